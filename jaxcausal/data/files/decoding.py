@@ -1,0 +1,92 @@
+"""From bytes to text."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from jaxcausal.data.files.options import Options
+from jaxcausal.errors import DataError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_SAMPLE = 1 << 16
+
+
+def decode(raw: bytes, options: Options) -> str:
+    """The file's text. A code page, which no file declares, is guessed with a warning."""
+    declared = options.encoding or _declared(raw)
+    try:
+        text = raw.decode(declared or "utf-8")
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(declared or "utf-8", "replace").count("\n") + 1
+        _refuse_binary(raw[:_SAMPLE].decode(declared or "latin-1", "replace"))
+        guess = None if declared else _code_page(raw, error.start)
+        if guess is None:
+            raise DataError(
+                f"Line {line} holds the byte 0x{raw[error.start]:02x}, which is not valid "
+                f"{declared or 'utf-8'}: the file has another encoding, or mixes two. Save it as "
+                'UTF-8, or state the encoding, as in encoding="cp1252".'
+            ) from None
+        text = raw.decode(guess)
+        nearby = text[max(error.start - 20, 0) : error.start + 20]
+        word = max(re.findall(r"\w*[^\x00-\x7f]+\w*", nearby), key=len, default=nearby)
+        options.warnings.append(
+            f"The file is not UTF-8 and was read as {guess}, which gives {word!r} on line {line}. "
+            f'Confirm it with encoding="{guess}", or name the right encoding.'
+        )
+    _refuse_binary(text[:_SAMPLE])
+    # Old DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _declared(raw: bytes) -> str | None:
+    """The encoding shown by a byte-order mark, or by the zero bytes of UTF-16."""
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[0:1000:2], raw[1:1000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _refuse_binary(sample: str) -> None:
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 100:
+        raise DataError(
+            "The file is not text, nor an Excel, Parquet, Stata, SAS or SPSS file. Save it as CSV."
+        )
+
+
+def _code_page(raw: bytes, start: int) -> str | None:
+    """The likeliest Windows code page, or None if there is none or part of the file is UTF-8."""
+    sample = raw[max(start - _SAMPLE, 0) : start + _SAMPLE]
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(_decodes(run, "utf-8") for run in runs) > len(runs) / 4:
+        return None
+    # Latin alphabets scatter their accents among ASCII letters; other scripts come in runs.
+    if sum(len(run) for run in runs if len(run) > 2) < sum(map(len, runs)) / 2:
+        candidates = ["cp1252", "cp1250"]
+    else:
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)[:-1] or runs)
+        candidates = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES)]
+    return next((name for name in candidates if _decodes(raw, name)), None)
+
+
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

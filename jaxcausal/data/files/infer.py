@@ -1,0 +1,127 @@
+"""Deciding what each column of text holds: numbers, flags, dates or text."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from jaxcausal.data.files import dates, levels, numbers
+from jaxcausal.data.files.column import Column
+from jaxcausal.data.files.options import Options
+from jaxcausal.errors import DataError
+
+_MARKERS = r"(?i:\.[a-z_]?|na|n/a|#n/a|nan|<na>|nat|null|#null!)"
+_QUANTITY = r"[$€£]? ?[-+]?\d[\d.,]* ?(?:%|[$€£]|[\pL°][\pL/²]{0,6})?"
+_MOST_CODES = 10
+
+
+def convert(
+    columns: list[Column],
+    source: str | None,
+    verbatim: set[str],
+    missing: dict[str, list[str]],
+    options: Options,
+) -> dict[str, np.ndarray]:
+    """The values of each column.
+
+    `source` is the separator of a text file, or "worksheet". It is None for a format that
+    declares its types, in which digits stored as text stay text. A doubt about one column is
+    settled by the others where they can settle it, since one program wrote them all.
+    """
+    columns = [_without_stated(column, missing[column.name]) for column in columns]
+    markers = {c.name: c.matches(_MARKERS) for c in columns if c.name not in verbatim}
+    known = {c.name: c.without(markers[c.name]) for c in columns if c.name in markers}
+    readings = {name: numbers.Readings.of(c) for name, c in known.items() if source is not None}
+    numeric = {name for name, r in readings.items() if len(r.numeric) and r.numeric.all()}
+    dated = {
+        name
+        for name, c in known.items()
+        if name not in numeric and len(c.values) and c.matches(dates.DATE).all()
+    }
+    used = {
+        marker
+        for column in columns
+        if column.name in numeric or column.name in dated
+        for marker in column.values.filter(markers[column.name]).to_pylist()
+    }
+    marks = frozenset(r.marks[0] for r in readings.values() if len(r.marks) == 1)
+    convention = numbers.Convention(options.decimal, marks, source or "")
+    orders = {order for name in dated for order in dates.orders_shown(known[name])}
+
+    def values(column: Column) -> np.ndarray:
+        name = column.name
+        if name in verbatim:
+            return column.as_text()
+        present = known[name]
+        if not len(present.values):
+            return np.full(len(column.codes), np.nan)
+        if name in numeric:
+            if numbers.is_identifier(present):
+                return present.as_text()
+            return numbers.to_numbers(readings[name], convention)
+        if name in dated:
+            return dates.to_dates(present, orders, options)
+        if (flags := levels.to_flags(present)) is not None:
+            return flags
+        if name in readings:
+            _check_nearly_numbers(present, readings[name].numeric, options)
+        _check_nearly_dates(present, options)
+        return levels.to_text(column, markers[name], used, options)
+
+    converted = {}
+    for column in columns:
+        try:
+            converted[column.name] = values(column)
+        except DataError as doubt:
+            if options.columns is None or column.name in options.columns:
+                raise
+            options.warnings.append(f"{doubt} The analysis does not name it, so it stays text.")
+            converted[column.name] = column.as_text()
+    return converted
+
+
+def _without_stated(column: Column, stated: list[str]) -> Column:
+    """The column without the caller's markers. -99 also stands for -99.0 and -99,00."""
+    dropped = column.among(stated)
+    for marker in stated:
+        if number := re.fullmatch(r"(-?\d+)(?:\.(\d*?)0*)?", marker):
+            whole, fraction = number.groups()
+            # 99,000 could be thousands, so three zeros alone do not count.
+            tail = f"[.,]{fraction}0*" if fraction else "(?:[.,](?:0{0,2}|0{4,}))?"
+            dropped = dropped | column.matches(whole + tail)
+    return column.without(dropped)
+
+
+def _check_nearly_numbers(column: Column, numeric: np.ndarray, options: Options) -> None:
+    """Numbers left as text would enter a model as a factor, so that never happens silently."""
+    counts = column.counts()
+    leave = f"pass text=[{column.name!r}] if the column is text."
+    if numeric.mean() >= 0.5 or counts[numeric].sum() >= counts.sum() / 2:
+        value, line = column.first(~numeric)
+        if numbers.is_identifier(column.without(~numeric)) and re.search(r"\d", value):
+            return  # ids such as 007 and 007b
+        problem = (
+            f"{column.cite(~numeric)}, among numbers. Correct it, pass missing=[{value[:60]!r}] if "
+            f"it means missing, list {line} in skip= if the {column.unit} is not data, or {leave}"
+        )
+        codes = numeric.sum() <= _MOST_CODES and counts[~numeric].min() > 1
+        if not codes:
+            raise DataError(problem)
+        options.warnings.append(f"{problem} It was read as text.")  # as in placebo, 10, 20
+    elif column.matches(_QUANTITY).all() and (
+        column.matches(r".*\d[.,]\d.*").any() or len(counts) > _MOST_CODES
+    ):
+        options.warnings.append(
+            f"{column.cite(~numeric)}, and was read as text. Remove the units if these are "
+            f"numbers, or {leave}"
+        )
+
+
+def _check_nearly_dates(column: Column, options: Options) -> None:
+    dated = column.matches(dates.DATE)
+    if dated.mean() > 0.5:
+        options.warnings.append(
+            f"{column.cite(~dated)}, among dates, and was read as text. Correct it, list it in "
+            f"missing=, or confirm with text=[{column.name!r}]."
+        )

@@ -1,0 +1,118 @@
+"""Formats that declare the type of each column: Parquet, Stata, SAS and SPSS."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api.extensions import take
+
+from jaxcausal.data.files import names
+from jaxcausal.data.files.column import Column
+from jaxcausal.data.files.infer import convert
+from jaxcausal.data.files.labels import apply_labels
+from jaxcausal.data.files.levels import flags
+from jaxcausal.data.files.limits import check_bytes, check_shape
+from jaxcausal.data.files.numbers import narrowed
+from jaxcausal.data.files.options import Options
+from jaxcausal.errors import DataError
+
+_XPT_RECORD = 80
+_XPT_MEMBER = b"HEADER RECORD*******MEMB"
+
+
+def read_parquet(path: Path, options: Options) -> dict[str, Any]:
+    """The columns of a Parquet file, with a named pandas index among them."""
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(path) as file:
+        about = file.metadata
+        check_shape(about.num_rows, about.num_columns)
+        check_bytes(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        frame = file.read().to_pandas(date_as_object=False)
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(named)
+    return _tidied(frame.reset_index(drop=True), {}, options)
+
+
+def read_statistical(path: Path, kind: str, options: Options) -> dict[str, Any]:
+    """The columns of a file of the kind "dta", "sav", "sas7bdat" or "xport"."""
+    import pyreadstat
+
+    if kind == "xport":
+        _check_transport(path.read_bytes())
+    reader = getattr(pyreadstat, f"read_{kind}")
+    try:
+        _, about = reader(str(path), metadataonly=True, encoding=options.encoding)
+        check_shape(about.number_rows or 0, about.number_columns)
+        frame, about = reader(str(path), dates_as_pandas_datetime=True, encoding=options.encoding)
+    except UnicodeDecodeError:
+        raise DataError(
+            "The text in the file is not in the encoding that it declares. State the right one, "
+            'as in encoding="cp1252".'
+        ) from None
+    return _tidied(frame, about.variable_value_labels, options)
+
+
+def _check_transport(raw: bytes) -> None:
+    """A transport file states no row count, so the reader cannot see these faults itself."""
+    if len(raw) % _XPT_RECORD:
+        raise DataError("The SAS transport file is cut short. Copy or export it again.")
+    if raw.count(_XPT_MEMBER) > 1:
+        raise DataError("The SAS transport file holds several data sets. Export one alone.")
+
+
+def _tidied(frame: pd.DataFrame, labels: dict[str, dict], options: Options) -> dict[str, Any]:
+    if frame.empty:
+        raise DataError("The file has no rows of data.")
+    final = names.column_names(list(frame.columns), options)
+    verbatim, missing = names.as_text(final, options), names.missing_markers(final, options)
+    rows = np.arange(1, len(frame) + 1)
+    columns: dict[str, Any] = dict.fromkeys(final)
+    texts = []
+    for name, (original, series) in zip(final, frame.items(), strict=True):
+        kind = pd.api.types.infer_dtype(series)
+        if kind == "string":
+            cells = pa.array(series.to_numpy(object), pa.string(), from_pandas=True)
+            texts.append(Column.of(name, pa.chunked_array([cells]), rows, "row"))
+            continue
+        series = _plain(series.rename(name), kind, missing[name])
+        named = labels.get(str(original), {}) if options.labels else {}
+        if name in verbatim:
+            series = _spelled(series, named)
+        elif named and series.dtype.kind in "if":
+            series = apply_labels(series, named, options)
+        columns[name] = series
+    return columns | convert(texts, None, verbatim, missing, options)
+
+
+def _plain(series: pd.Series, kind: str, missing: list[str]) -> pd.Series:
+    """Numbers and flags as int64 or float64, and the caller's markers as missing values."""
+    if kind == "categorical":
+        series = series.cat.remove_categories(
+            [c for c in series.cat.categories if str(c) in missing]
+        )
+        flag = flags([str(level) for level in series.cat.categories])
+        if flag is None:
+            return series
+        return pd.Series(take(flag, series.cat.codes.to_numpy(), allow_fill=True))
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(series)
+    if kind not in ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"):
+        return series
+    if kind == "integer" and (series.dropna().abs() >= 2**53).any():
+        return series  # long ids, which floats would merge
+    values = series.to_numpy(np.float64, na_value=np.nan)
+    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").to_numpy(float)
+    return pd.Series(narrowed(np.where(np.isin(values, codes), np.nan, values)), name=series.name)
+
+
+def _spelled(series: pd.Series, labels: dict) -> pd.Series:
+    def spell(value: Any) -> str:
+        whole = isinstance(value, float) and value.is_integer()
+        return labels.get(value, str(int(value) if whole else value))
+
+    return series.astype(object).map(spell, na_action="ignore")
