@@ -1,5 +1,52 @@
-"""What would the outcome have been had everyone followed the protocol?"""
+"""What would the outcome have been had everyone followed the protocol, and how wrong is that?"""
 
-from jaxcausal.errors import JaxCausalWarning
+from jaxcausal import simulate
+from jaxcausal.data.files import read
+from jaxcausal.data.panel import Panel
+from jaxcausal.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationError,
+    IdentificationWarning,
+    JaxCausalError,
+    JaxCausalWarning,
+    ModelWarning,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
+from jaxcausal.estimators.options import Known, Regression
+from jaxcausal.estimators.sndm import SNDM
+from jaxcausal.estimators.snmm import SNMM
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.fit import Fit
 
-__all__ = ["JaxCausalWarning"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "IPCW",
+    "ITT",
+    "SNDM",
+    "SNMM",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Estimates",
+    "Fit",
+    "IdentificationError",
+    "IdentificationWarning",
+    "JaxCausalError",
+    "JaxCausalWarning",
+    "Known",
+    "ModelWarning",
+    "Panel",
+    "PerProtocol",
+    "PositivityWarning",
+    "Regression",
+    "SpecificationError",
+    "read",
+    "simulate",
+]

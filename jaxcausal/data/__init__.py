@@ -1,0 +1,1 @@
+"""Panels, episodes, formulas and files: pandas in, arrays out."""

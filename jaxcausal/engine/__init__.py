@@ -1,0 +1,1 @@
+"""Roots, influence functions, resampling and devices. Nothing here knows about causality."""

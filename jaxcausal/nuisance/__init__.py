@@ -1,0 +1,1 @@
+"""Regressions, treatment and censoring models, and covariate laws, on arrays alone."""

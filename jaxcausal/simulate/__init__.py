@@ -1,0 +1,9 @@
+"""Studies with a known truth, for planning trials and for checking methods."""
+
+from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.trial import equivalence_trial
+
+__all__ = [
+    "Study",
+    "equivalence_trial",
+]

@@ -1,0 +1,276 @@
+"""One arm of a panel as arrays of subjects by periods."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import Where, first, show
+from jaxcausal.data.designs import Matrix
+from jaxcausal.data.matrix import Encoder
+from jaxcausal.data.rows import Override, Rows
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.syntax import Column, Formula, History, parse_expression
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError, SpecificationError
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """The columns that play a part in a panel."""
+
+    outcome: str
+    treatment: str | None = None
+    adherence: str | None = None
+    id: str | None = None
+    time: str | None = None
+    arm: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+
+    @property
+    def exposure(self) -> str | None:
+        """The column that records treatment, in either coding."""
+        return self.adherence if self.treatment is None else self.treatment
+
+
+@dataclasses.dataclass(frozen=True)
+class Cohort:
+    """The subjects of one arm (or of all, when `arm` is None) held by this host.
+
+    Every mask and value is subjects by periods unless its name says otherwise. A decision made from
+    them must go through `hosts`, which is trivial unless the fit spans several processes.
+    """
+
+    roles: Roles
+    subjects: Subjects  # the whole study's
+    arm: Any
+    members: np.ndarray  # codes among all the study's subjects
+    periods: pd.Index
+    present: np.ndarray  # the subject has a row in this period
+    rows: Rows  # the cells of `present`, in order
+    outcome: np.ndarray  # one per subject, NaN if lost
+    coded: np.ndarray  # the treatment, NaN if missing; codes into `labels` if it is text
+    labels: pd.Index | None
+
+    @property
+    def hosts(self) -> Hosts:
+        return self.rows.hosts
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Who has an outcome."""
+        return ~np.isnan(self.outcome)
+
+    @property
+    def place(self) -> str:
+        """Words that locate a message: " in arm 'new'", or nothing."""
+        return "" if self.arm is None else f" in arm {show(self.arm)!r}"
+
+    @functools.cached_property
+    def lost(self) -> np.ndarray:
+        """The last row of each subject who has no outcome."""
+        last = self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
+        return last & ~self.seen[:, None]
+
+    def count(self, mask: np.ndarray) -> int:
+        return int(self.hosts.total(np.count_nonzero(mask)))
+
+    def where(self, mask: np.ndarray) -> str:
+        """Describe the first marked cell, or subject, for a message."""
+        if not mask.any():
+            return "a subject on another host"
+        if mask.ndim == 1:
+            return f"subject {show(self.rows.ids[first(mask)])}"
+        return self.rows.where(first(mask[self.present]))
+
+    def period(self, m: int) -> str:
+        """Words that locate a message in time: " at visit 4", or nothing."""
+        return "" if self.roles.time is None else f" at {self.roles.time} {show(self.periods[m])}"
+
+    def moments(self, values: np.ndarray) -> tuple[float, float]:
+        """The mean and standard deviation (1 if there is no spread) over all hosts, for scaling."""
+        count, total = self.hosts.total(np.array([values.size, values.sum()]))
+        mean = total / max(count, 1)
+        spread = np.sqrt(self.hosts.total(((values - mean) ** 2).sum()) / max(count, 1))
+        return float(mean), float(spread) or 1.0
+
+    def spread(self, values: Any, fill: float = np.nan) -> np.ndarray:
+        """One value per row, as subjects by periods."""
+        result = np.full(self.present.shape, fill)
+        result[self.present] = values
+        return result
+
+    # Treatment
+
+    @functools.cached_property
+    def levels(self) -> np.ndarray:
+        """The distinct values of `coded`."""
+        return np.unique(self.hosts.joined(pd.unique(self.coded[~np.isnan(self.coded)])))
+
+    def code(self, levels: Any) -> np.ndarray:
+        """Treatment levels, as the user writes them, on the scale of `coded`."""
+        levels = np.asarray(levels)
+        missing = pd.isna(levels)
+        if self.labels is not None:
+            codes = self.labels.get_indexer(levels.ravel()).reshape(levels.shape)
+            if not np.any(unknown := (codes < 0) & ~missing):
+                return np.where(missing, np.nan, codes)
+            raise DataError(
+                f"Column {self.roles.exposure!r} never has the level {show(levels[unknown][0])!r}. "
+                f"Its levels are {', '.join(map(str, self.labels))}; the reference must be coded 0."
+            )
+        try:
+            return np.where(missing, np.nan, levels).astype(float)
+        except (TypeError, ValueError):
+            raise SpecificationError(
+                f"The treatment is numeric, so {levels.ravel()[0]!r} is not one of its levels."
+            ) from None
+
+    def setting(self, coded: Any) -> Override:
+        """The override that gives each row this treatment (one value, or one per cell)."""
+        if self.roles.exposure is None:
+            return {}
+        values = np.broadcast_to(coded, self.present.shape)[self.present]
+        if self.labels is not None:
+            values = self.labels.take(np.nan_to_num(values).astype(int))
+        return {self.roles.exposure: values if self.roles.adherence is None else 1 - values}
+
+    def treatment(self, rows: np.ndarray) -> np.ndarray:
+        """`coded` on the given rows, where it must not be missing, and 0 elsewhere."""
+        if self.roles.exposure is not None:
+            chosen, name = rows[self.present], Column(self.roles.exposure)
+            self.rows.require(self.coded[self.present], chosen, name, "The analysis")
+        return np.where(rows & self.present, self.coded, 0.0)
+
+    def require_reference(self, *, doses: bool = False) -> None:
+        """Refuse a treatment that is never 0. A dose with many values may lack it, if `doses`."""
+        name, example = self.roles.exposure, self.where(~np.isnan(self.coded))
+        if self.labels is not None:
+            raise DataError(
+                f"Column {name!r} should be numeric but holds text such as {self.labels[0]!r} "
+                f"({example}). Code the reference level as 0."
+            )
+        few = len(self.levels) <= 2 or (len(self.levels) <= 5 and np.all(self.levels % 1 == 0))
+        if 0 not in self.levels and (few or not doses):
+            reference = "0" if self.roles.adherence is None else "1"
+            found = self.levels if self.roles.adherence is None else 1 - self.levels
+            raise DataError(
+                f"Nobody{self.place} is ever on protocol: column {name!r} has no reference level. "
+                f"Its values are {', '.join(map(show, found[:6]))} (see {example}). Code being "
+                f"on protocol, or untreated, as {reference}."
+            )
+
+    def prescribed(self, regime: Any) -> np.ndarray:
+        """The treatment that a deterministic regime gives in each cell, on the scale of `coded`."""
+        if callable(regime):
+            table = self.rows.table()
+            levels = regime(table)
+            if isinstance(levels, pd.Series) and len(levels) == len(table):
+                levels = levels.sort_index()
+            if np.shape(levels) not in ((), (len(self.rows),)):
+                raise SpecificationError(
+                    f"The regime's function returned shape {np.shape(levels)}; it must return one "
+                    f"level for each of the {len(self.rows)} rows."
+                )
+            return self.spread(self.code(levels))
+        if np.ndim(regime) == 0 and not isinstance(regime, str) and regime == 0:
+            self.require_reference()
+        if np.shape(regime) not in ((), (len(self.periods),)):
+            raise SpecificationError(
+                f"The regime has {len(regime)} levels, but the data have {len(self.periods)} periods."
+            )
+        return np.broadcast_to(self.code(regime), self.present.shape)
+
+    def following(self, prescribed: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The rows reached without having deviated, and those of them with the first deviation."""
+        deviates = self.present & (self.coded != prescribed)
+        at_risk = self.present & (np.cumsum(deviates, axis=1, dtype=np.int32) == deviates)
+        self.treatment(at_risk)
+        if np.any(undefined := at_risk & np.isnan(prescribed)):
+            raise DataError(f"The regime gives no treatment level for {self.where(undefined)}.")
+        return at_risk, at_risk & deviates
+
+    # Formulas
+
+    def parse(self, text: Any, model: str, *, past: bool = False) -> Formula:
+        """Parse a formula. With `past`, it may use only what precedes the row's treatment."""
+        formula = text if isinstance(text, Formula) else Formula.parse(text, self.rows.names, model)
+        if past:
+            self._refuse_present(formula.expression.columns(current=True), model)
+        return formula
+
+    def _refuse_present(self, used: set[str], model: str) -> None:
+        if (name := self.roles.exposure) in used:
+            raise SpecificationError(
+                f"The {model} model may use only what precedes a row's treatment, but it uses the "
+                f"current value of {name!r}. For past treatment write lag({name}) or "
+                f"lag(cum({name}))."
+            )
+
+    def mentions_treatment(self, text: Any, model: str) -> bool:
+        return self.roles.exposure in self.parse(text, model).expression.columns()
+
+    def matrix(
+        self, text: Any, rows: np.ndarray, model: str, *, past: bool = False, implicit: bool = False
+    ) -> Matrix:
+        """A formula's columns on the given rows. With `implicit`, C(time) makes no columns."""
+        return self.matrices(text, [(rows, None)], model, past=past, implicit=implicit)[1][0]
+
+    def matrices(
+        self,
+        text: Any,
+        views: Sequence[tuple[np.ndarray, Override | None]],
+        model: str,
+        *,
+        past: bool = False,
+        implicit: bool = False,
+    ) -> tuple[Encoder, list[Matrix]]:
+        """A formula on several sets of rows, each under an override. The first fixes the coding."""
+        formula, intercepts = self.parse(text, model, past=past), ()
+        time = self.roles.time
+        if implicit and time and (reduced := formula.without_intercepts_by(time)):
+            formula, intercepts = reduced, tuple(f"C({time})[{show(t)}]" for t in self.periods)
+        encoder, matrices = None, []
+        for rows, override in views:
+            rows = rows & self.present
+            chosen = rows[self.present]
+            inputs, where = self.rows.inputs(formula, chosen, override), self._cells(chosen)
+            if encoder is None:
+                encoder, columns = Encoder.learn(formula, inputs, where, self.hosts, rows.size)
+            else:
+                columns = encoder.matrix(inputs, where)
+            skip = int(bool(intercepts))
+            names = encoder.names[skip:]
+            matrices.append(
+                Matrix(model, columns[skip:], names, rows, where, self.hosts, intercepts)
+            )
+        assert encoder is not None
+        return encoder, matrices
+
+    def _cells(self, chosen: np.ndarray) -> Where:
+        return lambda i: self.rows.where(np.flatnonzero(chosen)[i])
+
+    def numbers(self, text: str, rows: np.ndarray, model: str, *, past: bool = False) -> np.ndarray:
+        """A column or an expression such as "lag(x)". Outside `rows` it repeats a valid value."""
+        names, chosen = self.rows.names, rows[self.present]
+        expression = parse_expression(f"`{text}`" if text in names else str(text), names, model)
+        if past:
+            self._refuse_present(expression.columns(current=True), model)
+        for variable in expression.variables:
+            self.rows.require(self.rows.value(variable), chosen, variable, f"The {model} model")
+        values = self.rows.evaluate(expression)
+        try:
+            values = np.asarray(values, float)
+        except ValueError:
+            raise DataError(
+                f"The {model} model needs numbers, but {text!r} holds text such as "
+                f"{values[first(chosen)]!r} ({self.where(rows)})."
+            ) from None
+        self.rows.require(values, chosen, History("cum", expression, text), f"The {model} model")
+        return np.where(rows & self.present, self.spread(values), values[first(chosen)])

@@ -1,0 +1,162 @@
+"""Reading a data frame's columns as numbers, labels or times."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError, nearest
+
+Where = Callable[[int], str]  # describes the row at a position, as in "subject 7, visit 2"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that later changes to `data` cannot reach."""
+    if isinstance(data, pd.DataFrame):
+        on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+        frame = data.copy(deep=not on_write)
+    elif hasattr(data, "collect") and hasattr(data, "collect_schema"):
+        frame = data.collect().to_pandas()
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    else:
+        raise DataError(
+            f"The data must be a pandas or polars DataFrame, not {type(data).__name__}."
+        )
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DataError(f"The data have two columns named {twice!r}. Rename or drop one.")
+    if frame.empty:
+        raise DataError("The data have no rows.")
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
+
+
+def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
+    """Check that each role that is given names a column."""
+    for role, name in roles.items():
+        if name is not None and not (isinstance(name, str | int) and name in frame.columns):
+            shown = repr(name) if isinstance(name, str | int) else f"<{type(name).__name__}>"
+            raise DataError(f"{role}={shown} is not a column. {nearest(name, frame.columns)}")
+
+
+def show(value: Any) -> str:
+    """A label as a person would write it: 4 for 4.0, and a date without its midnight."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).removesuffix(" 00:00:00")
+
+
+def first(mask: Any) -> int:
+    return int(np.argmax(np.asarray(mask)))
+
+
+def _is_number(series: pd.Series) -> bool:
+    return types.is_numeric_dtype(series) or types.is_bool_dtype(series)
+
+
+def _holds_numbers(series: pd.Series) -> bool:
+    kinds = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+    return series.dtype == object and types.infer_dtype(series, skipna=True) in kinds
+
+
+def _floats(series: pd.Series) -> np.ndarray:
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _text_error(series: pd.Series, bad: Any, where: Where, remedy: str) -> DataError:
+    i = first(bad)
+    return DataError(
+        f"Column {series.name!r} should be numeric but holds the text {series.iloc[i]!r} "
+        f"({where(i)}). {remedy}"
+    )
+
+
+def numbers(series: pd.Series, where: Where) -> np.ndarray:
+    """A column that must be numeric, as floats with NaN for missing values."""
+    if _is_number(series) or _holds_numbers(series):
+        return _floats(series)
+    parsed = pd.to_numeric(series.astype(object), errors="coerce")
+    bad = parsed.isna() & series.notna()
+    if bad.any():
+        raise _text_error(series, bad, where, "Recode it as a number, or as missing.")
+    return _floats(parsed)
+
+
+def values(series: pd.Series, where: Where, *, labels: bool = False) -> np.ndarray | pd.Categorical:
+    """A covariate as floats, or as a Categorical if it holds labels.
+
+    Text that is mostly digits is a damaged numeric column unless `labels` says otherwise. Dates and
+    durations become days.
+    """
+    if _is_number(series) or _holds_numbers(series):
+        return _floats(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array
+    if series.dtype == object and types.infer_dtype(series, skipna=True) in ("date", "datetime"):
+        series = pd.to_datetime(series)
+    if types.is_datetime64_any_dtype(series):
+        series = series - pd.Timestamp(0, tz=series.dt.tz)
+    if types.is_timedelta64_dtype(series):
+        return _floats(series / pd.Timedelta(days=1))
+    categorical = pd.Categorical(series.astype(str).where(series.notna()))
+    plain = categorical.categories.astype(str).str.replace(",", ".")
+    digits = np.asarray(pd.to_numeric(plain, errors="coerce").notna())
+    if not labels and digits[categorical.codes[categorical.codes >= 0]].mean() >= 0.5:
+        bad = pd.to_numeric(series.astype(object), errors="coerce").isna() & series.notna()
+        remedy = f"Convert it to numbers, or write C({series.name}) if its values are labels."
+        raise _text_error(series, bad if bad.any() else series.notna(), where, remedy)
+    return categorical
+
+
+def _sorted(distinct: pd.Index) -> pd.Index:
+    try:
+        return distinct.sort_values()
+    except TypeError:
+        return distinct[np.argsort(distinct.astype(str))]
+
+
+def _in_time_order(distinct: pd.Index, name: Any) -> pd.Index:
+    """Text sorts "week 10" before "week 2", so it is accepted only where its order is plain."""
+    if not any(isinstance(value, str) for value in distinct) or len(distinct) == 1:
+        return _sorted(distinct)
+    text = [str(value).strip() for value in distinct]
+    keys: Any = pd.to_numeric(pd.Series(text), errors="coerce")
+    if keys.isna().any() and all(re.match(r"\d{4}-\d\d(-\d\d|$)", value) for value in text):
+        keys = pd.to_datetime(pd.Series(text), format="ISO8601", errors="coerce")
+    elif keys.isna().any():
+        parts = [re.fullmatch(r"(\D*?)((?:(?<=\s)-)?\d+(?:\.\d+)?)(\D*)", value) for value in text]
+        if all(parts) and len({(part[1], part[3]) for part in parts if part}) == 1:
+            keys = pd.Series([float(part[2]) for part in parts if part])
+    if keys.isna().any() or keys.duplicated().any():
+        odd = text[first(keys.isna() | keys.duplicated())]
+        raise DataError(
+            f"The order of the times in column {name!r} is not clear from text such as {odd!r}. "
+            "Use numbers, dates or an ordered Categorical."
+        )
+    return distinct[np.argsort(keys.to_numpy())]
+
+
+def encode(
+    series: pd.Series, where: Where, hosts: Hosts, *, time: bool = False
+) -> tuple[np.ndarray, pd.Index]:
+    """Codes into the sorted distinct values of a column in which nothing may be missing."""
+    codes, distinct = pd.factorize(series)
+    if codes.min() < 0:
+        raise DataError(
+            f"Column {series.name!r} has a missing value ({where(first(codes < 0))}). "
+            "Fill it in or remove the row."
+        )
+    mine = pd.Index(np.asarray(distinct)) if isinstance(distinct, pd.CategoricalIndex) else distinct
+    everyone = mine if hosts.count == 1 else mine[:0].append(hosts.gather(mine)).unique()
+    if time and isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+        levels = series.dtype.categories[series.dtype.categories.isin(everyone)]
+    else:
+        levels = _in_time_order(everyone, series.name) if time else _sorted(everyone)
+    return levels.get_indexer(mine).astype(np.int32)[codes], levels

@@ -1,0 +1,261 @@
+"""Longitudinal data with one row per subject and period."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data import columns
+from jaxcausal.data.cohort import Cohort, Roles
+from jaxcausal.data.columns import first, show
+from jaxcausal.data.rows import Rows
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.wide import to_long
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
+
+
+class Panel:
+    """A study with one row per subject and period, in any order.
+
+    Args:
+        df: A pandas or polars frame. It is never changed.
+        outcome: Read from the last period's row. A subject without that row, or without a value
+            there, was lost after their last row.
+        treatment: 0 is the reference: on protocol, or untreated.
+        adherence: The same coded the other way, with 1 for on protocol.
+        id, time: Without them each row is a subject. Periods are the sorted distinct times.
+        arm, control: Each arm is fitted alone. Differences are from `control`, by default the first
+            arm in sorted order.
+        cluster: Subjects in one cluster may be dependent.
+        weights: Sampling weights.
+        gaps: What a skipped period means: "error", "censor" (lost from then on) or "carry" (the
+            last row still holds).
+    """
+
+    @checked_keywords
+    def __init__(
+        self,
+        df: Any,
+        *,
+        outcome: str,
+        treatment: str | None = None,
+        adherence: str | None = None,
+        id: str | None = None,
+        time: str | None = None,
+        arm: str | None = None,
+        control: Any = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+        gaps: str = "error",
+    ) -> None:
+        self._frame = columns.as_frame(df)
+        self._roles = Roles(outcome, treatment, adherence, id, time, arm, cluster, weights)
+        self._control, self._gaps = control, one_of("gaps", gaps, ("error", "censor", "carry"))
+        columns.require_columns(self._frame, dataclasses.asdict(self._roles))
+        if outcome is None:
+            raise SpecificationError("Panel needs outcome=, the name of a column.")
+        if treatment is not None and adherence is not None:
+            raise SpecificationError("Give treatment= or adherence=, not both: they say the same.")
+        if time is not None and id is None:
+            raise SpecificationError("time= needs id= too, to tell whose rows are whose.")
+        self._arrange(Hosts())
+
+    @classmethod
+    def from_wide(
+        cls,
+        df: Any,
+        *,
+        varying: Mapping[str, Sequence[str | None]] | Sequence[str],
+        outcome: str,
+        id: str | None = None,
+        time: str = "time",
+        times: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> Panel:
+        """A panel from one row per subject with a column per visit.
+
+        `varying` maps each long name to its columns in visit order, or lists stubs such as "cd4"
+        for `cd4_0, cd4_12`. `time` names the new column and `times` gives its values. Other
+        options are those of `Panel`.
+        """
+        wide = columns.as_frame(df)
+        long = to_long(wide, varying=varying, id=id, time=time, times=times, outcome=outcome)
+        return cls(long.frame, outcome=outcome, id=long.id, time=long.time, **options)
+
+    @property
+    def periods(self) -> pd.Index:
+        """The distinct times, in order."""
+        return self._periods
+
+    @property
+    def arms(self) -> tuple[Any, ...]:
+        """The arms in sorted order; empty if the panel has none."""
+        return () if self._roles.arm is None else self._subjects.arms
+
+    def flow(self) -> pd.DataFrame:
+        """By arm and period: who is followed, still on protocol, leaves it, and is then lost."""
+        tables = {}
+        for arm in self._subjects.arms:
+            cohort = self._cohort(arm)
+            off = cohort.present & (cohort.coded != 0)
+            on = cohort.present & (np.cumsum(off, axis=1) == 0)
+            leaves = off & (np.cumsum(off, axis=1) == 1) & ~np.isnan(cohort.coded)
+            masks = {"followed": cohort.present, "on_protocol": on, "leave": leaves}
+            counts = {name: mask.sum(axis=0) for name, mask in masks.items()}
+            counts["lost"] = cohort.lost.sum(axis=0)
+            tables[arm] = pd.DataFrame(counts, index=self._periods.rename("period"))
+        return pd.concat(tables, names=["arm"]) if self.arms else tables[None]
+
+    def __repr__(self) -> str:
+        arms = f", arms {', '.join(map(show, self.arms))}" if self.arms else ""
+        return f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
+
+    def _across(self, hosts: Hosts) -> Panel:
+        """This panel as one host's share of a study."""
+        if hosts.count == 1:
+            return self
+        share = copy.copy(self)
+        share._arrange(hosts)
+        return share
+
+    def _arrange(self, hosts: Hosts) -> None:
+        frame, roles = self._frame, self._roles
+        self._subjects, codes = Subjects.read(
+            frame,
+            hosts,
+            id=roles.id,
+            arm=roles.arm,
+            control=self._control,
+            cluster=roles.cluster,
+            weights=roles.weights,
+        )
+
+        def where(i: int) -> str:
+            when = "" if roles.time is None else f", {roles.time} {show(frame[roles.time].iloc[i])}"
+            return f"subject {show(self._subjects.ids[codes[i]])}{when}"
+
+        period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])
+        if roles.time is not None:
+            period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
+        self._notes: list[str] = []
+        self._index = self._without_gaps(self._lay_out(codes, period, where))
+        last = self._index[:, -1]
+        outcome = columns.numbers(frame[roles.outcome], where)
+        self._outcome = np.where(last >= 0, outcome[last], np.nan)
+        if np.any(infinite := np.isinf(self._outcome)):
+            raise DataError(
+                f"The outcome {roles.outcome!r} is infinite for {where(last[first(infinite)])}. "
+                "Correct it, or make it missing."
+            )
+        self._treatment, self._labels = _read_treatment(frame, roles, where, hosts)
+
+    def _lay_out(self, codes: np.ndarray, period: np.ndarray, where: columns.Where) -> np.ndarray:
+        """The position of each subject's row in each period, or -1."""
+        roles, shape = self._roles, (len(self._subjects.ids), len(self._periods))
+        rows = self._subjects.hosts.total(len(codes))
+        if shape[0] * shape[1] > max(50 * rows, 10**7):
+            raise DataError(
+                f"Column {roles.time!r} has {shape[1]:,} distinct values for {rows:,} rows, so the "
+                "subjects do not share their periods. Number the visits, or use Episodes."
+            )
+        index, order = np.full(shape, -1, np.int32), np.arange(len(codes), dtype=np.int32)
+        index[codes, period] = order
+        if np.any(twice := index[codes, period] != order):
+            key = f"{roles.id!r} and {roles.time!r}" if roles.time else f"{roles.id!r} (no time=)"
+            raise DataError(
+                f"There are duplicate rows for {where(first(twice))}. A panel needs one row for "
+                f"each value of {key}."
+            )
+        return index
+
+    def _without_gaps(self, index: np.ndarray) -> np.ndarray:
+        present, subjects, time = index >= 0, self._subjects, self._roles.time
+        unbroken = np.logical_and.accumulate(present, axis=1)
+        skipping = (present & ~unbroken).any(axis=1)
+        late = subjects.here & ~present[:, 0]
+        if late.any() or (skipping.any() and self._gaps == "error"):
+            i = first(late if late.any() else skipping)
+            remedy = (
+                "Everyone must start in the first period: count time from each subject's entry."
+                if late.any()
+                else "Say what a skipped period means with gaps='censor' or gaps='carry'."
+            )
+            raise DataError(
+                f"Subject {show(subjects.ids[i])} has a gap: no row at {time} "
+                f"{show(self._periods[first(~present[i])])} (column {time!r}), but a later one. "
+                + remedy
+            )
+        if count := subjects.hosts.total(skipping.sum()):
+            action = "count as lost from it" if self._gaps == "censor" else "carry their last row"
+            self._notes.append(f"{count} subjects who skip a period {action}.")
+        if self._gaps == "censor":
+            return np.where(unbroken, index, -1)
+        if skipping.any():
+            latest = np.maximum.accumulate(present * np.arange(index.shape[1]), axis=1)
+            followed = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+            return np.where(followed, np.take_along_axis(index, latest, axis=1), -1)
+        return index
+
+    def _cohort(self, arm: Any) -> Cohort:
+        subjects, roles = self._subjects, self._roles
+        members = subjects.of_arm(arm)
+        index = self._index[members]
+        present = index >= 0
+        subject, position = (x[present] for x in np.indices(index.shape, np.int32))
+        ids = subjects.ids[members]
+        rows = Rows(
+            self._frame,
+            index[present],
+            subject,
+            position,
+            ids,
+            roles.time,
+            self._periods,
+            subjects.hosts,
+        )
+        return Cohort(
+            roles=roles,
+            subjects=subjects,
+            arm=arm,
+            members=members,
+            periods=self._periods,
+            present=present,
+            rows=rows,
+            outcome=self._outcome[members],
+            coded=np.where(present, self._treatment[index], np.nan),
+            labels=self._labels,
+        )
+
+
+def _read_treatment(
+    frame: pd.DataFrame, roles: Roles, where: columns.Where, hosts: Hosts
+) -> tuple[np.ndarray, pd.Index | None]:
+    """Each row's treatment as a number, and the labels that the numbers index if it is text."""
+    if roles.exposure is None:
+        return np.broadcast_to(0.0, len(frame)), None
+    series = frame[roles.exposure]
+    if roles.adherence is not None:
+        adherence = columns.numbers(series, where)
+        if np.any(outside := (adherence < 0) | (adherence > 1)):
+            raise DataError(
+                f"Column {roles.adherence!r} is {show(adherence[first(outside)])} for "
+                f"{where(first(outside))}. Code adherence from 0 to 1, with 1 for on protocol."
+            )
+        return 1 - adherence, None
+    values = columns.values(series, where, labels=True)
+    if isinstance(values, np.ndarray):
+        return values, None
+    digits = pd.to_numeric(values.categories, errors="coerce").notna()
+    if np.asarray(digits).any():
+        return columns.numbers(series, where), None
+    labels = values.categories
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        labels = pd.Index(sorted(set().union(*hosts.gather(set(labels)))))
+    codes = labels.get_indexer(values.categories)[values.codes]
+    return np.where(values.codes < 0, np.nan, codes), labels

@@ -1,0 +1,134 @@
+"""The subjects of a study: their ids, arms, clusters and sampling weights."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data import columns
+from jaxcausal.data.columns import Where, first, show
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.resampling import Sample
+from jaxcausal.errors import DataError, SpecificationError, nearest
+
+
+@dataclasses.dataclass(frozen=True)
+class Subjects:
+    """Everyone in the study, on every host, sorted by id."""
+
+    ids: pd.Index
+    arm: np.ndarray  # codes into `arms`
+    arms: tuple[Any, ...]  # (None,) when the study has no arms
+    control: Any
+    weights: np.ndarray
+    sample: Sample
+    here: np.ndarray  # those whose rows this host holds
+    hosts: Hosts
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        hosts: Hosts,
+        *,
+        id: str | None,
+        arm: str | None = None,
+        control: Any = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+    ) -> tuple[Subjects, np.ndarray]:
+        """The subjects, and the code of each row's subject among them."""
+        if id is None:
+            counts = hosts.gather(len(frame))
+            codes = sum(counts[: hosts.index]) + np.arange(len(frame))
+            ids = pd.RangeIndex(sum(counts))
+        else:
+            codes, ids = columns.encode(frame[id], lambda i: f"row {i}", hosts)
+        here = np.bincount(codes, minlength=len(ids)) > 0
+        if np.any(twice := hosts.total(here.astype(np.int8)) > 1):
+            raise DataError(
+                f"Subject {show(ids[first(twice)])} (column {id!r}) is on two hosts. "
+                "Give each host whole subjects."
+            )
+
+        def where(i: int) -> str:
+            return f"subject {show(ids[codes[i]])}"
+
+        def each(values: np.ndarray, name: str) -> np.ndarray:
+            return hosts.total(per_subject(values, codes, len(ids), name, where))
+
+        arm_codes, arms = np.zeros(len(ids), int), (None,)
+        if arm is not None:
+            row_codes, levels = columns.encode(frame[arm], where, hosts)
+            arm_codes, arms = each(row_codes, arm), tuple(levels.tolist())
+        sampling = np.ones(len(ids))
+        if weights is not None:
+            sampling = each(_sampling_weights(frame[weights], where), weights)
+        clusters = None
+        if cluster is not None:
+            clusters = each(columns.encode(frame[cluster], where, hosts)[0], cluster)
+        control = _control(frame, arm, arms, control)
+        sample = Sample(arm_codes, clusters)
+        return cls(ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts), codes
+
+    def of_arm(self, arm: Any) -> np.ndarray:
+        """The codes of this host's subjects in an arm (in all, for None) who carry weight."""
+        chosen = self.weights > 0
+        if arm is not None:
+            chosen &= self.arm == self.arms.index(arm)
+        name = "The study" if arm is None else f"Arm {show(arm)!r}"
+        if chosen.sum() < 2:
+            example = "".join(f" (only subject {show(i)})" for i in self.ids[chosen])
+            raise DataError(f"{name} is empty or has one subject{example}; it needs at least 2.")
+        if self.sample.clusters is not None and len(np.unique(self.sample.clusters[chosen])) < 2:
+            raise DataError(
+                f"{name} lies in a single cluster, so its variance cannot be estimated. "
+                "Leave out cluster=, or use finer clusters."
+            )
+        if self.hosts.any(not (chosen & self.here).any()):
+            raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
+        return np.flatnonzero(chosen & self.here)
+
+
+def per_subject(
+    values: np.ndarray, codes: np.ndarray, count: int, name: str, where: Where
+) -> np.ndarray:
+    """One value per subject from a column that must not change within a subject."""
+    result = np.zeros(count, values.dtype)
+    result[codes] = values
+    changes = (result[codes] != values) & ~(np.isnan(result)[codes] & np.isnan(values))
+    if changes.any():
+        raise DataError(
+            f"Column {name!r} changes within {where(first(changes))}. "
+            "It must have one value for each subject."
+        )
+    return result
+
+
+def _sampling_weights(series: pd.Series, where: Where) -> np.ndarray:
+    weights = columns.numbers(series, where)
+    if np.any(bad := ~(np.isfinite(weights) & (weights >= 0))):
+        raise DataError(
+            f"Column {series.name!r} holds the weight {weights[first(bad)]} ({where(first(bad))}). "
+            "Sampling weights must be finite and not negative."
+        )
+    return weights
+
+
+def _control(frame: pd.DataFrame, arm: str | None, arms: tuple[Any, ...], control: Any) -> Any:
+    if arm is None:
+        if control is not None:
+            raise SpecificationError("control= names one of the arms, so it needs arm= too.")
+        return None
+    if control is None:
+        return arms[0]
+    for candidate in arms:
+        if candidate == control or show(candidate) == show(control):
+            return candidate
+    raise DataError(
+        f"The control arm is empty: no subject has {control!r} in column {arm!r}. "
+        f"{nearest(control, arms)}"
+    )

@@ -1,0 +1,139 @@
+"""Where arrays live: padding to few shapes, sharding over devices, and agreement between hosts."""
+
+from __future__ import annotations
+
+import dataclasses
+import pickle
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.runtime import computing
+from jaxcausal.errors import SpecificationError
+
+T = TypeVar("T")
+
+SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosts:
+    """The processes of one job, each holding its own subjects. Alone, every method is trivial.
+
+    Whatever is decided from the data outside compiled code goes through these methods, so that all
+    processes decide alike.
+    """
+
+    count: int = 1
+    index: int = 0
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's value, in process order."""
+        if self.count == 1:
+            return [value]
+        from jax.experimental.multihost_utils import process_allgather
+
+        payload = np.frombuffer(pickle.dumps(value), np.uint8)
+        with computing():
+            sizes = np.ravel(process_allgather(np.int64(payload.size)))
+            room = 1 << max(12, int(sizes.max()).bit_length())
+            parts = process_allgather(np.pad(payload, (0, room - payload.size)))
+        return [pickle.loads(part[:n].tobytes()) for part, n in zip(parts, sizes, strict=True)]
+
+    def total(self, value: Any) -> Any:
+        """The sum over processes."""
+        return value if self.count == 1 else np.sum(self.gather(value), axis=0)
+
+    def any(self, mask: Any) -> bool:
+        return any(self.gather(bool(np.any(mask))))
+
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """All processes' values end to end. Meant for one value per subject at most."""
+        return values if self.count == 1 else np.concatenate(self.gather(values))
+
+
+def bucket(count: int) -> int:
+    """The padded length for `count` subjects or rows: few shapes, and little waste when large."""
+    steps = 1 if count <= 512 else 2 if count <= 2048 else 4 if count <= 16384 else 16
+    unit = max(1, (1 << max(0, (count - 1).bit_length() - 1)) // steps)
+    return max(128, -(-count // unit) * unit)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX can use on the CPU without copying it."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    offset = -raw.ctypes.data % 64
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def pad(array: np.ndarray, axis: int, size: int, fill: float | None = None) -> np.ndarray:
+    """Lengthen the subject axis. Copies of the first subject keep every formula finite."""
+    padded = _aligned((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
+    target, source = np.moveaxis(padded, axis, 0), np.moveaxis(array, axis, 0)
+    target[: len(source)] = source
+    target[len(source) :] = source[:1] if fill is None else fill
+    return padded
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """The devices that a fit may use."""
+
+    mesh: Mesh | None = None
+    hosts: Hosts = Hosts()
+
+    @classmethod
+    def chosen(cls, devices: Any) -> Devices:
+        """Read the `devices=` argument: None, "all", a count, or a list of JAX devices."""
+        if devices is None:
+            return cls()
+        available = jax.devices()
+        if isinstance(devices, str) and devices == "all":
+            devices = available
+        elif isinstance(devices, int) and 0 < devices <= len(available):
+            devices = available[:devices]
+        if not (
+            isinstance(devices, list | tuple)
+            and devices
+            and all(isinstance(device, jax.Device) for device in devices)
+        ):
+            raise SpecificationError(
+                f"devices={devices!r} is not usable. Give 'all', a list from jax.devices(), or a "
+                f"count from 1 to {len(available)}."
+            )
+        ordered = sorted(devices, key=lambda device: (device.process_index, device.id))
+        mesh = Mesh(np.array(ordered), ("work",))
+        if {device.process_index for device in ordered} == {jax.process_index()}:
+            return cls(mesh)
+        if len(ordered) != len(available):
+            raise SpecificationError("A fit across hosts must use them all: pass devices='all'.")
+        return cls(mesh, Hosts(jax.process_count(), jax.process_index()))
+
+    @property
+    def local_count(self) -> int:
+        return 1 if self.mesh is None else len(self.mesh.local_devices)
+
+    def shards_subjects(self, size: int) -> bool:
+        return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)
+
+    def put(self, array: np.ndarray, axis: int | None) -> Array:
+        """Move an array to the devices, split along `axis` or whole on each."""
+        if self.mesh is None:
+            return jax.device_put(array)
+        spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "work")
+        sharding = NamedSharding(self.mesh, spec)
+        if self.hosts.count == 1:
+            return jax.device_put(array, sharding)
+        return jax.make_array_from_process_local_data(sharding, array)
+
+    def get(self, array: Array) -> np.ndarray:
+        """The whole of an array, on the host."""
+        if getattr(array, "is_fully_addressable", True):
+            return np.asarray(array)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return np.asarray(process_allgather(array, tiled=True))

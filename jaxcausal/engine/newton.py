@@ -1,0 +1,196 @@
+"""Damped Newton and Broyden iterations. This is the only module that imports jaxopt."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from jaxopt import OptStep, loop
+    from jaxopt.base import IterativeSolver
+
+NUISANCE_TOLERANCE = 0.1  # relative to the tolerance on structural parameters
+LONGEST_STEP = 4.0
+SHORTEST_FRACTION = 1e-13
+SINGULAR = 1e9
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    NO_ROOT = 1
+    SINGULAR = 2
+    INVALID = 3
+
+
+class Root(NamedTuple):
+    """A solution with the inverse Jacobian there: all that differentiating it needs."""
+
+    value: Array
+    inverse: Array
+    status: Array
+
+
+class Point(NamedTuple):
+    """An equation evaluated somewhere. `merit` must fall from one accepted point to the next."""
+
+    residual: Array
+    merit: Array
+    jacobian: Array | None
+
+
+class _State(NamedTuple):
+    error: Array
+    merit: Array
+    residual: Array
+    inverse: Array
+    step: Array
+    fraction: Array
+    singular: Array
+    began_singular: Array
+    saddle: Array
+
+
+def _largest(values: Array) -> Array:
+    return jnp.max(jnp.abs(values), initial=0.0)
+
+
+def _is_singular(jacobian: Array, inverse: Array, nuisance: int) -> Array:
+    """Whether the equations fail to determine the parameters after the first `nuisance`."""
+    cancellation = jnp.sum(jnp.abs(inverse[nuisance:] * jacobian.T[nuisance:]), axis=1)
+    return ~(
+        jnp.maximum(_largest(cancellation), _largest(inverse[nuisance:, nuisance:])) < SINGULAR
+    )
+
+
+def _invert(matrix: Array) -> Array:
+    return 1 / matrix if matrix.shape[0] == 1 else jnp.linalg.inv(matrix)
+
+
+def _uphill(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """The inverse Hessian, a Newton step with the curvature made negative, and whether it was."""
+    scale = jnp.sqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1e-300))
+    scales = jnp.outer(scale, scale)
+    values, vectors = jnp.linalg.eigh(hessian / scales)
+    floor = jnp.maximum(jnp.abs(values), 1e-14)
+    inverse = (vectors / jnp.where(values > 1e-14, floor, -floor)[None, :]) @ vectors.T / scales
+    step = vectors @ (vectors.T @ (gradient / scale) / floor) / scale
+    return inverse, step, values[-1] > 1e-6
+
+
+def _broyden(inverse: Array, moved: Array, changed: Array) -> Array:
+    predicted = inverse @ changed
+    scale = moved @ predicted
+    usable = jnp.abs(scale) > 1e-3 * (moved @ moved)
+    update = jnp.outer(moved - predicted, moved @ inverse) / jnp.where(usable, scale, 1.0)
+    return jnp.where(usable, inverse + update, inverse)
+
+
+@dataclasses.dataclass(eq=False)
+class _Newton(IterativeSolver):
+    """One evaluation per iteration: a trial point is either accepted or the step is halved."""
+
+    evaluate: Callable[[Array], Point]
+    nuisance: int
+    maximise: bool
+    inverse: Array | None
+    tol: float
+    maxiter: int
+    jit: bool = False
+
+    def init_state(self, theta: Array) -> _State:
+        infinity, no, zeros = jnp.asarray(jnp.inf, float), jnp.asarray(False), jnp.zeros_like(theta)
+        inverse = jnp.zeros((theta.size,) * 2) if self.inverse is None else self.inverse
+        return _State(infinity, infinity, zeros, inverse, zeros, jnp.ones(()), no, no, no)
+
+    def update(self, theta: Array, state: _State) -> OptStep:
+        trial = theta + state.fraction * state.step
+        residual, merit, jacobian = self.evaluate(trial)
+        singular = saddle = jnp.asarray(False)
+        if jacobian is None:
+            inverse = _broyden(state.inverse, trial - theta, residual - state.residual)
+            step = -inverse @ residual
+        else:
+            if self.maximise:
+                inverse, step, saddle = _uphill(jacobian, residual)
+            else:
+                inverse = _invert(jacobian)
+                step = -inverse @ residual
+            singular = _is_singular(jacobian, inverse, self.nuisance)
+        first = jnp.isinf(state.merit)
+        reach = jnp.maximum(LONGEST_STEP, _largest(trial[: self.nuisance]))
+        accepted = _State(
+            error=self._error(trial, residual, inverse, step),
+            merit=merit,
+            residual=residual,
+            inverse=inverse,
+            step=step,
+            fraction=jnp.minimum(1.0, reach / _largest(step[: self.nuisance])),
+            singular=singular,
+            began_singular=jnp.where(first, singular, state.began_singular),
+            saddle=saddle,
+        )
+        rejected = state._replace(fraction=jnp.where(first, 0.0, state.fraction / 2))
+        slack = 1e-13 * (1 + jnp.abs(state.merit)) if self.maximise else 1e-26
+        better = jnp.isfinite(merit) & (merit <= state.merit + slack)
+        choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
+        return OptStep(jnp.where(better, trial, theta), _State(*choose))
+
+    def _error(self, theta: Array, residual: Array, inverse: Array, step: Array) -> Array:
+        """Nuisance equations must vanish; structural parameters must stop moving.
+
+        A regression coefficient may run off to infinity while its fitted values settle. A
+        structural parameter that does so has no root, however small the residual becomes.
+        """
+        m = self.nuisance
+        size = jnp.abs(theta[m:]) + jnp.minimum(1.0, jnp.abs(inverse[m:, m:]).sum(axis=1))
+        return jnp.maximum(_largest(residual[:m]) / NUISANCE_TOLERANCE, _largest(step[m:] / size))
+
+    def _unfinished(self, current: OptStep) -> Array:
+        state = current.state
+        return (state.error > self.tol) & (state.fraction > SHORTEST_FRACTION)
+
+    def run(self, theta: Array) -> OptStep:
+        # The base class traces `update` twice, which doubles the time to compile.
+        return loop.while_loop(
+            self._unfinished,
+            lambda current: self.update(*current),
+            OptStep(theta, self.init_state(theta)),
+            maxiter=self.maxiter,
+            jit=True,
+        )
+
+
+def iterate(
+    evaluate: Callable[[Array], Point],
+    start: Array,
+    *,
+    nuisance: int,
+    maximise: bool = False,
+    inverse: Array | None = None,
+) -> Root:
+    """Solve from `start`: by Newton's method, or by Broyden's if given an inverse Jacobian."""
+    tol, maxiter = (1e-9, 200) if inverse is None else (1e-7, 40)
+    theta, state = _Newton(evaluate, nuisance, maximise, inverse, tol, maxiter).run(start)
+    converged = (state.error <= tol) & ~state.saddle & jnp.isfinite(state.step).all()
+    undetermined = state.singular & (converged | state.began_singular)
+    status = jnp.where(
+        undetermined, Status.SINGULAR, jnp.where(converged, Status.OK, Status.NO_ROOT)
+    )
+    return Root(theta + state.step, state.inverse, status)
+
+
+def solve_linear(residual: Array, jacobian: Array, start: Array, nuisance: int) -> Root:
+    """The one Newton step that solves a linear equation."""
+    inverse = _invert(jacobian)
+    value = start - inverse @ residual
+    status = jnp.where(jnp.isfinite(value).all(), Status.OK, Status.NO_ROOT)
+    singular = _is_singular(jacobian, inverse, nuisance) & jnp.isfinite(jacobian).all()
+    return Root(value, inverse, jnp.where(singular, Status.SINGULAR, status))

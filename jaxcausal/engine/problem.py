@@ -1,0 +1,190 @@
+"""A model placed on its devices, with NumPy in and NumPy out."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcausal.engine import programs
+from jaxcausal.engine.arrays import Array, map_arrays
+from jaxcausal.engine.devices import Devices, bucket, pad
+from jaxcausal.engine.newton import Root, Status
+from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.solver import Model, Settings
+
+BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """One solve. `influence` is subjects by targets, or None for a step function."""
+
+    targets: np.ndarray
+    influence: np.ndarray | None
+    slopes: dict[str, np.ndarray]
+    solved: bool
+    roots: dict[str, Any]
+    notes: dict[str, np.ndarray]
+    reports: dict[str, np.ndarray]
+
+    def failures(self) -> list[tuple[str, Status]]:
+        """The equations that failed, by name."""
+
+        def walk(roots: dict[str, Any]) -> Iterator[tuple[str, Status]]:
+            for name, root in roots.items():
+                if not isinstance(root, Root):
+                    yield from walk(root)
+                elif np.any(root.status):
+                    yield name, Status(int(np.max(root.status)))
+
+        return list(walk(self.roots))
+
+
+class Problem:
+    """A model padded to a common shape and moved to its devices.
+
+    Across hosts, the model holds this host's subjects, while weights and influence functions cover
+    all hosts' subjects in process order.
+    """
+
+    def __init__(
+        self, model: Model, sampling: np.ndarray, devices: Devices, room: int | None = None
+    ) -> None:
+        self.devices = devices
+        counts = devices.hosts.gather(len(sampling))
+        size = bucket(max(*counts, room or 0))
+        self._split = devices.shards_subjects(size)
+        self._size = size + -size % devices.local_count if self._split else size
+        self._local = len(sampling)
+        self._offset = sum(counts[: devices.hosts.index])
+        self._real = np.concatenate([i * self._size + np.arange(n) for i, n in enumerate(counts)])
+        with computing():
+            self.model = self._place(model)
+            self.sampling = self._weights(np.asarray(sampling, float), 0)
+
+    def with_model(self, model: Model) -> Problem:
+        """The same subjects under another model, which may wrap or extend this one."""
+        other = copy.copy(self)
+        with computing():
+            other.model = self._place(model)
+        return other
+
+    def fetch(self, array: Array, axis: int = 0) -> np.ndarray:
+        """This host's real subjects from one of the placed model's arrays."""
+        with computing():
+            whole = self.devices.get(array)
+        first = self.devices.hosts.index * self._size
+        return whole[(slice(None),) * axis + (slice(first, first + self._local),)]
+
+    def solve(
+        self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
+    ) -> Solution:
+        """Targets with their influence functions and slopes."""
+        mine = np.ones(self._local) if weights is None else self._mine(weights)
+        with computing():
+            output = programs.fit(
+                self.model, self.sampling, self._weights(mine, 0), *self._whole((settings, start))
+            )
+            return self._solution(jax.tree.map(self.devices.get, output))
+
+    def grid(self, settings: list[Settings], start: Any = None) -> Iterator[Solution]:
+        """`solve` at each setting, in batches. A point that fails is tried again alone."""
+        batch = self.batch_size(8)
+        for first in range(0, len(settings), batch):
+            chunk = settings[first : first + batch]
+            filled = chunk + chunk[-1:] * (batch - len(chunk))
+            with computing():
+                stacked = {key: self._batch([s[key] for s in filled]) for key in chunk[0]}
+                output = programs.grid(self.model, self.sampling, stacked, self._whole(start))
+                output = jax.tree.map(self.devices.get, output)
+            for i, setting in enumerate(chunk):
+                solution = self._solution(jax.tree.map(lambda x, i=i: x[i], output))
+                yield solution if solution.solved else self.solve(setting)
+
+    def replicates(
+        self, weights: np.ndarray, settings: Settings, start: Any, *, paired: bool = False
+    ) -> np.ndarray:
+        """Targets as replicates by settings by targets, NaN where there is no solution.
+
+        Each setting has a leading axis of settings, after one of replicates if `paired`. A
+        replicate that stalls on the reused Jacobian is solved again by Newton's method.
+        """
+        count, batch = len(weights), self.batch_size(25)
+        pieces = []
+        for first in range(0, count, batch):
+            rows = np.minimum(np.arange(first, first + batch), count - 1)
+            with computing():
+                chosen = (
+                    {key: self._batch(value[rows]) for key, value in settings.items()}
+                    if paired
+                    else self._whole(settings)
+                )
+                output = programs.replicates(
+                    self.model,
+                    self.sampling,
+                    self._weights(self._mine(weights[rows]), 1),
+                    chosen,
+                    self._whole(start),
+                    paired=paired,
+                )
+                targets, solved = map(self.devices.get, output)
+            pieces.append(np.where(solved[..., None], targets, np.nan))
+        targets = np.concatenate(pieces)[:count]
+        for i, j in zip(*np.nonzero(np.isnan(targets).any(axis=2)), strict=True):
+            setting = {key: v[i, j] if paired else v[j] for key, v in settings.items()}
+            again = self.solve(setting, weights[i])
+            if again.solved:
+                targets[i, j] = again.targets
+        return targets
+
+    def batch_size(self, most: int) -> int:
+        """How many replicates or grid points are solved at once."""
+        batch = int(np.clip(BATCH_CELLS // programs.cells(self.model, self.sampling.size), 1, most))
+        return batch if self._split else batch + -batch % self.devices.local_count
+
+    def _place(self, model: Model) -> Model:
+        def place(array: Any, axis: int | None) -> Array:
+            if isinstance(array, jax.Array):
+                return array
+            array = np.asarray(array)
+            if axis is None:
+                return self.devices.put(array, None)
+            assert array.shape[axis] == self._local, "an array is not by subject: mark it shared()"
+            return self.devices.put(pad(array, axis, self._size), axis if self._split else None)
+
+        return map_arrays(place, model)
+
+    def _mine(self, weights: np.ndarray) -> np.ndarray:
+        return weights[..., self._offset : self._offset + self._local]
+
+    def _weights(self, weights: np.ndarray, axis: int) -> Array:
+        split = axis if self._split else 0 if axis else None
+        return self.devices.put(pad(weights, axis, self._size, fill=0.0), split)
+
+    def _batch(self, values: Any) -> Array:
+        return self.devices.put(np.asarray(values, float), None if self._split else 0)
+
+    def _whole(self, tree: Any) -> Any:
+        if self.devices.mesh is None:
+            return tree
+        return jax.tree.map(lambda x: self.devices.put(np.asarray(x), None), tree)
+
+    def _solution(self, output: programs.Output) -> Solution:
+        total = self._size * self.devices.hosts.count
+        return Solution(
+            targets=output.targets,
+            influence=output.influence[:, self._real].T if self.model.smooth else None,
+            slopes=dict(output.slopes),
+            solved=bool(output.solved),
+            roots=output.roots,
+            reports=output.reports,
+            notes={
+                name: self.fetch(note) if note.shape[:1] == (total,) else note
+                for name, note in output.notes.items()
+            },
+        )

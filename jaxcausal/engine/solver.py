@@ -1,0 +1,209 @@
+"""The handle through which an estimator solves its equations.
+
+An estimator is traced twice. The first pass finds each root and records it with its inverse
+Jacobian. The second replays the records, giving each root the derivative that the implicit function
+theorem assigns it, so differentiating an estimator never passes through an iteration.
+"""
+
+from __future__ import annotations
+
+import collections
+import enum
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcausal.engine import newton
+from jaxcausal.engine.arrays import Array, Arrays
+from jaxcausal.engine.newton import Point, Root, Status
+
+Function = Callable[[Array], Array]
+Settings = Mapping[str, Array]
+
+WORKING_CELLS = 2**22  # derivatives are taken this many subject-periods at a time
+
+
+class Mode(enum.Enum):
+    NEWTON = enum.auto()
+    REPLICATE = enum.auto()  # start at recorded roots and reuse their inverse Jacobians
+    REPLAY = enum.auto()
+
+
+class Model(Arrays):
+    """An estimator's arrays, and its one pure function of the subject weights."""
+
+    smooth: ClassVar[bool] = True  # False for step functions, which get no influence function
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """The vector of targets. `weights` sum to 1, and are 0 for padding."""
+        raise TypeError(f"{type(self).__name__} does not define estimate()")
+
+    def affine_in(self) -> tuple[str, ...]:
+        """The sensitivity parameters in which the targets are jointly affine."""
+        return ()
+
+
+@jax.custom_jvp
+def _tangent_only(x: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+_tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+
+
+def in_batches(function: Function, rows: Array, batch: int) -> Array:
+    """`vmap`, but at most `batch` rows at a time, with `function` traced once."""
+    count = rows.shape[0]
+    if count <= batch:
+        return jax.vmap(function)(rows)
+    if batch == 1:
+        return jax.lax.map(function, rows)
+    padded = jnp.pad(rows, ((0, -count % batch), (0, 0))).reshape(-1, batch, rows.shape[1])
+    stacked = jax.lax.map(jax.vmap(function), padded)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+
+
+class Solver:
+    """Solves named equations. Names appear in error messages, as in "the censoring model".
+
+    Equations should be weighted means of terms of order 1. The first `nuisance` unknowns of an
+    equation are regression coefficients, which may be redundant or infinite; the others must be
+    determined, or the fit fails.
+    """
+
+    def __init__(
+        self, mode: Mode, known: dict[str, Any] | None, uniform: Array, cells: int
+    ) -> None:
+        self.mode = mode
+        self.uniform = uniform  # equal weights on the real subjects, whatever the replicate
+        self.roots: dict[str, Any] = collections.OrderedDict()  # JAX sorts a plain dict
+        self.notes: dict[str, Array] = {}
+        self.reports: dict[str, Array] = {}
+        self.batch = max(1, WORKING_CELLS // cells)
+        self._known = known or {}
+        self._cells = cells
+
+    def root(
+        self,
+        name: str,
+        equation: Function,
+        start: Array,
+        *,
+        jacobian: Function | None = None,
+        nuisance: int = 0,
+        linear: bool = False,
+    ) -> Array:
+        """The vector at which `equation` is zero.
+
+        `jacobian` may give the whole Jacobian or a leading square block of it; the rest comes from
+        automatic differentiation. A `linear` equation is solved in one step.
+        """
+        start = self._start(name, start)
+        if self.mode is Mode.REPLAY:
+            return self._replay(name, equation)
+        if linear:
+            residual, matrix = self._linearise(equation, jacobian, start)
+            return self._record(name, newton.solve_linear(residual, matrix, start, nuisance))
+        reuse = self.mode is Mode.REPLICATE and name in self._known
+
+        def evaluate(theta: Array) -> Point:
+            if reuse:
+                residual, matrix = equation(theta), None
+            else:
+                residual, matrix = self._linearise(equation, jacobian, theta)
+            return Point(residual, residual @ residual, matrix)
+
+        inverse = self._known[name].inverse if reuse else None
+        return self._record(
+            name, newton.iterate(evaluate, start, nuisance=nuisance, inverse=inverse)
+        )
+
+    def maximum(
+        self,
+        name: str,
+        objective: Function,
+        start: Array,
+        *,
+        hessian: Function | None = None,
+        nuisance: int = 0,
+    ) -> Array:
+        """The vector that maximises `objective`. `hessian` is as `jacobian` in `root`."""
+        gradient = jax.grad(objective)
+        if self.mode is not Mode.NEWTON:
+            return self.root(name, gradient, start, jacobian=hessian, nuisance=nuisance)
+
+        def evaluate(theta: Array) -> Point:
+            residual, matrix = self._linearise(gradient, hessian, theta)
+            return Point(residual, -objective(theta), matrix)
+
+        start = self._start(name, start)
+        return self._record(name, newton.iterate(evaluate, start, nuisance=nuisance, maximise=True))
+
+    def scan(
+        self,
+        name: str,
+        step: Callable[[Solver, Any, Any], tuple[Any, Any]],
+        carry: Any,
+        inputs: Any,
+        *,
+        reverse: bool = False,
+    ) -> tuple[Any, Any]:
+        """`lax.scan` over a `step(solve, carry, input)` that solves equations of its own."""
+
+        def body(carry: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
+            child = Solver(self.mode, pair[1], self.uniform, self._cells)
+            carry, output = step(child, carry, pair[0])
+            return carry, (output, child.roots, child.reports)
+
+        pairs = (inputs, self._known.get(name))
+        carry, (outputs, self.roots[name], reports) = jax.lax.scan(
+            body, carry, pairs, reverse=reverse
+        )
+        self.reports.update({key: value.ravel() for key, value in reports.items()})
+        return carry, outputs
+
+    def require(self, holds: Array, message: str) -> None:
+        """Fail the fit or the replicate, with this message, unless `holds`."""
+        empty = jnp.zeros(0)
+        self.roots[message] = Root(empty, empty, jnp.where(holds, Status.OK, Status.INVALID))
+
+    def note(self, name: str, value: Array) -> None:
+        """Keep an array for warnings and diagnostics, subjects first if it has them."""
+        self.notes[name] = value
+
+    def report(self, name: str, coefficients: Array) -> None:
+        """Offer a nuisance model's coefficients, in the user's units, to `Fit.nuisance`."""
+        self.reports[name] = coefficients
+
+    def _start(self, name: str, start: Array) -> Array:
+        start = jnp.asarray(start, float)
+        if name in self._known and self._known[name].value.shape == start.shape:
+            return self._known[name].value
+        return start
+
+    def _record(self, name: str, root: Root) -> Array:
+        assert name not in self.roots, f"two equations are named {name!r}"
+        self.roots[name] = root
+        return root.value
+
+    def _replay(self, name: str, equation: Function) -> Array:
+        root = self._known[name]
+        return root.value - root.inverse @ _tangent_only(equation(root.value))
+
+    def _linearise(
+        self, equation: Function, jacobian: Function | None, theta: Array
+    ) -> tuple[Array, Array]:
+        corner = jnp.zeros((0, 0)) if jacobian is None else jacobian(theta)
+        given = corner.shape[0]
+        if given == theta.size:
+            return equation(theta), corner
+        residual, push = jax.linearize(equation, theta)
+        border = jnp.eye(theta.size)[given:]
+        columns = in_batches(push, border, self.batch).T
+        if given == 0:
+            return residual, columns
+        pull = jax.linear_transpose(push, theta)
+        rows = in_batches(lambda row: pull(row)[0][:given], border, self.batch)
+        return residual, jnp.concatenate([jnp.concatenate([corner, rows]), columns], axis=1)

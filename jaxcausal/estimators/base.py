@@ -1,0 +1,119 @@
+"""What all estimators share: keyword handling, and fitting arm by arm."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
+
+from jaxcausal.data.panel import Panel
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.problem import Problem
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
+from jaxcausal.results import settings
+from jaxcausal.results.analysis import Analysis, Part, place, require_solved
+from jaxcausal.results.diagnostics import weight_warnings
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.setup import Setup
+
+Result = TypeVar("Result", bound=Fit)
+
+FEW_CLUSTERS = 15
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Estimator(Generic[Result]):
+    """An immutable specification. A subclass lists its keywords as fields and defines `_model`."""
+
+    _takes: ClassVar[type] = Panel
+    _result: ClassVar[type[Fit]] = Fit
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
+        cls.__init__ = checked_keywords(cls.__init__)  # type: ignore[method-assign]
+
+    def fit(self, data: Any, *, devices: Any = None) -> Result:
+        """Estimate, with a sandwich variance through every model fitted on the way.
+
+        `devices` spreads the work: "all", a count, or a list from `jax.devices()`.
+        """
+        fit = self._fit(data, Devices.chosen(devices))
+        for warning in fit.warnings:
+            warn(warning)
+        return fit
+
+    def _model(self, cohort: Any, setup: Setup) -> Model:
+        """Build the model for one arm, and describe it in `setup`."""
+        raise TypeError(f"{type(self).__name__} cannot be fitted")
+
+    def _by_arm(self) -> bool:
+        """False if the arms are fitted jointly, as one cohort."""
+        return True
+
+    def _regimes(self) -> Mapping[str | None, Estimator]:
+        """The specification for each named regime."""
+        regimes = getattr(self, "regime", None)
+        if not isinstance(regimes, Mapping):
+            return {None: self}
+        if not regimes:
+            raise DataError("regime={} names no regime.")
+        changed = functools.partial(dataclasses.replace, self)
+        return {str(name): changed(regime=regime) for name, regime in regimes.items()}
+
+    def _fit(self, data: Any, devices: Devices) -> Result:
+        if not isinstance(data, self._takes):
+            kind = self._takes.__name__
+            raise DataError(
+                f"{type(self).__name__}.fit needs jc.{kind}(df, ...), not a {type(data).__name__}."
+            )
+        shared: Any = data._across(devices.hosts)  # type: ignore[attr-defined]
+        rebuild = functools.partial(self._parts, shared, devices)
+        parts = rebuild(settings.active(self))
+        warnings = [warning for part in parts for warning in part.setup.warnings]
+        warnings += _few_clusters(shared._subjects.sample)
+        analysis = Analysis.of(parts, shared._subjects, rebuild)
+        return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        subjects, parts = data._subjects, []
+        arms = subjects.arms if self._by_arm() else (None,)
+        sizes = [max(devices.hosts.gather(len(subjects.of_arm(arm)))) for arm in arms]
+        for arm, size in zip(arms, sizes, strict=True):
+            cohort = data._cohort(arm)
+            room = max(sizes) if max(sizes) <= 2 * size else None  # then arms share a compilation
+            for regime, estimator in self._regimes().items():
+                setup = Setup(active)
+                sampling = subjects.weights[cohort.members]
+                problem = Problem(estimator._model(cohort, setup), sampling, devices, room)
+                values = settings.specified(self, setup, arm, subjects.arms)
+                solution = problem.solve(values)
+                require_solved(solution, setup, place(arm, regime))
+                members = devices.hosts.joined(cohort.members)
+                again = functools.partial(data._cohort, arm)
+                part = Part(
+                    arm, regime, members, again, setup, problem, values, setup.labels, solution
+                )
+                setup.warnings += weight_warnings(part, cohort)
+                while setup.checks:  # they may hold the cohort, which is not kept
+                    setup.warnings += setup.checks.pop(0)(solution)
+                parts.append(part)
+        return parts
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        given = (f.name for f in fields if repr(getattr(self, f.name)) != repr(f.default))
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in given)})"
+
+
+def _few_clusters(sample: Any) -> list[JaxCausalWarning]:
+    if sample.clusters is None or sample.unit_count >= FEW_CLUSTERS:
+        return []
+    return [
+        DataWarning(
+            f"There are only {sample.unit_count} clusters, so the sandwich standard errors are too "
+            "small. Use fit.jackknife()."
+        )
+    ]

@@ -1,0 +1,101 @@
+"""The keywords and the model for loss to follow-up, shared by the estimators that weight for it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.data import functions
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.estimators.base import Estimator, Result
+from jaxcausal.estimators.options import formula_of
+from jaxcausal.nuisance.staying import FollowUp, Staying
+from jaxcausal.results.setup import Setup, Watch
+
+
+def staying_model(
+    cohort: Cohort,
+    setup: Setup,
+    name: str,
+    model: Any,
+    rows: np.ndarray,
+    leaves: np.ndarray,
+    *,
+    past: bool,
+    selection: Any = None,
+) -> Staying:
+    """A logistic model for not leaving, on the rows at risk.
+
+    With an intercept per period, staying is certain in a period in which nobody leaves. A model of
+    loss (not `past`) also skips a last period with no loss, where the outcome is read off the row.
+    """
+    text, _ = formula_of(model, cohort, name, ("binary",))
+    formula, time = cohort.parse(text, name, past=past), cohort.roles.time
+    quiet = cohort.hosts.total(leaves.sum(axis=0)) == 0
+    if time is None or formula.without_intercepts_by(time) is None:
+        quiet[: len(quiet) if past else -1] = False
+    rows = rows & ~quiet
+    if past and not quiet[-1] and cohort.roles.outcome in formula.expression.columns(current=True):
+        setup.warnings.append(
+            DataWarning(
+                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period is "
+                "the outcome itself. A model of treatment must not look at the outcome: use "
+                f"lag({cohort.roles.outcome})."
+            )
+        )
+    design = cohort.matrix(formula, rows, name, implicit=True).design()
+    setup.models[name] = f"logistic, {text}"
+    if selection is not None:
+        selection = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
+    return Staying(design=design, leaves=leaves & rows, selection=selection)
+
+
+class WeightsForLoss(Estimator[Result]):
+    """Keywords for loss to follow-up.
+
+    Args:
+        censoring: A formula for the log odds of not being lost after a row (Robins 1998, (19)).
+        phi3: Adds phi3 times the outcome to those log odds, for loss that is not ignorable.
+        censoring_selection: A formula that multiplies the outcome there, or a function q(y, row).
+    """
+
+    censoring: Any = None
+    phi3: Any = None
+    censoring_selection: Any = "1"
+
+    def _follow_up(self, cohort: Cohort, setup: Setup, rows: np.ndarray | None = None) -> FollowUp:
+        """The outcome and the model for loss among `rows`, by default all."""
+        rows = cohort.present if rows is None else rows
+        lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
+        count, model = cohort.count(lost), None
+        if not cohort.hosts.any(seen):
+            raise DataError(
+                f"Nobody{cohort.place} has a value of the outcome {cohort.roles.outcome!r}"
+                f"{cohort.period(-1)}, the last period (see {cohort.where(lost)})."
+            )
+        setup.counts["lost to follow-up"] = count
+        if count and self.censoring is None:
+            raise DataError(
+                f"{count} subjects{cohort.place} are lost to follow-up: the outcome "
+                f"{cohort.roles.outcome!r} is missing (for example after {cohort.where(lost)}). "
+                "Give censoring= a formula for staying in follow-up; censoring='1' assumes that "
+                "loss is completely at random."
+            )
+        if count:
+            q = self.censoring_selection if "phi3" in setup.active else None
+            model = staying_model(
+                cohort, setup, "censoring", self.censoring, rows, lost, past=False, selection=q
+            )
+            setup.watches.append(Watch("censoring", rows, lost))
+            extent = "only as phi3 says" if model.selection else "only through the measured past"
+            setup.assumptions.append(
+                f"Loss to follow-up depends on the outcome {extent}, and its model is right."
+            )
+            if model.selection is not None:
+                setup.parameters["phi3"] = model.selection.terms
+        elif self.censoring is not None:
+            formula_of(self.censoring, cohort, "censoring", ("binary",))
+        typical, _ = cohort.moments(cohort.outcome[seen])
+        return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)

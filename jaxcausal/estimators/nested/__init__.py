@@ -1,0 +1,1 @@
+"""Structural nested mean and distribution models in discrete time, fitted by g-estimation."""

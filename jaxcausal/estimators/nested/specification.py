@@ -1,0 +1,187 @@
+"""The keywords that mean and distribution models share, and the pieces built from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.problem import Solution
+from jaxcausal.errors import (
+    IdentificationError,
+    IdentificationWarning,
+    JaxCausalWarning,
+    SpecificationError,
+    one_of,
+)
+from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.blips import build_blip
+from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.nested.assignment import build_assignment
+from jaxcausal.results.inference import checked_count
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+
+class Nested(WeightsForLoss[Result]):
+    """Keywords of `SNMM` and `SNDM`.
+
+    Args:
+        blip: A formula that multiplies the treatment, or a JAX function.
+        propensity: A formula for the treatment (or the instrument) given the past, or `Known`.
+        coarse: One blip, on the row of first departure, stands for all that follows it.
+        latent: Treatment in this many last periods has no effect.
+        start: Starting values by name for a blip function's parameters; by default 0.
+        instrument: A column that is as good as randomised, in place of the treatment.
+        risk_set: "until_departure" (Robins's assumption 3) or "all" (assumption 9). "auto" takes
+            the first if nobody ever returns to the reference.
+        propensity_on: With loss to follow-up, fit the propensity on the weighted "completers" or
+            unweighted on "all".
+        alpha3: Adds alpha3' q(Y(d), L) to the log odds of staying on protocol. "estimate" solves
+            for it too (Robins 1998, 9.1), which rests on the form of q alone.
+        selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
+    """
+
+    blip: Any = "1"
+    propensity: Any = None
+    coarse: bool = False
+    latent: int = 0
+    start: Mapping[Any, float] | None = None
+    instrument: str | None = None
+    risk_set: str = "auto"
+    propensity_on: str = "completers"
+    alpha3: Any = 0.0
+    selection: Any = "1"
+
+    def __post_init__(self) -> None:
+        one_of("risk_set", self.risk_set, ("auto", "until_departure", "all"))
+        one_of("propensity_on", self.propensity_on, ("completers", "all"))
+        one_of("coarse", self.coarse, (False, True))
+        checked_count("latent", self.latent, 0)
+        if self.propensity is None and self.instrument is None:
+            raise SpecificationError(
+                f"{type(self).__name__} needs propensity=, a formula for treatment given the past."
+            )
+        if self.coarse and self.risk_set == "all":
+            raise SpecificationError(
+                "A coarse model says nothing after the first departure, so risk_set cannot be 'all'."
+            )
+
+    def _shared(
+        self, cohort: Cohort, setup: Setup, kind: str, scale: str | None = None
+    ) -> dict[str, Any]:
+        """The fields of a `NestedModel` that do not depend on the kind of model."""
+        if cohort.roles.exposure is None:
+            raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
+        cohort.require_reference(doses=True)
+        estimates = isinstance(self.alpha3, str) and self.alpha3 == "estimate"
+        selects = estimates or "alpha3" in setup.active
+        if self.instrument is not None and (selects or "eta" in setup.active):
+            raise SpecificationError(
+                "alpha3 and eta relax an assumption that an analysis with instrument= does not make."
+            )
+        follow_up = self._follow_up(cohort, setup)
+        seen = follow_up.seen[:, None] & cohort.present
+        weighted = self.propensity_on == "completers"
+        if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:
+            raise SpecificationError("alpha3 and phi3 need propensity_on='completers'.")
+        risk = self._risk_set(cohort, setup, seen if weighted else cohort.present)
+        acts = np.arange(len(cohort.periods)) < len(cohort.periods) - self.latent
+        dose = cohort.treatment((risk if self.coarse else True) & seen & acts)
+        blip = build_blip(
+            cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
+        )
+        if self.instrument is None:
+            values = cohort.treatment(risk)
+        else:
+            values = cohort.numbers(self.instrument, risk, "instrument")
+        assignment = build_assignment(
+            cohort,
+            setup,
+            "1" if self.propensity is None else self.propensity,
+            values,
+            risk,
+            instrument=self.instrument,
+            weighted=weighted,
+            selection=self.selection if selects else None,
+        )
+        setup.labels += [Label("mean"), *(Label("psi", term) for term in blip.terms)]
+        if selects:
+            assert assignment.binary is not None and assignment.binary.selection is not None
+            self._name_alpha3(setup, assignment.binary.selection.terms, estimates)
+        self._describe(cohort, setup, selects)
+        return {
+            "follow_up": follow_up,
+            "blip": blip,
+            "assignment": assignment,
+            "risk": risk & seen,
+            "estimates_alpha3": estimates,
+        }
+
+    def _risk_set(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> np.ndarray:
+        """The rows on which assignment is taken to be as good as random."""
+        off = cohort.present & (cohort.coded != 0) & ~np.isnan(cohort.coded)
+        before = np.cumsum(off, axis=1, dtype=np.int32) == off
+        setup.counts["ever off the reference"] = cohort.count(off.any(axis=1))
+        returns = cohort.hosts.any(~before & (cohort.coded == 0))
+        choice = self.risk_set
+        if choice == "auto":
+            everything = not self.coarse and (returns or self.instrument is not None)
+            choice = "all" if everything else "until_departure"
+        if len(cohort.periods) > 1:
+            assumption = "assumption 9" if choice == "all" else "assumption 3"
+            setup.notes.append(f"Risk set: {choice} ({assumption} of Robins 1998).")
+        if choice == "all" and not returns and len(cohort.levels) <= 2 and self.instrument is None:
+            return rows & before  # the treatment never stops, so later rows carry no information
+        return rows if choice == "all" else rows & before
+
+    @staticmethod
+    def _name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:
+        if not estimates:
+            setup.parameters["alpha3"] = terms
+            return
+        setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
+        setup.remedies["blip"] = "To estimate alpha3, g must differ from the selection function."
+        setup.warnings.append(
+            IdentificationWarning(
+                "alpha3 is estimated. Only the assumed form of the selection function identifies "
+                "it, and the data cannot check that form (Robins 1998, 9.2). Prefer "
+                "fit.sensitivity(alpha3=...)."
+            )
+        )
+
+    def _describe(self, cohort: Cohort, setup: Setup, selects: bool) -> None:
+        form = getattr(self.blip, "__name__", None) or self.blip
+        coarse = ", coarse" if self.coarse else ""
+        latent = f", no effect in the last {self.latent} periods" if self.latent else ""
+        setup.models["blip"] = f"{form}{coarse}{latent}"
+        if self.instrument is not None:
+            setup.assumptions.append(
+                f"The instrument {self.instrument} is as good as randomised given the past, and "
+                "affects the outcome only through the treatment."
+            )
+        else:
+            given = [name for name in ("alpha3", "eta") if name in setup.active]
+            said = " and ".join(given or ["alpha3"] * selects)
+            extent = f"only as {said} says" if said else "only through the measured past"
+            setup.assumptions.append(f"Treatment depends on prognosis {extent}.")
+        if 0 not in cohort.levels:
+            setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
+
+        def variation(solution: Solution) -> Iterator[JaxCausalWarning]:
+            if solution.notes["variation"] < 1e-7:
+                raise IdentificationError(
+                    f"The blip is not identified{cohort.place}: the propensity model predicts "
+                    f"{self.instrument or cohort.roles.exposure!r} perfectly. Remove the term that "
+                    "determines it."
+                )
+            yield from ()
+
+        setup.checks.append(variation)
+        setup.remedies.setdefault(
+            "blip",
+            "Use fewer blip terms, and check that the propensity model does not determine "
+            f"{self.instrument or cohort.roles.exposure!r}.",
+        )

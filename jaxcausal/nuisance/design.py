@@ -1,0 +1,104 @@
+"""A regression's design over subjects and periods, with its few linear operations."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, shared, static
+from jaxcausal.nuisance.whitening import Whitening
+
+# Added to the Hessian's diagonal. On orthonormal columns it moves no estimate, yet a redundant or
+# separated coefficient stays finite and the fitted values stay differentiable.
+RIDGE = 1e-13
+
+
+class Design(Arrays):
+    """Orthonormal columns, zero outside the rows in use.
+
+    With `per_period`, one intercept per period comes first among the coefficients and is never
+    stored as a column. Coefficients are on the orthonormal scale; `raw` gives the user's.
+    """
+
+    columns: Array = by_subject(axis=1)  # columns by subjects by periods
+    rows: Array  # where the regression is fitted
+    transform: Array = shared()
+    centres: Array = shared()
+    shares: Array = shared()  # fitted rows per subject, in each group of `centres`
+    name: str = static()
+    per_period: bool = static()
+    intercept: bool = static()  # the first column is the constant 1
+    terms: tuple[str, ...] = host()  # one per coefficient
+    whitening: Whitening = host()
+
+    @property
+    def intercepts(self) -> int:
+        return self.columns.shape[2] if self.per_period else 0
+
+    @property
+    def size(self) -> int:
+        return self.intercepts + self.columns.shape[0]
+
+    @property
+    def estimable(self) -> np.ndarray:
+        """Which coefficients the fitted rows determine."""
+        periods = self.whitening.counts[: self.intercepts] > 0
+        return np.concatenate([periods, self.whitening.kept])
+
+    def predict(self, theta: Array) -> Array:
+        """The linear predictor, subjects by periods."""
+        linear = jnp.tensordot(theta[self.intercepts :], self.columns, 1)
+        return linear + theta[None, : self.intercepts] if self.per_period else linear
+
+    def total(self, values: Array) -> Array:
+        """X' values, for values by subject and period that are zero outside the rows."""
+        slopes = jnp.tensordot(self.columns, values, 2)
+        return jnp.concatenate([values.sum(axis=0), slopes]) if self.per_period else slopes
+
+    def score(self, residuals: Array, theta: Array) -> Array:
+        """The estimating equation of a regression with these weighted residuals."""
+        return self.total(residuals) - RIDGE * theta
+
+    def hessian(self, weights: Array) -> Array:
+        """The Jacobian of `score`, given minus the slope of each residual in its predictor."""
+        weighted = self.columns * weights[None]
+        gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))
+        if self.per_period:
+            cross = weighted.sum(axis=1)
+            gram = jnp.block([[jnp.diag(weights.sum(axis=0)), cross.T], [cross, gram]])
+        return -gram - RIDGE * jnp.eye(self.size)
+
+    def project(self, values: Array, uniform: Array) -> Array:
+        """Unweighted least squares, which needs no solve. `uniform` is `Solver.uniform`."""
+        slopes = jnp.full(self.columns.shape[0], self.shares.sum())
+        norms = jnp.concatenate([self.shares[: self.intercepts], slopes])
+        total = self.total(jnp.where(self.rows, uniform[:, None] * values, 0.0))
+        return total / jnp.maximum(norms, 1e-300)
+
+    def constant(self, values: Array) -> Array:
+        """The coefficients that predict `values` (one per group of `centres`), if there are any."""
+        slopes = jnp.zeros(self.columns.shape[0])
+        if self.per_period:
+            return jnp.concatenate([values, slopes])
+        return slopes.at[0].set(values[0]) if self.intercept else slopes
+
+    def average(self, values: Array, weights: Array) -> Array:
+        """Weighted means of `values`, one per group of `centres`."""
+        axis = 0 if self.per_period else None
+        total = jnp.atleast_1d(weights.sum(axis=axis))
+        return jnp.atleast_1d((weights * values).sum(axis=axis)) / jnp.maximum(total, 1e-300)
+
+    def raw(self, theta: Array) -> Array:
+        """Coefficients of the user's columns."""
+        slopes = self.transform @ theta[self.intercepts :]
+        shift = self.centres @ slopes
+        if self.per_period:
+            return jnp.concatenate([theta[: self.intercepts] - shift, slopes])
+        return slopes.at[0].add(-shift[0]) if self.intercept else slopes
+
+    def whitened(self, raw: np.ndarray) -> np.ndarray:
+        """The inverse of `raw` along the last axis, for a full-rank design with no `per_period`."""
+        slopes = np.array(raw, float)
+        if self.intercept:
+            slopes[..., 0] += slopes @ self.whitening.centres[0]
+        return np.linalg.solve(self.whitening.transform, slopes[..., None])[..., 0]

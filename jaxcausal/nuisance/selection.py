@@ -1,0 +1,48 @@
+"""Functions of the outcome and the history: the q of a selection model, and user-written ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, static
+
+
+class UserFunction(Arrays):
+    """A user's JAX function, with the columns that it reads from its last argument."""
+
+    row: dict[str, Array]
+    function: Callable[..., Any] = static()
+    parameters: tuple[Any, ...] = static(default=())  # the keys that it reads from `psi`
+
+    def named(self, psi: Array) -> dict[Any, Array]:
+        return {key: psi[i] for i, key in enumerate(self.parameters)}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, self.row)
+
+
+def as_terms(value: Any) -> list[Any]:
+    """A function's result as a list: it may be one array, or a tuple or dict of them."""
+    if isinstance(value, Mapping):
+        return list(value.values())
+    return list(value) if isinstance(value, tuple | list) else [value]
+
+
+class Selection(Arrays):
+    """q(y, L) in Robins (1998), equation (15): a design row times y, or a user's function."""
+
+    columns: Array | None = by_subject(axis=1, default=None)
+    function: UserFunction | None = None
+    terms: tuple[str, ...] = host(default=("Intercept",))
+
+    def __call__(self, y: Array) -> Array:
+        """Terms by subjects by periods, for `y` given by subject and period."""
+        if self.function is not None:
+            return jnp.stack([jnp.broadcast_to(q, y.shape) for q in as_terms(self.function(y))])
+        return y[None] if self.columns is None else self.columns * y[None]
+
+    def offset(self, coefficients: Array, y: Array) -> Array:
+        return (coefficients[:, None, None] * self(y)).sum(axis=0)

@@ -1,0 +1,103 @@
+"""The change of basis that makes a design's columns orthonormal and zeroes the redundant ones."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from jaxcausal.engine.devices import Hosts
+
+BLOCK = 2**16
+
+
+def _triangle(columns: np.ndarray, hosts: Hosts) -> np.ndarray:
+    """R with R'R = X'X. Cholesky serves unless the columns are nearly dependent."""
+    gram = hosts.total(columns @ columns.T)
+    norms = np.sqrt(np.diag(gram))
+    live = np.ix_(norms > 0, norms > 0)
+    try:
+        factor = np.linalg.cholesky(gram[live] / np.outer(norms, norms)[live]).T
+        if np.diag(factor).min(initial=1) > 1e-3:
+            triangle = np.zeros_like(gram)
+            triangle[live] = factor
+            return triangle * norms
+    except np.linalg.LinAlgError:
+        pass
+    blocks = [np.zeros_like(gram)] + [
+        np.linalg.qr(columns[:, i : i + BLOCK].T, mode="r")
+        for i in range(0, columns.shape[1], BLOCK)
+    ]
+    return np.linalg.qr(hosts.joined(np.concatenate(blocks)), mode="r")
+
+
+@dataclasses.dataclass(frozen=True)
+class Whitening:
+    """z = transform' (x - centres[group]). A column that earlier ones determine is not `kept`."""
+
+    centres: np.ndarray  # groups by columns
+    counts: np.ndarray  # rows in each group
+    transform: np.ndarray
+    kept: np.ndarray
+    relations: np.ndarray  # combinations of centred columns that vanish on the fitted rows
+    sizes: np.ndarray  # root mean square of each centred column
+
+    @classmethod
+    def of(
+        cls,
+        columns: np.ndarray,
+        hosts: Hosts,
+        *,
+        centre: np.ndarray,
+        group: np.ndarray | None = None,
+        groups: int = 1,
+    ) -> Whitening:
+        """Learn from columns by rows. The columns marked in `centre` lose their group's mean."""
+        width, length = columns.shape
+        if group is None:
+            counts, sums = np.array([length]), columns.sum(axis=1)[None]
+        else:
+            counts = np.bincount(group, minlength=groups)
+            sums = np.reshape([np.bincount(group, c, groups) for c in columns], (width, groups)).T
+        counts, sums = hosts.total(counts), hosts.total(sums)
+        centres = sums / np.maximum(counts, 1)[:, None] * centre
+        rows = max(counts.sum(), 1)
+        triangle = _triangle(_centred(columns, centres, group), hosts) / np.sqrt(rows)
+        sizes = np.linalg.norm(triangle, axis=0)
+        noise = np.maximum(1e-9 * sizes, 5e-14 * np.sqrt(counts @ centres**2 / rows))
+        transform, relations = np.zeros((width, width)), np.zeros((width, width))
+        basis = np.zeros_like(triangle)
+        for j in range(width):
+            combination, residual = np.eye(1, width, j)[0], triangle[:, j]
+            for _ in range(2):  # orthogonalising twice removes the rounding error of the first
+                overlap = basis.T @ residual
+                combination, residual = (
+                    combination - transform @ overlap,
+                    residual - basis @ overlap,
+                )
+            size = np.linalg.norm(residual)
+            if size > max(noise[j], 5e-14 * np.abs(combination) @ sizes):
+                transform[:, j], basis[:, j] = combination / size, residual / size
+            else:
+                relations[:, j] = combination
+        return cls(centres, counts, transform, transform.any(axis=0), relations, sizes)
+
+    def apply(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
+        return self.transform.T @ _centred(columns, self.centres, group)
+
+    def beyond(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
+        """Columns by rows: where a prediction needs a coefficient that was not estimable."""
+        result = np.zeros(columns.shape, bool)
+        if not self.kept.all():
+            relations = self.relations[:, ~self.kept].T
+            scale = np.abs(relations) @ (self.sizes + 1e-6 * np.abs(self.centres).max(axis=0))
+            left = relations @ _centred(columns, self.centres, group)
+            result[~self.kept] = np.abs(left) > 1e-6 * scale[:, None]
+        return result
+
+
+def _centred(columns: np.ndarray, centres: np.ndarray, group: np.ndarray | None) -> np.ndarray:
+    if group is None:
+        return columns - centres.T
+    centred = centres.T[:, group]
+    return np.subtract(columns, centred, out=centred)

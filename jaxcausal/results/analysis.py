@@ -1,0 +1,206 @@
+"""The separately solved parts of a fit (one per arm and regime), and how they combine."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcausal.data.columns import show
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.newton import Status
+from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.solver import Model, Settings
+from jaxcausal.errors import ConvergenceError, IdentificationError
+from jaxcausal.results.labels import Label, with_differences
+from jaxcausal.results.setup import Setup
+
+Map = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives a value and its Jacobian
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One solved problem."""
+
+    arm: Any
+    regime: str | None
+    members: np.ndarray  # codes among the study's subjects, in the problem's order
+    cohort: Callable[[], Any]  # rebuilds the arm's data, which are too large to keep
+    setup: Setup
+    problem: Problem
+    settings: Settings
+    labels: Sequence[Label]
+    solution: Solution
+
+    @property
+    def place(self) -> str:
+        return place(self.arm, self.regime)
+
+    @property
+    def model(self) -> Any:
+        return self.problem.model
+
+    def derive(
+        self, model: Model, labels: Sequence[Label], settings: Settings | None = None
+    ) -> Part:
+        """Other targets from the same subjects. Equations with known names start at their roots."""
+        problem, settings = self.problem.with_model(model), {**self.settings, **(settings or {})}
+        solution = problem.solve(settings, start=self.solution.roots)
+        require_solved(solution, self.setup, self.place)
+        return dataclasses.replace(
+            self, problem=problem, settings=settings, labels=labels, solution=solution
+        )
+
+    def replicates(self, weights: np.ndarray, settings: Settings, paired: bool) -> np.ndarray:
+        """Targets as replicates by settings by targets. `settings` have one leading axis."""
+        weights, start = weights[:, self.members], self.solution.roots
+        if paired:
+            settings = {name: value[:, None] for name, value in settings.items()}
+            return self.problem.replicates(weights, settings, start, paired=True)
+        basis, mixing = _fewest(settings, self.model.affine_in())
+        targets = self.problem.replicates(weights, basis, start)
+        return targets[:, mixing] if mixing.ndim == 1 else mixing @ targets
+
+
+def _fewest(settings: Settings, affine: Sequence[str]) -> tuple[Settings, np.ndarray]:
+    """The fewest settings that give them all, and the index or the matrix that does so."""
+    if not settings:
+        return settings, np.zeros(1, int)
+    cuts = np.cumsum([value.shape[1] for value in settings.values()])[:-1]
+    points = np.concatenate(list(settings.values()), axis=1)
+    basis, mixing = np.unique(points, axis=0, return_inverse=True)
+    moving = np.flatnonzero(np.ptp(points, axis=0))
+    varied = {name for name, value in settings.items() if np.ptp(value, axis=0).any()}
+    if varied <= set(affine) and len(basis) > len(moving) + 1:
+        steps = np.diag(np.ptp(points, axis=0))[moving]
+        basis = np.concatenate([points[:1], points[:1] + steps])
+        shares = (points - points[:1])[:, moving] / steps.sum(axis=1)
+        mixing = np.column_stack([1 - shares.sum(axis=1), shares])
+    else:
+        mixing = mixing.ravel()
+    return dict(zip(settings, np.split(basis, cuts, axis=1), strict=True)), mixing
+
+
+def place(arm: Any, regime: str | None) -> str:
+    """Words that locate a message, such as " in arm 'new'"."""
+    words = "" if arm is None else f" in arm {show(arm)!r}"
+    return words if regime is None else f"{words} under regime {regime!r}"
+
+
+def require_solved(solution: Solution, setup: Setup, where: str) -> None:
+    """Raise the error that explains why there is no solution, if there is none."""
+    if solution.solved:
+        return
+    failures = solution.failures()
+    for message in (name for name, status in failures if status is Status.INVALID):
+        raise ConvergenceError(f"The fit failed{where}. {message}")
+    for name, status in failures:
+        remedy = setup.remedies.get(name)
+        if status is Status.SINGULAR:
+            raise IdentificationError(
+                f"The parameters of the {name} model are not identified{where}: its equations are "
+                f"singular. {remedy or 'Remove the terms that the data cannot tell apart.'}"
+            )
+        raise ConvergenceError(
+            f"The {name} model did not converge{where}: no root exists, or none was found. "
+            f"{remedy or 'Use fewer terms, or a sensitivity parameter nearer to 0.'}"
+        )
+    raise ConvergenceError(
+        f"The estimate or its variance is not finite{where}. Look for extreme weights or values, "
+        "and for a function of your own that is undefined on some rows."
+    )
+
+
+class Combined(NamedTuple):
+    estimate: np.ndarray
+    jacobian: np.ndarray  # in the parts' targets, end to end
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """Parts, and the reported quantities as a function of their targets."""
+
+    parts: Sequence[Part]
+    subjects: Subjects
+    labels: Sequence[Label]
+    matrix: np.ndarray
+    maps: tuple[Map, ...] = ()  # applied in turn after the matrix
+    rebuild: Callable[[frozenset[str]], Sequence[Part]] | None = None
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:
+        labels = [
+            label._replace(
+                arm=label.arm if part.arm is None else part.arm, regime=part.regime or label.regime
+            )
+            for part in parts
+            for label in part.labels
+        ]
+        return cls(parts, subjects, *with_differences(labels, subjects.control), rebuild=rebuild)
+
+    @property
+    def smooth(self) -> bool:
+        return all(part.model.smooth for part in self.parts)
+
+    def varying(self, names: Iterable[str]) -> Analysis:
+        """The same analysis with these sensitivity parameters in its models, even at 0."""
+        names = frozenset(names)
+        if all(names <= part.setup.active for part in self.parts):
+            return self
+        assert self.rebuild is not None
+        return dataclasses.replace(self, parts=self.rebuild(names | self.parts[0].setup.active))
+
+    def combine(self, targets: Sequence[np.ndarray]) -> Combined:
+        estimate, jacobian = self.matrix @ np.concatenate(targets), self.matrix
+        for function in self.maps:
+            estimate, slope = function(estimate)
+            jacobian = slope @ jacobian
+        return Combined(estimate, jacobian)
+
+    def influence(self, solutions: Sequence[Solution], jacobian: np.ndarray) -> np.ndarray:
+        """Subjects by reported quantities."""
+        influence, first = np.zeros((len(self.subjects.ids), len(jacobian))), 0
+        for part, solution in zip(self.parts, solutions, strict=True):
+            assert solution.influence is not None
+            size = len(solution.targets)
+            influence[part.members] += solution.influence @ jacobian[:, first : first + size].T
+            first += size
+        return influence
+
+    @property
+    def independent(self) -> bool:
+        """Whether no subject or cluster contributes to two parts."""
+        units = [np.unique(self.subjects.sample.units[part.members]) for part in self.parts]
+        return len(np.unique(np.concatenate(units))) == sum(map(len, units))
+
+    def covariance(self, part: Part, solution: Solution) -> np.ndarray:
+        """The sandwich of one part's own targets."""
+        assert solution.influence is not None
+        return self.subjects.sample.covariance(solution.influence, part.members)
+
+    def joint_covariance(self, solutions: Sequence[Solution]) -> np.ndarray:
+        """The sandwich of all parts' targets, end to end."""
+        size = self.matrix.shape[1]
+        return self.subjects.sample.covariance(self.influence(solutions, np.eye(size)))
+
+    def replicates(
+        self,
+        weights: np.ndarray,
+        settings: Sequence[Settings] | None = None,
+        *,
+        paired: bool = False,
+    ) -> np.ndarray:
+        """Reported quantities as replicates by settings by labels, NaN where one part failed."""
+        if settings is None:
+            settings = [{k: v[None] for k, v in part.settings.items()} for part in self.parts]
+        pieces = [
+            p.replicates(weights, s, paired) for p, s in zip(self.parts, settings, strict=True)
+        ]
+        count = max(piece.shape[1] for piece in pieces)
+        pieces = [np.broadcast_to(p, (len(p), count, p.shape[2])) for p in pieces]
+        values = np.concatenate(pieces, axis=2) @ self.matrix.T
+        for function in self.maps:
+            values = np.apply_along_axis(lambda x, f=function: f(x)[0], 2, values)
+        return np.where(np.isfinite(values).all(axis=2, keepdims=True), values, np.nan)

@@ -1,0 +1,107 @@
+"""The bootstrap and the jackknife: the estimator again, under other weights."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.engine.runtime import progress_bar
+from jaxcausal.engine.solver import Settings
+from jaxcausal.errors import ConvergenceError, ConvergenceWarning, warn
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.inference import checked_count, checked_level
+
+
+def resample(
+    analysis: Analysis,
+    chunks: Iterable[np.ndarray],
+    count: int,
+    what: str,
+    progress: bool | None,
+    settings: Sequence[Settings] | None = None,
+    *,
+    paired: bool = False,
+) -> np.ndarray:
+    """Replicates by settings by labels, NaN where a replicate has no solution."""
+    pieces, done = [], 0
+    with progress_bar(count, what, progress) as bar:
+        for weights in chunks:
+            chosen = settings
+            if paired and settings is not None:
+                rows = slice(done, done + len(weights))
+                chosen = [{name: v[rows] for name, v in each.items()} for each in settings]
+            pieces.append(analysis.replicates(weights, chosen, paired=paired))
+            done += len(weights)
+            bar.update(len(weights))
+    return np.concatenate(pieces)
+
+
+def solved_rows(values: np.ndarray, what: str, consequence: str) -> np.ndarray:
+    """Which replicates were solved. Warns of the others, and raises if almost none were."""
+    solved = ~np.isnan(values).any(axis=1)
+    message = f"{(~solved).sum()} of {len(values)} {what} had no solution."
+    if solved.sum() < 2:
+        raise ConvergenceError(f"{message} Use simpler models.")
+    if not solved.all():
+        warn(ConvergenceWarning(f"{message} They are left out, {consequence}."))
+    return solved
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap:
+    """`draws` has a row for each replicate that was solved; `failed` counts the others."""
+
+    params: pd.Series
+    draws: pd.DataFrame
+    failed: int
+
+    @classmethod
+    def run(
+        cls, analysis: Analysis, params: pd.Series, draws: int, seed: int, progress: bool | None
+    ) -> Bootstrap:
+        draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+        chunks = analysis.subjects.sample.bootstrap(draws, seed)
+        values = resample(analysis, chunks, draws, "Bootstrap", progress)[:, 0]
+        solved = solved_rows(values, "bootstrap replicates", "so the intervals may be too narrow")
+        table = pd.DataFrame(values, columns=params.index).rename_axis("replicate")
+        return cls(params, table[solved], int((~solved).sum()))
+
+    @property
+    def se(self) -> pd.Series:
+        return self.draws.std().rename("se")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals."""
+        tail = (1 - checked_level(level)) / 2
+        return self.draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        return pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
+
+    def __repr__(self) -> str:
+        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
+
+
+def jackknife(analysis: Analysis, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
+    """The leave-one-out covariance, and Satterthwaite's degrees of freedom over the arms."""
+    sample = analysis.subjects.sample
+    values = resample(analysis, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
+    if np.isnan(values).any():
+        member = np.flatnonzero(sample.units == np.flatnonzero(np.isnan(values).any(axis=1))[0])[0]
+        raise ConvergenceError(
+            f"Without subject {analysis.subjects.ids[member]} (or its cluster) the estimate does "
+            "not exist, so it rests on that one unit. Use simpler models."
+        )
+    covariance, squares = np.zeros((values.shape[1],) * 2), np.zeros(values.shape[1])
+    for group in sample.groups():
+        centred, size = values[group] - values[group].mean(axis=0), len(group)
+        share = centred.T @ centred * (size - 1) / size
+        covariance += share
+        squares += np.diag(share) ** 2 / (size - 1)
+    variances = np.diag(covariance)
+    df = np.divide(variances**2, squares, out=np.full_like(squares, np.inf), where=squares > 0)
+    return covariance, df

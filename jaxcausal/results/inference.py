@@ -1,0 +1,154 @@
+"""Intervals and tests from an estimate and its standard error."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+
+
+def checked_level(level: float) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise SpecificationError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
+    return level
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise SpecificationError(f"{name}={value!r} must be a whole number of at least {least}.")
+    return int(value)
+
+
+def critical(level: float, df: Any = np.inf) -> Any:
+    """The two-sided critical value of Student's t, or of the normal if `df` is infinite."""
+    upper = (1 + checked_level(level)) / 2
+    return np.where(np.isinf(df), special.ndtri(upper), special.stdtrit(np.minimum(df, 1e9), upper))
+
+
+def tail(statistic: Any, df: Any = np.inf) -> Any:
+    """The probability that t, or the normal, exceeds `statistic`."""
+    t = special.stdtr(np.minimum(df, 1e9), -statistic)
+    return np.where(np.isinf(df), special.ndtr(-statistic), t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Test:
+    """A chi-squared test, or an F test if `denominator_df` is finite."""
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    df: float
+    denominator_df: float = np.inf
+
+    @property
+    def p_value(self) -> float:
+        if np.isinf(self.denominator_df):
+            return float(special.chdtrc(self.df, max(self.statistic, 0.0)))
+        return float(special.fdtrc(self.df, self.denominator_df, max(self.statistic, 0.0)))
+
+    def __repr__(self) -> str:
+        law = f"F({self.df:g}, {self.denominator_df:.4g})"
+        law = f"chi2({self.df:g})" if np.isinf(self.denominator_df) else law
+        return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+
+
+def quadratic_form(values: np.ndarray, covariance: np.ndarray) -> float:
+    """values' inverse(covariance) values, or NaN if the covariance is singular."""
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    if not (np.all(scale > 0) and np.isfinite(covariance).all()):
+        return np.nan
+    roots, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return float(((values / scale @ vectors) ** 2 / roots).sum()) if roots[0] > 1e-11 else np.nan
+
+
+def wald(name: str, values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -> Test:
+    """The joint test that `values` estimate zero."""
+    statistic, size = quadratic_form(values, covariance), len(values)
+    if np.isnan(statistic):
+        raise IdentificationError(
+            f"{name}: some of the quantities tested are combinations of the others. Test fewer."
+        )
+    return Test(name, statistic if np.isinf(df) else statistic / size, size, df)
+
+
+def margins(margin: Any) -> tuple[float, float]:
+    """An equivalence margin as its two limits."""
+    try:
+        low, high = (-float(margin), float(margin)) if np.ndim(margin) == 0 else map(float, margin)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise SpecificationError(
+            f"margin={margin!r} must be a positive number, or a pair (lower, upper)."
+        )
+    return low, high
+
+
+@dataclasses.dataclass(frozen=True)
+class Equivalence:
+    """Two one-sided tests at size `alpha`. `lower` and `upper` are the 1 - 2 alpha interval."""
+
+    parameter: str
+    estimate: float
+    lower: float
+    upper: float
+    margin: tuple[float, float]
+    alpha: float
+    better: str
+    p_lower: float  # against a value at or below the lower margin
+    p_upper: float  # against a value at or above the upper margin
+
+    @classmethod
+    def test(
+        cls,
+        parameter: str,
+        estimate: float,
+        se: float,
+        df: float,
+        margin: Any,
+        alpha: float,
+        better: str,
+    ) -> Equivalence:
+        if not 0 < alpha < 0.5:
+            raise SpecificationError(f"alpha={alpha!r} must lie between 0 and 0.5, as 0.05 does.")
+        (low, high), reach = margins(margin), float(critical(1 - 2 * alpha, df)) * se
+        with np.errstate(divide="ignore"):
+            below, above = tail(np.array([estimate - low, high - estimate]) / se, df)
+        better = one_of("better", better, ("higher", "lower"))
+        interval = (estimate - reach, estimate + reach)
+        return cls(parameter, estimate, *interval, (low, high), alpha, better, below, above)
+
+    @property
+    def p_value(self) -> float:
+        return float(max(self.p_lower, self.p_upper))
+
+    @property
+    def equivalent(self) -> bool:
+        return self.p_value < self.alpha
+
+    @property
+    def p_non_inferior(self) -> float:
+        return float(self.p_lower if self.better == "higher" else self.p_upper)
+
+    @property
+    def non_inferior(self) -> bool:
+        return self.p_non_inferior < self.alpha
+
+    def __repr__(self) -> str:
+        def verdict(shown: bool, p: float) -> str:
+            return f"{'shown' if shown else 'not shown'} (p = {p:.3g})"
+
+        return (
+            f"{self.parameter} = {self.estimate:.4g}, {100 - 200 * self.alpha:g}% interval "
+            f"({self.lower:.4g}, {self.upper:.4g}), margins ({self.margin[0]:g}, {self.margin[1]:g})"
+            f"\nEquivalence: {verdict(self.equivalent, self.p_value)}"
+            f"\nNon-inferiority, {self.better} being better: "
+            f"{verdict(self.non_inferior, self.p_non_inferior)}"
+        )

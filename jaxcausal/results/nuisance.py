@@ -1,0 +1,49 @@
+"""The nuisance models' coefficients, with standard errors from the same engine."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.engine.arrays import Array, find, static
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.nuisance.design import Design
+from jaxcausal.results.analysis import Analysis, Part
+
+
+class _Coefficients(Model):
+    model: Model
+    names: tuple[str, ...] = static()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        self.model.estimate(solve, weights, sensitivity)
+        return jnp.concatenate([solve.reports[name] for name in self.names])
+
+
+def _tables(analysis: Analysis, part: Part) -> dict[str, pd.DataFrame]:
+    designs = {design.name: design for design in reversed(list(find(Design, part.model)))}
+    reports = part.solution.reports
+    if not reports:
+        return {}
+    solution = part.derive(_Coefficients(model=part.model, names=tuple(reports)), ()).solution
+    se = np.sqrt(np.diag(analysis.covariance(part, solution)))
+    tables, first = {}, 0
+    for name, values in reports.items():
+        terms = part.setup.terms.get(name) or designs[name].terms
+        table = pd.DataFrame({"estimate": values, "se": se[first : first + len(values)]}, terms)
+        table = table if name in part.setup.terms else table[designs[name].estimable]
+        tables[name] = table.rename_axis("term")
+        first += len(values)
+    return tables
+
+
+def coefficients(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    """For each model, a table by term (within arm and regime). Redundant terms are left out."""
+    found: dict[str, list[pd.DataFrame]] = {}
+    for part in analysis.parts:
+        for name, table in _tables(analysis, part).items():
+            for level, key in (("regime", part.regime), ("arm", part.arm)):
+                table = table if key is None else pd.concat({key: table}, names=[level])
+            found.setdefault(name, []).append(table)
+    return {name: pd.concat(tables) for name, tables in found.items()}

@@ -1,0 +1,59 @@
+"""Figures shared by several results. Matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import SpecificationError
+
+BLUE, ORANGE, GREY = "#1f5f9e", "#c8570a", "#666666"
+
+
+def figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> tuple[Any, list[Any]]:
+    """A new figure with a row of axes in the house style."""
+    import matplotlib.pyplot as plt
+
+    drawn, grid = plt.subplots(1, columns, figsize=size, layout="constrained", squeeze=False)
+    for ax in grid[0]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return drawn, list(grid[0])
+
+
+def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    """The caller's axes, or new ones."""
+    return figure(size=size)[1][0] if ax is None else ax
+
+
+def plain(text: Any) -> str:
+    """A user's text, safe from being read as mathematics or as a hidden legend entry."""
+    return str(text).replace("$", r"\$").lstrip("_")
+
+
+def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
+    if weights.empty:
+        raise SpecificationError("This fit has no weights, so there is nothing to plot.")
+    drawn, (left, right) = figure(2, (10.5, 4.2))
+    keys = [name for name in ("arm", "regime", "model") if name in weights]
+    for key, table in weights.groupby(keys, sort=False):
+        marker = "o" if len(table) < 30 else None
+        style = {"marker": marker, "markersize": 4, "label": plain(", ".join(map(str, key)))}
+        (line,) = left.plot(table["period"], table["effective_size"], **style)
+        left.plot(table["period"], table["weighted"], ":", color=line.get_color())
+    left.set(xlabel="period", ylabel="subjects", ylim=(0, None))
+    left.set_title("Effective (solid) and actual (dotted) numbers", fontsize=10)
+    left.legend(frameon=False, fontsize=8)
+    right.set_title("Covariate balance, a point per arm and period", fontsize=10)
+    if not balance.empty:
+        rows, names = pd.factorize(balance["model"] + ": " + balance["term"])
+        for name, colour, shift in (("before", ORANGE, -0.12), ("after", BLUE, 0.12)):
+            label = f"{name} weighting"
+            right.scatter(balance[name], rows + shift, s=14, color=colour, alpha=0.7, label=label)
+        right.set_yticks(np.arange(len(names)), list(map(plain, names)), fontsize=8)
+        right.set(ylim=(len(names) - 0.5, -0.9), xlabel="standardised mean difference")
+        right.axvline(0, color=GREY, linewidth=0.8)
+        right.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
+        drawn.set_figheight(max(4.2, 0.25 * len(names)))
+    return drawn

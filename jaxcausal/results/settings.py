@@ -1,0 +1,157 @@
+"""Values of the sensitivity parameters, by arm and by term."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcausal.data.columns import show
+from jaxcausal.engine.solver import Settings
+from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+NAMES = ("alpha3", "phi3", "eta")
+
+
+def supported(estimator: Any) -> dict[str, Any]:
+    """The estimator's sensitivity parameters, with the defaults that switch them off."""
+    return {
+        field.name: field.default
+        for field in dataclasses.fields(estimator)
+        if field.name in NAMES and not _is_estimated(getattr(estimator, field.name))
+    }
+
+
+def _is_estimated(value: Any) -> bool:
+    return isinstance(value, str) and value == "estimate"
+
+
+def active(estimator: Any) -> frozenset[str]:
+    """The sensitivity parameters that the specification switches on."""
+
+    def off(value: Any, default: Any) -> bool:
+        return value is None or (isinstance(value, int | float) and value == default)
+
+    defaults = supported(estimator)
+    return frozenset(
+        n for n, default in defaults.items() if not off(getattr(estimator, n), default)
+    )
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(list(value) if isinstance(value, range) else value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all() or not array.size:
+        raise SpecificationError(f"{name} must be one or more finite numbers, not {value!r}.")
+    return array
+
+
+class Coordinate(NamedTuple):
+    """One number that can be varied. An `arm` or a `term` of None means all, or the only one."""
+
+    name: str
+    arm: Any = None
+    term: str | None = None
+
+    def __str__(self) -> str:
+        return str(Label(self.name, self.term, self.arm))
+
+    def position(self, part: Part) -> int | None:
+        """Its index in the part's vector, or None if it does not concern that part."""
+        terms = part.setup.parameters.get(self.name)
+        if terms is None or self.arm not in (None, part.arm):
+            return None
+        return 0 if self.term is None else terms.index(self.term) if self.term in terms else None
+
+
+def leaves(
+    name: str, value: Any, arms: Sequence[Any], terms: Sequence[str], at: Coordinate | None = None
+) -> list[tuple[Coordinate, Any]]:
+    """Unfold a value that may be a dict by arm, by term, or by arm and then term."""
+    at = at or Coordinate(name)
+    if not isinstance(value, Mapping):
+        return [(at, value)]
+    by_text = {show(arm): arm for arm in arms if arm is not None and at.arm is None}
+    found = []
+    for key, inner in value.items():
+        if show(key) in by_text:
+            inside = at._replace(arm=by_text[show(key)])
+        elif key in terms and at.term is None:
+            inside = at._replace(term=key if len(terms) > 1 else None)
+        else:
+            raise SpecificationError(
+                f"{name} has the key {key!r}, which is neither an arm nor one of its terms. "
+                f"{nearest(key, [*by_text, *terms])}"
+            )
+        found += leaves(name, inner, arms, terms, inside)
+    if not found:
+        raise SpecificationError(f"{name} is an empty dict.")
+    return found
+
+
+def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
+    return SpecificationError(
+        f"{name} has {len(terms)} term(s): {', '.join(terms)}. Give a number for each, in that "
+        "order or as a dict by term."
+    )
+
+
+def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Settings:
+    """The vector of each active parameter in one arm. What a dict leaves out is 0."""
+    values = {}
+    for name, terms in setup.parameters.items():
+        given, vector = getattr(estimator, name), np.zeros(len(terms))
+        for at, value in [] if given is None else leaves(name, given, arms, terms):
+            numbers = floats(name, value).ravel()
+            if at.arm not in (None, arm):
+                continue
+            if at.term is not None and numbers.size == 1:
+                vector[terms.index(at.term)] = numbers[0]
+            elif at.term is None and (numbers.size == len(terms) or not numbers.any()):
+                vector[:] = numbers if numbers.any() else 0
+            else:
+                raise wrong_length(name, terms)
+        values[name] = vector
+    return values
+
+
+def prepared(estimator: Any, analysis: Analysis, names: Sequence[str]) -> Analysis:
+    """The analysis with the named parameters free to vary."""
+    known, kind = supported(estimator), type(estimator).__name__
+    for name in names:
+        if name not in known:
+            raise SpecificationError(
+                f"This {kind} fit has no sensitivity parameter {name!r}. {nearest(name, known)}"
+            )
+    analysis = analysis.varying(names)
+    for name in names:
+        if not terms_of(analysis, name):
+            reason = "is lost to follow-up" if name == "phi3" else "leaves the protocol"
+            raise SpecificationError(f"{name} has no effect on this fit, since nobody {reason}.")
+    return analysis
+
+
+def terms_of(analysis: Analysis, name: str) -> tuple[str, ...]:
+    found = (term for part in analysis.parts for term in part.setup.parameters.get(name, ()))
+    return tuple(dict.fromkeys(found))
+
+
+def assign(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray
+) -> list[Settings]:
+    """Each part's settings at the points (a row each). All else stays as it was fitted."""
+    result = []
+    for part in analysis.parts:
+        values = {name: np.tile(v, (len(points), 1)) for name, v in part.settings.items()}
+        for coordinate, column in zip(coordinates, points.T, strict=True):
+            if (position := coordinate.position(part)) is not None:
+                values[coordinate.name][:, position] = column
+        result.append(values)
+    return list(result)

@@ -1,0 +1,51 @@
+"""What an estimator says about the model that it builds."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.engine.problem import Solution
+from jaxcausal.errors import JaxCausalWarning
+from jaxcausal.results.labels import Label
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """A treatment or censoring model to be checked for positivity and shown in the diagnostics.
+
+    The model notes, under `name`, each row's probability of doing what the analysis needs (staying,
+    or taking the reference or the regime's treatment). Those who do so are weighted by its inverse,
+    unless the model notes other weights for each period under "`name` weight".
+    """
+
+    name: str  # also that of its Design, if it has one
+    rows: np.ndarray  # at risk
+    events: np.ndarray  # left, were lost, or were treated
+    contrast: bool = False  # weight both groups and compare them, not the stayers with everyone
+
+
+@dataclasses.dataclass
+class Setup:
+    """Filled in by an estimator while it builds its model for one arm."""
+
+    active: frozenset[str]  # the sensitivity parameters that the model must take
+    labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
+    parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
+    counts: dict[str, int] = dataclasses.field(default_factory=dict)
+    models: dict[str, str] = dataclasses.field(default_factory=dict)
+    assumptions: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    watches: list[Watch] = dataclasses.field(default_factory=list)
+    # Names for what the model gives to `Solver.report`, where no Design of that name has them.
+    terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    warnings: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
+    # Run on the solution. Each returns warnings, or raises.
+    checks: list[Callable[[Solution], Iterable[JaxCausalWarning]]] = dataclasses.field(
+        default_factory=list
+    )
+    remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
+    extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the estimator's own Fit

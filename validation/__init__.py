@@ -1,0 +1,1 @@
+"""Simulation studies of every estimator against a known truth."""

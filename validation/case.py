@@ -1,0 +1,18 @@
+"""One estimator with a study in which its assumptions hold."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxcausal.simulate import Study
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    name: str
+    estimator: Any
+    study: Callable[..., Study]  # called as study(n, seed=seed)
+    n: int  # a realistic size
+    label: str  # the parameter that is checked
