@@ -18,6 +18,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
 from jaxcausal.estimators.options import Known, Regression
+from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
 from jaxcausal.estimators.snmm import SNMM
 from jaxcausal.results.estimates import Estimates
@@ -41,10 +42,12 @@ __all__ = [
     "JaxCausalError",
     "JaxCausalWarning",
     "Known",
+    "MixedRegime",
     "ModelWarning",
     "Panel",
     "PerProtocol",
     "PositivityWarning",
+    "RandomRegime",
     "Regression",
     "SpecificationError",
     "read",

@@ -1,0 +1,170 @@
+"""Random regimes, and the chance that a regime gives each level (Murphy et al. 2001, 3 and 6)."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import Where, first, show
+from jaxcausal.data.rows import Rows
+from jaxcausal.data.syntax import parse_expression
+from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+
+Chances = dict[Any, np.ndarray]  # for each level, its probability in each row
+
+SLACK = 1e-6  # on the sum of a row's probabilities
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomRegime:
+    """A regime that draws each period's treatment at random, given the subject's history.
+
+    Args:
+        probabilities: A dict from each level to its probability: a number, a column, an expression
+            such as "0.2 + 0.6 * (x > 0)", or a function of the data frame. Or one function from
+            the data frame to a data frame with a column for each level.
+    """
+
+    probabilities: Any
+
+    def __post_init__(self) -> None:
+        given = self.probabilities
+        if not callable(given) and not (isinstance(given, Mapping) and given):
+            raise SpecificationError(
+                "RandomRegime needs a dict from each level to its probability, such as "
+                f"{{0: 0.3, 1: 0.7}}, or a function that gives one, not {given!r}."
+            )
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class MixedRegime:
+    """In each period, follow `rule` with probability `h`, and otherwise treat as in the data.
+
+    p(a) = h rule(a) + (1 - h) q(a), where q is fitted, and its uncertainty enters the variance.
+
+    Args:
+        rule: A level, one level per period, a function of the data frame, or a `RandomRegime`.
+        observed: The formula, or `Regression`, for q.
+        h: From 0 to 1.
+    """
+
+    rule: Any
+    observed: Any
+    h: float
+
+    @checked_keywords
+    def __init__(self, rule: Any, *, observed: Any, h: float) -> None:
+        if isinstance(rule, MixedRegime | Mapping):
+            raise SpecificationError(
+                "The rule of a MixedRegime must be a level, one level per period, a function or a "
+                f"RandomRegime, not a {type(rule).__name__}."
+            )
+        if not (isinstance(h, numbers.Real) and 0 <= float(h) <= 1):
+            raise SpecificationError(
+                f"h must be one number from 0 to 1, not {h!r}. To compare several values, give "
+                "regime= a dict of named regimes."
+            )
+        self.__dict__.update(rule=rule, observed=observed, h=float(h))
+
+
+def level_probabilities(
+    regime: Any,
+    table: pd.DataFrame,
+    period: Any = 0,
+    periods: int = 1,
+    evaluate: Callable[[str], Any] | None = None,
+) -> Chances:
+    """The chance of each level in each row of `table`, under any regime but a `MixedRegime`.
+
+    `period` is the rows' position among the `periods`: one number, or one per row. `evaluate` gives
+    an expression's value in each row; without it, expressions cannot reach into the past. Levels
+    are as the user wrote them. A row that the regime leaves undefined holds NaN, so pass the result
+    to `require_probabilities` with the rows that matter.
+    """
+    if isinstance(regime, RandomRegime):
+        return stated(regime.probabilities, table, "regime", evaluate)
+    if callable(regime):
+        levels = _per_row(regime(table.copy()), table, "The regime's function", "level")
+    elif np.ndim(regime) == 0:
+        levels = np.broadcast_to(regime, len(table))
+    elif np.shape(regime) == (periods,):
+        levels = np.broadcast_to(np.asarray(regime)[period], len(table))
+    else:
+        raise SpecificationError(
+            f"The regime has {len(regime)} levels, but the data have {periods} periods."
+        )
+    codes, distinct = pd.factorize(levels)
+    if not len(distinct):
+        raise SpecificationError("The regime gives no treatment level for any row.")
+    return {level: np.where(codes < 0, np.nan, codes == i) for i, level in enumerate(distinct)}
+
+
+def stated(
+    given: Any, table: pd.DataFrame, name: str, evaluate: Callable[[str], Any] | None = None
+) -> Chances:
+    """Probabilities given as a dict by level, or as a function that returns a column per level."""
+    if callable(given):
+        given = given(table.copy())
+        if not isinstance(given, pd.DataFrame | Mapping):
+            raise SpecificationError(
+                f"The {name}'s function must return a data frame with a column of probabilities "
+                f"for each level, not a {type(given).__name__}."
+            )
+    chances = {}
+    for level, value in given.items():
+        what = f"The {name}'s probability of level {show(level)}"
+        if isinstance(value, str):
+            value = _within_rows(value, table, name) if evaluate is None else evaluate(value)
+        elif callable(value):
+            value = value(table.copy())
+        values = _per_row(value, table, what, "number")
+        try:
+            chances[level] = np.where(pd.isna(values), np.nan, values).astype(float)
+        except (TypeError, ValueError):
+            raise SpecificationError(f"{what} must be a number, not {values[0]!r}.") from None
+    return chances
+
+
+def require_probabilities(chances: Chances, needed: Any, where: Where, name: str) -> None:
+    """Refuse a needed row whose probabilities are missing, negative, or do not sum to 1."""
+    table = np.array(list(chances.values()))
+    if np.any(bad := needed & np.isnan(table).any(axis=0)):
+        raise DataError(
+            f"The {name} gives no treatment level or probability for {where(first(bad))}. Fill in "
+            "the values that it reads."
+        )
+    proper = (table >= -SLACK).all(axis=0) & (np.abs(table.sum(axis=0) - 1) <= SLACK)
+    if np.any(bad := needed & ~proper):
+        i = first(bad)
+        listed = ", ".join(f"{show(level)}: {chance[i]:.7g}" for level, chance in chances.items())
+        raise DataError(
+            f"The {name}'s probabilities must lie between 0 and 1 and sum to 1, but for {where(i)} "
+            f"they are {{{listed}}}. Give one for every level."
+        )
+
+
+def _per_row(values: Any, table: pd.DataFrame, what: str, kind: str) -> np.ndarray:
+    if isinstance(values, pd.Series) and len(values) == len(table):
+        reordered = not values.index.equals(table.index) and values.index.is_unique
+        if reordered and table.index.isin(values.index).all():
+            values = values.reindex(table.index)
+    if np.shape(values) not in ((), (len(table),)):
+        raise SpecificationError(
+            f"{what} has shape {np.shape(values)}; it must give one {kind} for each of the "
+            f"{len(table)} rows."
+        )
+    return np.broadcast_to(np.asarray(values), len(table))
+
+
+def _within_rows(text: str, table: pd.DataFrame, name: str) -> Any:
+    order = np.arange(len(table))
+    rows = Rows(table, order, order, np.zeros_like(order), pd.Index(order))
+    expression = parse_expression(f"`{text}`" if text in rows.names else text, rows.names, name)
+    for history in expression.histories():
+        raise SpecificationError(f"The {name} cannot use {history.text} here: make it a column.")
+    return rows.evaluate(expression)
