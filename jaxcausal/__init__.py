@@ -16,6 +16,8 @@ from jaxcausal.errors import (
     PositivityWarning,
     SpecificationError,
 )
+from jaxcausal.estimators.compare import compare
+from jaxcausal.estimators.custom import EstimatingEquation, Likelihood
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
 from jaxcausal.estimators.options import Known, Regression
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
@@ -23,6 +25,7 @@ from jaxcausal.estimators.sndm import SNDM
 from jaxcausal.estimators.snmm import SNMM
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.posterior import posterior_probabilities, posterior_summary, save_posterior
 
 __version__ = "0.1.0"
 
@@ -36,12 +39,14 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Estimates",
+    "EstimatingEquation",
     "Fit",
     "IdentificationError",
     "IdentificationWarning",
     "JaxCausalError",
     "JaxCausalWarning",
     "Known",
+    "Likelihood",
     "MixedRegime",
     "ModelWarning",
     "Panel",
@@ -50,6 +55,10 @@ __all__ = [
     "RandomRegime",
     "Regression",
     "SpecificationError",
+    "compare",
+    "posterior_probabilities",
+    "posterior_summary",
     "read",
+    "save_posterior",
     "simulate",
 ]

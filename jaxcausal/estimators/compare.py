@@ -1,0 +1,116 @@
+"""Several estimators on one data set, in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from jaxcausal.errors import (
+    ConvergenceWarning,
+    JaxCausalError,
+    SpecificationError,
+    nearest,
+    one_of,
+    warn,
+)
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_level
+
+KEYWORDS = ("data", "estimators", "parameter", "level", "errors", "devices")
+
+
+def compare(
+    *arguments: Any,
+    data: Any = None,
+    estimators: Any = (),
+    parameter: str | None = None,
+    level: float = 0.95,
+    errors: str = "warn",
+    devices: Any = None,
+    **named: Any,
+) -> Comparison:
+    """Fit several estimators to the same data, and set them side by side.
+
+    Write `compare(data, {"naive": jc.PerProtocol(), "weighted": jc.IPCW(...)})`. The estimators may
+    also be a list, separate arguments or keywords. Ready fits can stand among them, and if all are
+    fits no data are needed.
+
+    Args:
+        parameter: The label to compare. By default the difference, or else the mean.
+        level: Of the intervals.
+        errors: With "warn", an estimator that fails gives a warning and keeps its row, with the
+            reason. With "raise" its error is raised, as it is whenever all of them fail.
+        devices: As in `fit`.
+    """
+    one_of("errors", errors, ("warn", "raise"))
+    checked_level(level)
+    for keyword, value in named.items():
+        if not _is_method(value):
+            raise SpecificationError(
+                f"compare has no keyword {keyword!r}. {nearest(keyword, KEYWORDS)}"
+            )
+    methods = [x for x in arguments if _is_method(x)]
+    others = [x for x in (*arguments, data) if x is not None and not _is_method(x)]
+    if len(others) > 1:
+        raise SpecificationError(
+            "compare takes one data set, and estimators or fits, but it was given "
+            f"{' and '.join(f'a {type(x).__name__}' for x in others)}."
+        )
+    chosen = _distinct(_entries([*methods, estimators, named]))
+    if not chosen:
+        raise SpecificationError("compare needs estimators, as in compare(data, [jc.ITT(), ...]).")
+    results: dict[str, Fit | JaxCausalError] = {}
+    for name, method in chosen.items():
+        if not isinstance(method, Fit) and not others:
+            raise SpecificationError(f"{name} is not fitted, so compare needs the data too.")
+        try:
+            fitted = isinstance(method, Fit)
+            results[name] = method if fitted else method.fit(others[0], devices=devices)
+        except JaxCausalError as error:
+            if errors == "raise":
+                raise
+            results[name] = error
+    failed = {name: x for name, x in results.items() if isinstance(x, JaxCausalError)}
+    if len(failed) == len(results):
+        raise next(iter(failed.values()))
+    for name, reason in failed.items():
+        warn(ConvergenceWarning(f"{name} could not be fitted, so its row is empty. {reason}"))
+    return Comparison(results, parameter, level)
+
+
+def _is_method(value: Any) -> bool:
+    """Whether an argument stands for estimators, and not for the data."""
+    return isinstance(value, Estimator | Fit | Mapping | list | tuple | Iterator | type)
+
+
+def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Estimator | Fit):
+        yield name or type(getattr(value, "estimator", value)).__name__, value
+    elif isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _entries(inner, str(key))
+    elif isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str):
+        yield from _entries(value[1], value[0])
+    elif isinstance(value, list | tuple | Iterator):
+        for inner in value:
+            yield from _entries(inner, name)
+    else:
+        hint = f" Write {value.__name__}(...), with brackets." if isinstance(value, type) else ""
+        raise SpecificationError(
+            f"compare needs estimators or fits, but {name or 'one'} is a "
+            f"{type(value).__name__}.{hint}"
+        )
+
+
+def _distinct(entries: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """By name. A second IPCW is "IPCW (2)"."""
+    found: dict[str, Any] = {}
+    for name, method in entries:
+        key, number = name, 1
+        while key in found:
+            number += 1
+            key = f"{name} ({number})"
+        found[key] = method
+    return found

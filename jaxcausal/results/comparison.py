@@ -1,0 +1,202 @@
+"""Several fits side by side: one table and a forest plot."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
+from jaxcausal.results import inference, plots
+from jaxcausal.results.fit import Fit
+
+NUMBERS = ["estimate", "se", "lower", "upper"]
+
+
+def _quantities(fit: Fit) -> list[str]:
+    """What a fit estimates or bounds."""
+    return [*getattr(fit, "_bounded", ()), *fit.params.index]
+
+
+def _row(fit: Fit, parameter: str, level: float) -> dict[str, Any]:
+    if parameter in getattr(fit, "_bounded", ()):
+        bounds = fit.bounds(level).loc[parameter]  # type: ignore[attr-defined]
+        remark = f"bounds {bounds['lower']:.4g} to {bounds['upper']:.4g}"
+        return {"lower": bounds["ci_lower"], "upper": bounds["ci_upper"], "remark": remark}
+    if parameter not in fit.params.index:
+        return {"remark": f"does not estimate {parameter}"}
+    row = {"estimate": fit.params[parameter]}
+    try:
+        row |= fit.conf_int(level).loc[parameter, ["lower", "upper"]].to_dict()
+    except JaxCausalError:
+        row["remark"] = "no interval here: see its confidence_set()"
+    return row if fit._covariance is None else row | {"se": fit.se[parameter]}
+
+
+class Comparison:
+    """The result of `compare`.
+
+    Attributes:
+        fits: Each fit by name. `comparison[name]` gives one too.
+        errors: By name, the error of each estimator that could not be fitted.
+        parameter: The label that the table and the plot show by default.
+    """
+
+    def __init__(
+        self, results: Mapping[str, Fit | JaxCausalError], parameter: str | None, level: float
+    ) -> None:
+        self._results, self._level = dict(results), inference.checked_level(level)
+        self.fits = {name: x for name, x in results.items() if isinstance(x, Fit)}
+        self.errors = {name: x for name, x in results.items() if not isinstance(x, Fit)}
+        self.parameter = self._usual() if parameter is None else self._checked(parameter)
+
+    def __getitem__(self, name: str) -> Fit:
+        if name in self.errors:
+            raise self.errors[name]
+        if name not in self.fits:
+            raise KeyError(f"No estimator is named {name!r}. {nearest(name, self._results)}")
+        return self.fits[name]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`summary()` with its defaults."""
+        return self.summary()
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Every estimate, as estimators by labels."""
+        table = pd.DataFrame([fit.params.rename(name) for name, fit in self.fits.items()])
+        return table.reindex(list(self._results)).rename_axis("estimator")
+
+    def summary(self, parameter: str | None = None, level: float | None = None) -> pd.DataFrame:
+        """A row for each estimator, with its interval and the assumptions that it rests on.
+
+        `remark` says why a row has no estimate, or that its fit gave warnings.
+        """
+        parameter = self.parameter if parameter is None else self._checked(parameter)
+        level = self._level if level is None else inference.checked_level(level)
+        rows = []
+        for result in self._results.values():
+            if not isinstance(result, Fit):
+                rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
+                continue
+            row = _row(result, parameter, level)
+            kinds = dict.fromkeys(type(warning).__name__ for warning in result.warnings)
+            row["remark"] = "; ".join(filter(None, [row.get("remark"), *kinds]))
+            rows.append(row | {"assumptions": " ".join(result.assumptions)})
+        index = pd.Index(list(self._results), name="estimator")
+        table = pd.DataFrame(rows, index, ["parameter", *NUMBERS, "remark", "assumptions"])
+        return table.assign(parameter=parameter).astype(dict.fromkeys(NUMBERS, float))
+
+    def plot(
+        self,
+        parameter: str | None = None,
+        *,
+        margin: Any = None,
+        truth: Any = None,
+        level: float | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """A forest plot. Returns the Axes.
+
+        `margin` is an equivalence margin, as a positive number or a pair of limits. `truth` is a
+        number, or true values by label such as a simulated study's `truth`.
+        """
+        table = self.summary(parameter, level)
+        parameter = str(table["parameter"].iloc[0])
+        limits = None if margin is None else inference.margins(margin)
+        if isinstance(truth, Mapping | pd.Series):
+            if parameter not in truth:
+                raise SpecificationError(f"truth has no value for {parameter!r}.")
+            truth = truth[parameter]
+        ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
+        if limits is not None:
+            ax.axvspan(*limits, color=plots.BLUE, alpha=0.1, linewidth=0, label="margin")
+        if parameter.startswith(("difference", "psi")):
+            ax.axvline(0, color=plots.GREY, linewidth=0.8)
+        if truth is not None:
+            ax.axvline(truth, color=plots.ORANGE, linestyle="--", linewidth=1.2, label="truth")
+        labels = [self._draw(ax, y, name, table.loc[name]) for y, name in enumerate(table.index)]
+        ax.set_yticks(np.arange(len(table)), labels)
+        ax.tick_params(axis="y", length=0)
+        shown = 100 * (self._level if level is None else level)
+        ax.set(ylim=(len(table) - 0.4, -0.6))
+        ax.set_xlabel(f"{plots.plain(parameter)}, with {shown:g}% interval")
+        if limits is not None or truth is not None:
+            ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+        return ax
+
+    def _draw(self, ax: Any, y: int, name: str, row: pd.Series) -> str:
+        """Draw one row, and return its label."""
+        fit: Any = self.fits.get(name)
+        ends = row[["lower", "upper"]].to_numpy(float)
+        if np.isfinite(ends).all():
+            ax.plot(ends, [y, y], color=plots.BLUE, linewidth=1.6)
+        else:
+            words = row["remark"] or "unbounded interval"
+            style = {"color": plots.GREY, "fontsize": 8, "va": "center", "style": "italic"}
+            ax.text(0.01, y, plots.plain(words), transform=ax.get_yaxis_transform(), **style)
+        if row["parameter"] in getattr(fit, "_bounded", ()):
+            bounds = fit.bounds().loc[row["parameter"], ["lower", "upper"]]
+            ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
+        ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
+        return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
+
+    def _available(self) -> list[str]:
+        return [label for fit in self.fits.values() for label in _quantities(fit)]
+
+    def _usual(self) -> str:
+        """The label that most fits have; among equals, a difference before a mean."""
+        labels = self._available()
+        return max(
+            labels, key=lambda x: (labels.count(x), x.startswith("difference"), x[:4] == "mean")
+        )
+
+    def _checked(self, parameter: str) -> str:
+        if parameter not in (labels := self._available()):
+            raise SpecificationError(
+                f"No fit has the parameter {parameter!r}. {nearest(parameter, labels)}"
+            )
+        return parameter
+
+    def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
+        """A title, the table with its assumptions numbered, and the lists that follow it."""
+        table = self.table.drop(columns="parameter").rename_axis(None)
+        stated = [x for fit in self.fits.values() for x in fit.assumptions]
+        numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}
+        table["assumptions"] = [
+            ", ".join(sorted(map(numbers.__getitem__, self.fits[name].assumptions), key=int))
+            if name in self.fits
+            else ""
+            for name in table.index
+        ]
+        columns = [*NUMBERS, "assumptions", *(["remark"] if table["remark"].any() else [])]
+        sections = {
+            "Assumptions": [f"{i}. {text}" for text, i in numbers.items()],
+            "Warnings": [f"{name}: {x}" for name, fit in self.fits.items() for x in fit.warnings],
+            "Failed": [f"{name}: {error}" for name, error in self.errors.items()],
+        }
+        title = f"Comparison of {self.parameter}, with {100 * self._level:g}% intervals"
+        return title, table[columns], {key: items for key, items in sections.items() if items}
+
+    def __repr__(self) -> str:
+        title, table, sections = self._display()
+        lines = [title, "", table.to_string(float_format="{:.4g}".format, na_rep="")]
+        for heading, items in sections.items():
+            lines += ["", heading]
+            lines += [
+                textwrap.fill(x, 96, initial_indent="  ", subsequent_indent="     ") for x in items
+            ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        title, table, sections = self._display()
+        pieces = [f"<p><b>{html.escape(title)}</b></p>"]
+        pieces.append(table.to_html(float_format="{:.4g}".format, na_rep=""))
+        for heading, items in sections.items():
+            pieces.append(f"<p><b>{heading}</b><br>{'<br>'.join(map(html.escape, items))}</p>")
+        return "\n".join(pieces)
