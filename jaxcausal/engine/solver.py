@@ -46,11 +46,12 @@ class Model(Arrays):
 
 
 @jax.custom_jvp
-def _tangent_only(x: Array) -> Array:
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
     return jnp.zeros_like(x)
 
 
-_tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
 def in_batches(function: Function, rows: Array, batch: int) -> Array:
@@ -190,7 +191,7 @@ class Solver:
 
     def _replay(self, name: str, equation: Function) -> Array:
         root = self._known[name]
-        return root.value - root.inverse @ _tangent_only(equation(root.value))
+        return root.value - root.inverse @ tangent_only(equation(root.value))
 
     def _linearise(
         self, equation: Function, jacobian: Function | None, theta: Array

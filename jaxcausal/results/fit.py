@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import show
-from jaxcausal.errors import JaxCausalWarning
-from jaxcausal.results import bootstrap, nuisance
+from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
+from jaxcausal.results import bootstrap, confidence, grids, nuisance, posterior, settings
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.contrasts import contrast_map
 from jaxcausal.results.diagnostics import Diagnostics
-from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.estimates import Estimates, main_parameter
+from jaxcausal.results.guide import SensitivityGuide, guide
 from jaxcausal.results.labels import Label
+from jaxcausal.results.priors import Prior
+from jaxcausal.results.sensitivity import Sensitivity
 
 
 class Fit(Estimates):
@@ -95,6 +98,90 @@ class Fit(Estimates):
         """This fit with leave-one-out standard errors and t intervals, for small samples."""
         self.cov  # noqa: B018  The jackknife fails for a step function, as the sandwich does.
         return self._with_variance("jackknife", *bootstrap.jackknife(self._analysis, progress))
+
+    def confidence_set(
+        self, parameter: Any = None, level: float = 0.95, *, grid: Any = None
+    ) -> Any:
+        """The values of a parameter that its test does not reject, as a `ConfidenceSet`.
+
+        Here the test is Wald's, so the set is `conf_int`. Estimators that have a better test to
+        invert (g-estimators and likelihoods) use it instead.
+        """
+        name = main_parameter(self._names, parameter)
+        estimate, se = self.params[name], self.se[name]
+        grid = confidence.search_grid(estimate, se) if grid is None else grid
+        return confidence.invert(lambda x: (estimate - x) / se, name, grid, level, self.df[name])
+
+    def sensitivity(
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = "sandwich",
+        draws: int = 500,
+        seed: int = 0,
+        progress: bool | None = None,
+        **grids: Any,
+    ) -> Sensitivity:
+        """Estimate again at every combination of the grids for `alpha3`, `phi3` and `eta`.
+
+        A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
+        or for each term of a vector; or a list of whole vectors. `interval="bootstrap"` gives
+        percentile intervals from `draws` replicates, the same ones at every point.
+        """
+        return Sensitivity(
+            self, grids, level=level, interval=interval, draws=draws, seed=seed, progress=progress
+        )
+
+    def slopes(self, *names: str) -> pd.DataFrame:
+        """The exact derivative of each estimate in the named sensitivity parameters, at the fit."""
+        if not names:
+            raise SpecificationError("Name a sensitivity parameter, as in fit.slopes('alpha3').")
+        analysis = settings.prepared(self.estimator, self._analysis, names)
+        varied = [x for name in names for x in grids.spanning(analysis, settings.Coordinate(name))]
+        slopes = grids.slopes_at_fit(analysis, varied)
+        return pd.DataFrame(slopes, self.params.index, list(map(str, varied)))
+
+    def sensitivity_guide(self, name: str | None = None) -> SensitivityGuide:
+        """Yardsticks for choosing the range of `alpha3` (the default), `phi3` or `eta`."""
+        return guide(self, name)
+
+    def posterior(
+        self,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+        method: str = "bootstrap",
+        model: Callable[[], Any] | None = None,
+        progress: bool | None = None,
+        **priors: Any,
+    ) -> Any:
+        """Posterior draws, as ArviZ data, under NumPyro priors on `alpha3`, `phi3` and `eta`.
+
+        A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm
+        or term. `model` is a NumPyro model with sites of those names, for any other joint prior.
+
+        The default method pairs each prior draw with Bayesian-bootstrap weights and solves the
+        estimator, so the data do not update the sensitivity parameters. Likelihoods also have
+        `method="nuts"`, with options of its own.
+        """
+        if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
+            options = {name: priors.pop(name) for name in priors.keys() - settings.NAMES}
+            prior = Prior.of(self, priors, model)
+            return self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
+        return posterior.by_bootstrap(Prior.of(self, priors, model), draws, seed, progress)
+
+    def _nuts(self, prior: Prior, **options: Any) -> Any:
+        raise SpecificationError(
+            f"method='nuts' needs a full likelihood, which {self._title} does not have here. "
+            "Use the default method."
+        )
+
+    def _inflation(self) -> np.ndarray:
+        """The ratio of each standard error to the sandwich's: 1, unless it is the jackknife's."""
+        if self._variance == "sandwich":
+            return np.ones(len(self._names))
+        sandwich = np.sqrt(np.diag(self._analysis.subjects.sample.covariance(self._influence)))
+        return np.divide(self.se.values, sandwich, out=np.ones_like(sandwich), where=sandwich > 0)
 
     @property
     def _parts(self) -> Sequence[Part]:

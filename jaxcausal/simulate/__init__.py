@@ -1,9 +1,11 @@
 """Studies with a known truth, for planning trials and for checking methods."""
 
+from jaxcausal.simulate.cohort import initiation_cohort
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.trial import equivalence_trial
 
 __all__ = [
     "Study",
     "equivalence_trial",
+    "initiation_cohort",
 ]

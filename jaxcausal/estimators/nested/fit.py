@@ -1,9 +1,154 @@
-"""Results of g-estimation."""
+"""Results of g-estimation: confidence sets by test inversion, and tests of the structural model."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.engine.arrays import Array, by_subject, shared
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.nested.equations import Restriction
+from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.results import confidence, inference
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.confidence import ConfidenceRegion
+from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Test
+from jaxcausal.results.labels import Label
+
+
+class _Score(Model):
+    """The estimating equations that a hypothesis about some of psi leaves unsolved."""
+
+    model: NestedModel
+    anchor: Array = shared()  # maps the hypothesised values to a psi that has them
+    free: Array = shared()  # the directions in which psi is still estimated
+    tested: Array = shared()  # the others
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        restriction = Restriction(self.anchor @ sensitivity["psi"], self.free)
+        state = self.model.solved(solve, weights, sensitivity, restriction)
+        return state.moments(state.index) @ self.tested
+
+
+class _Moments(Model):
+    """Further estimating equations, which the fitted psi was not made to solve."""
+
+    model: NestedModel
+    index: Array = by_subject(axis=1)
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        state = self.model.solved(solve, weights, sensitivity)
+        if self.model.g is not None:
+            state = state._replace(response=state.response * state.index[0])
+        return state.moments(self.index)
 
 
 class NestedFit(Fit):
     """A fitted structural nested model."""
+
+    def confidence_set(
+        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
+    ) -> Any:
+        """The values of psi that the robust score test does not reject.
+
+        The test accounts for every fitted nuisance model, and stays valid when psi is weakly
+        identified. One label gives a `ConfidenceSet` (other components of psi are estimated under
+        each hypothesis), and two of one arm give a `ConfidenceRegion`. By default it covers psi; if
+        that has more than two components, or several arms, the result is a dict by label. `grid`
+        replaces the values searched for one label.
+        """
+        effects = [name for name in self._names if name.startswith("psi[")]
+        if parameter is None:
+            if len(self._parts) > 1 or len(effects) > 2:
+                return {name: self.confidence_set(name, level, grid=grid) for name in effects}
+            parameter = effects
+        names = [parameter] if isinstance(parameter, str) else list(parameter)
+        labels = [self._labels[self._names.index(main_parameter(self._names, n))] for n in names]
+        if len(names) == 1 and labels[0].name != "psi":
+            return super().confidence_set(names[0], level)
+        together = all(x.name == "psi" and x.arm == labels[0].arm for x in labels)
+        if not together or len(names) > min(2, len(set(names))):
+            raise SpecificationError("A joint region needs two components of one arm's psi.")
+        part = next(part for part in self._parts if part.arm == labels[0].arm)
+        scores = self._scores(part, [part.model.blip.terms.index(x.term) for x in labels])
+        centre, covariance = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
+        if len(names) == 2:
+
+            def joint(pairs: np.ndarray) -> np.ndarray:
+                return np.array([inference.quadratic_form(*score) for score in scores(pairs)])
+
+            return ConfidenceRegion.search(joint, names, centre, covariance, level)
+
+        def signed(values: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.array([u[0] / np.sqrt(v[0, 0]) for u, v in scores(values[:, None])])
+
+        if grid is None:
+            grid = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
+        return confidence.invert(signed, names[0], grid, level)
+
+    def _scores(self, part: Part, positions: list[int]) -> Any:
+        """A function from rows of hypothesised values to each score and its covariance."""
+        rows = np.asarray(part.model.blip.units)[positions]
+        basis, triangle = np.linalg.qr(rows.T, mode="complete")
+        count = len(positions)
+        basis[:, :count] *= np.sign(np.diag(triangle))
+        model = _Score(
+            model=part.model,
+            anchor=np.linalg.pinv(rows),
+            free=basis[:, count:],
+            tested=basis[:, :count],
+        )
+        problem = part.problem.with_model(model)
+
+        def scores(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+            each = [{**part.settings, "psi": row} for row in values]
+            return [
+                (x.targets, self._analysis.covariance(part, x) * (1.0 if x.solved else np.nan))
+                for x in problem.grid(each, part.solution.roots)
+            ]
+
+        return scores
+
+    def goodness_of_fit(self, **larger: Any) -> Test:
+        """Test this structural model against a larger one (Robins 1998, 7.3).
+
+        The keywords replace the estimator's, as in `blip="1 + x"`. The result is the joint Wald
+        test, over all arms, that the added components of psi are zero.
+        """
+        if not larger or larger.keys() - {"blip", "scale", "start", "g"}:
+            raise SpecificationError("Give the larger model, as in goodness_of_fit(blip='1 + x').")
+        other = self._refit(**larger)
+        own, all_terms = (fit._tested(None) for fit in (self, other))
+        if not set(own) < set(all_terms):
+            raise SpecificationError(
+                f"The larger model must have all of {', '.join(own)} and more; it has "
+                f"{', '.join(all_terms)}."
+            )
+        return other.test([name for name in all_terms if name not in own])
+
+    def overidentification_test(self, terms: str) -> Test:
+        """Test that H(psi) stays unrelated to treatment when weighted by further terms of the past.
+
+        `terms` is a formula. Those of its columns that the fit already used add no degrees of
+        freedom. The test is joint over the arms, and accounts for the estimate of psi.
+        """
+
+        def moments(part: Part) -> Part:
+            risk = part.problem.fetch(part.model.risk)
+            design = part.cohort().matrix(terms, risk, "over-identification", past=True).design()
+            labels = [Label("moment", term) for term in design.terms]
+            return part.derive(_Moments(model=part.model, index=design.columns), labels)
+
+        extra = self._derived(moments)
+        variances, directions = np.linalg.eigh(extra.cov.to_numpy())
+        kept = variances > max(1e-9 * variances[-1], 1e-14 / len(self._analysis.subjects.ids))
+        if not kept.any():
+            raise SpecificationError(f"{terms!r} adds no equation to those that the fit solved.")
+        statistic = ((extra.params.to_numpy() @ directions[:, kept]) ** 2 / variances[kept]).sum()
+        return Test("Over-identification test", float(statistic), int(kept.sum()))

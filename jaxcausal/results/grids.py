@@ -1,0 +1,146 @@
+"""An analysis evaluated at many values of its sensitivity parameters."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.runtime import progress_bar
+from jaxcausal.engine.solver import Settings
+from jaxcausal.errors import SpecificationError
+from jaxcausal.results import settings
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.settings import Coordinate
+
+
+def arms_of(analysis: Analysis) -> list[Any]:
+    return list(dict.fromkeys(part.arm for part in analysis.parts))
+
+
+def spanning(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
+    """The coordinate, or one for each term if it stands for a whole vector."""
+    terms = settings.terms_of(analysis, at.name)
+    return [at] if at.term is not None or len(terms) == 1 else [at._replace(term=t) for t in terms]
+
+
+def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordinate], np.ndarray]:
+    """The coordinates that the grids vary, and every combination of their values, a row each."""
+    coordinates, axes = [], []
+    for name, grid in grids.items():
+        terms = settings.terms_of(analysis, name)
+        for at, values in settings.leaves(name, grid, arms_of(analysis), terms):
+            varied, rows = spanning(analysis, at), settings.floats(name, values)
+            rows = (
+                rows.reshape(-1, 1) if len(varied) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
+            )
+            if rows.ndim > 2 or rows.shape[1] != len(varied):
+                raise SpecificationError(
+                    f"{name} has the terms {', '.join(terms)}. Give a list with one value per term "
+                    "in each of its rows, or a dict with a grid for each term."
+                )
+            coordinates += varied
+            axes.append(rows)
+    if np.prod([float(len(rows)) for rows in axes]) > 1e6:
+        raise SpecificationError(
+            "The grids have more than a million combinations. Use fewer points."
+        )
+    return coordinates, np.array([np.concatenate(rows) for rows in itertools.product(*axes)])
+
+
+class Evaluated(NamedTuple):
+    """Points by labels, NaN where a point has no solution. `slopes` ends with the coordinates."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    slopes: np.ndarray
+
+
+class _Reduced(NamedTuple):
+    """What is kept of a solution: nothing that grows with the number of subjects."""
+
+    targets: np.ndarray
+    slopes: np.ndarray
+
+
+def _reduced(part: Part, solution: Solution, coordinates: Sequence[Coordinate]) -> _Reduced:
+    slopes = np.zeros((len(solution.targets), len(coordinates)))
+    for j, coordinate in enumerate(coordinates):
+        if (position := coordinate.position(part)) is not None and solution.slopes:
+            slopes[:, j] = solution.slopes[coordinate.name][:, position]
+    return _Reduced(solution.targets if solution.solved else solution.targets * np.nan, slopes)
+
+
+def _solutions(part: Part, values: Settings, rows: np.ndarray) -> Iterator[Solution]:
+    if not values:
+        return itertools.repeat(part.solution, len(rows))
+    each = [{name: value[i] for name, value in values.items()} for i in rows]
+    return part.problem.grid(each, part.solution.roots)
+
+
+def _apart(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
+) -> Iterator[tuple[list[_Reduced], np.ndarray]]:
+    """Independent parts: each solves its own distinct settings once, however they are combined."""
+    assigned, found = settings.assign(analysis, coordinates, points), []
+    flat = [np.concatenate([points[:, :1] * 0, *values.values()], axis=1) for values in assigned]
+    distinct = [np.unique(x, axis=0, return_index=True, return_inverse=True)[1:] for x in flat]
+    with progress_bar(sum(len(rows) for rows, _ in distinct), "Sensitivity", progress) as bar:
+        for part, values, (rows, inverse) in zip(analysis.parts, assigned, distinct, strict=True):
+            own = []
+            for solution in _solutions(part, values, rows):
+                own.append(
+                    (_reduced(part, solution, coordinates), analysis.covariance(part, solution))
+                )
+                bar.update()
+            found.append([own[i] for i in inverse.ravel()])
+    for each in zip(*found, strict=True):
+        yield [reduced for reduced, _ in each], block_diag(*(cov for _, cov in each))
+
+
+def _together(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
+) -> Iterator[tuple[list[_Reduced], np.ndarray]]:
+    """Parts that share subjects or clusters, whose influence functions must meet."""
+    assigned, rows = settings.assign(analysis, coordinates, points), np.arange(len(points))
+    streams = [
+        _solutions(p, values, rows) for p, values in zip(analysis.parts, assigned, strict=True)
+    ]
+    with progress_bar(len(points), "Sensitivity", progress) as bar:
+        for solutions in zip(*streams, strict=True):
+            pairs = zip(analysis.parts, solutions, strict=True)
+            yield (
+                [_reduced(*pair, coordinates) for pair in pairs],
+                analysis.joint_covariance(solutions),
+            )
+            bar.update()
+
+
+def evaluate(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
+) -> Evaluated:
+    """Estimates, sandwich standard errors and exact slopes at each point."""
+    if not analysis.smooth:
+        raise SpecificationError("A step function has no sandwich: use interval='bootstrap'.")
+    shape = (len(points), len(analysis.labels))
+    result = Evaluated(*(np.full(s, np.nan) for s in (shape, shape, (*shape, len(coordinates)))))
+    walk = _apart if analysis.independent else _together
+    with np.errstate(all="ignore"):
+        for i, (parts, covariance) in enumerate(walk(analysis, coordinates, points, progress)):
+            estimate, jacobian = analysis.combine([part.targets for part in parts])
+            if np.isfinite(estimate).all():
+                result.estimate[i] = estimate
+                result.se[i] = np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(1), 0))
+                result.slopes[i] = jacobian @ np.concatenate([part.slopes for part in parts])
+    return result
+
+
+def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
+    """Labels by coordinates."""
+    parts = [_reduced(part, part.solution, coordinates) for part in analysis.parts]
+    jacobian = analysis.combine([part.targets for part in parts]).jacobian
+    return jacobian @ np.concatenate([part.slopes for part in parts])

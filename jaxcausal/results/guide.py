@@ -1,0 +1,118 @@
+"""Help in choosing the range of a sensitivity parameter."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.results import settings
+from jaxcausal.results.analysis import Part
+
+
+@dataclasses.dataclass(frozen=True)
+class SensitivityGuide:
+    """Yardsticks for one sensitivity parameter.
+
+    Attributes:
+        spread: The standard deviation of the observed outcome, within arms.
+        covariates: For each measured covariate (and arm), the `shift` in the estimate if the models
+            leave it out, and the `value` of the sensitivity parameter that undoes that shift. That
+            is what a hidden confounder of the same strength would call for. NaN if no value does.
+    """
+
+    name: str
+    spread: float
+    covariates: pd.DataFrame
+
+    def odds_ratio(self, value: Any) -> Any:
+        """The odds ratio of staying, per standard deviation of the outcome, at alpha3 or phi3."""
+        return np.exp(np.asarray(value, float) * self._per_sd())
+
+    def value(self, odds_ratio: Any) -> Any:
+        """The alpha3 or phi3 that gives this odds ratio per standard deviation of the outcome."""
+        return np.log(np.asarray(odds_ratio, float)) / self._per_sd()
+
+    def _per_sd(self) -> float:
+        if self.name == "eta":
+            raise SpecificationError("eta is in the outcome's units, not a log odds ratio.")
+        return self.spread
+
+    def __repr__(self) -> str:
+        lines = [f"The outcome's standard deviation is {self.spread:.4g}."]
+        if self.name != "eta":
+            ratios = ", ".join(f"{r:g} at {self.name} = {self.value(r):.3g}" for r in (1.25, 2, 4))
+            lines.append(f"The odds ratio of staying per standard deviation is {ratios}.")
+        if not self.covariates.empty:
+            table = self.covariates.to_string(index=False, float_format="{:.4g}".format)
+            lines.append(
+                f"Leaving out one covariate, and the {self.name} that makes up for it:\n{table}"
+            )
+        return "\n".join(lines)
+
+
+def _restoring(part: Part, name: str, label: int, goal: float) -> float:
+    """The value at which the part's estimate reaches `goal`, by Newton's method on exact slopes."""
+    value, solution = part.settings[name], part.solution
+    tolerance = 1e-9 * (abs(solution.targets[label] - goal) + 1e-3 * abs(goal))
+    for _ in range(25):
+        miss, slope = solution.targets[label] - goal, solution.slopes[name][label, 0]
+        if not solution.solved or slope == 0:
+            break
+        if abs(miss) <= tolerance:
+            return float(value[0])
+        value = value - miss / slope
+        solution = part.problem.solve({**part.settings, name: value})
+    return np.nan
+
+
+def guide(fit: Any, name: str | None) -> SensitivityGuide:
+    estimator, known = fit.estimator, settings.supported(fit.estimator)
+    name = name or next((n for n in settings.NAMES if n in known), "alpha3")
+    analysis = settings.prepared(estimator, fit._analysis, [name])
+    if len(settings.terms_of(analysis, name)) > 1:
+        raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
+    cohorts = [part.cohort() for part in analysis.parts]
+    spread = np.sqrt(np.mean([c.moments(c.outcome[c.seen])[1] ** 2 for c in cohorts]))
+    keys = ["censoring"] if name == "phi3" else ["propensity", "outcome"]
+    models = {key: getattr(estimator, key, None) for key in keys}
+    texts = {key: getattr(model, "formula", model) for key, model in models.items()}
+    formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
+    used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()
+    roles, rows = cohorts[0].roles, []
+    for column in sorted(used - {roles.time, roles.exposure}):
+        changes: dict[str, Any] = {
+            key: formula.without(column) for key, formula in formulas.items()
+        }
+        for key, text in changes.items():
+            if not isinstance(models[key], str):
+                changes[key] = dataclasses.replace(models[key], formula=text)
+        if (
+            isinstance(covariates := getattr(estimator, "covariates", None), dict)
+            and name != "phi3"
+        ):
+            changes["covariates"] = {k: v for k, v in covariates.items() if k != column}
+        reduced = dataclasses.replace(estimator, **changes)
+        try:
+            devices = analysis.parts[0].problem.devices
+            parts = reduced._parts(fit._data, devices, analysis.parts[0].setup.active)
+        except JaxCausalError:
+            rows.append({"covariate": column})
+            continue
+        for full, part in zip(analysis.parts, parts, strict=True):
+            if name in part.settings:
+                goal = full.solution.targets[0]
+                row = {"covariate": column, "arm": part.arm, "regime": part.regime}
+                row = {key: show(value) for key, value in row.items() if value is not None}
+                shift, value = part.solution.targets[0] - goal, _restoring(part, name, 0, goal)
+                rows.append(
+                    {**row, "parameter": str(part.labels[0]), "shift": shift, "value": value}
+                )
+    table = pd.DataFrame(rows)
+    if name != "eta" and "value" in table:
+        table["odds_ratio"] = np.exp(table["value"] * spread)
+    return SensitivityGuide(name, float(spread), table)

@@ -1,0 +1,105 @@
+"""NumPyro priors on the sensitivity parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.runtime import computing
+from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.results import grids, settings
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.settings import Coordinate
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A joint prior. Calling `sample` inside a NumPyro model gives one value per coordinate."""
+
+    analysis: Analysis  # with the parameters free to vary
+    coordinates: list[Coordinate]
+    sample: Callable[[], Any]
+
+    @classmethod
+    def of(cls, fit: Any, priors: Mapping[str, Any], model: Callable[[], Any] | None) -> Prior:
+        """From a distribution (or a dict of them by arm or term) per parameter, and a model."""
+        import numpyro
+
+        shapes = {} if model is None else _sites(model)
+        if both := shapes.keys() & priors.keys():
+            raise SpecificationError(f"{both.pop()} has a prior both as a keyword and in model=.")
+        analysis = settings.prepared(fit.estimator, fit._analysis, [*priors, *shapes])
+        arms, coordinates, direct = grids.arms_of(analysis), [], []
+        for name, given in priors.items():
+            for at, law in settings.leaves(name, given, arms, settings.terms_of(analysis, name)):
+                if not isinstance(law, numpyro.distributions.Distribution):
+                    raise SpecificationError(
+                        f"The prior for {at} must be a NumPyro distribution, such as "
+                        f"numpyro.distributions.Normal(0, 0.2), not {law!r}."
+                    )
+                coordinates += _laid_out(analysis, at, law.shape())
+                direct.append((f"{at} prior", law))
+        for name, shape in shapes.items():
+            coordinates += _laid_out(analysis, Coordinate(name), shape)
+
+        def sample() -> Any:
+            values = [numpyro.sample(site, law) for site, law in direct]
+            if model is not None:
+                sites = numpyro.handlers.trace(model).get_trace()
+                values += [sites[name]["value"] for name in shapes]
+            return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
+
+        return cls(analysis, coordinates, sample)
+
+    def draw(self, count: int, seed: int) -> np.ndarray:
+        """Draws by coordinates."""
+        import numpyro
+
+        with computing():
+            keys = jax.random.split(jax.random.PRNGKey(seed), count)
+            draws = jax.jit(jax.vmap(lambda key: numpyro.handlers.seed(self.sample, key)()))(keys)
+        if not np.isfinite(draws := np.asarray(draws, float)).all():
+            raise SpecificationError("The prior gives values that are not finite.")
+        return draws
+
+
+def _sites(model: Callable[[], Any]) -> dict[str, tuple[int, ...]]:
+    """The shapes of the model's sites that are named as sensitivity parameters."""
+    import numpyro
+
+    try:
+        with computing():
+            sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
+    except JaxCausalError:
+        raise
+    except Exception as error:
+        raise SpecificationError(
+            f"model= must be a NumPyro model with no arguments. Calling it gave: {error}"
+        ) from error
+    if any(site.get("is_observed") and site["type"] == "sample" for site in sites.values()):
+        raise SpecificationError("model= is a prior, so it must observe no data and add no factor.")
+    shapes = {name: jnp.shape(sites[name]["value"]) for name in settings.NAMES if name in sites}
+    if not shapes:
+        raise SpecificationError(
+            "model= must have a sample or deterministic site named alpha3, phi3 or eta."
+        )
+    return shapes
+
+
+def _laid_out(analysis: Analysis, at: Coordinate, shape: tuple[int, ...]) -> list[Coordinate]:
+    """The coordinates of a draw: by term, by arm, or by arm and then term."""
+    terms = grids.spanning(analysis, at)
+    arms = [arm for arm in grids.arms_of(analysis) if arm is not None and at.arm is None]
+    shape = tuple(size for size in shape if size != 1)
+    by_term = () if len(terms) == 1 else (len(terms),)
+    if shape == by_term:
+        return terms
+    if shape == (len(arms), *by_term):
+        return [term._replace(arm=arm) for arm in arms for term in terms]
+    by_arm = f", or {(len(arms), *by_term)} for the arms in sorted order" if arms else ""
+    raise SpecificationError(f"The prior for {at} has shape {shape}. It must be {by_term}{by_arm}.")

@@ -1,0 +1,79 @@
+"""Drawing a sensitivity table: its leading columns vary, and the last three are an interval."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.results import plots
+from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
+
+Margins = tuple[float, float] | None
+
+
+def curves(
+    table: pd.DataFrame, name: str, level: float, null: float, margins: Margins, ax: Any
+) -> Any:
+    """A curve along the most varied column, for each combination of the others."""
+    ax, columns = plots.axes(ax), list(table.columns[:-3])
+    along = table[columns].nunique().idxmax()
+    others = [column for column in columns if column != along]
+    for key, rows in table.groupby(others) if others else [((), table)]:
+        rows = rows.sort_values(along)
+        label = ", ".join(f"{plain(c)} = {value:g}" for c, value in zip(others, key, strict=True))
+        style = {"label": label} if others else {"color": BLUE}
+        (line,) = ax.plot(rows[along], rows["estimate"], marker="o", markersize=3, **style)
+        band = {"color": line.get_color(), "alpha": 0.16, "linewidth": 0}
+        ax.fill_between(rows[along], rows["lower"], rows["upper"], **band)
+    failed = table.loc[table["estimate"].isna(), along]
+    if len(failed):
+        where = {"transform": ax.get_xaxis_transform(), "label": "no solution"}
+        ax.plot(failed, np.full(len(failed), 0.03), "x", color=ORANGE, **where)
+    low, high = ax.get_ylim()
+    if low - (high - low) < null < high + (high - low):
+        ax.axhline(null, color=GREY, linewidth=0.8)
+    if table[along].min() <= 0 <= table[along].max():
+        ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    for i, margin in enumerate(margins or ()):
+        ax.axhline(margin, color=ORANGE, linestyle="--", linewidth=1, label=None if i else "margin")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=8)
+    ax.set(xlabel=plain(along), ylabel=f"{plain(name)}, with {100 * level:g}% interval")
+    return ax
+
+
+def contour_map(
+    table: pd.DataFrame, name: str, level: float, null: float, margins: Margins, ax: Any
+) -> Any:
+    """Contours of the estimate, with the region in which the conclusion holds shaded."""
+    from matplotlib.patches import Patch
+
+    ax, (across, up) = plots.axes(ax, (6.4, 5.4)), table.columns[:2]
+    if margins is None:
+        slack = np.maximum(table["lower"] - null, null - table["upper"])
+        conclusion = f"{100 * level:g}% interval excludes {null:g}"
+    else:
+        slack = np.minimum(table["lower"] - margins[0], margins[1] - table["upper"])
+        conclusion = f"equivalence shown, margins ({margins[0]:g}, {margins[1]:g})"
+    wide = table.assign(slack=slack).pivot(index=up, columns=across)
+    estimate, holds = wide["estimate"], np.ma.masked_invalid(wide["slack"].to_numpy())
+    x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
+    if holds.max() > 0:
+        ax.contourf(x, y, holds, [0, np.inf], colors=[BLUE], alpha=0.18)
+    if holds.min() < 0 < holds.max():
+        ax.contour(x, y, holds, [0], colors=[ORANGE], linewidths=1.8)
+    style = {"colors": [GREY], "linewidths": 0.7, "linestyles": "solid"}
+    lines = ax.contour(x, y, np.ma.masked_invalid(estimate.to_numpy()), 9, **style)
+    ax.clabel(lines, fontsize=8, fmt="%g")
+    handles = [Patch(facecolor=(BLUE, 0.18), edgecolor=ORANGE, label=conclusion)]
+    if x[0] <= 0 <= x[-1] and y[0] <= 0 <= y[-1]:
+        handles += ax.plot(0, 0, "o", color="black", markersize=5, label="no hidden bias")
+    if len(failed := table[table["estimate"].isna()]):
+        handles += ax.plot(failed[across], failed[up], "x", color=ORANGE, label="no solution")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 3}
+    ax.legend(handles=handles, frameon=False, fontsize=8, **below)
+    ax.set(xlabel=plain(across), ylabel=plain(up))
+    ax.set_title(f"Contours of {plain(name)}", fontsize=10)
+    return ax
