@@ -16,6 +16,7 @@ from jaxcausal.errors import (
     PositivityWarning,
     SpecificationError,
 )
+from jaxcausal.estimators.bounds import iv_bounds
 from jaxcausal.estimators.compare import compare
 from jaxcausal.estimators.custom import EstimatingEquation, Likelihood
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
@@ -23,8 +24,10 @@ from jaxcausal.estimators.options import Known, Regression
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
 from jaxcausal.estimators.snmm import SNMM
+from jaxcausal.estimators.two_active.specification import TwoActiveSMM
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.pooling import pool
 from jaxcausal.results.posterior import posterior_probabilities, posterior_summary, save_posterior
 
 __version__ = "0.1.0"
@@ -55,7 +58,10 @@ __all__ = [
     "RandomRegime",
     "Regression",
     "SpecificationError",
+    "TwoActiveSMM",
     "compare",
+    "iv_bounds",
+    "pool",
     "posterior_probabilities",
     "posterior_summary",
     "read",

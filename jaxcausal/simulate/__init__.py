@@ -1,6 +1,7 @@
 """Studies with a known truth, for planning trials and for checking methods."""
 
 from jaxcausal.simulate.cohort import initiation_cohort
+from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.trial import equivalence_trial
 
@@ -8,4 +9,6 @@ __all__ = [
     "Study",
     "equivalence_trial",
     "initiation_cohort",
+    "instrument_trial",
+    "two_active_trial",
 ]

@@ -1,0 +1,1 @@
+"""Structural mean models for two active treatments: Fischer et al. (2011)."""
