@@ -20,6 +20,7 @@ from jaxcausal.estimators.bounds import iv_bounds
 from jaxcausal.estimators.compare import compare
 from jaxcausal.estimators.custom import EstimatingEquation, Likelihood
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
+from jaxcausal.estimators.likelihood.specification import MarginalLikelihood
 from jaxcausal.estimators.options import Known, Regression
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
@@ -51,6 +52,7 @@ __all__ = [
     "Known",
     "Likelihood",
     "MixedRegime",
+    "MarginalLikelihood",
     "ModelWarning",
     "Panel",
     "PerProtocol",
