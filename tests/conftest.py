@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+os.environ.setdefault("JAXCAUSAL_COMPILE", "quick")
 settings.register_profile(
     "quick",
     max_examples=5,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,10 +14,16 @@ from jaxcausal.engine import programs
 from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
-from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.runtime import compiled, computing
 from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
+# Up to these sizes, optimising the machine code takes longer than it saves.
+SMALL_CELLS: dict[Any, int] = {
+    programs.fit: 2**14,
+    programs.grid: 2**13,
+    programs.replicates: 2**11,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +93,7 @@ class Problem:
         """Targets with their influence functions and slopes."""
         mine = np.ones(self._local) if weights is None else self._mine(weights)
         with computing():
-            output = programs.fit(
+            output = self._compiled(programs.fit)(
                 self.model, self.sampling, self._weights(mine, 0), *self._whole((settings, start))
             )
             return self._solution(jax.tree.map(self.devices.get, output))
@@ -100,7 +106,9 @@ class Problem:
             filled = chunk + chunk[-1:] * (batch - len(chunk))
             with computing():
                 stacked = {key: self._batch([s[key] for s in filled]) for key in chunk[0]}
-                output = programs.grid(self.model, self.sampling, stacked, self._whole(start))
+                output = self._compiled(programs.grid)(
+                    self.model, self.sampling, stacked, self._whole(start)
+                )
                 output = jax.tree.map(self.devices.get, output)
             for i, setting in enumerate(chunk):
                 solution = self._solution(jax.tree.map(lambda x, i=i: x[i], output))
@@ -124,13 +132,12 @@ class Problem:
                     if paired
                     else self._whole(settings)
                 )
-                output = programs.replicates(
+                output = self._compiled(programs.replicates)(
                     self.model,
                     self.sampling,
                     self._weights(self._mine(weights[rows]), 1),
                     chosen,
                     self._whole(start),
-                    paired=paired,
                 )
                 targets, solved = map(self.devices.get, output)
             pieces.append(np.where(solved[..., None], targets, np.nan))
@@ -146,6 +153,10 @@ class Problem:
         """How many replicates or grid points are solved at once."""
         batch = int(np.clip(BATCH_CELLS // programs.cells(self.model, self.sampling.size), 1, most))
         return batch if self._split else batch + -batch % self.devices.local_count
+
+    def _compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
+        small = programs.cells(self.model, self.sampling.size) <= SMALL_CELLS[program]
+        return compiled(program, small)
 
     def _place(self, model: Model) -> Model:
         def place(array: Any, axis: int | None) -> Array:

@@ -1,8 +1,7 @@
-"""The compiled transformations of an estimator: influence, grids and replicates."""
+"""The transformations of an estimator: influence, grids and replicates."""
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -44,7 +43,8 @@ def _solved(targets: Array, solve: Solver) -> Array:
     return jnp.stack([jnp.isfinite(targets).all(), *((r.status == 0).all() for r in roots)]).all()
 
 
-def _fit(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
+def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
+    """Solve, then take one backward pass per target for its influence function and slopes."""
     targets, solve = _run(Mode.NEWTON, model, sampling, weights, settings, start)
     solved, records = _solved(targets, solve), (solve.roots, solve.notes, solve.reports)
     if not model.smooth:
@@ -59,28 +59,24 @@ def _fit(model: Model, sampling: Array, weights: Array, settings: Settings, star
     return Output(targets, influence, slopes, solved, *records)
 
 
-fit = jax.jit(_fit)
-
-
-@jax.jit
 def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Output:
     """`fit` at a batch of settings. What does not depend on them is computed once."""
 
     def one(setting: Settings) -> Output:
-        return _fit(model, sampling, jnp.ones_like(sampling), setting, start)._replace(notes={})
+        return fit(model, sampling, jnp.ones_like(sampling), setting, start)._replace(notes={})
 
     return jax.vmap(one)(settings)
 
 
-@functools.partial(jax.jit, static_argnames="paired")
 def replicates(
-    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any, *, paired: bool
+    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
 ) -> tuple[Array, Array]:
     """Targets for a batch of weights, and whether each was solved.
 
-    The result is replicates by settings by targets. `paired` settings have a leading axis of
-    replicates; otherwise every replicate is solved at the same settings.
+    The result is replicates by settings by targets. Each setting is settings by terms, or
+    replicates by settings by terms if every replicate has its own.
     """
+    paired = any(value.ndim == 3 for value in settings.values())
 
     def one(weight: Array, setting: Settings) -> tuple[Array, Array]:
         targets, solve = _run(Mode.REPLICATE, model, sampling, weight, setting, start)

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,35 @@ def computing() -> Iterator[None]:
     """The scope of every JAX computation. The caller's settings are as they were afterwards."""
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), _disk_cache():
         yield
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of XLA's options for compiling fast on the CPU that this version has."""
+    options = {}
+    for name, value in {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+    }.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+            options[name] = value
+    return options
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options=_quick_options() if quick and on_cpu else None)
+
+
+def compiled(function: Callable[..., Any], small: bool) -> Callable[..., Any]:
+    """`jax.jit`. For a `small` problem it compiles several times as fast and runs more slowly.
+
+    The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides the choice.
+    """
+    choice = os.environ.get("JAXCAUSAL_COMPILE")
+    return _jitted(function, choice == "quick" or (small and choice != "full"))
 
 
 def progress_bar(total: int, what: str, show: bool | None) -> Any:
