@@ -12,6 +12,7 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
+from jaxcausal.estimators.regimes import in_arm, names_arms
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.diagnostics import weight_warnings
@@ -53,15 +54,23 @@ class Estimator(Generic[Result]):
         """False if the arms are fitted jointly, as one cohort."""
         return True
 
-    def _regimes(self) -> Mapping[str | None, Estimator]:
-        """The specification for each named regime."""
+    def _arms(self, data: Any) -> tuple[Any, ...]:
+        """The cohorts to fit: each arm, or None for all subjects together."""
+        return data._subjects.arms if self._by_arm() else (None,)
+
+    def _regimes(self, arm: Any, arms: tuple[Any, ...]) -> Mapping[str | None, Estimator]:
+        """The specification for each named regime, as it applies in this arm."""
         regimes = getattr(self, "regime", None)
         if not isinstance(regimes, Mapping):
             return {None: self}
         if not regimes:
             raise DataError("regime={} names no regime.")
+        named = {None: regimes} if names_arms(regimes, arms) else regimes
         changed = functools.partial(dataclasses.replace, self)
-        return {str(name): changed(regime=regime) for name, regime in regimes.items()}
+        return {
+            None if name is None else str(name): changed(regime=in_arm(regime, arm, arms))
+            for name, regime in named.items()
+        }
 
     def _fit(self, data: Any, devices: Devices) -> Result:
         if not isinstance(data, self._takes):
@@ -79,12 +88,12 @@ class Estimator(Generic[Result]):
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []
-        arms = subjects.arms if self._by_arm() else (None,)
+        arms = self._arms(data)
         sizes = [max(devices.hosts.gather(len(subjects.of_arm(arm)))) for arm in arms]
         for arm, size in zip(arms, sizes, strict=True):
             cohort = data._cohort(arm)
             room = max(sizes) if max(sizes) <= 2 * size else None  # then arms share a compilation
-            for regime, estimator in self._regimes().items():
+            for regime, estimator in self._regimes(arm, subjects.arms).items():
                 setup = Setup(active)
                 sampling = subjects.weights[cohort.members]
                 problem = Problem(estimator._model(cohort, setup), sampling, devices, room)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,23 @@ class MixedRegime:
                 "regime= a dict of named regimes."
             )
         self.__dict__.update(rule=rule, observed=observed, h=float(h))
+
+
+def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
+    """Whether this is a dict with a regime for each arm, rather than one of named regimes."""
+    return isinstance(regime, Mapping) and set(map(show, regime)) == set(map(show, arms))
+
+
+def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
+    """The regime for one arm. A dict by arm stays whole for arms that are fitted jointly (None)."""
+    if not isinstance(regime, Mapping):
+        return regime
+    if not names_arms(regime, arms) or any(isinstance(x, Mapping) for x in regime.values()):
+        raise SpecificationError(
+            f"A dict inside regime= must give each arm one regime, but its keys are {list(regime)}. "
+            "For probabilities by level, write jc.RandomRegime({...})."
+        )
+    return regime if arm is None else {show(k): x for k, x in regime.items()}[show(arm)]
 
 
 def level_probabilities(

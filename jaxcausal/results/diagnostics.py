@@ -69,16 +69,23 @@ def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
                 f"intercept per period with C({cohort.roles.time})."
             )
     if "weights" in notes:
-        weights = hosts.joined(notes["weights"])
-        counted, effective = np.count_nonzero(weights), _effective_size(weights)
-        if effective < max(0.1 * counted, min(10, len(weights) / 5)):
-            yield PositivityWarning(
-                f"Support is thin{part.place}: {counted} of {len(weights)} subjects carry weight, "
-                f"and their effective number is {effective:.1f}. The largest weight is "
-                f"{weights.max() / weights.sum():.0%} of the total "
-                f"({cohort.where(notes['weights'] == weights.max())}). The estimate and its "
-                "standard error are unreliable; see fit.diagnostics()."
-            )
+        yield from thin_support(notes["weights"], cohort, part.place)
+
+
+def thin_support(
+    own: np.ndarray, cohort: Any, place: str, members: Any = slice(None)
+) -> Iterator[JaxCausalWarning]:
+    """Warn if the weights, of which this host holds its `own`, rest on few subjects."""
+    weights = cohort.hosts.joined(own[members])
+    counted, effective = np.count_nonzero(weights), _effective_size(weights)
+    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
+        yield PositivityWarning(
+            f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
+            f"and their effective number is {effective:.1f}. The largest weight is "
+            f"{weights.max() / weights.sum():.0%} of the total "
+            f"({cohort.where(own == weights.max())}). The estimate and its "
+            "standard error are unreliable; see fit.diagnostics()."
+        )
 
 
 def _effective_size(weights: np.ndarray) -> float:
@@ -97,7 +104,8 @@ def _factors(part: Part, watch: Watch) -> np.ndarray:
 
 def _by_period(part: Part, watch: Watch) -> dict[str, np.ndarray]:
     hosts, support = part.problem.devices.hosts, part.solution.notes[watch.name]
-    last = np.cumprod(_factors(part, watch), axis=1)
+    members = np.broadcast_to(watch.members, len(watch.rows))
+    last = np.cumprod(_factors(part, watch), axis=1) * members[:, None]
     weights = last * watch.rows
     masks = (watch.rows, watch.events & watch.rows, weights > 0, weights, weights**2, last)
     at_risk, events, weighted, total, squares, all_weights = (
@@ -108,7 +116,7 @@ def _by_period(part: Part, watch: Watch) -> dict[str, np.ndarray]:
         "events": events,
         "weighted": weighted,
         "min_probability": np.min(hosts.gather(np.where(watch.rows, support, 1).min(axis=0)), 0),
-        "mean_weight": all_weights / len(part.members),
+        "mean_weight": all_weights / hosts.total(members.sum()),
         "max_weight": np.max(hosts.gather(weights.max(axis=0)), axis=0),
         "effective_size": total**2 / np.maximum(squares, 1e-300),
     }

@@ -33,7 +33,7 @@ def _tables(analysis: Analysis, part: Part) -> dict[str, pd.DataFrame]:
         terms = part.setup.terms.get(name) or designs[name].terms
         table = pd.DataFrame({"estimate": values, "se": se[first : first + len(values)]}, terms)
         table = table if name in part.setup.terms else table[designs[name].estimable]
-        tables[name] = table.rename_axis("term")
+        tables[name] = table[table.index != ""].rename_axis("term")
         first += len(values)
     return tables
 

@@ -63,9 +63,17 @@ class Coordinate(NamedTuple):
     def __str__(self) -> str:
         return str(Label(self.name, self.term, self.arm))
 
+    def require_apart(self, arm: Any) -> None:
+        """Refuse a value for one arm in a part that holds all arms, whose `arm` is None."""
+        if self.arm is not None and arm is None:
+            raise SpecificationError(
+                f"The arms are fitted jointly, so they must share {self.name}."
+            )
+
     def position(self, part: Part) -> int | None:
         """Its index in the part's vector, or None if it does not concern that part."""
         terms = part.setup.parameters.get(self.name)
+        self.require_apart(part.arm)
         if terms is None or self.arm not in (None, part.arm):
             return None
         return 0 if self.term is None else terms.index(self.term) if self.term in terms else None
@@ -110,6 +118,7 @@ def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Se
         given, vector = getattr(estimator, name), np.zeros(len(terms))
         for at, value in [] if given is None else leaves(name, given, arms, terms):
             numbers = floats(name, value).ravel()
+            at.require_apart(arm)
             if at.arm not in (None, arm):
                 continue
             if at.term is not None and numbers.size == 1:

@@ -26,6 +26,7 @@ class Watch:
     rows: np.ndarray  # at risk
     events: np.ndarray  # left, were lost, or were treated
     contrast: bool = False  # weight both groups and compare them, not the stayers with everyone
+    members: Any = True  # the subjects whom it concerns, where arms are fitted jointly
 
 
 @dataclasses.dataclass
@@ -41,6 +42,7 @@ class Setup:
     notes: list[str] = dataclasses.field(default_factory=list)
     watches: list[Watch] = dataclasses.field(default_factory=list)
     # Names for what the model gives to `Solver.report`, where no Design of that name has them.
+    # A coefficient named "" is redundant, and is not shown.
     terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     warnings: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
     # Run on the solution. Each returns warnings, or raises.
