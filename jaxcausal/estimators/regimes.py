@@ -83,7 +83,7 @@ def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
         return regime
     if not names_arms(regime, arms) or any(isinstance(x, Mapping) for x in regime.values()):
         raise SpecificationError(
-            f"A dict inside regime= must give each arm one regime, but its keys are {list(regime)}. "
+            f"A dict inside regime= must give each arm a regime, but its keys are {list(regime)}. "
             "For probabilities by level, write jc.RandomRegime({...})."
         )
     return regime if arm is None else {show(k): x for k, x in regime.items()}[show(arm)]
