@@ -19,8 +19,10 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.bounds import iv_bounds
 from jaxcausal.estimators.compare import compare
 from jaxcausal.estimators.custom import EstimatingEquation, Likelihood
+from jaxcausal.estimators.dynamic import ICE, IPW, DoublyRobust
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
 from jaxcausal.estimators.likelihood.specification import MarginalLikelihood
+from jaxcausal.estimators.msm import MSM
 from jaxcausal.estimators.options import Known, Regression
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
@@ -34,14 +36,18 @@ from jaxcausal.results.posterior import posterior_probabilities, posterior_summa
 __version__ = "0.1.0"
 
 __all__ = [
+    "ICE",
     "IPCW",
+    "IPW",
     "ITT",
+    "MSM",
     "SNDM",
     "SNMM",
     "ConvergenceError",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DoublyRobust",
     "Estimates",
     "EstimatingEquation",
     "Fit",
@@ -51,8 +57,8 @@ __all__ = [
     "JaxCausalWarning",
     "Known",
     "Likelihood",
-    "MixedRegime",
     "MarginalLikelihood",
+    "MixedRegime",
     "ModelWarning",
     "Panel",
     "PerProtocol",

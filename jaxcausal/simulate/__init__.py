@@ -2,13 +2,16 @@
 
 from jaxcausal.simulate.cohort import initiation_cohort
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
+from jaxcausal.simulate.regimes import fast_track, sequential_study
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.trial import equivalence_trial
 
 __all__ = [
     "Study",
     "equivalence_trial",
+    "fast_track",
     "initiation_cohort",
     "instrument_trial",
+    "sequential_study",
     "two_active_trial",
 ]

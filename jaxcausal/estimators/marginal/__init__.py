@@ -1,0 +1,1 @@
+"""What the estimators of regime means and marginal structural models share."""

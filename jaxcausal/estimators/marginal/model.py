@@ -1,0 +1,165 @@
+"""The estimating equations of Murphy et al. (2001) and of Robins (1998), section 7.4.
+
+Each method gives a subject a weight u and a response v, and solves sum u z (v - mu(beta, z)) = 0.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, Arrays, shared, static
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.iterated import ByPeriod, Pooled, following
+from jaxcausal.nuisance.regression import LINKS
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.nuisance.treatment import Policy, Treatment, least_support, running_product
+
+
+class Arm(Arrays):
+    """The nuisance models of one arm."""
+
+    members: Array
+    follow_up: FollowUp
+    retained: Array  # rows after which the subject is seen again
+    propensity: Treatment | None = None
+    tag: str = static(default="")  # ends its models' names where arms are fitted jointly
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
+        """Each subject's weight and response."""
+        raise TypeError(f"{type(self).__name__} does not define terms()")
+
+    def retention(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        """The censoring weights through each period, and the rows' weights in treatment models.
+
+        Loss that depends on the outcome selects everyone who is left after the first period. Only
+        those who complete the study can then be weighted, and they stand for all.
+        """
+        model = self.follow_up.model
+        if model is None:
+            return self.retained * 1.0, weights[:, None]
+        if model.selection is None:
+            odds = model.odds(solve, weights)
+            return running_product(jnp.log1p(odds), self.retained), weights[:, None]
+        whole = self.follow_up.weights(solve, weights, sensitivity)[:, :1] * self.retained
+        return whole, weights[:, None] * whole.at[:, 0].set(1.0)
+
+    def noted(self, solve: Solver, support: Array, factors: Array, final: Array) -> None:
+        solve.note(f"propensity{self.tag}", support)
+        solve.note(f"propensity{self.tag} weight", factors)
+        solve.note(f"weights{self.tag}", final)
+
+
+class RegimeArm(Arm):
+    """(4.5) with a propensity model, (5.9) with outcome models, and (5.7) with both."""
+
+    follows: Array  # rows through which the regime could have given the treatments taken
+    policy: Policy | None = None
+    outcome: ByPeriod | Pooled | None = None
+    random: bool = static(default=False)
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
+        y = self.follow_up.outcome
+        kept, by_row = self.retention(solve, weights, sensitivity)
+        wanted = None if self.policy is None else self.policy.chances(solve, by_row)
+        ratio = kept
+        if self.propensity is not None:
+            chances = self.propensity.chances(solve, by_row)
+            logs = self.propensity.log_own(wanted) - self.propensity.log_own(chances)
+            ratio = kept * running_product(logs, self.follows)
+            factors = jnp.where(self.follows, jnp.exp(logs), 0.0)
+            self.noted(solve, least_support(chances, wanted), factors, ratio[:, -1])
+        if self.outcome is None:
+            return ratio[:, -1], y
+        mixing = wanted if self.random else None
+        fitted, expected = self.outcome.fit(solve, weights[:, None] * kept, y, mixing)
+        response = expected[:, 0]
+        if self.propensity is not None:  # (5.7), with its three sums gathered by period
+            response += (ratio * (following(expected, y) - fitted)).sum(axis=1)
+        return self.members * 1.0, response
+
+
+class HistoryArm(Arm):
+    """Weights for the treatment history that each subject had, stabilised by a `numerator`."""
+
+    numerator: Treatment | None = None
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
+        kept, by_row = self.retention(solve, weights, sensitivity)
+        below, above = self.propensity, self.numerator
+        assert below is not None
+        if below.levels:
+            chances = below.chances(solve, by_row)
+            wanted = jnp.ones_like(chances) if above is None else above.chances(solve, by_row)
+            logs = below.log_own(wanted) - below.log_own(chances)
+            support = least_support(chances, wanted)
+        else:
+            assert above is not None
+            logs = above.log_density(solve, by_row) - below.log_density(solve, by_row)
+            support = jnp.exp(-jnp.maximum(logs, 0.0))
+        final = kept[:, -1] * jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))
+        self.noted(solve, support, jnp.exp(logs), final)
+        solve.note(f"untruncated{self.tag}", final)
+        return final, self.follow_up.outcome
+
+
+def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
+    """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
+
+    A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
+    version, so that its uncertainty reaches the variance.
+    """
+    fixed, positive = jax.lax.stop_gradient, values > 0
+    logs, mass = jnp.log(jnp.where(positive, values, 1.0)), jnp.where(positive, weights, 0.0)
+    mass = mass / mass.sum()
+    ordered, sorted_mass = jax.lax.sort_key_val(fixed(logs), fixed(mass))
+    reached = (jnp.cumsum(sorted_mass)[None] >= shares[:, None] - 1e-12) & (sorted_mass > 0)[None]
+    cuts = ordered[jnp.argmax(reached, axis=1)]
+    spread = jnp.sqrt(mass @ (logs - mass @ logs) ** 2)
+    width = fixed(0.5 * spread * (mass @ mass) ** (1 / 3)) + 1e-9
+    below = jax.nn.sigmoid((cuts[:, None] - logs[None]) / width)
+    share, density = below @ mass, fixed((below * (1 - below)) @ mass / width)
+    limits = jnp.exp(cuts - (share - fixed(share)) / density)
+    low = positive & (logs < cuts[0]) & (shares[0] > 0)
+    high = positive & (logs > cuts[1]) & (shares[1] < 1)
+    return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits
+
+
+class MarginalMean(Model):
+    """A weighted mean of the arms' responses, or with a `structural` design their regression."""
+
+    arms: tuple[Arm, ...]
+    structural: Design | None = None  # with one period
+    link: str = static(default="identity")
+    unit: Array = shared(default=1.0)  # brings the equation to order 1
+    truncation: Array | None = shared(default=None)
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        theta = self.coefficients(solve, weights, sensitivity)
+        return theta if self.structural is None else self.structural.raw(theta)
+
+    def coefficients(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        mass = response = jnp.zeros_like(weights)
+        for arm in self.arms:
+            u, v = arm.terms(solve, weights, sensitivity)
+            mass, response = jnp.where(arm.members, u, mass), jnp.where(arm.members, v, response)
+        if self.truncation is not None:
+            mass, limits = truncated(mass, weights, self.truncation)
+            solve.note("limits", limits)
+            solve.note("weights", mass)
+        mass = weights * mass / (weights @ mass)
+        mean, design, link = (mass @ response)[None], self.structural, LINKS[self.link]
+        if design is None:
+            return mean
+        if self.link != "identity":
+            mean = jnp.clip(mean, 1e-3 * self.unit, 0.999 if self.link == "logit" else None)
+
+        def equation(theta: Array) -> Array:
+            residuals = response[:, None] - link.mean(design.predict(theta))
+            return design.total(mass[:, None] * residuals / self.unit)
+
+        start = design.constant(link.start(mean / self.unit) + jnp.log(self.unit))
+        return solve.root("structural", equation, start, linear=self.link == "identity")

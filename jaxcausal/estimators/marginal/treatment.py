@@ -1,0 +1,241 @@
+"""From a formula, or probabilities known by design, to the model of a treatment."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.columns import show
+from jaxcausal.data.laws import MOST_LEVELS
+from jaxcausal.data.syntax import parse_expression
+from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.estimators.options import Known, Regression, formula_of
+from jaxcausal.estimators.regimes import Chances, require_probabilities, stated
+from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.treatment import Treatment
+from jaxcausal.results.setup import Setup
+
+DISCRETE = ("binary", "ordinal", "multinomial")
+NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
+FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
+
+
+def level_name(cohort: Cohort, code: float) -> str:
+    return show(code if cohort.labels is None else cohort.labels[int(code)])
+
+
+def positions(cohort: Cohort) -> np.ndarray:
+    """Where each row's treatment stands among the levels; 0 if it is missing."""
+    return np.searchsorted(cohort.levels, np.nan_to_num(cohort.coded, nan=-np.inf)).astype(np.int32)
+
+
+def settled(cohort: Cohort) -> np.ndarray:
+    """Rows whose treatment is certain, since an earlier row had a level that nobody ever leaves."""
+    levels, result = cohort.levels, np.zeros_like(cohort.present)
+    if len(levels) == 1:
+        return cohort.present
+    if len(levels) <= MOST_LEVELS:
+        before, after = cohort.coded[:, :-1], cohort.coded[:, 1:]
+        for level in levels:
+            had = (before == level) & ~np.isnan(after)
+            fewest = 1 if len(levels) == 2 else FEWEST_UNCHANGED
+            if cohort.count(had) >= fewest and not cohort.hosts.any(had & (after != level)):
+                result[:, 1:] |= before == level
+    return np.logical_or.accumulate(result, axis=1) & cohort.present
+
+
+def chances_on_rows(cohort: Cohort, given: Any, name: str) -> Chances:
+    """Stated probabilities, a value per row, with levels on the scale of `cohort.coded`."""
+
+    def evaluate(text: str) -> Any:
+        columns = cohort.rows.names
+        expression = parse_expression(f"`{text}`" if text in columns else text, columns, name)
+        cohort._refuse_present(expression.columns(current=True), name)
+        return cohort.rows.evaluate(expression)
+
+    for function in given.values() if isinstance(given, Mapping) else [given]:
+        refuse_peeking(cohort, function, name)
+    chances = stated(given, cohort.rows.table(), name, evaluate)
+    coded: Chances = {}
+    for level, chance in chances.items():
+        code = float(cohort.code(level))
+        coded[code] = coded.get(code, 0.0) + chance
+    return coded
+
+
+def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str) -> None:
+    """Refuse a function whose answer changes with the treatment of each subject's last row."""
+    column = cohort.roles.exposure
+    if not callable(function) or column is None:
+        return
+    table, altered = cohort.rows.table(), cohort.rows.table()
+    last = np.append(np.diff(cohort.rows.subject) > 0, True)
+    distinct = table[column].dropna().unique()
+    if len(distinct) > 1:
+        is_first = table[column].isin(distinct[:1]).to_numpy()
+        altered.loc[last & is_first, column] = distinct[1]
+        altered.loc[last & ~is_first, column] = distinct[0]
+
+    def flat(result: Any) -> pd.Series:
+        parts = result.values() if isinstance(result, Mapping) else [result]
+        return pd.Series(np.concatenate([np.ravel(np.asarray(part)) for part in parts]))
+
+    if cohort.hosts.any(not flat(function(table)).equals(flat(function(altered)))):
+        raise SpecificationError(
+            f"The {name}'s function may use only what precedes a row's treatment, but its answer "
+            f"changes with the current value of {column!r}, or from one call to the next. For past "
+            f"treatment use df.groupby({cohort.roles.id or 'id'!r})[{column!r}].shift(); for "
+            "chance, use jc.RandomRegime."
+        )
+
+
+def on_levels(cohort: Cohort, chances: Chances) -> np.ndarray:
+    """Observed levels by subjects by periods, and 0 where there is no probability."""
+    each = [cohort.spread(chances.get(level, 0.0), 0.0) for level in cohort.levels]
+    return np.clip(np.nan_to_num(each), 0, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    """A treatment model, and the rows in which more than one treatment was possible."""
+
+    treatment: Treatment
+    open: np.ndarray
+
+
+def treatment_model(
+    cohort: Cohort, setup: Setup, name: str, model: Any, family: str | None = None
+) -> Fitted:
+    """The model of the treatment given the past, fitted on all rows in which it is not certain.
+
+    `family` applies unless the model states its own.
+    """
+    taken, count = positions(cohort), len(cohort.levels)
+    if count == 1:
+        cohort.treatment(cohort.present)
+        if not isinstance(model, Known | None):
+            formula_of(model, cohort, name, (*DISCRETE, "normal"))
+        setup.models[name] = (
+            f"none, as the treatment is always {level_name(cohort, cohort.levels[0])}"
+        )
+        return Fitted(Treatment(taken=taken, levels=1), np.zeros_like(cohort.present))
+    if model is None:
+        raise SpecificationError(
+            f"The treatment {cohort.roles.exposure!r} varies{cohort.place}, so it needs {name}=: a "
+            "formula, or jc.Known(...) if it was randomised."
+        )
+    if isinstance(model, Known):
+        return _known(cohort, setup, name, model.probability, taken)
+    rows = cohort.present & ~settled(cohort)
+    values = cohort.treatment(rows)
+    if certain := cohort.count(cohort.present & ~rows):
+        setup.notes.append(
+            "Some treatment never changes once it is taken, so the rows after that are left out of "
+            "the treatment models."
+        )
+        setup.counts["rows with a certain treatment"] = certain
+    allowed = (*DISCRETE, "normal") if family == "normal" or _states(model) else DISCRETE
+    text, own = formula_of(model, cohort, name, allowed)
+    family = _checked_family(cohort, name, own or family)
+    formula = cohort.parse(text, name, past=True)
+    if cohort.roles.outcome in formula.expression.columns(current=True):
+        setup.warnings.append(
+            DataWarning(
+                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period "
+                "is the outcome itself. A model of treatment must not look at the outcome: use "
+                f"lag({cohort.roles.outcome})."
+            )
+        )
+    design = cohort.matrix(formula, rows, name, implicit=True).design()
+    separate = isinstance(model, Regression) and bool(model.per_period)
+    law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
+    treatment = Treatment(taken=taken, levels=count, law=law)
+    if family == "normal":
+        origin, unit = cohort.moments(values[rows])
+        origin *= design.intercept or design.per_period
+        law = law.replace(
+            response=(values - origin) / unit * rows, origin=origin, unit=unit, levels=0
+        )
+        size = cohort.count(rows)
+        widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
+        treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
+    setup.models[name] = f"{NAMES.get(family, family)}, {text}"
+    setup.terms[name] = _terms(cohort, law)
+    setup.remedies[name] = "Use fewer terms, or merge rare levels."
+    return Fitted(treatment, rows)
+
+
+def _states(model: Any) -> bool:
+    return isinstance(model, Regression) and model.family is not None
+
+
+def default_family(cohort: Cohort) -> str:
+    """Numbers and ordered categories are ordinal; other labels are multinomial."""
+    if len(cohort.levels) <= 2:
+        return "binary"
+    kind = cohort.rows.frame[cohort.roles.exposure].dtype
+    ordered = kind.ordered if isinstance(kind, pd.CategoricalDtype) else cohort.labels is None
+    return "ordinal" if ordered else "multinomial"
+
+
+def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
+    column, count, default = cohort.roles.exposure, len(cohort.levels), default_family(cohort)
+    family, example = family or default, cohort.where(cohort.present)
+    most = 2 if family == "binary" else MOST_LEVELS
+    if family != "normal" and count > most:
+        raise DataError(
+            f"The {name} model is {family}, which takes at most {most} levels, but column "
+            f"{column!r} has {count}{cohort.place} (see {example}). Merge levels, or model a dose "
+            "with jc.MSM."
+        )
+    unordered = family == "ordinal" and default == "multinomial"
+    if cohort.labels is not None and (family == "normal" or unordered):
+        raise DataError(
+            f"The {name} model cannot be {family}, since column {column!r} holds text (see "
+            f"{example}). Make it numeric, or an ordered Categorical."
+        )
+    return "binary" if count == 2 and family != "normal" else family
+
+
+def _terms(cohort: Cohort, law: Law) -> tuple[str, ...]:
+    design = law.design
+    terms = [
+        term if kept else "" for term, kept in zip(design.terms, design.estimable, strict=True)
+    ]
+    levels = [level_name(cohort, level) for level in cohort.levels[: law.levels]]
+    if law.family == "multinomial":
+        return tuple(term and f"{level}: {term}" for level in levels[1:] for term in terms)
+    extras = ["sd"] if law.family == "normal" else [f"cut[{level}]" for level in levels[2:]]
+    periods = range(len(cohort.periods)) if law.separate else [None]
+    return (*terms, *(x + ("" if m is None else cohort.period(m)) for x in extras for m in periods))
+
+
+def _known(cohort: Cohort, setup: Setup, name: str, given: Any, taken: np.ndarray) -> Fitted:
+    cohort.treatment(cohort.present)
+    if isinstance(given, Mapping):
+        chances = chances_on_rows(cohort, given, name)
+    elif cohort.labels is None and set(cohort.levels) == {0, 1}:
+        chances = chances_on_rows(cohort, {1: given}, name)
+        chances[0.0] = 1 - chances[1.0]
+    else:
+        raise SpecificationError(
+            f"Known({given!r}) is the probability of treatment 1 rather than 0, but column "
+            f"{cohort.roles.exposure!r} has other levels. Give a dict with a probability for each."
+        )
+    require_probabilities(chances, True, cohort.rows.where, name)
+    known = on_levels(cohort, chances)
+    own = np.take_along_axis(known, taken[None], 0)[0]
+    if np.any(impossible := cohort.present & (own == 0)):
+        raise DataError(
+            f"The {name} gives probability 0 to the treatment that column "
+            f"{cohort.roles.exposure!r} records for {cohort.where(impossible)}. Correct either."
+        )
+    known[0][~cohort.present] = 1.0
+    setup.models[name] = "known by design"
+    treatment = Treatment(taken=taken, levels=len(cohort.levels), known=known)
+    return Fitted(treatment, cohort.present & (own < 1))

@@ -1,0 +1,115 @@
+"""Iterated outcome regressions: Murphy et al. (2001), equations (5.4) and (5.6).
+
+g_t is the regression of Q_{t+1} on the history through period t, where Q_{K+1} is the outcome and
+Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
+from jaxcausal.engine.solver import Solver
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.regression import LINKS, regress
+
+
+def following(expected: Array, outcome: Array) -> Array:
+    """Q_{t+1} at period t."""
+    return jnp.concatenate([expected[:, 1:], outcome[:, None]], axis=1)
+
+
+def _mixed(predictions: Array, chances: Array | None) -> Array:
+    return predictions[0] if chances is None else (chances * predictions).sum(axis=0)
+
+
+class ByPeriod(Arrays):
+    """A regression of its own in each period, fitted from the last period to the first.
+
+    `settings` are the columns with the treatment set to each level that the regime may give, or to
+    the one that it does give. They are None if the treatment makes no difference to the columns.
+    """
+
+    columns: Array = by_subject(axis=2)  # periods by columns by subjects, whitened in each period
+    settings: Array | None = by_subject(axis=3)  # periods by levels by columns by subjects
+    rows: Array
+    transforms: Array = shared()
+    centres: Array = shared()
+    name: str = static()
+    link: str = static()
+    intercept: bool = static()
+
+    def fit(
+        self, solve: Solver, weights: Array, outcome: Array, chances: Array | None
+    ) -> tuple[Array, Array]:
+        """g_t at the treatment taken, and Q_t. `chances` are None for a deterministic regime."""
+        mean = LINKS[self.link].mean
+
+        def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+            columns, settings, rows, weights, transform, centres, chances = inputs
+            design = Design(
+                columns=columns[:, :, None],
+                rows=rows[:, None],
+                transform=transform,
+                centres=centres,
+                shares=None,
+                name=self.name,
+                per_period=False,
+                intercept=self.intercept,
+                terms=(),
+                whitening=None,  # type: ignore[arg-type]
+            )
+            theta = regress(solve, design, response[:, None], weights[:, None], self.link)
+            expected = fitted = mean(theta @ columns)
+            if settings is not None:
+                expected = _mixed(mean(jnp.tensordot(theta, settings, (0, 1))), chances)
+            return expected, (fitted, expected)
+
+        solve.require(
+            (jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0).all(),
+            f"In some period nobody is left on whom to fit the {self.name} model.",
+        )
+        inputs = (self.columns, self.settings, self.rows.T, weights.T)
+        chances = None if chances is None else jnp.moveaxis(chances, 2, 0)
+        _, (fitted, expected) = solve.scan(
+            self.name,
+            step,
+            outcome,
+            (*inputs, self.transforms, self.centres, chances),
+            reverse=True,
+        )
+        return fitted.T, expected.T
+
+
+class Pooled(Arrays):
+    """One set of coefficients for all periods. Q_{t+1} depends on them too, so (5.6) is solved as
+    an equation: it is not the gradient of a sum of squares."""
+
+    design: Design
+    settings: tuple[Design, ...]  # as in `ByPeriod`, and empty in place of None
+    link: str = static()
+
+    def fit(
+        self, solve: Solver, weights: Array, outcome: Array, chances: Array | None
+    ) -> tuple[Array, Array]:
+        design, link = self.design, LINKS[self.link]
+        weights = jnp.where(design.rows, weights, 0.0)
+
+        def predictions(theta: Array) -> tuple[Array, Array]:
+            fitted = link.mean(design.predict(theta))
+            if not self.settings:
+                return fitted, fitted
+            each = jnp.stack([link.mean(setting.predict(theta)) for setting in self.settings])
+            return fitted, _mixed(each, chances)
+
+        def equation(theta: Array) -> Array:
+            fitted, expected = predictions(theta)
+            return design.score(weights * (following(expected, outcome) - fitted), theta)
+
+        typical = weights[:, -1] @ outcome / weights[:, -1].sum()
+        start = design.constant(jnp.full(max(design.intercepts, 1), link.start(typical)))
+        theta = solve.root(
+            design.name, equation, start, nuisance=design.size, linear=self.link == "identity"
+        )
+        solve.report(design.name, design.raw(theta))
+        return predictions(theta)

@@ -1,0 +1,82 @@
+"""The chance of each treatment given the past, in the data and under a regime."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
+from jaxcausal.engine.solver import Solver
+from jaxcausal.nuisance.laws import Law
+
+TINY = 1e-300
+
+
+class Treatment(Arrays):
+    """A treatment's law. Outside the law's rows, the treatment that was taken is certain."""
+
+    taken: Array  # the position of each row's treatment among the levels
+    levels: int = static()  # 0 for a dose
+    law: Law | None = None
+    known: Array | None = by_subject(axis=1, default=None)  # in place of a law
+    widening: Array = shared(default=0.0)  # added to a dose's log standard deviation
+
+    def chances(self, solve: Solver, weights: Array) -> Array:
+        """Levels by subjects by periods. `weights` broadcast to subjects by periods."""
+        if self.known is not None:
+            return self.known
+        if self.law is None:
+            return self._indicators()
+        logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
+        return jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
+
+    def log_own(self, chances: Array) -> Array:
+        """The log chance of the treatment that each row had."""
+        return jnp.log(jnp.maximum((chances * self._indicators()).sum(axis=0), TINY))
+
+    def log_density(self, solve: Solver, weights: Array) -> Array:
+        """Of each row's dose, up to a constant that all models of that dose share."""
+        assert self.law is not None
+        logs = self.law.log_density(*self._fit(self.law, solve, weights), self.law.response)
+        return jnp.where(self.law.design.rows, logs, 0.0)
+
+    def _indicators(self) -> Array:
+        return (self.taken[None] == jnp.arange(self.levels)[:, None, None]) * 1.0
+
+    def _fit(self, law: Law, solve: Solver, weights: Array) -> tuple[Array, Array]:
+        theta, design = law.fit(solve, weights), law.design
+        slopes, extras = law.split(theta)
+        if law.family == "normal":
+            extras = extras + self.widening
+            shown = law.unit * jnp.exp(extras)
+        else:
+            shown = jnp.cumsum(jnp.exp(extras), axis=0)
+        origin = design.constant(jnp.full(max(design.intercepts, 1), law.origin))
+        raw = [design.raw(origin + law.unit * row) for row in slopes]
+        solve.report(design.name, jnp.concatenate([*raw, shown.ravel()]))
+        return law.linear(theta), extras
+
+
+class Policy(Arrays):
+    """A regime's chance of each level: h rule + (1 - h) observed (Murphy et al. 2001, 6)."""
+
+    rule: Array = by_subject(axis=1)  # levels by subjects by periods
+    observed: Treatment | None = None
+    h: Array = shared(default=1.0)
+
+    def chances(self, solve: Solver, weights: Array) -> Array:
+        if self.observed is None:
+            return self.rule
+        return self.h * self.rule + (1 - self.h) * self.observed.chances(solve, weights)
+
+
+def least_support(chances: Array, wanted: Array) -> Array:
+    """Each row's smallest chance of a level that is `wanted` with more than a trifling chance."""
+    return jnp.where(wanted > 0.01, chances, 1.0).min(axis=0)
+
+
+def running_product(logs: Array, rows: Array) -> Array:
+    """The product of exp(logs) up to each period, and 0 outside `rows`."""
+    total = jnp.where(rows, logs, 0.0)
+    if total.shape[1] > 1:
+        total = jnp.cumsum(total, axis=1)
+    return jnp.where(rows, jnp.exp(jnp.minimum(total, 300.0)), 0.0)
