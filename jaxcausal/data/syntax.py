@@ -17,11 +17,13 @@ import formulaic
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from jaxcausal.data import safety
 from jaxcausal.errors import DataError, SpecificationError, nearest
 
 HISTORY = ("lag", "cum", "baseline")
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name != "lag"},
+    "exp10": lambda x: 10.0**x,  # formulaic's own gives x**10
     "sqrt": np.sqrt,
     "abs": np.abs,
     "log1p": np.log1p,
@@ -95,6 +97,7 @@ class Expression:
 
     def compute(self, values: Mapping[str, Any]) -> Any:
         """Evaluate as Python, given a value for each placeholder."""
+        safety.check_expression(self)
         try:
             with np.errstate(all="ignore"):
                 return eval(self.code.strip(), {**FUNCTIONS, **values})
@@ -127,11 +130,13 @@ def _history(kind: str, arguments: str, columns: Collection[str], model: str) ->
         valid = False
     if not valid or (options and kind != "lag"):
         raise SpecificationError(f"{kind + arguments!r} in the {model} model should be {usage}.")
+    safety.check_expression(Expression("_v0_", (history,)))
     return history
 
 
 def parse_expression(text: str, columns: Collection[str], model: str) -> Expression:
     """Replace the columns and history calls in `text` by placeholders."""
+    safety.check_text(text)
     variables: list[Variable] = []
     pieces, position = [], 0
 
@@ -208,7 +213,10 @@ class Formula:
         expression = parse_expression(text.strip().removeprefix("~"), columns, model)
         _refuse_silent_powers(expression, text, model)
         try:
+            safety.check_formula(expression)
             terms = formulaic.Formula(expression.code)
+        except safety.NotAllowed:
+            raise
         except Exception as error:
             reason = expression.restore(str(error).splitlines()[0])
             raise SpecificationError(
