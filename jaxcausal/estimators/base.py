@@ -72,12 +72,28 @@ class Estimator(Generic[Result]):
             for name, regime in named.items()
         }
 
-    def _fit(self, data: Any, devices: Devices) -> Result:
+    def _require_layout(self, data: Any) -> None:
         if not isinstance(data, self._takes):
             kind = self._takes.__name__
             raise DataError(
                 f"{type(self).__name__}.fit needs jc.{kind}(df, ...), not a {type(data).__name__}."
             )
+
+    def _setups(self, data: Any, active: frozenset[str]) -> list[tuple[Any, str | None, Setup]]:
+        """Each arm, regime and its setup. It makes the checks on the data, and fits nothing."""
+        self._require_layout(data)
+        arms, found = data._subjects.arms, []
+        for arm in self._arms(data):
+            cohort = data._cohort(arm)
+            for regime, estimator in self._regimes(arm, arms).items():
+                setup = Setup(active)
+                estimator._model(cohort, setup)
+                settings.specified(self, setup, arm, arms)
+                found.append((arm, regime, setup))
+        return found
+
+    def _fit(self, data: Any, devices: Devices) -> Result:
+        self._require_layout(data)
         shared: Any = data._across(devices.hosts)  # type: ignore[attr-defined]
         rebuild = functools.partial(self._parts, shared, devices)
         parts = rebuild(settings.active(self))
