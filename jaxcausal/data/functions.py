@@ -77,6 +77,8 @@ def user_function(
 
 def selection(cohort: Cohort, q: Any, rows: np.ndarray, model: str, *, past: bool) -> Selection:
     """A selection function from a formula that multiplies the outcome, or from q(y, row)."""
+    if hasattr(q, "_selection"):  # a function made from a fit, which reads the cohort itself
+        return q._selection(cohort)
     if callable(q):
         function, names = user_function(cohort, q, "y, row", rows, model, past=past)
         return Selection(function=function, terms=names)
