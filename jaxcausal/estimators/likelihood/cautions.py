@@ -144,8 +144,9 @@ def describe(
             )
         )
     setup.remedies["likelihood"] = (
-        "Use fewer terms, or a fixed alpha3 nearer to 0. Check that some subjects stay on protocol, "
-        "that no covariate restates the outcome, and that the distribution can give every H."
+        "Use fewer terms, or a fixed alpha3 nearer to 0. Check that some subjects stay on "
+        "protocol, that no covariate restates the outcome, and that the distribution can give "
+        "every H."
     )
 
     def accuracy(solution: Solution) -> Iterator[JaxCausalWarning]:

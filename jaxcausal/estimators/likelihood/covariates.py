@@ -43,7 +43,7 @@ def varies(cohort: Cohort, values: np.ndarray, rows: np.ndarray) -> tuple[bool, 
 def require_intercept(design: Design) -> None:
     if not (design.intercept or design.per_period):
         raise SpecificationError(
-            f"The {design.name} model of a likelihood must keep its intercept: remove '0 +' or '- 1'."
+            f"The {design.name} model of a likelihood needs its intercept: remove '0 +'."
         )
 
 
@@ -150,7 +150,6 @@ def build_covariates(
     order, built, restated = list(covariates), [], set()
     conditioned = cohort.parse(baseline, "outcome").expression.columns(current=True)
     plain = [getattr(model, "formula", model) for model in covariates.values()]
-    modelled = setup.extras.setdefault("modelled", {})
     for column, model in covariates.items():
         name = f"covariate {column}"
         text, family = formula_of(model, cohort, name, FAMILIES)
@@ -189,6 +188,5 @@ def build_covariates(
         setup.terms[name] = _terms(cohort, law, levels)
         each = ", all by period" if separate else ""
         setup.models[name] = f"{law.family}, {getattr(model, 'formula', text)} + Y(d){each}"
-        modelled[column] = (law.family in ("normal", "bounded"), cohort.count(own))
         built.append(Covariate(law=law, centre=scale[0], spread=scale[1]))
     return built

@@ -1,4 +1,4 @@
-"""From `outcome=` and `distribution=` to the law of Y(d), and a first value of psi that suits it."""
+"""From `outcome=` and `distribution=` to the law of Y(d), and a starting value of psi."""
 
 from __future__ import annotations
 
@@ -72,7 +72,6 @@ def build_outcome(
         )
     kept = (term if x else "" for term, x in zip(design.terms, design.estimable, strict=True))
     setup.terms["outcome"], setup.models["outcome"] = (*kept, *outcome.extras), f"{family}, {text}"
-    setup.extras["modelled"] = {None: (outcome.atoms is None, cohort.count(known))}
     return text, outcome, positive
 
 
