@@ -20,14 +20,17 @@ from jaxcausal.estimators.bounds import iv_bounds
 from jaxcausal.estimators.compare import compare
 from jaxcausal.estimators.custom import EstimatingEquation, Likelihood
 from jaxcausal.estimators.dynamic import ICE, IPW, DoublyRobust
+from jaxcausal.estimators.gformula.specification import GFormula
 from jaxcausal.estimators.ipcw import IPCW, ITT, PerProtocol
 from jaxcausal.estimators.likelihood.specification import MarginalLikelihood
 from jaxcausal.estimators.msm import MSM
 from jaxcausal.estimators.options import Known, Regression
+from jaxcausal.estimators.random_compliance import random_compliance_test
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
 from jaxcausal.estimators.snmm import SNMM
 from jaxcausal.estimators.two_active.specification import TwoActiveSMM
+from jaxcausal.estimators.worst_case import Bounds
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling import pool
@@ -43,6 +46,7 @@ __all__ = [
     "MSM",
     "SNDM",
     "SNMM",
+    "Bounds",
     "ConvergenceError",
     "ConvergenceWarning",
     "DataError",
@@ -51,6 +55,7 @@ __all__ = [
     "Estimates",
     "EstimatingEquation",
     "Fit",
+    "GFormula",
     "IdentificationError",
     "IdentificationWarning",
     "JaxCausalError",
@@ -72,6 +77,7 @@ __all__ = [
     "pool",
     "posterior_probabilities",
     "posterior_summary",
+    "random_compliance_test",
     "read",
     "save_posterior",
     "simulate",

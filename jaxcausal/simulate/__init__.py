@@ -1,6 +1,7 @@
 """Studies with a known truth, for planning trials and for checking methods."""
 
 from jaxcausal.simulate.cohort import initiation_cohort
+from jaxcausal.simulate.feedback import feedback_study
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.regimes import fast_track, sequential_study
 from jaxcausal.simulate.study import Study
@@ -10,6 +11,7 @@ __all__ = [
     "Study",
     "equivalence_trial",
     "fast_track",
+    "feedback_study",
     "initiation_cohort",
     "instrument_trial",
     "sequential_study",

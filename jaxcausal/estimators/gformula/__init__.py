@@ -1,0 +1,1 @@
+"""The parametric g-formula: models fitted by the engine, and a simulation from them in NumPy."""

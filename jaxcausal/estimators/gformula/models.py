@@ -1,0 +1,193 @@
+"""From formulas and rows to the laws that are fitted and the recipes that simulate from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.columns import show
+from jaxcausal.data.laws import build_law
+from jaxcausal.data.syntax import Column, Expression, Formula
+from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.estimators.gformula.recipes import Recipe
+from jaxcausal.estimators.options import FAMILIES, formula_of
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.laws import Law
+
+_SUMMARY = re.compile(
+    r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank|shift|diff"
+    r"|cum[a-z]+|rolling)\("
+)
+_LEARNED = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(")
+
+Bounds = tuple[float, float]
+
+
+class Stated(NamedTuple):
+    """A model as the user stated it."""
+
+    formula: Formula
+    family: str | None
+    separate: bool
+    text: str
+
+
+class Built(NamedTuple):
+    law: Law
+    recipe: Recipe
+
+
+def read_model(model: Any, cohort: Cohort, name: str, families: Any = FAMILIES) -> Stated:
+    text, family = formula_of(model, cohort, name, families)
+    formula = cohort.parse(text, name)
+    require_row_by_row(formula.expression, name)
+    separate = bool(getattr(model, "per_period", False))
+    shown = getattr(model, "formula", model) + ", in each period" * separate
+    return Stated(formula, family, separate, shown)
+
+
+def require_row_by_row(expression: Expression, model: str) -> None:
+    """Refuse a term that reads other rows, since simulated rows would give it another meaning."""
+    inner = [call.inner.code for call in expression.histories()]
+    found = [*map(_SUMMARY.search, [expression.code, *inner]), *map(_LEARNED.search, inner)]
+    for match in filter(None, found):
+        raise SpecificationError(
+            f"The {model} model calls {match[1]}() where it cannot be repeated on simulated rows. "
+            "Use lag() and cum() for the past, and put center(), scale() and splines outside "
+            "them, as in center(lag(x))."
+        )
+
+
+def _design(
+    cohort: Cohort, stated: Stated, rows: np.ndarray, *, last: bool = False
+) -> tuple[Any, Design]:
+    """The encoder and the design. With `last`, the design has the last period alone."""
+    name = stated.formula.model
+    if not cohort.hosts.any(rows):
+        raise IdentificationError(
+            f"No rows are left{cohort.place} on which to fit the {name} model: nobody follows the "
+            f"regime, and is followed up, for long enough. Put {cohort.roles.exposure!r} in its "
+            "formula, so that it is fitted on everyone."
+        )
+    encoder, (matrix,) = cohort.matrices(stated.formula, [(rows, None)], name, implicit=not last)
+    return encoder, (dataclasses.replace(matrix, rows=rows[:, -1:]) if last else matrix).design()
+
+
+def _scaled(
+    cohort: Cohort, column: str, values: np.ndarray, rows: np.ndarray, bounds: Bounds
+) -> np.ndarray:
+    low, high = bounds
+    if cohort.hosts.any(outside := rows & ((values < low) | (values > high))):
+        example = cohort.where(outside[:, 0] if outside.shape != cohort.present.shape else outside)
+        raise DataError(
+            f"Column {column!r} is outside its bounds, {show(low)} and {show(high)}, for "
+            f"{example}. State them as bounds={{{column!r}: (low, high)}}."
+        )
+    return np.where(rows, (values - low) / (high - low), 0.5)
+
+
+def _uncentred(law: Law) -> Law:
+    """A formula with no intercept must see the values on their own origin."""
+    if law.family != "normal" or law.design.intercept or law.design.per_period:
+        return law
+    return law.replace(response=law.response + law.origin / law.unit, origin=0.0)
+
+
+def column_model(
+    cohort: Cohort, column: str, stated: Stated, rows: np.ndarray, bounds: Bounds | None = None
+) -> Built:
+    """The law of a covariate or of the treatment."""
+    encoder, design = _design(cohort, stated, rows)
+    if bounds is not None and stated.family not in (None, "bounded"):
+        raise SpecificationError(
+            f"{column!r} has bounds=, so it cannot have family={stated.family!r}."
+        )
+    levels: Any = None
+    if bounds is not None or stated.family == "bounded":
+        low, high = bounds or (0.0, 1.0)
+        values = cohort.numbers(column, rows, design.name)
+        _scaled(
+            cohort,
+            column,
+            cohort.spread(cohort.rows.value(Column(column))),
+            cohort.present,
+            (low, high),
+        )
+        response = _scaled(cohort, column, values, rows, (low, high))
+        law = Law(design=design, response=response, family="bounded", origin=low, unit=high - low)
+        law = law.replace(separate=stated.separate)
+    else:
+        law, levels = build_law(cohort, column, design, stated.family, separate=stated.separate)
+    if levels is not None and isinstance(
+        held := cohort.rows.column(column, labels=True), pd.Categorical
+    ):
+        levels = pd.Categorical(
+            levels, dtype=held.dtype if np.isin(levels, held.categories).all() else None
+        )
+    law = _uncentred(law)
+    return Built(law, Recipe.of(law, column, encoder, levels))
+
+
+def event_model(cohort: Cohort, stated: Stated, rows: np.ndarray, happens: np.ndarray) -> Built:
+    """A logistic model for something that is not a column, such as staying in follow-up."""
+    encoder, design = _design(cohort, stated, rows)
+    law = Law(design=design, response=happens.astype(float), family="binary", levels=2)
+    return Built(law, Recipe.of(law, design.name, encoder, None))
+
+
+def outcome_model(
+    cohort: Cohort, stated: Stated, rows: np.ndarray, link: str | None, bounds: Bounds | None
+) -> Built:
+    """The regression of the outcome on the last period's rows. Only its mean is used."""
+    column, values, chosen = cohort.roles.outcome, cohort.outcome[:, None], rows[:, -1:]
+    encoder, design = _design(cohort, stated, rows, last=True)
+    levels = np.unique(cohort.hosts.joined(pd.unique(cohort.outcome[cohort.seen])[:3]))
+    links = {"normal": "identity", "binary": "logit", "bounded": "logit", "count": "log"}
+    if link is not None and links.get(stated.family or "", link) != link:
+        raise SpecificationError(
+            f"link={link!r} contradicts the outcome's family={stated.family!r}."
+        )
+    link = link or links.get(stated.family or "")
+    link = link or ("logit" if len(levels) == 2 or bounds is not None else "identity")
+    if link == "logit":
+        low, high = bounds or (levels if len(levels) == 2 else (0.0, 1.0))
+        response = _scaled(cohort, column, values, chosen, (low, high))
+        law = Law(design=design, response=response, family="binary", origin=low, unit=high - low)
+    else:
+        mean, spread = cohort.moments(values[chosen])
+        if link == "log" and cohort.hosts.any(negative := cohort.outcome < 0):
+            raise DataError(
+                f"The outcome {column!r} is negative for {cohort.where(negative)}, so it cannot "
+                "have a log link."
+            )
+        origin, unit = mean, spread
+        if link == "log":
+            origin, unit = 0.0, mean if design.intercept and mean else 1.0
+        response = np.where(chosen, (values - origin) / unit, 0.0)
+        family = "count" if link == "log" else "normal"
+        law = Law(design=design, response=response, family=family, origin=origin, unit=unit)
+    law = _uncentred(law)
+    return Built(law, Recipe.of(law, column, encoder, None))
+
+
+def placed(models: list[Built], start: int = 0) -> list[Recipe]:
+    """The recipes, each knowing where its parameters begin."""
+    starts = start + np.cumsum([0, *(model.law.size for model in models)])
+    return [
+        dataclasses.replace(m.recipe, start=int(s)) for m, s in zip(models, starts, strict=False)
+    ]
+
+
+def checked_bounds(what: str, pair: Any) -> Bounds:
+    try:
+        low, high = map(float, pair)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise SpecificationError(f"{what} must be two finite numbers (low, high), not {pair!r}.")
+    return low, high

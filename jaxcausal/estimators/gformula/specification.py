@@ -1,0 +1,333 @@
+"""The g-computation algorithm estimator: Robins (1998), sections 3.1, 4.1 and 10."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.syntax import Expression
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import (
+    DataError,
+    JaxCausalWarning,
+    ModelWarning,
+    PositivityWarning,
+    SpecificationError,
+    nearest,
+    one_of,
+)
+from jaxcausal.estimators.gformula import models
+from jaxcausal.estimators.gformula.fit import GFormulaFit
+from jaxcausal.estimators.gformula.following import Regime, treatment_model
+from jaxcausal.estimators.gformula.models import Built, Stated
+from jaxcausal.estimators.gformula.policy import reads_table
+from jaxcausal.estimators.gformula.problem import SimulatedProblem
+from jaxcausal.estimators.gformula.regressions import Parameters, Tangent
+from jaxcausal.estimators.gformula.simulation import Simulation
+from jaxcausal.estimators.gformula.sources import Sources, after_baseline
+from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.results.analysis import Part, require_solved
+from jaxcausal.results.inference import checked_count
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
+OUTCOME_LINKS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
+FAR_OUTSIDE = 0.1  # of a covariate's draws
+
+
+class GFormula(WeightsForLoss[GFormulaFit]):
+    """The parametric g-formula: Robins (1998), sections 3.1, 4.1 and 10.
+
+        mean = integral of E[Y | l_0..l_K, a_0..a_K] prod_m dF(l_m | l_0..l_{m-1}, a_0..a_{m-1}),
+
+    with each a_m set by the regime. First rows come from the data and later ones are simulated.
+
+    Args:
+        covariates: A formula or `Regression` for each time-varying covariate, in the order in
+            which they are drawn. A formula may use the current values of those before it.
+        outcome: The regression of the outcome on the last period's row.
+        regime: A level, one level per period, a function from the data frame to levels, a
+            `RandomRegime`, a `MixedRegime`, or a dict of named regimes.
+        borrow: True fits every model on everyone, and False on those who have followed the regime
+            so far. By default a model is fitted on everyone if its formula mentions the treatment.
+        link: "identity", "logit" or "log", for the outcome. By default it is "logit" if the
+            outcome has two values or stated bounds.
+        bounds: (low, high) for each bounded covariate, and for the outcome if it is bounded.
+        simulations: The least number of simulated subjects for each arm and regime. Every subject
+            starts the same number, and at least four.
+        seed: Of the random numbers, which all regimes share.
+        censoring: If given, the models are fitted on those with an outcome, weighted for loss.
+            Otherwise they condition on still being followed.
+    """
+
+    _result = GFormulaFit
+
+    covariates: Any = None
+    outcome: Any
+    regime: Any = 0
+    borrow: bool | None = None
+    link: str | None = None
+    bounds: Any = None
+    simulations: int = 10_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("borrow", self.borrow, (None, True, False))
+        one_of("link", self.link, (None, "identity", "logit", "log"))
+        checked_count("simulations", self.simulations, 1)
+        checked_count("seed", self.seed, 0)
+        for name, example in (("covariates", "'lag(x)'"), ("bounds", "(0, 100)")):
+            if not isinstance(given := getattr(self, name), Mapping | None):
+                raise SpecificationError(
+                    f"{name} must be a dict by column, such as {{'x': {example}}}, not {given!r}."
+                )
+            object.__setattr__(self, name, None if given is None else dict(given))
+        for name, pair in (self.bounds or {}).items():
+            self.bounds[name] = models.checked_bounds(f"The bounds of {name!r}", pair)
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        regime, bounds = Regime(cohort, self.regime), self.bounds or {}
+        covariates = self._covariates(cohort)
+        outcome = self._outcome(cohort)
+        stated = [*covariates.values(), outcome, *filter(None, [regime.model])]
+        expressions = [(x.formula.model, x.formula.expression) for x in stated]
+        expressions += [("regime", expression) for expression in regime.expressions.values()]
+        sources = self._sources(cohort, expressions, regime)
+        follow_up = self._loss(cohort, setup)
+        counted = cohort.present if follow_up is None else cohort.present & cohort.seen[:, None]
+        at_risk, leaves = regime.rows()
+        period = np.arange(len(cohort.periods))
+        last = (period == period[-1]) & cohort.seen[:, None]
+
+        built = []
+        for name, model in covariates.items() if len(period) > 1 else ():
+            rows = counted & (period > 0) & (self._borrows(cohort, model) | at_risk)
+            if name == cohort.roles.outcome:
+                rows[:, -1] &= cohort.seen
+            built.append(models.column_model(cohort, name, model, rows, bounds.get(name)))
+            self._describe(cohort, setup, model, built[-1], built[-1].law.family)
+        drawn = len(built)
+        rows = last & (self._borrows(cohort, outcome) | (at_risk & ~leaves))
+        built.append(
+            models.outcome_model(cohort, outcome, rows, self.link, bounds.get(cohort.roles.outcome))
+        )
+        self._describe(cohort, setup, outcome, built[-1], OUTCOME_LINKS[built[-1].law.family])
+        if regime.model is not None:
+            built.append(treatment_model(cohort, regime.model, counted))
+            self._describe(
+                cohort, setup, regime.model, built[-1], built[-1].law.family, everyone=True
+            )
+
+        recipes = models.placed(built)
+        calls = (call for _, expression in expressions for call in expression.histories())
+        setup.extras["simulation"] = Simulation(
+            sources=sources,
+            histories=tuple(dict.fromkeys(calls)),
+            covariates=tuple(recipes[:drawn]),
+            ranges={
+                r.column: _range(cohort, r.column) for r in recipes[:drawn] if r.family == "normal"
+            },
+            outcome=recipes[drawn],
+            policy=regime.policy(list(covariates), recipes[-1] if regime.model else None),
+            random=len(period) > 1 and (drawn > 0 or regime.random),
+            simulations=self.simulations,
+            seed=self.seed,
+        )
+        own = [*(covariates.values() if drawn else ()), outcome]
+        setup.extras["borrowed"] = all(self._borrows(cohort, model) for model in own)
+        setup.extras["regime"] = self.regime
+        setup.labels.append(Label("mean"))
+        self._support(cohort, setup, regime, own, at_risk, leaves)
+        laws = tuple(model.law for model in built)
+        blank = np.zeros(sum(law.size for law in laws))
+        parameters = Parameters(laws=laws, follow_up=follow_up)
+        return Tangent(
+            parameters=parameters, means=np.zeros(len(rows)), anchor=blank, gradient=blank
+        )
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        """The models are fitted first. Then the simulation gives the tangent, which is solved."""
+        parts = []
+        for part in super()._parts(data, devices, active):
+            simulation, sampling = (
+                part.setup.extras["simulation"],
+                data._subjects.weights[part.members],
+            )
+            problem = SimulatedProblem(
+                part.problem, simulation, sampling, part.settings, part.solution
+            )
+            require_solved(problem.solution, part.setup, part.place)
+            parts.append(dataclasses.replace(part, problem=problem, solution=problem.solution))
+            part.setup.warnings += _simulation_warnings(parts[-1], problem)
+        return parts
+
+    def _covariates(self, cohort: Cohort) -> dict[str, Stated]:
+        roles, names, found = cohort.roles, list(self.covariates or ()), {}
+        for name in (self.bounds or {}).keys() - {*names, roles.outcome}:
+            raise SpecificationError(
+                f"bounds= names {name!r}, which is neither a covariate nor the outcome. "
+                f"{nearest(name, [*names, roles.outcome])}"
+            )
+        for i, name in enumerate(names):
+            if name not in cohort.rows.names:
+                raise DataError(
+                    f"covariates= names {name!r}, which is not a column. "
+                    f"{nearest(name, cohort.rows.names)}"
+                )
+            if name in (roles.exposure, roles.time, roles.id, roles.arm):
+                raise SpecificationError(
+                    f"{name!r} cannot be among the covariates: the regime sets the treatment, and "
+                    "the time, the id and the arm need no model."
+                )
+            reserved = name in ("outcome", "censoring", "regime", "weights", "parameters")
+            model = models.read_model(self.covariates[name], cohort, name + " covariate" * reserved)
+            current = after_baseline(model.formula.expression, current=True)
+            cohort._refuse_present(current, name)
+            for later in (other for other in names[i:] if other in current):
+                order = "" if later == name else f", or list {later!r} before {name!r}"
+                raise SpecificationError(
+                    f"The {name} model uses the current value of {later!r}, which is not drawn "
+                    f"before it. Write lag({later}) or lag(cum({later})){order}."
+                )
+            found[name] = model
+        return found
+
+    def _outcome(self, cohort: Cohort) -> Stated:
+        given = self.outcome
+        if getattr(given, "per_period", None):  # it has one period
+            given = dataclasses.replace(given, per_period=None)
+        model, name = (
+            models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES),
+            cohort.roles.outcome,
+        )
+        expression, single = model.formula.expression, len(cohort.periods) == 1
+        if name in (expression.columns() if single else after_baseline(expression, current=True)):
+            raise SpecificationError(
+                f"The outcome model uses {name!r}, whose value in the last period is the outcome "
+                f"itself. For its earlier values write lag({name})."
+            )
+        return model
+
+    def _sources(
+        self, cohort: Cohort, expressions: list[tuple[str, Expression]], regime: Regime
+    ) -> Sources:
+        if not cohort.hosts.any(cohort.seen):
+            raise DataError(
+                f"Nobody{cohort.place} has a value of the outcome {cohort.roles.outcome!r}"
+                f"{cohort.period(-1)}, the last period (see {cohort.where(cohort.lost)})."
+            )
+        names = list(self.covariates or ())
+        used = {name for _, expression in expressions for name in expression.columns()}
+        table = reads_table(regime.rule) or reads_table(regime.known)
+        sources = Sources.read(cohort, names, used, all_columns=table)
+        for model, expression in expressions:
+            sources.require(after_baseline(expression), names, model)
+        return sources
+
+    def _loss(self, cohort: Cohort, setup: Setup) -> FollowUp | None:
+        if self.censoring is not None or "phi3" in setup.active:
+            follow_up = self._follow_up(cohort, setup)
+            return None if follow_up.model is None else follow_up
+        setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
+        if setup.counts["lost to follow-up"]:
+            setup.assumptions.append(
+                "Loss to follow-up depends on the outcome only through the measured past that the "
+                "models use."
+            )
+            setup.notes.append("The models condition on still being followed, and need no weights.")
+        return None
+
+    def _borrows(self, cohort: Cohort, model: Stated) -> bool:
+        if self.borrow is not None and cohort.roles.exposure is not None:
+            return self.borrow
+        return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
+
+    def _describe(
+        self,
+        cohort: Cohort,
+        setup: Setup,
+        stated: Stated,
+        built: Built,
+        kind: str,
+        everyone: bool = False,
+    ) -> None:
+        everyone = everyone or self._borrows(cohort, stated)
+        who = "everyone" if everyone else "those who have followed the regime so far"
+        design = built.law.design
+        setup.models[design.name] = f"{kind}, {stated.text}; fitted on {who}"
+        setup.remedies[design.name] = "Use fewer terms, or merge rare levels."
+        if built.law.predictors > 1:
+            levels = built.recipe.levels[1:]
+            if cohort.labels is not None and built.recipe.column == cohort.roles.exposure:
+                levels = cohort.labels[levels.astype(int)]
+            setup.terms[design.name] = tuple(
+                f"{x}: {term}" for x in levels for term in design.terms
+            )
+
+    def _support(
+        self,
+        cohort: Cohort,
+        setup: Setup,
+        regime: Regime,
+        own: list[Stated],
+        at_risk: np.ndarray,
+        leaves: np.ndarray,
+    ) -> None:
+        """State the assumptions, and warn of a regime about which the data say little."""
+        name = cohort.roles.exposure
+        if name is not None:
+            setup.counts["leave the protocol"] = cohort.count(leaves)
+            setup.assumptions.append(
+                "Leaving the protocol depends on prognosis only through the measured past."
+            )
+        setup.assumptions.append("The models of the covariates and of the outcome are right.")
+        staying = cohort.hosts.total((at_risk & ~leaves).sum(axis=0))
+        if not staying.all() and regime.coding.levels is not None:
+            m = int(np.argmin(staying))
+            setup.warnings.append(
+                PositivityWarning(
+                    f"Nobody{cohort.place} follows the regime as far as the row{cohort.period(m)} "
+                    f"(column {name!r}), so its mean is an extrapolation by the models alone."
+                )
+            )
+        blind = not any(cohort.mentions_treatment(model.formula, "") for model in own)
+        if name is not None and blind and (regime.random or self.borrow):
+            setup.warnings.append(
+                ModelWarning(
+                    f"No model mentions the treatment {name!r}, yet they are fitted on subjects "
+                    "who were treated differently. That assumes that it has no effect."
+                )
+            )
+
+
+def _range(cohort: Cohort, column: str) -> tuple[float, float]:
+    values = cohort.rows.column(column)
+    ends = cohort.hosts.joined(np.array([np.nanmin(values), np.nanmax(values)]))
+    slack = 1e-6 * np.ptp(ends)
+    return ends.min() - slack, ends.max() + slack
+
+
+def _simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCausalWarning]:
+    simulation, result, influence = problem.simulation, problem.result, part.solution.influence
+    assert influence is not None
+    recipes = (*simulation.covariates, simulation.outcome)
+    formulas = [recipe.encoder.formula.expression for recipe in recipes]
+    for name, share in result.outside.items():
+        if share > FAR_OUTSIDE:
+            text = f"{share:.0%} of the simulated values of {name!r} lie outside its observed range"
+            if any("bs(" in formula.code and name in formula.columns() for formula in formulas):
+                yield ModelWarning(f"{text}{part.place}, where a spline is held level.")
+            else:
+                part.setup.notes.append(f"{text}: see natural_course(), and consider bounds=.")
+    if (result.noise**2).sum() > 0.1 * (influence**2).sum() > 0:
+        yield ModelWarning(
+            f"Monte Carlo error is over a tenth of the variance{part.place}. The standard error "
+            f"includes it. Raise simulations= from {simulation.size:,}."
+        )
