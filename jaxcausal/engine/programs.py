@@ -26,7 +26,8 @@ class Output(NamedTuple):
 def cells(model: Model, subjects: int) -> int:
     """The size of the model's working arrays: about subjects times periods."""
     shapes = [x.shape for x in jax.tree.leaves(model) if subjects in x.shape]
-    return max([subjects, *(math.prod(shape[shape.index(subjects) :]) for shape in shapes)])
+    flat = [x.size for x in jax.tree.leaves(model) if x.ndim == 1]  # rows laid end to end
+    return max([subjects, *flat, *(math.prod(shape[shape.index(subjects) :]) for shape in shapes)])
 
 
 def _run(
