@@ -1,6 +1,7 @@
 """What would the outcome have been had everyone followed the protocol, and how wrong is that?"""
 
 from jaxcausal import simulate
+from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.files import read
 from jaxcausal.data.panel import Panel
 from jaxcausal.errors import (
@@ -29,6 +30,10 @@ from jaxcausal.estimators.random_compliance import random_compliance_test
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
 from jaxcausal.estimators.sndm import SNDM
 from jaxcausal.estimators.snmm import SNMM
+from jaxcausal.estimators.survival.continuous import ContinuousSNDM, ContinuousSNMM
+from jaxcausal.estimators.survival.coxmsm import CoxMSM
+from jaxcausal.estimators.survival.rpsftm import RPSFTM
+from jaxcausal.estimators.survival.snftm import SNFTM
 from jaxcausal.estimators.two_active.specification import TwoActiveSMM
 from jaxcausal.estimators.worst_case import Bounds
 from jaxcausal.results.estimates import Estimates
@@ -44,14 +49,20 @@ __all__ = [
     "IPW",
     "ITT",
     "MSM",
+    "RPSFTM",
     "SNDM",
+    "SNFTM",
     "SNMM",
     "Bounds",
+    "ContinuousSNDM",
+    "ContinuousSNMM",
     "ConvergenceError",
     "ConvergenceWarning",
+    "CoxMSM",
     "DataError",
     "DataWarning",
     "DoublyRobust",
+    "Episodes",
     "Estimates",
     "EstimatingEquation",
     "Fit",

@@ -1,0 +1,339 @@
+"""Start-stop data: a row for each interval over which treatment and covariates are constant."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxcausal.data import columns
+from jaxcausal.data.columns import Where, first, show
+from jaxcausal.data.histories import EpisodeRoles, Histories
+from jaxcausal.data.rows import Rows
+from jaxcausal.data.subjects import Subjects, per_subject
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+
+SAME_TIME = 1e-13  # times this close, relative to the largest, differ by rounding alone
+
+
+class Episodes:
+    """A study with one row per subject and interval (start, stop], in any order.
+
+    Args:
+        df: A pandas or polars frame. It is never changed.
+        id, start, stop: A subject's intervals must join up. Dates count in days.
+        treatment: Its value throughout the interval; 0 is the reference.
+        event: 1 on the row at whose stop the subject fails, and 0 elsewhere.
+        end: The administrative end of follow-up, on the clock of `stop`: a column or a number. It
+            is known at entry, also for those who fail earlier. Whoever stops before it without an
+            event is lost to follow-up.
+        outcome: Measured at the end of follow-up, and read from the last row.
+        arm, control: Differences are from `control`, by default the first arm in sorted order.
+        cluster: Subjects in one cluster may be dependent.
+        weights: Sampling weights.
+        lost: 1 on the last row of a subject who is lost, where `end` does not tell.
+        competing: 1 on the last row of a subject who has a competing event.
+    """
+
+    @checked_keywords
+    def __init__(
+        self,
+        df: Any,
+        *,
+        id: str,
+        start: str,
+        stop: str,
+        treatment: str,
+        event: str | None = None,
+        end: str | float | None = None,
+        outcome: str | None = None,
+        arm: str | None = None,
+        control: Any = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+        lost: str | None = None,
+        competing: str | None = None,
+    ) -> None:
+        self._frame, self._control, self._given_end = columns.as_frame(df), control, end
+        self._roles = EpisodeRoles(
+            id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
+        )
+        roles = dataclasses.asdict(self._roles)
+        for name in ("id", "start", "stop", "treatment"):
+            if roles[name] is None:
+                raise SpecificationError(f"Episodes needs {name}=, the name of a column.")
+        columns.require_columns(self._frame, roles | {"end": None if _is_number(end) else end})
+        self._arrange()
+
+    @classmethod
+    @checked_keywords
+    def from_switching(
+        cls,
+        df: Any,
+        *,
+        time: str,
+        event: str,
+        arm: str,
+        switch: str,
+        switched: str | None = None,
+        end: str | float | None = None,
+        id: str | None = None,
+        control: Any = None,
+        **options: Any,
+    ) -> Episodes:
+        """Episodes from one row per patient of a two-arm trial, with times since randomisation.
+
+        The control arm starts untreated and the other treated; each changes over at `switch`. That
+        time is missing (or equal to `time`) for those who never switch, or else the 0/1 column
+        `switched` says who did. The rows get the new columns `start` and `treated`. Other options
+        are those of `Episodes`.
+        """
+        frame = columns.as_frame(df)
+        named = {"time": time, "event": event, "arm": arm, "switch": switch, "switched": switched}
+        columns.require_columns(frame, named | {"id": id})
+        subjects, codes = Subjects.read(frame, Hosts(), id=id, arm=arm, control=control)
+
+        def where(i: int) -> str:
+            return f"subject {show(subjects.ids[codes[i]])}"
+
+        if np.any(twice := pd.Series(codes).duplicated()):
+            raise DataError(
+                f"There are two rows for {where(first(twice))} (column {id!r}). from_switching "
+                "takes one row per patient; give start-stop rows to Episodes itself."
+            )
+        if len(subjects.arms) != 2:
+            raise DataError(f"Column {arm!r} must have two arms, not {len(subjects.arms)}.")
+        stop, moment = (columns.numbers(frame[name], where) for name in (time, switch))
+        if switched is not None:
+            flagged = _flags(frame[switched], where)
+            moment = np.where(flagged, np.nan_to_num(moment, nan=-np.inf), np.nan)
+        if np.any(bad := (moment < 0) | (moment > stop)):
+            raise DataError(
+                f"The switch time {switch!r} of {where(first(bad))} is missing or outside their "
+                f"follow-up, from 0 to {time!r}. Correct it; for no switch, leave it missing."
+            )
+        assigned = subjects.arm[codes] != subjects.arms.index(subjects.control)
+        for group in (assigned, ~assigned):
+            if switched is None and np.mean(moment[group] == 0) > 0.5:
+                raise DataError(
+                    f"Most of one arm switches at time 0 (column {switch!r}, as for "
+                    f"{where(first(group & (moment == 0)))}). If 0 means no switch, make it missing. "
+                    "Or give switched=, a column that marks those who switch."
+                )
+        splits = (moment > 0) & (moment < stop)
+        start, treated, number = (_unused(x, frame) for x in ("start", "treated", "id"))
+        if id is None:
+            frame, id = frame.assign(**{number: codes}), number
+        early = frame[splits].assign(**{start: 0.0, treated: assigned[splits] * 1})
+        early[time] = moment[splits]
+        for name in filter(None, (event, options.get("lost"), options.get("competing"))):
+            early[name] = False if name in frame and types.is_bool_dtype(frame[name]) else 0
+        late = frame.assign(
+            **{start: np.where(splits, moment, 0.0), treated: (assigned ^ (moment < stop)) * 1}
+        )
+        rows = pd.concat([early, late]) if splits.any() else late
+        roles = {"id": id, "start": start, "stop": time, "treatment": treated, "event": event}
+        return cls(rows, **roles, end=end, arm=arm, control=control, **options)
+
+    @property
+    def arms(self) -> tuple[Any, ...]:
+        """The arms in sorted order; empty if there are none."""
+        return () if self._roles.arm is None else self._subjects.arms
+
+    def flow(self) -> pd.DataFrame:
+        """By arm: subjects, who is ever treated or changes treatment, events, and time observed."""
+        table = {}
+        for arm in self._subjects.arms:
+            rows = self._cohort(arm)
+            table["all" if arm is None else arm] = {
+                "subjects": len(rows.members),
+                "ever_treated": len(np.unique(rows.subject[rows.dose != 0])),
+                "change_treatment": len(np.unique(rows.subject[rows.changes])),
+                "events": int(rows.event.sum()),
+                "time": (rows.stop - rows.start).sum(),
+                "time_treated": (rows.stop - rows.start) @ (rows.dose != 0),
+            }
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+
+    def __repr__(self) -> str:
+        arms = f", arms {', '.join(map(show, self.arms))}" if self.arms else ""
+        return f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
+
+    def _across(self, hosts: Hosts) -> Episodes:
+        """All hosts' rows together: a risk set needs everyone."""
+        if hosts.count == 1:
+            return self
+        Subjects.read(self._frame, hosts, id=self._roles.id)  # refuses a subject on two hosts
+        whole = copy.copy(self)
+        whole._frame = pd.concat(hosts.gather(self._frame), ignore_index=True)
+        whole._arrange()
+        return whole
+
+    def _arrange(self) -> None:
+        frame, roles = self._frame, self._roles
+        self._subjects, codes = Subjects.read(
+            frame,
+            Hosts(),
+            id=roles.id,
+            arm=roles.arm,
+            control=self._control,
+            cluster=roles.cluster,
+            weights=roles.weights,
+        )
+        self._notes: list[str] = []
+
+        def where(i: int) -> str:
+            return f"subject {show(self._subjects.ids[codes[i]])}"
+
+        start, stop, end = self._times(where)
+        order = self._order = np.lexsort((stop, start, codes))
+        self._codes, self._start, self._stop = codes[order], start[order], stop[order]
+        closes = np.append(np.diff(self._codes) != 0, True)
+        self._check_intervals(closes)
+        self._end = None
+        if end is not None:
+            self._end = per_subject(end, codes, closes.sum(), str(self._given_end), where)
+            self._refuse(
+                self._stop > self._end[self._codes],
+                f"runs past the end of follow-up (end={self._given_end!r})",
+                "Cut the row at the end, with no event, or correct the end.",
+            )
+        self._dose = columns.numbers(frame[roles.treatment], where)[order]
+        self._refuse(
+            ~np.isfinite(self._dose),
+            f"has a missing or infinite treatment (column {roles.treatment!r})",
+            "Fill it in.",
+        )
+        self._endings = []
+        for name in (roles.event, roles.lost, roles.competing):
+            marks = (
+                np.zeros(len(order), bool) if name is None else _flags(frame[name], where)[order]
+            )
+            self._refuse(
+                np.roll(marks & ~closes, 1),
+                f"comes after an event (column {name!r})",
+                "Mark the last row alone, and remove rows after the event.",
+            )
+            self._endings.append(marks[closes])
+        self._refuse(
+            closes & (np.sum(self._endings, axis=0) > 1)[self._codes],
+            f"ends in two ways (columns {roles.event!r}, {roles.lost!r}, {roles.competing!r})",
+            "Keep the one that came first.",
+        )
+        self._outcome = np.full(closes.sum(), np.nan)
+        if roles.outcome is not None:
+            values = columns.numbers(frame[roles.outcome], where)[order]
+            self._refuse(
+                closes & np.isinf(values),
+                f"has an infinite outcome (column {roles.outcome!r})",
+                "Correct it, or make it missing.",
+            )
+            self._outcome = values[closes]
+
+    def _times(self, where: Where) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        frame, end = self._frame, self._given_end
+        series = [frame[self._roles.start], frame[self._roles.stop]]
+        if end is not None:
+            series.append(
+                pd.Series(end, frame.index, name="end") if _is_number(end) else frame[end]
+            )
+        read = [_time(column, where, finite=i < 2) for i, column in enumerate(series)]
+        if len({dated for _, dated in read}) > 1:
+            names = ", ".join(repr(column.name) for column in series)
+            raise DataError(f"The times {names} must be all dates or all numbers.")
+        distinct, index = np.unique([values for values, _ in read], return_inverse=True)
+        largest = max(np.abs(values).max() for values, _ in read[:2])
+        new = np.append(True, np.diff(distinct) > SAME_TIME * largest)
+        times = distinct[new][np.cumsum(new) - 1][index.reshape(len(read), -1)]
+        return times[0], times[1], None if end is None else times[2]
+
+    def _check_intervals(self, closes: np.ndarray) -> None:
+        start, stop, later = self._start, self._stop, ~np.roll(closes, 1)
+        self._refuse(
+            stop <= start,
+            "has no length, or a negative one",
+            "Each stop must be after its start. For an event on the day of entry, add half a day.",
+        )
+        self._refuse(
+            later & (start < np.roll(stop, 1)),
+            "overlaps the row before it",
+            "Remove duplicates, and start each row where the last one stops.",
+        )
+        self._refuse(
+            later & (start > np.roll(stop, 1)),
+            "leaves a gap after the row before it",
+            "Add a row for the gap, or end the subject's follow-up before it.",
+        )
+
+    def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            i, roles = first(bad), self._roles
+            start, stop = (self._frame[x].iloc[self._order[i]] for x in (roles.start, roles.stop))
+            raise DataError(
+                f"The interval of subject {show(self._subjects.ids[self._codes[i]])} from "
+                f"{roles.start!r} = {show(start)} to {roles.stop!r} = {show(stop)} {problem}; "
+                f"{bad.sum()} row(s) in all. {remedy}"
+            )
+
+    def _cohort(self, arm: Any) -> Histories:
+        members = self._subjects.of_arm(arm)
+        number = np.full(len(self._subjects.ids), -1, np.int32)
+        number[members] = np.arange(len(members))
+        chosen = number[self._codes] >= 0
+        subject = number[self._codes[chosen]]
+        counts = np.bincount(subject)
+        position = np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]
+        ids = self._subjects.ids[members]
+        event, lost, competing = (marks[members] for marks in self._endings)
+        return Histories(
+            roles=self._roles,
+            subjects=self._subjects,
+            arm=arm,
+            members=members,
+            rows=Rows(self._frame, self._order[chosen], subject, position, ids, self._roles.start),
+            start=self._start[chosen],
+            stop=self._stop[chosen],
+            dose=self._dose[chosen],
+            event=event,
+            lost=lost,
+            competing=competing,
+            end=None if self._end is None else self._end[members],
+            outcome=self._outcome[members],
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _unused(name: str, frame: pd.DataFrame) -> str:
+    return _unused(f"{name}_", frame) if name in frame else name
+
+
+def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates."""
+    dated = types.infer_dtype(series, skipna=True) in ("date", "datetime", "datetime64")
+    read = columns.values if dated or types.is_timedelta64_dtype(series) else columns.numbers
+    values = np.asarray(read(series, where), float)
+    if np.any(bad := ~np.isfinite(values) if finite else np.isnan(values)):
+        raise DataError(
+            f"The time {series.name!r} is missing or infinite for {where(first(bad))}. Fill it in."
+        )
+    return values, dated
+
+
+def _flags(series: pd.Series, where: Where) -> np.ndarray:
+    values = columns.numbers(series, where)
+    if np.any(bad := ~np.isin(values, (0, 1))):
+        found = "missing" if np.isnan(values[first(bad)]) else show(values[first(bad)])
+        raise DataError(
+            f"Column {series.name!r} must be 0 or 1, but is {found} for {where(first(bad))}. "
+            "Recode it; a competing event goes in a column of its own, named by competing=."
+        )
+    return values == 1

@@ -1,0 +1,245 @@
+"""One arm of start-stop data, as rows in order of subject and time."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.cohort import Cohort, Roles
+from jaxcausal.data.columns import first, show
+from jaxcausal.data.designs import Matrix
+from jaxcausal.data.rows import Rows
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.syntax import Formula
+from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
+from jaxcausal.nuisance.whitening import Whitening
+
+
+@dataclasses.dataclass(frozen=True)
+class EpisodeRoles:
+    """The columns that play a part in start-stop data."""
+
+    id: str
+    start: str
+    stop: str
+    treatment: str
+    event: str | None
+    outcome: str | None
+    arm: str | None
+    cluster: str | None
+    weights: str | None
+    lost: str | None
+    competing: str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Histories:
+    """`start`, `stop` and `dose` are by row. The arrays after them are by subject."""
+
+    roles: EpisodeRoles
+    subjects: Subjects  # the whole study's
+    arm: Any
+    members: np.ndarray
+    rows: Rows
+    start: np.ndarray
+    stop: np.ndarray
+    dose: np.ndarray
+    event: np.ndarray
+    lost: np.ndarray  # as marked in the data
+    competing: np.ndarray
+    end: np.ndarray | None
+    outcome: np.ndarray
+
+    @property
+    def subject(self) -> np.ndarray:
+        return self.rows.subject
+
+    @functools.cached_property
+    def opens(self) -> np.ndarray:
+        """Marks each subject's first row."""
+        return self.rows.position == 0
+
+    @functools.cached_property
+    def closes(self) -> np.ndarray:
+        return np.roll(self.opens, -1)
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Marks the rows whose treatment differs from the subject's previous one."""
+        return (self.dose != np.roll(self.dose, 1)) & ~self.opens
+
+    @property
+    def entry(self) -> np.ndarray:
+        return self.start[self.opens]
+
+    @property
+    def exit(self) -> np.ndarray:
+        return self.stop[self.closes]
+
+    @property
+    def binary(self) -> bool:
+        return bool(np.isin(self.dose, (0, 1)).all())
+
+    @functools.cached_property
+    def grid(self) -> np.ndarray | None:
+        """The times at which rows start, if no row runs past one of them."""
+        times = np.unique(self.start)
+        following = np.append(times, np.inf)[np.searchsorted(times, self.start) + 1]
+        return times if np.all(self.stop <= following) else None
+
+    @functools.cached_property
+    def cells(self) -> Cohort:
+        """The rows as a one-period cohort, which reads formulas and users' functions."""
+        return Cohort(
+            roles=Roles(outcome=self.roles.outcome or "", treatment=self.roles.treatment),
+            subjects=self.subjects,
+            arm=self.arm,
+            members=self.members,
+            periods=pd.Index([0]),
+            present=np.ones((len(self.rows), 1), bool),
+            rows=self.rows,
+            outcome=self.outcome[self.subject],
+            coded=self.dose[:, None],
+            labels=None,
+        )
+
+    @property
+    def place(self) -> str:
+        return self.cells.place
+
+    def layout(self) -> Layout:
+        return Layout.of(self.subject, self.stop - self.start)
+
+    def who(self, subjects: np.ndarray) -> str:
+        """Describe the first marked subject, for a message."""
+        return f"subject {show(self.rows.ids[first(subjects)])}"
+
+    def where(self, rows: np.ndarray) -> str:
+        return self.rows.where(first(rows))
+
+    def last_row_of(self, subjects: np.ndarray) -> np.ndarray:
+        return self.closes & subjects[self.subject]
+
+    def varies(self, name: str) -> np.ndarray:
+        """The rows on which a column differs from the subject's previous row."""
+        codes, _ = pd.factorize(self.rows.series(name))
+        return (codes != np.roll(codes, 1)) & ~self.opens
+
+    def require_events(self, model: str) -> None:
+        if self.roles.event is None:
+            raise SpecificationError(f"{model} needs a survival outcome: give Episodes event=.")
+        if not self.event.any():
+            raise IdentificationError(
+                f"Nobody{self.place} has an event (column {self.roles.event!r}), so {model} has "
+                "nothing to estimate from."
+            )
+
+    def require_binary(self, model: str, remedy: str) -> None:
+        if np.any(other := ~np.isin(self.dose, (0, 1))):
+            raise DataError(
+                f"{model} needs a treatment coded 0 or 1, but column {self.roles.treatment!r} is "
+                f"{show(self.dose[first(other)])} for {self.where(other)}. {remedy}"
+            )
+
+    def planned_end(self, model: str, remedy: str = "") -> np.ndarray:
+        """`end`, which may be left out if nobody is censored before the last time in the data."""
+        if self.end is not None:
+            return self.end
+        last, censored = self.exit.max(), ~(self.event | self.lost | self.competing)
+        if np.any(early := censored & (self.exit < last)):
+            raise DataError(
+                f"{model} needs each subject's administrative end of follow-up, since some are "
+                f"censored early ({self.who(early)}). Give Episodes end=, a column or a number."
+                + remedy
+            )
+        return np.full(len(self.members), last if censored.any() else np.inf)
+
+    # Formulas
+
+    def parse(self, text: Any, model: str, *, past: bool = True) -> Formula:
+        """Parse a formula, refusing the columns that tell how a row ends."""
+        formula, roles = self.cells.parse(text, model, past=past), self.roles
+        used = formula.expression.columns(current=True)
+        future = {roles.event, roles.lost, roles.competing}
+        if roles.stop in used and not self._follows_start(self.stop):
+            future.add(roles.stop)
+        if roles.outcome in used and not self.varies(roles.outcome).any():
+            future.add(roles.outcome)
+        for name in sorted(used & future):
+            raise SpecificationError(
+                f"The {model} model uses {name!r}, which is not known when a row starts. Remove "
+                f"it; for time, use {roles.start!r}."
+            )
+        return formula
+
+    def _follows_start(self, values: np.ndarray) -> bool:
+        """Whether rows that start together have the same value."""
+        codes, times = pd.factorize(self.start)
+        typical = np.empty(len(times), values.dtype)
+        typical[codes] = values
+        return bool(np.all(typical[codes] == values))
+
+    def is_time(self, name: str) -> bool:
+        """Whether a column tells only when a row starts."""
+        codes, _ = pd.factorize(self.rows.series(name))
+        shared = self.grid is not None and self._follows_start(codes)
+        return name in (self.roles.start, self.roles.stop) or shared
+
+    def periods_in(self, formula: Formula) -> tuple[str, Formula] | None:
+        """The column of a term such as C(start), and the formula without that term."""
+        for name in sorted(formula.expression.columns()):
+            reduced = formula.without_intercepts_by(name)
+            if reduced and self.is_time(name):
+                return name, reduced
+        return None
+
+    def matrix(self, text: Any, rows: np.ndarray, model: str, *, past: bool = True) -> Matrix:
+        return self.cells.matrix(self.parse(text, model, past=past), rows[:, None], model)
+
+    def design(
+        self, text: Any, rows: np.ndarray, model: str, *, past: bool = True, cox: bool = False
+    ) -> RowDesign:
+        """A formula on the given rows. A `cox` design leaves its intercepts to the baseline."""
+        formula, group, intercepts = self.parse(text, model, past=past), None, ()
+        if by_period := self.periods_in(formula):
+            name, formula = by_period
+            if not cox:
+                codes, levels = pd.factorize(self.rows.series(name), sort=True)
+                if len(levels) > max(1500, rows.sum() / 2):
+                    raise SpecificationError(
+                        f"C({name}) would give the {model} model {len(levels):,} intercepts. Use a "
+                        f"smooth term such as bs({name}, df=4)."
+                    )
+                group, intercepts = codes[rows], tuple(f"C({name})[{show(x)}]" for x in levels)
+        matrix = self.matrix(formula, rows, model, past=past)
+        constant = matrix.names[:1] == ("Intercept",)
+        skip = int(constant and (cox or bool(intercepts)))
+        columns, names = matrix.columns[skip:], matrix.names[skip:]
+        centre = np.full(len(names), constant or cox)
+        centre[: int(constant and not skip)] = False
+        whitening = Whitening.of(
+            columns, self.rows.hosts, centre=centre, group=group, groups=len(intercepts)
+        )
+        dense, period = np.zeros((len(names), len(rows))), np.zeros(len(rows), np.int32)
+        dense[:, rows], period[rows] = (
+            whitening.apply(columns, group),
+            0 if group is None else group,
+        )
+        return RowDesign(
+            columns=padded(dense),
+            rows=padded(rows),
+            group=padded(period),
+            transform=whitening.transform,
+            centres=whitening.centres,
+            shares=whitening.counts / len(self.members),
+            name=model,
+            per_period=bool(intercepts),
+            intercept=constant and not skip,
+            terms=intercepts + names,
+            whitening=whitening,
+        )

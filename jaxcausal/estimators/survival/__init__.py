@@ -1,0 +1,1 @@
+"""Estimators for start-stop data: failure times, and treatment in continuous time."""

@@ -1,0 +1,33 @@
+"""Kaplan-Meier curves of counterfactual times."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.results import plots
+
+
+def kaplan_meier(time: np.ndarray, event: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
+    """Survival from each distinct time on, starting at 0, with the weight at risk there."""
+    counted = weights > 0
+    times, index = np.unique(np.append(time[counted], 0.0), return_inverse=True)
+    leaving, failing = (np.bincount(index[:-1], w[counted]) for w in (weights, weights * event))
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    survival = np.cumprod(np.maximum(1 - failing / at_risk, 0))
+    return pd.DataFrame({"time": times, "survival": survival, "at_risk": at_risk})
+
+
+def plot_curves(table: pd.DataFrame, title: str, ax: Any = None) -> Any:
+    ax, keys = plots.axes(ax), [name for name in ("arm", "regime") if name in table]
+    for i, (key, curve) in enumerate(table.groupby(keys, sort=False)):
+        colour = (plots.BLUE, plots.ORANGE)[i] if i < 2 else f"C{i}"
+        label = plots.plain(", ".join(map(show, key)))
+        ax.step(curve["time"], curve["survival"], where="post", color=colour, label=label)
+    ax.set(xlabel="time since entry", ylabel="survival", xlim=(0, None), ylim=(0, 1.02))
+    ax.set_title(title, fontsize=10)
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,50 @@
+"""The columns of a structural formula on start-stop rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.data.columns import first
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.arrays import Array, Arrays, host, shared
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.nuisance.whitening import Whitening
+
+
+class Terms(Arrays):
+    """Orthonormal columns by rows. `units` turns their coefficients into the user's."""
+
+    columns: Array = shared()
+    units: Array = shared()
+    names: tuple[str, ...] = host()
+
+    @classmethod
+    def of(
+        cls,
+        cohort: Histories,
+        formula: Any,
+        rows: np.ndarray,
+        informative: np.ndarray,
+        model: str,
+        size: float = 1.0,
+    ) -> Terms:
+        """A formula on `rows`, whose terms must all be distinct on the `informative` ones."""
+        matrix = cohort.matrix(formula, rows | informative, model)
+        if not matrix.names:
+            raise SpecificationError(f"The {model} model has no terms. Use '1' for none.")
+        raw, intercept = matrix.dense()[..., 0], matrix.names[0] == "Intercept"
+        centre = np.arange(len(raw)) * intercept > 0
+        whitening = Whitening.of(raw[:, informative], cohort.rows.hosts, centre=centre)
+        if not whitening.kept.all():
+            raise IdentificationError(
+                f"The {model} term {matrix.names[first(~whitening.kept)]} is not identified"
+                f"{cohort.place}: on the treated rows it is zero or a combination of the terms "
+                "before it. Remove it."
+            )
+        units = whitening.transform.copy()
+        units[0] -= whitening.centres[0] @ units
+        columns = whitening.apply(raw) * (rows | informative)
+        return cls(columns=padded(columns), units=units * size, names=matrix.names)

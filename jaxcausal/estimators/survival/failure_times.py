@@ -1,0 +1,204 @@
+"""The results of a structural nested failure time model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
+from jaxcausal.estimators.survival.follow_up import WatchesRows
+from jaxcausal.estimators.survival.inverted import StepFit, Tested, require_finite
+from jaxcausal.results import confidence, inference, settings
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.confidence import ConfidenceRegion
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.inference import Test
+from jaxcausal.results.labels import Label
+
+
+class _Exponential(Model):
+    """E exp(-2 X / mean X), less its value for an exponential T(0) that has the same E X.
+
+    Both moments are continuous in psi, so the variance allows for its estimate.
+    """
+
+    model: Any
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        theta, followed = self.model.solved(solve, weights, sensitivity)
+        opening = self.model.layout.opening
+        weights = weights * followed[opening] / (weights @ followed[opening])
+        time, limit = self.model.times(theta)[0][opening], self.model.remaining[opening]
+        time, limit = (x / (weights @ time) for x in (time, limit))
+
+        def beyond(rate: Array) -> Array:
+            return weights @ jnp.where(limit > 0, jnp.exp(-rate * limit), 0.0)
+
+        def equation(log_rate: Array) -> Array:
+            return (1 - beyond(jnp.exp(log_rate[0]))) * jnp.exp(-log_rate) - 1
+
+        rate = jnp.exp(solve.root("exponential", equation, jnp.zeros(1))[0])
+        expected = (rate + 2 * beyond(rate + 2)) / (rate + 2)
+        return (weights @ jnp.exp(-2 * time) - expected)[None]
+
+
+class _Untreated(Model):
+    """Notes each subject's X(psi) and Delta(psi) from entry, with what is needed to use them."""
+
+    smooth: ClassVar[bool] = False
+    model: Any
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        model, opening = self.model, self.model.layout.opening
+        theta = jnp.linalg.solve(model.blip.units, sensitivity["psi"])
+        unit = model.span * model.slowest(theta)
+        time, event = model.times(theta)
+        found = {
+            "time": time * unit,
+            "event": event,
+            "limit": jnp.where(model.remaining > 0, model.remaining * unit, jnp.inf),
+            "weight": model.prepare(solve, weights, sensitivity)[1],
+            "effect": theta @ model.blip.columns,
+        }
+        for name, values in found.items():
+            solve.note(f"untreated {name}", values[opening])
+        return theta
+
+
+class SNFTMFit(Tested, WatchesRows):
+    """A fitted structural nested failure time model."""
+
+    def _arm(self, arm: Any) -> Part:
+        for part in self._parts:
+            if part.arm == arm:
+                return part
+        arms = ", ".join(repr(part.arm) for part in self._parts)
+        raise SpecificationError(f"arm={arm!r} is not in this fit. Give one of {arms}.")
+
+    def _points(self, part: Part, psi: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        values, size = settings.floats("psi", psi), len(part.labels)
+        if size > 1 and values.shape[-1:] != (size,):
+            raise SpecificationError(f"psi needs {size} values, in the order of fit.params.")
+        return values.reshape(-1, size), values.shape
+
+    def estimating_function(self, psi: Any, arm: Any = None) -> Any:
+        """U(psi) = sum of W q (A - E[A | past]) times the centred X(psi) or Delta(psi).
+
+        `psi` is one value or several (rows, if it has several terms); the result has its shape.
+        """
+        part = self._arm(arm)
+        points, shape = self._points(part, psi)
+        total = (
+            self._analysis.subjects.weights[part.members].sum() * part.setup.extras["score unit"]
+        )
+        with computing():
+            units = np.array([float(part.model.score_unit(point)) for point in points])
+        scores = np.array([score for score, _ in self._scores(part, points)])
+        return require_finite(total * units[:, None] * scores, psi).reshape(shape)[()]
+
+    def score_test(self, psi: Any = 0.0, arm: Any = None) -> Test:
+        """The robust test that the whole of psi has this value. It allows for every fitted model."""
+        part = self._arm(arm)
+        points, _ = self._points(part, np.full(len(part.labels), psi) if np.ndim(psi) == 0 else psi)
+        if len(points) > 1:
+            raise SpecificationError("score_test takes one value of psi.")
+        ((score, covariance),) = self._scores(part, points)
+        return inference.wald(f"Score test of psi = {psi}", require_finite(score, psi), covariance)
+
+    def confidence_set(
+        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
+    ) -> Any:
+        """The values of psi that the score test does not reject.
+
+        A `ConfidenceSet` if psi has one term, and a joint `ConfidenceRegion` if it has two. One of
+        several terms gets its Wald interval. With arms, or more terms, the default is a dict.
+        """
+        if parameter is None:
+            if len(self._parts) > 1 or len(self._names) > 2:
+                return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
+            parameter = self._names
+        given = [parameter] if isinstance(parameter, str) else list(parameter)
+        names = [main_parameter(self._names, name) for name in given]
+        part = self._named(names[0])[1]
+        own = [name for name in self._names if self._named(name)[1] is part]
+        if len(names) == 1 and len(own) > 1:
+            return super().confidence_set(names[0], level)
+        if sorted(names) != sorted(own) or len(own) > 2:
+            raise SpecificationError(
+                "A joint region needs both terms of a two-term psi. For more, use score_test(psi)."
+            )
+        centre, covariance = self.params[own].to_numpy(), self.cov.loc[own, own].to_numpy()
+        if len(own) == 2:
+
+            def joint(pairs: np.ndarray) -> np.ndarray:
+                return np.array([inference.quadratic_form(*x) for x in self._scores(part, pairs)])
+
+            return ConfidenceRegion.search(joint, own, centre, covariance, level)
+        if grid is None:
+            grid = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
+            grid = grid[np.abs(grid - centre[0]) < 4 * part.setup.extras["reach"]]
+        return confidence.invert(functools.partial(self._z, part), own[0], grid, level)
+
+    def survival(self, dose: float = 1.0) -> pd.DataFrame:
+        """Kaplan-Meier curves had everyone been treated "never", and "always" at this dose.
+
+        The model does not determine "always" if the blip uses what changes over time; that curve
+        is then left out.
+        """
+        curves, dose = {}, float(settings.floats("dose", dose))
+        for part in self._parts:
+            at = {"psi": part.solution.targets}
+            notes = part.derive(_Untreated(model=part.model), (), at).solution.notes
+            time, event, limit, weight, effect = (
+                notes[f"untreated {x}"] for x in ("time", "event", "limit", "weight", "effect")
+            )
+            weight, cohort = weight * self._analysis.subjects.weights[part.members], part.cohort()
+            curves[part.arm, "never"] = kaplan_meier(time, event, weight)
+            columns = np.asarray(part.model.blip.columns)[:, : len(cohort.dose)]
+            if np.allclose(columns, columns[:, cohort.opens][:, cohort.subject]):
+                rate = np.exp(effect * dose / np.abs(cohort.dose).max())
+                time, limit = time / rate, limit / rate.max()  # a limit unrelated to the effect
+                event = event & (time <= limit * (1 + 1e-9))
+                curves[part.arm, "always"] = kaplan_meier(np.minimum(time, limit), event, weight)
+        tables = [curve.assign(arm=arm, regime=regime) for (arm, regime), curve in curves.items()]
+        keys = ["regime"] if self._parts[0].arm is None else ["arm", "regime"]
+        return pd.concat(tables, ignore_index=True)[[*keys, "time", "survival", "at_risk"]]
+
+    def plot_survival(self, dose: float = 1.0, ax: Any = None) -> Any:
+        """Draw `survival(dose)`."""
+        return plot_curves(self.survival(dose), "Survival under each regime", ax)
+
+    def median_ratio(self, level: float = 0.95) -> pd.DataFrame:
+        """exp(-psi): the median time always treated, at dose 1, over that never treated."""
+        if any(label.term != "Intercept" for label in self._labels):
+            raise SpecificationError(
+                "The median ratio is exp(-psi) only for blip='1'. Compare the curves of survival()."
+            )
+        limits = self.conf_int(level)
+        table = {"estimate": self.params, "lower": limits["upper"], "upper": limits["lower"]}
+        names = [str(Label("median_ratio", arm=label.arm)) for label in self._labels]
+        return np.exp(-pd.DataFrame(table)).set_axis(names)
+
+    def exponential_test(self) -> Test:
+        """Test that T(0) has a constant hazard, in which case psi is also a log hazard ratio."""
+        fit = self
+        if not self._analysis.smooth:
+            fit = self._refit(artificial_censoring="time", search=None)
+        gaps = fit._derived(
+            lambda part: part.derive(_Exponential(model=part.model), [Label("gap")])
+        )
+        title = "Test that T(0) is exponential"
+        return inference.wald(title, gaps.params.to_numpy(), gaps.cov.to_numpy())
+
+
+class SNFTMStepFit(StepFit, SNFTMFit):
+    """The same from Delta(psi), with inference by test inversion."""

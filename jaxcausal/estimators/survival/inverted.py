@@ -1,0 +1,204 @@
+"""Fits whose psi can be tested at any value, and those that have no other inference."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError, one_of
+from jaxcausal.results import confidence, inference, settings
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.confidence import ConfidenceSet
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Equivalence, Test
+
+
+class AtPsi(Model):
+    """The estimating function at a given psi. It is smooth in the weights, if not in psi."""
+
+    model: Any
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return self.model.score(solve, weights, sensitivity, sensitivity["psi"])
+
+
+def defined(solution: Solution) -> np.ndarray:
+    return np.where(solution.solved, solution.targets, np.nan)
+
+
+def require_finite(values: Any, psi: Any) -> Any:
+    if not np.isfinite(values).all():
+        raise ConvergenceError(
+            f"The statistic cannot be computed at psi = {psi}. Stay nearer to 0."
+        )
+    return values
+
+
+class Tested(Fit):
+    """A fit with a score test of any value of psi."""
+
+    def _solutions(self, part: Part, model: Model, values: np.ndarray) -> list[Solution]:
+        each = [{**part.settings, "psi": row} for row in values]
+        return list(part.problem.with_model(model).grid(each, part.solution.roots))
+
+    def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each row of values of psi, the estimating function and its covariance."""
+        solutions = self._solutions(part, AtPsi(model=part.model), values)
+        return [(defined(x), self._analysis.covariance(part, x)) for x in solutions]
+
+    def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
+        """0 where no event is left to compare: such a value cannot be rejected."""
+        pairs = [(u[0], v[0, 0]) for u, v in self._scores(part, values[:, None])]
+        return np.array([u / np.sqrt(v) if v > 1e-24 else 0.0 * u for u, v in pairs])
+
+    def _named(self, parameter: str | None) -> tuple[str, Part]:
+        name = main_parameter(self._names, parameter)
+        arm = self._labels[self._names.index(name)].arm
+        return name, next(part for part in self._parts if part.arm == arm)
+
+
+class StepFit(Tested):
+    """The root of a step function, with inference by inverting its test.
+
+    There is no sandwich: `cov`, `influence` and `jackknife()` raise an error. `bootstrap()` works.
+    """
+
+    _FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        for name in self._names:
+            if self._named(name)[1].solution.notes["sign changes"] > 1:
+                self._warn_of_roots(name)
+
+    def _warn_of_roots(self, name: str) -> None:
+        """Sign changes between which Z hardly leaves zero are one root, blurred by the steps."""
+        found = self.confidence_set(name)
+        between = found.table["value"].between(found.roots[0], found.roots[-1])
+        if found.table["z"][between].abs().max() > 0.5:
+            self.warnings += (
+                IdentificationWarning(
+                    f"The estimating function of {name} has distinct roots: "
+                    f"{', '.join(f'{x:.3g}' for x in found.roots)}. The estimate is the middle one "
+                    "in the range searched; see fit.plot() and fit.confidence_set()."
+                ),
+            )
+
+    @functools.cached_property
+    def _sets(self) -> dict[tuple[str, float], ConfidenceSet]:
+        return {}
+
+    def confidence_set(
+        self, parameter: Any = None, level: float = 0.95, *, grid: Any = None
+    ) -> Any:
+        """The values of psi that the test does not reject, with every root.
+
+        With several arms and no `parameter`, a dict by label. `grid` replaces the values searched.
+        """
+        if parameter is None and len(self._names) > 1:
+            return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
+        name, part = self._named(parameter)
+        statistic = functools.partial(self._z, part)
+        if grid is not None:
+            return confidence.invert(statistic, name, settings.floats("grid", grid), level)
+        if (name, level) not in self._sets:
+            near = part.setup.extras["grid"]
+            far = self._FAR * np.ptp(near) / 2
+            wide = np.concatenate([near.mean() - far, near, near.mean() + far])
+            self._sets[name, level] = self._inverted(name, statistic, wide, level)
+        return self._sets[name, level]
+
+    def _inverted(self, name: str, statistic: Any, grid: np.ndarray, level: float) -> ConfidenceSet:
+        """Beyond the range searched, the grid goes on only until the test rejects.
+
+        It is made finer around the accepted values, where the steps may cross a limit repeatedly.
+        """
+        known: dict[float, float] = {}
+
+        def remembered(values: np.ndarray) -> np.ndarray:
+            if len(new := np.array([x for x in values if x not in known])):
+                known.update(zip(new, statistic(new), strict=True))
+            return np.array([known[x] for x in values])
+
+        rejects = np.abs(remembered(grid)) > inference.critical(level)
+        extra = len(self._FAR)
+        low = max(np.flatnonzero(rejects[: extra + 1]), default=0)
+        high = max(np.flatnonzero(rejects[::-1][: extra + 1]), default=0)
+        accepted = np.append(grid[~rejects], self.params[name])
+        step = grid[extra + 1] - grid[extra]
+        fine = np.linspace(accepted.min() - 2 * step, accepted.max() + 2 * step, 96)
+        grid = np.unique(np.append(grid[low : len(grid) - high], fine).round(12))
+        return confidence.invert(remembered, name, grid, level)
+
+    @property
+    def roots(self) -> Any:
+        """Every value of psi at which the statistic changes sign; by label for several arms."""
+        found = {name: self.confidence_set(name).roots for name in self._names}
+        return found if len(found) > 1 else found[self._names[0]]
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The least and greatest values that the test accepts; infinite where there is none."""
+        sets = [self.confidence_set(name, level) for name in self._names]
+        limits = {"lower": [x.lower for x in sets], "upper": [x.upper for x in sets]}
+        return pd.DataFrame(limits, self.params.index)
+
+    @property
+    def se(self) -> pd.Series:
+        """The width of the 95% interval over 2 x 1.96: a description of it, and no sandwich."""
+        limits = self.conf_int()
+        return ((limits["upper"] - limits["lower"]) / (2 * inference.critical(0.95))).rename("se")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, `se`, intervals by test inversion, and the p-values of psi = 0."""
+        table = pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
+        return table.assign(p_value=[self.test(name).p_value for name in self._names])
+
+    def test(self, parameters: str | Sequence[str] | None = None) -> Test:
+        """The score test that psi is zero."""
+        names = self._tested(parameters)
+        total = sum(self._z(self._named(name)[1], np.zeros(1))[0] ** 2 for name in names)
+        return Test(f"Test that {', '.join(names)} = 0", float(total), len(names))
+
+    def equivalence(
+        self,
+        margin: Any,
+        parameter: str | None = None,
+        *,
+        alpha: float = 0.05,
+        better: str = "lower",
+    ) -> Equivalence:
+        """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
+        if not 0 < alpha < 0.5:
+            raise SpecificationError(f"alpha={alpha!r} must lie between 0 and 0.5, as 0.05 does.")
+        (name, part), (low, high) = self._named(parameter), inference.margins(margin)
+        found, estimate = self.confidence_set(name, 1 - 2 * alpha), float(self.params[name])
+        values = np.append(found.table["value"], [low, high, estimate])
+        size = np.abs(np.concatenate([found.table["z"], self._z(part, values[-3:-1]), [0.0]]))
+        below = size[values <= low].min() if low < estimate else -size[-3]
+        above = size[values >= high].min() if high > estimate else -size[-2]
+        p_values = map(float, inference.tail(np.array([below, above])))
+        better = one_of("better", better, ("higher", "lower"))
+        interval = (found.lower, found.upper)
+        return Equivalence(name, estimate, *interval, (low, high), alpha, better, *p_values)
+
+    def plot(self, parameter: str | None = None, level: float = 0.95, ax: Any = None) -> Any:
+        """The test statistic against psi, with its roots and the confidence set."""
+        return self.confidence_set(self._named(parameter)[0], level).plot(ax)
+
+    def _sections(self) -> dict[str, list[str]]:
+        sections = super()._sections()
+        notes = sections["Notes"]
+        notes.append("The interval inverts the test; se is its width over 2 x 1.96.")
+        for name in self._names:
+            found = self.confidence_set(name)
+            if len(found.intervals) != 1 or len(found.roots) > 1 or not found.bounded:
+                notes.append(repr(found).replace("\n", ". ") + ".")
+        return sections

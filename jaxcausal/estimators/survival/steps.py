@@ -1,0 +1,66 @@
+"""Roots of step functions, which have no derivative to follow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Mode, Solver
+from jaxcausal.errors import SpecificationError
+
+POINTS = 121
+HALVINGS = 30
+REPLICATE_HALVINGS = 12  # then a straight line: the error is far below a standard error
+NOISE = 1e-11  # a sum of terms of order 1/n that is this small is zero
+NO_ROOT = (
+    "The estimating function of psi does not change sign in the range searched, so psi has no "
+    "estimate there. Widen search=(low, high). If that does not help, the data say too little: "
+    "look for few events, or groups that were treated much alike."
+)
+
+
+def search_grid(search: Any) -> np.ndarray:
+    """Read the `search=` keyword."""
+    try:
+        low, high = map(float, search)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise SpecificationError(f"search={search!r} must be two finite numbers, (low, high).")
+    return np.linspace(low, high, POINTS)
+
+
+def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> Array:
+    """Where a function of order 1 changes sign on the grid; the middle place if there are several.
+
+    A replicate bisects the whole range. If the signs at its ends agree it fails, and the engine
+    solves it again on the grid.
+    """
+    quick = solve.mode is Mode.REPLICATE
+    points = grid[jnp.array([0, -1])] if quick else grid
+    values = jax.lax.map(function, points)
+    signs, index = jnp.where(jnp.abs(values) > NOISE, jnp.sign(values), 0), jnp.arange(len(points))
+    previous = jnp.roll(jax.lax.cummax(jnp.where(signs != 0, index, 0)), 1).at[0].set(0)
+    changes = jnp.cumsum(signs * signs[previous] < 0)
+    solve.require(changes[-1] > 0, NO_ROOT)
+    solve.note("sign changes", changes[-1])
+    right = jnp.argmax(2 * changes >= changes[-1])
+    ends = jnp.stack([previous[right], right])
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, heights = bracket
+        value = function(at.mean())
+        beyond = value * heights[0] <= 0
+        moves = jnp.stack([~beyond, beyond])
+        return jnp.where(moves, at.mean(), at), jnp.where(moves, value, heights)
+
+    count = REPLICATE_HALVINGS if quick else HALVINGS
+    at, heights = jax.lax.fori_loop(0, count, halve, (points[ends], values[ends]))
+    if quick:
+        return at[0] + (at[1] - at[0]) * heights[0] / (heights[0] - heights[1])
+    return at[jnp.argmin(jnp.abs(heights))]  # of the jump's two sides, the one nearer to zero

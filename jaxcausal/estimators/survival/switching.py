@@ -1,0 +1,146 @@
+"""The results of a trial adjusted for switching."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
+from jaxcausal.estimators.survival.inverted import StepFit, defined, require_finite
+from jaxcausal.nuisance.cox import fit_cox
+from jaxcausal.results import inference, settings
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.labels import Label
+
+REGIMES = {"assigned": "Survival had nobody switched", "never": "Survival had nobody been treated"}
+
+
+class _Classical(Model):
+    """The score at a given psi, with the variance that the log-rank or Cox test gives it."""
+
+    smooth: ClassVar[bool] = False
+    model: Any
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return jnp.stack(self.model.statistic(solve, weights, sensitivity["psi"][0]))
+
+
+class _HazardRatio(Model):
+    """The arm's coefficient in a Cox model of the times had nobody switched."""
+
+    smooth: ClassVar[bool] = False
+    model: Any
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        model, name = self.model, "hazard ratio"
+        psi = model.estimate(solve, weights, sensitivity)[0]
+        ranking = model.ranking(psi, model.assigned, solve.uniform > 0)
+        sets, columns = ranking.risk_sets(), model.columns(ranking)
+        return fit_cox(solve, name, sets, columns, weights[ranking.order], structural=True)[:1]
+
+
+class RPSFTMFit(StepFit):
+    """A fitted rank preserving structural failure time model."""
+
+    def z(self, psi: Any) -> Any:
+        """The test statistic at a value of psi, or an array of it at several.
+
+        It is positive when the experimental arm has more events than expected in T(0).
+        """
+        values = settings.floats("psi", psi)
+        found = require_finite(self._z(self._parts[0], values.ravel()), psi)
+        return found.reshape(values.shape)[()]
+
+    def counterfactual(self, regime: str = "never", psi: float | None = None) -> pd.DataFrame:
+        """Each subject's `arm`, recensored `time` and `event`, at the estimate or a given `psi`.
+
+        The regime is "never" treated, or the "assigned" treatment throughout.
+        """
+        part, subjects = self._parts[0], self._analysis.subjects
+        value = self._values[0] if psi is None else settings.floats("psi", psi)
+        if np.ndim(value):
+            raise SpecificationError(f"psi must be one number, not {psi!r}.")
+        treated = part.model.assigned if one_of("regime", regime, REGIMES) == "assigned" else 0.0
+        with computing():
+            time, event = map(part.problem.fetch, part.model.times(value, treated))
+        arm = pd.Index(subjects.arms).take(subjects.arm[part.members])
+        return pd.DataFrame(
+            {"arm": arm, "time": time, "event": event.astype(int)}, subjects.ids[part.members]
+        )
+
+    @property
+    def recensoring(self) -> pd.DataFrame:
+        """By arm: the `events` observed, and those `lost` to recensoring at the estimate."""
+        table, part = self.counterfactual(), self._parts[0]
+        events = part.problem.fetch(part.model.event).astype(int)
+        table = table.assign(events=events, lost=events - table["event"])
+        return table.groupby("arm")[["events", "lost"]].sum()
+
+    def survival(self, regime: str = "assigned") -> pd.DataFrame:
+        """Kaplan-Meier curves of `counterfactual(regime)`, by arm.
+
+        Under "never" the two curves should agree, which checks the model.
+        """
+        table = self.counterfactual(regime)
+        table["weight"] = self._analysis.subjects.weights[self._parts[0].members]
+        curves = {
+            arm: kaplan_meier(*(rows[name].to_numpy() for name in ("time", "event", "weight")))
+            for arm, rows in table.groupby("arm")
+        }
+        return pd.concat(curves, names=["arm"]).reset_index("arm").reset_index(drop=True)
+
+    def plot_survival(self, regime: str = "assigned", ax: Any = None) -> Any:
+        """Draw `survival(regime)`."""
+        return plot_curves(self.survival(regime), REGIMES[regime], ax)
+
+    def hazard_ratio(
+        self, level: float = 0.95, *, method: str = "bootstrap", draws: int = 500, seed: int = 0
+    ) -> pd.Series:
+        """The hazard ratio of the experimental arm had nobody switched, with its interval.
+
+        Both methods allow for the estimate of psi. "bootstrap" finds psi again in each replicate;
+        "itt" gives the interval the p-value of the intention-to-treat test.
+        """
+        one_of("method", method, ("bootstrap", "itt"))
+        reach, labels = inference.critical(level), [Label("log_hazard_ratio")]
+        fit = self._derived(lambda part: part.derive(_HazardRatio(model=part.model), labels))
+        estimate = fit.params.iloc[0]
+        if method == "bootstrap":
+            lower, upper = fit.bootstrap(draws, seed).conf_int(level).iloc[0]
+        elif (z := abs(self.z(0.0))) > 1e-8:
+            lower, upper = estimate + np.array([-1, 1]) * reach * abs(estimate) / z
+        else:
+            raise IdentificationError("The intention-to-treat Z is 0: use method='bootstrap'.")
+        values = np.exp([estimate, lower, upper])
+        return pd.Series(values, ["estimate", "lower", "upper"], name="hazard_ratio")
+
+    @property
+    def _robust(self) -> bool:
+        subjects = self._analysis.subjects
+        weights = subjects.weights[self._parts[0].members]
+        return subjects.sample.clusters is not None or bool(np.ptp(weights) > 0)
+
+    def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        if self._robust:
+            return super()._scores(part, values)
+        solutions = self._solutions(part, _Classical(model=part.model), values)
+        return [(defined(x)[:1], x.targets[1:, None]) for x in solutions]
+
+    def _sections(self) -> dict[str, list[str]]:
+        sections = super()._sections()
+        sections["Data"] += [
+            f"[{show(arm)}] {lost} of {events} events are lost to recensoring"
+            for arm, events, lost in self.recensoring.itertuples()
+            if lost
+        ]
+        if self._robust:
+            sections["Notes"].append("The test's variance allows for the weights and clusters.")
+        return sections

@@ -1,0 +1,164 @@
+"""Studies in start-stop form: switching in a trial, a cohort, and stopping at any moment."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.simulate.study import Study
+
+ROLES = {"id": "id", "start": "start", "stop": "stop", "treatment": "a"}
+
+
+def switching_trial(
+    n: int = 500,
+    *,
+    psi: float = -0.5,
+    switching: float = 0.6,
+    stopping: float = 0.0,
+    seed: int = 0,
+) -> Study:
+    """An oncology trial with `n` patients an arm, in which the sicker controls cross over.
+
+    Columns: id, arm ("control" or "new"), start, stop (in years), a (on the new drug), event, end,
+    and the baseline `risk` score and `site`. T(0) is exponential given risk, with a median of about
+    1.4 years, and follow-up ends after 2 to 4.
+
+    Args:
+        psi: Time on the drug uses up T(0) at the rate exp(psi).
+        switching: About the share of controls who start the drug at progression, which comes part
+            of the way through T(0).
+        stopping: The share of the new arm who stop the drug then.
+    """
+    generator = np.random.default_rng(seed)
+    new, risk = np.repeat([False, True], n), generator.standard_normal(2 * n)
+    untreated = generator.exponential(2 * np.exp(-0.5 * risk))
+    end, progression = (
+        generator.uniform(2, 4, 2 * n),
+        generator.uniform(0.2, 0.7, 2 * n) * untreated,
+    )
+    chance = np.where(new, stopping, switching * 2 * expit(2 * (1.4 - untreated).clip(-1, 1)))
+    switches = generator.random(2 * n) < chance
+    before, after = np.exp(psi * new), np.exp(psi * (new ^ switches))
+    moment = progression / before
+    death = moment + (untreated - progression) / after
+    splits = switches & (moment < end)
+    patients = pd.DataFrame(
+        {
+            "id": np.arange(2 * n),
+            "arm": np.where(new, "new", "control"),
+            "start": np.where(splits, moment, 0.0),
+            "stop": np.minimum(death, end),
+            "a": (new ^ splits).astype(int),
+            "event": (death <= end).astype(int),
+            "end": end,
+            "risk": risk,
+            "site": generator.integers(4, size=2 * n),
+        }
+    )
+    early = patients[splits].assign(start=0.0, stop=moment[splits], a=new[splits] * 1, event=0)
+    frame = pd.concat([early, patients]).sort_values(["id", "start"], ignore_index=True)
+    roles = ROLES | {"event": "event", "end": "end", "arm": "arm", "control": "control"}
+    return Study(frame, pd.Series({"psi[Intercept]": psi}), roles, Episodes)
+
+
+def survival_cohort(
+    n: int = 2000,
+    *,
+    periods: int = 8,
+    psi: float = -0.5,
+    interaction: float = 0.0,
+    confounding: float = 1.0,
+    stopping: bool = False,
+    loss: float = 0.0,
+    shape: float = 1.0,
+    seed: int = 0,
+) -> Study:
+    """A cohort in which the sick are treated, with columns id, start, stop, x, a and event.
+
+    Periods have length 1. The marker x is 0 or 1; it is likelier when T(0) is nearly used up, and
+    less likely after treatment. `propensity="x"` and `censoring="x"` are right (with `stopping`,
+    `propensity="x + lag(a)"`). About 60% would die untreated.
+
+    Args:
+        psi, interaction: Treatment uses up T(0) at the rate exp(psi + interaction x).
+        confounding: The slope in x of the log odds of treatment.
+        stopping: Whether treatment can stop again.
+        loss: Roughly the share lost to follow-up, more often when x is 1.
+        shape: Of the Weibull law of T(0). At 1, and with no interaction, psi is also the log hazard
+            ratio `beta[a]`.
+    """
+    generator = np.random.default_rng(seed)
+    left = 1.1 * periods * generator.weibull(shape, n)
+    subject, treated, frames = np.arange(n), np.zeros(n, bool), []
+    for m in range(periods):
+        size = len(subject)
+        marker = generator.random(size) < expit(-1 + 2 * (left < 0.4 * periods) - 0.7 * treated)
+        odds = (
+            np.log(0.7 / periods) + confounding * marker + stopping * np.log(2 * periods) * treated
+        )
+        chosen = generator.random(size) < expit(odds)
+        treated = chosen if stopping else treated | chosen
+        rate = np.exp(treated * (psi + interaction * marker))
+        dies, stop = left <= rate, m + np.minimum(left / rate, 1)
+        row = {"x": marker * 1, "a": treated * 1, "event": dies * 1}
+        frames.append(pd.DataFrame({"id": subject, "start": float(m), "stop": stop, **row}))
+        stays = ~dies & (generator.random(size) >= loss / periods * (0.6 + 2.4 * marker))
+        subject, treated, left = subject[stays], treated[stays], (left - rate)[stays]
+    truth = {"psi[Intercept]": psi, "psi[x]": interaction}
+    if shape == 1 and interaction == 0:
+        truth["beta[a]"] = psi
+    frame = pd.concat(frames).sort_values(["id", "start"], ignore_index=True)
+    return Study(frame, pd.Series(truth), ROLES | {"event": "event", "end": periods}, Episodes)
+
+
+def continuous_trial(
+    n: int = 1000,
+    *,
+    periods: int = 4,
+    psi: float = -4.0,
+    scale: float = 0.0,
+    confounding: float = 0.7,
+    doses: bool = False,
+    loss: float = 0.0,
+    seed: int = 0,
+) -> Study:
+    """One arm followed from 0 to 2, with columns id, start, stop, x, a (off protocol) and y.
+
+    Y(d) is normal with mean 50 and standard deviation 10. The marker x follows it, is lowered by
+    leaving, and is measured `periods` times. Subjects leave for good at any moment, with a hazard
+    of 0.35 exp(-confounding x). `hazard="x"`, `dose="x"` and `censoring="x"` are right.
+
+    Args:
+        psi, scale: Off protocol the outcome moves at the rate D = a (psi + scale y).
+        doses: Whether a departure has a size, which depends on x, instead of being 1.
+        loss: Roughly the share lost to follow-up, at any moment and more often when x is low.
+    """
+    generator = np.random.default_rng(seed)
+    standard, edges = generator.standard_normal(n), np.linspace(0, 2, periods + 1)
+    marker, dose, taken = np.zeros(n), np.zeros(n), np.zeros(n)
+    followed, frames = np.ones(n, bool), []
+    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        marker = (
+            0.4 * marker + 0.5 * standard + 0.8 * generator.standard_normal(n) - 0.3 * (dose != 0)
+        )
+        leaves = start + generator.exponential(np.exp(confounding * marker) / 0.35)
+        lost = start + generator.exponential(np.exp(0.5 * marker) * 2 / max(loss, 1e-300))
+        size = 1 - 0.2 * marker + generator.uniform(-0.9, 0.9, n) if doses else np.ones(n)
+        last = np.minimum(lost, stop)
+        moment = np.where((dose == 0) & (leaves < last), leaves, start)
+        dose = np.where(moment > start, size, dose)
+        rows = pd.DataFrame(
+            {"id": np.arange(n), "start": moment, "stop": last, "x": marker, "a": dose}
+        )
+        frames += [rows.assign(start=start, stop=moment, a=0.0)[followed & (moment > start)]]
+        frames += [rows[followed]]
+        taken, followed = taken + dose * (stop - moment), followed & (lost > stop)
+    added = psi * taken if scale == 0 else psi * np.expm1(scale * taken) / scale
+    outcome = np.where(followed, (50 + 10 * standard) * np.exp(scale * taken) + added, np.nan)
+    frame = pd.concat(frames).sort_values(["id", "start"], ignore_index=True)
+    frame["y"] = np.where(frame["stop"] == 2, outcome[frame["id"]], np.nan)
+    truth = {"psi[Intercept]": psi, "psi[scale:Intercept]": scale, "mean": 50.0}
+    return Study(frame, pd.Series(truth), ROLES | {"outcome": "y", "end": 2.0}, Episodes)
