@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,6 +65,18 @@ class WeightsForLoss(Estimator[Result]):
     censoring: Any = None
     phi3: Any = None
     censoring_selection: Any = "1"
+
+    def _by_arm_censoring(self, cohort: Cohort) -> Self:
+        """For arms fitted jointly: each gets its own model of loss, as if fitted alone."""
+        if self.censoring is None:
+            return self
+        text, _ = formula_of(self.censoring, cohort, "censoring", ("binary",))
+        if cohort.roles.arm in cohort.parse(text, "censoring").expression.columns():
+            return self
+        name, text = str(cohort.roles.arm), text.strip().lstrip("~")
+        arm = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+        crossed = arm if text == "1" else f"{text} + {arm} + {arm}:({text})"
+        return dataclasses.replace(self, censoring=crossed)  # type: ignore[type-var]
 
     def _follow_up(self, cohort: Cohort, setup: Setup, rows: np.ndarray | None = None) -> FollowUp:
         """The outcome and the model for loss among `rows`, by default all."""
