@@ -30,6 +30,7 @@ class Assignment(Arrays):
     spread: Array = shared(default=1.0)
     weighted: bool = static(default=True)  # fitted on completers, with their censoring weights
     is_dose: bool = static(default=False)  # it is the treatment, and has more than two levels
+    is_instrument: bool = static(default=False)
 
     def residual(self, solve: Solver, weights: Array, followed: Array) -> Array:
         """(A - E[A | past]) / spread."""
@@ -88,6 +89,7 @@ def build_assignment(
         "spread": 1.0 if two else cohort.moments(values[rows])[1],
         "weighted": weighted,
         "is_dose": not two and instrument is None,
+        "is_instrument": instrument is not None,
     }
     if isinstance(propensity, Known):
         setup.models["propensity"] = f"known, {propensity.probability}"

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal.engine.arrays import Array, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.results import confidence, inference
@@ -90,6 +92,8 @@ class NestedFit(Fit):
 
         if grid is None:
             grid = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
+            if self.estimator.instrument is not None:
+                grid = np.concatenate([grid, instrument.plausible(part, labels[0].term)])
         return confidence.invert(signed, names[0], grid, level)
 
     def _scores(self, part: Part, positions: list[int]) -> Any:
@@ -114,6 +118,21 @@ class NestedFit(Fit):
             ]
 
         return scores
+
+    def instrument_strength(self) -> float | pd.Series:
+        """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
+        found = {p.arm: p.setup.extras["instrument strength"] for p in self._instrumented()}
+        return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
+
+    def compliance(self) -> Fit:
+        """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
+        self._instrumented()
+        return self._derived(instrument.compliance)
+
+    def _instrumented(self) -> Sequence[Part]:
+        if self.estimator.instrument is None:
+            raise SpecificationError("This fit has no instrument=.")
+        return self._parts
 
     def goodness_of_fit(self, **larger: Any) -> Test:
         """Test this structural model against a larger one (Robins 1998, 7.3).

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Equations, Ingredients, Restriction, State
 from jaxcausal.estimators.nested.optimal import Optimal
 from jaxcausal.nuisance.regression import regress
@@ -40,6 +41,8 @@ class NestedModel(Ingredients):
         equations = Equations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)
         equations = dataclasses.replace(equations, index=index, restriction=restriction)
+        if self.assignment.is_instrument:
+            equations = instrument.prepared(equations)
         state = equations.solve("blip" if restriction is None else "restricted blip")
         self.blip.check(solve, state.psi, self.follow_up.outcome)
         solve.note("blipped down", state.blipped_down[:, 0])

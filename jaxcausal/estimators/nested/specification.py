@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     IdentificationError,
@@ -19,7 +20,9 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.blips import build_blip
 from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.assignment import build_assignment
+from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
@@ -34,7 +37,8 @@ class Nested(WeightsForLoss[Result]):
         coarse: One blip, on the row of first departure, stands for all that follows it.
         latent: Treatment in this many last periods has no effect.
         start: Starting values by name for a blip function's parameters; by default 0.
-        instrument: A column that is as good as randomised, in place of the treatment.
+        instrument: A column that is as good as randomised, in place of the treatment. If it is the
+            Panel's arm, the arms are fitted jointly.
         risk_set: "until_departure" (Robins's assumption 3) or "all" (assumption 9). "auto" takes
             the first if nobody ever returns to the reference.
         propensity_on: With loss to follow-up, fit the propensity on the weighted "completers" or
@@ -64,10 +68,22 @@ class Nested(WeightsForLoss[Result]):
             raise SpecificationError(
                 f"{type(self).__name__} needs propensity=, a formula for treatment given the past."
             )
+        if not isinstance(self.instrument, str | None):
+            raise SpecificationError(f"instrument={self.instrument!r} must name one column.")
         if self.coarse and self.risk_set == "all":
             raise SpecificationError(
                 "A coarse model says nothing after the first departure, so risk_set cannot be 'all'."
             )
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        if self.instrument is None:
+            return super()._parts(data, devices, active)
+        if self.instrument == data._roles.arm:
+            data = instrument.with_arms_joined(data)
+        parts = super()._parts(data, devices, active)
+        for part in parts:
+            part.setup.warnings += instrument.review(part, self.instrument, data._subjects.sample)
+        return parts
 
     def _shared(
         self, cohort: Cohort, setup: Setup, kind: str, scale: str | None = None
@@ -82,7 +98,8 @@ class Nested(WeightsForLoss[Result]):
             raise SpecificationError(
                 "alpha3 and eta relax an assumption that an analysis with instrument= does not make."
             )
-        follow_up = self._follow_up(cohort, setup)
+        joint = self.instrument is not None and self.instrument == cohort.roles.arm
+        follow_up = (self._by_arm_censoring(cohort) if joint else self)._follow_up(cohort, setup)
         seen = follow_up.seen[:, None] & cohort.present
         weighted = self.propensity_on == "completers"
         if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:
@@ -96,7 +113,7 @@ class Nested(WeightsForLoss[Result]):
         if self.instrument is None:
             values = cohort.treatment(risk)
         else:
-            values = cohort.numbers(self.instrument, risk, "instrument")
+            values, risk = instrument.read(cohort, setup, self.instrument, risk & acts)
         assignment = build_assignment(
             cohort,
             setup,

@@ -148,7 +148,9 @@ class Exposure:
 
     def _refuse_unlisted_modifiers(self, formula: Formula) -> None:
         """A column seen only in products could be an exposure or a modifier."""
-        named, alone, together = formula.expression.named, set(), set()
+        named = formula.expression.named
+        alone: set[str] = set()
+        together: set[str] = set()
         for term in formula.terms:
             inside = tuple(variable for key, variable in named.items() if key in str(term))
             used = dataclasses.replace(formula.expression, variables=inside).columns()

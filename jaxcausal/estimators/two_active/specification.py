@@ -10,12 +10,10 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
-from jaxcausal.data.designs import Matrix
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError, nearest, one_of
 from jaxcausal.estimators.loss import WeightsForLoss
-from jaxcausal.estimators.options import formula_of
 from jaxcausal.estimators.two_active.exposures import Effect, Exposure, LinearEffect, for_arm
 from jaxcausal.estimators.two_active.fit import Layout, TwoActiveFit
 from jaxcausal.estimators.two_active.model import TwoActiveModel
@@ -104,7 +102,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         variance = None
         if self.variance is not None:
             self._baseline_columns(cohort, self.variance, "variance")
-            matrix: Matrix = cohort.matrix(self.variance, rows, "variance", past=True)
+            matrix = cohort.matrix(self.variance, rows, "variance", past=True)
             variance = dataclasses.replace(matrix, rows=rows[:, :1]).design()
             setup.models["variance"] = f"log-linear, {self.variance}"
         return TwoActiveModel(
@@ -137,18 +135,6 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
                     f"{cohort.roles.outcome!r} (see {cohort.where(inside & ~cohort.seen)})."
                 )
         return subjects.arm[cohort.members] != subjects.arms.index(subjects.control)
-
-    def _by_arm_censoring(self, cohort: Cohort) -> TwoActiveSMM:
-        """Each arm gets its own model of loss, as it does in the estimators fitted arm by arm."""
-        if self.censoring is None:
-            return self
-        text, _ = formula_of(self.censoring, cohort, "censoring", ("binary",))
-        if cohort.roles.arm in cohort.parse(text, "censoring").expression.columns():
-            return self
-        name, text = str(cohort.roles.arm), text.strip().lstrip("~")
-        arm = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
-        crossed = arm if text == "1" else f"{text} + {arm} + {arm}:({text})"
-        return dataclasses.replace(self, censoring=crossed)
 
     @staticmethod
     def _baseline_columns(cohort: Cohort, text: Any, model: str) -> set[str]:
@@ -246,6 +232,6 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
 
 
 _ONE_CONTRAST = (
-    "If E[exposure in B | X] = k E[exposure in A | X], only psi_A - k psi_B can be estimated: it is "
-    "the psi of exposure={'A': ..., 'B': None} with stacked=True."
+    "If E[exposure in B | X] = k E[exposure in A | X], only psi_A - k psi_B can be estimated: it "
+    "is the psi of exposure={'A': ..., 'B': None} with stacked=True."
 )
