@@ -110,6 +110,11 @@ class Rows:
                 return values
             replaced = np.broadcast_to(override[variable.name], len(self))
             if isinstance(values, pd.Categorical):
+                if replaced.dtype.kind == "f":  # the column may hold its numbers as text
+                    numbers = pd.Index(pd.to_numeric(values.categories, errors="coerce"))
+                    if numbers.notna().all() and numbers.is_unique:
+                        codes = numbers.astype(float).get_indexer(replaced)
+                        return pd.Categorical.from_codes(codes, dtype=values.dtype)
                 return pd.Categorical(replaced, dtype=values.dtype)
             return replaced.astype(float)
         return self._history(variable, override, labels)
