@@ -12,6 +12,7 @@ from jaxcausal.errors import (
     DataError,
     DataWarning,
     IdentificationWarning,
+    ModelWarning,
     PositivityWarning,
     SpecificationError,
     one_of,
@@ -79,30 +80,33 @@ class RegimeMean(Marginal[Fit]):
         return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
 
 
-def _plain(course: Course, follow_up: FollowUp, tag: str) -> RegimeArm:
+def _regime_arm(course: Course, tag: str, **models: Any) -> RegimeArm:
     cohort = course.cohort
     return RegimeArm(
         members=cohort.present[:, 0],
-        follow_up=follow_up,
         retained=retained(cohort),
         follows=course.follows,
         random=course.random,
         tag=tag,
+        **models,
     )
 
 
-def _with_weights(arm: RegimeArm, course: Course, setup: Setup, propensity: Any) -> RegimeArm:
-    cohort, name = course.cohort, f"propensity{arm.tag}"
-    treatment = treatment_model(cohort, setup, name, propensity).treatment
+def _weights(
+    course: Course, setup: Setup, tag: str, propensity: Any, among: np.ndarray | None = None
+) -> dict[str, Any]:
+    """The fields of a `RegimeArm` that give its treatment weights."""
+    cohort, name = course.cohort, f"propensity{tag}"
+    treatment = treatment_model(cohort, setup, name, propensity, among=among).treatment
     if not treatment.levels:
         raise SpecificationError(
             "A regime gives each level a probability, so the propensity model cannot be normal. "
             "Use family='ordinal' or 'multinomial', or jc.MSM for a dose."
         )
-    course.check(setup, known=treatment.known, lenient=False)
+    course.check(setup, treatment.known)
     setup.watches.append(Watch(name, course.at_risk, course.at_risk & ~course.follows))
-    check_weights(cohort, setup, arm.tag, "weights")
-    return arm.replace(propensity=treatment, policy=course.policy(setup, arm.tag))
+    check_weights(cohort, setup, tag, "weights")
+    return {"propensity": treatment, "policy": course.policy(setup, tag)}
 
 
 class IPW(RegimeMean):
@@ -128,9 +132,9 @@ class IPW(RegimeMean):
             "The propensity model is right, and gives a chance to every treatment that the regime "
             "asks for."
         )
-        arm = _with_weights(_plain(course, None, tag), course, setup, self.propensity)  # type: ignore[arg-type]
+        weights = _weights(course, setup, tag, self.propensity)
         follow_up = self._loss(cohort, setup, course.follows, self._censoring_borrows(cohort))
-        return arm.replace(follow_up=follow_up)
+        return _regime_arm(course, tag, follow_up=follow_up, **weights)
 
 
 class Iterated(RegimeMean):
@@ -147,11 +151,11 @@ class Iterated(RegimeMean):
         one_of("borrow", self.borrow, (None, True, False))
         one_of("sweep", self.sweep, (True, False))
 
-    def _with_outcome(self, arm: RegimeArm, course: Course, setup: Setup) -> RegimeArm:
+    def _with_outcome(self, course: Course, setup: Setup, tag: str, **models: Any) -> RegimeArm:
         cohort, borrow = course.cohort, self._borrows(course.cohort)
         everyone = borrow or (self.borrow is None and self._censoring_borrows(cohort))
         follow_up = self._loss(cohort, setup, course.follows, everyone)
-        arm = arm.replace(follow_up=follow_up)
+        arm = _regime_arm(course, tag, follow_up=follow_up, **models)
         fixed = cohort.arm is not None and cohort.roles.exposure and len(cohort.levels) == 1
         if fixed and not cohort.hosts.any(cohort.lost):
             setup.models[f"outcome{arm.tag}"] = "none, as nobody leaves the regime or is lost"
@@ -194,8 +198,9 @@ class ICE(Iterated):
         course = self._course(cohort)
         course.check(setup, lenient=self.borrow is True)
         self._require_effect(course, setup)
+        self._check_structural(cohort, setup)
         setup.assumptions.append("The outcome model is right in every period.")
-        arm = self._with_outcome(_plain(course, None, tag), course, setup)  # type: ignore[arg-type]
+        arm = self._with_outcome(course, setup, tag)
         followers, everyone = cohort.count(course.follows[:, -1]), cohort.count(arm.members)
         if self._borrows(cohort) and 0 < followers < min(FEW_FOLLOWERS, everyone / 5):
             setup.warnings.append(
@@ -206,6 +211,20 @@ class ICE(Iterated):
                 )
             )
         return arm.replace(policy=course.policy(setup, tag)) if course.random else arm
+
+    def _check_structural(self, cohort: Cohort, setup: Setup) -> None:
+        if self.structural is None:
+            return
+        used = cohort.parse(text_of(self.outcome), "outcome").expression.columns()
+        wanted = cohort.parse(self.structural, "structural").expression.columns()
+        for name in sorted(wanted - used - {cohort.roles.arm or "", cohort.roles.exposure or ""}):
+            setup.warnings.append(
+                ModelWarning(
+                    f"The structural model uses {name!r} but the outcome model does not, so the "
+                    "predictions have lost its effect and the coefficients are biased. Add it to "
+                    "the outcome model."
+                )
+            )
 
     def _require_effect(self, course: Course, setup: Setup) -> None:
         """A model that is fitted on several treatments and ignores them assumes the answer."""
@@ -263,7 +282,7 @@ class DoublyRobust(Iterated):
     `ICE` and the weights W of `IPW` through period t. One of the two models may be wrong.
 
     Args:
-        propensity: As in `IPW`.
+        propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
         outcome, link, borrow, sweep: As in `ICE`.
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
@@ -285,5 +304,6 @@ class DoublyRobust(Iterated):
                 "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
                 "precision only, and the propensity model must be right."
             )
-        arm = _with_weights(_plain(course, None, tag), course, setup, self.propensity)  # type: ignore[arg-type]
-        return self._with_outcome(arm, course, setup)
+        among = course.at_risk if self.borrow is False and "phi3" not in setup.active else None
+        weights = _weights(course, setup, tag, self.propensity, among)
+        return self._with_outcome(course, setup, tag, **weights)

@@ -98,13 +98,12 @@ class MSM(Marginal[MSMFit]):
         categories = isinstance(cohort.rows.frame[cohort.roles.exposure].dtype, pd.CategoricalDtype)
         dose = cohort.labels is None and not categories and len(cohort.levels) >= DOSE_FROM
         name, family = f"propensity{tag}", "normal" if dose else None
-        below = treatment_model(cohort, setup, name, self.propensity, family)
+        below = treatment_model(cohort, setup, name, self.propensity, family=family)
         law, above = below.treatment.law, None
         if self.numerator is not None:
             family = None if law is None else law.family
-            above = treatment_model(
-                cohort, setup, f"numerator{tag}", self.numerator, family
-            ).treatment
+            top = treatment_model(cohort, setup, f"numerator{tag}", self.numerator, family=family)
+            above = top.treatment
         if not below.treatment.levels:
             _check_dose(cohort, setup, self.numerator)
         if above is not None and above.levels != below.treatment.levels:

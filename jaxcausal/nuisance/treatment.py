@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.regression import regress
 
 TINY = 1e-300
 
@@ -43,7 +44,11 @@ class Treatment(Arrays):
         return (self.taken[None] == jnp.arange(self.levels)[:, None, None]) * 1.0
 
     def _fit(self, law: Law, solve: Solver, weights: Array) -> tuple[Array, Array]:
-        theta, design = law.fit(solve, weights), law.design
+        design = law.design
+        if law.family == "binary":  # the same root, without the eigenvalues that a maximum needs
+            theta = regress(solve, design, law.response, weights, "logit", name=design.name)
+        else:
+            theta = law.fit(solve, weights)
         slopes, extras = law.split(theta)
         if law.family == "normal":
             extras = extras + self.widening

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import first
 from jaxcausal.data.designs import Matrix
-from jaxcausal.data.matrix import MOST_COLUMNS, _most_bytes
+from jaxcausal.data.matrix import MOST_COLUMNS, Encoder, _most_bytes
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
@@ -18,6 +19,7 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.estimators.marginal.support import FEW_FOLLOWERS, Course
+from jaxcausal.estimators.marginal.treatment import FOLLOWERS, settled, treatment_column
 from jaxcausal.estimators.options import Regression
 from jaxcausal.nuisance.iterated import ByPeriod, Pooled
 from jaxcausal.nuisance.whitening import Whitening
@@ -78,25 +80,40 @@ def outcome_model(
         )
     formula = cohort.parse(text_of(model), name)
     views: list[Any] = [(predicted, None)]
-    if cohort.roles.exposure in formula.expression.columns(current=True):
+    acts = cohort.roles.exposure in formula.expression.columns(current=True)
+    rewrite = (
+        acts and borrow and not (pooled or course.random) and cohort.hosts.any(settled(cohort))
+    )
+    if acts and not rewrite:
         views += [(rows, cohort.setting(level)) for level, rows in _options(course, predicted)]
-    _, (observed, *settings) = cohort.matrices(formula, views, name, implicit=True)
+    encoder, (observed, *settings) = cohort.matrices(formula, views, name, implicit=True)
+    if rewrite:
+        settings = [_on_regime_throughout(course, encoder, observed)]
     kind = "linear" if link == "identity" else "logistic"
     shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
-    whom = "everyone" if borrow else "those who have followed the regime so far"
+    whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
     setup.models[name] = f"{kind}, {shape}, {formula.text}; fitted on {whom}"
     setup.remedies[name] = "Use fewer terms."
     if not pooled:
-        return _by_period(cohort, setup, observed, settings, fit, link, sweep)
+        return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
     design = observed.design(fit) if not settings else _fitted_only(observed, fit).design()
     return Pooled(design=design, settings=tuple(m.like(design) for m in settings), link=link)
 
 
 def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
-    columns = matrix.columns[:, fit[matrix.rows]]
-    return Matrix(
-        matrix.model, columns, matrix.names, fit, matrix.where, matrix.hosts, matrix.intercepts
-    )
+    return dataclasses.replace(matrix, columns=matrix.columns[:, fit[matrix.rows]], rows=fit)
+
+
+def _on_regime_throughout(course: Course, encoder: Encoder, observed: Matrix) -> Matrix:
+    """The columns with past treatment set by the regime too, as in Robins (1998), section 4.1.
+
+    Where a treatment never stops, to set the current one alone would give impossible histories.
+    """
+    cohort, table = course.cohort, course.cohort.rows.table()
+    table[cohort.roles.exposure] = treatment_column(cohort, course.prescribed)
+    rows = dataclasses.replace(cohort.rows, frame=table, index=np.arange(len(table)))
+    columns = encoder.matrix(rows.inputs(encoder.formula, np.ones(len(table), bool)), rows.where)
+    return dataclasses.replace(observed, columns=columns[int(bool(observed.intercepts)) :])
 
 
 def _options(course: Course, rows: np.ndarray) -> list[tuple[Any, np.ndarray]]:
@@ -118,14 +135,14 @@ def _stacked(matrix: Matrix) -> np.ndarray:
     return stack
 
 
-def _with_history(stack: np.ndarray, observed: np.ndarray, skip: int) -> np.ndarray:
-    """Each period's columns, followed by those observed in the periods before, latest first."""
+def _with_history(stack: np.ndarray, past: np.ndarray, skip: int) -> np.ndarray:
+    """Each period's columns, followed by those of `past` in the periods before, latest first."""
     periods, width, subjects = stack.shape
     whole = np.zeros((periods, width + (periods - 1) * (width - skip), subjects))
     whole[:, :width] = stack
     for k in range(1, periods):
         start = width + (k - 1) * (width - skip)
-        whole[k:, start : start + width - skip] = observed[:-k, skip:]
+        whole[k:, start : start + width - skip] = past[:-k, skip:]
     return whole
 
 
@@ -137,6 +154,7 @@ def _by_period(
     fit: np.ndarray,
     link: str,
     sweep: bool,
+    rewrite: bool,
 ) -> ByPeriod:
     name, periods = observed.model, len(cohort.periods)
     terms = ("Intercept",) * bool(observed.intercepts) + observed.names
@@ -151,7 +169,7 @@ def _by_period(
                 f"With sweep=True the {name} model would have {len(terms):,} columns, which is too "
                 "many. Summarise the history with lag() and cum() instead."
             )
-        stacks = [_with_history(stack, stacks[0], skip) for stack in stacks]
+        stacks = [_with_history(stack, stack if rewrite else stacks[0], skip) for stack in stacks]
     centre = (np.arange(len(terms)) > 0) & bool(skip)
     needed = [matrix.rows for matrix in settings] or [observed.rows]
     whitenings = []

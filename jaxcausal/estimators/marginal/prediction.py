@@ -18,7 +18,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
 from jaxcausal.estimators.marginal.covariates import restates_treatment
 from jaxcausal.estimators.marginal.model import MarginalMean
-from jaxcausal.estimators.marginal.treatment import level_name
+from jaxcausal.estimators.marginal.treatment import level_name, like_column, treatment_column
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
@@ -101,12 +101,9 @@ def _columns(cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, An
             )
         frame[name] = rows.series(name).array.take(starts[subject])
     full = dataclasses.replace(cohort, present=np.ones(shape, bool))
-    for name, values in {**at, **full.setting(_levels(cohort, history))}.items():
-        frame[name] = values
-        if isinstance(kind := rows.frame[name].dtype, pd.CategoricalDtype):
-            frame[name] = pd.Categorical.from_codes(
-                kind.categories.get_indexer(frame[name]), dtype=kind
-            )
+    frame[roles.exposure] = treatment_column(full, _levels(cohort, history))
+    for name, value in at.items():
+        frame[name] = like_column(cohort, name, [value]).repeat(len(frame))
     if roles.time is not None:
         frame[roles.time] = cohort.periods.take(position)
     made = dataclasses.replace(

@@ -107,10 +107,13 @@ class Course:
             return treatment.on_levels(self.cohort, self.chances)
         return (self.prescribed == self.cohort.levels[:, None, None]) * 1.0
 
-    def check(self, setup: Setup, *, known: np.ndarray | None = None, lenient: bool) -> None:
+    def check(
+        self, setup: Setup, known: np.ndarray | None = None, lenient: bool | None = None
+    ) -> None:
         """Refuse what the data cannot support, or if `lenient` warn of it.
 
-        `known` are the probabilities of the levels, if the design fixed them.
+        `known` are the probabilities of the levels, if the design fixed them. `lenient` is None for
+        an estimator that can never extrapolate.
         """
         cohort = self.cohort
         column, followers = cohort.roles.exposure, cohort.hosts.total(self.follows.sum(axis=0))
@@ -153,11 +156,13 @@ class Course:
                 "treatment and of the regime."
             )
         if unmet and not lenient:
-            raise IdentificationError(unmet[0])
+            advice = " To extrapolate by the outcome model instead, set borrow=True."
+            raise IdentificationError(unmet[0] + ("" if lenient is None else advice))
         if unmet:
             advice = " The estimate rests on extrapolation by the outcome model."
             setup.warnings.append(PositivityWarning(unmet[0] + advice))
-        setup.counts["follow the regime to the end"] = int(followers[-1])
+        if column is not None:
+            setup.counts["follow the regime to the end"] = int(followers[-1])
         if 1 < len(followers) <= 20 and self.cohort.hosts.any(self.at_risk & ~self.follows):
             setup.notes.append(f"On the regime, by period: {', '.join(map(str, followers))}.")
 

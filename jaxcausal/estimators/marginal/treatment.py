@@ -22,6 +22,7 @@ from jaxcausal.results.setup import Setup
 
 DISCRETE = ("binary", "ordinal", "multinomial")
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
+FOLLOWERS = "those who have followed the regime so far"
 FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
 
 
@@ -32,6 +33,24 @@ def level_name(cohort: Cohort, code: float) -> str:
 def positions(cohort: Cohort) -> np.ndarray:
     """Where each row's treatment stands among the levels; 0 if it is missing."""
     return np.searchsorted(cohort.levels, np.nan_to_num(cohort.coded, nan=-np.inf)).astype(np.int32)
+
+
+def treatment_column(cohort: Cohort, coded: Any) -> Any:
+    """The values, one per row, that would record this treatment in the user's column."""
+    ((name, values),) = cohort.setting(coded).items()
+    return like_column(cohort, name, values)
+
+
+def like_column(cohort: Cohort, name: str, values: Any) -> Any:
+    """Values as a Categorical if the named column is one, or holds numbers as text."""
+    kind, values = cohort.rows.frame[name].dtype, np.asarray(values)
+    if pd.api.types.is_numeric_dtype(kind) or values.dtype.kind not in "iuf":
+        return pd.Categorical(values, dtype=kind) if kind == "category" else values
+    column = cohort.rows.column(name, labels=True)
+    if not isinstance(column, pd.Categorical):
+        return values
+    numbers = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
+    return pd.Categorical.from_codes(numbers.get_indexer_for(values), dtype=column.dtype)
 
 
 def settled(cohort: Cohort) -> np.ndarray:
@@ -109,15 +128,22 @@ class Fitted:
 
 
 def treatment_model(
-    cohort: Cohort, setup: Setup, name: str, model: Any, family: str | None = None
+    cohort: Cohort,
+    setup: Setup,
+    name: str,
+    model: Any,
+    *,
+    family: str | None = None,
+    among: np.ndarray | None = None,
 ) -> Fitted:
     """The model of the treatment given the past, fitted on all rows in which it is not certain.
 
-    `family` applies unless the model states its own.
+    `family` applies unless the model states its own. `among` keeps it to the rows on a regime.
     """
     taken, count = positions(cohort), len(cohort.levels)
+    needed = cohort.present if among is None else among
     if count == 1:
-        cohort.treatment(cohort.present)
+        cohort.treatment(needed)
         if not isinstance(model, Known | None):
             formula_of(model, cohort, name, (*DISCRETE, "normal"))
         setup.models[name] = (
@@ -130,10 +156,10 @@ def treatment_model(
             "formula, or jc.Known(...) if it was randomised."
         )
     if isinstance(model, Known):
-        return _known(cohort, setup, name, model.probability, taken)
-    rows = cohort.present & ~settled(cohort)
+        return _known(cohort, setup, name, model.probability, taken, needed)
+    rows = needed & ~settled(cohort)
     values = cohort.treatment(rows)
-    if certain := cohort.count(cohort.present & ~rows):
+    if certain := cohort.count(needed & ~rows):
         setup.notes.append(
             "Some treatment never changes once it is taken, so the rows after that are left out of "
             "the treatment models."
@@ -164,7 +190,8 @@ def treatment_model(
         size = cohort.count(rows)
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
-    setup.models[name] = f"{NAMES.get(family, family)}, {text}"
+    whom = "" if among is None else f"; fitted on {FOLLOWERS}"
+    setup.models[name] = f"{NAMES.get(family, family)}, {text}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
     return Fitted(treatment, rows)
@@ -215,8 +242,10 @@ def _terms(cohort: Cohort, law: Law) -> tuple[str, ...]:
     return (*terms, *(x + ("" if m is None else cohort.period(m)) for x in extras for m in periods))
 
 
-def _known(cohort: Cohort, setup: Setup, name: str, given: Any, taken: np.ndarray) -> Fitted:
-    cohort.treatment(cohort.present)
+def _known(
+    cohort: Cohort, setup: Setup, name: str, given: Any, taken: np.ndarray, rows: np.ndarray
+) -> Fitted:
+    cohort.treatment(rows)
     if isinstance(given, Mapping):
         chances = chances_on_rows(cohort, given, name)
     elif cohort.labels is None and set(cohort.levels) == {0, 1}:
@@ -227,15 +256,15 @@ def _known(cohort: Cohort, setup: Setup, name: str, given: Any, taken: np.ndarra
             f"Known({given!r}) is the probability of treatment 1 rather than 0, but column "
             f"{cohort.roles.exposure!r} has other levels. Give a dict with a probability for each."
         )
-    require_probabilities(chances, True, cohort.rows.where, name)
+    require_probabilities(chances, rows[cohort.present], cohort.rows.where, name)
     known = on_levels(cohort, chances)
     own = np.take_along_axis(known, taken[None], 0)[0]
-    if np.any(impossible := cohort.present & (own == 0)):
+    if np.any(impossible := rows & (own == 0)):
         raise DataError(
             f"The {name} gives probability 0 to the treatment that column "
             f"{cohort.roles.exposure!r} records for {cohort.where(impossible)}. Correct either."
         )
-    known[0][~cohort.present] = 1.0
+    known[:, ~rows] = 1.0
     setup.models[name] = "known by design"
     treatment = Treatment(taken=taken, levels=len(cohort.levels), known=known)
-    return Fitted(treatment, cohort.present & (own < 1))
+    return Fitted(treatment, rows & (own < 1))
