@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
 
 from jaxcausal.data.panel import Panel
@@ -79,18 +79,17 @@ class Estimator(Generic[Result]):
                 f"{type(self).__name__}.fit needs jc.{kind}(df, ...), not a {type(data).__name__}."
             )
 
-    def _setups(self, data: Any, active: frozenset[str]) -> list[tuple[Any, str | None, Setup]]:
-        """Each arm, regime and its setup. It makes the checks on the data, and fits nothing."""
+    def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
+        """Each arm and regime with its setup and model. This checks the data, and fits nothing."""
         self._require_layout(data)
-        arms, found = data._subjects.arms, []
+        arms = data._subjects.arms
         for arm in self._arms(data):
             cohort = data._cohort(arm)
             for regime, estimator in self._regimes(arm, arms).items():
                 setup = Setup(active)
-                estimator._model(cohort, setup)
+                model = estimator._model(cohort, setup)
                 settings.specified(self, setup, arm, arms)
-                found.append((arm, regime, setup))
-        return found
+                yield arm, regime, setup, model
 
     def _fit(self, data: Any, devices: Devices) -> Result:
         self._require_layout(data)
@@ -113,7 +112,7 @@ class Estimator(Generic[Result]):
                 setup = Setup(active)
                 sampling = subjects.weights[cohort.members]
                 problem = Problem(estimator._model(cohort, setup), sampling, devices, room)
-                values = settings.specified(self, setup, arm, subjects.arms)
+                values = settings.specified(self, setup, arm, arms)
                 solution = problem.solve(values)
                 require_solved(solution, setup, place(arm, regime))
                 members = devices.hosts.joined(cohort.members)
