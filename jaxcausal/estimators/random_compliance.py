@@ -30,6 +30,13 @@ from jaxcausal.results.setup import Setup
 LEAVERS_PER_TERM = 5
 
 
+def _nothing_to_test(propensity: Any) -> IdentificationError:
+    return IdentificationError(
+        "There is nothing to test: either nobody leaves the protocol, or no term of the "
+        f"propensity model {propensity!r} differs between subjects when some do."
+    )
+
+
 class _Score(Model):
     """sum_m h_m (1{leaves at m} - the period's rate of leaving), over those still on protocol."""
 
@@ -61,6 +68,8 @@ class _Scores(Estimator[Fit]):
         text += " + 1" if time is None else f" + C(`{time}`)"
         rows = at_risk & divided if divided.any() else at_risk
         design = cohort.matrix(text, rows, "propensity", implicit=True).design()
+        if not len(design.columns):
+            raise _nothing_to_test(self.propensity)
         tested = design.whitening.kept & divided.any()
         tested[: int(design.intercept)] = False
         setup.labels += [Label("score", str(i)) for i in range(len(tested))]
@@ -112,10 +121,7 @@ def random_compliance_test(
     tested = np.concatenate([part.setup.extras["tested"] for part in fit._parts])
     owner = np.repeat(np.arange(len(fit._parts)), [len(part.labels) for part in fit._parts])
     if not tested.any():
-        raise IdentificationError(
-            "There is nothing to test: either nobody leaves the protocol, or no term of the "
-            f"propensity model {propensity!r} differs between subjects in a period in which some do."
-        )
+        raise _nothing_to_test(propensity)
 
     def test(name: str, chosen: np.ndarray) -> Test:
         return wald(name, scores[chosen], covariance[np.ix_(chosen, chosen)])

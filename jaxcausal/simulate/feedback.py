@@ -29,8 +29,8 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
 
     High x and z lead to treatment, and treatment lowers both. These models are right:
     `covariates={"z": "lag(z) + lag(a)", "x": "lag(x) + z + lag(a)"}`,
-    `outcome="x + z + cum(x) + cum(a)"`, `propensity="x + z + lag(a)"` and `censoring="x"`. The truth
-    is for `regime={"never": 0, "always": 1}`.
+    `outcome="x + z + cum(x) + cum(a)"`, `propensity="x + z + lag(a)"` and `censoring="x"`.
+    The truth is for `regime={"never": 0, "always": 1}`.
 
     Args:
         loss: About the share lost to follow-up, more often when x is high.

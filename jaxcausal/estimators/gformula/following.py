@@ -83,13 +83,18 @@ class Regime:
                 possible |= (cohort.coded == cohort.code(level)) & (cohort.spread(chance) > 0)
         return cohort.following(np.where(possible, cohort.coded, np.inf))
 
+    def doses(self) -> np.ndarray:
+        """The coded levels that the stated rule gives to the observed rows."""
+        if isinstance(self.rule, RandomRegime):
+            return self.cohort.code(list(self._chances()))
+        return self.cohort.prescribed(self.rule)[self.cohort.present]
+
     def policy(self, covariates: Sequence[str], observed: Recipe | None) -> Policy:
         cohort, support = self.cohort, None
         if self.random:
             support = self.coding.levels
             if support is None:
-                named = cohort.code(list(self._chances()))
-                support = np.unique(cohort.hosts.joined(named))
+                support = np.unique(cohort.hosts.joined(self.doses()))
         columns = (*covariates, *filter(None, [self.coding.column]))
 
         def compiled(rule: Any) -> Rule:

@@ -101,6 +101,8 @@ class Recipe:
         for key, labels in self._inputs.items():
             variable = expression.named[key]
             inputs[key] = paths.value(variable, labels=labels)
+            if key in self._categorical:  # the fill of a first lag() comes as a number
+                inputs[key] = pd.Categorical(inputs[key])
             if np.any(missing := pd.isna(inputs[key])):
                 raise DataError(
                     f"The {self.name} model needs {variable.text}, which is missing for "
@@ -129,12 +131,16 @@ class Recipe:
         return {key: bool(re.search(pattern.format(key), formula.expression.code)) for key in keys}
 
     @functools.cached_property
+    def _categorical(self) -> set[str]:
+        state = self.encoder.spec.encoder_state
+        return {factor for factor, (kind, _) in state.items() if kind.value == "categorical"}
+
+    @functools.cached_property
     def _products(self) -> list[list[str]] | None:
         """Each column's factors, if all are plain numbers. Multiplying them beats formulaic."""
         spec = self.encoder.spec
-        kinds = {kind.value for kind, _ in spec.encoder_state.values()}
         single = all(len(columns) == 1 for _, _, columns in spec.structure)
-        if spec.transform_state or "categorical" in kinds or not single:
+        if spec.transform_state or self._categorical or not single:
             return None
         return [[f.expr for f in term.factors if f.expr != "1"] for term, _, _ in spec.structure]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,14 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
-    JaxCausalWarning,
-    ModelWarning,
-    PositivityWarning,
     SpecificationError,
     nearest,
     one_of,
 )
-from jaxcausal.estimators.gformula import models
+from jaxcausal.estimators.gformula import models, summary
 from jaxcausal.estimators.gformula.fit import GFormulaFit
 from jaxcausal.estimators.gformula.following import Regime, treatment_model
-from jaxcausal.estimators.gformula.models import Built, Stated
+from jaxcausal.estimators.gformula.models import Stated
 from jaxcausal.estimators.gformula.policy import reads_table
 from jaxcausal.estimators.gformula.problem import SimulatedProblem
 from jaxcausal.estimators.gformula.regressions import Parameters, Tangent
@@ -38,8 +35,6 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
-OUTCOME_LINKS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
-FAR_OUTSIDE = 0.1  # of a covariate's draws
 
 
 class GFormula(WeightsForLoss[GFormulaFit]):
@@ -112,18 +107,16 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             if name == cohort.roles.outcome:
                 rows[:, -1] &= cohort.seen
             built.append(models.column_model(cohort, name, model, rows, bounds.get(name)))
-            self._describe(cohort, setup, model, built[-1], built[-1].law.family)
+            summary.describe(cohort, setup, model, built[-1], self._borrows(cohort, model))
         drawn = len(built)
         rows = last & (self._borrows(cohort, outcome) | (at_risk & ~leaves))
         built.append(
             models.outcome_model(cohort, outcome, rows, self.link, bounds.get(cohort.roles.outcome))
         )
-        self._describe(cohort, setup, outcome, built[-1], OUTCOME_LINKS[built[-1].law.family])
+        summary.describe(cohort, setup, outcome, built[-1], self._borrows(cohort, outcome))
         if regime.model is not None:
             built.append(treatment_model(cohort, regime.model, counted))
-            self._describe(
-                cohort, setup, regime.model, built[-1], built[-1].law.family, everyone=True
-            )
+            summary.describe(cohort, setup, regime.model, built[-1], everyone=True)
 
         recipes = models.placed(built)
         calls = (call for _, expression in expressions for call in expression.histories())
@@ -132,7 +125,9 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             histories=tuple(dict.fromkeys(calls)),
             covariates=tuple(recipes[:drawn]),
             ranges={
-                r.column: _range(cohort, r.column) for r in recipes[:drawn] if r.family == "normal"
+                r.column: summary.observed_range(cohort, r.column)
+                for r in recipes[:drawn]
+                if r.family == "normal"
             },
             outcome=recipes[drawn],
             policy=regime.policy(list(covariates), recipes[-1] if regime.model else None),
@@ -144,7 +139,9 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         setup.extras["borrowed"] = all(self._borrows(cohort, model) for model in own)
         setup.extras["regime"] = self.regime
         setup.labels.append(Label("mean"))
-        self._support(cohort, setup, regime, own, at_risk, leaves)
+        summary.support(cohort, setup, regime, at_risk, leaves)
+        if regime.random or self.borrow:
+            summary.treatment_terms(cohort, setup, own)
         laws = tuple(model.law for model in built)
         blank = np.zeros(sum(law.size for law in laws))
         parameters = Parameters(laws=laws, follow_up=follow_up)
@@ -165,7 +162,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             )
             require_solved(problem.solution, part.setup, part.place)
             parts.append(dataclasses.replace(part, problem=problem, solution=problem.solution))
-            part.setup.warnings += _simulation_warnings(parts[-1], problem)
+            part.setup.warnings += summary.simulation_warnings(parts[-1], problem)
         return parts
 
     def _covariates(self, cohort: Cohort) -> dict[str, Stated]:
@@ -248,86 +245,3 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         if self.borrow is not None and cohort.roles.exposure is not None:
             return self.borrow
         return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
-
-    def _describe(
-        self,
-        cohort: Cohort,
-        setup: Setup,
-        stated: Stated,
-        built: Built,
-        kind: str,
-        everyone: bool = False,
-    ) -> None:
-        everyone = everyone or self._borrows(cohort, stated)
-        who = "everyone" if everyone else "those who have followed the regime so far"
-        design = built.law.design
-        setup.models[design.name] = f"{kind}, {stated.text}; fitted on {who}"
-        setup.remedies[design.name] = "Use fewer terms, or merge rare levels."
-        if built.law.predictors > 1:
-            levels = built.recipe.levels[1:]
-            if cohort.labels is not None and built.recipe.column == cohort.roles.exposure:
-                levels = cohort.labels[levels.astype(int)]
-            setup.terms[design.name] = tuple(
-                f"{x}: {term}" for x in levels for term in design.terms
-            )
-
-    def _support(
-        self,
-        cohort: Cohort,
-        setup: Setup,
-        regime: Regime,
-        own: list[Stated],
-        at_risk: np.ndarray,
-        leaves: np.ndarray,
-    ) -> None:
-        """State the assumptions, and warn of a regime about which the data say little."""
-        name = cohort.roles.exposure
-        if name is not None:
-            setup.counts["leave the protocol"] = cohort.count(leaves)
-            setup.assumptions.append(
-                "Leaving the protocol depends on prognosis only through the measured past."
-            )
-        setup.assumptions.append("The models of the covariates and of the outcome are right.")
-        staying = cohort.hosts.total((at_risk & ~leaves).sum(axis=0))
-        if not staying.all() and regime.coding.levels is not None:
-            m = int(np.argmin(staying))
-            setup.warnings.append(
-                PositivityWarning(
-                    f"Nobody{cohort.place} follows the regime as far as the row{cohort.period(m)} "
-                    f"(column {name!r}), so its mean is an extrapolation by the models alone."
-                )
-            )
-        blind = not any(cohort.mentions_treatment(model.formula, "") for model in own)
-        if name is not None and blind and (regime.random or self.borrow):
-            setup.warnings.append(
-                ModelWarning(
-                    f"No model mentions the treatment {name!r}, yet they are fitted on subjects "
-                    "who were treated differently. That assumes that it has no effect."
-                )
-            )
-
-
-def _range(cohort: Cohort, column: str) -> tuple[float, float]:
-    values = cohort.rows.column(column)
-    ends = cohort.hosts.joined(np.array([np.nanmin(values), np.nanmax(values)]))
-    slack = 1e-6 * np.ptp(ends)
-    return ends.min() - slack, ends.max() + slack
-
-
-def _simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCausalWarning]:
-    simulation, result, influence = problem.simulation, problem.result, part.solution.influence
-    assert influence is not None
-    recipes = (*simulation.covariates, simulation.outcome)
-    formulas = [recipe.encoder.formula.expression for recipe in recipes]
-    for name, share in result.outside.items():
-        if share > FAR_OUTSIDE:
-            text = f"{share:.0%} of the simulated values of {name!r} lie outside its observed range"
-            if any("bs(" in formula.code and name in formula.columns() for formula in formulas):
-                yield ModelWarning(f"{text}{part.place}, where a spline is held level.")
-            else:
-                part.setup.notes.append(f"{text}: see natural_course(), and consider bounds=.")
-    if (result.noise**2).sum() > 0.1 * (influence**2).sum() > 0:
-        yield ModelWarning(
-            f"Monte Carlo error is over a tenth of the variance{part.place}. The standard error "
-            f"includes it. Raise simulations= from {simulation.size:,}."
-        )
