@@ -36,10 +36,13 @@ from jaxcausal.estimators.survival.rpsftm import RPSFTM
 from jaxcausal.estimators.survival.snftm import SNFTM
 from jaxcausal.estimators.two_active.specification import TwoActiveSMM
 from jaxcausal.estimators.worst_case import Bounds
+from jaxcausal.plans.run import run_plan
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling import pool
 from jaxcausal.results.posterior import posterior_probabilities, posterior_summary, save_posterior
+from jaxcausal.results.report.output import report
+from jaxcausal.results.report.saved import load_results
 
 __version__ = "0.1.0"
 
@@ -85,11 +88,14 @@ __all__ = [
     "TwoActiveSMM",
     "compare",
     "iv_bounds",
+    "load_results",
     "pool",
     "posterior_probabilities",
     "posterior_summary",
     "random_compliance_test",
     "read",
+    "report",
+    "run_plan",
     "save_posterior",
     "simulate",
 ]

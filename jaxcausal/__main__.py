@@ -1,0 +1,5 @@
+import sys
+
+from jaxcausal.cli import main
+
+sys.exit(main())

@@ -1,0 +1,121 @@
+"""Checking a plan against its data, with nothing fitted."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import types
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from jaxcausal.data import safety
+from jaxcausal.data.syntax import Formula, parse_expression
+from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.plans import values
+from jaxcausal.plans.keys import keywords, table, within
+from jaxcausal.plans.plan import Entry
+from jaxcausal.plans.sources import is_level
+from jaxcausal.results import grids, settings
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.labels import Label
+from jaxcausal.results.priors import Prior
+
+
+def vet(entry: Entry, data: Any) -> None:
+    """Hold every string that could be read as code against the allow-list, and evaluate none.
+
+    The restricted mode checks each again when it is used, in the sense in which it is used.
+    """
+    columns = [name for name in data._frame.columns if isinstance(name, str)]
+    for path, text in values.strings(entry.arguments | entry.tests):
+        with within(".".join(path)):
+            if is_level(path):
+                _require_level(text, data)
+            elif "Rule" in path:
+                safety.check_expression(
+                    parse_expression(" ".join(text.splitlines()), columns, "regime")
+                )
+            elif not (text in columns or (text.isascii() and text.isidentifier())):
+                if path[-1] not in ("parameter", "parameters"):  # labels, which are looked up
+                    _vet_code(text, columns, path[0])
+
+
+def _vet_code(text: str, columns: Collection[str], model: str) -> None:
+    """It must pass as a formula or as an expression."""
+    try:
+        Formula.parse(text, columns, model)
+    except DataError as as_formula:
+        try:
+            safety.check_expression(parse_expression(text, columns, model))
+        except DataError:
+            raise as_formula from None
+
+
+def _require_level(text: str, data: Any) -> None:
+    labels = getattr(data, "_labels", None)
+    if labels is None or text not in labels:
+        hint = "" if labels is None else f" {nearest(text, labels)}"
+        raise SpecificationError(
+            f"{text!r} is not a level of the treatment.{hint} Write a number without quotes, and "
+            'a rule as { Rule = "x < 0" }.'
+        )
+
+
+def build(entry: Entry, data: Any) -> Estimator:
+    roles = data._roles
+    exposure = getattr(roles, "exposure", roles.treatment)
+    rule = functools.partial(values.Rule, id=roles.id, treatment=exposure)
+    return entry.kind(**{key: values.argument(x, rule) for key, x in entry.arguments.items()})
+
+
+def rehearse(entry: Entry, estimator: Estimator, data: Any) -> tuple[list[str], list[Warning]]:
+    """Make every check that precedes the fit. Gives the labels to expect, and the warnings."""
+    bounds = "_bounded" in inspect.get_annotations(estimator._result)
+    smooth = True
+
+    def parts(active: frozenset[str]) -> list[Any]:
+        nonlocal smooth
+        found = []
+        for arm, regime, setup, model in estimator._unfitted(data, active):
+            smooth, labels = model.smooth, [Label("mean")] if bounds else setup.labels
+            found.append(types.SimpleNamespace(arm=arm, regime=regime, setup=setup, labels=labels))
+        return found
+
+    analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
+    labels = [str(label) for label in analysis.labels]
+    if entry.jackknife and not smooth:
+        raise SpecificationError(
+            f"{entry.kind.__name__} solves a step function here, so the jackknife does not apply. "
+            "Set jackknife = false for it."
+        )
+    with within("sensitivity"):
+        for options, tipping in entry.sensitivity:
+            given = {key: x for key, x in options.items() if key in settings.NAMES}
+            varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
+            main_parameter(labels, tipping.get("parameter"))
+            one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
+    with within("posterior"):
+        if entry.posterior is not None:
+            priors = {key: x for key, x in entry.posterior.items() if key in settings.NAMES}
+            Prior.of(types.SimpleNamespace(estimator=estimator, _analysis=analysis), priors, None)
+            if entry.posterior.get("method") == "nuts" and estimator._result._nuts is Fit._nuts:
+                raise SpecificationError(f"{entry.kind.__name__} has no likelihood for NUTS.")
+    for name, options in entry.tests.items():
+        with within(name):
+            _check_test(name, options, estimator, labels)
+    return labels, [warning for part in analysis.parts for warning in part.setup.warnings]
+
+
+def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: list[str]) -> None:
+    method = getattr(estimator._result, name, None)
+    if not callable(method):
+        raise SpecificationError(f"A fit of {type(estimator).__name__} has no such result.")
+    signature = inspect.signature(method)
+    if not any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values()):
+        table(options, keywords(method, skip=1))
+    signature.bind(None, **options)
+    for _, label in values.strings([options.get("parameter"), options.get("parameters")]):
+        main_parameter(labels, label)

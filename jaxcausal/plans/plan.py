@@ -1,0 +1,222 @@
+"""Reading a plan, and checking all that can be checked without its data."""
+
+from __future__ import annotations
+
+import codecs
+import dataclasses
+import hashlib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxcausal.errors import SpecificationError, nearest, one_of
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.plans import values
+from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.report.contents import Criterion
+from jaxcausal.results.settings import NAMES, floats
+
+FORMAT = 1
+MOST_BYTES = 10**6
+KEYS = ("format", "title", "description", "seed", "level", "parameter", "data", "estimators")
+KEYS += ("equivalence", "jackknife", "bootstrap")
+STEPS = ("estimator", "jackknife", "bootstrap", "sensitivity", "posterior")
+# Methods of a fit whose results a report shows as text.
+TESTS = ("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification")
+TESTS += ("instrument_strength", "hazard_ratio", "quantile", "cdf")
+TIPPING = ("parameter", "null", "along")
+NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One estimator, and the arguments of each method that is called on its fit."""
+
+    name: str
+    kind: type[Estimator]
+    arguments: dict[str, Any]  # as the plan writes them
+    jackknife: bool
+    bootstrap: dict[str, Any] | None
+    sensitivity: list[tuple[dict[str, Any], dict[str, Any]]]  # and of `tipping_point`
+    posterior: dict[str, Any] | None
+    priors: list[str]
+    tests: dict[str, dict[str, Any]]
+
+    @property
+    def place(self) -> str:
+        return _place(self.name)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    file: Path
+    title: str
+    description: str
+    seed: int
+    level: float
+    parameter: str | None
+    criterion: Criterion | None
+    data: dict[str, Any]
+    entries: list[Entry]
+    provenance: dict[str, Any]
+
+
+def _place(name: str) -> str:
+    return f"[estimators.{name if name.isidentifier() else repr(name)}]"
+
+
+def read_plan(path: str | os.PathLike[str]) -> Plan:
+    file = Path(path).expanduser()
+    raw, text = _text(file)
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise SpecificationError(f"{file} is not valid TOML: {error}.") from error
+    with within(file.name):
+        version = document.get("format")
+        if type(version) is not int or version < 1:
+            raise SpecificationError(f"A plan must begin with the line: format = {FORMAT}")
+        if version > FORMAT:
+            raise SpecificationError(
+                f"The plan has format {version}, and this release of jaxcausal reads formats up to "
+                f"{FORMAT}. Upgrade jaxcausal."
+            )
+        table(document, KEYS)
+        seed = _seed(document.get("seed", 0))
+        level = checked_level(document.get("level", 0.95))
+        texts = {
+            key: typed(key, document[key], str, "text in quotes").strip()
+            for key in ("title", "description", "parameter")
+            if key in document
+        }
+        if not (isinstance(given := document.get("estimators"), Mapping) and given):
+            raise SpecificationError("A plan needs a table [estimators.NAME] for each estimator.")
+        if not isinstance(document.get("data"), Mapping):
+            raise SpecificationError("A plan needs a table [data].")
+        shared = {key: document[key] for key in ("jackknife", "bootstrap") if key in document}
+        _resampling(shared, seed)
+    with within("[equivalence]"):
+        criterion = None
+        if "equivalence" in document:
+            criterion = Criterion(**table(document["equivalence"], keywords(Criterion)))
+    entries = []
+    for name, value in given.items():
+        with within(_place(name)):
+            entries.append(_entry(name, shared | table(value), seed, level))
+    digest = hashlib.sha256(raw).hexdigest()
+    return Plan(
+        file=file,
+        title=texts.get("title") or file.stem,
+        description=texts.get("description", ""),
+        seed=seed,
+        level=level,
+        parameter=texts.get("parameter"),
+        criterion=criterion,
+        data=document["data"],
+        entries=entries,
+        provenance={"name": file.name, "format": version, "sha256": digest, "text": text},
+    )
+
+
+def _text(file: Path) -> tuple[bytes, str]:
+    try:
+        with file.open("rb") as stream:
+            raw = stream.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise SpecificationError(f"The plan {file} cannot be read: {error.strerror}.") from error
+    if len(raw) > MOST_BYTES:
+        raise SpecificationError(f"{file} is over 1 MB, so it is not a plan. Is it the data?")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw, raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeError as error:
+        raise SpecificationError(f"The plan {file} is not UTF-8 text. Save it as that.") from error
+
+
+def _seed(seed: Any) -> int:
+    if checked_count("seed", seed, 0) >= 2**32:
+        raise SpecificationError(f"seed={seed} must be below {2**32}.")
+    return seed
+
+
+def estimators() -> dict[str, type[Estimator]]:
+    """The public estimators, less those that are defined by a Python function."""
+    return {
+        name: x
+        for name, x in public().items()
+        if isinstance(x, type) and issubclass(x, Estimator) and "function" not in keywords(x)
+    }
+
+
+def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Entry:
+    if not name.strip():
+        raise SpecificationError("An estimator needs a name.")
+    if "estimator" not in given and name not in estimators():
+        raise SpecificationError(
+            f'Say which estimator this is, as in estimator = "IPCW". {nearest(name, estimators())}'
+        )
+    kind = chosen("estimator", given.get("estimator", name), estimators())
+    fields = keywords(kind)
+    table(given, [*fields, *STEPS, *TESTS])
+    arguments = {key: x for key, x in given.items() if key in fields}
+    if "seed" in fields:
+        arguments.setdefault("seed", seed)
+    jackknife, bootstrap = _resampling(given, seed)
+    with within("sensitivity"):
+        several = given.get("sensitivity", [])
+        several = several if isinstance(several, list) else [several]
+        sensitivity = [_sensitivity(x, seed, level) for x in several]
+    with within("posterior"):
+        posterior, priors = _posterior(given.get("posterior", False), seed)
+    tests = {}
+    for key in (key for key in given if key in TESTS and key not in fields):
+        with within(key):
+            if given[key] is not False:
+                tests[key] = {} if given[key] is True else table(given[key])
+    return Entry(name, kind, arguments, jackknife, bootstrap, sensitivity, posterior, priors, tests)
+
+
+def _options(given: Any, method: Any, seed: int, *others: str) -> dict[str, Any]:
+    """The arguments of a method of a fit. `true` stands for its defaults."""
+    known = [key for key in keywords(method, skip=1) if key not in ("progress", "model")]
+    options = {"seed": seed} | table({} if given is True else given, [*known, *others])
+    _seed(options["seed"])
+    checked_count("draws", options.get("draws", 2), 2)
+    return options
+
+
+def _resampling(given: Mapping[str, Any], seed: int) -> tuple[bool, dict[str, Any] | None]:
+    jackknife = typed("jackknife", given.get("jackknife", False), bool, "true or false")
+    with within("bootstrap"):
+        options = given.get("bootstrap", False)
+        return jackknife, None if options is False else _options(options, Fit.bootstrap, seed)
+
+
+def _sensitivity(given: Any, seed: int, level: float) -> tuple[dict[str, Any], dict[str, Any]]:
+    options = {"level": level} | _options(given, Fit.sensitivity, seed, *NAMES, *TIPPING)
+    tipping = {key: options.pop(key) for key in TIPPING if key in options}
+    checked_level(options["level"])
+    one_of("interval", options.get("interval", "sandwich"), ("sandwich", "bootstrap"))
+    floats("null", tipping.get("null", 0)).item()
+    if not options.keys() & NAMES:
+        raise SpecificationError("Give a grid, as in alpha3 = [-0.1, 0, 0.1].")
+    return {k: values.grid(x) if k in NAMES else x for k, x in options.items()}, tipping
+
+
+def _posterior(given: Any, seed: int) -> tuple[dict[str, Any] | None, list[str]]:
+    if given is False:
+        return None, []
+    options, priors = _options(given, Fit.posterior, seed, *NAMES, *NUTS), []
+    if one_of("method", options.get("method", "bootstrap"), ("bootstrap", "nuts")) != "nuts":
+        for key in options.keys() & NUTS:
+            raise SpecificationError(f'{key} applies only with method = "nuts".')
+    for key in ("chains", "warmup"):
+        checked_count(key, options.get(key, 1), 1)
+    for key in (key for key in options if key in (*NAMES, "priors")):
+        options[key], words = values.prior(options[key], key)
+        priors += words
+    return options, priors

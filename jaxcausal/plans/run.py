@@ -1,0 +1,184 @@
+"""Checking and running a plan."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal.data import safety
+from jaxcausal.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    JaxCausalError,
+    JaxCausalWarning,
+    warn,
+)
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.plans import checks, sources
+from jaxcausal.plans.keys import keywords, within
+from jaxcausal.plans.plan import Entry, Plan, read_plan
+from jaxcausal.plans.values import text_columns
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.report import folder, output
+from jaxcausal.results.report.contents import Contents, Curve, Finding
+from jaxcausal.results.report.saved import Results
+
+FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+
+
+@dataclasses.dataclass(frozen=True)
+class Checked:
+    """A plan that has passed every check against its data."""
+
+    plan: Plan
+    source: sources.Source
+    estimators: dict[str, Estimator]
+    warnings: dict[str, list[Warning]]  # by estimator, and under "" those about the data
+
+
+@contextlib.contextmanager
+def _collecting(found: list[Warning]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield
+        finally:
+            given: list[Any] = [x.message for x in caught]
+            found += [x for x in given if not isinstance(x, FOR_PROGRAMMERS)]
+
+
+def check(path: str | os.PathLike[str], data: Any = None) -> Checked:
+    """Validate a plan and its data. No formula is evaluated until all have been vetted."""
+    plan = read_plan(path)
+    found: dict[str, list[Warning]] = {"": []}
+    with _collecting(found[""]):
+        source = sources.load(plan, data)
+    estimators, labels = {}, []
+    with safety.restricted(text_columns(source.data._frame)):
+        for entry in plan.entries:
+            with within(entry.place):
+                checks.vet(entry, source.data)
+                estimators[entry.name] = checks.build(entry, source.data)
+        for entry in plan.entries:
+            with within(entry.place), _collecting(found.setdefault(entry.name, [])):
+                own, cautions = checks.rehearse(entry, estimators[entry.name], source.data)
+            labels += own
+            found[entry.name] += cautions
+    with within(plan.file.name):
+        main_parameter(labels, plan.parameter)
+    with within("[equivalence]"):
+        if plan.criterion is not None:
+            plan.criterion.require_among(labels)
+    return Checked(plan, source, estimators, found)
+
+
+def run(
+    checked: Checked, out: Path | None, announce: Callable[[str], Any] | None = None
+) -> Results:
+    """Do what the plan says. A step that fails is recorded in the results, and the rest go on."""
+    plan, source = checked.plan, checked.source
+    if out is not None and not output.is_page(out):
+        wanted = [entry.name for entry in plan.entries if entry.posterior is not None]
+        folder.require_free(out, output.file_names(wanted))
+    findings = []
+    with safety.restricted(text_columns(source.data._frame)):
+        for entry in plan.entries:
+            if announce is not None:
+                announce(entry.name)
+            findings.append(_analyse(entry, checked))
+        if not any(finding.fit is not None for finding in findings):
+            reasons = " ".join(f"{x.name}: {x.errors[0]}" for x in findings)
+            raise ConvergenceError(
+                f"No estimator could be fitted, so there is no report. {reasons}"
+            )
+        contents = Contents(
+            title=plan.title,
+            description=plan.description,
+            data=source.data,
+            findings=findings,
+            level=plan.level,
+            parameter=plan.parameter,
+            criterion=plan.criterion,
+            truth=source.truth,
+            provenance={"seed": plan.seed, "plan": plan.provenance, "data": source.provenance},
+            warnings=checked.warnings[""],
+        )
+        return output.publish(contents, out)
+
+
+def _analyse(entry: Entry, checked: Checked) -> Finding:
+    plan, estimator = checked.plan, checked.estimators[entry.name]
+    finding = Finding(entry.name, repr(estimator), priors=entry.priors)
+
+    @contextlib.contextmanager
+    def step(what: str) -> Iterator[None]:
+        try:
+            with _collecting(finding.warnings):
+                yield
+        except JaxCausalError as error:
+            finding.errors.append(f"{what} failed. {error}")
+
+    with step("The fit"):
+        fit = estimator.fit(checked.source.data)
+        fit = fit.jackknife() if entry.jackknife else fit
+        fit.summary(plan.level)  # intervals by test inversion can fail, or warn
+        finding.fit = fit
+    if finding.fit is None:
+        return finding
+    if entry.bootstrap is not None:
+        with step("The bootstrap"):
+            finding.bootstrap = fit.bootstrap(**entry.bootstrap)
+    preferred = plan.parameter or (plan.criterion.parameter if plan.criterion else None)
+    for options, tipping in entry.sensitivity:
+        with step("A sensitivity analysis"):
+            curve = Curve.of(fit.sensitivity(**options), plan.criterion, preferred, **tipping)
+            finding.curves.append(curve)
+    if entry.posterior is not None:
+        with step("The posterior"):
+            finding.posterior = fit.posterior(**entry.posterior)
+    for name, options in entry.tests.items():
+        with step(name):
+            method = getattr(fit, name)
+            shared = {"level": plan.level, "seed": plan.seed}
+            shared = {key: x for key, x in shared.items() if key in keywords(method)}
+            with within(name):
+                finding.tests[name.replace("_", " ").capitalize()] = _as_text(
+                    method(**shared | options)
+                )
+    return finding
+
+
+def _as_text(result: Any) -> str:
+    if isinstance(result, dict):
+        return "\n".join(map(_as_text, result.values()))
+    if isinstance(result, pd.DataFrame | pd.Series):
+        return result.to_string(float_format="{:.4g}".format)
+    return _as_text(result.summary()) if hasattr(result, "_sections") else str(result)
+
+
+def run_plan(
+    plan: str | os.PathLike[str], *, data: Any = None, out: str | os.PathLike[str] | None = None
+) -> Results:
+    """Run an analysis plan, as `jaxcausal run` does.
+
+    A mistake in the plan or its data raises an error before anything is fitted. If an estimator then
+    fails, the others go on: there is a warning, and `complete` is False in the results.
+
+    Args:
+        plan: The TOML file.
+        data: A file or a data frame, in place of the plan's data.
+        out: The folder for the report and the tables. By default nothing is written.
+    """
+    results = run(check(plan, data), None if out is None else Path(out).expanduser())
+    kinds = {kind.__name__: kind for kind in JaxCausalWarning.__subclasses__()}
+    for row in results["messages"].to_dict("records"):
+        kind = ConvergenceWarning if row["severity"] == "error" else kinds.get(row["kind"])
+        warn((kind or JaxCausalWarning)(f"{row['estimator'] or 'Data'}: {row['message']}"))
+    return results

@@ -1,0 +1,168 @@
+"""The Python objects that a plan's values stand for.
+
+A table with one key that names a constructor is a call of it, as in `{ Known = { probability =
+0.5 } }`. An empty table is None.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data import safety
+from jaxcausal.data.rows import Rows
+from jaxcausal.data.syntax import parse_expression
+from jaxcausal.engine.runtime import computing
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.options import Known, Regression
+from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
+from jaxcausal.plans.keys import chosen, keywords, table, typed
+from jaxcausal.results.inference import checked_count
+from jaxcausal.results.settings import floats
+
+OBJECTS = {kind.__name__: kind for kind in (Regression, Known, RandomRegime, MixedRegime)}
+BY_LEVEL = ("probability", "probabilities")  # their keys are treatment levels
+DISTRIBUTIONS = (
+    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "TruncatedNormal"),
+    *(
+        "HalfNormal",
+        "HalfCauchy",
+        "LogNormal",
+        "Exponential",
+        "Gamma",
+        "Beta",
+        "MultivariateNormal",
+    ),
+)
+MOST_POINTS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Rule:
+    """A regime whose level in each row is an expression. It takes rows in order of subject and time."""
+
+    text: str
+    id: str | None
+    treatment: str | None
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        order = np.arange(len(frame))
+        subject = order if self.id is None else pd.factorize(frame[self.id])[0]
+        position = order - np.searchsorted(subject, subject)
+        rows = Rows(frame, order, subject, position, pd.RangeIndex(len(frame)))
+        with safety.restricted(text_columns(frame)):
+            expression = parse_expression(self.text, rows.names, "regime")
+            if self.treatment in expression.columns(current=True):
+                raise SpecificationError(
+                    f"The rule {self.text!r} reads the treatment that it sets. For past treatment "
+                    f"write lag({self.treatment})."
+                )
+            return np.asarray(rows.evaluate(expression))
+
+    def __repr__(self) -> str:
+        return f"Rule({self.text!r})"
+
+
+def text_columns(frame: pd.DataFrame) -> list[str]:
+    numeric = pd.api.types.is_numeric_dtype
+    return [str(name) for name, dtype in frame.dtypes.items() if not numeric(dtype)]
+
+
+def strings(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Every string among the values, however deep, with the keys that lead to it."""
+    if isinstance(value, str):
+        yield path, value
+    elif isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from strings(inner, (*path, key))
+    elif isinstance(value, list):
+        for inner in value:
+            yield from strings(inner, path)
+
+
+def _call(value: Any) -> tuple[str | None, Any]:
+    """The key and the value of a table that has just one."""
+    return (
+        next(iter(value.items()))
+        if isinstance(value, Mapping) and len(value) == 1
+        else (None, None)
+    )
+
+
+def argument(value: Any, rule: Callable[[str], Rule]) -> Any:
+    """An estimator's argument."""
+    name, inner = _call(value)
+    if name == "Rule":
+        return rule(" ".join(typed("Rule", inner, str, "an expression in quotes").splitlines()))
+    if name in OBJECTS:
+        known = keywords(OBJECTS[name])
+        given = table(inner if isinstance(inner, Mapping) else {known[0]: inner}, known)
+        given = {key: argument(x, rule) for key, x in given.items()}
+        for key in BY_LEVEL:
+            if isinstance(given.get(key), Mapping):
+                given[key] = {_level(level): x for level, x in given[key].items()}
+        return OBJECTS[name](**given)
+    if isinstance(value, Mapping):
+        return {key: argument(x, rule) for key, x in value.items()} or None
+    return [argument(x, rule) for x in value] if isinstance(value, list) else value
+
+
+def _level(key: str) -> Any:
+    """TOML's keys are text, even where they are written as numbers."""
+    if re.fullmatch(r"-?\d+", key):
+        return int(key)
+    return float(key) if re.fullmatch(r"-?\d*\.\d+", key) else key
+
+
+def grid(value: Any) -> Any:
+    """A sensitivity grid, in which `{ linspace = [start, stop, num] }` may stand for a list."""
+    name, inner = _call(value)
+    if name == "linspace":
+        if not (isinstance(inner, list) and len(inner) == 3):
+            raise SpecificationError(f"linspace needs [start, stop, num], not {inner!r}.")
+        if checked_count("num", inner[2], 2) > MOST_POINTS:
+            raise SpecificationError(f"linspace gives at most {MOST_POINTS:,} points.")
+        start, stop = floats("linspace", inner[:2])
+        points, size = np.linspace(start, stop, inner[2]), max(abs(start), abs(stop), 1e-100)
+        return points.round(12 - int(np.log10(size))) + 0.0  # so that 0 and 0.1 are what they seem
+    return {key: grid(x) for key, x in value.items()} if isinstance(value, Mapping) else value
+
+
+def prior(value: Any, name: str) -> tuple[Any, list[str]]:
+    """A NumPyro distribution, or a dict of them by arm or term; and the same in words."""
+    if not isinstance(value, Mapping) or not value:
+        raise SpecificationError(
+            f"The prior for {name} must name a distribution, as in "
+            f"{{ Normal = {{ loc = 0, scale = 0.2 }} }}, not {value!r}."
+        )
+    kind, inner = _call(value)
+    if isinstance(inner, Mapping) and not any(isinstance(x, Mapping) for x in inner.values()):
+        words = ", ".join(f"{key}={x}" for key, x in inner.items())
+        return _distribution(kind, inner), [f"{name} ~ {kind}({words})"]
+    parts = {key: prior(x, f"{name}[{key}]") for key, x in value.items()}
+    return {key: x[0] for key, x in parts.items()}, [line for x in parts.values() for line in x[1]]
+
+
+def _distribution(name: Any, given: Mapping[str, Any]) -> Any:
+    from numpyro import distributions
+
+    kind = chosen("prior", name, {x: getattr(distributions, x) for x in DISTRIBUTIONS})
+    known = keywords(kind.__init__, skip=1) if isinstance(kind, type) else keywords(kind)
+    given = table(given, [key for key in known if key != "validate_args"])
+    arrays = {key: floats(key, x) for key, x in given.items()}
+    low, high = (0.0, 1.0) if name == "Uniform" else (-np.inf, np.inf)
+    try:
+        if np.any(arrays.get("low", low) >= arrays.get("high", high)):
+            raise ValueError("low must be below high.")
+        if np.any(arrays.get("scale", 1.0) <= 0):
+            raise ValueError("scale must be positive.")
+        with computing():
+            kind(**arrays, validate_args=True)
+            return kind(**arrays)
+    except (ValueError, TypeError) as error:
+        raise SpecificationError(f"The prior {name} is not valid: {error}") from error

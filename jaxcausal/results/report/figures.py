@@ -1,0 +1,150 @@
+"""The report's figures, as SVG images that the page embeds."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.results import plots
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.posterior import posterior_draws
+from jaxcausal.results.report.contents import Contents, Criterion, Finding, labels
+from jaxcausal.results.report.saved import Results
+from jaxcausal.results.settings import NAMES
+
+STYLE: Any = {
+    "svg.fonttype": "none",  # the browser then has glyphs for any language
+    "svg.hashsalt": "jaxcausal",
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+}
+WIDTH = 8.4  # inches, which the page shows at its full width
+
+
+def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
+    """Each figure as a data address, under its kind and what it is about."""
+    import matplotlib.pyplot as plt
+
+    images: dict[tuple[Any, ...], str] = {}
+    colours = {
+        "axes.prop_cycle": plt.cycler(
+            color=[plots.BLUE, plots.ORANGE, *plt.get_cmap("Dark2").colors[::2]]
+        )
+    }  # type: ignore[attr-defined]
+    with plt.style.context(["default", STYLE, colours]), plt.ioff(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
+
+        def keep(figure: Any, *key: Any) -> None:
+            stream = io.BytesIO()
+            figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+            plt.close(figure)
+            images[key] = (
+                "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+            )
+
+        adherence = results.tables.get("adherence")
+        if adherence is not None and adherence["time"].nunique() > 1:
+            keep(_adherence(adherence, results.provenance["data"]["roles"]), "adherence")
+        for comparison in contents.comparisons():
+            name, truth = comparison.parameter, contents.truth
+            ax = plots.axes(size=(WIDTH, 1.1 + 0.3 * len(comparison.fits)))
+            truth = None if truth is None else truth.get(name)
+            comparison.plot(margin=_margin(contents.criterion, name), truth=truth, ax=ax)
+            keep(ax.figure, "forest", name)
+        for finding in contents.findings:
+            if (figure := _weights(results, finding.name)) is not None:
+                keep(figure, "weights", finding.name)
+            for number, curve in enumerate(finding.curves, 1):
+                options: dict[str, Any] = {"null": curve.null}
+                if curve.criterion is not None:
+                    options |= {"margin": curve.criterion.margin, "alpha": curve.criterion.alpha}
+                height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
+                ax = plots.axes(size=(WIDTH, height))
+                curve.sensitivity.plot(curve.parameter, ax=ax, **options)
+                keep(ax.figure, "sensitivity", finding.name, number)
+            if finding.posterior is not None:
+                keep(
+                    _posterior(finding, contents, results.parameters[0]), "posterior", finding.name
+                )
+    return images
+
+
+def _margin(criterion: Criterion | None, parameter: str) -> tuple[float, float] | None:
+    return criterion.margin if criterion and criterion.parameter == parameter else None
+
+
+def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    exposure = plots.plain(roles.get("treatment") or roles.get("adherence"))
+    panels = {"Subjects followed": table["followed"]}
+    if "on_protocol" in table:
+        panels["Always on protocol, % of those"] = 100 * table["on_protocol"] / table["followed"]
+    if "mean_exposure" in table:
+        panels[f"Mean of {exposure} among them"] = table["mean_exposure"]
+    figure, axes = plots.figure(len(panels), (WIDTH, 2.7))
+    time = table["time"]
+    if not pd.api.types.is_numeric_dtype(time):
+        time = time.astype(str).map(plots.plain)
+    for ax, (title, values) in zip(axes, panels.items(), strict=True):
+        for arm, rows in table.groupby("arm", sort=False):
+            marker = "o" if len(rows) < 30 else None
+            ax.plot(
+                time[rows.index],
+                values[rows.index],
+                marker=marker,
+                markersize=3,
+                label=plots.plain(arm),
+            )
+        ax.set_title(title, fontsize=9)
+        ax.set(xlabel=plots.plain(roles.get("time", "time")))
+        ax.set_ylim(min(0, 1.05 * values.min()), 1.05 * max(values.max(), 0) or 1)
+        whole = time.dtype.kind != "f" or bool((time % 1 == 0).all())
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole))
+    if table["arm"].nunique() > 1:
+        axes[0].legend(frameon=False, loc="lower left")
+    return figure
+
+
+def _weights(results: Results, name: str) -> Any:
+    """The figure of `Fit.diagnostics`, if the fit has weights."""
+    weights, balance = (
+        results.tables.get(x, pd.DataFrame(columns=["estimator"])) for x in ("weights", "balance")
+    )
+    weights, balance = (
+        t[t["estimator"] == name].dropna(axis=1, how="all") for t in (weights, balance)
+    )
+    if weights.empty:
+        return None
+    figure = plots.diagnostics(weights, balance)
+    terms = 0 if balance.empty else len(balance[["model", "term"]].drop_duplicates())
+    figure.set_size_inches(WIDTH, min(max(2.7, 0.8 + 0.15 * terms), 9))
+    if not terms:
+        figure.axes[1].set_visible(False)
+    return figure
+
+
+def _posterior(finding: Finding, contents: Contents, preferred: str) -> Any:
+    """The main parameter's draws, alone and against those of each sensitivity parameter."""
+    assert finding.fit is not None
+    draws = posterior_draws(finding.posterior)
+    own = [x for x in labels(finding.fit) if x in draws] or list(draws)
+    name = preferred if preferred in draws else main_parameter(own)
+    varied = [x for x in draws if x.split("[")[0] in NAMES and x != name][:2]
+    figure, (first, *others) = plots.figure(1 + len(varied), (WIDTH, 2.6))
+    first.hist(draws[name], 30, color=plots.BLUE, alpha=0.6)
+    first.set(xlabel=plots.plain(name), ylabel="draws")
+    shown = draws.iloc[:: int(np.ceil(len(draws) / 600))]
+    for ax, other in zip(others, varied, strict=True):
+        ax.plot(shown[other], shown[name], ".", color=plots.BLUE, alpha=0.4, markersize=3)
+        ax.set(xlabel=plots.plain(other), ylabel=plots.plain(name))
+    for limit in filter(np.isfinite, _margin(contents.criterion, name) or ()):
+        for line in (first.axvline, *(ax.axhline for ax in others)):
+            line(limit, color=plots.ORANGE, linestyle="--", linewidth=1)
+    return figure

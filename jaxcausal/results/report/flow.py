@@ -1,0 +1,95 @@
+"""Who was in the study, and how their treatment went over time."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.data.panel import Panel
+
+MOMENTS = 60  # at which start-stop data are summarised
+
+
+def tables(data: Any) -> dict[str, pd.DataFrame]:
+    """`subjects` by arm, and `adherence` by arm and time."""
+    describe = _panel if isinstance(data, Panel) else _episodes
+    totals, courses = [], []
+    for arm in data._subjects.arms:
+        name = "all" if arm is None else show(arm)
+        total, course = describe(data, arm)
+        totals.append({"arm": name, **total})
+        courses.append(course.assign(arm=name)[["arm", *course.columns]])
+    return {"subjects": pd.DataFrame(totals), "adherence": pd.concat(courses, ignore_index=True)}
+
+
+def _panel(data: Panel, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
+    cohort, flow = data._cohort(arm), data.flow()
+    flow = (flow if arm is None else flow.xs(arm)).rename_axis("time").reset_index()
+    total = {"subjects": len(cohort.members)}
+    if cohort.roles.exposure is None or cohort.labels is not None:
+        flow = flow.drop(columns=["on_protocol", "leave"])
+    else:
+        total["left_protocol"] = flow["leave"].sum()
+        coded = pd.DataFrame(cohort.coded).mean().to_numpy()
+        flow["mean_exposure"] = coded if cohort.roles.adherence is None else 1 - coded
+    total |= {"lost": flow["lost"].sum(), "with_outcome": cohort.seen.sum()}
+    if "leave" in flow:
+        total["completed_on_protocol"] = (cohort.seen & (cohort.coded == 0).all(axis=1)).sum()
+    return total, flow
+
+
+def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
+    rows = data._cohort(arm)
+    flow = data.flow().loc[["all" if arm is None else arm]].to_dict("records")[0]
+    total = {name: flow[name] for name in ("subjects", "ever_treated", "change_treatment")}
+    lost = rows.lost
+    if rows.end is not None:
+        lost = lost | (~rows.event & ~rows.competing & (rows.exit < rows.end))
+    if rows.end is not None or rows.roles.lost is not None:
+        total["lost"] = lost.sum()
+    if rows.roles.competing is not None:
+        total["competing_events"] = rows.competing.sum()
+    if rows.roles.event is not None:
+        total["events"] = flow["events"]
+    if rows.roles.outcome is not None:
+        total["with_outcome"] = np.isfinite(rows.outcome).sum()
+    times = np.unique(rows.start)
+    if len(times) > MOMENTS or rows.grid is None:
+        times = np.linspace(times[0], rows.stop.max(), MOMENTS, endpoint=False)
+    doses = (rows.dose[(rows.start <= time) & (time < rows.stop)] for time in times)
+    course = [(len(dose), dose.mean() if len(dose) else np.nan) for dose in doses]
+    table = pd.DataFrame(course, columns=["followed", "mean_exposure"])
+    return total, table.assign(time=times)[["time", *table.columns]]
+
+
+def description(data: Any) -> dict[str, Any]:
+    """The layout, the roles of the columns, and a checksum of the values."""
+    roles = {key: x for key, x in dataclasses.asdict(data._roles).items() if x is not None}
+    if data.arms:
+        roles["control"] = show(data._subjects.control)
+    return {
+        "layout": type(data).__name__,
+        "rows": len(data._frame),
+        "roles": roles,
+        "values_sha256": checksum(data._frame),
+    }
+
+
+def checksum(frame: pd.DataFrame) -> str:
+    """SHA-256 of the values by column name. The kind of file and the types of number do not count."""
+    digest = hashlib.sha256()
+    for name, column in sorted(frame.items(), key=lambda item: str(item[0])):
+        digest.update(f"{name}\0".encode(errors="backslashreplace"))
+        if pd.api.types.is_numeric_dtype(column):
+            values = column.to_numpy(float, na_value=np.nan) + 0.0
+            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+        else:
+            codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+            digest.update("\0".join(distinct).encode(errors="backslashreplace"))
+            digest.update(codes.astype("<i8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,205 @@
+"""Writing a report, from a plan's findings or from fits made by hand."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal.errors import ConvergenceWarning, SpecificationError, checked_keywords, nearest
+from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_level
+from jaxcausal.results.posterior import posterior_draws, save_posterior
+from jaxcausal.results.report import figures, flow, folder, page, saved, tables
+from jaxcausal.results.report.contents import Contents, Criterion, Curve, Finding, labels
+from jaxcausal.results.report.saved import Results
+from jaxcausal.results.sensitivity import Sensitivity
+
+PAGE = "report.html"
+TABLES = ("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance")
+TABLES += ("sensitivity", "tipping_points", "posterior", "probabilities", "messages")
+
+
+def file_names(posteriors: Iterable[str]) -> list[str]:
+    """Every file that a report with posteriors from these estimators may write."""
+    return [PAGE, saved.FILE, *(f"{x}.csv" for x in TABLES), *_posterior_files(posteriors).values()]
+
+
+def _posterior_files(names: Iterable[str]) -> dict[str, str]:
+    return {name: f"posterior-{slug}.nc" for name, slug in folder.slugs(names).items()}
+
+
+def _text(text: str, encoding: str = "utf-8") -> folder.Writer:
+    return lambda path: path.write_bytes(text.encode(encoding, "backslashreplace"))
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm") and not path.is_dir()
+
+
+def publish(contents: Contents, path: Path | None) -> Results:
+    """Write the page alone to a path that ends in .html, and everything to any other, a folder."""
+    results = tables.results(contents)
+    if path is None:
+        return results
+    alone = is_page(path)
+    names = {} if alone else _posterior_files(results.posteriors)
+    for name, file in names.items():
+        results.estimators[name]["posterior_file"] = file
+    curves = {
+        (finding.name, number): curve.parameter
+        for finding in contents.findings
+        for number, curve in enumerate(finding.curves, 1)
+    }
+    html = _text(page.render(results, figures.draw(contents, results), curves))
+    if alone:
+        folder.replace_file(path, html)
+        return results
+    files: dict[str, folder.Writer] = {
+        f"{name}.csv": _text(saved.to_csv(table), "utf-8-sig")  # Excel needs the mark
+        for name, table in results.tables.items()
+    }
+    for name, file in names.items():
+        files[file] = functools.partial(save_posterior, results.posteriors[name])
+    folder.replace_files(path, {**files, saved.FILE: _text(saved.to_json(results)), PAGE: html})
+    return results
+
+
+@checked_keywords
+def report(
+    fits: Any,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Statistical report",
+    description: str = "",
+    parameter: str | None = None,
+    level: float = 0.95,
+    margin: Any = None,
+    alpha: float = 0.05,
+    better: str | None = None,
+    sensitivity: Any = None,
+    posterior: Any = None,
+    bootstrap: Any = None,
+    truth: Mapping[str, float] | pd.Series | None = None,
+    seed: int | None = None,
+) -> Results:
+    """Write the report that a plan gives, from fits to one data set.
+
+    Args:
+        fits: A `Fit`, a list of them, a dict of them by name, or the result of `compare`.
+        path: A folder for the page, the tables and the posteriors; or a file that ends in `.html`
+            for the page alone.
+        parameter: The label to compare. By default the difference, the effect or the mean.
+        margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
+        sensitivity, posterior, bootstrap: Results of those methods, as dicts by the name of the
+            fit. With a single fit the dict may be left out. A fit may have a list of sensitivities.
+        truth: True values by label, for simulated data.
+        seed: Recorded in the report.
+    """
+    findings = _findings(fits)
+    fitted = [finding.fit for finding in findings.values() if finding.fit is not None]
+    available = [label for fit in fitted for label in labels(fit)]
+    if parameter is not None and parameter not in available:
+        raise SpecificationError(
+            f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
+        )
+    criterion = None
+    if margin is not None:
+        criterion = Criterion(margin, parameter or "difference", alpha, better)
+        criterion.require_among(available)
+    for finding, given in _by_finding("sensitivity", sensitivity, findings):
+        for one in given if isinstance(given, list | tuple) else [given]:
+            _require("sensitivity", one, Sensitivity)
+            finding.curves.append(Curve.of(one, criterion, parameter))
+            if len(one.failed):
+                finding.warnings.append(_left_out(len(one.failed), "grid points"))
+    for finding, given in _by_finding("posterior", posterior, findings):
+        posterior_draws(given)
+        finding.posterior = given
+        if failed := given.posterior.attrs.get("failed"):
+            finding.warnings.append(_left_out(failed, "posterior draws"))
+    for finding, given in _by_finding("bootstrap", bootstrap, findings):
+        finding.bootstrap = _require("bootstrap", given, Bootstrap)
+        if given.failed:
+            finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
+    contents = Contents(
+        title=str(title),
+        description=str(description),
+        data=_shared_data(fitted),
+        findings=list(findings.values()),
+        level=float(checked_level(level)),
+        parameter=parameter,
+        criterion=criterion,
+        truth=truth,
+        provenance={} if seed is None else {"seed": int(seed)},
+    )
+    return publish(contents, Path(path).expanduser())
+
+
+def _left_out(count: int, what: str) -> ConvergenceWarning:
+    return ConvergenceWarning(f"{count} {what} had no solution, and are left out.")
+
+
+def _findings(fits: Any) -> dict[str, Finding]:
+    named: dict[str, Any] = {}
+    if isinstance(fits, Comparison | Mapping):
+        given = fits._results if isinstance(fits, Comparison) else fits
+        named = {str(name): fit for name, fit in given.items()}
+    else:
+        for fit in fits if isinstance(fits, list | tuple) else [fits]:
+            name = type(getattr(fit, "estimator", fit)).__name__
+            count = sum(key.split(" ")[0] == name for key in named)
+            named[f"{name} ({count + 1})" if count else name] = fit
+    findings = {}
+    for name, fit in named.items():
+        if isinstance(fit, Fit):
+            findings[name] = Finding(name, repr(fit.estimator), fit, warnings=list(fit.warnings))
+        elif isinstance(fits, Comparison):
+            findings[name] = Finding(name, "", errors=[f"The fit failed. {fit}"])
+        else:
+            raise SpecificationError(
+                f"report needs fits, but {name} is a {type(fit).__name__}. Call .fit(data) first."
+            )
+    if not findings:
+        raise SpecificationError("report needs at least one fit.")
+    return findings
+
+
+def _by_finding(
+    what: str, given: Any, findings: Mapping[str, Finding]
+) -> list[tuple[Finding, Any]]:
+    if given is None:
+        return []
+    fitted = [name for name, finding in findings.items() if finding.fit is not None]
+    if not isinstance(given, dict):
+        if len(fitted) > 1:
+            raise SpecificationError(f"With several fits, {what}= must be a dict by their names.")
+        given = {fitted[0]: given}
+    for name in given:
+        if str(name) not in fitted:
+            raise SpecificationError(f"{what}= names no fit: {name!r}. {nearest(name, fitted)}")
+    return [(findings[str(name)], value) for name, value in given.items()]
+
+
+def _require(what: str, value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise SpecificationError(f"{what}= needs the result of fit.{what}(...), not {value!r}.")
+    return value
+
+
+def _shared_data(fits: list[Fit]) -> Any:
+    """The data of the fits. One flow of subjects and one checksum must describe them all."""
+    distinct = list(
+        {id(fit._data): fit._data for fit in fits if hasattr(fit._data, "flow")}.values()
+    )
+    if len(distinct) > 1 and len({flow.checksum(data._frame) for data in distinct}) > 1:
+        raise SpecificationError(
+            "The fits are to different data. Write a report for each data set."
+        )
+    return next(iter(distinct), None)

@@ -1,0 +1,154 @@
+"""The report as one HTML page, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal.results.report.saved import FORMAT, Results
+
+FLOW = {
+    "left_protocol": "left the protocol",
+    "ever_treated": "were ever treated",
+    "change_treatment": "changed treatment",
+    "lost": "were lost to follow-up",
+    "competing_events": "had a competing event",
+}
+ENDINGS = {
+    "events": "had the event",
+    "with_outcome": "have an outcome",
+    "completed_on_protocol": "have an outcome and never left the protocol",
+}
+
+
+def number(value: Any, scale: Any = None) -> str:
+    """Rounded where `scale`, such as a standard error, has its second digit; or to four digits."""
+    if pd.isna(value):
+        return ""
+    if math.isinf(value):
+        text = "-∞" if value < 0 else "∞"
+    elif scale is not None and 1e-6 < scale < 1e9 and abs(value) < 1e12:
+        text = f"{value:z,.{max(0, 1 - math.floor(math.log10(scale)))}f}"
+    else:
+        text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:z.4g}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _scale(row: Mapping[str, Any]) -> float:
+    spreads = (row.get("se"), row.get("sd"), (row["upper"] - row["lower"]) / 4)
+    return next((x for x in spreads if x is not None and math.isfinite(x)), math.nan)
+
+
+def _figure(row: Mapping[str, Any], key: str) -> str:
+    return number(row.get(key), _scale(row))
+
+
+def _interval(row: Mapping[str, Any]) -> str:
+    if pd.isna(row["lower"]) and pd.isna(row["upper"]):
+        return "none"
+    return f"{_figure(row, 'lower')} to {_figure(row, 'upper')}"
+
+
+def _chance(value: float) -> str:
+    if pd.isna(value):
+        return ""
+    return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def _weights(results: Results) -> list[dict[str, Any]]:
+    """For each model of each estimator and arm, its extremes over the periods."""
+    if "weights" not in results.tables:
+        return []
+    table, balance = results["weights"], results.tables.get("balance")
+    keys = [key for key in ("estimator", "arm", "regime", "model") if key in table]
+    worst = {}
+    if balance is not None:
+        balance = balance.reindex(columns=[*keys, "before", "after"]).fillna(
+            dict.fromkeys(keys, "")
+        )
+        for key, rows in balance.groupby(keys):
+            worst[key] = rows[["before", "after"]].abs().max().to_dict()
+    found = []
+    for key, rows in table.fillna(dict.fromkeys(keys, "")).groupby(keys, sort=False):
+        last = rows[rows["weighted"] > 0].tail(1)
+        found.append(
+            {
+                "estimator": key[0],
+                "group": ", ".join(filter(None, key[1:])),
+                "min_probability": rows["min_probability"].min(),
+                "max_weight": rows["max_weight"].max(),
+                "mean_weight": rows["mean_weight"].iloc[-1],
+                "weighted": last["weighted"].sum(),
+                "effective_size": last["effective_size"].sum(),
+                **worst.get(key, {"before": math.nan, "after": math.nan}),
+            }
+        )
+    return found
+
+
+def _grids(results: Results, curves: Mapping[tuple[str, int], str]) -> list[dict[str, Any]]:
+    """For each sensitivity analysis, its grid and the estimates of the parameter that it draws."""
+    found = []
+    for (name, analysis), parameter in curves.items():
+        table = results["sensitivity"]
+        table = table[(table["estimator"] == name) & (table["analysis"] == analysis)]
+        table = table[table["parameter"] == parameter]
+        grid = table.iloc[:, 2 : table.columns.get_loc("parameter")].dropna(axis=1, how="all")
+        found.append(
+            {
+                "estimator": name,
+                "analysis": analysis,
+                "parameter": parameter,
+                "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
+                "points": len(table),
+                "unsolved": int(table["se"].isna().sum()),
+                "least": table["estimate"].min(),
+                "most": table["estimate"].max(),
+                "scale": table["se"].median(),
+            }
+        )
+    return found
+
+
+def render(
+    results: Results,
+    images: Mapping[tuple[Any, ...], str],
+    curves: Mapping[tuple[str, int], str],
+) -> str:
+    """`curves` gives the parameter drawn for each estimator and number of a sensitivity analysis."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        extensions=["jinja2.ext.do"],
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=number,
+        figure=_figure,
+        interval=_interval,
+        chance=_chance,
+        count="{:,.0f}".format,
+        percent=lambda share: f"{100 * share:g}%",
+    )
+    records = {name: table.to_dict("records") for name, table in results.tables.items()}
+
+    def rows(name: str, **keys: Any) -> list[dict[str, Any]]:
+        return [row for row in records.get(name, []) if all(row[k] == x for k, x in keys.items())]
+
+    return environment.get_template("report.html").render(
+        results=results,
+        rows=rows,
+        images=images,
+        weights=_weights(results),
+        grids=_grids(results, curves),
+        flow=FLOW,
+        endings=ENDINGS,
+        format=FORMAT,
+    )

@@ -1,0 +1,130 @@
+"""The results of an analysis as plain tables, and their JSON and CSV forms."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.errors import DataError, nearest
+
+FORMAT = 1
+FILE = "results.json"
+_PLAIN = ("title", "description", "level", "parameters", "estimators", "provenance")
+_TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "object"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Results:
+    """What a report holds. `results["estimates"]` is one of its `tables`.
+
+    Attributes:
+        level: Of the intervals.
+        parameters: Those that the report compares, the main one first.
+        estimators: By name, the specification, models, assumptions, priors and further tests.
+        provenance: The versions, seed and checksums that reproduce the results.
+        fits, posteriors: By name. They are not saved in the JSON file.
+    """
+
+    title: str
+    description: str
+    level: float
+    parameters: list[str]
+    estimators: dict[str, dict[str, Any]]
+    tables: dict[str, pd.DataFrame]
+    provenance: dict[str, Any]
+    fits: dict[str, Any] = dataclasses.field(default_factory=dict)
+    posteriors: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise KeyError(f"There is no table {name!r}. {nearest(name, self.tables)}")
+        return self.tables[name]
+
+    @property
+    def complete(self) -> bool:
+        """False if any part of the analysis failed. The table `messages` says which."""
+        return not (self["messages"]["severity"] == "error").any()
+
+    def __repr__(self) -> str:
+        table = self["estimates"]
+        table = table.loc[table["parameter"].isin(self.parameters)]
+        table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
+        lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
+        return "\n".join(
+            [*lines, table.to_string(index=False, float_format="{:.4g}".format, na_rep="")]
+        )
+
+
+def _kind(column: pd.Series) -> str:
+    return {"f": "number", "i": "integer", "u": "integer", "b": "boolean"}.get(
+        column.dtype.kind, "text"
+    )
+
+
+def _cell(value: Any, kind: str) -> Any:
+    if pd.isna(value):
+        return None
+    if kind == "text":
+        return show(value)
+    return str(value) if kind == "number" and math.isinf(value) else value
+
+
+def to_json(results: Results) -> str:
+    """Strict JSON, in which a missing number is null and an infinite one is "inf" or "-inf"."""
+    tables = {}
+    for name, table in results.tables.items():
+        kinds = {key: _kind(column) for key, column in table.items()}
+        rows = [{k: _cell(x, kinds[k]) for k, x in row.items()} for row in table.to_dict("records")]
+        tables[name] = {"columns": kinds, "rows": rows}
+    plain = {name: getattr(results, name) for name in _PLAIN}
+    document = {"format": FORMAT, "complete": results.complete, **plain, "tables": tables}
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _inert(text: Any) -> Any:
+    """Text that a spreadsheet would take for a formula, marked as text by a leading apostrophe.
+
+    A semicolon or a tab starts a new cell in some spreadsheets, so text after one is marked too.
+    """
+    if not isinstance(text, str):
+        return text
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])", r"\1'", text)
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    texts = {key: column.map(_inert) for key, column in table.items() if _kind(column) == "text"}
+    return table.assign(**texts).rename(columns=_inert).to_csv(index=False, lineterminator="\r\n")
+
+
+def load_results(path: str | os.PathLike[str]) -> Results:
+    """Open the results that a plan or `report` saved, from their folder or their JSON file."""
+    file = Path(path).expanduser()
+    file = file / FILE if file.is_dir() else file
+    try:
+        document = json.loads(file.read_text(encoding="utf-8-sig"))
+        if (version := document["format"]) > FORMAT:
+            raise DataError(
+                f"{file} has format {version}, and this release of jaxcausal reads formats up to "
+                f"{FORMAT}. Upgrade jaxcausal."
+            )
+        tables = {
+            name: pd.DataFrame(table["rows"], columns=list(table["columns"]), dtype=object).astype(
+                {key: _TYPES[kind] for key, kind in table["columns"].items()}
+            )
+            for name, table in document["tables"].items()
+        }
+        return Results(**{name: document[name] for name in _PLAIN}, tables=tables)
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"{file} cannot be read: {error.strerror or error}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise DataError(f"{file} is not a file of jaxcausal's results, or is damaged.") from error

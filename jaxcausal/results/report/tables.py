@@ -1,0 +1,187 @@
+"""From the contents of a report to its tables, which the page, the JSON and the CSV files share."""
+
+from __future__ import annotations
+
+import datetime
+import importlib.metadata
+import platform
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.columns import show
+from jaxcausal.results.comparison import _row
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.posterior import posterior_probabilities, posterior_summary
+from jaxcausal.results.report import flow
+from jaxcausal.results.report.contents import Contents, Criterion, Finding, labels
+from jaxcausal.results.report.saved import Results
+
+PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
+Named = Iterator[tuple[str, pd.DataFrame]]
+
+
+def results(contents: Contents) -> Results:
+    pieces: dict[str, list[pd.DataFrame]] = {"estimates": []}
+    messages = [("", "warning", type(x).__name__, str(x)) for x in contents.warnings]
+    for finding in contents.findings:
+        for name, table in _tables(finding, contents):
+            if not table.empty:
+                named = table.assign(estimator=finding.name)[["estimator", *table.columns]]
+                pieces.setdefault(name, []).append(named)
+        messages += [(finding.name, "error", "", x) for x in finding.errors]
+        messages += [(finding.name, "warning", type(x).__name__, str(x)) for x in finding.warnings]
+    tables = {name: _joined(parts) for name, parts in pieces.items()}
+    columns = ["estimator", "severity", "kind", "message"]
+    tables["messages"] = pd.DataFrame(list(dict.fromkeys(messages)), columns=columns)
+    described = {}
+    if hasattr(contents.data, "flow"):
+        tables, described = flow.tables(contents.data) | tables, flow.description(contents.data)
+    return Results(
+        title=contents.title,
+        description=contents.description,
+        level=contents.level,
+        parameters=[comparison.parameter for comparison in contents.comparisons()],
+        estimators={x.name: _described(x) for x in contents.findings},
+        tables=tables,
+        provenance={
+            "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            **contents.provenance,
+            "data": {**contents.provenance.get("data", {}), **described},
+            "versions": _versions(),
+        },
+        fits=contents.fits,
+        posteriors={x.name: x.posterior for x in contents.findings if x.posterior is not None},
+    )
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """One table, in which a column that only some parts have keeps its place among the others."""
+    order: list[str] = []
+    for part in parts:
+        position = len(order)
+        for column in reversed(part.columns):
+            if column in order:
+                position = order.index(column)
+            else:
+                order.insert(position, column)
+    rows = [row for part in parts for row in part.to_dict("records")]
+    return pd.DataFrame(rows, columns=order)
+
+
+def _described(finding: Finding) -> dict[str, Any]:
+    sections = {} if finding.fit is None else finding.fit._sections()
+    sections = {name: lines for name, lines in sections.items() if lines and name != "Warnings"}
+    return {
+        "specification": finding.specification,
+        "sections": sections,
+        "priors": finding.priors,
+        "tests": finding.tests,
+    }
+
+
+def _tables(finding: Finding, contents: Contents) -> Named:
+    fit, level, criterion = finding.fit, contents.level, contents.criterion
+    if fit is None:
+        return
+    yield "estimates", _estimates(fit, level, contents.truth)
+    if criterion is not None and criterion.parameter in labels(fit):
+        yield "equivalence", pd.DataFrame([_verdict(fit, criterion)])
+    if (replicates := finding.bootstrap) is not None:
+        table = replicates.summary(level).rename_axis("parameter").reset_index()
+        yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
+    diagnostics = fit.diagnostics()
+    for name, table in (("weights", diagnostics.weights), ("balance", diagnostics.balance)):
+        yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
+    for number, curve in enumerate(finding.curves, 1):
+        table = curve.sensitivity.table
+        yield "sensitivity", table.assign(analysis=number)[["analysis", *table.columns]]
+        for tipping in curve.tipping:
+            yield "tipping_points", _tipping(tipping, number)
+    if finding.posterior is not None:
+        yield from _posterior(finding.posterior, contents)
+
+
+def _estimates(fit: Fit, level: float, truth: Any) -> pd.DataFrame:
+    rows = [{"parameter": name, **_row(fit, name, level)} for name in getattr(fit, "_bounded", ())]
+    rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
+    columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
+    table = pd.DataFrame(rows).reindex(columns=columns)
+    table = table.assign(remark=table["remark"].astype(object).where(table["remark"].notna(), ""))
+    if truth is not None:
+        table["truth"] = [float(truth.get(name, np.nan)) for name in table["parameter"]]
+    return table
+
+
+def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
+    """Two one-sided tests; for bounds, the same verdicts read off their interval."""
+    name, alpha, (low, high) = criterion.parameter, criterion.alpha, criterion.margin
+    keys = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
+    if name in getattr(fit, "_bounded", ()):
+        level, better = 1 - alpha, criterion.better or "higher"  # either end may take all of alpha
+        ends = _row(fit, name, level)
+        above, below = bool(ends["lower"] > low), bool(ends["upper"] < high)
+        ends |= {
+            "equivalent": above and below,
+            "non_inferior": above if better == "higher" else below,
+        }
+        row = {key: ends.get(key, np.nan) for key in keys}
+    else:
+        test = fit.equivalence(criterion.margin, name, alpha=alpha, **criterion.direction)
+        level, better, row = 1 - 2 * alpha, test.better, {key: getattr(test, key) for key in keys}
+    rule = {"margin_lower": low, "margin_upper": high, "alpha": alpha, "better": better}
+    return {"parameter": name, **row, "level": level, **rule}
+
+
+def _tipping(tipping: Any, number: int) -> pd.DataFrame:
+    """A row for each crossing, or one without a `value` if there is none."""
+    table, along = tipping.table, tipping.along
+    others = [x for x in table.columns if x not in (along, "limit", "threshold")]
+    rows = [
+        {
+            "value": row[along],
+            "limit": row["limit"],
+            "threshold": row["threshold"],
+            "given": ", ".join(f"{name} = {row[name]:g}" for name in others),
+        }
+        for row in table.to_dict("records")
+    ] or [{"value": np.nan, "limit": "", "threshold": np.nan, "given": ""}]
+    shared = {
+        "analysis": number,
+        "parameter": tipping.parameter,
+        "conclusion": tipping.conclusion,
+        "along": along,
+        "searched_from": tipping.searched[0],
+        "searched_to": tipping.searched[1],
+    }
+    return pd.DataFrame([shared | row for row in rows])
+
+
+def _posterior(posterior: Any, contents: Contents) -> Named:
+    table, sizes = posterior_summary(posterior, contents.level), posterior.posterior.sizes
+    method = posterior.posterior.attrs.get("method", "")
+    yield (
+        "posterior",
+        table.reset_index().assign(draws=sizes["chain"] * sizes["draw"], method=method),
+    )
+    if (criterion := contents.criterion) is not None and criterion.parameter in table.index:
+        chances = posterior_probabilities(
+            posterior, criterion.margin, criterion.parameter, **criterion.direction
+        )
+        yield "probabilities", pd.DataFrame([{"parameter": criterion.parameter, **chances}])
+
+
+def _versions() -> dict[str, str]:
+    versions = {
+        "jaxcausal": sys.modules["jaxcausal"].__version__,
+        "python": platform.python_version(),
+    }
+    for name in PACKAGES:
+        try:
+            versions[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return versions
