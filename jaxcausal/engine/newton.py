@@ -39,7 +39,7 @@ class Root(NamedTuple):
 
 
 class Point(NamedTuple):
-    """An equation evaluated somewhere. `merit` must fall from one accepted point to the next."""
+    """An equation evaluated somewhere. A lower `merit` is better."""
 
     residual: Array
     merit: Array
@@ -139,7 +139,11 @@ class _Newton(IterativeSolver):
         )
         rejected = state._replace(fraction=jnp.where(first, 0.0, state.fraction / 2))
         slack = 1e-13 * (1 + jnp.abs(state.merit)) if self.maximise else 1e-26
-        better = jnp.isfinite(merit) & (merit <= state.merit + slack)
+        better = merit <= state.merit + slack
+        if not self.maximise:  # Deuflhard's test, which a narrow curved valley does not slow down
+            remaining = jnp.linalg.norm(state.inverse @ residual)
+            better |= remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
+        better &= jnp.isfinite(merit)
         choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
         return OptStep(jnp.where(better, trial, theta), _State(*choose))
 

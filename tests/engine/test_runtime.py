@@ -1,0 +1,90 @@
+import ast
+import contextlib
+import gc
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.monitoring
+import numpy as np
+
+import jaxcausal as jc
+
+PACKAGE = Path(jc.__file__).parent
+SNMM = jc.SNMM(propensity="C(time) + x", censoring="x")
+
+
+@contextlib.contextmanager
+def counting_traces_and_compilations():
+    events = []
+
+    def listener(name, seconds, **_):
+        events.extend([name] if name.startswith("/jax/core/compile") else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def trial(n, seed):
+    return jc.simulate.equivalence_trial(n, loss=0.2, seed=seed).data()
+
+
+def test_other_data_of_similar_size_compile_nothing_and_leak_nothing():
+    with counting_traces_and_compilations() as events:
+        jax.jit(lambda x: x + 1)(1.0)
+        assert events
+        SNMM.fit(trial(200, 0)).bootstrap(5)
+        events.clear()
+        gc.collect()
+        arrays = len(jax.live_arrays())
+        for seed in range(1, 6):
+            SNMM.fit(trial(180 + 10 * seed, seed)).bootstrap(5 * seed)
+        assert not events
+    gc.collect()
+    assert len(jax.live_arrays()) == arrays
+
+
+def test_the_callers_settings_are_left_alone():
+    before = dict(jax.config.values)
+    with jax.numpy_rank_promotion("raise"):
+        fit = SNMM.fit(trial(200, 0))
+    assert fit.params.dtype == np.float64
+    assert jax.numpy.ones(1).dtype == np.float32
+    changed = {name for name in before if jax.config.values[name] != before[name]}
+    assert not changed
+
+
+def test_slow_libraries_wait_until_they_are_needed():
+    code = (
+        "import sys, jaxcausal; "
+        "print(*{'arviz', 'numpyro', 'matplotlib', 'scipy.stats', 'xarray'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-W", "error", "-c", code]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=PACKAGE.parent)
+    assert not result.stdout.strip()
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_imports_run_one_way():
+    layers = ["errors", "engine", "nuisance", "data", "results", "estimators", "simulate", "plans"]
+    using_jaxopt = []
+    for path in PACKAGE.rglob("*.py"):
+        layer, modules = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), list(imports(path))
+        using_jaxopt += [path.name] * any(module.startswith("jaxopt") for module in modules)
+        if layer in layers:
+            used = {m.split(".")[1] for m in modules if m.startswith("jaxcausal.")}
+            assert not used & set(layers[layers.index(layer) + 1 :]), path
+        if layer in ("engine", "nuisance"):
+            assert "pandas" not in modules, path
+    assert using_jaxopt == ["newton.py"]

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import jaxcausal as jc
+from tests import checks
+
+trial = jc.simulate.equivalence_trial
+MODELS = {"propensity": "C(time) + x", "censoring": "x"}
+IPCW = jc.IPCW(**MODELS)
+SMALL = trial(200, loss=0.1)
+
+
+def test_recovers_the_truth_where_the_naive_analyses_do_not():
+    study = trial(8000, loss=0.15)
+    checks.assert_recovers(IPCW.fit(study.data()), study.truth)
+    for naive in (jc.ITT(censoring="x"), jc.PerProtocol(censoring="x")):
+        checks.assert_biased(naive.fit(study.data()), study.truth[["difference"]])
+
+
+def test_recovers_the_truth_under_hidden_confounding_and_hidden_loss():
+    study = trial(8000, loss=0.2, alpha3=0.04, phi3=0.05)
+    checks.assert_biased(jc.IPCW(**MODELS, alpha3=0, phi3=0).fit(study.data()), study.truth)
+    checks.assert_biased(jc.IPCW(**MODELS, alpha3=0.04, phi3=0).fit(study.data()), study.truth)
+    checks.assert_recovers(jc.IPCW(**MODELS, alpha3=0.04, phi3=0.05).fit(study.data()), study.truth)
+
+
+@pytest.mark.parametrize("alpha3", [None, 0.05])
+def test_matches_the_stacked_equations(alpha3):
+    study = trial(400, stopping=0.4, loss=0.2)
+    wide = study.frame.pivot(index="id", columns="time")
+    x, y, off = wide["x"].fillna(0).values, wide["y"][3].values, (wide["a"] == 1).values
+    risk = wide["x"].notna().values & (off.cumsum(1) - off == 0)
+    on = risk & ~off
+    kept = np.column_stack([wide["x"].notna().values[:, 1:], ~np.isnan(y)])
+    complete, y = on[:, -1] & kept[:, -1], np.nan_to_num(y)
+
+    def equations(theta):
+        stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - 50))
+        seen = expit(theta[2] + theta[3] * x)
+        weight = complete[:, None] / (stay * seen)[:, ::-1].cumprod(1)[:, ::-1]
+        first = risk * (on - stay) if alpha3 is None else (risk & off) - weight * (1 - stay)
+        second = on * (kept - seen)
+        sums = [(r * column).sum(1) for r in (first, second) for column in (1, x)]
+        return np.column_stack([*sums, weight[:, 0] * (y - theta[4])])
+
+    theta, se = checks.stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50])
+    fit = jc.IPCW(propensity="x", censoring="x", alpha3=alpha3).fit(study.data())
+    checks.assert_matches(fit, ["mean"], {"estimate": theta[4:], "se": se[4:]})
+    censoring = fit.nuisance["censoring"]
+    np.testing.assert_allclose(censoring[["estimate", "se"]].T, [theta[2:4], se[2:4]], rtol=1e-6)
+    np.testing.assert_allclose(fit.nuisance["propensity"].loc["x"], [theta[1], se[1]], rtol=1e-6)
+
+
+def test_intervals_cover():
+    checks.assert_covers(
+        lambda seed: IPCW.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0
+    )
+
+
+def test_the_antidepressant_trial(reference):
+    roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
+    data = jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
+    for model in (
+        "C(VISIT) * (BASVAL + CHANGE)",
+        jc.Regression("BASVAL + CHANGE", per_period=True),
+    ):
+        fit = jc.IPCW(censoring=model).fit(data)
+        checks.assert_matches(
+            fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ipcw"]
+        )
+
+
+@pytest.mark.parametrize("value", [0, 0.1])
+def test_outcome_dependent_loss_in_nhefs(reference, value):
+    frame, model = reference.frame("nhefs"), "qsmk + sex + age + wt71"
+    entry = reference[f"nhefs_sensitivity_mean_alpha_{value}"]
+    fit = jc.ITT(censoring=model, phi3=value).fit(jc.Panel(frame, outcome="wt82_71"))
+    checks.assert_matches(fit, ["mean"], entry)
+    data = jc.Panel(frame.assign(a=frame["wt82_71"].isna()), outcome="wt82_71", treatment="a")
+    checks.assert_matches(jc.IPCW(propensity=model, alpha3=value).fit(data), ["mean"], entry)
+
+
+@given(st.integers(0, 2**31), st.floats(1e-4, 1e6), st.floats(-1e6, 1e6))
+def test_row_order_names_and_units_do_not_matter(seed, unit, origin):
+    frame = SMALL.frame.sample(frac=1, random_state=seed).rename(columns={"x": "C"})
+    frame = frame.assign(C=unit * frame["C"] + origin * unit, y=unit * (frame["y"] + origin))
+    estimator = jc.IPCW(propensity="C(time) + C", censoring="C", alpha3=0.03 / unit)
+    moved = estimator.fit(jc.Panel(frame, **SMALL.roles))
+    fit = jc.IPCW(**MODELS, alpha3=0.03).fit(SMALL.data())
+    np.testing.assert_allclose(moved.params["difference"] / unit, fit.params["difference"], 1e-6)
+    np.testing.assert_allclose(moved.se / unit, fit.se, rtol=1e-6)
+
+
+def test_redundant_columns_and_squares_in_the_millions_are_ordinary():
+    frame = SMALL.frame.assign(big=3e6 + 10 * SMALL.frame["x"], one=1, twice=2 * SMALL.frame["x"])
+    data = jc.Panel(frame, **SMALL.roles)
+    awkward = jc.IPCW(propensity="big + I(big**2) + one + twice", censoring="x").fit(data)
+    plain = jc.IPCW(propensity="x + I(x**2)", censoring="x").fit(data)
+    checks.assert_same(awkward, plain, 1e-5)
+    assert list(awkward.nuisance["propensity"].loc["new"].index) == [
+        "Intercept",
+        "big",
+        "I(big ** 2)",
+    ]
+
+
+def test_a_period_in_which_nobody_leaves_changes_nothing():
+    frame = SMALL.frame.assign(period=SMALL.frame["time"].astype(str) + "th")
+    first = frame[frame["time"] == 0].assign(time=-1, a=0, y=np.nan, period="before")
+    longer = jc.Panel(frame.merge(first, how="outer"), **SMALL.roles)
+    fit = jc.IPCW(propensity="C(time) + x", censoring="C(time) + x").fit(SMALL.data())
+    for period in ("C(time)", "period"):  # known to be the time, or just another factor
+        formula = f"{period} + x"
+        checks.assert_same(jc.IPCW(propensity=formula, censoring=formula).fit(longer), fit)
+    with pytest.warns(jc.ModelWarning, match=r"at time -1.*C\(time\)"):
+        jc.IPCW(propensity="x", censoring="C(time) + x").fit(longer)
+
+
+def test_separation_warns_and_names_the_column():
+    frame = SMALL.frame.assign(toxic=SMALL.frame["a"] * (SMALL.frame["id"] % 3 == 0))
+    with pytest.warns(jc.PositivityWarning, match=r"through toxic.*subject \d+"):
+        fit = jc.IPCW(propensity="C(time) + x + toxic", censoring="x").fit(
+            jc.Panel(frame, **SMALL.roles)
+        )
+    assert "Positivity fails" in str(fit)
+    with pytest.raises(jc.ConvergenceError, match="propensity"):
+        jc.IPCW(propensity="C(time) + x + toxic", censoring="x", alpha3=0).fit(
+            jc.Panel(frame, **SMALL.roles)
+        )
+
+
+def test_regimes_are_compared_on_the_same_subjects():
+    study = trial(2000, stopping=0.7, periods=2, resuming=0.3)
+    regimes = {"on": 0, "late": [0, 1], "late too": lambda df: df["time"]}
+    fit = jc.IPCW(propensity="C(time) * x", regime=regimes).fit(study.data())
+    checks.assert_recovers(fit, {"mean[on]": 50, "mean[late]": 46, "difference[late]": -4})
+    assert fit.cov.loc["mean[late]", "mean[late too]"] == pytest.approx(fit.se["mean[late]"] ** 2)
