@@ -1,0 +1,50 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEER := $(VENV)-pygformula
+
+.PHONY: demo test test-slow lint bench growth validate clean
+
+demo: $(VENV)/.base
+	$(BIN)/jaxcausal demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench $(PEER)/.installed
+	PYGFORMULA_PYTHON=$(PEER)/bin/python $(BIN)/python -m benchmarks.speed
+
+growth: $(VENV)/.base
+	$(BIN)/python -m benchmarks.growth
+
+validate: $(VENV)/.base
+	$(BIN)/python -m validation
+
+clean:
+	rm -rf $(VENV) $(PEER) build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@ $(VENV)/.base
+
+# pygformula needs an older pandas than the other peers.
+$(PEER)/.installed:
+	$(PYTHON) -m venv $(PEER)
+	$(PEER)/bin/python -m pip install -q "pygformula==1.1.6" "pandas<2.3"
+	touch $@
