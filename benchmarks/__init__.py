@@ -1,0 +1,1 @@
+"""Speed and growth, as ratios within one run."""

@@ -1,0 +1,121 @@
+"""How time and memory grow: `python -m benchmarks.growth [WORD ...]`.
+
+Each measurement is a new process. Memory is the peak resident size during a compiled fit, above
+that with the data frame loaded; it is read from Linux's /proc.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import inspect
+import json
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jaxcausal as jc
+from benchmarks.rows.g_estimation import ESTIMATOR, ROLES, simulated
+from benchmarks.timing import in_new_process, machine, publish, timed
+from validation.cases import CASES
+
+SUBJECTS, PERIODS = 5000, 4
+
+
+def _resident(field: str) -> float:
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
+
+
+def measured(work: Callable[[], Any], warm: bool = True) -> tuple[float, float]:
+    """Seconds, and gigabytes at the peak."""
+    if warm:
+        work()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _resident("VmRSS")
+    seconds, _ = timed(work)
+    peak = _resident("VmHWM") - before
+    return min(seconds, timed(work)[0]) if warm else seconds, peak
+
+
+def tenfold(name: str) -> list[Any]:
+    """A case at its base size, with ten times the subjects, and with ten times the periods."""
+    case = next(case for case in CASES if case.name == name)
+    shapes = [(SUBJECTS, {}), (10 * SUBJECTS, {})]
+    if "periods" in inspect.signature(case.study).parameters:
+        shapes = [(n, {"periods": PERIODS}) for n, _ in shapes]
+        shapes.append((SUBJECTS, {"periods": 10 * PERIODS}))
+    studies = (case.study(n, seed=0, **options) for n, options in shapes)
+    return [measured(lambda s=study: case.estimator.fit(s.data())) for study in studies]
+
+
+def million() -> tuple[float, float]:
+    frame = simulated(1_000_000)
+    return measured(lambda: ESTIMATOR.fit(jc.Panel(frame, **ROLES)), warm=False)
+
+
+def daily() -> tuple[float, float]:
+    study = jc.simulate.equivalence_trial(1000, periods=1000, stopping=0.5, psi=-0.01, loss=0.2)
+    estimator = jc.SNMM(propensity="C(time) + x", censoring="C(time) + x")
+    return measured(lambda: estimator.fit(study.data()), warm=False)
+
+
+def replicates(draws: str) -> tuple[float, float]:
+    fit = ESTIMATOR.fit(jc.Panel(simulated(2000), **ROLES))
+    fit.bootstrap(100, progress=False)
+    return measured(lambda: fit.bootstrap(int(draws), progress=False), warm=False)
+
+
+def grid(points: str) -> tuple[float, float]:
+    fit = ESTIMATOR.fit(jc.Panel(simulated(2000), **ROLES))
+    fit.sensitivity(eta=[0, 1])
+    return measured(lambda: fit.sensitivity(eta=range(int(points)), progress=False), warm=False)
+
+
+def survival() -> tuple[float, float]:
+    case = next(case for case in CASES if isinstance(case.estimator, jc.ContinuousSNMM))
+    study = case.study(100_000, seed=0)
+    return measured(lambda: case.estimator.fit(study.data()), warm=False)
+
+
+LARGE = {
+    "G-estimation, 1,000,000 subjects by 12 periods, first call": ["million"],
+    "G-estimation, 1,000 subjects by 1,000 periods, two intercepts a period, first call": ["daily"],
+    "ContinuousSNMM, 100,000 subjects, first call": ["survival"],
+    "Bootstrap of 2,000 subjects, 200 replicates": ["replicates", "200"],
+    "The same, 2,000 replicates": ["replicates", "2000"],
+    "Sensitivity curve of 2,000 subjects, 40 points": ["grid", "40"],
+    "The same, 400 points": ["grid", "400"],
+}
+
+
+def main(words: list[str]) -> None:
+    if words[:1] == ["--here"]:
+        warnings.simplefilter("ignore", jc.JaxCausalWarning)
+        print(json.dumps(globals()[words[1]](*words[2:])))
+        return
+    first_of_kind = {type(case.estimator).__name__: case for case in reversed(CASES)}
+    growth, large = [], []
+    for kind, case in sorted(first_of_kind.items()):
+        if any(word in kind for word in words or [""]):
+            base, *others = in_new_process("benchmarks.growth", "--here", "tenfold", case.name)
+            ratios = [f"{seconds / base[0]:.1f}x, {size * 1e3:.0f} MB" for seconds, size in others]
+            growth.append([kind, f"{base[0]:.3f} s, {base[1] * 1e3:.0f} MB", *ratios, "n/a"][:4])
+            print(" | ".join(growth[-1]), flush=True)
+    for work, arguments in LARGE.items():
+        if any(word in arguments[0] for word in words or [""]):
+            seconds, size = in_new_process("benchmarks.growth", "--here", *arguments)
+            large.append([work, f"{seconds:.1f}", f"{size:.2f}"])
+            print(" | ".join(large[-1]), flush=True)
+    if not words:
+        header = ("Estimator", "Base: time, memory", "10x subjects", "10x periods")
+        publish("performance.md", "growth", header, growth, machine())
+        publish("performance.md", "large", ("Work", "Seconds", "Peak GB"), large, machine())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,61 @@
+"""A whole script, imports included: g-estimation with censoring weights on NHEFS."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from causaldata import nhefs
+
+from benchmarks.timing import Times, timed
+
+START = """
+import pandas as pd
+df = pd.read_csv("nhefs.csv")
+L = ("sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2)"
+     " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)")
+"""
+OURS = """
+import jaxcausal as jc
+data = jc.Panel(df, outcome="wt82_71", treatment="qsmk")
+fit = jc.SNMM(propensity=L, censoring="qsmk + " + L).fit(data)
+print(fit.params["psi[Intercept]"], fit.se["psi[Intercept]"])
+"""
+PEER = """
+import numpy as np
+from delicatessen import MEstimator
+from delicatessen.estimating_equations import ee_gestimation_snmm, ee_regression
+from delicatessen.utilities import inverse_logit
+from formulaic import model_matrix
+W = model_matrix(L, df).to_numpy(float)
+W[:, 1:] = (W[:, 1:] - W[:, 1:].mean(0)) / W[:, 1:].std(0)
+a, seen = df["qsmk"].to_numpy(), df["wt82_71"].notna().to_numpy(float)
+X, y, k = np.column_stack([W, a]), df["wt82_71"].fillna(0).to_numpy(), 1 + W.shape[1]
+def equations(theta):
+    weights = seen / inverse_logit(X @ theta[k:])
+    return np.vstack([ee_gestimation_snmm(theta[:k], y, a, W, W[:, :1], weights=weights),
+                      ee_regression(theta[k:], X, seen, "logistic")])
+estimator = MEstimator(equations, init=[0.0] * k + [3.0] + [0.0] * (k - 1))
+estimator.estimate()
+print(estimator.theta[0], estimator.variance[0, 0] ** 0.5)
+"""
+
+
+def script() -> Times:
+    with tempfile.TemporaryDirectory() as folder:
+        nhefs.load_pandas().data.to_csv(f"{folder}/nhefs.csv")
+        environment = {**os.environ, "JAXCAUSAL_CACHE": f"{folder}/cache"}
+
+        def run(code: str) -> np.ndarray:
+            command = [sys.executable, "-c", START + code]
+            output = subprocess.check_output(command, cwd=folder, env=environment)
+            return np.array(output.split(), float)
+
+        cold, _ = timed(lambda: run(OURS))
+        warm, result = timed(lambda: run(OURS), 5)
+        peer, expected = timed(lambda: run(PEER), 5)
+    np.testing.assert_allclose(result, expected, rtol=1e-4)
+    return Times(peer, cold, warm)

@@ -1,0 +1,82 @@
+"""Run the comparisons, each in a new process: `python -m benchmarks.speed [NAME ...]`.
+
+With no names it runs them all and rewrites the table in docs/performance.md.
+"""
+
+from __future__ import annotations
+
+import importlib
+import json
+import sys
+
+from benchmarks.timing import Times, in_new_process, machine, publish
+
+# name: work, peer, target
+ROWS = {
+    "g_estimation.from_matrices": (
+        "G-estimation and its sandwich, from design matrices",
+        "delicatessen",
+        "30x compiled, 3x first",
+    ),
+    "g_estimation.from_frame": (
+        "The same, from DataFrame to summary",
+        "delicatessen, formulaic",
+        "12x compiled",
+    ),
+    "g_estimation.bootstrap": (
+        "500 bootstrap replicates of it",
+        "statsmodels GLM loop",
+        "50x compiled, 15x first",
+    ),
+    "yang_lok.table": (
+        "45 settings of eta by 500 replicates",
+        "our own single setting",
+        "0.5x compiled",
+    ),
+    "likelihood.sandwich": (
+        "Likelihood (17) and its sandwich",
+        "NumPy, SciPy's BFGS",
+        "20x compiled",
+    ),
+    "g_formula.two_regimes": (
+        "G-formula with standard errors",
+        "pygformula, without them",
+        "10x compiled",
+    ),
+    "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
+    "nhefs.script": (
+        "A whole NHEFS script in a new process",
+        "delicatessen",
+        "0.67x with a warm cache",
+    ),
+}
+HEADER = (
+    "Work",
+    "Peer",
+    "Peer (s)",
+    "First call (s)",
+    "Compiled (s)",
+    "First",
+    "Compiled",
+    "Target",
+)
+
+
+def main(names: list[str]) -> None:
+    if names[:1] == ["--here"]:
+        module, function = names[1].split(".")
+        print(json.dumps(getattr(importlib.import_module(f"benchmarks.rows.{module}"), function)()))
+        return
+    table = []
+    for name in names or ROWS:
+        work, peer, target = ROWS[name]
+        times = Times(*in_new_process("benchmarks.speed", "--here", name))
+        ratios = [f"{times.peer / own:.3g}x" for own in (times.first, times.compiled)]
+        table.append([work, peer, *(f"{seconds:.3g}" for seconds in times), *ratios, target])
+        print(" | ".join(table[-1]), flush=True)
+    if not names:
+        publish("performance.md", "speed", HEADER, table, machine())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,53 @@
+"""`python -m validation [--studies N] [WORD ...]`: bias, standard errors and coverage.
+
+With no words it runs every case and rewrites the tables of docs/validation.md. With words, it runs
+the cases whose names contain one, and only prints.
+"""
+
+from __future__ import annotations
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import os
+
+from benchmarks.timing import publish
+from validation.cases import CASES
+from validation.coverage import SMALL_CASES, row
+
+
+def _one_core_each(cores: multiprocessing.Queue) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--studies", type=int, default=1000)
+    options = parser.parse_args()
+    names = [c.name for c in CASES if any(word in c.name for word in options.words or [""])]
+    jobs = [(name, False) for name in names] + [(n, True) for n in SMALL_CASES if n in names]
+    os.environ.update(JAXCAUSAL_COMPILE="full", OPENBLAS_NUM_THREADS="1")
+    context = multiprocessing.get_context("spawn")
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(2)
+    queue, tables = context.Queue(), {False: [], True: []}
+    for core in cores:
+        queue.put(core)
+    with concurrent.futures.ProcessPoolExecutor(
+        len(cores), context, _one_core_each, (queue,)
+    ) as pool:
+        futures = [pool.submit(row, name, options.studies, small) for name, small in jobs]
+        for (_, small), future in zip(jobs, futures, strict=True):
+            tables[small].append(future.result())
+            print(" | ".join(tables[small][-1]), flush=True)
+    if not options.words:
+        note = f"{options.studies:,} studies a row."
+        header = ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed")
+        publish("validation.md", "coverage", header, tables[False], note)
+        header = ("Case", "Sandwich covers", "Failed", "Jackknife covers", "Failed")
+        publish("validation.md", "small samples", header, tables[True], note)
+
+
+if __name__ == "__main__":
+    main()
