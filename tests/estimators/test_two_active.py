@@ -331,12 +331,14 @@ def test_row_order_names_and_units_do_not_matter(study, fit, seed, unit):
         ({"exposure": None}, jc.SpecificationError, "needs exposure="),
         ({"exposure": "band"}, jc.SpecificationError, "one of its levels"),
         ({"full_compliance": {"doze": 1}}, jc.SpecificationError, "Did you mean 'dose'"),
+        ({"censoring": "x1", "phi3": {"A": 0.1}}, jc.SpecificationError, "phi3 has the key 'A'"),
         ({"contamination": True}, jc.SpecificationError, "dose_a"),
         ({"start": {"a": 1}}, jc.SpecificationError, "only to an exposure that is a function"),
     ],
 )
 def test_bad_specifications(study, keywords, error, words):
     frame = study.frame.assign(constant=1.0, band=np.where(study.frame["dose"] > 0.5, "hi", "lo"))
+    frame["y"] = frame["y"].mask((frame.index % 9 == 0) & ("censoring" in keywords))
     frame["gappy"] = frame["x2"].mask(frame.index == 3)
     with pytest.raises(error, match=words):
         jc.TwoActiveSMM(**{"exposure": "dose", "covariates": "x1 + x2", **keywords}).fit(
