@@ -39,10 +39,12 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
         raise SpecificationError(f"A share of subjects must be from 0 to below 1, not {loss}.")
     generator = np.random.default_rng(seed)
     z, x, a = np.zeros((3, periods + 1, n))
+    inertia = np.log(max(1, periods / 4))  # so that some never switch, however long the study
     for m in range(1, periods + 1):
         z[m] = generator.random(n) < (0.4 if m == 1 else _flare(z[m - 1], a[m - 1]))
         x[m] = 0.5 * x[m - 1] + 0.5 * z[m] - 0.4 * a[m - 1] + generator.standard_normal(n)
-        a[m] = generator.random(n) < expit(-2 + 0.7 * x[m] + 0.5 * z[m] + 4 * a[m - 1])
+        habit = (2 + inertia) * (2 * a[m - 1] - 1)
+        a[m] = generator.random(n) < expit(habit + 0.7 * x[m] + 0.5 * z[m])
     y = np.full((periods + 1, n), np.nan)
     y[-1] = 10 + 2 * x[-1] + 1.5 * z[-1] + 0.3 * x.sum(axis=0) - 0.5 * a.sum(axis=0)
     y[-1] += 2 * generator.standard_normal(n)
@@ -51,7 +53,12 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
     y[-1, ~kept[-1]] = np.nan
     present = np.vstack([np.ones(n, bool), kept[:-1]]).T
     subject, time = np.nonzero(present)
-    columns = {"z": z.astype(np.int8), "x": x, "a": a.astype(np.int8), "y": y}
+    columns: dict[str, np.ndarray] = {
+        "z": z.astype(np.int8),
+        "x": x,
+        "a": a.astype(np.int8),
+        "y": y,
+    }
     frame = pd.DataFrame({"id": subject, "time": time})
     frame = frame.assign(**{name: values[1:].T[present] for name, values in columns.items()})
     never, always = _mean(0, periods), _mean(1, periods)

@@ -135,6 +135,17 @@ class TestIndependentComputations:
         np.testing.assert_allclose([*fitted.params, *fitted.se], [theta[0], se[0]], rtol=1e-6)
         assert fitted.summary()["monte_carlo_error"].iloc[0] == 0
 
+    def test_coincides_with_beta_i_and_beta_mar_in_the_linear_normal_case(self):
+        data = jc.simulate.equivalence_trial(400, periods=3, stopping=0.4).data()
+        covariates = {"x": jc.Regression("lag(x) + lag(x, 2)", per_period=True)}
+        fitted = jc.GFormula(covariates=covariates, outcome="x + lag(x) + lag(x, 2)").fit(data)
+        for other in (
+            jc.ICE(outcome="x", sweep=True),
+            jc.MarginalLikelihood(covariates=covariates),
+        ):
+            row = other.fit(data).summary().loc["mean", ["estimate", "se"]]
+            np.testing.assert_allclose(row, [*fitted.params, *fitted.se], rtol=1e-6)
+
     def test_mixed_regime_against_a_sum_over_all_histories(self):
         frame = jc.simulate.feedback_study(1000, periods=3, seed=2).frame
         frame["y"] = (frame["y"] > 11).where(frame["y"].notna()).astype(float)
@@ -354,7 +365,7 @@ class TestSimulation:
         assert "fitted on everyone" in fit._repr_html_()
         doubled = fit.contrast(lambda p: 2 * p["difference"])
         assert doubled.monte_carlo_error.item() == pytest.approx(2 * fit.monte_carlo_error.iloc[-1])
-        assert pickle.loads(pickle.dumps(fit.estimator)) == fit.estimator
+        assert pickle.loads(pickle.dumps(fit)).monte_carlo_error.equals(fit.monte_carlo_error)
 
 
 @pytest.mark.parametrize(
@@ -369,6 +380,7 @@ class TestSimulation:
         ({"covariates": ["x"]}, "must be a dict"),
         ({"outcome": "y + a"}, "outcome itself"),
         ({"outcome": "I(x - x.mean()) + a"}, r"mean\(\)"),
+        ({"outcome": "C(z) + a", "bounds": {"z": (0, 1)}}, "family='ordinal'"),
         ({"link": "logit"}, "outside its bounds"),
         ({"bounds": {"x": (0, 1)}}, "'x' is outside its bounds"),
         ({"bounds": {"x": (1, 0)}}, "two finite numbers"),
@@ -393,3 +405,9 @@ def test_warns_of_a_regime_that_nobody_follows(study):
     frame = study.frame[study.frame.groupby("id")["a"].transform("min") == 0]
     with pytest.warns(jc.PositivityWarning, match="extrapolation"):
         estimator().fit(jc.Panel(frame, **ROLES))
+
+
+def test_warns_of_a_model_with_few_rows(study):
+    frame = study.frame[study.frame["id"] < 14]
+    with pytest.warns(jc.PositivityWarning, match="outcome model has 5 terms"):
+        estimator(regime=0).fit(jc.Panel(frame, **ROLES))

@@ -117,7 +117,8 @@ class _Check:
 
     def simulated(self) -> dict[Key, float]:
         simulation, theta, roles = self.simulation, self.theta, self.cohort.roles
-        policy, sums = simulation.policy, collections.defaultdict(lambda: np.zeros(2))
+        policy = simulation.policy
+        sums: dict[Key, np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
         sampling = self.cohort.hosts.joined(self.weights)[simulation.sources.order]
 
         def add(name: str, values: Any, levels: Any, paths: Paths, weights: np.ndarray) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
 from jaxcausal.data.laws import build_law
-from jaxcausal.data.syntax import Column, Expression, Formula
+from jaxcausal.data.syntax import Column, Expression, Formula, History
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.gformula.recipes import Recipe
 from jaxcausal.estimators.options import FAMILIES, formula_of
@@ -61,6 +61,26 @@ def require_row_by_row(expression: Expression, model: str) -> None:
             "Use lag() and cum() for the past, and put center(), scale() and splines outside "
             "them, as in center(lag(x))."
         )
+
+
+def refuse_levels_of_numbers(built: list[Built], drawn: int) -> None:
+    """The first `drawn` models are of covariates. A continuous one has no levels for C()."""
+    continuous = {
+        m.recipe.column: m.law.family
+        for m in built[:drawn]
+        if m.law.family in ("normal", "bounded")
+    }
+    for formula in (model.recipe.encoder.formula for model in built):
+        for key in re.findall(r"\bC\(\s*(_v\d+_)\s*[,)]", formula.expression.code):
+            variable = formula.expression.named[key]
+            if isinstance(variable, History) and variable.kind != "baseline":
+                variable = variable.inner.named.get(variable.inner.code.strip(), variable)
+            if isinstance(variable, Column) and (name := variable.name) in continuous:
+                raise SpecificationError(
+                    f"The {formula.model} model takes {name!r} for levels, with C(), but it would "
+                    f"be drawn from a {continuous[name]} law. Give its model as "
+                    "jc.Regression(formula, family='ordinal') or family='multinomial'."
+                )
 
 
 def _design(

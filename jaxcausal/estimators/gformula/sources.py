@@ -85,7 +85,7 @@ class Sources:
                 schedule[name] = by_period
         first, timed = {}, {}
         for name in sorted({*used, *covariates} - {roles.exposure}):
-            values = rows.column(name, labels=name != roles.time)
+            values: Any = rows.column(name, labels=name != roles.time)
             if name in schedule:
                 timed[name] = hosts.gather(values[longest])[source]
             else:
@@ -95,7 +95,8 @@ class Sources:
         order = np.lexsort([hosts.joined(cohort.members), outcome, *keys])
         time_labels = None
         if roles.time in timed:
-            time_labels = hosts.gather(rows.column(roles.time, labels=True)[longest])[source]
+            values = rows.column(roles.time, labels=True)
+            time_labels = hosts.gather(values[longest])[source]
         return cls(
             roles=roles,
             periods=cohort.periods,

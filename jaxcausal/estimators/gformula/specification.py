@@ -118,6 +118,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             built.append(treatment_model(cohort, regime.model, counted))
             summary.describe(cohort, setup, regime.model, built[-1], everyone=True)
 
+        models.refuse_levels_of_numbers(built, drawn)
         recipes = models.placed(built)
         calls = (call for _, expression in expressions for call in expression.histories())
         setup.extras["simulation"] = Simulation(
