@@ -153,7 +153,7 @@ def describe(
         if (error := float(solution.notes["quadrature error"])) > QUADRATURE_TOLERANCE:
             yield ConvergenceWarning(
                 f"The integrals over Y(d){place} have a relative error of about {error:.1g}. "
-                f"Raise nodes= above {spec.nodes}."
+                f"Raise nodes= above {spec.nodes}, or use a distribution with a lighter tail."
             )
 
     setup.checks.append(accuracy)

@@ -158,6 +158,7 @@ def numpyro_outcome(
         origin=0.0,
         unit=1.0,
         atoms=atoms,
+        truncated=law.support is constraints.nonnegative_integer,
         kind=kind,
         names=names,
         initial=initial,

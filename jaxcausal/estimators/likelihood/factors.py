@@ -13,6 +13,15 @@ from jaxcausal.nuisance.staying import Staying
 Pair = tuple[Array, Array]  # a factor's regression coefficients, and its other parameters
 
 
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """log(1 + exp(x)), with derivatives that cost no logarithm."""
+    return jnp.maximum(x, 0.0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
 class Covariate(Arrays):
     """f(L_m | past, Y(d)): a law whose predictors gain a slope times (Y(d) - centre) / spread.
 
@@ -148,10 +157,19 @@ class Departure(Arrays):
 
     def log_density(self, theta: Pair, predictor: Array) -> Array:
         against = jnp.where(self.staying.leaves, predictor[0], -predictor[0])
-        return jnp.where(self.rows, -jax.nn.softplus(against), 0.0)
+        return jnp.where(self.rows, -_softplus(against), 0.0)
 
     def start(self, uniform: Array, y: Array) -> Pair:
-        return self.staying.start(uniform), jnp.zeros(0)
+        """The slopes of a linear discriminant, which are near those of the logistic model."""
+        design, leaves = self.design, self.staying.leaves
+        flat = self.staying.start(uniform)
+        rate = jax.nn.sigmoid(-design.predict(flat))
+        information = design.average(rate * (1 - rate), uniform[:, None] * design.rows)
+        information = information @ design.shares / design.shares.sum()
+        slopes = design.project(rate - leaves, uniform)[design.intercepts :] / information
+        slopes *= jnp.minimum(1.0, 1.5 / jnp.sqrt(slopes @ slopes + 1e-30))
+        shift = (0.5 - 1 / (1 + jnp.exp(flat[: len(design.centres)]))) * (slopes @ slopes)
+        return (flat + design.constant(shift)).at[design.intercepts :].add(slopes), jnp.zeros(0)
 
     def reported(self, theta: Pair) -> Array:
         return self.design.raw(self._coefficients(theta))

@@ -7,6 +7,7 @@ Without a blip, H is Y for those who stay on protocol, and is integrated out for
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver, in_batches
+from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.blips import Blip
-from jaxcausal.estimators.likelihood import quadrature
+from jaxcausal.estimators.likelihood import hessians, quadrature
 from jaxcausal.estimators.likelihood.factors import Covariate, Departure, Factor, Pair
 from jaxcausal.estimators.likelihood.outcomes import LOG_ROOT_2PI, Outcome
 from jaxcausal.nuisance.design import RIDGE
@@ -26,6 +27,7 @@ from jaxcausal.nuisance.staying import FollowUp
 # The solver forgives a fall of 1e-13 times the objective. Raised by this much, the objective may
 # also fall by the little that moving the quadrature nodes costs.
 QUADRATURE_OFFSET = 1e4
+IN_CACHE = 32  # the Hessian's columns are quickest in batches this much smaller than the solver's
 DEGENERATE = np.log(1e-5)  # of a standard deviation, on a scale of order 1
 
 
@@ -85,8 +87,9 @@ class Likelihood(Model):
 
     def prepared(self, uniform: Array, weights: Array) -> Likelihood:
         """With the scales that make every parameter of order 1."""
+        y = self._first_guess
         factors = tuple(
-            factor.prepared(uniform, weights, self.y) if isinstance(factor, Departure) else factor
+            factor.prepared(uniform, weights, y) if isinstance(factor, Departure) else factor
             for factor in self.factors
         )
         if self.blip is None:
@@ -94,6 +97,10 @@ class Likelihood(Model):
         slopes = jax.jacfwd(self.blipped_down)(self.blip.start)
         sizes = jnp.sqrt(uniform @ slopes**2) / self.spread
         return self.replace(factors=factors, steps=1 / jnp.where(sizes > 0, sizes, 1.0))
+
+    @property
+    def _first_guess(self) -> Array:
+        return self.y if self.blip is None else self.blipped_down(self.blip.start)
 
     @property
     def sizes(self) -> list[int]:
@@ -117,7 +124,7 @@ class Likelihood(Model):
         return Parameters(pairs, outcome, psi, alpha3)
 
     def start(self, solve: Solver) -> Array:
-        y = self.y if self.blip is None else self.blipped_down(self.blip.start)
+        y = self._first_guess
         pairs = [factor.start(solve.uniform, y) for factor in self.factors]
         pieces = [pair[i] for i in (0, 1) for pair in pairs]
         last = jnp.zeros(sum(self.sizes[-2:]))
@@ -147,16 +154,24 @@ class Likelihood(Model):
             return (
                 self._in_closed_form(parameters) if self.closed_form else self._summed(parameters)
             )
-        y, total = self.y, jnp.zeros_like(self.y)
+        y, total = self.marginal(parameters)
+        total += sum(self.factor(i, parameters, y) for i in range(len(self.factors)))
+        return Subjects(total, y, jnp.zeros_like(y), jnp.zeros_like(y))
+
+    def marginal(self, parameters: Parameters) -> tuple[Array, Array]:
+        """H, and log (dH/dY) f(H)."""
+        y, log_slope = self.y, 0.0
         if self.exposure is not None:
             y = self.blipped_down(parameters.psi)
         elif self.blip is not None:
-            y, slope = jax.jvp(lambda y: self.blipped_down(parameters.psi, y), (y,), (total + 1,))
-            total = jnp.log(slope)
-        total += self.outcome.log_density(parameters.outcome, y)
-        for factor, theta in zip(self.factors, parameters.factors, strict=True):
-            total += factor.log_density(theta, factor.predictor(theta, y)).sum(axis=1)
-        return Subjects(total, y, jnp.zeros_like(y), jnp.zeros_like(y))
+            remove = functools.partial(self.blipped_down, parameters.psi)
+            y, slope = jax.jvp(remove, (y,), (jnp.ones_like(y),))
+            log_slope = jnp.log(slope)
+        return y, log_slope + self.outcome.log_density(parameters.outcome, y)
+
+    def factor(self, i: int, parameters: Parameters, y: Array) -> Array:
+        factor, theta = self.factors[i], parameters.factors[i]
+        return factor.log_density(theta, factor.predictor(theta, y)).sum(axis=1)
 
     def _normal_factors(self, parameters: Parameters, y: Array) -> tuple[Array, Array, Array]:
         """Their log density is quadratic in Y(d): its value, slope and minus its curvature at y."""
@@ -214,7 +229,7 @@ class Likelihood(Model):
         total = shares.sum(axis=0)
         shares /= total
         mean = (shares * nodes).sum(axis=0)
-        error = quadrature.error(shares) if atoms is None else shares[-1] * (len(atoms) > 2)
+        error = quadrature.error(shares) if atoms is None else shares[-1] * self.outcome.truncated
         variance = (shares * (nodes - mean) ** 2).sum(axis=0)
         return Subjects(largest + jnp.log(total), mean, variance, jnp.where(self.known, 0.0, error))
 
@@ -227,46 +242,25 @@ class Likelihood(Model):
         nuisance = sum(self.sizes[:-2])
         offset = 0.0 if self.known is None or self.closed_form else QUADRATURE_OFFSET
 
-        def evaluate(theta: Array) -> tuple[Array, Subjects]:
-            parameters = self.unpack(theta, sensitivity)
-            subjects = self.subjects(parameters)
-            value = weights @ subjects.log_likelihood - RIDGE * (theta[:nuisance] ** 2).sum() / 2
-            return value + offset - (0.0 if penalty is None else penalty(parameters)), subjects
+        def unpack(theta: Array) -> Parameters:
+            return self.unpack(theta, sensitivity)
+
+        def spring(theta: Array) -> Array:
+            return 0.0 if penalty is None else penalty(unpack(theta))
+
+        def objective(theta: Array) -> Array:
+            value = weights @ self.subjects(unpack(theta)).log_likelihood - spring(theta)
+            return value - RIDGE * (theta[:nuisance] ** 2).sum() / 2 + offset
 
         def hessian(theta: Array) -> Array:
-            _, push, subjects = jax.linearize(jax.grad(evaluate, has_aux=True), theta, has_aux=True)
-            corner = self._corner(self.unpack(theta, sensitivity), subjects, weights)
-            given = len(corner)
-            border = in_batches(push, jnp.eye(theta.size)[given:], solve.batch)
-            return jnp.concatenate([jnp.concatenate([corner, border[:, :given].T], axis=1), border])
+            curvature = hessians.apart if self.known is None else hessians.together
+            matrix = curvature(
+                self, unpack, spring, theta, weights, max(1, solve.batch // IN_CACHE)
+            )
+            return matrix - RIDGE * jnp.diag(1.0 * (jnp.arange(theta.size) < nuisance))
 
-        return solve.maximum(
-            "likelihood",
-            lambda theta: evaluate(theta)[0],
-            self.start(solve),
-            hessian=hessian,
-            nuisance=nuisance,
-        )
-
-    def _corner(self, parameters: Parameters, subjects: Subjects, weights: Array) -> Array:
-        """The Hessian in the first regressions' coefficients, by Louis's identity.
-
-        It is that with Y(d) known, plus the variance over Y(d) of a score that is linear in it.
-        """
-        blocks, pulls = [jnp.zeros((0, 0))], [jnp.zeros((len(weights), 0))]
-        for factor, theta in zip(self.factors[: self.blocks], parameters.factors, strict=False):
-            design, predictor = factor.design, factor.predictor(theta, subjects.mean)
-            slope = jax.grad(lambda x, f=factor, t=theta: f.log_density(t, x).sum())
-            curvature = jax.jvp(slope, (predictor,), (jnp.ones_like(predictor),))[1][0]
-            blocks.append(design.hessian(-weights[:, None] * curvature))
-            if self.known is not None and isinstance(factor, Covariate):
-                pull = factor.pull(theta)
-                pulls += [pull[:, : design.intercepts], (design.columns * pull).sum(axis=2).T]
-        corner = jax.scipy.linalg.block_diag(*blocks)
-        if self.known is None:
-            return corner
-        scores = jnp.concatenate(pulls, axis=1)
-        return corner + (scores.T * (weights * subjects.variance)) @ scores
+        start = self.start(solve)
+        return solve.maximum("likelihood", objective, start, hessian=hessian, nuisance=nuisance)
 
     def _record(self, solve: Solver, parameters: Parameters, weights: Array) -> None:
         subjects = self.subjects(parameters)

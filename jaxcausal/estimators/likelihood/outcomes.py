@@ -33,6 +33,7 @@ class Outcome(Arrays):
     origin: Array = shared()
     unit: Array = shared()
     atoms: Array | None = shared(default=None)  # the values of a discrete law
+    truncated: bool = static(default=False)  # it has larger values than those
 
     @property
     def extras(self) -> tuple[str, ...]:
