@@ -123,8 +123,8 @@ class Episodes:
             if switched is None and np.mean(moment[group] == 0) > 0.5:
                 raise DataError(
                     f"Most of one arm switches at time 0 (column {switch!r}, as for "
-                    f"{where(first(group & (moment == 0)))}). If 0 means no switch, make it missing. "
-                    "Or give switched=, a column that marks those who switch."
+                    f"{where(first(group & (moment == 0)))}). If 0 means no switch, make it "
+                    "missing. Or give switched=, a column that marks those who switch."
                 )
         splits = (moment > 0) & (moment < stop)
         start, treated, number = (_unused(x, frame) for x in ("start", "treated", "id"))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -140,7 +142,7 @@ def continuous_trial(
     standard, edges = generator.standard_normal(n), np.linspace(0, 2, periods + 1)
     marker, dose, taken = np.zeros(n), np.zeros(n), np.zeros(n)
     followed, frames = np.ones(n, bool), []
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in itertools.pairwise(edges):
         marker = (
             0.4 * marker + 0.5 * standard + 0.8 * generator.standard_normal(n) - 0.3 * (dose != 0)
         )

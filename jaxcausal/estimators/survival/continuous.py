@@ -29,7 +29,7 @@ from jaxcausal.results.setup import Setup
 
 
 class Departure(Model):
-    """H(psi) is unrelated to the hazard of first leaving the protocol, and to the dose then taken."""
+    """H(psi) is unrelated to the hazard of first leaving the protocol, and to its dose."""
 
     layout: Layout
     flow: Flow
@@ -172,8 +172,8 @@ class _Continuous(FollowsEpisodes[ContinuousFit]):
             setup.warnings.append(
                 DataWarning(
                     f"{early.sum()} subjects{cohort.place} stop early but have a value of the "
-                    f"outcome {cohort.roles.outcome!r} ({cohort.who(early)}). It was taken as their "
-                    "final outcome. Give Episodes end= to say when each was due to be measured."
+                    f"outcome {cohort.roles.outcome!r} ({cohort.who(early)}). It was taken as "
+                    "final. Give Episodes end= to say when each was due to be measured."
                 )
             )
         finished = ~lost & ~np.any(lost & (cohort.exit == end))

@@ -157,7 +157,7 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
         setup.checks.append(functools.partial(_weight_warnings, cohort, decisions.at_risk, row))
         setup.assumptions += [
             "Treatment depends on prognosis only through the measured past.",
-            "The propensity and structural models are right, and either treatment is always possible.",
+            "The models are right, and either treatment is possible at every decision.",
         ]
         return WeightedCox(
             layout=cohort.layout(),

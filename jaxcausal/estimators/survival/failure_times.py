@@ -106,7 +106,7 @@ class SNFTMFit(Tested, WatchesRows):
         return require_finite(total * units[:, None] * scores, psi).reshape(shape)[()]
 
     def score_test(self, psi: Any = 0.0, arm: Any = None) -> Test:
-        """The robust test that the whole of psi has this value. It allows for every fitted model."""
+        """The robust test that the whole of psi has this value, through every fitted model."""
         part = self._arm(arm)
         points, _ = self._points(part, np.full(len(part.labels), psi) if np.ndim(psi) == 0 else psi)
         if len(points) > 1:

@@ -162,8 +162,8 @@ def thin_support(cohort: Histories, weights: np.ndarray) -> Iterator[JaxCausalWa
     counted, effective = np.count_nonzero(weights), weights.sum() ** 2 / (weights**2).sum()
     if effective < max(0.1 * counted, min(10, len(weights) / 5)):
         yield PositivityWarning(
-            f"Support is thin{cohort.place}: {counted} of {len(weights)} subjects carry weight, and "
-            f"their effective number is {effective:.1f}. The largest weight is "
+            f"Support is thin{cohort.place}: {counted} of {len(weights)} subjects carry weight, "
+            f"and their effective number is {effective:.1f}. The largest weight is "
             f"{weights.max() / weights.sum():.0%} of the total "
             f"({cohort.who(weights == weights.max())}). The estimate and its standard error are "
             "unreliable; see fit.diagnostics()."
