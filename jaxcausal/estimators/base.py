@@ -112,7 +112,7 @@ class Estimator(Generic[Result]):
                 setup = Setup(active)
                 sampling = subjects.weights[cohort.members]
                 problem = Problem(estimator._model(cohort, setup), sampling, devices, room)
-                values = settings.specified(self, setup, arm, arms)
+                values = settings.specified(self, setup, arm, subjects.arms)
                 solution = problem.solve(values)
                 require_solved(solution, setup, place(arm, regime))
                 members = devices.hosts.joined(cohort.members)
