@@ -92,8 +92,8 @@ def _children(
         score = np.clip(np.round(score), 1, 24).astype(int)
         rule, draw = _rule(score), generator.logistic(size=n)
         if h is None:
-            push = 3.9 * (rule - 1) + 0.7 * (level - 1) + 0.6 * stress + SITES[site] + draw
-            level = (push > -2.3).astype(int) + (push > 2.3)
+            push = 3.9 * (rule - 1) + 0.5 * (level - 1) + 0.4 * stress + SITES[site] + draw
+            level = (push > -2.1).astype(int) + (push > 2.1)
         else:
             usual = (draw[:, None] < _usual_log_odds()[m][rule]).sum(axis=1)
             level = np.where(generator.random(n) < h, rule, usual)
@@ -119,7 +119,7 @@ def _usual_log_odds() -> np.ndarray:
         above = np.column_stack([np.ones(3), expit(log_odds(theta)), np.zeros(3)])
         return -(shares * np.log(-np.diff(above))).sum()
 
-    staff = _children(np.random.default_rng(0), 200_000)
+    staff = _children(np.random.default_rng(0), 100_000)
     cells = 3 * _rule(staff["score"]) + staff["level"]
     tables = [np.bincount(row, minlength=9).reshape(3, 3) / len(row) for row in cells]
     return np.array([log_odds(minimize(deviance, np.ones(4), (table,)).x) for table in tables])
@@ -127,7 +127,7 @@ def _usual_log_odds() -> np.ndarray:
 
 @functools.cache
 def _effect(h: float) -> float:
-    children = _children(np.random.default_rng(1), 200_000, h)
+    children = _children(np.random.default_rng(1), 50_000, h)
     return float((children["change"] - 0.12 * children["stress"]).sum(axis=0).mean())
 
 

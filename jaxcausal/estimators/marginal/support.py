@@ -18,7 +18,7 @@ from jaxcausal.errors import (
     ModelWarning,
     PositivityWarning,
 )
-from jaxcausal.estimators.marginal import treatment
+from jaxcausal.estimators.marginal import stated, treatment
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime, require_probabilities
 from jaxcausal.nuisance.treatment import Policy
 from jaxcausal.results.diagnostics import thin_support
@@ -43,13 +43,13 @@ class Course:
         rule = regime.rule if isinstance(regime, MixedRegime) else regime
         prescribed = chances = None
         if isinstance(rule, RandomRegime):
-            chances = treatment.chances_on_rows(cohort, rule.probabilities, "regime")
+            chances = stated.chances_on_rows(cohort, rule.probabilities, "regime")
             allowed = np.zeros_like(cohort.present)
             for level, chance in chances.items():
                 allowed |= (cohort.coded == level) & (cohort.spread(chance) > 0)
         else:
             prescribed = cohort.prescribed(rule)
-            treatment.refuse_peeking(cohort, rule, "regime")
+            stated.refuse_peeking(cohort, rule, "regime")
             allowed = cohort.coded == prescribed
         if isinstance(regime, MixedRegime) and regime.h < 1:
             allowed = cohort.present
@@ -104,7 +104,7 @@ class Course:
 
     def _rule(self) -> np.ndarray:
         if self.chances is not None:
-            return treatment.on_levels(self.cohort, self.chances)
+            return stated.on_levels(self.cohort, self.chances)
         return (self.prescribed == self.cohort.levels[:, None, None]) * 1.0
 
     def check(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import pandas as pd
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
 from jaxcausal.data.laws import MOST_LEVELS
-from jaxcausal.data.syntax import parse_expression
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.estimators.marginal.stated import chances_on_rows, on_levels
 from jaxcausal.estimators.options import Known, Regression, formula_of
-from jaxcausal.estimators.regimes import Chances, require_probabilities, stated
+from jaxcausal.estimators.regimes import require_probabilities
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.treatment import Treatment
 from jaxcausal.results.setup import Setup
@@ -66,57 +66,6 @@ def settled(cohort: Cohort) -> np.ndarray:
             if cohort.count(had) >= fewest and not cohort.hosts.any(had & (after != level)):
                 result[:, 1:] |= before == level
     return np.logical_or.accumulate(result, axis=1) & cohort.present
-
-
-def chances_on_rows(cohort: Cohort, given: Any, name: str) -> Chances:
-    """Stated probabilities, a value per row, with levels on the scale of `cohort.coded`."""
-
-    def evaluate(text: str) -> Any:
-        columns = cohort.rows.names
-        expression = parse_expression(f"`{text}`" if text in columns else text, columns, name)
-        cohort._refuse_present(expression.columns(current=True), name)
-        return cohort.rows.evaluate(expression)
-
-    for function in given.values() if isinstance(given, Mapping) else [given]:
-        refuse_peeking(cohort, function, name)
-    chances = stated(given, cohort.rows.table(), name, evaluate)
-    coded: Chances = {}
-    for level, chance in chances.items():
-        code = float(cohort.code(level))
-        coded[code] = coded.get(code, 0.0) + chance
-    return coded
-
-
-def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str) -> None:
-    """Refuse a function whose answer changes with the treatment of each subject's last row."""
-    column = cohort.roles.exposure
-    if not callable(function) or column is None:
-        return
-    table, altered = cohort.rows.table(), cohort.rows.table()
-    last = np.append(np.diff(cohort.rows.subject) > 0, True)
-    distinct = table[column].dropna().unique()
-    if len(distinct) > 1:
-        is_first = table[column].isin(distinct[:1]).to_numpy()
-        altered.loc[last & is_first, column] = distinct[1]
-        altered.loc[last & ~is_first, column] = distinct[0]
-
-    def flat(result: Any) -> pd.Series:
-        parts = result.values() if isinstance(result, Mapping) else [result]
-        return pd.Series(np.concatenate([np.ravel(np.asarray(part)) for part in parts]))
-
-    if cohort.hosts.any(not flat(function(table)).equals(flat(function(altered)))):
-        raise SpecificationError(
-            f"The {name}'s function may use only what precedes a row's treatment, but its answer "
-            f"changes with the current value of {column!r}, or from one call to the next. For past "
-            f"treatment use df.groupby({cohort.roles.id or 'id'!r})[{column!r}].shift(); for "
-            "chance, use jc.RandomRegime."
-        )
-
-
-def on_levels(cohort: Cohort, chances: Chances) -> np.ndarray:
-    """Observed levels by subjects by periods, and 0 where there is no probability."""
-    each = [cohort.spread(chances.get(level, 0.0), 0.0) for level in cohort.levels]
-    return np.clip(np.nan_to_num(each), 0, 1)
 
 
 @dataclasses.dataclass(frozen=True)
