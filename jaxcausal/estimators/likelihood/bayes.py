@@ -100,8 +100,8 @@ def _linearised(request: _Request) -> tuple[Any, ...]:
 
 def _default_prior(model: Any, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations. Those of linear coefficients grow with their estimates."""
-    linear = [factor.normal for factor in model.factors] * 2
-    linear = np.repeat([*linear, model.outcome.atoms is None, True, False], model.sizes)
+    normal = [factor.normal for factor in model.factors] * 2
+    linear = np.repeat([*normal, model.outcome.atoms is None, True, False], model.sizes)
     mean, sd = np.zeros(theta.size), WIDTH * np.where(linear, np.maximum(np.abs(theta), 1), 1)
     if model.outcome.family == "t":
         last = sum(model.sizes[:-2]) - 1
@@ -149,8 +149,8 @@ def _chosen(part: Part, labels: list[Label], priors: Any, arms: Sequence[Any]) -
                 raise SpecificationError(f"{name} has no term {term!r}. {nearest(term, terms)}")
             if not isinstance(law, Distribution) or law.shape() or law.support.is_discrete:
                 raise SpecificationError(
-                    f"The prior for {labels[terms[term]]} must be a continuous NumPyro distribution "
-                    f"of one number, not {law!r}."
+                    f"The prior for {labels[terms[term]]} must be a continuous NumPyro "
+                    f"distribution of one number, not {law!r}."
                 )
             chosen[terms[term]] = law
     return chosen
@@ -178,7 +178,7 @@ class Arm:
 
     def log_prior(self, theta: Array, s: Array) -> Array:
         """Of the parameters whose priors the user gave."""
-        total = 0.0
+        total = jnp.zeros(())
         for i, law in self.priors.items():
             value = self.reported(theta, s, [i])[0]
             value, log_slope = (jnp.exp(value), value) if self.logged[i] else (value, 0.0)

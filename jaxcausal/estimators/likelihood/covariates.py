@@ -147,7 +147,7 @@ def build_covariates(
     scale: tuple[float, float],
 ) -> list[Covariate]:
     """One law for each covariate. `baseline` is the outcome's formula, and `scale` its moments."""
-    order, built, restated = list(covariates), [], set()
+    order, built, restated = list(covariates), [], set[str]()
     conditioned = cohort.parse(baseline, "outcome").expression.columns(current=True)
     plain = [getattr(model, "formula", model) for model in covariates.values()]
     for column, model in covariates.items():

@@ -65,7 +65,7 @@ def _pieces(model: Likelihood, sampling: Array, theta: Array, sensitivity: Setti
     past = jnp.cumsum(covariates + stay, axis=1) - stay
     means = model.outcome.means(parameters.outcome)
     fitted_on = uniform * model.outcome.design.rows[:, 0]
-    sd, tails = jnp.sqrt(fitted_on @ (blipped_down - means) ** 2 / fitted_on.sum()), 0.0
+    sd, tails = jnp.sqrt(fitted_on @ (blipped_down - means) ** 2 / fitted_on.sum()), jnp.zeros(())
     if model.outcome.family == "t":
         sd = model.outcome.unit * jnp.exp(parameters.outcome[-2])
         tails = jnp.exp(-parameters.outcome[-1])

@@ -120,9 +120,9 @@ class Departure(Arrays):
     name: str = static()
     estimated: int = static(default=0)
     # Filled in by `prepared`.
-    rows: Array | None = None
-    absorbed: Array | None = shared(default=None)
-    spreads: Array | None = shared(default=None)
+    rows: Array = None
+    absorbed: Array = shared(default=None)
+    spreads: Array = shared(default=None)
 
     normal = False
     logged = 0

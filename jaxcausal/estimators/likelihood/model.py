@@ -53,14 +53,14 @@ class Likelihood(Model):
     outcome: Outcome
     factors: tuple[Factor, ...]  # the first `blocks` have a Hessian in closed form
     y: Array  # a typical value stands in where it is not used
-    known: Array | None  # whose Y(d) is y, if it is integrated out for the others
+    known: Array  # whose Y(d) is y; None unless it is integrated out for the others
     spread: Array = shared()
     blocks: int = static()
     nodes: int = static()
     follow_up: FollowUp | None = None
     blip: Blip | None = None
     exposure: Array | None = None  # subjects by terms, if H = y - exposure psi
-    steps: Array | None = shared(default=None)  # changes in psi that move H by about one spread
+    steps: Array = shared(default=None)  # changes in psi that move H by about one spread
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         if self.follow_up is not None:
@@ -160,7 +160,7 @@ class Likelihood(Model):
 
     def marginal(self, parameters: Parameters) -> tuple[Array, Array]:
         """H, and log (dH/dY) f(H)."""
-        y, log_slope = self.y, 0.0
+        y, log_slope = self.y, jnp.zeros(())
         if self.exposure is not None:
             y = self.blipped_down(parameters.psi)
         elif self.blip is not None:

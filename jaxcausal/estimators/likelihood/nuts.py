@@ -153,7 +153,7 @@ def _chain_warnings(
         )
     if effective.min() < FEW_EFFECTIVE:
         yield ConvergenceWarning(
-            f"There are only {effective.min():.0f} effective draws of {labels[effective.argmin()]}, "
+            f"{labels[effective.argmin()]} has only {effective.min():.0f} effective draws, "
             f"fewer than {FEW_EFFECTIVE}. Raise draws=."
         )
 
@@ -212,9 +212,9 @@ def posterior(
         )
     labels = [*analysis.labels, *prior_labels(prior)]
     values, shown = [result["targets"] @ analysis.matrix.T, result["point"]], len(labels)
-    for arm, place in zip(arms, result["places"], strict=True):
+    for arm, (theta, s) in zip(arms, result["places"], strict=True):
         rows = [i for i, x in enumerate(arm.labels) if x.term and x.name not in ("psi", "alpha3")]
-        reported = arm.reported(*place, rows)
+        reported = arm.reported(theta, s, rows)
         values.append(np.exp(reported, out=reported, where=arm.logged[rows]))
         labels += [arm.labels[i] for i in rows]
     joint = np.concatenate(values, axis=2)
