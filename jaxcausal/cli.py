@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcausal import __version__
-from jaxcausal.errors import JaxCausalError
+from jaxcausal.errors import JaxCausalError, JaxCausalWarning
 from jaxcausal.plans import run
 from jaxcausal.results.report import output
 
@@ -122,6 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("MPLBACKEND", "agg")
     try:
         with _stopping_at_once(), warnings.catch_warnings():
+            warnings.simplefilter("default", JaxCausalWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
             return arguments.action(arguments)
     except KeyboardInterrupt:

@@ -79,15 +79,20 @@ def _margin(criterion: Criterion | None, parameter: str) -> tuple[float, float] 
     return criterion.margin if criterion and criterion.parameter == parameter else None
 
 
-def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
+def _few_ticks(ax: Any, time: pd.Series) -> None:
     from matplotlib.ticker import MaxNLocator
 
+    whole = time.dtype.kind != "f" or bool((time % 1 == 0).all())
+    ax.xaxis.set_major_locator(MaxNLocator(5 if time.dtype.kind in "if" else 3, integer=whole))
+
+
+def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
     exposure = plots.plain(roles.get("treatment") or roles.get("adherence"))
     panels = {"Subjects followed": table["followed"]}
     if "on_protocol" in table:
-        panels["Always on protocol, % of those"] = 100 * table["on_protocol"] / table["followed"]
+        panels["Never left the protocol (%)"] = 100 * table["on_protocol"] / table["followed"]
     if "mean_exposure" in table:
-        panels[f"Mean of {exposure} among them"] = table["mean_exposure"]
+        panels[f"Mean of {exposure}"] = table["mean_exposure"]
     figure, axes = plots.figure(len(panels), (WIDTH, 2.7))
     time = table["time"]
     if not pd.api.types.is_numeric_dtype(time):
@@ -105,8 +110,7 @@ def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
         ax.set_title(title, fontsize=9)
         ax.set(xlabel=plots.plain(roles.get("time", "time")))
         ax.set_ylim(min(0, 1.05 * values.min()), 1.05 * max(values.max(), 0) or 1)
-        whole = time.dtype.kind != "f" or bool((time % 1 == 0).all())
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole))
+        _few_ticks(ax, time)
     if table["arm"].nunique() > 1:
         axes[0].legend(frameon=False, loc="lower left")
     return figure
@@ -125,6 +129,8 @@ def _weights(results: Results, name: str) -> Any:
     figure = plots.diagnostics(weights, balance)
     terms = 0 if balance.empty else len(balance[["model", "term"]].drop_duplicates())
     figure.set_size_inches(WIDTH, min(max(2.7, 0.8 + 0.15 * terms), 9))
+    _few_ticks(figure.axes[0], weights["period"])
+    figure.axes[1].locator_params(axis="x", nbins=5)
     if not terms:
         figure.axes[1].set_visible(False)
     return figure

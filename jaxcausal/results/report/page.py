@@ -126,8 +126,6 @@ def render(
         autoescape=True,
         extensions=["jinja2.ext.do"],
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.filters.update(
         number=number,
@@ -142,7 +140,7 @@ def render(
     def rows(name: str, **keys: Any) -> list[dict[str, Any]]:
         return [row for row in records.get(name, []) if all(row[k] == x for k, x in keys.items())]
 
-    return environment.get_template("report.html").render(
+    page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
         images=images,
@@ -152,3 +150,4 @@ def render(
         endings=ENDINGS,
         format=FORMAT,
     )
+    return page.lstrip()

@@ -1,0 +1,179 @@
+import base64
+import csv
+import json
+import re
+import signal
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+from jaxcausal.results.report import flow, folder, page, saved
+
+HOSTILE = ("=1+1<script>alert(1)</script>", '@$x^$ "日本" {{ 7*7 }};=2')
+STUDY = jc.simulate.equivalence_trial(60, periods=2, stopping=dict.fromkeys(HOSTILE, 0.3), seed=2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jc.IPCW(propensity="x", alpha3=0.0).fit(STUDY.data())
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_users_text_stays_text(fit, tmp_path):
+    name, title = "-../<iframe>", "</title><script>"
+    curve = fit.sensitivity(alpha3={arm: [-0.1, 0, 0.1] for arm in HOSTILE})
+    jc.report({name: fit}, tmp_path, title=title, description=title, margin=5, sensitivity=curve)
+    shown = Page(tmp_path / "report.html")
+    assert not shown.tags & {"script", "iframe", "link"}
+    assert all(text in shown.text for text in (name, title, *HOSTILE))
+    assert all(x.startswith(("#", "data:image/svg+xml;base64,")) for x in shown.addresses)
+    images = [base64.b64decode(x.split(",")[1]) for x in shown.addresses if x[0] != "#"]
+    assert all(
+        any(HOSTILE[1] in text for text in ElementTree.fromstring(x).itertext()) for x in images[1:]
+    )
+    for file in tmp_path.glob("*.csv"):
+        for delimiter in ",;":
+            rows = csv.reader(file.read_text("utf-8-sig").splitlines(), delimiter=delimiter)
+            for cell in (cell for row in rows for cell in row):
+                assert not re.match(r"\s*([=+@]|-(?!\d))", cell), (file.name, cell)
+    assert set(jc.load_results(tmp_path)["subjects"]["arm"]) == set(HOSTILE)
+
+
+def test_a_path_that_ends_in_html_gets_the_page_alone(fit, tmp_path):
+    results = jc.report([fit, fit], tmp_path / "mine.html", truth=STUDY.truth, seed=3)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.html"]
+    assert list(results.estimators) == ["IPCW", "IPCW (2)"]
+    assert results["estimates"]["truth"].tolist() == [50, 50, 0] * 2
+
+
+def test_a_comparisons_failure_and_bounds_are_reported(fit, tmp_path):
+    methods = {"weighted": fit, "bounds": jc.Bounds(range=(0, 100)), "broken": jc.IPCW()}
+    with pytest.warns(jc.ConvergenceWarning):
+        comparison = jc.compare(STUDY.data(), methods)
+    results = jc.report(comparison, tmp_path, margin=20)
+    assert not results.complete
+    assert "needs propensity=" in Page(tmp_path / "report.html").text
+    verdicts = results["equivalence"].set_index("estimator")
+    assert verdicts["equivalent"].to_dict() == {"weighted": True, "bounds": False}
+    interval = comparison["bounds"].bounds().loc["difference", ["ci_lower", "ci_upper"]]
+    assert verdicts.loc["bounds", ["lower", "upper"]].tolist() == interval.tolist()
+
+
+def test_a_fit_without_a_sandwich_is_reported_with_its_own_interval(tmp_path):
+    study = jc.simulate.switching_trial(80, seed=1)
+    fit = jc.RPSFTM().fit(study.data())
+    results = jc.report(fit, tmp_path, margin=1.5, parameter="psi[Intercept]")
+    np.testing.assert_array_equal(results["estimates"][["lower", "upper"]], fit.conf_int())
+    assert results["equivalence"]["better"].tolist() == ["lower"]
+    assert results["subjects"]["events"].sum() == study.frame["event"].sum()
+    assert results["adherence"].groupby("arm")["mean_exposure"].first().tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"fits": jc.ITT()}, r"Call \.fit"),
+        ({"fits": []}, "at least one"),
+        ({"parameter": "psi"}, "No fit has"),
+        ({"margin": 0}, "positive number"),
+        ({"sensitivity": {"other": None}}, "names no fit"),
+        ({"sensitivity": [-1, 1]}, r"result of fit\.sensitivity"),
+        ({"posterior": 3}, r"result of fit\.posterior"),
+        ({"titel": "A"}, "Did you mean 'title'"),
+    ],
+)
+def test_bad_arguments(options, words, fit, tmp_path):
+    with pytest.raises(jc.SpecificationError, match=words):
+        jc.report(**{"fits": fit, "path": tmp_path, **options})
+    assert not list(tmp_path.iterdir())
+
+
+def test_fits_to_different_data_are_refused(fit, tmp_path):
+    other = jc.Panel(STUDY.frame.assign(y=STUDY.frame["y"] + 1), **STUDY.roles)
+    with pytest.raises(jc.SpecificationError, match="different data"):
+        jc.report([fit, fit.estimator.fit(other)], tmp_path)
+
+
+def test_json_is_strict_and_keeps_infinite_limits(tmp_path):
+    table = pd.DataFrame({"lower": [-np.inf, np.nan, 0.1], "name": ["inf", "", "NaN"]})
+    tables = {"estimates": table, "messages": pd.DataFrame({"severity": []}, dtype=object)}
+    text = saved.to_json(saved.Results("", "", 0.95, [], {}, tables, {}))
+    document = json.loads(text, parse_constant=pytest.fail)
+    (tmp_path / "results.json").write_text(text)
+    pd.testing.assert_frame_equal(jc.load_results(tmp_path)["estimates"], table, check_dtype=False)
+    for content, words in [
+        (json.dumps(document | {"format": 2}), "Upgrade jaxcausal"),
+        (text[:50], "damaged"),
+        ("[]", "damaged"),
+    ]:
+        (tmp_path / "results.json").write_text(content)
+        with pytest.raises(jc.DataError, match=words):
+            jc.load_results(tmp_path)
+
+
+def test_file_names_are_plain_and_distinct():
+    names = ["../../etc", "A b", "a-B", "日本", "中文", "Étude", "x" * 300]
+    expected = ["etc", "a-b", "a-b-2", "estimator", "estimator-2", "etude", "x" * 60]
+    assert list(folder.slugs(names).values()) == expected
+
+
+def test_a_list_of_files_cannot_point_outside_its_folder(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "mine.csv").write_text("mine")
+    entry = f"{folder.sha256(tmp_path / 'mine.csv')}  ../mine.csv\n"
+    (tmp_path / "out" / folder.MANIFEST).write_text(entry)
+    folder.replace_files(tmp_path / "out", {"a.csv": lambda path: path.write_text("a")})
+    assert (tmp_path / "mine.csv").exists()
+
+
+def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path):
+    def interrupted(path):
+        signal.raise_signal(signal.SIGINT)
+        path.write_text("new")
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            folder.replace_files(tmp_path, dict.fromkeys(("a.csv", "b.csv"), interrupted))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert {path.name for path in tmp_path.iterdir()} == {"a.csv", "b.csv", folder.MANIFEST}
+
+
+def test_the_checksum_follows_the_values_alone():
+    frame = STUDY.frame
+    retyped = frame.astype({"a": float, "arm": "category"}).iloc[:, ::-1]
+    assert flow.checksum(retyped) == flow.checksum(frame)
+    assert flow.checksum(frame.assign(x=frame["x"] + 1e-12)) != flow.checksum(frame)
+
+
+@pytest.mark.parametrize(
+    ("value", "scale", "text"),
+    [
+        (1234.5678, 0.25, "1,234.57"),
+        (1234.5678, 250, "1,235"),
+        (-0.0001, 0.25, "0.00"),
+        (-2.5e-9, 1e-9, "-2.5e-09"),
+        (-np.inf, np.nan, "-∞"),
+        (np.nan, 1, ""),
+    ],
+)
+def test_numbers_are_rounded_by_their_standard_error(value, scale, text):
+    assert page.number(value, scale) == text.replace("-", "\N{MINUS SIGN}")
