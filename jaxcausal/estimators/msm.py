@@ -66,7 +66,7 @@ class MSM(Marginal[MSMFit]):
         given = self.truncate
         if given is None:
             return None
-        pair = (given, 1 - float(given)) if isinstance(given, numbers.Real) else given
+        pair: Any = (given, 1 - float(given)) if isinstance(given, numbers.Real) else given
         numeric = np.shape(pair) == (2,) and all(isinstance(x, numbers.Real) for x in pair)
         if not (numeric and 0 <= pair[0] < 0.5 < pair[1] <= 1):
             raise SpecificationError(

@@ -38,7 +38,7 @@ def restates_treatment(cohort: Cohort, name: str) -> bool:
         rows, example = ~np.isnan(codes[:, m]), np.full(len(codes), np.nan)
         example[history[rows]] = codes[rows, m]
         ties += rows.sum() - np.count_nonzero(~np.isnan(example))
-        if differs := np.any(example[history[rows]] != codes[rows, m]):
+        if differs := bool(np.any(example[history[rows]] != codes[rows, m])):
             break
     return not cohort.hosts.any(differs) and cohort.hosts.total(ties) >= FEWEST_TIES
 

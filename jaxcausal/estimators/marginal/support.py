@@ -105,7 +105,7 @@ class Course:
     def _rule(self) -> np.ndarray:
         if self.chances is not None:
             return stated.on_levels(self.cohort, self.chances)
-        return (self.prescribed == self.cohort.levels[:, None, None]) * 1.0
+        return (self.cohort.levels[:, None, None] == self.prescribed).astype(float)
 
     def check(
         self, setup: Setup, known: np.ndarray | None = None, lenient: bool | None = None
