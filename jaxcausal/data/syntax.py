@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+import functools
 import keyword
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -195,6 +196,9 @@ def _refuse_silent_powers(expression: Expression, text: str, model: str) -> None
         )
 
 
+_terms = functools.lru_cache(maxsize=256)(formulaic.Formula)
+
+
 @dataclasses.dataclass(frozen=True)
 class Formula:
     """A parsed right-hand side. `terms` is formulaic's, over the expression's placeholders."""
@@ -214,7 +218,7 @@ class Formula:
         _refuse_silent_powers(expression, text, model)
         try:
             safety.check_formula(expression)
-            terms = formulaic.Formula(expression.code)
+            terms = _terms(expression.code)
         except safety.NotAllowed:
             raise
         except Exception as error:
@@ -254,5 +258,5 @@ class Formula:
         if len(kept) == len(self.terms):
             return None
         rest = [term for term in self.terms if str(term) in kept and str(term) != "1"]
-        terms = formulaic.SimpleFormula([*formulaic.Formula("1"), *rest])
+        terms = formulaic.SimpleFormula([*_terms("1"), *rest])
         return dataclasses.replace(self, terms=terms)

@@ -117,6 +117,10 @@ class Devices:
     def local_count(self) -> int:
         return 1 if self.mesh is None else len(self.mesh.local_devices)
 
+    @property
+    def is_one_cpu(self) -> bool:
+        return self.mesh is None and jax.default_backend() == "cpu"
+
     def shards_subjects(self, size: int) -> bool:
         return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)
 

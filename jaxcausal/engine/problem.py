@@ -14,15 +14,17 @@ from jaxcausal.engine import programs
 from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
-from jaxcausal.engine.runtime import compiled, computing
+from jaxcausal.engine.runtime import compiled, computing, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
+IN_TURN_CELLS = 2**10
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.fit: 2**14,
     programs.grid: 2**13,
     programs.replicates: 2**11,
+    programs.replicates_in_turn: 2**11,
 }
 
 
@@ -67,6 +69,7 @@ class Problem:
         self._split = devices.shards_subjects(size)
         self._size = size + -size % devices.local_count if self._split else size
         self._local = len(sampling)
+        self._replicated: frozenset[str] = frozenset()
         self._offset = sum(counts[: devices.hosts.index])
         self._real = np.concatenate([i * self._size + np.arange(n) for i, n in enumerate(counts)])
         with computing():
@@ -123,27 +126,33 @@ class Problem:
         replicate that stalls on the reused Jacobian is solved again by Newton's method.
         """
         count, batch = len(weights), self.batch_size(25)
-        pieces = []
-        for first in range(0, count, batch):
+        if not paired:
+            settings = {key: np.broadcast_to(v, (count, *v.shape)) for key, v in settings.items()}
+        in_turn = self.devices.is_one_cpu and self.model.smooth and self._cells > IN_TURN_CELLS
+        program = programs.replicates_in_turn if in_turn else programs.replicates
+
+        def solve_batch(first: int) -> np.ndarray:
             rows = np.minimum(np.arange(first, first + batch), count - 1)
-            with computing():
-                chosen = (
-                    {key: self._batch(value[rows]) for key, value in settings.items()}
-                    if paired
-                    else self._whole(settings)
-                )
-                output = self._compiled(programs.replicates)(
-                    self.model,
-                    self.sampling,
-                    self._weights(self._mine(weights[rows]), 1),
-                    chosen,
-                    self._whole(start),
-                )
-                targets, solved = map(self.devices.get, output)
-            pieces.append(np.where(solved[..., None], targets, np.nan))
+            output = self._compiled(program)(
+                self.model,
+                self.sampling,
+                self._weights(self._mine(weights[rows]), 1),
+                {key: self._batch(value[rows]) for key, value in settings.items()},
+                self._whole(start),
+            )
+            targets, solved = map(self.devices.get, output)
+            return np.where(solved[..., None], targets, np.nan)
+
+        firsts, shapes = list(range(0, count, batch)), str([v.shape[1:] for v in settings.values()])
+        with computing():
+            # The first batch runs alone if it may have to compile.
+            pieces = [] if shapes in self._replicated else [solve_batch(firsts.pop(0))]
+            self._replicated |= {shapes}
+            threaded = in_turn and self._cells <= BATCH_CELLS
+            pieces += (on_each_core if threaded else map)(solve_batch, firsts)
         targets = np.concatenate(pieces)[:count]
         for i, j in zip(*np.nonzero(np.isnan(targets).any(axis=2)), strict=True):
-            setting = {key: v[i, j] if paired else v[j] for key, v in settings.items()}
+            setting = {key: value[i, j] for key, value in settings.items()}
             again = self.solve(setting, weights[i])
             if again.solved:
                 targets[i, j] = again.targets
@@ -151,11 +160,15 @@ class Problem:
 
     def batch_size(self, most: int) -> int:
         """How many replicates or grid points are solved at once."""
-        batch = int(np.clip(BATCH_CELLS // programs.cells(self.model, self.sampling.size), 1, most))
+        batch = int(np.clip(BATCH_CELLS // self._cells, 1, most))
         return batch if self._split else batch + -batch % self.devices.local_count
 
+    @property
+    def _cells(self) -> int:
+        return programs.cells(self.model, self.sampling.size)
+
     def _compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
-        small = programs.cells(self.model, self.sampling.size) <= SMALL_CELLS[program]
+        small = self._cells <= SMALL_CELLS[program]
         return compiled(program, small)
 
     def _place(self, model: Model) -> Model:

@@ -12,6 +12,8 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.newton import Root
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver, in_batches
 
+CACHED_CELLS = 2**16  # beyond this, backward passes are faster one at a time
+
 
 class Output(NamedTuple):
     targets: Array
@@ -55,7 +57,8 @@ def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start
         return _run(Mode.REPLAY, model, sampling, weights, settings, solve.roots)[0]
 
     _, pull = jax.vjp(replay, weights, settings)
-    influence, slopes = in_batches(pull, jnp.eye(targets.size), solve.batch)
+    batch = 1 if cells(model, sampling.size) > CACHED_CELLS else solve.batch
+    influence, slopes = in_batches(pull, jnp.eye(targets.size), batch)
     solved &= jnp.isfinite(influence).all()
     return Output(targets, influence, slopes, solved, *records)
 
@@ -69,24 +72,30 @@ def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Outpu
     return jax.vmap(one)(settings)
 
 
+def _replicate(
+    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
+) -> tuple[Array, Array]:
+    """One replicate's targets at each of several settings, and whether they were solved."""
+
+    def one(setting: Settings) -> tuple[Array, Array]:
+        targets, solve = _run(Mode.REPLICATE, model, sampling, weights, setting, start)
+        return targets, _solved(targets, solve)
+
+    if all(value.shape[0] == 1 for value in settings.values()):
+        targets, solved = one({key: value[0] for key, value in settings.items()})
+        return targets[None], solved[None]
+    return jax.vmap(one)(settings)
+
+
 def replicates(
     model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
 ) -> tuple[Array, Array]:
-    """Targets for a batch of weights, and whether each was solved.
+    """A batch of replicates side by side. Settings and results are replicates by settings by terms."""
+    return jax.vmap(lambda *own: _replicate(model, sampling, *own, start))(weights, settings)
 
-    The result is replicates by settings by targets. Each setting is settings by terms, or
-    replicates by settings by terms if every replicate has its own.
-    """
-    paired = any(value.ndim == 3 for value in settings.values())
 
-    def one(weight: Array, setting: Settings) -> tuple[Array, Array]:
-        targets, solve = _run(Mode.REPLICATE, model, sampling, weight, setting, start)
-        return targets, _solved(targets, solve)
-
-    def across(weight: Array, several: Settings) -> tuple[Array, Array]:
-        if all(value.shape[0] == 1 for value in several.values()):
-            targets, solved = one(weight, {key: value[0] for key, value in several.items()})
-            return targets[None], solved[None]
-        return jax.vmap(one, in_axes=(None, 0))(weight, several)
-
-    return jax.vmap(across, in_axes=(0, 0 if paired else None))(weights, settings)
+def replicates_in_turn(
+    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
+) -> tuple[Array, Array]:
+    """The same one after another, which keeps a CPU core's arrays in its cache."""
+    return jax.lax.map(lambda own: _replicate(model, sampling, *own, start), (weights, settings))

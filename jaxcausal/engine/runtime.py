@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -58,30 +59,48 @@ def _disk_cache() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def computing() -> Iterator[None]:
-    """The scope of every JAX computation. The caller's settings are as they were afterwards."""
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), _disk_cache():
+def _precise() -> Iterator[None]:
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         yield
 
 
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """The scope of every JAX computation. The caller's settings are as they were afterwards."""
+    with _precise(), _disk_cache():
+        yield
+
+
+def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map` on as many threads as there are cores. Call it inside `computing()`."""
+
+    def scoped(item: Any) -> Any:
+        with _precise():
+            return function(item)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with concurrent.futures.ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(scoped, items))
+
+
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of XLA's options for compiling fast on the CPU that this version has."""
-    options = {}
-    for name, value in {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-    }.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
-            options[name] = value
-    return options
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.cache
 def _jitted(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(function, compiler_options=_quick_options() if quick and on_cpu else None)
+    if jax.default_backend() != "cpu":
+        return jax.jit(function)
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
+    if _accepted("xla_cpu_use_fusion_emitters", False):  # the older emitters compile faster
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)
 
 
 def compiled(function: Callable[..., Any], small: bool) -> Callable[..., Any]:

@@ -7,6 +7,8 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
 
+import numpy as np
+
 from jaxcausal.data.panel import Panel
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
@@ -99,6 +101,9 @@ class Estimator(Generic[Result]):
         warnings = [warning for part in parts for warning in part.setup.warnings]
         warnings += _few_clusters(shared._subjects.sample)
         analysis = Analysis.of(parts, shared._subjects, rebuild)
+        for name in sorted(settings.active(self)):
+            if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
+                warnings.append(DataWarning(settings.no_effect(name)))
         return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxcausal.nuisance.whitening import Whitening
 # Added to the Hessian's diagonal. On orthonormal columns it moves no estimate, yet a redundant or
 # separated coefficient stays finite and the fitted values stay differentiable.
 RIDGE = 1e-13
+FEW_COLUMNS = 6  # up to here, a product per column is faster than one thin matrix product
 
 
 class Design(Arrays):
@@ -61,11 +63,17 @@ class Design(Arrays):
 
     def hessian(self, weights: Array) -> Array:
         """The Jacobian of `score`, given minus the slope of each residual in its predictor."""
-        weighted = self.columns * weights[None]
-        gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))
+
+        def products(column: Array) -> Array:
+            return self.total(column * weights)
+
+        if len(self.columns) <= FEW_COLUMNS:
+            gram = jax.lax.map(products, self.columns)
+        else:
+            gram = jax.vmap(products)(self.columns)
         if self.per_period:
-            cross = weighted.sum(axis=1)
-            gram = jnp.block([[jnp.diag(weights.sum(axis=0)), cross.T], [cross, gram]])
+            top = jnp.concatenate([jnp.diag(weights.sum(axis=0)), gram[:, : self.intercepts].T], 1)
+            gram = jnp.concatenate([top, gram])
         return -gram - RIDGE * jnp.eye(self.size)
 
     def project(self, values: Array, uniform: Array) -> Array:

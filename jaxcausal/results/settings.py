@@ -23,12 +23,12 @@ def supported(estimator: Any) -> dict[str, Any]:
     return {
         field.name: field.default
         for field in dataclasses.fields(estimator)
-        if field.name in NAMES and not _is_estimated(getattr(estimator, field.name))
+        if field.name in NAMES and not (field.name == "alpha3" and estimates_alpha3(estimator))
     }
 
 
-def _is_estimated(value: Any) -> bool:
-    return isinstance(value, str) and value == "estimate"
+def estimates_alpha3(estimator: Any) -> bool:
+    return isinstance(estimator.alpha3, str) and estimator.alpha3 == "estimate"
 
 
 def active(estimator: Any) -> frozenset[str]:
@@ -142,9 +142,13 @@ def prepared(estimator: Any, analysis: Analysis, names: Sequence[str]) -> Analys
     analysis = analysis.varying(names)
     for name in names:
         if not terms_of(analysis, name):
-            reason = "is lost to follow-up" if name == "phi3" else "leaves the protocol"
-            raise SpecificationError(f"{name} has no effect on this fit, since nobody {reason}.")
+            raise SpecificationError(no_effect(name))
     return analysis
+
+
+def no_effect(name: str) -> str:
+    reason = "is lost to follow-up" if name == "phi3" else "leaves the protocol"
+    return f"{name} has no effect on this fit, since nobody {reason}."
 
 
 def terms_of(analysis: Analysis, name: str) -> tuple[str, ...]:

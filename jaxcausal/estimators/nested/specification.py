@@ -25,6 +25,7 @@ from jaxcausal.estimators.nested.assignment import build_assignment
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
+from jaxcausal.results.settings import estimates_alpha3
 from jaxcausal.results.setup import Setup
 
 
@@ -92,7 +93,7 @@ class Nested(WeightsForLoss[Result]):
         if cohort.roles.exposure is None:
             raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
         cohort.require_reference(doses=True)
-        estimates = isinstance(self.alpha3, str) and self.alpha3 == "estimate"
+        estimates = estimates_alpha3(self)
         selects = estimates or "alpha3" in setup.active
         if self.instrument is not None and (selects or "eta" in setup.active):
             raise SpecificationError(
