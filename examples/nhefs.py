@@ -1,4 +1,4 @@
-"""Quitting smoking and weight gain in the real NHEFS cohort (Hernan and Robins 2020, chapter 14)."""
+"""Quitting smoking and weight gain in the NHEFS cohort (Hernan and Robins 2020, chapter 14)."""
 
 import numpy as np
 import numpyro.distributions as dist

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +20,14 @@ def run(out: Path) -> None:
 
     study = jc.simulate.equivalence_trial(4000)
     print(
-        "A simulated trial of two equally good drugs, with 4,000 subjects on each. Half of those on\n"
-        "the standard drug stop it and a fifth of those on the new one, more often when their marker\n"
-        "x is low. Each period off therapy costs 4 points.\n",
+        "A simulated trial of two equally good drugs, with 4,000 subjects on each. Half of those\n"
+        "on the standard drug stop it and a fifth of those on the new one, more often when their\n"
+        "marker x is low. Each period off therapy costs 4 points.\n",
         flush=True,
     )
     staying, marker, history = "C(time) + x", {"x": "lag(x)"}, "x + cum(x)"
     simulated = {"x": jc.Regression("lag(x) + lag(cum(x))", per_period=True)}
-    estimators = {
+    estimators: dict[str, Any] = {
         "Intention to treat": jc.ITT(),
         "Per protocol": jc.PerProtocol(),
         "IPCW": jc.IPCW(propensity=staying),
@@ -50,8 +51,8 @@ def run(out: Path) -> None:
     print(table.to_string(float_format="{:.2f}".format), flush=True)
 
     print(
-        "\nThe corrected estimates assume that x explains who stops. alpha3 is how far that fails:\n"
-        "the log odds ratio of staying on therapy per point of the outcome under full compliance."
+        "\nThe corrected estimates assume that x explains who stops. alpha3 is how far that\n"
+        "fails: the log odds ratio of staying on therapy, per point of the on-therapy outcome."
     )
     fit = fits["Distribution model (SNDM)"]
     curve = fit.sensitivity(alpha3=np.linspace(-0.1, 0.1, 11))

@@ -183,7 +183,7 @@ class Cohort:
             self.require_reference()
         if np.shape(regime) not in ((), (len(self.periods),)):
             raise SpecificationError(
-                f"The regime has {len(regime)} levels, but the data have {len(self.periods)} periods."
+                f"The regime has {len(regime)} levels for {len(self.periods)} periods."
             )
         return np.broadcast_to(self.code(regime), self.present.shape)
 
@@ -232,8 +232,8 @@ class Cohort:
         implicit: bool = False,
     ) -> tuple[Encoder, list[Matrix]]:
         """A formula on several sets of rows, each under an override. The first fixes the coding."""
-        formula, intercepts = self.parse(text, model, past=past), ()
-        time = self.roles.time
+        formula, time = self.parse(text, model, past=past), self.roles.time
+        intercepts: tuple[str, ...] = ()
         if implicit and time and (reduced := formula.without_intercepts_by(time)):
             formula, intercepts = reduced, tuple(f"C({time})[{show(t)}]" for t in self.periods)
         encoder, matrices = None, []

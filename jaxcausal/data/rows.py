@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxcausal.data.syntax import Column, Expression, Formula, History, Variable
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 Override = Mapping[str, Any]  # columns whose value in the current row is replaced
 
 

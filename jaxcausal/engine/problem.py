@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -101,11 +101,11 @@ class Problem:
             )
             return self._solution(jax.tree.map(self.devices.get, output))
 
-    def grid(self, settings: list[Settings], start: Any = None) -> Iterator[Solution]:
+    def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""
         batch = self.batch_size(8)
         for first in range(0, len(settings), batch):
-            chunk = settings[first : first + batch]
+            chunk = list(settings[first : first + batch])
             filled = chunk + chunk[-1:] * (batch - len(chunk))
             with computing():
                 stacked = {key: self._batch([s[key] for s in filled]) for key in chunk[0]}

@@ -90,7 +90,7 @@ def _replicate(
 def replicates(
     model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
 ) -> tuple[Array, Array]:
-    """A batch of replicates side by side. Settings and results are replicates by settings by terms."""
+    """Replicates side by side. Settings and results are replicates by settings by terms."""
     return jax.vmap(lambda *own: _replicate(model, sampling, *own, start))(weights, settings)
 
 

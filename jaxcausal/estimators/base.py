@@ -68,7 +68,7 @@ class Estimator(Generic[Result]):
         if not regimes:
             raise DataError("regime={} names no regime.")
         named = {None: regimes} if names_arms(regimes, arms) else regimes
-        changed = functools.partial(dataclasses.replace, self)
+        changed = functools.partial(dataclasses.replace, self)  # type: ignore[type-var]
         return {
             None if name is None else str(name): changed(regime=in_arm(regime, arm, arms))
             for name, regime in named.items()

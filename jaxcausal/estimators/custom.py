@@ -26,8 +26,8 @@ def _as_columns(result: Any, subjects: int) -> Array:
     for piece in pieces:
         if jnp.shape(piece)[:1] != (subjects,):
             raise SpecificationError(
-                f"The function returned shape {jnp.shape(piece)}. It must return each subject's own "
-                "contribution, with subjects along the first axis, not a sum over subjects."
+                f"The function returned shape {jnp.shape(piece)}. It must return each subject's "
+                "own contribution, with subjects along the first axis, not a sum over subjects."
             )
     return jnp.concatenate([piece.reshape(subjects, -1) for piece in pieces], axis=1)
 
@@ -126,9 +126,9 @@ class EstimatingEquation(_UserModel):
     """The parameters at which the sum of `function(params, data)` over subjects is zero.
 
     Args:
-        function: Returns each subject's contribution to the equations: an array with subjects first,
-            or a tuple of them. Stack the nuisance models' equations in, and the variance includes
-            them. It must treat subjects separately, and take no sums or means over them.
+        function: Returns each subject's contribution to the equations: an array with subjects
+            first, or a tuple of them. Stack the nuisance models' equations in, and the variance
+            includes them. It must treat subjects separately, and take no sums or means over them.
         start: A starting value (a number or an array) for each named parameter.
     """
 

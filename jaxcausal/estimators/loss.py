@@ -41,8 +41,8 @@ def staying_model(
     if past and not quiet[-1] and cohort.roles.outcome in formula.expression.columns(current=True):
         setup.warnings.append(
             DataWarning(
-                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period is "
-                "the outcome itself. A model of treatment must not look at the outcome: use "
+                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period "
+                "is the outcome itself. A model of treatment must not look at the outcome: use "
                 f"lag({cohort.roles.outcome})."
             )
         )

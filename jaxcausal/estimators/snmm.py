@@ -66,8 +66,8 @@ class SNMM(Nested[NestedFit]):
         mean, spread = cohort.moments(cohort.outcome[cohort.seen])
         if self.link == "log" and cohort.hosts.any(negative := cohort.outcome < 0):
             raise DataError(
-                f"The outcome {cohort.roles.outcome!r} is negative for {cohort.where(negative)}, but "
-                "a multiplicative model (link='log') needs it to be 0 or more."
+                f"The outcome {cohort.roles.outcome!r} is negative for {cohort.where(negative)}, "
+                "but a multiplicative model (link='log') needs it to be 0 or more."
             )
         fields = self._shared(cohort, setup, self.link)
         risk = fields["risk"]
@@ -89,8 +89,9 @@ class SNMM(Nested[NestedFit]):
             setup.models["bias"] = f"{self.bias}, {self.adjustment} adjustment"
         either = self.outcome is not None and "alpha3" not in setup.active
         either &= self.adjustment == "current" or "eta" not in setup.active
+        measure = "ratio" if self.link == "log" else "difference"
         setup.assumptions.append(
-            f"The blip gives the {'ratio' if self.link == 'log' else 'difference'} of mean outcomes, "
+            f"The blip gives the {measure} of mean outcomes, "
             f"and the propensity model {'or the outcome model ' * either}is right."
         )
         return NestedModel(

@@ -96,7 +96,8 @@ class ConfidenceSet:
         elif not self.bounded:
             pieces += f", unbounded (searched from {searched})"
         roots = ", ".join(f"{root:.5g}" for root in self.roots) or "none"
-        return f"{100 * self.level:g}% confidence set for {self.parameter}: {pieces}\nRoots: {roots}"
+        title = f"{100 * self.level:g}% confidence set for {self.parameter}"
+        return f"{title}: {pieces}\nRoots: {roots}"
 
     def plot(self, ax: Any = None) -> Any:
         """The test statistic against the parameter, with the accepted values shaded."""
@@ -216,7 +217,8 @@ class ConfidenceRegion:
         shape = "bounded" if self.bounded else "unbounded: it reaches the edge of the search"
         lines = [f"{title}: {self.pieces} piece(s), {shape}"]
         for name in self.parameters:
-            lines.append(f"  {name} from about {inside[name].min():.3g} to {inside[name].max():.3g}")
+            low, high = inside[name].min(), inside[name].max()
+            lines.append(f"  {name} from about {low:.3g} to {high:.3g}")
         return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:

@@ -155,7 +155,7 @@ def _balance(part: Part, watch: Watch, periods: pd.Index, sampling: np.ndarray) 
 class Diagnostics:
     """Tables by arm, model and period.
 
-    `weights` has the numbers at risk, with an event (leaving, loss or treatment) and with a positive
+    `weights` has the numbers at risk, with an event (leaving, loss or treatment) and with any
     weight, then the smallest fitted probability of staying, and the mean, the largest and the
     effective number of the cumulative weights. `balance` has standardised mean differences before
     and after weighting by the period's own factor.

@@ -79,7 +79,7 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
     cohorts = [part.cohort() for part in analysis.parts]
     spread = np.sqrt(np.mean([c.moments(c.outcome[c.seen])[1] ** 2 for c in cohorts]))
     keys = ["censoring"] if name == "phi3" else ["propensity", "outcome"]
-    models = {key: getattr(estimator, key, None) for key in keys}
+    models: dict[str, Any] = {key: getattr(estimator, key, None) for key in keys}
     texts = {key: getattr(model, "formula", model) for key, model in models.items()}
     formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
     used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()

@@ -147,7 +147,8 @@ class Equivalence:
 
         return (
             f"{self.parameter} = {self.estimate:.4g}, {100 - 200 * self.alpha:g}% interval "
-            f"({self.lower:.4g}, {self.upper:.4g}), margins ({self.margin[0]:g}, {self.margin[1]:g})"
+            f"({self.lower:.4g}, {self.upper:.4g}), "
+            f"margins ({self.margin[0]:g}, {self.margin[1]:g})"
             f"\nEquivalence: {verdict(self.equivalent, self.p_value)}"
             f"\nNon-inferiority, {self.better} being better: "
             f"{verdict(self.non_inferior, self.p_non_inferior)}"

@@ -57,7 +57,7 @@ def _dataset(
         array = np.full((*draws.shape[:2], *map(len, coords.values())), np.nan)
         for i, key in keys.items():
             position = (values.index(k) for k, values in zip(key, coords.values(), strict=True))
-            array[(..., *position)] = draws[..., i]
+            array[:, :, *position] = draws[..., i]
         variables[name] = xarray.DataArray(array, coords, ("chain", "draw", *coords))
     index = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     return xarray.Dataset(variables, index, dict(attrs))
@@ -71,7 +71,7 @@ def package(
     attrs: Mapping[str, Any],
     sample_stats: Mapping[str, np.ndarray] | None = None,
 ) -> Any:
-    """ArviZ data from `draws` (chains by draws by labels) and `prior_draws` (draws by coordinates)."""
+    """ArviZ data. `draws` are chains by draws by labels; `prior_draws`, draws by coordinates."""
     import xarray
 
     axes: dict[str, list[str]] = {}
@@ -115,7 +115,7 @@ def posterior_draws(posterior: Any) -> pd.DataFrame:
         for position in np.ndindex(values.shape[2:]):
             key = (str(variable[d].values[i]) for d, i in zip(dimensions, position, strict=True))
             inside = ", ".join(part for part in key if part != "all")
-            columns[f"{name}[{inside}]" if inside else name] = values[(..., *position)].ravel()
+            columns[f"{name}[{inside}]" if inside else name] = values[:, :, *position].ravel()
     return pd.DataFrame(columns).dropna(axis=1, how="all")
 
 

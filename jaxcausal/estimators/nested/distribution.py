@@ -79,7 +79,8 @@ class _Empirical:
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """With ties counted as halves."""
-        return sum(self.shares[np.searchsorted(self.values, x, s)] for s in ("left", "right")) / 2  # type: ignore[call-overload]
+        below, up_to = np.searchsorted(self.values, x), np.searchsorted(self.values, x, "right")
+        return (self.shares[below] + self.shares[up_to]) / 2
 
     def density(self, x: np.ndarray) -> np.ndarray:
         return (self.cdf(x + self.bandwidth) - self.cdf(x - self.bandwidth)) / (2 * self.bandwidth)

@@ -220,6 +220,7 @@ class Equations:
         directions = model.blip.directions(blipped_down, self.dose)
         if "eta" not in self.sensitivity:
             return standard, directions
+        assert model.bias is not None
         bias = jnp.tensordot(self.sensitivity["eta"], model.bias, 1)
         if model.cumulative:
             bias = tail_sum(jnp.where(model.risk, model.assignment.spread * residual * bias, 0.0))

@@ -73,7 +73,7 @@ class Nested(WeightsForLoss[Result]):
             raise SpecificationError(f"instrument={self.instrument!r} must name one column.")
         if self.coarse and self.risk_set == "all":
             raise SpecificationError(
-                "A coarse model says nothing after the first departure, so risk_set cannot be 'all'."
+                "A coarse model ends at the first departure, so risk_set cannot be 'all'."
             )
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
@@ -97,7 +97,7 @@ class Nested(WeightsForLoss[Result]):
         selects = estimates or "alpha3" in setup.active
         if self.instrument is not None and (selects or "eta" in setup.active):
             raise SpecificationError(
-                "alpha3 and eta relax an assumption that an analysis with instrument= does not make."
+                "alpha3 and eta relax an assumption that instrument= does not make."
             )
         joint = self.instrument is not None and self.instrument == cohort.roles.arm
         follow_up = (self._by_arm_censoring(cohort) if joint else self)._follow_up(cohort, setup)
