@@ -142,7 +142,9 @@ def test_quadrature_matches_the_closed_form_at_50_periods():
     assert numerical.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["binary", "lognormal", pytest.param("t", marks=slow)])
+@pytest.mark.parametrize(
+    "name", ["binary", *(pytest.param(x, marks=slow) for x in ("lognormal", "t"))]
+)
 def test_other_laws_match_direct_integration_and_recover_the_truth(name):
     study = jc.simulate.marker_trial(250, distribution=name, psi=-4)
     spec = jc.MarginalLikelihood(**MARKERS, distribution=None if name == "binary" else name)
@@ -207,6 +209,7 @@ def test_order_origin_and_units_do_not_matter(study, seed, unit, origin):
         np.testing.assert_allclose(other.se / unit, fit.se, rtol=1e-6)
 
 
+@slow
 def test_17_covers():
     assert_covers(lambda seed: FULL.fit(arm(alpha3=0.05, seed=seed).data()), "mean", 50, 100)
 
@@ -221,6 +224,7 @@ def test_efficient_g_is_nearly_as_precise_as_the_likelihood(hidden, full):
     assert se[1] < 0.95 * se[2] and se[1] < 1.15 * se[0]
 
 
+@slow
 def test_nuts_on_17_mixes_and_agrees_with_the_sandwich(full):
     prior = dist.Normal(0.05, 0.005)
     result = full.posterior(method="nuts", alpha3=prior)
@@ -231,6 +235,7 @@ def test_nuts_on_17_mixes_and_agrees_with_the_sandwich(full):
     assert float(draws["mean"].mean()) == pytest.approx(full.params["mean"], abs=0.2 * spread)
     assert float(draws["mean"].std()) == pytest.approx(spread, rel=0.1)
     assert "alpha3" in result.prior and draws["psi"].dtype == np.float64
+    assert draws["mean"].equals(full.posterior(method="nuts", alpha3=prior).posterior["mean"])
     assert jnp.zeros(1).dtype == np.float32
 
 
@@ -403,15 +408,13 @@ def test_beta_star_is_more_precise_than_beta_mar_and_g_estimation():
     assert (gains.mean(axis=0) > 2 * gains.std(axis=0) / np.sqrt(len(gains))).all()
 
 
-@slow
-def test_nuts_takes_priors_repeats_itself_and_warns(full):
+def test_nuts_takes_priors_and_warns(full):
     priors = {"psi": dist.Normal(-3.0, 0.001), "outcome": {"sd": dist.LogNormal(2.0, 0.001)}}
-    options = {"method": "nuts", "priors": priors, "nuisance": True, "draws": 60, "chains": 2}
+    options = {"method": "nuts", "priors": priors, "nuisance": True, "draws": 60, "warmup": 100}
     with pytest.warns(jc.JaxCausalWarning) as caught:
-        first, second = (full.posterior(alpha3=dist.Normal(0, 0.2), **options) for _ in range(2))
+        first = full.posterior(alpha3=dist.Normal(0, 0.2), **options)
     messages = " ".join(str(warning.message) for warning in caught)
     assert "effective draws" in messages and "far from its prior" in messages
-    assert first.posterior["mean"].equals(second.posterior["mean"])
     assert float(first.posterior["psi"].mean()) == pytest.approx(-3, abs=0.002)
     assert float(first.posterior["outcome"][..., 1].mean()) == pytest.approx(np.exp(2), rel=0.002)
     with pytest.raises(jc.SpecificationError, match="Did you mean 'psi'"):

@@ -77,7 +77,7 @@ class _Request(Arrays):
 
 
 def _linearised(request: _Request) -> tuple[Any, ...]:
-    """The prepared model, the score's slope in s, and the user's parameters with their slopes."""
+    """The prepared model, the scores' slopes in s, and the user's parameters with their slopes."""
     uniform, layout = request.real / request.real.sum(), request.layout
     model = request.model.prepared(uniform, uniform)
 
@@ -92,7 +92,7 @@ def _linearised(request: _Request) -> tuple[Any, ...]:
     at = (request.theta, request.s)
     return (
         model,
-        jax.jacfwd(jax.grad(total), 1)(*at),
+        jax.jacfwd(jax.grad(total, (0, 1)), 1)(*at),
         reported(*at),
         jax.jacfwd(reported, (0, 1))(*at),
     )
@@ -172,6 +172,7 @@ class Arm:
     offset: np.ndarray
     slopes: tuple[np.ndarray, np.ndarray]
     priors: dict[int, Any]
+    information: np.ndarray  # that the likelihood has about the prior's coordinates
 
     def reported(self, theta: Array, s: Array, rows: Any = slice(None)) -> Array:
         return self.offset[rows] + theta @ self.slopes[0][rows].T + s @ self.slopes[1][rows].T
@@ -210,7 +211,7 @@ class Arm:
         real = 1.0 * (part.problem.sampling > 0)
         request = _Request(model=part.model, real=real, layout=layout, theta=theta, s=s)
         model, *rest = compiled(_linearised, True)(request)
-        cross, reported, slopes = jax.tree.map(part.problem.devices.get, rest)
+        (cross, curvature), reported, slopes = jax.tree.map(part.problem.devices.get, rest)
 
         mean, sd = _default_prior(part.model, theta)
         rows = slopes[0][list(chosen)]
@@ -239,4 +240,6 @@ class Arm:
             prior_root=prior_root,
         )
         offset = reported - slopes[0] @ theta - slopes[1] @ s
-        return cls(density, labels, logged, offset, slopes, chosen)
+        picks = 1.0 * (density.source[:, None] == np.arange(len(point)))
+        about_s = -(curvature + cross.T @ density.drift)
+        return cls(density, labels, logged, offset, slopes, chosen, picks.T @ about_s @ picks)

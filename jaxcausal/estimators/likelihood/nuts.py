@@ -16,7 +16,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import computing, progress_bar
+from jaxcausal.engine.runtime import compiled, computing, progress_bar
 from jaxcausal.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -44,10 +44,12 @@ class _Latent:
     prior: Prior
     unravel: Callable[[Array], dict[str, Array]]
     centre: np.ndarray
-    spread: np.ndarray
+    factor: np.ndarray
 
     @classmethod
-    def of(cls, prior: Prior) -> _Latent:
+    def of(cls, prior: Prior, information: np.ndarray) -> _Latent:
+        """`information` is the likelihood's, which narrows the scale of a wide prior."""
+
         def draw(key: Array) -> dict[str, Array]:
             trace = handlers.trace(handlers.seed(prior.sample, key)).get_trace()
             sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
@@ -65,11 +67,16 @@ class _Latent:
                 "method='nuts' cannot sample a prior with no spread. Fix that value in the "
                 "estimator instead."
             )
-        return cls(prior, unravel, centre, spread)
+        if not centre.size:
+            return cls(prior, unravel, centre, np.zeros((0, 0)))
+        latent = cls(prior, unravel, centre, np.diag(spread))
+        slopes = np.asarray(jax.jit(jax.jacfwd(lambda x: latent(x)[0]))(0 * centre))
+        values, vectors = np.linalg.eigh(slopes.T @ information @ slopes)
+        return cls(prior, unravel, centre, latent.factor @ vectors / np.sqrt(1 + np.abs(values)))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The sensitivity parameters, and the log prior density of `x`."""
-        model, sites = self.prior.sample, self.unravel(self.centre + self.spread * x)
+        model, sites = self.prior.sample, self.unravel(self.centre + self.factor @ x)
         point = handlers.substitute(model, constrain_fn(model, (), {}, sites))()
         return point, -potential_energy(model, (), {}, sites)
 
@@ -110,6 +117,7 @@ def _sampler(latent: _Latent, arms: Sequence[Arm], warmup: int, draws: int, acce
             jax.random.uniform(first, (sum(sizes),), minval=-1, maxval=1),
             warmup,
             step_size=0.3,
+            max_tree_depth=(6, 9),  # in the warm-up, and after it
             dense_mass=sum(sizes) <= DENSE_UP_TO,
             target_accept_prob=accept,
             rng_key=second,
@@ -119,7 +127,7 @@ def _sampler(latent: _Latent, arms: Sequence[Arm], warmup: int, draws: int, acce
         records = jax.lax.map(lambda pair: record(*pair), (kept, jax.random.split(third, draws)))
         return {**records, "statistics": statistics}
 
-    return jax.jit(chain)
+    return compiled(chain, False)
 
 
 def _statistics(state: Any) -> dict[str, Array]:
@@ -199,7 +207,8 @@ def posterior(
     with computing(), progress_bar(chains, "NUTS chains", progress) as bar:
         given, names = {} if priors is None else priors, analysis.subjects.arms
         arms = [Arm.of(part, prior.coordinates, middle, given, names) for part in analysis.parts]
-        sample, runs = _sampler(_Latent.of(prior), arms, warmup, draws, target_accept), []
+        latent = _Latent.of(prior, np.sum([arm.information for arm in arms], axis=0))
+        sample, runs = _sampler(latent, arms, warmup, draws, target_accept), []
         for key in jax.random.split(jax.random.PRNGKey(seed), chains):
             runs.append(jax.tree.map(get, sample(key, [arm.density for arm in arms])))
             bar.update()
