@@ -93,7 +93,7 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-@functools.cache
+@functools.lru_cache(maxsize=32)  # a sampler is a new function each time, and holds its data
 def _jitted(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
     if jax.default_backend() != "cpu":
         return jax.jit(function)
