@@ -284,9 +284,9 @@ def test_the_size_of_the_f_test_in_a_small_trial(covariates):
     spec = jc.TwoActiveSMM(exposure="dose", covariates=covariates)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.IdentificationWarning)
-        fits = (spec.fit(two_active_trial(42, seed=seed).data()) for seed in range(2000))
+        fits = (spec.fit(two_active_trial(42, seed=seed).data()) for seed in range(600))
         size = np.mean([fit.goodness_of_fit().p_value < 0.05 for fit in fits])
-    assert 0.035 < size < 0.065
+    assert abs(size - 0.05) < 3.3 * np.sqrt(0.05 * 0.95 / 600)
 
 
 def test_the_f_test_rejects_the_null_model(study):

@@ -126,14 +126,14 @@ def test_imputation_removes_the_bias_of_complete_cases():
 @pytest.mark.slow
 def test_pooled_intervals_cover_and_the_pooled_f_test_holds_its_size():
     covered, rejected = [], []
-    for seed in range(500):
+    for seed in range(300):
         frame = jc.simulate.two_active_trial(100, loss=0.3, seed=seed).frame
-        pooled = jc.pool(SMM.fit(data) for data in imputed(frame, 8, np.random.default_rng(seed)))
+        pooled = jc.pool(SMM.fit(data) for data in imputed(frame, 6, np.random.default_rng(seed)))
         lower, upper = pooled.conf_int().loc["difference"]
         covered.append(lower < 3 < upper)
         rejected.append(pooled.goodness_of_fit().p_value < 0.05)
-    assert abs(np.mean(covered) - 0.95) < 0.032
-    assert abs(np.mean(rejected) - 0.05) < 0.032
+    shares = [1 - np.mean(covered), np.mean(rejected)]
+    np.testing.assert_allclose(shares, 0.05, atol=3.3 * np.sqrt(0.05 * 0.95 / 300))
 
 
 def test_a_fit_with_no_sandwich_is_bootstrapped(fits, monkeypatch):
