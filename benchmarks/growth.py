@@ -111,10 +111,9 @@ def main(words: list[str]) -> None:
             seconds, size = in_new_process("benchmarks.growth", "--here", *arguments)
             large.append([work, f"{seconds:.1f}", f"{size:.2f}"])
             print(" | ".join(large[-1]), flush=True)
-    if not words:
-        header = ("Estimator", "Base: time, memory", "10x subjects", "10x periods")
-        publish("performance.md", "growth", header, growth, machine())
-        publish("performance.md", "large", ("Work", "Seconds", "Peak GB"), large, machine())
+    header = ("Estimator", "Base: time, memory", "10x subjects", "10x periods")
+    publish("performance.md", "growth", header, growth, machine())
+    publish("performance.md", "large", ("Work", "Seconds", "Peak GB"), large, machine())
 
 
 if __name__ == "__main__":

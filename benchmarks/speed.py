@@ -1,6 +1,6 @@
 """Run the comparisons, each in a new process: `python -m benchmarks.speed [NAME ...]`.
 
-With no names it runs them all and rewrites the table in docs/performance.md.
+With no names it runs them all. The results replace their rows in docs/performance.md.
 """
 
 from __future__ import annotations
@@ -74,8 +74,7 @@ def main(names: list[str]) -> None:
         ratios = [f"{times.peer / own:.3g}x" for own in (times.first, times.compiled)]
         table.append([work, peer, *(f"{seconds:.3g}" for seconds in times), *ratios, target])
         print(" | ".join(table[-1]), flush=True)
-    if not names:
-        publish("performance.md", "speed", HEADER, table, machine())
+    publish("performance.md", "speed", HEADER, table, machine())
 
 
 if __name__ == "__main__":

@@ -64,10 +64,12 @@ def machine() -> str:
 def publish(
     page: str, section: str, header: Sequence[str], rows: Sequence[Sequence[str]], note: str
 ) -> None:
-    """Replace the table between a page's markers for `section`."""
-    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
+    """Put rows in a page's marked table, in place of those with the same first cell."""
     path, start, end = ROOT / "docs" / page, f"<!-- {section} -->", f"<!-- end of {section} -->"
-    before, rest = path.read_text().split(start)
+    before, table, after = re.split(f"{start}|{end}", path.read_text())
+    old = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")][2:]
+    merged = {row[0]: row for row in (*old, *rows)}.values()
+    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *merged)]
     draft = path.with_suffix(".draft")
-    draft.write_text("\n".join([before + start, *lines, "", note, end + rest.split(end)[1]]))
+    draft.write_text("\n".join([before + start, *lines, "", note, end + after]))
     draft.replace(path)

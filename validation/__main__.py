@@ -1,7 +1,7 @@
 """`python -m validation [--studies N] [WORD ...]`: bias, standard errors and coverage.
 
-With no words it runs every case and rewrites the tables of docs/validation.md. With words, it runs
-the cases whose names contain one, and only prints.
+Words choose the cases whose names contain one; by default all run. With the default number of
+studies, the results replace their rows in docs/validation.md.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from benchmarks.timing import publish
 from validation.cases import CASES
 from validation.coverage import SMALL_CASES, row
 
+STUDIES = 1000
+
 
 def _one_core_each(cores: multiprocessing.Queue) -> None:
     if hasattr(os, "sched_setaffinity"):
@@ -24,7 +26,7 @@ def _one_core_each(cores: multiprocessing.Queue) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--studies", type=int, default=STUDIES)
     options = parser.parse_args()
     names = [c.name for c in CASES if any(word in c.name for word in options.words or [""])]
     jobs = [(name, False) for name in names] + [(n, True) for n in SMALL_CASES if n in names]
@@ -41,7 +43,7 @@ def main() -> None:
         for (_, small), future in zip(jobs, futures, strict=True):
             tables[small].append(future.result())
             print(" | ".join(tables[small][-1]), flush=True)
-    if not options.words:
+    if options.studies == STUDIES:
         note = f"{options.studies:,} studies a row."
         header = ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed")
         publish("validation.md", "coverage", header, tables[False], note)

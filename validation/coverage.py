@@ -11,7 +11,7 @@ from validation.case import Case
 from validation.cases import CASES
 
 SMALL = 50
-SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE", "MarginalLikelihood, beta_mar")
+SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE, compliers", "beta_mar, loss integrated out")
 
 
 def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
