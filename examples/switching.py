@@ -32,9 +32,7 @@ for share in (1.0, 0.75, 0.5):
     data = jc.Episodes.from_switching(weakened, control="control", **roles)
     psi = jc.RPSFTM(modifier="k").fit(data).summary().loc["psi[Intercept]"]
     ratio, upper, lower = np.exp(-psi[["estimate", "lower", "upper"]])
-    print(
-        f"Time ratio if crossover has {share:.0%} of the effect: {ratio:.2f} ({lower:.2f}, {upper:.2f})"
-    )
+    print(f"Crossover with {share:.0%} of the effect: {ratio:.2f} ({lower:.2f}, {upper:.2f})")
 
 fit.plot().figure.savefig("switching_z.png")
 fit.plot_survival().figure.savefig("switching_survival.png")

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError, one_of
 from jaxcausal.results import confidence, inference, settings
@@ -30,10 +29,6 @@ class AtPsi(Model):
         return self.model.score(solve, weights, sensitivity, sensitivity["psi"])
 
 
-def defined(solution: Solution) -> np.ndarray:
-    return np.where(solution.solved, solution.targets, np.nan)
-
-
 def require_finite(values: Any, psi: Any) -> Any:
     if not np.isfinite(values).all():
         raise ConvergenceError(
@@ -45,14 +40,14 @@ def require_finite(values: Any, psi: Any) -> Any:
 class Tested(Fit):
     """A fit with a score test of any value of psi."""
 
-    def _solutions(self, part: Part, model: Model, values: np.ndarray) -> list[Solution]:
-        each = [{**part.settings, "psi": row} for row in values]
-        return list(part.problem.with_model(model).grid(each, part.solution.roots))
-
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
-        solutions = self._solutions(part, AtPsi(model=part.model), values)
-        return [(defined(x), self._analysis.covariance(part, x)) for x in solutions]
+        problem = part.problem.with_model(AtPsi(model=part.model))
+        each = [{**part.settings, "psi": row} for row in values]
+        return [
+            (np.where(x.solved, x.targets, np.nan), self._analysis.covariance(part, x))
+            for x in problem.grid(each, part.solution.roots)
+        ]
 
     def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
         """0 where no event is left to compare: such a value cannot be rejected."""

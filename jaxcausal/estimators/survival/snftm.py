@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -10,8 +12,15 @@ import numpy as np
 
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import DataError, IdentificationError, SpecificationError, one_of
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    SpecificationError,
+    one_of,
+)
 from jaxcausal.estimators.survival.effects import Terms
 from jaxcausal.estimators.survival.failure_times import SNFTMFit, SNFTMStepFit
 from jaxcausal.estimators.survival.follow_up import FollowsEpisodes
@@ -22,6 +31,8 @@ from jaxcausal.nuisance.processes import Loss, Process
 from jaxcausal.nuisance.rowwise import Layout, padded
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
+
+IMPRECISE = 0.25  # a standard error of a typical treated row's log rate
 
 
 class FailureTime(Model):
@@ -197,6 +208,7 @@ class SNFTM(FollowsEpisodes[SNFTMFit]):
         setup.extras["score unit"] = arrays["residual_size"] / largest
         setup.extras["reach"] = reach = 3 * abs(blip.units[0, 0]) / np.abs(blip.columns[0]).max()
         if self.artificial_censoring == "time":
+            setup.checks.append(functools.partial(_imprecise, cohort, blip))
             return FailureTime(**arrays)
         if len(blip.names) > 1 or np.isinf(end).any():
             raise SpecificationError(
@@ -205,3 +217,17 @@ class SNFTM(FollowsEpisodes[SNFTMFit]):
             )
         setup.extras["grid"] = search_grid((-reach, reach) if self.search is None else self.search)
         return FailureIndicator(**arrays, grid=setup.extras["grid"])
+
+
+def _imprecise(
+    cohort: Histories, blip: Terms, solution: Solution
+) -> Iterator[IdentificationWarning]:
+    """With several terms, the equations bend within the reach of a wide Wald interval."""
+    assert solution.influence is not None
+    influence = solution.influence @ np.linalg.inv(blip.units).T
+    covariance = cohort.subjects.sample.covariance(influence, cohort.members)
+    if len(blip.names) > 1 and np.trace(covariance) > IMPRECISE**2:
+        yield IdentificationWarning(
+            f"The terms of psi are weakly identified{cohort.place}, so their standard errors may "
+            "be too small. Use fit.confidence_set() or fit.score_test(), or fewer blip terms."
+        )

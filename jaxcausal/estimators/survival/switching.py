@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,26 +12,35 @@ import pandas as pd
 from jaxcausal.data.columns import show
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
 from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
-from jaxcausal.estimators.survival.inverted import StepFit, defined, require_finite
+from jaxcausal.estimators.survival.inverted import StepFit, require_finite
 from jaxcausal.nuisance.cox import fit_cox
 from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
 
+AT_ONCE = 200  # values of psi in one call
 REGIMES = {"assigned": "Survival had nobody switched", "never": "Survival had nobody been treated"}
 
 
 class _Classical(Model):
-    """The score at a given psi, with the variance that the log-rank or Cox test gives it."""
+    """Notes the score and its log-rank or Cox variance at the first `count` values of psi."""
 
     smooth: ClassVar[bool] = False
     model: Any
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        return jnp.stack(self.model.statistic(solve, weights, sensitivity["psi"][0]))
+        def fill(i: Array, table: Array) -> Array:
+            inner = Solver(Mode.NEWTON, None, solve.uniform, len(weights))
+            pair = jnp.stack(self.model.statistic(inner, weights, sensitivity["psi"][i]))
+            failed = sum(root.status for root in inner.roots.values())
+            return table.at[:, i].set(jnp.where(failed, jnp.nan, pair))
+
+        table = jax.lax.fori_loop(0, sensitivity["count"], fill, jnp.zeros((2, AT_ONCE)))
+        solve.note("scores", table)
+        return jnp.zeros(1)
 
 
 class _HazardRatio(Model):
@@ -131,8 +141,13 @@ class RPSFTMFit(StepFit):
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         if self._robust:
             return super()._scores(part, values)
-        solutions = self._solutions(part, _Classical(model=part.model), values)
-        return [(defined(x)[:1], x.targets[1:, None]) for x in solutions]
+        problem, found = part.problem.with_model(_Classical(model=part.model)), []
+        for first in range(0, len(values), AT_ONCE):
+            chunk = values[first : first + AT_ONCE, 0]
+            at = {"psi": np.resize(chunk, AT_ONCE), "count": np.int32(len(chunk))}
+            pairs = problem.solve(at).notes["scores"].T[: len(chunk)]
+            found += [(pair[:1], pair[1:, None]) for pair in pairs]
+        return found
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
