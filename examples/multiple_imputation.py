@@ -1,10 +1,14 @@
 """Impute missing outcomes with scikit-learn, fit each completed trial, and pool the fits."""
 
 import pandas as pd
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 
 import jaxcausal as jc
+
+try:
+    from sklearn.impute import IterativeImputer
+except ImportError:  # it is experimental before scikit-learn 1.10
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
 
 study = jc.simulate.two_active_trial(250, loss=0.3)
 columns = ["x1", "x2", "dose", "y"]
