@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxcausal as jc
 
-study = jc.simulate.switching_trial(500, psi=-0.5, switching=0.6, seed=1)
+study = jc.simulate.switching_trial(2000, psi=-0.5, switching=0.7)
 
 # The usual file: one row per patient, with the time of any switch.
 last = study.frame.groupby("id", as_index=False).last()

@@ -205,7 +205,8 @@ class Histories:
         self, text: Any, rows: np.ndarray, model: str, *, past: bool = True, cox: bool = False
     ) -> RowDesign:
         """A formula on the given rows. A `cox` design leaves its intercepts to the baseline."""
-        formula, group, intercepts = self.parse(text, model, past=past), None, ()
+        formula, group = self.parse(text, model, past=past), None
+        intercepts: tuple[str, ...] = ()
         if by_period := self.periods_in(formula):
             name, formula = by_period
             if not cox:

@@ -139,7 +139,7 @@ class _Continuous(FollowsEpisodes[ContinuousFit]):
             if self.covariates is None:
                 setup.warnings += _simultaneous(cohort, text, leaving)
         seen = cohort.outcome[~lost]
-        knots = np.linspace(*np.quantile(sets.times, [0.05, 0.95]), KNOTS)
+        knots = np.linspace(np.quantile(sets.times, 0.05), np.quantile(sets.times, 0.95), KNOTS)
         flow = self._flow(cohort, rows, complete & (cohort.dose != 0), seen.std() or 1.0, knots)
         shares = [np.interp(sets.times, knots, unit) for unit in np.eye(KNOTS)]
         setup.labels += [*(Label("psi", term) for term in flow.terms), Label("mean")]

@@ -153,8 +153,15 @@ def _hopeless(
                 f"{certain.sum()} rows (such as {cohort.where(certain)}) have almost no chance of "
                 "staying in follow-up. Restrict the population, or merge rare levels."
             )
-    if "loss weights" in solution.notes:
-        yield from thin_support(cohort, solution.notes["loss weights"])
+    if (weights := solution.notes.get("loss weights")) is None:
+        return
+    yield from thin_support(cohort, weights)
+    if (share := np.average(weights, weights=cohort.subjects.weights[cohort.members])) < 0.85:
+        yield PositivityWarning(
+            f"Those followed to the end{cohort.place} stand for only {share:.0%} of the subjects "
+            f"once weighted, so nobody stands for some who were lost ({cohort.who(weights == 0)} "
+            "is one of the lost). Cut follow-up at an earlier end=, or revise the censoring model."
+        )
 
 
 def thin_support(cohort: Histories, weights: np.ndarray) -> Iterator[JaxCausalWarning]:

@@ -194,7 +194,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
         self, cohort: Histories, setup: Setup, assigned: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         stratum, covariates, test = np.zeros(len(assigned), np.int64), None, "log-rank"
-        names = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
+        names: Any = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
         for name in filter(None, names):
             columns.require_columns(cohort.rows.frame, {"strata": name})
             codes, _ = columns.encode(

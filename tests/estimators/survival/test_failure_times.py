@@ -196,6 +196,11 @@ def test_haartdat(reference):
     assert abs(fit.params.iloc[0] - entry["loghr"]) < entry["se"] / 4
 
 
+def test_an_end_that_nobody_reaches_is_flagged(study):
+    with pytest.warns(jc.PositivityWarning, match="Positivity fails|stand for only"):
+        jc.SNFTM(**MODELS).fit(study.data(end=20))
+
+
 @given(unit=st.floats(0.01, 400), origin=st.integers(-100, 100), seed=st.integers(0, 99))
 def test_order_and_clock_do_not_matter(study, nested, marginal, unit, origin, seed):
     frame = study.frame.assign(end=8.0).sample(frac=1, random_state=seed)
