@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ class SimulatedProblem(Problem):
             return dataclasses.replace(fitted, solved=False)
         return problem.solve(settings, weights, start)
 
-    def grid(self, settings: list[Settings], start: Any = None) -> Iterator[Solution]:
+    def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         return (self.solve(setting) for setting in settings)
 
     def replicates(
