@@ -23,14 +23,18 @@ class WeightedMean(Model):
 
     follow_up: FollowUp
     adherence: Staying | None = None
+    stays: Array | None = None  # on the regime throughout; given if `follow_up` covers leavers too
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         outcome, complete = self.follow_up.outcome, self.follow_up.seen
-        stages = [
-            (self.adherence, sensitivity.get("alpha3")),
-            (self.follow_up.model, sensitivity.get("phi3")),
-        ]
-        inverse = staying_weights(solve, weights, stages, complete, outcome)[:, 0]
+        leaving = (self.adherence, sensitivity.get("alpha3"))
+        if self.stays is None:
+            stages = [leaving, (self.follow_up.model, sensitivity.get("phi3"))]
+            inverse = staying_weights(solve, weights, stages, complete, outcome)[:, 0]
+        else:
+            inverse = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
+            followed, complete = weights * inverse, complete & self.stays
+            inverse *= staying_weights(solve, followed, [leaving], complete, outcome)[:, 0]
         solve.note("weights", inverse)
         return ((weights * inverse) @ outcome / (weights @ inverse))[None]
 
@@ -52,6 +56,23 @@ def on_regime(cohort: Cohort, setup: Setup, regime: Any) -> tuple[np.ndarray, np
     return at_risk, leaves
 
 
+class _OnRegime(WeightsForLoss[Fit]):
+    def _followed(
+        self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+    ) -> WeightedMean:
+        """The mean among those who stay, weighted for loss while on the regime.
+
+        Loss that depends on the outcome also selects on later treatment, which moves the outcome.
+        So with phi3, all loss is weighted for first, if those who left were followed at all.
+        """
+        left = leaves.any(axis=1)
+        if "phi3" in setup.active and cohort.hosts.any(left & cohort.seen):
+            if not cohort.hosts.any(~left & cohort.seen):
+                raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
+            return WeightedMean(follow_up=self._follow_up(cohort, setup), stays=~left)
+        return WeightedMean(follow_up=self._follow_up(cohort, setup, at_risk & ~leaves))
+
+
 class ITT(WeightsForLoss[Fit]):
     """Intention to treat: the mean outcome of each arm as it was randomised."""
 
@@ -64,17 +85,17 @@ class ITT(WeightsForLoss[Fit]):
         return WeightedMean(follow_up=self._follow_up(cohort, setup))
 
 
-class PerProtocol(WeightsForLoss[Fit]):
+class PerProtocol(_OnRegime):
     """The mean outcome of those who stayed on protocol (Robins's beta_sa)."""
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         at_risk, leaves = on_regime(cohort, setup, 0)
         setup.labels.append(Label("mean"))
         setup.assumptions.append("Leaving the protocol is unrelated to prognosis.")
-        return WeightedMean(follow_up=self._follow_up(cohort, setup, at_risk & ~leaves))
+        return self._followed(cohort, setup, at_risk, leaves)
 
 
-class IPCW(WeightsForLoss[Fit]):
+class IPCW(_OnRegime):
     """Inverse probability of censoring weighting: Robins (1998), sections 3.2, 9.1 and 10.
 
     Those who follow the regime to the end are weighted by 1 / prod_m pi_m, where
@@ -100,7 +121,9 @@ class IPCW(WeightsForLoss[Fit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         at_risk, leaves = on_regime(cohort, setup, self.regime)
-        adherence = None
+        model, adherence = self._followed(cohort, setup, at_risk, leaves), None
+        if model.stays is not None:
+            at_risk, leaves = (rows & cohort.seen[:, None] for rows in (at_risk, leaves))
         if cohort.hosts.any(leaves):
             if self.propensity is None:
                 raise SpecificationError(
@@ -129,5 +152,4 @@ class IPCW(WeightsForLoss[Fit]):
         elif self.propensity is not None:
             formula_of(self.propensity, cohort, "propensity", ("binary",))
         setup.labels.append(Label("mean"))
-        follow_up = self._follow_up(cohort, setup, at_risk & ~leaves)
-        return WeightedMean(follow_up=follow_up, adherence=adherence)
+        return model.replace(adherence=adherence)

@@ -27,6 +27,19 @@ def test_recovers_the_truth_under_hidden_confounding_and_hidden_loss():
     checks.assert_recovers(jc.IPCW(**MODELS, alpha3=0.04, phi3=0.05).fit(study.data()), study.truth)
 
 
+def test_loss_may_depend_on_the_harm_of_stopping():
+    study = trial(30_000, stopping=0.5, loss=0.3, psi=-8, phi3=0.05)
+    checks.assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(study.data()), study.truth)
+
+
+def test_phi3_needs_no_later_rows_if_leavers_are_not_followed():
+    study = trial(8000, stopping=0.5, loss=0.3, psi=0, phi3=0.05)
+    frame = study.frame[study.frame.groupby("id")["a"].cumsum() <= 1]
+    data = jc.Panel(frame.assign(y=frame["y"].where(frame["a"] == 0)), **study.roles)
+    checks.assert_biased(jc.IPCW(**MODELS, phi3=0).fit(data), study.truth)
+    checks.assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(data), study.truth)
+
+
 @pytest.mark.parametrize("alpha3", [None, 0.05])
 def test_matches_the_stacked_equations(alpha3):
     study = trial(400, stopping=0.4, loss=0.2)
