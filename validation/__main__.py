@@ -13,14 +13,13 @@ import os
 
 from benchmarks.timing import publish
 from validation.cases import CASES
-from validation.coverage import SMALL_CASES, row
+from validation.coverage import SMALL_CASES, row, take_a_core
 
 STUDIES = 1000
-
-
-def _one_core_each(cores: multiprocessing.Queue) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {cores.get()})
+TABLES = (
+    ("coverage", ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed")),
+    ("small samples", ("Case", "Sandwich covers", "Failed", "Jackknife covers", "Failed")),
+)
 
 
 def main() -> None:
@@ -33,22 +32,16 @@ def main() -> None:
     os.environ.update(JAXCAUSAL_COMPILE="full", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(2)
-    queue, tables = context.Queue(), {False: [], True: []}
+    queue = context.Queue()
     for core in cores:
         queue.put(core)
-    with concurrent.futures.ProcessPoolExecutor(
-        len(cores), context, _one_core_each, (queue,)
-    ) as pool:
+    with concurrent.futures.ProcessPoolExecutor(len(cores), context, take_a_core, (queue,)) as pool:
         futures = [pool.submit(row, name, options.studies, small) for name, small in jobs]
         for (_, small), future in zip(jobs, futures, strict=True):
-            tables[small].append(future.result())
-            print(" | ".join(tables[small][-1]), flush=True)
-    if options.studies == STUDIES:
-        note = f"{options.studies:,} studies a row."
-        header = ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed")
-        publish("validation.md", "coverage", header, tables[False], note)
-        header = ("Case", "Sandwich covers", "Failed", "Jackknife covers", "Failed")
-        publish("validation.md", "small samples", header, tables[True], note)
+            print(" | ".join(cells := future.result()), flush=True)
+            if options.studies == STUDIES:
+                section, header = TABLES[small]
+                publish("validation.md", section, header, [cells], f"{STUDIES:,} studies a row.")
 
 
 if __name__ == "__main__":

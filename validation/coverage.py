@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 import warnings
 
 import numpy as np
@@ -47,3 +49,9 @@ def row(name: str, studies: int, small: bool) -> list[str]:
     ratio = "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}"
     figures = [f"{error.mean():+.3f}", f"{spread:.3f}", ratio, f"{covered.mean():.1%}", failed]
     return [name, f"`{case.label}`", f"{case.n:,}", *figures]
+
+
+def take_a_core(cores: multiprocessing.Queue) -> None:
+    """Keep a worker's threads on one core, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})

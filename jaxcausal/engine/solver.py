@@ -46,12 +46,17 @@ class Model(Arrays):
 
 
 @jax.custom_jvp
+def _moving(value: Array, follows: Array) -> Array:
+    """`value`, with the derivative of `follows`, whose own value is never computed."""
+    return value
+
+
+_moving.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of `x`."""
-    return jnp.zeros_like(x)
-
-
-tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+    return _moving(jnp.zeros_like(x), x)
 
 
 def in_batches(function: Function, rows: Array, batch: int) -> Array:
@@ -191,7 +196,7 @@ class Solver:
 
     def _replay(self, name: str, equation: Function) -> Array:
         root = self._known[name]
-        return root.value - root.inverse @ tangent_only(equation(root.value))
+        return _moving(root.value, -root.inverse @ equation(root.value))
 
     def _linearise(
         self, equation: Function, jacobian: Function | None, theta: Array
