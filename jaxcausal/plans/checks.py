@@ -23,6 +23,8 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
 from jaxcausal.results.priors import Prior
 
+LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
+
 
 def vet(entry: Entry, data: Any) -> None:
     """Hold every string that could be read as code against the allow-list, and evaluate none.
@@ -38,9 +40,8 @@ def vet(entry: Entry, data: Any) -> None:
                 safety.check_expression(
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )
-            elif not (text in columns or (text.isascii() and text.isidentifier())):
-                if path[-1] not in ("parameter", "parameters"):  # labels, which are looked up
-                    _vet_code(text, columns, path[0])
+            elif not (text in columns or text.isidentifier() or path[-1] in LABELS):
+                _vet_code(text, columns, path[0])
 
 
 def _vet_code(text: str, columns: Collection[str], model: str) -> None:
@@ -117,5 +118,5 @@ def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: l
     if not any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values()):
         table(options, keywords(method, skip=1))
     signature.bind(None, **options)
-    for _, label in values.strings([options.get("parameter"), options.get("parameters")]):
+    for _, label in values.strings([options.get(key) for key in LABELS]):
         main_parameter(labels, label)

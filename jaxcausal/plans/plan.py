@@ -22,12 +22,16 @@ from jaxcausal.results.settings import NAMES, floats
 
 FORMAT = 1
 MOST_BYTES = 10**6
-KEYS = ("format", "title", "description", "seed", "level", "parameter", "data", "estimators")
-KEYS += ("equivalence", "jackknife", "bootstrap")
+KEYS = (
+    *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
+    *("equivalence", "jackknife", "bootstrap"),
+)
 STEPS = ("estimator", "jackknife", "bootstrap", "sensitivity", "posterior")
 # Methods of a fit whose results a report shows as text.
-TESTS = ("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification")
-TESTS += ("instrument_strength", "hazard_ratio", "quantile", "cdf")
+TESTS = (
+    *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
+    *("instrument_strength", "hazard_ratio", "quantile", "cdf"),
+)
 TIPPING = ("parameter", "null", "along")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
 
@@ -97,7 +101,7 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
             raise SpecificationError("A plan needs a table [estimators.NAME] for each estimator.")
         if not isinstance(document.get("data"), Mapping):
             raise SpecificationError("A plan needs a table [data].")
-        shared = {key: document[key] for key in ("jackknife", "bootstrap") if key in document}
+        shared = {key: x for key, x in document.items() if key in ("jackknife", "bootstrap")}
         _resampling(shared, seed)
     with within("[equivalence]"):
         criterion = None

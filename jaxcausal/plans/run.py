@@ -168,8 +168,8 @@ def run_plan(
 ) -> Results:
     """Run an analysis plan, as `jaxcausal run` does.
 
-    A mistake in the plan or its data raises an error before anything is fitted. If an estimator then
-    fails, the others go on: there is a warning, and `complete` is False in the results.
+    A mistake in the plan or its data raises an error before anything is fitted. If an estimator
+    fails later, the others go on: there is a warning, and `complete` is False in the results.
 
     Args:
         plan: The TOML file.

@@ -82,7 +82,7 @@ def load(plan: Plan, replacement: Any = None) -> Source:
 
 
 def _simulate(given: Any, seed: int) -> tuple[Any, str]:
-    options = {"name": given} if isinstance(given, str) else table(given)
+    options: dict[str, Any] = {"name": given} if isinstance(given, str) else table(given)
     simulators = {k: x for k, x in public("jaxcausal.simulate").items() if not isinstance(x, type)}
     name = options.pop("name", "")
     simulator = chosen("simulator", name, simulators)

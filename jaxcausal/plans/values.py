@@ -7,6 +7,7 @@ A table with one key that names a constructor is a call of it, as in `{ Known = 
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -44,7 +45,7 @@ MOST_POINTS = 10_000
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Rule:
-    """A regime whose level in each row is an expression. It takes rows in order of subject and time."""
+    """A regime whose level is an expression. Its rows come in order of subject and time."""
 
     text: str
     id: str | None
@@ -151,8 +152,8 @@ def prior(value: Any, name: str) -> tuple[Any, list[str]]:
 def _distribution(name: Any, given: Mapping[str, Any]) -> Any:
     from numpyro import distributions
 
-    kind = chosen("prior", name, {x: getattr(distributions, x) for x in DISTRIBUTIONS})
-    known = keywords(kind.__init__, skip=1) if isinstance(kind, type) else keywords(kind)
+    kind: Any = chosen("prior", name, {x: getattr(distributions, x) for x in DISTRIBUTIONS})
+    known = keywords(kind) if inspect.isfunction(kind) else keywords(kind.__init__, skip=1)
     given = table(given, [key for key in known if key != "validate_args"])
     arrays = {key: floats(key, x) for key, x in given.items()}
     low, high = (0.0, 1.0) if name == "Uniform" else (-np.inf, np.inf)

@@ -175,7 +175,8 @@ def test_if_nothing_can_be_fitted_the_earlier_report_stays(earlier, tmp_path, ca
 def test_warnings_of_every_step_reach_the_report(earlier, tmp_path, capsys):
     frame = pd.read_csv(tmp_path / "trial.csv")
     frame.assign(site=frame["id"] % 6).to_csv(tmp_path / "trial.csv", index=False)
-    body = "cluster = 'site'\n[estimators.IPCW]\npropensity = 'x'\nalpha3 = 0.0\nsensitivity.alpha3 = [0, 1e6]"
+    body = "cluster = 'site'\n[estimators.IPCW]\npropensity = 'x'\nalpha3 = 0.0\n"
+    body += "sensitivity.alpha3 = [0, 1e6]"
     assert run(tmp_path, body) == 0
     page, printed = (earlier / "report.html").read_text("utf-8"), capsys.readouterr().err
     for words in ("There are only 6 clusters", "1 of 2 grid points have no solution"):

@@ -122,7 +122,7 @@ class Contents:
     def comparisons(self) -> list[Comparison]:
         """The main parameter, and then others until every fit appears at least once."""
         found, left = [], self.fits
-        wanted = [self.parameter, self.criterion and self.criterion.parameter]
+        wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
         wanted = [x for x in dict.fromkeys(wanted) if any(x in labels(f) for f in left.values())]
         while wanted or left:
             name = wanted.pop(0) if wanted else _usual(left)

@@ -23,6 +23,7 @@ STYLE: Any = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
+COLOURS = (plots.BLUE, plots.ORANGE, "#1b9e77", "#7570b3", "#a6761d", "#e7298a", plots.GREY)
 WIDTH = 8.4  # inches, which the page shows at its full width
 
 
@@ -31,11 +32,7 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
     import matplotlib.pyplot as plt
 
     images: dict[tuple[Any, ...], str] = {}
-    colours = {
-        "axes.prop_cycle": plt.cycler(
-            color=[plots.BLUE, plots.ORANGE, *plt.get_cmap("Dark2").colors[::2]]
-        )
-    }  # type: ignore[attr-defined]
+    colours = {"axes.prop_cycle": plt.cycler(color=COLOURS)}  # type: ignore[attr-defined]
     with plt.style.context(["default", STYLE, colours]), plt.ioff(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "constrained_layout not applied")

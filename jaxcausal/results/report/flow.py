@@ -81,7 +81,7 @@ def description(data: Any) -> dict[str, Any]:
 
 
 def checksum(frame: pd.DataFrame) -> str:
-    """SHA-256 of the values by column name. The kind of file and the types of number do not count."""
+    """SHA-256 of the values by column name. It ignores how the numbers are stored."""
     digest = hashlib.sha256()
     for name, column in sorted(frame.items(), key=lambda item: str(item[0])):
         digest.update(f"{name}\0".encode(errors="backslashreplace"))

@@ -22,8 +22,10 @@ from jaxcausal.results.report.saved import Results
 from jaxcausal.results.sensitivity import Sensitivity
 
 PAGE = "report.html"
-TABLES = ("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance")
-TABLES += ("sensitivity", "tipping_points", "posterior", "probabilities", "messages")
+TABLES = (
+    *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
+    *("sensitivity", "tipping_points", "posterior", "probabilities", "messages"),
+)
 
 
 def file_names(posteriors: Iterable[str]) -> list[str]:

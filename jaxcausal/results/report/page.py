@@ -118,7 +118,7 @@ def render(
     images: Mapping[tuple[Any, ...], str],
     curves: Mapping[tuple[str, int], str],
 ) -> str:
-    """`curves` gives the parameter drawn for each estimator and number of a sensitivity analysis."""
+    """`curves` gives the parameter drawn by estimator and number of the sensitivity analysis."""
     import jinja2
 
     environment = jinja2.Environment(
