@@ -18,7 +18,8 @@ from jaxcausal.engine.runtime import compiled, computing, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
-IN_TURN_CELLS = 2**10
+IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
+APART_CELLS = 2**21  # from here, each backward pass is a call of its own, which halves the memory
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.fit: 2**14,
@@ -96,13 +97,29 @@ class Problem:
         """Targets with their influence functions and slopes."""
         mine = np.ones(self._local) if weights is None else self._mine(weights)
         with computing():
-            output = self._compiled(programs.fit)(
-                self.model, self.sampling, self._weights(mine, 0), *self._whole((settings, start))
-            )
-            return self._solution(jax.tree.map(self.devices.get, output))
+            arguments = (self.model, self.sampling, self._weights(mine, 0), self._whole(settings))
+            apart = self.model.smooth and self._cells > APART_CELLS
+            program = self._compiled(programs.solve if apart else programs.fit)
+            output = jax.tree.map(self.devices.get, program(*arguments, self._whole(start)))
+            if apart:
+                passes = [
+                    jax.tree.map(
+                        self.devices.get,
+                        self._compiled(programs.differentiate)(
+                            *arguments, *self._whole((output.roots, target))
+                        ),
+                    )
+                    for target in np.eye(output.targets.size)
+                ]
+                influence, slopes = jax.tree.map(lambda *each: np.stack(each), *passes)
+                output = output._replace(influence=influence, slopes=slopes)
+            return self._solution(output)
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""
+        if self._cells > APART_CELLS:
+            yield from (self.solve(setting) for setting in settings)
+            return
         batch = self.batch_size(8)
         for first in range(0, len(settings), batch):
             chunk = list(settings[first : first + batch])
@@ -168,8 +185,10 @@ class Problem:
         return programs.cells(self.model, self.sampling.size)
 
     def _compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
-        small = self._cells <= SMALL_CELLS[program]
-        return compiled(program, small)
+        size = self._cells
+        return compiled(
+            program, small=size <= SMALL_CELLS.get(program, 0), large=size > APART_CELLS
+        )
 
     def _place(self, model: Model) -> Model:
         def place(array: Any, axis: int | None) -> Array:
@@ -204,7 +223,7 @@ class Problem:
             targets=output.targets,
             influence=output.influence[:, self._real].T if self.model.smooth else None,
             slopes=dict(output.slopes),
-            solved=bool(output.solved),
+            solved=bool(output.solved and np.isfinite(output.influence).all()),
             roots=output.roots,
             reports=output.reports,
             notes={

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.newton import Root
-from jaxcausal.engine.solver import Mode, Model, Settings, Solver, in_batches
+from jaxcausal.engine.solver import WORKING_CELLS, Mode, Model, Settings, Solver, in_batches
 
 CACHED_CELLS = 2**16  # beyond this, backward passes are faster one at a time
 
@@ -46,21 +46,39 @@ def _solved(targets: Array, solve: Solver) -> Array:
     return jnp.stack([jnp.isfinite(targets).all(), *((r.status == 0).all() for r in roots)]).all()
 
 
-def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
-    """Solve, then take one backward pass per target for its influence function and slopes."""
-    targets, solve = _run(Mode.NEWTON, model, sampling, weights, settings, start)
-    solved, records = _solved(targets, solve), (solve.roots, solve.notes, solve.reports)
-    if not model.smooth:
-        return Output(targets, jnp.zeros((targets.size, 0)), {}, solved, *records)
+def solve(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
+    """The targets alone, with no influence functions."""
+    targets, solver = _run(Mode.NEWTON, model, sampling, weights, settings, start)
+    records = (solver.roots, solver.notes, solver.reports)
+    return Output(targets, jnp.zeros((targets.size, 0)), {}, _solved(targets, solver), *records)
 
+
+def _pullback(model: Model, sampling: Array, weights: Array, settings: Settings, roots: Any) -> Any:
     def replay(weights: Array, settings: Settings) -> Array:
-        return _run(Mode.REPLAY, model, sampling, weights, settings, solve.roots)[0]
+        return _run(Mode.REPLAY, model, sampling, weights, settings, roots)[0]
 
-    _, pull = jax.vjp(replay, weights, settings)
-    batch = 1 if cells(model, sampling.size) > CACHED_CELLS else solve.batch
-    influence, slopes = in_batches(pull, jnp.eye(targets.size), batch)
-    solved &= jnp.isfinite(influence).all()
-    return Output(targets, influence, slopes, solved, *records)
+    return jax.vjp(replay, weights, settings)[1]
+
+
+def differentiate(
+    model: Model, sampling: Array, weights: Array, settings: Settings, roots: Any, target: Array
+) -> tuple[Array, Settings]:
+    """The influence function and the slopes of the target that a unit vector picks."""
+    return _pullback(model, sampling, weights, settings, roots)(target)
+
+
+def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
+    """`solve`, then `differentiate` for every target, sharing the forward pass."""
+    output = solve(model, sampling, weights, settings, start)
+    if not model.smooth:
+        return output
+    size = cells(model, sampling.size)
+    influence, slopes = in_batches(
+        _pullback(model, sampling, weights, settings, output.roots),
+        jnp.eye(output.targets.size),
+        1 if size > CACHED_CELLS else WORKING_CELLS // size,
+    )
+    return output._replace(influence=influence, slopes=slopes)
 
 
 def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Output:
