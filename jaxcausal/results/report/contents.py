@@ -125,7 +125,8 @@ class Contents:
         wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
         wanted = [x for x in dict.fromkeys(wanted) if any(x in labels(f) for f in left.values())]
         while wanted or left:
-            name = wanted.pop(0) if wanted else _usual(left)
+            wanted = wanted or [*_usual(left)]
+            name = wanted.pop(0)
             chosen = {key: fit for key, fit in self.fits.items() if name in labels(fit)}
             found.append(Comparison(chosen, name, self.level))
             left = {key: fit for key, fit in left.items() if key not in chosen}
@@ -137,7 +138,11 @@ def labels(fit: Fit) -> list[str]:
     return list(dict.fromkeys([*getattr(fit, "_bounded", ()), *fit.params.index]))
 
 
-def _usual(fits: Mapping[str, Fit]) -> str:
-    """The main parameter of the most fits."""
+def _usual(fits: Mapping[str, Fit]) -> list[str]:
+    """The main parameter of the most fits; if it is one of several differences, the first four."""
     names = [main_parameter(labels(fit)) for fit in fits.values()]
-    return max(names, key=names.count)
+    name = max(names, key=names.count)
+    if not name.startswith("difference["):
+        return [name]
+    own = labels(list(fits.values())[names.index(name)])
+    return [label for label in own if label.startswith("difference[")][:4]

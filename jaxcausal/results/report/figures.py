@@ -80,7 +80,9 @@ def _few_ticks(ax: Any, time: pd.Series) -> None:
     from matplotlib.ticker import MaxNLocator
 
     whole = time.dtype.kind != "f" or bool((time % 1 == 0).all())
-    ax.xaxis.set_major_locator(MaxNLocator(5 if time.dtype.kind in "if" else 3, integer=whole))
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole))
+    if not pd.api.types.is_numeric_dtype(time):
+        ax.tick_params(axis="x", labelrotation=30, labelsize=7)
 
 
 def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:

@@ -58,9 +58,10 @@ class Results:
         table = table.loc[table["parameter"].isin(self.parameters)]
         table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
         lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
-        return "\n".join(
-            [*lines, table.to_string(index=False, float_format="{:.4g}".format, na_rep="")]
-        )
+        lines.append(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        if (control := self.provenance.get("data", {}).get("roles", {}).get("control")) is not None:
+            lines += ["", f"The control arm is {control}."]
+        return "\n".join(lines)
 
 
 def _kind(column: pd.Series) -> str:
