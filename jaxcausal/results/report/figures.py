@@ -131,7 +131,8 @@ def _weights(results: Results, name: str) -> Any:
     _few_ticks(figure.axes[0], weights["period"])
     figure.axes[1].locator_params(axis="x", nbins=5)
     if not terms:
-        figure.axes[1].set_visible(False)
+        figure.axes[1].remove()
+        figure.axes[0].set_subplotspec(figure.add_gridspec(1, 1)[0])
     return figure
 
 
