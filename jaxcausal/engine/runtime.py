@@ -94,22 +94,24 @@ def _accepted(name: str, value: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=32)  # a sampler is a new function each time, and holds its data
-def _jitted(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], quick: bool, lean: bool) -> Callable[..., Any]:
     if jax.default_backend() != "cpu":
         return jax.jit(function)
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
-    if _accepted("xla_cpu_use_fusion_emitters", False):  # the older emitters compile faster
-        options["xla_cpu_use_fusion_emitters"] = False
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older ones compile faster
+    if lean:
+        wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+    options["xla_backend_optimization_level"] = 0 if quick else 1
     return jax.jit(function, compiler_options=options)
 
 
-def compiled(function: Callable[..., Any], small: bool) -> Callable[..., Any]:
-    """`jax.jit`. For a `small` problem it compiles several times as fast and runs more slowly.
+def compiled(function: Callable[..., Any], small: bool, large: bool = False) -> Callable[..., Any]:
+    """`jax.jit`. A `small` problem compiles fast and runs slower; a `large` one spares memory.
 
-    The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides the choice.
+    The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides `small`.
     """
     choice = os.environ.get("JAXCAUSAL_COMPILE")
-    return _jitted(function, choice == "quick" or (small and choice != "full"))
+    return _jitted(function, choice == "quick" or (small and choice != "full"), large)
 
 
 def progress_bar(total: int, what: str, show: bool | None) -> Any:

@@ -59,6 +59,15 @@ def test_replicates_equal_fresh_solves():
     assert np.isnan(found[:, 2]).all()
 
 
+def test_a_large_problem_takes_its_backward_passes_apart(monkeypatch):
+    settings = {"shift": np.array([0.3])}
+    together = problem("arctan").solve(settings)
+    monkeypatch.setattr("jaxcausal.engine.problem.APART_CELLS", 0)
+    (apart,) = problem("arctan").grid([settings])
+    np.testing.assert_allclose(apart.influence, together.influence)
+    np.testing.assert_allclose(apart.slopes["shift"], together.slopes["shift"])
+
+
 def test_resampling_keeps_strata_and_clusters():
     sample = Sample(np.repeat([0, 1], [6, 4]), np.repeat(np.arange(5), 2))
     for bayesian in (False, True):
