@@ -109,7 +109,7 @@ def test_the_files_hold_the_results(results, out):
     pd.testing.assert_frame_equal(
         saved["estimates"], results["estimates"], check_dtype=False, check_exact=True
     )
-    table = pd.read_csv(out / "estimates.csv", float_precision="round_trip")
+    table = pd.read_csv(out / "estimates.csv", converters={"estimate": float})
     assert table["estimate"].tolist() == results["estimates"]["estimate"].tolist()
     stored = arviz().from_netcdf(out / "posterior-weighted-b.nc")
     assert jc.posterior_summary(stored).equals(jc.posterior_summary(results.posteriors[NAME]))
