@@ -22,6 +22,8 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
     truth = study.truth[case.label]
 
     def covers(fit: jc.Fit) -> float:
+        if isinstance(case.estimator, jc.SNFTM) and not fit._analysis.smooth:
+            return float(fit.score_test(truth).p_value > 0.05)  # far quicker than finding the set
         lower, upper = fit.conf_int().loc[case.label]
         return float(lower <= truth <= upper)
 

@@ -83,10 +83,8 @@ class Cohort:
 
     def where(self, mask: np.ndarray) -> str:
         """Describe the first marked cell, or subject, for a message."""
-        if not mask.any():
-            return "a subject on another host"
-        if mask.ndim == 1:
-            return f"subject {show(self.rows.ids[first(mask)])}"
+        if mask.ndim == 1 or not mask.any():
+            return self.rows.who(mask)
         return self.rows.where(first(mask[self.present]))
 
     def period(self, m: int) -> str:

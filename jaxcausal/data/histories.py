@@ -116,8 +116,7 @@ class Histories:
         return Layout.of(self.subject, self.stop - self.start)
 
     def who(self, subjects: np.ndarray) -> str:
-        """Describe the first marked subject, for a message."""
-        return f"subject {show(self.rows.ids[first(subjects)])}"
+        return self.rows.who(subjects)
 
     def where(self, rows: np.ndarray) -> str:
         return self.rows.where(first(rows))

@@ -123,7 +123,8 @@ class Encoder:
             spec = ModelSpec(formula=formula.terms, na_action="ignore", output="numpy")
             built = spec.get_model_matrix(sample, context=FUNCTIONS)
         names = (formula.expression.restore(name) for name in built.model_spec.column_names)
-        encoder = cls(formula, built.model_spec, tuple(n.replace(".0]", "]") for n in names))
+        plain = tuple(name.replace(".0]", "]").replace("`", "") for name in names)
+        encoder = cls(formula, built.model_spec, plain)
         if hosts.count > 1:
             return encoder, encoder.matrix(inputs, where)
         return encoder, encoder._checked(built, where)

@@ -67,6 +67,12 @@ class Rows:
     def names(self) -> list[str]:
         return [name for name in self.frame.columns if isinstance(name, str)]
 
+    def who(self, subjects: np.ndarray) -> str:
+        """Describe the first marked subject, for a message."""
+        if not subjects.any():
+            return "a subject on another host"
+        return f"subject {show(self.ids[first(subjects)])}"
+
     def where(self, i: int) -> str:
         subject = f"subject {show(self.ids[self.subject[i]])}"
         if self.time is None:

@@ -64,6 +64,7 @@ class Subjects:
         if arm is not None:
             row_codes, levels = columns.encode(frame[arm], where, hosts)
             arm_codes, arms = each(row_codes, arm), tuple(levels.tolist())
+            _refuse_empty_arms(frame[arm], arms)
         sampling = np.ones(len(ids))
         if weights is not None:
             sampling = each(_sampling_weights(frame[weights], where), weights)
@@ -116,6 +117,15 @@ def _sampling_weights(series: pd.Series, where: Where) -> np.ndarray:
             "Sampling weights must be finite and not negative."
         )
     return weights
+
+
+def _refuse_empty_arms(series: pd.Series, arms: tuple[Any, ...]) -> None:
+    declared = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else ()
+    for arm in (arm for arm in declared if arm not in arms):
+        raise DataError(
+            f"Arm {show(arm)!r} is empty: it is a category of column {series.name!r}, but no "
+            "subject has it. If that is intended, drop it with .cat.remove_unused_categories()."
+        )
 
 
 def _control(frame: pd.DataFrame, arm: str | None, arms: tuple[Any, ...], control: Any) -> Any:

@@ -108,6 +108,11 @@ class Expression:
             ) from error
 
 
+def quoted(name: Any) -> str:
+    """A column's name as a formula must spell it."""
+    return name if str(name).isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
 def _closing(text: str, opening: int) -> int:
     depth = 0
     for match in re.finditer(rf"{_STRING}|`[^`]*`|[()]", text[opening:]):
@@ -180,7 +185,8 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
 
 def _refuse_silent_powers(expression: Expression, text: str, model: str) -> None:
     """Formula syntax reads `x**2`, `x^2` and `x*x` as plain `x`."""
-    outline, factors = expression.code, {}
+    outline = expression.code
+    factors: dict[str, int] = {}
     while match := re.search(r"[\w.]+\(|\{", outline):
         braces = match[0] == "{"
         end = outline.find("}", match.end()) + 1 if braces else _closing(outline, match.end() - 1)
@@ -236,9 +242,9 @@ class Formula:
         """The text of the formula less every term that uses a column."""
         named = self.expression.named
 
-        def quoted(match: re.Match) -> str:
+        def spelt(match: re.Match) -> str:
             variable = named[match[0]]
-            return f"`{variable.name}`" if isinstance(variable, Column) else variable.text
+            return quoted(variable.name) if isinstance(variable, Column) else variable.text
 
         kept = ["0"]
         for term in self.terms:
@@ -248,7 +254,7 @@ class Formula:
                 codes = (
                     f.expr if re.fullmatch(plain, f.expr) else f"{{{f.expr}}}" for f in term.factors
                 )
-                kept.append(PLACEHOLDER.sub(quoted, ":".join(codes)))
+                kept.append(PLACEHOLDER.sub(spelt, ":".join(codes)))
         return " + ".join(kept) if len(kept) > 1 else "1"
 
     def without_intercepts_by(self, column: str) -> Formula | None:

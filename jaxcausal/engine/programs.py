@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -91,9 +92,10 @@ def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Outpu
 
 
 def _replicate(
-    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
+    model: Model, sampling: Array, start: Any, own: tuple[Array, Settings]
 ) -> tuple[Array, Array]:
-    """One replicate's targets at each of several settings, and whether they were solved."""
+    """One replicate's targets at each of its settings, and whether they were solved."""
+    weights, settings = own
 
     def one(setting: Settings) -> tuple[Array, Array]:
         targets, solve = _run(Mode.REPLICATE, model, sampling, weights, setting, start)
@@ -109,11 +111,11 @@ def replicates(
     model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
 ) -> tuple[Array, Array]:
     """Replicates side by side. Settings and results are replicates by settings by terms."""
-    return jax.vmap(lambda *own: _replicate(model, sampling, *own, start))(weights, settings)
+    return jax.vmap(functools.partial(_replicate, model, sampling, start))((weights, settings))
 
 
 def replicates_in_turn(
     model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
 ) -> tuple[Array, Array]:
     """The same one after another, which keeps a CPU core's arrays in its cache."""
-    return jax.lax.map(lambda own: _replicate(model, sampling, *own, start), (weights, settings))
+    return jax.lax.map(functools.partial(_replicate, model, sampling, start), (weights, settings))

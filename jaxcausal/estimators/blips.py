@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
@@ -212,12 +213,8 @@ def build_blip(
             return from_formula(blip, "blip", 1.0 if kind == "log" else spread)
         shift = None if blip is None else from_formula(blip, "blip", spread)
         factor = from_formula(scale, "scale", 1.0)
-        count = 0 if shift is None else len(shift.terms)
-        units = np.zeros((count + len(factor.terms),) * 2)
-        units[count:, count:] = factor.units
-        terms = tuple(f"scale:{term}" for term in factor.terms)
-        if shift is not None:
-            units[:count, :count], terms = shift.units, shift.terms + terms
+        units = block_diag(*(part.units for part in (shift, factor) if part is not None))
+        terms = (() if shift is None else shift.terms) + tuple(f"scale:{x}" for x in factor.terms)
         return LocationScaleBlip(
             dose=dose,
             units=units,

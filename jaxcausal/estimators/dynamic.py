@@ -10,7 +10,6 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
     IdentificationWarning,
     ModelWarning,
     PositivityWarning,
@@ -22,6 +21,7 @@ from jaxcausal.estimators.marginal.model import MarginalMean, RegimeArm
 from jaxcausal.estimators.marginal.outcome import outcome_model, text_of
 from jaxcausal.estimators.marginal.support import FEW_FOLLOWERS, Course, check_weights
 from jaxcausal.estimators.marginal.treatment import treatment_model
+from jaxcausal.estimators.options import warn_if_it_reads_outcome
 from jaxcausal.estimators.regimes import in_arm
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
@@ -229,17 +229,10 @@ class ICE(Iterated):
     def _require_effect(self, course: Course, setup: Setup) -> None:
         """A model that is fitted on several treatments and ignores them assumes the answer."""
         cohort, column = course.cohort, course.cohort.roles.exposure
-        used = cohort.parse(text_of(self.outcome), "outcome").expression.columns(current=True)
-        if cohort.roles.outcome in used and cohort.hosts.any(
-            course.at_risk[:, -1] & ~course.follows[:, -1]
-        ):
-            setup.warnings.append(
-                DataWarning(
-                    f"The outcome model uses {cohort.roles.outcome!r}, whose value in the last "
-                    "period is the outcome itself, so that period's treatment can have no effect. "
-                    f"If it was measured after the treatment, use lag({cohort.roles.outcome})."
-                )
-            )
+        formula = cohort.parse(text_of(self.outcome), "outcome")
+        used = formula.expression.columns(current=True)
+        if cohort.hosts.any(course.at_risk[:, -1] & ~course.follows[:, -1]):
+            warn_if_it_reads_outcome(cohort, setup, formula)
         if column in used or len(cohort.levels) == 1:
             return
         if course.random and cohort.hosts.any(course.possible(course.at_risk).sum(axis=0) > 1):

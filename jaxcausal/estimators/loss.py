@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.data.syntax import quoted
+from jaxcausal.errors import DataError
 from jaxcausal.estimators.base import Estimator, Result
-from jaxcausal.estimators.options import formula_of
+from jaxcausal.estimators.options import formula_of, warn_if_it_reads_outcome
 from jaxcausal.nuisance.staying import FollowUp, Staying
 from jaxcausal.results.setup import Setup, Watch
 
@@ -38,14 +39,8 @@ def staying_model(
     if time is None or formula.without_intercepts_by(time) is None:
         quiet[: len(quiet) if past else -1] = False
     rows = rows & ~quiet
-    if past and not quiet[-1] and cohort.roles.outcome in formula.expression.columns(current=True):
-        setup.warnings.append(
-            DataWarning(
-                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period "
-                "is the outcome itself. A model of treatment must not look at the outcome: use "
-                f"lag({cohort.roles.outcome})."
-            )
-        )
+    if past and not quiet[-1]:
+        warn_if_it_reads_outcome(cohort, setup, formula)
     design = cohort.matrix(formula, rows, name, implicit=True).design()
     setup.models[name] = f"logistic, {text}"
     if selection is not None:
@@ -73,8 +68,7 @@ class WeightsForLoss(Estimator[Result]):
         text, _ = formula_of(self.censoring, cohort, "censoring", ("binary",))
         if cohort.roles.arm in cohort.parse(text, "censoring").expression.columns():
             return self
-        name, text = str(cohort.roles.arm), text.strip().lstrip("~")
-        arm = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+        arm, text = f"C({quoted(cohort.roles.arm)})", text.strip().lstrip("~")
         crossed = arm if text == "1" else f"{text} + {arm} + {arm}:({text})"
         return dataclasses.replace(self, censoring=crossed)  # type: ignore[type-var]
 

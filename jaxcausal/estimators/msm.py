@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.syntax import quoted
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of
@@ -80,7 +81,7 @@ class MSM(Marginal[MSMFit]):
         if column is None:
             raise SpecificationError("MSM needs a Panel with treatment= or adherence=.")
         if self.structural is None:
-            text = f"cum({column})" if column.isidentifier() else f"cum(`{column}`)"
+            text = f"cum({quoted(column)})"
             return dataclasses.replace(self, structural=text)._model(cohort, setup)
         self._check_covariates(cohort, setup)
         setup.assumptions += [

@@ -11,7 +11,7 @@ from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import Optimal
 from jaxcausal.estimators.nested.specification import Nested
-from jaxcausal.estimators.options import formula_of
+from jaxcausal.estimators.options import formula_of, warn_if_it_reads_outcome
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
@@ -73,6 +73,7 @@ class SNMM(Nested[NestedFit]):
         risk = fields["risk"]
         if self.outcome is not None:
             text, _ = formula_of(self.outcome, cohort, "outcome", ("normal",))
+            warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
             matrix = cohort.matrix(text, risk, "outcome", past=True, implicit=True)
             fields["outcome"] = matrix.design()
             setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"

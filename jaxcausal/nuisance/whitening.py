@@ -28,7 +28,7 @@ def _triangle(columns: np.ndarray, hosts: Hosts) -> np.ndarray:
         np.linalg.qr(columns[:, i : i + BLOCK].T, mode="r")
         for i in range(0, columns.shape[1], BLOCK)
     ]
-    return np.linalg.qr(hosts.joined(np.concatenate(blocks)), mode="r")
+    return np.asarray(np.linalg.qr(hosts.joined(np.concatenate(blocks)), mode="r"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Whitening:
                 transform[:, j], basis[:, j] = combination / size, residual / size
             else:
                 relations[:, j] = combination
-        return cls(centres, counts, transform, transform.any(axis=0), relations, sizes)
+        return cls(centres, counts, transform, np.diag(transform) != 0, relations, sizes)
 
     def apply(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
         return self.transform.T @ _centred(columns, self.centres, group)

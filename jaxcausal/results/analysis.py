@@ -180,6 +180,16 @@ class Analysis:
         assert solution.influence is not None
         return self.subjects.sample.covariance(solution.influence, part.members)
 
+    def scores(
+        self, part: Part, problem: Problem, values: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each row of hypothesised values of psi, the problem's targets and their sandwich."""
+        each = [{**part.settings, "psi": row} for row in values]
+        return [
+            (np.where(x.solved, x.targets, np.nan), self.covariance(part, x))
+            for x in problem.grid(each, part.solution.roots)
+        ]
+
     def joint_covariance(self, solutions: Sequence[Solution]) -> np.ndarray:
         """The sandwich of all parts' targets, end to end."""
         size = self.matrix.shape[1]

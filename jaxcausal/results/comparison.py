@@ -17,9 +17,9 @@ from jaxcausal.results.fit import Fit
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
-def _quantities(fit: Fit) -> list[str]:
+def labels(fit: Fit) -> list[str]:
     """What a fit estimates or bounds."""
-    return [*getattr(fit, "_bounded", ()), *fit.params.index]
+    return list(dict.fromkeys([*getattr(fit, "_bounded", ()), *fit.params.index]))
 
 
 def _row(fit: Fit, parameter: str, level: float) -> dict[str, Any]:
@@ -147,7 +147,7 @@ class Comparison:
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
     def _available(self) -> list[str]:
-        return [label for fit in self.fits.values() for label in _quantities(fit)]
+        return [label for fit in self.fits.values() for label in labels(fit)]
 
     def _usual(self) -> str:
         """The label that most fits have; among equals, a difference before a mean."""

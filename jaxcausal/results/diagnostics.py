@@ -73,17 +73,18 @@ def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
 
 
 def thin_support(
-    own: np.ndarray, cohort: Any, place: str, members: Any = slice(None)
+    own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
 ) -> Iterator[JaxCausalWarning]:
     """Warn if the weights, of which this host holds its `own`, rest on few subjects."""
-    weights = cohort.hosts.joined(own[members])
+    weights = cohort.rows.hosts.joined(own[members])
+    place = cohort.place if place is None else place
     counted, effective = np.count_nonzero(weights), _effective_size(weights)
     if effective < max(0.1 * counted, min(10, len(weights) / 5)):
         yield PositivityWarning(
             f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
             f"and their effective number is {effective:.1f}. The largest weight is "
             f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.where(own == weights.max())}). The estimate and its "
+            f"({cohort.rows.who(own == weights.max())}). The estimate and its "
             "standard error are unreliable; see fit.diagnostics()."
         )
 

@@ -27,6 +27,13 @@ def main_parameter(names: Sequence[str], chosen: str | None = None) -> str:
     return next(iter([n for n in names if n.startswith("difference")] + effects), names[0])
 
 
+def no_sandwich(title: str) -> SpecificationError:
+    return SpecificationError(
+        f"{title} solves a step function, so it has no sandwich variance. "
+        "Use confidence_set() or bootstrap()."
+    )
+
+
 class Estimates:
     """Estimates with their covariance. Intervals are normal, or t where `df` is finite."""
 
@@ -49,10 +56,7 @@ class Estimates:
     @property
     def cov(self) -> pd.DataFrame:
         if self._covariance is None:
-            raise SpecificationError(
-                f"{self._title} solves a step function, so it has no sandwich variance. "
-                "Use confidence_set() or bootstrap()."
-            )
+            raise no_sandwich(self._title)
         return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
 
     @property

@@ -18,7 +18,7 @@ from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.contrasts import contrast_map
 from jaxcausal.results.diagnostics import Diagnostics
-from jaxcausal.results.estimates import Estimates, main_parameter
+from jaxcausal.results.estimates import Estimates, main_parameter, no_sandwich
 from jaxcausal.results.guide import SensitivityGuide, guide
 from jaxcausal.results.labels import Label
 from jaxcausal.results.priors import Prior
@@ -54,8 +54,8 @@ class Fit(Estimates):
 
         Without clusters, `cov` is `influence.T @ influence`.
         """
-        columns = self.cov.columns
-        return pd.DataFrame(self._influence, self._analysis.subjects.ids, columns, copy=True)
+        self._require_smooth()
+        return pd.DataFrame(self._influence, self._analysis.subjects.ids, self._names, copy=True)
 
     @functools.cached_property
     def nuisance(self) -> dict[str, pd.DataFrame]:
@@ -76,13 +76,17 @@ class Fit(Estimates):
 
         `fn` reads them by label, as in `lambda p: p["mean[new]"] / p["mean[standard]"]`, and
         returns a number (labelled `contrast`) or a dict of named numbers. The result is a `Fit`,
-        so it has its own bootstrap, sensitivity curves and posterior.
+        so it has its own bootstrap, sensitivity curves and posterior. A step function has no delta
+        method, so its contrast gets the standard error of a bootstrap.
         """
         smooth = self._analysis.smooth
         scale = self.se.to_numpy() if smooth else np.abs(self._values) / 100
         labels, function = contrast_map(fn, self.params, scale)
         maps = (*self._analysis.maps, function)
         result = self._over(dataclasses.replace(self._analysis, labels=labels, maps=maps))
+        if not smooth:
+            covariance = result.bootstrap().draws.cov().to_numpy()
+            return result._with_variance("bootstrap", covariance, result._df)
         if self._variance != "sandwich":
             delta = super().contrast(fn)
             result = result._with_variance(self._variance, delta.cov.values, delta.df.values)
@@ -96,7 +100,7 @@ class Fit(Estimates):
 
     def jackknife(self, *, progress: bool | None = None) -> Self:
         """This fit with leave-one-out standard errors and t intervals, for small samples."""
-        self.cov  # noqa: B018  The jackknife fails for a step function, as the sandwich does.
+        self._require_smooth()
         return self._with_variance("jackknife", *bootstrap.jackknife(self._analysis, progress))
 
     def confidence_set(
@@ -176,9 +180,13 @@ class Fit(Estimates):
             "Use the default method."
         )
 
+    def _require_smooth(self) -> None:
+        if not self._analysis.smooth:
+            raise no_sandwich(self._title)
+
     def _inflation(self) -> np.ndarray:
         """The ratio of each standard error to the sandwich's: 1, unless it is the jackknife's."""
-        if self._variance == "sandwich":
+        if self._variance == "sandwich" or not self._analysis.smooth:
             return np.ones(len(self._names))
         sandwich = np.sqrt(np.diag(self._analysis.subjects.sample.covariance(self._influence)))
         return np.divide(self.se.values, sandwich, out=np.ones_like(sandwich), where=sandwich > 0)
@@ -235,7 +243,7 @@ class Fit(Estimates):
             ]
 
         sample, variance = self._analysis.subjects.sample, []
-        if self._analysis.smooth:
+        if self._covariance is not None:
             clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
             variance = [f"Standard errors: {self._variance} through all fitted models{clusters}."]
         return {

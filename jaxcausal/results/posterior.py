@@ -56,7 +56,9 @@ def _dataset(
             coords[dimension] = values
         array = np.full((*draws.shape[:2], *map(len, coords.values())), np.nan)
         for i, key in keys.items():
-            position = (values.index(k) for k, values in zip(key, coords.values(), strict=True))
+            position: Any = (
+                values.index(k) for k, values in zip(key, coords.values(), strict=True)
+            )
             array[:, :, *position] = draws[..., i]
         variables[name] = xarray.DataArray(array, coords, ("chain", "draw", *coords))
     index = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}

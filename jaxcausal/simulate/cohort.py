@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import Study, check_shares
 
 
 def initiation_cohort(
@@ -31,6 +31,7 @@ def initiation_cohort(
             eta[0] + eta[1] month + eta[2] cd4: the bias formula "1 + month + cd4".
         loss: About the monthly chance of being lost to follow-up.
     """
+    check_shares(loss=loss)
     generator = np.random.default_rng(seed)
     untreated = generator.normal(550, 170, n)
     on, followed = np.zeros(n, bool), np.ones(n, bool)

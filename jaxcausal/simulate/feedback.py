@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.errors import SpecificationError
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import Study, check_shares
 
 
 def _flare(before: np.ndarray | float, treated: np.ndarray | float) -> np.ndarray:
@@ -35,8 +34,7 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
     Args:
         loss: About the share lost to follow-up, more often when x is high.
     """
-    if not 0 <= loss < 1:
-        raise SpecificationError(f"A share of subjects must be from 0 to below 1, not {loss}.")
+    check_shares(loss=loss)
     generator = np.random.default_rng(seed)
     z, x, a = np.zeros((3, periods + 1, n))
     inertia = np.log(max(1, periods / 4))  # so that some never switch, however long the study

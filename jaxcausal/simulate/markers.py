@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import Study, check_shares
 
 MEANS = {"normal": 50.0, "t": 50.0, "lognormal": 50 * np.exp(0.1), "binary": 0.5}
 
@@ -36,6 +36,7 @@ def marker_trial(
         loss: About the share lost to follow-up, more often when x is low.
     """
     one_of("distribution", distribution, MEANS)
+    check_shares(loss=loss)
     generator, binary = np.random.default_rng(seed), distribution == "binary"
     age = generator.standard_normal(n)
     noise = generator.standard_t(5, n) if distribution == "t" else generator.standard_normal(n)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import Study, check_shares
 
 FLARE, RELIEF, HARM = 0.6, 0.4, 2.0  # P(x = 1) = FLARE - RELIEF lag(a); each x adds HARM to y
 
@@ -37,8 +37,7 @@ def sequential_study(
         loss: About the share lost to follow-up, more often during a flare or off treatment.
         phi3: The slope in y of the log odds of staying in follow-up.
     """
-    if not 0 <= loss < 1:
-        raise SpecificationError(f"A share of subjects must be from 0 to below 1, not {loss}.")
+    check_shares(loss=loss)
     generator = np.random.default_rng(seed)
     z = generator.standard_normal(n)
     x, a = np.zeros((2, n, periods + 1), np.int8)  # a[:, -1] stays 0, and serves as the first lag

@@ -9,6 +9,13 @@ from typing import Any
 import pandas as pd
 
 from jaxcausal.data.panel import Panel
+from jaxcausal.errors import SpecificationError
+
+
+def check_shares(**shares: float) -> None:
+    for name, share in shares.items():
+        if not 0 <= share < 1:
+            raise SpecificationError(f"{name} must be a share from 0 to below 1, not {share}.")
 
 
 @dataclasses.dataclass(frozen=True)

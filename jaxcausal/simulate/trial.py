@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.errors import SpecificationError
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import Study, check_shares
 
 MEAN, SPREAD = 50.0, 10.0  # of Y(d) in the first arm
 CARRY, SIGNAL, NOISE = 0.4, 0.5, 0.8  # x = CARRY lag(x) + SIGNAL standardised Y(d) + NOISE e
@@ -30,8 +29,6 @@ def _intercept(share: float, periods: int, slope: float, selection: float) -> fl
     """The log odds of staying at which about `share` of the subjects leave at some time."""
     from scipy.optimize import brentq
 
-    if not 0 <= share < 1:
-        raise SpecificationError(f"A share of subjects must be from 0 to below 1, not {share}.")
     if share == 0:
         return np.inf
     outcome, marker = _course(np.random.default_rng(0), max(500, 100_000 // periods), periods)
@@ -76,6 +73,7 @@ def equivalence_trial(
     arms: dict = dict(stopping) if isinstance(stopping, Mapping) else {None: stopping}
     frames, truth = [], {}
     for number, (arm, share) in enumerate(arms.items()):
+        check_shares(stopping=share, loss=loss)
         centred, marker = _course(generator, n, periods)
         staying = _intercept(share, periods, confounding, alpha3) + alpha3 * centred
         off, harm = np.zeros((n, periods + 1), bool), np.zeros(n)

@@ -109,6 +109,10 @@ BAD = {
     "arm changes": (lambda df: with_value(df, "arm", "new"), r"'arm' changes within subject 3"),
     "coded 1/2": (lambda df: df.assign(a=df["a"] + 1), r"'a' has no reference level.*1, 2"),
     "empty arm": (lambda df: df[df["arm"] == "new"], r"control arm is empty.*'standard'"),
+    "unused arm": (
+        lambda df: df.astype({"arm": pd.CategoricalDtype(["new", "standard", "placebo"])}),
+        r"Arm 'placebo' is empty.*'arm'",
+    ),
     "unknown column": (lambda df: df.rename(columns={"y": "Y"}), r"'y' is not a column.*'Y'"),
     "unclear times": (lambda df: df.assign(time=np.array(list("badc"))[df["time"]]), r"order"),
 }

@@ -2,6 +2,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -76,4 +77,4 @@ def test_lowers_for_cuda_with_no_host_callback(case, monkeypatch):
     with pytest.raises(Lowered) as caught:
         case.estimator.fit(case.study(case.n, seed=0).data())
     assert "stablehlo" in str(caught.value)
-    assert "callback" not in str(caught.value)
+    assert not re.search(r"custom_call @\w*callback", str(caught.value))

@@ -376,7 +376,7 @@ class TestSimulation:
         ({"covariates": {"z": "a", "x": "1"}}, r"lag\(a\)"),
         ({"covariates": {"x": "lag(x)"}}, "'z', which changes within subjects"),
         ({"covariates": {"xx": "1"}}, "Did you mean 'x'"),
-        ({"covariates": {"a": "1"}}, "regime sets the treatment"),
+        ({"covariates": {"a": "1"}}, "cannot be among the covariates"),
         ({"covariates": ["x"]}, "must be a dict"),
         ({"outcome": "y + a"}, "outcome itself"),
         ({"outcome": "I(x - x.mean()) + a"}, r"mean\(\)"),

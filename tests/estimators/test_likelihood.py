@@ -274,9 +274,9 @@ class TestAntidepressant:
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"covariates": {"x": "x"}}, "its own value"),
-        ({"covariates": {"x": "cum(x)"}}, "its own value"),
-        ({"covariates": {"x": "z", "z": "1"}}, "later-listed 'z'"),
+        ({"covariates": {"x": "x"}}, "current value of 'x'"),
+        ({"covariates": {"x": "cum(x)"}}, "current value of 'x'"),
+        ({"covariates": {"x": "z", "z": "1"}}, "list 'z' before 'x'"),
         ({"covariates": {"x": "a"}}, "current value of 'a'"),
         ({"covariates": {"x": "y"}}, "uses the outcome"),
         ({"covariates": {"xx": "1"}}, "Did you mean 'x'"),

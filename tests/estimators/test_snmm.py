@@ -201,6 +201,15 @@ def test_row_order_names_and_units_do_not_matter(seed, unit, origin, dose):
         np.testing.assert_allclose(moved.se[label] / factor, fit.se[label], rtol=1e-6)
 
 
+def test_fragile_fits_warn():
+    frame = trial(200, stopping=0.4, periods=1).frame
+    frame["rare"] = frame.index.isin([frame["a"].idxmax(), *frame.query("a == 0").index[:5]])
+    with pytest.warns(jc.IdentificationWarning, match=r"very few treated subjects.*subject \d+"):
+        jc.SNMM(blip="rare", propensity="rare").fit(jc.Panel(frame, **ONE_ARM))
+    with pytest.warns(jc.DataWarning, match="the outcome itself"):
+        jc.SNMM(outcome="y", propensity="x").fit(jc.Panel(frame, **ONE_ARM))
+
+
 def test_an_equation_that_vanishes_only_at_infinity_has_no_root():
     frame = trial(200, stopping=0.4, periods=1).frame
     data = jc.Panel(frame.assign(y=frame["y"] * frame["a"]), **ONE_ARM)

@@ -28,6 +28,7 @@ from jaxcausal.estimators.gformula.regressions import Parameters, Tangent
 from jaxcausal.estimators.gformula.simulation import Simulation
 from jaxcausal.estimators.gformula.sources import Sources, after_baseline
 from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.options import check_covariate
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.analysis import Part, require_solved
 from jaxcausal.results.inference import checked_count
@@ -173,27 +174,12 @@ class GFormula(WeightsForLoss[GFormulaFit]):
                 f"bounds= names {name!r}, which is neither a covariate nor the outcome. "
                 f"{nearest(name, [*names, roles.outcome])}"
             )
-        for i, name in enumerate(names):
-            if name not in cohort.rows.names:
-                raise DataError(
-                    f"covariates= names {name!r}, which is not a column. "
-                    f"{nearest(name, cohort.rows.names)}"
-                )
-            if name in (roles.exposure, roles.time, roles.id, roles.arm):
-                raise SpecificationError(
-                    f"{name!r} cannot be among the covariates: the regime sets the treatment, and "
-                    "the time, the id and the arm need no model."
-                )
+        for name in names:
             reserved = name in ("outcome", "censoring", "regime", "weights", "parameters")
             model = models.read_model(self.covariates[name], cohort, name + " covariate" * reserved)
             current = after_baseline(model.formula.expression, current=True)
             cohort._refuse_present(current, name)
-            for later in (other for other in names[i:] if other in current):
-                order = "" if later == name else f", or list {later!r} before {name!r}"
-                raise SpecificationError(
-                    f"The {name} model uses the current value of {later!r}, which is not drawn "
-                    f"before it. Write lag({later}) or lag(cum({later})){order}."
-                )
+            check_covariate(cohort, name, current, names)
             found[name] = model
         return found
 

@@ -12,9 +12,9 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
 from jaxcausal.data.laws import build_law
 from jaxcausal.data.syntax import Column
-from jaxcausal.errors import DataError, IdentificationError, SpecificationError, nearest
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.likelihood.factors import Covariate
-from jaxcausal.estimators.options import FAMILIES, Regression, formula_of
+from jaxcausal.estimators.options import FAMILIES, Regression, check_covariate, formula_of
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.results.setup import Setup
@@ -50,22 +50,7 @@ def require_intercept(design: Design) -> None:
 def _check_order(cohort: Cohort, column: str, used: set[str], order: list[str]) -> None:
     """Each law may condition only on what comes before it, or the product is not a density."""
     roles = cohort.roles
-    if column not in cohort.rows.names:
-        raise DataError(
-            f"covariates names {column!r}, which is not a column. "
-            f"{nearest(column, cohort.rows.names)}"
-        )
-    if column in (roles.exposure, roles.time, roles.id, roles.arm):
-        raise SpecificationError(
-            f"covariates names {column!r}, which is the panel's treatment, time, id or arm."
-        )
-    for name in sorted(used & set(order[order.index(column) :])):
-        whose = "its own" if name == column else f"the later-listed {name!r}'s"
-        remedy = "" if name == column else f", or list {name!r} before {column!r}"
-        raise SpecificationError(
-            f"The model of covariate {column!r} uses {whose} value in the same row. Write "
-            f"lag({name}) or lag(cum({name})){remedy}."
-        )
+    check_covariate(cohort, column, used, order)
     if roles.outcome in used and roles.outcome not in order:
         raise SpecificationError(
             f"The model of covariate {column!r} uses the outcome {roles.outcome!r}. Leave it out: "

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
 from jaxcausal.data.laws import MOST_LEVELS
-from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.marginal.stated import chances_on_rows, on_levels
-from jaxcausal.estimators.options import Known, Regression, formula_of
+from jaxcausal.estimators.options import Known, Regression, formula_of, warn_if_it_reads_outcome
 from jaxcausal.estimators.regimes import require_probabilities
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.treatment import Treatment
@@ -118,14 +118,7 @@ def treatment_model(
     text, own = formula_of(model, cohort, name, allowed)
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
-    if cohort.roles.outcome in formula.expression.columns(current=True):
-        setup.warnings.append(
-            DataWarning(
-                f"The {name} model uses {cohort.roles.outcome!r}, whose value in the last period "
-                "is the outcome itself. A model of treatment must not look at the outcome: use "
-                f"lag({cohort.roles.outcome})."
-            )
-        )
+    warn_if_it_reads_outcome(cohort, setup, formula)
     design = cohort.matrix(formula, rows, name, implicit=True).design()
     separate = isinstance(model, Regression) and bool(model.per_period)
     law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.engine.arrays import Array, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -108,31 +108,7 @@ class NestedFit(Fit):
             free=basis[:, count:],
             tested=basis[:, :count],
         )
-        problem = part.problem.with_model(model)
-
-        def scores(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-            each = [{**part.settings, "psi": row} for row in values]
-            return [
-                (x.targets, self._analysis.covariance(part, x) * (1.0 if x.solved else np.nan))
-                for x in problem.grid(each, part.solution.roots)
-            ]
-
-        return scores
-
-    def instrument_strength(self) -> float | pd.Series:
-        """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
-        found = {p.arm: p.setup.extras["instrument strength"] for p in self._instrumented()}
-        return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
-
-    def compliance(self) -> Fit:
-        """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
-        self._instrumented()
-        return self._derived(instrument.compliance)
-
-    def _instrumented(self) -> Sequence[Part]:
-        if self.estimator.instrument is None:
-            raise SpecificationError("This fit has no instrument=.")
-        return self._parts
+        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
 
     def goodness_of_fit(self, **larger: Any) -> Test:
         """Test this structural model against a larger one (Robins 1998, 7.3).

@@ -18,7 +18,7 @@ from jaxcausal.errors import (
     one_of,
 )
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.blips import build_blip
+from jaxcausal.estimators.blips import Blip, FormulaBlip, build_blip
 from jaxcausal.estimators.loss import WeightsForLoss
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.assignment import build_assignment
@@ -27,6 +27,8 @@ from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.settings import estimates_alpha3
 from jaxcausal.results.setup import Setup
+
+FEW_TREATED = 5
 
 
 class Nested(WeightsForLoss[Result]):
@@ -111,6 +113,7 @@ class Nested(WeightsForLoss[Result]):
         blip = build_blip(
             cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
         )
+        setup.warnings += _few_treated(cohort, blip)
         if self.instrument is None:
             values = cohort.treatment(risk)
         else:
@@ -202,4 +205,19 @@ class Nested(WeightsForLoss[Result]):
             "blip",
             "Use fewer blip terms, and check that the propensity model does not determine "
             f"{self.instrument or cohort.roles.exposure!r}.",
+        )
+
+
+def _few_treated(cohort: Cohort, blip: Blip) -> Iterator[JaxCausalWarning]:
+    """The sandwich cannot see the variance of a subject who alone determines a parameter."""
+    treated = blip.dose != 0
+    leverage = treated.any(axis=1) / cohort.count(treated.any(axis=1))
+    if isinstance(blip, FormulaBlip):  # its columns are orthonormal over the treated rows
+        leverage = np.einsum("knt,knt,nt->n", blip.columns, blip.columns, treated)
+        leverage /= cohort.count(treated)
+    if cohort.hosts.any(alone := leverage > 0.9) or cohort.count(leverage) < FEW_TREATED:
+        yield IdentificationWarning(
+            f"A parameter of the blip{cohort.place} rests on very few treated subjects (such as "
+            f"{cohort.where(alone if alone.any() else leverage > 0)}), so its standard error is "
+            "too small. Use fewer terms, or merge rare levels."
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import keyword
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -13,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.data.columns import first
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.syntax import Column, Expression
+from jaxcausal.data.syntax import Column, Expression, quoted
 from jaxcausal.engine.arrays import Array, Arrays, shared
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -31,12 +30,12 @@ from jaxcausal.estimators.survival.follow_up import (
     FollowsEpisodes,
     WatchesRows,
     leaving_model,
-    thin_support,
 )
 from jaxcausal.estimators.survival.treatment import TIMINGS, AtRisk, Decisions
 from jaxcausal.nuisance.cox import TIES, RiskSets, fit_cox
 from jaxcausal.nuisance.processes import Loss, Process
 from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
+from jaxcausal.results.diagnostics import thin_support
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
@@ -169,7 +168,7 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
         )
 
     def _formula(self, cohort: Histories) -> str:
-        return _quoted(cohort.roles.treatment) if self.structural is None else self.structural
+        return quoted(cohort.roles.treatment) if self.structural is None else self.structural
 
     def _structural(self, cohort: Histories, setup: Setup) -> RowDesign:
         text, name = self._formula(cohort), "structural"
@@ -212,7 +211,7 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
         if numerator is None:
             numerator = _intercepts(cohort, self.propensity, "propensity")
             if sets is None and np.ptp((np.roll(cohort.dose, 1) * ~cohort.opens)[rows]) > 0:
-                numerator += f" + lag({_quoted(treatment)})"
+                numerator += f" + lag({quoted(treatment)})"
         text, _ = formula_of(numerator, cohort.cells, "numerator", ("binary",))
         expression = cohort.parse(text, "numerator").expression
         for column in _changing(cohort, expression):
@@ -261,11 +260,7 @@ def _intercepts(cohort: Histories, model: Any, name: str) -> str:
     """The part of a model's formula that gives its intercepts."""
     text, _ = formula_of(model, cohort.cells, name, ("binary",))
     found = cohort.periods_in(cohort.parse(text, name, past=False))
-    return "1" if found is None else f"C({_quoted(found[0])})"
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    return "1" if found is None else f"C({quoted(found[0])})"
 
 
 def _pieces(cohort: Histories, split: bool) -> tuple[np.ndarray, ...]:
@@ -300,4 +295,4 @@ def _weight_warnings(
         )
     largest = np.zeros(len(cohort.members))
     np.maximum.at(largest, cohort.subject[row], solution.notes["piece weights"][0, : len(row)])
-    yield from thin_support(cohort, largest)
+    yield from thin_support(largest, cohort)

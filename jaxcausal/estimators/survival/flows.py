@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, host, shared, static
@@ -166,11 +167,7 @@ def linear_flow(
     )
     terms = () if shift is None else shift.names
     terms += () if factor is None else tuple(f"scale:{name}" for name in factor.names)
-    units = np.zeros((len(terms),) * 2)
-    if shift is not None:
-        units[: len(shift.names), : len(shift.names)] = shift.units
-    if factor is not None:
-        units[-len(factor.names) :, -len(factor.names) :] = factor.units
+    units = block_diag(*(part.units for part in (shift, factor) if part is not None))
     return LinearFlow(
         dose=padded(cohort.dose * treated / typical),
         spread=spread,

@@ -21,7 +21,7 @@ from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.processes import Loss, Process, Tilt
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.selection import UserFunction
-from jaxcausal.results.diagnostics import Diagnostics
+from jaxcausal.results.diagnostics import Diagnostics, thin_support
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
@@ -155,25 +155,12 @@ def _hopeless(
             )
     if (weights := solution.notes.get("loss weights")) is None:
         return
-    yield from thin_support(cohort, weights)
+    yield from thin_support(weights, cohort)
     if (share := np.average(weights, weights=cohort.subjects.weights[cohort.members])) < 0.85:
         yield PositivityWarning(
             f"Those followed to the end{cohort.place} stand for only {share:.0%} of the subjects "
             f"once weighted, so nobody stands for some who were lost ({cohort.who(weights == 0)} "
             "is one of the lost). Cut follow-up at an earlier end=, or revise the censoring model."
-        )
-
-
-def thin_support(cohort: Histories, weights: np.ndarray) -> Iterator[JaxCausalWarning]:
-    """Warn if a few subjects carry most of the weight."""
-    counted, effective = np.count_nonzero(weights), weights.sum() ** 2 / (weights**2).sum()
-    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
-        yield PositivityWarning(
-            f"Support is thin{cohort.place}: {counted} of {len(weights)} subjects carry weight, "
-            f"and their effective number is {effective:.1f}. The largest weight is "
-            f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.who(weights == weights.max())}). The estimate and its standard error are "
-            "unreliable; see fit.diagnostics()."
         )
 
 

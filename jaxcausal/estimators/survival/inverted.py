@@ -42,12 +42,7 @@ class Tested(Fit):
 
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
-        problem = part.problem.with_model(AtPsi(model=part.model))
-        each = [{**part.settings, "psi": row} for row in values]
-        return [
-            (np.where(x.solved, x.targets, np.nan), self._analysis.covariance(part, x))
-            for x in problem.grid(each, part.solution.roots)
-        ]
+        return self._analysis.scores(part, part.problem.with_model(AtPsi(model=part.model)), values)
 
     def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
         """0 where no event is left to compare: such a value cannot be rejected."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
+from jaxcausal.data.syntax import quoted
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError, nearest, one_of
@@ -155,8 +156,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
                 raise SpecificationError(
                     "TwoActiveSMM needs exposure=, a formula for how much treatment was taken."
                 )
-            name = str(cohort.roles.exposure)
-            name = name if name.isidentifier() else f"`{name}`"
+            name = quoted(cohort.roles.exposure)
             exposure = name if len(cohort.periods) == 1 else f"cum({name})"
         if isinstance(exposure, Mapping) and set(map(show, exposure)) != set(map(show, arms)):
             raise SpecificationError(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcausal.errors import SpecificationError, checked_keywords, nearest
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.comparison import Comparison, labels
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Equivalence, margins
@@ -131,11 +131,6 @@ class Contents:
             found.append(Comparison(chosen, name, self.level))
             left = {key: fit for key, fit in left.items() if key not in chosen}
         return found
-
-
-def labels(fit: Fit) -> list[str]:
-    """What a fit estimates or bounds."""
-    return list(dict.fromkeys([*getattr(fit, "_bounded", ()), *fit.params.index]))
 
 
 def _usual(fits: Mapping[str, Fit]) -> list[str]:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.results import plots
+from jaxcausal.results.comparison import labels
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.posterior import posterior_draws
-from jaxcausal.results.report.contents import Contents, Criterion, Finding, labels
+from jaxcausal.results.report.contents import Contents, Criterion, Finding
 from jaxcausal.results.report.saved import Results
 from jaxcausal.results.settings import NAMES
 

@@ -12,12 +12,12 @@ import pandas as pd
 
 from jaxcausal.errors import ConvergenceWarning, SpecificationError, checked_keywords, nearest
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.comparison import Comparison, labels
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.posterior import posterior_draws, save_posterior
 from jaxcausal.results.report import figures, flow, folder, page, saved, tables
-from jaxcausal.results.report.contents import Contents, Criterion, Curve, Finding, labels
+from jaxcausal.results.report.contents import Contents, Criterion, Curve, Finding
 from jaxcausal.results.report.saved import Results
 from jaxcausal.results.sensitivity import Sensitivity
 

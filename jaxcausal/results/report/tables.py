@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import show
-from jaxcausal.results.comparison import _row
+from jaxcausal.results.comparison import _row, labels
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.posterior import posterior_probabilities, posterior_summary
 from jaxcausal.results.report import flow
-from jaxcausal.results.report.contents import Contents, Criterion, Finding, labels
+from jaxcausal.results.report.contents import Contents, Criterion, Finding
 from jaxcausal.results.report.saved import Results
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
