@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import importlib
 import os
 import re
 import signal
@@ -17,8 +16,6 @@ from typing import Any
 
 from jaxcausal import __version__
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
-from jaxcausal.plans import run
-from jaxcausal.results.report import output
 
 INCOMPLETE, MISTAKE, FAULT, INTERRUPTED = 1, 2, 3, 130
 
@@ -55,7 +52,12 @@ def _say(text: str, stream: Any = None) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
+# The commands import what they need, so that --help is instant and Ctrl-C is handled from the start.
+
+
 def _check(arguments: argparse.Namespace) -> int:
+    from jaxcausal.plans import run
+
     """Validate a plan and its data, without fitting."""
     checked = run.check(arguments.plan, arguments.data)
     for name, found in checked.warnings.items():
@@ -71,6 +73,9 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    from jaxcausal.plans import run
+    from jaxcausal.results.report import output
+
     """Run an analysis plan, and write its report."""
     out = (arguments.out or Path(f"{arguments.plan.stem}-results")).expanduser()
     announce = (lambda name: _say(f"Fitting {name}")) if sys.stderr.isatty() else None
@@ -92,7 +97,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _demo(arguments: argparse.Namespace) -> int:
     """Analyse a simulated trial from start to finish."""
-    demo = importlib.import_module("jaxcausal.demo")
+    from jaxcausal import demo
+
     demo.run((arguments.out or Path("jaxcausal-demo")).expanduser())
     return 0
 

@@ -48,6 +48,7 @@ def script() -> Times:
     with tempfile.TemporaryDirectory() as folder:
         nhefs.load_pandas().data.to_csv(f"{folder}/nhefs.csv")
         environment = {**os.environ, "JAXCAUSAL_CACHE": f"{folder}/cache"}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 
         def run(code: str) -> np.ndarray:
             command = [sys.executable, "-c", START + code]

@@ -19,7 +19,8 @@ from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
-APART_CELLS = 2**21  # from here, each backward pass is a call of its own, which halves the memory
+APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
+LARGE_CELLS = 2**21  # from here, calls run one at a time
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.fit: 2**14,
@@ -70,7 +71,6 @@ class Problem:
         self._split = devices.shards_subjects(size)
         self._size = size + -size % devices.local_count if self._split else size
         self._local = len(sampling)
-        self._replicated: frozenset[str] = frozenset()
         self._offset = sum(counts[: devices.hosts.index])
         self._real = np.concatenate([i * self._size + np.arange(n) for i, n in enumerate(counts)])
         with computing():
@@ -102,22 +102,16 @@ class Problem:
             program = self._compiled(programs.solve if apart else programs.fit)
             output = jax.tree.map(self.devices.get, program(*arguments, self._whole(start)))
             if apart:
-                passes = [
-                    jax.tree.map(
-                        self.devices.get,
-                        self._compiled(programs.differentiate)(
-                            *arguments, *self._whole((output.roots, target))
-                        ),
-                    )
-                    for target in np.eye(output.targets.size)
-                ]
+                roots = self._whole(output.roots)
+                targets = [(*arguments, roots, self._whole(x)) for x in np.eye(output.targets.size)]
+                passes = self._call_each(programs.differentiate, targets)
                 influence, slopes = jax.tree.map(lambda *each: np.stack(each), *passes)
                 output = output._replace(influence=influence, slopes=slopes)
             return self._solution(output)
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""
-        if self._cells > APART_CELLS:
+        if self._cells > BATCH_CELLS // 4:
             yield from (self.solve(setting) for setting in settings)
             return
         batch = self.batch_size(8)
@@ -148,25 +142,16 @@ class Problem:
         in_turn = self.devices.is_one_cpu and self.model.smooth and self._cells > IN_TURN_CELLS
         program = programs.replicates_in_turn if in_turn else programs.replicates
 
-        def solve_batch(first: int) -> np.ndarray:
-            rows = np.minimum(np.arange(first, first + batch), count - 1)
-            output = self._compiled(program)(
-                self.model,
-                self.sampling,
-                self._weights(self._mine(weights[rows]), 1),
-                {key: self._batch(value[rows]) for key, value in settings.items()},
-                self._whole(start),
-            )
-            targets, solved = map(self.devices.get, output)
-            return np.where(solved[..., None], targets, np.nan)
-
-        firsts, shapes = list(range(0, count, batch)), str([v.shape[1:] for v in settings.values()])
         with computing():
-            # The first batch runs alone if it may have to compile.
-            pieces = [] if shapes in self._replicated else [solve_batch(firsts.pop(0))]
-            self._replicated |= {shapes}
-            threaded = in_turn and self._cells <= BATCH_CELLS
-            pieces += (on_each_core if threaded else map)(solve_batch, firsts)
+            calls, start = [], self._whole(start)
+            for first in range(0, count, batch):
+                rows = np.minimum(np.arange(first, first + batch), count - 1)
+                own = {key: self._batch(value[rows]) for key, value in settings.items()}
+                drawn = self._weights(self._mine(weights[rows]), 1)
+                calls.append((self.model, self.sampling, drawn, own, start))
+            pieces = [
+                np.where(ok[..., None], x, np.nan) for x, ok in self._call_each(program, calls)
+            ]
         targets = np.concatenate(pieces)[:count]
         for i, j in zip(*np.nonzero(np.isnan(targets).any(axis=2)), strict=True):
             setting = {key: value[i, j] for key, value in settings.items()}
@@ -184,11 +169,21 @@ class Problem:
     def _cells(self) -> int:
         return programs.cells(self.model, self.sampling.size)
 
-    def _compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
+    def _compiled(self, program: Callable[..., Any]) -> Any:
         size = self._cells
         return compiled(
             program, small=size <= SMALL_CELLS.get(program, 0), large=size > APART_CELLS
         )
+
+    def _call_each(self, program: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
+        """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
+        executable = self._compiled(program).lower(*calls[0]).compile()
+        at_once = self.devices.is_one_cpu and self._cells <= LARGE_CELLS
+
+        def call(arguments: tuple[Any, ...]) -> Any:
+            return jax.tree.map(self.devices.get, executable(*arguments))
+
+        return on_each_core(call, calls) if at_once else list(map(call, calls))
 
     def _place(self, model: Model) -> Model:
         def place(array: Any, axis: int | None) -> Array:

@@ -42,8 +42,9 @@ class Staying(Arrays):
         return self.noted(solve, self.odds_at(theta, rows, 0.0), theta)
 
     def odds_at(self, theta: Array, rows: Array, offset: Array) -> Array:
-        log_odds = jnp.where(rows, self.design.predict(theta) + offset, 0.0)
-        return jnp.where(rows, jnp.exp(jnp.minimum(-log_odds, 300.0)), 0.0)
+        # Masks multiply here: on a CPU, an exponential inside a `where` is not vectorised.
+        log_odds = self.design.predict(theta) + offset
+        return rows.astype(float) * jnp.exp(jnp.minimum(-log_odds, 300.0))
 
     def noted(self, solve: Solver, odds: Array, theta: Array) -> Array:
         solve.note(self.design.name, 1 / (1 + odds))
@@ -84,13 +85,13 @@ def staying_weights(
     odds = {i: m.odds(solve, weights) for i, (m, value) in enumerate(models) if value is None}
     if len(odds) < len(models):
         odds = _calibrate(solve, weights, models, odds, complete, outcome)
-    return jnp.where(complete[:, None], tail_product(_factor(odds, complete)), 0.0)
+    return complete[:, None].astype(float) * tail_product(_factor(odds, complete))
 
 
 def _factor(odds: dict[int, Array], complete: Array, first: int = 0) -> Array:
     factor = jnp.ones_like(odds[0])
     for stage in range(first, len(odds)):
-        factor *= 1 + jnp.where(complete[:, None], odds[stage], 0.0)
+        factor *= 1 + complete[:, None].astype(float) * odds[stage]
     return factor
 
 

@@ -99,5 +99,5 @@ class Whitening:
 def _centred(columns: np.ndarray, centres: np.ndarray, group: np.ndarray | None) -> np.ndarray:
     if group is None:
         return columns - centres.T
-    centred = centres.T[:, group]
+    centred = np.take(centres.T, group, axis=1)
     return np.subtract(columns, centred, out=centred)

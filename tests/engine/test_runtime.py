@@ -60,7 +60,7 @@ def test_the_callers_settings_are_left_alone():
 
 def test_slow_libraries_wait_until_they_are_needed():
     code = (
-        "import sys, jaxcausal; "
+        "import sys; from jaxcausal import *; "
         "print(*{'arviz', 'numpyro', 'matplotlib', 'scipy.stats', 'xarray'} & set(sys.modules))"
     )
     command = [sys.executable, "-W", "error", "-c", code]

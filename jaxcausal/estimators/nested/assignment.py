@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
@@ -44,7 +43,7 @@ class Assignment(Arrays):
 
     def from_odds(self, odds: Array, weights: Array) -> Array:
         assert self.binary is not None
-        return jnp.where(self.binary.rows(weights), self.value - odds / (1 + odds), 0.0)
+        return self.binary.rows(weights).astype(float) * (self.value - odds / (1 + odds))
 
 
 def build_assignment(

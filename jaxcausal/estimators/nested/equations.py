@@ -116,7 +116,7 @@ class Equations:
 
     @functools.cached_property
     def at_risk(self) -> Array:
-        return jnp.where(self.model.risk, self.weights[:, None] * self.followed, 0.0)
+        return self.model.risk.astype(float) * self.weights[:, None] * self.followed
 
     @property
     def dose(self) -> Array | None:
