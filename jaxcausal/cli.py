@@ -52,7 +52,7 @@ def _say(text: str, stream: Any = None) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-# The commands import what they need, so that --help is instant and Ctrl-C is handled from the start.
+# Each command imports what it needs, so that Ctrl-C is handled from the start.
 
 
 def _check(arguments: argparse.Namespace) -> int:

@@ -3,7 +3,8 @@ import re
 from jaxcausal.cli import main
 
 
-def test_the_naive_analyses_mislead_and_the_others_do_not(tmp_path, capsys):
+def test_the_naive_analyses_mislead_and_the_others_do_not(tmp_path, capsys, monkeypatch):
+    monkeypatch.delenv("JAXCAUSAL_COMPILE")
     assert not main(["demo", "--out", str(tmp_path)])
     text = capsys.readouterr().out
     rows = re.findall(r"^(.+?) +\d\d\.\d\d .*\( ?(\S+), +(\S+)\)", text, re.MULTILINE)

@@ -32,6 +32,8 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=name)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    if "bootstrap" in script.read_text():  # long enough to repay an optimised compilation
+        monkeypatch.delenv("JAXCAUSAL_COMPILE")
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

@@ -104,7 +104,7 @@ def values(series: pd.Series, where: Where, *, labels: bool = False) -> np.ndarr
     if types.is_datetime64_any_dtype(series):
         series = series - pd.Timestamp(0, tz=series.dt.tz)
     if types.is_timedelta64_dtype(series):
-        return _floats(series / pd.Timedelta(days=1))
+        return _floats(series.dt.total_seconds() / 86400)
     categorical = pd.Categorical(series.astype(str).where(series.notna()))
     plain = categorical.categories.astype(str).str.replace(",", ".")
     digits = np.asarray(pd.to_numeric(plain, errors="coerce").notna())

@@ -149,10 +149,8 @@ class Problem:
                 own = {key: self._batch(value[rows]) for key, value in settings.items()}
                 drawn = self._weights(self._mine(weights[rows]), 1)
                 calls.append((self.model, self.sampling, drawn, own, start))
-            pieces = [
-                np.where(ok[..., None], x, np.nan) for x, ok in self._call_each(program, calls)
-            ]
-        targets = np.concatenate(pieces)[:count]
+            results = self._call_each(program, calls)
+        targets = np.concatenate([np.where(ok[..., None], x, np.nan) for x, ok in results])[:count]
         for i, j in zip(*np.nonzero(np.isnan(targets).any(axis=2)), strict=True):
             setting = {key: value[i, j] for key, value in settings.items()}
             again = self.solve(setting, weights[i])

@@ -331,7 +331,7 @@ def test_row_order_names_and_units_do_not_matter(study, fit, seed, unit):
         ({"exposure": None}, jc.SpecificationError, "needs exposure="),
         ({"exposure": "band"}, jc.SpecificationError, "one of its levels"),
         ({"full_compliance": {"doze": 1}}, jc.SpecificationError, "Did you mean 'dose'"),
-        ({"censoring": "x1", "phi3": {"A": 0.1}}, jc.SpecificationError, "phi3 has the key 'A'"),
+        ({"censoring": "x1", "phi3": {"A": 0.1}}, jc.SpecificationError, "must share phi3"),
         ({"contamination": True}, jc.SpecificationError, "dose_a"),
         ({"start": {"a": 1}}, jc.SpecificationError, "only to an exposure that is a function"),
     ],

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-import types
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal import demo
 from jaxcausal.cli import main
 from jaxcausal.results.posterior import arviz
 
@@ -224,7 +224,7 @@ def test_version_and_demo(capsys, monkeypatch):
         main(["--version"])
     assert capsys.readouterr().out == f"jaxcausal {jc.__version__}\n"
     folders = []
-    monkeypatch.setitem(sys.modules, "jaxcausal.demo", types.SimpleNamespace(run=folders.append))
+    monkeypatch.setattr(demo, "run", folders.append)
     assert main(["demo"]) == main(["demo", "--out", "here"]) == 0
     assert folders == [Path("jaxcausal-demo"), Path("here")]
 

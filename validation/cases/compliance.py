@@ -31,6 +31,13 @@ CASES = [
         500,
         "difference",
     ),
+    Case(
+        "IPCW, alpha3, milder weights",
+        jc.IPCW(**models, alpha3=0.03),
+        partial(trial, alpha3=0.03, confounding=0.4),
+        500,
+        "difference",
+    ),
     Case("SNMM", jc.SNMM(**models), trial, 500, "difference"),
     Case(
         "SNMM, optimal q",

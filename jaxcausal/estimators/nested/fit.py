@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal.engine.arrays import Array, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -109,6 +110,21 @@ class NestedFit(Fit):
             tested=basis[:, :count],
         )
         return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
+
+    def instrument_strength(self) -> float | pd.Series:
+        """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
+        found = {p.arm: p.setup.extras["instrument strength"] for p in self._instrumented()}
+        return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
+
+    def compliance(self) -> Fit:
+        """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
+        self._instrumented()
+        return self._derived(instrument.compliance)
+
+    def _instrumented(self) -> Sequence[Part]:
+        if self.estimator.instrument is None:
+            raise SpecificationError("This fit has no instrument=.")
+        return self._parts
 
     def goodness_of_fit(self, **larger: Any) -> Test:
         """Test this structural model against a larger one (Robins 1998, 7.3).
