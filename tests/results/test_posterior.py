@@ -87,7 +87,8 @@ def test_bad_priors_are_refused(fit, options, message):
 
 
 @pytest.mark.slow
-def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
+def test_intervals_cover_when_the_truth_is_drawn_from_the_prior(monkeypatch):
+    monkeypatch.setenv("JAXCAUSAL_COMPILE", "full")
     prior, covered = dist.Normal(0, 0.03), []
     for seed, alpha3 in enumerate(np.random.default_rng(0).normal(0, 0.03, 300)):
         fit = SNDM.fit(trial(500, stopping=0.5, alpha3=alpha3, seed=seed).data())

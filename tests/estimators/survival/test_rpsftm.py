@@ -97,6 +97,9 @@ def test_inference_without_a_sandwich(fit):
     with pytest.raises(jc.SpecificationError, match="step function"):
         _ = fit.cov
     assert fit.bootstrap(200).se[PSI] == pytest.approx(fit.se[PSI], rel=0.2)
+    doubled = fit.contrast(lambda p: 2 * p[PSI])
+    assert doubled.se["contrast"] == pytest.approx(2 * fit.bootstrap().se[PSI])
+    assert "Standard errors: bootstrap" in str(doubled)
     assert "inverts the test" in repr(fit)
     lower = fit.conf_int(0.9).loc[PSI, "lower"]
     assert fit.equivalence((lower - 0.01, 1)).equivalent
