@@ -17,7 +17,7 @@ import contextlib, io, time, warnings
 import matplotlib, numpy as np, pandas as pd
 matplotlib.use = lambda *args, **kwargs: None  # it asks for Qt on import
 from pygformula import ParametricGformula
-from pygformula.parametric_gformula.interventions import static
+from pygformula.interventions import static
 warnings.simplefilter("ignore")
 times = []
 for _ in range(2):
