@@ -93,27 +93,31 @@ LARGE = {
 }
 
 
+def _record(section: str, header: tuple[str, ...], row: list[str]) -> None:
+    print(" | ".join(row), flush=True)
+    publish("performance.md", section, header, [row], machine())
+
+
 def main(words: list[str]) -> None:
     if words[:1] == ["--here"]:
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         print(json.dumps(globals()[words[1]](*words[2:])))
         return
     first_of_kind = {type(case.estimator).__name__: case for case in reversed(CASES)}
-    growth, large = [], []
     for kind, case in sorted(first_of_kind.items()):
         if any(word in kind for word in words or [""]):
             base, *others = in_new_process("benchmarks.growth", "--here", "tenfold", case.name)
             ratios = [f"{seconds / base[0]:.1f}x, {size * 1e3:.0f} MB" for seconds, size in others]
-            growth.append([kind, f"{base[0]:.3f} s, {base[1] * 1e3:.0f} MB", *ratios, "n/a"][:4])
-            print(" | ".join(growth[-1]), flush=True)
+            row = [kind, f"{base[0]:.3f} s, {base[1] * 1e3:.0f} MB", *ratios, "n/a"][:4]
+            _record(
+                "growth", ("Estimator", "Base: time, memory", "10x subjects", "10x periods"), row
+            )
     for work, arguments in LARGE.items():
         if any(word in arguments[0] for word in words or [""]):
             seconds, size = in_new_process("benchmarks.growth", "--here", *arguments)
-            large.append([work, f"{seconds:.1f}", f"{size:.2f}"])
-            print(" | ".join(large[-1]), flush=True)
-    header = ("Estimator", "Base: time, memory", "10x subjects", "10x periods")
-    publish("performance.md", "growth", header, growth, machine())
-    publish("performance.md", "large", ("Work", "Seconds", "Peak GB"), large, machine())
+            _record(
+                "large", ("Work", "Seconds", "Peak GB"), [work, f"{seconds:.1f}", f"{size:.2f}"]
+            )
 
 
 if __name__ == "__main__":
