@@ -56,9 +56,9 @@ def _say(text: str, stream: Any = None) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> int:
+    """Validate a plan and its data, without fitting."""
     from jaxcausal.plans import run
 
-    """Validate a plan and its data, without fitting."""
     checked = run.check(arguments.plan, arguments.data)
     for name, found in checked.warnings.items():
         for message in dict.fromkeys(map(str, found)):
@@ -73,10 +73,10 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Run an analysis plan, and write its report."""
     from jaxcausal.plans import run
     from jaxcausal.results.report import output
 
-    """Run an analysis plan, and write its report."""
     out = (arguments.out or Path(f"{arguments.plan.stem}-results")).expanduser()
     announce = (lambda name: _say(f"Fitting {name}")) if sys.stderr.isatty() else None
     results = run.run(run.check(arguments.plan, arguments.data), out, announce)

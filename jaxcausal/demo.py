@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcausal as jc
+from jaxcausal.results.report.folder import replace_file
 
 MARGIN = 2.0
 
@@ -59,10 +60,8 @@ def run(out: Path) -> None:
     print(curve.tipping_point(margin=MARGIN))
     figure = matplotlib.figure.Figure(figsize=(6.4, 4.2), layout="constrained")
     curve.plot(margin=MARGIN, ax=figure.subplots())
-    out.mkdir(parents=True, exist_ok=True)
-    draft, path = out / ".alpha3.png", out / "alpha3.png"
-    figure.savefig(draft, dpi=150)
-    draft.replace(path)
+    path = out / "alpha3.png"
+    replace_file(path, lambda draft: figure.savefig(draft, dpi=150))
     print(f"The curve is in {path}.\n", flush=True)
 
     posterior = fit.posterior(alpha3=dist.Normal(0, 0.02))

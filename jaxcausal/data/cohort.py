@@ -13,9 +13,15 @@ import pandas as pd
 from jaxcausal.data.columns import Where, first, show
 from jaxcausal.data.designs import Matrix
 from jaxcausal.data.matrix import Encoder
-from jaxcausal.data.rows import Override, Rows
+from jaxcausal.data.rows import Override, Rows, per_row
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.syntax import Column, Formula, History, parse_expression
+from jaxcausal.data.syntax import (
+    Column,
+    Expression,
+    Formula,
+    History,
+    parse_column,
+)
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 
@@ -104,12 +110,37 @@ class Cohort:
         result[self.present] = values
         return result
 
+    def extent(self, values: np.ndarray) -> tuple[float, float]:
+        """The least and the greatest value over all hosts. Missing values are passed over."""
+        known = values[~np.isnan(values)]
+        ends = np.array(self.hosts.gather((known.min(initial=np.inf), known.max(initial=-np.inf))))
+        return ends[:, 0].min(), ends[:, 1].max()
+
+    def in_period(self, period: int, subjects: Any = True) -> np.ndarray:
+        """The cells of the marked subjects in one period."""
+        cells = np.zeros_like(self.present)
+        cells[:, period] = subjects
+        return cells
+
+    def require_outcomes(self, rows: np.ndarray | None = None) -> None:
+        """Refuse `rows`, by default all, if none of them leads to an outcome."""
+        rows = self.present if rows is None else rows
+        if not self.hosts.any(self.seen & rows[:, -1]):
+            raise DataError(
+                f"Nobody{self.place} has a value of the outcome {self.roles.outcome!r}"
+                f"{self.period(-1)}, the last period (see {self.where(self.lost & rows)})."
+            )
+
     # Treatment
 
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of `coded`."""
         return np.unique(self.hosts.joined(pd.unique(self.coded[~np.isnan(self.coded)])))
+
+    def level_name(self, code: float) -> str:
+        """The inverse of `code`, for a message."""
+        return show(code if self.labels is None else self.labels[int(code)])
 
     def code(self, levels: Any) -> np.ndarray:
         """Treatment levels, as the user writes them, on the scale of `coded`."""
@@ -167,15 +198,8 @@ class Cohort:
     def prescribed(self, regime: Any) -> np.ndarray:
         """The treatment that a deterministic regime gives in each cell, on the scale of `coded`."""
         if callable(regime):
-            table = self.rows.table()
-            levels = regime(table)
-            if isinstance(levels, pd.Series) and len(levels) == len(table):
-                levels = levels.sort_index()
-            if np.shape(levels) not in ((), (len(self.rows),)):
-                raise SpecificationError(
-                    f"The regime's function returned shape {np.shape(levels)}; it must return one "
-                    f"level for each of the {len(self.rows)} rows."
-                )
+            levels = regime(self.rows.table())
+            levels = per_row(levels, len(self.rows), "The regime's function", "level")
             return self.spread(self.code(levels))
         if np.ndim(regime) == 0 and not isinstance(regime, str) and regime == 0:
             self.require_reference()
@@ -200,10 +224,17 @@ class Cohort:
         """Parse a formula. With `past`, it may use only what precedes the row's treatment."""
         formula = text if isinstance(text, Formula) else Formula.parse(text, self.rows.names, model)
         if past:
-            self._refuse_present(formula.expression.columns(current=True), model)
+            self.refuse_present(formula.expression.columns(current=True), model)
         return formula
 
-    def _refuse_present(self, used: set[str], model: str) -> None:
+    def expression(self, text: Any, model: str, *, past: bool = False) -> Expression:
+        """The same for one column, or an expression such as "lag(x)"."""
+        expression = parse_column(text, self.rows.names, model)
+        if past:
+            self.refuse_present(expression.columns(current=True), model)
+        return expression
+
+    def refuse_present(self, used: set[str], model: str) -> None:
         if (name := self.roles.exposure) in used:
             raise SpecificationError(
                 f"The {model} model may use only what precedes a row's treatment, but it uses the "
@@ -256,10 +287,7 @@ class Cohort:
 
     def numbers(self, text: str, rows: np.ndarray, model: str, *, past: bool = False) -> np.ndarray:
         """A column or an expression such as "lag(x)". Outside `rows` it repeats a valid value."""
-        names, chosen = self.rows.names, rows[self.present]
-        expression = parse_expression(f"`{text}`" if text in names else str(text), names, model)
-        if past:
-            self._refuse_present(expression.columns(current=True), model)
+        chosen, expression = rows[self.present], self.expression(text, model, past=past)
         for variable in expression.variables:
             self.rows.require(self.rows.value(variable), chosen, variable, f"The {model} model")
         values = self.rows.evaluate(expression)

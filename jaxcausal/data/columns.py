@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,13 @@ def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
         if name is not None and not (isinstance(name, str | int) and name in frame.columns):
             shown = repr(name) if isinstance(name, str | int) else f"<{type(name).__name__}>"
             raise DataError(f"{role}={shown} is not a column. {nearest(name, frame.columns)}")
+
+
+def unused(name: str, taken: Container[Any]) -> str:
+    """A name for a new column, with underscores added until it is free."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def show(value: Any) -> str:

@@ -87,14 +87,10 @@ class Matrix:
         return np.broadcast_to(periods, self.rows.shape)[self.rows] if self.intercepts else None
 
     def _require_estimable(self, whitening: Whitening) -> None:
-        group = self._group()
-        problems = list(zip(self.names, whitening.beyond(self.columns, group), strict=True))
-        if group is not None and (empty := whitening.counts[group] == 0).any():
-            problems.insert(0, (self.intercepts[group[first(empty)]], empty))
-        for name, beyond in problems:
-            if beyond.any():
-                raise IdentificationError(
-                    f"The {self.model} model must predict for {self.where(first(beyond))}, but the "
-                    f"rows on which it is fitted say nothing about its term {name}. Remove the "
-                    "term, or merge its rare levels."
-                )
+        if found := whitening.first_unestimable(self.columns, self._group()):
+            raise IdentificationError(
+                f"The {self.model} model must predict for {self.where(found[1])}, but the rows on "
+                f"which it is fitted say nothing about its term "
+                f"{(self.intercepts + self.names)[found[0]]}. Remove the term, or merge its rare "
+                "levels."
+            )

@@ -15,7 +15,7 @@ from jaxcausal.data import columns
 from jaxcausal.data.columns import Where, first, show
 from jaxcausal.data.histories import EpisodeRoles, Histories
 from jaxcausal.data.rows import Rows
-from jaxcausal.data.subjects import Subjects, per_subject
+from jaxcausal.data.subjects import Subjects, by_id, per_subject
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords
 
@@ -99,16 +99,14 @@ class Episodes:
         columns.require_columns(frame, named | {"id": id})
         subjects, codes = Subjects.read(frame, Hosts(), id=id, arm=arm, control=control)
 
-        def where(i: int) -> str:
-            return f"subject {show(subjects.ids[codes[i]])}"
+        where = by_id(subjects.ids, codes)
 
         if np.any(twice := pd.Series(codes).duplicated()):
             raise DataError(
                 f"There are two rows for {where(first(twice))} (column {id!r}). from_switching "
                 "takes one row per patient; give start-stop rows to Episodes itself."
             )
-        if len(subjects.arms) != 2:
-            raise DataError(f"Column {arm!r} must have two arms, not {len(subjects.arms)}.")
+        assigned = subjects.in_other_arm("from_switching", arm)[codes]
         stop, moment = (columns.numbers(frame[name], where) for name in (time, switch))
         if switched is not None:
             flagged = _flags(frame[switched], where)
@@ -118,7 +116,7 @@ class Episodes:
                 f"The switch time {switch!r} of {where(first(bad))} is missing or outside their "
                 f"follow-up, from 0 to {time!r}. Correct it; for no switch, leave it missing."
             )
-        assigned = subjects.arm[codes] != subjects.arms.index(subjects.control)
+
         for group in (assigned, ~assigned):
             if switched is None and np.mean(moment[group] == 0) > 0.5:
                 raise DataError(
@@ -127,7 +125,7 @@ class Episodes:
                     "missing. Or give switched=, a column that marks those who switch."
                 )
         splits = (moment > 0) & (moment < stop)
-        start, treated, number = (_unused(x, frame) for x in ("start", "treated", "id"))
+        start, treated, number = (columns.unused(x, frame) for x in ("start", "treated", "id"))
         if id is None:
             frame, id = frame.assign(**{number: codes}), number
         early = frame[splits].assign(**{start: 0.0, treated: assigned[splits] * 1})
@@ -162,7 +160,7 @@ class Episodes:
         return pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
 
     def __repr__(self) -> str:
-        arms = f", arms {', '.join(map(show, self.arms))}" if self.arms else ""
+        arms = self._subjects.listed_arms
         return f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
 
     def _across(self, hosts: Hosts) -> Episodes:
@@ -177,19 +175,10 @@ class Episodes:
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles
-        self._subjects, codes = Subjects.read(
-            frame,
-            Hosts(),
-            id=roles.id,
-            arm=roles.arm,
-            control=self._control,
-            cluster=roles.cluster,
-            weights=roles.weights,
-        )
+        self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, self._control)
         self._notes: list[str] = []
 
-        def where(i: int) -> str:
-            return f"subject {show(self._subjects.ids[codes[i]])}"
+        where = by_id(self._subjects.ids, codes)
 
         start, stop, end = self._times(where)
         order = self._order = np.lexsort((stop, start, codes))
@@ -310,10 +299,6 @@ class Episodes:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _unused(name: str, frame: pd.DataFrame) -> str:
-    return _unused(f"{name}_", frame) if name in frame else name
 
 
 def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.runtime import computing
-from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
 from jaxcausal.nuisance.selection import Selection, UserFunction, as_terms
 
 
@@ -73,6 +73,18 @@ def user_function(
     parameters, keys, names = trial_call(function, signature, model)
     row = {key: cohort.numbers(key, rows, model, past=past) for key in keys}
     return UserFunction(row=row, function=function, parameters=parameters), names
+
+
+def starting_values(start: Any, parameters: tuple[Any, ...], reader: str) -> np.ndarray:
+    """`start=` in the order of a function's parameters, with 0 for those that it leaves out."""
+    start = start or {}
+    if not isinstance(start, Mapping):
+        raise SpecificationError(f"start={start!r} must be a dict by parameter.")
+    for key in start.keys() - set(parameters):
+        raise SpecificationError(
+            f"start names {key!r}, which {reader} never reads. {nearest(key, parameters)}"
+        )
+    return np.array([start.get(key, 0.0) for key in parameters], float)
 
 
 def selection(cohort: Cohort, q: Any, rows: np.ndarray, model: str, *, past: bool) -> Selection:

@@ -10,7 +10,7 @@ from jaxcausal.data.columns import show
 from jaxcausal.data.syntax import Column
 from jaxcausal.errors import DataError, IdentificationError, nearest
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.laws import CATEGORICAL, Law
 
 MOST_LEVELS = 30
 
@@ -26,7 +26,7 @@ def build_law(
     if column not in cohort.rows.names:
         raise DataError(f"{column!r} is not a column. {nearest(column, cohort.rows.names)}")
     rows, chosen = design.rows, design.rows[cohort.present]
-    values = cohort.rows.column(column, labels=family in ("ordinal", "multinomial", "binary"))
+    values = cohort.rows.column(column, labels=family in CATEGORICAL)
     cohort.rows.require(values, chosen, Column(column), f"The {design.name} model")
     levels = _levels(cohort, values, chosen)
     if len(levels) < 2:
@@ -46,7 +46,7 @@ def build_law(
                 f"{cohort.where(bad)})."
             )
 
-    if family in ("binary", "ordinal", "multinomial"):
+    if family in CATEGORICAL:
         most = 2 if family == "binary" else MOST_LEVELS
         refuse(rows & (len(levels) > most), f"at most {most} levels")
         codes = cohort.spread(pd.Index(levels).get_indexer(np.asarray(values)), 0.0)

@@ -26,7 +26,7 @@ MOST_COLUMNS = 1500
 _STATEFUL = re.compile(r"\b(bs|cr|cs|cc|poly|center|scale|standardize)\(")
 
 
-def _most_bytes() -> float:
+def most_bytes() -> float:
     gigabytes = os.environ.get("JAXCAUSAL_MAX_DESIGN_GB")
     if gigabytes:
         return float(gigabytes) * 1e9
@@ -53,7 +53,7 @@ def _refuse_huge(formula: Formula, inputs: pd.DataFrame, cells: int) -> None:
         str(term): math.prod(_width(f.expr, inputs, formula.expression) for f in term.factors)
         for term in formula.terms
     }
-    total, limit = sum(widths.values()), _most_bytes()
+    total, limit = sum(widths.values()), most_bytes()
     if total > MOST_COLUMNS or 8.0 * total * cells > limit:
         widest = max(widths, key=lambda term: widths[term])
         raise SpecificationError(
@@ -66,7 +66,7 @@ def _refuse_huge(formula: Formula, inputs: pd.DataFrame, cells: int) -> None:
 
 
 @contextlib.contextmanager
-def _explained(formula: Formula) -> Iterator[None]:
+def explained(formula: Formula) -> Iterator[None]:
     restore = formula.expression.restore
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -118,7 +118,7 @@ class Encoder:
         sample = sample.copy(deep=False)
         for key in sample.select_dtypes("category"):
             sample[key] = sample[key].cat.remove_unused_categories()
-        with _explained(formula):
+        with explained(formula):
             _refuse_huge(formula, sample, max(cells, len(inputs)))
             spec = ModelSpec(formula=formula.terms, na_action="ignore", output="numpy")
             built = spec.get_model_matrix(sample, context=FUNCTIONS)
@@ -127,13 +127,13 @@ class Encoder:
         encoder = cls(formula, built.model_spec, plain)
         if hosts.count > 1:
             return encoder, encoder.matrix(inputs, where)
-        return encoder, encoder._checked(built, where)
+        return encoder, encoder.checked(built, where)
 
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
-        with _explained(self.formula):
-            return self._checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
+        with explained(self.formula):
+            return self.checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
 
-    def _checked(self, built: Any, where: Where) -> np.ndarray:
+    def checked(self, built: Any, where: Where) -> np.ndarray:
         columns = np.ascontiguousarray(np.asarray(built, dtype=float).T)
         for name, column in zip(self.names, columns, strict=True):
             if not np.isfinite(column).all():

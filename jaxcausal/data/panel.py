@@ -84,8 +84,7 @@ class Panel:
         for `cd4_0, cd4_12`. `time` names the new column and `times` gives its values. Other
         options are those of `Panel`.
         """
-        wide = columns.as_frame(df)
-        long = to_long(wide, varying=varying, id=id, time=time, times=times, outcome=outcome)
+        long = to_long(df, varying=varying, id=id, time=time, times=times, outcome=outcome)
         return cls(long.frame, outcome=outcome, id=long.id, time=long.time, **options)
 
     @property
@@ -113,7 +112,7 @@ class Panel:
         return pd.concat(tables, names=["arm"]) if self.arms else tables[None]
 
     def __repr__(self) -> str:
-        arms = f", arms {', '.join(map(show, self.arms))}" if self.arms else ""
+        arms = self._subjects.listed_arms
         return f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
 
     def _across(self, hosts: Hosts) -> Panel:
@@ -126,15 +125,7 @@ class Panel:
 
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles
-        self._subjects, codes = Subjects.read(
-            frame,
-            hosts,
-            id=roles.id,
-            arm=roles.arm,
-            control=self._control,
-            cluster=roles.cluster,
-            weights=roles.weights,
-        )
+        self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control)
 
         def where(i: int) -> str:
             when = "" if roles.time is None else f", {roles.time} {show(frame[roles.time].iloc[i])}"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -45,6 +44,27 @@ def computed(expression: Expression, inputs: Mapping[str, Values], length: int) 
     series = pd.Series(np.broadcast_to(result, length))
     missing = np.any([pd.isna(value) for value in inputs.values()] or [[False] * length], axis=0)
     return columns.values(series.mask(missing), str, labels=True)
+
+
+def per_row(values: Any, count: int, what: str, kind: str) -> np.ndarray:
+    """What a user's function gave for a table of `count` rows, as one value for each in order.
+
+    A Series may have been sorted or grouped on the way; its index still numbers the rows.
+    """
+    if np.shape(values) not in ((), (count,)):
+        raise SpecificationError(
+            f"{what} has shape {np.shape(values)}; it must give one {kind} for each of the "
+            f"{count} rows."
+        )
+    if isinstance(values, pd.Series):
+        rows = values.index.get_level_values(-1)
+        if (
+            rows.dtype.kind in "iu"
+            and rows.is_unique
+            and (rows.min(), rows.max()) == (0, count - 1)
+        ):
+            values = values.iloc[rows.argsort()]
+    return np.broadcast_to(np.asarray(values), count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,14 +173,11 @@ class Rows:
         self, formula: Formula, chosen: np.ndarray, override: Override | None = None
     ) -> pd.DataFrame:
         """The formula's variables on the chosen rows, none of them missing."""
-        code, used = formula.expression.code, " ".join(map(str, formula.terms))
-        inputs = {}
-        for key, variable in formula.expression.named.items():
-            if key in used:
-                labels = bool(re.search(rf"C\(\s*{key}\s*[,)]|{key}\s*[=!]=\s*['\"]", code))
-                values = self.value(variable, override, labels=labels)
-                self.require(values, chosen, variable, f"The {formula.model} model")
-                inputs[key] = values[chosen]
+        named, inputs = formula.expression.named, {}
+        for key, labels in formula.inputs.items():
+            values = self.value(named[key], override, labels=labels)
+            self.require(values, chosen, named[key], f"The {formula.model} model")
+            inputs[key] = values[chosen]
         return pd.DataFrame(inputs, index=pd.RangeIndex(chosen.sum()), copy=False)
 
     def require(self, values: Values, chosen: np.ndarray, variable: Variable, user: str) -> None:

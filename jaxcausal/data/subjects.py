@@ -29,6 +29,14 @@ class Subjects:
     hosts: Hosts
 
     @classmethod
+    def in_roles(
+        cls, frame: pd.DataFrame, hosts: Hosts, roles: Any, control: Any
+    ) -> tuple[Subjects, np.ndarray]:
+        """`read`, from the roles of a `Panel` or of `Episodes`."""
+        named = {name: getattr(roles, name) for name in ("id", "arm", "cluster", "weights")}
+        return cls.read(frame, hosts, control=control, **named)
+
+    @classmethod
     def read(
         cls,
         frame: pd.DataFrame,
@@ -54,8 +62,7 @@ class Subjects:
                 "Give each host whole subjects."
             )
 
-        def where(i: int) -> str:
-            return f"subject {show(ids[codes[i]])}"
+        where = by_id(ids, codes)
 
         def each(values: np.ndarray, name: str) -> np.ndarray:
             return hosts.total(per_subject(values, codes, len(ids), name, where))
@@ -75,6 +82,11 @@ class Subjects:
         sample = Sample(arm_codes, clusters)
         return cls(ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts), codes
 
+    @property
+    def listed_arms(self) -> str:
+        """Words that end a description: ", arms new, standard", or nothing."""
+        return "" if self.arms == (None,) else f", arms {', '.join(map(show, self.arms))}"
+
     def of_arm(self, arm: Any) -> np.ndarray:
         """The codes of this host's subjects in an arm (in all, for None) who carry weight."""
         chosen = self.weights > 0
@@ -92,6 +104,22 @@ class Subjects:
         if self.hosts.any(not (chosen & self.here).any()):
             raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
         return np.flatnonzero(chosen & self.here)
+
+    def in_other_arm(self, model: str, column: str | None) -> np.ndarray:
+        """For a `model` that compares two arms, who is in the one that is not the control."""
+        if column is None:
+            raise SpecificationError(f"{model} compares randomised arms: give the data arm=.")
+        if len(self.arms) != 2:
+            raise DataError(
+                f"{model} compares two arms, but column {column!r} has {len(self.arms)}: "
+                f"{', '.join(map(show, self.arms[:8]))}. Keep the rows of two."
+            )
+        return self.arm != self.arms.index(self.control)
+
+
+def by_id(ids: pd.Index, codes: np.ndarray) -> Where:
+    """Describes each row by its subject."""
+    return lambda i: f"subject {show(ids[codes[i]])}"
 
 
 def per_subject(

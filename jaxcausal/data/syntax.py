@@ -89,6 +89,16 @@ class Expression:
                 found |= variable.inner.columns(current=current)
         return found
 
+    def after_baseline(self, *, current: bool = False) -> set[str]:
+        """`columns`, less those that are read only through baseline()."""
+        found: set[str] = set()
+        for variable in self.variables:
+            if isinstance(variable, Column):
+                found.add(variable.name)
+            elif variable.kind == "cum" or (variable.kind == "lag" and not current):
+                found |= variable.inner.after_baseline(current=current)
+        return found
+
     def histories(self) -> Iterator[History]:
         """Every history call inside, innermost first."""
         for variable in self.variables:
@@ -183,6 +193,16 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
     return Expression("".join(pieces) + text[position:], tuple(variables))
 
 
+def parse_column(text: Any, columns: Collection[str], model: str) -> Expression:
+    """A column's name as it stands, however it is spelt, or else an expression."""
+    return parse_expression(f"`{text}`" if text in columns else str(text), columns, model)
+
+
+def as_term(text: str, columns: Collection[str]) -> str:
+    """What `parse_column` reads, as the one term of a formula."""
+    return f"`{text}`" if text in columns else f"I({text})"
+
+
 def _refuse_silent_powers(expression: Expression, text: str, model: str) -> None:
     """Formula syntax reads `x**2`, `x^2` and `x*x` as plain `x`."""
     outline = expression.code
@@ -237,6 +257,16 @@ class Formula:
                 f"The {model} model {text!r} must be a right-hand side alone, without '~' or '|'."
             )
         return cls(text, model, expression, terms)
+
+    @functools.cached_property
+    def inputs(self) -> dict[str, bool]:
+        """The placeholders that the terms use, and whether each is read as labels."""
+        code, used = self.expression.code, " ".join(map(str, self.terms))
+        return {
+            key: bool(re.search(rf"C\(\s*{key}\s*[,)]|{key}\s*[=!]=\s*['\"]", code))
+            for key in self.expression.named
+            if key in used
+        }
 
     def without(self, column: str) -> str:
         """The text of the formula less every term that uses a column."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data.columns import as_frame, unused
 from jaxcausal.errors import DataError, SpecificationError, nearest
 
 Visits = dict[str, list[str | None]]  # for each long name, the wide column at each visit
@@ -26,7 +27,7 @@ class Long(NamedTuple):
 
 
 def to_long(
-    df: pd.DataFrame,
+    df: Any,
     *,
     varying: Mapping[str, Sequence[str | None]] | Sequence[str],
     id: str | None = None,
@@ -50,10 +51,7 @@ def to_long(
         outcome: The outcome. If it does not vary, a subject who has it gets a row for the last
             visit, which is where a `Panel` reads it.
     """
-    if df.columns.has_duplicates:
-        raise DataError(f"Two columns are named {df.columns[df.columns.duplicated()][0]!r}.")
-    if not len(df):
-        raise DataError("The data have no rows.")
+    df = as_frame(df)
     if not isinstance(varying, Iterable) or not len(varying):
         raise SpecificationError("varying must name what was measured at each visit.")
     if isinstance(varying, Mapping):
@@ -64,7 +62,6 @@ def to_long(
         )
     labels = _visit_times(times, default)
 
-    df = df.reset_index(drop=True)
     spent = {column for columns in visits.values() for column in columns}
     fixed = df[[column for column in df.columns if column not in spent]]
     if clash := [name for name in visits if name in fixed]:
@@ -75,9 +72,9 @@ def to_long(
     taken = {*fixed.columns, *visits}
     if time != "time" and time in taken:
         raise SpecificationError(f"time={time!r} names the new visit column, but is already taken.")
-    time = _unused(time, taken)
+    time = unused(time, taken)
     if id is None:
-        id = _unused("id", {*taken, time})
+        id = unused("id", {*taken, time})
         fixed = fixed.assign(**{id: np.arange(1, len(df) + 1)})
     else:
         _check_ids(df, id, spent)
@@ -168,12 +165,6 @@ def _require(column: str, known: Collection[str], argument: str) -> None:
         raise DataError(
             f"{argument} names {column!r}, which is not a column. {nearest(column, known)}"
         )
-
-
-def _unused(name: str, taken: set[Any]) -> str:
-    while name in taken:
-        name += "_"
-    return name
 
 
 def _check_ids(df: pd.DataFrame, id: str, spent: set[Any]) -> None:

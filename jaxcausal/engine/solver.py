@@ -170,6 +170,10 @@ class Solver:
         self.reports.update({key: value.ravel() for key, value in reports.items()})
         return carry, outputs
 
+    def apart(self) -> Solver:
+        """A solver for use inside a loop. It starts afresh, and its roots are not kept."""
+        return Solver(Mode.NEWTON, None, self.uniform, self._cells)
+
     def require(self, holds: Array, message: str) -> None:
         """Fail the fit or the replicate, with this message, unless `holds`."""
         empty = jnp.zeros(0)

@@ -8,15 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.errors import IdentificationError, SpecificationError, nearest
+from jaxcausal.errors import IdentificationError, ModelWarning, SpecificationError
 from jaxcausal.nuisance.periods import next_period, tail_sum
 from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.results.setup import Setup
 
 
 class Blip(Arrays):
@@ -193,9 +195,7 @@ def build_blip(
 
     def from_formula(text: Any, name: str, size: float) -> FormulaBlip:
         design = cohort.matrix(text, rows, name, past=True).design(treated, full_rank=True)
-        units = design.whitening.transform.copy()
-        if design.intercept:
-            units[0] -= design.whitening.centres[0] @ units
+        units = design.whitening.units
         return FormulaBlip(
             dose=dose,
             units=units * size / typical,
@@ -229,14 +229,11 @@ def build_blip(
     signature = "psi, y, a, row" if kind == "distribution" else "psi, a, row"
     function, _ = functions.user_function(cohort, blip, signature, rows, "blip")
     keys = function.parameters
-    for key in (start or {}).keys() - set(keys):
-        raise SpecificationError(
-            f"start names {key!r}, which the blip never reads. {nearest(key, keys)}"
-        )
+
     common: dict[str, Any] = {
         "dose": dose,
         "units": np.eye(len(keys)),
-        "start": np.array([(start or {}).get(key, 0.0) for key in keys], float),
+        "start": functions.starting_values(start, keys, "the blip"),
         "terms": tuple(map(str, keys)),
         "function": function,
         "acts": rows,
@@ -247,3 +244,29 @@ def build_blip(
     return FunctionBlip(
         **common, multiplicative=kind == "log", size=1.0 if kind == "log" else spread
     )
+
+
+def acting_periods(cohort: Cohort, latent: int) -> np.ndarray:
+    """The periods whose treatment can reach the outcome."""
+    return np.arange(len(cohort.periods)) < len(cohort.periods) - latent
+
+
+def describe_blip(setup: Setup, spec: Any, scale: str | None) -> None:
+    """From a specification with the keywords `blip`, `coarse` and `latent`."""
+    form = getattr(spec.blip, "__name__", None) or spec.blip or "no shift"
+    latent = f", no effect in the last {spec.latent} periods" if spec.latent else ""
+    setup.models["blip"] = f"{form}{', coarse' if spec.coarse else ''}{latent}"
+    if scale is not None:
+        setup.models["scale"] = scale
+
+
+def warn_if_discrete(cohort: Cohort, setup: Setup, known: np.ndarray) -> None:
+    """A blip that maps quantiles needs a continuous outcome. `known` marks those who have one."""
+    values = np.unique(cohort.hosts.joined(pd.unique(cohort.outcome[known])[:6]))
+    if cohort.count(known) > 20 and len(values) <= 5:
+        setup.warnings.append(
+            ModelWarning(
+                f"The outcome {cohort.roles.outcome!r} takes few values{cohort.place}, but a "
+                "distribution model needs a continuous one. Use SNMM."
+            )
+        )

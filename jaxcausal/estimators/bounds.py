@@ -12,6 +12,7 @@ from jaxcausal.data import columns
 from jaxcausal.data.columns import first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, ModelWarning, SpecificationError, checked_keywords, warn
+from jaxcausal.results import display
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.inference import checked_count, checked_level
 
@@ -148,7 +149,7 @@ class Bounds:
         return (counts / sizes[:, None]).reshape(draws, 2, 2, 2)
 
     def __repr__(self) -> str:
-        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        table = display.table_text(self.summary())
         verdict = "holds" if self.inequality_holds else "FAILS, so these are not valid bounds"
         defiers = "are compatible with" if self.monotonicity_holds else "contradict"
         return (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxcausal.errors import (
@@ -14,7 +14,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.comparison import Comparison, by_name
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 
@@ -58,7 +58,7 @@ def compare(
             "compare takes one data set, and estimators or fits, but it was given "
             f"{' and '.join(f'a {type(x).__name__}' for x in others)}."
         )
-    chosen = _distinct(_entries([*methods, estimators, named]))
+    chosen = by_name(_entries([*methods, estimators, named]))
     if not chosen:
         raise SpecificationError("compare needs estimators, as in compare(data, [jc.ITT(), ...]).")
     results: dict[str, Fit | JaxCausalError] = {}
@@ -85,9 +85,9 @@ def _is_method(value: Any) -> bool:
     return isinstance(value, Estimator | Fit | Mapping | list | tuple | Iterator | type)
 
 
-def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str, Any]]:
+def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str | None, Any]]:
     if isinstance(value, Estimator | Fit):
-        yield name or type(getattr(value, "estimator", value)).__name__, value
+        yield name, value
     elif isinstance(value, Mapping):
         for key, inner in value.items():
             yield from _entries(inner, str(key))
@@ -102,15 +102,3 @@ def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str, Any]]:
             f"compare needs estimators or fits, but {name or 'one'} is a "
             f"{type(value).__name__}.{hint}"
         )
-
-
-def _distinct(entries: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """By name. A second IPCW is "IPCW (2)"."""
-    found: dict[str, Any] = {}
-    for name, method in entries:
-        key, number = name, 1
-        while key in found:
-            number += 1
-            key = f"{name} ({number})"
-        found[key] = method
-    return found

@@ -9,19 +9,19 @@ import numpy as np
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
-    DataError,
     IdentificationWarning,
     ModelWarning,
     PositivityWarning,
     SpecificationError,
     one_of,
 )
+from jaxcausal.estimators.loss import follow_up_of
 from jaxcausal.estimators.marginal.base import Marginal, retained
 from jaxcausal.estimators.marginal.model import MarginalMean, RegimeArm
-from jaxcausal.estimators.marginal.outcome import outcome_model, text_of
+from jaxcausal.estimators.marginal.outcome import outcome_model
 from jaxcausal.estimators.marginal.support import FEW_FOLLOWERS, Course, check_weights
 from jaxcausal.estimators.marginal.treatment import treatment_model
-from jaxcausal.estimators.options import warn_if_it_reads_outcome
+from jaxcausal.estimators.options import text_of, warn_if_it_reads_outcome
 from jaxcausal.estimators.regimes import in_arm
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
@@ -252,20 +252,14 @@ class ICE(Iterated):
     def _loss(self, cohort: Cohort, setup: Setup, follows: np.ndarray, everyone: bool) -> FollowUp:
         if self.censoring is not None or "phi3" in setup.active:
             return super()._loss(cohort, setup, follows, everyone)
-        if not cohort.hosts.any(cohort.seen):
-            raise DataError(
-                f"Nobody{cohort.place} has a value of the outcome {cohort.roles.outcome!r}"
-                f"{cohort.period(-1)}, the last period (see {cohort.where(cohort.lost)})."
-            )
+        cohort.require_outcomes()
         count = cohort.count(cohort.lost if everyone else cohort.lost & follows)
         setup.counts["lost to follow-up"] = count
         if count:
             setup.assumptions.append(
                 "Loss to follow-up depends on the outcome only through the outcome model's terms."
             )
-        typical, _ = cohort.moments(cohort.outcome[cohort.seen])
-        outcome = np.where(cohort.seen, cohort.outcome, typical)
-        return FollowUp(outcome=outcome, seen=cohort.seen, model=None)
+        return follow_up_of(cohort, cohort.seen, None)
 
 
 class DoublyRobust(Iterated):

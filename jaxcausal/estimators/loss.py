@@ -10,10 +10,11 @@ import numpy as np
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.syntax import quoted
-from jaxcausal.errors import DataError
+from jaxcausal.errors import DataError, IdentificationWarning
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.estimators.options import formula_of, warn_if_it_reads_outcome
 from jaxcausal.nuisance.staying import FollowUp, Staying
+from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup, Watch
 
 
@@ -48,6 +49,30 @@ def staying_model(
     return Staying(design=design, leaves=leaves & rows, selection=selection)
 
 
+def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:
+    """Declare alpha3 a sensitivity parameter, or else a target, with the warning that is due."""
+    if not estimates:
+        setup.parameters["alpha3"] = terms
+        return
+    setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
+    setup.warnings.append(
+        IdentificationWarning(
+            "alpha3 is estimated. Only the assumed parametric forms identify it, and the data "
+            "cannot check them (Robins 1998, 9.2). Prefer fit.sensitivity(alpha3=...)."
+        )
+    )
+
+
+def loss_assumption(selects: bool) -> str:
+    extent = "only as phi3 says" if selects else "only through the measured past"
+    return f"Loss to follow-up depends on the outcome {extent}, and its model is right."
+
+
+def follow_up_of(cohort: Cohort, seen: np.ndarray, model: Staying | None) -> FollowUp:
+    typical, _ = cohort.moments(cohort.outcome[seen])
+    return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)
+
+
 class WeightsForLoss(Estimator[Result]):
     """Keywords for loss to follow-up.
 
@@ -77,11 +102,7 @@ class WeightsForLoss(Estimator[Result]):
         rows = cohort.present if rows is None else rows
         lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
         count, model = cohort.count(lost), None
-        if not cohort.hosts.any(seen):
-            raise DataError(
-                f"Nobody{cohort.place} has a value of the outcome {cohort.roles.outcome!r}"
-                f"{cohort.period(-1)}, the last period (see {cohort.where(lost)})."
-            )
+        cohort.require_outcomes(rows)
         setup.counts["lost to follow-up"] = count
         if count and self.censoring is None:
             raise DataError(
@@ -96,13 +117,9 @@ class WeightsForLoss(Estimator[Result]):
                 cohort, setup, "censoring", self.censoring, rows, lost, past=False, selection=q
             )
             setup.watches.append(Watch("censoring", rows, lost))
-            extent = "only as phi3 says" if model.selection else "only through the measured past"
-            setup.assumptions.append(
-                f"Loss to follow-up depends on the outcome {extent}, and its model is right."
-            )
+            setup.assumptions.append(loss_assumption(model.selection is not None))
             if model.selection is not None:
                 setup.parameters["phi3"] = model.selection.terms
         elif self.censoring is not None:
             formula_of(self.censoring, cohort, "censoring", ("binary",))
-        typical, _ = cohort.moments(cohort.outcome[seen])
-        return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)
+        return follow_up_of(cohort, seen, model)

@@ -18,16 +18,14 @@ from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError,
 from jaxcausal.estimators.dynamic import SEQUENTIAL
 from jaxcausal.estimators.marginal.base import Marginal, retained
 from jaxcausal.estimators.marginal.covariates import (
-    not_at_baseline,
     restates_treatment,
     time_varying,
 )
 from jaxcausal.estimators.marginal.model import HistoryArm, MarginalMean
-from jaxcausal.estimators.marginal.outcome import text_of
 from jaxcausal.estimators.marginal.prediction import MSMFit
 from jaxcausal.estimators.marginal.support import check_weights
 from jaxcausal.estimators.marginal.treatment import treatment_model
-from jaxcausal.estimators.options import Known
+from jaxcausal.estimators.options import Known, text_of
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.results.setup import Setup, Watch
 
@@ -127,7 +125,7 @@ class MSM(Marginal[MSMFit]):
         """The weights leave confounding by whatever the numerator conditions on."""
         roles = cohort.roles
         structural = cohort.parse(self.structural, "structural").expression
-        if roles.outcome in not_at_baseline(structural):
+        if roles.outcome in structural.after_baseline():
             raise SpecificationError(
                 f"The structural model cannot use the outcome {roles.outcome!r}."
             )

@@ -58,6 +58,11 @@ class Known:
     probability: Any
 
 
+def text_of(model: Any) -> Any:
+    """A model as the user wrote it, less the options of a `Regression`."""
+    return model.formula if isinstance(model, Regression) else model
+
+
 def formula_of(
     model: Any, cohort: Cohort, name: str, families: Sequence[str]
 ) -> tuple[str, str | None]:

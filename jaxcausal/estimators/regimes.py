@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import Where, first, show
-from jaxcausal.data.rows import Rows
-from jaxcausal.data.syntax import parse_expression
+from jaxcausal.data.rows import per_row
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords
 
 Chances = dict[Any, np.ndarray]  # for each level, its probability in each row
@@ -89,42 +88,12 @@ def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
     return regime if arm is None else {show(k): x for k, x in regime.items()}[show(arm)]
 
 
-def level_probabilities(
-    regime: Any,
-    table: pd.DataFrame,
-    period: Any = 0,
-    periods: int = 1,
-    evaluate: Callable[[str], Any] | None = None,
-) -> Chances:
-    """The chance of each level in each row of `table`, under any regime but a `MixedRegime`.
+def stated(given: Any, table: pd.DataFrame, name: str, evaluate: Callable[[str], Any]) -> Chances:
+    """Probabilities given as a dict by level, or as a function that returns a column per level.
 
-    `period` is the rows' position among the `periods`: one number, or one per row. `evaluate` gives
-    an expression's value in each row; without it, expressions cannot reach into the past. Levels
-    are as the user wrote them. A row that the regime leaves undefined holds NaN, so pass the result
-    to `require_probabilities` with the rows that matter.
+    `evaluate` gives an expression's value in each row. A row that is left undefined holds NaN, so
+    pass the result to `require_probabilities` with the rows that matter.
     """
-    if isinstance(regime, RandomRegime):
-        return stated(regime.probabilities, table, "regime", evaluate)
-    if callable(regime):
-        levels = _per_row(regime(table.copy()), table, "The regime's function", "level")
-    elif np.ndim(regime) == 0:
-        levels = np.broadcast_to(regime, len(table))
-    elif np.shape(regime) == (periods,):
-        levels = np.broadcast_to(np.asarray(regime)[period], len(table))
-    else:
-        raise SpecificationError(
-            f"The regime has {len(regime)} levels, but the data have {periods} periods."
-        )
-    codes, distinct = pd.factorize(levels)
-    if not len(distinct):
-        raise SpecificationError("The regime gives no treatment level for any row.")
-    return {level: np.where(codes < 0, np.nan, codes == i) for i, level in enumerate(distinct)}
-
-
-def stated(
-    given: Any, table: pd.DataFrame, name: str, evaluate: Callable[[str], Any] | None = None
-) -> Chances:
-    """Probabilities given as a dict by level, or as a function that returns a column per level."""
     if callable(given):
         given = given(table.copy())
         if not isinstance(given, pd.DataFrame | Mapping):
@@ -136,10 +105,10 @@ def stated(
     for level, value in given.items():
         what = f"The {name}'s probability of level {show(level)}"
         if isinstance(value, str):
-            value = _within_rows(value, table, name) if evaluate is None else evaluate(value)
+            value = evaluate(value)
         elif callable(value):
             value = value(table.copy())
-        values = _per_row(value, table, what, "number")
+        values = per_row(value, len(table), what, "number")
         try:
             chances[level] = np.where(pd.isna(values), np.nan, values).astype(float)
         except (TypeError, ValueError):
@@ -163,25 +132,3 @@ def require_probabilities(chances: Chances, needed: Any, where: Where, name: str
             f"The {name}'s probabilities must lie between 0 and 1 and sum to 1, but for {where(i)} "
             f"they are {{{listed}}}. Give one for every level."
         )
-
-
-def _per_row(values: Any, table: pd.DataFrame, what: str, kind: str) -> np.ndarray:
-    if isinstance(values, pd.Series) and len(values) == len(table):
-        reordered = not values.index.equals(table.index) and values.index.is_unique
-        if reordered and table.index.isin(values.index).all():
-            values = values.reindex(table.index)
-    if np.shape(values) not in ((), (len(table),)):
-        raise SpecificationError(
-            f"{what} has shape {np.shape(values)}; it must give one {kind} for each of the "
-            f"{len(table)} rows."
-        )
-    return np.broadcast_to(np.asarray(values), len(table))
-
-
-def _within_rows(text: str, table: pd.DataFrame, name: str) -> Any:
-    order = np.arange(len(table))
-    rows = Rows(table, order, order, np.zeros_like(order), pd.Index(order))
-    expression = parse_expression(f"`{text}`" if text in rows.names else text, rows.names, name)
-    for history in expression.histories():
-        raise SpecificationError(f"The {name} cannot use {history.text} here: make it a column.")
-    return rows.evaluate(expression)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import ModelWarning, SpecificationError, one_of
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.blips import warn_if_discrete
 from jaxcausal.estimators.nested.distribution import DistributionFit
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.specification import Nested
@@ -45,8 +46,6 @@ class SNDM(Nested[DistributionFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         fields = self._shared(cohort, setup, "distribution", self.scale)
-        if self.scale is not None:
-            setup.models["scale"] = self.scale
         if callable(self.g):
             g = fields["g"] = functions.selection(cohort, self.g, fields["risk"], "g", past=True)
             if len(g.terms) != len(fields["blip"].terms):
@@ -54,14 +53,7 @@ class SNDM(Nested[DistributionFit]):
                     f"g returns {len(g.terms)} terms, but the blip has "
                     f"{len(fields['blip'].terms)} parameters. It must return one for each."
                 )
-        outcomes = cohort.hosts.joined(cohort.outcome[cohort.seen])
-        if len(outcomes) > 20 and len(set(outcomes[:: 1 + len(outcomes) // 5000])) <= 5:
-            setup.warnings.append(
-                ModelWarning(
-                    f"The outcome {cohort.roles.outcome!r} takes few values{cohort.place}, but a "
-                    "distribution model needs a continuous one. Use SNMM."
-                )
-            )
+        warn_if_discrete(cohort, setup, cohort.seen)
         setup.assumptions.append(
             "The blip maps the quantiles of the outcome, and the propensity model is right."
         )

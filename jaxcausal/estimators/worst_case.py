@@ -17,9 +17,8 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.gformula.models import checked_bounds
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level
+from jaxcausal.results.inference import checked_level, checked_range
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
@@ -46,8 +45,6 @@ def _critical(width: float, level: float) -> float:
 
 class BoundsFit(Fit):
     """A `Fit` whose estimates are the two ends of each mean and each difference."""
-
-    _bounded: dict[str, tuple[float, float]]  # what each could be before any data were seen
 
     def bounds(self, level: float = 0.95) -> pd.DataFrame:
         """For each mean and difference, its bounds and a confidence interval for its true value.
@@ -90,7 +87,7 @@ class Bounds(Estimator[BoundsFit]):
 
     def __post_init__(self) -> None:
         if self.range is not None:
-            object.__setattr__(self, "range", checked_bounds("range", self.range))
+            object.__setattr__(self, "range", checked_range("range", self.range))
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         outcome, name, (low, high) = cohort.outcome, cohort.roles.outcome, self.range or (0, 1)

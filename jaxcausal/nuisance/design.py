@@ -47,6 +47,11 @@ class Design(Arrays):
         periods = self.whitening.counts[: self.intercepts] > 0
         return np.concatenate([periods, self.whitening.kept])
 
+    @property
+    def shown_terms(self) -> tuple[str, ...]:
+        """`terms`, with "" for each coefficient that is not `estimable`."""
+        return tuple(x if kept else "" for x, kept in zip(self.terms, self.estimable, strict=True))
+
     def predict(self, theta: Array) -> Array:
         """The linear predictor, subjects by periods."""
         linear = jnp.tensordot(theta[self.intercepts :], self.columns, 1)
@@ -103,10 +108,3 @@ class Design(Arrays):
         if self.per_period:
             return jnp.concatenate([theta[: self.intercepts] - shift, slopes])
         return slopes.at[0].add(-shift[0]) if self.intercept else slopes
-
-    def whitened(self, raw: np.ndarray) -> np.ndarray:
-        """The inverse of `raw` along the last axis, for a full-rank design with no `per_period`."""
-        slopes = np.array(raw, float)
-        if self.intercept:
-            slopes[..., 0] += slopes @ self.whitening.centres[0]
-        return np.linalg.solve(self.whitening.transform, slopes[..., None])[..., 0]

@@ -12,7 +12,7 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.cox import RiskSets, fit_cox
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.rowwise import Layout, RowDesign
-from jaxcausal.nuisance.selection import UserFunction, as_terms
+from jaxcausal.nuisance.selection import Selection, UserFunction
 
 
 class Fitted(NamedTuple):
@@ -64,18 +64,12 @@ class Process(Arrays):
         return Fitted(sets.residuals(risk, weights), chance, risk, steps)
 
 
-class Tilt(Arrays):
-    """q(y, L) on each row: a design row times y, or a user's function."""
+class Tilt(Selection):
+    """A `Selection` on rows laid end to end, with the outcome on each."""
 
-    outcome: Array = shared()  # by row
+    outcome: Array = shared()
     columns: Array | None = shared(default=None)
     function: UserFunction | None = shared(default=None)
-
-    def offset(self, coefficients: Array) -> Array:
-        if self.function is None:
-            return coefficients @ self.columns * self.outcome
-        terms = as_terms(self.function(self.outcome))
-        return coefficients @ jnp.stack([jnp.broadcast_to(q, self.outcome.shape) for q in terms])
 
 
 class Loss(Arrays):
@@ -99,7 +93,7 @@ class Loss(Arrays):
         if self.tilt is None:
             log_stay = sum(stage.fit(solve, weights).log_chance for stage in self.stages)
         else:
-            offset = self.tilt.offset(sensitivity["phi3"])
+            offset = self.tilt.offset(sensitivity["phi3"], self.tilt.outcome)
             log_stay = self._calibrated(solve, layout, weights, complete, offset)
         inverse = complete * jnp.exp(-layout.onwards(complete * log_stay))
         solve.note("loss weights", inverse[layout.opening])

@@ -39,10 +39,10 @@ class Selection(Arrays):
     terms: tuple[str, ...] = host(default=("Intercept",))
 
     def __call__(self, y: Array) -> Array:
-        """Terms by subjects by periods, for `y` given by subject and period."""
+        """Terms first, and then the axes of `y`, which has a value for each row."""
         if self.function is not None:
             return jnp.stack([jnp.broadcast_to(q, y.shape) for q in as_terms(self.function(y))])
         return y[None] if self.columns is None else self.columns * y[None]
 
     def offset(self, coefficients: Array, y: Array) -> Array:
-        return (coefficients[:, None, None] * self(y)).sum(axis=0)
+        return (coefficients.reshape(-1, *[1] * y.ndim) * self(y)).sum(axis=0)

@@ -85,6 +85,13 @@ class Whitening:
     def apply(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
         return self.transform.T @ _centred(columns, self.centres, group)
 
+    @property
+    def units(self) -> np.ndarray:
+        """From coefficients of z to those of x, where there is one group and no redundancy."""
+        units = self.transform.copy()
+        units[0] -= self.centres[0] @ units  # nothing is centred unless the intercept is first
+        return units
+
     def beyond(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
         """Columns by rows: where a prediction needs a coefficient that was not estimable."""
         result = np.zeros(columns.shape, bool)
@@ -94,6 +101,19 @@ class Whitening:
             left = relations @ _centred(columns, self.centres, group)
             result[~self.kept] = np.abs(left) > 1e-6 * scale[:, None]
         return result
+
+    def first_unestimable(
+        self, columns: np.ndarray, group: np.ndarray | None = None
+    ) -> tuple[int, int] | None:
+        """A coefficient that a prediction needs and lacks, and that row; or None.
+
+        With `group`, the groups' intercepts come first among the coefficients.
+        """
+        if group is not None and (empty := self.counts[group] == 0).any():
+            return int(group[empty.argmax()]), int(empty.argmax())
+        terms, rows = np.nonzero(self.beyond(columns, group))
+        skipped = 0 if group is None else len(self.counts)
+        return (skipped + int(terms[0]), int(rows[0])) if len(terms) else None
 
 
 def _centred(columns: np.ndarray, centres: np.ndarray, group: np.ndarray | None) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxcausal.data import safety
 from jaxcausal.data.syntax import Formula, parse_expression
 from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.worst_case import Bounds
 from jaxcausal.plans import values
 from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.plan import Entry
@@ -74,7 +75,7 @@ def build(entry: Entry, data: Any) -> Estimator:
 
 def rehearse(entry: Entry, estimator: Estimator, data: Any) -> tuple[list[str], list[Warning]]:
     """Make every check that precedes the fit. Gives the labels to expect, and the warnings."""
-    bounds = "_bounded" in inspect.get_annotations(estimator._result)
+    bounds = isinstance(estimator, Bounds)
     smooth = True
 
     def parts(active: frozenset[str]) -> list[Any]:

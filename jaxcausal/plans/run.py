@@ -25,6 +25,7 @@ from jaxcausal.plans import checks, sources
 from jaxcausal.plans.keys import keywords, within
 from jaxcausal.plans.plan import Entry, Plan, read_plan
 from jaxcausal.plans.values import text_columns
+from jaxcausal.results import display
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.report import folder, output
 from jaxcausal.results.report.contents import Contents, Curve, Finding
@@ -159,7 +160,7 @@ def _as_text(result: Any) -> str:
     if isinstance(result, dict):
         return "\n".join(map(_as_text, result.values()))
     if isinstance(result, pd.DataFrame | pd.Series):
-        return result.to_string(float_format="{:.4g}".format)
+        return result.to_string(float_format=display.NUMBER)
     return _as_text(result.summary()) if hasattr(result, "_sections") else str(result)
 
 

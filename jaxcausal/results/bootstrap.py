@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcausal.engine.runtime import progress_bar
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, warn
+from jaxcausal.results import display
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.inference import checked_count, checked_level
 
@@ -82,7 +83,7 @@ class Bootstrap:
         return pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
 
     def __repr__(self) -> str:
-        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        table = display.table_text(self.summary())
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 
 

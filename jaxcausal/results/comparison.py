@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
-from jaxcausal.results import inference, plots
+from jaxcausal.results import display, inference, plots
 from jaxcausal.results.fit import Fit
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -19,11 +17,33 @@ NUMBERS = ["estimate", "se", "lower", "upper"]
 
 def labels(fit: Fit) -> list[str]:
     """What a fit estimates or bounds."""
-    return list(dict.fromkeys([*getattr(fit, "_bounded", ()), *fit.params.index]))
+    return list(dict.fromkeys([*fit._bounded, *fit.params.index]))
 
 
-def _row(fit: Fit, parameter: str, level: float) -> dict[str, Any]:
-    if parameter in getattr(fit, "_bounded", ()):
+def require_label(parameter: str, fits: Iterable[Fit]) -> str:
+    if parameter not in (available := [label for fit in fits for label in labels(fit)]):
+        raise SpecificationError(
+            f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
+        )
+    return parameter
+
+
+def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
+    """Estimators or fits, by default under the estimator's name. A second IPCW is "IPCW (2)"."""
+    found: dict[str, Any] = {}
+    for name, method in entries:
+        key = name = name or type(getattr(method, "estimator", method)).__name__
+        number = 1
+        while key in found:
+            number += 1
+            key = f"{name} ({number})"
+        found[key] = method
+    return found
+
+
+def row_of(fit: Fit, parameter: str, level: float) -> dict[str, Any]:
+    """An estimate with its interval, or a `remark` that says why there is none."""
+    if parameter in fit._bounded:
         bounds = fit.bounds(level).loc[parameter]  # type: ignore[attr-defined]
         remark = f"bounds {bounds['lower']:.4g} to {bounds['upper']:.4g}"
         return {"lower": bounds["ci_lower"], "upper": bounds["ci_upper"], "remark": remark}
@@ -52,7 +72,9 @@ class Comparison:
         self._results, self._level = dict(results), inference.checked_level(level)
         self.fits = {name: x for name, x in results.items() if isinstance(x, Fit)}
         self.errors = {name: x for name, x in results.items() if not isinstance(x, Fit)}
-        self.parameter = self._usual() if parameter is None else self._checked(parameter)
+        self.parameter = (
+            self._usual() if parameter is None else require_label(parameter, self.fits.values())
+        )
 
     def __getitem__(self, name: str) -> Fit:
         if name in self.errors:
@@ -77,14 +99,16 @@ class Comparison:
 
         `remark` says why a row has no estimate, or that its fit gave warnings.
         """
-        parameter = self.parameter if parameter is None else self._checked(parameter)
+        parameter = (
+            self.parameter if parameter is None else require_label(parameter, self.fits.values())
+        )
         level = self._level if level is None else inference.checked_level(level)
         rows = []
         for result in self._results.values():
             if not isinstance(result, Fit):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
                 continue
-            row = _row(result, parameter, level)
+            row = row_of(result, parameter, level)
             kinds = dict.fromkeys(type(warning).__name__ for warning in result.warnings)
             row["remark"] = "; ".join(filter(None, [row.get("remark"), *kinds]))
             rows.append(row | {"assumptions": " ".join(result.assumptions)})
@@ -140,32 +164,22 @@ class Comparison:
             words = row["remark"] or "unbounded interval"
             style = {"color": plots.GREY, "fontsize": 8, "va": "center", "style": "italic"}
             ax.text(0.01, y, plots.plain(words), transform=ax.get_yaxis_transform(), **style)
-        if row["parameter"] in getattr(fit, "_bounded", ()):
+        if fit is not None and row["parameter"] in fit._bounded:
             bounds = fit.bounds().loc[row["parameter"], ["lower", "upper"]]
             ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
         ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
-    def _available(self) -> list[str]:
-        return [label for fit in self.fits.values() for label in labels(fit)]
-
     def _usual(self) -> str:
         """The label that most fits have; among equals, a difference before a mean."""
-        labels = self._available()
+        every = [label for fit in self.fits.values() for label in labels(fit)]
         return max(
-            labels, key=lambda x: (labels.count(x), x.startswith("difference"), x[:4] == "mean")
+            every, key=lambda x: (every.count(x), x.startswith("difference"), x[:4] == "mean")
         )
-
-    def _checked(self, parameter: str) -> str:
-        if parameter not in (labels := self._available()):
-            raise SpecificationError(
-                f"No fit has the parameter {parameter!r}. {nearest(parameter, labels)}"
-            )
-        return parameter
 
     def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
         """A title, the table with its assumptions numbered, and the lists that follow it."""
-        table = self.table.drop(columns="parameter").rename_axis(None)
+        table = self.table.drop(columns="parameter")
         stated = [x for fit in self.fits.values() for x in fit.assumptions]
         numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}
         table["assumptions"] = [
@@ -181,22 +195,10 @@ class Comparison:
             "Failed": [f"{name}: {error}" for name, error in self.errors.items()],
         }
         title = f"Comparison of {self.parameter}, with {100 * self._level:g}% intervals"
-        return title, table[columns], {key: items for key, items in sections.items() if items}
+        return title, table[columns], sections
 
     def __repr__(self) -> str:
-        title, table, sections = self._display()
-        lines = [title, "", table.to_string(float_format="{:.4g}".format, na_rep="")]
-        for heading, items in sections.items():
-            lines += ["", heading]
-            lines += [
-                textwrap.fill(x, 96, initial_indent="  ", subsequent_indent="     ") for x in items
-            ]
-        return "\n".join(lines)
+        return display.as_text(*self._display())
 
     def _repr_html_(self) -> str:
-        title, table, sections = self._display()
-        pieces = [f"<p><b>{html.escape(title)}</b></p>"]
-        pieces.append(table.to_html(float_format="{:.4g}".format, na_rep=""))
-        for heading, items in sections.items():
-            pieces.append(f"<p><b>{heading}</b><br>{'<br>'.join(map(html.escape, items))}</p>")
-        return "\n".join(pieces)
+        return display.as_html(*self._display())

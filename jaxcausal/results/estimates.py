@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import SpecificationError, nearest
-from jaxcausal.results import inference
+from jaxcausal.results import display, inference
 from jaxcausal.results.contrasts import contrast_map
 from jaxcausal.results.inference import Equivalence, Test
 from jaxcausal.results.labels import Label
@@ -133,25 +131,7 @@ class Estimates:
         return {}
 
     def __repr__(self) -> str:
-        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
-        lines = [self._title, "", table]
-        for heading, items in self._sections().items():
-            if items:
-                lines += ["", heading]
-                lines += [
-                    textwrap.fill(x, 96, initial_indent="  ", subsequent_indent="    ")
-                    for x in items
-                ]
-        return "\n".join(lines)
+        return display.as_text(self._title, self.summary(), self._sections())
 
     def _repr_html_(self) -> str:
-        table = self.summary().rename_axis(None).to_html(float_format="{:.4g}".format, na_rep="")
-        pieces = [f"<p><b>{html.escape(self._title)}</b></p>", table]
-        for heading, items in self._sections().items():
-            if items:
-                entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-                opened = " open" if heading == "Warnings" else ""
-                pieces.append(
-                    f"<details{opened}><summary>{heading}</summary><ul>{entries}</ul></details>"
-                )
-        return "\n".join(pieces)
+        return display.as_html(self._title, self.summary(), self._sections())

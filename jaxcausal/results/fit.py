@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import types
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,9 @@ class Fit(Estimates):
 
     `estimator` is the specification that was fitted, and `warnings` are those that fitting gave.
     """
+
+    # The quantities that the fit bounds and does not estimate, with the range that each could have.
+    _bounded: Mapping[str, tuple[float, float]] = types.MappingProxyType({})
 
     def __init__(
         self,

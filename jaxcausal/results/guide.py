@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcausal.data.columns import show
 from jaxcausal.errors import JaxCausalError, SpecificationError
-from jaxcausal.results import settings
+from jaxcausal.results import display, settings
 from jaxcausal.results.analysis import Part
 
 
@@ -48,7 +48,7 @@ class SensitivityGuide:
             ratios = ", ".join(f"{r:g} at {self.name} = {self.value(r):.3g}" for r in (1.25, 2, 4))
             lines.append(f"The odds ratio of staying per standard deviation is {ratios}.")
         if not self.covariates.empty:
-            table = self.covariates.to_string(index=False, float_format="{:.4g}".format)
+            table = self.covariates.to_string(index=False, float_format=display.NUMBER)
             lines.append(
                 f"Leaving out one covariate, and the {self.name} that makes up for it:\n{table}"
             )

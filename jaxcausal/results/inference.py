@@ -11,6 +11,8 @@ from scipy import special
 
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
 
+WEAK = 10.0  # the usual threshold for a first-stage F statistic
+
 
 def checked_level(level: float) -> float:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
@@ -18,10 +20,32 @@ def checked_level(level: float) -> float:
     return level
 
 
+def checked_alpha(alpha: float) -> float:
+    if not 0 < alpha < 0.5:
+        raise SpecificationError(f"alpha={alpha!r} must lie between 0 and 0.5, as 0.05 does.")
+    return alpha
+
+
 def checked_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise SpecificationError(f"{name}={value!r} must be a whole number of at least {least}.")
     return int(value)
+
+
+def _pair(pair: Any) -> tuple[float, float]:
+    """Two numbers, or NaN for anything else."""
+    try:
+        low, high = map(float, pair)
+    except (TypeError, ValueError):
+        return np.nan, np.nan
+    return low, high
+
+
+def checked_range(what: str, pair: Any) -> tuple[float, float]:
+    low, high = _pair(pair)
+    if not -np.inf < low < high < np.inf:
+        raise SpecificationError(f"{what} must be two finite numbers (low, high), not {pair!r}.")
+    return low, high
 
 
 def critical(level: float, df: Any = np.inf) -> Any:
@@ -80,10 +104,8 @@ def wald(name: str, values: np.ndarray, covariance: np.ndarray, df: float = np.i
 
 def margins(margin: Any) -> tuple[float, float]:
     """An equivalence margin as its two limits."""
-    try:
-        low, high = (-float(margin), float(margin)) if np.ndim(margin) == 0 else map(float, margin)
-    except (TypeError, ValueError):
-        low = high = np.nan
+    low, high = _pair((margin, margin) if np.ndim(margin) == 0 else margin)
+    low = -low if np.ndim(margin) == 0 else low
     if not low < high:
         raise SpecificationError(
             f"margin={margin!r} must be a positive number, or a pair (lower, upper)."
@@ -116,9 +138,8 @@ class Equivalence:
         alpha: float,
         better: str,
     ) -> Equivalence:
-        if not 0 < alpha < 0.5:
-            raise SpecificationError(f"alpha={alpha!r} must lie between 0 and 0.5, as 0.05 does.")
-        (low, high), reach = margins(margin), float(critical(1 - 2 * alpha, df)) * se
+        (low, high), level = margins(margin), 1 - 2 * checked_alpha(alpha)
+        reach = float(critical(level, df)) * se
         with np.errstate(divide="ignore"):
             below, above = tail(np.array([estimate - low, high - estimate]) / se, df)
         better = one_of("better", better, ("higher", "lower"))

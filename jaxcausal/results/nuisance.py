@@ -30,9 +30,8 @@ def _tables(analysis: Analysis, part: Part) -> dict[str, pd.DataFrame]:
     se = np.sqrt(np.diag(analysis.covariance(part, solution)))
     tables, first = {}, 0
     for name, values in reports.items():
-        terms = part.setup.terms.get(name) or designs[name].terms
+        terms = part.setup.terms.get(name) or designs[name].shown_terms
         table = pd.DataFrame({"estimate": values, "se": se[first : first + len(values)]}, terms)
-        table = table if name in part.setup.terms else table[designs[name].estimable]
         tables[name] = table[table.index != ""].rename_axis("term")
         first += len(values)
     return tables

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
-from jaxcausal.results import bootstrap, grids, sensitivity_plots, settings
+from jaxcausal.results import bootstrap, display, grids, sensitivity_plots, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.confidence import crossings
 from jaxcausal.results.estimates import main_parameter
@@ -103,7 +103,7 @@ class TippingPoints:
                 f"The {self.conclusion} of {self.parameter} changes at {self.along} = "
                 f"{self.value:.4g} (searched: {span})."
             )
-        table = self.table.to_string(index=False, float_format="{:.4g}".format)
+        table = self.table.to_string(index=False, float_format=display.NUMBER)
         return verdict if self.table.empty else f"{verdict}\n{table}"
 
 
@@ -294,5 +294,5 @@ class Sensitivity:
     def __repr__(self) -> str:
         name = main_parameter(self._names)
         shown = self.table[self.table["parameter"] == name].drop(columns="parameter")
-        text = shown.to_string(index=False, float_format="{:.4g}".format, max_rows=50)
+        text = shown.to_string(index=False, float_format=display.NUMBER, max_rows=50)
         return f"Sensitivity of {name} (.table has every parameter)\n{text}"

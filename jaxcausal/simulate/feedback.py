@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
 
 
 def _flare(before: np.ndarray | float, treated: np.ndarray | float) -> np.ndarray:
@@ -43,23 +43,12 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
         x[m] = 0.5 * x[m - 1] + 0.5 * z[m] - 0.4 * a[m - 1] + generator.standard_normal(n)
         habit = (2 + inertia) * (2 * a[m - 1] - 1)
         a[m] = generator.random(n) < expit(habit + 0.7 * x[m] + 0.5 * z[m])
-    y = np.full((periods + 1, n), np.nan)
-    y[-1] = 10 + 2 * x[-1] + 1.5 * z[-1] + 0.3 * x.sum(axis=0) - 0.5 * a.sum(axis=0)
-    y[-1] += 2 * generator.standard_normal(n)
+    y = 10 + 2 * x[-1] + 1.5 * z[-1] + 0.3 * x.sum(axis=0) - 0.5 * a.sum(axis=0)
+    y += 2 * generator.standard_normal(n)
     odds = ((1 - loss) ** (-1 / periods) - 1) * np.exp(0.5 * x[1:])
-    kept = np.logical_and.accumulate(generator.random((periods, n)) * (1 + odds) < 1)
-    y[-1, ~kept[-1]] = np.nan
-    present = np.vstack([np.ones(n, bool), kept[:-1]]).T
-    subject, time = np.nonzero(present)
-    columns: dict[str, np.ndarray] = {
-        "z": z.astype(np.int8),
-        "x": x,
-        "a": a.astype(np.int8),
-        "y": y,
-    }
-    frame = pd.DataFrame({"id": subject, "time": time})
-    frame = frame.assign(**{name: values[1:].T[present] for name, values in columns.items()})
+    kept = generator.random((periods, n)) * (1 + odds) < 1
+    columns: dict = {"z": z[1:].T.astype(np.int8), "x": x[1:].T, "a": a[1:].T.astype(np.int8)}
+    frame = until_lost(kept.T, y, {}, columns)
     never, always = _mean(0, periods), _mean(1, periods)
     truth = {"mean[never]": never, "mean[always]": always, "difference": always - never}
-    roles = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
-    return Study(frame, pd.Series(truth), roles)
+    return Study(frame, pd.Series(truth), dict(PANEL_ROLES))

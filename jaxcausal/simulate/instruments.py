@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import Study
+from jaxcausal.simulate.study import PANEL_ROLES, Study, until_lost
 
 
 def two_active_trial(
@@ -105,21 +105,17 @@ def instrument_trial(
     )
     effect = (a * (psi + modification * x)).sum(axis=1)
     prognosis = (0.8 * u + 0.6 * baseline)[:, 0]
-    outcome = np.full(shape, np.nan)
     if link == "identity":
         mean = 10.0
-        outcome[:, -1] = mean + 3 * prognosis + effect + generator.standard_normal(n)
+        y = mean + 3 * prognosis + effect + generator.standard_normal(n)
     else:
         mean = 3.0
-        outcome[:, -1] = generator.poisson(mean * np.exp(0.5 * prognosis - 0.125 + effect))
+        y = generator.poisson(mean * np.exp(0.5 * prognosis - 0.125 + effect))
     rate = 1 - (1 - loss) ** (1 / periods)
     odds = rate / (1 - rate) * np.exp(0.4 - a - 0.4 * x)
-    kept = np.logical_and.accumulate(generator.random(shape) < 1 / (1 + odds), axis=1)
-    outcome[~kept[:, -1], -1] = np.nan
-    present = np.column_stack([np.ones(n, bool), kept[:, :-1]])
-    subject, time = np.nonzero(present)
-    columns = {"x": x, "p": p, "z": z.astype(np.int8), "a": a.astype(np.int8), "y": outcome}
-    frame = pd.DataFrame({"id": subject, "time": time})
-    frame = frame.assign(**{name: values[present] for name, values in columns.items()})
+    kept = generator.random(shape) < 1 / (1 + odds)
+    frame = until_lost(
+        kept, y, {}, {"x": x, "p": p, "z": z.astype(np.int8), "a": a.astype(np.int8)}
+    )
     truth = pd.Series({"mean": mean, "psi[Intercept]": psi, "psi[x]": modification})
-    return Study(frame, truth, {"outcome": "y", "treatment": "a", "id": "id", "time": "time"})
+    return Study(frame, truth, dict(PANEL_ROLES))

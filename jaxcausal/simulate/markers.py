@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
 
 MEANS = {"normal": 50.0, "t": 50.0, "lognormal": 50 * np.exp(0.1), "binary": 0.5}
 
@@ -54,16 +54,9 @@ def marker_trial(
         off[:, m] = np.maximum(off[:, m - 1], generator.random(n) > staying)
         y = y if binary else y * np.exp(scale * off[:, m]) + psi * off[:, m]
     odds = loss / periods * np.exp(-0.5 * x[:, 1:])
-    kept = np.logical_and.accumulate(generator.random((n, periods)) < 1 / (1 + odds), axis=1)
-    outcome = np.full((n, periods), np.nan)
-    outcome[:, -1] = np.where(kept[:, -1], y, np.nan)
-    present = np.column_stack([np.ones(n, bool), kept[:, :-1]])
-    subject, time = np.nonzero(present)
-    columns = {"x": x[:, 1:], "well": well[:, 1:], "a": off[:, 1:], "y": outcome}
-    frame = pd.DataFrame({"id": subject, "time": time, "age": age[subject]})
-    frame = frame.assign(**{name: values[present] for name, values in columns.items()})
+    kept = generator.random((n, periods)) < 1 / (1 + odds)
+    frame = until_lost(kept, y, {"age": age}, {"x": x[:, 1:], "well": well[:, 1:], "a": off[:, 1:]})
     truth = {"mean": MEANS[distribution]}
     if not binary:
         truth |= {"psi[Intercept]": psi, "psi[scale:Intercept]": scale}
-    roles = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
-    return Study(frame, pd.Series(truth), roles)
+    return Study(frame, pd.Series(truth), dict(PANEL_ROLES))

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
 
 FLARE, RELIEF, HARM = 0.6, 0.4, 2.0  # P(x = 1) = FLARE - RELIEF lag(a); each x adds HARM to y
 
@@ -51,12 +51,8 @@ def sequential_study(
     untreated, x, a = HARM * FLARE * (periods + 1), x[:, :-1], a[:, :-1]
     odds = np.expm1(-np.log1p(-loss) / periods)
     odds = odds * np.exp(x - 0.5 * a - 0.3 - phi3 * (y - y.mean())[:, None])
-    kept = np.logical_and.accumulate(generator.random((n, periods)) < 1 / (1 + odds), axis=1)
-    present = np.column_stack([np.ones(n, bool), kept[:, :-1]])
-    subject, time = np.nonzero(present)
-    seen = (time == periods - 1) & kept[subject, -1]
-    frame = pd.DataFrame({"id": subject, "time": time, "z": z[subject], "x": x[present]})
-    frame = frame.assign(a=a[present], y=np.where(seen, y[subject], np.nan))
+    kept = generator.random((n, periods)) < 1 / (1 + odds)
+    frame = until_lost(kept, y, {"z": z}, {"x": x, "a": a})
     treated = total = 0.0
     for _ in range(periods):
         treated = regime[0] + (regime[1] - regime[0]) * (FLARE - RELIEF * treated)
@@ -66,8 +62,7 @@ def sequential_study(
         "beta[Intercept]": untreated,
         "beta[cum(a)]": effect,
     }
-    roles = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
-    return Study(frame, pd.Series(truth), roles)
+    return Study(frame, pd.Series(truth), dict(PANEL_ROLES))
 
 
 SEMESTERS = 4

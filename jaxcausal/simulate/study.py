@@ -6,10 +6,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcausal.data.panel import Panel
 from jaxcausal.errors import SpecificationError
+
+PANEL_ROLES = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
 
 
 def check_shares(**shares: float) -> None:
@@ -36,3 +39,24 @@ class Study:
     def data(self, **changes: Any) -> Any:
         """The data, ready for an estimator's `fit`. Keywords replace those in `roles`."""
         return self.layout(self.frame, **{**self.roles, **changes})
+
+
+def until_lost(
+    kept: np.ndarray,
+    y: np.ndarray,
+    baseline: Mapping[str, np.ndarray],
+    varying: Mapping[str, np.ndarray],
+) -> pd.DataFrame:
+    """A row for each subject and period until loss, with `y` on the last row of completers.
+
+    `kept` and the `varying` columns are subjects by periods. `kept` marks the rows after which the
+    subject could stay in follow-up.
+    """
+    kept = np.logical_and.accumulate(kept, axis=1)
+    present = np.column_stack([np.ones(len(kept), bool), kept[:, :-1]])
+    subject, time = np.nonzero(present)
+    seen = (time == kept.shape[1] - 1) & kept[subject, -1]
+    columns = {"id": subject, "time": time}
+    columns |= {name: values[subject] for name, values in baseline.items()}
+    columns |= {name: values[present] for name, values in varying.items()}
+    return pd.DataFrame(columns | {"y": np.where(seen, y[subject], np.nan)})

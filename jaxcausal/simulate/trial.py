@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
 
 MEAN, SPREAD = 50.0, 10.0  # of Y(d) in the first arm
 CARRY, SIGNAL, NOISE = 0.4, 0.5, 0.8  # x = CARRY lag(x) + SIGNAL standardised Y(d) + NOISE e
@@ -84,19 +84,15 @@ def equivalence_trial(
             off[:, m + 1] = np.where(off[:, m], generator.random(n) >= resuming, leaves)
         mean, change = MEAN + difference * (number > 0), centred + psi * off.sum(axis=1)
         followed = _intercept(loss, periods, 0.5, phi3) + 0.5 * marker + phi3 * change[:, None]
-        kept = np.logical_and.accumulate(generator.random((n, periods)) < expit(followed), axis=1)
-        outcome = np.full((n, periods), np.nan)
-        outcome[:, -1] = np.where(kept[:, -1], mean + change, np.nan)
-        present = np.column_stack([np.ones(n, bool), kept[:, :-1]])
-        subject, time = np.nonzero(present)
-        columns = {"x": marker, "a": off[:, 1:].astype(np.int8), "y": outcome}
-        frame = pd.DataFrame({"id": number * n + subject, "time": time})
+        kept = generator.random((n, periods)) < expit(followed)
+        frame = until_lost(kept, mean + change, {}, {"x": marker, "a": off[:, 1:].astype(np.int8)})
+        frame["id"] += number * n
         if arm is not None:
             frame.insert(1, "arm", arm)
-        frames.append(frame.assign(**{name: values[present] for name, values in columns.items()}))
+        frames.append(frame)
         truth["mean" if arm is None else f"mean[{arm}]"] = mean
         truth["psi[Intercept]" if arm is None else f"psi[{arm}, Intercept]"] = psi
-    roles = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
+    roles = dict(PANEL_ROLES)
     if None not in arms:
         roles |= {"arm": "arm", "control": next(iter(arms))}
     if len(arms) == 2:

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from jaxcausal.estimators.regimes import level_probabilities
 from tests import checks
 from tests.engine.test_runtime import counting_traces_and_compilations
 from validation.cases.regimes import CASES, GROUPS, during_flare, home_visits
@@ -194,13 +193,6 @@ def test_a_rule_may_read_past_treatment(small):
     )
     alternating = jc.IPW(regime=[1, 0, 1], propensity=PROPENSITY)
     checks.assert_same(by_function.fit(small.data()), alternating.fit(small.data()))
-
-
-def test_level_probabilities_of_plain_rows():
-    rows = pd.DataFrame({"x": [0.0, 1.0, np.nan]})
-    chances = level_probabilities(jc.RandomRegime({"no": "1 - x / 2", "yes": "x / 2"}), rows)
-    np.testing.assert_array_equal(chances["yes"], [0, 0.5, np.nan])
-    assert list(level_probabilities([4, 8], rows, 1, 2)) == [8]
 
 
 @given(scale=st.floats(1e-3, 1e4), seed=st.integers(0, 99))

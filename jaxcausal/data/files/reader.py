@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,14 @@ from jaxcausal.data.files.infer import convert
 from jaxcausal.data.files.limits import check_bytes, gunzip
 from jaxcausal.data.files.options import Options, line_numbers, listed, markers
 from jaxcausal.data.files.typed import read_parquet, read_statistical
-from jaxcausal.errors import DataError, DataWarning, JaxCausalError, SpecificationError, nearest
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    JaxCausalError,
+    SpecificationError,
+    nearest,
+    warn,
+)
 
 _FORMAT_OPTIONS = {
     "text": {"skip", "separator", "decimal"},
@@ -95,7 +101,7 @@ def read(
             f"{file.name} cannot be read, and may be damaged or cut short: {error}"
         ) from error
     for message in options.warnings:
-        warnings.warn(f"{file.name}: {message}", DataWarning, stacklevel=2)
+        warn(DataWarning(f"{file.name}: {message}"))
     return frame
 
 

@@ -19,8 +19,8 @@ from jaxcausal.estimators.gformula.paths import Paths
 from jaxcausal.estimators.gformula.recipes import Recipe
 from jaxcausal.estimators.gformula.regressions import Parameters
 from jaxcausal.estimators.gformula.simulation import Simulation
-from jaxcausal.estimators.gformula.sources import Sources, after_baseline
-from jaxcausal.results import plots
+from jaxcausal.estimators.gformula.sources import Sources
+from jaxcausal.results import display, plots
 from jaxcausal.results.analysis import Part, require_solved
 
 Key = tuple[str, int]  # a variable and a period
@@ -103,7 +103,7 @@ class _Check:
         names = list(simulation.policy.rule.columns[: -1 if old.roles.exposure else None])
         sources = Sources.read(self.cohort, names, used, all_columns=simulation.policy.reads_table)
         for model in added:
-            sources.require(after_baseline(model.formula.expression), names, model.formula.model)
+            sources.require(model.formula.expression.after_baseline(), names, model.formula.model)
         calls = [*simulation.histories, *(call for x in expressions for call in x.histories())]
         histories, random = tuple(dict.fromkeys(calls)), simulation.random or self.everyone
         return dataclasses.replace(simulation, sources=sources, histories=histories, random=random)
@@ -257,9 +257,7 @@ class NaturalCourse:
         return grid.ravel()[: len(variables)]
 
     def __repr__(self) -> str:
-        return "Natural course\n\n" + self.table.to_string(
-            index=False, float_format="{:.4g}".format
-        )
+        return "Natural course\n\n" + self.table.to_string(index=False, float_format=display.NUMBER)
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(index=False, float_format="{:.4g}".format)
+        return self.table.to_html(index=False, float_format=display.NUMBER)

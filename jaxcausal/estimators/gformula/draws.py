@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-CATEGORICAL = ("binary", "ordinal", "multinomial")
+from jaxcausal.nuisance.laws import CATEGORICAL
+
 LARGEST_COUNT = 1e12
 
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.syntax import Expression, parse_expression
+from jaxcausal.data.syntax import Expression
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.gformula.draws import CATEGORICAL
 from jaxcausal.estimators.gformula.models import (
     Built,
     Stated,
@@ -22,8 +21,10 @@ from jaxcausal.estimators.gformula.models import (
 from jaxcausal.estimators.gformula.policy import Coding, Rule
 from jaxcausal.estimators.gformula.recipes import Recipe
 from jaxcausal.estimators.gformula.simulation import Policy
+from jaxcausal.estimators.marginal.stated import chances_on_rows, may_give
 from jaxcausal.estimators.options import Known
-from jaxcausal.estimators.regimes import MixedRegime, RandomRegime, level_probabilities
+from jaxcausal.estimators.regimes import Chances, MixedRegime, RandomRegime
+from jaxcausal.nuisance.laws import CATEGORICAL
 
 MOST_LEVELS = 12  # a numeric treatment with more is a dose, which a regime may set to any value
 
@@ -77,16 +78,12 @@ class Regime:
             return cohort.following(np.nan_to_num(cohort.coded))
         if not self.random:
             return cohort.following(cohort.prescribed(self.rule))
-        possible = np.zeros(cohort.present.shape, bool)
-        for level, chance in self._chances().items():
-            if cohort.labels is None or level in cohort.labels:
-                possible |= (cohort.coded == cohort.code(level)) & (cohort.spread(chance) > 0)
-        return cohort.following(np.where(possible, cohort.coded, np.inf))
+        return cohort.following(np.where(may_give(cohort, self._chances()), cohort.coded, np.inf))
 
     def doses(self) -> np.ndarray:
         """The coded levels that the stated rule gives to the observed rows."""
         if isinstance(self.rule, RandomRegime):
-            return self.cohort.code(list(self._chances()))
+            return np.array(list(self._chances()))
         return self.cohort.prescribed(self.rule)[self.cohort.present]
 
     def policy(self, covariates: Sequence[str], observed: Recipe | None) -> Policy:
@@ -130,20 +127,14 @@ class Regime:
             )
 
     def _expressions(self) -> dict[str, Expression]:
-        names, found = self.cohort.rows.names, {}
+        found = {}
         for rule in (self.rule, self.known):
             given = getattr(rule, "probabilities", None)
             for text in given.values() if isinstance(given, Mapping) else ():
                 if isinstance(text, str):
-                    found[text] = parse_expression(
-                        f"`{text}`" if text in names else text, names, "regime"
-                    )
+                    found[text] = self.cohort.expression(text, "regime", past=True)
                     require_row_by_row(found[text], "regime")
-                    self.cohort._refuse_present(found[text].columns(current=True), "regime")
         return found
 
-    def _chances(self) -> dict[Any, np.ndarray]:
-        rows = self.cohort.rows
-        return level_probabilities(
-            self.rule, rows.table(), evaluate=lambda text: rows.evaluate(self.expressions[text])
-        )
+    def _chances(self) -> Chances:
+        return chances_on_rows(self.cohort, self.rule.probabilities, "regime")

@@ -15,9 +15,9 @@ from jaxcausal.data.laws import build_law
 from jaxcausal.data.syntax import Column, Expression, Formula, History
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.gformula.recipes import Recipe
-from jaxcausal.estimators.options import FAMILIES, formula_of
+from jaxcausal.estimators.options import FAMILIES, formula_of, text_of
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.laws import MEAN_LINKS, Law
 
 _SUMMARY = re.compile(
     r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank|shift|diff"
@@ -47,7 +47,7 @@ def read_model(model: Any, cohort: Cohort, name: str, families: Any = FAMILIES) 
     formula = cohort.parse(text, name)
     require_row_by_row(formula.expression, name)
     separate = bool(getattr(model, "per_period", False))
-    shown = getattr(model, "formula", model) + ", in each period" * separate
+    shown = text_of(model) + ", in each period" * separate
     return Stated(formula, family, separate, shown)
 
 
@@ -167,12 +167,11 @@ def outcome_model(
     column, values, chosen = cohort.roles.outcome, cohort.outcome[:, None], rows[:, -1:]
     encoder, design = _design(cohort, stated, rows, last=True)
     levels = np.unique(cohort.hosts.joined(pd.unique(cohort.outcome[cohort.seen])[:3]))
-    links = {"normal": "identity", "binary": "logit", "bounded": "logit", "count": "log"}
-    if link is not None and links.get(stated.family or "", link) != link:
+    if link is not None and MEAN_LINKS.get(stated.family or "", link) != link:
         raise SpecificationError(
             f"link={link!r} contradicts the outcome's family={stated.family!r}."
         )
-    link = link or links.get(stated.family or "")
+    link = link or MEAN_LINKS.get(stated.family or "")
     link = link or ("logit" if len(levels) == 2 or bounds is not None else "identity")
     if link == "logit":
         low, high = bounds or (levels if len(levels) == 2 else (0.0, 1.0))
@@ -201,13 +200,3 @@ def placed(models: list[Built], start: int = 0) -> list[Recipe]:
     return [
         dataclasses.replace(m.recipe, start=int(s)) for m, s in zip(models, starts, strict=False)
     ]
-
-
-def checked_bounds(what: str, pair: Any) -> Bounds:
-    try:
-        low, high = map(float, pair)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise SpecificationError(f"{what} must be two finite numbers (low, high), not {pair!r}.")
-    return low, high

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import first, show
-from jaxcausal.data.rows import Values
+from jaxcausal.data.rows import Values, per_row
 from jaxcausal.data.syntax import Expression
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.gformula.paths import Paths
-from jaxcausal.estimators.regimes import RandomRegime, _per_row, require_probabilities, stated
+from jaxcausal.estimators.regimes import RandomRegime, require_probabilities, stated
 
 
 def reads_table(rule: Any) -> bool:
@@ -108,7 +108,7 @@ class Rule:
 
         try:
             if self.support is None:
-                levels = _per_row(self.rule(table), table, "The regime's function", "level")
+                levels = per_row(self.rule(table), len(table), "The regime's function", "level")
                 chances = {None: self._coded(levels)}
             else:
                 chances = stated(self.rule.probabilities, table, "regime", evaluate)

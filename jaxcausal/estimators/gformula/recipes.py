@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, stateful_transform
 
-from jaxcausal.data.columns import first, show
-from jaxcausal.data.matrix import Encoder, _explained
+from jaxcausal.data.columns import first
+from jaxcausal.data.matrix import Encoder, explained
 from jaxcausal.data.rows import Values, computed
-from jaxcausal.data.syntax import FUNCTIONS, PLACEHOLDER
+from jaxcausal.data.syntax import FUNCTIONS
 from jaxcausal.errors import ConvergenceError, DataError, IdentificationError
 from jaxcausal.estimators.gformula.paths import Paths
 from jaxcausal.nuisance.laws import Law
@@ -38,6 +37,7 @@ class Recipe:
     family: str
     encoder: Encoder
     whitening: Whitening
+    terms: tuple[str, ...]
     intercepts: int  # one per period, or none
     predictors: int
     size: int
@@ -49,11 +49,20 @@ class Recipe:
 
     @classmethod
     def of(cls, law: Law, column: str, encoder: Encoder, levels: Any) -> Recipe:
-        design = law.design
-        shape = (design.intercepts, law.predictors, law.size, law.separate)
-        scale = (float(law.origin), float(law.unit))
         return cls(
-            design.name, column, law.family, encoder, design.whitening, *shape, *scale, levels
+            name=law.design.name,
+            column=column,
+            family=law.family,
+            encoder=encoder,
+            whitening=law.design.whitening,
+            terms=law.design.terms,
+            intercepts=law.design.intercepts,
+            predictors=law.predictors,
+            size=law.size,
+            separate=law.separate,
+            origin=float(law.origin),
+            unit=float(law.unit),
+            levels=levels,
         )
 
     def positions(self, period: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +107,7 @@ class Recipe:
     def _columns(self, paths: Paths) -> np.ndarray:
         encoder, inputs = self.encoder, {}
         expression = encoder.formula.expression
-        for key, labels in self._inputs.items():
+        for key, labels in encoder.formula.inputs.items():
             variable = expression.named[key]
             inputs[key] = paths.value(variable, labels=labels)
             if key in self._categorical:  # the fill of a first lag() comes as a number
@@ -111,24 +120,16 @@ class Recipe:
                 )
         if self._products is None:
             frame = pd.DataFrame(inputs, index=pd.RangeIndex(paths.size), copy=False)
-            with _explained(encoder.formula):
+            with explained(encoder.formula):
                 built = encoder.spec.get_model_matrix(
                     frame, context=FUNCTIONS | {"bs": _level_spline}
                 )
-            return encoder._checked(built, paths.where).copy()
+            return encoder.checked(built, paths.where).copy()
         columns = np.ones((len(self._products), paths.size))
         for column, factors in zip(columns, self._products, strict=True):
             for code in factors:
                 column *= computed(dataclasses.replace(expression, code=code), inputs, paths.size)
-        return encoder._checked(columns.T, paths.where)
-
-    @functools.cached_property
-    def _inputs(self) -> dict[str, bool]:
-        """The placeholders that the terms use, and whether each is read as labels."""
-        formula = self.encoder.formula
-        keys = dict.fromkeys(PLACEHOLDER.findall(" ".join(map(str, formula.terms))))
-        pattern = r"C\(\s*{0}\s*[,)]|{0}\s*[=!]=\s*['\"]"
-        return {key: bool(re.search(pattern.format(key), formula.expression.code)) for key in keys}
+        return encoder.checked(columns.T, paths.where)
 
     @functools.cached_property
     def _categorical(self) -> set[str]:
@@ -146,15 +147,9 @@ class Recipe:
 
     def _require_estimable(self, columns: np.ndarray, paths: Paths) -> None:
         group = np.full(paths.size, paths.period) if self.intercepts else None
-        names = self.encoder.names[bool(self.intercepts) :]
-        problems = list(zip(names, self.whitening.beyond(columns, group), strict=True))
-        if self.intercepts and not self.whitening.counts[paths.period]:
-            period = show(paths.sources.periods[paths.period])
-            problems.insert(0, (f"C({paths.sources.roles.time})[{period}]", np.ones(1, bool)))
-        for name, beyond in problems:
-            if beyond.any():
-                raise IdentificationError(
-                    f"The {self.name} model must predict for {paths.where(first(beyond))}, but the "
-                    f"rows on which it is fitted say nothing about its term {name}. Remove the "
-                    "term, or choose a regime nearer to what was observed."
-                )
+        if found := self.whitening.first_unestimable(columns, group):
+            raise IdentificationError(
+                f"The {self.name} model must predict for {paths.where(found[1])}, but the rows on "
+                f"which it is fitted say nothing about its term {self.terms[found[0]]}. Remove the "
+                "term, or choose a regime nearer to what was observed."
+            )

@@ -13,19 +13,7 @@ import pandas as pd
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.columns import show
 from jaxcausal.data.rows import Values
-from jaxcausal.data.syntax import Column, Expression
 from jaxcausal.errors import SpecificationError
-
-
-def after_baseline(expression: Expression, *, current: bool = False) -> set[str]:
-    """Like `Expression.columns`, less those that are read only through baseline()."""
-    found: set[str] = set()
-    for variable in expression.variables:
-        if isinstance(variable, Column):
-            found.add(variable.name)
-        elif variable.kind == "cum" or (variable.kind == "lag" and not current):
-            found |= after_baseline(variable.inner, current=current)
-    return found
 
 
 def _joined(parts: Sequence[Any]) -> Any:

@@ -13,7 +13,6 @@ from jaxcausal.data.syntax import Expression
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
-    DataError,
     SpecificationError,
     nearest,
     one_of,
@@ -26,12 +25,12 @@ from jaxcausal.estimators.gformula.policy import reads_table
 from jaxcausal.estimators.gformula.problem import SimulatedProblem
 from jaxcausal.estimators.gformula.regressions import Parameters, Tangent
 from jaxcausal.estimators.gformula.simulation import Simulation
-from jaxcausal.estimators.gformula.sources import Sources, after_baseline
+from jaxcausal.estimators.gformula.sources import Sources
 from jaxcausal.estimators.loss import WeightsForLoss
 from jaxcausal.estimators.options import check_covariate
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.analysis import Part, require_solved
-from jaxcausal.results.inference import checked_count
+from jaxcausal.results.inference import checked_count, checked_range
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
@@ -86,7 +85,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
                 )
             object.__setattr__(self, name, None if given is None else dict(given))
         for name, pair in (self.bounds or {}).items():
-            self.bounds[name] = models.checked_bounds(f"The bounds of {name!r}", pair)
+            self.bounds[name] = checked_range(f"The bounds of {name!r}", pair)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         regime, bounds = Regime(cohort, self.regime), self.bounds or {}
@@ -177,8 +176,8 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         for name in names:
             reserved = name in ("outcome", "censoring", "regime", "weights", "parameters")
             model = models.read_model(self.covariates[name], cohort, name + " covariate" * reserved)
-            current = after_baseline(model.formula.expression, current=True)
-            cohort._refuse_present(current, name)
+            current = model.formula.expression.after_baseline(current=True)
+            cohort.refuse_present(current, name)
             check_covariate(cohort, name, current, names)
             found[name] = model
         return found
@@ -192,7 +191,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             cohort.roles.outcome,
         )
         expression, single = model.formula.expression, len(cohort.periods) == 1
-        if name in (expression.columns() if single else after_baseline(expression, current=True)):
+        if name in (expression.columns() if single else expression.after_baseline(current=True)):
             raise SpecificationError(
                 f"The outcome model uses {name!r}, whose value in the last period is the outcome "
                 f"itself. For its earlier values write lag({name})."
@@ -202,17 +201,13 @@ class GFormula(WeightsForLoss[GFormulaFit]):
     def _sources(
         self, cohort: Cohort, expressions: list[tuple[str, Expression]], regime: Regime
     ) -> Sources:
-        if not cohort.hosts.any(cohort.seen):
-            raise DataError(
-                f"Nobody{cohort.place} has a value of the outcome {cohort.roles.outcome!r}"
-                f"{cohort.period(-1)}, the last period (see {cohort.where(cohort.lost)})."
-            )
+        cohort.require_outcomes()
         names = list(self.covariates or ())
         used = {name for _, expression in expressions for name in expression.columns()}
         table = reads_table(regime.rule) or reads_table(regime.known)
         sources = Sources.read(cohort, names, used, all_columns=table)
         for model, expression in expressions:
-            sources.require(after_baseline(expression), names, model)
+            sources.require(expression.after_baseline(), names, model)
         return sources
 
     def _loss(self, cohort: Cohort, setup: Setup) -> FollowUp | None:

@@ -11,6 +11,7 @@ from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.estimators.gformula.following import Regime
 from jaxcausal.estimators.gformula.models import Built, Stated
 from jaxcausal.estimators.gformula.problem import SimulatedProblem
+from jaxcausal.estimators.marginal.treatment import FOLLOWERS
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.setup import Setup
 
@@ -22,7 +23,7 @@ ROWS_PER_TERM = 3
 def describe(cohort: Cohort, setup: Setup, stated: Stated, built: Built, everyone: bool) -> None:
     law, design = built.law, built.law.design
     kind = OUTCOME_KINDS[law.family] if design.name == "outcome" else law.family
-    who = "everyone" if everyone else "those who have followed the regime so far"
+    who = "everyone" if everyone else FOLLOWERS
     setup.models[design.name] = f"{kind}, {stated.text}; fitted on {who}"
     setup.remedies[design.name] = "Use fewer terms, or merge rare levels."
     if law.predictors > 1:
@@ -84,10 +85,8 @@ def treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[Stated]) -> N
 
 
 def observed_range(cohort: Cohort, column: str) -> tuple[float, float]:
-    values = cohort.rows.column(column)
-    ends = cohort.hosts.joined(np.array([np.nanmin(values), np.nanmax(values)]))
-    slack = 1e-6 * np.ptp(ends)
-    return ends.min() - slack, ends.max() + slack
+    low, high = cohort.extent(np.asarray(cohort.rows.column(column), float))
+    return low - 1e-6 * (high - low), high + 1e-6 * (high - low)
 
 
 def simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCausalWarning]:

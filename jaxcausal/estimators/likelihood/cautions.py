@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.syntax import as_term
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     ConvergenceWarning,
-    IdentificationWarning,
     JaxCausalWarning,
     ModelWarning,
     PositivityWarning,
 )
-from jaxcausal.estimators.blips import Blip
+from jaxcausal.estimators.blips import Blip, warn_if_discrete
 from jaxcausal.estimators.likelihood.covariates import numeric, varies
-from jaxcausal.estimators.likelihood.marginal import distinct
+from jaxcausal.estimators.options import text_of
 from jaxcausal.results.setup import Setup
 
 FEW_OUTCOMES = 10
@@ -30,9 +30,9 @@ def _columns(cohort: Cohort, model: Any) -> set[str]:
     if model is None:
         return set()
     if not callable(model):
-        return cohort.parse(getattr(model, "formula", model), "likelihood").expression.columns()
+        return cohort.parse(text_of(model), "likelihood").expression.columns()
     keys = functions.trial_call(model, "psi, y, a, row", "blip")[1]
-    texts = (f"`{key}`" if key in cohort.rows.names else f"I({key})" for key in keys)
+    texts = (as_term(key, cohort.rows.names) for key in keys)
     return {name for text in texts for name in _columns(cohort, text)}
 
 
@@ -117,13 +117,7 @@ def describe(
     if blip is not None:
         setup.assumptions.append("The blip maps the quantiles of the outcome.")
         _after_departure(spec, cohort, setup, at_risk, blip)
-        if cohort.count(known) > 20 and len(distinct(cohort, known)) <= 5:
-            setup.warnings.append(
-                ModelWarning(
-                    f"The outcome {cohort.roles.outcome!r} takes few values{place}, but a blip "
-                    "needs a continuous one. Use SNMM."
-                )
-            )
+        warn_if_discrete(cohort, setup, known)
     if spec.borrow:
         setup.assumptions.append(
             "After the first departure, treatment depends on prognosis only through the modelled "
@@ -134,13 +128,6 @@ def describe(
             PositivityWarning(
                 f"Support is thin{place}: Y(d) is known for only {count} subjects (such as "
                 f"{cohort.where(known)}). The estimate and its standard error are unreliable."
-            )
-        )
-    if estimates:
-        setup.warnings.append(
-            IdentificationWarning(
-                "alpha3 is estimated. Only the assumed parametric forms identify it, and the data "
-                "cannot check them (Robins 1998, 9.2). Prefer fit.sensitivity(alpha3=...)."
             )
         )
     setup.remedies["likelihood"] = (

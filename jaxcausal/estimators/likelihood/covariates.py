@@ -14,7 +14,7 @@ from jaxcausal.data.laws import build_law
 from jaxcausal.data.syntax import Column
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.likelihood.factors import Covariate
-from jaxcausal.estimators.options import FAMILIES, Regression, check_covariate, formula_of
+from jaxcausal.estimators.options import FAMILIES, Regression, check_covariate, formula_of, text_of
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.results.setup import Setup
@@ -63,8 +63,7 @@ def _restates_outcome(cohort: Cohort, values: np.ndarray, formulas: list[str], r
 
     That is so if it is monotone in the outcome, or linear in it and in the formulas' columns.
     """
-    last = np.zeros_like(rows)
-    last[:, -1] = chosen = rows[:, -1] & cohort.seen & np.isfinite(values[:, -1])
+    chosen = rows[:, -1] & cohort.seen & np.isfinite(values[:, -1])
     x, y = (cohort.hosts.joined(v[chosen]) for v in (values[:, -1], cohort.outcome))
     if len(x) < 8 or not np.ptp(x):
         return False
@@ -117,8 +116,7 @@ def _terms(cohort: Cohort, law: Law, levels: Any) -> tuple[str, ...]:
     extras = [EXTRAS[law.family]] if law.family in EXTRAS else []
     if law.family == "ordinal":
         extras = [f"gap to {show(level)}" for level in levels[2:]]
-    pairs = list(zip(design.terms, design.estimable, strict=True))
-    coefficients = [head + term if kept else "" for head in heads for term, kept in pairs]
+    coefficients = [term and head + term for head in heads for term in design.shown_terms]
     others = [*(f"{head}Y(d)" for head in heads), *extras]
     return (*coefficients, *("" if g is None else name + g for name in others for g in groups))
 
@@ -134,7 +132,7 @@ def build_covariates(
     """One law for each covariate. `baseline` is the outcome's formula, and `scale` its moments."""
     order, built, restated = list(covariates), [], set[str]()
     conditioned = cohort.parse(baseline, "outcome").expression.columns(current=True)
-    plain = [getattr(model, "formula", model) for model in covariates.values()]
+    plain = [text_of(model) for model in covariates.values()]
     for column, model in covariates.items():
         name = f"covariate {column}"
         text, family = formula_of(model, cohort, name, FAMILIES)
@@ -172,6 +170,6 @@ def build_covariates(
         law = _rescaled(cohort, column, law) if law.family == "normal" else law
         setup.terms[name] = _terms(cohort, law, levels)
         each = ", all by period" if separate else ""
-        setup.models[name] = f"{law.family}, {getattr(model, 'formula', text)} + Y(d){each}"
+        setup.models[name] = f"{law.family}, {text_of(model)} + Y(d){each}"
         built.append(Covariate(law=law, centre=scale[0], spread=scale[1]))
     return built

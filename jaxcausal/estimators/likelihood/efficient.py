@@ -25,6 +25,7 @@ from jaxcausal.engine.runtime import compiled, computing
 from jaxcausal.engine.solver import Settings
 from jaxcausal.estimators.likelihood.factors import Departure
 from jaxcausal.estimators.likelihood.model import Likelihood
+from jaxcausal.estimators.options import text_of
 from jaxcausal.nuisance.selection import Selection, UserFunction
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, require_solved
@@ -142,7 +143,7 @@ class EfficientG:
         at_risk, leaves = (x & cohort.seen[:, None] for x in cohort.following(0.0))
         columns = [np.zeros((0, *at_risk.shape))]
         for model in (spec.propensity, spec.blip, spec.scale):
-            if isinstance(text := getattr(model, "formula", model), str):
+            if isinstance(text := text_of(model), str):
                 matrix = cohort.matrix(text, at_risk, "g", past=True, implicit=True)
                 columns.append(matrix.design().columns)
         past = np.concatenate(columns)

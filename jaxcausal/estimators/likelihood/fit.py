@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.likelihood import nesting, profile
 from jaxcausal.estimators.likelihood.efficient import EfficientG
-from jaxcausal.results import confidence, nuisance
+from jaxcausal.results import confidence
 from jaxcausal.results.confidence import ConfidenceSet
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
@@ -25,12 +23,6 @@ class LikelihoodFit(Fit):
     These need independent subjects and an unweighted likelihood, so they are refused with clusters,
     sampling weights or weights for loss to follow-up. The sandwich holds in every case.
     """
-
-    @functools.cached_property
-    def nuisance(self) -> dict[str, pd.DataFrame]:
-        """For each model, its parameters in the data's units with their standard errors."""
-        tables = nuisance.coefficients(self._analysis)
-        return {name: x[x.index.get_level_values("term") != ""] for name, x in tables.items()}
 
     @property
     def log_likelihood(self) -> float:

@@ -33,8 +33,7 @@ def build_outcome(
     if getattr(spec.outcome, "per_period", None):
         raise SpecificationError("Y(d) has one value per subject, so outcome= is not per_period.")
     text, stated = formula_of(spec.outcome, cohort, "outcome", ("normal", "binary"))
-    first = np.zeros_like(cohort.present)
-    first[:, 0] = True
+    first = cohort.in_period(0)
     design = cohort.matrix(text, first, "outcome", past=True).design(first & known[:, None])
     design = design.replace(columns=design.columns[:, :, :1], rows=design.rows[:, :1])
     require_intercept(design)
@@ -70,8 +69,8 @@ def build_outcome(
             f"A blip maps the quantiles of a continuous outcome, but {column!r} is discrete. Leave "
             "out the blip, or use SNMM."
         )
-    kept = (term if x else "" for term, x in zip(design.terms, design.estimable, strict=True))
-    setup.terms["outcome"], setup.models["outcome"] = (*kept, *outcome.extras), f"{family}, {text}"
+    setup.terms["outcome"] = (*design.shown_terms, *outcome.extras)
+    setup.models["outcome"] = f"{family}, {text}"
     return text, outcome, positive
 
 

@@ -14,11 +14,8 @@ from jaxcausal.results.analysis import Part
 
 def parameter_names(part: Part) -> dict[str, tuple[str, ...]]:
     """The terms of each model, empty where a parameter is redundant."""
-    names = {}
-    for design in (part.model.outcome.design, *(factor.design for factor in part.model.factors)):
-        own = (term if x else "" for term, x in zip(design.terms, design.estimable, strict=True))
-        names[design.name] = part.setup.terms.get(design.name) or tuple(own)
-    return names
+    designs = (part.model.outcome.design, *(factor.design for factor in part.model.factors))
+    return {x.name: part.setup.terms.get(x.name) or x.shown_terms for x in designs}
 
 
 def parameter_count(part: Part) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, SpecificationError, one_of
-from jaxcausal.estimators.blips import Blip, build_blip
+from jaxcausal.estimators.blips import Blip, acting_periods, build_blip, describe_blip
 from jaxcausal.estimators.ipcw import on_regime
 from jaxcausal.estimators.likelihood import cautions
 from jaxcausal.estimators.likelihood.covariates import build_covariates
@@ -19,7 +19,7 @@ from jaxcausal.estimators.likelihood.fit import LikelihoodFit
 from jaxcausal.estimators.likelihood.marginal import build_outcome, linear_start
 from jaxcausal.estimators.likelihood.model import Likelihood
 from jaxcausal.estimators.likelihood.outcomes import EXTRAS
-from jaxcausal.estimators.loss import WeightsForLoss, staying_model
+from jaxcausal.estimators.loss import WeightsForLoss, name_alpha3, staying_model
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.fit import Fit
@@ -185,14 +185,10 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         return follow_up, []
 
     def _blip(self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray) -> Blip:
-        acts = np.arange(len(cohort.periods)) < len(cohort.periods) - self.latent
+        acts = acting_periods(cohort, self.latent)
         dose = cohort.treatment((at_risk if self.coarse else rows) & acts)
         options: dict[str, Any] = {"kind": "distribution", "scale": self.scale, "start": self.start}
-        form = getattr(self.blip, "__name__", None) or self.blip or "no shift"
-        latent = f", no effect in the last {self.latent} periods" if self.latent else ""
-        setup.models["blip"] = f"{form}{', coarse' if self.coarse else ''}{latent}"
-        if self.scale is not None:
-            setup.models["scale"] = self.scale
+        describe_blip(setup, self, self.scale)
         return build_blip(cohort, self.blip, dose, dose != 0, **options)
 
     def _adherence(
@@ -217,8 +213,6 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         )
         setup.watches.append(Watch("propensity", at_risk, leaves))
         terms = () if staying.selection is None else staying.selection.terms
-        if estimates:
-            setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
-        elif terms:
-            setup.parameters["alpha3"] = terms
+        if terms:
+            name_alpha3(setup, terms, estimates)
         return [Departure(staying=staying, name="alpha3", estimated=len(terms) * estimates)]

@@ -111,9 +111,7 @@ class Marginal(WeightsForLoss[Result]):
     ) -> tuple[MarginalMean, Encoder]:
         """Add the structural model, read off one period's rows for the `counted` subjects."""
         require_range(cohort, model.link, "structural")
-        rows = np.zeros_like(cohort.present)
-        rows[:, period] = counted
-        views = [(rows, None)]
+        views = [(cohort.in_period(period, counted), None)]
         encoder, (matrix,) = _control_first(cohort).matrices(self.structural, views, "structural")
         single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
         design = single.design(full_rank=True)

@@ -6,21 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.syntax import Column, Expression
+from jaxcausal.data.syntax import Expression
 from jaxcausal.estimators.marginal.treatment import positions
 
 FEWEST_TIES = 10  # rows that repeat another's treatment history, for a pattern to mean something
-
-
-def not_at_baseline(expression: Expression) -> set[str]:
-    """The columns that are used other than through baseline()."""
-    found: set[str] = set()
-    for variable in expression.variables:
-        if isinstance(variable, Column):
-            found.add(variable.name)
-        elif variable.kind != "baseline":
-            found |= not_at_baseline(variable.inner)
-    return found
 
 
 def _codes(cohort: Cohort, name: str) -> np.ndarray:
@@ -46,7 +35,7 @@ def restates_treatment(cohort: Cohort, name: str) -> bool:
 def time_varying(cohort: Cohort, expression: Expression) -> dict[str, np.ndarray]:
     """The covariates in a formula that change within subject, with the cells where they have."""
     found = {}
-    for name in sorted(not_at_baseline(expression)):
+    for name in sorted(expression.after_baseline()):
         if name not in (cohort.roles.exposure, cohort.roles.time):
             codes = _codes(cohort, name)
             changed = np.nan_to_num(codes - codes[:, :1]) != 0

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.iterated import ByPeriod, Pooled, following
 from jaxcausal.nuisance.regression import LINKS
@@ -122,7 +122,7 @@ def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Arra
     width = fixed(0.5 * spread * (mass @ mass) ** (1 / 3)) + 1e-9
     below = jax.nn.sigmoid((cuts[:, None] - logs[None]) / width)
     share, density = below @ mass, fixed((below * (1 - below)) @ mass / width)
-    limits = jnp.exp(cuts - (share - fixed(share)) / density)
+    limits = jnp.exp(cuts - tangent_only(share) / density)
     low = positive & (logs < cuts[0]) & (shares[0] > 0)
     high = positive & (logs > cuts[1]) & (shares[1] < 1)
     return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import first
 from jaxcausal.data.designs import Matrix
-from jaxcausal.data.matrix import MOST_COLUMNS, Encoder, _most_bytes
+from jaxcausal.data.matrix import MOST_COLUMNS, Encoder, most_bytes
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
@@ -20,16 +20,11 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.marginal.support import FEW_FOLLOWERS, Course
 from jaxcausal.estimators.marginal.treatment import FOLLOWERS, settled, treatment_column
-from jaxcausal.estimators.options import Regression
+from jaxcausal.estimators.options import Regression, text_of
 from jaxcausal.nuisance.iterated import ByPeriod, Pooled
+from jaxcausal.nuisance.laws import MEAN_LINKS
 from jaxcausal.nuisance.whitening import Whitening
 from jaxcausal.results.setup import Setup
-
-FAMILY_LINKS = {"normal": "identity", "binary": "logit", "bounded": "logit"}
-
-
-def text_of(model: Any) -> Any:
-    return model.formula if isinstance(model, Regression) else model
 
 
 def require_range(cohort: Cohort, link: str, model: str) -> None:
@@ -59,12 +54,12 @@ def outcome_model(
     cohort = course.cohort
     family = model.family if isinstance(model, Regression) else None
     if family is not None:
-        if family not in FAMILY_LINKS or (link, family) == ("logit", "normal"):
+        if family == "count" or family not in MEAN_LINKS or (link, family) == ("logit", "normal"):
             raise SpecificationError(
                 f"The {name} model cannot have family={family!r} with link={link!r}. Use "
                 "link='identity' or link='logit' alone."
             )
-        link = FAMILY_LINKS[family]
+        link = MEAN_LINKS[family]
     require_range(cohort, link, name)
     pooled = isinstance(model, Regression) and model.per_period is False
     if pooled and sweep:
@@ -164,7 +159,7 @@ def _by_period(
     stacks = [_stacked(matrix) for matrix in (observed, *settings)]
     if sweep:
         terms += tuple(f"lag({term}, {k})" for k in range(1, periods) for term in terms[skip:])
-        if len(terms) > MOST_COLUMNS or 8.0 * len(terms) * fit.size * len(stacks) > _most_bytes():
+        if len(terms) > MOST_COLUMNS or 8.0 * len(terms) * fit.size * len(stacks) > most_bytes():
             raise SpecificationError(
                 f"With sweep=True the {name} model would have {len(terms):,} columns, which is too "
                 "many. Summarise the history with lag() and cum() instead."

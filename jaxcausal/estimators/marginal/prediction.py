@@ -18,7 +18,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
 from jaxcausal.estimators.marginal.covariates import restates_treatment
 from jaxcausal.estimators.marginal.model import MarginalMean
-from jaxcausal.estimators.marginal.treatment import level_name, like_column, treatment_column
+from jaxcausal.estimators.marginal.treatment import like_column, treatment_column
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
@@ -71,7 +71,7 @@ def _levels(cohort: Cohort, history: Any) -> np.ndarray:
     for level in coded[(coded < cohort.levels[0]) | (coded > cohort.levels[-1])][:1]:
         warn(
             PositivityWarning(
-                f"Treatment {level_name(cohort, level)} lies outside the values of column "
+                f"Treatment {cohort.level_name(level)} lies outside the values of column "
                 f"{cohort.roles.exposure!r}{cohort.place}, so the prediction is an extrapolation."
             )
         )

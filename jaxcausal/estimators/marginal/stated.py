@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.syntax import parse_expression
+from jaxcausal.data.rows import per_row
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes import Chances, stated
 
@@ -18,10 +18,7 @@ def chances_on_rows(cohort: Cohort, given: Any, name: str) -> Chances:
     """Stated probabilities, a value per row, with levels on the scale of `cohort.coded`."""
 
     def evaluate(text: str) -> Any:
-        columns = cohort.rows.names
-        expression = parse_expression(f"`{text}`" if text in columns else text, columns, name)
-        cohort._refuse_present(expression.columns(current=True), name)
-        return cohort.rows.evaluate(expression)
+        return cohort.rows.evaluate(cohort.expression(text, name, past=True))
 
     chances = stated(given, cohort.rows.table(), name, evaluate)
     for function in given.values() if isinstance(given, Mapping) else [given]:
@@ -31,6 +28,14 @@ def chances_on_rows(cohort: Cohort, given: Any, name: str) -> Chances:
         code = float(cohort.code(level))
         coded[code] = coded.get(code, 0.0) + chance
     return coded
+
+
+def may_give(cohort: Cohort, chances: Chances) -> np.ndarray:
+    """The cells whose own treatment has some chance."""
+    allowed = np.zeros_like(cohort.present)
+    for level, chance in chances.items():
+        allowed |= (cohort.coded == level) & (cohort.spread(chance) > 0)
+    return allowed
 
 
 def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str) -> None:
@@ -48,8 +53,10 @@ def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str
             table.loc[altered & is_first, column] = distinct[1]
             table.loc[altered & ~is_first, column] = distinct[0]
         result = function(table)
-        parts = result.values() if isinstance(result, Mapping) else [result]
-        return pd.concat([_by_row(part, len(rows)) for part in parts], axis=1).astype(object)
+        tabular = isinstance(result, Mapping | pd.DataFrame)
+        parts = dict(result.items()) if tabular else {0: result}
+        what = f"The {name}'s function"
+        return pd.DataFrame({k: per_row(x, len(rows), what, "value") for k, x in parts.items()})
 
     def changes(ends: np.ndarray) -> bool:
         return not answers(ends)[ends].equals(usual[ends])
@@ -62,13 +69,6 @@ def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str
             f"treatment use df.groupby({cohort.roles.id or 'id'!r})[{column!r}].shift(); for "
             "chance, use jc.RandomRegime."
         )
-
-
-def _by_row(result: Any, count: int) -> pd.DataFrame:
-    if isinstance(result, pd.Series | pd.DataFrame):
-        result = result.sort_index()
-    values = np.asarray(result)
-    return pd.DataFrame(values if values.ndim else np.broadcast_to(values, count))
 
 
 def on_levels(cohort: Cohort, chances: Chances) -> np.ndarray:

@@ -44,9 +44,7 @@ class Course:
         prescribed = chances = None
         if isinstance(rule, RandomRegime):
             chances = stated.chances_on_rows(cohort, rule.probabilities, "regime")
-            allowed = np.zeros_like(cohort.present)
-            for level, chance in chances.items():
-                allowed |= (cohort.coded == level) & (cohort.spread(chance) > 0)
+            allowed = stated.may_give(cohort, chances)
         else:
             prescribed = cohort.prescribed(rule)
             stated.refuse_peeking(cohort, rule, "regime")
@@ -119,7 +117,7 @@ class Course:
         column, followers = cohort.roles.exposure, cohort.hosts.total(self.follows.sum(axis=0))
         certain, unmet = treatment.settled(cohort), []
         for level, asked in self.demands():
-            rows, name = asked & self.at_risk, treatment.level_name(cohort, level)
+            rows, name = asked & self.at_risk, cohort.level_name(level)
             if not cohort.hosts.any(rows):
                 continue
             if level not in cohort.levels:
@@ -168,7 +166,7 @@ class Course:
 
     def _never_observed(self, level: str, rows: np.ndarray) -> IdentificationError:
         cohort = self.cohort
-        seen = ", ".join(treatment.level_name(cohort, x) for x in cohort.levels[:10])
+        seen = ", ".join(cohort.level_name(x) for x in cohort.levels[:10])
         remedy = "Check the regime and the coding of the treatment."
         if cohort.roles.exposure is None:
             remedy = "Give Panel a treatment= column."

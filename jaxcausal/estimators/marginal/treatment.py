@@ -10,24 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.columns import show
 from jaxcausal.data.laws import MOST_LEVELS
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.marginal.stated import chances_on_rows, on_levels
 from jaxcausal.estimators.options import Known, Regression, formula_of, warn_if_it_reads_outcome
 from jaxcausal.estimators.regimes import require_probabilities
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.laws import CATEGORICAL, Law
 from jaxcausal.nuisance.treatment import Treatment
 from jaxcausal.results.setup import Setup
 
-DISCRETE = ("binary", "ordinal", "multinomial")
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
 FOLLOWERS = "those who have followed the regime so far"
 FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
-
-
-def level_name(cohort: Cohort, code: float) -> str:
-    return show(code if cohort.labels is None else cohort.labels[int(code)])
 
 
 def positions(cohort: Cohort) -> np.ndarray:
@@ -94,9 +88,9 @@ def treatment_model(
     if count == 1:
         cohort.treatment(needed)
         if not isinstance(model, Known | None):
-            formula_of(model, cohort, name, (*DISCRETE, "normal"))
+            formula_of(model, cohort, name, (*CATEGORICAL, "normal"))
         setup.models[name] = (
-            f"none, as the treatment is always {level_name(cohort, cohort.levels[0])}"
+            f"none, as the treatment is always {cohort.level_name(cohort.levels[0])}"
         )
         return Fitted(Treatment(taken=taken, levels=1), np.zeros_like(cohort.present))
     if model is None:
@@ -114,7 +108,7 @@ def treatment_model(
             "the treatment models."
         )
         setup.counts["rows with a certain treatment"] = certain
-    allowed = (*DISCRETE, "normal") if family == "normal" or _states(model) else DISCRETE
+    allowed = (*CATEGORICAL, "normal") if family == "normal" or _states(model) else CATEGORICAL
     text, own = formula_of(model, cohort, name, allowed)
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
@@ -172,11 +166,8 @@ def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
 
 
 def _terms(cohort: Cohort, law: Law) -> tuple[str, ...]:
-    design = law.design
-    terms = [
-        term if kept else "" for term, kept in zip(design.terms, design.estimable, strict=True)
-    ]
-    levels = [level_name(cohort, level) for level in cohort.levels[: law.levels]]
+    terms = law.design.shown_terms
+    levels = [cohort.level_name(level) for level in cohort.levels[: law.levels]]
     if law.family == "multinomial":
         return tuple(term and f"{level}: {term}" for level in levels[1:] for term in terms)
     extras = ["sd"] if law.family == "normal" else [f"cut[{level}]" for level in levels[2:]]

@@ -59,7 +59,7 @@ def build_assignment(
 ) -> Assignment:
     """The model for `values` on `rows`. `selection` is its q(Y(d), L), if it has one."""
     column = instrument or cohort.roles.exposure
-    low, high = _range(cohort, values[rows])
+    low, high = cohort.extent(values[rows])
     if low == high:
         raise IdentificationError(
             f"The blip is not identified{cohort.place}: {column!r} is {low:g} on every row at risk "
@@ -103,11 +103,6 @@ def build_assignment(
     )
     setup.watches.append(Watch("propensity", rows, events, contrast=True))
     return Assignment(**common, binary=model.replace(reports_leaving=True))
-
-
-def _range(cohort: Cohort, values: np.ndarray) -> tuple[float, float]:
-    ends = np.array(cohort.hosts.gather((values.min(initial=np.inf), values.max(initial=-np.inf))))
-    return ends[:, 0].min(), ends[:, 1].max()
 
 
 def _known(cohort: Cohort, probability: Any, rows: np.ndarray, binary: bool) -> np.ndarray:

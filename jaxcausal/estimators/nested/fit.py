@@ -15,13 +15,11 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.results import confidence, inference
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import ConfidenceRegion
-from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
+from jaxcausal.results.scores import ScoreFit, Scores
 
 
 class _Score(Model):
@@ -51,54 +49,19 @@ class _Moments(Model):
         return state.moments(self.index)
 
 
-class NestedFit(Fit):
+class NestedFit(ScoreFit):
     """A fitted structural nested model."""
 
-    def confidence_set(
-        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
-    ) -> Any:
-        """The values of psi that the robust score test does not reject.
+    def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
+        if self.estimator.instrument is None:
+            return usual
+        term = self._labels[self._names.index(name)].term
+        return np.concatenate([usual, instrument.plausible(part, term)])
 
-        The test accounts for every fitted nuisance model, and stays valid when psi is weakly
-        identified. One label gives a `ConfidenceSet` (other components of psi are estimated under
-        each hypothesis), and two of one arm give a `ConfidenceRegion`. By default it covers psi; if
-        that has more than two components, or several arms, the result is a dict by label. `grid`
-        replaces the values searched for one label.
-        """
-        effects = [name for name in self._names if name.startswith("psi[")]
-        if parameter is None:
-            if len(self._parts) > 1 or len(effects) > 2:
-                return {name: self.confidence_set(name, level, grid=grid) for name in effects}
-            parameter = effects
-        names = [parameter] if isinstance(parameter, str) else list(parameter)
-        labels = [self._labels[self._names.index(main_parameter(self._names, n))] for n in names]
-        if len(names) == 1 and labels[0].name != "psi":
-            return super().confidence_set(names[0], level)
-        together = all(x.name == "psi" and x.arm == labels[0].arm for x in labels)
-        if not together or len(names) > min(2, len(set(names))):
-            raise SpecificationError("A joint region needs two components of one arm's psi.")
-        part = next(part for part in self._parts if part.arm == labels[0].arm)
-        scores = self._scores(part, [part.model.blip.terms.index(x.term) for x in labels])
-        centre, covariance = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
-        if len(names) == 2:
-
-            def joint(pairs: np.ndarray) -> np.ndarray:
-                return np.array([inference.quadratic_form(*score) for score in scores(pairs)])
-
-            return ConfidenceRegion.search(joint, names, centre, covariance, level)
-
-        def signed(values: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return np.array([u[0] / np.sqrt(v[0, 0]) for u, v in scores(values[:, None])])
-
-        if grid is None:
-            grid = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
-            if self.estimator.instrument is not None:
-                grid = np.concatenate([grid, instrument.plausible(part, labels[0].term)])
-        return confidence.invert(signed, names[0], grid, level)
-
-    def _scores(self, part: Part, positions: list[int]) -> Any:
-        """A function from rows of hypothesised values to each score and its covariance."""
+    def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores]:
+        """The other components of psi are estimated under each hypothesis."""
+        terms = [self._labels[self._names.index(name)].term for name in names]
+        positions = [part.model.blip.terms.index(term) for term in terms]
         rows = np.asarray(part.model.blip.units)[positions]
         basis, triangle = np.linalg.qr(rows.T, mode="complete")
         count = len(positions)
@@ -109,7 +72,7 @@ class NestedFit(Fit):
             free=basis[:, count:],
             tested=basis[:, :count],
         )
-        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
+        return names, functools.partial(self._analysis.scores, part, part.problem.with_model(model))
 
     def instrument_strength(self) -> float | pd.Series:
         """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""

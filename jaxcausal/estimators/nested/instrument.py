@@ -28,10 +28,10 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.blips import FormulaBlip
 from jaxcausal.estimators.nested.equations import Equations
 from jaxcausal.results.analysis import Part
+from jaxcausal.results.inference import WEAK
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-WEAK = 10.0  # the usual threshold for a first-stage F statistic
 SHARES = ("compliers", "always_takers", "never_takers")
 
 

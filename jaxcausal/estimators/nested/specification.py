@@ -18,8 +18,8 @@ from jaxcausal.errors import (
     one_of,
 )
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.blips import Blip, FormulaBlip, build_blip
-from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.blips import Blip, FormulaBlip, acting_periods, build_blip, describe_blip
+from jaxcausal.estimators.loss import WeightsForLoss, name_alpha3
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.assignment import build_assignment
 from jaxcausal.results.analysis import Part
@@ -108,7 +108,7 @@ class Nested(WeightsForLoss[Result]):
         if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:
             raise SpecificationError("alpha3 and phi3 need propensity_on='completers'.")
         risk = self._risk_set(cohort, setup, seen if weighted else cohort.present)
-        acts = np.arange(len(cohort.periods)) < len(cohort.periods) - self.latent
+        acts = acting_periods(cohort, self.latent)
         dose = cohort.treatment((risk if self.coarse else True) & seen & acts)
         blip = build_blip(
             cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
@@ -131,7 +131,12 @@ class Nested(WeightsForLoss[Result]):
         setup.labels += [Label("mean"), *(Label("psi", term) for term in blip.terms)]
         if selects:
             assert assignment.binary is not None and assignment.binary.selection is not None
-            self._name_alpha3(setup, assignment.binary.selection.terms, estimates)
+            name_alpha3(setup, assignment.binary.selection.terms, estimates)
+        if estimates:
+            setup.remedies["blip"] = (
+                "To estimate alpha3, g must differ from the selection function."
+            )
+        describe_blip(setup, self, scale)
         self._describe(cohort, setup, selects)
         return {
             "follow_up": follow_up,
@@ -158,26 +163,7 @@ class Nested(WeightsForLoss[Result]):
             return rows & before  # the treatment never stops, so later rows carry no information
         return rows if choice == "all" else rows & before
 
-    @staticmethod
-    def _name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:
-        if not estimates:
-            setup.parameters["alpha3"] = terms
-            return
-        setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
-        setup.remedies["blip"] = "To estimate alpha3, g must differ from the selection function."
-        setup.warnings.append(
-            IdentificationWarning(
-                "alpha3 is estimated. Only the assumed form of the selection function identifies "
-                "it, and the data cannot check that form (Robins 1998, 9.2). Prefer "
-                "fit.sensitivity(alpha3=...)."
-            )
-        )
-
     def _describe(self, cohort: Cohort, setup: Setup, selects: bool) -> None:
-        form = getattr(self.blip, "__name__", None) or self.blip
-        coarse = ", coarse" if self.coarse else ""
-        latent = f", no effect in the last {self.latent} periods" if self.latent else ""
-        setup.models["blip"] = f"{form}{coarse}{latent}"
         if self.instrument is not None:
             setup.assumptions.append(
                 f"The instrument {self.instrument} is as good as randomised given the past, and "

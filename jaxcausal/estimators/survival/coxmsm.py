@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.data.columns import first
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.syntax import Column, Expression, quoted
+from jaxcausal.data.syntax import Expression, quoted
 from jaxcausal.engine.arrays import Array, Arrays, shared
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -249,11 +249,9 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
 
 def _changing(cohort: Histories, expression: Expression) -> Iterator[str]:
     """The columns used, other than treatment and time, that change within a subject."""
-    for variable in expression.variables:
-        if not isinstance(variable, Column):
-            yield from () if variable.kind == "baseline" else _changing(cohort, variable.inner)
-        elif (name := variable.name) != cohort.roles.treatment and not cohort.is_time(name):
-            yield from [name] if cohort.varies(name).any() else []
+    for name in sorted(expression.after_baseline() - {cohort.roles.treatment}):
+        if not cohort.is_time(name) and cohort.varies(name).any():
+            yield name
 
 
 def _intercepts(cohort: Histories, model: Any, name: str) -> str:

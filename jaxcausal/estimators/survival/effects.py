@@ -44,7 +44,5 @@ class Terms(Arrays):
                 f"{cohort.place}: on the treated rows it is zero or a combination of the terms "
                 "before it. Remove it."
             )
-        units = whitening.transform.copy()
-        units[0] -= whitening.centres[0] @ units
         columns = whitening.apply(raw) * (rows | informative)
-        return cls(columns=padded(columns), units=units * size, names=matrix.names)
+        return cls(columns=padded(columns), units=whitening.units * size, names=matrix.names)

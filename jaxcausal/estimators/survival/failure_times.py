@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -17,12 +16,11 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.follow_up import WatchesRows
 from jaxcausal.estimators.survival.inverted import StepFit, Tested, require_finite
-from jaxcausal.results import confidence, inference, settings
+from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import ConfidenceRegion
-from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
+from jaxcausal.results.scores import Scores
 
 
 class _Exponential(Model):
@@ -114,39 +112,18 @@ class SNFTMFit(Tested, WatchesRows):
         ((score, covariance),) = self._scores(part, points)
         return inference.wald(f"Score test of psi = {psi}", require_finite(score, psi), covariance)
 
-    def confidence_set(
-        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
-    ) -> Any:
-        """The values of psi that the score test does not reject.
-
-        A `ConfidenceSet` if psi has one term, and a joint `ConfidenceRegion` if it has two. One of
-        several terms gets its Wald interval. With arms, or more terms, the default is a dict.
-        """
-        if parameter is None:
-            if len(self._parts) > 1 or len(self._names) > 2:
-                return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
-            parameter = self._names
-        given = [parameter] if isinstance(parameter, str) else list(parameter)
-        names = [main_parameter(self._names, name) for name in given]
-        part = self._named(names[0])[1]
+    def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores | None]:
+        """Only the whole of an arm's psi can be tested."""
         own = [name for name in self._names if self._named(name)[1] is part]
-        if len(names) == 1 and len(own) > 1:
-            return super().confidence_set(names[0], level)
-        if sorted(names) != sorted(own) or len(own) > 2:
+        if len(names) > 1 and len(own) > 2:
             raise SpecificationError(
                 "A joint region needs both terms of a two-term psi. For more, use score_test(psi)."
             )
-        centre, covariance = self.params[own].to_numpy(), self.cov.loc[own, own].to_numpy()
-        if len(own) == 2:
+        whole = sorted(names) == sorted(own)
+        return (own, functools.partial(self._scores, part)) if whole else (names, None)
 
-            def joint(pairs: np.ndarray) -> np.ndarray:
-                return np.array([inference.quadratic_form(*x) for x in self._scores(part, pairs)])
-
-            return ConfidenceRegion.search(joint, own, centre, covariance, level)
-        if grid is None:
-            grid = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
-            grid = grid[np.abs(grid - centre[0]) < 4 * part.setup.extras["reach"]]
-        return confidence.invert(functools.partial(self._z, part), own[0], grid, level)
+    def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
+        return usual[np.abs(usual - self.params[name]) < 4 * part.setup.extras["reach"]]
 
     def survival(self, dose: float = 1.0) -> pd.DataFrame:
         """Kaplan-Meier curves had everyone been treated "never", and "always" at this dose.

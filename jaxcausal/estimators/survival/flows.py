@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxcausal.data.functions import starting_values
 from jaxcausal.data.histories import Histories
+from jaxcausal.data.syntax import as_term
 from jaxcausal.engine.arrays import Array, Arrays, host, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.effects import Terms
 from jaxcausal.estimators.survival.follow_up import row_function
 from jaxcausal.nuisance.rowwise import Layout, padded
@@ -204,11 +206,8 @@ def function_flow(
     function, _ = row_function(cohort, standard, "y, t, psi, row", rows | treated, "blip")
     keys, column = function.parameters, cohort.roles.treatment
     for key in function.row.keys() - {column}:
-        cohort.parse(f"`{key}`" if key in cohort.rows.names else f"I({key})", "blip")
-    for key in (start or {}).keys() - set(keys):
-        raise SpecificationError(
-            f"start names {key!r}, which the blip never reads. {nearest(key, keys)}"
-        )
+        cohort.parse(as_term(key, cohort.rows.names), "blip")
+
     index = np.flatnonzero(treated)
     subject = cohort.subject[index]
     rank = np.searchsorted(subject, subject, "right") - 1 - np.arange(len(index))
@@ -219,7 +218,7 @@ def function_flow(
         dose=padded(cohort.dose),
         spread=spread,
         units=np.eye(len(keys)),
-        start=np.array([(start or {}).get(key, 0.0) for key in keys], float),
+        start=starting_values(start, keys, "the blip"),
         terms=tuple(map(str, keys)),
         function=function,
         treated=table,

@@ -11,9 +11,11 @@ import pandas as pd
 
 from jaxcausal.data import functions
 from jaxcausal.data.histories import Histories
+from jaxcausal.data.syntax import as_term
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, JaxCausalWarning, PositivityWarning, SpecificationError
 from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.loss import loss_assumption
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.treatment import AtRisk, just_before
@@ -87,10 +89,7 @@ class FollowsEpisodes(OnEpisodes[Result]):
             stages.append(leaving_model(cohort, text, name, at_risk))
             setup.extras.setdefault("watched", {})[name] = at_risk[:2]
         if stages:
-            extent = "only as phi3 says" if tilted else "only through the measured past"
-            setup.assumptions.append(
-                f"Loss to follow-up depends on the outcome {extent}, and its model is right."
-            )
+            setup.assumptions.append(loss_assumption(tilted))
             setup.checks.append(functools.partial(_hopeless, cohort, setup, stages))
         return Loss(complete=~lost, stages=tuple(stages), tilt=tilt, in_time=in_time)
 
@@ -113,7 +112,7 @@ def row_function(
         cohort.cells, function, signature, rows[:, None], name, past=False
     )
     for key in read.row:
-        cohort.parse(f"`{key}`" if key in cohort.rows.names else f"I({key})", name, past=False)
+        cohort.parse(as_term(key, cohort.rows.names), name, past=False)
     return read.replace(row={key: padded(x[:, 0], None) for key, x in read.row.items()}), names
 
 

@@ -11,13 +11,12 @@ import pandas as pd
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError, one_of
+from jaxcausal.errors import ConvergenceError, IdentificationWarning, one_of
 from jaxcausal.results import confidence, inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.estimates import main_parameter
-from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Equivalence, Test
+from jaxcausal.results.scores import ScoreFit
 
 
 class AtPsi(Model):
@@ -37,22 +36,21 @@ def require_finite(values: Any, psi: Any) -> Any:
     return values
 
 
-class Tested(Fit):
+class Tested(ScoreFit):
     """A fit with a score test of any value of psi."""
 
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
         return self._analysis.scores(part, part.problem.with_model(AtPsi(model=part.model)), values)
 
-    def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def _signed(scores: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """0 where no event is left to compare: such a value cannot be rejected."""
-        pairs = [(u[0], v[0, 0]) for u, v in self._scores(part, values[:, None])]
+        pairs = [(u[0], v[0, 0]) for u, v in scores]
         return np.array([u / np.sqrt(v) if v > 1e-24 else 0.0 * u for u, v in pairs])
 
-    def _named(self, parameter: str | None) -> tuple[str, Part]:
-        name = main_parameter(self._names, parameter)
-        arm = self._labels[self._names.index(name)].arm
-        return name, next(part for part in self._parts if part.arm == arm)
+    def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
+        return self._signed(self._scores(part, values[:, None]))
 
 
 class StepFit(Tested):
@@ -166,8 +164,7 @@ class StepFit(Tested):
         better: str = "lower",
     ) -> Equivalence:
         """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
-        if not 0 < alpha < 0.5:
-            raise SpecificationError(f"alpha={alpha!r} must lie between 0 and 0.5, as 0.05 does.")
+        inference.checked_alpha(alpha)
         (name, part), (low, high) = self._named(parameter), inference.margins(margin)
         found, estimate = self.confidence_set(name, 1 - 2 * alpha), float(self.params[name])
         values = np.append(found.table["value"], [low, high, estimate])

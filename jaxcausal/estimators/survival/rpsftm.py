@@ -15,12 +15,11 @@ from jaxcausal.data.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.subjects import per_subject
 from jaxcausal.engine.arrays import Array, by_subject, shared, static
-from jaxcausal.engine.solver import Mode, Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
     DataError,
     DataWarning,
     IdentificationError,
-    SpecificationError,
     one_of,
 )
 from jaxcausal.estimators.survival.base import OnEpisodes
@@ -84,8 +83,7 @@ class Randomised(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         def function(psi: Array) -> Array:
-            inner = Solver(Mode.NEWTON, None, solve.uniform, len(weights))
-            return self.statistic(inner, weights, psi)[0]
+            return self.statistic(solve.apart(), weights, psi)[0]
 
         return crossing(solve, function, self.grid)[None]
 
@@ -121,7 +119,9 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
         return False
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
-        assigned = _assignment(cohort)
+        assigned = cohort.subjects.in_other_arm("RPSFTM", cohort.roles.arm)[cohort.members]
+        for arm in cohort.subjects.arms:
+            cohort.subjects.of_arm(arm)  # refuses an arm of one subject or one cluster
         cohort.require_events("RPSFTM")
         cohort.require_binary(
             "RPSFTM", "Give a row for each spell on or off treatment; see Episodes.from_switching."
@@ -220,20 +220,6 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
 
 def _baseline(cohort: Histories, values: np.ndarray, name: str) -> np.ndarray:
     return per_subject(values, cohort.subject, len(cohort.members), name, cohort.rows.where)
-
-
-def _assignment(cohort: Histories) -> np.ndarray:
-    subjects = cohort.subjects
-    if cohort.roles.arm is None:
-        raise SpecificationError("RPSFTM compares randomised arms: give Episodes arm=.")
-    if len(subjects.arms) != 2:
-        raise DataError(
-            f"RPSFTM needs two arms, but column {cohort.roles.arm!r} has {len(subjects.arms)}: "
-            f"{', '.join(map(show, subjects.arms[:6]))}. Keep the rows of two."
-        )
-    for arm in subjects.arms:
-        subjects.of_arm(arm)
-    return subjects.arm[cohort.members] != subjects.arms.index(subjects.control)
 
 
 def end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:

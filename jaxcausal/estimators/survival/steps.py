@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Mode, Solver
-from jaxcausal.errors import SpecificationError
+from jaxcausal.results.inference import checked_range
 
 POINTS = 121
 HALVINGS = 30
@@ -26,13 +26,7 @@ NO_ROOT = (
 
 def search_grid(search: Any) -> np.ndarray:
     """Read the `search=` keyword."""
-    try:
-        low, high = map(float, search)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise SpecificationError(f"search={search!r} must be two finite numbers, (low, high).")
-    return np.linspace(low, high, POINTS)
+    return np.linspace(*checked_range("search=", search), POINTS)
 
 
 def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> Array:

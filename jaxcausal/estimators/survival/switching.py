@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcausal.data.columns import show
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
-from jaxcausal.engine.solver import Mode, Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
 from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.inverted import StepFit, require_finite
@@ -33,7 +33,7 @@ class _Classical(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         def fill(i: Array, table: Array) -> Array:
-            inner = Solver(Mode.NEWTON, None, solve.uniform, len(weights))
+            inner = solve.apart()
             pair = jnp.stack(self.model.statistic(inner, weights, sensitivity["psi"][i]))
             failed = sum(root.status for root in inner.roots.values())
             return table.at[:, i].set(jnp.where(failed, jnp.nan, pair))

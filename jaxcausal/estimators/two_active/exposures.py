@@ -13,7 +13,7 @@ import pandas as pd
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
-from jaxcausal.data.syntax import Formula, parse_expression
+from jaxcausal.data.syntax import Formula
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, shared
 from jaxcausal.errors import DataWarning, SpecificationError, nearest
 from jaxcausal.nuisance.selection import UserFunction
@@ -90,8 +90,10 @@ class Exposure:
         cohort, formula = self.cohort, self.cohort.parse(text, "exposure")
         self._refuse_unlisted_modifiers(formula)
         complying = self._complying(formula.expression.columns())
-        encoder, (matrix,) = cohort.matrices(formula, [(self._last(self.acts), None)], "exposure")
-        chosen = self._last(cohort.seen)[cohort.present]
+        encoder, (matrix,) = cohort.matrices(
+            formula, [(cohort.in_period(-1, self.acts), None)], "exposure"
+        )
+        chosen = cohort.in_period(-1, cohort.seen)[cohort.present]
         full = np.zeros((len(encoder.names), len(self.acts)))
         full[:, cohort.seen] = encoder.matrix(
             complying.rows.inputs(formula, chosen),
@@ -115,36 +117,27 @@ class Exposure:
         )
 
     def from_function(self, function: Callable[..., Any], start: Any) -> FunctionEffect:
-        cohort, names = self.cohort, self.cohort.rows.names
+        cohort = self.cohort
         parameters, keys, _ = functions.trial_call(function, "psi, row", "exposure")
-        if not isinstance(start, Mapping):
-            raise SpecificationError(f"start={start!r} must be a dict by parameter.")
-        for key in start.keys() - set(parameters):
-            raise SpecificationError(
-                f"start names {key!r}, which the exposure function of arm {show(self.arm)!r} never "
-                f"reads. {nearest(key, parameters)}"
-            )
-        used = [
-            {k} if k in names else parse_expression(k, names, "exposure").columns() for k in keys
-        ]
+        reader = f"the exposure function of arm {show(self.arm)!r}"
+        start = functions.starting_values(start, parameters, reader)
+        used = [cohort.expression(key, "exposure").columns() for key in keys]
 
         def reading(source: Cohort, subjects: np.ndarray) -> UserFunction:
-            row = {k: source.numbers(k, self._last(subjects), "exposure")[:, -1] for k in keys}
+            row = {
+                k: source.numbers(k, cohort.in_period(-1, subjects), "exposure")[:, -1]
+                for k in keys
+            }
             return UserFunction(row=row, function=function, parameters=parameters)
 
         return FunctionEffect(
-            start=np.array([start.get(key, 0.0) for key in parameters], float),
+            start=start,
             sign=self.sign,
             terms=tuple(map(str, parameters)),
             function=reading(cohort, self.acts),
             full=reading(self._complying(set().union(*used)), cohort.seen),
             acts=self.acts,
         )
-
-    def _last(self, subjects: np.ndarray) -> np.ndarray:
-        rows = np.zeros_like(self.cohort.present)
-        rows[:, -1] = subjects
-        return rows
 
     def _refuse_unlisted_modifiers(self, formula: Formula) -> None:
         """A column seen only in products could be an exposure or a modifier."""

@@ -22,13 +22,12 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.two_active.model import Benefit, Misfit, Proportion
 from jaxcausal.nuisance.whitening import Whitening
-from jaxcausal.results import inference
+from jaxcausal.results import display, inference
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import Test
+from jaxcausal.results.inference import WEAK, Test
 from jaxcausal.results.labels import Label
 
-WEAK = 10.0  # the usual threshold for a first-stage F statistic
 GOODNESS_OF_FIT = "Goodness of fit"
 
 
@@ -84,7 +83,7 @@ class Identification:
         text = f"Identification is {verdict}: F = {self.strength:.3g}, against {WEAK:g}."
         if self.contrast is None:
             return text
-        table = self.contrast.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        table = display.table_text(self.contrast.summary())
         return f"{text}\nCosine between the expected exposures: {self.cosine:.4f}\n\n{table}"
 
 

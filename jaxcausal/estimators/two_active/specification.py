@@ -82,8 +82,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         other = self._other_arm(cohort)
         follow_up = self._by_arm_censoring(cohort)._follow_up(cohort, setup)
-        rows = np.zeros_like(cohort.present)
-        rows[:, 0] = cohort.seen
+        rows = cohort.in_period(0, cohort.seen)
         baseline = self._baseline_columns(cohort, self.covariates, "covariates")
         encoder, (covariates,) = cohort.matrices(
             self.covariates, [(rows, None)], "covariates", past=True
@@ -120,13 +119,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
     def _other_arm(cohort: Cohort) -> np.ndarray:
         """Who is in the arm that is not the control."""
         subjects = cohort.subjects
-        if cohort.roles.arm is None:
-            raise SpecificationError("TwoActiveSMM needs a Panel with arm=.")
-        if len(subjects.arms) != 2:
-            raise DataError(
-                f"TwoActiveSMM compares two arms, but column {cohort.roles.arm!r} has "
-                f"{len(subjects.arms)}: {', '.join(map(show, subjects.arms[:8]))}. Keep two."
-            )
+        other = subjects.in_other_arm("TwoActiveSMM", cohort.roles.arm)
         for code, arm in enumerate(subjects.arms):
             inside = subjects.arm[cohort.members] == code
             subjects.of_arm(arm)
@@ -135,7 +128,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
                     f"Fewer than two subjects in arm {show(arm)!r} have a value of the outcome "
                     f"{cohort.roles.outcome!r} (see {cohort.where(inside & ~cohort.seen)})."
                 )
-        return subjects.arm[cohort.members] != subjects.arms.index(subjects.control)
+        return other[cohort.members]
 
     @staticmethod
     def _baseline_columns(cohort: Cohort, text: Any, model: str) -> set[str]:

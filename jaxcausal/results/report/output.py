@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.errors import ConvergenceWarning, SpecificationError, checked_keywords, nearest
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison, labels
+from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.posterior import posterior_draws, save_posterior
@@ -106,15 +106,12 @@ def report(
     """
     findings = _findings(fits)
     fitted = [finding.fit for finding in findings.values() if finding.fit is not None]
-    available = [label for fit in fitted for label in labels(fit)]
-    if parameter is not None and parameter not in available:
-        raise SpecificationError(
-            f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
-        )
+    if parameter is not None:
+        require_label(parameter, fitted)
     criterion = None
     if margin is not None:
         criterion = Criterion(margin, parameter or "difference", alpha, better)
-        criterion.require_among(available)
+        criterion.require_among([label for fit in fitted for label in labels(fit)])
     for finding, given in _by_finding("sensitivity", sensitivity, findings):
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
@@ -149,15 +146,11 @@ def _left_out(count: int, what: str) -> ConvergenceWarning:
 
 
 def _findings(fits: Any) -> dict[str, Finding]:
-    named: dict[str, Any] = {}
     if isinstance(fits, Comparison | Mapping):
         given = fits._results if isinstance(fits, Comparison) else fits
         named = {str(name): fit for name, fit in given.items()}
     else:
-        for fit in fits if isinstance(fits, list | tuple) else [fits]:
-            name = type(getattr(fit, "estimator", fit)).__name__
-            count = sum(key.split(" ")[0] == name for key in named)
-            named[f"{name} ({count + 1})" if count else name] = fit
+        named = by_name((None, x) for x in (fits if isinstance(fits, list | tuple) else [fits]))
     findings = {}
     for name, fit in named.items():
         if isinstance(fit, Fit):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxcausal.data.columns import show
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.results import display
 
 FORMAT = 1
 FILE = "results.json"
@@ -58,7 +59,7 @@ class Results:
         table = table.loc[table["parameter"].isin(self.parameters)]
         table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
         lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
-        lines.append(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        lines.append(table.to_string(index=False, float_format=display.NUMBER, na_rep=""))
         if (control := self.provenance.get("data", {}).get("roles", {}).get("control")) is not None:
             lines += ["", f"The control arm is {control}."]
         return "\n".join(lines)

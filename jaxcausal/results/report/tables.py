@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import show
-from jaxcausal.results.comparison import _row, labels
+from jaxcausal.results.comparison import labels, row_of
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.posterior import posterior_probabilities, posterior_summary
 from jaxcausal.results.report import flow
@@ -106,7 +106,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
 
 
 def _estimates(fit: Fit, level: float, truth: Any) -> pd.DataFrame:
-    rows = [{"parameter": name, **_row(fit, name, level)} for name in getattr(fit, "_bounded", ())]
+    rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
     columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
     table = pd.DataFrame(rows).reindex(columns=columns)
@@ -120,9 +120,9 @@ def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
     """Two one-sided tests; for bounds, the same verdicts read off their interval."""
     name, alpha, (low, high) = criterion.parameter, criterion.alpha, criterion.margin
     keys = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
-    if name in getattr(fit, "_bounded", ()):
+    if name in fit._bounded:
         level, better = 1 - alpha, criterion.better or "higher"  # either end may take all of alpha
-        ends = _row(fit, name, level)
+        ends = row_of(fit, name, level)
         above, below = bool(ends["lower"] > low), bool(ends["upper"] < high)
         ends |= {
             "equivalent": above and below,

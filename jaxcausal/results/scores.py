@@ -1,0 +1,77 @@
+"""Fits of g-estimators, whose confidence sets invert a score test of psi."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.errors import SpecificationError
+from jaxcausal.results import confidence, inference
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.fit import Fit
+
+# From rows of hypothesised values to each one's estimating function, with its covariance.
+Scores = Callable[[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]
+
+
+class ScoreFit(Fit):
+    """A subclass gives the test, in `_score_test`."""
+
+    def confidence_set(
+        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
+    ) -> Any:
+        """The values of psi that the robust score test does not reject.
+
+        The test accounts for every fitted nuisance model, and stays valid when psi is weakly
+        identified. One label gives a `ConfidenceSet`, and two of one arm a `ConfidenceRegion`. By
+        default it covers psi; if that has more than two components, or several arms, the result is
+        a dict by label. A label that has no score test of its own gets its Wald interval. `grid`
+        replaces the values searched for one label.
+        """
+        if parameter is None:
+            parameter = self._tested(None)
+            if len(self._parts) > 1 or len(parameter) > 2:
+                return {name: self.confidence_set(name, level, grid=grid) for name in parameter}
+        names = self._tested(parameter)
+        labels = [self._labels[self._names.index(name)] for name in names]
+        part, scores = None, None
+        if all(x.name == "psi" and x.arm == labels[0].arm for x in labels):
+            part = self._named(names[0])[1]
+            names, scores = self._score_test(part, names)
+        if scores is None and len(names) == 1:
+            return super().confidence_set(names[0], level)
+        if part is None or scores is None or len(names) > min(2, len(set(names))):
+            raise SpecificationError("A joint region needs two components of one arm's psi.")
+        centre, covariance = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
+        if len(names) == 2:
+
+            def joint(pairs: np.ndarray) -> np.ndarray:
+                return np.array([inference.quadratic_form(*score) for score in scores(pairs)])
+
+            return confidence.ConfidenceRegion.search(joint, names, centre, covariance, level)
+        if grid is None:
+            usual = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
+            grid = self._searched(part, names[0], usual)
+        return confidence.invert(lambda x: self._signed(scores(x[:, None])), names[0], grid, level)
+
+    def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores | None]:
+        """The names in the order that their test takes them, and that test if there is one."""
+        raise TypeError("ScoreFit is abstract")
+
+    def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
+        """The values at which one component's test is first evaluated."""
+        return usual
+
+    @staticmethod
+    def _signed(scores: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.array([u[0] / np.sqrt(v[0, 0]) for u, v in scores])
+
+    def _named(self, parameter: str | None) -> tuple[str, Part]:
+        """A label, by default the main one, and the part that estimates it."""
+        name = main_parameter(self._names, parameter)
+        arm = self._labels[self._names.index(name)].arm
+        return name, next(part for part in self._parts if part.arm == arm)
