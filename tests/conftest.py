@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 from pathlib import Path
@@ -49,15 +48,3 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
-
-
-@pytest.fixture(autouse=True)
-def release_compiled_code():
-    """Each compiled kernel holds memory maps, and Linux allows a process about 65,000."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()

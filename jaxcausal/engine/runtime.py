@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import contextlib
 import functools
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 CACHE_BYTES = 2**29
+SHARE_OF_MAPS = 0.7  # of those that Linux allows a process; a compiled model holds hundreds
 
 
 @functools.cache
@@ -40,10 +42,19 @@ def _cache_directory() -> str | None:
 
 @contextlib.contextmanager
 def _disk_cache() -> Iterator[None]:
-    if jax.config.values["jax_compilation_cache_dir"] or not (folder := _cache_directory()):
+    ours: dict[str, Any]
+    if jax.distributed.is_initialized():
+        # JAX caches for the first process alone. Code that it loads and code that the others
+        # compile can take their collectives in different orders, and then wait for ever.
+        ours = {"jax_enable_compilation_cache": False}
+    elif not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_directory()):
+        ours = {
+            "jax_compilation_cache_dir": folder,
+            "jax_persistent_cache_min_compile_time_secs": 0.05,
+        }
+    else:
         yield
         return
-    ours = {"jax_compilation_cache_dir": folder, "jax_persistent_cache_min_compile_time_secs": 0.05}
     theirs = {name: jax.config.values[name] for name in ours}
 
     def use(values: dict[str, Any]) -> None:
@@ -93,16 +104,33 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
+def _spare_memory_maps() -> None:
+    """Drop compiled code before it uses up the process's memory maps, which would abort it."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > SHARE_OF_MAPS * allowed:
+        jax.clear_caches()
+        gc.collect()
+
+
 @functools.lru_cache(maxsize=32)  # a sampler is a new function each time, and holds its data
 def _jitted(function: Callable[..., Any], quick: bool, lean: bool) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        _spare_memory_maps()  # this runs only when something new is about to be compiled
+        return function(*arguments)
+
     if jax.default_backend() != "cpu":
-        return jax.jit(function)
+        return jax.jit(traced)
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older ones compile faster
     if lean:
         wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     options = {name: value for name, value in wanted.items() if _accepted(name, value)}
     options["xla_backend_optimization_level"] = 0 if quick else 1
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(traced, compiler_options=options)
 
 
 def compiled(function: Callable[..., Any], small: bool, large: bool = False) -> Callable[..., Any]:

@@ -35,7 +35,7 @@ def assert_same_as_one_device(suite, argument_lists, devices):
             stack.callback(processes[-1].kill)
         expected = alone(suite)
         for process in processes:
-            output = process.communicate(timeout=900)[0]
+            output = process.communicate(timeout=900 if suite == "cases" else 180)[0]
             assert process.returncode == 0
             found = json.loads(output.split("results:")[1].splitlines()[0])
             for i, (own, single) in enumerate(zip(found, expected, strict=True)):
@@ -49,11 +49,14 @@ def test_four_devices(suite):
 
 
 @pytest.mark.parametrize("suite", SUITES)
-def test_two_hosts(suite):
+def test_two_hosts(suite, tmp_path, monkeypatch):
+    alone(suite)
+    monkeypatch.setenv("JAXCAUSAL_CACHE", str(tmp_path))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     assert_same_as_one_device(suite, [[port, "0"], [port, "1"]], 1)
+    assert not list(tmp_path.iterdir())  # with a warm cache, the hosts could deadlock
 
 
 def test_unusable_devices_are_refused():

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.monitoring
 import numpy as np
+import pytest
 
 import jaxcausal as jc
 
@@ -56,6 +57,23 @@ def test_the_callers_settings_are_left_alone():
     assert jax.numpy.ones(1).dtype == np.float32
     changed = {name for name in before if jax.config.values[name] != before[name]}
     assert not changed
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_dropped_before_the_memory_maps_run_out():
+    code = """
+import jaxcausal as jc
+from jaxcausal.engine import runtime
+data = jc.simulate.equivalence_trial(100).data()
+def maps_after(estimator):
+    estimator.fit(data)
+    return len(open("/proc/self/maps").readlines())
+before = max(maps_after(jc.SNMM(propensity=terms)) for terms in ("x", "x + time"))
+runtime.SHARE_OF_MAPS = 0
+assert maps_after(jc.SNMM(propensity="x")) >= before - 20  # nothing new to compile
+assert maps_after(jc.ITT()) < before - 100
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
 
 
 def test_slow_libraries_wait_until_they_are_needed():
