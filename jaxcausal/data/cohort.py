@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -198,9 +198,7 @@ class Cohort:
     def prescribed(self, regime: Any) -> np.ndarray:
         """The treatment that a deterministic regime gives in each cell, on the scale of `coded`."""
         if callable(regime):
-            levels = regime(self.rows.table())
-            levels = per_row(levels, len(self.rows), "The regime's function", "level")
-            return self.spread(self.code(levels))
+            return self.levels_by(regime, self.rows.table())
         if np.ndim(regime) == 0 and not isinstance(regime, str) and regime == 0:
             self.require_reference()
         if np.shape(regime) not in ((), (len(self.periods),)):
@@ -208,6 +206,11 @@ class Cohort:
                 f"The regime has {len(regime)} levels for {len(self.periods)} periods."
             )
         return np.broadcast_to(self.code(regime), self.present.shape)
+
+    def levels_by(self, rule: Callable[..., Any], table: pd.DataFrame) -> np.ndarray:
+        """The same from a user's function, given a table with a row for each of `rows`."""
+        levels = per_row(rule(table), len(self.rows), "The regime's function", "level")
+        return self.spread(self.code(levels))
 
     def following(self, prescribed: Any) -> tuple[np.ndarray, np.ndarray]:
         """The rows reached without having deviated, and those of them with the first deviation."""

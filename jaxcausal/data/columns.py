@@ -16,6 +16,9 @@ from jaxcausal.errors import DataError, nearest
 Where = Callable[[int], str]  # describes the row at a position, as in "subject 7, visit 2"
 
 
+FLAGS_AS_READ = "jc.read gives yes and no as 1 and 0"
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame that later changes to `data` cannot reach."""
     if isinstance(data, pd.DataFrame):
@@ -145,7 +148,8 @@ def _in_time_order(distinct: pd.Index, name: Any) -> pd.Index:
         odd = text[first(keys.isna() | keys.duplicated())]
         raise DataError(
             f"The order of the times in column {name!r} is not clear from text such as {odd!r}. "
-            "Use numbers, dates or an ordered Categorical."
+            "Use numbers, dates or an ordered Categorical. In a Stata or SPSS file, read the "
+            "codes with labels=False."
         )
     return distinct[np.argsort(keys.to_numpy())]
 

@@ -67,7 +67,6 @@ def _refuse_huge(formula: Formula, inputs: pd.DataFrame, cells: int) -> None:
 
 @contextlib.contextmanager
 def explained(formula: Formula) -> Iterator[None]:
-    restore = formula.expression.restore
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
@@ -82,7 +81,8 @@ def explained(formula: Formula) -> Iterator[None]:
         ) from None
     except Exception as error:
         raise SpecificationError(
-            f"The {formula.model} model {formula.text!r} cannot be evaluated: {restore(str(error))}"
+            f"The {formula.model} model {formula.text!r} cannot be evaluated: "
+            + formula.expression.explain(error)
         ) from error
 
 

@@ -14,7 +14,7 @@ from jaxcausal.data import columns
 from jaxcausal.data.columns import first, show
 from jaxcausal.data.syntax import Column, Expression, Formula, History, Variable
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
 
 Values: TypeAlias = np.ndarray | pd.Categorical
 Override = Mapping[str, Any]  # columns whose value in the current row is replaced
@@ -149,7 +149,9 @@ class Rows:
         self, expression: Expression, override: Override | None = None, *, labels: bool = False
     ) -> Values:
         inputs = {k: self.value(v, override, labels=labels) for k, v in expression.named.items()}
-        return computed(expression, inputs, len(self))
+        values = computed(expression, inputs, len(self))
+        self._check_equalities(expression, inputs)
+        return values
 
     def _history(self, call: History, override: Override, labels: bool) -> Values:
         past, here = self.evaluate(call.inner, labels=labels), np.arange(len(self))
@@ -178,7 +180,36 @@ class Rows:
             values = self.value(named[key], override, labels=labels)
             self.require(values, chosen, named[key], f"The {formula.model} model")
             inputs[key] = values[chosen]
+        self._check_equalities(formula.expression, inputs)
         return pd.DataFrame(inputs, index=pd.RangeIndex(chosen.sum()), copy=False)
+
+    def _check_equalities(self, expression: Expression, inputs: Mapping[str, Values]) -> None:
+        """A comparison that can never hold would quietly empty a term, or decide a whole rule."""
+        for key, constant in expression.equalities():
+            if key not in inputs:
+                continue
+            variable, values = expression.named[key], inputs[key]
+            levels = list(getattr(values, "categories", [0.0]))
+            if constant in levels or constant == getattr(variable, "fill", None):
+                continue
+            text = any(isinstance(level, str) for level in levels)
+            if text != isinstance(constant, str):
+                held = (
+                    f"text such as {levels[0]!r}" if text else f"numbers ({columns.FLAGS_AS_READ})"
+                )
+                raise DataError(
+                    f"{variable.text!r} is compared with {constant!r}, which it can never equal: "
+                    f"it holds {held}. Write the value as the column has it."
+                )
+            if text and isinstance(variable, Column) and self.hosts.count == 1:
+                known = self.frame[variable.name].dropna().astype(str).unique()
+                if constant not in known:
+                    warn(
+                        DataWarning(
+                            f"Column {variable.name!r} is compared with {constant!r}, which it "
+                            f"never holds. {nearest(constant, known)}"
+                        )
+                    )
 
     def require(self, values: Values, chosen: np.ndarray, variable: Variable, user: str) -> None:
         """Refuse a missing or infinite value on the chosen rows, naming the cell that caused it."""

@@ -166,7 +166,8 @@ def _control(frame: pd.DataFrame, arm: str | None, arms: tuple[Any, ...], contro
     for candidate in arms:
         if candidate == control or show(candidate) == show(control):
             return candidate
+    flags = f" ({columns.FLAGS_AS_READ})" if arms == (0, 1) else ""
     raise DataError(
-        f"The control arm is empty: no subject has {control!r} in column {arm!r}. "
+        f"The control arm is empty: no subject has {control!r} in column {arm!r}{flags}. "
         f"{nearest(control, arms)}"
     )

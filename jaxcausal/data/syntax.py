@@ -7,6 +7,7 @@ formulaic sees the text. So no column name is reserved, and formulaic needs no n
 from __future__ import annotations
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import keyword
@@ -34,6 +35,10 @@ FUNCTIONS: dict[str, Any] = {
 }
 PLACEHOLDER = re.compile(r"_v\d+_")
 _STRING = r"""'[^']*'|"[^"]*\""""
+_LITERAL = rf"(?:{_STRING}|-?\d[\d.]*)"
+_EQUALITY = re.compile(
+    rf"(_v\d+_)\s*[=!]=\s*({_LITERAL})|(?<![\w.])({_LITERAL})\s*[=!]=\s*(_v\d+_)"
+)
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<q>{_STRING})\s*\)|`(?P<quoted>[^`]*)`|{_STRING}|\d[\w.]*|\.\w+"""
     r"|(?P<name>[^\W\d]\w*(?:\.\w+)*)(?P<next>\s*(?:\(|=(?!=)))?"
@@ -79,6 +84,20 @@ class Expression:
         named = self.named
         return PLACEHOLDER.sub(lambda m: named[m[0]].text if m[0] in named else m[0], code)
 
+    def explain(self, error: Exception) -> str:
+        """Why evaluating this failed, in the user's words."""
+        if re.search(
+            r"ufunc '(invert|bitwise_\w+)'|operand type\(s\) for [&|]|'r?(and|or)_'", str(error)
+        ):
+            return "&, | and ~ join comparisons, each in brackets, as in (flag == 1) & (x > 0)."
+        return self.restore(str(error))
+
+    def equalities(self) -> Iterator[tuple[str, str | float]]:
+        """Each placeholder that is compared with a constant by == or !=, and that constant."""
+        for key, after, before, last in _EQUALITY.findall(self.code):
+            with contextlib.suppress(SyntaxError, ValueError):
+                yield key or last, ast.literal_eval(after or before)
+
     def columns(self, *, current: bool = False) -> set[str]:
         """The columns used; if `current`, only those whose value in the same row can matter."""
         found: set[str] = set()
@@ -114,7 +133,7 @@ class Expression:
                 return eval(self.code.strip(), {**FUNCTIONS, **values})
         except Exception as error:
             raise SpecificationError(
-                f"{self.restore(self.code)!r} cannot be evaluated: {self.restore(str(error))}"
+                f"{self.restore(self.code)!r} cannot be evaluated: {self.explain(error)}"
             ) from error
 
 
@@ -262,8 +281,9 @@ class Formula:
     def inputs(self) -> dict[str, bool]:
         """The placeholders that the terms use, and whether each is read as labels."""
         code, used = self.expression.code, " ".join(map(str, self.terms))
+        spelt = {key for key, value in self.expression.equalities() if isinstance(value, str)}
         return {
-            key: bool(re.search(rf"C\(\s*{key}\s*[,)]|{key}\s*[=!]=\s*['\"]", code))
+            key: key in spelt or bool(re.search(rf"C\(\s*{key}\s*[,)]", code))
             for key in self.expression.named
             if key in used
         }

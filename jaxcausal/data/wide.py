@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import as_frame, unused
-from jaxcausal.errors import DataError, SpecificationError, nearest
+from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
 
 Visits = dict[str, list[str | None]]  # for each long name, the wide column at each visit
 
@@ -57,9 +57,14 @@ def to_long(
     if isinstance(varying, Mapping):
         visits, default = _from_lists(varying, df.columns)
     else:
-        visits, default = _from_stubs(
-            [varying] if isinstance(varying, str) else varying, df.columns
-        )
+        stubs = [varying] if isinstance(varying, str) else list(varying)
+        visits, default = _from_stubs(stubs, df.columns)
+        for name, respelled in in_other_case(stubs, df.columns).items():
+            warn(
+                DataWarning(
+                    f"{name!r} was not read as a visit. If it is one, name it {respelled!r}."
+                )
+            )
     labels = _visit_times(times, default)
 
     spent = {column for columns in visits.values() for column in columns}
@@ -104,6 +109,25 @@ def _from_lists(varying: Mapping[str, Any], known: pd.Index) -> tuple[Visits, li
             "Write None where a variable was not measured."
         )
     return visits, list(range(max(lengths.values())))
+
+
+def in_other_case(stubs: Sequence[Any], known: Collection[Any]) -> dict[str, str]:
+    """The columns that would be visits of a stub but for their letter case, each respelled."""
+    found, stubs = {}, [stub for stub in stubs if isinstance(stub, str)]
+    names = [name for name in known if isinstance(name, str)]
+    for stub in stubs:
+        visits = {
+            name: suffix
+            for name in names
+            if name[: len(stub)].casefold() == stub.casefold()
+            and (suffix := _SUFFIX.fullmatch(name, len(stub)))
+        }
+        marks = {x["mark"] for name, x in visits.items() if name.startswith(stub)}
+        for name, suffix in visits.items():
+            alike = not marks or suffix["mark"] in marks
+            if alike and name[: len(stub)] not in stubs and stub + suffix[0] not in names:
+                found[name] = stub + suffix[0]
+    return found
 
 
 def _from_stubs(stubs: Iterable[str], known: pd.Index) -> tuple[Visits, list[Any]]:

@@ -23,6 +23,7 @@ Function = Callable[[Array], Array]
 Settings = Mapping[str, Array]
 
 WORKING_CELLS = 2**22  # derivatives are taken this many subject-periods at a time
+MOST_CHECKED = 10  # parameters; checking that a replicate determines more would double its cost
 
 
 class Mode(enum.Enum):
@@ -122,9 +123,10 @@ class Solver:
             return Point(residual, residual @ residual, matrix)
 
         inverse = self._known[name].inverse if reuse else None
-        return self._record(
-            name, newton.iterate(evaluate, start, nuisance=nuisance, inverse=inverse)
-        )
+        root = newton.iterate(evaluate, start, nuisance=nuisance, inverse=inverse)
+        if reuse and 1 < start.size - nuisance <= MOST_CHECKED:
+            root = self._if_determined(root, equation, inverse, nuisance)
+        return self._record(name, root)
 
     def maximum(
         self,
@@ -201,6 +203,18 @@ class Solver:
     def _replay(self, name: str, equation: Function) -> Array:
         root = self._known[name]
         return _moving(root.value, -root.inverse @ equation(root.value))
+
+    def _if_determined(self, root: Root, equation: Function, inverse: Array, nuisance: int) -> Root:
+        """Fail a replicate that says nothing about some parameter, as when a rare level is absent.
+
+        With the fit's `inverse` Jacobian, that parameter would simply keep its fitted value.
+        """
+        units = jnp.eye(root.value.size)[nuisance:]
+        slopes = in_batches(lambda x: jax.jvp(equation, (root.value,), (x,))[1], units, self.batch)
+        kept = jnp.linalg.svd(
+            slopes @ inverse[nuisance:].T, compute_uv=False
+        )  # 1 in the fit itself
+        return root._replace(status=jnp.where(kept[-1] > 1e-7, root.status, Status.SINGULAR))
 
     def _linearise(
         self, equation: Function, jacobian: Function | None, theta: Array

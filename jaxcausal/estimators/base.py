@@ -14,7 +14,7 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
-from jaxcausal.estimators.regimes import in_arm, names_arms
+from jaxcausal.estimators.regimes import in_arm, missing_inputs, names_arms
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.diagnostics import weight_warnings
@@ -51,6 +51,12 @@ class Estimator(Generic[Result]):
     def _model(self, cohort: Any, setup: Setup) -> Model:
         """Build the model for one arm, and describe it in `setup`."""
         raise TypeError(f"{type(self).__name__} cannot be fitted")
+
+    def _built(self, cohort: Any, setup: Setup) -> Model:
+        """`_model`, with the checks that hold for every estimator."""
+        model = self._model(cohort, setup)
+        setup.warnings += missing_inputs(cohort, getattr(self, "regime", None))
+        return model
 
     def _by_arm(self) -> bool:
         """False if the arms are fitted jointly, as one cohort."""
@@ -89,7 +95,7 @@ class Estimator(Generic[Result]):
             cohort = data._cohort(arm)
             for regime, estimator in self._regimes(arm, arms).items():
                 setup = Setup(active)
-                model = estimator._model(cohort, setup)
+                model = estimator._built(cohort, setup)
                 settings.specified(self, setup, arm, arms)
                 yield arm, regime, setup, model
 
@@ -116,7 +122,7 @@ class Estimator(Generic[Result]):
             for regime, estimator in self._regimes(arm, subjects.arms).items():
                 setup = Setup(active)
                 sampling = subjects.weights[cohort.members]
-                problem = Problem(estimator._model(cohort, setup), sampling, devices, room)
+                problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
                 values = settings.specified(self, setup, arm, subjects.arms)
                 solution = problem.solve(values)
                 require_solved(solution, setup, place(arm, regime))

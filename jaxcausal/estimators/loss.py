@@ -104,6 +104,8 @@ class WeightsForLoss(Estimator[Result]):
         count, model = cohort.count(lost), None
         cohort.require_outcomes(rows)
         setup.counts["lost to follow-up"] = count
+        if later := cohort.count(cohort.lost) - count:
+            setup.counts["more lost after leaving the protocol"] = later
         if count and self.censoring is None:
             raise DataError(
                 f"{count} subjects{cohort.place} are lost to follow-up: the outcome "

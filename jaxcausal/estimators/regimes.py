@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import Where, first, show
 from jaxcausal.data.rows import per_row
-from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+from jaxcausal.errors import DataError, DataWarning, SpecificationError, checked_keywords
 
 Chances = dict[Any, np.ndarray]  # for each level, its probability in each row
 
@@ -132,3 +133,43 @@ def require_probabilities(chances: Chances, needed: Any, where: Where, name: str
             f"The {name}'s probabilities must lie between 0 and 1 and sum to 1, but for {where(i)} "
             f"they are {{{listed}}}. Give one for every level."
         )
+
+
+def missing_inputs(cohort: Cohort, regime: Any) -> Iterator[DataWarning]:
+    """Warn if a rule's answer turns on a missing value, which compares as False with anything.
+
+    The rule is asked again with each gap filled in two ways. A column that nobody has in some
+    period, such as a stored lag in the first, is taken to be missing there by design.
+    """
+    rule = getattr(regime, "rule", regime)
+    if not callable(rule):
+        return
+    table, period = cohort.rows.table(), cohort.rows.position
+    gaps = table.isna() & table.notna().groupby(period).transform("any")
+    names = [name for name in table if name != cohort.roles.exposure and gaps[name].any()]
+
+    def turning(names: list[str]) -> np.ndarray:
+        answers = []
+        for end in (0, -1):
+            filled = table.copy()
+            for name in names:
+                known = table[name].dropna()
+                known = known.sort_values(key=None if known.dtype.kind in "fiumM" else _as_text)
+                filled[name] = table[name].mask(gaps[name], known.iloc[end])
+            answers.append(cohort.levels_by(rule, filled))
+        return needed & (answers[0] != answers[1]) & ~np.isnan(answers[0] + answers[1])
+
+    needed = cohort.present
+    if getattr(regime, "h", 1) == 1:
+        needed = cohort.following(cohort.prescribed(rule))[0]
+    for name in names if names and turning(names).any() else ():
+        if (cells := turning([name])).any():
+            yield DataWarning(
+                f"The regime's function reads {name!r}, which is missing where it decides the "
+                f"treatment ({cells.sum()} rows, such as {cohort.where(cells)}). A missing value "
+                "compares as False with anything. Fill the values in, in the data."
+            )
+
+
+def _as_text(values: pd.Series) -> pd.Series:
+    return values.astype(str)

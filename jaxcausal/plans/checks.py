@@ -12,6 +12,7 @@ from jaxcausal.data import safety
 from jaxcausal.data.syntax import Formula, parse_expression
 from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.nested.specification import Nested
 from jaxcausal.estimators.worst_case import Bounds
 from jaxcausal.plans import values
 from jaxcausal.plans.keys import keywords, table, within
@@ -21,6 +22,7 @@ from jaxcausal.results import grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_level
 from jaxcausal.results.labels import Label
 from jaxcausal.results.priors import Prior
 
@@ -119,5 +121,8 @@ def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: l
     if not any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values()):
         table(options, keywords(method, skip=1))
     signature.bind(None, **options)
+    checked_level(options.get("level", 0.95))
+    if name == "goodness_of_fit" and isinstance(estimator, Nested) and not options:
+        raise SpecificationError('Give the larger model, as in { blip = "1 + x" }.')
     for _, label in values.strings([options.get(key) for key in LABELS]):
         main_parameter(labels, label)

@@ -17,6 +17,7 @@ from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.files import read
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.syntax import parse_expression
+from jaxcausal.data.wide import in_other_case
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_of
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import Plan
@@ -70,6 +71,10 @@ def load(plan: Plan, replacement: Any = None) -> Source:
             file = Path(replacement).expanduser()
             wanted = [*_expected(plan, roles), *options.pop("columns", [])]
             frame = read(file, columns=list(dict.fromkeys(wanted)), **options)
+            if not isinstance(stubs := roles.get("varying", []), Mapping):
+                stubs = stubs if isinstance(stubs, list) else [stubs]
+                visits = in_other_case(stubs, frame.columns)
+                frame = frame.rename(columns={k: x for k, x in visits.items() if k not in wanted})
             provenance = {"source": file.name, "file_sha256": sha256(file)}
         elif replacement is not None:
             frame, provenance = columns.as_frame(replacement), {"source": "a data frame"}
@@ -78,6 +83,11 @@ def load(plan: Plan, replacement: Any = None) -> Source:
         else:
             one_of("dataset", sources["dataset"], ["nhefs"])
             frame, provenance = _nhefs(), {"source": "NHEFS, from the package causaldata"}
+        if isinstance(listed := roles.get("varying"), Mapping):  # {} is a visit not measured
+            roles["varying"] = {
+                name: [x or None for x in each] if isinstance(each, list) else each
+                for name, each in listed.items()
+            }
         return Source(layout(frame, **roles), truth, provenance)
 
 

@@ -35,6 +35,8 @@ def no_sandwich(title: str) -> SpecificationError:
 class Estimates:
     """Estimates with their covariance. Intervals are normal, or t where `df` is finite."""
 
+    _better = "higher"  # which direction of the main parameter is a benefit
+
     def __init__(
         self,
         title: str,
@@ -93,12 +95,13 @@ class Estimates:
         parameter: str | None = None,
         *,
         alpha: float = 0.05,
-        better: str = "higher",
+        better: str | None = None,
     ) -> Equivalence:
         """Two one-sided tests that a difference lies within the margin, and non-inferiority.
 
         `margin` is a positive number or a pair of limits. `better` says which direction of the
-        difference favours the new arm.
+        difference favours the new arm: by default "higher", but "lower" for the parameters of a
+        survival model, where that means a longer life.
         """
         if parameter is None and len(self._names) > 1 and "difference" not in self._names:
             raise SpecificationError(
@@ -107,7 +110,7 @@ class Estimates:
             )
         name = main_parameter(self._names, parameter)
         estimate, se, df = (float(series[name]) for series in (self.params, self.se, self.df))
-        return Equivalence.test(name, estimate, se, df, margin, alpha, better)
+        return Equivalence.test(name, estimate, se, df, margin, alpha, better or self._better)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The joint Wald test that the named parameters (by default every psi) are zero."""

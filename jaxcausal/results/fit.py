@@ -176,7 +176,8 @@ class Fit(Estimates):
             options = {name: priors.pop(name) for name in priors.keys() - settings.NAMES}
             prior = Prior.of(self, priors, model)
             return self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
-        return posterior.by_bootstrap(Prior.of(self, priors, model), draws, seed, progress)
+        prior = Prior.of(self, priors, model)
+        return posterior.by_bootstrap(prior, draws, seed, progress, self._better)
 
     def _nuts(self, prior: Prior, **options: Any) -> Any:
         raise SpecificationError(

@@ -108,6 +108,8 @@ class Pooled(Estimates):
         complete_df: np.ndarray,
     ) -> None:
         self.fits = tuple(fits)
+        if list(labels) == getattr(fits[0], "_labels", None):  # not a contrast of them
+            self._better = fits[0]._better
         self._each, self._covariances, self._complete_df = values, covariances, complete_df
         between = _between(values)
         total = covariances.mean(axis=0) + between

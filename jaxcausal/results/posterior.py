@@ -90,7 +90,7 @@ def package(
     return xarray.DataTree.from_dict(groups)
 
 
-def by_bootstrap(prior: Prior, draws: int, seed: int, progress: bool | None) -> Any:
+def by_bootstrap(prior: Prior, draws: int, seed: int, progress: bool | None, better: str) -> Any:
     """Pair each prior draw with Dirichlet weights, and solve the estimator under both."""
     draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
     analysis, points = prior.analysis, prior.draw(draws, seed)
@@ -102,7 +102,7 @@ def by_bootstrap(prior: Prior, draws: int, seed: int, progress: bool | None) -> 
     solved = bootstrap.solved_rows(
         values, "posterior draws", "which cuts the prior down to the values that have one"
     )
-    attrs = {"method": "bootstrap", "seed": seed, "failed": int((~solved).sum())}
+    attrs = {"method": "bootstrap", "seed": seed, "failed": int((~solved).sum()), "better": better}
     joint = np.column_stack([values, points])[None, solved]
     return package([*analysis.labels, *prior_labels(prior)], joint, prior, points, attrs)
 
@@ -131,15 +131,16 @@ def posterior_summary(posterior: Any, level: float = 0.95) -> pd.DataFrame:
 
 
 def posterior_probabilities(
-    posterior: Any, margin: Any = None, parameter: str | None = None, *, better: str = "higher"
+    posterior: Any, margin: Any = None, parameter: str | None = None, *, better: str | None = None
 ) -> pd.Series:
     """The posterior probability of benefit and, given a margin, of equivalence and non-inferiority.
 
     They concern `difference` unless another parameter is named. `better` says which direction of it
-    is a benefit.
+    is a benefit, by default as in `Fit.equivalence`.
     """
     draws = posterior_draws(posterior)
     name = main_parameter(list(draws), parameter)
+    better = better or posterior.posterior.attrs.get("better", "higher")
     values, higher = draws[name], one_of("better", better, ("higher", "lower")) == "higher"
     result = {"benefit": (values > 0 if higher else values < 0).mean()}
     if margin is not None:

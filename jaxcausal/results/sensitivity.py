@@ -71,6 +71,8 @@ class TippingPoints:
 
     `table` has the sensitivity parameters' values at each crossing, then `limit` (the `estimate`,
     or the `lower` or `upper` end of its interval) and the `threshold` that it crosses there.
+    `differs` says whether the conclusion differs between any two points of the grid, which it can
+    do with no crossing `along` one parameter if there are others.
     """
 
     parameter: str
@@ -78,6 +80,7 @@ class TippingPoints:
     searched: tuple[float, float]
     conclusion: str
     table: pd.DataFrame
+    differs: bool = False
 
     @property
     def value(self) -> float | None:
@@ -98,6 +101,11 @@ class TippingPoints:
         verdict = (
             f"No tipping point: the {self.conclusion} of {self.parameter} is the same for {span}."
         )
+        if self.differs:
+            verdict = (
+                f"The {self.conclusion} of {self.parameter} differs within the grid, but not along "
+                f"{span} with the other parameters held fixed. Search along= another."
+            )
         if self.value is not None:
             verdict = (
                 f"The {self.conclusion} of {self.parameter} changes at {self.along} = "
@@ -137,7 +145,7 @@ class Sensitivity:
         analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
         coordinates, self._points = grids.product(analysis, grid)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
-        self._names = list(map(str, analysis.labels))
+        self._names, self._estimator = list(map(str, analysis.labels)), fit.estimator
         self._intervals = _Intervals(
             analysis,
             coordinates,
@@ -262,7 +270,11 @@ class Sensitivity:
         order = [column for column in self._columns if column != along] + [along]
         conclusion = "significance" if margin is None else "equivalence verdict"
         table = table.sort_values(order, ignore_index=True)
-        return TippingPoints(name, along, (float(span.min()), float(span.max())), conclusion, table)
+        lower, upper = (found[limit][self._solved, label] for limit in ("lower", "upper"))
+        above, below = lower > thresholds["lower"], upper < thresholds["upper"]
+        verdicts = above * 1 - below if margin is None else above & below
+        searched = (float(span.min()), float(span.max()))
+        return TippingPoints(name, along, searched, conclusion, table, len(set(verdicts)) > 1)
 
     def plot(
         self,

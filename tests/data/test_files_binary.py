@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -154,3 +156,22 @@ def test_the_workbook_limit_applies_unpacked(workbook, monkeypatch):
     monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 10_000)
     with pytest.raises(DataError, match="too large"):
         workbook[1]()
+
+
+def test_a_sas_data_set(tmp_path):
+    """The file holds `SAVED` without its dates, as ReadStat writes it."""
+    SAVED.drop(columns="seen").to_csv(tmp_path / "trial.csv", index=False)
+    assert_frame_equal(read(Path(__file__).parent / "trial.sas7bdat"), read(tmp_path / "trial.csv"))
+
+
+def test_a_marker_stored_in_single_precision(tmp_path):
+    pd.DataFrame({"y": np.float32([1.5, -99.9])}).to_stata(tmp_path / "y.dta", write_index=False)
+    np.testing.assert_array_equal(read(tmp_path / "y.dta", missing=[-99.9])["y"], [1.5, np.nan])
+
+
+def test_declared_levels_lose_their_stray_spaces(tmp_path):
+    arm = pd.Categorical(["old", "new ", "new", " ", None], ["old", "new", "new ", " "], True)
+    pd.DataFrame({"arm": arm}).to_parquet(tmp_path / "arm.parquet")
+    found = read(tmp_path / "arm.parquet")["arm"].cat
+    assert (list(found.categories), found.ordered) == (["old", "new"], True)
+    assert list(found.codes) == [0, 1, 1, -1, -1]

@@ -250,3 +250,24 @@ def test_public_data_sets():
         expected = pd.read_csv(path, dtype={"POOLINV": str})
         expected = expected.astype(dict.fromkeys(expected.select_dtypes(bool), int))
         assert_frame_equal(read(path), expected, check_dtype=False, rtol=1e-12, atol=0)
+
+
+def test_a_visit_at_which_all_say_yes_is_a_flag_like_the_others(load):
+    assert load("on_1,on_2\nY,Y\nY,N\n").to_numpy().tolist() == [[1, 1], [1, 0]]
+    assert list(load("id,region\n1,N\n2,N\n")["region"]) == ["N", "N"]
+
+
+def test_a_thousands_comma_among_semicolons_is_not_taken_for_granted(load):
+    with pytest.warns(DataWarning, match="'1,234'.*thousands"):
+        load("visit;dose\n1.1;1,234\n1.2;2,500\n")
+
+
+@pytest.mark.parametrize("label", ["Total (n=2)", "Overall"])
+def test_other_spellings_of_a_total(load, label):
+    with pytest.raises(DataError, match="looks like a total"):
+        load(f"id,x,y\na,1,2\nb,3,4\n{label},4,6\n")
+
+
+def test_a_guessed_code_page_shows_the_words_that_could_be_wrong(load):
+    with pytest.warns(DataWarning, match="£ódŸ"):
+        load("id,city\n1,Kraków\n2,Łódź\n".encode("cp1250"))

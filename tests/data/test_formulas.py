@@ -123,3 +123,23 @@ def test_a_prediction_beyond_the_fitted_rows_is_refused():
     own = cohort()
     with pytest.raises(jc.IdentificationError, match=r"subject 2, t 2.*g\[T.w\]"):
         own.matrix("g", own.present, "test").design(own.present & (np.arange(3) < 2))
+
+
+@pytest.mark.parametrize(
+    "term", ['I(a == "yes")', "I(g != 1)", "I('4' == lag(x))", "cum(x == 'u')"]
+)
+def test_numbers_are_not_compared_with_text(term):
+    with pytest.raises(jc.DataError, match="can never equal"):
+        matrix(term)
+
+
+def test_a_comparison_with_an_absent_level_warns():
+    with pytest.warns(jc.DataWarning, match="'U', which it never holds. Did you mean 'u'"):
+        matrix("I(g == 'U')")
+    assert matrix("0 + I(1 * (lag(g) == 0))").columns.tolist() == [[1, 0, 0, 1, 0, 0]]
+
+
+@pytest.mark.parametrize("term", ["I(a & (x > 2))", "cum(~a)"])
+def test_a_bare_flag_in_a_condition_is_explained(term):
+    with pytest.raises(jc.SpecificationError, match="join comparisons"):
+        matrix(term)

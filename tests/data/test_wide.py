@@ -4,7 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from jaxcausal.data.wide import to_long
-from jaxcausal.errors import DataError
+from jaxcausal.errors import DataError, DataWarning
 
 NAN = np.nan
 WIDE = pd.DataFrame(
@@ -99,3 +99,9 @@ def test_new_names_clash_with_nothing():
 def test_refusals(extra, arguments, message):
     with pytest.raises(DataError, match=message):
         to_long(WIDE.assign(**extra), **{"varying": ["x"], "id": "patient", **arguments})
+
+
+def test_a_visit_in_another_letter_case_is_not_passed_over_quietly():
+    with pytest.warns(DataWarning, match="'X_12' was not read as a visit"):
+        to_long(WIDE.rename(columns={"x_12": "X_12"}), varying=["x"])
+    assert "X1" in to_long(WIDE.assign(X1=0), varying=["x"]).frame

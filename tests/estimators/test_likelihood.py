@@ -419,3 +419,14 @@ def test_nuts_takes_priors_and_warns(full):
     assert float(first.posterior["outcome"][..., 1].mean()) == pytest.approx(np.exp(2), rel=0.002)
     with pytest.raises(jc.SpecificationError, match="Did you mean 'psi'"):
         full.posterior(method="nuts", priors={"psii": dist.Normal()})
+
+
+def test_a_replicate_without_a_rare_level_fails_and_keeps_no_fitted_value():
+    study = jc.simulate.equivalence_trial(300, stopping=0.4)
+    treated = study.frame.loc[study.frame["a"] == 1, "id"].unique()
+    study.frame["rare"] = 1 * study.frame["id"].isin(treated[:2])
+    estimator = jc.MarginalLikelihood(covariates={"x": "lag(x)"}, blip="1 + rare", outcome="rare")
+    fit = estimator.fit(study.data())
+    weights = np.concatenate(list(fit._analysis.subjects.sample.bootstrap(25, 0)))
+    with pytest.warns(jc.ConvergenceWarning):
+        assert fit.bootstrap(25, 0).failed == (weights[:, treated[:2]].sum(axis=1) == 0).sum() > 0

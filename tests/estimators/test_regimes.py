@@ -303,3 +303,20 @@ def test_intervals_cover(case):
         return case.estimator.fit(case.study(case.n, seed=seed).data())
 
     checks.assert_covers(one_study, case.label, case.study(case.n).truth[case.label])
+
+
+def test_a_rule_that_reads_a_missing_value_warns(small, weighted):
+    gap = (small.frame["id"] == 7) & (small.frame["time"] == 0)
+    frame = small.frame.assign(flare=small.frame["x"].mask(gap), unread=small.frame["z"].mask(gap))
+    estimator = jc.IPW(regime=lambda d: 1 * (d["flare"] > 0), propensity=PROPENSITY)
+    with pytest.warns(jc.DataWarning, match="reads 'flare'.*subject 7, time 0") as caught:
+        estimator.fit(jc.Panel(frame, **small.roles))
+    assert len(caught) == 1
+    checks.assert_same(weighted.estimator.fit(jc.Panel(frame, **small.roles)), weighted)
+
+
+def test_a_rule_may_group_its_rows_in_any_way(small, weighted):
+    def by_period(rows):
+        return rows.groupby("time", group_keys=True)["x"].apply(lambda x: x)
+
+    checks.assert_same(jc.IPW(regime=by_period, propensity=PROPENSITY).fit(small.data()), weighted)

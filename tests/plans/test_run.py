@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -240,3 +241,20 @@ def test_every_model_runs_to_a_report(model, tmp_path):
         assert results.fits["G-estimation"].params["psi[Intercept]"] == pytest.approx(
             3.4459, abs=1e-4
         )
+
+
+@pytest.mark.parametrize("varying", ['["y"]', "{ y = ['y_1', 'y_2', 'y_3'], x = ['y_1', {}, {}] }"])
+def test_wide_headers_may_be_in_any_case(tmp_path, varying):
+    (tmp_path / "wide.csv").write_text("y_1,Y_2,Y_3\n1,2,3\n4,5,7\n")
+    data = f"file = 'wide.csv'\noutcome = 'y'\ngaps = 'carry'\nvarying = {varying}"
+    (tmp_path / "plan.toml").write_text(f"format = 1\n[data]\n{data}\n[estimators.ITT]")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.PositivityWarning)
+        assert jc.run_plan(tmp_path / "plan.toml")["estimates"]["estimate"].item() == 5
+
+
+def test_help_describes_every_command(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    shown = capsys.readouterr().out
+    assert all(words in shown for words in ("Run an analysis", "Validate a plan", "Analyse a"))

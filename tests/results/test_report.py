@@ -177,3 +177,24 @@ def test_the_checksum_follows_the_values_alone():
 )
 def test_numbers_are_rounded_by_their_standard_error(value, scale, text):
     assert page.number(value, scale) == text.replace("-", "\N{MINUS SIGN}")
+
+
+def test_a_verdict_that_changes_only_along_the_second_parameter(fit, tmp_path):
+    curve = fit.sensitivity(alpha3={HOSTILE[0]: [0, 1e-4], HOSTILE[1]: [-0.3, 0, 0.3]})
+    test = fit.equivalence(100)
+    margin = max(-test.lower, test.upper) + 0.1
+    first = curve.tipping_point(margin=margin)
+    assert first.value is None and "differs within the grid" in repr(first)
+    table = jc.report(fit, tmp_path, margin=margin, sensitivity=curve)["tipping_points"]
+    found = table[table["conclusion"] == "equivalence verdict"]
+    assert found["value"].notna().all() and set(found["along"]) == {f"alpha3[{HOSTILE[1]}]"}
+    assert "The equivalence verdict changes" in Page(tmp_path / "report.html").text
+
+
+def test_results_that_do_not_go_together(fit, tmp_path):
+    other = fit.estimator.fit(STUDY.data(control=HOSTILE[1]))
+    with pytest.warns(jc.DataWarning, match="B was fitted with control="):
+        results = jc.report({"A": fit, "B": other}, tmp_path)
+    assert "do not mean the same" in results["messages"]["message"].item()
+    with pytest.raises(jc.SpecificationError, match="another fit"):
+        jc.report(fit, tmp_path, bootstrap=other.bootstrap(5))

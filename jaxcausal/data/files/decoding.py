@@ -36,15 +36,26 @@ def decode(raw: bytes, options: Options) -> str:
                 'UTF-8, or state the encoding, as in encoding="cp1252".'
             ) from None
         text = raw.decode(guess)
-        nearby = text[max(error.start - 20, 0) : error.start + 20]
-        word = max(re.findall(r"\w*[^\x00-\x7f]+\w*", nearby), key=len, default=nearby)
         options.warnings.append(
-            f"The file is not UTF-8 and was read as {guess}, which gives {word!r} on line {line}. "
-            f'Confirm it with encoding="{guess}", or name the right encoding.'
+            f"The file is not UTF-8, from line {line}. It was read as {guess}, which gives "
+            f"{_samples(text[max(error.start - 20, 0) :][:_SAMPLE])}. Confirm it with "
+            f'encoding="{guess}", or name the right encoding.'
         )
     _refuse_binary(text[:_SAMPLE])
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _samples(text: str) -> str:
+    """A few words that between them show the most letters from outside ASCII."""
+    words = dict.fromkeys(
+        re.findall(r"[A-Za-z]{0,20}(?:[^\x00-\x7f]{1,20}[A-Za-z]{0,20}){1,5}", text)
+    )
+    unseen, shown = {letter for letter in text if not letter.isascii()}, list[str]()
+    while unseen and words and len(shown) < 4:
+        shown.append(max(words, key=lambda word: len(unseen & set(word))))
+        unseen -= set(shown[-1])
+    return ", ".join(map(repr, shown))
 
 
 def _declared(raw: bytes) -> str | None:

@@ -46,8 +46,10 @@ def convert(
         for marker in column.values.filter(markers[column.name]).to_pylist()
     }
     marks = frozenset(r.marks[0] for r in readings.values() if len(r.marks) == 1)
-    convention = numbers.Convention(options.decimal, marks, source or "")
+    convention = numbers.Convention(options.decimal, marks, source or "", options.warnings)
     orders = {order for name in dated for order in dates.orders_shown(known[name])}
+
+    yes_no = any(levels.letters(column) == {"y", "n"} for column in known.values())
 
     def values(column: Column) -> np.ndarray:
         name = column.name
@@ -62,7 +64,7 @@ def convert(
             return numbers.to_numbers(readings[name], convention)
         if name in dated:
             return dates.to_dates(present, orders, options)
-        if (flags := levels.to_flags(present)) is not None:
+        if (flags := levels.to_flags(present, yes_no)) is not None:
             return flags
         if name in readings:
             _check_nearly_numbers(present, readings[name].numeric, options)

@@ -21,7 +21,10 @@ Row = tuple[int, list[str]]  # the line number and the cells
 SAMPLE_ROWS = 200
 _BATCH_CELLS = 50_000
 _VALUE = re.compile(r"[-+]?\d[\d.,/: -]*")
-_SUMMARY = r"(?i)(grand |sub)?(totals?|sum|summe|mean|average|median|gesamt|totaal|totale):?"
+_SUMMARY = (
+    r"(?i)(grand |sub)?(totals?|overall|sum|summe|mean|average|median|gesamt|totaal|totale)"
+    r"( ?\(.*\))?:?"
+)
 
 
 def tabulate(rows: Iterable[Row], options: Options, *, worksheet: bool = False) -> list[Column]:

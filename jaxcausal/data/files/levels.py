@@ -25,9 +25,22 @@ def flags(spellings: list[str]) -> np.ndarray | None:
     return None
 
 
-def to_flags(column: Column) -> np.ndarray | None:
-    """One 0 or 1 per row, or None if the column is not a flag."""
-    found = flags(column.values.to_pylist()) if len(column.values) < _MOST_FLAG_SPELLINGS else None
+def letters(column: Column) -> set[str]:
+    """The spellings in lower case, if they are few enough for a flag."""
+    few = len(column.values) < _MOST_FLAG_SPELLINGS
+    return {spelling.lower() for spelling in column.values.to_pylist()} if few else set()
+
+
+def to_flags(column: Column, yes_no: bool) -> np.ndarray | None:
+    """One 0 or 1 per row, or None if the column is not a flag.
+
+    A lone Y or N is one too if the file has `yes_no` columns, with both.
+    """
+    if not (spellings := letters(column)):
+        return None
+    if yes_no and spellings in ({"y"}, {"n"}):
+        return column.expand(np.full(len(column.values), _FLAGS[spellings.pop()], np.int64))
+    found = flags(column.values.to_pylist())
     return None if found is None else column.expand(found)
 
 

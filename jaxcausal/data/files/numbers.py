@@ -54,6 +54,7 @@ class Convention:
     stated: str | None
     shown: frozenset[str]  # the marks that some column proves
     source: str  # "worksheet", or the separator of a text file
+    warnings: list[str]
 
 
 def is_identifier(column: Column) -> bool:
@@ -106,6 +107,12 @@ def _decimal_mark(readings: Readings, convention: Convention) -> str:
         return "."
     # A workbook's own numbers say nothing about those typed into it as text.
     if len(shown) == 1 and source != "worksheet" and (source != "," or "." in shown):
+        if source == ";" and "." in shown and commas.any():  # semicolons go with decimal commas
+            convention.warnings.append(
+                f"{column.cite(commas)}, whose comma was read as separating thousands, since "
+                'other values have a decimal point. Confirm with decimal=".", or state '
+                'decimal=",".'
+            )
         return next(iter(shown))
     if not commas.any() and "," not in shown and source != ";":
         # A program that writes 35 without decimals would write 1.2, not 1.200.

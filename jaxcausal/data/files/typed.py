@@ -11,7 +11,7 @@ import pyarrow as pa
 from pandas.api.extensions import take
 
 from jaxcausal.data.files import names
-from jaxcausal.data.files.column import Column
+from jaxcausal.data.files.column import Column, tidy
 from jaxcausal.data.files.infer import convert
 from jaxcausal.data.files.labels import apply_labels
 from jaxcausal.data.files.levels import flags
@@ -89,12 +89,18 @@ def _tidied(frame: pd.DataFrame, labels: dict[str, dict], options: Options) -> d
     return columns | convert(texts, None, verbatim, missing, options)
 
 
+def _tidy_levels(series: pd.Series, missing: list[str]) -> pd.Series:
+    """A categorical without stray spaces in its levels, and without the caller's markers."""
+    levels = [tidy(x) if isinstance(x, str) else x for x in series.cat.categories]
+    kept = pd.Index([x for x in dict.fromkeys(levels) if str(x) not in ("", *missing)])
+    codes = np.append(kept.get_indexer(levels), -1)[series.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, kept, series.cat.ordered), name=series.name)
+
+
 def _plain(series: pd.Series, kind: str, missing: list[str]) -> pd.Series:
     """Numbers and flags as int64 or float64, and the caller's markers as missing values."""
     if kind == "categorical":
-        series = series.cat.remove_categories(
-            [c for c in series.cat.categories if str(c) in missing]
-        )
+        series = _tidy_levels(series, missing)
         flag = flags([str(level) for level in series.cat.categories])
         if flag is None:
             return series
@@ -107,6 +113,8 @@ def _plain(series: pd.Series, kind: str, missing: list[str]) -> pd.Series:
         return series  # long ids, which floats would merge
     values = series.to_numpy(np.float64, na_value=np.nan)
     codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").to_numpy(float)
+    with np.errstate(over="ignore"):  # -99.9 is another number once stored in single precision
+        codes = np.append(codes, codes.astype(np.float32))
     return pd.Series(narrowed(np.where(np.isin(values, codes), np.nan, values)), name=series.name)
 
 

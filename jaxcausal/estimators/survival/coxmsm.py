@@ -88,6 +88,8 @@ class WeightedCox(Model):
 class CoxMSMFit(WatchesRows):
     """A fitted marginal structural Cox model."""
 
+    _better = "lower"
+
     def hazard_ratio(self, level: float = 0.95) -> pd.DataFrame:
         """exp(beta) with its interval."""
         table = np.exp(pd.concat([self.params, self.conf_int(level)], axis=1))

@@ -39,6 +39,8 @@ def require_finite(values: Any, psi: Any) -> Any:
 class Tested(ScoreFit):
     """A fit with a score test of any value of psi."""
 
+    _better = "lower"
+
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
         return self._analysis.scores(part, part.problem.with_model(AtPsi(model=part.model)), values)
@@ -161,7 +163,7 @@ class StepFit(Tested):
         parameter: str | None = None,
         *,
         alpha: float = 0.05,
-        better: str = "lower",
+        better: str | None = None,
     ) -> Equivalence:
         """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
         inference.checked_alpha(alpha)
@@ -172,7 +174,7 @@ class StepFit(Tested):
         below = size[values <= low].min() if low < estimate else -size[-3]
         above = size[values >= high].min() if high > estimate else -size[-2]
         p_values = map(float, inference.tail(np.array([below, above])))
-        better = one_of("better", better, ("higher", "lower"))
+        better = one_of("better", better or self._better, ("higher", "lower"))
         interval = (found.lower, found.upper)
         return Equivalence(name, estimate, *interval, (low, high), alpha, better, *p_values)
 

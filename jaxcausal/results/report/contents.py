@@ -34,14 +34,12 @@ class Criterion:
         alpha: float = 0.05,
         better: str | None = None,
     ) -> None:
+        if isinstance(margin, bool):
+            raise SpecificationError(f"margin={margin!r} must be a number, or a pair of limits.")
         Equivalence.test(parameter, 0.0, 1.0, float("inf"), margin, alpha, better or "higher")
         self.__dict__.update(
             margin=margins(margin), parameter=parameter, alpha=alpha, better=better
         )
-
-    @property
-    def direction(self) -> dict[str, str]:
-        return {} if self.better is None else {"better": self.better}
 
     def require_among(self, labels: Sequence[str]) -> None:
         if self.parameter not in labels:
@@ -79,11 +77,18 @@ class Curve:
         questions: list[dict[str, Any]] = [{"null": null}]
         if criterion is not None:
             questions.insert(0, {"margin": criterion.margin, "alpha": criterion.alpha})
-        along = along or sensitivity._columns[sensitivity._varied()[0]]
-        if sensitivity.table.dropna(subset="se")[along].nunique() < 2:
-            questions = []
-        tipping = [sensitivity.tipping_point(name, along=along, **x) for x in questions]
-        return cls(sensitivity, name, null, criterion, tipping)
+        solved = sensitivity.table.dropna(subset="se")
+        axes = [x for x in ([along] if along else sensitivity._columns) if solved[x].nunique() > 1]
+
+        def search(question: dict[str, Any]) -> TippingPoints:
+            """Along the first axis that shows a change, if there is one."""
+            for axis in axes:
+                found = sensitivity.tipping_point(name, along=axis, **question)
+                if found or not found.differs:
+                    break
+            return found
+
+        return cls(sensitivity, name, null, criterion, list(map(search, questions)) if axes else [])
 
 
 @dataclasses.dataclass
@@ -113,7 +118,7 @@ class Contents:
     criterion: Criterion | None
     truth: Mapping[str, float] | pd.Series | None
     provenance: Mapping[str, Any]
-    warnings: Sequence[Warning] = ()  # about the data
+    warnings: Sequence[Any] = ()  # about the data
 
     @property
     def fits(self) -> dict[str, Fit]:

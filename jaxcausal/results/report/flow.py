@@ -67,15 +67,18 @@ def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     return total, table.assign(time=times)[["time", *table.columns]]
 
 
+def roles(data: Any) -> dict[str, Any]:
+    """The columns that play a part, and the control arm."""
+    found = {key: x for key, x in dataclasses.asdict(data._roles).items() if x is not None}
+    return found | ({"control": show(data._subjects.control)} if data.arms else {})
+
+
 def description(data: Any) -> dict[str, Any]:
     """The layout, the roles of the columns, and a checksum of the values."""
-    roles = {key: x for key, x in dataclasses.asdict(data._roles).items() if x is not None}
-    if data.arms:
-        roles["control"] = show(data._subjects.control)
     return {
         "layout": type(data).__name__,
         "rows": len(data._frame),
-        "roles": roles,
+        "roles": roles(data),
         "values_sha256": checksum(data._frame),
     }
 

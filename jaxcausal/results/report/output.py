@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxcausal.errors import ConvergenceWarning, SpecificationError, checked_keywords, nearest
+from jaxcausal.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    SpecificationError,
+    checked_keywords,
+    nearest,
+    warn,
+)
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
@@ -55,7 +63,7 @@ def publish(contents: Contents, path: Path | None) -> Results:
     for name, file in names.items():
         results.estimators[name]["posterior_file"] = file
     curves = {
-        (finding.name, number): curve.parameter
+        (finding.name, number): curve
         for finding in contents.findings
         for number, curve in enumerate(finding.curves, 1)
     }
@@ -115,6 +123,7 @@ def report(
     for finding, given in _by_finding("sensitivity", sensitivity, findings):
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
+            _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
             finding.curves.append(Curve.of(one, criterion, parameter))
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid points"))
@@ -125,6 +134,9 @@ def report(
             finding.warnings.append(_left_out(failed, "posterior draws"))
     for finding, given in _by_finding("bootstrap", bootstrap, findings):
         finding.bootstrap = _require("bootstrap", given, Bootstrap)
+        assert finding.fit is not None
+        own, drawn = finding.fit.params.align(given.params, join="inner")
+        _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
         if given.failed:
             finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
     contents = Contents(
@@ -137,7 +149,10 @@ def report(
         criterion=criterion,
         truth=truth,
         provenance={} if seed is None else {"seed": int(seed)},
+        warnings=list(_other_roles(findings.values())),
     )
+    for warning in contents.warnings:
+        warn(warning)
     return publish(contents, Path(path).expanduser())
 
 
@@ -186,6 +201,25 @@ def _require(what: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise SpecificationError(f"{what}= needs the result of fit.{what}(...), not {value!r}.")
     return value
+
+
+def _require_own(what: str, finding: Finding, own: bool) -> None:
+    if not own:
+        raise SpecificationError(f"The {what}= given for {finding.name} is that of another fit.")
+
+
+def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
+    """The page names one outcome and one control arm: those of the first fit."""
+    panels = {x.name: x.fit._data for x in findings if x.fit and hasattr(x.fit._data, "flow")}
+    roles = {name: flow.roles(data) for name, data in panels.items()}
+    for name, own in roles.items():
+        usual = next(iter(roles.values()))
+        for role in ("outcome", "event", "arm", "control"):
+            if own.get(role) != usual.get(role):
+                yield DataWarning(
+                    f"{name} was fitted with {role}={own.get(role)!r}, but the report describes "
+                    f"{role}={usual.get(role)!r}, so its estimates do not mean the same."
+                )
 
 
 def _shared_data(fits: list[Fit]) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcausal.results.report.contents import Curve
 from jaxcausal.results.report.saved import FORMAT, Results
 
 FLOW = {
@@ -89,11 +90,11 @@ def _weights(results: Results) -> list[dict[str, Any]]:
     return found
 
 
-def _grids(results: Results, curves: Mapping[tuple[str, int], str]) -> list[dict[str, Any]]:
+def _grids(results: Results, curves: Mapping[tuple[str, int], Curve]) -> list[dict[str, Any]]:
     """For each sensitivity analysis, its grid and the estimates of the parameter that it draws."""
     found = []
-    for (name, analysis), parameter in curves.items():
-        table = results["sensitivity"]
+    for (name, analysis), curve in curves.items():
+        table, parameter = results["sensitivity"], curve.parameter
         table = table[(table["estimator"] == name) & (table["analysis"] == analysis)]
         table = table[table["parameter"] == parameter]
         grid = table.iloc[:, 2 : table.columns.get_loc("parameter")].dropna(axis=1, how="all")
@@ -103,6 +104,7 @@ def _grids(results: Results, curves: Mapping[tuple[str, int], str]) -> list[dict
                 "analysis": analysis,
                 "parameter": parameter,
                 "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
+                "differs": [x.conclusion for x in curve.tipping if x.differs],
                 "points": len(table),
                 "unsolved": int(table["se"].isna().sum()),
                 "least": table["estimate"].min(),
@@ -116,9 +118,9 @@ def _grids(results: Results, curves: Mapping[tuple[str, int], str]) -> list[dict
 def render(
     results: Results,
     images: Mapping[tuple[Any, ...], str],
-    curves: Mapping[tuple[str, int], str],
+    curves: Mapping[tuple[str, int], Curve],
 ) -> str:
-    """`curves` gives the parameter drawn by estimator and number of the sensitivity analysis."""
+    """`curves` are by estimator and number of the sensitivity analysis."""
     import jinja2
 
     environment = jinja2.Environment(

@@ -130,7 +130,7 @@ def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
         }
         row = {key: ends.get(key, np.nan) for key in keys}
     else:
-        test = fit.equivalence(criterion.margin, name, alpha=alpha, **criterion.direction)
+        test = fit.equivalence(criterion.margin, name, alpha=alpha, better=criterion.better)
         level, better, row = 1 - 2 * alpha, test.better, {key: getattr(test, key) for key in keys}
     rule = {"margin_lower": low, "margin_upper": high, "alpha": alpha, "better": better}
     return {"parameter": name, **row, "level": level, **rule}
@@ -169,7 +169,7 @@ def _posterior(posterior: Any, contents: Contents) -> Named:
     )
     if (criterion := contents.criterion) is not None and criterion.parameter in table.index:
         chances = posterior_probabilities(
-            posterior, criterion.margin, criterion.parameter, **criterion.direction
+            posterior, criterion.margin, criterion.parameter, better=criterion.better
         )
         yield "probabilities", pd.DataFrame([{"parameter": criterion.parameter, **chances}])
 

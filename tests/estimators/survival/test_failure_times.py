@@ -227,3 +227,10 @@ def test_order_and_clock_do_not_matter(study, nested, marginal, unit, origin, se
 def test_refusals(study, estimator, words):
     with pytest.raises(jc.DataError, match=words):
         estimator.fit(study.data())
+
+
+def test_a_longer_life_counts_as_the_benefit(nested, marginal):
+    for fit in (nested, marginal, jc.pool([nested, nested])):
+        assert fit.equivalence(0.1, fit.params.index[0]).non_inferior
+    assert not nested.equivalence(0.1, better="higher").non_inferior
+    assert jc.posterior_probabilities(nested.posterior(draws=10))["benefit"] == 1
