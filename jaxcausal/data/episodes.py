@@ -13,13 +13,11 @@ from pandas.api import types
 
 from jaxcausal.data import columns
 from jaxcausal.data.columns import Where, first, show
-from jaxcausal.data.histories import EpisodeRoles, Histories
+from jaxcausal.data.histories import EpisodeRoles, Histories, merged
 from jaxcausal.data.rows import Rows
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords
-
-SAME_TIME = 1e-13  # times this close, relative to the largest, differ by rounding alone
 
 
 class Episodes:
@@ -236,10 +234,8 @@ class Episodes:
         if len({dated for _, dated in read}) > 1:
             names = ", ".join(repr(column.name) for column in series)
             raise DataError(f"The times {names} must be all dates or all numbers.")
-        distinct, index = np.unique([values for values, _ in read], return_inverse=True)
         largest = max(np.abs(values).max() for values, _ in read[:2])
-        new = np.append(True, np.diff(distinct) > SAME_TIME * largest)
-        times = distinct[new][np.cumsum(new) - 1][index.reshape(len(read), -1)]
+        times = merged(np.array([values for values, _ in read]), largest)
         return times[0], times[1], None if end is None else times[2]
 
     def _check_intervals(self, closes: np.ndarray) -> None:

@@ -19,6 +19,21 @@ from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
 from jaxcausal.nuisance.whitening import Whitening
 
+SAME_TIME = 1e-13  # times this close, relative to the largest, differ by rounding alone
+
+
+def merged(times: np.ndarray, largest: float) -> np.ndarray:
+    """The times, with those that differ by rounding alone made equal."""
+    distinct, index = np.unique(times, return_inverse=True)
+    new = np.append(True, np.diff(distinct) > SAME_TIME * largest)
+    return distinct[new][np.cumsum(new) - 1][index.reshape(times.shape)]
+
+
+def _grid(start: np.ndarray, stop: np.ndarray) -> np.ndarray | None:
+    times = np.unique(start)
+    following = np.append(times, np.inf)[np.searchsorted(times, start) + 1]
+    return times if np.all(stop <= following) else None
+
 
 @dataclasses.dataclass(frozen=True)
 class EpisodeRoles:
@@ -88,9 +103,16 @@ class Histories:
     @functools.cached_property
     def grid(self) -> np.ndarray | None:
         """The times at which rows start, if no row runs past one of them."""
-        times = np.unique(self.start)
-        following = np.append(times, np.inf)[np.searchsorted(times, self.start) + 1]
-        return times if np.all(self.stop <= following) else None
+        return _grid(self.start, self.stop)
+
+    def stop_at_visits(self, rows: np.ndarray) -> bool:
+        """Whether these rows stop on a common grid: of the clock, or of the time since entry."""
+        times = np.stack([self.start, self.stop])
+        for start, stop in (times, merged(times - self.entry[self.subject], np.abs(times).max())):
+            grid = _grid(start, stop)
+            if grid is not None and np.isin(stop[rows], [*grid, stop.max()]).all():
+                return True
+        return False
 
     @functools.cached_property
     def cells(self) -> Cohort:

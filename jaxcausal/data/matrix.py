@@ -18,7 +18,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
 
 from jaxcausal.data.columns import Where, first
-from jaxcausal.data.syntax import FUNCTIONS, PLACEHOLDER, Expression, Formula
+from jaxcausal.data.syntax import FUNCTIONS, PLACEHOLDER, SUMMARY, Expression, Formula, unrepeatable
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError
 
@@ -101,6 +101,13 @@ def _agreed(formula: Formula, inputs: pd.DataFrame, hosts: Hosts) -> pd.DataFram
     return joined
 
 
+def _summarised(formula: Formula, inputs: pd.DataFrame) -> dict[str, int]:
+    """A checksum of each input to a term such as I(x - x.mean()), which formulaic does not fix."""
+    codes = (f.expr for term in formula.terms for f in term.factors if SUMMARY.search(f.expr))
+    keys = PLACEHOLDER.findall(" ".join(codes))
+    return {key: int(pd.util.hash_pandas_object(inputs[key], index=False).sum()) for key in keys}
+
+
 @dataclasses.dataclass(frozen=True)
 class Encoder:
     """A formula whose levels and knots are fixed. Matrices are columns by rows."""
@@ -108,6 +115,7 @@ class Encoder:
     formula: Formula
     spec: Any
     names: tuple[str, ...]
+    summarised: dict[str, int]  # what `_summarised` gave for the rows that fixed it
 
     @classmethod
     def learn(
@@ -124,12 +132,14 @@ class Encoder:
             built = spec.get_model_matrix(sample, context=FUNCTIONS)
         names = (formula.expression.restore(name) for name in built.model_spec.column_names)
         plain = tuple(name.replace(".0]", "]").replace("`", "") for name in names)
-        encoder = cls(formula, built.model_spec, plain)
+        encoder = cls(formula, built.model_spec, plain, _summarised(formula, sample))
         if hosts.count > 1:
             return encoder, encoder.matrix(inputs, where)
         return encoder, encoder.checked(built, where)
 
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
+        if _summarised(self.formula, inputs) != self.summarised:
+            raise unrepeatable(SUMMARY.findall(self.formula.expression.code)[0], self.formula.model)
         with explained(self.formula):
             return self.checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
 

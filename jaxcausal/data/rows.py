@@ -12,7 +12,15 @@ import pandas as pd
 
 from jaxcausal.data import columns
 from jaxcausal.data.columns import first, show
-from jaxcausal.data.syntax import Column, Expression, Formula, History, Variable
+from jaxcausal.data.syntax import (
+    SUMMARY,
+    Column,
+    Expression,
+    Formula,
+    History,
+    Variable,
+    unrepeatable,
+)
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
 
@@ -158,6 +166,8 @@ class Rows:
         if call.kind == "lag":
             return shifted(past, np.maximum(here - call.k, 0), self.position >= call.k, call.fill)
         changed = bool(call.inner.columns(current=True) & set(override))
+        if changed and (summary := SUMMARY.search(call.inner.code)):
+            raise unrepeatable(summary[1], "outcome")
         now = self.evaluate(call.inner, override, labels=labels) if changed else past
         if call.kind == "baseline":
             result = past[here - self.position]

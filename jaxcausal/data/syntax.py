@@ -35,6 +35,13 @@ FUNCTIONS: dict[str, Any] = {
 }
 PLACEHOLDER = re.compile(r"_v\d+_")
 _STRING = r"""'[^']*'|"[^"]*\""""
+_ACROSS_ROWS = re.compile(
+    r"(?<!contr\.)\b((?:nan)?cum[a-z]+|shift|diff|rolling|roll|expanding|ewm|[fb]fill|pct_change"
+    r"|interpolate|accumulate)\s*\("
+)
+SUMMARY = re.compile(
+    r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank)\("
+)
 _LITERAL = rf"(?:{_STRING}|-?\d[\d.]*)"
 _EQUALITY = re.compile(
     rf"(_v\d+_)\s*[=!]=\s*({_LITERAL})|(?<![\w.])({_LITERAL})\s*[=!]=\s*(_v\d+_)"
@@ -137,6 +144,14 @@ class Expression:
             ) from error
 
 
+def unrepeatable(call: str, model: str) -> SpecificationError:
+    return SpecificationError(
+        f"The {model} model calls {call}() where it cannot be repeated on the rows for which the "
+        "model predicts. Make the column beforehand, or put center(), scale() or a spline outside "
+        "any lag() or cum(), as in center(lag(x))."
+    )
+
+
 def quoted(name: Any) -> str:
     """A column's name as a formula must spell it."""
     return name if str(name).isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
@@ -209,7 +224,13 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
                 placeholder(Column(name))
         pieces += [text[position : match.start()], piece]
         position = end
-    return Expression("".join(pieces) + text[position:], tuple(variables))
+    code = "".join(pieces) + text[position:]
+    if call := _ACROSS_ROWS.search(re.sub(_STRING, "", code)):
+        raise SpecificationError(
+            f"The {model} model calls {call[1]}(), which would run from one subject into the next. "
+            "Use lag() and cum(), or make the column beforehand."
+        )
+    return Expression(code, tuple(variables))
 
 
 def parse_column(text: Any, columns: Collection[str], model: str) -> Expression:

@@ -30,7 +30,8 @@ def cells(model: Model, subjects: int) -> int:
     """The size of the model's working arrays: about subjects times periods."""
     shapes = [x.shape for x in jax.tree.leaves(model) if subjects in x.shape]
     flat = [x.size for x in jax.tree.leaves(model) if x.ndim == 1]  # rows laid end to end
-    return max([subjects, *flat, *(math.prod(shape[shape.index(subjects) :]) for shape in shapes)])
+    dense = [math.prod(shape[shape.index(subjects) :]) for shape in shapes]
+    return model.passes() * max([subjects, *flat, *dense])
 
 
 def _run(

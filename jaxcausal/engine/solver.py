@@ -41,6 +41,11 @@ class Model(Arrays):
         """The vector of targets. `weights` sum to 1, and are 0 for padding."""
         raise TypeError(f"{type(self).__name__} does not define estimate()")
 
+    def passes(self) -> int:
+        """How many times one evaluation goes over the arrays. It sets the size of batches."""
+        inner = getattr(self, "model", None)
+        return inner.passes() if isinstance(inner, Model) else 1
+
     def affine_in(self) -> tuple[str, ...]:
         """The sensitivity parameters in which the targets are jointly affine."""
         return ()

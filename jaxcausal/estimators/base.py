@@ -55,7 +55,12 @@ class Estimator(Generic[Result]):
     def _built(self, cohort: Any, setup: Setup) -> Model:
         """`_model`, with the checks that hold for every estimator."""
         model = self._model(cohort, setup)
-        setup.warnings += missing_inputs(cohort, getattr(self, "regime", None))
+        regime = getattr(self, "regime", 0)
+        setup.warnings += missing_inputs(cohort, regime)
+        if not (np.isscalar(regime) and regime == 0) and cohort.roles.adherence is not None:
+            setup.notes.append(
+                f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres."
+            )
         return model
 
     def _by_arm(self) -> bool:

@@ -75,9 +75,12 @@ class RegimeMean(Marginal[Fit]):
     def _course(self, cohort: Cohort) -> Course:
         return Course.of(cohort, in_arm(self.regime, cohort.arm, cohort.subjects.arms))
 
-    def _censoring_borrows(self, cohort: Cohort) -> bool:
-        given = self.censoring is not None
-        return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
+    def _censoring_borrows(self, course: Course) -> bool:
+        """Loss is modelled in everyone if its formula has the treatment and leavers are seen."""
+        cohort = course.cohort
+        if self.censoring is None or not cohort.hosts.any(cohort.seen & ~course.follows[:, -1]):
+            return False
+        return cohort.mentions_treatment(text_of(self.censoring), "censoring")
 
 
 def _regime_arm(course: Course, tag: str, **models: Any) -> RegimeArm:
@@ -133,7 +136,7 @@ class IPW(RegimeMean):
             "asks for."
         )
         weights = _weights(course, setup, tag, self.propensity)
-        follow_up = self._loss(cohort, setup, course.follows, self._censoring_borrows(cohort))
+        follow_up = self._loss(cohort, setup, course.follows, self._censoring_borrows(course))
         return _regime_arm(course, tag, follow_up=follow_up, **weights)
 
 
@@ -153,7 +156,7 @@ class Iterated(RegimeMean):
 
     def _with_outcome(self, course: Course, setup: Setup, tag: str, **models: Any) -> RegimeArm:
         cohort, borrow = course.cohort, self._borrows(course.cohort)
-        everyone = borrow or (self.borrow is None and self._censoring_borrows(cohort))
+        everyone = borrow or (self.borrow is None and self._censoring_borrows(course))
         follow_up = self._loss(cohort, setup, course.follows, everyone)
         arm = _regime_arm(course, tag, follow_up=follow_up, **models)
         fixed = cohort.arm is not None and cohort.roles.exposure and len(cohort.levels) == 1

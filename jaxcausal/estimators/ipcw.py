@@ -10,7 +10,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.estimators.loss import WeightsForLoss, staying_model
+from jaxcausal.estimators.loss import WeightsForLoss, staying_model, warn_if_leavers_are_lost
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.nuisance.staying import FollowUp, Staying, staying_weights
 from jaxcausal.results.fit import Fit
@@ -69,7 +69,8 @@ class _OnRegime(WeightsForLoss[Fit]):
         if "phi3" in setup.active and cohort.hosts.any(left & cohort.seen):
             if not cohort.hosts.any(~left & cohort.seen):
                 raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
-            return WeightedMean(follow_up=self._follow_up(cohort, setup), stays=~left)
+            follow_up = self._follow_up_past_leaving(cohort, setup, left)
+            return WeightedMean(follow_up=follow_up, stays=~left)
         return WeightedMean(follow_up=self._follow_up(cohort, setup, at_risk & ~leaves))
 
 
@@ -82,6 +83,8 @@ class ITT(WeightsForLoss[Fit]):
             "It measures assignment. It gives the effect of following the protocol only if "
             "leaving it does not change the outcome."
         )
+        if cohort.labels is None:
+            warn_if_leavers_are_lost(cohort, setup, (np.abs(cohort.coded) > 0).any(axis=1))
         return WeightedMean(follow_up=self._follow_up(cohort, setup))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.syntax import quoted
-from jaxcausal.errors import DataError, IdentificationWarning
+from jaxcausal.errors import DataError, IdentificationWarning, PositivityWarning
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.estimators.options import formula_of, warn_if_it_reads_outcome
 from jaxcausal.nuisance.staying import FollowUp, Staying
@@ -73,6 +73,20 @@ def follow_up_of(cohort: Cohort, seen: np.ndarray, model: Staying | None) -> Fol
     return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)
 
 
+def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, left: Any) -> None:
+    """For a model of loss in which those who `left` and have an outcome stand for all who left."""
+    count, seen = cohort.count(left), cohort.count(left & cohort.seen)
+    if count >= 10 and seen < count / 10:
+        setup.warnings.append(
+            PositivityWarning(
+                f"Of the {count} subjects{cohort.place} who leave the protocol, {seen} have an "
+                f"outcome ({cohort.where(left & ~cohort.seen)} has none). Others are weighted "
+                "to stand for them, which biases the estimate. If follow-up ended on leaving, make "
+                "all their outcomes missing and use jc.IPCW."
+            )
+        )
+
+
 class WeightsForLoss(Estimator[Result]):
     """Keywords for loss to follow-up.
 
@@ -125,3 +139,13 @@ class WeightsForLoss(Estimator[Result]):
         elif self.censoring is not None:
             formula_of(self.censoring, cohort, "censoring", ("binary",))
         return follow_up_of(cohort, seen, model)
+
+    def _follow_up_past_leaving(self, cohort: Cohort, setup: Setup, left: Any) -> FollowUp:
+        """Under phi3, whose outcome is the recorded one, whether or not a subject `left`."""
+        if cohort.hosts.any(left) and not cohort.hosts.any(left & cohort.seen):
+            raise DataError(
+                f"phi3 needs outcomes from those who leave the regime too, but none of them"
+                f"{cohort.place} has one (see {cohort.where(left)}). Use jc.IPCW."
+            )
+        warn_if_leavers_are_lost(cohort, setup, left)
+        return self._follow_up(cohort, setup)

@@ -77,6 +77,11 @@ class SNMM(Nested[NestedFit]):
             matrix = cohort.matrix(text, risk, "outcome", past=True, implicit=True)
             fields["outcome"] = matrix.design()
             setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
+        elif self.link == "identity" and abs(mean) > 2 * spread and _feels_origin(fields):
+            setup.notes.append(
+                "The outcome is far from 0 and the propensity model may not balance the blip's "
+                "terms, so psi may be needlessly imprecise. Give outcome=, if only '1'."
+            )
         if self.q == "optimal":
             variance = None
             if self.variance is not None:
@@ -103,3 +108,12 @@ class SNMM(Nested[NestedFit]):
             link=self.link,
             cumulative=self.adjustment == "cumulative",
         )
+
+
+def _feels_origin(fields: dict[str, Any]) -> bool:
+    """A constant added to the outcome cancels only if the propensity's own equations cancel it."""
+    assignment = fields["assignment"]
+    design = assignment.linear if assignment.binary is None else assignment.binary.design
+    if design is None or not (assignment.weighted or fields["follow_up"].model is None):
+        return True
+    return not set(fields["blip"].terms) <= {*design.terms, *["Intercept"] * design.per_period}

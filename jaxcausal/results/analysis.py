@@ -13,7 +13,7 @@ from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
-from jaxcausal.errors import ConvergenceError, IdentificationError
+from jaxcausal.errors import ConvergenceError, IdentificationError, ModelWarning, warn
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
@@ -151,6 +151,40 @@ class Analysis:
             return self
         assert self.rebuild is not None
         return dataclasses.replace(self, parts=self.rebuild(names | self.parts[0].setup.active))
+
+    def warn_if_apart(self, freed: Analysis) -> None:
+        """Freeing a sensitivity parameter can change a model's rows or its equations.
+
+        Give the warnings that only the new models call for. If all models are right, no estimate
+        moves beyond chance, which is Hausman's test.
+        """
+        if freed is self:
+            return
+        given = {type(x) for part in self.parts for x in part.setup.warnings}
+        for warning in (x for part in freed.parts for x in part.setup.warnings):
+            if type(warning) not in given:
+                warn(warning)
+        if not self.smooth:
+            return
+        (own, first), (other, second) = self.solved(), freed.solved()
+        se, chance = (
+            np.sqrt(np.diag(self.subjects.sample.covariance(x))) for x in (first, first - second)
+        )
+        for i in np.flatnonzero(np.abs(own - other) > np.maximum(4 * chance, se / 2))[:1]:
+            warn(
+                ModelWarning(
+                    f"With no hidden bias, this sensitivity analysis gives {self.labels[i]} = "
+                    f"{other[i]:.4g}, but the fit gave {own[i]:.4g}. So a model for leaving or "
+                    "for loss is wrong. phi3 fits censoring= on the rows after leaving too: if "
+                    "loss is likelier there, add the treatment to that formula."
+                )
+            )
+
+    def solved(self) -> tuple[np.ndarray, Any]:
+        """The reported quantities, and their influence functions unless they are step functions."""
+        solutions = [part.solution for part in self.parts]
+        values, jacobian = self.combine([solution.targets for solution in solutions])
+        return values, self.influence(solutions, jacobian) if self.smooth else None
 
     def combine(self, targets: Sequence[np.ndarray]) -> Combined:
         estimate, jacobian = self.matrix @ np.concatenate(targets), self.matrix

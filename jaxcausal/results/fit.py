@@ -44,11 +44,9 @@ class Fit(Estimates):
     ) -> None:
         self.estimator, self.warnings = estimator, tuple(warnings)
         self._data, self._analysis, self._variance = data, analysis, "sandwich"
-        solutions = [part.solution for part in analysis.parts]
-        values, jacobian = analysis.combine([solution.targets for solution in solutions])
+        values, self._influence = analysis.solved()
         covariance = None
         if analysis.smooth:
-            self._influence = analysis.influence(solutions, jacobian)
             covariance = analysis.subjects.sample.covariance(self._influence)
         super().__init__(type(estimator).__name__, analysis.labels, values, covariance)
 
@@ -177,6 +175,7 @@ class Fit(Estimates):
             prior = Prior.of(self, priors, model)
             return self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
         prior = Prior.of(self, priors, model)
+        self._analysis.warn_if_apart(prior.analysis)
         return posterior.by_bootstrap(prior, draws, seed, progress, self._better)
 
     def _nuts(self, prior: Prior, **options: Any) -> Any:

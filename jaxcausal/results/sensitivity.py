@@ -159,6 +159,7 @@ class Sensitivity:
         self._solved = ~np.isnan(self._found["se"]).any(axis=1)
         self.failed = pd.DataFrame(self._points[~self._solved], columns=self._columns)
         self._report_failures()
+        fit._analysis.warn_if_apart(analysis)
 
     def _report_failures(self) -> None:
         if len(self.failed):

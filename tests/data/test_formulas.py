@@ -143,3 +143,19 @@ def test_a_comparison_with_an_absent_level_warns():
 def test_a_bare_flag_in_a_condition_is_explained(term):
     with pytest.raises(jc.SpecificationError, match="join comparisons"):
         matrix(term)
+
+
+@pytest.mark.parametrize("term", ["np.cumsum(a)", "x.shift(1)", "lag(x.diff())"])
+def test_no_term_runs_from_one_subject_into_the_next(term):
+    with pytest.raises(jc.SpecificationError, match="one subject into the next"):
+        matrix(term)
+
+
+def test_a_mean_is_not_taken_again_under_another_treatment():
+    own = cohort()
+    views = [(own.present, None), (own.present, own.setting(1.0))]
+    for term in ("I(a - a.mean())", "cum(a - a.mean())"):
+        with pytest.raises(jc.SpecificationError, match="cannot be repeated"):
+            own.matrices(term, views, "test")
+    _, (observed, treated) = own.matrices("I(x - x.mean()) + C(g, contr.diff())", views, "test")
+    np.testing.assert_array_equal(observed.columns, treated.columns)

@@ -234,3 +234,17 @@ def test_an_equation_that_vanishes_only_at_infinity_has_no_root():
 def test_bad_models_are_refused(options, change, error, message):
     with pytest.raises(error, match=message):
         jc.SNMM(**MODELS, **options).fit(jc.Panel(SMALL.frame.assign(**change), **SMALL.roles))
+
+
+def test_the_summary_says_when_the_outcomes_origin_costs_precision():
+    data = jc.simulate.equivalence_trial(300, stopping=0.5, confounding=0).data()
+    known, centred, fitted = (
+        jc.SNMM(**options).fit(data)
+        for options in (
+            {"propensity": jc.Known(1 - 0.5**0.25)},
+            {"propensity": jc.Known(1 - 0.5**0.25), "outcome": "1"},
+            {"propensity": "C(time)"},
+        )
+    )
+    assert known.se["psi[Intercept]"] > 3 * centred.se["psi[Intercept]"]
+    assert ["far from 0" in repr(fit) for fit in (known, centred, fitted)] == [True, False, False]

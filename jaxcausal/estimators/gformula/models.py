@@ -12,17 +12,13 @@ import pandas as pd
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.columns import show
 from jaxcausal.data.laws import build_law
-from jaxcausal.data.syntax import Column, Expression, Formula, History
+from jaxcausal.data.syntax import SUMMARY, Column, Expression, Formula, History, unrepeatable
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.gformula.recipes import Recipe
 from jaxcausal.estimators.options import FAMILIES, formula_of, text_of
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import MEAN_LINKS, Law
 
-_SUMMARY = re.compile(
-    r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank|shift|diff"
-    r"|cum[a-z]+|rolling)\("
-)
 _LEARNED = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(")
 
 Bounds = tuple[float, float]
@@ -54,13 +50,9 @@ def read_model(model: Any, cohort: Cohort, name: str, families: Any = FAMILIES) 
 def require_row_by_row(expression: Expression, model: str) -> None:
     """Refuse a term that reads other rows, since simulated rows would give it another meaning."""
     inner = [call.inner.code for call in expression.histories()]
-    found = [*map(_SUMMARY.search, [expression.code, *inner]), *map(_LEARNED.search, inner)]
+    found = [*map(SUMMARY.search, [expression.code, *inner]), *map(_LEARNED.search, inner)]
     for match in filter(None, found):
-        raise SpecificationError(
-            f"The {model} model calls {match[1]}() where it cannot be repeated on simulated rows. "
-            "Use lag() and cum() for the past, and put center(), scale() and splines outside "
-            "them, as in center(lag(x))."
-        )
+        raise unrepeatable(match[1], model)
 
 
 def refuse_levels_of_numbers(built: list[Built], drawn: int) -> None:

@@ -26,7 +26,7 @@ from jaxcausal.estimators.gformula.problem import SimulatedProblem
 from jaxcausal.estimators.gformula.regressions import Parameters, Tangent
 from jaxcausal.estimators.gformula.simulation import Simulation
 from jaxcausal.estimators.gformula.sources import Sources
-from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.loss import WeightsForLoss, warn_if_leavers_are_lost
 from jaxcausal.estimators.options import check_covariate
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.analysis import Part, require_solved
@@ -58,7 +58,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         simulations: The least number of simulated subjects for each arm and regime. Every subject
             starts the same number, and at least four.
         seed: Of the random numbers, which all regimes share.
-        censoring: If given, the models are fitted on those with an outcome, weighted for loss.
+        censoring: If given, the models are fitted on those followed to the end, weighted for loss.
             Otherwise they condition on still being followed.
     """
 
@@ -95,9 +95,10 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         expressions = [(x.formula.model, x.formula.expression) for x in stated]
         expressions += [("regime", expression) for expression in regime.expressions.values()]
         sources = self._sources(cohort, expressions, regime)
-        follow_up = self._loss(cohort, setup)
-        counted = cohort.present if follow_up is None else cohort.present & cohort.seen[:, None]
         at_risk, leaves = regime.rows()
+        borrows = any(self._borrows(cohort, model) for model in (*covariates.values(), outcome))
+        follow_up = self._loss(cohort, setup, at_risk & ~leaves, leaves.any(axis=1), borrows)
+        counted = cohort.present if follow_up is None else cohort.present & follow_up.seen[:, None]
         period = np.arange(len(cohort.periods))
         last = (period == period[-1]) & cohort.seen[:, None]
 
@@ -210,9 +211,19 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             sources.require(expression.after_baseline(), names, model)
         return sources
 
-    def _loss(self, cohort: Cohort, setup: Setup) -> FollowUp | None:
+    def _loss(
+        self, cohort: Cohort, setup: Setup, follows: np.ndarray, left: Any, borrows: bool
+    ) -> FollowUp | None:
+        """The weights for loss. Where nothing later is used, to leave the regime is to finish."""
         if self.censoring is not None or "phi3" in setup.active:
-            follow_up = self._follow_up(cohort, setup)
+            if "phi3" in setup.active and cohort.hosts.any(cohort.lost):
+                follow_up = self._follow_up_past_leaving(cohort, setup, left)
+            elif borrows and cohort.hosts.any(left & cohort.seen):
+                follow_up = self._follow_up(cohort, setup)
+                warn_if_leavers_are_lost(cohort, setup, left)
+            else:
+                follow_up = self._follow_up(cohort, setup, follows)
+                follow_up = follow_up.replace(seen=follow_up.seen | left)
             return None if follow_up.model is None else follow_up
         setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
         if setup.counts["lost to follow-up"]:

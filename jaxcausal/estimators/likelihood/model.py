@@ -83,6 +83,11 @@ class Likelihood(Model):
         mean = weights @ self.outcome.means(parameters.outcome, less[0])
         return jnp.concatenate([mean[None], others - less[1:]])
 
+    def passes(self) -> int:
+        summed = self.known is not None and not all(factor.normal for factor in self.factors)
+        atoms = self.outcome.atoms
+        return 1 if not summed else self.nodes if atoms is None else len(atoms)
+
     # Parameters
 
     def prepared(self, uniform: Array, weights: Array) -> Likelihood:

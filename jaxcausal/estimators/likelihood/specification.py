@@ -157,8 +157,10 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
                 f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
                 f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
             )
-        if self._has_blip or (selects and cohort.hosts.any(left & cohort.seen)):
+        if self._has_blip:
             follow_up = self._follow_up(cohort, setup)
+        elif selects and cohort.hosts.any(left & cohort.seen):
+            follow_up = self._follow_up_past_leaving(cohort, setup, left)
         elif self.censoring is None and not selects:
             setup.counts["lost to follow-up"] = count = cohort.count(lost)
             if count:

@@ -13,7 +13,6 @@ from jaxcausal.data.columns import show
 from jaxcausal.data.designs import Matrix
 from jaxcausal.data.matrix import Encoder
 from jaxcausal.data.syntax import Formula
-from jaxcausal.errors import DataError
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.loss import WeightsForLoss
 from jaxcausal.estimators.marginal.model import Arm, MarginalMean
@@ -98,12 +97,9 @@ class Marginal(WeightsForLoss[Result]):
     def _loss(self, cohort: Cohort, setup: Setup, follows: np.ndarray, everyone: bool) -> FollowUp:
         """The model for loss, among `everyone` or only while they follow the regime."""
         if "phi3" in setup.active and cohort.hosts.any(cohort.lost):
-            everyone, left = True, cohort.present & ~follows
-            if cohort.hosts.any(left) and not cohort.hosts.any(left[:, -1] & cohort.seen):
-                raise DataError(
-                    f"phi3 needs outcomes from those who leave the regime too, but none of them"
-                    f"{cohort.place} has one (see {cohort.where(left)}). Use jc.IPCW."
-                )
+            return self._follow_up_past_leaving(
+                cohort, setup, (cohort.present & ~follows).any(axis=1)
+            )
         return self._follow_up(cohort, setup, None if everyone else follows)
 
     def _regression(

@@ -120,10 +120,9 @@ def _at_risk(
     cohort: Histories, text: str, name: str, leavers: np.ndarray, safe: np.ndarray
 ) -> AtRisk:
     happens, over = cohort.last_row_of(leavers), cohort.last_row_of(safe)
-    grid = cohort.grid
-    if grid is not None and np.isin(cohort.stop[happens], [*grid, cohort.stop.max()]).all():
+    if cohort.stop_at_visits(happens):
         rows = ~over
-        if cohort.periods_in(cohort.parse(text, name, past=False)):
+        if cohort.grid is not None and cohort.periods_in(cohort.parse(text, name, past=False)):
             period, _ = pd.factorize(cohort.start)
             rows &= (np.bincount(period, happens) > 0)[period]
         return AtRisk(rows, happens)

@@ -234,3 +234,10 @@ def test_a_longer_life_counts_as_the_benefit(nested, marginal):
         assert fit.equivalence(0.1, fit.params.index[0]).non_inferior
     assert not nested.equivalence(0.1, better="higher").non_inferior
     assert jc.posterior_probabilities(nested.posterior(draws=10))["benefit"] == 1
+
+
+def test_staggered_entry_on_a_calendar_clock_changes_nothing(study, nested):
+    entry = np.random.default_rng(0).uniform(0, 3, 4000)[study.frame["id"]]
+    frame = study.frame.assign(**{x: study.frame[x] + entry for x in ("start", "stop")})
+    data = jc.Episodes(frame.assign(end=8 + entry), **{**study.roles, "end": "end"})
+    assert_same(jc.SNFTM(**MODELS, timing="rows").fit(data), nested)
