@@ -17,7 +17,10 @@ from validation.coverage import SMALL_CASES, row, take_a_core
 
 STUDIES = 1000
 TABLES = (
-    ("coverage", ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed")),
+    (
+        "coverage",
+        ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed", "Warned"),
+    ),
     ("small samples", ("Case", "Sandwich covers", "Failed", "Jackknife covers", "Failed")),
 )
 

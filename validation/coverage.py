@@ -17,8 +17,8 @@ SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE, compliers", "beta_mar, l
 
 
 def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
-    """The error, the standard error, and whether the interval (and the jackknife's) covers."""
-    study, result = case.study(n, seed=seed), [np.nan] * 4
+    """The error, the standard error, whether each interval covers, and whether the fit warned."""
+    study, result = case.study(n, seed=seed), [np.nan] * 5
     truth = study.truth[case.label]
 
     def covers(fit: jc.Fit) -> float:
@@ -33,6 +33,7 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
             fit = case.estimator.fit(study.data())
             se = fit.se[case.label] if fit._analysis.smooth else np.nan
             result[:3] = fit.params[case.label] - truth, se, covers(fit)
+            result[4] = bool(fit.warnings)
             result[3] = covers(fit.jackknife(progress=False)) if jackknife else np.nan
         except jc.JaxCausalError:
             pass  # counted as a failure
@@ -43,14 +44,14 @@ def row(name: str, studies: int, small: bool) -> list[str]:
     case = next(case for case in CASES if case.name == name)
     results = np.array([_one(case, SMALL if small else case.n, s, small) for s in range(studies)])
     solved = results[~np.isnan(results[:, 0])]
-    error, se, covered, by_jackknife = solved.T
+    error, se, covered, by_jackknife, warned = solved.T
     spread, failed = error.std(ddof=1), f"{1 - len(solved) / studies:.1%}"
     if small:
         missing = f"{np.isnan(results[:, 3]).mean():.1%}"
         return [name, f"{covered.mean():.1%}", failed, f"{np.nanmean(by_jackknife):.1%}", missing]
     ratio = "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}"
     figures = [f"{error.mean():+.3f}", f"{spread:.3f}", ratio, f"{covered.mean():.1%}", failed]
-    return [name, f"`{case.label}`", f"{case.n:,}", *figures]
+    return [name, f"`{case.label}`", f"{case.n:,}", *figures, f"{warned.mean():.1%}"]
 
 
 def take_a_core(cores: multiprocessing.Queue) -> None:

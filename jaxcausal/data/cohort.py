@@ -209,7 +209,7 @@ class Cohort:
 
     def levels_by(self, rule: Callable[..., Any], table: pd.DataFrame) -> np.ndarray:
         """The same from a user's function, given a table with a row for each of `rows`."""
-        levels = per_row(rule(table), len(self.rows), "The regime's function", "level")
+        levels = per_row(rule(table.copy(deep=False)), table, "The regime's function", "level")
         return self.spread(self.code(levels))
 
     def following(self, prescribed: Any) -> tuple[np.ndarray, np.ndarray]:

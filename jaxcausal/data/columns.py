@@ -71,6 +71,10 @@ def _is_number(series: pd.Series) -> bool:
     return types.is_numeric_dtype(series) or types.is_bool_dtype(series)
 
 
+def is_dated(series: pd.Series) -> bool:
+    return types.infer_dtype(series, skipna=True) in ("date", "datetime", "datetime64")
+
+
 def _holds_numbers(series: pd.Series) -> bool:
     kinds = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
     return series.dtype == object and types.infer_dtype(series, skipna=True) in kinds

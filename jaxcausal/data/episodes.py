@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import datetime
 import numbers
 from typing import Any
 
@@ -28,7 +29,7 @@ class Episodes:
         id, start, stop: A subject's intervals must join up. Dates count in days.
         treatment: Its value throughout the interval; 0 is the reference.
         event: 1 on the row at whose stop the subject fails, and 0 elsewhere.
-        end: The administrative end of follow-up, on the clock of `stop`: a column or a number. It
+        end: The administrative end of follow-up, on the clock of `stop`: a column, or one time. It
             is known at entry, also for those who fail earlier. Whoever stops before it without an
             event is lost to follow-up.
         outcome: Measured at the end of follow-up, and read from the last row.
@@ -66,7 +67,7 @@ class Episodes:
         for name in ("id", "start", "stop", "treatment"):
             if roles[name] is None:
                 raise SpecificationError(f"Episodes needs {name}=, the name of a column.")
-        columns.require_columns(self._frame, roles | {"end": None if _is_number(end) else end})
+        columns.require_columns(self._frame, roles | {"end": None if _is_moment(end) else end})
         self._arrange()
 
     @classmethod
@@ -105,6 +106,9 @@ class Episodes:
                 "takes one row per patient; give start-stop rows to Episodes itself."
             )
         assigned = subjects.in_other_arm("from_switching", arm)[codes]
+        for name in (time, switch, end):
+            if name in frame and types.is_timedelta64_dtype(frame[name]):
+                frame[name] = columns.values(frame[name], where)  # in days
         stop, moment = (columns.numbers(frame[name], where) for name in (time, switch))
         if switched is not None:
             flagged = _flags(frame[switched], where)
@@ -228,7 +232,7 @@ class Episodes:
         series = [frame[self._roles.start], frame[self._roles.stop]]
         if end is not None:
             series.append(
-                pd.Series(end, frame.index, name="end") if _is_number(end) else frame[end]
+                pd.Series(end, frame.index, name="end") if _is_moment(end) else frame[end]
             )
         read = [_time(column, where, finite=i < 2) for i, column in enumerate(series)]
         if len({dated for _, dated in read}) > 1:
@@ -293,13 +297,13 @@ class Episodes:
         )
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+def _is_moment(value: Any) -> bool:
+    return isinstance(value, numbers.Real | datetime.date) and not isinstance(value, bool)
 
 
 def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:
     """Times as numbers, and whether they were dates."""
-    dated = types.infer_dtype(series, skipna=True) in ("date", "datetime", "datetime64")
+    dated = columns.is_dated(series)
     read = columns.values if dated or types.is_timedelta64_dtype(series) else columns.numbers
     values = np.asarray(read(series, where), float)
     if np.any(bad := ~np.isfinite(values) if finite else np.isnan(values)):

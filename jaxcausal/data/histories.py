@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data import columns
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.columns import first, show
 from jaxcausal.data.designs import Matrix
@@ -25,14 +26,8 @@ SAME_TIME = 1e-13  # times this close, relative to the largest, differ by roundi
 def merged(times: np.ndarray, largest: float) -> np.ndarray:
     """The times, with those that differ by rounding alone made equal."""
     distinct, index = np.unique(times, return_inverse=True)
-    new = np.append(True, np.diff(distinct) > SAME_TIME * largest)
+    new = np.append(True, distinct[1:] > distinct[:-1] + SAME_TIME * largest)
     return distinct[new][np.cumsum(new) - 1][index.reshape(times.shape)]
-
-
-def _grid(start: np.ndarray, stop: np.ndarray) -> np.ndarray | None:
-    times = np.unique(start)
-    following = np.append(times, np.inf)[np.searchsorted(times, start) + 1]
-    return times if np.all(stop <= following) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,16 +98,16 @@ class Histories:
     @functools.cached_property
     def grid(self) -> np.ndarray | None:
         """The times at which rows start, if no row runs past one of them."""
-        return _grid(self.start, self.stop)
+        times = np.unique(self.start)
+        following = np.append(times, np.inf)[np.searchsorted(times, self.start) + 1]
+        return times if np.all(self.stop <= following) else None
 
     def stop_at_visits(self, rows: np.ndarray) -> bool:
         """Whether these rows stop on a common grid: of the clock, or of the time since entry."""
-        times = np.stack([self.start, self.stop])
-        for start, stop in (times, merged(times - self.entry[self.subject], np.abs(times).max())):
-            grid = _grid(start, stop)
-            if grid is not None and np.isin(stop[rows], [*grid, stop.max()]).all():
-                return True
-        return False
+        return any(
+            x.grid is not None and np.isin(x.stop[rows], [*x.grid, x.stop.max()]).all()
+            for x in (self, self.since_entry())
+        )
 
     @functools.cached_property
     def cells(self) -> Cohort:
@@ -134,6 +129,17 @@ class Histories:
     def place(self) -> str:
         return self.cells.place
 
+    def since_entry(self) -> Histories:
+        """With each subject's clock started at 0, if entries are staggered or are dates."""
+        dated = columns.is_dated(self.rows.frame[self.roles.start])
+        if not (dated or np.ptp(self.entry) > 0):
+            return self
+        end = self.exit if self.end is None else self.end
+        times = np.stack([self.start, self.stop, end[self.subject]])
+        start, stop, end = merged(times - self.entry[self.subject], np.abs(times[:2]).max())
+        ends = None if self.end is None else end[self.opens]
+        return dataclasses.replace(self, start=start, stop=stop, end=ends)
+
     def layout(self) -> Layout:
         return Layout.of(self.subject, self.stop - self.start)
 
@@ -150,6 +156,16 @@ class Histories:
         """The rows on which a column differs from the subject's previous row."""
         codes, _ = pd.factorize(self.rows.series(name))
         return (codes != np.roll(codes, 1)) & ~self.opens
+
+    def keeps_time(self, name: str) -> bool:
+        """Whether a column moves in step with the clock, as age does."""
+        values = self.rows.column(name, labels=True)
+        if not isinstance(values, np.ndarray) or self.opens.all():
+            return False
+        rates = (np.diff(values) / np.where(self.opens[1:], 1, np.diff(self.start)))[
+            ~self.opens[1:]
+        ]
+        return bool(rates[0] != 0 and np.allclose(rates, rates[0], rtol=1e-4, atol=0))
 
     def require_events(self, model: str) -> None:
         if self.roles.event is None:

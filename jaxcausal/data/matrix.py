@@ -101,11 +101,30 @@ def _agreed(formula: Formula, inputs: pd.DataFrame, hosts: Hosts) -> pd.DataFram
     return joined
 
 
-def _summarised(formula: Formula, inputs: pd.DataFrame) -> dict[str, int]:
-    """A checksum of each input to a term such as I(x - x.mean()), which formulaic does not fix."""
-    codes = (f.expr for term in formula.terms for f in term.factors if SUMMARY.search(f.expr))
-    keys = PLACEHOLDER.findall(" ".join(codes))
-    return {key: int(pd.util.hash_pandas_object(inputs[key], index=False).sum()) for key in keys}
+def _summarised(formula: Formula, inputs: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+    """Each call such as x.mean() with its value here. formulaic does not hold these fixed."""
+
+    def calls(node: ast.AST) -> Iterator[tuple[str, str]]:
+        if isinstance(node, ast.Call) and (name := SUMMARY.fullmatch(_called(node))):
+            yield name[1], ast.unparse(node)
+        for child in ast.iter_child_nodes(node):
+            if not isinstance(child, ast.keyword):  # a spline's knots are held fixed
+                yield from calls(child)
+
+    codes = [f.expr for term in formula.terms for f in term.factors if SUMMARY.search(f.expr)]
+    return [
+        (
+            name,
+            np.asarray(dataclasses.replace(formula.expression, code=call).compute(inputs), float),
+        )
+        for code in codes
+        for name, call in calls(ast.parse(code.strip(), mode="eval"))
+        if "axis" not in call
+    ]
+
+
+def _called(node: ast.Call) -> str:
+    return ast.unparse(node.func).rpartition(".")[2] + "("
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +134,7 @@ class Encoder:
     formula: Formula
     spec: Any
     names: tuple[str, ...]
-    summarised: dict[str, int]  # what `_summarised` gave for the rows that fixed it
+    summarised: list[tuple[str, np.ndarray]]  # what `_summarised` gave for the rows that fixed it
 
     @classmethod
     def learn(
@@ -138,8 +157,10 @@ class Encoder:
         return encoder, encoder.checked(built, where)
 
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
-        if _summarised(self.formula, inputs) != self.summarised:
-            raise unrepeatable(SUMMARY.findall(self.formula.expression.code)[0], self.formula.model)
+        again = _summarised(self.formula, inputs)
+        for (name, was), (_, now) in zip(self.summarised, again, strict=True):
+            if was.shape != now.shape or not np.allclose(was, now, rtol=1e-12, atol=0):
+                raise unrepeatable(name, self.formula.model)
         with explained(self.formula):
             return self.checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
 

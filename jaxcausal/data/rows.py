@@ -54,25 +54,28 @@ def computed(expression: Expression, inputs: Mapping[str, Values], length: int) 
     return columns.values(series.mask(missing), str, labels=True)
 
 
-def per_row(values: Any, count: int, what: str, kind: str) -> np.ndarray:
-    """What a user's function gave for a table of `count` rows, as one value for each in order.
+def per_row(values: Any, table: pd.DataFrame, what: str, kind: str) -> np.ndarray:
+    """What a user's function gave for a copy of `table`, as one value for each row in order.
 
-    A Series may have been sorted or grouped on the way; its index still numbers the rows.
+    A Series may have been sorted or grouped on the way. Its index then tells the rows, by the
+    columns that it was made from or by their numbers.
     """
-    if np.shape(values) not in ((), (count,)):
+    if np.shape(values) not in ((), (len(table),)):
         raise SpecificationError(
             f"{what} has shape {np.shape(values)}; it must give one {kind} for each of the "
-            f"{count} rows."
+            f"{len(table)} rows."
         )
-    if isinstance(values, pd.Series):
-        rows = values.index.get_level_values(-1)
-        if (
-            rows.dtype.kind in "iu"
-            and rows.is_unique
-            and (rows.min(), rows.max()) == (0, count - 1)
-        ):
-            values = values.iloc[rows.argsort()]
-    return np.broadcast_to(np.asarray(values), count)
+    if isinstance(values, pd.Series) and values.index.is_unique:
+        index = values.index
+        if all(name in table for name in index.names):
+            order = index.get_indexer(table.set_index(list(index.names)).index)
+        elif (numbers := index.get_level_values(-1)).is_unique:
+            order = numbers.get_indexer(table.index)
+        else:
+            order = index.argsort()
+        if order.min() >= 0:
+            values = values.iloc[order]
+    return np.broadcast_to(np.asarray(values), len(table))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +169,8 @@ class Rows:
         if call.kind == "lag":
             return shifted(past, np.maximum(here - call.k, 0), self.position >= call.k, call.fill)
         changed = bool(call.inner.columns(current=True) & set(override))
-        if changed and (summary := SUMMARY.search(call.inner.code)):
+        summary = "axis" not in call.inner.code and SUMMARY.search(call.inner.code)
+        if changed and summary:
             raise unrepeatable(summary[1], "outcome")
         now = self.evaluate(call.inner, override, labels=labels) if changed else past
         if call.kind == "baseline":
@@ -234,11 +238,14 @@ class Rows:
             source = self.column(name, labels=True)[own]
             if np.any(unusable := _unusable(source)):
                 kind = "missing" if pd.isna(source[first(unusable)]) else "infinite"
+                remedy = "Fill the values in, or remove the rows of visits that never took place."
+                final = chosen & (self.position == self.position.max())
+                if final[i] and self.position[i] and bad[final].all():
+                    remedy = "If last rows only carry the outcome, move it to the row before."
                 raise DataError(
                     f"{user} needs column {name!r}, which is {kind} for "
                     f"{self.where(own[first(unusable)])} ({bad.sum()} of the rows it needs are "
-                    "affected). Fill the values in, or remove the rows of visits that never took "
-                    "place. No row is dropped for you."
+                    f"affected). {remedy} No row is dropped for you."
                 )
         raise DataError(f"{user} needs {variable.text}, which is not finite for {self.where(i)}.")
 

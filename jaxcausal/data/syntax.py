@@ -42,7 +42,7 @@ _ACROSS_ROWS = re.compile(
 SUMMARY = re.compile(
     r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank)\("
 )
-_LITERAL = rf"(?:{_STRING}|-?\d[\d.]*)"
+_LITERAL = rf"(?:{_STRING}|-?\d[\d.]*|True|False)"
 _EQUALITY = re.compile(
     rf"(_v\d+_)\s*[=!]=\s*({_LITERAL})|(?<![\w.])({_LITERAL})\s*[=!]=\s*(_v\d+_)"
 )

@@ -17,8 +17,8 @@ from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_k
 from jaxcausal.estimators.regimes import in_arm, missing_inputs, names_arms
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
-from jaxcausal.results.diagnostics import weight_warnings
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.misfits import weight_warnings
 from jaxcausal.results.setup import Setup
 
 Result = TypeVar("Result", bound=Fit)

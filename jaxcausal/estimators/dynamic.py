@@ -75,13 +75,6 @@ class RegimeMean(Marginal[Fit]):
     def _course(self, cohort: Cohort) -> Course:
         return Course.of(cohort, in_arm(self.regime, cohort.arm, cohort.subjects.arms))
 
-    def _censoring_borrows(self, course: Course) -> bool:
-        """Loss is modelled in everyone if its formula has the treatment and leavers are seen."""
-        cohort = course.cohort
-        if self.censoring is None or not cohort.hosts.any(cohort.seen & ~course.follows[:, -1]):
-            return False
-        return cohort.mentions_treatment(text_of(self.censoring), "censoring")
-
 
 def _regime_arm(course: Course, tag: str, **models: Any) -> RegimeArm:
     cohort = course.cohort
@@ -136,7 +129,7 @@ class IPW(RegimeMean):
             "asks for."
         )
         weights = _weights(course, setup, tag, self.propensity)
-        follow_up = self._loss(cohort, setup, course.follows, self._censoring_borrows(course))
+        follow_up = self._loss(course, setup, self._censoring_borrows(cohort))
         return _regime_arm(course, tag, follow_up=follow_up, **weights)
 
 
@@ -156,8 +149,8 @@ class Iterated(RegimeMean):
 
     def _with_outcome(self, course: Course, setup: Setup, tag: str, **models: Any) -> RegimeArm:
         cohort, borrow = course.cohort, self._borrows(course.cohort)
-        everyone = borrow or (self.borrow is None and self._censoring_borrows(course))
-        follow_up = self._loss(cohort, setup, course.follows, everyone)
+        everyone = borrow or (self.borrow is None and self._censoring_borrows(cohort))
+        follow_up = self._loss(course, setup, everyone)
         arm = _regime_arm(course, tag, follow_up=follow_up, **models)
         fixed = cohort.arm is not None and cohort.roles.exposure and len(cohort.levels) == 1
         if fixed and not cohort.hosts.any(cohort.lost):
@@ -252,11 +245,12 @@ class ICE(Iterated):
                 )
             )
 
-    def _loss(self, cohort: Cohort, setup: Setup, follows: np.ndarray, everyone: bool) -> FollowUp:
+    def _loss(self, course: Course, setup: Setup, everyone: bool) -> FollowUp:
+        cohort = course.cohort
         if self.censoring is not None or "phi3" in setup.active:
-            return super()._loss(cohort, setup, follows, everyone)
+            return super()._loss(course, setup, everyone)
         cohort.require_outcomes()
-        count = cohort.count(cohort.lost if everyone else cohort.lost & follows)
+        count = cohort.count(cohort.lost if everyone else cohort.lost & course.follows)
         setup.counts["lost to follow-up"] = count
         if count:
             setup.assumptions.append(

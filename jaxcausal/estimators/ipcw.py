@@ -10,7 +10,8 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.estimators.loss import WeightsForLoss, staying_model, warn_if_leavers_are_lost
+from jaxcausal.estimators.loss import WeightsForLoss, staying_model
+from jaxcausal.estimators.marginal.support import Course
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.nuisance.staying import FollowUp, Staying, staying_weights
 from jaxcausal.results.fit import Fit
@@ -69,7 +70,7 @@ class _OnRegime(WeightsForLoss[Fit]):
         if "phi3" in setup.active and cohort.hosts.any(left & cohort.seen):
             if not cohort.hosts.any(~left & cohort.seen):
                 raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
-            follow_up = self._follow_up_past_leaving(cohort, setup, left)
+            follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
             return WeightedMean(follow_up=follow_up, stays=~left)
         return WeightedMean(follow_up=self._follow_up(cohort, setup, at_risk & ~leaves))
 
@@ -83,8 +84,6 @@ class ITT(WeightsForLoss[Fit]):
             "It measures assignment. It gives the effect of following the protocol only if "
             "leaving it does not change the outcome."
         )
-        if cohort.labels is None:
-            warn_if_leavers_are_lost(cohort, setup, (np.abs(cohort.coded) > 0).any(axis=1))
         return WeightedMean(follow_up=self._follow_up(cohort, setup))
 
 
@@ -124,6 +123,9 @@ class IPCW(_OnRegime):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         at_risk, leaves = on_regime(cohort, setup, self.regime)
+        if not (np.isscalar(self.regime) and self.regime == 0):
+            prescribed = cohort.prescribed(self.regime)
+            Course(cohort, self.regime, prescribed, None, at_risk, at_risk & ~leaves).check(setup)
         model, adherence = self._followed(cohort, setup, at_risk, leaves), None
         if model.stays is not None:
             at_risk, leaves = (rows & cohort.seen[:, None] for rows in (at_risk, leaves))

@@ -73,16 +73,23 @@ def follow_up_of(cohort: Cohort, seen: np.ndarray, model: Staying | None) -> Fol
     return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)
 
 
-def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, left: Any) -> None:
-    """For a model of loss in which those who `left` and have an outcome stand for all who left."""
-    count, seen = cohort.count(left), cohort.count(left & cohort.seen)
-    if count >= 10 and seen < count / 10:
+def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
+    """For a model of loss in which the leavers who have an outcome stand for all who left then."""
+    count, seen = (cohort.hosts.total(x.sum(0)) for x in (leaves, leaves & cohort.seen[:, None]))
+    scarce = (seen < count / 10) & (count >= np.where(seen == 0, 15, 50))
+    if count.sum() >= 10 and seen.sum() < count.sum() / 10:
+        scarce = count > 0
+    if scarce.any():
+        when = cohort.period(int(scarce.argmax()))
+        if scarce.sum() > 1:
+            when = f" in {scarce.sum()} of the periods"
         setup.warnings.append(
             PositivityWarning(
-                f"Of the {count} subjects{cohort.place} who leave the protocol, {seen} have an "
-                f"outcome ({cohort.where(left & ~cohort.seen)} has none). Others are weighted "
-                "to stand for them, which biases the estimate. If follow-up ended on leaving, make "
-                "all their outcomes missing and use jc.IPCW."
+                f"Of the {count[scarce].sum()} subjects{cohort.place} who leave the protocol"
+                f"{when}, {seen[scarce].sum()} have an outcome (see "
+                f"{cohort.where(leaves & scarce & ~cohort.seen[:, None])}). Others are weighted to "
+                "stand for them, which biases the estimate. If follow-up ended on leaving, make "
+                "the outcomes of all leavers missing, and use jc.IPCW."
             )
         )
 
@@ -113,7 +120,11 @@ class WeightsForLoss(Estimator[Result]):
 
     def _follow_up(self, cohort: Cohort, setup: Setup, rows: np.ndarray | None = None) -> FollowUp:
         """The outcome and the model for loss among `rows`, by default all."""
-        rows = cohort.present if rows is None else rows
+        if rows is None:
+            rows, off = cohort.present, np.abs(cohort.coded) > 0
+            if cohort.labels is None and cohort.hosts.any(cohort.lost):
+                leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
+                warn_if_leavers_are_lost(cohort, setup, leaves)
         lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
         count, model = cohort.count(lost), None
         cohort.require_outcomes(rows)
@@ -140,12 +151,12 @@ class WeightsForLoss(Estimator[Result]):
             formula_of(self.censoring, cohort, "censoring", ("binary",))
         return follow_up_of(cohort, seen, model)
 
-    def _follow_up_past_leaving(self, cohort: Cohort, setup: Setup, left: Any) -> FollowUp:
-        """Under phi3, whose outcome is the recorded one, whether or not a subject `left`."""
-        if cohort.hosts.any(left) and not cohort.hosts.any(left & cohort.seen):
+    def _follow_up_past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
+        """Under phi3, whose outcome is the recorded one, whether or not a subject `leaves`."""
+        if cohort.hosts.any(leaves) and not cohort.hosts.any(leaves[cohort.seen]):
             raise DataError(
                 f"phi3 needs outcomes from those who leave the regime too, but none of them"
-                f"{cohort.place} has one (see {cohort.where(left)}). Use jc.IPCW."
+                f"{cohort.place} has one (see {cohort.where(leaves)}). Use jc.IPCW."
             )
-        warn_if_leavers_are_lost(cohort, setup, left)
-        return self._follow_up(cohort, setup)
+        warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self._follow_up(cohort, setup, cohort.present)

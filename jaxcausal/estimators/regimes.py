@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxcausal.errors import DataError, DataWarning, SpecificationError, checked
 
 Chances = dict[Any, np.ndarray]  # for each level, its probability in each row
 
+HANDLES_MISSING = re.compile(r"fill|interpolate|(is|not)(na|null|finite)|nan_to_num|combine_first")
 SLACK = 1e-6  # on the sum of a row's probabilities
 
 
@@ -109,7 +111,7 @@ def stated(given: Any, table: pd.DataFrame, name: str, evaluate: Callable[[str],
             value = evaluate(value)
         elif callable(value):
             value = value(table.copy())
-        values = per_row(value, len(table), what, "number")
+        values = per_row(value, table, what, "number")
         try:
             chances[level] = np.where(pd.isna(values), np.nan, values).astype(float)
         except (TypeError, ValueError):
@@ -139,22 +141,29 @@ def missing_inputs(cohort: Cohort, regime: Any) -> Iterator[DataWarning]:
     """Warn if a rule's answer turns on a missing value, which compares as False with anything.
 
     The rule is asked again with each gap filled in two ways. A column that nobody has in some
-    period, such as a stored lag in the first, is taken to be missing there by design.
+    period, such as a stored lag in the first, is taken to be missing there by design. A rule
+    that calls `fillna`, `isna` or the like is taken to deal with missing values itself.
     """
     rule = getattr(regime, "rule", regime)
-    if not callable(rule):
+    code = getattr(rule, "__code__", None)
+    if not callable(rule) or (code is not None and HANDLES_MISSING.search(" ".join(code.co_names))):
         return
     table, period = cohort.rows.table(), cohort.rows.position
     gaps = table.isna() & table.notna().groupby(period).transform("any")
-    names = [name for name in table if name != cohort.roles.exposure and gaps[name].any()]
+    names = [
+        name
+        for name in table
+        if name != cohort.roles.exposure
+        and gaps[name].any()
+        and pd.api.types.infer_dtype(table[name]) not in ("mixed", "mixed-integer", "bytes")
+    ]
 
     def turning(names: list[str]) -> np.ndarray:
         answers = []
         for end in (0, -1):
             filled = table.copy()
             for name in names:
-                known = table[name].dropna()
-                known = known.sort_values(key=None if known.dtype.kind in "fiumM" else _as_text)
+                known = table[name].dropna().sort_values()
                 filled[name] = table[name].mask(gaps[name], known.iloc[end])
             answers.append(cohort.levels_by(rule, filled))
         return needed & (answers[0] != answers[1]) & ~np.isnan(answers[0] + answers[1])
@@ -169,7 +178,3 @@ def missing_inputs(cohort: Cohort, regime: Any) -> Iterator[DataWarning]:
                 f"treatment ({cells.sum()} rows, such as {cohort.where(cells)}). A missing value "
                 "compares as False with anything. Fill the values in, in the data."
             )
-
-
-def _as_text(values: pd.Series) -> pd.Series:
-    return values.astype(str)

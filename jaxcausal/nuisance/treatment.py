@@ -28,7 +28,9 @@ class Treatment(Arrays):
         if self.law is None:
             return self._indicators()
         logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
-        return jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
+        chances = jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
+        solve.note(f"{self.law.design.name} taken", (chances * self._indicators()).sum(axis=0))
+        return chances
 
     def log_own(self, chances: Array) -> Array:
         """The log chance of the treatment that each row had."""

@@ -1,29 +1,26 @@
-"""Weights, numbers at risk and balance by period, and the warnings that they call for."""
+"""Weights, numbers at risk and balance by period."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.engine.arrays import find
-from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.nuisance.design import Design
 from jaxcausal.results import plots
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.setup import Watch
 
-SEPARATED = 1e-4  # a fitted probability below this is taken for zero
 
-
-def _design(part: Part, watch: Watch) -> Design | None:
+def design_of(part: Part, watch: Watch) -> Design | None:
     return next((d for d in find(Design, part.model) if d.name == watch.name), None)
 
 
-def _covariates(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
+def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the design's covariates among its terms, and their centred values."""
     kept = design.whitening.kept.copy()
     kept[: int(design.intercept)] = False
@@ -32,65 +29,6 @@ def _covariates(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
         np.linalg.inv(transform).T, part.problem.fetch(design.columns, 1)[kept], 1
     )
     return design.intercepts + np.flatnonzero(kept), values
-
-
-def _culprit(part: Part, watch: Watch, cells: np.ndarray) -> str:
-    """The term that contributes most to the linear predictor in the marked cells."""
-    design, coefficients = _design(part, watch), part.solution.reports.get(watch.name)
-    if design is None or coefficients is None or len(coefficients) != design.size:
-        return ""
-    positions, values = _covariates(part, design)
-    if not len(positions):
-        return ""
-    hosts = part.problem.devices.hosts
-    contribution = np.abs(coefficients[positions] * hosts.total(values[:, cells].sum(axis=1)))
-    return f", mainly through {design.terms[positions[np.argmax(contribution)]]}"
-
-
-def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
-    """Separation, periods that a model plainly misses, and weights that rest on few subjects."""
-    notes, hosts = part.solution.notes, part.problem.devices.hosts
-    for watch in part.setup.watches:
-        support = notes[watch.name]
-        if hosts.any(hopeless := watch.rows & (support < SEPARATED)):
-            yield PositivityWarning(
-                f"Positivity fails{part.place}: the {watch.name} model separates the data"
-                f"{_culprit(part, watch, hopeless)}. {hosts.total(hopeless.sum())} rows (such as "
-                f"{cohort.where(hopeless)}) have almost no chance of staying on the regime and in "
-                "follow-up, so nobody in the data stands for them. Restrict the population, or "
-                "merge rare levels."
-            )
-        quiet = np.flatnonzero(hosts.total(watch.events.sum(axis=0)) == 0)
-        expected = hosts.total(((1 - support[:, quiet]) * watch.rows[:, quiet]).sum(axis=0))
-        if expected.max(initial=0) > 12 and f"{watch.name} weight" not in notes:
-            yield ModelWarning(
-                f"The {watch.name} model{part.place} expects {expected.max():.0f} events"
-                f"{cohort.period(quiet[expected.argmax()])}, where there are none. Give it an "
-                f"intercept per period with C({cohort.roles.time})."
-            )
-    if "weights" in notes:
-        yield from thin_support(notes["weights"], cohort, part.place)
-
-
-def thin_support(
-    own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
-) -> Iterator[JaxCausalWarning]:
-    """Warn if the weights, of which this host holds its `own`, rest on few subjects."""
-    weights = cohort.rows.hosts.joined(own[members])
-    place = cohort.place if place is None else place
-    counted, effective = np.count_nonzero(weights), _effective_size(weights)
-    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
-        yield PositivityWarning(
-            f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
-            f"and their effective number is {effective:.1f}. The largest weight is "
-            f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.rows.who(own == weights.max())}). The estimate and its "
-            "standard error are unreliable; see fit.diagnostics()."
-        )
-
-
-def _effective_size(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
 
 
 def _factors(part: Part, watch: Watch) -> np.ndarray:
@@ -124,10 +62,10 @@ def _by_period(part: Part, watch: Watch) -> dict[str, np.ndarray]:
 
 
 def _balance(part: Part, watch: Watch, periods: pd.Index, sampling: np.ndarray) -> pd.DataFrame:
-    design, hosts = _design(part, watch), part.problem.devices.hosts
+    design, hosts = design_of(part, watch), part.problem.devices.hosts
     if design is None:
         return pd.DataFrame(columns=["period", "term", "before", "after"])
-    positions, values = _covariates(part, design)
+    positions, values = covariates_of(part, design)
     rows = part.problem.fetch(design.rows) * sampling[:, None]
 
     def mean(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

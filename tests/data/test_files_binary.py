@@ -167,6 +167,8 @@ def test_a_sas_data_set(tmp_path):
 def test_a_marker_stored_in_single_precision(tmp_path):
     pd.DataFrame({"y": np.float32([1.5, -99.9])}).to_stata(tmp_path / "y.dta", write_index=False)
     np.testing.assert_array_equal(read(tmp_path / "y.dta", missing=[-99.9])["y"], [1.5, np.nan])
+    pd.DataFrame({"y": [1e8, 2.0]}).to_parquet(tmp_path / "y.parquet")
+    assert read(tmp_path / "y.parquet", missing=[99999999])["y"].notna().all()
 
 
 def test_declared_levels_lose_their_stray_spaces(tmp_path):

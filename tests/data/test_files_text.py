@@ -254,7 +254,7 @@ def test_public_data_sets():
 
 def test_a_visit_at_which_all_say_yes_is_a_flag_like_the_others(load):
     assert load("on_1,on_2\nY,Y\nY,N\n").to_numpy().tolist() == [[1, 1], [1, 0]]
-    assert list(load("id,region\n1,N\n2,N\n")["region"]) == ["N", "N"]
+    assert list(load("on,region\nY,N\nN,N\n")["region"]) == ["N", "N"]
 
 
 def test_a_thousands_comma_among_semicolons_is_not_taken_for_granted(load):

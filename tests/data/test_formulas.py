@@ -157,5 +157,7 @@ def test_a_mean_is_not_taken_again_under_another_treatment():
     for term in ("I(a - a.mean())", "cum(a - a.mean())"):
         with pytest.raises(jc.SpecificationError, match="cannot be repeated"):
             own.matrices(term, views, "test")
-    _, (observed, treated) = own.matrices("I(x - x.mean()) + C(g, contr.diff())", views, "test")
-    np.testing.assert_array_equal(observed.columns, treated.columns)
+    _, (observed, treated) = own.matrices(
+        "I(a * (x - x.mean())) + C(g, contr.diff())", views, "test"
+    )
+    np.testing.assert_array_equal(observed.columns[1] * FRAME["a"], treated.columns[1] * FRAME["a"])

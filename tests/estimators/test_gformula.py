@@ -411,3 +411,16 @@ def test_warns_of_a_model_with_few_rows(study):
     frame = study.frame[study.frame["id"] < 14]
     with pytest.warns(jc.PositivityWarning, match="outcome model has 5 terms"):
         estimator(regime=0).fit(jc.Panel(frame, **ROLES))
+
+
+def test_an_outcome_that_is_a_covariate_precedes_the_last_treatment():
+    study = jc.simulate.feedback_study(4000)
+    data = study.data(outcome="x")
+    models = {"covariates": {"z": "lag(z)", "x": "lag(x) + z"}, "outcome": "lag(x) + z"}
+    with pytest.warns(jc.DataWarning, match="taken to precede"):
+        fit = jc.GFormula(**models).fit(data)
+    z, x = 0.4, 0.2
+    for _ in range(3):
+        z = z * expit(0.7) + (1 - z) * expit(-0.8)
+        x = (x + z) / 2
+    checks.assert_recovers(fit, pd.Series({"mean": x}))

@@ -34,7 +34,7 @@ def test_a_treatment_term_in_the_model_of_loss_is_harmless():
 
 
 def test_intention_to_treat_needs_outcomes_from_leavers():
-    with pytest.warns(jc.PositivityWarning, match="leave the protocol, 0 have an outcome"):
+    with pytest.warns(jc.PositivityWarning, match="2 of the periods, 0 have an outcome"):
         jc.ITT(censoring="x").fit(cut_at_leaving())
 
 
@@ -48,3 +48,9 @@ def test_phi3_warns_when_one_leaver_stands_for_all():
         pytest.warns(jc.PositivityWarning, match="1 have an outcome"),
     ):
         fit.sensitivity(phi3=[0.0])
+
+
+def test_outcomes_from_the_last_periods_leavers_are_not_enough():
+    frame = STUDY.frame[STUDY.frame.groupby("id")["a"].cumsum() <= 1]
+    with pytest.warns(jc.PositivityWarning, match="leave the protocol at time 0, 0 have"):
+        jc.ITT(censoring="x").fit(jc.Panel(frame, **STUDY.roles))

@@ -319,4 +319,20 @@ def test_a_rule_may_group_its_rows_in_any_way(small, weighted):
     def by_period(rows):
         return rows.groupby("time", group_keys=True)["x"].apply(lambda x: x)
 
-    checks.assert_same(jc.IPW(regime=by_period, propensity=PROPENSITY).fit(small.data()), weighted)
+    def by_keys(rows):
+        return rows.sort_values("z").set_index(["time", "id"])["x"]
+
+    for rule in (by_period, by_keys):
+        checks.assert_same(jc.IPW(regime=rule, propensity=PROPENSITY).fit(small.data()), weighted)
+
+
+def test_ipcw_refuses_a_rule_that_stops_what_never_stops():
+    data = jc.simulate.equivalence_trial(300, stopping=0.5).data()
+    with pytest.raises(jc.IdentificationError, match="nobody ever changes"):
+        jc.IPCW(regime=lambda rows: 1 * (rows["x"] < -1), propensity="x").fit(data)
+
+
+def test_a_period_without_treatment_needs_its_own_intercept(small):
+    frame = small.frame.assign(a=small.frame["a"] * (small.frame["time"] > 0))
+    with pytest.warns(jc.ModelWarning, match="events at time 0, where there are none"):
+        jc.IPW(propensity=PROPENSITY).fit(jc.Panel(frame, **small.roles))

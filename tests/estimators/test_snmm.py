@@ -45,6 +45,9 @@ def test_two_stages(reference):
     assert "Risk set: all" in str(fit)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Treatment continues"
+)  # the equations hold for a wrong model too
 @pytest.mark.parametrize("propensity_on", ["completers", "all"])
 def test_matches_the_stacked_equations(propensity_on):
     study = trial(400, stopping=0.5, loss=0.2, resuming=0.3)
@@ -248,3 +251,19 @@ def test_the_summary_says_when_the_outcomes_origin_costs_precision():
     )
     assert known.se["psi[Intercept]"] > 3 * centred.se["psi[Intercept]"]
     assert ["far from 0" in repr(fit) for fit in (known, centred, fitted)] == [True, False, False]
+
+
+def test_a_known_probability_of_the_wrong_level_warns():
+    data = jc.simulate.equivalence_trial(300, stopping=0.2, periods=1).data()
+    with pytest.warns(jc.DataWarning, match="averages 0.80"):
+        jc.SNMM(propensity=jc.Known(0.8)).fit(data)
+
+
+@pytest.mark.parametrize("kind", [jc.SNMM, jc.MSM])
+def test_one_return_to_the_protocol_makes_past_treatment_matter(kind):
+    study = jc.simulate.equivalence_trial(300, stopping=0.5)
+    frame = study.frame
+    frame.loc[frame.index[frame.groupby("id")["a"].cumsum() == 3][0], "a"] = 0
+    with pytest.warns(jc.JaxCausalWarning) as caught:
+        kind(propensity="C(time) + x").fit(study.data())
+    assert any("Add lag(a)" in str(x.message) for x in caught)

@@ -351,3 +351,30 @@ def test_needs_two_arms(study):
         SIMPLE.fit(jc.Panel(study.frame, outcome="y"))
     with pytest.raises(jc.DataError, match="has 3"):
         SIMPLE.fit(panel(study.frame.assign(arm=np.arange(500) % 3)))
+
+
+@pytest.mark.parametrize("exposure", ["center(dose)", "I(1 * (dose < 0.5))"])
+def test_an_exposure_must_be_zero_when_nothing_is_taken(exposure):
+    data = jc.simulate.two_active_trial().data()
+    with pytest.raises(jc.SpecificationError, match="0 when nothing is taken"):
+        jc.TwoActiveSMM(exposure=exposure, covariates="x1 + x2").fit(data)
+    estimator = jc.TwoActiveSMM(exposure="dose + dose:center(x3)", covariates="x1 + x2 + x3 + x4")
+    assert list(estimator._unfitted(data, frozenset()))
+
+
+def test_unequal_allocation_by_stratum_needs_interactions():
+    frame = jc.simulate.two_active_trial(2000).frame.assign(s=lambda rows: 1 * (rows["x3"] > 0))
+    frame = frame[(frame["arm"] == "A") | (frame["s"] == 0) | (frame.index % 2 == 0)]
+    data = jc.Panel(frame, outcome="y", arm="arm")
+    with pytest.warns(jc.ModelWarning, match="predict the arm"):
+        jc.TwoActiveSMM(exposure="dose", covariates="s + x1 + x2").fit(data)
+    fit = jc.TwoActiveSMM(exposure="dose", covariates="s * (x1 + x2)").fit(data)
+    assert len(fit.benefit({"s": 0, "x1": [0, 1], "x2": 0})) == 2
+
+
+def test_a_modifier_that_changes_is_not_read_after_treatment():
+    frame = jc.simulate.two_active_trial().frame.reset_index(names="id")
+    frame = pd.concat([frame.assign(t=0), frame.assign(t=1, x1=frame["x1"] + frame["dose"])])
+    data = jc.Panel(frame, outcome="y", arm="arm", id="id", time="t")
+    with pytest.raises(jc.SpecificationError, match=r"Write baseline\(x1\)"):
+        jc.TwoActiveSMM(exposure="dose + dose:x1", covariates="x1 + x2").fit(data)

@@ -49,7 +49,7 @@ def convert(
     convention = numbers.Convention(options.decimal, marks, source or "", options.warnings)
     orders = {order for name in dated for order in dates.orders_shown(known[name])}
 
-    yes_no = any(levels.letters(column) == {"y", "n"} for column in known.values())
+    yes_no = {_stem(name) for name, c in known.items() if levels.letters(c) == {"y", "n"}}
 
     def values(column: Column) -> np.ndarray:
         name = column.name
@@ -64,7 +64,7 @@ def convert(
             return numbers.to_numbers(readings[name], convention)
         if name in dated:
             return dates.to_dates(present, orders, options)
-        if (flags := levels.to_flags(present, yes_no)) is not None:
+        if (flags := levels.to_flags(present, _stem(name) in yes_no)) is not None:
             return flags
         if name in readings:
             _check_nearly_numbers(present, readings[name].numeric, options)
@@ -81,6 +81,11 @@ def convert(
             options.warnings.append(f"{doubt} The analysis does not name it, so it stays text.")
             converted[column.name] = column.as_text()
     return converted
+
+
+def _stem(name: str) -> str:
+    """A column's name without the number of its visit."""
+    return re.sub(r"[\d_. ]+", "", name).casefold()
 
 
 def _without_stated(column: Column, stated: list[str]) -> Column:

@@ -34,7 +34,7 @@ def letters(column: Column) -> set[str]:
 def to_flags(column: Column, yes_no: bool) -> np.ndarray | None:
     """One 0 or 1 per row, or None if the column is not a flag.
 
-    A lone Y or N is one too if the file has `yes_no` columns, with both.
+    A lone Y or N is one too if its column at another visit has both: `yes_no`.
     """
     if not (spellings := letters(column)):
         return None

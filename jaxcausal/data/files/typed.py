@@ -114,7 +114,8 @@ def _plain(series: pd.Series, kind: str, missing: list[str]) -> pd.Series:
     values = series.to_numpy(np.float64, na_value=np.nan)
     codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").to_numpy(float)
     with np.errstate(over="ignore"):  # -99.9 is another number once stored in single precision
-        codes = np.append(codes, codes.astype(np.float32))
+        if np.array_equal(values, values.astype(np.float32), equal_nan=True):
+            codes = np.append(codes, codes[codes % 1 > 0].astype(np.float32))
     return pd.Series(narrowed(np.where(np.isin(values, codes), np.nan, values)), name=series.name)
 
 

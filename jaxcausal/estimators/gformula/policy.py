@@ -108,7 +108,9 @@ class Rule:
 
         try:
             if self.support is None:
-                levels = per_row(self.rule(table), len(table), "The regime's function", "level")
+                levels = per_row(
+                    self.rule(table.copy(deep=False)), table, "The regime's function", "level"
+                )
                 chances = {None: self._coded(levels)}
             else:
                 chances = stated(self.rule.probabilities, table, "regime", evaluate)

@@ -97,7 +97,7 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         sources = self._sources(cohort, expressions, regime)
         at_risk, leaves = regime.rows()
         borrows = any(self._borrows(cohort, model) for model in (*covariates.values(), outcome))
-        follow_up = self._loss(cohort, setup, at_risk & ~leaves, leaves.any(axis=1), borrows)
+        follow_up = self._loss(cohort, setup, at_risk & ~leaves, leaves, borrows)
         counted = cohort.present if follow_up is None else cohort.present & follow_up.seen[:, None]
         period = np.arange(len(cohort.periods))
         last = (period == period[-1]) & cohort.seen[:, None]
@@ -110,7 +110,10 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             built.append(models.column_model(cohort, name, model, rows, bounds.get(name)))
             summary.describe(cohort, setup, model, built[-1], self._borrows(cohort, model))
         drawn = len(built)
-        rows = last & (self._borrows(cohort, outcome) | (at_risk & ~leaves))
+        repeated = drawn > 0 and cohort.roles.outcome in covariates
+        rows = last & (self._borrows(cohort, outcome) | (at_risk & (repeated | ~leaves)))
+        if repeated:
+            summary.outcome_precedes_treatment(cohort, setup)
         built.append(
             models.outcome_model(cohort, outcome, rows, self.link, bounds.get(cohort.roles.outcome))
         )
@@ -212,15 +215,16 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         return sources
 
     def _loss(
-        self, cohort: Cohort, setup: Setup, follows: np.ndarray, left: Any, borrows: bool
+        self, cohort: Cohort, setup: Setup, follows: np.ndarray, leaves: np.ndarray, borrows: bool
     ) -> FollowUp | None:
         """The weights for loss. Where nothing later is used, to leave the regime is to finish."""
+        left = leaves.any(axis=1)
         if self.censoring is not None or "phi3" in setup.active:
             if "phi3" in setup.active and cohort.hosts.any(cohort.lost):
-                follow_up = self._follow_up_past_leaving(cohort, setup, left)
+                follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
             elif borrows and cohort.hosts.any(left & cohort.seen):
-                follow_up = self._follow_up(cohort, setup)
-                warn_if_leavers_are_lost(cohort, setup, left)
+                follow_up = self._follow_up(cohort, setup, cohort.present)
+                warn_if_leavers_are_lost(cohort, setup, leaves)
             else:
                 follow_up = self._follow_up(cohort, setup, follows)
                 follow_up = follow_up.replace(seen=follow_up.seen | left)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
+from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.estimators.gformula.following import Regime
 from jaxcausal.estimators.gformula.models import Built, Stated
 from jaxcausal.estimators.gformula.problem import SimulatedProblem
@@ -80,6 +80,20 @@ def treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[Stated]) -> N
             ModelWarning(
                 f"No model mentions the treatment {cohort.roles.exposure!r}, yet they are fitted "
                 "on subjects who were treated differently. That assumes that it has no effect."
+            )
+        )
+
+
+def outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
+    """For an outcome that is a covariate too, and so comes before its row's treatment."""
+    name, coded = cohort.roles.outcome, cohort.coded
+    if cohort.hosts.any(np.abs(coded[:, -1] - coded[:, -2]) > 0):
+        setup.warnings.append(
+            DataWarning(
+                f"The outcome {name!r} is among the covariates, so it is taken to precede its "
+                "row's treatment. The last treatment then has no effect, and must not be in "
+                f"outcome=. If {name!r} is measured after the treatment, make its previous value "
+                "a column, and list that in covariates= instead."
             )
         )
 

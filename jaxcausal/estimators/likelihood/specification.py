@@ -160,7 +160,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         if self._has_blip:
             follow_up = self._follow_up(cohort, setup)
         elif selects and cohort.hosts.any(left & cohort.seen):
-            follow_up = self._follow_up_past_leaving(cohort, setup, left)
+            follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
         elif self.censoring is None and not selects:
             setup.counts["lost to follow-up"] = count = cohort.count(lost)
             if count:

@@ -14,9 +14,11 @@ from jaxcausal.data.designs import Matrix
 from jaxcausal.data.matrix import Encoder
 from jaxcausal.data.syntax import Formula
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.loss import WeightsForLoss
+from jaxcausal.estimators.loss import WeightsForLoss, warn_if_leavers_are_lost
 from jaxcausal.estimators.marginal.model import Arm, MarginalMean
 from jaxcausal.estimators.marginal.outcome import require_range
+from jaxcausal.estimators.marginal.support import Course
+from jaxcausal.estimators.options import text_of
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
@@ -94,13 +96,20 @@ class Marginal(WeightsForLoss[Result]):
             ]
         return tuple(arms)
 
-    def _loss(self, cohort: Cohort, setup: Setup, follows: np.ndarray, everyone: bool) -> FollowUp:
+    def _loss(self, course: Course, setup: Setup, everyone: bool) -> FollowUp:
         """The model for loss, among `everyone` or only while they follow the regime."""
+        cohort, leaves = course.cohort, course.at_risk & ~course.follows
         if "phi3" in setup.active and cohort.hosts.any(cohort.lost):
-            return self._follow_up_past_leaving(
-                cohort, setup, (cohort.present & ~follows).any(axis=1)
-            )
-        return self._follow_up(cohort, setup, None if everyone else follows)
+            return self._follow_up_past_leaving(cohort, setup, leaves)
+        if not (everyone and cohort.hosts.any(leaves[cohort.seen])):
+            return self._follow_up(cohort, setup, course.follows)
+        if not self._censoring_borrows(cohort):
+            warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self._follow_up(cohort, setup, cohort.present)
+
+    def _censoring_borrows(self, cohort: Cohort) -> bool:
+        given = self.censoring is not None
+        return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
 
     def _regression(
         self, cohort: Cohort, setup: Setup, model: MarginalMean, period: int, counted: np.ndarray

@@ -52,11 +52,11 @@ def refuse_peeking(cohort: Cohort, function: Callable[..., Any] | Any, name: str
             is_first = original.isin(distinct[:1]).to_numpy()
             table.loc[altered & is_first, column] = distinct[1]
             table.loc[altered & ~is_first, column] = distinct[0]
-        result = function(table)
+        result = function(table.copy(deep=False))
         tabular = isinstance(result, Mapping | pd.DataFrame)
         parts = dict(result.items()) if tabular else {0: result}
         what = f"The {name}'s function"
-        return pd.DataFrame({k: per_row(x, len(rows), what, "value") for k, x in parts.items()})
+        return pd.DataFrame({k: per_row(x, table, what, "value") for k, x in parts.items()})
 
     def changes(ends: np.ndarray) -> bool:
         return not answers(ends)[ends].equals(usual[ends])

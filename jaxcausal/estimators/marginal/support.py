@@ -21,7 +21,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.marginal import stated, treatment
 from jaxcausal.estimators.regimes import MixedRegime, RandomRegime, require_probabilities
 from jaxcausal.nuisance.treatment import Policy
-from jaxcausal.results.diagnostics import thin_support
+from jaxcausal.results.misfits import thin_support
 from jaxcausal.results.setup import Setup
 
 FEW_FOLLOWERS = 10

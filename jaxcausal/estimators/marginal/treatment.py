@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.laws import MOST_LEVELS
-from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.engine.problem import Solution
+from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.marginal.stated import chances_on_rows, on_levels
 from jaxcausal.estimators.options import Known, Regression, formula_of, warn_if_it_reads_outcome
 from jaxcausal.estimators.regimes import require_probabilities
 from jaxcausal.nuisance.laws import CATEGORICAL, Law
 from jaxcausal.nuisance.treatment import Treatment
+from jaxcausal.results.misfits import missed_past, missed_period
 from jaxcausal.results.setup import Setup
 
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
@@ -126,11 +129,25 @@ def treatment_model(
         size = cohort.count(rows)
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
+    elif name.startswith("propensity"):
+        setup.checks.append(functools.partial(_misfits, cohort, name, taken, rows))
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
     setup.models[name] = f"{NAMES.get(family, family)}, {text}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
     return Fitted(treatment, rows)
+
+
+def _misfits(
+    cohort: Cohort, name: str, taken: np.ndarray, rows: np.ndarray, solution: Solution
+) -> Iterator[JaxCausalWarning]:
+    counts = [(rows & (taken == level)).sum(axis=0) for level in range(len(cohort.levels))]
+    alike = np.count_nonzero(cohort.hosts.total(np.array(counts)), axis=0) == 1
+    own = solution.notes[f"{name} taken"]
+    yield from missed_period(cohort, name, alike, rows * (1 - own))
+    if len(cohort.levels) == 2:
+        after = rows[:, 1:] & (taken[:, :-1] == 1)
+        yield from missed_past(cohort, name, taken[:, 1:][after] == 1, own[:, 1:][after])
 
 
 def _states(model: Any) -> bool:

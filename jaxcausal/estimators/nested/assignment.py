@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
+from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Solver
-from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    IdentificationError,
+    JaxCausalWarning,
+    SpecificationError,
+)
 from jaxcausal.estimators.loss import staying_model
 from jaxcausal.estimators.options import Known, formula_of
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.staying import Staying
+from jaxcausal.results.misfits import missed_past
 from jaxcausal.results.setup import Setup, Watch
 
 
@@ -92,7 +101,9 @@ def build_assignment(
     }
     if isinstance(propensity, Known):
         setup.models["propensity"] = f"known, {propensity.probability}"
-        return Assignment(**common, known=_known(cohort, propensity.probability, rows, two))
+        known = _known(cohort, propensity.probability, rows, two)
+        setup.warnings += _contradicted(cohort, column, value, known, rows) if two else []
+        return Assignment(**common, known=known)
     if not two or family == "normal":
         setup.models["propensity"] = f"linear, {text}"
         design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design()
@@ -102,6 +113,15 @@ def build_assignment(
         cohort, setup, "propensity", text, rows, events, past=True, selection=selection
     )
     setup.watches.append(Watch("propensity", rows, events, contrast=True))
+    after, again = events[:, :-1] & rows[:, 1:], events[:, 1:]
+
+    def check(solution: Solution) -> Iterator[JaxCausalWarning]:
+        untreated = solution.notes["propensity"][:, 1:]
+        own = np.where(again, 1 - untreated, untreated)
+        yield from missed_past(cohort, "propensity", again[after], own[after])
+
+    if instrument is None and cohort.hosts.any(after):
+        setup.checks.append(check)
     return Assignment(**common, binary=model.replace(reports_leaving=True))
 
 
@@ -118,3 +138,20 @@ def _known(cohort: Cohort, probability: Any, rows: np.ndarray, binary: bool) -> 
             f"{cohort.where(outside)}."
         )
     return known
+
+
+def _contradicted(
+    cohort: Cohort, column: str | None, value: np.ndarray, known: np.ndarray, rows: np.ndarray
+) -> list[DataWarning]:
+    """A stated probability that is far from the observed share is often the other level's."""
+    weights = cohort.subjects.weights[cohort.members][:, None] * rows
+    sums = [weights, weights * value, weights * known, weights**2 / 4]
+    total, seen, stated, variance = cohort.hosts.total(np.sum(sums, axis=(1, 2)))
+    if abs(seen - stated) < max(5 * np.sqrt(variance), 0.1 * total):
+        return []
+    return [
+        DataWarning(
+            f"The known probability averages {stated / total:.2f}, but {column!r} has the level "
+            f"coded 1 on {seen / total:.0%} of the rows{cohort.place}. Check which level it is for."
+        )
+    ]

@@ -17,7 +17,13 @@ from jaxcausal.errors import DataWarning, IdentificationError, SpecificationErro
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.estimators.survival.flows import KNOTS, Flow, function_flow, linear_flow
 from jaxcausal.estimators.survival.follow_up import FollowsEpisodes, WatchesRows
-from jaxcausal.estimators.survival.treatment import AtRisk, departures, first_departure, steady
+from jaxcausal.estimators.survival.treatment import (
+    AtRisk,
+    departures,
+    first_departure,
+    mostly_at_entry,
+    steady,
+)
 from jaxcausal.nuisance.cox import TIES
 from jaxcausal.nuisance.processes import Loss, Process
 from jaxcausal.nuisance.rowwise import Layout, padded
@@ -125,9 +131,11 @@ class _Continuous(FollowsEpisodes[ContinuousFit]):
         return [_combined(part, data._subjects.sample) for part in parts]
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
+        cohort = cohort.since_entry()
         lost, loss = self._completion(cohort, setup)
         complete, same_row = ~lost[cohort.subject], self.covariates == "same_row"
         at_risk = departures(cohort, complete, same_row=same_row, ties=self.ties)
+        setup.warnings += mostly_at_entry(cohort, 0.0)
         rows, happens, sets = at_risk
         assert sets is not None
         leaving, hazard = first_departure(cohort)[1] & complete, None
@@ -176,8 +184,10 @@ class _Continuous(FollowsEpisodes[ContinuousFit]):
                     "final. Give Episodes end= to say when each was due to be measured."
                 )
             )
-        finished = ~lost & ~np.any(lost & (cohort.exit == end))
-        return lost, self._loss(cohort, setup, lost, finished, cohort.outcome)
+        missed = lost & (cohort.exit == end)
+        if np.ptp(end) > 0 and missed.any():  # no risk set holds just those who are due
+            return lost, self._loss(cohort, setup, lost, ~lost, cohort.outcome, missed)
+        return lost, self._loss(cohort, setup, lost, ~lost & ~missed.any(), cohort.outcome)
 
     def _flow(
         self, cohort: Histories, rows: np.ndarray, treated: np.ndarray, spread: float, knots: Any

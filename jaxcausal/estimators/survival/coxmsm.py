@@ -18,6 +18,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
     DataError,
+    DataWarning,
     IdentificationError,
     JaxCausalWarning,
     ModelWarning,
@@ -35,9 +36,9 @@ from jaxcausal.estimators.survival.treatment import TIMINGS, AtRisk, Decisions
 from jaxcausal.nuisance.cox import TIES, RiskSets, fit_cox
 from jaxcausal.nuisance.processes import Loss, Process
 from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
-from jaxcausal.results.diagnostics import thin_support
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
+from jaxcausal.results.misfits import thin_support
 from jaxcausal.results.setup import Setup
 
 PIECES = 30  # a weight that changes in continuous time is updated this many times
@@ -203,7 +204,15 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
         (rows, happens, sets), treatment = decisions.at_risk, cohort.roles.treatment
         at_start, numerator = rows, self.numerator
         if sets is not None:
-            at_start = happens & (cohort.dose == 1) & (cohort.dose[cohort.opens].min() == 0)
+            at_start = happens & (cohort.dose != decisions.reference)
+            if np.ptp(cohort.entry) > 0:
+                setup.warnings.append(
+                    DataWarning(
+                        f"Entry is staggered{cohort.place}, and the model for treatment compares "
+                        f"subjects at the same {cohort.roles.start!r}. If treatment depends on the "
+                        "time since entry, that biases the estimate: count time from each entry."
+                    )
+                )
             if np.any(again := cohort.changes & ~np.roll(happens & ~at_start, 1)):
                 raise DataError(
                     "In continuous time CoxMSM models one change of treatment, in one direction, "
@@ -252,7 +261,7 @@ class CoxMSM(FollowsEpisodes[CoxMSMFit]):
 def _changing(cohort: Histories, expression: Expression) -> Iterator[str]:
     """The columns used, other than treatment and time, that change within a subject."""
     for name in sorted(expression.after_baseline() - {cohort.roles.treatment}):
-        if not cohort.is_time(name) and cohort.varies(name).any():
+        if cohort.varies(name).any() and not (cohort.is_time(name) or cohort.keeps_time(name)):
             yield name
 
 

@@ -23,8 +23,9 @@ from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.processes import Loss, Process, Tilt
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.selection import UserFunction
-from jaxcausal.results.diagnostics import Diagnostics, thin_support
+from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.misfits import thin_support
 from jaxcausal.results.setup import Setup
 
 
@@ -50,8 +51,12 @@ class FollowsEpisodes(OnEpisodes[Result]):
         lost: np.ndarray,
         finished: np.ndarray,
         outcome: np.ndarray,
+        missed: np.ndarray | None = None,
     ) -> Loss:
-        """The models for those `lost`. The `finished` cannot be lost when their last row stops."""
+        """The models for those `lost`. The `finished` cannot be lost when their last row stops.
+
+        Those of the lost who only `missed` a final measurement get a logistic model of their own.
+        """
         competing, tilted = getattr(self, "competing", None), "phi3" in setup.active
         if competing is not None and (cohort.roles.competing is None or tilted):
             raise SpecificationError(
@@ -71,14 +76,25 @@ class FollowsEpisodes(OnEpisodes[Result]):
             )
         if apart.any():
             setup.counts["competing events"] = int(apart.sum())
+        if missed is None:
+            missed = np.zeros_like(lost)
+        elif tilted:
+            raise DataError(
+                "phi3 needs one model of loss, but follow-up varies in length and some reach its "
+                f"end with no outcome ({cohort.who(missed)}), which needs a second. Use a Panel."
+            )
         ways = [
             ("competing", competing, apart, finished),
-            ("censoring", self.censoring, lost & ~apart, finished | apart),
+            ("censoring", self.censoring, lost & ~apart & ~missed, finished | apart | missed),
+            ("measurement", self.censoring, missed, finished),
         ]
         stages, tilt, in_time = [], None, False
         for name, formula, leavers, safe in (way for way in ways if way[2].any()):
             text, _ = formula_of(formula, cohort.cells, name, ("binary",))
-            at_risk = _at_risk(cohort, text, name, leavers, safe)
+            if name == "measurement":
+                at_risk = AtRisk(cohort.last_row_of(safe | leavers), cohort.last_row_of(leavers))
+            else:
+                at_risk = _at_risk(cohort, text, name, leavers, safe)
             kind = "logistic" if at_risk.risk_sets is None else "Cox"
             if tilted:
                 if in_time := at_risk.risk_sets is not None:

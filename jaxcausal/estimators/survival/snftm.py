@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -166,6 +167,9 @@ class SNFTM(FollowsEpisodes[SNFTMFit]):
         end = cohort.planned_end("SNFTM")
         if np.isinf(end).any() and np.isfinite(end).any():
             raise DataError(f"end= is infinite for {cohort.who(np.isinf(end))}, but not for all.")
+        if cohort.grid is None or self.timing == "continuous":
+            cohort = dataclasses.replace(cohort, end=end).since_entry()
+            end = cohort.planned_end("SNFTM")
         lost, duration = ~cohort.event & (cohort.exit < end), cohort.exit - cohort.entry
         decisions = Decisions.find(cohort, setup, self.propensity, self.timing, self.decisions)
         treatment = decisions.model(setup, self.propensity, "propensity")

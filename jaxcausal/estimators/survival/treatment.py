@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +12,20 @@ import pandas as pd
 
 from jaxcausal.data import columns
 from jaxcausal.data.histories import Histories
-from jaxcausal.errors import DataError, DataWarning, IdentificationError, SpecificationError
+from jaxcausal.engine.problem import Solution
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    IdentificationError,
+    JaxCausalWarning,
+    ModelWarning,
+    SpecificationError,
+)
 from jaxcausal.estimators.options import formula_of
 from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.results.misfits import missed_past
 from jaxcausal.results.setup import Setup
 
 TIMINGS = (None, "rows", "continuous")
@@ -73,7 +84,7 @@ def steady(cohort: Histories, formula: str, model: str) -> np.ndarray:
     roles, changed = cohort.roles, np.zeros(len(cohort.dose), bool)
     used = cohort.parse(formula, model).expression.columns()
     for name in used - {roles.treatment}:
-        changed |= cohort.varies(name) & (not cohort.is_time(name))
+        changed |= cohort.varies(name) & (not (cohort.is_time(name) or cohort.keeps_time(name)))
     return ~changed
 
 
@@ -83,6 +94,7 @@ class Decisions:
 
     cohort: Histories
     at_risk: AtRisk
+    reference: float = 0.0  # in continuous time, the treatment whose end is modelled
 
     @classmethod
     def find(
@@ -102,12 +114,14 @@ class Decisions:
             return cls(cohort, _decision_rows(cohort, setup, text, changes, marked))
         if marked is not None:
             raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
-        initial = cohort.dose[cohort.opens]
-        reference = initial[0] if np.ptp(initial) == 0 else 0.0
+        reference = _reference(cohort)
+        setup.warnings += mostly_at_entry(cohort, reference)
         setup.notes.append(
             "Treatment may change at any moment: the model is for the time of its first change."
         )
-        return cls(cohort, departures(cohort, np.ones_like(changes), reference=reference))
+        return cls(
+            cohort, departures(cohort, np.ones_like(changes), reference=reference), reference
+        )
 
     def model(self, setup: Setup, formula: Any, name: str) -> Process:
         cohort, (rows, happens, sets) = self.cohort, self.at_risk
@@ -115,12 +129,46 @@ class Decisions:
         text, _ = formula_of(formula, cohort.cells, name, ("normal" if linear else "binary",))
         kind = "linear" if linear else "logistic" if sets is None else "Cox"
         setup.models[name] = f"{kind}, {text}"
+        if kind == "logistic" and name == "propensity":
+            setup.checks.append(functools.partial(_missed_past, cohort, rows))
         return Process(
             design=cohort.design(text, rows, name, cox=sets is not None),
             response=padded((cohort.dose if sets is None else happens) * 1.0),
             risk_sets=sets,
             link="identity" if linear else "logit",
         )
+
+
+def _reference(cohort: Histories) -> float:
+    """The first treatment from which the most subjects change; 0 if none does."""
+    initial = cohort.dose[cohort.opens]
+    if np.ptp(initial) == 0:
+        return initial[0]
+    levels, counts = np.unique(
+        initial[np.unique(cohort.subject[cohort.changes])], return_counts=True
+    )
+    return levels[counts.argmax()] if cohort.binary and len(levels) else 0.0
+
+
+def mostly_at_entry(cohort: Histories, reference: float) -> list[ModelWarning]:
+    off = cohort.dose[cohort.opens] != reference
+    if off.mean() <= 0.5:
+        return []
+    return [
+        ModelWarning(
+            f"{off.mean():.0%} of the subjects{cohort.place} are off treatment {reference:g} from "
+            f"entry ({cohort.who(off)}). A Cox model describes so many tied departures poorly, "
+            "which can bias the estimate. Analyse those who start on it, or use rows on a grid."
+        )
+    ]
+
+
+def _missed_past(
+    cohort: Histories, rows: np.ndarray, solution: Solution
+) -> Iterator[JaxCausalWarning]:
+    after = rows & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
+    own, stays = np.exp(solution.notes["propensity"][0, : len(rows)]), ~cohort.changes
+    yield from missed_past(cohort.cells, "propensity", stays[after], own[after])
 
 
 def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndarray) -> str:
@@ -142,7 +190,21 @@ def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndar
                 "timing='continuous'."
             )
         )
+    elif others.sum() >= 50 and not quiet[others].any() and _few_valued(cohort, text):
+        setup.warnings.append(
+            DataWarning(
+                f"Every later row{cohort.place} changes the treatment or a covariate "
+                f"({cohort.where(others)}), as if visits that changed nothing had been merged. "
+                "That biases the estimate: give a row for every visit, or confirm timing=."
+            )
+        )
     return "rows"
+
+
+def _few_valued(cohort: Histories, text: str) -> bool:
+    used = cohort.parse(text, "propensity").expression.columns()
+    moving = (x for x in used if cohort.varies(x).any() and not cohort.is_time(x))
+    return all(cohort.rows.series(name).nunique() <= 10 for name in moving)
 
 
 def _decision_rows(

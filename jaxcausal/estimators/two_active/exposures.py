@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxcausal.data.columns import show
 from jaxcausal.data.syntax import Formula
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, shared
 from jaxcausal.errors import DataWarning, SpecificationError, nearest
+from jaxcausal.estimators.marginal.covariates import time_varying
 from jaxcausal.nuisance.selection import UserFunction
 from jaxcausal.results.setup import Setup
 
@@ -89,6 +91,11 @@ class Exposure:
     def from_formula(self, text: Any) -> LinearEffect:
         cohort, formula = self.cohort, self.cohort.parse(text, "exposure")
         self._refuse_unlisted_modifiers(formula)
+        for name in self.baseline & time_varying(cohort, formula.expression).keys():
+            raise SpecificationError(
+                f"exposure= would read the covariate {name!r} on the last row, where treatment may "
+                f"have changed it. Write baseline({name})."
+            )
         complying = self._complying(formula.expression.columns())
         encoder, (matrix,) = cohort.matrices(
             formula, [(cohort.in_period(-1, self.acts), None)], "exposure"
@@ -108,6 +115,11 @@ class Exposure:
             rows=self.acts[:, None],
         )
         matrix.design(full_rank=True)
+        if not cohort.hosts.any(full[first:]) or self._centres_exposure(formula):
+            raise SpecificationError(
+                f"The terms of exposure={formula.text!r} must be 0 when nothing is taken, and not "
+                "at full compliance or at the average. Code the exposure as the amount taken."
+            )
         return LinearEffect(
             start=np.zeros(len(matrix.names)),
             sign=self.sign,
@@ -139,15 +151,23 @@ class Exposure:
             acts=self.acts,
         )
 
+    def _centres_exposure(self, formula: Formula) -> bool:
+        centring = r"(center|scale|standardize|poly)\((?!.*raw=True)"
+        codes = (f.expr for term in formula.terms for f in term.factors)
+        return any(re.match(centring, x) and self._summaries(formula, x) for x in codes)
+
+    def _summaries(self, formula: Formula, code: str) -> set[str]:
+        """The columns in a piece of the formula, other than baseline covariates."""
+        inside = tuple(x for key, x in formula.expression.named.items() if key in code)
+        return dataclasses.replace(formula.expression, variables=inside).columns() - self.baseline
+
     def _refuse_unlisted_modifiers(self, formula: Formula) -> None:
         """A column seen only in products could be an exposure or a modifier."""
-        named = formula.expression.named
         alone: set[str] = set()
         together: set[str] = set()
         for term in formula.terms:
-            inside = tuple(variable for key, variable in named.items() if key in str(term))
-            used = dataclasses.replace(formula.expression, variables=inside).columns()
-            (alone if len(used - self.baseline) == 1 else together).update(used - self.baseline)
+            used = self._summaries(formula, str(term))
+            (alone if len(used) == 1 else together).update(used)
         stated = self.full_compliance if isinstance(self.full_compliance, Mapping) else ()
         for name in sorted(together - alone - set(stated)):
             raise SpecificationError(

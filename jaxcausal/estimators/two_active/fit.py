@@ -136,7 +136,7 @@ class TwoActiveFit(Fit):
         layout = self._layout
         frame = baseline
         if isinstance(baseline, dict):
-            frame = pd.DataFrame({name: np.atleast_1d(value) for name, value in baseline.items()})
+            frame = pd.DataFrame(baseline if any(map(np.ndim, baseline.values())) else [baseline])
         index, frame = getattr(frame, "index", None), columns.as_frame(frame)
         formula, order = layout.encoder.formula, np.arange(len(frame))
         for name in sorted(formula.expression.columns() - set(frame.columns)):

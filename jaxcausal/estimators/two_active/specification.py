@@ -13,13 +13,21 @@ from jaxcausal.data.columns import show
 from jaxcausal.data.syntax import quoted
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import DataError, IdentificationError, SpecificationError, nearest, one_of
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    ModelWarning,
+    SpecificationError,
+    nearest,
+    one_of,
+)
 from jaxcausal.estimators.loss import WeightsForLoss
 from jaxcausal.estimators.two_active.exposures import Effect, Exposure, LinearEffect, for_arm
 from jaxcausal.estimators.two_active.fit import Layout, TwoActiveFit
 from jaxcausal.estimators.two_active.model import TwoActiveModel
 from jaxcausal.nuisance.whitening import Whitening
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
@@ -94,6 +102,8 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         instruments = np.zeros((whitening.kept.sum(), len(other)))
         instruments[:, cohort.seen] = whitening.apply(columns)[whitening.kept]
         layout = Layout(encoder, whitening, cohort.count(cohort.seen), other)
+        setup.warnings += self._unequal_allocation(cohort, layout, instruments)
+
         effects = self._effects(cohort, setup, other, baseline)
         self._require_enough(cohort, layout, len(setup.labels))
         setup.labels.append(Label("difference"))
@@ -186,6 +196,26 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
                     f"summary. {nearest(key, summaries)}"
                 )
         return effects
+
+    def _unequal_allocation(
+        self, cohort: Cohort, layout: Layout, instruments: np.ndarray
+    ) -> list[ModelWarning]:
+        """R X is a valid instrument only if E[R | X] X lies in the span of X."""
+        terms, columns = layout.encoder.formula.terms, instruments[1 : layout.covariates]
+        if len(terms) < 3 or any(len(term.factors) > 1 for term in terms):
+            return []
+        share = cohort.count(layout.other & cohort.seen) / layout.subjects
+        scores = cohort.hosts.total(columns @ layout.other)
+        statistic = scores @ scores / (layout.subjects * share * (1 - share))
+        if Test("", statistic, len(columns)).p_value > 1e-5:
+            return []
+        return [
+            ModelWarning(
+                f"The covariates {self.covariates!r} predict the arm. If allocation differs by "
+                "stratum, cross the strata with the other covariates, as in 'stratum * x'; "
+                "otherwise the estimates can be biased."
+            )
+        ]
 
     def _require_enough(self, cohort: Cohort, layout: Layout, parameters: int) -> None:
         if parameters > layout.instruments:
