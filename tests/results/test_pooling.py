@@ -118,7 +118,9 @@ def test_statistics_alone_can_be_pooled():
 @pytest.mark.slow
 def test_imputation_removes_the_bias_of_complete_cases():
     study = jc.simulate.two_active_trial(40000, loss=0.4, confounding=8)
-    assert_biased(SMM.fit(jc.Panel(study.frame.dropna(), outcome="y", arm="arm")), study.truth)
+    with pytest.warns(jc.ModelWarning, match="predict the arm"):
+        complete = SMM.fit(jc.Panel(study.frame.dropna(), outcome="y", arm="arm"))
+    assert_biased(complete, study.truth)
     each = imputed(study.frame, 10, np.random.default_rng(0))
     assert_recovers(jc.pool(SMM.fit(data) for data in each), study.truth)
 

@@ -204,7 +204,9 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         terms, columns = layout.encoder.formula.terms, instruments[1 : layout.covariates]
         if len(terms) < 3 or any(len(term.factors) > 1 for term in terms):
             return []
-        share = cohort.count(layout.other & cohort.seen) / layout.subjects
+        if cohort.hosts.any(~cohort.seen):  # loss can unbalance the arms, and its weights undo that
+            return []
+        share = cohort.count(layout.other) / layout.subjects
         scores = cohort.hosts.total(columns @ layout.other)
         statistic = scores @ scores / (layout.subjects * share * (1 - share))
         if Test("", statistic, len(columns)).p_value > 1e-5:
