@@ -50,7 +50,7 @@ def test_four_devices(suite):
 
 @pytest.mark.parametrize("suite", SUITES)
 def test_two_hosts(suite, tmp_path, monkeypatch):
-    alone(suite)
+    jc.ITT().fit(jc.simulate.equivalence_trial(20).data())  # fixes this process's own cache
     monkeypatch.setenv("JAXCAUSAL_CACHE", str(tmp_path))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -59,6 +59,7 @@ def test_the_callers_settings_are_left_alone():
     assert not changed
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_compiled_code_is_dropped_before_the_memory_maps_run_out():
     code = """

@@ -67,6 +67,7 @@ def test_matches_the_stacked_equations(alpha3):
     np.testing.assert_allclose(fit.nuisance["propensity"].loc["x"], [theta[1], se[1]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     checks.assert_covers(
         lambda seed: IPCW.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0

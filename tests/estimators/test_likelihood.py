@@ -214,6 +214,7 @@ def test_17_covers():
     assert_covers(lambda seed: FULL.fit(arm(alpha3=0.05, seed=seed).data()), "mean", 50, 100)
 
 
+@pytest.mark.slow
 def test_efficient_g_is_nearly_as_precise_as_the_likelihood(hidden, full):
     options = {"propensity": "x", "alpha3": 0.05}
     efficient = jc.SNDM(**options, g=full.efficient_g())
@@ -408,6 +409,7 @@ def test_beta_star_is_more_precise_than_beta_mar_and_g_estimation():
     assert (gains.mean(axis=0) > 2 * gains.std(axis=0) / np.sqrt(len(gains))).all()
 
 
+@pytest.mark.slow
 def test_nuts_takes_priors_and_warns(full):
     priors = {"psi": dist.Normal(-3.0, 0.001), "outcome": {"sd": dist.LogNormal(2.0, 0.001)}}
     options = {"method": "nuts", "priors": priors, "nuisance": True, "draws": 60, "warmup": 100}

@@ -114,6 +114,7 @@ def test_the_distribution_is_that_of_the_blipped_down_outcome():
     assert fit.rank_comparison().params["superiority"] == pytest.approx(wilcoxon)
 
 
+@pytest.mark.slow
 def test_standard_errors_of_the_distribution_allow_for_psi():
     rows = []
     for seed in range(150):

@@ -84,6 +84,7 @@ def test_recovers_the_truth(hidden):
     checks.assert_biased(naive.fit(study.data()), study.truth)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     checks.assert_covers(
         lambda seed: SNMM.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0
@@ -156,6 +157,7 @@ def test_a_function_and_a_formula_for_the_same_blip_agree():
     )
 
 
+@pytest.mark.slow
 def test_the_optimal_q_is_more_precise():
     study = jc.simulate.initiation_cohort(4000, periods=8)
     models = {"blip": "0 + left + left:month", "coarse": True, "propensity": "month + cd4"}

@@ -43,6 +43,7 @@ def test_with_full_compliance_it_is_the_usual_interval():
     )
 
 
+@pytest.mark.slow
 def test_interval_covers_a_truth_on_the_bound():
     def covers(seed):
         generator = np.random.default_rng(seed)

@@ -82,6 +82,7 @@ def test_a_joint_region_is_close_to_the_wald_ellipse(point_treatment):
     assert region.plot().get_ylabel() == "psi[x]"
 
 
+@pytest.mark.slow
 def test_tests_of_fit_hold_their_size_and_see_a_missing_term():
     estimator = jc.SNMM(propensity="C(time) + x")
 
