@@ -2,7 +2,6 @@
 
 from . import simulate
 from .data.episodes import Episodes
-from .data.files import read
 from .data.panel import Panel
 from .errors import (
     ConvergenceError,
@@ -36,13 +35,14 @@ from .estimators.survival.rpsftm import RPSFTM
 from .estimators.survival.snftm import SNFTM
 from .estimators.two_active.specification import TwoActiveSMM
 from .estimators.worst_case import Bounds
+from .files import read
 from .plans.run import run_plan
+from .reports.output import report
+from .reports.saved import load_results
 from .results.estimates import Estimates
 from .results.fit import Fit
 from .results.pooling import pool
 from .results.posterior import posterior_probabilities, posterior_summary, save_posterior
-from .results.report.output import report
-from .results.report.saved import load_results
 
 __version__: str
 

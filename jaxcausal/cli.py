@@ -75,7 +75,7 @@ def _check(arguments: argparse.Namespace) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     """Run an analysis plan, and write its report."""
     from jaxcausal.plans import run
-    from jaxcausal.results.report import output
+    from jaxcausal.reports import output
 
     out = (arguments.out or Path(f"{arguments.plan.stem}-results")).expanduser()
     announce = (lambda name: _say(f"Fitting {name}")) if sys.stderr.isatty() else None

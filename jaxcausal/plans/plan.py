@@ -15,9 +15,9 @@ from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.plans import values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
+from jaxcausal.reports.contents import Criterion
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count, checked_level
-from jaxcausal.results.report.contents import Criterion
 from jaxcausal.results.settings import NAMES, floats
 
 FORMAT = 1

@@ -25,11 +25,11 @@ from jaxcausal.plans import checks, sources
 from jaxcausal.plans.keys import keywords, within
 from jaxcausal.plans.plan import Entry, Plan, read_plan
 from jaxcausal.plans.values import text_columns
+from jaxcausal.reports import folder, output
+from jaxcausal.reports.contents import Contents, Curve, Finding
+from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
 from jaxcausal.results.estimates import main_parameter
-from jaxcausal.results.report import folder, output
-from jaxcausal.results.report.contents import Contents, Curve, Finding
-from jaxcausal.results.report.saved import Results
 
 FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 

@@ -14,15 +14,15 @@ import pandas as pd
 
 from jaxcausal.data import columns, safety
 from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.files import read
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.syntax import parse_expression
 from jaxcausal.data.wide import in_other_case
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_of
+from jaxcausal.files import read
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import Plan
 from jaxcausal.plans.values import strings
-from jaxcausal.results.report.folder import sha256
+from jaxcausal.reports.folder import sha256
 
 SOURCES = ("file", "simulate", "dataset")
 # Each layout, under the key that shows it to be meant, and the class that takes its other options.

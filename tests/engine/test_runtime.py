@@ -96,7 +96,18 @@ def imports(path):
 
 
 def test_imports_run_one_way():
-    layers = ["errors", "engine", "nuisance", "data", "results", "estimators", "simulate", "plans"]
+    layers = [
+        "errors",
+        "engine",
+        "nuisance",
+        "files",
+        "data",
+        "results",
+        "estimators",
+        "simulate",
+        "reports",
+        "plans",
+    ]
     using_jaxopt = []
     for path in PACKAGE.rglob("*.py"):
         layer, modules = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), list(imports(path))

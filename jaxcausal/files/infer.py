@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from jaxcausal.data.files import dates, levels, numbers
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files import dates, levels, numbers
+from jaxcausal.files.column import Column
+from jaxcausal.files.options import Options
 
 _MARKERS = r"(?i:\.[a-z_]?|na|n/a|#n/a|nan|<na>|nat|null|#null!)"
 _QUANTITY = r"[$€£]? ?[-+]?\d[\d.,]* ?(?:%|[$€£]|[\pL°][\pL/²]{0,6})?"

@@ -11,11 +11,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.layout import Row, tabulate
-from jaxcausal.data.files.limits import check_bytes, check_shape
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.files.column import Column
+from jaxcausal.files.layout import Row, tabulate
+from jaxcausal.files.limits import check_bytes, check_shape
+from jaxcausal.files.options import Options
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 # A formula with no stored result. One whose result is empty text is marked t="str".

@@ -1,5 +1,5 @@
 """Data files as people save them, read into a DataFrame."""
 
-from jaxcausal.data.files.reader import read
+from jaxcausal.files.reader import read
 
 __all__ = ["read"]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from jaxcausal.data.files import limits, read
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.files import limits, read
 
 CLEAN = """id,site,seen,dose,cd4,adherent
 007,Zürich,2024-01-15,1.5,350,1

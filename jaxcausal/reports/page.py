@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.results.report.contents import Curve
-from jaxcausal.results.report.saved import FORMAT, Results
+from jaxcausal.reports.contents import Curve
+from jaxcausal.reports.saved import FORMAT, Results
 
 FLOW = {
     "left_protocol": "left the protocol",

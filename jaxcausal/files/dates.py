@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files.column import Column
+from jaxcausal.files.options import Options
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _NAME = (

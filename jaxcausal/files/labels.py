@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from jaxcausal.data.files.column import tidy
-from jaxcausal.data.files.levels import flags
-from jaxcausal.data.files.options import Options
+from jaxcausal.files.column import tidy
+from jaxcausal.files.levels import flags
+from jaxcausal.files.options import Options
 
 
 def apply_labels(series: pd.Series, labels: dict, options: Options) -> pd.Series:

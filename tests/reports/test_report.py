@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.results.report import flow, folder, page, saved
+from jaxcausal.reports import flow, folder, page, saved
 
 HOSTILE = ("=1+1<script>alert(1)</script>", '@$x^$ "日本" {{ 7*7 }};=2')
 STUDY = jc.simulate.equivalence_trial(60, periods=2, stopping=dict.fromkeys(HOSTILE, 0.3), seed=2)

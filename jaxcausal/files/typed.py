@@ -10,15 +10,15 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api.extensions import take
 
-from jaxcausal.data.files import names
-from jaxcausal.data.files.column import Column, tidy
-from jaxcausal.data.files.infer import convert
-from jaxcausal.data.files.labels import apply_labels
-from jaxcausal.data.files.levels import flags
-from jaxcausal.data.files.limits import check_bytes, check_shape
-from jaxcausal.data.files.numbers import narrowed
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files import names
+from jaxcausal.files.column import Column, tidy
+from jaxcausal.files.infer import convert
+from jaxcausal.files.labels import apply_labels
+from jaxcausal.files.levels import flags
+from jaxcausal.files.limits import check_bytes, check_shape
+from jaxcausal.files.numbers import narrowed
+from jaxcausal.files.options import Options
 
 _XPT_RECORD = 80
 _XPT_MEMBER = b"HEADER RECORD*******MEMB"

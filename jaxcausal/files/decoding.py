@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import re
 
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files.options import Options
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {

@@ -6,9 +6,9 @@ import unicodedata
 
 import numpy as np
 
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files.column import Column
+from jaxcausal.files.options import Options
 
 _WORDS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 _FLAGS = {**_WORDS, "y": 1, "n": 0, "t": 1, "f": 0, "1": 1, "0": 0}

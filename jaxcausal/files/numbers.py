@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcausal.data.files.column import Column
 from jaxcausal.errors import DataError
+from jaxcausal.files.column import Column
 
 _MINUS = "\u2212"
 _GAPS = " '\u00a0\u2009\u202f\u2019"

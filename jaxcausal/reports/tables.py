@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.columns import show
+from jaxcausal.reports import flow
+from jaxcausal.reports.contents import Contents, Criterion, Finding
+from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import labels, row_of
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.posterior import posterior_probabilities, posterior_summary
-from jaxcausal.results.report import flow
-from jaxcausal.results.report.contents import Contents, Criterion, Finding
-from jaxcausal.results.report.saved import Results
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
 Named = Iterator[tuple[str, pd.DataFrame]]

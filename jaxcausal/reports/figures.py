@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.reports.contents import Contents, Criterion, Finding
+from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
 from jaxcausal.results.comparison import labels
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.posterior import posterior_draws
-from jaxcausal.results.report.contents import Contents, Criterion, Finding
-from jaxcausal.results.report.saved import Results
 from jaxcausal.results.settings import NAMES
 
 STYLE: Any = {

@@ -19,14 +19,14 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
+from jaxcausal.reports import figures, flow, folder, page, saved, tables
+from jaxcausal.reports.contents import Contents, Criterion, Curve, Finding
+from jaxcausal.reports.saved import Results
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.posterior import posterior_draws, save_posterior
-from jaxcausal.results.report import figures, flow, folder, page, saved, tables
-from jaxcausal.results.report.contents import Contents, Criterion, Curve, Finding
-from jaxcausal.results.report.saved import Results
 from jaxcausal.results.sensitivity import Sensitivity
 
 PAGE = "report.html"

@@ -7,8 +7,8 @@ import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
-from jaxcausal.data.files import limits, read
 from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.files import limits, read
 
 SAVED = pd.DataFrame(
     {

@@ -10,11 +10,11 @@ from itertools import chain, islice
 import numpy as np
 import pyarrow as pa
 
-from jaxcausal.data.files.column import SPACES, Column
-from jaxcausal.data.files.limits import check_shape
-from jaxcausal.data.files.names import column_names
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files.column import SPACES, Column
+from jaxcausal.files.limits import check_shape
+from jaxcausal.files.names import column_names
+from jaxcausal.files.options import Options
 
 Row = tuple[int, list[str]]  # the line number and the cells
 

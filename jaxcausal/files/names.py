@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-from jaxcausal.data.files.column import tidy
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError, SpecificationError, nearest
+from jaxcausal.files.column import tidy
+from jaxcausal.files.options import Options
 
 
 def column_names(header: Sequence[object], options: Options) -> list[str]:

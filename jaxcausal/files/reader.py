@@ -9,15 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.data.files import delimited, names
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.decoding import decode
-from jaxcausal.data.files.excel import read_workbook
-from jaxcausal.data.files.formats import HEAD_BYTES, recognise
-from jaxcausal.data.files.infer import convert
-from jaxcausal.data.files.limits import check_bytes, gunzip
-from jaxcausal.data.files.options import Options, line_numbers, listed, markers
-from jaxcausal.data.files.typed import read_parquet, read_statistical
 from jaxcausal.errors import (
     DataError,
     DataWarning,
@@ -26,6 +17,15 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
+from jaxcausal.files import delimited, names
+from jaxcausal.files.column import Column
+from jaxcausal.files.decoding import decode
+from jaxcausal.files.excel import read_workbook
+from jaxcausal.files.formats import HEAD_BYTES, recognise
+from jaxcausal.files.infer import convert
+from jaxcausal.files.limits import check_bytes, gunzip
+from jaxcausal.files.options import Options, line_numbers, listed, markers
+from jaxcausal.files.typed import read_parquet, read_statistical
 
 _FORMAT_OPTIONS = {
     "text": {"skip", "separator", "decimal"},

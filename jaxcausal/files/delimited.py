@@ -9,11 +9,11 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from jaxcausal.data.files.column import Column
-from jaxcausal.data.files.layout import SAMPLE_ROWS, Row, tabulate
-from jaxcausal.data.files.limits import check_shape
-from jaxcausal.data.files.options import Options
 from jaxcausal.errors import DataError
+from jaxcausal.files.column import Column
+from jaxcausal.files.layout import SAMPLE_ROWS, Row, tabulate
+from jaxcausal.files.limits import check_shape
+from jaxcausal.files.options import Options
 
 # Commas come last because they also occur inside numbers and names: a tie goes to the others.
 _SEPARATORS = "\t;|,"
