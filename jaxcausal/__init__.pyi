@@ -16,27 +16,29 @@ from .errors import (
     PositivityWarning,
     SpecificationError,
 )
-from .estimators.bounds import iv_bounds
 from .estimators.compare import compare
-from .estimators.custom import EstimatingEquation, Likelihood
-from .estimators.dynamic import ICE, IPW, DoublyRobust
-from .estimators.gformula.specification import GFormula
-from .estimators.ipcw import IPCW, ITT, PerProtocol
-from .estimators.likelihood.specification import MarginalLikelihood
-from .estimators.msm import MSM
-from .estimators.options import Known, Regression
-from .estimators.random_compliance import random_compliance_test
-from .estimators.regimes import MixedRegime, RandomRegime
-from .estimators.sndm import SNDM
-from .estimators.snmm import SNMM
+from .estimators.compliance.bounds import Bounds
+from .estimators.compliance.ipcw import IPCW, ITT, PerProtocol
+from .estimators.compliance.random_compliance_test import random_compliance_test
+from .estimators.custom.user_model import EstimatingEquation, Likelihood
+from .estimators.instruments.iv_bounds import iv_bounds
+from .estimators.instruments.two_active_smm.specification import TwoActiveSMM
+from .estimators.nested.marginal_likelihood.specification import MarginalLikelihood
+from .estimators.nested.sndm import SNDM
+from .estimators.nested.snmm import SNMM
+from .estimators.regimes.gformula.specification import GFormula
+from .estimators.regimes.msm import MSM
+from .estimators.regimes.regime_mean import ICE, IPW, DoublyRobust
 from .estimators.survival.continuous import ContinuousSNDM, ContinuousSNMM
-from .estimators.survival.coxmsm import CoxMSM
+from .estimators.survival.cox_msm import CoxMSM
 from .estimators.survival.rpsftm import RPSFTM
 from .estimators.survival.snftm import SNFTM
-from .estimators.two_active.specification import TwoActiveSMM
-from .estimators.worst_case import Bounds
 from .files import read
+from .formulas.regression import Regression
 from .plans.run import run_plan
+from .regimes.known import Known
+from .regimes.mixed_regime import MixedRegime
+from .regimes.random_regime import RandomRegime
 from .reports.output import report
 from .reports.saved import load_results
 from .results.estimates import Estimates

@@ -10,20 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import Where, first, show
-from jaxcausal.data.designs import Matrix
-from jaxcausal.data.matrix import Encoder
-from jaxcausal.data.rows import Override, Rows, per_row
+from jaxcausal.columns import Where, first, show
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.syntax import (
-    Column,
-    Expression,
-    Formula,
-    History,
-    parse_column,
-)
+from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.expression import Column, Expression, History
+from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.rows import Override, Rows, per_row
+from jaxcausal.formulas.syntax import Formula, parse_column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +42,11 @@ class Roles:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cohort:
+class Cohort(WholeStudy):
     """The subjects of one arm (or of all, when `arm` is None) held by this host.
 
     Every mask and value is subjects by periods unless its name says otherwise. A decision made from
-    them must go through `hosts`, which is trivial unless the fit spans several processes.
+    them must go through the methods of `WholeStudy`.
     """
 
     roles: Roles
@@ -84,9 +80,6 @@ class Cohort:
         last = self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
         return last & ~self.seen[:, None]
 
-    def count(self, mask: np.ndarray) -> int:
-        return int(self.hosts.total(np.count_nonzero(mask)))
-
     def where(self, mask: np.ndarray) -> str:
         """Describe the first marked cell, or subject, for a message."""
         if mask.ndim == 1 or not mask.any():
@@ -97,24 +90,11 @@ class Cohort:
         """Words that locate a message in time: " at visit 4", or nothing."""
         return "" if self.roles.time is None else f" at {self.roles.time} {show(self.periods[m])}"
 
-    def moments(self, values: np.ndarray) -> tuple[float, float]:
-        """The mean and standard deviation (1 if there is no spread) over all hosts, for scaling."""
-        count, total = self.hosts.total(np.array([values.size, values.sum()]))
-        mean = total / max(count, 1)
-        spread = np.sqrt(self.hosts.total(((values - mean) ** 2).sum()) / max(count, 1))
-        return float(mean), float(spread) or 1.0
-
     def spread(self, values: Any, fill: float = np.nan) -> np.ndarray:
         """One value per row, as subjects by periods."""
         result = np.full(self.present.shape, fill)
         result[self.present] = values
         return result
-
-    def extent(self, values: np.ndarray) -> tuple[float, float]:
-        """The least and the greatest value over all hosts. Missing values are passed over."""
-        known = values[~np.isnan(values)]
-        ends = np.array(self.hosts.gather((known.min(initial=np.inf), known.max(initial=-np.inf))))
-        return ends[:, 0].min(), ends[:, 1].max()
 
     def in_period(self, period: int, subjects: Any = True) -> np.ndarray:
         """The cells of the marked subjects in one period."""
@@ -136,7 +116,7 @@ class Cohort:
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of `coded`."""
-        return np.unique(self.hosts.joined(pd.unique(self.coded[~np.isnan(self.coded)])))
+        return self.distinct(self.coded[~np.isnan(self.coded)])
 
     def level_name(self, code: float) -> str:
         """The inverse of `code`, for a message."""

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxcausal.data import columns
-from jaxcausal.data.columns import Where, first, show
+from jaxcausal import columns
+from jaxcausal.columns import Where, first, show
 from jaxcausal.data.histories import EpisodeRoles, Histories, merged
-from jaxcausal.data.rows import Rows
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+from jaxcausal.formulas.rows import Rows
 
 
 class Episodes:

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import columns
+from jaxcausal import columns
+from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort, Roles
-from jaxcausal.data.columns import first, show
-from jaxcausal.data.designs import Matrix
-from jaxcausal.data.rows import Rows
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.syntax import Formula
+from jaxcausal.data.whole_study import WholeStudy
+from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.rows import Rows
+from jaxcausal.formulas.syntax import Formula
 from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
 from jaxcausal.nuisance.whitening import Whitening
 
@@ -48,7 +50,7 @@ class EpisodeRoles:
 
 
 @dataclasses.dataclass(frozen=True)
-class Histories:
+class Histories(WholeStudy):
     """`start`, `stop` and `dose` are by row. The arrays after them are by subject."""
 
     roles: EpisodeRoles
@@ -64,6 +66,10 @@ class Histories:
     competing: np.ndarray
     end: np.ndarray | None
     outcome: np.ndarray
+
+    @property
+    def hosts(self) -> Hosts:
+        return self.rows.hosts
 
     @property
     def subject(self) -> np.ndarray:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.columns import show
-from jaxcausal.data.syntax import Column
 from jaxcausal.errors import DataError, IdentificationError, nearest
+from jaxcausal.formulas.expression import Column
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import CATEGORICAL, Law
 

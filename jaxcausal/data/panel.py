@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import columns
+from jaxcausal import columns
+from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort, Roles
-from jaxcausal.data.columns import first, show
-from jaxcausal.data.rows import Rows
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
+from jaxcausal.formulas.rows import Rows
 
 
 class Panel:

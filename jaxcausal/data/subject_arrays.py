@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import columns
+from jaxcausal import columns
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, nearest

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import columns
-from jaxcausal.data.columns import Where, first, show
+from jaxcausal import columns
+from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import DataError, SpecificationError, nearest

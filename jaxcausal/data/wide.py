@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import as_frame, unused
+from jaxcausal.columns import as_frame, unused
 from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
 
 Visits = dict[str, list[str | None]]  # for each long name, the wide column at each visit

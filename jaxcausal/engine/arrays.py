@@ -2,7 +2,7 @@
 
 A subclass of `Arrays` is a frozen dataclass and a JAX pytree. A plain field holds arrays (or dicts,
 tuples or other `Arrays` of them) whose first axis runs over subjects, so the engine can pad and
-shard them. The functions `by_subject`, `shared`, `static` and `host` declare the other kinds.
+shard them. `by_subject`, `shared`, `static` and `descriptive` declare the other kinds.
 """
 
 from __future__ import annotations
@@ -32,9 +32,9 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"kind": "static"})
 
 
-def host(*, default: Any = dataclasses.MISSING) -> Any:
+def descriptive(*, default: Any = dataclasses.MISSING) -> Any:
     """Names and other notes for reporting. Compiled code sees None."""
-    return dataclasses.field(default=default, metadata={"kind": "host"})
+    return dataclasses.field(default=default, metadata={"kind": "descriptive"})
 
 
 def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
@@ -42,7 +42,9 @@ def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
 
 
 @dataclass_transform(
-    frozen_default=True, kw_only_default=True, field_specifiers=(by_subject, shared, static, host)
+    frozen_default=True,
+    kw_only_default=True,
+    field_specifiers=(by_subject, shared, static, descriptive),
 )
 class Arrays:
     """Base of every container of arrays."""
@@ -50,7 +52,7 @@ class Arrays:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
         data, options, notes = (
-            [f.name for f in _fields(cls, kind)] for kind in (None, "static", "host")
+            [f.name for f in _fields(cls, kind)] for kind in (None, "static", "descriptive")
         )
 
         def flatten(self: Arrays) -> tuple[list, tuple]:
@@ -69,7 +71,7 @@ class Arrays:
 
 
 def map_arrays(function: Callable[[Any, int | None], Any], tree: Any, axis: int | None = 0) -> Any:
-    """Apply `function(array, subject_axis)` to every array, keeping the host notes."""
+    """Apply `function(array, subject_axis)` to every array, keeping the descriptive fields."""
     if isinstance(tree, Arrays):
         return tree.replace(
             **{

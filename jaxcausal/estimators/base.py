@@ -9,16 +9,17 @@ from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
 
 import numpy as np
 
+from jaxcausal.checks.weights import weight_warnings
 from jaxcausal.data.panel import Panel
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
-from jaxcausal.estimators.regimes import in_arm, missing_inputs, names_arms
+from jaxcausal.regimes.kinds import in_arm, names_arms
+from jaxcausal.regimes.probabilities import missing_inputs
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.misfits import weight_warnings
 from jaxcausal.results.setup import Setup
 
 Result = TypeVar("Result", bound=Fit)

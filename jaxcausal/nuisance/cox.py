@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array, Arrays, host, shared
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
 from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import RIDGE
@@ -37,7 +37,7 @@ class RiskSets(Arrays):
     tie: Array = shared()  # for each slot, the last slot at the same time
     fraction: Array = shared()
     share: Array = shared()  # 1/d, or 0 for a slot with no event
-    times: np.ndarray = host(default=None)  # of the events
+    times: np.ndarray = descriptive(default=None)  # of the events
 
     @classmethod
     def of(

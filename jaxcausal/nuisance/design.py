@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, shared, static
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
 from jaxcausal.nuisance.whitening import Whitening
 
 # Added to the Hessian's diagonal. On orthonormal columns it moves no estimate, yet a redundant or
@@ -30,8 +30,8 @@ class Design(Arrays):
     name: str = static()
     per_period: bool = static()
     intercept: bool = static()  # the first column is the constant 1
-    terms: tuple[str, ...] = host()  # one per coefficient
-    whitening: Whitening = host()
+    terms: tuple[str, ...] = descriptive()  # one per coefficient
+    whitening: Whitening = descriptive()
 
     @property
     def intercepts(self) -> int:

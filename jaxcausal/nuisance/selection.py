@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, Arrays, by_subject, host, static
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, static
 
 
 class UserFunction(Arrays):
@@ -36,7 +36,7 @@ class Selection(Arrays):
 
     columns: Array | None = by_subject(axis=1, default=None)
     function: UserFunction | None = None
-    terms: tuple[str, ...] = host(default=("Intercept",))
+    terms: tuple[str, ...] = descriptive(default=("Intercept",))
 
     def __call__(self, y: Array) -> Array:
         """Terms first, and then the axes of `y`, which has a value for each row."""

@@ -8,12 +8,12 @@ import types
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxcausal.data import safety
-from jaxcausal.data.syntax import Formula, parse_expression
 from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.specification import Nested
-from jaxcausal.estimators.worst_case import Bounds
+from jaxcausal.formulas import restricted
+from jaxcausal.formulas.syntax import Formula, parse_expression
 from jaxcausal.plans import values
 from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.plan import Entry
@@ -40,7 +40,7 @@ def vet(entry: Entry, data: Any) -> None:
             if is_level(path):
                 _require_level(text, data)
             elif "Rule" in path:
-                safety.check_expression(
+                restricted.check_expression(
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )
             elif not (text in columns or text.isidentifier() or path[-1] in LABELS):
@@ -53,7 +53,7 @@ def _vet_code(text: str, columns: Collection[str], model: str) -> None:
         Formula.parse(text, columns, model)
     except DataError as as_formula:
         try:
-            safety.check_expression(parse_expression(text, columns, model))
+            restricted.check_expression(parse_expression(text, columns, model))
         except DataError:
             raise as_formula from None
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.data import safety
 from jaxcausal.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -21,6 +20,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.formulas import restricted
 from jaxcausal.plans import checks, sources
 from jaxcausal.plans.keys import keywords, within
 from jaxcausal.plans.plan import Entry, Plan, read_plan
@@ -62,7 +62,7 @@ def check(path: str | os.PathLike[str], data: Any = None) -> Checked:
     with _collecting(found[""]):
         source = sources.load(plan, data)
     estimators, labels = {}, []
-    with safety.restricted(text_columns(source.data._frame)):
+    with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
             with within(entry.place):
                 checks.vet(entry, source.data)
@@ -89,7 +89,7 @@ def run(
         wanted = [entry.name for entry in plan.entries if entry.posterior is not None]
         folder.require_free(out, output.file_names(wanted))
     findings = []
-    with safety.restricted(text_columns(source.data._frame)):
+    with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
             if announce is not None:
                 announce(entry.name)

@@ -12,13 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.data import columns, safety
+from jaxcausal import columns
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
-from jaxcausal.data.syntax import parse_expression
 from jaxcausal.data.wide import in_other_case
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_of
 from jaxcausal.files import read
+from jaxcausal.formulas import restricted
+from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import Plan
 from jaxcausal.plans.values import strings
@@ -60,7 +61,7 @@ def load(plan: Plan, replacement: Any = None) -> Source:
         options = table(options, keywords(read, skip=1))
     truth, study = None, None
     if "simulate" in sources and (replacement is None or not roles):
-        with within("[data.simulate]"), safety.restricted():
+        with within("[data.simulate]"), restricted.restricted():
             study, words = _simulate(sources["simulate"], plan.seed)
         layout, roles = study.layout, {**study.roles, **roles}
     with within("[data]"):
@@ -138,7 +139,7 @@ def _expected(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
             if is_level(path):
                 continue
             yield text
-            with contextlib.suppress(JaxCausalError), safety.restricted():
+            with contextlib.suppress(JaxCausalError), restricted.restricted():
                 yield from sorted(parse_expression(text, _Names(), "").columns())
 
 

@@ -15,14 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import safety
-from jaxcausal.data.rows import Rows
-from jaxcausal.data.syntax import parse_expression
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.options import Known, Regression
-from jaxcausal.estimators.regimes import MixedRegime, RandomRegime
+from jaxcausal.formulas import restricted
+from jaxcausal.formulas.regression import Regression
+from jaxcausal.formulas.rows import Rows
+from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.plans.keys import chosen, keywords, table, typed
+from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.random_regime import RandomRegime
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.settings import floats
 
@@ -56,7 +58,7 @@ class Rule:
         subject = order if self.id is None else pd.factorize(frame[self.id])[0]
         position = order - np.searchsorted(subject, subject)
         rows = Rows(frame, order, subject, position, pd.RangeIndex(len(frame)))
-        with safety.restricted(text_columns(frame)):
+        with restricted.restricted(text_columns(frame)):
             expression = parse_expression(self.text, rows.names, "regime")
             if self.treatment in expression.columns(current=True):
                 raise SpecificationError(

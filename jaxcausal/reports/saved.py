@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.errors import DataError, nearest
 from jaxcausal.results import display
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding
 from jaxcausal.reports.saved import Results

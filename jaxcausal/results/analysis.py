@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.whole_study import WholeStudy
+from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
@@ -17,11 +19,12 @@ from jaxcausal.errors import ConvergenceError, IdentificationError, ModelWarning
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
+M = TypeVar("M", bound=Model)
 Map = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives a value and its Jacobian
 
 
 @dataclasses.dataclass(frozen=True)
-class Part:
+class Part(WholeStudy):
     """One solved problem."""
 
     arm: Any
@@ -35,11 +38,20 @@ class Part:
     solution: Solution
 
     @property
+    def hosts(self) -> Hosts:
+        return self.problem.devices.hosts
+
+    @property
     def place(self) -> str:
         return place(self.arm, self.regime)
 
     @property
     def model(self) -> Any:
+        return self.problem.model
+
+    def model_as(self, kind: type[M]) -> M:
+        """The model, for code that knows its class."""
+        assert isinstance(self.problem.model, kind)
         return self.problem.model
 
     def derive(

@@ -13,11 +13,11 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.nuisance.design import Design
 from jaxcausal.results import plots
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.setup import Watch
+from jaxcausal.results.setup import WeightingModel
 
 
-def design_of(part: Part, watch: Watch) -> Design | None:
-    return next((d for d in find(Design, part.model) if d.name == watch.name), None)
+def design_of(part: Part, weighting: WeightingModel) -> Design | None:
+    return next((d for d in find(Design, part.model) if d.name == weighting.name), None)
 
 
 def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -31,22 +31,29 @@ def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
     return design.intercepts + np.flatnonzero(kept), values
 
 
-def _factors(part: Part, watch: Watch) -> np.ndarray:
+def _factors(part: Part, weighting: WeightingModel) -> np.ndarray:
     """Each row's contribution to its subject's weight."""
     notes = part.solution.notes
-    if f"{watch.name} weight" in notes:
-        return np.where(watch.rows, notes[f"{watch.name} weight"], 1.0)
-    support = notes[watch.name]
-    own = np.maximum(np.where(watch.events, 1 - support, support), 1e-300)
-    return np.where(watch.rows, (watch.contrast | ~watch.events) / own, 1.0)
+    if f"{weighting.name} weight" in notes:
+        return np.where(weighting.rows, notes[f"{weighting.name} weight"], 1.0)
+    support = notes[weighting.name]
+    own = np.maximum(np.where(weighting.events, 1 - support, support), 1e-300)
+    return np.where(weighting.rows, (weighting.contrast | ~weighting.events) / own, 1.0)
 
 
-def _by_period(part: Part, watch: Watch) -> dict[str, np.ndarray]:
-    hosts, support = part.problem.devices.hosts, part.solution.notes[watch.name]
-    members = np.broadcast_to(watch.members, len(watch.rows))
-    last = np.cumprod(_factors(part, watch), axis=1) * members[:, None]
-    weights = last * watch.rows
-    masks = (watch.rows, watch.events & watch.rows, weights > 0, weights, weights**2, last)
+def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
+    hosts, support = part.problem.devices.hosts, part.solution.notes[weighting.name]
+    members = np.broadcast_to(weighting.members, len(weighting.rows))
+    last = np.cumprod(_factors(part, weighting), axis=1) * members[:, None]
+    weights = last * weighting.rows
+    masks = (
+        weighting.rows,
+        weighting.events & weighting.rows,
+        weights > 0,
+        weights,
+        weights**2,
+        last,
+    )
     at_risk, events, weighted, total, squares, all_weights = (
         hosts.total(x.sum(axis=0)) for x in masks
     )
@@ -54,15 +61,19 @@ def _by_period(part: Part, watch: Watch) -> dict[str, np.ndarray]:
         "at_risk": at_risk,
         "events": events,
         "weighted": weighted,
-        "min_probability": np.min(hosts.gather(np.where(watch.rows, support, 1).min(axis=0)), 0),
+        "min_probability": np.min(
+            hosts.gather(np.where(weighting.rows, support, 1).min(axis=0)), 0
+        ),
         "mean_weight": all_weights / hosts.total(members.sum()),
         "max_weight": np.max(hosts.gather(weights.max(axis=0)), axis=0),
         "effective_size": total**2 / np.maximum(squares, 1e-300),
     }
 
 
-def _balance(part: Part, watch: Watch, periods: pd.Index, sampling: np.ndarray) -> pd.DataFrame:
-    design, hosts = design_of(part, watch), part.problem.devices.hosts
+def _balance(
+    part: Part, weighting: WeightingModel, periods: pd.Index, sampling: np.ndarray
+) -> pd.DataFrame:
+    design, hosts = design_of(part, weighting), part.problem.devices.hosts
     if design is None:
         return pd.DataFrame(columns=["period", "term", "before", "after"])
     positions, values = covariates_of(part, design)
@@ -78,12 +89,14 @@ def _balance(part: Part, watch: Watch, periods: pd.Index, sampling: np.ndarray) 
         spread[~(spread > 1e-9 * size)] = np.nan
 
         def difference(factors: Any) -> np.ndarray:
-            if watch.contrast:
-                treated, untreated = (rows * factors * g for g in (watch.events, ~watch.events))
+            if weighting.contrast:
+                treated, untreated = (
+                    rows * factors * g for g in (weighting.events, ~weighting.events)
+                )
                 return (mean(values, treated) - mean(values, untreated)) / spread
             return (mean(values, rows * factors) - overall) / spread
 
-        factors = _factors(part, watch)
+        factors = _factors(part, weighting)
         before, after = difference(factors > 0), difference(factors)
     index = pd.MultiIndex.from_product([[design.terms[i] for i in positions], periods])
     table = pd.DataFrame({"before": before.ravel(), "after": after.ravel()}, index).dropna()
@@ -107,14 +120,14 @@ class Diagnostics:
     def of(cls, parts: Sequence[Part]) -> Diagnostics:
         weights, balance = [], []
         for part in parts:
-            cohort = part.cohort() if part.setup.watches else None
-            for watch in part.setup.watches:
+            cohort = part.cohort() if part.setup.weighting_models else None
+            for weighting in part.setup.weighting_models:
                 assert cohort is not None
-                keys = {"arm": part.arm, "regime": part.regime, "model": watch.name}
+                keys = {"arm": part.arm, "regime": part.regime, "model": weighting.name}
                 sampling = cohort.subjects.weights[cohort.members]
-                table = pd.DataFrame({"period": cohort.periods, **_by_period(part, watch)})
+                table = pd.DataFrame({"period": cohort.periods, **_by_period(part, weighting)})
                 weights.append(_keyed(table, keys))
-                balance.append(_keyed(_balance(part, watch, cohort.periods, sampling), keys))
+                balance.append(_keyed(_balance(part, weighting, cohort.periods, sampling), keys))
         return cls(_stacked(weights), _stacked(balance))
 
     def plot(self) -> Any:

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.results import bootstrap, confidence, grids, nuisance, posterior, settings
 from jaxcausal.results.analysis import Analysis, Part

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.results import display, settings
 from jaxcausal.results.analysis import Part

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 
 
 class Label(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.results import bootstrap, settings
 from jaxcausal.results.estimates import main_parameter

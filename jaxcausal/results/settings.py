@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.results.analysis import Analysis, Part

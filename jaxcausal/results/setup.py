@@ -14,7 +14,7 @@ from jaxcausal.results.labels import Label
 
 
 @dataclasses.dataclass(frozen=True)
-class Watch:
+class WeightingModel:
     """A treatment or censoring model to be checked for positivity and shown in the diagnostics.
 
     The model notes, under `name`, each row's probability of doing what the analysis needs (staying,
@@ -40,7 +40,7 @@ class Setup:
     models: dict[str, str] = dataclasses.field(default_factory=dict)
     assumptions: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
-    watches: list[Watch] = dataclasses.field(default_factory=list)
+    weighting_models: list[WeightingModel] = dataclasses.field(default_factory=list)
     # Names for what the model gives to `Solver.report`, where no Design of that name has them.
     # A coefficient named "" is redundant, and is not shown.
     terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)

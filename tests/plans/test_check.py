@@ -9,8 +9,8 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.cli import main
-from jaxcausal.data.syntax import Expression
 from jaxcausal.engine.problem import Problem
+from jaxcausal.formulas import syntax
 from jaxcausal.plans import plan as plans
 from jaxcausal.plans.run import check
 
@@ -150,7 +150,7 @@ def test_code_is_refused_before_any_formula_is_evaluated(
     command, place, write, tmp_path, capsys, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Expression, "compute", lambda *_: pytest.fail("something was evaluated"))
+    monkeypatch.setattr(syntax, "compute", lambda *_: pytest.fail("something was evaluated"))
     harmless = "[estimators.IPCW]\npropensity = 'lag(x + 1)'\n"
     code = "\"I(np.savetxt('canary', x))\""
     assert (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
 from jaxcausal.errors import SpecificationError

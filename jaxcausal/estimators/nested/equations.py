@@ -17,16 +17,16 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array, by_subject, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.estimators.blips import Blip
-from jaxcausal.estimators.nested.assignment import Assignment
+from jaxcausal.estimators.nested.blips import Blip
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.periods import tail_sum
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.selection import Selection
 from jaxcausal.nuisance.staying import FollowUp, Staying
+from jaxcausal.processes.assignment import Assignment
 
 
-class Ingredients(Model):
+class GEstimatingEquation(Model):
     """The arrays and options that enter the equation."""
 
     follow_up: FollowUp
@@ -105,7 +105,7 @@ class _Evaluation(NamedTuple):
 class Equations:
     """The unknowns are solved together, in the order: propensity, outcome model, psi, alpha3."""
 
-    model: Ingredients
+    model: GEstimatingEquation
     solver: Solver
     weights: Array
     followed: Array

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.columns import show
 from jaxcausal.data.panel import Panel
-from jaxcausal.data.syntax import Column
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
@@ -25,8 +24,9 @@ from jaxcausal.errors import (
     ModelWarning,
     SpecificationError,
 )
-from jaxcausal.estimators.blips import FormulaBlip
+from jaxcausal.estimators.nested.blips import FormulaBlip
 from jaxcausal.estimators.nested.equations import Equations
+from jaxcausal.formulas.expression import Column
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import WEAK
 from jaxcausal.results.labels import Label
@@ -53,7 +53,7 @@ def read(
         values = _from_labels(cohort, setup, name, column, risk)
     else:
         values = cohort.numbers(name, risk, "instrument")
-    if cohort.hosts.any(risk[:, 1:]) and not cohort.hosts.any(risk & (values != values[:, :1])):
+    if cohort.any(risk[:, 1:]) and not cohort.any(risk & (values != values[:, :1])):
         risk = risk & (np.arange(risk.shape[1]) == 0)  # later, the past determines it
         setup.notes.append(
             f"The instrument {name} never changes within a subject, so it is taken to be assigned "

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.nested import instrument
-from jaxcausal.estimators.nested.equations import Equations, Ingredients, Restriction, State
+from jaxcausal.estimators.nested.equations import Equations, GEstimatingEquation, Restriction, State
 from jaxcausal.estimators.nested.optimal import Optimal
 from jaxcausal.nuisance.regression import regress
 
 
-class NestedModel(Ingredients):
+class NestedModel(GEstimatingEquation):
     optimal: Optimal | None = None
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.estimators.nested.assignment import Assignment
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.periods import next_period, tail_sum
 from jaxcausal.nuisance.regression import regress
+from jaxcausal.processes.assignment import Assignment
 
 
 class Optimal(Arrays):

@@ -18,10 +18,17 @@ from jaxcausal.errors import (
     one_of,
 )
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.blips import Blip, FormulaBlip, acting_periods, build_blip, describe_blip
-from jaxcausal.estimators.loss import WeightsForLoss, name_alpha3
 from jaxcausal.estimators.nested import instrument
-from jaxcausal.estimators.nested.assignment import build_assignment
+from jaxcausal.estimators.nested.blips import (
+    Blip,
+    FormulaBlip,
+    acting_periods,
+    build_blip,
+    describe_blip,
+)
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.processes.assignment import build_assignment
+from jaxcausal.processes.loss import name_alpha3
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
@@ -151,7 +158,7 @@ class Nested(WeightsForLoss[Result]):
         off = cohort.present & (cohort.coded != 0) & ~np.isnan(cohort.coded)
         before = np.cumsum(off, axis=1, dtype=np.int32) == off
         setup.counts["ever off the reference"] = cohort.count(off.any(axis=1))
-        returns = cohort.hosts.any(~before & (cohort.coded == 0))
+        returns = cohort.any(~before & (cohort.coded == 0))
         choice = self.risk_set
         if choice == "auto":
             everything = not self.coarse and (returns or self.instrument is not None)
@@ -201,7 +208,7 @@ def _few_treated(cohort: Cohort, blip: Blip) -> Iterator[JaxCausalWarning]:
     if isinstance(blip, FormulaBlip):  # its columns are orthonormal over the treated rows
         leverage = np.einsum("knt,knt,nt->n", blip.columns, blip.columns, treated)
         leverage /= cohort.count(treated)
-    if cohort.hosts.any(alone := leverage > 0.9) or cohort.count(leverage) < FEW_TREATED:
+    if cohort.any(alone := leverage > 0.9) or cohort.count(leverage) < FEW_TREATED:
         yield IdentificationWarning(
             f"A parameter of the blip{cohort.place} rests on very few treated subjects (such as "
             f"{cohort.where(alone if alone.any() else leverage > 0)}), so its standard error is "

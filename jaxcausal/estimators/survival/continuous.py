@@ -14,19 +14,19 @@ from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.devices import Devices, pad
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import DataWarning, IdentificationError, SpecificationError, one_of
-from jaxcausal.estimators.options import formula_of
 from jaxcausal.estimators.survival.flows import KNOTS, Flow, function_flow, linear_flow
-from jaxcausal.estimators.survival.follow_up import FollowsEpisodes, WatchesRows
-from jaxcausal.estimators.survival.treatment import (
+from jaxcausal.estimators.survival.follow_up import EpisodesFit, FollowsEpisodes
+from jaxcausal.nuisance.cox import TIES
+from jaxcausal.nuisance.processes import Loss, Process
+from jaxcausal.nuisance.rowwise import Layout, padded
+from jaxcausal.processes.episode_treatment import (
     AtRisk,
     departures,
     first_departure,
     mostly_at_entry,
     steady,
 )
-from jaxcausal.nuisance.cox import TIES
-from jaxcausal.nuisance.processes import Loss, Process
-from jaxcausal.nuisance.rowwise import Layout, padded
+from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results import inference
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
@@ -89,7 +89,7 @@ def _mixed(part: Part, mix: np.ndarray) -> Part:
     return part.derive(part.model.replace(mix=mix), part.labels)
 
 
-class ContinuousFit(WatchesRows):
+class ContinuousFit(EpisodesFit):
     """A fitted continuous-time structural nested model."""
 
     def components(self) -> dict[str, Fit]:

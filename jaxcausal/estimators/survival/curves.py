@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.results import plots
 
 

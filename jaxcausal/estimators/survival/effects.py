@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.data.columns import first
+from jaxcausal.columns import first
 from jaxcausal.data.histories import Histories
-from jaxcausal.engine.arrays import Array, Arrays, host, shared
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.nuisance.rowwise import padded
-from jaxcausal.nuisance.whitening import Whitening
 
 
 class Terms(Arrays):
@@ -19,7 +18,7 @@ class Terms(Arrays):
 
     columns: Array = shared()
     units: Array = shared()
-    names: tuple[str, ...] = host()
+    names: tuple[str, ...] = descriptive()
 
     @classmethod
     def of(
@@ -37,7 +36,7 @@ class Terms(Arrays):
             raise SpecificationError(f"The {model} model has no terms. Use '1' for none.")
         raw, intercept = matrix.dense()[..., 0], matrix.names[0] == "Intercept"
         centre = np.arange(len(raw)) * intercept > 0
-        whitening = Whitening.of(raw[:, informative], cohort.rows.hosts, centre=centre)
+        whitening = cohort.whitening(raw[:, informative], centre=centre)
         if not whitening.kept.all():
             raise IdentificationError(
                 f"The {model} term {matrix.names[first(~whitening.kept)]} is not identified"

@@ -14,7 +14,7 @@ from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
-from jaxcausal.estimators.survival.follow_up import WatchesRows
+from jaxcausal.estimators.survival.follow_up import EpisodesFit
 from jaxcausal.estimators.survival.inverted import StepFit, Tested, require_finite
 from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
@@ -72,7 +72,7 @@ class _Untreated(Model):
         return theta
 
 
-class SNFTMFit(Tested, WatchesRows):
+class SNFTMFit(Tested, EpisodesFit):
     """A fitted structural nested failure time model."""
 
     def _arm(self, arm: Any) -> Part:

@@ -14,12 +14,12 @@ from scipy.linalg import block_diag
 
 from jaxcausal.data.functions import starting_values
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.syntax import as_term
-from jaxcausal.engine.arrays import Array, Arrays, host, shared, static
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.effects import Terms
 from jaxcausal.estimators.survival.follow_up import row_function
+from jaxcausal.formulas.syntax import as_term
 from jaxcausal.nuisance.rowwise import Layout, padded
 from jaxcausal.nuisance.selection import UserFunction
 
@@ -34,7 +34,7 @@ class Flow(Arrays):
     spread: Array = shared()  # of the outcome
     units: Array = shared()
     start: Array = shared()
-    terms: tuple[str, ...] = host()
+    terms: tuple[str, ...] = descriptive()
 
     def remove(self, theta: Array, layout: Layout, y: Array) -> Array:
         """H(0) for each subject."""

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.weights import thin_support
 from jaxcausal.data import functions
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.syntax import as_term
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, JaxCausalWarning, PositivityWarning, SpecificationError
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.loss import loss_assumption
-from jaxcausal.estimators.options import formula_of
 from jaxcausal.estimators.survival.base import OnEpisodes
-from jaxcausal.estimators.survival.treatment import AtRisk, just_before
+from jaxcausal.formulas.syntax import as_term
 from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.processes import Loss, Process, Tilt
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.processes.episode_treatment import AtRisk, just_before
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss import loss_assumption
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.misfits import thin_support
 from jaxcausal.results.setup import Setup
 
 
@@ -178,7 +178,7 @@ def _hopeless(
         )
 
 
-class WatchesRows(Fit):
+class EpisodesFit(Fit):
     """A fit with models for treatment or loss on start-stop rows."""
 
     def diagnostics(self) -> Diagnostics:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data import columns
-from jaxcausal.data.columns import show
+from jaxcausal import columns
+from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.subjects import per_subject
 from jaxcausal.engine.arrays import Array, by_subject, shared, static

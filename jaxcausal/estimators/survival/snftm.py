@@ -27,9 +27,9 @@ from jaxcausal.estimators.survival.failure_times import SNFTMFit, SNFTMStepFit
 from jaxcausal.estimators.survival.follow_up import FollowsEpisodes
 from jaxcausal.estimators.survival.rpsftm import end_warnings
 from jaxcausal.estimators.survival.steps import crossing, search_grid
-from jaxcausal.estimators.survival.treatment import TIMINGS, Decisions
 from jaxcausal.nuisance.processes import Loss, Process
 from jaxcausal.nuisance.rowwise import Layout, padded
+from jaxcausal.processes.episode_treatment import TIMINGS, Decisions
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 

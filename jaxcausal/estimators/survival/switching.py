@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.columns import show
+from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver

@@ -1,0 +1,1 @@
+"""The cautions about data, support, weights and precision."""

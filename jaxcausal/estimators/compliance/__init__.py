@@ -1,0 +1,1 @@
+"""A trial's mean outcome as randomised, per protocol, weighted or bounded."""

@@ -1,0 +1,132 @@
+"""Bounds that assume nothing about who complies or who is lost (Robins 1998, 2.1)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_level, checked_range
+from jaxcausal.results.labels import Label, with_differences
+from jaxcausal.results.setup import Setup
+
+
+class _Extremes(Model):
+    """The means with every unknown Y(d) at the bottom of the range, and then at the top."""
+
+    least: Array
+    most: Array
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return jnp.stack([weights @ self.least, weights @ self.most])
+
+
+def _critical(width: float, level: float) -> float:
+    """The c with Phi(c + width) - Phi(-c) = level (Imbens and Manski 2004), by bisection."""
+    low, high = special.ndtri(level), special.ndtri((1 + level) / 2)
+    for _ in range(60):
+        middle = (low + high) / 2
+        covers = special.ndtr(middle + width) - special.ndtr(-middle) >= level
+        low, high = (low, middle) if covers else (middle, high)
+    return float(high)
+
+
+class BoundsFit(Fit):
+    """A `Fit` whose estimates are the two ends of each mean and each difference."""
+
+    def bounds(self, level: float = 0.95) -> pd.DataFrame:
+        """For each mean and difference, its bounds and a confidence interval for its true value.
+
+        The interval, from `ci_lower` to `ci_upper`, is that of Imbens and Manski (2004).
+        """
+        level, rows = checked_level(level), []
+        pairs = zip(self._values.reshape(-1, 2), self.se.to_numpy().reshape(-1, 2), strict=True)
+        for ((lower, upper), se), limits in zip(pairs, self._bounded.values(), strict=True):
+            reach = se * _critical((upper - lower) / max(*se, 1e-150), level)
+            rows.append([lower, upper, *np.clip([lower - reach[0], upper + reach[1]], *limits)])
+        index = pd.Index(list(self._bounded), name="parameter")
+        return pd.DataFrame(rows, index, ["lower", "upper", "ci_lower", "ci_upper"])
+
+    def _sections(self) -> dict[str, list[str]]:
+        lines = [
+            f"{name}: {x.lower:.4g} to {x.upper:.4g} ({x.ci_lower:.4g} to {x.ci_upper:.4g})"
+            for name, x in zip(self._bounded, self.bounds().itertuples(), strict=True)
+        ]
+        return {"Bounds, with 95% intervals for the true values": lines, **super()._sections()}
+
+
+class Bounds(Estimator[BoundsFit]):
+    """Sharp bounds on E[Y(d)] and on the effect, for a binary or bounded outcome.
+
+    Y(d) is known for those who follow the regime to the end and have an outcome. For everyone else
+    it may be anywhere in its range. `lower` and `upper` bound the difference (or the mean, if there
+    is only one), and `lower[new]` and `upper[new]` bound an arm's mean.
+
+    Args:
+        range: (low, high), the values that the outcome can take. Not needed if it is 0 or 1.
+        regime: A level, one level per period, a function from the data frame to levels, or a dict
+            of named regimes.
+    """
+
+    _result = BoundsFit
+
+    range: Any = None
+    regime: Any = 0
+
+    def __post_init__(self) -> None:
+        if self.range is not None:
+            object.__setattr__(self, "range", checked_range("range", self.range))
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        outcome, name, (low, high) = cohort.outcome, cohort.roles.outcome, self.range or (0, 1)
+        if self.range is None and cohort.any(odd := cohort.seen & ~np.isin(outcome, (0, 1))):
+            raise SpecificationError(
+                f"The outcome {name!r} is not 0 or 1 (see {cohort.where(odd)}), so Bounds needs "
+                "range=(low, high): the values that it could take, and not merely those seen."
+            )
+        if cohort.any(outside := (outcome < low) | (outcome > high)):
+            raise DataError(
+                f"The outcome {name!r} is outside range=({show(low)}, {show(high)}) for "
+                f"{cohort.where(outside)}. Widen the range, or correct the value."
+            )
+        if dataclasses.is_dataclass(self.regime) and not callable(self.regime):
+            raise SpecificationError("Bounds needs a regime that is not random.")
+        at_risk, leaves = cohort.following(cohort.prescribed(self.regime))
+        known = cohort.seen & (at_risk & ~leaves)[:, -1]
+        setup.counts["leave the protocol"] = cohort.count(leaves)
+        setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
+        setup.labels += [Label("lower"), Label("upper")]
+        setup.assumptions.append(
+            f"The outcome lies between {show(low)} and {show(high)}. Nothing is assumed about who "
+            "leaves the protocol or is lost."
+        )
+        return _Extremes(least=np.where(known, outcome, low), most=np.where(known, outcome, high))
+
+    def _fit(self, data: Any, devices: Devices) -> BoundsFit:
+        """A difference is least when one mean is at its lower bound and the other at its upper."""
+        fit = super()._fit(data, devices)
+        means = [Label("mean", arm=part.arm, regime=part.regime) for part in fit._parts]
+        quantities, matrix = with_differences(means, fit._analysis.subjects.control)
+        ends = np.kron(matrix.clip(min=0), np.eye(2)) + np.kron(matrix.clip(max=0), np.eye(2)[::-1])
+        labels = [
+            x._replace(name=end, term=x.name if x.name != "mean" and str(x) != x.name else None)
+            for x in quantities
+            for end in ("lower", "upper")
+        ]
+        analysis = dataclasses.replace(fit._analysis, labels=labels, matrix=ends)
+        result = BoundsFit(self, fit._data, analysis, fit.warnings)
+        limits = (ends @ np.tile(self.range or (0, 1), len(means))).reshape(-1, 2)
+        result._bounded = {str(x): tuple(pair) for x, pair in zip(quantities, limits, strict=True)}
+        return result

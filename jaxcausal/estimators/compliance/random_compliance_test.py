@@ -1,0 +1,135 @@
+"""The test that the measured past does not predict leaving the protocol (Robins 1998, 2.3)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import (
+    DataWarning,
+    IdentificationError,
+    SpecificationError,
+    checked_keywords,
+    nearest,
+)
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.nuisance.design import Design
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Test, wald
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+LEAVERS_PER_TERM = 5
+
+
+def _nothing_to_test(propensity: Any) -> IdentificationError:
+    return IdentificationError(
+        "There is nothing to test: either nobody leaves the protocol, or no term of the "
+        f"propensity model {propensity!r} differs between subjects when some do."
+    )
+
+
+class _Score(Model):
+    """sum_m h_m (1{leaves at m} - the period's rate of leaving), over those still on protocol."""
+
+    design: Design
+    leaves: Array
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        at_risk = jnp.where(self.design.rows, weights[:, None], 0.0)
+        count = at_risk.sum(axis=0)
+        rate = (at_risk * self.leaves).sum(axis=0) / jnp.where(count > 0, count, 1.0)
+        return jnp.tensordot(self.design.columns, at_risk * (self.leaves - rate), 2)
+
+
+class _Scores(Estimator[Fit]):
+    propensity: Any
+    regime: Any
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        at_risk, leaves = cohort.following(cohort.prescribed(self.regime))
+        text, _ = formula_of(self.propensity, cohort, "propensity", ("binary",))
+        formula, time = cohort.parse(text, "propensity", past=True), cohort.roles.time
+        leaving, staying = (cohort.by_period(x) for x in (leaves, at_risk & ~leaves))
+        divided = (leaving > 0) & (staying > 0)
+        if divided[-1] and cohort.roles.outcome in formula.expression.columns(current=True):
+            raise SpecificationError(
+                f"The propensity model uses {cohort.roles.outcome!r}, whose value in the last "
+                f"period is the outcome itself. Use lag({cohort.roles.outcome})."
+            )
+        text += " + 1" if time is None else f" + C(`{time}`)"
+        rows = at_risk & divided if divided.any() else at_risk
+        design = cohort.matrix(text, rows, "propensity", implicit=True).design()
+        if not len(design.columns):
+            raise _nothing_to_test(self.propensity)
+        tested = design.whitening.kept & divided.any()
+        tested[: int(design.intercept)] = False
+        setup.labels += [Label("score", str(i)) for i in range(len(tested))]
+        setup.extras["tested"] = tested
+        if leaving.sum() < LEAVERS_PER_TERM * tested.sum():
+            setup.warnings.append(
+                DataWarning(
+                    f"Only {leaving.sum()} subjects{cohort.place} leave the protocol, for "
+                    f"{tested.sum()} terms, so the test has little power and its p-value is rough."
+                )
+            )
+        return _Score(design=design, leaves=leaves)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ComplianceTest(Test):
+    """The test over all arms. `arms` has each arm's own, which `test[arm]` gives too."""
+
+    arms: dict[Any, Test] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, arm: Any) -> Test:
+        if arm not in self.arms:
+            raise KeyError(f"Arm {arm!r} has no test. {nearest(arm, self.arms)}")
+        return self.arms[arm]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([super().__repr__(), *map(repr, self.arms.values())])
+
+
+@checked_keywords
+def random_compliance_test(
+    data: Any, propensity: Any, *, regime: Any = 0, devices: Any = None
+) -> ComplianceTest:
+    """Test alpha2 = 0 in logit pi_m = alpha1_m + alpha2' h(L_m), Robins's (4) and (6).
+
+    It is a score test with a sandwich variance, so it allows for clusters and sampling weights. A
+    small p-value says that those who stay are not like those who leave, so `PerProtocol` is
+    suspect. An arm in which nobody leaves has no test.
+
+    Args:
+        data: A `Panel`.
+        propensity: The formula h. Each period has its own intercept, which is not tested.
+        regime: What counts as staying: a level, one level per period, or a function.
+    """
+    if isinstance(regime, dict) or (dataclasses.is_dataclass(regime) and not callable(regime)):
+        raise SpecificationError("The test needs one regime, which is not random.")
+    fit = _Scores(propensity=propensity, regime=regime).fit(data, devices=devices)
+    scores, covariance = fit.params.to_numpy(), fit.cov.to_numpy()
+    tested = np.concatenate([part.setup.extras["tested"] for part in fit._parts])
+    owner = np.repeat(np.arange(len(fit._parts)), [len(part.labels) for part in fit._parts])
+    if not tested.any():
+        raise _nothing_to_test(propensity)
+
+    def test(name: str, chosen: np.ndarray) -> Test:
+        return wald(name, scores[chosen], covariance[np.ix_(chosen, chosen)])
+
+    arms = {
+        part.arm: test(f"Arm {show(part.arm)}", own)
+        for i, part in enumerate(fit._parts)
+        if (own := tested & (owner == i)).any() and part.arm is not None
+    }
+    joint = test("Test of random non-compliance", tested)
+    return ComplianceTest(joint.name, joint.statistic, joint.df, arms=arms)

@@ -1,0 +1,1 @@
+"""Users' own estimating equations and likelihoods."""

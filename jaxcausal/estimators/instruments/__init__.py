@@ -1,0 +1,1 @@
+"""Randomisation as an instrument."""

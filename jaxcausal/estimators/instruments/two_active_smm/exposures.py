@@ -1,0 +1,240 @@
+"""Each arm's effect as a function of its exposure summaries, as observed and at full compliance."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.covariates import time_varying
+from jaxcausal.columns import show
+from jaxcausal.data import functions
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
+from jaxcausal.errors import DataWarning, SpecificationError, nearest
+from jaxcausal.formulas.syntax import Formula
+from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.results.setup import Setup
+
+
+class Effect(Arrays):
+    """gamma(C, X; psi) of one arm's treatment, with one value per subject."""
+
+    start: Array = shared()
+    sign: Array = shared()  # in the difference between the arms
+    terms: tuple[str, ...] = descriptive()
+
+    def observed(self, psi: Array) -> Array:
+        raise TypeError("Effect is abstract")
+
+    def at_full_compliance(self, psi: Array) -> Array:
+        raise TypeError("Effect is abstract")
+
+
+class LinearEffect(Effect):
+    columns: Array = by_subject(axis=1)
+    full: Array = by_subject(axis=1)
+
+    def observed(self, psi: Array) -> Array:
+        return psi @ self.columns
+
+    def at_full_compliance(self, psi: Array) -> Array:
+        return psi @ self.full
+
+
+class FunctionEffect(Effect):
+    function: UserFunction
+    full: UserFunction
+    acts: Array
+
+    def observed(self, psi: Array) -> Array:
+        return jnp.where(self.acts, self.function(self.function.named(psi)), 0.0)
+
+    def at_full_compliance(self, psi: Array) -> Array:
+        return self.full(self.full.named(psi)) + jnp.zeros(self.acts.shape)
+
+
+def for_arm(name: str, value: Any, arm: Any, arms: tuple[Any, ...], default: Any) -> Any:
+    """An arm's share of a keyword that may be a dict by arm."""
+    known = [show(each) for each in arms]
+    if not isinstance(value, Mapping) or not any(show(key) in known for key in value):
+        return value
+    for key in value:
+        if show(key) not in known:
+            raise SpecificationError(
+                f"{name} names {key!r}, which is no arm. {nearest(key, known)}"
+            )
+    return {show(key): inner for key, inner in value.items()}.get(show(arm), default)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exposure:
+    """Builds the effect of one arm's treatment from the subjects' last rows."""
+
+    cohort: Cohort
+    setup: Setup
+    arm: Any
+    assigned: np.ndarray  # subjects of this arm who have an outcome
+    acts: np.ndarray  # subjects whose exposure to this arm's treatment is read
+    baseline: set[str]  # the columns that full compliance leaves as they are
+    full_compliance: Any
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.arm == self.cohort.subjects.control else 1.0
+
+    def from_formula(self, text: Any) -> LinearEffect:
+        cohort, formula = self.cohort, self.cohort.parse(text, "exposure")
+        self._refuse_unlisted_modifiers(formula)
+        for name in self.baseline & time_varying(cohort, formula.expression).keys():
+            raise SpecificationError(
+                f"exposure= would read the covariate {name!r} on the last row, where treatment may "
+                f"have changed it. Write baseline({name})."
+            )
+        complying = self._complying(formula.expression.columns())
+        encoder, (matrix,) = cohort.matrices(
+            formula, [(cohort.in_period(-1, self.acts), None)], "exposure"
+        )
+        chosen = cohort.in_period(-1, cohort.seen)[cohort.present]
+        full = np.zeros((len(encoder.names), len(self.acts)))
+        full[:, cohort.seen] = encoder.matrix(
+            complying.rows.inputs(formula, chosen),
+            lambda i: f"{cohort.rows.where(np.flatnonzero(chosen)[i])} at full compliance",
+        )
+        first = int(matrix.names[:1] == ("Intercept",))
+        matrix = dataclasses.replace(
+            matrix,
+            model=f"arm {show(self.arm)!r} exposure",
+            columns=matrix.columns[first:],
+            names=matrix.names[first:],
+            rows=self.acts[:, None],
+        )
+        matrix.design(full_rank=True)
+        if not cohort.any(full[first:]) or self._centres_exposure(formula):
+            raise SpecificationError(
+                f"The terms of exposure={formula.text!r} must be 0 when nothing is taken, and not "
+                "at full compliance or at the average. Code the exposure as the amount taken."
+            )
+        return LinearEffect(
+            start=np.zeros(len(matrix.names)),
+            sign=self.sign,
+            terms=matrix.names,
+            columns=matrix.dense()[:, :, 0],
+            full=full[first:],
+        )
+
+    def from_function(self, function: Callable[..., Any], start: Any) -> FunctionEffect:
+        cohort = self.cohort
+        parameters, keys, _ = functions.trial_call(function, "psi, row", "exposure")
+        reader = f"the exposure function of arm {show(self.arm)!r}"
+        start = functions.starting_values(start, parameters, reader)
+        used = [cohort.expression(key, "exposure").columns() for key in keys]
+
+        def reading(source: Cohort, subjects: np.ndarray) -> UserFunction:
+            row = {
+                k: source.numbers(k, cohort.in_period(-1, subjects), "exposure")[:, -1]
+                for k in keys
+            }
+            return UserFunction(row=row, function=function, parameters=parameters)
+
+        return FunctionEffect(
+            start=start,
+            sign=self.sign,
+            terms=tuple(map(str, parameters)),
+            function=reading(cohort, self.acts),
+            full=reading(self._complying(set().union(*used)), cohort.seen),
+            acts=self.acts,
+        )
+
+    def _centres_exposure(self, formula: Formula) -> bool:
+        centring = r"(center|scale|standardize|poly)\((?!.*raw=True)"
+        codes = (f.expr for term in formula.terms for f in term.factors)
+        return any(re.match(centring, x) and self._summaries(formula, x) for x in codes)
+
+    def _summaries(self, formula: Formula, code: str) -> set[str]:
+        """The columns in a piece of the formula, other than baseline covariates."""
+        inside = tuple(x for key, x in formula.expression.named.items() if key in code)
+        return dataclasses.replace(formula.expression, variables=inside).columns() - self.baseline
+
+    def _refuse_unlisted_modifiers(self, formula: Formula) -> None:
+        """A column seen only in products could be an exposure or a modifier."""
+        alone: set[str] = set()
+        together: set[str] = set()
+        for term in formula.terms:
+            used = self._summaries(formula, str(term))
+            (alone if len(used) == 1 else together).update(used)
+        stated = self.full_compliance if isinstance(self.full_compliance, Mapping) else ()
+        for name in sorted(together - alone - set(stated)):
+            raise SpecificationError(
+                f"Column {name!r} appears in exposure={formula.text!r} only together with another "
+                "exposure. If it is a baseline covariate, add it to covariates=. If it is an "
+                "exposure, give its value in full_compliance={...}."
+            )
+
+    def _complying(self, used: set[str]) -> Cohort:
+        """The cohort with every exposure summary at its value under full compliance."""
+        cohort, given, frame = self.cohort, self.full_compliance, self.cohort.rows.frame
+        for role in ("arm", "outcome"):
+            if (name := getattr(cohort.roles, role)) in used - self.baseline:
+                raise SpecificationError(
+                    f"exposure= cannot use the {role} column {name!r}. Each arm has its own "
+                    "parameters already, and arm_effect=True adds a constant."
+                )
+        names = sorted(used - self.baseline)
+        if not names:
+            raise SpecificationError(
+                f"The exposure model of arm {show(self.arm)!r} has no exposure summary: every "
+                "column that it uses is among the baseline covariates. Use None for no effect."
+            )
+        stated = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+        values = {name: 1 if stated.get(name) is None else stated[name] for name in names}
+        words = ", ".join(f"{name} = {show(value)}" for name, value in values.items())
+        self.setup.notes.append(f"Full compliance in arm {show(self.arm)}: {words}.")
+        self.setup.extras.setdefault("summaries", set()).update(names)
+        self._check_reach(values, words)
+        columns = {name: self._filled(frame[name], value) for name, value in values.items()}
+        changed = frame.copy(deep=False)
+        for name, column in columns.items():
+            changed[name] = column
+        return dataclasses.replace(cohort, rows=dataclasses.replace(cohort.rows, frame=changed))
+
+    def _filled(self, column: pd.Series, value: Any) -> Any:
+        present = self.cohort.rows.column(column.name, labels=True)
+        if isinstance(present, pd.Categorical):
+            if value in present.categories:
+                return pd.Categorical([value], dtype=present.dtype).repeat(len(column))
+            remedy = f"Name one of its levels: {', '.join(map(str, present.categories[:8]))}."
+        elif isinstance(value, int | float | np.number) and np.isfinite(value):
+            return np.full(len(column), float(value))
+        else:
+            remedy = "Give a finite number."
+        raise SpecificationError(
+            f"Column {column.name!r} cannot be {value!r} at full compliance (see "
+            f"{self.cohort.where(self.assigned)}). Set full_compliance={{{column.name!r}: ...}}. "
+            + remedy
+        )
+
+    def _check_reach(self, values: dict[str, Any], words: str) -> None:
+        """Warn if the default of 1 is plainly not what full compliance means in these data."""
+        cohort, given = self.cohort, self.full_compliance
+        chosen = (self.assigned[:, None] & cohort.present)[cohort.present]
+        near, beyond = chosen.copy(), False
+        for name in values:
+            column = cohort.rows.column(name, labels=True)
+            default = given.get(name) is None if isinstance(given, Mapping) else given is None
+            if default and isinstance(column, np.ndarray):
+                near &= ~(column < 0.3)
+                beyond |= cohort.count(chosen & (column > 1.5)) > cohort.count(chosen) / 2
+        if beyond or not cohort.any(near):
+            self.setup.warnings.append(
+                DataWarning(
+                    f"`difference` takes full compliance in arm {show(self.arm)!r} to be {words}, "
+                    f"which is far from what was observed (see {cohort.where(self.assigned)}). "
+                    "Give its value in the data's units with full_compliance=."
+                )
+            )

@@ -1,1 +1,0 @@
-"""What the estimators of regime means and marginal structural models share."""

@@ -1,0 +1,114 @@
+"""The result of maximising a likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.nested.marginal_likelihood import nesting, profile
+from jaxcausal.estimators.nested.marginal_likelihood.efficient import EfficientG
+from jaxcausal.results import confidence
+from jaxcausal.results.confidence import ConfidenceSet
+from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Test
+from jaxcausal.results.priors import Prior
+
+
+class LikelihoodFit(Fit):
+    """A `Fit` with the likelihood's own summaries, tests and intervals.
+
+    These need independent subjects and an unweighted likelihood, so they are refused with clusters,
+    sampling weights or weights for loss to follow-up. The sandwich holds in every case.
+    """
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum, summed over the arms, of the log density of all that is modelled."""
+        self._require_likelihood("log_likelihood")
+        return sum(len(p.members) * float(p.solution.notes["log likelihood"]) for p in self._parts)
+
+    @property
+    def parameter_count(self) -> int:
+        """How many parameters of the likelihood were estimated, over all arms."""
+        return sum(map(nesting.parameter_count, self._parts))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It compares fits that model the same columns on the same rows."""
+        self._require_likelihood("aic")
+        return 2 * self.parameter_count - 2 * self.log_likelihood
+
+    def likelihood_ratio_test(self, other: LikelihoodFit) -> Test:
+        """Test the smaller of two nested fits of the same data against the larger."""
+        if not isinstance(other, LikelihoodFit):
+            raise SpecificationError("Give another fit of MarginalLikelihood to the same data.")
+        for fit in (self, other):
+            fit._require_likelihood("A likelihood-ratio test")
+        smaller, larger = sorted((self, other), key=lambda fit: fit.parameter_count)
+        df = larger.parameter_count - smaller.parameter_count
+        statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
+        reason = nesting.obstacle(smaller._parts, larger._parts)
+        if reason is None and df == 0:
+            reason = "they have equally many parameters"
+        if reason is None and statistic < -1e-5:
+            reason = "the one with more parameters has the lower likelihood"
+        if reason is not None:
+            raise SpecificationError(f"The two fits are not nested: {reason}.")
+        return Test("Likelihood-ratio test", max(statistic, 0.0), df)
+
+    def confidence_set(
+        self, parameter: str | None = None, level: float = 0.95, *, grid: Any = None
+    ) -> ConfidenceSet:
+        """The profile likelihood interval of one parameter, by default the main one.
+
+        Unlike `conf_int` it follows a skewed likelihood, but it needs every law to be right.
+        `grid` replaces the values searched.
+        """
+        self._require_likelihood("A profile interval")
+        name = main_parameter(self._names, parameter)
+        statistic = profile.SignedRoot(self._analysis, self._names.index(name))
+        return confidence.invert(statistic, name, statistic.grid() if grid is None else grid, level)
+
+    def efficient_g(self) -> EfficientG:
+        """The locally efficient g of Robins (1998), section 9.1, for `SNDM(g=...)`.
+
+        Give the `SNDM` the same blip. Its interval is valid even if this likelihood is wrong.
+        """
+        if self._parts[0].model.blip is None:
+            raise SpecificationError("g is for estimating psi, so fit the likelihood with blip=.")
+        return EfficientG(self.estimator, self._analysis)
+
+    def _nuts(self, prior: Prior, **options: Any) -> Any:
+        from jaxcausal.estimators.nested.marginal_likelihood import nuts
+
+        self._require_likelihood("method='nuts'", "Use the default method of fit.posterior.")
+        return nuts.posterior(prior, **options)
+
+    def _obstacle(self) -> str | None:
+        subjects = self._analysis.subjects
+        if subjects.sample.clusters is not None:
+            return "subjects in a cluster are dependent"
+        if not np.isin(subjects.weights, (0, 1)).all():
+            return "it has sampling weights"
+        if any(part.model.follow_up is not None for part in self._parts):
+            return "it is weighted for loss to follow-up"
+        return None
+
+    def _require_likelihood(self, what: str, remedy: str | None = None) -> None:
+        if (reason := self._obstacle()) is not None:
+            remedy = remedy or "Use conf_int(), test() or bootstrap(), which rest on no likelihood."
+            raise SpecificationError(
+                f"{what} needs a true likelihood, which this fit lacks: {reason}. {remedy}"
+            )
+
+    def _sections(self) -> dict[str, list[str]]:
+        sections = super()._sections()
+        if self._obstacle() is None:
+            sections["Notes"].append(
+                f"Log-likelihood {self.log_likelihood:,.2f} with {self.parameter_count} "
+                f"parameters; AIC {self.aic:,.2f}."
+            )
+        return sections

@@ -1,0 +1,221 @@
+"""The keywords of `MarginalLikelihood`, and the model that they describe."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import DataError, SpecificationError, one_of
+from jaxcausal.estimators.compliance.ipcw import on_regime
+from jaxcausal.estimators.nested.blips import Blip, acting_periods, build_blip, describe_blip
+from jaxcausal.estimators.nested.marginal_likelihood import cautions
+from jaxcausal.estimators.nested.marginal_likelihood.covariates import build_covariates
+from jaxcausal.estimators.nested.marginal_likelihood.factors import Covariate, Departure, Factor
+from jaxcausal.estimators.nested.marginal_likelihood.fit import LikelihoodFit
+from jaxcausal.estimators.nested.marginal_likelihood.marginal import build_outcome, linear_start
+from jaxcausal.estimators.nested.marginal_likelihood.model import Likelihood
+from jaxcausal.estimators.nested.marginal_likelihood.outcomes import EXTRAS
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss import name_alpha3, staying_model
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_count
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup, WeightingModel
+
+
+class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
+    """Maximum likelihood for the law of Y(d): Robins (1998), sections 3.4, 4.2, 9.1 and 10.
+
+    Each subject contributes (dH/dY) f(H) prod_m f(L_m | past, H) prod_m P(R_m | past, H). With no
+    `blip` this is beta_mar: H is Y for those who stay on protocol and is integrated out for the
+    others. A `blip` gives beta*_mar, `borrow` beta**_mar, and `propensity` with `alpha3` gives
+    (17). See `WeightsForLoss` for the keywords on loss to follow-up.
+
+    Args:
+        covariates: For each time-varying covariate, a formula or a `Regression` on the past and on
+            the covariates listed before it. Y(d) is added to each.
+        outcome: A formula for Y(d) in the first row's covariates. `mean` averages over them.
+        distribution: Of Y(d): "normal", "lognormal", "t", "binary", or a NumPyro distribution
+            whose parameters are all estimated. By default binary for two values, or else normal.
+        blip: A formula for the shift, which multiplies the treatment, or a JAX
+            function(psi, y, a, row) that returns y without the row's treatment and increases in y.
+        scale: A formula for the log of the factor by which treatment multiplies the outcome.
+        coarse: One blip, on the row of first departure, stands for all that follows it.
+        latent: Treatment in this many last periods has no effect.
+        start: Starting values by name for a blip function's parameters; by default 0.
+        borrow: Model the covariates after departure too.
+        propensity: A formula for the log odds of staying on protocol.
+        alpha3: Adds alpha3' q(Y(d), L) to those log odds. "estimate" maximises over it too, which
+            rests on the parametric forms alone.
+        selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
+        nodes: The number of quadrature nodes per subject, where there is no closed form.
+    """
+
+    _result: ClassVar[type[Fit]] = LikelihoodFit
+
+    covariates: Mapping[str, Any] | None = None
+    outcome: Any = "1"
+    distribution: Any = None
+    blip: Any = None
+    scale: str | None = None
+    coarse: bool = False
+    latent: int = 0
+    start: Mapping[Any, float] | None = None
+    borrow: bool = False
+    propensity: Any = None
+    alpha3: Any = 0.0
+    selection: Any = "1"
+    nodes: int = 48
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariates, Mapping | None):
+            raise SpecificationError(
+                "covariates must be a dict from each column to its formula, such as "
+                f"{{'x': 'lag(x)'}}, not {self.covariates!r}."
+            )
+        object.__setattr__(self, "covariates", self.covariates and dict(self.covariates))
+        if isinstance(self.distribution, str):
+            one_of("distribution", self.distribution, EXTRAS)
+        if isinstance(self.alpha3, str):
+            one_of("alpha3", self.alpha3, ("estimate",))
+        checked_count("latent", self.latent, 0)
+        checked_count("nodes", self.nodes, 16)
+        one_of("coarse", self.coarse, (False, True))
+        one_of("borrow", self.borrow, (False, True))
+        for name in ("borrow", "coarse", "latent", "start"):
+            if getattr(self, name) and not self._has_blip:
+                raise SpecificationError(f"{name}= has no meaning without blip=, such as blip='1'.")
+
+    @property
+    def _has_blip(self) -> bool:
+        return self.blip is not None or self.scale is not None
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        if self._has_blip:
+            if cohort.roles.exposure is None:
+                raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
+            cohort.require_reference(doses=True)
+            at_risk, leaves = cohort.following(0.0)
+            setup.counts["leave the protocol"] = cohort.count(leaves)
+        else:
+            at_risk, leaves = on_regime(cohort, setup, 0)
+        follow_up, dropout = self._loss(cohort, setup, at_risk, leaves)
+        counted = np.ones_like(cohort.seen) if follow_up is None else follow_up.seen
+        at_risk, leaves = at_risk & counted[:, None], leaves & counted[:, None]
+        known = cohort.seen & (self._has_blip or (at_risk & ~leaves)[:, -1])
+        centre, spread = cohort.moments(cohort.outcome[known])
+        y = np.where(known, cohort.outcome, centre)
+
+        rows = cohort.present & counted[:, None]
+        blip = self._blip(cohort, setup, at_risk, rows) if self._has_blip else None
+        untreated = known if blip is None else known & ~blip.dose.any(axis=1)
+        baseline, outcome, positive = build_outcome(cohort, setup, self, y, known, untreated)
+        blip, exposure = linear_start(cohort, blip, y, known, positive)
+        modelled = rows if self.borrow else at_risk
+        factors: list[Factor] = [
+            *build_covariates(
+                cohort, setup, self.covariates or {}, modelled, baseline, (centre, spread)
+            ),
+            *dropout,
+        ]
+        setup.labels.append(Label("mean"))
+        setup.labels += [] if blip is None else [Label("psi", term) for term in blip.terms]
+        factors += self._adherence(cohort, setup, at_risk, leaves)
+        integrates = cohort.any(counted & ~known)
+
+        def by_autodiff(factor: Factor) -> bool:
+            several = isinstance(factor, Covariate) and factor.law.predictors > 1
+            return not factor.normal if integrates else several
+
+        cautions.describe(self, cohort, setup, at_risk, known, blip)
+        return Likelihood(
+            outcome=outcome,
+            factors=tuple(sorted(factors, key=by_autodiff)),
+            y=y,
+            known=known if integrates else None,
+            spread=spread,
+            blocks=sum(not by_autodiff(factor) for factor in factors),
+            nodes=self.nodes,
+            follow_up=follow_up,
+            blip=blip,
+            exposure=exposure,
+        )
+
+    def _loss(
+        self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+    ) -> tuple[FollowUp | None, list[Departure]]:
+        """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
+        left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
+        lost, selects = cohort.lost & on_protocol, "phi3" in setup.active
+        if not self._has_blip and not cohort.any(cohort.seen & on_protocol[:, -1]):
+            raise DataError(
+                f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
+                f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
+            )
+        if self._has_blip:
+            follow_up = self._follow_up(cohort, setup)
+        elif selects and cohort.any(left & cohort.seen):
+            follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
+        elif self.censoring is None and not selects:
+            setup.counts["lost to follow-up"] = count = cohort.count(lost)
+            if count:
+                setup.assumptions.append(
+                    "Loss to follow-up is missing at random given the modelled covariates."
+                )
+                setup.notes.append(
+                    "With no censoring=, the outcomes of those lost to follow-up are integrated "
+                    "out as missing at random."
+                )
+            return None, []
+        else:
+            follow_up = self._follow_up(cohort, setup, on_protocol)
+            if follow_up.model is not None and selects and cohort.any(left):
+                setup.notes.append(
+                    "Nobody who leaves the protocol has an outcome, so the censoring model is a "
+                    "factor of the likelihood, not a weight, and phi3 multiplies Y(d)."
+                )
+                return None, [Departure(staying=follow_up.model, name="phi3")]
+            follow_up = follow_up.replace(seen=follow_up.seen | left)
+        if follow_up.model is None:
+            return None, []
+        setup.notes.append("The likelihood is weighted for loss to follow-up (Robins 1998, 10.1).")
+        return follow_up, []
+
+    def _blip(self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray) -> Blip:
+        acts = acting_periods(cohort, self.latent)
+        dose = cohort.treatment((at_risk if self.coarse else rows) & acts)
+        options: dict[str, Any] = {"kind": "distribution", "scale": self.scale, "start": self.start}
+        describe_blip(setup, self, self.scale)
+        return build_blip(cohort, self.blip, dose, dose != 0, **options)
+
+    def _adherence(
+        self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+    ) -> list[Departure]:
+        estimates = isinstance(self.alpha3, str)
+        q = self.selection if estimates or "alpha3" in setup.active else None
+        if self.propensity is None:
+            if q is not None:
+                raise SpecificationError(
+                    "alpha3 is a term of the model for staying on protocol, so it needs "
+                    "propensity=, a formula for the other terms."
+                )
+            return []
+        if not cohort.any(leaves):
+            if estimates:
+                raise DataError(f"alpha3 cannot be estimated: nobody{cohort.place} leaves.")
+            formula_of(self.propensity, cohort, "propensity", ("binary",))
+            return []
+        staying = staying_model(
+            cohort, setup, "propensity", self.propensity, at_risk, leaves, past=True, selection=q
+        )
+        setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves))
+        terms = () if staying.selection is None else staying.selection.terms
+        if terms:
+            name_alpha3(setup, terms, estimates)
+        return [Departure(staying=staying, name="alpha3", estimated=len(terms) * estimates)]

@@ -1,0 +1,62 @@
+"""Structural nested distribution models: Robins (1998), sections 4.3, 5, 6.2, 7.2 and 9."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from jaxcausal.data import functions
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.nested.blips import warn_if_discrete
+from jaxcausal.estimators.nested.distribution import DistributionFit
+from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.estimators.nested.specification import Nested
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.setup import Setup
+
+
+class SNDM(Nested[DistributionFit]):
+    """G-estimation of a structural nested distribution model.
+
+    H_m is the outcome mapped back through the blips of periods m and later, and psi solves
+
+        sum_m W_m (A_m - P(A_m = 1 | past, H)) g_m(H_m) = 0.
+
+    H_0 then has the distribution of Y(d). See `Nested` and `WeightsForLoss` for the keywords that
+    other estimators share.
+
+    Args:
+        blip: A formula for the shift, which multiplies the treatment; None for no shift; or a JAX
+            function(psi, y, a, row) that returns y without the row's treatment and increases in y.
+        scale: A formula for the log of the factor by which treatment multiplies the outcome.
+        g: "linear" in H, "bounded" (no single outcome has much influence), or a function(y, row)
+            that returns one term for each parameter.
+    """
+
+    _result: ClassVar[type[Fit]] = DistributionFit
+
+    scale: str | None = None
+    g: Any = "linear"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.g):
+            one_of("g", self.g, ("linear", "bounded"))
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        fields = self._shared(cohort, setup, "distribution", self.scale)
+        if callable(self.g):
+            g = fields["g"] = functions.selection(cohort, self.g, fields["risk"], "g", past=True)
+            if len(g.terms) != len(fields["blip"].terms):
+                raise SpecificationError(
+                    f"g returns {len(g.terms)} terms, but the blip has "
+                    f"{len(fields['blip'].terms)} parameters. It must return one for each."
+                )
+        warn_if_discrete(cohort, setup, cohort.seen)
+        setup.assumptions.append(
+            "The blip maps the quantiles of the outcome, and the propensity model is right."
+        )
+        centre, spread = cohort.moments(cohort.outcome[cohort.seen])
+        response = "custom" if callable(self.g) else self.g
+        return NestedModel(**fields, centre=centre, spread=spread, response=response)

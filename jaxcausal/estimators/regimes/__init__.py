@@ -1,0 +1,1 @@
+"""The mean outcome under a regime: by weighting, regression, both, or simulation."""

@@ -1,0 +1,132 @@
+"""Building the arms of a marginal model, apart or for a regression that spans them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.regimes.model import Arm, MarginalMean
+from jaxcausal.estimators.regimes.outcome import require_range
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.regression import text_of
+from jaxcausal.formulas.syntax import Formula
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.loss import warn_if_leavers_are_lost
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+
+def retained(cohort: Cohort) -> np.ndarray:
+    """The rows after which the subject is seen again: at the next visit, or for the outcome."""
+    return cohort.present & ~cohort.lost
+
+
+def _arm_alone(cohort: Cohort, arm: Any) -> Cohort:
+    """One arm, on the subject axis of all: the other subjects have no rows."""
+    inside = np.isin(cohort.members, cohort.subjects.of_arm(arm))
+    present, rows = cohort.present & inside[:, None], cohort.rows
+    kept = present[cohort.present]
+    return dataclasses.replace(
+        cohort,
+        arm=arm,
+        present=present,
+        rows=dataclasses.replace(
+            rows, index=rows.index[kept], subject=rows.subject[kept], position=rows.position[kept]
+        ),
+        outcome=np.where(inside, cohort.outcome, np.nan),
+        coded=np.where(present, cohort.coded, np.nan),
+    )
+
+
+def _control_first(cohort: Cohort) -> Cohort:
+    """Make the control the reference level of an arm column that holds text."""
+    name, frame, subjects = cohort.roles.arm, cohort.rows.frame, cohort.subjects
+    if name is None or cohort.arm is not None or not all(isinstance(a, str) for a in subjects.arms):
+        return cohort
+    order = sorted(subjects.arms, key=lambda arm: arm != subjects.control)
+    frame = frame.copy(deep=False)
+    frame[name] = pd.Categorical(np.asarray(frame[name]), order)
+    return dataclasses.replace(cohort, rows=dataclasses.replace(cohort.rows, frame=frame))
+
+
+class Marginal(WeightsForLoss[Result]):
+    """Nuisance models in each arm, then one mean or one `structural` regression."""
+
+    structural: Any = None
+
+    def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> Arm:
+        """The nuisance models of one arm. `tag` must end each of their names."""
+        raise TypeError(f"{type(self).__name__} cannot be fitted")
+
+    def _arms(self, data: Any) -> tuple[Any, ...]:
+        if self.structural is not None:
+            names = [name for name in data._frame.columns if isinstance(name, str)]
+            formula = Formula.parse(self.structural, names, "structural")
+            if data._roles.arm in formula.expression.columns():
+                return (None,)
+        return super()._arms(data)
+
+    def _each_arm(self, cohort: Cohort, setup: Setup) -> tuple[Arm, ...]:
+        if cohort.arm is not None or cohort.roles.arm is None:
+            return (self._arm(cohort, setup, ""),)
+        arms = []
+        for name in cohort.subjects.arms:
+            tag, alone = f" [{show(name)}]", _arm_alone(cohort, name)
+            own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
+            arm = self._arm(alone, own, tag)
+            if (loss := arm.follow_up.model) is not None:
+                loss = loss.replace(design=loss.design.replace(name=f"censoring{tag}"))
+                arm = arm.replace(follow_up=arm.follow_up.replace(model=loss))
+            arms.append(arm)
+            counts = {"subjects": alone.count(arm.members), **own.counts}
+            setup.counts |= {key + tag: count for key, count in counts.items()}
+            setup.models |= {key.removesuffix(tag) + tag: x for key, x in own.models.items()}
+            setup.notes += [f"[{show(name)}] {note}" for note in own.notes]
+            setup.weighting_models += [
+                dataclasses.replace(w, name=w.name.removesuffix(tag) + tag, members=arm.members)
+                for w in own.weighting_models
+            ]
+        return tuple(arms)
+
+    def _loss(self, course: RegimeSupport, setup: Setup, everyone: bool) -> FollowUp:
+        """The model for loss, among `everyone` or only while they follow the regime."""
+        cohort, leaves = course.cohort, course.at_risk & ~course.follows
+        if "phi3" in setup.active and cohort.any(cohort.lost):
+            return self._follow_up_past_leaving(cohort, setup, leaves)
+        if not (everyone and cohort.any(leaves[cohort.seen])):
+            return self._follow_up(cohort, setup, course.follows)
+        if not self._censoring_borrows(cohort):
+            warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self._follow_up(cohort, setup, cohort.present)
+
+    def _censoring_borrows(self, cohort: Cohort) -> bool:
+        given = self.censoring is not None
+        return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
+
+    def _regression(
+        self, cohort: Cohort, setup: Setup, model: MarginalMean, period: int, counted: np.ndarray
+    ) -> tuple[MarginalMean, Encoder]:
+        """Add the structural model, read off one period's rows for the `counted` subjects."""
+        require_range(cohort, model.link, "structural")
+        views = [(cohort.in_period(period, counted), None)]
+        encoder, (matrix,) = _control_first(cohort).matrices(self.structural, views, "structural")
+        single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
+        design = single.design(full_rank=True)
+        setup.labels += [Label("beta", term) for term in design.terms]
+        setup.models["structural"] = f"{model.link} link, {self.structural}"
+        setup.assumptions.append("The structural model is right.")
+        setup.remedies["structural"] = (
+            "Use fewer terms. With a log or logit link, look for a group whose outcomes are all 0 "
+            "or all 1."
+        )
+        typical = cohort.moments(cohort.outcome[cohort.seen])[0] if model.link == "log" else 1.0
+        return model.replace(structural=design, unit=typical or 1.0), encoder

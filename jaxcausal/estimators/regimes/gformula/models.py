@@ -1,0 +1,198 @@
+"""From formulas and rows to the laws that are fitted and the recipes that simulate from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.laws import build_law
+from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.estimators.regimes.gformula.recipes import FittedLaw
+from jaxcausal.formulas.expression import Column, Expression, History
+from jaxcausal.formulas.regression import FAMILIES, text_of
+from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.laws import MEAN_LINKS, Law
+from jaxcausal.processes.formulas import formula_of
+
+_LEARNED = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(")
+
+Bounds = tuple[float, float]
+
+
+class LawFormula(NamedTuple):
+    """A model as the user stated it."""
+
+    formula: Formula
+    family: str | None
+    separate: bool
+    text: str
+
+
+class BuiltLaw(NamedTuple):
+    law: Law
+    recipe: FittedLaw
+
+
+def read_model(model: Any, cohort: Cohort, name: str, families: Any = FAMILIES) -> LawFormula:
+    text, family = formula_of(model, cohort, name, families)
+    formula = cohort.parse(text, name)
+    require_row_by_row(formula.expression, name)
+    separate = bool(getattr(model, "per_period", False))
+    shown = text_of(model) + ", in each period" * separate
+    return LawFormula(formula, family, separate, shown)
+
+
+def require_row_by_row(expression: Expression, model: str) -> None:
+    """Refuse a term that reads other rows, since simulated rows would give it another meaning."""
+    inner = [call.inner.code for call in expression.histories()]
+    found = [*map(SUMMARY.search, [expression.code, *inner]), *map(_LEARNED.search, inner)]
+    for match in filter(None, found):
+        raise unrepeatable(match[1], model)
+
+
+def refuse_levels_of_numbers(built: list[BuiltLaw], drawn: int) -> None:
+    """The first `drawn` models are of covariates. A continuous one has no levels for C()."""
+    continuous = {
+        m.recipe.column: m.law.family
+        for m in built[:drawn]
+        if m.law.family in ("normal", "bounded")
+    }
+    for formula in (model.recipe.encoder.formula for model in built):
+        for key in re.findall(r"\bC\(\s*(_v\d+_)\s*[,)]", formula.expression.code):
+            variable = formula.expression.named[key]
+            if isinstance(variable, History) and variable.kind != "baseline":
+                variable = variable.inner.named.get(variable.inner.code.strip(), variable)
+            if isinstance(variable, Column) and (name := variable.name) in continuous:
+                raise SpecificationError(
+                    f"The {formula.model} model takes {name!r} for levels, with C(), but it would "
+                    f"be drawn from a {continuous[name]} law. Give its model as "
+                    "jc.Regression(formula, family='ordinal') or family='multinomial'."
+                )
+
+
+def _design(
+    cohort: Cohort, stated: LawFormula, rows: np.ndarray, *, last: bool = False
+) -> tuple[Any, Design]:
+    """The encoder and the design. With `last`, the design has the last period alone."""
+    name = stated.formula.model
+    if not cohort.any(rows):
+        raise IdentificationError(
+            f"No rows are left{cohort.place} on which to fit the {name} model: nobody follows the "
+            f"regime, and is followed up, for long enough. Put {cohort.roles.exposure!r} in its "
+            "formula, so that it is fitted on everyone."
+        )
+    encoder, (matrix,) = cohort.matrices(stated.formula, [(rows, None)], name, implicit=not last)
+    return encoder, (dataclasses.replace(matrix, rows=rows[:, -1:]) if last else matrix).design()
+
+
+def _scaled(
+    cohort: Cohort, column: str, values: np.ndarray, rows: np.ndarray, bounds: Bounds
+) -> np.ndarray:
+    low, high = bounds
+    if cohort.any(outside := rows & ((values < low) | (values > high))):
+        example = cohort.where(outside[:, 0] if outside.shape != cohort.present.shape else outside)
+        raise DataError(
+            f"Column {column!r} is outside its bounds, {show(low)} and {show(high)}, for "
+            f"{example}. State them as bounds={{{column!r}: (low, high)}}."
+        )
+    return np.where(rows, (values - low) / (high - low), 0.5)
+
+
+def _uncentred(law: Law) -> Law:
+    """A formula with no intercept must see the values on their own origin."""
+    if law.family != "normal" or law.design.intercept or law.design.per_period:
+        return law
+    return law.replace(response=law.response + law.origin / law.unit, origin=0.0)
+
+
+def column_model(
+    cohort: Cohort, column: str, stated: LawFormula, rows: np.ndarray, bounds: Bounds | None = None
+) -> BuiltLaw:
+    """The law of a covariate or of the treatment."""
+    encoder, design = _design(cohort, stated, rows)
+    if bounds is not None and stated.family not in (None, "bounded"):
+        raise SpecificationError(
+            f"{column!r} has bounds=, so it cannot have family={stated.family!r}."
+        )
+    levels: Any = None
+    if bounds is not None or stated.family == "bounded":
+        low, high = bounds or (0.0, 1.0)
+        values = cohort.numbers(column, rows, design.name)
+        _scaled(
+            cohort,
+            column,
+            cohort.spread(cohort.rows.value(Column(column))),
+            cohort.present,
+            (low, high),
+        )
+        response = _scaled(cohort, column, values, rows, (low, high))
+        law = Law(design=design, response=response, family="bounded", origin=low, unit=high - low)
+        law = law.replace(separate=stated.separate)
+    else:
+        law, levels = build_law(cohort, column, design, stated.family, separate=stated.separate)
+    if levels is not None and isinstance(
+        held := cohort.rows.column(column, labels=True), pd.Categorical
+    ):
+        levels = pd.Categorical(
+            levels, dtype=held.dtype if np.isin(levels, held.categories).all() else None
+        )
+    law = _uncentred(law)
+    return BuiltLaw(law, FittedLaw.of(law, column, encoder, levels))
+
+
+def event_model(
+    cohort: Cohort, stated: LawFormula, rows: np.ndarray, happens: np.ndarray
+) -> BuiltLaw:
+    """A logistic model for something that is not a column, such as staying in follow-up."""
+    encoder, design = _design(cohort, stated, rows)
+    law = Law(design=design, response=happens.astype(float), family="binary", levels=2)
+    return BuiltLaw(law, FittedLaw.of(law, design.name, encoder, None))
+
+
+def outcome_model(
+    cohort: Cohort, stated: LawFormula, rows: np.ndarray, link: str | None, bounds: Bounds | None
+) -> BuiltLaw:
+    """The regression of the outcome on the last period's rows. Only its mean is used."""
+    column, values, chosen = cohort.roles.outcome, cohort.outcome[:, None], rows[:, -1:]
+    encoder, design = _design(cohort, stated, rows, last=True)
+    levels = cohort.distinct(cohort.outcome[cohort.seen], most=3)
+    if link is not None and MEAN_LINKS.get(stated.family or "", link) != link:
+        raise SpecificationError(
+            f"link={link!r} contradicts the outcome's family={stated.family!r}."
+        )
+    link = link or MEAN_LINKS.get(stated.family or "")
+    link = link or ("logit" if len(levels) == 2 or bounds is not None else "identity")
+    if link == "logit":
+        low, high = bounds or (levels if len(levels) == 2 else (0.0, 1.0))
+        response = _scaled(cohort, column, values, chosen, (low, high))
+        law = Law(design=design, response=response, family="binary", origin=low, unit=high - low)
+    else:
+        mean, spread = cohort.moments(values[chosen])
+        if link == "log" and cohort.any(negative := cohort.outcome < 0):
+            raise DataError(
+                f"The outcome {column!r} is negative for {cohort.where(negative)}, so it cannot "
+                "have a log link."
+            )
+        origin, unit = mean, spread
+        if link == "log":
+            origin, unit = 0.0, mean if design.intercept and mean else 1.0
+        response = np.where(chosen, (values - origin) / unit, 0.0)
+        family = "count" if link == "log" else "normal"
+        law = Law(design=design, response=response, family=family, origin=origin, unit=unit)
+    law = _uncentred(law)
+    return BuiltLaw(law, FittedLaw.of(law, column, encoder, None))
+
+
+def placed(models: list[BuiltLaw], start: int = 0) -> list[FittedLaw]:
+    """The recipes, each knowing where its parameters begin."""
+    starts = start + np.cumsum([0, *(model.law.size for model in models)])
+    return [
+        dataclasses.replace(m.recipe, start=int(s)) for m, s in zip(models, starts, strict=False)
+    ]

@@ -1,0 +1,111 @@
+"""A batch of simulated subjects, a period at a time, with a running state for each history call."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.estimators.regimes.gformula.sources import BaselineData
+from jaxcausal.formulas.expression import Column, Expression, History, Variable
+from jaxcausal.formulas.rows import Values, computed, shifted
+
+
+class Paths:
+    """Each path starts from the first row of one of the `subjects`.
+
+    `now` holds the current period's columns. Nothing older is kept beyond what the `histories`
+    need, unless the paths `remember` their rows for a regime's function.
+    """
+
+    def __init__(
+        self,
+        sources: BaselineData,
+        histories: Sequence[History],
+        subjects: np.ndarray,
+        *,
+        remember: bool = False,
+    ) -> None:
+        self.sources, self.subjects, self.size, self.period = sources, subjects, len(subjects), 0
+        self.now: dict[str, Values] = {k: v[subjects] for k, v in sources.first.items()}
+        self._histories, self._remember = histories, remember
+        self._state: dict[History, Any] = {
+            call: collections.deque(maxlen=call.k) if call.kind == "lag" else 0.0
+            for call in histories
+        }
+        self._past: list[dict[str, Values]] = []
+
+    def advance(self) -> None:
+        """Close the period, whose covariates and treatment are all set, and open the next."""
+        closing = {
+            call: self.evaluate(call.inner) if call.kind == "lag" else self.value(call)
+            for call in self._histories
+        }
+        for call, values in closing.items():
+            if call.kind == "lag":
+                self._state[call].append(values)
+            else:
+                self._state[call] = values
+        if self._remember:
+            self._past.append(self.now)
+        self.now = {name: v for name, v in self.now.items() if name in self.sources.constant}
+        self.period += 1
+
+    def value(self, variable: Variable, *, labels: bool = False) -> Values:
+        if isinstance(variable, Column):
+            return self._column(variable.name, labels)
+        state = self._state[variable]
+        if variable.kind == "baseline":
+            return state if self.period else self.evaluate(variable.inner)
+        if variable.kind == "cum":
+            return state + np.asarray(self.evaluate(variable.inner), float)
+        if len(state) == variable.k:
+            return state[0]
+        first, nowhere = np.zeros(self.size, int), np.zeros(self.size, bool)
+        template = pd.Categorical([None]) if isinstance(variable.fill, str) else np.zeros(1)
+        return shifted(state[0] if state else template, first, nowhere, variable.fill)
+
+    def evaluate(self, expression: Expression) -> Values:
+        inputs = {key: self.value(variable) for key, variable in expression.named.items()}
+        return computed(expression, inputs, self.size)
+
+    def where(self, i: int) -> str:
+        return self.sources.where(self.subjects[i], self.period)
+
+    def table(self, columns: Sequence[str], periods: int) -> pd.DataFrame:
+        """The last few periods as rows, a path at a time, with a number for each path as its id."""
+        sources, recent = self.sources, [*self._past, self.now][-periods:]
+        table = {
+            name: sources.frame[name].array.take(np.repeat(self.subjects, periods))
+            for name in sources.frame
+        }
+        when = np.tile(np.arange(self.period + 1 - periods, self.period + 1), self.size)
+        table |= {name: sources.schedule[name].array.take(when) for name in sources.schedule}
+        table |= {name: self._rows(name, [now.get(name) for now in recent]) for name in columns}
+        if sources.roles.id is not None:
+            table[sources.roles.id] = np.repeat(np.arange(self.size), periods)
+        return pd.DataFrame(table, pd.RangeIndex(self.size * periods), copy=False)
+
+    def _column(self, name: str, labels: bool) -> Values:
+        if name in self.now:
+            return self.now[name]
+        timed = self.sources.timed[name]
+        if labels and name == self.sources.roles.time and self.sources.time_labels is not None:
+            timed = self.sources.time_labels
+        return timed[np.full(self.size, self.period)]
+
+    def _rows(self, name: str, periods: list[Any]) -> Any:
+        """One column of `table`, missing where it has no value yet."""
+        dtype = self.sources.dtypes[name]
+        labelled = next((v for v in periods if isinstance(v, pd.Categorical)), None)
+        blank = np.full(self.size, np.nan if labelled is None else -1)
+        values = np.column_stack([blank if v is None else getattr(v, "codes", v) for v in periods])
+        if labelled is not None:
+            column = pd.Categorical.from_codes(values.ravel(), dtype=labelled.dtype)
+            return column if isinstance(dtype, pd.CategoricalDtype) else np.asarray(column, object)
+        if pd.api.types.is_bool_dtype(dtype) and not np.isnan(values).any():
+            return values.ravel().astype(bool)
+        return values.ravel()

@@ -1,0 +1,155 @@
+"""A fitted model as the simulation uses it: from paths to design rows, predictors and values."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import basis_spline, stateful_transform
+
+from jaxcausal.columns import first
+from jaxcausal.errors import ConvergenceError, DataError, IdentificationError
+from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.formulas.encoder import Encoder, explained
+from jaxcausal.formulas.rows import Values, computed
+from jaxcausal.formulas.transforms import FUNCTIONS
+from jaxcausal.nuisance.laws import Law
+from jaxcausal.nuisance.whitening import Whitening
+
+
+@stateful_transform
+def _level_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """bs(), held level beyond its boundary knots unless the formula says how to extrapolate."""
+    if options.get("extrapolation", "raise") == "raise":
+        x = np.clip(x, _state["lower_bound"], _state["upper_bound"])
+    return basis_spline(x, *arguments, _state=_state, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedLaw:
+    """All that is needed of a `Law` to predict or draw from it, without the data."""
+
+    name: str
+    column: str
+    family: str
+    encoder: Encoder
+    whitening: Whitening
+    terms: tuple[str, ...]
+    intercepts: int  # one per period, or none
+    predictors: int
+    size: int
+    separate: bool
+    origin: float
+    unit: float
+    levels: Any  # the value of each code, if the law is categorical
+    start: int = 0  # of its parameters among all
+
+    @classmethod
+    def of(cls, law: Law, column: str, encoder: Encoder, levels: Any) -> FittedLaw:
+        return cls(
+            name=law.design.name,
+            column=column,
+            family=law.family,
+            encoder=encoder,
+            whitening=law.design.whitening,
+            terms=law.design.terms,
+            intercepts=law.design.intercepts,
+            predictors=law.predictors,
+            size=law.size,
+            separate=law.separate,
+            origin=float(law.origin),
+            unit=float(law.unit),
+            levels=levels,
+        )
+
+    def positions(self, period: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where the period's coefficients (predictors by design rows) and extras are in theta."""
+        width = self.intercepts + len(self.whitening.kept)
+        terms = np.arange(self.intercepts, width)
+        terms = np.append(period, terms) if self.intercepts else terms
+        coefficients = width * np.arange(self.predictors)[:, None] + terms
+        extras = np.arange(self.predictors * width, self.size)
+        return self.start + coefficients, self.start + (
+            extras[period::periods] if self.separate else extras
+        )
+
+    def predict(self, paths: Paths, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The design rows, the linear predictors and the extras in the paths' current period."""
+        coefficients, extras = self.positions(paths.period, len(paths.sources.periods))
+        design = self._design(paths)
+        return design, theta[coefficients] @ design, theta[extras]
+
+    def values(self, response: np.ndarray, paths: Paths) -> Values:
+        """Drawn responses on the column's own scale."""
+        if self.levels is not None:
+            return self.levels[response]
+        if not np.abs(response).max() < 1e100:
+            raise ConvergenceError(
+                f"The simulation of {self.column!r} explodes (see "
+                f"{paths.where(first(~(np.abs(response) < 1e100)))}): its model feeds large values "
+                f"back into larger ones. Use a term that grows more slowly, such as "
+                f"log1p(lag({self.column})), or state its bounds=."
+            )
+        return self.origin + self.unit * response
+
+    def _design(self, paths: Paths) -> np.ndarray:
+        """Orthonormal columns by paths. The period's own intercept, if there is one, is first."""
+        skip, whitening = int(bool(self.intercepts)), self.whitening
+        design, group = self._columns(paths), paths.period * skip
+        if not whitening.kept.all() or not whitening.counts[group]:
+            self._require_estimable(design[skip:], paths)
+        design[skip:] = whitening.transform.T @ (design[skip:] - whitening.centres[group, :, None])
+        return design
+
+    def _columns(self, paths: Paths) -> np.ndarray:
+        encoder, inputs = self.encoder, {}
+        expression = encoder.formula.expression
+        for key, labels in encoder.formula.inputs.items():
+            variable = expression.named[key]
+            inputs[key] = paths.value(variable, labels=labels)
+            if key in self._categorical:  # the fill of a first lag() comes as a number
+                inputs[key] = pd.Categorical(inputs[key])
+            if np.any(missing := pd.isna(inputs[key])):
+                raise DataError(
+                    f"The {self.name} model needs {variable.text}, which is missing for "
+                    f"{paths.where(first(missing))}. Every subject's first row starts a "
+                    "simulation, so fill its values in."
+                )
+        if self._products is None:
+            frame = pd.DataFrame(inputs, index=pd.RangeIndex(paths.size), copy=False)
+            with explained(encoder.formula):
+                built = encoder.spec.get_model_matrix(
+                    frame, context=FUNCTIONS | {"bs": _level_spline}
+                )
+            return encoder.checked(built, paths.where).copy()
+        columns = np.ones((len(self._products), paths.size))
+        for column, factors in zip(columns, self._products, strict=True):
+            for code in factors:
+                column *= computed(dataclasses.replace(expression, code=code), inputs, paths.size)
+        return encoder.checked(columns.T, paths.where)
+
+    @functools.cached_property
+    def _categorical(self) -> set[str]:
+        state = self.encoder.spec.encoder_state
+        return {factor for factor, (kind, _) in state.items() if kind.value == "categorical"}
+
+    @functools.cached_property
+    def _products(self) -> list[list[str]] | None:
+        """Each column's factors, if all are plain numbers. Multiplying them beats formulaic."""
+        spec = self.encoder.spec
+        single = all(len(columns) == 1 for _, _, columns in spec.structure)
+        if spec.transform_state or self._categorical or not single:
+            return None
+        return [[f.expr for f in term.factors if f.expr != "1"] for term, _, _ in spec.structure]
+
+    def _require_estimable(self, columns: np.ndarray, paths: Paths) -> None:
+        group = np.full(paths.size, paths.period) if self.intercepts else None
+        if found := self.whitening.first_unestimable(columns, group):
+            raise IdentificationError(
+                f"The {self.name} model must predict for {paths.where(found[1])}, but the rows on "
+                f"which it is fitted say nothing about its term {self.terms[found[0]]}. Remove the "
+                "term, or choose a regime nearer to what was observed."
+            )

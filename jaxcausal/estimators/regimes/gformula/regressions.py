@@ -1,0 +1,82 @@
+"""The compiled half of the g-formula: its regressions, and its mean to first order in them."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.nuisance.laws import MEAN_LINKS, Law
+from jaxcausal.nuisance.regression import LINKS, regress
+from jaxcausal.nuisance.staying import FollowUp
+
+TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
+
+
+def fitted(law: Law, solve: Solver, weights: Array) -> Array:
+    """A law's parameters, laid out as `Law.split` reads them.
+
+    A bounded law takes its mean from a fractional logit and its precision from the squared
+    residuals, because the beta likelihood has no value on the bounds.
+    """
+    design = law.design
+    if law.family not in MEAN_LINKS:
+        theta = law.fit(solve, weights)
+        raw = [design.raw(row) for row in law.split(theta)[0]]
+        solve.report(design.name, jnp.concatenate(raw))
+        return theta
+    link = MEAN_LINKS[law.family]
+    theta = regress(solve, design, law.response, weights, link, name=design.name)
+    reported = theta
+    if law.family == "normal":
+        reported = law.unit * theta + design.constant(jnp.full(len(design.centres), law.origin))
+    elif law.family == "count":
+        reported = theta + design.constant(jnp.full(len(design.centres), jnp.log(law.unit)))
+    solve.report(design.name, design.raw(reported))
+    if law.size == design.size:
+        return theta
+    mean = LINKS[link].mean(design.predict(theta))
+    weights, axis = jnp.where(design.rows, weights, 0.0), 0 if law.separate else None
+    expected = (weights * LINKS[link].slope(mean)).sum(axis=axis)
+    squares = (weights * (law.response - mean) ** 2).sum(axis=axis)
+    ratio = jnp.atleast_1d(squares / jnp.where(expected > 0, expected, 1.0)) + TINY
+    if law.family == "normal":
+        return jnp.concatenate([theta, 0.5 * jnp.log(ratio)])
+    return jnp.concatenate([theta, jnp.log(1 / jnp.clip(ratio, 1e-6, 0.95) - 1)])
+
+
+class Parameters(Model):
+    """The parameters of every law, end to end. With a model for loss, completers are weighted."""
+
+    smooth: ClassVar[bool] = False  # nobody needs their influence functions
+
+    laws: tuple[Law, ...]
+    follow_up: FollowUp | None = None
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        row_weights = weights[:, None]
+        if self.follow_up is not None:
+            inverse = self.follow_up.weights(solve, weights, sensitivity)[:, :1]
+            solve.note("weights", inverse[:, 0])
+            row_weights = row_weights * inverse
+        return jnp.concatenate([fitted(law, solve, row_weights) for law in self.laws])
+
+
+class LinearisedGFormula(Model):
+    """sum_i w_i m_i + gradient'(theta(w) - anchor).
+
+    m_i is the mean outcome simulated from subject i's first row at the parameters `anchor`. There,
+    this has the value and the derivatives of the g-formula.
+    """
+
+    parameters: Parameters
+    means: Array
+    anchor: Array = shared()
+    gradient: Array = shared()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        theta = self.parameters.estimate(solve, weights, sensitivity)
+        solve.note("parameters", theta[None])
+        return (weights @ self.means + self.gradient @ (theta - self.anchor))[None]

@@ -1,0 +1,213 @@
+"""From a formula to the iterated outcome regressions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.columns import first
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.formulas.encoder import MOST_COLUMNS, Encoder, most_bytes
+from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.regression import Regression, text_of
+from jaxcausal.nuisance.iterated import ByPeriod, Pooled
+from jaxcausal.nuisance.laws import MEAN_LINKS
+from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.processes.treatment import FOLLOWERS, settled, treatment_column
+from jaxcausal.regimes.support import FEW_FOLLOWERS, RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+def require_range(cohort: Cohort, link: str, model: str) -> None:
+    """Refuse an outcome that the link's mean cannot reach."""
+    y = cohort.outcome
+    if link != "identity" and np.any(bad := (y < 0) | ((y > 1) & (link == "logit"))):
+        needs = "from 0 to 1" if link == "logit" else "that is not negative"
+        raise DataError(
+            f"The {model} model's {link} link needs an outcome {needs}, but column "
+            f"{cohort.roles.outcome!r} is {y[first(bad)]:g} for {cohort.where(bad)}. Rescale it, "
+            "or use the identity link."
+        )
+
+
+def outcome_model(
+    course: RegimeSupport,
+    setup: Setup,
+    name: str,
+    model: Any,
+    retained: np.ndarray,
+    *,
+    link: str,
+    borrow: bool,
+    sweep: bool,
+) -> ByPeriod | Pooled:
+    """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers."""
+    cohort = course.cohort
+    family = model.family if isinstance(model, Regression) else None
+    if family is not None:
+        if family == "count" or family not in MEAN_LINKS or (link, family) == ("logit", "normal"):
+            raise SpecificationError(
+                f"The {name} model cannot have family={family!r} with link={link!r}. Use "
+                "link='identity' or link='logit' alone."
+            )
+        link = MEAN_LINKS[family]
+    require_range(cohort, link, name)
+    pooled = isinstance(model, Regression) and model.per_period is False
+    if pooled and sweep:
+        raise SpecificationError("sweep=True needs a regression for each period, not a shared one.")
+    predicted = cohort.present if borrow else course.at_risk
+    fit = retained & (predicted if borrow else course.follows)
+    course.require_defined(predicted)
+    if not (counts := cohort.by_period(fit)).all():
+        m = first(counts == 0)
+        raise IdentificationError(
+            f"Nobody{cohort.place} is left on whom to fit the {name} model{cohort.period(m)}: all "
+            f"who could serve are lost to follow-up (see {cohort.where(cohort.lost & predicted)})."
+        )
+    formula = cohort.parse(text_of(model), name)
+    views: list[Any] = [(predicted, None)]
+    acts = cohort.roles.exposure in formula.expression.columns(current=True)
+    rewrite = acts and borrow and not (pooled or course.random) and cohort.any(settled(cohort))
+    if acts and not rewrite:
+        views += [(rows, cohort.setting(level)) for level, rows in _options(course, predicted)]
+    encoder, (observed, *settings) = cohort.matrices(formula, views, name, implicit=True)
+    if rewrite:
+        settings = [_on_regime_throughout(course, encoder, observed)]
+    kind = "linear" if link == "identity" else "logistic"
+    shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
+    whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
+    setup.models[name] = f"{kind}, {shape}, {formula.text}; fitted on {whom}"
+    setup.remedies[name] = "Use fewer terms."
+    if not pooled:
+        return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
+    design = observed.design(fit) if not settings else _fitted_only(observed, fit).design()
+    return Pooled(design=design, settings=tuple(m.like(design) for m in settings), link=link)
+
+
+def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
+    return dataclasses.replace(matrix, columns=matrix.columns[:, fit[matrix.rows]], rows=fit)
+
+
+def _on_regime_throughout(course: RegimeSupport, encoder: Encoder, observed: Matrix) -> Matrix:
+    """The columns with past treatment set by the regime too, as in Robins (1998), section 4.1.
+
+    Where a treatment never stops, to set the current one alone would give impossible histories.
+    """
+    cohort, table = course.cohort, course.cohort.rows.table()
+    table[cohort.roles.exposure] = treatment_column(cohort, course.prescribed)
+    rows = dataclasses.replace(cohort.rows, frame=table, index=np.arange(len(table)))
+    columns = encoder.matrix(rows.inputs(encoder.formula, np.ones(len(table), bool)), rows.where)
+    return dataclasses.replace(observed, columns=columns[int(bool(observed.intercepts)) :])
+
+
+def _options(course: RegimeSupport, rows: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+    """The treatments at which to predict, each with the rows in which the regime may give it."""
+    cohort = course.cohort
+    if not course.random:
+        return [(np.where(rows, course.prescribed, cohort.levels[0]), rows)]  # type: ignore[arg-type]
+    possible = course.possible(rows)
+    return [(level, rows & cells) for level, cells in zip(cohort.levels, possible, strict=True)]
+
+
+def _stacked(matrix: Matrix) -> np.ndarray:
+    """Periods by columns by subjects, with a plain intercept in place of one per period."""
+    subject, period = np.nonzero(matrix.rows)
+    extra = int(bool(matrix.intercepts))
+    stack = np.zeros((matrix.rows.shape[1], extra + len(matrix.names), len(matrix.rows)))
+    stack[period, extra:, subject] = matrix.columns.T
+    stack[:, :extra] = 1.0
+    return stack
+
+
+def _with_history(stack: np.ndarray, past: np.ndarray, skip: int) -> np.ndarray:
+    """Each period's columns, followed by those of `past` in the periods before, latest first."""
+    periods, width, subjects = stack.shape
+    whole = np.zeros((periods, width + (periods - 1) * (width - skip), subjects))
+    whole[:, :width] = stack
+    for k in range(1, periods):
+        start = width + (k - 1) * (width - skip)
+        whole[k:, start : start + width - skip] = past[:-k, skip:]
+    return whole
+
+
+def _by_period(
+    cohort: Cohort,
+    setup: Setup,
+    observed: Matrix,
+    settings: Sequence[Matrix],
+    fit: np.ndarray,
+    link: str,
+    sweep: bool,
+    rewrite: bool,
+) -> ByPeriod:
+    name, periods = observed.model, len(cohort.periods)
+    terms = ("Intercept",) * bool(observed.intercepts) + observed.names
+    if not terms:
+        raise SpecificationError(f"The {name} model has no terms. Use '1' for none.")
+    skip = int(terms[0] == "Intercept")
+    stacks = [_stacked(matrix) for matrix in (observed, *settings)]
+    if sweep:
+        terms += tuple(f"lag({term}, {k})" for k in range(1, periods) for term in terms[skip:])
+        if len(terms) > MOST_COLUMNS or 8.0 * len(terms) * fit.size * len(stacks) > most_bytes():
+            raise SpecificationError(
+                f"With sweep=True the {name} model would have {len(terms):,} columns, which is too "
+                "many. Summarise the history with lag() and cum() instead."
+            )
+        stacks = [_with_history(stack, stack if rewrite else stacks[0], skip) for stack in stacks]
+    centre = (np.arange(len(terms)) > 0) & bool(skip)
+    needed = [matrix.rows for matrix in settings] or [observed.rows]
+    whitenings = []
+    for m in range(periods):
+        whitening = cohort.whitening(stacks[0][m][:, fit[:, m]], centre=centre)
+        for stack, rows in zip(stacks[1:] or stacks, needed, strict=True):
+            if np.any(beyond := whitening.beyond(stack[m]) & rows[:, m]):
+                term = first(beyond.any(axis=1))
+                raise IdentificationError(
+                    f"The {name} model must predict for {cohort.where(beyond[term])}"
+                    f"{cohort.period(m)}, but the {whitening.counts[0]} rows on which it is fitted "
+                    f"there say nothing about its term {terms[term]}. Remove the term, merge its "
+                    "rare levels, or share coefficients with jc.Regression(..., per_period=False)."
+                )
+        for stack, rows in zip(stacks, [observed.rows, *needed], strict=False):
+            stack[m] = whitening.apply(stack[m]) * rows[:, m]
+        whitenings.append(whitening)
+    setup.terms[name] = tuple(
+        term + cohort.period(m) if kept else ""
+        for m, whitening in enumerate(whitenings)
+        for term, kept in zip(terms, whitening.kept, strict=True)
+    )
+    _warn_if_few(cohort, setup, name, whitenings)
+    return ByPeriod(
+        columns=stacks[0],
+        settings=np.stack(stacks[1:], axis=1) if settings else None,
+        rows=fit,
+        transforms=np.array([whitening.transform for whitening in whitenings]),
+        centres=np.array([whitening.centres for whitening in whitenings]),
+        name=name,
+        link=link,
+        intercept=bool(skip),
+    )
+
+
+def _warn_if_few(cohort: Cohort, setup: Setup, name: str, whitenings: list[Whitening]) -> None:
+    everyone = cohort.count(cohort.present[:, 0])
+    for m, whitening in reversed(list(enumerate(whitenings))):
+        rows, rank = int(whitening.counts[0]), int(whitening.kept.sum())
+        if rows < max(2 * rank, min(FEW_FOLLOWERS, everyone / 5)):
+            setup.warnings.append(
+                PositivityWarning(
+                    f"Support is thin{cohort.place}: the {name} model has {rank} coefficients and "
+                    f"only {rows} subjects{cohort.period(m)}. The estimate and its standard error "
+                    "are unreliable; use fewer terms."
+                )
+            )
+            return

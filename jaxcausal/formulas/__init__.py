@@ -1,0 +1,1 @@
+"""Formulas: their syntax, the history functions, the restricted mode and design matrices."""

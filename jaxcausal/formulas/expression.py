@@ -1,0 +1,104 @@
+"""A parsed expression: code over placeholders, and the column or history call behind each."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import dataclasses
+import re
+from collections.abc import Iterator
+from typing import Any
+
+PLACEHOLDER = re.compile(r"_v\d+_")
+
+
+STRING = r"""'[^']*'|"[^"]*\""""
+
+
+_LITERAL = rf"(?:{STRING}|-?\d[\d.]*|True|False)"
+
+
+_EQUALITY = re.compile(
+    rf"(_v\d+_)\s*[=!]=\s*({_LITERAL})|(?<![\w.])({_LITERAL})\s*[=!]=\s*(_v\d+_)"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    name: str
+
+    @property
+    def text(self) -> str:
+        return self.name
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    """`lag(inner, k, fill)`, `cum(inner)` or `baseline(inner)`, within a subject."""
+
+    kind: str
+    inner: Expression
+    text: str
+    k: int = 1
+    fill: Any = 0
+
+
+Variable = Column | History
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    """Text in which the placeholder `_v0_` stands for `variables[0]`, and so on."""
+
+    code: str
+    variables: tuple[Variable, ...]
+
+    @property
+    def named(self) -> dict[str, Variable]:
+        return {f"_v{i}_": variable for i, variable in enumerate(self.variables)}
+
+    def restore(self, code: str) -> str:
+        """Code, or a column label made from it, in the user's own words."""
+        named = self.named
+        return PLACEHOLDER.sub(lambda m: named[m[0]].text if m[0] in named else m[0], code)
+
+    def explain(self, error: Exception) -> str:
+        """Why evaluating this failed, in the user's words."""
+        if re.search(
+            r"ufunc '(invert|bitwise_\w+)'|operand type\(s\) for [&|]|'r?(and|or)_'", str(error)
+        ):
+            return "&, | and ~ join comparisons, each in brackets, as in (flag == 1) & (x > 0)."
+        return self.restore(str(error))
+
+    def equalities(self) -> Iterator[tuple[str, str | float]]:
+        """Each placeholder that is compared with a constant by == or !=, and that constant."""
+        for key, after, before, last in _EQUALITY.findall(self.code):
+            with contextlib.suppress(SyntaxError, ValueError):
+                yield key or last, ast.literal_eval(after or before)
+
+    def columns(self, *, current: bool = False) -> set[str]:
+        """The columns used; if `current`, only those whose value in the same row can matter."""
+        found: set[str] = set()
+        for variable in self.variables:
+            if isinstance(variable, Column):
+                found.add(variable.name)
+            elif not (current and variable.kind == "lag"):
+                found |= variable.inner.columns(current=current)
+        return found
+
+    def after_baseline(self, *, current: bool = False) -> set[str]:
+        """`columns`, less those that are read only through baseline()."""
+        found: set[str] = set()
+        for variable in self.variables:
+            if isinstance(variable, Column):
+                found.add(variable.name)
+            elif variable.kind == "cum" or (variable.kind == "lag" and not current):
+                found |= variable.inner.after_baseline(current=current)
+        return found
+
+    def histories(self) -> Iterator[History]:
+        """Every history call inside, innermost first."""
+        for variable in self.variables:
+            if isinstance(variable, History):
+                yield from variable.inner.histories()
+                yield variable

@@ -1,0 +1,96 @@
+"""From a formula and a set of rows to the `Design` that compiled code uses."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from jaxcausal.columns import Where, first
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.whitening import Whitening
+
+
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+    """A formula's columns on the cells marked in `rows`, in order of subject and then period."""
+
+    model: str
+    columns: np.ndarray  # columns by cells
+    names: tuple[str, ...]
+    rows: np.ndarray  # subjects by periods
+    where: Where  # of a cell
+    hosts: Hosts
+    intercepts: tuple[str, ...] = ()  # the names of the per-period intercepts, if it has them
+
+    def dense(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Columns by subjects by periods, zero outside the rows."""
+        columns = self.columns if columns is None else columns
+        dense = np.zeros((len(columns), *self.rows.shape))
+        for target, column in zip(dense, columns, strict=True):
+            target[self.rows] = column
+        return dense
+
+    def design(self, fit: np.ndarray | None = None, *, full_rank: bool = False) -> Design:
+        """The design fitted on the rows in `fit` (by default all), and predicting on all.
+
+        A `full_rank` design holds structural parameters, so a redundant column is an error.
+        """
+        fit = self.rows if fit is None else fit & self.rows
+        if not self.hosts.any(fit):
+            raise IdentificationError(f"No rows are left on which to fit the {self.model} model.")
+        if not self.names and not self.intercepts:
+            raise SpecificationError(f"The {self.model} model has no terms. Use '1' for none.")
+        chosen, group = fit[self.rows], self._group()
+        everything = chosen.all()
+        intercept = self.names[:1] == ("Intercept",) and not self.intercepts
+        centre = np.full(len(self.names), intercept or bool(self.intercepts))
+        centre[: int(intercept)] = False
+        whitening = Whitening.of(
+            self.columns if everything else self.columns[:, chosen],
+            self.hosts,
+            centre=centre,
+            group=group if group is None or everything else group[chosen],
+            groups=len(self.intercepts),
+        )
+        if full_rank and not whitening.kept.all():
+            raise IdentificationError(
+                f"The {self.model} term {self.names[first(~whitening.kept)]} is not identified: on "
+                "the rows that carry information about it, it is zero or a combination of the "
+                "terms before it. Remove it."
+            )
+        if self.hosts.any(not everything):
+            self._require_estimable(whitening)
+        return Design(
+            columns=self.dense(whitening.apply(self.columns, group)),
+            rows=fit,
+            transform=whitening.transform,
+            centres=whitening.centres,
+            shares=whitening.counts / self.hosts.total(len(fit)),
+            name=self.model,
+            per_period=bool(self.intercepts),
+            intercept=intercept,
+            terms=self.intercepts + self.names,
+            whitening=whitening,
+        )
+
+    def like(self, design: Design) -> Design:
+        """These columns in the basis of a fitted design, for predictions from its coefficients."""
+        self._require_estimable(design.whitening)
+        columns = design.whitening.apply(self.columns, self._group())
+        return design.replace(columns=self.dense(columns), rows=self.rows)
+
+    def _group(self) -> np.ndarray | None:
+        periods = np.arange(self.rows.shape[1], dtype=np.int32)
+        return np.broadcast_to(periods, self.rows.shape)[self.rows] if self.intercepts else None
+
+    def _require_estimable(self, whitening: Whitening) -> None:
+        if found := whitening.first_unestimable(self.columns, self._group()):
+            raise IdentificationError(
+                f"The {self.model} model must predict for {self.where(found[1])}, but the rows on "
+                f"which it is fitted say nothing about its term "
+                f"{(self.intercepts + self.names)[found[0]]}. Remove the term, or merge its rare "
+                "levels."
+            )

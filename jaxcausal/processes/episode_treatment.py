@@ -1,0 +1,248 @@
+"""Which rows of start-stop data say something about the choice of treatment, and their model."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.checks.weights import missed_past
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.problem import Solution
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    IdentificationError,
+    JaxCausalWarning,
+    ModelWarning,
+    SpecificationError,
+)
+from jaxcausal.nuisance.cox import RiskSets
+from jaxcausal.nuisance.processes import Process
+from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.results.setup import Setup
+
+TIMINGS = (None, "rows", "continuous")
+
+
+class AtRisk(NamedTuple):
+    """The rows on which something may happen, and those on which it does."""
+
+    rows: np.ndarray
+    happens: np.ndarray
+    risk_sets: RiskSets | None = None  # if it happens in continuous time
+
+
+def just_before(times: np.ndarray, where: Any = True) -> np.ndarray:
+    return np.where(where, np.nextafter(times, -np.inf), times)
+
+
+def first_departure(cohort: Histories, reference: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The rows before any departure from the reference, and each subject's first row off it."""
+    off = cohort.dose != reference
+    count = np.cumsum(off)
+    count -= (count - off)[cohort.opens][cohort.subject]
+    return count == 0, off & (count == 1)
+
+
+def departures(
+    cohort: Histories,
+    among: np.ndarray,
+    *,
+    reference: float = 0.0,
+    same_row: bool = False,
+    ties: str = "efron",
+) -> AtRisk:
+    """The time of first leaving the reference, as an event of the row that ends then.
+
+    Those off it from entry leave at that instant, on their first row. With `same_row`, every
+    departure is an event at the start of its own row.
+    """
+    staying, leaving = (mask & among for mask in first_departure(cohort, reference))
+    instant = leaving if same_row else leaving & cohort.opens
+    happens = instant | np.roll(leaving & ~instant, -1)
+    start = just_before(cohort.start, same_row | cohort.opens)
+    stop = np.where(instant, cohort.start, just_before(cohort.stop, same_row | cohort.closes))
+    rows = staying | instant
+    if not happens.any():
+        raise IdentificationError(
+            f"Nobody{cohort.place} who is followed to the end ever leaves the reference treatment "
+            f"(column {cohort.roles.treatment!r}), so its effect is not identified."
+        )
+    sets = RiskSets.of(start, stop, rows, happens, subjects=len(cohort.members), ties=ties)
+    return AtRisk(rows, happens, sets)
+
+
+def steady(cohort: Histories, formula: str, model: str) -> np.ndarray:
+    """The rows on which no covariate of a formula, other than time, has just changed."""
+    roles, changed = cohort.roles, np.zeros(len(cohort.dose), bool)
+    used = cohort.parse(formula, model).expression.columns()
+    for name in used - {roles.treatment}:
+        changed |= cohort.varies(name) & (not (cohort.is_time(name) or cohort.keeps_time(name)))
+    return ~changed
+
+
+@dataclasses.dataclass(frozen=True)
+class Decisions:
+    """Where treatment is chosen."""
+
+    cohort: Histories
+    at_risk: AtRisk
+    reference: float = 0.0  # in continuous time, the treatment whose end is modelled
+
+    @classmethod
+    def find(
+        cls, cohort: Histories, setup: Setup, propensity: Any, timing: str | None, marked: Any
+    ) -> Decisions:
+        changes = cohort.changes
+        if np.ptp(cohort.dose) == 0:
+            raise IdentificationError(
+                f"The treatment {cohort.roles.treatment!r} is the same on every row"
+                f"{cohort.place}, so its effect is not identified. For a randomised comparison "
+                "use RPSFTM, or leave out arm=."
+            )
+        text, _ = formula_of(propensity, cohort.cells, "propensity", ("binary", "normal"))
+        if timing is None and marked is None and cohort.grid is None and changes.any():
+            timing = _guessed_timing(cohort, setup, text, changes)
+        if timing != "continuous":
+            return cls(cohort, _decision_rows(cohort, setup, text, changes, marked))
+        if marked is not None:
+            raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
+        reference = _reference(cohort)
+        setup.warnings += mostly_at_entry(cohort, reference)
+        setup.notes.append(
+            "Treatment may change at any moment: the model is for the time of its first change."
+        )
+        return cls(
+            cohort, departures(cohort, np.ones_like(changes), reference=reference), reference
+        )
+
+    def model(self, setup: Setup, formula: Any, name: str) -> Process:
+        cohort, (rows, happens, sets) = self.cohort, self.at_risk
+        linear = sets is None and not cohort.binary
+        text, _ = formula_of(formula, cohort.cells, name, ("normal" if linear else "binary",))
+        kind = "linear" if linear else "logistic" if sets is None else "Cox"
+        setup.models[name] = f"{kind}, {text}"
+        if kind == "logistic" and name == "propensity":
+            setup.checks.append(functools.partial(_missed_past, cohort, rows))
+        return Process(
+            design=cohort.design(text, rows, name, cox=sets is not None),
+            response=padded((cohort.dose if sets is None else happens) * 1.0),
+            risk_sets=sets,
+            link="identity" if linear else "logit",
+        )
+
+
+def _reference(cohort: Histories) -> float:
+    """The first treatment from which the most subjects change; 0 if none does."""
+    initial = cohort.dose[cohort.opens]
+    if np.ptp(initial) == 0:
+        return initial[0]
+    levels, counts = np.unique(
+        initial[np.unique(cohort.subject[cohort.changes])], return_counts=True
+    )
+    return levels[counts.argmax()] if cohort.binary and len(levels) else 0.0
+
+
+def mostly_at_entry(cohort: Histories, reference: float) -> list[ModelWarning]:
+    off = cohort.dose[cohort.opens] != reference
+    if off.mean() <= 0.5:
+        return []
+    return [
+        ModelWarning(
+            f"{off.mean():.0%} of the subjects{cohort.place} are off treatment {reference:g} from "
+            f"entry ({cohort.who(off)}). A Cox model describes so many tied departures poorly, "
+            "which can bias the estimate. Analyse those who start on it, or use rows on a grid."
+        )
+    ]
+
+
+def _missed_past(
+    cohort: Histories, rows: np.ndarray, solution: Solution
+) -> Iterator[JaxCausalWarning]:
+    after = rows & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
+    own, stays = np.exp(solution.notes["propensity"][0, : len(rows)]), ~cohort.changes
+    yield from missed_past(cohort.cells, "propensity", stays[after], own[after])
+
+
+def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndarray) -> str:
+    """Irregular rows are visits, unless they plainly begin because the treatment changed."""
+    others, quiet = ~changes & ~cohort.opens, steady(cohort, text, "propensity")
+    if not others.any():
+        return "continuous"
+    scheduled = pd.Series(cohort.start[others]).duplicated(keep=False).mean() > 0.9
+    if scheduled and np.isin(cohort.start[changes], cohort.start[others]).mean() < 0.5:
+        return "continuous"
+    if quiet[changes].mean() > 0.9:
+        if quiet[others].mean() < 0.7:
+            return "continuous"
+        setup.warnings.append(
+            DataWarning(
+                f"The rows{cohort.place} start at irregular times, and each was taken for a visit "
+                "at which treatment was chosen. If some start only because treatment changed "
+                f"({cohort.where(changes)}), that is wrong. Say which holds with timing='rows' or "
+                "timing='continuous'."
+            )
+        )
+    elif others.sum() >= 50 and not quiet[others].any() and _few_valued(cohort, text):
+        setup.warnings.append(
+            DataWarning(
+                f"Every later row{cohort.place} changes the treatment or a covariate "
+                f"({cohort.where(others)}), as if visits that changed nothing had been merged. "
+                "That biases the estimate: give a row for every visit, or confirm timing=."
+            )
+        )
+    return "rows"
+
+
+def _few_valued(cohort: Histories, text: str) -> bool:
+    used = cohort.parse(text, "propensity").expression.columns()
+    moving = (x for x in used if cohort.varies(x).any() and not cohort.is_time(x))
+    return all(cohort.rows.series(name).nunique() <= 10 for name in moving)
+
+
+def _decision_rows(
+    cohort: Histories, setup: Setup, text: str, changes: np.ndarray, marked: Any
+) -> AtRisk:
+    rows, treated = np.ones_like(changes), cohort.dose != 0
+    if marked is not None:
+        columns.require_columns(cohort.rows.frame, {"decisions": marked})
+        flags = columns.numbers(cohort.rows.series(marked), cohort.rows.where)
+        if np.any(bad := ~np.isin(flags, (0, 1)) | (changes & (flags == 0))):
+            raise DataError(
+                f"Column {marked!r} must be 0 or 1, and 1 wherever treatment changes; see "
+                f"{cohort.where(bad)}."
+            )
+        rows = flags == 1
+    if np.ptp(cohort.dose[cohort.opens]) == 0:
+        rows = rows & ~cohort.opens
+    for previous, verb in (
+        (True, "changes once started"),
+        (False, "starts after a row without it"),
+    ):
+        after = ~cohort.opens & (np.roll(treated, 1) == previous)
+        if after.any() and not changes[after].any():
+            rows = rows & ~after
+            setup.notes.append(f"Treatment never {verb}, so those later rows are not decisions.")
+    if cohort.binary and cohort.periods_in(cohort.parse(text, "propensity")):
+        rows = mixed_periods(cohort, rows, treated)
+    if not rows.any():
+        raise IdentificationError(
+            f"Subjects{cohort.place} who are alike in time and past treatment never differ in "
+            f"{cohort.roles.treatment!r}, so its effect is not identified."
+        )
+    setup.counts["treatment decisions"] = int(rows.sum())
+    return AtRisk(rows, treated & rows)
+
+
+def mixed_periods(cohort: Histories, rows: np.ndarray, happens: np.ndarray) -> np.ndarray:
+    """The rows less the periods in which all do alike, which an intercept would fit exactly."""
+    period, _ = pd.factorize(cohort.start)
+    yes, no = (np.bincount(period, rows & x) > 0 for x in (happens, ~happens))
+    return rows & (yes & no)[period]

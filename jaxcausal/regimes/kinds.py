@@ -1,0 +1,38 @@
+"""What `regime=` accepts, and the regime that it gives to each arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from jaxcausal.columns import show
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Rule
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.random_regime import RandomRegime
+
+# One regime. A plain level, or a list with one for each period, is a static one.
+Regime: TypeAlias = Rule | RandomRegime | MixedRegime
+
+# A regime, a dict with one for each arm, or a dict of named regimes, each of which may be by arm.
+Regimes: TypeAlias = Regime | Mapping[Any, Regime | Mapping[Any, Regime]]
+
+# The same for the estimators that take no random regime.
+Rules: TypeAlias = Rule | Mapping[Any, Rule | Mapping[Any, Rule]]
+
+
+def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
+    """Whether this is a dict with a regime for each arm, rather than one of named regimes."""
+    return isinstance(regime, Mapping) and set(map(show, regime)) == set(map(show, arms))
+
+
+def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
+    """The regime for one arm. A dict by arm stays whole for arms that are fitted jointly (None)."""
+    if not isinstance(regime, Mapping):
+        return regime
+    if not names_arms(regime, arms) or any(isinstance(x, Mapping) for x in regime.values()):
+        raise SpecificationError(
+            f"A dict inside regime= must give each arm a regime, but its keys are {list(regime)}. "
+            "For probabilities by level, write jc.RandomRegime({...})."
+        )
+    return regime if arm is None else {show(k): x for k, x in regime.items()}[show(arm)]

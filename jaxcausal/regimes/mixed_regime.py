@@ -1,0 +1,43 @@
+"""A regime between a rule and usual care: Murphy et al. (2001), section 6."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+
+from jaxcausal.errors import SpecificationError, checked_keywords
+from jaxcausal.keywords import Rule
+from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.regimes.random_regime import RandomRegime
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class MixedRegime:
+    """In each period, follow `rule` with probability `h`, and otherwise treat as in the data.
+
+    p(a) = h rule(a) + (1 - h) q(a), where q is fitted, and its uncertainty enters the variance.
+
+    Args:
+        rule: A level, one level per period, a function of the data frame, or a `RandomRegime`.
+        observed: The formula, or `Regression`, for q.
+        h: From 0 to 1.
+    """
+
+    rule: Rule | RandomRegime
+    observed: TreatmentFormula
+    h: float
+
+    @checked_keywords
+    def __init__(self, rule: Rule | RandomRegime, *, observed: TreatmentFormula, h: float) -> None:
+        if isinstance(rule, MixedRegime | Mapping):
+            raise SpecificationError(
+                "The rule of a MixedRegime must be a level, one level per period, a function or a "
+                f"RandomRegime, not a {type(rule).__name__}."
+            )
+        if not (isinstance(h, numbers.Real) and 0 <= float(h) <= 1):
+            raise SpecificationError(
+                f"h must be one number from 0 to 1, not {h!r}. To compare several values, give "
+                "regime= a dict of named regimes."
+            )
+        self.__dict__.update(rule=rule, observed=observed, h=float(h))

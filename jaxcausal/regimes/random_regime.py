@@ -1,0 +1,33 @@
+"""A regime that draws the treatment at random: Murphy et al. (2001), section 3."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Probability
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomRegime:
+    """A regime that draws each period's treatment at random, given the subject's history.
+
+    Args:
+        probabilities: A dict from each level to its probability: a number, a column, an expression
+            such as "0.2 + 0.6 * (x > 0)", or a function of the data frame. Or one function from
+            the data frame to a data frame with a column for each level.
+    """
+
+    probabilities: Mapping[Any, Probability] | Callable[[pd.DataFrame], pd.DataFrame | Mapping]
+
+    def __post_init__(self) -> None:
+        given = self.probabilities
+        if not callable(given) and not (isinstance(given, Mapping) and given):
+            raise SpecificationError(
+                "RandomRegime needs a dict from each level to its probability, such as "
+                f"{{0: 0.3, 1: 0.7}}, or a function that gives one, not {given!r}."
+            )
