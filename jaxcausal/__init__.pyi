@@ -33,7 +33,7 @@ from .estimators.survival.continuous import ContinuousSNDM, ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
 from .estimators.survival.rpsftm import RPSFTM
 from .estimators.survival.snftm import SNFTM
-from .files import read
+from .files.read import read
 from .formulas.regression import Regression
 from .plans.run import run_plan
 from .regimes.known import Known

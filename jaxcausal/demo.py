@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcausal as jc
-from jaxcausal.reports.folder import replace_file
+from jaxcausal.files.writing import replace_file
 
 MARGIN = 2.0
 

@@ -1,5 +1,1 @@
-"""Data files as people save them, read into a DataFrame."""
-
-from jaxcausal.files.reader import read
-
-__all__ = ["read"]
+"""Reading data files as people save them, and writing files so that none is left half done."""

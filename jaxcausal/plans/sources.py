@@ -17,7 +17,7 @@ from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.wide import in_other_case
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_of
-from jaxcausal.files import read
+from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within

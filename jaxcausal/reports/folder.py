@@ -9,18 +9,16 @@ import contextlib
 import hashlib
 import os
 import re
-import signal
-import tempfile
-import threading
+import shutil
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from jaxcausal.errors import DataError, DataWarning, warn
+from jaxcausal.files.writing import Writer, changing, drafts_folder
 
 MANIFEST = ".jaxcausal-files"
 _ENTRY = re.compile(r"^([0-9a-f]{64})  ([a-z0-9][a-z0-9_-]*\.(?:html|json|csv|nc))$", re.MULTILINE)
-Writer = Callable[[Path], object]
 
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
@@ -47,6 +45,8 @@ def _listed(folder: Path) -> set[tuple[str, str]]:
         return set(_ENTRY.findall((folder / MANIFEST).read_text("utf-8", "replace")))
     except FileNotFoundError:
         return set()
+    except OSError as error:
+        raise DataError(f"{folder / MANIFEST} cannot be read: {error.strerror}.") from error
 
 
 def require_free(folder: Path, names: Iterable[str]) -> None:
@@ -63,60 +63,90 @@ def require_free(folder: Path, names: Iterable[str]) -> None:
             )
 
 
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and requests to terminate until the block ends."""
-    pending: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.signal(n, lambda n, _: pending.append(n)) for n in numbers if main}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-        for received in pending[:1]:
-            signal.raise_signal(received)
+def _manifest(entries: set[tuple[str, str]]) -> str:
+    return "".join(f"{digest}  {name}\n" for digest, name in sorted(entries, key=lambda x: x[1]))
+
+
+class _Swap:
+    """Changes to the files of a folder, with copies of the earlier files to undo them."""
+
+    def __init__(self, folder: Path, copies: Path) -> None:
+        self.folder = folder
+        self.copies = copies
+        self.changed: list[str] = []
+
+    def put(self, name: str, draft: Path | None) -> None:
+        """Move a draft into the folder under this name. With no draft, remove the file."""
+        file, first_change = self.folder / name, name not in self.changed
+        with changing(file):
+            if first_change and os.path.lexists(file):
+                self.copies.mkdir(exist_ok=True)
+                shutil.copy2(file, self.copies / name, follow_symlinks=False)
+            if draft is None:
+                file.unlink()
+            else:
+                draft.replace(file)
+        if first_change:
+            self.changed.append(name)
+
+    def undo(self) -> list[str]:
+        """Put the earlier files back. Gives the names of any that could not be."""
+        stuck: list[str] = []
+        for name in reversed(self.changed):
+            if name == MANIFEST and stuck:
+                continue  # the next run must still know those files for its own
+            try:
+                if os.path.lexists(self.copies / name):
+                    (self.copies / name).replace(self.folder / name)
+                else:
+                    (self.folder / name).unlink()
+            except OSError:
+                stuck.append(name)
+        return stuck
 
 
 @contextlib.contextmanager
-def _drafts(folder: Path) -> Iterator[Path]:
+def _all_or_none(folder: Path, copies: Path) -> Iterator[_Swap]:
+    swap = _Swap(folder, copies)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with _uninterrupted(), tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as drafts:
-            yield Path(drafts)
-    except OSError as error:
-        raise DataError(f"Writing to {folder} failed: {error.strerror or error}.") from error
-
-
-def replace_file(file: Path, write: Writer) -> None:
-    with _drafts(file.parent) as drafts:
-        write(drafts / file.name)
-        (drafts / file.name).replace(file)
+        yield swap
+    except DataError as error:
+        if stuck := swap.undo():
+            state = f"The folder now mixes two reports, as {', '.join(stuck)} could not be undone."
+        else:
+            state = "Nothing in the folder was changed."
+        raise DataError(f"{error} {state}") from error.__cause__
 
 
 def replace_files(folder: Path, files: Mapping[str, Writer]) -> None:
-    """Write every file beside the old ones, swap them in, and remove the rest of the old report."""
+    """Write every file beside the old ones, swap them in, and remove the rest of the old report.
+
+    If one file cannot be changed, as when a spreadsheet has it open on Windows, none is.
+    """
     require_free(folder, files)
-    kept = []
-    with _drafts(folder) as drafts:
+    edited = []
+    with drafts_folder(folder) as drafts, _all_or_none(folder, drafts / "earlier") as swap:
 
         def record(entries: set[tuple[str, str]]) -> None:
-            lines = (f"{digest}  {name}\n" for digest, name in sorted(entries, key=lambda x: x[1]))
-            (drafts / MANIFEST).write_text("".join(lines), "utf-8")
-            (drafts / MANIFEST).replace(folder / MANIFEST)
+            with changing(folder / MANIFEST):
+                (drafts / MANIFEST).write_text(_manifest(entries), "utf-8")
+            swap.put(MANIFEST, drafts / MANIFEST)
 
+        old, new = _listed(folder), set()
         for name, write in files.items():
-            write(drafts / name)
-        old, new = _listed(folder), {(sha256(drafts / name), name) for name in files}
+            with changing(folder / name):
+                write(drafts / name)
+                new.add((sha256(drafts / name), name))
         record(old | new)  # so that the next run can tidy up if this one is killed
         for name in files:
-            (drafts / name).replace(folder / name)
+            swap.put(name, drafts / name)
         for name in sorted({name for _, name in old} - files.keys()):
-            if (folder / name).is_file() and (sha256(folder / name), name) in old:
-                (folder / name).unlink()
+            with changing(folder / name):
+                as_written = (folder / name).is_file() and (sha256(folder / name), name) in old
+            if as_written:
+                swap.put(name, None)
             elif (folder / name).exists():
-                kept.append(name)
+                edited.append(name)
         record(new)
-    for name in kept:
+    for name in edited:
         warn(DataWarning(f"{folder / name} is from an earlier report. It was edited, so it stays."))

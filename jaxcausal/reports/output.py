@@ -19,6 +19,7 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
+from jaxcausal.files.writing import Writer, replace_file
 from jaxcausal.reports import figures, flow, folder, page, saved, tables
 from jaxcausal.reports.contents import Contents, Criterion, Curve, Finding
 from jaxcausal.reports.saved import Results
@@ -45,7 +46,7 @@ def _posterior_files(names: Iterable[str]) -> dict[str, str]:
     return {name: f"posterior-{slug}.nc" for name, slug in folder.slugs(names).items()}
 
 
-def _text(text: str, encoding: str = "utf-8") -> folder.Writer:
+def _text(text: str, encoding: str = "utf-8") -> Writer:
     return lambda path: path.write_bytes(text.encode(encoding, "backslashreplace"))
 
 
@@ -69,9 +70,9 @@ def publish(contents: Contents, path: Path | None) -> Results:
     }
     html = _text(page.render(results, figures.draw(contents, results), curves))
     if alone:
-        folder.replace_file(path, html)
+        replace_file(path, html)
         return results
-    files: dict[str, folder.Writer] = {
+    files: dict[str, Writer] = {
         f"{name}.csv": _text(saved.to_csv(table), "utf-8-sig")  # Excel needs the mark
         for name, table in results.tables.items()
     }

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.files.writing import replace_file
 from jaxcausal.results import bootstrap, settings
 from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.inference import checked_count, checked_level, margins
@@ -24,9 +25,19 @@ AXES = ("arm", "regime", "term")
 
 
 def arviz() -> Any:
+    """ArviZ. On import 0.23 announces its successor, and notes the day in its cache folder."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor on import
-        import arviz
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            import arviz
+        except (OSError, RuntimeError):  # no folder can be written, or there is no home
+            from unittest import mock
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                import arviz
 
     return arviz
 
@@ -152,8 +163,6 @@ def posterior_probabilities(
 
 def save_posterior(posterior: Any, path: str | os.PathLike) -> None:
     """Write NetCDF that `arviz.from_netcdf` reads. The file appears whole or not at all."""
-    path = Path(path)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder) / path.name
-        posterior.to_netcdf(str(draft), engine="h5netcdf")
-        draft.replace(path)
+    posterior_draws(posterior)  # refuses anything but a posterior
+    file = Path(path).expanduser()
+    replace_file(file, lambda draft: posterior.to_netcdf(str(draft), engine="h5netcdf"))

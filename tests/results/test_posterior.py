@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+
+import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -96,3 +101,12 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior(monkeypatch):
         covered.append(limits["lower"] <= 50 <= limits["upper"])
     print(f"coverage {np.mean(covered):.3f}")
     assert abs(np.mean(covered) - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / 300)
+
+
+def test_arviz_needs_no_cache_folder(tmp_path):
+    (tmp_path / "file").touch()
+    nowhere = str(tmp_path / "file" / "folder")
+    settings = {"HOME": nowhere, "XDG_CACHE_HOME": nowhere}
+    settings["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # spares a search for fonts
+    code = "from jaxcausal.results.posterior import arviz; arviz().summary"
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | settings)

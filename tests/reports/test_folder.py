@@ -1,0 +1,57 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import jaxcausal as jc
+from jaxcausal.reports.folder import MANIFEST, replace_files
+
+OLD = ("a.csv", "b.csv", "gone.csv", "gone-too.csv")
+NEW = ("added.csv", "a.csv", "b.csv")
+
+
+def write(folder, names, text):
+    replace_files(folder, dict.fromkeys(names, lambda path: path.write_text(text)))
+
+
+def contents(folder):
+    return {file.name: file.read_text() for file in folder.iterdir()}
+
+
+def lock(monkeypatch, refused):
+    """Refuse to replace or remove some files, as Windows does with those that are open."""
+
+    def guarded(function):
+        def call(*paths, **options):
+            if any(refused(Path(path)) for path in paths):
+                raise PermissionError(13, "Access is denied")
+            return function(*paths, **options)
+
+        return call
+
+    monkeypatch.setattr(os, "replace", guarded(os.replace))
+    monkeypatch.setattr(os, "unlink", guarded(os.unlink))
+
+
+@pytest.mark.parametrize("name", ["a.csv", "b.csv", "gone.csv", MANIFEST])
+def test_a_locked_file_is_named_and_the_earlier_report_stays_whole(tmp_path, monkeypatch, name):
+    write(tmp_path, OLD, "old")
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch:
+        lock(patch, lambda path: path == tmp_path / name)
+        with pytest.raises(jc.DataError, match=f"{name} failed.*close it.*Nothing in the folder"):
+            write(tmp_path, NEW, "new")
+    assert contents(tmp_path) == before
+    write(tmp_path, NEW, "new")
+    assert contents(tmp_path).keys() == {*NEW, MANIFEST}
+
+
+def test_a_change_that_cannot_be_undone_is_reported(tmp_path, monkeypatch):
+    write(tmp_path, OLD, "old")
+    with monkeypatch.context() as patch:
+        added = tmp_path / "added.csv"
+        lock(patch, lambda path: path == tmp_path / "b.csv" or (path == added and added.exists()))
+        with pytest.raises(jc.DataError, match=r"mixes two reports, as added\.csv"):
+            write(tmp_path, NEW, "new")
+    write(tmp_path, NEW, "new")
+    assert {contents(tmp_path)[name] for name in NEW} == {"new"}
