@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, nearest
+from jaxcausal.errors import DataError, SpecificationError, nearest
 
 Where = Callable[[int], str]  # describes the row at a position, as in "subject 7, visit 2"
 
@@ -45,6 +45,11 @@ def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
     """Check that each role that is given names a column."""
     for role, name in roles.items():
         if name is not None and not (isinstance(name, str | int) and name in frame.columns):
+            if role == "treatment" and isinstance(name, list | tuple):
+                raise SpecificationError(
+                    "treatment= takes one column. For two treatments, join them into one label, "
+                    "as in df['ab'] = df['a'].astype(str) + df['b'].astype(str)."
+                )
             shown = repr(name) if isinstance(name, str | int) else f"<{type(name).__name__}>"
             raise DataError(f"{role}={shown} is not a column. {nearest(name, frame.columns)}")
 
@@ -159,9 +164,12 @@ def _in_time_order(distinct: pd.Index, name: Any) -> pd.Index:
 
 
 def encode(
-    series: pd.Series, where: Where, hosts: Hosts, *, time: bool = False
+    series: pd.Series, where: Where, hosts: Hosts, *, time: bool = False, own_order: bool = False
 ) -> tuple[np.ndarray, pd.Index]:
-    """Codes into the sorted distinct values of a column in which nothing may be missing."""
+    """Codes into the sorted distinct values of a column in which nothing may be missing.
+
+    With `time` or `own_order`, an ordered Categorical is sorted in its own order.
+    """
     codes, distinct = pd.factorize(series)
     if codes.min() < 0:
         raise DataError(
@@ -170,7 +178,8 @@ def encode(
         )
     mine = pd.Index(np.asarray(distinct)) if isinstance(distinct, pd.CategoricalIndex) else distinct
     everyone = mine if hosts.count == 1 else mine[:0].append(hosts.gather(mine)).unique()
-    if time and isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+    if ordered and (time or own_order):
         levels = series.dtype.categories[series.dtype.categories.isin(everyone)]
     else:
         levels = _in_time_order(everyone, series.name) if time else _sorted(everyone)

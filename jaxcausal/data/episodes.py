@@ -8,6 +8,7 @@ import datetime
 import numbers
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -16,7 +17,7 @@ from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data.histories import EpisodeRoles, Histories, merged
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
 
@@ -165,15 +166,16 @@ class Episodes:
         arms = self._subjects.listed_arms
         return f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
 
-    def _across(self, hosts: Hosts) -> Episodes:
-        """All hosts' rows together: a risk set needs everyone."""
+    def _across(self, devices: Devices) -> tuple[Episodes, Devices]:
+        """A risk set needs everyone, so each host gathers all rows and uses its own devices."""
+        hosts = devices.hosts
         if hosts.count == 1:
-            return self
+            return self, devices
         Subjects.read(self._frame, hosts, id=self._roles.id)  # refuses a subject on two hosts
         whole = copy.copy(self)
         whole._frame = pd.concat(hosts.gather(self._frame), ignore_index=True)
         whole._arrange()
-        return whole
+        return whole, Devices.chosen(jax.local_devices())
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles

@@ -15,7 +15,7 @@ from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.wide import to_long
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
 from jaxcausal.formulas.rows import Rows
 
@@ -115,13 +115,13 @@ class Panel:
         arms = self._subjects.listed_arms
         return f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
 
-    def _across(self, hosts: Hosts) -> Panel:
-        """This panel as one host's share of a study."""
-        if hosts.count == 1:
-            return self
+    def _across(self, devices: Devices) -> tuple[Panel, Devices]:
+        """This panel as one host's share of a study, and the devices on which to fit it."""
+        if devices.hosts.count == 1:
+            return self, devices
         share = copy.copy(self)
-        share._arrange(hosts)
-        return share
+        share._arrange(devices.hosts)
+        return share, devices
 
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Devices
 from jaxcausal.errors import DataError, nearest
 
 
@@ -38,12 +38,12 @@ class SubjectArrays:
         columns.require_columns(pd.DataFrame(columns=list(self._arrays)), self._roles)
         self._notes: list[str] = []
 
-    def _across(self, hosts: Hosts) -> SubjectArrays:
+    def _across(self, devices: Devices) -> tuple[SubjectArrays, Devices]:
         share = copy.copy(self)
-        share._subjects, codes = Subjects.read(self._frame, hosts, id=None, **self._roles)
+        share._subjects, codes = Subjects.read(self._frame, devices.hosts, id=None, **self._roles)
         share.members = share._subjects.of_arm(None)
         share._rows = share.members - codes[0]
-        return share
+        return share, devices
 
     def _cohort(self, arm: None) -> SubjectArrays:
         return self

@@ -69,7 +69,7 @@ class Subjects:
 
         arm_codes, arms = np.zeros(len(ids), int), (None,)
         if arm is not None:
-            row_codes, levels = columns.encode(frame[arm], where, hosts)
+            row_codes, levels = columns.encode(frame[arm], where, hosts, own_order=True)
             arm_codes, arms = each(row_codes, arm), tuple(levels.tolist())
             _refuse_empty_arms(frame[arm], arms)
         sampling = np.ones(len(ids))
@@ -79,7 +79,7 @@ class Subjects:
         if cluster is not None:
             clusters = each(columns.encode(frame[cluster], where, hosts)[0], cluster)
         control = _control(frame, arm, arms, control)
-        sample = Sample(arm_codes, clusters)
+        sample = Sample(arm_codes, clusters, None if sampling.all() else sampling > 0)
         return cls(ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts), codes
 
     @property
@@ -104,6 +104,14 @@ class Subjects:
         if self.hosts.any(not (chosen & self.here).any()):
             raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
         return np.flatnonzero(chosen & self.here)
+
+    def largest_share(self, arm: Any) -> int:
+        """The most subjects of an arm that one host holds."""
+        return max(self.hosts.gather(len(self.of_arm(arm))))
+
+    def everywhere(self, members: np.ndarray) -> np.ndarray:
+        """The codes that each host gives, end to end."""
+        return self.hosts.joined(members)
 
     def in_other_arm(self, model: str, column: str | None) -> np.ndarray:
         """For a `model` that compares two arms, who is in the one that is not the control."""

@@ -150,8 +150,8 @@ class Problem:
                 drawn = self._weights(self._mine(weights[rows]), 1)
                 calls.append((self.model, self.sampling, drawn, own, start))
             results = self._call_each(program, calls)
-        targets = np.concatenate([np.where(ok[..., None], x, np.nan) for x, ok in results])[:count]
-        for i, j in zip(*np.nonzero(np.isnan(targets).any(axis=2)), strict=True):
+        targets, stalled = (np.concatenate(each)[:count] for each in zip(*results, strict=True))
+        for i, j in zip(*np.nonzero(stalled), strict=True):
             setting = {key: value[i, j] for key, value in settings.items()}
             again = self.solve(setting, weights[i])
             if again.solved:

@@ -95,16 +95,17 @@ def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Outpu
 def _replicate(
     model: Model, sampling: Array, start: Any, own: tuple[Array, Settings]
 ) -> tuple[Array, Array]:
-    """One replicate's targets at each of its settings, and whether they were solved."""
+    """One replicate's targets at each of its settings, NaN if unsolved, and whether it stalled."""
     weights, settings = own
 
     def one(setting: Settings) -> tuple[Array, Array]:
         targets, solve = _run(Mode.REPLICATE, model, sampling, weights, setting, start)
-        return targets, _solved(targets, solve)
+        solved = _solved(targets, solve)
+        return jnp.where(solved & solve.informed, targets, jnp.nan), solve.informed & ~solved
 
     if all(value.shape[0] == 1 for value in settings.values()):
-        targets, solved = one({key: value[0] for key, value in settings.items()})
-        return targets[None], solved[None]
+        targets, stalled = one({key: value[0] for key, value in settings.items()})
+        return targets[None], stalled[None]
     return jax.vmap(one)(settings)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,35 +17,47 @@ class Sample:
 
     strata: np.ndarray
     clusters: np.ndarray | None = None
+    counted: np.ndarray | None = None  # marks those who carry weight, if some do not
 
     @property
     def size(self) -> int:
         return len(self.strata)
 
-    @property
+    @functools.cached_property
     def units(self) -> np.ndarray:
-        """The independent unit of each subject."""
-        return np.arange(self.size) if self.clusters is None else self.clusters
+        """The independent unit of each subject, numbered from 0; -1 for one who has no weight."""
+        units = np.arange(self.size) if self.clusters is None else self.clusters
+        if self.counted is None:
+            return units
+        numbers = np.full(self.size, -1)
+        numbers[self.counted] = np.unique(units[self.counted], return_inverse=True)[1]
+        return numbers
 
     @property
     def unit_count(self) -> int:
-        return self.size if self.clusters is None else int(self.clusters.max()) + 1
+        return int(self.units.max()) + 1
+
+    def by_unit(self, values: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
+        """Sums within clusters of values that have a row for each of `members`, by default all."""
+        if self.clusters is None:
+            return values
+        clusters = self.clusters if members is None else self.clusters[members]
+        return np.stack([np.bincount(clusters, column) for column in values.T], axis=1)
 
     def covariance(self, influence: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
         """The sandwich: the sum of squares of the influence of each independent unit.
 
         `influence` has a row for each of the `members`, by default every subject.
         """
-        if self.clusters is not None:
-            clusters = self.clusters if members is None else self.clusters[members]
-            influence = np.stack([np.bincount(clusters, c) for c in influence.T], axis=1)
+        influence = self.by_unit(influence, members)
         return influence.T @ influence
 
     def groups(self) -> list[np.ndarray]:
         """The units of each stratum; one group if any cluster lies in two strata."""
         stratum = np.zeros(self.unit_count, int)
-        stratum[self.units] = self.strata
-        if np.any(stratum[self.units] != self.strata):
+        units, strata = self.units[self.units >= 0], self.strata[self.units >= 0]
+        stratum[units] = strata
+        if np.any(stratum[units] != strata):
             return [np.arange(self.unit_count)]
         return [np.flatnonzero(stratum == code) for code in np.unique(stratum)]
 

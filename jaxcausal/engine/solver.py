@@ -23,13 +23,16 @@ Function = Callable[[Array], Array]
 Settings = Mapping[str, Array]
 
 WORKING_CELLS = 2**22  # derivatives are taken this many subject-periods at a time
-MOST_CHECKED = 10  # parameters; checking that a replicate determines more would double its cost
+FLAT = 1e-7  # of a replicate's slope, relative to the fit's
 
 
 class Mode(enum.Enum):
     NEWTON = enum.auto()
     REPLICATE = enum.auto()  # start at recorded roots and reuse their inverse Jacobians
     REPLAY = enum.auto()
+
+
+FLAT = 1e-7  # of a replicate's slope, relative to the fit's
 
 
 class Model(Arrays):
@@ -93,6 +96,7 @@ class Solver:
         self.roots: dict[str, Any] = collections.OrderedDict()  # JAX sorts a plain dict
         self.notes: dict[str, Array] = {}
         self.reports: dict[str, Array] = {}
+        self.informed: Array = jnp.asarray(True)
         self.batch = max(1, WORKING_CELLS // cells)
         self._known = known or {}
         self._cells = cells
@@ -129,8 +133,8 @@ class Solver:
 
         inverse = self._known[name].inverse if reuse else None
         root = newton.iterate(evaluate, start, nuisance=nuisance, inverse=inverse)
-        if reuse and 1 < start.size - nuisance <= MOST_CHECKED:
-            root = self._if_determined(root, equation, inverse, nuisance)
+        if reuse and start.size > nuisance:
+            root = self._if_determined(root, equation, self._known[name], nuisance)
         return self._record(name, root)
 
     def maximum(
@@ -168,12 +172,13 @@ class Solver:
         def body(carry: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
             child = Solver(self.mode, pair[1], self.uniform, self._cells)
             carry, output = step(child, carry, pair[0])
-            return carry, (output, child.roots, child.reports)
+            return carry, (output, child.roots, child.reports, child.informed)
 
         pairs = (inputs, self._known.get(name))
-        carry, (outputs, self.roots[name], reports) = jax.lax.scan(
+        carry, (outputs, self.roots[name], reports, informed) = jax.lax.scan(
             body, carry, pairs, reverse=reverse
         )
+        self.informed &= informed.all()
         self.reports.update({key: value.ravel() for key, value in reports.items()})
         return carry, outputs
 
@@ -185,6 +190,14 @@ class Solver:
         """Fail the fit or the replicate, with this message, unless `holds`."""
         empty = jnp.zeros(0)
         self.roots[message] = Root(empty, empty, jnp.where(holds, Status.OK, Status.INVALID))
+
+    def require_information(self, holds: Callable[[], Array]) -> None:
+        """Fail a replicate whose subjects say nothing about something that the estimate needs.
+
+        The fit itself is checked before it is compiled, so only replicates call `holds`.
+        """
+        if self.mode is Mode.REPLICATE:
+            self.informed &= holds()
 
     def note(self, name: str, value: Array) -> None:
         """Keep an array for warnings and diagnostics, subjects first if it has them."""
@@ -209,17 +222,22 @@ class Solver:
         root = self._known[name]
         return _moving(root.value, -root.inverse @ equation(root.value))
 
-    def _if_determined(self, root: Root, equation: Function, inverse: Array, nuisance: int) -> Root:
+    def _if_determined(self, root: Root, equation: Function, fit: Root, nuisance: int) -> Root:
         """Fail a replicate that says nothing about some parameter, as when a rare level is absent.
 
-        With the fit's `inverse` Jacobian, that parameter would simply keep its fitted value.
+        With the fit's inverse Jacobian, that parameter would simply keep its fitted value. An
+        equation that is flat only far from the fit may have a root elsewhere, and is tried again.
         """
         units = jnp.eye(root.value.size)[nuisance:]
         slopes = in_batches(lambda x: jax.jvp(equation, (root.value,), (x,))[1], units, self.batch)
-        kept = jnp.linalg.svd(
-            slopes @ inverse[nuisance:].T, compute_uv=False
-        )  # 1 in the fit itself
-        return root._replace(status=jnp.where(kept[-1] > 1e-7, root.status, Status.SINGULAR))
+        relative = slopes @ fit.inverse[nuisance:].T  # the identity in the fit itself
+        if relative.size == 1:
+            flat = jnp.abs(relative[0, 0]) < FLAT
+        else:
+            flat = jnp.linalg.svd(relative, compute_uv=False)[-1] < FLAT
+        near = jnp.abs(root.value - fit.value)[nuisance:].max() < newton.LONGEST_STEP
+        self.informed &= ~(flat & near)
+        return root._replace(status=jnp.where(flat, Status.SINGULAR, root.status))
 
     def _linearise(
         self, equation: Function, jacobian: Function | None, theta: Array

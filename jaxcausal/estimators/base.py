@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxcausal.checks.weights import weight_warnings
 from jaxcausal.data.panel import Panel
+from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
+from jaxcausal.keywords import DeviceChoice
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.regimes.probabilities import missing_inputs
 from jaxcausal.results import settings
@@ -39,12 +41,13 @@ class Estimator(Generic[Result]):
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
         cls.__init__ = checked_keywords(cls.__init__)  # type: ignore[method-assign]
 
-    def fit(self, data: Any, *, devices: Any = None) -> Result:
+    def fit(self, data: Any, *, devices: DeviceChoice = None) -> Result:
         """Estimate, with a sandwich variance through every model fitted on the way.
 
         `devices` spreads the work: "all", a count, or a list from `jax.devices()`.
         """
-        fit = self._fit(data, Devices.chosen(devices))
+        with fixed_afterwards(self) as specification:
+            fit = specification._fit(data, Devices.chosen(devices))
         for warning in fit.warnings:
             warn(warning)
         return fit
@@ -107,7 +110,7 @@ class Estimator(Generic[Result]):
 
     def _fit(self, data: Any, devices: Devices) -> Result:
         self._require_layout(data)
-        shared: Any = data._across(devices.hosts)  # type: ignore[attr-defined]
+        shared, devices = data._across(devices)
         rebuild = functools.partial(self._parts, shared, devices)
         parts = rebuild(settings.active(self))
         warnings = [warning for part in parts for warning in part.setup.warnings]
@@ -121,7 +124,7 @@ class Estimator(Generic[Result]):
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []
         arms = self._arms(data)
-        sizes = [max(devices.hosts.gather(len(subjects.of_arm(arm)))) for arm in arms]
+        sizes = [subjects.largest_share(arm) for arm in arms]
         for arm, size in zip(arms, sizes, strict=True):
             cohort = data._cohort(arm)
             room = max(sizes) if max(sizes) <= 2 * size else None  # then arms share a compilation
@@ -132,7 +135,7 @@ class Estimator(Generic[Result]):
                 values = settings.specified(self, setup, arm, subjects.arms)
                 solution = problem.solve(values)
                 require_solved(solution, setup, place(arm, regime))
-                members = devices.hosts.joined(cohort.members)
+                members = subjects.everywhere(cohort.members)
                 again = functools.partial(data._cohort, arm)
                 part = Part(
                     arm, regime, members, again, setup, problem, values, setup.labels, solution

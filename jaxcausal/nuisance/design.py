@@ -12,6 +12,7 @@ from jaxcausal.nuisance.whitening import Whitening
 # Added to the Hessian's diagonal. On orthonormal columns it moves no estimate, yet a redundant or
 # separated coefficient stays finite and the fitted values stay differentiable.
 RIDGE = 1e-13
+ARBITRARY = 1e-3
 FEW_COLUMNS = 6  # up to here, a product per column is faster than one thin matrix product
 
 
@@ -80,6 +81,16 @@ class Design(Arrays):
             top = jnp.concatenate([jnp.diag(weights.sum(axis=0)), gram[:, : self.intercepts].T], 1)
             gram = jnp.concatenate([top, gram])
         return -gram - RIDGE * jnp.eye(self.size)
+
+    def undetermined(self, weights: Array) -> Array:
+        """A change of coefficients that moves no prediction on the fitted rows that have weight.
+
+        It is close to zero unless a replicate has lost every row that informs some term. Then a
+        prediction that it moves by more than `ARBITRARY` says nothing about the data.
+        """
+        gram = -self.hessian(jnp.where(self.rows, weights, 0.0))
+        generic = 1 + jnp.sqrt(2.0 + jnp.arange(self.size)) % 1
+        return jnp.linalg.solve(gram + 1e-10 * jnp.eye(self.size), 1e-10 * generic)
 
     def project(self, values: Array, uniform: Array) -> Array:
         """Unweighted least squares, which needs no solve. `uniform` is `Solver.uniform`."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.design import ARBITRARY, Design
 from jaxcausal.nuisance.regression import LINKS, regress
 
 
@@ -23,7 +23,11 @@ def _mixed(predictions: Array, chances: Array | None) -> Array:
     return predictions[0] if chances is None else (chances * predictions).sum(axis=0)
 
 
-class ByPeriod(Arrays):
+def _unmoved(changes: Array, needed: Array) -> Array:
+    return (jnp.abs(changes) * needed).max() < ARBITRARY
+
+
+class PeriodRegressions(Arrays):
     """A regression of its own in each period, fitted from the last period to the first.
 
     `settings` are the columns with the treatment set to each level that the regime may give, or to
@@ -40,13 +44,18 @@ class ByPeriod(Arrays):
     intercept: bool = static()
 
     def fit(
-        self, solve: Solver, weights: Array, outcome: Array, chances: Array | None
+        self, solve: Solver, weights: Array, drawn: Array, outcome: Array, chances: Array | None
     ) -> tuple[Array, Array]:
-        """g_t at the treatment taken, and Q_t. `chances` are None for a deterministic regime."""
+        """g_t at the treatment taken, and Q_t.
+
+        `weights` are by row, and `drawn` marks the subjects who have any weight in a replicate.
+        `chances` are None for a deterministic regime.
+        """
         mean = LINKS[self.link].mean
 
         def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
             columns, settings, rows, weights, transform, centres, chances = inputs
+            predicted = columns[None] if settings is None else settings
             design = Design(
                 columns=columns[:, :, None],
                 rows=rows[:, None],
@@ -60,6 +69,12 @@ class ByPeriod(Arrays):
                 whitening=None,  # type: ignore[arg-type]
             )
             theta = regress(solve, design, response[:, None], weights[:, None], self.link)
+
+            def informed() -> Array:
+                free = design.undetermined(weights[:, None])
+                return _unmoved(jnp.tensordot(free, predicted, (0, 1)), drawn)
+
+            solve.require_information(informed)
             expected = fitted = mean(theta @ columns)
             if settings is not None:
                 expected = _mixed(mean(jnp.tensordot(theta, settings, (0, 1))), chances)
@@ -81,16 +96,17 @@ class ByPeriod(Arrays):
         return fitted.T, expected.T
 
 
-class Pooled(Arrays):
+class SharedRegression(Arrays):
     """One set of coefficients for all periods. Q_{t+1} depends on them too, so (5.6) is solved as
     an equation: it is not the gradient of a sum of squares."""
 
     design: Design
-    settings: tuple[Design, ...]  # as in `ByPeriod`, and empty in place of None
+    predicted: Array  # the rows on which its predictions are used
+    settings: tuple[Design, ...]  # as in `PeriodRegressions`, and empty in place of None
     link: str = static()
 
     def fit(
-        self, solve: Solver, weights: Array, outcome: Array, chances: Array | None
+        self, solve: Solver, weights: Array, drawn: Array, outcome: Array, chances: Array | None
     ) -> tuple[Array, Array]:
         design, link = self.design, LINKS[self.link]
         weights = jnp.where(design.rows, weights, 0.0)
@@ -106,6 +122,12 @@ class Pooled(Arrays):
             fitted, expected = predictions(theta)
             return design.score(weights * (following(expected, outcome) - fitted), theta)
 
+        def informed() -> Array:
+            free = design.undetermined(weights)
+            changes = jnp.stack([each.predict(free) for each in self.settings or (design,)])
+            return _unmoved(changes, self.predicted & drawn[:, None])
+
+        solve.require_information(informed)
         typical = weights[:, -1] @ outcome / weights[:, -1].sum()
         start = design.constant(jnp.full(max(design.intercepts, 1), link.start(typical)))
         theta = solve.root(

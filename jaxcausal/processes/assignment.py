@@ -24,7 +24,7 @@ from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss import staying_model
+from jaxcausal.processes.staying import staying_model
 from jaxcausal.regimes.known import Known
 from jaxcausal.results.setup import Setup, WeightingModel
 

@@ -1,64 +1,21 @@
-"""The keywords and the model for loss to follow-up, shared by the estimators that weight for it."""
+"""The model of loss to follow-up on a Panel, for every estimator that weights for it."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
-from jaxcausal.checks.formulas import warn_if_it_reads_outcome
-from jaxcausal.data import functions
+from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored, warn_if_leavers_are_lost
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import IdentificationWarning, PositivityWarning
+from jaxcausal.errors import DataError
+from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.syntax import quoted
+from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.staying import FollowUp, Staying
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
-
-
-def staying_model(
-    cohort: Cohort,
-    setup: Setup,
-    name: str,
-    model: Any,
-    rows: np.ndarray,
-    leaves: np.ndarray,
-    *,
-    past: bool,
-    selection: Any = None,
-) -> Staying:
-    """A logistic model for not leaving, on the rows at risk.
-
-    With an intercept per period, staying is certain in a period in which nobody leaves. A model of
-    loss (not `past`) also skips a last period with no loss, where the outcome is read off the row.
-    """
-    text, _ = formula_of(model, cohort, name, ("binary",))
-    formula, time = cohort.parse(text, name, past=past), cohort.roles.time
-    quiet = cohort.by_period(leaves) == 0
-    if time is None or formula.without_intercepts_by(time) is None:
-        quiet[: len(quiet) if past else -1] = False
-    rows = rows & ~quiet
-    if past and not quiet[-1]:
-        warn_if_it_reads_outcome(cohort, setup, formula)
-    design = cohort.matrix(formula, rows, name, implicit=True).design()
-    setup.models[name] = f"logistic, {text}"
-    if selection is not None:
-        selection = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
-    return Staying(design=design, leaves=leaves & rows, selection=selection)
-
-
-def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:
-    """Declare alpha3 a sensitivity parameter, or else a target, with the warning that is due."""
-    if not estimates:
-        setup.parameters["alpha3"] = terms
-        return
-    setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
-    setup.warnings.append(
-        IdentificationWarning(
-            "alpha3 is estimated. Only the assumed parametric forms identify it, and the data "
-            "cannot check them (Robins 1998, 9.2). Prefer fit.sensitivity(alpha3=...)."
-        )
-    )
+from jaxcausal.processes.staying import staying_model
+from jaxcausal.results.setup import Setup, WeightingModel
 
 
 def loss_assumption(selects: bool) -> str:
@@ -71,22 +28,77 @@ def follow_up_of(cohort: Cohort, seen: np.ndarray, model: Staying | None) -> Fol
     return FollowUp(outcome=np.where(seen, cohort.outcome, typical), seen=seen, model=model)
 
 
-def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
-    """For a model of loss in which the leavers who have an outcome stand for all who left then."""
-    count, seen = (cohort.by_period(x) for x in (leaves, leaves & cohort.seen[:, None]))
-    scarce = (seen < count / 10) & (count >= np.where(seen == 0, 15, 50))
-    if count.sum() >= 10 and seen.sum() < count.sum() / 10:
-        scarce = count > 0
-    if scarce.any():
-        when = cohort.period(int(scarce.argmax()))
-        if scarce.sum() > 1:
-            when = f" in {scarce.sum()} of the periods"
-        setup.warnings.append(
-            PositivityWarning(
-                f"Of the {count[scarce].sum()} subjects{cohort.place} who leave the protocol"
-                f"{when}, {seen[scarce].sum()} have an outcome (see "
-                f"{cohort.where(leaves & scarce & ~cohort.seen[:, None])}). Others are weighted to "
-                "stand for them, which biases the estimate. If follow-up ended on leaving, make "
-                "the outcomes of all leavers missing, and use jc.IPCW."
+@dataclasses.dataclass(frozen=True)
+class LossProcess:
+    """The user's model of loss to follow-up. Each method lays it on the rows that it concerns."""
+
+    censoring: ModelFormula | None
+    selection: SelectionFunction
+
+    def by_arm(self, cohort: Cohort) -> LossProcess:
+        """For arms fitted jointly: each gets its own model of loss, as if fitted alone."""
+        if self.censoring is None:
+            return self
+        text, _ = formula_of(self.censoring, cohort, "censoring", ("binary",))
+        if cohort.roles.arm in cohort.parse(text, "censoring").expression.columns():
+            return self
+        arm, text = f"C({quoted(cohort.roles.arm)})", text.strip().lstrip("~")
+        crossed = arm if text == "1" else f"{text} + {arm} + {arm}:({text})"
+        return dataclasses.replace(self, censoring=crossed)
+
+    def mentions_treatment(self, cohort: Cohort) -> bool:
+        given = self.censoring is not None
+        return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
+
+    def is_weighted(self, setup: Setup) -> bool:
+        """Whether the user asks for weights, in an estimator that can do without them."""
+        return self.censoring is not None or "phi3" in setup.active
+
+    def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
+        """On all rows, whatever their treatment."""
+        if cohort.labels is None and cohort.any(cohort.lost):
+            off = np.abs(cohort.coded) > 0
+            leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
+            warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self.among(cohort, setup, cohort.present)
+
+    def among(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
+        """The outcome, and the model for loss on the given rows."""
+        lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
+        count = cohort.count(lost)
+        cohort.require_outcomes(rows)
+        setup.counts["lost to follow-up"] = count
+        if later := cohort.count(cohort.lost) - count:
+            setup.counts["more lost after leaving the protocol"] = later
+        if not count:
+            if self.censoring is not None:
+                formula_of(self.censoring, cohort, "censoring", ("binary",))
+            return follow_up_of(cohort, seen, None)
+        if self.censoring is None:
+            raise DataError(
+                f"{count} subjects{cohort.place} are lost to follow-up: the outcome "
+                f"{cohort.roles.outcome!r} is missing (for example after {cohort.where(lost)}). "
+                "Give censoring= a formula for staying in follow-up; censoring='1' assumes that "
+                "loss is completely at random."
             )
+        q = self.selection if "phi3" in setup.active else None
+        model = staying_model(
+            cohort, setup, "censoring", self.censoring, rows, lost, past=False, selection=q
         )
+        setup.weighting_models.append(WeightingModel("censoring", rows, lost))
+        setup.assumptions.append(loss_assumption(model.selection is not None))
+        if model.selection is not None:
+            setup.parameters["phi3"] = model.selection.terms
+        elif not cohort.any(lost[:, -1]):  # otherwise some rows have no current outcome to use
+            warn_if_latest_outcome_is_ignored(cohort, setup, self.censoring, "censoring", lost)
+        return follow_up_of(cohort, seen, model)
+
+    def past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
+        """Under phi3, whose outcome is the recorded one, whether or not a subject `leaves`."""
+        if cohort.any(leaves) and not cohort.any(leaves[cohort.seen]):
+            raise DataError(
+                f"phi3 needs outcomes from those who leave the regime too, but none of them"
+                f"{cohort.place} has one (see {cohort.where(leaves)}). Use jc.IPCW."
+            )
+        warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self.among(cohort, setup, cohort.present)

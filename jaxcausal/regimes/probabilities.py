@@ -74,7 +74,7 @@ def missing_inputs(cohort: Cohort, regime: Any) -> Iterator[DataWarning]:
     that calls `fillna`, `isna` or the like is taken to deal with missing values itself.
     """
     rule = getattr(regime, "rule", regime)
-    code = getattr(rule, "__code__", None)
+    code = getattr(getattr(rule, "original", None), "__code__", None)
     if not callable(rule) or (code is not None and HANDLES_MISSING.search(" ".join(code.co_names))):
         return
     table, period = cohort.rows.table(), cohort.rows.position

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.results import bootstrap, confidence, grids, nuisance, posterior, settings
 from jaxcausal.results.analysis import Analysis, Part
@@ -215,7 +216,8 @@ class Fit(Estimates):
     def _refit(self, **changes: Any) -> Any:
         """The fit of a changed specification to the same data, on the same devices."""
         devices = self._parts[0].problem.devices
-        return dataclasses.replace(self.estimator, **changes)._fit(self._data, devices)
+        with fixed_afterwards(dataclasses.replace(self.estimator, **changes)) as estimator:
+            return estimator._fit(self._data, devices)
 
     def _with_variance(self, kind: str, covariance: np.ndarray, df: Any) -> Self:
         other = copy.copy(self)

@@ -13,7 +13,7 @@ from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.nuisance.staying import FollowUp, Staying, staying_weights
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss import staying_model
+from jaxcausal.processes.staying import staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
@@ -71,9 +71,9 @@ class _OnRegime(WeightsForLoss[Fit]):
         if "phi3" in setup.active and cohort.any(left & cohort.seen):
             if not cohort.any(~left & cohort.seen):
                 raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
-            follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
+            follow_up = self._loss_process.past_leaving(cohort, setup, leaves)
             return WeightedMean(follow_up=follow_up, stays=~left)
-        return WeightedMean(follow_up=self._follow_up(cohort, setup, at_risk & ~leaves))
+        return WeightedMean(follow_up=self._loss_process.among(cohort, setup, at_risk & ~leaves))
 
 
 class ITT(WeightsForLoss[Fit]):
@@ -85,7 +85,7 @@ class ITT(WeightsForLoss[Fit]):
             "It measures assignment. It gives the effect of following the protocol only if "
             "leaving it does not change the outcome."
         )
-        return WeightedMean(follow_up=self._follow_up(cohort, setup))
+        return WeightedMean(follow_up=self._loss_process.among_everyone(cohort, setup))
 
 
 class PerProtocol(_OnRegime):

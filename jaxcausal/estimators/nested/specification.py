@@ -28,7 +28,7 @@ from jaxcausal.estimators.nested.blips import (
 )
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.processes.assignment import build_assignment
-from jaxcausal.processes.loss import name_alpha3
+from jaxcausal.processes.staying import name_alpha3
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
@@ -109,7 +109,9 @@ class Nested(WeightsForLoss[Result]):
                 "alpha3 and eta relax an assumption that instrument= does not make."
             )
         joint = self.instrument is not None and self.instrument == cohort.roles.arm
-        follow_up = (self._by_arm_censoring(cohort) if joint else self)._follow_up(cohort, setup)
+        follow_up = (
+            self._loss_process.by_arm(cohort) if joint else self._loss_process
+        ).among_everyone(cohort, setup)
         seen = follow_up.seen[:, None] & cohort.present
         weighted = self.propensity_on == "completers"
         if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:

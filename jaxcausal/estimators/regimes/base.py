@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.loss import warn_if_leavers_are_lost
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
@@ -19,7 +20,6 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.loss import warn_if_leavers_are_lost
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
@@ -101,12 +101,12 @@ class Marginal(WeightsForLoss[Result]):
         """The model for loss, among `everyone` or only while they follow the regime."""
         cohort, leaves = course.cohort, course.at_risk & ~course.follows
         if "phi3" in setup.active and cohort.any(cohort.lost):
-            return self._follow_up_past_leaving(cohort, setup, leaves)
+            return self._loss_process.past_leaving(cohort, setup, leaves)
         if not (everyone and cohort.any(leaves[cohort.seen])):
-            return self._follow_up(cohort, setup, course.follows)
+            return self._loss_process.among(cohort, setup, course.follows)
         if not self._censoring_borrows(cohort):
             warn_if_leavers_are_lost(cohort, setup, leaves)
-        return self._follow_up(cohort, setup, cohort.present)
+        return self._loss_process.among(cohort, setup, cohort.present)
 
     def _censoring_borrows(self, cohort: Cohort) -> bool:
         given = self.censoring is not None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.iterated import ByPeriod, Pooled, following
+from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression, following
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.nuisance.treatment import Policy, Treatment, least_support, running_product
@@ -58,7 +58,7 @@ class RegimeArm(Arm):
 
     follows: Array  # rows through which the regime could have given the treatments taken
     policy: Policy | None = None
-    outcome: ByPeriod | Pooled | None = None
+    outcome: PeriodRegressions | SharedRegression | None = None
     random: bool = static(default=False)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
@@ -75,7 +75,7 @@ class RegimeArm(Arm):
         if self.outcome is None:
             return ratio[:, -1], y
         mixing = wanted if self.random else None
-        fitted, expected = self.outcome.fit(solve, weights[:, None] * kept, y, mixing)
+        fitted, expected = self.outcome.fit(solve, weights[:, None] * kept, weights > 0, y, mixing)
         response = expected[:, 0]
         if self.propensity is not None:  # (5.7), with its three sums gathered by period
             response += (ratio * (following(expected, y) - fitted)).sum(axis=1)

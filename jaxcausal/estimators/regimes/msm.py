@@ -117,7 +117,7 @@ class MSM(Marginal[MSMFit]):
         check_weights(cohort, setup, tag, None if above is None else "untruncated")
         return HistoryArm(
             members=cohort.present[:, 0],
-            follow_up=self._follow_up(cohort, setup),
+            follow_up=self._loss_process.among_everyone(cohort, setup),
             retained=retained(cohort),
             propensity=below.treatment,
             numerator=above,

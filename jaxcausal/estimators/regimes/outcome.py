@@ -19,7 +19,7 @@ from jaxcausal.errors import (
 from jaxcausal.formulas.encoder import MOST_COLUMNS, Encoder, most_bytes
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import Regression, text_of
-from jaxcausal.nuisance.iterated import ByPeriod, Pooled
+from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression
 from jaxcausal.nuisance.laws import MEAN_LINKS
 from jaxcausal.nuisance.whitening import Whitening
 from jaxcausal.processes.treatment import FOLLOWERS, settled, treatment_column
@@ -49,7 +49,7 @@ def outcome_model(
     link: str,
     borrow: bool,
     sweep: bool,
-) -> ByPeriod | Pooled:
+) -> PeriodRegressions | SharedRegression:
     """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers."""
     cohort = course.cohort
     family = model.family if isinstance(model, Regression) else None
@@ -90,7 +90,8 @@ def outcome_model(
     if not pooled:
         return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
     design = observed.design(fit) if not settings else _fitted_only(observed, fit).design()
-    return Pooled(design=design, settings=tuple(m.like(design) for m in settings), link=link)
+    on_regime = tuple(matrix.like(design) for matrix in settings)
+    return SharedRegression(design=design, predicted=predicted, settings=on_regime, link=link)
 
 
 def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
@@ -148,7 +149,7 @@ def _by_period(
     link: str,
     sweep: bool,
     rewrite: bool,
-) -> ByPeriod:
+) -> PeriodRegressions:
     name, periods = observed.model, len(cohort.periods)
     terms = ("Intercept",) * bool(observed.intercepts) + observed.names
     if not terms:
@@ -186,7 +187,7 @@ def _by_period(
         for term, kept in zip(terms, whitening.kept, strict=True)
     )
     _warn_if_few(cohort, setup, name, whitenings)
-    return ByPeriod(
+    return PeriodRegressions(
         columns=stacks[0],
         settings=np.stack(stacks[1:], axis=1) if settings else None,
         rows=fit,

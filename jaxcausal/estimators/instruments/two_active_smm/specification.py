@@ -93,7 +93,7 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         other = self._other_arm(cohort)
-        follow_up = self._by_arm_censoring(cohort)._follow_up(cohort, setup)
+        follow_up = self._loss_process.by_arm(cohort).among_everyone(cohort, setup)
         rows = cohort.in_period(0, cohort.seen)
         baseline = self._baseline_columns(cohort, self.covariates, "covariates")
         encoder, (covariates,) = cohort.matrices(

@@ -22,7 +22,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.outcomes import EXTRAS
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss import name_alpha3, staying_model
+from jaxcausal.processes.staying import name_alpha3, staying_model
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
@@ -159,9 +159,9 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
                 f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
             )
         if self._has_blip:
-            follow_up = self._follow_up(cohort, setup)
+            follow_up = self._loss_process.among_everyone(cohort, setup)
         elif selects and cohort.any(left & cohort.seen):
-            follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
+            follow_up = self._loss_process.past_leaving(cohort, setup, leaves)
         elif self.censoring is None and not selects:
             setup.counts["lost to follow-up"] = count = cohort.count(lost)
             if count:
@@ -174,7 +174,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
                 )
             return None, []
         else:
-            follow_up = self._follow_up(cohort, setup, on_protocol)
+            follow_up = self._loss_process.among(cohort, setup, on_protocol)
             if follow_up.model is not None and selects and cohort.any(left):
                 setup.notes.append(
                     "Nobody who leaves the protocol has an outcome, so the censoring model is a "

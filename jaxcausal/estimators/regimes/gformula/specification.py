@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.checks.formulas import check_covariate
+from jaxcausal.checks.loss import warn_if_leavers_are_lost
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
@@ -29,7 +30,6 @@ from jaxcausal.estimators.regimes.gformula.sources import BaselineData
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.loss import warn_if_leavers_are_lost
 from jaxcausal.results.analysis import Part, require_solved
 from jaxcausal.results.inference import checked_count, checked_range
 from jaxcausal.results.labels import Label
@@ -222,12 +222,12 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         left = leaves.any(axis=1)
         if self.censoring is not None or "phi3" in setup.active:
             if "phi3" in setup.active and cohort.any(cohort.lost):
-                follow_up = self._follow_up_past_leaving(cohort, setup, leaves)
+                follow_up = self._loss_process.past_leaving(cohort, setup, leaves)
             elif borrows and cohort.any(left & cohort.seen):
-                follow_up = self._follow_up(cohort, setup, cohort.present)
+                follow_up = self._loss_process.among(cohort, setup, cohort.present)
                 warn_if_leavers_are_lost(cohort, setup, leaves)
             else:
-                follow_up = self._follow_up(cohort, setup, follows)
+                follow_up = self._loss_process.among(cohort, setup, follows)
                 follow_up = follow_up.replace(seen=follow_up.seen | left)
             return None if follow_up.model is None else follow_up
         setup.counts["lost to follow-up"] = cohort.count(cohort.lost)

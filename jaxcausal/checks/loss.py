@@ -1,0 +1,54 @@
+"""Cautions about loss to follow-up."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import ModelWarning, PositivityWarning
+from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.results.setup import Setup
+
+
+def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
+    """For a model of loss in which the leavers who have an outcome stand for all who left then."""
+    count, seen = (cohort.by_period(x) for x in (leaves, leaves & cohort.seen[:, None]))
+    scarce = (seen < count / 10) & (count >= np.where(seen == 0, 15, 50))
+    if count.sum() >= 10 and seen.sum() < count.sum() / 10:
+        scarce = count > 0
+    if scarce.any():
+        when = cohort.period(int(scarce.argmax()))
+        if scarce.sum() > 1:
+            when = f" in {scarce.sum()} of the periods"
+        setup.warnings.append(
+            PositivityWarning(
+                f"Of the {count[scarce].sum()} subjects{cohort.place} who leave the protocol"
+                f"{when}, {seen[scarce].sum()} have an outcome (see "
+                f"{cohort.where(leaves & scarce & ~cohort.seen[:, None])}). Others are weighted to "
+                "stand for them, which biases the estimate. If follow-up ended on leaving, make "
+                "the outcomes of all leavers missing, and use jc.IPCW."
+            )
+        )
+
+
+def warn_if_latest_outcome_is_ignored(
+    cohort: Cohort, setup: Setup, model: ModelFormula, name: str, lost: np.ndarray
+) -> None:
+    """For the model that must explain who is `lost`: loss follows a row, and so its outcome."""
+    outcome, expression = cohort.roles.outcome, cohort.parse(text_of(model), name).expression
+    if outcome not in expression.after_baseline() - expression.columns(current=True):
+        return
+    measured = cohort.spread(cohort.rows.series(outcome).notna(), 0.0) > 0
+    if not cohort.any(lost & measured):
+        return
+    remedy = f"Write {outcome} in place of lag({outcome}), or beside it."
+    if name != "censoring" and cohort.roles.exposure is not None:
+        remedy = f"Give censoring= a formula that uses {outcome}."
+    setup.warnings.append(
+        ModelWarning(
+            f"The {name} model uses the lagged outcome {outcome!r} but not its current value, "
+            f"which is the last one known for those who are lost{cohort.place} (such as "
+            f"{cohort.where(lost & measured)}). Loss that depends on it biases the estimate. "
+            + remedy
+        )
+    )
