@@ -12,6 +12,7 @@ from pandas.api import types
 
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, nearest
+from jaxcausal.files.signs import NUMBER_LIKE
 
 Where = Callable[[int], str]  # describes the row at a position, as in "subject 7, visit 2"
 
@@ -127,6 +128,7 @@ def values(series: pd.Series, where: Where, *, labels: bool = False) -> np.ndarr
     categorical = pd.Categorical(series.astype(str).where(series.notna()))
     plain = categorical.categories.astype(str).str.replace(",", ".")
     digits = np.asarray(pd.to_numeric(plain, errors="coerce").notna())
+    digits = digits | np.asarray(plain.str.fullmatch(NUMBER_LIKE), bool)  # such as (2) for -2
     if not labels and digits[categorical.codes[categorical.codes >= 0]].mean() >= 0.5:
         bad = pd.to_numeric(series.astype(object), errors="coerce").isna() & series.notna()
         remedy = f"Convert it to numbers, or write C({series.name}) if its values are labels."

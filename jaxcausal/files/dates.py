@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxcausal.errors import DataError
-from jaxcausal.files.column import Column
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _NAME = (
@@ -36,7 +36,7 @@ _PARTS = re.compile(DATE, re.ASCII)
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
-def orders_shown(column: Column) -> set[str]:
+def orders_shown(column: TextColumn) -> set[str]:
     """The order of day and month that a column of dates proves, if it proves one."""
     if not column.matches(r"\d\d?[-/.] ?\d.*").any():
         return set()
@@ -44,7 +44,7 @@ def orders_shown(column: Column) -> set[str]:
     return possible if len(possible) == 1 else set()
 
 
-def to_dates(column: Column, shown: set[str], options: Options) -> np.ndarray:
+def to_dates(column: TextColumn, shown: set[str], options: ReadOptions) -> np.ndarray:
     """One time per row, for a column in which every spelling has the form of a date."""
     if column.matches(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?").all():
         try:
@@ -80,7 +80,7 @@ def to_dates(column: Column, shown: set[str], options: Options) -> np.ndarray:
     return column.expand(dates)
 
 
-def _parse(column: Column, order: str) -> np.ndarray:
+def _parse(column: TextColumn, order: str) -> np.ndarray:
     return np.array([_moment(text, order) for text in column.values.to_pylist()], "datetime64[us]")
 
 

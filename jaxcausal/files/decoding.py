@@ -5,24 +5,19 @@ from __future__ import annotations
 import codecs
 import re
 
-from jaxcausal.errors import DataError
-from jaxcausal.files.options import Options
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+from jaxcausal.errors import DataError
+from jaxcausal.files.options import ReadOptions
+
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 _SAMPLE = 1 << 16
 
 
-def decode(raw: bytes, options: Options) -> str:
+def decode(raw: bytes, options: ReadOptions) -> str:
     """The file's text. A code page, which no file declares, is guessed with a warning."""
-    declared = options.encoding or _declared(raw)
+    declared = options.encoding or declared_encoding(raw)
     try:
         text = raw.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
@@ -58,11 +53,11 @@ def _samples(text: str) -> str:
     return ", ".join(map(repr, shown))
 
 
-def _declared(raw: bytes) -> str | None:
+def declared_encoding(raw: bytes) -> str | None:
     """The encoding shown by a byte-order mark, or by the zero bytes of UTF-16."""
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
+    marked, _ = identify_sig_or_bom(raw)
+    if marked is not None:
+        return codecs.lookup(marked).name
     even, odd = raw[0:1000:2], raw[1:1000:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
@@ -88,8 +83,6 @@ def _code_page(raw: bytes, start: int) -> str | None:
     if sum(len(run) for run in runs if len(run) > 2) < sum(map(len, runs)) / 2:
         candidates = ["cp1252", "cp1250"]
     else:
-        from charset_normalizer import from_bytes
-
         words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)[:-1] or runs)
         candidates = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES)]
     return next((name for name in candidates if _decodes(raw, name)), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import re
@@ -10,17 +11,17 @@ from collections.abc import Iterator
 from itertools import islice
 
 from jaxcausal.errors import DataError
-from jaxcausal.files.column import Column
 from jaxcausal.files.layout import SAMPLE_ROWS, Row, tabulate
 from jaxcausal.files.limits import check_shape
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn
 
 # Commas come last because they also occur inside numbers and names: a tie goes to the others.
 _SEPARATORS = "\t;|,"
 _SAMPLE_CHARACTERS = 1 << 20
 
 
-def find_separator(text: str, options: Options) -> str:
+def find_separator(text: str, options: ReadOptions) -> str:
     """The separator that splits the most lines into the same number of fields."""
     if options.separator is not None:
         return options.separator
@@ -46,7 +47,7 @@ def find_separator(text: str, options: Options) -> str:
     return ","
 
 
-def split(text: str, separator: str, options: Options) -> list[Column]:
+def split(text: str, separator: str, options: ReadOptions) -> list[TextColumn]:
     """The columns of a delimited file."""
     if text.lstrip()[:1] in ("<", "{") and re.match(r'(?i)\s*(<[?!]|<html|<table|{\s*")', text):
         raise DataError("The file holds HTML, XML or JSON, not a table. Save it as CSV.")
@@ -57,7 +58,19 @@ def split(text: str, separator: str, options: Options) -> list[Column]:
     if '" ' in text:  # the csv module refuses spaces after a closing quote
         closed = rf'(?<![^\r\n{re.escape(separator)}]) *("(?:[^"]|"")*+") *'
         text = re.sub(closed, r"\1", text) if separator != " " else text
-    return tabulate(_rows(text, separator, options), options)
+    with _long_cells(len(text)):
+        return tabulate(_rows(text, separator, options), options)
+
+
+@contextlib.contextmanager
+def _long_cells(length: int) -> Iterator[None]:
+    """Lift the csv module's limit on the length of a cell, which is 131,072 characters."""
+    before = csv.field_size_limit()
+    csv.field_size_limit(max(before, length))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def leaves_na_unquoted(text: str) -> bool:
@@ -70,7 +83,7 @@ def _declaration(text: str) -> re.Match[str] | None:
     return re.match(r'(?i)"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', text)
 
 
-def _rows(text: str, separator: str, options: Options) -> Iterator[Row]:
+def _rows(text: str, separator: str, options: ReadOptions) -> Iterator[Row]:
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8")
     if skip := options.skip:
         lines = ("\n" if i in skip else line for i, line in enumerate(lines, 1))

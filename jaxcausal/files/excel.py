@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 import re
 import warnings
 import zipfile
@@ -10,12 +11,13 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from jaxcausal.errors import DataError, nearest
-from jaxcausal.files.column import Column
 from jaxcausal.files.layout import Row, tabulate
 from jaxcausal.files.limits import check_bytes, check_shape
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 # A formula with no stored result. One whose result is empty text is marked t="str".
@@ -24,12 +26,13 @@ _UNCALCULATED = re.compile(
 )
 
 
-def read_workbook(path: Path, options: Options) -> list[Column]:
+def read_workbook(path: Path, options: ReadOptions) -> list[TextColumn]:
     """The columns of the one sheet that holds data, or of the sheet named in the options."""
     import openpyxl
 
     with zipfile.ZipFile(path) as archive, path.open("rb") as stream, warnings.catch_warnings():
-        if not any(name.endswith("workbook.xml") for name in archive.namelist()):
+        index = next((name for name in archive.namelist() if name.endswith("workbook.xml")), None)
+        if index is None:
             raise DataError(
                 "The file is a zip archive but not an .xlsx workbook. Unpack it, or save it as "
                 ".xlsx or CSV."
@@ -39,7 +42,7 @@ def read_workbook(path: Path, options: Options) -> list[Column]:
         with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
             sheet = _choose(book.worksheets, options.sheet)
             # The streaming reader shows merged and uncalculated cells as empty.
-            source = archive.read(sheet._worksheet_path)
+            source = archive.read(_sheet_file(archive, index, sheet.title))
             if formula := _UNCALCULATED.search(source):
                 raise DataError(
                     f"Cell {formula[1].decode()} holds a formula that was never calculated. Open "
@@ -47,6 +50,17 @@ def read_workbook(path: Path, options: Options) -> list[Column]:
                 )
             rows = _rows(sheet, _merged(source), options.decimal or ".")
             return tabulate(rows, options, worksheet=True)
+
+
+def _sheet_file(archive: zipfile.ZipFile, index: str, title: str) -> str:
+    """Where the archive keeps a sheet. The file `index` gives it an id, and the id has a target."""
+    folder, name = posixpath.split(index)
+    sheets = ElementTree.fromstring(archive.read(index)).iterfind("{*}sheets/{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("name") == title)
+    key = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
+    links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
+    return posixpath.normpath(posixpath.join(folder, target)).lstrip("/")
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:

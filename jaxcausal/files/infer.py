@@ -7,21 +7,22 @@ import re
 import numpy as np
 
 from jaxcausal.errors import DataError
-from jaxcausal.files import dates, levels, numbers
-from jaxcausal.files.column import Column
-from jaxcausal.files.options import Options
+from jaxcausal.files import dates, levels, numbers, signs
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn
 
 _MARKERS = r"(?i:\.[a-z_]?|na|n/a|#n/a|nan|<na>|nat|null|#null!)"
-_QUANTITY = r"[$€£]? ?[-+]?\d[\d.,]* ?(?:%|[$€£]|[\pL°][\pL/²]{0,6})?"
+_AMOUNT = rf"[$€£]? ?(?:{signs.MINUS}|\+)?\d[\d.,]* ?(?:%|[$€£]|[\pL°][\pL/²]{{0,6}})?"
+_QUANTITY = f"{_AMOUNT}|{signs.negative(_AMOUNT)}"
 _MOST_CODES = 10
 
 
 def convert(
-    columns: list[Column],
+    columns: list[TextColumn],
     source: str | None,
     verbatim: set[str],
     missing: dict[str, list[str]],
-    options: Options,
+    options: ReadOptions,
 ) -> dict[str, np.ndarray]:
     """The values of each column.
 
@@ -51,7 +52,7 @@ def convert(
 
     yes_no = {_stem(name) for name, c in known.items() if levels.letters(c) == {"y", "n"}}
 
-    def values(column: Column) -> np.ndarray:
+    def values(column: TextColumn) -> np.ndarray:
         name = column.name
         if name in verbatim:
             return column.as_text()
@@ -61,7 +62,7 @@ def convert(
         if name in numeric:
             if numbers.is_identifier(present):
                 return present.as_text()
-            return numbers.to_numbers(readings[name], convention)
+            return _without_codes(numbers.to_numbers(readings[name], convention), missing[name])
         if name in dated:
             return dates.to_dates(present, orders, options)
         if (flags := levels.to_flags(present, _stem(name) in yes_no)) is not None:
@@ -88,23 +89,33 @@ def _stem(name: str) -> str:
     return re.sub(r"[\d_. ]+", "", name).casefold()
 
 
-def _without_stated(column: Column, stated: list[str]) -> Column:
-    """The column without the caller's markers. -99 also stands for -99.0 and -99,00."""
+def _without_stated(column: TextColumn, stated: list[str]) -> TextColumn:
+    """The column without the caller's markers. -99 also stands for -99.0, -99,00 and (99)."""
     dropped = column.among(stated)
     for marker in stated:
-        if number := re.fullmatch(r"(-?\d+)(?:\.(\d*?)0*)?", marker):
-            whole, fraction = number.groups()
+        if number := re.fullmatch(r"(-?)(\d+)(?:\.(\d*?)0*)?", marker):
+            minus, whole, fraction = number.groups()
             # 99,000 could be thousands, so three zeros alone do not count.
             tail = f"[.,]{fraction}0*" if fraction else "(?:[.,](?:0{0,2}|0{4,}))?"
-            dropped = dropped | column.matches(whole + tail)
+            dropped = dropped | column.matches(
+                signs.negative(whole + tail) if minus else whole + tail
+            )
     return column.without(dropped)
 
 
-def _check_nearly_numbers(column: Column, numeric: np.ndarray, options: Options) -> None:
+def _without_codes(values: np.ndarray, stated: list[str]) -> np.ndarray:
+    """Numbers without the caller's markers in any other spelling, such as 9,999 for 9999."""
+    codes = [float(marker) for marker in stated if re.fullmatch(r"-?[1-9]\d*", marker)]
+    coded = np.isin(values, codes)
+    return np.where(coded, np.nan, values) if coded.any() else values
+
+
+def _check_nearly_numbers(column: TextColumn, numeric: np.ndarray, options: ReadOptions) -> None:
     """Numbers left as text would enter a model as a factor, so that never happens silently."""
     counts = column.counts()
     leave = f"pass text=[{column.name!r}] if the column is text."
-    if numeric.mean() >= 0.5 or counts[numeric].sum() >= counts.sum() / 2:
+    alike = numeric | column.matches(signs.NUMBER_LIKE)
+    if numeric.any() and (alike.mean() >= 0.5 or counts[alike].sum() >= counts.sum() / 2):
         value, line = column.first(~numeric)
         if numbers.is_identifier(column.without(~numeric)) and re.search(r"\d", value):
             return  # ids such as 007 and 007b
@@ -125,7 +136,7 @@ def _check_nearly_numbers(column: Column, numeric: np.ndarray, options: Options)
         )
 
 
-def _check_nearly_dates(column: Column, options: Options) -> None:
+def _check_nearly_dates(column: TextColumn, options: ReadOptions) -> None:
     dated = column.matches(dates.DATE)
     if dated.mean() > 0.5:
         options.warnings.append(

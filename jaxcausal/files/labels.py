@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import pandas as pd
 
-from jaxcausal.files.column import tidy
 from jaxcausal.files.levels import flags
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import tidy
 
 
-def apply_labels(series: pd.Series, labels: dict, options: Options) -> pd.Series:
+def apply_labels(series: pd.Series, labels: dict, options: ReadOptions) -> pd.Series:
     """A labelled numeric column as an analysis needs it.
 
     Codes of 0 and 1 stay numbers, so that a treatment keeps its reference. Other codes that all

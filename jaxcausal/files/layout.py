@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from jaxcausal.errors import DataError
-from jaxcausal.files.column import SPACES, Column
-from jaxcausal.files.limits import check_shape
+from jaxcausal.files.limits import check_bytes, check_shape
 from jaxcausal.files.names import column_names
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import SPACES, TextColumn
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
@@ -27,7 +27,9 @@ _SUMMARY = (
 )
 
 
-def tabulate(rows: Iterable[Row], options: Options, *, worksheet: bool = False) -> list[Column]:
+def tabulate(
+    rows: Iterable[Row], options: ReadOptions, *, worksheet: bool = False
+) -> list[TextColumn]:
     """The named columns below the header. Only titles, empty rows and `skip` are left out."""
     unit = "row" if worksheet else "line"
     skip = options.skip or ()
@@ -47,7 +49,7 @@ def tabulate(rows: Iterable[Row], options: Options, *, worksheet: bool = False) 
     names = column_names(header, options)
     columns = []
     for name, heading in zip(names, header, strict=True):
-        column = Column.of(name, cells.pop(0), lines, unit)
+        column = TextColumn.of(name, cells.pop(0), lines, unit)
         if heading.strip(SPACES) or len(column.values):
             columns.append(column)
     if options.skip is None:
@@ -64,7 +66,7 @@ def _filled(cells: list[str]) -> list[str]:
     return [text for cell in cells if (text := cell.strip(SPACES))]
 
 
-def _find_header(sample: list[Row], unit: str, options: Options) -> int:
+def _find_header(sample: list[Row], unit: str, options: ReadOptions) -> int:
     """The position of the first row that is too full to be a title."""
     rows = [_filled(cells) for _, cells in sample]
     width = sorted(map(len, rows))[len(rows) * 9 // 10]
@@ -129,6 +131,7 @@ def _transposed(rows: Iterator[Row], width: int) -> tuple[list[pa.ChunkedArray],
     """Columns from rows, a batch at a time so that few Python strings are alive at once."""
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     lines: list[int] = []
+    size = 0
     while True:
         flat: list[str] = []
         for line, cells in islice(rows, max(_BATCH_CELLS // width, 500)):
@@ -137,11 +140,13 @@ def _transposed(rows: Iterator[Row], width: int) -> tuple[list[pa.ChunkedArray],
         if not flat:
             return [pa.chunked_array(chunk, pa.string()) for chunk in chunks], np.array(lines)
         check_shape(len(lines), width)
+        size += sum(map(len, flat))  # a workbook stores a repeated text only once
+        check_bytes(size)
         for position, chunk in enumerate(chunks):
             chunk.append(pa.array(flat[position::width], pa.string()))
 
 
-def _refuse_footer(columns: list[Column], titles: list[int]) -> None:
+def _refuse_footer(columns: list[TextColumn], titles: list[int]) -> None:
     """A row of totals or a footnote would otherwise pass for a subject."""
     rows = len(columns[0].codes)
     for row in range(max(rows - 5, 1), rows):
@@ -160,6 +165,6 @@ def _refuse_footer(columns: list[Column], titles: list[int]) -> None:
             )
 
 
-def _is_prose(value: str, column: Column) -> bool:
+def _is_prose(value: str, column: TextColumn) -> bool:
     spaces = Counter(text.count(" ") for text in column.values[:SAMPLE_ROWS].to_pylist())
     return value.count(" ") > spaces.most_common(1)[0][0]

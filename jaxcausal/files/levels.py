@@ -7,8 +7,8 @@ import unicodedata
 import numpy as np
 
 from jaxcausal.errors import DataError
-from jaxcausal.files.column import Column
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn
 
 _WORDS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 _FLAGS = {**_WORDS, "y": 1, "n": 0, "t": 1, "f": 0, "1": 1, "0": 0}
@@ -25,13 +25,13 @@ def flags(spellings: list[str]) -> np.ndarray | None:
     return None
 
 
-def letters(column: Column) -> set[str]:
+def letters(column: TextColumn) -> set[str]:
     """The spellings in lower case, if they are few enough for a flag."""
     few = len(column.values) < _MOST_FLAG_SPELLINGS
     return {spelling.lower() for spelling in column.values.to_pylist()} if few else set()
 
 
-def to_flags(column: Column, yes_no: bool) -> np.ndarray | None:
+def to_flags(column: TextColumn, yes_no: bool) -> np.ndarray | None:
     """One 0 or 1 per row, or None if the column is not a flag.
 
     A lone Y or N is one too if its column at another visit has both: `yes_no`.
@@ -44,7 +44,9 @@ def to_flags(column: Column, yes_no: bool) -> np.ndarray | None:
     return None if found is None else column.expand(found)
 
 
-def to_text(column: Column, markers: np.ndarray, used: set[str], options: Options) -> np.ndarray:
+def to_text(
+    column: TextColumn, markers: np.ndarray, used: set[str], options: ReadOptions
+) -> np.ndarray:
     """One string per row.
 
     `markers` are the spellings that often mean missing, and `used` those that do mean it
@@ -78,7 +80,7 @@ def to_text(column: Column, markers: np.ndarray, used: set[str], options: Option
     return column.as_text()
 
 
-def _warn_of_twins(column: Column, options: Options) -> None:
+def _warn_of_twins(column: TextColumn, options: ReadOptions) -> None:
     """Two spellings of one arm, or of one subject, would be analysed as two."""
     seen: dict[str, str] = {}
     for value in column.values[:_MOST_LEVELS_COMPARED].to_pylist():

@@ -34,6 +34,11 @@ def check_shape(rows: int, columns: int) -> None:
         )
 
 
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise DataError(f"The table is too large: the limit is {MAX_CELLS:,} values. {_REMEDY}")
+
+
 def gunzip(path: Path) -> bytes:
     """Decompress a file, measuring it first so that an oversized one never fills memory."""
     with gzip.open(path) as stream:

@@ -6,11 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from jaxcausal.errors import DataError, SpecificationError, nearest
-from jaxcausal.files.column import tidy
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import tidy
 
 
-def column_names(header: Sequence[object], options: Options) -> list[str]:
+def column_names(header: Sequence[object], options: ReadOptions) -> list[str]:
     """The file's own names without stray spaces, respelled as in `columns` where they match."""
     names = [" ".join(tidy(str(cell)).split()) for cell in header]
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
@@ -50,12 +50,12 @@ def _renames(names: list[str], expected: list[str]) -> dict[str, str]:
     return renames
 
 
-def as_text(names: list[str], options: Options) -> set[str]:
+def as_text(names: list[str], options: ReadOptions) -> set[str]:
     """The columns that the `text` option names."""
     return {_find(name, names, "text") for name in options.text}
 
 
-def missing_markers(names: list[str], options: Options) -> dict[str, list[str]]:
+def missing_markers(names: list[str], options: ReadOptions) -> dict[str, list[str]]:
     """For each column, the markers that the `missing` option gives it."""
     if isinstance(options.missing, list):
         return dict.fromkeys(names, options.missing)

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxcausal.errors import DataError
-from jaxcausal.files.column import Column
+from jaxcausal.files import signs
+from jaxcausal.files.text_column import TextColumn
 
-_MINUS = "\u2212"
 _GAPS = " '\u00a0\u2009\u202f\u2019"
 _OTHER = {".": ",", ",": "."}
 
@@ -19,7 +19,8 @@ _OTHER = {".": ",", ",": "."}
 def _grammar(decimal: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER[decimal]}{_GAPS}]\d{{3}})+"
     digits = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"[-+{_MINUS}]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+    size = rf"(?:{digits})(?:[eE](?:{signs.MINUS}|\+)?\d+)?|(?i:inf|infinity)"
+    return rf"\+?(?:{size})|{signs.negative(size)}"
 
 
 _NUMBER = {decimal: _grammar(decimal) for decimal in _OTHER}
@@ -29,11 +30,11 @@ _NUMBER = {decimal: _grammar(decimal) for decimal in _OTHER}
 class Readings:
     """Which spellings of a column are numbers under each decimal mark."""
 
-    column: Column
+    column: TextColumn
     valid: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, column: Column) -> Readings:
+    def of(cls, column: TextColumn) -> Readings:
         return cls(column, {mark: column.matches(pattern) for mark, pattern in _NUMBER.items()})
 
     @property
@@ -57,7 +58,7 @@ class Convention:
     warnings: list[str]
 
 
-def is_identifier(column: Column) -> bool:
+def is_identifier(column: TextColumn) -> bool:
     """Whether the values are digits that a number would not preserve."""
     lossy = column.matches(r"0\d+(?:\.\d+)?|\d{16,}")
     return bool(lossy.any() and any(column.matches(p).all() for p in (r"\d+", r"\d+\.\d+")))
@@ -68,12 +69,32 @@ def to_numbers(readings: Readings, convention: Convention) -> np.ndarray:
     column = readings.column
     decimal = _decimal_mark(readings, convention)
     values = column.values
-    if column.matches(rf".*[+{_OTHER[decimal]}{_GAPS}{_MINUS}].*").any():
+    if not column.matches(rf"[-\d{decimal}eE]*\d").all():
+        values = pc.replace_substring_regex(values, signs.MINUS, "-")
         values = pc.replace_substring_regex(values, rf"^\+|[{_OTHER[decimal]}{_GAPS}]", "")
-        values = pc.replace_substring(values, _MINUS, "-")
+        values = pc.replace_substring_regex(values, r"^\((.*)\)$|^(.*)-$", r"-\1\2")
+        _check_negatives(column, convention)
     if decimal == ",":
         values = pc.replace_substring(values, ",", ".")
     return column.expand(narrowed(pc.cast(values, pa.float64()).to_numpy()))
+
+
+def _check_negatives(column: TextColumn, convention: Convention) -> None:
+    """(2) and 2- mean -2 in a column that has positive numbers, and no other way to say it."""
+    accounting = column.matches(signs.as_in_accounts(".*"))
+    if not accounting.any():
+        return
+    leave = f"pass text=[{column.name!r}] if the column is text."
+    if (signed := column.matches(signs.with_minus(".*"))).any():
+        raise DataError(
+            f"{column.cite(accounting)}, which could be a negative number, but another is written "
+            f"{column.first(signed)[0]!r}. Write them one way, or {leave}"
+        )
+    if accounting.all():
+        convention.warnings.append(
+            f"{column.cite(accounting)}. It and all the others were read as negative numbers. "
+            f"Write them with a minus sign in front, or {leave}"
+        )
 
 
 def narrowed(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxcausal.errors import SpecificationError
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What the caller stated. `None` leaves the matter to the file."""
 
     columns: list[str] | None

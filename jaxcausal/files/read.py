@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -18,14 +18,16 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.files import delimited, names
-from jaxcausal.files.column import Column
+from jaxcausal.files.declared_types import read_parquet, read_statistical
 from jaxcausal.files.decoding import decode
 from jaxcausal.files.excel import read_workbook
 from jaxcausal.files.formats import HEAD_BYTES, recognise
 from jaxcausal.files.infer import convert
 from jaxcausal.files.limits import check_bytes, gunzip
-from jaxcausal.files.options import Options, line_numbers, listed, markers
-from jaxcausal.files.typed import read_parquet, read_statistical
+from jaxcausal.files.options import ReadOptions, line_numbers, listed, markers
+from jaxcausal.files.text_column import TextColumn
+
+Markers = str | float | Iterable[str | float]
 
 _FORMAT_OPTIONS = {
     "text": {"skip", "separator", "decimal"},
@@ -39,13 +41,13 @@ def read(
     *,
     columns: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
-    missing: Iterable[str | float] | Mapping[str, Iterable[str | float]] | None = None,
+    missing: Markers | Mapping[str, Markers] | None = None,
     skip: Iterable[int] | None = None,
     sheet: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    dates: str | None = None,
+    dates: Literal["dmy", "mdy", "ymd"] | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file.
@@ -75,7 +77,7 @@ def read(
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"read needs the path of a file, not a {type(path).__name__}.")
-    options = Options(
+    options = ReadOptions(
         columns=None if columns is None else listed(columns),
         text=listed(text),
         missing=markers(missing),
@@ -105,7 +107,7 @@ def read(
     return frame
 
 
-def _columns(file: Path, options: Options) -> dict[str, Any]:
+def _columns(file: Path, options: ReadOptions) -> dict[str, Any]:
     if not file.exists():
         beside = os.listdir(file.parent) if file.parent.is_dir() else []
         hint = f" {nearest(file.name, sorted(beside))}" if beside else ""
@@ -139,7 +141,7 @@ def _unpacked(file: Path) -> bytes:
 
 
 def _converted(
-    columns: list[Column], source: str, declared: list[str], options: Options
+    columns: list[TextColumn], source: str, declared: list[str], options: ReadOptions
 ) -> dict[str, Any]:
     """Typed columns from columns of text. `declared` are the file's own markers of missing."""
     found = [column.name for column in columns]

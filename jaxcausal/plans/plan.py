@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import codecs
 import dataclasses
 import hashlib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.reports.contents import Criterion
@@ -34,6 +35,10 @@ TESTS = (
 )
 TIPPING = ("parameter", "null", "along")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
+BACKSLASHES = (
+    "Between double quotes a backslash starts a special character. Put a Windows path in single "
+    "quotes, as in file = 'data\\trial.csv', or write it with forward slashes."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +84,8 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        raise SpecificationError(f"{file} is not valid TOML: {error}.") from error
+        advice = f" {BACKSLASHES}" if _at_a_backslash(error, text) else ""
+        raise SpecificationError(f"{file} is not valid TOML: {error}.{advice}") from error
     with within(file.name):
         version = document.get("format")
         if type(version) is not int or version < 1:
@@ -126,6 +132,13 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
     )
 
 
+def _at_a_backslash(error: Exception, text: str) -> bool:
+    """Whether the line that TOML refuses has a backslash between double quotes."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    return bool(re.search(r'"[^"]*\\', line))
+
+
 def _text(file: Path) -> tuple[bytes, str]:
     try:
         with file.open("rb") as stream:
@@ -134,9 +147,8 @@ def _text(file: Path) -> tuple[bytes, str]:
         raise SpecificationError(f"The plan {file} cannot be read: {error.strerror}.") from error
     if len(raw) > MOST_BYTES:
         raise SpecificationError(f"{file} is over 1 MB, so it is not a plan. Is it the data?")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return raw, raw.decode("utf-16" if wide else "utf-8-sig")
+        return raw, raw.decode(declared_encoding(raw) or "utf-8").removeprefix("\ufeff")
     except UnicodeError as error:
         raise SpecificationError(f"The plan {file} is not UTF-8 text. Save it as that.") from error
 

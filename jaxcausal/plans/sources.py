@@ -21,7 +21,7 @@ from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
-from jaxcausal.plans.plan import Plan
+from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
 from jaxcausal.reports.folder import sha256
 
@@ -67,6 +67,8 @@ def load(plan: Plan, replacement: Any = None) -> Source:
     with within("[data]"):
         if replacement is None and "file" in sources:
             name = typed("file", sources["file"], str, "a path in quotes")
+            if set(name) & set("\b\t\n\f\r"):
+                raise SpecificationError(f"The file's name was read as {name!r}. {BACKSLASHES}")
             replacement = plan.file.parent / os.path.expanduser(name)
         if isinstance(replacement, str | os.PathLike):
             file = Path(replacement).expanduser()

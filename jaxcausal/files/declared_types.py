@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -11,49 +12,84 @@ import pyarrow as pa
 from pandas.api.extensions import take
 
 from jaxcausal.errors import DataError
-from jaxcausal.files import names
-from jaxcausal.files.column import Column, tidy
+from jaxcausal.files import names, stored_dates
 from jaxcausal.files.infer import convert
 from jaxcausal.files.labels import apply_labels
 from jaxcausal.files.levels import flags
-from jaxcausal.files.limits import check_bytes, check_shape
+from jaxcausal.files.limits import check_bytes, check_cells, check_shape
 from jaxcausal.files.numbers import narrowed
-from jaxcausal.files.options import Options
+from jaxcausal.files.options import ReadOptions
+from jaxcausal.files.text_column import TextColumn, tidy
 
+_MEASURED_CELLS = 2048  # decoded at a time, to find the size of a file's text
+_SAMPLE_ROWS = 1000
 _XPT_RECORD = 80
 _XPT_MEMBER = b"HEADER RECORD*******MEMB"
 
 
-def read_parquet(path: Path, options: Options) -> dict[str, Any]:
+def read_parquet(path: Path, options: ReadOptions) -> dict[str, Any]:
     """The columns of a Parquet file, with a named pandas index among them."""
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(path) as file:
-        about = file.metadata
-        check_shape(about.num_rows, about.num_columns)
-        check_bytes(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        _check_parquet_size(file)
         frame = file.read().to_pandas(date_as_object=False)
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     return _tidied(frame.reset_index(drop=True), {}, options)
 
 
-def read_statistical(path: Path, kind: str, options: Options) -> dict[str, Any]:
+def _check_parquet_size(file: Any) -> None:
+    """Parquet stores a repeated value once, so its stated sizes say little about the memory."""
+    about = file.metadata
+    check_shape(about.num_rows, about.num_columns)
+    groups = [about.row_group(i) for i in range(about.num_row_groups)]
+    check_bytes(sum(group.total_byte_size for group in groups))
+    # A cell that holds a list counts for each of its values.
+    values = sum(group.column(i).num_values for group in groups for i in range(about.num_columns))
+    check_cells(values)
+    unbounded = [
+        field.name
+        for field in file.schema_arrow
+        if not (pa.types.is_primitive(field.type) or pa.types.is_dictionary(field.type))
+    ]
+    if not unbounded:
+        return
+    size, rows = 0, max(_MEASURED_CELLS // len(unbounded), 16)
+    for batch in file.iter_batches(rows, columns=unbounded, use_threads=False):
+        size += batch.nbytes
+        check_bytes(size)
+
+
+def read_statistical(path: Path, kind: str, options: ReadOptions) -> dict[str, Any]:
     """The columns of a file of the kind "dta", "sav", "sas7bdat" or "xport"."""
     import pyreadstat
 
     if kind == "xport":
         _check_transport(path.read_bytes())
-    reader = getattr(pyreadstat, f"read_{kind}")
+    reader = functools.partial(
+        getattr(pyreadstat, f"read_{kind}"),
+        str(path),
+        encoding=options.encoding,
+        disable_datetime_conversion=True,  # it knows few formats, and fails at an impossible date
+    )
     try:
-        _, about = reader(str(path), metadataonly=True, encoding=options.encoding)
-        check_shape(about.number_rows or 0, about.number_columns)
-        frame, about = reader(str(path), dates_as_pandas_datetime=True, encoding=options.encoding)
+        _, about = reader(metadataonly=True)
+        rows = about.number_rows or 0
+        check_shape(rows, about.number_columns)
+        if rows > _SAMPLE_ROWS:  # these formats may be compressed, or store a long text once
+            sample, _ = reader(row_limit=_SAMPLE_ROWS)
+            characters = sum(len(x) for x in sample.to_numpy(object).flat if isinstance(x, str))
+            check_bytes(characters * rows // _SAMPLE_ROWS)
+        frame, about = reader()
     except UnicodeDecodeError:
         raise DataError(
             "The text in the file is not in the encoding that it declares. State the right one, "
             'as in encoding="cp1252".'
         ) from None
+    for name, style in about.original_variable_types.items():
+        if style and about.readstat_variable_types[name] != "string":
+            frame[name] = stored_dates.to_dates(frame[name], style, kind, options)
     return _tidied(frame, about.variable_value_labels, options)
 
 
@@ -65,7 +101,7 @@ def _check_transport(raw: bytes) -> None:
         raise DataError("The SAS transport file holds several data sets. Export one alone.")
 
 
-def _tidied(frame: pd.DataFrame, labels: dict[str, dict], options: Options) -> dict[str, Any]:
+def _tidied(frame: pd.DataFrame, labels: dict[str, dict], options: ReadOptions) -> dict[str, Any]:
     if frame.empty:
         raise DataError("The file has no rows of data.")
     final = names.column_names(list(frame.columns), options)
@@ -77,7 +113,7 @@ def _tidied(frame: pd.DataFrame, labels: dict[str, dict], options: Options) -> d
         kind = pd.api.types.infer_dtype(series)
         if kind == "string":
             cells = pa.array(series.to_numpy(object), pa.string(), from_pandas=True)
-            texts.append(Column.of(name, pa.chunked_array([cells]), rows, "row"))
+            texts.append(TextColumn.of(name, pa.chunked_array([cells]), rows, "row"))
             continue
         series = _plain(series.rename(name), kind, missing[name])
         named = labels.get(str(original), {}) if options.labels else {}

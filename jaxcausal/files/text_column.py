@@ -19,7 +19,7 @@ def tidy(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """`values[codes]` is the column. A code of -1 is a missing value."""
 
     name: str
@@ -29,7 +29,7 @@ class Column:
     unit: str
 
     @classmethod
-    def of(cls, name: str, cells: pa.ChunkedArray, lines: np.ndarray, unit: str) -> Column:
+    def of(cls, name: str, cells: pa.ChunkedArray, lines: np.ndarray, unit: str) -> TextColumn:
         """Tidy the cells and take the blank ones as missing."""
         trimmed = pc.utf8_trim(cells, SPACES)
         encoded = pc.dictionary_encode(trimmed).combine_chunks()
@@ -49,7 +49,7 @@ class Column:
         found = pc.is_in(self.values, pa.array(spellings, self.values.type))
         return found.to_numpy(zero_copy_only=False)
 
-    def without(self, dropped: np.ndarray) -> Column:
+    def without(self, dropped: np.ndarray) -> TextColumn:
         """The column with some spellings made missing."""
         if not dropped.any():
             return self

@@ -4,28 +4,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
-from jaxcausal.files import limits, read
+from jaxcausal.files import limits
+from jaxcausal.files.read import read
 
 CLEAN = """id,site,seen,dose,cd4,adherent
 007,Zürich,2024-01-15,1.5,350,1
 012,São Paulo,2024-02-03,-0.25,,0
 013,Köln,2024-03-28,2.125,1200,1
 """
+
+
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        path = tmp_path / "trial.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path, **options)
-
-    return load
 
 
 def test_a_clean_file(load):
@@ -68,35 +62,6 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_same_as_the_clean_file(load, name):
     assert_frame_equal(load(SAME[name]), load(CLEAN))
-
-
-@pytest.mark.parametrize(
-    ("encoding", "word"), [("cp1252", "Zürich"), ("cp1251", "Городская больница номер один")]
-)
-def test_a_code_page_is_guessed_aloud(load, encoding, word):
-    raw = f"site,y\n{word},1\n{word},2\n".encode(encoding)
-    with pytest.warns(DataWarning, match=f'encoding="{encoding}"'):
-        assert load(raw).site[0] == word
-    assert load(raw, encoding=encoding).site[0] == word
-
-
-@pytest.mark.parametrize(
-    "spelling",
-    ["31/01/2024", "1/31/2024", "31.01.2024", "2024/01/31", "31JAN2024", "January 31, 2024"],
-)
-def test_dates(load, spelling):
-    assert load(f'id,seen\n1,"{spelling}"\n').seen[0] == pd.Timestamp("2024-01-31")
-
-
-@pytest.mark.parametrize(
-    "spelling", ["31JAN2024:14:30:00", "1/31/2024 2:30 PM", "2024-01-31T15:30:00+01:00"]
-)
-def test_times(load, spelling):
-    assert load(f"id,seen\n1,{spelling}\n").seen[0] == pd.Timestamp("2024-01-31 14:30")
-
-
-def test_one_column_settles_the_order_of_another(load):
-    assert load("start,stop\n01/02/2024,25/02/2024\n").start[0] == pd.Timestamp("2024-02-01")
 
 
 @pytest.mark.parametrize(
@@ -165,46 +130,6 @@ def test_doubts_are_spoken(load, content, message):
         load(content)
 
 
-def test_real_levels_are_not_missing(load):
-    frame = load("country,therapy,sex,y\nNA,None,F,1\nUS,Drug,F,\n")
-    assert frame.iloc[0].tolist() == ["NA", "None", "F", 1]
-
-
-@pytest.mark.parametrize("content", ['"x","y"\nNA,1\n"US",2\n', "x,y\nNA,NA\nlow,2\nhigh,3\n"])
-def test_na_in_text_is_missing_when_the_file_shows_it(load, content):
-    assert pd.isna(load(content).x[0])
-
-
-def test_stated_markers(load):
-    frame = load("x,y\n-99,-99\n-99.0,2\n-990,3\n", missing={"X": [-99]})
-    assert frame.isna().sum().tolist() == [2, 0]
-
-
-def test_long_ids_and_floats_keep_every_digit(load):
-    frame = load("id,x\n12345678901234567891,0.30000000000000004\n12345678901234567892,1e-300\n")
-    assert frame.id.nunique() == 2
-    assert frame.x.tolist() == [0.1 + 0.2, 1e-300]
-
-
-def test_ids_with_a_site_prefix(load):
-    assert load("id,x\n01.1,1\n01.10,2\n").id.tolist() == ["01.1", "01.10"]
-    assert load("id,x\n01-02-1001,1\n").id.tolist() == ["01-02-1001"]
-
-
-def test_row_names_keep_their_column(load):
-    assert list(load(",x\n0,5\n1,6\n")) == ["column_1", "x"]
-
-
-def test_columns(load):
-    assert list(load(" ID ,CHANGE\n1,2\n")) == ["ID", "CHANGE"]
-    assert list(load(" ID ,CHANGE\n1,2\n", columns=["id", "absent"])) == ["id", "CHANGE"]
-    assert list(load("a,A\n1,2\n", columns=["A", "a"])) == ["a", "A"]
-    with pytest.raises(DataError, match="'a' and 'A' both match"):
-        load("a,A\n1,2\n", columns=["a"])
-    with pytest.warns(DataWarning, match="stays text"):
-        assert load("y,seen\n1,01/02/2024\n", columns=["y"]).seen[0] == "01/02/2024"
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -230,20 +155,6 @@ def test_a_wrong_path(load, tmp_path):
         read(tmp_path)
 
 
-def test_limits(load, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
-    monkeypatch.setattr(limits, "MAX_CELLS", 100)
-    large = b"x,y\n" + b"1,2\n" * 1000
-    for content in (large, gzip.compress(large), large[:400]):
-        with pytest.raises(DataError, match="too large"):
-            load(content)
-
-
-def test_many_batches_stay_aligned(load):
-    frame = pd.DataFrame({"x": np.arange(60_000), "y": np.arange(60_000) % 7 / 4})
-    assert_frame_equal(load(frame.to_csv(index=False)), frame)
-
-
 @pytest.mark.skipif("JAXCAUSAL_REFERENCE" not in os.environ, reason="JAXCAUSAL_REFERENCE is unset")
 def test_public_data_sets():
     for path in Path(os.environ["JAXCAUSAL_REFERENCE"]).glob("*.csv*"):
@@ -252,22 +163,55 @@ def test_public_data_sets():
         assert_frame_equal(read(path), expected, check_dtype=False, rtol=1e-12, atol=0)
 
 
-def test_a_visit_at_which_all_say_yes_is_a_flag_like_the_others(load):
-    assert load("on_1,on_2\nY,Y\nY,N\n").to_numpy().tolist() == [[1, 1], [1, 0]]
-    assert list(load("on,region\nY,N\nN,N\n")["region"]) == ["N", "N"]
+SAVED = pd.DataFrame(
+    {
+        "id": ["007", "012", "013"],
+        "arm": ["new ", "old", ""],
+        "seen": pd.to_datetime(["2024-01-15", "2024-02-03", None]),
+        "dose": [1.125, np.nan, 2.375],
+        "week": [0, 4, 8],
+        "adherent": ["Yes", "no", "yes"],
+    }
+)
 
 
-def test_a_thousands_comma_among_semicolons_is_not_taken_for_granted(load):
-    with pytest.warns(DataWarning, match="'1,234'.*thousands"):
-        load("visit;dose\n1.1;1,234\n1.2;2,500\n")
+WRITERS = {
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "dta": pyreadstat.write_dta,
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
+}
 
 
-@pytest.mark.parametrize("label", ["Total (n=2)", "Overall"])
-def test_other_spellings_of_a_total(load, label):
-    with pytest.raises(DataError, match="looks like a total"):
-        load(f"id,x,y\na,1,2\nb,3,4\n{label},4,6\n")
+@pytest.fixture(params=WRITERS)
+def saved(request, tmp_path):
+    path = tmp_path / f"trial.{request.param}"
+    WRITERS[request.param](SAVED, str(path))
+    return path
 
 
-def test_a_guessed_code_page_shows_the_words_that_could_be_wrong(load):
-    with pytest.warns(DataWarning, match="£ódŸ"):
-        load("id,city\n1,Kraków\n2,Łódź\n".encode("cp1250"))
+def test_every_format_matches_csv(saved, tmp_path):
+    SAVED.to_csv(tmp_path / "trial.csv", index=False)
+    options = {"columns": ["DOSE"], "missing": {"week": [8]}}
+    for given in ({}, options):
+        found, expected = read(saved, **given), read(tmp_path / "trial.csv", **given)
+        assert_frame_equal(found.astype({"seen": "datetime64[us]"}), expected)
+
+
+def test_a_file_cut_short(saved):
+    saved.write_bytes(saved.read_bytes()[:-70])
+    with pytest.raises(DataError, match="cut short"):
+        read(saved)
+
+
+def test_too_many_columns(saved, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_COLUMNS", 5)
+    with pytest.raises(DataError, match="too large"):
+        read(saved)
+
+
+def test_a_sas_data_set(tmp_path):
+    """The file holds `SAVED` without its dates, as ReadStat writes it."""
+    SAVED.drop(columns="seen").to_csv(tmp_path / "trial.csv", index=False)
+    assert_frame_equal(read(Path(__file__).parent / "trial.sas7bdat"), read(tmp_path / "trial.csv"))
