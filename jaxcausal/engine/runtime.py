@@ -1,4 +1,4 @@
-"""Double precision and the disk cache, switched on only while jaxcausal computes."""
+"""JAX's settings and the disk cache, switched on only while jaxcausal computes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import contextlib
 import functools
 import gc
 import os
+import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,36 @@ from jax.experimental.compilation_cache import compilation_cache
 
 CACHE_BYTES = 2**29
 SHARE_OF_MAPS = 0.7  # of those that Linux allows a process; a compiled model holds hundreds
+CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
+
+# What the code is written for, whatever the caller has chosen for their own.
+SETTINGS = {
+    # Arithmetic
+    "enable_x64": True,
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "default_matmul_precision": None,
+    # The draws that a seed gives
+    "legacy_prng_key": "allow",
+    "enable_custom_prng": False,
+    "default_prng_impl": "threefry2x32",
+    "threefry_partitionable": True,
+    "random_seed_offset": 0,
+    # Debugging. A trial step of the solver may rightly give NaN, and data move to the device.
+    "debug_nans": False,
+    "debug_infs": False,
+    "debug_key_reuse": False,
+    "check_tracer_leaks": False,
+    "check_static_indices": False,
+    "enable_checks": False,
+    "error_checking_behavior_nan": "ignore",
+    "error_checking_behavior_divide": "ignore",
+    "error_checking_behavior_oob": "ignore",
+    "disable_jit": False,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+}
 
 
 @functools.cache
@@ -41,44 +73,84 @@ def _cache_directory() -> str | None:
 
 
 @contextlib.contextmanager
-def _disk_cache() -> Iterator[None]:
-    ours: dict[str, Any]
-    if jax.distributed.is_initialized():
-        # JAX caches for the first process alone. Code that it loads and code that the others
-        # compile can take their collectives in different orders, and then wait for ever.
-        ours = {"jax_enable_compilation_cache": False}
-    elif not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_directory()):
-        ours = {
-            "jax_compilation_cache_dir": folder,
-            "jax_persistent_cache_min_compile_time_secs": 0.05,
-        }
-    else:
-        yield
-        return
-    theirs = {name: jax.config.values[name] for name in ours}
-
-    def use(values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    use(ours)
+def _configured(values: dict[str, Any]) -> Iterator[None]:
+    """Set options of JAX for the whole process, and then put the caller's back."""
+    current = jax.config.values
+    theirs = {name: current[f"jax_{name}"] for name in values}
     try:
+        for name, value in values.items():
+            jax.config.update(f"jax_{name}", value)
         yield
     finally:
-        use(theirs)
+        for name, value in theirs.items():
+            jax.config.update(f"jax_{name}", value)
 
 
 @contextlib.contextmanager
-def _precise() -> Iterator[None]:
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+def _repairing(folder: Path) -> Iterator[None]:
+    """Remove cache entries that cannot be read, so that JAX writes them again.
+
+    JAX only warns of such an entry, on every run, and names its program but not its file.
+    """
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, *where: Any, **options: Any) -> None:
+        failure = re.match(CACHE_WARNING, str(message))
+        if failure is None:
+            show_others(message, *where, **options)
+        elif failure[1] == "reading":
+            with contextlib.suppress(OSError):
+                for entry in folder.glob(f"{failure[2]}-*-cache"):
+                    entry.unlink(missing_ok=True)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", CACHE_WARNING)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def _disk_cache() -> Iterator[None]:
+    ours: dict[str, Any] = {}
+    with contextlib.ExitStack() as stack:
+        if jax.distributed.is_initialized():
+            # JAX caches for the first process alone. Code that it loads and code that the others
+            # compile can take their collectives in different orders, and then wait for ever.
+            ours = {"enable_compilation_cache": False}
+        elif not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_directory()):
+            ours = {
+                "compilation_cache_dir": folder,
+                "persistent_cache_min_compile_time_secs": 0.05,
+                "compilation_cache_max_size": -1,  # it is cut back by `_cache_directory`
+                "raise_persistent_cache_errors": False,
+            }
+            stack.enter_context(_repairing(Path(folder)))
+        if ours:
+            stack.callback(compilation_cache.reset_cache)
+            stack.enter_context(_configured(ours))
+            compilation_cache.reset_cache()
+        yield
+
+
+@contextlib.contextmanager
+def _own_settings() -> Iterator[None]:
+    """Apply `SETTINGS`: to this thread alone, where JAX offers that."""
+    current = jax.config.values
+    with contextlib.ExitStack() as stack:
+        for name, value in SETTINGS.items():
+            if current.get(f"jax_{name}", value) == value:  # or this version has no such option
+                continue
+            if hasattr(jax, name):
+                stack.enter_context(getattr(jax, name)(value))
+            else:
+                stack.enter_context(_configured({name: value}))
         yield
 
 
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """The scope of every JAX computation. The caller's settings are as they were afterwards."""
-    with _precise(), _disk_cache():
+    with _own_settings(), _disk_cache():
         yield
 
 
@@ -86,7 +158,7 @@ def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
     """`map` on as many threads as there are cores. Call it inside `computing()`."""
 
     def scoped(item: Any) -> Any:
-        with _precise():
+        with _own_settings():
             return function(item)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -1,6 +1,7 @@
 import ast
 import contextlib
 import gc
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.monitoring
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxcausal as jc
@@ -57,6 +59,64 @@ def test_the_callers_settings_are_left_alone():
     assert jax.numpy.ones(1).dtype == np.float32
     changed = {name for name in before if jax.config.values[name] != before[name]}
     assert not changed
+
+
+@contextlib.contextmanager
+def configured(**options):
+    before = {name: jax.config.values[name] for name in options}
+    try:
+        for name, value in options.items():
+            jax.config.update(name, value)
+        yield
+        assert {name: jax.config.values[name] for name in options} == options
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def test_the_callers_settings_change_no_result():
+    prior = dist.Normal(0, 0.01)
+
+    def analysis():
+        fit = SNMM.fit(trial(200, 0))
+        return fit.se, jc.posterior_summary(fit.posterior(alpha3=prior, draws=10))
+
+    with (
+        configured(
+            jax_numpy_dtype_promotion="strict",
+            jax_legacy_prng_key="error",
+            jax_default_prng_impl="rbg",
+            jax_threefry_partitionable=False,
+            jax_random_seed_offset=1,
+            jax_debug_nans=True,
+            jax_debug_key_reuse=True,
+            jax_disable_jit=True,
+        ),
+        jax.transfer_guard("disallow_explicit"),
+    ):
+        found = analysis()
+    for theirs, usual in zip(found, analysis(), strict=True):
+        assert theirs.equals(usual)
+
+
+def test_a_truncated_cache_entry_is_written_again_in_silence(tmp_path):
+    code = """
+import pathlib, sys, jax
+from jaxcausal.engine.runtime import computing
+def run():
+    jax.clear_caches()
+    with computing():
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        assert jax.jit(lambda x: x + 1)(1.0).item() == 2
+run()
+[entry] = pathlib.Path(sys.argv[1]).iterdir()
+entry.write_bytes(entry.read_bytes()[:20])
+run()
+assert entry.stat().st_size > 20
+"""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", code, str(tmp_path)]
+    settings = os.environ | {"JAXCAUSAL_CACHE": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    subprocess.run(command, check=True, cwd=PACKAGE.parent, env=settings)
 
 
 @pytest.mark.slow
