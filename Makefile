@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEER := $(VENV)-pygformula
 
-.PHONY: demo test test-slow lint bench growth validate clean
+.PHONY: demo test test-slow test-lowest lint bench growth validate clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxcausal demo
@@ -14,6 +14,10 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+# The built wheel, with the oldest dependencies that it allows. Those need Python 3.11 or 3.12.
+test-lowest:
+	.ci/lowest $(PYTHON)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
