@@ -43,8 +43,8 @@ from .reports.output import report
 from .reports.saved import load_results
 from .results.estimates import Estimates
 from .results.fit import Fit
-from .results.pooling import pool
-from .results.posterior import posterior_probabilities, posterior_summary, save_posterior
+from .results.pool import pool
+from .results.posterior_summaries import posterior_probabilities, posterior_summary, save_posterior
 
 __version__: str
 

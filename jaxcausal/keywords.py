@@ -41,6 +41,11 @@ Link: TypeAlias = Literal["identity", "log", "logit"]
 # alpha3, phi3 or eta: a number, one for each term, or a dict of those by arm or by term.
 SensitivityValue: TypeAlias = Numbers | Mapping[Any, Numbers | Mapping[str, float]]
 
+# Values to try: a list of them or of whole vectors, or a dict of such lists by arm or by term.
+SensitivityGrid: TypeAlias = SensitivityValue | Sequence[Sequence[float]]
+
+IntervalKind: TypeAlias = Literal["sandwich", "bootstrap"]
+
 # What a user's JAX function reads by name: its parameters, or the columns of its rows.
 Named: TypeAlias = Mapping[Any, jax.Array]
 

@@ -20,10 +20,10 @@ from jaxcausal.plans.plan import Entry
 from jaxcausal.plans.sources import is_level
 from jaxcausal.results import grids, settings
 from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import known_parameter
 from jaxcausal.results.priors import Prior
 
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
@@ -99,7 +99,8 @@ def rehearse(entry: Entry, estimator: Estimator, data: Any) -> tuple[list[str], 
         for options, tipping in entry.sensitivity:
             given = {key: x for key, x in options.items() if key in settings.NAMES}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
-            main_parameter(labels, tipping.get("parameter"))
+            if "parameter" in tipping:
+                known_parameter(labels, tipping["parameter"])
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("posterior"):
         if entry.posterior is not None:
@@ -125,4 +126,4 @@ def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: l
     if name == "goodness_of_fit" and isinstance(estimator, Nested) and not options:
         raise SpecificationError('Give the larger model, as in { blip = "1 + x" }.')
     for _, label in values.strings([options.get(key) for key in LABELS]):
-        main_parameter(labels, label)
+        known_parameter(labels, label)

@@ -29,7 +29,7 @@ from jaxcausal.reports import folder, output
 from jaxcausal.reports.contents import Contents, Curve, Finding
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
-from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.meanings import known_parameter
 
 FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
@@ -73,7 +73,8 @@ def check(path: str | os.PathLike[str], data: Any = None) -> Checked:
             labels += own
             found[entry.name] += cautions
     with within(plan.file.name):
-        main_parameter(labels, plan.parameter)
+        if plan.parameter is not None:
+            known_parameter(labels, plan.parameter)
     with within("[equivalence]"):
         if plan.criterion is not None:
             plan.criterion.require_among(labels)

@@ -8,13 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.errors import SpecificationError, checked_keywords, nearest
+from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, nearest, one_of
+from jaxcausal.keywords import Better, Margin
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, labels
-from jaxcausal.results.estimates import main_parameter
+from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import Equivalence, margins
-from jaxcausal.results.sensitivity import Sensitivity, TippingPoints
+from jaxcausal.results.inference import checked_alpha
+from jaxcausal.results.meanings import default_parameter, main_parameter, no_default
+from jaxcausal.results.posterior import Posterior
+from jaxcausal.results.sensitivity import Sensitivity
+from jaxcausal.results.tipping_points import TippingPoints
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -24,19 +28,20 @@ class Criterion:
     margin: tuple[float, float]
     parameter: str
     alpha: float
-    better: str | None  # by default, each fit's own
+    better: Better | None  # by default, each fit's own
 
     @checked_keywords
     def __init__(
         self,
-        margin: Any,
+        margin: Margin,
         parameter: str = "difference",
         alpha: float = 0.05,
-        better: str | None = None,
+        better: Better | None = None,
     ) -> None:
         if isinstance(margin, bool):
             raise SpecificationError(f"margin={margin!r} must be a number, or a pair of limits.")
-        Equivalence.test(parameter, 0.0, 1.0, float("inf"), margin, alpha, better or "higher")
+        checked_alpha(alpha)
+        one_of("better", better or "higher", ("higher", "lower"))
         self.__dict__.update(
             margin=margins(margin), parameter=parameter, alpha=alpha, better=better
         )
@@ -71,24 +76,26 @@ class Curve:
         along: str | None = None,
     ) -> Curve:
         """The curve of `parameter`, or else of the `preferred` one if the fit has it."""
-        names = sensitivity._names
+        names = sensitivity._meanings
         name = main_parameter(names, parameter or (preferred if preferred in names else None))
         criterion = criterion if criterion and criterion.parameter == name else None
-        questions: list[dict[str, Any]] = [{"null": null}]
-        if criterion is not None:
-            questions.insert(0, {"margin": criterion.margin, "alpha": criterion.alpha})
         solved = sensitivity.table.dropna(subset="se")
         axes = [x for x in ([along] if along else sensitivity._columns) if solved[x].nunique() > 1]
 
-        def search(question: dict[str, Any]) -> TippingPoints:
+        def search(margin: Margin | None = None, alpha: float = 0.05) -> TippingPoints:
             """Along the first axis that shows a change, if there is one."""
             for axis in axes:
-                found = sensitivity.tipping_point(name, along=axis, **question)
+                found = sensitivity.tipping_point(
+                    name, null=null, margin=margin, alpha=alpha, along=axis
+                )
                 if found or not found.differs:
                     break
             return found
 
-        return cls(sensitivity, name, null, criterion, list(map(search, questions)) if axes else [])
+        tipping = [search()] if axes else []
+        if axes and criterion is not None:
+            tipping.insert(0, search(criterion.margin, criterion.alpha))
+        return cls(sensitivity, name, null, criterion, tipping)
 
 
 @dataclasses.dataclass
@@ -100,7 +107,7 @@ class Finding:
     fit: Fit | None = None
     bootstrap: Bootstrap | None = None
     curves: list[Curve] = dataclasses.field(default_factory=list)
-    posterior: Any = None
+    posterior: Posterior | None = None
     priors: list[str] = dataclasses.field(default_factory=list)
     tests: dict[str, str] = dataclasses.field(default_factory=dict)
     warnings: list[Warning] = dataclasses.field(default_factory=list)
@@ -125,10 +132,11 @@ class Contents:
         return {x.name: x.fit for x in self.findings if x.fit is not None}
 
     def comparisons(self) -> list[Comparison]:
-        """The main parameter, and then others until every fit appears at least once."""
+        """The main parameter, and then others until each fit that has a default has appeared."""
         found, left = [], self.fits
         wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
         wanted = [x for x in dict.fromkeys(wanted) if any(x in labels(f) for f in left.values())]
+        left = {key: fit for key, fit in left.items() if default_parameter(fit._reported)}
         while wanted or left:
             wanted = wanted or [*_usual(left)]
             name = wanted.pop(0)
@@ -137,10 +145,19 @@ class Contents:
             left = {key: fit for key, fit in left.items() if key not in chosen}
         return found
 
+    def without_headline(self) -> dict[str, DataWarning]:
+        """A warning for each fit that is in no comparison, for want of a default parameter."""
+        compared = {name for comparison in self.comparisons() for name in comparison.fits}
+        return {
+            name: DataWarning(f"The summary leaves out {name}. {no_default(labels(fit))}")
+            for name, fit in self.fits.items()
+            if name not in compared
+        }
+
 
 def _usual(fits: Mapping[str, Fit]) -> list[str]:
     """The main parameter of the most fits; if it is one of several differences, the first four."""
-    names = [main_parameter(labels(fit)) for fit in fits.values()]
+    names = [main_parameter(fit._reported) for fit in fits.values()]
     name = max(names, key=names.count)
     if not name.startswith("difference["):
         return [name]

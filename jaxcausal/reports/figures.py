@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.reports.contents import Contents, Criterion, Finding
+from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
-from jaxcausal.results.comparison import labels
-from jaxcausal.results.estimates import main_parameter
-from jaxcausal.results.posterior import posterior_draws
+from jaxcausal.results.meanings import default_parameter
+from jaxcausal.results.posterior import Posterior, recorded_meanings
+from jaxcausal.results.posterior_summaries import posterior_draws
 from jaxcausal.results.settings import NAMES
 
 STYLE: Any = {
@@ -59,17 +59,19 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)
             for number, curve in enumerate(finding.curves, 1):
-                options: dict[str, Any] = {"null": curve.null}
+                margin, alpha = None, 0.05
                 if curve.criterion is not None:
-                    options |= {"margin": curve.criterion.margin, "alpha": curve.criterion.alpha}
+                    margin, alpha = curve.criterion.margin, curve.criterion.alpha
                 height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
                 ax = plots.axes(size=(WIDTH, height))
-                curve.sensitivity.plot(curve.parameter, ax=ax, **options)
+                curve.sensitivity.plot(
+                    curve.parameter, null=curve.null, margin=margin, alpha=alpha, ax=ax
+                )
                 keep(ax.figure, "sensitivity", finding.name, number)
             if finding.posterior is not None:
-                keep(
-                    _posterior(finding, contents, results.parameters[0]), "posterior", finding.name
-                )
+                figure = _posterior(finding.posterior, contents, results.parameters)
+                if figure is not None:
+                    keep(figure, "posterior", finding.name)
     return images
 
 
@@ -137,12 +139,14 @@ def _weights(results: Results, name: str) -> Any:
     return figure
 
 
-def _posterior(finding: Finding, contents: Contents, preferred: str) -> Any:
+def _posterior(posterior: Posterior, contents: Contents, compared: list[str]) -> Any:
     """The main parameter's draws, alone and against those of each sensitivity parameter."""
-    assert finding.fit is not None
-    draws = posterior_draws(finding.posterior)
-    own = [x for x in labels(finding.fit) if x in draws] or list(draws)
-    name = preferred if preferred in draws else main_parameter(own)
+    draws = posterior_draws(posterior)
+    name = default_parameter(recorded_meanings(posterior, draws))
+    if compared and compared[0] in draws:
+        name = compared[0]
+    if name is None:
+        return None
     varied = [x for x in draws if x.split("[")[0] in NAMES and x != name][:2]
     figure, (first, *others) = plots.figure(1 + len(varied), (WIDTH, 2.6))
     first.hist(draws[name], 30, color=plots.BLUE, alpha=0.6)

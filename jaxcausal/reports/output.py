@@ -27,7 +27,7 @@ from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
-from jaxcausal.results.posterior import posterior_draws, save_posterior
+from jaxcausal.results.posterior_summaries import posterior_draws, save_posterior
 from jaxcausal.results.sensitivity import Sensitivity
 
 PAGE = "report.html"
@@ -152,7 +152,7 @@ def report(
         provenance={} if seed is None else {"seed": int(seed)},
         warnings=list(_other_roles(findings.values())),
     )
-    for warning in contents.warnings:
+    for warning in (*contents.warnings, *contents.without_headline().values()):
         warn(warning)
     return publish(contents, Path(path).expanduser())
 

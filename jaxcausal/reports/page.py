@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcausal.reports.contents import Curve
 from jaxcausal.reports.saved import FORMAT, Results
+from jaxcausal.results.comparison import controls_in
 
 FLOW = {
     "left_protocol": "left the protocol",
@@ -105,6 +106,7 @@ def _grids(results: Results, curves: Mapping[tuple[str, int], Curve]) -> list[di
                 "parameter": parameter,
                 "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
                 "differs": [x.conclusion for x in curve.tipping if x.differs],
+                "tried": {x.conclusion: x._solved for x in curve.tipping},
                 "points": len(table),
                 "unsolved": int(table["se"].isna().sum()),
                 "least": table["estimate"].min(),
@@ -142,9 +144,15 @@ def render(
     def rows(name: str, **keys: Any) -> list[dict[str, Any]]:
         return [row for row in records.get(name, []) if all(row[k] == x for k, x in keys.items())]
 
+    def control(parameter: str, estimator: str | None = None) -> str:
+        """What a parameter compares with what, in one estimator or in all that have it."""
+        fits = results.fits if estimator is None else {estimator: results.fits[estimator]}
+        return " ".join(controls_in(fits, parameter))
+
     page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
+        control=control,
         images=images,
         weights=_weights(results),
         grids=_grids(results, curves),

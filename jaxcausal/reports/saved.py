@@ -56,12 +56,18 @@ class Results:
 
     def __repr__(self) -> str:
         table = self["estimates"]
-        table = table.loc[table["parameter"].isin(self.parameters)]
+        if self.parameters:
+            table = table.loc[table["parameter"].isin(self.parameters)]
         table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
         lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
         lines.append(table.to_string(index=False, float_format=display.NUMBER, na_rep=""))
         if (control := self.provenance.get("data", {}).get("roles", {}).get("control")) is not None:
             lines += ["", f"The control arm is {control}."]
+        starts = tuple(f"{name} " for name in self.parameters)
+        for_each = (
+            x.get("sections", {}).get(display.CONTROL, []) for x in self.estimators.values()
+        )
+        lines += dict.fromkeys(x for own in for_each for x in own if x.startswith(starts))
         return "\n".join(lines)
 
 

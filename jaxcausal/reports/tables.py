@@ -6,7 +6,7 @@ import datetime
 import importlib.metadata
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from jaxcausal.reports.contents import Contents, Criterion, Finding
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import labels, row_of
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.posterior import posterior_probabilities, posterior_summary
+from jaxcausal.results.posterior import Posterior
+from jaxcausal.results.posterior_summaries import posterior_probabilities, posterior_summary
+from jaxcausal.results.tipping_points import TippingPoints
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
 Named = Iterator[tuple[str, pd.DataFrame]]
@@ -34,6 +36,8 @@ def results(contents: Contents) -> Results:
                 pieces.setdefault(name, []).append(named)
         messages += [(finding.name, "error", "", x) for x in finding.errors]
         messages += [(finding.name, "warning", type(x).__name__, str(x)) for x in finding.warnings]
+    for name, warning in contents.without_headline().items():
+        messages.append((name, "warning", type(warning).__name__, str(warning)))
     tables = {name: _joined(parts) for name, parts in pieces.items()}
     columns = ["estimator", "severity", "kind", "message"]
     tables["messages"] = pd.DataFrame(list(dict.fromkeys(messages)), columns=columns)
@@ -105,7 +109,9 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         yield from _posterior(finding.posterior, contents)
 
 
-def _estimates(fit: Fit, level: float, truth: Any) -> pd.DataFrame:
+def _estimates(
+    fit: Fit, level: float, truth: Mapping[str, float] | pd.Series | None
+) -> pd.DataFrame:
     rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
     columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
@@ -136,7 +142,7 @@ def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
     return {"parameter": name, **row, "level": level, **rule}
 
 
-def _tipping(tipping: Any, number: int) -> pd.DataFrame:
+def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:
     """A row for each crossing, or one without a `value` if there is none."""
     table, along = tipping.table, tipping.along
     others = [x for x in table.columns if x not in (along, "limit", "threshold")]
@@ -160,7 +166,7 @@ def _tipping(tipping: Any, number: int) -> pd.DataFrame:
     return pd.DataFrame([shared | row for row in rows])
 
 
-def _posterior(posterior: Any, contents: Contents) -> Named:
+def _posterior(posterior: Posterior, contents: Contents) -> Named:
     table, sizes = posterior_summary(posterior, contents.level), posterior.posterior.sizes
     method = posterior.posterior.attrs.get("method", "")
     yield (

@@ -14,6 +14,7 @@ from jaxcausal.errors import ConvergenceError, ConvergenceWarning, warn
 from jaxcausal.results import display
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.meanings import Meanings, controls
 
 
 def resample(
@@ -58,6 +59,7 @@ class Bootstrap:
     params: pd.Series
     draws: pd.DataFrame
     failed: int
+    _meanings: Meanings = dataclasses.field(default_factory=dict)
 
     @classmethod
     def run(
@@ -83,7 +85,7 @@ class Bootstrap:
         return pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
 
     def __repr__(self) -> str:
-        table = display.table_text(self.summary())
+        table = "\n".join([display.table_text(self.summary()), *controls(self._meanings)])
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 
 

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
-from jaxcausal.results import display, inference, plots
+from jaxcausal.keywords import Margin
+from jaxcausal.results import display, inference, meanings, plots
+from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
@@ -26,6 +31,21 @@ def require_label(parameter: str, fits: Iterable[Fit]) -> str:
             f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
         )
     return parameter
+
+
+def meanings_in(fits: Mapping[str, Fit], parameter: str) -> dict[str, meanings.Meaning]:
+    """A parameter's meaning, by the name of each fit that has it."""
+    known = {name: {**fit._meanings, **fit._reported} for name, fit in fits.items()}
+    return {name: each[parameter] for name, each in known.items() if parameter in each}
+
+
+def controls_in(fits: Mapping[str, Fit], parameter: str) -> list[str]:
+    """What a parameter compares: in one sentence, or in one for each fit if they differ."""
+    found = meanings_in(fits, parameter).items()
+    sentences = {name: f"{parameter} {x.compares}." for name, x in found if x.compares}
+    if len(set(sentences.values())) > 1:
+        return [f"{name}: {sentence}" for name, sentence in sentences.items()]
+    return list(set(sentences.values()))
 
 
 def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
@@ -63,7 +83,6 @@ class Comparison:
     Attributes:
         fits: Each fit by name. `comparison[name]` gives one too.
         errors: By name, the error of each estimator that could not be fitted.
-        parameter: The label that the table and the plot show by default.
     """
 
     def __init__(
@@ -72,9 +91,20 @@ class Comparison:
         self._results, self._level = dict(results), inference.checked_level(level)
         self.fits = {name: x for name, x in results.items() if isinstance(x, Fit)}
         self.errors = {name: x for name, x in results.items() if not isinstance(x, Fit)}
-        self.parameter = (
+        self._parameter = (
             self._usual() if parameter is None else require_label(parameter, self.fits.values())
         )
+
+    @property
+    def parameter(self) -> str:
+        """The label that the table and the plot show by default."""
+        if self._parameter is None:
+            raise SpecificationError(meanings.no_default(self.params.columns))
+        return self._parameter
+
+    @parameter.setter
+    def parameter(self, name: str) -> None:
+        self._parameter = require_label(name, self.fits.values())
 
     def __getitem__(self, name: str) -> Fit:
         if name in self.errors:
@@ -120,11 +150,11 @@ class Comparison:
         self,
         parameter: str | None = None,
         *,
-        margin: Any = None,
-        truth: Any = None,
+        margin: Margin | None = None,
+        truth: float | Mapping[str, float] | pd.Series | None = None,
         level: float | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """A forest plot. Returns the Axes.
 
         `margin` is an equivalence margin, as a positive number or a pair of limits. `truth` is a
@@ -132,7 +162,7 @@ class Comparison:
         """
         table = self.summary(parameter, level)
         parameter = str(table["parameter"].iloc[0])
-        limits = None if margin is None else inference.margins(margin)
+        limits = None if margin is None else margins(margin)
         if isinstance(truth, Mapping | pd.Series):
             if parameter not in truth:
                 raise SpecificationError(f"truth has no value for {parameter!r}.")
@@ -140,8 +170,9 @@ class Comparison:
         ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
         if limits is not None:
             ax.axvspan(*limits, color=plots.BLUE, alpha=0.1, linewidth=0, label="margin")
-        if parameter.startswith(("difference", "psi")):
-            ax.axvline(0, color=plots.GREY, linewidth=0.8)
+        meaning = next(iter(meanings_in(self.fits, parameter).values()))
+        if meaning.role in ("difference", "effect"):
+            ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
         if truth is not None:
             ax.axvline(truth, color=plots.ORANGE, linestyle="--", linewidth=1.2, label="truth")
         labels = [self._draw(ax, y, name, table.loc[name]) for y, name in enumerate(table.index)]
@@ -154,7 +185,7 @@ class Comparison:
             ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
         return ax
 
-    def _draw(self, ax: Any, y: int, name: str, row: pd.Series) -> str:
+    def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""
         fit: Any = self.fits.get(name)
         ends = row[["lower", "upper"]].to_numpy(float)
@@ -170,15 +201,25 @@ class Comparison:
         ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
-    def _usual(self) -> str:
-        """The label that most fits have; among equals, a difference before a mean."""
-        every = [label for fit in self.fits.values() for label in labels(fit)]
-        return max(
-            every, key=lambda x: (every.count(x), x.startswith("difference"), x[:4] == "mean")
-        )
+    def _usual(self) -> str | None:
+        """The effect or mean that most fits have; among equals, a difference and then a mean."""
+        every = []
+        for fit in self.fits.values():
+            if (default := meanings.default_parameter(fit._reported)) is not None:
+                own = fit._reported.items()
+                every += [name for name, x in own if x.role != "other" or name == default]
+
+        def preference(name: str) -> tuple[int, bool, bool]:
+            role = next(iter(meanings_in(self.fits, name).values())).role
+            return every.count(name), role == "difference", name == "mean"
+
+        return max(every, key=preference, default=None)
 
     def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
         """A title, the table with its assumptions numbered, and the lists that follow it."""
+        if self._parameter is None:
+            advice = [meanings.no_default(self.params.columns)]
+            return "Comparison of every estimate", self.params, {"Warnings": advice}
         table = self.table.drop(columns="parameter")
         stated = [x for fit in self.fits.values() for x in fit.assumptions]
         numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}
@@ -190,6 +231,7 @@ class Comparison:
         ]
         columns = [*NUMBERS, "assumptions", *(["remark"] if table["remark"].any() else [])]
         sections = {
+            display.CONTROL: controls_in(self.fits, self.parameter),
             "Assumptions": [f"{i}. {text}" for text, i in numbers.items()],
             "Warnings": [f"{name}: {x}" for name, fit in self.fits.items() for x in fit.warnings],
             "Failed": [f"{name}: {error}" for name, error in self.errors.items()],

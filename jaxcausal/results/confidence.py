@@ -66,6 +66,7 @@ class ConfidenceSet:
     roots: tuple[float, ...]
     table: pd.DataFrame
     threshold: float
+    _compares: str = ""  # see `Meaning.compares`
 
     @property
     def empty(self) -> bool:
@@ -97,7 +98,8 @@ class ConfidenceSet:
             pieces += f", unbounded (searched from {searched})"
         roots = ", ".join(f"{root:.5g}" for root in self.roots) or "none"
         title = f"{100 * self.level:g}% confidence set for {self.parameter}"
-        return f"{title}: {pieces}\nRoots: {roots}"
+        control = f"\n{self.parameter} {self._compares}." if self._compares else ""
+        return f"{title}: {pieces}\nRoots: {roots}{control}"
 
     def plot(self, ax: Any = None) -> Any:
         """The test statistic against the parameter, with the accepted values shaded."""
@@ -170,12 +172,15 @@ class ConfidenceRegion:
         covariance: np.ndarray,
         level: float,
         points: int = 25,
+        df: float = np.inf,
     ) -> ConfidenceRegion:
         """Evaluate `statistic` on rows of pairs, over a grid that grows until it holds the region.
 
         The grid follows the axes of `covariance`, a rough guide to the region's shape.
         """
         threshold = float(special.chdtri(2, 1 - checked_level(level)))
+        if np.isfinite(df):
+            threshold = float(2 * special.fdtri(2, df, level))
         square = np.stack(np.meshgrid(*[np.linspace(-1, 1, points)] * 2), axis=-1).reshape(-1, 2)
         for reach in (1.7, 5, 25):
             pairs = centre + reach * np.sqrt(threshold) * square @ np.linalg.cholesky(covariance).T

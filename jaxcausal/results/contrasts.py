@@ -3,17 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.keywords import Named, Terms
 from jaxcausal.results.analysis import Map
+from jaxcausal.results.contrast_meanings import contrast_meanings
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meanings
+
+# It reads the estimates by label, and returns a number, or several in a list or a dict.
+ContrastFunction: TypeAlias = Callable[[Named], Terms | pd.Series]
+
+
+class Contrast(NamedTuple):
+    labels: list[Label]
+    evaluate: Map
+    meanings: Meanings
+
+    @classmethod
+    def of(
+        cls, function: ContrastFunction, params: pd.Series, se: np.ndarray, meanings: Meanings
+    ) -> Contrast:
+        """A function of estimates that have these standard errors and meanings."""
+        if not callable(function):
+            raise SpecificationError(
+                f"contrast needs a function of the estimates, as in lambda p: 2 * "
+                f"p[{params.index[-1]!r}], not {function!r}."
+            )
+        names, evaluate = _differentiated(snapshot(function), params, se)
+        found = contrast_meanings(names, evaluate, params.to_numpy(), meanings)
+        return cls([Label(name) for name in names], evaluate, found)
 
 
 class _Params(dict):
@@ -29,9 +56,9 @@ def _named(result: Any) -> dict[str, Any]:
     return {"contrast": result}
 
 
-def contrast_map(
+def _differentiated(
     function: Callable[[Any], Any], params: pd.Series, se: np.ndarray
-) -> tuple[list[Label], Map]:
+) -> tuple[list[str], Map]:
     """The labels of `function(params)`, and the map that evaluates and differentiates it.
 
     A function that JAX cannot trace (it calls NumPy or pandas) gets central differences.
@@ -73,4 +100,4 @@ def contrast_map(
         value, jacobian = chosen(params.to_numpy())
     if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
         raise SpecificationError("The contrast, or its derivative, is not finite at the estimate.")
-    return [Label(name) for name in labels], chosen
+    return list(labels), chosen

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 Sections = Mapping[str, Sequence[str]]  # headed lists that follow a table
+CONTROL = "Control"  # the heading of the sentences that say what is compared with what
 NUMBER = "{:.4g}".format
 
 
@@ -29,13 +30,13 @@ def as_text(title: str, table: pd.DataFrame, sections: Sections) -> str:
 
 
 def as_html(title: str, table: pd.DataFrame, sections: Sections) -> str:
-    """The sections are folded away, except those that say what went wrong."""
+    """The sections are folded away, except those that name the control or say what went wrong."""
     pieces = [f"<p><b>{html.escape(title)}</b></p>"]
     pieces.append(table.rename_axis(None).to_html(float_format=NUMBER, na_rep=""))
     for heading, items in sections.items():
         if items:
             entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-            opened = " open" if heading in ("Warnings", "Failed") else ""
+            opened = " open" if heading in (CONTROL, "Warnings", "Failed") else ""
             pieces.append(
                 f"<details{opened}><summary>{heading}</summary><ul>{entries}</ul></details>"
             )

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.errors import SpecificationError, nearest
-from jaxcausal.results import display, inference
-from jaxcausal.results.contrasts import contrast_map
-from jaxcausal.results.inference import Equivalence, Test
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Better, Margin, Numbers
+from jaxcausal.results import display, inference, meanings
+from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.equivalence import Equivalence
+from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
-
-
-def main_parameter(names: Sequence[str], chosen: str | None = None) -> str:
-    """`chosen` if it is among the names; by default the difference, the effect or the mean."""
-    if chosen is not None:
-        if chosen not in names:
-            raise SpecificationError(f"There is no parameter {chosen!r}. {nearest(chosen, names)}")
-        return chosen
-    effects = [n for n in names if n.startswith(("psi[", "beta[")) and n != "beta[Intercept]"]
-    return next(iter([n for n in names if n.startswith("difference")] + effects), names[0])
+from jaxcausal.results.meanings import Meanings, known_parameter, main_parameter
 
 
 def no_sandwich(title: str) -> SpecificationError:
@@ -35,7 +30,7 @@ def no_sandwich(title: str) -> SpecificationError:
 class Estimates:
     """Estimates with their covariance. Intervals are normal, or t where `df` is finite."""
 
-    _better = "higher"  # which direction of the main parameter is a benefit
+    _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
 
     def __init__(
         self,
@@ -43,7 +38,7 @@ class Estimates:
         labels: Sequence[Label],
         values: np.ndarray,
         covariance: np.ndarray | None,
-        df: Any = np.inf,
+        df: Numbers = np.inf,
     ) -> None:
         self._title, self._labels, self._values = title, list(labels), np.asarray(values, float)
         self._covariance, self._df = covariance, np.broadcast_to(df, self._values.shape)
@@ -78,39 +73,42 @@ class Estimates:
         statistic = (self.params.abs() / self.se).fillna(0.0).to_numpy()
         return table.assign(p_value=2 * inference.tail(statistic, self._df))
 
-    def contrast(self, fn: Callable[[Any], Any]) -> Estimates:
+    def contrast(self, fn: ContrastFunction) -> Estimates:
         """A function of the estimates, by the delta method.
 
         `fn` reads them by label, as in `lambda p: p["mean[new]"] / p["mean[standard]"]`, and
         returns a number (labelled `contrast`) or a dict of named numbers.
         """
-        labels, function = contrast_map(fn, self.params, self.se.to_numpy())
-        values, jacobian = function(self._values)
-        df = np.where(jacobian != 0, self._df, np.inf).min(axis=1)
-        return Estimates(self._title, labels, values, jacobian @ self.cov.values @ jacobian.T, df)
+        contrast = Contrast.of(fn, self.params, self.se.to_numpy(), self._meanings)
+        values, covariance, df = self._delta_method(contrast)
+        result = Estimates(self._title, contrast.labels, values, covariance, df)
+        return result._with_meanings(contrast.meanings)
 
     def equivalence(
         self,
-        margin: Any,
+        margin: Margin,
         parameter: str | None = None,
         *,
         alpha: float = 0.05,
-        better: str | None = None,
+        better: Better | None = None,
     ) -> Equivalence:
         """Two one-sided tests that a difference lies within the margin, and non-inferiority.
 
         `margin` is a positive number or a pair of limits. `better` says which direction of the
         difference favours the new arm: by default "higher", but "lower" for the parameters of a
-        survival model, where that means a longer life.
+        survival model, where that means a longer life. A contrast takes it from what it is made of.
         """
         if parameter is None and len(self._names) > 1 and "difference" not in self._names:
             raise SpecificationError(
                 "This fit has no single `difference`: give two arms, or name the parameter to "
                 f"test. Available: {', '.join(self._names)}."
             )
-        name = main_parameter(self._names, parameter)
+        name = main_parameter(self._meanings, parameter)
+        meaning = self._meanings[name]
         estimate, se, df = (float(series[name]) for series in (self.params, self.se, self.df))
-        return Equivalence.test(name, estimate, se, df, margin, alpha, better or self._better)
+        better = meanings.direction(meaning, better)
+        result = Equivalence.test(name, estimate, se, df, margin, alpha, better)
+        return dataclasses.replace(result, _compares=meaning.compares)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The joint Wald test that the named parameters (by default every psi) are zero."""
@@ -119,19 +117,34 @@ class Estimates:
         title = f"Test that {', '.join(names)} = 0"
         return inference.wald(title, values, covariance, float(self.df[names].min()))
 
+    @functools.cached_property
+    def _meanings(self) -> Meanings:
+        return {name: meanings.from_name(name, self._better) for name in self._names}
+
+    def _with_meanings(self, given: Meanings) -> Self:
+        """This new result, whose labels do not say what they mean."""
+        self._meanings = given
+        return self
+
+    def _delta_method(self, contrast: Contrast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The contrast's values, covariance and degrees of freedom."""
+        values, jacobian = contrast.evaluate(self._values)
+        df = np.where(jacobian != 0, self._df, np.inf).min(axis=1)
+        return values, jacobian @ self.cov.values @ jacobian.T, df
+
     def _tested(self, parameters: str | Sequence[str] | None) -> list[str]:
         if parameters is None:
             effects = [name for name in self._names if name.startswith("psi[")]
-            return effects or [main_parameter(self._names)]
+            return effects or [main_parameter(self._meanings)]
         names = [parameters] if isinstance(parameters, str) else parameters
-        return [main_parameter(self._names, name) for name in names]
+        return [known_parameter(self._names, name) for name in names]
 
-    def _series(self, values: Any, name: str) -> pd.Series:
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._names, name="parameter"), name=name, copy=True)
 
     def _sections(self) -> dict[str, list[str]]:
         """Headed lists that follow the table."""
-        return {}
+        return {display.CONTROL: meanings.controls(self._meanings)}
 
     def __repr__(self) -> str:
         return display.as_text(self._title, self.summary(), self._sections())

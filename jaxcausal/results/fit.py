@@ -14,15 +14,25 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.data.snapshots import fixed_afterwards
-from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
-from jaxcausal.results import bootstrap, confidence, grids, nuisance, posterior, settings
+from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of, warn
+from jaxcausal.results import (
+    bootstrap,
+    confidence,
+    display,
+    grids,
+    meanings,
+    nuisance,
+    posterior,
+    settings,
+)
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.contrasts import contrast_map
+from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.diagnostics import Diagnostics
-from jaxcausal.results.estimates import Estimates, main_parameter, no_sandwich
+from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.guide import SensitivityGuide, guide
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meanings, main_parameter
 from jaxcausal.results.priors import Prior
 from jaxcausal.results.sensitivity import Sensitivity
 
@@ -35,6 +45,9 @@ class Fit(Estimates):
 
     # The quantities that the fit bounds and does not estimate, with the range that each could have.
     _bounded: Mapping[str, tuple[float, float]] = types.MappingProxyType({})
+
+    # If the estimates are steps in the weights, as quantiles are, the smooth fit that they are from.
+    _smooth_source: Fit | None = None
 
     def __init__(
         self,
@@ -74,7 +87,7 @@ class Fit(Estimates):
         """Weights, effective sample size, numbers at risk and covariate balance, by period."""
         return Diagnostics.of(self._parts)
 
-    def contrast(self, fn: Callable[[Any], Any]) -> Fit:
+    def contrast(self, fn: ContrastFunction) -> Fit:
         """A function of the estimates, by the delta method.
 
         `fn` reads them by label, as in `lambda p: p["mean[new]"] / p["mean[standard]"]`, and
@@ -84,27 +97,41 @@ class Fit(Estimates):
         """
         smooth = self._analysis.smooth
         scale = self.se.to_numpy() if smooth else np.abs(self._values) / 100
-        labels, function = contrast_map(fn, self.params, scale)
-        maps = (*self._analysis.maps, function)
-        result = self._over(dataclasses.replace(self._analysis, labels=labels, maps=maps))
+        contrast = Contrast.of(fn, self.params, scale, self._meanings)
+        maps = (*self._analysis.maps, contrast.evaluate)
+        analysis = dataclasses.replace(self._analysis, labels=contrast.labels, maps=maps)
+        result = self._over(analysis)._with_meanings(contrast.meanings)
+        result._better, result._smooth_source = self._better, self._smooth_source
         if not smooth:
             covariance = result.bootstrap().draws.cov().to_numpy()
             return result._with_variance("bootstrap", covariance, result._df)
-        if self._variance != "sandwich":
-            delta = super().contrast(fn)
-            result = result._with_variance(self._variance, delta.cov.values, delta.df.values)
-        return result
+        if self._variance == "sandwich":
+            return result
+        _, covariance, df = self._delta_method(contrast)
+        return result._with_variance(self._variance, covariance, df)
 
     def bootstrap(
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
-        return Bootstrap.run(self._analysis, self.params, draws, seed, progress)
+        result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
+        return dataclasses.replace(result, _meanings=self._meanings)
 
     def jackknife(self, *, progress: bool | None = None) -> Self:
-        """This fit with leave-one-out standard errors and t intervals, for small samples."""
+        """This fit with leave-one-out standard errors and t intervals, for small samples.
+
+        Its contrasts, predictions, sensitivity curves and posteriors keep them.
+        """
         self._require_smooth()
-        return self._with_variance("jackknife", *bootstrap.jackknife(self._analysis, progress))
+        if (source := self._smooth_source) is None:
+            return self._with_variance("jackknife", *bootstrap.jackknife(self._analysis, progress))
+        # The jackknife of a quantile is not consistent, so it borrows the correction of the means.
+        if source._variance != "jackknife":
+            source = source.jackknife(progress=progress)
+        means = [source._meanings[name].role == "outcome" for name in source._names]
+        covariance = self._sandwich() * source._inflation()[means].max() ** 2
+        df = np.full(len(self._names), source._df[means].min())
+        return self._with_variance("jackknife", covariance, df)
 
     def confidence_set(
         self, parameter: Any = None, level: float = 0.95, *, grid: Any = None
@@ -114,10 +141,11 @@ class Fit(Estimates):
         Here the test is Wald's, so the set is `conf_int`. Estimators that have a better test to
         invert (g-estimators and likelihoods) use it instead.
         """
-        name = main_parameter(self._names, parameter)
+        name = main_parameter(self._meanings, parameter)
         estimate, se = self.params[name], self.se[name]
         grid = confidence.search_grid(estimate, se) if grid is None else grid
-        return confidence.invert(lambda x: (estimate - x) / se, name, grid, level, self.df[name])
+        found = confidence.invert(lambda x: (estimate - x) / se, name, grid, level, self.df[name])
+        return dataclasses.replace(found, _compares=self._meanings[name].compares)
 
     def sensitivity(
         self,
@@ -174,10 +202,23 @@ class Fit(Estimates):
         if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
             options = {name: priors.pop(name) for name in priors.keys() - settings.NAMES}
             prior = Prior.of(self, priors, model)
-            return self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
-        prior = Prior.of(self, priors, model)
-        self._analysis.warn_if_apart(prior.analysis)
-        return posterior.by_bootstrap(prior, draws, seed, progress, self._better)
+            result = self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
+            if self._variance == "jackknife":
+                warn(
+                    ModelWarning(
+                        "NUTS samples the likelihood, so this posterior does not use the fit's "
+                        "jackknife standard errors. The default method does."
+                    )
+                )
+        else:
+            prior = Prior.of(self, priors, model)
+            self._analysis.warn_if_apart(prior.analysis)
+            widening = None
+            if self._variance == "jackknife":
+                widening = posterior.Widening(self._inflation(), self._df)
+            result = posterior.by_bootstrap(prior, draws, seed, progress, widening)
+        posterior.record_meanings(result, self._meanings, self._better)
+        return result
 
     def _nuts(self, prior: Prior, **options: Any) -> Any:
         raise SpecificationError(
@@ -189,35 +230,72 @@ class Fit(Estimates):
         if not self._analysis.smooth:
             raise no_sandwich(self._title)
 
+    def _sandwich(self) -> np.ndarray:
+        return self._analysis.subjects.sample.covariance(self._influence)
+
     def _inflation(self) -> np.ndarray:
         """The ratio of each standard error to the sandwich's: 1, unless it is the jackknife's."""
         if self._variance == "sandwich" or not self._analysis.smooth:
             return np.ones(len(self._names))
-        sandwich = np.sqrt(np.diag(self._analysis.subjects.sample.covariance(self._influence)))
+        sandwich = np.sqrt(np.diag(self._sandwich()))
         return np.divide(self.se.values, sandwich, out=np.ones_like(sandwich), where=sandwich > 0)
 
     @property
     def _parts(self) -> Sequence[Part]:
         return self._analysis.parts
 
+    @functools.cached_property
+    def _meanings(self) -> Meanings:
+        roles = self._data._roles  # a user's own model has neither an arm nor a treatment
+        arm = getattr(roles, "arm", None)
+        treatment = getattr(roles, "treatment", None) or getattr(roles, "adherence", None)
+        columns = [name for name in self._data._frame.columns if isinstance(name, str)]
+        return meanings.of_analysis(self._analysis, self._better, arm, treatment, columns)
+
+    @property
+    def _reported(self) -> Meanings:
+        """The meanings of what the fit bounds, if anything, or else of what it estimates."""
+        if not self._bounded:
+            return self._meanings
+        found = {}
+        for name, lower_end in zip(self._bounded, self._names[::2], strict=True):
+            compares = self._meanings[lower_end].compares
+            found[name] = dataclasses.replace(
+                meanings.from_name(name, self._better), compares=compares
+            )
+        return found
+
     def _over(self, analysis: Analysis) -> Fit:
+        """A bare fit of another analysis. A subclass may choose its class."""
         return Fit(self.estimator, self._data, analysis, self.warnings)
 
-    def _derived(self, derive: Callable[[Part], Part]) -> Fit:
-        """A fit of other targets of the same models; see `Part.derive`."""
+    def _inherited_by(self, result: Fit) -> Fit:
+        """A fit made from this one, given this one's direction of benefit and kind of variance."""
+        result._better = self._better
+        if self._variance == "jackknife" and result._analysis.smooth:
+            return result.jackknife()
+        return result
+
+    def _derived(self, derive: Callable[[Part], Part], *, steps: bool = False) -> Fit:
+        """A fit of other targets of the same models; see `Part.derive`.
+
+        `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
+        """
         analysis = self._analysis
 
         def rebuild(names: frozenset[str]) -> list[Part]:
             return [derive(part) for part in analysis.varying(names).parts]
 
         parts = [derive(part) for part in self._parts]
-        return self._over(Analysis.of(parts, analysis.subjects, rebuild))
+        result = self._over(Analysis.of(parts, analysis.subjects, rebuild))
+        result._smooth_source = self if steps else None
+        return self._inherited_by(result)
 
-    def _refit(self, **changes: Any) -> Any:
+    def _refit(self, **changes: object) -> Any:
         """The fit of a changed specification to the same data, on the same devices."""
         devices = self._parts[0].problem.devices
         with fixed_afterwards(dataclasses.replace(self.estimator, **changes)) as estimator:
-            return estimator._fit(self._data, devices)
+            return self._inherited_by(estimator._fit(self._data, devices))
 
     def _with_variance(self, kind: str, covariance: np.ndarray, df: Any) -> Self:
         other = copy.copy(self)
@@ -253,6 +331,7 @@ class Fit(Estimates):
             clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
             variance = [f"Standard errors: {self._variance} through all fitted models{clusters}."]
         return {
+            display.CONTROL: meanings.controls(self._reported),
             "Data": [*listed(counts), *self._data._notes],
             "Models": listed(lambda p: [f"{name}: {x}" for name, x in p.setup.models.items()]),
             "Sensitivity parameters": listed(values),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.errors import IdentificationError, SpecificationError
 
 WEAK = 10.0  # the usual threshold for a first-stage F statistic
 
@@ -32,7 +32,7 @@ def checked_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _pair(pair: Any) -> tuple[float, float]:
+def as_pair(pair: Any) -> tuple[float, float]:
     """Two numbers, or NaN for anything else."""
     try:
         low, high = map(float, pair)
@@ -42,7 +42,7 @@ def _pair(pair: Any) -> tuple[float, float]:
 
 
 def checked_range(what: str, pair: Any) -> tuple[float, float]:
-    low, high = _pair(pair)
+    low, high = as_pair(pair)
     if not -np.inf < low < high < np.inf:
         raise SpecificationError(f"{what} must be two finite numbers (low, high), not {pair!r}.")
     return low, high
@@ -100,77 +100,3 @@ def wald(name: str, values: np.ndarray, covariance: np.ndarray, df: float = np.i
             f"{name}: some of the quantities tested are combinations of the others. Test fewer."
         )
     return Test(name, statistic if np.isinf(df) else statistic / size, size, df)
-
-
-def margins(margin: Any) -> tuple[float, float]:
-    """An equivalence margin as its two limits."""
-    low, high = _pair((margin, margin) if np.ndim(margin) == 0 else margin)
-    low = -low if np.ndim(margin) == 0 else low
-    if not low < high:
-        raise SpecificationError(
-            f"margin={margin!r} must be a positive number, or a pair (lower, upper)."
-        )
-    return low, high
-
-
-@dataclasses.dataclass(frozen=True)
-class Equivalence:
-    """Two one-sided tests at size `alpha`. `lower` and `upper` are the 1 - 2 alpha interval."""
-
-    parameter: str
-    estimate: float
-    lower: float
-    upper: float
-    margin: tuple[float, float]
-    alpha: float
-    better: str
-    p_lower: float  # against a value at or below the lower margin
-    p_upper: float  # against a value at or above the upper margin
-
-    @classmethod
-    def test(
-        cls,
-        parameter: str,
-        estimate: float,
-        se: float,
-        df: float,
-        margin: Any,
-        alpha: float,
-        better: str,
-    ) -> Equivalence:
-        (low, high), level = margins(margin), 1 - 2 * checked_alpha(alpha)
-        reach = float(critical(level, df)) * se
-        with np.errstate(divide="ignore"):
-            below, above = tail(np.array([estimate - low, high - estimate]) / se, df)
-        better = one_of("better", better, ("higher", "lower"))
-        interval = (estimate - reach, estimate + reach)
-        return cls(parameter, estimate, *interval, (low, high), alpha, better, below, above)
-
-    @property
-    def p_value(self) -> float:
-        return float(max(self.p_lower, self.p_upper))
-
-    @property
-    def equivalent(self) -> bool:
-        return self.p_value < self.alpha
-
-    @property
-    def p_non_inferior(self) -> float:
-        return float(self.p_lower if self.better == "higher" else self.p_upper)
-
-    @property
-    def non_inferior(self) -> bool:
-        return self.p_non_inferior < self.alpha
-
-    def __repr__(self) -> str:
-        def verdict(shown: bool, p: float) -> str:
-            return f"{'shown' if shown else 'not shown'} (p = {p:.3g})"
-
-        return (
-            f"{self.parameter} = {self.estimate:.4g}, {100 - 200 * self.alpha:g}% interval "
-            f"({self.lower:.4g}, {self.upper:.4g}), "
-            f"margins ({self.margin[0]:g}, {self.margin[1]:g})"
-            f"\nEquivalence: {verdict(self.equivalent, self.p_value)}"
-            f"\nNon-inferiority, {self.better} being better: "
-            f"{verdict(self.non_inferior, self.p_non_inferior)}"
-        )

@@ -2,26 +2,50 @@
 
 from __future__ import annotations
 
-import os
+import dataclasses
+import json
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from jaxcausal.columns import show
-from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.files.writing import replace_file
+from jaxcausal.keywords import Better
 from jaxcausal.results import bootstrap, settings
-from jaxcausal.results.estimates import main_parameter
-from jaxcausal.results.inference import checked_count, checked_level, margins
+from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meaning, Meanings, default_parameter, from_name
 from jaxcausal.results.priors import Prior
 
+if TYPE_CHECKING:
+    import xarray
+
 AXES = ("arm", "regime", "term")
+
+
+class Posterior(Protocol):
+    """What `fit.posterior` returns, in either version of ArviZ."""
+
+    @property
+    def posterior(self) -> xarray.Dataset: ...
+
+    @property
+    def prior(self) -> xarray.Dataset: ...
+
+    @property
+    def sample_stats(self) -> xarray.Dataset: ...
+
+    def to_netcdf(self, filename: str, /, *, engine: str) -> object: ...
+
+
+class Widening(NamedTuple):
+    """By label, the jackknife's standard error over the sandwich's, and its degrees of freedom."""
+
+    inflation: np.ndarray
+    df: np.ndarray
 
 
 def arviz() -> Any:
@@ -101,68 +125,67 @@ def package(
     return xarray.DataTree.from_dict(groups)
 
 
-def by_bootstrap(prior: Prior, draws: int, seed: int, progress: bool | None, better: str) -> Any:
+def by_bootstrap(
+    prior: Prior, draws: int, seed: int, progress: bool | None, widening: Widening | None
+) -> Posterior:
     """Pair each prior draw with Dirichlet weights, and solve the estimator under both."""
     draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
     analysis, points = prior.analysis, prior.draw(draws, seed)
     chunks = analysis.subjects.sample.bootstrap(draws, seed, bayesian=True)
-    assigned = settings.assign(analysis, prior.coordinates, points)
-    values = bootstrap.resample(
-        analysis, chunks, draws, "Posterior", progress, assigned, paired=True
-    )[:, 0]
+    values = _paired(prior, chunks, points, progress)
+    if widening is not None:
+        values = _widened(prior, values, points, widening, seed, progress)
     solved = bootstrap.solved_rows(
         values, "posterior draws", "which cuts the prior down to the values that have one"
     )
-    attrs = {"method": "bootstrap", "seed": seed, "failed": int((~solved).sum()), "better": better}
+    attrs = {"method": "bootstrap", "seed": seed, "failed": int((~solved).sum())}
     joint = np.column_stack([values, points])[None, solved]
     return package([*analysis.labels, *prior_labels(prior)], joint, prior, points, attrs)
 
 
-def posterior_draws(posterior: Any) -> pd.DataFrame:
-    """The draws of all chains, with a column for each of the fit's labels."""
-    if not hasattr(posterior, "posterior"):
-        raise SpecificationError("Give the result of fit.posterior(...).")
-    columns = {}
-    for name, variable in posterior.posterior.data_vars.items():
-        dimensions, values = variable.dims[2:], variable.to_numpy()
-        for position in np.ndindex(values.shape[2:]):
-            key = (str(variable[d].values[i]) for d, i in zip(dimensions, position, strict=True))
-            inside = ", ".join(part for part in key if part != "all")
-            columns[f"{name}[{inside}]" if inside else name] = values[:, :, *position].ravel()
-    return pd.DataFrame(columns).dropna(axis=1, how="all")
+def _paired(
+    prior: Prior, chunks: Iterable[np.ndarray], points: np.ndarray, progress: bool | None
+) -> np.ndarray:
+    """The estimates under each row of weights, at the prior draw in the same row of `points`."""
+    assigned = settings.assign(prior.analysis, prior.coordinates, points)
+    return bootstrap.resample(
+        prior.analysis, chunks, len(points), "Posterior", progress, assigned, paired=True
+    )[:, 0]
 
 
-def posterior_summary(posterior: Any, level: float = 0.95) -> pd.DataFrame:
-    """Posterior means, standard deviations and equal-tailed intervals, under the fit's labels."""
-    draws, tail = posterior_draws(posterior), (1 - checked_level(level)) / 2
-    limits = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
-    return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **limits}).rename_axis(
-        "parameter"
-    )
+def _widened(
+    prior: Prior,
+    values: np.ndarray,
+    points: np.ndarray,
+    widening: Widening,
+    seed: int,
+    progress: bool | None,
+) -> np.ndarray:
+    """Stretch the sampling error of each draw, but not the prior's part, to the jackknife's t."""
+    analysis, sample = prior.analysis, prior.analysis.subjects.sample
+    centres = analysis.solved()[0]
+    if prior.coordinates:
+        unweighted = (np.ones_like(chunk) for chunk in sample.bootstrap(len(points), seed))
+        centres = _paired(prior, unweighted, points, progress)
+    units = sample.unit_count / len(sample.groups())
+    shortfall = np.sqrt(1 + 1 / units)  # of the Bayesian bootstrap against the sandwich
+    df = np.minimum(widening.df, 1e9)
+    chances = np.random.default_rng([seed, 1]).random((len(points), 1))
+    t_over_normal = np.sqrt(df / special.chdtri(df, chances))
+    return centres + (values - centres) * shortfall * widening.inflation * t_over_normal
 
 
-def posterior_probabilities(
-    posterior: Any, margin: Any = None, parameter: str | None = None, *, better: str | None = None
-) -> pd.Series:
-    """The posterior probability of benefit and, given a margin, of equivalence and non-inferiority.
-
-    They concern `difference` unless another parameter is named. `better` says which direction of it
-    is a benefit, by default as in `Fit.equivalence`.
-    """
-    draws = posterior_draws(posterior)
-    name = main_parameter(list(draws), parameter)
-    better = better or posterior.posterior.attrs.get("better", "higher")
-    values, higher = draws[name], one_of("better", better, ("higher", "lower")) == "higher"
-    result = {"benefit": (values > 0 if higher else values < 0).mean()}
-    if margin is not None:
-        low, high = margins(margin)
-        result["equivalence"] = ((low < values) & (values < high)).mean()
-        result["non_inferiority"] = (values > low if higher else values < high).mean()
-    return pd.Series(result, name=name)
+def record_meanings(posterior: Posterior, meanings: Meanings, better: Better) -> None:
+    """Keep what the parameters mean among the attributes, which are saved with the draws."""
+    if (main := default_parameter(meanings)) is not None:
+        better = meanings[main].better or better
+    fields = {name: dataclasses.asdict(meaning) for name, meaning in meanings.items()}
+    posterior.posterior.attrs.update(better=better, meanings=json.dumps(fields))
 
 
-def save_posterior(posterior: Any, path: str | os.PathLike) -> None:
-    """Write NetCDF that `arviz.from_netcdf` reads. The file appears whole or not at all."""
-    posterior_draws(posterior)  # refuses anything but a posterior
-    file = Path(path).expanduser()
-    replace_file(file, lambda draft: posterior.to_netcdf(str(draft), engine="h5netcdf"))
+def recorded_meanings(posterior: Posterior, names: Iterable[str]) -> Meanings:
+    """What `record_meanings` kept. Of a posterior without them, what the `names` say."""
+    attrs = posterior.posterior.attrs
+    if "meanings" not in attrs:
+        return {name: from_name(name, attrs.get("better", "higher")) for name in names}
+    return {name: Meaning(**fields) for name, fields in json.loads(attrs["meanings"]).items()}

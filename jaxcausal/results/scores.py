@@ -10,8 +10,8 @@ import numpy as np
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results import confidence, inference
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.meanings import main_parameter
 
 # From rows of hypothesised values to each one's estimating function, with its covariance.
 Scores = Callable[[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]
@@ -46,16 +46,26 @@ class ScoreFit(Fit):
         if part is None or scores is None or len(names) > min(2, len(set(names))):
             raise SpecificationError("A joint region needs two components of one arm's psi.")
         centre, covariance = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
+        # After `jackknife()`, the score's variance gets the same correction as the estimate's.
+        inflation = self._series(self._inflation(), "inflation")[names].max()
+        df = float(self.df[names].min())
         if len(names) == 2:
 
             def joint(pairs: np.ndarray) -> np.ndarray:
-                return np.array([inference.quadratic_form(*score) for score in scores(pairs)])
+                forms = [inference.quadratic_form(*score) for score in scores(pairs)]
+                return np.array(forms) / inflation**2
 
-            return confidence.ConfidenceRegion.search(joint, names, centre, covariance, level)
+            return confidence.ConfidenceRegion.search(
+                joint, names, centre, covariance, level, df=df
+            )
         if grid is None:
             usual = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
             grid = self._searched(part, names[0], usual)
-        return confidence.invert(lambda x: self._signed(scores(x[:, None])), names[0], grid, level)
+
+        def signed(values: np.ndarray) -> np.ndarray:
+            return self._signed(scores(values[:, None])) / inflation
+
+        return confidence.invert(signed, names[0], grid, level, df)
 
     def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores | None]:
         """The names in the order that their test takes them, and that test if there is one."""
@@ -72,6 +82,6 @@ class ScoreFit(Fit):
 
     def _named(self, parameter: str | None) -> tuple[str, Part]:
         """A label, by default the main one, and the part that estimates it."""
-        name = main_parameter(self._names, parameter)
+        name = main_parameter(self._meanings, parameter)
         arm = self._labels[self._names.index(name)].arm
         return name, next(part for part in self._parts if part.arm == arm)

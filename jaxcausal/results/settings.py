@@ -45,7 +45,7 @@ def active(estimator: Any) -> frozenset[str]:
 
 def floats(name: str, value: Any) -> np.ndarray:
     try:
-        array = np.asarray(list(value) if isinstance(value, range) else value, float)
+        array = np.array(list(value) if isinstance(value, range) else value, float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not np.isfinite(array).all() or not array.size:

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
@@ -18,7 +17,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level, checked_range
+from jaxcausal.results.inference import checked_level, checked_range, critical, tail
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
@@ -33,12 +32,16 @@ class _Extremes(Model):
         return jnp.stack([weights @ self.least, weights @ self.most])
 
 
-def _critical(width: float, level: float) -> float:
-    """The c with Phi(c + width) - Phi(-c) = level (Imbens and Manski 2004), by bisection."""
-    low, high = special.ndtri(level), special.ndtri((1 + level) / 2)
+def _critical(width: float, level: float, df: float) -> float:
+    """The c with Phi(c + width) - Phi(-c) = level (Imbens and Manski 2004), by bisection.
+
+    Phi is Student's t if `df` is finite.
+    """
+    high = float(critical(level, df))
+    low = -float(critical(1 - level, df))
     for _ in range(60):
         middle = (low + high) / 2
-        covers = special.ndtr(middle + width) - special.ndtr(-middle) >= level
+        covers = tail(-middle - width, df) - tail(middle, df) >= level
         low, high = (low, middle) if covers else (middle, high)
     return float(high)
 
@@ -53,8 +56,11 @@ class BoundsFit(Fit):
         """
         level, rows = checked_level(level), []
         pairs = zip(self._values.reshape(-1, 2), self.se.to_numpy().reshape(-1, 2), strict=True)
-        for ((lower, upper), se), limits in zip(pairs, self._bounded.values(), strict=True):
-            reach = se * _critical((upper - lower) / max(*se, 1e-150), level)
+        dfs = self._df.reshape(-1, 2).min(axis=1)
+        for ((lower, upper), se), limits, df in zip(
+            pairs, self._bounded.values(), dfs, strict=True
+        ):
+            reach = se * _critical((upper - lower) / max(*se, 1e-150), level, df)
             rows.append([lower, upper, *np.clip([lower - reach[0], upper + reach[1]], *limits)])
         index = pd.Index(list(self._bounded), name="parameter")
         return pd.DataFrame(rows, index, ["lower", "upper", "ci_lower", "ci_upper"])

@@ -23,6 +23,7 @@ from jaxcausal.results.analysis import Part
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meaning
 from jaxcausal.results.settings import floats
 
 
@@ -108,7 +109,7 @@ class DistributionFit(NestedFit):
             )
             return part.derive(model, [Label(name, show(point)) for point in points])
 
-        return self._derived(derive)
+        return self._derived(derive, steps=True)
 
     def rank_comparison(self) -> Estimates:
         """The Wilcoxon-Mann-Whitney comparison of two arms' Y(d).
@@ -130,10 +131,15 @@ class DistributionFit(NestedFit):
             return part.derive(model, [Label("placement")])
 
         # The statistic is bilinear in the two arms, so its influence is the sum of their own.
-        both = self._derived(derive)
+        both = self._derived(derive, steps=True)
         signs = np.array([-1.0 if part.arm == subjects.control else 1.0 for part in self._parts])
         value, variance = both.params.to_numpy()[signs > 0][0], signs @ both.cov.to_numpy() @ signs
         labels = [Label("superiority"), Label("excess")]
-        return Estimates(
-            "Rank comparison", labels, np.array([value, value - 0.5]), np.full((2, 2), variance)
-        )
+        values, covariance = np.array([value, value - 0.5]), np.full((2, 2), variance)
+        compares = f"compares the other arm with arm {show(subjects.control)}, the control"
+        meanings = {
+            "superiority": Meaning("other", self._better, compares),
+            "excess": Meaning("difference", self._better, compares),
+        }
+        result = Estimates("Rank comparison", labels, values, covariance, both.df.min())
+        return result._with_meanings(meanings)

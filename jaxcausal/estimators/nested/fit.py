@@ -125,4 +125,6 @@ class NestedFit(ScoreFit):
         if not kept.any():
             raise SpecificationError(f"{terms!r} adds no equation to those that the fit solved.")
         statistic = ((extra.params.to_numpy() @ directions[:, kept]) ** 2 / variances[kept]).sum()
-        return Test("Over-identification test", float(statistic), int(kept.sum()))
+        size, df = int(kept.sum()), float(extra.df.min())
+        statistic /= 1 if np.isinf(df) else size  # an F test after jackknife()
+        return Test("Over-identification test", float(statistic), size, df)

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal.checks.covariates import restates_treatment
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
@@ -44,6 +45,7 @@ class MSMFit(Fit):
             history: A level, one level per period, or a dict of named histories to compare.
             at: Values for baseline covariates. Those left out are averaged over the subjects.
         """
+        history, at = snapshot(history), snapshot(at)  # a sensitivity analysis reads them again
         named = history if isinstance(history, Mapping) else {None: history}
         if not named:
             raise SpecificationError("history={} names no history.")

@@ -174,7 +174,7 @@ class SNFTMFit(Tested, EpisodesFit):
             lambda part: part.derive(_Exponential(model=part.model), [Label("gap")])
         )
         title = "Test that T(0) is exponential"
-        return inference.wald(title, gaps.params.to_numpy(), gaps.cov.to_numpy())
+        return inference.wald(title, gaps.params.to_numpy(), gaps.cov.to_numpy(), gaps.df.min())
 
 
 class SNFTMStepFit(StepFit, SNFTMFit):

@@ -12,10 +12,12 @@ import pandas as pd
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, one_of
+from jaxcausal.keywords import Better
 from jaxcausal.results import confidence, inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.inference import Equivalence, Test
+from jaxcausal.results.equivalence import Equivalence, margins
+from jaxcausal.results.inference import Test
 from jaxcausal.results.scores import ScoreFit
 
 
@@ -163,11 +165,11 @@ class StepFit(Tested):
         parameter: str | None = None,
         *,
         alpha: float = 0.05,
-        better: str | None = None,
+        better: Better | None = None,
     ) -> Equivalence:
         """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
         inference.checked_alpha(alpha)
-        (name, part), (low, high) = self._named(parameter), inference.margins(margin)
+        (name, part), (low, high) = self._named(parameter), margins(margin)
         found, estimate = self.confidence_set(name, 1 - 2 * alpha), float(self.params[name])
         values = np.append(found.table["value"], [low, high, estimate])
         size = np.abs(np.concatenate([found.table["z"], self._z(part, values[-3:-1]), [0.0]]))

@@ -155,7 +155,7 @@ class TwoActiveFit(Fit):
         fitted = self._of_instruments(Benefit)
         estimate = fitted.params.to_numpy() @ change
         se = np.sqrt(np.maximum((change * (fitted.cov.to_numpy() @ change)).sum(axis=0), 0))
-        reach = inference.critical(level) * se
+        reach = inference.critical(level, fitted.df.min()) * se
         table = {"estimate": estimate, "se": se, "lower": estimate - reach}
         return pd.DataFrame({**table, "upper": estimate + reach}, rows.ids)
 
@@ -189,7 +189,8 @@ class TwoActiveFit(Fit):
         if one_of("robust", robust, (None, True, False)) or (
             robust is None and not self._is_plain()
         ):
-            return notes["interactions"][0], self._of_instruments(Misfit).cov.to_numpy(), np.inf
+            misfit = self._of_instruments(Misfit)
+            return notes["interactions"][0], misfit.cov.to_numpy(), misfit.df.min()
         self._require_plain("The F test", "Use robust=True.")
         df = layout.subjects - layout.covariates - layout.instruments
         covariance = np.linalg.inv(notes["information"]) * notes["mean squares"][1] / df

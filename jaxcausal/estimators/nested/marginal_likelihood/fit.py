@@ -11,9 +11,9 @@ from jaxcausal.estimators.nested.marginal_likelihood import nesting, profile
 from jaxcausal.estimators.nested.marginal_likelihood.efficient import EfficientG
 from jaxcausal.results import confidence
 from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.estimates import main_parameter
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
+from jaxcausal.results.meanings import main_parameter
 from jaxcausal.results.priors import Prior
 
 
@@ -68,7 +68,7 @@ class LikelihoodFit(Fit):
         `grid` replaces the values searched.
         """
         self._require_likelihood("A profile interval")
-        name = main_parameter(self._names, parameter)
+        name = main_parameter(self._meanings, parameter)
         statistic = profile.SignedRoot(self._analysis, self._names.index(name))
         return confidence.invert(statistic, name, statistic.grid() if grid is None else grid, level)
 

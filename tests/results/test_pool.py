@@ -5,7 +5,7 @@ from scipy import stats
 import jaxcausal as jc
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
-from jaxcausal.results.pooling import _pooled_statistics
+from jaxcausal.results.rubins_rules import pooled_statistics
 from tests.checks import assert_biased, assert_recovers
 
 SMM = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2")
@@ -110,9 +110,9 @@ def test_statistics_alone_can_be_pooled():
         values = generator.normal(0, np.sqrt(4 / 3), 2) + generator.normal(
             0, np.sqrt(1 / 3), (10, 2)
         )
-        rejected.append(_pooled_statistics([Test("", v @ v, 2) for v in values]).p_value < 0.05)
+        rejected.append(pooled_statistics([Test("", v @ v, 2) for v in values]).p_value < 0.05)
     assert abs(np.mean(rejected) - 0.05) < 3.3 * np.sqrt(0.05 * 0.95 / 600)
-    assert _pooled_statistics([Test("", 4.0, 2)] * 3).p_value == pytest.approx(np.exp(-2))
+    assert pooled_statistics([Test("", 4.0, 2)] * 3).p_value == pytest.approx(np.exp(-2))
 
 
 @pytest.mark.slow

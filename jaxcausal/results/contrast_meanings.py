@@ -1,0 +1,138 @@
+"""What a contrast means, read off its slopes in the parameters that it uses."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxcausal.keywords import Better
+from jaxcausal.results.analysis import Map
+from jaxcausal.results.meanings import Meaning, Meanings, Role, from_name, opposite
+
+Slopes = Mapping[str, float]  # by label, without those that are 0
+
+
+def contrast_meanings(
+    names: Sequence[str], evaluate: Map, estimate: np.ndarray, meanings: Meanings
+) -> dict[str, Meaning]:
+    """The meaning of each of the contrasts that `evaluate` gives.
+
+    A direction of benefit is clear only if it is the same at the estimate and on the other side of
+    no effect. So the square of a difference has none, and nor has its reciprocal.
+    """
+    no_effect = _without_effect(estimate, meanings)
+    jacobian = evaluate(estimate)[1]
+    nulls, at_no_effect = _tried(evaluate, no_effect, jacobian.shape)
+    beyond = _tried(evaluate, no_effect - (estimate - no_effect) / 100, jacobian.shape)[1]
+    found = {}
+    for i, name in enumerate(names):
+        slopes = _slopes(jacobian[i], meanings)
+        meaning = _from_slopes(slopes, meanings)
+        if meaning.role in ("difference", "effect"):
+            other_side = _from_slopes(_slopes(beyond[i], meanings), meanings)
+            if not np.isfinite(nulls[i]) or other_side.better != meaning.better:
+                meaning = dataclasses.replace(meaning, better=None)
+            elif not np.allclose(jacobian[i], at_no_effect[i], rtol=1e-6, atol=0):  # as for a ratio
+                meaning = dataclasses.replace(meaning, null=float(nulls[i]))
+        elif from_name(name, "higher").role == "difference":
+            meaning = dataclasses.replace(meaning, role="difference")
+        found[name] = meaning
+    return found
+
+
+def _tried(evaluate: Map, point: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The contrasts and their slopes at a point where the user's function may be undefined."""
+    try:
+        return evaluate(point)
+    except (ArithmeticError, ValueError):
+        return np.full(shape[0], np.nan), np.full(shape, np.nan)
+
+
+def _without_effect(estimate: np.ndarray, meanings: Meanings) -> np.ndarray:
+    """The parameters if no treatment had an effect, so that every mean were its control's."""
+    values = dict(zip(meanings, estimate, strict=True))
+    sides = {x.minuend: x.subtrahend for x in meanings.values() if x.minuend and x.subtrahend}
+    found = []
+    for name, meaning in meanings.items():
+        control = name
+        while control in sides:
+            control = sides[control]
+        if meaning.role == "outcome" and name not in sides:
+            control = _in_control_arm(control, meanings)
+        found.append(meaning.null if meaning.role in ("difference", "effect") else values[control])
+    return np.array(found)
+
+
+def _in_control_arm(name: str, meanings: Meanings) -> str:
+    """The control's counterpart of a label that has no difference, such as quantile[new, 0.5]."""
+
+    def without_arm(label: str) -> tuple[str, str]:
+        return label.partition("[")[0], label.partition(", ")[2]
+
+    in_control = [label for label, meaning in meanings.items() if meaning.of_control_arm]
+    return next((x for x in in_control if without_arm(x) == without_arm(name)), name)
+
+
+def _slopes(row: np.ndarray, meanings: Meanings) -> Slopes:
+    return {name: slope for name, slope in zip(meanings, row, strict=True) if slope != 0}
+
+
+def _from_slopes(slopes: Slopes, meanings: Meanings) -> Meaning:
+    # Baseline terms only say at what covariates an effect is taken.
+    slopes = {name: x for name, x in slopes.items() if meanings[name].role != "other"} or slopes
+    used = [meanings[name] for name in slopes]
+    roles = {meaning.role for meaning in used}
+    in_outcomes = _through_differences(slopes, meanings)
+    if (better := _agreed(in_outcomes, meanings, reversed_for=[])) is not None:
+        order: tuple[Role, ...] = ("difference", "effect", "outcome", "other")
+        return Meaning(
+            next(role for role in order if role in roles),
+            better,
+            _compares(slopes, meanings),
+            of_control_arm=all(meaning.of_control_arm for meaning in used),
+            of_first_regime=all(meaning.of_first_regime for meaning in used),
+        )
+
+    # It may set an arm against the control, whose good outcomes count against that arm.
+    in_control = [name for name in in_outcomes if meanings[name].of_control_arm]
+    in_first = [name for name in in_outcomes if meanings[name].of_first_regime]
+    for control in (in_control, in_first):
+        if (better := _agreed(in_outcomes, meanings, reversed_for=control)) is None:
+            continue
+        if control is in_first and "difference" not in roles and in_outcomes[control[0]] > 0:
+            break  # the user may regard the first regime as the new one
+        others = [name for name in in_outcomes if name not in control]
+        compares = f"compares {' and '.join(others)} with {' and '.join(control)}, the control"
+        role: Role = "effect" if roles == {"effect"} else "difference"
+        if "difference" in roles:
+            compares = _compares(slopes, meanings)
+        return Meaning(role, better, compares)
+    return Meaning("other", None, _compares(slopes, meanings))
+
+
+def _through_differences(slopes: Slopes, meanings: Meanings) -> Slopes:
+    """The slopes, with each difference replaced by its two sides."""
+    total = dict.fromkeys(meanings, 0.0)
+    for name, slope in slopes.items():
+        meaning = meanings[name]
+        total[meaning.minuend or name] += slope
+        if meaning.subtrahend is not None:
+            total[meaning.subtrahend] -= slope
+    return _slopes(np.array(list(total.values())), meanings)
+
+
+def _agreed(slopes: Slopes, meanings: Meanings, reversed_for: Sequence[str]) -> Better | None:
+    """The direction in which the contrast moves as any of its parameters gets better."""
+    found = set()
+    for name, slope in slopes.items():
+        if (better := meanings[name].better) is None or np.isnan(slope):
+            return None
+        found.add(better if (slope > 0) != (name in reversed_for) else opposite(better))
+    return found.pop() if len(found) == 1 else None
+
+
+def _compares(slopes: Slopes, meanings: Meanings) -> str:
+    sources = [f"{x}, which {meanings[x].compares}" for x in slopes if meanings[x].compares]
+    return f"is a function of {', and of '.join(sources)}" if sources else ""

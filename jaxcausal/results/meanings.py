@@ -1,0 +1,186 @@
+"""What each parameter means: its role, what it compares, and which direction of it is a benefit.
+
+Every result keeps one `Meaning` for each of its labels, and hands them on to what is made from it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+from jaxcausal.columns import show
+from jaxcausal.errors import SpecificationError, nearest, one_of
+from jaxcausal.keywords import Better, Level
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.labels import Label
+
+# A "difference" is between arms or regimes. An "effect" is a coefficient of the treatment or the
+# arm. An "outcome" describes one arm or regime, as a mean does. A baseline slope is "other".
+Role: TypeAlias = Literal["difference", "effect", "outcome", "other"]
+
+# The labels that describe the outcome, and whether each rises (1) or falls (-1) with the outcome.
+OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1}
+
+
+@dataclasses.dataclass(frozen=True)
+class Meaning:
+    """One parameter's meaning. `better` is None if no direction of it is clearly a benefit."""
+
+    role: Role
+    better: Better | None
+    compares: str = ""  # ends a sentence that starts with the label, and names the control
+    null: float = 0.0  # its value if the treatment has no effect
+    of_control_arm: bool = False
+    of_first_regime: bool = False
+    minuend: str | None = None  # of a difference, the label of each side
+    subtrahend: str | None = None
+
+
+Meanings: TypeAlias = Mapping[str, Meaning]
+
+
+def opposite(better: Better) -> Better:
+    return "lower" if better == "higher" else "higher"
+
+
+def effects(meanings: Meanings) -> list[str]:
+    """The differences between arms or regimes, or else the coefficients of the treatment or arm."""
+    return with_role(meanings, "difference") or with_role(meanings, "effect")
+
+
+def with_role(meanings: Meanings, role: Role) -> list[str]:
+    return [name for name, meaning in meanings.items() if meaning.role == role]
+
+
+def default_parameter(meanings: Meanings) -> str | None:
+    """The first effect; or else the only mean, or the only parameter; or else None."""
+    if found := effects(meanings):
+        return found[0]
+    found = with_role(meanings, "outcome") or list(meanings)
+    return found[0] if len(found) == 1 else None
+
+
+def main_parameter(meanings: Meanings, chosen: str | None = None) -> str:
+    """The parameter that the user has `chosen`, or else the default, if there is one."""
+    if chosen is not None:
+        return known_parameter(meanings, chosen)
+    if (name := default_parameter(meanings)) is None:
+        raise SpecificationError(no_default(meanings))
+    return name
+
+
+def known_parameter(names: Iterable[str], chosen: str) -> str:
+    if chosen not in (names := list(names)):
+        raise SpecificationError(f"There is no parameter {chosen!r}. {nearest(chosen, names)}")
+    return chosen
+
+
+def no_default(names: Iterable[str]) -> str:
+    return (
+        "No parameter is clearly the effect of the arm or of the treatment. Name the parameter "
+        f"that you want, from: {', '.join(dict.fromkeys(names))}."
+    )
+
+
+def direction(meaning: Meaning, chosen: Better | None) -> Better | None:
+    """The direction of benefit that the user has `chosen`, or else the parameter's own."""
+    return one_of("better", chosen, ("higher", "lower")) if chosen else meaning.better
+
+
+def no_direction(name: str) -> SpecificationError:
+    return SpecificationError(
+        f"It is not clear which direction of {name} is a benefit. Give better='higher' or "
+        "better='lower'."
+    )
+
+
+def controls(meanings: Meanings, names: Iterable[str] | None = None) -> list[str]:
+    """A sentence for each of these parameters (by default all) that compares with a control."""
+    chosen = meanings if names is None else [name for name in names if name in meanings]
+    return [f"{name} {meanings[name].compares}." for name in chosen if meanings[name].compares]
+
+
+def from_name(name: str, better: Better) -> Meaning:
+    """What a label says by itself. `better` is the direction of benefit of the outcome."""
+    kind = name.partition("[")[0]
+    if kind in OUTCOMES:
+        return Meaning("outcome", better if OUTCOMES[kind] > 0 else opposite(better))
+    if kind.startswith("difference"):
+        return Meaning("difference", better)
+    return Meaning("effect" if name.startswith("psi[") else "other", better)
+
+
+def of_analysis(
+    analysis: Analysis, better: Better, arm: str | None, treatment: str | None, columns: list[str]
+) -> dict[str, Meaning]:
+    """The meanings of an analysis of data with these `columns`, two of which have a role."""
+    labels, subjects = analysis.labels, analysis.subjects
+    first_regime = next((x.regime for x in labels if x.regime is not None), None)
+    found: dict[str, Meaning] = {}
+    for label, row in zip(labels, analysis.matrix, strict=True):
+        meaning = from_name(str(label), better)
+        if sorted(row[row != 0]) == [-1, 1]:
+            minuend, subtrahend = labels[row.argmax()], labels[row.argmin()]
+            meaning = _difference(minuend, subtrahend, found[str(minuend)].better)
+        elif str(label) == "difference" and len(subjects.arms) == 2:
+            other = next(x for x in subjects.arms if x != subjects.control)
+            meaning = Meaning("difference", better, _minus("arm", other, subjects.control))
+        elif label.name == "beta" and label.term is not None:
+            used = _columns_in(label.term, columns)
+            if used == {arm}:
+                terms = [x.term for x in labels if x.term and _columns_in(x.term, columns) == used]
+                meaning = _arm_coefficient(label.term, terms, analysis, better)
+            elif used == {treatment} and _is_against_reference(label.term):
+                meaning = Meaning("effect", better)
+        found[str(label)] = dataclasses.replace(
+            meaning,
+            of_control_arm=label.arm is not None and bool(label.arm == subjects.control),
+            of_first_regime=label.regime is not None and label.regime == first_regime,
+        )
+    return found
+
+
+def _minus(kind: str, compared: Level | None, control: Level | None) -> str:
+    return f"is {kind} {show(compared)} minus {kind} {show(control)}, the control"
+
+
+def _difference(minuend: Label, subtrahend: Label, better: Better | None) -> Meaning:
+    if minuend.arm != subtrahend.arm:
+        compares = _minus("arm", minuend.arm, subtrahend.arm)
+        compares += "" if minuend.regime is None else f", under regime {minuend.regime}"
+    else:
+        compares = _minus("regime", minuend.regime, subtrahend.regime)
+        compares += "" if minuend.arm is None else f", in arm {show(minuend.arm)}"
+    return Meaning("difference", better, compares, minuend=str(minuend), subtrahend=str(subtrahend))
+
+
+def _columns_in(term: str, columns: Sequence[str]) -> set[str]:
+    """The columns that a term of a formula reads."""
+    names = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+    level = r"\[[^\]]*\]"
+    found = re.findall(rf"(?<![\w.])({names})(?![\w(.]|=(?!=))|{level}", term)
+    return set(filter(None, found))
+
+
+def _is_against_reference(term: str) -> bool:
+    """False for a column of a spline, or for a level of a factor that has no reference level."""
+    return not term.endswith("]") or "[T." in term
+
+
+def _arm_coefficient(term: str, terms: list[str], analysis: Analysis, better: Better) -> Meaning:
+    """The meaning of one of the `terms` in the arm alone, whose reference may not be the control."""
+    arms, control = [show(x) for x in analysis.subjects.arms], show(analysis.subjects.control)
+    levels = {x: arm for x in terms for arm in arms if x.endswith(f"[T.{arm}]")}
+    references = [arm for arm in arms if arm not in levels.values()]
+    if term in levels and len(references) == 1:
+        compared, reference = levels[term], references[0]
+    elif len(arms) == 2 and not re.search(r"[\[(]", term):
+        reference, compared = arms  # they are numbers, in rising order
+    else:
+        return Meaning("effect" if _is_against_reference(term) else "other", None)
+    compares = f"compares arm {compared} with arm {reference}; the control is arm {control}"
+    if reference == control:
+        compares = f"compares arm {compared} with arm {control}, the control"
+    return Meaning("effect", opposite(better) if compared == control else better, compares)

@@ -1,0 +1,126 @@
+"""Combining fits to multiply imputed data sets."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import (
+    DataWarning,
+    SpecificationError,
+    checked_keywords,
+    warn,
+)
+from jaxcausal.results import inference
+from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meanings, controls
+from jaxcausal.results.pooled import Pooled
+
+
+@checked_keywords
+def pool(
+    fits: Iterable[Estimates | Bootstrap],
+    *,
+    df: float | None = None,
+    draws: int = 200,
+    seed: int = 0,
+) -> Pooled:
+    """Combine fits of one estimator to multiply imputed data sets, by Rubin's rules.
+
+    Args:
+        fits: Two or more fits, contrasts of fits, or results of `bootstrap()`.
+        df: The degrees of freedom that complete data would give. By default they are each fit's
+            own if finite, and otherwise its subjects (or clusters) less its parameters.
+        draws, seed: A fit of a step function has no `cov`, so it is bootstrapped with these.
+    """
+    fits = _checked(fits)
+    if df is not None and not (isinstance(df, numbers.Real) and df > 0):
+        raise SpecificationError(f"df={df!r} must be a positive number, or float('inf').")
+    names = fits[0].params.index
+    seed = inference.checked_count("seed", seed, 0)
+    covariances = [_within(fit, draws, seed + i).loc[names, names] for i, fit in enumerate(fits)]
+    dfs = [_complete_df(fit)[names] for fit in fits] if df is None else [np.full(len(names), df)]
+    pooled = Pooled(
+        fits,
+        getattr(fits[0], "_labels", [Label(name) for name in names]),
+        np.array([fit.params[names] for fit in fits]),
+        np.array(covariances),
+        np.min(np.array(dfs, float), axis=0),
+    )
+    return pooled._with_meanings(_shared_meanings(fits))
+
+
+def _shared_meanings(fits: Sequence[Estimates | Bootstrap]) -> Meanings:
+    """Those of the first fit, without any direction of benefit on which the fits disagree."""
+    shared = dict(fits[0]._meanings)
+    for name, meaning in shared.items():
+        if any(fit._meanings[name].better != meaning.better for fit in fits):
+            shared[name] = dataclasses.replace(meaning, better=None)
+    return shared
+
+
+def _within(fit: Estimates | Bootstrap, draws: int, seed: int) -> pd.DataFrame:
+    if isinstance(fit, Fit) and fit._covariance is None:
+        fit = fit.bootstrap(draws, seed)
+    return fit.draws.cov() if isinstance(fit, Bootstrap) else fit.cov
+
+
+def _complete_df(fit: Estimates | Bootstrap) -> pd.Series:
+    if isinstance(fit, Bootstrap):
+        return pd.Series(np.inf, fit.params.index)
+    if not isinstance(fit, Fit):
+        return fit.df
+    members = np.concatenate([part.members for part in fit._parts])
+    units = len(np.unique(fit._analysis.subjects.sample.units[members]))
+    estimated = sum(label.name != "difference" for part in fit._parts for label in part.labels)
+    return fit.df.replace(np.inf, max(units - estimated, 1))
+
+
+def _checked(given: object) -> list[Any]:
+    fits = list(given) if isinstance(given, Iterable) else [given]
+    for fit in fits:
+        if not isinstance(fit, Estimates | Bootstrap):
+            raise SpecificationError(
+                f"pool needs a list of fits or of their bootstraps, not a {type(fit).__name__}."
+            )
+    if len(fits) < 2:
+        raise SpecificationError("pool needs at least two fits, one to each imputed data set.")
+    first = fits[0]
+    for number, fit in enumerate(fits, 1):
+        if odd := set(fit.params.index) ^ set(first.params.index):
+            raise SpecificationError(
+                f"Fits 1 and {number} have different parameters: only one has {min(odd)}. Fit the "
+                "same model to every imputed data set."
+            )
+        kinds = [getattr(x, "_title", "Bootstrap") for x in (first, fit)]
+        if kinds[0] != kinds[1]:
+            raise SpecificationError(
+                f"Fit 1 is of {kinds[0]}, but fit {number} is of {kinds[1]}. Fit the same "
+                "estimator to every imputed data set."
+            )
+    arms = {fit._analysis.subjects.control for fit in fits if isinstance(fit, Fit)}
+    compared = {frozenset(controls(fit._meanings)) for fit in fits}
+    if len(arms) > 1 or len(compared) > 1:
+        raise SpecificationError(
+            "The fits have different control arms or regimes. Use the same one."
+        )
+    if all(isinstance(fit, Fit) for fit in fits):
+        if len({re.sub(r" at 0x\w+|seed=\d+", "", repr(fit.estimator)) for fit in fits}) > 1:
+            warn(DataWarning("The fits' specifications differ, but Rubin's rules need one model."))
+        if len({len(fit._analysis.subjects.ids) for fit in fits}) > 1:
+            warn(
+                DataWarning(
+                    "The fits have different numbers of subjects. Rubin's rules combine "
+                    "imputations of one study, not separate studies."
+                )
+            )
+    return fits

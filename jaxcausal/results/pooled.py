@@ -1,0 +1,110 @@
+"""The result of `pool`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import (
+    SpecificationError,
+)
+from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import Test
+from jaxcausal.results.labels import Label
+from jaxcausal.results.rubins_rules import (
+    barnard_rubin,
+    between_variance,
+    pooled_statistics,
+    pooled_wald,
+)
+
+
+class Pooled(Estimates):
+    """Estimates combined over imputations. `fits` are the analyses that were pooled."""
+
+    def __init__(
+        self,
+        fits: Sequence[Estimates | Bootstrap],
+        labels: Sequence[Label],
+        values: np.ndarray,
+        covariances: np.ndarray,
+        complete_df: np.ndarray,
+    ) -> None:
+        self.fits = tuple(fits)
+        self._each, self._covariances, self._complete_df = values, covariances, complete_df
+        between = between_variance(values)
+        total = covariances.mean(axis=0) + between
+        self._share = np.diag(between) / np.maximum(np.diag(total), 1e-300)
+        df = barnard_rubin(self._share, len(values), complete_df)
+        title = f"{getattr(fits[0], '_title', 'Bootstrap')}, pooled over {len(values)} imputations"
+        super().__init__(title, labels, values.mean(axis=0), total, df)
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """The fraction of the information about each parameter that is missing."""
+        fraction = self._share + (1 - self._share) * 2 / (self._df + 3)
+        return self._series(fraction, "missing_information")
+
+    def contrast(self, fn: ContrastFunction) -> Pooled:
+        """A function of the pooled estimates, by the delta method, with its own df."""
+        contrast = Contrast.of(fn, self.params, self.se.to_numpy(), self._meanings)
+        value, jacobian = contrast.evaluate(self._values)
+        values = value + (self._each - self._values) @ jacobian.T
+        df = np.where(jacobian != 0, self._complete_df, np.inf).min(axis=1)
+        covariances = jacobian @ self._covariances @ jacobian.T
+        result = Pooled(self.fits, contrast.labels, values, covariances, df)
+        return result._with_meanings(contrast.meanings)
+
+    def test(self, parameters: str | Sequence[str] | None = None) -> Test:
+        """The pooled F test that the named parameters (by default every psi) are zero."""
+        names = self._tested(parameters)
+        chosen = [self._names.index(name) for name in names]
+        return pooled_wald(
+            f"Test that {', '.join(names)} = 0",
+            self._each[:, chosen],
+            self._covariances[:, chosen][:, :, chosen],
+            float(self._complete_df[chosen].min()),
+        )
+
+    def goodness_of_fit(self, *arguments: object, **options: object) -> Test:
+        """The fits' own `goodness_of_fit`, with these arguments, pooled."""
+        fits: Sequence[Any] = self.fits  # only some kinds of fit have these methods
+        first = fits[0]
+        if not hasattr(first, "goodness_of_fit"):
+            raise SpecificationError(f"{self._title}: these fits have no goodness-of-fit test.")
+        if hasattr(first, "_restrictions"):
+            restrictions = first._restrictions(fits, *arguments, **options)
+            return pooled_wald("Goodness of fit", *restrictions)
+        return pooled_statistics([fit.goodness_of_fit(*arguments, **options) for fit in fits])
+
+    def _sections(self) -> dict[str, list[str]]:
+        fits = [fit for fit in self.fits if isinstance(fit, Fit)]
+        notes = [
+            f"{name}: {df:.3g} degrees of freedom, {missing:.0%} of the information missing."
+            for name, df, missing in zip(
+                self._names, self._df, self.missing_information, strict=True
+            )
+        ]
+        if any(fit._covariance is None for fit in fits):
+            notes.append("The variance within each imputation is that of a bootstrap.")
+        warnings = [
+            f"[imputation {i + 1}] {warning}"
+            for i, fit in enumerate(fits)
+            for warning in fit.warnings
+        ]
+        if len(warnings) > 3:
+            warnings[3:] = [f"And {len(warnings) - 3} more: see the `warnings` of each of `fits`."]
+        imputation = "The imputation model is right, and includes all that the analysis uses."
+        return {
+            **super()._sections(),
+            "Models": fits[0]._sections()["Models"] if fits else [],
+            "Assumptions": [*(fits[0].assumptions if fits else []), imputation],
+            "Notes": notes,
+            "Warnings": warnings,
+        }

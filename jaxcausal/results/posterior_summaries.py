@@ -1,0 +1,81 @@
+"""Reading, summarising and saving what `fit.posterior` returns."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import SpecificationError
+from jaxcausal.files.writing import replace_file
+from jaxcausal.keywords import Better, Margin
+from jaxcausal.results.equivalence import margins
+from jaxcausal.results.inference import checked_level
+from jaxcausal.results.meanings import (
+    Meaning,
+    controls,
+    direction,
+    known_parameter,
+    main_parameter,
+    no_direction,
+)
+from jaxcausal.results.posterior import Posterior, recorded_meanings
+
+
+def posterior_draws(posterior: Posterior) -> pd.DataFrame:
+    """The draws of all chains, with a column for each of the fit's labels."""
+    if not hasattr(posterior, "posterior"):
+        raise SpecificationError("Give the result of fit.posterior(...).")
+    columns = {}
+    for name, variable in posterior.posterior.data_vars.items():
+        dimensions, values = variable.dims[2:], variable.to_numpy()
+        for position in np.ndindex(values.shape[2:]):
+            key = (str(variable[d].values[i]) for d, i in zip(dimensions, position, strict=True))
+            inside = ", ".join(part for part in key if part != "all")
+            columns[f"{name}[{inside}]" if inside else name] = values[:, :, *position].ravel()
+    return pd.DataFrame(columns).dropna(axis=1, how="all")
+
+
+def posterior_summary(posterior: Posterior, level: float = 0.95) -> pd.DataFrame:
+    """Posterior means, standard deviations and equal-tailed intervals, under the fit's labels."""
+    draws, tail = posterior_draws(posterior), (1 - checked_level(level)) / 2
+    limits = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
+    return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **limits}).rename_axis(
+        "parameter"
+    )
+
+
+def posterior_probabilities(
+    posterior: Posterior,
+    margin: Margin | None = None,
+    parameter: str | None = None,
+    *,
+    better: Better | None = None,
+) -> pd.Series:
+    """The posterior probability of benefit and, given a margin, of equivalence and non-inferiority.
+
+    They concern `difference` unless another parameter is named. `better` says which direction of it
+    is a benefit, by default as in `Fit.equivalence`. The heading of the index names the control.
+    """
+    draws = posterior_draws(posterior)
+    meanings = recorded_meanings(posterior, draws)
+    name = main_parameter(meanings) if parameter is None else known_parameter(draws, parameter)
+    meaning = meanings.get(name, Meaning("other", posterior.posterior.attrs.get("better")))
+    if (better := direction(meaning, better)) is None:
+        raise no_direction(name)
+    values, higher = draws[name], better == "higher"
+    result = {"benefit": (values > meaning.null if higher else values < meaning.null).mean()}
+    if margin is not None:
+        low, high = margins(margin)
+        result["equivalence"] = ((low < values) & (values < high)).mean()
+        result["non_inferiority"] = (values > low if higher else values < high).mean()
+    return pd.Series(result, name=name).rename_axis(" ".join(controls(meanings, [name])) or None)
+
+
+def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write NetCDF that `arviz.from_netcdf` reads. The file appears whole or not at all."""
+    posterior_draws(posterior)  # refuses anything but a posterior
+    file = Path(path).expanduser()
+    replace_file(file, lambda draft: posterior.to_netcdf(str(draft), engine="h5netcdf"))

@@ -1,0 +1,82 @@
+"""Estimates and intervals at any values of the sensitivity parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxcausal.results import bootstrap, grids, settings
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.inference import critical
+from jaxcausal.results.settings import Coordinate
+
+Limit: TypeAlias = Literal["estimate", "lower", "upper"]
+
+
+class Intervals(NamedTuple):
+    """Points by labels, NaN where a point has no solution."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    slopes: np.ndarray | None = None  # of the estimate, ending with the coordinates
+    failed: int = 0  # the most replicates that any point lost
+
+    @property
+    def solved(self) -> np.ndarray:
+        return ~np.isnan(self.se).any(axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class IntervalMethod:
+    """How the intervals of one sensitivity analysis are made."""
+
+    analysis: Analysis
+    coordinates: Sequence[Coordinate]
+    draws: int | None  # of the bootstrap; None for the sandwich
+    seed: int
+    inflation: np.ndarray  # of the sandwich, by label, if the fit has jackknife errors
+    df: np.ndarray
+
+    def at(self, points: np.ndarray, level: float, progress: bool | None = False) -> Intervals:
+        if self.draws is not None:
+            return self._percentile(points, level, self.draws, progress)
+        found = grids.evaluate(self.analysis, self.coordinates, points, progress)
+        return self._wald(found.estimate, found.se * self.inflation, found.slopes, level)
+
+    def at_level(self, points: np.ndarray, found: Intervals, level: float) -> Intervals:
+        """What was `found` at these points, with intervals of another level."""
+        if self.draws is not None:
+            return self.at(points, level)
+        return self._wald(found.estimate, found.se, found.slopes, level)
+
+    def _wald(
+        self, estimate: np.ndarray, se: np.ndarray, slopes: np.ndarray | None, level: float
+    ) -> Intervals:
+        reach = critical(level, self.df) * se
+        return Intervals(estimate, se, estimate - reach, estimate + reach, slopes)
+
+    def _percentile(
+        self, points: np.ndarray, level: float, draws: int, progress: bool | None
+    ) -> Intervals:
+        analysis, sample = self.analysis, self.analysis.subjects.sample
+        assigned = settings.assign(analysis, self.coordinates, points)
+        estimate = analysis.replicates(np.ones((1, sample.size)), assigned)[0]
+        se, lower, upper = (np.full_like(estimate, np.nan) for _ in range(3))
+        solved, failed = ~np.isnan(estimate).any(axis=1), 0
+        if not solved.any():
+            return Intervals(estimate, se, lower, upper)
+        assigned = settings.assign(analysis, self.coordinates, points[solved])
+        chunks = sample.bootstrap(draws, self.seed)
+        values = bootstrap.resample(analysis, chunks, draws, "Sensitivity", progress, assigned)
+        for i, replicates in zip(np.flatnonzero(solved), values.swapaxes(0, 1), strict=True):
+            kept = replicates[~np.isnan(replicates).any(axis=1)]
+            failed = max(failed, draws - len(kept))
+            if len(kept) > 1:
+                se[i] = kept.std(axis=0, ddof=1)
+                lower[i], upper[i] = np.quantile(kept, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return Intervals(estimate, se, lower, upper, failed=failed)
