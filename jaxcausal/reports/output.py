@@ -20,6 +20,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.files.writing import Writer, replace_file
+from jaxcausal.keywords import Better
 from jaxcausal.reports import figures, flow, folder, page, saved, tables
 from jaxcausal.reports.contents import Contents, Criterion, Curve, Finding
 from jaxcausal.reports.saved import Results
@@ -93,7 +94,7 @@ def report(
     level: float = 0.95,
     margin: Any = None,
     alpha: float = 0.05,
-    better: str | None = None,
+    better: Better | None = None,
     sensitivity: Any = None,
     posterior: Any = None,
     bootstrap: Any = None,

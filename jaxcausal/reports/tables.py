@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.keywords import Better
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding
 from jaxcausal.reports.saved import Results
@@ -126,6 +127,7 @@ def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
     """Two one-sided tests; for bounds, the same verdicts read off their interval."""
     name, alpha, (low, high) = criterion.parameter, criterion.alpha, criterion.margin
     keys = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
+    better: Better | None
     if name in fit._bounded:
         level, better = 1 - alpha, criterion.better or "higher"  # either end may take all of alpha
         ends = row_of(fit, name, level)

@@ -193,8 +193,15 @@ class Comparison:
             ax.plot(ends, [y, y], color=plots.BLUE, linewidth=1.6)
         else:
             words = row["remark"] or "unbounded interval"
-            style = {"color": plots.GREY, "fontsize": 8, "va": "center", "style": "italic"}
-            ax.text(0.01, y, plots.plain(words), transform=ax.get_yaxis_transform(), **style)
+            style: dict[str, Any] = {"color": plots.GREY, "fontsize": 8, "style": "italic"}
+            ax.text(
+                0.01,
+                y,
+                plots.plain(words),
+                va="center",
+                transform=ax.get_yaxis_transform(),
+                **style,
+            )
         if fit is not None and row["parameter"] in fit._bounded:
             bounds = fit.bounds().loc[row["parameter"], ["lower", "upper"]]
             ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")

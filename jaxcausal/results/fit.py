@@ -15,6 +15,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of, warn
+from jaxcausal.keywords import IntervalKind, SensitivityGrid
 from jaxcausal.results import (
     bootstrap,
     confidence,
@@ -46,7 +47,7 @@ class Fit(Estimates):
     # The quantities that the fit bounds and does not estimate, with the range that each could have.
     _bounded: Mapping[str, tuple[float, float]] = types.MappingProxyType({})
 
-    # If the estimates are steps in the weights, as quantiles are, the smooth fit that they are from.
+    # For estimates that are steps in the weights, as quantiles are: the fit that they came from.
     _smooth_source: Fit | None = None
 
     def __init__(
@@ -151,11 +152,11 @@ class Fit(Estimates):
         self,
         *,
         level: float = 0.95,
-        interval: str = "sandwich",
+        interval: IntervalKind = "sandwich",
         draws: int = 500,
         seed: int = 0,
         progress: bool | None = None,
-        **grids: Any,
+        **grids: SensitivityGrid,
     ) -> Sensitivity:
         """Estimate again at every combination of the grids for `alpha3`, `phi3` and `eta`.
 

@@ -170,7 +170,7 @@ def _is_against_reference(term: str) -> bool:
 
 
 def _arm_coefficient(term: str, terms: list[str], analysis: Analysis, better: Better) -> Meaning:
-    """The meaning of one of the `terms` in the arm alone, whose reference may not be the control."""
+    """One of the `terms` in the arm alone, whose reference level may not be the control."""
     arms, control = [show(x) for x in analysis.subjects.arms], show(analysis.subjects.control)
     levels = {x: arm for x in terms for arm in arms if x.endswith(f"[T.{arm}]")}
     references = [arm for arm in arms if arm not in levels.values()]

@@ -86,7 +86,7 @@ def _complete_df(fit: Estimates | Bootstrap) -> pd.Series:
 
 
 def _checked(given: object) -> list[Any]:
-    fits = list(given) if isinstance(given, Iterable) else [given]
+    fits: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     for fit in fits:
         if not isinstance(fit, Estimates | Bootstrap):
             raise SpecificationError(

@@ -175,10 +175,10 @@ class StepFit(Tested):
         size = np.abs(np.concatenate([found.table["z"], self._z(part, values[-3:-1]), [0.0]]))
         below = size[values <= low].min() if low < estimate else -size[-3]
         above = size[values >= high].min() if high > estimate else -size[-2]
-        p_values = map(float, inference.tail(np.array([below, above])))
+        p_lower, p_upper = map(float, inference.tail(np.array([below, above])))
         better = one_of("better", better or self._better, ("higher", "lower"))
         interval = (found.lower, found.upper)
-        return Equivalence(name, estimate, *interval, (low, high), alpha, better, *p_values)
+        return Equivalence(name, estimate, *interval, (low, high), alpha, better, p_lower, p_upper)
 
     def plot(self, parameter: str | None = None, level: float = 0.95, ax: Any = None) -> Any:
         """The test statistic against psi, with its roots and the confidence set."""
