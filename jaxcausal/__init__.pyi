@@ -35,12 +35,12 @@ from .estimators.survival.rpsftm import RPSFTM
 from .estimators.survival.snftm import SNFTM
 from .files.read import read
 from .formulas.regression import Regression
-from .plans.run import run_plan
+from .plans.run_plan import run_plan
 from .regimes.known import Known
 from .regimes.mixed_regime import MixedRegime
 from .regimes.random_regime import RandomRegime
-from .reports.output import report
-from .reports.saved import load_results
+from .reports.load_results import load_results
+from .reports.report import report
 from .results.estimates import Estimates
 from .results.fit import Fit
 from .results.pool import pool

@@ -12,7 +12,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 from jaxcausal import __version__
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(text: str, stream: Any = None) -> None:
+def _say(text: str, stream: TextIO | None = None) -> None:
     """Print text that may quote a plan or data, without their control characters."""
     stream = stream or sys.stderr
     text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
@@ -57,9 +57,9 @@ def _say(text: str, stream: Any = None) -> None:
 
 def _check(arguments: argparse.Namespace) -> int:
     """Validate a plan and its data, without fitting."""
-    from jaxcausal.plans import run
+    from jaxcausal.plans.check_plan import check_plan
 
-    checked = run.check(arguments.plan, arguments.data)
+    checked = check_plan(arguments.plan, arguments.data)
     for name, found in checked.warnings.items():
         for message in dict.fromkeys(map(str, found)):
             _say(f"Warning: {name or 'Data'}: {message}")
@@ -74,12 +74,13 @@ def _check(arguments: argparse.Namespace) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     """Run an analysis plan, and write its report."""
-    from jaxcausal.plans import run
+    from jaxcausal.plans.check_plan import check_plan
+    from jaxcausal.plans.run_plan import run
     from jaxcausal.reports import output
 
     out = (arguments.out or Path(f"{arguments.plan.stem}-results")).expanduser()
     announce = (lambda name: _say(f"Fitting {name}")) if sys.stderr.isatty() else None
-    results = run.run(run.check(arguments.plan, arguments.data), out, announce)
+    results = run(check_plan(arguments.plan, arguments.data), out, announce)
     _say(
         f"{results!r}\n\nThe report is {out if output.is_page(out) else out / output.PAGE}",
         sys.stdout,
@@ -107,7 +108,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 def _stopping_at_once() -> Iterator[None]:
     """Leave on Ctrl-C. As an exception it can be lost, if it arrives during garbage collection."""
 
-    def stop(*_: Any) -> None:
+    def stop(*_: object) -> None:
         os.write(2, b"\nInterrupted.\n")
         os._exit(INTERRUPTED)
 

@@ -42,7 +42,7 @@ BACKSLASHES = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class PlannedEstimator:
     """One estimator, and the arguments of each method that is called on its fit."""
 
     name: str
@@ -70,7 +70,7 @@ class Plan:
     parameter: str | None
     criterion: Criterion | None
     data: dict[str, Any]
-    entries: list[Entry]
+    entries: list[PlannedEstimator]
     provenance: dict[str, Any]
 
 
@@ -168,7 +168,7 @@ def estimators() -> dict[str, type[Estimator]]:
     }
 
 
-def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Entry:
+def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> PlannedEstimator:
     if not name.strip():
         raise SpecificationError("An estimator needs a name.")
     if "estimator" not in given and name not in estimators():
@@ -193,7 +193,9 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Entry:
         with within(key):
             if given[key] is not False:
                 tests[key] = {} if given[key] is True else table(given[key])
-    return Entry(name, kind, arguments, jackknife, bootstrap, sensitivity, posterior, priors, tests)
+    return PlannedEstimator(
+        name, kind, arguments, jackknife, bootstrap, sensitivity, posterior, priors, tests
+    )
 
 
 def _options(given: Any, method: Any, seed: int, *others: str) -> dict[str, Any]:

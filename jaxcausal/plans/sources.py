@@ -8,7 +8,7 @@ import keyword
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -20,10 +20,13 @@ from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_
 from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
+from jaxcausal.keywords import Frame
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
 from jaxcausal.reports.folder import sha256
+
+DataSource: TypeAlias = str | os.PathLike[str] | Frame
 
 SOURCES = ("file", "simulate", "dataset")
 # Each layout, under the key that shows it to be meant, and the class that takes its other options.
@@ -37,13 +40,13 @@ NOT_COLUMNS = ("control", "gaps", "times")
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
-    data: Any  # a Panel or Episodes
+class PlanData:
+    data: Panel | Episodes
     truth: pd.Series | None
     provenance: dict[str, str]
 
 
-def load(plan: Plan, replacement: Any = None) -> Source:
+def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
     """The plan's data, or a file or a data frame in their place."""
     with within("[data]"):
         given = table(plan.data)
@@ -91,7 +94,7 @@ def load(plan: Plan, replacement: Any = None) -> Source:
                 name: [x or None for x in each] if isinstance(each, list) else each
                 for name, each in listed.items()
             }
-        return Source(layout(frame, **roles), truth, provenance)
+        return PlanData(layout(frame, **roles), truth, provenance)
 
 
 def _simulate(given: Any, seed: int) -> tuple[Any, str]:
@@ -118,7 +121,7 @@ def _nhefs() -> pd.DataFrame:
     return frame.assign(**{key: pd.to_numeric(x.astype(object)) for key, x in coded.items()})
 
 
-class _Names:
+class _AnyColumns:
     """Stands for the columns of a file that has not been read yet."""
 
     def __contains__(self, name: object) -> bool:
@@ -142,7 +145,7 @@ def _expected(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
                 continue
             yield text
             with contextlib.suppress(JaxCausalError), restricted.restricted():
-                yield from sorted(parse_expression(text, _Names(), "").columns())
+                yield from sorted(parse_expression(text, _AnyColumns(), "").columns())
 
 
 def is_level(path: tuple[str, ...]) -> bool:

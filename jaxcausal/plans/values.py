@@ -6,21 +6,17 @@ A table with one key that names a constructor is a call of it, as in `{ Known = 
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError
-from jaxcausal.formulas import restricted
 from jaxcausal.formulas.regression import Regression
-from jaxcausal.formulas.rows import Rows
-from jaxcausal.formulas.syntax import parse_expression
+from jaxcausal.plans.expression_regime import ExpressionRegime
 from jaxcausal.plans.keys import chosen, keywords, table, typed
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
@@ -45,37 +41,6 @@ DISTRIBUTIONS = (
 MOST_POINTS = 10_000
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Rule:
-    """A regime whose level is an expression. Its rows come in order of subject and time."""
-
-    text: str
-    id: str | None
-    treatment: str | None
-
-    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        order = np.arange(len(frame))
-        subject = order if self.id is None else pd.factorize(frame[self.id])[0]
-        position = order - np.searchsorted(subject, subject)
-        rows = Rows(frame, order, subject, position, pd.RangeIndex(len(frame)))
-        with restricted.restricted(text_columns(frame)):
-            expression = parse_expression(self.text, rows.names, "regime")
-            if self.treatment in expression.columns(current=True):
-                raise SpecificationError(
-                    f"The rule {self.text!r} reads the treatment that it sets. For past treatment "
-                    f"write lag({self.treatment})."
-                )
-            return np.asarray(rows.evaluate(expression))
-
-    def __repr__(self) -> str:
-        return f"Rule({self.text!r})"
-
-
-def text_columns(frame: pd.DataFrame) -> list[str]:
-    numeric = pd.api.types.is_numeric_dtype
-    return [str(name) for name, dtype in frame.dtypes.items() if not numeric(dtype)]
-
-
 def strings(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str]]:
     """Every string among the values, however deep, with the keys that lead to it."""
     if isinstance(value, str):
@@ -97,7 +62,7 @@ def _call(value: Any) -> tuple[str | None, Any]:
     )
 
 
-def argument(value: Any, rule: Callable[[str], Rule]) -> Any:
+def argument(value: Any, rule: Callable[[str], ExpressionRegime]) -> Any:
     """An estimator's argument."""
     name, inner = _call(value)
     if name == "Rule":

@@ -5,21 +5,22 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-import os
 import re
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.errors import DataError, nearest
+from jaxcausal.errors import nearest
 from jaxcausal.results import display
+
+if TYPE_CHECKING:
+    from jaxcausal.results.fit import Fit
+    from jaxcausal.results.posterior import Posterior
 
 FORMAT = 1
 FILE = "results.json"
-_PLAIN = ("title", "description", "level", "parameters", "estimators", "provenance")
-_TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "object"}
+PLAIN = ("title", "description", "level", "parameters", "estimators", "provenance")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,8 +42,8 @@ class Results:
     estimators: dict[str, dict[str, Any]]
     tables: dict[str, pd.DataFrame]
     provenance: dict[str, Any]
-    fits: dict[str, Any] = dataclasses.field(default_factory=dict)
-    posteriors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
+    posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
@@ -92,7 +93,7 @@ def to_json(results: Results) -> str:
         kinds = {key: _kind(column) for key, column in table.items()}
         rows = [{k: _cell(x, kinds[k]) for k, x in row.items()} for row in table.to_dict("records")]
         tables[name] = {"columns": kinds, "rows": rows}
-    plain = {name: getattr(results, name) for name in _PLAIN}
+    plain = {name: getattr(results, name) for name in PLAIN}
     document = {"format": FORMAT, "complete": results.complete, **plain, "tables": tables}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
@@ -110,29 +111,3 @@ def _inert(text: Any) -> Any:
 def to_csv(table: pd.DataFrame) -> str:
     texts = {key: column.map(_inert) for key, column in table.items() if _kind(column) == "text"}
     return table.assign(**texts).rename(columns=_inert).to_csv(index=False, lineterminator="\r\n")
-
-
-def load_results(path: str | os.PathLike[str]) -> Results:
-    """Open the results that a plan or `report` saved, from their folder or their JSON file."""
-    file = Path(path).expanduser()
-    file = file / FILE if file.is_dir() else file
-    try:
-        document = json.loads(file.read_text(encoding="utf-8-sig"))
-        if (version := document["format"]) > FORMAT:
-            raise DataError(
-                f"{file} has format {version}, and this release of jaxcausal reads formats up to "
-                f"{FORMAT}. Upgrade jaxcausal."
-            )
-        tables = {
-            name: pd.DataFrame(table["rows"], columns=list(table["columns"]), dtype=object).astype(
-                {key: _TYPES[kind] for key, kind in table["columns"].items()}
-            )
-            for name, table in document["tables"].items()
-        }
-        return Results(**{name: document[name] for name in _PLAIN}, tables=tables)
-    except DataError:
-        raise
-    except OSError as error:
-        raise DataError(f"{file} cannot be read: {error.strerror or error}.") from error
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise DataError(f"{file} is not a file of jaxcausal's results, or is damaged.") from error

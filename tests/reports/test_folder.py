@@ -1,10 +1,11 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.reports.folder import MANIFEST, replace_files
+from jaxcausal.reports.folder import MANIFEST, replace_files, sha256, slugs
 
 OLD = ("a.csv", "b.csv", "gone.csv", "gone-too.csv")
 NEW = ("added.csv", "a.csv", "b.csv")
@@ -55,3 +56,32 @@ def test_a_change_that_cannot_be_undone_is_reported(tmp_path, monkeypatch):
             write(tmp_path, NEW, "new")
     write(tmp_path, NEW, "new")
     assert {contents(tmp_path)[name] for name in NEW} == {"new"}
+
+
+def test_file_names_are_plain_and_distinct():
+    names = ["../../etc", "A b", "a-B", "日本", "中文", "Étude", "x" * 300]
+    expected = ["etc", "a-b", "a-b-2", "estimator", "estimator-2", "etude", "x" * 60]
+    assert list(slugs(names).values()) == expected
+
+
+def test_a_list_of_files_cannot_point_outside_its_folder(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "mine.csv").write_text("mine")
+    entry = f"{sha256(tmp_path / 'mine.csv')}  ../mine.csv\n"
+    (tmp_path / "out" / MANIFEST).write_text(entry)
+    replace_files(tmp_path / "out", {"a.csv": lambda path: path.write_text("a")})
+    assert (tmp_path / "mine.csv").exists()
+
+
+def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path):
+    def interrupted(path):
+        signal.raise_signal(signal.SIGINT)
+        path.write_text("new")
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            replace_files(tmp_path, dict.fromkeys(("a.csv", "b.csv"), interrupted))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert {path.name for path in tmp_path.iterdir()} == {"a.csv", "b.csv", MANIFEST}

@@ -1,17 +1,14 @@
 import base64
 import csv
-import json
 import re
-import signal
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.reports import flow, folder, page, saved
+from jaxcausal.reports import flow, page
 
 HOSTILE = ("=1+1<script>alert(1)</script>", '@$x^$ "日本" {{ 7*7 }};=2')
 STUDY = jc.simulate.equivalence_trial(60, periods=2, stopping=dict.fromkeys(HOSTILE, 0.3), seed=2)
@@ -109,52 +106,6 @@ def test_fits_to_different_data_are_refused(fit, tmp_path):
     other = jc.Panel(STUDY.frame.assign(y=STUDY.frame["y"] + 1), **STUDY.roles)
     with pytest.raises(jc.SpecificationError, match="different data"):
         jc.report([fit, fit.estimator.fit(other)], tmp_path)
-
-
-def test_json_is_strict_and_keeps_infinite_limits(tmp_path):
-    table = pd.DataFrame({"lower": [-np.inf, np.nan, 0.1], "name": ["inf", "", "NaN"]})
-    tables = {"estimates": table, "messages": pd.DataFrame({"severity": []}, dtype=object)}
-    text = saved.to_json(saved.Results("", "", 0.95, [], {}, tables, {}))
-    document = json.loads(text, parse_constant=pytest.fail)
-    (tmp_path / "results.json").write_text(text)
-    pd.testing.assert_frame_equal(jc.load_results(tmp_path)["estimates"], table, check_dtype=False)
-    for content, words in [
-        (json.dumps(document | {"format": 2}), "Upgrade jaxcausal"),
-        (text[:50], "damaged"),
-        ("[]", "damaged"),
-    ]:
-        (tmp_path / "results.json").write_text(content)
-        with pytest.raises(jc.DataError, match=words):
-            jc.load_results(tmp_path)
-
-
-def test_file_names_are_plain_and_distinct():
-    names = ["../../etc", "A b", "a-B", "日本", "中文", "Étude", "x" * 300]
-    expected = ["etc", "a-b", "a-b-2", "estimator", "estimator-2", "etude", "x" * 60]
-    assert list(folder.slugs(names).values()) == expected
-
-
-def test_a_list_of_files_cannot_point_outside_its_folder(tmp_path):
-    (tmp_path / "out").mkdir()
-    (tmp_path / "mine.csv").write_text("mine")
-    entry = f"{folder.sha256(tmp_path / 'mine.csv')}  ../mine.csv\n"
-    (tmp_path / "out" / folder.MANIFEST).write_text(entry)
-    folder.replace_files(tmp_path / "out", {"a.csv": lambda path: path.write_text("a")})
-    assert (tmp_path / "mine.csv").exists()
-
-
-def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path):
-    def interrupted(path):
-        signal.raise_signal(signal.SIGINT)
-        path.write_text("new")
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            folder.replace_files(tmp_path, dict.fromkeys(("a.csv", "b.csv"), interrupted))
-    finally:
-        signal.signal(signal.SIGINT, before)
-    assert {path.name for path in tmp_path.iterdir()} == {"a.csv", "b.csv", folder.MANIFEST}
 
 
 def test_the_checksum_follows_the_values_alone():

@@ -1,11 +1,9 @@
-"""Checking and running a plan."""
+"""Running a plan: each estimator, the steps that follow its fit, and the report."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,70 +17,21 @@ from jaxcausal.errors import (
     JaxCausalWarning,
     warn,
 )
-from jaxcausal.estimators.base import Estimator
 from jaxcausal.formulas import restricted
-from jaxcausal.plans import checks, sources
+from jaxcausal.plans.check_plan import CheckedPlan, check_plan
+from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import keywords, within
-from jaxcausal.plans.plan import Entry, Plan, read_plan
-from jaxcausal.plans.values import text_columns
+from jaxcausal.plans.messages import collecting
+from jaxcausal.plans.plan import PlannedEstimator
+from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
 from jaxcausal.reports.contents import Contents, Curve, Finding
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
-from jaxcausal.results.meanings import known_parameter
-
-FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
-
-
-@dataclasses.dataclass(frozen=True)
-class Checked:
-    """A plan that has passed every check against its data."""
-
-    plan: Plan
-    source: sources.Source
-    estimators: dict[str, Estimator]
-    warnings: dict[str, list[Warning]]  # by estimator, and under "" those about the data
-
-
-@contextlib.contextmanager
-def _collecting(found: list[Warning]) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            yield
-        finally:
-            given: list[Any] = [x.message for x in caught]
-            found += [x for x in given if not isinstance(x, FOR_PROGRAMMERS)]
-
-
-def check(path: str | os.PathLike[str], data: Any = None) -> Checked:
-    """Validate a plan and its data. No formula is evaluated until all have been vetted."""
-    plan = read_plan(path)
-    found: dict[str, list[Warning]] = {"": []}
-    with _collecting(found[""]):
-        source = sources.load(plan, data)
-    estimators, labels = {}, []
-    with restricted.restricted(text_columns(source.data._frame)):
-        for entry in plan.entries:
-            with within(entry.place):
-                checks.vet(entry, source.data)
-                estimators[entry.name] = checks.build(entry, source.data)
-        for entry in plan.entries:
-            with within(entry.place), _collecting(found.setdefault(entry.name, [])):
-                own, cautions = checks.rehearse(entry, estimators[entry.name], source.data)
-            labels += own
-            found[entry.name] += cautions
-    with within(plan.file.name):
-        if plan.parameter is not None:
-            known_parameter(labels, plan.parameter)
-    with within("[equivalence]"):
-        if plan.criterion is not None:
-            plan.criterion.require_among(labels)
-    return Checked(plan, source, estimators, found)
 
 
 def run(
-    checked: Checked, out: Path | None, announce: Callable[[str], Any] | None = None
+    checked: CheckedPlan, out: Path | None, announce: Callable[[str], object] | None = None
 ) -> Results:
     """Do what the plan says. A step that fails is recorded in the results, and the rest go on."""
     plan, source = checked.plan, checked.source
@@ -115,14 +64,14 @@ def run(
         return output.publish(contents, out)
 
 
-def _analyse(entry: Entry, checked: Checked) -> Finding:
+def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     plan, estimator = checked.plan, checked.estimators[entry.name]
     finding = Finding(entry.name, repr(estimator), priors=entry.priors)
 
     @contextlib.contextmanager
     def step(what: str) -> Iterator[None]:
         try:
-            with _collecting(finding.warnings):
+            with collecting(finding.warnings):
                 yield
         except JaxCausalError as error:
             finding.errors.append(f"{what} failed. {error}")
@@ -166,7 +115,10 @@ def _as_text(result: Any) -> str:
 
 
 def run_plan(
-    plan: str | os.PathLike[str], *, data: Any = None, out: str | os.PathLike[str] | None = None
+    plan: str | os.PathLike[str],
+    *,
+    data: DataSource | None = None,
+    out: str | os.PathLike[str] | None = None,
 ) -> Results:
     """Run an analysis plan, as `jaxcausal run` does.
 
@@ -178,7 +130,7 @@ def run_plan(
         data: A file or a data frame, in place of the plan's data.
         out: The folder for the report and the tables. By default nothing is written.
     """
-    results = run(check(plan, data), None if out is None else Path(out).expanduser())
+    results = run(check_plan(plan, data), None if out is None else Path(out).expanduser())
     kinds = {kind.__name__: kind for kind in JaxCausalWarning.__subclasses__()}
     for row in results["messages"].to_dict("records"):
         kind = ConvergenceWarning if row["severity"] == "error" else kinds.get(row["kind"])

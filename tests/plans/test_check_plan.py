@@ -12,7 +12,7 @@ from jaxcausal.cli import main
 from jaxcausal.engine.problem import Problem
 from jaxcausal.formulas import syntax
 from jaxcausal.plans import plan as plans
-from jaxcausal.plans.run import check
+from jaxcausal.plans.check_plan import check_plan
 
 MODELS = sorted((Path(__file__).parents[2] / "models").glob("*.toml"))
 STUDY = jc.simulate.equivalence_trial(60, periods=3, seed=1)
@@ -55,6 +55,8 @@ def test_no_estimator_has_a_keyword_that_a_plan_reserves():
 
 
 MISTAKES = [
+    ({"data": f'file = "C:\\Users\\trial.csv"\n{ROLES}'}, "path in single quotes"),
+    ({"data": f'file = "data\\trial.csv"\n{ROLES}'}, "or write it with forward slashes"),
     ({"top": ""}, "format = 1"),
     ({"top": "format = true"}, "format = 1"),
     ({"top": "format = 2\nnew_key = 1"}, "has format 2, and this release"),
@@ -189,7 +191,7 @@ def test_values_become_the_objects_of_the_api(write):
     covariates = { x = "lag(x)" }
     outcome = "x"
     """
-    built = check(write(body, top="format = 1\nseed = 5")).estimators
+    built = check_plan(write(body, top="format = 1\nseed = 5")).estimators
     assert built["IPW"].propensity == jc.Known({0: 0.8, 1: 0.2})
     assert built["IPW"].regime == {
         "random": jc.RandomRegime({0: "0.5 + 0 * x", 1: 0.5}),
@@ -201,7 +203,7 @@ def test_values_become_the_objects_of_the_api(write):
 
 def test_a_rule_reads_each_subjects_own_past(write):
     body = "[estimators.IPW]\npropensity = 'x'\nregime.Rule = '(cum(x < -1) > 0) | (lag(a) == 1)'"
-    rule, frame = check(write(body)).estimators["IPW"].regime, STUDY.frame
+    rule, frame = check_plan(write(body)).estimators["IPW"].regime, STUDY.frame
     ever = (frame["x"] < -1).groupby(frame["id"]).cummax()
     np.testing.assert_array_equal(rule(frame), ever | (frame.groupby("id")["a"].shift() == 1))
 
@@ -217,7 +219,7 @@ def test_every_listed_prior_takes_its_own_arguments(name, write):
         "Beta": "concentration1 = 2, concentration0 = 3",
         "MultivariateNormal": "loc = [0, 0], covariance_matrix = [[1, 0.5], [0.5, 1]]",
     }.get(name, "scale = 2")
-    (entry,) = check(write(f"{IPCW}posterior.alpha3.{name} = {{ {arguments} }}")).plan.entries
+    (entry,) = check_plan(write(f"{IPCW}posterior.alpha3.{name} = {{ {arguments} }}")).plan.entries
     assert name[-6:] in type(entry.posterior["alpha3"]).__name__.replace("Distribution", "Normal")
     assert entry.priors[0].startswith(f"alpha3 ~ {name}(")
 
@@ -226,7 +228,7 @@ def test_the_letter_case_of_headers_is_forgiven_in_formulas_too(write, tmp_path)
     frame = STUDY.frame.assign(**{"cd4.base": 1.0 + STUDY.frame["id"] % 7, "age at entry": 50.0})
     frame.rename(columns=str.upper).to_csv(tmp_path / "upper.csv", index=False, sep=";")
     body = "[estimators.IPCW]\npropensity = 'np.log(cd4.base) + lag(x, fill=0) + `age at entry`'"
-    data = check(write(body), tmp_path / "upper.csv").source.data
+    data = check_plan(write(body), tmp_path / "upper.csv").source.data
     pd.testing.assert_frame_equal(data._frame, frame, check_dtype=False)
 
 
@@ -235,21 +237,21 @@ def test_the_keys_choose_the_layout(write, tmp_path):
     wide.columns = [f"{name}_{time}" for name, time in wide.columns]
     wide = wide.reset_index().assign(y=STUDY.frame["y"].dropna().to_numpy())
     roles = ROLES + '\nvarying = ["x", "a"]'
-    assert check(write(data=roles), wide).source.data.flow().equals(STUDY.data().flow())
+    assert check_plan(write(data=roles), wide).source.data.flow().equals(STUDY.data().flow())
 
     patients = pd.DataFrame({"t": np.arange(1.0, 21), "dead": 1, "arm": [0, 1] * 10, "xo": np.nan})
     roles = 'time = "t"\nevent = "dead"\narm = "arm"\nswitch = "xo"\nend = 30'
     assert isinstance(
-        check(write("[estimators.RPSFTM]", data=roles), patients).source.data, jc.Episodes
+        check_plan(write("[estimators.RPSFTM]", data=roles), patients).source.data, jc.Episodes
     )
     with pytest.raises(jc.SpecificationError, match="jackknife does not apply"):
-        check(write("[estimators.RPSFTM]\njackknife = true", data=roles), patients)
+        check_plan(write("[estimators.RPSFTM]\njackknife = true", data=roles), patients)
 
 
 def test_other_data_replace_a_simulation_and_its_truth(write, tmp_path):
     plan = write(data='simulate = { name = "equivalence_trial", n = 50 }')
-    assert check(plan).source.truth["difference"] == 0
-    source = check(plan, tmp_path / "trial.csv").source
+    assert check_plan(plan).source.truth["difference"] == 0
+    source = check_plan(plan, tmp_path / "trial.csv").source
     assert source.truth is None
     assert source.data.flow().equals(STUDY.data().flow())
 
@@ -257,11 +259,11 @@ def test_other_data_replace_a_simulation_and_its_truth(write, tmp_path):
 def test_nhefs_needs_its_package(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "causaldata", None)
     with pytest.raises(jc.DataError, match="pip install causaldata"):
-        check(write(data='dataset = "nhefs"\noutcome = "wt82_71"'))
+        check_plan(write(data='dataset = "nhefs"\noutcome = "wt82_71"'))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_plan_saved_by_notepad_is_read(encoding, write):
     plan = write(top='format = 1\ntitle = "Étude"')
     plan.write_bytes(plan.read_text("utf-8").replace("\n", "\r\n").encode(encoding))
-    assert check(plan).plan.title == "Étude"
+    assert check_plan(plan).plan.title == "Étude"

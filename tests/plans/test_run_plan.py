@@ -15,7 +15,6 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal import demo
 from jaxcausal.cli import main
 from jaxcausal.results.posterior import arviz
 
@@ -220,16 +219,6 @@ def test_ctrl_c_gives_no_traceback(earlier, tmp_path):
     assert files(earlier) == before
 
 
-def test_version_and_demo(capsys, monkeypatch):
-    with pytest.raises(SystemExit, match="0"):
-        main(["--version"])
-    assert capsys.readouterr().out == f"jaxcausal {jc.__version__}\n"
-    folders = []
-    monkeypatch.setattr(demo, "run", folders.append)
-    assert main(["demo"]) == main(["demo", "--out", "here"]) == 0
-    assert folders == [Path("jaxcausal-demo"), Path("here")]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("model", sorted(ROOT.glob("models/*.toml")), ids=lambda path: path.stem)
 def test_every_model_runs_to_a_report(model, tmp_path):
@@ -251,10 +240,3 @@ def test_wide_headers_may_be_in_any_case(tmp_path, varying):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.PositivityWarning)
         assert jc.run_plan(tmp_path / "plan.toml")["estimates"]["estimate"].item() == 5
-
-
-def test_help_describes_every_command(capsys):
-    with pytest.raises(SystemExit):
-        main(["--help"])
-    shown = capsys.readouterr().out
-    assert all(words in shown for words in ("Run an analysis", "Validate a plan", "Analyse a"))

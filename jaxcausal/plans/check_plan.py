@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
+import os
 import types
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
+from jaxcausal.errors import (
+    DataError,
+    SpecificationError,
+    nearest,
+    one_of,
+)
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.specification import Nested
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import Formula, parse_expression
-from jaxcausal.plans import values
+from jaxcausal.plans import sources, values
+from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
 from jaxcausal.plans.keys import keywords, table, within
-from jaxcausal.plans.plan import Entry
-from jaxcausal.plans.sources import is_level
+from jaxcausal.plans.messages import collecting
+from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
+from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.results import grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.fit import Fit
@@ -29,7 +38,43 @@ from jaxcausal.results.priors import Prior
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
 
 
-def vet(entry: Entry, data: Any) -> None:
+@dataclasses.dataclass(frozen=True)
+class CheckedPlan:
+    """A plan that has passed every check against its data."""
+
+    plan: Plan
+    source: PlanData
+    estimators: dict[str, Estimator]
+    warnings: dict[str, list[Warning]]  # by estimator, and under "" those about the data
+
+
+def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> CheckedPlan:
+    """Validate a plan and its data. No formula is evaluated until all have been checked."""
+    plan = read_plan(path)
+    found: dict[str, list[Warning]] = {"": []}
+    with collecting(found[""]):
+        source = sources.load(plan, data)
+    estimators, labels = {}, []
+    with restricted.restricted(text_columns(source.data._frame)):
+        for entry in plan.entries:
+            with within(entry.place):
+                _check_strings(entry, source.data)
+                estimators[entry.name] = _estimator(entry, source.data)
+        for entry in plan.entries:
+            with within(entry.place), collecting(found.setdefault(entry.name, [])):
+                own, cautions = _check_unfitted(entry, estimators[entry.name], source.data)
+            labels += own
+            found[entry.name] += cautions
+    with within(plan.file.name):
+        if plan.parameter is not None:
+            known_parameter(labels, plan.parameter)
+    with within("[equivalence]"):
+        if plan.criterion is not None:
+            plan.criterion.require_among(labels)
+    return CheckedPlan(plan, source, estimators, found)
+
+
+def _check_strings(entry: PlannedEstimator, data: Any) -> None:
     """Hold every string that could be read as code against the allow-list, and evaluate none.
 
     The restricted mode checks each again when it is used, in the sense in which it is used.
@@ -44,10 +89,10 @@ def vet(entry: Entry, data: Any) -> None:
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )
             elif not (text in columns or text.isidentifier() or path[-1] in LABELS):
-                _vet_code(text, columns, path[0])
+                _check_code(text, columns, path[0])
 
 
-def _vet_code(text: str, columns: Collection[str], model: str) -> None:
+def _check_code(text: str, columns: Collection[str], model: str) -> None:
     """It must pass as a formula or as an expression."""
     try:
         Formula.parse(text, columns, model)
@@ -68,14 +113,16 @@ def _require_level(text: str, data: Any) -> None:
         )
 
 
-def build(entry: Entry, data: Any) -> Estimator:
+def _estimator(entry: PlannedEstimator, data: Any) -> Estimator:
     roles = data._roles
     exposure = getattr(roles, "exposure", roles.treatment)
-    rule = functools.partial(values.Rule, id=roles.id, treatment=exposure)
+    rule = functools.partial(ExpressionRegime, id=roles.id, treatment=exposure)
     return entry.kind(**{key: values.argument(x, rule) for key, x in entry.arguments.items()})
 
 
-def rehearse(entry: Entry, estimator: Estimator, data: Any) -> tuple[list[str], list[Warning]]:
+def _check_unfitted(
+    entry: PlannedEstimator, estimator: Estimator, data: Any
+) -> tuple[list[str], list[Warning]]:
     """Make every check that precedes the fit. Gives the labels to expect, and the warnings."""
     bounds = isinstance(estimator, Bounds)
     smooth = True

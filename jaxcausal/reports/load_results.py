@@ -1,0 +1,40 @@
+"""Opening saved results."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcausal.errors import DataError
+from jaxcausal.reports.saved import FILE, FORMAT, PLAIN, Results
+
+_TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "object"}
+
+
+def load_results(path: str | os.PathLike[str]) -> Results:
+    """Open the results that a plan or `report` saved, from their folder or their JSON file."""
+    file = Path(path).expanduser()
+    file = file / FILE if file.is_dir() else file
+    try:
+        document = json.loads(file.read_text(encoding="utf-8-sig"))
+        if (version := document["format"]) > FORMAT:
+            raise DataError(
+                f"{file} has format {version}, and this release of jaxcausal reads formats up to "
+                f"{FORMAT}. Upgrade jaxcausal."
+            )
+        tables = {
+            name: pd.DataFrame(table["rows"], columns=list(table["columns"]), dtype=object).astype(
+                {key: _TYPES[kind] for key, kind in table["columns"].items()}
+            )
+            for name, table in document["tables"].items()
+        }
+        return Results(**{name: document[name] for name in PLAIN}, tables=tables)
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"{file} cannot be read: {error.strerror or error}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise DataError(f"{file} is not a file of jaxcausal's results, or is damaged.") from error

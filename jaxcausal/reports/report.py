@@ -1,0 +1,188 @@
+"""The report of a plan, for fits that were made in Python."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    SpecificationError,
+    checked_keywords,
+    nearest,
+    warn,
+)
+from jaxcausal.keywords import Better, Margin
+from jaxcausal.reports import flow
+from jaxcausal.reports.contents import Contents, Criterion, Curve, Finding
+from jaxcausal.reports.output import publish
+from jaxcausal.reports.saved import Results
+from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_level
+from jaxcausal.results.posterior import Posterior
+from jaxcausal.results.posterior_summaries import posterior_draws
+from jaxcausal.results.sensitivity import Sensitivity
+
+Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
+Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]
+
+
+@checked_keywords
+def report(
+    fits: Fits,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Statistical report",
+    description: str = "",
+    parameter: str | None = None,
+    level: float = 0.95,
+    margin: Margin | None = None,
+    alpha: float = 0.05,
+    better: Better | None = None,
+    sensitivity: Sensitivities | Mapping[str, Sensitivities] | None = None,
+    posterior: Posterior | Mapping[str, Posterior] | None = None,
+    bootstrap: Bootstrap | Mapping[str, Bootstrap] | None = None,
+    truth: Mapping[str, float] | pd.Series | None = None,
+    seed: int | None = None,
+) -> Results:
+    """Write the report that a plan gives, from fits to one data set.
+
+    Args:
+        fits: A `Fit`, a list of them, a dict of them by name, or the result of `compare`.
+        path: A folder for the page, the tables and the posteriors; or a file that ends in `.html`
+            for the page alone.
+        parameter: The label to compare. By default the difference, the effect or the mean.
+        margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
+        sensitivity, posterior, bootstrap: Results of those methods, as dicts by the name of the
+            fit. With a single fit the dict may be left out. A fit may have a list of sensitivities.
+        truth: True values by label, for simulated data.
+        seed: Recorded in the report.
+    """
+    findings = _findings(fits)
+    fitted = [finding.fit for finding in findings.values() if finding.fit is not None]
+    if parameter is not None:
+        require_label(parameter, fitted)
+    criterion = None
+    if margin is not None:
+        criterion = Criterion(margin, parameter or "difference", alpha, better)
+        criterion.require_among([label for fit in fitted for label in labels(fit)])
+    for finding, given in _by_finding("sensitivity", sensitivity, findings):
+        for one in given if isinstance(given, list | tuple) else [given]:
+            _require("sensitivity", one, Sensitivity)
+            _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
+            finding.curves.append(Curve.of(one, criterion, parameter))
+            if len(one.failed):
+                finding.warnings.append(_left_out(len(one.failed), "grid points"))
+    for finding, given in _by_finding("posterior", posterior, findings):
+        posterior_draws(given)
+        finding.posterior = given
+        if failed := given.posterior.attrs.get("failed"):
+            finding.warnings.append(_left_out(failed, "posterior draws"))
+    for finding, given in _by_finding("bootstrap", bootstrap, findings):
+        finding.bootstrap = _require("bootstrap", given, Bootstrap)
+        assert finding.fit is not None
+        own, drawn = finding.fit.params.align(given.params, join="inner")
+        _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
+        if given.failed:
+            finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
+    contents = Contents(
+        title=str(title),
+        description=str(description),
+        data=_shared_data(fitted),
+        findings=list(findings.values()),
+        level=float(checked_level(level)),
+        parameter=parameter,
+        criterion=criterion,
+        truth=truth,
+        provenance={} if seed is None else {"seed": int(seed)},
+        warnings=list(_other_roles(findings.values())),
+    )
+    for warning in (*contents.warnings, *contents.without_headline().values()):
+        warn(warning)
+    return publish(contents, Path(path).expanduser())
+
+
+def _left_out(count: int, what: str) -> ConvergenceWarning:
+    return ConvergenceWarning(f"{count} {what} had no solution, and are left out.")
+
+
+def _findings(fits: Fits) -> dict[str, Finding]:
+    if isinstance(fits, Comparison | Mapping):
+        given = fits._results if isinstance(fits, Comparison) else fits
+        named = {str(name): fit for name, fit in given.items()}
+    else:
+        named = by_name((None, x) for x in (fits if isinstance(fits, list | tuple) else [fits]))
+    findings = {}
+    for name, fit in named.items():
+        if isinstance(fit, Fit):
+            findings[name] = Finding(name, repr(fit.estimator), fit, warnings=list(fit.warnings))
+        elif isinstance(fits, Comparison):
+            findings[name] = Finding(name, "", errors=[f"The fit failed. {fit}"])
+        else:
+            raise SpecificationError(
+                f"report needs fits, but {name} is a {type(fit).__name__}. Call .fit(data) first."
+            )
+    if not findings:
+        raise SpecificationError("report needs at least one fit.")
+    return findings
+
+
+def _by_finding(
+    what: str, given: Any, findings: Mapping[str, Finding]
+) -> list[tuple[Finding, Any]]:
+    if given is None:
+        return []
+    fitted = [name for name, finding in findings.items() if finding.fit is not None]
+    if not isinstance(given, dict):
+        if len(fitted) > 1:
+            raise SpecificationError(f"With several fits, {what}= must be a dict by their names.")
+        given = {fitted[0]: given}
+    for name in given:
+        if str(name) not in fitted:
+            raise SpecificationError(f"{what}= names no fit: {name!r}. {nearest(name, fitted)}")
+    return [(findings[str(name)], value) for name, value in given.items()]
+
+
+def _require(what: str, value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise SpecificationError(f"{what}= needs the result of fit.{what}(...), not {value!r}.")
+    return value
+
+
+def _require_own(what: str, finding: Finding, own: bool) -> None:
+    if not own:
+        raise SpecificationError(f"The {what}= given for {finding.name} is that of another fit.")
+
+
+def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
+    """The page names one outcome and one control arm: those of the first fit."""
+    panels = {x.name: x.fit._data for x in findings if x.fit and hasattr(x.fit._data, "flow")}
+    roles = {name: flow.roles(data) for name, data in panels.items()}
+    for name, own in roles.items():
+        usual = next(iter(roles.values()))
+        for role in ("outcome", "event", "arm", "control"):
+            if own.get(role) != usual.get(role):
+                yield DataWarning(
+                    f"{name} was fitted with {role}={own.get(role)!r}, but the report describes "
+                    f"{role}={usual.get(role)!r}, so its estimates do not mean the same."
+                )
+
+
+def _shared_data(fits: list[Fit]) -> Any:
+    """The data of the fits. One flow of subjects and one checksum must describe them all."""
+    distinct = list(
+        {id(fit._data): fit._data for fit in fits if hasattr(fit._data, "flow")}.values()
+    )
+    if len(distinct) > 1 and len({flow.checksum(data._frame) for data in distinct}) > 1:
+        raise SpecificationError(
+            "The fits are to different data. Write a report for each data set."
+        )
+    return next(iter(distinct), None)
