@@ -4,7 +4,6 @@
 """
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -50,8 +49,6 @@ def test_a_plan_runs_to_a_report_that_can_be_opened(tmp_path):
 @pytest.mark.filterwarnings("ignore::jaxcausal.ConvergenceWarning")  # the chain is short
 def test_nuts_agrees_with_the_likelihood():
     fit = jc.MarginalLikelihood(covariates={"x": "lag(x)"}).fit(STUDY.data())
-    draws = fit.posterior(
-        method="nuts", alpha3=dist.Normal(0, 1e-3), chains=1, warmup=100, draws=100, progress=True
-    )
+    draws = fit.posterior(method="nuts", chains=1, warmup=100, draws=100, progress=True)
     mean = jc.posterior_summary(draws).loc["difference", "mean"]
     assert abs(mean - fit.params["difference"]) < fit.se["difference"]
