@@ -4,10 +4,11 @@
 MINUS = "[-\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d]"
 SPACE = "[ \u00a0\u2009\u202f]"
 
-_AROUND = f"(?:{MINUS}|{SPACE}|[+()\uff08\uff09'\"$€£])*"
+_AROUND = f"(?:{MINUS}|{SPACE}|[()\uff08\uff09'\"$€£])*"
 _DIGITS = f"[.,]?\\d(?:[\\d.,'\u2019]|{SPACE}\\d\\d\\d)*(?:[eE](?:{MINUS}|\\+)?\\d+)?"
 # Digits with nothing but signs around them: a number to a person, if not always to a parser.
-NUMBER_LIKE = f"{_AROUND}{_DIGITS}{_AROUND}"
+# A plus after them makes a label, as in the grade 2+.
+NUMBER_LIKE = f"\\+?{_AROUND}{_DIGITS}{_AROUND}"
 
 
 def with_minus(digits: str) -> str:

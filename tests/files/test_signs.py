@@ -16,7 +16,9 @@ def test_negative_numbers_held_as_text_are_no_factor(style, others):
     assert isinstance(columns.values(series, str, labels=True), pd.Categorical)
 
 
-@pytest.mark.parametrize("labels", [["18-24", "25\u201364", "65+"], ["(0,5]", "(5,9]"], ["-", "+"]])
+@pytest.mark.parametrize(
+    "labels", [["18-24", "25\u201364", "65+"], ["(0,5]", "(5,9]"], ["-", "1+", "2+"]]
+)
 def test_labels_with_signs_are_a_factor(labels):
     assert list(columns.values(pd.Series(labels), str)) == labels
 
