@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.nuisance.whitening import Whitening
 
 
@@ -21,6 +21,11 @@ class WholeStudy:
     @property
     def hosts(self) -> Hosts:
         raise TypeError(f"{type(self).__name__} does not say where its subjects are")
+
+    @property
+    def devices(self) -> Devices:
+        """The fewest devices on which a further model can be fitted to all these subjects."""
+        return Devices.chosen("all" if self.hosts.count > 1 else None)
 
     def any(self, mask: Any) -> bool:
         """Whether any subject or row is marked."""

@@ -1,13 +1,15 @@
 """Studies with a known truth, for planning trials and for checking methods."""
 
-from jaxcausal.simulate.cohort import initiation_cohort
+from jaxcausal.simulate.continuous import continuous_trial
+from jaxcausal.simulate.equivalence import equivalence_trial
 from jaxcausal.simulate.feedback import feedback_study
+from jaxcausal.simulate.home_visits import fast_track
+from jaxcausal.simulate.initiation import initiation_cohort
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.markers import marker_trial
-from jaxcausal.simulate.regimes import fast_track, sequential_study
+from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
-from jaxcausal.simulate.survival import continuous_trial, survival_cohort, switching_trial
-from jaxcausal.simulate.trial import equivalence_trial
+from jaxcausal.simulate.survival import survival_cohort, switching_trial
 
 __all__ = [
     "Study",

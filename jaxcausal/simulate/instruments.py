@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import PANEL_ROLES, Study, until_lost
+from jaxcausal.errors import one_of
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_chances, check_shares, until_lost
 
 
 def two_active_trial(
@@ -39,8 +41,8 @@ def two_active_trial(
         loss: About the share without an outcome, more often with a low dose or a high x1, so that
             `censoring="dose + x1"` is right.
     """
-    if not (0 <= loss < 1 and 0 <= contamination <= 1):
-        raise SpecificationError("loss and contamination are shares, from 0 to below 1.")
+    check_shares(loss=loss)
+    check_chances(contamination=contamination)
     generator = np.random.default_rng(seed)
     x1, x2, x3, x4, u, habit, lapse, noise = generator.standard_normal((8, 2 * n))
     in_b, angle = np.arange(2 * n) >= n, separation * np.pi / 2
@@ -73,7 +75,7 @@ def instrument_trial(
     psi: float | None = None,
     modification: float = 0.0,
     compliers: float = 0.6,
-    link: str = "identity",
+    link: Literal["identity", "log"] = "identity",
     stratified: bool = False,
     loss: float = 0.0,
     seed: int = 0,
@@ -92,8 +94,8 @@ def instrument_trial(
         loss: About the share lost to follow-up, so that `censoring="a + x"` is right.
     """
     one_of("link", link, ("identity", "log"))
-    if not (0 <= loss < 1 and 0 <= compliers <= 1):
-        raise SpecificationError("loss and compliers are shares, from 0 to below 1.")
+    check_shares(loss=loss)
+    check_chances(compliers=compliers)
     psi = (2.0 if link == "identity" else 0.4) if psi is None else psi
     generator, shape = np.random.default_rng(seed), (n, periods)
     u, baseline = generator.standard_normal((2, n, 1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -16,7 +18,7 @@ def marker_trial(
     n: int = 1000,
     *,
     periods: int = 4,
-    distribution: str = "normal",
+    distribution: Literal["normal", "t", "lognormal", "binary"] = "normal",
     psi: float = 0.0,
     scale: float = 0.0,
     loss: float = 0.0,

@@ -11,11 +11,20 @@ import pandas as pd
 
 from jaxcausal.data.panel import Panel
 from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Level
 
 PANEL_ROLES = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
+EPISODE_ROLES = {"id": "id", "start": "start", "stop": "stop", "treatment": "a"}
+
+
+def check_chances(**chances: float) -> None:
+    for name, chance in chances.items():
+        if not 0 <= chance <= 1:
+            raise SpecificationError(f"{name} must be from 0 to 1, not {chance}.")
 
 
 def check_shares(**shares: float) -> None:
+    """For the shares who leave or are lost, which cannot be everyone."""
     for name, share in shares.items():
         if not 0 <= share < 1:
             raise SpecificationError(f"{name} must be a share from 0 to below 1, not {share}.")
@@ -36,7 +45,7 @@ class Study:
     roles: Mapping[str, Any]
     layout: type = Panel
 
-    def data(self, **changes: Any) -> Any:
+    def data(self, **changes: Level | None) -> Any:
         """The data, ready for an estimator's `fit`. Keywords replace those in `roles`."""
         return self.layout(self.frame, **{**self.roles, **changes})
 

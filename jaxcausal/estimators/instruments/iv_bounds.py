@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcausal import columns
 from jaxcausal.columns import first, show
-from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, ModelWarning, SpecificationError, checked_keywords, warn
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    ModelWarning,
+    SpecificationError,
+    checked_keywords,
+    warn,
+)
+from jaxcausal.keywords import Frame
 from jaxcausal.results import display
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.inference import checked_count, checked_level
 
 ROUNDING = 1e-12
+UNVARYING = (
+    "A limit rests on shares that are all 0 or 1, as when nobody has the event. Every resample "
+    "repeats them, so the interval is too narrow on that side. Use exact binomial limits for those "
+    "shares."
+)
 
 
 def _ceilings(p: np.ndarray, a: int, y: int, method: str) -> np.ndarray:
@@ -44,12 +57,12 @@ def _limits(p: np.ndarray, method: str) -> np.ndarray:
     return _candidates(p, method).min(axis=-1) * [-1, 1] + 0.0
 
 
-def _pair(values: Any) -> tuple[float, float]:
+def _pair(values: np.ndarray) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Bounds:
+class InstrumentBounds:
     """Bounds on P(Y(1) = 1) - P(Y(0) = 1). `lower` and `upper` are those of Balke and Pearl."""
 
     _counts: np.ndarray  # by instrument (the level with less treatment first), treatment, outcome
@@ -113,6 +126,7 @@ class Bounds:
         tightest, and the best limit is taken (Chernozhukov, Lee and Rosen 2013).
         """
         upper, resampled, rows = (1 + checked_level(level)) / 2, self._resampled(draws, seed), []
+        unvarying = False
         for method in self._methods:
             estimates, replicates = (
                 _candidates(self._shares, method),
@@ -125,8 +139,12 @@ class Bounds:
                 wide = np.quantile(errors.max(axis=1), 0.99) * se
                 near = estimate <= (estimate + wide).min() + 2 * wide + ROUNDING
                 critical = np.quantile(errors[:, near].max(axis=1), upper)
-                limits.append(min((estimate + critical * se).min(), 1.0))
+                limit = estimate + critical * se
+                limits.append(min(limit.min(), 1.0))
+                unvarying |= limit.min() < 1 - ROUNDING and se[limit.argmin()] < ROUNDING
             rows.append([-limits[0], limits[1]])
+        if unvarying:
+            warn(DataWarning(UNVARYING))
         return self._table(rows)
 
     @property
@@ -137,7 +155,7 @@ class Bounds:
     def _methods(self) -> list[str]:
         return ["natural", "balke_pearl"] + ["monotonicity"] * self.monotonicity_holds
 
-    def _table(self, rows: Any) -> pd.DataFrame:
+    def _table(self, rows: Sequence[ArrayLike]) -> pd.DataFrame:
         return pd.DataFrame(rows, pd.Index(self._methods, name="bounds"), ["lower", "upper"])
 
     def _resampled(self, draws: int, seed: int) -> np.ndarray:
@@ -160,8 +178,8 @@ class Bounds:
 
 @checked_keywords
 def iv_bounds(
-    df: Any, instrument: str, treatment: str, outcome: str, counts: str | None = None
-) -> Bounds:
+    df: Frame, instrument: str, treatment: str, outcome: str, counts: str | None = None
+) -> InstrumentBounds:
     """Bound the average effect of treatment with no model for the effect or for compliance.
 
     Args:
@@ -175,7 +193,7 @@ def iv_bounds(
     if None in roles.values() or len({*roles.values(), counts}) < 4:
         raise SpecificationError("instrument, treatment and outcome must be different columns.")
 
-    def read(name: str, valid: Any, needs: str) -> np.ndarray:
+    def read(name: str, valid: Callable[[np.ndarray], np.ndarray], needs: str) -> np.ndarray:
         values = columns.numbers(frame[name], "row {}".format)
         if np.any(bad := ~valid(values)):
             found = "missing" if np.isnan(values[first(bad)]) else show(values[first(bad)])
@@ -185,7 +203,12 @@ def iv_bounds(
             )
         return values
 
-    z, levels = columns.encode(frame[instrument], "row {}".format, Hosts())
+    z, levels = pd.factorize(frame[instrument], sort=True)
+    if z.min() < 0:
+        raise DataError(
+            f"Column {instrument!r} has a missing value (row {first(z < 0)}). Fill it in or remove "
+            "the row."
+        )
     a, y = (read(name, lambda x: np.isin(x, (0, 1)), "0 or 1") for name in (treatment, outcome))
     n = None
     if counts is not None:
@@ -198,7 +221,7 @@ def iv_bounds(
             f"{len(table)}: {', '.join(map(show, levels[used][:6]))}. Recode it into two."
         )
     uptake = table[:, 1].sum(axis=1) / table.sum(axis=(1, 2))
-    bounds = Bounds(table[np.argsort(uptake, kind="stable")])
+    bounds = InstrumentBounds(table[np.argsort(uptake, kind="stable")])
     if not bounds.inequality_holds:
         warn(
             ModelWarning(

@@ -117,3 +117,16 @@ def test_bootstrap_is_seeded_and_has_the_binomial_spread():
 def test_bad_tables(change, words):
     with pytest.raises(jc.DataError, match=words):
         jc.iv_bounds(CELLS.assign(**{"n": 5, **change}), "z", "a", "y", "n")
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "float16", "float32", "Int8"])
+def test_narrow_columns_are_added_in_double_precision(kind):
+    counts = np.array([120, 14, 0, 0, 52, 12, 23, 78])
+    table = pd.concat([CELLS.assign(n=counts)] * 41).astype(kind)
+    bounds = jc.iv_bounds(table, "z", "a", "y", "n")
+    pd.testing.assert_frame_equal(bounds.conf_int(), bounds_of(41 * counts).conf_int())
+
+
+def test_an_interval_with_no_events_behind_it_warns():
+    with pytest.warns(jc.DataWarning, match="too narrow"):
+        bounds_of([40, 0, 0, 0, 0, 0, 40, 0]).conf_int()

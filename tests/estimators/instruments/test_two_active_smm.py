@@ -378,3 +378,11 @@ def test_a_modifier_that_changes_is_not_read_after_treatment():
     data = jc.Panel(frame, outcome="y", arm="arm", id="id", time="t")
     with pytest.raises(jc.SpecificationError, match=r"Write baseline\(x1\)"):
         jc.TwoActiveSMM(exposure="dose + dose:x1", covariates="x1 + x2").fit(data)
+
+
+def test_chance_imbalance_between_randomised_clusters_is_no_unequal_allocation():
+    frame = jc.simulate.two_active_trial(2000).frame.assign(site=lambda rows: rows.index // 100)
+    size = np.random.default_rng(0).normal(size=20)
+    frame["size"] = np.concatenate([size, size + 0.3])[frame["site"]]  # about 1 standard error
+    estimator = jc.TwoActiveSMM(exposure="dose", covariates="size + x1 + x2")
+    assert not estimator.fit(jc.Panel(frame, outcome="y", arm="arm", cluster="site")).warnings

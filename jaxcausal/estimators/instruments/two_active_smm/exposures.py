@@ -1,13 +1,12 @@
-"""Each arm's effect as a function of its exposure summaries, as observed and at full compliance."""
+"""From `exposure=` and `full_compliance=` to the effect of each arm's treatment."""
 
 from __future__ import annotations
 
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -15,48 +14,82 @@ from jaxcausal.checks.covariates import time_varying
 from jaxcausal.columns import show
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
 from jaxcausal.errors import DataWarning, SpecificationError, nearest
-from jaxcausal.formulas.syntax import Formula
+from jaxcausal.estimators.instruments.two_active_smm.effects import (
+    Effect,
+    FunctionEffect,
+    LinearEffect,
+)
+from jaxcausal.formulas.syntax import Formula, quoted
+from jaxcausal.keywords import Level
 from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-
-class Effect(Arrays):
-    """gamma(C, X; psi) of one arm's treatment, with one value per subject."""
-
-    start: Array = shared()
-    sign: Array = shared()  # in the difference between the arms
-    terms: tuple[str, ...] = descriptive()
-
-    def observed(self, psi: Array) -> Array:
-        raise TypeError("Effect is abstract")
-
-    def at_full_compliance(self, psi: Array) -> Array:
-        raise TypeError("Effect is abstract")
+if TYPE_CHECKING:
+    from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM
 
 
-class LinearEffect(Effect):
-    columns: Array = by_subject(axis=1)
-    full: Array = by_subject(axis=1)
+def build_effects(
+    spec: TwoActiveSMM, cohort: Cohort, setup: Setup, other: np.ndarray, baseline: set[str]
+) -> list[Effect]:
+    """The effects in the order of the arms. Their parameters are added to the labels."""
+    arms, control = cohort.subjects.arms, cohort.subjects.control
+    exposure = _recorded_exposure(cohort) if spec.exposure is None else spec.exposure
+    if isinstance(exposure, Mapping) and set(map(show, exposure)) != set(map(show, arms)):
+        raise SpecificationError(
+            f"exposure names {list(exposure)}, but it needs one entry for each arm: "
+            f"{', '.join(map(show, arms))}. Use None for an arm with no effect."
+        )
+    full = {arm: for_arm("full_compliance", spec.full_compliance, arm, arms, None) for arm in arms}
+    effects: list[Effect] = []
+    for arm in arms:
+        model = for_arm("exposure", exposure, arm, arms, None)
+        assigned = (other != (arm == control)) & cohort.seen
+        acts = cohort.seen if spec.contamination else assigned
+        builder = ArmExposure(cohort, setup, arm, assigned, acts, baseline, full[arm])
+        own: list[Effect] = []
+        if spec.arm_effect and arm != control:
+            own.append(_effect_of_assignment(other))
+        if callable(model):
+            start = for_arm("start", spec.start or {}, arm, arms, {})
+            own.append(builder.from_function(model, start))
+        elif model is not None:
+            own.append(builder.from_formula(model))
+        setup.labels += [Label("psi", term, arm) for effect in own for term in effect.terms]
+        setup.models[f"exposure in {show(arm)}"] = str(getattr(model, "__name__", model))
+        effects += own
+    if spec.start is not None and all(isinstance(effect, LinearEffect) for effect in effects):
+        raise SpecificationError("start= applies only to an exposure that is a function.")
+    summaries = {name for effect in effects for name in effect.summaries}
+    for stated in full.values():
+        for key in stated.keys() - summaries if isinstance(stated, Mapping) else ():
+            raise SpecificationError(
+                f"full_compliance names {key!r}, which is neither an arm nor an exposure "
+                f"summary. {nearest(key, summaries)}"
+            )
+    return effects
 
-    def observed(self, psi: Array) -> Array:
-        return psi @ self.columns
 
-    def at_full_compliance(self, psi: Array) -> Array:
-        return psi @ self.full
+def _recorded_exposure(cohort: Cohort) -> str:
+    """The default formula: the total of the Panel's treatment or adherence."""
+    if cohort.roles.exposure is None:
+        raise SpecificationError(
+            "TwoActiveSMM needs exposure=, a formula for how much treatment was taken."
+        )
+    name = quoted(cohort.roles.exposure)
+    return name if len(cohort.periods) == 1 else f"cum({name})"
 
 
-class FunctionEffect(Effect):
-    function: UserFunction
-    full: UserFunction
-    acts: Array
-
-    def observed(self, psi: Array) -> Array:
-        return jnp.where(self.acts, self.function(self.function.named(psi)), 0.0)
-
-    def at_full_compliance(self, psi: Array) -> Array:
-        return self.full(self.full.named(psi)) + jnp.zeros(self.acts.shape)
+def _effect_of_assignment(other: np.ndarray) -> LinearEffect:
+    return LinearEffect(
+        start=np.zeros(1),
+        sign=1.0,
+        terms=("Intercept",),
+        summaries=frozenset(),
+        columns=other[None] * 1.0,
+        full=np.ones((1, len(other))),
+    )
 
 
 def for_arm(name: str, value: Any, arm: Any, arms: tuple[Any, ...], default: Any) -> Any:
@@ -73,7 +106,7 @@ def for_arm(name: str, value: Any, arm: Any, arms: tuple[Any, ...], default: Any
 
 
 @dataclasses.dataclass(frozen=True)
-class Exposure:
+class ArmExposure:
     """Builds the effect of one arm's treatment from the subjects' last rows."""
 
     cohort: Cohort
@@ -82,13 +115,13 @@ class Exposure:
     assigned: np.ndarray  # subjects of this arm who have an outcome
     acts: np.ndarray  # subjects whose exposure to this arm's treatment is read
     baseline: set[str]  # the columns that full compliance leaves as they are
-    full_compliance: Any
+    full_compliance: Level | Mapping[str, Level] | None
 
     @property
     def sign(self) -> float:
         return -1.0 if self.arm == self.cohort.subjects.control else 1.0
 
-    def from_formula(self, text: Any) -> LinearEffect:
+    def from_formula(self, text: str) -> LinearEffect:
         cohort, formula = self.cohort, self.cohort.parse(text, "exposure")
         self._refuse_unlisted_modifiers(formula)
         for name in self.baseline & time_varying(cohort, formula.expression).keys():
@@ -96,7 +129,8 @@ class Exposure:
                 f"exposure= would read the covariate {name!r} on the last row, where treatment may "
                 f"have changed it. Write baseline({name})."
             )
-        complying = self._complying(formula.expression.columns())
+        summaries = frozenset(formula.expression.columns() - self.baseline)
+        complying = self._complying(summaries)
         encoder, (matrix,) = cohort.matrices(
             formula, [(cohort.in_period(-1, self.acts), None)], "exposure"
         )
@@ -124,6 +158,7 @@ class Exposure:
             start=np.zeros(len(matrix.names)),
             sign=self.sign,
             terms=matrix.names,
+            summaries=summaries,
             columns=matrix.dense()[:, :, 0],
             full=full[first:],
         )
@@ -133,7 +168,8 @@ class Exposure:
         parameters, keys, _ = functions.trial_call(function, "psi, row", "exposure")
         reader = f"the exposure function of arm {show(self.arm)!r}"
         start = functions.starting_values(start, parameters, reader)
-        used = [cohort.expression(key, "exposure").columns() for key in keys]
+        used = (name for key in keys for name in cohort.expression(key, "exposure").columns())
+        summaries = frozenset(used) - self.baseline
 
         def reading(source: Cohort, subjects: np.ndarray) -> UserFunction:
             row = {
@@ -146,8 +182,9 @@ class Exposure:
             start=start,
             sign=self.sign,
             terms=tuple(map(str, parameters)),
+            summaries=summaries,
             function=reading(cohort, self.acts),
-            full=reading(self._complying(set().union(*used)), cohort.seen),
+            full=reading(self._complying(summaries), cohort.seen),
             acts=self.acts,
         )
 
@@ -176,16 +213,16 @@ class Exposure:
                 "exposure, give its value in full_compliance={...}."
             )
 
-    def _complying(self, used: set[str]) -> Cohort:
+    def _complying(self, summaries: frozenset[str]) -> Cohort:
         """The cohort with every exposure summary at its value under full compliance."""
         cohort, given, frame = self.cohort, self.full_compliance, self.cohort.rows.frame
         for role in ("arm", "outcome"):
-            if (name := getattr(cohort.roles, role)) in used - self.baseline:
+            if (name := getattr(cohort.roles, role)) in summaries:
                 raise SpecificationError(
                     f"exposure= cannot use the {role} column {name!r}. Each arm has its own "
                     "parameters already, and arm_effect=True adds a constant."
                 )
-        names = sorted(used - self.baseline)
+        names = sorted(summaries)
         if not names:
             raise SpecificationError(
                 f"The exposure model of arm {show(self.arm)!r} has no exposure summary: every "
@@ -195,7 +232,6 @@ class Exposure:
         values = {name: 1 if stated.get(name) is None else stated[name] for name in names}
         words = ", ".join(f"{name} = {show(value)}" for name, value in values.items())
         self.setup.notes.append(f"Full compliance in arm {show(self.arm)}: {words}.")
-        self.setup.extras.setdefault("summaries", set()).update(names)
         self._check_reach(values, words)
         columns = {name: self._filled(frame[name], value) for name, value in values.items()}
         changed = frame.copy(deep=False)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcausal import columns
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
@@ -18,73 +18,27 @@ from jaxcausal.errors import (
     SpecificationError,
     one_of,
 )
-from jaxcausal.estimators.instruments.two_active_smm.model import Benefit, Misfit, Proportion
-from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
+from jaxcausal.estimators.instruments.two_active_smm.identification import (
+    Identification,
+    cragg_donald,
+    weak_identification,
+)
+from jaxcausal.estimators.instruments.two_active_smm.model import (
+    Benefit,
+    Misfit,
+    ProportionalContrast,
+    TwoActiveModel,
+)
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.nuisance.whitening import Whitening
-from jaxcausal.results import display, inference
+from jaxcausal.keywords import Frame
+from jaxcausal.results import inference
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import WEAK, Test
 from jaxcausal.results.labels import Label
 
 GOODNESS_OF_FIT = "Goodness of fit"
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How the instruments (X, R X) were made from the covariates."""
-
-    encoder: Encoder
-    whitening: Whitening
-    subjects: int  # with an outcome
-    other: np.ndarray  # R, for this host's subjects
-
-    @property
-    def covariates(self) -> int:
-        return int(self.whitening.kept[: len(self.encoder.names)].sum())
-
-    @property
-    def instruments(self) -> int:
-        return int(self.whitening.kept.sum()) - self.covariates
-
-    @property
-    def units(self) -> np.ndarray:
-        """From coefficients of the orthonormal instruments to those of R X."""
-        kept = np.flatnonzero(self.whitening.kept)[self.covariates :]
-        return self.whitening.transform[np.ix_(kept, kept)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Identification:
-    """How far the expected exposures are from proportional (Fischer et al. 2011, section 4).
-
-    Attributes:
-        strength: An F statistic for the combination of exposures that the instruments predict
-            worst. It is about 1 or less if the parameters are not identified.
-        cosine: Between the two expected exposures; 1 if they are proportional.
-        k: The slope, through the origin, of the second arm's expected exposure on the first's.
-        contrast: A fit of psi_first - k psi_second and of k, valid however weak the rest is.
-
-    The last three are None unless each arm has one parameter.
-    """
-
-    strength: float
-    cosine: float | None = None
-    k: float | None = None
-    contrast: Fit | None = None
-
-    @property
-    def weak(self) -> bool:
-        return self.strength < WEAK
-
-    def __repr__(self) -> str:
-        verdict = "weak" if self.weak else "adequate"
-        text = f"Identification is {verdict}: F = {self.strength:.3g}, against {WEAK:g}."
-        if self.contrast is None:
-            return text
-        table = display.table_text(self.contrast.summary())
-        return f"{text}\nCosine between the expected exposures: {self.cosine:.4f}\n\n{table}"
 
 
 class TwoActiveFit(Fit):
@@ -97,7 +51,7 @@ class TwoActiveFit(Fit):
         """
         self._require_plain("The classical variance", "Use the sandwich or jackknife().")
         notes, slopes = self._notes, self._notes["interactions"][1:]
-        df = self._layout.subjects - self._layout.covariates - len(slopes)
+        df = self._basis.subjects - self._basis.covariates - len(slopes)
         covariance = np.linalg.inv(slopes @ notes["information"] @ slopes.T)
         jacobian = np.vstack([np.eye(len(slopes)), notes["difference slopes"]])
         covariance = jacobian @ covariance @ jacobian.T * notes["mean squares"][0] / df
@@ -121,37 +75,39 @@ class TwoActiveFit(Fit):
         gram = slopes @ self._notes["information"] @ slopes.T
         names = [Label(f"{labels[0]} - k {labels[1]}"), Label("k")]
         contrast = self._derived(
-            lambda part: part.derive(Proportion(model=part.model.replace(stacked=True)), names)
+            lambda part: part.derive(
+                ProportionalContrast(model=part.model.replace(stacked=True)), names
+            )
         )
         contrast.warnings = ()
         cosine = abs(gram[0, 1]) / np.sqrt(gram[0, 0] * gram[1, 1])
         return Identification(self._strength(), float(cosine), contrast.params["k"], contrast)
 
-    def benefit(self, baseline: Any, level: float = 0.95) -> pd.DataFrame:
+    def benefit(self, baseline: Frame | dict[str, ArrayLike], level: float = 0.95) -> pd.DataFrame:
         """The expected outcome if assigned to the other arm rather than to the control.
 
         `baseline` is a data frame of covariates, or a dict of them for one patient. Compliance is
         as expected for such patients. Each row gets an estimate, a sandwich error and an interval.
         """
-        layout = self._layout
-        frame = baseline
+        basis = self._basis
+        frame: Frame | dict = baseline
         if isinstance(baseline, dict):
             frame = pd.DataFrame(baseline if any(map(np.ndim, baseline.values())) else [baseline])
         index, frame = getattr(frame, "index", None), columns.as_frame(frame)
-        formula, order = layout.encoder.formula, np.arange(len(frame))
+        formula, order = basis.encoder.formula, np.arange(len(frame))
         for name in sorted(formula.expression.columns() - set(frame.columns)):
             raise DataError(f"benefit() needs the covariate {name!r}, which is not a column.")
         rows = Rows(frame, order, order, 0 * order, frame.index if index is None else index)
-        x = layout.encoder.matrix(rows.inputs(formula, order >= 0), rows.where)
+        x = basis.encoder.matrix(rows.inputs(formula, order >= 0), rows.where)
         arms = [np.concatenate([x, r * x]) for r in (0.0, 1.0)]
-        if np.any(beyond := np.any([layout.whitening.beyond(v) for v in arms], axis=(0, 1))):
+        if np.any(beyond := np.any([basis.whitening.beyond(v) for v in arms], axis=(0, 1))):
             raise IdentificationError(
                 f"One of the arms has nobody with covariates like those of "
                 f"{rows.where(first(beyond))}. Merge the rare levels in covariates=."
             )
-        change = (layout.whitening.apply(arms[1]) - layout.whitening.apply(arms[0]))[
-            layout.whitening.kept
-        ][layout.covariates :]
+        change = (basis.whitening.apply(arms[1]) - basis.whitening.apply(arms[0]))[
+            basis.whitening.kept
+        ][basis.covariates :]
         fitted = self._of_instruments(Benefit)
         estimate = fitted.params.to_numpy() @ change
         se = np.sqrt(np.maximum((change * (fitted.cov.to_numpy() @ change)).sum(axis=0), 0))
@@ -160,15 +116,15 @@ class TwoActiveFit(Fit):
         return pd.DataFrame({**table, "upper": estimate + reach}, rows.ids)
 
     @property
-    def _layout(self) -> Layout:
-        return self._parts[0].setup.extras["layout"]
+    def _basis(self) -> InstrumentBasis:
+        return self._parts[0].model_as(TwoActiveModel).basis
 
     @property
     def _notes(self) -> dict[str, np.ndarray]:
         return self._parts[0].solution.notes
 
     def _of_instruments(self, kind: type[Benefit] | type[Misfit]) -> Estimates:
-        labels = [Label("instrument", str(i)) for i in range(self._layout.instruments)]
+        labels = [Label("instrument", str(i)) for i in range(self._basis.instruments)]
         return self._derived(lambda part: part.derive(kind(model=part.model), labels))
 
     def _is_plain(self) -> bool:
@@ -185,14 +141,14 @@ class TwoActiveFit(Fit):
 
     def _misfit(self, robust: bool | None) -> tuple[np.ndarray, np.ndarray, float]:
         """The instruments' coefficients in the regression of H, their covariance, and its df."""
-        notes, layout = self._notes, self._layout
+        notes, basis = self._notes, self._basis
         if one_of("robust", robust, (None, True, False)) or (
             robust is None and not self._is_plain()
         ):
             misfit = self._of_instruments(Misfit)
             return notes["interactions"][0], misfit.cov.to_numpy(), misfit.df.min()
         self._require_plain("The F test", "Use robust=True.")
-        df = layout.subjects - layout.covariates - layout.instruments
+        df = basis.subjects - basis.covariates - basis.instruments
         covariance = np.linalg.inv(notes["information"]) * notes["mean squares"][1] / df
         return notes["interactions"][0], covariance, df
 
@@ -201,7 +157,7 @@ class TwoActiveFit(Fit):
         fits: Sequence[TwoActiveFit], *, robust: bool | None = None
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """For each fit, the same contrasts that no psi can move, with their covariance."""
-        units = [fit._layout.units for fit in fits]
+        units = [fit._basis.units for fit in fits]
         if len({unit.shape for unit in units}) > 1:
             raise DataError("The covariates' levels differ between the fits. Merge rare levels.")
         count = len(fits[0]._labels) - 1
@@ -221,40 +177,12 @@ class TwoActiveFit(Fit):
         )
 
     def _strength(self) -> float:
-        """The Cragg-Donald statistic, with each arm's own residual variance and any clustering."""
-        part, notes = self._parts[0], self._notes
-        slopes, hosts = notes["interactions"][1:], part.problem.devices.hosts
-        if not len(slopes):
-            return np.inf
-        weights, other = hosts.joined(notes["regression weights"]), hosts.joined(self._layout.other)
-        share = weights @ other
-        influence = hosts.joined(notes["first stage"])[:, 1:] * (weights * (other - share))[:, None]
-        noise = self._analysis.subjects.sample.covariance(influence, part.members)
-        signal = slopes @ notes["information"] @ slopes.T * share * (1 - share)
-        scale = np.sqrt(np.outer(np.diag(signal), np.diag(signal)))
-        worst = np.linalg.eigvals(np.linalg.solve(signal / scale, noise / scale)).real.max()
-        return float(1 / (worst * (slopes.shape[1] - len(slopes) + 1))) if worst > 1e-20 else np.inf
+        return cragg_donald(self._parts[0], self._analysis.subjects.sample)
 
     def _identification_warnings(self) -> Iterator[IdentificationWarning]:
-        if self._strength() >= WEAK:
-            return
-        found = self.identification()
-        text = (
-            f"The exposure effects are weakly identified (F = {found.strength:.2g}, below "
-            f"{WEAK:g}): given covariates={self.estimator.covariates!r}, the expected exposures "
-            "are close to proportional, so each psi and its interval are unreliable. "
-        )
-        if found.contrast is not None:
-            name, value, se = found.contrast.summary().reset_index().iloc[0, :3]
-            text += (
-                f"The contrast {name} = {value:.4g} (standard error {se:.2g}), with "
-                f"k = {found.k:.3g}, can still be estimated; see fit.identification(). "
-                "`difference` is reliable only as far as k is near 1. "
-            )
-        arms = " and ".join(map(show, self._analysis.subjects.arms))
-        yield IdentificationWarning(
-            f"{text}Add baseline covariates that predict exposure differently in {arms}."
-        )
+        if self._strength() < WEAK:
+            arms = self._analysis.subjects.arms
+            yield weak_identification(self.identification(), self.estimator.covariates, arms)
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxcausal.engine.arrays import Array, by_subject, shared, static
+from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.estimators.instruments.two_active_smm.exposures import Effect, LinearEffect
+from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
+from jaxcausal.estimators.instruments.two_active_smm.effects import Effect, LinearEffect
 from jaxcausal.nuisance.design import RIDGE, Design
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.staying import FollowUp
 
 
-class State(NamedTuple):
+class TwoStageSolution(NamedTuple):
     psi: Array
     followed: Array  # the subject's weight times the censoring weight
     weights: Array  # the same over the variance of H, summing to 1
@@ -34,27 +35,28 @@ class TwoActiveModel(Model):
     follow_up: FollowUp
     effects: tuple[Effect, ...]
     instruments: Array = by_subject(axis=1)  # an orthonormal basis of X, then of the rest of V
+    basis: InstrumentBasis = descriptive()
     covariates: int = static()  # the columns of X
     spread: Array = shared()
     variance: Design | None = None
     stacked: bool = static(default=False)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        state = self.solved(solve, weights, sensitivity)
+        stage = self.solved(solve, weights, sensitivity)
 
         def difference(psi: Array) -> Array:
             full = sum(e.sign * e.at_full_compliance(part) for e, part in self._split(psi))
-            return (full * state.followed).sum() / state.followed.sum()
+            return (full * stage.followed).sum() / stage.followed.sum()
 
-        self._note(solve, state)
-        solve.note("difference slopes", jax.grad(difference)(state.psi))
-        return jnp.append(state.psi, difference(state.psi))
+        self._note(solve, stage)
+        solve.note("difference slopes", jax.grad(difference)(stage.psi))
+        return jnp.append(stage.psi, difference(stage.psi))
 
     def effect(self, psi: Array) -> Array:
         zero = jnp.zeros(self.instruments.shape[1])
         return sum((effect.observed(part) for effect, part in self._split(psi)), zero)
 
-    def solved(self, solve: Solver, weights: Array, sensitivity: Settings) -> State:
+    def solved(self, solve: Solver, weights: Array, sensitivity: Settings) -> TwoStageSolution:
         inverse = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
         solve.note("weights", inverse)
         followed = weights * inverse
@@ -68,13 +70,13 @@ class TwoActiveModel(Model):
         precision = self._held(jnp.exp(-self.variance.predict(theta)[:, 0]))
         return self._step(solve, "exposure", followed, followed * precision)
 
-    def interactions(self, state: State, values: Array) -> Array:
+    def interactions(self, stage: TwoStageSolution, values: Array) -> Array:
         """The coefficients of the instruments in the regression of `values` on V."""
-        return state.inverse[self.covariates :] @ (self.instruments * state.weights) @ values.T
+        return stage.inverse[self.covariates :] @ (self.instruments * stage.weights) @ values.T
 
-    def information(self, state: State) -> Array:
+    def information(self, stage: TwoStageSolution) -> Array:
         """The weighted Gram matrix of the instruments after regression on X."""
-        return jnp.linalg.inv(state.inverse[self.covariates :, self.covariates :])
+        return jnp.linalg.inv(stage.inverse[self.covariates :, self.covariates :])
 
     def _split(self, psi: Array) -> list[tuple[Effect, Array]]:
         ends = np.cumsum([effect.start.size for effect in self.effects], dtype=int)
@@ -84,7 +86,7 @@ class TwoActiveModel(Model):
         """The choice of g and of weights does not matter to first order if the model is right."""
         return value if self.stacked else stop_gradient(value)
 
-    def _step(self, solve: Solver, name: str, followed: Array, weights: Array) -> State:
+    def _step(self, solve: Solver, name: str, followed: Array, weights: Array) -> TwoStageSolution:
         """Two-stage least squares for the effect's tangent, taken where the equations hold."""
         weights, basis, p = weights / weights.sum(), self.instruments, self.covariates
         weighted = basis * weights[None]
@@ -115,21 +117,21 @@ class TwoActiveModel(Model):
         )
         residual = self.spread * (response - theta @ regressors)
         psi += self.spread * theta[p:] / sizes
-        return State(psi, followed, weights, residual, slopes, inverse)
+        return TwoStageSolution(psi, followed, weights, residual, slopes, inverse)
 
-    def _note(self, solve: Solver, state: State) -> None:
+    def _note(self, solve: Solver, stage: TwoStageSolution) -> None:
         """What the classical variance, the F test and the measure of identification need."""
-        values = jnp.concatenate([state.residual[None], state.slopes])
-        fitted = (state.inverse @ (self.instruments * state.weights) @ values.T).T
+        values = jnp.concatenate([stage.residual[None], stage.slopes])
+        fitted = (stage.inverse @ (self.instruments * stage.weights) @ values.T).T
         left = values - fitted @ self.instruments
         solve.note("interactions", fitted[:, self.covariates :])
-        solve.note("information", self.information(state))
-        solve.note("mean squares", jnp.stack([state.residual, left[0]]) ** 2 @ state.weights)
+        solve.note("information", self.information(stage))
+        solve.note("mean squares", jnp.stack([stage.residual, left[0]]) ** 2 @ stage.weights)
         solve.note("first stage", jnp.concatenate([jnp.ones_like(left[:1]), left[1:]]).T)
-        solve.note("regression weights", state.weights)
+        solve.note("regression weights", stage.weights)
 
 
-class Proportion(Model):
+class ProportionalContrast(Model):
     """k, the slope of one expected exposure on the other, and psi_A - k psi_B.
 
     The contrast is the regression of the arms' difference in outcome on A's expected exposure, so
@@ -139,10 +141,10 @@ class Proportion(Model):
     model: TwoActiveModel
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        state = self.model.solved(solve, weights, sensitivity)
-        values = jnp.concatenate([self.model.follow_up.outcome[None], state.slopes])
-        outcome, first, second = self.model.interactions(state, values).T
-        index = first @ self.model.information(state)
+        stage = self.model.solved(solve, weights, sensitivity)
+        values = jnp.concatenate([self.model.follow_up.outcome[None], stage.slopes])
+        outcome, first, second = self.model.interactions(stage, values).T
+        index = first @ self.model.information(stage)
         return jnp.stack([index @ outcome, -index @ second]) / (index @ first)
 
 
@@ -152,8 +154,8 @@ class Benefit(Model):
     model: TwoActiveModel
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        state = self.model.solved(solve, weights, sensitivity)
-        return self.model.interactions(state, self.model.effect(state.psi))
+        stage = self.model.solved(solve, weights, sensitivity)
+        return self.model.interactions(stage, self.model.effect(stage.psi))
 
 
 class Misfit(Model):
@@ -162,6 +164,6 @@ class Misfit(Model):
     model: TwoActiveModel
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        state = self.model.solved(solve, weights, sensitivity)
-        state = state._replace(inverse=stop_gradient(state.inverse))
-        return self.model.interactions(state, stop_gradient(state.residual))
+        stage = self.model.solved(solve, weights, sensitivity)
+        stage = stage._replace(inverse=stop_gradient(stage.inverse))
+        return self.model.interactions(stage, stop_gradient(stage.residual))

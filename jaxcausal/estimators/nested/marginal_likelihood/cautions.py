@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,16 +17,20 @@ from jaxcausal.errors import (
     PositivityWarning,
 )
 from jaxcausal.estimators.nested.blips import Blip, warn_if_discrete
-from jaxcausal.estimators.nested.marginal_likelihood.covariates import numeric, varies
-from jaxcausal.formulas.regression import text_of
+from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import numeric, varies
+from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import as_term
+from jaxcausal.keywords import BlipFunction
 from jaxcausal.results.setup import Setup
+
+if TYPE_CHECKING:
+    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
 
 FEW_OUTCOMES = 10
 QUADRATURE_TOLERANCE = 1e-4
 
 
-def _columns(cohort: Cohort, model: Any) -> set[str]:
+def _columns(cohort: Cohort, model: ModelFormula | BlipFunction | None) -> set[str]:
     if model is None:
         return set()
     if not callable(model):
@@ -46,7 +50,9 @@ def _kinds(cohort: Cohort, names: set[str], rows: np.ndarray) -> tuple[list[str]
     return kinds
 
 
-def _unmodelled(spec: Any, cohort: Cohort, setup: Setup, at_risk: np.ndarray) -> None:
+def _unmodelled(
+    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray
+) -> None:
     """A column that is conditioned on but has no law is taken to say nothing about Y(d)."""
     covariates = spec.covariates or {}
     baseline = _columns(cohort, spec.outcome)
@@ -70,7 +76,7 @@ def _unmodelled(spec: Any, cohort: Cohort, setup: Setup, at_risk: np.ndarray) ->
 
 
 def _after_departure(
-    spec: Any, cohort: Cohort, setup: Setup, at_risk: np.ndarray, blip: Blip
+    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, blip: Blip
 ) -> None:
     """The score for psi is biased if H uses later data that depend on Y(d) and have no law."""
     later = cohort.present & cohort.seen[:, None] & ~at_risk
@@ -93,16 +99,8 @@ def _after_departure(
         )
 
 
-def describe(
-    spec: Any,
-    cohort: Cohort,
-    setup: Setup,
-    at_risk: np.ndarray,
-    known: np.ndarray,
-    blip: Blip | None,
-) -> None:
-    estimates, place = isinstance(spec.alpha3, str), cohort.place
-    if estimates or "alpha3" in setup.parameters:
+def _assumptions(spec: MarginalLikelihood, setup: Setup) -> None:
+    if isinstance(spec.alpha3, str) or "alpha3" in setup.parameters:
         setup.assumptions.append(
             "Leaving the protocol depends on prognosis only as alpha3 says, and the propensity "
             "model is right."
@@ -113,11 +111,26 @@ def describe(
             "and outcome=."
         )
     setup.assumptions.append("The laws of Y(d), and of the covariates given Y(d), are right.")
+
+
+def describe(
+    spec: MarginalLikelihood,
+    cohort: Cohort,
+    setup: Setup,
+    at_risk: np.ndarray,
+    known: np.ndarray,
+    blip: Blip | None,
+) -> None:
+    """Add the assumptions, the warnings, and the remedy for a likelihood with no maximum."""
+    place = cohort.place
+    _assumptions(spec, setup)
     _unmodelled(spec, cohort, setup, at_risk)
     if blip is not None:
         setup.assumptions.append("The blip maps the quantiles of the outcome.")
         _after_departure(spec, cohort, setup, at_risk, blip)
         warn_if_discrete(cohort, setup, known)
+        if 0 not in cohort.levels:
+            setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
     if spec.borrow:
         setup.assumptions.append(
             "After the first departure, treatment depends on prognosis only through the modelled "

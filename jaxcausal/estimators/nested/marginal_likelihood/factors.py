@@ -10,7 +10,9 @@ from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import Staying
 
-Pair = tuple[Array, Array]  # a factor's regression coefficients, and its other parameters
+FactorParameters = tuple[
+    Array, Array
+]  # a factor's regression coefficients, and its other parameters
 
 
 @jax.custom_jvp
@@ -22,7 +24,7 @@ def _softplus(x: Array) -> Array:
 _softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 
-class Covariate(Arrays):
+class CovariateFactor(Arrays):
     """f(L_m | past, Y(d)): a law whose predictors gain a slope times (Y(d) - centre) / spread.
 
     Its other parameters are those slopes, then the law's extras.
@@ -53,32 +55,32 @@ class Covariate(Arrays):
     def logged(self) -> int:
         return self.law.size - self.sizes[0]
 
-    def others(self, theta: Pair) -> Pair:
+    def others(self, theta: FactorParameters) -> tuple[Array, Array]:
         """The slopes (by predictor) and the extras, each with two more axes like the rows'."""
         stacked = theta[1].reshape(-1, 1, self.groups)
         return stacked[: self.law.predictors], stacked[self.law.predictors :]
 
-    def predictor(self, theta: Pair, y: Array) -> Array:
+    def predictor(self, theta: FactorParameters, y: Array) -> Array:
         rows = theta[0].reshape(self.law.predictors, -1)
         linear = jnp.stack([self.design.predict(row) for row in rows])
         return linear + self.others(theta)[0] * ((y - self.centre) / self.spread)[:, None]
 
-    def log_density(self, theta: Pair, predictor: Array) -> Array:
+    def log_density(self, theta: FactorParameters, predictor: Array) -> Array:
         """Subjects by periods, in the user's units."""
         logs = self.law.log_density(predictor, self.others(theta)[1], self.law.response)
         return jnp.where(self.design.rows, logs - jnp.log(self.law.unit), 0.0)
 
-    def pull(self, theta: Pair) -> Array:
+    def pull(self, theta: FactorParameters) -> Array:
         """For a normal law, the slope in Y(d) of each row's mean, over its variance."""
         slopes, extras = self.others(theta)
         return jnp.where(self.design.rows, slopes[0] * jnp.exp(-2 * extras[0]) / self.spread, 0.0)
 
-    def quadratic(self, theta: Pair, predictor: Array) -> Pair:
+    def quadratic(self, theta: FactorParameters, predictor: Array) -> tuple[Array, Array]:
         """For a normal law, the slope and minus the curvature in Y(d) of each subject's total."""
         pull, slope = self.pull(theta), self.others(theta)[0][0] / self.spread
         return (pull * (self.law.response - predictor[0])).sum(axis=1), (pull * slope).sum(axis=1)
 
-    def start(self, uniform: Array, y: Array) -> Pair:
+    def start(self, uniform: Array, y: Array) -> FactorParameters:
         """Least squares for a normal law, and no slopes for the others."""
         design, weights = self.design, uniform[:, None] * self.design.rows
         if not self.normal:
@@ -97,7 +99,7 @@ class Covariate(Arrays):
         coefficients = design.project(self.law.response - slopes * standard, uniform)
         return coefficients, jnp.concatenate([slopes, jnp.log(variance) / 2])
 
-    def reported(self, theta: Pair) -> Array:
+    def reported(self, theta: FactorParameters) -> Array:
         """Coefficients, slopes in Y(d) and log extras in the user's units. It is affine."""
         law, design = self.law, self.design
         slopes, extras = self.others(theta)
@@ -109,7 +111,7 @@ class Covariate(Arrays):
         return jnp.concatenate([*pieces, slopes.ravel(), extras.ravel() + jnp.log(law.unit)])
 
 
-class Departure(Arrays):
+class StayingFactor(Arrays):
     """P(stay | past, Y(d)) on protocol or in follow-up: Robins (1998), equation (15).
 
     Its other parameters are the coefficients of the selection function, on a scale of order 1 if
@@ -135,7 +137,7 @@ class Departure(Arrays):
     def sizes(self) -> tuple[int, int]:
         return self.design.size, 0
 
-    def prepared(self, uniform: Array, weights: Array, y: Array) -> Departure:
+    def prepared(self, uniform: Array, weights: Array, y: Array) -> StayingFactor:
         """With the rows in use, and the coefficients that absorb the bulk of the selection term."""
         rows, selection = self.staying.rows(weights), self.staying.selection
         if selection is None:
@@ -146,20 +148,20 @@ class Departure(Arrays):
         spreads = jnp.sqrt(jnp.tensordot(left**2, uniform[:, None] * self.design.rows, 2))
         return self.replace(rows=rows, absorbed=absorbed, spreads=spreads)
 
-    def _coefficients(self, theta: Pair) -> Array:
+    def _coefficients(self, theta: FactorParameters) -> Array:
         return theta[0] if self.absorbed is None else theta[0] - theta[1] @ self.absorbed
 
-    def predictor(self, theta: Pair, y: Array) -> Array:
+    def predictor(self, theta: FactorParameters, y: Array) -> Array:
         linear, selection = self.design.predict(self._coefficients(theta)), self.staying.selection
         if selection is not None:
             linear += selection.offset(theta[1], jnp.broadcast_to(y[:, None], linear.shape))
         return jnp.where(self.rows, linear, 0.0)[None]
 
-    def log_density(self, theta: Pair, predictor: Array) -> Array:
+    def log_density(self, theta: FactorParameters, predictor: Array) -> Array:
         against = jnp.where(self.staying.leaves, predictor[0], -predictor[0])
         return jnp.where(self.rows, -_softplus(against), 0.0)
 
-    def start(self, uniform: Array, y: Array) -> Pair:
+    def start(self, uniform: Array, y: Array) -> FactorParameters:
         """The slopes of a linear discriminant, which are near those of the logistic model."""
         design, leaves = self.design, self.staying.leaves
         flat = self.staying.start(uniform)
@@ -171,8 +173,8 @@ class Departure(Arrays):
         shift = (0.5 - 1 / (1 + jnp.exp(flat[: len(design.centres)]))) * (slopes @ slopes)
         return (flat + design.constant(shift)).at[design.intercepts :].add(slopes), jnp.zeros(0)
 
-    def reported(self, theta: Pair) -> Array:
+    def reported(self, theta: FactorParameters) -> Array:
         return self.design.raw(self._coefficients(theta))
 
 
-Factor = Covariate | Departure
+Factor = CovariateFactor | StayingFactor

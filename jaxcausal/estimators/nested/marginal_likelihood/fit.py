@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.nested.marginal_likelihood import nesting, profile
-from jaxcausal.estimators.nested.marginal_likelihood.efficient import EfficientG
+from jaxcausal.estimators.nested.marginal_likelihood import nested_fits, profile
+from jaxcausal.estimators.nested.marginal_likelihood.efficient_g import EfficientG
+from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
+from jaxcausal.keywords import Numbers
 from jaxcausal.results import confidence
 from jaxcausal.results.confidence import ConfidenceSet
 from jaxcausal.results.fit import Fit
@@ -33,7 +35,7 @@ class LikelihoodFit(Fit):
     @property
     def parameter_count(self) -> int:
         """How many parameters of the likelihood were estimated, over all arms."""
-        return sum(map(nesting.parameter_count, self._parts))
+        return sum(map(nested_fits.parameter_count, self._parts))
 
     @property
     def aic(self) -> float:
@@ -50,7 +52,7 @@ class LikelihoodFit(Fit):
         smaller, larger = sorted((self, other), key=lambda fit: fit.parameter_count)
         df = larger.parameter_count - smaller.parameter_count
         statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
-        reason = nesting.obstacle(smaller._parts, larger._parts)
+        reason = nested_fits.obstacle(smaller._parts, larger._parts)
         if reason is None and df == 0:
             reason = "they have equally many parameters"
         if reason is None and statistic < -1e-5:
@@ -60,7 +62,7 @@ class LikelihoodFit(Fit):
         return Test("Likelihood-ratio test", max(statistic, 0.0), df)
 
     def confidence_set(
-        self, parameter: str | None = None, level: float = 0.95, *, grid: Any = None
+        self, parameter: str | None = None, level: float = 0.95, *, grid: Numbers | None = None
     ) -> ConfidenceSet:
         """The profile likelihood interval of one parameter, by default the main one.
 
@@ -77,7 +79,7 @@ class LikelihoodFit(Fit):
 
         Give the `SNDM` the same blip. Its interval is valid even if this likelihood is wrong.
         """
-        if self._parts[0].model.blip is None:
+        if self._parts[0].model_as(LikelihoodModel).blip is None:
             raise SpecificationError("g is for estimating psi, so fit the likelihood with blip=.")
         return EfficientG(self.estimator, self._analysis)
 
@@ -93,7 +95,7 @@ class LikelihoodFit(Fit):
             return "subjects in a cluster are dependent"
         if not np.isin(subjects.weights, (0, 1)).all():
             return "it has sampling weights"
-        if any(part.model.follow_up is not None for part in self._parts):
+        if any(part.model_as(LikelihoodModel).follow_up is not None for part in self._parts):
             return "it is weighted for loss to follow-up"
         return None
 

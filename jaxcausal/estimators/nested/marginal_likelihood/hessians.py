@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,20 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import in_batches
-from jaxcausal.estimators.nested.marginal_likelihood.factors import Factor, Pair
+from jaxcausal.estimators.nested.marginal_likelihood.factors import (
+    CovariateFactor,
+    Factor,
+    FactorParameters,
+)
 from jaxcausal.nuisance.design import RIDGE
+
+if TYPE_CHECKING:
+    from jaxcausal.estimators.nested.marginal_likelihood.model import Contributions, LikelihoodModel
 
 Function = Callable[[Array], Any]
 
 
-def _regression(factor: Factor, theta: Pair, y: Array, weights: Array) -> Array:
+def _regression(factor: Factor, theta: FactorParameters, y: Array, weights: Array) -> Array:
     """In a factor's regression coefficients, with Y(d) known."""
     predictor = factor.predictor(theta, y)
     slope = jax.grad(lambda predictor: factor.log_density(theta, predictor).sum())
@@ -37,29 +44,36 @@ def _bordered(function: Function, corner: Function, theta: Array, batch: int) ->
     return jnp.concatenate([jnp.concatenate([block, border[:, :given].T], axis=1), border])
 
 
-def apart(
-    model: Any, unpack: Function, penalty: Function, theta: Array, weights: Array, batch: int
+def with_known_outcomes(
+    model: LikelihoodModel,
+    unpack: Function,
+    penalty: Function,
+    theta: Array,
+    weights: Array,
+    batch: int,
 ) -> Array:
     """With every H known. The factors share only psi, so each is differentiated in its own few."""
     *pieces, outcome, psi, alpha3 = np.split(np.arange(theta.size), np.cumsum(model.sizes)[:-1])
 
-    def marginal(theta: Array) -> tuple[Array, None]:
-        return weights @ model.marginal(unpack(theta))[1] - penalty(theta), None
+    def outcome_term(theta: Array) -> tuple[Array, None]:
+        return weights @ model.outcome_term(unpack(theta))[1] - penalty(theta), None
 
     def term(function: Function, corner: Function, *groups: np.ndarray) -> Array:
         own = np.concatenate(groups)
         block = _bordered(lambda x: function(theta.at[own].set(x)), corner, theta[own], batch)
         return jnp.zeros((theta.size,) * 2).at[np.ix_(own, own)].set(block)
 
-    total = term(marginal, lambda _: jnp.zeros((0, 0)), outcome, psi, alpha3)
+    total = term(outcome_term, lambda _: jnp.zeros((0, 0)), outcome, psi, alpha3)
     for i, factor in enumerate(model.factors):
 
-        def value(theta: Array, i: int = i) -> tuple[Array, tuple[Pair, Array]]:
+        def value(theta: Array, i: int = i) -> tuple[Array, tuple[FactorParameters, Array]]:
             parameters = unpack(theta)
             y = model.y if model.blip is None else model.blipped_down(parameters.psi)
             return weights @ model.factor(i, parameters, y), (parameters.factors[i], y)
 
-        def corner(found: tuple[Pair, Array], i: int = i, factor: Factor = factor) -> Array:
+        def corner(
+            found: tuple[FactorParameters, Array], i: int = i, factor: Factor = factor
+        ) -> Array:
             return _regression(factor, *found, weights) if i < model.blocks else jnp.zeros((0, 0))
 
         estimated = alpha3[: getattr(factor, "estimated", 0)]
@@ -67,8 +81,13 @@ def apart(
     return total
 
 
-def together(
-    model: Any, unpack: Function, penalty: Function, theta: Array, weights: Array, batch: int
+def with_integrals(
+    model: LikelihoodModel,
+    unpack: Function,
+    penalty: Function,
+    theta: Array,
+    weights: Array,
+    batch: int,
 ) -> Array:
     """With Y(d) integrated out for some. The normal covariates' block is by Louis's identity.
 
@@ -76,12 +95,13 @@ def together(
     """
 
     def value(theta: Array) -> tuple[Array, Any]:
-        subjects = model.subjects(unpack(theta))
+        subjects = model.contributions(unpack(theta))
         return weights @ subjects.log_likelihood - penalty(theta), subjects
 
-    def corner(subjects: Any) -> Array:
+    def corner(subjects: Contributions) -> Array:
         blocks, pulls = [jnp.zeros((0, 0))], [jnp.zeros((len(weights), 0))]
         for factor, own in zip(model.factors[: model.blocks], unpack(theta).factors, strict=False):
+            assert isinstance(factor, CovariateFactor)
             design, pull = factor.design, factor.pull(own)
             blocks.append(_regression(factor, own, subjects.mean, weights))
             pulls += [pull[:, : design.intercepts], (design.columns * pull).sum(axis=2).T]

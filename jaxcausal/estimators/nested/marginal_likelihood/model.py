@@ -20,12 +20,12 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.blips import Blip
 from jaxcausal.estimators.nested.marginal_likelihood import hessians, quadrature
 from jaxcausal.estimators.nested.marginal_likelihood.factors import (
-    Covariate,
-    Departure,
+    CovariateFactor,
     Factor,
-    Pair,
+    FactorParameters,
+    StayingFactor,
 )
-from jaxcausal.estimators.nested.marginal_likelihood.outcomes import LOG_ROOT_2PI, Outcome
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import LOG_ROOT_2PI, OutcomeLaw
 from jaxcausal.nuisance.design import RIDGE
 from jaxcausal.nuisance.staying import FollowUp
 
@@ -36,14 +36,14 @@ IN_CACHE = 32  # the Hessian's columns are quickest in batches this much smaller
 DEGENERATE = np.log(1e-5)  # of a standard deviation, on a scale of order 1
 
 
-class Parameters(NamedTuple):
-    factors: list[Pair]
+class LikelihoodParameters(NamedTuple):
+    factors: list[FactorParameters]
     outcome: Array
     psi: Array  # on the blip's own scale
     alpha3: Array  # empty unless it is estimated
 
 
-class Subjects(NamedTuple):
+class Contributions(NamedTuple):
     """What the likelihood says about each subject."""
 
     log_likelihood: Array
@@ -52,10 +52,10 @@ class Subjects(NamedTuple):
     error: Array  # of the quadrature
 
 
-class Likelihood(Model):
+class LikelihoodModel(Model):
     """Parameters run: coefficients of the factors, their others, the outcome's, psi, alpha3."""
 
-    outcome: Outcome
+    outcome: OutcomeLaw
     factors: tuple[Factor, ...]  # the first `blocks` have a Hessian in closed form
     y: Array  # a typical value stands in where it is not used
     known: Array  # whose Y(d) is y; None unless it is integrated out for the others
@@ -80,7 +80,9 @@ class Likelihood(Model):
         model._record(solve, parameters, fitted_on)
         return model.targets(parameters, weights)
 
-    def targets(self, parameters: Parameters, weights: Array, less: Array = None) -> Array:
+    def targets(
+        self, parameters: LikelihoodParameters, weights: Array, less: Array = None
+    ) -> Array:
         """The mean, psi and an estimated alpha3, each less its entry in `less`."""
         effects = parameters.psi if self.blip is None else self.blip.units @ parameters.psi
         others = jnp.concatenate([effects, parameters.alpha3])
@@ -95,11 +97,11 @@ class Likelihood(Model):
 
     # Parameters
 
-    def prepared(self, uniform: Array, weights: Array) -> Likelihood:
+    def prepared(self, uniform: Array, weights: Array) -> LikelihoodModel:
         """With the scales that make every parameter of order 1."""
         y = self._first_guess
         factors = tuple(
-            factor.prepared(uniform, weights, y) if isinstance(factor, Departure) else factor
+            factor.prepared(uniform, weights, y) if isinstance(factor, StayingFactor) else factor
             for factor in self.factors
         )
         if self.blip is None:
@@ -116,22 +118,22 @@ class Likelihood(Model):
     def sizes(self) -> list[int]:
         coefficients, others = ([f.sizes[i] for f in self.factors] for i in (0, 1))
         psi = 0 if self.blip is None else self.blip.start.size
-        alpha3 = sum(f.estimated for f in self.factors if isinstance(f, Departure))
+        alpha3 = sum(f.estimated for f in self.factors if isinstance(f, StayingFactor))
         return [*coefficients, *others, self.outcome.size, psi, alpha3]
 
-    def unpack(self, theta: Array, sensitivity: Settings) -> Parameters:
+    def unpack(self, theta: Array, sensitivity: Settings) -> LikelihoodParameters:
         *pieces, outcome, psi, alpha3 = jnp.split(theta, np.cumsum(self.sizes)[:-1])
         pairs = []
         for i, factor in enumerate(self.factors):
             others = pieces[len(self.factors) + i]
-            if isinstance(factor, Departure) and factor.estimated:
+            if isinstance(factor, StayingFactor) and factor.estimated:
                 others = alpha3 = alpha3 / factor.spreads
-            elif isinstance(factor, Departure):
+            elif isinstance(factor, StayingFactor):
                 others = sensitivity.get(factor.name, others)
             pairs.append((pieces[i], others))
         if self.blip is not None:
             psi = self.blip.start + self.steps * psi
-        return Parameters(pairs, outcome, psi, alpha3)
+        return LikelihoodParameters(pairs, outcome, psi, alpha3)
 
     def start(self, solve: Solver) -> Array:
         y = self._first_guess
@@ -140,7 +142,7 @@ class Likelihood(Model):
         last = jnp.zeros(sum(self.sizes[-2:]))
         return jnp.concatenate([*pieces, self.outcome.start(solve, y), last])
 
-    def reported(self, parameters: Parameters) -> dict[str, tuple[Array, int]]:
+    def reported(self, parameters: LikelihoodParameters) -> dict[str, tuple[Array, int]]:
         """Each model's parameters in the user's units, and how many of the last are logs."""
         models = [
             (self.outcome, parameters.outcome),
@@ -159,16 +161,16 @@ class Likelihood(Model):
     def closed_form(self) -> bool:
         return self.outcome.family == "normal" and all(factor.normal for factor in self.factors)
 
-    def subjects(self, parameters: Parameters) -> Subjects:
+    def contributions(self, parameters: LikelihoodParameters) -> Contributions:
         if self.known is not None:
             return (
                 self._in_closed_form(parameters) if self.closed_form else self._summed(parameters)
             )
-        y, total = self.marginal(parameters)
+        y, total = self.outcome_term(parameters)
         total += sum(self.factor(i, parameters, y) for i in range(len(self.factors)))
-        return Subjects(total, y, jnp.zeros_like(y), jnp.zeros_like(y))
+        return Contributions(total, y, jnp.zeros_like(y), jnp.zeros_like(y))
 
-    def marginal(self, parameters: Parameters) -> tuple[Array, Array]:
+    def outcome_term(self, parameters: LikelihoodParameters) -> tuple[Array, Array]:
         """H, and log (dH/dY) f(H)."""
         y, log_slope = self.y, jnp.zeros(())
         if self.exposure is not None:
@@ -179,22 +181,24 @@ class Likelihood(Model):
             log_slope = jnp.log(slope)
         return y, log_slope + self.outcome.log_density(parameters.outcome, y)
 
-    def factor(self, i: int, parameters: Parameters, y: Array) -> Array:
+    def factor(self, i: int, parameters: LikelihoodParameters, y: Array) -> Array:
         factor, theta = self.factors[i], parameters.factors[i]
         return factor.log_density(theta, factor.predictor(theta, y)).sum(axis=1)
 
-    def _normal_factors(self, parameters: Parameters, y: Array) -> tuple[Array, Array, Array]:
+    def _normal_factors(
+        self, parameters: LikelihoodParameters, y: Array
+    ) -> tuple[Array, Array, Array]:
         """Their log density is quadratic in Y(d): its value, slope and minus its curvature at y."""
         value = slope = precision = jnp.zeros_like(y)
         for factor, theta in zip(self.factors, parameters.factors, strict=True):
-            if isinstance(factor, Covariate) and factor.normal:
+            if isinstance(factor, CovariateFactor) and factor.normal:
                 predictor = factor.predictor(theta, y)
                 first, second = factor.quadratic(theta, predictor)
                 value += factor.log_density(theta, predictor).sum(axis=1)
                 slope, precision = slope + first, precision + second
         return value, slope, precision
 
-    def _in_closed_form(self, parameters: Parameters) -> Subjects:
+    def _in_closed_form(self, parameters: LikelihoodParameters) -> Contributions:
         y = jnp.where(self.known, self.y, self.outcome.means(parameters.outcome))
         value, slope, precision = self._normal_factors(parameters, y)
         prior = (self.outcome.unit * jnp.exp(parameters.outcome[-1])) ** 2
@@ -203,9 +207,9 @@ class Likelihood(Model):
         value += self.outcome.log_density(parameters.outcome, y)
         variance = jnp.where(self.known, 0.0, variance)
         value += jnp.where(self.known, 0.0, integral)
-        return Subjects(value, y + slope * variance, variance, jnp.zeros_like(y))
+        return Contributions(value, y + slope * variance, variance, jnp.zeros_like(y))
 
-    def _integrand(self, parameters: Parameters) -> Callable[[Array], Array]:
+    def _integrand(self, parameters: LikelihoodParameters) -> Callable[[Array], Array]:
         value, slope, precision = self._normal_factors(parameters, self.y)
         pairs = [x for x in zip(self.factors, parameters.factors, strict=True) if not x[0].normal]
 
@@ -223,7 +227,7 @@ class Likelihood(Model):
 
         return integrand
 
-    def _summed(self, parameters: Parameters) -> Subjects:
+    def _summed(self, parameters: LikelihoodParameters) -> Contributions:
         atoms = self.outcome.atoms
         if atoms is None:
             fixed = self._integrand(jax.lax.stop_gradient(parameters))
@@ -241,7 +245,9 @@ class Likelihood(Model):
         mean = (shares * nodes).sum(axis=0)
         error = quadrature.error(shares) if atoms is None else shares[-1] * self.outcome.truncated
         variance = (shares * (nodes - mean) ** 2).sum(axis=0)
-        return Subjects(largest + jnp.log(total), mean, variance, jnp.where(self.known, 0.0, error))
+        return Contributions(
+            largest + jnp.log(total), mean, variance, jnp.where(self.known, 0.0, error)
+        )
 
     # Maximising it
 
@@ -252,18 +258,20 @@ class Likelihood(Model):
         nuisance = sum(self.sizes[:-2])
         offset = 0.0 if self.known is None or self.closed_form else QUADRATURE_OFFSET
 
-        def unpack(theta: Array) -> Parameters:
+        def unpack(theta: Array) -> LikelihoodParameters:
             return self.unpack(theta, sensitivity)
 
         def spring(theta: Array) -> Array:
             return 0.0 if penalty is None else penalty(unpack(theta))
 
         def objective(theta: Array) -> Array:
-            value = weights @ self.subjects(unpack(theta)).log_likelihood - spring(theta)
+            value = weights @ self.contributions(unpack(theta)).log_likelihood - spring(theta)
             return value - RIDGE * (theta[:nuisance] ** 2).sum() / 2 + offset
 
         def hessian(theta: Array) -> Array:
-            curvature = hessians.apart if self.known is None else hessians.together
+            curvature = (
+                hessians.with_known_outcomes if self.known is None else hessians.with_integrals
+            )
             matrix = curvature(
                 self, unpack, spring, theta, weights, max(1, solve.batch // IN_CACHE)
             )
@@ -272,8 +280,8 @@ class Likelihood(Model):
         start = self.start(solve)
         return solve.maximum("likelihood", objective, start, hessian=hessian, nuisance=nuisance)
 
-    def _record(self, solve: Solver, parameters: Parameters, weights: Array) -> None:
-        subjects = self.subjects(parameters)
+    def _record(self, solve: Solver, parameters: LikelihoodParameters, weights: Array) -> None:
+        subjects = self.contributions(parameters)
         solve.note("log likelihood", weights @ subjects.log_likelihood)
         solve.note("quadrature error", weights @ subjects.error)
         means = self.outcome.means(parameters.outcome)
@@ -285,7 +293,7 @@ class Likelihood(Model):
             self.blip.check(solve, parameters.psi, self.y)
         for factor, theta in zip(self.factors, parameters.factors, strict=True):
             name = factor.design.name
-            if isinstance(factor, Departure):
+            if isinstance(factor, StayingFactor):
                 staying = jax.nn.sigmoid(factor.predictor(theta, subjects.mean)[0])
                 solve.note(name, jnp.where(factor.rows, staying, 1.0))
             elif factor.normal:

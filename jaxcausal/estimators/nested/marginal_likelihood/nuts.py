@@ -25,7 +25,12 @@ from jaxcausal.errors import (
     checked_keywords,
     warn,
 )
-from jaxcausal.estimators.nested.marginal_likelihood.bayes import Arm, Density, location_and_spread
+from jaxcausal.estimators.nested.marginal_likelihood.arm_posterior import (
+    ArmPosterior,
+    LogPosterior,
+    Priors,
+    location_and_spread,
+)
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.posterior import package, prior_labels
@@ -38,7 +43,7 @@ PRIOR_DRAWS = 4000
 
 
 @dataclasses.dataclass(frozen=True)
-class _Latent:
+class _SensitivityPrior:
     """The prior's sites as one vector on the whole line, centred and scaled by the prior."""
 
     prior: Prior
@@ -47,7 +52,7 @@ class _Latent:
     factor: np.ndarray
 
     @classmethod
-    def of(cls, prior: Prior, information: np.ndarray) -> _Latent:
+    def of(cls, prior: Prior, information: np.ndarray) -> _SensitivityPrior:
         """`information` is the likelihood's, which narrows the scale of a wide prior."""
 
         def draw(key: Array) -> dict[str, Array]:
@@ -69,10 +74,12 @@ class _Latent:
             )
         if not centre.size:
             return cls(prior, unravel, centre, np.zeros((0, 0)))
-        latent = cls(prior, unravel, centre, np.diag(spread))
-        slopes = np.asarray(jax.jit(jax.jacfwd(lambda x: latent(x)[0]))(0 * centre))
+        sensitivity = cls(prior, unravel, centre, np.diag(spread))
+        slopes = np.asarray(jax.jit(jax.jacfwd(lambda x: sensitivity(x)[0]))(0 * centre))
         values, vectors = np.linalg.eigh(slopes.T @ information @ slopes)
-        return cls(prior, unravel, centre, latent.factor @ vectors / np.sqrt(1 + np.abs(values)))
+        return cls(
+            prior, unravel, centre, sensitivity.factor @ vectors / np.sqrt(1 + np.abs(values))
+        )
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The sensitivity parameters, and the log prior density of `x`."""
@@ -81,14 +88,20 @@ class _Latent:
         return point, -potential_energy(model, (), {}, sites)
 
 
-def _sampler(latent: _Latent, arms: Sequence[Arm], warmup: int, draws: int, accept: float) -> Any:
+def _sampler(
+    sensitivity: _SensitivityPrior,
+    arms: Sequence[ArmPosterior],
+    warmup: int,
+    draws: int,
+    accept: float,
+) -> Any:
     """A compiled function from a key and the arms' data to one chain."""
-    sizes = [latent.centre.size, *(len(arm.density.centre) for arm in arms)]
+    sizes = [sensitivity.centre.size, *(len(arm.density.centre) for arm in arms)]
 
-    def chain(key: Array, densities: list[Density]) -> dict[str, Any]:
+    def chain(key: Array, densities: list[LogPosterior]) -> dict[str, Any]:
         def placed(x: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
             own, *rest = jnp.split(x, np.cumsum(sizes)[:-1])
-            point, log_prior = latent(own)
+            point, log_prior = sensitivity(own)
             return (
                 point,
                 log_prior,
@@ -189,7 +202,7 @@ def posterior(
     chains: int = 4,
     warmup: int = 500,
     target_accept: float = 0.85,
-    priors: Any = None,
+    priors: Priors | None = None,
     nuisance: bool = False,
 ) -> Any:
     """ArviZ data with `draws` from each chain. With `nuisance`, every parameter is a variable."""
@@ -206,9 +219,12 @@ def posterior(
     middle, get = np.median(before, axis=0), analysis.parts[0].problem.devices.get
     with computing(), progress_bar(chains, "NUTS chains", progress) as bar:
         given, names = {} if priors is None else priors, analysis.subjects.arms
-        arms = [Arm.of(part, prior.coordinates, middle, given, names) for part in analysis.parts]
-        latent = _Latent.of(prior, np.sum([arm.information for arm in arms], axis=0))
-        sample, runs = _sampler(latent, arms, warmup, draws, target_accept), []
+        arms = [
+            ArmPosterior.of(part, prior.coordinates, middle, given, names)
+            for part in analysis.parts
+        ]
+        sensitivity = _SensitivityPrior.of(prior, np.sum([arm.information for arm in arms], axis=0))
+        sample, runs = _sampler(sensitivity, arms, warmup, draws, target_accept), []
         for key in jax.random.split(jax.random.PRNGKey(seed), chains):
             runs.append(jax.tree.map(get, sample(key, [arm.density for arm in arms])))
             bar.update()

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.estimators.nested.marginal_likelihood.model import Likelihood, Parameters
+from jaxcausal.estimators.nested.marginal_likelihood.model import (
+    LikelihoodModel,
+    LikelihoodParameters,
+)
 from jaxcausal.results.analysis import Analysis, Part
 
 SLACK = 1e-3  # of the constraint, as a share of the target's variance
@@ -23,19 +26,19 @@ class _Constrained(Model):
 
     smooth: ClassVar[bool] = False
 
-    model: Likelihood
+    model: LikelihoodModel
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         model = self.model.prepared(solve.uniform, weights)
 
-        def gaps(parameters: Parameters) -> Array:
+        def gaps(parameters: LikelihoodParameters) -> Array:
             return model.targets(parameters, weights, sensitivity["values"])
 
-        def penalty(parameters: Parameters) -> Array:
+        def penalty(parameters: LikelihoodParameters) -> Array:
             return sensitivity["stiffness"] @ gaps(parameters) ** 2 / 2
 
         parameters = model.unpack(model.maximum(solve, weights, sensitivity, penalty), sensitivity)
-        value = weights @ model.subjects(parameters).log_likelihood
+        value = weights @ model.contributions(parameters).log_likelihood
         return jnp.concatenate([value[None], gaps(parameters)])
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.estimators.nested.marginal_likelihood.outcomes import Outcome
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import OutcomeLaw
 
 ADAPTATIONS = 6
 NEGLIGIBLE = 60.0  # in log units below the largest term
@@ -27,7 +27,7 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def adapted(
-    integrand: Callable[[Array], Array], outcome: Outcome, y: Array, count: int
+    integrand: Callable[[Array], Array], outcome: OutcomeLaw, y: Array, count: int
 ) -> tuple[Array, Array]:
     """Nodes and log weights, each nodes by subjects, for the log `integrand` of the outcome.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -11,15 +11,24 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError, SpecificationError, one_of
 from jaxcausal.estimators.compliance.ipcw import on_regime
-from jaxcausal.estimators.nested.blips import Blip, acting_periods, build_blip, describe_blip
 from jaxcausal.estimators.nested.marginal_likelihood import cautions
-from jaxcausal.estimators.nested.marginal_likelihood.covariates import build_covariates
-from jaxcausal.estimators.nested.marginal_likelihood.factors import Covariate, Departure, Factor
+from jaxcausal.estimators.nested.marginal_likelihood.blip_model import likelihood_blip, linear_start
+from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import build_covariates
+from jaxcausal.estimators.nested.marginal_likelihood.factors import (
+    CovariateFactor,
+    Factor,
+    StayingFactor,
+)
 from jaxcausal.estimators.nested.marginal_likelihood.fit import LikelihoodFit
-from jaxcausal.estimators.nested.marginal_likelihood.marginal import build_outcome, linear_start
-from jaxcausal.estimators.nested.marginal_likelihood.model import Likelihood
-from jaxcausal.estimators.nested.marginal_likelihood.outcomes import EXTRAS
+from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
+    EXTRA_PARAMETERS,
+    OutcomeDistribution,
+)
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_model import build_outcome
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying import name_alpha3, staying_model
@@ -59,18 +68,18 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
 
     _result: ClassVar[type[Fit]] = LikelihoodFit
 
-    covariates: Mapping[str, Any] | None = None
-    outcome: Any = "1"
-    distribution: Any = None
-    blip: Any = None
+    covariates: Mapping[str, ModelFormula] | None = None
+    outcome: ModelFormula = "1"
+    distribution: OutcomeDistribution | None = None
+    blip: BlipFunction | None = None
     scale: str | None = None
     coarse: bool = False
     latent: int = 0
     start: Mapping[Any, float] | None = None
     borrow: bool = False
-    propensity: Any = None
-    alpha3: Any = 0.0
-    selection: Any = "1"
+    propensity: ModelFormula | None = None
+    alpha3: SensitivityValue | Literal["estimate"] = 0.0
+    selection: SelectionFunction = "1"
     nodes: int = 48
 
     def __post_init__(self) -> None:
@@ -81,7 +90,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
             )
         object.__setattr__(self, "covariates", self.covariates and dict(self.covariates))
         if isinstance(self.distribution, str):
-            one_of("distribution", self.distribution, EXTRAS)
+            one_of("distribution", self.distribution, EXTRA_PARAMETERS)
         if isinstance(self.alpha3, str):
             one_of("alpha3", self.alpha3, ("estimate",))
         checked_count("latent", self.latent, 0)
@@ -97,14 +106,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         return self.blip is not None or self.scale is not None
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        if self._has_blip:
-            if cohort.roles.exposure is None:
-                raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
-            cohort.require_reference(doses=True)
-            at_risk, leaves = cohort.following(0.0)
-            setup.counts["leave the protocol"] = cohort.count(leaves)
-        else:
-            at_risk, leaves = on_regime(cohort, setup, 0)
+        at_risk, leaves = self._on_protocol(cohort, setup)
         follow_up, dropout = self._loss(cohort, setup, at_risk, leaves)
         counted = np.ones_like(cohort.seen) if follow_up is None else follow_up.seen
         at_risk, leaves = at_risk & counted[:, None], leaves & counted[:, None]
@@ -113,9 +115,9 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         y = np.where(known, cohort.outcome, centre)
 
         rows = cohort.present & counted[:, None]
-        blip = self._blip(cohort, setup, at_risk, rows) if self._has_blip else None
+        blip = likelihood_blip(self, cohort, setup, at_risk, rows) if self._has_blip else None
         untreated = known if blip is None else known & ~blip.dose.any(axis=1)
-        baseline, outcome, positive = build_outcome(cohort, setup, self, y, known, untreated)
+        baseline, outcome, positive = build_outcome(self, cohort, setup, y, known, untreated)
         blip, exposure = linear_start(cohort, blip, y, known, positive)
         modelled = rows if self.borrow else at_risk
         factors: list[Factor] = [
@@ -130,11 +132,11 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         integrates = cohort.any(counted & ~known)
 
         def by_autodiff(factor: Factor) -> bool:
-            several = isinstance(factor, Covariate) and factor.law.predictors > 1
+            several = isinstance(factor, CovariateFactor) and factor.law.predictors > 1
             return not factor.normal if integrates else several
 
         cautions.describe(self, cohort, setup, at_risk, known, blip)
-        return Likelihood(
+        return LikelihoodModel(
             outcome=outcome,
             factors=tuple(sorted(factors, key=by_autodiff)),
             y=y,
@@ -147,9 +149,20 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
             exposure=exposure,
         )
 
+    def _on_protocol(self, cohort: Cohort, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+        """The rows reached on protocol, and the first departures among them."""
+        if not self._has_blip:
+            return on_regime(cohort, setup, 0)
+        if cohort.roles.exposure is None:
+            raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
+        cohort.require_reference(doses=True)
+        at_risk, leaves = cohort.following(0.0)
+        setup.counts["leave the protocol"] = cohort.count(leaves)
+        return at_risk, leaves
+
     def _loss(
         self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
-    ) -> tuple[FollowUp | None, list[Departure]]:
+    ) -> tuple[FollowUp | None, list[StayingFactor]]:
         """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
         left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
         lost, selects = cohort.lost & on_protocol, "phi3" in setup.active
@@ -180,23 +193,16 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
                     "Nobody who leaves the protocol has an outcome, so the censoring model is a "
                     "factor of the likelihood, not a weight, and phi3 multiplies Y(d)."
                 )
-                return None, [Departure(staying=follow_up.model, name="phi3")]
+                return None, [StayingFactor(staying=follow_up.model, name="phi3")]
             follow_up = follow_up.replace(seen=follow_up.seen | left)
         if follow_up.model is None:
             return None, []
         setup.notes.append("The likelihood is weighted for loss to follow-up (Robins 1998, 10.1).")
         return follow_up, []
 
-    def _blip(self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray) -> Blip:
-        acts = acting_periods(cohort, self.latent)
-        dose = cohort.treatment((at_risk if self.coarse else rows) & acts)
-        options: dict[str, Any] = {"kind": "distribution", "scale": self.scale, "start": self.start}
-        describe_blip(setup, self, self.scale)
-        return build_blip(cohort, self.blip, dose, dose != 0, **options)
-
     def _adherence(
         self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
-    ) -> list[Departure]:
+    ) -> list[StayingFactor]:
         estimates = isinstance(self.alpha3, str)
         q = self.selection if estimates or "alpha3" in setup.active else None
         if self.propensity is None:
@@ -218,4 +224,4 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         terms = () if staying.selection is None else staying.selection.terms
         if terms:
             name_alpha3(setup, terms, estimates)
-        return [Departure(staying=staying, name="alpha3", estimated=len(terms) * estimates)]
+        return [StayingFactor(staying=staying, name="alpha3", estimated=len(terms) * estimates)]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any, Literal, Protocol, TypeAlias
+
 import jax
 import jax.numpy as jnp
 
@@ -10,7 +13,17 @@ from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import Design
 
 LOG_ROOT_2PI = 0.9189385332046727
-EXTRAS = {"normal": ("sd",), "lognormal": ("sd",), "t": ("scale", "df"), "binary": ()}
+EXTRA_PARAMETERS = {"normal": ("sd",), "lognormal": ("sd",), "t": ("scale", "df"), "binary": ()}
+
+
+class NumPyroDistribution(Protocol):
+    """A distribution or its class, described without importing NumPyro, which is slow."""
+
+    @property
+    def arg_constraints(self) -> Mapping[str, Any]: ...
+
+
+OutcomeDistribution: TypeAlias = Literal["normal", "lognormal", "t", "binary"] | NumPyroDistribution
 
 
 def _log_t_constant(df: Array) -> Array:
@@ -21,11 +34,11 @@ def _log_t_constant(df: Array) -> Array:
     return series - steps + jnp.log1p(32 / df) / 2 - LOG_ROOT_2PI
 
 
-class Outcome(Arrays):
+class OutcomeLaw(Arrays):
     """A law whose predictor is that of (y - origin) / unit, or of the same for log y.
 
-    Its extra parameters are logs of those named in `EXTRAS`. A binary outcome has the values
-    `origin` and `origin + unit`.
+    Its extra parameters are logs of those named in `EXTRA_PARAMETERS`. A binary outcome has the
+    values `origin` and `origin + unit`.
     """
 
     design: Design  # over one period
@@ -37,7 +50,7 @@ class Outcome(Arrays):
 
     @property
     def extras(self) -> tuple[str, ...]:
-        return EXTRAS[self.family]
+        return EXTRA_PARAMETERS[self.family]
 
     @property
     def logged(self) -> int:

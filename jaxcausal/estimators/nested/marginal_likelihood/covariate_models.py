@@ -13,16 +13,16 @@ from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.laws import build_law
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.estimators.nested.marginal_likelihood.factors import Covariate
+from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
 from jaxcausal.formulas.expression import Column
-from jaxcausal.formulas.regression import FAMILIES, Regression, text_of
+from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression, text_of
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.setup import Setup
 
 EXACT = 1e-5  # a residual this small, relative to the spread, is rounding error
-EXTRAS = {"normal": "sd", "bounded": "precision"}
+EXTRA_PARAMETERS = {"normal": "sd", "bounded": "precision"}
 
 
 def numeric(cohort: Cohort, column: str) -> np.ndarray:
@@ -37,8 +37,8 @@ def varies(cohort: Cohort, values: np.ndarray, rows: np.ndarray) -> tuple[bool, 
     """Whether the values change within a subject, and the periods in which subjects differ."""
     rows = rows & np.isfinite(values)
     changes = cohort.any(rows[:, 1:] & rows[:, :-1] & (values[:, 1:] != values[:, :-1]))
-    low = np.min(cohort.hosts.gather(np.where(rows, values, np.inf).min(axis=0)), axis=0)
-    high = np.max(cohort.hosts.gather(np.where(rows, values, -np.inf).max(axis=0)), axis=0)
+    low = cohort.least(np.where(rows, values, np.inf))
+    high = cohort.greatest(np.where(rows, values, -np.inf))
     return changes, high > low
 
 
@@ -60,7 +60,9 @@ def _check_order(cohort: Cohort, column: str, used: set[str], order: list[str]) 
         )
 
 
-def _restates_outcome(cohort: Cohort, values: np.ndarray, formulas: list[str], rows: Any) -> bool:
+def _restates_outcome(
+    cohort: Cohort, values: np.ndarray, formulas: list[str], rows: np.ndarray
+) -> bool:
     """Whether the last period's value is the outcome on another scale.
 
     That is so if it is monotone in the outcome, or linear in it and in the formulas' columns.
@@ -108,14 +110,14 @@ def _rescaled(cohort: Cohort, column: str, law: Law) -> Law:
 
 
 def _terms(cohort: Cohort, law: Law, levels: Any) -> tuple[str, ...]:
-    """Names for `Covariate.reported`, empty where the data say nothing about the parameter."""
+    """Names for `CovariateFactor.reported`, empty for a parameter that the data cannot give."""
     design = law.design
     groups: list[str | None] = [""]
     if law.separate:
         used = design.whitening.counts > 0
         groups = [f"[{show(t)}]" if u else None for t, u in zip(cohort.periods, used, strict=True)]
     heads = [f"{show(x)}: " for x in levels[1:]] if law.family == "multinomial" else [""]
-    extras = [EXTRAS[law.family]] if law.family in EXTRAS else []
+    extras = [EXTRA_PARAMETERS[law.family]] if law.family in EXTRA_PARAMETERS else []
     if law.family == "ordinal":
         extras = [f"gap to {show(level)}" for level in levels[2:]]
     coefficients = [term and head + term for head in heads for term in design.shown_terms]
@@ -126,11 +128,11 @@ def _terms(cohort: Cohort, law: Law, levels: Any) -> tuple[str, ...]:
 def build_covariates(
     cohort: Cohort,
     setup: Setup,
-    covariates: Mapping[str, Any],
+    covariates: Mapping[str, ModelFormula],
     rows: np.ndarray,
     baseline: str,
     scale: tuple[float, float],
-) -> list[Covariate]:
+) -> list[CovariateFactor]:
     """One law for each covariate. `baseline` is the outcome's formula, and `scale` its moments."""
     order, built, restated = list(covariates), [], set[str]()
     conditioned = cohort.parse(baseline, "outcome").expression.columns(current=True)
@@ -173,5 +175,5 @@ def build_covariates(
         setup.terms[name] = _terms(cohort, law, levels)
         each = ", all by period" if separate else ""
         setup.models[name] = f"{law.family}, {text_of(model)} + Y(d){each}"
-        built.append(Covariate(law=law, centre=scale[0], spread=scale[1]))
+        built.append(CovariateFactor(law=law, centre=scale[0], spread=scale[1]))
     return built

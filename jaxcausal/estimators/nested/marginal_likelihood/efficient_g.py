@@ -11,7 +11,8 @@ and the part of s_r that comes from covariates and treatments is linear in h.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -19,22 +20,28 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.runtime import compiled, computing
 from jaxcausal.engine.solver import Settings
-from jaxcausal.estimators.nested.marginal_likelihood.factors import Departure
-from jaxcausal.estimators.nested.marginal_likelihood.model import Likelihood
+from jaxcausal.estimators.nested.marginal_likelihood.factors import (
+    Factor,
+    FactorParameters,
+    StayingFactor,
+)
+from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.nuisance.selection import Selection, UserFunction
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, require_solved
 from jaxcausal.results.setup import Setup
 
+if TYPE_CHECKING:
+    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
+
 SHRINKAGE = 2.0  # subjects' worth of pull towards no slope, for periods in which few leave
 
 
-def _pieces(model: Likelihood, sampling: Array, theta: Array, sensitivity: Settings) -> dict:
+def _pieces(model: LikelihoodModel, sampling: Array, theta: Array, sensitivity: Settings) -> dict:
     """By subject, in units of the outcome's spread about its average."""
     uniform = (sampling > 0) / (sampling > 0).sum()
     model = model.prepared(uniform, uniform)
@@ -42,10 +49,10 @@ def _pieces(model: Likelihood, sampling: Array, theta: Array, sensitivity: Setti
     blipped_down = model.blipped_down(parameters.psi)
     centre = jnp.full_like(model.y, uniform @ blipped_down)
 
-    def line(factor: Any, own: Any) -> Array:
+    def line(factor: Factor, own: FactorParameters) -> Array:
         """Each row's score in H: its value at the centre and its slope, along a last axis."""
 
-        def along(function: Any, y: Array) -> tuple[Array, Array]:
+        def along(function: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (y,), (jnp.full_like(y, model.spread),))
 
         def score(y: Array) -> Array:
@@ -56,7 +63,7 @@ def _pieces(model: Likelihood, sampling: Array, theta: Array, sensitivity: Setti
     assert model.blip is not None
     covariates = stay = leave = jnp.zeros((*model.blip.dose.shape, 2))
     for factor, own in zip(model.factors, parameters.factors, strict=True):
-        if isinstance(factor, Departure):
+        if isinstance(factor, StayingFactor):
             stay, leave = (
                 line(factor.replace(staying=factor.staying.replace(leaves=leaves)), own)
                 for leaves in (False, True)
@@ -112,7 +119,7 @@ def _directions(cohort: Cohort, past: np.ndarray, pieces: dict, rows: np.ndarray
 class EfficientG:
     """A value for `SNDM(g=...)`. On other data than the fit's, the likelihood is fitted anew."""
 
-    def __init__(self, estimator: Any, analysis: Analysis) -> None:
+    def __init__(self, estimator: MarginalLikelihood, analysis: Analysis) -> None:
         self._estimator, self._analysis = estimator, analysis
 
     def __repr__(self) -> str:
@@ -127,7 +134,7 @@ class EfficientG:
             part = next(part for part in self._analysis.parts if part.arm == cohort.arm)
             return part.problem, part.settings, part.solution
         setup, spec = Setup(settings.active(self._estimator)), self._estimator
-        devices = Devices.chosen("all" if cohort.hosts.count > 1 else None)
+        devices = cohort.devices
         sampling = cohort.subjects.weights[cohort.members]
         problem = Problem(spec._model(cohort, setup), sampling, devices)
         values = settings.specified(spec, setup, cohort.arm, cohort.subjects.arms)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.estimators.nested.marginal_likelihood.factors import Covariate
+from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import OutcomeLaw
 from jaxcausal.nuisance.design import Design
 from jaxcausal.results.analysis import Part
 
@@ -53,7 +54,7 @@ def _observed(part: Part) -> dict[str, Any]:
     observed = {"outcome": fetch(model.y) * fetch(model.outcome.design.rows)[:, 0]}
     for factor in model.factors:
         rows = fetch(factor.design.rows)
-        if isinstance(factor, Covariate):
+        if isinstance(factor, CovariateFactor):
             law = factor.law
             values = rows * (float(law.origin) + float(law.unit) * fetch(law.response))
             observed[factor.design.name] = np.stack([rows, values])
@@ -62,7 +63,7 @@ def _observed(part: Part) -> dict[str, Any]:
     return observed
 
 
-def _family(outcome: Any) -> Any:
+def _family(outcome: OutcomeLaw) -> type | str:
     return getattr(outcome, "kind", outcome.family)
 
 
@@ -85,7 +86,7 @@ def _obstacle(small: Part, large: Part) -> str | None:
         outer = factors[name]
         if not _design_inside(small, inner.design, large, outer.design):
             return f"the larger {name} model lacks a term of the smaller"
-        if isinstance(inner, Covariate):
+        if isinstance(inner, CovariateFactor):
             if inner.law.family != outer.law.family or inner.groups > outer.groups:
                 return f"the {name} models have different families or periods"
         elif inner.estimated > outer.estimated:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_chances, check_shares, until_lost
 
 MEAN, SPREAD = 50.0, 10.0  # of Y(d) in the first arm
 CARRY, SIGNAL, NOISE = 0.4, 0.5, 0.8  # x = CARRY lag(x) + SIGNAL standardised Y(d) + NOISE e
@@ -68,6 +68,7 @@ def equivalence_trial(
         alpha3, phi3: The slopes in Y(d) of the log odds of staying on therapy, and in y of those of
             staying in follow-up. They are confounding that the data do not record.
     """
+    check_chances(resuming=resuming)
     generator = np.random.default_rng(seed)
     stopping = {"standard": 0.5, "new": 0.2} if stopping is None else stopping
     arms: dict = dict(stopping) if isinstance(stopping, Mapping) else {None: stopping}

@@ -14,14 +14,14 @@ from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import DataError, SpecificationError
-from jaxcausal.estimators.nested.marginal_likelihood.outcomes import Outcome
+from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import OutcomeLaw
 from jaxcausal.nuisance.design import RIDGE, Design
 
 REGRESSED = ("loc", "mean", "rate", "scale", "logits", "probs")  # the first that it has
 MOST_ATOMS = 1024
 
 
-class NumPyroOutcome(Outcome):
+class NumPyroLaw(OutcomeLaw):
     """Each parameter is estimated on the whole line. The regression is that of the first."""
 
     kind: type = static()
@@ -96,9 +96,9 @@ def _guess(name: str, values: np.ndarray, real: bool) -> float:
     return float({**usual, **({"scale": values.std()} if real else {})}.get(name, 1.0))
 
 
-def numpyro_outcome(
+def numpyro_law(
     cohort: Cohort, given: Any, design: Design, y: np.ndarray, untreated: np.ndarray
-) -> tuple[NumPyroOutcome, bool]:
+) -> tuple[NumPyroLaw, bool]:
     """The law for a class of distributions, or for an instance that gives starting values.
 
     Also whether its support is bounded below.
@@ -152,7 +152,7 @@ def numpyro_outcome(
                 "continuous distribution."
             )
         atoms = np.arange(float(getattr(law.support, "lower_bound", 0)), most + 1)
-    outcome = NumPyroOutcome(
+    outcome = NumPyroLaw(
         design=design,
         family="numpyro",
         origin=0.0,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +15,34 @@ from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.runtime import compiled
 from jaxcausal.errors import SpecificationError, nearest
-from jaxcausal.estimators.nested.marginal_likelihood.model import Likelihood, Parameters
-from jaxcausal.estimators.nested.marginal_likelihood.nesting import parameter_names
+from jaxcausal.estimators.nested.marginal_likelihood.model import (
+    LikelihoodModel,
+    LikelihoodParameters,
+)
+from jaxcausal.estimators.nested.marginal_likelihood.nested_fits import parameter_names
 from jaxcausal.results.analysis import Part, require_solved
 from jaxcausal.results.labels import Label
 from jaxcausal.results.settings import Coordinate
 
+# By model or by arm: one prior for all its terms, or a dict of them.
+Priors: TypeAlias = Mapping[Any, "Distribution | Priors"]
+
 WIDTH = 10.0  # of the default priors, on the scale on which each parameter is of order 1
 LOG_DF = (np.log(10.0), 1.0)  # the mean and standard deviation of a t law's default prior
-Layout = tuple[tuple[str, int], ...]  # the names and lengths of the sensitivity parameters
+SensitivitySizes = tuple[
+    tuple[str, int], ...
+]  # the names and lengths of the sensitivity parameters
 
 
-class Density(Arrays):
+class LogPosterior(Arrays):
     """The log posterior in z, where theta = centre + drift (s - anchor) + factor z.
 
     The vector s holds the sensitivity parameters, and the drift is how the maximum moves with them.
     """
 
-    model: Likelihood
+    model: LikelihoodModel
     real: Array
-    layout: Layout = static()
+    sizes: SensitivitySizes = static()
     source: Array  # the prior's coordinate for each element of s, or -1 if it is fixed
     anchor: Array
     centre: Array
@@ -49,7 +57,7 @@ class Density(Arrays):
         return self.centre + self.drift @ (s - self.anchor) + self.factor @ z, s
 
     def log_density(self, theta: Array, s: Array) -> Array:
-        subjects = self.model.subjects(_unpack(self.model, self.layout, theta, s))
+        subjects = self.model.contributions(_unpack(self.model, self.sizes, theta, s))
         standard = self.prior_root @ (theta - self.prior_mean)
         return self.real @ subjects.log_likelihood - standard @ standard / 2
 
@@ -58,38 +66,40 @@ class Density(Arrays):
         weights = self.real
         if self.model.outcome.design.size > 1:
             weights *= jax.random.exponential(key, weights.shape)
-        parameters = _unpack(self.model, self.layout, theta, s)
+        parameters = _unpack(self.model, self.sizes, theta, s)
         return self.model.targets(parameters, weights / weights.sum())
 
 
-def _unpack(model: Likelihood, layout: Layout, theta: Array, s: Array) -> Parameters:
-    ends = np.cumsum([size for _, size in layout], dtype=int)
-    values = {name: s[end - size : end] for (name, size), end in zip(layout, ends, strict=True)}
+def _unpack(
+    model: LikelihoodModel, sizes: SensitivitySizes, theta: Array, s: Array
+) -> LikelihoodParameters:
+    ends = np.cumsum([size for _, size in sizes], dtype=int)
+    values = {name: s[end - size : end] for (name, size), end in zip(sizes, ends, strict=True)}
     return model.unpack(theta, values)
 
 
-class _Request(Arrays):
-    model: Likelihood
+class _ExpansionPoint(Arrays):
+    model: LikelihoodModel
     real: Array
-    layout: Layout = static()
+    sizes: SensitivitySizes = static()
     theta: Array
     s: Array
 
 
-def _linearised(request: _Request) -> tuple[Any, ...]:
+def _linearised(about: _ExpansionPoint) -> tuple[Any, ...]:
     """The prepared model, the scores' slopes in s, and the user's parameters with their slopes."""
-    uniform, layout = request.real / request.real.sum(), request.layout
-    model = request.model.prepared(uniform, uniform)
+    uniform, sizes = about.real / about.real.sum(), about.sizes
+    model = about.model.prepared(uniform, uniform)
 
     def total(theta: Array, s: Array) -> Array:
-        return request.real @ model.subjects(_unpack(model, layout, theta, s)).log_likelihood
+        return about.real @ model.contributions(_unpack(model, sizes, theta, s)).log_likelihood
 
     def reported(theta: Array, s: Array) -> Array:
-        parameters = _unpack(model, layout, theta, s)
+        parameters = _unpack(model, sizes, theta, s)
         others = [values for values, _ in model.reported(parameters).values()]
         return jnp.concatenate([model.targets(parameters, uniform)[1:], *others])
 
-    at = (request.theta, request.s)
+    at = (about.theta, about.s)
     return (
         model,
         jax.jacfwd(jax.grad(total, (0, 1)), 1)(*at),
@@ -98,7 +108,7 @@ def _linearised(request: _Request) -> tuple[Any, ...]:
     )
 
 
-def _default_prior(model: Any, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _default_prior(model: LikelihoodModel, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations. Those of linear coefficients grow with their estimates."""
     normal = [factor.normal for factor in model.factors] * 2
     linear = np.repeat([*normal, model.outcome.atoms is None, True, False], model.sizes)
@@ -119,7 +129,7 @@ def _labels(part: Part) -> tuple[list[Label], np.ndarray]:
     return labels, np.array(logged)
 
 
-def _chosen(part: Part, labels: list[Label], priors: Any, arms: Sequence[Any]) -> dict[int, Any]:
+def _chosen(part: Part, labels: list[Label], priors: Priors, arms: Sequence[Any]) -> dict[int, Any]:
     """The user's priors for this arm, by position among the labels."""
     if not isinstance(priors, Mapping):
         raise SpecificationError("priors must be a dict, such as {'psi': dist.Normal(0, 5)}.")
@@ -163,10 +173,10 @@ def location_and_spread(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Arm:
-    """A `Density`, and the user's parameters as an affine function of theta and s."""
+class ArmPosterior:
+    """A `LogPosterior`, and the user's parameters as an affine function of theta and s."""
 
-    density: Density
+    density: LogPosterior
     labels: list[Label]
     logged: np.ndarray
     offset: np.ndarray
@@ -192,9 +202,9 @@ class Arm:
         part: Part,
         coordinates: Sequence[Coordinate],
         point: np.ndarray,
-        priors: Any,
+        priors: Priors,
         arms: Sequence[Any],
-    ) -> Arm:
+    ) -> ArmPosterior:
         """Expanded about the maximum of the likelihood at `point`, the middle of the prior."""
         labels, logged = _labels(part)
         chosen = _chosen(part, labels, priors, arms)
@@ -206,11 +216,11 @@ class Arm:
         values = {k: np.where(v < 0, part.settings[k], padded[v]) for k, v in sources.items()}
         solution = part.problem.solve(values)
         require_solved(solution, part.setup, f"{part.place} at the middle of the prior")
-        root, layout = solution.roots["likelihood"], tuple((k, len(v)) for k, v in values.items())
+        root, sizes = solution.roots["likelihood"], tuple((k, len(v)) for k, v in values.items())
         theta, s = root.value, np.concatenate([np.zeros(0), *values.values()])
         real = 1.0 * (part.problem.sampling > 0)
-        request = _Request(model=part.model, real=real, layout=layout, theta=theta, s=s)
-        model, *rest = compiled(_linearised, True)(request)
+        about = _ExpansionPoint(model=part.model, real=real, sizes=sizes, theta=theta, s=s)
+        model, *rest = compiled(_linearised, True)(about)
         (cross, curvature), reported, slopes = jax.tree.map(part.problem.devices.get, rest)
 
         mean, sd = _default_prior(part.model, theta)
@@ -227,10 +237,10 @@ class Arm:
             gradient += row * (middle - reported[i]) / spread**2
         information = -len(part.members) * np.linalg.inv(root.inverse)
         covariance = np.linalg.inv((information + information.T) / 2 + precision)
-        density = Density(
+        density = LogPosterior(
             model=model,
             real=real,
-            layout=layout,
+            sizes=sizes,
             source=np.concatenate([np.zeros(0, int), *sources.values()]),
             anchor=s,
             centre=theta + covariance @ gradient,

@@ -1,0 +1,90 @@
+"""What a model of two active treatments assumes, and when its instruments do not serve."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import (
+    IdentificationError,
+    ModelWarning,
+)
+from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
+from jaxcausal.results.inference import Test
+from jaxcausal.results.setup import Setup
+
+if TYPE_CHECKING:
+    from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM
+
+IMBALANCE = 1e-5  # the p-value below which the covariates are taken to predict the arm
+_ONE_CONTRAST = (
+    "If E[exposure in B | X] = k E[exposure in A | X], only psi_A - k psi_B can be estimated: it "
+    "is the psi of exposure={'A': ..., 'B': None} with stacked=True."
+)
+
+
+def warn_if_allocation_differs(
+    cohort: Cohort, setup: Setup, basis: InstrumentBasis, instruments: np.ndarray
+) -> None:
+    """R X is a valid instrument only if E[R | X] X lies in the span of X."""
+    formula = basis.encoder.formula
+    if len(formula.terms) < 3 or any(len(term.factors) > 1 for term in formula.terms):
+        return
+    if cohort.any(~cohort.seen):  # loss can unbalance the arms, and its weights undo that
+        return
+    members = cohort.everyone(cohort.members)
+    weights = cohort.subjects.weights[members] / cohort.subjects.weights[members].sum()
+    covariates = cohort.everyone(instruments[1 : basis.covariates].T)
+    other = cohort.everyone(basis.other)
+    scores = (covariates - weights @ covariates) * (weights * (other - weights @ other))[:, None]
+    total, covariance = scores.sum(axis=0), cohort.subjects.sample.covariance(scores, members)
+    if Test("", total @ np.linalg.pinv(covariance) @ total, len(total)).p_value <= IMBALANCE:
+        setup.warnings.append(
+            ModelWarning(
+                f"The covariates {formula.text!r} predict the arm. If allocation differs by "
+                "stratum, cross the strata with the other covariates, as in 'stratum * x'; "
+                "otherwise the estimates can be biased."
+            )
+        )
+
+
+def require_enough_equations(
+    spec: TwoActiveSMM, cohort: Cohort, basis: InstrumentBasis, parameters: int
+) -> None:
+    if parameters > basis.instruments:
+        raise IdentificationError(
+            f"The exposure model's {parameters} parameters are not identified: randomisation "
+            f"and covariates={spec.covariates!r} give only {basis.instruments} equation(s). "
+            "Add baseline covariates that predict exposure differently in the two arms, or use "
+            "fewer exposure terms. " + _ONE_CONTRAST
+        )
+    if basis.subjects <= basis.covariates + basis.instruments:
+        raise IdentificationError(
+            f"Only {basis.subjects} subjects have the outcome {cohort.roles.outcome!r}, so "
+            f"covariates={spec.covariates!r} fits each arm perfectly. Use fewer covariates."
+        )
+
+
+def describe(spec: TwoActiveSMM, setup: Setup, parameters: int) -> None:
+    setup.models["covariates"] = spec.covariates
+    beyond = "a constant and " * spec.arm_effect
+    setup.assumptions += [
+        f"The arm is randomised, and affects the outcome only through {beyond}the exposures.",
+        "The exposure model gives the mean effect, and the covariates modify the effect only "
+        "as it says.",
+    ]
+    if spec.contamination:
+        setup.assumptions.append("Each treatment has the same effect in both arms.")
+    if not parameters:
+        setup.notes.append("This is the null model: `difference` is 0 by assumption.")
+    remedy = (
+        "The expected exposures given the covariates are proportional, or nearly so. Add "
+        "baseline covariates that predict exposure differently in the two arms. "
+    )
+    for name in ("exposure", "unweighted exposure"):
+        setup.remedies[name] = remedy + _ONE_CONTRAST
+        setup.remedies[f"non-linear {name}"] = (
+            "Give start= values at which every parameter matters, or use fewer parameters."
+        )
