@@ -20,7 +20,8 @@ from .estimators.compare import compare
 from .estimators.compliance.bounds import Bounds
 from .estimators.compliance.ipcw import IPCW, ITT, PerProtocol
 from .estimators.compliance.random_compliance_test import random_compliance_test
-from .estimators.custom.user_model import EstimatingEquation, Likelihood
+from .estimators.custom.estimating_equation import EstimatingEquation
+from .estimators.custom.likelihood import Likelihood
 from .estimators.instruments.iv_bounds import iv_bounds
 from .estimators.instruments.two_active_smm.specification import TwoActiveSMM
 from .estimators.nested.marginal_likelihood.specification import MarginalLikelihood

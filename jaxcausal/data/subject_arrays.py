@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcausal import columns
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.devices import Devices
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.keywords import Frame
 
 
 class SubjectArrays:
@@ -22,9 +23,12 @@ class SubjectArrays:
     _rows: np.ndarray
     members: np.ndarray
 
-    def __init__(self, data: Any, cluster: str | None, weights: str | None) -> None:
+    def __init__(
+        self, data: Frame | Mapping[str, ArrayLike], cluster: str | None, weights: str | None
+    ) -> None:
+        self._arrays: dict[str, np.ndarray | pd.Series]
         if isinstance(data, Mapping):
-            self._arrays = {name: np.array(value) for name, value in data.items()}
+            self._arrays = {name: _copied(value) for name, value in data.items()}
         else:
             self._arrays = dict(columns.as_frame(data).items())
         lengths = {name: np.shape(value)[:1] for name, value in self._arrays.items()}
@@ -48,29 +52,32 @@ class SubjectArrays:
     def _cohort(self, arm: None) -> SubjectArrays:
         return self
 
-    def reader(self) -> dict[str, np.ndarray]:
-        """A dict that fills itself with the arrays asked of it, so unused ones may be missing."""
-        return _Reader(self)
-
     def array(self, name: str) -> np.ndarray:
+        """The subjects' values as float64, int64 or bool, whatever narrower type stored them."""
         if name not in self._arrays:
             raise DataError(f"The data have no {name!r}. {nearest(name, self._arrays)}")
-        values = self._arrays[name]
-        plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iub"
-        if np.ndim(values) == 1 and not plain:
-            values = columns.numbers(pd.Series(values, name=name), lambda i: f"subject {i}")
-        values = np.asarray(values)[self._rows]
+        stored = np.asarray(self._arrays[name])[self._rows]
+        values = self._floats(stored, name)
         if np.any(bad := ~np.isfinite(values).reshape(len(values), -1).all(axis=1)):
             raise DataError(
                 f"{name!r} is missing or infinite for subject {self.members[columns.first(bad)]}. "
                 "Fill it with any number, and mask it in your function."
             )
-        return values
+        kind = pd.api.types.infer_dtype(stored.ravel())
+        if kind == "integer" and np.abs(values).max() < 2.0**63:
+            return stored.astype(np.int64)
+        return stored.astype(bool) if kind == "boolean" else values
+
+    def _floats(self, stored: np.ndarray, name: str) -> np.ndarray:
+        if np.can_cast(stored.dtype, float):
+            return stored.astype(float)
+        width, flat = stored.size // len(stored), pd.Series(stored.ravel(), name=name)
+        values = columns.numbers(flat, lambda i: f"subject {self.members[i // width]}")
+        return values.reshape(stored.shape)
 
 
-class _Reader(dict):
-    def __init__(self, source: SubjectArrays) -> None:
-        self.source = source
-
-    def __missing__(self, name: str) -> np.ndarray:
-        return self.setdefault(name, self.source.array(name))
+def _copied(values: ArrayLike) -> np.ndarray:
+    """An array that later changes to `values` cannot reach. What is masked becomes missing."""
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), None, np.ma.getdata(values))  # type: ignore
+    return np.array(values)

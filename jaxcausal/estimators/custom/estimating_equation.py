@@ -1,0 +1,48 @@
+"""A user's own estimating function."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxcausal.data.subject_arrays import SubjectArrays
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.custom.base import UserEstimator
+from jaxcausal.estimators.custom.model import UserModel, typical_size
+from jaxcausal.results.setup import Setup
+
+
+class EstimatingEquation(UserEstimator):
+    """The parameters at which the sum of `function(params, data)` over subjects is zero.
+
+    Args:
+        function: Returns each subject's contribution to the equations: an array with subjects
+            first, or a tuple of them. Stack the nuisance models' equations in, and the variance
+            includes them. It must treat subjects separately, and take no sums or means over them.
+        start: A starting value (a number or an array) for each named parameter.
+    """
+
+    def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:
+        model, equations = self._user_model(UserRoot, cohort, setup)
+        if equations != len(setup.labels):
+            raise SpecificationError(
+                f"The function gives {equations} equations for {len(setup.labels)} parameters."
+            )
+        return model
+
+
+class UserRoot(UserModel):
+    """The root of sum_i w_i U_i(theta)."""
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        start = self.first_guess
+        sizes = typical_size(solve, self.contributions(solve, start))
+        units = self.units(solve, lambda slopes: jnp.linalg.norm(slopes / sizes, axis=1))
+
+        def equations(step: Array) -> Array:
+            return weights @ self.contributions(solve, start + units * step) / sizes
+
+        theta = start + units * solve.root("user's", equations, jnp.zeros_like(start))
+        self.note_dependence(solve, theta)
+        return theta

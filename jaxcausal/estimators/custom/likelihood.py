@@ -1,0 +1,39 @@
+"""A user's own log-likelihood."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxcausal.data.subject_arrays import SubjectArrays
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.estimators.custom.base import UserEstimator
+from jaxcausal.estimators.custom.model import UserModel
+from jaxcausal.results.setup import Setup
+
+
+class Likelihood(UserEstimator):
+    """The parameters that maximise the sum of `function(params, data)` over subjects.
+
+    Args:
+        function: Returns each subject's log-likelihood. The variance is the sandwich.
+        start: A starting value (a number or an array) for each named parameter.
+    """
+
+    def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:
+        model, _ = self._user_model(UserMaximum, cohort, setup)
+        return model
+
+
+class UserMaximum(UserModel):
+    """The maximum of sum_i w_i log f_i(theta)."""
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        start, units = self.first_guess, self.units(solve, lambda slopes: slopes.sum(axis=1))
+
+        def log_likelihood(step: Array) -> Array:
+            return (weights @ self.contributions(solve, start + units * step)).sum()
+
+        theta = start + units * solve.maximum("user's", log_likelihood, jnp.zeros_like(start))
+        self.note_dependence(solve, theta)
+        return theta
