@@ -8,10 +8,7 @@ import numpy as np
 
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import (
-    DataError,
-    SpecificationError,
-)
+from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.whitening import Whitening

@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import (
-    IdentificationError,
-    ModelWarning,
-)
+from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
 from jaxcausal.results.inference import Test
 from jaxcausal.results.setup import Setup

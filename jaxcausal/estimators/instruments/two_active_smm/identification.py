@@ -9,12 +9,8 @@ import numpy as np
 
 from jaxcausal.columns import show
 from jaxcausal.engine.resampling import Sample
-from jaxcausal.errors import (
-    IdentificationWarning,
-)
-from jaxcausal.estimators.instruments.two_active_smm.model import (
-    TwoActiveModel,
-)
+from jaxcausal.errors import IdentificationWarning
+from jaxcausal.estimators.instruments.two_active_smm.model import TwoActiveModel
 from jaxcausal.keywords import Level
 from jaxcausal.results import display
 from jaxcausal.results.analysis import Part

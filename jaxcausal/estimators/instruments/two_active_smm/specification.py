@@ -10,10 +10,7 @@ from jax.typing import ArrayLike
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import (
-    SpecificationError,
-    one_of,
-)
+from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.instruments.two_active_smm import cautions
 from jaxcausal.estimators.instruments.two_active_smm.basis import (
     baseline_columns,

@@ -10,12 +10,7 @@ import numpy as np
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
-from jaxcausal.errors import (
-    ConvergenceWarning,
-    JaxCausalWarning,
-    ModelWarning,
-    PositivityWarning,
-)
+from jaxcausal.errors import ConvergenceWarning, JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.estimators.nested.blips import Blip, warn_if_discrete
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import numeric, varies
 from jaxcausal.formulas.regression import ModelFormula, text_of

@@ -9,16 +9,11 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import DataError, SpecificationError, one_of
-from jaxcausal.estimators.compliance.ipcw import on_regime
+from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.nested.marginal_likelihood import cautions
 from jaxcausal.estimators.nested.marginal_likelihood.blip_model import likelihood_blip, linear_start
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import build_covariates
-from jaxcausal.estimators.nested.marginal_likelihood.factors import (
-    CovariateFactor,
-    Factor,
-    StayingFactor,
-)
+from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor, Factor
 from jaxcausal.estimators.nested.marginal_likelihood.fit import LikelihoodFit
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
@@ -26,16 +21,18 @@ from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
     OutcomeDistribution,
 )
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_model import build_outcome
+from jaxcausal.estimators.nested.marginal_likelihood.staying_models import (
+    adherence_factors,
+    loss_terms,
+    protocol_rows,
+)
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.staying import name_alpha3, staying_model
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup, WeightingModel
+from jaxcausal.results.setup import Setup
 
 
 class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
@@ -106,8 +103,8 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         return self.blip is not None or self.scale is not None
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        at_risk, leaves = self._on_protocol(cohort, setup)
-        follow_up, dropout = self._loss(cohort, setup, at_risk, leaves)
+        at_risk, leaves = protocol_rows(self, cohort, setup)
+        follow_up, dropout = loss_terms(self, cohort, setup, at_risk, leaves)
         counted = np.ones_like(cohort.seen) if follow_up is None else follow_up.seen
         at_risk, leaves = at_risk & counted[:, None], leaves & counted[:, None]
         known = cohort.seen & (self._has_blip or (at_risk & ~leaves)[:, -1])
@@ -128,7 +125,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         ]
         setup.labels.append(Label("mean"))
         setup.labels += [] if blip is None else [Label("psi", term) for term in blip.terms]
-        factors += self._adherence(cohort, setup, at_risk, leaves)
+        factors += adherence_factors(self, cohort, setup, at_risk, leaves)
         integrates = cohort.any(counted & ~known)
 
         def by_autodiff(factor: Factor) -> bool:
@@ -148,80 +145,3 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
             blip=blip,
             exposure=exposure,
         )
-
-    def _on_protocol(self, cohort: Cohort, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-        """The rows reached on protocol, and the first departures among them."""
-        if not self._has_blip:
-            return on_regime(cohort, setup, 0)
-        if cohort.roles.exposure is None:
-            raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
-        cohort.require_reference(doses=True)
-        at_risk, leaves = cohort.following(0.0)
-        setup.counts["leave the protocol"] = cohort.count(leaves)
-        return at_risk, leaves
-
-    def _loss(
-        self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
-    ) -> tuple[FollowUp | None, list[StayingFactor]]:
-        """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
-        left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
-        lost, selects = cohort.lost & on_protocol, "phi3" in setup.active
-        if not self._has_blip and not cohort.any(cohort.seen & on_protocol[:, -1]):
-            raise DataError(
-                f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
-                f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
-            )
-        if self._has_blip:
-            follow_up = self._loss_process.among_everyone(cohort, setup)
-        elif selects and cohort.any(left & cohort.seen):
-            follow_up = self._loss_process.past_leaving(cohort, setup, leaves)
-        elif self.censoring is None and not selects:
-            setup.counts["lost to follow-up"] = count = cohort.count(lost)
-            if count:
-                setup.assumptions.append(
-                    "Loss to follow-up is missing at random given the modelled covariates."
-                )
-                setup.notes.append(
-                    "With no censoring=, the outcomes of those lost to follow-up are integrated "
-                    "out as missing at random."
-                )
-            return None, []
-        else:
-            follow_up = self._loss_process.among(cohort, setup, on_protocol)
-            if follow_up.model is not None and selects and cohort.any(left):
-                setup.notes.append(
-                    "Nobody who leaves the protocol has an outcome, so the censoring model is a "
-                    "factor of the likelihood, not a weight, and phi3 multiplies Y(d)."
-                )
-                return None, [StayingFactor(staying=follow_up.model, name="phi3")]
-            follow_up = follow_up.replace(seen=follow_up.seen | left)
-        if follow_up.model is None:
-            return None, []
-        setup.notes.append("The likelihood is weighted for loss to follow-up (Robins 1998, 10.1).")
-        return follow_up, []
-
-    def _adherence(
-        self, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
-    ) -> list[StayingFactor]:
-        estimates = isinstance(self.alpha3, str)
-        q = self.selection if estimates or "alpha3" in setup.active else None
-        if self.propensity is None:
-            if q is not None:
-                raise SpecificationError(
-                    "alpha3 is a term of the model for staying on protocol, so it needs "
-                    "propensity=, a formula for the other terms."
-                )
-            return []
-        if not cohort.any(leaves):
-            if estimates:
-                raise DataError(f"alpha3 cannot be estimated: nobody{cohort.place} leaves.")
-            formula_of(self.propensity, cohort, "propensity", ("binary",))
-            return []
-        staying = staying_model(
-            cohort, setup, "propensity", self.propensity, at_risk, leaves, past=True, selection=q
-        )
-        setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves))
-        terms = () if staying.selection is None else staying.selection.terms
-        if terms:
-            name_alpha3(setup, terms, estimates)
-        return [StayingFactor(staying=staying, name="alpha3", estimated=len(terms) * estimates)]

@@ -1,0 +1,102 @@
+"""How staying on protocol and staying in follow-up enter the likelihood."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators.compliance.ipcw import on_regime
+from jaxcausal.estimators.nested.marginal_likelihood.factors import StayingFactor
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.staying import name_alpha3, staying_model
+from jaxcausal.results.setup import Setup, WeightingModel
+
+if TYPE_CHECKING:
+    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
+
+
+def protocol_rows(
+    spec: MarginalLikelihood, cohort: Cohort, setup: Setup
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows reached on protocol, and the first departures among them."""
+    if not spec._has_blip:
+        return on_regime(cohort, setup, 0)
+    if cohort.roles.exposure is None:
+        raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
+    cohort.require_reference(doses=True)
+    at_risk, leaves = cohort.following(0.0)
+    setup.counts["leave the protocol"] = cohort.count(leaves)
+    return at_risk, leaves
+
+
+def loss_terms(
+    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+) -> tuple[FollowUp | None, list[StayingFactor]]:
+    """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
+    left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
+    lost, selects = cohort.lost & on_protocol, "phi3" in setup.active
+    if not spec._has_blip and not cohort.any(cohort.seen & on_protocol[:, -1]):
+        raise DataError(
+            f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
+            f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
+        )
+    if spec._has_blip:
+        follow_up = spec._loss_process.among_everyone(cohort, setup)
+    elif selects and cohort.any(left & cohort.seen):
+        follow_up = spec._loss_process.past_leaving(cohort, setup, leaves)
+    elif spec.censoring is None and not selects:
+        setup.counts["lost to follow-up"] = count = cohort.count(lost)
+        if count:
+            setup.assumptions.append(
+                "Loss to follow-up is missing at random given the modelled covariates."
+            )
+            setup.notes.append(
+                "With no censoring=, the outcomes of those lost to follow-up are integrated "
+                "out as missing at random."
+            )
+        return None, []
+    else:
+        follow_up = spec._loss_process.among(cohort, setup, on_protocol)
+        if follow_up.model is not None and selects and cohort.any(left):
+            setup.notes.append(
+                "Nobody who leaves the protocol has an outcome, so the censoring model is a "
+                "factor of the likelihood, not a weight, and phi3 multiplies Y(d)."
+            )
+            return None, [StayingFactor(staying=follow_up.model, name="phi3")]
+        follow_up = follow_up.replace(seen=follow_up.seen | left)
+    if follow_up.model is None:
+        return None, []
+    setup.notes.append("The likelihood is weighted for loss to follow-up (Robins 1998, 10.1).")
+    return follow_up, []
+
+
+def adherence_factors(
+    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+) -> list[StayingFactor]:
+    """The factor for staying on protocol, if `propensity=` asks for one and anyone leaves."""
+    estimates = isinstance(spec.alpha3, str)
+    q = spec.selection if estimates or "alpha3" in setup.active else None
+    if spec.propensity is None:
+        if q is not None:
+            raise SpecificationError(
+                "alpha3 is a term of the model for staying on protocol, so it needs "
+                "propensity=, a formula for the other terms."
+            )
+        return []
+    if not cohort.any(leaves):
+        if estimates:
+            raise DataError(f"alpha3 cannot be estimated: nobody{cohort.place} leaves.")
+        formula_of(spec.propensity, cohort, "propensity", ("binary",))
+        return []
+    staying = staying_model(
+        cohort, setup, "propensity", spec.propensity, at_risk, leaves, past=True, selection=q
+    )
+    setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves))
+    terms = () if staying.selection is None else staying.selection.terms
+    if terms:
+        name_alpha3(setup, terms, estimates)
+    return [StayingFactor(staying=staying, name="alpha3", estimated=len(terms) * estimates)]
