@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.results.bootstrap import Bootstrap
@@ -118,14 +120,14 @@ class Finding:
 class Contents:
     title: str
     description: str
-    data: Any  # a Panel or Episodes
+    data: Panel | Episodes | None
     findings: Sequence[Finding]
     level: float
     parameter: str | None
     criterion: Criterion | None
     truth: Mapping[str, float] | pd.Series | None
     provenance: Mapping[str, Any]
-    warnings: Sequence[Any] = ()  # about the data
+    warnings: Sequence[Warning] = ()  # about the data
 
     @property
     def fits(self) -> dict[str, Fit]:

@@ -93,6 +93,7 @@ def report(
         _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
         if given.failed:
             finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
+    other_roles = list(_other_roles(findings.values()))
     contents = Contents(
         title=str(title),
         description=str(description),
@@ -103,9 +104,9 @@ def report(
         criterion=criterion,
         truth=truth,
         provenance={} if seed is None else {"seed": int(seed)},
-        warnings=list(_other_roles(findings.values())),
+        warnings=other_roles,
     )
-    for warning in (*contents.warnings, *contents.without_headline().values()):
+    for warning in (*other_roles, *contents.without_headline().values()):
         warn(warning)
     return publish(contents, Path(path).expanduser())
 

@@ -43,7 +43,7 @@ def results(contents: Contents) -> Results:
     columns = ["estimator", "severity", "kind", "message"]
     tables["messages"] = pd.DataFrame(list(dict.fromkeys(messages)), columns=columns)
     described = {}
-    if hasattr(contents.data, "flow"):
+    if contents.data is not None:
         tables, described = flow.tables(contents.data) | tables, flow.description(contents.data)
     return Results(
         title=contents.title,

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of, warn
-from jaxcausal.keywords import IntervalKind, SensitivityGrid
+from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
 from jaxcausal.results import (
     bootstrap,
     confidence,
@@ -28,14 +28,20 @@ from jaxcausal.results import (
 )
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.results.confidence import ConfidenceSet
+from jaxcausal.results.confidence_region import ConfidenceRegion
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
-from jaxcausal.results.guide import SensitivityGuide, guide
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, main_parameter
-from jaxcausal.results.priors import Prior
+from jaxcausal.results.posterior import Posterior
+from jaxcausal.results.priors import Prior, PriorOrOption
 from jaxcausal.results.sensitivity import Sensitivity
+from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
+
+# One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
+ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
 
 
 class Fit(Estimates):
@@ -52,13 +58,14 @@ class Fit(Estimates):
 
     def __init__(
         self,
-        estimator: Any,
-        data: Any,
+        estimator: object,
+        data: object,
         analysis: Analysis,
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
-        self.estimator, self.warnings = estimator, tuple(warnings)
-        self._data, self._analysis, self._variance = data, analysis, "sandwich"
+        self.estimator: Any = estimator  # a subclass reads the keywords of its own estimator
+        self._data: Any = data
+        self.warnings, self._analysis, self._variance = tuple(warnings), analysis, "sandwich"
         values, self._influence = analysis.solved()
         covariance = None
         if analysis.smooth:
@@ -135,8 +142,8 @@ class Fit(Estimates):
         return self._with_variance("jackknife", covariance, df)
 
     def confidence_set(
-        self, parameter: Any = None, level: float = 0.95, *, grid: Any = None
-    ) -> Any:
+        self, parameter: str | None = None, level: float = 0.95, *, grid: Numbers | None = None
+    ) -> ConfidenceResult:
         """The values of a parameter that its test does not reject, as a `ConfidenceSet`.
 
         Here the test is Wald's, so the set is `conf_int`. Estimators that have a better test to
@@ -177,7 +184,9 @@ class Fit(Estimates):
         slopes = grids.slopes_at_fit(analysis, varied)
         return pd.DataFrame(slopes, self.params.index, list(map(str, varied)))
 
-    def sensitivity_guide(self, name: str | None = None) -> SensitivityGuide:
+    def sensitivity_guide(
+        self, name: Literal["alpha3", "phi3", "eta"] | None = None
+    ) -> SensitivityGuide:
         """Yardsticks for choosing the range of `alpha3` (the default), `phi3` or `eta`."""
         return guide(self, name)
 
@@ -186,11 +195,11 @@ class Fit(Estimates):
         *,
         draws: int = 1000,
         seed: int = 0,
-        method: str = "bootstrap",
-        model: Callable[[], Any] | None = None,
+        method: Literal["bootstrap", "nuts"] = "bootstrap",
+        model: Callable[[], object] | None = None,
         progress: bool | None = None,
-        **priors: Any,
-    ) -> Any:
+        **priors: PriorOrOption,
+    ) -> Posterior:
         """Posterior draws, as ArviZ data, under NumPyro priors on `alpha3`, `phi3` and `eta`.
 
         A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm
@@ -298,7 +307,7 @@ class Fit(Estimates):
         with fixed_afterwards(dataclasses.replace(self.estimator, **changes)) as estimator:
             return self._inherited_by(estimator._fit(self._data, devices))
 
-    def _with_variance(self, kind: str, covariance: np.ndarray, df: Any) -> Self:
+    def _with_variance(self, kind: str, covariance: np.ndarray, df: np.ndarray) -> Self:
         other = copy.copy(self)
         other._variance, other._covariance, other._df = kind, covariance, df
         return other

@@ -22,6 +22,14 @@ def arms_of(analysis: Analysis) -> list[Any]:
     return list(dict.fromkeys(part.arm for part in analysis.parts))
 
 
+def unfolded(analysis: Analysis, name: str, given: object) -> list[tuple[Coordinate, Any]]:
+    """A grid or a prior for each coordinate, from what may be a dict by arm or by term."""
+    found = settings.leaves(name, given, analysis.subjects.arms, settings.terms_of(analysis, name))
+    for (at, _), arm in itertools.product(found, arms_of(analysis)):
+        at.require_apart(arm)
+    return found
+
+
 def spanning(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
     """The coordinate, or one for each term if it stands for a whole vector."""
     terms = settings.terms_of(analysis, at.name)
@@ -33,7 +41,7 @@ def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordina
     coordinates, axes = [], []
     for name, grid in grids.items():
         terms = settings.terms_of(analysis, name)
-        for at, values in settings.leaves(name, grid, arms_of(analysis), terms):
+        for at, values in unfolded(analysis, name, grid):
             varied, rows = spanning(analysis, at), settings.floats(name, values)
             rows = (
                 rows.reshape(-1, 1) if len(varied) == 1 and rows.ndim < 2 else np.atleast_2d(rows)

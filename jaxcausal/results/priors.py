@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.results import grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.settings import Coordinate
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+# A distribution, or a dict of them by arm or by term. NUTS also has options, which are numbers.
+PriorOrOption: TypeAlias = "Distribution | Mapping[Any, PriorOrOption] | float"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,9 +40,9 @@ class Prior:
         if both := shapes.keys() & priors.keys():
             raise SpecificationError(f"{both.pop()} has a prior both as a keyword and in model=.")
         analysis = settings.prepared(fit.estimator, fit._analysis, [*priors, *shapes])
-        arms, coordinates, direct = grids.arms_of(analysis), [], []
+        coordinates, direct = [], []
         for name, given in priors.items():
-            for at, law in settings.leaves(name, given, arms, settings.terms_of(analysis, name)):
+            for at, law in grids.unfolded(analysis, name, given):
                 if not isinstance(law, numpyro.distributions.Distribution):
                     raise SpecificationError(
                         f"The prior for {at} must be a NumPyro distribution, such as "

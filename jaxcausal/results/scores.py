@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Numbers
 from jaxcausal.results import confidence, inference
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.confidence_region import ConfidenceRegion
+from jaxcausal.results.fit import ConfidenceResult, Fit
 from jaxcausal.results.meanings import main_parameter
 
 # From rows of hypothesised values to each one's estimating function, with its covariance.
@@ -21,8 +22,12 @@ class ScoreFit(Fit):
     """A subclass gives the test, in `_score_test`."""
 
     def confidence_set(
-        self, parameter: str | Sequence[str] | None = None, level: float = 0.95, *, grid: Any = None
-    ) -> Any:
+        self,
+        parameter: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        grid: Numbers | None = None,
+    ) -> ConfidenceResult:
         """The values of psi that the robust score test does not reject.
 
         The test accounts for every fitted nuisance model, and stays valid when psi is weakly
@@ -55,9 +60,7 @@ class ScoreFit(Fit):
                 forms = [inference.quadratic_form(*score) for score in scores(pairs)]
                 return np.array(forms) / inflation**2
 
-            return confidence.ConfidenceRegion.search(
-                joint, names, centre, covariance, level, df=df
-            )
+            return ConfidenceRegion.search(joint, names, centre, covariance, level, df=df)
         if grid is None:
             usual = confidence.search_grid(centre[0], np.sqrt(covariance[0, 0]))
             grid = self._searched(part, names[0], usual)

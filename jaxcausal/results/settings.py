@@ -67,7 +67,8 @@ class Coordinate(NamedTuple):
         """Refuse a value for one arm in a part that holds all arms, whose `arm` is None."""
         if self.arm is not None and arm is None:
             raise SpecificationError(
-                f"The arms are fitted jointly, so they must share {self.name}."
+                f"The arms are fitted jointly, so they must share {self.name}. Give it for all "
+                "arms at once, or fit each arm alone, as by leaving the arm out of structural=."
             )
 
     def position(self, part: Part) -> int | None:

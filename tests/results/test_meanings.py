@@ -139,6 +139,17 @@ def test_the_default_parameter_is_the_arms_effect(tmp_path):
     assert effect in fit.test().name
 
 
+def test_an_adjusted_fit_tips_the_arms_effect():
+    frame = trial_frame()
+    frame.loc[::7, "y"] = np.nan
+    data = jc.Panel(frame, outcome="y", arm="arm", control="standard")
+    fit = jc.IPW(censoring="base", structural="base + arm").fit(data)
+    assert fit.sensitivity(phi3=[0, 0.1]).tipping_point().parameter == "beta[arm[T.new]]"
+    assert fit.sensitivity_guide().covariates["parameter"].item() == "beta[arm[T.new]]"
+    with pytest.raises(jc.SpecificationError, match="fitted jointly"):
+        fit.sensitivity(phi3={"new": [0, 0.1]})
+
+
 @pytest.mark.parametrize(("term", "effect"), [("coded", "coded"), ("C(coded)", "C(coded)[T.1]")])
 def test_a_coefficient_of_the_control_arm_is_better_when_lower(term, effect):
     fit = jc.IPW(propensity="1", structural=f"base + {term}").fit(trial("coded", 1))

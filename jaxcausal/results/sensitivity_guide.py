@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.keywords import Numbers
 from jaxcausal.results import display, settings
-from jaxcausal.results.analysis import Part
+from jaxcausal.results.analysis import Analysis, Part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +30,11 @@ class SensitivityGuide:
     spread: float
     covariates: pd.DataFrame
 
-    def odds_ratio(self, value: Any) -> Any:
+    def odds_ratio(self, value: Numbers) -> float | np.ndarray:
         """The odds ratio of staying, per standard deviation of the outcome, at alpha3 or phi3."""
         return np.exp(np.asarray(value, float) * self._per_sd())
 
-    def value(self, odds_ratio: Any) -> Any:
+    def value(self, odds_ratio: Numbers) -> float | np.ndarray:
         """The alpha3 or phi3 that gives this odds ratio per standard deviation of the outcome."""
         return np.log(np.asarray(odds_ratio, float)) / self._per_sd()
 
@@ -70,6 +71,13 @@ def _restoring(part: Part, name: str, label: int, goal: float) -> float:
     return np.nan
 
 
+def _main_targets(fit: Any, analysis: Analysis) -> list[int]:
+    """For each part, the position of its first target that is a mean or an effect, if any is."""
+    meanings = fit._over(Analysis.of(analysis.parts, analysis.subjects))._meanings
+    roles = (meaning.role for meaning in meanings.values())  # the parts' own come first, in order
+    return [int(np.argmax([next(roles) != "other" for _ in p.labels])) for p in analysis.parts]
+
+
 def guide(fit: Any, name: str | None) -> SensitivityGuide:
     estimator, known = fit.estimator, settings.supported(fit.estimator)
     name = name or next((n for n in settings.NAMES if n in known), "alpha3")
@@ -84,6 +92,7 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
     formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
     used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()
     roles, rows = cohorts[0].roles, []
+    targets = _main_targets(fit, analysis)
     for column in sorted(used - {roles.time, roles.exposure}):
         changes: dict[str, Any] = {
             key: formula.without(column) for key, formula in formulas.items()
@@ -103,14 +112,15 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
         except JaxCausalError:
             rows.append({"covariate": column})
             continue
-        for full, part in zip(analysis.parts, parts, strict=True):
+        for full, part, target in zip(analysis.parts, parts, targets, strict=True):
             if name in part.settings:
-                goal = full.solution.targets[0]
+                goal = full.solution.targets[target]
                 row = {"covariate": column, "arm": part.arm, "regime": part.regime}
                 row = {key: show(value) for key, value in row.items() if value is not None}
-                shift, value = part.solution.targets[0] - goal, _restoring(part, name, 0, goal)
+                shift = part.solution.targets[target] - goal
+                value = _restoring(part, name, target, goal)
                 rows.append(
-                    {**row, "parameter": str(part.labels[0]), "shift": shift, "value": value}
+                    {**row, "parameter": str(part.labels[target]), "shift": shift, "value": value}
                 )
     table = pd.DataFrame(rows)
     if name != "eta" and "value" in table:
