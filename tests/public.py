@@ -55,7 +55,8 @@ def attributes(kind):
     found = {}
     for name in sorted(name for name in names if not name.startswith("_")):
         value = getattr(kind, name, None)
-        found[name] = arguments(value) if inspect.isroutine(value) and callable(value) else None
+        is_method = inspect.isfunction(value) or inspect.ismethod(value)
+        found[name] = arguments(value) if is_method else None
     return found
 
 
