@@ -147,7 +147,8 @@ def render(
     def control(parameter: str, estimator: str | None = None) -> str:
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = results.fits if estimator is None else {estimator: results.fits[estimator]}
-        return " ".join(controls_in(fits, parameter))
+        sentences = controls_in(fits, parameter)
+        return " ".join(f"The {x}" if x.startswith("difference ") else x for x in sentences)
 
     page = environment.get_template("report.html").render(
         results=results,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,9 @@ class LikelihoodFit(Fit):
         self._require_likelihood("A profile interval")
         name = main_parameter(self._meanings, parameter)
         statistic = profile.SignedRoot(self._analysis, self._names.index(name))
-        return confidence.invert(statistic, name, statistic.grid() if grid is None else grid, level)
+        grid = statistic.grid() if grid is None else grid
+        found = confidence.invert(statistic, name, grid, level)
+        return dataclasses.replace(found, _compares=self._meanings[name].compares)
 
     def efficient_g(self) -> EfficientG:
         """The locally efficient g of Robins (1998), section 9.1, for `SNDM(g=...)`.
