@@ -18,7 +18,9 @@ from .errors import (
 )
 from .estimators.compare import compare
 from .estimators.compliance.bounds import Bounds
-from .estimators.compliance.ipcw import IPCW, ITT, PerProtocol
+from .estimators.compliance.ipcw import IPCW
+from .estimators.compliance.itt import ITT
+from .estimators.compliance.per_protocol import PerProtocol
 from .estimators.compliance.random_compliance_test import random_compliance_test
 from .estimators.custom.estimating_equation import EstimatingEquation
 from .estimators.custom.likelihood import Likelihood
@@ -27,9 +29,11 @@ from .estimators.instruments.two_active_smm.specification import TwoActiveSMM
 from .estimators.nested.marginal_likelihood.specification import MarginalLikelihood
 from .estimators.nested.sndm import SNDM
 from .estimators.nested.snmm import SNMM
-from .estimators.regimes.gformula.specification import GFormula
+from .estimators.regimes.doubly_robust import DoublyRobust
+from .estimators.regimes.gformula.gformula import GFormula
+from .estimators.regimes.ice import ICE
+from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM
-from .estimators.regimes.regime_mean import ICE, IPW, DoublyRobust
 from .estimators.survival.continuous import ContinuousSNDM, ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
 from .estimators.survival.rpsftm import RPSFTM

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.formulas.expression import Expression
-from jaxcausal.processes.treatment import positions
 
+FEW_CUTS = 4
 FEWEST_TIES = 10  # rows that repeat another's treatment history, for a pattern to mean something
 
 
@@ -20,7 +20,7 @@ def _codes(cohort: Cohort, name: str) -> np.ndarray:
 
 def restates_treatment(cohort: Cohort, name: str) -> bool:
     """Whether a column is a function of the treatment history, such as a stored lag or total."""
-    codes, taken = _codes(cohort, name), positions(cohort)
+    codes, taken = _codes(cohort, name), cohort.positions
     history, ties, differs = np.zeros(len(codes), np.int64), 0, False
     for m in range(codes.shape[1]):
         history = pd.factorize(history * len(cohort.levels) + taken[:, m])[0]
@@ -30,6 +30,38 @@ def restates_treatment(cohort: Cohort, name: str) -> bool:
         if differs := bool(np.any(example[history[rows]] != codes[rows, m])):
             break
     return not cohort.any(differs) and cohort.total(ties) >= FEWEST_TIES
+
+
+def tells_treatment(cohort: Cohort, name: str) -> bool:
+    """Whether a column varies, and follows from the row's own treatment and not from the last."""
+    codes, taken = _codes(cohort, name), np.where(np.isnan(cohort.coded), -1, cohort.positions)
+    varied = 0
+    for m in range(codes.shape[1]):
+        rows = ~np.isnan(codes[:, m]) & (taken[:, m] >= 0)
+        if cohort.any(not _is_function(codes[rows, m], taken[rows, m])):
+            return False
+        if m == 0 or cohort.any(not _is_function(codes[rows, m], taken[rows, m - 1])):
+            commonest = np.bincount(codes[rows, m].astype(int), minlength=1).max()
+            varied += min(rows.sum() - commonest, rows.sum() - len(np.unique(taken[rows, m])))
+    return cohort.total(varied) >= FEWEST_TIES
+
+
+def follows_from(cohort: Cohort, name: str, source: str) -> bool:
+    """Whether a column is a grouping of another, a cut of it, or a monotone transform."""
+    values, inputs = cohort.rows.series(name), cohort.rows.series(source)
+    known = (values.notna() & inputs.notna()).to_numpy()
+    codes, keys = (pd.factorize(x[known], sort=x.dtype != object)[0] for x in (values, inputs))
+    steps = np.diff(codes[np.argsort(keys, kind="stable")])
+    grouped = keys.max(initial=0) < len(keys) / 2
+    ordered = np.count_nonzero(steps) <= FEW_CUTS or (steps >= 0).all() or (steps <= 0).all()
+    return not cohort.any(not (_is_function(codes, keys) and (grouped or ordered)))
+
+
+def _is_function(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether rows with the same code have the same value."""
+    example = np.zeros(codes.max(initial=0) + 2)
+    example[codes] = values
+    return bool(np.all(example[codes] == values))
 
 
 def time_varying(cohort: Cohort, expression: Expression) -> dict[str, np.ndarray]:

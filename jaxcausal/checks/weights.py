@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.checks.precision import effective_number
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.diagnostics import covariates_of, design_of
-from jaxcausal.results.setup import WeightingModel
+from jaxcausal.results.setup import Setup, WeightingModel
 
 SEPARATED = 1e-4  # a fitted probability below this is taken for zero
 
@@ -20,23 +23,22 @@ def _culprit(part: Part, weighting: WeightingModel, cells: np.ndarray) -> str:
     design, coefficients = design_of(part, weighting), part.solution.reports.get(weighting.name)
     if design is None or coefficients is None or len(coefficients) != design.size:
         return ""
-    hosts = part.problem.devices.hosts
-    marked, at_risk = (hosts.total(x.sum(axis=0)) for x in (cells, weighting.rows))
+    marked, at_risk = (part.by_period(x) for x in (cells, weighting.rows))
     if design.per_period and np.all((marked == 0) | (marked == at_risk)):
         return ", through a whole period"
     positions, values = covariates_of(part, design)
     if not len(positions):
         return ""
-    contribution = np.abs(coefficients[positions] * hosts.total(values[:, cells].sum(axis=1)))
+    contribution = np.abs(coefficients[positions] * part.total(values[:, cells].sum(axis=1)))
     return f", mainly through {design.terms[positions[np.argmax(contribution)]]}"
 
 
 def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
     """Separation, periods that a model plainly misses, and weights that rest on few subjects."""
-    notes, hosts = part.solution.notes, part.problem.devices.hosts
+    notes = part.solution.notes
     for weighting in part.setup.weighting_models:
         support = notes[weighting.name]
-        if hosts.any(hopeless := weighting.rows & (support < SEPARATED)):
+        if part.any(hopeless := weighting.rows & (support < SEPARATED)):
             yield PositivityWarning(
                 f"Positivity fails{part.place}: the {weighting.name} model separates the data"
                 f"{_culprit(part, weighting, hopeless)}. {part.count(hopeless)} rows (such as "
@@ -45,7 +47,7 @@ def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
                 "merge rare levels."
             )
         if f"{weighting.name} weight" not in notes:
-            quiet = hosts.total(weighting.events.sum(axis=0)) == 0
+            quiet = part.by_period(weighting.events) == 0
             yield from missed_period(cohort, weighting.name, quiet, (1 - support) * weighting.rows)
     if "weights" in notes:
         yield from thin_support(notes["weights"], cohort, part.place)
@@ -82,10 +84,10 @@ def missed_past(
 def thin_support(
     own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
 ) -> Iterator[JaxCausalWarning]:
-    """Warn if the weights, of which this host holds its `own`, rest on few subjects."""
-    weights = cohort.rows.hosts.joined(own[members])
+    """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
+    weights = cohort.everyone(own[members])
     place = cohort.place if place is None else place
-    counted, effective = np.count_nonzero(weights), _effective_size(weights)
+    counted, effective = np.count_nonzero(weights), float(effective_number(weights))
     if effective < max(0.1 * counted, min(10, len(weights) / 5)):
         yield PositivityWarning(
             f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
@@ -96,5 +98,24 @@ def thin_support(
         )
 
 
-def _effective_size(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
+def check_weights(cohort: Cohort, setup: Setup, tag: str, note: str | None) -> None:
+    """Once fitted, warn of thin support in a joint fit's arm, and if `note` is far from mean 1."""
+    members = cohort.present[:, 0]
+
+    def check(solution: Solution) -> Iterator[JaxCausalWarning]:
+        if tag:
+            yield from thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
+        if note is None:
+            return
+        weights = cohort.everyone(solution.notes[note + tag][members])
+        sampling = cohort.everyone(cohort.subjects.weights[cohort.members][members])
+        shares = sampling / sampling.sum()
+        mean = shares @ weights
+        if abs(mean - 1) > max(0.25, 5 * np.linalg.norm(shares * (weights - mean))):
+            yield ModelWarning(
+                f"The weights{cohort.place} have mean {mean:.3g} where it should be 1. Either a "
+                "model for treatment or loss is wrong, or some treatment histories never occur. "
+                "See fit.diagnostics()."
+            )
+
+    setup.checks.append(check)

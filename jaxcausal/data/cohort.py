@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,19 @@ import pandas as pd
 
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
+from jaxcausal.formulas.fills import fill_warnings
 from jaxcausal.formulas.matrix import Matrix
-from jaxcausal.formulas.rows import Override, Rows, per_row
+from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
+from jaxcausal.nuisance.laws import MOST_LEVELS
+
+FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +85,11 @@ class Cohort(WholeStudy):
         last = self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
         return last & ~self.seen[:, None]
 
+    @property
+    def retained(self) -> np.ndarray:
+        """The rows after which the subject is seen again: at the next visit, or for the outcome."""
+        return self.present & ~self.lost
+
     def where(self, mask: np.ndarray) -> str:
         """Describe the first marked cell, or subject, for a message."""
         if mask.ndim == 1 or not mask.any():
@@ -118,37 +128,59 @@ class Cohort(WholeStudy):
         """The distinct values of `coded`."""
         return self.distinct(self.coded[~np.isnan(self.coded)])
 
-    def level_name(self, code: float) -> str:
-        """The inverse of `code`, for a message."""
-        return show(code if self.labels is None else self.labels[int(code)])
+    @functools.cached_property
+    def coding(self) -> TreatmentCoding:
+        return TreatmentCoding(self.roles.exposure, self.roles.adherence is not None, self.labels)
 
-    def code(self, levels: Any) -> np.ndarray:
-        """Treatment levels, as the user writes them, on the scale of `coded`."""
-        levels = np.asarray(levels)
-        missing = pd.isna(levels)
-        if self.labels is not None:
-            codes = self.labels.get_indexer(levels.ravel()).reshape(levels.shape)
-            if not np.any(unknown := (codes < 0) & ~missing):
-                return np.where(missing, np.nan, codes)
-            raise DataError(
-                f"Column {self.roles.exposure!r} never has the level {show(levels[unknown][0])!r}. "
-                f"Its levels are {', '.join(map(str, self.labels))}; the reference must be coded 0."
-            )
-        try:
-            return np.where(missing, np.nan, levels).astype(float)
-        except (TypeError, ValueError):
-            raise SpecificationError(
-                f"The treatment is numeric, so {levels.ravel()[0]!r} is not one of its levels."
-            ) from None
+    @property
+    def positions(self) -> np.ndarray:
+        """Where each row's treatment stands among the levels; 0 if it is missing."""
+        coded = np.nan_to_num(self.coded, nan=-np.inf)
+        return np.searchsorted(self.levels, coded).astype(np.int32)
+
+    @functools.cached_property
+    def permanent_levels(self) -> np.ndarray:
+        """The levels that nobody ever leaves, as with a treatment that never stops."""
+        if len(self.levels) == 1 or len(self.levels) > MOST_LEVELS:
+            return self.levels[: len(self.levels) == 1]
+        before, after = self.coded[:, :-1], self.coded[:, 1:]
+        fewest, found = 1 if len(self.levels) == 2 else FEWEST_UNCHANGED, []
+        for level in self.levels:
+            had = (before == level) & ~np.isnan(after)
+            if self.count(had) >= fewest and not self.any(had & (after != level)):
+                found.append(level)
+        return np.array(found)
+
+    @functools.cached_property
+    def settled(self) -> np.ndarray:
+        """The rows whose treatment is certain, since an earlier row had a permanent level."""
+        if len(self.levels) == 1:
+            return self.present
+        had = np.pad(np.isin(self.coded[:, :-1], self.permanent_levels), ((0, 0), (1, 0)))
+        return np.logical_or.accumulate(had, axis=1) & self.present
 
     def setting(self, coded: Any) -> Override:
         """The override that gives each row this treatment (one value, or one per cell)."""
         if self.roles.exposure is None:
             return {}
         values = np.broadcast_to(coded, self.present.shape)[self.present]
-        if self.labels is not None:
-            values = self.labels.take(np.nan_to_num(values).astype(int))
-        return {self.roles.exposure: values if self.roles.adherence is None else 1 - values}
+        return {self.roles.exposure: np.asarray(self.coding.recorded(values))}
+
+    def as_column(self, name: str, values: Any) -> Any:
+        """Values as a Categorical if the named column is one, or holds numbers as text."""
+        kind, values = self.rows.frame[name].dtype, np.asarray(values)
+        if pd.api.types.is_numeric_dtype(kind) or values.dtype.kind not in "iuf":
+            return pd.Categorical(values, dtype=kind) if kind == "category" else values
+        column = self.rows.column(name, labels=True)
+        if not isinstance(column, pd.Categorical):
+            return values
+        numbers = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
+        return pd.Categorical.from_codes(numbers.get_indexer_for(values), dtype=column.dtype)
+
+    def treatment_column(self, coded: Any) -> Any:
+        """The values, one per row, that would record this treatment in the user's column."""
+        ((name, values),) = self.setting(coded).items()
+        return self.as_column(name, values)
 
     def treatment(self, rows: np.ndarray) -> np.ndarray:
         """`coded` on the given rows, where it must not be missing, and 0 elsewhere."""
@@ -174,32 +206,6 @@ class Cohort(WholeStudy):
                 f"Its values are {', '.join(map(show, found[:6]))} (see {example}). Code being "
                 f"on protocol, or untreated, as {reference}."
             )
-
-    def prescribed(self, regime: Any) -> np.ndarray:
-        """The treatment that a deterministic regime gives in each cell, on the scale of `coded`."""
-        if callable(regime):
-            return self.levels_by(regime, self.rows.table())
-        if np.ndim(regime) == 0 and not isinstance(regime, str) and regime == 0:
-            self.require_reference()
-        if np.shape(regime) not in ((), (len(self.periods),)):
-            raise SpecificationError(
-                f"The regime has {len(regime)} levels for {len(self.periods)} periods."
-            )
-        return np.broadcast_to(self.code(regime), self.present.shape)
-
-    def levels_by(self, rule: Callable[..., Any], table: pd.DataFrame) -> np.ndarray:
-        """The same from a user's function, given a table with a row for each of `rows`."""
-        levels = per_row(rule(table.copy(deep=False)), table, "The regime's function", "level")
-        return self.spread(self.code(levels))
-
-    def following(self, prescribed: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The rows reached without having deviated, and those of them with the first deviation."""
-        deviates = self.present & (self.coded != prescribed)
-        at_risk = self.present & (np.cumsum(deviates, axis=1, dtype=np.int32) == deviates)
-        self.treatment(at_risk)
-        if np.any(undefined := at_risk & np.isnan(prescribed)):
-            raise DataError(f"The regime gives no treatment level for {self.where(undefined)}.")
-        return at_risk, at_risk & deviates
 
     # Formulas
 
@@ -242,8 +248,12 @@ class Cohort(WholeStudy):
         *,
         past: bool = False,
         implicit: bool = False,
+        each_period: bool = False,
     ) -> tuple[Encoder, list[Matrix]]:
-        """A formula on several sets of rows, each under an override. The first fixes the coding."""
+        """A formula on several sets of rows, each under an override. The first fixes the coding.
+
+        `each_period` says that every period will have coefficients of its own.
+        """
         formula, time = self.parse(text, model, past=past), self.roles.time
         intercepts: tuple[str, ...] = ()
         if implicit and time and (reduced := formula.without_intercepts_by(time)):
@@ -255,6 +265,11 @@ class Cohort(WholeStudy):
             inputs, where = self.rows.inputs(formula, chosen, override), self._cells(chosen)
             if encoder is None:
                 encoder, columns = Encoder.learn(formula, inputs, where, self.hosts, rows.size)
+                if not each_period:
+                    adherence = self.roles.adherence
+                    self.rows.cautions.extend(
+                        fill_warnings(formula, self.rows, chosen, inputs, adherence)
+                    )
             else:
                 columns = encoder.matrix(inputs, where)
             skip = int(bool(intercepts))

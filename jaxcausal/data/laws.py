@@ -10,9 +10,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, nearest
 from jaxcausal.formulas.expression import Column
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import CATEGORICAL, Law
-
-MOST_LEVELS = 30
+from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS, Law
 
 
 def build_law(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,19 @@ from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
 from jaxcausal.formulas.rows import Rows
+from jaxcausal.keywords import Frame, Level
+
+
+class PanelOptions(TypedDict, total=False):
+    """The keywords that the other constructors pass on."""
+
+    treatment: str | None
+    adherence: str | None
+    arm: str | None
+    control: Level | None
+    cluster: str | None
+    weights: str | None
+    gaps: Literal["error", "censor", "carry"]
 
 
 class Panel:
@@ -31,7 +44,7 @@ class Panel:
         adherence: The same coded the other way, with 1 for on protocol.
         id, time: Without them each row is a subject. Periods are the sorted distinct times.
         arm, control: Each arm is fitted alone. Differences are from `control`, by default the first
-            arm in sorted order.
+            arm in sorted order; an ordered Categorical is sorted in its own order.
         cluster: Subjects in one cluster may be dependent.
         weights: Sampling weights.
         gaps: What a skipped period means: "error", "censor" (lost from then on) or "carry" (the
@@ -41,7 +54,7 @@ class Panel:
     @checked_keywords
     def __init__(
         self,
-        df: Any,
+        df: Frame,
         *,
         outcome: str,
         treatment: str | None = None,
@@ -49,10 +62,10 @@ class Panel:
         id: str | None = None,
         time: str | None = None,
         arm: str | None = None,
-        control: Any = None,
+        control: Level | None = None,
         cluster: str | None = None,
         weights: str | None = None,
-        gaps: str = "error",
+        gaps: Literal["error", "censor", "carry"] = "error",
     ) -> None:
         self._frame = columns.as_frame(df)
         self._roles = Roles(outcome, treatment, adherence, id, time, arm, cluster, weights)
@@ -69,14 +82,14 @@ class Panel:
     @classmethod
     def from_wide(
         cls,
-        df: Any,
+        df: Frame,
         *,
         varying: Mapping[str, Sequence[str | None]] | Sequence[str],
         outcome: str,
         id: str | None = None,
         time: str = "time",
-        times: Sequence[Any] | None = None,
-        **options: Any,
+        times: Sequence[Level] | None = None,
+        **options: Unpack[PanelOptions],
     ) -> Panel:
         """A panel from one row per subject with a column per visit.
 

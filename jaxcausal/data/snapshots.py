@@ -37,12 +37,12 @@ class FrozenFunction:
         self.original, self.live = function, True
         if isinstance(function, jax.stages.Wrapped):  # jax.jit would serve its own stale code
             function = getattr(function, "__wrapped__", function)
-        self._current, self._copy = function, detached(function)
+        self._current, self.copy = function, detached(function)
         self._probe: tuple[Any, ...] | None = None  # arguments like those of the first call
         self._fingerprint: str | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        function = self._current if self.live else self._copy
+        function = self._current if self.live else self.copy
         if not self.live and self._fingerprint is not None:
             self._require_unchanged()
         result = function(*arguments)
@@ -53,7 +53,7 @@ class FrozenFunction:
 
     def _require_unchanged(self) -> None:
         assert self._probe is not None
-        if _fingerprint(self._copy, self._probe) != self._fingerprint:
+        if _fingerprint(self.copy, self._probe) != self._fingerprint:
             raise SpecificationError(
                 f"The function {getattr(self, '__name__', self.original)!r} no longer gives what "
                 "it gave when the fit was made: something that it reads has changed, such as an "
@@ -94,7 +94,7 @@ def _fingerprint(function: Callable[..., Any], probe: tuple[Any, ...]) -> str | 
     """Of its answer for a table, or of the program that it traces to. None if the call fails."""
     try:
         if any(isinstance(argument, pd.DataFrame | pd.Series) for argument in probe):
-            text = repr(_listed(function(*(argument.copy() for argument in probe))))
+            text = answer_as_text(function(*(argument.copy() for argument in probe)))
         else:
             text = _program(function, probe)
     except Exception:
@@ -102,10 +102,11 @@ def _fingerprint(function: Callable[..., Any], probe: tuple[Any, ...]) -> str | 
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _listed(answer: Any) -> Any:
+def answer_as_text(answer: Any) -> str:
+    """What a function of the data frame returned, in full, so that two answers can be compared."""
     if isinstance(answer, Mapping | pd.DataFrame):
-        return [(key, _listed(value)) for key, value in answer.items()]
-    return np.asarray(answer).tolist()
+        return repr([(key, answer_as_text(value)) for key, value in answer.items()])
+    return repr(np.asarray(answer).tolist())
 
 
 def _program(function: Callable[..., Any], shapes: tuple[Any, ...]) -> str:

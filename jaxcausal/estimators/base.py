@@ -9,24 +9,33 @@ from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
 
 import numpy as np
 
+from jaxcausal.checks.data import check_panel
+from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.weights import weight_warnings
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.histories import Histories
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, checked_keywords, warn
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    PositivityWarning,
+    checked_keywords,
+    warn,
+)
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.regimes.kinds import in_arm, names_arms
-from jaxcausal.regimes.probabilities import missing_inputs
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
 Result = TypeVar("Result", bound=Fit)
-
-FEW_CLUSTERS = 15
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -41,11 +50,14 @@ class Estimator(Generic[Result]):
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
         cls.__init__ = checked_keywords(cls.__init__)  # type: ignore[method-assign]
 
-    def fit(self, data: Any, *, devices: DeviceChoice = None) -> Result:
+    def fit(self, data: Panel | Episodes, *, devices: DeviceChoice = None) -> Result:
         """Estimate, with a sandwich variance through every model fitted on the way.
 
         `devices` spreads the work: "all", a count, or a list from `jax.devices()`.
         """
+        return self._fit_and_warn(data, devices)
+
+    def _fit_and_warn(self, data: Any, devices: DeviceChoice) -> Result:
         with fixed_afterwards(self) as specification:
             fit = specification._fit(data, Devices.chosen(devices))
         for warning in fit.warnings:
@@ -58,13 +70,11 @@ class Estimator(Generic[Result]):
 
     def _built(self, cohort: Any, setup: Setup) -> Model:
         """`_model`, with the checks that hold for every estimator."""
+        if isinstance(cohort, Cohort):
+            check_panel(self, cohort, setup)
         model = self._model(cohort, setup)
-        regime = getattr(self, "regime", 0)
-        setup.warnings += missing_inputs(cohort, regime)
-        if not (np.isscalar(regime) and regime == 0) and cohort.roles.adherence is not None:
-            setup.notes.append(
-                f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres."
-            )
+        if isinstance(cohort, Cohort | Histories):
+            setup.warnings += cohort.rows.cautions
         return model
 
     def _by_arm(self) -> bool:
@@ -114,12 +124,14 @@ class Estimator(Generic[Result]):
         rebuild = functools.partial(self._parts, shared, devices)
         parts = rebuild(settings.active(self))
         warnings = [warning for part in parts for warning in part.setup.warnings]
-        warnings += _few_clusters(shared._subjects.sample)
         analysis = Analysis.of(parts, shared._subjects, rebuild)
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
-        return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
+        if not any(isinstance(x, PositivityWarning | IdentificationWarning) for x in warnings):
+            warnings += precision_warnings(analysis)  # those say more, where they apply
+        distinct = list({str(warning): warning for warning in warnings}.values())
+        return self._result(self, shared, analysis, distinct)  # type: ignore[return-value]
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []
@@ -150,14 +162,3 @@ class Estimator(Generic[Result]):
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         given = (f.name for f in fields if repr(getattr(self, f.name)) != repr(f.default))
         return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in given)})"
-
-
-def _few_clusters(sample: Any) -> list[JaxCausalWarning]:
-    if sample.clusters is None or sample.unit_count >= FEW_CLUSTERS:
-        return []
-    return [
-        DataWarning(
-            f"There are only {sample.unit_count} clusters, so the sandwich standard errors are too "
-            "small. Use fit.jackknife()."
-        )
-    ]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, TypeAlias
 
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.panel import Panel
 from jaxcausal.errors import (
     ConvergenceWarning,
     JaxCausalError,
@@ -14,22 +16,26 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.keywords import DeviceChoice
 from jaxcausal.results.comparison import Comparison, by_name
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
+
+Method: TypeAlias = Estimator | Fit
+Methods: TypeAlias = Method | Mapping[Any, Method] | Iterable[Method | tuple[str, Method]]
 
 KEYWORDS = ("data", "estimators", "parameter", "level", "errors", "devices")
 
 
 def compare(
-    *arguments: Any,
-    data: Any = None,
-    estimators: Any = (),
+    *arguments: Panel | Episodes | Methods,
+    data: Panel | Episodes | None = None,
+    estimators: Methods = (),
     parameter: str | None = None,
     level: float = 0.95,
-    errors: str = "warn",
-    devices: Any = None,
-    **named: Any,
+    errors: Literal["warn", "raise"] = "warn",
+    devices: DeviceChoice = None,
+    **named: Methods,
 ) -> Comparison:
     """Fit several estimators to the same data, and set them side by side.
 
@@ -52,7 +58,7 @@ def compare(
                 f"compare has no keyword {keyword!r}. {nearest(keyword, KEYWORDS)}"
             )
     methods = [x for x in arguments if _is_method(x)]
-    others = [x for x in (*arguments, data) if x is not None and not _is_method(x)]
+    others: list[Any] = [x for x in (*arguments, data) if x is not None and not _is_method(x)]
     if len(others) > 1:
         raise SpecificationError(
             "compare takes one data set, and estimators or fits, but it was given "

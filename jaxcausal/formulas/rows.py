@@ -13,7 +13,14 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    JaxCausalWarning,
+    SpecificationError,
+    nearest,
+    warn,
+)
 from jaxcausal.formulas import syntax
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
@@ -84,6 +91,8 @@ class Rows:
     time: str | None = None  # the column that says when a row is
     times: pd.Index | None = None  # its value at each position, if all subjects share them
     hosts: Hosts = dataclasses.field(default_factory=Hosts)
+    # What reading formulas on these rows gave cause to warn of. The estimator collects them.
+    cautions: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.index)

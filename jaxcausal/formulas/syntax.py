@@ -185,6 +185,7 @@ class Formula:
     model: str
     expression: Expression
     terms: Any
+    has_period_intercepts: bool = False  # beside its terms
 
     @classmethod
     def parse(cls, text: Any, columns: Collection[str], model: str) -> Formula:
@@ -248,4 +249,4 @@ class Formula:
             return None
         rest = [term for term in self.terms if str(term) in kept and str(term) != "1"]
         terms = formulaic.SimpleFormula([*_terms("1"), *rest])
-        return dataclasses.replace(self, terms=terms)
+        return dataclasses.replace(self, terms=terms, has_period_intercepts=True)

@@ -11,6 +11,7 @@ from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import RIDGE, Design
 from jaxcausal.nuisance.regression import LINKS
 
+MOST_LEVELS = 30
 CATEGORICAL = ("binary", "ordinal", "multinomial")
 MEAN_LINKS = {"normal": "identity", "binary": "logit", "count": "log", "bounded": "logit"}
 

@@ -63,7 +63,7 @@ class Treatment(Arrays):
         return law.linear(theta), extras
 
 
-class Policy(Arrays):
+class RegimeChances(Arrays):
     """A regime's chance of each level: h rule + (1 - h) observed (Murphy et al. 2001, 6)."""
 
     rule: Array = by_subject(axis=1)  # levels by subjects by periods

@@ -18,7 +18,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
-from jaxcausal.estimators.nested.specification import Nested
+from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import Formula, parse_expression
 from jaxcausal.plans import sources, values
@@ -170,7 +170,7 @@ def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: l
         table(options, keywords(method, skip=1))
     signature.bind(None, **options)
     checked_level(options.get("level", 0.95))
-    if name == "goodness_of_fit" and isinstance(estimator, Nested) and not options:
+    if name == "goodness_of_fit" and isinstance(estimator, GEstimator) and not options:
         raise SpecificationError('Give the larger model, as in { blip = "1 + x" }.')
     for _, label in values.strings([options.get(key) for key in LABELS]):
         known_parameter(labels, label)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.checks.treatment import contradicted
 from jaxcausal.checks.weights import missed_past
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
@@ -15,17 +16,17 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
     IdentificationError,
     JaxCausalWarning,
     SpecificationError,
 )
+from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying import staying_model
-from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.known import Known, TreatmentFormula
 from jaxcausal.results.setup import Setup, WeightingModel
 
 
@@ -59,13 +60,13 @@ class Assignment(Arrays):
 def build_assignment(
     cohort: Cohort,
     setup: Setup,
-    propensity: Any,
+    propensity: TreatmentFormula,
     values: np.ndarray,
     rows: np.ndarray,
     *,
     instrument: str | None,
     weighted: bool,
-    selection: Any,
+    selection: SelectionFunction | None,
 ) -> Assignment:
     """The model for `values` on `rows`. `selection` is its q(Y(d), L), if it has one."""
     column = instrument or cohort.roles.exposure
@@ -93,22 +94,22 @@ def build_assignment(
         )
     base = 0.0 if instrument is None else low
     value = np.where(rows, values != base if two else values, 0.0)
-    common: dict[str, Any] = {
-        "value": value,
-        "spread": 1.0 if two else cohort.moments(values[rows])[1],
-        "weighted": weighted,
-        "is_dose": not two and instrument is None,
-        "is_instrument": instrument is not None,
-    }
+    assignment = Assignment(
+        value=value,
+        spread=1.0 if two else cohort.moments(values[rows])[1],
+        weighted=weighted,
+        is_dose=not two and instrument is None,
+        is_instrument=instrument is not None,
+    )
     if isinstance(propensity, Known):
         setup.models["propensity"] = f"known, {propensity.probability}"
         known = _known(cohort, propensity.probability, rows, two)
-        setup.warnings += _contradicted(cohort, column, value, known, rows) if two else []
-        return Assignment(**common, known=known)
+        setup.warnings += contradicted(cohort, column, value, known, rows) if two else []
+        return assignment.replace(known=known)
     if not two or family == "normal":
         setup.models["propensity"] = f"linear, {text}"
         design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design()
-        return Assignment(**common, linear=design)
+        return assignment.replace(linear=design)
     events = value > 0
     model = staying_model(
         cohort, setup, "propensity", text, rows, events, past=True, selection=selection
@@ -123,7 +124,7 @@ def build_assignment(
 
     if instrument is None and cohort.any(after):
         setup.checks.append(check)
-    return Assignment(**common, binary=model.replace(reports_leaving=True))
+    return assignment.replace(binary=model.replace(reports_leaving=True))
 
 
 def _known(cohort: Cohort, probability: Any, rows: np.ndarray, binary: bool) -> np.ndarray:
@@ -139,20 +140,3 @@ def _known(cohort: Cohort, probability: Any, rows: np.ndarray, binary: bool) -> 
             f"{cohort.where(outside)}."
         )
     return known
-
-
-def _contradicted(
-    cohort: Cohort, column: str | None, value: np.ndarray, known: np.ndarray, rows: np.ndarray
-) -> list[DataWarning]:
-    """A stated probability that is far from the observed share is often the other level's."""
-    weights = cohort.subjects.weights[cohort.members][:, None] * rows
-    sums = [weights, weights * value, weights * known, weights**2 / 4]
-    total, seen, stated, variance = cohort.total(np.sum(sums, axis=(1, 2)))
-    if abs(seen - stated) < max(5 * np.sqrt(variance), 0.1 * total):
-        return []
-    return [
-        DataWarning(
-            f"The known probability averages {stated / total:.2f}, but {column!r} has the level "
-            f"coded 1 on {seen / total:.0%} of the rows{cohort.place}. Check which level it is for."
-        )
-    ]

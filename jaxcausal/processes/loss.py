@@ -15,6 +15,7 @@ from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.staying import FollowUp, Staying
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying import staying_model
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup, WeightingModel
 
 
@@ -92,6 +93,28 @@ class LossProcess:
         elif not cohort.any(lost[:, -1]):  # otherwise some rows have no current outcome to use
             warn_if_latest_outcome_is_ignored(cohort, setup, self.censoring, "censoring", lost)
         return follow_up_of(cohort, seen, model)
+
+    def under_regime(self, support: RegimeSupport, setup: Setup, *, borrows: bool) -> FollowUp:
+        """While subjects follow a regime, or on all rows if other models `borrow` from them."""
+        cohort, leaves = support.cohort, support.leaves
+        if "phi3" in setup.active and cohort.any(cohort.lost):
+            return self.past_leaving(cohort, setup, leaves)
+        if not (borrows and cohort.any(leaves[cohort.seen])):
+            return self.among(cohort, setup, support.follows)
+        if not self.mentions_treatment(cohort):
+            warn_if_leavers_are_lost(cohort, setup, leaves)
+        return self.among(cohort, setup, cohort.present)
+
+    def unweighted(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
+        """No model of loss: the models of the outcome condition on still being followed."""
+        cohort.require_outcomes()
+        setup.counts["lost to follow-up"] = count = cohort.count(cohort.lost & rows)
+        if count:
+            setup.assumptions.append(
+                "Loss to follow-up depends on the outcome only through the measured past that the "
+                "models use."
+            )
+        return follow_up_of(cohort, cohort.seen, None)
 
     def past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
         """Under phi3, whose outcome is the recorded one, whether or not a subject `leaves`."""

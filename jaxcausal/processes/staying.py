@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import IdentificationWarning
+from jaxcausal.errors import IdentificationWarning, SpecificationError
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.setup import Setup, WeightingModel
 
 
 def staying_model(
     cohort: Cohort,
     setup: Setup,
     name: str,
-    model: Any,
+    model: ModelFormula,
     rows: np.ndarray,
     leaves: np.ndarray,
     *,
     past: bool,
-    selection: Any = None,
+    selection: SelectionFunction | None = None,
 ) -> Staying:
     """A logistic model for not leaving, on the rows at risk.
 
@@ -42,9 +43,43 @@ def staying_model(
         warn_if_it_reads_outcome(cohort, setup, formula)
     design = cohort.matrix(formula, rows, name, implicit=True).design()
     setup.models[name] = f"logistic, {text}"
+    q = None
     if selection is not None:
-        selection = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
-    return Staying(design=design, leaves=leaves & rows, selection=selection)
+        q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
+    return Staying(design=design, leaves=leaves & rows, selection=q)
+
+
+def adherence_model(
+    support: RegimeSupport,
+    setup: Setup,
+    propensity: ModelFormula | None,
+    selection: SelectionFunction,
+    rows: np.ndarray,
+) -> Staying | None:
+    """The model for staying on a regime, on those of its `rows` at risk. None if nobody leaves."""
+    cohort, leaves = support.cohort, support.leaves & rows
+    if not cohort.any(leaves):
+        if propensity is not None:
+            formula_of(propensity, cohort, "propensity", ("binary",))
+        return None
+    if propensity is None:
+        raise SpecificationError(
+            f"Subjects leave the protocol (first {cohort.where(leaves)}), so IPCW needs "
+            "propensity=, a formula for staying on it."
+        )
+    q = selection if "alpha3" in setup.active else None
+    model = staying_model(
+        cohort, setup, "propensity", propensity, rows, leaves, past=True, selection=q
+    )
+    setup.weighting_models.append(WeightingModel("propensity", rows, leaves))
+    extent = "only as alpha3 says" if q else "only through the measured past"
+    setup.assumptions += [
+        f"Leaving the protocol depends on prognosis {extent}.",
+        "The propensity model is right, and everyone has some chance of staying.",
+    ]
+    if model.selection is not None:
+        setup.parameters["alpha3"] = model.selection.terms
+    return model
 
 
 def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:

@@ -4,109 +4,72 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
-from jaxcausal.checks.weights import missed_past, missed_period
+from jaxcausal.checks.rules import refuse_current_treatment
+from jaxcausal.checks.treatment import contradicted, treatment_misfits
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.laws import MOST_LEVELS
-from jaxcausal.engine.problem import Solution
-from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.regression import Regression
-from jaxcausal.nuisance.laws import CATEGORICAL, Law
-from jaxcausal.nuisance.treatment import Treatment
+from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS, Law
+from jaxcausal.nuisance.treatment import RegimeChances, Treatment
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.regimes.known import Known
-from jaxcausal.regimes.probabilities import require_probabilities
-from jaxcausal.regimes.stated import chances_on_rows, on_levels
+from jaxcausal.regimes.known import Known, TreatmentFormula
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.prescription import Prescription
+from jaxcausal.regimes.support import RegimeSupport, chances_by_level, on_observed_rows
 from jaxcausal.results.setup import Setup
 
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
 FOLLOWERS = "those who have followed the regime so far"
-FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
-
-
-def positions(cohort: Cohort) -> np.ndarray:
-    """Where each row's treatment stands among the levels; 0 if it is missing."""
-    return np.searchsorted(cohort.levels, np.nan_to_num(cohort.coded, nan=-np.inf)).astype(np.int32)
-
-
-def treatment_column(cohort: Cohort, coded: Any) -> Any:
-    """The values, one per row, that would record this treatment in the user's column."""
-    ((name, values),) = cohort.setting(coded).items()
-    return like_column(cohort, name, values)
-
-
-def like_column(cohort: Cohort, name: str, values: Any) -> Any:
-    """Values as a Categorical if the named column is one, or holds numbers as text."""
-    kind, values = cohort.rows.frame[name].dtype, np.asarray(values)
-    if pd.api.types.is_numeric_dtype(kind) or values.dtype.kind not in "iuf":
-        return pd.Categorical(values, dtype=kind) if kind == "category" else values
-    column = cohort.rows.column(name, labels=True)
-    if not isinstance(column, pd.Categorical):
-        return values
-    numbers = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
-    return pd.Categorical.from_codes(numbers.get_indexer_for(values), dtype=column.dtype)
-
-
-def settled(cohort: Cohort) -> np.ndarray:
-    """Rows whose treatment is certain, since an earlier row had a level that nobody ever leaves."""
-    levels, result = cohort.levels, np.zeros_like(cohort.present)
-    if len(levels) == 1:
-        return cohort.present
-    if len(levels) <= MOST_LEVELS:
-        before, after = cohort.coded[:, :-1], cohort.coded[:, 1:]
-        for level in levels:
-            had = (before == level) & ~np.isnan(after)
-            fewest = 1 if len(levels) == 2 else FEWEST_UNCHANGED
-            if cohort.count(had) >= fewest and not cohort.any(had & (after != level)):
-                result[:, 1:] |= before == level
-    return np.logical_or.accumulate(result, axis=1) & cohort.present
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitted:
+class TreatmentProcess:
     """A treatment model, and the rows in which more than one treatment was possible."""
 
     treatment: Treatment
     open: np.ndarray
+    encoder: Encoder | None = None  # of its formula, if it has one
 
 
 def treatment_model(
     cohort: Cohort,
     setup: Setup,
     name: str,
-    model: Any,
+    model: TreatmentFormula | None,
     *,
     family: str | None = None,
     among: np.ndarray | None = None,
-) -> Fitted:
+) -> TreatmentProcess:
     """The model of the treatment given the past, fitted on all rows in which it is not certain.
 
     `family` applies unless the model states its own. `among` keeps it to the rows on a regime.
     """
-    taken, count = positions(cohort), len(cohort.levels)
+    taken, count = cohort.positions, len(cohort.levels)
     needed = cohort.present if among is None else among
     if count == 1:
         cohort.treatment(needed)
         if not isinstance(model, Known | None):
             formula_of(model, cohort, name, (*CATEGORICAL, "normal"))
         setup.models[name] = (
-            f"none, as the treatment is always {cohort.level_name(cohort.levels[0])}"
+            f"none, as the treatment is always {cohort.coding.name(cohort.levels[0])}"
         )
-        return Fitted(Treatment(taken=taken, levels=1), np.zeros_like(cohort.present))
+        return TreatmentProcess(Treatment(taken=taken, levels=1), np.zeros_like(cohort.present))
     if model is None:
         raise SpecificationError(
             f"The treatment {cohort.roles.exposure!r} varies{cohort.place}, so it needs {name}=: a "
             "formula, or jc.Known(...) if it was randomised."
         )
     if isinstance(model, Known):
-        return _known(cohort, setup, name, model.probability, taken, needed)
-    rows = needed & ~settled(cohort)
+        return _known(cohort, setup, name, model, taken, needed)
+    rows = needed & ~cohort.settled
     values = cohort.treatment(rows)
     if certain := cohort.count(needed & ~rows):
         setup.notes.append(
@@ -119,7 +82,8 @@ def treatment_model(
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
     warn_if_it_reads_outcome(cohort, setup, formula)
-    design = cohort.matrix(formula, rows, name, implicit=True).design()
+    encoder, (matrix,) = cohort.matrices(formula, [(rows, None)], name, implicit=True)
+    design = matrix.design()
     separate = isinstance(model, Regression) and bool(model.per_period)
     law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
     treatment = Treatment(taken=taken, levels=count, law=law)
@@ -133,24 +97,23 @@ def treatment_model(
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
     elif name.startswith("propensity"):
-        setup.checks.append(functools.partial(_misfits, cohort, name, taken, rows))
+        setup.checks.append(functools.partial(treatment_misfits, cohort, name, taken, rows))
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
     setup.models[name] = f"{NAMES.get(family, family)}, {text}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
-    return Fitted(treatment, rows)
+    return TreatmentProcess(treatment, rows, encoder)
 
 
-def _misfits(
-    cohort: Cohort, name: str, taken: np.ndarray, rows: np.ndarray, solution: Solution
-) -> Iterator[JaxCausalWarning]:
-    counts = [(rows & (taken == level)).sum(axis=0) for level in range(len(cohort.levels))]
-    alike = np.count_nonzero(cohort.total(np.array(counts)), axis=0) == 1
-    own = solution.notes[f"{name} taken"]
-    yield from missed_period(cohort, name, alike, rows * (1 - own))
-    if len(cohort.levels) == 2:
-        after = rows[:, 1:] & (taken[:, :-1] == 1)
-        yield from missed_past(cohort, name, taken[:, 1:][after] == 1, own[:, 1:][after])
+def regime_chances(support: RegimeSupport, setup: Setup, tag: str) -> RegimeChances:
+    """The regime's chance of each level, with the model of usual care if it is a mixed one."""
+    cohort, regime = support.cohort, support.regime
+    rule = chances_by_level(support.prescription, cohort)
+    if not isinstance(regime, MixedRegime):
+        return RegimeChances(rule=rule)
+    observed = treatment_model(cohort, setup, f"observed{tag}", regime.observed)
+    setup.notes.append(f"The regime follows its rule with probability h = {regime.h:g}.")
+    return RegimeChances(rule=rule, observed=observed.treatment, h=regime.h)
 
 
 def _states(model: Any) -> bool:
@@ -187,7 +150,7 @@ def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
 
 def _terms(cohort: Cohort, law: Law) -> tuple[str, ...]:
     terms = law.design.shown_terms
-    levels = [cohort.level_name(level) for level in cohort.levels[: law.levels]]
+    levels = [cohort.coding.name(level) for level in cohort.levels[: law.levels]]
     if law.family == "multinomial":
         return tuple(term and f"{level}: {term}" for level in levels[1:] for term in terms)
     extras = ["sd"] if law.family == "normal" else [f"cut[{level}]" for level in levels[2:]]
@@ -195,22 +158,28 @@ def _terms(cohort: Cohort, law: Law) -> tuple[str, ...]:
     return (*terms, *(x + ("" if m is None else cohort.period(m)) for x in extras for m in periods))
 
 
-def _known(
-    cohort: Cohort, setup: Setup, name: str, given: Any, taken: np.ndarray, rows: np.ndarray
-) -> Fitted:
-    cohort.treatment(rows)
-    if isinstance(given, Mapping):
-        chances = chances_on_rows(cohort, given, name)
-    elif cohort.labels is None and set(cohort.levels) == {0, 1}:
-        chances = chances_on_rows(cohort, {1: given}, name)
-        chances[0.0] = 1 - chances[1.0]
-    else:
+def stated_probabilities(cohort: Cohort, model: Known, name: str, rows: np.ndarray) -> Prescription:
+    """Probabilities known by design, which must be proper ones on these rows."""
+    binary = cohort.labels is None and set(cohort.levels) <= {0, 1}
+    if not (binary or isinstance(model.probability, Mapping)):
         raise SpecificationError(
-            f"Known({given!r}) is the probability of treatment 1 rather than 0, but column "
-            f"{cohort.roles.exposure!r} has other levels. Give a dict with a probability for each."
+            f"Known({model.probability!r}) is the probability of treatment 1 rather than 0, but "
+            f"column {cohort.roles.exposure!r} has other levels. Give a dict with a probability "
+            "for each."
         )
-    require_probabilities(chances, rows[cohort.present], cohort.rows.where, name)
-    known = on_levels(cohort, chances)
+    stated = on_observed_rows(model, cohort, name)
+    refuse_current_treatment(cohort, model, name)
+    stated.require_defined(rows[cohort.present], cohort.rows.where, name)
+    return stated
+
+
+def _known(
+    cohort: Cohort, setup: Setup, name: str, model: Known, taken: np.ndarray, rows: np.ndarray
+) -> TreatmentProcess:
+    cohort.treatment(rows)
+    known = chances_by_level(stated_probabilities(cohort, model, name, rows), cohort)
+    if len(cohort.levels) == 2:
+        setup.warnings += contradicted(cohort, cohort.roles.exposure, taken, known[1], rows)
     own = np.take_along_axis(known, taken[None], 0)[0]
     if np.any(impossible := rows & (own == 0)):
         raise DataError(
@@ -220,4 +189,4 @@ def _known(
     known[:, ~rows] = 1.0
     setup.models[name] = "known by design"
     treatment = Treatment(taken=taken, levels=len(cohort.levels), known=known)
-    return Fitted(treatment, rows & (own < 1))
+    return TreatmentProcess(treatment, rows & (own < 1))

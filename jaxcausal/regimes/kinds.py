@@ -26,6 +26,15 @@ def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
     return isinstance(regime, Mapping) and set(map(show, regime)) == set(map(show, arms))
 
 
+def deterministic(regime: Regimes, user: str) -> Rule:
+    """The regime of an estimator that takes no random one."""
+    if isinstance(regime, RandomRegime | MixedRegime | Mapping):
+        raise SpecificationError(
+            f"{user} needs one regime that is not random. For a random one, use jc.IPW."
+        )
+    return regime
+
+
 def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
     """The regime for one arm. A dict by arm stays whole for arms that are fitted jointly (None)."""
     if not isinstance(regime, Mapping):

@@ -34,6 +34,7 @@ class Setup:
     """Filled in by an estimator while it builds its model for one arm."""
 
     active: frozenset[str]  # the sensitivity parameters that the model must take
+    outcome_spread: float | None = None  # of a Panel's outcome, to tell a variance from rounding
     labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
     parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
     counts: dict[str, int] = dataclasses.field(default_factory=dict)

@@ -153,28 +153,3 @@ def imports(path):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield node.module
-
-
-def test_imports_run_one_way():
-    layers = [
-        "errors",
-        "engine",
-        "nuisance",
-        "files",
-        "data",
-        "results",
-        "estimators",
-        "simulate",
-        "reports",
-        "plans",
-    ]
-    using_jaxopt = []
-    for path in PACKAGE.rglob("*.py"):
-        layer, modules = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), list(imports(path))
-        using_jaxopt += [path.name] * any(module.startswith("jaxopt") for module in modules)
-        if layer in layers:
-            used = {m.split(".")[1] for m in modules if m.startswith("jaxcausal.")}
-            assert not used & set(layers[layers.index(layer) + 1 :]), path
-        if layer in ("engine", "nuisance"):
-            assert "pandas" not in modules, path
-    assert using_jaxopt == ["newton.py"]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
@@ -16,6 +17,7 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level, checked_range, critical, tail
 from jaxcausal.results.labels import Label, with_differences
@@ -88,8 +90,8 @@ class Bounds(Estimator[BoundsFit]):
 
     _result = BoundsFit
 
-    range: Any = None
-    regime: Any = 0
+    range: tuple[float, float] | None = None
+    regime: Rules = 0
 
     def __post_init__(self) -> None:
         if self.range is not None:
@@ -107,10 +109,9 @@ class Bounds(Estimator[BoundsFit]):
                 f"The outcome {name!r} is outside range=({show(low)}, {show(high)}) for "
                 f"{cohort.where(outside)}. Widen the range, or correct the value."
             )
-        if dataclasses.is_dataclass(self.regime) and not callable(self.regime):
-            raise SpecificationError("Bounds needs a regime that is not random.")
-        at_risk, leaves = cohort.following(cohort.prescribed(self.regime))
-        known = cohort.seen & (at_risk & ~leaves)[:, -1]
+        regime = deterministic(self.regime, "Bounds")
+        support = checked_regime(cohort, setup, regime, may_allow_any=True)
+        known, leaves = cohort.seen & support.follows[:, -1], support.leaves
         setup.counts["leave the protocol"] = cohort.count(leaves)
         setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
         setup.labels += [Label("lower"), Label("upper")]

@@ -8,9 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.engine.arrays import Array
+from jaxcausal.data.panel import Panel
+from jaxcausal.engine.arrays import Array, descriptive
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
     DataWarning,
@@ -20,8 +22,11 @@ from jaxcausal.errors import (
     nearest,
 )
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import DeviceChoice, Rule
 from jaxcausal.nuisance.design import Design
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.regimes.kinds import deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test, wald
 from jaxcausal.results.labels import Label
@@ -30,18 +35,19 @@ from jaxcausal.results.setup import Setup
 LEAVERS_PER_TERM = 5
 
 
-def _nothing_to_test(propensity: Any) -> IdentificationError:
+def _nothing_to_test(propensity: ModelFormula) -> IdentificationError:
     return IdentificationError(
         "There is nothing to test: either nobody leaves the protocol, or no term of the "
         f"propensity model {propensity!r} differs between subjects when some do."
     )
 
 
-class _Score(Model):
+class _LeavingScore(Model):
     """sum_m h_m (1{leaves at m} - the period's rate of leaving), over those still on protocol."""
 
     design: Design
     leaves: Array
+    tested: np.ndarray = descriptive()  # the columns that the test is about
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         at_risk = jnp.where(self.design.rows, weights[:, None], 0.0)
@@ -50,12 +56,13 @@ class _Score(Model):
         return jnp.tensordot(self.design.columns, at_risk * (self.leaves - rate), 2)
 
 
-class _Scores(Estimator[Fit]):
-    propensity: Any
-    regime: Any
+class _LeavingScores(Estimator[Fit]):
+    propensity: ModelFormula
+    regime: Rule
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        at_risk, leaves = cohort.following(cohort.prescribed(self.regime))
+        support = checked_regime(cohort, setup, self.regime, may_allow_any=True)
+        at_risk, leaves = support.at_risk, support.leaves
         text, _ = formula_of(self.propensity, cohort, "propensity", ("binary",))
         formula, time = cohort.parse(text, "propensity", past=True), cohort.roles.time
         leaving, staying = (cohort.by_period(x) for x in (leaves, at_risk & ~leaves))
@@ -73,7 +80,6 @@ class _Scores(Estimator[Fit]):
         tested = design.whitening.kept & divided.any()
         tested[: int(design.intercept)] = False
         setup.labels += [Label("score", str(i)) for i in range(len(tested))]
-        setup.extras["tested"] = tested
         if leaving.sum() < LEAVERS_PER_TERM * tested.sum():
             setup.warnings.append(
                 DataWarning(
@@ -81,7 +87,7 @@ class _Scores(Estimator[Fit]):
                     f"{tested.sum()} terms, so the test has little power and its p-value is rough."
                 )
             )
-        return _Score(design=design, leaves=leaves)
+        return _LeavingScore(design=design, leaves=leaves, tested=tested)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -101,7 +107,7 @@ class ComplianceTest(Test):
 
 @checked_keywords
 def random_compliance_test(
-    data: Any, propensity: Any, *, regime: Any = 0, devices: Any = None
+    data: Panel, propensity: ModelFormula, *, regime: Rule = 0, devices: DeviceChoice = None
 ) -> ComplianceTest:
     """Test alpha2 = 0 in logit pi_m = alpha1_m + alpha2' h(L_m), Robins's (4) and (6).
 
@@ -114,11 +120,10 @@ def random_compliance_test(
         propensity: The formula h. Each period has its own intercept, which is not tested.
         regime: What counts as staying: a level, one level per period, or a function.
     """
-    if isinstance(regime, dict) or (dataclasses.is_dataclass(regime) and not callable(regime)):
-        raise SpecificationError("The test needs one regime, which is not random.")
-    fit = _Scores(propensity=propensity, regime=regime).fit(data, devices=devices)
+    regime = deterministic(regime, "The test")
+    fit = _LeavingScores(propensity=propensity, regime=regime).fit(data, devices=devices)
     scores, covariance = fit.params.to_numpy(), fit.cov.to_numpy()
-    tested = np.concatenate([part.setup.extras["tested"] for part in fit._parts])
+    tested = np.concatenate([part.model_as(_LeavingScore).tested for part in fit._parts])
     owner = np.repeat(np.arange(len(fit._parts)), [len(part.labels) for part in fit._parts])
     if not tested.any():
         raise _nothing_to_test(propensity)

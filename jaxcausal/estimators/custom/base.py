@@ -42,7 +42,7 @@ class UserEstimator(Estimator[Fit]):
 
         `cluster` and `weights` name columns of it.
         """
-        return super().fit(SubjectArrays(data, cluster, weights), devices=devices)
+        return self._fit_and_warn(SubjectArrays(data, cluster, weights), devices)
 
     def _user_model(self, kind: type[M], data: SubjectArrays, setup: Setup) -> tuple[M, int]:
         """The model, and how many contributions the function gives each subject."""

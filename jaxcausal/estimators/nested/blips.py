@@ -90,12 +90,16 @@ def _by_parameter(function: Any, psi: Array) -> Array:
     return jax.vmap(lambda unit: jax.jvp(function, (psi,), (unit,))[1])(jnp.eye(psi.size))
 
 
-class FunctionBlip(MeanBlip):
-    """The effect given by a user's function(psi, a, row)."""
+class FunctionOfDose(Blip):
+    """A blip that a user's function gives."""
 
     function: UserFunction
     acts: Array  # the rows on which treatment would have an effect
     level: Array = shared()  # a typical nonzero dose
+
+
+class FunctionBlip(FunctionOfDose, MeanBlip):
+    """The effect given by a user's function(psi, a, row)."""
 
     def _effect(self, psi: Array, dose: Array) -> Array:
         return self.function(self.function.named(psi), dose) + jnp.zeros_like(dose)
@@ -131,12 +135,9 @@ class LocationScaleBlip(Blip):
         return scale if self.shift is None else jnp.concatenate([self.shift.columns, scale])
 
 
-class MapBlip(Blip):
+class MapBlip(FunctionOfDose):
     """H_m = function(psi, H_{m+1}, a, row), a user's map that increases in its second argument."""
 
-    function: UserFunction
-    acts: Array
-    level: Array = shared()
     spread: Array = shared()
 
     def remove(self, psi: Array, y: Array) -> Array:
@@ -229,19 +230,19 @@ def build_blip(
     function, _ = functions.user_function(cohort, blip, signature, rows, "blip")
     keys = function.parameters
 
-    common: dict[str, Any] = {
-        "dose": dose,
-        "units": np.eye(len(keys)),
-        "start": functions.starting_values(start, keys, "the blip"),
-        "terms": tuple(map(str, keys)),
-        "function": function,
-        "acts": rows,
-        "level": level if abs(level) > typical / 2 else typical,
-    }
+    own = FunctionOfDose(
+        dose=dose,
+        units=np.eye(len(keys)),
+        start=functions.starting_values(start, keys, "the blip"),
+        terms=tuple(map(str, keys)),
+        function=function,
+        acts=rows,
+        level=level if abs(level) > typical / 2 else typical,
+    )
     if kind == "distribution":
-        return MapBlip(**common, spread=spread)
+        return MapBlip(**vars(own), spread=spread)
     return FunctionBlip(
-        **common, multiplicative=kind == "log", size=1.0 if kind == "log" else spread
+        **vars(own), multiplicative=kind == "log", size=1.0 if kind == "log" else spread
     )
 
 

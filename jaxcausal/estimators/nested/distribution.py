@@ -6,8 +6,6 @@ function does not show, is that of a kernel-smoothed version, so it estimates th
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.keywords import Numbers
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -69,9 +68,9 @@ class _Empirical:
     """An arm's weighted distribution of H at the fitted psi."""
 
     def __init__(self, part: Part, sampling: np.ndarray) -> None:
-        hosts, notes = part.problem.devices.hosts, part.solution.notes
-        values = hosts.joined(notes["blipped down"])
-        weights = hosts.joined(notes["weights"]) * sampling[part.members]
+        notes = part.solution.notes
+        values = part.everyone(notes["blipped down"])
+        weights = part.everyone(notes["weights"]) * sampling[part.members]
         order = np.argsort(values)
         self.values, self.shares = values[order], np.cumsum([0, *weights[order]]) / weights.sum()
         low, high = np.interp([0.25, 0.75], self.shares[1:], self.values)
@@ -90,11 +89,11 @@ class _Empirical:
 class DistributionFit(NestedFit):
     """A fitted structural nested distribution model."""
 
-    def cdf(self, values: Any) -> Fit:
+    def cdf(self, values: Numbers) -> Fit:
         """P(Y(d) <= value), labelled `cdf[value]`, with a variance that allows for psi."""
         return self._distribution("cdf", floats("values", values).ravel())
 
-    def quantile(self, probabilities: Any = 0.5) -> Fit:
+    def quantile(self, probabilities: Numbers = 0.5) -> Fit:
         """Quantiles of Y(d), labelled `quantile[probability]`, with their intervals."""
         points = floats("probabilities", probabilities).ravel()
         if not np.all((points > 0) & (points < 1)):

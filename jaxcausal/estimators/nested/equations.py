@@ -33,9 +33,9 @@ class GEstimatingEquation(Model):
     blip: Blip
     assignment: Assignment
     risk: Array
-    centre: Array = shared()  # of the outcome, in a distribution model
-    spread: Array = shared()
-    response: str = static()  # "mean" for a mean model; "linear", "bounded" or "custom" otherwise
+    centre: Array = shared(default=0.0)  # of the outcome, in a distribution model
+    spread: Array = shared(default=1.0)
+    response: str = static(default="mean")  # in a distribution model: linear, bounded or custom
     g: Selection | None = None
     outcome: Design | None = None
     link: str = static(default="identity")
@@ -56,7 +56,7 @@ class Restriction(NamedTuple):
     free: Array
 
 
-class State(NamedTuple):
+class GEstimationState(NamedTuple):
     """A solved model, subjects by periods."""
 
     psi: Array
@@ -75,7 +75,7 @@ class State(NamedTuple):
         return values @ self.followed[:, 0] / self.followed[:, 0].sum()
 
 
-class _Selected:
+class _SelectivePropensity:
     """The propensity model (16), whose log odds have the offset alpha3' q(H(psi), L)."""
 
     def __init__(self, staying: Staying, solve: Solver, weights: Array, outcome: Array) -> None:
@@ -95,14 +95,14 @@ class _Selected:
 
 class _Evaluation(NamedTuple):
     scores: Array
-    state: State
+    state: GEstimationState
     odds: Array  # of treatment, if the propensity is among the unknowns
     fitted: Array  # b_m, if there is an outcome model
     alpha3: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Equations:
+class StackedEquations:
     """The unknowns are solved together, in the order: propensity, outcome model, psi, alpha3."""
 
     model: GEstimatingEquation
@@ -124,13 +124,13 @@ class Equations:
         assignment = self.model.assignment
         return assignment.value - assignment.spread * self.residual if assignment.is_dose else None
 
-    def solve(self, name: str) -> State:
+    def solve(self, name: str) -> GEstimationState:
         model, outcome, at_risk = self.model, self.model.outcome, self.at_risk
         link, y, selected = LINKS[model.link], model.follow_up.outcome, None
         starts = [jnp.zeros(0), jnp.zeros(0), model.blip.start, jnp.zeros(0)]
         if model.selects:
             assert model.assignment.binary is not None
-            selected = _Selected(model.assignment.binary, self.solver, self.weights, y)
+            selected = _SelectivePropensity(model.assignment.binary, self.solver, self.weights, y)
             starts[0] = selected.staying.start(self.weights)
             starts[3] = jnp.zeros(selected.sizes.size * model.estimates_alpha3)
         if outcome is not None:
@@ -175,7 +175,12 @@ class Equations:
         return at.state
 
     def _evaluate(
-        self, selected: _Selected | None, alpha: Array, beta: Array, psi: Array, free: Array
+        self,
+        selected: _SelectivePropensity | None,
+        alpha: Array,
+        beta: Array,
+        psi: Array,
+        free: Array,
     ) -> _Evaluation:
         model, at_risk, residual = self.model, self.at_risk, self.residual
         if self.restriction is not None:
@@ -195,7 +200,7 @@ class Equations:
             fitted = LINKS[model.link].mean(model.outcome.predict(beta))
             response -= fitted
             scores.append(model.outcome.score(at_risk * response, beta))
-        state = State(
+        state = GEstimationState(
             psi=psi,
             blipped_down=blipped_down,
             followed=self.weights[:, None] * self.followed,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.keywords import BlipFunction
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
@@ -22,7 +23,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.scores import ScoreFit, Scores
 
 
-class _Score(Model):
+class _RestrictedScore(Model):
     """The estimating equations that a hypothesis about some of psi leaves unsolved."""
 
     model: NestedModel
@@ -66,7 +67,7 @@ class NestedFit(ScoreFit):
         basis, triangle = np.linalg.qr(rows.T, mode="complete")
         count = len(positions)
         basis[:, :count] *= np.sign(np.diag(triangle))
-        model = _Score(
+        model = _RestrictedScore(
             model=part.model,
             anchor=np.linalg.pinv(rows),
             free=basis[:, count:],
@@ -76,7 +77,8 @@ class NestedFit(ScoreFit):
 
     def instrument_strength(self) -> float | pd.Series:
         """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
-        found = {p.arm: p.setup.extras["instrument strength"] for p in self._instrumented()}
+        sample = self._analysis.subjects.sample
+        found = {p.arm: instrument.FirstStage(p).strength(sample) for p in self._instrumented()}
         return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
 
     def compliance(self) -> Fit:
@@ -89,7 +91,7 @@ class NestedFit(ScoreFit):
             raise SpecificationError("This fit has no instrument=.")
         return self._parts
 
-    def goodness_of_fit(self, **larger: Any) -> Test:
+    def goodness_of_fit(self, **larger: BlipFunction | Mapping[Any, float] | None) -> Test:
         """Test this structural model against a larger one (Robins 1998, 7.3).
 
         The keywords replace the estimator's, as in `blip="1 + x"`. The result is the joint Wald

@@ -16,6 +16,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.panel import Panel
 from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
     DataError,
@@ -25,7 +26,7 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.estimators.nested.blips import FormulaBlip
-from jaxcausal.estimators.nested.equations import Equations
+from jaxcausal.estimators.nested.equations import StackedEquations
 from jaxcausal.formulas.expression import Column
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import WEAK
@@ -78,7 +79,7 @@ def _from_labels(
 ) -> np.ndarray:
     chosen = risk[cohort.present]
     cohort.rows.require(column, chosen, Column(name), "The instrument")
-    levels = sorted(set().union(*cohort.hosts.gather(set(column[chosen].unique()))), key=show)
+    levels = sorted(cohort.distinct(np.asarray(column[chosen], object)), key=show)
     if len(levels) > 2:
         raise DataError(
             f"The instrument {name!r} has {len(levels)} labels, such as {show(levels[2])!r} ("
@@ -90,7 +91,7 @@ def _from_labels(
     return cohort.spread(np.asarray(column == levels[-1]), 0.0)
 
 
-def prepared(equations: Equations) -> Equations:
+def prepared(equations: StackedEquations) -> StackedEquations:
     """Keep what the diagnostics need, and start a multiplicative model near a root.
 
     With an instrument that equation need not be monotone, and it can fade to zero at infinity, so
@@ -126,13 +127,13 @@ class FirstStage:
     """The weighted regression of treatment on the instrument, over one part's rows at risk."""
 
     def __init__(self, part: Part) -> None:
-        self.part, self.hosts, self.fetch = part, part.problem.devices.hosts, part.problem.fetch
+        self.part, self.fetch = part, part.problem.fetch
         self.rows = self.fetch(part.model.risk)
         self.subject, self.period = np.nonzero(self.rows)
         self.weights = part.solution.notes["instrument weights"][self.rows]
         self.residual = part.solution.notes["instrument residual"][self.rows]
 
-    def strength(self, sample: Any) -> float:
+    def strength(self, sample: Sample) -> float:
         """The robust F of the combination of the blip's terms that is predicted worst.
 
         It has the form of the rank statistic of Kleibergen and Paap (2006).
@@ -160,32 +161,32 @@ class FirstStage:
         variance = self._variance(scores, sample)
         return float(values[-1] ** 2 / variance) if variance > 1e-12 * values[-1] ** 2 else np.inf
 
-    def missed_past(self, sample: Any) -> float:
+    def missed_past(self, sample: Sample) -> float:
         """The larger z statistic for adding lag(instrument) or lag(treatment) to its model."""
         model, later, found = self.part.model, self.period > 0, [0.0]
-        for values in (model.assignment.value, model.blip.dose) if self.hosts.any(later) else ():
+        for values in (model.assignment.value, model.blip.dose) if self.part.any(later) else ():
             before = self.fetch(values)[self.subject, self.period - 1] * later
             scores = self.weights * self.residual * self._centred(before[None], self.period)[0]
             if (variance := self._variance(scores, sample)) > 1e-24:
-                found.append(abs(self.hosts.total(scores.sum())) / np.sqrt(variance))
+                found.append(abs(self.part.total(scores.sum())) / np.sqrt(variance))
         return max(found)
 
     def compliance(self) -> tuple[_Compliance, np.ndarray] | None:
         """The model of the compliance shares with their values, if both columns have two levels."""
         model = self.part.model
         z, dose = self.fetch(model.assignment.value)[self.rows], self.fetch(model.blip.dose)
-        levels = np.unique(self.hosts.joined(np.unique(dose[self.rows])[:3]))
+        levels = self.part.distinct(dose[self.rows], most=3)
         p = z - self.residual
-        if len(levels) != 2 or levels[0] or self.hosts.any((z != 0) & (z != 1) | (p < 0) | (p > 1)):
+        if len(levels) != 2 or levels[0] or self.part.any((z != 0) & (z != 1) | (p < 0) | (p > 1)):
             return None
-        uptake = self.hosts.total(np.array(_uptake(self.weights, z, p, dose[self.rows] != 0)))
+        uptake = self.part.total(np.array(_uptake(self.weights, z, p, dose[self.rows] != 0)))
         uptake = uptake[:, 0] / uptake[:, 1]
         order = np.argsort(uptake)
         matrix = np.array([[-1.0, 1], [1, 0], [0, -1]])[:, order]
         return _Compliance(model=model, matrix=matrix), matrix @ uptake + [0, 0, 1]
 
     def _gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return self.hosts.total((left * self.weights) @ right.T)
+        return self.part.total((left * self.weights) @ right.T)
 
     def _less(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         gram = self._gram(columns, columns)
@@ -194,11 +195,11 @@ class FirstStage:
     def _centred(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         count = self.rows.shape[1]
         sums = [np.bincount(groups, self.weights * x, count) for x in (1.0, *values)]
-        totals = self.hosts.total(np.array(sums))
+        totals = self.part.total(np.array(sums))
         return values - (totals[1:] / np.maximum(totals[0], 1e-300))[:, groups]
 
-    def _variance(self, scores: np.ndarray, sample: Any) -> float:
-        influence = self.hosts.joined(np.bincount(self.subject, scores, len(self.rows)))
+    def _variance(self, scores: np.ndarray, sample: Sample) -> float:
+        influence = self.part.everyone(np.bincount(self.subject, scores, len(self.rows)))
         return sample.covariance(influence[:, None], self.part.members)[0, 0]
 
 
@@ -249,10 +250,10 @@ def compliance(part: Part) -> Part:
     return part.derive(found[0], [Label(name) for name in SHARES])
 
 
-def review(part: Part, name: str, sample: Any) -> Iterator[JaxCausalWarning]:
+def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     """Note the instrument's strength and the compliance shares, and give the warnings due."""
     stage, notes = FirstStage(part), part.setup.notes
-    strength = part.setup.extras["instrument strength"] = stage.strength(sample)
+    strength = stage.strength(sample)
     notes.append(f"Instrument strength: first-stage F = {strength:.4g}.")
     if found := stage.compliance():
         shares = (

@@ -9,13 +9,18 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.nested import instrument
-from jaxcausal.estimators.nested.equations import Equations, GEstimatingEquation, Restriction, State
-from jaxcausal.estimators.nested.optimal import Optimal
+from jaxcausal.estimators.nested.equations import (
+    GEstimatingEquation,
+    GEstimationState,
+    Restriction,
+    StackedEquations,
+)
+from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.nuisance.regression import regress
 
 
 class NestedModel(GEstimatingEquation):
-    optimal: Optimal | None = None
+    optimal: OptimalIndex | None = None
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         state = self.solved(solve, weights, sensitivity)
@@ -31,14 +36,14 @@ class NestedModel(GEstimatingEquation):
         weights: Array,
         sensitivity: Settings,
         restriction: Restriction | None = None,
-    ) -> State:
+    ) -> GEstimationState:
         """Fit every model, under a hypothesis about psi if one is given."""
         followed = self.follow_up.weights(solve, weights, sensitivity)
         solve.note("weights", followed[:, 0])
         if "phi3" in sensitivity:  # those still followed at m are then selected on their outcome
             followed = followed[:, :1]
         residual = None if self.selects else self.assignment.residual(solve, weights, followed)
-        equations = Equations(self, solve, weights, followed, residual, sensitivity)
+        equations = StackedEquations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)
         equations = dataclasses.replace(equations, index=index, restriction=restriction)
         if self.assignment.is_instrument:
@@ -49,7 +54,7 @@ class NestedModel(GEstimatingEquation):
         solve.note("variation", jnp.abs(state.contrast).sum() / equations.at_risk.sum())
         return state
 
-    def _optimal_index(self, equations: Equations) -> Array:
+    def _optimal_index(self, equations: StackedEquations) -> Array:
         """Yang and Lok's (3.6): the effect of A_m on H's slope in psi, over the variance of H."""
         assert self.optimal is not None and self.outcome is not None
         solve, at_risk, variance = equations.solver, equations.at_risk, self.optimal.variance

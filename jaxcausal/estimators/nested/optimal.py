@@ -12,7 +12,7 @@ from jaxcausal.nuisance.regression import regress
 from jaxcausal.processes.assignment import Assignment
 
 
-class Optimal(Arrays):
+class OptimalIndex(Arrays):
     variance: Design | None  # of a log-linear model for Var(H | past), if it is not constant
     coarse: bool = static()  # no blip follows a departure
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, Literal
+
+import jax
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
@@ -10,21 +13,21 @@ from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.nested.blips import warn_if_discrete
 from jaxcausal.estimators.nested.distribution import DistributionFit
-from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.estimators.nested.specification import Nested
+from jaxcausal.estimators.nested.g_estimation import GEstimator
+from jaxcausal.keywords import Named, Terms
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
 
-class SNDM(Nested[DistributionFit]):
+class SNDM(GEstimator[DistributionFit]):
     """G-estimation of a structural nested distribution model.
 
     H_m is the outcome mapped back through the blips of periods m and later, and psi solves
 
         sum_m W_m (A_m - P(A_m = 1 | past, H)) g_m(H_m) = 0.
 
-    H_0 then has the distribution of Y(d). See `Nested` and `WeightsForLoss` for the keywords that
-    other estimators share.
+    H_0 then has the distribution of Y(d). See `GEstimator` and `WeightsForLoss` for the keywords
+    that other estimators share.
 
     Args:
         blip: A formula for the shift, which multiplies the treatment; None for no shift; or a JAX
@@ -37,7 +40,7 @@ class SNDM(Nested[DistributionFit]):
     _result: ClassVar[type[Fit]] = DistributionFit
 
     scale: str | None = None
-    g: Any = "linear"
+    g: Literal["linear", "bounded"] | Callable[[jax.Array, Named], Terms] = "linear"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,18 +48,18 @@ class SNDM(Nested[DistributionFit]):
             one_of("g", self.g, ("linear", "bounded"))
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        fields = self._shared(cohort, setup, "distribution", self.scale)
-        if callable(self.g):
-            g = fields["g"] = functions.selection(cohort, self.g, fields["risk"], "g", past=True)
-            if len(g.terms) != len(fields["blip"].terms):
-                raise SpecificationError(
-                    f"g returns {len(g.terms)} terms, but the blip has "
-                    f"{len(fields['blip'].terms)} parameters. It must return one for each."
-                )
+        model = self._nested_model(cohort, setup, "distribution", self.scale)
         warn_if_discrete(cohort, setup, cohort.seen)
         setup.assumptions.append(
             "The blip maps the quantiles of the outcome, and the propensity model is right."
         )
         centre, spread = cohort.moments(cohort.outcome[cohort.seen])
-        response = "custom" if callable(self.g) else self.g
-        return NestedModel(**fields, centre=centre, spread=spread, response=response)
+        if not callable(self.g):
+            return model.replace(centre=centre, spread=spread, response=self.g)
+        g = functions.selection(cohort, self.g, model.risk, "g", past=True)
+        if len(g.terms) != len(model.blip.terms):
+            raise SpecificationError(
+                f"g returns {len(g.terms)} terms, but the blip has {len(model.blip.terms)} "
+                "parameters. It must return one for each."
+            )
+        return model.replace(centre=centre, spread=spread, response="custom", g=g)

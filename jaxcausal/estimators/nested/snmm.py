@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
+
+import numpy as np
 
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
+from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import DataError, SpecificationError, one_of
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.nested.cautions import note_if_origin_matters
 from jaxcausal.estimators.nested.fit import NestedFit
+from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.estimators.nested.optimal import Optimal
-from jaxcausal.estimators.nested.specification import Nested
+from jaxcausal.estimators.nested.optimal import OptimalIndex
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import SensitivityValue
+from jaxcausal.nuisance.design import Design
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
 
-class SNMM(Nested[NestedFit]):
+class SNMM(GEstimator[NestedFit]):
     """G-estimation of a structural nested mean model.
 
     With H_m the outcome less the blips of periods m and later, psi solves
 
         sum_m W_m q_m (A_m - E[A_m | past]) (H_m - A_m g_m(eta) - b_m) = 0,
 
-    and `mean` is the weighted mean of H_0. See `Nested` and `WeightsForLoss` for the keywords that
-    other estimators share.
+    and `mean` is the weighted mean of H_0. See `GEstimator` and `WeightsForLoss` for the keywords
+    that other estimators share.
 
     Args:
         blip: A formula that multiplies the treatment, or a JAX function(psi, a, row).
@@ -41,13 +48,13 @@ class SNMM(Nested[NestedFit]):
 
     _result: ClassVar[type[Fit]] = NestedFit
 
-    outcome: Any = None
-    link: str = "identity"
-    q: str = "blip"
+    outcome: ModelFormula | None = None
+    link: Literal["identity", "log"] = "identity"
+    q: Literal["blip", "optimal"] = "blip"
     variance: str | None = None
     bias: str = "1"
-    eta: Any = 0.0
-    adjustment: str = "current"
+    eta: SensitivityValue | None = 0.0
+    adjustment: Literal["current", "cumulative"] = "current"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,57 +71,58 @@ class SNMM(Nested[NestedFit]):
             )
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        require_range(cohort, self.link, "multiplicative")
+        model = self._nested_model(cohort, setup, self.link)
         mean, spread = cohort.moments(cohort.outcome[cohort.seen])
-        if self.link == "log" and cohort.any(negative := cohort.outcome < 0):
-            raise DataError(
-                f"The outcome {cohort.roles.outcome!r} is negative for {cohort.where(negative)}, "
-                "but a multiplicative model (link='log') needs it to be 0 or more."
-            )
-        fields = self._shared(cohort, setup, self.link)
-        risk = fields["risk"]
-        if self.outcome is not None:
-            text, _ = formula_of(self.outcome, cohort, "outcome", ("normal",))
-            warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
-            matrix = cohort.matrix(text, risk, "outcome", past=True, implicit=True)
-            fields["outcome"] = matrix.design()
-            setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
-        elif self.link == "identity" and abs(mean) > 2 * spread and _feels_origin(fields):
-            setup.notes.append(
-                "The outcome is far from 0 and the propensity model may not balance the blip's "
-                "terms, so psi may be needlessly imprecise. Give outcome=, if only '1'."
-            )
-        if self.q == "optimal":
-            variance = None
-            if self.variance is not None:
-                matrix = cohort.matrix(self.variance, risk, "variance", past=True, implicit=True)
-                variance = matrix.design()
-            fields["optimal"] = Optimal(variance=variance, coarse=self.coarse)
-            setup.notes.append("q is the locally efficient one.")
-        if "eta" in setup.active:
-            matrix = cohort.matrix(self.bias, risk, "bias", past=True)
-            fields["bias"], setup.parameters["eta"] = matrix.dense(), matrix.names
-            setup.models["bias"] = f"{self.bias}, {self.adjustment} adjustment"
+        model = model.replace(
+            spread=(mean or 1.0) if self.link == "log" else spread,
+            link=self.link,
+            outcome=self._outcome_model(cohort, setup, model),
+            optimal=self._optimal_index(cohort, setup, model.risk),
+            bias=self._bias(cohort, setup, model.risk),
+            cumulative=self.adjustment == "cumulative",
+        )
+        setup.assumptions.append(self._assumption(setup))
+        return model
+
+    def _outcome_model(self, cohort: Cohort, setup: Setup, model: NestedModel) -> Design | None:
+        """b_m. After a latent period psi would depend on the outcome's origin without it."""
+        given = self.outcome
+        if given is None and self.link == "identity":
+            if not self.latent:
+                note_if_origin_matters(cohort, setup, model)
+                return None
+            given = "1"
+        if given is None:
+            return None
+        text, _ = formula_of(given, cohort, "outcome", ("normal",))
+        warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
+        setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
+        return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design()
+
+    def _optimal_index(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> OptimalIndex | None:
+        if self.q != "optimal":
+            return None
+        setup.notes.append("q is the locally efficient one.")
+        if self.variance is None:
+            return OptimalIndex(variance=None, coarse=self.coarse)
+        matrix = cohort.matrix(self.variance, risk, "variance", past=True, implicit=True)
+        return OptimalIndex(variance=matrix.design(), coarse=self.coarse)
+
+    def _bias(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> np.ndarray | None:
+        """The columns of g_m, if eta is in use."""
+        if "eta" not in setup.active:
+            return None
+        matrix = cohort.matrix(self.bias, risk, "bias", past=True)
+        setup.parameters["eta"] = matrix.names
+        setup.models["bias"] = f"{self.bias}, {self.adjustment} adjustment"
+        return matrix.dense()
+
+    def _assumption(self, setup: Setup) -> str:
         either = self.outcome is not None and "alpha3" not in setup.active
         either &= self.adjustment == "current" or "eta" not in setup.active
         measure = "ratio" if self.link == "log" else "difference"
-        setup.assumptions.append(
+        return (
             f"The blip gives the {measure} of mean outcomes, "
             f"and the propensity model {'or the outcome model ' * either}is right."
         )
-        return NestedModel(
-            **fields,
-            centre=0.0,
-            spread=(mean or 1.0) if self.link == "log" else spread,
-            response="mean",
-            link=self.link,
-            cumulative=self.adjustment == "cumulative",
-        )
-
-
-def _feels_origin(fields: dict[str, Any]) -> bool:
-    """A constant added to the outcome cancels only if the propensity's own equations cancel it."""
-    assignment = fields["assignment"]
-    design = assignment.linear if assignment.binary is None else assignment.binary.design
-    if design is None or not (assignment.weighted or fields["follow_up"].model is None):
-        return True
-    return not set(fields["blip"].terms) <= {*design.terms, *["Intercept"] * design.per_period}

@@ -240,7 +240,7 @@ class TestFamilies:
         part = varied._parts[0]
         run, theta = part.problem.simulation, part.solution.notes["parameters"][0]
         weights, generator = np.ones(2000), np.random.default_rng(0)
-        for recipe in (*run.covariates, run.outcome, run.policy.model):
+        for recipe in (*run.covariates, run.outcome, run.regime.law):
             step = np.zeros(len(theta))
             step[recipe.start : recipe.start + recipe.size] = generator.uniform(
                 0, 0.15, recipe.size
@@ -275,7 +275,7 @@ class TestFamilies:
             change = np.cos(drawn(point + step).response) - np.cos(drawn(point - step).response)
             estimate = (at.score[k] * np.cos(at.response)).mean()
             assert estimate == pytest.approx(change.mean() / 0.06, abs=3e-3)
-            covariance = (at.score[k] * at.surprise).mean(axis=1)
+            covariance = (at.score[k] * at.residual).mean(axis=1)
             np.testing.assert_allclose(covariance, at.slope[k].mean(axis=1), atol=0.01)
 
     def test_counts_are_poisson_quantiles(self):
@@ -386,11 +386,11 @@ class TestSimulation:
         ({"bounds": {"x": (1, 0)}}, "two finite numbers"),
         ({"simulations": 0}, "whole number"),
         ({"phi3": 0.1}, "censoring="),
-        ({"regime": 2}, "level 2 of 'a'"),
-        ({"regime": 2, "borrow": False}, "nobody follows the regime"),
+        ({"regime": 2}, "treatment 2 .* never observed"),
+        ({"regime": 2, "borrow": False}, "treatment 2 .* never observed"),
         ({"regime": [0, 1]}, "4 periods"),
         ({"regime": jc.RandomRegime({0: 0.5, 1: 0.6})}, "sum to 1"),
-        ({"regime": jc.RandomRegime({0: 0.5, 3: 0.5})}, "level 3 of 'a'"),
+        ({"regime": jc.RandomRegime({0: 0.5, 3: 0.5})}, "treatment 3 .* never observed"),
         ({"regime": lambda rows: rows["x"] > rows["x"].median()}, "own past"),
         ({"regime": lambda rows: rows["a"] > 0}, "own treatment"),
         ({"regime": lambda rows: rows["y"] > 0}, "'y', which is not simulated"),

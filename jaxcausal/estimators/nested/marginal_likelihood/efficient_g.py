@@ -31,6 +31,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.factors import (
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.nuisance.selection import Selection, UserFunction
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, require_solved
 from jaxcausal.results.setup import Setup
@@ -147,7 +148,8 @@ class EfficientG:
         with computing():
             placed = compiled(_pieces, True)(problem.model, problem.sampling, theta, values)
         pieces = {name: problem.fetch(array) for name, array in placed.items()}
-        at_risk, leaves = (x & cohort.seen[:, None] for x in cohort.following(0.0))
+        protocol = RegimeSupport.of(cohort, 0)
+        at_risk, leaves = (x & cohort.seen[:, None] for x in (protocol.at_risk, protocol.leaves))
         columns = [np.zeros((0, *at_risk.shape))]
         for model in (spec.propensity, spec.blip, spec.scale):
             if isinstance(text := text_of(model), str):

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
-from jaxcausal.estimators.compliance.ipcw import on_regime
+from jaxcausal.estimators.compliance.weighted_mean import followers_of
 from jaxcausal.estimators.nested.marginal_likelihood.factors import StayingFactor
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying import name_alpha3, staying_model
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup, WeightingModel
 
 if TYPE_CHECKING:
@@ -24,11 +25,13 @@ def protocol_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows reached on protocol, and the first departures among them."""
     if not spec._has_blip:
-        return on_regime(cohort, setup, 0)
+        protocol = followers_of(cohort, setup, 0)
+        return protocol.at_risk, protocol.leaves
     if cohort.roles.exposure is None:
         raise SpecificationError("A blip needs a Panel with treatment= or adherence=.")
     cohort.require_reference(doses=True)
-    at_risk, leaves = cohort.following(0.0)
+    protocol = RegimeSupport.of(cohort, 0)
+    at_risk, leaves = protocol.at_risk, protocol.leaves
     setup.counts["leave the protocol"] = cohort.count(leaves)
     return at_risk, leaves
 

@@ -20,8 +20,8 @@ LARGEST_COUNT = 1e12
 class Draw(NamedTuple):
     response: np.ndarray
     score: np.ndarray  # of the log density
-    surprise: np.ndarray  # functions of the response, less their conditional means
-    slope: np.ndarray  # of those means, as parameters by surprises by subjects (or by 1)
+    residual: np.ndarray  # functions of the response, less their conditional means
+    slope: np.ndarray  # of those means, as parameters by residuals by subjects (or by 1)
 
 
 def draw(family: str, linear: np.ndarray, extras: np.ndarray, uniform: np.ndarray) -> Draw:
@@ -57,16 +57,16 @@ def categorical(chance: np.ndarray, slopes: np.ndarray, uniform: np.ndarray) -> 
         below = below + share
         code += scaled >= below
     each = np.arange(len(uniform))
-    surprise = (code == np.arange(1, len(chance))[:, None]) - chance[1:]
-    return Draw(code, slopes[:, code, each] / chance[code, each], surprise, slopes[:, 1:])
+    residual = (code == np.arange(1, len(chance))[:, None]) - chance[1:]
+    return Draw(code, slopes[:, code, each] / chance[code, each], residual, slopes[:, 1:])
 
 
 def _normal(mean: np.ndarray, spread: float, uniform: np.ndarray) -> Draw:
     half = special.ndtri(uniform[: len(uniform) // 2])
     noise = np.concatenate([half, -half])
-    surprise = np.stack([noise, noise**2 - 1])
+    residual = np.stack([noise, noise**2 - 1])
     slope = np.array([[1 / spread, 0.0], [0.0, 2.0]])[:, :, None]
-    return Draw(mean + spread * noise, surprise * [[1 / spread], [1.0]], surprise, slope)
+    return Draw(mean + spread * noise, residual * [[1 / spread], [1.0]], residual, slope)
 
 
 def _count(linear: np.ndarray, uniform: np.ndarray) -> Draw:

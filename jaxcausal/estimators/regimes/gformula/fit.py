@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.estimators.regimes.gformula.course import NaturalCourse
+from jaxcausal.estimators.regimes.gformula.natural_course import NaturalCourse
+from jaxcausal.estimators.regimes.gformula.regressions import LinearisedGFormula
+from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.fit import Fit
 
@@ -37,7 +39,9 @@ class GFormulaFit(Fit):
             .assign(monte_carlo_error=error.where(error > 1e-9 * self.se, 0.0))
         )
 
-    def natural_course(self, propensity: Any = None, censoring: Any = None) -> NaturalCourse:
+    def natural_course(
+        self, propensity: ModelFormula | None = None, censoring: ModelFormula | None = None
+    ) -> NaturalCourse:
         """Observed means by period, beside those that the models give with no intervention.
 
         Args:
@@ -56,7 +60,7 @@ class GFormulaFit(Fit):
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
-        simulations = [part.setup.extras["simulation"] for part in self._parts]
+        simulations = [part.model_as(LinearisedGFormula).simulation for part in self._parts]
         if sizes := sorted({each.size for each in simulations if each.random}):
             sections["Notes"].insert(
                 0,

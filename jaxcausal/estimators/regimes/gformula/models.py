@@ -1,21 +1,23 @@
-"""From formulas and rows to the laws that are fitted and the recipes that simulate from them."""
+"""From formulas and rows to the laws that are fitted and then simulated from."""
 
 from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.outcome import require_range
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.laws import build_law
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
-from jaxcausal.estimators.regimes.gformula.recipes import FittedLaw
+from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.formulas.expression import Column, Expression, History
-from jaxcausal.formulas.regression import FAMILIES, text_of
+from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import MEAN_LINKS, Law
@@ -23,30 +25,41 @@ from jaxcausal.processes.formulas import formula_of
 
 _LEARNED = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(")
 
-Bounds = tuple[float, float]
+Range = tuple[float, float]
 
 
-class LawFormula(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class LawFormula:
     """A model as the user stated it."""
 
+    given: ModelFormula
     formula: Formula
     family: str | None
-    separate: bool
-    text: str
+
+    @property
+    def name(self) -> str:
+        return self.formula.model
+
+    @property
+    def separate(self) -> bool:
+        """Whether each period has its own coefficients."""
+        return isinstance(self.given, Regression) and bool(self.given.per_period)
 
 
-class BuiltLaw(NamedTuple):
+class LawModel(NamedTuple):
+    """A law to be fitted, and what is needed to simulate from it afterwards."""
+
     law: Law
-    recipe: FittedLaw
+    fitted: FittedLaw
 
 
-def read_model(model: Any, cohort: Cohort, name: str, families: Any = FAMILIES) -> LawFormula:
+def read_model(
+    model: ModelFormula, cohort: Cohort, name: str, families: Sequence[str] = FAMILIES
+) -> LawFormula:
     text, family = formula_of(model, cohort, name, families)
     formula = cohort.parse(text, name)
     require_row_by_row(formula.expression, name)
-    separate = bool(getattr(model, "per_period", False))
-    shown = text_of(model) + ", in each period" * separate
-    return LawFormula(formula, family, separate, shown)
+    return LawFormula(model, formula, family)
 
 
 def require_row_by_row(expression: Expression, model: str) -> None:
@@ -57,14 +70,14 @@ def require_row_by_row(expression: Expression, model: str) -> None:
         raise unrepeatable(match[1], model)
 
 
-def refuse_levels_of_numbers(built: list[BuiltLaw], drawn: int) -> None:
+def refuse_levels_of_numbers(built: list[LawModel], drawn: int) -> None:
     """The first `drawn` models are of covariates. A continuous one has no levels for C()."""
     continuous = {
-        m.recipe.column: m.law.family
+        m.fitted.column: m.law.family
         for m in built[:drawn]
         if m.law.family in ("normal", "bounded")
     }
-    for formula in (model.recipe.encoder.formula for model in built):
+    for formula in (model.fitted.encoder.formula for model in built):
         for key in re.findall(r"\bC\(\s*(_v\d+_)\s*[,)]", formula.expression.code):
             variable = formula.expression.named[key]
             if isinstance(variable, History) and variable.kind != "baseline":
@@ -93,7 +106,7 @@ def _design(
 
 
 def _scaled(
-    cohort: Cohort, column: str, values: np.ndarray, rows: np.ndarray, bounds: Bounds
+    cohort: Cohort, column: str, values: np.ndarray, rows: np.ndarray, bounds: Range
 ) -> np.ndarray:
     low, high = bounds
     if cohort.any(outside := rows & ((values < low) | (values > high))):
@@ -113,8 +126,8 @@ def _uncentred(law: Law) -> Law:
 
 
 def column_model(
-    cohort: Cohort, column: str, stated: LawFormula, rows: np.ndarray, bounds: Bounds | None = None
-) -> BuiltLaw:
+    cohort: Cohort, column: str, stated: LawFormula, rows: np.ndarray, bounds: Range | None = None
+) -> LawModel:
     """The law of a covariate or of the treatment."""
     encoder, design = _design(cohort, stated, rows)
     if bounds is not None and stated.family not in (None, "bounded"):
@@ -144,21 +157,21 @@ def column_model(
             levels, dtype=held.dtype if np.isin(levels, held.categories).all() else None
         )
     law = _uncentred(law)
-    return BuiltLaw(law, FittedLaw.of(law, column, encoder, levels))
+    return LawModel(law, FittedLaw.of(law, column, encoder, levels))
 
 
 def event_model(
     cohort: Cohort, stated: LawFormula, rows: np.ndarray, happens: np.ndarray
-) -> BuiltLaw:
+) -> LawModel:
     """A logistic model for something that is not a column, such as staying in follow-up."""
     encoder, design = _design(cohort, stated, rows)
     law = Law(design=design, response=happens.astype(float), family="binary", levels=2)
-    return BuiltLaw(law, FittedLaw.of(law, design.name, encoder, None))
+    return LawModel(law, FittedLaw.of(law, design.name, encoder, None))
 
 
 def outcome_model(
-    cohort: Cohort, stated: LawFormula, rows: np.ndarray, link: str | None, bounds: Bounds | None
-) -> BuiltLaw:
+    cohort: Cohort, stated: LawFormula, rows: np.ndarray, link: str | None, bounds: Range | None
+) -> LawModel:
     """The regression of the outcome on the last period's rows. Only its mean is used."""
     column, values, chosen = cohort.roles.outcome, cohort.outcome[:, None], rows[:, -1:]
     encoder, design = _design(cohort, stated, rows, last=True)
@@ -175,11 +188,7 @@ def outcome_model(
         law = Law(design=design, response=response, family="binary", origin=low, unit=high - low)
     else:
         mean, spread = cohort.moments(values[chosen])
-        if link == "log" and cohort.any(negative := cohort.outcome < 0):
-            raise DataError(
-                f"The outcome {column!r} is negative for {cohort.where(negative)}, so it cannot "
-                "have a log link."
-            )
+        require_range(cohort, link, "outcome")
         origin, unit = mean, spread
         if link == "log":
             origin, unit = 0.0, mean if design.intercept and mean else 1.0
@@ -187,12 +196,12 @@ def outcome_model(
         family = "count" if link == "log" else "normal"
         law = Law(design=design, response=response, family=family, origin=origin, unit=unit)
     law = _uncentred(law)
-    return BuiltLaw(law, FittedLaw.of(law, column, encoder, None))
+    return LawModel(law, FittedLaw.of(law, column, encoder, None))
 
 
-def placed(models: list[BuiltLaw], start: int = 0) -> list[FittedLaw]:
-    """The recipes, each knowing where its parameters begin."""
+def placed(models: list[LawModel], start: int = 0) -> list[FittedLaw]:
+    """The fitted laws, each knowing where its parameters begin."""
     starts = start + np.cumsum([0, *(model.law.size for model in models)])
     return [
-        dataclasses.replace(m.recipe, start=int(s)) for m, s in zip(models, starts, strict=False)
+        dataclasses.replace(m.fitted, start=int(s)) for m, s in zip(models, starts, strict=False)
     ]

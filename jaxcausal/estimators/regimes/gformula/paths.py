@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.estimators.regimes.gformula.sources import BaselineData
+from jaxcausal.data.baseline import BaselineData
+from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
 from jaxcausal.formulas.rows import Values, computed, shifted
 
@@ -23,19 +24,21 @@ class Paths:
 
     def __init__(
         self,
-        sources: BaselineData,
+        baseline: BaselineData,
         histories: Sequence[History],
         subjects: np.ndarray,
         *,
         remember: bool = False,
     ) -> None:
-        self.sources, self.subjects, self.size, self.period = sources, subjects, len(subjects), 0
-        self.now: dict[str, Values] = {k: v[subjects] for k, v in sources.first.items()}
+        self.baseline, self.subjects, self.size, self.period = baseline, subjects, len(subjects), 0
+        self.now: dict[str, Values] = {k: v[subjects] for k, v in baseline.first.items()}
         self._histories, self._remember = histories, remember
         self._state: dict[History, Any] = {
             call: collections.deque(maxlen=call.k) if call.kind == "lag" else 0.0
             for call in histories
         }
+        self.last_treatment: np.ndarray | float = np.nan  # coded, in the period before
+        self._treatment: np.ndarray | float = np.nan
         self._past: list[dict[str, Values]] = []
 
     def advance(self) -> None:
@@ -51,8 +54,14 @@ class Paths:
                 self._state[call] = values
         if self._remember:
             self._past.append(self.now)
-        self.now = {name: v for name, v in self.now.items() if name in self.sources.constant}
-        self.period += 1
+        self.now = {name: v for name, v in self.now.items() if name in self.baseline.constant}
+        self.period, self.last_treatment = self.period + 1, self._treatment
+
+    def treat(self, coding: TreatmentCoding, coded: np.ndarray | float) -> None:
+        """Set this period's treatment."""
+        self._treatment = np.broadcast_to(coded, self.size)
+        if coding.column is not None:
+            self.now[coding.column] = coding.recorded(self._treatment)
 
     def value(self, variable: Variable, *, labels: bool = False) -> Values:
         if isinstance(variable, Column):
@@ -73,33 +82,33 @@ class Paths:
         return computed(expression, inputs, self.size)
 
     def where(self, i: int) -> str:
-        return self.sources.where(self.subjects[i], self.period)
+        return self.baseline.where(self.subjects[i], self.period)
 
     def table(self, columns: Sequence[str], periods: int) -> pd.DataFrame:
         """The last few periods as rows, a path at a time, with a number for each path as its id."""
-        sources, recent = self.sources, [*self._past, self.now][-periods:]
+        baseline, recent = self.baseline, [*self._past, self.now][-periods:]
         table = {
-            name: sources.frame[name].array.take(np.repeat(self.subjects, periods))
-            for name in sources.frame
+            name: baseline.frame[name].array.take(np.repeat(self.subjects, periods))
+            for name in baseline.frame
         }
         when = np.tile(np.arange(self.period + 1 - periods, self.period + 1), self.size)
-        table |= {name: sources.schedule[name].array.take(when) for name in sources.schedule}
+        table |= {name: baseline.schedule[name].array.take(when) for name in baseline.schedule}
         table |= {name: self._rows(name, [now.get(name) for now in recent]) for name in columns}
-        if sources.roles.id is not None:
-            table[sources.roles.id] = np.repeat(np.arange(self.size), periods)
+        if baseline.roles.id is not None:
+            table[baseline.roles.id] = np.repeat(np.arange(self.size), periods)
         return pd.DataFrame(table, pd.RangeIndex(self.size * periods), copy=False)
 
     def _column(self, name: str, labels: bool) -> Values:
         if name in self.now:
             return self.now[name]
-        timed = self.sources.timed[name]
-        if labels and name == self.sources.roles.time and self.sources.time_labels is not None:
-            timed = self.sources.time_labels
+        timed = self.baseline.timed[name]
+        if labels and name == self.baseline.roles.time and self.baseline.time_labels is not None:
+            timed = self.baseline.time_labels
         return timed[np.full(self.size, self.period)]
 
     def _rows(self, name: str, periods: list[Any]) -> Any:
         """One column of `table`, missing where it has no value yet."""
-        dtype = self.sources.dtypes[name]
+        dtype = self.baseline.dtypes[name]
         labelled = next((v for v in periods if isinstance(v, pd.Categorical)), None)
         blank = np.full(self.size, np.nan if labelled is None else -1)
         values = np.column_stack([blank if v is None else getattr(v, "codes", v) for v in periods])

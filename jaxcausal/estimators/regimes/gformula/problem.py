@@ -11,7 +11,12 @@ import numpy as np
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import ConvergenceError
-from jaxcausal.estimators.regimes.gformula.simulation import Result, Simulation
+from jaxcausal.estimators.regimes.gformula.regressions import (
+    LinearisedGFormula,
+    ReplicateParameters,
+)
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation, SimulationResult
+from jaxcausal.nuisance.design import ARBITRARY
 
 SMALL_CHANGE = 0.25  # the weights' standard deviation, which is about 1 in a bootstrap
 
@@ -60,26 +65,49 @@ class SimulatedProblem(Problem):
         The jackknife follows the tangent instead. Its steps are so small that the curvature is
         negligible, while a few discrete draws that happened to change would not be.
         """
+        model = self.model
+        assert isinstance(model, LinearisedGFormula)
+        refitted = self.with_model(ReplicateParameters(model=model.parameters))
+        thetas, free = np.split(refitted.replicates(weights, settings, start, paired=paired), 2, 2)
+        free = np.where(np.abs(free) > ARBITRARY, free, 0.0) * self._estimable
         unmoved = all(np.all(settings[name] == value) for name, value in self._settings.items())
-        if unmoved and np.all(weights.std(axis=1) < SMALL_CHANGE * weights.mean(axis=1)):
-            return self._plain.replicates(weights, settings, start, paired=paired)
-        model: Any = self.model
-        thetas = self.with_model(model.parameters).replicates(
-            weights, settings, start, paired=paired
-        )
-        targets = np.full((*thetas.shape[:2], 1), np.nan)
+        near = unmoved and np.all(weights.std(axis=1) < SMALL_CHANGE * weights.mean(axis=1))
+        targets, anchor = np.full((*thetas.shape[:2], 1), np.nan), np.asarray(model.anchor)
         for i, j in zip(*np.nonzero(np.isfinite(thetas).all(axis=2)), strict=True):
             sampling = self._sampling * weights[i]
-            try:
-                means = self.simulation.run(thetas[i, j], sampling, gradient=False).means
-            except ConvergenceError:
-                continue
-            targets[i, j] = sampling @ means / sampling.sum()
+            if near and not free[i, j].any():
+                change = self.result.gradient @ (thetas[i, j] - anchor)
+                targets[i, j] = np.average(self.result.means, weights=sampling) + change
+            else:
+                targets[i, j] = self._simulated(thetas[i, j], free[i, j], sampling)
         return targets
+
+    def _simulated(self, theta: np.ndarray, free: np.ndarray, sampling: np.ndarray) -> float:
+        """One replicate's mean. NaN if it moves with `free`, about which its data say nothing."""
+        try:
+            means = self.simulation.run(theta, sampling, gradient=False).means
+            mean = float(np.average(means, weights=sampling))
+            if free.any():
+                moved = self.simulation.run(theta + free, sampling, gradient=False).means
+                change = abs(np.average(moved, weights=sampling) - mean)
+                if change > 1e-6 * self.simulation.outcome.unit:
+                    return np.nan
+        except ConvergenceError:
+            return np.nan
+        return mean
+
+    @property
+    def _estimable(self) -> np.ndarray:
+        """Marks the coefficients of each law's first predictor that the fit determined."""
+        assert isinstance(self.model, LinearisedGFormula)
+        laws = self.model.parameters.laws
+        return np.concatenate(
+            [np.pad(x.design.estimable, (0, x.size - x.design.size)) for x in laws]
+        )
 
     def _touching(
         self, problem: Problem, fitted: Solution, sampling: np.ndarray
-    ) -> tuple[Problem, Result]:
+    ) -> tuple[Problem, SimulationResult]:
         """The problem whose model touches the g-formula at the fitted parameters."""
         theta = fitted.notes["parameters"][0]
         result = self.simulation.run(theta, sampling)

@@ -6,16 +6,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.arrays import Array, descriptive, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.nuisance.laws import MEAN_LINKS, Law
 from jaxcausal.nuisance.regression import LINKS, regress
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.regimes.kinds import Regime
 
 TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
 
 
-def fitted(law: Law, solve: Solver, weights: Array) -> Array:
+def law_parameters(law: Law, solve: Solver, weights: Array) -> Array:
     """A law's parameters, laid out as `Law.split` reads them.
 
     A bounded law takes its mean from a fractional logit and its precision from the squared
@@ -47,7 +49,7 @@ def fitted(law: Law, solve: Solver, weights: Array) -> Array:
     return jnp.concatenate([theta, jnp.log(1 / jnp.clip(ratio, 1e-6, 0.95) - 1)])
 
 
-class Parameters(Model):
+class LawParameters(Model):
     """The parameters of every law, end to end. With a model for loss, completers are weighted."""
 
     smooth: ClassVar[bool] = False  # nobody needs their influence functions
@@ -61,7 +63,23 @@ class Parameters(Model):
             inverse = self.follow_up.weights(solve, weights, sensitivity)[:, :1]
             solve.note("weights", inverse[:, 0])
             row_weights = row_weights * inverse
-        return jnp.concatenate([fitted(law, solve, row_weights) for law in self.laws])
+        return jnp.concatenate([law_parameters(law, solve, row_weights) for law in self.laws])
+
+
+class ReplicateParameters(Model):
+    """The parameters, then the change in them about which a replicate's subjects say nothing."""
+
+    smooth: ClassVar[bool] = False
+
+    model: LawParameters
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        theta = self.model.estimate(solve, weights, sensitivity)
+        free = [
+            jnp.pad(law.design.undetermined(weights[:, None]), (0, law.size - law.design.size))
+            for law in self.model.laws
+        ]
+        return jnp.concatenate([theta, *free])
 
 
 class LinearisedGFormula(Model):
@@ -71,10 +89,13 @@ class LinearisedGFormula(Model):
     this has the value and the derivatives of the g-formula.
     """
 
-    parameters: Parameters
+    parameters: LawParameters
     means: Array
     anchor: Array = shared()
     gradient: Array = shared()
+    simulation: Simulation = descriptive()
+    regime: Regime = descriptive()
+    borrows: bool = descriptive()  # every model is fitted on everyone
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta = self.parameters.estimate(solve, weights, sensitivity)

@@ -2,43 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.devices import Devices
-from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
-    IdentificationError,
-    IdentificationWarning,
-    JaxCausalWarning,
     SpecificationError,
     one_of,
 )
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.blips import (
-    Blip,
-    FormulaBlip,
     acting_periods,
     build_blip,
     describe_blip,
 )
+from jaxcausal.estimators.nested.cautions import few_treated, require_variation
+from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
 from jaxcausal.processes.assignment import build_assignment
 from jaxcausal.processes.staying import name_alpha3
+from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.settings import estimates_alpha3
 from jaxcausal.results.setup import Setup
 
-FEW_TREATED = 5
 
-
-class Nested(WeightsForLoss[Result]):
+class GEstimator(WeightsForLoss[Result]):
     """Keywords of `SNMM` and `SNDM`.
 
     Args:
@@ -58,16 +55,16 @@ class Nested(WeightsForLoss[Result]):
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
     """
 
-    blip: Any = "1"
-    propensity: Any = None
+    blip: BlipFunction | None = "1"
+    propensity: TreatmentFormula | None = None
     coarse: bool = False
     latent: int = 0
     start: Mapping[Any, float] | None = None
     instrument: str | None = None
-    risk_set: str = "auto"
-    propensity_on: str = "completers"
-    alpha3: Any = 0.0
-    selection: Any = "1"
+    risk_set: Literal["auto", "until_departure", "all"] = "auto"
+    propensity_on: Literal["completers", "all"] = "completers"
+    alpha3: SensitivityValue | Literal["estimate"] | None = 0.0
+    selection: SelectionFunction = "1"
 
     def __post_init__(self) -> None:
         one_of("risk_set", self.risk_set, ("auto", "until_departure", "all"))
@@ -95,10 +92,10 @@ class Nested(WeightsForLoss[Result]):
             part.setup.warnings += instrument.review(part, self.instrument, data._subjects.sample)
         return parts
 
-    def _shared(
+    def _nested_model(
         self, cohort: Cohort, setup: Setup, kind: str, scale: str | None = None
-    ) -> dict[str, Any]:
-        """The fields of a `NestedModel` that do not depend on the kind of model."""
+    ) -> NestedModel:
+        """The blip, the risk set and the models of treatment and loss, for a mean model."""
         if cohort.roles.exposure is None:
             raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
         cohort.require_reference(doses=True)
@@ -108,10 +105,10 @@ class Nested(WeightsForLoss[Result]):
             raise SpecificationError(
                 "alpha3 and eta relax an assumption that instrument= does not make."
             )
-        joint = self.instrument is not None and self.instrument == cohort.roles.arm
-        follow_up = (
-            self._loss_process.by_arm(cohort) if joint else self._loss_process
-        ).among_everyone(cohort, setup)
+        loss = self._loss_process
+        if self.instrument is not None and self.instrument == cohort.roles.arm:
+            loss = loss.by_arm(cohort)
+        follow_up = loss.among_everyone(cohort, setup)
         seen = follow_up.seen[:, None] & cohort.present
         weighted = self.propensity_on == "completers"
         if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:
@@ -122,7 +119,7 @@ class Nested(WeightsForLoss[Result]):
         blip = build_blip(
             cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
         )
-        setup.warnings += _few_treated(cohort, blip)
+        setup.warnings += few_treated(cohort, blip)
         if self.instrument is None:
             values = cohort.treatment(risk)
         else:
@@ -147,13 +144,13 @@ class Nested(WeightsForLoss[Result]):
             )
         describe_blip(setup, self, scale)
         self._describe(cohort, setup, selects)
-        return {
-            "follow_up": follow_up,
-            "blip": blip,
-            "assignment": assignment,
-            "risk": risk & seen,
-            "estimates_alpha3": estimates,
-        }
+        return NestedModel(
+            follow_up=follow_up,
+            blip=blip,
+            assignment=assignment,
+            risk=risk & seen,
+            estimates_alpha3=estimates,
+        )
 
     def _risk_set(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> np.ndarray:
         """The rows on which assignment is taken to be as good as random."""
@@ -186,33 +183,10 @@ class Nested(WeightsForLoss[Result]):
         if 0 not in cohort.levels:
             setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
 
-        def variation(solution: Solution) -> Iterator[JaxCausalWarning]:
-            if solution.notes["variation"] < 1e-7:
-                raise IdentificationError(
-                    f"The blip is not identified{cohort.place}: the propensity model predicts "
-                    f"{self.instrument or cohort.roles.exposure!r} perfectly. Remove the term that "
-                    "determines it."
-                )
-            yield from ()
-
-        setup.checks.append(variation)
+        column = self.instrument or cohort.roles.exposure
+        setup.checks.append(functools.partial(require_variation, cohort, column))
         setup.remedies.setdefault(
             "blip",
             "Use fewer blip terms, and check that the propensity model does not determine "
             f"{self.instrument or cohort.roles.exposure!r}.",
-        )
-
-
-def _few_treated(cohort: Cohort, blip: Blip) -> Iterator[JaxCausalWarning]:
-    """The sandwich cannot see the variance of a subject who alone determines a parameter."""
-    treated = blip.dose != 0
-    leverage = treated.any(axis=1) / cohort.count(treated.any(axis=1))
-    if isinstance(blip, FormulaBlip):  # its columns are orthonormal over the treated rows
-        leverage = np.einsum("knt,knt,nt->n", blip.columns, blip.columns, treated)
-        leverage /= cohort.count(treated)
-    if cohort.any(alone := leverage > 0.9) or cohort.count(leverage) < FEW_TREATED:
-        yield IdentificationWarning(
-            f"A parameter of the blip{cohort.place} rests on very few treated subjects (such as "
-            f"{cohort.where(alone if alone.any() else leverage > 0)}), so its standard error is "
-            "too small. Use fewer terms, or merge rare levels."
         )

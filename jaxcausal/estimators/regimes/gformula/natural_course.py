@@ -12,16 +12,21 @@ import pandas as pd
 from scipy import special
 
 from jaxcausal.columns import show
+from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.regimes.gformula import draws, models
-from jaxcausal.estimators.regimes.gformula.following import Regime, treatment_model
+from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths
-from jaxcausal.estimators.regimes.gformula.recipes import FittedLaw
-from jaxcausal.estimators.regimes.gformula.regressions import Parameters
+from jaxcausal.estimators.regimes.gformula.regressions import LawParameters, LinearisedGFormula
+from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.estimators.regimes.gformula.sources import BaselineData
+from jaxcausal.estimators.regimes.gformula.treatment import is_dose, treatment_law
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.nuisance.laws import CATEGORICAL
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results import display, plots
 from jaxcausal.results.analysis import Part, require_solved
+from jaxcausal.results.setup import Setup
 
 Key = tuple[str, int]  # a variable and a period
 
@@ -35,7 +40,13 @@ def _measures(name: str, values: Any, levels: Any) -> Iterator[tuple[str, np.nda
         yield f"{name} = {show(level)}", np.where(pd.isna(values), np.nan, values == level)
 
 
-class _Check:
+def _treatment_law(cohort: Cohort, model: models.LawFormula, rows: np.ndarray) -> models.LawModel:
+    if is_dose(cohort) or model.family not in (None, *CATEGORICAL):
+        return models.column_model(cohort, str(cohort.roles.exposure), model, rows)
+    return treatment_law(cohort, Setup(frozenset()), model, rows)
+
+
+class _NaturalHistory:
     """One arm and regime.
 
     If every model was fitted on everyone, treatment is drawn from a model of its own. Otherwise the
@@ -43,16 +54,20 @@ class _Check:
     having done so. Paths are also weighted by their chance of still being followed.
     """
 
-    def __init__(self, part: Part, regime: Any, propensity: Any, censoring: Any) -> None:
+    def __init__(
+        self, part: Part, propensity: ModelFormula | None, censoring: ModelFormula | None
+    ) -> None:
         self.cohort: Cohort = part.cohort()
-        cohort, simulation = self.cohort, part.setup.extras["simulation"]
+        cohort, gformula = self.cohort, part.model_as(LinearisedGFormula)
+        simulation = gformula.simulation
         roles, self.last = cohort.roles, len(cohort.periods) - 1
-        self.covariates = [recipe.column for recipe in simulation.covariates]
-        self.everyone = part.setup.extras["borrowed"] or simulation.policy.support is not None
+        self.covariates = [fitted.column for fitted in simulation.covariates]
+        self.everyone = gformula.borrows or simulation.regime.levels is not None
         self.everyone &= len(cohort.levels) > 1
         self.rows, leaves = cohort.present, np.zeros_like(cohort.present)
         if not self.everyone:
-            self.rows, leaves = Regime(cohort, regime).rows()
+            support = RegimeSupport.of(cohort, gformula.regime)
+            self.rows, leaves = support.at_risk, support.leaves
         self.stays, usable = self.rows & ~leaves, np.ones_like(leaves)
         self.repeated = roles.outcome in self.covariates
         usable[:, -1] = cohort.seen | (not self.repeated)
@@ -66,7 +81,7 @@ class _Check:
             model = chosen["propensity"] = stated(propensity, "propensity", "lag(`{}`)")
             cohort.parse(model.formula, "propensity", past=True)
             built["propensity"] = (
-                treatment_model(cohort, model, self.rows & usable)
+                _treatment_law(cohort, model, self.rows & usable)
                 if self.everyone
                 else models.event_model(cohort, model, self.rows & usable, ~leaves)
             )
@@ -76,10 +91,10 @@ class _Check:
                 cohort, model, self.stays & usable, ~cohort.lost
             )
         self.theta = part.solution.notes["parameters"][0]
-        recipes = models.placed(list(built.values()), len(self.theta))
-        self.recipes: dict[str, FittedLaw] = dict(zip(built, recipes, strict=True))
+        fitted_laws = models.placed(list(built.values()), len(self.theta))
+        self.fitted_laws: dict[str, FittedLaw] = dict(zip(built, fitted_laws, strict=True))
         if built:
-            parameters = Parameters(laws=tuple(model.law for model in built.values()))
+            parameters = LawParameters(laws=tuple(model.law for model in built.values()))
             solution = part.problem.with_model(parameters).solve({})
             require_solved(solution, part.setup, part.place)
             self.theta = np.append(self.theta, solution.targets)
@@ -87,8 +102,8 @@ class _Check:
         self.weights = cohort.subjects.weights[cohort.members]
 
     def _formula(self, simulation: Simulation, treatment: str | None) -> str:
-        roles, sources = self.cohort.roles, simulation.sources
-        names = [*self.covariates, *(name for name in sources.first if name in sources.constant)]
+        roles, baseline = self.cohort.roles, simulation.baseline
+        names = [*self.covariates, *(name for name in baseline.first if name in baseline.constant)]
         terms = [f"`{name}`" for name in names]
         if self.last:
             terms.insert(0, f"C(`{roles.time}`)")
@@ -98,30 +113,32 @@ class _Check:
 
     def _extended(self, simulation: Simulation, added: list[models.LawFormula]) -> Simulation:
         """The simulation with what the added models need."""
-        expressions, old = [model.formula.expression for model in added], simulation.sources
+        expressions, old = [model.formula.expression for model in added], simulation.baseline
         used = {*old.first, *old.timed, *(name for x in expressions for name in x.columns())}
-        names = list(simulation.policy.rule.columns[: -1 if old.roles.exposure else None])
-        sources = BaselineData.read(
-            self.cohort, names, used, all_columns=simulation.policy.reads_table
+        names = list(simulation.regime.rule.columns[: -1 if old.roles.exposure else None])
+        baseline = BaselineData.read(
+            self.cohort, names, used, all_columns=simulation.regime.reads_table
         )
         for model in added:
-            sources.require(model.formula.expression.after_baseline(), names, model.formula.model)
+            baseline.require(model.formula.expression.after_baseline(), names, model.formula.model)
         calls = [*simulation.histories, *(call for x in expressions for call in x.histories())]
         histories, random = tuple(dict.fromkeys(calls)), simulation.random or self.everyone
-        return dataclasses.replace(simulation, sources=sources, histories=histories, random=random)
+        return dataclasses.replace(
+            simulation, baseline=baseline, histories=histories, random=random
+        )
 
     def _chance(self, name: str, paths: Paths) -> Any:
-        if name not in self.recipes or (
+        if name not in self.fitted_laws or (
             name == "censoring" and self.repeated and paths.period == self.last
         ):
             return 1.0
-        return special.expit(self.recipes[name].predict(paths, self.theta)[1][0])
+        return special.expit(self.fitted_laws[name].predict(paths, self.theta)[1][0])
 
     def simulated(self) -> dict[Key, float]:
         simulation, theta, roles = self.simulation, self.theta, self.cohort.roles
-        policy = simulation.policy
+        regime = simulation.regime
         sums: dict[Key, np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
-        sampling = self.cohort.everyone(self.weights)[simulation.sources.order]
+        sampling = self.cohort.everyone(self.weights)[simulation.baseline.order]
 
         def add(name: str, values: Any, levels: Any, paths: Paths, weights: np.ndarray) -> None:
             for label, numbers in _measures(name, values, levels):
@@ -133,38 +150,38 @@ class _Check:
             for period in range(self.last + 1):
                 if period:
                     simulation.advance(paths, batch, theta, None)
-                for recipe in simulation.covariates:
-                    if recipe.column != roles.outcome or period < self.last:
-                        add(recipe.column, paths.now[recipe.column], recipe.levels, paths, weights)
+                for fitted in simulation.covariates:
+                    if fitted.column != roles.outcome or period < self.last:
+                        add(fitted.column, paths.now[fitted.column], fitted.levels, paths, weights)
                 if self.everyone:
                     self._treat(paths, simulation.uniform(batch, period, 0))
                     column = str(roles.exposure)
                     add(column, paths.now[column], self.cohort.labels, paths, weights)
                 else:
                     weights = weights * self._chance("propensity", paths)
-                    level = (
-                        self.cohort.levels
-                        if policy.support is not None
-                        else policy.rule.apply(paths, None, [])
-                    )
-                    policy.coding.assign(paths, level[0])
+                    if regime.levels is None:
+                        simulation.treat(paths, regime.rule.apply(paths, None, []).levels)
+                    else:  # everyone had one level
+                        simulation.treat(paths, self.cohort.levels[0])
                 weights = weights * self._chance("censoring", paths)
             add(roles.outcome, simulation.expected(paths, theta)[0], None, paths, weights)
         return {key: total / weight for key, (total, weight) in sums.items() if weight > 0}
 
     def _treat(self, paths: Paths, uniform: np.ndarray) -> None:
-        recipe = self.recipes["propensity"]
-        _, linear, extras = recipe.predict(paths, self.theta)
-        values = recipe.values(draws.draw(recipe.family, linear, extras, uniform).response, paths)
-        if recipe.levels is None:
-            paths.now[recipe.column] = values
+        law = self.fitted_laws["propensity"]
+        if law.levels is None:
+            _, linear, extras = law.predict(paths, self.theta)
+            drawn = draws.draw(law.family, linear, extras, uniform)
+            paths.now[law.column] = law.values(drawn.response, paths)
         else:
-            self.simulation.policy.coding.assign(paths, values)
+            usual = UsualCare(law, self.cohort.permanent_levels).chances(paths, self.theta)
+            drawn = draws.categorical(usual.chance, usual.slopes, uniform)
+            self.simulation.treat(paths, law.levels[drawn.response])
 
     def observed(self) -> dict[Key, tuple[float, float]]:
         """Means with their standard errors."""
         cohort, roles, columns = self.cohort, self.cohort.roles, {}
-        levels = {recipe.column: recipe.levels for recipe in self.simulation.covariates}
+        levels = {fitted.column: fitted.levels for fitted in self.simulation.covariates}
         if self.everyone:
             levels[str(roles.exposure)] = cohort.labels
         for name, each in levels.items():
@@ -194,17 +211,20 @@ class NaturalCourse:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, parts: Sequence[Part], propensity: Any, censoring: Any) -> NaturalCourse:
+    def of(
+        cls, parts: Sequence[Part], propensity: ModelFormula | None, censoring: ModelFormula | None
+    ) -> NaturalCourse:
         rows, done = [], set()
         for part in parts:
-            if part.setup.extras["borrowed"] and part.arm in done:
+            borrows = part.model_as(LinearisedGFormula).borrows
+            if borrows and part.arm in done:
                 continue  # every regime has the same models
             done.add(part.arm)
-            check = _Check(part, part.setup.extras["regime"], propensity, censoring)
+            check = _NaturalHistory(part, propensity, censoring)
             simulated, periods = check.simulated(), check.cohort.periods
             keys = {
                 "arm": part.arm,
-                "regime": None if part.setup.extras["borrowed"] else part.regime,
+                "regime": None if borrows else part.regime,
             }
             keys = {name: value for name, value in keys.items() if value is not None}
             keys["among"] = (

@@ -8,42 +8,31 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.checks.outcome import require_range
+from jaxcausal.checks.outcome_model import too_few_rows
+from jaxcausal.checks.positivity import FEW_FOLLOWERS
 from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import (
-    DataError,
     IdentificationError,
-    PositivityWarning,
     SpecificationError,
 )
 from jaxcausal.formulas.encoder import MOST_COLUMNS, Encoder, most_bytes
 from jaxcausal.formulas.matrix import Matrix
-from jaxcausal.formulas.regression import Regression, text_of
+from jaxcausal.formulas.regression import ModelFormula, Regression, text_of
 from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression
 from jaxcausal.nuisance.laws import MEAN_LINKS
 from jaxcausal.nuisance.whitening import Whitening
-from jaxcausal.processes.treatment import FOLLOWERS, settled, treatment_column
-from jaxcausal.regimes.support import FEW_FOLLOWERS, RegimeSupport
+from jaxcausal.processes.treatment import FOLLOWERS
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 
-def require_range(cohort: Cohort, link: str, model: str) -> None:
-    """Refuse an outcome that the link's mean cannot reach."""
-    y = cohort.outcome
-    if link != "identity" and np.any(bad := (y < 0) | ((y > 1) & (link == "logit"))):
-        needs = "from 0 to 1" if link == "logit" else "that is not negative"
-        raise DataError(
-            f"The {model} model's {link} link needs an outcome {needs}, but column "
-            f"{cohort.roles.outcome!r} is {y[first(bad)]:g} for {cohort.where(bad)}. Rescale it, "
-            "or use the identity link."
-        )
-
-
 def outcome_model(
-    course: RegimeSupport,
+    support: RegimeSupport,
     setup: Setup,
     name: str,
-    model: Any,
+    model: ModelFormula,
     retained: np.ndarray,
     *,
     link: str,
@@ -51,7 +40,7 @@ def outcome_model(
     sweep: bool,
 ) -> PeriodRegressions | SharedRegression:
     """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers."""
-    cohort = course.cohort
+    cohort = support.cohort
     family = model.family if isinstance(model, Regression) else None
     if family is not None:
         if family == "count" or family not in MEAN_LINKS or (link, family) == ("logit", "normal"):
@@ -64,9 +53,9 @@ def outcome_model(
     pooled = isinstance(model, Regression) and model.per_period is False
     if pooled and sweep:
         raise SpecificationError("sweep=True needs a regression for each period, not a shared one.")
-    predicted = cohort.present if borrow else course.at_risk
-    fit = retained & (predicted if borrow else course.follows)
-    course.require_defined(predicted)
+    predicted = cohort.present if borrow else support.at_risk
+    fit = retained & (predicted if borrow else support.follows)
+    support.require_defined(predicted)
     if not (counts := cohort.by_period(fit)).all():
         m = first(counts == 0)
         raise IdentificationError(
@@ -76,12 +65,14 @@ def outcome_model(
     formula = cohort.parse(text_of(model), name)
     views: list[Any] = [(predicted, None)]
     acts = cohort.roles.exposure in formula.expression.columns(current=True)
-    rewrite = acts and borrow and not (pooled or course.random) and cohort.any(settled(cohort))
+    rewrite = acts and borrow and not (pooled or support.is_random) and cohort.any(cohort.settled)
     if acts and not rewrite:
-        views += [(rows, cohort.setting(level)) for level, rows in _options(course, predicted)]
-    encoder, (observed, *settings) = cohort.matrices(formula, views, name, implicit=True)
+        views += [(rows, cohort.setting(level)) for level, rows in _options(support, predicted)]
+    encoder, (observed, *settings) = cohort.matrices(
+        formula, views, name, implicit=True, each_period=not pooled
+    )
     if rewrite:
-        settings = [_on_regime_throughout(course, encoder, observed)]
+        settings = [_on_regime_throughout(support, encoder, observed)]
     kind = "linear" if link == "identity" else "logistic"
     shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
     whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
@@ -98,24 +89,24 @@ def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
     return dataclasses.replace(matrix, columns=matrix.columns[:, fit[matrix.rows]], rows=fit)
 
 
-def _on_regime_throughout(course: RegimeSupport, encoder: Encoder, observed: Matrix) -> Matrix:
+def _on_regime_throughout(support: RegimeSupport, encoder: Encoder, observed: Matrix) -> Matrix:
     """The columns with past treatment set by the regime too, as in Robins (1998), section 4.1.
 
     Where a treatment never stops, to set the current one alone would give impossible histories.
     """
-    cohort, table = course.cohort, course.cohort.rows.table()
-    table[cohort.roles.exposure] = treatment_column(cohort, course.prescribed)
+    cohort, table = support.cohort, support.cohort.rows.table()
+    table[cohort.roles.exposure] = cohort.treatment_column(support.prescribed)
     rows = dataclasses.replace(cohort.rows, frame=table, index=np.arange(len(table)))
     columns = encoder.matrix(rows.inputs(encoder.formula, np.ones(len(table), bool)), rows.where)
     return dataclasses.replace(observed, columns=columns[int(bool(observed.intercepts)) :])
 
 
-def _options(course: RegimeSupport, rows: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+def _options(support: RegimeSupport, rows: np.ndarray) -> list[tuple[Any, np.ndarray]]:
     """The treatments at which to predict, each with the rows in which the regime may give it."""
-    cohort = course.cohort
-    if not course.random:
-        return [(np.where(rows, course.prescribed, cohort.levels[0]), rows)]  # type: ignore[arg-type]
-    possible = course.possible(rows)
+    cohort = support.cohort
+    if not support.is_random:
+        return [(np.where(rows, support.prescribed, cohort.levels[0]), rows)]
+    possible = support.possible(rows)
     return [(level, rows & cells) for level, cells in zip(cohort.levels, possible, strict=True)]
 
 
@@ -204,11 +195,6 @@ def _warn_if_few(cohort: Cohort, setup: Setup, name: str, whitenings: list[White
     for m, whitening in reversed(list(enumerate(whitenings))):
         rows, rank = int(whitening.counts[0]), int(whitening.kept.sum())
         if rows < max(2 * rank, min(FEW_FOLLOWERS, everyone / 5)):
-            setup.warnings.append(
-                PositivityWarning(
-                    f"Support is thin{cohort.place}: the {name} model has {rank} coefficients and "
-                    f"only {rows} subjects{cohort.period(m)}. The estimate and its standard error "
-                    "are unreliable; use fewer terms."
-                )
-            )
+            subjects = f"{rows} subjects{cohort.period(m)}"
+            setup.warnings.append(too_few_rows(cohort, name, rank, subjects))
             return

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +17,15 @@ from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
-from jaxcausal.estimators.regimes.model import MarginalMean
+from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.keywords import Level
 from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.processes.treatment import like_column, treatment_column
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
+
+TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
 
 
 class _Predictions(Model):
@@ -38,7 +40,12 @@ class _Predictions(Model):
 class MSMFit(Fit):
     """A fitted marginal structural model."""
 
-    def predict(self, history: Any, *, at: Mapping[str, Any] | None = None) -> Fit:
+    def predict(
+        self,
+        history: TreatmentHistory | Mapping[Any, TreatmentHistory],
+        *,
+        at: Mapping[str, Level] | None = None,
+    ) -> Fit:
         """The mean outcome had everyone had this treatment history, labelled `mean`.
 
         Args:
@@ -52,7 +59,8 @@ class MSMFit(Fit):
         labels = [Label("mean", regime=None if name is None else str(name)) for name in named]
 
         def derive(part: Part) -> Part:
-            cohort, encoder = part.cohort(), part.setup.extras["encoder"]
+            cohort, encoder = part.cohort(), part.model_as(MarginalMean).encoder
+            assert encoder is not None
             columns = [_columns(cohort, encoder, levels, at or {}) for levels in named.values()]
             return part.derive(_Predictions(model=part.model, columns=np.array(columns)), labels)
 
@@ -67,13 +75,13 @@ def _levels(cohort: Cohort, history: Any) -> np.ndarray:
             f"A history is one level, or one for each of the {periods} periods, not {history!r}. "
             "For a rule, use jc.IPW or jc.DoublyRobust."
         )
-    coded = np.broadcast_to(cohort.code(history), periods)
+    coded = np.broadcast_to(cohort.coding.code(history), periods)
     if not np.isfinite(coded).all():
         raise SpecificationError(f"The history {history!r} has a missing level.")
     for level in coded[(coded < cohort.levels[0]) | (coded > cohort.levels[-1])][:1]:
         warn(
             PositivityWarning(
-                f"Treatment {cohort.level_name(level)} lies outside the values of column "
+                f"Treatment {cohort.coding.name(level)} lies outside the values of column "
                 f"{cohort.roles.exposure!r}{cohort.place}, so the prediction is an extrapolation."
             )
         )
@@ -103,9 +111,9 @@ def _columns(cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, An
             )
         frame[name] = rows.series(name).array.take(starts[subject])
     full = dataclasses.replace(cohort, present=np.ones(shape, bool))
-    frame[roles.exposure] = treatment_column(full, _levels(cohort, history))
+    frame[roles.exposure] = full.treatment_column(_levels(cohort, history))
     for name, value in at.items():
-        frame[name] = like_column(cohort, name, [value]).repeat(len(frame))
+        frame[name] = cohort.as_column(name, [value]).repeat(len(frame))
     if roles.time is not None:
         frame[roles.time] = cohort.periods.take(position)
     made = dataclasses.replace(

@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.checks.loss import warn_if_leavers_are_lost
+from jaxcausal.checks.outcome import require_range
+from jaxcausal.checks.outcome_model import warn_if_one_subject_fits_a_term
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.regimes.model import Arm, MarginalMean
-from jaxcausal.estimators.regimes.outcome import require_range
+from jaxcausal.estimators.regimes.equations import ArmModels, MarginalMean
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
-from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.matrix import Matrix
-from jaxcausal.formulas.regression import text_of
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
+Models = TypeVar("Models", bound=ArmModels)
 
-def retained(cohort: Cohort) -> np.ndarray:
-    """The rows after which the subject is seen again: at the next visit, or for the outcome."""
-    return cohort.present & ~cohort.lost
+SEQUENTIAL = "In each period, treatment depends on prognosis only through the measured past."
 
 
 def _arm_alone(cohort: Cohort, arm: Any) -> Cohort:
@@ -61,11 +57,7 @@ def _control_first(cohort: Cohort) -> Cohort:
 class Marginal(WeightsForLoss[Result]):
     """Nuisance models in each arm, then one mean or one `structural` regression."""
 
-    structural: Any = None
-
-    def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> Arm:
-        """The nuisance models of one arm. `tag` must end each of their names."""
-        raise TypeError(f"{type(self).__name__} cannot be fitted")
+    structural: str | None = None
 
     def _arms(self, data: Any) -> tuple[Any, ...]:
         if self.structural is not None:
@@ -75,14 +67,17 @@ class Marginal(WeightsForLoss[Result]):
                 return (None,)
         return super()._arms(data)
 
-    def _each_arm(self, cohort: Cohort, setup: Setup) -> tuple[Arm, ...]:
+    def _each_arm(
+        self, cohort: Cohort, setup: Setup, build: Callable[[Cohort, Setup, str], Models]
+    ) -> tuple[Models, ...]:
+        """Each arm's nuisance models. `build` gets a tag that must end each of their names."""
         if cohort.arm is not None or cohort.roles.arm is None:
-            return (self._arm(cohort, setup, ""),)
+            return (build(cohort, setup, ""),)
         arms = []
         for name in cohort.subjects.arms:
             tag, alone = f" [{show(name)}]", _arm_alone(cohort, name)
             own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
-            arm = self._arm(alone, own, tag)
+            arm = build(alone, own, tag)
             if (loss := arm.follow_up.model) is not None:
                 loss = loss.replace(design=loss.design.replace(name=f"censoring{tag}"))
                 arm = arm.replace(follow_up=arm.follow_up.replace(model=loss))
@@ -97,30 +92,16 @@ class Marginal(WeightsForLoss[Result]):
             ]
         return tuple(arms)
 
-    def _loss(self, course: RegimeSupport, setup: Setup, everyone: bool) -> FollowUp:
-        """The model for loss, among `everyone` or only while they follow the regime."""
-        cohort, leaves = course.cohort, course.at_risk & ~course.follows
-        if "phi3" in setup.active and cohort.any(cohort.lost):
-            return self._loss_process.past_leaving(cohort, setup, leaves)
-        if not (everyone and cohort.any(leaves[cohort.seen])):
-            return self._loss_process.among(cohort, setup, course.follows)
-        if not self._censoring_borrows(cohort):
-            warn_if_leavers_are_lost(cohort, setup, leaves)
-        return self._loss_process.among(cohort, setup, cohort.present)
-
-    def _censoring_borrows(self, cohort: Cohort) -> bool:
-        given = self.censoring is not None
-        return given and cohort.mentions_treatment(text_of(self.censoring), "censoring")
-
-    def _regression(
+    def _with_regression(
         self, cohort: Cohort, setup: Setup, model: MarginalMean, period: int, counted: np.ndarray
-    ) -> tuple[MarginalMean, Encoder]:
+    ) -> MarginalMean:
         """Add the structural model, read off one period's rows for the `counted` subjects."""
         require_range(cohort, model.link, "structural")
         views = [(cohort.in_period(period, counted), None)]
         encoder, (matrix,) = _control_first(cohort).matrices(self.structural, views, "structural")
         single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
         design = single.design(full_rank=True)
+        warn_if_one_subject_fits_a_term(cohort, setup, design)
         setup.labels += [Label("beta", term) for term in design.terms]
         setup.models["structural"] = f"{model.link} link, {self.structural}"
         setup.assumptions.append("The structural model is right.")
@@ -129,4 +110,4 @@ class Marginal(WeightsForLoss[Result]):
             "or all 1."
         )
         typical = cohort.moments(cohort.outcome[cohort.seen])[0] if model.link == "log" else 1.0
-        return model.replace(structural=design, unit=typical or 1.0), encoder
+        return model.replace(structural=design, unit=typical or 1.0, encoder=encoder)

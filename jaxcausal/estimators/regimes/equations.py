@@ -5,19 +5,22 @@ Each method gives a subject a weight u and a response v, and solves sum u z (v -
 
 from __future__ import annotations
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, Arrays, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression, following
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.nuisance.treatment import Policy, Treatment, least_support, running_product
+from jaxcausal.nuisance.treatment import RegimeChances, Treatment, least_support, running_product
+from jaxcausal.nuisance.truncation import truncated
 
 
-class Arm(Arrays):
+class ArmModels(Arrays):
     """The nuisance models of one arm."""
 
     members: Array
@@ -53,18 +56,26 @@ class Arm(Arrays):
         solve.note(f"weights{self.tag}", final)
 
 
-class RegimeArm(Arm):
+class RegimeWeights(NamedTuple):
+    propensity: Treatment
+    regime: RegimeChances
+
+
+class RegimeModels(ArmModels):
     """(4.5) with a propensity model, (5.9) with outcome models, and (5.7) with both."""
 
     follows: Array  # rows through which the regime could have given the treatments taken
-    policy: Policy | None = None
+    regime: RegimeChances | None = None
     outcome: PeriodRegressions | SharedRegression | None = None
     random: bool = static(default=False)
+
+    def weighted(self, weights: RegimeWeights) -> RegimeModels:
+        return self.replace(propensity=weights.propensity, regime=weights.regime)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         y = self.follow_up.outcome
         kept, by_row = self.retention(solve, weights, sensitivity)
-        wanted = None if self.policy is None else self.policy.chances(solve, by_row)
+        wanted = None if self.regime is None else self.regime.chances(solve, by_row)
         ratio = kept
         if self.propensity is not None:
             chances = self.propensity.chances(solve, by_row)
@@ -82,7 +93,7 @@ class RegimeArm(Arm):
         return self.members * 1.0, response
 
 
-class HistoryArm(Arm):
+class HistoryModels(ArmModels):
     """Weights for the treatment history that each subject had, stabilised by a `numerator`."""
 
     numerator: Treatment | None = None
@@ -106,36 +117,15 @@ class HistoryArm(Arm):
         return final, self.follow_up.outcome
 
 
-def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
-    """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
-
-    A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
-    version, so that its uncertainty reaches the variance.
-    """
-    fixed, positive = jax.lax.stop_gradient, values > 0
-    logs, mass = jnp.log(jnp.where(positive, values, 1.0)), jnp.where(positive, weights, 0.0)
-    mass = mass / mass.sum()
-    ordered, sorted_mass = jax.lax.sort_key_val(fixed(logs), fixed(mass))
-    reached = (jnp.cumsum(sorted_mass)[None] >= shares[:, None] - 1e-12) & (sorted_mass > 0)[None]
-    cuts = ordered[jnp.argmax(reached, axis=1)]
-    spread = jnp.sqrt(mass @ (logs - mass @ logs) ** 2)
-    width = fixed(0.5 * spread * (mass @ mass) ** (1 / 3)) + 1e-9
-    below = jax.nn.sigmoid((cuts[:, None] - logs[None]) / width)
-    share, density = below @ mass, fixed((below * (1 - below)) @ mass / width)
-    limits = jnp.exp(cuts - tangent_only(share) / density)
-    low = positive & (logs < cuts[0]) & (shares[0] > 0)
-    high = positive & (logs > cuts[1]) & (shares[1] < 1)
-    return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits
-
-
 class MarginalMean(Model):
     """A weighted mean of the arms' responses, or with a `structural` design their regression."""
 
-    arms: tuple[Arm, ...]
+    arms: tuple[ArmModels, ...]
     structural: Design | None = None  # with one period
     link: str = static(default="identity")
     unit: Array = shared(default=1.0)  # brings the equation to order 1
     truncation: Array | None = shared(default=None)
+    encoder: Encoder | None = descriptive(default=None)  # of the structural formula
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta = self.coefficients(solve, weights, sensitivity)

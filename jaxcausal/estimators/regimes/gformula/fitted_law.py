@@ -76,10 +76,18 @@ class FittedLaw:
             extras[period::periods] if self.separate else extras
         )
 
-    def predict(self, paths: Paths, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The design rows, the linear predictors and the extras in the paths' current period."""
-        coefficients, extras = self.positions(paths.period, len(paths.sources.periods))
-        design = self._design(paths)
+    def predict(
+        self, paths: Paths, theta: np.ndarray, needed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The design rows, the linear predictors and the extras in the paths' current period.
+
+        Paths that are not `needed` get arbitrary values, and are not checked.
+        """
+        coefficients, extras = self.positions(paths.period, len(paths.baseline.periods))
+        if needed is None or needed.any():
+            design = self._design(paths, needed)
+        else:
+            design = np.zeros((coefficients.shape[1], paths.size))
         return design, theta[coefficients] @ design, theta[extras]
 
     def values(self, response: np.ndarray, paths: Paths) -> Values:
@@ -95,21 +103,23 @@ class FittedLaw:
             )
         return self.origin + self.unit * response
 
-    def _design(self, paths: Paths) -> np.ndarray:
+    def _design(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
         """Orthonormal columns by paths. The period's own intercept, if there is one, is first."""
         skip, whitening = int(bool(self.intercepts)), self.whitening
-        design, group = self._columns(paths), paths.period * skip
+        design, group = self._columns(paths, needed), paths.period * skip
         if not whitening.kept.all() or not whitening.counts[group]:
             self._require_estimable(design[skip:], paths)
         design[skip:] = whitening.transform.T @ (design[skip:] - whitening.centres[group, :, None])
         return design
 
-    def _columns(self, paths: Paths) -> np.ndarray:
+    def _columns(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
         encoder, inputs = self.encoder, {}
         expression = encoder.formula.expression
         for key, labels in encoder.formula.inputs.items():
             variable = expression.named[key]
             inputs[key] = paths.value(variable, labels=labels)
+            if needed is not None:
+                inputs[key] = inputs[key][np.where(needed, np.arange(paths.size), first(needed))]
             if key in self._categorical:  # the fill of a first lag() comes as a number
                 inputs[key] = pd.Categorical(inputs[key])
             if np.any(missing := pd.isna(inputs[key])):

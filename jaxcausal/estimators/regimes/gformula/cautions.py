@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from jaxcausal.checks.outcome_model import too_few_rows
+from jaxcausal.checks.positivity import (
+    check_positivity,
+    warn_if_dose_is_extreme,
+    warn_if_few_follow,
+)
+from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning, PositivityWarning
-from jaxcausal.estimators.regimes.gformula.following import Regime
-from jaxcausal.estimators.regimes.gformula.models import BuiltLaw, LawFormula
+from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning
+from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
 from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
+from jaxcausal.formulas.regression import text_of
 from jaxcausal.processes.treatment import FOLLOWERS
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.setup import Setup
 
@@ -21,60 +29,61 @@ ROWS_PER_TERM = 3
 
 
 def describe(
-    cohort: Cohort, setup: Setup, stated: LawFormula, built: BuiltLaw, everyone: bool
+    cohort: Cohort, setup: Setup, stated: LawFormula, built: LawModel, everyone: bool
 ) -> None:
     law, design = built.law, built.law.design
     kind = OUTCOME_KINDS[law.family] if design.name == "outcome" else law.family
+    text = text_of(stated.given) + ", in each period" * stated.separate
     who = "everyone" if everyone else FOLLOWERS
-    setup.models[design.name] = f"{kind}, {stated.text}; fitted on {who}"
+    setup.models[design.name] = f"{kind}, {text}; fitted on {who}"
     setup.remedies[design.name] = "Use fewer terms, or merge rare levels."
+    setup.terms[design.name] = design.shown_terms
     if law.predictors > 1:
-        levels = built.recipe.levels[1:]
-        if cohort.labels is not None and built.recipe.column == cohort.roles.exposure:
+        levels = built.fitted.levels[1:]
+        if cohort.labels is not None and built.fitted.column == cohort.roles.exposure:
             levels = cohort.labels[levels.astype(int)]
         setup.terms[design.name] = tuple(f"{x}: {term}" for x in levels for term in design.terms)
     rows, terms = int(design.whitening.counts.sum()), int(design.estimable.sum())
     if rows < max(10, ROWS_PER_TERM * terms):
-        setup.warnings.append(
-            PositivityWarning(
-                f"Support is thin{cohort.place}: the {design.name} model has {terms} terms and is "
-                f"fitted on {rows} rows, so the standard errors are too small. Use fewer terms, "
-                "or fit.jackknife()."
-            )
-        )
+        setup.warnings.append(too_few_rows(cohort, design.name, terms, f"{rows} rows"))
 
 
-def support(
-    cohort: Cohort, setup: Setup, regime: Regime, at_risk: np.ndarray, leaves: np.ndarray
-) -> None:
+def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: bool) -> None:
     """State the assumptions, and warn of a regime about which the data say little."""
-    name = cohort.roles.exposure
-    if name is not None:
-        setup.counts["leave the protocol"] = cohort.count(leaves)
+    cohort = support.cohort
+    if cohort.roles.exposure is not None:
+        setup.counts["leave the protocol"] = cohort.count(support.leaves)
         setup.assumptions.append(
             "Leaving the protocol depends on prognosis only through the measured past."
         )
     setup.assumptions.append("The models of the covariates and of the outcome are right.")
-    staying = cohort.by_period(at_risk & ~leaves)
-    problem = None
-    if regime.coding.levels is not None and not staying.all():
-        problem = (
-            f"follows the regime to the end: none is left{cohort.period(int(np.argmin(staying)))}"
-        )
-    elif regime.coding.levels is None:
-        doses = regime.doses()
-        if cohort.any((doses < cohort.levels[0]) | (doses > cohort.levels[-1])):
-            problem = "takes a dose as extreme as the regime's"
-    if problem is not None:
-        setup.warnings.append(
-            PositivityWarning(
-                f"By column {name!r}, nobody{cohort.place} {problem}. The regime's mean is an "
-                "extrapolation by the models alone."
-            )
-        )
+    if dose:
+        warn_if_dose_is_extreme(support, setup)
+        return
+    check_positivity(support, setup, "always")
+    if borrows:
+        warn_if_few_follow(support, setup)
 
 
-def treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[LawFormula]) -> None:
+def check_formulas(
+    support: RegimeSupport,
+    setup: Setup,
+    covariates: Mapping[str, LawFormula],
+    outcome: LawFormula,
+    pooled: bool,
+) -> None:
+    """`pooled` says that the models are fitted on subjects who were treated differently."""
+    cohort, modelled = support.cohort, outcome.formula.expression.columns()
+    for name, model in covariates.items():
+        modelled |= model.formula.expression.columns() - {name}
+    warn_if_rule_is_unmodelled(support, setup, modelled)
+    if cohort.roles.outcome in covariates:
+        _outcome_precedes_treatment(cohort, setup)
+    if pooled:
+        _treatment_terms(cohort, setup, [*covariates.values(), outcome])
+
+
+def _treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[LawFormula]) -> None:
     """Warn if models that are fitted on several treatments all ignore them."""
     blind = not any(cohort.mentions_treatment(model.formula, "") for model in models)
     if blind and len(cohort.levels) > 1:
@@ -86,7 +95,7 @@ def treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[LawFormula]) 
         )
 
 
-def outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
+def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
     """For an outcome that is a covariate too, and so comes before its row's treatment."""
     name, coded = cohort.roles.outcome, cohort.coded
     if cohort.any(np.abs(coded[:, -1] - coded[:, -2]) > 0):
@@ -108,8 +117,8 @@ def observed_range(cohort: Cohort, column: str) -> tuple[float, float]:
 def simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCausalWarning]:
     simulation, result, influence = problem.simulation, problem.result, part.solution.influence
     assert influence is not None
-    recipes = (*simulation.covariates, simulation.outcome)
-    formulas = [recipe.encoder.formula.expression for recipe in recipes]
+    fitted_laws = (*simulation.covariates, simulation.outcome)
+    formulas = [fitted.encoder.formula.expression for fitted in fitted_laws]
     for name, share in result.outside.items():
         if share > FAR_OUTSIDE:
             text = f"{share:.0%} of the simulated values of {name!r} lie outside its observed range"

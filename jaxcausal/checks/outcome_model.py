@@ -1,0 +1,98 @@
+"""Cautions about a model that predicts the outcome under a regime."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.checks.formulas import warn_if_it_reads_outcome
+from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import (
+    IdentificationWarning,
+    ModelWarning,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.nuisance.design import Design
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+def check_outcome_model(
+    support: RegimeSupport, setup: Setup, model: ModelFormula, borrows: bool
+) -> None:
+    """For iterated regressions on which the estimate wholly rests."""
+    cohort, column = support.cohort, support.cohort.roles.exposure
+    formula = cohort.parse(text_of(model), "outcome")
+    warn_if_rule_is_unmodelled(support, setup, formula.expression.columns())
+    if cohort.any(support.leaves[:, -1]):
+        warn_if_it_reads_outcome(cohort, setup, formula)
+    if not _ignores_treatment(cohort, model):
+        return
+    if support.is_random and cohort.any(support.possible(support.at_risk).sum(axis=0) > 1):
+        raise SpecificationError(
+            f"Under a random regime the outcome model must use the treatment {column!r}: "
+            "without it, every regime gives the same mean."
+        )
+    if borrows and cohort.any(support.leaves):
+        setup.warnings.append(
+            IdentificationWarning(
+                f"The outcome model is fitted on everyone but leaves out the current value of "
+                f"{column!r}, so it assumes that treatment has no effect. Add {column!r} to "
+                "it, or set borrow=False."
+            )
+        )
+
+
+def note_if_treatment_is_ignored(
+    support: RegimeSupport, setup: Setup, model: ModelFormula, borrows: bool
+) -> None:
+    """For an outcome model that has a propensity model beside it."""
+    if _ignores_treatment(support.cohort, model) and (support.is_random or borrows):
+        setup.notes.append(
+            "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
+            "precision only, and the propensity model must be right."
+        )
+
+
+def _ignores_treatment(cohort: Cohort, model: ModelFormula) -> bool:
+    used = cohort.parse(text_of(model), "outcome").expression.columns(current=True)
+    return cohort.roles.exposure not in used and len(cohort.levels) > 1
+
+
+def warn_if_structural_is_unmodelled(
+    cohort: Cohort, setup: Setup, model: ModelFormula, structural: str | None
+) -> None:
+    if structural is None:
+        return
+    used = cohort.parse(text_of(model), "outcome").expression.columns()
+    wanted = cohort.parse(structural, "structural").expression.columns()
+    for name in sorted(wanted - used - {cohort.roles.arm, cohort.roles.exposure}):
+        setup.warnings.append(
+            ModelWarning(
+                f"The structural model uses {name!r} but the outcome model does not, so the "
+                "predictions have lost its effect and the coefficients are biased. Add it to "
+                "the outcome model."
+            )
+        )
+
+
+def too_few_rows(cohort: Cohort, name: str, terms: int, rows: str) -> PositivityWarning:
+    return PositivityWarning(
+        f"Support is thin{cohort.place}: the {name} model has {terms} terms and only {rows}. The "
+        "estimate and its standard error are unreliable; use fewer terms."
+    )
+
+
+def warn_if_one_subject_fits_a_term(cohort: Cohort, setup: Setup, design: Design) -> None:
+    """That subject's residual is 0, so the sandwich cannot see the variance that they add."""
+    leverage = np.einsum("knt,knt->n", design.columns, design.columns) / cohort.count(design.rows)
+    if cohort.any(alone := leverage > 0.9):
+        setup.warnings.append(
+            IdentificationWarning(
+                f"A coefficient of the {design.name} model{cohort.place} rests on one subject "
+                f"({cohort.where(alone)}), so its standard error is too small. Use fewer terms, or "
+                "merge rare levels."
+            )
+        )

@@ -1,0 +1,155 @@
+"""Whether the data support a regime: does anyone do what it asks?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from jaxcausal.columns import first, show
+from jaxcausal.errors import IdentificationError, PositivityWarning
+from jaxcausal.nuisance.laws import MOST_LEVELS
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+FEW_FOLLOWERS = 10
+FEWEST_EXPECTED = 15  # who would have taken a level at its usual rate, for none to be a surprise
+
+# Whether an outcome model stands in where nobody follows the regime.
+Extrapolation = Literal["never", "with borrow=True", "always"]
+
+
+def check_positivity(
+    support: RegimeSupport,
+    setup: Setup,
+    extrapolation: Extrapolation = "never",
+    known: np.ndarray | None = None,
+) -> None:
+    """Refuse a regime that the data cannot support, or warn if the estimator extrapolates.
+
+    `known` are the probabilities of the levels, if the design fixed them.
+    """
+    cohort, unmet = support.cohort, []
+    followers = cohort.by_period(support.follows)
+    if not support.is_protocol and (support.is_random or len(cohort.levels) <= MOST_LEVELS):
+        for level in support.demanded():
+            rows = support.asks_for(level)
+            if level not in cohort.levels:
+                raise _never_observed(support, level, rows)
+            unmet += (barred := list(_barred(support, level, rows, known)))
+            if not barred and followers.all():
+                setup.warnings += _never_taken(support, level, rows)
+    if not followers.all():
+        unmet.append(_nobody_follows(support, first(followers == 0)))
+    if unmet and extrapolation == "always":
+        advice = " The estimate rests on extrapolation by the outcome model."
+        setup.warnings.append(PositivityWarning(unmet[0] + advice))
+    elif unmet:
+        advice = " To extrapolate by the outcome model instead, set borrow=True."
+        raise IdentificationError(unmet[0] + ("" if extrapolation == "never" else advice))
+
+
+def count_followers(support: RegimeSupport, setup: Setup) -> None:
+    cohort = support.cohort
+    followers = cohort.by_period(support.follows)
+    if cohort.roles.exposure is not None:
+        setup.counts["follow the regime to the end"] = int(followers[-1])
+    if 1 < len(followers) <= 20 and cohort.any(support.leaves):
+        setup.notes.append(f"On the regime, by period: {', '.join(map(str, followers))}.")
+
+
+def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
+    """For models that are fitted on everyone, and so do not show how few follow the regime."""
+    cohort = support.cohort
+    followers, everyone = cohort.count(support.follows[:, -1]), cohort.count(cohort.present[:, 0])
+    if 0 < followers < min(FEW_FOLLOWERS, everyone / 5):
+        setup.warnings.append(
+            PositivityWarning(
+                f"Support is thin{cohort.place}: only {followers} of {everyone} follow the regime "
+                "to the end, so the estimate rests on extrapolation by the outcome model."
+            )
+        )
+
+
+def warn_if_dose_is_extreme(support: RegimeSupport, setup: Setup) -> None:
+    """For a dose, which a model may set to a value that nobody took exactly."""
+    cohort, doses = support.cohort, support.prescription.given()
+    if cohort.any((doses < cohort.levels[0]) | (doses > cohort.levels[-1])):
+        setup.warnings.append(
+            PositivityWarning(
+                f"By column {cohort.roles.exposure!r}, nobody{cohort.place} takes a dose as "
+                "extreme as the regime's. The regime's mean is an extrapolation by the models "
+                "alone."
+            )
+        )
+
+
+def _barred(
+    support: RegimeSupport, level: float, rows: np.ndarray, known: np.ndarray | None
+) -> Iterator[str]:
+    """The regime asks for a level that these subjects could not have had."""
+    cohort = support.cohort
+    if known is None:
+        barred = cohort.settled & (cohort.coded != level) & ~np.isnan(cohort.coded)
+        column = cohort.roles.exposure
+        why = f"in column {column!r} nobody ever changes from the level that this subject had"
+    else:
+        barred = known[np.searchsorted(cohort.levels, level)] == 0
+        why = "its known probability there is 0"
+    if cohort.any(barred & rows):
+        yield (
+            f"The regime asks for treatment {cohort.coding.name(level)} for "
+            f"{cohort.where(barred & rows)}, but {why}. Make the regime depend on past treatment, "
+            "so that it asks only for what can happen."
+        )
+
+
+def _never_taken(
+    support: RegimeSupport, level: float, rows: np.ndarray
+) -> Iterator[PositivityWarning]:
+    """Nobody has the level in a period where it is asked for, or nobody of whom it is asked."""
+    cohort, name = support.cohort, support.cohort.coding.name(level)
+    taken = cohort.coded == level
+    rate = cohort.by_period(taken) / np.maximum(cohort.by_period(cohort.present), 1)
+    if cohort.any(cells := rows & (rate == 0)):
+        yield PositivityWarning(
+            f"The regime asks for treatment {name} for {cohort.where(cells)}, a period in which "
+            f"nobody{cohort.place} had it. Nobody in the data stands for those subjects: change "
+            "the regime, or merge rare levels."
+        )
+    elif not cohort.any(rows & taken) and cohort.by_period(rows) @ rate >= FEWEST_EXPECTED:
+        yield PositivityWarning(
+            f"The regime asks for treatment {name} in {cohort.count(rows)} rows{cohort.place} "
+            f"(such as {cohort.where(rows)}), and none of them had it, so nobody stands for those "
+            "subjects. Check that the rule reads nothing made from the row's own treatment."
+        )
+
+
+def _nobody_follows(support: RegimeSupport, period: int) -> str:
+    cohort = support.cohort
+    last = support.at_risk & (np.arange(len(cohort.periods)) == period)
+    doing = "is on protocol" if support.is_protocol else "follows the regime"
+    return (
+        f"Nobody{cohort.place} {doing} to the end: by column {cohort.roles.exposure!r}, no subject "
+        f"follows the regime{cohort.period(period)} (see "
+        f"{cohort.where(last if last.any() else support.at_risk)}). Check the coding of the "
+        "treatment and of the regime."
+    )
+
+
+def _never_observed(support: RegimeSupport, level: float, rows: np.ndarray) -> IdentificationError:
+    cohort = support.cohort
+    seen = ", ".join(map(cohort.coding.name, cohort.levels[:10]))
+    remedy = "Check the regime and the coding of the treatment."
+    if cohort.roles.exposure is None:
+        remedy = "Give Panel a treatment= column."
+    elif cohort.arm is not None and len(cohort.levels) == 1:
+        only = seen if cohort.labels is None else repr(seen)
+        arms = (f"{show(x)!r}: {only if x == cohort.arm else 'rule'}" for x in cohort.subjects.arms)
+        remedy = f"Give each arm its own regime, as in regime={{{', '.join(arms)}}}."
+    return IdentificationError(
+        f"The regime asks for treatment {cohort.coding.name(level)} (for {cohort.where(rows)}), a "
+        f"level that is never observed{cohort.place}: column {cohort.roles.exposure!r} has only "
+        f"{seen}. {remedy}"
+    )

@@ -1,0 +1,104 @@
+"""Whether a sandwich variance can be trusted: how many independent units carry each estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxcausal.columns import first, show
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.errors import DataWarning
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.labels import Label
+
+FEW_CLUSTERS = 15  # in the study
+FEW_IN_ARM = 8  # subjects or clusters in one arm, allowing for their weights and sizes
+FEW_CARRIERS = 5  # units that between them carry nearly all of one estimate's variance
+NEARLY_ALL = 0.9
+NO_VARIANCE = 1e-7  # a standard error, relative to the outcome's spread
+
+
+def effective_number(shares: np.ndarray) -> np.ndarray:
+    """(sum x)^2 / sum x^2 down the first axis: how many equal shares would be as concentrated."""
+    shares = shares / np.maximum(shares.max(axis=0), 1e-300)
+    return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
+
+
+def precision_warnings(analysis: Analysis) -> list[DataWarning]:
+    """The first sign, if any, that the standard errors are too small."""
+    found = [*_few_units(analysis.subjects)]
+    if analysis.smooth:
+        influence = analysis.solved()[1]
+        found += _no_variance(analysis, influence)
+        found += _few_carriers(analysis.subjects, analysis.labels, influence)
+    return found[:1]
+
+
+def _few_units(subjects: Subjects) -> Iterator[DataWarning]:
+    sample = subjects.sample
+    units = "subjects" if sample.clusters is None else "clusters"
+    if sample.clusters is not None and sample.unit_count < FEW_CLUSTERS:
+        yield DataWarning(
+            f"There are only {sample.unit_count} clusters, so the sandwich standard errors are too "
+            "small. Use fit.jackknife()."
+        )
+    for code, arm in enumerate(subjects.arms):
+        inside = (subjects.arm == code) | (arm is None)
+        sizes = sample.by_unit((subjects.weights * inside)[:, None])[:, 0]
+        count, effective = np.count_nonzero(sizes), float(effective_number(sizes))
+        place = "The study" if arm is None else f"Arm {show(arm)!r}"
+        if count < FEW_IN_ARM:
+            yield DataWarning(
+                f"{place} has only {count} {units}, so the sandwich standard errors are too small. "
+                "Use fit.jackknife()."
+            )
+        elif effective < min(FEW_IN_ARM, count / 2):
+            unequal = "weights" if sample.clusters is None else "sizes and weights"
+            yield DataWarning(
+                f"{place} has {count} {units}, but their {unequal} are so unequal that their "
+                f"effective number is {effective:.1f}. The standard errors are too small."
+            )
+
+
+def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:
+    spreads = [part.setup.outcome_spread for part in analysis.parts]
+    if None in spreads:
+        return
+    scale, sizes = max(x or 0.0 for x in spreads), np.linalg.norm(influence, axis=0)
+    for label, size in zip(analysis.labels, sizes, strict=True):
+        if label.name in ("mean", "beta") and size <= NO_VARIANCE * scale:
+            yield DataWarning(
+                f"The standard error of {label} is 0, because everyone who informs it has the same "
+                "outcome, as when there are no events. Its interval has no width and is wrong: "
+                "with no events among n subjects, the upper limit of a risk is about 3 / n."
+            )
+
+
+def _few_carriers(
+    subjects: Subjects, labels: Sequence[Label], influence: np.ndarray
+) -> Iterator[DataWarning]:
+    """Each unit's share of an estimate's variance is the square of its influence.
+
+    One outlier does not count: it widens the interval, which then covers. Nor does it count when
+    there are so few units that chance alone would concentrate the variance.
+    """
+    sample = subjects.sample
+    for label, squares in zip(labels, sample.by_unit(influence).T ** 2, strict=True):
+        informing = np.count_nonzero(squares > 1e-12 * squares.max())
+        most = informing if informing < FEW_IN_ARM else min(FEW_CARRIERS, informing // 6)
+        largest = np.sort(np.partition(squares, -most)[-most:])[::-1]
+        if not informing or largest.sum() < NEARLY_ALL * squares.sum():
+            continue
+        count = 1 + first(np.cumsum(largest) >= NEARLY_ALL * squares.sum())
+        unit = int(np.argmax(squares))
+        units, example = "subjects", f"subject {show(subjects.ids[unit])}"
+        if sample.clusters is not None:
+            member = subjects.ids[first(sample.clusters == unit)]
+            units, example = "clusters", f"that of subject {show(member)}"
+        yield DataWarning(
+            f"Very few {units} carry {label}: over {NEARLY_ALL:.0%} of its variance comes from "
+            f"{count} of them (such as {example}), so its standard error and interval are "
+            "unreliable. Look for few events, a rare level, extreme weights or outliers in "
+            "fit.influence."
+        )

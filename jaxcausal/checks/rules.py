@@ -1,0 +1,165 @@
+"""Cautions about what a regime's rule reads."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_treatment
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import DataWarning, ModelWarning, SpecificationError
+from jaxcausal.regimes import inputs
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.prescription import Prescription, StatedRule, functions_in
+from jaxcausal.regimes.support import RegimeSupport, is_reference, on_observed_rows
+from jaxcausal.results.setup import Setup
+
+TRIAL_VALUES = 9  # put in place of a missing value, to see whether the rule's answer turns on it
+
+
+def checked_regime(
+    cohort: Cohort, setup: Setup, regime: Regime, *, may_allow_any: bool = False
+) -> RegimeSupport:
+    """A regime laid over the data, once its rule has passed every check on what it reads.
+
+    With `may_allow_any`, a rule may hand back the row's own treatment, to say that any will do.
+    """
+    if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
+        cohort.require_reference()
+    support = RegimeSupport.of(cohort, regime)
+    if not support.is_protocol and cohort.roles.adherence is not None:
+        setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
+    if functions_in(support.rule):
+        refuse_current_treatment(cohort, support.rule, "regime", may_allow_any)
+        setup.warnings += _missing_inputs(support)
+    if cohort.any(support.leaves):
+        _refuse_stored_treatment(support)
+    return support
+
+
+def refuse_current_treatment(
+    cohort: Cohort, rule: StatedRule, name: str, may_allow_any: bool = False
+) -> None:
+    """Refuse a function whose answer in a first or last row changes with that row's treatment."""
+    column, rows = cohort.roles.exposure, cohort.rows
+    if column is None or not functions_in(rule):
+        return
+    usual, taken = on_observed_rows(rule, cohort, name), cohort.coded[cohort.present]
+    original = rows.series(column)
+    distinct = original.dropna().unique()
+    has_first = original.isin(distinct[:1]).to_numpy()
+
+    def changes(ends: np.ndarray) -> bool:
+        table, swapped = rows.table(), taken.copy()
+        if len(distinct) > 1:
+            for chosen, value in (
+                (ends & has_first, distinct[1]),
+                (ends & ~has_first, distinct[0]),
+            ):
+                table.loc[chosen, column] = value
+                swapped[chosen] = taken[original.isin([value]).to_numpy()][0]
+        altered = on_observed_rows(rule, cohort, name, table)
+        differs = usual.differs(altered) & ends
+        if may_allow_any:
+            differs &= ~np.isnan(taken) & ((usual.levels != taken) | (altered.levels != swapped))
+        return bool(differs.any())
+
+    last = np.append(np.diff(rows.subject) > 0, True)
+    if cohort.any(changes(last) or changes(rows.position == 0)):
+        raise SpecificationError(
+            f"The {name}'s function may use only what precedes a row's treatment, but its answer "
+            f"changes with the current value of {column!r}, the row's own treatment, or from one "
+            f"call to the next. For past treatment use df.groupby({cohort.roles.id or 'id'!r})"
+            f"[{column!r}].shift(); for chance, use jc.RandomRegime."
+        )
+
+
+def _refuse_stored_treatment(support: RegimeSupport) -> None:
+    cohort = support.cohort
+    if not (functions_in(support.rule) or support.is_random):
+        return
+    roles = cohort.roles
+    for name in sorted(support.columns - {roles.exposure, roles.id, roles.time}):
+        if tells_treatment(cohort, name):
+            raise SpecificationError(
+                f"The regime reads {name!r}, which follows from the current value of "
+                f"{roles.exposure!r} in every row{cohort.place}. A rule may use only what precedes "
+                "a row's treatment; it cannot shift or cap the treatment that was taken."
+            )
+
+
+def _missing_inputs(support: RegimeSupport) -> Iterator[DataWarning]:
+    """Warn if a function's answer turns on a missing value, which compares as False with anything.
+
+    A column that nobody has in some period, such as a stored lag in the first, is missing there by
+    design. One that the function passes to `fillna`, `isna` or the like is dealt with.
+    """
+    cohort, functions = support.cohort, functions_in(support.rule)
+    if any(map(inputs.tests_arrays_for_nan, functions)):
+        return
+    table, needed = cohort.rows.table(), support.at_risk[cohort.present]
+    for name in sorted(support.columns - {cohort.roles.exposure}):
+        known = table[name].notna()
+        gaps = ~known & (cohort.by_period(cohort.spread(known, 0.0)) > 0)[cohort.rows.position]
+        turns = np.zeros(len(table), bool)
+        if gaps.any() and known.any():
+            filled = [_filled(table, name, gaps, x) for x in _trial_values(table[name].dropna())]
+            handled = (
+                inputs.missing_values_handled(f, table)
+                > inputs.missing_values_handled(f, filled[0])
+                for f in functions
+            )
+            if not any(handled):
+                answers = [on_observed_rows(support.rule, cohort, table=each) for each in filled]
+                turns = needed & _disagree(answers)
+        if cohort.any(turns):
+            yield DataWarning(
+                f"The regime's function reads {name!r}, which is missing where it decides the "
+                f"treatment ({cohort.count(turns)} rows, such as "
+                f"{cohort.where(cohort.spread(turns, 0.0) > 0)}). A missing value compares as "
+                "False with anything. Fill the values in, in the data."
+            )
+
+
+def _trial_values(known: pd.Series) -> pd.Series:
+    """Every level of a column with few, and otherwise values spread over its range."""
+    distinct = known.drop_duplicates()
+    if not pd.api.types.is_numeric_dtype(distinct):
+        return distinct.iloc[: 3 * TRIAL_VALUES]
+    positions = np.unique(np.linspace(0, len(distinct) - 1, 2 * TRIAL_VALUES).round().astype(int))
+    return distinct.sort_values().iloc[positions]
+
+
+def _filled(table: pd.DataFrame, name: str, gaps: pd.Series, value: object) -> pd.DataFrame:
+    filled = table.copy(deep=False)
+    filled[name] = table[name].mask(gaps, value)
+    return filled
+
+
+def _disagree(answers: list[Prescription]) -> np.ndarray:
+    return np.any([answers[0].differs(other) for other in answers], axis=0)
+
+
+def warn_if_rule_is_unmodelled(
+    support: RegimeSupport, setup: Setup, modelled: Collection[str]
+) -> None:
+    """For an estimator that predicts the outcome from the `modelled` columns alone."""
+    cohort, roles = support.cohort, support.cohort.roles
+    if support.h == 0 or len(cohort.levels) == 1:
+        return
+    if not (functions_in(support.rule) or support.is_random):
+        return
+    for name in sorted(support.columns - {*modelled, roles.exposure, roles.id, roles.time}):
+        known = (x for x in (*sorted(modelled), roles.time) if x is not None)
+        if restates_treatment(cohort, name) or any(follows_from(cohort, name, x) for x in known):
+            continue
+        setup.warnings.append(
+            ModelWarning(
+                f"The regime reads {name!r}, but the outcome model does not. If {name!r} predicts "
+                "the outcome or modifies the effect, the estimate is biased. Add it to the outcome "
+                "model, with its interaction with the treatment."
+            )
+        )

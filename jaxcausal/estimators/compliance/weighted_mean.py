@@ -1,0 +1,60 @@
+"""The weighted mean that intention to treat, per protocol and IPCW all compute."""
+
+from __future__ import annotations
+
+from jaxcausal.checks.positivity import check_positivity, count_followers
+from jaxcausal.checks.rules import checked_regime
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import IdentificationError
+from jaxcausal.nuisance.staying import FollowUp, Staying, staying_weights
+from jaxcausal.processes.loss import LossProcess
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+class WeightedMean(Model):
+    """sum(W Y) / sum(W), where W = complete / P(stay on the regime and in follow-up)."""
+
+    follow_up: FollowUp
+    adherence: Staying | None = None
+    stays: Array | None = None  # on the regime throughout; given if `follow_up` covers leavers too
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        outcome, complete = self.follow_up.outcome, self.follow_up.seen
+        leaving = (self.adherence, sensitivity.get("alpha3"))
+        if self.stays is None:
+            stages = [leaving, (self.follow_up.model, sensitivity.get("phi3"))]
+            inverse = staying_weights(solve, weights, stages, complete, outcome)[:, 0]
+        else:
+            inverse = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
+            followed, complete = weights * inverse, complete & self.stays
+            inverse *= staying_weights(solve, followed, [leaving], complete, outcome)[:, 0]
+        solve.note("weights", inverse)
+        return ((weights * inverse) @ outcome / (weights @ inverse))[None]
+
+
+def followers_of(cohort: Cohort, setup: Setup, regime: Regime) -> RegimeSupport:
+    """Who stays on a deterministic regime. Somebody must stay to the end."""
+    support = checked_regime(cohort, setup, regime, may_allow_any=True)
+    check_positivity(support, setup)
+    setup.counts["leave the protocol"] = cohort.count(support.leaves)
+    if not support.is_protocol:
+        count_followers(support, setup)
+    return support
+
+
+def mean_of_followers(support: RegimeSupport, setup: Setup, loss: LossProcess) -> WeightedMean:
+    """The mean among those who stay, weighted for loss while on the regime.
+
+    Loss that depends on the outcome also selects on later treatment, which moves the outcome. So
+    with phi3, all loss is weighted for first, if those who left were followed at all.
+    """
+    cohort, left = support.cohort, support.leaves.any(axis=1)
+    if "phi3" in setup.active and cohort.any(left & cohort.seen):
+        if not cohort.any(~left & cohort.seen):
+            raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
+        return WeightedMean(follow_up=loss.past_leaving(cohort, setup, support.leaves), stays=~left)
+    return WeightedMean(follow_up=loss.among(cohort, setup, support.follows))

@@ -1,0 +1,165 @@
+"""From the g-formula's formulas to its models, each on the rows that it is fitted on."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcausal.checks.formulas import check_covariate
+from jaxcausal.data.baseline import BaselineData
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
+from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation
+from jaxcausal.formulas.expression import Expression
+from jaxcausal.formulas.regression import ModelFormula, Regression
+from jaxcausal.nuisance.laws import Law
+from jaxcausal.regimes.prescription import StatedRule, functions_in
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
+RESERVED = ("outcome", "censoring", "regime", "weights", "parameters")  # names of other models
+
+
+@dataclasses.dataclass(frozen=True)
+class JointModel:
+    """The formulas of the covariates, the outcome and any usual care, read against one arm."""
+
+    support: RegimeSupport
+    covariates: dict[str, LawFormula]
+    outcome: LawFormula
+    usual: StatedRule | LawFormula | None
+    bounds: Mapping[str, Range]
+    borrow: bool | None
+
+    @classmethod
+    def read(
+        cls,
+        support: RegimeSupport,
+        covariates: Mapping[str, ModelFormula],
+        outcome: ModelFormula,
+        bounds: Mapping[str, Range],
+        borrow: bool | None,
+    ) -> JointModel:
+        cohort = support.cohort
+        modelled = [*covariates, cohort.roles.outcome]
+        for name in bounds.keys() - set(modelled):
+            raise SpecificationError(
+                f"bounds= names {name!r}, which is neither a covariate nor the outcome. "
+                f"{nearest(name, modelled)}"
+            )
+        usual = treatment.usual_care(support)
+        formulas = _covariate_formulas(cohort, covariates)
+        return cls(support, formulas, _outcome_formula(cohort, outcome), usual, bounds, borrow)
+
+    @property
+    def drawn(self) -> dict[str, LawFormula]:
+        """The covariates that are simulated: none, if there is one period."""
+        return self.covariates if len(self.support.cohort.periods) > 1 else {}
+
+    def borrows(self, model: LawFormula) -> bool:
+        """Whether a model is fitted on everyone, and not on the regime's followers alone."""
+        cohort = self.support.cohort
+        if self.borrow is not None and cohort.roles.exposure is not None:
+            return self.borrow
+        return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
+
+    def baseline_data(self) -> BaselineData:
+        cohort, names, expressions = self.support.cohort, list(self.covariates), self._expressions()
+        cohort.require_outcomes()
+        used = {name for _, expression in expressions for name in expression.columns()}
+        reads_table = any(functions_in(rule) for rule in self._rules())
+        baseline = BaselineData.read(cohort, names, used, all_columns=reads_table)
+        for model, expression in expressions:
+            baseline.require(expression.after_baseline(), names, model)
+        return baseline
+
+    def laws(self, setup: Setup, counted: np.ndarray, link: str | None) -> list[LawModel]:
+        """Those of the covariates, the outcome and usual care, on the `counted` rows."""
+        support, cohort, built = self.support, self.support.cohort, []
+        period, name = np.arange(len(cohort.periods)), cohort.roles.outcome
+        for column, model in self.drawn.items():
+            rows = counted & (period > 0) & (self.borrows(model) | support.at_risk)
+            if column == name:
+                rows[:, -1] &= cohort.seen
+            built.append(models.column_model(cohort, column, model, rows, self.bounds.get(column)))
+            cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
+        followers = support.at_risk if name in self.drawn else support.follows
+        last = (period == period[-1]) & cohort.seen[:, None]
+        rows = last & (self.borrows(self.outcome) | followers)
+        built.append(models.outcome_model(cohort, self.outcome, rows, link, self.bounds.get(name)))
+        cautions.describe(cohort, setup, self.outcome, built[-1], self.borrows(self.outcome))
+        if isinstance(self.usual, LawFormula):
+            built.append(treatment.treatment_law(cohort, setup, self.usual, counted))
+            cautions.describe(cohort, setup, self.usual, built[-1], everyone=True)
+        models.refuse_levels_of_numbers(built, len(self.drawn))
+        return built
+
+    def simulation(
+        self, baseline: BaselineData, built: list[LawModel], simulations: int, seed: int
+    ) -> tuple[Simulation, tuple[Law, ...]]:
+        """The simulation, and the laws whose parameters it takes."""
+        cohort, fitted, count = self.support.cohort, models.placed(built), len(self.drawn)
+        usual = fitted[-1] if isinstance(self.usual, LawFormula) else self.usual
+        regime = treatment.simulated_regime(self.support, list(self.covariates), usual)
+        calls = (call for _, expression in self._expressions() for call in expression.histories())
+        normal = [law.column for law in fitted[:count] if law.family == "normal"]
+        simulation = Simulation(
+            baseline=baseline,
+            histories=tuple(dict.fromkeys(calls)),
+            covariates=tuple(fitted[:count]),
+            ranges={name: cautions.observed_range(cohort, name) for name in normal},
+            outcome=fitted[count],
+            regime=regime,
+            random=len(cohort.periods) > 1 and (count > 0 or regime.levels is not None),
+            simulations=simulations,
+            seed=seed,
+        )
+        return simulation, tuple(model.law for model in built)
+
+    def _rules(self) -> list[StatedRule]:
+        known = [] if isinstance(self.usual, LawFormula | None) else [self.usual]
+        return [self.support.rule, *known]
+
+    def _expressions(self) -> list[tuple[str, Expression]]:
+        """Everything that the simulation evaluates, each with the name of its model."""
+        usual = [self.usual] if isinstance(self.usual, LawFormula) else []
+        formulas = [*self.covariates.values(), self.outcome, *usual]
+        found = [(model.name, model.formula.expression) for model in formulas]
+        for rule in self._rules():
+            stated = treatment.expressions_of(self.support.cohort, rule)
+            found += [("regime", expression) for expression in stated.values()]
+        return found
+
+
+def _covariate_formulas(
+    cohort: Cohort, covariates: Mapping[str, ModelFormula]
+) -> dict[str, LawFormula]:
+    found = {}
+    for name, given in covariates.items():
+        model = models.read_model(given, cohort, f"{name} covariate" if name in RESERVED else name)
+        current = model.formula.expression.after_baseline(current=True)
+        cohort.refuse_present(current, name)
+        check_covariate(cohort, name, current, list(covariates))
+        found[name] = model
+    return found
+
+
+def _outcome_formula(cohort: Cohort, given: ModelFormula) -> LawFormula:
+    if isinstance(given, Regression) and given.per_period:  # it has one period
+        given = dataclasses.replace(given, per_period=None)
+    model, name = (
+        models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES),
+        cohort.roles.outcome,
+    )
+    expression, single = model.formula.expression, len(cohort.periods) == 1
+    if name in (expression.columns() if single else expression.after_baseline(current=True)):
+        raise SpecificationError(
+            f"The outcome model uses {name!r}, whose value in the last period is the outcome "
+            f"itself. For its earlier values write lag({name})."
+        )
+    return model

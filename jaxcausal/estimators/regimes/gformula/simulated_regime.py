@@ -1,0 +1,167 @@
+"""A regime laid over simulated rows."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcausal.columns import first
+from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.estimators.regimes.gformula import draws
+from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
+from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.formulas.expression import Expression
+from jaxcausal.formulas.rows import Values
+from jaxcausal.regimes.prescription import (
+    Prescription,
+    RuleInputs,
+    StatedRule,
+    functions_in,
+    prescribe,
+)
+
+
+class Answer(NamedTuple):
+    """What a rule gave in one period, with the values of its expressions then."""
+
+    values: dict[str, Values]
+    prescription: Prescription
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulatedRule:
+    """A stated rule, asked for one period at a time."""
+
+    rule: StatedRule
+    coding: TreatmentCoding
+    levels: np.ndarray | None  # that it may give; None for a dose
+    expressions: dict[str, Expression]
+    columns: tuple[str, ...]  # the simulated ones
+    place: str
+
+    @property
+    def reads_table(self) -> bool:
+        return bool(functions_in(self.rule))
+
+    def apply(self, paths: Paths, window: int | None, answers: list[Answer]) -> Prescription:
+        """In the current period. A function sees the last `window` periods, or all of them."""
+        values = {text: paths.evaluate(expression) for text, expression in self.expressions.items()}
+        periods = min(paths.period + 1, window or paths.period + 1) if self.reads_table else 1
+        recent = self._on_periods(paths, [values] * periods)
+        prescription = recent.take(slice(periods - 1, None, periods))
+        prescription.require_defined(True, paths.where)
+        self._require_observed(prescription, paths)
+        if self.reads_table:
+            answers.append(Answer(values, prescription))
+        return prescription
+
+    def verify(self, paths: Paths, answers: Sequence[Answer]) -> None:
+        """Check that a function, given whole histories, repeats what it gave period by period."""
+        if not answers:
+            return
+        if self.levels is not None:  # a function must not read the treatment that it sets
+            paths.treat(self.coding, self.levels[-1])
+        whole = self._on_periods(paths, [answer.values for answer in answers])
+        for m, answer in enumerate(answers):
+            later = whole.take(slice(m, None, len(answers)))
+            if np.any(changed := later.differs(answer.prescription)):
+                example = paths.baseline.where(paths.subjects[first(changed)], m)
+                raise SpecificationError(
+                    f"The regime's function gives different answers for one row ({example}) when "
+                    "other rows are added. It may read only the subject's own past and the row's "
+                    "covariates: not other subjects, later rows, the row's own treatment or "
+                    "random numbers. For a random rule use jc.RandomRegime."
+                )
+
+    def _on_periods(self, paths: Paths, values: list[dict[str, Values]]) -> Prescription:
+        """On the last few periods of each path, given the expressions' values in each."""
+        periods = len(values)
+        inputs = RuleInputs(
+            period=np.tile(np.arange(paths.period + 1 - periods, paths.period + 1), paths.size),
+            table=lambda: paths.table(self.columns, periods),
+            evaluate=lambda text: np.column_stack([each[text] for each in values]).ravel(),
+        )
+        try:
+            return prescribe(self.rule, inputs, self.coding)
+        except (KeyError, AttributeError) as error:
+            for name in paths.baseline.dtypes.keys() - set(inputs.table()):
+                if repr(name) in str(error):
+                    raise SpecificationError(
+                        f"The regime's function reads {name!r}, which is not simulated. A column "
+                        "that changes within subjects needs a model in covariates=."
+                    ) from None
+            raise
+
+    def _require_observed(self, prescription: Prescription, paths: Paths) -> None:
+        unseen = () if self.levels is None else np.setdiff1d(prescription.given(), self.levels)
+        for level in unseen:
+            raise IdentificationError(
+                f"The regime gives the level {self.coding.name(level)} of {self.coding.column!r} "
+                f"(to {paths.where(first(prescription.chance_of(level) > 0))}), which nobody"
+                f"{self.place} ever takes. Check the coding of the treatment and the regime."
+            )
+
+
+class Chances(NamedTuple):
+    """Each level's chance on each path, and its slopes in a fitted model with this `design`."""
+
+    chance: np.ndarray
+    slopes: np.ndarray
+    design: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class UsualCare:
+    """The fitted model of a treatment with levels. Whoever has a `permanent` one keeps it."""
+
+    law: FittedLaw
+    permanent: np.ndarray
+
+    def chances(self, paths: Paths, theta: np.ndarray) -> Chances:
+        levels, choosing = self.law.levels, ~np.isin(paths.last_treatment, self.permanent)
+        design, linear, extras = self.law.predict(paths, theta, choosing)
+        fitted, slopes = draws.probabilities(self.law.family, linear, extras)
+        kept = paths.last_treatment == levels[:, None]
+        return Chances(np.where(choosing, fitted, kept), slopes * choosing, design)
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulatedRegime:
+    """p(a) = h rule(a) + (1 - h) usual(a), over `levels` unless the regime is deterministic."""
+
+    rule: SimulatedRule
+    levels: np.ndarray | None = None
+    usual: UsualCare | SimulatedRule | None = None
+    h: float = 1.0
+
+    @property
+    def rules(self) -> list[SimulatedRule]:
+        return [rule for rule in (self.rule, self.usual) if isinstance(rule, SimulatedRule)]
+
+    @property
+    def law(self) -> FittedLaw | None:
+        return self.usual.law if isinstance(self.usual, UsualCare) else None
+
+    @property
+    def reads_table(self) -> bool:
+        return any(rule.reads_table for rule in self.rules)
+
+    def chances(
+        self, paths: Paths, theta: np.ndarray, window: int | None, answers: Sequence[list[Answer]]
+    ) -> Chances:
+        """`answers` has a list for each of the `rules`."""
+        assert self.levels is not None
+        chance = np.zeros((len(self.levels), paths.size))
+        for rule, share, own in zip(self.rules, (self.h, 1 - self.h), answers, strict=False):
+            prescription = rule.apply(paths, window, own)
+            chance += share * np.array([prescription.chance_of(level) for level in self.levels])
+        if not isinstance(self.usual, UsualCare):
+            return Chances(chance, np.zeros((0, *chance.shape)), np.zeros(0))
+        usual = self.usual.chances(paths, theta)
+        return Chances(
+            chance + (1 - self.h) * usual.chance, (1 - self.h) * usual.slopes, usual.design
+        )

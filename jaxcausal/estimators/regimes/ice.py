@@ -1,0 +1,55 @@
+"""Iterated conditional expectations: Robins (1998), 3.3 and 4.1; Murphy et al. (2001), (5.9)."""
+
+from __future__ import annotations
+
+from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored
+from jaxcausal.checks.outcome_model import check_outcome_model, warn_if_structural_is_unmodelled
+from jaxcausal.checks.positivity import check_positivity, warn_if_few_follow
+from jaxcausal.estimators.regimes.equations import RegimeModels
+from jaxcausal.estimators.regimes.iterated import Iterated
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.treatment import regime_chances
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+class ICE(Iterated):
+    """Iterated conditional expectations: Robins (1998), 3.3 and 4.1; Murphy et al. (2001), (5.9).
+
+    The outcome is regressed on the last period's history. Its prediction under the regime is
+    regressed on the period before, and so on. The estimate is the mean of the first predictions.
+
+    Args:
+        outcome: The formula of each period's regression. `Regression(formula, per_period=False)`
+            makes the periods share their coefficients.
+        regime: A level, one level per period, a function from the data frame to levels, a
+            `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+        link: "identity", or "logit" for an outcome from 0 to 1.
+        borrow: True fits on everyone, False on those who have followed the regime so far. By
+            default, True if the formula mentions the treatment.
+        sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
+        censoring: Without it, each regression is fitted on those seen at the next visit. With it,
+            they are also weighted, as in Robins's section 10.1.
+        structural, structural_link: A regression on baseline covariates and the arm.
+    """
+
+    def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
+        cohort, borrows = support.cohort, self._borrows(support.cohort)
+        check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
+        check_outcome_model(support, setup, self.outcome, borrows)
+        warn_if_structural_is_unmodelled(cohort, setup, self.outcome, self.structural)
+        setup.assumptions.append("The outcome model is right in every period.")
+        arm = self._with_outcome(support, setup, tag, self._follow_up(support, setup))
+        if borrows:
+            warn_if_few_follow(support, setup)
+        return arm.replace(regime=regime_chances(support, setup, tag)) if support.is_random else arm
+
+    def _follow_up(self, support: RegimeSupport, setup: Setup) -> FollowUp:
+        if self._loss_process.is_weighted(setup):
+            return self._weights_for_loss(support, setup)
+        cohort = support.cohort
+        rows = cohort.present if self._borrows(cohort) else support.follows
+        warn_if_latest_outcome_is_ignored(
+            cohort, setup, self.outcome, "outcome", cohort.lost & rows
+        )
+        return self._loss_process.unweighted(cohort, setup, rows)

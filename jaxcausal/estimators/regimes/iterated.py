@@ -1,0 +1,63 @@
+"""The keywords of the estimators that fit iterated outcome regressions."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.errors import one_of
+from jaxcausal.estimators.regimes.equations import RegimeModels
+from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
+from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
+from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+class Iterated(RegimeMean):
+    """Keywords shared by `ICE` and `DoublyRobust`."""
+
+    outcome: ModelFormula
+    link: Literal["identity", "logit"] = "identity"
+    borrow: bool | None = None
+    sweep: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("link", self.link, ("identity", "logit"))
+        one_of("borrow", self.borrow, (None, True, False))
+        one_of("sweep", self.sweep, (True, False))
+
+    def _borrows(self, cohort: Cohort) -> bool:
+        """Whether the outcome model is fitted on everyone, and not on the followers alone."""
+        mentions = cohort.mentions_treatment(text_of(self.outcome), "outcome")
+        return mentions if self.borrow is None else self.borrow
+
+    def _weights_for_loss(self, support: RegimeSupport, setup: Setup) -> FollowUp:
+        cohort, loss = support.cohort, self._loss_process
+        borrows = self._borrows(cohort) or (self.borrow is None and loss.mentions_treatment(cohort))
+        return loss.under_regime(support, setup, borrows=borrows)
+
+    def _with_outcome(
+        self, support: RegimeSupport, setup: Setup, tag: str, follow_up: FollowUp
+    ) -> RegimeModels:
+        cohort, name, arm = support.cohort, f"outcome{tag}", regime_models(support, follow_up, tag)
+        fixed = cohort.arm is not None and cohort.roles.exposure and len(cohort.levels) == 1
+        if fixed and not cohort.any(cohort.lost):
+            setup.models[name] = "none, as nobody leaves the regime or is lost"
+            return arm
+        rows = arm.retained
+        if follow_up.model is not None and follow_up.model.selection is not None:
+            rows = rows & cohort.seen[:, None]
+        regressions = outcome_model(
+            support,
+            setup,
+            name,
+            self.outcome,
+            rows,
+            link=self.link,
+            borrow=self._borrows(cohort),
+            sweep=self.sweep,
+        )
+        return arm.replace(outcome=regressions)

@@ -1,0 +1,31 @@
+"""Weights pulled in to two of their quantiles."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import tangent_only
+
+
+def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
+    """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
+
+    A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
+    version, so that its uncertainty reaches the variance.
+    """
+    fixed, positive = jax.lax.stop_gradient, values > 0
+    logs, mass = jnp.log(jnp.where(positive, values, 1.0)), jnp.where(positive, weights, 0.0)
+    mass = mass / mass.sum()
+    ordered, sorted_mass = jax.lax.sort_key_val(fixed(logs), fixed(mass))
+    reached = (jnp.cumsum(sorted_mass)[None] >= shares[:, None] - 1e-12) & (sorted_mass > 0)[None]
+    cuts = ordered[jnp.argmax(reached, axis=1)]
+    spread = jnp.sqrt(mass @ (logs - mass @ logs) ** 2)
+    width = fixed(0.5 * spread * (mass @ mass) ** (1 / 3)) + 1e-9
+    below = jax.nn.sigmoid((cuts[:, None] - logs[None]) / width)
+    share, density = below @ mass, fixed((below * (1 - below)) @ mass / width)
+    limits = jnp.exp(cuts - tangent_only(share) / density)
+    low = positive & (logs < cuts[0]) & (shares[0] > 0)
+    high = positive & (logs > cuts[1]) & (shares[1] < 1)
+    return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits

@@ -1,0 +1,167 @@
+"""What a rule asks for on some rows. Observed and simulated rows both come through here."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import Where, first, show
+from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.formulas.rows import per_row
+from jaxcausal.keywords import Rule
+from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.random_regime import RandomRegime
+
+SLACK = 1e-6  # on the sum of a row's probabilities
+
+# Whatever the user states, as opposed to what is fitted.
+StatedRule: TypeAlias = Rule | RandomRegime | Known
+
+
+class RuleInputs(NamedTuple):
+    """The rows over which a rule is laid."""
+
+    period: np.ndarray  # of each row, from 0
+    table: Callable[[], pd.DataFrame]  # makes the rows, for a function to read
+    evaluate: Callable[[str], Any]  # gives an expression's value in each row
+
+
+@dataclasses.dataclass(frozen=True)
+class Prescription:
+    """By row: the coded level that a rule gives or, if it is random, the chance of each level.
+
+    A row for which the rule gives nothing holds NaN.
+    """
+
+    coding: TreatmentCoding
+    levels: np.ndarray | None = None
+    chances: Mapping[float, np.ndarray] | None = None
+
+    def chance_of(self, level: float | np.ndarray) -> np.ndarray:
+        """Each row's chance of one level, or of a level of its own."""
+        if self.chances is None:
+            return np.asarray(self.levels == level, float)
+        each = [np.where(level == code, chance, 0.0) for code, chance in self.chances.items()]
+        return np.clip(np.nan_to_num(each).sum(axis=0), 0, 1)
+
+    def given(self, rows: np.ndarray | bool = True) -> np.ndarray:
+        """The distinct levels that have some chance in these rows."""
+        if self.chances is not None:
+            return np.array(
+                [x for x, chance in self.chances.items() if (rows & (chance > 0)).any()]
+            )
+        assert self.levels is not None
+        return np.asarray(pd.unique(self.levels[rows & ~np.isnan(self.levels)]))
+
+    def take(self, rows: np.ndarray | slice) -> Prescription:
+        if self.chances is not None:
+            chances = {level: chance[rows] for level, chance in self.chances.items()}
+            return Prescription(self.coding, chances=chances)
+        assert self.levels is not None
+        return Prescription(self.coding, self.levels[rows])
+
+    def differs(self, other: Prescription) -> np.ndarray:
+        """The rows in which another answer of the same rule is not this one."""
+        pairs: list[tuple[Any, Any]]
+        if self.chances is None or other.chances is None:
+            pairs = [(self.levels, other.levels)]
+        else:
+            levels = self.chances.keys() | other.chances.keys()
+            pairs = [(self.chances.get(x, 0.0), other.chances.get(x, 0.0)) for x in levels]
+        same = [np.isclose(*pair, rtol=1e-9, atol=1e-9, equal_nan=True) for pair in pairs]
+        return ~np.all(same, axis=0)
+
+    def require_defined(
+        self, needed: np.ndarray | bool, where: Where, name: str = "regime"
+    ) -> None:
+        """Refuse a needed row that gets no level, or probabilities that do not sum to 1."""
+        table = np.array([self.levels] if self.chances is None else list(self.chances.values()))
+        if np.any(bad := needed & np.isnan(table).any(axis=0)):
+            what = "level" if self.chances is None else "level or probability"
+            raise DataError(
+                f"The {name} gives no treatment {what} for {where(first(bad))}. Fill in the "
+                "values that it reads."
+            )
+        if self.chances is None:
+            return
+        proper = (table >= -SLACK).all(axis=0) & (np.abs(table.sum(axis=0) - 1) <= SLACK)
+        if np.any(bad := needed & ~proper):
+            i = first(bad)
+            listed = (f"{self.coding.name(x)}: {p[i]:.7g}" for x, p in self.chances.items())
+            raise DataError(
+                f"The {name}'s probabilities must lie between 0 and 1 and sum to 1, but for "
+                f"{where(i)} they are {{{', '.join(listed)}}}. Give one for every level."
+            )
+
+
+def prescribe(
+    rule: StatedRule, rows: RuleInputs, coding: TreatmentCoding, name: str = "regime"
+) -> Prescription:
+    """Lay a rule over rows. `name` says in messages what the rule is."""
+    if isinstance(rule, RandomRegime):
+        return Prescription(coding, chances=_chances(rule.probabilities, rows, coding, name))
+    if isinstance(rule, Known):
+        if isinstance(rule.probability, Mapping):
+            return Prescription(coding, chances=_chances(rule.probability, rows, coding, name))
+        treated = _chances({1: rule.probability}, rows, coding, name)[1.0]
+        return Prescription(coding, chances={1.0: treated, 0.0: 1 - treated})
+    if callable(rule):
+        table = rows.table()
+        levels = per_row(rule(table.copy(deep=False)), table, f"The {name}'s function", "level")
+        return Prescription(coding, coding.code(levels))
+    coded = coding.code(rule)
+    levels = coded[rows.period] if coded.ndim else np.broadcast_to(coded, rows.period.shape)
+    return Prescription(coding, levels)
+
+
+def functions_in(rule: StatedRule) -> list[Callable[[pd.DataFrame], Any]]:
+    """The functions of the data frame that a rule holds."""
+    return [part for part in _parts(rule) if callable(part)]
+
+
+def expressions_in(rule: StatedRule) -> list[str]:
+    """The columns and expressions that give a rule's probabilities."""
+    random = isinstance(rule, RandomRegime | Known)
+    return [part for part in _parts(rule) if random and isinstance(part, str)]
+
+
+def _parts(rule: StatedRule) -> Iterator[Any]:
+    given: Any = rule
+    if isinstance(rule, RandomRegime | Known):
+        given = rule.probabilities if isinstance(rule, RandomRegime) else rule.probability
+    yield from given.values() if isinstance(given, Mapping) else [given]
+
+
+def _chances(
+    given: Any, rows: RuleInputs, coding: TreatmentCoding, name: str
+) -> dict[float, np.ndarray]:
+    """From a dict by level, or from a function that returns a column for each level."""
+    reads_table = callable(given) or any(map(callable, given.values()))
+    table = rows.table() if reads_table else pd.DataFrame(index=pd.RangeIndex(len(rows.period)))
+    if callable(given):
+        given = given(table.copy())
+        if not isinstance(given, pd.DataFrame | Mapping):
+            raise SpecificationError(
+                f"The {name}'s function must return a data frame with a column of probabilities "
+                f"for each level, not a {type(given).__name__}."
+            )
+    chances: dict[float, np.ndarray] = {}
+    for level, value in given.items():
+        what = f"The {name}'s probability of level {show(level)}"
+        if isinstance(value, str):
+            value = rows.evaluate(value)
+        elif callable(value):
+            value = value(table.copy())
+        values = per_row(value, table, what, "number")
+        try:
+            numbers = np.where(pd.isna(values), np.nan, values).astype(float)
+        except (TypeError, ValueError):
+            raise SpecificationError(f"{what} must be a number, not {values[0]!r}.") from None
+        code = float(coding.code(level))
+        chances[code] = chances.get(code, 0.0) + numbers
+    return chances
