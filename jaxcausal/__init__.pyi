@@ -34,10 +34,11 @@ from .estimators.regimes.gformula.gformula import GFormula
 from .estimators.regimes.ice import ICE
 from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM
-from .estimators.survival.continuous import ContinuousSNDM, ContinuousSNMM
+from .estimators.survival.continuous_sndm import ContinuousSNDM
+from .estimators.survival.continuous_snmm import ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
-from .estimators.survival.rpsftm import RPSFTM
-from .estimators.survival.snftm import SNFTM
+from .estimators.survival.rpsftm.specification import RPSFTM
+from .estimators.survival.snftm.specification import SNFTM
 from .files.read import read
 from .formulas.regression import Regression
 from .plans.run_plan import run_plan

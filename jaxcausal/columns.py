@@ -18,6 +18,9 @@ Where = Callable[[int], str]  # describes the row at a position, as in "subject 
 
 
 FLAGS_AS_READ = "jc.read gives yes and no as 1 and 0"
+_CENSORING_WORD = re.compile(
+    r"(is|os|pfs|dfs|efs|r|right)?(cnsr|cens|censor|censored|censoring)(fl|flag|ind)?|alive|survived"
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -52,7 +55,28 @@ def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
                     "as in df['ab'] = df['a'].astype(str) + df['b'].astype(str)."
                 )
             shown = repr(name) if isinstance(name, str | int) else f"<{type(name).__name__}>"
-            raise DataError(f"{role}={shown} is not a column. {nearest(name, frame.columns)}")
+            raise DataError(f"{role}={shown} is not a column. {_advice(role, name, frame)}")
+
+
+def _advice(role: str, name: object, frame: pd.DataFrame) -> str:
+    """The column nearest to an expression, such as "1 - CNSR", may mean the very opposite."""
+    text = str(name)
+    if re.search(r"[=<>~+*]|\s-\s|^1-|^not\s|^[!-]", text) and any(
+        word in frame.columns for word in re.findall(r"[\w.]+", text)
+    ):
+        return "Expressions are not read here: add the result to the data, and name that column."
+    flags = [column for column in frame.columns if role == "event" and names_censoring(column)]
+    advice = nearest(name, frame.columns.drop(flags))
+    if flags:
+        advice += f" If {flags[0]!r} is 1 for the censored, add a column that is 1 minus it."
+    return advice
+
+
+def names_censoring(name: object) -> bool:
+    """Whether a column's name says that it is 1 for those who have no event."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+    negated = {"not", "non", "no", "un"}.intersection(words)
+    return not negated and any(_CENSORING_WORD.fullmatch(word) for word in words)
 
 
 def unused(name: str, taken: Container[Any]) -> str:

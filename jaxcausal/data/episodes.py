@@ -17,9 +17,11 @@ from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data.histories import EpisodeRoles, Histories, merged
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
+from jaxcausal.data.switch_times import require_switch_times, share_warnings
 from jaxcausal.engine.devices import Devices, Hosts
-from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
+from jaxcausal.keywords import Frame, Level
 
 
 class Episodes:
@@ -44,22 +46,23 @@ class Episodes:
     @checked_keywords
     def __init__(
         self,
-        df: Any,
+        df: Frame,
         *,
         id: str,
         start: str,
         stop: str,
         treatment: str,
         event: str | None = None,
-        end: str | float | None = None,
+        end: str | float | datetime.date | None = None,
         outcome: str | None = None,
         arm: str | None = None,
-        control: Any = None,
+        control: Level | None = None,
         cluster: str | None = None,
         weights: str | None = None,
         lost: str | None = None,
         competing: str | None = None,
     ) -> None:
+        self._warnings: tuple[JaxCausalWarning, ...] = ()  # each fit gives them
         self._frame, self._control, self._given_end = columns.as_frame(df), control, end
         self._roles = EpisodeRoles(
             id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
@@ -75,17 +78,17 @@ class Episodes:
     @checked_keywords
     def from_switching(
         cls,
-        df: Any,
+        df: Frame,
         *,
         time: str,
         event: str,
         arm: str,
         switch: str,
         switched: str | None = None,
-        end: str | float | None = None,
+        end: str | float | datetime.date | None = None,
         id: str | None = None,
-        control: Any = None,
-        **options: Any,
+        control: Level | None = None,
+        **options: str | None,
     ) -> Episodes:
         """Episodes from one row per patient of a two-arm trial, with times since randomisation.
 
@@ -111,22 +114,11 @@ class Episodes:
             if name in frame and types.is_timedelta64_dtype(frame[name]):
                 frame[name] = columns.values(frame[name], where)  # in days
         stop, moment = (columns.numbers(frame[name], where) for name in (time, switch))
+        warnings = share_warnings(switch, moment, stop, assigned)
         if switched is not None:
             flagged = _flags(frame[switched], where)
             moment = np.where(flagged, np.nan_to_num(moment, nan=-np.inf), np.nan)
-        if np.any(bad := (moment < 0) | (moment > stop)):
-            raise DataError(
-                f"The switch time {switch!r} of {where(first(bad))} is missing or outside their "
-                f"follow-up, from 0 to {time!r}. Correct it; for no switch, leave it missing."
-            )
-
-        for group in (assigned, ~assigned):
-            if switched is None and np.mean(moment[group] == 0) > 0.5:
-                raise DataError(
-                    f"Most of one arm switches at time 0 (column {switch!r}, as for "
-                    f"{where(first(group & (moment == 0)))}). If 0 means no switch, make it "
-                    "missing. Or give switched=, a column that marks those who switch."
-                )
+        require_switch_times(switch, moment, stop, assigned, where, marked=switched is not None)
         splits = (moment > 0) & (moment < stop)
         start, treated, number = (columns.unused(x, frame) for x in ("start", "treated", "id"))
         if id is None:
@@ -140,10 +132,12 @@ class Episodes:
         )
         rows = pd.concat([early, late]) if splits.any() else late
         roles = {"id": id, "start": start, "stop": time, "treatment": treated, "event": event}
-        return cls(rows, **roles, end=end, arm=arm, control=control, **options)
+        episodes = cls(rows, **roles, end=end, arm=arm, control=control, **options)
+        episodes._warnings = tuple(warnings)
+        return episodes
 
     @property
-    def arms(self) -> tuple[Any, ...]:
+    def arms(self) -> tuple[Level, ...]:
         """The arms in sorted order; empty if there are none."""
         return () if self._roles.arm is None else self._subjects.arms
 
@@ -273,30 +267,27 @@ class Episodes:
             )
 
     def _cohort(self, arm: Any) -> Histories:
-        members = self._subjects.of_arm(arm)
-        number = np.full(len(self._subjects.ids), -1, np.int32)
-        number[members] = np.arange(len(members))
-        chosen = number[self._codes] >= 0
-        subject = number[self._codes[chosen]]
+        subject, ids = self._codes, self._subjects.ids
         counts = np.bincount(subject)
         position = np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]
-        ids = self._subjects.ids[members]
-        event, lost, competing = (marks[members] for marks in self._endings)
-        return Histories(
+        event, lost, competing = self._endings
+        everyone = Histories(
             roles=self._roles,
             subjects=self._subjects,
-            arm=arm,
-            members=members,
-            rows=Rows(self._frame, self._order[chosen], subject, position, ids, self._roles.start),
-            start=self._start[chosen],
-            stop=self._stop[chosen],
-            dose=self._dose[chosen],
+            arm=None,
+            members=np.arange(len(ids)),
+            rows=Rows(self._frame, self._order, subject, position, ids, self._roles.start),
+            start=self._start,
+            stop=self._stop,
+            dose=self._dose,
             event=event,
             lost=lost,
             competing=competing,
-            end=None if self._end is None else self._end[members],
-            outcome=self._outcome[members],
+            end=self._end,
+            outcome=self._outcome,
+            warnings=self._warnings,
         )
+        return everyone.of_arm(arm)
 
 
 def _is_moment(value: Any) -> bool:

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal import columns
 from jaxcausal.columns import first, show
+from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, IdentificationError, SpecificationError
+from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.formulas.syntax import Formula
-from jaxcausal.nuisance.rowwise import Layout, RowDesign, padded
+from jaxcausal.formulas.syntax import Formula, as_term
+from jaxcausal.nuisance.processes import ModelledRows
+from jaxcausal.nuisance.rowwise import RowDesign, RowLayout, padded
+from jaxcausal.nuisance.selection import UserFunction
 from jaxcausal.nuisance.whitening import Whitening
 
 SAME_TIME = 1e-13  # times this close, relative to the largest, differ by rounding alone
@@ -66,6 +69,8 @@ class Histories(WholeStudy):
     competing: np.ndarray
     end: np.ndarray | None
     outcome: np.ndarray
+    warnings: tuple[JaxCausalWarning, ...] = ()  # from reading the data
+    fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
 
     @property
     def hosts(self) -> Hosts:
@@ -135,10 +140,59 @@ class Histories(WholeStudy):
     def place(self) -> str:
         return self.cells.place
 
+    @property
+    def tag(self) -> str:
+        """What ends the names of one arm's models, where one fit holds those of several arms."""
+        return "" if self.fitted_with is None else f" [{show(self.arm)}]"
+
+    def of_arm(self, arm: Any) -> Histories:
+        """The subjects of one arm (of all, for None) who carry weight."""
+        inside = np.isin(self.members, self.subjects.of_arm(arm))
+        if inside.all():
+            return dataclasses.replace(self, arm=arm)
+        kept = inside[self.subject]
+        rows = dataclasses.replace(
+            self.rows,
+            index=self.rows.index[kept],
+            subject=(np.cumsum(inside, dtype=np.int32) - 1)[self.subject[kept]],
+            position=self.rows.position[kept],
+            ids=self.rows.ids[inside],
+        )
+        return dataclasses.replace(
+            self,
+            arm=arm,
+            members=self.members[inside],
+            rows=rows,
+            start=self.start[kept],
+            stop=self.stop[kept],
+            dose=self.dose[kept],
+            event=self.event[inside],
+            lost=self.lost[inside],
+            competing=self.competing[inside],
+            end=None if self.end is None else self.end[inside],
+            outcome=self.outcome[inside],
+        )
+
+    def each_arm(self) -> list[Histories]:
+        """The arms among these subjects, for models of their own inside one fit."""
+        if self.arm is not None or self.roles.arm is None:
+            return [self]
+        arms = map(self.of_arm, self.subjects.arms)
+        return [dataclasses.replace(arm, fitted_with=self.members) for arm in arms]
+
+    def with_control_first(self) -> Histories:
+        """With the control as the reference level of an arm column that holds labels."""
+        name, arms = self.roles.arm, self.subjects.arms
+        if name is None or not isinstance(self.rows.column(name, labels=True), pd.Categorical):
+            return self
+        frame = self.rows.frame.copy(deep=False)
+        order = sorted(arms, key=lambda arm: arm != self.subjects.control)
+        frame[name] = pd.Categorical(np.asarray(frame[name]), order)
+        return dataclasses.replace(self, rows=dataclasses.replace(self.rows, frame=frame))
+
     def since_entry(self) -> Histories:
-        """With each subject's clock started at 0, if entries are staggered or are dates."""
-        dated = columns.is_dated(self.rows.frame[self.roles.start])
-        if not (dated or np.ptp(self.entry) > 0):
+        """With each subject's clock started at 0."""
+        if not self.entry.any():
             return self
         end = self.exit if self.end is None else self.end
         times = np.stack([self.start, self.stop, end[self.subject]])
@@ -146,8 +200,37 @@ class Histories(WholeStudy):
         ends = None if self.end is None else end[self.opens]
         return dataclasses.replace(self, start=start, stop=stop, end=ends)
 
-    def layout(self) -> Layout:
-        return Layout.of(self.subject, self.stop - self.start)
+    def layout(self) -> RowLayout:
+        layout = RowLayout.of(self.subject, self.stop - self.start)
+        if self.fitted_with is None:
+            return layout
+        return layout.among(np.searchsorted(self.fitted_with, self.members), len(self.fitted_with))
+
+    def modelled_rows(
+        self,
+        model: str,
+        kind: Literal["treatment", "dose", "loss"],
+        formula: str,
+        at_risk: np.ndarray,
+        happens: np.ndarray,
+    ) -> ModelledRows:
+        """The description of a model of these rows. Irregular rows fall into up to ten periods."""
+        periods = self.grid
+        if periods is None:
+            periods = np.unique(np.quantile(self.start, np.arange(10) / 10, method="lower"))
+        subject = self.members[self.subject]
+        return ModelledRows(
+            model,
+            self.arm,
+            kind,
+            formula,
+            subject,
+            self.start,
+            self.stop,
+            periods,
+            at_risk,
+            happens,
+        )
 
     def who(self, subjects: np.ndarray) -> str:
         return self.rows.who(subjects)
@@ -172,6 +255,12 @@ class Histories(WholeStudy):
             ~self.opens[1:]
         ]
         return bool(rates[0] != 0 and np.allclose(rates, rates[0], rtol=1e-4, atol=0))
+
+    def is_covariate_that_changes(self, name: str) -> bool:
+        """Whether a column other than treatment and time changes within some subject."""
+        if name == self.roles.treatment or not self.varies(name).any():
+            return False
+        return not (self.is_time(name) or self.keeps_time(name))
 
     def require_events(self, model: str) -> None:
         if self.roles.event is None:
@@ -244,6 +333,17 @@ class Histories(WholeStudy):
     def matrix(self, text: Any, rows: np.ndarray, model: str, *, past: bool = True) -> Matrix:
         return self.cells.matrix(self.parse(text, model, past=past), rows[:, None], model)
 
+    def user_function(
+        self, function: Callable[..., Any], signature: str, rows: np.ndarray, model: str
+    ) -> tuple[UserFunction, tuple[str, ...]]:
+        """A user's function with the columns that it reads, and the names of its results."""
+        read, names = functions.user_function(
+            self.cells, function, signature, rows[:, None], model, past=False
+        )
+        for key in read.row:
+            self.parse(as_term(key, self.rows.names), model, past=False)
+        return read.replace(row={key: padded(x[:, 0], None) for key, x in read.row.items()}), names
+
     def design(
         self, text: Any, rows: np.ndarray, model: str, *, past: bool = True, cox: bool = False
     ) -> RowDesign:
@@ -281,7 +381,7 @@ class Histories(WholeStudy):
             transform=whitening.transform,
             centres=whitening.centres,
             shares=whitening.counts / len(self.members),
-            name=model,
+            name=model + self.tag,
             per_period=bool(intercepts),
             intercept=constant and not skip,
             terms=intercepts + names,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import RIDGE
 from jaxcausal.nuisance.rowwise import padded
 
-TIES = ("efron", "breslow")
+Ties: TypeAlias = Literal["efron", "breslow"]
+TIES: tuple[Ties, ...] = get_args(Ties)
 
 
 class Baseline(NamedTuple):
@@ -48,7 +49,7 @@ class RiskSets(Arrays):
         event: np.ndarray,
         *,
         subjects: int,
-        ties: str = "efron",
+        ties: Ties = "efron",
     ) -> RiskSets:
         """From the intervals (start, stop] of the given rows. A subject has one event at most."""
         times, slots = np.sort(stop[event]), bucket(subjects)

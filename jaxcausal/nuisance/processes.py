@@ -2,26 +2,44 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcausal.engine.arrays import Array, Arrays, shared, static
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.newton import Root
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.cox import RiskSets, fit_cox
 from jaxcausal.nuisance.regression import regress
-from jaxcausal.nuisance.rowwise import Layout, RowDesign
+from jaxcausal.nuisance.rowwise import RowDesign, RowLayout
 from jaxcausal.nuisance.selection import Selection, UserFunction
 
 
-class Fitted(NamedTuple):
+class FittedRows(NamedTuple):
     """By row, and zero on the rows that are not modelled."""
 
     residuals: Array  # weighted, observed minus expected
     log_chance: Array  # of what was observed
     risk: Array = None  # a Cox model's relative risks, and its baseline hazard by slot
     steps: Array = None
+
+
+class ModelledRows(NamedTuple):
+    """What a model is about, by row and without padding: for its checks and its diagnostics."""
+
+    model: str
+    arm: object
+    kind: Literal["treatment", "dose", "loss"]
+    formula: str
+    subject: np.ndarray  # codes among the study's subjects
+    start: np.ndarray
+    stop: np.ndarray
+    periods: np.ndarray  # the times at which the periods of a table start
+    at_risk: np.ndarray
+    happens: np.ndarray
 
 
 class Process(Arrays):
@@ -31,20 +49,29 @@ class Process(Arrays):
     response: Array = shared()
     risk_sets: RiskSets | None = None
     link: str = static(default="logit")
+    rows: ModelledRows = descriptive()
 
-    def fit(self, solve: Solver, weights: Array) -> Fitted:
+    def fit(self, solve: Solver, weights: Array) -> FittedRows:
         """`weights` are by row."""
         weights = jnp.where(self.design.rows, weights, 0.0)
         fitted = (self._regression if self.risk_sets is None else self._cox)(solve, weights)
         solve.note(self.design.name, fitted.log_chance[None])
         return fitted
 
-    def _regression(self, solve: Solver, weights: Array) -> Fitted:
+    def linear_predictor(self, roots: Mapping[str, Root]) -> np.ndarray:
+        """By row, from a solution's roots and outside compiled code."""
+        design = jax.tree.map(np.asarray, self.design)
+        theta = np.asarray(roots[design.name].value) if design.size else np.zeros(0)
+        return design.predict(theta)[: len(self.rows.start)]
+
+    def _regression(self, solve: Solver, weights: Array) -> FittedRows:
         linear = self.design.predict(regress(solve, self.design, self.response, weights, self.link))
         if self.link == "identity":
-            return Fitted(weights * (self.response - linear), jnp.zeros_like(linear))
+            return FittedRows(weights * (self.response - linear), jnp.zeros_like(linear))
         chance = jax.nn.log_sigmoid((2 * self.response - 1) * linear)
-        return Fitted(weights * (self.response - jax.nn.sigmoid(linear)), chance * self.design.rows)
+        return FittedRows(
+            weights * (self.response - jax.nn.sigmoid(linear)), chance * self.design.rows
+        )
 
     def relative_risk(self, solve: Solver, weights: Array) -> Array:
         assert self.risk_sets is not None
@@ -53,18 +80,19 @@ class Process(Arrays):
             solve.report(self.design.name, self.design.raw(theta))
         return jnp.where(self.design.rows, jnp.exp(self.design.predict(theta)), 0.0)
 
-    def _cox(self, solve: Solver, weights: Array) -> Fitted:
+    def _cox(self, solve: Solver, weights: Array) -> FittedRows:
         sets, risk = self.risk_sets, self.relative_risk(solve, weights)
         assert sets is not None
         steps = sets.baseline(risk, weights).steps
         tied = jax.ops.segment_sum(steps, sets.tie, len(steps))[jnp.maximum(sets.leave - 1, 0)]
         happens = sets.event & (weights > 0)
         last = jnp.where(happens, risk * tied, 1.0)
+        solve.note(f"{self.design.name} baseline hazard", steps[None])
         chance = jnp.where(happens, last + jnp.log(-jnp.expm1(-last)), 0) - risk * sets.over(steps)
-        return Fitted(sets.residuals(risk, weights), chance, risk, steps)
+        return FittedRows(sets.residuals(risk, weights), chance, risk, steps)
 
 
-class Tilt(Selection):
+class RowSelection(Selection):
     """A `Selection` on rows laid end to end, with the outcome on each."""
 
     outcome: Array = shared()
@@ -72,35 +100,40 @@ class Tilt(Selection):
     function: UserFunction | None = shared(default=None)
 
 
-class Loss(Arrays):
+class LossModels(Arrays):
     """Who is followed to the end, and the models for each way of not being.
 
     A regression here is of staying, and a Cox model of leaving.
     """
 
-    complete: Array
+    complete: Array = shared()  # on every row of such a subject
     stages: tuple[Process, ...] = ()
-    tilt: Tilt | None = None
-    in_time: bool = static(default=False)  # a tilted model is for a rate, and not for odds
+    selection: RowSelection | None = None  # under phi3
+    in_time: bool = static(default=False)  # the model under phi3 is for a rate, and not for odds
+
+    @property
+    def note(self) -> str:
+        """The name under which `weights` are noted."""
+        return f"{self.stages[0].design.name} weights"
 
     def weights(
-        self, solve: Solver, layout: Layout, weights: Array, sensitivity: Settings
+        self, solve: Solver, layout: RowLayout, weights: Array, sensitivity: Settings
     ) -> Array:
         """On each row, complete / P(followed from its start to the end). `weights` are by row."""
-        complete = layout.spread(self.complete * 1.0)
+        complete = self.complete * 1.0
         if not self.stages:
             return complete
-        if self.tilt is None:
+        if self.selection is None:
             log_stay = sum(stage.fit(solve, weights).log_chance for stage in self.stages)
         else:
-            offset = self.tilt.offset(sensitivity["phi3"], self.tilt.outcome)
+            offset = self.selection.offset(sensitivity["phi3"], self.selection.outcome)
             log_stay = self._calibrated(solve, layout, weights, complete, offset)
         inverse = complete * jnp.exp(-layout.onwards(complete * log_stay))
-        solve.note("loss weights", inverse[layout.opening])
+        solve.note(self.note, inverse[None])
         return inverse
 
     def _calibrated(
-        self, solve: Solver, layout: Layout, weights: Array, complete: Array, offset: Array
+        self, solve: Solver, layout: RowLayout, weights: Array, complete: Array, offset: Array
     ) -> Array:
         """Solve sum_m h_m [1{lost after m} - complete (1 - pi_m) / prod_{k >= m} pi_k] = 0."""
         (stage,) = self.stages

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,30 @@ def padded(values: np.ndarray, fill: float | None = 0) -> np.ndarray:
     return pad(values, values.ndim - 1, bucket(values.shape[-1]), fill)
 
 
-class Layout(Arrays):
+class Pieces(NamedTuple):
+    """Rows cut at given times."""
+
+    row: np.ndarray
+    window: np.ndarray  # from 0, for the time up to the first cut
+    start: np.ndarray
+    stop: np.ndarray
+
+    @classmethod
+    def of(cls, start: np.ndarray, stop: np.ndarray, cuts: np.ndarray) -> Pieces:
+        edges = np.concatenate([[-np.inf], cuts, [np.inf]])
+        low = np.searchsorted(edges, start, "right") - 1
+        counts = np.searchsorted(edges, stop, "left") - low
+        row = np.repeat(np.arange(len(low), dtype=np.int32), counts)
+        window = low[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+        return cls(
+            row,
+            window,
+            np.maximum(start[row], edges[window]),
+            np.minimum(stop[row], edges[window + 1]),
+        )
+
+
+class RowLayout(Arrays):
     """Whose each row is. Rows are in order of subject and time; padding has no weight."""
 
     subject: Array = shared()
@@ -27,7 +52,7 @@ class Layout(Arrays):
     opening: Array  # each subject's first row
 
     @classmethod
-    def of(cls, subject: np.ndarray, length: np.ndarray) -> Layout:
+    def of(cls, subject: np.ndarray, length: np.ndarray) -> RowLayout:
         counts = np.bincount(subject)
         ends = np.cumsum(counts).astype(np.int32)
         starts = (ends - counts).astype(np.int32)
@@ -39,6 +64,12 @@ class Layout(Arrays):
             length=padded(length),
             opening=starts,
         )
+
+    def among(self, positions: np.ndarray, count: int) -> RowLayout:
+        """The same rows, when their subjects have these positions among `count` subjects."""
+        opening = np.zeros(count, np.int32)
+        opening[positions] = self.opening
+        return self.replace(subject=positions[self.subject].astype(np.int32), opening=opening)
 
     def spread(self, values: Array) -> Array:
         """One value per subject on each of their rows, and 0 on padding."""

@@ -4,31 +4,39 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.checks.weights import missed_past
+from jaxcausal.checks.episode_treatment import misfit_at_entry, misfit_on_rows, mostly_at_entry
 from jaxcausal.data.histories import Histories
-from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     DataError,
     DataWarning,
     IdentificationError,
-    JaxCausalWarning,
-    ModelWarning,
     SpecificationError,
 )
-from jaxcausal.nuisance.cox import RiskSets
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.nuisance.cox import RiskSets, Ties
 from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.setup import Setup
 
-TIMINGS = (None, "rows", "continuous")
+Timing: TypeAlias = Literal["rows", "continuous"]
+TIMINGS = (None, *get_args(Timing))
+
+
+@dataclasses.dataclass(frozen=True)
+class TreatmentKeywords:
+    """An estimator's keywords for the model of treatment."""
+
+    propensity: ModelFormula
+    timing: Timing | None
+    decisions: str | None
+    numerator: ModelFormula | None = None
 
 
 class AtRisk(NamedTuple):
@@ -39,7 +47,7 @@ class AtRisk(NamedTuple):
     risk_sets: RiskSets | None = None  # if it happens in continuous time
 
 
-def just_before(times: np.ndarray, where: Any = True) -> np.ndarray:
+def just_before(times: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
     return np.where(where, np.nextafter(times, -np.inf), times)
 
 
@@ -57,7 +65,7 @@ def departures(
     *,
     reference: float = 0.0,
     same_row: bool = False,
-    ties: str = "efron",
+    ties: Ties = "efron",
 ) -> AtRisk:
     """The time of first leaving the reference, as an event of the row that ends then.
 
@@ -81,62 +89,118 @@ def departures(
 
 def steady(cohort: Histories, formula: str, model: str) -> np.ndarray:
     """The rows on which no covariate of a formula, other than time, has just changed."""
-    roles, changed = cohort.roles, np.zeros(len(cohort.dose), bool)
-    used = cohort.parse(formula, model).expression.columns()
-    for name in used - {roles.treatment}:
-        changed |= cohort.varies(name) & (not (cohort.is_time(name) or cohort.keeps_time(name)))
+    changed = np.zeros(len(cohort.dose), bool)
+    for name in cohort.parse(formula, model).expression.columns():
+        if cohort.is_covariate_that_changes(name):
+            changed |= cohort.varies(name)
     return ~changed
 
 
-@dataclasses.dataclass(frozen=True)
-class Decisions:
+class Decisions(NamedTuple):
     """Where treatment is chosen."""
 
-    cohort: Histories
     at_risk: AtRisk
     reference: float = 0.0  # in continuous time, the treatment whose end is modelled
 
-    @classmethod
-    def find(
-        cls, cohort: Histories, setup: Setup, propensity: Any, timing: str | None, marked: Any
-    ) -> Decisions:
-        changes = cohort.changes
-        if np.ptp(cohort.dose) == 0:
-            raise IdentificationError(
-                f"The treatment {cohort.roles.treatment!r} is the same on every row"
-                f"{cohort.place}, so its effect is not identified. For a randomised comparison "
-                "use RPSFTM, or leave out arm=."
-            )
-        text, _ = formula_of(propensity, cohort.cells, "propensity", ("binary", "normal"))
-        if timing is None and marked is None and cohort.grid is None and changes.any():
-            timing = _guessed_timing(cohort, setup, text, changes)
-        if timing != "continuous":
-            return cls(cohort, _decision_rows(cohort, setup, text, changes, marked))
-        if marked is not None:
-            raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
-        reference = _reference(cohort)
-        setup.warnings += mostly_at_entry(cohort, reference)
-        setup.notes.append(
-            "Treatment may change at any moment: the model is for the time of its first change."
-        )
-        return cls(
-            cohort, departures(cohort, np.ones_like(changes), reference=reference), reference
+
+def require_treatment_varies(cohort: Histories) -> None:
+    if np.ptp(cohort.dose) == 0:
+        remedy = " To compare randomised arms, use RPSFTM or CoxMSM; or fit the other arms alone."
+        raise IdentificationError(
+            f"The treatment {cohort.roles.treatment!r} is the same on every row{cohort.place}, so "
+            f"its effect is not identified.{'' if cohort.arm is None else remedy}"
         )
 
-    def model(self, setup: Setup, formula: Any, name: str) -> Process:
-        cohort, (rows, happens, sets) = self.cohort, self.at_risk
-        linear = sets is None and not cohort.binary
-        text, _ = formula_of(formula, cohort.cells, name, ("normal" if linear else "binary",))
-        kind = "linear" if linear else "logistic" if sets is None else "Cox"
-        setup.models[name] = f"{kind}, {text}"
-        if kind == "logistic" and name == "propensity":
-            setup.checks.append(functools.partial(_missed_past, cohort, rows))
-        return Process(
-            design=cohort.design(text, rows, name, cox=sets is not None),
-            response=padded((cohort.dose if sets is None else happens) * 1.0),
-            risk_sets=sets,
-            link="identity" if linear else "logit",
+
+def treatment_decisions(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> Decisions:
+    """The rows at whose start treatment is chosen, or the risk sets of its first change."""
+    require_treatment_varies(cohort)
+    changes, timing, marked = cohort.changes, given.timing, given.decisions
+    text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary", "normal"))
+    if timing is None and marked is None and cohort.grid is None and changes.any():
+        timing = _guessed_timing(cohort, setup, text, changes)
+    if timing != "continuous":
+        return Decisions(_decision_rows(cohort, setup, text, changes, marked))
+    if marked is not None:
+        raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
+    reference = _reference(cohort)
+    setup.notes.append(
+        "Treatment may change at any moment: the model is for the time of its first change."
+    )
+    return Decisions(departures(cohort, np.ones_like(changes), reference=reference), reference)
+
+
+def treatment_model(
+    cohort: Histories, setup: Setup, decisions: Decisions, formula: ModelFormula, name: str
+) -> Process:
+    """A logistic model of the decisions, a linear one of doses, or a Cox model of a change."""
+    rows, happens, sets = decisions.at_risk
+    linear = sets is None and not cohort.binary
+    text, _ = formula_of(formula, cohort.cells, name, ("normal" if linear else "binary",))
+    kind = "linear" if linear else "logistic" if sets is None else "Cox"
+    setup.models[name] = f"{kind}, {text}"
+    return Process(
+        design=cohort.design(text, rows, name, cox=sets is not None),
+        response=padded((cohort.dose if sets is None else happens) * 1.0),
+        risk_sets=sets,
+        link="identity" if linear else "logit",
+        rows=cohort.modelled_rows(name, "dose" if linear else "treatment", text, rows, happens),
+    )
+
+
+def propensity_model(
+    cohort: Histories,
+    setup: Setup,
+    decisions: Decisions,
+    formula: ModelFormula,
+    name: str = "propensity",
+) -> Process:
+    """The `treatment_model` that must be right, with the checks of its fit."""
+    model = treatment_model(cohort, setup, decisions, formula, name)
+    if model.risk_sets is None:
+        setup.checks.append(functools.partial(misfit_on_rows, cohort, model))
+    else:
+        setup.warnings += mostly_at_entry(cohort, decisions.reference)
+        setup.checks.append(functools.partial(misfit_at_entry, cohort, model, decisions.reference))
+    return model
+
+
+def first_dose_model(
+    cohort: Histories, setup: Setup, formula: ModelFormula, leaves: np.ndarray, doses: np.ndarray
+) -> Process:
+    """A linear model for the `doses` of first departures, on the rows on which each `leaves`."""
+    if np.ptp(doses) == 0:
+        raise IdentificationError(
+            f"Every first departure{cohort.place} has the same size (column "
+            f"{cohort.roles.treatment!r}), so dose= has nothing to model. Leave it out."
         )
+    text, _ = formula_of(formula, cohort.cells, "dose", ("normal",))
+    setup.models["dose"] = f"linear, {text}"
+    setup.assumptions.append("The size of a first departure is unrelated to prognosis too.")
+    response = np.zeros(len(cohort.dose))
+    response[leaves] = doses
+    return Process(
+        design=cohort.design(text, leaves, "dose"),
+        response=padded(response),
+        link="identity",
+        rows=cohort.modelled_rows("dose", "dose", text, leaves, leaves),
+    )
+
+
+def simultaneous_changes(cohort: Histories, text: str, leaving: np.ndarray) -> list[DataWarning]:
+    """Visit data, in which a covariate of the hazard and the treatment change together."""
+    later = leaving & ~cohort.opens
+    together = later & ~steady(cohort, text, "hazard")
+    if cohort.grid is None or together.sum() <= 0.1 * later.sum():
+        return []
+    return [
+        DataWarning(
+            f"For {together.sum()} subjects{cohort.place}, a covariate of the hazard model changes "
+            f"at the very moment of leaving ({cohort.where(together)}). Its value from before was "
+            "used. If the new value was known first, give covariates='same_row'; if not, "
+            "covariates='before'."
+        )
+    ]
 
 
 def _reference(cohort: Histories) -> float:
@@ -150,28 +214,7 @@ def _reference(cohort: Histories) -> float:
     return levels[counts.argmax()] if cohort.binary and len(levels) else 0.0
 
 
-def mostly_at_entry(cohort: Histories, reference: float) -> list[ModelWarning]:
-    off = cohort.dose[cohort.opens] != reference
-    if off.mean() <= 0.5:
-        return []
-    return [
-        ModelWarning(
-            f"{off.mean():.0%} of the subjects{cohort.place} are off treatment {reference:g} from "
-            f"entry ({cohort.who(off)}). A Cox model describes so many tied departures poorly, "
-            "which can bias the estimate. Analyse those who start on it, or use rows on a grid."
-        )
-    ]
-
-
-def _missed_past(
-    cohort: Histories, rows: np.ndarray, solution: Solution
-) -> Iterator[JaxCausalWarning]:
-    after = rows & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
-    own, stays = np.exp(solution.notes["propensity"][0, : len(rows)]), ~cohort.changes
-    yield from missed_past(cohort.cells, "propensity", stays[after], own[after])
-
-
-def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndarray) -> str:
+def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndarray) -> Timing:
     """Irregular rows are visits, unless they plainly begin because the treatment changed."""
     others, quiet = ~changes & ~cohort.opens, steady(cohort, text, "propensity")
     if not others.any():
@@ -208,7 +251,7 @@ def _few_valued(cohort: Histories, text: str) -> bool:
 
 
 def _decision_rows(
-    cohort: Histories, setup: Setup, text: str, changes: np.ndarray, marked: Any
+    cohort: Histories, setup: Setup, text: str, changes: np.ndarray, marked: str | None
 ) -> AtRisk:
     rows, treated = np.ones_like(changes), cohort.dose != 0
     if marked is not None:

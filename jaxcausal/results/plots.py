@@ -35,7 +35,7 @@ def plain(text: Any) -> str:
 def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
     if weights.empty:
         raise SpecificationError("This fit has no weights, so there is nothing to plot.")
-    drawn, (left, right) = figure(2, (10.5, 4.2))
+    drawn, (left, *rest) = figure() if balance.empty else figure(2, (10.5, 4.2))
     keys = [name for name in ("arm", "regime", "model") if name in weights]
     for key, table in weights.groupby(keys, sort=False):
         marker = "o" if len(table) < 30 else None
@@ -45,8 +45,8 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
     left.set(xlabel="period", ylabel="subjects", ylim=(0, None))
     left.set_title("Effective (solid) and actual (dotted) numbers", fontsize=10)
     left.legend(frameon=False, fontsize=8)
-    right.set_title("Covariate balance, a point per arm and period", fontsize=10)
-    if not balance.empty:
+    for right in rest:
+        right.set_title("Covariate balance, a point per arm and period", fontsize=10)
         rows, names = pd.factorize(balance["model"] + ": " + balance["term"])
         for name, colour, shift in (("before", ORANGE, -0.12), ("after", BLUE, 0.12)):
             label = f"{name} weighting"

@@ -4,9 +4,38 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+from jaxcausal.checks.events import censoring_flag_warnings
 from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.base import Estimator, Result
+from jaxcausal.results.diagnostics import Diagnostics
+from jaxcausal.results.episode_diagnostics import episode_diagnostics
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.setup import Setup
 
 
 class OnEpisodes(Estimator[Result]):
+    """An estimator of start-stop data, with the cautions that such data call for."""
+
     _takes: ClassVar[type] = Episodes
+
+    def _built(self, cohort: Histories, setup: Setup) -> Model:
+        if cohort.arm in (None, cohort.subjects.arms[0]):  # these are about the whole study
+            setup.warnings += cohort.warnings
+        if (name := cohort.roles.event) is not None:
+            ends = (cohort.event, cohort.exit, cohort.end)
+            setup.warnings += censoring_flag_warnings(name, *ends, cohort.place)
+        return super()._built(cohort, setup)
+
+
+class EpisodesFit(Fit):
+    """A fit with models for treatment or loss on start-stop rows."""
+
+    def diagnostics(self) -> Diagnostics:
+        """For each model and period: the subjects at risk, their weights so far, and balance.
+
+        Weights are stabilised where the estimator does so. Irregular rows fall into up to ten
+        periods, each named by the time at which it starts.
+        """
+        return episode_diagnostics(self._parts)

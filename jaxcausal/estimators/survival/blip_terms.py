@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from jaxcausal.checks.episode_formulas import refuse_arm_terms
 from jaxcausal.columns import first
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
@@ -13,7 +12,7 @@ from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.nuisance.rowwise import padded
 
 
-class Terms(Arrays):
+class BlipTerms(Arrays):
     """Orthonormal columns by rows. `units` turns their coefficients into the user's."""
 
     columns: Array = shared()
@@ -24,13 +23,14 @@ class Terms(Arrays):
     def of(
         cls,
         cohort: Histories,
-        formula: Any,
+        formula: str,
         rows: np.ndarray,
         informative: np.ndarray,
         model: str,
         size: float = 1.0,
-    ) -> Terms:
+    ) -> BlipTerms:
         """A formula on `rows`, whose terms must all be distinct on the `informative` ones."""
+        refuse_arm_terms(cohort, formula, model)
         matrix = cohort.matrix(formula, rows | informative, model)
         if not matrix.names:
             raise SpecificationError(f"The {model} model has no terms. Use '1' for none.")

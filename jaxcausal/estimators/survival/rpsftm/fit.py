@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +14,29 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
-from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
-from jaxcausal.estimators.survival.inverted import StepFit, require_finite
+from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
+from jaxcausal.estimators.survival.rpsftm.model import RankPreserving
+from jaxcausal.estimators.survival.score_tests import StepFit, require_finite
+from jaxcausal.keywords import Numbers
 from jaxcausal.nuisance.cox import fit_cox
 from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SwitchingRegime: TypeAlias = Literal["assigned", "never"]
+
 AT_ONCE = 200  # values of psi in one call
 REGIMES = {"assigned": "Survival had nobody switched", "never": "Survival had nobody been treated"}
 
 
-class _Classical(Model):
+class _ModelBasedScores(Model):
     """Notes the score and its log-rank or Cox variance at the first `count` values of psi."""
 
     smooth: ClassVar[bool] = False
-    model: Any
+    model: RankPreserving
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         def fill(i: Array, table: Array) -> Array:
@@ -47,7 +54,7 @@ class _HazardRatio(Model):
     """The arm's coefficient in a Cox model of the times had nobody switched."""
 
     smooth: ClassVar[bool] = False
-    model: Any
+    model: RankPreserving
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         model, name = self.model, "hazard ratio"
@@ -60,7 +67,7 @@ class _HazardRatio(Model):
 class RPSFTMFit(StepFit):
     """A fitted rank preserving structural failure time model."""
 
-    def z(self, psi: Any) -> Any:
+    def z(self, psi: Numbers) -> np.ndarray | float:
         """The test statistic at a value of psi, or an array of it at several.
 
         It is positive when the experimental arm has more events than expected in T(0).
@@ -69,7 +76,9 @@ class RPSFTMFit(StepFit):
         found = require_finite(self._z(self._parts[0], values.ravel()), psi)
         return found.reshape(values.shape)[()]
 
-    def counterfactual(self, regime: str = "never", psi: float | None = None) -> pd.DataFrame:
+    def counterfactual(
+        self, regime: SwitchingRegime = "never", psi: float | None = None
+    ) -> pd.DataFrame:
         """Each subject's `arm`, recensored `time` and `event`, at the estimate or a given `psi`.
 
         The regime is "never" treated, or the "assigned" treatment throughout.
@@ -94,7 +103,7 @@ class RPSFTMFit(StepFit):
         table = table.assign(events=events, lost=events - table["event"])
         return table.groupby("arm")[["events", "lost"]].sum()
 
-    def survival(self, regime: str = "assigned") -> pd.DataFrame:
+    def survival(self, regime: SwitchingRegime = "assigned") -> pd.DataFrame:
         """Kaplan-Meier curves of `counterfactual(regime)`, by arm.
 
         Under "never" the two curves should agree, which checks the model.
@@ -107,12 +116,17 @@ class RPSFTMFit(StepFit):
         }
         return pd.concat(curves, names=["arm"]).reset_index("arm").reset_index(drop=True)
 
-    def plot_survival(self, regime: str = "assigned", ax: Any = None) -> Any:
+    def plot_survival(self, regime: SwitchingRegime = "assigned", ax: Axes | None = None) -> Axes:
         """Draw `survival(regime)`."""
         return plot_curves(self.survival(regime), REGIMES[regime], ax)
 
     def hazard_ratio(
-        self, level: float = 0.95, *, method: str = "bootstrap", draws: int = 500, seed: int = 0
+        self,
+        level: float = 0.95,
+        *,
+        method: Literal["bootstrap", "itt"] = "bootstrap",
+        draws: int = 500,
+        seed: int = 0,
     ) -> pd.Series:
         """The hazard ratio of the experimental arm had nobody switched, with its interval.
 
@@ -141,7 +155,7 @@ class RPSFTMFit(StepFit):
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         if self._robust:
             return super()._scores(part, values)
-        problem, found = part.problem.with_model(_Classical(model=part.model)), []
+        problem, found = part.problem.with_model(_ModelBasedScores(model=part.model)), []
         for first in range(0, len(values), AT_ONCE):
             chunk = values[first : first + AT_ONCE, 0]
             at = {"psi": np.resize(chunk, AT_ONCE), "count": np.int32(len(chunk))}

@@ -3,33 +3,43 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.score_test import wald_against_score
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.survival.curves import kaplan_meier, plot_curves
-from jaxcausal.estimators.survival.follow_up import EpisodesFit
-from jaxcausal.estimators.survival.inverted import StepFit, Tested, require_finite
+from jaxcausal.errors import IdentificationWarning, SpecificationError
+from jaxcausal.estimators.survival.base import EpisodesFit
+from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
+from jaxcausal.estimators.survival.score_tests import FailureTimeFit, StepFit, require_finite
+from jaxcausal.estimators.survival.snftm.model import FailureTime
+from jaxcausal.keywords import Level, Numbers
 from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
 from jaxcausal.results.scores import Scores
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class _Exponential(Model):
+
+IMPRECISE = 0.25  # a standard error of a typical treated row's log rate
+
+
+class _ExponentialMoment(Model):
     """E exp(-2 X / mean X), less its value for an exponential T(0) that has the same E X.
 
     Both moments are continuous in psi, so the variance allows for its estimate.
     """
 
-    model: Any
+    model: FailureTime
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta, followed = self.model.solved(solve, weights, sensitivity)
@@ -49,11 +59,11 @@ class _Exponential(Model):
         return (weights @ jnp.exp(-2 * time) - expected)[None]
 
 
-class _Untreated(Model):
+class _UntreatedTimes(Model):
     """Notes each subject's X(psi) and Delta(psi) from entry, with what is needed to use them."""
 
     smooth: ClassVar[bool] = False
-    model: Any
+    model: FailureTime
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         model, opening = self.model, self.model.layout.opening
@@ -72,23 +82,41 @@ class _Untreated(Model):
         return theta
 
 
-class SNFTMFit(Tested, EpisodesFit):
+class SNFTMFit(FailureTimeFit, EpisodesFit):
     """A fitted structural nested failure time model."""
 
-    def _arm(self, arm: Any) -> Part:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        for part in self._parts if self._analysis.smooth else ():
+            self.warnings += tuple(self._wald_warnings(part))
+
+    def _wald_warnings(self, part: Part) -> Iterator[IdentificationWarning]:
+        """The equations bend within the reach of a wide interval, above all with several terms."""
+        inverse = np.linalg.inv(np.asarray(part.model_as(FailureTime).blip.units))
+        covariance = inverse @ self._analysis.covariance(part, part.solution) @ inverse.T
+        imprecise = np.trace(covariance) > IMPRECISE**2
+        if imprecise and len(covariance) > 1:
+            yield IdentificationWarning(
+                f"The terms of psi are weakly identified{part.place}, so their standard errors may "
+                "be too small. Use fit.confidence_set() or fit.score_test(), or fewer blip terms."
+            )
+        else:
+            yield from wald_against_score(self, part, imprecise=imprecise)
+
+    def _arm(self, arm: Level | None) -> Part:
         for part in self._parts:
             if part.arm == arm:
                 return part
         arms = ", ".join(repr(part.arm) for part in self._parts)
         raise SpecificationError(f"arm={arm!r} is not in this fit. Give one of {arms}.")
 
-    def _points(self, part: Part, psi: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _points(self, part: Part, psi: Numbers) -> tuple[np.ndarray, tuple[int, ...]]:
         values, size = settings.floats("psi", psi), len(part.labels)
         if size > 1 and values.shape[-1:] != (size,):
             raise SpecificationError(f"psi needs {size} values, in the order of fit.params.")
         return values.reshape(-1, size), values.shape
 
-    def estimating_function(self, psi: Any, arm: Any = None) -> Any:
+    def estimating_function(self, psi: Numbers, arm: Level | None = None) -> np.ndarray | float:
         """U(psi) = sum of W q (A - E[A | past]) times the centred X(psi) or Delta(psi).
 
         `psi` is one value or several (rows, if it has several terms); the result has its shape.
@@ -96,34 +124,38 @@ class SNFTMFit(Tested, EpisodesFit):
         part = self._arm(arm)
         points, shape = self._points(part, psi)
         total = (
-            self._analysis.subjects.weights[part.members].sum() * part.setup.extras["score unit"]
+            self._analysis.subjects.weights[part.members].sum()
+            * part.model_as(FailureTime).residual_unit
         )
         with computing():
             units = np.array([float(part.model.score_unit(point)) for point in points])
         scores = np.array([score for score, _ in self._scores(part, points)])
         return require_finite(total * units[:, None] * scores, psi).reshape(shape)[()]
 
-    def score_test(self, psi: Any = 0.0, arm: Any = None) -> Test:
+    def score_test(self, psi: Numbers = 0.0, arm: Level | None = None) -> Test:
         """The robust test that the whole of psi has this value, through every fitted model."""
         part = self._arm(arm)
         points, _ = self._points(part, np.full(len(part.labels), psi) if np.ndim(psi) == 0 else psi)
         if len(points) > 1:
             raise SpecificationError("score_test takes one value of psi.")
         ((score, covariance),) = self._scores(part, points)
-        return inference.wald(f"Score test of psi = {psi}", require_finite(score, psi), covariance)
+        own = [self._named(name)[1] is part for name in self._names]
+        covariance = covariance * self._inflation()[own].max() ** 2  # after jackknife()
+        title = f"Score test of psi = {psi}"
+        return inference.wald(title, require_finite(score, psi), covariance, self.df[own].min())
 
     def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores | None]:
         """Only the whole of an arm's psi can be tested."""
         own = [name for name in self._names if self._named(name)[1] is part]
-        if len(names) > 1 and len(own) > 2:
+        whole = sorted(names) == sorted(own)
+        if len(names) > 1 and not whole:
             raise SpecificationError(
                 "A joint region needs both terms of a two-term psi. For more, use score_test(psi)."
             )
-        whole = sorted(names) == sorted(own)
         return (own, functools.partial(self._scores, part)) if whole else (names, None)
 
     def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
-        return usual[np.abs(usual - self.params[name]) < 4 * part.setup.extras["reach"]]
+        return usual[np.abs(usual - self.params[name]) < 4 * part.model_as(FailureTime).reach]
 
     def survival(self, dose: float = 1.0) -> pd.DataFrame:
         """Kaplan-Meier curves had everyone been treated "never", and "always" at this dose.
@@ -134,7 +166,7 @@ class SNFTMFit(Tested, EpisodesFit):
         curves, dose = {}, float(settings.floats("dose", dose))
         for part in self._parts:
             at = {"psi": part.solution.targets}
-            notes = part.derive(_Untreated(model=part.model), (), at).solution.notes
+            notes = part.derive(_UntreatedTimes(model=part.model), (), at).solution.notes
             time, event, limit, weight, effect = (
                 notes[f"untreated {x}"] for x in ("time", "event", "limit", "weight", "effect")
             )
@@ -150,7 +182,7 @@ class SNFTMFit(Tested, EpisodesFit):
         keys = ["regime"] if self._parts[0].arm is None else ["arm", "regime"]
         return pd.concat(tables, ignore_index=True)[[*keys, "time", "survival", "at_risk"]]
 
-    def plot_survival(self, dose: float = 1.0, ax: Any = None) -> Any:
+    def plot_survival(self, dose: float = 1.0, ax: Axes | None = None) -> Axes:
         """Draw `survival(dose)`."""
         return plot_curves(self.survival(dose), "Survival under each regime", ax)
 
@@ -171,7 +203,7 @@ class SNFTMFit(Tested, EpisodesFit):
         if not self._analysis.smooth:
             fit = self._refit(artificial_censoring="time", search=None)
         gaps = fit._derived(
-            lambda part: part.derive(_Exponential(model=part.model), [Label("gap")])
+            lambda part: part.derive(_ExponentialMoment(model=part.model), [Label("gap")])
         )
         title = "Test that T(0) is exponential"
         return inference.wald(title, gaps.params.to_numpy(), gaps.cov.to_numpy(), gaps.df.min())

@@ -17,18 +17,20 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.survival.effects import Terms
-from jaxcausal.estimators.survival.follow_up import row_function
+from jaxcausal.estimators.survival.blip_terms import BlipTerms
 from jaxcausal.formulas.syntax import as_term
-from jaxcausal.nuisance.rowwise import Layout, padded
+from jaxcausal.nuisance.rowwise import RowLayout, padded
 from jaxcausal.nuisance.selection import UserFunction
 
 KNOTS = 4  # times at which a function's dependence on t enters the estimating equations
 TOLERANCE = 1e-6  # of the integration, in standard deviations of the outcome
 
 
-class Flow(Arrays):
-    """Parameters are solved for on a scale of order 1; `units` turns them into the user's."""
+class BlipRate(Arrays):
+    """D, the rate at which treatment moves the outcome.
+
+    Parameters are solved for on a scale of order 1; `units` turns them into the user's.
+    """
 
     dose: Array = shared()
     spread: Array = shared()  # of the outcome
@@ -36,15 +38,15 @@ class Flow(Arrays):
     start: Array = shared()
     terms: tuple[str, ...] = descriptive()
 
-    def remove(self, theta: Array, layout: Layout, y: Array) -> Array:
+    def remove(self, theta: Array, layout: RowLayout, y: Array) -> Array:
         """H(0) for each subject."""
-        raise TypeError("Flow is abstract")
+        raise TypeError("BlipRate is abstract")
 
     def directions(self, untreated: Array) -> Array:
         """The slope of D in each parameter, given H by row: knots by terms by rows."""
-        raise TypeError("Flow is abstract")
+        raise TypeError("BlipRate is abstract")
 
-    def check(self, solve: Solver, theta: Array, layout: Layout, y: Array) -> None:
+    def check(self, solve: Solver, theta: Array, layout: RowLayout, y: Array) -> None:
         """Fail the fit if H is not accurate."""
 
     @property
@@ -52,13 +54,13 @@ class Flow(Arrays):
         return False
 
 
-class LinearFlow(Flow):
+class LinearBlipRate(BlipRate):
     """D = A (x'psi + y s'psi_scale), in closed form. `dose` is per typical total dose."""
 
-    shift: Terms | None
-    scale: Terms | None
+    shift: BlipTerms | None
+    scale: BlipTerms | None
 
-    def remove(self, theta: Array, layout: Layout, y: Array) -> Array:
+    def remove(self, theta: Array, layout: RowLayout, y: Array) -> Array:
         taken, count = self.dose * layout.length, 0
         added = jnp.zeros_like(taken)
         if self.shift is not None:
@@ -84,7 +86,7 @@ class LinearFlow(Flow):
         return self.scale is None
 
 
-class FunctionFlow(Flow):
+class FunctionBlipRate(BlipRate):
     """A user's D, by the classical Runge-Kutta method. Its derivatives are those of the steps."""
 
     function: UserFunction = shared()
@@ -95,13 +97,13 @@ class FunctionFlow(Flow):
     column: str | None = static()  # the treatment, if the function reads it
     steps: int = static()
 
-    def _rate(self, theta: Array, y: Array, t: Array, dose: Array, function: Any) -> Array:
+    def _rate(self, theta: Array, y: Array, t: Array, dose: Array, function: UserFunction) -> Array:
         if self.column is None:
             return dose * function(y, t, function.named(theta))
         function = function.replace(row=function.row | {self.column: dose})
         return function(y, t, function.named(theta)) + jnp.zeros_like(y)
 
-    def remove(self, theta: Array, layout: Layout, y: Array, steps: int | None = None) -> Array:
+    def remove(self, theta: Array, layout: RowLayout, y: Array, steps: int | None = None) -> Array:
         count = steps or self.steps
 
         @jax.checkpoint
@@ -135,7 +137,7 @@ class FunctionFlow(Flow):
         sizes = jnp.sqrt((slopes**2).mean(axis=(0, 2), keepdims=True) + 1e-300)
         return slopes / sizes
 
-    def check(self, solve: Solver, theta: Array, layout: Layout, y: Array) -> None:
+    def check(self, solve: Solver, theta: Array, layout: RowLayout, y: Array) -> None:
         theta = jax.lax.stop_gradient(theta)
         error = self.remove(theta, layout, y) - self.remove(theta, layout, y, 2 * self.steps)
         solve.require(
@@ -146,7 +148,7 @@ class FunctionFlow(Flow):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Standard:
+class _WithAllArguments:
     """A user's D with the arguments (y, t, psi, row), whichever of them it takes."""
 
     function: Callable[..., Any]
@@ -158,19 +160,24 @@ class _Standard:
         return self.function(*arguments[not self.takes_y :])
 
 
-def linear_flow(
-    cohort: Histories, blip: Any, scale: Any, rows: np.ndarray, treated: np.ndarray, spread: float
-) -> Flow:
+def linear_rate(
+    cohort: Histories,
+    blip: str | None,
+    scale: str | None,
+    rows: np.ndarray,
+    treated: np.ndarray,
+    spread: float,
+) -> BlipRate:
     taken = np.bincount(cohort.subject, np.abs(cohort.dose) * (cohort.stop - cohort.start))
     typical = taken[taken > 0].mean()
     shift, factor = (
-        None if text is None else Terms.of(cohort, text, rows, treated, name, size / typical)
+        None if text is None else BlipTerms.of(cohort, text, rows, treated, name, size / typical)
         for text, name, size in ((blip, "blip", spread), (scale, "scale", 1.0))
     )
     terms = () if shift is None else shift.names
     terms += () if factor is None else tuple(f"scale:{name}" for name in factor.names)
     units = block_diag(*(part.units for part in (shift, factor) if part is not None))
-    return LinearFlow(
+    return LinearBlipRate(
         dose=padded(cohort.dose * treated / typical),
         spread=spread,
         units=units,
@@ -181,7 +188,7 @@ def linear_flow(
     )
 
 
-def function_flow(
+def function_rate(
     cohort: Histories,
     blip: Callable[..., Any],
     rows: np.ndarray,
@@ -192,7 +199,7 @@ def function_flow(
     knots: np.ndarray,
     start: Mapping[Any, float] | None,
     steps: int,
-) -> Flow:
+) -> BlipRate:
     signature = "y, t, psi" if takes_y else "t, psi"
     names = [x.name for x in inspect.signature(blip).parameters.values() if x.default is x.empty]
     expected = signature.split(", ")
@@ -202,8 +209,8 @@ def function_flow(
             f"The blip function must take ({signature}) or ({signature}, row), in that order, "
             f"not ({', '.join(names)})."
         )
-    standard = _Standard(blip, takes_y, len(names) > len(expected))
-    function, _ = row_function(cohort, standard, "y, t, psi, row", rows | treated, "blip")
+    standard = _WithAllArguments(blip, takes_y, len(names) > len(expected))
+    function, _ = cohort.user_function(standard, "y, t, psi, row", rows | treated, "blip")
     keys, column = function.parameters, cohort.roles.treatment
     for key in function.row.keys() - {column}:
         cohort.parse(as_term(key, cohort.rows.names), "blip")
@@ -214,7 +221,7 @@ def function_flow(
     table = np.full((len(cohort.members), 1 << int(rank.max()).bit_length()), -1, np.int32)
     table[subject, rank] = index
     doses = cohort.dose[index]
-    return FunctionFlow(
+    return FunctionBlipRate(
         dose=padded(cohort.dose),
         spread=spread,
         units=np.eye(len(keys)),

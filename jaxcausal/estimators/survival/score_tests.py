@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import ConvergenceError, IdentificationWarning, one_of
-from jaxcausal.keywords import Better
+from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError, one_of
+from jaxcausal.keywords import Better, Margin, Numbers
 from jaxcausal.results import confidence, inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.confidence import ConfidenceSet
@@ -20,17 +20,30 @@ from jaxcausal.results.equivalence import Equivalence, margins
 from jaxcausal.results.inference import Test
 from jaxcausal.results.scores import ScoreFit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class AtPsi(Model):
+
+class FailureTimeModel(Model):
+    """A model of the time that each subject would have lived untreated."""
+
+    grid: Array | None = shared(default=None)  # on which a step function's roots are sought
+
+    def score(self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array) -> Array:
+        """The estimating function for the user's terms, as a mean over subjects."""
+        raise TypeError(f"{type(self).__name__} does not define score()")
+
+
+class ScoreAtPsi(Model):
     """The estimating function at a given psi. It is smooth in the weights, if not in psi."""
 
-    model: Any
+    model: FailureTimeModel
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return self.model.score(solve, weights, sensitivity, sensitivity["psi"])
 
 
-def require_finite(values: Any, psi: Any) -> Any:
+def require_finite(values: np.ndarray, psi: Numbers) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ConvergenceError(
             f"The statistic cannot be computed at psi = {psi}. Stay nearer to 0."
@@ -38,14 +51,16 @@ def require_finite(values: Any, psi: Any) -> Any:
     return values
 
 
-class Tested(ScoreFit):
+class FailureTimeFit(ScoreFit):
     """A fit with a score test of any value of psi."""
 
     _better = "lower"
 
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
-        return self._analysis.scores(part, part.problem.with_model(AtPsi(model=part.model)), values)
+        return self._analysis.scores(
+            part, part.problem.with_model(ScoreAtPsi(model=part.model)), values
+        )
 
     @staticmethod
     def _signed(scores: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
@@ -57,7 +72,7 @@ class Tested(ScoreFit):
         return self._signed(self._scores(part, values[:, None]))
 
 
-class StepFit(Tested):
+class StepFit(FailureTimeFit):
     """The root of a step function, with inference by inverting its test.
 
     There is no sandwich: `cov`, `influence` and `jackknife()` raise an error. `bootstrap()` works.
@@ -89,7 +104,11 @@ class StepFit(Tested):
         return {}
 
     def confidence_set(
-        self, parameter: Any = None, level: float = 0.95, *, grid: Any = None
+        self,
+        parameter: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        grid: Numbers | None = None,
     ) -> Any:
         """The values of psi that the test does not reject, with every root.
 
@@ -97,18 +116,22 @@ class StepFit(Tested):
         """
         if parameter is None and len(self._names) > 1:
             return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
+        if not (parameter is None or isinstance(parameter, str)):
+            raise SpecificationError("A step function has no joint region. Give one label.")
         name, part = self._named(parameter)
         statistic = functools.partial(self._z, part)
         if grid is not None:
             return confidence.invert(statistic, name, settings.floats("grid", grid), level)
         if (name, level) not in self._sets:
-            near = part.setup.extras["grid"]
+            near = np.asarray(part.model_as(FailureTimeModel).grid)
             far = self._FAR * np.ptp(near) / 2
             wide = np.concatenate([near.mean() - far, near, near.mean() + far])
             self._sets[name, level] = self._inverted(name, statistic, wide, level)
         return self._sets[name, level]
 
-    def _inverted(self, name: str, statistic: Any, grid: np.ndarray, level: float) -> ConfidenceSet:
+    def _inverted(
+        self, name: str, statistic: confidence.Statistic, grid: np.ndarray, level: float
+    ) -> ConfidenceSet:
         """Beyond the range searched, the grid goes on only until the test rejects.
 
         It is made finer around the accepted values, where the steps may cross a limit repeatedly.
@@ -131,7 +154,7 @@ class StepFit(Tested):
         return confidence.invert(remembered, name, grid, level)
 
     @property
-    def roots(self) -> Any:
+    def roots(self) -> tuple[float, ...] | dict[str, tuple[float, ...]]:
         """Every value of psi at which the statistic changes sign; by label for several arms."""
         found = {name: self.confidence_set(name).roots for name in self._names}
         return found if len(found) > 1 else found[self._names[0]]
@@ -161,7 +184,7 @@ class StepFit(Tested):
 
     def equivalence(
         self,
-        margin: Any,
+        margin: Margin,
         parameter: str | None = None,
         *,
         alpha: float = 0.05,
@@ -180,7 +203,9 @@ class StepFit(Tested):
         interval = (found.lower, found.upper)
         return Equivalence(name, estimate, *interval, (low, high), alpha, better, p_lower, p_upper)
 
-    def plot(self, parameter: str | None = None, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self, parameter: str | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
         """The test statistic against psi, with its roots and the confidence set."""
         return self.confidence_set(self._named(parameter)[0], level).plot(ax)
 

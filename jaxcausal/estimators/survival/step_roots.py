@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,12 @@ POINTS = 121
 HALVINGS = 30
 REPLICATE_HALVINGS = 12  # then a straight line: the error is far below a standard error
 NOISE = 1e-11  # a sum of terms of order 1/n that is this small is zero
+FLAT = 1e-3  # of one subject's share; a function that is never larger is only a solver's error
+WIDEST_ROOT = 10  # points of the grid
+IS_FLAT = (
+    "The estimating function of psi is zero over a wide range, so the data do not determine psi. "
+    "Look for few events, or groups that were treated much alike."
+)
 NO_ROOT = (
     "The estimating function of psi does not change sign in the range searched, so psi has no "
     "estimate there. Widen search=(low, high). If that does not help, the data say too little: "
@@ -24,7 +29,7 @@ NO_ROOT = (
 )
 
 
-def search_grid(search: Any) -> np.ndarray:
+def search_grid(search: tuple[float, float]) -> np.ndarray:
     """Read the `search=` keyword."""
     return np.linspace(*checked_range("search=", search), POINTS)
 
@@ -32,8 +37,8 @@ def search_grid(search: Any) -> np.ndarray:
 def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> Array:
     """Where a function of order 1 changes sign on the grid; the middle place if there are several.
 
-    A replicate bisects the whole range. If the signs at its ends agree it fails, and the engine
-    solves it again on the grid.
+    A replicate bisects the whole range. If the signs at its ends agree, or it lands where the
+    function is zero, it fails, and the engine solves it again on the grid.
     """
     quick = solve.mode is Mode.REPLICATE
     points = grid[jnp.array([0, -1])] if quick else grid
@@ -55,6 +60,9 @@ def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> 
 
     count = REPLICATE_HALVINGS if quick else HALVINGS
     at, heights = jax.lax.fori_loop(0, count, halve, (points[ends], values[ends]))
+    narrow = jnp.abs(heights).min() > NOISE if quick else ends[1] - ends[0] <= WIDEST_ROOT
+    informative = jnp.abs(values).max() > FLAT * solve.uniform.max()
+    solve.require((changes[-1] == 0) | (narrow & informative), IS_FLAT)
     if quick:
         return at[0] + (at[1] - at[0]) * heights[0] / (heights[0] - heights[1])
     return at[jnp.argmin(jnp.abs(heights))]  # of the jump's two sides, the one nearer to zero

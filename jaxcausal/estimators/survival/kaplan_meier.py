@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def kaplan_meier(time: np.ndarray, event: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
@@ -21,7 +24,7 @@ def kaplan_meier(time: np.ndarray, event: np.ndarray, weights: np.ndarray) -> pd
     return pd.DataFrame({"time": times, "survival": survival, "at_risk": at_risk})
 
 
-def plot_curves(table: pd.DataFrame, title: str, ax: Any = None) -> Any:
+def plot_curves(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
     ax, keys = plots.axes(ax), [name for name in ("arm", "regime") if name in table]
     for i, (key, curve) in enumerate(table.groupby(keys, sort=False)):
         colour = (plots.BLUE, plots.ORANGE)[i] if i < 2 else f"C{i}"

@@ -3,89 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
+from jaxcausal.checks.events import planned_end_warnings
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.subjects import per_subject
-from jaxcausal.engine.arrays import Array, by_subject, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
     IdentificationError,
     one_of,
 )
 from jaxcausal.estimators.survival.base import OnEpisodes
-from jaxcausal.estimators.survival.steps import crossing, search_grid
-from jaxcausal.estimators.survival.switching import RPSFTMFit
-from jaxcausal.nuisance.cox import fit_cox
-from jaxcausal.nuisance.ranks import Ranking
+from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
+from jaxcausal.estimators.survival.rpsftm.model import RankPreserving
+from jaxcausal.estimators.survival.step_roots import search_grid
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
-
-
-class Randomised(Model):
-    """T(0) = time off treatment + exp(psi) time on it has the same law in both arms."""
-
-    smooth: ClassVar[bool] = False
-
-    off: Array
-    on: Array
-    event: Array
-    end: Array  # infinite for those who are not recensored
-    modifier: Array
-    assigned: Array  # 1 in the experimental arm
-    stratum: Array
-    covariates: Array | None = by_subject(axis=1)  # None for the log-rank test
-    grid: Array = shared()
-    stratified: bool = static()
-
-    def times(self, psi: Array, treated: Array = 0.0) -> tuple[Array, Array]:
-        """Recensored times and events, had each subject been `treated` (0 or 1) throughout."""
-        rate = jnp.exp(self.modifier * psi)
-        time, limit = self.off + rate * self.on, self.end * jnp.minimum(1.0, rate)
-        event = self.event & (time <= limit * (1 + 1e-13))
-        return jnp.minimum(time, limit) / jnp.where(treated > 0, rate, 1.0), event
-
-    def ranking(self, psi: Array, treated: Array, real: Array) -> Ranking:
-        time, event = self.times(psi, treated)
-        return Ranking.of(time, event & real, self.stratum)
-
-    def columns(self, ranking: Ranking) -> Array:
-        """The arm, then any covariates, in sorted order."""
-        others = () if self.covariates is None else (self.covariates,)
-        return jnp.concatenate([self.assigned[None] - 0.5, *others])[:, ranking.order]
-
-    def statistic(self, solve: Solver, weights: Array, psi: Array) -> tuple[Array, Array]:
-        """The score for the arm as a mean over subjects, and its model-based variance."""
-        real = solve.uniform > 0
-        ranking, count = self.ranking(psi, 0.0, real), real.sum()
-        if self.covariates is None:
-            score, variance = ranking.log_rank(weights * count, self.assigned, self.stratified)
-            return score / count, variance / count**2
-        sets, design, weights = ranking.risk_sets(), self.columns(ranking), weights[ranking.order]
-        theta = jnp.append(0.0, fit_cox(solve, "covariates", sets, design[1:], weights))
-        information = -jax.jacfwd(lambda theta: sets.score(design, theta, weights))(theta)
-        rest = information[1:, 1:] + 1e-13 * jnp.eye(len(theta) - 1)
-        explained = information[0, 1:] @ jnp.linalg.solve(rest, information[1:, 0])
-        return sets.score(design, theta, weights)[0], (information[0, 0] - explained) / count
-
-    def score(self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array) -> Array:
-        return self.statistic(solve, weights, psi[0])[0][None]
-
-    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        def function(psi: Array) -> Array:
-            return self.statistic(solve.apart(), weights, psi)[0]
-
-        return crossing(solve, function, self.grid)[None]
 
 
 class RPSFTM(OnEpisodes[RPSFTMFit]):
@@ -105,7 +45,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
 
     _result: ClassVar[type[Fit]] = RPSFTMFit
 
-    recensor: bool | str = True
+    recensor: bool | Literal["all"] = True
     strata: str | Sequence[str] | None = None
     covariates: str | None = None
     modifier: str | None = None
@@ -135,15 +75,19 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
             )
         switched = np.where(assigned, off, on) > 0
         stratum, covariates = self._adjustment(cohort, setup, assigned)
-        grid = setup.extras["grid"] = search_grid(self.search)
         setup.labels.append(Label("psi", "Intercept"))
         setup.counts |= {"events": int(cohort.event.sum()), "switch": int(switched.sum())}
+        if marked := int((cohort.lost | cohort.competing).sum()):
+            setup.counts["lost to follow-up"] = marked
+            setup.notes.append(
+                "Those who are lost or have a competing event are censored then, without weights."
+            )
         setup.assumptions += [
             "The arms were randomised, and affect survival only through the treatment received.",
             "Treatment has the same effect whenever it is taken, and only while it is taken.",
             "Censoring is unrelated to prognosis.",
         ]
-        return Randomised(
+        return RankPreserving(
             off=off,
             on=on,
             event=cohort.event,
@@ -152,7 +96,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
             assigned=assigned * 1.0,
             stratum=stratum,
             covariates=covariates,
-            grid=grid,
+            grid=search_grid(self.search),
             stratified=self.strata is not None,
         )
 
@@ -170,7 +114,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
                 )
             return np.full(len(on), np.inf)
         end = cohort.planned_end("Recensoring in RPSFTM", " Or use recensor=False.")
-        setup.warnings += end_warnings(cohort, end)
+        setup.warnings += planned_end_warnings(cohort, end)
         arms = np.unique(cohort.subjects.arm[cohort.members][chosen])
         setup.notes.append(
             f"Recensored: arm {' and '.join(show(cohort.subjects.arms[i]) for i in arms)}."
@@ -220,16 +164,3 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
 
 def _baseline(cohort: Histories, values: np.ndarray, name: str) -> np.ndarray:
     return per_subject(values, cohort.subject, len(cohort.members), name, cohort.rows.where)
-
-
-def end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
-    """An `end` that was filled in from the event times is not known at entry."""
-    if cohort.event.sum() < 5 or np.mean((cohort.exit == end)[cohort.event]) < 0.9:
-        return []
-    return [
-        DataWarning(
-            f"Nearly all events{cohort.place} fall exactly at the end of follow-up "
-            f"({cohort.who(cohort.event & (cohort.exit == end))}). end= must be the time at which "
-            "follow-up would have ended had there been no event, or the estimate is biased."
-        )
-    ]

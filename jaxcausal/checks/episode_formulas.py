@@ -1,0 +1,60 @@
+"""Cautions about the columns that a formula reads from start-stop rows."""
+
+from __future__ import annotations
+
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import ModelWarning, SpecificationError
+from jaxcausal.formulas.syntax import quoted
+
+
+def _changing(cohort: Histories, formula: str, model: str) -> list[str]:
+    used = cohort.parse(formula, model, past=False).expression.after_baseline()
+    return [name for name in sorted(used) if cohort.is_covariate_that_changes(name)]
+
+
+def require_marginal(cohort: Histories, structural: str) -> None:
+    """A marginal structural model has the treatment, and no covariate that changes over time."""
+    for column in _changing(cohort, structural, "structural"):
+        raise SpecificationError(
+            f"The structural model uses {column!r}, which changes over time "
+            f"({cohort.where(cohort.varies(column))}). A marginal model takes only the "
+            f"treatment and baseline covariates: use baseline({column}), or SNFTM."
+        )
+    treatment = cohort.roles.treatment
+    if treatment not in cohort.parse(structural, "structural", past=False).expression.columns():
+        raise SpecificationError(
+            f"The structural model {structural!r} must use the treatment {treatment!r}: the "
+            "weights remove confounding, but nobody is censored for changing treatment. Write "
+            f"'{structural} + {quoted(treatment)}'."
+        )
+
+
+def numerator_warnings(cohort: Histories, numerator: str, structural: str) -> list[ModelWarning]:
+    """The weights leave confounding by whatever their numerator conditions on."""
+    used = cohort.parse(numerator, "numerator").expression.columns()
+    for column in _changing(cohort, numerator, "numerator"):
+        raise SpecificationError(
+            f"The numerator uses {column!r}, which changes over time, so the weights would "
+            f"leave its confounding in. Remove it, or use baseline({column})."
+        )
+    adjusted = cohort.parse(structural, "structural", past=False).expression.columns()
+    extra = [x for x in sorted(used - adjusted) if x != cohort.roles.arm and not cohort.is_time(x)]
+    if not extra:
+        return []
+    return [
+        ModelWarning(
+            f"The numerator uses {', '.join(extra)}, but the structural model does not, so "
+            "confounding by them stays in. Add them to structural=."
+        )
+    ]
+
+
+def refuse_arm_terms(cohort: Histories, formula: str, model: str) -> None:
+    """Within one arm, the arm's terms of an effect would vanish."""
+    arm = cohort.roles.arm
+    if cohort.arm is not None and arm in cohort.parse(formula, model).expression.columns():
+        raise SpecificationError(
+            f"The {model} model uses the arm {arm!r}, but each arm is fitted apart and has a psi "
+            "of its own. Remove it, and compare the arms with fit.contrast(); or leave out arm= to "
+            "fit one model to everyone."
+        )

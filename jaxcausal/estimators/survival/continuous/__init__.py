@@ -1,0 +1,1 @@
+"""What the mean and the distribution model in continuous time share."""

@@ -1,0 +1,155 @@
+"""The keywords of the structural nested models in continuous time, and their model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.devices import Devices, pad
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.survival.base import OnEpisodes
+from jaxcausal.estimators.survival.continuous.blips import (
+    KNOTS,
+    BlipRate,
+    function_rate,
+    linear_rate,
+)
+from jaxcausal.estimators.survival.continuous.fit import ContinuousFit, combined
+from jaxcausal.estimators.survival.continuous.model import ContinuousModel
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import BlipFunction
+from jaxcausal.nuisance.cox import TIES, Ties
+from jaxcausal.nuisance.processes import Process
+from jaxcausal.processes.episode_loss import loss_models, losses_of_outcome
+from jaxcausal.processes.episode_treatment import (
+    AtRisk,
+    Decisions,
+    departures,
+    first_departure,
+    first_dose_model,
+    propensity_model,
+    simultaneous_changes,
+)
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.results import inference
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+
+class ContinuousNested(OnEpisodes[ContinuousFit], WeightsForLoss[ContinuousFit]):
+    """The keywords that `ContinuousSNMM` describes."""
+
+    _result: ClassVar[type[Fit]] = ContinuousFit
+    _distribution: ClassVar[bool] = False
+
+    blip: BlipFunction | None = "1"
+    hazard: ModelFormula | None = None
+    dose: ModelFormula | None = None
+    covariates: Literal["before", "same_row"] | None = None
+    ties: Ties = "efron"
+    start: Mapping[str, float] | Mapping[int, float] | None = None
+    steps: int = 16
+
+    def __post_init__(self) -> None:
+        one_of("ties", self.ties, TIES)
+        one_of("covariates", self.covariates, (None, "before", "same_row"))
+        inference.checked_count("steps", self.steps, 1)
+        if self.hazard is None and self.dose is None:
+            raise SpecificationError(
+                f"{type(self).__name__} needs hazard=, a formula for the Cox model of the time of "
+                "leaving the protocol; '1' says that leaving is at random."
+            )
+
+    def _parts(self, data: Episodes, devices: Devices, active: frozenset[str]) -> list[Part]:
+        parts = super()._parts(data, devices, active)
+        if self.hazard is None or self.dose is None:
+            return parts
+        return [combined(part, data._subjects.sample) for part in parts]
+
+    def _scale(self) -> str | None:
+        """The formula that multiplies the outcome in D."""
+        return None
+
+    def _model(self, cohort: Histories, setup: Setup) -> Model:
+        if cohort.roles.outcome is None:
+            raise SpecificationError(f"{type(self).__name__} needs Episodes(outcome=).")
+        cohort = cohort.since_entry()
+        losses = losses_of_outcome(cohort, setup)
+        loss = loss_models(cohort, setup, losses, self._loss_process)
+        complete, same_row = ~losses.lost[cohort.subject], self.covariates == "same_row"
+        at_risk = departures(cohort, complete, same_row=same_row, ties=self.ties)
+        rows, happens, sets = at_risk
+        assert sets is not None
+        leaving = first_departure(cohort)[1] & complete
+        hazard, dose = self._hazard(cohort, setup, at_risk, leaving), None
+        seen = cohort.outcome[~losses.lost]
+        knots = np.linspace(np.quantile(sets.times, 0.05), np.quantile(sets.times, 0.95), KNOTS)
+        rate = self._rate(cohort, rows, complete & (cohort.dose != 0), seen.std() or 1.0, knots)
+        shares = [np.interp(sets.times, knots, unit) for unit in np.eye(KNOTS)]
+        setup.labels += [*(Label("psi", term) for term in rate.terms), Label("mean")]
+        setup.counts["leave the protocol"] = int(happens.sum())
+        setup.notes.append(f"psi is an effect per unit of {cohort.roles.stop}.")
+        setup.assumptions += [
+            "Leaving the protocol depends on prognosis only through the measured past.",
+            "The models for leaving and for the effect are right.",
+        ]
+        if self.dose is not None:
+            dose = first_dose_model(cohort, setup, self.dose, happens, cohort.dose[leaving])
+        return ContinuousModel(
+            layout=cohort.layout(),
+            rate=rate,
+            loss=loss,
+            outcome=np.where(losses.lost, seen.mean(), cohort.outcome),
+            hazard=hazard,
+            dose=dose,
+            by_slot=pad(np.array(shares), 1, len(sets.tie), 0) if callable(self.blip) else None,
+            slot=np.maximum(sets.leave - 1, 0),
+            mix=np.eye(len(rate.terms)),
+        )
+
+    def _hazard(
+        self, cohort: Histories, setup: Setup, at_risk: AtRisk, leaving: np.ndarray
+    ) -> Process | None:
+        if self.hazard is None:
+            return None
+        text, _ = formula_of(self.hazard, cohort.cells, "hazard", ())
+        model = propensity_model(cohort, setup, Decisions(at_risk), text, "hazard")
+        setup.models["hazard"] += f"; {self.ties.title()}'s method for ties"
+        if self.covariates is None:
+            setup.warnings += simultaneous_changes(cohort, text, leaving)
+        return model
+
+    def _rate(
+        self,
+        cohort: Histories,
+        rows: np.ndarray,
+        treated: np.ndarray,
+        spread: float,
+        knots: np.ndarray,
+    ) -> BlipRate:
+        scale = self._scale()
+        if not callable(self.blip):
+            if self.start is not None or (self.blip is None and scale is None):
+                raise SpecificationError("Give a blip formula; start= goes only with a function.")
+            return linear_rate(cohort, self.blip, scale, rows, treated, spread)
+        if scale is not None:
+            raise SpecificationError("scale= goes with a blip formula. Put it in the function.")
+        return function_rate(
+            cohort,
+            self.blip,
+            rows,
+            treated,
+            spread,
+            takes_y=self._distribution,
+            knots=knots,
+            start=self.start,
+            steps=self.steps,
+        )

@@ -1,0 +1,1 @@
+"""The rank preserving structural failure time model."""

@@ -1,0 +1,1 @@
+"""The structural nested failure time model."""

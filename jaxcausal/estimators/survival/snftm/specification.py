@@ -1,0 +1,146 @@
+"""Structural nested failure time models, g-estimated under sequential randomisation."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+
+from jaxcausal.checks.events import planned_end_warnings
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    one_of,
+)
+from jaxcausal.estimators.survival.base import OnEpisodes
+from jaxcausal.estimators.survival.blip_terms import BlipTerms
+from jaxcausal.estimators.survival.snftm.fit import SNFTMFit, SNFTMStepFit
+from jaxcausal.estimators.survival.snftm.model import FailureIndicator, FailureTime
+from jaxcausal.estimators.survival.step_roots import search_grid
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.nuisance.processes import LossModels
+from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.processes.episode_loss import loss_models, losses_before_end
+from jaxcausal.processes.episode_treatment import (
+    TIMINGS,
+    Timing,
+    TreatmentKeywords,
+    propensity_model,
+    treatment_decisions,
+)
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+
+
+class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
+    """Structural nested failure time model: T(0) = integral of exp(A(t) x(t)'psi) dt.
+
+    A positive psi shortens life. The estimate makes T(0), censored artificially, unrelated to each
+    treatment decision given the past.
+
+    Args:
+        blip: The formula x, which may use covariates that change over time.
+        propensity: A formula for the treatment given the past.
+        artificial_censoring: "time" uses X(psi), which has a sandwich variance. "indicator" uses
+            Delta(psi), a step function, with an interval by test inversion.
+        competing: A formula for competing events. By default they count as loss to follow-up.
+        timing: "rows" if treatment is chosen as each row starts; "continuous" if at any moment.
+            By default it follows from the data, and the summary says which.
+        decisions: A 0/1 column that marks the only rows on which treatment could change.
+        search: The range in which the roots of Delta(psi)'s equation are sought.
+    """
+
+    blip: str = "1"
+    propensity: ModelFormula
+    artificial_censoring: Literal["time", "indicator"] = "time"
+    competing: ModelFormula | None = None
+    timing: Timing | None = None
+    decisions: str | None = None
+    search: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        one_of("artificial_censoring", self.artificial_censoring, ("time", "indicator"))
+        one_of("timing", self.timing, TIMINGS)
+        if self.search is not None and self.artificial_censoring == "time":
+            raise SpecificationError("search= applies only to artificial_censoring='indicator'.")
+
+    @property
+    def _result(self) -> type[SNFTMFit]:  # type: ignore[override]
+        return SNFTMFit if self.artificial_censoring == "time" else SNFTMStepFit
+
+    def _model(self, cohort: Histories, setup: Setup) -> Model:
+        cohort.require_events("SNFTM")
+        cohort = dataclasses.replace(cohort, end=_planned_end(cohort, setup))
+        if cohort.grid is None or self.timing == "continuous":
+            cohort = cohort.since_entry()
+        end = cohort.planned_end("SNFTM")
+        given = TreatmentKeywords(self.propensity, self.timing, self.decisions)
+        decisions = treatment_decisions(cohort, setup, given)
+        treatment = propensity_model(cohort, setup, decisions, self.propensity)
+        largest, span = np.abs(cohort.dose).max(), (cohort.exit - cohort.entry).mean()
+        blip = self._blip(cohort, setup, largest)
+        setup.counts["events"] = int(cohort.event.sum())
+        setup.assumptions += [
+            "Each treatment decision is unrelated to T(0), given the measured past and the end of "
+            "follow-up.",
+            "The propensity model and the model for the effect are right.",
+        ]
+        remaining = np.nan_to_num(end[cohort.subject] - cohort.start, posinf=0.0)
+        residual_size = largest if treatment.link == "identity" else 1.0
+        model = (FailureTime if self.artificial_censoring == "time" else FailureIndicator)(
+            layout=cohort.layout(),
+            blip=blip,
+            treatment=treatment,
+            loss=self._loss(cohort, setup, end),
+            dose=padded(cohort.dose / largest),
+            fails=padded(cohort.event[cohort.subject]),
+            remaining=padded(remaining / span),
+            doses=np.array([cohort.dose.min(), cohort.dose.max()]) / largest,
+            span=span,
+            residual_size=residual_size,
+            residual_unit=residual_size / largest,
+        )
+        if model.smooth:
+            return model
+        if len(blip.names) > 1 or np.isinf(end).any():
+            raise SpecificationError(
+                "artificial_censoring='indicator' needs a blip with one term and a finite end of "
+                "follow-up. Use the default, 'time'."
+            )
+        search = (-model.reach, model.reach) if self.search is None else self.search
+        return model.replace(grid=search_grid(search))
+
+    def _blip(self, cohort: Histories, setup: Setup, largest: float) -> BlipTerms:
+        treated = (cohort.dose != 0) & cohort.event[cohort.subject]
+        if not treated.any():
+            raise IdentificationError(
+                f"Nobody{cohort.place} who was treated has an event (column "
+                f"{cohort.roles.event!r}), so psi has no finite estimate."
+            )
+        blip = BlipTerms.of(cohort, self.blip, np.ones_like(treated), treated, "blip", 1 / largest)
+        setup.labels += [Label("psi", term) for term in blip.names]
+        setup.models["blip"] = f"exp({cohort.roles.treatment} * ({self.blip}))"
+        setup.remedies["blip"] = (
+            "Few events may be left after artificial censoring: use fewer blip terms, and ones "
+            "with a narrow range."
+        )
+        return blip
+
+    def _loss(self, cohort: Histories, setup: Setup, end: np.ndarray) -> LossModels:
+        losses = losses_before_end(cohort, setup, end)
+        if not cohort.stop_at_visits(cohort.last_row_of(losses.lost)):
+            cohort = cohort.since_entry()  # the clock of the Cox model
+        return loss_models(cohort, setup, losses, self._loss_process, self.competing)
+
+
+def _planned_end(cohort: Histories, setup: Setup) -> np.ndarray:
+    end = cohort.planned_end("SNFTM")
+    if np.isinf(end).any() and np.isfinite(end).any():
+        raise DataError(f"end= is infinite for {cohort.who(np.isinf(end))}, but not for all.")
+    setup.warnings += planned_end_warnings(cohort, end)
+    return end

@@ -1,0 +1,201 @@
+"""Who is lost to follow-up in start-stop data, and the models of loss and of competing events."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.episode_loss import loss_warnings
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import SelectionFunction
+from jaxcausal.nuisance.cox import RiskSets
+from jaxcausal.nuisance.processes import LossModels, Process, RowSelection
+from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.processes.episode_treatment import AtRisk, just_before
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss import LossProcess, loss_assumption
+from jaxcausal.results.setup import Setup
+
+
+class Losses(NamedTuple):
+    """How each subject's follow-up ends."""
+
+    lost: np.ndarray  # competing events included
+    finished: np.ndarray  # could not have been lost when their last row stopped
+    outcome: np.ndarray  # on which loss depends under phi3
+    missed: np.ndarray | None = None  # of the lost, those who only miss a final measurement
+
+
+def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) -> Losses:
+    """For an estimator that needs no planned end. Loss is `modelled` if it has a formula."""
+    lost, duration = cohort.lost | cohort.competing, cohort.exit - cohort.entry
+    if cohort.roles.lost is not None:
+        return Losses(lost, cohort.event, duration)
+    if cohort.end is not None or modelled:
+        end = cohort.exit.max() if cohort.end is None else cohort.end
+        lost = lost | (~cohort.event & (cohort.exit < end))
+    else:
+        setup.assumptions.append("Censoring is unrelated to prognosis.")
+    return Losses(lost, ~lost, duration)
+
+
+def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losses:
+    """For an estimator that needs each subject followed to the event or to `end`."""
+    lost = ~cohort.event & (cohort.exit < end)
+    if complete := np.sum((cohort.lost | cohort.competing) & ~lost):
+        setup.notes.append(
+            f"{complete} subjects who are marked as leaving were seen alive at the end of "
+            "follow-up, so nothing is missing for them."
+        )
+    return Losses(lost, ~lost, cohort.exit - cohort.entry)
+
+
+def losses_of_outcome(cohort: Histories, setup: Setup) -> Losses:
+    """For an estimator that needs the outcome measured at the end of follow-up."""
+    end = np.full_like(cohort.exit, cohort.exit.max()) if cohort.end is None else cohort.end
+    lost = np.isnan(cohort.outcome) | cohort.lost | cohort.competing
+    if cohort.end is not None:
+        lost |= cohort.exit < end
+    elif np.any(early := ~lost & (cohort.exit < end)):
+        setup.warnings.append(
+            DataWarning(
+                f"{early.sum()} subjects{cohort.place} stop early but have a value of the "
+                f"outcome {cohort.roles.outcome!r} ({cohort.who(early)}). It was taken as "
+                "final. Give Episodes end= to say when each was due to be measured."
+            )
+        )
+    missed = lost & (cohort.exit == end)
+    if np.ptp(end) > 0 and missed.any():  # no risk set holds just those who are due
+        return Losses(lost, ~lost, cohort.outcome, missed)
+    return Losses(lost, ~lost & ~missed.any(), cohort.outcome)
+
+
+def loss_models(
+    cohort: Histories,
+    setup: Setup,
+    losses: Losses,
+    given: LossProcess,
+    competing: ModelFormula | None = None,
+) -> LossModels:
+    """A model for each way of leaving that occurs: logistic on a grid, and otherwise Cox's.
+
+    Without a formula for `competing` events, they count as loss.
+    """
+    lost, finished = losses.lost, losses.finished
+    missed = np.zeros_like(lost) if losses.missed is None else losses.missed
+    competes = lost & cohort.competing & (competing is not None)
+    _require_models(cohort, setup, losses, given, competing)
+    setup.counts["lost to follow-up"] = int((lost & ~competes).sum())
+    if competes.any():
+        setup.counts["competing events"] = int(competes.sum())
+    ways = [
+        ("competing", competing, competes, finished),
+        ("censoring", given.formula, lost & ~competes & ~missed, finished | competes | missed),
+        ("measurement", given.formula, missed, finished),
+    ]
+    stages, selection, in_time = [], None, False
+    for name, formula, leavers, safe in ways:
+        if not leavers.any():
+            continue
+        text, _ = formula_of(formula, cohort.cells, name, ("binary",))
+        if name == "measurement":
+            at_risk = AtRisk(cohort.last_row_of(safe | leavers), cohort.last_row_of(leavers))
+        else:
+            at_risk = _at_risk(cohort, text, name, leavers, safe)
+        kind = "logistic" if at_risk.risk_sets is None else "Cox"
+        if "phi3" in setup.active:
+            if in_time := at_risk.risk_sets is not None:
+                kind = "hazard constant within each row"
+                at_risk = AtRisk(np.ones_like(at_risk.rows), at_risk.happens)
+            selection = _selection(cohort, setup, given.selection, at_risk.rows, losses)
+        setup.models[name] = f"{kind}, {text}"
+        stages.append(leaving_model(cohort, text, name, at_risk))
+    models = LossModels(
+        complete=padded(~lost[cohort.subject]),
+        stages=tuple(stages),
+        selection=selection,
+        in_time=in_time,
+    )
+    if stages:
+        setup.assumptions.append(loss_assumption(selection is not None))
+        setup.checks.append(functools.partial(loss_warnings, cohort, models))
+    return models
+
+
+def leaving_model(cohort: Histories, text: str, name: str, at_risk: AtRisk) -> Process:
+    rows, happens, sets = at_risk
+    return Process(
+        design=cohort.design(text, rows, name, past=False, cox=sets is not None),
+        response=padded(1.0 - happens),
+        risk_sets=sets,
+        rows=cohort.modelled_rows(name, "loss", text, rows, happens),
+    )
+
+
+def _require_models(
+    cohort: Histories,
+    setup: Setup,
+    losses: Losses,
+    given: LossProcess,
+    competing: ModelFormula | None,
+) -> None:
+    censored = losses.lost & ~(cohort.competing & (competing is not None))
+    if competing is not None and (cohort.roles.competing is None or "phi3" in setup.active):
+        raise SpecificationError(
+            "A model for competing events needs Episodes(competing=), and cannot go with phi3."
+        )
+    if losses.lost.all():
+        raise DataError(f"Everyone{cohort.place} is lost to follow-up. Check end= of Episodes.")
+    if given.formula is not None:
+        formula_of(given.formula, cohort.cells, "censoring", ("binary",))
+    elif censored.any():
+        raise DataError(
+            f"{censored.sum()} subjects{cohort.place} are lost to follow-up before the "
+            f"end (such as {cohort.who(censored)}). Give censoring= a formula for loss; "
+            "censoring='1' assumes that it is completely at random."
+        )
+    if losses.missed is not None and "phi3" in setup.active:
+        raise DataError(
+            "phi3 needs one model of loss, but follow-up varies in length and some reach its end "
+            f"with no outcome ({cohort.who(losses.missed)}), which needs a second. Use a Panel."
+        )
+
+
+def _at_risk(
+    cohort: Histories, text: str, name: str, leavers: np.ndarray, safe: np.ndarray
+) -> AtRisk:
+    happens, over = cohort.last_row_of(leavers), cohort.last_row_of(safe)
+    if cohort.stop_at_visits(happens):
+        rows = ~over
+        if cohort.grid is not None and cohort.periods_in(cohort.parse(text, name, past=False)):
+            period, _ = pd.factorize(cohort.start)
+            rows &= (np.bincount(period, happens) > 0)[period]
+        return AtRisk(rows, happens)
+    rows, stop = np.ones_like(over), just_before(cohort.stop, over)
+    sets = RiskSets.of(cohort.start, stop, rows, happens, subjects=len(cohort.members))
+    return AtRisk(rows, happens, sets)
+
+
+def _selection(
+    cohort: Histories, setup: Setup, q: SelectionFunction, rows: np.ndarray, losses: Losses
+) -> RowSelection:
+    name, known = "censoring selection", np.where(losses.lost, np.nan, losses.outcome)
+    y = padded(np.nan_to_num(known, nan=np.nanmean(known))[cohort.subject], None)
+    if callable(q):
+        function, terms = cohort.user_function(q, "y, row", rows, name)
+        selection = RowSelection(outcome=y, function=function)
+    else:
+        matrix = cohort.matrix(q, rows, name, past=False)
+        selection = RowSelection(outcome=y, columns=padded(matrix.dense()[..., 0]))
+        terms = matrix.names
+    if setup.parameters.setdefault("phi3", terms) != terms:
+        raise SpecificationError(
+            "The arms are fitted jointly and share phi3, but censoring_selection has other terms"
+            f"{cohort.place}. Use terms that occur in every arm."
+        )
+    return selection
