@@ -72,3 +72,16 @@ def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning
             f"({cohort.who(cohort.event & at_end)}). {remedy} Otherwise the estimate is biased."
         )
     ]
+
+
+def unused_censoring_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
+    """An `end` that repeats the time of leaving hides every loss from the model of loss."""
+    if np.any(cohort.exit != end) or np.ptp(end) == 0:
+        return []
+    return [
+        DataWarning(
+            f"Every subject{cohort.place} stops exactly at their end=, so nobody counts as lost "
+            "and censoring= has no effect. Give the planned end of follow-up, or mark the lost "
+            "with lost=."
+        )
+    ]

@@ -131,8 +131,18 @@ class Episodes:
             **{start: np.where(splits, moment, 0.0), treated: (assigned ^ (moment < stop)) * 1}
         )
         rows = pd.concat([early, late]) if splits.any() else late
-        roles = {"id": id, "start": start, "stop": time, "treatment": treated, "event": event}
-        episodes = cls(rows, **roles, end=end, arm=arm, control=control, **options)
+        episodes = cls(
+            rows,
+            id=id,
+            start=start,
+            stop=time,
+            treatment=treated,
+            event=event,
+            end=end,
+            arm=arm,
+            control=control,
+            **options,
+        )
         episodes._warnings = tuple(warnings)
         return episodes
 

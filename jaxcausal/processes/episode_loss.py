@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.episode_loss import loss_warnings
+from jaxcausal.checks.events import unused_censoring_warnings
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula
@@ -36,6 +37,8 @@ def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) ->
     lost, duration = cohort.lost | cohort.competing, cohort.exit - cohort.entry
     if cohort.roles.lost is not None:
         return Losses(lost, cohort.event, duration)
+    if modelled and cohort.end is not None:
+        setup.warnings += unused_censoring_warnings(cohort, cohort.end)
     if cohort.end is not None or modelled:
         end = cohort.exit.max() if cohort.end is None else cohort.end
         lost = lost | (~cohort.event & (cohort.exit < end))
@@ -95,8 +98,8 @@ def loss_models(
         setup.counts["competing events"] = int(competes.sum())
     ways = [
         ("competing", competing, competes, finished),
-        ("censoring", given.formula, lost & ~competes & ~missed, finished | competes | missed),
-        ("measurement", given.formula, missed, finished),
+        ("censoring", given.censoring, lost & ~competes & ~missed, finished | competes | missed),
+        ("measurement", given.censoring, missed, finished),
     ]
     stages, selection, in_time = [], None, False
     for name, formula, leavers, safe in ways:
@@ -151,8 +154,8 @@ def _require_models(
         )
     if losses.lost.all():
         raise DataError(f"Everyone{cohort.place} is lost to follow-up. Check end= of Episodes.")
-    if given.formula is not None:
-        formula_of(given.formula, cohort.cells, "censoring", ("binary",))
+    if given.censoring is not None:
+        formula_of(given.censoring, cohort.cells, "censoring", ("binary",))
     elif censored.any():
         raise DataError(
             f"{censored.sum()} subjects{cohort.place} are lost to follow-up before the "
@@ -185,7 +188,7 @@ def _selection(
     cohort: Histories, setup: Setup, q: SelectionFunction, rows: np.ndarray, losses: Losses
 ) -> RowSelection:
     name, known = "censoring selection", np.where(losses.lost, np.nan, losses.outcome)
-    y = padded(np.nan_to_num(known, nan=np.nanmean(known))[cohort.subject], None)
+    y = padded(np.nan_to_num(known, nan=float(np.nanmean(known)))[cohort.subject], None)
     if callable(q):
         function, terms = cohort.user_function(q, "y, row", rows, name)
         selection = RowSelection(outcome=y, function=function)

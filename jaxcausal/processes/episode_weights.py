@@ -74,7 +74,7 @@ def _weights(
         factors.append(_for_treatment(cohort, setup, treatment))
     elif treatment is not None:
         setup.notes.append("Treatment is the same on every row, so it needs no weights.")
-    losses = losses_from_risk_sets(cohort, setup, modelled=loss.formula is not None)
+    losses = losses_from_risk_sets(cohort, setup, modelled=loss.censoring is not None)
     models = loss_models(cohort, setup, losses, loss, competing)
     if models.selection is None:
         factors += [_for_loss(cohort, stage) for stage in models.stages]

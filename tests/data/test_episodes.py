@@ -74,3 +74,24 @@ def test_bad_switch_times():
         jc.Episodes.from_switching(zeros, **SWITCHING)
     flow = jc.Episodes.from_switching(zeros, switched="flag", **SWITCHING).flow()
     assert flow["time_treated"].tolist() == [5, 15]
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_a_share_of_follow_up_is_not_a_switch_time(whole):
+    with pytest.raises(jc.DataError, match="share of follow-up and not a time"):
+        jc.Episodes.from_switching(patients(s=np.array([0.4, 0, 1, 1]) * whole), **SWITCHING)
+
+
+def test_switches_that_all_come_by_time_1_are_questioned():
+    frame = jc.simulate.switching_trial(100).frame.groupby("id").last()
+    frame = frame.assign(t=frame["stop"] * 365, d=frame["event"], end=frame["end"] * 365)
+    frame["s"] = (frame["start"] / frame["stop"]).where(frame["start"] > 0)
+    with pytest.warns(jc.DataWarning, match="Every switch"):
+        jc.RPSFTM().fit(jc.Episodes.from_switching(frame, **SWITCHING | {"end": "end"}))
+
+
+@pytest.mark.parametrize("event", ["1 - CNSR", "CNSR == 0", "cnsr0"])
+def test_a_censoring_flag_is_never_suggested_as_the_event(event):
+    with pytest.raises(jc.DataError, match="not a column") as caught:
+        jc.Episodes(rows(CNSR=1), **ROLES | {"event": event})
+    assert "Did you mean 'CNSR'" not in str(caught.value)

@@ -131,3 +131,10 @@ def test_refusals(study):
         jc.ContinuousSNMM(hazard="x").fit(study.data(outcome=None))
     with pytest.raises(jc.DataError, match="censoring="):
         jc.ContinuousSNMM(hazard="x").fit(jc.simulate.continuous_trial(100, loss=0.3).data())
+
+
+def test_time_counts_from_entry_whatever_the_origin(study):
+    estimator = jc.ContinuousSNMM(blip=lambda t, psi: psi["a"] + psi["b"] * t, hazard="x")
+    frame = study.frame.assign(start=study.frame["start"] + 18, stop=study.frame["stop"] + 18)
+    later = estimator.fit(jc.Episodes(frame, **study.roles | {"end": 20}))
+    assert_same(later, estimator.fit(study.data()), rtol=1e-6)

@@ -153,5 +153,5 @@ def test_refusals(study):
         refit(study, frame.assign(a=0))
     with pytest.raises(jc.IdentificationError, match="determine the arm"):
         refit(study, frame, jc.RPSFTM(strata="arm"))
-    with pytest.warns(jc.DataWarning, match="exactly at the end"):
+    with pytest.raises(jc.DataError, match="exactly at the end"):
         refit(study, frame.assign(end=frame.groupby("id")["stop"].transform("max")))

@@ -139,7 +139,7 @@ class RPSFTMFit(StepFit):
         estimate = fit.params.iloc[0]
         if method == "bootstrap":
             lower, upper = fit.bootstrap(draws, seed).conf_int(level).iloc[0]
-        elif (z := abs(self.z(0.0))) > 1e-8:
+        elif (z := abs(float(self.z(0.0)))) > 1e-8:
             lower, upper = estimate + np.array([-1, 1]) * reach * abs(estimate) / z
         else:
             raise IdentificationError("The intention-to-treat Z is 0: use method='bootstrap'.")

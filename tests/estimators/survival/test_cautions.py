@@ -1,0 +1,78 @@
+"""Start-stop data that mean something other than what their roles say."""
+
+import re
+
+import pytest
+
+import jaxcausal as jc
+from tests.checks import assert_recovers
+from tests.estimators.survival.cohorts import MODELS, crossover_trial, episodes
+
+COHORT = jc.simulate.survival_cohort(1000).frame
+LAST = ~COHORT["id"].duplicated(keep="last")
+KINDS = [jc.CoxMSM, jc.SNFTM]
+
+
+@pytest.mark.parametrize("end", [8, None])
+def test_events_piled_at_the_end_are_a_censoring_flag(end):
+    flipped = COHORT.assign(event=LAST * (1 - COHORT["event"]))
+    with pytest.warns(jc.DataWarning, match="seems to be 1 for the censored"):
+        jc.CoxMSM(propensity="x", censoring="1").fit(episodes(flipped, end=end))
+
+
+@pytest.mark.parametrize("name", ["CNSR", "censored", "os_cens", "isCensored"])
+def test_a_censoring_flag_is_known_by_its_name(name):
+    frame = COHORT.assign(stop=COHORT["stop"] - LAST * (COHORT["stop"] == 8) * COHORT["id"] / 1e4)
+    with pytest.warns(jc.DataWarning, match="what its name says"):
+        jc.CoxMSM(propensity="x").fit(episodes(frame.rename(columns={"event": name}), event=name))
+
+
+def test_the_data_overrule_the_name():
+    data = episodes(COHORT.rename(columns={"event": "cens"}), event="cens", end=8)
+    assert not jc.CoxMSM(propensity="x").fit(data).warnings
+
+
+def test_an_end_filled_in_from_the_exits(study):
+    frame = study.frame.assign(exit=study.frame.groupby("id")["stop"].transform("max"))
+    with pytest.raises(jc.DataError, match="events fall exactly at the end"):
+        jc.SNFTM(**MODELS).fit(episodes(frame, end="exit"))
+    with pytest.warns(jc.DataWarning, match="censoring= has no effect"):
+        jc.CoxMSM(**MODELS).fit(episodes(frame, end="exit"))
+    dies = frame.groupby("id")["event"].transform("max") == 1
+    frame["left"] = ~dies & (frame["stop"] == frame["exit"]) & (frame["exit"] < 8)
+    frame["end"] = frame["exit"].mask(dies, 8)
+    with pytest.raises(jc.DataError, match="marks as leaving early"):
+        jc.SNFTM(**MODELS).fit(episodes(frame, end="end", lost="left"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_late_entrants_must_be_untreated_before_entry(kind):
+    entry = COHORT["id"] % 4
+    late = COHORT[COHORT["start"] >= entry]
+    for formula in ("x", "I(start == baseline(start)) * x"):
+        with pytest.warns(jc.DataWarning, match="began before entry"):
+            kind(propensity=formula).fit(episodes(late, end=8))
+    earlier = COHORT.loc[(COHORT["start"] < entry) & (COHORT["a"] == 1), "id"]
+    fit = kind(propensity="x").fit(episodes(late[~late["id"].isin(earlier)], end=8))
+    assert_recovers(fit, {"beta[a]": -0.5, "psi[Intercept]": -0.5})
+
+
+def test_a_randomised_first_row_needs_terms_of_its_own():
+    data = episodes(crossover_trial(6000), end=10)
+    with pytest.warns(jc.ModelWarning, match="first rows") as caught:
+        jc.CoxMSM(propensity="x").fit(data)
+    remedy = re.search('propensity="(.*?)"', str(caught[0].message))[1]
+    assert_recovers(jc.CoxMSM(propensity=remedy).fit(data), {"beta[a]": -0.5})
+
+
+def test_a_randomised_start_is_not_a_change_in_continuous_time():
+    frame = jc.simulate.switching_trial(1500).frame
+    frame["sick"] = frame.groupby("id")["stop"].transform("max") < 1.5
+    with pytest.warns(jc.ModelWarning, match="pools that choice with later changes"):
+        jc.SNFTM(propensity="sick").fit(episodes(frame, end="end"))
+
+
+def test_wald_against_score_on_the_stanford_data(reference):
+    data = episodes(reference.frame("heart"), treatment="transplant", end="end")
+    with pytest.warns(jc.IdentificationWarning, match="score test gives p = 0.11"):
+        jc.SNFTM(propensity="age + year + surgery", censoring="1").fit(data)
