@@ -71,7 +71,8 @@ def test_merged_visits_warn():
     run = (frame[["id", "x", "a"]].diff() != 0).any(axis=1).cumsum()
     rules = dict.fromkeys(frame, "last") | {"start": "first"}
     data = jc.Episodes(frame.groupby(run).agg(rules).reset_index(drop=True), **COHORT.roles)
-    with pytest.warns(jc.DataWarning, match="had been merged"):
+    first_rows = pytest.warns(jc.ModelWarning, match="first rows")  # merging distorts the model
+    with first_rows, pytest.warns(jc.DataWarning, match="had been merged"):
         jc.SNFTM(propensity="x").fit(data)
 
 

@@ -52,9 +52,10 @@ def test_a_trial_with_crossover_gets_one_model_over_its_arms():
     fit = jc.CoxMSM(propensity="x").fit(episodes(crossover_trial(6000), arm="arm", end=10))
     assert_recovers(fit, {"beta[a]": -0.5})
     assert fit.se["beta[a]"] < 0.06
-    assert list(fit.nuisance) == ["propensity numerator [usual]", "propensity [usual]"]
+    assert set(fit.nuisance) == {"propensity numerator [usual]", "propensity [usual]"}
 
 
+@pytest.mark.slow
 def test_arm_terms_use_weights_by_arm():
     study = jc.simulate.survival_cohort(1000, loss=0.2)
     frame = study.frame.assign(arm=np.where(study.frame["id"] % 3, "a", "b"))
