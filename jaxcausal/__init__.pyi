@@ -37,8 +37,8 @@ from .estimators.regimes.msm import MSM
 from .estimators.survival.continuous_sndm import ContinuousSNDM
 from .estimators.survival.continuous_snmm import ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
-from .estimators.survival.rpsftm.specification import RPSFTM
-from .estimators.survival.snftm.specification import SNFTM
+from .estimators.survival.rpsftm.rpsftm import RPSFTM
+from .estimators.survival.snftm.snftm import SNFTM
 from .files.read import read
 from .formulas.regression import Regression
 from .plans.run_plan import run_plan
