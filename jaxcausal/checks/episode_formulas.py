@@ -50,11 +50,11 @@ def numerator_warnings(cohort: Histories, numerator: str, structural: str) -> li
 
 
 def refuse_arm_terms(cohort: Histories, formula: str, model: str) -> None:
-    """Within one arm, the arm's terms of an effect would vanish."""
-    arm = cohort.roles.arm
-    if cohort.arm is not None and arm in cohort.parse(formula, model).expression.columns():
+    """Within one arm, the arm's terms of an effect or of a selection function would vanish."""
+    arm, used = cohort.roles.arm, cohort.parse(formula, model, past=False).expression.columns()
+    if cohort.arm is not None and arm in used:
         raise SpecificationError(
-            f"The {model} model uses the arm {arm!r}, but each arm is fitted apart and has a psi "
-            "of its own. Remove it, and compare the arms with fit.contrast(); or leave out arm= to "
-            "fit one model to everyone."
+            f"The {model} model uses the arm {arm!r}, but each arm is fitted apart, so those terms "
+            "would vanish. Remove them. Each arm has its own psi, which fit.contrast() compares, "
+            "and phi3 may be a dict by arm."
         )

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcausal.checks.precision import effective_number
 from jaxcausal.errors import IdentificationWarning
 from jaxcausal.results import inference
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.scores import ScoreFit
 
 MANY_UNITS = 60  # an effective number of subjects from which the two tests are taken to agree
-GAP = 0.8  # between the two statistics, in standard errors
+GAP = 0.6  # between the two statistics, in standard errors
 
 
 def wald_against_score(
@@ -26,7 +27,7 @@ def wald_against_score(
     labels = zip(fit._names, fit._labels, strict=True)
     names = [name for name, label in labels if label.name == "psi" and label.arm == part.arm]
     squares = fit.influence[names].to_numpy() ** 2
-    if not imprecise and np.all(squares.sum(0) ** 2 >= MANY_UNITS * (squares**2).sum(0)):
+    if not imprecise and np.all(effective_number(squares) >= MANY_UNITS):
         return
     names, scores = fit._score_test(part, names)
     estimate, covariance = fit.params[names].to_numpy(), fit.cov.loc[names, names].to_numpy()

@@ -295,8 +295,9 @@ class Episodes:
             competing=competing,
             end=self._end,
             outcome=self._outcome,
-            warnings=self._warnings,
         )
+        if arm in (None, self._subjects.arms[0]):  # once for the whole study
+            everyone.rows.cautions.extend(self._warnings)
         return everyone.of_arm(arm)
 
 

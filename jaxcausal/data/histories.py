@@ -16,7 +16,7 @@ from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, SpecificationError
+from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula, as_term
@@ -69,7 +69,6 @@ class Histories(WholeStudy):
     competing: np.ndarray
     end: np.ndarray | None
     outcome: np.ndarray
-    warnings: tuple[JaxCausalWarning, ...] = ()  # from reading the data
     fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
 
     @property

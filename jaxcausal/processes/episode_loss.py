@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.episode_formulas import refuse_arm_terms
 from jaxcausal.checks.episode_loss import loss_warnings
 from jaxcausal.checks.events import unused_censoring_warnings
 from jaxcausal.data.histories import Histories
@@ -193,6 +194,8 @@ def _selection(
         function, terms = cohort.user_function(q, "y, row", rows, name)
         selection = RowSelection(outcome=y, function=function)
     else:
+        if isinstance(cohort.arm, str):  # a number keeps its value within an arm
+            refuse_arm_terms(cohort, q, name)
         matrix = cohort.matrix(q, rows, name, past=False)
         selection = RowSelection(outcome=y, columns=padded(matrix.dense()[..., 0]))
         terms = matrix.names

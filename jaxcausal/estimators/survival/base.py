@@ -21,8 +21,6 @@ class OnEpisodes(Estimator[Result]):
     _takes: ClassVar[type] = Episodes
 
     def _built(self, cohort: Histories, setup: Setup) -> Model:
-        if cohort.arm in (None, cohort.subjects.arms[0]):  # these are about the whole study
-            setup.warnings += cohort.warnings
         if (name := cohort.roles.event) is not None:
             ends = (cohort.event, cohort.exit, cohort.end)
             setup.warnings += censoring_flag_warnings(name, *ends, cohort.place)

@@ -93,9 +93,10 @@ def test_arm_terms_of_the_blip_are_refused(study):
 def test_a_replicate_without_treated_subjects_fails():
     frame = pd.DataFrame({"id": range(100), "start": 0, "stop": np.linspace(0.1, 14, 100)})
     frame = frame.assign(a=frame["id"].isin([20, 30]) * 1, event=(frame["stop"] < 10) * 1)
+    frame["x"] = np.random.default_rng(0).standard_normal(100)
     data = episodes(frame.assign(stop=frame["stop"].clip(upper=10)), end=10)
     with pytest.warns(jc.JaxCausalWarning):
-        fit = jc.SNFTM(propensity="1", artificial_censoring="indicator").fit(data)
+        fit = jc.SNFTM(propensity="x", artificial_censoring="indicator").fit(data)
         draws = fit.bootstrap(100).draws
     counts = np.concatenate(list(fit._analysis.subjects.sample.bootstrap(100, 0)))
     informative = counts[:, [20, 30]].any(axis=1)
