@@ -30,7 +30,7 @@ from .estimators.nested.marginal_likelihood.specification import MarginalLikelih
 from .estimators.nested.sndm import SNDM
 from .estimators.nested.snmm import SNMM
 from .estimators.regimes.doubly_robust import DoublyRobust
-from .estimators.regimes.gformula.gformula import GFormula
+from .estimators.regimes.gformula.specification import GFormula
 from .estimators.regimes.ice import ICE
 from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM

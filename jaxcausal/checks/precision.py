@@ -85,7 +85,7 @@ def _few_carriers(
     """
     sample = subjects.sample
     for label, squares in zip(labels, sample.by_unit(influence).T ** 2, strict=True):
-        informing = np.count_nonzero(squares > 1e-12 * squares.max())
+        informing = int(np.count_nonzero(squares > 1e-12 * squares.max()))
         most = informing if informing < FEW_IN_ARM else min(FEW_CARRIERS, informing // 6)
         largest = np.sort(np.partition(squares, -most)[-most:])[::-1]
         if not informing or largest.sum() < NEARLY_ALL * squares.sum():

@@ -51,4 +51,3 @@ class Setup:
         default_factory=list
     )
     remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
-    extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the estimator's own Fit

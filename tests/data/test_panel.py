@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import jaxcausal as jc
-from tests.checks import assert_same
+from tests.assertions import assert_same
 
 STUDY = jc.simulate.equivalence_trial(200, loss=0.1)
 IPCW = jc.IPCW(propensity="C(time) + x", censoring="x")

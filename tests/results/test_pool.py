@@ -6,7 +6,7 @@ import jaxcausal as jc
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
 from jaxcausal.results.rubins_rules import pooled_statistics
-from tests.checks import assert_biased, assert_recovers
+from tests.assertions import assert_biased, assert_recovers
 
 SMM = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2")
 

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import jaxcausal as jc
 from jaxcausal.simulate import two_active_trial
-from tests.checks import assert_covers, assert_recovers, assert_same, stacked_sandwich
+from tests.assertions import assert_covers, assert_recovers, assert_same, stacked_sandwich
 
 SIMPLE = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2")
 PSI = ["psi[A, dose]", "psi[B, dose]"]

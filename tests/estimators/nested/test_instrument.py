@@ -10,7 +10,7 @@ from linearmodels import IV2SLS
 
 import jaxcausal as jc
 from jaxcausal.simulate import instrument_trial
-from tests.checks import (
+from tests.assertions import (
     assert_biased,
     assert_covers,
     assert_matches,

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxcausal as jc
 from jaxcausal.results.posterior import arviz
-from tests.checks import (
+from tests.assertions import (
     assert_biased,
     assert_covers,
     assert_recovers,

@@ -269,3 +269,11 @@ def test_one_return_to_the_protocol_makes_past_treatment_matter(kind):
     with pytest.warns(jc.JaxCausalWarning) as caught:
         kind(propensity="C(time) + x").fit(study.data())
     assert any("Add lag(a)" in str(x.message) for x in caught)
+
+
+def test_a_latent_period_leaves_psi_free_of_the_outcomes_origin():
+    study = jc.simulate.equivalence_trial(250, periods=3, stopping=0.4)
+    shifted = (study.frame.assign(y=study.frame["y"] + c) for c in (0, 450))
+    near, far = (jc.SNMM(propensity="x", latent=1).fit(jc.Panel(f, **study.roles)) for f in shifted)
+    psi = [name for name in near.params.index if name.startswith("psi")]
+    np.testing.assert_allclose(far.summary().loc[psi], near.summary().loc[psi], rtol=1e-6)

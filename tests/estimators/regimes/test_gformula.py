@@ -424,3 +424,22 @@ def test_an_outcome_that_is_a_covariate_precedes_the_last_treatment():
         z = z * expit(0.7) + (1 - z) * expit(-0.8)
         x = (x + z) / 2
     checks.assert_recovers(fit, pd.Series({"mean": x}))
+
+
+def test_usual_care_never_stops_a_treatment_that_never_stops():
+    rng, n, rows = np.random.default_rng(0), 2000, []
+    x, a = np.zeros(n), np.zeros(n)
+    for k in range(4):
+        x = 0.5 * x - 0.5 * a + rng.normal(size=n)
+        a = np.maximum(a, rng.random(n) < expit(-1.5 + 0.6 * x))
+        columns = {"id": np.arange(n), "time": k, "x": x, "a": a}
+        rows.append(pd.DataFrame(columns).assign(y=x - 3 * a + rng.normal(size=n)))
+    data = jc.Panel(pd.concat(rows), **ROLES)
+    models = {"covariates": {"x": "lag(x) + lag(a)"}, "outcome": "x + a"}
+    for observed in ("x", "x + C(lag(a))"):
+        fit = jc.GFormula(**models, regime=jc.MixedRegime(1, observed=observed, h=0)).fit(data)
+        assert abs(fit.params["mean"] - rows[-1]["y"].mean()) < 2 * fit.se["mean"]
+    uptake = fit.natural_course(propensity="x").table.query("variable == 'a'")
+    assert (abs(uptake["simulated"] - uptake["observed"]) < 3 * uptake["se"]).all()
+    with pytest.warns(jc.PositivityWarning, match="nobody ever changes"):
+        jc.GFormula(**models, regime=lambda rows: rows["x"] > 0).fit(data)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests.checks import assert_biased, assert_recovers, assert_same
+from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.estimators.survival.cohorts import MODELS
 
 PSI = "psi[Intercept]"

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import jaxcausal as jc
-from tests.checks import assert_recovers
+from tests.assertions import assert_recovers
 from tests.estimators.survival.cohorts import MODELS, crossover_trial, episodes
 
 COHORT = jc.simulate.survival_cohort(1000).frame

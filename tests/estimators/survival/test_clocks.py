@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from tests.checks import assert_recovers, assert_same
+from tests.assertions import assert_recovers, assert_same
 
 SWITCHING = jc.simulate.switching_trial(300)
 CONTROLS = SWITCHING.frame[SWITCHING.frame["arm"] == "control"]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from statsmodels.duration.hazard_regression import PHReg
 
 import jaxcausal as jc
-from tests.checks import assert_biased, assert_recovers, assert_same
+from tests.assertions import assert_biased, assert_recovers, assert_same
 
 PSI = "psi[Intercept]"
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from tests.checks import assert_recovers, assert_same
+from tests.assertions import assert_recovers, assert_same
 from tests.estimators.survival.cohorts import MODELS, crossover_trial, episodes, wide
 
 PSI = "psi[Intercept]"

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests.checks import assert_recovers, assert_same, stacked_sandwich
+from tests.assertions import assert_recovers, assert_same, stacked_sandwich
 from tests.estimators.survival.cohorts import MODELS, episodes, wide
 
 PSI = "psi[Intercept]"

@@ -1,0 +1,53 @@
+"""A replicate that says nothing about what the estimate needs counts as failed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Two of site C's eight subjects are untreated."""
+    rng, n = np.random.default_rng(0), 120
+    a = rng.binomial(1, 0.3, n)
+    a[-8:] = [0, 0, 1, 1, 1, 1, 1, 1]
+    site = np.repeat(["A", "B", "C"], [56, 56, 8])
+    return pd.DataFrame({"site": site, "a": a, "y": rng.uniform(0.2, 0.8, n)})
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        jc.ICE(outcome="site"),
+        jc.ICE(outcome="site", link="logit"),
+        jc.ICE(outcome=jc.Regression("site", per_period=False)),
+        jc.GFormula(outcome="site"),
+    ],
+    ids=repr,
+)
+def test_a_prediction_with_nobody_behind_it(frame, estimator):
+    fit = estimator.fit(jc.Panel(frame, outcome="y", treatment="a"))
+    weights = np.ones((3, len(frame)))
+    weights[0, -8:-6] = 0  # the site's followers are gone, but others there need a prediction
+    weights[1, -8:] = 0  # the whole site is gone, and nobody needs one
+    uninformed, without_site, whole = fit._analysis.replicates(weights).ravel()
+    kept = frame[:-8]
+    means = kept[kept["a"] == 0].groupby("site")["y"].mean()
+    assert np.isnan(uninformed)
+    assert without_site == pytest.approx(means.mean(), rel=1e-5)
+    assert whole == pytest.approx(fit.params["mean"])
+
+
+@pytest.mark.parametrize("size", [1, 12])
+def test_a_parameter_with_nobody_behind_it(size):
+    group = np.arange(240) % 12
+    data = {"in": np.eye(12)[group, :size], "y": np.random.default_rng(0).uniform(1, 2, 240)}
+    fit = jc.EstimatingEquation(
+        function=lambda p, d: d["in"] * (d["y"][:, None] - p["m"] ** 3), start={"m": np.ones(size)}
+    ).fit(data)
+    weights = np.array([group != 0, np.arange(240) != 0], float)
+    emptied, thinned = fit._analysis.replicates(weights)[:, 0]
+    assert np.isnan(emptied).all()
+    assert np.isfinite(thinned).all()
