@@ -21,6 +21,8 @@ from jaxcausal.keywords import Named
 # From the parameters and the data to each subject's contributions.
 SubjectFunction: TypeAlias = Callable[[Named, Named], ArrayLike | Sequence[ArrayLike]]
 
+TRIAL_SUBJECTS = 101  # the same for all data, so that the function traces alike and compiles once
+
 
 def as_columns(result: Array, subjects: int) -> Array:
     """What the function returned, as subjects by contributions."""
@@ -66,9 +68,11 @@ def function_inputs(
 
         arrays = _OnDemand(typed)
 
+        def stand_in(name: str) -> Array:
+            return jnp.zeros((TRIAL_SUBJECTS, *arrays[name].shape[1:]), arrays[name].dtype)
+
         def call(params: Named) -> Array:
-            traced = _OnDemand(lambda name: jnp.zeros(arrays[name].shape, arrays[name].dtype))
-            return as_columns(function(params, traced), len(data.members))
+            return as_columns(function(params, _OnDemand(stand_in)), TRIAL_SUBJECTS)
 
         try:
             with computing(), warnings.catch_warnings():
@@ -79,8 +83,8 @@ def function_inputs(
         except Exception as error:
             first_line = str(error).partition("\n")[0]
             raise SpecificationError(
-                "The function must take (params, data) and use jax.numpy. Calling it gave "
-                f"{type(error).__name__}: {first_line}"
+                "The function must take (params, data), use jax.numpy, and read subjects' values "
+                f"only from data. Calling it gave {type(error).__name__}: {first_line}"
             ) from error
         return FunctionInputs(dict(arrays), width)
 

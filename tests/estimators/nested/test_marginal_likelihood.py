@@ -432,3 +432,22 @@ def test_a_replicate_without_a_rare_level_fails_and_keeps_no_fitted_value():
     weights = np.concatenate(list(fit._analysis.subjects.sample.bootstrap(25, 0)))
     with pytest.warns(jc.ConvergenceWarning):
         assert fit.bootstrap(25, 0).failed == (weights[:, treated[:2]].sum(axis=1) == 0).sum() > 0
+
+
+def test_a_lag_that_starts_far_from_its_column_needs_an_intercept_per_period():
+    study = jc.simulate.equivalence_trial(300, periods=2, stopping=0.4)
+    data = jc.Panel(study.frame.assign(x=500 + 100 * study.frame["x"]), **study.roles)
+
+    def cautions(formula):
+        estimator = jc.MarginalLikelihood(covariates={"x": formula})
+        ((_, _, setup, _),) = estimator._unfitted(data, frozenset())
+        return " ".join(map(str, setup.warnings))
+
+    assert "lag(x) is 0 at time 0, far from its later values" in cautions("lag(x)")
+    for formula in (
+        "C(time) + lag(x)",
+        "I(time == 0) + lag(x)",
+        "lag(x, fill=500)",
+        "lag(x - 500)",
+    ):
+        assert not cautions(formula)

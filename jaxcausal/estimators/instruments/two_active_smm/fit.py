@@ -87,7 +87,7 @@ class TwoActiveFit(Fit):
         """The expected outcome if assigned to the other arm rather than to the control.
 
         `baseline` is a data frame of covariates, or a dict of them for one patient. Compliance is
-        as expected for such patients. Each row gets an estimate, a sandwich error and an interval.
+        as expected for such patients. Each row gets an estimate, a standard error and an interval.
         """
         basis = self._basis
         frame: Frame | dict = baseline

@@ -12,16 +12,18 @@ from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.laws import build_law
-from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.errors import IdentificationError, ModelWarning, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
 from jaxcausal.formulas.expression import Column
 from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression, text_of
+from jaxcausal.formulas.syntax import Formula
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.setup import Setup
 
 EXACT = 1e-5  # a residual this small, relative to the spread, is rounding error
+FAR = 2.0  # standard deviations between a lag's fill and the mean of its measured values
 EXTRA_PARAMETERS = {"normal": "sd", "bounded": "precision"}
 
 
@@ -93,6 +95,32 @@ def _restates_outcome(
     return len(x) > len(columns) + 3 and residual(with_outcome) < 100 * EXACT < residual(columns)
 
 
+def _warn_if_fill_is_far(cohort: Cohort, setup: Setup, design: Design, formula: Formula) -> None:
+    """Before a lag exists it is its fill, which a law shared by all periods takes as measured."""
+    time = cohort.roles.time
+    if time in formula.expression.columns():
+        return
+    for lag in formula.expression.histories():
+        if lag.kind != "lag" or cohort.roles.exposure in lag.inner.columns():
+            continue
+        values = cohort.rows.value(lag)
+        if isinstance(values, pd.Categorical) or not cohort.any(design.rows[:, : lag.k]):
+            continue
+        measured = cohort.spread(values)[:, lag.k :][design.rows[:, lag.k :]]
+        if not isinstance(lag.fill, int | float) or len(cohort.distinct(measured, most=3)) < 3:
+            continue
+        mean, spread = cohort.moments(measured)
+        if abs(lag.fill - mean) > FAR * spread:
+            setup.warnings.append(
+                ModelWarning(
+                    f"In the {design.name} model{cohort.place}, {lag.text} is {show(lag.fill)}"
+                    f"{cohort.period(0)}, far from its later values (about {mean:.3g}). That "
+                    "distorts its slope, so the estimates depend on the column's origin. Give the "
+                    f"model an intercept per period by adding C({time})."
+                )
+            )
+
+
 def _rescaled(cohort: Cohort, column: str, law: Law) -> Law:
     """A normal law in units of its residual spread, so that a smooth covariate is no harder."""
     design, total = law.design, cohort.total
@@ -140,7 +168,8 @@ def build_covariates(
     for column, model in covariates.items():
         name = f"covariate {column}"
         text, family = formula_of(model, cohort, name, FAMILIES)
-        used = cohort.parse(text, name, past=True).expression.columns(current=True)
+        formula = cohort.parse(text, name, past=True)
+        used = formula.expression.columns(current=True)
         _check_order(cohort, column, used, order)
         values, own = numeric(cohort, column), rows.copy()
         given = column == cohort.roles.outcome or used & restated
@@ -169,6 +198,7 @@ def build_covariates(
             continue
         design = cohort.matrix(text, own, name, implicit=True).design()
         require_intercept(design)
+        _warn_if_fill_is_far(cohort, setup, design, formula)
         separate = isinstance(model, Regression) and bool(model.per_period) and design.per_period
         law, levels = build_law(cohort, column, design, family, separate=separate)
         law = _rescaled(cohort, column, law) if law.family == "normal" else law

@@ -74,6 +74,7 @@ class LikelihoodModel(Model):
             fitted_on = weights * followed / (weights @ followed)
         else:
             fitted_on = weights
+        solve.require_information(lambda: self.outcome.is_informed(fitted_on, weights > 0))
         model = self.prepared(solve.uniform, fitted_on)
         theta = model.maximum(solve, fitted_on, sensitivity)
         parameters = model.unpack(theta, sensitivity)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.design import ARBITRARY, Design
 
 LOG_ROOT_2PI = 0.9189385332046727
 EXTRA_PARAMETERS = {"normal": ("sd",), "lognormal": ("sd",), "t": ("scale", "df"), "binary": ()}
@@ -64,6 +64,11 @@ class OutcomeLaw(Arrays):
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Each subject's predictor, and the extra parameters."""
         return self.design.predict(theta[: self.design.size])[:, 0], theta[self.design.size :]
+
+    def is_informed(self, weights: Array, needed: Array) -> Array:
+        """Whether the known outcomes that have weight determine the law of everyone `needed`."""
+        moved = self.design.predict(self.design.undetermined(weights[:, None]))[:, 0]
+        return (jnp.abs(moved) * needed).max() < ARBITRARY
 
     def unbounded(self, y: Array) -> Array:
         """The outcome on a scale that covers the whole line."""
