@@ -1,0 +1,358 @@
+"""The examples on which test_common.py checks every public estimator.
+
+To add an estimator, add an `Example` to `EXAMPLES`. Compiling takes most of the time, so keep the
+models small. Choose a study whose counts of subjects in an arm, and of rows, stay within one padded
+length (`engine.devices.bucket`) when a tenth are added: then all its variants share one program.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxcausal as jc
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.simulate import Study
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """A change of units and of origin."""
+
+    factor: float = 1.0
+    origin: float = 0.0
+
+    def __call__(self, values):
+        return self.factor * values + self.origin
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    outcome: Scale = dataclasses.field(default_factory=Scale)
+    time: Scale = dataclasses.field(default_factory=Scale)
+    covariate: Scale = dataclasses.field(default_factory=Scale)
+
+
+# What an estimate becomes in other units.
+
+
+def outcome_level(value, units):
+    return units.outcome(value)
+
+
+def outcome_change(value, units):
+    return value * units.outcome.factor
+
+
+def change_per_time(value, units):
+    return value * units.outcome.factor / units.time.factor
+
+
+def change_per_covariate(value, units):
+    return value * units.outcome.factor / units.covariate.factor
+
+
+def covariate_level(value, units):
+    return units.covariate(value)
+
+
+def unitless(value, units):
+    return value
+
+
+MEANS = {"mean": outcome_level, "difference": outcome_change, "psi": outcome_change}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Example:
+    """An estimator, a study that it fits with no warning, and what to expect of the fit.
+
+    Attributes:
+        labels: For each label, or the start of one, what it becomes in other units.
+        better: The direction in which the last label is a benefit.
+        covariates: The columns whose units the estimator must not depend on.
+        keywords_in: The keywords that must be restated when the units change.
+        informative: Marks the rows of the subjects without whom there is no estimate.
+        with_function: Given value(), keywords with a function that calls it. The estimates must
+            differ between a value of 0 and of 1.
+        inapplicable: The reason for each check that has no meaning here, by the check's name.
+        quick: The checks that need a further compiled program and still run by default.
+    """
+
+    estimator: Estimator
+    study: Study
+    labels: Mapping[str, Callable] = dataclasses.field(default_factory=lambda: MEANS)
+    better: str = "higher"
+    covariates: tuple[str, ...] = ("x",)
+    keywords_in: Callable[[Units], dict] = lambda units: {}
+    informative: Callable[[pd.DataFrame], pd.Series]
+    with_function: Callable[[Callable[[], float]], dict] | None = None
+    inapplicable: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    quick: tuple[str, ...] = ()
+    variant: str = ""  # tells apart the examples of one estimator
+
+    @property
+    def name(self):
+        return f"{type(self.estimator).__name__} {self.variant}".strip()
+
+
+def with_ids(study):
+    """A study that has one row for each subject, with those rows numbered."""
+    frame = study.frame.assign(id=np.arange(len(study.frame)))
+    return dataclasses.replace(study, frame=frame, roles={**study.roles, "id": "id"})
+
+
+TRIAL = jc.simulate.equivalence_trial(
+    300, periods=2, stopping={"standard": 0.4, "new": 0.3}, loss=0.15
+)
+COMPLETE_TRIAL = jc.simulate.equivalence_trial(
+    300, periods=2, stopping={"standard": 0.4, "new": 0.3}
+)
+COHORT = jc.simulate.feedback_study(400, periods=2)
+TWO_ACTIVE = with_ids(jc.simulate.two_active_trial(200))
+SWITCHING = jc.simulate.switching_trial(160)
+SURVIVAL = jc.simulate.survival_cohort(350, periods=3, loss=0.15)
+CONTINUOUS = jc.simulate.continuous_trial(340, periods=2)
+_ROWS = jc.simulate.equivalence_trial(300, periods=1, stopping=0.3)
+ROWS = Study(_ROWS.frame, _ROWS.truth, {"id": "id", "outcome": "y"}, pd.DataFrame)
+
+
+def treated(frame):
+    return frame["a"] != 0
+
+
+def untreated_with_outcome(frame):
+    return (frame["a"] == 0) & frame["y"].notna()
+
+
+def has_event(frame):
+    return frame["event"] == 1
+
+
+def regimes():
+    return {"never": [0, 0], "always": [1, 1]}
+
+
+def selection_for_loss(typical):
+    """For an outcome of about this size."""
+
+    def keywords(value):
+        return {"phi3": 0.5, "censoring_selection": lambda y, row: jnp.tanh(y / typical - value())}
+
+    return keywords
+
+
+def fixed_regime(value):
+    return {"regime": lambda rows: np.full(len(rows), int(value()))}
+
+
+def mean_blip(value):
+    return {"blip": lambda psi, a, row: a * psi["shift"] * (1 + value())}
+
+
+def distribution_blip(value):
+    return {"blip": lambda psi, y, a, row: y - a * psi["shift"] * (1 + value())}
+
+
+def regression_equations(params, data):
+    x = data["x"] - params["centre"]
+    residual = data["y"] - params["mean"] - params["slope"] * x
+    return x, (1 - data["a"]) * residual, (1 - data["a"]) * residual * x
+
+
+def regression_likelihood(params, data):
+    residual = data["y"] - params["mean"] - params["effect"] * data["a"]
+    return -(residual**2) * jnp.exp(-2 * params["log_sd"]) / 2 - params["log_sd"]
+
+
+NO_NAMES = "The function itself names the columns, and the data have no ids or arms."
+
+EXAMPLES = [
+    Example(
+        estimator=jc.ITT(censoring="x"),
+        study=TRIAL,
+        informative=lambda frame: frame["y"].notna(),
+        with_function=selection_for_loss(50),
+        quick=("duplicates", "jackknife", "empty replicate"),
+    ),
+    Example(
+        estimator=jc.PerProtocol(censoring="x"),
+        study=TRIAL,
+        informative=untreated_with_outcome,
+        with_function=selection_for_loss(50),
+    ),
+    Example(
+        estimator=jc.IPCW(propensity="C(time) + x", censoring="x"),
+        study=TRIAL,
+        informative=untreated_with_outcome,
+        with_function=lambda value: {
+            "alpha3": 0.3,
+            "selection": lambda y, row: jnp.tanh((y - 50) / 10 + value()),
+        },
+    ),
+    Example(
+        estimator=jc.Bounds(range=(0, 100)),
+        study=TRIAL,
+        labels={
+            "lower[": outcome_level,
+            "upper[": outcome_level,
+            "lower": outcome_change,
+            "upper": outcome_change,
+        },
+        keywords_in=lambda units: {"range": (units.outcome(0), units.outcome(100))},
+        informative=lambda frame: frame["arm"] == "new",
+        with_function=fixed_regime,
+        quick=("function", "empty replicate"),
+    ),
+    Example(
+        estimator=jc.IPW(propensity="x + z + lag(a)", regime=regimes()),
+        study=COHORT,
+        covariates=("x", "z"),
+        informative=treated,
+        with_function=fixed_regime,
+    ),
+    Example(
+        estimator=jc.ICE(outcome="x + a", regime=regimes()),
+        study=COHORT,
+        informative=treated,
+        with_function=fixed_regime,
+        quick=("function", "empty replicate"),
+    ),
+    Example(
+        estimator=jc.DoublyRobust(outcome="x + a", propensity="x + lag(a)", regime=regimes()),
+        study=COHORT,
+        informative=treated,
+        with_function=fixed_regime,
+    ),
+    Example(
+        estimator=jc.GFormula(
+            covariates={"x": "lag(x) + lag(a)"},
+            outcome="x + cum(a)",
+            regime=regimes(),
+            simulations=1000,
+        ),
+        study=COHORT,
+        informative=treated,
+        with_function=fixed_regime,
+    ),
+    Example(
+        estimator=jc.MSM(propensity="x + lag(a)", numerator="lag(a)", censoring="x"),
+        study=jc.simulate.feedback_study(400, periods=2, loss=0.15),
+        labels={"beta[Intercept]": outcome_level, "beta[cum": outcome_change},
+        informative=treated,
+        with_function=selection_for_loss(10),
+    ),
+    Example(
+        estimator=jc.SNMM(propensity="x"),
+        study=COMPLETE_TRIAL,
+        informative=treated,
+        with_function=mean_blip,
+    ),
+    Example(
+        estimator=jc.SNDM(propensity="x"),
+        study=COMPLETE_TRIAL,
+        informative=treated,
+        with_function=distribution_blip,
+    ),
+    Example(
+        estimator=jc.MarginalLikelihood(covariates={"x": "C(time) + lag(x)"}),
+        study=COMPLETE_TRIAL,
+        informative=untreated_with_outcome,
+        with_function=distribution_blip,
+    ),
+    Example(
+        estimator=jc.TwoActiveSMM(exposure={"A": "dose", "B": "dose"}, covariates="x1 + x2"),
+        study=TWO_ACTIVE,
+        covariates=("x1", "x2"),
+        informative=lambda frame: frame["arm"] == "B",
+        with_function=lambda value: {
+            "exposure": lambda psi, row: psi["dose"] * row["dose"] * (1 + value())
+        },
+    ),
+    Example(
+        estimator=jc.RPSFTM(),
+        study=SWITCHING,
+        labels={"psi": unitless},
+        better="lower",
+        covariates=("risk",),
+        informative=has_event,
+        inapplicable={
+            "function": "No keyword takes a function.",
+            "jackknife": "The estimate is the root of a step function.",
+        },
+    ),
+    Example(
+        estimator=jc.SNFTM(propensity="x", censoring="x"),
+        study=SURVIVAL,
+        labels={"psi": unitless},
+        better="lower",
+        informative=treated,
+        with_function=selection_for_loss(3),
+    ),
+    Example(
+        # Copies of a subject are tied, which Efron's method, unlike Breslow's, tells from a weight.
+        estimator=jc.CoxMSM(propensity="x", censoring="x", ties="breslow"),
+        study=SURVIVAL,
+        labels={"beta": unitless},
+        better="lower",
+        informative=treated,
+        with_function=selection_for_loss(3),
+    ),
+    Example(
+        estimator=jc.ContinuousSNMM(hazard="x", ties="breslow"),
+        study=CONTINUOUS,
+        labels={"mean": outcome_level, "psi": change_per_time},
+        informative=treated,
+        with_function=lambda value: {"blip": lambda t, psi: psi["rate"] * (1 + value())},
+    ),
+    Example(
+        estimator=jc.ContinuousSNDM(hazard="x", ties="breslow"),
+        study=CONTINUOUS,
+        labels={"mean": outcome_level, "psi": change_per_time},
+        informative=treated,
+        with_function=lambda value: {"blip": lambda y, t, psi: psi["rate"] * (1 + value())},
+    ),
+    Example(
+        estimator=jc.EstimatingEquation(
+            function=regression_equations, start={"centre": 0.0, "mean": 0.0, "slope": 0.0}
+        ),
+        study=ROWS,
+        labels={"centre": covariate_level, "mean": outcome_level, "slope": change_per_covariate},
+        keywords_in=lambda units: {
+            "start": {"centre": units.covariate(0.0), "mean": 0.0, "slope": 0.0}
+        },
+        informative=untreated_with_outcome,
+        with_function=lambda value: {
+            "function": lambda params, data: data["y"] + value() - params["mean"],
+            "start": {"mean": 0.0},
+        },
+        inapplicable={"column names": NO_NAMES, "labels": NO_NAMES},
+        quick=("function", "duplicates"),
+    ),
+    Example(
+        estimator=jc.Likelihood(
+            function=regression_likelihood, start={"mean": 45.0, "effect": 0.0, "log_sd": 2.0}
+        ),
+        study=ROWS,
+        labels={
+            "mean": outcome_level,
+            "effect": outcome_change,
+            "log_sd": lambda value, units: value + np.log(units.outcome.factor),
+        },
+        keywords_in=lambda units: {
+            "start": {
+                "mean": units.outcome(45.0),
+                "effect": 0.0,
+                "log_sd": 2 + np.log(units.outcome.factor),
+            }
+        },
+        informative=treated,
+        with_function=lambda value: {
+            "function": lambda params, data: -((data["y"] + value() - params["mean"]) ** 2),
+            "start": {"mean": 0.0},
+        },
+        inapplicable={"column names": NO_NAMES, "labels": NO_NAMES},
+    ),
+]
