@@ -118,6 +118,10 @@ class Rows:
             return pd.Series(self.times.take(self.position), name=name)
         return pd.Series(self.frame[name].array.take(self.index), name=name, copy=False)
 
+    def codes(self, name: str) -> np.ndarray:
+        """The rank of each row's value among the column's distinct values in the whole study."""
+        return columns.encode(self.series(name), self.where, self.hosts)[0]
+
     def table(self) -> pd.DataFrame:
         """A copy of the rows, for a user's function to read."""
         table = self.frame.take(self.index).reset_index(drop=True)

@@ -141,9 +141,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
         names: Any = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
         for name in filter(None, names):
             columns.require_columns(cohort.rows.frame, {"strata": name})
-            codes, _ = columns.encode(
-                cohort.rows.series(name), cohort.rows.where, cohort.rows.hosts
-            )
+            codes = cohort.rows.codes(name)
             stratum = pd.factorize(stratum * len(codes) + _baseline(cohort, codes, name))[0]
         within = assigned - (np.bincount(stratum, assigned) / np.bincount(stratum))[stratum]
         if self.covariates is not None:
