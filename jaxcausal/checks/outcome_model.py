@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.data.cohort import Cohort
@@ -14,7 +12,6 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.nuisance.design import Design
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
@@ -83,16 +80,3 @@ def too_few_rows(cohort: Cohort, name: str, terms: int, rows: str) -> Positivity
         f"Support is thin{cohort.place}: the {name} model has {terms} terms and only {rows}. The "
         "estimate and its standard error are unreliable; use fewer terms."
     )
-
-
-def warn_if_one_subject_fits_a_term(cohort: Cohort, setup: Setup, design: Design) -> None:
-    """That subject's residual is 0, so the sandwich cannot see the variance that they add."""
-    leverage = np.einsum("knt,knt->n", design.columns, design.columns) / cohort.count(design.rows)
-    if cohort.any(alone := leverage > 0.9):
-        setup.warnings.append(
-            IdentificationWarning(
-                f"A coefficient of the {design.name} model{cohort.place} rests on one subject "
-                f"({cohort.where(alone)}), so its standard error is too small. Use fewer terms, or "
-                "merge rare levels."
-            )
-        )

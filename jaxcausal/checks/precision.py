@@ -25,11 +25,18 @@ def effective_number(shares: np.ndarray) -> np.ndarray:
     return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
 
 
+def unit_example(subjects: Subjects, unit: int) -> str:
+    """Words that point to a unit: "subject 4", or "that of subject 4" for a cluster."""
+    words = f"subject {show(subjects.ids[first(subjects.sample.units == unit)])}"
+    return words if subjects.sample.clusters is None else f"that of {words}"
+
+
 def precision_warnings(analysis: Analysis) -> list[DataWarning]:
     """The first sign, if any, that the standard errors are too small."""
     found = [*_few_units(analysis.subjects)]
     if analysis.smooth:
         influence = analysis.solved()[1]
+        found += _one_cluster(analysis.subjects, analysis.labels, influence)
         found += _no_variance(analysis, influence)
         found += _few_carriers(analysis.subjects, analysis.labels, influence)
     return found[:1]
@@ -58,6 +65,22 @@ def _few_units(subjects: Subjects) -> Iterator[DataWarning]:
             yield DataWarning(
                 f"{place} has {count} {units}, but their {unequal} are so unequal that their "
                 f"effective number is {effective:.1f}. The standard errors are too small."
+            )
+
+
+def _one_cluster(
+    subjects: Subjects, labels: Sequence[Label], influence: np.ndarray
+) -> Iterator[DataWarning]:
+    """Influences sum to 0, so they cancel if all who inform an estimate are in one cluster."""
+    if subjects.sample.clusters is None:
+        return
+    summed = subjects.sample.by_unit(influence)
+    for label, own, totals in zip(labels, influence.T, summed.T, strict=True):
+        if np.linalg.norm(totals) < NO_VARIANCE * np.linalg.norm(own):
+            example = unit_example(subjects, subjects.sample.units[np.argmax(np.abs(own))])
+            yield DataWarning(
+                f"The standard error of {label} is 0, because it does not vary between clusters, "
+                f"as when everyone who informs it is in one ({example}). Its interval is wrong."
             )
 
 
@@ -92,10 +115,9 @@ def _few_carriers(
             continue
         count = 1 + first(np.cumsum(largest) >= NEARLY_ALL * squares.sum())
         unit = int(np.argmax(squares))
-        units, example = "subjects", f"subject {show(subjects.ids[unit])}"
-        if sample.clusters is not None:
-            member = subjects.ids[first(sample.clusters == unit)]
-            units, example = "clusters", f"that of subject {show(member)}"
+        member = unit if sample.clusters is None else first(sample.clusters == unit)
+        example = unit_example(subjects, sample.units[member])
+        units = "subjects" if sample.clusters is None else "clusters"
         yield DataWarning(
             f"Very few {units} carry {label}: over {NEARLY_ALL:.0%} of its variance comes from "
             f"{count} of them (such as {example}), so its standard error and interval are "

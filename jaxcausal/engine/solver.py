@@ -32,9 +32,6 @@ class Mode(enum.Enum):
     REPLAY = enum.auto()
 
 
-FLAT = 1e-7  # of a replicate's slope, relative to the fit's
-
-
 class Model(Arrays):
     """An estimator's arrays, and its one pure function of the subject weights."""
 

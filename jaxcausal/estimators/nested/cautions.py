@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from jaxcausal.checks.leverage import leverage_warnings, untreated_warnings
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     IdentificationError,
     IdentificationWarning,
-    JaxCausalWarning,
 )
 from jaxcausal.estimators.nested.blips import (
     Blip,
@@ -20,22 +18,18 @@ from jaxcausal.estimators.nested.blips import (
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.results.setup import Setup
 
-FEW_TREATED = 5
 
-
-def few_treated(cohort: Cohort, blip: Blip) -> Iterator[JaxCausalWarning]:
-    """The sandwich cannot see the variance of a subject who alone determines a parameter."""
+def few_treated(cohort: Cohort, blip: Blip, decisions: np.ndarray) -> list[IdentificationWarning]:
+    """Too few treated units for some term of the blip, or too few to compare them with."""
     treated = blip.dose != 0
-    leverage = treated.any(axis=1) / cohort.count(treated.any(axis=1))
-    if isinstance(blip, FormulaBlip):  # its columns are orthonormal over the treated rows
-        leverage = np.einsum("knt,knt,nt->n", blip.columns, blip.columns, treated)
-        leverage /= cohort.count(treated)
-    if cohort.any(alone := leverage > 0.9) or cohort.count(leverage) < FEW_TREATED:
-        yield IdentificationWarning(
-            f"A parameter of the blip{cohort.place} rests on very few treated subjects (such as "
-            f"{cohort.where(alone if alone.any() else leverage > 0)}), so its standard error is "
-            "too small. Use fewer terms, or merge rare levels."
-        )
+    subject = np.nonzero(treated)[0]
+    columns = np.ones((1, len(subject)))
+    if isinstance(blip, FormulaBlip):
+        columns = blip.columns[:, treated]
+    found = leverage_warnings(cohort, "blip", columns, subject, "treated ")
+    if found or len(cohort.levels) > 2:
+        return found
+    return untreated_warnings(cohort, np.flatnonzero((decisions & ~treated).any(axis=1)))
 
 
 def require_variation(cohort: Cohort, column: str | None, solution: Solution) -> tuple[()]:

@@ -119,7 +119,7 @@ class GEstimator(WeightsForLoss[Result]):
         blip = build_blip(
             cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
         )
-        setup.warnings += few_treated(cohort, blip)
+        setup.warnings += few_treated(cohort, blip, risk & seen & acts)
         if self.instrument is None:
             values = cohort.treatment(risk)
         else:

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.checks.outcome import require_range
-from jaxcausal.checks.outcome_model import warn_if_one_subject_fits_a_term
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
@@ -101,7 +101,8 @@ class Marginal(WeightsForLoss[Result]):
         encoder, (matrix,) = _control_first(cohort).matrices(self.structural, views, "structural")
         single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
         design = single.design(full_rank=True)
-        warn_if_one_subject_fits_a_term(cohort, setup, design)
+        columns, subject = design.columns[:, counted, 0], np.flatnonzero(counted)
+        setup.warnings += leverage_warnings(cohort, "structural", columns, subject)
         setup.labels += [Label("beta", term) for term in design.terms]
         setup.models["structural"] = f"{model.link} link, {self.structural}"
         setup.assumptions.append("The structural model is right.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.checks.episode_formulas import refuse_arm_terms
+from jaxcausal.checks.leverage import leverage_warnings, untreated_warnings
 from jaxcausal.columns import first
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
@@ -44,4 +45,9 @@ class BlipTerms(Arrays):
                 "before it. Remove it."
             )
         columns = whitening.apply(raw) * (rows | informative)
+        treated = (columns[:, informative], cohort.subject[informative])
+        found = leverage_warnings(cohort, model, *treated, "treated ")
+        if not found and cohort.binary:
+            found = untreated_warnings(cohort, cohort.subject[cohort.dose == 0])
+        cohort.rows.cautions.extend(found)
         return cls(columns=padded(columns), units=whitening.units * size, names=matrix.names)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.episode_formulas import numerator_warnings, require_marginal
+from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.columns import first
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
@@ -141,6 +142,8 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
                 f"The structural term {design.terms[first(~design.whitening.kept)]} is constant or "
                 f"a combination of the terms before it{cohort.place}. Remove it."
             )
+        columns = np.vstack([rows, design.columns[:, : len(rows)]])
+        setup.warnings += leverage_warnings(cohort, name, columns, cohort.subject)
         setup.labels += [Label("beta", term) for term in design.terms]
         setup.counts["events"] = int(cohort.event.sum())
         setup.models[name] = f"Cox, {text}; {self.ties.title()}'s method for ties"

@@ -209,7 +209,7 @@ def test_row_order_names_and_units_do_not_matter(seed, unit, origin, dose):
 def test_fragile_fits_warn():
     frame = trial(200, stopping=0.4, periods=1).frame
     frame["rare"] = frame.index.isin([frame["a"].idxmax(), *frame.query("a == 0").index[:5]])
-    with pytest.warns(jc.IdentificationWarning, match=r"very few treated subjects.*subject \d+"):
+    with pytest.warns(jc.IdentificationWarning, match=r"one treated subject \(subject \d+"):
         jc.SNMM(blip="rare", propensity="rare").fit(jc.Panel(frame, **ONE_ARM))
     with pytest.warns(jc.DataWarning, match="the outcome itself"):
         jc.SNMM(outcome="y", propensity="x").fit(jc.Panel(frame, **ONE_ARM))

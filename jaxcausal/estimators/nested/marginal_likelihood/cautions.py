@@ -12,6 +12,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import ConvergenceWarning, JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.estimators.nested.blips import Blip, warn_if_discrete
+from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import numeric, varies
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import as_term
@@ -124,6 +125,7 @@ def describe(
         setup.assumptions.append("The blip maps the quantiles of the outcome.")
         _after_departure(spec, cohort, setup, at_risk, blip)
         warn_if_discrete(cohort, setup, known)
+        setup.warnings += few_treated(cohort, blip, at_risk & known[:, None])
         if 0 not in cohort.levels:
             setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
     if spec.borrow:

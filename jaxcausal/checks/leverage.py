@@ -1,0 +1,73 @@
+"""Whether a term of an effect is fitted by so few units that the sandwich misses their variance.
+
+Such units have residuals near 0, so the influence functions do not show the fault. The design does.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.checks.precision import FEW_CARRIERS, NEARLY_ALL, unit_example
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import IdentificationWarning
+
+
+def leverage_warnings(
+    cohort: Cohort | Histories, model: str, columns: np.ndarray, subject: np.ndarray, who: str = ""
+) -> list[IdentificationWarning]:
+    """`columns` are terms by the rows that inform them, and `subject` says whose each row is.
+
+    `who` describes those rows, as "treated " does.
+    """
+    sample = cohort.subjects.sample
+    units = sample.units[cohort.members]
+    everyone = np.count_nonzero(cohort.total(np.bincount(units, minlength=sample.unit_count)))
+    most = 1 if sample.clusters is None else int(np.clip(everyone // 4, 1, FEW_CARRIERS))
+    few = _few_units(cohort, columns, units[subject], most, min(FEW_CARRIERS, everyone))
+    if not len(few):
+        return []
+    kind = "subject" if sample.clusters is None else "cluster"
+    example = unit_example(cohort.subjects, few[0])
+    count = f"one {who}{kind} (" if len(few) == 1 else f"{len(few)} {who}{kind}s (such as "
+    return [
+        IdentificationWarning(
+            f"A coefficient of the {model} model{cohort.place} rests on {count}{example}), so its "
+            "standard error is too small. If that is due to a rare level, merge it or remove its "
+            "term."
+        )
+    ]
+
+
+def untreated_warnings(
+    cohort: Cohort | Histories, subject: np.ndarray
+) -> list[IdentificationWarning]:
+    """A blip of a binary treatment needs comparators too. `subject` has their rows' owners."""
+    return leverage_warnings(cohort, "blip", np.ones((1, len(subject))), subject, "untreated ")
+
+
+def _few_units(
+    cohort: Cohort | Histories, columns: np.ndarray, unit: np.ndarray, most: int, fewest: int
+) -> np.ndarray:
+    """Up to `most` units that hold nearly all of some combination of the columns.
+
+    If fewer than `fewest` units have any rows, it is all of them.
+    """
+
+    def by_unit(values: np.ndarray) -> np.ndarray:
+        return cohort.total(np.bincount(unit, values, cohort.subjects.sample.unit_count))
+
+    sizes, axes = np.linalg.eigh(cohort.total(columns @ columns.T))
+    kept = sizes > 1e-10 * sizes.max(initial=0.0)
+    basis = (axes[:, kept] / np.sqrt(sizes[kept])).T @ columns
+    leverage = by_unit((basis**2).sum(axis=0))
+    if np.count_nonzero(leverage) < fewest:
+        return np.flatnonzero(leverage)
+    for suspect in np.flatnonzero(leverage >= NEARLY_ALL / most):
+        own = basis[:, unit == suspect]
+        combination = np.linalg.eigh(cohort.total(own @ own.T))[1][:, -1]
+        shares = by_unit((combination @ basis) ** 2)
+        largest = np.argsort(-shares)[:most]
+        if shares[largest].sum() >= NEARLY_ALL:
+            return largest[: 1 + np.searchsorted(np.cumsum(shares[largest]), NEARLY_ALL)]
+    return np.zeros(0, int)
