@@ -45,6 +45,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
+def widened(frame: pd.DataFrame) -> pd.DataFrame:
+    """With 64-bit integers, since arithmetic on narrower ones wraps around without a warning."""
+    narrow = {
+        name: np.int64 if isinstance(kind, np.dtype) else pd.Int64Dtype()
+        for name, kind in frame.dtypes.items()
+        if types.is_integer_dtype(kind) and getattr(kind, "itemsize", 8) < 8
+    }
+    return frame.astype(narrow) if narrow else frame
+
+
 def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
     """Check that each role that is given names a column."""
     for role, name in roles.items():

@@ -17,6 +17,7 @@ FEW_IN_ARM = 8  # subjects or clusters in one arm, allowing for their weights an
 FEW_CARRIERS = 5  # units that between them carry nearly all of one estimate's variance
 NEARLY_ALL = 0.9
 NO_VARIANCE = 1e-7  # a standard error, relative to the outcome's spread
+ROUNDING = 1e-15  # a standard error, where there is no spread to compare it with
 
 
 def effective_number(shares: np.ndarray) -> np.ndarray:
@@ -86,11 +87,13 @@ def _one_cluster(
 
 def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:
     spreads = [part.setup.outcome_spread for part in analysis.parts]
-    if None in spreads:
-        return
     scale, sizes = max(x or 0.0 for x in spreads), np.linalg.norm(influence, axis=0)
     for label, size in zip(analysis.labels, sizes, strict=True):
-        if label.name in ("mean", "beta") and size <= NO_VARIANCE * scale:
+        if None in spreads:  # as for a user's own parameters, whose units are unknown
+            vanishes = size < ROUNDING
+        else:
+            vanishes = label.name in ("mean", "beta") and size <= NO_VARIANCE * scale
+        if vanishes:
             yield DataWarning(
                 f"The standard error of {label} is 0, because everyone who informs it has the same "
                 "outcome, as when there are no events. Its interval has no width and is wrong: "

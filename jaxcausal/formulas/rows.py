@@ -127,7 +127,7 @@ class Rows:
         table = self.frame.take(self.index).reset_index(drop=True)
         if self.time is not None:
             table[self.time] = self.series(self.time)
-        return table
+        return columns.widened(table)
 
     def column(self, name: str, *, labels: bool = False) -> Values:
         series = self.series(name)

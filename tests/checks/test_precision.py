@@ -70,3 +70,9 @@ def test_sound_studies_seldom_warn(transform, cluster):
     frames = (study(seed, **design) for seed in range(100))
     fits = [itt(f.assign(y=transform(f.y)), arm="arm", cluster=cluster) for f in frames]
     assert sum(bool(fit.warnings) for fit in fits) <= 2
+
+
+def test_no_events_in_a_users_equation():
+    estimator = jc.EstimatingEquation(function=lambda p, d: d["y"] - p["risk"], start={"risk": 0.1})
+    with pytest.warns(jc.DataWarning, match="risk is 0.*no events"):
+        estimator.fit(study(y=np.zeros(N)))

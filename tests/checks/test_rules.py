@@ -134,3 +134,18 @@ def test_with_that_column_the_estimate_is_right(modified):
 
 def test_a_stored_cut_of_a_modelled_column_is_accepted(modified):
     assert not warnings_of(jc.ICE(outcome="x + a", regime=lambda d: d["high"]), modified)
+
+
+@pytest.mark.parametrize("kind", ["int8", "Int8", "uint8"])
+def test_a_rule_reads_small_integers_without_wrapping(kind):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"age": rng.integers(20, 100, 400), "a": rng.integers(0, 2, 400)})
+    frame["y"] = frame["a"] * 1.0 + 1e-3 * rng.normal(size=400)
+    data = jc.Panel(frame.astype({"age": kind}), outcome="y", treatment="a")
+
+    def rule(rows):
+        return (rows["age"] * 3 > 180) * 1
+
+    for estimator in (jc.ICE, jc.GFormula):
+        fit = estimator(outcome="a + age", regime=rule).fit(data)
+        assert fit.params["mean"] == pytest.approx(np.mean(frame["age"] > 60), abs=1e-3)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.columns import widened
 from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
@@ -96,7 +97,7 @@ class Paths:
         table |= {name: self._rows(name, [now.get(name) for now in recent]) for name in columns}
         if baseline.roles.id is not None:
             table[baseline.roles.id] = np.repeat(np.arange(self.size), periods)
-        return pd.DataFrame(table, pd.RangeIndex(self.size * periods), copy=False)
+        return widened(pd.DataFrame(table, pd.RangeIndex(self.size * periods), copy=False))
 
     def _column(self, name: str, labels: bool) -> Values:
         if name in self.now:
