@@ -106,8 +106,8 @@ def _few_carriers(
 ) -> Iterator[DataWarning]:
     """Each unit's share of an estimate's variance is the square of its influence.
 
-    One outlier does not count: it widens the interval, which then covers. Nor does it count when
-    there are so few units that chance alone would concentrate the variance.
+    Where there are so few units that chance alone would concentrate the variance, fewer of them
+    must carry it.
     """
     sample = subjects.sample
     for label, squares in zip(labels, sample.by_unit(influence).T ** 2, strict=True):

@@ -132,7 +132,8 @@ def _weights(results: Results, name: str) -> Any:
     terms = 0 if balance.empty else len(balance[["model", "term"]].drop_duplicates())
     figure.set_size_inches(WIDTH, min(max(2.7, 0.8 + 0.15 * terms), 9))
     _few_ticks(figure.axes[0], weights["period"])
-    figure.axes[1].locator_params(axis="x", nbins=5)
+    for ax in figure.axes[1:]:  # balance, if the models have covariates
+        ax.locator_params(axis="x", nbins=5)
     if not terms:
         figure.axes[1].remove()
         figure.axes[0].set_subplotspec(figure.add_gridspec(1, 1)[0])

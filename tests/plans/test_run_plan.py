@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -237,6 +236,5 @@ def test_wide_headers_may_be_in_any_case(tmp_path, varying):
     (tmp_path / "wide.csv").write_text("y_1,Y_2,Y_3\n1,2,3\n4,5,7\n")
     data = f"file = 'wide.csv'\noutcome = 'y'\ngaps = 'carry'\nvarying = {varying}"
     (tmp_path / "plan.toml").write_text(f"format = 1\n[data]\n{data}\n[estimators.ITT]")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.PositivityWarning)
+    with pytest.warns(jc.DataWarning, match="only 2 subjects"):
         assert jc.run_plan(tmp_path / "plan.toml")["estimates"]["estimate"].item() == 5

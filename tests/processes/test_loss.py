@@ -3,7 +3,7 @@
 import pytest
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_recovers, assert_same
 
 STUDY = jc.simulate.equivalence_trial(6000, stopping=0.5, loss=0.2, periods=2)
 GFORMULA = {"covariates": {"x": "lag(x)"}, "outcome": "x + lag(x)", "censoring": "x"}
@@ -20,7 +20,7 @@ def cut_at_leaving(spared=0):
 
 def test_the_g_formula_does_not_take_leaving_for_loss():
     fit = jc.GFormula(**GFORMULA).fit(cut_at_leaving())
-    checks.assert_recovers(fit, STUDY.truth)
+    assert_recovers(fit, STUDY.truth)
     assert fit.params["mean"] == pytest.approx(
         jc.GFormula(**GFORMULA).fit(STUDY.data()).params["mean"], abs=0.01
     )
@@ -30,7 +30,7 @@ def test_the_g_formula_does_not_take_leaving_for_loss():
 
 def test_a_treatment_term_in_the_model_of_loss_is_harmless():
     models, data = {"propensity": "x", "censoring": "x + a"}, cut_at_leaving()
-    checks.assert_same(jc.IPW(**models).fit(data), jc.IPCW(**models).fit(data))
+    assert_same(jc.IPW(**models).fit(data), jc.IPCW(**models).fit(data))
 
 
 def test_intention_to_treat_needs_outcomes_from_leavers():

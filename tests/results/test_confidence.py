@@ -4,7 +4,7 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from jaxcausal.results.confidence import invert
-from tests import checks
+from tests.assertions import stacked_sandwich
 
 Z = 1.959963984540054
 trial = jc.simulate.equivalence_trial
@@ -52,7 +52,7 @@ def score_statistic(frame, psi, free=False):
             [residual, residual * x, score - theta[2], score * x - (0 if free else theta[3])]
         )
 
-    theta, se = checks.stacked_sandwich(equations, np.zeros(4))
+    theta, se = stacked_sandwich(equations, np.zeros(4))
     return theta[2] / se[2]
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.stats.weightstats import ztost
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_same
 
 STUDY = jc.simulate.equivalence_trial(200, loss=0.1)
 SNMM = jc.SNMM(propensity="C(time) + x", censoring="x")
@@ -65,7 +65,7 @@ def test_weights_are_copies_within_a_cluster():
         frame[frame["w"] > i].assign(copy=lambda df, i=i: df["id"] + 1000 * i) for i in (0, 1)
     ]
     repeated = panel(pd.concat(copies), id="copy", cluster="id")
-    checks.assert_same(SNMM.fit(panel(frame, weights="w")), SNMM.fit(repeated))
+    assert_same(SNMM.fit(panel(frame, weights="w")), SNMM.fit(repeated))
 
 
 def test_clusters_may_span_arms(fit):
@@ -129,8 +129,10 @@ def test_a_rare_level_is_ordinary_but_a_lost_effect_is_counted():
     data = panel(frame.assign(rare=frame["id"].isin(rare)), arm=None, control=None)
     models = {"propensity": "C(time) + x + rare", "censoring": "x + rare"}
     assert jc.SNMM(**models).fit(data).bootstrap(100).failed == 0
+    with pytest.warns(jc.DataWarning, match=r"Very few subjects carry psi\[rare\]"):
+        fit = jc.SNMM(blip="1 + rare", **models).fit(data)
     with pytest.warns(jc.ConvergenceWarning, match="bootstrap replicates had no solution"):
-        result = jc.SNMM(blip="1 + rare", **models).fit(data).bootstrap(100)
+        result = fit.bootstrap(100)
     assert result.failed == 100 - len(result.draws) > 0
     assert result.draws.notna().all(axis=None)
 

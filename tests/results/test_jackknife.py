@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")  # of few clusters
 
@@ -38,7 +38,7 @@ def test_quantiles_and_ranks_borrow_the_correction_of_the_means(sndm):
         plain, corrected = getattr(sndm, method)(), getattr(small, method)()
         np.testing.assert_allclose(corrected.se, inflation * plain.se)
         np.testing.assert_allclose(corrected.df, 3)
-    checks.assert_same(sndm.quantile().jackknife(), small.quantile())
+    assert_same(sndm.quantile().jackknife(), small.quantile())
 
 
 def test_a_score_set(sndm):

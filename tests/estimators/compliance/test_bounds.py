@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_same
 
 
 def binary_trial(seed=0, **options):
@@ -74,7 +74,7 @@ def test_invariant_to_row_order_and_units(seed, scale):
     frame = frame.sample(frac=1, random_state=seed).assign(y=lambda rows: scale * rows["y"])
     other = jc.Bounds(range=(0, scale)).fit(jc.Panel(frame, **roles))
     np.testing.assert_allclose(other.bounds() / scale, fit.bounds())
-    checks.assert_same(
+    assert_same(
         other.contrast(lambda p: p["lower"] / scale), fit.contrast(lambda p: p["lower"]), 1e-6
     )
 

@@ -5,7 +5,14 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import (
+    assert_biased,
+    assert_covers,
+    assert_matches,
+    assert_recovers,
+    assert_same,
+    stacked_sandwich,
+)
 
 trial = jc.simulate.equivalence_trial
 MODELS = {"propensity": "C(time) + x", "censoring": "x"}
@@ -15,29 +22,29 @@ SMALL = trial(200, loss=0.1)
 
 def test_recovers_the_truth_where_the_naive_analyses_do_not():
     study = trial(8000, loss=0.15)
-    checks.assert_recovers(IPCW.fit(study.data()), study.truth)
+    assert_recovers(IPCW.fit(study.data()), study.truth)
     for naive in (jc.ITT(censoring="x"), jc.PerProtocol(censoring="x")):
-        checks.assert_biased(naive.fit(study.data()), study.truth[["difference"]])
+        assert_biased(naive.fit(study.data()), study.truth[["difference"]])
 
 
 def test_recovers_the_truth_under_hidden_confounding_and_hidden_loss():
     study = trial(8000, loss=0.2, alpha3=0.04, phi3=0.05)
-    checks.assert_biased(jc.IPCW(**MODELS, alpha3=0, phi3=0).fit(study.data()), study.truth)
-    checks.assert_biased(jc.IPCW(**MODELS, alpha3=0.04, phi3=0).fit(study.data()), study.truth)
-    checks.assert_recovers(jc.IPCW(**MODELS, alpha3=0.04, phi3=0.05).fit(study.data()), study.truth)
+    assert_biased(jc.IPCW(**MODELS, alpha3=0, phi3=0).fit(study.data()), study.truth)
+    assert_biased(jc.IPCW(**MODELS, alpha3=0.04, phi3=0).fit(study.data()), study.truth)
+    assert_recovers(jc.IPCW(**MODELS, alpha3=0.04, phi3=0.05).fit(study.data()), study.truth)
 
 
 def test_loss_may_depend_on_the_harm_of_stopping():
     study = trial(30_000, stopping=0.5, loss=0.3, psi=-8, phi3=0.05)
-    checks.assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(study.data()), study.truth)
+    assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(study.data()), study.truth)
 
 
 def test_phi3_needs_no_later_rows_if_leavers_are_not_followed():
     study = trial(8000, stopping=0.5, loss=0.3, psi=0, phi3=0.05)
     frame = study.frame[study.frame.groupby("id")["a"].cumsum() <= 1]
     data = jc.Panel(frame.assign(y=frame["y"].where(frame["a"] == 0)), **study.roles)
-    checks.assert_biased(jc.IPCW(**MODELS, phi3=0).fit(data), study.truth)
-    checks.assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(data), study.truth)
+    assert_biased(jc.IPCW(**MODELS, phi3=0).fit(data), study.truth)
+    assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(data), study.truth)
 
 
 @pytest.mark.parametrize("alpha3", [None, 0.05])
@@ -59,9 +66,9 @@ def test_matches_the_stacked_equations(alpha3):
         sums = [(r * column).sum(1) for r in (first, second) for column in (1, x)]
         return np.column_stack([*sums, weight[:, 0] * (y - theta[4])])
 
-    theta, se = checks.stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50])
+    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50])
     fit = jc.IPCW(propensity="x", censoring="x", alpha3=alpha3).fit(study.data())
-    checks.assert_matches(fit, ["mean"], {"estimate": theta[4:], "se": se[4:]})
+    assert_matches(fit, ["mean"], {"estimate": theta[4:], "se": se[4:]})
     censoring = fit.nuisance["censoring"]
     np.testing.assert_allclose(censoring[["estimate", "se"]].T, [theta[2:4], se[2:4]], rtol=1e-6)
     np.testing.assert_allclose(fit.nuisance["propensity"].loc["x"], [theta[1], se[1]], rtol=1e-6)
@@ -69,9 +76,7 @@ def test_matches_the_stacked_equations(alpha3):
 
 @pytest.mark.slow
 def test_intervals_cover():
-    checks.assert_covers(
-        lambda seed: IPCW.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0
-    )
+    assert_covers(lambda seed: IPCW.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0)
 
 
 def test_the_antidepressant_trial(reference):
@@ -82,9 +87,7 @@ def test_the_antidepressant_trial(reference):
         jc.Regression("BASVAL + CHANGE", per_period=True),
     ):
         fit = jc.IPCW(censoring=model).fit(data)
-        checks.assert_matches(
-            fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ipcw"]
-        )
+        assert_matches(fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ipcw"])
 
 
 @pytest.mark.parametrize("value", [0, 0.1])
@@ -92,9 +95,9 @@ def test_outcome_dependent_loss_in_nhefs(reference, value):
     frame, model = reference.frame("nhefs"), "qsmk + sex + age + wt71"
     entry = reference[f"nhefs_sensitivity_mean_alpha_{value}"]
     fit = jc.ITT(censoring=model, phi3=value).fit(jc.Panel(frame, outcome="wt82_71"))
-    checks.assert_matches(fit, ["mean"], entry)
+    assert_matches(fit, ["mean"], entry)
     data = jc.Panel(frame.assign(a=frame["wt82_71"].isna()), outcome="wt82_71", treatment="a")
-    checks.assert_matches(jc.IPCW(propensity=model, alpha3=value).fit(data), ["mean"], entry)
+    assert_matches(jc.IPCW(propensity=model, alpha3=value).fit(data), ["mean"], entry)
 
 
 @given(st.integers(0, 2**31), st.floats(1e-4, 1e6), st.floats(-1e6, 1e6))
@@ -113,7 +116,7 @@ def test_redundant_columns_and_squares_in_the_millions_are_ordinary():
     data = jc.Panel(frame, **SMALL.roles)
     awkward = jc.IPCW(propensity="big + I(big**2) + one + twice", censoring="x").fit(data)
     plain = jc.IPCW(propensity="x + I(x**2)", censoring="x").fit(data)
-    checks.assert_same(awkward, plain, 1e-5)
+    assert_same(awkward, plain, 1e-5)
     assert list(awkward.nuisance["propensity"].loc["new"].index) == [
         "Intercept",
         "big",
@@ -128,7 +131,7 @@ def test_a_period_in_which_nobody_leaves_changes_nothing():
     fit = jc.IPCW(propensity="C(time) + x", censoring="C(time) + x").fit(SMALL.data())
     for period in ("C(time)", "period"):  # known to be the time, or just another factor
         formula = f"{period} + x"
-        checks.assert_same(jc.IPCW(propensity=formula, censoring=formula).fit(longer), fit)
+        assert_same(jc.IPCW(propensity=formula, censoring=formula).fit(longer), fit)
     with pytest.warns(jc.ModelWarning, match=r"at time -1.*C\(time\)"):
         jc.IPCW(propensity="x", censoring="C(time) + x").fit(longer)
 
@@ -150,5 +153,5 @@ def test_regimes_are_compared_on_the_same_subjects():
     study = trial(2000, stopping=0.7, periods=2, resuming=0.3)
     regimes = {"on": 0, "late": [0, 1], "late too": lambda df: df["time"]}
     fit = jc.IPCW(propensity="C(time) * x", regime=regimes).fit(study.data())
-    checks.assert_recovers(fit, {"mean[on]": 50, "mean[late]": 46, "difference[late]": -4})
+    assert_recovers(fit, {"mean[on]": 50, "mean[late]": 46, "difference[late]": -4})
     assert fit.cov.loc["mean[late]", "mean[late too]"] == pytest.approx(fit.se["mean[late]"] ** 2)

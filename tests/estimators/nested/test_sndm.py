@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_biased, assert_recovers, assert_same
 
 trial = jc.simulate.equivalence_trial
 MODELS = {"propensity": "C(time) + x", "censoring": "x"}
@@ -13,7 +13,7 @@ SMALL = trial(250, loss=0.1)
 
 
 def test_a_linear_shift_is_the_mean_model():
-    checks.assert_same(SNDM.fit(SMALL.data()), jc.SNMM(**MODELS).fit(SMALL.data()))
+    assert_same(SNDM.fit(SMALL.data()), jc.SNMM(**MODELS).fit(SMALL.data()))
 
 
 def test_the_estimate_makes_theta_zero_in_the_extended_logistic_model():
@@ -30,14 +30,14 @@ def test_the_estimate_makes_theta_zero_in_the_extended_logistic_model():
 
 def test_recovers_the_truth_under_hidden_confounding():
     study = trial(8000, loss=0.15, alpha3=0.05)
-    checks.assert_biased(SNDM.fit(study.data()), study.truth)
-    checks.assert_recovers(jc.SNDM(**MODELS, alpha3=0.05).fit(study.data()), study.truth)
+    assert_biased(SNDM.fit(study.data()), study.truth)
+    assert_recovers(jc.SNDM(**MODELS, alpha3=0.05).fit(study.data()), study.truth)
 
 
 def test_a_selection_function_may_be_a_formula_or_a_function():
     data, options = SMALL.data(), {**MODELS, "alpha3": [0.03, -0.01]}
     by_function = jc.SNDM(**options, selection=lambda y, row: (y, y * row["x"]))
-    checks.assert_same(by_function.fit(data), jc.SNDM(**options, selection="1 + x").fit(data))
+    assert_same(by_function.fit(data), jc.SNDM(**options, selection="1 + x").fit(data))
 
 
 def test_estimating_alpha3_warns_and_needs_another_g():
@@ -47,7 +47,7 @@ def test_estimating_alpha3_warns_and_needs_another_g():
     frame = study.frame.assign(y=study.frame["y"] + 4 * study.frame["a"])
     with pytest.warns(jc.IdentificationWarning, match="alpha3 is estimated"):
         fit = jc.SNDM(**options, latent=1).fit(jc.Panel(frame, **study.roles))
-    checks.assert_recovers(fit, {**study.truth, "alpha3": 0.05})
+    assert_recovers(fit, {**study.truth, "alpha3": 0.05})
     with pytest.raises(jc.IdentificationError, match="g must differ"):
         jc.SNDM(**options).fit(trial(250, stopping=0.5).data())
 
@@ -65,12 +65,12 @@ def test_location_scale_and_user_written_blips():
         outcome = outcome * np.exp(0.15 * off) - 6 * off
     data = jc.Panel(study.frame.assign(y=outcome), **study.roles)
     fit = jc.SNDM(scale="1", propensity="C(time) + x").fit(data)
-    checks.assert_recovers(fit, {"mean": 50, "psi[Intercept]": -6, "psi[scale:Intercept]": 0.15})
+    assert_recovers(fit, {"mean": 50, "psi[Intercept]": -6, "psi[scale:Intercept]": 0.15})
 
     def blip(psi, y, a, row):
         return (y - a * psi["shift"]) * jnp.exp(-a * psi["scale"])
 
-    checks.assert_same(jc.SNDM(blip=blip, propensity="C(time) + x").fit(data), fit)
+    assert_same(jc.SNDM(blip=blip, propensity="C(time) + x").fit(data), fit)
 
 
 def test_a_blip_that_is_not_increasing_is_refused():
@@ -81,6 +81,7 @@ def test_a_blip_that_is_not_increasing_is_refused():
         jc.SNDM(blip=blip, **MODELS).fit(SMALL.data())
 
 
+@pytest.mark.filterwarnings("ignore:Very few subjects carry")  # the outlier does
 def test_a_bounded_g_resists_an_outlier():
     frame = SMALL.frame.copy()
     frame.loc[frame.query("a == 1 and y > 0").index[0], "y"] += 500

@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import (
+    assert_biased,
+    assert_covers,
+    assert_matches,
+    assert_recovers,
+    assert_same,
+    stacked_sandwich,
+)
 
 trial = jc.simulate.equivalence_trial
 MODELS = {"propensity": "C(time) + x", "censoring": "x"}
@@ -20,16 +27,16 @@ def test_nhefs(reference):
     frame, confounders = reference.frame("nhefs"), reference["nhefs_L"]
     roles = {"outcome": "wt82_71", "treatment": "qsmk"}
     fit = jc.SNMM(propensity=confounders).fit(jc.Panel(frame.dropna(subset="wt82_71"), **roles))
-    checks.assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_cc"])
+    assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_cc"])
     models = {"propensity": confounders, "censoring": f"qsmk + {confounders}"}
     fit = jc.SNMM(**models).fit(jc.Panel(frame, **roles))
-    checks.assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_ipcw"])
+    assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_ipcw"])
     found, wald = fit.confidence_set(), reference["nhefs_14_test_inversion"]
     np.testing.assert_allclose(found.roots, [wald["psi"]], rtol=1e-6)
     np.testing.assert_allclose(found.intervals, [wald["ci"]], atol=0.1)  # theirs fixes the weights
     fit = jc.SNMM(blip="1 + smokeintensity", **models).fit(jc.Panel(frame, **roles))
     labels = ["psi[Intercept]", "psi[smokeintensity]"]
-    checks.assert_matches(fit, labels, reference["nhefs_14_snmm2_ipcw"])
+    assert_matches(fit, labels, reference["nhefs_14_snmm2_ipcw"])
 
 
 def test_two_stages(reference):
@@ -41,7 +48,7 @@ def test_two_stages(reference):
         outcome="C(time) * X",
     ).fit(data)
     labels = [f"psi[C(time)[{stage}]{term}]" for stage in (1, 2) for term in ("", ":X")]
-    checks.assert_matches(fit, labels, reference["dtrreg_snmm_stacked"])
+    assert_matches(fit, labels, reference["dtrreg_snmm_stacked"])
     assert "Risk set: all" in str(fit)
 
 
@@ -67,11 +74,11 @@ def test_matches_the_stacked_equations(propensity_on):
         sums = [(r * column).sum(1) for r in terms for column in (1, x)]
         return np.column_stack([*sums, w[:, 0] * (h[:, 0] - theta[8])])
 
-    theta, se = checks.stacked_sandwich(equations, [3, 0, -1, 0, 50, 0, -4, 0, 50])
+    theta, se = stacked_sandwich(equations, [3, 0, -1, 0, 50, 0, -4, 0, 50])
     formulas = dict.fromkeys(("blip", "propensity", "censoring", "outcome", "bias"), "x")
     fit = jc.SNMM(**formulas, eta=[1.5, -0.5], propensity_on=propensity_on).fit(study.data())
     labels = ["psi[Intercept]", "psi[x]", "mean"]
-    checks.assert_matches(fit, labels, {"estimate": theta[6:], "se": se[6:]})
+    assert_matches(fit, labels, {"estimate": theta[6:], "se": se[6:]})
     np.testing.assert_allclose(fit.nuisance["outcome"].T, [theta[4:6], se[4:6]], rtol=1e-6)
     np.testing.assert_allclose(fit.nuisance["propensity"].T, [theta[2:4], se[2:4]], rtol=1e-6)
 
@@ -79,16 +86,14 @@ def test_matches_the_stacked_equations(propensity_on):
 @pytest.mark.parametrize("hidden", [{}, {"alpha3": 0.05}, {"phi3": 0.1}], ids=str)
 def test_recovers_the_truth(hidden):
     study = trial(8000, loss=0.25, **hidden)
-    checks.assert_recovers(jc.SNMM(**MODELS, **hidden).fit(study.data()), study.truth)
+    assert_recovers(jc.SNMM(**MODELS, **hidden).fit(study.data()), study.truth)
     naive = SNMM if hidden else jc.SNMM(propensity="C(time)", censoring="x")
-    checks.assert_biased(naive.fit(study.data()), study.truth)
+    assert_biased(naive.fit(study.data()), study.truth)
 
 
 @pytest.mark.slow
 def test_intervals_cover():
-    checks.assert_covers(
-        lambda seed: SNMM.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0
-    )
+    assert_covers(lambda seed: SNMM.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0)
 
 
 def test_risk_sets_and_latent_periods():
@@ -101,12 +106,12 @@ def test_risk_sets_and_latent_periods():
         ).fit(data)
         assert f"Risk set: {used}" in str(fit)
         errors[used] = fit.se["psi[Intercept]"]
-        checks.assert_recovers(fit, study.truth)
+        assert_recovers(fit, study.truth)
     assert errors["all"] < errors["until_departure"]
 
 
 def test_a_treatment_that_never_stops_leaves_the_propensity_model():
-    checks.assert_same(jc.SNMM(**MODELS, risk_set="all").fit(SMALL.data()), SNMM.fit(SMALL.data()))
+    assert_same(jc.SNMM(**MODELS, risk_set="all").fit(SMALL.data()), SNMM.fit(SMALL.data()))
 
 
 def test_a_coarse_blip_is_evaluated_once():
@@ -114,9 +119,7 @@ def test_a_coarse_blip_is_evaluated_once():
     study = trial(4000, stopping=0.5)
     after = study.frame.groupby("id")["a"].cumsum() > 1
     frame = study.frame.assign(x=study.frame["x"].mask(after), a=study.frame["a"].mask(after))
-    checks.assert_recovers(
-        coarse.fit(jc.Panel(frame, **ONE_ARM)), {"psi[I(4 - time)]": -4, "mean": 50}
-    )
+    assert_recovers(coarse.fit(jc.Panel(frame, **ONE_ARM)), {"psi[I(4 - time)]": -4, "mean": 50})
 
 
 def doses(n, effect, seed=0):
@@ -134,17 +137,15 @@ def test_doses_with_multiplicative_and_user_written_blips():
     options = {"risk_set": "all", "propensity": "x"}
     data = doses(4000, lambda u, a, x, g: g.poisson(np.exp(1 + 0.5 * u - 0.2 * a.sum(1))))
     truth = {"psi[Intercept]": -0.2, "mean": np.exp(1.125)}
-    checks.assert_recovers(jc.SNMM(link="log", outcome="x", **options).fit(data), truth)
-    checks.assert_biased(
-        jc.SNMM(link="log", outcome="1", risk_set="all", propensity="1").fit(data), truth
-    )
+    assert_recovers(jc.SNMM(link="log", outcome="x", **options).fit(data), truth)
+    assert_biased(jc.SNMM(link="log", outcome="1", risk_set="all", propensity="1").fit(data), truth)
 
     def blip(psi, a, row):
         return psi["size"] * a * jnp.exp(psi["rate"] * row["x"])
 
     data = doses(4000, lambda u, a, x, g: 3 * u + (2 * a * np.exp(0.3 * x)).sum(1))
     fit = jc.SNMM(blip=blip, start={"size": 1}, **options).fit(data)
-    checks.assert_recovers(fit, {"psi[size]": 2, "psi[rate]": 0.3, "mean": 0})
+    assert_recovers(fit, {"psi[size]": 2, "psi[rate]": 0.3, "mean": 0})
 
 
 def test_a_function_and_a_formula_for_the_same_blip_agree():
@@ -152,9 +153,7 @@ def test_a_function_and_a_formula_for_the_same_blip_agree():
         return a * (psi["Intercept"] + psi["lag(x)"] * row["lag(x)"])
 
     data = SMALL.data()
-    checks.assert_same(
-        jc.SNMM(blip=blip, **MODELS).fit(data), jc.SNMM(blip="lag(x)", **MODELS).fit(data)
-    )
+    assert_same(jc.SNMM(blip=blip, **MODELS).fit(data), jc.SNMM(blip="lag(x)", **MODELS).fit(data))
 
 
 @pytest.mark.slow
@@ -164,7 +163,7 @@ def test_the_optimal_q_is_more_precise():
     models |= {"censoring": "cd4", "outcome": "month * cd4"}
     plain = jc.SNMM(**models).fit(study.data())
     optimal = jc.SNMM(**models, q="optimal", variance="month").fit(study.data())
-    checks.assert_recovers(optimal, study.truth)
+    assert_recovers(optimal, study.truth)
     assert (optimal.se < plain.se).all()
 
 
@@ -191,7 +190,7 @@ def test_only_the_default_adjustment_survives_a_wrong_propensity(markov, propens
     estimator = jc.SNMM(**models, propensity=propensity, adjustment=adjustment, eta=4)
     fit, truth = estimator.fit(markov), {"psi[left]": 2, "psi[left:time]": -0.2}
     survives = propensity == "x" or adjustment == "current"
-    (checks.assert_recovers if survives else checks.assert_biased)(fit, truth)
+    (assert_recovers if survives else assert_biased)(fit, truth)
     assert abs(fit.slopes("eta").loc["psi[left]", "eta"]) * 4 > 10 * fit.se["psi[left]"]
 
 

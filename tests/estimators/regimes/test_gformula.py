@@ -11,7 +11,13 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from jaxcausal.estimators.regimes.gformula import draws, simulation
-from tests import checks
+from tests.assertions import (
+    assert_biased,
+    assert_matches,
+    assert_recovers,
+    assert_same,
+    stacked_sandwich,
+)
 
 COVARIATES = {"z": "lag(z) + lag(a)", "x": "lag(x) + z + lag(a)"}
 OUTCOME = "x + z + cum(x) + cum(a)"
@@ -47,12 +53,12 @@ def fit(study):
 
 class TestTruth:
     def test_recovers_it_where_the_naive_mean_is_biased(self, study):
-        checks.assert_recovers(estimator().fit(study.data()), study.truth)
+        assert_recovers(estimator().fit(study.data()), study.truth)
         naive = jc.PerProtocol(censoring="1").fit(study.data())
-        checks.assert_biased(naive, {"mean": study.truth["mean[never]"]})
+        assert_biased(naive, {"mean": study.truth["mean[never]"]})
 
     def test_weighting_for_loss_recovers_it(self, study):
-        checks.assert_recovers(estimator(censoring="x").fit(study.data()), study.truth)
+        assert_recovers(estimator(censoring="x").fit(study.data()), study.truth)
 
     def test_dynamic_regime(self, fit):
         generator, n = np.random.default_rng(0), 400_000
@@ -62,7 +68,7 @@ class TestTruth:
             x = 0.5 * x + 0.5 * z - 0.4 * a + generator.standard_normal(n)
             a = x > 0.5
             y = y + 0.3 * x - 0.5 * a
-        checks.assert_recovers(fit, {"mean[threshold]": (y + 2 * x + 1.5 * z).mean()})
+        assert_recovers(fit, {"mean[threshold]": (y + 2 * x + 1.5 * z).mean()})
 
     def test_phi3_corrects_loss_that_depends_on_the_outcome(self):
         trial = jc.simulate.equivalence_trial(8000, stopping=0.3, loss=0.3, phi3=0.05)
@@ -72,7 +78,7 @@ class TestTruth:
             "censoring": "x",
         }
         fitted = jc.GFormula(**models, phi3=0.05).fit(trial.data())
-        checks.assert_recovers(fitted, trial.truth)
+        assert_recovers(fitted, trial.truth)
         curve = fitted.sensitivity(phi3=[0, 0.05]).table
         assert abs(curve["estimate"].iloc[0] - 50) > 5 * curve["se"].iloc[0]
         alone = jc.GFormula(**models, phi3=0.0).fit(trial.data())
@@ -100,7 +106,7 @@ class TestIndependentComputations:
         outcome = f"qsmk + {covariates} + qsmk:smokeintensity"
         fitted = jc.GFormula(outcome=outcome, regime={"never": 0, "quit": 1}).fit(data)
         labels = ["difference", "mean[quit]", "mean[never]"]
-        checks.assert_matches(fitted, labels, reference["nhefs_13_gformula"])
+        assert_matches(fitted, labels, reference["nhefs_13_gformula"])
         assert not fitted.monte_carlo_error.any()
 
     def test_repeated_outcome_of_the_antidepressant_trial(self, reference):
@@ -110,7 +116,7 @@ class TestIndependentComputations:
         covariates = {"CHANGE": jc.Regression(model, per_period=True)}
         fitted = jc.GFormula(covariates=covariates, outcome=model).fit(data)
         labels = ["mean[DRUG]", "mean[PLACEBO]"]
-        checks.assert_matches(fitted, labels, reference["antidepressant_ice"])
+        assert_matches(fitted, labels, reference["antidepressant_ice"])
         table = fitted.natural_course().table
         assert ((table["observed"] - table["simulated"]).abs() < table["se"]).all()
 
@@ -127,7 +133,7 @@ class TestIndependentComputations:
                 response = design @ beta
             return np.column_stack([response - theta[0], *parts])
 
-        theta, se = checks.stacked_sandwich(equations, np.zeros(10))
+        theta, se = stacked_sandwich(equations, np.zeros(10))
         fitted = jc.GFormula(
             covariates={"x": jc.Regression("lag(x) + lag(x, 2)", per_period=True)},
             outcome="x + lag(x) + lag(x, 2)",
@@ -176,7 +182,7 @@ class TestIndependentComputations:
                 ]
             )
 
-        theta, se = checks.stacked_sandwich(equations, np.zeros(10))
+        theta, se = stacked_sandwich(equations, np.zeros(10))
         regime = jc.MixedRegime(lambda rows: rows["z"], observed="z + lag(a)", h=0.3)
         fitted = jc.GFormula(
             covariates={"z": "lag(z) + lag(a)"},
@@ -234,7 +240,7 @@ class TestFamilies:
         assert {"visits", "score", "grade = high", "site = q", "a = none", "y"} < {*table.variable}
         assert ((table["observed"] - table["simulated"]).abs() < 3.5 * table["se"]).all()
         assert len(course.plot()) == table["variable"].nunique()
-        checks.assert_recovers(varied, {"mean": table["observed"].iloc[-1]})
+        assert_recovers(varied, {"mean": table["observed"].iloc[-1]})
 
     def test_gradient_matches_differences_of_simulations(self, varied):
         part = varied._parts[0]
@@ -353,7 +359,7 @@ class TestSimulation:
         )
         other = jc.GFormula(covariates={"x": "lag(x) + week + lag(on)"}, outcome="x + x0 + cum(on)")
         roles = {**ROLES, "treatment": None, "adherence": "on"}
-        checks.assert_same(other.fit(jc.Panel(frame, **roles)), plain.fit(study.data()))
+        assert_same(other.fit(jc.Panel(frame, **roles)), plain.fit(study.data()))
 
     def test_natural_course_shows_a_wrong_model(self, study):
         frame = study.frame.assign(x=study.frame["x"] + (study.frame["time"] == 2))
@@ -423,7 +429,7 @@ def test_an_outcome_that_is_a_covariate_precedes_the_last_treatment():
     for _ in range(3):
         z = z * expit(0.7) + (1 - z) * expit(-0.8)
         x = (x + z) / 2
-    checks.assert_recovers(fit, pd.Series({"mean": x}))
+    assert_recovers(fit, pd.Series({"mean": x}))
 
 
 def test_usual_care_never_stops_a_treatment_that_never_stops():

@@ -6,7 +6,13 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import (
+    assert_biased,
+    assert_matches,
+    assert_recovers,
+    assert_same,
+    stacked_sandwich,
+)
 
 HISTORY = "x + cum(x)"
 
@@ -29,7 +35,7 @@ def test_matches_the_antidepressant_trial(reference):
     roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
     data = jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
     fit = jc.ICE(outcome="BASVAL + CHANGE").fit(data)
-    checks.assert_matches(fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ice"])
+    assert_matches(fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ice"])
 
 
 def test_one_period_is_standardisation(reference):
@@ -37,18 +43,18 @@ def test_one_period_is_standardisation(reference):
     formula = f"qsmk + qsmk:smokeintensity + {reference['nhefs_L']}"
     fit = jc.ICE(outcome=formula, regime={"smoke": 0, "quit": 1}).fit(data)
     labels = ["difference", "mean[quit]", "mean[smoke]"]
-    checks.assert_matches(fit, labels, reference["nhefs_13_gformula"])
+    assert_matches(fit, labels, reference["nhefs_13_gformula"])
 
 
 def test_recovers_the_truth_that_per_protocol_misses(trial, compliers):
-    checks.assert_recovers(compliers, trial.truth)
-    checks.assert_biased(jc.PerProtocol(censoring="1").fit(trial.data()), trial.truth)
+    assert_recovers(compliers, trial.truth)
+    assert_biased(jc.PerProtocol(censoring="1").fit(trial.data()), trial.truth)
     assert "followed the regime so far" in " ".join(str(compliers).split())
 
 
 def test_borrowing_is_more_precise(trial, compliers):
     fit = jc.ICE(outcome=f"{HISTORY} + a + cum(a)").fit(trial.data())
-    checks.assert_recovers(fit, trial.truth)
+    assert_recovers(fit, trial.truth)
     assert fit.se["mean"] < compliers.se["mean"]
     assert "fitted on everyone" in " ".join(str(fit).split())
 
@@ -59,14 +65,14 @@ def test_compliers_need_nothing_after_they_leave(trial, compliers):
     blanked = frame.assign(x=frame["x"].mask(after), a=frame["a"].mask(after))
     for changed in (frame[~after], blanked):
         fit = jc.ICE(outcome=HISTORY).fit(jc.Panel(changed, **trial.roles))
-        checks.assert_same(fit, compliers)
+        assert_same(fit, compliers)
 
 
 def test_redundant_terms_differ_by_period(trial, compliers):
     terms = compliers.nuisance["outcome"].index
     assert "cum(x) at time 0" not in terms
     assert "cum(x) at time 1" in terms
-    checks.assert_same(jc.ICE(outcome=f"C(time) + {HISTORY}").fit(trial.data()), compliers)
+    assert_same(jc.ICE(outcome=f"C(time) + {HISTORY}").fit(trial.data()), compliers)
 
 
 def test_sweep_is_the_normal_maximum_likelihood_estimate(trial):
@@ -105,10 +111,10 @@ def test_logit_with_censoring_weights_matches_stacked_equations():
             response = expit(ruled[:, m] @ beta)
         return np.column_stack([*result, response - theta[10]])
 
-    theta, se = checks.stacked_sandwich(equations, np.zeros(11))
+    theta, se = stacked_sandwich(equations, np.zeros(11))
     estimator = jc.ICE(outcome="z + x + a", regime=lambda d: d["x"], link="logit", censoring="x")
     fit = estimator.fit(jc.Panel(frame, **study.roles))
-    checks.assert_matches(fit, ["mean"], {"estimate": theta[-1], "se": se[-1]})
+    assert_matches(fit, ["mean"], {"estimate": theta[-1], "se": se[-1]})
 
 
 def test_a_period_in_which_nobody_starts_a_permanent_treatment(trial):
@@ -167,7 +173,7 @@ def test_extrapolation_must_be_asked_for(trial):
         jc.ICE(**options).fit(trial.data())
     with pytest.warns(jc.PositivityWarning, match="extrapolation"):
         fit = jc.ICE(**options, borrow=True).fit(trial.data())
-    checks.assert_recovers(fit, {"mean": 50 - 3 * 4})
+    assert_recovers(fit, {"mean": 50 - 3 * 4})
 
 
 def test_few_compliers_warn(trial):
@@ -187,4 +193,4 @@ def test_a_structural_covariate_must_be_in_the_outcome_model():
 @pytest.mark.slow
 def test_a_thousand_periods():
     study = jc.simulate.equivalence_trial(500, periods=1000, stopping=0.4, loss=0.1)
-    checks.assert_recovers(jc.ICE(outcome=HISTORY).fit(study.data()), study.truth)
+    assert_recovers(jc.ICE(outcome=HISTORY).fit(study.data()), study.truth)

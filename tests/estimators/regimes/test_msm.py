@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import assert_matches, assert_recovers, assert_same, stacked_sandwich
 
 MODELS = {"propensity": "z + x + lag(a)", "numerator": "lag(a)", "censoring": "x + a"}
 
@@ -35,12 +35,12 @@ def test_matches_nhefs(reference, entry):
         roles["treatment"] = dose = "smkintensity82_71"
         options["structural"] = f"{dose} + I({dose}**2)"
     fit = jc.MSM(propensity=confounders, **options).fit(jc.Panel(frame, **roles))
-    checks.assert_matches(fit, fit.params.index, reference[f"nhefs_12_ipw_msm{entry}"])
+    assert_matches(fit, fit.params.index, reference[f"nhefs_12_ipw_msm{entry}"])
 
 
 def test_recovers_the_truth_that_regression_misses(study, fit):
     assert list(fit.params.index) == ["beta[Intercept]", "beta[cum(a)]"]
-    checks.assert_recovers(fit, study.truth)
+    assert_recovers(fit, study.truth)
     last = study.frame.assign(total=study.frame.groupby("id")["a"].cumsum()).dropna(subset="y")
     naive = np.polyfit(last["total"], last["y"], 1)[0]
     assert abs(naive - study.truth["beta[cum(a)]"]) > 5 * fit.se["beta[cum(a)]"]
@@ -55,7 +55,7 @@ def test_predictions_for_a_history(study, fit):
         }
     )
     entry = {"estimate": expected.params, "se": expected.se}
-    checks.assert_matches(predicted, ["mean[always]", "difference"], entry)
+    assert_matches(predicted, ["mean[always]", "difference"], entry)
     with pytest.raises(jc.SpecificationError, match="3 periods"):
         fit.predict([0, 1])
     with pytest.raises(jc.SpecificationError, match="not a covariate"):
@@ -81,12 +81,12 @@ def test_log_link_and_its_standardised_mean_match_stacked_equations():
         predicted = np.exp(design[:, :2] @ beta[:2] + 2 * beta[2])
         return np.column_stack([*scores, main, predicted / 1e4 - mean])
 
-    theta, se = checks.stacked_sandwich(equations, [0, 0, 0, 0, 0, 10, 0, 0, 0])
+    theta, se = stacked_sandwich(equations, [0, 0, 0, 0, 0, 10, 0, 0, 0])
     estimator = jc.MSM(structural="z + cum(a)", propensity="z + x", numerator="z", link="log")
     fit = estimator.fit(jc.Panel(frame, **study.roles))
-    checks.assert_matches(fit, fit.params.index, {"estimate": theta[5:8], "se": se[5:8]})
+    assert_matches(fit, fit.params.index, {"estimate": theta[5:8], "se": se[5:8]})
     entry = {"estimate": 1e4 * theta[8], "se": 1e4 * se[8]}
-    checks.assert_matches(fit.predict(1), ["mean"], entry)
+    assert_matches(fit.predict(1), ["mean"], entry)
     assert fit.predict(0, at={"z": 1}).params["mean"] == pytest.approx(np.exp(theta[5:7].sum()))
 
 
@@ -106,7 +106,7 @@ def test_arms_share_a_regression_but_not_their_weights():
     study = jc.simulate.equivalence_trial(2000, difference=3, loss=0.1, seed=10)
     estimator = jc.MSM(structural="arm + cum(a)", propensity="x", censoring="x")
     fit = estimator.fit(study.data())
-    checks.assert_recovers(fit, {"beta[Intercept]": 50, "beta[arm[T.new]]": 3, "beta[cum(a)]": -4})
+    assert_recovers(fit, {"beta[Intercept]": 50, "beta[arm[T.new]]": 3, "beta[cum(a)]": -4})
     models = set(fit.diagnostics().weights["model"])
     assert {"propensity [new]", "censoring [standard]"} <= models
     assert "left out of the treatment models" in " ".join(str(fit).split())
@@ -136,7 +136,7 @@ def test_stored_summaries_of_treatment_are_not_covariates(study, fit):
     frame = study.frame.assign(total=by_subject.cumsum(), before=by_subject.shift(fill_value=0))
     estimator = jc.MSM(structural="total", **{**MODELS, "numerator": "before"})
     stored = estimator.fit(jc.Panel(frame, **study.roles))
-    checks.assert_same(stored, fit)
+    assert_same(stored, fit)
     with pytest.raises(jc.SpecificationError, match="follows from the treatment history"):
         stored.predict(1)
 

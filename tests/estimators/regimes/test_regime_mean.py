@@ -7,7 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from tests import checks
+from tests.assertions import (
+    assert_biased,
+    assert_covers,
+    assert_matches,
+    assert_recovers,
+    assert_same,
+    stacked_sandwich,
+)
 from tests.engine.test_runtime import counting_traces_and_compilations
 from validation.cases.regimes import CASES, GROUPS, during_flare, home_visits
 
@@ -53,7 +60,7 @@ def test_matches_augmented_weighting_on_nhefs(reference):
         propensity=confounders,
         outcome=f"qsmk + qsmk:smokeintensity + {confounders}",
     ).fit(jc.Panel(frame, outcome="wt82_71", treatment="qsmk"))
-    checks.assert_matches(fit, ["difference", "mean[quit]", "mean[smoke]"], reference["nhefs_aipw"])
+    assert_matches(fit, ["difference", "mean[quit]", "mean[smoke]"], reference["nhefs_aipw"])
 
 
 @pytest.mark.parametrize("propensity_right", [True, False])
@@ -63,7 +70,7 @@ def test_one_right_model_is_enough(cohort, propensity_right, outcome_right):
         propensity=PROPENSITY if propensity_right else PROPENSITY.replace("x", "noise"),
         outcome=OUTCOME if outcome_right else OUTCOME.replace("x", "noise"),
     ).fit(cohort.data())
-    check = checks.assert_recovers if propensity_right or outcome_right else checks.assert_biased
+    check = assert_recovers if propensity_right or outcome_right else assert_biased
     check(fit, cohort.truth)
 
 
@@ -108,10 +115,10 @@ def test_the_papers_analysis_matches_stacked_equations(fast_track):
         return np.column_stack([np.column_stack(nuisance) * treated[:, None], main])
 
     start = [2, 3, -3, 0.5, 4, 2, 3, -3, 4, *np.zeros(7)]
-    theta, se = checks.stacked_sandwich(equations, start)
+    theta, se = stacked_sandwich(equations, start)
     fit = murphy(h).fit(fast_track.data())
     labels = ["beta[Intercept]", "beta[problems]", "beta[arm[T.intervention]]"]
-    checks.assert_matches(fit, labels, {"estimate": theta[-3:], "se": se[-3:]})
+    assert_matches(fit, labels, {"estimate": theta[-3:], "se": se[-3:]})
     weights = fit.diagnostics().weights.set_index("model")
     assert (weights.loc["propensity [control]", "max_weight"] == 1).all()
 
@@ -151,9 +158,9 @@ def test_weighting_is_ipcw_when_treatment_never_stops():
     frame = frame.assign(x=frame["x"].mask(frame.groupby("id")["a"].cumsum() > 1))
     data, models = jc.Panel(frame, **study.roles), {"propensity": "C(time) + x", "censoring": "x"}
     fit = jc.IPW(**models).fit(data)
-    checks.assert_same(fit, jc.IPCW(**models).fit(data))
+    assert_same(fit, jc.IPCW(**models).fit(data))
     late = jc.IPW(regime=[0, 0, 1, 1], **models).fit(study.data())
-    checks.assert_recovers(late, {"mean": 50 - 2 * 4})
+    assert_recovers(late, {"mean": 50 - 2 * 4})
     with pytest.raises(jc.IdentificationError, match="nobody ever changes"):
         jc.IPW(regime=jc.RandomRegime({0: 0.5, 1: 0.5}), **models).fit(data)
 
@@ -170,8 +177,8 @@ def test_known_probabilities_and_named_regimes(small):
         means = theta[0] + np.array([0, theta[1]])
         return w * (y[:, None] - means)
 
-    theta, se = checks.stacked_sandwich(equations, [0, 0])
-    checks.assert_matches(fit, ["mean[half]", "difference"], {"estimate": theta, "se": se})
+    theta, se = stacked_sandwich(equations, [0, 0])
+    assert_matches(fit, ["mean[half]", "difference"], {"estimate": theta, "se": se})
 
 
 @pytest.mark.parametrize(
@@ -184,7 +191,7 @@ def test_known_probabilities_and_named_regimes(small):
 )
 def test_a_certain_random_regime_is_its_rule(small, weighted, probabilities):
     fit = jc.IPW(regime=jc.RandomRegime(probabilities), propensity=PROPENSITY).fit(small.data())
-    checks.assert_same(fit, weighted)
+    assert_same(fit, weighted)
 
 
 def test_a_rule_may_read_past_treatment(small):
@@ -192,7 +199,7 @@ def test_a_rule_may_read_past_treatment(small):
         regime=lambda d: 1 - d.groupby("id")["a"].shift(fill_value=0), propensity=PROPENSITY
     )
     alternating = jc.IPW(regime=[1, 0, 1], propensity=PROPENSITY)
-    checks.assert_same(by_function.fit(small.data()), alternating.fit(small.data()))
+    assert_same(by_function.fit(small.data()), alternating.fit(small.data()))
 
 
 @given(scale=st.floats(1e-3, 1e4), seed=st.integers(0, 99))
@@ -275,10 +282,10 @@ def test_loss_needs_a_model():
 def test_loss_that_depends_on_the_outcome():
     study = jc.simulate.sequential_study(20_000, loss=0.25, phi3=0.3, seed=6)
     models = {"propensity": PROPENSITY, "outcome": OUTCOME, "censoring": "x + a"}
-    checks.assert_recovers(
+    assert_recovers(
         jc.DoublyRobust(regime=during_flare, phi3=0.3, **models).fit(study.data()), study.truth
     )
-    checks.assert_biased(
+    assert_biased(
         jc.DoublyRobust(regime=during_flare, phi3=0, **models).fit(study.data()), study.truth
     )
 
@@ -292,7 +299,7 @@ def test_recovers_the_mixed_regime(h):
         regime={"control": 0, "intervention": mixed},
         propensity=f"{GROUPS} + C(lag(visits, fill=8)) + C(site) + stress",
     )
-    checks.assert_recovers(estimator.fit(study.data()), study.truth)
+    assert_recovers(estimator.fit(study.data()), study.truth)
 
 
 @pytest.mark.slow
@@ -302,7 +309,7 @@ def test_intervals_cover(case):
     def one_study(seed):
         return case.estimator.fit(case.study(case.n, seed=seed).data())
 
-    checks.assert_covers(one_study, case.label, case.study(case.n).truth[case.label])
+    assert_covers(one_study, case.label, case.study(case.n).truth[case.label])
 
 
 def test_a_rule_that_reads_a_missing_value_warns(small, weighted):
@@ -312,7 +319,7 @@ def test_a_rule_that_reads_a_missing_value_warns(small, weighted):
     with pytest.warns(jc.DataWarning, match="reads 'flare'.*subject 7, time 0") as caught:
         estimator.fit(jc.Panel(frame, **small.roles))
     assert len(caught) == 1
-    checks.assert_same(weighted.estimator.fit(jc.Panel(frame, **small.roles)), weighted)
+    assert_same(weighted.estimator.fit(jc.Panel(frame, **small.roles)), weighted)
 
 
 def test_a_rule_may_group_its_rows_in_any_way(small, weighted):
@@ -323,7 +330,7 @@ def test_a_rule_may_group_its_rows_in_any_way(small, weighted):
         return rows.sort_values("z").set_index(["time", "id"])["x"]
 
     for rule in (by_period, by_keys):
-        checks.assert_same(jc.IPW(regime=rule, propensity=PROPENSITY).fit(small.data()), weighted)
+        assert_same(jc.IPW(regime=rule, propensity=PROPENSITY).fit(small.data()), weighted)
 
 
 def test_ipcw_refuses_a_rule_that_stops_what_never_stops():
