@@ -134,9 +134,6 @@ def _weights(results: Results, name: str) -> Any:
     _few_ticks(figure.axes[0], weights["period"])
     for ax in figure.axes[1:]:  # balance, if the models have covariates
         ax.locator_params(axis="x", nbins=5)
-    if not terms:
-        figure.axes[1].remove()
-        figure.axes[0].set_subplotspec(figure.add_gridspec(1, 1)[0])
     return figure
 
 
