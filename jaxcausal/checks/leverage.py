@@ -22,7 +22,7 @@ def leverage_warnings(
     """
     sample = cohort.subjects.sample
     units = sample.units[cohort.members]
-    everyone = np.count_nonzero(cohort.total(np.bincount(units, minlength=sample.unit_count)))
+    everyone = int(np.count_nonzero(cohort.total(np.bincount(units, minlength=sample.unit_count))))
     most = 1 if sample.clusters is None else int(np.clip(everyone // 4, 1, FEW_CARRIERS))
     few = _few_units(cohort, columns, units[subject], most, min(FEW_CARRIERS, everyone))
     if not len(few):

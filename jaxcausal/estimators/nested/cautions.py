@@ -22,10 +22,11 @@ from jaxcausal.results.setup import Setup
 def few_treated(cohort: Cohort, blip: Blip, decisions: np.ndarray) -> list[IdentificationWarning]:
     """Too few treated units for some term of the blip, or too few to compare them with."""
     treated = blip.dose != 0
-    subject = np.nonzero(treated)[0]
+    cells = np.flatnonzero(treated)
+    subject = cells // treated.shape[1]
     columns = np.ones((1, len(subject)))
     if isinstance(blip, FormulaBlip):
-        columns = blip.columns[:, treated]
+        columns = blip.columns.reshape(-1, treated.size).take(cells, axis=1)
     found = leverage_warnings(cohort, "blip", columns, subject, "treated ")
     if found or len(cohort.levels) > 2:
         return found
