@@ -14,6 +14,7 @@ KINDS = [jc.CoxMSM, jc.SNFTM]
 
 
 @pytest.mark.parametrize("end", [8, None])
+@pytest.mark.filterwarnings("ignore:The standard error of")  # all at risk fail together
 def test_events_piled_at_the_end_are_a_censoring_flag(end):
     flipped = COHORT.assign(event=LAST * (1 - COHORT["event"]))
     with pytest.warns(jc.DataWarning, match="seems to be 1 for the censored"):
