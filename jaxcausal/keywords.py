@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -25,6 +26,12 @@ Frame: TypeAlias = pd.DataFrame | ConvertsToPandas | LazyFrame
 
 # A value of a column of labels, such as an arm or a treatment level.
 Level: TypeAlias = str | float | np.number | np.bool_
+
+# A period as the time column names it, or a time since entry.
+Time: TypeAlias = Level | datetime.date | datetime.timedelta
+
+# "total" leaves competing events as they are, and "direct" removes them.
+Effect: TypeAlias = Literal["total", "direct"]
 
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray
 

@@ -25,7 +25,9 @@ class Reference:
 
     def __init__(self, folder):
         self.folder = folder
-        self.values = json.loads((folder / "values.json").read_text())
+        self.values = {}
+        for path in sorted(folder.glob("values*.json")):
+            self.values |= json.loads(path.read_text())
 
     def __getitem__(self, name):
         return self.values[name]

@@ -5,9 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
+from jaxcausal.checks.events import censoring_flag_warnings
 from jaxcausal.checks.outcome import check_outcome_is_not_an_event
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import ModelWarning
+from jaxcausal.data.endings import Ending
+from jaxcausal.errors import ModelWarning, SpecificationError
 from jaxcausal.formulas.regression import Regression, text_of
 from jaxcausal.results.setup import Setup
 
@@ -18,10 +22,31 @@ NUISANCE_FORMULAS = ("propensity", "censoring", "outcome", "numerator")
 
 def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
     """Before the model is built."""
-    check_outcome_is_not_an_event(cohort, setup)
+    if cohort.endings is None:
+        check_outcome_is_not_an_event(cohort, setup)
+    else:
+        _check_events(estimator, cohort, setup)
     setup.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
     if cohort.arm is not None:
         _arm_in_formulas(estimator, cohort, setup)
+
+
+def _check_events(estimator: Any, cohort: Cohort, setup: Setup) -> None:
+    roles = cohort.roles
+    event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.present.sum(axis=1)
+    if len(cohort.periods) > 1:
+        event, exit = cohort.everyone(event), cohort.everyone(exit)
+        setup.warnings += censoring_flag_warnings(roles.outcome, event, exit, None, cohort.place)
+    for name in (*NUISANCE_FORMULAS, "competing", "structural", "selection", "censoring_selection"):
+        model = getattr(estimator, name, None)
+        if not isinstance(model, str | Regression):
+            continue
+        used = cohort.parse(text_of(model), name).expression.columns(current=True)
+        for column in sorted(used & {roles.event, roles.competing}):
+            raise SpecificationError(
+                f"{name}= uses {column!r}, which is known only as the period ends. A model may "
+                "use the covariates and the treatment, which come before it."
+            )
 
 
 def _arm_in_formulas(estimator: Any, cohort: Cohort, setup: Setup) -> None:

@@ -52,3 +52,19 @@ def warn_if_latest_outcome_is_ignored(
             + remedy
         )
     )
+
+
+def warn_if_follow_up_ends_on_leaving(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
+    """For a risk in which those who left the protocol are meant to stay in the risk sets."""
+    early = leaves[:, :-1]
+    count, censored = cohort.count(early), cohort.count(early & cohort.lost[:, :-1])
+    seen_again = cohort.count(early & cohort.present[:, 1:])
+    if censored >= 10 and seen_again < censored / 10:
+        setup.warnings.append(
+            PositivityWarning(
+                f"Of the {count} subjects{cohort.place} who leave the protocol before the last "
+                f"period, {censored} are censored in that same period (see "
+                f"{cohort.where(leaves & cohort.lost)}). Those who stay are made to stand for "
+                "them, which biases the estimate. If follow-up ended on leaving, use jc.IPCW."
+            )
+        )

@@ -10,7 +10,7 @@ from jaxcausal.errors import DataError, DataWarning
 from jaxcausal.results.setup import Setup
 
 SURE = 5  # subjects whose rows stop at an event, for the pattern not to be chance
-REMEDY = "For the time to an event, give jc.Episodes event=, and use jc.CoxMSM or jc.SNFTM."
+REMEDY = "For the risk of an event, give the Panel event= in place of outcome=."
 
 
 def require_range(cohort: Cohort, link: str, model: str) -> None:

@@ -31,7 +31,7 @@ def check_positivity(
     `known` are the probabilities of the levels, if the design fixed them.
     """
     cohort, unmet = support.cohort, []
-    followers = cohort.by_period(support.follows)
+    followers = support.followers
     if not support.is_protocol and (support.is_random or len(cohort.levels) <= MOST_LEVELS):
         for level in support.demanded():
             rows = support.asks_for(level)
@@ -53,7 +53,7 @@ def check_positivity(
 def count_followers(support: RegimeSupport, setup: Setup) -> None:
     cohort = support.cohort
     followers = cohort.by_period(support.follows)
-    if cohort.roles.exposure is not None:
+    if cohort.roles.exposure is not None and cohort.endings is None:
         setup.counts["follow the regime to the end"] = int(followers[-1])
     if 1 < len(followers) <= 20 and cohort.any(support.leaves):
         setup.notes.append(f"On the regime, by period: {', '.join(map(str, followers))}.")
@@ -62,7 +62,7 @@ def count_followers(support: RegimeSupport, setup: Setup) -> None:
 def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
     """For models that are fitted on everyone, and so do not show how few follow the regime."""
     cohort = support.cohort
-    followers, everyone = cohort.count(support.follows[:, -1]), cohort.count(cohort.present[:, 0])
+    followers, everyone = support.followers[-1], cohort.count(cohort.present[:, 0])
     if 0 < followers < min(FEW_FOLLOWERS, everyone / 5):
         setup.warnings.append(
             PositivityWarning(

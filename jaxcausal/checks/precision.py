@@ -92,7 +92,7 @@ def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarn
         if None in spreads:  # as for a user's own parameters, whose units are unknown
             vanishes = size < ROUNDING
         else:
-            vanishes = label.name in ("mean", "beta") and size <= NO_VARIANCE * scale
+            vanishes = label.name in ("mean", "risk", "beta") and size <= NO_VARIANCE * scale
         if vanishes:
             yield DataWarning(
                 f"The standard error of {label} is 0, because everyone who informs it has the same "

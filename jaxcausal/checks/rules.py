@@ -27,9 +27,7 @@ def checked_regime(
 
     With `may_allow_any`, a rule may hand back the row's own treatment, to say that any will do.
     """
-    if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
-        cohort.require_reference()
-    support = RegimeSupport.of(cohort, regime)
+    support = _laid_over(cohort, regime)
     if not support.is_protocol and cohort.roles.adherence is not None:
         setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
     if functions_in(support.rule):
@@ -38,6 +36,17 @@ def checked_regime(
     if cohort.any(support.leaves):
         _refuse_stored_treatment(support)
     return support
+
+
+def followers_of_regime(cohort: Cohort, regime: Regime) -> np.ndarray:
+    """The rows on a regime, for a decision that must be taken before the models are built."""
+    return _laid_over(cohort, regime).follows
+
+
+def _laid_over(cohort: Cohort, regime: Regime) -> RegimeSupport:
+    if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
+        cohort.require_reference()
+    return RegimeSupport.of(cohort, regime)
 
 
 def refuse_current_treatment(

@@ -11,6 +11,7 @@ from jaxcausal.checks.precision import effective_number
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.diagnostics import covariates_of, design_of
 from jaxcausal.results.setup import Setup, WeightingModel
@@ -105,17 +106,33 @@ def check_weights(cohort: Cohort, setup: Setup, tag: str, note: str | None) -> N
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         if tag:
             yield from thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
-        if note is None:
-            return
-        weights = cohort.everyone(solution.notes[note + tag][members])
-        sampling = cohort.everyone(cohort.subjects.weights[cohort.members][members])
-        shares = sampling / sampling.sum()
-        mean = shares @ weights
-        if abs(mean - 1) > max(0.25, 5 * np.linalg.norm(shares * (weights - mean))):
-            yield ModelWarning(
-                f"The weights{cohort.place} have mean {mean:.3g} where it should be 1. Either a "
-                "model for treatment or loss is wrong, or some treatment histories never occur. "
-                "See fit.diagnostics()."
-            )
+        if note is not None:
+            yield from _far_from_one(cohort, solution.notes[note + tag], members)
 
     setup.checks.append(check)
+
+
+def check_weights_so_far(support: RegimeSupport, setup: Setup) -> None:
+    """The same for an event. Treatment weights keep their mean of 1 wherever follow-up ends."""
+    cohort = support.cohort
+    rows = support.at_risk & (np.arange(len(cohort.periods)) < len(support.followers))
+
+    def check(solution: Solution) -> Iterator[JaxCausalWarning]:
+        weights = np.where(rows, solution.notes["propensity weight"], 1.0).prod(axis=1)
+        yield from _far_from_one(cohort, weights, cohort.present[:, 0])
+
+    if "phi3" not in setup.active:  # or else the model is of complete cases
+        setup.checks.append(check)
+
+
+def _far_from_one(cohort: Cohort, own: np.ndarray, members: np.ndarray) -> Iterator[ModelWarning]:
+    weights = cohort.everyone(own[members])
+    sampling = cohort.everyone(cohort.subjects.weights[cohort.members][members])
+    shares = sampling / sampling.sum()
+    mean = shares @ weights
+    if abs(mean - 1) > max(0.25, 5 * np.linalg.norm(shares * (weights - mean))):
+        yield ModelWarning(
+            f"The weights{cohort.place} have mean {mean:.3g} where it should be 1. Either a "
+            "model for treatment or loss is wrong, or some treatment histories never occur. "
+            "See fit.diagnostics()."
+        )

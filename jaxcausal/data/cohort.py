@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import Where, first, show
+from jaxcausal.data.endings import Ending, final_status
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.data.whole_study import WholeStudy
@@ -39,6 +40,12 @@ class Roles:
     arm: str | None = None
     cluster: str | None = None
     weights: str | None = None
+    event: str | None = None  # then it is the `outcome` too
+    competing: str | None = None
+
+    def given(self) -> dict[str, str | None]:
+        """By the keyword that named each."""
+        return dataclasses.asdict(self) | ({} if self.event is None else {"outcome": None})
 
     @property
     def exposure(self) -> str | None:
@@ -64,10 +71,16 @@ class Cohort(WholeStudy):
     outcome: np.ndarray  # one per subject, NaN if lost
     coded: np.ndarray  # the treatment, NaN if missing; codes into `labels` if it is text
     labels: pd.Index | None
+    endings: np.ndarray | None = None  # each subject's `Ending`, if the outcome is an event
+    later_periods: int = 0  # of the study, if these data stop at a horizon
 
     @property
     def hosts(self) -> Hosts:
         return self.rows.hosts
+
+    @property
+    def planned_periods(self) -> int:
+        return len(self.periods) + self.later_periods
 
     @property
     def seen(self) -> np.ndarray:
@@ -80,10 +93,48 @@ class Cohort(WholeStudy):
         return "" if self.arm is None else f" in arm {show(self.arm)!r}"
 
     @functools.cached_property
+    def last_rows(self) -> np.ndarray:
+        return self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
+
+    @functools.cached_property
     def lost(self) -> np.ndarray:
         """The last row of each subject who has no outcome."""
-        last = self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
-        return last & ~self.seen[:, None]
+        return self.last_rows & ~self.seen[:, None]
+
+    def ends_in(self, ending: Ending) -> np.ndarray:
+        """The last rows of the subjects whose follow-up ends in this way."""
+        assert self.endings is not None
+        return self.last_rows & (self.endings == ending)[:, None]
+
+    def only(self, cells: np.ndarray) -> Cohort:
+        """Without the rows outside `cells`, which must keep each subject's first rows or none."""
+        present, rows = self.present & cells, self.rows
+        kept = present[self.present]
+        rows = dataclasses.replace(
+            rows, index=rows.index[kept], subject=rows.subject[kept], position=rows.position[kept]
+        )
+        coded = np.where(present, self.coded, np.nan)
+        return dataclasses.replace(self, present=present, rows=rows, coded=coded)
+
+    def until(self, last: int) -> Cohort:
+        """Events through the period at position `last`. The treatment keeps all its levels."""
+        if last == len(self.periods) - 1:
+            return self
+        assert self.endings is not None
+        early, kept = self.only(np.arange(len(self.periods)) <= last), slice(last + 1)
+        endings = np.where(self.present[:, last + 1], Ending.EVENT_FREE, self.endings)
+        cut = dataclasses.replace(
+            early,
+            periods=self.periods[kept],
+            present=early.present[:, kept],
+            rows=dataclasses.replace(early.rows, times=self.periods[kept]),
+            coded=early.coded[:, kept],
+            endings=endings,
+            outcome=final_status(endings, self.present[:, last]),
+            later_periods=self.later_periods + len(self.periods) - 1 - last,
+        )
+        vars(cut).update(levels=self.levels, permanent_levels=self.permanent_levels)
+        return cut
 
     @property
     def retained(self) -> np.ndarray:

@@ -51,6 +51,10 @@ class EpisodeRoles:
     lost: str | None
     competing: str | None
 
+    def given(self) -> dict[str, str | None]:
+        """By the keyword that named each."""
+        return dataclasses.asdict(self)
+
 
 @dataclasses.dataclass(frozen=True)
 class Histories(WholeStudy):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -13,17 +12,21 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort, Roles
+from jaxcausal.data.endings import Ending, EventColumns, final_status
+from jaxcausal.data.periods import period_at
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.keywords import Frame, Level
+from jaxcausal.keywords import Frame, Level, Time
 
 
 class PanelOptions(TypedDict, total=False):
     """The keywords that the other constructors pass on."""
 
+    event: str | None
+    competing: str | None
     treatment: str | None
     adherence: str | None
     arm: str | None
@@ -40,6 +43,10 @@ class Panel:
         df: A pandas or polars frame. It is never changed.
         outcome: Read from the last period's row. A subject without that row, or without a value
             there, was lost after their last row.
+        event: In place of `outcome`: 1 in the period in which the event happens, and 0 before.
+            Blank on a subject's last row means lost before that period could be seen. Rows may
+            stop at the event, or go on filled or blank.
+        competing: 1 in the period of a competing event, after which the event cannot happen.
         treatment: 0 is the reference: on protocol, or untreated.
         adherence: The same coded the other way, with 1 for on protocol.
         id, time: Without them each row is a subject. Periods are the sorted distinct times.
@@ -56,7 +63,9 @@ class Panel:
         self,
         df: Frame,
         *,
-        outcome: str,
+        outcome: str | None = None,
+        event: str | None = None,
+        competing: str | None = None,
         treatment: str | None = None,
         adherence: str | None = None,
         id: str | None = None,
@@ -68,11 +77,18 @@ class Panel:
         gaps: Literal["error", "censor", "carry"] = "error",
     ) -> None:
         self._frame = columns.as_frame(df)
-        self._roles = Roles(outcome, treatment, adherence, id, time, arm, cluster, weights)
+        if (outcome is None) == (event is None):
+            raise SpecificationError(
+                "Panel needs outcome=, the column of a measured outcome, or else event=, the "
+                "column that marks an event. Give one of the two."
+            )
+        if competing is not None and event in (None, competing):
+            raise SpecificationError("competing= needs event= too, in another column.")
+        named = (treatment, adherence, id, time, arm, cluster, weights, event, competing)
+        self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
         self._control, self._gaps = control, one_of("gaps", gaps, ("error", "censor", "carry"))
-        columns.require_columns(self._frame, dataclasses.asdict(self._roles))
-        if outcome is None:
-            raise SpecificationError("Panel needs outcome=, the name of a column.")
+        self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
+        columns.require_columns(self._frame, self._roles.given())
         if treatment is not None and adherence is not None:
             raise SpecificationError("Give treatment= or adherence=, not both: they say the same.")
         if time is not None and id is None:
@@ -85,7 +101,7 @@ class Panel:
         df: Frame,
         *,
         varying: Mapping[str, Sequence[str | None]] | Sequence[str],
-        outcome: str,
+        outcome: str | None = None,
         id: str | None = None,
         time: str = "time",
         times: Sequence[Level] | None = None,
@@ -111,7 +127,11 @@ class Panel:
         return () if self._roles.arm is None else self._subjects.arms
 
     def flow(self) -> pd.DataFrame:
-        """By arm and period: who is followed, still on protocol, leaves it, and is then lost."""
+        """By arm and period: who is followed, still on protocol, leaves it, and is then lost.
+
+        With an event there are also `events`, `competing`, and `censored`: those whose rows stop
+        early after an event-free period.
+        """
         tables = {}
         for arm in self._subjects.arms:
             cohort = self._cohort(arm)
@@ -121,6 +141,12 @@ class Panel:
             masks = {"followed": cohort.present, "on_protocol": on, "leave": leaves}
             counts = {name: mask.sum(axis=0) for name, mask in masks.items()}
             counts["lost"] = cohort.lost.sum(axis=0)
+            if cohort.endings is not None:
+                unseen = cohort.ends_in(Ending.UNSEEN).sum(axis=0)
+                counts["lost"], counts["censored"] = unseen, counts["lost"] - unseen
+                counts["events"] = cohort.ends_in(Ending.EVENT).sum(axis=0)
+            if self._roles.competing is not None:
+                counts["competing"] = cohort.ends_in(Ending.COMPETING).sum(axis=0)
             tables[arm] = pd.DataFrame(counts, index=self._periods.rename("period"))
         return pd.concat(tables, names=["arm"]) if self.arms else tables[None]
 
@@ -136,6 +162,21 @@ class Panel:
         share._arrange(devices.hosts)
         return share, devices
 
+    def _until(self, horizon: Time) -> Panel:
+        """The study as if it had ended in that period, with the outcome measured then."""
+        cut = copy.copy(self)
+        cut._horizon = horizon
+        cut._arrange(self._subjects.hosts)
+        return cut
+
+    def _visits_with_outcome(self) -> list[Time]:
+        """The periods, of the whole study, in which anyone has a value of the outcome."""
+        whole = self if self._horizon is None else self._until(self._all_periods[-1])
+        outcome = columns.numbers(self._frame[self._roles.outcome], str)
+        outcomes = np.where(whole._index >= 0, outcome[whole._index], np.nan)
+        whole._require_repeated(outcomes)
+        return list(whole._periods[self._subjects.hosts.total(np.isfinite(outcomes).sum(0)) > 0])
+
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles
         self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control)
@@ -148,16 +189,42 @@ class Panel:
         if roles.time is not None:
             period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
         self._notes: list[str] = []
-        self._index = self._without_gaps(self._lay_out(codes, period, where))
+        index = self._lay_out(codes, period, where)
+        self._all_periods, self._endings = self._periods, None
+        if roles.event is None:
+            self._index = self._without_gaps(index)
+            self._read_outcome(where)
+        else:
+            events = EventColumns(frame, roles.event, roles.competing, roles.exposure, where, hosts)
+            index, self._notes = events.at_risk(index)
+            self._index = self._without_gaps(index)
+            self._endings = events.endings(self._index)
+            self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
+        self._treatment, self._labels = _read_treatment(frame, roles, where, hosts)
+
+    def _read_outcome(self, where: columns.Where) -> None:
+        name = self._roles.outcome
+        outcome = columns.numbers(self._frame[name], where)
+        if self._horizon is not None:
+            count = 1 + period_at(self._periods, self._horizon, self._roles.time)
+            if count < len(self._periods):
+                self._require_repeated(np.where(self._index >= 0, outcome[self._index], np.nan))
+            self._index, self._periods = self._index[:, :count], self._periods[:count]
         last = self._index[:, -1]
-        outcome = columns.numbers(frame[roles.outcome], where)
         self._outcome = np.where(last >= 0, outcome[last], np.nan)
         if np.any(infinite := np.isinf(self._outcome)):
             raise DataError(
-                f"The outcome {roles.outcome!r} is infinite for {where(last[first(infinite)])}. "
+                f"The outcome {name!r} is infinite for {where(last[first(infinite)])}. "
                 "Correct it, or make it missing."
             )
-        self._treatment, self._labels = _read_treatment(frame, roles, where, hosts)
+
+    def _require_repeated(self, outcomes: np.ndarray) -> None:
+        """A final outcome that is copied to earlier rows was not measured at those visits."""
+        if not self._subjects.hosts.any(np.fmax.reduce(outcomes, 1) > np.fmin.reduce(outcomes, 1)):
+            raise DataError(
+                f"The outcome {self._roles.outcome!r} has one value for each subject, so it was "
+                "measured only at the end. A result at an earlier visit needs that visit's value."
+            )
 
     def _lay_out(self, codes: np.ndarray, period: np.ndarray, where: columns.Where) -> np.ndarray:
         """The position of each subject's row in each period, or -1."""
@@ -234,6 +301,8 @@ class Panel:
             outcome=self._outcome[members],
             coded=np.where(present, self._treatment[index], np.nan),
             labels=self._labels,
+            endings=None if self._endings is None else self._endings[members],
+            later_periods=len(self._all_periods) - len(self._periods),
         )
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcausal.engine import programs
+from jaxcausal.engine import paths, programs
 from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
@@ -25,14 +26,21 @@ LARGE_CELLS = 2**21  # from here, calls run one at a time
 SMALL_CELLS: dict[Any, int] = {
     programs.fit: 2**14,
     programs.grid: 2**13,
+    paths.by_time: 2**12,
+    paths.by_totals: 2**12,
     programs.replicates: 2**11,
     programs.replicates_in_turn: 2**11,
 }
 
 
+class Derivatives(NamedTuple):
+    influence: np.ndarray  # subjects by quantities
+    slopes: dict[str, np.ndarray]  # quantities by the terms of each sensitivity parameter
+
+
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """One solve. `influence` is subjects by targets, or None for a step function."""
+    """One solve. `influence` is subjects by targets, or None for a step function or if `wide`."""
 
     targets: np.ndarray
     influence: np.ndarray | None
@@ -41,6 +49,15 @@ class Solution:
     roots: dict[str, Any]
     notes: dict[str, np.ndarray]
     reports: dict[str, np.ndarray]
+    differentiate: Callable[[np.ndarray], Derivatives] | None = None  # a wide model's `along`
+
+    def along(self, rows: np.ndarray) -> Derivatives:
+        """The influence functions and the slopes of `rows @ targets`."""
+        if self.differentiate is not None:
+            return self.differentiate(rows)
+        assert self.influence is not None
+        slopes = {name: rows @ value for name, value in self.slopes.items()}
+        return Derivatives(self.influence @ rows.T, slopes)
 
     def failures(self) -> list[tuple[str, Status]]:
         """The equations that failed, by name."""
@@ -98,20 +115,52 @@ class Problem:
         mine = np.ones(self._local) if weights is None else self._mine(weights)
         with computing():
             arguments = (self.model, self.sampling, self._weights(mine, 0), self._whole(settings))
-            apart = self.model.smooth and self._cells > APART_CELLS
+            apart = self.model.wide or (self.model.smooth and self._cells > APART_CELLS)
             program = self._compiled(programs.solve if apart else programs.fit)
             output = jax.tree.map(self.devices.get, program(*arguments, self._whole(start)))
-            if apart:
-                roots = self._whole(output.roots)
-                targets = [(*arguments, roots, self._whole(x)) for x in np.eye(output.targets.size)]
-                passes = self._call_each(programs.differentiate, targets)
-                influence, slopes = jax.tree.map(lambda *each: np.stack(each), *passes)
-                output = output._replace(influence=influence, slopes=slopes)
-            return self._solution(output)
+            solution = self._solution(output)
+        if not apart:
+            return solution
+        differentiate = functools.partial(self._differentiate, arguments, output.roots)
+        if self.model.wide:
+            return dataclasses.replace(solution, differentiate=differentiate)
+        influence, slopes = differentiate(np.eye(output.targets.size))
+        solved = solution.solved and bool(np.isfinite(influence).all())
+        return dataclasses.replace(solution, influence=influence, slopes=slopes, solved=solved)
+
+    def _differentiate(
+        self, arguments: tuple[Any, ...], roots: Any, rows: np.ndarray
+    ) -> Derivatives:
+        with computing():
+            calls = [(*arguments, self._whole(roots), self._whole(row)) for row in rows]
+            passes = self._call_each(programs.differentiate, calls)
+        influence, slopes = jax.tree.map(lambda *each: np.stack(each), *passes)
+        return Derivatives(influence[:, self._real].T, dict(slopes))
+
+    def path(
+        self, settings: Settings, roots: Any, chosen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A `PathModel`'s values at the chosen times, and their influence: subjects by times."""
+        assert isinstance(self.model, paths.PathModel)
+        if self.model.solves_each_time:
+            moved = (self.with_model(self.model.replace(last=last)) for last in chosen)
+            each = [problem.solve(settings, start=roots) for problem in moved]
+            values = [x.targets[0] if x.solved else np.nan for x in each]
+            return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
+        ways: list[Callable[..., paths.Path]] = [paths.by_time]
+        if isinstance(self.model, paths.SummedPath) and 2 * paths.rank(roots) < len(chosen):
+            ways.insert(0, paths.by_totals)
+        with computing():
+            arguments = (self.model, self.sampling, *self._whole((settings, roots, chosen)))
+            for way in ways:
+                found = jax.tree.map(self.devices.get, self._compiled(way)(*arguments))
+                if found.exact:
+                    break
+        return found.values, found.influence[:, self._real].T
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""
-        if self._cells > BATCH_CELLS // 4:
+        if self._cells > BATCH_CELLS // 4 or self.model.wide:
             yield from (self.solve(setting) for setting in settings)
             return
         batch = self.batch_size(8)
@@ -214,7 +263,7 @@ class Problem:
         total = self._size * self.devices.hosts.count
         return Solution(
             targets=output.targets,
-            influence=output.influence[:, self._real].T if self.model.smooth else None,
+            influence=output.influence[:, self._real].T if output.influence.size else None,
             slopes=dict(output.slopes),
             solved=bool(output.solved and np.isfinite(output.influence).all()),
             roots=output.roots,

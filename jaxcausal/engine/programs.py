@@ -34,13 +34,25 @@ def cells(model: Model, subjects: int) -> int:
     return model.passes() * max([subjects, *flat, *dense])
 
 
+def passes_at_once(model: Model, sampling: Array) -> int:
+    size = cells(model, sampling.size)
+    return 1 if size > CACHED_CELLS else WORKING_CELLS // size
+
+
+def begin(
+    mode: Mode, model: Model, sampling: Array, weights: Array, known: Any
+) -> tuple[Solver, Array]:
+    """What a model is called with: a solver, and weights that sum to 1."""
+    real, weights = sampling > 0, weights * sampling
+    solve = Solver(mode, known, real / real.sum(), cells(model, sampling.size))
+    return solve, weights / weights.sum()
+
+
 def _run(
     mode: Mode, model: Model, sampling: Array, weights: Array, settings: Settings, known: Any
 ) -> tuple[Array, Solver]:
-    real = sampling > 0
-    solve = Solver(mode, known, real / real.sum(), cells(model, sampling.size))
-    weights = weights * sampling
-    return model.estimate(solve, weights / weights.sum(), settings), solve
+    solve, weights = begin(mode, model, sampling, weights, known)
+    return model.estimate(solve, weights, settings), solve
 
 
 def _solved(targets: Array, solve: Solver) -> Array:
@@ -74,11 +86,10 @@ def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start
     output = solve(model, sampling, weights, settings, start)
     if not model.smooth:
         return output
-    size = cells(model, sampling.size)
     influence, slopes = in_batches(
         _pullback(model, sampling, weights, settings, output.roots),
         jnp.eye(output.targets.size),
-        1 if size > CACHED_CELLS else WORKING_CELLS // size,
+        passes_at_once(model, sampling),
     )
     return output._replace(influence=influence, slopes=slopes)
 

@@ -36,6 +36,7 @@ class Model(Arrays):
     """An estimator's arrays, and its one pure function of the subject weights."""
 
     smooth: ClassVar[bool] = True  # False for step functions, which get no influence function
+    wide: ClassVar[bool] = False  # so many targets that only their combinations are differentiated
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """The vector of targets. `weights` sum to 1, and are 0 for padding."""

@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
 from jaxcausal.checks.data import check_panel
 from jaxcausal.checks.precision import precision_warnings
+from jaxcausal.checks.risks import risk_warnings
 from jaxcausal.checks.weights import weight_warnings
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.episodes import Episodes
@@ -24,6 +25,7 @@ from jaxcausal.errors import (
     DataError,
     DataWarning,
     IdentificationWarning,
+    JaxCausalWarning,
     PositivityWarning,
     checked_keywords,
     warn,
@@ -68,11 +70,21 @@ class Estimator(Generic[Result]):
         """Build the model for one arm, and describe it in `setup`."""
         raise TypeError(f"{type(self).__name__} cannot be fitted")
 
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        """The same for a Panel whose outcome is an event."""
+        raise DataError(
+            f"{type(self).__name__} needs a Panel with outcome=, but this one has event=. For a "
+            "risk, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, GFormula or MSM."
+        )
+
     def _built(self, cohort: Any, setup: Setup) -> Model:
         """`_model`, with the checks that hold for every estimator."""
         if isinstance(cohort, Cohort):
             check_panel(self, cohort, setup)
-        model = self._model(cohort, setup)
+        if isinstance(cohort, Cohort) and cohort.endings is not None:
+            model = self._risk_model(cohort, setup)
+        else:
+            model = self._model(cohort, setup)
         if isinstance(cohort, Cohort | Histories):
             setup.warnings += cohort.rows.cautions
         return model
@@ -106,13 +118,18 @@ class Estimator(Generic[Result]):
                 f"{type(self).__name__}.fit needs jc.{kind}(df, ...), not a {type(data).__name__}."
             )
 
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        """The specification and the data, with whatever all arms must agree on decided."""
+        return self, data, []
+
     def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
         """Each arm and regime with its setup and model. This checks the data, and fits nothing."""
         self._require_layout(data)
+        specification, data, _ = self._prepared(data)
         arms = data._subjects.arms
         for arm in self._arms(data):
             cohort = data._cohort(arm)
-            for regime, estimator in self._regimes(arm, arms).items():
+            for regime, estimator in specification._regimes(arm, arms).items():
                 setup = Setup(active)
                 model = estimator._built(cohort, setup)
                 settings.specified(self, setup, arm, arms)
@@ -121,17 +138,22 @@ class Estimator(Generic[Result]):
     def _fit(self, data: Any, devices: Devices) -> Result:
         self._require_layout(data)
         shared, devices = data._across(devices)
-        rebuild = functools.partial(self._parts, shared, devices)
-        parts = rebuild(settings.active(self))
-        warnings = [warning for part in parts for warning in part.setup.warnings]
-        analysis = Analysis.of(parts, shared._subjects, rebuild)
+        specification, shared, warnings = self._prepared(shared)
+        rebuild = functools.partial(specification._parts, shared, devices)
+        analysis = Analysis.of(rebuild(settings.active(self)), shared._subjects, rebuild)
+        warnings += self._warnings(analysis)
+        return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
+
+    def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
+        """Those of the models, and then those of the estimates."""
+        warnings = [warning for part in analysis.parts for warning in part.setup.warnings]
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
+        warnings += [warning for part in analysis.parts for warning in risk_warnings(part)]
         if not any(isinstance(x, PositivityWarning | IdentificationWarning) for x in warnings):
             warnings += precision_warnings(analysis)  # those say more, where they apply
-        distinct = list({str(warning): warning for warning in warnings}.values())
-        return self._result(self, shared, analysis, distinct)  # type: ignore[return-value]
+        return list({str(warning): warning for warning in warnings}.values())
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []

@@ -6,6 +6,8 @@ Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
@@ -14,9 +16,17 @@ from jaxcausal.nuisance.design import ARBITRARY, Design
 from jaxcausal.nuisance.regression import LINKS, regress
 
 
-def following(expected: Array, outcome: Array) -> Array:
-    """Q_{t+1} at period t."""
-    return jnp.concatenate([expected[:, 1:], outcome[:, None]], axis=1)
+class Outcomes(NamedTuple):
+    """What the iterated regressions start from."""
+
+    final: Array  # by subject: the response in the last period
+    decided: Array | None = None  # the rows after which the outcome is known, as at an event
+    values: Array = None  # the outcome on those rows
+
+    def following(self, expected: Array) -> Array:
+        """Q_{t+1} at period t."""
+        later = jnp.concatenate([expected[:, 1:], self.final[:, None]], axis=1)
+        return later if self.decided is None else jnp.where(self.decided, self.values, later)
 
 
 def _mixed(predictions: Array, chances: Array | None) -> Array:
@@ -44,7 +54,7 @@ class PeriodRegressions(Arrays):
     intercept: bool = static()
 
     def fit(
-        self, solve: Solver, weights: Array, drawn: Array, outcome: Array, chances: Array | None
+        self, solve: Solver, weights: Array, drawn: Array, outcomes: Outcomes, chances: Array | None
     ) -> tuple[Array, Array]:
         """g_t at the treatment taken, and Q_t.
 
@@ -54,7 +64,9 @@ class PeriodRegressions(Arrays):
         mean = LINKS[self.link].mean
 
         def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
-            columns, settings, rows, weights, transform, centres, chances = inputs
+            columns, settings, rows, weights, transform, centres, chances, known = inputs
+            if known is not None:
+                response = jnp.where(known[0], known[1], response)
             predicted = columns[None] if settings is None else settings
             design = Design(
                 columns=columns[:, :, None],
@@ -86,11 +98,12 @@ class PeriodRegressions(Arrays):
         )
         inputs = (self.columns, self.settings, self.rows.T, weights.T)
         chances = None if chances is None else jnp.moveaxis(chances, 2, 0)
+        known = None if outcomes.decided is None else (outcomes.decided.T, outcomes.values.T)
         _, (fitted, expected) = solve.scan(
             self.name,
             step,
-            outcome,
-            (*inputs, self.transforms, self.centres, chances),
+            outcomes.final,
+            (*inputs, self.transforms, self.centres, chances, known),
             reverse=True,
         )
         return fitted.T, expected.T
@@ -106,7 +119,7 @@ class SharedRegression(Arrays):
     link: str = static()
 
     def fit(
-        self, solve: Solver, weights: Array, drawn: Array, outcome: Array, chances: Array | None
+        self, solve: Solver, weights: Array, drawn: Array, outcomes: Outcomes, chances: Array | None
     ) -> tuple[Array, Array]:
         design, link = self.design, LINKS[self.link]
         weights = jnp.where(design.rows, weights, 0.0)
@@ -120,7 +133,7 @@ class SharedRegression(Arrays):
 
         def equation(theta: Array) -> Array:
             fitted, expected = predictions(theta)
-            return design.score(weights * (following(expected, outcome) - fitted), theta)
+            return design.score(weights * (outcomes.following(expected) - fitted), theta)
 
         def informed() -> Array:
             free = design.undetermined(weights)
@@ -128,7 +141,10 @@ class SharedRegression(Arrays):
             return _unmoved(changes, self.predicted & drawn[:, None])
 
         solve.require_information(informed)
-        typical = weights[:, -1] @ outcome / weights[:, -1].sum()
+        if outcomes.values is None:
+            typical = weights[:, -1] @ outcomes.final / weights[:, -1].sum()
+        else:
+            typical = (weights * outcomes.values).sum() / weights.sum()
         start = design.constant(jnp.full(max(design.intercepts, 1), link.start(typical)))
         theta = solve.root(
             design.name, equation, start, nuisance=design.size, linear=self.link == "identity"

@@ -87,3 +87,36 @@ def running_product(logs: Array, rows: Array) -> Array:
     if total.shape[1] > 1:
         total = jnp.cumsum(total, axis=1)
     return jnp.where(rows, jnp.exp(jnp.minimum(total, 300.0)), 0.0)
+
+
+def log_ratios(
+    solve: Solver, propensity: Treatment, weights: Array, wanted: Array, follows: Array, tag: str
+) -> Array:
+    """The log chance of each row's treatment under a regime, less that in the data."""
+    chances = propensity.chances(solve, weights)
+    logs = propensity.log_own(wanted) - propensity.log_own(chances)
+    _note(solve, tag, least_support(chances, wanted), jnp.where(follows, jnp.exp(logs), 0.0))
+    return logs
+
+
+def stabilised_log_ratios(
+    solve: Solver, below: Treatment, above: Treatment | None, weights: Array, tag: str
+) -> Array:
+    """The log chance or density of each row's treatment in the model `above`, less that `below`."""
+    if below.levels:
+        chances = below.chances(solve, weights)
+        wanted = jnp.ones_like(chances) if above is None else above.chances(solve, weights)
+        logs = below.log_own(wanted) - below.log_own(chances)
+        support = least_support(chances, wanted)
+    else:
+        assert above is not None
+        logs = above.log_density(solve, weights) - below.log_density(solve, weights)
+        support = jnp.exp(-jnp.maximum(logs, 0.0))
+    _note(solve, tag, support, jnp.exp(logs))
+    return logs
+
+
+def _note(solve: Solver, tag: str, support: Array, factors: Array) -> None:
+    """For the checks and the diagnostics; see `WeightingModel`."""
+    solve.note(f"propensity{tag}", support)
+    solve.note(f"propensity{tag} weight", factors)

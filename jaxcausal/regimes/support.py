@@ -52,6 +52,7 @@ class RegimeSupport:
     prescription: Prescription  # of the rule
     at_risk: np.ndarray  # has followed the regime before this row
     follows: np.ndarray  # and in it
+    last: int | None = None  # the position of the last period that the estimate needs, if not all
 
     @classmethod
     def of(cls, cohort: Cohort, regime: Regime) -> RegimeSupport:
@@ -75,6 +76,11 @@ class RegimeSupport:
     def is_protocol(self) -> bool:
         """Whether the regime is the reference level throughout."""
         return is_reference(self.regime)
+
+    @property
+    def followers(self) -> np.ndarray:
+        """How many follow the regime through each of the periods that the estimate needs."""
+        return self.cohort.by_period(self.follows)[: None if self.last is None else self.last + 1]
 
     @functools.cached_property
     def leaves(self) -> np.ndarray:
@@ -130,9 +136,9 @@ def _check_static(cohort: Cohort, rule: StatedRule) -> None:
     if callable(rule) or isinstance(rule, RandomRegime):
         return
     levels = np.asarray(rule, object)
-    if levels.shape not in ((), (len(cohort.periods),)):
+    if levels.shape not in ((), (len(cohort.periods),), (cohort.planned_periods,)):
         raise SpecificationError(
-            f"The regime has {len(levels)} levels for {len(cohort.periods)} periods."
+            f"The regime has {len(levels)} levels for {cohort.planned_periods} periods."
         )
     if np.any(pd.isna(levels)):
         raise SpecificationError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -69,7 +68,7 @@ def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
 
 def roles(data: Any) -> dict[str, Any]:
     """The columns that play a part, and the control arm."""
-    found = {key: x for key, x in dataclasses.asdict(data._roles).items() if x is not None}
+    found = {key: x for key, x in data._roles.given().items() if x is not None}
     return found | ({"control": show(data._subjects.control)} if data.arms else {})
 
 

@@ -13,7 +13,7 @@ from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
-from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.problem import Derivatives, Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import ConvergenceError, IdentificationError, ModelWarning, warn
 from jaxcausal.results.labels import Label, with_differences
@@ -137,7 +137,7 @@ class Analysis:
     parts: Sequence[Part]
     subjects: Subjects
     labels: Sequence[Label]
-    matrix: np.ndarray
+    matrix: np.ndarray | None  # None hands the targets to the maps as they are
     maps: tuple[Map, ...] = ()  # applied in turn after the matrix
     rebuild: Callable[[frozenset[str]], Sequence[Part]] | None = None
 
@@ -163,6 +163,14 @@ class Analysis:
             return self
         assert self.rebuild is not None
         return dataclasses.replace(self, parts=self.rebuild(names | self.parts[0].setup.active))
+
+    def each_part(self, derive: Callable[[Part], Part]) -> Analysis:
+        """The same function of other parts, each made from one of these by `Part.derive`."""
+
+        def rebuild(names: frozenset[str]) -> list[Part]:
+            return [derive(part) for part in self.varying(names).parts]
+
+        return dataclasses.replace(self, parts=list(map(derive, self.parts)), rebuild=rebuild)
 
     def warn_if_apart(self, freed: Analysis) -> None:
         """Freeing a sensitivity parameter can change a model's rows or its equations.
@@ -199,20 +207,29 @@ class Analysis:
         return values, self.influence(solutions, jacobian) if self.smooth else None
 
     def combine(self, targets: Sequence[np.ndarray]) -> Combined:
-        estimate, jacobian = self.matrix @ np.concatenate(targets), self.matrix
+        estimate, jacobian = np.concatenate(targets), self.matrix
+        if self.matrix is not None:
+            estimate = self.matrix @ estimate
         for function in self.maps:
             estimate, slope = function(estimate)
-            jacobian = slope @ jacobian
+            jacobian = slope if jacobian is None else slope @ jacobian
+        assert jacobian is not None
         return Combined(estimate, jacobian)
 
     def influence(self, solutions: Sequence[Solution], jacobian: np.ndarray) -> np.ndarray:
         """Subjects by reported quantities."""
-        influence, first = np.zeros((len(self.subjects.ids), len(jacobian))), 0
-        for part, solution in zip(self.parts, solutions, strict=True):
-            assert solution.influence is not None
-            size = len(solution.targets)
-            influence[part.members] += solution.influence @ jacobian[:, first : first + size].T
-            first += size
+        return self.gathered(self.derivatives(solutions, jacobian))
+
+    def derivatives(self, solutions: Sequence[Solution], jacobian: np.ndarray) -> list[Derivatives]:
+        """Each part's share in the derivatives of the reported quantities."""
+        cuts = np.cumsum([len(solution.targets) for solution in solutions])[:-1]
+        blocks = np.split(jacobian, cuts, axis=1)
+        return [solution.along(rows) for solution, rows in zip(solutions, blocks, strict=True)]
+
+    def gathered(self, shares: Sequence[Derivatives]) -> np.ndarray:
+        influence = np.zeros((len(self.subjects.ids), shares[0].influence.shape[1]))
+        for part, share in zip(self.parts, shares, strict=True):
+            influence[part.members] += share.influence
         return influence
 
     @property
@@ -238,7 +255,7 @@ class Analysis:
 
     def joint_covariance(self, solutions: Sequence[Solution]) -> np.ndarray:
         """The sandwich of all parts' targets, end to end."""
-        size = self.matrix.shape[1]
+        size = sum(len(solution.targets) for solution in solutions)
         return self.subjects.sample.covariance(self.influence(solutions, np.eye(size)))
 
     def replicates(
@@ -256,7 +273,9 @@ class Analysis:
         ]
         count = max(piece.shape[1] for piece in pieces)
         pieces = [np.broadcast_to(p, (len(p), count, p.shape[2])) for p in pieces]
-        values = np.concatenate(pieces, axis=2) @ self.matrix.T
+        values = np.concatenate(pieces, axis=2)
+        if self.matrix is not None:
+            values = values @ self.matrix.T
         for function in self.maps:
             values = np.apply_along_axis(lambda x, f=function: f(x)[0], 2, values)
         return np.where(np.isfinite(values).all(axis=2, keepdims=True), values, np.nan)

@@ -8,13 +8,23 @@ import numpy as np
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin
+from jaxcausal.results import scales
 from jaxcausal.results.inference import as_pair, checked_alpha, critical, tail
 from jaxcausal.results.meanings import no_direction
+from jaxcausal.results.scales import Scale
 
 
-def margins(margin: Margin) -> tuple[float, float]:
+def margins(margin: Margin, scale: Scale = "identity") -> tuple[float, float]:
     """An equivalence margin as its two limits."""
     low, high = as_pair((margin, margin) if np.ndim(margin) == 0 else margin)
+    if scale == "log":
+        low = 1 / low if np.ndim(margin) == 0 and low > 0 else low
+        if not 0 <= low < high:
+            raise SpecificationError(
+                f"For a ratio, margin={margin!r} must be a number above 1, such as 1.25, or a pair "
+                "such as (0.8, 1.25)."
+            )
+        return low, high
     low = -low if np.ndim(margin) == 0 else low
     if not low < high:
         raise SpecificationError(
@@ -52,13 +62,15 @@ class Equivalence:
         margin: Margin,
         alpha: float,
         better: Better | None,
+        scale: Scale = "identity",
     ) -> Equivalence:
-        (low, high), level = margins(margin), 1 - 2 * checked_alpha(alpha)
+        (low, high), level = margins(margin, scale), 1 - 2 * checked_alpha(alpha)
         reach = float(critical(level, df)) * se
         with np.errstate(divide="ignore"):
-            below, above = tail(np.array([estimate - low, high - estimate]) / se, df)
-        interval = (estimate - reach, estimate + reach)
-        return cls(parameter, estimate, *interval, (low, high), alpha, better, below, above)
+            distances = scales.distance(scale, estimate, np.array([low, high]))
+            below, above = tail(distances * [1, -1] / se, df)
+        lower, upper = map(float, scales.interval(scale, estimate, reach))
+        return cls(parameter, estimate, lower, upper, (low, high), alpha, better, below, above)
 
     @property
     def p_value(self) -> float:

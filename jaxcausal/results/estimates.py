@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
-from jaxcausal.results import display, inference, meanings
+from jaxcausal.results import display, inference, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.equivalence import Equivalence
 from jaxcausal.results.inference import Test
@@ -64,13 +64,15 @@ class Estimates:
         return self._series(self._df, "df")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        reach = inference.critical(level, self._df) * self.se
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        """Wald intervals. A risk's is made on the log-log scale, and a ratio's on the log scale."""
+        reach = inference.critical(level, self._df) * self.se.to_numpy()
+        lower, upper = scales.intervals(meanings.scales_of(self._meanings), self._values, reach)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals and two-sided p-values against zero."""
+        """Estimates, standard errors, intervals and two-sided p-values against 0 (a ratio: 1)."""
         table = pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
-        statistic = (self.params.abs() / self.se).fillna(0.0).to_numpy()
+        statistic = (self._from_null().abs() / self.se).fillna(0.0).to_numpy()
         return table.assign(p_value=2 * inference.tail(statistic, self._df))
 
     def contrast(self, fn: ContrastFunction) -> Estimates:
@@ -94,7 +96,8 @@ class Estimates:
     ) -> Equivalence:
         """Two one-sided tests that a difference lies within the margin, and non-inferiority.
 
-        `margin` is a positive number or a pair of limits. `better` says which direction of the
+        `margin` is a positive number or a pair of limits; for a ratio, 1.25 means (1 / 1.25, 1.25).
+        `better` says which direction of the
         difference favours the new arm: by default "higher", but "lower" for the parameters of a
         survival model, where that means a longer life. A contrast takes it from what it is made of.
         """
@@ -107,19 +110,28 @@ class Estimates:
         meaning = self._meanings[name]
         estimate, se, df = (float(series[name]) for series in (self.params, self.se, self.df))
         better = meanings.direction(meaning, better)
-        result = Equivalence.test(name, estimate, se, df, margin, alpha, better)
+        result = Equivalence.test(name, estimate, se, df, margin, alpha, better, meaning.scale)
         return dataclasses.replace(result, _compares=meaning.compares)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The joint Wald test that the named parameters (by default every psi) are zero."""
         names = self._tested(parameters)
-        values, covariance = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
-        title = f"Test that {', '.join(names)} = 0"
-        return inference.wald(title, values, covariance, float(self.df[names].min()))
+        values, covariance = self._from_null()[names], self.cov.loc[names, names].to_numpy()
+        title = self._test_title(names)
+        return inference.wald(title, values.to_numpy(), covariance, float(self.df[names].min()))
 
     @functools.cached_property
     def _meanings(self) -> Meanings:
         return {name: meanings.from_name(name, self._better) for name in self._names}
+
+    def _from_null(self) -> pd.Series:
+        """How far each estimate lies from 0, or a ratio from 1, in its standard error's units."""
+        pairs = zip(self._values, self._meanings.values(), strict=True)
+        found = [scales.distance("log", x, 1.0) if m.scale == "log" else x for x, m in pairs]
+        return self._series(np.array(found), "estimate")
+
+    def _test_title(self, names: Sequence[str]) -> str:
+        return f"Test that {', '.join(names)} = {meanings.null_of(self._meanings[names[0]]):g}"
 
     def _with_meanings(self, given: Meanings) -> Self:
         """This new result, whose labels do not say what they mean."""

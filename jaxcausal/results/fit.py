@@ -24,6 +24,7 @@ from jaxcausal.results import (
     meanings,
     nuisance,
     posterior,
+    scales,
     settings,
 )
 from jaxcausal.results.analysis import Analysis, Part
@@ -151,8 +152,17 @@ class Fit(Estimates):
         """
         name = main_parameter(self._meanings, parameter)
         estimate, se = self.params[name], self.se[name]
-        grid = confidence.search_grid(estimate, se) if grid is None else grid
-        found = confidence.invert(lambda x: (estimate - x) / se, name, grid, level, self.df[name])
+        scale = self._meanings[name].scale
+        if grid is None:
+            grid = confidence.search_grid(estimate, se)
+            if scale != "identity":  # the same steps, on the scale of the interval
+                grid = scales.interval(scale, estimate, grid - estimate)[1]
+                grid = grid[np.isfinite(grid)]
+
+        def statistic(values: np.ndarray) -> np.ndarray:
+            return scales.distance(scale, estimate, values) / se
+
+        found = confidence.invert(statistic, name, grid, level, self.df[name])
         return dataclasses.replace(found, _compares=self._meanings[name].compares)
 
     def sensitivity(
@@ -291,13 +301,8 @@ class Fit(Estimates):
 
         `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
         """
-        analysis = self._analysis
-
-        def rebuild(names: frozenset[str]) -> list[Part]:
-            return [derive(part) for part in analysis.varying(names).parts]
-
-        parts = [derive(part) for part in self._parts]
-        result = self._over(Analysis.of(parts, analysis.subjects, rebuild))
+        derived = self._analysis.each_part(derive)
+        result = self._over(Analysis.of(derived.parts, derived.subjects, derived.rebuild))
         result._smooth_source = self if steps else None
         return self._inherited_by(result)
 

@@ -75,12 +75,31 @@ class _Reduced(NamedTuple):
     slopes: np.ndarray
 
 
-def _reduced(part: Part, solution: Solution, coordinates: Sequence[Coordinate]) -> _Reduced:
-    slopes = np.zeros((len(solution.targets), len(coordinates)))
+def _slopes(
+    part: Part, by_name: Mapping[str, np.ndarray], count: int, coordinates: Sequence[Coordinate]
+) -> np.ndarray:
+    slopes = np.zeros((count, len(coordinates)))
     for j, coordinate in enumerate(coordinates):
-        if (position := coordinate.position(part)) is not None and solution.slopes:
-            slopes[:, j] = solution.slopes[coordinate.name][:, position]
+        if (position := coordinate.position(part)) is not None and by_name:
+            slopes[:, j] = by_name[coordinate.name][:, position]
+    return slopes
+
+
+def _reduced(part: Part, solution: Solution, coordinates: Sequence[Coordinate]) -> _Reduced:
+    slopes = _slopes(part, solution.slopes, len(solution.targets), coordinates)
     return _Reduced(solution.targets if solution.solved else solution.targets * np.nan, slopes)
+
+
+def _at_one_point(
+    analysis: Analysis, solutions: Sequence[Solution], coordinates: Sequence[Coordinate]
+) -> Evaluated:
+    """Differentiates the reported quantities alone, so it serves wide models too."""
+    estimate, jacobian = analysis.combine([solution.targets for solution in solutions])
+    shares = analysis.derivatives(solutions, jacobian)
+    variances = np.diag(analysis.subjects.sample.covariance(analysis.gathered(shares)))
+    pairs = zip(analysis.parts, shares, strict=True)
+    slopes = [_slopes(part, x.slopes, len(estimate), coordinates) for part, x in pairs]
+    return Evaluated(estimate, np.sqrt(variances), np.sum(slopes, axis=0))
 
 
 def _solutions(part: Part, values: Settings, rows: np.ndarray) -> Iterator[Solution]:
@@ -114,17 +133,22 @@ def _together(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
 ) -> Iterator[tuple[list[_Reduced], np.ndarray]]:
     """Parts that share subjects or clusters, whose influence functions must meet."""
+    for solutions in _in_step(analysis, coordinates, points, progress):
+        pairs = zip(analysis.parts, solutions, strict=True)
+        yield [_reduced(*pair, coordinates) for pair in pairs], analysis.joint_covariance(solutions)
+
+
+def _in_step(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
+) -> Iterator[tuple[Solution, ...]]:
+    """Every part's solution at each point."""
     assigned, rows = settings.assign(analysis, coordinates, points), np.arange(len(points))
     streams = [
         _solutions(p, values, rows) for p, values in zip(analysis.parts, assigned, strict=True)
     ]
     with progress_bar(len(points), "Sensitivity", progress) as bar:
         for solutions in zip(*streams, strict=True):
-            pairs = zip(analysis.parts, solutions, strict=True)
-            yield (
-                [_reduced(*pair, coordinates) for pair in pairs],
-                analysis.joint_covariance(solutions),
-            )
+            yield solutions
             bar.update()
 
 
@@ -136,6 +160,12 @@ def evaluate(
         raise SpecificationError("A step function has no sandwich: use interval='bootstrap'.")
     shape = (len(points), len(analysis.labels))
     result = Evaluated(*(np.full(s, np.nan) for s in (shape, shape, (*shape, len(coordinates)))))
+    if analysis.parts[0].model.wide:
+        for i, solutions in enumerate(_in_step(analysis, coordinates, points, progress)):
+            if all(solution.solved for solution in solutions):
+                found = _at_one_point(analysis, solutions, coordinates)
+                result.estimate[i], result.se[i], result.slopes[i] = found
+        return result
     walk = _apart if analysis.independent else _together
     with np.errstate(all="ignore"):
         for i, (parts, covariance) in enumerate(walk(analysis, coordinates, points, progress)):
@@ -149,6 +179,8 @@ def evaluate(
 
 def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
     """Labels by coordinates."""
+    if analysis.parts[0].model.wide:
+        return _at_one_point(analysis, [x.solution for x in analysis.parts], coordinates).slopes
     parts = [_reduced(part, part.solution, coordinates) for part in analysis.parts]
     jacobian = analysis.combine([part.targets for part in parts]).jacobian
     return jacobian @ np.concatenate([part.slopes for part in parts])

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxcausal.columns import show
 
+COMPARED = ("mean", "risk", "rmst")  # the quantities whose differences are reported
+
 
 class Label(NamedTuple):
     """Written `name[arm, regime, term]`, without the coordinates that are None."""
@@ -28,7 +30,9 @@ def with_differences(labels: Sequence[Label], control: Any) -> tuple[list[Label]
 
     Each arm is compared with `control`, and each regime with the first.
     """
-    means = {(x.arm, x.regime): i for i, x in enumerate(labels) if x.name == "mean" and not x.term}
+    means = {
+        (x.arm, x.regime): i for i, x in enumerate(labels) if x.name in COMPARED and not x.term
+    }
     arms, regimes = (list(dict.fromkeys(key[axis] for key in means)) for axis in (0, 1))
     identity = np.eye(len(labels))
     result, rows = list(labels), list(identity)

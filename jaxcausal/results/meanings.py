@@ -15,13 +15,14 @@ from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.keywords import Better, Level
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.labels import Label
+from jaxcausal.results.scales import Scale
 
 # A "difference" is between arms or regimes. An "effect" is a coefficient of the treatment or the
 # arm. An "outcome" describes one arm or regime, as a mean does. A baseline slope is "other".
 Role: TypeAlias = Literal["difference", "effect", "outcome", "other"]
 
 # The labels that describe the outcome, and whether each rises (1) or falls (-1) with the outcome.
-OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1}
+OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1, "risk": 1, "rmst": -1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Meaning:
     better: Better | None
     compares: str = ""  # ends a sentence that starts with the label, and names the control
     null: float = 0.0  # its value if the treatment has no effect
+    scale: Scale = "identity"  # of its interval and its tests
     of_control_arm: bool = False
     of_first_regime: bool = False
     minuend: str | None = None  # of a difference, the label of each side
@@ -43,6 +45,15 @@ Meanings: TypeAlias = Mapping[str, Meaning]
 
 def opposite(better: Better) -> Better:
     return "lower" if better == "higher" else "higher"
+
+
+def scales_of(meanings: Meanings) -> list[Scale]:
+    return [meaning.scale for meaning in meanings.values()]
+
+
+def null_of(meaning: Meaning, given: float = 0.0) -> float:
+    """The value to test against. A ratio cannot be 0, so there 0 stands for no effect."""
+    return 1.0 if meaning.scale == "log" and given == 0 else given
 
 
 def effects(meanings: Meanings) -> list[str]:
@@ -106,7 +117,8 @@ def from_name(name: str, better: Better) -> Meaning:
     """What a label says by itself. `better` is the direction of benefit of the outcome."""
     kind = name.partition("[")[0]
     if kind in OUTCOMES:
-        return Meaning("outcome", better if OUTCOMES[kind] > 0 else opposite(better))
+        better = better if OUTCOMES[kind] > 0 else opposite(better)
+        return Meaning("outcome", better, scale="risk" if kind == "risk" else "identity")
     if kind.startswith("difference"):
         return Meaning("difference", better)
     return Meaning("effect" if name.startswith("psi[") else "other", better)
@@ -117,6 +129,7 @@ def of_analysis(
 ) -> dict[str, Meaning]:
     """The meanings of an analysis of data with these `columns`, two of which have a role."""
     labels, subjects = analysis.labels, analysis.subjects
+    assert analysis.matrix is not None
     first_regime = next((x.regime for x in labels if x.regime is not None), None)
     found: dict[str, Meaning] = {}
     for label, row in zip(labels, analysis.matrix, strict=True):

@@ -49,14 +49,25 @@ def pool(
     seed = inference.checked_count("seed", seed, 0)
     covariances = [_within(fit, draws, seed + i).loc[names, names] for i, fit in enumerate(fits)]
     dfs = [_complete_df(fit)[names] for fit in fits] if df is None else [np.full(len(names), df)]
-    pooled = Pooled(
-        fits,
-        getattr(fits[0], "_labels", [Label(name) for name in names]),
-        np.array([fit.params[names] for fit in fits]),
-        np.array(covariances),
-        np.min(np.array(dfs, float), axis=0),
+    meanings = _shared_meanings(fits)
+    values, spreads = _ratios_on_log_scale(
+        np.array([fit.params[names] for fit in fits]), np.array(covariances), meanings
     )
-    return pooled._with_meanings(_shared_meanings(fits))
+    labels = getattr(fits[0], "_labels", [Label(name) for name in names])
+    pooled = Pooled(fits, labels, values, spreads, np.min(np.array(dfs, float), axis=0))
+    return pooled._with_meanings(meanings)
+
+
+def _ratios_on_log_scale(
+    values: np.ndarray, covariances: np.ndarray, meanings: Meanings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each ratio as a linear function of its log, about the geometric mean of the imputations."""
+    values, slopes = values.copy(), np.ones_like(values)
+    for i in np.flatnonzero([meaning.scale == "log" for meaning in meanings.values()]):
+        logs = np.log(values[:, i])
+        centre = np.exp(logs.mean())
+        slopes[:, i], values[:, i] = centre / values[:, i], centre * (1 + logs - logs.mean())
+    return values, covariances * slopes[:, :, None] * slopes[:, None, :]
 
 
 def _shared_meanings(fits: Sequence[Estimates | Bootstrap]) -> Meanings:

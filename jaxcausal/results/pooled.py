@@ -66,8 +66,8 @@ class Pooled(Estimates):
         names = self._tested(parameters)
         chosen = [self._names.index(name) for name in names]
         return pooled_wald(
-            f"Test that {', '.join(names)} = 0",
-            self._each[:, chosen],
+            self._test_title(names),
+            (self._each - self._values + self._from_null().to_numpy())[:, chosen],
             self._covariances[:, chosen][:, :, chosen],
             float(self._complete_df[chosen].min()),
         )

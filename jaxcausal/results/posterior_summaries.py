@@ -68,7 +68,7 @@ def posterior_probabilities(
     values, higher = draws[name], better == "higher"
     result = {"benefit": (values > meaning.null if higher else values < meaning.null).mean()}
     if margin is not None:
-        low, high = margins(margin)
+        low, high = margins(margin, meaning.scale)
         result["equivalence"] = ((low < values) & (values < high)).mean()
         result["non_inferiority"] = (values > low if higher else values < high).mean()
     return pd.Series(result, name=name).rename_axis(" ".join(controls(meanings, [name])) or None)

@@ -14,7 +14,13 @@ from jaxcausal.keywords import IntervalKind, Margin, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.inference import checked_alpha, checked_count, checked_level
-from jaxcausal.results.meanings import controls, default_parameter, main_parameter
+from jaxcausal.results.meanings import (
+    controls,
+    default_parameter,
+    main_parameter,
+    null_of,
+    scales_of,
+)
 from jaxcausal.results.sensitivity_intervals import IntervalMethod, Intervals, Limit
 from jaxcausal.results.tipping_points import TippingPoints
 from jaxcausal.results.tipping_search import TippingSearch
@@ -64,6 +70,7 @@ class Sensitivity:
             checked_count("seed", seed, 0),
             fit._inflation(),
             fit.df.to_numpy(),
+            scales_of(self._meanings),
         )
         self._found = self._method.at(self._points, level, progress)
         columns = ("estimate", "se", "lower", "upper")
@@ -129,10 +136,10 @@ class Sensitivity:
         """Find, by root finding, where significance or equivalence is lost or gained.
 
         Without a `margin`, these are the values at which the interval's limits or the estimate
-        reach `null`. With one, they are those at which the two one-sided tests of size `alpha`
-        change their verdict. With several sensitivity parameters the search runs `along` one of
-        them (by default the first), for each combination of the others. It covers the range of the
-        grid, and tries more values between the grid's points.
+        reach `null` (for a ratio, 1). With one, they are those at which the two one-sided tests of
+        size `alpha` change their verdict. With several sensitivity parameters the search runs
+        `along` one of them (by default the first), for each combination of the others. It covers
+        the range of the grid, and tries more values between the grid's points.
         """
         name = main_parameter(self._meanings, parameter)
         along = self._columns[self._varied()[0]] if along is None else along
@@ -142,9 +149,10 @@ class Sensitivity:
             raise SpecificationError(
                 f"A tipping point needs at least two solved values of {along}."
             )
+        null = null_of(self._meanings[name], null)
         thresholds: dict[Limit, float] = {"estimate": null, "lower": null, "upper": null}
         if margin is not None:
-            low, high = margins(margin)
+            low, high = margins(margin, self._meanings[name].scale)
             thresholds = {"lower": low, "upper": high}
         level, found = self._criterion(margin, alpha)
         label = self._names.index(name)
@@ -190,8 +198,9 @@ class Sensitivity:
             **{k: getattr(found, k)[:, label] for k in ("estimate", "lower", "upper")}
         )
         draw = sensitivity_plots.contour_map if is_map else sensitivity_plots.curves
-        limits = None if margin is None else margins(margin)
-        return draw(table.drop_duplicates(), name, level, null, limits, ax)
+        meaning = self._meanings[name]
+        limits = None if margin is None else margins(margin, meaning.scale)
+        return draw(table.drop_duplicates(), name, level, null_of(meaning, null), limits, ax)
 
     def __repr__(self) -> str:
         title, shown = "Sensitivity of every parameter", self.table

@@ -84,6 +84,11 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
     analysis = settings.prepared(estimator, fit._analysis, [name])
     if len(settings.terms_of(analysis, name)) > 1:
         raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
+    if any(part.labels is not part.setup.labels for part in analysis.parts):
+        raise SpecificationError(
+            "The guide is for an estimator's own fit, and not for a prediction or another quantity "
+            "that was made from it. Call sensitivity_guide() on that fit."
+        )
     cohorts = [part.cohort() for part in analysis.parts]
     spread = np.sqrt(np.mean([c.moments(c.outcome[c.seen])[1] ** 2 for c in cohorts]))
     keys = ["censoring"] if name == "phi3" else ["propensity", "outcome"]
@@ -108,7 +113,8 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
         reduced = dataclasses.replace(estimator, **changes)
         try:
             devices = analysis.parts[0].problem.devices
-            parts = reduced._parts(fit._data, devices, analysis.parts[0].setup.active)
+            reduced, data, _ = reduced._prepared(fit._data)
+            parts = reduced._parts(data, devices, analysis.parts[0].setup.active)
         except JaxCausalError:
             rows.append({"covariate": column})
             continue

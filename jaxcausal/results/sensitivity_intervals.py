@@ -11,6 +11,7 @@ import numpy as np
 from jaxcausal.results import bootstrap, grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.inference import critical
+from jaxcausal.results.scales import Scale, intervals
 from jaxcausal.results.settings import Coordinate
 
 Limit: TypeAlias = Literal["estimate", "lower", "upper"]
@@ -41,6 +42,7 @@ class IntervalMethod:
     seed: int
     inflation: np.ndarray  # of the sandwich, by label, if the fit has jackknife errors
     df: np.ndarray
+    scales: Sequence[Scale]
 
     def at(self, points: np.ndarray, level: float, progress: bool | None = False) -> Intervals:
         if self.draws is not None:
@@ -57,8 +59,8 @@ class IntervalMethod:
     def _wald(
         self, estimate: np.ndarray, se: np.ndarray, slopes: np.ndarray | None, level: float
     ) -> Intervals:
-        reach = critical(level, self.df) * se
-        return Intervals(estimate, se, estimate - reach, estimate + reach, slopes)
+        lower, upper = intervals(self.scales, estimate, critical(level, self.df) * se)
+        return Intervals(estimate, se, lower, upper, slopes)
 
     def _percentile(
         self, points: np.ndarray, level: float, draws: int, progress: bool | None

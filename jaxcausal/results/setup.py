@@ -11,6 +11,7 @@ import numpy as np
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning
 from jaxcausal.results.labels import Label
+from jaxcausal.results.timeline import Timeline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Setup:
 
     active: frozenset[str]  # the sensitivity parameters that the model must take
     outcome_spread: float | None = None  # of a Panel's outcome, to tell a variance from rounding
+    timeline: Timeline | None = None  # if the model is a `RiskModel`
     labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
     parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
     counts: dict[str, int] = dataclasses.field(default_factory=dict)

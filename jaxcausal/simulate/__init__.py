@@ -2,6 +2,7 @@
 
 from jaxcausal.simulate.continuous import continuous_trial
 from jaxcausal.simulate.equivalence import equivalence_trial
+from jaxcausal.simulate.events import event_study
 from jaxcausal.simulate.feedback import feedback_study
 from jaxcausal.simulate.home_visits import fast_track
 from jaxcausal.simulate.initiation import initiation_cohort
@@ -15,6 +16,7 @@ __all__ = [
     "Study",
     "continuous_trial",
     "equivalence_trial",
+    "event_study",
     "fast_track",
     "feedback_study",
     "initiation_cohort",

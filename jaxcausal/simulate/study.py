@@ -38,12 +38,14 @@ class Study:
         frame: The data as they would be recorded.
         truth: True values, under the labels that a fit gives them.
         roles: The keywords that describe `frame` to `Panel` (or to `Episodes`).
+        curves: For an event, the true values by time.
     """
 
     frame: pd.DataFrame
     truth: pd.Series
     roles: Mapping[str, Any]
     layout: type = Panel
+    curves: pd.DataFrame | None = None
 
     def data(self, **changes: Level | None) -> Any:
         """The data, ready for an estimator's `fit`. Keywords replace those in `roles`."""

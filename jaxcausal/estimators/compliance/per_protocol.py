@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
-from jaxcausal.results.fit import Fit
+from jaxcausal.estimators.compliance.weighted_risk import (
+    followers_through,
+    risk_of_followers,
+    with_rates_of_leaving,
+)
+from jaxcausal.estimators.over_time import OverTime
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
+ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 
-class PerProtocol(WeightsForLoss[Fit]):
-    """The mean outcome of those who stayed on protocol (Robins's beta_sa)."""
+
+class PerProtocol(OverTime[FitOverTime]):
+    """The mean outcome of those who stayed on protocol (Robins's beta_sa).
+
+    For an event, it is the risk when subjects are censored as they leave the protocol.
+    """
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         setup.labels.append(Label("mean"))
-        setup.assumptions.append("Leaving the protocol is unrelated to prognosis.")
+        setup.assumptions.append(ASSUMPTION)
         return mean_of_followers(followers_of(cohort, setup, 0), setup, self._loss_process)
+
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        last = self._last(cohort)
+        support = followers_through(cohort, setup, 0, last)
+        self._declare_risk(cohort, setup, support.follows)
+        setup.assumptions.append(ASSUMPTION)
+        risk = risk_of_followers(support, setup, self._event_process, last)
+        return with_rates_of_leaving(risk, support, setup)
+
+    def _followers(self, cohort: Cohort) -> np.ndarray:
+        return followers_of_regime(cohort, 0)

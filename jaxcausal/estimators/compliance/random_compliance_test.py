@@ -60,6 +60,9 @@ class _LeavingScores(Estimator[Fit]):
     propensity: ModelFormula
     regime: Rule
 
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        return self._model(cohort, setup)
+
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         support = checked_regime(cohort, setup, self.regime, may_allow_any=True)
         at_risk, leaves = support.at_risk, support.leaves

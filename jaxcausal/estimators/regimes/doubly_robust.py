@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
-from jaxcausal.estimators.regimes.equations import RegimeModels
+from jaxcausal.engine.solver import Model
+from jaxcausal.estimators.regimes.equations import RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.iterated import Iterated
 from jaxcausal.estimators.regimes.regime_mean import regime_weights
 from jaxcausal.regimes.known import TreatmentFormula
@@ -33,9 +34,16 @@ class DoublyRobust(Iterated):
     propensity: TreatmentFormula | None = None
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
+        weights = self._weights(support, setup, tag)
+        follow_up = self._weights_for_loss(support, setup)
+        return self._with_outcome(support, setup, tag, follow_up).weighted(weights)
+
+    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
+        propensity, regime = self._weights(support, setup, "")
+        return self._iterated_risk(support, setup).replace(propensity=propensity, regime=regime)
+
+    def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         setup.assumptions += ASSUMPTIONS
         note_if_treatment_is_ignored(support, setup, self.outcome, self._borrows(support.cohort))
         among = support.at_risk if self.borrow is False and "phi3" not in setup.active else None
-        weights = regime_weights(support, setup, tag, self.propensity, among)
-        follow_up = self._weights_for_loss(support, setup)
-        return self._with_outcome(support, setup, tag, follow_up).weighted(weights)
+        return regime_weights(support, setup, tag, self.propensity, among)

@@ -13,10 +13,16 @@ from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression, following
+from jaxcausal.nuisance.iterated import Outcomes, PeriodRegressions, SharedRegression
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.nuisance.treatment import RegimeChances, Treatment, least_support, running_product
+from jaxcausal.nuisance.treatment import (
+    RegimeChances,
+    Treatment,
+    log_ratios,
+    running_product,
+    stabilised_log_ratios,
+)
 from jaxcausal.nuisance.truncation import truncated
 
 
@@ -50,11 +56,6 @@ class ArmModels(Arrays):
         whole = self.follow_up.weights(solve, weights, sensitivity)[:, :1] * self.retained
         return whole, weights[:, None] * whole.at[:, 0].set(1.0)
 
-    def noted(self, solve: Solver, support: Array, factors: Array, final: Array) -> None:
-        solve.note(f"propensity{self.tag}", support)
-        solve.note(f"propensity{self.tag} weight", factors)
-        solve.note(f"weights{self.tag}", final)
-
 
 class RegimeWeights(NamedTuple):
     propensity: Treatment
@@ -78,18 +79,17 @@ class RegimeModels(ArmModels):
         wanted = None if self.regime is None else self.regime.chances(solve, by_row)
         ratio = kept
         if self.propensity is not None:
-            chances = self.propensity.chances(solve, by_row)
-            logs = self.propensity.log_own(wanted) - self.propensity.log_own(chances)
+            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, self.tag)
             ratio = kept * running_product(logs, self.follows)
-            factors = jnp.where(self.follows, jnp.exp(logs), 0.0)
-            self.noted(solve, least_support(chances, wanted), factors, ratio[:, -1])
+            solve.note(f"weights{self.tag}", ratio[:, -1])
         if self.outcome is None:
             return ratio[:, -1], y
         mixing = wanted if self.random else None
-        fitted, expected = self.outcome.fit(solve, weights[:, None] * kept, weights > 0, y, mixing)
+        outcomes, by_row = Outcomes(y), weights[:, None] * kept
+        fitted, expected = self.outcome.fit(solve, by_row, weights > 0, outcomes, mixing)
         response = expected[:, 0]
         if self.propensity is not None:  # (5.7), with its three sums gathered by period
-            response += (ratio * (following(expected, y) - fitted)).sum(axis=1)
+            response += (ratio * (outcomes.following(expected) - fitted)).sum(axis=1)
         return self.members * 1.0, response
 
 
@@ -100,19 +100,10 @@ class HistoryModels(ArmModels):
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         kept, by_row = self.retention(solve, weights, sensitivity)
-        below, above = self.propensity, self.numerator
-        assert below is not None
-        if below.levels:
-            chances = below.chances(solve, by_row)
-            wanted = jnp.ones_like(chances) if above is None else above.chances(solve, by_row)
-            logs = below.log_own(wanted) - below.log_own(chances)
-            support = least_support(chances, wanted)
-        else:
-            assert above is not None
-            logs = above.log_density(solve, by_row) - below.log_density(solve, by_row)
-            support = jnp.exp(-jnp.maximum(logs, 0.0))
+        assert self.propensity is not None
+        logs = stabilised_log_ratios(solve, self.propensity, self.numerator, by_row, self.tag)
         final = kept[:, -1] * jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))
-        self.noted(solve, support, jnp.exp(logs), final)
+        solve.note(f"weights{self.tag}", final)
         solve.note(f"untruncated{self.tag}", final)
         return final, self.follow_up.outcome
 

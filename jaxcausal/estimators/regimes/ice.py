@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored
 from jaxcausal.checks.outcome_model import check_outcome_model, warn_if_structural_is_unmodelled
 from jaxcausal.checks.positivity import check_positivity, warn_if_few_follow
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.iterated import Iterated
 from jaxcausal.nuisance.staying import FollowUp
@@ -24,7 +28,7 @@ class ICE(Iterated):
             makes the periods share their coefficients.
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
-        link: "identity", or "logit" for an outcome from 0 to 1.
+        link: "identity", or "logit" for an event or an outcome from 0 to 1.
         borrow: True fits on everyone, False on those who have followed the regime so far. By
             default, True if the formula mentions the treatment.
         sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
@@ -34,15 +38,28 @@ class ICE(Iterated):
     """
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
-        cohort, borrows = support.cohort, self._borrows(support.cohort)
-        check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
-        check_outcome_model(support, setup, self.outcome, borrows)
-        warn_if_structural_is_unmodelled(cohort, setup, self.outcome, self.structural)
-        setup.assumptions.append("The outcome model is right in every period.")
+        self._check_support(support, setup)
         arm = self._with_outcome(support, setup, tag, self._follow_up(support, setup))
-        if borrows:
+        if self._borrows(support.cohort):
             warn_if_few_follow(support, setup)
         return arm.replace(regime=regime_chances(support, setup, tag)) if support.is_random else arm
+
+    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
+        self._check_support(support, setup)
+        risk = self._iterated_risk(support, setup)
+        return (
+            risk.replace(regime=regime_chances(support, setup, "")) if support.is_random else risk
+        )
+
+    def _followers(self, cohort: Cohort) -> np.ndarray:
+        followers = super()._followers(cohort)
+        return cohort.present if self.borrow else followers
+
+    def _check_support(self, support: RegimeSupport, setup: Setup) -> None:
+        check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
+        check_outcome_model(support, setup, self.outcome, self._borrows(support.cohort))
+        warn_if_structural_is_unmodelled(support.cohort, setup, self.outcome, self.structural)
+        setup.assumptions.append("The outcome model is right in every period.")
 
     def _follow_up(self, support: RegimeSupport, setup: Setup) -> FollowUp:
         if self._loss_process.is_weighted(setup):

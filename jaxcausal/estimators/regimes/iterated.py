@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Literal
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.regimes.equations import RegimeModels
+from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
 from jaxcausal.formulas.regression import ModelFormula, text_of
@@ -61,3 +63,37 @@ class Iterated(RegimeMean):
             sweep=self.sweep,
         )
         return arm.replace(outcome=regressions)
+
+    def _iterated_risk(self, support: RegimeSupport, setup: Setup) -> IteratedRisk:
+        """The regressions of the periods up to the horizon, with the models of censoring."""
+        cohort, events, last = support.cohort, self._event_process, self._last(support.cohort)
+        borrows = self._borrows(cohort) or (
+            self.borrow is None and events.mentions_treatment(cohort)
+        )
+        follow_up = events.under_regime(support, setup, borrows=borrows, rates=True)
+        self._declare_risk(cohort, setup, support.follows)
+        assert setup.timeline is not None
+        if last < setup.timeline.reach or self.borrow:
+            why = "no regression was fitted; set a later horizon="
+            changes = {"reach": last, "ends_because": why, "can_extend": True}
+            setup.timeline = dataclasses.replace(setup.timeline, **changes)  # type: ignore
+        early = RegimeSupport.of(cohort.until(last), support.regime)
+        informative = follow_up.observed[:, : last + 1] & ~early.cohort.lost
+        regressions = outcome_model(
+            early,
+            setup,
+            "outcome",
+            self.outcome,
+            informative,
+            link=self.link,
+            borrow=self._borrows(cohort),
+            sweep=self.sweep,
+        )
+        return IteratedRisk(
+            last=last,
+            follow_up=follow_up,
+            follows=support.follows,
+            outcome=regressions,
+            random=support.is_random,
+            periods=last + 1,
+        )

@@ -15,10 +15,13 @@ from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.regimes.equations import HistoryModels, MarginalMean
 from jaxcausal.estimators.regimes.msm_fit import MSMFit
-from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal
+from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_model
+from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal, control_first
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Link
 from jaxcausal.nuisance.regression import LINKS
+from jaxcausal.nuisance.treatment import Treatment
+from jaxcausal.processes.events import by_period
 from jaxcausal.processes.treatment import treatment_model
 from jaxcausal.processes.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.regimes.known import TreatmentFormula
@@ -31,11 +34,13 @@ class MSM(Marginal[MSMFit]):
     """A regression of the outcome on the treatment history, had that history been assigned.
 
     It solves sum SW z (Y - mu(beta' z)) = 0, where SW = prod_t f(A_t | past treatment, baseline) /
-    f(A_t | past treatment, past covariates), times the censoring weight.
+    f(A_t | past treatment, past covariates), times the censoring weight. For an event it is a
+    weighted pooled logistic model of the hazard, with the weights through each row.
 
     Args:
         structural: The formula z, read off each subject's last row. It may use the treatment, its
-            lag() and cum(), baseline covariates and the arm. By default, cum(treatment).
+            lag() and cum(), baseline covariates and the arm. By default, cum(treatment). For an
+            event it is read off every row, may use the time, and by default adds C(time).
         propensity: The denominator: a formula, a `Regression`, or `Known`. A numeric treatment is
             ordinal with up to 10 values, and has a normal density with more.
         numerator: A formula in past treatment and the structural model's baseline covariates. None
@@ -57,18 +62,9 @@ class MSM(Marginal[MSMFit]):
         truncation_quantiles(self.truncate)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        column = cohort.roles.exposure
-        if column is None:
-            raise SpecificationError("MSM needs a Panel with treatment= or adherence=.")
         if self.structural is None:
-            text = f"cum({quoted(column)})"
-            return dataclasses.replace(self, structural=text)._model(cohort, setup)
-        check_structural(cohort, self.structural)
-        check_numerator(cohort, setup, self.numerator, self.structural)
-        setup.assumptions += [
-            SEQUENTIAL,
-            "The propensity model is right, and no covariate history rules a treatment out.",
-        ]
+            return dataclasses.replace(self, structural=_cumulative(cohort))._model(cohort, setup)
+        self._check_formulas(cohort, setup, self.structural)
         arms = self._each_arm(cohort, setup, self._arm)
         quantiles = truncation_quantiles(self.truncate)
         if quantiles is not None:
@@ -76,7 +72,53 @@ class MSM(Marginal[MSMFit]):
         model = MarginalMean(arms=arms, link=self.link, truncation=quantiles)
         return self._with_regression(cohort, setup, model, -1, cohort.seen)
 
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        if self.link == "log":
+            raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
+        structural = self.structural or f"{by_period(cohort)} + {_cumulative(cohort)}"
+        self._check_formulas(cohort, setup, structural)
+        arms = self._each_arm(cohort, setup, self._event_arm)
+        quantiles = truncation_quantiles(self.truncate)
+        if quantiles is not None:
+            _note_truncation(cohort, setup, quantiles, [])
+        setup.timeline = self._timeline(cohort, cohort.present)
+        last = self._last(cohort)
+        return hazard_model(control_first(cohort), setup, structural, arms, quantiles, last)
+
+    def _check_formulas(self, cohort: Cohort, setup: Setup, structural: str) -> None:
+        _cumulative(cohort)  # refuses data without a treatment
+        check_structural(cohort, structural)
+        check_numerator(cohort, setup, self.numerator, structural)
+        setup.assumptions += [
+            SEQUENTIAL,
+            "The propensity model is right, and no covariate history rules a treatment out.",
+        ]
+
     def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> HistoryModels:
+        below, above = self._treatment_models(cohort, setup, tag)
+        return HistoryModels(
+            members=cohort.present[:, 0],
+            follow_up=self._loss_process.among_everyone(cohort, setup),
+            retained=cohort.retained,
+            propensity=below,
+            numerator=above,
+            tag=tag,
+        )
+
+    def _event_arm(self, cohort: Cohort, setup: Setup, tag: str) -> HistoryWeights:
+        below, above = self._treatment_models(cohort, setup, tag)
+        return HistoryWeights(
+            members=cohort.present[:, 0],
+            follow_up=self._event_process.among_everyone(cohort, setup, tag),
+            propensity=below,
+            numerator=above,
+            tag=tag,
+        )
+
+    def _treatment_models(
+        self, cohort: Cohort, setup: Setup, tag: str
+    ) -> tuple[Treatment, Treatment | None]:
+        """The denominator of the weights, and their numerator."""
         categories = isinstance(cohort.rows.frame[cohort.roles.exposure].dtype, pd.CategoricalDtype)
         dose = cohort.labels is None and not categories and len(cohort.levels) >= DOSE_FROM
         name, family = f"propensity{tag}", "normal" if dose else None
@@ -97,23 +139,23 @@ class MSM(Marginal[MSMFit]):
             WeightingModel(name, below.open, below.open & (cohort.coded > typical), True)
         )
         check_weights(cohort, setup, tag, None if above is None else "untruncated")
-        return HistoryModels(
-            members=cohort.present[:, 0],
-            follow_up=self._loss_process.among_everyone(cohort, setup),
-            retained=cohort.retained,
-            propensity=below.treatment,
-            numerator=above,
-            tag=tag,
-        )
+        return below.treatment, above
+
+
+def _cumulative(cohort: Cohort) -> str:
+    if cohort.roles.exposure is None:
+        raise SpecificationError("MSM needs a Panel with treatment= or adherence=.")
+    return f"cum({quoted(cohort.roles.exposure)})"
 
 
 def _note_truncation(cohort: Cohort, setup: Setup, quantiles: np.ndarray, tags: list[str]) -> None:
     def note(solution: Solution) -> tuple[()]:
-        before = sum(solution.notes[f"untruncated{tag}"] for tag in tags)
-        changed = ~np.isclose(before, solution.notes["weights"], rtol=1e-12, atol=0)
-        setup.notes.append(
-            truncation_note(quantiles, solution.notes["limits"], cohort.count(changed))
-        )
+        if "truncated" in solution.notes:  # each row has a weight of its own
+            changed = int(cohort.total(solution.notes["truncated"].sum()))
+        else:
+            before = sum(solution.notes[f"untruncated{tag}"] for tag in tags)
+            changed = cohort.count(~np.isclose(before, solution.notes["weights"], 1e-12, 0))
+        setup.notes.append(truncation_note(quantiles, solution.notes["limits"], changed))
         return ()
 
     setup.checks.append(note)

@@ -13,16 +13,19 @@ import pandas as pd
 from jaxcausal.checks.covariates import restates_treatment
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.endings import Ending
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
 from jaxcausal.estimators.regimes.equations import MarginalMean
+from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
 from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.keywords import Level
 from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 
 TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
@@ -37,16 +40,20 @@ class _Predictions(Model):
         return LINKS[self.model.link].mean(jnp.tensordot(beta, self.columns, (0, 1))) @ weights
 
 
-class MSMFit(Fit):
-    """A fitted marginal structural model."""
+class MSMFit(FitOverTime):
+    """A fitted marginal structural model.
+
+    For an event, `at`, `curve`, `rmst`, `ratio` and `hazard_ratio` compare always with never being
+    treated. For other histories, call them on the result of `predict`.
+    """
 
     def predict(
         self,
         history: TreatmentHistory | Mapping[Any, TreatmentHistory],
         *,
         at: Mapping[str, Level] | None = None,
-    ) -> Fit:
-        """The mean outcome had everyone had this treatment history, labelled `mean`.
+    ) -> FitOverTime:
+        """The mean outcome had everyone had this treatment history: `mean`, or `risk`.
 
         Args:
             history: A level, one level per period, or a dict of named histories to compare.
@@ -56,20 +63,81 @@ class MSMFit(Fit):
         named = history if isinstance(history, Mapping) else {None: history}
         if not named:
             raise SpecificationError("history={} names no history.")
+        result = self._risks(named, at or {}) if self._has_events else self._means(named, at or {})
+        return result._after(lambda fit: fit.predict(history, at=at))
+
+    def _means(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Any:
         labels = [Label("mean", regime=None if name is None else str(name)) for name in named]
 
         def derive(part: Part) -> Part:
             cohort, encoder = part.cohort(), part.model_as(MarginalMean).encoder
             assert encoder is not None
-            columns = [_columns(cohort, encoder, levels, at or {}) for levels in named.values()]
+            last = cohort.in_period(-1)
+            columns = [_columns(cohort, encoder, levels, at, last) for levels in named.values()]
             return part.derive(_Predictions(model=part.model, columns=np.array(columns)), labels)
 
         return self._derived(derive)
 
+    def _risks(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Any:
+        def predicted(analysis: Analysis) -> list[Part]:
+            return [
+                _predicted_risk(part, None if name is None else str(name), levels, at)
+                for part in analysis.parts
+                for name, levels in named.items()
+            ]
+
+        def rebuild(names: frozenset[str]) -> list[Part]:
+            return predicted(self._analysis.varying(names))
+
+        analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
+        return self._inherited_by(self._over(analysis))
+
+    @property
+    def _of_risks(self) -> FitOverTime:
+        if not self._has_events:
+            return self
+        cohort = self._parts[0].cohort()
+        if cohort.labels is not None or not set(cohort.levels) <= {0, 1}:
+            raise SpecificationError(
+                f"The treatment {cohort.roles.exposure!r} is not 0 or 1, so say which histories to "
+                "compare, as in fit.predict({'low': 0, 'high': 2}).curve()."
+            )
+        names = ("never", "always") if cohort.roles.adherence is None else ("adherent", "not")
+        return self.predict(dict(zip(names, (0, 1), strict=True)))
+
+
+def _predicted_risk(
+    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level]
+) -> Part:
+    cohort, model, timeline = part.cohort(), part.model_as(MarginalHazards), part.setup.timeline
+    assert model.encoder is not None and timeline is not None
+    reached = np.arange(len(cohort.periods)) <= timeline.reach
+    cells = np.broadcast_to(reached, cohort.present.shape)
+    skip = int(model.structural.per_period)
+    matrix = Matrix(
+        "structural",
+        _columns(cohort, model.encoder, history, at, cells)[skip:],
+        model.encoder.names[skip:],
+        cells,
+        lambda i: f"subject {show(cohort.rows.ids[i // reached.sum()])}",
+        cohort.rows.hosts,
+        model.structural.terms[: model.structural.intercepts],
+    )
+    risk = PredictedRisk(
+        last=model.last,
+        model=model,
+        structural=matrix.like(model.structural),
+        competing_model=model.competing_model and matrix.like(model.competing_model),
+    )
+    followers = np.logical_and.accumulate(cohort.coded == _levels(cohort, history), axis=1)
+    at_risk = cohort.by_period(followers & ~cohort.ends_in(Ending.UNSEEN))
+    setup = dataclasses.replace(part.setup, timeline=dataclasses.replace(timeline, at_risk=at_risk))
+    return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)
+
 
 def _levels(cohort: Cohort, history: Any) -> np.ndarray:
     """The history on the scale of `cohort.coded`."""
-    periods = len(cohort.periods)
+    periods = cohort.planned_periods
     if callable(history) or np.shape(history) not in ((), (periods,)):
         raise SpecificationError(
             f"A history is one level, or one for each of the {periods} periods, not {history!r}. "
@@ -78,6 +146,10 @@ def _levels(cohort: Cohort, history: Any) -> np.ndarray:
     coded = np.broadcast_to(cohort.coding.code(history), periods)
     if not np.isfinite(coded).all():
         raise SpecificationError(f"The history {history!r} has a missing level.")
+    return coded[: len(cohort.periods)]
+
+
+def _warn_if_extreme(cohort: Cohort, coded: np.ndarray) -> None:
     for level in coded[(coded < cohort.levels[0]) | (coded > cohort.levels[-1])][:1]:
         warn(
             PositivityWarning(
@@ -85,11 +157,12 @@ def _levels(cohort: Cohort, history: Any) -> np.ndarray:
                 f"{cohort.roles.exposure!r}{cohort.place}, so the prediction is an extrapolation."
             )
         )
-    return coded
 
 
-def _columns(cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, Any]) -> np.ndarray:
-    """The structural terms for everyone, the lost too, from their first rows and this history."""
+def _columns(
+    cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, Any], cells: np.ndarray
+) -> np.ndarray:
+    """The structural terms in these cells, from each subject's first row and this history."""
     roles, rows, shape = cohort.roles, cohort.rows, cohort.present.shape
     used = encoder.formula.expression.columns() - {roles.exposure, roles.time}
     for name, value in at.items():
@@ -111,7 +184,8 @@ def _columns(cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, An
             )
         frame[name] = rows.series(name).array.take(starts[subject])
     full = dataclasses.replace(cohort, present=np.ones(shape, bool))
-    frame[roles.exposure] = full.treatment_column(_levels(cohort, history))
+    _warn_if_extreme(cohort, coded := _levels(cohort, history))
+    frame[roles.exposure] = full.treatment_column(coded)
     for name, value in at.items():
         frame[name] = cohort.as_column(name, [value]).repeat(len(frame))
     if roles.time is not None:
@@ -119,7 +193,8 @@ def _columns(cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, An
     made = dataclasses.replace(
         rows, frame=frame, index=np.arange(subject.size), subject=subject, position=position
     )
-    last = position == shape[1] - 1
+    chosen = cells.ravel()
     return encoder.matrix(
-        made.inputs(encoder.formula, last), lambda i: f"subject {show(rows.ids[i])}"
+        made.inputs(encoder.formula, chosen),
+        lambda i: f"subject {show(rows.ids[subject[chosen][i]])}",
     )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import ClassVar
 
 import numpy as np
 
 from jaxcausal.checks.positivity import check_positivity, count_followers
-from jaxcausal.checks.rules import checked_regime
-from jaxcausal.checks.weights import check_weights
+from jaxcausal.checks.rules import checked_regime, followers_of_regime
+from jaxcausal.checks.weights import check_weights, check_weights_so_far
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
@@ -18,15 +19,15 @@ from jaxcausal.keywords import Link
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.treatment import regime_chances, treatment_model
-from jaxcausal.regimes.kinds import Regimes, in_arm
+from jaxcausal.regimes.kinds import Regime, Regimes, in_arm
 from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup, WeightingModel
 
 
-class RegimeMean(Marginal[Fit]):
+class RegimeMean(Marginal[FitOverTime]):
     """Keywords shared by the estimators of a regime's mean.
 
     Args:
@@ -52,8 +53,7 @@ class RegimeMean(Marginal[Fit]):
         raise TypeError(f"{type(self).__name__} cannot be fitted")
 
     def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> RegimeModels:
-        regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
-        support = checked_regime(cohort, setup, regime)
+        support = checked_regime(cohort, setup, self._regime_in(cohort))
         count_followers(support, setup)
         return self._regime_models(support, setup, tag)
 
@@ -74,6 +74,29 @@ class RegimeMean(Marginal[Fit]):
         if self._weighted:
             counted = np.any([arm.follows[:, -1] for arm in arms], axis=0) & cohort.seen
         return self._with_regression(cohort, setup, model, 0, counted)
+
+    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
+        """One arm's model of the risk under its regime."""
+        raise TypeError(f"{type(self).__name__} cannot be fitted")
+
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        if cohort.roles.exposure is not None:
+            setup.assumptions.append(SEQUENTIAL)
+        support = checked_regime(cohort, setup, self._regime_in(cohort))
+        support = dataclasses.replace(support, last=self._last(cohort))
+        count_followers(support, setup)
+        return self._regime_risk(support, setup)
+
+    def _regime_in(self, cohort: Cohort) -> Regime:
+        return in_arm(self.regime, cohort.arm, cohort.subjects.arms)
+
+    def _followers(self, cohort: Cohort) -> np.ndarray:
+        if self.structural is not None:
+            raise SpecificationError(
+                "structural= regresses a measured outcome. For an event, use jc.MSM, whose "
+                "structural model may have baseline covariates and the arm."
+            )
+        return followers_of_regime(cohort, self._regime_in(cohort))
 
 
 def regime_models(support: RegimeSupport, follow_up: FollowUp, tag: str) -> RegimeModels:
@@ -106,5 +129,8 @@ def regime_weights(
         )
     check_positivity(support, setup, known=treatment.known)
     setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
-    check_weights(cohort, setup, tag, "weights")
+    if cohort.endings is None:
+        check_weights(cohort, setup, tag, "weights")
+    else:
+        check_weights_so_far(support, setup)
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

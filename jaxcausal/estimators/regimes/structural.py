@@ -14,14 +14,15 @@ from jaxcausal.checks.outcome import require_range
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.over_time import OverTime
 from jaxcausal.estimators.regimes.equations import ArmModels, MarginalMean
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-Models = TypeVar("Models", bound=ArmModels)
+Models = TypeVar("Models", bound=ArmModels | HistoryWeights)
 
 SEQUENTIAL = "In each period, treatment depends on prognosis only through the measured past."
 
@@ -29,21 +30,11 @@ SEQUENTIAL = "In each period, treatment depends on prognosis only through the me
 def _arm_alone(cohort: Cohort, arm: Any) -> Cohort:
     """One arm, on the subject axis of all: the other subjects have no rows."""
     inside = np.isin(cohort.members, cohort.subjects.of_arm(arm))
-    present, rows = cohort.present & inside[:, None], cohort.rows
-    kept = present[cohort.present]
-    return dataclasses.replace(
-        cohort,
-        arm=arm,
-        present=present,
-        rows=dataclasses.replace(
-            rows, index=rows.index[kept], subject=rows.subject[kept], position=rows.position[kept]
-        ),
-        outcome=np.where(inside, cohort.outcome, np.nan),
-        coded=np.where(present, cohort.coded, np.nan),
-    )
+    outcome = np.where(inside, cohort.outcome, np.nan)
+    return dataclasses.replace(cohort.only(inside[:, None]), arm=arm, outcome=outcome)
 
 
-def _control_first(cohort: Cohort) -> Cohort:
+def control_first(cohort: Cohort) -> Cohort:
     """Make the control the reference level of an arm column that holds text."""
     name, frame, subjects = cohort.roles.arm, cohort.rows.frame, cohort.subjects
     if name is None or cohort.arm is not None or not all(isinstance(a, str) for a in subjects.arms):
@@ -54,7 +45,7 @@ def _control_first(cohort: Cohort) -> Cohort:
     return dataclasses.replace(cohort, rows=dataclasses.replace(cohort.rows, frame=frame))
 
 
-class Marginal(WeightsForLoss[Result]):
+class Marginal(OverTime[Result]):
     """Nuisance models in each arm, then one mean or one `structural` regression."""
 
     structural: str | None = None
@@ -78,7 +69,7 @@ class Marginal(WeightsForLoss[Result]):
             tag, alone = f" [{show(name)}]", _arm_alone(cohort, name)
             own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
             arm = build(alone, own, tag)
-            if (loss := arm.follow_up.model) is not None:
+            if isinstance(arm, ArmModels) and (loss := arm.follow_up.model) is not None:
                 loss = loss.replace(design=loss.design.replace(name=f"censoring{tag}"))
                 arm = arm.replace(follow_up=arm.follow_up.replace(model=loss))
             arms.append(arm)
@@ -98,7 +89,7 @@ class Marginal(WeightsForLoss[Result]):
         """Add the structural model, read off one period's rows for the `counted` subjects."""
         require_range(cohort, model.link, "structural")
         views = [(cohort.in_period(period, counted), None)]
-        encoder, (matrix,) = _control_first(cohort).matrices(self.structural, views, "structural")
+        encoder, (matrix,) = control_first(cohort).matrices(self.structural, views, "structural")
         single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
         design = single.design(full_rank=True)
         columns, subject = design.columns[:, counted, 0], np.flatnonzero(counted)

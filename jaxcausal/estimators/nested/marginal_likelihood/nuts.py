@@ -236,6 +236,7 @@ def posterior(
             "likelihood. Give priors whose support holds the estimates."
         )
     labels = [*analysis.labels, *prior_labels(prior)]
+    assert analysis.matrix is not None
     values, shown = [result["targets"] @ analysis.matrix.T, result["point"]], len(labels)
     for arm, (theta, s) in zip(arms, result["places"], strict=True):
         rows = [i for i, x in enumerate(arm.labels) if x.term and x.name not in ("psi", "alpha3")]

@@ -78,6 +78,7 @@ class SignedRoot:
 
     def __init__(self, analysis: Analysis, index: int) -> None:
         targets = [(part, i) for part in analysis.parts for i in range(len(part.labels))]
+        assert analysis.matrix is not None
         row = analysis.matrix[index]
         order = sorted(
             np.flatnonzero(row), key=lambda i: -row[i]

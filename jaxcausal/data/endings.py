@@ -1,0 +1,133 @@
+"""How each subject's follow-up ends, in a Panel whose outcome is an event."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.columns import Where, first, show
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError
+
+SURE = 5  # subjects, for a pattern among them not to be chance
+
+
+class Ending(enum.IntEnum):
+    """What happened in the period of a subject's last row."""
+
+    EVENT_FREE = 0
+    EVENT = 1
+    COMPETING = 2
+    UNSEEN = 3  # lost before the event could be seen
+
+
+def final_status(endings: np.ndarray, reaches_end: np.ndarray) -> np.ndarray:
+    """1 for an event by the last period, 0 for none, and NaN for those who are censored."""
+    spared = (endings == Ending.COMPETING) | ((endings == Ending.EVENT_FREE) & reaches_end)
+    return np.where(endings == Ending.EVENT, 1.0, np.where(spared, 0.0, np.nan))
+
+
+@dataclasses.dataclass(frozen=True)
+class EventColumns:
+    """Reads the event and the competing event.
+
+    An `index` is subjects by periods. It has the position of each row in the frame, or -1.
+    """
+
+    frame: pd.DataFrame
+    event: str
+    competing: str | None
+    treatment: str | None
+    where: Where
+    hosts: Hosts
+
+    def at_risk(self, index: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The index without the rows that come after follow-up has ended, and notes on those."""
+        present, status = index >= 0, self._status(index)
+        ended = (status == Ending.EVENT) | (status == Ending.COMPETING)
+        after = present & _after(ended)
+        self._refuse_final_status(ended & ~after, after)
+        self._refuse_both(index[ended & ~after])
+        blank = (status == Ending.UNSEEN) & ~after
+        if np.any(resumed := _after(blank) & present & ~after & ~blank):
+            subject = first(resumed.any(axis=1))
+            raise DataError(
+                f"The event {self.event!r} is blank for "
+                f"{self.where(index[subject, first(blank[subject])])}, but known on a later row. "
+                "A blank means lost to follow-up. Write 0 if the subject was event-free."
+            )
+        filler = present & ~after & _after(blank)
+        if self.hosts.any(blank):
+            filler[:, 1:] |= (blank & self._empty(index, present & ~after & ~blank))[:, 1:]
+        notes = []
+        if count := self.hosts.total(after.sum()):
+            notes.append(f"{count:,} rows come after a subject's first event, and are not used.")
+        if count := self.hosts.total(filler.sum()):
+            notes.append(f"{count:,} blank rows come after follow-up ended, and are not used.")
+        return np.where(after | filler, -1, index), notes
+
+    def endings(self, index: np.ndarray) -> np.ndarray:
+        """Each subject's `Ending`."""
+        last = np.maximum((index >= 0).sum(axis=1) - 1, 0)
+        return self._status(index[np.arange(len(index)), last])
+
+    def _status(self, index: np.ndarray) -> np.ndarray:
+        event = self._flags(self.event)
+        status = np.where(np.isnan(event), Ending.UNSEEN, event == 1).astype(np.int8)
+        if self.competing is not None:
+            status[self._flags(self.competing) == 1] = Ending.COMPETING
+        return np.where(index >= 0, status[index], np.int8(Ending.EVENT_FREE))
+
+    def _flags(self, name: str) -> np.ndarray:
+        values = columns.numbers(self.frame[name], self.where)
+        if np.any(bad := (values != 0) & (values != 1) & ~np.isnan(values)):
+            raise DataError(
+                f"Column {name!r} must be 0, 1 or blank, but is {show(values[first(bad)])} for "
+                f"{self.where(first(bad))}. Recode it; a competing event goes in a column of its "
+                "own, named by competing=."
+            )
+        return values
+
+    def _empty(self, index: np.ndarray, complete: np.ndarray) -> np.ndarray:
+        """The cells that only fill out the table: they lack what every `complete` row has."""
+        if self.treatment is not None:
+            return self.frame[self.treatment].isna().to_numpy()[index]
+        empty = np.zeros(index.shape, bool)
+        for name, series in self.frame.items():
+            missing = series.isna().to_numpy()[index]
+            if name not in (self.event, self.competing) and not self.hosts.any(missing & complete):
+                empty |= missing
+        return empty
+
+    def _refuse_both(self, rows: np.ndarray) -> None:
+        if self.competing is None:
+            return
+        both = (self._flags(self.event)[rows] == 1) & (self._flags(self.competing)[rows] == 1)
+        if both.any():
+            raise DataError(
+                f"Columns {self.event!r} and {self.competing!r} are both 1 for "
+                f"{self.where(rows[first(both)])}. Keep the one that came first."
+            )
+
+    def _refuse_final_status(self, ends: np.ndarray, after: np.ndarray) -> None:
+        """A status that is repeated on all of a subject's rows would put every event first."""
+        followed_on = self.hosts.total(after.any(axis=1).sum())
+        if followed_on >= SURE and not self.hosts.any(
+            ends[:, 1:] & after.any(axis=1, keepdims=True)
+        ):
+            if self.hosts.any(ends[:, 1:]) and followed_on < self.hosts.total(ends.sum()) / 2:
+                return
+            raise DataError(
+                f"{followed_on} subjects have an event (column {self.event!r}) on their first row "
+                "and more rows after it, so the column seems to repeat each subject's final "
+                "status. It must be 0 until the period in which the event happens."
+            )
+
+
+def _after(marks: np.ndarray) -> np.ndarray:
+    """The cells that follow a subject's first marked one."""
+    return np.pad(np.logical_or.accumulate(marks, axis=1)[:, :-1], ((0, 0), (1, 0)))

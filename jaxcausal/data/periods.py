@@ -1,0 +1,40 @@
+"""A Panel's periods, as the user names them and as numbers."""
+
+from __future__ import annotations
+
+import datetime
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import first, show
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Time
+
+
+def as_numbers(periods: pd.Index) -> np.ndarray:
+    """Dates count in days from the first. Labels that are not numbers count 0, 1, 2 and so on."""
+    if isinstance(periods, pd.DatetimeIndex):
+        periods = periods - periods[0]
+    if isinstance(periods, pd.TimedeltaIndex):
+        return np.asarray(periods / pd.Timedelta(days=1), float)
+    numbers = np.asarray(pd.to_numeric(np.asarray(periods), errors="coerce"), float)
+    return (
+        numbers if np.all(np.diff(numbers, prepend=-np.inf) > 0) else np.arange(len(periods)) * 1.0
+    )
+
+
+def period_at(periods: pd.Index, time: Time, name: str | None) -> int:
+    """The position of the period that the user names."""
+    if pd.api.types.is_scalar(time) and not isinstance(time, bool):
+        found = np.array([show(period) == show(time) or period == time for period in periods])
+        if isinstance(time, datetime.date | str) and isinstance(periods, pd.DatetimeIndex):
+            found = np.asarray(periods == pd.to_datetime(time, errors="coerce"))
+        elif isinstance(time, float) and pd.api.types.is_numeric_dtype(periods):
+            found = np.isclose(periods, time, rtol=1e-12, atol=0)
+        if found.any():
+            return first(found)
+    shown = list(map(show, periods))
+    listed = ", ".join(shown if len(shown) <= 12 else [*shown[:3], "...", shown[-1]])
+    column = "" if name is None else f" of {name!r}"
+    raise SpecificationError(f"{time!r} is not one of the periods{column}, which are {listed}.")

@@ -1,0 +1,128 @@
+"""Estimators that give a value at every time, and the influence functions of all those values.
+
+A backward pass for each time would cost the square of the number of periods. But the path of a
+`SummedPath` moves with a subject's weight in just two ways: through the subject's own terms in
+some totals, which are at hand, and through the fitted models, whose coefficients are few. So the
+second part of its Jacobian has low rank. A few forward passes in random directions find its range,
+and as many backward passes give it exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcausal.engine import programs
+from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.newton import Root
+from jaxcausal.engine.solver import Mode, Model, Settings, Solver, in_batches
+
+SPARE_DIRECTIONS = 2  # for what moves with the weights but is no root, as a quantile does
+EXACT = 1e-8  # the relative error that a further direction may show
+
+
+class PathModel(Model):
+    """Its one target is the value at the time whose position is `last`."""
+
+    last: Array = shared()
+
+    # Each time has equations of its own, so that the whole path costs as much as its times apart.
+    solves_each_time: ClassVar[bool] = False
+
+    def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """The value at every time."""
+        raise TypeError(f"{type(self).__name__} does not define path()")
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return self.path(solve, weights, sensitivity)[self.last][None]
+
+
+class SummedPath(PathModel):
+    """A path that is a function of weighted totals over the subjects."""
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        """What is totalled: arrays of subjects by times."""
+        raise TypeError(f"{type(self).__name__} does not define terms()")
+
+    def from_totals(self, totals: tuple[Array, ...]) -> Array:
+        raise TypeError(f"{type(self).__name__} does not define from_totals()")
+
+    def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        return tuple(weights @ term for term in self.terms(solve, weights, sensitivity))
+
+    def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return self.from_totals(self.totals(solve, weights, sensitivity))
+
+
+class Path(NamedTuple):
+    values: Array  # at the chosen times
+    influence: Array  # chosen times by subjects
+    exact: Array
+
+
+def by_time(
+    model: PathModel, sampling: Array, settings: Settings, roots: Any, chosen: Array
+) -> Path:
+    """One forward pass, and a backward pass for each chosen time."""
+
+    def replay(weights: Array) -> Array:
+        solve, weights = programs.begin(Mode.REPLAY, model, sampling, weights, roots)
+        return model.path(solve, weights, settings)[chosen]
+
+    values, pull = jax.vjp(replay, jnp.ones_like(sampling))
+    batch = programs.passes_at_once(model, sampling)
+    influence = in_batches(lambda row: pull(row)[0], jnp.eye(chosen.size), batch)
+    return Path(values, influence, jnp.asarray(True))
+
+
+def rank(roots: Any) -> int:
+    """The most directions in which the fitted models can move a path."""
+    found = jax.tree.leaves(roots, is_leaf=lambda x: isinstance(x, Root))
+    size = sum(root.value.size for root in found)
+    return size and size + SPARE_DIRECTIONS
+
+
+def by_totals(
+    model: SummedPath, sampling: Array, settings: Settings, roots: Any, chosen: Array
+) -> Path:
+    """The same in about twice `rank(roots)` passes, however many times are chosen."""
+    ones = jnp.ones_like(sampling)
+    shares = sampling / sampling.sum()
+
+    def terms_at(weights: Array) -> tuple[Array, ...]:
+        return model.terms(*programs.begin(Mode.REPLAY, model, sampling, weights, roots), settings)
+
+    def from_totals(totals: tuple[Array, ...]) -> Array:
+        return model.from_totals(totals)[chosen]
+
+    def through_models(weights: Array) -> Array:
+        return from_totals(tuple(shares @ term for term in terms_at(weights)))
+
+    terms = terms_at(ones)
+    totals = tuple(shares @ term for term in terms)
+    slopes = jax.jacfwd(from_totals)(totals)
+    own = shares[None] * sum(
+        slope @ (term - total[None]).T
+        for slope, term, total in zip(slopes, terms, totals, strict=True)
+    )
+    if not rank(roots):
+        return Path(from_totals(totals), own, jnp.asarray(True))
+    values, push = jax.linearize(through_models, ones)
+    batch = programs.passes_at_once(model, sampling)
+    rest, error = _low_rank_jacobian(push, ones, rank(roots), batch)
+    return Path(values, own + rest, error <= EXACT * jnp.linalg.norm(own + rest))
+
+
+def _low_rank_jacobian(
+    push: Callable[[Array], Array], like: Array, rank: int, batch: int
+) -> tuple[Array, Array]:
+    """The matrix of a linear function, and its error in one direction that was not used."""
+    directions = jax.random.normal(jax.random.key(0), (rank + 1, like.size))
+    images = in_batches(push, directions, batch)
+    basis = jnp.linalg.qr(images[1:].T)[0]
+    pull = jax.linear_transpose(push, like)
+    jacobian = basis @ in_batches(lambda row: pull(row)[0], basis.T, batch)
+    return jacobian, jnp.linalg.norm(jacobian @ directions[0] - images[0])

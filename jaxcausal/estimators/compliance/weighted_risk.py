@@ -1,0 +1,140 @@
+"""The weighted Kaplan-Meier and Aalen-Johansen estimators, in discrete time."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.checks.positivity import check_positivity, count_followers
+from jaxcausal.checks.rules import checked_regime
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.paths import SummedPath
+from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.nuisance.event_follow_up import EventFollowUp, until
+from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
+from jaxcausal.nuisance.staying import Staying, staying_weights
+from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
+from jaxcausal.processes.events import EventProcess, by_period
+from jaxcausal.processes.staying import staying_model
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import RiskModel
+
+
+class WeightedRisk(RiskModel, SummedPath):
+    """The product limit of the hazards sum_i W_it dN_it / sum_i W_it.
+
+    W is the inverse chance of being on the regime and uncensored through period t. Staying on the
+    regime has a model of `adherence` (IPCW), or of the treatment (IPW), or none.
+    """
+
+    follow_up: EventFollowUp
+    follows: Array  # the rows on the regime
+    adherence: Staying | None = None
+    propensity: Treatment | None = None
+    regime: RegimeChances | None = None
+    covers_leavers: bool = static(default=True)  # the models of censoring are fitted on them too
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        follow_up, inverse = self.follow_up, self._inverse_chances(solve, weights, sensitivity)
+        solve.note("risk weights", (inverse * follow_up.deciding(self.last)).sum(axis=1))
+        terms = (inverse, inverse * follow_up.event)
+        return terms if follow_up.competing is None else (*terms, inverse * follow_up.competing)
+
+    def from_totals(self, totals: tuple[Array, ...]) -> Array:
+        at_risk, *events = totals
+        return cumulative_incidence(*(hazard(each, at_risk) for each in events))
+
+    def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        totals = super().totals(solve, weights, sensitivity)
+        needed = self.follow_up.up_to(self.last)[0]
+        needed &= (self.follow_up.event & self.follows).any(axis=0)
+        solve.require_information(lambda: (~needed | (totals[0] > 0)).all())
+        return totals
+
+    def risk_sets(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        at_risk, events, *_ = self.totals(solve, weights, sensitivity)
+        return events, at_risk
+
+    def _inverse_chances(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        follow_up, alpha3 = self.follow_up, sensitivity.get("alpha3")
+        if follow_up.selects and self.covers_leavers:  # weight for censoring first, in everyone
+            kept, _, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
+            if self.adherence is not None:
+                stages = [(until(self.adherence, self.last), alpha3)]
+                return kept * self._of_complete_cases(solve, weights * kept[:, 0], stages)
+        elif follow_up.selects or alpha3 is not None:
+            stages = [(until(self.adherence, self.last), alpha3)]
+            stages += follow_up.stages(sensitivity, self.last)
+            return self._of_complete_cases(solve, weights, stages)
+        else:
+            kept, _, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
+        if self.adherence is not None:
+            logs = jnp.log1p(self.adherence.odds(solve, weights))
+        elif self.propensity is not None and self.regime is not None:
+            wanted = self.regime.chances(solve, by_row)
+            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
+        else:
+            return kept * self.follows
+        return kept * running_product(logs, self.follows)
+
+    def _of_complete_cases(
+        self, solve: Solver, weights: Array, stages: list[tuple[Staying | None, Array | None]]
+    ) -> Array:
+        """Leaving depends on the event by `last`, so only those who have that status count."""
+        follow_up = self.follow_up
+        complete = (follow_up.deciding(self.last) & self.follows).any(axis=1)
+        whole = staying_weights(solve, weights, stages, complete, follow_up.failed(self.last))
+        return whole[:, :1] * (follow_up.observed & follow_up.up_to(self.last))
+
+
+def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -> RegimeSupport:
+    """Who stays on a deterministic regime. Somebody must stay through the period `last`."""
+    support = checked_regime(cohort, setup, regime, may_allow_any=True)
+    support = dataclasses.replace(support, last=last)
+    check_positivity(support, setup)
+    setup.counts["leave the protocol"] = cohort.count(support.leaves)
+    if not support.is_protocol:
+        count_followers(support, setup)
+    return support
+
+
+def risk_of_followers(
+    support: RegimeSupport, setup: Setup, events: EventProcess, last: int
+) -> WeightedRisk:
+    """The risk when subjects are censored as they leave the regime.
+
+    Censoring that depends on the event also selects on later treatment. So with phi3 it is weighted
+    for first, in everyone, if those who left were followed at all.
+    """
+    cohort, left = support.cohort, support.leaves.any(axis=1)
+    everyone = "phi3" in setup.active and cohort.any(left & cohort.seen)
+    if everyone:
+        warn_if_follow_up_ends_on_leaving(cohort, setup, support.leaves)
+    rows = cohort.present if everyone else support.follows
+    follow_up = events.among(cohort, setup, rows, rates="alpha3" in setup.active)
+    return WeightedRisk(
+        last=last, follow_up=follow_up, follows=support.follows, covers_leavers=everyone
+    )
+
+
+def with_rates_of_leaving(risk: WeightedRisk, support: RegimeSupport, setup: Setup) -> WeightedRisk:
+    """Where whole subjects are weighted, leaving that is unrelated to prognosis needs a model."""
+    cohort = support.cohort
+    if risk.covers_leavers or not risk.follow_up.selects or not cohort.any(support.leaves):
+        return risk
+    rows, formula = rows_with_followers(support), by_period(cohort)
+    model = staying_model(cohort, setup, "propensity", formula, rows, support.leaves, past=True)
+    return risk.replace(adherence=model)
+
+
+def rows_with_followers(support: RegimeSupport) -> np.ndarray:
+    """The rows at risk of leaving the regime, in the periods through which somebody stays on it."""
+    return support.at_risk & (support.cohort.by_period(support.follows) > 0)

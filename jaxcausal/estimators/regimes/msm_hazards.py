@@ -1,0 +1,165 @@
+"""A marginal structural model for an event: weighted pooled logistic regression."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.endings import Ending
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.paths import SummedPath
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.product_limit import cumulative_incidence, event_free_before
+from jaxcausal.nuisance.regression import LINKS, regress
+from jaxcausal.nuisance.treatment import Treatment, running_product, stabilised_log_ratios
+from jaxcausal.nuisance.truncation import truncated
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import RiskModel
+
+
+class HistoryWeights(Arrays):
+    """One arm's stabilised weights for the treatment history through each period."""
+
+    members: Array
+    follow_up: EventFollowUp
+    propensity: Treatment
+    numerator: Treatment | None
+    tag: str = static(default="")
+
+    def by_row(self, solve: Solver, weights: Array, sensitivity: Settings, last: Array) -> Array:
+        follow_up = self.follow_up
+        kept, _, by_row = follow_up.retention(solve, weights, sensitivity, last)
+        logs = stabilised_log_ratios(solve, self.propensity, self.numerator, by_row, self.tag)
+        final = jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))
+        solve.note(f"untruncated{self.tag}", final)
+        inverse = kept * running_product(logs, follow_up.observed)
+        solve.note(f"weights{self.tag}", (inverse * follow_up.deciding(last)).sum(axis=1))
+        return inverse
+
+
+class MarginalHazards(Model):
+    """sum_it SW_it z_it (dN_it - expit(beta' z_it)) = 0, over the rows with no competing event.
+
+    Intercepts by period are nuisance coefficients, since a period may have no event.
+    """
+
+    arms: tuple[HistoryWeights, ...]
+    structural: Design
+    event: Array
+    competing_model: Design | None  # the same terms on all rows, for a cumulative incidence
+    competing: Array
+    last: Array = shared()  # phi3 concerns the event by this period
+    truncation: Array | None = shared(default=None)
+    encoder: Encoder | None = descriptive(default=None)
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        beta = self.structural.raw(self.coefficients(solve, weights, sensitivity)[0])
+        return beta[self.structural.intercepts :]
+
+    def coefficients(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array | None]:
+        """Of the two hazards, on the scale of their designs."""
+        inverse: Array = sum(
+            arm.by_row(solve, weights, sensitivity, self.last) for arm in self.arms
+        )
+        if self.truncation is not None:
+            by_row = jnp.broadcast_to(weights[:, None], inverse.shape)
+            cut, limits = truncated(inverse.ravel(), by_row.ravel(), self.truncation)
+            cut = cut.reshape(inverse.shape)
+            solve.note("limits", limits)
+            solve.note("truncated", (cut != inverse).sum(axis=1))
+            inverse = cut
+        mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
+        theta = self._of_event(solve, jnp.where(self.structural.rows, mass, 0.0))
+        if self.competing_model is None:
+            return theta, None
+        return theta, regress(solve, self.competing_model, self.competing * 1.0, mass, "logit")
+
+    def _of_event(self, solve: Solver, mass: Array) -> Array:
+        design, link = self.structural, LINKS["logit"]
+
+        def equation(theta: Array) -> Array:
+            residuals = mass * (self.event - link.mean(design.predict(theta)))
+            return design.score(residuals, theta * (jnp.arange(design.size) < design.intercepts))
+
+        def jacobian(theta: Array) -> Array:
+            return design.hessian(mass * link.slope(link.mean(design.predict(theta))))
+
+        start = design.constant(link.start(design.average(self.event, mass)))
+        return solve.root(
+            "structural", equation, start, jacobian=jacobian, nuisance=design.intercepts
+        )
+
+
+class PredictedRisk(RiskModel, SummedPath):
+    """Each subject's cumulative incidence under one treatment history, averaged."""
+
+    model: MarginalHazards
+    structural: Design  # on every subject and period, under that history
+    competing_model: Design | None
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        return (cumulative_incidence(*self._hazards(solve, weights, sensitivity)),)
+
+    def from_totals(self, totals: tuple[Array, ...]) -> Array:
+        return totals[0]
+
+    def risk_sets(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        event, competing = self._hazards(solve, weights, sensitivity)
+        at_risk = event_free_before(event + competing)
+        return weights @ (at_risk * event), weights @ at_risk
+
+    def _hazards(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
+        theta, other = self.model.replace(last=self.last).coefficients(solve, weights, sensitivity)
+        event = jax.nn.sigmoid(self.structural.predict(theta)) * self.structural.rows
+        if self.competing_model is None:
+            return event, 0.0
+        competing = jax.nn.sigmoid(self.competing_model.predict(other))
+        return event * (1 - competing), competing
+
+
+def hazard_model(
+    cohort: Cohort,
+    setup: Setup,
+    structural: str,
+    arms: tuple[HistoryWeights, ...],
+    truncation: np.ndarray | None,
+    last: int,
+) -> MarginalHazards:
+    observed = np.any([arm.follow_up.observed for arm in arms], axis=0)
+    competing = cohort.ends_in(Ending.COMPETING) & observed
+    encoder, (matrix,) = cohort.matrices(
+        structural, [(observed, None)], "structural", implicit=True
+    )
+    design, of_competing = matrix.design(~competing, full_rank=True), None
+    if design.size == design.intercepts:
+        raise SpecificationError("The structural model has no term but the period's. Add one.")
+    if cohort.any(competing):
+        of_competing = dataclasses.replace(matrix, model="competing").design()
+        setup.models["competing"] = f"pooled logistic, {structural}"
+    setup.labels += [Label("beta", term) for term in design.terms[design.intercepts :]]
+    setup.models["structural"] = f"pooled logistic, {structural}"
+    setup.assumptions.append("The structural model is right.")
+    setup.remedies["structural"] = "Use fewer terms, and look for a group that has no events."
+    return MarginalHazards(
+        arms=arms,
+        structural=design,
+        event=cohort.ends_in(Ending.EVENT),
+        competing_model=of_competing,
+        competing=competing,
+        last=last,
+        truncation=truncation,
+        encoder=encoder,
+    )

@@ -1,0 +1,222 @@
+"""A fit that can be read at any time: risks, restricted means, ratios and curves."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.data.snapshots import snapshot
+from jaxcausal.errors import (
+    IdentificationError,
+    JaxCausalWarning,
+    SpecificationError,
+    warn,
+)
+from jaxcausal.keywords import Time
+from jaxcausal.results import curve_estimates, ratios, restricted_mean
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.contrasts import ContrastFunction
+from jaxcausal.results.curve import Curve
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.timeline import RiskModel, Timeline
+
+F = TypeVar("F", bound="FitOverTime")
+
+
+class FitOverTime(Fit):
+    """A fit of risks, or of an outcome that is measured at visits.
+
+    What its methods return is a `Fit` too, with its own bootstrap, equivalence test, sensitivity
+    analysis and posterior.
+    """
+
+    # What was done to the estimator's own fit to give this one, to be done again at another time.
+    _steps: tuple[Callable[[Any], FitOverTime], ...] = ()
+    _about: str | None = None  # says what is estimated, if that is not a risk at the horizon
+
+    def __init__(
+        self,
+        estimator: object,
+        data: Any,
+        analysis: Analysis,
+        warnings: Sequence[JaxCausalWarning] = (),
+    ) -> None:
+        super().__init__(estimator, data, analysis, warnings)
+        if data._roles.event is not None:
+            self._better = "lower"
+
+    def at(self, time: Time) -> FitOverTime:
+        """The same quantities at another time or visit, as if that had been the `horizon`."""
+        if (risks := self._of_risks) is not self:
+            return risks.at(time)
+        if not self._has_events:
+            return self._refitted_at(time)
+        self._require_risks("at")
+        for part, timeline in zip(self._parts, self._timelines, strict=True):
+            if timeline.is_reached(time):
+                continue
+            if timeline.can_extend:
+                return self._refitted_at(time)
+            raise IdentificationError(
+                f"After {timeline.when(timeline.reach)}, {timeline.ends_because}{part.place}. "
+                "Choose a time no later than that."
+            )
+        last = self._timelines[0].position(time)
+
+        def moved(part: Part) -> Part:
+            return part.derive(part.model.replace(last=last), part.labels)
+
+        result = self._over(self._analysis.each_part(moved))._with_meanings(self._meanings)
+        result.estimator = dataclasses.replace(self.estimator, horizon=time)
+        return self._checked(result)
+
+    def curve(
+        self, level: float = 0.95, *, times: Sequence[Time] | None = None, seed: int = 0
+    ) -> Curve:
+        """The estimates at every time, with pointwise intervals and a simultaneous band.
+
+        Args:
+            level: Of the intervals and of the band.
+            times: Only these times. The band then holds for them alone.
+            seed: Of the normal draws that give the band's critical value.
+        """
+        if (risks := self._of_risks) is not self:
+            return risks.curve(level, times=times, seed=seed)
+        if self._has_events:
+            self._require_risks("curve")
+            found = curve_estimates.of_risks(self._analysis, self._meanings, times)
+        else:
+            visits = self._data._visits_with_outcome() if times is None else times
+            name = self._data._roles.time or "period"
+            found = curve_estimates.of_visits(self._refitted_at, visits, name, times is None)
+        return Curve(self, found, level, seed)
+
+    def rmst(self, time: Time | None = None) -> FitOverTime:
+        """The restricted mean survival time: the area above the risk curve, up to `time`.
+
+        By default `time` is the horizon. With competing events this is `time` less the time that
+        is lost to the event of interest.
+        """
+        if (risks := self._of_risks) is not self:
+            return risks.rmst(time)
+        self._require_risks("rmst", plain=True)
+        timeline = self._timelines[0]
+        limit = timeline.number(self._time if time is None else time)
+        last = restricted_mean.last_needed(timeline, limit)
+        if timeline.can_extend and last > timeline.reach:
+            return self._refitted_at(timeline.times[last]).rmst(limit)
+        areas = self._analysis.each_part(lambda x: restricted_mean.restricted_mean(x, limit))
+        result = self._over(Analysis.of(areas.parts, areas.subjects, areas.rebuild))
+        span = f"{timeline.name} {show(timeline.origin)} to {show(limit)}"
+        result._about = f"rmst is the mean time without the event, from {span}."
+        return self._checked(result)
+
+    def ratio(self) -> FitOverTime:
+        """The ratio in place of each difference, with its interval from the log scale."""
+        if (risks := self._of_risks) is not self:
+            return risks.ratio()
+        pairs = ratios.pairs_of(self._analysis, self._meanings, "ratio")
+        result = self._over(ratios.ratios(self._analysis, pairs, self._values))
+        result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
+        return self._inherited_by(result._after(FitOverTime.ratio))  # type: ignore[return-value]
+
+    def hazard_ratio(self) -> FitOverTime:
+        """The hazard ratio of a Cox model of the two curves, up to the horizon.
+
+        If the hazards are not proportional it is an average over time. With competing events it is
+        that of the cause-specific hazards.
+        """
+        if (risks := self._of_risks) is not self:
+            return risks.hazard_ratio()
+        self._require_risks("hazard_ratio", plain=True)
+        pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
+        result = self._over(ratios.hazard_ratios(self._analysis, pairs))
+        result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
+        result._about = (
+            f"The hazard ratio is that of a Cox model through {self._timelines[0].name} "
+            f"{show(self._time)}, with Efron's rule for ties."
+        )
+        return self._checked(result)
+
+    def contrast(self, fn: ContrastFunction) -> FitOverTime:
+        fixed: Any = snapshot(fn)
+        result = super().contrast(fixed)
+        assert isinstance(result, FitOverTime)
+        return result._after(lambda fit: fit.contrast(fixed))
+
+    contrast.__doc__ = Fit.contrast.__doc__
+
+    @property
+    def _of_risks(self) -> FitOverTime:
+        """A fit of coefficients gives the risks that they predict."""
+        return self
+
+    @property
+    def _has_events(self) -> bool:
+        return self._data._roles.event is not None
+
+    @property
+    def _timelines(self) -> list[Timeline]:
+        return [part.setup.timeline for part in self._parts if part.setup.timeline is not None]
+
+    @property
+    def _time(self) -> Time:
+        """Of the risks."""
+        given = self.estimator.horizon
+        return self._timelines[0].times[int(self._parts[0].model.last)] if given is None else given
+
+    def _require_risks(self, method: str, *, plain: bool = False) -> None:
+        """With `plain`, a function of risks will not do."""
+        if not self._has_events:
+            raise SpecificationError(
+                f"{method}() needs the time to an event, but {self._data._roles.outcome!r} is a "
+                "measured outcome. Give the data event= in place of outcome=."
+            )
+        if not isinstance(self._parts[0].model, RiskModel) or (plain and self._analysis.maps):
+            raise SpecificationError(
+                f"{method}() needs a fit of risks, but this one has {', '.join(self._names)}. Call "
+                "it on the first fit, as in fit.rmst(t).ratio() or fit.at(t).hazard_ratio()."
+            )
+
+    def _refitted_at(self, time: Time) -> FitOverTime:
+        fit = self._refit(horizon=time)
+        self._warn_of_new(fit)
+        for step in self._steps:
+            fit = step(fit)
+        return fit
+
+    def _checked(self, result: F) -> F:
+        """A fit of new targets gets the checks on its estimates that this one had."""
+        result.warnings = tuple(self.estimator._warnings(result._analysis))
+        self._warn_of_new(result)
+        return self._inherited_by(result)  # type: ignore[return-value]
+
+    def _warn_of_new(self, result: Fit) -> None:
+        given = set(map(str, self.warnings))
+        for warning in result.warnings:
+            if str(warning) not in given:
+                warn(warning)
+
+    def _after(self: F, step: Callable[[Any], FitOverTime]) -> F:
+        self._steps = (*self._steps, step)
+        return self
+
+    def _over(self, analysis: Analysis) -> FitOverTime:
+        result = FitOverTime(self.estimator, self._data, analysis, self.warnings)
+        result._steps, result._about = self._steps, self._about
+        return result
+
+    def _sections(self) -> dict[str, list[str]]:
+        sections, about = super()._sections(), self._about
+        if about is None and isinstance(model := self._parts[0].model, RiskModel):
+            timeline = self._timelines[0]
+            about = f"Risks are through {timeline.name} {show(self._time)}"
+            fewest = np.min([x.at_risk[int(model.last)] for x in self._timelines])
+            about += f", when the smallest risk set has {fewest:,}."
+        elif about is None and not self._has_events and self.estimator.horizon is not None:
+            about = f"The outcome is read at {self._data._roles.time} {show(self._time)}."
+        return sections | {"Notes": [*filter(None, [about]), *sections["Notes"]]}

@@ -1,0 +1,60 @@
+"""The area under a survival curve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.labels import Label
+from jaxcausal.results.timeline import RiskModel, Timeline
+
+
+class RestrictedMean(Model):
+    """The time from the origin to a limit, less the area under the step function of the risk."""
+
+    model: RiskModel
+    widths: Array = shared()  # for how long each time's risk holds, before the limit
+    span: Array = shared()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return (self.span - self.widths @ self.model.path(solve, weights, sensitivity))[None]
+
+
+def latest_limit(timeline: Timeline) -> float:
+    """A period's risk holds until the next period. The last one's holds for one more step."""
+    clock = timeline.clock
+    if not timeline.discrete:
+        return float(clock[timeline.reach])
+    step = clock[-1] - clock[-2] if len(clock) > 1 else 1.0
+    return float(np.append(clock, clock[-1] + step)[timeline.reach + 1])
+
+
+def last_needed(timeline: Timeline, limit: float) -> int:
+    """The position of the last time whose risk enters the area."""
+    if limit <= timeline.origin:
+        raise SpecificationError(
+            f"A restricted mean runs from {timeline.name} {show(timeline.origin)}, so its limit "
+            "must be later than that."
+        )
+    return max(int(np.searchsorted(timeline.clock, limit, side="left")) - 1, 0)
+
+
+def restricted_mean(part: Part, limit: float) -> Part:
+    timeline = part.setup.timeline
+    assert timeline is not None
+    if limit > latest_limit(timeline):
+        raise IdentificationError(
+            f"After {timeline.when(timeline.reach)}, {timeline.ends_because}{part.place}. Choose a "
+            f"limit of at most {show(latest_limit(timeline))}."
+        )
+    selected_at = np.searchsorted(timeline.clock, limit, side="right") - 1
+    model = RestrictedMean(
+        model=part.model.replace(last=int(np.clip(selected_at, 0, timeline.reach))),
+        widths=np.diff(np.minimum(np.append(timeline.clock, np.inf), limit)),
+        span=limit - timeline.origin,
+    )
+    return part.derive(model, [Label("rmst")])

@@ -1,0 +1,96 @@
+"""The times at which a fit has a risk, and what is known of each."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import show
+from jaxcausal.data.periods import as_numbers, period_at
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.paths import PathModel
+from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Time
+
+
+class RiskModel(PathModel):
+    """Its path is the risk of the event through each time."""
+
+    def risk_sets(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        """The share of the subjects who have the event at each time, and who are at risk of it."""
+        return risk_sets_of(self.path(solve, weights, sensitivity), 0.0)
+
+
+def risk_sets_of(risk: Array, competing: Array | float) -> tuple[Array, Array]:
+    """The same from the cumulative incidences, as they would be with no censoring."""
+    return jnp.diff(risk, prepend=0.0), 1 - jnp.pad((risk + competing)[:-1], (1, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """The times of one part's path. All the parts of a fit have the same `times`.
+
+    In discrete time they are the periods. In continuous time the first is the origin.
+    """
+
+    name: str  # of the column that holds the time
+    times: pd.Index
+    discrete: bool
+    at_risk: np.ndarray  # the number of subjects who are in each risk set, and on the regime
+    events: np.ndarray  # among them
+    reach: int  # the position of the last time at which the part has an estimate
+    ends_because: str  # why it has none after that
+    can_extend: bool = False  # by a fit with a later horizon
+
+    @property
+    def clock(self) -> np.ndarray:
+        """The times as numbers."""
+        return as_numbers(self.times)
+
+    @property
+    def origin(self) -> float:
+        """Where a restricted mean starts: at 0, if periods are named by the time that they end."""
+        clock = self.clock
+        step = clock[1] - clock[0] if len(clock) > 1 else clock[0]
+        return 0.0 if self.discrete and 0 < clock[0] <= step else float(clock[0])
+
+    def position(self, time: Time) -> int:
+        """Of the last of the times that is not after `time`. A period must be named exactly."""
+        if self.discrete:
+            return period_at(self.times, time, self.name)
+        return int(np.searchsorted(self.clock, self.number(time), side="right")) - 1
+
+    def is_reached(self, time: Time) -> bool:
+        if self.discrete:
+            return self.position(time) <= self.reach
+        return bool(self.number(time) <= self.clock[self.reach])
+
+    def number_at_risk(self, time: Time) -> int:
+        """Those who are censored at a time are at risk at it."""
+        if self.discrete:
+            return int(self.at_risk[self.position(time)])
+        return int(np.append(self.at_risk, 0)[np.searchsorted(self.clock, self.number(time))])
+
+    def number(self, time: Time) -> float:
+        """A time on the `clock`, at or after its start."""
+        if isinstance(time, datetime.timedelta):
+            time = time / datetime.timedelta(days=1)
+        is_number = isinstance(time, int | float | np.number) and not isinstance(time, bool)
+        if self.discrete and not (is_number and pd.api.types.is_numeric_dtype(self.times)):
+            return float(self.clock[self.position(time)])
+        if not (is_number and self.origin <= float(time) < np.inf):  # type: ignore[arg-type]
+            raise SpecificationError(
+                f"The time must be a number from {show(self.origin)} up, in the units of "
+                f"{self.name!r}, not {time!r}."
+            )
+        return float(time)  # type: ignore[arg-type]
+
+    def when(self, position: int) -> str:
+        return f"{self.name} {show(self.times[position])}"
