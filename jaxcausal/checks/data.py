@@ -36,7 +36,9 @@ def _check_events(estimator: Any, cohort: Cohort, setup: Setup) -> None:
     event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.present.sum(axis=1)
     if len(cohort.periods) > 1:
         event, exit = cohort.everyone(event), cohort.everyone(exit)
-        setup.warnings += censoring_flag_warnings(roles.outcome, event, exit, None, cohort.place)
+        setup.warnings += censoring_flag_warnings(
+            roles.outcome, event, exit, None, cohort.place, discrete=True
+        )
     for name in (*NUISANCE_FORMULAS, "competing", "structural", "selection", "censoring_selection"):
         model = getattr(estimator, name, None)
         if not isinstance(model, str | Regression):

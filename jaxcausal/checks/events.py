@@ -13,7 +13,13 @@ NEARLY_ALL = 0.9
 
 
 def censoring_flag_warnings(
-    name: str, event: np.ndarray, exit: np.ndarray, end: np.ndarray | None, place: str = ""
+    name: str,
+    event: np.ndarray,
+    exit: np.ndarray,
+    end: np.ndarray | None,
+    place: str = "",
+    *,
+    discrete: bool = False,
 ) -> list[DataWarning]:
     """Warn if the column `name`, given as the event, seems to be 1 for the censored.
 
@@ -22,7 +28,8 @@ def censoring_flag_warnings(
     """
     at_end = exit == (exit.max() if end is None else end)
     telling = at_end.sum() >= FEWEST and np.sum(~at_end) >= FEWEST
-    if telling and event[at_end].mean() >= NEARLY_ALL > event[~at_end].mean():
+    most = 0.6 if discrete else NEARLY_ALL  # a last period has its share of real events
+    if telling and event[at_end].mean() >= most > event[~at_end].mean():
         if event[at_end].sum() < 0.1 * event.sum() and not names_censoring(name):
             return []  # the last few of a cohort that is followed until all have failed
         evidence = f"{event[at_end].sum()} of the {at_end.sum()} subjects{place} who reach the end "

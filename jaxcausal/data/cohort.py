@@ -331,6 +331,22 @@ class Cohort(WholeStudy):
         assert encoder is not None
         return encoder, matrices
 
+    def matrix_of(
+        self,
+        model: str,
+        columns: np.ndarray,
+        names: tuple[str, ...],
+        cells: np.ndarray,
+        intercepts: tuple[str, ...],
+    ) -> Matrix:
+        """Columns that were made elsewhere, for cells that need not have a row."""
+
+        def where(i: int) -> str:
+            subject, period = (x[i] for x in np.nonzero(cells))
+            return f"subject {show(self.rows.ids[subject])}{self.period(period)}"
+
+        return Matrix(model, columns, names, cells, where, self.hosts, intercepts)
+
     def _cells(self, chosen: np.ndarray) -> Where:
         return lambda i: self.rows.where(np.flatnonzero(chosen)[i])
 

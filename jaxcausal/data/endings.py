@@ -50,7 +50,8 @@ class EventColumns:
         present, status = index >= 0, self._status(index)
         ended = (status == Ending.EVENT) | (status == Ending.COMPETING)
         after = present & _after(ended)
-        self._refuse_final_status(ended & ~after, after)
+        for name, ending in ((self.event, Ending.EVENT), (self.competing, Ending.COMPETING)):
+            self._refuse_final_status(name, (status == ending) & ~after, after)
         self._refuse_both(index[ended & ~after])
         blank = (status == Ending.UNSEEN) & ~after
         if np.any(resumed := _after(blank) & present & ~after & ~blank):
@@ -113,16 +114,12 @@ class EventColumns:
                 f"{self.where(rows[first(both)])}. Keep the one that came first."
             )
 
-    def _refuse_final_status(self, ends: np.ndarray, after: np.ndarray) -> None:
+    def _refuse_final_status(self, name: str | None, ends: np.ndarray, after: np.ndarray) -> None:
         """A status that is repeated on all of a subject's rows would put every event first."""
-        followed_on = self.hosts.total(after.any(axis=1).sum())
-        if followed_on >= SURE and not self.hosts.any(
-            ends[:, 1:] & after.any(axis=1, keepdims=True)
-        ):
-            if self.hosts.any(ends[:, 1:]) and followed_on < self.hosts.total(ends.sum()) / 2:
-                return
+        followed_on = self.hosts.total((ends[:, 0] & after.any(axis=1)).sum())
+        if followed_on >= SURE and not self.hosts.any(ends[:, 1:]):
             raise DataError(
-                f"{followed_on} subjects have an event (column {self.event!r}) on their first row "
+                f"{followed_on} subjects have an event (column {name!r}) on their first row "
                 "and more rows after it, so the column seems to repeat each subject's final "
                 "status. It must be 0 until the period in which the event happens."
             )

@@ -25,7 +25,7 @@ from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import PlannedEstimator
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
-from jaxcausal.reports.contents import Contents, Curve, Finding
+from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
 
@@ -89,7 +89,9 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     preferred = plan.parameter or (plan.criterion.parameter if plan.criterion else None)
     for options, tipping in entry.sensitivity:
         with step("A sensitivity analysis"):
-            curve = Curve.of(fit.sensitivity(**options), plan.criterion, preferred, **tipping)
+            curve = SensitivityFinding.of(
+                fit.sensitivity(**options), plan.criterion, preferred, **tipping
+            )
             finding.curves.append(curve)
     if entry.posterior is not None:
         with step("The posterior"):

@@ -57,7 +57,7 @@ class Criterion:
 
 
 @dataclasses.dataclass(frozen=True)
-class Curve:
+class SensitivityFinding:
     """A sensitivity analysis of one parameter, with its tipping points."""
 
     sensitivity: Sensitivity
@@ -76,7 +76,7 @@ class Curve:
         parameter: str | None = None,
         null: float = 0.0,
         along: str | None = None,
-    ) -> Curve:
+    ) -> SensitivityFinding:
         """The curve of `parameter`, or else of the `preferred` one if the fit has it."""
         names = sensitivity._meanings
         name = main_parameter(names, parameter or (preferred if preferred in names else None))
@@ -108,7 +108,7 @@ class Finding:
     specification: str
     fit: Fit | None = None
     bootstrap: Bootstrap | None = None
-    curves: list[Curve] = dataclasses.field(default_factory=list)
+    curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
     posterior: Posterior | None = None
     priors: list[str] = dataclasses.field(default_factory=list)
     tests: dict[str, str] = dataclasses.field(default_factory=dict)

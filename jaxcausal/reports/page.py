@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.reports.contents import Curve
+from jaxcausal.reports.contents import SensitivityFinding
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison import controls_in
 
@@ -91,7 +91,9 @@ def _weights(results: Results) -> list[dict[str, Any]]:
     return found
 
 
-def _grids(results: Results, curves: Mapping[tuple[str, int], Curve]) -> list[dict[str, Any]]:
+def _grids(
+    results: Results, curves: Mapping[tuple[str, int], SensitivityFinding]
+) -> list[dict[str, Any]]:
     """For each sensitivity analysis, its grid and the estimates of the parameter that it draws."""
     found = []
     for (name, analysis), curve in curves.items():
@@ -120,7 +122,7 @@ def _grids(results: Results, curves: Mapping[tuple[str, int], Curve]) -> list[di
 def render(
     results: Results,
     images: Mapping[tuple[Any, ...], str],
-    curves: Mapping[tuple[str, int], Curve],
+    curves: Mapping[tuple[str, int], SensitivityFinding],
 ) -> str:
     """`curves` are by estimator and number of the sensitivity analysis."""
     import jinja2

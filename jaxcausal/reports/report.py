@@ -20,7 +20,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
-from jaxcausal.reports.contents import Contents, Criterion, Curve, Finding
+from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.bootstrap import Bootstrap
@@ -78,7 +78,7 @@ def report(
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
             _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
-            finding.curves.append(Curve.of(one, criterion, parameter))
+            finding.curves.append(SensitivityFinding.of(one, criterion, parameter))
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid points"))
     for finding, given in _by_finding("posterior", posterior, findings):

@@ -63,7 +63,7 @@ def ratios(analysis: Analysis, pairs: list[Pair], values: np.ndarray) -> Analysi
     return dataclasses.replace(analysis, labels=labels, maps=(*analysis.maps, divide))
 
 
-class RiskSets(Model):
+class _RiskTables(Model):
     """The shares who have the event at each time up to the horizon, and then those at risk."""
 
     model: RiskModel
@@ -86,7 +86,7 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair]) -> Analysis:
     solve = functools.partial(_cox_pairs, pairs, counts, sizes / sizes.sum())
 
     def risk_sets(part: Part) -> Part:
-        return part.derive(RiskSets(model=part.model), ())
+        return part.derive(_RiskTables(model=part.model), ())
 
     result = dataclasses.replace(
         analysis.each_part(risk_sets), labels=[x.label for x in pairs], matrix=None, maps=(solve,)

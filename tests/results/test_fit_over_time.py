@@ -39,7 +39,7 @@ def test_intention_to_treat_is_kaplan_meier(trial):
         peer = lifelines.KaplanMeierFitter().fit(group["t"], group["y"])
         ours = curve.table[curve.table["parameter"] == f"risk[{arm}]"]
         np.testing.assert_allclose(ours["estimate"], peer.cumulative_density_.iloc[1:, 0])
-        np.testing.assert_allclose(ours[["upper", "lower"]], 1 - peer.confidence_interval_[1:])
+        np.testing.assert_allclose(ours[["upper", "lower"]], 1 - peer.confidence_interval_.iloc[1:])
         area = lifelines.utils.restricted_mean_survival_time(peer, 6.5)
         assert fit.rmst(6.5).params[f"rmst[{arm}]"] == pytest.approx(area)
         assert curve.median["estimate"][f"risk[{arm}]"] == peer.median_survival_time_
@@ -100,8 +100,8 @@ def test_ratios_are_tested_on_the_log_scale(fit):
     assert verdict.p_lower == pytest.approx(expected.p_lower, rel=1e-5)
     with pytest.raises(jc.SpecificationError, match="above 1"):
         ratio.equivalence(0.2)
-    pooled = jc.pool([ratio, fit.at(3).ratio()])
-    both = [ratio.params.item(), fit.at(3).ratio().params.item()]
+    other = IPW.fit(jc.simulate.event_study(4000, loss=0.2, competing=0.15, seed=1).data()).ratio()
+    pooled, both = jc.pool([ratio, other]), [ratio.params.item(), other.params.item()]
     assert pooled.params.item() == pytest.approx(np.sqrt(np.prod(both)))
 
 

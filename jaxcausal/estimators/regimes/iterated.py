@@ -78,13 +78,12 @@ class Iterated(RegimeMean):
             changes = {"reach": last, "ends_because": why, "can_extend": True}
             setup.timeline = dataclasses.replace(setup.timeline, **changes)  # type: ignore
         early = RegimeSupport.of(cohort.until(last), support.regime)
-        informative = follow_up.observed[:, : last + 1] & ~early.cohort.lost
         regressions = outcome_model(
             early,
             setup,
             "outcome",
             self.outcome,
-            informative,
+            follow_up.observed[:, : last + 1],
             link=self.link,
             borrow=self._borrows(cohort),
             sweep=self.sweep,

@@ -21,7 +21,6 @@ from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, war
 from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.keywords import Level
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.results.analysis import Analysis, Part
@@ -114,15 +113,9 @@ def _predicted_risk(
     reached = np.arange(len(cohort.periods)) <= timeline.reach
     cells = np.broadcast_to(reached, cohort.present.shape)
     skip = int(model.structural.per_period)
-    matrix = Matrix(
-        "structural",
-        _columns(cohort, model.encoder, history, at, cells)[skip:],
-        model.encoder.names[skip:],
-        cells,
-        lambda i: f"subject {show(cohort.rows.ids[i // reached.sum()])}",
-        cohort.rows.hosts,
-        model.structural.terms[: model.structural.intercepts],
-    )
+    columns = _columns(cohort, model.encoder, history, at, cells)[skip:]
+    intercepts = model.structural.terms[: model.structural.intercepts]
+    matrix = cohort.matrix_of("structural", columns, model.encoder.names[skip:], cells, intercepts)
     risk = PredictedRisk(
         last=model.last,
         model=model,

@@ -70,6 +70,7 @@ def test_rows_that_stop_after_an_event_free_period(name):
         jc.MixedRegime(1, h=0.5, observed=PROPENSITY),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The weights have mean")  # of the wrong propensity model
 def test_weights_and_regressions_agree_on_every_kind_of_regime(regime):
     data = jc.simulate.event_study(SIZE, periods=4, loss=0.2).data()
     shared = {"censoring": "x", "regime": regime}
@@ -96,7 +97,7 @@ def test_iterated_regressions_give_every_result():
 
 @pytest.mark.slow
 def test_hazard_ratios_agree_between_estimators():
-    data = jc.simulate.event_study(SIZE, periods=4, loss=0.3, competing=0.2, persistence=0).data()
+    data = jc.simulate.event_study(2000, periods=4, loss=0.3, competing=0.2, persistence=0).data()
     found = [model.fit(data).hazard_ratio() for model in estimators(censoring="x").values()]
     for ratio in found:
         assert abs(ratio.params - found[0].params).item() < 2 * found[0].se.item()
@@ -127,7 +128,7 @@ def selective_trial(n, alpha3=0.0, phi3=0.0, seed=0):
 
 def test_alpha3_corrects_a_risk_and_a_restricted_mean():
     data, risk, mean = selective_trial(SIZE, alpha3=-1.0)
-    fit = jc.IPCW(propensity="x", censoring="x").fit(data)
+    fit = jc.IPCW(propensity="x + C(time)", censoring="x").fit(data)
     for result, truth in ((fit, risk), (fit.rmst(4), mean)):
         table = result.sensitivity(alpha3=[-1, 0]).table
         right, wrong = (table["estimate"] - truth).abs() / table["se"]
@@ -139,16 +140,16 @@ def test_alpha3_corrects_a_risk_and_a_restricted_mean():
 @pytest.mark.parametrize(
     "model",
     [
-        jc.ITT(censoring="x"),
+        jc.ITT(censoring="x + C(time)"),
         *(
             pytest.param(model, marks=pytest.mark.slow)
             for model in (
-                jc.PerProtocol(censoring="x"),
-                jc.IPCW(propensity="x", censoring="x"),
-                jc.IPW(propensity="x", censoring="x"),
-                jc.ICE(outcome="x", link="logit", censoring="x"),
-                jc.DoublyRobust(propensity="x", outcome="x", link="logit", censoring="x"),
-                jc.MSM(structural="C(time) + a", propensity="x", censoring="x"),
+                jc.PerProtocol(censoring="x + C(time)"),
+                jc.IPCW(propensity="x", censoring="x + C(time)"),
+                jc.IPW(propensity="x", censoring="x + C(time)"),
+                jc.ICE(outcome="x", link="logit", censoring="x + C(time)"),
+                jc.DoublyRobust(propensity="x", outcome="x", link="logit", censoring="x + C(time)"),
+                jc.MSM(structural="C(time) + a", propensity="x", censoring="x + C(time)"),
             )
         ),
     ],
