@@ -18,8 +18,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxcausal as jc
+from benchmarks.rows import risk_curves
 from benchmarks.rows.g_estimation import ESTIMATOR, ROLES, simulated
 from benchmarks.timing import in_new_process, machine, publish, timed
+from validation.case import Case
 from validation.cases import CASES
 
 SUBJECTS, PERIODS = 5000, 4
@@ -50,7 +52,8 @@ def tenfold(name: str) -> list[Any]:
         shapes = [(n, {"periods": PERIODS}) for n, _ in shapes]
         shapes.append((SUBJECTS, {"periods": 10 * PERIODS}))
     studies = (case.study(n, seed=0, **options) for n, options in shapes)
-    return [measured(lambda s=study: case.estimator.fit(s.data())) for study in studies]
+    result = case.result or (lambda fit: fit)
+    return [measured(lambda s=study: result(case.estimator.fit(s.data()))) for study in studies]
 
 
 def million() -> tuple[float, float]:
@@ -76,6 +79,11 @@ def grid(points: str) -> tuple[float, float]:
     return measured(lambda: fit.sensitivity(eta=range(int(points)), progress=False), warm=False)
 
 
+def risk_curve() -> tuple[float, float]:
+    study = jc.simulate.event_study(100_000, periods=60, loss=0.2)
+    return measured(lambda: risk_curves.WEIGHTED.fit(study.data()).curve(), warm=False)
+
+
 def survival() -> tuple[float, float]:
     case = next(case for case in CASES if isinstance(case.estimator, jc.ContinuousSNMM))
     study = case.study(100_000, seed=0)
@@ -86,11 +94,18 @@ LARGE = {
     "G-estimation, 1,000,000 subjects by 12 periods, first call": ["million"],
     "G-estimation, 1,000 subjects by 1,000 periods, two intercepts a period, first call": ["daily"],
     "ContinuousSNMM, 100,000 subjects, first call": ["survival"],
+    "IPW with its curve and band, 100,000 subjects by 60 periods, first call": ["risk_curve"],
     "Bootstrap of 2,000 subjects, 200 replicates": ["replicates", "200"],
     "The same, 2,000 replicates": ["replicates", "2000"],
     "Sensitivity curve of 2,000 subjects, 40 points": ["grid", "40"],
     "The same, 400 points": ["grid", "400"],
 }
+
+
+def _kind(case: Case) -> str:
+    """The estimator, and the layout of its data if it has a curve of risks."""
+    name = type(case.estimator).__name__
+    return name if case.curve is None else f"{name}, risk on {case.study(50).layout.__name__}"
 
 
 def _record(section: str, header: tuple[str, ...], row: list[str]) -> None:
@@ -103,7 +118,7 @@ def main(words: list[str]) -> None:
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         print(json.dumps(globals()[words[1]](*words[2:])))
         return
-    first_of_kind = {type(case.estimator).__name__: case for case in reversed(CASES)}
+    first_of_kind = {_kind(case): case for case in reversed(CASES)}
     for kind, case in sorted(first_of_kind.items()):
         if any(word in kind for word in words or [""]):
             base, *others = in_new_process("benchmarks.growth", "--here", "tenfold", case.name)

@@ -43,6 +43,11 @@ ROWS = {
         "pygformula, without them",
         "10x compiled",
     ),
+    "risk_curves.with_band": (
+        "IPW with its curve and band, 100,000 subjects by 60 periods",
+        "our own fit alone",
+        "0.2x compiled",
+    ),
     "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
     "nhefs.script": (
         "A whole NHEFS script in a new process",

@@ -16,3 +16,7 @@ class Case:
     study: Callable[..., Study]  # called as study(n, seed=seed)
     n: int  # a realistic size
     label: str  # the parameter that is checked
+    result: Callable[[Any], Any] | None = None  # from the fit to the result that has the label
+    # Given the study and the times of the result's curve, the true values there. With it, the
+    # simultaneous band is checked too.
+    curve: Callable[[Study, Any], Any] | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE, compliers", "beta_mar, l
 
 
 def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
-    """The error, the standard error, whether each interval covers, and whether the fit warned."""
-    study, result = case.study(n, seed=seed), [np.nan] * 5
+    """The error, the standard error, which intervals cover, and whether the fit warned."""
+    study, result = case.study(n, seed=seed), [np.nan] * 6
     truth = study.truth[case.label]
 
     def covers(fit: jc.Fit) -> float:
@@ -31,26 +32,38 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         try:
             fit = case.estimator.fit(study.data())
+            fit = fit if case.result is None else case.result(fit)
             se = fit.se[case.label] if fit._analysis.smooth else np.nan
             result[:3] = fit.params[case.label] - truth, se, covers(fit)
             result[4] = bool(fit.warnings)
+            result[5] = np.nan if case.curve is None else _band_covers(fit, case, study)
             result[3] = covers(fit.jackknife(progress=False)) if jackknife else np.nan
         except jc.JaxCausalError:
             pass  # counted as a failure
     return result
 
 
+def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
+    assert case.curve is not None
+    table = fit.curve().table
+    table = table[table["parameter"] == case.label]
+    truth = np.asarray(case.curve(study, table["time"].to_numpy()))
+    return float(((table["band_lower"] <= truth) & (truth <= table["band_upper"])).all())
+
+
 def row(name: str, studies: int, small: bool) -> list[str]:
     case = next(case for case in CASES if case.name == name)
     results = np.array([_one(case, SMALL if small else case.n, s, small) for s in range(studies)])
     solved = results[~np.isnan(results[:, 0])]
-    error, se, covered, by_jackknife, warned = solved.T
+    error, se, covered, by_jackknife, warned, by_band = solved.T
     spread, failed = error.std(ddof=1), f"{1 - len(solved) / studies:.1%}"
     if small:
         missing = f"{np.isnan(results[:, 3]).mean():.1%}"
         return [name, f"{covered.mean():.1%}", failed, f"{np.nanmean(by_jackknife):.1%}", missing]
     ratio = "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}"
     figures = [f"{error.mean():+.3f}", f"{spread:.3f}", ratio, f"{covered.mean():.1%}", failed]
+    if case.curve is not None:
+        figures[3] += f"; band {by_band.mean():.1%}"
     return [name, f"`{case.label}`", f"{case.n:,}", *figures, f"{warned.mean():.1%}"]
 
 
