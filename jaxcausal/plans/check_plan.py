@@ -27,6 +27,7 @@ from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
 from jaxcausal.plans.sources import DataSource, PlanData, is_level
+from jaxcausal.reports.over_time import Reading
 from jaxcausal.results import grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.fit import Fit
@@ -34,6 +35,7 @@ from jaxcausal.results.inference import checked_level
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import known_parameter
 from jaxcausal.results.priors import Prior
+from jaxcausal.results.timeline import Timeline
 
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
 
@@ -88,7 +90,9 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
                 restricted.check_expression(
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )
-            elif not (text in columns or text.isidentifier() or path[-1] in LABELS):
+            elif not (
+                text in columns or text.isidentifier() or path[-1] in LABELS or path[0] == "horizon"
+            ):
                 _check_code(text, columns, path[0])
 
 
@@ -142,11 +146,14 @@ def _check_unfitted(
             f"{entry.kind.__name__} solves a step function here, so the jackknife does not apply. "
             "Set jackknife = false for it."
         )
+    for reading in (*entry.readings, entry.posterior_of, *(x.reading for x in entry.sensitivity)):
+        if reading is not None:
+            _check_reading(reading, analysis.parts[0].setup.timeline, data)
     with within("sensitivity"):
-        for options, tipping in entry.sensitivity:
+        for options, tipping, reading in entry.sensitivity:
             given = {key: x for key, x in options.items() if key in settings.NAMES}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
-            if "parameter" in tipping:
+            if "parameter" in tipping and reading is None:
                 known_parameter(labels, tipping["parameter"])
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("posterior"):
@@ -159,6 +166,17 @@ def _check_unfitted(
         with within(name):
             _check_test(name, options, estimator, labels)
     return labels, [warning for part in analysis.parts for warning in part.setup.warnings]
+
+
+def _check_reading(reading: Reading, timeline: Timeline | None, data: Any) -> None:
+    if data._roles.event is None and (reading.rmst is not None or reading.hazard_ratio):
+        raise SpecificationError("rmst and hazard_ratio need data with an event.")
+    if reading.at is not None and timeline is not None:
+        timeline.position(reading.at)
+    elif reading.at is not None and data._roles.event is None:
+        data._until(reading.at)
+    if timeline is not None and reading.rmst is not None and reading.rmst is not True:
+        timeline.number(reading.rmst)
 
 
 def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: list[str]) -> None:

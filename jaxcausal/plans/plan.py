@@ -9,15 +9,17 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.files.decoding import declared_encoding
-from jaxcausal.plans import values
+from jaxcausal.plans import readings, values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.reports.contents import Criterion
+from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.inference import checked_count, checked_level
 from jaxcausal.results.settings import NAMES, floats
 
@@ -41,6 +43,12 @@ BACKSLASHES = (
 )
 
 
+class PlannedSensitivity(NamedTuple):
+    options: dict[str, Any]
+    tipping: dict[str, Any]  # the arguments of `tipping_point`
+    reading: Reading | None
+
+
 @dataclasses.dataclass(frozen=True)
 class PlannedEstimator:
     """One estimator, and the arguments of each method that is called on its fit."""
@@ -50,8 +58,11 @@ class PlannedEstimator:
     arguments: dict[str, Any]  # as the plan writes them
     jackknife: bool
     bootstrap: dict[str, Any] | None
-    sensitivity: list[tuple[dict[str, Any], dict[str, Any]]]  # and of `tipping_point`
+    sensitivity: list[PlannedSensitivity]
     posterior: dict[str, Any] | None
+    posterior_of: Reading | None
+    readings: list[Reading]
+    curve: bool | None  # by default, for risks alone
     priors: list[str]
     tests: dict[str, dict[str, Any]]
 
@@ -177,7 +188,12 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         )
     kind = chosen("estimator", given.get("estimator", name), estimators())
     fields = keywords(kind)
-    table(given, [*fields, *STEPS, *TESTS])
+    table(given, [*fields, *STEPS, *TESTS, *readings.KEYS, "curve"])
+    over_time, wanted, curve = issubclass(kind._result, FitOverTime), [], None
+    if over_time:
+        wanted = readings.listed(given)
+        curve = typed("curve", given["curve"], bool, "true or false") if "curve" in given else None
+        given = {key: x for key, x in given.items() if key not in (*readings.KEYS, "curve")}
     arguments = {key: x for key, x in given.items() if key in fields}
     if "seed" in fields:
         arguments.setdefault("seed", seed)
@@ -188,13 +204,30 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         sensitivity = [_sensitivity(x, seed, level) for x in several]
     with within("posterior"):
         posterior, priors = _posterior(given.get("posterior", False), seed)
+    posterior_of = None if posterior is None else readings.taken_from(posterior)
+    unserved = given.keys() & {"at", "rmst", "ratio", "curve"}
+    if not over_time and (unserved or posterior_of or any(x.reading for x in sensitivity)):
+        raise SpecificationError(
+            f"A fit of {kind.__name__} has no results over time: no at, rmst, ratio or curve."
+        )
     tests = {}
     for key in (key for key in given if key in TESTS and key not in fields):
         with within(key):
             if given[key] is not False:
                 tests[key] = {} if given[key] is True else table(given[key])
     return PlannedEstimator(
-        name, kind, arguments, jackknife, bootstrap, sensitivity, posterior, priors, tests
+        name,
+        kind,
+        arguments,
+        jackknife,
+        bootstrap,
+        sensitivity,
+        posterior,
+        posterior_of,
+        wanted,
+        curve,
+        priors,
+        tests,
     )
 
 
@@ -214,21 +247,25 @@ def _resampling(given: Mapping[str, Any], seed: int) -> tuple[bool, dict[str, An
         return jackknife, None if options is False else _options(options, Fit.bootstrap, seed)
 
 
-def _sensitivity(given: Any, seed: int, level: float) -> tuple[dict[str, Any], dict[str, Any]]:
-    options = {"level": level} | _options(given, Fit.sensitivity, seed, *NAMES, *TIPPING)
+def _sensitivity(given: Any, seed: int, level: float) -> PlannedSensitivity:
+    options = {"level": level} | _options(
+        given, Fit.sensitivity, seed, *NAMES, *TIPPING, *readings.KEYS
+    )
+    reading = readings.taken_from(options)
     tipping = {key: options.pop(key) for key in TIPPING if key in options}
     checked_level(options["level"])
     one_of("interval", options.get("interval", "sandwich"), ("sandwich", "bootstrap"))
     floats("null", tipping.get("null", 0)).item()
     if not options.keys() & NAMES:
         raise SpecificationError("Give a grid, as in alpha3 = [-0.1, 0, 0.1].")
-    return {k: values.grid(x) if k in NAMES else x for k, x in options.items()}, tipping
+    options = {k: values.grid(x) if k in NAMES else x for k, x in options.items()}
+    return PlannedSensitivity(options, tipping, reading)
 
 
 def _posterior(given: Any, seed: int) -> tuple[dict[str, Any] | None, list[str]]:
     if given is False:
         return None, []
-    options, priors = _options(given, Fit.posterior, seed, *NAMES, *NUTS), []
+    options, priors = _options(given, Fit.posterior, seed, *NAMES, *NUTS, *readings.KEYS), []
     if one_of("method", options.get("method", "bootstrap"), ("bootstrap", "nuts")) != "nuts":
         for key in options.keys() & NUTS:
             raise SpecificationError(f'{key} applies only with method = "nuts".')

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,8 +28,10 @@ from jaxcausal.plans.plan import PlannedEstimator
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
 from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
+from jaxcausal.reports.over_time import Reading, has_risks
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
+from jaxcausal.results.fit import Fit
 
 
 def run(
@@ -86,16 +90,33 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     if entry.bootstrap is not None:
         with step("The bootstrap"):
             finding.bootstrap = fit.bootstrap(**entry.bootstrap)
+    if entry.curve or (entry.curve is None and has_risks(fit)):
+        with step("The curve"):
+            finding.over_time = fit.curve(plan.level, seed=plan.seed)
+
+    @functools.cache
+    def read(reading: Reading | None) -> tuple[str, Fit]:
+        """The result that a step is about, and its title unless that is the fit itself."""
+        if reading is None:
+            return "", fit
+        result = reading.of(fit)
+        return reading.title(result), result
+
+    for reading in entry.readings:
+        with step("A result over time"):
+            finding.readings.append(read(reading))
     preferred = plan.parameter or (plan.criterion.parameter if plan.criterion else None)
-    for options, tipping in entry.sensitivity:
+    for options, tipping, of in entry.sensitivity:
         with step("A sensitivity analysis"):
+            (title, result), criterion = read(of), plan.criterion if of is None else None
             curve = SensitivityFinding.of(
-                fit.sensitivity(**options), plan.criterion, preferred, **tipping
+                result.sensitivity(**options), criterion, preferred, **tipping
             )
-            finding.curves.append(curve)
+            finding.curves.append(dataclasses.replace(curve, reading=title))
     if entry.posterior is not None:
         with step("The posterior"):
-            finding.posterior = fit.posterior(**entry.posterior)
+            finding.posterior_of, result = read(entry.posterior_of)
+            finding.posterior = result.posterior(**entry.posterior)
     for name, options in entry.tests.items():
         with step(name):
             method = getattr(fit, name)

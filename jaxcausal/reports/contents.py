@@ -14,10 +14,11 @@ from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, 
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, labels
+from jaxcausal.results.curve import Curve
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_alpha
-from jaxcausal.results.meanings import default_parameter, main_parameter, no_default
+from jaxcausal.results.meanings import default_parameter, main_parameter, no_default, null_of
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.tipping_points import TippingPoints
@@ -65,6 +66,7 @@ class SensitivityFinding:
     null: float
     criterion: Criterion | None  # if the margin is for this parameter
     tipping: list[TippingPoints]
+    reading: str = ""  # its title, if the analysis is not of the fit itself
 
     @classmethod
     def of(
@@ -80,6 +82,7 @@ class SensitivityFinding:
         """The curve of `parameter`, or else of the `preferred` one if the fit has it."""
         names = sensitivity._meanings
         name = main_parameter(names, parameter or (preferred if preferred in names else None))
+        null = null_of(names[name], null)
         criterion = criterion if criterion and criterion.parameter == name else None
         solved = sensitivity.table.dropna(subset="se")
         axes = [x for x in ([along] if along else sensitivity._columns) if solved[x].nunique() > 1]
@@ -109,7 +112,10 @@ class Finding:
     fit: Fit | None = None
     bootstrap: Bootstrap | None = None
     curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
+    over_time: Curve | None = None
+    readings: list[tuple[str, Fit]] = dataclasses.field(default_factory=list)  # under their titles
     posterior: Posterior | None = None
+    posterior_of: str = ""  # the title of its reading, if it is not of the fit itself
     priors: list[str] = dataclasses.field(default_factory=list)
     tests: dict[str, str] = dataclasses.field(default_factory=dict)
     warnings: list[Warning] = dataclasses.field(default_factory=list)

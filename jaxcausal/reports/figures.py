@@ -58,6 +58,12 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
         for finding in contents.findings:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)
+            if finding.over_time is not None:
+                keep(
+                    finding.over_time.plot(ax=plots.axes(size=(WIDTH, 3.9))).figure,
+                    "curve",
+                    finding.name,
+                )
             for number, curve in enumerate(finding.curves, 1):
                 margin, alpha = None, 0.05
                 if curve.criterion is not None:
@@ -69,7 +75,8 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
                 )
                 keep(ax.figure, "sensitivity", finding.name, number)
             if finding.posterior is not None:
-                figure = _posterior(finding.posterior, contents, results.parameters)
+                criterion = None if finding.posterior_of else contents.criterion
+                figure = _posterior(finding.posterior, criterion, results.parameters)
                 if figure is not None:
                     keep(figure, "posterior", finding.name)
     return images
@@ -137,7 +144,7 @@ def _weights(results: Results, name: str) -> Any:
     return figure
 
 
-def _posterior(posterior: Posterior, contents: Contents, compared: list[str]) -> Any:
+def _posterior(posterior: Posterior, criterion: Criterion | None, compared: list[str]) -> Any:
     """The main parameter's draws, alone and against those of each sensitivity parameter."""
     draws = posterior_draws(posterior)
     name = default_parameter(recorded_meanings(posterior, draws))
@@ -153,7 +160,7 @@ def _posterior(posterior: Posterior, contents: Contents, compared: list[str]) ->
     for ax, other in zip(others, varied, strict=True):
         ax.plot(shown[other], shown[name], ".", color=plots.BLUE, alpha=0.4, markersize=3)
         ax.set(xlabel=plots.plain(other), ylabel=plots.plain(name))
-    for limit in filter(np.isfinite, _margin(contents.criterion, name) or ()):
+    for limit in filter(np.isfinite, _margin(criterion, name) or ()):
         for line in (first.axvline, *(ax.axhline for ax in others)):
             line(limit, color=plots.ORANGE, linestyle="--", linewidth=1)
     return figure

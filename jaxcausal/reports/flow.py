@@ -36,6 +36,11 @@ def _panel(data: Panel, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
         total["left_protocol"] = flow["leave"].sum()
         coded = pd.DataFrame(cohort.coded).mean().to_numpy()
         flow["mean_exposure"] = coded if cohort.roles.adherence is None else 1 - coded
+    if cohort.endings is not None:
+        names = {"competing": "competing_events"}
+        endings = flow.columns.intersection(["lost", "censored", "competing", "events"])
+        total |= {names.get(x, x): flow[x].sum() for x in endings if x == "events" or flow[x].any()}
+        return total, flow
     total |= {"lost": flow["lost"].sum(), "with_outcome": cohort.seen.sum()}
     if "leave" in flow:
         total["completed_on_protocol"] = (cohort.seen & (cohort.coded == 0).all(axis=1)).sum()

@@ -17,6 +17,7 @@ FLOW = {
     "ever_treated": "were ever treated",
     "change_treatment": "changed treatment",
     "lost": "were lost to follow-up",
+    "censored": "were censored before the last period",
     "competing_events": "had a competing event",
 }
 ENDINGS = {
@@ -106,6 +107,7 @@ def _grids(
                 "estimator": name,
                 "analysis": analysis,
                 "parameter": parameter,
+                "reading": curve.reading and f" ({curve.reading[0].lower()}{curve.reading[1:]})",
                 "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
                 "differs": [x.conclusion for x in curve.tipping if x.differs],
                 "tried": {x.conclusion: x._solved for x in curve.tipping},

@@ -22,10 +22,12 @@ from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
 from jaxcausal.reports.output import publish
+from jaxcausal.reports.over_time import has_risks
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.posterior_summaries import posterior_draws
@@ -78,6 +80,7 @@ def report(
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
             _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
+            _require_own("sensitivity", finding, one._names == list(finding.fit._names))  # type: ignore
             finding.curves.append(SensitivityFinding.of(one, criterion, parameter))
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid points"))
@@ -93,6 +96,9 @@ def report(
         _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
         if given.failed:
             finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
+    for finding in findings.values():
+        if isinstance(finding.fit, FitOverTime) and has_risks(finding.fit):
+            finding.over_time = finding.fit.curve(level, seed=seed or 0)
     other_roles = list(_other_roles(findings.values()))
     contents = Contents(
         title=str(title),

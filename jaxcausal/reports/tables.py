@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.keywords import Better
-from jaxcausal.reports import flow
+from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import labels, row_of
@@ -80,6 +80,10 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
 def _described(finding: Finding) -> dict[str, Any]:
     sections = {} if finding.fit is None else finding.fit._sections()
     sections = {name: lines for name, lines in sections.items() if lines and name != "Warnings"}
+    if finding.over_time is not None and finding.over_time.notes:
+        sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
+    if finding.posterior_of:
+        sections["The posterior concerns"] = [finding.posterior_of]
     return {
         "specification": finding.specification,
         "sections": sections,
@@ -98,16 +102,21 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     if (replicates := finding.bootstrap) is not None:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
+    yield from over_time.tables(finding.over_time, finding.readings, level)
     diagnostics = fit.diagnostics()
     for name, table in (("weights", diagnostics.weights), ("balance", diagnostics.balance)):
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
     for number, curve in enumerate(finding.curves, 1):
-        table = curve.sensitivity.table
-        yield "sensitivity", table.assign(analysis=number)[["analysis", *table.columns]]
+        table, about = curve.sensitivity.table, {"result": curve.reading} if curve.reading else {}
+        yield (
+            "sensitivity",
+            table.assign(analysis=number)[["analysis", *table.columns]].assign(**about),
+        )
         for tipping in curve.tipping:
             yield "tipping_points", _tipping(tipping, number)
     if finding.posterior is not None:
-        yield from _posterior(finding.posterior, contents)
+        criterion = None if finding.posterior_of else criterion  # the margin is for the fit itself
+        yield from _posterior(finding.posterior, level, criterion)
 
 
 def _estimates(
@@ -168,14 +177,14 @@ def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:
     return pd.DataFrame([shared | row for row in rows])
 
 
-def _posterior(posterior: Posterior, contents: Contents) -> Named:
-    table, sizes = posterior_summary(posterior, contents.level), posterior.posterior.sizes
+def _posterior(posterior: Posterior, level: float, criterion: Criterion | None) -> Named:
+    table, sizes = posterior_summary(posterior, level), posterior.posterior.sizes
     method = posterior.posterior.attrs.get("method", "")
     yield (
         "posterior",
         table.reset_index().assign(draws=sizes["chain"] * sizes["draw"], method=method),
     )
-    if (criterion := contents.criterion) is not None and criterion.parameter in table.index:
+    if criterion is not None and criterion.parameter in table.index:
         chances = posterior_probabilities(
             posterior, criterion.margin, criterion.parameter, better=criterion.better
         )

@@ -162,7 +162,8 @@ class Comparison:
         """
         table = self.summary(parameter, level)
         parameter = str(table["parameter"].iloc[0])
-        limits = None if margin is None else margins(margin)
+        meaning = next(iter(meanings_in(self.fits, parameter).values()))
+        limits = None if margin is None else margins(margin, meaning.scale)
         if isinstance(truth, Mapping | pd.Series):
             if parameter not in truth:
                 raise SpecificationError(f"truth has no value for {parameter!r}.")
@@ -170,7 +171,6 @@ class Comparison:
         ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
         if limits is not None:
             ax.axvspan(*limits, color=plots.BLUE, alpha=0.1, linewidth=0, label="margin")
-        meaning = next(iter(meanings_in(self.fits, parameter).values()))
         if meaning.role in ("difference", "effect"):
             ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
         if truth is not None:
@@ -218,7 +218,7 @@ class Comparison:
 
         def preference(name: str) -> tuple[int, bool, bool]:
             role = next(iter(meanings_in(self.fits, name).values())).role
-            return every.count(name), role == "difference", name == "mean"
+            return every.count(name), role == "difference", name in ("mean", "risk")
 
         return max(every, key=preference, default=None)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcausal.columns import show
 from jaxcausal.data.snapshots import snapshot
+from jaxcausal.engine.arrays import find
 from jaxcausal.errors import (
     IdentificationError,
     JaxCausalWarning,
@@ -166,8 +167,9 @@ class FitOverTime(Fit):
     @property
     def _time(self) -> Time:
         """Of the risks."""
-        given = self.estimator.horizon
-        return self._timelines[0].times[int(self._parts[0].model.last)] if given is None else given
+        if self.estimator.horizon is not None:
+            return self.estimator.horizon
+        return self._timelines[0].times[int(next(find(RiskModel, self._parts[0].model)).last)]
 
     def _require_risks(self, method: str, *, plain: bool = False) -> None:
         """With `plain`, a function of risks will not do."""

@@ -114,6 +114,7 @@ COHORT = jc.simulate.feedback_study(400, periods=2)
 TWO_ACTIVE = with_ids(jc.simulate.two_active_trial(200))
 SWITCHING = jc.simulate.switching_trial(160)
 SURVIVAL = jc.simulate.survival_cohort(350, periods=3, loss=0.15)
+EVENTS = jc.simulate.event_study(400, periods=3, loss=0.15, competing=0.15)
 CONTINUOUS = jc.simulate.continuous_trial(340, periods=2)
 _ROWS = jc.simulate.equivalence_trial(300, periods=1, stopping=0.3)
 ROWS = Study(_ROWS.frame, _ROWS.truth, {"id": "id", "outcome": "y"}, pd.DataFrame)
@@ -167,9 +168,32 @@ def regression_likelihood(params, data):
     return -(residual**2) * jnp.exp(-2 * params["log_sd"]) / 2 - params["log_sd"]
 
 
+def risk_example(estimator, **changes):
+    keywords = {
+        "labels": dict.fromkeys(("risk", "difference", "beta"), unitless),
+        "informative": lambda frame: frame["a"] == 0,
+        "with_function": fixed_regime,
+    }
+    return Example(
+        estimator=estimator, study=EVENTS, better="lower", variant="risk", **keywords | changes
+    )
+
+
 NO_NAMES = "The function itself names the columns, and the data have no ids or arms."
 
 EXAMPLES = [
+    risk_example(
+        jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": [1, 1, 1]}),
+        quick=("empty replicate",),
+    ),
+    risk_example(
+        jc.DoublyRobust(propensity="x + lag(a)", outcome="x + a", link="logit", censoring="x")
+    ),
+    risk_example(
+        jc.MSM(structural="C(time) + a", propensity="x + lag(a)", numerator="lag(a)"),
+        informative=treated,
+        with_function=selection_for_loss(1),
+    ),
     Example(
         estimator=jc.ITT(censoring="x"),
         study=TRIAL,
