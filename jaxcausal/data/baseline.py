@@ -80,7 +80,8 @@ class BaselineData:
                 first[name] = _joined(hosts.gather(values[starts]))
         outcome = hosts.joined(cohort.outcome)
         keys = [getattr(first[name], "codes", first[name]) for name in covariates]
-        order = np.lexsort([hosts.joined(cohort.members), outcome, *keys])
+        ties = [] if cohort.endings is None else [hosts.joined(x) for x in _digests(cohort, used)]
+        order = np.lexsort([hosts.joined(cohort.members), *ties, outcome, *keys])
         time_labels = None
         if roles.time in timed:
             values = rows.column(roles.time, labels=True)
@@ -120,6 +121,17 @@ class BaselineData:
         time = self.roles.time
         when = "" if time is None else f", {time} {show(self.periods[period])}"
         return f"subject {show(self.ids[subject])}{when}" + ", as simulated" * (period > 0)
+
+
+def _digests(cohort: Cohort, names: Collection[str]) -> list[np.ndarray]:
+    """Numbers that tell subjects' histories apart, since an event's status leaves many ties."""
+    rows, mixing = cohort.rows, np.sqrt(2.5 + np.arange(len(cohort.periods)))
+    numeric = [
+        x for x in rows.names if x in names and pd.api.types.is_numeric_dtype(rows.series(x))
+    ]
+    columns = [cohort.spread(np.asarray(rows.column(name), float)) for name in numeric]
+    each = [cohort.present, cohort.coded, *columns]
+    return [np.asarray(cohort.endings), *((np.nan_to_num(x) * mixing).sum(axis=1) for x in each)]
 
 
 def _differs(one: pd.Series, other: pd.Series) -> bool:

@@ -253,7 +253,7 @@ class TestFamilies:
             )
             up, down = (run.run(theta + h, weights, gradient=False) for h in (step, -step))
             noise = np.linalg.norm(up.noise - down.noise)
-            expected = 2 * part.problem.result.gradient @ step
+            expected = 2 * part.problem.result.gradient[0] @ step
             assert (up.means - down.means).mean() == pytest.approx(
                 expected, abs=4 * noise, rel=0.03
             )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
@@ -22,7 +23,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
-RESERVED = ("outcome", "censoring", "regime", "weights", "parameters")  # names of other models
+RESERVED = ("outcome", "competing", "censoring", "regime", "weights", "parameters")  # other models
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class JointModel:
     support: RegimeSupport
     covariates: dict[str, LawFormula]
     outcome: LawFormula
+    competing: LawFormula | None
     usual: StatedRule | LawFormula | None
     bounds: Mapping[str, Range]
     borrow: bool | None
@@ -42,11 +44,17 @@ class JointModel:
         support: RegimeSupport,
         covariates: Mapping[str, ModelFormula],
         outcome: ModelFormula,
+        competing: ModelFormula | None,
         bounds: Mapping[str, Range],
         borrow: bool | None,
     ) -> JointModel:
         cohort = support.cohort
         modelled = [*covariates, cohort.roles.outcome]
+        for name in {*covariates, *bounds} & {cohort.roles.event, cohort.roles.competing}:
+            raise SpecificationError(
+                f"{name!r} marks an event, so it cannot be in covariates= or bounds=. The hazards "
+                "are given by outcome= and competing=."
+            )
         for name in bounds.keys() - set(modelled):
             raise SpecificationError(
                 f"bounds= names {name!r}, which is neither a covariate nor the outcome. "
@@ -54,7 +62,19 @@ class JointModel:
             )
         usual = treatment.usual_care(support)
         formulas = _covariate_formulas(cohort, covariates)
-        return cls(support, formulas, _outcome_formula(cohort, outcome), usual, bounds, borrow)
+        if cohort.endings is None:
+            return cls(
+                support, formulas, _outcome_formula(cohort, outcome), None, usual, bounds, borrow
+            )
+        event, other = models.read_model(outcome, cohort, "outcome", ("binary",)), None
+        if competing is not None:
+            other = models.read_model(competing, cohort, "competing", ("binary",))
+        return cls(support, formulas, event, other, usual, bounds, borrow)
+
+    @property
+    def outcomes(self) -> list[LawFormula]:
+        """The outcome's regression; or the hazards of the event and of any competing event."""
+        return [self.outcome, *filter(None, [self.competing])]
 
     @property
     def drawn(self) -> dict[str, LawFormula]:
@@ -68,9 +88,14 @@ class JointModel:
             return self.borrow
         return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
 
+    @property
+    def all_borrow(self) -> bool:
+        return all(map(self.borrows, (*self.drawn.values(), *self.outcomes)))
+
     def baseline_data(self) -> BaselineData:
         cohort, names, expressions = self.support.cohort, list(self.covariates), self._expressions()
-        cohort.require_outcomes()
+        if cohort.endings is None:
+            cohort.require_outcomes()
         used = {name for _, expression in expressions for name in expression.columns()}
         reads_table = any(functions_in(rule) for rule in self._rules())
         baseline = BaselineData.read(cohort, names, used, all_columns=reads_table)
@@ -88,19 +113,39 @@ class JointModel:
                 rows[:, -1] &= cohort.seen
             built.append(models.column_model(cohort, column, model, rows, self.bounds.get(column)))
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
-        followers = support.at_risk if name in self.drawn else support.follows
-        last = (period == period[-1]) & cohort.seen[:, None]
-        rows = last & (self.borrows(self.outcome) | followers)
-        built.append(models.outcome_model(cohort, self.outcome, rows, link, self.bounds.get(name)))
-        cautions.describe(cohort, setup, self.outcome, built[-1], self.borrows(self.outcome))
+        for model in self.outcomes:
+            built.append(self._final(link) if cohort.endings is None else self._hazard(model))
+            cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
         if isinstance(self.usual, LawFormula):
             built.append(treatment.treatment_law(cohort, setup, self.usual, counted))
             cautions.describe(cohort, setup, self.usual, built[-1], everyone=True)
         models.refuse_levels_of_numbers(built, len(self.drawn))
         return built
 
+    def _final(self, link: str | None) -> LawModel:
+        """The regression of a measured outcome."""
+        support, cohort = self.support, self.support.cohort
+        name = cohort.roles.outcome
+        followers = (
+            support.at_risk
+            if name in self.covariates and cohort.planned_periods > 1
+            else support.follows
+        )
+        rows = cohort.in_period(-1, cohort.seen) & (self.borrows(self.outcome) | followers)
+        return models.outcome_model(cohort, self.outcome, rows, link, self.bounds.get(name))
+
+    def _hazard(self, model: LawFormula) -> LawModel:
+        """Within a period, loss comes first, then the competing event, then the event."""
+        cohort = self.support.cohort
+        rows = cohort.present & ~cohort.ends_in(Ending.UNSEEN)
+        rows &= self.borrows(model) | self.support.follows
+        competing = cohort.ends_in(Ending.COMPETING)
+        if model is self.competing:
+            return models.event_model(cohort, model, rows, competing)
+        return models.event_model(cohort, model, rows & ~competing, cohort.ends_in(Ending.EVENT))
+
     def simulation(
-        self, baseline: BaselineData, built: list[LawModel], simulations: int, seed: int
+        self, baseline: BaselineData, built: list[LawModel], last: int, simulations: int, seed: int
     ) -> tuple[Simulation, tuple[Law, ...]]:
         """The simulation, and the laws whose parameters it takes."""
         cohort, fitted, count = self.support.cohort, models.placed(built), len(self.drawn)
@@ -108,14 +153,17 @@ class JointModel:
         regime = treatment.simulated_regime(self.support, list(self.covariates), usual)
         calls = (call for _, expression in self._expressions() for call in expression.histories())
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
+        draws_treatment = regime.levels is not None and (last > 0 or cohort.endings is not None)
         simulation = Simulation(
             baseline=baseline,
             histories=tuple(dict.fromkeys(calls)),
             covariates=tuple(fitted[:count]),
             ranges={name: cautions.observed_range(cohort, name) for name in normal},
             outcome=fitted[count],
+            competing=None if self.competing is None else fitted[count + 1],
+            last=last,
             regime=regime,
-            random=len(cohort.periods) > 1 and (count > 0 or regime.levels is not None),
+            random=count > 0 or draws_treatment,
             simulations=simulations,
             seed=seed,
         )
@@ -128,7 +176,7 @@ class JointModel:
     def _expressions(self) -> list[tuple[str, Expression]]:
         """Everything that the simulation evaluates, each with the name of its model."""
         usual = [self.usual] if isinstance(self.usual, LawFormula) else []
-        formulas = [*self.covariates.values(), self.outcome, *usual]
+        formulas = [*self.covariates.values(), *self.outcomes, *usual]
         found = [(model.name, model.formula.expression) for model in formulas]
         for rule in self._rules():
             stated = treatment.expressions_of(self.support.cohort, rule)
@@ -156,7 +204,7 @@ def _outcome_formula(cohort: Cohort, given: ModelFormula) -> LawFormula:
         models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES),
         cohort.roles.outcome,
     )
-    expression, single = model.formula.expression, len(cohort.periods) == 1
+    expression, single = model.formula.expression, cohort.planned_periods == 1
     if name in (expression.columns() if single else expression.after_baseline(current=True)):
         raise SpecificationError(
             f"The outcome model uses {name!r}, whose value in the last period is the outcome "

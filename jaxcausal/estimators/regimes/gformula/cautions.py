@@ -13,10 +13,12 @@ from jaxcausal.checks.positivity import (
     warn_if_few_follow,
 )
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
+from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
-from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
+from jaxcausal.estimators.regimes.gformula.problem import simulated
+from jaxcausal.estimators.regimes.gformula.regressions import LinearisedRisk
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.processes.treatment import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
@@ -33,6 +35,8 @@ def describe(
 ) -> None:
     law, design = built.law, built.law.design
     kind = OUTCOME_KINDS[law.family] if design.name == "outcome" else law.family
+    is_hazard = cohort.endings is not None and design.name in ("outcome", "competing")
+    kind = "pooled logistic" if is_hazard else kind
     text = text_of(stated.given) + ", in each period" * stated.separate
     who = "everyone" if everyone else FOLLOWERS
     setup.models[design.name] = f"{kind}, {text}; fitted on {who}"
@@ -46,6 +50,11 @@ def describe(
     rows, terms = int(design.whitening.counts.sum()), int(design.estimable.sum())
     if rows < max(10, ROWS_PER_TERM * terms):
         setup.warnings.append(too_few_rows(cohort, design.name, terms, f"{rows} rows"))
+    elif is_hazard and design.name == "outcome":
+        events = cohort.count(design.rows & (law.response > 0))
+        slopes = int(design.whitening.kept.sum())
+        if 0 < events < ROWS_PER_TERM * slopes:
+            setup.warnings.append(too_few_rows(cohort, design.name, slopes, f"{events} events"))
 
 
 def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: bool) -> None:
@@ -56,7 +65,8 @@ def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: boo
         setup.assumptions.append(
             "Leaving the protocol depends on prognosis only through the measured past."
         )
-    setup.assumptions.append("The models of the covariates and of the outcome are right.")
+    outcome = "outcome" if cohort.endings is None else "hazards"
+    setup.assumptions.append(f"The models of the covariates and of the {outcome} are right.")
     if dose:
         warn_if_dose_is_extreme(support, setup)
         return
@@ -109,15 +119,34 @@ def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
         )
 
 
+def extrapolation(part: Part, last: int | None = None) -> str | None:
+    """Words for a risk, by default the part's own, at a time when nobody follows the regime."""
+    model, timeline = simulated(part).linearised, part.setup.timeline
+    if not isinstance(model, LinearisedRisk) or timeline is None or model.followers is None:
+        return None
+    followers = model.followers[: 1 + (int(model.last) if last is None else last)]
+    if followers.all():
+        return None
+    return (
+        f"From {timeline.when(first(followers == 0))}, nobody at risk follows the regime"
+        f"{part.place}. The risks from then on rest on extrapolation by the models."
+    )
+
+
 def observed_range(cohort: Cohort, column: str) -> tuple[float, float]:
     low, high = cohort.extent(np.asarray(cohort.rows.column(column), float))
     return low - 1e-6 * (high - low), high + 1e-6 * (high - low)
 
 
-def simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCausalWarning]:
+def simulation_warnings(part: Part) -> Iterator[JaxCausalWarning]:
+    problem = simulated(part)
     simulation, result, influence = problem.simulation, problem.result, part.solution.influence
     assert influence is not None
-    fitted_laws = (*simulation.covariates, simulation.outcome)
+    fitted_laws = (
+        *simulation.covariates,
+        simulation.outcome,
+        *filter(None, [simulation.competing]),
+    )
     formulas = [fitted.encoder.formula.expression for fitted in fitted_laws]
     for name, share in result.outside.items():
         if share > FAR_OUTSIDE:
@@ -126,8 +155,8 @@ def simulation_warnings(part: Part, problem: SimulatedProblem) -> Iterator[JaxCa
                 yield ModelWarning(f"{text}{part.place}, where a spline is held level.")
             else:
                 part.setup.notes.append(f"{text}: see natural_course(), and consider bounds=.")
-    inflation = 1 + len(result.gradient) / len(influence)  # by the noise in the gradient
-    if inflation * (result.noise**2).sum() > 0.1 * (influence**2).sum() > 0:
+    inflation = 1 + result.gradient.shape[1] / len(influence)  # by the noise in the gradient
+    if inflation * (problem.noise(np.eye(1)) ** 2).sum() > 0.1 * (influence**2).sum() > 0:
         yield ModelWarning(
             f"Monte Carlo error is over a tenth of the variance{part.place}. The standard error "
             f"includes it. Raise simulations= from {simulation.size:,}."

@@ -2,27 +2,55 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.problem import Problem, Solution
-from jaxcausal.engine.solver import Model, Settings
+from jaxcausal.engine.runtime import compiled, computing
+from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError
 from jaxcausal.estimators.regimes.gformula.regressions import (
+    HazardParameters,
     LinearisedGFormula,
     ReplicateParameters,
 )
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation, SimulationResult
 from jaxcausal.nuisance.design import ARBITRARY
+from jaxcausal.results.analysis import Part
 
 SMALL_CHANGE = 0.25  # the weights' standard deviation, which is about 1 in a bootstrap
 
 
+def _changed(model: Any, change: Callable[[LinearisedGFormula], Model]) -> Any:
+    """A model with a change to the g-formula that it is, or that it wraps."""
+    if isinstance(model, LinearisedGFormula):
+        return change(model)
+    return model.replace(model=_changed(model.model, change))
+
+
+def _read_off(model: Model, outputs: Array) -> tuple[Array, Array]:
+    """The targets that a simulation's outputs give, and their slopes in those outputs."""
+
+    def targets(outputs: Array) -> Array:
+        one, fixed = jnp.ones(1), _changed(model, lambda inner: inner.fixed_at(outputs))
+        return fixed.estimate(Solver(Mode.NEWTON, None, one, 1), one, {})
+
+    return targets(outputs), jax.jacfwd(targets)(outputs)
+
+
 class SimulatedProblem(Problem):
-    """`model` is the g-formula linearised at the fit, and `result` the simulation behind it."""
+    """`model` is the g-formula linearised at the fit, and `result` the simulation behind it.
+
+    The model may also be a function of the g-formula, such as a restricted mean.
+    """
 
     def __init__(
         self,
@@ -36,16 +64,31 @@ class SimulatedProblem(Problem):
         self.simulation, self._sampling, self._settings = simulation, sampling, settings
         self._plain, self.result = self._touching(blank, fitted, sampling)
         self.model = self._plain.model
-        self.solution = self._plain.solve(settings)
+
+    @property
+    def linearised(self) -> LinearisedGFormula:
+        return next(find(LinearisedGFormula, self.model))
 
     def with_model(self, model: Model) -> Problem:
-        return self._plain.with_model(model)
+        """The same simulation serves another time, unless phi3 ties the models to that time."""
+        plain, inner = self._plain.with_model(model), next(find(LinearisedGFormula, model), None)
+        if inner is None:
+            return plain
+        other = copy.copy(self)
+        vars(other).pop("_reader", None)
+        old, new = self.linearised.regressions, inner.regressions
+        if isinstance(old, HazardParameters) and isinstance(new, HazardParameters):
+            moved = old.censoring.selects and int(old.last) != int(new.last)
+            if moved and (fitted := plain.solve(self._settings)).solved:
+                plain, other.result = self._touching(plain, fitted, self._sampling)
+        other._plain, other.model = plain, plain.model
+        return other
 
     def solve(
         self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
     ) -> Solution:
         fitted = self._plain.solve(settings, weights, start)
-        if not fitted.solved:
+        if not fitted.solved or (weights is None and self._is_fitted_at(settings)):
             return fitted
         sampling = self._sampling if weights is None else self._sampling * weights
         try:
@@ -65,42 +108,67 @@ class SimulatedProblem(Problem):
         The jackknife follows the tangent instead. Its steps are so small that the curvature is
         negligible, while a few discrete draws that happened to change would not be.
         """
-        model = self.model
-        assert isinstance(model, LinearisedGFormula)
-        refitted = self.with_model(ReplicateParameters(model=model.parameters))
+        model = self.linearised
+        refitted = self.with_model(ReplicateParameters(model=model.regressions))
         thetas, free = np.split(refitted.replicates(weights, settings, start, paired=paired), 2, 2)
         free = np.where(np.abs(free) > ARBITRARY, free, 0.0) * self._estimable
-        unmoved = all(np.all(settings[name] == value) for name, value in self._settings.items())
-        near = unmoved and np.all(weights.std(axis=1) < SMALL_CHANGE * weights.mean(axis=1))
-        targets, anchor = np.full((*thetas.shape[:2], 1), np.nan), np.asarray(model.anchor)
+        small = np.all(weights.std(axis=1) < SMALL_CHANGE * weights.mean(axis=1))
+        near, anchor = small and self._is_fitted_at(settings), np.asarray(model.anchor)
+        targets = np.full((*thetas.shape[:2], len(self._slopes)), np.nan)
         for i, j in zip(*np.nonzero(np.isfinite(thetas).all(axis=2)), strict=True):
             sampling = self._sampling * weights[i]
             if near and not free[i, j].any():
                 change = self.result.gradient @ (thetas[i, j] - anchor)
-                targets[i, j] = np.average(self.result.means, weights=sampling) + change
+                targets[i, j] = self._read(self.result.means + change, sampling)[0]
             else:
                 targets[i, j] = self._simulated(thetas[i, j], free[i, j], sampling)
         return targets
 
-    def _simulated(self, theta: np.ndarray, free: np.ndarray, sampling: np.ndarray) -> float:
-        """One replicate's mean. NaN if it moves with `free`, about which its data say nothing."""
-        try:
+    def noise(self, rows: np.ndarray) -> np.ndarray:
+        """Pairs of paths by rows. Squares sum to the Monte Carlo variance of `rows @ targets`."""
+        return self.result.noise @ (rows @ self._slopes).T
+
+    def _is_fitted_at(self, settings: Settings) -> bool:
+        return all(np.all(settings[name] == value) for name, value in self._settings.items())
+
+    @functools.cached_property
+    def _reader(self) -> Model:
+        """The model without its data."""
+        bare = _changed(self.model, lambda inner: inner.fixed_at(np.zeros(0)))
+        return jax.tree.map(np.asarray, bare)
+
+    def _read(self, means: np.ndarray, sampling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outputs = sampling @ means / sampling.sum()
+        with computing():
+            targets, slopes = compiled(_read_off, small=True)(self._reader, outputs)
+            return np.asarray(targets), np.asarray(slopes)
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Of the targets in the simulation's outputs."""
+        return self._read(self.result.means, self._sampling)[1]
+
+    def _simulated(
+        self, theta: np.ndarray, free: np.ndarray, sampling: np.ndarray
+    ) -> np.ndarray | float:
+        """One replicate's targets. NaN if they move with `free`, of which its data say nothing."""
+
+        def at(theta: np.ndarray) -> np.ndarray:
             means = self.simulation.run(theta, sampling, gradient=False).means
-            mean = float(np.average(means, weights=sampling))
-            if free.any():
-                moved = self.simulation.run(theta + free, sampling, gradient=False).means
-                change = abs(np.average(moved, weights=sampling) - mean)
-                if change > 1e-6 * self.simulation.outcome.unit:
-                    return np.nan
+            return self._read(means, sampling)[0]
+
+        try:
+            targets, unit = at(theta), self.simulation.outcome.unit
+            if free.any() and np.abs(at(theta + free) - targets).max() > 1e-6 * unit:
+                return np.nan
         except ConvergenceError:
             return np.nan
-        return mean
+        return targets
 
     @property
     def _estimable(self) -> np.ndarray:
         """Marks the coefficients of each law's first predictor that the fit determined."""
-        assert isinstance(self.model, LinearisedGFormula)
-        laws = self.model.parameters.laws
+        laws = self.linearised.regressions.laws
         return np.concatenate(
             [np.pad(x.design.estimable, (0, x.size - x.design.size)) for x in laws]
         )
@@ -111,8 +179,14 @@ class SimulatedProblem(Problem):
         """The problem whose model touches the g-formula at the fitted parameters."""
         theta = fitted.notes["parameters"][0]
         result = self.simulation.run(theta, sampling)
-        model: Any = problem.model
-        tangent = model.replace(
-            means=self._mine(result.means), anchor=theta, gradient=result.gradient
-        )
-        return problem.with_model(tangent), result
+        touch = {
+            "means": self._mine(result.means.T).T,
+            "anchor": theta,
+            "gradient": result.gradient,
+        }
+        return problem.with_model(_changed(problem.model, lambda x: x.replace(**touch))), result
+
+
+def simulated(part: Part) -> SimulatedProblem:
+    assert isinstance(part.problem, SimulatedProblem)
+    return part.problem

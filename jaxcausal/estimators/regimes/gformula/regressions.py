@@ -1,18 +1,22 @@
-"""The compiled half of the g-formula: its regressions, and its mean to first order in them."""
+"""The compiled half of the g-formula: its regressions, and its outputs to first order in them."""
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcausal.engine.arrays import Array, descriptive, shared
+from jaxcausal.engine.arrays import Array, descriptive, shared, static
+from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
+from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.laws import MEAN_LINKS, Law
 from jaxcausal.nuisance.regression import LINKS, regress
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.regimes.kinds import Regime
+from jaxcausal.results.timeline import RiskModel, risk_sets_of
 
 TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
 
@@ -66,6 +70,24 @@ class LawParameters(Model):
         return jnp.concatenate([law_parameters(law, solve, row_weights) for law in self.laws])
 
 
+class HazardParameters(LawParameters):
+    """The same with events. Each row is weighted for the censoring that came before it."""
+
+    censoring: EventFollowUp
+    hazards: tuple[bool, ...] = static()  # which laws come after their period's loss
+    last: Array = shared()  # phi3 concerns the event by this period
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        follow_up = self.censoring
+        through, onward, before = follow_up.retention(solve, weights, sensitivity, self.last)
+        solve.note("risk weights", (through * follow_up.deciding(self.last)).sum(axis=1))
+        if not follow_up.selects:
+            before *= jnp.pad((through * onward)[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        after = weights[:, None] * through
+        each = zip(self.laws, self.hazards, strict=True)
+        return jnp.concatenate([law_parameters(x, solve, after if y else before) for x, y in each])
+
+
 class ReplicateParameters(Model):
     """The parameters, then the change in them about which a replicate's subjects say nothing."""
 
@@ -83,13 +105,13 @@ class ReplicateParameters(Model):
 
 
 class LinearisedGFormula(Model):
-    """sum_i w_i m_i + gradient'(theta(w) - anchor).
+    """sum_i w_i m_i + gradient (theta(w) - anchor).
 
-    m_i is the mean outcome simulated from subject i's first row at the parameters `anchor`. There,
-    this has the value and the derivatives of the g-formula.
+    m_i has the outputs simulated from subject i's first row at the parameters `anchor`. There, this
+    has the value and the derivatives of the g-formula.
     """
 
-    parameters: LawParameters
+    parameters: LawParameters | None  # None once they are held at the anchor
     means: Array
     anchor: Array = shared()
     gradient: Array = shared()
@@ -97,7 +119,45 @@ class LinearisedGFormula(Model):
     regime: Regime = descriptive()
     borrows: bool = descriptive()  # every model is fitted on everyone
 
-    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        theta = self.parameters.estimate(solve, weights, sensitivity)
+    @property
+    def regressions(self) -> LawParameters:
+        assert self.parameters is not None
+        return self.parameters
+
+    def fixed_at(self, outputs: Array) -> Self:
+        """With nothing to fit, and one subject who has these outputs."""
+        return self.replace(parameters=None, means=outputs[None], anchor=None, gradient=None)
+
+    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        if self.parameters is None:
+            return (self.means,)
+        theta = self.regressions.estimate(solve, weights, sensitivity)
         solve.note("parameters", theta[None])
-        return (weights @ self.means + self.gradient @ (theta - self.anchor))[None]
+        return (self.means + (self.gradient @ (theta - self.anchor))[None],)
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return weights @ self.terms(solve, weights, sensitivity)[0]
+
+
+class LinearisedRisk(LinearisedGFormula, RiskModel, SummedPath):
+    """The outputs are the chance of the event in each period, then that of the competing event."""
+
+    periods: int = static()
+    followers: np.ndarray = descriptive()  # of the regime, by period; None for a dose
+
+    @property
+    def regressions(self) -> LawParameters:
+        found = super().regressions
+        return found.replace(last=self.last) if isinstance(found, HazardParameters) else found
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return RiskModel.estimate(self, solve, weights, sensitivity)
+
+    def from_totals(self, totals: tuple[Array, ...]) -> Array:
+        return jnp.cumsum(totals[0][: self.periods])
+
+    def risk_sets(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        risks = self.totals(solve, weights, sensitivity)[0].reshape(-1, self.periods).cumsum(axis=1)
+        return risk_sets_of(risks[0], risks[1:].sum(axis=0))

@@ -26,11 +26,11 @@ WINDOWS = (1, 2, 8)  # how few periods a regime's function is first offered
 
 
 class SimulationResult(NamedTuple):
-    """`means` is by subject. The sum of squares of `noise` is the Monte Carlo variance."""
+    """The outputs are the mean outcome; or the chance of each kind of event in each period."""
 
-    means: np.ndarray
-    gradient: np.ndarray
-    noise: np.ndarray
+    means: np.ndarray  # subjects by outputs
+    gradient: np.ndarray  # outputs by parameters
+    noise: np.ndarray  # pairs of paths by outputs; its sum of squares is the Monte Carlo variance
     outside: dict[str, float]  # the share of a covariate's draws beyond its observed range
 
 
@@ -41,6 +41,13 @@ class PathBatch(NamedTuple):
     subjects: np.ndarray
 
 
+class Hazard(NamedTuple):
+    """In the current period, with the design rows that gave it."""
+
+    chance: np.ndarray
+    design: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class Simulation:
     """Paths come in antithetic pairs, at least two pairs from each subject's first row."""
@@ -49,7 +56,9 @@ class Simulation:
     histories: tuple[History, ...]
     covariates: tuple[FittedLaw, ...]
     ranges: dict[str, tuple[float, float]]  # observed, of the normal covariates
-    outcome: FittedLaw
+    outcome: FittedLaw  # its regression in the last period, or the hazard of the event
+    competing: FittedLaw | None  # the hazard of the competing event, which comes first
+    last: int  # the position of the last period that is simulated
     regime: SimulatedRegime
     random: bool  # something is drawn
     simulations: int
@@ -68,6 +77,15 @@ class Simulation:
     @property
     def size(self) -> int:
         return int(np.prod(self.layout)) * len(self.baseline.order)
+
+    @property
+    def has_events(self) -> bool:
+        return self.baseline.roles.event is not None
+
+    @property
+    def outputs(self) -> int:
+        kinds = 1 + (self.competing is not None)
+        return kinds * len(self.baseline.periods) if self.has_events else 1
 
     def batches(self) -> Iterator[PathBatch]:
         mirrors, groups, pairs = self.layout
@@ -103,6 +121,26 @@ class Simulation:
         assert coded is not None
         paths.treat(self.regime.rule.coding, coded)
 
+    def follow_regime(
+        self,
+        paths: Paths,
+        batch: PathBatch,
+        theta: np.ndarray,
+        scores: ScoreAccumulator | None,
+        window: int | None,
+        answers: list[list[Answer]],
+    ) -> None:
+        """Set this period's treatment, or draw it if the regime is random."""
+        regime = self.regime
+        if regime.levels is None:
+            self.treat(paths, regime.rule.apply(paths, window, answers[0]).levels)
+            return
+        chance, slopes, design = regime.chances(paths, theta, window, answers)
+        drawn = draws.categorical(chance, slopes, self.uniform(batch, paths.period, 0))
+        if scores is not None:
+            scores.enter(drawn, regime.law, design, paths)
+        self.treat(paths, regime.levels[drawn.response])
+
     def advance(
         self, paths: Paths, batch: PathBatch, theta: np.ndarray, scores: ScoreAccumulator | None
     ) -> None:
@@ -130,6 +168,17 @@ class Simulation:
             slope = mean * (1 - mean)
         return fitted.values(mean, paths), fitted.unit * slope, design
 
+    def hazards(self, paths: Paths, theta: np.ndarray) -> tuple[Hazard, Hazard]:
+        """Of the event among those who escape the competing event, and of the competing event."""
+
+        def hazard(fitted: FittedLaw | None) -> Hazard:
+            if fitted is None:
+                return Hazard(np.zeros(paths.size), np.zeros(0))
+            design, (linear,), _ = fitted.predict(paths, theta)
+            return Hazard(special.expit(linear), design)
+
+        return hazard(self.outcome), hazard(self.competing)
+
     def run(
         self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = True
     ) -> SimulationResult:
@@ -147,20 +196,21 @@ class Simulation:
     ) -> SimulationResult:
         (mirrors, groups, pairs), order = self.layout, self.baseline.order
         weights = weights[order] / weights.sum()
-        total, outcomes, outside = np.zeros(len(theta)), [], dict.fromkeys(self.ranges, 0.0)
+        total, outcomes = np.zeros((self.outputs, len(theta))), []
+        outside = dict.fromkeys(self.ranges, 0.0)
         for batch in self.batches():
             each = self.spread(weights[batch.subjects]) / (mirrors * groups * pairs)
             shape = (mirrors, len(batch.subjects), pairs)
-            scores = ScoreAccumulator(shape, len(theta), each if gradient else None)
-            outcomes.append(scores.close(self._follow(batch, theta, scores, window, outside)))
+            scores = ScoreAccumulator(shape, self.outputs, len(theta), each if gradient else None)
+            self._follow(batch, theta, scores, window, outside)
+            outcomes.append(scores.close())
             total += scores.gradient
-        values = np.concatenate(outcomes).reshape(len(order), -1)
-        means, count = np.empty(len(order)), values.shape[1]
-        means[order] = values.mean(axis=1)
-        noise = (
-            weights[:, None] * (values - means[order, None]) / np.sqrt(max(1, count * (count - 1)))
-        )
-        return SimulationResult(means, total, noise, outside)
+        values = np.concatenate(outcomes, axis=1).reshape(self.outputs, len(order), -1)
+        means, count = values.mean(axis=2), values.shape[2]
+        values -= means[:, :, None]
+        values *= weights[:, None] / np.sqrt(max(1, count * (count - 1)))
+        noise = values.reshape(self.outputs, -1).T
+        return SimulationResult(means.T[np.argsort(order)], total, noise, outside)
 
     def _follow(
         self,
@@ -169,27 +219,48 @@ class Simulation:
         scores: ScoreAccumulator,
         window: int | None,
         outside: dict[str, float],
-    ) -> np.ndarray:
-        """Simulate a batch through every period, and give each path's expected outcome."""
-        regime, paths, last = self.regime, self.start(batch), len(self.baseline.periods) - 1
-        answers: list[list[Answer]] = [[] for _ in regime.rules]
-        for period in range(last):
-            if regime.levels is None:
-                levels = regime.rule.apply(paths, window, answers[0]).levels
-            else:
-                chance, slopes, design = regime.chances(paths, theta, window, answers)
-                drawn = draws.categorical(chance, slopes, self.uniform(batch, period, 0))
-                scores.enter(drawn, regime.law, design, paths)
-                levels = regime.levels[drawn.response]
-            self.treat(paths, levels)
-            self.advance(paths, batch, theta, scores)
-            for name, (low, high) in self.ranges.items():
-                beyond = (paths.now[name] < low) | (paths.now[name] > high)
-                outside[name] += np.count_nonzero(beyond) / (self.size * last)
-        outcome = self._last_period(paths, theta, scores, window, answers)
-        for rule, own in zip(regime.rules, answers, strict=True):
+    ) -> None:
+        """Simulate a batch through every period, and record each path's outputs."""
+        paths = self.start(batch)
+        answers: list[list[Answer]] = [[] for _ in self.regime.rules]
+        event_free = np.ones(paths.size)
+        for period in range(self.last + 1):
+            if period:
+                self.advance(paths, batch, theta, scores)
+                for name, (low, high) in self.ranges.items():
+                    beyond = (paths.now[name] < low) | (paths.now[name] > high)
+                    outside[name] += np.count_nonzero(beyond) / (self.size * self.last)
+            if self.has_events or period < self.last:
+                self.follow_regime(paths, batch, theta, scores, window, answers)
+            if self.has_events:
+                event_free = self._events(paths, theta, scores, event_free)
+        if not self.has_events:
+            scores.record({0: self._last_period(paths, theta, scores, window, answers)})
+        for rule, own in zip(self.regime.rules, answers, strict=True):
             rule.verify(paths, own)
-        return outcome
+
+    def _events(
+        self, paths: Paths, theta: np.ndarray, scores: ScoreAccumulator, event_free: np.ndarray
+    ) -> np.ndarray:
+        """Record the chance of each event in this period, and give that of none so far.
+
+        Events are not drawn: every path goes on, with its chance of being free of them.
+        """
+        (event, competing), now = self.hazards(paths, theta), paths.period
+        spared = event_free * (1 - competing.chance)
+        fails = spared * event.chance
+        scores.direct((fails * (1 - event.chance))[None], self.outcome, event.design, paths, now)
+        if self.competing is None:
+            scores.record({now: fails})
+        else:
+            other = len(self.baseline.periods) + now
+            for output, factor in ((now, -fails), (other, spared)):
+                slopes = (factor * competing.chance)[None]
+                scores.direct(slopes, self.competing, competing.design, paths, output)
+            scores.record({now: fails, other: event_free * competing.chance})
+            scores.survive(competing.chance, self.competing, competing.design, paths)
+        scores.survive(event.chance, self.outcome, event.design, paths)
+        return spared - fails
 
     def _last_period(
         self,

@@ -9,43 +9,69 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.checks.loss import warn_if_leavers_are_lost
+from jaxcausal.checks.positivity import count_followers
 from jaxcausal.checks.rules import checked_regime
+from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.endings import Ending
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
+    ConvergenceError,
+    IdentificationError,
+    JaxCausalWarning,
+    PositivityWarning,
     SpecificationError,
     one_of,
 )
+from jaxcausal.estimators.over_time import OverTime
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.building import JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
 from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
-from jaxcausal.estimators.regimes.gformula.regressions import LawParameters, LinearisedGFormula
+from jaxcausal.estimators.regimes.gformula.regressions import (
+    HazardParameters,
+    LawParameters,
+    LinearisedGFormula,
+    LinearisedRisk,
+)
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_dose
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Link
+from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes import events
 from jaxcausal.regimes.kinds import Regimes, in_arm
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import Part, require_solved
+from jaxcausal.results.analysis import Analysis, Part, require_solved
 from jaxcausal.results.inference import checked_count, checked_range
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
+CONDITIONAL = "Censoring depends on prognosis only through the measured past."
+PREVENTED = (
+    "The risk is that had competing events been prevented. They depend on prognosis only through "
+    "the measured past."
+)
 
-class GFormula(WeightsForLoss[GFormulaFit]):
+
+class GFormula(OverTime[GFormulaFit]):
     """The parametric g-formula: Robins (1998), sections 3.1, 4.1 and 10.
 
         mean = integral of E[Y | l_0..l_K, a_0..a_K] prod_m dF(l_m | l_0..l_{m-1}, a_0..a_{m-1}),
 
     with each a_m set by the regime. First rows come from the data and later ones are simulated.
+    For an event, each simulated path's hazards give its risk through every period.
 
     Args:
         covariates: A formula or `Regression` for each time-varying covariate, in the order in
             which they are drawn. A formula may use the current values of those before it.
-        outcome: The regression of the outcome on the last period's row.
+        outcome: The regression of the outcome on the last period's row. For an event, the pooled
+            logistic model of its hazard.
+        competing: The pooled logistic model of the competing event's hazard. By default it has the
+            terms of `outcome`. The direct effect needs none.
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, or a dict of named regimes.
         borrow: True fits every model on everyone, and False on those who have followed the regime
@@ -57,10 +83,12 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             starts the same number, and at least four.
         seed: Of the random numbers, which all regimes share.
         censoring: If given, the models are fitted on those followed to the end, weighted for loss.
-            Otherwise they condition on still being followed.
+            With events, each row is weighted for the censoring before it. Otherwise the models
+            condition on still being followed.
     """
 
     _result = GFormulaFit
+    _models_competing = True
 
     covariates: Mapping[str, ModelFormula] | None = None
     outcome: ModelFormula
@@ -87,48 +115,122 @@ class GFormula(WeightsForLoss[GFormulaFit]):
             object.__setattr__(self, "bounds", ranges)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        joint = self._joint(self._support(cohort, setup), None)
+        baseline = joint.baseline_data()
+        borrows = any(map(joint.borrows, (*joint.covariates.values(), joint.outcome)))
+        follow_up = self._follow_up(joint.support, setup, borrows)
+        counted = cohort.present if follow_up is None else cohort.present & follow_up.seen[:, None]
+        simulation, laws = self._laws(joint, setup, baseline, counted, len(cohort.periods) - 1)
+        setup.labels.append(Label("mean"))
+        parameters = LawParameters(laws=laws, follow_up=follow_up)
+        return LinearisedGFormula(**_unsimulated(joint, simulation, parameters))
+
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        if self.link not in (None, "logit"):
+            raise SpecificationError(f"A hazard is logistic, so it cannot have link={self.link!r}.")
+        last, dose = self._last(cohort), is_dose(cohort)
+        support = dataclasses.replace(self._support(cohort, setup), last=last)
+        joint = self._joint(support, self._competing_hazard(cohort, setup))
+        baseline = joint.baseline_data()
+        censoring = self._censoring(joint, setup)
+        everyone = self._timeline(cohort, cohort.present)
+        simulation, laws = self._laws(joint, setup, baseline, cohort.present, everyone.reach)
+        setup.labels.append(Label("risk"))
+        if joint.borrows(joint.outcome):
+            setup.timeline = everyone
+        else:
+            followers = self._timeline(cohort, support.follows)
+            setup.timeline = dataclasses.replace(followers, reach=everyone.reach)
+        if not dose:
+            count_followers(support, setup)
+        parameters = LawParameters(laws=laws)
+        if censoring is not None:
+            names = [model.name for model in joint.outcomes]
+            hazards = tuple(law.design.name in names for law in laws)
+            parameters = HazardParameters(
+                laws=laws, censoring=censoring, hazards=hazards, last=last
+            )
+        return LinearisedRisk(
+            **_unsimulated(joint, simulation, parameters),
+            last=last,
+            periods=len(cohort.periods),
+            followers=None if dose else cohort.by_period(support.follows),
+        )
+
+    def _support(self, cohort: Cohort, setup: Setup) -> RegimeSupport:
         regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
         if cohort.roles.exposure is None and not (np.isscalar(regime) and regime == 0):
             raise SpecificationError("A regime other than 0 needs a Panel with treatment=.")
-        support = checked_regime(cohort, setup, regime)
-        joint = JointModel.read(
-            support, self.covariates or {}, self.outcome, self.bounds or {}, self.borrow
+        return checked_regime(cohort, setup, regime)
+
+    def _joint(self, support: RegimeSupport, competing: ModelFormula | None) -> JointModel:
+        return JointModel.read(
+            support, self.covariates or {}, self.outcome, competing, self.bounds or {}, self.borrow
         )
-        baseline = joint.baseline_data()
-        borrows = any(map(joint.borrows, (*joint.covariates.values(), joint.outcome)))
-        follow_up = self._follow_up(support, setup, borrows)
-        all_borrow = all(map(joint.borrows, (*joint.drawn.values(), joint.outcome)))
-        cautions.check_support(support, setup, is_dose(cohort), all_borrow)
-        counted = cohort.present if follow_up is None else cohort.present & follow_up.seen[:, None]
+
+    def _laws(
+        self,
+        joint: JointModel,
+        setup: Setup,
+        baseline: BaselineData,
+        counted: np.ndarray,
+        last: int,
+    ) -> tuple[Simulation, tuple[Law, ...]]:
+        """The checked models, and the simulation from them through the period at `last`."""
+        support = joint.support
+        cautions.check_support(support, setup, is_dose(support.cohort), joint.all_borrow)
         built = joint.laws(setup, counted, self.link)
-        simulation, laws = joint.simulation(baseline, built, self.simulations, self.seed)
+        simulation, laws = joint.simulation(baseline, built, last, self.simulations, self.seed)
         pooled = simulation.regime.levels is not None or bool(self.borrow)
         cautions.check_formulas(support, setup, joint.drawn, joint.outcome, pooled)
-        setup.labels.append(Label("mean"))
-        blank = np.zeros(sum(law.size for law in laws))
-        return LinearisedGFormula(
-            parameters=LawParameters(laws=laws, follow_up=follow_up),
-            means=np.zeros(len(counted)),
-            anchor=blank,
-            gradient=blank,
-            simulation=simulation,
-            regime=regime,
-            borrows=all_borrow,
-        )
+        return simulation, laws
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         """The models are fitted first. Then the simulation linearises the g-formula in them."""
         parts = []
         for part in super()._parts(data, devices, active):
-            simulation = part.model_as(LinearisedGFormula).simulation
-            sampling = data._subjects.weights[part.members]
-            problem = SimulatedProblem(
-                part.problem, simulation, sampling, part.settings, part.solution
-            )
-            require_solved(problem.solution, part.setup, part.place)
-            parts.append(dataclasses.replace(part, problem=problem, solution=problem.solution))
-            part.setup.warnings += cautions.simulation_warnings(parts[-1], problem)
+            problem = _simulated(part, data._subjects.weights[part.members])
+            solution = problem.solve(part.settings, start=part.solution.roots)
+            require_solved(solution, part.setup, part.place)
+            parts.append(dataclasses.replace(part, problem=problem, solution=solution))
+            part.setup.warnings += cautions.simulation_warnings(parts[-1])
         return parts
+
+    def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
+        """The checks of the models stop at the horizon, but a risk may be read later."""
+        warnings = super()._warnings(analysis)
+        for part in analysis.parts:
+            warned = any(isinstance(x, PositivityWarning) for x in part.setup.warnings)
+            if not warned and (text := cautions.extrapolation(part)):
+                warnings.append(PositivityWarning(text))
+        return warnings
+
+    def _competing_hazard(self, cohort: Cohort, setup: Setup) -> ModelFormula | None:
+        """The formula of the competing event, if the simulation needs one."""
+        if self.effect == "direct" or not cohort.any(cohort.ends_in(Ending.COMPETING)):
+            if self.effect == "direct" and self.competing is not None:
+                setup.notes.append("In a direct effect, competing= serves natural_course() alone.")
+            return None
+        if self.competing is None:
+            setup.notes.append(
+                "The competing event's hazard has the terms of outcome=. competing= sets others."
+            )
+        return self.outcome if self.competing is None else self.competing
+
+    def _censoring(self, joint: JointModel, setup: Setup) -> EventFollowUp | None:
+        """The weights for censoring, if it has a model.
+
+        The hazards condition on the past. So censoring may depend on it even with no model, and
+        competing events are removed with no weights.
+        """
+        borrows = any(map(joint.borrows, (*joint.drawn.values(), *joint.outcomes)))
+        process = events.EventProcess(self._loss_process, "total", None)
+        follow_up = process.under_regime(joint.support, setup, borrows=borrows)
+        setup.assumptions = [CONDITIONAL if x == events.UNRELATED else x for x in setup.assumptions]
+        if self.effect == "direct":
+            setup.notes.remove(events.TOTAL)
+            setup.assumptions.append(PREVENTED)
+        return None if follow_up.loss is None and follow_up.departure is None else follow_up
 
     def _follow_up(self, support: RegimeSupport, setup: Setup, borrows: bool) -> FollowUp | None:
         """The weights for loss. Where nothing later is used, to leave the regime is to finish."""
@@ -150,3 +252,39 @@ class GFormula(WeightsForLoss[GFormulaFit]):
         if loss.mentions_treatment(cohort):  # completers alone are used, whatever the formula
             warn_if_leavers_are_lost(cohort, setup, support.leaves)
         return follow_up
+
+
+def _unsimulated(
+    joint: JointModel, simulation: Simulation, parameters: LawParameters
+) -> dict[str, Any]:
+    """The fields of a `LinearisedGFormula` whose models have yet to be fitted."""
+    size = sum(law.size for law in parameters.laws)
+    return {
+        "parameters": parameters,
+        "means": np.zeros((len(joint.support.follows), simulation.outputs)),
+        "anchor": np.zeros(size),
+        "gradient": np.zeros((simulation.outputs, size)),
+        "simulation": simulation,
+        "regime": joint.support.regime,
+        "borrows": joint.all_borrow,
+    }
+
+
+def _simulated(part: Part, sampling: np.ndarray) -> SimulatedProblem:
+    """Through every period; or, if the models fail after the horizon, through that."""
+    model, timeline = part.model_as(LinearisedGFormula), part.setup.timeline
+
+    def through(last: int) -> SimulatedProblem:
+        simulation = dataclasses.replace(model.simulation, last=last)
+        return SimulatedProblem(part.problem, simulation, sampling, part.settings, part.solution)
+
+    try:
+        return through(model.simulation.last)
+    except (IdentificationError, ConvergenceError):
+        if timeline is None or (horizon := int(part.model.last)) == timeline.reach:
+            raise
+    why = "the models cannot be simulated to the end; try a later horizon="
+    part.setup.timeline = dataclasses.replace(
+        timeline, reach=horizon, ends_because=why, can_extend=True
+    )
+    return through(horizon)

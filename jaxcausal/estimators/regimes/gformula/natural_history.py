@@ -1,0 +1,233 @@
+"""One arm with no intervention: as it was observed, and as the models simulate it."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcausal.columns import show
+from jaxcausal.data.baseline import BaselineData
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.estimators.regimes.gformula import draws, models, problem
+from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
+from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.regressions import LawParameters
+from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation
+from jaxcausal.estimators.regimes.gformula.treatment import is_dose, treatment_law
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.nuisance.laws import CATEGORICAL
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.analysis import Part, require_solved
+from jaxcausal.results.setup import Setup
+
+Key = tuple[str, int]  # a variable and a period
+Tally = Callable[
+    [str, Any, Any, Paths, np.ndarray], None
+]  # of a name, values, levels, paths, weights
+
+
+def _measures(name: str, values: Any, levels: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """A number as it is, and labels as the share of each level."""
+    if not isinstance(values, pd.Categorical):
+        yield name, values
+        return
+    for level in list(levels)[len(levels) == 2 :]:
+        yield f"{name} = {show(level)}", np.where(pd.isna(values), np.nan, values == level)
+
+
+def _treatment_law(cohort: Cohort, model: models.LawFormula, rows: np.ndarray) -> models.LawModel:
+    if is_dose(cohort) or model.family not in (None, *CATEGORICAL):
+        return models.column_model(cohort, str(cohort.roles.exposure), model, rows)
+    return treatment_law(cohort, Setup(frozenset()), model, rows)
+
+
+class NaturalHistory:
+    """One arm and regime.
+
+    If every model was fitted on everyone, treatment is drawn from a model of its own. Otherwise the
+    models describe only those on the regime, so paths follow it and are weighted by their chance of
+    having done so. Paths are also weighted by their chance of still being followed.
+    """
+
+    def __init__(
+        self,
+        part: Part,
+        propensity: ModelFormula | None,
+        censoring: ModelFormula | None,
+        competing: ModelFormula | None,
+    ) -> None:
+        self.part, self.cohort = part, part.cohort()
+        cohort, fit = self.cohort, problem.simulated(part)
+        self.simulation = simulation = fit.simulation
+        self.last, self.weights = simulation.last, cohort.subjects.weights[cohort.members]
+        self.covariates = [fitted.column for fitted in simulation.covariates]
+        self.everyone = fit.linearised.borrows or simulation.regime.levels is not None
+        self.everyone &= len(cohort.levels) > 1
+        self.rows, leaves = cohort.present, np.zeros_like(cohort.present)
+        if not self.everyone:
+            support = RegimeSupport.of(cohort, fit.linearised.regime)
+            self.rows, leaves = support.at_risk, support.leaves
+        self.stays, usable = self.rows & ~leaves, np.ones_like(leaves)
+        self.repeated = cohort.roles.outcome in self.covariates
+        usable[:, -1] = cohort.seen | (not self.repeated)
+
+        self.formulas: list[models.LawFormula] = []
+        self.built: dict[str, models.LawModel] = {}
+        if self.everyone or cohort.any(leaves & usable):
+            model = self._stated(propensity, "propensity", "lag(`{}`)")
+            cohort.parse(model.formula, "propensity", past=True)
+            self.built["propensity"] = (
+                _treatment_law(cohort, model, self.rows & usable)
+                if self.everyone
+                else models.event_model(cohort, model, self.rows & usable, ~leaves)
+            )
+        self._add_losses(self.stays & usable, censoring, competing)
+        self.theta = part.solution.notes["parameters"][0]
+        fitted_laws = models.placed(list(self.built.values()), len(self.theta))
+        self.fitted_laws: dict[str, FittedLaw] = dict(zip(self.built, fitted_laws, strict=True))
+        if self.built:
+            parameters = LawParameters(laws=tuple(model.law for model in self.built.values()))
+            solution = part.problem.with_model(parameters).solve({})
+            require_solved(solution, part.setup, part.place)
+            self.theta = np.append(self.theta, solution.targets)
+        self.simulation = self._extended(simulation, self.formulas)
+
+    def _stated(self, given: ModelFormula | None, name: str, treatment: str) -> models.LawFormula:
+        default = self._formula(self.simulation, treatment if self.everyone else None)
+        self.formulas.append(
+            models.read_model(default if given is None else given, self.cohort, name)
+        )
+        return self.formulas[-1]
+
+    def _add_losses(
+        self, rows: np.ndarray, censoring: ModelFormula | None, competing: ModelFormula | None
+    ) -> None:
+        self._add_staying("censoring", censoring, rows, self.cohort.lost)
+
+    def _add_staying(
+        self, name: str, given: ModelFormula | None, rows: np.ndarray, leaves: np.ndarray
+    ) -> None:
+        if self.cohort.any(rows & leaves):
+            model = self._stated(given, name, "`{}`")
+            self.built[name] = models.event_model(self.cohort, model, rows, ~leaves)
+
+    def _formula(self, simulation: Simulation, treatment: str | None) -> str:
+        roles, baseline = self.cohort.roles, simulation.baseline
+        names = [*self.covariates, *(name for name in baseline.first if name in baseline.constant)]
+        terms = [f"`{name}`" for name in names]
+        if self.last:
+            terms.insert(0, f"C(`{roles.time}`)")
+        if treatment is not None and (self.last or not treatment.startswith("lag")):
+            terms.append(treatment.format(roles.exposure))
+        return " + ".join(terms) or "1"
+
+    def _extended(self, simulation: Simulation, added: list[models.LawFormula]) -> Simulation:
+        """The simulation with what the added models need."""
+        expressions, old = [model.formula.expression for model in added], simulation.baseline
+        used = {*old.first, *old.timed, *(name for x in expressions for name in x.columns())}
+        names = list(simulation.regime.rule.columns[: -1 if old.roles.exposure else None])
+        baseline = BaselineData.read(
+            self.cohort, names, used, all_columns=simulation.regime.reads_table
+        )
+        for model in added:
+            baseline.require(model.formula.expression.after_baseline(), names, model.formula.model)
+        calls = [*simulation.histories, *(call for x in expressions for call in x.histories())]
+        histories, random = tuple(dict.fromkeys(calls)), simulation.random or self.everyone
+        return dataclasses.replace(
+            simulation, baseline=baseline, histories=histories, random=random
+        )
+
+    def _chance(self, name: str, paths: Paths) -> Any:
+        if name not in self.fitted_laws or (
+            name == "censoring" and self.repeated and paths.period == self.last
+        ):
+            return 1.0
+        return special.expit(self.fitted_laws[name].predict(paths, self.theta)[1][0])
+
+    def simulated(self) -> dict[Key, float]:
+        simulation, theta, roles = self.simulation, self.theta, self.cohort.roles
+        regime = simulation.regime
+        sums: dict[Key, np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
+        sampling = self.cohort.everyone(self.weights)[simulation.baseline.order]
+
+        def add(name: str, values: Any, levels: Any, paths: Paths, weights: np.ndarray) -> None:
+            for label, numbers in _measures(name, values, levels):
+                known = ~np.isnan(numbers)
+                sums[label, paths.period] += weights[known] @ numbers[known], weights[known].sum()
+
+        for batch in simulation.batches():
+            paths, weights = simulation.start(batch), simulation.spread(sampling[batch.subjects])
+            for period in range(self.last + 1):
+                if period:
+                    simulation.advance(paths, batch, theta, None)
+                for fitted in simulation.covariates:
+                    if fitted.column != roles.outcome or period < self.last:
+                        add(fitted.column, paths.now[fitted.column], fitted.levels, paths, weights)
+                if self.everyone:
+                    self._treat(paths, simulation.uniform(batch, period, 0))
+                    column = str(roles.exposure)
+                    add(column, paths.now[column], self.cohort.labels, paths, weights)
+                else:
+                    weights = weights * self._chance("propensity", paths)
+                    if regime.levels is None:
+                        simulation.treat(paths, regime.rule.apply(paths, None, []).levels)
+                    else:  # everyone had one level
+                        simulation.treat(paths, self.cohort.levels[0])
+                weights = self._end_period(paths, weights, add)
+        return {key: total / weight for key, (total, weight) in sums.items() if weight > 0}
+
+    def _end_period(self, paths: Paths, weights: np.ndarray, add: Tally) -> np.ndarray:
+        """Tally what follows the treatment, and give the weights of the paths that go on."""
+        weights = weights * self._chance("censoring", paths)
+        if paths.period == self.last:
+            expected = self.simulation.expected(paths, self.theta)[0]
+            add(self.cohort.roles.outcome, expected, None, paths, weights)
+        return weights
+
+    def _treat(self, paths: Paths, uniform: np.ndarray) -> None:
+        law = self.fitted_laws["propensity"]
+        if law.levels is None:
+            _, linear, extras = law.predict(paths, self.theta)
+            drawn = draws.draw(law.family, linear, extras, uniform)
+            paths.now[law.column] = law.values(drawn.response, paths)
+        else:
+            usual = UsualCare(law, self.cohort.permanent_levels).chances(paths, self.theta)
+            drawn = draws.categorical(usual.chance, usual.slopes, uniform)
+            self.simulation.treat(paths, law.levels[drawn.response])
+
+    def observed(self) -> dict[Key, tuple[float, float]]:
+        """Means with their standard errors."""
+        columns, cohort = self._observed_columns(), self.cohort
+        final = columns.setdefault(cohort.roles.outcome, np.full(self.rows.shape, np.nan))
+        final[:, -1] = np.where(self.stays[:, -1], cohort.outcome, np.nan)
+        return self._means(columns, self.weights[:, None])
+
+    def _observed_columns(self) -> dict[str, np.ndarray]:
+        cohort, roles, columns = self.cohort, self.cohort.roles, {}
+        levels = {fitted.column: fitted.levels for fitted in self.simulation.covariates}
+        if self.everyone:
+            levels[str(roles.exposure)] = cohort.labels
+        for name, each in levels.items():
+            for label, numbers in _measures(name, cohort.rows.column(name, labels=True), each):
+                columns[label] = np.where(self.rows, cohort.spread(numbers), np.nan)
+        return columns
+
+    def _means(
+        self, columns: dict[str, np.ndarray], row_weights: np.ndarray
+    ) -> dict[Key, tuple[float, float]]:
+        found, total = {}, self.cohort.total
+        for label, values in columns.items():
+            weights, values = row_weights * ~np.isnan(values), np.nan_to_num(values)
+            mass = total(weights.sum(axis=0))
+            mean = total((weights * values).sum(axis=0)) / np.maximum(mass, 1e-300)
+            squares = total(((weights * (values - mean)) ** 2).sum(axis=0))
+            for m in np.flatnonzero(mass):
+                found[label, int(m)] = mean[m], np.sqrt(squares[m]) / mass[m]
+        return found

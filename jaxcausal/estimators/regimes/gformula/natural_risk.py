@@ -1,0 +1,116 @@
+"""The natural course of an event: its observed risk, and the same from the models."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxcausal.data.endings import Ending
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.estimators.regimes.gformula.natural_history import Key, NaturalHistory, Tally
+from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
+
+LOSS, REMOVAL, DEPARTURE = "censoring", "removal of competing events", "censoring between periods"
+
+
+def _incidences(event: Array, competing: Array) -> Array:
+    return jnp.stack(
+        [cumulative_incidence(event, competing), cumulative_incidence(competing, event)]
+    )
+
+
+class _ObservedRisks(Model):
+    """Aalen-Johansen estimates of the event and of the competing event, with known row weights."""
+
+    at_risk: Array
+    event: Array
+    competing: Array
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        total = weights @ self.at_risk
+        each = (hazard(weights @ (self.at_risk * x), total) for x in (self.event, self.competing))
+        return _incidences(*each).ravel()
+
+
+class NaturalRisk(NaturalHistory):
+    """Means are among those who are still at risk.
+
+    Censoring for which the user gave a formula is weighted out of the data. Any other is modelled
+    and put into the simulation. Either way, the two sides estimate the same thing.
+    """
+
+    def _add_losses(
+        self, rows: np.ndarray, censoring: ModelFormula | None, competing: ModelFormula | None
+    ) -> None:
+        cohort, roles = self.cohort, self.cohort.roles
+        unseen, other = cohort.ends_in(Ending.UNSEEN), cohort.ends_in(Ending.COMPETING)
+        removes = self.simulation.competing is None
+        self.at_risk = rows & ~unseen & ~(other & removes)
+        self.last = min(self.last, np.count_nonzero(cohort.by_period(self.at_risk)) - 1)
+        period = np.arange(len(cohort.periods))
+        rows = rows & (period <= self.last)
+        survivors = self.at_risk & ~other & ~cohort.ends_in(Ending.EVENT) & (period < self.last)
+        stages = [
+            (LOSS, censoring, rows, unseen),
+            (REMOVAL, competing, rows & ~unseen, other & removes),
+            (DEPARTURE, censoring, survivors, cohort.lost),
+        ]
+        self.weighted = {name for name, given, _, _ in stages if given is not None}
+        for stage in stages:
+            self._add_staying(*stage)
+        self.risks = [f"risk of {roles.event}", f"risk of {roles.competing}"][: 2 - removes]
+
+    def _end_period(self, paths: Paths, weights: np.ndarray, add: Tally) -> np.ndarray:
+        def staying(name: str) -> np.ndarray | float:
+            return 1.0 if name in self.weighted else self._chance(name, paths)
+
+        weights = weights * staying(LOSS) * staying(REMOVAL)
+        event, competing = (x.chance for x in self.simulation.hazards(paths, self.theta))
+        for name, chance in zip(self.risks, (event * (1 - competing), competing), strict=False):
+            add(name, chance, None, paths, weights)
+        weights = weights * (1 - competing) * (1 - event)
+        return weights * staying(DEPARTURE) if paths.period < self.last else weights
+
+    def simulated(self) -> dict[Key, float]:
+        found, hazards = super().simulated(), np.zeros((2, self.last + 1))
+        cells = [(i, m) for i in range(len(self.risks)) for m in range(self.last + 1)]
+        for i, m in cells:
+            hazards[i, m] = found.get((self.risks[i], m), 0.0)
+        with computing():
+            risks = np.asarray(_incidences(*hazards))
+        return found | {(self.risks[i], m): risks[i, m] for i, m in cells}
+
+    def observed(self) -> dict[Key, tuple[float, float]]:
+        cohort = self.cohort
+        within = self._inverse(LOSS) * self._inverse(REMOVAL)
+        through = np.cumprod(within * self._inverse(DEPARTURE), axis=1)
+        before = np.pad(through[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        model = _ObservedRisks(
+            at_risk=self.at_risk * before * within,
+            event=cohort.ends_in(Ending.EVENT),
+            competing=cohort.ends_in(Ending.COMPETING),
+        )
+        solution = self.part.problem.with_model(model).solve({})
+        assert solution.influence is not None
+        risks = solution.targets.reshape(2, -1)
+        se = np.linalg.norm(solution.influence, axis=0).reshape(2, -1)
+        found = {
+            (name, m): (risks[i, m], se[i, m])
+            for i, name in enumerate(self.risks)
+            for m in range(self.last + 1)
+        }
+        return found | self._means(self._observed_columns(), self.weights[:, None] * before)
+
+    def _inverse(self, name: str) -> np.ndarray:
+        """One over each row's chance of staying, if the data are weighted for this stage."""
+        if name not in self.weighted or name not in self.built:
+            return np.ones(self.rows.shape)
+        law, start = self.built[name].law, self.fitted_laws[name].start
+        with computing():
+            linear = np.asarray(law.design.predict(self.theta[start : start + law.size]))
+        return 1 / np.where(law.design.rows & (law.response > 0), special.expit(linear), 1.0)
