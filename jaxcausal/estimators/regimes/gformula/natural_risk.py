@@ -51,7 +51,7 @@ class NaturalRisk(NaturalHistory):
         unseen, other = cohort.ends_in(Ending.UNSEEN), cohort.ends_in(Ending.COMPETING)
         removes = self.simulation.competing is None
         self.at_risk = rows & ~unseen & ~(other & removes)
-        self.last = min(self.last, np.count_nonzero(cohort.by_period(self.at_risk)) - 1)
+        self.last = min(self.last, int(np.count_nonzero(cohort.by_period(self.at_risk))) - 1)
         period = np.arange(len(cohort.periods))
         rows = rows & (period <= self.last)
         survivors = self.at_risk & ~other & ~cohort.ends_in(Ending.EVENT) & (period < self.last)

@@ -143,7 +143,7 @@ class LinearisedRisk(LinearisedGFormula, RiskModel, SummedPath):
     """The outputs are the chance of the event in each period, then that of the competing event."""
 
     periods: int = static()
-    followers: np.ndarray = descriptive()  # of the regime, by period; None for a dose
+    followers: np.ndarray | None = descriptive()  # of the regime, by period; None for a dose
 
     @property
     def regressions(self) -> LawParameters:
