@@ -69,16 +69,11 @@ def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
 
 
 def _advice(role: str, name: object, frame: pd.DataFrame) -> str:
-    """The column nearest to an expression, such as "1 - CNSR", may mean the very opposite."""
-    text = str(name)
-    if re.search(r"[=<>~+*]|\s-\s|^1-|^not\s|^[!-]", text) and any(
-        word in frame.columns for word in re.findall(r"[\w.]+", text)
-    ):
-        return "Expressions are not read here: add the result to the data, and name that column."
+    """The column nearest to a misspelt event may mean the very opposite."""
     flags = [column for column in frame.columns if role == "event" and names_censoring(column)]
     advice = nearest(name, frame.columns.drop(flags))
     if flags:
-        advice += f" If {flags[0]!r} is 1 for the censored, add a column that is 1 minus it."
+        advice += f" If {flags[0]!r} is 1 for the censored, write event='1 - {flags[0]}'."
     return advice
 
 

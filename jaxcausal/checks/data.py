@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,12 @@ from jaxcausal.checks.events import censoring_flag_warnings
 from jaxcausal.checks.outcome import check_outcome_is_not_an_event
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
-from jaxcausal.errors import ModelWarning, SpecificationError
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.roles import made_from
+from jaxcausal.errors import JaxCausalError, ModelWarning, SpecificationError
+from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import Regression, text_of
+from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.results.setup import Setup
 
 # Keywords whose formulas have coefficients that the user reads or sets.
@@ -25,13 +30,13 @@ def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
     if cohort.endings is None:
         check_outcome_is_not_an_event(cohort, setup)
     else:
-        _check_events(estimator, cohort, setup)
+        _check_events(cohort, setup)
     setup.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
     if cohort.arm is not None:
         _arm_in_formulas(estimator, cohort, setup)
 
 
-def _check_events(estimator: Any, cohort: Cohort, setup: Setup) -> None:
+def _check_events(cohort: Cohort, setup: Setup) -> None:
     roles = cohort.roles
     event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.present.sum(axis=1)
     if len(cohort.periods) > 1:
@@ -39,16 +44,51 @@ def _check_events(estimator: Any, cohort: Cohort, setup: Setup) -> None:
         setup.warnings += censoring_flag_warnings(
             roles.outcome, event, exit, None, cohort.place, discrete=True
         )
-    for name in (*NUISANCE_FORMULAS, "competing", "structural", "selection", "censoring_selection"):
-        model = getattr(estimator, name, None)
-        if not isinstance(model, str | Regression):
-            continue
-        used = cohort.parse(text_of(model), name).expression.columns(current=True)
-        for column in sorted(used & {roles.event, roles.competing}):
+
+
+def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
+    """Refuse what no model of this estimator may read, wherever its formula stands."""
+    roles, names = cohort.roles, cohort.rows.names
+    covariates = getattr(estimator, "covariates", None)
+    modelled = set(covariates) if isinstance(covariates, Mapping) else set()
+    treatment = cohort.roles.exposure if isinstance(cohort, Cohort) else roles.treatment
+    for keyword, expression in _expressions(estimator, names):
+        current = expression.columns(current=True)
+        for role in (roles.event, roles.competing):
+            sources = made_from(role, names)
+            if (isinstance(cohort, Cohort) and role in current) or (sources and sources <= current):
+                raise SpecificationError(
+                    f"{keyword}= reads {role!r}, which is known only as the period ends. A model "
+                    "may use the covariates and the treatment, which come before it."
+                )
+        sources = made_from(treatment, names) - {roles.arm}
+        if sources and sources <= current and keyword not in ("censoring", "competing"):
             raise SpecificationError(
-                f"{name}= uses {column!r}, which is known only as the period ends. A model may "
-                "use the covariates and the treatment, which come before it."
+                f"{keyword}= reads {min(sources)!r}, from which the treatment {treatment!r} is "
+                "made, so setting the treatment would not change that term. For the treatment "
+                f"write I({treatment}), and for its past lag({treatment})."
             )
+        for call in expression.histories():
+            if call.stands_in and (simulated := call.inner.columns() & modelled):
+                raise SpecificationError(
+                    f"{keyword}= uses {call.text}, but {min(simulated)!r} is among the covariates "
+                    f"that {type(estimator).__name__} models, and a modelled value is never "
+                    "missing. Complete that column in the data, or by multiple imputation and "
+                    "jc.pool; or use IPW, ICE or DoublyRobust."
+                )
+
+
+def _expressions(estimator: Any, names: list[str]) -> Iterator[tuple[str, Expression]]:
+    """Each formula among the keywords. Whatever cannot be read is reported where it is used."""
+    for keyword in (*EFFECT_FORMULAS, *NUISANCE_FORMULAS, "competing", "structural", "covariates"):
+        given = getattr(estimator, keyword, None)
+        for model in given.values() if isinstance(given, Mapping) else [given]:
+            if isinstance(model, str | Regression):
+                try:
+                    expression = parse_expression(text_of(model), names, keyword)
+                except JaxCausalError:
+                    continue
+                yield keyword, expression
 
 
 def _arm_in_formulas(estimator: Any, cohort: Cohort, setup: Setup) -> None:

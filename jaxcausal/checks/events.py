@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from jaxcausal.columns import names_censoring
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.formulas.syntax import quoted
 
 FEWEST = 5  # subjects, for a pattern among them to mean something
 NEARLY_ALL = 0.9
@@ -26,25 +29,26 @@ def censoring_flag_warnings(
     Those who reach the end of follow-up are mostly censored, so they show which way a column runs.
     Its name decides only where too few of them reach it. Without `end`, it is the last `exit`.
     """
+    named_so = names_censoring(name) and not re.search(r"[-=<>~]", name)  # unless an expression
     at_end = exit == (exit.max() if end is None else end)
     telling = at_end.sum() >= FEWEST and np.sum(~at_end) >= FEWEST
     most = 0.6 if discrete else NEARLY_ALL  # a last period has its share of real events
     if telling and event[at_end].mean() >= most > event[~at_end].mean():
-        if event[at_end].sum() < 0.1 * event.sum() and not names_censoring(name):
+        if event[at_end].sum() < 0.1 * event.sum() and not named_so:
             return []  # the last few of a cohort that is followed until all have failed
         evidence = f"{event[at_end].sum()} of the {at_end.sum()} subjects{place} who reach the end "
         evidence += "of follow-up have an event at that very time"
     elif telling and event[at_end].mean() < 0.5 * event[~at_end].mean():
         return []
-    elif names_censoring(name):
+    elif named_so:
         evidence = "That is what its name says"
     else:
         return []
     return [
         DataWarning(
             f"event={name!r} seems to be 1 for the censored. {evidence}. If so, every result"
-            f"{place} is wrong: event= needs a column that is 1 for those who fail, such as 1 "
-            "minus this one."
+            f"{place} is wrong: event= needs a column that is 1 for those who fail, such as "
+            f"event='1 - {quoted(name)}'."
         )
     ]
 

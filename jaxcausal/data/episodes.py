@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import datetime
-import numbers
 from typing import Any
 
 import jax
@@ -15,9 +14,17 @@ from pandas.api import types
 
 from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
+from jaxcausal.data import conversion
+from jaxcausal.data.conversion import Conversion
+from jaxcausal.data.episode_periods import even_cuts, in_periods
 from jaxcausal.data.histories import EpisodeRoles, Histories, merged
+from jaxcausal.data.ordering import by_subject_and_time
+from jaxcausal.data.panel import Panel
+from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
 from jaxcausal.data.switch_times import require_switch_times, share_warnings
+from jaxcausal.data.visit_intervals import intervals
+from jaxcausal.data.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
@@ -41,7 +48,11 @@ class Episodes:
         weights: Sampling weights.
         lost: 1 on the last row of a subject who is lost, where `end` does not tell.
         competing: 1 on the last row of a subject who has a competing event.
+
+    A role that is not the name of a column is read as an expression, as in `event="1 - CNSR"`.
     """
+
+    _conversions: tuple[Conversion, ...] = ()
 
     @checked_keywords
     def __init__(
@@ -71,7 +82,8 @@ class Episodes:
         for name in ("id", "start", "stop", "treatment"):
             if roles[name] is None:
                 raise SpecificationError(f"Episodes needs {name}=, the name of a column.")
-        columns.require_columns(self._frame, roles | {"end": None if _is_moment(end) else end})
+        self._frame = with_expressions(self._frame, roles | {"end": end}, id, start)
+        columns.require_columns(self._frame, roles | {"end": None if is_moment(end) else end})
         self._arrange()
 
     @classmethod
@@ -99,6 +111,7 @@ class Episodes:
         """
         frame = columns.as_frame(df)
         named = {"time": time, "event": event, "arm": arm, "switch": switch, "switched": switched}
+        frame = with_expressions(frame, named | options, None, None)
         columns.require_columns(frame, named | {"id": id})
         subjects, codes = Subjects.read(frame, Hosts(), id=id, arm=arm, control=control)
 
@@ -146,6 +159,76 @@ class Episodes:
         episodes._warnings = tuple(warnings)
         return episodes
 
+    @classmethod
+    @checked_keywords
+    def from_visits(
+        cls,
+        df: Frame,
+        *,
+        id: str,
+        time: str,
+        stop: str,
+        treatment: str | None = None,
+        event: str | None = None,
+        competing: str | None = None,
+        lost: str | None = None,
+        end: str | float | datetime.date | None = None,
+        outcome: str | None = None,
+        origin: Origin = None,
+        subjects: Frame | None = None,
+        arm: str | None = None,
+        control: Level | None = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+    ) -> Episodes:
+        """Episodes from a row for each visit. Its values hold until the subject's next visit.
+
+        Follow-up starts at time 0 with the last visit up to then, or else at the first visit.
+        Visits from `stop` on are set aside. `conversion` counts the rows.
+
+        Args:
+            time: When each visit took place: a number, or a date.
+            stop: When follow-up ended. `event`, `competing` and `lost` say how, on all of a
+                subject's rows or on the last.
+            origin: A column with each subject's time of entry, or one time for all. Dates need it.
+            subjects: A table with one row for each subject, whose columns are joined by `id`.
+        """
+        endings = {"event": event, "competing": competing, "lost": lost}
+        roles: dict[str, Any] = {"treatment": treatment, "outcome": outcome, **endings}
+        roles |= {
+            "stop": stop,
+            "arm": arm,
+            "control": control,
+            "cluster": cluster,
+            "weights": weights,
+        }
+        visits = Visits.read(df, id, time, origin, subjects, roles | {"end": end})
+        table, end, done = intervals(visits, stop, end, [*filter(None, endings.values())], outcome)
+        episodes = cls(table, id=id, start=time, end=end, **roles)
+        episodes._conversions = (done,)
+        return episodes
+
+    def to_panel(self, width: float) -> Panel:
+        """A Panel with periods of this width, counted from each subject's entry.
+
+        A period is named by its end, and takes the treatment and the covariates that are in force
+        at its start. After a change of treatment it takes the covariates from the time of that
+        change, so that nothing measured after a decision precedes it. Whoever is censored inside a
+        period is not in that period's risk set. `conversion` counts the rows.
+        """
+        if self._roles.event is None and self._roles.outcome is None:
+            raise SpecificationError("A Panel needs an event or an outcome. Give Episodes one.")
+        rows = self._everyone().since_entry()
+        table, roles, done = in_periods(rows, even_cuts(rows, width))
+        panel = Panel(table, **roles)
+        panel._conversions = (*self._conversions, done)
+        return panel
+
+    @property
+    def conversion(self) -> pd.DataFrame:
+        """What `from_visits` did: the rows read, used, set aside, carried and made."""
+        return conversion.as_table(self._conversions)
+
     @property
     def arms(self) -> tuple[Level, ...]:
         """The arms in sorted order; empty if there are none."""
@@ -168,7 +251,8 @@ class Episodes:
 
     def __repr__(self) -> str:
         arms = self._subjects.listed_arms
-        return f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
+        size = f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
+        return "\n".join([size, *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Episodes, Devices]:
         """A risk set needs everyone, so each host gathers all rows and uses its own devices."""
@@ -189,7 +273,7 @@ class Episodes:
         where = by_id(self._subjects.ids, codes)
 
         start, stop, end = self._times(where)
-        order = self._order = np.lexsort((stop, start, codes))
+        order = self._order = by_subject_and_time(codes, start)
         self._codes, self._start, self._stop = codes[order], start[order], stop[order]
         closes = np.append(np.diff(self._codes) != 0, True)
         self._check_intervals(closes)
@@ -237,9 +321,7 @@ class Episodes:
         frame, end = self._frame, self._given_end
         series = [frame[self._roles.start], frame[self._roles.stop]]
         if end is not None:
-            series.append(
-                pd.Series(end, frame.index, name="end") if _is_moment(end) else frame[end]
-            )
+            series.append(pd.Series(end, frame.index, name="end") if is_moment(end) else frame[end])
         read = [_time(column, where, finite=i < 2) for i, column in enumerate(series)]
         if len({dated for _, dated in read}) > 1:
             names = ", ".join(repr(column.name) for column in series)
@@ -277,11 +359,17 @@ class Episodes:
             )
 
     def _cohort(self, arm: Any) -> Histories:
+        everyone = self._everyone()
+        if arm in (None, self._subjects.arms[0]):  # once for the whole study
+            everyone.rows.cautions.extend(self._warnings)
+        return everyone.of_arm(arm)
+
+    def _everyone(self) -> Histories:
         subject, ids = self._codes, self._subjects.ids
         counts = np.bincount(subject)
         position = np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]
         event, lost, competing = self._endings
-        everyone = Histories(
+        return Histories(
             roles=self._roles,
             subjects=self._subjects,
             arm=None,
@@ -296,13 +384,6 @@ class Episodes:
             end=self._end,
             outcome=self._outcome,
         )
-        if arm in (None, self._subjects.arms[0]):  # once for the whole study
-            everyone.rows.cautions.extend(self._warnings)
-        return everyone.of_arm(arm)
-
-
-def _is_moment(value: Any) -> bool:
-    return isinstance(value, numbers.Real | datetime.date) and not isinstance(value, bool)
 
 
 def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:

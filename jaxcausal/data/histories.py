@@ -30,8 +30,10 @@ SAME_TIME = 1e-13  # times this close, relative to the largest, differ by roundi
 
 def merged(times: np.ndarray, largest: float) -> np.ndarray:
     """The times, with those that differ by rounding alone made equal."""
-    distinct, index = np.unique(times, return_inverse=True)
+    index, distinct = pd.factorize(times.ravel(), sort=True)
     new = np.append(True, distinct[1:] > distinct[:-1] + SAME_TIME * largest)
+    if new.all():
+        return times
     return distinct[new][np.cumsum(new) - 1][index.reshape(times.shape)]
 
 

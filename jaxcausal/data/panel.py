@@ -11,15 +11,27 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import first, show
+from jaxcausal.data import conversion
 from jaxcausal.data.cohort import Cohort, Roles
+from jaxcausal.data.conversion import Conversion
 from jaxcausal.data.endings import Ending, EventColumns, final_status
 from jaxcausal.data.periods import period_at
+from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.visit_windows import (
+    checked_schedule,
+    event_periods,
+    nearest_rows,
+    require_every_visit,
+)
+from jaxcausal.data.visits import Origin, Visits
 from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Devices, Hosts
-from jaxcausal.errors import DataError, SpecificationError, checked_keywords, one_of
+from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame, Level, Time
+
+MANY_PERIODS = 50
 
 
 class PanelOptions(TypedDict, total=False):
@@ -56,6 +68,8 @@ class Panel:
         weights: Sampling weights.
         gaps: What a skipped period means: "error", "censor" (lost from then on) or "carry" (the
             last row still holds).
+
+    A role that is not the name of a column is read as an expression, as in `treatment="dose > 0"`.
     """
 
     @checked_keywords
@@ -88,6 +102,8 @@ class Panel:
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
         self._control, self._gaps = control, one_of("gaps", gaps, ("error", "censor", "carry"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
+        self._conversions: tuple[Conversion, ...] = ()
+        self._frame = with_expressions(self._frame, self._roles.given(), id, time)
         columns.require_columns(self._frame, self._roles.given())
         if treatment is not None and adherence is not None:
             raise SpecificationError("Give treatment= or adherence=, not both: they say the same.")
@@ -115,6 +131,70 @@ class Panel:
         """
         long = to_long(df, varying=varying, id=id, time=time, times=times, outcome=outcome)
         return cls(long.frame, outcome=outcome, id=long.id, time=long.time, **options)
+
+    @classmethod
+    def from_visits(
+        cls,
+        df: Frame,
+        *,
+        id: str,
+        time: str,
+        visits: Sequence[float],
+        outcome: str | None = None,
+        stop: str | None = None,
+        origin: Origin = None,
+        subjects: Frame | None = None,
+        window: float | None = None,
+        **options: Unpack[PanelOptions],
+    ) -> Panel:
+        """A panel of planned visits, from rows that were recorded on any day.
+
+        Each row goes to the nearest planned visit, or to the earlier of two that are as near. Of
+        several rows there, the nearest is used, or the earlier of two. By default a visit that was
+        skipped carries the row before it, without its outcome. `conversion` counts the rows.
+
+        Args:
+            time: When each row was recorded: a number, or a date.
+            visits: The planned times, counted from the origin.
+            stop: With `event=`, when follow-up ended. `event` and `competing` say how. Each period
+                then runs from one planned visit to the next, and is named by its end.
+            origin: A column with each subject's time of entry, or one time for all. Dates need it.
+            subjects: A table with one row for each subject, whose columns are joined by `id`.
+            window: The furthest that a row may lie from its planned visit. By default the windows
+                meet, and the first and the last are as wide on their outer sides.
+            options: Those of `Panel`.
+        """
+        given: dict[str, Any] = {"outcome": outcome, "gaps": "carry", **options}
+        if (stop is None) != (given.get("event") is None):
+            raise SpecificationError(
+                "In from_visits, event= and stop= go together: how follow-up ended, and when."
+            )
+        for key in given.keys() - {"outcome", *PanelOptions.__annotations__}:
+            raise SpecificationError(
+                f"from_visits has no keyword {key!r}. {nearest(key, PanelOptions.__annotations__)}"
+            )
+        planned = checked_schedule(visits)
+        rows = Visits.read(df, id, time, origin, subjects, {"stop": stop, **given})
+        if stop is not None:
+            table, given, done = event_periods(rows, planned, window, stop, given)
+        else:
+            kept, set_aside = nearest_rows(rows, planned, window)
+            table, given = (
+                kept.table().assign(**{time: kept.time}),
+                given | {"id": id, "time": time},
+            )
+            done = Conversion("from_visits", len(rows.frame), set_aside, len(table))
+        panel = cls(table, **given)
+        if stop is None:
+            require_every_visit(planned, panel.periods, time)
+            done = done.with_gaps(panel._index)
+        panel._conversions = (done,)
+        return panel
+
+    @property
+    def conversion(self) -> pd.DataFrame:
+        """What `from_visits` or `to_panel` did: rows read, used, set aside, carried and made."""
+        return conversion.as_table(self._conversions)
 
     @property
     def periods(self) -> pd.Index:
@@ -152,7 +232,8 @@ class Panel:
 
     def __repr__(self) -> str:
         arms = self._subjects.listed_arms
-        return f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
+        size = f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
+        return "\n".join([size, *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Panel, Devices]:
         """This panel as one host's share of a study, and the devices on which to fit it."""
@@ -211,7 +292,8 @@ class Panel:
                 self._require_repeated(np.where(self._index >= 0, outcome[self._index], np.nan))
             self._index, self._periods = self._index[:, :count], self._periods[:count]
         last = self._index[:, -1]
-        self._outcome = np.where(last >= 0, outcome[last], np.nan)
+        carried = (self._index[:, -2:-1] == last[:, None]).any(axis=1)  # nothing was measured then
+        self._outcome = np.where((last >= 0) & ~carried, outcome[last], np.nan)
         if np.any(infinite := np.isinf(self._outcome)):
             raise DataError(
                 f"The outcome {name!r} is infinite for {where(last[first(infinite)])}. "
@@ -230,10 +312,11 @@ class Panel:
         """The position of each subject's row in each period, or -1."""
         roles, shape = self._roles, (len(self._subjects.ids), len(self._periods))
         rows = self._subjects.hosts.total(len(codes))
-        if shape[0] * shape[1] > max(50 * rows, 10**7):
+        if shape[0] * shape[1] > max(50 * rows, 10**7) or self._nearly_empty(period):
             raise DataError(
                 f"Column {roles.time!r} has {shape[1]:,} distinct values for {rows:,} rows, so the "
-                "subjects do not share their periods. Number the visits, or use Episodes."
+                "subjects do not share their periods. For visits on any day, use Panel.from_visits "
+                "with the planned times, or Episodes.from_visits."
             )
         index, order = np.full(shape, -1, np.int32), np.arange(len(codes), dtype=np.int32)
         index[codes, period] = order
@@ -245,6 +328,13 @@ class Panel:
             )
         return index
 
+    def _nearly_empty(self, period: np.ndarray) -> bool:
+        """Whether the periods are many, and most hold a row of hardly anyone still followed."""
+        counts = self._subjects.hosts.total(np.bincount(period, minlength=len(self._periods)))
+        skipping = np.maximum.accumulate(counts[::-1])[::-1] > counts  # else subjects just leave
+        sparse = np.median(counts) < max(3, 0.02 * len(self._subjects.ids))
+        return bool(len(counts) >= MANY_PERIODS and sparse and skipping.mean() > 0.2)
+
     def _without_gaps(self, index: np.ndarray) -> np.ndarray:
         present, subjects, time = index >= 0, self._subjects, self._roles.time
         unbroken = np.logical_and.accumulate(present, axis=1)
@@ -255,7 +345,8 @@ class Panel:
             remedy = (
                 "Everyone must start in the first period: count time from each subject's entry."
                 if late.any()
-                else "Say what a skipped period means with gaps='censor' or gaps='carry'."
+                else "Say what a skipped period means with gaps='censor' or gaps='carry'. If "
+                "visits fall on any day, use Panel.from_visits."
             )
             raise DataError(
                 f"Subject {show(subjects.ids[i])} has a gap: no row at {time} "

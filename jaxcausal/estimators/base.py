@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
-from jaxcausal.checks.data import check_panel
+from jaxcausal.checks.data import check_formulas, check_panel
 from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.risks import risk_warnings
 from jaxcausal.checks.weights import weight_warnings
@@ -36,6 +36,11 @@ from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
+
+STAND_INS = (
+    "Where a covariate is missing, what stands in for it holds all that it would have told about "
+    "treatment and loss. Otherwise some confounding remains."
+)
 
 Result = TypeVar("Result", bound=Fit)
 
@@ -81,12 +86,17 @@ class Estimator(Generic[Result]):
         """`_model`, with the checks that hold for every estimator."""
         if isinstance(cohort, Cohort):
             check_panel(self, cohort, setup)
+        if isinstance(cohort, Cohort | Histories):
+            check_formulas(self, cohort)
         if isinstance(cohort, Cohort) and cohort.endings is not None:
             model = self._risk_model(cohort, setup)
         else:
             model = self._model(cohort, setup)
         if isinstance(cohort, Cohort | Histories):
             setup.warnings += cohort.rows.cautions
+            if notes := cohort.rows.notes_on_missing_values():
+                setup.notes += notes
+                setup.assumptions.append(STAND_INS)
         return model
 
     def _by_arm(self) -> bool:

@@ -34,13 +34,22 @@ class Column:
 
 @dataclasses.dataclass(frozen=True)
 class History:
-    """`lag(inner, k, fill)`, `cum(inner)` or `baseline(inner)`, within a subject."""
+    """A call that reads a subject's other rows, or stands in for a missing value.
+
+    It is `lag(inner, k, fill)`, `cum(inner)` or `baseline(inner)`, or else `locf(inner)`,
+    `missing(inner)` or `fill(inner, fill)`.
+    """
 
     kind: str
     inner: Expression
     text: str
     k: int = 1
     fill: Any = 0
+
+    @property
+    def stands_in(self) -> bool:
+        """For a missing value."""
+        return self.kind in ("locf", "missing", "fill")
 
 
 Variable = Column | History
@@ -92,7 +101,7 @@ class Expression:
         for variable in self.variables:
             if isinstance(variable, Column):
                 found.add(variable.name)
-            elif variable.kind == "cum" or (variable.kind == "lag" and not current):
+            elif variable.kind != "baseline" and not (current and variable.kind == "lag"):
                 found |= variable.inner.after_baseline(current=current)
         return found
 

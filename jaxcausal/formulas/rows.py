@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,9 @@ from jaxcausal.errors import (
 )
 from jaxcausal.formulas import syntax
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
+from jaxcausal.formulas.missing import Values, carried_forward, described, within_row
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
 
-Values: TypeAlias = np.ndarray | pd.Categorical
 Override = Mapping[str, Any]  # columns whose value in the current row is replaced
 
 
@@ -93,6 +93,8 @@ class Rows:
     hosts: Hosts = dataclasses.field(default_factory=Hosts)
     # What reading formulas on these rows gave cause to warn of. The estimator collects them.
     cautions: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
+
+    stand_ins: dict[History, None] = dataclasses.field(default_factory=dict)  # the calls, in order
 
     def __len__(self) -> int:
         return len(self.index)
@@ -180,6 +182,11 @@ class Rows:
         if changed and summary:
             raise unrepeatable(summary[1], "outcome")
         now = self.evaluate(call.inner, override, labels=labels) if changed else past
+        if call.stands_in:
+            self.stand_ins[call] = None
+            if call.kind != "locf" or changed:
+                return within_row(call, now)
+            return carried_forward(past, self.position)
         if call.kind == "baseline":
             result = past[here - self.position]
             result[self.position == 0] = now[self.position == 0]
@@ -191,6 +198,16 @@ class Rows:
                 raise SpecificationError(f"{call.text} needs numbers, not labels.") from None
         total = pd.Series(past).groupby(self.subject).cumsum(skipna=False).to_numpy()
         return shifted(total, here - 1, self.position > 0, 0.0) + now if changed else total
+
+    def notes_on_missing_values(self) -> list[str]:
+        """How many rows each locf(), missing() and fill() that was read has acted on."""
+        notes, rows = [], int(self.hosts.total(len(self)))
+        for call in list(self.stand_ins):
+            acted = pd.isna(self.evaluate(call.inner, labels=True))
+            if call.kind == "locf":
+                acted &= ~pd.isna(self.value(call, labels=True))
+            notes.append(described(call, int(self.hosts.total(acted.sum())), rows))
+        return notes
 
     def inputs(
         self, formula: Formula, chosen: np.ndarray, override: Override | None = None
@@ -239,13 +256,13 @@ class Rows:
         i = first(bad)
         names = {variable.name} if isinstance(variable, Column) else variable.inner.columns()
         own = np.arange(i, i - self.position[i] - 1, -1)
-        if isinstance(variable, History) and variable.kind != "cum":
+        if isinstance(variable, History) and variable.kind in ("lag", "baseline"):
             own = own[variable.k :] if variable.kind == "lag" else own[-1:]
         for name in sorted(names):
             source = self.column(name, labels=True)[own]
             if np.any(unusable := _unusable(source)):
                 kind = "missing" if pd.isna(source[first(unusable)]) else "infinite"
-                remedy = "Fill the values in, or remove the rows of visits that never took place."
+                remedy = _remedy(name, variable, kind)
                 final = chosen & (self.position == self.position.max())
                 if final[i] and self.position[i] and bad[final].all():
                     remedy = "If last rows only carry the outcome, move it to the row before."
@@ -255,6 +272,22 @@ class Rows:
                     f"affected). {remedy} No row is dropped for you."
                 )
         raise DataError(f"{user} needs {variable.text}, which is not finite for {self.where(i)}.")
+
+
+def _remedy(name: str, variable: Variable, kind: str) -> str:
+    if kind == "infinite":
+        return "Correct the values."
+    x, calls = syntax.quoted(name), Expression("", (variable,)).histories()
+    if any(call.kind == "locf" for call in calls):
+        return (
+            f"There is no earlier value to carry forward. Write fill(locf({x}), value) with "
+            f"missing(locf({x})) beside it, or use multiple imputation and jc.pool."
+        )
+    return (
+        f"In a formula, locf({x}) carries the last value forward, fill({x}, value) puts one in, "
+        f"and missing({x}) marks the rows. Or use multiple imputation and jc.pool, or remove the "
+        "rows of visits that never took place."
+    )
 
 
 def _unusable(values: Values) -> np.ndarray:

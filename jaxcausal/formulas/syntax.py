@@ -1,6 +1,6 @@
 """Reading a formula: which columns it uses, and which of their past values.
 
-Each column and each call of `lag`, `cum` or `baseline` is replaced by a placeholder before
+Each column and each call of a function in `HISTORY` is replaced by a placeholder before
 formulaic sees the text. So no column name is reserved, and formulaic needs no notion of a subject.
 """
 
@@ -29,7 +29,11 @@ from jaxcausal.formulas.expression import (
 )
 from jaxcausal.formulas.transforms import FUNCTIONS
 
-HISTORY = ("lag", "cum", "baseline")
+HISTORY = ("lag", "cum", "baseline", "locf", "missing", "fill")
+_USAGE = {
+    "lag": "lag(x, k=1, fill=0), with a whole k of at least 1",
+    "fill": "fill(x, value), where the value is a number or text",
+}
 _ACROSS_ROWS = re.compile(
     r"(?<!contr\.)\b((?:nan)?cum[a-z]+|shift|diff|rolling|roll|expanding|ewm|[fb]fill|pct_change"
     r"|interpolate|accumulate)\s*\("
@@ -69,6 +73,11 @@ def quoted(name: Any) -> str:
     return name if str(name).isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def _user(model: str) -> str:
+    """What a message calls a model, or a keyword such as "event="."""
+    return model if model.endswith("=") else f"The {model} model"
+
+
 def _closing(text: str, opening: int) -> int:
     depth = 0
     for match in re.finditer(rf"{STRING}|`[^`]*`|[()]", text[opening:]):
@@ -80,32 +89,48 @@ def _closing(text: str, opening: int) -> int:
 
 def _history(kind: str, arguments: str, columns: Collection[str], model: str) -> History:
     inside = parse_expression(arguments, columns, model)
-    usage = "lag(x, k=1, fill=0), with a whole k of at least 1" if kind == "lag" else f"{kind}(x)"
+    usage, names = _USAGE.get(kind, f"{kind}(x)"), ("fill",) if kind == "fill" else ("k", "fill")
     try:
         call: Any = ast.parse(f"f{inside.code}", mode="eval").body
-        options = dict(zip(("k", "fill"), map(ast.literal_eval, call.args[1:]), strict=False))
-        options |= {item.arg: ast.literal_eval(item.value) for item in call.keywords}
+        options = dict(zip(names, map(ast.literal_eval, call.args[1:]), strict=False))
+        options |= {
+            "fill" if item.arg == "value" else item.arg: ast.literal_eval(item.value)
+            for item in call.keywords
+        }
         inner = Expression(ast.unparse(call.args[0]), inside.variables)
         history = History(kind, inner, kind + arguments, **options)
-        valid = isinstance(history.k, int) and history.k >= 1 and len(call.args) <= 3
+        valid = isinstance(history.k, int) and history.k >= 1 and len(call.args) <= len(names) + 1
     except (SyntaxError, ValueError, TypeError, IndexError):
         valid = False
-    if not valid or (options and kind != "lag"):
+    if valid and kind == "fill":
+        valid = list(options) == ["fill"] and isinstance(history.fill, str | int | float)
+    if not valid or (options and kind not in _USAGE):
         raise SpecificationError(f"{kind + arguments!r} in the {model} model should be {usage}.")
     restricted.check_expression(Expression("_v0_", (history,)))
     return history
 
 
+def _with_named_expressions(text: str, columns: Collection[str]) -> str:
+    """A role such as "dose > 0" has a column of that name, which I(dose > 0) must read."""
+    for name in columns:
+        if isinstance(name, str) and re.search(r"[=<>]|\s[-+*/]\s", name) and "`" not in name:
+            spaced = r"\s*".join(map(re.escape, re.findall(r"[\w.]+|\S", name)))
+            inside = rf"(^\(|\w\(|\{{)\s*{spaced}\s*(?=[,)}}])"
+            text = re.sub(inside, lambda match, name=name: f"{match[1]}`{name}`", text)  # type: ignore
+    return text
+
+
 def parse_expression(text: str, columns: Collection[str], model: str) -> Expression:
     """Replace the columns and history calls in `text` by placeholders."""
     restricted.check_text(text)
+    text = _with_named_expressions(text, columns)
     variables: list[Variable] = []
     pieces, position = [], 0
 
     def placeholder(variable: Variable) -> str:
         if isinstance(variable, Column) and variable.name not in columns:
             raise DataError(
-                f"The {model} model uses {variable.name!r}, which is not a column. "
+                f"{_user(model)} uses {variable.name!r}, which is not a column. "
                 f"{nearest(variable.name, columns)}"
             )
         if variable not in variables:
@@ -129,7 +154,7 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
                 piece = placeholder(Column(column)) + piece[len(column) :]
             elif follows == "(" and parts[0] not in FUNCTIONS:
                 raise SpecificationError(
-                    f"The {model} model calls {name}(), which is not a known transform. "
+                    f"{_user(model)} calls {name}(), which is not a known transform. "
                     f"{nearest(name, [*HISTORY, *FUNCTIONS])}"
                 )
             elif parts[0] not in FUNCTIONS or not (follows or len(parts) > 1 or name[0].isupper()):
@@ -139,7 +164,7 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
     code = "".join(pieces) + text[position:]
     if call := _ACROSS_ROWS.search(re.sub(STRING, "", code)):
         raise SpecificationError(
-            f"The {model} model calls {call[1]}(), which would run from one subject into the next. "
+            f"{_user(model)} calls {call[1]}(), which would run from one subject into the next. "
             "Use lag() and cum(), or make the column beforehand."
         )
     return Expression(code, tuple(variables))

@@ -21,6 +21,7 @@ from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.keywords import Frame
+from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
@@ -94,7 +95,8 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
                 name: [x or None for x in each] if isinstance(each, list) else each
                 for name, each in listed.items()
             }
-        return PlanData(layout(frame, **roles), truth, provenance)
+        with restricted.restricted(text_columns(frame)):  # a role may be an expression
+            return PlanData(layout(frame, **roles), truth, provenance)
 
 
 def _simulate(given: Any, seed: int) -> tuple[Any, str]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.conversion import sentences
 from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of, warn
 from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
@@ -317,6 +318,9 @@ class Fit(Estimates):
         other._variance, other._covariance, other._df = kind, covariance, df
         return other
 
+    def _conversions(self) -> list[str]:
+        return sentences(getattr(self._data, "_conversions", ()))  # a user's own arrays have none
+
     def _sections(self) -> dict[str, list[str]]:
         def listed(lines: Callable[[Part], Sequence[str]]) -> list[str]:
             """Each line once, with the arms that it is about unless it holds for all."""
@@ -347,7 +351,7 @@ class Fit(Estimates):
             variance = [f"Standard errors: {self._variance} through all fitted models{clusters}."]
         return {
             display.CONTROL: meanings.controls(self._reported),
-            "Data": [*listed(counts), *self._data._notes],
+            "Data": [*listed(counts), *self._conversions(), *self._data._notes],
             "Models": listed(lambda p: [f"{name}: {x}" for name, x in p.setup.models.items()]),
             "Sensitivity parameters": listed(values),
             "Assumptions": self.assumptions,

@@ -90,7 +90,7 @@ def test_switches_that_all_come_by_time_1_are_questioned():
         jc.RPSFTM().fit(jc.Episodes.from_switching(frame, **SWITCHING | {"end": "end"}))
 
 
-@pytest.mark.parametrize("event", ["1 - CNSR", "CNSR == 0", "cnsr0"])
+@pytest.mark.parametrize("event", ["CNS", "cnsr0"])
 def test_a_censoring_flag_is_never_suggested_as_the_event(event):
     with pytest.raises(jc.DataError, match="not a column") as caught:
         jc.Episodes(rows(CNSR=1), **ROLES | {"event": event})

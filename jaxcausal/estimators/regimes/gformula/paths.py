@@ -13,6 +13,7 @@ from jaxcausal.columns import widened
 from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
+from jaxcausal.formulas.missing import within_row
 from jaxcausal.formulas.rows import Values, computed, shifted
 
 
@@ -68,6 +69,8 @@ class Paths:
         if isinstance(variable, Column):
             return self._column(variable.name, labels)
         state = self._state[variable]
+        if variable.stands_in:  # for a column that does not change; see `check_formulas`
+            return within_row(variable, self.evaluate(variable.inner))
         if variable.kind == "baseline":
             return state if self.period else self.evaluate(variable.inner)
         if variable.kind == "cum":
