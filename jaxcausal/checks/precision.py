@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcausal.columns import first, show
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import DataWarning
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.labels import Label
@@ -18,12 +19,6 @@ FEW_CARRIERS = 5  # units that between them carry nearly all of one estimate's v
 NEARLY_ALL = 0.9
 NO_VARIANCE = 1e-7  # a standard error, relative to the outcome's spread
 ROUNDING = 1e-15  # a standard error, where there is no spread to compare it with
-
-
-def effective_number(shares: np.ndarray) -> np.ndarray:
-    """(sum x)^2 / sum x^2 down the first axis: how many equal shares would be as concentrated."""
-    shares = shares / np.maximum(shares.max(axis=0), 1e-300)
-    return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
 
 
 def unit_example(subjects: Subjects, unit: int) -> str:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
-from jaxcausal.checks.precision import effective_number
 from jaxcausal.checks.weights import thin_support
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.timeline import RiskModel

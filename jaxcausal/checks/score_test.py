@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcausal.checks.precision import effective_number
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import IdentificationWarning
 from jaxcausal.results import inference
 from jaxcausal.results.analysis import Part

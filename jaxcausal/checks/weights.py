@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.checks.precision import effective_number
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Part

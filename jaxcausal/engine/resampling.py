@@ -11,6 +11,12 @@ import numpy as np
 CHUNK_VALUES = 2**22  # weights held at once
 
 
+def effective_number(shares: np.ndarray) -> np.ndarray:
+    """(sum x)^2 / sum x^2 down the first axis: how many equal shares would be as concentrated."""
+    shares = shares / np.maximum(shares.max(axis=0), 1e-300)
+    return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sample:
     """Which subjects were sampled together (`clusters`) and apart (`strata`), as integer codes."""

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxcausal.results import scales
 from jaxcausal.results.curve_estimates import Trajectory
 from jaxcausal.results.inference import critical
 from jaxcausal.results.meanings import Meaning
 
+FEWEST_DF = 3
 DRAWS = 10_000
 FEW_EVENTS = 10  # before so many, the largest of many statistics is far from normal
 
@@ -42,7 +44,10 @@ def limits(
     varies = np.diag(trajectory.covariance) > 1e-20 * np.nanmax(estimate**2, initial=1e-300)
     among = varies & ~early[trajectory.sampled] & ~np.isnan(estimate[trajectory.sampled])
     widest = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed)
-    widest *= pointwise / float(critical(level))
+    # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
+    carriers = np.interp(np.arange(len(se)), trajectory.sampled, trajectory.carriers)
+    widest = special.stdtrit(np.clip(carriers, FEWEST_DF, max(df, FEWEST_DF)), special.ndtr(widest))
+    widest = np.maximum(widest, pointwise)
     lower, upper = scales.interval(meaning.scale, estimate, pointwise * se)
     band = scales.interval(meaning.scale, estimate, widest * se)
     table = pd.DataFrame(

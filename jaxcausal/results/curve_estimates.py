@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.engine.resampling import Sample, effective_number
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Time
 from jaxcausal.results.analysis import Analysis, Part
@@ -26,6 +27,7 @@ class Trajectory:
     se: np.ndarray
     covariance: np.ndarray  # among the times that are `sampled`
     sampled: np.ndarray  # their positions: all, unless there are very many
+    carriers: np.ndarray  # at those times, the effective number of units that carry the variance
     events: np.ndarray | None = None  # so far, among those who inform it
     at_risk: np.ndarray | None = None  # for a risk
 
@@ -76,10 +78,15 @@ def of_risks(
             se=np.where(np.isnan(estimate), np.nan, np.sqrt(np.diag(covariance))),
             covariance=covariance,
             sampled=np.arange(len(chosen)),
+            carriers=_carriers(analysis.subjects.sample, influence),
             events=events[used].min(axis=0) if len(used) else None,
             at_risk=at_risk,
         )
     return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk)
+
+
+def _carriers(sample: Sample, influence: np.ndarray) -> np.ndarray:
+    return effective_number(sample.by_unit(influence) ** 2)
 
 
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
@@ -191,5 +198,6 @@ def of_visits(
         for column, fit in zip(influence.T, fits.values(), strict=True):
             column[:] = fit.influence.get(label, 0.0)
         covariance = sample.covariance(influence)
-        trajectories[label] = Trajectory(estimate, se, covariance, np.arange(len(fits)))
+        sampled, carriers = np.arange(len(fits)), _carriers(sample, influence)
+        trajectories[label] = Trajectory(estimate, se, covariance, sampled, carriers)
     return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)
