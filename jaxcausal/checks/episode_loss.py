@@ -10,7 +10,20 @@ from jaxcausal.checks.weights import thin_support
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, PositivityWarning
-from jaxcausal.nuisance.processes import LossModels
+from jaxcausal.nuisance.processes import LossModels, Process
+
+
+def separated_leavers(
+    cohort: Histories, model: Process, solution: Solution
+) -> Iterator[JaxCausalWarning]:
+    chance = np.exp(solution.notes[model.design.name][0, : len(cohort.start)])
+    if np.any(certain := model.rows.happens & (chance > 1 - 1e-4)):
+        yield PositivityWarning(
+            f"Positivity fails{cohort.place}: the {model.rows.model} model "
+            f"separates the data. {certain.sum()} rows (such as {cohort.where(certain)}) have "
+            "almost no chance of staying in follow-up. Restrict the population, or merge rare "
+            "levels."
+        )
 
 
 def loss_warnings(
@@ -19,14 +32,7 @@ def loss_warnings(
     """Those who stay must be able to stand for those who are lost."""
     size = len(cohort.start)
     for stage in loss.stages if loss.selection is None else ():
-        chance = np.exp(solution.notes[stage.design.name][0, :size])
-        if np.any(certain := stage.rows.happens & (chance > 1 - 1e-4)):
-            yield PositivityWarning(
-                f"Positivity fails{cohort.place}: the {stage.rows.model} model "
-                f"separates the data. {certain.sum()} rows (such as {cohort.where(certain)}) have "
-                "almost no chance of staying in follow-up. Restrict the population, or merge rare "
-                "levels."
-            )
+        yield from separated_leavers(cohort, stage, solution)
     if loss.note not in solution.notes:
         return
     weights = solution.notes[loss.note][0, :size][cohort.opens]

@@ -88,6 +88,8 @@ def misfit_on_rows(
     residuals = (cohort.dose - expected)[first]
     if not _miscalibrated(residuals, variance[first], linear[first], process.link == "identity"):
         return
+    if cohort.roles.start is None:  # there are no other rows
+        return
     start = quoted(cohort.roles.start)
     opening = f"I({start} == baseline({start}))"
     yield ModelWarning(

@@ -53,6 +53,12 @@ def censoring_flag_warnings(
     ]
 
 
+def event_column_warnings(cohort: Histories) -> list[DataWarning]:
+    if (name := cohort.roles.event) is None:
+        return []
+    return censoring_flag_warnings(name, cohort.event, cohort.exit, cohort.end, cohort.place)
+
+
 def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
     """Refuse an `end` that was filled in from the times of leaving, and so is unknown at entry."""
     roles, at_end = cohort.roles, cohort.exit == end

@@ -28,6 +28,12 @@ def checked_regime(
     With `may_allow_any`, a rule may hand back the row's own treatment, to say that any will do.
     """
     support = _laid_over(cohort, regime)
+    check_rule(support, setup, may_allow_any=may_allow_any)
+    return support
+
+
+def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> None:
+    cohort = support.cohort
     if not support.is_protocol and cohort.roles.adherence is not None:
         setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
     if functions_in(support.rule):
@@ -35,7 +41,6 @@ def checked_regime(
         setup.warnings += _missing_inputs(support)
     if cohort.any(support.leaves):
         _refuse_stored_treatment(support)
-    return support
 
 
 def followers_of_regime(cohort: Cohort, regime: Regime) -> np.ndarray:
@@ -112,7 +117,8 @@ def _missing_inputs(support: RegimeSupport) -> Iterator[DataWarning]:
     table, needed = cohort.rows.table(), support.at_risk[cohort.present]
     for name in sorted(support.columns - {cohort.roles.exposure}):
         known = table[name].notna()
-        gaps = ~known & (cohort.by_period(cohort.spread(known, 0.0)) > 0)[cohort.rows.position]
+        period = np.nonzero(cohort.present)[1]
+        gaps = ~known & (cohort.by_period(cohort.spread(known, 0.0)) > 0)[period]
         turns = np.zeros(len(table), bool)
         if gaps.any() and known.any():
             filled = [_filled(table, name, gaps, x) for x in _trial_values(table[name].dropna())]

@@ -15,6 +15,7 @@ from pandas.api import types
 from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data import conversion
+from jaxcausal.data.clock import Clock
 from jaxcausal.data.conversion import Conversion
 from jaxcausal.data.episode_periods import even_cuts, in_periods
 from jaxcausal.data.histories import EpisodeRoles, Histories, merged
@@ -34,10 +35,13 @@ from jaxcausal.keywords import Frame, Level
 class Episodes:
     """A study with one row per subject and interval (start, stop], in any order.
 
+    One row for each subject needs only `stop` and `event`.
+
     Args:
         df: A pandas or polars frame. It is never changed.
-        id, start, stop: A subject's intervals must join up. Dates count in days.
-        treatment: Its value throughout the interval; 0 is the reference.
+        id, start, stop: A subject's intervals must join up. Dates count in days. Without `id`
+            each row is a subject, and without `start` each starts at 0.
+        treatment: Its value throughout the interval; 0 is the reference. `ITT` needs none.
         event: 1 on the row at whose stop the subject fails, and 0 elsewhere.
         end: The administrative end of follow-up, on the clock of `stop`: a column, or one time. It
             is known at entry, also for those who fail earlier. Whoever stops before it without an
@@ -59,10 +63,10 @@ class Episodes:
         self,
         df: Frame,
         *,
-        id: str,
-        start: str,
+        id: str | None = None,
+        start: str | None = None,
         stop: str,
-        treatment: str,
+        treatment: str | None = None,
         event: str | None = None,
         end: str | float | datetime.date | None = None,
         outcome: str | None = None,
@@ -74,14 +78,14 @@ class Episodes:
         competing: str | None = None,
     ) -> None:
         self._warnings: tuple[JaxCausalWarning, ...] = ()  # each fit gives them
+        self._arms_differ = False  # the control is assigned treatment 0, and the other arm 1
         self._frame, self._control, self._given_end = columns.as_frame(df), control, end
         self._roles = EpisodeRoles(
             id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
         )
         roles = dataclasses.asdict(self._roles)
-        for name in ("id", "start", "stop", "treatment"):
-            if roles[name] is None:
-                raise SpecificationError(f"Episodes needs {name}=, the name of a column.")
+        if stop is None:
+            raise SpecificationError("Episodes needs stop=, the name of a column.")
         self._frame = with_expressions(self._frame, roles | {"end": end}, id, start)
         columns.require_columns(self._frame, roles | {"end": None if is_moment(end) else end})
         self._arrange()
@@ -156,7 +160,7 @@ class Episodes:
             control=control,
             **options,
         )
-        episodes._warnings = tuple(warnings)
+        episodes._warnings, episodes._arms_differ = tuple(warnings), True
         return episodes
 
     @classmethod
@@ -247,7 +251,8 @@ class Episodes:
                 "time": (rows.stop - rows.start).sum(),
                 "time_treated": (rows.stop - rows.start) @ (rows.dose != 0),
             }
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+        flow = pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+        return flow[["subjects", "events", "time"]] if self._roles.treatment is None else flow
 
     def __repr__(self) -> str:
         arms = self._subjects.listed_arms
@@ -264,6 +269,24 @@ class Episodes:
         whole._frame = pd.concat(hosts.gather(self._frame), ignore_index=True)
         whole._arrange()
         return whole, Devices.chosen(jax.local_devices())
+
+    def _for_risks(self) -> Episodes:
+        """With dates as days since each subject's entry, and room for an event at the origin."""
+        data = copy.copy(self)
+        if self._dated:
+            everyone = self._everyone().since_entry()
+            data._start, data._stop, data._end = everyone.start, everyone.stop, everyone.end
+            data._clock = dataclasses.replace(data._own_clock(), from_entry=True)
+        if np.any(data._stop == data._start):
+            data._start = np.nextafter(data._start, -np.inf)
+        return data
+
+    def _own_clock(self) -> Clock:
+        event, _, competing = self._endings
+        closes, counted = np.append(np.diff(self._codes) != 0, True), self._subjects.weights > 0
+        counted = counted | ~counted.any()
+        entry, exit = self._start[np.roll(closes, 1)][counted], self._stop[closes][counted]
+        return Clock.of(entry, exit, (event | competing)[counted], dated=self._dated)
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles
@@ -285,7 +308,9 @@ class Episodes:
                 f"runs past the end of follow-up (end={self._given_end!r})",
                 "Cut the row at the end, with no event, or correct the end.",
             )
-        self._dose = columns.numbers(frame[roles.treatment], where)[order]
+        self._dose = np.zeros(len(order))
+        if roles.treatment is not None:
+            self._dose = columns.numbers(frame[roles.treatment], where)[order]
         self._refuse(
             ~np.isfinite(self._dose),
             f"has a missing or infinite treatment (column {roles.treatment!r})",
@@ -316,22 +341,34 @@ class Episodes:
                 "Correct it, or make it missing.",
             )
             self._outcome = values[closes]
+        self._clock = self._own_clock()
 
     def _times(self, where: Where) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         frame, end = self._frame, self._given_end
-        series = [frame[self._roles.start], frame[self._roles.stop]]
+        start, stop = self._roles.start, frame[self._roles.stop]
+        if start is None and columns.is_dated(stop):
+            raise DataError(
+                f"Column {stop.name!r} holds dates, so Episodes needs start=, the date on which "
+                "each subject's follow-up begins."
+            )
+        series = [pd.Series(0.0, frame.index) if start is None else frame[start], stop]
         if end is not None:
             series.append(pd.Series(end, frame.index, name="end") if is_moment(end) else frame[end])
         read = [_time(column, where, finite=i < 2) for i, column in enumerate(series)]
         if len({dated for _, dated in read}) > 1:
-            names = ", ".join(repr(column.name) for column in series)
+            names = ", ".join(repr(x.name) for x in series if x.name is not None)
             raise DataError(f"The times {names} must be all dates or all numbers.")
+        self._dated = read[0][1]
         largest = max(np.abs(values).max() for values, _ in read[:2])
         times = merged(np.array([values for values, _ in read]), largest)
         return times[0], times[1], None if end is None else times[2]
 
     def _check_intervals(self, closes: np.ndarray) -> None:
         start, stop, later = self._start, self._stop, ~np.roll(closes, 1)
+        if self._roles.start is None:
+            self._refuse(stop < 0, "is negative", "Give times since each subject's entry.")
+            self._refuse(later, "is not that subject's only row", "Give Episodes start=.")
+            return
         self._refuse(
             stop <= start,
             "has no length, or a negative one",
@@ -351,10 +388,13 @@ class Episodes:
     def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         if bad.any():
             i, roles = first(bad), self._roles
-            start, stop = (self._frame[x].iloc[self._order[i]] for x in (roles.start, roles.stop))
+            start, stop = (
+                "0" if x is None else f"{x!r} = {show(self._frame[x].iloc[self._order[i]])}"
+                for x in (roles.start, roles.stop)
+            )
             raise DataError(
                 f"The interval of subject {show(self._subjects.ids[self._codes[i]])} from "
-                f"{roles.start!r} = {show(start)} to {roles.stop!r} = {show(stop)} {problem}; "
+                f"{start} to {stop} {problem}; "
                 f"{bad.sum()} row(s) in all. {remedy}"
             )
 
@@ -362,7 +402,8 @@ class Episodes:
         everyone = self._everyone()
         if arm in (None, self._subjects.arms[0]):  # once for the whole study
             everyone.rows.cautions.extend(self._warnings)
-        return everyone.of_arm(arm)
+        treated = self._arms_differ and arm not in (None, self._subjects.control)
+        return dataclasses.replace(everyone.of_arm(arm), protocol=float(treated))
 
     def _everyone(self) -> Histories:
         subject, ids = self._codes, self._subjects.ids
@@ -383,6 +424,7 @@ class Episodes:
             competing=competing,
             end=self._end,
             outcome=self._outcome,
+            clock=self._clock,
         )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcausal.columns import first, show
 from jaxcausal.data import functions
+from jaxcausal.data.clock import Clock
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
@@ -41,10 +42,10 @@ def merged(times: np.ndarray, largest: float) -> np.ndarray:
 class EpisodeRoles:
     """The columns that play a part in start-stop data."""
 
-    id: str
-    start: str
+    id: str | None
+    start: str | None
     stop: str
-    treatment: str
+    treatment: str | None
     event: str | None
     outcome: str | None
     arm: str | None
@@ -75,6 +76,8 @@ class Histories(WholeStudy):
     competing: np.ndarray
     end: np.ndarray | None
     outcome: np.ndarray
+    clock: Clock
+    protocol: float = 0.0  # the arm's treatment, if the layout of the data says what it is
     fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
 
     @property
@@ -118,6 +121,19 @@ class Histories(WholeStudy):
         following = np.append(times, np.inf)[np.searchsorted(times, self.start) + 1]
         return times if np.all(self.stop <= following) else None
 
+    @property
+    def period(self) -> np.ndarray:
+        """Each row's position on the `grid`."""
+        assert self.grid is not None
+        return np.searchsorted(self.grid, self.start)
+
+    def last_stop(self, rows: np.ndarray) -> np.ndarray:
+        """When `rows` stop, which are each subject's first few; -inf for a subject with none."""
+        final = rows & (self.closes | ~np.roll(rows, -1))
+        stops = np.full(len(self.members), -np.inf)
+        stops[self.subject[final]] = self.stop[final]
+        return stops
+
     def stop_at_visits(self, rows: np.ndarray) -> bool:
         """Whether these rows stop on a common grid: of the clock, or of the time since entry."""
         return any(
@@ -152,7 +168,7 @@ class Histories(WholeStudy):
 
     def of_arm(self, arm: Any) -> Histories:
         """The subjects of one arm (of all, for None) who carry weight."""
-        inside = np.isin(self.members, self.subjects.of_arm(arm))
+        inside = np.isin(self.members, self.subjects.of_arm(arm), kind="table")
         if inside.all():
             return dataclasses.replace(self, arm=arm)
         kept = inside[self.subject]
@@ -276,6 +292,21 @@ class Histories(WholeStudy):
                 "nothing to estimate from."
             )
 
+    def require_treatment(self, model: str) -> None:
+        if self.roles.treatment is None:
+            raise SpecificationError(
+                f"{model} needs the treatment that each subject took: give Episodes treatment=. "
+                "To compare the arms as they were randomised, use jc.ITT."
+            )
+
+    def require_length(self, model: str) -> None:
+        if np.any(instant := self.stop == self.start):
+            raise DataError(
+                f"{model} needs some follow-up of every subject, but {self.roles.stop!r} is 0 for "
+                f"{instant.sum()} ({self.where(instant)}). For an event on the day of entry, add "
+                "half a day."
+            )
+
     def require_binary(self, model: str, remedy: str) -> None:
         if np.any(other := ~np.isin(self.dose, (0, 1))):
             raise DataError(
@@ -310,7 +341,7 @@ class Histories(WholeStudy):
         for name in sorted(used & future):
             raise SpecificationError(
                 f"The {model} model uses {name!r}, which is not known when a row starts. Remove "
-                f"it; for time, use {roles.start!r}."
+                f"it{'' if roles.start is None else f'; for time, use {roles.start!r}'}."
             )
         return formula
 

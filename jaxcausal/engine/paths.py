@@ -112,17 +112,18 @@ def by_totals(
         return Path(from_totals(totals), own, jnp.asarray(True))
     values, push = jax.linearize(through_models, ones)
     batch = programs.passes_at_once(model, sampling)
-    rest, error = _low_rank_jacobian(push, ones, rank(roots), batch)
-    return Path(values, own + rest, error <= EXACT * jnp.linalg.norm(own + rest))
+    basis, loadings, error = low_rank_factors(push, ones, rank(roots), batch)
+    influence = own + basis @ loadings
+    return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))
 
 
-def _low_rank_jacobian(
+def low_rank_factors(
     push: Callable[[Array], Array], like: Array, rank: int, batch: int
-) -> tuple[Array, Array]:
-    """The matrix of a linear function, and its error in one direction that was not used."""
+) -> tuple[Array, Array, Array]:
+    """A linear function's matrix as a product, and its error in a direction that was not used."""
     directions = jax.random.normal(jax.random.key(0), (rank + 1, like.size))
     images = in_batches(push, directions, batch)
     basis = jnp.linalg.qr(images[1:].T)[0]
     pull = jax.linear_transpose(push, like)
-    jacobian = basis @ in_batches(lambda row: pull(row)[0], basis.T, batch)
-    return jacobian, jnp.linalg.norm(jacobian @ directions[0] - images[0])
+    loadings = in_batches(lambda row: pull(row)[0], basis.T, batch)
+    return basis, loadings, jnp.linalg.norm(basis @ (loadings @ directions[0]) - images[0])

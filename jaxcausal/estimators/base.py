@@ -82,16 +82,18 @@ class Estimator(Generic[Result]):
             "risk, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, GFormula or MSM."
         )
 
+    def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:
+        if isinstance(cohort, Cohort) and cohort.endings is not None:
+            return self._risk_model(cohort, setup)
+        return self._model(cohort, setup)
+
     def _built(self, cohort: Any, setup: Setup) -> Model:
         """`_model`, with the checks that hold for every estimator."""
         if isinstance(cohort, Cohort):
             check_panel(self, cohort, setup)
         if isinstance(cohort, Cohort | Histories):
             check_formulas(self, cohort)
-        if isinstance(cohort, Cohort) and cohort.endings is not None:
-            model = self._risk_model(cohort, setup)
-        else:
-            model = self._model(cohort, setup)
+        model = self._model_for_layout(cohort, setup)
         if isinstance(cohort, Cohort | Histories):
             setup.warnings += cohort.rows.cautions
             if notes := cohort.rows.notes_on_missing_values():

@@ -10,9 +10,11 @@ import numpy as np
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
+from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.periods import period_at
 from jaxcausal.errors import (
+    DataError,
     IdentificationError,
     JaxCausalWarning,
     PositivityWarning,
@@ -39,7 +41,8 @@ class OverTime(WeightsForLoss[Result]):
 
     Args:
         horizon: The time of `params`, by default the last period. A period's risk includes that
-            period. A measured outcome is read at that visit.
+            period. A measured outcome is read at that visit. On Episodes it is by default the last
+            time at which every arm and regime has someone at risk.
         effect: With competing events, "total" gives the cumulative incidence, and "direct" the
             risk had they been prevented.
         competing: For the direct effect, a formula for the log odds of escaping the competing
@@ -60,6 +63,14 @@ class OverTime(WeightsForLoss[Result]):
     def _followers(self, cohort: Cohort) -> np.ndarray:
         """The rows without which there is no estimate in their period."""
         return cohort.present
+
+    def _require_layout(self, data: Any) -> None:
+        if isinstance(data, Episodes):
+            raise DataError(
+                f"{type(self).__name__} works period by period, so it needs jc.Panel(df, ...), "
+                "and not Episodes. In continuous time, use ITT, PerProtocol, IPCW, IPW or CoxMSM."
+            )
+        super()._require_layout(data)
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         self._check_competing(data._roles.competing)

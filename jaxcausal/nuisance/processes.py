@@ -127,12 +127,12 @@ class LossModels(Arrays):
             log_stay = sum(stage.fit(solve, weights).log_chance for stage in self.stages)
         else:
             offset = self.selection.offset(sensitivity["phi3"], self.selection.outcome)
-            log_stay = self._calibrated(solve, layout, weights, complete, offset)
+            log_stay = self.calibrated(solve, layout, weights, complete, offset)
         inverse = complete * jnp.exp(-layout.onwards(complete * log_stay))
         solve.note(self.note, inverse[None])
         return inverse
 
-    def _calibrated(
+    def calibrated(
         self, solve: Solver, layout: RowLayout, weights: Array, complete: Array, offset: Array
     ) -> Array:
         """Solve sum_m h_m [1{lost after m} - complete (1 - pi_m) / prod_{k >= m} pi_k] = 0."""
@@ -154,7 +154,7 @@ class LossModels(Arrays):
             return design.score(weights * (expected - leaves), theta)
 
         rate = design.by_group(weights * leaves) / (design.by_group(weights * exposure) + 1e-300)
-        start = design.constant(-jnp.log(rate + 1e-12))
+        start = design.constant(-jnp.log(rate + 1e-12) * (design.by_group(exposure) > 0))
         name = f"outcome-dependent {design.name}"
         theta = solve.root(name, equation, start, nuisance=design.size)
         solve.require(

@@ -24,3 +24,23 @@ def event_free_before(leaving: Array) -> Array:
 def cumulative_incidence(event: Array, competing: Array | float = 0.0) -> Array:
     """The risk through each time. Both hazards are shares of the same risk set."""
     return jnp.cumsum(event_free_before(event + competing) * event, axis=-1)
+
+
+def incidence_slopes(at_risk: Array, *events: Array) -> tuple[Array, Array]:
+    """g and b, such that the risk at t has the slope sum_k g[k, t] b[k, m, s] in total m at s <= t.
+
+    The totals are those at risk, the events, and the competing events if there are any.
+    """
+    hazards = [hazard(each, at_risk) for each in events]
+    risk, leaving = cumulative_incidence(*hazards), jnp.stack(hazards).sum(axis=0)
+    per_mass = jnp.where(leaving > 0, hazard(1.0, at_risk), 0.0)
+    survive = leaving < 1 - 1e-9  # or else nobody is left on whom the hazard could act
+    later = survive * per_mass / jnp.where(survive, 1 - leaving, 1.0)
+    of_later = jnp.stack([-leaving * later, *(later for _ in events)])
+    if len(events) == 1:
+        return (1 - risk)[None], of_later[None]
+    now = event_free_before(leaving) * per_mass
+    of_now = jnp.stack([-hazards[0] * now, now, jnp.zeros_like(now)])
+    return jnp.stack([jnp.ones_like(risk), -risk]), jnp.stack(
+        [of_now + risk[None] * of_later, of_later]
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
@@ -11,36 +13,62 @@ from jaxcausal.nuisance.rowwise import Pieces, RowLayout
 
 
 class StabilisedWeight(Arrays):
-    """The chance of the history so far under `numerator`, over that under `denominator`."""
+    """The chance of the history so far under `numerator`, or 1, over that under `denominator`."""
 
     denominator: Process
-    numerator: Process
+    numerator: Process | None = None
     at_start: Array = shared()  # the rows whose own outcome is known as they start
     slot: Array | None = shared(default=None)  # how far a Cox model's hazard has run, by piece
 
     def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
-        top, bottom = (model.fit(solve, weights) for model in (self.numerator, self.denominator))
-        ratio, sets = top.log_chance - bottom.log_chance, self.denominator.risk_sets
-        total = (layout.before(ratio) + ratio * self.at_start)[row]
-        if sets is None:
-            return total
-        lost = [x.risk[row] * sets.over(x.steps, sets.enter[row], self.slot) for x in (top, bottom)]
-        return total + jnp.where(self.at_start[row], 0.0, lost[1] - lost[0])
+        def log_chance(model: Process) -> Array:
+            fitted, sets = model.fit(solve, weights), model.risk_sets
+            total = (layout.before(fitted.log_chance) + fitted.log_chance * self.at_start)[row]
+            if sets is None:
+                return total
+            run = fitted.risk[row] * sets.over(fitted.steps, sets.enter[row], self.slot)
+            return total - jnp.where(self.at_start[row], 0.0, run)
+
+        top = 0.0 if self.numerator is None else log_chance(self.numerator)
+        return top - log_chance(self.denominator)
+
+
+class StatedWeight(Arrays):
+    """The product so far of a stated number for each row, such as a regime's chance of it."""
+
+    stated: Array = shared()
+    counted: Array = shared()  # the rows that have a factor
+    usual: Process | None = None  # a model of usual care, which gives the rest of the chance
+    share: Array = shared(default=1.0)  # of the chance that is stated
+
+    def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
+        chance = self.share * self.stated
+        if self.usual is not None:
+            chance += (1 - self.share) * jnp.exp(self.usual.fit(solve, weights).log_chance)
+        logs = jnp.log(jnp.where(self.counted, chance, 1.0))
+        return (layout.before(logs) + logs)[row]
+
+
+Weight: TypeAlias = StabilisedWeight | StatedWeight
 
 
 class TimeVaryingWeights(Arrays):
     """The product of one arm's weights, on pieces of rows over which it is constant."""
 
     layout: RowLayout
-    factors: tuple[StabilisedWeight, ...]
+    factors: tuple[Weight, ...]
     loss: LossModels | None  # under phi3, only those followed to the end count
     row: Array = shared()  # of each piece
     needed: Array = shared()  # the pieces that are in some risk set
     name: str = static()  # under which the product is noted
     pieces: Pieces = descriptive()
 
-    def __call__(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        """Each piece's weight, times that of its subject in `weights`."""
+    def of_subjects(self, weights: Array) -> Array:
+        """The subjects' `weights`, by piece."""
+        return self.layout.spread(weights)[self.row]
+
+    def inverse(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """Each piece's weight."""
         layout, weights = self.layout, self.layout.spread(weights)
         logs = sum(x.log_weight(solve, layout, weights, self.row) for x in self.factors)
         inverse = jnp.where(self.needed, jnp.exp(logs), 0.0)
@@ -48,4 +76,4 @@ class TimeVaryingWeights(Arrays):
             followed = self.loss.weights(solve, layout, weights, sensitivity)
             inverse *= followed[layout.first[self.row]]
         solve.note(self.name, inverse[None])
-        return weights[self.row] * inverse
+        return inverse

@@ -110,7 +110,7 @@ def loss_models(
         if name == "measurement":
             at_risk = AtRisk(cohort.last_row_of(safe | leavers), cohort.last_row_of(leavers))
         else:
-            at_risk = _at_risk(cohort, text, name, leavers, safe)
+            at_risk = at_risk_of_leaving(cohort, text, name, leavers, safe)
         kind = "logistic" if at_risk.risk_sets is None else "Cox"
         if "phi3" in setup.active:
             if in_time := at_risk.risk_sets is not None:
@@ -170,35 +170,55 @@ def _require_models(
         )
 
 
-def _at_risk(
-    cohort: Histories, text: str, name: str, leavers: np.ndarray, safe: np.ndarray
+def at_risk_of_leaving(
+    cohort: Histories,
+    text: str,
+    name: str,
+    leavers: np.ndarray,
+    safe: np.ndarray,
+    among: np.ndarray | bool = True,
 ) -> AtRisk:
-    happens, over = cohort.last_row_of(leavers), cohort.last_row_of(safe)
+    """Within the rows `among`. Those who are `safe` could not leave as their last row stops."""
+    happens = cohort.last_row_of(leavers)
     if cohort.stop_at_visits(happens):
-        rows = ~over
+        rows = ~cohort.last_row_of(safe) & among
         if cohort.grid is not None and cohort.periods_in(cohort.parse(text, name, past=False)):
             period, _ = pd.factorize(cohort.start)
             rows &= (np.bincount(period, happens) > 0)[period]
         return AtRisk(rows, happens)
-    rows, stop = np.ones_like(over), just_before(cohort.stop, over)
+    return leaving_in_time(cohort, leavers, safe, among)
+
+
+def leaving_in_time(
+    cohort: Histories, leavers: np.ndarray, safe: np.ndarray, among: np.ndarray | bool
+) -> AtRisk:
+    """The same for a Cox model, wherever the rows stop."""
+    happens, over = cohort.last_row_of(leavers), cohort.last_row_of(safe)
+    rows, stop = np.ones_like(over) & among, just_before(cohort.stop, over)
     sets = RiskSets.of(cohort.start, stop, rows, happens, subjects=len(cohort.members))
     return AtRisk(rows, happens, sets)
+
+
+def row_selection(
+    cohort: Histories, q: SelectionFunction, name: str, rows: np.ndarray, outcome: np.ndarray
+) -> tuple[RowSelection, tuple[str, ...]]:
+    """A selection function with the `outcome` on each row, and the names of its terms."""
+    y = padded(outcome, None)
+    if callable(q):
+        function, terms = cohort.user_function(q, "y, row", rows, name)
+        return RowSelection(outcome=y, function=function), terms
+    if isinstance(cohort.arm, str):  # a number keeps its value within an arm
+        refuse_arm_terms(cohort, q, name)
+    matrix = cohort.matrix(q, rows, name, past=False)
+    return RowSelection(outcome=y, columns=padded(matrix.dense()[..., 0])), matrix.names
 
 
 def _selection(
     cohort: Histories, setup: Setup, q: SelectionFunction, rows: np.ndarray, losses: Losses
 ) -> RowSelection:
-    name, known = "censoring selection", np.where(losses.lost, np.nan, losses.outcome)
-    y = padded(np.nan_to_num(known, nan=float(np.nanmean(known)))[cohort.subject], None)
-    if callable(q):
-        function, terms = cohort.user_function(q, "y, row", rows, name)
-        selection = RowSelection(outcome=y, function=function)
-    else:
-        if isinstance(cohort.arm, str):  # a number keeps its value within an arm
-            refuse_arm_terms(cohort, q, name)
-        matrix = cohort.matrix(q, rows, name, past=False)
-        selection = RowSelection(outcome=y, columns=padded(matrix.dense()[..., 0]))
-        terms = matrix.names
+    known = np.where(losses.lost, np.nan, losses.outcome)
+    outcome = np.nan_to_num(known, nan=float(np.nanmean(known)))[cohort.subject]
+    selection, terms = row_selection(cohort, q, "censoring selection", rows, outcome)
     if setup.parameters.setdefault("phi3", terms) != terms:
         raise SpecificationError(
             "The arms are fitted jointly and share phi3, but censoring_selection has other terms"

@@ -23,6 +23,7 @@ from jaxcausal.nuisance.cox import RiskSets, Ties
 from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.setup import Setup
 
 Timing: TypeAlias = Literal["rows", "continuous"]
@@ -33,7 +34,7 @@ TIMINGS = (None, *get_args(Timing))
 class TreatmentKeywords:
     """An estimator's keywords for the model of treatment."""
 
-    propensity: ModelFormula
+    propensity: TreatmentFormula | None
     timing: Timing | None
     decisions: str | None
     numerator: ModelFormula | None = None
@@ -112,14 +113,21 @@ def require_treatment_varies(cohort: Histories) -> None:
         )
 
 
+def timing_of(cohort: Histories, setup: Setup, given: TreatmentKeywords, formula: str) -> Timing:
+    """As the user says, or else as the rows suggest."""
+    if given.timing is not None:
+        return given.timing
+    if given.decisions is None and cohort.grid is None and cohort.changes.any():
+        return _guessed_timing(cohort, setup, formula, cohort.changes)
+    return "rows"
+
+
 def treatment_decisions(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> Decisions:
     """The rows at whose start treatment is chosen, or the risk sets of its first change."""
     require_treatment_varies(cohort)
-    changes, timing, marked = cohort.changes, given.timing, given.decisions
+    changes, marked = cohort.changes, given.decisions
     text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary", "normal"))
-    if timing is None and marked is None and cohort.grid is None and changes.any():
-        timing = _guessed_timing(cohort, setup, text, changes)
-    if timing != "continuous":
+    if timing_of(cohort, setup, given, text) == "rows":
         return Decisions(_decision_rows(cohort, setup, text, changes, marked))
     if marked is not None:
         raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
@@ -131,7 +139,11 @@ def treatment_decisions(cohort: Histories, setup: Setup, given: TreatmentKeyword
 
 
 def treatment_model(
-    cohort: Histories, setup: Setup, decisions: Decisions, formula: ModelFormula, name: str
+    cohort: Histories,
+    setup: Setup,
+    decisions: Decisions,
+    formula: TreatmentFormula | None,
+    name: str,
 ) -> Process:
     """A logistic model of the decisions, a linear one of doses, or a Cox model of a change."""
     rows, happens, sets = decisions.at_risk
@@ -152,7 +164,7 @@ def propensity_model(
     cohort: Histories,
     setup: Setup,
     decisions: Decisions,
-    formula: ModelFormula,
+    formula: TreatmentFormula | None,
     name: str = "propensity",
 ) -> Process:
     """The `treatment_model` that must be right, with the checks of its fit."""

@@ -1,4 +1,4 @@
-"""Stabilised weights for treatment and loss at every event time, built arm by arm."""
+"""Weights for treatment and loss at every event time, built arm by arm."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, JaxCausalWarning
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
-from jaxcausal.nuisance.processes import Process
+from jaxcausal.nuisance.cox import RiskSets
+from jaxcausal.nuisance.processes import LossModels, Process
 from jaxcausal.nuisance.rowwise import Pieces, padded
-from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights
+from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.episode_loss import (
     leaving_model,
     loss_models,
@@ -26,6 +27,7 @@ from jaxcausal.processes.episode_loss import (
 )
 from jaxcausal.processes.episode_treatment import (
     AtRisk,
+    Decisions,
     TreatmentKeywords,
     propensity_model,
     treatment_decisions,
@@ -33,9 +35,11 @@ from jaxcausal.processes.episode_treatment import (
 )
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss import LossProcess
+from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.setup import Setup
 
 WINDOWS = 30  # a weight that changes in continuous time is updated this many times
+MOST_PIECES = 2**17  # for a risk it is updated more often, up to this many subjects times windows
 
 
 def weights_by_arm(
@@ -69,7 +73,7 @@ def _weights(
     competing: ModelFormula | None,
     times: np.ndarray,
 ) -> TimeVaryingWeights:
-    factors = []
+    factors: list[Weight] = []
     if treatment is not None and np.ptp(cohort.dose) > 0:
         factors.append(_for_treatment(cohort, setup, treatment))
     elif treatment is not None:
@@ -78,53 +82,110 @@ def _weights(
     models = loss_models(cohort, setup, losses, loss, competing)
     if models.selection is None:
         factors += [_for_loss(cohort, stage) for stage in models.stages]
-    continuous = any(factor.denominator.risk_sets for factor in factors)
-    windows = np.array_split(times, min(WINDOWS, len(times)) if continuous else 1)
-    pieces = Pieces.of(cohort.start, cohort.stop, np.array([x[-1] for x in windows[:-1]]))
-    moment = np.array([np.median(x) for x in windows])[pieces.window]  # the same for everyone
-    for i, factor in enumerate(factors):
-        if (sets := factor.denominator.risk_sets) is not None:
-            factors[i] = factor.replace(slot=padded(np.searchsorted(sets.times, moment)))
-    before, by_then = (np.searchsorted(times, x, "right") for x in (pieces.start, pieces.stop))
-    weights = TimeVaryingWeights(
-        layout=cohort.layout(),
-        factors=tuple(factors),
-        loss=None if models.selection is None else models,
-        row=padded(pieces.row),
-        needed=padded(by_then > before),
-        name=f"weights over time{cohort.tag}",
-        pieces=pieces,
+    weights = _on_pieces(
+        cohort, factors, times, WINDOWS, loss=None if models.selection is None else models
     )
     setup.checks.append(functools.partial(_thin_support, cohort, weights))
     return weights
 
 
-def _for_treatment(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> StabilisedWeight:
-    decisions = treatment_decisions(cohort, setup, given)
+def weights_at_events(
+    cohort: Histories, setup: Setup, factors: list[Weight], rows: np.ndarray
+) -> TimeVaryingWeights:
+    """The product of the factors on the given rows, at the times of all the study's events."""
+    times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
+    count = max(WINDOWS, MOST_PIECES // len(cohort.members))
+    if count < len(times) and any(map(_risk_sets_of, factors)):
+        setup.notes.append(
+            f"Weights from a Cox model are updated {count} times, and not at each of the "
+            f"{len(times):,} times of an event."
+        )
+    return _on_pieces(cohort, factors, times, count, only=rows)
+
+
+def _risk_sets_of(factor: Weight) -> RiskSets | None:
+    return factor.denominator.risk_sets if isinstance(factor, StabilisedWeight) else None
+
+
+def _on_pieces(
+    cohort: Histories,
+    factors: list[Weight],
+    times: np.ndarray,
+    count: int,
+    *,
+    loss: LossModels | None = None,
+    only: np.ndarray | None = None,
+) -> TimeVaryingWeights:
+    """A weight from a Cox model is held constant within each of `count` windows of the times."""
+    windows = np.array_split(
+        times, min(count, len(times)) if any(map(_risk_sets_of, factors)) else 1
+    )
+    pieces = Pieces.of(cohort.start, cohort.stop, np.array([x[-1] for x in windows[:-1]]))
+    before, by_then = (np.searchsorted(times, x, "right") for x in (pieces.start, pieces.stop))
+    needed = by_then > before
+    if only is not None:
+        kept = needed & only[pieces.row]
+        pieces, needed = Pieces(*(x[kept] for x in pieces)), needed[kept]
+    middles = np.array([(x[(len(x) - 1) // 2] + x[len(x) // 2]) / 2 for x in windows])
+    timed = [
+        factor.replace(slot=padded(np.searchsorted(sets.times, middles)[pieces.window]))
+        if (sets := _risk_sets_of(factor))
+        else factor
+        for factor in factors
+    ]
+    return TimeVaryingWeights(
+        layout=cohort.layout(),
+        factors=tuple(timed),
+        loss=loss,
+        row=padded(pieces.row),
+        needed=padded(needed),
+        name=f"weights over time{cohort.tag}",
+        pieces=pieces,
+    )
+
+
+def inverse_propensity(
+    cohort: Histories,
+    setup: Setup,
+    decisions: Decisions,
+    formula: TreatmentFormula | None,
+    used: np.ndarray | bool = True,
+) -> StabilisedWeight:
+    """One over the chance of the treatment so far, for the rows that are `used`."""
     rows, happens, sets = decisions.at_risk
-    denominator, at_start = propensity_model(cohort, setup, decisions, given.propensity), rows
+    denominator, at_start = propensity_model(cohort, setup, decisions, formula), rows
     if sets is None:
         setup.checks.append(functools.partial(separation, cohort, denominator))
     else:
         at_start = happens & (cohort.dose != decisions.reference)
         setup.warnings += staggered_entry(cohort, decisions.reference)
-        if np.any(again := cohort.changes & ~np.roll(happens & ~at_start, 1)):
+        after_use = np.roll(np.ones_like(rows) & used, 1)
+        if np.any(again := cohort.changes & ~np.roll(happens & ~at_start, 1) & after_use):
             raise DataError(
                 "In continuous time the weights allow one change of treatment, in one direction, "
                 f"but there is another for {cohort.where(again)}. If randomised arms switch in "
-                "opposite directions, give Episodes arm=. Otherwise use SNFTM, or put the rows on "
-                "a common grid."
+                "opposite directions, give Episodes arm=. Otherwise use SNFTM or IPCW, or put the "
+                "rows on a common grid."
             )
     if np.ptp(cohort.entry) > 0:
         setup.assumptions.append("Those who enter late had no earlier change of treatment.")
+    return StabilisedWeight(denominator=denominator, at_start=padded(at_start))
+
+
+def _for_treatment(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> StabilisedWeight:
+    decisions = treatment_decisions(cohort, setup, given)
+    weight, (rows, _, sets) = (
+        inverse_propensity(cohort, setup, decisions, given.propensity),
+        decisions.at_risk,
+    )
     if given.numerator is not None:
         text, _ = formula_of(given.numerator, cohort.cells, "numerator", ("binary",))
     else:
-        text = _intercepts(cohort, denominator)
+        text = _intercepts(cohort, weight.denominator)
         if sets is None and np.ptp((np.roll(cohort.dose, 1) * ~cohort.opens)[rows]) > 0:
             text += f" + lag({quoted(cohort.roles.treatment)})"
     numerator = treatment_model(cohort, setup, decisions, text, "propensity numerator")
-    return StabilisedWeight(denominator=denominator, numerator=numerator, at_start=padded(at_start))
+    return weight.replace(numerator=numerator)
 
 
 def _for_loss(cohort: Histories, stage: Process) -> StabilisedWeight:

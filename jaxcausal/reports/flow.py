@@ -50,7 +50,11 @@ def _panel(data: Panel, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
 def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     rows = data._cohort(arm)
     flow = data.flow().loc[["all" if arm is None else arm]].to_dict("records")[0]
-    total = {name: flow[name] for name in ("subjects", "ever_treated", "change_treatment")}
+    total = {
+        name: flow[name]
+        for name in ("subjects", "ever_treated", "change_treatment")
+        if name in flow
+    }
     lost = rows.lost
     if rows.end is not None:
         lost = lost | (~rows.event & ~rows.competing & (rows.exit < rows.end))
@@ -68,6 +72,8 @@ def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     doses = (rows.dose[(rows.start <= time) & (time < rows.stop)] for time in times)
     course = [(len(dose), dose.mean() if len(dose) else np.nan) for dose in doses]
     table = pd.DataFrame(course, columns=["followed", "mean_exposure"])
+    if rows.roles.treatment is None:
+        table = table.drop(columns="mean_exposure")
     return total, table.assign(time=times)[["time", *table.columns]]
 
 

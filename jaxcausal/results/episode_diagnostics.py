@@ -21,7 +21,7 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
     for part in parts:
         stabilised = list(find(StabilisedWeight, part.model))
         numerators = {x.denominator.design.name: x.numerator for x in stabilised}
-        hidden = {x.design.name for x in numerators.values()}
+        hidden = {x.design.name for x in numerators.values() if x is not None}
         # Under phi3 the chance of staying is unknown for the lost, so balance is too.
         under_phi3 = any(x.selection is not None for x in find(LossModels, part.model))
         sampling = part.cohort().subjects.weights
@@ -31,7 +31,8 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
                 continue
             table = _pieces(part, model, numerators.get(name))
             arm = {} if model.rows.arm is None else {"arm": model.rows.arm}
-            keys = arm | {"model": model.rows.model}
+            regime = {} if part.regime is None else {"regime": part.regime}
+            keys = arm | regime | {"model": model.rows.model}
             weights.append((keys, _weights(table, model)))
             if not (under_phi3 and model.rows.kind == "loss"):
                 balance.append((keys, _balance(table, model, sampling)))

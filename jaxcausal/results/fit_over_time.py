@@ -6,9 +6,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
 from jaxcausal.columns import show
+from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import (
@@ -22,6 +21,8 @@ from jaxcausal.results import curve_estimates, ratios, restricted_mean
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.curve import Curve
+from jaxcausal.results.diagnostics import Diagnostics
+from jaxcausal.results.episode_diagnostics import episode_diagnostics
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.timeline import RiskModel, Timeline
 
@@ -151,6 +152,13 @@ class FitOverTime(Fit):
 
     contrast.__doc__ = Fit.contrast.__doc__
 
+    def diagnostics(self) -> Diagnostics:
+        if isinstance(self._data, Episodes):
+            return episode_diagnostics(self._parts)
+        return super().diagnostics()
+
+    diagnostics.__doc__ = Fit.diagnostics.__doc__
+
     @property
     def _of_risks(self) -> FitOverTime:
         """A fit of coefficients gives the risks that they predict."""
@@ -214,10 +222,10 @@ class FitOverTime(Fit):
 
     def _sections(self) -> dict[str, list[str]]:
         sections, about = super()._sections(), self._about
-        if about is None and isinstance(model := self._parts[0].model, RiskModel):
+        if about is None and isinstance(self._parts[0].model, RiskModel):
             timeline = self._timelines[0]
             about = f"Risks are through {timeline.name} {show(self._time)}"
-            fewest = np.min([x.at_risk[int(model.last)] for x in self._timelines])
+            fewest = min(x.number_at_risk(self._time) for x in self._timelines)
             about += f", when the smallest risk set has {fewest:,}."
         elif about is None and not self._has_events and self.estimator.horizon is not None:
             about = f"The outcome is read at {self._data._roles.time} {show(self._time)}."

@@ -52,9 +52,10 @@ def restricted_mean(part: Part, limit: float) -> Part:
             f"limit of at most {show(latest_limit(timeline))}."
         )
     selected_at = np.searchsorted(timeline.clock, limit, side="right") - 1
+    widths = np.diff(np.minimum(np.append(timeline.clock, np.inf), limit))
     model = RestrictedMean(
         model=part.model.replace(last=int(np.clip(selected_at, 0, timeline.reach))),
-        widths=np.diff(np.minimum(np.append(timeline.clock, np.inf), limit)),
+        widths=np.pad(widths, (0, timeline.size - len(widths))),
         span=limit - timeline.origin,
     )
     return part.derive(model, [Label("rmst")])

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import show
+from jaxcausal.columns import first, show
 from jaxcausal.data.periods import as_numbers, period_at
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.devices import bucket
 from jaxcausal.engine.paths import PathModel
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
@@ -48,11 +50,39 @@ class Timeline:
     reach: int  # the position of the last time at which the part has an estimate
     ends_because: str  # why it has none after that
     can_extend: bool = False  # by a fit with a later horizon
+    followed: tuple[np.ndarray, np.ndarray] | None = None  # the entries and exits, each in order
 
-    @property
+    @classmethod
+    def continuous(
+        cls,
+        name: str,
+        times: pd.Index,
+        entries: np.ndarray,
+        exits: np.ndarray,
+        failures: np.ndarray,
+        *,
+        ends_because: str,
+    ) -> Timeline:
+        """From times that are each in order. It ends where the risk set first becomes empty."""
+        clock = times.to_numpy()
+        entries = np.where(entries <= clock[0], -np.inf, entries)
+        at_risk = _at_risk(entries, exits, clock)
+        events = np.bincount(np.searchsorted(clock, failures), minlength=len(clock))
+        emptied = np.append((at_risk == 0) & (np.cumsum(at_risk) > 0), True)
+        reach = first(emptied) - 1 if at_risk.any() else 0
+        return cls(
+            name, times, False, at_risk, events, reach, ends_because, False, (entries, exits)
+        )
+
+    @functools.cached_property
     def clock(self) -> np.ndarray:
         """The times as numbers."""
-        return as_numbers(self.times)
+        return as_numbers(self.times) if self.discrete else self.times.to_numpy()
+
+    @property
+    def size(self) -> int:
+        """The length of a path. In continuous time it is padded, so that fits share programs."""
+        return len(self.times) if self.discrete else bucket(len(self.times))
 
     @property
     def origin(self) -> float:
@@ -74,9 +104,9 @@ class Timeline:
 
     def number_at_risk(self, time: Time) -> int:
         """Those who are censored at a time are at risk at it."""
-        if self.discrete:
+        if self.followed is None:
             return int(self.at_risk[self.position(time)])
-        return int(np.append(self.at_risk, 0)[np.searchsorted(self.clock, self.number(time))])
+        return int(_at_risk(*self.followed, self.number(time)))
 
     def number(self, time: Time) -> float:
         """A time on the `clock`, at or after its start."""
@@ -94,3 +124,7 @@ class Timeline:
 
     def when(self, position: int) -> str:
         return f"{self.name} {show(self.times[position])}"
+
+
+def _at_risk(entries: np.ndarray, exits: np.ndarray, times: np.ndarray | float) -> np.ndarray:
+    return np.asarray(np.searchsorted(entries, times) - np.searchsorted(exits, times))

@@ -6,25 +6,27 @@ import numpy as np
 
 from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
+from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
     followers_through,
     risk_of_followers,
     with_rates_of_leaving,
 )
-from jaxcausal.estimators.over_time import OverTime
-from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 
 
-class PerProtocol(OverTime[FitOverTime]):
+class PerProtocol(InContinuousTime):
     """The mean outcome of those who stayed on protocol (Robins's beta_sa).
 
-    For an event, it is the risk when subjects are censored as they leave the protocol.
+    For an event, it is the risk when subjects are censored as they leave the protocol. The
+    protocol is treatment 0 or, for `Episodes.from_switching`, the arm's own treatment.
     """
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
@@ -42,3 +44,11 @@ class PerProtocol(OverTime[FitOverTime]):
 
     def _followers(self, cohort: Cohort) -> np.ndarray:
         return followers_of_regime(cohort, 0)
+
+    def _episode_regime(self, cohort: Histories) -> float:
+        return cohort.protocol
+
+    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
+        setup.assumptions.append(ASSUMPTION)
+        follows = self._support(cohort, setup).follows[:, 0]
+        return episode_risk(cohort, setup, self._event_process, follows, last)

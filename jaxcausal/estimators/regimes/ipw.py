@@ -4,10 +4,17 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
+from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models, regime_weights
+from jaxcausal.processes.episode_regimes import regime_over_propensity
+from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
+from jaxcausal.regimes.kinds import Regime, in_arm
 from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
@@ -17,7 +24,7 @@ ASSUMPTION = (
 )
 
 
-class IPW(RegimeMean):
+class IPW(RegimeMean, InContinuousTime):
     """Inverse probability weighting for a regime: Murphy et al. (2001), equation (4.5).
 
     Subjects are weighted by W = prod_t p_t(A_t) / pi_t(A_t), where p is the regime's chance of the
@@ -29,11 +36,20 @@ class IPW(RegimeMean):
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
         structural, structural_link: A regression on baseline covariates and the arm.
+        timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
+            at any moment. By default it follows from the data.
+        decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
     """
 
     propensity: TreatmentFormula | None = None
+    timing: Timing | None = None
+    decisions: str | None = None
 
     _weighted: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("timing", self.timing, TIMINGS)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         setup.assumptions.append(ASSUMPTION)
@@ -56,3 +72,21 @@ class IPW(RegimeMean):
             propensity=weights.propensity,
             regime=weights.regime,
         )
+
+    def _episode_regime(self, cohort: Histories) -> Regime:
+        if self.structural is not None:
+            raise SpecificationError(
+                "structural= regresses a measured outcome. For an event on Episodes, use jc.CoxMSM."
+            )
+        return in_arm(self.regime, cohort.arm, cohort.subjects.arms)
+
+    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
+        setup.assumptions += [
+            "Treatment depends on prognosis only through the measured past.",
+            ASSUMPTION,
+        ]
+        support = self._support(cohort, setup)
+        keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
+        factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
+        follows = support.follows[:, 0]
+        return episode_risk(cohort, setup, self._event_process, follows, last, factors=factors)

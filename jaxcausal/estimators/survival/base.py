@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from jaxcausal.checks.events import censoring_flag_warnings
+from jaxcausal.checks.events import event_column_warnings
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
@@ -21,9 +21,9 @@ class OnEpisodes(Estimator[Result]):
     _takes: ClassVar[type] = Episodes
 
     def _built(self, cohort: Histories, setup: Setup) -> Model:
-        if (name := cohort.roles.event) is not None:
-            ends = (cohort.event, cohort.exit, cohort.end)
-            setup.warnings += censoring_flag_warnings(name, *ends, cohort.place)
+        cohort.require_treatment(type(self).__name__)
+        cohort.require_length(type(self).__name__)
+        setup.warnings += event_column_warnings(cohort)
         return super()._built(cohort, setup)
 
 

@@ -44,7 +44,9 @@ class WeightedCox(Model):
     row: Array = shared()  # of each piece, in `structural`
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        weights = jnp.concatenate([arm(solve, weights, sensitivity) for arm in self.arms])
+        weights = jnp.concatenate(
+            [x.of_subjects(weights) * x.inverse(solve, weights, sensitivity) for x in self.arms]
+        )
         weights = jnp.pad(weights, (0, len(self.row) - len(weights)))
         columns = self.structural.columns[:, self.row]
         theta = fit_cox(solve, "structural", self.risk_sets, columns, weights, structural=True)

@@ -1,0 +1,41 @@
+"""The times at which risks are estimated from start-stop data."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """Of the whole study, so that all its arms share them."""
+
+    times: np.ndarray  # the origin, and then every distinct time at which follow-up ends
+    event_times: np.ndarray  # those of an event, or of a competing one
+    zero: float = 0.0  # the time that the user calls 0
+    from_entry: bool = False  # each subject's dates were made days since their entry
+
+    @classmethod
+    def of(cls, entry: np.ndarray, exit: np.ndarray, ends: np.ndarray, *, dated: bool) -> Clock:
+        """By subject. `ends` marks those with an event of either kind."""
+        origin = float(entry.min())
+        return cls(np.unique(np.append(exit, origin)), np.unique(exit[ends]), origin * dated)
+
+    @functools.cached_property
+    def index(self) -> pd.Index:
+        """The times as the user reads them."""
+        return pd.Index(self.times - self.zero)
+
+    def after(self, times: np.ndarray) -> np.ndarray:
+        """The position of the first of the clock's times that is later than each of these."""
+        order = np.argsort(times)  # a search in order stays in the cache
+        positions = np.empty(len(times), np.int32)
+        positions[order] = np.searchsorted(self.times, times[order], "right")
+        return positions
+
+    def entering(self, start: np.ndarray) -> np.ndarray:
+        """The first position at risk for rows that start at these times. The origin counts."""
+        return self.after(start) * (start > self.times[0])

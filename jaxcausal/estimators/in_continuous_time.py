@@ -1,0 +1,140 @@
+"""What the estimators share that give a risk from Episodes as well as from a Panel."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcausal.checks.episode_entry import check_late_entry
+from jaxcausal.checks.events import event_column_warnings
+from jaxcausal.checks.rules import check_rule
+from jaxcausal.columns import show
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.panel import Panel
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    JaxCausalWarning,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.estimators.over_time import NOBODY_LEFT, OverTime
+from jaxcausal.processes.episode_regimes import require_followers
+from jaxcausal.regimes.episode_support import support_on_rows
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.analysis import place
+from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import Timeline
+
+FEW_FOLLOW = 0.2  # of a randomised arm, at entry
+
+
+class InContinuousTime(OverTime[FitOverTime]):
+    """A subclass defines `_episode_model`, and `_episode_regime` unless everyone counts."""
+
+    def _episode_regime(self, cohort: Histories) -> Regime | None:
+        """Subjects are censored as they leave it."""
+        return None
+
+    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
+        """One arm's model of the risk at the position `last`. `setup.timeline` is ready."""
+        raise TypeError(f"{type(self).__name__} cannot be fitted")
+
+    def _require_layout(self, data: Any) -> None:
+        if not isinstance(data, Panel | Episodes):
+            raise DataError(
+                f"{type(self).__name__}.fit needs jc.Panel(df, ...) or jc.Episodes(df, ...), not "
+                f"a {type(data).__name__}."
+            )
+        if isinstance(data, Episodes) and data._roles.event is None:
+            raise DataError(
+                f"On Episodes, {type(self).__name__} estimates a risk, so they need event=. For "
+                "the mean of a measured outcome, it needs jc.Panel(df, ...)."
+            )
+        for name in ("timing", "decisions") if isinstance(data, Panel) else ():
+            if getattr(self, name, None) is not None:
+                raise SpecificationError(f"{name}= is for Episodes. With a Panel, leave it out.")
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        if not isinstance(data, Episodes):
+            return super()._prepared(data)
+        self._check_competing(data._roles.competing)
+        data, lines = data._for_risks(), {}
+        for arm in self._arms(data):
+            cohort = data._cohort(arm)
+            for regime, estimator in self._regimes(arm, data._subjects.arms).items():
+                assert isinstance(estimator, InContinuousTime)
+                where = place(arm, regime)
+                lines[where] = timeline_of(cohort, estimator._following(cohort, where))
+        where, shortest = min(lines.items(), key=lambda item: item[1].reach)
+        if self.horizon is None:
+            return dataclasses.replace(self, horizon=shortest.times[shortest.reach]), data, []  # type: ignore
+        if not shortest.is_reached(self.horizon):
+            raise IdentificationError(
+                f"After {shortest.when(shortest.reach)}, {shortest.ends_because}{where}. Choose a "
+                "time no later than that."
+            )
+        return self, data, []
+
+    def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:
+        if not isinstance(cohort, Histories):
+            return super()._model_for_layout(cohort, setup)
+        assert self.horizon is not None
+        setup.warnings += event_column_warnings(cohort)
+        setup.labels.append(Label("risk"))
+        setup.outcome_spread = 0.5
+        setup.timeline = timeline = timeline_of(cohort, self._following(cohort, cohort.place))
+        check_late_entry(cohort, setup, timeline)
+        if cohort.clock.from_entry:
+            setup.notes.append("The times are dates, so risks are by days since each entry.")
+        return self._episode_model(cohort, setup, timeline.position(self.horizon))
+
+    def _following(self, cohort: Histories, where: str) -> np.ndarray:
+        """The rows on the regime."""
+        if (regime := self._episode_regime(cohort)) is None:
+            return np.ones_like(cohort.opens)
+        cohort.require_treatment(type(self).__name__)
+        support = support_on_rows(cohort, regime)
+        require_followers(cohort, support, where)
+        return support.follows[:, 0]
+
+    def _support(
+        self, cohort: Histories, setup: Setup, *, may_allow_any: bool = False
+    ) -> RegimeSupport:
+        """The regime on the rows, once its rule has passed the checks on what it reads."""
+        regime = self._episode_regime(cohort)
+        assert regime is not None
+        support = support_on_rows(cohort, regime)
+        check_rule(support, setup, may_allow_any=may_allow_any)
+        setup.counts["leave the regime"] = cohort.count(support.leaves)
+        starters = support.follows[cohort.opens, 0]
+        if cohort.arm is not None and support.is_protocol and starters.mean() < FEW_FOLLOW:
+            setup.warnings.append(
+                PositivityWarning(
+                    f"The regime is {cohort.roles.treatment!r} = 0, on which only "
+                    f"{starters.sum()} of the {len(starters)} subjects in arm {show(cohort.arm)!r} "
+                    "start. To keep each arm on its own treatment, give jc.IPCW a dict by arm as "
+                    "regime=."
+                )
+            )
+        return support
+
+
+def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
+    """Of the subjects while they are on these rows, which are each one's first few or none."""
+    clock, followed = cohort.clock, rows[cohort.opens]
+    entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
+    failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
+    return Timeline.continuous(
+        cohort.roles.stop,
+        clock.index,
+        *(x - clock.zero for x in (entries, exits, failures)),
+        ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,
+    )

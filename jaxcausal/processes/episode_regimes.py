@@ -1,0 +1,182 @@
+"""The weights for staying on a regime, on start-stop rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxcausal.checks.episode_treatment import misfit_on_rows
+from jaxcausal.checks.rules import refuse_current_treatment
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, StatedWeight, Weight
+from jaxcausal.processes.episode_events import WayOut, model_of
+from jaxcausal.processes.episode_treatment import (
+    Decisions,
+    TreatmentKeywords,
+    propensity_model,
+    timing_of,
+    treatment_decisions,
+    treatment_model,
+)
+from jaxcausal.processes.episode_weights import inverse_propensity
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.support import RegimeSupport, on_observed_rows
+from jaxcausal.results.setup import Setup
+
+AT_ANY_MOMENT = (
+    "Treatment{place} may change at any moment, so nobody has a chance of changing just when "
+    "the regime says ({where}). Give a regime that keeps each subject's first treatment. If "
+    "treatment is chosen as each row starts, say timing='rows'."
+)
+
+
+def leaving_the_regime(
+    cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords
+) -> WayOut:
+    """Where subjects may leave a regime that some do leave: as a row starts, or at any moment."""
+    leaves = support.leaves[:, 0]
+    text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary",))
+    cohort.parse(text, "propensity")
+    timing = timing_of(cohort, setup, given, text)
+    if timing == "continuous" and np.any(passive := leaves & ~cohort.changes & ~cohort.opens):
+        raise SpecificationError(
+            AT_ANY_MOMENT.format(place=cohort.place, where=cohort.where(passive))
+        )
+    unsaid = dataclasses.replace(setup, notes=[], counts={})  # its words are about a treatment
+    keywords = dataclasses.replace(given, timing=timing)
+    at_risk = treatment_decisions(_off_regime(cohort, support), unsaid, keywords).at_risk
+    when = "at any moment" if timing == "continuous" else "only as a row starts"
+    setup.notes.append(f"Subjects may leave the regime {when}, and are censored then.")
+    return WayOut("propensity", text, at_risk, at_start=True)
+
+
+def inverse_adherence(
+    cohort: Histories, setup: Setup, support: RegimeSupport, way: WayOut
+) -> StabilisedWeight:
+    """One over the chance of having stayed on the regime so far."""
+    if way.at_risk.risk_sets is not None:
+        off = _off_regime(cohort, support)
+        model = propensity_model(off, setup, Decisions(way.at_risk), way.formula)
+        return StabilisedWeight(denominator=model, at_start=padded(np.zeros_like(cohort.opens)))
+    model, stays = model_of(cohort, setup, way), support.follows[:, 0] * 1.0
+    setup.checks.append(
+        functools.partial(misfit_on_rows, dataclasses.replace(cohort, dose=stays), model)
+    )
+    return StabilisedWeight(denominator=model, at_start=padded(way.at_risk.rows))
+
+
+def _off_regime(cohort: Histories, support: RegimeSupport) -> Histories:
+    """With the treatment recoded as 1 from the first departure on."""
+    return dataclasses.replace(cohort, dose=1.0 - support.follows[:, 0])
+
+
+def regime_over_propensity(
+    cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords, until: float
+) -> list[Weight]:
+    """The chance of the treatment so far under the regime, over that in the data.
+
+    The regime must be possible on the rows that start before `until`.
+    """
+    propensity, follows = given.propensity, support.follows[:, 0]
+    counted, decisions = follows, None
+    if not cohort.changes.any():
+        setup.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
+        counted = follows & cohort.opens
+    factors: list[Weight] = []
+    if np.ptp(cohort.dose) == 0:
+        free = np.zeros_like(follows)
+    elif isinstance(propensity, Known):
+        own = _known_chances(cohort, setup, propensity, counted)
+        factors.append(StatedWeight(stated=padded(1 / own), counted=padded(counted)))
+        free = np.ones_like(follows)
+    elif propensity is None:
+        raise SpecificationError(
+            f"The treatment {cohort.roles.treatment!r} varies{cohort.place}, so give propensity= "
+            "a formula for it."
+        )
+    else:
+        cohort.require_binary("IPW on Episodes", "For other levels, use jc.IPCW.")
+        decisions = treatment_decisions(cohort, setup, given)
+        _require_constant(cohort, support, decisions)
+        factors.append(inverse_propensity(cohort, setup, decisions, propensity, follows))
+        free = decisions.at_risk.rows | (decisions.at_risk.risk_sets is not None)
+    wanted = support.prescription.chance_of(cohort.dose)
+    asked = support.at_risk[:, 0] & (wanted < 1) & (support.h > 0) & (cohort.start < until)
+    if support.is_random and not cohort.changes.any():
+        asked &= cohort.opens
+    setup.warnings += _impossible(cohort, asked & ~free)
+    if not support.is_random:
+        return factors
+    stated = StatedWeight(stated=padded(wanted), counted=padded(counted))
+    if isinstance(regime := support.regime, MixedRegime):
+        if decisions is None or isinstance(regime.observed, Known):
+            raise SpecificationError(
+                "On Episodes, a MixedRegime needs a treatment that varies, and formulas for "
+                "propensity= and observed=. For stated chances, use jc.RandomRegime."
+            )
+        usual = treatment_model(cohort, setup, decisions, regime.observed, "observed")
+        stated = stated.replace(usual=usual, share=regime.h)
+    return [*factors, stated]
+
+
+def _known_chances(cohort: Histories, setup: Setup, known: Known, rows: np.ndarray) -> np.ndarray:
+    """Of each row's own treatment; 1 outside `rows`."""
+    refuse_current_treatment(cohort.cells, known, "propensity")
+    chances = on_observed_rows(known, cohort.cells, "propensity")
+    chances.require_defined(rows, cohort.rows.where, "propensity")
+    own = np.where(rows, chances.chance_of(cohort.dose), 1.0)
+    if np.any(bad := own <= 0):
+        raise DataError(
+            f"The known chance of the treatment that was taken is 0 for {cohort.where(bad)}. "
+            "Correct the probability or the treatment."
+        )
+    setup.models["propensity"] = "known"
+    return own
+
+
+def _require_constant(cohort: Histories, support: RegimeSupport, decisions: Decisions) -> None:
+    """In continuous time, a regime can only keep the treatment that it gives at entry."""
+    if decisions.at_risk.risk_sets is None:
+        return
+    if support.is_random:
+        moves = ~cohort.opens
+    else:
+        levels = np.asarray(support.prescription.levels)
+        moves = support.at_risk[:, 0] & ~cohort.opens & (levels != np.roll(levels, 1))
+    if moves.any():
+        raise SpecificationError(
+            AT_ANY_MOMENT.format(place=cohort.place, where=cohort.where(moves))
+        )
+
+
+def _impossible(cohort: Histories, rows: np.ndarray) -> list[PositivityWarning]:
+    if not rows.any():
+        return []
+    return [
+        PositivityWarning(
+            f"Positivity fails{cohort.place}: on {rows.sum()} rows (such as {cohort.where(rows)}) "
+            f"the regime may ask for another {cohort.roles.treatment!r}, but in the data nobody "
+            "has a choice there, as when a treatment never stops. Nobody stands for those "
+            "subjects, so the risk is biased. Give a regime that they could follow."
+        )
+    ]
+
+
+def require_followers(cohort: Histories, support: RegimeSupport, where: str) -> None:
+    if not support.follows.any():
+        raise IdentificationError(
+            f"Nobody{where} follows the regime from entry: the first treatment (column "
+            f"{cohort.roles.treatment!r}) is never the one that it gives. To keep each arm on "
+            "its own treatment, give jc.IPCW a dict by arm as regime=."
+        )

@@ -1,0 +1,49 @@
+"""A regime laid over start-stop rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import SpecificationError
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.prescription import Prescription, StatedRule
+from jaxcausal.regimes.random_regime import RandomRegime
+from jaxcausal.regimes.support import RegimeSupport, on_observed_rows
+
+
+def support_on_rows(cohort: Histories, regime: Regime) -> RegimeSupport:
+    """Its masks are rows by one column, as in `Histories.cells`."""
+    rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
+    prescription = _prescription(cohort, rule)
+    off = (prescription.chance_of(cohort.dose) == 0) & (h == 1)
+    count = np.cumsum(off)
+    count -= (count - off)[cohort.opens][cohort.subject]
+    at_risk, follows = (count - off == 0)[:, None], (count == 0)[:, None]
+    support = RegimeSupport(cohort.cells, regime, rule, h, prescription, at_risk, follows)
+    support.require_defined(at_risk)
+    return support
+
+
+def _prescription(cohort: Histories, rule: StatedRule) -> Prescription:
+    if callable(rule) or isinstance(rule, RandomRegime) or np.ndim(rule) == 0:  # type: ignore
+        return on_observed_rows(rule, cohort.cells)
+    coding = cohort.cells.coding
+    return Prescription(coding, levels_by_period(cohort, rule)[cohort.period])
+
+
+def levels_by_period(cohort: Histories, levels: object) -> np.ndarray:
+    """A list of levels, which needs rows on a common grid."""
+    if cohort.grid is None:
+        raise SpecificationError(
+            f"A list gives a level for each period, but the rows{cohort.place} start at irregular "
+            "times, and so have no periods. Give one level."
+        )
+    if np.shape(levels) != cohort.grid.shape or np.any(pd.isna(levels)):  # type: ignore
+        raise SpecificationError(
+            f"The rows{cohort.place} start at {len(cohort.grid)} times, so a list needs a level "
+            f"for each of them, which {levels!r} does not give."
+        )
+    return cohort.cells.coding.code(levels)
