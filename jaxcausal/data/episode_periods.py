@@ -62,10 +62,15 @@ def in_periods(
         kept = ~(partial & _ends_as_planned(histories)[subject] & (period > 0))
 
     table = histories.rows.frame.take(histories.rows.index[source]).reset_index(drop=True)
-    table[roles.start], table[roles.stop] = cuts[period], cuts[period + 1]
+    table[roles.stop] = cuts[period + 1]
+    if roles.start is not None:
+        table[roles.start] = cuts[period]
     table[columns.unused("period", table)] = period
     given = {k: getattr(roles, k) for k in ("id", "treatment", "arm", "cluster", "weights")}
     given |= {"time": roles.stop, "control": histories.subjects.control}
+    if roles.id is None:
+        given["id"] = columns.unused("id", table)
+        table[given["id"]] = histories.members[subject]
     if roles.event is not None:
         table[roles.event] = np.where(partial, np.nan, event)
         given |= {"event": roles.event, "competing": roles.competing}
