@@ -95,14 +95,16 @@ class RiskSets(Arrays):
 
         With `by_slot`, that is the score of the covariate times this function of time.
         """
+        return weights * self.martingale(risk, weights, by_slot)
+
+    def martingale(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
+        """Each row's `residuals`, before they are multiplied by its weight."""
         steps, unshared = self.baseline(risk, weights)
         own, observed = jnp.maximum(self.leave - 1, 0), 1.0
         if by_slot is not None:
             steps, unshared, observed = steps * by_slot, unshared * by_slot, by_slot[own]
         spared = jax.ops.segment_sum(unshared, self.tie, len(self.tie))[own]
-        return weights * (
-            jnp.where(self.event, observed + risk * spared, 0.0) - risk * self.over(steps)
-        )
+        return jnp.where(self.event, observed + risk * spared, 0.0) - risk * self.over(steps)
 
     def score(self, columns: Array, theta: Array, weights: Array) -> Array:
         return columns @ self.residuals(jnp.exp(theta @ columns), weights)

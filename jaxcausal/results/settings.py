@@ -15,7 +15,7 @@ from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-NAMES = ("alpha3", "phi3", "eta")
+NAMES = ("alpha3", "phi3", "eta", "effect_ratio")
 
 
 def supported(estimator: Any) -> dict[str, Any]:
