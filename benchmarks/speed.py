@@ -43,6 +43,11 @@ ROWS = {
         "pygformula, without them",
         "10x compiled",
     ),
+    "g_formula.risks": (
+        "G-formula for an event, with curves and bands",
+        "pygformula, without them",
+        "50x compiled",
+    ),
     "risk_curves.with_band": (
         "IPW with its curve and band, 100,000 subjects by 60 periods",
         "our own fit alone",

@@ -189,6 +189,9 @@ EXAMPLES = [
     risk_example(
         jc.DoublyRobust(propensity="x + lag(a)", outcome="x + a", link="logit", censoring="x")
     ),
+    risk_example(  # nothing is drawn, since Monte Carlo error would differ between the variants
+        jc.GFormula(outcome="baseline(x) + a", competing="a", regime={"never": 0, "always": 1})
+    ),
     risk_example(
         jc.MSM(structural="C(time) + a", propensity="x + lag(a)", numerator="lag(a)"),
         informative=treated,

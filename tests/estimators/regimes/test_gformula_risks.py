@@ -124,6 +124,12 @@ def test_the_hazard_ratio_is_of_the_cause_specific_hazards(fit, study):
     assert fit.hazard_ratio().params.item() == pytest.approx(expected, rel=0.003)
 
 
+def test_the_draws_do_not_depend_on_the_ids(fit, study):
+    frame = study.frame.assign(id=study.frame["id"] * 7919 % 10007)
+    renamed = estimator().fit(jc.Panel(frame, **study.roles))
+    pd.testing.assert_frame_equal(renamed.summary(), fit.summary(), rtol=1e-6)
+
+
 def test_the_paths_give_the_estimates(fit, study):
     paths = fit.simulated_paths()
     assert len(paths) == 2 * 4 * 5000 * PERIODS
