@@ -20,11 +20,12 @@ from jaxcausal.simulate import Study
 # wall-clock time, its CPU time on one core, and the estimates under the two regimes.
 PEER = """
 import contextlib, io, json, os, sys, time, warnings
-import matplotlib, numpy as np, pandas as pd
+import joblib, matplotlib, numpy as np, pandas as pd
 matplotlib.use = lambda *args, **kwargs: None  # it asks for Qt on import
 from pygformula import ParametricGformula
 from pygformula.interventions import static
 warnings.simplefilter("ignore")
+joblib.parallel_config(backend="multiprocessing")  # forked workers keep that patch
 wall, cpu = [], []
 for parallel in (False, False, True, True):
     data = pd.read_csv("study.csv")
