@@ -17,7 +17,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxcausal.estimators.regimes.gformula.draws import Draw
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
@@ -112,7 +111,7 @@ class ScoreAccumulator:
         paths = adjusted.reshape(-1, *self._shape)
         pairs = paths.mean(axis=1)
         if self._weights is not None:
-            others = (pairs.sum(axis=2, keepdims=True) - pairs) / (self._shape[2] - 1)
+            others = (np.einsum("ogp->og", pairs)[:, :, None] - pairs) / (self._shape[2] - 1)
             residual = (paths - others[:, None]).reshape(adjusted.shape) * self._weights
             so_far: ByParameter = {}
             for outputs, scores in self._stages:
@@ -124,15 +123,17 @@ class ScoreAccumulator:
 
     def _add(self, outputs: list[int], scores: ByParameter, weighted: np.ndarray) -> None:
         for position, score in scores.items():
-            self.gradient[outputs, position] += weighted @ score
+            self.gradient[outputs, position] += _dot(weighted, score)
 
     def _controlled(self) -> tuple[np.ndarray, np.ndarray]:
         """c and Y - c'u. Of many residuals, those most correlated with the total are used."""
         values = self._values
+        mirrors, groups, pairs = self._shape
         grouped = values.reshape(-1, *self._shape)
-        centred = (grouped - grouped.mean(axis=(1, 3), keepdims=True)).reshape(values.shape)
-        sizes, total = np.sqrt([u @ u for u in self._residuals]), centred.sum(axis=0)
-        strength = np.abs([u @ total for u in self._residuals]) / np.maximum(sizes, 1e-300)
+        centres = np.einsum("omgp->og", grouped) / (mirrors * pairs)
+        centred = (grouped - centres[:, None, :, None]).reshape(values.shape)
+        sizes, total = np.sqrt([_dot(u, u) for u in self._residuals]), centred.sum(axis=0)
+        strength = np.abs([_dot(u, total) for u in self._residuals]) / np.maximum(sizes, 1e-300)
         # A level that was hardly ever drawn would be fitted by a few paths, and bias the mean.
         usable = np.flatnonzero(sizes**2 >= PATHS_PER_CONTROL)
         most = min(MOST_CONTROLS, len(total) // PATHS_PER_CONTROL)
@@ -141,8 +142,7 @@ class ScoreAccumulator:
         if not len(chosen):
             return coefficients, values
         controls = np.stack([self._residuals[i] for i in chosen])
-        mirrors, groups, pairs = self._shape
-        totals = (controls.reshape(-1, pairs) @ np.ones(pairs)).reshape(-1, mirrors, groups).sum(1)
+        totals = np.einsum("cmgp->cg", controls.reshape(-1, mirrors, groups, pairs))
         gram = controls @ controls.T - totals @ totals.T / (mirrors * pairs)
         scale, allowed = sizes[chosen, None], chosen[:, None] < self._preceding
         solution = _nested(gram / (scale * scale.T), controls @ centred.T / scale, allowed)
@@ -150,11 +150,15 @@ class ScoreAccumulator:
         return coefficients, values - coefficients[chosen].T @ controls
 
 
+def _dot(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Without BLAS, whose threads cost more than so small a product when the cores are busy."""
+    return np.einsum("...i,i", rows, vector)
+
+
 def _nested(gram: np.ndarray, products: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Least squares for several responses, each on as many leading regressors as it is allowed."""
-    factor = np.linalg.cholesky(gram + 1e-10 * np.eye(len(gram)))
+    inverse = np.tril(np.linalg.inv(np.linalg.cholesky(gram + 1e-10 * np.eye(len(gram)))))
     solution = np.zeros_like(products)
     for _ in range(2):  # the second step removes the bias of the ridge
-        half = linalg.solve_triangular(factor, products - gram @ solution, lower=True)
-        solution += linalg.solve_triangular(factor.T, half * allowed)
+        solution += inverse.T @ (allowed * (inverse @ (products - gram @ solution)))
     return solution
