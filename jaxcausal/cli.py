@@ -12,10 +12,13 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from jaxcausal import __version__
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
+
+if TYPE_CHECKING:
+    from jaxcausal.reports.flow import Stage
 
 INCOMPLETE, MISTAKE, FAULT, INTERRUPTED = 1, 2, 3, 130
 
@@ -29,18 +32,22 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxcausal {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     parsers = {}
-    for name, action in {"run": _run, "check": _check, "demo": _demo}.items():
+    for name, action in {"init": _init, "run": _run, "check": _check, "demo": _demo}.items():
         parsers[name] = commands.add_parser(name, help=action.__doc__, description=action.__doc__)
         parsers[name].set_defaults(action=action)
     for name in ("run", "check"):
         parsers[name].add_argument("plan", type=Path, metavar="PLAN.toml", help="the analysis plan")
         parsers[name].add_argument(
-            "--data", type=Path, metavar="FILE", help="use in place of the plan's data"
+            "--data", type=Path, metavar="FILE", help="use in place of the plan's main table"
         )
     for name, default in (("run", "PLAN-results"), ("demo", "jaxcausal-demo")):
         parsers[name].add_argument(
             "--out", type=Path, metavar="DIR", help=f"the folder to write (default: {default})"
         )
+    parsers["init"].add_argument("file", type=Path, metavar="FILE", help="the data")
+    parsers["init"].add_argument(
+        "--out", type=Path, metavar="PLAN.toml", help="the plan to write (default: plan.toml)"
+    )
     return parser
 
 
@@ -55,6 +62,16 @@ def _say(text: str, stream: TextIO | None = None) -> None:
 # Each command imports what it needs, so that Ctrl-C is handled from the start.
 
 
+def _init(arguments: argparse.Namespace) -> int:
+    """Write a starting plan from a file's columns."""
+    from jaxcausal.plans.starting_plan import write_starting_plan
+
+    out = (arguments.out or Path("plan.toml")).expanduser()
+    write_starting_plan(arguments.file.expanduser(), out)
+    _say(f"Wrote {out}. Read each GUESS and TO DO in it, then: jaxcausal check {out}", sys.stdout)
+    return 0
+
+
 def _check(arguments: argparse.Namespace) -> int:
     """Validate a plan and its data, without fitting."""
     from jaxcausal.plans.check_plan import check_plan
@@ -66,10 +83,16 @@ def _check(arguments: argparse.Namespace) -> int:
     lines = [
         f"{arguments.plan} is valid. Nothing was fitted.",
         f"Data: {checked.source.provenance['source']}, as {checked.source.data!r}",
+        *map(_stage, checked.source.stages if len(checked.source.stages) > 1 else []),
         f"Estimators: {', '.join(checked.estimators)}",
     ]
     _say("\n".join(lines), sys.stdout)
     return 0
+
+
+def _stage(stage: Stage) -> str:
+    subjects = "" if stage.subjects is None else f", {stage.subjects:,} subjects"
+    return f"  {stage.step}: {stage.rows:,} rows{subjects}. {stage.remark}".rstrip()
 
 
 def _run(arguments: argparse.Namespace) -> int:

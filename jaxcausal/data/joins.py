@@ -47,7 +47,16 @@ def with_subjects(
     return joined
 
 
+def _as_flag(column: pd.Series, other: pd.Series) -> pd.Series:
+    """`read` gives Y and N as 1 and 0, but leaves as text a column that has only one of them."""
+    if column.dtype == object and other.dtype.kind in "if" and other.dropna().isin([0, 1]).all():
+        flags = column.map({"Y": 1, "N": 0})
+        return flags if flags.count() == column.count() else column
+    return column
+
+
 def _agreed(own: pd.Series, other: pd.Series, ids: pd.Series) -> pd.Series:
+    own, other = _as_flag(own, other), _as_flag(other, own)
     both = (own.notna() & other.notna()).to_numpy()
     differs = own[both].to_numpy(object) != other[both].to_numpy(object)
     if differs.any():
@@ -55,6 +64,6 @@ def _agreed(own: pd.Series, other: pd.Series, ids: pd.Series) -> pd.Series:
         raise DataError(
             f"Both tables have the column {own.name!r}, but for subject {show(ids.iloc[i])} it is "
             f"{show(own.iloc[i])} in the data and {show(other.iloc[i])} in the table of subjects. "
-            "Rename it in one of them."
+            "Rename it in one of them, or leave it out of the join."
         )
     return other if (other.notna() | own.isna()).all() else own

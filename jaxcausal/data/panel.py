@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -32,6 +33,7 @@ from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame, Level, Time
 
 MANY_PERIODS = 50
+_CHANGE = re.compile(r"p?chg|change|AVAL\s*-\s*BASE", re.IGNORECASE)
 
 
 class PanelOptions(TypedDict, total=False):
@@ -256,7 +258,9 @@ class Panel:
         outcome = columns.numbers(self._frame[self._roles.outcome], str)
         outcomes = np.where(whole._index >= 0, outcome[whole._index], np.nan)
         whole._require_repeated(outcomes)
-        return list(whole._periods[self._subjects.hosts.total(np.isfinite(outcomes).sum(0)) > 0])
+        measured = self._subjects.hosts.total(np.isfinite(outcomes).sum(0)) > 0
+        measured[0] &= not self._starts_at_zero
+        return list(whole._periods[measured])
 
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles
@@ -272,8 +276,11 @@ class Panel:
         self._notes: list[str] = []
         index = self._lay_out(codes, period, where)
         self._all_periods, self._endings = self._periods, None
+        self._covariates = frame  # as formulas read them
+        self._starts_at_zero = False  # the outcome is a change from the first period
         if roles.event is None:
             self._index = self._without_gaps(index)
+            self._start_change_at_zero(where)
             self._read_outcome(where)
         else:
             events = EventColumns(frame, roles.event, roles.competing, roles.exposure, where, hosts)
@@ -282,6 +289,20 @@ class Panel:
             self._endings = events.endings(self._index)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
         self._treatment, self._labels = _read_treatment(frame, roles, where, hosts)
+
+    def _start_change_at_zero(self, where: columns.Where) -> None:
+        """ADaM leaves a change from baseline blank on the baseline row, where it is 0."""
+        name, rows = self._roles.outcome, self._index[:, 0]
+        if len(self._periods) < 2 or not _CHANGE.fullmatch(str(name)):
+            return
+        change, rows = columns.numbers(self._frame[name], where).copy(), rows[rows >= 0]
+        if self._subjects.hosts.any(np.nan_to_num(change[rows]) != 0):
+            return
+        self._starts_at_zero = True
+        if self._subjects.hosts.any(np.isnan(change[rows])):
+            change[rows] = 0.0
+            self._covariates = self._frame.assign(**{name: change})
+            self._notes.append(f"Formulas read the blank {name} of the baseline row as 0.")
 
     def _read_outcome(self, where: columns.Where) -> None:
         name = self._roles.outcome
@@ -372,7 +393,7 @@ class Panel:
         subject, position = (x[present] for x in np.indices(index.shape, np.int32))
         ids = subjects.ids[members]
         rows = Rows(
-            self._frame,
+            self._covariates,
             index[present],
             subject,
             position,

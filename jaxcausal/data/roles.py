@@ -14,12 +14,12 @@ from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import parse_expression
 
-_OPERATOR = re.compile(r"[-=<>~+*/&|(]")
+OPERATOR = re.compile(r"[-=<>~+*/&|(]")
 
 
 def _is_expression(name: object, known: Collection[object]) -> bool:
     """Anything else that is not a column is reported as a name that was mistyped."""
-    if not isinstance(name, str) or name in known or not _OPERATOR.search(name):
+    if not isinstance(name, str) or name in known or not OPERATOR.search(name):
         return False
     words = re.findall(r"`([^`]*)`|([\w.]+)", name)
     return bool(re.search(r"[=<>]|\s-\s", name)) or any(a in known or b in known for a, b in words)

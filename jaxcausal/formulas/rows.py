@@ -235,9 +235,11 @@ class Rows:
                 held = (
                     f"text such as {levels[0]!r}" if text else f"numbers ({columns.FLAGS_AS_READ})"
                 )
+                flag = {"y": 1, "yes": 1, "n": 0, "no": 0}.get(str(constant).lower())
+                exact = "" if flag is None else f": {flag} in place of {constant!r}"
                 raise DataError(
                     f"{variable.text!r} is compared with {constant!r}, which it can never equal: "
-                    f"it holds {held}. Write the value as the column has it."
+                    f"it holds {held}. Write the value as the column has it{exact}."
                 )
             if text and isinstance(variable, Column) and self.hosts.count == 1:
                 known = self.frame[variable.name].dropna().astype(str).unique()

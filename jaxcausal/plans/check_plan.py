@@ -21,7 +21,7 @@ from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import Formula, parse_expression
-from jaxcausal.plans import sources, values
+from jaxcausal.plans import imputations, sources, values
 from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
 from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.messages import collecting
@@ -64,7 +64,7 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
                 estimators[entry.name] = _estimator(entry, source.data)
         for entry in plan.entries:
             with within(entry.place), collecting(found.setdefault(entry.name, [])):
-                own, cautions = _check_unfitted(entry, estimators[entry.name], source.data)
+                own, cautions = _check_each_copy(entry, estimators[entry.name], source)
             labels += own
             found[entry.name] += cautions
     with within(plan.file.name):
@@ -122,6 +122,22 @@ def _estimator(entry: PlannedEstimator, data: Any) -> Estimator:
     exposure = getattr(roles, "exposure", roles.treatment)
     rule = functools.partial(ExpressionRegime, id=roles.id, treatment=exposure)
     return entry.kind(**{key: values.argument(x, rule) for key, x in entry.arguments.items()})
+
+
+def _check_each_copy(
+    entry: PlannedEstimator, estimator: Estimator, source: PlanData
+) -> tuple[list[str], list[Warning]]:
+    if not source.imputed:
+        return _check_unfitted(entry, estimator, source.data)
+    imputations.require_poolable(entry)
+    labels, cautions = [], []
+    for number, data in source.copies.items():
+        with within(f"imputation {number}"):
+            own, found = _check_unfitted(entry, estimator, data)
+        labels.append(own)
+        cautions += found
+    imputations.require_one_estimand(estimator, list(source.copies.values()), labels)
+    return labels[0], cautions
 
 
 def _check_unfitted(

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.formulas import restricted
+from jaxcausal.plans import imputations
 from jaxcausal.plans.check_plan import CheckedPlan, check_plan
 from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import keywords, within
@@ -31,7 +32,8 @@ from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
 from jaxcausal.reports.over_time import Reading, has_risks
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.pool import pool
+from jaxcausal.results.pooled_curve import pooled_curve
 
 
 def run(
@@ -64,6 +66,7 @@ def run(
             truth=source.truth,
             provenance={"seed": plan.seed, "plan": plan.provenance, "data": source.provenance},
             warnings=checked.warnings[""],
+            stages=source.stages,
         )
         return output.publish(contents, out)
 
@@ -80,9 +83,19 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         except JaxCausalError as error:
             finding.errors.append(f"{what} failed. {error}")
 
+    def each(action: Callable[[Any], Any], given: Iterable[Any]) -> list[Any]:
+        """For the data or the fit of every imputation, or for the only one."""
+        if not checked.source.imputed:
+            return [action(x) for x in given]
+        return imputations.each(action, dict(zip(checked.source.copies, given, strict=True)))
+
+    def combined(results: list[Any]) -> Any:
+        return pool(results, seed=plan.seed) if checked.source.imputed else results[0]
+
     with step("The fit"):
-        fit = estimator.fit(checked.source.data)
-        fit = fit.jackknife() if entry.jackknife else fit
+        fits = each(estimator.fit, checked.source.copies.values())
+        fits = each(lambda x: x.jackknife(), fits) if entry.jackknife else fits
+        fit = combined(fits)
         fit.summary(plan.level)  # intervals by test inversion can fail, or warn
         finding.fit = fit
     if finding.fit is None:
@@ -90,17 +103,18 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     if entry.bootstrap is not None:
         with step("The bootstrap"):
             finding.bootstrap = fit.bootstrap(**entry.bootstrap)
-    if entry.curve or (entry.curve is None and has_risks(fit)):
+    if entry.curve or (entry.curve is None and has_risks(fits[0])):
         with step("The curve"):
-            finding.over_time = fit.curve(plan.level, seed=plan.seed)
+            curves = each(lambda x: x.curve(plan.level, seed=plan.seed), fits)
+            finding.over_time = pooled_curve(curves, fit) if checked.source.imputed else curves[0]
 
     @functools.cache
-    def read(reading: Reading | None) -> tuple[str, Fit]:
+    def read(reading: Reading | None) -> tuple[str, Any]:
         """The result that a step is about, and its title unless that is the fit itself."""
         if reading is None:
             return "", fit
-        result = reading.of(fit)
-        return reading.title(result), result
+        results = each(reading.of, fits)
+        return reading.title(results[0]), combined(results)
 
     for reading in entry.readings:
         with step("A result over time"):
@@ -150,7 +164,7 @@ def run_plan(
 
     Args:
         plan: The TOML file.
-        data: A file or a data frame, in place of the plan's data.
+        data: A file or a data frame, in place of the plan's data. Joined files stay the same.
         out: The folder for the report and the tables. By default nothing is written.
     """
     results = run(check_plan(plan, data), None if out is None else Path(out).expanduser())

@@ -15,88 +15,208 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
+from jaxcausal.data.roles import OPERATOR
 from jaxcausal.data.wide import in_other_case
-from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, one_of
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    JaxCausalError,
+    SpecificationError,
+    one_of,
+    warn,
+)
 from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.keywords import Frame
+from jaxcausal.plans import imputations, steps
 from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
+from jaxcausal.reports.flow import Stage, checksum
 from jaxcausal.reports.folder import sha256
+from jaxcausal.simulate.study import Study
 
 DataSource: TypeAlias = str | os.PathLike[str] | Frame
 
 SOURCES = ("file", "simulate", "dataset")
-# Each layout, under the key that shows it to be meant, and the class that takes its other options.
-LAYOUTS: dict[str, tuple[Any, Any]] = {
-    "varying": (Panel.from_wide, Panel),
-    "switch": (Episodes.from_switching, Episodes),
-    "start": (Episodes, Episodes),
-    "stop": (Episodes, Episodes),
+OWN_KEYS = (*SOURCES, "read", "table", "steps", "imputation", "to_panel")
+# Each layout, under the keys that show it to be meant, and the class that takes its other options.
+LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
+    ("varying",): (Panel.from_wide, Panel),
+    ("switch",): (Episodes.from_switching, Episodes),
+    ("visits",): (Panel.from_visits, Panel),
+    ("start",): (Episodes, Episodes),
+    ("stop", "time"): (Episodes.from_visits, Episodes.from_visits),
+    ("stop",): (Episodes, Episodes),
 }
 NOT_COLUMNS = ("control", "gaps", "times")
 
 
 @dataclasses.dataclass(frozen=True)
 class PlanData:
-    data: Panel | Episodes
+    copies: dict[str, Panel | Episodes]  # by imputation; without any, the data under ""
     truth: pd.Series | None
-    provenance: dict[str, str]
+    provenance: dict[str, Any]
+    stages: list[Stage]
+
+    @property
+    def data(self) -> Panel | Episodes:
+        """Of the first imputation, if there are several."""
+        return next(iter(self.copies.values()))
+
+    @property
+    def imputed(self) -> bool:
+        return len(self.copies) > 1
 
 
 def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
-    """The plan's data, or a file or a data frame in their place."""
+    """The plan's data, or a file or a data frame in place of its main table."""
     with within("[data]"):
-        given = table(plan.data)
-        sources = {key: given.pop(key) for key in SOURCES if key in given}
-        options = given.pop("read", {})
-        layout, base = next((x for key, x in LAYOUTS.items() if key in given), (Panel, Panel))
-        if "simulate" in sources and layout is Panel:
-            base = Episodes  # the simulator's roles settle the layout
-        roles = table(given, [*keywords(layout, skip=1), *keywords(base, skip=1), *SOURCES, "read"])
-        if len(sources) > 1 or not (sources or replacement is not None):
-            raise SpecificationError(
-                "Give one of file, simulate and dataset, or name the data with --data FILE."
-            )
+        roles = table(plan.data)
+        own = {key: roles.pop(key) for key in OWN_KEYS if key in roles}
+        layout = _layout(roles, own, replacement is not None)
+        imputation = own.get("imputation")
+        typed("imputation", imputation or "", str, "the name of a column")
     with within("[data.read]"):
-        options = table(options, keywords(read, skip=1))
-    truth, study = None, None
-    if "simulate" in sources and (replacement is None or not roles):
+        options = table(own.get("read", {}), keywords(read, skip=1))
+    prepare, study = steps.read_steps(own.get("steps", [])), None
+    if "simulate" in own and (replacement is None or not roles):
         with within("[data.simulate]"), restricted.restricted():
-            study, words = _simulate(sources["simulate"], plan.seed)
-        layout, roles = study.layout, {**study.roles, **roles}
+            study, words = _simulate(own["simulate"], plan.seed)
+        if layout not in (Panel.from_visits, Episodes.from_visits):
+            layout, roles = study.layout, {**study.roles, **roles}
+    wanted = list(_expected(plan, roles | {"imputation": imputation}, prepare))
+    files = _Files(plan, wanted, replacement, study if replacement is None else None)
     with within("[data]"):
-        if replacement is None and "file" in sources:
-            name = typed("file", sources["file"], str, "a path in quotes")
-            if set(name) & set("\b\t\n\f\r"):
-                raise SpecificationError(f"The file's name was read as {name!r}. {BACKSLASHES}")
-            replacement = plan.file.parent / os.path.expanduser(name)
+        if replacement is None and "file" in own:
+            replacement = files.path(own["file"])
         if isinstance(replacement, str | os.PathLike):
-            file = Path(replacement).expanduser()
-            wanted = [*_expected(plan, roles), *options.pop("columns", [])]
-            frame = read(file, columns=list(dict.fromkeys(wanted)), **options)
-            if not isinstance(stubs := roles.get("varying", []), Mapping):
-                stubs = stubs if isinstance(stubs, list) else [stubs]
-                visits = in_other_case(stubs, frame.columns)
-                frame = frame.rename(columns={k: x for k, x in visits.items() if k not in wanted})
-            provenance = {"source": file.name, "file_sha256": sha256(file)}
+            frame, provenance = files.read(Path(replacement).expanduser(), options)
+            frame = _with_stubs(frame, roles.get("varying", []), wanted)
         elif replacement is not None:
             frame, provenance = columns.as_frame(replacement), {"source": "a data frame"}
         elif study is not None:
-            frame, truth, provenance = study.frame, study.truth, {"source": f"simulated by {words}"}
+            frame = files.table(own["table"]) if "table" in own else study.frame
+            provenance = {"source": f"simulated by {words}"}
         else:
-            one_of("dataset", sources["dataset"], ["nhefs"])
+            one_of("dataset", own["dataset"], ["nhefs"])
             frame, provenance = _nhefs(), {"source": "NHEFS, from the package causaldata"}
-        if isinstance(listed := roles.get("varying"), Mapping):  # {} is a visit not measured
-            roles["varying"] = {
-                name: [x or None for x in each] if isinstance(each, list) else each
-                for name, each in listed.items()
-            }
-        with restricted.restricted(text_columns(frame)):  # a role may be an expression
-            return PlanData(layout(frame, **roles), truth, provenance)
+        name = provenance["source"]
+        name = name if files.study is None else own.get("table", "the simulated data")
+        id, time = roles.get("id"), roles.get("time", roles.get("start"))
+        prepared = steps.Preparation(frame, name, id, time, imputation)
+    prepared.apply(prepare, files.joined)
+    with within("[data]"):
+        parts = {"": prepared.frame}
+        if imputation is not None:
+            parts = imputations.split(prepared.frame, imputation, id)
+            provenance["imputations"] = {"column": imputation, "count": len(parts)}
+            provenance["values_sha256"] = checksum(prepared.frame)
+    copies = {}
+    for number, part in parts.items():
+        with within(f"[data], imputation {number}" if number else "[data]"):
+            copies[number] = _laid_out(part, layout, roles, own.get("to_panel"))
+    provenance |= {"joined": files.provenance} if files.provenance else {}
+    truth = None if files.study is None else files.study.truth
+    return PlanData(copies, truth, provenance, prepared.stages)
+
+
+def _layout(roles: Mapping[str, Any], own: Mapping[str, Any], replaced: bool) -> Any:
+    """The constructor that the keys of [data] call for."""
+    meant = (x for keys, x in LAYOUTS.items() if roles.keys() >= set(keys))
+    layout, base = next(meant, (Panel, Panel))
+    if "simulate" in own and layout is Panel:
+        base = Episodes  # the simulator's roles settle the layout
+    if "subjects" in roles:
+        raise SpecificationError(
+            'A table of subjects is joined in a step: [[data.steps]] and then join = "FILE".'
+        )
+    table(roles, [*keywords(layout, skip=1), *keywords(base, skip=1), *OWN_KEYS])
+    sources = own.keys() & SOURCES
+    if len(sources) > 1 or not (sources or replaced):
+        raise SpecificationError(
+            "Give one of file, simulate and dataset, or name the data with --data FILE."
+        )
+    if "table" in own and "simulate" not in own:
+        raise SpecificationError(
+            "table names a table of a simulator. For a worksheet, give sheet under [data.read]."
+        )
+    return layout
+
+
+def _with_stubs(frame: pd.DataFrame, stubs: Any, wanted: list[str]) -> pd.DataFrame:
+    """With the columns of each visit in the letter case of their stub in `varying`."""
+    if isinstance(stubs, Mapping):
+        return frame
+    visits = in_other_case(stubs if isinstance(stubs, list) else [stubs], frame.columns)
+    return frame.rename(columns={k: x for k, x in visits.items() if k not in wanted})
+
+
+def _laid_out(frame: pd.DataFrame, layout: Any, roles: dict[str, Any], periods: Any) -> Any:
+    if isinstance(listed := roles.get("varying"), Mapping):  # {} is a visit not measured
+        varying = {
+            name: [x or None for x in each] if isinstance(each, list) else each
+            for name, each in listed.items()
+        }
+        roles = roles | {"varying": varying}
+    with restricted.restricted(text_columns(frame)):  # a role may be an expression
+        data = layout(frame, **roles)
+        if periods is None:
+            return data
+        if not isinstance(data, Episodes):
+            raise SpecificationError("to_panel cuts Episodes into periods, but this is a Panel.")
+        with within("to_panel"):
+            given = periods if isinstance(periods, Mapping) else {"width": periods}
+            return data.to_panel(**table(given, keywords(data.to_panel)))
+
+
+@dataclasses.dataclass
+class _Files:
+    """Opens the tables that a plan names, and records where the joined ones came from."""
+
+    plan: Plan
+    wanted: list[str]
+    replacement: DataSource | None
+    study: Study | None
+    provenance: list[dict[str, str]] = dataclasses.field(default_factory=list)
+
+    def path(self, name: Any) -> Path:
+        if set(typed("file", name, str, "a path in quotes")) & set("\b\t\n\f\r"):
+            raise SpecificationError(f"The file's name was read as {name!r}. {BACKSLASHES}")
+        return self.plan.file.parent / os.path.expanduser(name)
+
+    def read(self, file: Path, options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+        names = list(dict.fromkeys([*self.wanted, *options.get("columns", [])]))
+        options = options | {"columns": names}
+        frame = read(file, **options)
+        return frame, {"source": file.name, "file_sha256": sha256(file)}
+
+    def table(self, name: Any) -> pd.DataFrame:
+        if self.study is None:
+            raise SpecificationError(
+                f"The table {name!r} is a simulator's, but the data are not simulated. Name a "
+                'file in its place, as in join = "adsl.xpt".'
+            )
+        return chosen("simulated table", name, self.study.tables)
+
+    def joined(self, step: steps.Join) -> pd.DataFrame:
+        if step.simulated:
+            return self.table(step.source)
+        file = self.path(step.source)
+        frame, provenance = self.read(file, step.read)
+        self.provenance.append(provenance)
+        if isinstance(self.replacement, str | os.PathLike):
+            other = Path(self.replacement).expanduser().parent / file.name
+            if other.is_file() and sha256(other) != provenance["file_sha256"]:
+                warn(
+                    DataWarning(
+                        f"The plan joins {file}, and not the different {other} beside the data "
+                        "that replace its own. To use that one, change join."
+                    )
+                )
+        return frame
 
 
 def _simulate(given: Any, seed: int) -> tuple[Any, str]:
@@ -136,18 +256,32 @@ class _AnyColumns:
         return 0
 
 
-def _expected(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
+def _expected(plan: Plan, roles: Mapping[str, Any], prepare: list[steps.DataStep]) -> Iterator[str]:
     """The names that the plan may use for columns, so that the file's letter case is forgiven."""
-    yield from (text for path, text in strings(roles) if path[0] not in NOT_COLUMNS)
+    derived: set[str | None] = set()
+    for text, made in steps.inputs(prepare):
+        yield from (name for name in _names(text) if name not in derived)
+        derived.add(made)
+    yield from (name for name in _analysed(plan, roles) if name not in derived)
+
+
+def _analysed(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
+    for path, text in strings(roles):
+        if path[0] not in NOT_COLUMNS:
+            yield from _names(text) if OPERATOR.search(text) else [text]
     for entry in plan.entries:
         if isinstance(modelled := entry.arguments.get("covariates"), Mapping):
             yield from modelled
         for path, text in strings([entry.arguments, entry.tests]):
-            if is_level(path):
-                continue
-            yield text
-            with contextlib.suppress(JaxCausalError), restricted.restricted():
-                yield from sorted(parse_expression(text, _AnyColumns(), "").columns())
+            if not is_level(path):
+                yield from _names(text)
+
+
+def _names(text: str) -> list[str]:
+    """The text itself, and the columns that it reads if it is an expression."""
+    with contextlib.suppress(JaxCausalError), restricted.restricted():
+        return [text, *sorted(parse_expression(text, _AnyColumns(), "").columns())]
+    return [text]
 
 
 def is_level(path: tuple[str, ...]) -> bool:

@@ -12,13 +12,16 @@ from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.keywords import Better, Margin
+from jaxcausal.reports.flow import Stage
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, labels
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.equivalence import margins
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_alpha
 from jaxcausal.results.meanings import default_parameter, main_parameter, no_default, null_of
+from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.tipping_points import TippingPoints
@@ -109,11 +112,11 @@ class Finding:
 
     name: str
     specification: str
-    fit: Fit | None = None
+    fit: Fit | Pooled | None = None
     bootstrap: Bootstrap | None = None
     curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
     over_time: Curve | None = None
-    readings: list[tuple[str, Fit]] = dataclasses.field(default_factory=list)  # under their titles
+    readings: list[tuple[str, Estimates]] = dataclasses.field(default_factory=list)  # by title
     posterior: Posterior | None = None
     posterior_of: str = ""  # the title of its reading, if it is not of the fit itself
     priors: list[str] = dataclasses.field(default_factory=list)
@@ -134,9 +137,10 @@ class Contents:
     truth: Mapping[str, float] | pd.Series | None
     provenance: Mapping[str, Any]
     warnings: Sequence[Warning] = ()  # about the data
+    stages: Sequence[Stage] = ()  # of their preparation
 
     @property
-    def fits(self) -> dict[str, Fit]:
+    def fits(self) -> dict[str, Any]:
         return {x.name: x.fit for x in self.findings if x.fit is not None}
 
     def comparisons(self) -> list[Comparison]:
@@ -161,6 +165,11 @@ class Contents:
             for name, fit in self.fits.items()
             if name not in compared
         }
+
+
+def first_fit(fit: Fit | Pooled) -> Any:
+    """The fit itself, or that to the first imputation."""
+    return fit.fits[0] if isinstance(fit, Pooled) else fit
 
 
 def _usual(fits: Mapping[str, Fit]) -> list[str]:

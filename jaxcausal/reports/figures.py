@@ -14,6 +14,7 @@ from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
 from jaxcausal.results.meanings import default_parameter
+from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior, recorded_meanings
 from jaxcausal.results.posterior_summaries import posterior_draws
 from jaxcausal.results.settings import NAMES
@@ -59,11 +60,9 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)
             if finding.over_time is not None:
-                keep(
-                    finding.over_time.plot(ax=plots.axes(size=(WIDTH, 3.9))).figure,
-                    "curve",
-                    finding.name,
-                )
+                ax, whole = plots.axes(size=(WIDTH, 3.9)), not isinstance(finding.fit, Pooled)
+                finding.over_time.plot(band=whole, at_risk=whole, ax=ax)
+                keep(ax.figure, "curve", finding.name)
             for number, curve in enumerate(finding.curves, 1):
                 margin, alpha = None, 0.05
                 if curve.criterion is not None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,27 @@ from jaxcausal.columns import show
 from jaxcausal.data.panel import Panel
 
 MOMENTS = 60  # at which start-stop data are summarised
+
+
+class Stage(NamedTuple):
+    """The size of the data after one step of their preparation."""
+
+    step: str
+    rows: int
+    subjects: int | None
+    remark: str = ""
+
+
+def preparation(stages: Sequence[Stage], data: Any, imputed: bool = False) -> pd.DataFrame:
+    """A plan's steps and then what laid the data out anew. Empty if they were only read."""
+    found, subjects = list(stages), len(data._subjects.ids)
+    if imputed:
+        rows = data._conversions[0].read if data._conversions else len(data._frame)
+        remark = "The counts from here on, and the diagnostics, are of this one."
+        found.append(Stage("Take the first imputation", rows, subjects, remark))
+    for done in data._conversions:
+        found.append(Stage(done.step, done.made, subjects, " ".join(done.sentences())))
+    return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(Stage._fields))
 
 
 def tables(data: Any) -> dict[str, pd.DataFrame]:

@@ -14,6 +14,7 @@ from jaxcausal.results.posterior_summaries import save_posterior
 
 PAGE = "report.html"
 TABLES = (
+    "preparation",
     *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
     *("curves", "medians", "over_time"),
     *("sensitivity", "tipping_points", "posterior", "probabilities", "messages"),

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.keywords import Time
 from jaxcausal.results.curve import Curve
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.timeline import RiskModel
@@ -60,7 +61,7 @@ def has_risks(fit: Fit) -> bool:
 
 
 def tables(
-    curve: Curve | None, readings: list[tuple[str, Fit]], level: float
+    curve: Curve | None, readings: list[tuple[str, Estimates]], level: float
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     for title, fit in readings:
         table = fit.summary(level).rename_axis("parameter").reset_index()

@@ -69,7 +69,7 @@ def report(
         seed: Recorded in the report.
     """
     findings = _findings(fits)
-    fitted = [finding.fit for finding in findings.values() if finding.fit is not None]
+    fitted = [finding.fit for finding in findings.values() if isinstance(finding.fit, Fit)]
     if parameter is not None:
         require_label(parameter, fitted)
     criterion = None
@@ -171,8 +171,8 @@ def _require_own(what: str, finding: Finding, own: bool) -> None:
 
 def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
     """The page names one outcome and one control arm: those of the first fit."""
-    panels = {x.name: x.fit._data for x in findings if x.fit and hasattr(x.fit._data, "flow")}
-    roles = {name: flow.roles(data) for name, data in panels.items()}
+    panels = {x.name: x.fit._data for x in findings if isinstance(x.fit, Fit)}
+    roles = {name: flow.roles(data) for name, data in panels.items() if hasattr(data, "flow")}
     for name, own in roles.items():
         usual = next(iter(roles.values()))
         for role in ("outcome", "event", "arm", "control"):

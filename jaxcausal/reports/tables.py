@@ -15,10 +15,11 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.keywords import Better
 from jaxcausal.reports import flow, over_time
-from jaxcausal.reports.contents import Contents, Criterion, Finding
+from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import labels, row_of
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.posterior_summaries import posterior_probabilities, posterior_summary
 from jaxcausal.results.tipping_points import TippingPoints
@@ -45,6 +46,9 @@ def results(contents: Contents) -> Results:
     described = {}
     if contents.data is not None:
         tables, described = flow.tables(contents.data) | tables, flow.description(contents.data)
+        imputed = "imputations" in contents.provenance.get("data", {})
+        if len(steps := flow.preparation(contents.stages, contents.data, imputed)):
+            tables = {"preparation": steps} | tables
     return Results(
         title=contents.title,
         description=contents.description,
@@ -55,7 +59,7 @@ def results(contents: Contents) -> Results:
         provenance={
             "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             **contents.provenance,
-            "data": {**contents.provenance.get("data", {}), **described},
+            "data": {**described, **contents.provenance.get("data", {})},
             "versions": _versions(),
         },
         fits=contents.fits,
@@ -80,6 +84,9 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
 def _described(finding: Finding) -> dict[str, Any]:
     sections = {} if finding.fit is None else finding.fit._sections()
     sections = {name: lines for name, lines in sections.items() if lines and name != "Warnings"}
+    if isinstance(finding.fit, Pooled):
+        own = first_fit(finding.fit)._sections()
+        sections["In the first imputation"] = [*own["Data"], *own["Notes"]]
     if finding.over_time is not None and finding.over_time.notes:
         sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
     if finding.posterior_of:
@@ -103,7 +110,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
     yield from over_time.tables(finding.over_time, finding.readings, level)
-    diagnostics = fit.diagnostics()
+    diagnostics = first_fit(fit).diagnostics()
     for name, table in (("weights", diagnostics.weights), ("balance", diagnostics.balance)):
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
     for number, curve in enumerate(finding.curves, 1):
@@ -120,7 +127,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
 
 
 def _estimates(
-    fit: Fit, level: float, truth: Mapping[str, float] | pd.Series | None
+    fit: Fit | Pooled, level: float, truth: Mapping[str, float] | pd.Series | None
 ) -> pd.DataFrame:
     rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
@@ -132,7 +139,7 @@ def _estimates(
     return table
 
 
-def _verdict(fit: Fit, criterion: Criterion) -> dict[str, Any]:
+def _verdict(fit: Fit | Pooled, criterion: Criterion) -> dict[str, Any]:
     """Two one-sided tests; for bounds, the same verdicts read off their interval."""
     name, alpha, (low, high) = criterion.parameter, criterion.alpha, criterion.margin
     keys = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")

@@ -13,6 +13,7 @@ from jaxcausal.keywords import Margin
 from jaxcausal.results import display, inference, meanings, plots
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.pooled import Pooled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
-def labels(fit: Fit) -> list[str]:
+def labels(fit: Fit | Pooled) -> list[str]:
     """What a fit estimates or bounds."""
     return list(dict.fromkeys([*fit._bounded, *fit.params.index]))
 
@@ -61,10 +62,10 @@ def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
     return found
 
 
-def row_of(fit: Fit, parameter: str, level: float) -> dict[str, Any]:
+def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
     """An estimate with its interval, or a `remark` that says why there is none."""
     if parameter in fit._bounded:
-        bounds = fit.bounds(level).loc[parameter]  # type: ignore[attr-defined]
+        bounds = fit.bounds(level).loc[parameter]  # type: ignore[union-attr]
         remark = f"bounds {bounds['lower']:.4g} to {bounds['upper']:.4g}"
         return {"lower": bounds["ci_lower"], "upper": bounds["ci_upper"], "remark": remark}
     if parameter not in fit.params.index:
@@ -89,8 +90,8 @@ class Comparison:
         self, results: Mapping[str, Fit | JaxCausalError], parameter: str | None, level: float
     ) -> None:
         self._results, self._level = dict(results), inference.checked_level(level)
-        self.fits = {name: x for name, x in results.items() if isinstance(x, Fit)}
-        self.errors = {name: x for name, x in results.items() if not isinstance(x, Fit)}
+        self.fits = {name: x for name, x in results.items() if not isinstance(x, Exception)}
+        self.errors = {name: x for name, x in results.items() if isinstance(x, Exception)}
         self._parameter = (
             self._usual() if parameter is None else require_label(parameter, self.fits.values())
         )
@@ -135,7 +136,7 @@ class Comparison:
         level = self._level if level is None else inference.checked_level(level)
         rows = []
         for result in self._results.values():
-            if not isinstance(result, Fit):
+            if isinstance(result, Exception):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
                 continue
             row = row_of(result, parameter, level)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import (
+    JaxCausalWarning,
     SpecificationError,
 )
 from jaxcausal.results.bootstrap import Bootstrap
@@ -17,6 +18,7 @@ from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.rubins_rules import (
     barnard_rubin,
     between_variance,
@@ -27,6 +29,8 @@ from jaxcausal.results.rubins_rules import (
 
 class Pooled(Estimates):
     """Estimates combined over imputations. `fits` are the analyses that were pooled."""
+
+    _bounded = Fit._bounded  # none
 
     def __init__(
         self,
@@ -50,6 +54,20 @@ class Pooled(Estimates):
         """The fraction of the information about each parameter that is missing."""
         fraction = self._share + (1 - self._share) * 2 / (self._df + 3)
         return self._series(fraction, "missing_information")
+
+    @property
+    def warnings(self) -> tuple[JaxCausalWarning, ...]:
+        """Those of every fit that was pooled."""
+        return tuple(x for fit in self.fits if isinstance(fit, Fit) for x in fit.warnings)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the estimates rest on."""
+        return self._sections()["Assumptions"]
+
+    @property
+    def _reported(self) -> Meanings:
+        return self._meanings
 
     def contrast(self, fn: ContrastFunction) -> Pooled:
         """A function of the pooled estimates, by the delta method, with its own df."""

@@ -1,5 +1,6 @@
 """Studies with a known truth, for planning trials and for checking methods."""
 
+from jaxcausal.simulate.adam import adam_trial
 from jaxcausal.simulate.continuous import continuous_trial
 from jaxcausal.simulate.equivalence import equivalence_trial
 from jaxcausal.simulate.events import event_study
@@ -14,6 +15,7 @@ from jaxcausal.simulate.survival import survival_cohort, switching_trial
 
 __all__ = [
     "Study",
+    "adam_trial",
     "continuous_trial",
     "equivalence_trial",
     "event_study",

@@ -39,6 +39,7 @@ class Study:
         truth: True values, under the labels that a fit gives them.
         roles: The keywords that describe `frame` to `Panel` (or to `Episodes`).
         curves: For an event, the true values by time.
+        tables: If the study is recorded in several tables, those that `frame` was made from.
     """
 
     frame: pd.DataFrame
@@ -46,6 +47,7 @@ class Study:
     roles: Mapping[str, Any]
     layout: type = Panel
     curves: pd.DataFrame | None = None
+    tables: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
 
     def data(self, **changes: Level | None) -> Any:
         """The data, ready for an estimator's `fit`. Keywords replace those in `roles`."""

@@ -1,0 +1,149 @@
+"""Guessing the roles of a table's columns, from their names and values."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.columns import show
+from jaxcausal.formulas.syntax import quoted
+from jaxcausal.plans.draft import Draft, equals, listed
+
+# In order of preference. Letter case, spaces and punctuation are ignored.
+IDS = "usubjid subjid id subjectid subject patientid patient participantid participant pid seqn"
+ARMS = "trt01p trtp arm randomisedarm randomizedarm allocation assigned group"
+VISITS = "avisitn time visit period week month wave visitnum day year"
+DURATIONS = "stop tstop futime time survtime days months"
+EVENTS = "event status death died dead"
+OUTCOMES = "outcome y response score"
+TREATMENTS = "treatment treated a trt exposure dose"
+CONTROLS = r"placebo|control|standard|usual|sham|vehicle|comparator|\bpbo\b|\bsoc\b"
+
+
+def named(frame: pd.DataFrame, words: str) -> str | None:
+    """The column that has the first of these names."""
+    plain = {re.sub(r"[\W_]+", "", name).casefold(): name for name in reversed(frame.columns)}
+    return next((plain[word] for word in words.split() if word in plain), None)
+
+
+def is_yes(column: pd.Series) -> pd.Series:
+    return column.isin(["Y", "y", 1])
+
+
+def _role(draft: Draft, key: str, name: str | None, meaning: str) -> None:
+    if name is None:
+        draft.offer(key, f"No column's name suggests {meaning}.")
+    else:
+        draft.guess(key, name, f"{meaning}.")
+
+
+def arms(draft: Draft, frame: pd.DataFrame) -> None:
+    _role(draft, "arm", arm := named(frame, ARMS), "the randomised arm")
+    if arm is None or not (levels := sorted(frame[arm].dropna().unique(), key=show)):
+        return
+    likely = [x for x in levels if re.search(CONTROLS, str(x), re.IGNORECASE)]
+    why = "" if likely else " Nothing in their names says which, so this is just the first."
+    draft.guess("control", (likely or levels)[0], f"the control, of {listed(levels)}.{why}")
+
+
+def adam_rows(draft: Draft, frame: pd.DataFrame, id: str) -> pd.DataFrame:
+    """Write the steps that choose the rows of one analysis, and give those rows."""
+    if (code := named(frame, "paramcd")) is not None and frame[code].notna().any():
+        codes = frame[code].dropna().unique()
+        draft.keep(equals(code, codes[0]), f"the parameter to analyse, of {listed(codes)}.")
+        frame = frame[frame[code] == codes[0]]
+    flag, base = named(frame, "anl01fl"), named(frame, "ablfl")
+    if flag is not None and is_yes(frame[flag]).any() and not is_yes(frame[flag]).all():
+        condition, kept = equals(flag, "Y"), is_yes(frame[flag])
+        if base is not None and (is_yes(frame[base]) & ~kept).any():
+            condition, kept = f"({condition}) | ({equals(base, 'Y')})", kept | is_yes(frame[base])
+        draft.keep(condition, "these are the rows that are flagged for analysis.")
+        frame = frame[kept]
+    if (kind := named(frame, "dtype")) is not None:
+        imputed = [x for x in frame[kind].dropna().unique() if re.fullmatch(r"\wOCF", str(x))]
+        if imputed:
+            each = [f"fill({quoted(kind)}, '') != '{x}'" for x in imputed]
+            draft.header("[[data.steps]]")
+            given = each if each[1:] else each[0]
+            draft.guess("keep", given, "values that were carried forward are not measurements.")
+            frame = frame[~frame[kind].isin(imputed)]
+    if (time := named(frame, "avisitn")) is None or named(frame, "cnsr") is not None:
+        return frame
+    if frame[time].isna().any():
+        draft.keep(f"missing({quoted(time)}) == 0", "rows without a planned visit are not used.")
+        frame = frame[frame[time].notna()]
+    if base is not None and frame.loc[is_yes(frame[base]), time].nunique() == 1:
+        start = frame.loc[is_yes(frame[base]), time].iloc[0]
+        if frame[time].dtype.kind in "if" and (frame[time] < start).any():
+            draft.keep(f"{quoted(time)} >= {show(start)}", "visits before baseline are not used.")
+            frame = frame[frame[time] >= start]
+    firsts = frame.groupby(id)[time].transform("min")
+    if frame[time].dtype.kind in "if" and (late := firsts > frame[time].min()).any():
+        draft.keep(
+            f"baseline({quoted(time)}) == {show(frame[time].min())}",
+            f"a Panel needs everyone's first visit, so this leaves out the "
+            f"{frame.loc[late, id].nunique():,} subjects who lack it. Consider what that selects.",
+        )
+        frame = frame[~late]
+    return frame
+
+
+def roles(draft: Draft, frame: pd.DataFrame, id: str | None) -> dict[str, Any]:
+    """Write the keys of the layout. Gives the estimator's keywords that they call for."""
+    _role(draft, "id", id, "what identifies a subject")
+    repeated = id is not None and frame[id].duplicated().any()
+    value, censored = named(frame, "aval"), named(frame, "cnsr")
+    if value is not None and censored is not None:
+        draft.guess("stop", value, "the time to the event or to censoring, as in ADTTE.")
+        draft.guess("event", f"{quoted(censored)} == 0", "ADaM's CNSR is 0 for an event.")
+        return {}
+    event, start = _event(frame), named(frame, "start tstart")
+    stop = named(frame, DURATIONS if start or not repeated else "stop futime survtime")
+    time = named(frame, VISITS) if repeated and start is None else None
+    if start is not None and stop is not None:
+        draft.guess("start", start, "when each interval starts.")
+    if time is not None or (repeated and start is None):
+        _role(draft, "time", time, "the visit")
+    if event is not None and stop is not None:
+        draft.guess("stop", stop, "when follow-up stops.")
+    outcome = named(frame, f"chg aval {OUTCOMES}")
+    if event is not None and (stop or time):
+        draft.guess("event", *event)
+    elif outcome is None:
+        draft.offer(
+            "outcome", "TO DO: name the measured outcome. For an event, give event and stop."
+        )
+    else:
+        draft.guess("outcome", outcome, "the outcome, which is read at the last visit.")
+    treatment = named(frame, TREATMENTS)
+    _role(draft, "treatment", treatment, "the treatment received, with 0 for the reference")
+    if stop is not None and event is not None:
+        return {}
+    lost = outcome is not None and frame[outcome].isna().any()
+    if time is not None and id is not None:
+        visits = frame[time].dropna().rank(method="dense").groupby(frame[id])
+        if (visits.max() > visits.nunique()).any():
+            why = 'some skip a visit, and their last row then holds. "censor" makes them lost.'
+            draft.guess("gaps", "carry", why)
+        last = frame[frame[time].rank(method="dense") == frame[time].nunique()]
+        seen = last if outcome is None or event is not None else last[last[outcome].notna()]
+        lost = seen[id].nunique() < frame[id].nunique()
+    return {"censoring": "1"} if lost else {}
+
+
+def _event(frame: pd.DataFrame) -> tuple[str, str] | None:
+    """The role, and why."""
+    if (name := named(frame, EVENTS)) is not None and frame[name].notna().any():
+        levels = sorted(frame[name].dropna().unique(), key=show)
+        if set(levels) <= {0, 1}:
+            return name, "1 is the event, and 0 is not."
+        died = [x for x in levels if re.fullmatch(r"dead|died|death|event", str(x), re.IGNORECASE)]
+        if (condition := equals(name, (died or levels)[-1])) is not None:
+            return condition, f"the event, of {listed(levels)}. Check the coding."
+    for name in filter(columns.names_censoring, frame.columns):
+        if set(frame[name].dropna().unique()) <= {0, 1} and (condition := equals(name, 0)):
+            return condition, f"{name} is 1 for those without the event."
+    return None

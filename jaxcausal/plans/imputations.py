@@ -1,0 +1,97 @@
+"""Plans whose data hold several imputations: telling them apart, and what can be pooled."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.columns import show
+from jaxcausal.engine.devices import Hosts
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.compliance.bounds import Bounds
+from jaxcausal.plans.keys import within
+from jaxcausal.plans.messages import collecting
+from jaxcausal.plans.plan import PlannedEstimator
+
+POOLED_TESTS = ("test", "goodness_of_fit")
+
+
+def split(frame: pd.DataFrame, name: str, id: str | None) -> dict[str, pd.DataFrame]:
+    """Each completed data set, under its number."""
+    columns.require_columns(frame, {"imputation": name})
+    codes, numbers = columns.encode(frame[name], lambda i: f"row {i + 1}", Hosts())
+    parts = {show(x): frame[codes == i].reset_index(drop=True) for i, x in enumerate(numbers)}
+    if len(parts) < 2:
+        raise DataError(
+            f"Column {name!r} has one value, but pooling needs two imputations or more."
+        )
+    blanks = {number: part.isna().sum() for number, part in parts.items()}
+    if "0" in parts and (blanks["0"] > pd.DataFrame(blanks).drop(columns="0").max(axis=1)).any():
+        raise DataError(
+            f"The rows with {name} = 0 have blanks that the others fill, so they are the data "
+            f'before imputation. Remove them in a step with keep = "`{name}` > 0".'
+        )
+    (number, one), *others = parts.items()
+    for other, part in others:
+        if set(one[id]) != set(part[id]) if id in frame else len(one) != len(part):
+            raise DataError(
+                f"Imputations {number} and {other} (column {name!r}) have different subjects. "
+                "Each must be a completed copy of the whole study, under the same ids."
+            )
+    return parts
+
+
+def each(action: Callable[[Any], Any], given: Mapping[str, Any]) -> list[Any]:
+    """Act on every imputation. Each kind of warning is given once, as the first gave it."""
+    results: list[Any] = []
+    cautions: dict[tuple[type, str], tuple[Warning, dict[str, None]]] = {}
+    for number, x in given.items():
+        found: list[Warning] = []
+        with within(f"Imputation {number}"), collecting(found):
+            results.append(action(x))
+        for warning in found:
+            kind = (type(warning), re.sub(r"\d[\d.,e-]*", "", str(warning)))
+            cautions.setdefault(kind, (warning, {}))[1][number] = None
+    for warning, numbers in cautions.values():
+        where = f"In {len(numbers)} of {len(given)} imputations, first in {next(iter(numbers))}"
+        warnings.warn(type(warning)(f"{where}: {warning}"), stacklevel=1)
+    return results
+
+
+def require_poolable(entry: PlannedEstimator) -> None:
+    if issubclass(entry.kind, Bounds):
+        raise SpecificationError("Bounds cannot be pooled over imputations by Rubin's rules.")
+    asked = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
+    asked |= {"posterior": entry.posterior}
+    asked |= {name: x for name, x in entry.tests.items() if name not in POOLED_TESTS}
+    for key in (key for key, x in asked.items() if x is not None):
+        raise SpecificationError(
+            f"{key} cannot be pooled over imputations. Leave it out, or run it on one imputation "
+            "in a plan of its own."
+        )
+
+
+def require_one_estimand(
+    estimator: Estimator, imputed: Sequence[Any], labels: Sequence[list[str]]
+) -> None:
+    """Rubin's rules average estimates of one quantity, at one time."""
+    for odd in sorted(set().union(*labels) - set(labels[0]).intersection(*labels)):
+        raise DataError(f"Only some imputations give {odd}, so they cannot be pooled.")
+    if not hasattr(estimator, "horizon") or estimator.horizon is not None:
+        return
+    ends = [
+        data.periods[-1] if data._roles.event is None else estimator._prepared(data)[0].horizon
+        for data in imputed
+        if data._roles.event is not None or hasattr(data, "periods")
+    ]
+    if len(set(ends)) > 1:
+        raise DataError(
+            f"Follow-up ends at times from {show(min(ends))} to {show(max(ends))} in the "
+            "imputations, so their results are not for one time. Give the estimator a horizon."
+        )

@@ -1,0 +1,131 @@
+"""Writing a starting plan from a file's columns, for `jaxcausal init`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcausal.data.joins import with_subjects
+from jaxcausal.errors import DataError, DataWarning, warn
+from jaxcausal.files.read import read
+from jaxcausal.plans import guesses
+from jaxcausal.plans.draft import Draft, equals, listed
+from jaxcausal.plans.guesses import is_yes, named
+from jaxcausal.plans.plan import FORMAT
+
+SUBJECT_FILES = ("adsl", "subjects", "patients", "participants")
+SUFFIXES = (".xpt", ".sas7bdat", ".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav")
+POPULATIONS = ("ittfl", "fasfl", "randfl", "efffl", "saffl")
+
+
+def write_starting_plan(file: Path, out: Path) -> None:
+    exists = DataError(f"{out} exists, and init replaces nothing. Name another file with --out.")
+    if os.path.lexists(out):
+        raise exists
+    text = starting_plan(file, out.parent)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with out.open("x", encoding="utf-8") as stream:
+            stream.write(text)
+    except FileExistsError:
+        raise exists from None
+
+
+def starting_plan(file: Path, folder: Path) -> str:
+    """For a plan that is kept in `folder`."""
+    frame, draft, steps = read(file, columns=[]), Draft(), Draft()
+    draft.note(f"A starting plan for {file.name}. Check each GUESS, and then run jaxcausal check.")
+    draft.set("format", FORMAT)
+    draft.set("title", f"Analysis of {file.name}")
+    draft.header("[data]")
+    draft.set("file", _path(file, folder))
+    draft.columns(file.name, frame)
+    id = named(frame, guesses.IDS)
+    if id is not None:
+        beside = _subject_file(file)
+        joined = None if beside is None else _join(steps, frame, beside, folder, id)
+        frame = _population(steps, frame) if joined is None else joined
+        frame = guesses.adam_rows(steps, frame, id)
+    keywords = guesses.roles(draft, frame, id)
+    guesses.arms(draft, frame)
+    draft.lines += steps.lines
+    draft.header(
+        '[estimators."As randomised"]' if named(frame, guesses.ARMS) else "[estimators.All]"
+    )
+    draft.guess("estimator", "ITT", "a first analysis, which ignores the treatment received.")
+    if "censoring" in keywords:
+        why = 'some are lost, and "1" takes that to be completely at random. List what predicts it.'
+        draft.guess("censoring", keywords["censoring"], why)
+    draft.header("# To correct for leaving the protocol, give [data] a treatment, and then:")
+    draft.lines += ["# [estimators.Weighted]", '# estimator = "IPCW"', '# propensity = "x1 + x2"']
+    return "\n".join(draft.lines) + "\n"
+
+
+def _path(file: Path, folder: Path) -> str:
+    """From the plan's folder, unless the two have little in common."""
+    file, folder = file.parent.resolve() / file.name, folder.resolve()
+    near = any(file.is_relative_to(x) for x in [folder, *folder.parents[:-1][:2]])
+    return Path(os.path.relpath(file, folder) if near else file).as_posix()
+
+
+def _subject_file(file: Path) -> Path | None:
+    """One in the same format is preferred."""
+    if file.stem.casefold() in SUBJECT_FILES:
+        return None
+    beside = {x.name.casefold(): x for x in sorted(file.parent.iterdir()) if x.is_file()}
+    names = (x + end for x in SUBJECT_FILES for end in (file.suffix.casefold(), *SUFFIXES))
+    return next((beside[name] for name in names if name in beside), None)
+
+
+def _flags(frame: pd.DataFrame) -> list[str]:
+    """Of the analysis populations, the widest first."""
+    found = filter(None, (named(frame, x) for x in POPULATIONS))
+    return [name for name in found if is_yes(frame[name]).any()]
+
+
+def _population(draft: Draft, frame: pd.DataFrame) -> pd.DataFrame:
+    if not (flags := _flags(frame)):
+        return frame
+    draft.keep(equals(flags[0], "Y"), f"the population to analyse, of {listed(flags)}.")
+    return frame[is_yes(frame[flags[0]])]
+
+
+def _join(
+    draft: Draft, frame: pd.DataFrame, file: Path, folder: Path, id: str
+) -> pd.DataFrame | None:
+    """Write the step, and give the joined rows. A join that would fail is left as a comment."""
+    try:
+        subjects = read(file, columns=[id])
+        own = {name.casefold() for name in frame.columns} - {id.casefold()}
+        new = [name for name in subjects.columns if name.casefold() not in own]
+        joined = with_subjects(frame, subjects[new], id, all_have_rows=False)
+        present, flags = subjects[id].isin(frame[id]), _flags(subjects)
+        whole = [name for name in flags if present[is_yes(subjects[name])].all()]
+        if not whole and not present.all():
+            raise DataError(
+                f"{(~present).sum():,} of its subjects have no rows in the data. Say with where = "
+                "who belongs to the analysis."
+            )
+    except DataError as error:
+        warn(DataWarning(f"{file.name} is not joined. {error}"))
+        draft.header("# [[data.steps]]")
+        draft.offer("join", f"TO DO: {file.name} is not joined. {error}", _path(file, folder))
+        return None
+    draft.header("[[data.steps]]")
+    draft.guess("join", _path(file, folder), "this file has a row for each subject of the study.")
+    draft.columns(file.name, subjects)
+    try:
+        with_subjects(frame, subjects, id, all_have_rows=False)
+    except DataError as error:
+        warn(DataWarning(f"{file.name}: {error}"))
+        draft.guess("columns", new, f"only the columns that the data lack. {error}")
+    if not whole:
+        return joined
+    why = f"the population to analyse, of {listed(flags)}."
+    if whole[0] != flags[0]:
+        absent = (~present & is_yes(subjects[flags[0]])).sum()
+        why += f" Under {flags[0]}, {absent:,} subjects have no rows, and would be lost."
+    draft.guess("where", equals(whole[0], "Y"), why)
+    return joined[joined[id].isin(subjects.loc[is_yes(subjects[whole[0]]), id])]

@@ -1,0 +1,206 @@
+"""The steps that prepare a plan's data: join, keep and derive."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.columns import first, show
+from jaxcausal.data.joins import with_subjects
+from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
+from jaxcausal.files.read import read
+from jaxcausal.plans import conditions
+from jaxcausal.plans.keys import keywords, table, typed, within
+from jaxcausal.reports.flow import Stage
+
+ACTIONS = ("join", "keep", "derive")
+
+
+@dataclasses.dataclass(frozen=True)
+class Join:
+    source: str  # a file, or a table of the simulator
+    simulated: bool
+    by: str | None
+    where: list[str]
+    columns: list[str] | None
+    read: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Keep:
+    conditions: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Derive:
+    columns: dict[str, str]
+
+
+DataStep = Join | Keep | Derive
+
+
+def _place(number: int) -> str:
+    return f"[[data.steps]] number {number}"
+
+
+def read_steps(given: Any) -> list[DataStep]:
+    with within("[data]"):
+        typed("steps", given, list, "a list of tables, each headed [[data.steps]]")
+    steps = []
+    for number, each in enumerate(given, 1):
+        with within(_place(number)):
+            steps.append(_step(table(each)))
+    return steps
+
+
+def _step(given: dict[str, Any]) -> DataStep:
+    table(given, [*ACTIONS, "by", "where", "columns", "read"])
+    if len(given.keys() & ACTIONS) != 1:
+        raise SpecificationError(
+            "A step has one of join, keep and derive. Head each step with its own [[data.steps]]. "
+            "A condition on a joined file is called where."
+        )
+    if "join" not in given:
+        for key in given.keys() - ACTIONS:
+            raise SpecificationError(f"{key} applies only to a join.")
+    if "keep" in given:
+        return Keep(_texts("keep", given["keep"]))
+    if "derive" in given:
+        made = table(given["derive"]).items()
+        return Derive({name: typed(name, x, str, "an expression in quotes") for name, x in made})
+    source = given["join"]
+    simulated = isinstance(source, dict)
+    if simulated:
+        source = table(source, ["table"]).get("table")
+    return Join(
+        source=typed("join", source, str, "a path in quotes"),
+        simulated=simulated,
+        by=typed("by", given["by"], str, "a column's name") if "by" in given else None,
+        where=_texts("where", given.get("where", [])),
+        columns=_texts("columns", given["columns"]) if "columns" in given else None,
+        read=table(given.get("read", {}), keywords(read, skip=1)),
+    )
+
+
+def _texts(key: str, given: Any) -> list[str]:
+    listed = given if isinstance(given, list) else [given]
+    return [typed(key, x, str, "text in quotes, or a list of such") for x in listed]
+
+
+def inputs(steps: list[DataStep]) -> Iterator[tuple[str, str | None]]:
+    """Each name or expression that is read, in order, and the column that is derived from it."""
+    for step in steps:
+        match step:
+            case Join():
+                yield from ((x, None) for x in [step.by, *step.where, *(step.columns or [])] if x)
+            case Keep():
+                yield from ((x, None) for x in step.conditions)
+            case Derive():
+                yield from ((x, name) for name, x in step.columns.items())
+
+
+class Preparation:
+    """A table on its way through the steps, with its size after each."""
+
+    def __init__(
+        self, frame: pd.DataFrame, source: str, id: str | None, time: str | None, copy: str | None
+    ) -> None:
+        """`copy` is the column that numbers the imputations, if there is one."""
+        self.frame, self.id, self.time, self.copy = frame, id, time, copy
+        self.stages: list[Stage] = []
+        self._at_first = frame
+        self._record(f"Read {source}")
+
+    def apply(self, steps: list[DataStep], opened: Callable[[Join], pd.DataFrame]) -> None:
+        for number, step in enumerate(steps, 1):
+            with within(_place(number)):
+                match step:
+                    case Join():
+                        self._join(step, opened(step))
+                    case Keep():
+                        for condition in step.conditions:
+                            self._keep(condition)
+                    case Derive():
+                        for name, text in step.columns.items():
+                            self._derive(name, text)
+
+    def _record(self, what: str, *remarks: str) -> None:
+        rows = len(self.frame)
+        subjects = self.frame[self.id].nunique() if self.id in self.frame else None
+        if self.id is None and self.copy is None:
+            subjects = rows
+        self.stages.append(Stage(what, rows, subjects, " ".join(remarks)))
+
+    def _only(self, kept: np.ndarray) -> None:
+        self.frame = self.frame[kept].reset_index(drop=True)
+
+    def _histories(self) -> tuple[pd.DataFrame, str | None]:
+        """The table, and the column within which lag() and the like run."""
+        if self.copy not in self.frame or self.id not in self.frame:
+            return self.frame, self.id
+        name = columns.unused("subject and imputation", self.frame)
+        both = self.frame[self.id].map(show) + ", imputation " + self.frame[self.copy].map(show)
+        return self.frame.assign(**{name: both}), name
+
+    def _keep(self, condition: str) -> None:
+        frame, id = self._histories()
+        kept, remarks = conditions.holds(frame, condition, "keep", id, self.time)
+        if id in frame:
+            shares = pd.Series(kept).groupby(frame[id].to_numpy(), sort=False).mean()
+            if ((shares > 0) & (shares < 1)).any() and (gone := shares == 0).any():
+                warn(
+                    DataWarning(
+                        f"keep = {condition!r} chooses among each subject's rows, but leaves "
+                        f"{gone.sum():,} subjects with none, such as "
+                        f"{show(shares.index[first(gone)])}. They are left out, and no weight for "
+                        "loss makes up for them. If that is meant, remove them in an earlier step."
+                    )
+                )
+        self._only(kept)
+        self._record(f"Keep {condition}", *remarks)
+
+    def _derive(self, name: str, text: str) -> None:
+        frame, id = self._histories()
+        values, remarks = conditions.computed(frame, text, name, id, self.time)
+        if name in self.frame:
+            remarks.append("It replaces the column of that name.")
+        if blank := values.isna().sum():
+            remarks.append(f"It is blank in {blank:,} rows.")
+        self.frame = self.frame.copy(deep=False)
+        self.frame[name] = values
+        self._record(f"Derive {name} = {text}", *remarks)
+
+    def _join(self, step: Join, subjects: pd.DataFrame) -> None:
+        by, name = step.by or self.id, PurePath(step.source).name
+        if by is None:
+            raise SpecificationError('Name the column that both tables have, as in by = "USUBJID".')
+        for column in (by, *(step.columns or [])):
+            if column not in subjects:
+                raise DataError(
+                    f"{name} has no column {column!r}. {nearest(column, subjects.columns)}"
+                )
+        chosen = (
+            subjects if step.columns is None else subjects[list(dict.fromkeys([by, *step.columns]))]
+        )
+        self.frame = with_subjects(self.frame, chosen, by, all_have_rows=False)
+        self._record(f"Join {name} by {by}", f"It has {len(subjects):,} rows.")
+        for condition in step.where:
+            kept, remarks = conditions.holds(subjects, condition, "where", by, None)
+            subjects = subjects[kept].reset_index(drop=True)
+            self._only(self.frame[by].isin(subjects[by]).to_numpy())
+            left = f"That leaves {len(subjects):,} rows of {name}."
+            self._record(f"Keep {condition} in {name}", left, *remarks)
+        # Those whom an earlier step removed are counted there, and not lost by the join.
+        known = self._at_first if by in self._at_first else self.frame
+        if (unseen := ~subjects[by].isin(known[by])).any():
+            raise DataError(
+                f"{unseen.sum():,} subjects in {name} have no rows in the data, such as "
+                f"{show(subjects[by].iloc[first(unseen)])}. The join would lose them. Give each a "
+                "row, or say who belongs to the analysis, as in where = \"ITTFL == 'Y'\"."
+            )
