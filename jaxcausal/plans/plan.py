@@ -189,7 +189,9 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     kind = chosen("estimator", given.get("estimator", name), estimators())
     fields = keywords(kind)
     table(given, [*fields, *STEPS, *TESTS, *readings.KEYS, "curve"])
-    over_time, wanted, curve = issubclass(kind._result, FitOverTime), [], None
+    # A kind of result that depends on the keywords, as SNFTM's does, is a property.
+    over_time = isinstance(kind._result, type) and issubclass(kind._result, FitOverTime)
+    wanted, curve = [], None
     if over_time:
         wanted = readings.listed(given)
         curve = typed("curve", given["curve"], bool, "true or false") if "curve" in given else None
