@@ -84,6 +84,11 @@ def risk_curve() -> tuple[float, float]:
     return measured(lambda: risk_curves.WEIGHTED.fit(study.data()).curve(), warm=False)
 
 
+def distinct_times() -> tuple[float, float]:
+    frame = risk_curves.distinct_times()
+    return measured(lambda: risk_curves.product_limit(frame), warm=False)
+
+
 def survival() -> tuple[float, float]:
     case = next(case for case in CASES if isinstance(case.estimator, jc.ContinuousSNMM))
     study = case.study(100_000, seed=0)
@@ -95,6 +100,7 @@ LARGE = {
     "G-estimation, 1,000 subjects by 1,000 periods, two intercepts a period, first call": ["daily"],
     "ContinuousSNMM, 100,000 subjects, first call": ["survival"],
     "IPW with its curve and band, 100,000 subjects by 60 periods, first call": ["risk_curve"],
+    "ITT with its curves and bands, 100,000 distinct event times, first call": ["distinct_times"],
     "Bootstrap of 2,000 subjects, 200 replicates": ["replicates", "200"],
     "The same, 2,000 replicates": ["replicates", "2000"],
     "Sensitivity curve of 2,000 subjects, 40 points": ["grid", "40"],

@@ -53,6 +53,11 @@ ROWS = {
         "our own fit alone",
         "0.2x compiled",
     ),
+    "risk_curves.kaplan_meier": (
+        "ITT with its curves and bands, 100,000 distinct event times",
+        "lifelines' Kaplan-Meier",
+        "0.33x compiled",
+    ),
     "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
     "nhefs.script": (
         "A whole NHEFS script in a new process",

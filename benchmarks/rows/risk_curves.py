@@ -1,9 +1,12 @@
-"""What a curve with its band adds to the fit, on 100,000 subjects by 60 periods."""
+"""Curves with their bands on 100,000 subjects: over 60 periods, and in continuous time."""
 
 from __future__ import annotations
 
+import numpy as np
+import pandas as pd
+
 import jaxcausal as jc
-from benchmarks.timing import Times, first_and_compiled
+from benchmarks.timing import Times, first_and_compiled, timed
 
 WEIGHTED = jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": 1})
 
@@ -13,3 +16,31 @@ def with_band() -> Times:
     first, compiled, curve = first_and_compiled(lambda: WEIGHTED.fit(data).curve(), 2)
     assert curve.table["time"].nunique() == 60
     return Times(first_and_compiled(lambda: WEIGHTED.fit(data), 1)[1], first, compiled)
+
+
+def distinct_times(n: int = 100_000) -> pd.DataFrame:
+    """Two arms, in which everyone has the event at a time of their own."""
+    arm = np.arange(n) % 2
+    time = np.random.default_rng(0).exponential(1 + 0.3 * arm)
+    return pd.DataFrame({"arm": arm, "time": time, "event": 1})
+
+
+def product_limit(frame: pd.DataFrame) -> pd.DataFrame:
+    data = jc.Episodes(frame, stop="time", event="event", arm="arm")
+    return jc.ITT(horizon=1).fit(data).curve().table
+
+
+def kaplan_meier() -> Times:
+    from lifelines import KaplanMeierFitter
+
+    def theirs() -> list[KaplanMeierFitter]:
+        return [KaplanMeierFitter().fit(x["time"], x["event"]) for _, x in frame.groupby("arm")]
+
+    frame = distinct_times()
+    first, compiled, table = first_and_compiled(lambda: product_limit(frame))
+    peer, fits = timed(theirs, 5)
+    ours = table[table["parameter"] == "risk[0]"].set_index("time")["estimate"]
+    np.testing.assert_allclose(
+        1 - ours[fits[0].timeline], fits[0].survival_function_.iloc[:, 0], 0, 1e-9
+    )
+    return Times(peer, first, compiled)

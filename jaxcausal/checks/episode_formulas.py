@@ -29,7 +29,9 @@ def require_marginal(cohort: Histories, structural: str) -> None:
         )
 
 
-def numerator_warnings(cohort: Histories, numerator: str, structural: str) -> list[ModelWarning]:
+def numerator_warnings(
+    cohort: Histories, numerator: str, structural: str, strata: list[str]
+) -> list[ModelWarning]:
     """The weights leave confounding by whatever their numerator conditions on."""
     used = cohort.parse(numerator, "numerator").expression.columns()
     for column in _changing(cohort, numerator, "numerator"):
@@ -37,7 +39,7 @@ def numerator_warnings(cohort: Histories, numerator: str, structural: str) -> li
             f"The numerator uses {column!r}, which changes over time, so the weights would "
             f"leave its confounding in. Remove it, or use baseline({column})."
         )
-    adjusted = cohort.parse(structural, "structural", past=False).expression.columns()
+    adjusted = cohort.parse(structural, "structural", past=False).expression.columns() | {*strata}
     extra = [x for x in sorted(used - adjusted) if x != cohort.roles.arm and not cohort.is_time(x)]
     if not extra:
         return []

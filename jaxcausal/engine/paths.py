@@ -36,8 +36,12 @@ class PathModel(Model):
         """The value at every time."""
         raise TypeError(f"{type(self).__name__} does not define path()")
 
+    def path_at(self, solve: Solver, weights: Array, sensitivity: Settings, chosen: Array) -> Array:
+        """The value at some times. A model whose cost grows with their number may do better."""
+        return self.path(solve, weights, sensitivity)[chosen]
+
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        return self.path(solve, weights, sensitivity)[self.last][None]
+        return self.path_at(solve, weights, sensitivity, jnp.asarray(self.last)[None])
 
 
 class SummedPath(PathModel):
@@ -70,7 +74,7 @@ def by_time(
 
     def replay(weights: Array) -> Array:
         solve, weights = programs.begin(Mode.REPLAY, model, sampling, weights, roots)
-        return model.path(solve, weights, settings)[chosen]
+        return model.path_at(solve, weights, settings, chosen)
 
     values, pull = jax.vjp(replay, jnp.ones_like(sampling))
     batch = programs.passes_at_once(model, sampling)

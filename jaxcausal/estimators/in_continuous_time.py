@@ -22,7 +22,8 @@ from jaxcausal.errors import (
     PositivityWarning,
     SpecificationError,
 )
-from jaxcausal.estimators.over_time import NOBODY_LEFT, OverTime
+from jaxcausal.estimators.over_time import OverTime
+from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.processes.episode_regimes import require_followers
 from jaxcausal.regimes.episode_support import support_on_rows
 from jaxcausal.regimes.kinds import Regime
@@ -31,7 +32,6 @@ from jaxcausal.results.analysis import place
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import Timeline
 
 FEW_FOLLOW = 0.2  # of a randomised arm, at entry
 
@@ -125,16 +125,3 @@ class InContinuousTime(OverTime[FitOverTime]):
                 )
             )
         return support
-
-
-def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
-    """Of the subjects while they are on these rows, which are each one's first few or none."""
-    clock, followed = cohort.clock, rows[cohort.opens]
-    entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
-    failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
-    return Timeline.continuous(
-        cohort.roles.stop,
-        clock.index,
-        *(x - clock.zero for x in (entries, exits, failures)),
-        ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,
-    )

@@ -31,9 +31,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import Timeline
-
-NOBODY_LEFT = "nobody is still at risk and on the regime"
+from jaxcausal.results.timeline import NOBODY_LEFT, Timeline
 
 
 class OverTime(WeightsForLoss[Result]):

@@ -28,6 +28,7 @@ from jaxcausal.processes.episode_loss import (
 from jaxcausal.processes.episode_treatment import AtRisk
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import NOBODY_LEFT, Timeline
 
 MOST_WINDOWS = 10  # of a calibrated baseline hazard
 FEWEST_IN_WINDOW = 10  # subjects who leave
@@ -171,6 +172,19 @@ class Censoring:
         text, _ = formula_of(given, self.cohort.cells, name, ("binary",))
         at_risk = at_risk_of_leaving(self.cohort, text, name, leavers, safe, self.rows)
         return WayOut(name, text, at_risk)
+
+
+def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
+    """Of the subjects while they are on these rows, which are each one's first few or none."""
+    clock, followed = cohort.clock, rows[cohort.opens]
+    entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
+    failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
+    return Timeline.continuous(
+        cohort.roles.stop,
+        clock.index,
+        *(x - clock.zero for x in (entries, exits, failures)),
+        ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,
+    )
 
 
 def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:

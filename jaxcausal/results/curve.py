@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,7 +38,7 @@ class Curve:
         self._warnings = [str(warning) for warning in fit.warnings]
         other = Meaning("other", None)
         self._meanings = {name: fit._meanings.get(name, other) for name in found.trajectories}
-        seed, tables = checked_count("seed", seed, 0), dict[str, pd.DataFrame]()
+        seed, tables = checked_count("seed", seed, 0), dict[str, curve_bands.Limits]()
         # Risks borrow the jackknife's correction at the horizon. Each visit has its own.
         inflation = (
             dict(zip(fit._names, fit._inflation(), strict=True)) if fit._data._roles.event else {}
@@ -49,9 +49,7 @@ class Curve:
             tables[name] = curve_bands.limits(
                 trajectory, self._meanings[name], tables, level, df, seed
             )
-        named = [x.assign(time=found.times, parameter=name) for name, x in tables.items()]
-        table = pd.concat(named, ignore_index=True).dropna(subset="estimate")
-        self.table = table[["time", "parameter", *table.columns[:-2]]].reset_index(drop=True)
+        self.table = _stacked(found.times, tables)
 
     @property
     def median(self) -> pd.DataFrame:
@@ -115,3 +113,17 @@ class Curve:
 
     def _repr_html_(self) -> str:
         return display.as_html(*self._shown())
+
+
+def _stacked(times: pd.Index, tables: Mapping[str, curve_bands.Limits]) -> pd.DataFrame:
+    """One parameter after another, at the times at which each has an estimate."""
+    known = [np.flatnonzero(~np.isnan(table["estimate"])) for table in tables.values()]
+    parameter = np.repeat(np.arange(len(tables)), [len(x) for x in known])
+    columns = {
+        "time": times.take(np.concatenate(known)),
+        "parameter": pd.Index(list(tables)).take(parameter),
+    }
+    for name in next(iter(tables.values())):
+        pieces = zip(tables.values(), known, strict=True)
+        columns[name] = np.concatenate([table[name][rows] for table, rows in pieces])
+    return pd.DataFrame(columns, copy=False)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
+from jaxcausal.columns import first
 from jaxcausal.results import scales
 from jaxcausal.results.curve_estimates import Trajectory
 from jaxcausal.results.inference import critical
@@ -16,99 +17,135 @@ from jaxcausal.results.meanings import Meaning
 FEWEST_DF = 3
 DRAWS = 10_000
 FEW_EVENTS = 10  # before so many, the largest of many statistics is far from normal
+FEW_LEFT = 10  # and so it is once fewer remain at risk
+OVERSHOOT = 0.5826  # of a random walk over a level, in standard deviations of its step
+
+Limits: TypeAlias = dict[str, np.ndarray]  # by column of a curve's table
 
 
-def simultaneous_critical(covariance: np.ndarray, level: float, seed: int) -> float:
-    """The quantile of the largest |z| among normal variables with this covariance."""
+def simultaneous_critical(
+    covariance: np.ndarray, level: float, seed: int, steps: np.ndarray | int = 1
+) -> float:
+    """The quantile of the largest |z| among normal variables with this covariance.
+
+    They may be read off a path that takes several `steps` from each to the next. Its largest value
+    then lies a little further out, as that of a random walk does.
+    """
     pointwise = float(critical(level))
     if len(covariance) < 2:
         return pointwise
     spread = np.sqrt(np.diag(covariance))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    correlation = covariance / np.outer(spread, spread)
+    variances, axes = np.linalg.eigh(correlation)
     root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-    draws = np.random.default_rng(seed).standard_normal((DRAWS, len(root))) @ root
-    return max(float(np.quantile(np.abs(draws).max(axis=1), level)), pointwise)
+    apart = np.sqrt(2 * np.maximum(1 - np.diag(correlation, 1), 0.0))
+    unseen = OVERSHOOT * np.append(0.0, apart * (1 - np.maximum(steps, 1) ** -0.5))
+    draws = np.abs(root.astype(np.float32) @ _normal_draws(seed, len(root)))
+    draws += unseen[:, None].astype(np.float32)
+    return max(float(np.quantile(draws.max(axis=0), level)), pointwise)
+
+
+def _normal_draws(seed: int, count: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((count, DRAWS), np.float32)
 
 
 def limits(
     trajectory: Trajectory,
     meaning: Meaning,
-    others: Mapping[str, pd.DataFrame],
+    others: Mapping[str, Limits],
     level: float,
     df: float,
     seed: int,
-) -> pd.DataFrame:
-    """A row for each time. `others` has the tables of a difference's two sides."""
+) -> Limits:
+    """At each time. `others` has the limits of a difference's two sides."""
     estimate, se = trajectory.estimate, trajectory.se
-    pointwise, early = float(critical(level, df)), _too_early(trajectory)
-    varies = np.diag(trajectory.covariance) > 1e-20 * np.nanmax(estimate**2, initial=1e-300)
-    among = varies & ~early[trajectory.sampled] & ~np.isnan(estimate[trajectory.sampled])
-    widest = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed)
-    # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
-    carriers = np.interp(np.arange(len(se)), trajectory.sampled, trajectory.carriers)
-    widest = special.stdtrit(np.clip(carriers, FEWEST_DF, max(df, FEWEST_DF)), special.ndtr(widest))
-    widest = np.maximum(widest, pointwise)
+    pointwise, (early, late) = float(critical(level, df)), _tails(trajectory)
+    widest = np.maximum(_widest(trajectory, ~early & ~late, level, df, seed), pointwise)
     lower, upper = scales.interval(meaning.scale, estimate, pointwise * se)
     band = scales.interval(meaning.scale, estimate, widest * se)
-    table = pd.DataFrame(
-        {
-            "estimate": estimate,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-            "band_lower": band[0],
-            "band_upper": band[1],
-        }
-    )
+    table = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    table |= {"band_lower": band[0], "band_upper": band[1]}
     sides = [others[x] for x in (meaning.minuend, meaning.subtrahend) if x and x in others]
     if trajectory.at_risk is not None:
-        _widen_risk(table, trajectory, early, level)
+        _widen_risk(table, trajectory, early, late, level)
     elif len(sides) == 2 and trajectory.events is not None:
-        _widen_difference(table, sides[0], sides[1], early)
+        _widen_difference(table, sides[0], sides[1], early | late)
     else:
-        table.loc[early, ["band_lower", "band_upper"]] = np.nan
+        table["band_lower"][early | late] = table["band_upper"][early | late] = np.nan
+    table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
+    table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
     return table
 
 
-def _too_early(trajectory: Trajectory) -> np.ndarray:
-    """The times before there are enough events. If there never are, all but the last time."""
-    if trajectory.events is None:
-        return np.zeros(len(trajectory.estimate), bool)
-    known = np.flatnonzero(~np.isnan(trajectory.estimate))
-    early = trajectory.events < FEW_EVENTS
-    early[known[-1] if len(known) else 0 :] = False
-    return early
+def _widest(
+    trajectory: Trajectory, regular: np.ndarray, level: float, df: float, seed: int
+) -> np.ndarray:
+    """The band's reach at each time, in standard errors."""
+    estimate, sampled = trajectory.estimate, trajectory.sampled
+    varies = np.diag(trajectory.covariance) > 1e-20 * np.nanmax(estimate**2, initial=1e-300)
+    among = varies & regular[sampled] & ~np.isnan(estimate[sampled])
+    steps: np.ndarray | int = 1
+    if len(sampled) < len(estimate):
+        steps = np.diff(np.cumsum(np.diff(estimate, prepend=0.0) != 0)[sampled[among]])
+    normal = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed, steps)
+    # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
+    degrees = np.clip(trajectory.carriers, FEWEST_DF, max(df, FEWEST_DF))
+    widest = special.stdtrit(degrees, special.ndtr(normal))
+    return np.interp(np.arange(len(estimate)), sampled, widest)
+
+
+def _tails(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    """The times before there are enough events, and those after few are left at risk.
+
+    If there never are enough events, the last time before that stands for the rest.
+    """
+    early, late = np.zeros((2, len(trajectory.estimate)), bool)
+    if trajectory.remaining is not None:
+        late = trajectory.remaining < FEW_LEFT
+    if trajectory.events is not None:
+        known = np.flatnonzero(~np.isnan(trajectory.estimate) & ~late)
+        early = trajectory.events < FEW_EVENTS
+        early[known[-1] if len(known) else 0 :] = False
+    return early, late
 
 
 def _widen_risk(
-    table: pd.DataFrame, trajectory: Trajectory, early: np.ndarray, level: float
+    table: Limits, trajectory: Trajectory, early: np.ndarray, late: np.ndarray, level: float
 ) -> None:
     """A risk never falls, so early on it lies between 0 and the band's first upper limit.
 
-    A risk of 0 has no standard error, and gets the exact limit for no events among those at risk.
+    Late, it lies above the band's last lower limit, and the few who are left bound the rest. A risk
+    of 0 has no standard error, and gets the exact limit for no events among those at risk.
     """
     assert trajectory.at_risk is not None
-    none = table["estimate"].to_numpy() < 1e-9
-    exact = 1 - ((1 - level) / 2) ** (1 / np.maximum(trajectory.at_risk, 1))
-    table.loc[none, "lower"], table.loc[none, "upper"] = 0.0, exact[none]
+    none = table["estimate"] < 1e-9
+    table["lower"][none] = table["band_lower"][none] = 0.0
+    table["upper"][none] = 1 - ((1 - level) / 2) ** (1 / np.maximum(trajectory.at_risk[none], 1))
     table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
-    table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
     if early.any():
-        table.loc[early, "band_lower"] = 0.0
-        first = table["band_upper"].iloc[early.sum()]
-        table.loc[early, "band_upper"] = np.maximum(first, table.loc[early, "upper"])
+        table["band_lower"][early] = 0.0
+        table["band_upper"][early] = table["band_upper"][early.sum()]
+    if late.any():
+        assert trajectory.events is not None and trajectory.remaining is not None
+        before = first(late) - 1
+        low, high, events = (
+            x[before] if before >= 0 else 0
+            for x in (table["band_lower"], table["band_upper"], trajectory.events)
+        )
+        failed, left = trajectory.events[late] - events, trajectory.remaining[late]
+        surviving = special.betaincinv(np.maximum(left, 1), failed + 1, (1 - level) / 2)
+        table["band_lower"][late] = low
+        table["band_upper"][late] = 1 - (1 - high) * surviving * (left > 0)
 
 
-def _widen_difference(
-    table: pd.DataFrame, above: pd.DataFrame, below: pd.DataFrame, early: np.ndarray
-) -> None:
-    """Where a side has too few events, the difference lies within what the two risks allow."""
-    none = ((above["estimate"] < 1e-9) | (below["estimate"] < 1e-9)).to_numpy()
-    down = np.hypot(above["estimate"] - above["lower"], below["upper"] - below["estimate"])
-    up = np.hypot(above["upper"] - above["estimate"], below["estimate"] - below["lower"])
-    table.loc[none, "lower"] = table["estimate"] - down
-    table.loc[none, "upper"] = table["estimate"] + up
-    table.loc[early | none, "band_lower"] = above["band_lower"] - below["band_upper"]
-    table.loc[early | none, "band_upper"] = above["band_upper"] - below["band_lower"]
-    table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
-    table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
+def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.ndarray) -> None:
+    """Where a side has too little information, the difference lies within what both risks allow."""
+    none = (above["estimate"] < 1e-9) | (below["estimate"] < 1e-9)
+    one, other = ({name: x[none] for name, x in side.items()} for side in (above, below))
+    down = np.hypot(one["estimate"] - one["lower"], other["upper"] - other["estimate"])
+    up = np.hypot(one["upper"] - one["estimate"], other["estimate"] - other["lower"])
+    table["lower"][none] = table["estimate"][none] - down
+    table["upper"][none] = table["estimate"][none] + up
+    wide = tails | none
+    table["band_lower"][wide] = above["band_lower"][wide] - below["band_upper"][wide]
+    table["band_upper"][wide] = above["band_upper"][wide] - below["band_lower"][wide]

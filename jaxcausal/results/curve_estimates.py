@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.engine.devices import bucket
+from jaxcausal.engine.path_covariance import DenseInfluence, FactoredInfluence, PathCovariance
 from jaxcausal.engine.resampling import Sample, effective_number
+from jaxcausal.engine.spans import FactoredPath, SpanPath
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Time
+from jaxcausal.results import curve_times
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.timeline import Timeline
+
+THINNED = (
+    "The table has {few:,} of the {all:,} times, with about as many events between each and the "
+    "next, since here each time's standard error takes a pass over the data. Its values are exact; "
+    "the band, the plot and the median use these times alone. times= asks for others."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +40,7 @@ class Trajectory:
     carriers: np.ndarray  # at those times, the effective number of units that carry the variance
     events: np.ndarray | None = None  # so far, among those who inform it
     at_risk: np.ndarray | None = None  # for a risk
+    remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,45 +53,58 @@ class CurveEstimates:
 
 
 class _PartPath(NamedTuple):
-    values: np.ndarray  # by time
-    influence: np.ndarray  # subjects by times
+    values: np.ndarray  # at the chosen times
+    influence: Any  # a `PathInfluence`, of the same class in all parts
 
 
 def of_risks(
     analysis: Analysis, meanings: Meanings, times: Sequence[Time] | None
 ) -> CurveEstimates:
-    timelines = [part.setup.timeline for part in analysis.parts if part.setup.timeline]
-    reaches, notes = _reaches(analysis.parts, timelines)
+    parts, sample = analysis.parts, analysis.subjects.sample
+    timelines = [part.setup.timeline for part in parts if part.setup.timeline]
+    reaches, notes = _reaches(parts, timelines)
     shown, chosen = _chosen(timelines, reaches, times)
-    paths = [
-        _path(part, chosen, chosen <= reach if times is None else _reached(line, reach, times))
-        for part, line, reach in zip(analysis.parts, timelines, reaches, strict=True)
+    factored = _factored(parts)
+    if times is None and not factored and (few := _affordable(parts, timelines, reaches)).size:
+        notes.append(THINNED.format(few=len(few), all=len(chosen)))
+        shown, chosen = shown[few], few
+    if factored:
+        paths = [
+            _from_factors(x, part, chosen, sample) for x, part in zip(factored, parts, strict=True)
+        ]
+    else:
+        paths = [
+            _path(part, chosen, reach, sample) for part, reach in zip(parts, reaches, strict=True)
+        ]
+    reached = [
+        chosen <= reach if times is None else _reached(line, reach, times)
+        for line, reach in zip(timelines, reaches, strict=True)
     ]
-    risks = np.array([path.values for path in paths])
-    if analysis.parts[0].model.solves_each_time:
-        risks, changed = _never_falling(risks, analysis.parts)
+    risks = np.where(reached, [path.values for path in paths], np.nan)
+    if parts[0].model.solves_each_time:
+        risks, changed = _never_falling(risks, parts)
         notes += changed
     estimates, slopes = _combined(analysis, risks)
+    joint = PathCovariance([x.influence for x in paths], curve_times.sampled(timelines, chosen))
     events = np.array([np.cumsum(line.events)[chosen] for line in timelines])
     trajectories, of_risk = {}, {}
     for (name, meaning), estimate, slope in zip(meanings.items(), estimates, slopes, strict=True):
-        used = np.flatnonzero(np.nan_to_num(slope).any(axis=1)).tolist()
-        influence = np.zeros((len(analysis.subjects.ids), len(chosen)))
-        for i in used:
-            influence[analysis.parts[i].members] += paths[i].influence * np.nan_to_num(slope[i])
-        covariance = analysis.subjects.sample.covariance(influence)
+        used = np.flatnonzero(slope.any(axis=1)).tolist()
+        variance, covariance, influence = joint.of(slope)
+        logs = np.log(np.maximum(effective_number(influence**2), 1.0))
         at_risk = None
         if meaning.scale == "risk":
             of_risk[name] = timelines[used[0]]
             at_risk = timelines[used[0]].at_risk[chosen]
         trajectories[name] = Trajectory(
             estimate=estimate,
-            se=np.where(np.isnan(estimate), np.nan, np.sqrt(np.diag(covariance))),
+            se=np.where(np.isnan(estimate), np.nan, np.sqrt(variance)),
             covariance=covariance,
-            sampled=np.arange(len(chosen)),
-            carriers=_carriers(analysis.subjects.sample, influence),
+            sampled=joint.sampled,
+            carriers=np.exp(np.interp(np.arange(len(covariance)), joint.spelled, logs)),
             events=events[used].min(axis=0) if len(used) else None,
             at_risk=at_risk,
+            remaining=_remaining([parts[i] for i in used], chosen),
         )
     return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk)
 
@@ -89,10 +113,39 @@ def _carriers(sample: Sample, influence: np.ndarray) -> np.ndarray:
     return effective_number(sample.by_unit(influence) ** 2)
 
 
+def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
+    """For product limits in continuous time: the fewest, among the parts, who are yet to fail."""
+    counts = []
+    for part in parts:
+        if not isinstance(part.model, SpanPath) or (line := part.setup.timeline) is None:
+            return None
+        counts.append(np.maximum.accumulate((line.at_risk - line.events)[::-1])[::-1][chosen])
+    return np.min(counts, axis=0) if counts else None
+
+
+def _factored(parts: Sequence[Part]) -> list[FactoredPath]:
+    """Every part's path at all times, or none if some part's cannot be had so."""
+    found = []
+    for part in parts:
+        if (path := part.problem.factored_path(part.settings, part.solution.roots)) is None:
+            return []
+        found.append(path)
+    return found
+
+
+def _affordable(parts: Sequence[Part], timelines: list[Timeline], reaches: list[int]) -> np.ndarray:
+    """The positions to which the curve must be thinned; none if it need not be."""
+    count = min(part.problem.affordable_times for part in parts)
+    steps = (np.count_nonzero(x.events[: i + 1]) for x, i in zip(timelines, reaches, strict=True))
+    if timelines[0].discrete or max(steps) <= count:
+        return np.zeros(0, int)
+    return curve_times.thinned(timelines, [*reaches, int(parts[0].model.last)], count - 4)
+
+
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
     """The last position at which each part has an estimate, and notes on those that end early."""
     selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
-    if selects and not parts[0].model.solves_each_time:
+    if selects and parts[0].model.selects_on_status and not parts[0].model.solves_each_time:
         last = int(parts[0].model.last)
         note = (
             f"{' and '.join(selects)} concern{'s' * (len(selects) == 1)} the event by "
@@ -133,13 +186,24 @@ def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarra
     return np.array([timeline.is_reached(x) and timeline.position(x) <= reach for x in times])
 
 
-def _path(part: Part, chosen: np.ndarray, reached: np.ndarray) -> _PartPath:
+def _from_factors(path: FactoredPath, part: Part, chosen: np.ndarray, sample: Sample) -> _PartPath:
+    influence = FactoredInfluence(path, chosen, sample.units[part.members], sample.unit_count)
+    return _PartPath(path.values[chosen], influence)
+
+
+def _path(part: Part, chosen: np.ndarray, reach: int, sample: Sample) -> _PartPath:
     """Parts that reach different times share a program, if all are asked for as many."""
-    asked = np.where(reached, chosen, 0)
+    timeline = part.setup.timeline
+    assert timeline is not None
+    asked = curve_times.steps_of(timeline, np.where(chosen <= reach, chosen, 0))
+    column = np.arange(len(asked))
+    if not timeline.discrete:
+        asked, column = np.unique(asked, return_inverse=True)
+        asked = np.pad(asked, (0, (8 if len(asked) <= 8 else bucket(len(asked))) - len(asked)))
     values, influence = part.problem.path(part.settings, part.solution.roots, asked)
-    values = np.where(reached, values, np.nan)
     influence[:, np.isnan(values)] = 0.0
-    return _PartPath(values, influence)
+    units = sample.units[part.members]
+    return _PartPath(values[column], DenseInfluence(influence, column, units, sample.unit_count))
 
 
 def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray, list[str]]:
@@ -166,10 +230,11 @@ def _combined(analysis: Analysis, risks: np.ndarray) -> tuple[np.ndarray, np.nda
     assert matrix is not None
     filled = np.where(missing, 0.5, risks)
     if analysis.maps:
+        new = np.append(True, np.diff(filled).any(axis=0))
         with np.errstate(all="ignore"):
-            each = [analysis.combine([column]) for column in filled.T]
-        estimates = np.stack([x.estimate for x in each], axis=-1)
-        slopes = np.stack([x.jacobian for x in each], axis=-1)
+            each = [analysis.combine([column]) for column in filled.T[new]]
+        estimates = np.stack([x.estimate for x in each], axis=-1)[..., np.cumsum(new) - 1]
+        slopes = np.stack([x.jacobian for x in each], axis=-1)[..., np.cumsum(new) - 1]
     else:
         estimates, slopes = matrix @ filled, np.repeat(matrix[:, :, None], risks.shape[1], axis=2)
     undefined = ((slopes != 0) & missing).any(axis=1) | ~np.isfinite(estimates + slopes.sum(axis=1))

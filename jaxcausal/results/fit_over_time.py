@@ -177,7 +177,9 @@ class FitOverTime(Fit):
         """Of the risks."""
         if self.estimator.horizon is not None:
             return self.estimator.horizon
-        return self._timelines[0].times[int(next(find(RiskModel, self._parts[0].model)).last)]
+        risk = next(find(RiskModel, self._parts[0].model), None)
+        last = min(line.reach for line in self._timelines) if risk is None else int(risk.last)
+        return self._timelines[0].times[last]
 
     def _require_risks(self, method: str, *, plain: bool = False) -> None:
         """With `plain`, a function of risks will not do."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import functools
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +20,13 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Time
 
+NOBODY_LEFT = "nobody is still at risk and on the regime"
+
 
 class RiskModel(PathModel):
     """Its path is the risk of the event through each time."""
+
+    selects_on_status: ClassVar[bool] = True  # alpha3 and phi3 concern the event by `last`
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings

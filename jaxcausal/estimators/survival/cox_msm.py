@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.episode_formulas import numerator_warnings, require_marginal
 from jaxcausal.checks.leverage import leverage_warnings
-from jaxcausal.columns import first
+from jaxcausal.columns import first, require_columns
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
-from jaxcausal.engine.arrays import Array, shared
-from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import IdentificationError, one_of
-from jaxcausal.estimators.survival.base import EpisodesFit, OnEpisodes
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.estimators.survival.base import OnEpisodes
+from jaxcausal.estimators.survival.cox_msm_fit import CoxMSMFit
+from jaxcausal.estimators.survival.weighted_cox import WeightedCox
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
-from jaxcausal.nuisance.cox import TIES, RiskSets, Ties, fit_cox
+from jaxcausal.keywords import Time
+from jaxcausal.nuisance.cox import TIES, RiskSets, Ties
 from jaxcausal.nuisance.rowwise import RowDesign, padded
 from jaxcausal.nuisance.time_varying_weights import TimeVaryingWeights
+from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.processes.episode_treatment import (
     TIMINGS,
     Timing,
@@ -30,38 +36,11 @@ from jaxcausal.processes.episode_treatment import (
     require_treatment_varies,
 )
 from jaxcausal.processes.episode_weights import weights_by_arm
+from jaxcausal.processes.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
-
-
-class WeightedCox(Model):
-    """The weighted partial likelihood, over pieces of rows on which the weights are constant."""
-
-    structural: RowDesign
-    arms: tuple[TimeVaryingWeights, ...]
-    risk_sets: RiskSets  # of the arms' pieces, end to end
-    row: Array = shared()  # of each piece, in `structural`
-
-    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        weights = jnp.concatenate(
-            [x.of_subjects(weights) * x.inverse(solve, weights, sensitivity) for x in self.arms]
-        )
-        weights = jnp.pad(weights, (0, len(self.row) - len(weights)))
-        columns = self.structural.columns[:, self.row]
-        theta = fit_cox(solve, "structural", self.risk_sets, columns, weights, structural=True)
-        return self.structural.raw(theta)
-
-
-class CoxMSMFit(EpisodesFit):
-    """A fitted marginal structural Cox model."""
-
-    _better = "lower"
-
-    def hazard_ratio(self, level: float = 0.95) -> pd.DataFrame:
-        """exp(beta) with its interval."""
-        table = np.exp(pd.concat([self.params, self.conf_int(level)], axis=1))
-        return table.set_axis([str(x._replace(name="hazard_ratio")) for x in self._labels])
+from jaxcausal.results.timeline import Timeline
 
 
 class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
@@ -81,6 +60,9 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
             By default it follows from the data, and the summary says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
         ties: "efron" or "breslow".
+        strata: A baseline column, or a list of them. Each stratum has its own baseline hazard.
+        truncate: Two quantiles to which the weights are pulled in, or the share at each end.
+        horizon: The time of the risks that `predict` gives. It does not change beta.
     """
 
     _result: ClassVar[type[Fit]] = CoxMSMFit
@@ -92,8 +74,12 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
     timing: Timing | None = None
     decisions: str | None = None
     ties: Ties = "efron"
+    strata: str | Sequence[str] | None = None
+    truncate: Truncation = None
+    horizon: Time | None = None
 
     def __post_init__(self) -> None:
+        truncation_quantiles(self.truncate)
         one_of("timing", self.timing, TIMINGS)
         one_of("ties", self.ties, TIES)
 
@@ -121,22 +107,59 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
             setup.assumptions.append(
                 "The arms were randomised, and affect survival only through the treatment received."
             )
-        row, sets = _risk_sets(cohort, arms, self.ties)
-        weights = tuple(weights for _, weights in arms)
-        return WeightedCox(structural=structural, arms=weights, risk_sets=sets, row=row)
+        stratum, quantiles = self._stratum(cohort, setup), truncation_quantiles(self.truncate)
+        row, sets = _risk_sets(cohort, arms, stratum, self.ties)
+        if quantiles is not None:
+            setup.checks.append(functools.partial(_note_truncation, setup, quantiles))
+        setup.timeline = _timeline(cohort, stratum)
+        return WeightedCox(
+            structural=structural,
+            arms=tuple(weights for _, weights in arms),
+            risk_sets=sets,
+            row=row,
+            truncation=quantiles,
+            formula=self._formula(cohort),
+            stratum=stratum,
+        )
+
+    @property
+    def _strata(self) -> list[str]:
+        return [self.strata] if isinstance(self.strata, str) else list(self.strata or ())
+
+    def _stratum(self, cohort: Histories, setup: Setup) -> np.ndarray:
+        """Each subject's, from 0."""
+        stratum = np.zeros(len(cohort.members), np.int64)
+        for name in self._strata:
+            require_columns(cohort.rows.frame, {"strata": name})
+            cohort.parse(quoted(name), "strata")
+            codes = cohort.rows.codes(name)
+            if np.any(changes := cohort.varies(name)):
+                raise SpecificationError(
+                    f"strata= takes baseline columns, but {name!r} changes over time "
+                    f"({cohort.where(changes)}). Make a column of its first values."
+                )
+            combined = stratum * (codes.max() + 1) + codes[cohort.opens]
+            stratum = np.unique(combined, return_inverse=True)[1]
+        if self._strata:
+            setup.counts["strata"] = int(stratum.max()) + 1
+            setup.models["structural"] += f"; stratified by {', '.join(self._strata)}"
+            setup.remedies["structural"] += " Remove any term that is constant within each stratum."
+        return stratum
 
     def _formula(self, cohort: Histories) -> str:
         return quoted(cohort.roles.treatment) if self.structural is None else self.structural
 
     def _names_arm(self, cohort: Histories) -> bool:
         formula = cohort.parse(self._formula(cohort), "structural", past=False)
-        return cohort.roles.arm in formula.expression.columns()
+        return cohort.roles.arm in {*formula.expression.columns(), *self._strata}
 
     def _structural(self, cohort: Histories, setup: Setup) -> RowDesign:
         text, name = self._formula(cohort), "structural"
         require_marginal(cohort, text)
         if self.numerator is not None:
-            setup.warnings += numerator_warnings(cohort, text_of(self.numerator), text)
+            setup.warnings += numerator_warnings(
+                cohort, text_of(self.numerator), text, self._strata
+            )
         rows = np.ones_like(cohort.opens)
         design = cohort.with_control_first().design(text, rows, name, past=False, cox=True)
         if not design.whitening.kept.all():
@@ -153,8 +176,26 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         return design
 
 
+def _note_truncation(setup: Setup, quantiles: np.ndarray, solution: Solution) -> tuple[()]:
+    notes = solution.notes
+    setup.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
+    return ()
+
+
+def _timeline(cohort: Histories, stratum: np.ndarray) -> Timeline:
+    """A risk that is averaged over the strata needs the baseline hazard of each."""
+    timeline = timeline_of(cohort, np.ones_like(cohort.opens))
+    ends = pd.Series(cohort.exit).groupby(stratum).max().to_numpy()
+    if (reach := int(cohort.clock.after(ends).min()) - 1) >= timeline.reach:
+        return timeline
+    return dataclasses.replace(timeline, reach=reach, ends_because="a stratum has nobody at risk")
+
+
 def _risk_sets(
-    cohort: Histories, arms: list[tuple[Histories, TimeVaryingWeights]], ties: Ties
+    cohort: Histories,
+    arms: list[tuple[Histories, TimeVaryingWeights]],
+    stratum: np.ndarray,
+    ties: Ties,
 ) -> tuple[np.ndarray, RiskSets]:
     """The cohort's row of each piece, and the risk sets. Each arm's pieces keep their padding."""
     columns = []
@@ -164,5 +205,7 @@ def _risk_sets(
         fails = arm.last_row_of(arm.event)[row] & (stop == arm.stop[row])
         columns.append([padded(x) for x in (own[row], start, stop, np.ones_like(fails), fails)])
     row, start, stop, real, fails = map(np.concatenate, zip(*columns, strict=True))
+    offset = stratum[cohort.subject[row]] * len(cohort.clock.times)  # one stratum after another
+    start, stop = (offset + np.maximum(cohort.clock.after(x) - 1, 0) for x in (start, stop))
     sets = RiskSets.of(start, stop, real, fails, subjects=len(cohort.members), ties=ties)
     return padded(row.astype(np.int32)), sets

@@ -1,0 +1,247 @@
+"""The hazard ratios of a marginal structural Cox model, and its risks under a treatment history."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.episode_entry import check_late_entry
+from jaxcausal.columns import show
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.snapshots import snapshot
+from jaxcausal.engine.devices import bucket, pad
+from jaxcausal.errors import IdentificationError, SpecificationError, nearest
+from jaxcausal.estimators.regimes.msm_fit import TreatmentHistory
+from jaxcausal.estimators.survival.weighted_cox import CoxRisk, WeightedCox
+from jaxcausal.formulas.syntax import Formula
+from jaxcausal.keywords import Level
+from jaxcausal.processes.episode_events import timeline_of
+from jaxcausal.regimes.episode_support import levels_by_period, support_on_rows
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.inference import checked_level
+from jaxcausal.results.labels import Label
+
+FEW_PATTERNS = 8
+WITHOUT_COMPETING = "The risks are those had competing events been prevented."
+
+
+class HazardRatios(FitOverTime):
+    """exp(beta). It also reads as a data frame with the columns estimate, lower and upper."""
+
+    _level = 0.95
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return pd.concat([self.params, self.conf_int(self._level)], axis=1).rename_axis(None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not (hasattr(pd.DataFrame, name) or name in self._table):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._table, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._table[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self._table.to_numpy(dtype)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._level == HazardRatios._level else repr(self._table)
+
+
+class CoxMSMFit(FitOverTime):
+    """A fitted marginal structural Cox model.
+
+    `at`, `curve`, `rmst` and `ratio` compare always with never being treated. For other histories,
+    call them on the result of `predict`.
+    """
+
+    def hazard_ratio(self, level: float = 0.95) -> HazardRatios:
+        """exp(beta), with its interval from the log scale. `level` is that of its data frame."""
+        labels = [label._replace(name="hazard_ratio") for label in self._labels]
+        maps = (*self._analysis.maps, lambda beta: (np.exp(beta), np.diag(np.exp(beta))))
+        analysis = dataclasses.replace(self._analysis, labels=labels, maps=maps)
+        result = HazardRatios(self.estimator, self._data, analysis, self.warnings)
+        result._level = checked_level(level)
+        result._with_meanings(
+            {
+                str(label): dataclasses.replace(meaning, null=1.0, scale="log")
+                for label, meaning in zip(labels, self._meanings.values(), strict=True)
+            }
+        )
+        return self._inherited_by(result)  # type: ignore[return-value]
+
+    def predict(
+        self,
+        history: TreatmentHistory | Mapping[Any, TreatmentHistory],
+        *,
+        at: Mapping[str, Level] | None = None,
+    ) -> FitOverTime:
+        """The `risk` had everyone had this treatment history.
+
+        Args:
+            history: 0 or 1; on a common grid, a list with one for each period; or a dict of named
+                histories to compare.
+            at: Values for baseline covariates. Those left out are averaged over the subjects.
+        """
+        history, at = snapshot(history), snapshot(at)  # a sensitivity analysis reads them again
+        named = history if isinstance(history, Mapping) else {None: history}
+        if not named:
+            raise SpecificationError("history={} names no history.")
+        last = self._horizon_position()
+
+        def predicted(analysis: Analysis) -> list[Part]:
+            return [
+                _predicted_risk(part, None if name is None else str(name), levels, at or {}, last)
+                for part in analysis.parts
+                for name, levels in named.items()
+            ]
+
+        def rebuild(names: frozenset[str]) -> list[Part]:
+            return predicted(self._analysis.varying(names))
+
+        analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
+        return self._checked(self._over(analysis))._after(lambda fit: fit.predict(history, at=at))
+
+    @property
+    def _of_risks(self) -> FitOverTime:
+        return self.predict({"never": 0, "always": 1})
+
+    def _horizon_position(self) -> int:
+        part, line = min(zip(self._parts, self._timelines, strict=True), key=lambda x: x[1].reach)
+        if (horizon := self.estimator.horizon) is None:
+            return line.reach
+        if not line.is_reached(horizon):
+            raise IdentificationError(
+                f"After {line.when(line.reach)}, {line.ends_because}{part.place}. Choose a horizon "
+                "no later than that."
+            )
+        return line.position(horizon)
+
+
+def _predicted_risk(
+    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level], last: int
+) -> Part:
+    cohort, model, timeline = part.cohort(), part.model_as(WeightedCox), part.setup.timeline
+    assert timeline is not None
+    levels = _levels(cohort, history)
+    pattern, columns, stratum = _patterns(cohort, model, levels, at)
+    clock, size = cohort.clock, timeline.size
+    starts = cohort.grid if columns.shape[2] > 1 else clock.times[:1]
+    edges = clock.after(starts) - 1
+    room = FEW_PATTERNS if len(stratum) <= FEW_PATTERNS else bucket(len(stratum))
+    stratum_of_slot, position = np.divmod(model.risk_sets.times.astype(np.int64), len(clock.times))
+    risk = CoxRisk(
+        last=last,
+        model=model,
+        pattern=pattern,
+        columns=pad(columns, 1, room),
+        stratum=pad(stratum, 0, room),
+        slots=pad(stratum_of_slot * size + position, 0, len(model.risk_sets.tie), 2**62),
+        period=np.maximum(np.searchsorted(edges, np.arange(size)) - 1, 0),
+        edges=edges,
+        strata=int(model.stratum.max()) + 1,
+    )
+    follows = support_on_rows(cohort, history).follows[:, 0]  # type: ignore[arg-type]
+    own = timeline_of(cohort, follows)
+    setup = dataclasses.replace(
+        part.setup,
+        timeline=dataclasses.replace(timeline, at_risk=own.at_risk, followed=own.followed),
+        **{
+            x: getattr(part.setup, x).copy() for x in ("notes", "counts", "assumptions", "warnings")
+        },
+    )
+    check_late_entry(cohort, setup, timeline)
+    if cohort.competing.any():
+        setup.notes.append(WITHOUT_COMPETING)
+    return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)
+
+
+def _levels(cohort: Histories, history: Any) -> np.ndarray:
+    """One level, or one for each period."""
+    if callable(history) or not np.isin(history, (0, 1)).all():
+        raise SpecificationError(
+            f"A history is 0, 1, or a list of these by period, not {history!r}. For a rule, use "
+            "jc.IPW."
+        )
+    return levels_by_period(cohort, history) if np.ndim(history) else np.array([float(history)])
+
+
+def _patterns(
+    cohort: Histories, model: WeightedCox, levels: np.ndarray, at: Mapping[str, Level]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each subject's pattern, the design (terms by patterns by periods), and their strata."""
+    rows, treatment = cohort.rows, cohort.roles.treatment
+    formula = cohort.parse(model.formula, "structural", past=False)
+    formula = (cohort.periods_in(formula) or ("", formula))[1]
+    used = formula.expression.columns() - {treatment}
+    timed = sorted(x for x in used & formula.expression.after_baseline() if cohort.varies(x).any())
+    _check_values(at, used - set(timed))
+    periods = _periods(cohort, formula, timed, levels)
+
+    firsts = np.flatnonzero(cohort.opens)
+    baseline = sorted(used - set(timed) - at.keys())
+    keys = [model.stratum, *(pd.factorize(rows.series(name))[0][firsts] for name in baseline)]
+    _, example, pattern = np.unique(
+        np.array(keys).T, axis=0, return_index=True, return_inverse=True
+    )
+    subject, position = (x.ravel() for x in np.indices((len(example), periods)))
+    frame = pd.DataFrame(index=pd.RangeIndex(len(subject)))
+    for name in baseline:
+        frame[name] = rows.series(name).array.take(firsts[example][subject])
+    for name in timed:
+        frame[name] = rows.series(name).array.take(
+            np.unique(cohort.period, return_index=True)[1][position]
+        )
+    for name, value in (*at.items(), (treatment, np.broadcast_to(levels, periods)[position])):
+        frame[name] = cohort.cells.as_column(name, np.broadcast_to(value, len(frame)))
+
+    made = dataclasses.replace(
+        rows,
+        frame=frame,
+        index=np.arange(len(frame)),
+        subject=subject,
+        position=position,
+        time=None,
+    )
+    everywhere = [(np.ones((len(rows), 1), bool), None)]
+    encoder, _ = cohort.with_control_first().cells.matrices(formula, everywhere, "structural")
+    columns = encoder.matrix(
+        made.inputs(encoder.formula, np.ones(len(frame), bool)),
+        lambda i: f"subject {show(rows.ids[example[subject[i]]])}",
+    )[-len(model.structural.terms) :]
+    columns = model.structural.whitening.apply(columns, None)
+    return pattern.ravel(), columns.reshape(-1, len(example), periods), model.stratum[example]
+
+
+def _periods(cohort: Histories, formula: Formula, timed: list[str], levels: np.ndarray) -> int:
+    """One, unless the terms change under the history."""
+    counts_rows = any(
+        call.kind in ("lag", "cum") and cohort.roles.treatment in call.inner.columns()
+        for call in formula.expression.histories()
+    )
+    if not (timed or counts_rows or len(levels) > 1):
+        return 1
+    if cohort.grid is None or not all(map(cohort.is_time, timed)):
+        raise SpecificationError(
+            f"The structural terms {formula.text!r} change from row to row, and the rows do not "
+            "share their times, so a history does not say what they would be. For risks, use the "
+            "current treatment and baseline covariates, or put the rows on a common grid."
+        )
+    return len(cohort.grid)
+
+
+def _check_values(at: Mapping[str, Level], covariates: set[str]) -> None:
+    for name, value in at.items():
+        if name not in covariates:
+            raise SpecificationError(
+                f"at= names {name!r}, which is not a baseline covariate of the structural model. "
+                + nearest(name, sorted(covariates))
+            )
+        if np.ndim(value):
+            raise SpecificationError(f"at= takes one value for {name!r}, not {value!r}.")

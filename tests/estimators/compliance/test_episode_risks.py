@@ -1,0 +1,342 @@
+"""Risks in continuous time: ITT, PerProtocol, IPCW and IPW on Episodes."""
+
+import dataclasses
+
+import lifelines
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcausal as jc
+from jaxcausal.engine import problem
+from jaxcausal.estimators.compliance.episode_risk import EpisodeRisk
+from validation.cases import episode_risks as studies
+
+BOTH = {"never": 0, "always": 1}
+TRIAL = studies.trial(400)
+ONE_ROW = {"stop": "stop", "event": "event"}
+
+
+def by_time(curve, name):
+    return curve.table[curve.table["parameter"] == name].set_index("time")
+
+
+def assert_recovers(fit, naive, label, truth):
+    assert abs(fit.params[label] - truth) < 3 * fit.se[label]
+    assert abs(naive.params[label] - truth) > 4 * naive.se[label]
+
+
+def weighted_product_limit(rows, weight_at, horizon):
+    survival = 1.0
+    for time in np.unique(rows["stop"][(rows["event"] == 1) & (rows["stop"] <= horizon)]):
+        weights = weight_at(time) * ((rows["start"] < time) & (time <= rows["stop"]))
+        survival *= 1 - weights @ ((rows["stop"] == time) * rows["event"]) / weights.sum()
+    return 1 - survival
+
+
+def test_kaplan_meier_matches_survival(reference):
+    known, frame = reference["km"], reference.frame("myeloid")
+    fit = jc.ITT().fit(jc.Episodes(frame, stop="futime", event="death", arm="trt"))
+    curve, mean, estimate = fit.curve(times=known["time"]), fit.rmst(1825), known["estimate"]
+    for arm, peer in zip("AB", (estimate["arm0"], estimate["arm1"]), strict=True):
+        columns = [peer[x] for x in ("risk", "se", "risk_lower_loglog", "risk_upper_loglog")]
+        ours = by_time(curve, f"risk[{arm}]")[["estimate", "se", "lower", "upper"]]
+        np.testing.assert_allclose(ours.T, columns, 1e-5)
+        found = mean.summary().loc[f"rmst[{arm}]", ["estimate", "se"]]
+        np.testing.assert_allclose(found, [peer["rmst"], peer["rmst_se"]], 1e-5)
+        assert fit.curve().median["estimate"][f"risk[{arm}]"] == peer["median"]
+        timeline = curve._timelines[f"risk[{arm}]"]
+        assert list(map(timeline.number_at_risk, known["time"])) == peer["n_risk"]
+    ratio = mean.ratio().summary().drop(columns="se").iloc[0]
+    np.testing.assert_allclose(ratio, estimate["rmst_ratio_est_lower_upper_p"], 1e-5)
+    ratio, cox = fit.hazard_ratio(), estimate["cox_efron"]
+    assert np.log(ratio.params.item()) == pytest.approx(cox["log_hr"], 1e-5)
+    assert ratio.se.item() / ratio.params.item() == pytest.approx(cox["se_robust"], 1e-3)
+    assert "lost" not in repr(fit) and any("Kaplan-Meier" in x for x in fit.assumptions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cause", "other"), [("progression", "death"), ("death", "progression")])
+def test_aalen_johansen_matches_survival(reference, cause, other):
+    known, frame = reference["aalen_johansen"], reference.frame("mgus2")
+    frame["time"] = frame["ptime"].where(frame["pstat"] == 1, frame["futime"])
+    frame["progression"], frame["death"] = frame["pstat"], frame["death"] * (1 - frame["pstat"])
+    fit = jc.ITT(horizon=240).fit(
+        jc.Episodes(frame, stop="time", event=cause, competing=other, arm="sex")
+    )
+    curve, mean = fit.curve(times=known["time"]), fit.rmst()
+    for arm, name in (("F", "arm0"), ("M", "arm1")):
+        peer, ours = known["estimate"][name][cause], by_time(curve, f"risk[{arm}]")
+        np.testing.assert_allclose(ours[["estimate", "se"]].T, [peer["risk"], peer["se"]], 1e-5)
+        lost = 240 - mean.params[f"rmst[{arm}]"]
+        assert lost == pytest.approx(peer["restricted_mean_time_lost"], 1e-5)
+        assert mean.se[f"rmst[{arm}]"] == pytest.approx(peer["rmtl_se"], 1e-5)
+
+
+def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
+    known, frame = reference["weighted_km"], reference.frame("rotterdam")
+    model = jc.IPW(
+        propensity="age + meno + size + grade + nodes + log1p(pgr) + log1p(er)",
+        regime={"untreated": 0, "treated": 1},
+        horizon=known["tau"],
+    )
+    fit = model.fit(jc.Episodes(frame, stop="dtime", event="death", treatment="hormon"))
+    curve, mean = fit.curve(times=known["time"]), fit.rmst()
+    for i, peer in enumerate(known["estimate"]["death"].values()):
+        ours = by_time(curve, fit.params.index[i])
+        np.testing.assert_allclose(ours["estimate"], peer["risk"], 1e-5)
+        np.testing.assert_allclose(ours["se"], peer["se_stacked"], 1e-3)
+        assert mean.params.iloc[i] == pytest.approx(peer.get("rmst", -peer["time_lost"]), 1e-5)
+        assert mean.se.iloc[i] == pytest.approx(peer["time_lost_se_stacked"], 1e-3)
+    assert set(fit.diagnostics().weights["regime"]) == {"untreated", "treated"}
+
+
+def test_weights_from_cox_models_match_a_direct_computation():
+    study = studies.progression(150)
+    fit = jc.IPCW(propensity="x", censoring="x", timing="continuous", horizon=2).fit(study.data())
+    frame = study.frame
+    following = frame.groupby("id")["a"].shift(-1)
+    frame = frame.assign(
+        leaves=following == 1, lost=following.isna() & (frame["event"] == 0) & (frame["stop"] < 3)
+    )
+    rows, models = frame[frame["a"] == 0], []
+    start, stop = rows["start"].to_numpy()[:, None], rows["stop"].to_numpy()[:, None]
+    for name in ("leaves", "lost"):
+        table = rows[["id", "start", "stop", "x", name]]
+        slope = lifelines.CoxTimeVaryingFitter().fit(table, name, id_col="id").params_["x"]
+        times = rows["stop"][rows[name]].to_numpy()
+        risk = np.exp(slope * rows[["x"]].to_numpy()) * (start < times) * (times <= stop)
+        models.append((times, risk / risk.sum(axis=0)))
+
+    def weight_at(time):
+        hazard = sum(steps @ (times < time) for times, steps in models)
+        return np.exp(pd.Series(hazard, rows.index).groupby(rows["id"]).transform("sum"))
+
+    assert fit.params.item() == pytest.approx(weighted_product_limit(rows, weight_at, 2), 1e-5)
+    assert set(fit.diagnostics().weights["model"]) == {"propensity", "censoring"}
+    expected = fit.at(1).summary().iloc[0, :4]
+    np.testing.assert_allclose(by_time(fit.curve(), "risk").loc[:1].iloc[-1, 1:5], expected, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jc.IPCW, jc.IPW])
+def test_a_known_risk_is_recovered_when_switching_may_come_at_any_moment(kind):
+    study = studies.progression(20_000)
+    fit = kind(propensity="x", censoring="x", timing="continuous", horizon=2).fit(study.data())
+    assert_recovers(fit, jc.PerProtocol(horizon=2).fit(study.data()), "risk", study.truth["risk"])
+    curve = fit.curve()
+    assert "The table has" in curve.notes[0] and len(curve.table) <= 102
+    truth = studies.progression_risks(curve.table["time"])["risk"]
+    assert truth.between(curve.table["band_lower"], curve.table["band_upper"]).all()
+
+
+@pytest.mark.slow
+def test_a_known_risk_is_recovered_under_a_marker_that_treatment_moves():
+    study, keywords = studies.cohort(30_000), {"censoring": "x", "horizon": 2, "regime": BOTH}
+    naive = jc.IPW(propensity="1", horizon=2, regime=BOTH).fit(study.data())
+    adherence = "x * I(start == 0)"
+    for model in (jc.IPW(propensity="x", **keywords), jc.IPCW(propensity=adherence, **keywords)):
+        assert_recovers(model.fit(study.data()), naive, "difference", study.truth["difference"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("regime", "chance"),
+    [
+        (lambda rows: rows["x"], lambda rows, usual: rows["a"] == rows["x"]),
+        ([0, 1, 1], lambda rows, usual: rows["a"] == (rows["start"] > 0)),
+        (jc.RandomRegime({0: 0.3, 1: 0.7}), lambda rows, usual: 0.3 + 0.4 * rows["a"]),
+        (
+            jc.MixedRegime(1, observed="x + lag(a)", h=0.4),
+            lambda rows, usual: 0.4 * rows["a"] + 0.6 * usual,
+        ),
+    ],
+)
+def test_every_kind_of_regime_matches_a_direct_computation(regime, chance):
+    study = jc.simulate.survival_cohort(1500, periods=3, stopping=True)
+    rows = study.frame.assign(before=study.frame.groupby("id")["a"].shift(fill_value=0))
+    treated = smf.logit("a ~ x + before", rows).fit(disp=0).predict()
+    usual = np.where(rows["a"], treated, 1 - treated)
+    weights = (chance(rows, usual) / usual).groupby(rows["id"]).cumprod()
+    fit = jc.IPW(propensity="x + lag(a)", regime=regime, horizon=2.5).fit(study.data())
+    assert fit.params.item() == pytest.approx(weighted_product_limit(rows, lambda _: weights, 2.5))
+
+
+@pytest.mark.slow
+def test_a_known_propensity_is_a_sampling_weight():
+    chance = np.random.default_rng(0).uniform(0.3, 0.7, 400)
+    frame = TRIAL.frame.assign(p=chance, w=1 / chance)
+    data = jc.Episodes(frame, **ONE_ROW, treatment="arm")
+    fit = jc.IPW(propensity=jc.Known("p"), regime=1, horizon=2).fit(data)
+    expected = jc.ITT(horizon=2).fit(jc.Episodes(frame.query("arm == 1"), **ONE_ROW, weights="w"))
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary())
+
+
+@pytest.mark.slow
+def test_the_factored_influence_is_that_of_a_pass_for_each_time(monkeypatch):
+    study = jc.simulate.survival_cohort(700, periods=3, loss=0.2, stopping=True)
+    frame = study.frame.assign(site=study.frame["id"] % 40, w=1 + study.frame["id"] % 3)
+    frame["other"] = frame["event"] * (frame["id"] % 4 == 0)
+    frame["event"] -= frame["other"]
+    data = jc.Episodes(frame, **study.roles, competing="other", cluster="site", weights="w")
+    regimes = {"never": 0, "coin": jc.RandomRegime({0: 0.7, 1: 0.3})}
+    fit = jc.IPW(propensity="x + lag(a)", censoring="x", regime=regimes).fit(data)
+    with monkeypatch.context() as patch:
+        patch.setattr(problem.Problem, "path", None)
+        quick = fit.curve().table
+    monkeypatch.setattr(EpisodeRisk, "has_low_rank", False)
+    pd.testing.assert_frame_equal(quick, fit.curve().table, rtol=1e-4, atol=1e-8)
+
+
+def test_late_entry_is_left_truncation():
+    frame = TRIAL.frame.assign(start=lambda x: x["stop"] * (np.arange(400) % 3) / 3)
+    fit = jc.ITT(horizon=2).fit(jc.Episodes(frame[:200], start="start", **ONE_ROW))
+    peer = lifelines.KaplanMeierFitter().fit(
+        *(frame[x][:200] for x in ONE_ROW), entry=frame["start"][:200]
+    )
+    ours = by_time(fit.curve(), "risk").iloc[1:-1]
+    np.testing.assert_allclose(1 - ours["estimate"], peer.predict(ours.index))
+    np.testing.assert_allclose(1 - ours["lower"], peer.confidence_interval_.iloc[:, 1][ours.index])
+    assert "left truncation" in repr(fit)
+    with pytest.warns(jc.DataWarning, match="Entry is staggered"):
+        jc.ITT(horizon=2).fit(jc.Episodes(frame, start="start", arm="arm", **ONE_ROW))
+
+
+def test_dates_count_from_each_entry():
+    frame = TRIAL.frame.assign(stop=np.ceil(TRIAL.frame["stop"] * 100))
+    entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(400), "D")
+    dated = frame.assign(start=entry, stop=entry + pd.to_timedelta(frame["stop"], "D").to_numpy())
+    fit = jc.ITT(horizon=200).fit(jc.Episodes(dated, start="start", arm="arm", **ONE_ROW))
+    expected = jc.ITT(horizon=200).fit(jc.Episodes(frame, arm="arm", **ONE_ROW))
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary())
+    with pytest.raises(jc.DataError, match="needs start="):
+        jc.Episodes(dated, **ONE_ROW)
+
+
+@given(st.integers(0, 1000))
+def test_ties_and_events_at_time_zero_are_as_in_kaplan_meier(seed):
+    frame = studies.trial(200, seed=seed).frame.assign(stop=lambda x: np.floor(4 * x["stop"]))
+    curve = jc.ITT(horizon=4).fit(jc.Episodes(frame, **ONE_ROW)).curve()
+    peer = lifelines.KaplanMeierFitter().fit(frame["stop"], frame["event"])
+    np.testing.assert_allclose(curve.table["estimate"], peer.cumulative_density_.iloc[:, 0])
+
+
+def test_the_default_horizon_is_the_last_time_with_someone_at_risk_in_every_arm():
+    last = TRIAL.frame.groupby("arm")["stop"].max().min()
+    frame = TRIAL.frame.assign(event=lambda x: x["event"] * (x["stop"] < 2))
+    fit = jc.ITT().fit(jc.Episodes(frame, **TRIAL.roles))
+    assert fit._time == last
+    assert not fit.bootstrap(25, progress=False).draws.isna().any(axis=None)
+    with pytest.raises(jc.IdentificationError, match="nobody is still at risk in arm"):
+        fit.at(last + 0.01)
+
+
+def test_a_replicate_fails_if_nobody_is_at_risk_when_the_data_have_an_event():
+    fit, frame = jc.ITT(horizon=2).fit(TRIAL.data()), TRIAL.frame
+    weights = np.array([frame["stop"] < 1, frame["event"] == 0], float)
+    assert np.isnan(fit._analysis.replicates(weights)[:, 0, 0]).tolist() == [True, False]
+
+
+def test_the_direct_effect_censors_at_the_competing_event():
+    study = studies.trial(400, competing=0.2)
+    fit = jc.ITT(effect="direct", horizon=2).fit(study.data())
+    expected = jc.ITT(horizon=2).fit(jc.Episodes(study.frame, **TRIAL.roles))
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary())
+
+
+def test_per_protocol_keeps_each_arm_of_a_switching_trial_on_its_own_treatment():
+    frame = TRIAL.frame.assign(switch=lambda x: (x["stop"] / 2).where(np.arange(400) % 5 == 0))
+    data = jc.Episodes.from_switching(frame, time="stop", event="event", arm="arm", switch="switch")
+    cut = frame.assign(
+        stop=frame["switch"].fillna(frame["stop"]), event=frame["event"] * frame["switch"].isna()
+    )
+    expected = jc.ITT(horizon=2).fit(jc.Episodes(cut, **TRIAL.roles))
+    pd.testing.assert_frame_equal(jc.PerProtocol(horizon=2).fit(data).summary(), expected.summary())
+    with pytest.raises(jc.IdentificationError, match="dict by arm"):
+        jc.IPCW(propensity="1").fit(data)
+
+
+@pytest.mark.slow
+def test_phi3_gives_kaplan_meier_at_zero_and_the_truth_at_its_value():
+    study = studies.trial(40_000, phi3=-1.5, competing=0.1)
+    naive = jc.ITT(horizon=2).fit(study.data())
+    fit = jc.ITT(horizon=2, phi3=-1.5).fit(study.data())
+    assert_recovers(fit, naive, "risk[0]", study.truth["risk[0]"])
+    assert fit.curve().table["time"].max() <= 2
+
+    small = jc.ITT(horizon=2).fit(TRIAL.data())
+    for result in (small, small.at(0.7), small.rmst(1.5)):
+        table = result.sensitivity(phi3=[0, 1]).table
+        at_zero = table[table["phi3"] == 0].set_index("parameter")
+        np.testing.assert_allclose(at_zero["estimate"], result.params, 1e-6)
+        np.testing.assert_allclose(at_zero["se"], result.se, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timing", ["rows", "continuous"])
+def test_alpha3_recovers_the_truth_when_those_who_would_fail_leave(timing):
+    n, generator = 30_000, np.random.default_rng(0)
+    failure, end = generator.exponential(2.5, n), generator.uniform(1, 6, n)
+    x, stop = generator.integers(2, size=n), np.minimum(failure, end)
+    odds = 0.15 * np.exp(0.5 * x + (failure <= 2))
+    if timing == "rows":
+        moment = generator.geometric(odds / (1 + odds)) / 2
+        cuts = np.tile(np.arange(12) / 2, (n, 1))
+    else:
+        moment = np.sqrt(generator.exponential(1 / odds))
+        cuts = np.column_stack([np.zeros(n), moment])
+    subject, position = np.nonzero(cuts < stop[:, None])
+    start = cuts[subject, position]
+    rows = pd.DataFrame({"id": subject, "start": start, "x": x[subject], "end": end[subject]})
+    rows["stop"] = rows.groupby("id")["start"].shift(-1).fillna(pd.Series(stop[subject]))
+    rows["a"] = (start >= moment[subject]) * 1
+    rows["event"] = (rows["stop"] == failure[subject]) * (1 - rows["a"])
+    data = jc.Episodes(rows, id="id", start="start", treatment="a", end="end", **ONE_ROW)
+    model = jc.IPCW(propensity="x", timing=timing, horizon=2)
+    fit = dataclasses.replace(model, alpha3=-1.0).fit(data)
+    assert_recovers(fit, model.fit(data), "risk", 1 - np.exp(-0.8))
+    assert set(fit.nuisance) == {"propensity"} and len(fit.diagnostics().weights)
+
+
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (jc.PerProtocol(), jc.SpecificationError, "give Episodes treatment="),
+        (jc.IPW(propensity="1"), jc.SpecificationError, "give Episodes treatment="),
+        (jc.CoxMSM(propensity="1"), jc.SpecificationError, "give Episodes treatment="),
+        (jc.RPSFTM(), jc.SpecificationError, "give Episodes treatment="),
+        (jc.ICE(outcome="1"), jc.DataError, "period by period"),
+        (jc.MSM(propensity="1"), jc.DataError, "period by period"),
+        (jc.ITT(effect="direct"), jc.SpecificationError, "competing="),
+        (jc.ITT(horizon=50), jc.IdentificationError, "no later than that"),
+        (jc.ITT(censoring="stop"), jc.SpecificationError, "not known when a row starts"),
+    ],
+)
+def test_what_one_row_with_no_treatment_cannot_answer_is_refused(model, error, message):
+    with pytest.raises(error, match=message):
+        model.fit(TRIAL.data())
+
+
+@pytest.mark.parametrize(
+    ("kind", "regime", "message"),
+    [
+        (jc.IPW, lambda rows: rows["x"], "at any moment"),
+        (jc.IPCW, lambda rows: rows["x"], "at any moment"),
+        (jc.IPW, jc.RandomRegime({0: 0.5, 1: 0.5}), "at any moment"),
+        (jc.IPW, [0, 1], "no periods"),
+        (jc.IPW, lambda rows: rows["a"], "row's own treatment"),
+    ],
+)
+def test_a_regime_that_has_no_meaning_in_continuous_time_is_refused(kind, regime, message):
+    with pytest.raises(jc.SpecificationError, match=message):
+        kind(propensity="x", regime=regime, timing="continuous").fit(
+            studies.progression(150).data()
+        )
+
+
+def test_a_subject_with_two_rows_needs_a_start():
+    with pytest.raises(jc.DataError, match="Give Episodes start="):
+        jc.Episodes(TRIAL.frame, id="arm", **ONE_ROW)
