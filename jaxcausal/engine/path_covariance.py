@@ -181,14 +181,14 @@ class PathCovariance:
 
     def of(self, slopes: np.ndarray) -> CombinedPath:
         """Of a function of the paths at each time, given its slopes: paths by chosen times."""
-        used, at = slopes.any(axis=1), slopes[:, self.sampled]
+        used, at = np.flatnonzero(slopes.any(axis=1)).tolist(), slopes[:, self.sampled]
         variance, covariance = np.zeros(slopes.shape[1]), np.zeros((len(self.sampled),) * 2)
         for (i, j), (same_time, across) in self._pairs.items():
-            if used[i] and used[j]:
+            if i in used and j in used:
                 variance += (1 + (i != j)) * slopes[i] * slopes[j] * same_time
                 block = np.outer(at[i], at[j]) * across
                 covariance += block if i == j else block + block.T
         influence = np.zeros((self._units, len(self.spelled)))
-        for i in np.flatnonzero(used):
+        for i in used:
             influence += self._influence[i] * at[i, self.spelled]
         return CombinedPath(np.maximum(variance, 0.0), covariance, influence)

@@ -120,7 +120,7 @@ class Censoring:
                 )
         if given is not None and cohort.roles.lost is None and cohort.end is not None:
             setup.warnings += unused_censoring_warnings(cohort, cohort.end)
-        modelled = (given is not None or selects) and self.lost.any()
+        modelled = (given is not None or selects) and cohort.any(self.lost)
         if self.censored.any():
             setup.assumptions.append(events.censoring_assumption(modelled, selects))
         if modelled and self.tells_loss:

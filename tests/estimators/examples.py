@@ -181,7 +181,27 @@ def risk_example(estimator, **changes):
 
 NO_NAMES = "The function itself names the columns, and the data have no ids or arms."
 
+
+def episodes_example(estimator, **changes):
+    keywords = {
+        "labels": dict.fromkeys(("risk", "difference"), unitless),
+        "informative": lambda frame: frame["a"] == 0,
+        "keywords_in": lambda units: {"horizon": units.time(2.5)},
+        "with_function": fixed_regime,
+    }
+    return Example(
+        estimator=estimator,
+        study=SURVIVAL,
+        better="lower",
+        variant="episodes",
+        **keywords | changes,
+    )
+
+
 EXAMPLES = [
+    episodes_example(
+        jc.IPW(propensity="x", censoring="x", regime={"never": 0, "always": 1}, horizon=2.5)
+    ),
     risk_example(
         jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": [1, 1, 1]}),
         quick=("empty replicate",),

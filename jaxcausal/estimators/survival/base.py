@@ -20,8 +20,11 @@ class OnEpisodes(Estimator[Result]):
 
     _takes: ClassVar[type] = Episodes
 
+    def _require_layout(self, data: Episodes) -> None:
+        super()._require_layout(data)
+        data._everyone().require_treatment(type(self).__name__)
+
     def _built(self, cohort: Histories, setup: Setup) -> Model:
-        cohort.require_treatment(type(self).__name__)
         cohort.require_length(type(self).__name__)
         setup.warnings += event_column_warnings(cohort)
         return super()._built(cohort, setup)

@@ -176,7 +176,7 @@ def _patterns(
     cohort: Histories, model: WeightedCox, levels: np.ndarray, at: Mapping[str, Level]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each subject's pattern, the design (terms by patterns by periods), and their strata."""
-    rows, treatment = cohort.rows, cohort.roles.treatment
+    rows, treatment = cohort.rows, str(cohort.roles.treatment)
     formula = cohort.parse(model.formula, "structural", past=False)
     formula = (cohort.periods_in(formula) or ("", formula))[1]
     used = formula.expression.columns() - {treatment}
