@@ -100,19 +100,20 @@ class FactoredInfluence:
         """The own part at the sampled times, as a product: each unit's jumps since the last."""
         terms, bins = len(self._jumps), len(sampled) + 1
         steps = np.bincount(self._chosen[sampled] + 1, minlength=self._size)
-        order, starts = self._by_units
-        column = np.cumsum(steps, dtype=np.int32)[self._position[order], None] * np.int32(terms)
-        column = (column + np.arange(terms, dtype=np.int32)).ravel()
-        entries = (self._jumps.T[order].ravel(), column, starts * np.int32(terms))
+        values, position, starts = self._by_units
+        column = (np.cumsum(steps, dtype=np.int32) * np.int32(terms)).take(position)
+        column = np.stack([column + np.int32(k) for k in range(terms)], axis=1).ravel()
+        entries = (values, column, starts * np.int32(terms))
         so_far = np.arange(bins)[:, None, None] <= np.arange(len(sampled))
         spread = (so_far * self._shape[:, sampled]).reshape(bins * terms, -1)
         return sparse.csr_array(entries, (self._count, bins * terms)), spread
 
     @functools.cached_property
-    def _by_units(self) -> tuple[np.ndarray | slice, np.ndarray]:
-        """The order of the jumps by unit, and where each unit's begin."""
-        counts = np.bincount(self._unit, minlength=self._count)
-        return _order(self._unit), np.append(0, np.cumsum(counts)).astype(np.int32)
+    def _by_units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The jumps' terms and their positions in order of unit, and where each unit's begin."""
+        order, counts = _order(self._unit), np.bincount(self._unit, minlength=self._count)
+        starts = np.append(0, np.cumsum(counts)).astype(np.int32)
+        return np.stack(list(self._jumps[:, order]), axis=1).ravel(), self._position[order], starts
 
     def _own_parts(self, other: Self) -> np.ndarray:
         """sum_i u_i u_i' changes only at a jump, and so is a running total of those changes."""
@@ -172,7 +173,7 @@ class PathCovariance:
         self.sampled, self._units = sampled, len(paths[0].involved)
         count = min(len(sampled), max(FEWEST_SPELLED, MOST_VALUES // self._units))
         self.spelled = np.linspace(0, len(sampled) - 1, count).round().astype(int)
-        self._influence = [path.at(sampled[self.spelled]) for path in paths]
+        self._influence = [np.asfortranarray(path.at(sampled[self.spelled])) for path in paths]
         self._pairs = {
             (i, j): (one.same_time(other), one.across(other, sampled))
             for (i, one), (j, other) in itertools.combinations_with_replacement(enumerate(paths), 2)
@@ -188,7 +189,7 @@ class PathCovariance:
                 variance += (1 + (i != j)) * slopes[i] * slopes[j] * same_time
                 block = np.outer(at[i], at[j]) * across
                 covariance += block if i == j else block + block.T
-        influence = np.zeros((self._units, len(self.spelled)))
+        influence = np.zeros((self._units, len(self.spelled)), order="F")
         for i in used:
             influence += self._influence[i] * at[i, self.spelled]
         return CombinedPath(np.maximum(variance, 0.0), covariance, influence)

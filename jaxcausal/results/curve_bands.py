@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -36,17 +37,26 @@ def simultaneous_critical(
         return pointwise
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(spread, spread)
-    variances, axes = np.linalg.eigh(correlation)
-    root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
     apart = np.sqrt(2 * np.maximum(1 - np.diag(correlation, 1), 0.0))
     unseen = OVERSHOOT * np.append(0.0, apart * (1 - np.maximum(steps, 1) ** -0.5))
-    draws = np.abs(root.astype(np.float32) @ _normal_draws(seed, len(root)))
-    draws += unseen[:, None].astype(np.float32)
+    count = len(correlation)
+    draws = _square_root(correlation) @ _normal_draws(seed, count + -count % 64)[:count]
+    np.abs(draws, out=draws)
+    draws += unseen[:, None]
     return max(float(np.quantile(draws.max(axis=0), level)), pointwise)
 
 
+def _square_root(correlation: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(correlation + 1e-6 * np.eye(len(correlation)))
+    except np.linalg.LinAlgError:  # rounding has left it indefinite
+        variances, axes = np.linalg.eigh(correlation)
+        return axes * np.sqrt(np.maximum(variances, 0.0))
+
+
+@functools.lru_cache(maxsize=1)
 def _normal_draws(seed: int, count: int) -> np.ndarray:
-    return np.random.default_rng(seed).standard_normal((count, DRAWS), np.float32)
+    return np.random.default_rng(seed).standard_normal((count, DRAWS))
 
 
 def limits(

@@ -229,14 +229,16 @@ def _combined(analysis: Analysis, risks: np.ndarray) -> tuple[np.ndarray, np.nda
     matrix, missing = analysis.matrix, np.isnan(risks)
     assert matrix is not None
     filled = np.where(missing, 0.5, risks)
-    if analysis.maps:
-        new = np.append(True, np.diff(filled).any(axis=0))
-        with np.errstate(all="ignore"):
-            each = [analysis.combine([column]) for column in filled.T[new]]
-        estimates = np.stack([x.estimate for x in each], axis=-1)[..., np.cumsum(new) - 1]
-        slopes = np.stack([x.jacobian for x in each], axis=-1)[..., np.cumsum(new) - 1]
-    else:
-        estimates, slopes = matrix @ filled, np.repeat(matrix[:, :, None], risks.shape[1], axis=2)
+    if not analysis.maps:
+        estimates = np.where(
+            (matrix != 0) @ missing, np.nan, np.einsum("qp,pt->qt", matrix, filled)
+        )
+        return estimates, np.broadcast_to(matrix[:, :, None], (*matrix.shape, risks.shape[1]))
+    new = np.append(True, np.diff(filled).any(axis=0))
+    with np.errstate(all="ignore"):
+        each = [analysis.combine([column]) for column in filled.T[new]]
+    estimates = np.stack([x.estimate for x in each], axis=-1)[..., np.cumsum(new) - 1]
+    slopes = np.stack([x.jacobian for x in each], axis=-1)[..., np.cumsum(new) - 1]
     undefined = ((slopes != 0) & missing).any(axis=1) | ~np.isfinite(estimates + slopes.sum(axis=1))
     return np.where(undefined, np.nan, estimates), np.where(np.isfinite(slopes), slopes, 0.0)
 

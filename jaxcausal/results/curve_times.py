@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal.results.timeline import Timeline
 
-MOST_SAMPLED = 100
+MOST_SAMPLED = 64
 
 
 def steps_of(timeline: Timeline, positions: np.ndarray) -> np.ndarray:

@@ -201,7 +201,7 @@ def test_late_entry_is_left_truncation():
     ours = by_time(fit.curve(), "risk").iloc[1:-1]
     np.testing.assert_allclose(1 - ours["estimate"], peer.predict(ours.index))
     assert ours["se"].loc[:2].iloc[-1] == pytest.approx(fit.se.item())
-    assert "left truncation" in repr(fit)
+    assert "enter later join the risk sets" in repr(fit)
     with pytest.warns(jc.DataWarning, match="Entry is staggered"):
         jc.ITT(horizon=2).fit(jc.Episodes(frame, start="start", arm="arm", **ONE_ROW))
 
