@@ -39,6 +39,8 @@ from .estimators.survival.continuous_snmm import ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
 from .estimators.survival.rpsftm.rpsftm import RPSFTM
 from .estimators.survival.snftm.snftm import SNFTM
+from .estimators.trials.mmrm import MMRM
+from .estimators.trials.reference_based import ReferenceBased
 from .files.read import read
 from .formulas.regression import Regression
 from .plans.run_plan import run_plan
@@ -59,6 +61,7 @@ __all__ = [
     "IPCW",
     "IPW",
     "ITT",
+    "MMRM",
     "MSM",
     "RPSFTM",
     "SNDM",
@@ -91,6 +94,7 @@ __all__ = [
     "PerProtocol",
     "PositivityWarning",
     "RandomRegime",
+    "ReferenceBased",
     "Regression",
     "SpecificationError",
     "TwoActiveSMM",

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin while the workers share cores
 os.environ.setdefault("JAXCAUSAL_COMPILE", "quick")
 settings.register_profile(
     "quick",

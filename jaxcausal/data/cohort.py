@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import Where, first, show
+from jaxcausal.columns import Where, first, numbers, show
 from jaxcausal.data.endings import Ending, final_status
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.treatment_coding import TreatmentCoding
@@ -101,6 +101,23 @@ class Cohort(WholeStudy):
         """The last row of each subject who has no outcome."""
         return self.last_rows & ~self.seen[:, None]
 
+    def outcomes_by_visit(self) -> np.ndarray:
+        """The outcome column, NaN where it was not measured: also on a row that is only carried."""
+        name = self.roles.outcome
+        values = numbers(self.rows.series(name), self.rows.where)
+        values = self.spread(np.where(np.diff(self.rows.index, prepend=-1) == 0, np.nan, values))
+        if self.any(infinite := np.isinf(values)):
+            raise DataError(f"The outcome {name!r} is infinite for {self.where(infinite)}.")
+        repeated = (~np.isnan(values)).sum(axis=1) > 1
+        if self.any(repeated) and not self.any(
+            np.fmax.reduce(values, 1) > np.fmin.reduce(values, 1)
+        ):
+            raise DataError(
+                f"The outcome {name!r} has one value for each subject, so it was measured only at "
+                "the end. Keep it on the last visit's row alone, or give each visit's own value."
+            )
+        return values
+
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""
         assert self.endings is not None
@@ -184,6 +201,11 @@ class Cohort(WholeStudy):
         return TreatmentCoding(self.roles.exposure, self.roles.adherence is not None, self.labels)
 
     @property
+    def off_protocol(self) -> np.ndarray:
+        """The cells from a subject's first row off protocol on."""
+        return np.logical_or.accumulate(np.abs(self.coded) > 0, axis=1)
+
+    @property
     def positions(self) -> np.ndarray:
         """Where each row's treatment stands among the levels; 0 if it is missing."""
         coded = np.nan_to_num(self.coded, nan=-np.inf)
@@ -225,8 +247,8 @@ class Cohort(WholeStudy):
         column = self.rows.column(name, labels=True)
         if not isinstance(column, pd.Categorical):
             return values
-        numbers = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
-        return pd.Categorical.from_codes(numbers.get_indexer_for(values), dtype=column.dtype)
+        levels = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
+        return pd.Categorical.from_codes(levels.get_indexer_for(values), dtype=column.dtype)
 
     def treatment_column(self, coded: Any) -> Any:
         """The values, one per row, that would record this treatment in the user's column."""

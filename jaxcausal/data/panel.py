@@ -18,6 +18,7 @@ from jaxcausal.data.conversion import Conversion
 from jaxcausal.data.endings import Ending, EventColumns, final_status
 from jaxcausal.data.periods import period_at
 from jaxcausal.data.roles import with_expressions
+from jaxcausal.data.skipped_visits import with_blank_rows
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.visit_windows import (
     checked_schedule,
@@ -47,7 +48,7 @@ class PanelOptions(TypedDict, total=False):
     control: Level | None
     cluster: str | None
     weights: str | None
-    gaps: Literal["error", "censor", "carry"]
+    gaps: Literal["error", "censor", "carry", "missing"]
 
 
 class Panel:
@@ -68,8 +69,8 @@ class Panel:
             arm in sorted order; an ordered Categorical is sorted in its own order.
         cluster: Subjects in one cluster may be dependent.
         weights: Sampling weights.
-        gaps: What a skipped period means: "error", "censor" (lost from then on) or "carry" (the
-            last row still holds).
+        gaps: What a skipped period means: "error", "censor" (lost from then on), "carry" (the
+            last row still holds) or "missing" (nothing was measured, perhaps at the first visit).
 
     A role that is not the name of a column is read as an expression, as in `treatment="dose > 0"`.
     """
@@ -90,7 +91,7 @@ class Panel:
         control: Level | None = None,
         cluster: str | None = None,
         weights: str | None = None,
-        gaps: Literal["error", "censor", "carry"] = "error",
+        gaps: Literal["error", "censor", "carry", "missing"] = "error",
     ) -> None:
         self._frame = columns.as_frame(df)
         if (outcome is None) == (event is None):
@@ -102,7 +103,10 @@ class Panel:
             raise SpecificationError("competing= needs event= too, in another column.")
         named = (treatment, adherence, id, time, arm, cluster, weights, event, competing)
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
-        self._control, self._gaps = control, one_of("gaps", gaps, ("error", "censor", "carry"))
+        self._control, self._gaps = (
+            control,
+            one_of("gaps", gaps, ("error", "censor", "carry", "missing")),
+        )
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
         self._frame = with_expressions(self._frame, self._roles.given(), id, time)
@@ -255,7 +259,7 @@ class Panel:
     def _visits_with_outcome(self) -> list[Time]:
         """The periods, of the whole study, in which anyone has a value of the outcome."""
         whole = self if self._horizon is None else self._until(self._all_periods[-1])
-        outcome = columns.numbers(self._frame[self._roles.outcome], str)
+        outcome = columns.numbers(self._table[self._roles.outcome], str)
         outcomes = np.where(whole._index >= 0, outcome[whole._index], np.nan)
         whole._require_repeated(outcomes)
         measured = self._subjects.hosts.total(np.isfinite(outcomes).sum(0)) > 0
@@ -267,7 +271,8 @@ class Panel:
         self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control)
 
         def where(i: int) -> str:
-            when = "" if roles.time is None else f", {roles.time} {show(frame[roles.time].iloc[i])}"
+            time = None if roles.time is None else frame[roles.time].get(i)
+            when = "" if roles.time is None else f", {roles.time} {show(time)}" * (i < len(frame))
             return f"subject {show(self._subjects.ids[codes[i]])}{when}"
 
         period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])
@@ -275,9 +280,11 @@ class Panel:
             period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
         self._notes: list[str] = []
         index = self._lay_out(codes, period, where)
-        self._all_periods, self._endings = self._periods, None
-        self._covariates = frame  # as formulas read them
         self._starts_at_zero = False  # the outcome is a change from the first period
+        self._all_periods, self._endings, self._table = self._periods, None, frame
+        if self._gaps == "missing":
+            index = self._with_blank_rows(index)
+            codes = np.append(codes, np.nonzero(index >= len(frame))[0])
         if roles.event is None:
             self._index = self._without_gaps(index)
             self._start_change_at_zero(where)
@@ -288,25 +295,38 @@ class Panel:
             self._index = self._without_gaps(index)
             self._endings = events.endings(self._index)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
-        self._treatment, self._labels = _read_treatment(frame, roles, where, hosts)
+        self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
+
+    def _with_blank_rows(self, index: np.ndarray) -> np.ndarray:
+        if self._roles.event is not None:
+            raise SpecificationError(
+                "gaps='missing' is for a measured outcome. With event=, use 'carry' or 'censor'."
+            )
+        hosts = self._subjects.hosts
+        self._table, index = with_blank_rows(self._frame, index, self._roles, hosts)
+        if count := hosts.total(len(self._table) - len(self._frame)):
+            self._notes.append(
+                f"{count:,} skipped visits count as outcomes that were not observed."
+            )
+        return index
 
     def _start_change_at_zero(self, where: columns.Where) -> None:
         """ADaM leaves a change from baseline blank on the baseline row, where it is 0."""
         name, rows = self._roles.outcome, self._index[:, 0]
         if len(self._periods) < 2 or not _CHANGE.fullmatch(str(name)):
             return
-        change, rows = columns.numbers(self._frame[name], where).copy(), rows[rows >= 0]
+        change, rows = columns.numbers(self._table[name], where).copy(), rows[rows >= 0]
         if self._subjects.hosts.any(np.nan_to_num(change[rows]) != 0):
             return
         self._starts_at_zero = True
         if self._subjects.hosts.any(np.isnan(change[rows])):
             change[rows] = 0.0
-            self._covariates = self._frame.assign(**{name: change})
+            self._table = self._table.assign(**{name: change})
             self._notes.append(f"Formulas read the blank {name} of the baseline row as 0.")
 
     def _read_outcome(self, where: columns.Where) -> None:
         name = self._roles.outcome
-        outcome = columns.numbers(self._frame[name], where)
+        outcome = columns.numbers(self._table[name], where)
         if self._horizon is not None:
             count = 1 + period_at(self._periods, self._horizon, self._roles.time)
             if count < len(self._periods):
@@ -364,9 +384,10 @@ class Panel:
         if late.any() or (skipping.any() and self._gaps == "error"):
             i = first(late if late.any() else skipping)
             remedy = (
-                "Everyone must start in the first period: count time from each subject's entry."
+                "Everyone must start in the first period: count time from each subject's entry. "
+                "If a first visit was only missed, give gaps='missing'."
                 if late.any()
-                else "Say what a skipped period means with gaps='censor' or gaps='carry'. If "
+                else "Say what a skipped period means with gaps='censor', 'carry' or 'missing'. If "
                 "visits fall on any day, use Panel.from_visits."
             )
             raise DataError(
@@ -393,7 +414,7 @@ class Panel:
         subject, position = (x[present] for x in np.indices(index.shape, np.int32))
         ids = subjects.ids[members]
         rows = Rows(
-            self._covariates,
+            self._table,
             index[present],
             subject,
             position,

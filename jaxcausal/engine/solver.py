@@ -66,6 +66,11 @@ def tangent_only(x: Array) -> Array:
     return _moving(jnp.zeros_like(x), x)
 
 
+def in_arm(sensitivity: Settings, position: int, arms: int) -> Settings:
+    """One arm's values, where a model holds several arms and each vector has them end to end."""
+    return {name: value.reshape(arms, -1)[position] for name, value in sensitivity.items()}
+
+
 def in_batches(function: Function, rows: Array, batch: int) -> Array:
     """`vmap`, but at most `batch` rows at a time, with `function` traced once."""
     count = rows.shape[0]

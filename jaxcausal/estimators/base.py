@@ -30,13 +30,18 @@ from jaxcausal.errors import (
     checked_keywords,
     warn,
 )
+from jaxcausal.estimators.baseline_adjustment import baseline_adjustment
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.results import settings
+from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
 
+HYPOTHETICAL = (
+    "Hypothetical: the effect had everyone followed the stated treatment, and stayed in follow-up."
+)
 STAND_INS = (
     "Where a covariate is missing, what stands in for it holds all that it would have told about "
     "treatment and loss. Otherwise some confounding remains."
@@ -51,6 +56,9 @@ class Estimator(Generic[Result]):
 
     _takes: ClassVar[type] = Panel
     _result: ClassVar[type[Fit]] = Fit
+    _always_active: ClassVar[frozenset[str]] = frozenset()  # sensitivity parameters, even at 0
+    _jackknife_within_arms: ClassVar[bool] = True
+    _strategy: ClassVar[str | None] = HYPOTHETICAL  # for intercurrent events
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -100,6 +108,21 @@ class Estimator(Generic[Result]):
                 setup.notes += notes
                 setup.assumptions.append(STAND_INS)
         return model
+
+    def _estimand(self, data: Any) -> str | None:
+        """Which strategies of ICH E9(R1) the estimator takes, on these data."""
+        if self._strategy is None or getattr(data._roles, "competing", None) is None:
+            return self._strategy
+        if getattr(self, "effect", "direct") == "direct":
+            return f"{self._strategy} The competing event is hypothetical too: it is prevented."
+        return (
+            f"{self._strategy} For the competing event it is while alive: no event counts after it."
+        )
+
+    def _baseline_adjustment(
+        self, data: Any, formula: str
+    ) -> tuple[Adjustment, list[JaxCausalWarning]]:
+        return baseline_adjustment(data._cohort(None), formula)
 
     def _by_arm(self) -> bool:
         """False if the arms are fitted jointly, as one cohort."""

@@ -16,6 +16,7 @@ from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Derivatives, Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import ConvergenceError, IdentificationError, ModelWarning, warn
+from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
@@ -140,6 +141,7 @@ class Analysis:
     matrix: np.ndarray | None  # None hands the targets to the maps as they are
     maps: tuple[Map, ...] = ()  # applied in turn after the matrix
     rebuild: Callable[[frozenset[str]], Sequence[Part]] | None = None
+    adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
 
     @classmethod
     def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:
@@ -200,11 +202,23 @@ class Analysis:
                 )
             )
 
-    def solved(self) -> tuple[np.ndarray, Any]:
+    def solved(self, solutions: Sequence[Solution] | None = None) -> tuple[np.ndarray, Any]:
         """The reported quantities, and their influence functions unless they are step functions."""
-        solutions = [part.solution for part in self.parts]
-        values, jacobian = self.combine([solution.targets for solution in solutions])
-        return values, self.influence(solutions, jacobian) if self.smooth else None
+        solutions = solutions or [part.solution for part in self.parts]
+        if self.adjustment is None:
+            values, jacobian = self.combine([solution.targets for solution in solutions])
+            return values, self.influence(solutions, jacobian) if self.smooth else None
+        plain, later = self._around_adjustment()
+        values, influence = self.adjustment.applied(*plain.solved(solutions))
+        for function in later:
+            values, slope = function(values)
+            influence = influence @ slope.T
+        return values, influence
+
+    def _around_adjustment(self) -> tuple[Analysis, tuple[Map, ...]]:
+        """What is adjusted, and the maps that follow. Without a matrix, the first map precedes."""
+        first = int(self.matrix is None)
+        return dataclasses.replace(self, adjustment=None, maps=self.maps[:first]), self.maps[first:]
 
     def combine(self, targets: Sequence[np.ndarray]) -> Combined:
         estimate, jacobian = np.concatenate(targets), self.matrix
@@ -266,6 +280,10 @@ class Analysis:
         paired: bool = False,
     ) -> np.ndarray:
         """Reported quantities as replicates by settings by labels, NaN where one part failed."""
+        if self.adjustment is not None:
+            plain, later = self._around_adjustment()
+            shifts = self.adjustment.shifts(plain.solved()[1], weights)[:, None]
+            return _mapped(plain.replicates(weights, settings, paired=paired) - shifts, later)
         if settings is None:
             settings = [{k: v[None] for k, v in part.settings.items()} for part in self.parts]
         pieces = [
@@ -276,6 +294,10 @@ class Analysis:
         values = np.concatenate(pieces, axis=2)
         if self.matrix is not None:
             values = values @ self.matrix.T
-        for function in self.maps:
-            values = np.apply_along_axis(lambda x, f=function: f(x)[0], 2, values)
-        return np.where(np.isfinite(values).all(axis=2, keepdims=True), values, np.nan)
+        return _mapped(values, self.maps)
+
+
+def _mapped(values: np.ndarray, maps: Sequence[Map]) -> np.ndarray:
+    for function in maps:
+        values = np.apply_along_axis(lambda x, f=function: f(x)[0], 2, values)
+    return np.where(np.isfinite(values).all(axis=2, keepdims=True), values, np.nan)

@@ -89,8 +89,13 @@ class Bootstrap:
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 
 
-def jackknife(analysis: Analysis, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
-    """The leave-one-out covariance, and Satterthwaite's degrees of freedom over the arms."""
+def jackknife(
+    analysis: Analysis, progress: bool | None, within_arms: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leave-one-out covariance, and Satterthwaite's degrees of freedom over the arms.
+
+    Unless it is taken `within_arms`, it is the plain jackknife with normal intervals, as in rbmi.
+    """
     sample = analysis.subjects.sample
     values = resample(analysis, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
     if np.isnan(values).any():
@@ -100,11 +105,11 @@ def jackknife(analysis: Analysis, progress: bool | None) -> tuple[np.ndarray, np
             "not exist, so it rests on that one unit. Use simpler models."
         )
     covariance, squares = np.zeros((values.shape[1],) * 2), np.zeros(values.shape[1])
-    for group in sample.groups():
+    for group in sample.groups() if within_arms else [np.arange(sample.unit_count)]:
         centred, size = values[group] - values[group].mean(axis=0), len(group)
         share = centred.T @ centred * (size - 1) / size
         covariance += share
         squares += np.diag(share) ** 2 / (size - 1)
     variances = np.diag(covariance)
     df = np.divide(variances**2, squares, out=np.full_like(squares, np.inf), where=squares > 0)
-    return covariance, df
+    return covariance, df if within_arms else np.full_like(df, np.inf)

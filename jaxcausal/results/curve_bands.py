@@ -69,7 +69,8 @@ def limits(
 ) -> Limits:
     """At each time. `others` has the limits of a difference's two sides."""
     estimate, se = trajectory.estimate, trajectory.se
-    pointwise, (early, late) = float(critical(level, df)), _tails(trajectory)
+    pointwise = critical(level, df if trajectory.df is None else trajectory.df)
+    early, late = _tails(trajectory)
     widest = np.maximum(_widest(trajectory, ~early & ~late, level, df, seed), pointwise)
     lower, upper = scales.interval(meaning.scale, estimate, pointwise * se)
     band = scales.interval(meaning.scale, estimate, widest * se)

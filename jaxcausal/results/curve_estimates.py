@@ -40,6 +40,7 @@ class Trajectory:
     carriers: np.ndarray  # at those times, the effective number of units that carry the variance
     events: np.ndarray | None = None  # so far, among those who inform it
     at_risk: np.ndarray | None = None  # for a risk
+    df: np.ndarray | None = None  # where each time has its own
     remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
 
 
@@ -64,7 +65,7 @@ def of_risks(
     timelines = [part.setup.timeline for part in parts if part.setup.timeline]
     reaches, notes = _reaches(parts, timelines)
     shown, chosen = _chosen(timelines, reaches, times)
-    factored = _factored(parts)
+    factored = _factored(parts) if analysis.adjustment is None else []
     if times is None and not factored and (few := _affordable(parts, timelines, reaches)).size:
         notes.append(THINNED.format(few=len(few), all=len(chosen)))
         shown, chosen = shown[few], few
@@ -74,14 +75,14 @@ def of_risks(
         ]
     else:
         paths = [
-            _path(part, chosen, reach, sample) for part, reach in zip(parts, reaches, strict=True)
+            _path(part, chosen, reach, analysis) for part, reach in zip(parts, reaches, strict=True)
         ]
     reached = [
         chosen <= reach if times is None else _reached(line, reach, times)
         for line, reach in zip(timelines, reaches, strict=True)
     ]
     risks = np.where(reached, [path.values for path in paths], np.nan)
-    if parts[0].model.solves_each_time:
+    if parts[0].model.solves_each_time or analysis.adjustment is not None:
         risks, changed = _never_falling(risks, parts)
         notes += changed
     estimates, slopes = _combined(analysis, risks)
@@ -191,7 +192,7 @@ def _from_factors(path: FactoredPath, part: Part, chosen: np.ndarray, sample: Sa
     return _PartPath(path.values[chosen], influence)
 
 
-def _path(part: Part, chosen: np.ndarray, reach: int, sample: Sample) -> _PartPath:
+def _path(part: Part, chosen: np.ndarray, reach: int, analysis: Analysis) -> _PartPath:
     """Parts that reach different times share a program, if all are asked for as many."""
     timeline = part.setup.timeline
     assert timeline is not None
@@ -202,7 +203,13 @@ def _path(part: Part, chosen: np.ndarray, reach: int, sample: Sample) -> _PartPa
         asked = np.pad(asked, (0, (8 if len(asked) <= 8 else bucket(len(asked))) - len(asked)))
     values, influence = part.problem.path(part.settings, part.solution.roots, asked)
     influence[:, np.isnan(values)] = 0.0
-    units = sample.units[part.members]
+    sample, members = analysis.subjects.sample, part.members
+    if analysis.adjustment is not None:  # then the other arms' subjects have an influence too
+        everyone = np.zeros((sample.size, len(values)))
+        everyone[members], members = influence, np.flatnonzero(sample.units >= 0)
+        values, everyone = analysis.adjustment.applied(values, everyone)
+        influence = everyone[members]
+    units = sample.units[members]
     return _PartPath(values[column], DenseInfluence(influence, column, units, sample.unit_count))
 
 
@@ -261,10 +268,11 @@ def of_visits(
     for label in dict.fromkeys(label for fit in fits.values() for label in fit._names):
         estimate = np.array([fit.params.get(label, np.nan) for fit in fits.values()])
         se = np.array([fit.se.get(label, np.nan) for fit in fits.values()])
+        df = np.array([fit.df.get(label, np.inf) for fit in fits.values()])
         influence = np.zeros((sample.size, len(fits)))
         for column, fit in zip(influence.T, fits.values(), strict=True):
             column[:] = fit.influence.get(label, 0.0)
         covariance = sample.covariance(influence)
         sampled, carriers = np.arange(len(fits)), _carriers(sample, influence)
-        trajectories[label] = Trajectory(estimate, se, covariance, sampled, carriers)
+        trajectories[label] = Trajectory(estimate, se, covariance, sampled, carriers, df=df)
     return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import itertools
 import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Self, TypeAlias
@@ -28,6 +29,7 @@ from jaxcausal.results import (
     scales,
     settings,
 )
+from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.confidence import ConfidenceSet
@@ -44,6 +46,8 @@ from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
 ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
+
+RESAMPLING = ("sandwich", "jackknife", "bootstrap")  # the variances that need no right model
 
 
 class Fit(Estimates):
@@ -93,6 +97,38 @@ class Fit(Estimates):
         """What must hold for the estimates to mean what their labels say."""
         return list(dict.fromkeys(x for part in self._parts for x in part.setup.assumptions))
 
+    @property
+    def estimand(self) -> str | None:
+        """The strategy for intercurrent events that the fit estimates, as ICH E9(R1) names them."""
+        return self.estimator._estimand(self._data)
+
+    def adjusted(self, formula: str) -> Fit:
+        """The same estimates, made more precise by covariates from before randomisation.
+
+        Each arm's influence function is regressed on the terms of `formula`, and the part that
+        chance imbalance explains is removed. For a plain mean that is the fully interacted analysis
+        of covariance. With the strata in the formula, it credits stratified randomisation.
+        """
+        self._require_smooth()
+        if len(self._analysis.subjects.arms) < 2 or self._bounded:
+            raise SpecificationError(
+                "adjusted() is for an estimate that compares randomised arms. It needs data with "
+                "arm=, and does not apply to bounds."
+            )
+        if self._analysis.adjustment is not None:
+            raise SpecificationError("This fit is adjusted already. Put all terms in one formula.")
+        adjustment, warnings = self.estimator._baseline_adjustment(self._data, formula)
+        result = self._with_adjustment(adjustment)
+        result.warnings = (*self.warnings, *warnings)
+        for warning in warnings:
+            warn(warning)
+        return result.jackknife() if self._variance == "jackknife" else result
+
+    def _with_adjustment(self, adjustment: Adjustment) -> Fit:
+        result = self._over(dataclasses.replace(self._analysis, adjustment=adjustment))
+        result._better, result._smooth_source = self._better, self._smooth_source
+        return result._with_meanings(self._meanings)
+
     def diagnostics(self) -> Diagnostics:
         """Weights, effective sample size, numbers at risk and covariate balance, by period."""
         return Diagnostics.of(self._parts)
@@ -134,7 +170,9 @@ class Fit(Estimates):
         """
         self._require_smooth()
         if (source := self._smooth_source) is None:
-            return self._with_variance("jackknife", *bootstrap.jackknife(self._analysis, progress))
+            within_arms = self.estimator._jackknife_within_arms
+            found = bootstrap.jackknife(self._analysis, progress, within_arms)
+            return self._with_variance("jackknife", *found)
         # The jackknife of a quantile is not consistent, so it borrows the correction of the means.
         if source._variance != "jackknife":
             source = source.jackknife(progress=progress)
@@ -176,7 +214,9 @@ class Fit(Estimates):
         progress: bool | None = None,
         **grids: SensitivityGrid,
     ) -> Sensitivity:
-        """Estimate again at every combination of the grids for `alpha3`, `phi3` and `eta`.
+        """Estimate again at every combination of the grids for the sensitivity parameters.
+
+        These are `alpha3`, `phi3`, `eta` and `delta`, where the estimator has them.
 
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
         or for each term of a vector; or a list of whole vectors. `interval="bootstrap"` gives
@@ -211,7 +251,7 @@ class Fit(Estimates):
         progress: bool | None = None,
         **priors: PriorOrOption,
     ) -> Posterior:
-        """Posterior draws, as ArviZ data, under NumPyro priors on `alpha3`, `phi3` and `eta`.
+        """Posterior draws, as ArviZ data, under NumPyro priors on the sensitivity parameters.
 
         A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm
         or term. `model` is a NumPyro model with sites of those names, for any other joint prior.
@@ -291,8 +331,10 @@ class Fit(Estimates):
         return Fit(self.estimator, self._data, analysis, self.warnings)
 
     def _inherited_by(self, result: Fit) -> Fit:
-        """A fit made from this one, given this one's direction of benefit and kind of variance."""
+        """A fit made from this one, with its direction of benefit, adjustment and variance."""
         result._better = self._better
+        if self._analysis.adjustment is not None and result._analysis.adjustment is None:
+            result = result._with_adjustment(self._analysis.adjustment)
         if self._variance == "jackknife" and result._analysis.smooth:
             return result.jackknife()
         return result
@@ -340,17 +382,25 @@ class Fit(Estimates):
 
         def values(part: Part) -> list[str]:
             return [
-                f"{Label(name, term if len(terms) > 1 else None)} = {value:g}"
+                f"{Label(name, term if len(terms) > 1 else None, arm)} = {value:g}"
                 for name, terms in part.setup.parameters.items()
-                for term, value in zip(terms, part.settings[name], strict=True)
+                for (arm, term), value in zip(
+                    itertools.product(part.setup.joint_arms or [None], terms),
+                    part.settings[name],
+                    strict=True,
+                )
             ]
 
         sample, variance = self._analysis.subjects.sample, []
         if self._covariance is not None:
             clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
-            variance = [f"Standard errors: {self._variance} through all fitted models{clusters}."]
+            through = " through all fitted models" * (self._variance in RESAMPLING)
+            variance = [f"Standard errors: {self._variance}{through}{clusters}."]
+        if (adjustment := self._analysis.adjustment) is not None:
+            variance.insert(0, f"Adjusted for chance imbalance in {adjustment.formula}.")
         return {
             display.CONTROL: meanings.controls(self._reported),
+            "Estimand": [*filter(None, [self.estimand])],
             "Data": [*listed(counts), *self._conversions(), *self._data._notes],
             "Models": listed(lambda p: [f"{name}: {x}" for name, x in p.setup.models.items()]),
             "Sensitivity parameters": listed(values),

@@ -6,11 +6,14 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxcausal.columns import show
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import (
+    ConvergenceWarning,
     IdentificationError,
     JaxCausalWarning,
     SpecificationError,
@@ -23,7 +26,7 @@ from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit import RESAMPLING, Fit
 from jaxcausal.results.timeline import RiskModel, Timeline
 
 F = TypeVar("F", bound="FitOverTime")
@@ -124,6 +127,12 @@ class FitOverTime(Fit):
         pairs = ratios.pairs_of(self._analysis, self._meanings, "ratio")
         result = self._over(ratios.ratios(self._analysis, pairs, self._values))
         result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
+        if self._variance not in RESAMPLING:
+            jacobian = result._analysis.maps[-1](self._values)[1]
+            df = np.where(jacobian != 0, self._df, np.inf).min(axis=1)
+            result = result._with_variance(
+                self._variance, jacobian @ self.cov.values @ jacobian.T, df
+            )
         return self._inherited_by(result._after(FitOverTime.ratio))  # type: ignore[return-value]
 
     def hazard_ratio(self) -> FitOverTime:
@@ -143,6 +152,13 @@ class FitOverTime(Fit):
             f"{show(self._time)}, with Efron's rule for ties."
         )
         return self._checked(result)
+
+    def adjusted(self, formula: str) -> FitOverTime:
+        result = super().adjusted(formula)
+        assert isinstance(result, FitOverTime)
+        return result
+
+    adjusted.__doc__ = Fit.adjusted.__doc__
 
     def contrast(self, fn: ContrastFunction) -> FitOverTime:
         fixed: Any = snapshot(fn)
@@ -196,6 +212,10 @@ class FitOverTime(Fit):
 
     def _refitted_at(self, time: Time) -> FitOverTime:
         fit = self._refit(horizon=time)
+        fit.warnings = (
+            *(x for x in self.warnings if isinstance(x, ConvergenceWarning)),
+            *fit.warnings,
+        )
         self._warn_of_new(fit)
         for step in self._steps:
             fit = step(fit)

@@ -19,14 +19,15 @@ from jaxcausal.results.settings import Coordinate
 
 
 def arms_of(analysis: Analysis) -> list[Any]:
-    return list(dict.fromkeys(part.arm for part in analysis.parts))
+    each = (part.setup.joint_arms or [part.arm] for part in analysis.parts)
+    return list(dict.fromkeys(arm for arms in each for arm in arms))
 
 
 def unfolded(analysis: Analysis, name: str, given: object) -> list[tuple[Coordinate, Any]]:
     """A grid or a prior for each coordinate, from what may be a dict by arm or by term."""
     found = settings.leaves(name, given, analysis.subjects.arms, settings.terms_of(analysis, name))
-    for (at, _), arm in itertools.product(found, arms_of(analysis)):
-        at.require_apart(arm)
+    for (at, _), part in itertools.product(found, analysis.parts):
+        at.require_apart(part.arm, part.setup)
     return found
 
 
@@ -80,8 +81,8 @@ def _slopes(
 ) -> np.ndarray:
     slopes = np.zeros((count, len(coordinates)))
     for j, coordinate in enumerate(coordinates):
-        if (position := coordinate.position(part)) is not None and by_name:
-            slopes[:, j] = by_name[coordinate.name][:, position]
+        if (positions := coordinate.positions(part)) and by_name:
+            slopes[:, j] = by_name[coordinate.name][:, positions].sum(axis=1)
     return slopes
 
 
@@ -94,6 +95,10 @@ def _at_one_point(
     analysis: Analysis, solutions: Sequence[Solution], coordinates: Sequence[Coordinate]
 ) -> Evaluated:
     """Differentiates the reported quantities alone, so it serves wide models too."""
+    if analysis.adjustment is not None:  # whose own slope would take second derivatives
+        estimate, influence = analysis.solved(solutions)
+        se = np.sqrt(np.diag(analysis.subjects.sample.covariance(influence)))
+        return Evaluated(estimate, se, np.full((len(se), len(coordinates)), np.nan))
     estimate, jacobian = analysis.combine([solution.targets for solution in solutions])
     shares = analysis.derivatives(solutions, jacobian)
     variances = np.diag(analysis.subjects.sample.covariance(analysis.gathered(shares)))
@@ -152,6 +157,33 @@ def _in_step(
             bar.update()
 
 
+def _is_affine(analysis: Analysis, coordinates: Sequence[Coordinate]) -> bool:
+    names = {coordinate.name for coordinate in coordinates}
+    return not analysis.maps and all(names <= set(x.model.affine_in()) for x in analysis.parts)
+
+
+def _affine(analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray) -> Evaluated:
+    """Estimates that are affine in the coordinates have affine influence functions too.
+
+    So one step along each coordinate gives every point of the grid.
+    """
+    steps = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
+    corners = points[:1] + np.concatenate([0 * steps[None], np.diag(steps)])
+    assigned, found = settings.assign(analysis, coordinates, corners), []
+    for i in range(len(corners)):
+        each = [{name: x[i] for name, x in values.items()} for values in assigned]
+        solutions = [x.problem.solve(own) for x, own in zip(analysis.parts, each, strict=True)]
+        values, influence = analysis.solved(solutions)
+        found.append((values if all(x.solved for x in solutions) else values * np.nan, influence))
+    values, influence = (np.array(x) for x in zip(*found, strict=True))
+    values[1:], influence[1:] = values[1:] - values[0], influence[1:] - influence[0]
+    mixing = np.column_stack([np.ones(len(points)), (points - points[:1]) / steps])
+    covariances = np.array([analysis.subjects.sample.covariance(x) for x in influence.T])
+    variance = np.einsum("pj,ljk,pk->pl", mixing, covariances, mixing)
+    slopes = np.broadcast_to(values[1:].T / steps, (*variance.shape, len(steps)))
+    return Evaluated(mixing @ values, np.sqrt(np.maximum(variance, 0)) + 0 * values[0], slopes)
+
+
 def evaluate(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
 ) -> Evaluated:
@@ -160,7 +192,9 @@ def evaluate(
         raise SpecificationError("A step function has no sandwich: use interval='bootstrap'.")
     shape = (len(points), len(analysis.labels))
     result = Evaluated(*(np.full(s, np.nan) for s in (shape, shape, (*shape, len(coordinates)))))
-    if analysis.parts[0].model.wide:
+    if _is_affine(analysis, coordinates) and len(points) > len(coordinates) + 1:
+        return _affine(analysis, coordinates, points)
+    if analysis.parts[0].model.wide or analysis.adjustment is not None:
         for i, solutions in enumerate(_in_step(analysis, coordinates, points, progress)):
             if all(solution.solved for solution in solutions):
                 found = _at_one_point(analysis, solutions, coordinates)
@@ -177,8 +211,17 @@ def evaluate(
     return result
 
 
+def require_exact_slopes(analysis: Analysis) -> None:
+    if analysis.adjustment is not None:
+        raise SpecificationError(
+            "An adjusted fit has no exact slopes. Take them from the fit before adjusted(), which "
+            "estimates the same, or take differences along a sensitivity curve."
+        )
+
+
 def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
     """Labels by coordinates."""
+    require_exact_slopes(analysis)
     if analysis.parts[0].model.wide:
         return _at_one_point(analysis, [x.solution for x in analysis.parts], coordinates).slopes
     parts = [_reduced(part, part.solution, coordinates) for part in analysis.parts]

@@ -92,7 +92,7 @@ def _sites(model: Callable[[], Any]) -> dict[str, tuple[int, ...]]:
     shapes = {name: jnp.shape(sites[name]["value"]) for name in settings.NAMES if name in sites}
     if not shapes:
         raise SpecificationError(
-            "model= must have a sample or deterministic site named alpha3, phi3 or eta."
+            "model= must have a sample or deterministic site named alpha3, phi3, eta or delta."
         )
     return shapes
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
-from jaxcausal.keywords import IntervalKind, Margin, SensitivityGrid
+from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.inference import checked_alpha, checked_count, checked_level
@@ -21,6 +21,7 @@ from jaxcausal.results.meanings import (
     null_of,
     scales_of,
 )
+from jaxcausal.results.outcome_units import implied_differences
 from jaxcausal.results.sensitivity_intervals import IntervalMethod, Intervals, Limit
 from jaxcausal.results.tipping_points import TippingPoints
 from jaxcausal.results.tipping_search import TippingSearch
@@ -108,11 +109,27 @@ class Sensitivity:
     def slopes(self) -> pd.DataFrame:
         """The exact derivative of each estimate in each sensitivity parameter, at each point."""
         slopes, how = self._found.slopes, self._method
+        grids.require_exact_slopes(how.analysis)
         if slopes is None:
             slopes = grids.evaluate(how.analysis, how.coordinates, self._points, False).slopes
         if len(self._columns) == 1:
             return self._long({"slope": slopes})
         return self._long({f"slope in {x}": slopes[..., j] for j, x in enumerate(self._columns)})
+
+    def outcome_units(self, values: Numbers | None = None) -> pd.DataFrame:
+        """What each value of `alpha3` or `phi3` on the grid implies, in the outcome's own units.
+
+        `difference` is the mean outcome of those who left, less that of similar subjects who
+        stayed. `values` replace those of the grid, as for a tipping point.
+        """
+        tables, how = [], self._method
+        for coordinate, column in zip(how.coordinates, self._points.T, strict=True):
+            own = np.unique(column) if values is None else settings.floats("values", values).ravel()
+            difference = implied_differences(how.analysis, coordinate, list(own))
+            tables.append(
+                pd.DataFrame({"name": str(coordinate), "value": own, "difference": difference})
+            )
+        return pd.concat(tables, ignore_index=True)
 
     def _criterion(self, margin: Margin | None, alpha: float) -> tuple[float, Intervals]:
         """The level of the interval that decides a conclusion, and its limits on the grid."""
@@ -179,12 +196,14 @@ class Sensitivity:
         null: float = 0.0,
         margin: Margin | None = None,
         alpha: float = 0.05,
+        outcome_units: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
         """A curve with its band, or a contour map if two sensitivity parameters vary.
 
         The map marks where the parameter differs significantly from `null` or, given a `margin`,
-        where equivalence is shown. Returns the axes.
+        where equivalence is shown. With `outcome_units`, the axes are in those of
+        the method of that name. Returns the axes.
         """
         name = main_parameter(self._meanings, parameter)
         label, varied = self._names.index(name), self._varied()
@@ -193,6 +212,10 @@ class Sensitivity:
         is_map = (
             len(varied) == 2 and counts.min() > 2 and counts.prod() == len(table.drop_duplicates())
         )
+        if outcome_units:
+            implied = self.outcome_units().set_index(["name", "value"])["difference"]
+            table = table.apply(lambda x: x.map(implied[x.name]))
+            table = table.rename(columns="leavers less stayers, from {}".format)
         level, found = self._criterion(margin, alpha)
         table = table.assign(
             **{k: getattr(found, k)[:, label] for k in ("estimate", "lower", "upper")}

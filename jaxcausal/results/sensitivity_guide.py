@@ -61,11 +61,11 @@ def _restoring(part: Part, name: str, label: int, goal: float) -> float:
     value, solution = part.settings[name], part.solution
     tolerance = 1e-9 * (abs(solution.targets[label] - goal) + 1e-3 * abs(goal))
     for _ in range(25):
-        miss, slope = solution.targets[label] - goal, solution.slopes[name][label, 0]
+        miss, slope = solution.targets[label] - goal, solution.slopes[name][label].sum()
         if not solution.solved or slope == 0:
             break
         if abs(miss) <= tolerance:
-            return float(value[0])
+            return float(value.mean())
         value = value - miss / slope
         solution = part.problem.solve({**part.settings, name: value})
     return np.nan
@@ -82,6 +82,8 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
     estimator, known = fit.estimator, settings.supported(fit.estimator)
     name = name or next((n for n in settings.NAMES if n in known), "alpha3")
     analysis = settings.prepared(estimator, fit._analysis, [name])
+    if name == "delta":
+        raise SpecificationError("delta is in the outcome's own units, so it needs no guide.")
     if len(settings.terms_of(analysis, name)) > 1:
         raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
     if any(part.labels is not part.setup.labels for part in analysis.parts):

@@ -15,7 +15,7 @@ from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-NAMES = ("alpha3", "phi3", "eta", "effect_ratio")
+NAMES = ("alpha3", "phi3", "eta", "delta", "effect_ratio")
 
 
 def supported(estimator: Any) -> dict[str, Any]:
@@ -38,9 +38,8 @@ def active(estimator: Any) -> frozenset[str]:
         return value is None or (isinstance(value, int | float) and value == default)
 
     defaults = supported(estimator)
-    return frozenset(
-        n for n, default in defaults.items() if not off(getattr(estimator, n), default)
-    )
+    given = (name for name, x in defaults.items() if not off(getattr(estimator, name), x))
+    return frozenset(given) | estimator._always_active
 
 
 def floats(name: str, value: Any) -> np.ndarray:
@@ -63,21 +62,23 @@ class Coordinate(NamedTuple):
     def __str__(self) -> str:
         return str(Label(self.name, self.term, self.arm))
 
-    def require_apart(self, arm: Any) -> None:
-        """Refuse a value for one arm in a part that holds all arms, whose `arm` is None."""
-        if self.arm is not None and arm is None:
+    def require_apart(self, arm: Any, setup: Setup) -> None:
+        """Refuse a value for one arm in a part whose arms share their parameters."""
+        if self.arm is not None and arm is None and not setup.joint_arms:
             raise SpecificationError(
                 f"The arms are fitted jointly, so they must share {self.name}. Give it for all "
-                "arms at once, or fit each arm alone, as by leaving the arm out of structural=."
+                "arms at once, or fit each arm alone."
             )
 
-    def position(self, part: Part) -> int | None:
-        """Its index in the part's vector, or None if it does not concern that part."""
-        terms = part.setup.parameters.get(self.name)
-        self.require_apart(part.arm)
-        if terms is None or self.arm not in (None, part.arm):
-            return None
-        return 0 if self.term is None else terms.index(self.term) if self.term in terms else None
+    def positions(self, part: Part) -> list[int]:
+        """Its indices in the part's vector: none if it does not concern that part."""
+        terms = part.setup.parameters.get(self.name, ())
+        self.require_apart(part.arm, part.setup)
+        if not terms or (self.term is not None and self.term not in terms):
+            return []
+        term = 0 if self.term is None else terms.index(self.term)
+        arms = enumerate(part.setup.joint_arms or [part.arm])
+        return [i * len(terms) + term for i, arm in arms if self.arm in (None, arm)]
 
 
 def leaves(
@@ -116,19 +117,20 @@ def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Se
     """The vector of each active parameter in one arm. What a dict leaves out is 0."""
     values = {}
     for name, terms in setup.parameters.items():
-        given, vector = getattr(estimator, name), np.zeros(len(terms))
+        given, own = getattr(estimator, name), setup.joint_arms or (arm,)
+        by_arm = np.zeros((len(own), len(terms)))
         for at, value in [] if given is None else leaves(name, given, arms, terms):
-            numbers = floats(name, value).ravel()
-            at.require_apart(arm)
-            if at.arm not in (None, arm):
+            numbers, chosen = floats(name, value).ravel(), [at.arm in (None, x) for x in own]
+            at.require_apart(arm, setup)
+            if not any(chosen):
                 continue
             if at.term is not None and numbers.size == 1:
-                vector[terms.index(at.term)] = numbers[0]
+                by_arm[chosen, terms.index(at.term)] = numbers[0]
             elif at.term is None and (numbers.size == len(terms) or not numbers.any()):
-                vector[:] = numbers if numbers.any() else 0
+                by_arm[chosen] = numbers if numbers.any() else 0
             else:
                 raise wrong_length(name, terms)
-        values[name] = vector
+        values[name] = by_arm.ravel()
     return values
 
 
@@ -165,7 +167,7 @@ def assign(
     for part in analysis.parts:
         values = {name: np.tile(v, (len(points), 1)) for name, v in part.settings.items()}
         for coordinate, column in zip(coordinates, points.T, strict=True):
-            if (position := coordinate.position(part)) is not None:
+            for position in coordinate.positions(part):
                 values[coordinate.name][:, position] = column
         result.append(values)
     return list(result)

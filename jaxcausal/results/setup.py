@@ -39,6 +39,8 @@ class Setup:
     timeline: Timeline | None = None  # if the model is a `RiskModel`
     labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
     parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
+    # If one model holds several arms and each has its own values of those parameters: the arms.
+    joint_arms: tuple[Any, ...] = ()
     counts: dict[str, int] = dataclasses.field(default_factory=dict)
     models: dict[str, str] = dataclasses.field(default_factory=dict)
     assumptions: list[str] = dataclasses.field(default_factory=list)

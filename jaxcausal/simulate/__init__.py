@@ -2,6 +2,7 @@
 
 from jaxcausal.simulate.adam import adam_trial
 from jaxcausal.simulate.continuous import continuous_trial
+from jaxcausal.simulate.dropout import dropout_trial
 from jaxcausal.simulate.equivalence import equivalence_trial
 from jaxcausal.simulate.events import event_study
 from jaxcausal.simulate.feedback import feedback_study
@@ -17,6 +18,7 @@ __all__ = [
     "Study",
     "adam_trial",
     "continuous_trial",
+    "dropout_trial",
     "equivalence_trial",
     "event_study",
     "fast_track",

@@ -115,6 +115,7 @@ TWO_ACTIVE = with_ids(jc.simulate.two_active_trial(200))
 SWITCHING = jc.simulate.switching_trial(160)
 SURVIVAL = jc.simulate.survival_cohort(350, periods=3, loss=0.15)
 EVENTS = jc.simulate.event_study(400, periods=3, loss=0.15, competing=0.15)
+DROPOUT = jc.simulate.dropout_trial(100, visits=3)
 CONTINUOUS = jc.simulate.continuous_trial(340, periods=2)
 _ROWS = jc.simulate.equivalence_trial(300, periods=1, stopping=0.3)
 ROWS = Study(_ROWS.frame, _ROWS.truth, {"id": "id", "outcome": "y"}, pd.DataFrame)
@@ -199,6 +200,27 @@ def episodes_example(estimator, **changes):
 
 
 EXAMPLES = [
+    Example(
+        estimator=jc.ITT(covariates="base", censoring="base"),
+        study=DROPOUT,
+        variant="adjusted",
+        covariates=("base",),
+        informative=lambda frame: frame["arm"] == "drug",
+        with_function=selection_for_loss(20),
+    ),
+    *(
+        Example(
+            estimator=estimator,
+            study=DROPOUT,
+            covariates=("base",),
+            informative=lambda frame: frame["visit"] == 3,
+            inapplicable={"function": "It takes no function.", **inapplicable},
+        )
+        for estimator, inapplicable in (
+            (jc.MMRM(covariates="base", se="sandwich"), {}),
+            (jc.ReferenceBased(covariates="base"), {}),
+        )
+    ),
     episodes_example(
         jc.IPW(propensity="x", censoring="x", regime={"never": 0, "always": 1}, horizon=2.5)
     ),

@@ -146,8 +146,8 @@ def test_an_adjusted_fit_tips_the_arms_effect():
     fit = jc.IPW(censoring="base", structural="base + arm").fit(data)
     assert fit.sensitivity(phi3=[0, 0.1]).tipping_point().parameter == "beta[arm[T.new]]"
     assert fit.sensitivity_guide().covariates["parameter"].item() == "beta[arm[T.new]]"
-    with pytest.raises(jc.SpecificationError, match="fitted jointly"):
-        fit.sensitivity(phi3={"new": [0, 0.1]})
+    both, one = fit.slopes("phi3"), fit.sensitivity(phi3={"new": [0], "standard": [0]}).slopes
+    np.testing.assert_allclose(one.filter(like="slope").sum(axis=1), both["phi3"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("term", "effect"), [("coded", "coded"), ("C(coded)", "C(coded)[T.1]")])

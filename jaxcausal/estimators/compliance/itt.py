@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any, ClassVar, Literal
+
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
+from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
+from jaxcausal.estimators.compliance.standardised_mean import standardised_mean
 from jaxcausal.estimators.compliance.weighted_mean import WeightedMean
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
@@ -21,11 +25,39 @@ ASSUMPTION = (
 
 
 class ITT(InContinuousTime):
-    """Intention to treat: the mean outcome or the risk of each arm, as it was randomised."""
+    """Intention to treat: the mean outcome or the risk of each arm, as it was randomised.
+
+    Args:
+        covariates: A formula in baseline covariates. The outcome is regressed on it and on the arm,
+            and each arm's mean is the average over all subjects of what is predicted in that arm.
+        link: Of that regression: "identity" or "logit". By default it is logistic for an outcome
+            of 0s and 1s.
+    """
+
+    covariates: str | None = None
+    link: Literal["identity", "logit"] | None = None
+
+    _strategy: ClassVar[str] = (
+        "Treatment policy: the effect of assignment, whatever treatment follows."
+    )
+
+    def __post_init__(self) -> None:
+        if one_of("link", self.link, (None, "identity", "logit")) and self.covariates is None:
+            raise SpecificationError("link= is that of the regression on covariates=. Give those.")
+
+    def _arms(self, data: Any) -> tuple[Any, ...]:
+        if self.covariates is not None and data._roles.event is not None:
+            raise SpecificationError(
+                "covariates= regresses a measured outcome. To adjust a risk, leave it out and call "
+                f"fit.adjusted({self.covariates!r})."
+            )
+        return super()._arms(data) if self.covariates is None else (None,)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        setup.labels.append(Label("mean"))
         setup.assumptions.append(ASSUMPTION)
+        if self.covariates is not None:
+            return standardised_mean(cohort, setup, self.covariates, self.link, self._loss_process)
+        setup.labels.append(Label("mean"))
         return WeightedMean(follow_up=self._loss_process.among_everyone(cohort, setup))
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from jaxcausal.checks.rules import followers_of_regime
@@ -28,6 +30,11 @@ class PerProtocol(InContinuousTime):
     For an event, it is the risk when subjects are censored as they leave the protocol. The
     protocol is treatment 0 or, for `Episodes.from_switching`, the arm's own treatment.
     """
+
+    _strategy: ClassVar[str] = (
+        "None of ICH E9(R1)'s: it compares those who stayed on protocol. That is the hypothetical "
+        "strategy only if leaving is unrelated to prognosis."
+    )
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         setup.labels.append(Label("mean"))

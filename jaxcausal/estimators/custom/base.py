@@ -29,6 +29,7 @@ class UserEstimator(Estimator[Fit]):
     start: Mapping[str, ArrayLike]
 
     _takes = SubjectArrays
+    _strategy = None
 
     def fit(  # type: ignore[override]
         self,

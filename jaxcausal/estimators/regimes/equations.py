@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.iterated import Outcomes, PeriodRegressions, SharedRegression
@@ -124,8 +124,8 @@ class MarginalMean(Model):
 
     def coefficients(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         mass = response = jnp.zeros_like(weights)
-        for arm in self.arms:
-            u, v = arm.terms(solve, weights, sensitivity)
+        for i, arm in enumerate(self.arms):
+            u, v = arm.terms(solve, weights, in_arm(sensitivity, i, len(self.arms)))
             mass, response = jnp.where(arm.members, u, mass), jnp.where(arm.members, v, response)
         if self.truncation is not None:
             mass, limits = truncated(mass, weights, self.truncation)

@@ -13,6 +13,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import HistoryModels, MarginalMean
 from jaxcausal.estimators.regimes.msm_fit import MSMFit
 from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_model
@@ -65,7 +66,7 @@ class MSM(Marginal[MSMFit]):
         if self.structural is None:
             return dataclasses.replace(self, structural=_cumulative(cohort))._model(cohort, setup)
         self._check_formulas(cohort, setup, self.structural)
-        arms = self._each_arm(cohort, setup, self._arm)
+        arms = each_arm(cohort, setup, self._arm)
         quantiles = truncation_quantiles(self.truncate)
         if quantiles is not None:
             _note_truncation(cohort, setup, quantiles, [arm.tag for arm in arms])
@@ -77,7 +78,7 @@ class MSM(Marginal[MSMFit]):
             raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
         structural = self.structural or f"{by_period(cohort)} + {_cumulative(cohort)}"
         self._check_formulas(cohort, setup, structural)
-        arms = self._each_arm(cohort, setup, self._event_arm)
+        arms = each_arm(cohort, setup, self._event_arm)
         quantiles = truncation_quantiles(self.truncate)
         if quantiles is not None:
             _note_truncation(cohort, setup, quantiles, [])
@@ -98,7 +99,7 @@ class MSM(Marginal[MSMFit]):
         below, above = self._treatment_models(cohort, setup, tag)
         return HistoryModels(
             members=cohort.present[:, 0],
-            follow_up=self._loss_process.among_everyone(cohort, setup),
+            follow_up=tagged(self._loss_process.among_everyone(cohort, setup), tag),
             retained=cohort.retained,
             propensity=below,
             numerator=above,

@@ -12,7 +12,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.paths import SummedPath
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
@@ -70,7 +70,8 @@ class MarginalHazards(Model):
     ) -> tuple[Array, Array | None]:
         """Of the two hazards, on the scale of their designs."""
         inverse: Array = sum(
-            arm.by_row(solve, weights, sensitivity, self.last) for arm in self.arms
+            arm.by_row(solve, weights, in_arm(sensitivity, i, len(self.arms)), self.last)
+            for i, arm in enumerate(self.arms)
         )
         if self.truncation is not None:
             by_row = jnp.broadcast_to(weights[:, None], inverse.shape)

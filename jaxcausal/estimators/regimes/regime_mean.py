@@ -13,6 +13,7 @@ from jaxcausal.checks.weights import check_weights, check_weights_so_far
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal
 from jaxcausal.keywords import Link
@@ -60,7 +61,7 @@ class RegimeMean(Marginal[FitOverTime]):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         if cohort.roles.exposure is not None:
             setup.assumptions.append(SEQUENTIAL)
-        arms = self._each_arm(cohort, setup, self._arm)
+        arms = each_arm(cohort, setup, self._arm)
         model = MarginalMean(arms=arms, link=self.structural_link)
         if self.structural is None:
             setup.labels.append(Label("mean"))
@@ -104,7 +105,7 @@ def regime_models(support: RegimeSupport, follow_up: FollowUp, tag: str) -> Regi
     cohort = support.cohort
     return RegimeModels(
         members=cohort.present[:, 0],
-        follow_up=follow_up,
+        follow_up=tagged(follow_up, tag),
         retained=cohort.retained,
         follows=support.follows,
         random=support.is_random,

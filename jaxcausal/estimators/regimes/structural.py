@@ -3,35 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.checks.outcome import require_range
-from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.over_time import OverTime
-from jaxcausal.estimators.regimes.equations import ArmModels, MarginalMean
-from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights
+from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-Models = TypeVar("Models", bound=ArmModels | HistoryWeights)
-
 SEQUENTIAL = "In each period, treatment depends on prognosis only through the measured past."
-
-
-def _arm_alone(cohort: Cohort, arm: Any) -> Cohort:
-    """One arm, on the subject axis of all: the other subjects have no rows."""
-    inside = np.isin(cohort.members, cohort.subjects.of_arm(arm))
-    outcome = np.where(inside, cohort.outcome, np.nan)
-    return dataclasses.replace(cohort.only(inside[:, None]), arm=arm, outcome=outcome)
 
 
 def control_first(cohort: Cohort) -> Cohort:
@@ -57,31 +45,6 @@ class Marginal(OverTime[Result]):
             if data._roles.arm in formula.expression.columns():
                 return (None,)
         return super()._arms(data)
-
-    def _each_arm(
-        self, cohort: Cohort, setup: Setup, build: Callable[[Cohort, Setup, str], Models]
-    ) -> tuple[Models, ...]:
-        """Each arm's nuisance models. `build` gets a tag that must end each of their names."""
-        if cohort.arm is not None or cohort.roles.arm is None:
-            return (build(cohort, setup, ""),)
-        arms = []
-        for name in cohort.subjects.arms:
-            tag, alone = f" [{show(name)}]", _arm_alone(cohort, name)
-            own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
-            arm = build(alone, own, tag)
-            if isinstance(arm, ArmModels) and (loss := arm.follow_up.model) is not None:
-                loss = loss.replace(design=loss.design.replace(name=f"censoring{tag}"))
-                arm = arm.replace(follow_up=arm.follow_up.replace(model=loss))
-            arms.append(arm)
-            counts = {"subjects": alone.count(arm.members), **own.counts}
-            setup.counts |= {key + tag: count for key, count in counts.items()}
-            setup.models |= {key.removesuffix(tag) + tag: x for key, x in own.models.items()}
-            setup.notes += [f"[{show(name)}] {note}" for note in own.notes]
-            setup.weighting_models += [
-                dataclasses.replace(w, name=w.name.removesuffix(tag) + tag, members=arm.members)
-                for w in own.weighting_models
-            ]
-        return tuple(arms)
 
     def _with_regression(
         self, cohort: Cohort, setup: Setup, model: MarginalMean, period: int, counted: np.ndarray

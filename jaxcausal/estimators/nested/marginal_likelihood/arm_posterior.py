@@ -210,7 +210,7 @@ class ArmPosterior:
         chosen = _chosen(part, labels, priors, arms)
         sources = {name: np.full(len(value), -1) for name, value in part.settings.items()}
         for i, coordinate in enumerate(coordinates):
-            if (position := coordinate.position(part)) is not None:
+            for position in coordinate.positions(part):
                 sources[coordinate.name][position] = i
         padded = np.append(point, 0.0)
         values = {k: np.where(v < 0, part.settings[k], padded[v]) for k, v in sources.items()}

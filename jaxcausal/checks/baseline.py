@@ -1,0 +1,91 @@
+"""Covariates that adjust a comparison of randomised arms must be known at randomisation."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import first, show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.roles import made_from
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.errors import DataWarning, JaxCausalWarning, SpecificationError
+from jaxcausal.formulas.syntax import Formula, quoted
+
+CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ from the others'
+FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "competing", "lost", "stop")
+
+
+def require_baseline(cohort: Cohort | Histories, formula: Formula, what: str) -> None:
+    """Refuse a column that treatment may have changed. `what` names the user's keyword."""
+    rows, roles = cohort.rows, cohort.roles.given()
+    used, later = formula.expression.columns(), formula.expression.after_baseline()
+    repeated = cohort.any(rows.position > 0)
+    for role in (*FOLLOW_RANDOMISATION, "outcome"):
+        if (name := roles.get(role)) is None or name == roles["arm"]:
+            continue
+        first_value_will_do = role == "outcome" and repeated and _varies(cohort, name) is not None
+        read, sources = later if first_value_will_do else used, made_from(name, rows.names)
+        if name in read or (sources and sources <= read and sources != {roles["arm"]}):
+            advice = f" For its first value write baseline({quoted(name)})." * first_value_will_do
+            raise SpecificationError(
+                f"{what} reads {name!r}, the {role}, which is not known at baseline. Adjusting for "
+                f"it would bias the comparison of the arms.{advice}"
+            )
+    for name in sorted(later - {roles.get("time")}):
+        if (where := _varies(cohort, name)) is not None:
+            raise SpecificationError(
+                f"{what} reads {name!r}, which changes after baseline (see {where}). Adjusting for "
+                "what treatment may have changed biases the comparison of the arms. For its first "
+                f"value write baseline({quoted(name)})."
+            )
+
+
+def _varies(cohort: Cohort | Histories, name: str) -> str | None:
+    """A row on which the column differs from the subject's first row, if there is one."""
+    rows = cohort.rows
+    codes = pd.factorize(rows.series(name))[0]
+    changed = (codes >= 0) & (codes != codes[np.arange(len(rows)) - rows.position])
+    return rows.where(first(changed)) if cohort.any(changed) else None
+
+
+def warn_if_imbalanced(
+    subjects: Subjects, x: np.ndarray, names: list[str], warnings: list[JaxCausalWarning]
+) -> None:
+    """A covariate with one value for each subject does not show when it was measured."""
+    for code, arm in enumerate(subjects.arms if names else ()):
+        groups = [subjects.weights * ((subjects.arm == code) == side) for side in (True, False)]
+        inside, outside = (group / group.sum() for group in groups)
+        influence = inside[:, None] * (x - inside @ x) - outside[:, None] * (x - outside @ x)
+        chance = np.sqrt(np.diag(subjects.sample.covariance(influence)))
+        if np.any(far := np.abs((inside - outside) @ x) > CHANCE * chance):
+            warnings.append(
+                DataWarning(
+                    f"The covariate {names[first(far)]} differs between arm {show(arm)!r} and the "
+                    "others by far more than randomisation explains. If it was measured after "
+                    "baseline, or the arms were not randomised, the adjusted estimate is biased."
+                )
+            )
+            return
+
+
+def warn_if_many_covariates(
+    subjects: Subjects, terms: float, warnings: list[JaxCausalWarning]
+) -> None:
+    """`terms` are per arm. The sandwich ignores the degrees of freedom that they use."""
+    sample = subjects.sample
+    counted = sample.units >= 0
+    fewest = min(
+        len(np.unique(sample.units[counted & (subjects.arm == code)]))
+        for code in range(len(subjects.arms))
+    )
+    if terms > max(fewest / 10, 1):
+        units = "subjects" if sample.clusters is None else "clusters"
+        warnings.append(
+            DataWarning(
+                f"The adjustment has {terms:.3g} terms for each arm, and an arm has only {fewest} "
+                f"{units}, so the sandwich standard errors are too small. Use fewer terms, or "
+                "fit.jackknife()."
+            )
+        )

@@ -1,0 +1,56 @@
+"""Nuisance models for each arm, inside one fit whose regression spans the arms."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.results.setup import Setup
+
+Models = TypeVar("Models")
+
+
+def each_arm(
+    cohort: Cohort, setup: Setup, build: Callable[[Cohort, Setup, str], Models]
+) -> tuple[Models, ...]:
+    """Each arm's models, in the arms' order. `build` gets a tag that must end each of their names.
+
+    Each arm has its own value of each sensitivity parameter; see `solver.in_arm`.
+    """
+    if cohort.arm is not None or cohort.roles.arm is None:
+        return (build(cohort, setup, ""),)
+    arms, setup.joint_arms = [], cohort.subjects.arms
+    for name in cohort.subjects.arms:
+        tag, alone = f" [{show(name)}]", _alone(cohort, name)
+        own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
+        arms.append(build(alone, own, tag))
+        members = alone.present[:, 0]
+        counts = {"subjects": alone.count(members), **own.counts}
+        setup.counts |= {key + tag: count for key, count in counts.items()}
+        setup.models |= {key.removesuffix(tag) + tag: x for key, x in own.models.items()}
+        setup.notes += [f"[{show(name)}] {note}" for note in own.notes]
+        setup.weighting_models += [
+            dataclasses.replace(w, name=w.name.removesuffix(tag) + tag, members=members)
+            for w in own.weighting_models
+        ]
+    return tuple(arms)
+
+
+def tagged(follow_up: FollowUp, tag: str) -> FollowUp:
+    """With the tag on the name of its model of loss."""
+    if (loss := follow_up.model) is None:
+        return follow_up
+    return follow_up.replace(model=loss.replace(design=loss.design.replace(name=f"censoring{tag}")))
+
+
+def _alone(cohort: Cohort, arm: Any) -> Cohort:
+    """One arm, on the subject axis of all: the other subjects have no rows."""
+    inside = np.isin(cohort.members, cohort.subjects.of_arm(arm))
+    outcome = np.where(inside, cohort.outcome, np.nan)
+    return dataclasses.replace(cohort.only(inside[:, None]), arm=arm, outcome=outcome)

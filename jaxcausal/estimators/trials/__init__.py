@@ -1,0 +1,1 @@
+"""Trials with dropout: the analyses that protocols name."""

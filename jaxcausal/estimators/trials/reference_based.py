@@ -1,0 +1,162 @@
+"""Reference-based imputation, by conditional means."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import first, show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
+from jaxcausal.estimators.trials.base import ModelsVisits
+from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
+from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
+from jaxcausal.keywords import SensitivityValue
+from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.setup import Setup
+
+NAMES = [strategy.name for strategy in Strategy]
+AFTER_THE_EVENT = {
+    Strategy.missing_at_random: "go on like similar subjects of their own arm who stay",
+    Strategy.jump_to_reference: "lose all the effect of their arm at once",
+    Strategy.copy_reference: "go on as if they had always been in the control arm",
+    Strategy.copy_increments: "keep the effect gained so far, and then change as the controls do",
+}
+
+
+class ReferenceBased(ModelsVisits[FitOverTime]):
+    """Reference-based imputation by conditional means, then analysis of covariance.
+
+    A subject's intercurrent event comes at their first row off protocol, or after their last
+    observed outcome if that is earlier. The imputation model is fitted to the outcomes before it.
+    The reference is the control arm.
+
+    Args:
+        strategy: What happens to a subject's mean after the event: "missing_at_random",
+            "jump_to_reference", "copy_reference" or "copy_increments". Or a column that holds one
+            of these for each subject.
+        delta: Added to each imputed outcome after the event: a number, or a dict by arm.
+        delta_accumulates: Add it k times at the k-th visit after the event.
+        se: "frequentist" is the spread of this estimate over repeated trials. "anchored" is the
+            information-anchored error, which is larger, and close to that of Rubin's rules.
+    """
+
+    strategy: str = "jump_to_reference"
+    delta: SensitivityValue = 0.0
+    delta_accumulates: bool = False
+    se: Literal["frequentist", "anchored"] = "frequentist"
+
+    _always_active: ClassVar[frozenset[str]] = frozenset({"delta"})
+    _jackknife_within_arms: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("se", self.se, ("frequentist", "anchored"))
+        one_of("delta_accumulates", self.delta_accumulates, (True, False))
+
+    def _estimand(self, data: Any) -> str:
+        if self.strategy == Strategy.missing_at_random.name and data._roles.exposure is None:
+            return "Hypothetical: the effect had nobody dropped out."
+        return (
+            "Treatment policy: the effect of assignment, whatever intercurrent events follow, with "
+            "the outcomes that are missing after them imputed as stated."
+        )
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        visits, arms = self._visits(cohort, setup), cohort.subjects.arms
+        seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
+        before = _before_the_event(visits, seen)
+        imputed = ~seen & ~before
+        strategy = self._strategies(cohort, imputed.any(axis=1))
+        _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~before))
+        if self.se == "anchored":
+            setup.notes.append("The standard errors are information-anchored.")
+        kind, kinds = distinct_rows(cohort, visits.arm, strategy, before, seen)
+        steps = np.cumsum(~before, axis=1)[:, visit] if self.delta_accumulates else 1.0
+        setup.parameters["delta"], setup.joint_arms = ("Intercept",), arms
+        model = self._repeated_measures(visits, setup, seen & before, "imputation")
+        setup.models["analysis"] = "linear, the arm and the same covariates, at one visit"
+        count = len(visits.periods)
+        return ImputedMeans(
+            model=model,
+            in_arm=visits.terms.in_arm,
+            outcomes=np.nan_to_num(visits.outcomes),
+            kind=kind,
+            steps=np.eye(len(arms))[visits.arm] * (steps * imputed[:, visit])[:, None],
+            anchor=cohort.subjects.weights[cohort.members] if self.se == "anchored" else None,
+            arm=kinds[:, 0],
+            strategy=kinds[:, 1],
+            before=kinds[:, 2 : 2 + count] * 1.0,
+            observed=kinds[:, 2 + count :] * 1.0,
+            visit=visit,
+            origin=visits.origins[visit],
+            unit=visits.unit,
+            control=arms.index(cohort.subjects.control),
+        )
+
+    def _strategies(self, cohort: Cohort, needed: np.ndarray) -> np.ndarray:
+        """Each subject's `Strategy`. Those with nothing to impute after an event need none."""
+        if self.strategy in NAMES:
+            return np.where(needed, Strategy[self.strategy], Strategy.missing_at_random)
+        rows = cohort.rows
+        if self.strategy not in rows.names:
+            raise SpecificationError(
+                f"strategy={self.strategy!r} is neither one of {', '.join(NAMES)} nor a column. "
+                + nearest(self.strategy, [*NAMES, *rows.names])
+            )
+        given = rows.series(self.strategy)
+        codes, stated = pd.Index(NAMES).get_indexer(given.astype(object)), needed[rows.subject]
+        stated &= given.notna().to_numpy()
+        strategy = np.full(len(needed), -1)
+        strategy[rows.subject[stated]] = codes[stated]
+        if cohort.any(bad := stated & ((codes < 0) | (codes != strategy[rows.subject]))):
+            raise DataError(
+                f"Column {self.strategy!r} is {show(given.iloc[first(bad)])!r} for "
+                f"{rows.where(first(bad))}. It must hold, for each subject, just one of "
+                f"{', '.join(NAMES)}."
+            )
+        if cohort.any(blank := needed & (strategy < 0)):
+            raise DataError(
+                f"Column {self.strategy!r} is blank for {cohort.count(blank)} subjects whose "
+                f"outcome must be imputed, such as {cohort.where(blank)}. Give each a strategy."
+            )
+        return np.maximum(strategy, Strategy.missing_at_random)
+
+
+def _before_the_event(visits: TrialVisits, seen: np.ndarray) -> np.ndarray:
+    """Subjects by visits: before both the first row off protocol and the final dropout."""
+    cohort = visits.cohort
+    before = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    if cohort.roles.exposure is None:
+        return before
+    cohort.require_reference()
+    off = cohort.off_protocol[:, visits.periods]
+    for code, arm in enumerate(cohort.subjects.arms):
+        if not cohort.any((visits.arm == code) & ~off[:, 0]):
+            raise DataError(
+                f"By column {cohort.roles.exposure!r}, everyone in arm {show(arm)!r} is off "
+                "protocol from the first visit. Here treatment= marks intercurrent events: it is 0 "
+                "while a subject takes what was assigned, in every arm. Leave it out if there are "
+                "none."
+            )
+    return before & ~off
+
+
+def _describe(
+    cohort: Cohort, setup: Setup, strategy: np.ndarray, imputed: np.ndarray, retained: int
+) -> None:
+    setup.assumptions.append(
+        "Before an intercurrent event, outcomes are missing at random and their model is right."
+    )
+    for key, course in AFTER_THE_EVENT.items():
+        if count := cohort.count(imputed & (strategy == key)):
+            setup.counts[f"imputed by {key.name}"] = count
+            setup.assumptions.append(f"Under {key.name}, subjects {course}.")
+    if retained:
+        setup.notes.append(
+            f"{retained:,} outcomes recorded after an intercurrent event are in the analysis, but "
+            "not in the imputation model."
+        )

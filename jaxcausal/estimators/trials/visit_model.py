@@ -1,0 +1,187 @@
+"""From a trial's rows to the repeated-measures model of its outcome."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+
+import formulaic
+import numpy as np
+
+from jaxcausal.columns import first, show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.periods import period_at
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators.baseline_terms import BaselineTerms
+from jaxcausal.formulas.expression import Column
+from jaxcausal.formulas.syntax import Formula, quoted
+from jaxcausal.keywords import Time
+from jaxcausal.nuisance.covariances import Structure, StructureName
+from jaxcausal.nuisance.repeated_measures import RepeatedMeasures
+from jaxcausal.results.setup import Setup
+
+MOST_VISITS = 30
+FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that trials share programs
+
+
+@dataclasses.dataclass(frozen=True)
+class TrialVisits:
+    """The visits at which the outcome is measured after baseline, with the baseline terms."""
+
+    cohort: Cohort
+    periods: np.ndarray  # their positions among the cohort's
+    outcomes: np.ndarray  # subjects by visits, NaN if not observed; (y - origin) / unit
+    origins: np.ndarray  # by visit
+    unit: float
+    terms: BaselineTerms  # those with a coefficient at each visit come first
+
+    @classmethod
+    def of(cls, cohort: Cohort, setup: Setup, covariates: str) -> TrialVisits:
+        terms = BaselineTerms.of(cohort, setup, _by_visit_and_shared(cohort, covariates))
+        outcomes = cohort.outcomes_by_visit()
+        periods = np.flatnonzero(cohort.by_period(~np.isnan(outcomes)))
+        if not len(periods):
+            raise DataError(f"Nobody has a value of the outcome {cohort.roles.outcome!r}.")
+        if len(periods) > 1 and _is_baseline(cohort, outcomes[:, periods[0]], terms):
+            setup.notes.append(
+                f"The outcome{cohort.period(periods[0])} follows from the covariates, so that "
+                "visit is taken for the baseline and is not modelled."
+            )
+            periods = periods[1:]
+        if len(periods) > MOST_VISITS:
+            raise DataError(
+                f"The outcome has {len(periods)} visits, and a repeated-measures model takes at "
+                f"most {MOST_VISITS}. Group them with Panel.from_visits."
+            )
+        outcomes = outcomes[:, periods]
+        origins, spreads = np.array([cohort.moments(y[~np.isnan(y)]) for y in outcomes.T]).T
+        unit = float(spreads.mean())
+        return cls(cohort, periods, (outcomes - origins) / unit, origins, unit, terms)
+
+    @property
+    def arm(self) -> np.ndarray:
+        return self.cohort.subjects.arm[self.cohort.members]
+
+    def position(self, horizon: Time | None) -> int:
+        if horizon is None:
+            return len(self.periods) - 1
+        return period_at(self.cohort.periods[self.periods], horizon, self.cohort.roles.time)
+
+    def model(
+        self, setup: Setup, used: np.ndarray, structure: StructureName, by_arm: bool
+    ) -> RepeatedMeasures:
+        """The model of the outcomes that are marked as `used`."""
+        cohort, arms, count = self.cohort, len(self.cohort.subjects.arms), len(self.periods)
+        own = int(np.sum(self.terms.source < 1))
+        self._require_estimable(used, own)
+        pattern, kinds = distinct_rows(cohort, self.arm, used)
+        arm, observed = kinds[:, 0], kinds[:, 1:] * 1.0
+        shared = len(self.terms.names) - own
+        layout = np.zeros((own + shared, count, own * count + shared))
+        layout[:own, :, : own * count] = np.eye(own * count).reshape(own, count, -1)
+        layout[own:, :, own * count :] = np.eye(shared)[:, None]
+        start = Structure(structure, count).start(self._rough_covariance(used))
+        setup.remedies["repeated measures"] = (
+            "Choose a simpler covariance=, and look for two visits that nobody attended both of, "
+            "or whose outcomes are the same."
+        )
+        return RepeatedMeasures(
+            terms=self.terms.own,
+            outcomes=np.where(used, self.outcomes, 0.0),
+            pattern=pattern,
+            observed=observed,
+            group=arm * by_arm,
+            cells=(np.eye(arms)[arm][:, :, None] * observed[:, None]).reshape(len(arm), -1),
+            layout=layout,
+            subjects=float(cohort.count(used.sum(axis=1) > 0)),
+            start=np.tile(start, (arms if by_arm else 1, 1)),
+            structure=Structure(structure, count),
+        )
+
+    def _require_estimable(self, used: np.ndarray, count: int) -> None:
+        cohort = self.cohort
+        for period, seen in zip(self.periods, used.T, strict=True):
+            for code, arm in enumerate(cohort.subjects.arms):
+                if not cohort.any(seen & (self.arm == code)):
+                    raise DataError(
+                        f"Nobody in arm {show(arm)!r} has an outcome to model"
+                        f"{cohort.period(period)}. Leave that visit out of the data."
+                    )
+            if (term := self.terms.first_unestimable(cohort, seen, count)) is not None:
+                raise DataError(
+                    f"Those who have an outcome{cohort.period(period)} say nothing about the term "
+                    f"{term}. Merge its rare levels, or give it one coefficient for all visits, as "
+                    f"site has in covariates='site + base * C({quoted(cohort.roles.time)})'."
+                )
+
+    def _rough_covariance(self, used: np.ndarray) -> np.ndarray:
+        """Of each visit's own residuals, on the pairs observed. It is positive definite."""
+        cohort = self.cohort
+        residuals = np.column_stack(
+            [
+                _residuals(cohort, np.where(seen, y, np.nan), self.terms)
+                for y, seen in zip(self.outcomes.T, used.T, strict=True)
+            ]
+        )
+        pairs = cohort.total(used.T * 1.0 @ used)
+        covariance = cohort.total(residuals.T @ residuals) / np.maximum(pairs, 1)
+        if (spreads := np.sqrt(np.diag(covariance))).min() < 1e-7:
+            when = cohort.period(self.periods[first(spreads < 1e-7)])
+            raise DataError(
+                f"The arm and the covariates predict the outcome{when} exactly, so it has no "
+                "variance to model. Use fewer terms, or leave that visit out."
+            )
+        variances, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
+        return (axes * np.maximum(variances, 0.02)) @ axes.T * np.outer(spreads, spreads)
+
+
+def distinct_rows(cohort: Cohort, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's position among the distinct rows of small whole numbers, and those rows."""
+    mine, position = np.unique(
+        np.column_stack(columns).astype(np.int32), axis=0, return_inverse=True
+    )
+    kinds = np.unique(cohort.everyone(mine), axis=0)
+    found = {row.tobytes(): i for i, row in enumerate(kinds)}
+    size = max(FEWEST_KINDS, 1 << (len(kinds) - 1).bit_length())
+    positions = np.array([found[row.tobytes()] for row in mine])[position.ravel()]
+    return positions, np.pad(kinds, ((0, size - len(kinds)), (0, 0)), mode="edge")
+
+
+def _residuals(cohort: Cohort, y: np.ndarray, terms: BaselineTerms) -> np.ndarray:
+    """Of least squares among those who have `y`, and 0 for the others."""
+    z, y = terms.own * ~np.isnan(y)[:, None], np.nan_to_num(y)
+    return y - z @ np.linalg.lstsq(cohort.total(z.T @ z), cohort.total(z.T @ y), rcond=1e-12)[0]
+
+
+def _is_baseline(cohort: Cohort, y: np.ndarray, terms: BaselineTerms) -> bool:
+    """As when the change from baseline is 0 there, or the baseline value is a covariate."""
+    mean, spread = cohort.moments(y[~np.isnan(y)])
+    return not cohort.any(np.abs(_residuals(cohort, y - mean, terms)) > 1e-7 * spread)
+
+
+def _by_visit_and_shared(cohort: Cohort, covariates: str) -> list[Formula]:
+    """The terms with a coefficient at each visit, and then those with one for all visits.
+
+    A formula that does not mention the visit has only the first kind.
+    """
+    formula, time = cohort.parse(covariates, "covariates"), cohort.roles.time
+    if time not in formula.expression.columns():
+        return [formula]
+    key = next((k for k, x in formula.expression.named.items() if x == Column(str(time))), None)
+    visit = {f"C({key})"}
+    if not np.issubdtype(np.asarray(cohort.periods).dtype, np.number):
+        visit.add(str(key))
+    by_visit, shared = [*formulaic.Formula("1")], [*formulaic.Formula("1")]
+    for term in formula.terms:
+        others = [factor for factor in term.factors if factor.expr not in visit]
+        if key is None or any(re.search(key, factor.expr) for factor in others):
+            raise SpecificationError(
+                f"covariates= may use the visit {time!r} only as the factor C({quoted(time)}), "
+                f"as in 'site + base * C({quoted(time)})'."
+            )
+        if others and str(term) != "1":
+            (by_visit if len(others) < len(term.factors) else shared).append(type(term)(others))
+    return [
+        dataclasses.replace(formula, terms=formulaic.SimpleFormula(list(dict.fromkeys(terms))))
+        for terms in (by_visit, shared)
+    ]
