@@ -58,6 +58,11 @@ ROWS = {
         "lifelines' Kaplan-Meier",
         "0.33x compiled",
     ),
+    "tipping_map.of_delta": (
+        "A 21 by 21 tipping map of delta, 500 subjects by 6 visits",
+        "our own fit alone",
+        "0.5x compiled",
+    ),
     "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
     "nhefs.script": (
         "A whole NHEFS script in a new process",

@@ -306,7 +306,7 @@ class Panel:
         self._table, index = with_blank_rows(self._frame, index, self._roles, hosts)
         if count := hosts.total(len(self._table) - len(self._frame)):
             self._notes.append(
-                f"{count:,} skipped visits count as outcomes that were not observed."
+                f"Each skipped visit ({count:,} in all) counts as an unobserved outcome."
             )
         return index
 

@@ -29,6 +29,7 @@ from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
 from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results import grids, settings
+from jaxcausal.results.adjustment import require_adjustable
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
@@ -82,7 +83,7 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
     The restricted mode checks each again when it is used, in the sense in which it is used.
     """
     columns = [name for name in data._frame.columns if isinstance(name, str)]
-    for path, text in values.strings(entry.arguments | entry.tests):
+    for path, text in values.strings(entry.arguments | entry.tests | {"adjusted": entry.adjusted}):
         with within(".".join(path)):
             if is_level(path):
                 _require_level(text, data)
@@ -162,6 +163,10 @@ def _check_unfitted(
             f"{entry.kind.__name__} solves a step function here, so the jackknife does not apply. "
             "Set jackknife = false for it."
         )
+    if entry.adjusted is not None:
+        with within("adjusted"):
+            require_adjustable(data._subjects, bounds, smooth)
+            estimator._baseline_adjustment(data, entry.adjusted)
     for reading in (*entry.readings, entry.posterior_of, *(x.reading for x in entry.sensitivity)):
         if reading is not None:
             _check_reading(reading, analysis.parts[0].setup.timeline, data)

@@ -17,6 +17,7 @@ from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import readings, values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.reports.contents import Criterion
+from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
@@ -27,15 +28,15 @@ FORMAT = 1
 MOST_BYTES = 10**6
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
-    *("equivalence", "jackknife", "bootstrap"),
+    *("estimand", "equivalence", "jackknife", "bootstrap"),
 )
-STEPS = ("estimator", "jackknife", "bootstrap", "sensitivity", "posterior")
+STEPS = ("estimator", "adjusted", "jackknife", "bootstrap", "sensitivity", "posterior")
 # Methods of a fit whose results a report shows as text.
 TESTS = (
     *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
     *("instrument_strength", "hazard_ratio", "quantile", "cdf"),
 )
-TIPPING = ("parameter", "null", "along")
+TIPPING = ("parameter", "null", "along", "outcome_units")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
 BACKSLASHES = (
     "Between double quotes a backslash starts a special character. Put a Windows path in single "
@@ -45,7 +46,7 @@ BACKSLASHES = (
 
 class PlannedSensitivity(NamedTuple):
     options: dict[str, Any]
-    tipping: dict[str, Any]  # the arguments of `tipping_point`
+    tipping: dict[str, Any]  # how to find the tipping point, and how to show it
     reading: Reading | None
 
 
@@ -56,6 +57,7 @@ class PlannedEstimator:
     name: str
     kind: type[Estimator]
     arguments: dict[str, Any]  # as the plan writes them
+    adjusted: str | None
     jackknife: bool
     bootstrap: dict[str, Any] | None
     sensitivity: list[PlannedSensitivity]
@@ -76,6 +78,7 @@ class Plan:
     file: Path
     title: str
     description: str
+    estimand: dict[str, str]
     seed: int
     level: float
     parameter: str | None
@@ -120,6 +123,8 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
             raise SpecificationError("A plan needs a table [data].")
         shared = {key: x for key, x in document.items() if key in ("jackknife", "bootstrap")}
         _resampling(shared, seed)
+    with within("[estimand]"):
+        estimand = checked_estimand(document["estimand"]) if "estimand" in document else {}
     with within("[equivalence]"):
         criterion = None
         if "equivalence" in document:
@@ -133,6 +138,7 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
         file=file,
         title=texts.get("title") or file.stem,
         description=texts.get("description", ""),
+        estimand=estimand,
         seed=seed,
         level=level,
         parameter=texts.get("parameter"),
@@ -199,6 +205,9 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     arguments = {key: x for key, x in given.items() if key in fields}
     if "seed" in fields:
         arguments.setdefault("seed", seed)
+    adjusted = None
+    if "adjusted" in given:
+        adjusted = typed("adjusted", given["adjusted"], str, "a formula in quotes")
     jackknife, bootstrap = _resampling(given, seed)
     with within("sensitivity"):
         several = given.get("sensitivity", [])
@@ -221,6 +230,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         name,
         kind,
         arguments,
+        adjusted,
         jackknife,
         bootstrap,
         sensitivity,
@@ -257,6 +267,7 @@ def _sensitivity(given: Any, seed: int, level: float) -> PlannedSensitivity:
     tipping = {key: options.pop(key) for key in TIPPING if key in options}
     checked_level(options["level"])
     one_of("interval", options.get("interval", "sandwich"), ("sandwich", "bootstrap"))
+    typed("outcome_units", tipping.get("outcome_units", False), bool, "true or false")
     floats("null", tipping.get("null", 0)).item()
     if not options.keys() & NAMES:
         raise SpecificationError("Give a grid, as in alpha3 = [-0.1, 0, 0.1].")

@@ -58,6 +58,7 @@ def run(
         contents = Contents(
             title=plan.title,
             description=plan.description,
+            estimand=plan.estimand,
             data=source.data,
             findings=findings,
             level=plan.level,
@@ -94,6 +95,8 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
 
     with step("The fit"):
         fits = each(estimator.fit, checked.source.copies.values())
+        if entry.adjusted is not None:
+            fits = each(lambda x: x.adjusted(entry.adjusted), fits)
         fits = each(lambda x: x.jackknife(), fits) if entry.jackknife else fits
         fit = combined(fits)
         fit.summary(plan.level)  # intervals by test inversion can fail, or warn

@@ -70,6 +70,8 @@ class SensitivityFinding:
     criterion: Criterion | None  # if the margin is for this parameter
     tipping: list[TippingPoints]
     reading: str = ""  # its title, if the analysis is not of the fit itself
+    # For each of `tipping`, its values in the outcome's units, if those were asked for.
+    in_outcome_units: list[list[float]] | None = None
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class SensitivityFinding:
         parameter: str | None = None,
         null: float = 0.0,
         along: str | None = None,
+        outcome_units: bool = False,
     ) -> SensitivityFinding:
         """The curve of `parameter`, or else of the `preferred` one if the fit has it."""
         names = sensitivity._meanings
@@ -103,7 +106,14 @@ class SensitivityFinding:
         tipping = [search()] if axes else []
         if axes and criterion is not None:
             tipping.insert(0, search(criterion.margin, criterion.alpha))
-        return cls(sensitivity, name, null, criterion, tipping)
+        implied = [_implied(sensitivity, x) for x in tipping] if outcome_units else None
+        return cls(sensitivity, name, null, criterion, tipping, in_outcome_units=implied)
+
+
+def _implied(sensitivity: Sensitivity, tipping: TippingPoints) -> list[float]:
+    """The 0 at the end makes a fit that has no such units refuse, even if nothing tips."""
+    table = sensitivity.outcome_units([*tipping.table[tipping.along], 0.0])
+    return list(table.loc[table["name"] == tipping.along, "difference"])[:-1]
 
 
 @dataclasses.dataclass
@@ -138,6 +148,7 @@ class Contents:
     provenance: Mapping[str, Any]
     warnings: Sequence[Warning] = ()  # about the data
     stages: Sequence[Stage] = ()  # of their preparation
+    estimand: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def fits(self) -> dict[str, Any]:

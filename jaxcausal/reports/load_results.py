@@ -31,7 +31,8 @@ def load_results(path: str | os.PathLike[str]) -> Results:
             )
             for name, table in document["tables"].items()
         }
-        return Results(**{name: document[name] for name in PLAIN}, tables=tables)
+        plain = {name: document[name] for name in PLAIN}
+        return Results(**plain, tables=tables, estimand=document.get("estimand", {}))
     except DataError:
         raise
     except OSError as error:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcausal.reports.contents import SensitivityFinding
+from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison import controls_in
 
@@ -161,6 +162,7 @@ def render(
         images=images,
         weights=_weights(results),
         grids=_grids(results, curves),
+        attributes=ATTRIBUTES,
         flow=FLOW,
         endings=ENDINGS,
         format=FORMAT,

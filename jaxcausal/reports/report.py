@@ -21,6 +21,7 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
+from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import has_risks
 from jaxcausal.reports.saved import Results
@@ -44,6 +45,7 @@ def report(
     *,
     title: str = "Statistical report",
     description: str = "",
+    estimand: Mapping[str, str] | None = None,
     parameter: str | None = None,
     level: float = 0.95,
     margin: Margin | None = None,
@@ -61,6 +63,8 @@ def report(
         fits: A `Fit`, a list of them, a dict of them by name, or the result of `compare`.
         path: A folder for the page, the tables and the posteriors; or a file that ends in `.html`
             for the page alone.
+        estimand: A sentence for each of treatment, population, variable, intercurrent_events and
+            summary. The report opens with them.
         parameter: The label to compare. By default the difference, the effect or the mean.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
         sensitivity, posterior, bootstrap: Results of those methods, as dicts by the name of the
@@ -68,6 +72,7 @@ def report(
         truth: True values by label, for simulated data.
         seed: Recorded in the report.
     """
+    stated = {} if estimand is None else checked_estimand(estimand)
     findings = _findings(fits)
     fitted = [finding.fit for finding in findings.values() if isinstance(finding.fit, Fit)]
     if parameter is not None:
@@ -111,6 +116,7 @@ def report(
         truth=truth,
         provenance={} if seed is None else {"seed": int(seed)},
         warnings=other_roles,
+        estimand=stated,
     )
     for warning in (*other_roles, *contents.without_headline().values()):
         warn(warning)

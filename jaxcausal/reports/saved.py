@@ -33,6 +33,7 @@ class Results:
         estimators: By name, the specification, models, assumptions, priors and further tests.
         provenance: The versions, seed and checksums that reproduce the results.
         fits, posteriors: By name. They are not saved in the JSON file.
+        estimand: Its five attributes, if they were stated.
     """
 
     title: str
@@ -44,6 +45,7 @@ class Results:
     provenance: dict[str, Any]
     fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
     posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict)
+    estimand: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
@@ -94,6 +96,7 @@ def to_json(results: Results) -> str:
         rows = [{k: _cell(x, kinds[k]) for k, x in row.items()} for row in table.to_dict("records")]
         tables[name] = {"columns": kinds, "rows": rows}
     plain = {name: getattr(results, name) for name in PLAIN}
+    plain |= {"estimand": results.estimand} if results.estimand else {}
     document = {"format": FORMAT, "complete": results.complete, **plain, "tables": tables}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 

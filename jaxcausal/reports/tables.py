@@ -62,6 +62,7 @@ def results(contents: Contents) -> Results:
             "data": {**described, **contents.provenance.get("data", {})},
             "versions": _versions(),
         },
+        estimand=dict(contents.estimand),
         fits=contents.fits,
         posteriors={x.name: x.posterior for x in contents.findings if x.posterior is not None},
     )
@@ -119,8 +120,11 @@ def _tables(finding: Finding, contents: Contents) -> Named:
             "sensitivity",
             table.assign(analysis=number)[["analysis", *table.columns]].assign(**about),
         )
-        for tipping in curve.tipping:
-            yield "tipping_points", _tipping(tipping, number)
+        for i, tipping in enumerate(curve.tipping):
+            table = _tipping(tipping, number)
+            if curve.in_outcome_units is not None:
+                table["in_outcome_units"] = curve.in_outcome_units[i] or np.nan
+            yield "tipping_points", table
     if finding.posterior is not None:
         criterion = None if finding.posterior_of else criterion  # the margin is for the fit itself
         yield from _posterior(finding.posterior, level, criterion)

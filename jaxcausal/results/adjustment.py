@@ -15,6 +15,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.errors import SpecificationError
+
+
+def require_adjustable(subjects: Subjects, bounds: bool, smooth: bool) -> None:
+    if len(subjects.arms) < 2 or bounds:
+        raise SpecificationError(
+            "adjusted() is for an estimate that compares randomised arms. It needs data with "
+            "arm=, and does not apply to bounds."
+        )
+    if not smooth:
+        raise SpecificationError(
+            "adjusted() needs an influence function, and this estimate solves a step function. "
+            "Give the estimator its own covariates= or strata=, if it has them."
+        )
 
 
 @dataclasses.dataclass(frozen=True)

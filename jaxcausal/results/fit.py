@@ -29,7 +29,7 @@ from jaxcausal.results import (
     scales,
     settings,
 )
-from jaxcausal.results.adjustment import Adjustment
+from jaxcausal.results.adjustment import Adjustment, require_adjustable
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.confidence import ConfidenceSet
@@ -109,12 +109,7 @@ class Fit(Estimates):
         chance imbalance explains is removed. For a plain mean that is the fully interacted analysis
         of covariance. With the strata in the formula, it credits stratified randomisation.
         """
-        self._require_smooth()
-        if len(self._analysis.subjects.arms) < 2 or self._bounded:
-            raise SpecificationError(
-                "adjusted() is for an estimate that compares randomised arms. It needs data with "
-                "arm=, and does not apply to bounds."
-            )
+        require_adjustable(self._analysis.subjects, bool(self._bounded), self._analysis.smooth)
         if self._analysis.adjustment is not None:
             raise SpecificationError("This fit is adjusted already. Put all terms in one formula.")
         adjustment, warnings = self.estimator._baseline_adjustment(self._data, formula)

@@ -202,8 +202,8 @@ class Sensitivity:
         """A curve with its band, or a contour map if two sensitivity parameters vary.
 
         The map marks where the parameter differs significantly from `null` or, given a `margin`,
-        where equivalence is shown. With `outcome_units`, the axes are in those of
-        the method of that name. Returns the axes.
+        where equivalence is shown. With `outcome_units`, the axes show `alpha3` and `phi3` as
+        `outcome_units()` does. Returns the axes.
         """
         name = main_parameter(self._meanings, parameter)
         label, varied = self._names.index(name), self._varied()

@@ -74,7 +74,8 @@ class CoxMSMFit(FitOverTime):
                 for label, meaning in zip(labels, self._meanings.values(), strict=True)
             }
         )
-        return self._inherited_by(result)  # type: ignore[return-value]
+        result._better, slopes = self._better, np.outer(result.params, result.params)
+        return result._with_variance(self._variance, slopes * self.cov.to_numpy(), self._df)
 
     def predict(
         self,
