@@ -95,6 +95,8 @@ def roles(draft: Draft, frame: pd.DataFrame, id: str | None) -> dict[str, Any]:
     """Write the keys of the layout. Gives the estimator's keywords that they call for."""
     _role(draft, "id", id, "what identifies a subject")
     repeated = id is not None and frame[id].duplicated().any()
+    if id is None and (visit := named(frame, "avisitn visitnum visit period wave")) is not None:
+        draft.guess("time", visit, "the visit. TO DO: give id, or else remove this.")
     value, censored = named(frame, "aval"), named(frame, "cnsr")
     if value is not None and censored is not None:
         draft.guess("stop", value, "the time to the event or to censoring, as in ADTTE.")

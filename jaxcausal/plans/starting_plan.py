@@ -95,7 +95,7 @@ def _population(draft: Draft, frame: pd.DataFrame) -> pd.DataFrame:
 def _join(
     draft: Draft, frame: pd.DataFrame, file: Path, folder: Path, id: str
 ) -> pd.DataFrame | None:
-    """Write the step, and give the joined rows. A join that would fail is left as a comment."""
+    """Write the step, and give the joined rows. A join that fails is left for check to refuse."""
     try:
         subjects = read(file, columns=[id])
         own = {name.casefold() for name in frame.columns} - {id.casefold()}
@@ -109,9 +109,10 @@ def _join(
                 "who belongs to the analysis."
             )
     except DataError as error:
-        warn(DataWarning(f"{file.name} is not joined. {error}"))
-        draft.header("# [[data.steps]]")
-        draft.offer("join", f"TO DO: {file.name} is not joined. {error}", _path(file, folder))
+        warn(DataWarning(f"{file.name} cannot be joined as it is. {error}"))
+        draft.header("[[data.steps]]")
+        why = f"this file has the subjects. TO DO: mend the join, or remove the step. {error}"
+        draft.guess("join", _path(file, folder), why)
         return None
     draft.header("[[data.steps]]")
     draft.guess("join", _path(file, folder), "this file has a row for each subject of the study.")

@@ -62,6 +62,18 @@ def test_any_text_is_written_as_itself(text):
     assert tomllib.loads("\n".join(draft.lines)) == {"key": text}
 
 
+@pytest.mark.parametrize(
+    ("subjects", "without", "message"),
+    [(slice(5, None), [], "not in the table of subjects"), (slice(None), ["USUBJID"], "needs id=")],
+)
+def test_a_plan_that_would_mislead_does_not_pass(tmp_path, subjects, without, message):
+    tables = jc.simulate.adam_trial(40).tables
+    tables["adsl"][subjects].to_csv(tmp_path / "adsl.csv", index=False)
+    tables["adqs"].drop(columns=without).to_csv(tmp_path / "adqs.csv", index=False)
+    with pytest.raises(jc.DataError, match=message):
+        started(tmp_path / "adqs.csv", tmp_path / "plan.toml")
+
+
 def test_nothing_is_replaced(tmp_path, capsys):
     (file := tmp_path / "data.csv").write_text("id,y\n1,2\n2,3\n")
     assert main(["init", str(file), "--out", str(file)]) == 2
