@@ -58,6 +58,17 @@ ROWS = {
         "lifelines' Kaplan-Meier",
         "0.33x compiled",
     ),
+    "visits.to_intervals": (
+        "Episodes.from_visits, 5 million shuffled rows",
+        "one pandas sort",
+        "0.33x compiled",
+    ),
+    "visits.to_planned_visits": (
+        "Panel.from_visits, the same",
+        "one pandas sort",
+        "0.33x compiled",
+    ),
+    "visits.to_periods": ("to_panel, the same", "one pandas sort", "0.33x compiled"),
     "tipping_map.of_delta": (
         "A 21 by 21 tipping map of delta, 500 subjects by 6 visits",
         "our own fit alone",

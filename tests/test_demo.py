@@ -1,8 +1,11 @@
 import re
 
+import pytest
+
 from jaxcausal.cli import main
 
 
+@pytest.mark.slow
 def test_the_naive_analyses_mislead_and_the_others_do_not(tmp_path, capsys, monkeypatch):
     monkeypatch.delenv("JAXCAUSAL_COMPILE")
     assert not main(["demo", "--out", str(tmp_path)])

@@ -103,10 +103,8 @@ class Panel:
             raise SpecificationError("competing= needs event= too, in another column.")
         named = (treatment, adherence, id, time, arm, cluster, weights, event, competing)
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
-        self._control, self._gaps = (
-            control,
-            one_of("gaps", gaps, ("error", "censor", "carry", "missing")),
-        )
+        self._control = control
+        self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
         self._frame = with_expressions(self._frame, self._roles.given(), id, time)
@@ -271,8 +269,8 @@ class Panel:
         self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control)
 
         def where(i: int) -> str:
-            time = None if roles.time is None else frame[roles.time].get(i)
-            when = "" if roles.time is None else f", {roles.time} {show(time)}" * (i < len(frame))
+            dated = roles.time is not None and i < len(frame)  # later rows fill skipped visits
+            when = f", {roles.time} {show(frame[roles.time].iloc[i])}" if dated else ""
             return f"subject {show(self._subjects.ids[codes[i]])}{when}"
 
         period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])

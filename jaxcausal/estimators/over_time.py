@@ -66,7 +66,8 @@ class OverTime(WeightsForLoss[Result]):
         if isinstance(data, Episodes):
             raise DataError(
                 f"{type(self).__name__} works period by period, so it needs jc.Panel(df, ...), "
-                "and not Episodes. In continuous time, use ITT, PerProtocol, IPCW, IPW or CoxMSM."
+                "and not Episodes. episodes.to_panel(width) makes one. In continuous time, use "
+                "ITT, PerProtocol, IPCW, IPW or CoxMSM."
             )
         super()._require_layout(data)
 

@@ -70,7 +70,12 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
                 height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
                 ax = plots.axes(size=(WIDTH, height))
                 curve.sensitivity.plot(
-                    curve.parameter, null=curve.null, margin=margin, alpha=alpha, outcome_units=curve.in_outcome_units is not None, ax=ax
+                    curve.parameter,
+                    null=curve.null,
+                    margin=margin,
+                    alpha=alpha,
+                    outcome_units=curve.in_outcome_units is not None,
+                    ax=ax,
                 )
                 keep(ax.figure, "sensitivity", finding.name, number)
             if finding.posterior is not None:

@@ -167,3 +167,21 @@ def test_days_are_not_taken_for_periods(gaps):
     frame = pd.DataFrame({"id": np.arange(400) // 4, "day": days.ravel(), "y": 1.0})
     with pytest.raises(jc.DataError, match=r"Panel\.from_visits"):
         jc.Panel(frame, id="id", time="day", outcome="y", gaps=gaps)
+
+
+def test_the_pbc_trial_goes_from_its_file_to_a_weighted_incidence(reference):
+    visits = jc.read(reference.folder / "pbcseq.csv")
+    roles = {"id": "id", "arm": "trt"}
+    data = jc.Episodes.from_visits(
+        visits, time="day", stop="futime", event="status == 2", competing="status == 1", **roles
+    )
+    estimator = jc.ITT(censoring="log(bili) + albumin + locf(protime)", horizon=3650)
+    stop = visits.groupby("id")["day"].shift(-1).fillna(visits["futime"])
+    ending = visits["status"] * (stop == visits["futime"])
+    rows = visits.assign(stop=stop, died=ending == 2, grafted=ending == 1)
+    by_hand = jc.Episodes(
+        rows, start="day", stop="stop", event="died", competing="grafted", **roles
+    )
+    fit = estimator.fit(data)
+    pd.testing.assert_frame_equal(fit.summary(), estimator.fit(by_hand).summary())
+    assert list(fit.params.index) == ["risk[0]", "risk[1]", "difference"]

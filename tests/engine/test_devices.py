@@ -20,6 +20,7 @@ from tests.engine import spread
 from validation.cases import CASES
 
 SUITES = ["features", pytest.param("cases", marks=pytest.mark.slow)]
+QUICK = ("IPCW", "SNMM", "MMRM", "IPW, risk", "CoxMSM")
 alone = functools.cache(spread.results)
 
 
@@ -48,7 +49,8 @@ def test_four_devices(suite):
     assert_same_as_one_device(suite, [[]], 4)
 
 
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.slow
+@pytest.mark.parametrize("suite", ["features", "cases"])
 def test_two_hosts(suite, tmp_path, monkeypatch):
     jc.ITT().fit(jc.simulate.equivalence_trial(20).data())  # fixes this process's own cache
     monkeypatch.setenv("JAXCAUSAL_CACHE", str(tmp_path))
@@ -68,7 +70,10 @@ class Lowered(Exception):
     pass
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name not in QUICK)) for x in CASES],
+)
 def test_lowers_for_cuda_with_no_host_callback(case, monkeypatch):
     def lower(problem, settings, weights=None, start=None):
         with computing():

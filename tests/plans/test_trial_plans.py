@@ -21,14 +21,15 @@ def written(tmp_path, body, **estimand):
 
 
 def test_an_adjusted_fit_with_its_estimand_and_a_tipping_point_in_outcome_units(tmp_path):
+    fit = jc.ITT(censoring="y", phi3=0.0).fit(jc.simulate.dropout_trial(90).data()).adjusted("base")
+    null = fit.sensitivity(phi3={"drug": [0.1]}).table["estimate"].iloc[-1]
     body = "[estimators.ITT]\ncensoring = 'y'\nphi3 = 0.0\nadjusted = 'base'\n"
-    body += "sensitivity = { phi3.drug = [0, 0.1, 0.2], outcome_units = true, null = 1.5 }"
+    body += f"sensitivity = {{ phi3.drug = [0, 0.2], outcome_units = true, null = {null} }}"
     results = jc.run_plan(written(tmp_path, body, **ESTIMAND), out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert page.index("Drug &lt;b&gt;against") < page.index('id="summary"')
     assert jc.load_results(tmp_path / "out").estimand == results.estimand == ESTIMAND
 
-    fit = jc.ITT(censoring="y", phi3=0.0).fit(jc.simulate.dropout_trial(90).data()).adjusted("base")
     pd.testing.assert_frame_equal(results.fits["ITT"].summary(), fit.summary())
     tipping = results["tipping_points"]
     implied = fit.sensitivity(phi3={"drug": [0, 0.2]}).outcome_units(tipping["value"])

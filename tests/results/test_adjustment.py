@@ -61,6 +61,7 @@ def test_what_is_made_from_an_adjusted_fit_stays_adjusted():
     assert "Adjusted for chance imbalance in base" in repr(fit.contrast(lambda p: p["difference"]))
 
 
+@pytest.mark.slow
 def test_a_regression_over_the_arms_takes_phi3_by_arm():
     data, grid = STUDY.data(), {"drug": [0.0, 0.2], "placebo": [-0.1]}
     joint = jc.ITT(**LOSS, covariates="1").fit(data).sensitivity(phi3=grid)
@@ -99,6 +100,7 @@ def test_a_covariate_that_the_arm_has_moved_is_noticed():
             adjust()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["alpha3", "phi3"])
 def test_a_selection_parameter_in_the_outcomes_units(name):
     """Tilting a normal outcome by exp(-a y) moves its mean by -a times its variance."""

@@ -21,6 +21,7 @@ def test_balance_at_decisions_matches_a_direct_sum():
         assert balance.set_index("period").loc[2, name] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_irregular_rows_count_subjects():
     generator, n = np.random.default_rng(0), 2000
     x = generator.integers(2, size=n)

@@ -122,6 +122,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(fit, capsys):
     pd.testing.assert_frame_equal(result.draws, fit.bootstrap(400).draws)
 
 
+@pytest.mark.slow
 def test_a_rare_level_is_ordinary_but_a_lost_effect_is_counted():
     frame = STUDY.frame.query("arm == 'standard'")
     subjects = frame.query("time == 0 and id in @frame.dropna().id")

@@ -64,6 +64,7 @@ def test_the_seed_fixes_the_draws(fit):
     assert not np.isclose(first, other).any()
 
 
+@pytest.mark.slow
 def test_priors_by_arm(fit):
     def hierarchy():
         centre = numpyro.sample("centre", dist.Normal(0, 0.04))
@@ -103,6 +104,7 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior(monkeypatch):
     assert abs(np.mean(covered) - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / 300)
 
 
+@pytest.mark.slow
 def test_arviz_needs_no_cache_folder(tmp_path):
     (tmp_path / "file").touch()
     nowhere = str(tmp_path / "file" / "folder")

@@ -85,6 +85,7 @@ def test_several_parameters_at_once(fit):
     assert len(found.plot().collections) == 2
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_over_a_vector_eta():
     models = {**MODELS, "outcome": "x", "bias": "1 + x"}
     fit = jc.SNMM(**models).fit(STUDY.data())

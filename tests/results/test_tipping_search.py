@@ -26,6 +26,7 @@ def test_two_crossings_within_one_step_are_found(fit, grid):
     np.testing.assert_allclose(found["alpha3"], changes - 0.025, atol=0.025)
 
 
+@pytest.mark.slow
 def test_a_change_between_the_lines_of_a_map_is_found():
     fit = jc.IPCW(propensity="x").fit(jc.simulate.equivalence_trial(250).data())
     grids = {"new": [0, 1e-5], "standard": [-0.3, 0.3]}

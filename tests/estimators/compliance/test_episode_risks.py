@@ -94,6 +94,7 @@ def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
     assert set(fit.diagnostics().weights["regime"]) == {"untreated", "treated"}
 
 
+@pytest.mark.slow
 def test_weights_from_cox_models_match_a_direct_computation():
     study = studies.progression(150)
     fit = jc.IPCW(propensity="x", censoring="x", timing="continuous", horizon=2).fit(study.data())

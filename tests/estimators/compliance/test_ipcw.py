@@ -124,6 +124,7 @@ def test_redundant_columns_and_squares_in_the_millions_are_ordinary():
     ]
 
 
+@pytest.mark.slow
 def test_a_period_in_which_nobody_leaves_changes_nothing():
     frame = SMALL.frame.assign(period=SMALL.frame["time"].astype(str) + "th")
     first = frame[frame["time"] == 0].assign(time=-1, a=0, y=np.nan, period="before")

@@ -221,6 +221,7 @@ def test_long_data_and_percentages(study, fit):
         jc.TwoActiveSMM(**keywords).fit(data)
 
 
+@pytest.mark.slow
 def test_benefit_is_the_difference_in_expected_effects(study, fit):
     frame = study.frame
     new = pd.DataFrame({"x1": [1.0, -1.0], "x2": [-1.0, 0.5]}, ["first", "second"])
@@ -269,6 +270,7 @@ def test_the_contrast_stays_precise_as_the_effects_become_unidentified():
     assert warned == {1: 0, 0: 1}
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_f_test_holds_its_size():
     fits = [SIMPLE.fit(two_active_trial(250, seed=seed).data()) for seed in range(150)]
     assert_covers(fits.__getitem__, "difference", 3)

@@ -234,6 +234,7 @@ def varied():
 
 
 class TestFamilies:
+    @pytest.mark.slow
     def test_natural_course_follows_the_data(self, varied):
         course = varied.natural_course()
         table = course.table
@@ -298,6 +299,7 @@ class TestFamilies:
 
 
 class TestSimulation:
+    @pytest.mark.slow
     def test_monte_carlo_error_is_the_spread_over_seeds(self, study):
         regimes = {"threshold": threshold, "higher": lambda rows: (rows["x"] > 0.6) * 1}
         fits = [estimator(regime=regimes, seed=seed).fit(study.data()) for seed in range(30)]
@@ -327,6 +329,7 @@ class TestSimulation:
         means = estimator(regime=regimes).fit(data).params.iloc[:3]
         np.testing.assert_allclose(means, means.iloc[0], rtol=1e-9)
 
+    @pytest.mark.slow
     def test_replicates_agree_with_the_sandwich(self, study):
         fitted = estimator(regime=threshold, simulations=4000).fit(study.data())
         assert fitted.bootstrap(100).se["mean"] == pytest.approx(fitted.se["mean"], rel=0.24)
@@ -432,6 +435,7 @@ def test_an_outcome_that_is_a_covariate_precedes_the_last_treatment():
     assert_recovers(fit, pd.Series({"mean": x}))
 
 
+@pytest.mark.slow
 def test_usual_care_never_stops_a_treatment_that_never_stops():
     rng, n, rows = np.random.default_rng(0), 2000, []
     x, a = np.zeros(n), np.zeros(n)

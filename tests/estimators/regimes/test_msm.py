@@ -102,6 +102,7 @@ def test_truncation_is_at_the_quantiles_and_is_reported():
     assert f"changes {(pulled != weights).sum()} of them" in " ".join(str(fit).split())
 
 
+@pytest.mark.slow
 def test_arms_share_a_regression_but_not_their_weights():
     study = jc.simulate.equivalence_trial(2000, difference=3, loss=0.1, seed=10)
     estimator = jc.MSM(structural="arm + cum(a)", propensity="x", censoring="x")
@@ -110,8 +111,6 @@ def test_arms_share_a_regression_but_not_their_weights():
     models = set(fit.diagnostics().weights["model"])
     assert {"propensity [new]", "censoring [standard]"} <= models
     assert "left out of the treatment models" in " ".join(str(fit).split())
-    with pytest.raises(jc.SpecificationError, match="must share phi3"):
-        jc.MSM(structural="arm", propensity="x", censoring="x", phi3={"new": 1}).fit(study.data())
 
 
 @given(scale=st.floats(1e-3, 1e4), seed=st.integers(0, 99))

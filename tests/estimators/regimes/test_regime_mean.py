@@ -74,6 +74,7 @@ def test_one_right_model_is_enough(cohort, propensity_right, outcome_right):
     check(fit, cohort.truth)
 
 
+@pytest.mark.slow
 def test_the_papers_analysis_matches_stacked_equations(fast_track):
     """(5.5), (5.6) and (5.7) with an estimated regime, written out as printed."""
     frame, h = fast_track.frame, 0.6

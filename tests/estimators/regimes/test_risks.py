@@ -84,6 +84,7 @@ def test_weights_and_regressions_agree_on_every_kind_of_regime(regime):
         assert abs(model.fit(data).params - weighted.params).item() < 2.5 * weighted.se.item()
 
 
+@pytest.mark.slow
 def test_iterated_regressions_give_every_result():
     study = jc.simulate.event_study(SIZE, periods=4, loss=0.3, competing=0.2)
     fit = estimators(censoring="x", horizon=2)["ICE"].fit(study.data())
@@ -126,6 +127,7 @@ def selective_trial(n, alpha3=0.0, phi3=0.0, seed=0):
     return data, fails.mean(), np.minimum(time, 4).mean()
 
 
+@pytest.mark.slow
 def test_alpha3_corrects_a_risk_and_a_restricted_mean():
     data, risk, mean = selective_trial(SIZE, alpha3=-1.0)
     fit = jc.IPCW(propensity="x + C(time)", censoring="x").fit(data)
@@ -137,6 +139,7 @@ def test_alpha3_corrects_a_risk_and_a_restricted_mean():
     assert tipping["alpha3"]["estimate"] == pytest.approx(-1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -41,6 +41,7 @@ def any_moment(n, phi3=0.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jc.SNFTM, pytest.param(jc.CoxMSM, marks=pytest.mark.slow)])
 def test_treatment_and_loss_at_any_moment(kind):
     fit = kind(**MODELS).fit(any_moment(30_000))
@@ -48,6 +49,7 @@ def test_treatment_and_loss_at_any_moment(kind):
     assert_recovers(fit, {PSI: -0.5, "beta[a]": -0.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jc.SNFTM, pytest.param(jc.CoxMSM, marks=pytest.mark.slow)])
 def test_loss_that_depends_on_survival(kind):
     fit = kind(**MODELS, phi3=-0.3).fit(any_moment(30_000, phi3=-0.3))
@@ -98,6 +100,7 @@ def test_refusals(study, estimator, words):
         estimator.fit(study.data())
 
 
+@pytest.mark.slow
 def test_a_longer_life_counts_as_the_benefit(nested, marginal):
     for fit in (nested, marginal, jc.pool([nested, nested])):
         assert fit.equivalence(0.1, fit.params.index[0]).non_inferior

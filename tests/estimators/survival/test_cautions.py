@@ -13,6 +13,7 @@ LAST = ~COHORT["id"].duplicated(keep="last")
 KINDS = [jc.CoxMSM, jc.SNFTM]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [8, None])
 @pytest.mark.filterwarnings("ignore:The standard error of")  # all at risk fail together
 def test_events_piled_at_the_end_are_a_censoring_flag(end):
@@ -33,6 +34,7 @@ def test_the_data_overrule_the_name():
     assert not jc.CoxMSM(propensity="x").fit(data).warnings
 
 
+@pytest.mark.slow
 def test_an_end_filled_in_from_the_exits(study):
     frame = study.frame.assign(exit=study.frame.groupby("id")["stop"].transform("max"))
     with pytest.raises(jc.DataError, match="events fall exactly at the end"):
@@ -58,6 +60,7 @@ def test_late_entrants_must_be_untreated_before_entry(kind):
     assert_recovers(fit, {"beta[a]": -0.5, "psi[Intercept]": -0.5})
 
 
+@pytest.mark.slow
 def test_a_randomised_first_row_needs_terms_of_its_own():
     data = episodes(crossover_trial(6000), end=10)
     with pytest.warns(jc.ModelWarning, match="first rows") as caught:
@@ -66,6 +69,7 @@ def test_a_randomised_first_row_needs_terms_of_its_own():
     assert_recovers(jc.CoxMSM(propensity=remedy).fit(data), {"beta[a]": -0.5})
 
 
+@pytest.mark.slow
 def test_a_randomised_start_is_not_a_change_in_continuous_time():
     frame = jc.simulate.switching_trial(1500).frame
     frame["sick"] = frame.groupby("id")["stop"].transform("max") < 1.5
@@ -73,6 +77,7 @@ def test_a_randomised_start_is_not_a_change_in_continuous_time():
         jc.SNFTM(propensity="sick").fit(episodes(frame, end="end"))
 
 
+@pytest.mark.slow
 def test_wald_against_score_on_the_stanford_data(reference):
     data = episodes(reference.frame("heart"), treatment="transplant", end="end")
     with pytest.warns(jc.IdentificationWarning, match="score test gives p = 0.11"):

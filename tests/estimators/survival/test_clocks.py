@@ -21,6 +21,7 @@ def on_a_calendar(frame, names):
     return frame.assign(**{name: frame[name] + entry for name in names})
 
 
+@pytest.mark.slow
 def test_continuous_treatment_is_modelled_in_time_since_entry():
     frame, estimator = CONTROLS, jc.SNFTM(propensity="risk")
     staggered = episodes(on_a_calendar(frame, ["start", "stop", "end"]))
@@ -29,6 +30,7 @@ def test_continuous_treatment_is_modelled_in_time_since_entry():
         jc.CoxMSM(propensity="risk").fit(staggered)
 
 
+@pytest.mark.slow
 def test_current_age_does_not_make_visits_of_switches():
     frame = CONTROLS.assign(age=lambda rows: 60 + 5 * rows["risk"] + rows["start"])
     visits = frame[(frame["start"] == 0) & (frame["stop"] > 0.3) & (frame["id"] % 2 == 0)]

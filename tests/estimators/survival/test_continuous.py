@@ -72,6 +72,7 @@ def test_it_is_the_limit_of_the_discrete_estimate():
     assert gaps[1] < min(0.03, gaps[0])
 
 
+@pytest.mark.slow
 def test_doses_add_a_second_estimate():
     study = jc.simulate.continuous_trial(2000, doses=True, loss=0.2)
     fit = jc.ContinuousSNMM(hazard="x", dose="x", censoring="x").fit(study.data())
@@ -87,6 +88,7 @@ def linear(y, t, psi, row):
     return row["a"] * (psi["Intercept"] + psi["scale:Intercept"] * y)
 
 
+@pytest.mark.slow
 def test_integration_matches_the_closed_form():
     study = jc.simulate.continuous_trial(2000, scale=0.1, doses=True)
     closed = jc.ContinuousSNDM(hazard="x", scale="1").fit(study.data())

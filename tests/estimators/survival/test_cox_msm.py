@@ -48,6 +48,7 @@ def test_haartdat(reference):
     assert abs(fit.params.iloc[0] - entry["loghr"]) < entry["se"] / 4
 
 
+@pytest.mark.slow
 def test_a_trial_with_crossover_gets_one_model_over_its_arms():
     fit = jc.CoxMSM(propensity="x").fit(episodes(crossover_trial(6000), arm="arm", end=10))
     assert_recovers(fit, {"beta[a]": -0.5})

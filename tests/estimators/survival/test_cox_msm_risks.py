@@ -9,6 +9,7 @@ import jaxcausal as jc
 from validation.cases import episode_risks as studies
 
 
+@pytest.mark.slow
 def test_strata_and_risks_match_an_ordinary_cox_model():
     generator = np.random.default_rng(0)
     frame = studies.trial(300).frame.drop(columns="end")

@@ -62,6 +62,7 @@ def test_recovers_the_effect_that_switching_hides():
     assert refit(study, as_randomised).conf_int().loc[PSI, "lower"] > -1
 
 
+@pytest.mark.slow
 def test_stratified_and_adjusted_tests_match_statsmodels(study):
     frame = study.frame.assign(
         **{x: np.ceil(study.frame[x] * 50) for x in ("start", "stop", "end")}
@@ -93,6 +94,7 @@ def test_curves_and_recensoring(study, fit):
     assert fit.plot().get_xlabel() == PSI
 
 
+@pytest.mark.slow
 def test_inference_without_a_sandwich(fit):
     with pytest.raises(jc.SpecificationError, match="step function"):
         _ = fit.cov

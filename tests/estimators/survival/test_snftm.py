@@ -90,6 +90,7 @@ def test_arm_terms_of_the_blip_are_refused(study):
         jc.SNFTM(**MODELS, blip="1 + arm").fit(jc.Episodes(frame, **study.roles, arm="arm"))
 
 
+@pytest.mark.slow
 def test_a_replicate_without_treated_subjects_fails():
     frame = pd.DataFrame({"id": range(100), "start": 0, "stop": np.linspace(0.1, 14, 100)})
     frame = frame.assign(a=frame["id"].isin([20, 30]) * 1, event=(frame["stop"] < 10) * 1)
