@@ -74,6 +74,11 @@ ROWS = {
         "our own fit alone",
         "0.5x compiled",
     ),
+    "tmle.against_augmentation": (
+        "TMLE, 5,000 subjects by 12 periods",
+        "our own DoublyRobust",
+        "0.5x compiled",
+    ),
     "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
     "nhefs.script": (
         "A whole NHEFS script in a new process",

@@ -34,6 +34,7 @@ from .estimators.regimes.gformula.specification import GFormula
 from .estimators.regimes.ice import ICE
 from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM
+from .estimators.regimes.tmle import TMLE
 from .estimators.survival.continuous_sndm import ContinuousSNDM
 from .estimators.survival.continuous_snmm import ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
@@ -67,6 +68,7 @@ __all__ = [
     "SNDM",
     "SNFTM",
     "SNMM",
+    "TMLE",
     "Bounds",
     "ContinuousSNDM",
     "ContinuousSNMM",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import (
@@ -11,6 +12,7 @@ from jaxcausal.errors import (
     SpecificationError,
     nearest,
 )
+from jaxcausal.formulas.regression import text_in
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.results.setup import Setup
 
@@ -25,6 +27,12 @@ def warn_if_it_reads_outcome(cohort: Cohort, setup: Setup, formula: Formula) -> 
                 f"after the treatment, use lag({name})."
             )
         )
+
+
+def warn_if_last_reads_outcome(cohort: Cohort, setup: Setup, model: Any, name: str) -> None:
+    """The same for a model that may have a formula for each period."""
+    last = text_in(model, len(cohort.periods) - 1)
+    warn_if_it_reads_outcome(cohort, setup, cohort.parse(last, name))
 
 
 def check_covariate(cohort: Cohort, name: str, current: Collection[str], order: list[str]) -> None:

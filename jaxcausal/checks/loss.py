@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import ModelWarning, PositivityWarning
-from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.regression import ModelFormulas, text_of
 from jaxcausal.results.setup import Setup
 
 
@@ -32,7 +32,7 @@ def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -
 
 
 def warn_if_latest_outcome_is_ignored(
-    cohort: Cohort, setup: Setup, model: ModelFormula, name: str, lost: np.ndarray
+    cohort: Cohort, setup: Setup, model: ModelFormulas, name: str, lost: np.ndarray
 ) -> None:
     """For the model that must explain who is `lost`: loss follows a row, and so its outcome."""
     outcome, expression = cohort.roles.outcome, cohort.parse(text_of(model), name).expression

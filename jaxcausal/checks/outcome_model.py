@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from jaxcausal.checks.formulas import warn_if_it_reads_outcome
+import numpy as np
+
+from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import (
@@ -11,21 +13,21 @@ from jaxcausal.errors import (
     PositivityWarning,
     SpecificationError,
 )
-from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 
 def check_outcome_model(
-    support: RegimeSupport, setup: Setup, model: ModelFormula, borrows: bool
+    support: RegimeSupport, setup: Setup, model: ModelFormulas, borrows: bool
 ) -> None:
     """For iterated regressions on which the estimate wholly rests."""
     cohort, column = support.cohort, support.cohort.roles.exposure
     formula = cohort.parse(text_of(model), "outcome")
     warn_if_rule_is_unmodelled(support, setup, formula.expression.columns())
     if cohort.any(support.leaves[:, -1]):
-        warn_if_it_reads_outcome(cohort, setup, formula)
-    if not _ignores_treatment(cohort, model):
+        warn_if_last_reads_outcome(cohort, setup, model, "outcome")
+    if not _ignores_treatment(support, model):
         return
     if support.is_random and cohort.any(support.possible(support.at_risk).sum(axis=0) > 1):
         raise SpecificationError(
@@ -43,23 +45,27 @@ def check_outcome_model(
 
 
 def note_if_treatment_is_ignored(
-    support: RegimeSupport, setup: Setup, model: ModelFormula, borrows: bool
+    support: RegimeSupport, setup: Setup, model: ModelFormulas, borrows: bool
 ) -> None:
     """For an outcome model that has a propensity model beside it."""
-    if _ignores_treatment(support.cohort, model) and (support.is_random or borrows):
+    if _ignores_treatment(support, model) and (support.is_random or borrows):
         setup.notes.append(
             "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
             "precision only, and the propensity model must be right."
         )
 
 
-def _ignores_treatment(cohort: Cohort, model: ModelFormula) -> bool:
-    used = cohort.parse(text_of(model), "outcome").expression.columns(current=True)
-    return cohort.roles.exposure not in used and len(cohort.levels) > 1
+def _ignores_treatment(support: RegimeSupport, model: ModelFormulas) -> bool:
+    """In all periods, or in one in which some leave the regime."""
+    cohort = support.cohort
+    texts = {text_of(model)}
+    texts |= {text_in(model, int(m)) for m in np.flatnonzero(cohort.by_period(support.leaves))}
+    used = (cohort.parse(text, "outcome").expression.columns(current=True) for text in texts)
+    return any(cohort.roles.exposure not in x for x in used) and len(cohort.levels) > 1
 
 
 def warn_if_structural_is_unmodelled(
-    cohort: Cohort, setup: Setup, model: ModelFormula, structural: str | None
+    cohort: Cohort, setup: Setup, model: ModelFormulas, structural: str | None
 ) -> None:
     if structural is None:
         return

@@ -87,7 +87,7 @@ class Estimator(Generic[Result]):
         """The same for a Panel whose outcome is an event."""
         raise DataError(
             f"{type(self).__name__} needs a Panel with outcome=, but this one has event=. For a "
-            "risk, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, GFormula or MSM."
+            "risk, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, TMLE, GFormula or MSM."
         )
 
     def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:

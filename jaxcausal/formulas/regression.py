@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 from jaxcausal.errors import (
@@ -40,7 +41,32 @@ class Regression:
         )
 
 
+@dataclasses.dataclass(frozen=True, init=False)
+class PeriodFormulas(Regression):
+    """A user's list, with a formula for each period. `formula` has the terms of them all."""
+
+    formulas: tuple[str, ...]
+
+    def __init__(self, formulas: Sequence[str]) -> None:
+        formulas = tuple(text.strip().removeprefix("~").strip() for text in formulas)
+        super().__init__(" + ".join(dict.fromkeys(formulas)), per_period=True)
+        self.__dict__.update(formulas=formulas)
+
+
 ModelFormula: TypeAlias = str | Regression
+
+# The same, or a list with a formula for each period.
+ModelFormulas: TypeAlias = ModelFormula | Sequence[str]
+
+
+def text_in(model: Any, period: int) -> Any:
+    """The formula of the period at this position."""
+    return model.formulas[period] if isinstance(model, PeriodFormulas) else text_of(model)
+
+
+def described(model: Any, text: str) -> str:
+    """The `text` of a model for its summary, or else its formula in each period."""
+    return " | ".join(model.formulas) if isinstance(model, PeriodFormulas) else text
 
 
 def text_of(model: Any) -> Any:

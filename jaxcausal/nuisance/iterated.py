@@ -6,13 +6,14 @@ Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import ARBITRARY, Design
+from jaxcausal.nuisance.fluctuation import Fluctuation
 from jaxcausal.nuisance.regression import LINKS, regress
 
 
@@ -29,8 +30,44 @@ class Outcomes(NamedTuple):
         return later if self.decided is None else jnp.where(self.decided, self.values, later)
 
 
-def _mixed(predictions: Array, chances: Array | None) -> Array:
-    return predictions[0] if chances is None else (chances * predictions).sum(axis=0)
+def _under_regime(means: Array, chances: Array | None) -> Array:
+    """Q_t, from the predictions at the treatment taken and then at each setting, if any."""
+    return means[-1] if chances is None or len(means) == 1 else (chances * means[1:]).sum(axis=0)
+
+
+def _by_period(outcomes: Outcomes, chances: Array | None, fluctuation: Fluctuation | None) -> tuple:
+    """The inputs of a loop over the periods."""
+    return (
+        None if chances is None else jnp.moveaxis(chances, 2, 0),
+        None if outcomes.decided is None else (outcomes.decided.T, outcomes.values.T),
+        None if fluctuation is None else fluctuation.weights.T,
+    )
+
+
+def _from_predictors(
+    solve: Solver,
+    linear: Array,
+    link: str,
+    outcomes: Outcomes,
+    chances: Array | None,
+    fluctuation: Fluctuation | None,
+) -> tuple[Array, Array]:
+    """g_t and Q_t, from predictors that are already fitted for all periods."""
+    if fluctuation is None:
+        means = LINKS[link].mean(linear)
+        return means[0], _under_regime(means, chances)
+
+    def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+        linear, chances, known, targeting = inputs
+        if known is not None:
+            response = jnp.where(known[0], known[1], response)
+        means = fluctuation.applied(solve, targeting, linear, link, response)
+        expected = _under_regime(means, chances)
+        return expected, (means[0], expected)
+
+    inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
+    _, (fitted, expected) = solve.scan("targeting", step, outcomes.final, inputs, reverse=True)
+    return fitted.T, expected.T
 
 
 def _unmoved(changes: Array, needed: Array) -> Array:
@@ -54,17 +91,24 @@ class PeriodRegressions(Arrays):
     intercept: bool = static()
 
     def fit(
-        self, solve: Solver, weights: Array, drawn: Array, outcomes: Outcomes, chances: Array | None
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
     ) -> tuple[Array, Array]:
         """g_t at the treatment taken, and Q_t.
 
         `weights` are by row, and `drawn` marks the subjects who have any weight in a replicate.
-        `chances` are None for a deterministic regime.
+        `chances` are None for a deterministic regime. With a `fluctuation`, each period's
+        predictions are targeted before the period before is fitted.
         """
         mean = LINKS[self.link].mean
 
         def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
-            columns, settings, rows, weights, transform, centres, chances, known = inputs
+            columns, settings, rows, weights, transform, centres, chances, known, targeting = inputs
             if known is not None:
                 response = jnp.where(known[0], known[1], response)
             predicted = columns[None] if settings is None else settings
@@ -87,23 +131,26 @@ class PeriodRegressions(Arrays):
                 return _unmoved(jnp.tensordot(free, predicted, (0, 1)), drawn)
 
             solve.require_information(informed)
-            expected = fitted = mean(theta @ columns)
+            linear = (theta @ columns)[None]
             if settings is not None:
-                expected = _mixed(mean(jnp.tensordot(theta, settings, (0, 1))), chances)
-            return expected, (fitted, expected)
+                linear = jnp.concatenate([linear, jnp.tensordot(theta, settings, (0, 1))])
+            if fluctuation is None:
+                means = mean(linear)
+            else:
+                means = fluctuation.applied(solve, targeting, linear, self.link, response)
+            expected = _under_regime(means, chances)
+            return expected, (means[0], expected)
 
         solve.require(
             (jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0).all(),
             f"In some period nobody is left on whom to fit the {self.name} model.",
         )
         inputs = (self.columns, self.settings, self.rows.T, weights.T)
-        chances = None if chances is None else jnp.moveaxis(chances, 2, 0)
-        known = None if outcomes.decided is None else (outcomes.decided.T, outcomes.values.T)
         _, (fitted, expected) = solve.scan(
             self.name,
             step,
             outcomes.final,
-            (*inputs, self.transforms, self.centres, chances, known),
+            (*inputs, self.transforms, self.centres, *_by_period(outcomes, chances, fluctuation)),
             reverse=True,
         )
         return fitted.T, expected.T
@@ -119,17 +166,20 @@ class SharedRegression(Arrays):
     link: str = static()
 
     def fit(
-        self, solve: Solver, weights: Array, drawn: Array, outcomes: Outcomes, chances: Array | None
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
     ) -> tuple[Array, Array]:
         design, link = self.design, LINKS[self.link]
         weights = jnp.where(design.rows, weights, 0.0)
 
-        def predictions(theta: Array) -> tuple[Array, Array]:
-            fitted = link.mean(design.predict(theta))
-            if not self.settings:
-                return fitted, fitted
-            each = jnp.stack([link.mean(setting.predict(theta)) for setting in self.settings])
-            return fitted, _mixed(each, chances)
+        def predictions(theta: Array, moved: Fluctuation | None = None) -> tuple[Array, Array]:
+            linear = jnp.stack([each.predict(theta) for each in (design, *self.settings)])
+            return _from_predictors(solve, linear, self.link, outcomes, chances, moved)
 
         def equation(theta: Array) -> Array:
             fitted, expected = predictions(theta)
@@ -150,4 +200,7 @@ class SharedRegression(Arrays):
             design.name, equation, start, nuisance=design.size, linear=self.link == "identity"
         )
         solve.report(design.name, design.raw(theta))
-        return predictions(theta)
+        return predictions(theta, fluctuation)
+
+
+Regressions: TypeAlias = PeriodRegressions | SharedRegression

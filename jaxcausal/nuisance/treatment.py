@@ -89,6 +89,14 @@ def running_product(logs: Array, rows: Array) -> Array:
     return jnp.where(rows, jnp.exp(jnp.minimum(total, 300.0)), 0.0)
 
 
+def bounded(solve: Solver, weights: Array, largest: Array | None, tag: str = "") -> Array:
+    """Cumulative weights, cut at the `largest` if there is one; see `checks.bound`."""
+    if largest is None:
+        return weights
+    solve.note(f"unbounded weights{tag}", weights)
+    return jnp.minimum(weights, largest)
+
+
 def log_ratios(
     solve: Solver, propensity: Treatment, weights: Array, wanted: Array, follows: Array, tag: str
 ) -> Array:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxcausal.checks.formulas import warn_if_it_reads_outcome
+from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import IdentificationWarning, SpecificationError
-from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.formulas.regression import ModelFormula, described
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup, WeightingModel
@@ -40,9 +41,9 @@ def staying_model(
         quiet[: len(quiet) if past else -1] = False
     rows = rows & ~quiet
     if past and not quiet[-1]:
-        warn_if_it_reads_outcome(cohort, setup, formula)
-    design = cohort.matrix(formula, rows, name, implicit=True).design()
-    setup.models[name] = f"logistic, {text}"
+        warn_if_last_reads_outcome(cohort, setup, model, name)
+    design = pooled_matrix(cohort, model, formula, rows)[1].design()
+    setup.models[name] = f"logistic, {described(model, text)}"
     q = None
     if selection is not None:
         q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.checks.formulas import warn_if_it_reads_outcome
+from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import refuse_current_treatment
 from jaxcausal.checks.treatment import contradicted, treatment_misfits
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.formulas.regression import Regression
+from jaxcausal.formulas.regression import Regression, described
 from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.regimes.known import Known, TreatmentFormula
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.prescription import Prescription
@@ -81,8 +82,8 @@ def treatment_model(
     text, own = formula_of(model, cohort, name, allowed)
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
-    warn_if_it_reads_outcome(cohort, setup, formula)
-    encoder, (matrix,) = cohort.matrices(formula, [(rows, None)], name, implicit=True)
+    warn_if_last_reads_outcome(cohort, setup, model, name)
+    encoder, matrix = pooled_matrix(cohort, model, formula, rows)
     design = matrix.design()
     separate = isinstance(model, Regression) and bool(model.per_period)
     law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
@@ -99,7 +100,7 @@ def treatment_model(
     elif name.startswith("propensity"):
         setup.checks.append(functools.partial(treatment_misfits, cohort, name, taken, rows))
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
-    setup.models[name] = f"{NAMES.get(family, family)}, {text}{whom}"
+    setup.models[name] = f"{NAMES.get(family, family)}, {described(model, text)}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
     return TreatmentProcess(treatment, rows, encoder)

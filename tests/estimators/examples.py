@@ -296,6 +296,15 @@ EXAMPLES = [
         with_function=fixed_regime,
     ),
     Example(
+        estimator=jc.TMLE(
+            outcome="x + a", propensity=["x", "x + lag(a)"], regime=regimes(), range=(-10, 30)
+        ),
+        study=COHORT,
+        keywords_in=lambda units: {"range": (units.outcome(-10), units.outcome(30))},
+        informative=treated,
+        with_function=fixed_regime,
+    ),
+    Example(
         estimator=jc.GFormula(
             covariates={"x": "lag(x) + lag(a)"},
             outcome="x + cum(a)",

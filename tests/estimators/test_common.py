@@ -81,6 +81,8 @@ def renamed(value, names):
         return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), value)
     if isinstance(value, dict):
         return {renamed(key, names): renamed(item, names) for key, item in value.items()}
+    if isinstance(value, list):
+        return [renamed(item, names) for item in value]
     if dataclasses.is_dataclass(value):
         return dataclasses.replace(value, **renamed_fields(value, names))
     return value

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.outcome import outcome_range
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
@@ -104,11 +105,7 @@ class Bounds(Estimator[BoundsFit]):
                 f"The outcome {name!r} is not 0 or 1 (see {cohort.where(odd)}), so Bounds needs "
                 "range=(low, high): the values that it could take, and not merely those seen."
             )
-        if cohort.any(outside := (outcome < low) | (outcome > high)):
-            raise DataError(
-                f"The outcome {name!r} is outside range=({show(low)}, {show(high)}) for "
-                f"{cohort.where(outside)}. Widen the range, or correct the value."
-            )
+        outcome_range(cohort, (low, high))
         regime = deterministic(self.regime, "Bounds")
         support = checked_regime(cohort, setup, regime, may_allow_any=True)
         known, leaves = cohort.seen & support.follows[:, -1], support.leaves

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from jaxcausal.checks.bound import checked_bound, watch_bound
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.regimes.equations import RegimeModels, RegimeWeights
@@ -28,19 +29,32 @@ class DoublyRobust(Iterated):
         outcome, link, borrow, sweep: As in `ICE`.
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+        bound: The least cumulative probability of following the regime and staying in follow-up.
+            No weight exceeds its inverse. By default there is none.
         structural, structural_link: A regression on baseline covariates and the arm.
     """
 
     propensity: TreatmentFormula | None = None
+    bound: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bound is not None:
+            checked_bound(self.bound)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         weights = self._weights(support, setup, tag)
         follow_up = self._weights_for_loss(support, setup)
-        return self._with_outcome(support, setup, tag, follow_up).weighted(weights)
+        arm = self._with_outcome(support, setup, tag, follow_up).weighted(weights)
+        return arm.replace(largest_weight=self._largest_weight(support, setup, tag))
 
     def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
         propensity, regime = self._weights(support, setup, "")
-        return self._iterated_risk(support, setup).replace(propensity=propensity, regime=regime)
+        risk = self._iterated_risk(support, setup).replace(propensity=propensity, regime=regime)
+        return risk.replace(largest_weight=self._largest_weight(support, setup, ""))
+
+    def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> float | None:
+        return watch_bound(support.cohort, setup, self.bound, tag) if self.bound else None
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         setup.assumptions += ASSUMPTIONS

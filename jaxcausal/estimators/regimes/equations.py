@@ -13,12 +13,14 @@ from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.iterated import Outcomes, PeriodRegressions, SharedRegression
+from jaxcausal.nuisance.iterated import Outcomes, Regressions
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
     RegimeChances,
     Treatment,
+    bounded,
     log_ratios,
     running_product,
     stabilised_log_ratios,
@@ -67,7 +69,8 @@ class RegimeModels(ArmModels):
 
     follows: Array  # rows through which the regime could have given the treatments taken
     regime: RegimeChances | None = None
-    outcome: PeriodRegressions | SharedRegression | None = None
+    outcome: Regressions | Targeted | None = None
+    largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
 
     def weighted(self, weights: RegimeWeights) -> RegimeModels:
@@ -81,12 +84,19 @@ class RegimeModels(ArmModels):
         if self.propensity is not None:
             logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, self.tag)
             ratio = kept * running_product(logs, self.follows)
+            solve.note(f"untruncated{self.tag}", ratio[:, -1])
+            ratio = bounded(solve, ratio, self.largest_weight, self.tag)
             solve.note(f"weights{self.tag}", ratio[:, -1])
         if self.outcome is None:
             return ratio[:, -1], y
         mixing = wanted if self.random else None
-        outcomes, by_row = Outcomes(y), weights[:, None] * kept
-        fitted, expected = self.outcome.fit(solve, by_row, weights > 0, outcomes, mixing)
+        outcomes, by_row, drawn = Outcomes(y), weights[:, None] * kept, weights > 0
+        if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
+            by_row = by_row if "phi3" in sensitivity else weights[:, None] * self.retained
+            targeting = weights[:, None] * ratio
+            fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, targeting)
+        else:
+            fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing)
         response = expected[:, 0]
         if self.propensity is not None:  # (5.7), with its three sums gathered by period
             response += (ratio * (outcomes.following(expected) - fitted)).sum(axis=1)

@@ -5,14 +5,18 @@ from __future__ import annotations
 import dataclasses
 from typing import Literal
 
+import numpy as np
+
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
-from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.regression import ModelFormulas, text_of
+from jaxcausal.nuisance.iterated import Regressions
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
@@ -20,7 +24,7 @@ from jaxcausal.results.setup import Setup
 class Iterated(RegimeMean):
     """Keywords shared by `ICE` and `DoublyRobust`."""
 
-    outcome: ModelFormula
+    outcome: ModelFormulas
     link: Literal["identity", "logit"] = "identity"
     borrow: bool | None = None
     sweep: bool = False
@@ -52,17 +56,27 @@ class Iterated(RegimeMean):
         rows = arm.retained
         if follow_up.model is not None and follow_up.model.selection is not None:
             rows = rows & cohort.seen[:, None]
-        regressions = outcome_model(
+        return arm.replace(outcome=self._regressions(support, setup, name, rows))
+
+    def _regressions(
+        self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
+    ) -> Regressions | Targeted:
+        return self._untargeted(support, setup, name, rows, rescaled=False)
+
+    def _untargeted(
+        self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray, *, rescaled: bool
+    ) -> Regressions:
+        return outcome_model(
             support,
             setup,
             name,
             self.outcome,
             rows,
             link=self.link,
-            borrow=self._borrows(cohort),
+            borrow=self._borrows(support.cohort),
             sweep=self.sweep,
+            rescaled=rescaled,
         )
-        return arm.replace(outcome=regressions)
 
     def _iterated_risk(self, support: RegimeSupport, setup: Setup) -> IteratedRisk:
         """The regressions of the periods up to the horizon, with the models of censoring."""
@@ -78,16 +92,7 @@ class Iterated(RegimeMean):
             changes = {"reach": last, "ends_because": why, "can_extend": True}
             setup.timeline = dataclasses.replace(setup.timeline, **changes)  # type: ignore
         early = RegimeSupport.of(cohort.until(last), support.regime)
-        regressions = outcome_model(
-            early,
-            setup,
-            "outcome",
-            self.outcome,
-            follow_up.observed[:, : last + 1],
-            link=self.link,
-            borrow=self._borrows(cohort),
-            sweep=self.sweep,
-        )
+        regressions = self._regressions(early, setup, "outcome", follow_up.observed[:, : last + 1])
         return IteratedRisk(
             last=last,
             follow_up=follow_up,

@@ -7,11 +7,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.iterated import Outcomes, PeriodRegressions, SharedRegression
-from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
+from jaxcausal.nuisance.iterated import Outcomes, Regressions, SharedRegression
+from jaxcausal.nuisance.targeted import Targeted
+from jaxcausal.nuisance.treatment import (
+    RegimeChances,
+    Treatment,
+    bounded,
+    log_ratios,
+    running_product,
+)
 from jaxcausal.results.timeline import RiskModel, risk_sets_of
 
 # From a solver, the rows of an event and the position of a period, to the risk through it.
@@ -27,9 +34,10 @@ class IteratedRisk(RiskModel):
 
     follow_up: EventFollowUp
     follows: Array
-    outcome: PeriodRegressions | SharedRegression
+    outcome: Regressions | Targeted
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
+    largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
     periods: int = static()  # of the regressions
 
@@ -72,25 +80,33 @@ class IteratedRisk(RiskModel):
             logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
             ratio = running_product(logs, self.follows)
             solve.note("risk weights", (ratio * kept * follow_up.deciding(self.last)).sum(axis=1))
+        outcome = self.outcome
+        regressions = outcome.regressions if isinstance(outcome, Targeted) else outcome
+        if isinstance(outcome, Targeted) and not follow_up.selects:
+            in_regressions = follow_up.observed * 1.0  # those who stop are still weighted for
+        else:
+            in_regressions = kept
 
         def risk(solve: Solver, event: Array, last: Array) -> Array:
             within = follow_up.up_to(last)
             decided = follow_up.ended | ~follow_up.up_to(last - 1)
-            seen = kept * jnp.where(decided, 1.0, onward)
-            by_row = weights[:, None] * seen
-            if isinstance(self.outcome, SharedRegression):
+            continuing = jnp.where(decided, 1.0, onward)
+            by_row = weights[:, None] * in_regressions * continuing
+            if isinstance(regressions, SharedRegression):
                 by_row *= within
             else:  # a later period has a regression of its own, which nothing reads
                 by_row = jnp.where(within, by_row, solve.uniform[:, None])
             values = event[:, used] * 1.0
             outcomes = Outcomes(values[:, -1], decided[:, used], values)
-            fitted, expected = self.outcome.fit(
-                solve, by_row[:, used], weights > 0, outcomes, mixing
-            )
-            response = expected[:, 0]
-            if ratio is not None:
-                residuals = outcomes.following(expected) - fitted
-                response += ((ratio * seen * within)[:, used] * residuals).sum(axis=1)
-            return weights @ response
+            inputs = (solve, by_row[:, used], weights > 0, outcomes, mixing)
+            if ratio is None:
+                return weights @ regressions.fit(*inputs)[1][:, 0]
+            whole = bounded(solve, ratio * kept * continuing * within, self.largest_weight)[:, used]
+            if isinstance(outcome, Targeted):
+                fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
+            else:
+                fitted, expected = outcome.fit(*inputs)
+            residuals = outcomes.following(expected) - fitted
+            return weights @ (expected[:, 0] + (whole * residuals).sum(axis=1))
 
         return risk

@@ -19,10 +19,18 @@ from jaxcausal.errors import (
 )
 from jaxcausal.formulas.encoder import MOST_COLUMNS, Encoder, most_bytes
 from jaxcausal.formulas.matrix import Matrix
-from jaxcausal.formulas.regression import ModelFormula, Regression, text_of
-from jaxcausal.nuisance.iterated import PeriodRegressions, SharedRegression
+from jaxcausal.formulas.regression import (
+    ModelFormulas,
+    PeriodFormulas,
+    Regression,
+    described,
+    text_in,
+    text_of,
+)
+from jaxcausal.nuisance.iterated import PeriodRegressions, Regressions, SharedRegression
 from jaxcausal.nuisance.laws import MEAN_LINKS
 from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.processes.period_formulas import period_matrices
 from jaxcausal.processes.treatment import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
@@ -32,14 +40,18 @@ def outcome_model(
     support: RegimeSupport,
     setup: Setup,
     name: str,
-    model: ModelFormula,
+    model: ModelFormulas,
     retained: np.ndarray,
     *,
     link: str,
     borrow: bool,
     sweep: bool,
-) -> PeriodRegressions | SharedRegression:
-    """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers."""
+    rescaled: bool = False,
+) -> Regressions:
+    """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers.
+
+    A `rescaled` outcome will be brought within the link's range before they are fitted.
+    """
     cohort = support.cohort
     family = model.family if isinstance(model, Regression) else None
     if family is not None:
@@ -49,7 +61,8 @@ def outcome_model(
                 "link='identity' or link='logit' alone."
             )
         link = MEAN_LINKS[family]
-    require_range(cohort, link, name)
+    if not rescaled:
+        require_range(cohort, link, name)
     pooled = isinstance(model, Regression) and model.per_period is False
     if pooled and sweep:
         raise SpecificationError("sweep=True needs a regression for each period, not a shared one.")
@@ -63,26 +76,44 @@ def outcome_model(
             f"who could serve are lost to follow-up (see {cohort.where(cohort.lost & predicted)})."
         )
     formula = cohort.parse(text_of(model), name)
-    views: list[Any] = [(predicted, None)]
     acts = cohort.roles.exposure in formula.expression.columns(current=True)
     rewrite = acts and borrow and not (pooled or support.is_random) and cohort.any(cohort.settled)
-    if acts and not rewrite:
-        views += [(rows, cohort.setting(level)) for level, rows in _options(support, predicted)]
-    encoder, (observed, *settings) = cohort.matrices(
-        formula, views, name, implicit=True, each_period=not pooled
-    )
-    if rewrite:
-        settings = [_on_regime_throughout(support, encoder, observed)]
+
+    def matrices(text: str, rows: np.ndarray) -> list[Matrix]:
+        """At the treatment taken, and then at each setting."""
+        views: list[Any] = [(rows, None)]
+        if acts and not rewrite:
+            views += [(cells, cohort.setting(level)) for level, cells in _options(support, rows)]
+        encoder, found = cohort.matrices(text, views, name, implicit=True, each_period=not pooled)
+        return [*found, _on_regime_throughout(support, encoder, found[0])] if rewrite else found
+
+    if isinstance(model, PeriodFormulas):
+        observed, *settings = period_matrices(cohort, model, predicted, matrices)
+    else:
+        observed, *settings = matrices(formula.text, predicted)
     kind = "linear" if link == "identity" else "logistic"
     shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
     whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
-    setup.models[name] = f"{kind}, {shape}, {formula.text}; fitted on {whom}"
+    setup.models[name] = f"{kind}, {shape}, {described(model, formula.text)}; fitted on {whom}"
     setup.remedies[name] = "Use fewer terms."
     if not pooled:
         return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
     design = observed.design(fit) if not settings else _fitted_only(observed, fit).design()
     on_regime = tuple(matrix.like(design) for matrix in settings)
     return SharedRegression(design=design, predicted=predicted, settings=on_regime, link=link)
+
+
+def last_row_records_outcome(support: RegimeSupport, model: ModelFormulas, borrow: bool) -> bool:
+    """Whether the last period has nothing to set, so that its prediction is the outcome itself.
+
+    That is so when the outcome is measured at every visit, and those who are lost have no last row.
+    """
+    cohort, last = support.cohort, len(support.cohort.periods) - 1
+    if not last or cohort.endings is not None or cohort.any(cohort.lost[:, last]):
+        return False
+    read = cohort.parse(text_in(model, last), "outcome").expression.columns(current=True)
+    decides = cohort.any(support.at_risk[:, last] & ~cohort.settled[:, last])
+    return cohort.roles.outcome in read or not (decides or borrow)
 
 
 def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
@@ -97,7 +128,8 @@ def _on_regime_throughout(support: RegimeSupport, encoder: Encoder, observed: Ma
     cohort, table = support.cohort, support.cohort.rows.table()
     table[cohort.roles.exposure] = cohort.treatment_column(support.prescribed)
     rows = dataclasses.replace(cohort.rows, frame=table, index=np.arange(len(table)))
-    columns = encoder.matrix(rows.inputs(encoder.formula, np.ones(len(table), bool)), rows.where)
+    inputs = rows.inputs(encoder.formula, observed.rows[cohort.present])
+    columns = encoder.matrix(inputs, observed.where)
     return dataclasses.replace(observed, columns=columns[int(bool(observed.intercepts)) :])
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from jaxcausal.checks.rules import checked_regime, followers_of_regime
 from jaxcausal.checks.weights import check_weights, check_weights_so_far
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal
 from jaxcausal.keywords import Link
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment import regime_chances, treatment_model
 from jaxcausal.regimes.kinds import Regime, Regimes, in_arm
 from jaxcausal.regimes.known import TreatmentFormula
@@ -48,6 +49,9 @@ class RegimeMean(Marginal[FitOverTime]):
         one_of("structural_link", self.structural_link, LINKS)
         if self.structural is None and self.structural_link != "identity":
             raise SpecificationError("structural_link= needs structural=, if only '1'.")
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        return super(RegimeMean, with_period_formulas(self, data))._prepared(data)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         """One arm's models under its regime. `tag` must end each of their names."""
@@ -131,7 +135,7 @@ def regime_weights(
     check_positivity(support, setup, known=treatment.known)
     setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
     if cohort.endings is None:
-        check_weights(cohort, setup, tag, "weights")
+        check_weights(cohort, setup, tag, "untruncated")
     else:
         check_weights_so_far(support, setup)
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

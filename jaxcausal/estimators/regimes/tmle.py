@@ -1,0 +1,71 @@
+"""Longitudinal targeted minimum loss-based estimation: van der Laan and Gruber (2012)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from jaxcausal.checks.outcome import outcome_range
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
+from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_outcome
+from jaxcausal.nuisance.targeted import Targeted
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.inference import checked_range
+from jaxcausal.results.setup import Setup
+
+
+class TMLE(DoublyRobust):
+    """Longitudinal targeted minimum loss-based estimation: van der Laan and Gruber (2012).
+
+    The outcome is scaled to lie from 0 to 1 and regressed as in `ICE`. In each period the
+    predictions g_t then move by one amount on the logit scale, so that
+
+        sum W_t (Q_{t+1} - g_t) = 0,
+
+    with the weights W of `IPW`. The estimate is the mean of Q_0. It is doubly robust, and lies
+    within the outcome's range.
+
+    Args:
+        propensity, censoring, outcome, regime, borrow, sweep: As in `DoublyRobust`.
+        bound: The least cumulative probability of following the regime and staying in follow-up.
+            No weight exceeds its inverse. 0 switches it off.
+        range: The least and the greatest possible outcome. By default, those observed.
+        link: "identity" fits linear regressions, whose predictions are then cut to the range.
+    """
+
+    link: Literal["identity", "logit"] = "logit"
+    bound: float | None = 0.01
+    range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.range is not None:
+            object.__setattr__(self, "range", checked_range("range", self.range))
+        if self.structural is not None:
+            raise SpecificationError(
+                "TMLE targets the mean of each regime, so it takes no structural=. For a "
+                "regression on baseline covariates, use jc.DoublyRobust."
+            )
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        """All arms and regimes share one range."""
+        specification, data, warnings = super()._prepared(data)
+        limits = outcome_range(data._cohort(None), self.range)
+        return dataclasses.replace(specification, range=limits), data, warnings  # type: ignore
+
+    def _regressions(
+        self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
+    ) -> Targeted:
+        assert self.range is not None
+        cohort, (low, high) = support.cohort, self.range
+        if cohort.endings is None:
+            setup.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
+        return Targeted(
+            regressions=self._untargeted(support, setup, name, rows, rescaled=True),
+            origin=low,
+            unit=high - low,
+            last_is_recorded=last_row_records_outcome(support, self.outcome, self._borrows(cohort)),
+        )
