@@ -45,8 +45,10 @@ from .estimators.trials.reference_based import ReferenceBased
 from .files.read import read
 from .formulas.regression import Regression
 from .plans.run_plan import run_plan
+from .regimes.grace_period import GracePeriod
 from .regimes.known import Known
 from .regimes.mixed_regime import MixedRegime
+from .regimes.modified_regime import ModifiedRegime
 from .regimes.random_regime import RandomRegime
 from .reports.load_results import load_results
 from .reports.report import report
@@ -83,6 +85,7 @@ __all__ = [
     "EstimatingEquation",
     "Fit",
     "GFormula",
+    "GracePeriod",
     "IdentificationError",
     "IdentificationWarning",
     "JaxCausalError",
@@ -92,6 +95,7 @@ __all__ = [
     "MarginalLikelihood",
     "MixedRegime",
     "ModelWarning",
+    "ModifiedRegime",
     "Panel",
     "PerProtocol",
     "PositivityWarning",

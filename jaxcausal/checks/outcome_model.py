@@ -34,6 +34,11 @@ def check_outcome_model(
             f"Under a random regime the outcome model must use the treatment {column!r}: "
             "without it, every regime gives the same mean."
         )
+    if support.reads_natural_value:
+        raise SpecificationError(
+            f"The regime reads the natural value of {column!r}, so its followers differ in their "
+            f"treatment, and the outcome model must use {column!r}."
+        )
     if borrows and cohort.any(support.leaves):
         setup.warnings.append(
             IdentificationWarning(
@@ -48,7 +53,7 @@ def note_if_treatment_is_ignored(
     support: RegimeSupport, setup: Setup, model: ModelFormulas, borrows: bool
 ) -> None:
     """For an outcome model that has a propensity model beside it."""
-    if _ignores_treatment(support, model) and (support.is_random or borrows):
+    if _ignores_treatment(support, model) and (support.leaves_a_choice or borrows):
         setup.notes.append(
             "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
             "precision only, and the propensity model must be right."

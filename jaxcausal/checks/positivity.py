@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 from jaxcausal.columns import first, show
-from jaxcausal.errors import IdentificationError, PositivityWarning
+from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, PositivityWarning
 from jaxcausal.nuisance.laws import MOST_LEVELS
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 FEW_FOLLOWERS = 10
 FEWEST_EXPECTED = 15  # who would have taken a level at its usual rate, for none to be a surprise
+MOST_BEYOND_RANGE = 0.01  # of the rows, under a modified dose
 
 # Whether an outcome model stands in where nobody follows the regime.
 Extrapolation = Literal["never", "with borrow=True", "always"]
+
+
+@contextlib.contextmanager
+def naming_regime(regime: str | None, warnings: list[JaxCausalWarning]) -> Iterator[None]:
+    """Where several regimes are compared, say which one lacks support, or is at fault."""
+
+    def named(text: object) -> str:
+        unnamed = regime is not None and f"regime {regime!r}" not in str(text)
+        return f"Under regime {regime!r}: {text}" if unnamed else str(text)
+
+    try:
+        yield
+    except (IdentificationError, DataError) as error:
+        if isinstance(error, IdentificationError) or "regime" in str(error):
+            error.args = (named(error),)
+        raise
+    warnings[:] = [
+        PositivityWarning(named(x)) if isinstance(x, PositivityWarning) else x for x in warnings
+    ]
 
 
 def check_positivity(
@@ -40,6 +61,8 @@ def check_positivity(
             unmet += (barred := list(_barred(support, level, rows, known)))
             if not barred and followers.all():
                 setup.warnings += _never_taken(support, level, rows)
+    elif support.reads_natural_value:
+        warn_if_dose_is_extreme(support, setup)
     if not followers.all():
         unmet.append(_nobody_follows(support, first(followers == 0)))
     if unmet and extrapolation == "always":
@@ -75,7 +98,18 @@ def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
 def warn_if_dose_is_extreme(support: RegimeSupport, setup: Setup) -> None:
     """For a dose, which a model may set to a value that nobody took exactly."""
     cohort, doses = support.cohort, support.prescription.given()
-    if cohort.any((doses < cohort.levels[0]) | (doses > cohort.levels[-1])):
+    low, high = cohort.levels[[0, -1]]
+    if support.reads_natural_value:  # any shift takes the most extreme dose out of the range
+        beyond = cohort.count((support.prescribed < low) | (support.prescribed > high))
+        if (share := beyond / cohort.count(cohort.present)) > MOST_BEYOND_RANGE:
+            setup.warnings.append(
+                PositivityWarning(
+                    f"In {share:.0%} of the rows{cohort.place} the regime moves "
+                    f"{cohort.roles.exposure!r} outside its observed range, {show(low)} to "
+                    f"{show(high)}, where the models extrapolate. Keep the rule within that range."
+                )
+            )
+    elif cohort.any((doses < low) | (doses > high)):
         setup.warnings.append(
             PositivityWarning(
                 f"By column {cohort.roles.exposure!r}, nobody{cohort.place} takes a dose as "
@@ -91,7 +125,7 @@ def _barred(
     """The regime asks for a level that these subjects could not have had."""
     cohort = support.cohort
     if known is None:
-        barred = cohort.settled & (cohort.coded != level) & ~np.isnan(cohort.coded)
+        barred = ~cohort.attainable[np.searchsorted(cohort.levels, level)] & ~np.isnan(cohort.coded)
         column = cohort.roles.exposure
         why = f"in column {column!r} nobody ever changes from the level that this subject had"
     else:

@@ -9,15 +9,29 @@ import pandas as pd
 
 from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_treatment
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataWarning, ModelWarning, SpecificationError
 from jaxcausal.regimes import inputs
+from jaxcausal.regimes.grace_period import GracePeriod, in_words
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
-from jaxcausal.regimes.prescription import Prescription, StatedRule, functions_in
-from jaxcausal.regimes.support import RegimeSupport, is_reference, on_observed_rows
+from jaxcausal.regimes.modified_regime import ModifiedRegime
+from jaxcausal.regimes.observed_rows import on_observed_rows
+from jaxcausal.regimes.prescription import (
+    Prescription,
+    StatedRule,
+    functions_in,
+    is_static,
+    modifications_in,
+)
+from jaxcausal.regimes.support import RegimeSupport, is_reference
 from jaxcausal.results.setup import Setup
 
 TRIAL_VALUES = 9  # put in place of a missing value, to see whether the rule's answer turns on it
+NATURAL_VALUE = (
+    "The regime reads the natural value of treatment, so treatment must also share no unmeasured "
+    "cause with later treatment."
+)
 
 
 def checked_regime(
@@ -34,13 +48,41 @@ def checked_regime(
 
 def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> None:
     cohort = support.cohort
-    if not support.is_protocol and cohort.roles.adherence is not None:
+    modifies = bool(modifications_in(support.rule))
+    if not (support.is_protocol or modifies) and cohort.roles.adherence is not None:
         setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
     if functions_in(support.rule):
         refuse_current_treatment(cohort, support.rule, "regime", may_allow_any)
         setup.warnings += _missing_inputs(support)
-    if cohort.any(support.leaves):
+    if modifies or cohort.any(support.leaves):
         _refuse_stored_treatment(support)
+    if support.reads_natural_value and len(cohort.periods) > 1:
+        setup.assumptions.append(NATURAL_VALUE)
+    if isinstance(support.rule, GracePeriod):
+        _describe_grace_period(support, support.rule, setup)
+
+
+def _describe_grace_period(support: RegimeSupport, grace: GracePeriod, setup: Setup) -> None:
+    cohort = support.cohort
+    setup.notes.append(in_words(grace))
+    if grace.periods > cohort.planned_periods:
+        setup.warnings.append(
+            DataWarning(
+                f"The grace period has {grace.periods} periods, but the data have only "
+                f"{cohort.planned_periods}, so nobody reaches its end. periods= counts rows, and "
+                f"not units of {cohort.roles.time or 'time'!r}."
+            )
+        )
+    if grace.when is not None:
+        at_once = on_observed_rows(GracePeriod(1, when=grace.when), cohort)
+        if not cohort.any(support.at_risk & (cohort.spread(at_once.levels) == 1)):
+            what = grace.when if isinstance(grace.when, str) else "the condition of when="
+            setup.warnings.append(
+                DataWarning(
+                    f"Nobody{cohort.place} who has yet to start treatment ever has {what}, so the "
+                    "regime is the same as never treating."
+                )
+            )
 
 
 def followers_of_regime(cohort: Cohort, regime: Regime) -> np.ndarray:
@@ -59,7 +101,7 @@ def refuse_current_treatment(
 ) -> None:
     """Refuse a function whose answer in a first or last row changes with that row's treatment."""
     column, rows = cohort.roles.exposure, cohort.rows
-    if column is None or not functions_in(rule):
+    if column is None or not functions_in(rule) or isinstance(rule, ModifiedRegime):
         return
     usual, taken = on_observed_rows(rule, cohort, name), cohort.coded[cohort.present]
     original = rows.series(column)
@@ -87,21 +129,29 @@ def refuse_current_treatment(
             f"The {name}'s function may use only what precedes a row's treatment, but its answer "
             f"changes with the current value of {column!r}, the row's own treatment, or from one "
             f"call to the next. For past treatment use df.groupby({cohort.roles.id or 'id'!r})"
-            f"[{column!r}].shift(); for chance, use jc.RandomRegime."
+            f"[{column!r}].shift(); for chance, use jc.RandomRegime; to change the natural "
+            "value, use jc.ModifiedRegime."
         )
 
 
 def _refuse_stored_treatment(support: RegimeSupport) -> None:
     cohort = support.cohort
-    if not (functions_in(support.rule) or support.is_random):
+    if is_static(support.regime):
         return
     roles = cohort.roles
+    sources = made_from(roles.exposure, cohort.rows.names) - {roles.arm}
+    if modifications_in(support.rule) and sources and sources <= support.columns:
+        raise SpecificationError(
+            f"The regime reads {min(sources)!r}, from which the treatment {roles.exposure!r} is "
+            "made. Give the treatment a column of its own, and let the rule read that."
+        )
     for name in sorted(support.columns - {roles.exposure, roles.id, roles.time}):
         if tells_treatment(cohort, name):
             raise SpecificationError(
                 f"The regime reads {name!r}, which follows from the current value of "
                 f"{roles.exposure!r} in every row{cohort.place}. A rule may use only what precedes "
-                "a row's treatment; it cannot shift or cap the treatment that was taken."
+                "a row's treatment. To shift or cap the treatment, use jc.ModifiedRegime, and read "
+                f"{roles.exposure!r} itself."
             )
 
 
@@ -165,7 +215,7 @@ def warn_if_rule_is_unmodelled(
     cohort, roles = support.cohort, support.cohort.roles
     if support.h == 0 or len(cohort.levels) == 1:
         return
-    if not (functions_in(support.rule) or support.is_random):
+    if is_static(support.regime):
         return
     for name in sorted(support.columns - {*modelled, roles.exposure, roles.id, roles.time}):
         known = (x for x in (*sorted(modelled), roles.time) if x is not None)

@@ -12,7 +12,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import Part
+from jaxcausal.results.analysis import Part, place
 from jaxcausal.results.diagnostics import covariates_of, design_of
 from jaxcausal.results.setup import Setup, WeightingModel
 
@@ -107,7 +107,7 @@ def check_weights(cohort: Cohort, setup: Setup, tag: str, note: str | None) -> N
         if tag:
             yield from thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
         if note is not None:
-            yield from _far_from_one(cohort, solution.notes[note + tag], members)
+            yield from _far_from_one(cohort, setup, solution.notes[note + tag])
 
     setup.checks.append(check)
 
@@ -119,20 +119,21 @@ def check_weights_so_far(support: RegimeSupport, setup: Setup) -> None:
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         weights = np.where(rows, solution.notes["propensity weight"], 1.0).prod(axis=1)
-        yield from _far_from_one(cohort, weights, cohort.present[:, 0])
+        yield from _far_from_one(cohort, setup, weights)
 
     if "phi3" not in setup.active:  # or else the model is of complete cases
         setup.checks.append(check)
 
 
-def _far_from_one(cohort: Cohort, own: np.ndarray, members: np.ndarray) -> Iterator[ModelWarning]:
+def _far_from_one(cohort: Cohort, setup: Setup, own: np.ndarray) -> Iterator[ModelWarning]:
+    members = cohort.present[:, 0]
     weights = cohort.everyone(own[members])
     sampling = cohort.everyone(cohort.subjects.weights[cohort.members][members])
     shares = sampling / sampling.sum()
     mean = shares @ weights
     if abs(mean - 1) > max(0.25, 5 * np.linalg.norm(shares * (weights - mean))):
         yield ModelWarning(
-            f"The weights{cohort.place} have mean {mean:.3g} where it should be 1. Either a "
-            "model for treatment or loss is wrong, or some treatment histories never occur. "
-            "See fit.diagnostics()."
+            f"The weights{place(cohort.arm, setup.regime)} have mean {mean:.3g} where it should be "
+            "1. Either a model for treatment or loss is wrong, or some treatment histories never "
+            "occur. See fit.diagnostics()."
         )

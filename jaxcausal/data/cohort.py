@@ -232,6 +232,11 @@ class Cohort(WholeStudy):
         had = np.pad(np.isin(self.coded[:, :-1], self.permanent_levels), ((0, 0), (1, 0)))
         return np.logical_or.accumulate(had, axis=1) & self.present
 
+    @property
+    def attainable(self) -> np.ndarray:
+        """Levels by subjects by periods: the treatments that each row could have had."""
+        return ~self.settled | (self.coded == self.levels[:, None, None])
+
     def setting(self, coded: Any) -> Override:
         """The override that gives each row this treatment (one value, or one per cell)."""
         if self.roles.exposure is None:

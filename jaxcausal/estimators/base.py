@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from jaxcausal.checks.data import check_formulas, check_panel
+from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.risks import risk_warnings
 from jaxcausal.checks.weights import weight_warnings
@@ -165,8 +166,9 @@ class Estimator(Generic[Result]):
         for arm in self._arms(data):
             cohort = data._cohort(arm)
             for regime, estimator in specification._regimes(arm, arms).items():
-                setup = Setup(active)
-                model = estimator._built(cohort, setup)
+                setup = Setup(active, regime)
+                with naming_regime(regime, setup.warnings):
+                    model = estimator._built(cohort, setup)
                 settings.specified(self, setup, arm, arms)
                 yield arm, regime, setup, model
 
@@ -198,9 +200,10 @@ class Estimator(Generic[Result]):
             cohort = data._cohort(arm)
             room = max(sizes) if max(sizes) <= 2 * size else None  # then arms share a compilation
             for regime, estimator in self._regimes(arm, subjects.arms).items():
-                setup = Setup(active)
+                setup = Setup(active, regime)
                 sampling = subjects.weights[cohort.members]
-                problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
+                with naming_regime(regime, setup.warnings):
+                    problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
                 values = settings.specified(self, setup, arm, subjects.arms)
                 solution = problem.solve(values)
                 require_solved(solution, setup, place(arm, regime))
@@ -210,8 +213,9 @@ class Estimator(Generic[Result]):
                     arm, regime, members, again, setup, problem, values, setup.labels, solution
                 )
                 setup.warnings += weight_warnings(part, cohort)
-                while setup.checks:  # they may hold the cohort, which is not kept
-                    setup.warnings += setup.checks.pop(0)(solution)
+                with naming_regime(regime, setup.warnings):
+                    while setup.checks:  # they may hold the cohort, which is not kept
+                        setup.warnings += setup.checks.pop(0)(solution)
                 parts.append(part)
         return parts
 

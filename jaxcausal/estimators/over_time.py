@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
@@ -100,7 +101,8 @@ class OverTime(WeightsForLoss[Result]):
             cohort = data._cohort(arm)
             for regime, estimator in self._regimes(arm, data._subjects.arms).items():
                 assert isinstance(estimator, OverTime)
-                own = _reach(estimator._at_risk(cohort, estimator._followers(cohort)))
+                with naming_regime(regime, []):
+                    own = _reach(estimator._at_risk(cohort, estimator._followers(cohort)))
                 if 0 <= own < reach:  # a regime that nobody ever follows is refused later
                     reach, where = own, place(arm, regime)
         warnings: list[JaxCausalWarning] = []

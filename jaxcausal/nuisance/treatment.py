@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
@@ -63,17 +65,31 @@ class Treatment(Arrays):
         return law.linear(theta), extras
 
 
+class Wanted(NamedTuple):
+    """What a regime asks for. Predictions are averaged over `given_natural`; weights use `law`."""
+
+    given_natural: Array  # each level's chance, if the natural value is the treatment taken
+    kernel: Array | None = None  # the same for every natural value, if that matters
+
+    def law(self, natural: Array) -> Array:
+        """Each level's chance given the past alone, where `natural` are those in the data."""
+        if self.kernel is None:
+            return self.given_natural
+        return (natural[:, None] * self.kernel).sum(axis=0)
+
+
 class RegimeChances(Arrays):
     """A regime's chance of each level: h rule + (1 - h) observed (Murphy et al. 2001, 6)."""
 
     rule: Array = by_subject(axis=1)  # levels by subjects by periods
     observed: Treatment | None = None
     h: Array = shared(default=1.0)
+    kernel: Array | None = by_subject(axis=2, default=None)  # as in `RegimeSupport`
 
-    def chances(self, solve: Solver, weights: Array) -> Array:
+    def chances(self, solve: Solver, weights: Array) -> Wanted:
         if self.observed is None:
-            return self.rule
-        return self.h * self.rule + (1 - self.h) * self.observed.chances(solve, weights)
+            return Wanted(self.rule, self.kernel)
+        return Wanted(self.h * self.rule + (1 - self.h) * self.observed.chances(solve, weights))
 
 
 def least_support(chances: Array, wanted: Array) -> Array:
@@ -98,10 +114,11 @@ def bounded(solve: Solver, weights: Array, largest: Array | None, tag: str = "")
 
 
 def log_ratios(
-    solve: Solver, propensity: Treatment, weights: Array, wanted: Array, follows: Array, tag: str
+    solve: Solver, propensity: Treatment, weights: Array, regime: Wanted, follows: Array, tag: str
 ) -> Array:
     """The log chance of each row's treatment under a regime, less that in the data."""
     chances = propensity.chances(solve, weights)
+    wanted = regime.law(chances)
     logs = propensity.log_own(wanted) - propensity.log_own(chances)
     _note(solve, tag, least_support(chances, wanted), jnp.where(follows, jnp.exp(logs), 0.0))
     return logs

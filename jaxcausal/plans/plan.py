@@ -203,6 +203,9 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         curve = typed("curve", given["curve"], bool, "true or false") if "curve" in given else None
         given = {key: x for key, x in given.items() if key not in (*readings.KEYS, "curve")}
     arguments = {key: x for key, x in given.items() if key in fields}
+    if "regime" in arguments:
+        with within("regime"):
+            arguments["regime"] = values.named_regimes(arguments["regime"])
     if "seed" in fields:
         arguments.setdefault("seed", seed)
     adjusted = None

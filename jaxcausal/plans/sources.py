@@ -286,4 +286,5 @@ def _names(text: str) -> list[str]:
 
 def is_level(path: tuple[str, ...]) -> bool:
     """Whether the string at these keys of an estimator is a level of the treatment."""
-    return path[0] == "regime" and not {"Rule", "RandomRegime", "observed"} & set(path)
+    expressions = {"Rule", "RandomRegime", "GracePeriod", "ModifiedRegime", "observed"}
+    return path[0] == "regime" and not expressions & set(path)

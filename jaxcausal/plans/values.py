@@ -18,13 +18,18 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.regression import Regression
 from jaxcausal.plans.expression_regime import ExpressionRegime
 from jaxcausal.plans.keys import chosen, keywords, table, typed
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.settings import floats
 
-OBJECTS = {kind.__name__: kind for kind in (Regression, Known, RandomRegime, MixedRegime)}
+OBJECTS = {
+    kind.__name__: kind
+    for kind in (Regression, Known, RandomRegime, MixedRegime, GracePeriod, ModifiedRegime)
+}
 BY_LEVEL = ("probability", "probabilities")  # their keys are treatment levels
 DISTRIBUTIONS = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "TruncatedNormal"),
@@ -39,6 +44,7 @@ DISTRIBUTIONS = (
     ),
 )
 MOST_POINTS = 10_000
+MOST_REGIMES = 200  # that one `Each` makes
 
 
 def strings(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -78,6 +84,40 @@ def argument(value: Any, rule: Callable[[str], ExpressionRegime]) -> Any:
     if isinstance(value, Mapping):
         return {key: argument(x, rule) for key, x in value.items()} or None
     return [argument(x, rule) for x in value] if isinstance(value, list) else value
+
+
+def named_regimes(given: Any) -> Any:
+    """A plan's `regime`, with `Each = { x = [...], regime = ... }` written out for every value."""
+    if not (isinstance(given, Mapping) and "Each" in given):
+        return given
+    each = table(given["Each"])
+    if "regime" not in each or len(each) != 2:
+        raise SpecificationError(
+            "Each needs a list of values under a name of your choice, and a regime that uses that "
+            'name in braces, as in { x = [200, 350], regime.GracePeriod.when = "cd4 < {x}" }.'
+        )
+    template = each.pop("regime")
+    ((name, listed),) = each.items()
+    numbers, mark = floats(name, grid(listed)).ravel(), f"{{{name}}}"
+    if not any(mark in text for _, text in strings(template)):
+        raise SpecificationError(f"The regime of Each never uses {mark}, so all would be alike.")
+    if not 0 < len(numbers) <= MOST_REGIMES:
+        raise SpecificationError(f"Each takes from 1 to {MOST_REGIMES} values.")
+    values = [int(x) if x % 1 == 0 else float(x) for x in numbers]
+    made = [(str(x), _filled(template, mark, x)) for x in values]
+    pairs = [x for key in given for x in (made if key == "Each" else [(key, given[key])])]
+    if len(dict(pairs)) < len(pairs):
+        raise SpecificationError("Each gives two regimes the same name. List each value once.")
+    return dict(pairs)
+
+
+def _filled(value: Any, mark: str, number: float) -> Any:
+    if isinstance(value, str):
+        text = str(number) if number >= 0 else f"({number})"
+        return number if value == mark else value.replace(mark, text)
+    if isinstance(value, Mapping):
+        return {key: _filled(x, mark, number) for key, x in value.items()}
+    return [_filled(x, mark, number) for x in value] if isinstance(value, list) else value
 
 
 def _level(key: str) -> Any:

@@ -31,7 +31,8 @@ from jaxcausal.processes.episode_weights import inverse_propensity
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
-from jaxcausal.regimes.support import RegimeSupport, on_observed_rows
+from jaxcausal.regimes.observed_rows import on_observed_rows
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 AT_ANY_MOMENT = (

@@ -23,8 +23,9 @@ from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.regimes.known import Known, TreatmentFormula
 from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.observed_rows import chances_by_level, on_observed_rows
 from jaxcausal.regimes.prescription import Prescription
-from jaxcausal.regimes.support import RegimeSupport, chances_by_level, on_observed_rows
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
@@ -111,7 +112,7 @@ def regime_chances(support: RegimeSupport, setup: Setup, tag: str) -> RegimeChan
     cohort, regime = support.cohort, support.regime
     rule = chances_by_level(support.prescription, cohort)
     if not isinstance(regime, MixedRegime):
-        return RegimeChances(rule=rule)
+        return RegimeChances(rule=rule, kernel=support.kernel)
     observed = treatment_model(cohort, setup, f"observed{tag}", regime.observed)
     setup.notes.append(f"The regime follows its rule with probability h = {regime.h:g}.")
     return RegimeChances(rule=rule, observed=observed.treatment, h=regime.h)
@@ -138,7 +139,7 @@ def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
         raise DataError(
             f"The {name} model is {family}, which takes at most {most} levels, but column "
             f"{column!r} has {count}{cohort.place} (see {example}). Merge levels, or model a dose "
-            "with jc.MSM."
+            "with jc.MSM or jc.GFormula."
         )
     unordered = family == "ordinal" and default == "multinomial"
     if cohort.labels is not None and (family == "normal" or unordered):

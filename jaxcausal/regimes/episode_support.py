@@ -7,15 +7,23 @@ import pandas as pd
 
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import SpecificationError
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.modified_regime import ModifiedRegime
+from jaxcausal.regimes.observed_rows import on_observed_rows
 from jaxcausal.regimes.prescription import Prescription, StatedRule
 from jaxcausal.regimes.random_regime import RandomRegime
-from jaxcausal.regimes.support import RegimeSupport, on_observed_rows
+from jaxcausal.regimes.support import RegimeSupport
 
 
 def support_on_rows(cohort: Histories, regime: Regime) -> RegimeSupport:
     """Its masks are rows by one column, as in `Histories.cells`."""
+    if isinstance(regime, GracePeriod | ModifiedRegime):
+        raise SpecificationError(
+            f"A {type(regime).__name__} works period by period, so it needs a Panel. "
+            "episodes.to_panel(width=...) makes one."
+        )
     rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
     prescription = _prescription(cohort, rule)
     off = (prescription.chance_of(cohort.dose) == 0) & (h == 1)

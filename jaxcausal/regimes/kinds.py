@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Rule
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
 
 # One regime. A plain level, or a list with one for each period, is a static one.
-Regime: TypeAlias = Rule | RandomRegime | MixedRegime
+Regime: TypeAlias = Rule | RandomRegime | MixedRegime | GracePeriod | ModifiedRegime
 
 # A regime, a dict with one for each arm, or a dict of named regimes, each of which may be by arm.
 Regimes: TypeAlias = Regime | Mapping[Any, Regime | Mapping[Any, Regime]]
@@ -28,6 +30,11 @@ def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
 
 def deterministic(regime: Regimes, user: str) -> Rule:
     """The regime of an estimator that takes no random one."""
+    if isinstance(regime, GracePeriod | ModifiedRegime):
+        raise SpecificationError(
+            f"{user} takes no {type(regime).__name__}, since that needs a model of the treatment "
+            "itself. Use jc.IPW."
+        )
     if isinstance(regime, RandomRegime | MixedRegime | Mapping):
         raise SpecificationError(
             f"{user} needs one regime that is not random. For a random one, use jc.IPW."

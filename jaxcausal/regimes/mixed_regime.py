@@ -8,7 +8,9 @@ from collections.abc import Mapping
 
 from jaxcausal.errors import SpecificationError, checked_keywords
 from jaxcausal.keywords import Rule
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
 
 
@@ -30,7 +32,7 @@ class MixedRegime:
 
     @checked_keywords
     def __init__(self, rule: Rule | RandomRegime, *, observed: TreatmentFormula, h: float) -> None:
-        if isinstance(rule, MixedRegime | Mapping):
+        if isinstance(rule, MixedRegime | GracePeriod | ModifiedRegime | Mapping):
             raise SpecificationError(
                 "The rule of a MixedRegime must be a level, one level per period, a function or a "
                 f"RandomRegime, not a {type(rule).__name__}."

@@ -13,14 +13,16 @@ from jaxcausal.columns import Where, first, show
 from jaxcausal.data.treatment_coding import TreatmentCoding
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.rows import per_row
-from jaxcausal.keywords import Rule
+from jaxcausal.keywords import RowFunction, Rule
+from jaxcausal.regimes.grace_period import GracePeriod, chance_of_treatment
 from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
 
 SLACK = 1e-6  # on the sum of a row's probabilities
 
 # Whatever the user states, as opposed to what is fitted.
-StatedRule: TypeAlias = Rule | RandomRegime | Known
+StatedRule: TypeAlias = Rule | RandomRegime | Known | GracePeriod | ModifiedRegime
 
 
 class RuleInputs(NamedTuple):
@@ -29,6 +31,8 @@ class RuleInputs(NamedTuple):
     period: np.ndarray  # of each row, from 0
     table: Callable[[], pd.DataFrame]  # makes the rows, for a function to read
     evaluate: Callable[[str], Any]  # gives an expression's value in each row
+    # If the rows are whole histories: the coded treatment that each had, and its natural value.
+    treatments: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,10 +114,13 @@ def prescribe(
             return Prescription(coding, chances=_chances(rule.probability, rows, coding, name))
         treated = _chances({1: rule.probability}, rows, coding, name)[1.0]
         return Prescription(coding, chances={1.0: treated, 0.0: 1 - treated})
+    if isinstance(rule, GracePeriod):
+        return _grace_period(rule, rows, coding)
+    if isinstance(rule, ModifiedRegime):
+        levels = coding.code(_by_row(rule.rule, rows, name))
+        return Prescription(coding, 1 - levels if coding.is_adherence else levels)
     if callable(rule):
-        table = rows.table()
-        levels = per_row(rule(table.copy(deep=False)), table, f"The {name}'s function", "level")
-        return Prescription(coding, coding.code(levels))
+        return Prescription(coding, coding.code(_by_row(rule, rows, name)))
     coded = coding.code(rule)
     levels = coded[rows.period] if coded.ndim else np.broadcast_to(coded, rows.period.shape)
     return Prescription(coding, levels)
@@ -125,13 +132,77 @@ def functions_in(rule: StatedRule) -> list[Callable[[pd.DataFrame], Any]]:
 
 
 def expressions_in(rule: StatedRule) -> list[str]:
-    """The columns and expressions that give a rule's probabilities."""
-    random = isinstance(rule, RandomRegime | Known)
-    return [part for part in _parts(rule) if random and isinstance(part, str)]
+    """The columns and expressions that a rule holds."""
+    return [] if isinstance(rule, str) else [x for x in _parts(rule) if isinstance(x, str)]
+
+
+def modifications_in(rule: StatedRule) -> list[str | RowFunction]:
+    """Those of its functions and expressions that may read the row's own treatment."""
+    return [rule.rule] if isinstance(rule, ModifiedRegime) else []
+
+
+def is_static(rule: object) -> bool:
+    """Whether a rule is a level, or a list with one for each period."""
+    return not (callable(rule) or dataclasses.is_dataclass(rule))
+
+
+def reads_natural_value(rule: object) -> bool:
+    """Whether what a rule gives may depend on the treatment that the row would have had."""
+    if isinstance(rule, GracePeriod):
+        return not rule.stay or (rule.periods > 1 and not rule.uniform)
+    return isinstance(rule, ModifiedRegime)
+
+
+def condition_of(grace: GracePeriod, rows: RuleInputs) -> np.ndarray:
+    """1 in the rows in which `when` holds, 0 in the others, and NaN where it is not known."""
+    if grace.when is None:
+        return np.ones(len(rows.period))
+    values = _by_row(grace.when, rows, "grace period")
+    missing = pd.isna(values)
+    values = np.where(missing, 0, values)
+    if np.any(other := (values != 0) & (values != 1)):
+        raise SpecificationError(
+            f"when= must be true or false in each row, but it gives {show(values[first(other)])}. "
+            "Write a comparison, such as 'cd4 < 350'."
+        )
+    return np.where(missing, np.nan, values == 1)
+
+
+def within_grace_period(
+    grace: GracePeriod, chance: np.ndarray, coding: TreatmentCoding
+) -> Prescription:
+    """From each row's chance of treatment."""
+    if grace.uniform and grace.periods > 1:
+        return Prescription(coding, chances={1.0: chance, 0.0: 1 - chance})
+    return Prescription(coding, chance)
+
+
+def _grace_period(grace: GracePeriod, rows: RuleInputs, coding: TreatmentCoding) -> Prescription:
+    assert rows.treatments is not None
+    (taken, natural), holds = rows.treatments(), condition_of(grace, rows)
+    entry = np.arange(len(holds)) - rows.period
+
+    def so_far(marked: np.ndarray) -> np.ndarray:
+        total = np.cumsum(marked)
+        return total - (total - marked)[entry]
+
+    begun = so_far(holds == 1) > 0
+    elapsed = np.where(so_far(np.isnan(holds) & ~begun) > 0, np.nan, so_far(begun))
+    started = so_far(taken == 1) > (taken == 1)
+    return within_grace_period(grace, chance_of_treatment(grace, elapsed, started, natural), coding)
+
+
+def _by_row(given: str | RowFunction, rows: RuleInputs, name: str) -> np.ndarray:
+    if isinstance(given, str):
+        return np.asarray(rows.evaluate(given))
+    table = rows.table()
+    return per_row(given(table.copy(deep=False)), table, f"The {name}'s function", "level")
 
 
 def _parts(rule: StatedRule) -> Iterator[Any]:
     given: Any = rule
+    if isinstance(rule, GracePeriod | ModifiedRegime):
+        given = rule.when if isinstance(rule, GracePeriod) else rule.rule
     if isinstance(rule, RandomRegime | Known):
         given = rule.probabilities if isinstance(rule, RandomRegime) else rule.probability
     yield from given.values() if isinstance(given, Mapping) else [given]

@@ -9,36 +9,26 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.nuisance.laws import MOST_LEVELS
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.inputs import columns_read
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
+from jaxcausal.regimes.observed_rows import (
+    chances_by_level,
+    chances_by_natural_value,
+    on_observed_rows,
+    require_own_past,
+)
 from jaxcausal.regimes.prescription import (
     Prescription,
-    RuleInputs,
     StatedRule,
     expressions_in,
     functions_in,
-    prescribe,
+    is_static,
+    reads_natural_value,
 )
-from jaxcausal.regimes.random_regime import RandomRegime
-
-
-def on_observed_rows(
-    rule: StatedRule, cohort: Cohort, name: str = "regime", table: pd.DataFrame | None = None
-) -> Prescription:
-    """A rule on a cohort's rows. Its functions read `table`, if that is given in their place."""
-    inputs = RuleInputs(
-        period=cohort.rows.position,
-        table=cohort.rows.table if table is None else lambda: table,
-        evaluate=lambda text: cohort.rows.evaluate(cohort.expression(text, name, past=True)),
-    )
-    return prescribe(rule, inputs, cohort.coding, name)
-
-
-def chances_by_level(prescription: Prescription, cohort: Cohort) -> np.ndarray:
-    """Observed levels by subjects by periods."""
-    return np.array([cohort.spread(prescription.chance_of(x), 0.0) for x in cohort.levels])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,28 +39,49 @@ class RegimeSupport:
     regime: Regime
     rule: StatedRule  # the regime, or the stated part of a mixed one
     h: float  # the chance that the rule decides, and not usual care
-    prescription: Prescription  # of the rule
+    prescription: Prescription  # of the rule, whose natural value is the treatment that was taken
     at_risk: np.ndarray  # has followed the regime before this row
     follows: np.ndarray  # and in it
     last: int | None = None  # the position of the last period that the estimate needs, if not all
+    # If the rule reads the natural value of a treatment with levels: its chance of each level given
+    # each natural one, as natural levels by given levels by subjects by periods.
+    kernel: np.ndarray | None = None
 
     @classmethod
     def of(cls, cohort: Cohort, regime: Regime) -> RegimeSupport:
         rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
         _check_static(cohort, rule)
-        prescription, allowed = on_observed_rows(rule, cohort), cohort.present.copy()
-        if h == 1:
+        if isinstance(rule, GracePeriod):
+            _require_binary(cohort)
+        prescription, allowed, kernel = on_observed_rows(rule, cohort), cohort.present.copy(), None
+        if reads_natural_value(rule) and len(cohort.levels) > MOST_LEVELS:
+            require_own_past(rule, cohort, prescription)
+        elif reads_natural_value(rule):
+            kernel = chances_by_natural_value(rule, cohort, prescription)
+            to_taken = np.take_along_axis(kernel, cohort.positions[None, None], 1)[:, 0]
+            allowed &= ((to_taken > 0) & cohort.attainable).any(axis=0)
+        elif h == 1:
             allowed[cohort.present] = prescription.chance_of(cohort.coded[cohort.present]) > 0
         follows = np.logical_and.accumulate(allowed, axis=1)
         at_risk = cohort.present & np.pad(follows[:, :-1], ((0, 0), (1, 0)), constant_values=True)
-        support = cls(cohort, regime, rule, h, prescription, at_risk, follows)
+        support = cls(cohort, regime, rule, h, prescription, at_risk, follows, kernel=kernel)
         cohort.treatment(at_risk)
         support.require_defined(at_risk)
         return support
 
     @property
     def is_random(self) -> bool:
-        return isinstance(self.regime, RandomRegime | MixedRegime)
+        """Whether the regime draws the treatment, even once its natural value is known."""
+        return isinstance(self.regime, MixedRegime) or self.prescription.chances is not None
+
+    @property
+    def reads_natural_value(self) -> bool:
+        return reads_natural_value(self.rule)
+
+    @property
+    def leaves_a_choice(self) -> bool:
+        """Whether followers with the same past may have different treatments."""
+        return self.is_random or self.reads_natural_value
 
     @property
     def is_protocol(self) -> bool:
@@ -122,8 +133,7 @@ class RegimeSupport:
         cohort = self.cohort
         result = chances_by_level(self.prescription, cohort) > 0
         if self.h < 1:
-            usual = ~cohort.settled | (cohort.coded == cohort.levels[:, None, None])
-            result = (result & (self.h > 0)) | usual
+            result = (result & (self.h > 0)) | cohort.attainable
         return result & rows
 
 
@@ -133,7 +143,7 @@ def is_reference(rule: object) -> bool:
 
 def _check_static(cohort: Cohort, rule: StatedRule) -> None:
     """For a level, or a list with one for each period."""
-    if callable(rule) or isinstance(rule, RandomRegime):
+    if not is_static(rule):
         return
     levels = np.asarray(rule, object)
     if levels.shape not in ((), (len(cohort.periods),), (cohort.planned_periods,)):
@@ -142,8 +152,21 @@ def _check_static(cohort: Cohort, rule: StatedRule) -> None:
         )
     if np.any(pd.isna(levels)):
         raise SpecificationError(
-            f"The regime {rule!r} gives no treatment level in some period. It needs one in each: "
-            "a grace period, or usual care in some periods only, cannot be expressed. "
-            "jc.RandomRegime gives each level a stated chance, and jc.MixedRegime mixes a rule "
-            "with usual care in every period."
+            f"The regime {rule!r} gives no treatment level in some period. It needs one in each. "
+            "For a grace period use jc.GracePeriod, and for usual care in some periods only, "
+            "jc.ModifiedRegime."
+        )
+
+
+def _require_binary(cohort: Cohort) -> None:
+    column = cohort.roles.treatment
+    if column is None:
+        raise SpecificationError(
+            "A GracePeriod says when a treatment starts, so it needs a Panel with treatment=."
+        )
+    if cohort.labels is not None or not set(cohort.levels) <= {0, 1}:
+        found = ", ".join(map(cohort.coding.name, cohort.levels[:6]))
+        raise DataError(
+            f"A GracePeriod needs a treatment coded 0 or 1, but column {column!r} has {found}"
+            f"{cohort.place}. Recode it, as in treatment='dose > 0'."
         )

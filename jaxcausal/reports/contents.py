@@ -23,6 +23,7 @@ from jaxcausal.results.inference import checked_alpha
 from jaxcausal.results.meanings import default_parameter, main_parameter, no_default, null_of
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
+from jaxcausal.results.regime_plots import are_many
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.tipping_points import TippingPoints
 
@@ -160,6 +161,7 @@ class Contents:
         wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
         wanted = [x for x in dict.fromkeys(wanted) if any(x in labels(f) for f in left.values())]
         left = {key: fit for key, fit in left.items() if default_parameter(fit._reported)}
+        left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot
         while wanted or left:
             wanted = wanted or [*_usual(left)]
             name = wanted.pop(0)
@@ -174,7 +176,7 @@ class Contents:
         return {
             name: DataWarning(f"The summary leaves out {name}. {no_default(labels(fit))}")
             for name, fit in self.fits.items()
-            if name not in compared
+            if name not in compared and not are_many(fit._labels)
         }
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.saved import Results
-from jaxcausal.results import plots
+from jaxcausal.results import plots, regime_plots
 from jaxcausal.results.meanings import default_parameter
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior, recorded_meanings
@@ -59,6 +59,13 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
         for finding in contents.findings:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)
+            if finding.fit is not None and regime_plots.are_many(finding.fit._labels):
+                table = regime_plots.by_regime(
+                    finding.fit._labels, finding.fit.summary(contents.level)
+                )
+                ax = plots.axes(size=(WIDTH, 3.6))
+                regime_plots.draw(table, contents.level, None, None, ax)
+                keep(ax.figure, "regimes", finding.name)
             if finding.over_time is not None:
                 ax, whole = plots.axes(size=(WIDTH, 3.9)), not isinstance(finding.fit, Pooled)
                 finding.over_time.plot(band=whole, at_risk=whole, ax=ax)

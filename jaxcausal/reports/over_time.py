@@ -13,6 +13,7 @@ from jaxcausal.results.curve import Curve
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.regime_plots import are_many
 from jaxcausal.results.timeline import RiskModel
 
 MOST_ROWS = 5000  # times of a curve, in the saved tables
@@ -54,8 +55,8 @@ def _time_name(fit: FitOverTime) -> str:
 
 
 def has_risks(fit: Fit) -> bool:
-    """Whether the fit has a curve of risks, which a report shows without being asked."""
-    if not isinstance(fit, FitOverTime) or not fit._has_events:
+    """Whether the fit has a few curves of risks, which a report shows without being asked."""
+    if not isinstance(fit, FitOverTime) or not fit._has_events or are_many(fit._labels):
         return False
     return isinstance(fit._parts[0].model, RiskModel) and not fit._analysis.maps
 

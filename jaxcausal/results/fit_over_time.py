@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.keywords import Time
-from jaxcausal.results import curve_estimates, ratios, restricted_mean
+from jaxcausal.results import curve_estimates, ratios, regime_plots, restricted_mean
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.curve import Curve
@@ -28,6 +28,9 @@ from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
 from jaxcausal.results.fit import RESAMPLING, Fit
 from jaxcausal.results.timeline import RiskModel, Timeline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 F = TypeVar("F", bound="FitOverTime")
 
@@ -152,6 +155,18 @@ class FitOverTime(Fit):
             f"{show(self._time)}, with Efron's rule for ties."
         )
         return self._checked(result)
+
+    def plot_regimes(
+        self, level: float = 0.95, *, xlabel: str | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """The estimate under each named regime, with its interval.
+
+        Regimes that are named by numbers, such as thresholds, lie along the x axis, and any others
+        are level lines behind them. After `ratio` or `hazard_ratio` it shows the ratios.
+        """
+        when = f"{self._timelines[0].name} {show(self._time)}" if self._has_events else None
+        table = regime_plots.by_regime(self._labels, self.summary(level))
+        return regime_plots.draw(table, level, xlabel, None if self._about else when, ax)
 
     def adjusted(self, formula: str) -> FitOverTime:
         result = super().adjusted(formula)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcausal.errors import SpecificationError
 
 BLUE, ORANGE, GREY = "#1f5f9e", "#c8570a", "#666666"
+MOST_IN_LEGEND = 14
 
 
 def figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> tuple[Any, list[Any]]:
@@ -44,7 +45,8 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
         left.plot(table["period"], table["weighted"], ":", color=line.get_color())
     left.set(xlabel="period", ylabel="subjects", ylim=(0, None))
     left.set_title("Effective (solid) and actual (dotted) numbers", fontsize=10)
-    left.legend(frameon=False, fontsize=8)
+    if len(left.lines) <= 2 * MOST_IN_LEGEND:
+        left.legend(frameon=False, fontsize=8)
     for right in rest:
         right.set_title("Covariate balance, a point per arm and period", fontsize=10)
         rows, names = pd.factorize(balance["model"] + ": " + balance["term"])

@@ -35,6 +35,7 @@ class Setup:
     """Filled in by an estimator while it builds its model for one arm."""
 
     active: frozenset[str]  # the sensitivity parameters that the model must take
+    regime: str | None = None  # its name, if there are several
     outcome_spread: float | None = None  # of a Panel's outcome, to tell a variance from rounding
     timeline: Timeline | None = None  # if the model is a `RiskModel`
     labels: list[Label] = dataclasses.field(default_factory=list)  # one per target

@@ -13,6 +13,7 @@ from jaxcausal.simulate.markers import marker_trial
 from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.survival import survival_cohort, switching_trial
+from jaxcausal.simulate.thresholds import threshold_cohort
 
 __all__ = [
     "Study",
@@ -29,5 +30,6 @@ __all__ = [
     "sequential_study",
     "survival_cohort",
     "switching_trial",
+    "threshold_cohort",
     "two_active_trial",
 ]

@@ -28,7 +28,8 @@ class DoublyRobust(Iterated):
         propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
         outcome, link, borrow, sweep: As in `ICE`.
         regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
+            a dict of named regimes to compare.
         bound: The least cumulative probability of following the regime and staying in follow-up.
             No weight exceeds its inverse. By default there is none.
         structural, structural_link: A regression on baseline covariates and the arm.

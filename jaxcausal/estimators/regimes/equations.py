@@ -81,7 +81,7 @@ class RegimeModels(ArmModels):
         kept, by_row = self.retention(solve, weights, sensitivity)
         wanted = None if self.regime is None else self.regime.chances(solve, by_row)
         ratio = kept
-        if self.propensity is not None:
+        if self.propensity is not None and wanted is not None:
             logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, self.tag)
             ratio = kept * running_product(logs, self.follows)
             solve.note(f"untruncated{self.tag}", ratio[:, -1])
@@ -89,7 +89,7 @@ class RegimeModels(ArmModels):
             solve.note(f"weights{self.tag}", ratio[:, -1])
         if self.outcome is None:
             return ratio[:, -1], y
-        mixing = wanted if self.random else None
+        mixing = wanted.given_natural if self.random and wanted is not None else None
         outcomes, by_row, drawn = Outcomes(y), weights[:, None] * kept, weights > 0
         if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
             by_row = by_row if "phi3" in sensitivity else weights[:, None] * self.retained

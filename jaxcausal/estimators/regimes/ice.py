@@ -27,7 +27,8 @@ class ICE(Iterated):
         outcome: The formula of each period's regression. `Regression(formula, per_period=False)`
             makes the periods share their coefficients.
         regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
+            a dict of named regimes to compare.
         link: "identity", or "logit" for an event or an outcome from 0 to 1.
         borrow: True fits on everyone, False on those who have followed the regime so far. By
             default, True if the formula mentions the treatment.

@@ -34,7 +34,8 @@ class IPW(RegimeMean, InContinuousTime):
     Args:
         propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`.
         regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
+            a dict of named regimes to compare.
         structural, structural_link: A regression on baseline covariates and the arm.
         timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
             at any moment. By default it follows from the data.

@@ -74,9 +74,9 @@ class IteratedRisk(RiskModel):
         follow_up, used = self.follow_up, slice(self.periods)
         kept, onward, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
         wanted = None if self.regime is None else self.regime.chances(solve, by_row)
-        mixing = wanted[:, :, used] if self.random and wanted is not None else None
+        mixing = wanted.given_natural[:, :, used] if self.random and wanted is not None else None
         ratio = None
-        if self.propensity is not None:
+        if self.propensity is not None and wanted is not None:
             logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
             ratio = running_product(logs, self.follows)
             solve.note("risk weights", (ratio * kept * follow_up.deciding(self.last)).sum(axis=1))

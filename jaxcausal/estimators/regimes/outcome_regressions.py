@@ -77,7 +77,8 @@ def outcome_model(
         )
     formula = cohort.parse(text_of(model), name)
     acts = cohort.roles.exposure in formula.expression.columns(current=True)
-    rewrite = acts and borrow and not (pooled or support.is_random) and cohort.any(cohort.settled)
+    rewrite = acts and borrow and not (pooled or support.leaves_a_choice)
+    rewrite = rewrite and cohort.any(cohort.settled)
 
     def matrices(text: str, rows: np.ndarray) -> list[Matrix]:
         """At the treatment taken, and then at each setting."""

@@ -34,7 +34,8 @@ class RegimeMean(Marginal[FitOverTime]):
 
     Args:
         regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a dict by arm, or a dict of named regimes to compare.
+            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
+            a dict of named regimes to compare.
         structural: A formula in baseline covariates and the arm, for mu(beta, Z) in place of one
             mean. It is read off each subject's first row.
         structural_link: "identity", "log" or "logit".

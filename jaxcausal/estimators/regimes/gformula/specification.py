@@ -43,7 +43,9 @@ from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes import events
+from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regimes, in_arm
+from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Analysis, Part, require_solved
 from jaxcausal.results.inference import checked_count, checked_range
@@ -161,6 +163,10 @@ class GFormula(OverTime[GFormulaFit]):
         regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
         if cohort.roles.exposure is None and not (np.isscalar(regime) and regime == 0):
             raise SpecificationError("A regime other than 0 needs a Panel with treatment=.")
+        if isinstance(regime, GracePeriod | ModifiedRegime):
+            raise SpecificationError(
+                f"GFormula takes no {type(regime).__name__}. Use IPW, ICE or DoublyRobust."
+            )
         return checked_regime(cohort, setup, regime)
 
     def _joint(self, support: RegimeSupport, competing: ModelFormula | None) -> JointModel:

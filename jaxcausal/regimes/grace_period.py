@@ -1,0 +1,81 @@
+"""A regime that allows some time in which to start treatment: Cain et al. (2010)."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+
+import numpy as np
+
+from jaxcausal.errors import SpecificationError, checked_keywords, one_of
+from jaxcausal.keywords import RowFunction
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class GracePeriod:
+    """Start a 0/1 treatment within so many periods of entry, or of a condition first holding.
+
+    With `IPW` this is the clone-censor-weight analysis, and no data are cloned.
+
+    Args:
+        periods: How many there are in which to start. The first is that of entry, or that in which
+            `when` first holds, so 1 means at once.
+        uniform: False lets subjects start when they naturally would, and makes the rest start in
+            the last of the periods. True makes each of the periods equally likely.
+        when: A column, an expression such as "cd4 < 350", or a function of the data frame. Nobody
+            starts before it first holds.
+        stay: True keeps subjects on treatment once they start. False leaves that to usual care.
+    """
+
+    periods: int
+    uniform: bool
+    when: str | RowFunction | None
+    stay: bool
+
+    @checked_keywords
+    def __init__(
+        self,
+        periods: int = 3,
+        uniform: bool = False,
+        when: str | RowFunction | None = None,
+        *,
+        stay: bool = True,
+    ) -> None:
+        if isinstance(periods, bool) or not isinstance(periods, numbers.Integral) or periods < 1:
+            raise SpecificationError(
+                f"periods={periods!r} must be a whole number from 1 up. It counts the periods in "
+                "which treatment may start, so 1 means at once."
+            )
+        if not (when is None or isinstance(when, str) or callable(when)):
+            raise SpecificationError(
+                "when= must be a column, an expression such as 'cd4 < 350', or a function of the "
+                f"data frame, not a {type(when).__name__}."
+            )
+        one_of("uniform", uniform, (False, True))
+        one_of("stay", stay, (True, False))
+        self.__dict__.update(periods=int(periods), uniform=uniform, when=when, stay=stay)
+
+
+def chance_of_treatment(
+    grace: GracePeriod, elapsed: np.ndarray, started: np.ndarray, natural: np.ndarray
+) -> np.ndarray:
+    """By row. `elapsed` counts the periods since the condition first held, this one included.
+
+    It is NaN where that is not known. `started` marks treatment in an earlier period.
+    """
+    left = grace.periods + 1 - elapsed
+    within = 1 / np.maximum(left, 1) if grace.uniform else natural
+    waiting = np.select([elapsed == 0, left <= 1, left > 1], [0.0, 1.0, within], np.nan)
+    return np.where(started, 1.0 if grace.stay else natural, waiting)
+
+
+def in_words(grace: GracePeriod) -> str:
+    origin = "entry"
+    if grace.when is not None:
+        condition = grace.when if isinstance(grace.when, str) else "the condition"
+        origin = f"the first period with {condition}"
+    start = f"Treatment starts at {origin}"
+    if grace.periods > 1:
+        how = "each as likely" if grace.uniform else "when it naturally would or else in the last"
+        start = f"Treatment starts within {grace.periods} periods, counting from {origin}, {how}"
+    return f"{start}. It then {'continues' if grace.stay else 'is left to usual care'}."

@@ -1,0 +1,30 @@
+"""A regime that reads the natural value of treatment: Young, Hernán and Robins (2014)."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import RowFunction
+
+
+@dataclasses.dataclass(frozen=True)
+class ModifiedRegime:
+    """In each period, change the treatment that the subject would naturally have had.
+
+    The rule that changes nothing, `ModifiedRegime("a")`, gives the natural course.
+
+    Args:
+        rule: An expression such as "minimum(a, 2)", or a function of the data frame. It gives each
+            row's new value of the treatment column. In the row itself that column holds the natural
+            value, and in earlier rows the treatment that was given.
+    """
+
+    rule: str | RowFunction
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.rule, str) or callable(self.rule)):
+            raise SpecificationError(
+                "ModifiedRegime needs an expression such as 'minimum(a, 2)', or a function of the "
+                f"data frame, not a {type(self.rule).__name__}."
+            )

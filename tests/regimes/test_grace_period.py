@@ -1,0 +1,198 @@
+"""Grace periods: clone, censor and weight, without the clones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+from tests.assertions import assert_biased, assert_recovers, assert_same
+from tests.engine.test_runtime import counting_traces_and_compilations
+from tests.estimators.regimes.test_risks_against_peers import assert_curve
+from validation.cases.target_trials import WEIGHTS
+
+STRATEGIES = {
+    "never": 0,
+    "grace": jc.GracePeriod(3),
+    "uniform": jc.GracePeriod(3, uniform=True),
+    400: jc.GracePeriod(3, when="cd4 < 400"),
+    "natural": jc.ModifiedRegime("a"),
+}
+
+
+@pytest.fixture(scope="module")
+def study():
+    return jc.simulate.threshold_cohort(1500, periods=5, loss=0.15, seed=1)
+
+
+def weighted(data, regime, **options):
+    return jc.IPW(**WEIGHTS, regime=regime, **options).fit(data)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
+@pytest.mark.parametrize(
+    "name", ["grace_natural", pytest.param("grace_uniform", marks=pytest.mark.slow)]
+)
+def test_transplant_within_two_periods_matches_r(reference, name):
+    expected = reference["ccw"]["estimate"]
+    frame = reference.frame("jasa_periods_30")
+    data = jc.Panel(frame, id="id", time="k", treatment="A", event="Y")
+    regimes = {"never": 0, name: jc.GracePeriod(2, uniform=name == "grace_uniform")}
+    fit = jc.IPW(propensity="k + age + surgery + year", regime=regimes).fit(data)
+    table = fit.curve().table
+    assert_curve(table, "risk[never]", expected["never"])
+    assert_curve(table, f"risk[{name}]", expected[name])
+    assert_curve(table, "difference", expected[f"{name} minus never"])
+
+
+@pytest.mark.slow
+def test_the_truth_is_recovered_where_naive_comparisons_are_biased():
+    study = jc.simulate.threshold_cohort(20_000, loss=0.15, seed=2)
+    data, frame = study.data(), study.frame
+    assert_recovers(weighted(data, STRATEGIES), study.truth)
+    robust = jc.DoublyRobust(**WEIGHTS, outcome="cd4 + a", link="logit", regime=STRATEGIES)
+    assert_recovers(robust.fit(data), study.truth)
+    started = (frame["a"] * (frame["time"] < 3)).groupby(frame["id"]).transform("max")
+    groups = frame.assign(group=np.where(started, "grace", "never"))
+    naive = jc.ITT().fit(jc.Panel(groups, **study.roles, arm="group"))
+    assert_biased(naive, study.truth[["risk[grace]"]])
+    unweighted = jc.IPW(propensity="1", regime={"never": 0, "grace": STRATEGIES["grace"]})
+    assert_biased(unweighted.fit(data), study.truth[["risk[never]"]])
+
+
+def test_weights_after_a_threshold_are_those_of_clones_made_by_hand(study):
+    import statsmodels.formula.api as smf
+
+    frame = study.frame.copy()
+    by_id = frame.groupby("id")
+    waiting = by_id["a"].shift(fill_value=0) == 0
+    p = smf.logit("a ~ cd4", frame[waiting]).fit(disp=0).predict(frame)
+    stays = smf.logit("seen ~ cd4 + a", frame.assign(seen=frame["y"].notna() * 1)).fit(disp=0)
+    since = (frame["cd4"] < 450).groupby(frame["id"]).cummax().groupby(frame["id"]).cumsum()
+    a = frame["a"]
+    factor = np.select([~waiting, since == 0, since < 3], [1, (1 - a) / (1 - p), 1], a / p)
+    weight = (factor * frame["y"].notna() / stays.predict(frame)).groupby(frame["id"]).cumprod()
+    hazard = (weight * frame["y"]).groupby(frame["time"]).sum() / weight.groupby(
+        frame["time"]
+    ).sum()
+    model = jc.IPW(
+        propensity="cd4", censoring="cd4 + a", regime=jc.GracePeriod(3, when="cd4 < 450")
+    )
+    assert model.fit(study.data()).params["risk"] == pytest.approx(1 - (1 - hazard).prod(), 1e-7)
+
+
+def test_thirty_thresholds_compile_once_and_make_one_plot(study):
+    data = study.data()
+    first = weighted(data, jc.GracePeriod(3, when=lambda rows: rows["cd4"] < 400))
+    regimes = {x: jc.GracePeriod(3, when=f"cd4 < {x}") for x in range(590, 290, -10)}
+    with counting_traces_and_compilations() as events:
+        fit = weighted(data, {"natural": jc.ModifiedRegime("a"), **regimes})
+    assert not events
+    assert fit.params["risk[400]"] == pytest.approx(first.params["risk"])
+    assert_recovers(fit, study.truth)
+    ax = fit.plot_regimes(xlabel="CD4")
+    risks, natural = ax.lines
+    assert list(risks.get_xdata()) == sorted(regimes)
+    assert list(risks.get_ydata()) == [fit.params[f"risk[{x}]"] for x in sorted(regimes)]
+    assert natural.get_ydata()[0] == fit.params["risk[natural]"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("CD4", "risk through time 4")
+    with pytest.raises(jc.SpecificationError, match="several named regimes"):
+        first.plot_regimes()
+
+
+@pytest.mark.slow
+def test_one_period_of_grace_is_a_plain_rule(study):
+    def rule(rows):
+        return (rows["cd4"] < 500).groupby(rows["id"]).cummax()
+
+    data = study.data()
+    for uniform in (False, True):
+        assert_same(weighted(data, jc.GracePeriod(1, uniform)), weighted(data, 1))
+    assert_same(weighted(data, jc.GracePeriod(1, when="cd4 < 500")), weighted(data, rule))
+
+
+@pytest.mark.slow
+def test_after_the_start_treatment_continues_or_is_left_to_usual_care():
+    data = jc.simulate.event_study(1500, periods=4).data()
+    regimes = {
+        "stay": jc.GracePeriod(2),
+        "as stay": jc.ModifiedRegime("where(time == 0, a, 1)"),
+        "free": jc.GracePeriod(2, stay=False),
+        "as free": jc.ModifiedRegime("where((time == 1) & (lag(a) == 0), 1, a)"),
+    }
+    risks = jc.IPW(propensity="x + lag(a)", regime=regimes).fit(data).params
+    assert risks["risk[stay]"] == pytest.approx(risks["risk[as stay]"])
+    assert risks["risk[free]"] == pytest.approx(risks["risk[as free]"])
+    assert risks["risk[free]"] != pytest.approx(risks["risk[stay]"])
+
+
+def built(estimator, data):
+    """The warnings that precede the fit."""
+    return [
+        str(x) for *_, setup, _ in estimator._unfitted(data, frozenset()) for x in setup.warnings
+    ]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jc.GracePeriod(0), "1 means at once"),
+        (lambda: jc.GracePeriod(2.5), "whole number"),
+        (lambda: jc.GracePeriod(when=350), "when= must be"),
+        (lambda: jc.GracePeriod(when="cd4"), "true or false"),
+        (lambda: jc.GracePeriod(when="a == 1"), "current value of 'a'"),
+        (lambda: jc.GracePeriod(when=lambda rows: rows["a"] == 1), "current value of 'a'"),
+        (lambda: jc.MixedRegime(jc.GracePeriod(), observed="1", h=0.5), "not a GracePeriod"),
+    ],
+)
+def test_a_grace_period_that_makes_no_sense_is_refused(study, make, message):
+    with pytest.raises(jc.SpecificationError, match=message):
+        weighted(study.data(), make())
+
+
+def test_data_and_estimators_that_cannot_take_one_are_refused(study):
+    grace, frame = jc.GracePeriod(3), study.frame
+    with pytest.raises(jc.DataError, match="coded 0 or 1"):
+        weighted(jc.Panel(frame.assign(a=2 * frame["a"]), **study.roles), grace)
+    with pytest.raises(jc.SpecificationError, match=r"Use jc\.IPW"):
+        jc.IPCW(propensity="cd4", regime=grace).fit(study.data())
+    with pytest.raises(jc.SpecificationError, match="to_panel"):
+        jc.IPW(propensity="x", regime=grace).fit(jc.simulate.survival_cohort(100).data())
+    with pytest.raises(jc.SpecificationError, match="must use 'a'"):
+        jc.ICE(outcome="cd4", regime=grace).fit(study.data())
+
+
+def test_a_condition_may_be_missing_only_once_it_has_held(study):
+    frame = study.frame
+    held = (frame["cd4"] < 450).groupby(frame["id"]).cummax().groupby(frame["id"]).cumsum() > 1
+    frame = frame.assign(early=frame["cd4"].mask(held), late=frame["cd4"].mask(frame["time"] == 1))
+    data = jc.Panel(frame, **study.roles)
+    early, whole = (weighted(data, jc.GracePeriod(when=f"{x} < 450")) for x in ("early", "cd4"))
+    assert_same(early, whole)
+    with pytest.raises(jc.DataError, match=r"Under regime 'late': .* gives no treatment level"):
+        weighted(data, {"never": 0, "late": jc.GracePeriod(when="late < 450")})
+
+
+def test_a_grace_period_that_never_ends_or_never_begins_is_warned_of(study):
+    for regime, message in [
+        (jc.GracePeriod(90), "counts rows"),
+        (jc.GracePeriod(when="cd4 < 0.35"), "same as never treating"),
+    ]:
+        (warning,) = built(jc.IPW(**WEIGHTS, regime=regime), study.data())
+        assert message in warning
+
+
+def test_positivity_checks_name_the_regime(study):
+    frame = study.frame
+    late = pd.Series(frame["time"] >= 3)
+    data = jc.Panel(frame.assign(a=frame["a"] * late), **study.roles)
+    regimes = {"slow": jc.GracePeriod(4), "fast": jc.GracePeriod(2)}
+    with pytest.raises(jc.IdentificationError, match="under regime 'fast'"):
+        weighted(data, regimes, horizon=4)
+    with pytest.raises(jc.IdentificationError, match="Under regime 'at once': Nobody"):
+        weighted(data, {"slow": regimes["slow"], "at once": jc.GracePeriod(1)})
+    found = built(
+        jc.ICE(outcome="cd4 + cum(a)", borrow=True, regime={"never": 0, "stop": [0, 0, 0, 1, 0]}),
+        data,
+    )
+    assert found
+    assert all(text.startswith("Under regime 'stop': ") for text in found)

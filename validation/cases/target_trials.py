@@ -1,0 +1,90 @@
+"""Grace periods, and regimes that modify the natural treatment."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import jaxcausal as jc
+from jaxcausal.simulate import Study
+from validation.case import Case
+
+cohort = partial(jc.simulate.threshold_cohort, loss=0.15)
+WEIGHTS = {"propensity": "cd4", "censoring": "cd4"}
+CAP = jc.ModifiedRegime("minimum(a, 1)")
+ITERATED = "x * C(a) + lag(cum(a))"
+
+
+def _dose_chances(x: np.ndarray) -> np.ndarray:
+    """Of the levels 0, 1 and 2, by proportional odds."""
+    above = expit(1.6 * x[:, None] - np.array([0.0, 1.2]))
+    return -np.diff(above, axis=1, prepend=1.0, append=0.0)
+
+
+def _flare(a: np.ndarray) -> np.ndarray:
+    return expit(0.6 - 0.8 * a)
+
+
+def dose_study(n: int, *, periods: int = 3, seed: int = 0) -> Study:
+    """A dose of 0, 1 or 2, which a flare x raises and which prevents the next. The truth is CAP's.
+
+    The outcome rises by 0.5 for each unit of dose, and by 2 with a flare in the last period.
+    """
+    generator, a, rows, total = np.random.default_rng(seed), np.zeros(n), [], np.zeros(n)
+    for time in range(periods):
+        x = (generator.random(n) < _flare(a)) * 1
+        a = (generator.random((n, 1)) > _dose_chances(x).cumsum(axis=1)[:, :2]).sum(axis=1)
+        total += a
+        y = 0.5 * total + 2 * x + generator.normal(size=n) if time == periods - 1 else np.nan
+        rows.append(pd.DataFrame({"id": np.arange(n), "time": time, "x": x, "a": a, "y": y}))
+    doses, truth = np.arange(3), {}
+    for name, given in (("natural", doses), ("cap", np.minimum(doses, 1))):
+        flare, mean = _flare(np.zeros(1))[0], 0.0
+        for _ in range(periods):
+            chances, last = np.array([1 - flare, flare]) @ _dose_chances(np.arange(2)), flare
+            flare, mean = chances @ _flare(given), mean + 0.5 * chances @ given
+        truth[f"mean[{name}]"] = mean + 2 * last
+    truth["difference"] = truth["mean[cap]"] - truth["mean[natural]"]
+    roles = {"id": "id", "time": "time", "treatment": "a", "outcome": "y"}
+    return Study(pd.concat(rows, ignore_index=True), pd.Series(truth), roles)
+
+
+def of_risk(name: str, estimator: object, label: str) -> Case:
+    def curve(study: Study, times: np.ndarray) -> pd.Series:
+        return study.curves.loc[times, label]
+
+    return Case(name, estimator, cohort, 2000, label, curve=curve)
+
+
+CAPPED = {"natural": jc.ModifiedRegime("a"), "cap": CAP}
+AT_400 = {400: jc.GracePeriod(3, when="cd4 < 400")}
+CASES = [
+    of_risk(
+        "IPW, grace period", jc.IPW(**WEIGHTS, regime={"grace": jc.GracePeriod(3)}), "risk[grace]"
+    ),
+    of_risk(
+        "IPW, uniform grace period",
+        jc.IPW(**WEIGHTS, regime={"uniform": jc.GracePeriod(3, uniform=True)}),
+        "risk[uniform]",
+    ),
+    of_risk("IPW, grace period after a threshold", jc.IPW(**WEIGHTS, regime=AT_400), "risk[400]"),
+    Case(
+        "DoublyRobust, grace period after a threshold",
+        jc.DoublyRobust(**WEIGHTS, regime=AT_400, outcome="cd4 + a", link="logit"),
+        cohort,
+        2000,
+        "risk[400]",
+    ),
+    Case("IPW, capped dose", jc.IPW(propensity="x", regime=CAPPED), dose_study, 1000, "difference"),
+    Case(
+        "ICE, capped dose", jc.ICE(outcome=ITERATED, regime=CAPPED), dose_study, 1000, "difference"
+    ),
+    Case(
+        "DoublyRobust, capped dose",
+        jc.DoublyRobust(propensity="x", outcome=ITERATED, regime=CAPPED),
+        dose_study,
+        1000,
+        "difference",
+    ),
+]
