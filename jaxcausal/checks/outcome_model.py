@@ -25,7 +25,7 @@ def check_outcome_model(
     cohort, column = support.cohort, support.cohort.roles.exposure
     formula = cohort.parse(text_of(model), "outcome")
     warn_if_rule_is_unmodelled(support, setup, formula.expression.columns())
-    if cohort.any(support.leaves[:, -1]):
+    if cohort.any(support.acts[:, -1]):
         warn_if_last_reads_outcome(cohort, setup, model, "outcome")
     if not _ignores_treatment(support, model):
         return
@@ -61,10 +61,10 @@ def note_if_treatment_is_ignored(
 
 
 def _ignores_treatment(support: RegimeSupport, model: ModelFormulas) -> bool:
-    """In all periods, or in one in which some leave the regime."""
+    """In all periods, or in one in which the regime changes somebody's treatment."""
     cohort = support.cohort
     texts = {text_of(model)}
-    texts |= {text_in(model, int(m)) for m in np.flatnonzero(cohort.by_period(support.leaves))}
+    texts |= {text_in(model, int(m)) for m in np.flatnonzero(cohort.by_period(support.acts))}
     used = (cohort.parse(text, "outcome").expression.columns(current=True) for text in texts)
     return any(cohort.roles.exposure not in x for x in used) and len(cohort.levels) > 1
 

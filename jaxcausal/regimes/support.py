@@ -98,6 +98,14 @@ class RegimeSupport:
         """Each subject's first row off the regime."""
         return self.at_risk & ~self.follows
 
+    @functools.cached_property
+    def acts(self) -> np.ndarray:
+        """The rows in which the regime would change the treatment that was taken."""
+        if not self.reads_natural_value:
+            return self.leaves
+        kept = self.prescription.chance_of(self.cohort.coded[self.cohort.present])
+        return self.at_risk & (self.cohort.spread(kept) < 1)
+
     @property
     def prescribed(self) -> np.ndarray:
         """The coded level that a deterministic rule gives in each cell."""

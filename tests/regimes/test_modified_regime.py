@@ -23,6 +23,7 @@ ESTIMATORS = {
     "IPW": jc.IPW(propensity="x"),
     "ICE": jc.ICE(outcome=ITERATED),
     "DoublyRobust": jc.DoublyRobust(propensity="x", outcome=ITERATED),
+    "TMLE": jc.TMLE(propensity="x", outcome=ITERATED, link="identity"),
 }
 
 
@@ -36,7 +37,8 @@ def fitted(name, regime, data, **changes):
 
 
 @pytest.mark.parametrize(
-    "name", ["IPW", "ICE", pytest.param("DoublyRobust", marks=pytest.mark.slow)]
+    "name",
+    ["IPW", "ICE", *(pytest.param(x, marks=pytest.mark.slow) for x in ("DoublyRobust", "TMLE"))],
 )
 def test_the_rule_that_changes_nothing_gives_the_observed_mean(study, name):
     fit, y = fitted(name, jc.ModifiedRegime("a"), study.data()), study.frame["y"].dropna()
