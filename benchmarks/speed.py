@@ -43,6 +43,11 @@ ROWS = {
         "pygformula, without them",
         "10x compiled",
     ),
+    "g_formula.risks_with_averages": (
+        "The same models for an event",
+        "pygformula, without them",
+        "50x compiled",
+    ),
     "g_formula.risks": (
         "G-formula for an event, with curves and bands",
         "pygformula, without them",

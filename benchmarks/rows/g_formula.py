@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled
@@ -43,6 +44,12 @@ for parallel in (False, False, True, True):
 print(json.dumps([min(wall), min(cpu[:2]), np.array(model.g_results[1:]).tolist()]))
 """
 REGIMES = {"never": 0, "always": 1}
+PEER_MODELS = {
+    "ymodel": "y ~ x + z + cumavg_x + cumavg_a",
+    "covnames": ["z", "x", "a"],
+    "covtypes": ["binary", "normal", "binary"],
+    "covmodels": ["z ~ lag1_z + lag1_a", "x ~ lag1_x + z + lag1_a", "a ~ x + z + lag1_a"],
+}
 
 
 def _peer(study: Study, **keywords: object) -> tuple[float, float, list]:
@@ -62,14 +69,7 @@ def two_regimes() -> Times:
         simulations=5000,
     )
     first, compiled, fit = first_and_compiled(lambda: estimator.fit(study.data()))
-    seconds, _, means = _peer(
-        study,
-        outcome_type="continuous_eof",
-        ymodel="y ~ x + z + cumavg_x + cumavg_a",
-        covnames=["z", "x", "a"],
-        covtypes=["binary", "normal", "binary"],
-        covmodels=["z ~ lag1_z + lag1_a", "x ~ lag1_x + z + lag1_a", "a ~ x + z + lag1_a"],
-    )
+    seconds, _, means = _peer(study, outcome_type="continuous_eof", **PEER_MODELS)
     monte_carlo_error = study.frame["y"].std() / np.sqrt(5000)  # a little above the peer's
     np.testing.assert_allclose(fit.params[:2], means, atol=4 * monte_carlo_error)
     return Times(seconds, first, compiled)
@@ -105,4 +105,23 @@ def risks() -> Times:
     )
     np.testing.assert_allclose(ours.loc[["risk[never]", "risk[always]"]], theirs, atol=0.005)
     print(f"CPU seconds: {peer_cpu:.3g} for pygformula, {min(cpu):.3g} for ours", file=sys.stderr)
+    return Times(seconds, first, compiled)
+
+
+def risks_with_averages() -> Times:
+    """The covariates and histories of `two_regimes`, with an event in place of its outcome."""
+    frame = jc.simulate.feedback_study(5000, periods=12).frame
+    hazard = expit(-3.2 + 0.3 * frame["x"] + 0.3 * frame["z"] - 0.4 * frame["a"])
+    frame["y"] = (np.random.default_rng(0).random(len(frame)) < hazard) * 1
+    frame = frame[frame.groupby("id")["y"].cumsum() == frame["y"]]
+    study = Study(frame, pd.Series(), {"id": "id", "time": "time", "treatment": "a", "event": "y"})
+    estimator = jc.GFormula(
+        covariates={"z": "lag(z) + lag(a)", "x": "lag(x) + z + lag(a)"},
+        outcome="x + z + I(cum(x) / (time + 1)) + I(cum(a) / (time + 1))",
+        regime=REGIMES,
+        simulations=5000,
+    )
+    first, compiled, fit = first_and_compiled(lambda: estimator.fit(study.data()))
+    seconds, _, theirs = _peer(study, outcome_type="survival", **PEER_MODELS)
+    np.testing.assert_allclose(fit.params[:2], np.array(theirs)[:, -1], atol=0.01)
     return Times(seconds, first, compiled)
