@@ -69,7 +69,9 @@ def contour_map(
     ax.clabel(lines, fontsize=8, fmt="%g")
     handles = [Patch(facecolor=(BLUE, 0.18), edgecolor=ORANGE, label=conclusion)]
     if x[0] <= 0 <= x[-1] and y[0] <= 0 <= y[-1]:
-        handles += ax.plot(0, 0, "o", color="black", markersize=5, label="no hidden bias")
+        handles += ax.plot(
+            0, 0, "o", color="black", markersize=5, clip_on=False, label="no hidden bias"
+        )
     if len(failed := table[table["estimate"].isna()]):
         handles += ax.plot(failed[across], failed[up], "x", color=ORANGE, label="no solution")
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 3}
