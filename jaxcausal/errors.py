@@ -83,7 +83,7 @@ def one_of(name: str, value: T, allowed: Iterable[Any]) -> T:
 def checked_keywords(function: F) -> F:
     """Make an unknown or missing argument a SpecificationError that suggests the nearest name."""
     signature = inspect.signature(function)
-    known = [name for name in signature.parameters if name != "self"]
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxcausal.simulate import Study
@@ -20,3 +20,4 @@ class Case:
     # Given the study and the times of the result's curve, the true values there. With it, the
     # simultaneous band is checked too.
     curve: Callable[[Study, Any], Any] | None = None
+    times: Sequence[float] | None = None  # of that curve, where each takes a pass over the data

@@ -114,7 +114,12 @@ class Visits:
             if dated == origin_is_dated:
                 origin = self._known(self.of_subject(origin, self.origin), self.origin, True)
                 values, dated = values - (origin if once else origin[self.subject]), False
-            elif not once and not dated:
+            elif dated:
+                raise SpecificationError(
+                    f"{given!r} holds dates, but origin={self.origin!r} holds numbers. Give both "
+                    "as dates, or both as numbers."
+                )
+            elif not once:
                 raise SpecificationError(
                     f"origin={self.origin!r} is a date, but the time {given!r} holds numbers. If "
                     "they already count from entry, leave origin= out."
