@@ -43,6 +43,7 @@ from .estimators.survival.snftm.snftm import SNFTM
 from .estimators.trials.mmrm import MMRM
 from .estimators.trials.reference_based import ReferenceBased
 from .files.read import read
+from .formulas.learner import Learner
 from .formulas.regression import Regression
 from .plans.run_plan import run_plan
 from .regimes.grace_period import GracePeriod
@@ -91,6 +92,7 @@ __all__ = [
     "JaxCausalError",
     "JaxCausalWarning",
     "Known",
+    "Learner",
     "Likelihood",
     "MarginalLikelihood",
     "MixedRegime",

@@ -21,3 +21,4 @@ class Case:
     # simultaneous band is checked too.
     curve: Callable[[Study, Any], Any] | None = None
     times: Sequence[float] | None = None  # of that curve, where each takes a pass over the data
+    most_studies: int | None = None  # for a costly case, whose name then gives the number

@@ -53,6 +53,7 @@ def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
 
 def row(name: str, studies: int, small: bool) -> list[str]:
     case = next(case for case in CASES if case.name == name)
+    studies = min(studies, case.most_studies or studies)
     results = np.array([_one(case, SMALL if small else case.n, s, small) for s in range(studies)])
     solved = results[~np.isnan(results[:, 0])]
     error, se, covered, by_jackknife, warned, by_band = solved.T

@@ -16,6 +16,7 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import JaxCausalError, ModelWarning, SpecificationError
 from jaxcausal.formulas.expression import Expression
+from jaxcausal.formulas.learner import holds_learner, no_learner
 from jaxcausal.formulas.regression import Regression, text_of
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.results.setup import Setup
@@ -48,6 +49,9 @@ def _check_events(cohort: Cohort, setup: Setup) -> None:
 
 def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
     """Refuse what no model of this estimator may read, wherever its formula stands."""
+    for field in dataclasses.fields(estimator):  # those that are taken are cross-fitted by now
+        if holds_learner(getattr(estimator, field.name)):
+            raise no_learner(field.name)
     roles, names = cohort.roles, cohort.rows.names
     covariates = getattr(estimator, "covariates", None)
     modelled = set(covariates) if isinstance(covariates, Mapping) else set()

@@ -50,10 +50,16 @@ def check_outcome_model(
 
 
 def note_if_treatment_is_ignored(
-    support: RegimeSupport, setup: Setup, model: ModelFormulas, borrows: bool
+    support: RegimeSupport, setup: Setup, model: ModelFormulas, borrows: bool, learned: bool
 ) -> None:
-    """For an outcome model that has a propensity model beside it."""
+    """For an outcome model that has a propensity model beside it, which may be `learned`."""
     if _ignores_treatment(support, model) and (support.leaves_a_choice or borrows):
+        if learned:
+            raise SpecificationError(
+                f"The outcome model must use the treatment {support.cohort.roles.exposure!r} here, "
+                "since it is fitted on subjects whose treatments differ. Otherwise the estimate "
+                "rests on the propensity Learner alone, and has no valid standard error."
+            )
         setup.notes.append(
             "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
             "precision only, and the propensity model must be right."

@@ -166,7 +166,7 @@ class Estimator(Generic[Result]):
         for arm in self._arms(data):
             cohort = data._cohort(arm)
             for regime, estimator in specification._regimes(arm, arms).items():
-                setup = Setup(active, regime)
+                setup = Setup(active, regime, will_fit=False)
                 with naming_regime(regime, setup.warnings):
                     model = estimator._built(cohort, setup)
                 settings.specified(self, setup, arm, arms)

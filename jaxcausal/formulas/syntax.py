@@ -27,6 +27,7 @@ from jaxcausal.formulas.expression import (
     History,
     Variable,
 )
+from jaxcausal.formulas.learner import holds_learner, no_learner
 from jaxcausal.formulas.transforms import FUNCTIONS
 
 HISTORY = ("lag", "cum", "baseline", "locf", "missing", "fill")
@@ -214,6 +215,8 @@ class Formula:
 
     @classmethod
     def parse(cls, text: Any, columns: Collection[str], model: str) -> Formula:
+        if holds_learner(text):
+            raise no_learner(model)
         if not isinstance(text, str) or not text.strip():
             raise SpecificationError(
                 f"The {model} model must be a formula such as 'x + lag(x)' or '1', not {text!r}."

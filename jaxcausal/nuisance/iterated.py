@@ -23,6 +23,7 @@ class Outcomes(NamedTuple):
     final: Array  # by subject: the response in the last period
     decided: Array | None = None  # the rows after which the outcome is known, as at an event
     values: Array = None  # the outcome on those rows
+    last: Array = None  # for an event, the position of the period through which its risk is wanted
 
     def following(self, expected: Array) -> Array:
         """Q_{t+1} at period t."""
@@ -30,7 +31,7 @@ class Outcomes(NamedTuple):
         return later if self.decided is None else jnp.where(self.decided, self.values, later)
 
 
-def _under_regime(means: Array, chances: Array | None) -> Array:
+def under_regime(means: Array, chances: Array | None) -> Array:
     """Q_t, from the predictions at the treatment taken and then at each setting, if any."""
     return means[-1] if chances is None or len(means) == 1 else (chances * means[1:]).sum(axis=0)
 
@@ -55,14 +56,14 @@ def _from_predictors(
     """g_t and Q_t, from predictors that are already fitted for all periods."""
     if fluctuation is None:
         means = LINKS[link].mean(linear)
-        return means[0], _under_regime(means, chances)
+        return means[0], under_regime(means, chances)
 
     def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
         linear, chances, known, targeting = inputs
         if known is not None:
             response = jnp.where(known[0], known[1], response)
         means = fluctuation.applied(solve, targeting, linear, link, response)
-        expected = _under_regime(means, chances)
+        expected = under_regime(means, chances)
         return expected, (means[0], expected)
 
     inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
@@ -138,7 +139,7 @@ class PeriodRegressions(Arrays):
                 means = mean(linear)
             else:
                 means = fluctuation.applied(solve, targeting, linear, self.link, response)
-            expected = _under_regime(means, chances)
+            expected = under_regime(means, chances)
             return expected, (means[0], expected)
 
         solve.require(
@@ -203,4 +204,28 @@ class SharedRegression(Arrays):
         return predictions(theta, fluctuation)
 
 
-Regressions: TypeAlias = PeriodRegressions | SharedRegression
+class LearnedRegressions(Arrays):
+    """Predictions that were cross-fitted beforehand, and that the weights do not move.
+
+    For each horizon they are at the treatment taken, and then at each setting.
+    """
+
+    predictions: Array = by_subject(axis=2)  # horizons by those by subjects by periods
+    horizons: Array = shared()  # the positions of their periods
+
+    def fit(
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
+    ) -> tuple[Array, Array]:
+        wanted = self.horizons == (self.horizons[-1] if outcomes.last is None else outcomes.last)
+        solve.require(wanted.any(), "The outcome model was learned for another horizon.")
+        linear = self.predictions[wanted.argmax()]
+        return _from_predictors(solve, linear, "identity", outcomes, chances, fluctuation)
+
+
+Regressions: TypeAlias = PeriodRegressions | SharedRegression | LearnedRegressions

@@ -27,6 +27,7 @@ class Staying(Arrays):
     leaves: Array
     selection: Selection | None = None
     reports_leaving: bool = static(default=False)  # report the log odds of leaving instead
+    learned: Array | None = None  # the odds of leaving, if a learner gave them from the design
 
     def rows(self, weights: Array) -> Array:
         """The modelled rows, less any period whose leavers all have weight zero in a replicate."""
@@ -36,6 +37,9 @@ class Staying(Arrays):
 
     def odds(self, solve: Solver, weights: Array, row_weights: Array = 1.0) -> Array:
         """The fitted odds of leaving, so that 1 / P(stay) = 1 + odds."""
+        if self.learned is not None:
+            solve.note(self.design.name, 1 / (1 + self.learned))
+            return self.learned
         rows = self.rows(weights)
         fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
         theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit")

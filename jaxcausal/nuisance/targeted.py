@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
@@ -17,6 +18,7 @@ class Targeted(Arrays):
     origin: Array = shared()
     unit: Array = shared()
     last_is_recorded: bool = static()  # the last row only records the outcome
+    efficient: bool = static()  # the influence function is the efficient one, as learners need
 
     def fit(
         self,
@@ -31,15 +33,19 @@ class Targeted(Arrays):
 
         `targeting` are the rows' weights in the fluctuations. These make the mean of the weighted
         residuals zero whatever the subjects' weights, so it has no derivative either. Then g_t is
-        given as Q_{t+1}, and the estimate is exactly the mean of Q_0.
+        given as Q_{t+1}, and the estimate is exactly the mean of Q_0. For the `efficient` influence
+        function the fluctuations are held fixed instead, and the residuals stay.
         """
         scaled = outcomes._replace(final=(outcomes.final - self.origin) / self.unit)
         if self.last_is_recorded:
             decided = jnp.zeros(targeting.shape, bool).at[:, -2].set(True)
             scaled = scaled._replace(decided=decided, values=decided * scaled.final[:, None])
-        fluctuation = Fluctuation(targeting, held=False)
+        fluctuation = Fluctuation(targeting, held=self.efficient)
         both = self.regressions.fit(solve, weights, drawn, scaled, chances, fluctuation)
         if self.last_is_recorded:
             both = tuple(x.at[:, -1].set(scaled.final) for x in both)  # type: ignore[assignment]
-        _, expected = (self.origin + self.unit * x for x in both)
-        return outcomes.following(expected), expected
+        fitted, expected = (self.origin + self.unit * x for x in both)
+        if not self.efficient:
+            return outcomes.following(expected), expected
+        left = (targeting * (outcomes.following(expected) - fitted)).sum() / targeting.sum()
+        return fitted + jax.lax.stop_gradient(left), expected  # or a risk of 0 could round below it

@@ -20,17 +20,16 @@ class Treatment(Arrays):
     taken: Array  # the position of each row's treatment among the levels
     levels: int = static()  # 0 for a dose
     law: Law | None = None
-    known: Array | None = by_subject(axis=1, default=None)  # in place of a law
+    known: Array | None = by_subject(axis=1, default=None)  # stated, or learned beforehand
     widening: Array = shared(default=0.0)  # added to a dose's log standard deviation
 
     def chances(self, solve: Solver, weights: Array) -> Array:
         """Levels by subjects by periods. `weights` broadcast to subjects by periods."""
-        if self.known is not None:
-            return self.known
         if self.law is None:
-            return self._indicators()
-        logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
-        chances = jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
+            return self._indicators() if self.known is None else self.known
+        if (chances := self.known) is None:  # or else the law only holds a learner's features
+            logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
+            chances = jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
         solve.note(f"{self.law.design.name} taken", (chances * self._indicators()).sum(axis=0))
         return chances
 

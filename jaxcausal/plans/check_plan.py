@@ -30,7 +30,7 @@ from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results import grids, settings
 from jaxcausal.results.adjustment import require_adjustable
-from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.analysis import Analysis, require_no_learner
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.labels import Label
@@ -167,6 +167,8 @@ def _check_unfitted(
         with within("adjusted"):
             require_adjustable(data._subjects, bounds, smooth)
             estimator._baseline_adjustment(data, entry.adjusted)
+    if entry.jackknife or entry.bootstrap is not None or entry.posterior is not None:
+        require_no_learner(analysis.parts)
     for reading in (*entry.readings, entry.posterior_of, *(x.reading for x in entry.sensitivity)):
         if reading is not None:
             _check_reading(reading, analysis.parts[0].setup.timeline, data)

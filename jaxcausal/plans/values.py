@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError
+from jaxcausal.formulas.learner import Learner
 from jaxcausal.formulas.regression import Regression
 from jaxcausal.plans.expression_regime import ExpressionRegime
 from jaxcausal.plans.keys import chosen, keywords, table, typed
@@ -28,7 +29,7 @@ from jaxcausal.results.settings import floats
 
 OBJECTS = {
     kind.__name__: kind
-    for kind in (Regression, Known, RandomRegime, MixedRegime, GracePeriod, ModifiedRegime)
+    for kind in (Regression, Learner, Known, RandomRegime, MixedRegime, GracePeriod, ModifiedRegime)
 }
 BY_LEVEL = ("probability", "probabilities")  # their keys are treatment levels
 DISTRIBUTIONS = (
@@ -73,6 +74,8 @@ def argument(value: Any, rule: Callable[[str], ExpressionRegime]) -> Any:
     name, inner = _call(value)
     if name == "Rule":
         return rule(" ".join(typed("Rule", inner, str, "an expression in quotes").splitlines()))
+    if name == "Learner" and isinstance(inner, str):
+        return Learner("default", inner)
     if name in OBJECTS:
         known = keywords(OBJECTS[name])
         given = table(inner if isinstance(inner, Mapping) else {known[0]: inner}, known)

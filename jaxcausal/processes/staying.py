@@ -11,6 +11,7 @@ from jaxcausal.errors import IdentificationWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula, described
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.staying import Staying
+from jaxcausal.processes.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.regimes.support import RegimeSupport
@@ -47,7 +48,11 @@ def staying_model(
     q = None
     if selection is not None:
         q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
-    return Staying(design=design, leaves=leaves & rows, selection=q)
+    odds = None
+    if isinstance(model, Learned):
+        staying, leaving = learned_chances(cohort, setup, name, model, rows, leaves & rows, 2)
+        odds = leaving / staying
+    return Staying(design=design, leaves=leaves & rows, selection=q, learned=odds)
 
 
 def adherence_model(

@@ -19,6 +19,7 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.regression import Regression, described
 from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment
+from jaxcausal.processes.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.regimes.known import Known, TreatmentFormula
@@ -104,6 +105,9 @@ def treatment_model(
     setup.models[name] = f"{NAMES.get(family, family)}, {described(model, text)}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
+    if isinstance(model, Learned):
+        learned = learned_chances(cohort, setup, name, model, rows, taken, count)
+        treatment = treatment.replace(known=learned)
     return TreatmentProcess(treatment, rows, encoder)
 
 

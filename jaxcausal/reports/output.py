@@ -16,7 +16,7 @@ PAGE = "report.html"
 TABLES = (
     "preparation",
     *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
-    *("curves", "medians", "over_time"),
+    *("losses", "curves", "medians", "over_time"),
     *("sensitivity", "tipping_points", "posterior", "probabilities", "messages"),
 )
 

@@ -112,7 +112,8 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
     yield from over_time.tables(finding.over_time, finding.readings, level)
     diagnostics = first_fit(fit).diagnostics()
-    for name, table in (("weights", diagnostics.weights), ("balance", diagnostics.balance)):
+    for name in ("weights", "balance", "losses"):
+        table = getattr(diagnostics, name)
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
     for number, curve in enumerate(finding.curves, 1):
         table, about = curve.sensitivity.table, {"result": curve.reading} if curve.reading else {}

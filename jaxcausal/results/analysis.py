@@ -15,7 +15,13 @@ from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Derivatives, Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
-from jaxcausal.errors import ConvergenceError, IdentificationError, ModelWarning, warn
+from jaxcausal.errors import (
+    ConvergenceError,
+    IdentificationError,
+    ModelWarning,
+    SpecificationError,
+    warn,
+)
 from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
@@ -124,6 +130,15 @@ def require_solved(solution: Solution, setup: Setup, where: str) -> None:
         f"The estimate or its variance is not finite{where}. Look for extreme weights or values, "
         "and for a function of your own that is undefined on some rows."
     )
+
+
+def require_no_learner(parts: Iterable[Part]) -> None:
+    if any(part.setup.losses for part in parts):
+        raise SpecificationError(
+            "A fit with a Learner has no bootstrap, jackknife or posterior. Training it again on "
+            "resamples is not valid, and to hold it fixed would only repeat the standard errors "
+            "that the fit has. To see how much the folds matter, fit with other values of seed=."
+        )
 
 
 class Combined(NamedTuple):
@@ -280,6 +295,7 @@ class Analysis:
         paired: bool = False,
     ) -> np.ndarray:
         """Reported quantities as replicates by settings by labels, NaN where one part failed."""
+        require_no_learner(self.parts)
         if self.adjustment is not None:
             plain, later = self._around_adjustment()
             shifts = self.adjustment.shifts(plain.solved()[1], weights)[:, None]

@@ -110,11 +110,13 @@ class Diagnostics:
     `weights` has the numbers at risk, with an event (leaving, loss or treatment) and with any
     weight, then the smallest fitted probability of staying, and the mean, the largest and the
     effective number of the cumulative weights. `balance` has standardised mean differences before
-    and after weighting by the period's own factor.
+    and after weighting by the period's own factor. `losses` has the cross-validated loss of each
+    `Learner`, beside that of a constant.
     """
 
     weights: pd.DataFrame
     balance: pd.DataFrame
+    losses: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     @classmethod
     def of(cls, parts: Sequence[Part]) -> Diagnostics:
@@ -128,13 +130,23 @@ class Diagnostics:
                 table = pd.DataFrame({"period": cohort.periods, **_by_period(part, weighting)})
                 weights.append(_keyed(table, keys))
                 balance.append(_keyed(_balance(part, weighting, cohort.periods, sampling), keys))
-        return cls(_stacked(weights), _stacked(balance))
+        losses = [
+            _keyed(pd.DataFrame(part.setup.losses), {"arm": part.arm, "regime": part.regime})
+            for part in parts
+        ]
+        return cls(_stacked(weights), _stacked(balance), _stacked(losses))
 
     def plot(self) -> Any:
         """Effective sample size by period, and covariate balance. Returns the figure."""
         return plots.diagnostics(self.weights, self.balance)
 
     def __repr__(self) -> str:
+        if self.losses.empty:
+            return self._of_weights()
+        table = self.losses.to_string(index=False, float_format="{:.4g}".format)
+        return f"{self._of_weights()}\n\nCross-validated losses\n{table}"
+
+    def _of_weights(self) -> str:
         if self.weights.empty:
             return "This fit has no treatment or censoring model, so it has no weights."
         text = "Weights\n" + self.weights.to_string(index=False, float_format="{:.3f}".format)

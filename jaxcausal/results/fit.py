@@ -390,7 +390,10 @@ class Fit(Estimates):
         if self._covariance is not None:
             clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
             through = " through all fitted models" * (self._variance in RESAMPLING)
-            variance = [f"Standard errors: {self._variance}{through}{clusters}."]
+            kind = self._variance + through
+            if any(part.setup.losses for part in self._parts):
+                kind = "from the efficient influence function"
+            variance = [f"Standard errors: {kind}{clusters}."]
         if (adjustment := self._analysis.adjustment) is not None:
             variance.insert(0, f"Adjusted for chance imbalance in {adjustment.formula}.")
         return {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -27,7 +28,7 @@ from jaxcausal.results.curve import Curve
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
 from jaxcausal.results.fit import RESAMPLING, Fit
-from jaxcausal.results.timeline import RiskModel, Timeline
+from jaxcausal.results.timeline import EVERY_TIME, RiskModel, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +74,8 @@ class FitOverTime(Fit):
                 f"After {timeline.when(timeline.reach)}, {timeline.ends_because}{part.place}. "
                 "Choose a time no later than that."
             )
+        if self._timelines[0].horizon_only:
+            return self._refitted_at(time)
         last = self._timelines[0].position(time)
 
         def moved(part: Part) -> Part:
@@ -96,7 +99,7 @@ class FitOverTime(Fit):
             return risks.curve(level, times=times, seed=seed)
         if self._has_events:
             self._require_risks("curve")
-            found = curve_estimates.of_risks(self._analysis, self._meanings, times)
+            found = curve_estimates.of_risks(self._whole_path, self._meanings, times)
         else:
             visits = self._data._visits_with_outcome() if times is None else times
             name = self._data._roles.time or "period"
@@ -117,7 +120,7 @@ class FitOverTime(Fit):
         last = restricted_mean.last_needed(timeline, limit)
         if timeline.can_extend and last > timeline.reach:
             return self._refitted_at(timeline.times[last]).rmst(limit)
-        areas = self._analysis.each_part(lambda x: restricted_mean.restricted_mean(x, limit))
+        areas = self._whole_path.each_part(lambda x: restricted_mean.restricted_mean(x, limit))
         result = self._over(Analysis.of(areas.parts, areas.subjects, areas.rebuild))
         span = f"{timeline.name} {show(timeline.origin)} to {show(limit)}"
         result._about = f"rmst is the mean time without the event, from {span}."
@@ -148,7 +151,7 @@ class FitOverTime(Fit):
             return risks.hazard_ratio()
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
-        result = self._over(ratios.hazard_ratios(self._analysis, pairs))
+        result = self._over(ratios.hazard_ratios(self._whole_path, pairs))
         result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
         result._about = (
             f"The hazard ratio is that of a Cox model through {self._timelines[0].name} "
@@ -194,6 +197,12 @@ class FitOverTime(Fit):
     def _of_risks(self) -> FitOverTime:
         """A fit of coefficients gives the risks that they predict."""
         return self
+
+    @functools.cached_property
+    def _whole_path(self) -> Analysis:
+        """The analysis with its models fitted for every time up to the horizon."""
+        partial = any(timeline.horizon_only for timeline in self._timelines)
+        return self._analysis.varying([EVERY_TIME]) if partial else self._analysis
 
     @property
     def _has_events(self) -> bool:

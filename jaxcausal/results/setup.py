@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,17 @@ class WeightingModel:
     events: np.ndarray  # left, were lost, or were treated
     contrast: bool = False  # weight both groups and compare them, not the stayers with everyone
     members: Any = True  # the subjects whom it concerns, where arms are fitted jointly
+
+
+class LearnerLoss(NamedTuple):
+    """The cross-validated loss of a learned model in one period."""
+
+    model: str
+    period: Any
+    rows: int
+    measure: str
+    loss: float
+    constant: float  # the loss of a prediction that uses no feature
 
 
 @dataclasses.dataclass
@@ -56,3 +67,5 @@ class Setup:
         default_factory=list
     )
     remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
+    losses: list[LearnerLoss] = dataclasses.field(default_factory=list)  # if any model is learned
+    will_fit: bool = True  # False while a plan is only checked

@@ -22,6 +22,9 @@ from jaxcausal.keywords import Time
 
 NOBODY_LEFT = "nobody is still at risk and on the regime"
 
+# Stands among the `active` parameters to ask for the whole path of a model that is `horizon_only`.
+EVERY_TIME = "every time"
+
 
 class RiskModel(PathModel):
     """Its path is the risk of the event through each time."""
@@ -56,6 +59,7 @@ class Timeline:
     ends_because: str  # why it has none after that
     can_extend: bool = False  # by a fit with a later horizon
     followed: tuple[np.ndarray, np.ndarray] | None = None  # the entries and exits, each in order
+    horizon_only: bool = False  # its learners were trained for the horizon, and for no other time
 
     @classmethod
     def continuous(

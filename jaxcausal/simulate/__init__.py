@@ -10,6 +10,7 @@ from jaxcausal.simulate.home_visits import fast_track
 from jaxcausal.simulate.initiation import initiation_cohort
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.markers import marker_trial
+from jaxcausal.simulate.nonlinear import nonlinear_study
 from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.survival import survival_cohort, switching_trial
@@ -27,6 +28,7 @@ __all__ = [
     "initiation_cohort",
     "instrument_trial",
     "marker_trial",
+    "nonlinear_study",
     "sequential_study",
     "survival_cohort",
     "switching_trial",

@@ -1,8 +1,10 @@
-"""TMLE, with formulas."""
+"""TMLE, with formulas and with the default stack."""
 
 import jaxcausal as jc
 from validation.case import Case
 from validation.cases import regimes, risks
+
+STACK = jc.Learner("default", "x + z")
 
 CASES = [
     Case(
@@ -21,5 +23,20 @@ CASES = [
     ),
     risks.with_band(
         "TMLE", jc.TMLE(**risks.weights, outcome="x * a"), risks.cohort, 2000, "difference"
+    ),
+    Case(
+        "TMLE, linear formulas that miss the confounding",
+        jc.TMLE(regime=risks.BOTH, propensity="x + z", outcome="x + z"),
+        jc.simulate.nonlinear_study,
+        1000,
+        "difference",
+    ),
+    Case(
+        "TMLE, the default stack in their place (200 studies)",
+        jc.TMLE(regime=risks.BOTH, propensity=STACK, outcome=STACK),
+        jc.simulate.nonlinear_study,
+        1000,
+        "difference",
+        most_studies=200,
     ),
 ]

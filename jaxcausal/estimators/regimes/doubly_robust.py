@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+from typing import Any, Self, cast
+
 from jaxcausal.checks.bound import checked_bound, watch_bound
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
 from jaxcausal.engine.solver import Model
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.regimes.equations import RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.iterated import Iterated
 from jaxcausal.estimators.regimes.regime_mean import regime_weights
-from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.formulas.learner import Learners
+from jaxcausal.formulas.regression import ModelFormulas
+from jaxcausal.processes.cross_fitting import KEYWORDS, Learned, with_folds
+from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.inference import checked_count
 from jaxcausal.results.setup import Setup
 
-ASSUMPTIONS = (
-    "The propensity model is right, or the outcome model is right in every period.",
-    "Every treatment that the regime asks for has some chance in the data.",
+EITHER = "The propensity model is right, or the outcome model is right in every period."
+LEARNED = (
+    "The models of treatment, loss and the outcome all come close to the truth as the study grows. "
+    "If only one side does, the estimate is consistent but its interval may be wrong."
 )
+POSITIVITY = "Every treatment that the regime asks for has some chance in the data."
+LEARNERS_BOUND = 0.01
 
 
 class DoublyRobust(Iterated):
@@ -31,17 +41,35 @@ class DoublyRobust(Iterated):
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
         bound: The least cumulative probability of following the regime and staying in follow-up.
-            No weight exceeds its inverse. By default there is none.
+            No weight exceeds its inverse. By default there is none, or 0.01 if they are learned.
+        folds, seed: For a `Learner`, which may stand for any of the models: the number of folds of
+            cross-fitting, or a column that holds them; and the seed of the folds and the learners.
         structural, structural_link: A regression on baseline covariates and the arm.
     """
 
-    propensity: TreatmentFormula | None = None
+    outcome: ModelFormulas | Learners  # type: ignore[assignment]
+    propensity: ModelFormulas | Known | Learners | None = None
+    censoring: ModelFormulas | Learners | None = None  # type: ignore[assignment]
+    competing: ModelFormulas | Learners | None = None  # type: ignore[assignment]
     bound: float | None = None
+    folds: int | str = 5
+    seed: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.bound is not None:
             checked_bound(self.bound)
+        if not isinstance(self.folds, str):
+            checked_count("folds", self.folds, 2)
+        checked_count("seed", self.seed, 0)
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        return super(DoublyRobust, with_folds(self, data, self.folds, self.seed))._prepared(data)
+
+    @property
+    def _learned(self) -> set[str]:
+        """The keywords that hold a learner."""
+        return {name for name in KEYWORDS if isinstance(getattr(self, name), Learned)}
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         weights = self._weights(support, setup, tag)
@@ -55,10 +83,21 @@ class DoublyRobust(Iterated):
         return risk.replace(largest_weight=self._largest_weight(support, setup, ""))
 
     def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> float | None:
-        return watch_bound(support.cohort, setup, self.bound, tag) if self.bound else None
+        bound = LEARNERS_BOUND if self.bound is None and self._learned - {"outcome"} else self.bound
+        return watch_bound(support.cohort, setup, bound, tag) if bound else None
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
-        setup.assumptions += ASSUMPTIONS
-        note_if_treatment_is_ignored(support, setup, self.outcome, self._borrows(support.cohort))
+        outcome, propensity = cast(Any, self.outcome), cast(Any, self.propensity)  # as prepared
+        setup.assumptions += (LEARNED if self._learned else EITHER, POSITIVITY)
+        if self._learned and "phi3" in setup.active:
+            raise SpecificationError(
+                "phi3 cannot be used with a Learner. It makes loss depend on an outcome that was "
+                "not seen, which no learner can be trained on, and the estimate is then no longer "
+                "doubly robust. Do the sensitivity analysis with formulas."
+            )
+        borrows = self._borrows(support.cohort)
+        note_if_treatment_is_ignored(
+            support, setup, outcome, borrows, "propensity" in self._learned
+        )
         among = support.at_risk if self.borrow is False and "phi3" not in setup.active else None
-        return regime_weights(support, setup, tag, self.propensity, among)
+        return regime_weights(support, setup, tag, propensity, among)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Literal
 
 import numpy as np
@@ -11,14 +12,17 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
+from jaxcausal.estimators.regimes.learned_regressions import chances_in_advance
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
 from jaxcausal.formulas.regression import ModelFormulas, text_of
 from jaxcausal.nuisance.iterated import Regressions
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.nuisance.targeted import Targeted
+from jaxcausal.processes.cross_fitting import Learned
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import EVERY_TIME
 
 
 class Iterated(RegimeMean):
@@ -66,16 +70,21 @@ class Iterated(RegimeMean):
     def _untargeted(
         self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray, *, rescaled: bool
     ) -> Regressions:
+        """Those of the periods up to the horizon."""
+        early = support
+        if support.last is not None:
+            early = RegimeSupport.of(support.cohort.until(support.last), support.regime)
         return outcome_model(
-            support,
+            early,
             setup,
             name,
             self.outcome,
-            rows,
+            rows[:, : len(early.cohort.periods)],
             link=self.link,
             borrow=self._borrows(support.cohort),
             sweep=self.sweep,
             rescaled=rescaled,
+            chances=functools.partial(chances_in_advance, support, setup),
         )
 
     def _iterated_risk(self, support: RegimeSupport, setup: Setup) -> IteratedRisk:
@@ -91,8 +100,9 @@ class Iterated(RegimeMean):
             why = "no regression was fitted; set a later horizon="
             changes = {"reach": last, "ends_because": why, "can_extend": True}
             setup.timeline = dataclasses.replace(setup.timeline, **changes)  # type: ignore
-        early = RegimeSupport.of(cohort.until(last), support.regime)
-        regressions = self._regressions(early, setup, "outcome", follow_up.observed[:, : last + 1])
+        if isinstance(self.outcome, Learned) and last and EVERY_TIME not in setup.active:
+            setup.timeline = dataclasses.replace(setup.timeline, horizon_only=True)
+        regressions = self._regressions(support, setup, "outcome", follow_up.observed)
         return IteratedRisk(
             last=last,
             follow_up=follow_up,

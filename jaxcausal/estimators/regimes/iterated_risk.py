@@ -7,10 +7,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.arrays import Array, find, shared, static
 from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.errors import SpecificationError
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.iterated import Outcomes, Regressions, SharedRegression
+from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions, SharedRegression
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
     RegimeChances,
@@ -55,6 +56,11 @@ class IteratedRisk(RiskModel):
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
         risk, competing = self._risk_through(solve, weights, sensitivity), self.follow_up.competing
+        if competing is not None and any(find(LearnedRegressions, self.outcome)):
+            raise SpecificationError(
+                "With competing events, a hazard ratio needs their risk too, which the outcome "
+                "Learner has not learned. Compare the risks with ratio(), or use a formula."
+            )
         return risk_sets_of(
             self._each_period(solve, "risks", risk, self.follow_up.event),
             0.0 if competing is None else self._each_period(solve, "competing", risk, competing),
@@ -97,7 +103,7 @@ class IteratedRisk(RiskModel):
             else:  # a later period has a regression of its own, which nothing reads
                 by_row = jnp.where(within, by_row, solve.uniform[:, None])
             values = event[:, used] * 1.0
-            outcomes = Outcomes(values[:, -1], decided[:, used], values)
+            outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
             inputs = (solve, by_row[:, used], weights > 0, outcomes, mixing)
             if ratio is None:
                 return weights @ regressions.fit(*inputs)[1][:, 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxcausal.errors import (
     IdentificationError,
     SpecificationError,
 )
+from jaxcausal.estimators.regimes.learned_regressions import Recursion
 from jaxcausal.formulas.encoder import MOST_COLUMNS, Encoder, most_bytes
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import (
@@ -30,6 +31,7 @@ from jaxcausal.formulas.regression import (
 from jaxcausal.nuisance.iterated import PeriodRegressions, Regressions, SharedRegression
 from jaxcausal.nuisance.laws import MEAN_LINKS
 from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.processes.cross_fitting import Learned
 from jaxcausal.processes.period_formulas import period_matrices
 from jaxcausal.processes.treatment import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
@@ -46,11 +48,13 @@ def outcome_model(
     link: str,
     borrow: bool,
     sweep: bool,
-    rescaled: bool = False,
+    rescaled: bool,
+    chances: Callable[[], np.ndarray | None],
 ) -> Regressions:
     """Regressions on the `retained` rows of everyone if they `borrow`, or else of the followers.
 
-    A `rescaled` outcome will be brought within the link's range before they are fitted.
+    A `rescaled` outcome will be brought within the link's range before they are fitted. A learner
+    needs the regime's `chances` of each level in advance.
     """
     cohort = support.cohort
     family = model.family if isinstance(model, Regression) else None
@@ -97,6 +101,21 @@ def outcome_model(
     whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
     setup.models[name] = f"{kind}, {shape}, {described(model, formula.text)}; fitted on {whom}"
     setup.remedies[name] = "Use fewer terms."
+    if isinstance(model, Learned):
+        terms, stacks = _stacks(observed, settings, sweep, rewrite)
+        skip = int(terms[0] == "Intercept")
+        recursion = Recursion(
+            model=model,
+            terms=terms[skip:],
+            stacks=[stack[:, skip:] for stack in stacks],
+            needed=[matrix.rows for matrix in (observed, *settings)],
+            fit=fit,
+            chances=chances(),
+            sweep=sweep,
+            proportion=link == "logit" and not rescaled,
+            last_is_recorded=last_row_records_outcome(support, model, borrow),
+        )
+        return recursion.cross_fitted(cohort, setup, name, whom)
     if not pooled:
         return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
     design = observed.design(fit) if not settings else _fitted_only(observed, fit).design()
@@ -104,7 +123,7 @@ def outcome_model(
     return SharedRegression(design=design, predicted=predicted, settings=on_regime, link=link)
 
 
-def last_row_records_outcome(support: RegimeSupport, model: ModelFormulas, borrow: bool) -> bool:
+def last_row_records_outcome(support: RegimeSupport, model: object, borrow: bool) -> bool:
     """Whether the last period has nothing to set, so that its prediction is the outcome itself.
 
     That is so when the outcome is measured at every visit, and those who are lost have no last row.
@@ -164,6 +183,28 @@ def _with_history(stack: np.ndarray, past: np.ndarray, skip: int) -> np.ndarray:
     return whole
 
 
+def _stacks(
+    observed: Matrix, settings: Sequence[Matrix], sweep: bool, rewrite: bool
+) -> tuple[tuple[str, ...], list[np.ndarray]]:
+    """The terms, and their `_stacked` columns at the treatment taken and at each setting."""
+    name, periods = observed.model, observed.rows.shape[1]
+    terms = ("Intercept",) * bool(observed.intercepts) + observed.names
+    if not terms:
+        raise SpecificationError(f"The {name} model has no terms. Use '1' for none.")
+    skip = int(terms[0] == "Intercept")
+    stacks = [_stacked(matrix) for matrix in (observed, *settings)]
+    if sweep:
+        terms += tuple(f"lag({term}, {k})" for k in range(1, periods) for term in terms[skip:])
+        cells = observed.rows.size * len(stacks)
+        if len(terms) > MOST_COLUMNS or 8.0 * len(terms) * cells > most_bytes():
+            raise SpecificationError(
+                f"With sweep=True the {name} model would have {len(terms):,} columns, which is too "
+                "many. Summarise the history with lag() and cum() instead."
+            )
+        stacks = [_with_history(stack, stack if rewrite else stacks[0], skip) for stack in stacks]
+    return terms, stacks
+
+
 def _by_period(
     cohort: Cohort,
     setup: Setup,
@@ -175,19 +216,8 @@ def _by_period(
     rewrite: bool,
 ) -> PeriodRegressions:
     name, periods = observed.model, len(cohort.periods)
-    terms = ("Intercept",) * bool(observed.intercepts) + observed.names
-    if not terms:
-        raise SpecificationError(f"The {name} model has no terms. Use '1' for none.")
+    terms, stacks = _stacks(observed, settings, sweep, rewrite)
     skip = int(terms[0] == "Intercept")
-    stacks = [_stacked(matrix) for matrix in (observed, *settings)]
-    if sweep:
-        terms += tuple(f"lag({term}, {k})" for k in range(1, periods) for term in terms[skip:])
-        if len(terms) > MOST_COLUMNS or 8.0 * len(terms) * fit.size * len(stacks) > most_bytes():
-            raise SpecificationError(
-                f"With sweep=True the {name} model would have {len(terms):,} columns, which is too "
-                "many. Summarise the history with lag() and cum() instead."
-            )
-        stacks = [_with_history(stack, stack if rewrite else stacks[0], skip) for stack in stacks]
     centre = (np.arange(len(terms)) > 0) & bool(skip)
     needed = [matrix.rows for matrix in settings] or [observed.rows]
     whitenings = []

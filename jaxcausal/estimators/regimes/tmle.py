@@ -11,6 +11,7 @@ from jaxcausal.checks.outcome import outcome_range
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
 from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_outcome
+from jaxcausal.nuisance.iterated import LearnedRegressions
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.inference import checked_range
@@ -29,7 +30,7 @@ class TMLE(DoublyRobust):
     within the outcome's range.
 
     Args:
-        propensity, censoring, outcome, regime, borrow, sweep: As in `DoublyRobust`.
+        propensity, censoring, outcome, regime, borrow, sweep, folds, seed: As in `DoublyRobust`.
         bound: The least cumulative probability of following the regime and staying in follow-up.
             No weight exceeds its inverse. 0 switches it off.
         range: The least and the greatest possible outcome. By default, those observed.
@@ -63,8 +64,13 @@ class TMLE(DoublyRobust):
         cohort, (low, high) = support.cohort, self.range
         if cohort.endings is None:
             setup.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
+        regressions = self._untargeted(support, setup, name, rows, rescaled=True)
+        if isinstance(regressions, LearnedRegressions):  # a learner works in the outcome's units
+            scaled = (regressions.predictions - low) / (high - low)
+            regressions = regressions.replace(predictions=scaled)
         return Targeted(
-            regressions=self._untargeted(support, setup, name, rows, rescaled=True),
+            regressions=regressions,
+            efficient=bool(self._learned),
             origin=low,
             unit=high - low,
             last_is_recorded=last_row_records_outcome(support, self.outcome, self._borrows(cohort)),
