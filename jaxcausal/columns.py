@@ -61,8 +61,7 @@ def require_columns(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
         if name is not None and not (isinstance(name, str | int) and name in frame.columns):
             if role == "treatment" and isinstance(name, list | tuple):
                 raise SpecificationError(
-                    "treatment= takes one column. For two treatments, join them into one label, "
-                    "as in df['ab'] = df['a'].astype(str) + df['b'].astype(str)."
+                    "Here treatment= takes one column. Several treatments at once need a Panel."
                 )
             shown = repr(name) if isinstance(name, str | int) else f"<{type(name).__name__}>"
             raise DataError(f"{role}={shown} is not a column. {_advice(role, name, frame)}")

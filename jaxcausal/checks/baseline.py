@@ -33,6 +33,11 @@ def require_baseline(cohort: Cohort | Histories, formula: Formula, what: str) ->
                 f"{what} reads {name!r}, the {role}, which is not known at baseline. Adjusting for "
                 f"it would bias the comparison of the arms.{advice}"
             )
+    for name in sorted(used.intersection(getattr(cohort.roles, "joint", ())) - {roles["arm"]}):
+        raise SpecificationError(
+            f"{what} reads {name!r}, a treatment, which is not known at baseline. Adjusting for it "
+            "would bias the comparison of the arms."
+        )
     for name in sorted(later - {roles.get("time")}):
         if (where := _varies(cohort, name)) is not None:
             raise SpecificationError(

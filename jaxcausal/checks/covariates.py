@@ -68,7 +68,7 @@ def time_varying(cohort: Cohort, expression: Expression) -> dict[str, np.ndarray
     """The covariates in a formula that change within subject, with the cells where they have."""
     found = {}
     for name in sorted(expression.after_baseline()):
-        if name not in (cohort.roles.exposure, cohort.roles.time):
+        if name not in (*cohort.roles.treatments, cohort.roles.time):
             codes = _codes(cohort, name)
             changed = np.nan_to_num(codes - codes[:, :1]) != 0
             if cohort.any(changed) and not restates_treatment(cohort, name):

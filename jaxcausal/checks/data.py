@@ -55,7 +55,7 @@ def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
     roles, names = cohort.roles, cohort.rows.names
     covariates = getattr(estimator, "covariates", None)
     modelled = set(covariates) if isinstance(covariates, Mapping) else set()
-    treatment = cohort.roles.exposure if isinstance(cohort, Cohort) else roles.treatment
+    treatments = cohort.roles.treatments if isinstance(cohort, Cohort) else [roles.treatment]
     for keyword, expression in _expressions(estimator, names):
         current = expression.columns(current=True)
         for role in (roles.event, roles.competing):
@@ -65,13 +65,14 @@ def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
                     f"{keyword}= reads {role!r}, which is known only as the period ends. A model "
                     "may use the covariates and the treatment, which come before it."
                 )
-        sources = made_from(treatment, names) - {roles.arm}
-        if sources and sources <= current and keyword not in ("censoring", "competing"):
-            raise SpecificationError(
-                f"{keyword}= reads {min(sources)!r}, from which the treatment {treatment!r} is "
-                "made, so setting the treatment would not change that term. For the treatment "
-                f"write I({treatment}), and for its past lag({treatment})."
-            )
+        for treatment in treatments:
+            sources = made_from(treatment, names) - {roles.arm}
+            if sources and sources <= current and keyword not in ("censoring", "competing"):
+                raise SpecificationError(
+                    f"{keyword}= reads {min(sources)!r}, from which the treatment {treatment!r} "
+                    "is made, so setting the treatment would not change that term. For the "
+                    f"treatment write I({treatment}), and for its past lag({treatment})."
+                )
         for call in expression.histories():
             if call.stands_in and (simulated := call.inner.columns() & modelled):
                 raise SpecificationError(

@@ -42,7 +42,7 @@ def check_covariate(cohort: Cohort, name: str, current: Collection[str], order: 
         raise DataError(
             f"covariates= names {name!r}, which is not a column. {nearest(name, columns)}"
         )
-    if name in (roles.exposure, roles.time, roles.id, roles.arm):
+    if name in (*roles.treatments, roles.time, roles.id, roles.arm):
         raise SpecificationError(
             f"{name!r} cannot be among the covariates: the treatment, the time, the id and the arm "
             "have no law to fit."

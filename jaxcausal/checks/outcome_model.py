@@ -72,7 +72,8 @@ def _ignores_treatment(support: RegimeSupport, model: ModelFormulas) -> bool:
     texts = {text_of(model)}
     texts |= {text_in(model, int(m)) for m in np.flatnonzero(cohort.by_period(support.acts))}
     used = (cohort.parse(text, "outcome").expression.columns(current=True) for text in texts)
-    return any(cohort.roles.exposure not in x for x in used) and len(cohort.levels) > 1
+    varied = {x.roles.exposure for x in cohort.each_treatment if len(x.levels) > 1}
+    return any(not varied <= x for x in used)
 
 
 def warn_if_structural_is_unmodelled(
@@ -82,7 +83,7 @@ def warn_if_structural_is_unmodelled(
         return
     used = cohort.parse(text_of(model), "outcome").expression.columns()
     wanted = cohort.parse(structural, "structural").expression.columns()
-    for name in sorted(wanted - used - {cohort.roles.arm, cohort.roles.exposure}):
+    for name in sorted(wanted - used - {cohort.roles.arm, *cohort.roles.treatments}):
         setup.warnings.append(
             ModelWarning(
                 f"The structural model uses {name!r} but the outcome model does not, so the "

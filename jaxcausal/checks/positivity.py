@@ -128,6 +128,8 @@ def _barred(
         barred = ~cohort.attainable[np.searchsorted(cohort.levels, level)] & ~np.isnan(cohort.coded)
         column = cohort.roles.exposure
         why = f"in column {column!r} nobody ever changes from the level that this subject had"
+        if cohort.joint is not None:
+            why = "nobody ever changes from the level that this subject had of one treatment"
     else:
         barred = known[np.searchsorted(cohort.levels, level)] == 0
         why = "its known probability there is 0"

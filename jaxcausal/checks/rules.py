@@ -23,6 +23,7 @@ from jaxcausal.regimes.prescription import (
     functions_in,
     is_static,
     modifications_in,
+    rules_in,
 )
 from jaxcausal.regimes.support import RegimeSupport, is_reference
 from jaxcausal.results.setup import Setup
@@ -52,19 +53,23 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
     if not (support.is_protocol or modifies) and cohort.roles.adherence is not None:
         setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
     if functions_in(support.rule):
-        refuse_current_treatment(cohort, support.rule, "regime", may_allow_any)
+        for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
+            for column in cohort.roles.treatments:
+                refuse_current_treatment(alone, own, "regime", may_allow_any, column)
         setup.warnings += _missing_inputs(support)
     if modifies or cohort.any(support.leaves):
         _refuse_stored_treatment(support)
     if support.reads_natural_value and len(cohort.periods) > 1:
         setup.assumptions.append(NATURAL_VALUE)
-    if isinstance(support.rule, GracePeriod):
-        _describe_grace_period(support, support.rule, setup)
+    for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
+        if isinstance(own, GracePeriod):
+            _describe_grace_period(alone, support.at_risk, own, setup)
 
 
-def _describe_grace_period(support: RegimeSupport, grace: GracePeriod, setup: Setup) -> None:
-    cohort = support.cohort
-    setup.notes.append(in_words(grace))
+def _describe_grace_period(
+    cohort: Cohort, at_risk: np.ndarray, grace: GracePeriod, setup: Setup
+) -> None:
+    setup.notes.append(in_words(grace, str(cohort.roles.exposure)))
     if grace.periods > cohort.planned_periods:
         setup.warnings.append(
             DataWarning(
@@ -75,7 +80,7 @@ def _describe_grace_period(support: RegimeSupport, grace: GracePeriod, setup: Se
         )
     if grace.when is not None:
         at_once = on_observed_rows(GracePeriod(1, when=grace.when), cohort)
-        if not cohort.any(support.at_risk & (cohort.spread(at_once.levels) == 1)):
+        if not cohort.any(at_risk & (cohort.spread(at_once.levels) == 1)):
             what = grace.when if isinstance(grace.when, str) else "the condition of when="
             setup.warnings.append(
                 DataWarning(
@@ -97,10 +102,17 @@ def _laid_over(cohort: Cohort, regime: Regime) -> RegimeSupport:
 
 
 def refuse_current_treatment(
-    cohort: Cohort, rule: StatedRule, name: str, may_allow_any: bool = False
+    cohort: Cohort,
+    rule: StatedRule,
+    name: str,
+    may_allow_any: bool = False,
+    column: str | None = None,
 ) -> None:
-    """Refuse a function whose answer in a first or last row changes with that row's treatment."""
-    column, rows = cohort.roles.exposure, cohort.rows
+    """Refuse a function whose answer in a first or last row changes with that row's treatment.
+
+    Where there are several treatments, `column` is the one to try.
+    """
+    column, rows = column or cohort.roles.exposure, cohort.rows
     if column is None or not functions_in(rule) or isinstance(rule, ModifiedRegime):
         return
     usual, taken = on_observed_rows(rule, cohort, name), cohort.coded[cohort.present]
@@ -139,13 +151,14 @@ def _refuse_stored_treatment(support: RegimeSupport) -> None:
     if is_static(support.regime):
         return
     roles = cohort.roles
-    sources = made_from(roles.exposure, cohort.rows.names) - {roles.arm}
-    if modifications_in(support.rule) and sources and sources <= support.columns:
-        raise SpecificationError(
-            f"The regime reads {min(sources)!r}, from which the treatment {roles.exposure!r} is "
-            "made. Give the treatment a column of its own, and let the rule read that."
-        )
-    for name in sorted(support.columns - {roles.exposure, roles.id, roles.time}):
+    for treatment in roles.treatments if modifications_in(support.rule) else ():
+        sources = made_from(treatment, cohort.rows.names) - {roles.arm}
+        if sources and sources <= support.columns:
+            raise SpecificationError(
+                f"The regime reads {min(sources)!r}, from which the treatment {treatment!r} is "
+                "made. Give the treatment a column of its own, and let the rule read that."
+            )
+    for name in sorted(support.columns - {*roles.treatments, roles.id, roles.time}):
         if tells_treatment(cohort, name):
             raise SpecificationError(
                 f"The regime reads {name!r}, which follows from the current value of "
@@ -165,7 +178,7 @@ def _missing_inputs(support: RegimeSupport) -> Iterator[DataWarning]:
     if any(map(inputs.tests_arrays_for_nan, functions)):
         return
     table, needed = cohort.rows.table(), support.at_risk[cohort.present]
-    for name in sorted(support.columns - {cohort.roles.exposure}):
+    for name in sorted(support.columns - set(cohort.roles.treatments)):
         known = table[name].notna()
         period = np.nonzero(cohort.present)[1]
         gaps = ~known & (cohort.by_period(cohort.spread(known, 0.0)) > 0)[period]
@@ -217,7 +230,7 @@ def warn_if_rule_is_unmodelled(
         return
     if is_static(support.regime):
         return
-    for name in sorted(support.columns - {*modelled, roles.exposure, roles.id, roles.time}):
+    for name in sorted(support.columns - {*modelled, *roles.treatments, roles.id, roles.time}):
         known = (x for x in (*sorted(modelled), roles.time) if x is not None)
         if restates_treatment(cohort, name) or any(follows_from(cohort, name, x) for x in known):
             continue

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxcausal.columns import Where, first, numbers, show
 from jaxcausal.data.endings import Ending, final_status
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
@@ -42,10 +42,17 @@ class Roles:
     weights: str | None = None
     event: str | None = None  # then it is the `outcome` too
     competing: str | None = None
+    joint: tuple[str, ...] = ()  # several treatments; `treatment` then names their combination
 
     def given(self) -> dict[str, str | None]:
         """By the keyword that named each."""
-        return dataclasses.asdict(self) | ({} if self.event is None else {"outcome": None})
+        named = {role: name for role, name in vars(self).items() if role != "joint"}
+        return named | ({} if self.event is None else {"outcome": None})
+
+    @property
+    def treatments(self) -> tuple[str, ...]:
+        """The columns that a regime sets, and that formulas read as treatment."""
+        return self.joint or (() if self.exposure is None else (self.exposure,))
 
     @property
     def exposure(self) -> str | None:
@@ -73,6 +80,7 @@ class Cohort(WholeStudy):
     labels: pd.Index | None
     endings: np.ndarray | None = None  # each subject's `Ending`, if the outcome is an event
     later_periods: int = 0  # of the study, if these data stop at a horizon
+    joint: JointCoding | None = None  # if there are several treatments
 
     @property
     def hosts(self) -> Hosts:
@@ -151,6 +159,8 @@ class Cohort(WholeStudy):
             later_periods=self.later_periods + len(self.periods) - 1 - last,
         )
         vars(cut).update(levels=self.levels, permanent_levels=self.permanent_levels)
+        if self.joint is not None:
+            vars(cut).update(_apart=tuple(x.until(last) for x in self.each_treatment))
         return cut
 
     @property
@@ -198,7 +208,28 @@ class Cohort(WholeStudy):
 
     @functools.cached_property
     def coding(self) -> TreatmentCoding:
+        if self.joint is not None:
+            return self.joint
         return TreatmentCoding(self.roles.exposure, self.roles.adherence is not None, self.labels)
+
+    @property
+    def each_treatment(self) -> tuple[Cohort, ...]:
+        """The cohort as it is for each treatment alone, to which any others are covariates."""
+        return (self,) if self.joint is None else self._apart
+
+    @functools.cached_property
+    def _apart(self) -> tuple[Cohort, ...]:
+        assert self.joint is not None
+        return tuple(
+            dataclasses.replace(
+                self,
+                roles=dataclasses.replace(self.roles, treatment=part.column, joint=()),
+                coded=coded,
+                labels=part.labels,
+                joint=None,
+            )
+            for part, coded in zip(self.joint.parts, self.joint.split(self.coded), strict=True)
+        )
 
     @property
     def off_protocol(self) -> np.ndarray:
@@ -235,14 +266,15 @@ class Cohort(WholeStudy):
     @property
     def attainable(self) -> np.ndarray:
         """Levels by subjects by periods: the treatments that each row could have had."""
-        return ~self.settled | (self.coded == self.levels[:, None, None])
+        if self.joint is None:
+            return ~self.settled | (self.coded == self.levels[:, None, None])
+        pairs = zip(self.each_treatment, self.joint.split(self.levels), strict=True)
+        return np.all([x.attainable[np.searchsorted(x.levels, own)] for x, own in pairs], axis=0)
 
     def setting(self, coded: Any) -> Override:
         """The override that gives each row this treatment (one value, or one per cell)."""
-        if self.roles.exposure is None:
-            return {}
         values = np.broadcast_to(coded, self.present.shape)[self.present]
-        return {self.roles.exposure: np.asarray(self.coding.recorded(values))}
+        return {name: np.asarray(x) for name, x in self.coding.columns(values).items()}
 
     def as_column(self, name: str, values: Any) -> Any:
         """Values as a Categorical if the named column is one, or holds numbers as text."""
@@ -255,16 +287,15 @@ class Cohort(WholeStudy):
         levels = pd.Index(pd.to_numeric(column.categories, errors="coerce")).astype(float)
         return pd.Categorical.from_codes(levels.get_indexer_for(values), dtype=column.dtype)
 
-    def treatment_column(self, coded: Any) -> Any:
-        """The values, one per row, that would record this treatment in the user's column."""
-        ((name, values),) = self.setting(coded).items()
-        return self.as_column(name, values)
+    def treatment_columns(self, coded: Any) -> dict[str, Any]:
+        """The values, one per row, that would record this treatment in the user's columns."""
+        return {name: self.as_column(name, x) for name, x in self.setting(coded).items()}
 
     def treatment(self, rows: np.ndarray) -> np.ndarray:
         """`coded` on the given rows, where it must not be missing, and 0 elsewhere."""
-        if self.roles.exposure is not None:
-            chosen, name = rows[self.present], Column(self.roles.exposure)
-            self.rows.require(self.coded[self.present], chosen, name, "The analysis")
+        for name in self.roles.treatments:
+            values = self.rows.column(name) if self.joint else self.coded[self.present]
+            self.rows.require(values, rows[self.present], Column(name), "The analysis")
         return np.where(rows & self.present, self.coded, 0.0)
 
     def require_reference(self, *, doses: bool = False) -> None:
@@ -302,7 +333,7 @@ class Cohort(WholeStudy):
         return expression
 
     def refuse_present(self, used: set[str], model: str) -> None:
-        if (name := self.roles.exposure) in used:
+        for name in sorted(used.intersection(self.roles.treatments)):
             raise SpecificationError(
                 f"The {model} model may use only what precedes a row's treatment, but it uses the "
                 f"current value of {name!r}. For past treatment write lag({name}) or "
@@ -310,7 +341,7 @@ class Cohort(WholeStudy):
             )
 
     def mentions_treatment(self, text: Any, model: str) -> bool:
-        return self.roles.exposure in self.parse(text, model).expression.columns()
+        return not self.parse(text, model).expression.columns().isdisjoint(self.roles.treatments)
 
     def matrix(
         self, text: Any, rows: np.ndarray, model: str, *, past: bool = False, implicit: bool = False

@@ -16,10 +16,12 @@ from jaxcausal.data import conversion
 from jaxcausal.data.cohort import Cohort, Roles
 from jaxcausal.data.conversion import Conversion
 from jaxcausal.data.endings import Ending, EventColumns, final_status
+from jaxcausal.data.joint_treatment import combined, treatment_roles
 from jaxcausal.data.periods import period_at
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.skipped_visits import with_blank_rows
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.visit_windows import (
     checked_schedule,
     event_periods,
@@ -42,7 +44,7 @@ class PanelOptions(TypedDict, total=False):
 
     event: str | None
     competing: str | None
-    treatment: str | None
+    treatment: str | Sequence[str] | None
     adherence: str | None
     arm: str | None
     control: Level | None
@@ -62,7 +64,8 @@ class Panel:
             Blank on a subject's last row means lost before that period could be seen. Rows may
             stop at the event, or go on filled or blank.
         competing: 1 in the period of a competing event, after which the event cannot happen.
-        treatment: 0 is the reference: on protocol, or untreated.
+        treatment: 0 is the reference: on protocol, or untreated. A list of columns gives several
+            treatments, which a regime sets together.
         adherence: The same coded the other way, with 1 for on protocol.
         id, time: Without them each row is a subject. Periods are the sorted distinct times.
         arm, control: Each arm is fitted alone. Differences are from `control`, by default the first
@@ -83,7 +86,7 @@ class Panel:
         outcome: str | None = None,
         event: str | None = None,
         competing: str | None = None,
-        treatment: str | None = None,
+        treatment: str | Sequence[str] | None = None,
         adherence: str | None = None,
         id: str | None = None,
         time: str | None = None,
@@ -101,14 +104,17 @@ class Panel:
             )
         if competing is not None and event in (None, competing):
             raise SpecificationError("competing= needs event= too, in another column.")
-        named = (treatment, adherence, id, time, arm, cluster, weights, event, competing)
+        treatment, joint = treatment_roles(treatment)
+        named = (treatment, adherence, id, time, arm, cluster, weights, event, competing, joint)
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
         self._control = control
         self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
-        self._frame = with_expressions(self._frame, self._roles.given(), id, time)
-        columns.require_columns(self._frame, self._roles.given())
+        for name in joint or [treatment]:
+            given = self._roles.given() | {"treatment": name}
+            self._frame = with_expressions(self._frame, given, id, time)
+            columns.require_columns(self._frame, given)
         if treatment is not None and adherence is not None:
             raise SpecificationError("Give treatment= or adherence=, not both: they say the same.")
         if time is not None and id is None:
@@ -273,6 +279,9 @@ class Panel:
             when = f", {roles.time} {show(frame[roles.time].iloc[i])}" if dated else ""
             return f"subject {show(self._subjects.ids[codes[i]])}{when}"
 
+        self._joint: JointCoding | None = None
+        if roles.joint:
+            self._frame = frame = self._with_combinations(where, hosts)
         period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])
         if roles.time is not None:
             period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
@@ -294,6 +303,18 @@ class Panel:
             self._endings = events.endings(self._index)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
         self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
+
+    def _with_combinations(self, where: columns.Where, hosts: Hosts) -> pd.DataFrame:
+        """The frame with a column for the combination of several treatments."""
+        name, frame, read = str(self._roles.treatment), self._frame.copy(deep=False), []
+        for column in self._roles.joint:
+            values, labels = _read_treatment(frame, Roles("", treatment=column), where, hosts)
+            read.append((values, TreatmentCoding(column, False, labels)))
+        coded, self._joint = combined(name, read, hosts)
+        frame[name] = pd.Categorical.from_codes(
+            np.nan_to_num(coded, nan=-1).astype(int), self._joint.labels
+        )
+        return frame
 
     def _with_blank_rows(self, index: np.ndarray) -> np.ndarray:
         if self._roles.event is not None:
@@ -434,6 +455,7 @@ class Panel:
             labels=self._labels,
             endings=None if self._endings is None else self._endings[members],
             later_periods=len(self._all_periods) - len(self._periods),
+            joint=self._joint,
         )
 
 

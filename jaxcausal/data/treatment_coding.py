@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -50,3 +52,45 @@ class TreatmentCoding:
         if self.labels is not None:
             return pd.Categorical.from_codes(np.nan_to_num(coded).astype(int), self.labels)
         return 1.0 - coded if self.is_adherence else coded
+
+    def columns(self, coded: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
+        """`recorded`, under the name of each treatment column."""
+        return {} if self.column is None else {self.column: self.recorded(coded)}
+
+
+@dataclasses.dataclass(frozen=True)
+class JointCoding(TreatmentCoding):
+    """Of several treatments. The `labels` are all the combinations of their `levels`."""
+
+    parts: tuple[TreatmentCoding, ...]
+    levels: tuple[np.ndarray, ...]  # coded, of each part
+
+    @classmethod
+    def of(
+        cls, name: str, parts: tuple[TreatmentCoding, ...], levels: tuple[np.ndarray, ...]
+    ) -> JointCoding:
+        names = ([part.name(x) for x in own] for part, own in zip(parts, levels, strict=True))
+        labels = pd.Index([f"({', '.join(each)})" for each in itertools.product(*names)])
+        return cls(name, False, labels, parts, levels)
+
+    def split(self, coded: np.ndarray) -> list[np.ndarray]:
+        """Each treatment's own coded values."""
+        places = np.unravel_index(np.nan_to_num(coded).astype(int), tuple(map(len, self.levels)))
+        pairs = zip(self.levels, places, strict=True)
+        return [np.where(np.isnan(coded), np.nan, own[place]) for own, place in pairs]
+
+    def joined(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """The reverse of `split`."""
+        coded = np.zeros(np.shape(values[0]))
+        for part, levels, own in zip(self.parts, self.levels, values, strict=True):
+            if np.any(unknown := ~np.isin(own, levels) & ~np.isnan(own)):
+                raise DataError(
+                    f"The regime sets {part.column!r} to {part.name(own[unknown][0])}, a level "
+                    f"that is never observed. Its levels are {', '.join(map(part.name, levels))}."
+                )
+            coded = coded * len(levels) + np.searchsorted(levels, own) + 0 * own
+        return coded
+
+    def columns(self, coded: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
+        pairs = zip(self.parts, self.split(coded), strict=True)
+        return {name: x for part, own in pairs for name, x in part.columns(own).items()}

@@ -33,6 +33,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.baseline_adjustment import baseline_adjustment
 from jaxcausal.keywords import DeviceChoice
+from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.results import settings
 from jaxcausal.results.adjustment import Adjustment
@@ -59,6 +60,7 @@ class Estimator(Generic[Result]):
     _result: ClassVar[type[Fit]] = Fit
     _always_active: ClassVar[frozenset[str]] = frozenset()  # sensitivity parameters, even at 0
     _jackknife_within_arms: ClassVar[bool] = True
+    _several_treatments: ClassVar[bool] = False  # whether it takes treatment=[...]
     _strategy: ClassVar[str | None] = HYPOTHETICAL  # for intercurrent events
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -154,6 +156,21 @@ class Estimator(Generic[Result]):
                 f"{type(self).__name__}.fit needs jc.{kind}(df, ...), not a {type(data).__name__}."
             )
 
+    def _for_treatments(self, data: Any) -> Self:
+        """If the data have several treatments, with a rule for each in every regime."""
+        if not (names := getattr(data._roles, "joint", ())):
+            return self
+        if not self._several_treatments:
+            raise DataError(
+                f"{type(self).__name__} takes one treatment, but the data have "
+                f"{' and '.join(map(repr, names))}. For regimes that set them together, use IPW, "
+                "ICE, DoublyRobust or TMLE."
+            )
+        if not hasattr(self, "regime"):
+            return self
+        regime = joint_regimes(self.regime, names, len(data._all_periods))
+        return dataclasses.replace(self, regime=regime)  # type: ignore[type-var]
+
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         """The specification and the data, with whatever all arms must agree on decided."""
         return self, data, []
@@ -161,7 +178,7 @@ class Estimator(Generic[Result]):
     def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
         """Each arm and regime with its setup and model. This checks the data, and fits nothing."""
         self._require_layout(data)
-        specification, data, _ = self._prepared(data)
+        specification, data, _ = self._for_treatments(data)._prepared(data)
         arms = data._subjects.arms
         for arm in self._arms(data):
             cohort = data._cohort(arm)
@@ -175,7 +192,7 @@ class Estimator(Generic[Result]):
     def _fit(self, data: Any, devices: Devices) -> Result:
         self._require_layout(data)
         shared, devices = data._across(devices)
-        specification, shared, warnings = self._prepared(shared)
+        specification, shared, warnings = self._for_treatments(shared)._prepared(shared)
         rebuild = functools.partial(specification._parts, shared, devices)
         analysis = Analysis.of(rebuild(settings.active(self)), shared._subjects, rebuild)
         warnings += self._warnings(analysis)

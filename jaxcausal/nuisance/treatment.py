@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
 from jaxcausal.engine.solver import Solver
+from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.regression import regress
 
@@ -33,6 +35,19 @@ class Treatment(Arrays):
         solve.note(f"{self.law.design.name} taken", (chances * self._indicators()).sum(axis=0))
         return chances
 
+    def chances_at(self, solve: Solver, weights: Array, designs: Sequence[Design]) -> list[Array]:
+        """The same from each of some other designs of the law, as when a covariate is set."""
+        law, taken = self.law, self._indicators()
+        assert law is not None
+        theta, extras = self._coefficients(law, solve, weights)
+
+        def chances(design: Design) -> Array:
+            logs = law.log_probabilities(law.replace(design=design).linear(theta), extras)
+            return jnp.where(design.rows[None], jnp.exp(logs), taken)
+
+        solve.note(f"{law.design.name} taken", (chances(law.design) * taken).sum(axis=0))
+        return [chances(design) for design in designs]
+
     def log_own(self, chances: Array) -> Array:
         """The log chance of the treatment that each row had."""
         return jnp.log(jnp.maximum((chances * self._indicators()).sum(axis=0), TINY))
@@ -47,6 +62,10 @@ class Treatment(Arrays):
         return (self.taken[None] == jnp.arange(self.levels)[:, None, None]) * 1.0
 
     def _fit(self, law: Law, solve: Solver, weights: Array) -> tuple[Array, Array]:
+        theta, extras = self._coefficients(law, solve, weights)
+        return law.linear(theta), extras
+
+    def _coefficients(self, law: Law, solve: Solver, weights: Array) -> tuple[Array, Array]:
         design = law.design
         if law.family == "binary":  # the same root, without the eigenvalues that a maximum needs
             theta = regress(solve, design, law.response, weights, "logit", name=design.name)
@@ -61,7 +80,7 @@ class Treatment(Arrays):
         origin = design.constant(jnp.full(max(design.intercepts, 1), law.origin))
         raw = [design.raw(origin + law.unit * row) for row in slopes]
         solve.report(design.name, jnp.concatenate([*raw, shown.ravel()]))
-        return law.linear(theta), extras
+        return theta, extras
 
 
 class Wanted(NamedTuple):

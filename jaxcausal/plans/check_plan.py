@@ -110,6 +110,8 @@ def _check_code(text: str, columns: Collection[str], model: str) -> None:
 
 def _require_level(text: str, data: Any) -> None:
     labels = getattr(data, "_labels", None)
+    if (joint := getattr(data, "_joint", None)) is not None:
+        labels = [x for part in joint.parts if part.labels is not None for x in part.labels] or None
     if labels is None or text not in labels:
         hint = "" if labels is None else f" {nearest(text, labels)}"
         raise SpecificationError(

@@ -69,13 +69,15 @@ def chance_of_treatment(
     return np.where(started, 1.0 if grace.stay else natural, waiting)
 
 
-def in_words(grace: GracePeriod) -> str:
+def in_words(grace: GracePeriod, treatment: str) -> str:
     origin = "entry"
     if grace.when is not None:
         condition = grace.when if isinstance(grace.when, str) else "the condition"
         origin = f"the first period with {condition}"
-    start = f"Treatment starts at {origin}"
+    start = f"{treatment!r} starts at {origin}"
     if grace.periods > 1:
         how = "each as likely" if grace.uniform else "when it naturally would or else in the last"
-        start = f"Treatment starts within {grace.periods} periods, counting from {origin}, {how}"
+        start = (
+            f"{treatment!r} starts within {grace.periods} periods, counting from {origin}, {how}"
+        )
     return f"{start}. It then {'continues' if grace.stay else 'is left to usual care'}."

@@ -17,7 +17,8 @@ from jaxcausal.regimes.random_regime import RandomRegime
 Regime: TypeAlias = Rule | RandomRegime | MixedRegime | GracePeriod | ModifiedRegime
 
 # A regime, a dict with one for each arm, or a dict of named regimes, each of which may be by arm.
-Regimes: TypeAlias = Regime | Mapping[Any, Regime | Mapping[Any, Regime]]
+# With several treatments, a regime is itself a dict with a rule for each.
+Regimes: TypeAlias = Regime | Mapping[Any, "Regimes"]
 
 # The same for the estimators that take no random regime.
 Rules: TypeAlias = Rule | Mapping[Any, Rule | Mapping[Any, Rule]]

@@ -22,3 +22,6 @@ class Known:
 
 
 TreatmentFormula: TypeAlias = ModelFormula | Known
+
+# The same, or with several treatments a dict that has one for each.
+TreatmentFormulas: TypeAlias = TreatmentFormula | Mapping[str, TreatmentFormula]

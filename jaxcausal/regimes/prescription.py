@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import Where, first, show
-from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.rows import per_row
 from jaxcausal.keywords import RowFunction, Rule
 from jaxcausal.regimes.grace_period import GracePeriod, chance_of_treatment
+from jaxcausal.regimes.joint_rule import JointRule
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
@@ -22,7 +25,7 @@ from jaxcausal.regimes.random_regime import RandomRegime
 SLACK = 1e-6  # on the sum of a row's probabilities
 
 # Whatever the user states, as opposed to what is fitted.
-StatedRule: TypeAlias = Rule | RandomRegime | Known | GracePeriod | ModifiedRegime
+StatedRule: TypeAlias = Rule | RandomRegime | Known | GracePeriod | ModifiedRegime | JointRule
 
 
 class RuleInputs(NamedTuple):
@@ -114,6 +117,8 @@ def prescribe(
             return Prescription(coding, chances=_chances(rule.probability, rows, coding, name))
         treated = _chances({1: rule.probability}, rows, coding, name)[1.0]
         return Prescription(coding, chances={1.0: treated, 0.0: 1 - treated})
+    if isinstance(rule, JointRule):
+        return _each_treatment(rule, rows, coding, name)
     if isinstance(rule, GracePeriod):
         return _grace_period(rule, rows, coding)
     if isinstance(rule, ModifiedRegime):
@@ -126,28 +131,69 @@ def prescribe(
     return Prescription(coding, levels)
 
 
+def rules_in(rule: StatedRule) -> tuple[StatedRule, ...]:
+    """One for each treatment."""
+    return rule.rules if isinstance(rule, JointRule) else (rule,)
+
+
+def together(each: Sequence[Prescription], coding: TreatmentCoding) -> Prescription:
+    """From a prescription for each treatment."""
+    if not isinstance(coding, JointCoding):
+        return each[0]
+    if all(x.chances is None for x in each):
+        return Prescription(coding, coding.joined([np.asarray(x.levels) for x in each]))
+    options = [
+        x.chances or {a: np.where(np.isnan(x.levels), np.nan, x.levels == a) for a in levels}  # type: ignore
+        for x, levels in zip(each, coding.levels, strict=True)
+    ]
+    chances = {}
+    for chosen in itertools.product(*(option.items() for option in options)):
+        code = coding.joined([np.array([level]) for level, _ in chosen])
+        chances[float(code[0])] = np.asarray(math.prod(chance for _, chance in chosen))
+    return Prescription(coding, chances=chances)
+
+
+def _each_treatment(
+    rule: JointRule, rows: RuleInputs, coding: TreatmentCoding, name: str
+) -> Prescription:
+    assert isinstance(coding, JointCoding)
+
+    def own(j: int) -> RuleInputs:
+        if (both := rows.treatments) is None:
+            return rows
+        return rows._replace(treatments=lambda: tuple(coding.split(x)[j] for x in both()))  # type: ignore
+
+    pairs = enumerate(zip(rule.rules, coding.parts, strict=True))
+    return together([prescribe(x, own(j), part, name) for j, (x, part) in pairs], coding)
+
+
 def functions_in(rule: StatedRule) -> list[Callable[[pd.DataFrame], Any]]:
     """The functions of the data frame that a rule holds."""
-    return [part for part in _parts(rule) if callable(part)]
+    return [part for x in rules_in(rule) for part in _parts(x) if callable(part)]
 
 
 def expressions_in(rule: StatedRule) -> list[str]:
     """The columns and expressions that a rule holds."""
-    return [] if isinstance(rule, str) else [x for x in _parts(rule) if isinstance(x, str)]
+    stated = (x for x in rules_in(rule) if not isinstance(x, str))
+    return [part for x in stated for part in _parts(x) if isinstance(part, str)]
 
 
 def modifications_in(rule: StatedRule) -> list[str | RowFunction]:
     """Those of its functions and expressions that may read the row's own treatment."""
-    return [rule.rule] if isinstance(rule, ModifiedRegime) else []
+    return [x.rule for x in rules_in(rule) if isinstance(x, ModifiedRegime)]
 
 
 def is_static(rule: object) -> bool:
     """Whether a rule is a level, or a list with one for each period."""
+    if isinstance(rule, JointRule):
+        return all(map(is_static, rule.rules))
     return not (callable(rule) or dataclasses.is_dataclass(rule))
 
 
 def reads_natural_value(rule: object) -> bool:
     """Whether what a rule gives may depend on the treatment that the row would have had."""
+    if isinstance(rule, JointRule):
+        return any(map(reads_natural_value, rule.rules))
     if isinstance(rule, GracePeriod):
         return not rule.stay or (rule.periods > 1 and not rule.uniform)
     return isinstance(rule, ModifiedRegime)

@@ -28,6 +28,7 @@ from jaxcausal.regimes.prescription import (
     functions_in,
     is_static,
     reads_natural_value,
+    rules_in,
 )
 
 
@@ -50,9 +51,10 @@ class RegimeSupport:
     @classmethod
     def of(cls, cohort: Cohort, regime: Regime) -> RegimeSupport:
         rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
-        _check_static(cohort, rule)
-        if isinstance(rule, GracePeriod):
-            _require_binary(cohort)
+        for alone, own in zip(cohort.each_treatment, rules_in(rule), strict=True):
+            _check_static(alone, own)
+            if isinstance(own, GracePeriod):
+                _require_binary(alone)
         prescription, allowed, kernel = on_observed_rows(rule, cohort), cohort.present.copy(), None
         if reads_natural_value(rule) and len(cohort.levels) > MOST_LEVELS:
             require_own_past(rule, cohort, prescription)

@@ -17,7 +17,9 @@ from jaxcausal.results.setup import WeightingModel
 
 
 def design_of(part: Part, weighting: WeightingModel) -> Design | None:
-    return next((d for d in find(Design, part.model) if d.name == weighting.name), None)
+    """Where each of several treatments has a model, that of the first."""
+    designs = find(Design, part.model)
+    return next((d for d in designs if d.name.partition(" of ")[0] == weighting.name), None)
 
 
 def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:

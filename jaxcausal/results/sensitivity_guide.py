@@ -100,7 +100,7 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
     used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()
     roles, rows = cohorts[0].roles, []
     targets = _main_targets(fit, analysis)
-    for column in sorted(used - {roles.time, roles.exposure}):
+    for column in sorted(used - {roles.time, *roles.treatments}):
         changes: dict[str, Any] = {
             key: formula.without(column) for key, formula in formulas.items()
         }

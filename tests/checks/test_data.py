@@ -108,7 +108,7 @@ def test_an_ordered_arm_keeps_its_order(frame):
 
 
 def test_requests_that_cannot_be_met_name_what_can(frame):
-    with pytest.raises(jc.SpecificationError, match="join them into one label"):
-        jc.Panel(frame, **{**ROLES, "treatment": ["a", "fails"]})
+    with pytest.raises(jc.SpecificationError, match="Several treatments at once need a Panel"):
+        jc.Episodes(frame, id="id", stop="time", event="fails", treatment=["a", "x"])
     with pytest.raises(jc.SpecificationError, match="grace period"):
         jc.IPW(propensity="x", regime=[None, 1, 1, 1]).fit(jc.Panel(frame, **ROLES))

@@ -4,6 +4,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.plans.check_plan import check_plan
+from validation.cases.target_trials import pair_study
 
 START = """
 format = 1
@@ -56,3 +57,22 @@ def test_the_report_plots_many_regimes_in_place_of_their_curves(tmp_path):
     results = jc.run_plan(written(tmp_path, lines), out=tmp_path / "out")
     assert "curves" not in results.tables
     assert "Estimates by regime" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_two_treatments_run_from_a_file_into_the_report(tmp_path):
+    study = pair_study(800, seed=1)
+    frame = study.frame.assign(b=study.frame["b"].map({0: "none", 1: "some"}))
+    frame.to_csv(tmp_path / "pair.csv", index=False)
+    (tmp_path / "plan.toml").write_text("""
+    format = 1
+    data = { file = "pair.csv", id = "id", time = "time", treatment = ["a", "b"], outcome = "y" }
+    [estimators.IPW]
+    propensity = { a = "x", b = "x + a" }
+    regime.both = { a = 1, b = "some" }
+    regime.flare = { a.Rule = "cum(x) > 0", b.ModifiedRegime = "b" }
+    """)
+    results = jc.run_plan(tmp_path / "plan.toml", out=tmp_path / "out")
+    direct = jc.IPW(propensity="x", regime=(1, 1)).fit(study.data())
+    assert results.fits["IPW"].params["mean[both]"] == pytest.approx(direct.params["mean"])
+    assert "propensity of b" in (tmp_path / "out" / "report.html").read_text()

@@ -50,6 +50,37 @@ def dose_study(n: int, *, periods: int = 3, seed: int = 0) -> Study:
     return Study(pd.concat(rows, ignore_index=True), pd.Series(truth), roles)
 
 
+def _pair_chances(x: np.ndarray, had_a: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a, which never stops, and of b given a."""
+    return np.where(had_a, 1.0, expit(1.2 * x - 1.2)), expit(1.2 * x + 0.8 * a - 1)
+
+
+def _pair_flare(a: np.ndarray | int, b: np.ndarray | int) -> np.ndarray:
+    return expit(0.5 - a - 0.6 * b)
+
+
+def pair_study(n: int, *, periods: int = 2, seed: int = 0) -> Study:
+    """Two treatments, which a flare x prompts and which prevent the next. The truth is PAIRS'."""
+    generator, rows = np.random.default_rng(seed), []
+    a = b = np.zeros(n, int)
+    for time in range(periods):
+        x = (generator.random(n) < _pair_flare(a, b)) * 1
+        a = (generator.random(n) < _pair_chances(x, a, a)[0]) * 1
+        b = (generator.random(n) < _pair_chances(x, a, a)[1]) * 1
+        y = (
+            2 * x - a - 0.5 * b + a * b + generator.normal(size=n)
+            if time == periods - 1
+            else np.nan
+        )
+        rows.append(
+            pd.DataFrame({"id": np.arange(n), "time": time, "x": x, "a": a, "b": b, "y": y})
+        )
+    truth = {"mean[neither]": 2 * _pair_flare(0, 0), "mean[both]": 2 * _pair_flare(1, 1) - 0.5}
+    truth["difference"] = truth["mean[both]"] - truth["mean[neither]"]
+    roles = {"id": "id", "time": "time", "treatment": ["a", "b"], "outcome": "y"}
+    return Study(pd.concat(rows, ignore_index=True), pd.Series(truth), roles)
+
+
 def of_risk(name: str, estimator: object, label: str) -> Case:
     def curve(study: Study, times: np.ndarray) -> pd.Series:
         return study.curves.loc[times, label]
@@ -59,6 +90,7 @@ def of_risk(name: str, estimator: object, label: str) -> Case:
 
 CAPPED = {"natural": jc.ModifiedRegime("a"), "cap": CAP}
 AT_400 = {400: jc.GracePeriod(3, when="cd4 < 400")}
+PAIRS = {"neither": {"a": 0, "b": 0}, "both": {"a": 1, "b": 1}}
 CASES = [
     of_risk(
         "IPW, grace period", jc.IPW(**WEIGHTS, regime={"grace": jc.GracePeriod(3)}), "risk[grace]"
@@ -68,7 +100,13 @@ CASES = [
         jc.IPW(**WEIGHTS, regime={"uniform": jc.GracePeriod(3, uniform=True)}),
         "risk[uniform]",
     ),
-    of_risk("IPW, grace period after a threshold", jc.IPW(**WEIGHTS, regime=AT_400), "risk[400]"),
+    Case(
+        "IPW, grace period after a threshold",
+        jc.IPW(**WEIGHTS, regime=AT_400),
+        cohort,
+        2000,
+        "risk[400]",
+    ),
     Case(
         "DoublyRobust, grace period after a threshold",
         jc.DoublyRobust(**WEIGHTS, regime=AT_400, outcome="cd4 + a", link="logit"),
@@ -85,6 +123,16 @@ CASES = [
         jc.DoublyRobust(propensity="x", outcome=ITERATED, regime=CAPPED),
         dose_study,
         1000,
+        "difference",
+    ),
+    Case(
+        "IPW, two treatments", jc.IPW(propensity="x", regime=PAIRS), pair_study, 1500, "difference"
+    ),
+    Case(
+        "DoublyRobust, two treatments",
+        jc.DoublyRobust(propensity="x", outcome="x + a * b", regime=PAIRS),
+        pair_study,
+        1500,
         "difference",
     ),
 ]

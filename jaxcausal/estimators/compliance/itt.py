@@ -37,6 +37,7 @@ class ITT(InContinuousTime):
     covariates: str | None = None
     link: Literal["identity", "logit"] | None = None
 
+    _several_treatments = True
     _strategy: ClassVar[str] = (
         "Treatment policy: the effect of assignment, whatever treatment follows."
     )

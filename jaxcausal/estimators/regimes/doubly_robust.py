@@ -14,7 +14,7 @@ from jaxcausal.estimators.regimes.regime_mean import regime_weights
 from jaxcausal.formulas.learner import Learners
 from jaxcausal.formulas.regression import ModelFormulas
 from jaxcausal.processes.cross_fitting import KEYWORDS, Learned, with_folds
-from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.setup import Setup
@@ -48,7 +48,7 @@ class DoublyRobust(Iterated):
     """
 
     outcome: ModelFormulas | Learners  # type: ignore[assignment]
-    propensity: ModelFormulas | Known | Learners | None = None
+    propensity: ModelFormulas | TreatmentFormulas | Learners | None = None
     censoring: ModelFormulas | Learners | None = None  # type: ignore[assignment]
     competing: ModelFormulas | Learners | None = None  # type: ignore[assignment]
     bound: float | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from jaxcausal.data.histories import Histories
@@ -15,7 +16,7 @@ from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models, 
 from jaxcausal.processes.episode_regimes import regime_over_propensity
 from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
 from jaxcausal.regimes.kinds import Regime, in_arm
-from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
@@ -32,7 +33,8 @@ class IPW(RegimeMean, InContinuousTime):
     the weights through each period give a Kaplan-Meier or Aalen-Johansen curve.
 
     Args:
-        propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`.
+        propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`. For
+            several treatments, one of those for all or a dict with one for each.
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
@@ -42,7 +44,7 @@ class IPW(RegimeMean, InContinuousTime):
         decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
     """
 
-    propensity: TreatmentFormula | None = None
+    propensity: TreatmentFormulas | None = None
     timing: Timing | None = None
     decisions: str | None = None
 
@@ -87,6 +89,10 @@ class IPW(RegimeMean, InContinuousTime):
             ASSUMPTION,
         ]
         support = self._support(cohort, setup)
+        if isinstance(self.propensity, Mapping):
+            raise SpecificationError(
+                "A dict for propensity= is for a Panel with several treatments."
+            )
         keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
         factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
         follows = support.follows[:, 0]

@@ -178,7 +178,7 @@ def _columns(
         frame[name] = rows.series(name).array.take(starts[subject])
     full = dataclasses.replace(cohort, present=np.ones(shape, bool))
     _warn_if_extreme(cohort, coded := _levels(cohort, history))
-    frame[roles.exposure] = full.treatment_column(coded)
+    frame[roles.exposure] = full.treatment_columns(coded)[str(roles.exposure)]
     for name, value in at.items():
         frame[name] = cohort.as_column(name, [value]).repeat(len(frame))
     if roles.time is not None:

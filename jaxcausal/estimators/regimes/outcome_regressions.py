@@ -80,9 +80,9 @@ def outcome_model(
             f"who could serve are lost to follow-up (see {cohort.where(cohort.lost & predicted)})."
         )
     formula = cohort.parse(text_of(model), name)
-    acts = cohort.roles.exposure in formula.expression.columns(current=True)
+    acts = not formula.expression.columns(current=True).isdisjoint(cohort.roles.treatments)
     rewrite = acts and borrow and not (pooled or support.leaves_a_choice)
-    rewrite = rewrite and cohort.any(cohort.settled)
+    rewrite = rewrite and any(cohort.any(x.settled) for x in cohort.each_treatment)
 
     def matrices(text: str, rows: np.ndarray) -> list[Matrix]:
         """At the treatment taken, and then at each setting."""
@@ -146,7 +146,7 @@ def _on_regime_throughout(support: RegimeSupport, encoder: Encoder, observed: Ma
     Where a treatment never stops, to set the current one alone would give impossible histories.
     """
     cohort, table = support.cohort, support.cohort.rows.table()
-    table[cohort.roles.exposure] = cohort.treatment_column(support.prescribed)
+    table = table.assign(**cohort.treatment_columns(support.prescribed))
     rows = dataclasses.replace(cohort.rows, frame=table, index=np.arange(len(table)))
     inputs = rows.inputs(encoder.formula, observed.rows[cohort.present])
     columns = encoder.matrix(inputs, observed.where)

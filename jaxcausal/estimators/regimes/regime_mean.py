@@ -19,10 +19,11 @@ from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal
 from jaxcausal.keywords import Link
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.processes.joint_treatment import propensity_of
 from jaxcausal.processes.period_formulas import with_period_formulas
-from jaxcausal.processes.treatment import regime_chances, treatment_model
+from jaxcausal.processes.treatment import regime_chances
 from jaxcausal.regimes.kinds import Regime, Regimes, in_arm
-from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
@@ -45,6 +46,7 @@ class RegimeMean(Marginal[FitOverTime]):
     structural_link: Link = "identity"
 
     _weighted: ClassVar[bool] = False  # only those with a positive weight enter the regression
+    _several_treatments: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("structural_link", self.structural_link, LINKS)
@@ -122,12 +124,12 @@ def regime_weights(
     support: RegimeSupport,
     setup: Setup,
     tag: str,
-    propensity: TreatmentFormula | None,
+    propensity: TreatmentFormulas | None,
     among: np.ndarray | None = None,
 ) -> RegimeWeights:
     """The chances of each treatment in the data and under the regime, whose ratio is the weight."""
     cohort, name = support.cohort, f"propensity{tag}"
-    treatment = treatment_model(cohort, setup, name, propensity, among=among).treatment
+    treatment = propensity_of(support, setup, name, propensity, among)
     if not treatment.levels:
         raise SpecificationError(
             "A regime gives each level a probability, so the propensity model cannot be normal. "
