@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
+from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import (
     IdentificationWarning,
@@ -25,6 +26,7 @@ def check_outcome_model(
     cohort, column = support.cohort, support.cohort.roles.exposure
     formula = cohort.parse(text_of(model), "outcome")
     warn_if_rule_is_unmodelled(support, setup, formula.expression.columns())
+    warn_if_subgroup_is_unmodelled(support, setup, formula.expression.columns())
     if cohort.any(support.acts[:, -1]):
         warn_if_last_reads_outcome(cohort, setup, model, "outcome")
     if not _ignores_treatment(support, model):

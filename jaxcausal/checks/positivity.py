@@ -75,7 +75,7 @@ def check_positivity(
 
 def count_followers(support: RegimeSupport, setup: Setup) -> None:
     cohort = support.cohort
-    followers = cohort.by_period(support.follows)
+    followers = cohort.by_period(support.counted)
     if cohort.roles.exposure is not None and cohort.endings is None:
         setup.counts["follow the regime to the end"] = int(followers[-1])
     if 1 < len(followers) <= 20 and cohort.any(support.leaves):
@@ -164,8 +164,10 @@ def _never_taken(
 
 def _nobody_follows(support: RegimeSupport, period: int) -> str:
     cohort = support.cohort
-    last = support.at_risk & (np.arange(len(cohort.periods)) == period)
+    last = support.concerned & (np.arange(len(cohort.periods)) == period)
     doing = "is on protocol" if support.is_protocol else "follows the regime"
+    if support.subgroup is not None:
+        doing = f"who can stand for those with {support.subgroup.text} {doing}"
     return (
         f"Nobody{cohort.place} {doing} to the end: by column {cohort.roles.exposure!r}, no subject "
         f"follows the regime{cohort.period(period)} (see "

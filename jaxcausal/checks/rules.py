@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_treatment
+from jaxcausal.checks.subgroup import check_subgroup
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataWarning, ModelWarning, SpecificationError
@@ -36,13 +37,20 @@ NATURAL_VALUE = (
 
 
 def checked_regime(
-    cohort: Cohort, setup: Setup, regime: Regime, *, may_allow_any: bool = False
+    cohort: Cohort,
+    setup: Setup,
+    regime: Regime,
+    *,
+    among: str | None = None,
+    may_allow_any: bool = False,
 ) -> RegimeSupport:
     """A regime laid over the data, once its rule has passed every check on what it reads.
 
     With `may_allow_any`, a rule may hand back the row's own treatment, to say that any will do.
     """
-    support = _laid_over(cohort, regime)
+    support = _laid_over(cohort, regime, among)
+    if support.subgroup is not None:
+        check_subgroup(cohort, support.subgroup, setup)
     check_rule(support, setup, may_allow_any=may_allow_any)
     return support
 
@@ -90,15 +98,15 @@ def _describe_grace_period(
             )
 
 
-def followers_of_regime(cohort: Cohort, regime: Regime) -> np.ndarray:
+def followers_of_regime(cohort: Cohort, regime: Regime, among: str | None = None) -> np.ndarray:
     """The rows on a regime, for a decision that must be taken before the models are built."""
-    return _laid_over(cohort, regime).follows
+    return _laid_over(cohort, regime, among).counted
 
 
-def _laid_over(cohort: Cohort, regime: Regime) -> RegimeSupport:
+def _laid_over(cohort: Cohort, regime: Regime, among: str | None) -> RegimeSupport:
     if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
         cohort.require_reference()
-    return RegimeSupport.of(cohort, regime)
+    return RegimeSupport.of(cohort, regime, among)
 
 
 def refuse_current_treatment(

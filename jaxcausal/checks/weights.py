@@ -99,15 +99,20 @@ def thin_support(
         )
 
 
-def check_weights(cohort: Cohort, setup: Setup, tag: str, note: str | None) -> None:
-    """Once fitted, warn of thin support in a joint fit's arm, and if `note` is far from mean 1."""
+def check_weights(
+    cohort: Cohort, setup: Setup, tag: str, note: str | None, share: float = 1.0
+) -> None:
+    """Once fitted, warn of thin support in a joint fit's arm, and if `note` is far from mean 1.
+
+    The weights for a subgroup are first divided by its `share`.
+    """
     members = cohort.present[:, 0]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         if tag:
             yield from thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
         if note is not None:
-            yield from _far_from_one(cohort, setup, solution.notes[note + tag])
+            yield from _far_from_one(cohort, setup, solution.notes[note + tag] / share)
 
     setup.checks.append(check)
 
@@ -119,7 +124,7 @@ def check_weights_so_far(support: RegimeSupport, setup: Setup) -> None:
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         weights = np.where(rows, solution.notes["propensity weight"], 1.0).prod(axis=1)
-        yield from _far_from_one(cohort, setup, weights)
+        yield from _far_from_one(cohort, setup, weights / support.share)
 
     if "phi3" not in setup.active:  # or else the model is of complete cases
         setup.checks.append(check)

@@ -14,6 +14,7 @@ from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.regression import regress
 
 TINY = 1e-300
+NO_WEIGHT = -1e4  # a logarithm whose exponential is 0
 
 
 class Treatment(Arrays):
@@ -88,12 +89,20 @@ class Wanted(NamedTuple):
 
     given_natural: Array  # each level's chance, if the natural value is the treatment taken
     kernel: Array | None = None  # the same for every natural value, if that matters
+    subgroup: Array | None = None  # who belongs, at each natural level of the first treatment
 
     def law(self, natural: Array) -> Array:
-        """Each level's chance given the past alone, where `natural` are those in the data."""
-        if self.kernel is None:
+        """Each level's chance given the past alone, where `natural` are those in the data.
+
+        In the first period it is the chance of that and of belonging to the subgroup.
+        """
+        if self.subgroup is not None:
+            natural = natural.at[:, :, 0].multiply(self.subgroup)
+        if self.kernel is not None:
+            return (natural[:, None] * self.kernel).sum(axis=0)
+        if self.subgroup is None:
             return self.given_natural
-        return (natural[:, None] * self.kernel).sum(axis=0)
+        return self.given_natural.at[:, :, 0].multiply(natural[:, :, 0].sum(axis=0))
 
 
 class RegimeChances(Arrays):
@@ -103,11 +112,13 @@ class RegimeChances(Arrays):
     observed: Treatment | None = None
     h: Array = shared(default=1.0)
     kernel: Array | None = by_subject(axis=2, default=None)  # as in `RegimeSupport`
+    subgroup: Array | None = by_subject(axis=1, default=None)  # as in `Wanted`
 
     def chances(self, solve: Solver, weights: Array) -> Wanted:
-        if self.observed is None:
-            return Wanted(self.rule, self.kernel)
-        return Wanted(self.h * self.rule + (1 - self.h) * self.observed.chances(solve, weights))
+        chances = self.rule
+        if self.observed is not None:
+            chances = self.h * chances + (1 - self.h) * self.observed.chances(solve, weights)
+        return Wanted(jnp.asarray(chances), self.kernel, self.subgroup)
 
 
 def least_support(chances: Array, wanted: Array) -> Array:
@@ -136,9 +147,14 @@ def log_ratios(
 ) -> Array:
     """The log chance of each row's treatment under a regime, less that in the data."""
     chances = propensity.chances(solve, weights)
-    wanted = regime.law(chances)
+    wanted = regime.law(jnp.asarray(chances))
     logs = propensity.log_own(wanted) - propensity.log_own(chances)
-    _note(solve, tag, least_support(chances, wanted), jnp.where(follows, jnp.exp(logs), 0.0))
+    support = least_support(chances, wanted)
+    if regime.subgroup is not None:  # those who stand for nobody have no weight, and need none
+        stands = propensity.log_own(wanted)[:, :1] > jnp.log(2 * TINY)
+        logs = jnp.where(stands, logs, NO_WEIGHT)
+        support = jnp.where(stands | (jnp.arange(logs.shape[1]) == 0), support, 1.0)
+    _note(solve, tag, support, jnp.where(follows, jnp.exp(logs), 0.0))
     return logs
 
 

@@ -87,7 +87,9 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
         with within(".".join(path)):
             if is_level(path):
                 _require_level(text, data)
-            elif {"Rule", "GracePeriod", "ModifiedRegime"} & set(path) and text not in columns:
+            elif {"Rule", "GracePeriod", "ModifiedRegime", "among"} & set(
+                path
+            ) and text not in columns:
                 restricted.check_expression(
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )

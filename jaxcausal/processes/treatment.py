@@ -114,12 +114,16 @@ def treatment_model(
 def regime_chances(support: RegimeSupport, setup: Setup, tag: str) -> RegimeChances:
     """The regime's chance of each level, with the model of usual care if it is a mixed one."""
     cohort, regime = support.cohort, support.regime
-    rule = chances_by_level(support.prescription, cohort)
+    chances = RegimeChances(
+        rule=chances_by_level(support.prescription, cohort),
+        kernel=support.kernel,
+        subgroup=None if support.subgroup is None else support.subgroup.by_level,
+    )
     if not isinstance(regime, MixedRegime):
-        return RegimeChances(rule=rule, kernel=support.kernel)
+        return chances
     observed = treatment_model(cohort, setup, f"observed{tag}", regime.observed)
     setup.notes.append(f"The regime follows its rule with probability h = {regime.h:g}.")
-    return RegimeChances(rule=rule, observed=observed.treatment, h=regime.h)
+    return chances.replace(observed=observed.treatment, h=regime.h)
 
 
 def _states(model: Any) -> bool:

@@ -30,6 +30,7 @@ from jaxcausal.regimes.prescription import (
     reads_natural_value,
     rules_in,
 )
+from jaxcausal.regimes.subgroup import Subgroup
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +48,10 @@ class RegimeSupport:
     # If the rule reads the natural value of a treatment with levels: its chance of each level given
     # each natural one, as natural levels by given levels by subjects by periods.
     kernel: np.ndarray | None = None
+    subgroup: Subgroup | None = None  # whom the estimate is for, if not everyone
 
     @classmethod
-    def of(cls, cohort: Cohort, regime: Regime) -> RegimeSupport:
+    def of(cls, cohort: Cohort, regime: Regime, among: str | None = None) -> RegimeSupport:
         rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
         for alone, own in zip(cohort.each_treatment, rules_in(rule), strict=True):
             _check_static(alone, own)
@@ -66,8 +68,19 @@ class RegimeSupport:
             allowed[cohort.present] = prescription.chance_of(cohort.coded[cohort.present]) > 0
         follows = np.logical_and.accumulate(allowed, axis=1)
         at_risk = cohort.present & np.pad(follows[:, :-1], ((0, 0), (1, 0)), constant_values=True)
-        support = cls(cohort, regime, rule, h, prescription, at_risk, follows, kernel=kernel)
         cohort.treatment(at_risk)
+        subgroup = None if among is None else Subgroup.of(cohort, among)
+        support = cls(
+            cohort,
+            regime,
+            rule,
+            h,
+            prescription,
+            at_risk,
+            follows,
+            kernel=kernel,
+            subgroup=subgroup,
+        )
         support.require_defined(at_risk)
         return support
 
@@ -91,9 +104,36 @@ class RegimeSupport:
         return is_reference(self.regime)
 
     @property
+    def inside(self) -> np.ndarray | None:
+        """Who is in the subgroup, if there is one."""
+        return None if self.subgroup is None else self.subgroup.inside
+
+    @property
+    def share(self) -> float:
+        """Of the subjects, that the estimate is for."""
+        return 1.0 if self.subgroup is None else self.subgroup.share
+
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        """The rows on the regime, of the subjects who can stand for someone in the subgroup."""
+        if self.subgroup is None or (members := self.subgroup.by_level) is None:
+            return self.follows
+        if self.kernel is not None:
+            subjects = np.arange(len(self.follows))
+            members = members & (self.kernel[:, self.cohort.positions[:, 0], subjects, 0] > 0)
+        return self.follows & members.T.any(axis=1, keepdims=True)
+
+    @functools.cached_property
+    def concerned(self) -> np.ndarray:
+        """The rows, reached on the regime, in which the estimate needs it to be possible."""
+        if self.subgroup is None:
+            return self.at_risk
+        return self.at_risk & np.column_stack([self.subgroup.inside, self.counted[:, :-1]])
+
+    @property
     def followers(self) -> np.ndarray:
         """How many follow the regime through each of the periods that the estimate needs."""
-        return self.cohort.by_period(self.follows)[: None if self.last is None else self.last + 1]
+        return self.cohort.by_period(self.counted)[: None if self.last is None else self.last + 1]
 
     @functools.cached_property
     def leaves(self) -> np.ndarray:
@@ -131,12 +171,12 @@ class RegimeSupport:
 
     def demanded(self) -> np.ndarray:
         """The levels that the rule may give to those who have followed it."""
-        given = self.prescription.given(self.at_risk[self.cohort.present])
+        given = self.prescription.given(self.concerned[self.cohort.present])
         return self.cohort.distinct(given) if self.h > 0 else np.zeros(0)
 
     def asks_for(self, level: float) -> np.ndarray:
         """The rows, reached on the regime, in which the rule may give this level."""
-        return self.at_risk & (self.cohort.spread(self.prescription.chance_of(level)) > 0)
+        return self.concerned & (self.cohort.spread(self.prescription.chance_of(level)) > 0)
 
     def possible(self, rows: np.ndarray) -> np.ndarray:
         """Observed levels by subjects by periods: where, in `rows`, the regime may give each."""

@@ -155,3 +155,18 @@ def test_the_checks_cover_each_treatment(study):
         study.data(treatment=["a", "id"])
     with pytest.raises(jc.SpecificationError, match="different columns"):
         study.data(treatment=["a", "a"])
+
+
+@pytest.mark.slow
+def test_learners_take_two_treatments_a_natural_value_and_a_subgroup():
+    from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+    data = pair_study(4000, seed=3).data()
+    shared = {"regime": A_ALONE, "among": "b == 1"}
+    learned = jc.TMLE(
+        propensity=jc.Learner(DecisionTreeClassifier(), "x + lag(a)"),
+        outcome=jc.Learner(DecisionTreeRegressor(), "x + a + b"),
+        **shared,
+    ).fit(data)
+    modelled = jc.DoublyRobust(propensity="x", outcome=OUTCOME, **shared).fit(data)
+    assert abs(learned.params - modelled.params).item() < modelled.se.item()

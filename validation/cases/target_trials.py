@@ -81,6 +81,17 @@ def pair_study(n: int, *, periods: int = 2, seed: int = 0) -> Study:
     return Study(pd.concat(rows, ignore_index=True), pd.Series(truth), roles)
 
 
+def treated_study(n: int, *, seed: int = 0) -> Study:
+    """One period. The effect grows with x, as does the chance of treatment. For the treated."""
+    generator = np.random.default_rng(seed)
+    x = generator.integers(4, size=n)
+    a = (generator.random(n) < expit(x - 2)) * 1
+    frame = pd.DataFrame({"x": x, "a": a, "y": x + a * x + generator.normal(size=n)})
+    mean = np.average(np.arange(4), weights=expit(np.arange(4) - 2))
+    truth = {"mean[never]": mean, "mean[always]": 2 * mean, "difference": mean}
+    return Study(frame, pd.Series(truth), {"treatment": "a", "outcome": "y"})
+
+
 def of_risk(name: str, estimator: object, label: str) -> Case:
     def curve(study: Study, times: np.ndarray) -> pd.Series:
         return study.curves.loc[times, label]
@@ -91,6 +102,7 @@ def of_risk(name: str, estimator: object, label: str) -> Case:
 CAPPED = {"natural": jc.ModifiedRegime("a"), "cap": CAP}
 AT_400 = {400: jc.GracePeriod(3, when="cd4 < 400")}
 PAIRS = {"neither": {"a": 0, "b": 0}, "both": {"a": 1, "b": 1}}
+TREATED = {"regime": {"never": 0, "always": 1}, "among": "a == 1", "propensity": "x"}
 CASES = [
     of_risk(
         "IPW, grace period", jc.IPW(**WEIGHTS, regime={"grace": jc.GracePeriod(3)}), "risk[grace]"
@@ -133,6 +145,14 @@ CASES = [
         jc.DoublyRobust(propensity="x", outcome="x + a * b", regime=PAIRS),
         pair_study,
         1500,
+        "difference",
+    ),
+    Case("IPW, among the treated", jc.IPW(**TREATED), treated_study, 1000, "difference"),
+    Case(
+        "DoublyRobust, among the treated",
+        jc.DoublyRobust(**TREATED, outcome="x * a"),
+        treated_study,
+        1000,
         "difference",
     ),
 ]

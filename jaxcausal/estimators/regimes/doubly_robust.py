@@ -44,6 +44,7 @@ class DoublyRobust(Iterated):
             No weight exceeds its inverse. By default there is none, or 0.01 if they are learned.
         folds, seed: For a `Learner`, which may stand for any of the models: the number of folds of
             cross-fitting, or a column that holds them; and the seed of the folds and the learners.
+        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         structural, structural_link: A regression on baseline covariates and the arm.
     """
 

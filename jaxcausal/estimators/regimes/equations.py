@@ -59,6 +59,16 @@ class ArmModels(Arrays):
         return whole, weights[:, None] * whole.at[:, 0].set(1.0)
 
 
+def corrected(first: Array, correction: Array, weights: Array, inside: Array | None) -> Array:
+    """By subject. The mean is that of the `first` predictions in the subgroup, plus the correction.
+
+    Subjects outside the subgroup may stand for it, so they too add to the correction.
+    """
+    if inside is None:
+        return first + correction
+    return (inside * first + correction) / (weights @ inside)
+
+
 class RegimeWeights(NamedTuple):
     propensity: Treatment
     regime: RegimeChances
@@ -68,6 +78,7 @@ class RegimeModels(ArmModels):
     """(4.5) with a propensity model, (5.9) with outcome models, and (5.7) with both."""
 
     follows: Array  # rows through which the regime could have given the treatments taken
+    inside: Array | None = None  # the subgroup that the estimate is for
     regime: RegimeChances | None = None
     outcome: Regressions | Targeted | None = None
     largest_weight: Array | None = shared(default=None)
@@ -88,7 +99,8 @@ class RegimeModels(ArmModels):
             ratio = bounded(solve, ratio, self.largest_weight, self.tag)
             solve.note(f"weights{self.tag}", ratio[:, -1])
         if self.outcome is None:
-            return ratio[:, -1], y
+            unweighted = self.propensity is None and self.inside is not None
+            return ratio[:, -1] * self.inside if unweighted else ratio[:, -1], y
         mixing = wanted.given_natural if self.random and wanted is not None else None
         outcomes, by_row, drawn = Outcomes(y), weights[:, None] * kept, weights > 0
         if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
@@ -97,10 +109,10 @@ class RegimeModels(ArmModels):
             fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, targeting)
         else:
             fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing)
-        response = expected[:, 0]
+        correction = 0.0
         if self.propensity is not None:  # (5.7), with its three sums gathered by period
-            response += (ratio * (outcomes.following(expected) - fitted)).sum(axis=1)
-        return self.members * 1.0, response
+            correction = (ratio * (outcomes.following(expected) - fitted)).sum(axis=1)
+        return self.members * 1.0, corrected(expected[:, 0], correction, weights, self.inside)
 
 
 class HistoryModels(ArmModels):

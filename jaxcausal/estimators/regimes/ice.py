@@ -35,6 +35,7 @@ class ICE(Iterated):
         sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
         censoring: Without it, each regression is fitted on those seen at the next visit. With it,
             they are also weighted, as in Robins's section 10.1.
+        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         structural, structural_link: A regression on baseline covariates and the arm.
     """
 

@@ -38,6 +38,7 @@ class IPW(RegimeMean, InContinuousTime):
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
+        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         structural, structural_link: A regression on baseline covariates and the arm.
         timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
             at any moment. By default it follows from the data.
@@ -65,7 +66,7 @@ class IPW(RegimeMean, InContinuousTime):
         cohort, events = support.cohort, self._event_process
         setup.assumptions.append(ASSUMPTION)
         weights = regime_weights(support, setup, "", self.propensity)
-        self._declare_risk(cohort, setup, support.follows)
+        self._declare_risk(cohort, setup, support.counted)
         return WeightedRisk(
             last=support.last,
             follow_up=events.under_regime(
@@ -80,6 +81,10 @@ class IPW(RegimeMean, InContinuousTime):
         if self.structural is not None:
             raise SpecificationError(
                 "structural= regresses a measured outcome. For an event on Episodes, use jc.CoxMSM."
+            )
+        if self.among is not None:
+            raise SpecificationError(
+                "among= needs a Panel. episodes.to_panel(width=...) makes one."
             )
         return in_arm(self.regime, cohort.arm, cohort.subjects.arms)
 

@@ -94,7 +94,7 @@ class Iterated(RegimeMean):
             self.borrow is None and events.mentions_treatment(cohort)
         )
         follow_up = events.under_regime(support, setup, borrows=borrows, rates=True)
-        self._declare_risk(cohort, setup, support.follows)
+        self._declare_risk(cohort, setup, support.counted)
         assert setup.timeline is not None
         if last < setup.timeline.reach or self.borrow:
             why = "no regression was fitted; set a later horizon="
@@ -107,6 +107,7 @@ class Iterated(RegimeMean):
             last=last,
             follow_up=follow_up,
             follows=support.follows,
+            inside=support.inside,
             outcome=regressions,
             random=support.is_random,
             periods=last + 1,

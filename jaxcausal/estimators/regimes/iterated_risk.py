@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, find, shared, static
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.regimes.equations import corrected
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions, SharedRegression
 from jaxcausal.nuisance.targeted import Targeted
@@ -35,6 +36,7 @@ class IteratedRisk(RiskModel):
 
     follow_up: EventFollowUp
     follows: Array
+    inside: Array | None = None  # the subgroup that the estimate is for
     outcome: Regressions | Targeted
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
@@ -106,13 +108,15 @@ class IteratedRisk(RiskModel):
             outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
             inputs = (solve, by_row[:, used], weights > 0, outcomes, mixing)
             if ratio is None:
-                return weights @ regressions.fit(*inputs)[1][:, 0]
+                _, expected = regressions.fit(*inputs)
+                return weights @ corrected(expected[:, 0], 0.0, weights, self.inside)
             whole = bounded(solve, ratio * kept * continuing * within, self.largest_weight)[:, used]
             if isinstance(outcome, Targeted):
                 fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
             else:
                 fitted, expected = outcome.fit(*inputs)
             residuals = outcomes.following(expected) - fitted
-            return weights @ (expected[:, 0] + (whole * residuals).sum(axis=1))
+            correction = (whole * residuals).sum(axis=1)
+            return weights @ corrected(expected[:, 0], correction, weights, self.inside)
 
         return risk

@@ -37,12 +37,15 @@ class RegimeMean(Marginal[FitOverTime]):
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
+        among: A condition on the first period, such as "age > 65", or "a == 1" for the treated. The
+            estimates are for those subjects, and the models are still fitted on everyone.
         structural: A formula in baseline covariates and the arm, for mu(beta, Z) in place of one
             mean. It is read off each subject's first row.
         structural_link: "identity", "log" or "logit".
     """
 
     regime: Regimes = 0
+    among: str | None = None
     structural_link: Link = "identity"
 
     _weighted: ClassVar[bool] = False  # only those with a positive weight enter the regression
@@ -52,6 +55,11 @@ class RegimeMean(Marginal[FitOverTime]):
         one_of("structural_link", self.structural_link, LINKS)
         if self.structural is None and self.structural_link != "identity":
             raise SpecificationError("structural_link= needs structural=, if only '1'.")
+        if self.structural is not None and self.among is not None:
+            raise SpecificationError(
+                "Give among= or structural=, not both. A term in structural= gives each subgroup "
+                "its own mean."
+            )
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         return super(RegimeMean, with_period_formulas(self, data))._prepared(data)
@@ -61,7 +69,7 @@ class RegimeMean(Marginal[FitOverTime]):
         raise TypeError(f"{type(self).__name__} cannot be fitted")
 
     def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> RegimeModels:
-        support = checked_regime(cohort, setup, self._regime_in(cohort))
+        support = checked_regime(cohort, setup, self._regime_in(cohort), among=self.among)
         count_followers(support, setup)
         return self._regime_models(support, setup, tag)
 
@@ -90,7 +98,7 @@ class RegimeMean(Marginal[FitOverTime]):
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
         if cohort.roles.exposure is not None:
             setup.assumptions.append(SEQUENTIAL)
-        support = checked_regime(cohort, setup, self._regime_in(cohort))
+        support = checked_regime(cohort, setup, self._regime_in(cohort), among=self.among)
         support = dataclasses.replace(support, last=self._last(cohort))
         count_followers(support, setup)
         return self._regime_risk(support, setup)
@@ -104,7 +112,7 @@ class RegimeMean(Marginal[FitOverTime]):
                 "structural= regresses a measured outcome. For an event, use jc.MSM, whose "
                 "structural model may have baseline covariates and the arm."
             )
-        return followers_of_regime(cohort, self._regime_in(cohort))
+        return followers_of_regime(cohort, self._regime_in(cohort), self.among)
 
 
 def regime_models(support: RegimeSupport, follow_up: FollowUp, tag: str) -> RegimeModels:
@@ -115,6 +123,7 @@ def regime_models(support: RegimeSupport, follow_up: FollowUp, tag: str) -> Regi
         follow_up=tagged(follow_up, tag),
         retained=cohort.retained,
         follows=support.follows,
+        inside=support.inside,
         random=support.is_random,
         tag=tag,
     )
@@ -138,7 +147,7 @@ def regime_weights(
     check_positivity(support, setup, known=treatment.known)
     setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
     if cohort.endings is None:
-        check_weights(cohort, setup, tag, "untruncated")
+        check_weights(cohort, setup, tag, "untruncated", support.share)
     else:
         check_weights_so_far(support, setup)
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

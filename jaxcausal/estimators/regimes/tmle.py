@@ -30,7 +30,8 @@ class TMLE(DoublyRobust):
     within the outcome's range.
 
     Args:
-        propensity, censoring, outcome, regime, borrow, sweep, folds, seed: As in `DoublyRobust`.
+        propensity, censoring, outcome, regime, among, borrow, sweep, folds, seed: As in
+            `DoublyRobust`.
         bound: The least cumulative probability of following the regime and staying in follow-up.
             No weight exceeds its inverse. 0 switches it off.
         range: The least and the greatest possible outcome. By default, those observed.

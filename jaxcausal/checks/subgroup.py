@@ -1,0 +1,87 @@
+"""Cautions about the subgroup that an estimate is for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxcausal.checks.covariates import FEWEST_TIES, follows_from
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.roles import made_from
+from jaxcausal.errors import IdentificationWarning, ModelWarning, SpecificationError
+from jaxcausal.regimes.subgroup import Subgroup
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.setup import Setup
+
+
+def check_subgroup(cohort: Cohort, subgroup: Subgroup, setup: Setup) -> None:
+    """Refuse one that is known only later, and describe it."""
+    _refuse_outcomes(cohort, subgroup)
+    if subgroup.expression.columns().isdisjoint(cohort.roles.treatments):
+        for alone in cohort.each_treatment:
+            _refuse_stored_treatment(alone, subgroup)
+    elif len(cohort.subjects.arms) > 1:
+        setup.warnings.append(
+            IdentificationWarning(
+                "among= reads the treatment, which follows randomisation, so it picks different "
+                "kinds of subject in each arm. Compare regimes within an arm, and not the arms."
+            )
+        )
+    setup.counts["in the subgroup"] = cohort.count(subgroup.inside)
+    setup.notes.append(
+        f"The estimates are for those with {subgroup.text} in the first period. The models are "
+        "fitted as they would be without that restriction."
+    )
+
+
+def _refuse_outcomes(cohort: Cohort, subgroup: Subgroup) -> None:
+    roles, read = cohort.roles, subgroup.expression.columns()
+    for name in filter(None, (roles.outcome, roles.competing)):
+        sources = made_from(name, cohort.rows.names)
+        if name not in read and not (sources and sources <= read):
+            continue
+        if cohort.endings is None and len(cohort.periods) > 1:
+            values = cohort.spread(cohort.rows.column(name))
+            if cohort.any(np.abs(values - values[:, :1]) > 0):
+                continue  # it is measured at every visit, and this is its first value
+        raise SpecificationError(
+            f"among= reads the outcome {name!r}, which treatment may have changed. It may read the "
+            "covariates and the treatment of the first period."
+        )
+
+
+def _refuse_stored_treatment(cohort: Cohort, subgroup: Subgroup) -> None:
+    """A column that marks the treated would be taken for a covariate."""
+    name, treated = cohort.roles.exposure, np.abs(cohort.coded - cohort.levels[0]) > 0
+    sources = made_from(name, cohort.rows.names) - {cohort.roles.arm}
+    copies = bool(sources) and sources <= subgroup.expression.columns()
+    for group in (treated[:, 0], treated.any(axis=1)):
+        if min(cohort.count(group), cohort.count(~group)) >= FEWEST_TIES:
+            same = group == subgroup.inside
+            copies |= not (cohort.any(same) and cohort.any(~same))
+    if copies:
+        raise SpecificationError(
+            f"among={subgroup.text!r} follows from the treatment {name!r}. For those who are "
+            f"treated in the first period, let it read {name!r} itself. Those who are treated "
+            "later are no subgroup at entry: they had to stay event-free until then."
+        )
+
+
+def warn_if_subgroup_is_unmodelled(
+    support: RegimeSupport, setup: Setup, modelled: Collection[str]
+) -> None:
+    """For an estimator that predicts the outcome from the `modelled` columns alone."""
+    if support.subgroup is None:
+        return
+    cohort, roles = support.cohort, support.cohort.roles
+    known = {*modelled, *roles.treatments, roles.arm, roles.time}
+    for name in sorted(support.subgroup.expression.columns() - known):
+        if not any(follows_from(cohort, name, x) for x in sorted(modelled)):
+            setup.warnings.append(
+                ModelWarning(
+                    f"among= reads {name!r}, but the outcome model does not, so it predicts alike "
+                    f"inside the subgroup and outside it. Add {name!r}, with its interaction with "
+                    "the treatment."
+                )
+            )
