@@ -34,6 +34,7 @@ from .estimators.regimes.gformula.specification import GFormula
 from .estimators.regimes.ice import ICE
 from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM
+from .estimators.regimes.optimal_regime.specification import OptimalRegime
 from .estimators.regimes.tmle import TMLE
 from .estimators.survival.continuous_sndm import ContinuousSNDM
 from .estimators.survival.continuous_snmm import ContinuousSNMM
@@ -98,6 +99,7 @@ __all__ = [
     "MixedRegime",
     "ModelWarning",
     "ModifiedRegime",
+    "OptimalRegime",
     "Panel",
     "PerProtocol",
     "PositivityWarning",

@@ -22,3 +22,4 @@ class Case:
     curve: Callable[[Study, Any], Any] | None = None
     times: Sequence[float] | None = None  # of that curve, where each takes a pass over the data
     most_studies: int | None = None  # for a costly case, whose name then gives the number
+    by_confidence_set: bool = False  # its coverage is checked, in place of that of `conf_int`

@@ -25,6 +25,8 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
     def covers(fit: jc.Fit) -> float:
         if isinstance(case.estimator, jc.SNFTM) and not fit._analysis.smooth:
             return float(fit.score_test(truth).p_value > 0.05)  # far quicker than finding the set
+        if case.by_confidence_set:
+            return float(truth in fit.confidence_set(case.label))
         lower, upper = fit.conf_int().loc[case.label]
         return float(lower <= truth <= upper)
 

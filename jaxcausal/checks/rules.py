@@ -13,6 +13,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataWarning, ModelWarning, SpecificationError
 from jaxcausal.regimes import inputs
+from jaxcausal.regimes.decision_rule import DecisionRule
 from jaxcausal.regimes.grace_period import GracePeriod, in_words
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
@@ -60,6 +61,11 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
     modifies = bool(modifications_in(support.rule))
     if not (support.is_protocol or modifies) and cohort.roles.adherence is not None:
         setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
+    if isinstance(support.rule, DecisionRule):
+        setup.notes.append(
+            "The rule was estimated from data, and is taken as fixed. If it came from these "
+            "subjects, the estimate flatters it."
+        )
     if functions_in(support.rule):
         for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
             for column in cohort.roles.treatments:

@@ -51,12 +51,12 @@ def evaluated(
             raise SpecificationError(
                 f"{text!r} reads a subject's other rows, so it needs columns for the id and time."
             )
-        rows = _in_order(frame, str(id), str(time))
+        rows = rows_in_order(frame, str(id), str(time))
     values = rows.evaluate(expression, labels=True)
     return pd.Series(values, rows.index, name=text).sort_index().set_axis(frame.index)
 
 
-def _in_order(frame: pd.DataFrame, id: str, time: str) -> Rows:
+def rows_in_order(frame: pd.DataFrame, id: str, time: str) -> Rows:
     def where(i: int) -> str:
         return f"row {i}"
 

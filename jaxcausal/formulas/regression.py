@@ -66,7 +66,9 @@ def text_in(model: Any, period: int) -> Any:
 
 def described(model: Any, text: str) -> str:
     """The `text` of a model for its summary, or else its formula in each period."""
-    return " | ".join(model.formulas) if isinstance(model, PeriodFormulas) else text
+    if not isinstance(model, PeriodFormulas):
+        return text
+    return " | ".join(model.formulas) if len(set(model.formulas)) > 1 else model.formula
 
 
 def text_of(model: Any) -> Any:

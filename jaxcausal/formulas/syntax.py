@@ -218,8 +218,10 @@ class Formula:
         if holds_learner(text):
             raise no_learner(model)
         if not isinstance(text, str) or not text.strip():
+            hint = " For TMLE or DoublyRobust, wrap it: jc.Learner(estimator, 'x + z')."
             raise SpecificationError(
                 f"The {model} model must be a formula such as 'x + lag(x)' or '1', not {text!r}."
+                + hint * hasattr(text, "get_params")
             )
         expression = parse_expression(text.strip().removeprefix("~"), columns, model)
         _refuse_silent_powers(expression, text, model)

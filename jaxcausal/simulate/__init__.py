@@ -2,6 +2,7 @@
 
 from jaxcausal.simulate.adam import adam_trial
 from jaxcausal.simulate.continuous import continuous_trial
+from jaxcausal.simulate.decisions import decision_study
 from jaxcausal.simulate.dropout import dropout_trial
 from jaxcausal.simulate.equivalence import equivalence_trial
 from jaxcausal.simulate.events import event_study
@@ -20,6 +21,7 @@ __all__ = [
     "Study",
     "adam_trial",
     "continuous_trial",
+    "decision_study",
     "dropout_trial",
     "equivalence_trial",
     "event_study",

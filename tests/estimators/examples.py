@@ -323,6 +323,15 @@ EXAMPLES = [
         with_function=selection_for_loss(10),
     ),
     Example(
+        estimator=jc.OptimalRegime(blip="1 + x", propensity="x"),
+        study=jc.simulate.decision_study(400),
+        informative=treated,
+        inapplicable={
+            "function": "It takes no function.",
+            "units": "Its labels name the periods. test_optimal_regime.py changes the units.",
+        },
+    ),
+    Example(
         estimator=jc.SNMM(propensity="x"),
         study=COMPLETE_TRIAL,
         informative=treated,

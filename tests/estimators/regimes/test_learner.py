@@ -258,6 +258,7 @@ def test_every_other_estimator_refuses_a_learner_and_says_why():
     ("keywords", "message"),
     [
         ({"folds": 1}, "folds"),
+        ({"outcome": Ridge()}, "wrap it"),
         ({"folds": 401}, "more than the 400 subjects"),
         ({"folds": "fould"}, "Did you mean 'fold'"),
         ({"folds": "time"}, "changes within subject"),

@@ -1,0 +1,1 @@
+"""The best rule for treatment, by backward g-estimation."""

@@ -1,0 +1,184 @@
+"""An estimated rule in words, as a regime and for new subjects; and intervals for ties."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from jaxcausal.columns import as_frame, first, require_columns, show
+from jaxcausal.data.panel import Panel
+from jaxcausal.errors import DataError, IdentificationWarning, JaxCausalWarning
+from jaxcausal.estimators.regimes.optimal_regime.model import RULE, Regrets
+from jaxcausal.keywords import Frame, Numbers
+from jaxcausal.regimes.decision_rule import Decision, DecisionRule
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.confidence import ConfidenceSet
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_count, checked_level, critical
+from jaxcausal.results.meanings import Meanings, main_parameter
+
+NEAR_ZERO = 1.96  # standard errors
+MANY = 1 / 3  # of the subjects who have a decision in one period
+SHARE_FOR_RULES = 0.1  # of the error rate, spent on the confidence region of the rules
+
+
+def fitted_rule(analysis: Analysis, part: Part) -> DecisionRule:
+    rule, start = copy.copy(part.model_as(Regrets).rule), 1
+    covariance, rule._decisions = analysis.covariance(part, part.solution), list(rule._decisions)
+    for m, decision in enumerate(rule._decisions):
+        if isinstance(decision, Decision):
+            own = slice(start, start := start + len(decision.terms))
+            psi, block = part.solution.targets[own], covariance[own, own]
+            rule._decisions[m] = dataclasses.replace(decision, psi=psi, covariance=block)
+    return rule
+
+
+def _shares(analysis: Analysis, part: Part) -> Iterator[tuple[str, float, float]]:
+    """For each decision: when it is, and the shares to be treated and whose blip is near 0."""
+    model, rule = part.model_as(Regrets), fitted_rule(analysis, part)
+    columns, rows = part.problem.fetch(model.blip, 2), part.problem.fetch(model.deciding)
+    weights = rows * part.problem.fetch(part.problem.sampling)[:, None]
+    benefit, time = 1 if rule._better == "higher" else -1, rule._roles.time
+    for m, decision in enumerate(rule._decisions):
+        if isinstance(decision, Decision):
+            blip, se = decision.blips(columns[m, : len(decision.terms)])
+            marked = [rows[:, m], benefit * blip > 0, np.abs(blip) < NEAR_ZERO * se]
+            whole, treated, near = part.total(np.array(marked) @ weights[:, m])
+            when = "" if time is None else f" at {time} {show(rule._periods[m])}"
+            yield part.place + when, treated / whole, near / whole
+
+
+def warnings_of_ties(analysis: Analysis) -> Iterator[JaxCausalWarning]:
+    for part in analysis.parts:
+        when, _, near = max(_shares(analysis, part), key=lambda shares: shares[2])
+        if near > MANY:
+            yield IdentificationWarning(
+                f"For {near:.0%} of the subjects{when}, the blip cannot be told from 0, so the "
+                "rule's choice for them is largely chance. That flatters `mean`, and the usual "
+                "intervals and the bootstrap can fail for it and for the psi of earlier periods. "
+                "Use fit.confidence_set(), which allows for this."
+            )
+
+
+class OptimalRegimeFit(Fit):
+    """The blips' coefficients, and the mean outcome under the rule that they give."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        data: object,
+        analysis: Analysis,
+        warnings: Sequence[JaxCausalWarning] = (),
+    ) -> None:
+        super().__init__(estimator, data, analysis, warnings)
+        self._better = estimator.better
+
+    @property
+    def regime(self) -> DecisionRule | dict[Any, DecisionRule]:
+        """The rule, which prints in words and serves as `regime=`. With arms, a dict by arm."""
+        rules = self._rules
+        return rules.get(None, rules)
+
+    def recommend(self, df: Frame | Panel) -> pd.DataFrame:
+        """For each row: its `blip` with the `se`, and the `recommended` treatment.
+
+        The rows need the id, the time and the blip's columns. If the rule reads the past, each
+        subject needs the earlier rows too. The blip is blank where there is no choice.
+        """
+        frame = df._frame if isinstance(df, Panel) else as_frame(df)
+        index = (df if isinstance(df, pd.DataFrame) else frame).index
+        rules, column = self._rules, self._data._roles.arm
+        if None in rules:
+            return rules[None]._recommendations(frame).set_axis(index)
+        require_columns(frame, {"arm": column})
+        if np.any(unknown := ~frame[column].isin(list(rules))):
+            raise DataError(f"There is no rule for the arm {frame[column][first(unknown)]!r}.")
+        groups = frame.groupby(column, observed=True)
+        tables = [rules[arm]._recommendations(rows) for arm, rows in groups]
+        return pd.concat(tables).sort_index().set_axis(index)
+
+    def confidence_set(
+        self,
+        parameter: str | None = None,
+        level: float = 0.95,
+        *,
+        grid: Numbers | None = None,
+        draws: int = 200,
+        seed: int = 0,
+    ) -> ConfidenceSet:
+        """An interval that holds even where many blips are 0: a projection (Robins 2004).
+
+        With the decisions held fixed, the estimates are smooth and Wald's interval is valid. This
+        is the union of those intervals over `draws` rules that span a confidence region for psi.
+        `grid` only gives the values of the result's `table`.
+        """
+        name = main_parameter(self._meanings, parameter)
+        i, spent = self._names.index(name), SHARE_FOR_RULES * (1 - checked_level(level))
+        draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+        estimates, errors = (x[:, i] for x in self._under_other_rules(spent, draws, seed))
+        errors, threshold = (
+            errors * self._inflation()[i],
+            float(critical(level + spent, self._df[i])),
+        )
+        low, high = (estimates - threshold * errors).min(), (estimates + threshold * errors).max()
+        values = (
+            np.linspace(2 * low - high, 2 * high - low, 121) if grid is None else np.unique(grid)
+        )
+        each = (estimates[:, None] - values) / np.maximum(errors[:, None], 1e-300)
+        table = pd.DataFrame({"value": values, "z": np.clip(0, each.min(axis=0), each.max(axis=0))})
+        found = ((float(low), float(high)),), (float(self._values[i]),), table, threshold
+        return ConfidenceSet(name, level, *found, self._meanings[name].compares)
+
+    def _under_other_rules(self, outside: float, draws: int, seed: int) -> np.ndarray:
+        """Estimates and standard errors: of the fit, and with rules from the edge of the region."""
+        analysis, parts = self._analysis, self._parts
+        solutions = [part.solution for part in parts]
+        is_psi = np.concatenate([np.arange(len(x.targets)) > 0 for x in solutions])
+        psi = np.concatenate([x.targets for x in solutions])[is_psi]
+        covariance = analysis.joint_covariance(solutions)[np.ix_(is_psi, is_psi)]
+        scale = np.maximum(np.sqrt(np.diag(covariance)), 1e-150)
+        variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+        steps = np.random.default_rng(seed).normal(size=(draws // 2, len(psi)))
+        steps *= np.sqrt(chdtri(len(psi), outside)) / np.linalg.norm(steps, axis=1, keepdims=True)
+        steps = steps @ (axes * np.sqrt(variances.clip(0))) @ axes.T * scale
+        cuts = np.cumsum([len(x.targets) - 1 for x in solutions])[:-1]
+        rules = np.split(psi + np.concatenate([steps, -steps]), cuts, axis=1)
+        others = (
+            part.problem.grid([{**part.settings, RULE: x} for x in own], part.solution.roots)
+            for part, own in zip(parts, rules, strict=True)
+        )
+        found = [(self._values, np.sqrt(np.diag(self._sandwich())))]
+        for values, influence in map(analysis.solved, zip(*others, strict=True)):
+            found.append((values, np.sqrt(np.diag(analysis.subjects.sample.covariance(influence)))))
+        return np.swapaxes(found, 0, 1)
+
+    @property
+    def _rules(self) -> dict[Any, DecisionRule]:
+        return {part.arm: fitted_rule(self._analysis, part) for part in self._parts}
+
+    @functools.cached_property
+    def _meanings(self) -> Meanings:
+        """The mean is the main result, and no single psi is the effect of treatment."""
+        return {
+            name: dataclasses.replace(x, role="other") if name.startswith("psi[") else x
+            for name, x in super()._meanings.items()
+        }
+
+    def _sections(self) -> dict[str, list[str]]:
+        lines = []
+        for part, rule in zip(self._parts, self._rules.values(), strict=True):
+            prefix = "" if part.arm is None else f"[{show(part.arm)}] "
+            lines += [prefix + sentence for sentence in rule._sentences()]
+            lines += [
+                f"Of those with a choice{when}, {treated:.0%} get the treatment that is coded 1, "
+                f"and {near:.0%} have a blip within {NEAR_ZERO} standard errors of 0."
+                for when, treated, near in _shares(self._analysis, part)
+            ]
+        return {"Rule": lines, **super()._sections()}

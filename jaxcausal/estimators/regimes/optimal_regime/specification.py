@@ -1,0 +1,224 @@
+"""The keywords of `OptimalRegime`, and the model that they describe."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxcausal.checks.formulas import warn_if_last_reads_outcome
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    JaxCausalWarning,
+    SpecificationError,
+    one_of,
+)
+from jaxcausal.estimators.regimes.equations import ArmModels
+from jaxcausal.estimators.regimes.optimal_regime.fit import OptimalRegimeFit, warnings_of_ties
+from jaxcausal.estimators.regimes.optimal_regime.model import Regrets
+from jaxcausal.estimators.regimes.structural import SEQUENTIAL
+from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.regression import (
+    ModelFormulas,
+    PeriodFormulas,
+    Regression,
+    described,
+    text_in,
+    text_of,
+)
+from jaxcausal.keywords import Better
+from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.processes.period_formulas import with_period_formulas
+from jaxcausal.processes.treatment import treatment_model
+from jaxcausal.regimes.decision_rule import Decision, DecisionRule
+from jaxcausal.regimes.known import Known
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup, WeightingModel
+
+ASSUMPTIONS = (
+    SEQUENTIAL,
+    "The blip is right in every period, and so is the propensity model or the outcome model.",
+    "Either treatment has some chance wherever the rule decides.",
+)
+
+
+class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
+    """The best rule for a treatment coded 0 or 1, by backward g-estimation: Robins (2004).
+
+    A period's blip is the effect of treating then, given the past, if treatment is optimal
+    afterwards. The rule treats where the blip is a benefit. `psi[PERIOD, term]` are the blips'
+    coefficients, and `mean` is the mean outcome under the rule.
+
+    Each formula may be a list with one for each period. Every period has its own coefficients.
+
+    Args:
+        blip: The terms on which the effect of treatment depends, as in "1 + x".
+        propensity: A formula for the log odds of treatment, or `Known`.
+            `Regression(formula, per_period=False)` makes the periods share its coefficients.
+        outcome: A formula for the mean outcome without this period's treatment, and with optimal
+            treatment afterwards. By default it has the blip's terms.
+        better: Whether a "higher" or a "lower" outcome is the better one.
+    """
+
+    _result: ClassVar[type[Fit]] = OptimalRegimeFit
+    _strategy: ClassVar[str | None] = (
+        "Hypothetical: the mean had everyone followed the best rule, and stayed in follow-up."
+    )
+
+    blip: str | Sequence[str] = "1"
+    propensity: ModelFormulas | Known | None = None
+    outcome: str | Sequence[str] | None = None
+    better: Better = "higher"
+
+    def __post_init__(self) -> None:
+        one_of("better", self.better, ("higher", "lower"))
+        for name in ("blip", "outcome"):
+            model = getattr(self, name)
+            if isinstance(model, Regression) and (model.family or model.per_period is False):
+                raise SpecificationError(
+                    f"In OptimalRegime, {name}= is linear and has its own coefficients in each "
+                    "period. Give a formula, or a list with one for each period."
+                )
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        specification, given = with_period_formulas(self, data), self.propensity
+        if isinstance(given, str) or (isinstance(given, Regression) and given.per_period is None):
+            each = Regression(
+                text_of(given), family=getattr(given, "family", None), per_period=True
+            )
+            specification = dataclasses.replace(specification, propensity=each)  # type: ignore
+        return specification, data, []
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        _require_binary(cohort)
+        follow_up = self._loss_process.among_everyone(cohort, setup)
+        process = treatment_model(cohort, setup, "propensity", self.propensity)  # type: ignore
+        treated = cohort.coded == 1
+        taken = [cohort.by_period(process.open & x) > 0 for x in (~treated, treated)]
+        deciding = process.open & taken[0] & taken[1]
+        if not cohort.any(deciding):
+            raise IdentificationError(
+                f"There is nothing to decide{cohort.place}: in no period do subjects who have a "
+                f"choice differ in {cohort.roles.exposure!r}."
+            )
+        setup.weighting_models.append(WeightingModel("propensity", deciding, treated, True))
+        setup.assumptions += ASSUMPTIONS
+        setup.labels.append(Label("mean"))
+        setup.remedies["blip"] = (
+            "Some term of the blip is seen only among the treated or only among the untreated. "
+            "Remove it, or merge rare levels."
+        )
+        blips = _by_period(cohort, setup, "blip", self.blip, deciding)
+        outcomes = _by_period(cohort, setup, "outcome", self._outcome_model(cohort), deciding)
+        _check_terms(cohort, setup, blips, isinstance(self.blip, PeriodFormulas))
+
+        periods, width = len(cohort.periods), max(len(x.columns) for x in blips.values())
+        blip, units = np.zeros((periods, width, len(deciding))), np.zeros((periods, width, width))
+        free = np.zeros((periods, max(len(x.columns) for x in outcomes.values()), len(deciding)))
+        decisions: list[Decision | float] = list(taken[1] * 1.0)
+        positions: list[int] = []
+        for m, (encoder, columns, whitening) in blips.items():
+            rows, kept, size = deciding[:, m], whitening.kept, int(whitening.kept.sum())
+            blip[m][:size, rows] = columns[kept]
+            units[m, :size, :size] = whitening.units[np.ix_(kept, kept)]
+            own = outcomes[m].whitening.apply(outcomes[m].columns)
+            free[m][: len(own), rows] = own
+            decisions[m] = decision = Decision(encoder, kept)
+            positions += range(m * width, m * width + size)
+            setup.labels += [
+                Label("psi", f"{show(cohort.periods[m])}, {x}") for x in decision.terms
+            ]
+        restricts = isinstance(self.propensity, Known) and cohort.any(
+            cohort.present & ~process.open
+        )
+        known = self.propensity if restricts and isinstance(self.propensity, Known) else None
+        arm = ArmModels(
+            members=cohort.present[:, 0],
+            follow_up=follow_up,
+            retained=cohort.retained,
+            propensity=process.treatment,
+        )
+        return Regrets(
+            arm=arm,
+            deciding=deciding,
+            blip=blip,
+            outcome=free,
+            units=units,
+            spread=cohort.moments(cohort.outcome[cohort.seen])[1],
+            benefit=1.0 if self.better == "higher" else -1.0,
+            positions=tuple(positions),
+            rule=DecisionRule(cohort, decisions, self.better, known),
+        )
+
+    def _outcome_model(self, cohort: Cohort) -> Any:
+        if self.outcome is not None:
+            return self.outcome
+        texts = (text_in(self.blip, m) for m in range(len(cohort.periods)))
+        formulas = (cohort.parse(text, "blip") for text in texts)  # each gets an intercept
+        return PeriodFormulas([x.text + " + 1" * ("1" not in map(str, x.terms)) for x in formulas])
+
+    def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
+        return [*super()._warnings(analysis), *warnings_of_ties(analysis)]
+
+
+class _PeriodColumns(NamedTuple):
+    encoder: Encoder
+    columns: np.ndarray  # terms by the period's rows
+    whitening: Whitening
+
+
+def _by_period(
+    cohort: Cohort, setup: Setup, name: str, model: Any, rows: np.ndarray
+) -> dict[int, _PeriodColumns]:
+    """For each period that has rows."""
+    found = {}
+    for m in np.flatnonzero(cohort.by_period(rows)).tolist():
+        views = [(cohort.in_period(m, rows[:, m]), None)]
+        encoder, (matrix,) = cohort.matrices(
+            text_in(model, m), views, name, past=True, each_period=True
+        )
+        if not matrix.names:
+            raise SpecificationError(f"The {name} model has no terms. Use '1' for none.")
+        centre = (np.arange(len(matrix.names)) > 0) & (matrix.names[0] == "Intercept")
+        found[m] = _PeriodColumns(encoder, matrix.columns, cohort.whitening(matrix.columns, centre))
+    if cohort.any(rows[:, -1]):
+        warn_if_last_reads_outcome(cohort, setup, model, name)
+    setup.models[name] = f"linear, by period, {described(model, text_of(model))}"
+    return found
+
+
+def _check_terms(
+    cohort: Cohort, setup: Setup, blips: dict[int, _PeriodColumns], listed: bool
+) -> None:
+    """One formula may have a term that some period lacks, as the first lacks lag(a)."""
+    pairs = {m: zip(x.encoder.names, x.whitening.kept, strict=True) for m, x in blips.items()}
+    terms = {(m, term): kept for m, each in pairs.items() for term, kept in each}
+    somewhere = {term for (_, term), kept in terms.items() if kept}
+    for m, term in (key for key, kept in terms.items() if not kept):
+        if listed or term not in somewhere or not blips[m].whitening.kept.any():
+            raise IdentificationError(
+                f"The blip term {term} is not identified{cohort.place}{cohort.period(m)}: it is "
+                "zero or a combination of the terms before it. Remove it."
+            )
+        setup.notes.append(f"The blip has no term {term}{cohort.period(m)}, where it adds nothing.")
+
+
+def _require_binary(cohort: Cohort) -> None:
+    column = cohort.roles.exposure
+    if column is None:
+        raise SpecificationError("OptimalRegime needs a Panel with treatment=.")
+    if cohort.labels is not None or not set(cohort.levels) <= {0, 1}:
+        found = ", ".join(map(cohort.coding.name, cohort.levels[:6]))
+        raise DataError(
+            f"OptimalRegime chooses between two treatments coded 0 and 1, but column {column!r} "
+            f"has {found}{cohort.place}. Recode it, as in treatment='dose > 0'."
+        )
