@@ -111,6 +111,10 @@ LARGE = {
 def _kind(case: Case) -> str:
     """The estimator, and the layout of its data if it has a curve of risks."""
     name = type(case.estimator).__name__
+    if getattr(case.estimator, "regime", None) == "assigned":
+        return f"{name} of switches{'' if case.result is None else ', hazard ratio'}"
+    if getattr(case.estimator, "method", None) == "g":
+        return f"{name} by g-estimation"
     return name if case.curve is None else f"{name}, risk on {case.study(50).layout.__name__}"
 
 

@@ -39,8 +39,10 @@ from .estimators.regimes.tmle import TMLE
 from .estimators.survival.continuous_sndm import ContinuousSNDM
 from .estimators.survival.continuous_snmm import ContinuousSNMM
 from .estimators.survival.cox_msm import CoxMSM
+from .estimators.survival.ipe import IPE
 from .estimators.survival.rpsftm.rpsftm import RPSFTM
 from .estimators.survival.snftm.snftm import SNFTM
+from .estimators.survival.two_stage.two_stage import TwoStage
 from .estimators.trials.mmrm import MMRM
 from .estimators.trials.reference_based import ReferenceBased
 from .files.read import read
@@ -64,6 +66,7 @@ __version__: str
 __all__ = [
     "ICE",
     "IPCW",
+    "IPE",
     "IPW",
     "ITT",
     "MMRM",
@@ -108,6 +111,7 @@ __all__ = [
     "Regression",
     "SpecificationError",
     "TwoActiveSMM",
+    "TwoStage",
     "compare",
     "iv_bounds",
     "load_results",

@@ -73,3 +73,6 @@ Rule: TypeAlias = Level | Sequence[Level] | np.ndarray | RowFunction
 
 # A number, a column, an expression such as "0.2 + 0.6 * (x > 0)", or a function.
 Probability: TypeAlias = float | str | RowFunction
+
+# The column, or the columns, whose levels each have a baseline hazard.
+Strata: TypeAlias = str | Sequence[str] | None

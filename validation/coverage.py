@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxcausal as jc
+from jaxcausal.estimators.survival.score_tests import StepFit
 from validation.case import Case
 from validation.cases import CASES
 
@@ -23,22 +24,25 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
     truth = study.truth[case.label]
 
     def covers(fit: jc.Fit) -> float:
-        if isinstance(case.estimator, jc.SNFTM) and not fit._analysis.smooth:
+        if isinstance(case.estimator, jc.SNFTM) and isinstance(fit, StepFit):
             return float(fit.score_test(truth).p_value > 0.05)  # far quicker than finding the set
         if case.by_confidence_set:
             return float(truth in fit.confidence_set(case.label))
+        if isinstance(fit, StepFit) and not isinstance(case.estimator, jc.RPSFTM):
+            return float(abs(fit._z(fit._named(case.label)[1], np.array([truth]))[0]) < 1.96)
         lower, upper = fit.conf_int().loc[case.label]
         return float(lower <= truth <= upper)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         try:
-            fit = case.estimator.fit(study.data())
+            fit = first = case.estimator.fit(study.data())
             fit = fit if case.result is None else case.result(fit)
-            se = fit.se[case.label] if fit._analysis.smooth else np.nan
+            se = np.nan if fit._covariance is None else fit.se[case.label]
             result[:3] = fit.params[case.label] - truth, se, covers(fit)
             result[4] = bool(fit.warnings)
-            result[5] = np.nan if case.curve is None else _band_covers(fit, case, study)
+            if case.curve is not None:
+                result[5] = _band_covers(fit if hasattr(fit, "curve") else first, case, study)
             result[3] = covers(fit.jackknife(progress=False)) if jackknife else np.nan
         except jc.JaxCausalError:
             pass  # counted as a failure

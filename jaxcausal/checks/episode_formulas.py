@@ -29,16 +29,21 @@ def require_marginal(cohort: Histories, structural: str) -> None:
         )
 
 
-def numerator_warnings(
-    cohort: Histories, numerator: str, structural: str, strata: list[str]
-) -> list[ModelWarning]:
+def require_baseline_numerator(cohort: Histories, numerator: str) -> None:
     """The weights leave confounding by whatever their numerator conditions on."""
-    used = cohort.parse(numerator, "numerator").expression.columns()
     for column in _changing(cohort, numerator, "numerator"):
         raise SpecificationError(
             f"The numerator uses {column!r}, which changes over time, so the weights would "
             f"leave its confounding in. Remove it, or use baseline({column})."
         )
+
+
+def numerator_warnings(
+    cohort: Histories, numerator: str, structural: str, strata: list[str]
+) -> list[ModelWarning]:
+    """The structural model must adjust for what the numerator conditions on."""
+    used = cohort.parse(numerator, "numerator").expression.columns()
+    require_baseline_numerator(cohort, numerator)
     adjusted = cohort.parse(structural, "structural", past=False).expression.columns() | {*strata}
     extra = [x for x in sorted(used - adjusted) if x != cohort.roles.arm and not cohort.is_time(x)]
     if not extra:

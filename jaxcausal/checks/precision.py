@@ -10,8 +10,9 @@ from jaxcausal.columns import first, show
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import DataWarning
-from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.labels import Label
+from jaxcausal.results.timeline import RiskModel
 
 FEW_CLUSTERS = 15  # in the study
 FEW_IN_ARM = 8  # subjects or clusters in one arm, allowing for their weights and sizes
@@ -80,15 +81,26 @@ def _one_cluster(
             )
 
 
+def _risk_reaches_one(part: Part) -> bool:
+    return isinstance(part.model, RiskModel) and part.solution.targets[0] > 1 - 1e-9
+
+
 def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:
     spreads = [part.setup.outcome_spread for part in analysis.parts]
     scale, sizes = max(x or 0.0 for x in spreads), np.linalg.norm(influence, axis=0)
+    ended = {(x.arm, x.regime) for x in analysis.parts if _risk_reaches_one(x)}
     for label, size in zip(analysis.labels, sizes, strict=True):
         if None in spreads:  # as for a user's own parameters, whose units are unknown
             vanishes = size < ROUNDING
         else:
             vanishes = label.name in ("mean", "risk", "beta") and size <= NO_VARIANCE * scale
-        if vanishes:
+        if vanishes and (label.arm, label.regime) in ended:
+            yield DataWarning(
+                f"The standard error of {label} is 0, because the last subject at risk has the "
+                "event, which takes the risk to 1. Its interval is wrong: read the risk at an "
+                "earlier time, with horizon= or at()."
+            )
+        elif vanishes:
             yield DataWarning(
                 f"The standard error of {label} is 0, because everyone who informs it has the same "
                 "outcome, as when there are no events. Its interval has no width and is wrong: "

@@ -17,6 +17,7 @@ from jaxcausal.results.timeline import RiskModel
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     """The model notes its `risk weights`: those of the rows that decide each subject's status."""
     timeline = part.setup.timeline
+    yield from part.complete_case_warnings()
     if timeline is None or not isinstance(part.model, RiskModel):
         return
     last, risk = int(part.model.last), float(part.solution.targets[0])

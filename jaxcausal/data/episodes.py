@@ -23,7 +23,7 @@ from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
-from jaxcausal.data.switch_times import require_switch_times, share_warnings
+from jaxcausal.data.switch_times import switch_times
 from jaxcausal.data.visit_intervals import intervals
 from jaxcausal.data.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
@@ -103,49 +103,52 @@ class Episodes:
         switched: str | None = None,
         end: str | float | datetime.date | None = None,
         id: str | None = None,
+        start: str | None = None,
         control: Level | None = None,
         **options: str | None,
     ) -> Episodes:
-        """Episodes from one row per patient of a two-arm trial, with times since randomisation.
+        """Episodes from a two-arm trial's file, which gives each patient's time of switching.
 
         The control arm starts untreated and the other treated; each changes over at `switch`. That
         time is missing (or equal to `time`) for those who never switch, or else the 0/1 column
-        `switched` says who did. The rows get the new columns `start` and `treated`. Other options
-        are those of `Episodes`.
+        `switched` says who did. The rows get the new column `treated`.
+
+        The file has one row per patient, with times since randomisation, and gets the column
+        `start` too. Or else it has start-stop rows: give `id` and `start`, and the stop as `time`.
+        Other options are those of `Episodes`.
         """
-        frame = columns.as_frame(df)
         named = {"time": time, "event": event, "arm": arm, "switch": switch, "switched": switched}
-        frame = with_expressions(frame, named | options, None, None)
-        columns.require_columns(frame, named | {"id": id})
+        frame = with_expressions(columns.as_frame(df), named | options, None, None)
+        columns.require_columns(frame, named | {"id": id, "start": start})
+        if start is not None and id is None:
+            raise SpecificationError("Start-stop rows need id=, the column that names the patient.")
         subjects, codes = Subjects.read(frame, Hosts(), id=id, arm=arm, control=control)
-
         where = by_id(subjects.ids, codes)
-
-        if np.any(twice := pd.Series(codes).duplicated()):
+        if start is None and np.any(twice := pd.Series(codes).duplicated()):
             raise DataError(
                 f"There are two rows for {where(first(twice))} (column {id!r}). from_switching "
-                "takes one row per patient; give start-stop rows to Episodes itself."
+                "takes one row per patient, or start-stop rows with start=."
             )
-        assigned = subjects.in_other_arm("from_switching", arm)[codes]
-        for name in (time, switch, end):
+        assigned = subjects.in_other_arm("from_switching", arm)
+        for name in (time, switch, end, start):
             if name in frame and types.is_timedelta64_dtype(frame[name]):
                 frame[name] = columns.values(frame[name], where)  # in days
-        stop, moment = (columns.numbers(frame[name], where) for name in (time, switch))
-        warnings = share_warnings(switch, moment, stop, assigned)
-        if switched is not None:
-            flagged = _flags(frame[switched], where)
-            moment = np.where(flagged, np.nan_to_num(moment, nan=-np.inf), np.nan)
-        require_switch_times(switch, moment, stop, assigned, where, marked=switched is not None)
-        splits = (moment > 0) & (moment < stop)
-        start, treated, number = (columns.unused(x, frame) for x in ("start", "treated", "id"))
+        begin = np.zeros(len(frame)) if start is None else columns.numbers(frame[start], where)
+        stop = columns.numbers(frame[time], where)
+        flags = None if switched is None else _flags(frame[switched], where)
+        found = switch_times(frame[switch], flags, begin, stop, codes, subjects.ids, assigned)
+        moment, assigned = found.moment[codes], assigned[codes]
+        splits = (moment > begin) & (moment < stop)
+        origin, treated, number = (columns.unused(x, frame) for x in ("start", "treated", "id"))
+        start = start or origin
         if id is None:
             frame, id = frame.assign(**{number: codes}), number
-        early = frame[splits].assign(**{start: 0.0, treated: assigned[splits] * 1})
+        early = frame[splits].assign(**{start: begin[splits], treated: assigned[splits] * 1})
         early[time] = moment[splits]
         for name in filter(None, (event, options.get("lost"), options.get("competing"))):
             early[name] = False if name in frame and types.is_bool_dtype(frame[name]) else 0
         late = frame.assign(
-            **{start: np.where(splits, moment, 0.0), treated: (assigned ^ (moment < stop)) * 1}
+            **{start: np.where(splits, moment, begin), treated: (assigned ^ (moment < stop)) * 1}
         )
         rows = pd.concat([early, late]) if splits.any() else late
         episodes = cls(
@@ -160,7 +163,8 @@ class Episodes:
             control=control,
             **options,
         )
-        episodes._warnings, episodes._arms_differ = tuple(warnings), True
+        episodes._warnings, episodes._arms_differ = tuple(found.warnings), True
+        episodes._notes += found.notes
         return episodes
 
     @classmethod
@@ -402,8 +406,7 @@ class Episodes:
         everyone = self._everyone()
         if arm in (None, self._subjects.arms[0]):  # once for the whole study
             everyone.rows.cautions.extend(self._warnings)
-        treated = self._arms_differ and arm not in (None, self._subjects.control)
-        return dataclasses.replace(everyone.of_arm(arm), protocol=float(treated))
+        return everyone.of_arm(arm)
 
     def _everyone(self) -> Histories:
         subject, ids = self._codes, self._subjects.ids
@@ -425,6 +428,7 @@ class Episodes:
             end=self._end,
             outcome=self._outcome,
             clock=self._clock,
+            arms_differ=self._arms_differ,
         )
 
 

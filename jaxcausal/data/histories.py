@@ -77,7 +77,7 @@ class Histories(WholeStudy):
     end: np.ndarray | None
     outcome: np.ndarray
     clock: Clock
-    protocol: float = 0.0  # the arm's treatment, if the layout of the data says what it is
+    arms_differ: bool = False  # the layout says that the control is assigned 0, and the other 1
     fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
 
     @property
@@ -109,6 +109,14 @@ class Histories(WholeStudy):
     @property
     def exit(self) -> np.ndarray:
         return self.stop[self.closes]
+
+    @property
+    def assigned(self) -> float:
+        """The arm's own treatment: as the layout says, or else that on which most start."""
+        if self.arms_differ:
+            return float(self.arm != self.subjects.control)
+        levels, counts = np.unique(self.dose[self.opens], return_counts=True)
+        return float(levels[counts.argmax()])
 
     @property
     def binary(self) -> bool:

@@ -113,6 +113,20 @@ class Subjects:
         """The codes that each host gives, end to end."""
         return self.hosts.joined(members)
 
+    def named_arms(self, given: Any) -> tuple[Any, ...]:
+        """Those that the keyword `arms=` names: one, a list, or None for all."""
+        if given is None:
+            return self.arms
+        known = {show(arm): arm for arm in self.arms if arm is not None}
+        names = [show(x) for x in (given if isinstance(given, list | tuple) else [given])]
+        for name in (name for name in names if name not in known):
+            raise SpecificationError(
+                f"arms= names {name!r}, which is not an arm. {nearest(name, known)}"
+            )
+        if not names:
+            raise SpecificationError("arms= names no arm. For all of them, leave it out.")
+        return tuple(arm for name, arm in known.items() if name in names)
+
     def in_other_arm(self, model: str, column: str | None) -> np.ndarray:
         """For a `model` that compares two arms, who is in the one that is not the control."""
         if column is None:

@@ -1,10 +1,15 @@
-"""Whether the switch times of a file with one row per patient are what they are said to be."""
+"""Whether the switch times of a trial's file are what they are said to be."""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from jaxcausal import columns
 from jaxcausal.columns import Where, first
+from jaxcausal.data.subjects import by_id, per_subject
 from jaxcausal.errors import DataError, DataWarning
 
 FEWEST = 5  # values, for a pattern among them to mean something
@@ -15,7 +20,43 @@ FROM_SHARE = (
 )
 
 
-def share_warnings(
+class SwitchTimes(NamedTuple):
+    moment: np.ndarray  # by patient, and NaN for no switch
+    warnings: list[DataWarning]
+    notes: list[str]
+
+
+def switch_times(
+    series: pd.Series,
+    flags: np.ndarray | None,
+    start: np.ndarray,
+    stop: np.ndarray,
+    codes: np.ndarray,
+    ids: pd.Index,
+    assigned: np.ndarray,
+) -> SwitchTimes:
+    """From a column that is filled on some of a patient's rows. `assigned` is by patient."""
+    name, where = str(series.name), by_id(ids, codes)
+    values = pd.Series(columns.numbers(series, where))
+    filled = values.fillna(values.groupby(codes).transform("first")).to_numpy()
+    moment = per_subject(filled, codes, len(ids), name, where)
+    entry = pd.Series(start).groupby(codes).min().to_numpy()
+    exit = pd.Series(stop).groupby(codes).max().to_numpy()
+    warnings = _share_warnings(name, moment - entry, exit - entry, assigned)
+    if flags is not None:
+        moment = np.where(np.bincount(codes, flags), np.nan_to_num(moment, nan=-np.inf), np.nan)
+    patients = by_id(ids, np.arange(len(ids)))
+    _require_times(name, moment, entry, exit, assigned, patients, marked=flags is not None)
+    notes = []
+    if np.isnan(moment).any() and (last := int(np.sum(moment == exit))):
+        notes.append(
+            f"A switch as follow-up ends leaves no time on the other treatment, so it counts as "
+            f"none. That applies to {last} of the patients."
+        )
+    return SwitchTimes(moment, warnings, notes)
+
+
+def _share_warnings(
     name: str, moment: np.ndarray, stop: np.ndarray, assigned: np.ndarray
 ) -> list[DataWarning]:
     """Refuse what is plainly a share or a percentage of follow-up, and warn of what may be one."""
@@ -43,9 +84,10 @@ def share_warnings(
     ]
 
 
-def require_switch_times(
+def _require_times(
     name: str,
     moment: np.ndarray,
+    entry: np.ndarray,
     stop: np.ndarray,
     assigned: np.ndarray,
     where: Where,
@@ -53,16 +95,17 @@ def require_switch_times(
     marked: bool,
 ) -> None:
     """Times lie within follow-up. Unless those who switch are `marked`, 0 may mean no switch."""
-    if np.any(bad := (moment < 0) | (moment > stop)):
+    if np.any(bad := (moment < entry) | (moment > stop)):
         raise DataError(
             f"The switch time {name!r} of {where(first(bad))} is missing or outside their "
-            f"follow-up, from 0 to {stop[first(bad)]:g}. Correct it; for no switch, leave it "
-            "missing. It must be a time since randomisation, and not a share of follow-up."
+            f"follow-up, from {entry[first(bad)]:g} to {stop[first(bad)]:g}. Correct it; for no "
+            "switch, leave it missing. It must be a time since randomisation, and not a share of "
+            "follow-up."
         )
     for group in (assigned, ~assigned):
-        if not marked and np.mean(moment[group] == 0) > 0.5:
+        if not marked and np.mean((moment == entry)[group]) > 0.5:
             raise DataError(
                 f"Most of one arm switches at time 0 (column {name!r}, as for "
-                f"{where(first(group & (moment == 0)))}). If 0 means no switch, make it "
+                f"{where(first(group & (moment == entry)))}). If 0 means no switch, make it "
                 "missing. Or give switched=, a column that marks those who switch."
             )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -16,15 +18,17 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.survival.rpsftm.fit import HazardRatioSeries
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.results.comparison import Comparison, by_name
+from jaxcausal.results.comparison_plots import NOT_RECENSORED
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 
 Method: TypeAlias = Estimator | Fit
 Methods: TypeAlias = Method | Mapping[Any, Method] | Iterable[Method | tuple[str, Method]]
 
-KEYWORDS = ("data", "estimators", "parameter", "level", "errors", "devices")
+KEYWORDS = ("data", "estimators", "parameter", "level", "errors", "recensor", "devices")
 
 
 def compare(
@@ -34,6 +38,7 @@ def compare(
     parameter: str | None = None,
     level: float = 0.95,
     errors: Literal["warn", "raise"] = "warn",
+    recensor: Literal["both"] | None = None,
     devices: DeviceChoice = None,
     **named: Methods,
 ) -> Comparison:
@@ -45,9 +50,12 @@ def compare(
 
     Args:
         parameter: The label to compare. By default the difference, or else the mean.
+            "hazard_ratio" takes each fit's `hazard_ratio()`, and is the default for survival fits
+            that have no label in common.
         level: Of the intervals.
         errors: With "warn", an estimator that fails gives a warning and keeps its row, with the
             reason. With "raise" its error is raised, as it is whenever all of them fail.
+        recensor: "both" adds a row without recensoring after each estimator that recensors.
         devices: As in `fit`.
     """
     one_of("errors", errors, ("warn", "raise"))
@@ -67,6 +75,8 @@ def compare(
     chosen = by_name(_entries([*methods, estimators, named]))
     if not chosen:
         raise SpecificationError("compare needs estimators, as in compare(data, [jc.ITT(), ...]).")
+    if one_of("recensor", recensor, (None, "both")):
+        chosen = by_name(_also_not_recensored(chosen))
     results: dict[str, Fit | JaxCausalError] = {}
     for name, method in chosen.items():
         if not isinstance(method, Fit) and not others:
@@ -86,14 +96,26 @@ def compare(
     return Comparison(results, parameter, level)
 
 
+def _also_not_recensored(chosen: Mapping[str, Any]) -> Iterator[tuple[str, Method]]:
+    for name, method in chosen.items():
+        yield name, method
+        fitted = isinstance(method, Fit)
+        if getattr(method.estimator if fitted else method, "recensor", False):
+            other = method._refit if fitted else functools.partial(dataclasses.replace, method)
+            yield name + NOT_RECENSORED, other(recensor=False)
+
+
 def _is_method(value: Any) -> bool:
     """Whether an argument stands for estimators, and not for the data."""
-    return isinstance(value, Estimator | Fit | Mapping | list | tuple | Iterator | type)
+    kinds = Estimator | Fit | HazardRatioSeries | Mapping | list | tuple | Iterator | type
+    return isinstance(value, kinds)
 
 
 def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str | None, Any]]:
     if isinstance(value, Estimator | Fit):
         yield name, value
+    elif isinstance(value, HazardRatioSeries):
+        yield name, value.fit
     elif isinstance(value, Mapping):
         for key, inner in value.items():
             yield from _entries(inner, str(key))

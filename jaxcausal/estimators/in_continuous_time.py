@@ -34,6 +34,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 FEW_FOLLOW = 0.2  # of a randomised arm, at entry
+EPISODES_ONLY = ("timing", "decisions", "progression", "numerator", "truncate", "arms")
 
 
 class InContinuousTime(OverTime[FitOverTime]):
@@ -58,7 +59,7 @@ class InContinuousTime(OverTime[FitOverTime]):
                 f"On Episodes, {type(self).__name__} estimates a risk, so they need event=. For "
                 "the mean of a measured outcome, it needs jc.Panel(df, ...)."
             )
-        for name in ("timing", "decisions") if isinstance(data, Panel) else ():
+        for name in EPISODES_ONLY if isinstance(data, Panel) else ():
             if getattr(self, name, None) is not None:
                 raise SpecificationError(f"{name}= is for Episodes. With a Panel, leave it out.")
 
@@ -120,8 +121,7 @@ class InContinuousTime(OverTime[FitOverTime]):
                 PositivityWarning(
                     f"The regime is {cohort.roles.treatment!r} = 0, on which only "
                     f"{starters.sum()} of the {len(starters)} subjects in arm {show(cohort.arm)!r} "
-                    "start. To keep each arm on its own treatment, give jc.IPCW a dict by arm as "
-                    "regime=."
+                    "start. To keep each arm on its own treatment, use jc.IPCW(regime='assigned')."
                 )
             )
         return support

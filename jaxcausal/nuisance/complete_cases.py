@@ -47,10 +47,16 @@ class HazardShape(Arrays):
     risk_sets: RiskSets
     enter: Array = shared()  # the slots of each piece
     leave: Array = shared()
+    origin: Array = shared()  # of the hazard's clock, by piece
+    times: Array = shared()  # of the slots, on that clock
+    clock: Array = shared()  # the time at each position
 
-    def exposure(self, weights: Array, within: Array) -> Array:
+    def exposure(self, weights: Array, last: Array) -> Array:
+        """Before the position `last`."""
         steps = self.risk_sets.baseline(jnp.ones_like(weights), weights).steps
-        return self.risk_sets.over(_product_limit(steps) * within, self.enter, self.leave)
+        passed = jnp.searchsorted(self.times, self.clock[last] - self.origin)
+        leave = jnp.clip(passed, self.enter, self.leave)
+        return self.risk_sets.over(_product_limit(steps), self.enter, leave)
 
 
 class CompleteCases(Arrays):
@@ -68,7 +74,7 @@ class CompleteCases(Arrays):
     calibrated: LossModels  # its one stage is on the pieces, and its selection on the rows
     pieces: RowLayout
     row: Array = shared()  # of each piece
-    due: Array = shared()  # by row, or by a slot of `shape`
+    due: Array = shared()  # by row, unless there is a `shape`
     shape: HazardShape | None
     parameter: str = static()
 
@@ -86,7 +92,7 @@ class CompleteCases(Arrays):
         if self.shape is None:
             rows &= self.due <= last
         else:
-            pieces = pieces.replace(length=self.shape.exposure(by_row, self.due <= last))
+            pieces = pieces.replace(length=self.shape.exposure(by_row, last))
         stage = stage.replace(design=design.replace(rows=rows), response=1 - leaves)
 
         assert models.selection is not None

@@ -117,18 +117,22 @@ def fit_cox(
     columns: Array,
     weights: Array,
     *,
-    structural: bool = False,
+    structural: int = 0,
 ) -> Array:
     """The coefficients of centred and scaled `columns` that maximise the partial likelihood.
 
-    `structural` coefficients must be finite and identified; others need only finite fitted values.
+    The first `structural` of them must be finite and identified. The others need only finite fitted
+    values.
     """
-    size, ridge = columns.shape[0], 0.0 if structural else RIDGE
+    size = columns.shape[0]
     if size == 0:
         return jnp.zeros(0)
-    return solve.root(
+    shift = structural % size  # the solver takes its nuisance first
+    columns, ridge = jnp.roll(columns, -shift, 0), RIDGE * (jnp.arange(size) < size - structural)
+    theta = solve.root(
         name,
         lambda theta: risk_sets.score(columns, theta, weights) - ridge * theta,
         jnp.zeros(size),
-        nuisance=0 if structural else size,
+        nuisance=size - structural,
     )
+    return jnp.roll(theta, shift)

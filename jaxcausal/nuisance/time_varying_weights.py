@@ -19,6 +19,7 @@ class StabilisedWeight(Arrays):
     numerator: Process | None = None
     at_start: Array = shared()  # the rows whose own outcome is known as they start
     slot: Array | None = shared(default=None)  # how far a Cox model's hazard has run, by piece
+    origin: Array = descriptive(default=None)  # by row, where that model's clock starts
 
     def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
         def log_chance(model: Process) -> Array:
@@ -57,9 +58,10 @@ class TimeVaryingWeights(Arrays):
 
     layout: RowLayout
     factors: tuple[Weight, ...]
+    stabiliser: StabilisedWeight | None = None  # over which the product is the stabilised weight
     loss: LossModels | None  # under phi3, only those followed to the end count
     row: Array = shared()  # of each piece
-    needed: Array = shared()  # the pieces that are in some risk set
+    needed: Array = shared()  # the pieces that get a weight
     name: str = static()  # under which the product is noted
     pieces: Pieces = descriptive()
 
@@ -67,13 +69,17 @@ class TimeVaryingWeights(Arrays):
         """The subjects' `weights`, by piece."""
         return self.layout.spread(weights)[self.row]
 
+    def product(self, factors: tuple[Weight, ...], solve: Solver, weights: Array) -> Array:
+        """By piece, of any factors that have been laid on these pieces."""
+        layout, weights = self.layout, self.layout.spread(weights)
+        logs = sum(x.log_weight(solve, layout, weights, self.row) for x in factors)
+        return jnp.where(self.needed, jnp.exp(logs), 0.0)
+
     def inverse(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """Each piece's weight."""
-        layout, weights = self.layout, self.layout.spread(weights)
-        logs = sum(x.log_weight(solve, layout, weights, self.row) for x in self.factors)
-        inverse = jnp.where(self.needed, jnp.exp(logs), 0.0)
+        layout, inverse = self.layout, self.product(self.factors, solve, weights)
         if self.loss is not None:
-            followed = self.loss.weights(solve, layout, weights, sensitivity)
+            followed = self.loss.weights(solve, layout, layout.spread(weights), sensitivity)
             inverse *= followed[layout.first[self.row]]
         solve.note(self.name, inverse[None])
         return inverse

@@ -10,6 +10,8 @@ import types
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from jaxcausal.data.cox_terms import cox_terms
+from jaxcausal.data.episodes import Episodes
 from jaxcausal.errors import (
     DataError,
     SpecificationError,
@@ -19,6 +21,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.g_estimation import GEstimator
+from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import Formula, parse_expression
 from jaxcausal.plans import imputations, sources, values
@@ -32,7 +35,7 @@ from jaxcausal.results import grids, settings
 from jaxcausal.results.adjustment import require_adjustable
 from jaxcausal.results.analysis import Analysis, require_no_learner
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level
+from jaxcausal.results.inference import checked_count, checked_level
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import known_parameter
 from jaxcausal.results.priors import Prior
@@ -83,7 +86,8 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
     The restricted mode checks each again when it is used, in the sense in which it is used.
     """
     columns = [name for name in data._frame.columns if isinstance(name, str)]
-    for path, text in values.strings(entry.arguments | entry.tests | {"adjusted": entry.adjusted}):
+    given = entry.arguments | entry.tests | entry.ratio_terms | {"adjusted": entry.adjusted}
+    for path, text in values.strings(given):
         with within(".".join(path)):
             if is_level(path):
                 _require_level(text, data)
@@ -94,7 +98,10 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
                     parse_expression(" ".join(text.splitlines()), columns, "regime")
                 )
             elif not (
-                text in columns or text.isidentifier() or path[-1] in LABELS or path[0] == "horizon"
+                text in columns
+                or text.isidentifier()
+                or path[-1] in LABELS
+                or path[0] in ("horizon", "arms")
             ):
                 _check_code(text, columns, path[0])
 
@@ -111,6 +118,8 @@ def _check_code(text: str, columns: Collection[str], model: str) -> None:
 
 
 def _require_level(text: str, data: Any) -> None:
+    if text == "assigned" and isinstance(data, Episodes):
+        return
     labels = getattr(data, "_labels", None)
     if (joint := getattr(data, "_joint", None)) is not None:
         labels = [x for part in joint.parts if part.labels is not None for x in part.labels] or None
@@ -135,6 +144,8 @@ def _check_each_copy(
     if not source.imputed:
         return _check_unfitted(entry, estimator, source.data)
     imputations.require_poolable(entry)
+    if entry.curve and issubclass(estimator._result, CounterfactualFit):
+        raise SpecificationError("A curve of counterfactual times cannot be pooled. Leave it out.")
     labels, cautions = [], []
     for number, data in source.copies.items():
         with within(f"imputation {number}"):
@@ -173,14 +184,16 @@ def _check_unfitted(
             estimator._baseline_adjustment(data, entry.adjusted)
     if entry.jackknife or entry.bootstrap is not None or entry.posterior is not None:
         require_no_learner(analysis.parts)
-    for reading in (*entry.readings, entry.posterior_of, *(x.reading for x in entry.sensitivity)):
-        if reading is not None:
-            _check_reading(reading, analysis.parts[0].setup.timeline, data)
+    for reading in entry.all_readings:
+        _check_reading(reading, analysis.parts[0].setup.timeline, data)
+        if reading.hazard_ratio:
+            with within("hazard_ratio"):
+                _check_hazard_ratio(reading, estimator, data, labels)
     with within("sensitivity"):
-        for options, tipping, reading in entry.sensitivity:
+        for options, tipping, of in entry.sensitivity:
             given = {key: x for key, x in options.items() if key in settings.NAMES}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
-            if "parameter" in tipping and reading is None:
+            if "parameter" in tipping and of is None:
                 known_parameter(labels, tipping["parameter"])
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("posterior"):
@@ -192,6 +205,8 @@ def _check_unfitted(
     for name, options in entry.tests.items():
         with within(name):
             _check_test(name, options, estimator, labels)
+    if Reading(hazard_ratio=True) in (dataclasses.replace(x, options=()) for x in entry.readings):
+        labels = [*labels, "hazard_ratio"]
     return labels, [warning for part in analysis.parts for warning in part.setup.warnings]
 
 
@@ -204,6 +219,25 @@ def _check_reading(reading: Reading, timeline: Timeline | None, data: Any) -> No
         data._until(reading.at)
     if timeline is not None and reading.rmst is not None and reading.rmst is not True:
         timeline.number(reading.rmst)
+
+
+def _check_hazard_ratio(reading: Reading, estimator: Any, data: Any, labels: list[str]) -> None:
+    options = dict(reading.options)
+    _check_test("hazard_ratio", options, estimator, labels)
+    checked_count("draws", options.get("draws", 2), 2)
+    one_of("method", options.get("method", "itt"), ("bootstrap", "itt"))
+    if issubclass(estimator._result, CounterfactualFit) and (reading.at, reading.rmst) != (
+        None,
+        None,
+    ):
+        raise SpecificationError(
+            "This hazard ratio is over all of the follow-up, and takes no time."
+        )
+    if options.keys() & {"covariates", "strata"}:
+        if not isinstance(data, Episodes):
+            raise SpecificationError("covariates and strata need Episodes, but this is a Panel.")
+        terms = (options.get("covariates"), options.get("strata"))
+        cox_terms(data._cohort(None), "the hazard ratio", *terms)
 
 
 def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: list[str]) -> None:

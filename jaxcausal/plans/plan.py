@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
+from jaxcausal.estimators.survival.snftm.snftm import SNFTM
+from jaxcausal.estimators.survival.two_stage.two_stage import TwoStage
 from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import readings, values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
@@ -26,9 +29,11 @@ from jaxcausal.results.settings import NAMES, floats
 
 FORMAT = 1
 MOST_BYTES = 10**6
+SHARED = ("jackknife", "bootstrap", "hazard_ratio", "rmst")  # defaults for every estimator
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
-    *("estimand", "equivalence", "jackknife", "bootstrap"),
+    *("estimand", "equivalence"),
+    *SHARED,
 )
 STEPS = ("estimator", "adjusted", "jackknife", "bootstrap", "sensitivity", "posterior")
 # Methods of a fit whose results a report shows as text.
@@ -36,6 +41,7 @@ TESTS = (
     *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
     *("instrument_strength", "hazard_ratio", "quantile", "cdf"),
 )
+OVER_TIME = (FitOverTime, CounterfactualFit)
 TIPPING = ("parameter", "null", "along", "outcome_units")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
 BACKSLASHES = (
@@ -71,6 +77,18 @@ class PlannedEstimator:
     @property
     def place(self) -> str:
         return _place(self.name)
+
+    @property
+    def all_readings(self) -> list[Reading]:
+        """Those of the sensitivity analyses and the posterior too."""
+        others = (self.posterior_of, *(x.reading for x in self.sensitivity))
+        return [*self.readings, *filter(None, others)]
+
+    @property
+    def ratio_terms(self) -> dict[str, Any]:
+        """What its hazard ratios are given, with lists as the plan writes them."""
+        given = (value for x in self.all_readings for _, value in x.options)
+        return {"hazard_ratio": [list(x) if isinstance(x, tuple) else x for x in given]}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +139,9 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
             raise SpecificationError("A plan needs a table [estimators.NAME] for each estimator.")
         if not isinstance(document.get("data"), Mapping):
             raise SpecificationError("A plan needs a table [data].")
-        shared = {key: x for key, x in document.items() if key in ("jackknife", "bootstrap")}
+        shared = {key: x for key, x in document.items() if key in SHARED}
+        if texts.get("parameter") == "hazard_ratio":
+            shared.setdefault("hazard_ratio", True)
         _resampling(shared, seed)
     with within("[estimand]"):
         estimand = checked_estimand(document["estimand"]) if "estimand" in document else {}
@@ -196,7 +216,8 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     fields = keywords(kind)
     table(given, [*fields, *STEPS, *TESTS, *readings.KEYS, "curve"])
     # A kind of result that depends on the keywords, as SNFTM's does, is a property.
-    over_time = isinstance(kind._result, type) and issubclass(kind._result, FitOverTime)
+    over_time = issubclass(kind, SNFTM | TwoStage) or issubclass(kind._result, OVER_TIME)
+    usual = given.get("hazard_ratio")
     wanted, curve = [], None
     if over_time:
         wanted = readings.listed(given)
@@ -215,11 +236,11 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     with within("sensitivity"):
         several = given.get("sensitivity", [])
         several = several if isinstance(several, list) else [several]
-        sensitivity = [_sensitivity(x, seed, level) for x in several]
+        sensitivity = [_sensitivity(x, seed, level, usual) for x in several]
     with within("posterior"):
         posterior, priors = _posterior(given.get("posterior", False), seed)
-    posterior_of = None if posterior is None else readings.taken_from(posterior)
-    unserved = given.keys() & {"at", "rmst", "ratio", "curve"}
+    posterior_of = None if posterior is None else readings.taken_from(posterior, usual)
+    unserved = any(given.get(key, False) is not False for key in ("at", "rmst", "ratio", "curve"))
     if not over_time and (unserved or posterior_of or any(x.reading for x in sensitivity)):
         raise SpecificationError(
             f"A fit of {kind.__name__} has no results over time: no at, rmst, ratio or curve."
@@ -262,11 +283,11 @@ def _resampling(given: Mapping[str, Any], seed: int) -> tuple[bool, dict[str, An
         return jackknife, None if options is False else _options(options, Fit.bootstrap, seed)
 
 
-def _sensitivity(given: Any, seed: int, level: float) -> PlannedSensitivity:
+def _sensitivity(given: Any, seed: int, level: float, hazard_ratio: Any) -> PlannedSensitivity:
     options = {"level": level} | _options(
         given, Fit.sensitivity, seed, *NAMES, *TIPPING, *readings.KEYS
     )
-    reading = readings.taken_from(options)
+    reading = readings.taken_from(options, hazard_ratio)
     tipping = {key: options.pop(key) for key in TIPPING if key in options}
     checked_level(options["level"])
     one_of("interval", options.get("interval", "sandwich"), ("sandwich", "bootstrap"))

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxcausal.errors import SpecificationError
-from jaxcausal.plans.keys import typed
+from jaxcausal.plans.keys import typed, within
 from jaxcausal.reports.over_time import Reading
 
 KEYS = ("at", "rmst", "ratio", "hazard_ratio")
@@ -24,17 +24,36 @@ def listed(given: Mapping[str, Any]) -> list[Reading]:
             found.append(dataclasses.replace(reading, ratio=True))
     if _flag(given, "ratio"):
         found.insert(0, Reading(ratio=True))
-    return [*found, Reading(hazard_ratio=True)] if _flag(given, "hazard_ratio") else found
+    ratio = _hazard_ratio(given)
+    return [*found, Reading(**ratio)] if ratio else found
 
 
-def taken_from(options: dict[str, Any]) -> Reading | None:
-    """Remove the keys that say what a sensitivity analysis or a posterior is of."""
+def taken_from(options: dict[str, Any], usual: Any) -> Reading | None:
+    """Remove the keys that say what a sensitivity analysis or a posterior is of.
+
+    `hazard_ratio = true` stands for the estimator's `usual` one.
+    """
     given = {key: options.pop(key) for key in KEYS if key in options}
     for key in ("at", "rmst"):
         if key in given and (isinstance(given[key], list) or not _times(key, given[key])):
             raise SpecificationError(f"Here {key} takes one time, not {given[key]!r}.")
-    flags = {key: _flag(given, key) for key in ("ratio", "hazard_ratio")}
+    if given.get("hazard_ratio") is True and usual:
+        given["hazard_ratio"] = usual
+    flags = {"ratio": _flag(given, "ratio"), **_hazard_ratio(given)}
     return Reading(**given | flags) if given else None
+
+
+def _hazard_ratio(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a `Reading`, from true, false or a table of arguments."""
+    if not isinstance(options := given.get("hazard_ratio"), Mapping):
+        return {"hazard_ratio": True} if _flag(given, "hazard_ratio") else {}
+    with within("hazard_ratio"):
+        for key, value in options.items():
+            for each in value if key == "strata" and isinstance(value, list) else [value]:
+                if not isinstance(each, str | int | float):
+                    raise SpecificationError(f"{key} takes text or a number, not {value!r}.")
+    pairs = ((key, tuple(x) if isinstance(x, list) else x) for key, x in options.items())
+    return {"hazard_ratio": True, "options": tuple(pairs)}
 
 
 def _flag(given: Mapping[str, Any], key: str) -> bool:

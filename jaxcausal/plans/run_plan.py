@@ -29,9 +29,10 @@ from jaxcausal.plans.plan import PlannedEstimator
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
 from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
-from jaxcausal.reports.over_time import Reading, has_risks
+from jaxcausal.reports.over_time import Reading, shows_curve
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
+from jaxcausal.results.comparison import HAZARD_RATIO
 from jaxcausal.results.pool import pool
 from jaxcausal.results.pooled_curve import pooled_curve
 
@@ -106,7 +107,7 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     if entry.bootstrap is not None:
         with step("The bootstrap"):
             finding.bootstrap = fit.bootstrap(**entry.bootstrap)
-    if entry.curve or (entry.curve is None and has_risks(fits[0])):
+    if entry.curve or (entry.curve is None and shows_curve(fits[0], pooled=checked.source.imputed)):
         with step("The curve"):
             curves = each(lambda x: x.curve(plan.level, seed=plan.seed), fits)
             finding.over_time = pooled_curve(curves, fit) if checked.source.imputed else curves[0]
@@ -116,16 +117,22 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         """The result that a step is about, and its title unless that is the fit itself."""
         if reading is None:
             return "", fit
-        results = each(reading.of, fits)
+        results = each(lambda x: reading.of(x, plan.seed), fits)
         return reading.title(results[0]), combined(results)
 
+    margin_for = plan.criterion.parameter if plan.criterion else None
     for reading in entry.readings:
         with step("A result over time"):
             finding.readings.append(read(reading))
-    preferred = plan.parameter or (plan.criterion.parameter if plan.criterion else None)
+            if reading.hazard_ratio and HAZARD_RATIO in (plan.parameter, margin_for):
+                finding.hazard_ratio = read(reading)[1]
+    preferred = plan.parameter or margin_for
     for options, tipping, of in entry.sensitivity:
         with step("A sensitivity analysis"):
-            (title, result), criterion = read(of), plan.criterion if of is None else None
+            (title, result), criterion = (
+                read(of),
+                plan.criterion if of is None or of.hazard_ratio else None,
+            )
             curve = SensitivityFinding.of(
                 result.sensitivity(**options), criterion, preferred, **tipping
             )

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxcausal.checks.episode_loss import separated_leavers
 from jaxcausal.checks.events import unused_censoring_warnings
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.histories import SAME_TIME, Histories
+from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.engine.devices import pad
 from jaxcausal.errors import DataError
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import SelectionFunction
@@ -42,10 +44,18 @@ class WayOut(NamedTuple):
     formula: str
     at_risk: AtRisk
     at_start: bool = False  # a logistic model is of leaving as a row starts, and not as it stops
+    baseline: SecondaryBaseline | None = None  # from which a Cox model counts time
 
     @property
     def kind(self) -> str:
         return "logistic" if self.at_risk.risk_sets is None else "Cox"
+
+    def origin(self, cohort: Histories) -> np.ndarray:
+        """By row, of a Cox model's clock. It is a shade late, so that rounding breaks no tie."""
+        if self.baseline is None:
+            return np.zeros(len(cohort.start))
+        slack = 100 * SAME_TIME * np.abs(cohort.stop).max()
+        return np.nan_to_num(self.baseline.time)[cohort.subject] + slack
 
     def due(self, cohort: Histories) -> np.ndarray:
         """The first position on the clock that a leaver misses, by row or by slot."""
@@ -215,7 +225,7 @@ def complete_cases(
     stage = stage.replace(rows=stage.rows._replace(kind="loss"))
     row, shape = np.arange(len(rows)), None
     if sets is not None:
-        row, stage, shape = _in_windows(stage, sets)
+        row, stage, shape = _in_windows(stage, sets, way.origin(cohort), cohort.clock.times)
     kind = "logistic" if sets is None else "proportional hazards"
     setup.models[way.name] = f"{kind}, {way.formula}; calibrated on complete cases"
     name = "selection" if parameter == "alpha3" else "censoring selection"
@@ -239,7 +249,9 @@ def complete_cases(
     )
 
 
-def _in_windows(cox: Process, sets: RiskSets) -> tuple[np.ndarray, Process, HazardShape]:
+def _in_windows(
+    cox: Process, sets: RiskSets, origin: np.ndarray, clock: np.ndarray
+) -> tuple[np.ndarray, Process, HazardShape]:
     """The row of each piece, and the model on the pieces, with an intercept for each window."""
     size, design = len(cox.rows.start), cox.design
     count = int(np.clip(len(sets.times) // FEWEST_IN_WINDOW, 1, MOST_WINDOWS))
@@ -262,5 +274,12 @@ def _in_windows(cox: Process, sets: RiskSets) -> tuple[np.ndarray, Process, Haza
     )
     leaves = cox.rows.happens[row] & (stop == leave[row])
     slots = (padded(np.ceil(x).astype(np.int32)) for x in (start, stop))
-    shape = HazardShape(risk_sets=sets, enter=next(slots), leave=next(slots))
+    shape = HazardShape(
+        risk_sets=sets,
+        enter=next(slots),
+        leave=next(slots),
+        origin=padded(origin[row]),
+        times=pad(sets.times, 0, len(sets.tie), np.inf),
+        clock=padded(clock),
+    )
     return row, cox.replace(design=design, response=padded(1.0 - leaves), risk_sets=None), shape

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-
 import numpy as np
 
-from jaxcausal.checks.episode_treatment import misfit_on_rows
 from jaxcausal.checks.rules import refuse_current_treatment
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import (
@@ -17,18 +13,14 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.nuisance.rowwise import padded
-from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, StatedWeight, Weight
-from jaxcausal.processes.episode_events import WayOut, model_of
+from jaxcausal.nuisance.time_varying_weights import StatedWeight, Weight
 from jaxcausal.processes.episode_treatment import (
     Decisions,
     TreatmentKeywords,
-    propensity_model,
-    timing_of,
     treatment_decisions,
     treatment_model,
 )
 from jaxcausal.processes.episode_weights import inverse_propensity
-from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.observed_rows import on_observed_rows
@@ -40,46 +32,6 @@ AT_ANY_MOMENT = (
     "the regime says ({where}). Give a regime that keeps each subject's first treatment. If "
     "treatment is chosen as each row starts, say timing='rows'."
 )
-
-
-def leaving_the_regime(
-    cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords
-) -> WayOut:
-    """Where subjects may leave a regime that some do leave: as a row starts, or at any moment."""
-    leaves = support.leaves[:, 0]
-    text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary",))
-    cohort.parse(text, "propensity")
-    timing = timing_of(cohort, setup, given, text)
-    if timing == "continuous" and np.any(passive := leaves & ~cohort.changes & ~cohort.opens):
-        raise SpecificationError(
-            AT_ANY_MOMENT.format(place=cohort.place, where=cohort.where(passive))
-        )
-    unsaid = dataclasses.replace(setup, notes=[], counts={})  # its words are about a treatment
-    keywords = dataclasses.replace(given, timing=timing)
-    at_risk = treatment_decisions(_off_regime(cohort, support), unsaid, keywords).at_risk
-    when = "at any moment" if timing == "continuous" else "only as a row starts"
-    setup.notes.append(f"Subjects may leave the regime {when}, and are censored then.")
-    return WayOut("propensity", text, at_risk, at_start=True)
-
-
-def inverse_adherence(
-    cohort: Histories, setup: Setup, support: RegimeSupport, way: WayOut
-) -> StabilisedWeight:
-    """One over the chance of having stayed on the regime so far."""
-    if way.at_risk.risk_sets is not None:
-        off = _off_regime(cohort, support)
-        model = propensity_model(off, setup, Decisions(way.at_risk), way.formula)
-        return StabilisedWeight(denominator=model, at_start=padded(np.zeros_like(cohort.opens)))
-    model, stays = model_of(cohort, setup, way), support.follows[:, 0] * 1.0
-    setup.checks.append(
-        functools.partial(misfit_on_rows, dataclasses.replace(cohort, dose=stays), model)
-    )
-    return StabilisedWeight(denominator=model, at_start=padded(way.at_risk.rows))
-
-
-def _off_regime(cohort: Histories, support: RegimeSupport) -> Histories:
-    """With the treatment recoded as 1 from the first departure on."""
-    return dataclasses.replace(cohort, dose=1.0 - support.follows[:, 0])
 
 
 def regime_over_propensity(
@@ -179,5 +131,5 @@ def require_followers(cohort: Histories, support: RegimeSupport, where: str) -> 
         raise IdentificationError(
             f"Nobody{where} follows the regime from entry: the first treatment (column "
             f"{cohort.roles.treatment!r}) is never the one that it gives. To keep each arm on "
-            "its own treatment, give jc.IPCW a dict by arm as regime=."
+            "its own treatment, use jc.IPCW(regime='assigned')."
         )

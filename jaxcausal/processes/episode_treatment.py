@@ -66,17 +66,20 @@ def departures(
     *,
     reference: float = 0.0,
     same_row: bool = False,
+    opens: np.ndarray | None = None,
     ties: Ties = "efron",
 ) -> AtRisk:
     """The time of first leaving the reference, as an event of the row that ends then.
 
     Those off it from entry leave at that instant, on their first row. With `same_row`, every
-    departure is an event at the start of its own row.
+    departure is an event at the start of its own row. If entry is later for this model, `opens`
+    marks the rows that hold it.
     """
+    opens = cohort.opens if opens is None else opens
     staying, leaving = (mask & among for mask in first_departure(cohort, reference))
-    instant = leaving if same_row else leaving & cohort.opens
+    instant = leaving if same_row else leaving & opens
     happens = instant | np.roll(leaving & ~instant, -1)
-    start = just_before(cohort.start, same_row | cohort.opens)
+    start = just_before(cohort.start, same_row | opens)
     stop = np.where(instant, cohort.start, just_before(cohort.stop, same_row | cohort.closes))
     rows = staying | instant
     if not happens.any():

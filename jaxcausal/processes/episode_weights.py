@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -85,25 +86,29 @@ def _weights(
     weights = _on_pieces(
         cohort, factors, times, WINDOWS, loss=None if models.selection is None else models
     )
-    setup.checks.append(functools.partial(_thin_support, cohort, weights))
+    setup.checks.append(functools.partial(extreme_weights, cohort, weights, weights.name))
     return weights
 
 
 def weights_at_events(
-    cohort: Histories, setup: Setup, factors: list[Weight], rows: np.ndarray
+    cohort: Histories,
+    setup: Setup,
+    factors: list[Weight],
+    rows: np.ndarray,
+    stabiliser: StabilisedWeight | None = None,
 ) -> TimeVaryingWeights:
     """The product of the factors on the given rows, at the times of all the study's events."""
     times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
     count = max(WINDOWS, MOST_PIECES // len(cohort.members))
-    if count < len(times) and any(map(_risk_sets_of, factors)):
+    if count < len(times) and any(map(_risk_sets_of, (*factors, stabiliser))):
         setup.notes.append(
             f"Weights from a Cox model are updated {count} times, and not at each of the "
             f"{len(times):,} times of an event."
         )
-    return _on_pieces(cohort, factors, times, count, only=rows)
+    return _on_pieces(cohort, factors, times, count, only=rows, stabiliser=stabiliser)
 
 
-def _risk_sets_of(factor: Weight) -> RiskSets | None:
+def _risk_sets_of(factor: Weight | None) -> RiskSets | None:
     return factor.denominator.risk_sets if isinstance(factor, StabilisedWeight) else None
 
 
@@ -115,27 +120,30 @@ def _on_pieces(
     *,
     loss: LossModels | None = None,
     only: np.ndarray | None = None,
+    stabiliser: StabilisedWeight | None = None,
 ) -> TimeVaryingWeights:
     """A weight from a Cox model is held constant within each of `count` windows of the times."""
-    windows = np.array_split(
-        times, min(count, len(times)) if any(map(_risk_sets_of, factors)) else 1
-    )
+    moves = any(map(_risk_sets_of, (*factors, stabiliser)))
+    windows = np.array_split(times, min(count, len(times)) if moves else 1)
     pieces = Pieces.of(cohort.start, cohort.stop, np.array([x[-1] for x in windows[:-1]]))
-    before, by_then = (np.searchsorted(times, x, "right") for x in (pieces.start, pieces.stop))
-    needed = by_then > before
     if only is not None:
-        kept = needed & only[pieces.row]
-        pieces, needed = Pieces(*(x[kept] for x in pieces)), needed[kept]
+        pieces = Pieces(*(x[only[pieces.row]] for x in pieces))
+    before, by_then = (np.searchsorted(times, x, "right") for x in (pieces.start, pieces.stop))
+    needed = (by_then > before) | (only is not None)
     middles = np.array([(x[(len(x) - 1) // 2] + x[len(x) // 2]) / 2 for x in windows])
-    timed = [
-        factor.replace(slot=padded(np.searchsorted(sets.times, middles)[pieces.window]))
-        if (sets := _risk_sets_of(factor))
-        else factor
-        for factor in factors
-    ]
+    moments = np.where(by_then > before, middles[pieces.window], pieces.stop)
+
+    def timed(factor: Any) -> Any:
+        if (sets := _risk_sets_of(factor)) is None:
+            return factor
+        origin = 0.0 if factor.origin is None else factor.origin[pieces.row]
+        slot = np.searchsorted(sets.times, moments - origin)
+        return factor.replace(slot=padded(slot))
+
     return TimeVaryingWeights(
         layout=cohort.layout(),
-        factors=tuple(timed),
+        factors=tuple(map(timed, factors)),
+        stabiliser=timed(stabiliser),
         loss=loss,
         row=padded(pieces.row),
         needed=padded(needed),
@@ -181,7 +189,7 @@ def _for_treatment(cohort: Histories, setup: Setup, given: TreatmentKeywords) ->
     if given.numerator is not None:
         text, _ = formula_of(given.numerator, cohort.cells, "numerator", ("binary",))
     else:
-        text = _intercepts(cohort, weight.denominator)
+        text = intercepts_of(cohort, weight.denominator)
         if sets is None and np.ptp((np.roll(cohort.dose, 1) * ~cohort.opens)[rows]) > 0:
             text += f" + lag({quoted(cohort.roles.treatment)})"
     numerator = treatment_model(cohort, setup, decisions, text, "propensity numerator")
@@ -193,20 +201,21 @@ def _for_loss(cohort: Histories, stage: Process) -> StabilisedWeight:
     at_risk = AtRisk(stage.rows.at_risk, stage.rows.happens, stage.risk_sets)
     return StabilisedWeight(
         denominator=stage,
-        numerator=leaving_model(cohort, _intercepts(cohort, stage), name, at_risk),
+        numerator=leaving_model(cohort, intercepts_of(cohort, stage), name, at_risk),
         at_start=padded(np.zeros_like(cohort.opens)),
     )
 
 
-def _intercepts(cohort: Histories, model: Process) -> str:
+def intercepts_of(cohort: Histories, model: Process) -> str:
     """The part of a model's formula that gives its intercepts."""
     found = cohort.periods_in(cohort.parse(model.rows.formula, model.rows.model, past=False))
     return "1" if found is None else f"C({quoted(found[0])})"
 
 
-def _thin_support(
-    cohort: Histories, weights: TimeVaryingWeights, solution: Solution
+def extreme_weights(
+    cohort: Histories, weights: TimeVaryingWeights, name: str, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
+    """Of each subject's largest weight, among those that are noted under this name."""
     row, largest = weights.pieces.row, np.zeros(len(cohort.members))
-    np.maximum.at(largest, cohort.subject[row], solution.notes[weights.name][0, : len(row)])
+    np.maximum.at(largest, cohort.subject[row], solution.notes[name][0, : len(row)])
     yield from thin_support(largest, cohort)

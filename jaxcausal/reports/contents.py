@@ -128,12 +128,18 @@ class Finding:
     curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
     over_time: Curve | None = None
     readings: list[tuple[str, Estimates]] = dataclasses.field(default_factory=list)  # by title
+    hazard_ratio: Fit | Pooled | None = None  # if the summary is to compare it
     posterior: Posterior | None = None
     posterior_of: str = ""  # the title of its reading, if it is not of the fit itself
     priors: list[str] = dataclasses.field(default_factory=list)
     tests: dict[str, str] = dataclasses.field(default_factory=dict)
     warnings: list[Warning] = dataclasses.field(default_factory=list)
     errors: list[str] = dataclasses.field(default_factory=list)
+
+    def result(self, parameter: str) -> Any:
+        """The fit or its hazard ratio, whichever has this label; or else None."""
+        both = (self.fit, self.hazard_ratio)
+        return next((x for x in both if x is not None and parameter in labels(x)), None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,17 +161,22 @@ class Contents:
     def fits(self) -> dict[str, Any]:
         return {x.name: x.fit for x in self.findings if x.fit is not None}
 
+    def having(self, parameter: str) -> dict[str, Any]:
+        """By estimator, the results with this label."""
+        found = {x.name: x.result(parameter) for x in self.findings}
+        return {name: result for name, result in found.items() if result is not None}
+
     def comparisons(self) -> list[Comparison]:
         """The main parameter, and then others until each fit that has a default has appeared."""
         found, left = [], self.fits
         wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
-        wanted = [x for x in dict.fromkeys(wanted) if any(x in labels(f) for f in left.values())]
+        wanted = [x for x in dict.fromkeys(wanted) if x is not None and self.having(x)]
         left = {key: fit for key, fit in left.items() if default_parameter(fit._reported)}
         left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot
         while wanted or left:
             wanted = wanted or [*_usual(left)]
-            name = wanted.pop(0)
-            chosen = {key: fit for key, fit in self.fits.items() if name in labels(fit)}
+            name = str(wanted.pop(0))
+            chosen = self.having(name)
             found.append(Comparison(chosen, name, self.level))
             left = {key: fit for key, fit in left.items() if key not in chosen}
         return found

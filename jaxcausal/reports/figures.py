@@ -13,6 +13,8 @@ import pandas as pd
 from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots, regime_plots
+from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import default_parameter
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior, recorded_meanings
@@ -56,6 +58,15 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             truth = None if truth is None else truth.get(name)
             comparison.plot(margin=_margin(contents.criterion, name), truth=truth, ax=ax)
             keep(ax.figure, "forest", name)
+        curves: dict[str, Any] = {
+            x.name: x.fit
+            for x in contents.findings
+            if isinstance(x.hazard_ratio, Fit) and x.over_time is not None
+        }
+        if len(curves) > 1:
+            figure: Any = Comparison(curves, None, contents.level).plot_curves()[0].figure
+            figure.set_size_inches(WIDTH, 3.4)
+            keep(figure, "all curves")
         for finding in contents.findings:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)

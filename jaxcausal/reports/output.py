@@ -52,7 +52,7 @@ def publish(contents: Contents, path: Path | None) -> Results:
         for finding in contents.findings
         for number, curve in enumerate(finding.curves, 1)
     }
-    html = _text(page.render(results, figures.draw(contents, results), curves))
+    html = _text(page.render(contents, results, figures.draw(contents, results), curves))
     if alone:
         replace_file(path, html)
         return results

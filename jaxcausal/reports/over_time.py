@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.cox_terms import strata_names
+from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
+from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.keywords import Time
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.regime_plots import are_many
-from jaxcausal.results.timeline import RiskModel
+from jaxcausal.results.survival_results import has_risks
 
 MOST_ROWS = 5000  # times of a curve, in the saved tables
 
@@ -27,38 +31,52 @@ class Reading:
     rmst: Time | bool | None = None  # True for the horizon
     ratio: bool = False
     hazard_ratio: bool = False
+    options: tuple[tuple[str, Any], ...] = ()  # the hazard ratio's arguments
 
-    def of(self, fit: FitOverTime) -> FitOverTime:
-        if self.at is not None:
-            fit = fit.at(self.at)
+    def of(self, fit: Any, seed: int = 0) -> Any:
+        """`seed` is for the fits whose results come from a bootstrap."""
+        drawn = {"seed": seed} if isinstance(fit, CounterfactualFit) else {}
+        if self.at is not None and (self.rmst is None or not drawn):
+            fit = fit.at(self.at, **drawn)
         if self.rmst is not None:
-            fit = fit.rmst(None if self.rmst is True else self.rmst)
+            fit = fit.rmst(self.at if self.rmst is True else self.rmst, **drawn)
         if self.hazard_ratio:
-            return fit.hazard_ratio()
-        return fit.ratio() if self.ratio else fit
+            result = fit.hazard_ratio(**drawn | dict(self.options))
+            return result if isinstance(result, Fit) else result.fit
+        if not self.ratio:
+            return fit
+        return fit.ratio(**drawn) if isinstance(fit, CounterfactualFit) else fit.ratio()
 
-    def title(self, fit: FitOverTime) -> str:
+    def title(self, fit: Any) -> str:
         """Of the result that `of` gave."""
-        clock, time = _time_name(fit), fit._time if fit._has_events else self.at
+        if self.hazard_ratio:
+            given = dict(self.options)
+            terms = [*filter(None, [given.get("covariates")]), *strata_names(given.get("strata"))]
+            adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
+            if not isinstance(fit, FitOverTime) or (terms and fit.estimator.horizon is None):
+                return f"Hazard ratio{adjusted}"
+            return f"Hazard ratio, through {_time_name(fit)} {show(fit._time)}{adjusted}"
+        has_events = fit._data._roles.event is not None
+        clock, time = _time_name(fit), fit._time if has_events else self.at
         if self.rmst is not None:
             limit = time if self.rmst is True else self.rmst
             return f"Restricted mean time without the event, to {clock} {show(limit)}"
-        if self.hazard_ratio:
-            return f"Hazard ratio, through {clock} {show(time)}"
-        if fit._has_events:
+        if has_events:
             return f"Risk through {clock} {show(time)}"
         return "At the last visit" if time is None else f"At {clock} {show(time)}"
 
 
-def _time_name(fit: FitOverTime) -> str:
+def _time_name(fit: Any) -> str:
+    if not isinstance(fit, FitOverTime):
+        return fit._data._roles.stop
     return fit._timelines[0].name if fit._has_events else fit._data._roles.time
 
 
-def has_risks(fit: Fit) -> bool:
+def shows_curve(fit: Fit, *, pooled: bool = False) -> bool:
     """Whether the fit has a few curves of risks, which a report shows without being asked."""
-    if not isinstance(fit, FitOverTime) or not fit._has_events or are_many(fit._labels):
-        return False
-    return isinstance(fit._parts[0].model, RiskModel) and not fit._analysis.maps
+    if isinstance(fit, SwitchingFit):
+        return not pooled
+    return has_risks(fit) and not are_many(fit._labels)
 
 
 def tables(

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.reports.contents import SensitivityFinding
+from jaxcausal.reports.contents import Contents, SensitivityFinding
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison import controls_in
@@ -123,6 +123,7 @@ def _grids(
 
 
 def render(
+    contents: Contents,
     results: Results,
     images: Mapping[tuple[Any, ...], str],
     curves: Mapping[tuple[str, int], SensitivityFinding],
@@ -151,7 +152,8 @@ def render(
 
     def control(parameter: str, estimator: str | None = None) -> str:
         """What a parameter compares with what, in one estimator or in all that have it."""
-        fits = results.fits if estimator is None else {estimator: results.fits[estimator]}
+        fits = contents.having(parameter)
+        fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
         sentences = controls_in(fits, parameter)
         return " ".join(f"The {x}" if x.startswith("difference ") else x for x in sentences)
 

@@ -18,15 +18,16 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
+from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.output import publish
-from jaxcausal.reports.over_time import has_risks
+from jaxcausal.reports.over_time import shows_curve
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison, by_name, labels, require_label
+from jaxcausal.results.comparison import HAZARD_RATIO, Comparison, by_name, labels, require_label
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.inference import checked_level
@@ -75,17 +76,23 @@ def report(
     stated = {} if estimand is None else checked_estimand(estimand)
     findings = _findings(fits)
     fitted = [finding.fit for finding in findings.values() if isinstance(finding.fit, Fit)]
+    if parameter is None and isinstance(fits, Comparison) and fits._parameter == HAZARD_RATIO:
+        parameter = HAZARD_RATIO
+    ratios = _hazard_ratios(fits, findings, level) if parameter == HAZARD_RATIO else []
     if parameter is not None:
-        require_label(parameter, fitted)
+        require_label(parameter, fitted + ratios)
     criterion = None
     if margin is not None:
         criterion = Criterion(margin, parameter or "difference", alpha, better)
-        criterion.require_among([label for fit in fitted for label in labels(fit)])
+        criterion.require_among([label for fit in fitted + ratios for label in labels(fit)])
     for finding, given in _by_finding("sensitivity", sensitivity, findings):
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
+            own = [
+                list(x.params.index) for x in (finding.fit, finding.hazard_ratio) if x is not None
+            ]
             _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
-            _require_own("sensitivity", finding, one._names == list(finding.fit._names))  # type: ignore
+            _require_own("sensitivity", finding, one._names in own)
             finding.curves.append(SensitivityFinding.of(one, criterion, parameter))
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid points"))
@@ -102,7 +109,7 @@ def report(
         if given.failed:
             finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
     for finding in findings.values():
-        if isinstance(finding.fit, FitOverTime) and has_risks(finding.fit):
+        if isinstance(finding.fit, FitOverTime | CounterfactualFit) and shows_curve(finding.fit):
             finding.over_time = finding.fit.curve(level, seed=seed or 0)
     other_roles = list(_other_roles(findings.values()))
     contents = Contents(
@@ -129,7 +136,7 @@ def _left_out(count: int, what: str) -> ConvergenceWarning:
 
 def _findings(fits: Fits) -> dict[str, Finding]:
     if isinstance(fits, Comparison | Mapping):
-        given = fits._results if isinstance(fits, Comparison) else fits
+        given = {**fits._results, **fits._sources} if isinstance(fits, Comparison) else fits
         named = {str(name): fit for name, fit in given.items()}
     else:
         named = by_name((None, x) for x in (fits if isinstance(fits, list | tuple) else [fits]))
@@ -146,6 +153,22 @@ def _findings(fits: Fits) -> dict[str, Finding]:
     if not findings:
         raise SpecificationError("report needs at least one fit.")
     return findings
+
+
+def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:
+    """Give each finding its hazard ratio: that of the comparison, if one was made."""
+    if not isinstance(fits, Comparison):
+        given = {name: x.fit for name, x in findings.items() if isinstance(x.fit, Fit)}
+        fits = Comparison(given, HAZARD_RATIO, level)
+    if fits._is_derived(HAZARD_RATIO):
+        fits = fits._hazard_ratios
+    for name, finding in findings.items():
+        if name in fits.errors and finding.fit is not None:
+            finding.errors.append(f"The hazard ratio failed. {fits.errors[name]}")
+        elif (ratio := fits.fits.get(name)) is not None and ratio is not finding.fit:
+            finding.hazard_ratio = ratio
+            finding.warnings += ratio.warnings
+    return list(fits.fits.values())
 
 
 def _by_finding(

@@ -17,7 +17,7 @@ from jaxcausal.keywords import Better
 from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
 from jaxcausal.reports.saved import Results
-from jaxcausal.results.comparison import labels, row_of
+from jaxcausal.results.comparison import row_of
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
@@ -88,6 +88,9 @@ def _described(finding: Finding) -> dict[str, Any]:
     if isinstance(finding.fit, Pooled):
         own = first_fit(finding.fit)._sections()
         sections["In the first imputation"] = [*own["Data"], *own["Notes"]]
+    if isinstance(ratio := finding.hazard_ratio, Fit):
+        notes = [*sections.get("Notes", []), *ratio._sections()["Notes"]]
+        sections["Notes"] = list(dict.fromkeys(notes))
     if finding.over_time is not None and finding.over_time.notes:
         sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
     if finding.posterior_of:
@@ -105,8 +108,10 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     if fit is None:
         return
     yield "estimates", _estimates(fit, level, contents.truth)
-    if criterion is not None and criterion.parameter in labels(fit):
-        yield "equivalence", pd.DataFrame([_verdict(fit, criterion)])
+    if finding.hazard_ratio is not None:
+        yield "estimates", _estimates(finding.hazard_ratio, level, contents.truth)
+    if criterion is not None and (tested := finding.result(criterion.parameter)) is not None:
+        yield "equivalence", pd.DataFrame([_verdict(tested, criterion)])
     if (replicates := finding.bootstrap) is not None:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)

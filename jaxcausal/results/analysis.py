@@ -11,6 +11,7 @@ import numpy as np
 from jaxcausal.columns import show
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
+from jaxcausal.engine.arrays import find
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Derivatives, Problem, Solution
@@ -19,12 +20,14 @@ from jaxcausal.errors import (
     ConvergenceError,
     IdentificationError,
     ModelWarning,
+    PositivityWarning,
     SpecificationError,
     warn,
 )
 from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import RiskModel
 
 M = TypeVar("M", bound=Model)
 Map = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives a value and its Jacobian
@@ -60,6 +63,13 @@ class Part(WholeStudy):
         """The model, for code that knows its class."""
         assert isinstance(self.problem.model, kind)
         return self.problem.model
+
+    def complete_case_warnings(self) -> list[PositivityWarning]:
+        """If the weights under a sensitivity parameter rest on few subjects."""
+        risk, timeline = next(find(RiskModel, self.model), None), self.setup.timeline
+        if risk is None or timeline is None or not self.setup.parameters:
+            return []
+        return timeline.few_complete_cases(int(risk.last), self.place) * risk.selects_on_status
 
     def derive(
         self, model: Model, labels: Sequence[Label], settings: Settings | None = None
@@ -201,6 +211,8 @@ class Analysis:
         for warning in (x for part in freed.parts for x in part.setup.warnings):
             if type(warning) not in given:
                 warn(warning)
+        for warning in (x for part in freed.parts for x in part.complete_case_warnings()):
+            warn(warning)
         if not self.smooth:
             return
         (own, first), (other, second) = self.solved(), freed.solved()

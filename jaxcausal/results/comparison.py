@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
-from jaxcausal.keywords import Margin
-from jaxcausal.results import display, inference, meanings, plots
+from jaxcausal.columns import show
+from jaxcausal.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    IdentificationError,
+    JaxCausalError,
+    SpecificationError,
+    nearest,
+    warn,
+)
+from jaxcausal.keywords import Margin, Strata
+from jaxcausal.results import (
+    comparison_plots,
+    display,
+    inference,
+    meanings,
+    plots,
+    survival_results,
+)
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooled import Pooled
@@ -18,6 +35,7 @@ from jaxcausal.results.pooled import Pooled
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+HAZARD_RATIO = "hazard_ratio"
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
@@ -92,9 +110,8 @@ class Comparison:
         self._results, self._level = dict(results), inference.checked_level(level)
         self.fits = {name: x for name, x in results.items() if not isinstance(x, Exception)}
         self.errors = {name: x for name, x in results.items() if isinstance(x, Exception)}
-        self._parameter = (
-            self._usual() if parameter is None else require_label(parameter, self.fits.values())
-        )
+        self._sources: Mapping[str, Fit] = self.fits  # those that have the curves
+        self._parameter = self._usual() if parameter is None else self._known(parameter)
 
     @property
     def parameter(self) -> str:
@@ -105,7 +122,7 @@ class Comparison:
 
     @parameter.setter
     def parameter(self, name: str) -> None:
-        self._parameter = require_label(name, self.fits.values())
+        self._parameter = self._known(name)
 
     def __getitem__(self, name: str) -> Fit:
         if name in self.errors:
@@ -130,18 +147,19 @@ class Comparison:
 
         `remark` says why a row has no estimate, or that its fit gave warnings.
         """
-        parameter = (
-            self.parameter if parameter is None else require_label(parameter, self.fits.values())
-        )
+        parameter = self.parameter if parameter is None else self._known(parameter)
+        if self._is_derived(parameter):
+            return self._hazard_ratios.summary(parameter, level)
         level = self._level if level is None else inference.checked_level(level)
-        rows = []
-        for result in self._results.values():
+        rows, times = [], survival_results.risk_times(self.fits)
+        for name, result in self._results.items():
             if isinstance(result, Exception):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
                 continue
             row = row_of(result, parameter, level)
+            when = f"through time {show(times[name])}" if name in times else None
             kinds = dict.fromkeys(type(warning).__name__ for warning in result.warnings)
-            row["remark"] = "; ".join(filter(None, [row.get("remark"), *kinds]))
+            row["remark"] = "; ".join(filter(None, [row.get("remark"), when, *kinds]))
             rows.append(row | {"assumptions": " ".join(result.assumptions)})
         index = pd.Index(list(self._results), name="estimator")
         table = pd.DataFrame(rows, index, ["parameter", *NUMBERS, "remark", "assumptions"])
@@ -163,6 +181,10 @@ class Comparison:
         """
         table = self.summary(parameter, level)
         parameter = str(table["parameter"].iloc[0])
+        if self._is_derived(parameter):
+            return self._hazard_ratios.plot(
+                parameter, margin=margin, truth=truth, level=level, ax=ax
+            )
         meaning = next(iter(meanings_in(self.fits, parameter).values()))
         limits = None if margin is None else margins(margin, meaning.scale)
         if isinstance(truth, Mapping | pd.Series):
@@ -179,12 +201,79 @@ class Comparison:
         labels = [self._draw(ax, y, name, table.loc[name]) for y, name in enumerate(table.index)]
         ax.set_yticks(np.arange(len(table)), labels)
         ax.tick_params(axis="y", length=0)
+        if meaning.scale == "log":
+            comparison_plots.ratio_axis(ax)
         shown = 100 * (self._level if level is None else level)
         ax.set(ylim=(len(table) - 0.4, -0.6))
         ax.set_xlabel(f"{plots.plain(parameter)}, with {shown:g}% interval")
         if limits is not None or truth is not None:
             ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
         return ax
+
+    def hazard_ratios(
+        self,
+        *,
+        covariates: str | None = None,
+        strata: Strata = None,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Comparison:
+        """The comparison of each fit's `hazard_ratio()`, with these baseline terms in all.
+
+        `draws` and `seed` are for the estimators whose intervals come from the bootstrap.
+        """
+        terms = {"covariates": covariates, "strata": strata}
+        terms = {name: value for name, value in terms.items() if value is not None}
+        results = self._results | dict(self._sources)
+        for name, fit in self._sources.items():
+            try:
+                results[name] = survival_results.hazard_ratio(fit, terms, draws, seed)
+            except (ConvergenceError, IdentificationError) as error:
+                warn(
+                    ConvergenceWarning(f"{name} has no hazard ratio, so its row is empty. {error}")
+                )
+                results[name] = error
+        fits = [x for x in results.values() if not isinstance(x, Exception)]
+        result = Comparison(results, require_label(HAZARD_RATIO, fits), self._level)
+        result._sources = self._sources
+        return result
+
+    @functools.cached_property
+    def curves(self) -> pd.DataFrame:
+        """The fits' risks, with no intervals: `estimator`, `time`, `parameter` and `estimate`."""
+        tables = {name: survival_results.risk_table(fit) for name, fit in self._sources.items()}
+        found = [
+            table.assign(estimator=name) for name, table in tables.items() if table is not None
+        ]
+        if not found:
+            raise SpecificationError("No fit has a curve of risks, which needs data with event=.")
+        return pd.concat(found, ignore_index=True)[["estimator", "time", "parameter", "estimate"]]
+
+    def plot_curves(self, *, survival: bool = True, until: float | None = None) -> list[Axes]:
+        """One figure, with a panel for each arm or regime and a line for each estimator.
+
+        `survival=False` draws the risks. The figure ends at `until`, or else with the observed
+        follow-up, which adjusted times may outlast. Returns the panels.
+        """
+        table = self.curves
+        if until is None:
+            until = max(map(survival_results.follow_up, self._sources.values()))
+        return comparison_plots.curves(table, survival, until)
+
+    @functools.cached_property
+    def _hazard_ratios(self) -> Comparison:
+        return self.hazard_ratios()
+
+    def _is_derived(self, parameter: str) -> bool:
+        fits = self.fits.values()
+        return parameter == HAZARD_RATIO and any(map(survival_results.gives_hazard_ratio, fits))
+
+    def _known(self, parameter: str) -> str:
+        return (
+            parameter
+            if self._is_derived(parameter)
+            else require_label(parameter, self.fits.values())
+        )
 
     def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""
@@ -210,7 +299,11 @@ class Comparison:
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
     def _usual(self) -> str | None:
-        """The effect or mean that most fits have; among equals, a difference and then a mean."""
+        """The effect or mean that most fits have; among equals, a difference and then a mean.
+
+        Survival fits that share none, or whose risks are at different times, have their
+        hazard ratio in common.
+        """
         every = []
         for fit in self.fits.values():
             if (default := meanings.default_parameter(fit._reported)) is not None:
@@ -221,13 +314,22 @@ class Comparison:
             role = next(iter(meanings_in(self.fits, name).values())).role
             return every.count(name), role == "difference", name in ("mean", "risk")
 
-        return max(every, key=preference, default=None)
+        usual, fits = max(every, key=preference, default=None), self.fits.values()
+        apart = survival_results.risk_times(self.fits)
+        if usual is not None and (every.count(usual) < len(fits) or apart):
+            ratios = (
+                survival_results.gives_hazard_ratio(x) or HAZARD_RATIO in x._names for x in fits
+            )
+            return HAZARD_RATIO if all(ratios) else usual
+        return usual
 
     def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
         """A title, the table with its assumptions numbered, and the lists that follow it."""
         if self._parameter is None:
             advice = [meanings.no_default(self.params.columns)]
             return "Comparison of every estimate", self.params, {"Warnings": advice}
+        if self._is_derived(self._parameter):
+            return self._hazard_ratios._display()
         table = self.table.drop(columns="parameter")
         stated = [x for fit in self.fits.values() for x in fit.assumptions]
         numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}

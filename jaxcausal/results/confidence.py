@@ -21,11 +21,16 @@ Statistic = Callable[[np.ndarray], np.ndarray]  # vectorised; NaN where it does 
 
 
 def crossings(
-    function: Statistic, grid: np.ndarray, values: np.ndarray, heights: Sequence[float]
+    function: Statistic,
+    grid: np.ndarray,
+    values: np.ndarray,
+    heights: Sequence[float],
+    precision: float = 1e-7,
 ) -> list[np.ndarray]:
     """For each height, where `function` crosses it between grid points, refined by root finding.
 
-    `values` are the function on the grid. A step function crosses at a jump.
+    `values` are the function on the grid. A step function crosses at a jump. `precision` is
+    relative to the shortest step of the grid.
     """
     from scipy.optimize.elementwise import find_root
 
@@ -40,7 +45,7 @@ def crossings(
             known.update(zip(new, function(new), strict=True))
         return np.array([known[point] for point in x.ravel()]).reshape(x.shape) - height
 
-    tolerances = {"xatol": 1e-7 * np.diff(grid).min(), "xrtol": 1e-9, "fatol": 1e-10}
+    tolerances = {"xatol": precision * np.diff(grid).min(), "xrtol": 1e-9, "fatol": 1e-10}
     bracket, target = (grid[left], grid[left + 1]), np.asarray(heights, float)[which]
     found = find_root(shifted, bracket, args=(target,), tolerances=tolerances, maxiter=60)
     if not np.isfinite(found.x).all():

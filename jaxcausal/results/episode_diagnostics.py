@@ -21,7 +21,7 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
     for part in parts:
         stabilised = list(find(StabilisedWeight, part.model))
         numerators = {x.denominator.design.name: x.numerator for x in stabilised}
-        hidden = {x.design.name for x in numerators.values() if x is not None}
+        hidden = {x.design.name for x in numerators.values() if x is not None} | {"numerator"}
         # Under phi3 the chance of staying is unknown for the lost, so balance is too.
         under_phi3 = any(x.selection is not None for x in find(LossModels, part.model))
         sampling = part.cohort().subjects.weights

@@ -215,7 +215,8 @@ class Fit(Estimates):
 
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
         or for each term of a vector; or a list of whole vectors. `interval="bootstrap"` gives
-        percentile intervals from `draws` replicates, the same ones at every point.
+        percentile intervals from `draws` replicates, the same ones at every point. A step function
+        has no sandwich, and always gets those.
         """
         return Sensitivity(
             self, grids, level=level, interval=interval, draws=draws, seed=seed, progress=progress

@@ -8,11 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.cox_terms import cox_terms, strata_names
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import find
+from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -20,15 +23,17 @@ from jaxcausal.errors import (
     SpecificationError,
     warn,
 )
-from jaxcausal.keywords import Time
+from jaxcausal.keywords import Strata, Time
 from jaxcausal.results import curve_estimates, ratios, regime_plots, restricted_mean
 from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.conditional_hazard_ratio import conditional_hazard_ratios
 from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
 from jaxcausal.results.fit import RESAMPLING, Fit
 from jaxcausal.results.timeline import EVERY_TIME, RiskModel, Timeline
+from jaxcausal.results.weighted_rows import weighted_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,23 +146,54 @@ class FitOverTime(Fit):
             )
         return self._inherited_by(result._after(FitOverTime.ratio))  # type: ignore[return-value]
 
-    def hazard_ratio(self) -> FitOverTime:
+    def hazard_ratio(self, *, covariates: str | None = None, strata: Strata = None) -> FitOverTime:
         """The hazard ratio of a Cox model of the two curves, up to the horizon.
 
         If the hazards are not proportional it is an average over time. With competing events it is
         that of the cause-specific hazards.
+
+        Args:
+            covariates, strata: On Episodes, a formula that is read on each subject's first row,
+                and one or more baseline columns. The ratio is then conditional on them.
         """
         if (risks := self._of_risks) is not self:
-            return risks.hazard_ratio()
+            return risks.hazard_ratio(covariates=covariates, strata=strata)
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
-        result = self._over(ratios.hazard_ratios(self._whole_path, pairs))
+        extent, given = f" through {self._timelines[0].name} {show(self._time)}", frozenset[str]()
+        if covariates is None and not strata_names(strata):
+            analysis = ratios.hazard_ratios(self._whole_path, pairs)
+        else:
+            self._require_spans("A hazard ratio with covariates or strata")
+            everyone, whole = self._data._cohort(None), self.estimator.horizon is None
+            terms = cox_terms(everyone, "the hazard ratio", covariates, strata)
+            analysis = conditional_hazard_ratios(
+                self._analysis, pairs, terms, everyone.members, beyond=whole
+            )
+            whole = whole and not any(part.setup.parameters for part in self._parts)
+            extent, given = ("" if whole else extent) + terms.words, terms.columns
+        result = self._over(analysis)
         result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
         result._about = (
-            f"The hazard ratio is that of a Cox model through {self._timelines[0].name} "
-            f"{show(self._time)}, with Efron's rule for ties."
+            f"The hazard ratio is that of a Cox model{extent}, with Efron's rule for ties."
         )
+        needed = (getattr(part.model, "numerator_columns", ()) for part in self._parts)
+        if lacking := sorted(set[str]().union(*needed) - given):
+            result._about += (
+                " Its weights are not stabilised: that needs the numerator's "
+                f"{', '.join(lacking)} in covariates= or strata=."
+            )
         return self._checked(result)
+
+    def counterfactual(self) -> pd.DataFrame:
+        """On Episodes, each subject's follow-up on the regime: `start`, `time`, `event`, `weight`.
+
+        Subjects are censored as they leave the regime, and have a row for each interval over which
+        their weight is constant. Sampling weights are not included. `stabilised_weight` is that of
+        the hazard ratio, where there is one.
+        """
+        self._require_spans("counterfactual()")
+        return weighted_rows(self._analysis, self._timelines[0].number(self._time))
 
     def plot_regimes(
         self, level: float = 0.95, *, xlabel: str | None = None, ax: Axes | None = None
@@ -232,6 +268,12 @@ class FitOverTime(Fit):
             raise SpecificationError(
                 f"{method}() needs a fit of risks, but this one has {', '.join(self._names)}. Call "
                 "it on the first fit, as in fit.rmst(t).ratio() or fit.at(t).hazard_ratio()."
+            )
+
+    def _require_spans(self, what: str) -> None:
+        if not isinstance(self._parts[0].model, SpanPath):
+            raise SpecificationError(
+                f"{what} needs the risks of ITT, PerProtocol, IPCW or IPW, fitted to Episodes."
             )
 
     def _refitted_at(self, time: Time) -> FitOverTime:

@@ -86,7 +86,7 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair]) -> Analysis:
     solve = functools.partial(_cox_pairs, pairs, counts, sizes / sizes.sum())
 
     def risk_sets(part: Part) -> Part:
-        return part.derive(_RiskTables(model=part.model), ())
+        return part.derive(_RiskTables(model=part.model.for_hazard_ratio(())), ())
 
     result = dataclasses.replace(
         analysis.each_part(risk_sets), labels=[x.label for x in pairs], matrix=None, maps=(solve,)

@@ -67,7 +67,7 @@ class Sensitivity:
         self._method = IntervalMethod(
             analysis,
             coordinates,
-            None if sandwich else checked_count("draws", draws, 2),
+            None if sandwich and analysis.smooth else checked_count("draws", draws, 2),
             checked_count("seed", seed, 0),
             fit._inflation(),
             fit.df.to_numpy(),

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxcausal.engine.solver import Settings
 from jaxcausal.results import bootstrap, grids, settings
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.inference import critical
@@ -67,7 +68,10 @@ class IntervalMethod:
     ) -> Intervals:
         analysis, sample = self.analysis, self.analysis.subjects.sample
         assigned = settings.assign(analysis, self.coordinates, points)
-        estimate = analysis.replicates(np.ones((1, sample.size)), assigned)[0]
+        if analysis.smooth:
+            estimate = analysis.replicates(np.ones((1, sample.size)), assigned)[0]
+        else:
+            estimate = np.array([_as_fitted(analysis, assigned, i) for i in range(len(points))])
         se, lower, upper = (np.full_like(estimate, np.nan) for _ in range(3))
         solved, failed = ~np.isnan(estimate).any(axis=1), 0
         if not solved.any():
@@ -82,3 +86,14 @@ class IntervalMethod:
                 se[i] = kept.std(axis=0, ddof=1)
                 lower[i], upper[i] = np.quantile(kept, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return Intervals(estimate, se, lower, upper, failed=failed)
+
+
+def _as_fitted(analysis: Analysis, assigned: Sequence[Settings], point: int) -> np.ndarray:
+    """A replicate's quicker search may find another root, or the other side of a jump."""
+    solutions = [
+        part.problem.solve({name: x[point] for name, x in own.items()}, start=part.solution.roots)
+        for part, own in zip(analysis.parts, assigned, strict=True)
+    ]
+    if not all(solution.solved for solution in solutions):
+        return np.full(len(analysis.labels), np.nan)
+    return analysis.solved(solutions)[0]

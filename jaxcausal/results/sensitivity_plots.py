@@ -34,8 +34,9 @@ def curves(
     low, high = ax.get_ylim()
     if low - (high - low) < null < high + (high - low):
         ax.axhline(null, color=GREY, linewidth=0.8)
-    if table[along].min() <= 0 <= table[along].max():
-        ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    unbiased = float(along == "effect_ratio")
+    if table[along].min() <= unbiased <= table[along].max():
+        ax.axvline(unbiased, color=GREY, linewidth=0.8, linestyle=":")
     for i, margin in enumerate(margins or ()):
         ax.axhline(margin, color=ORANGE, linestyle="--", linewidth=1, label=None if i else "margin")
     if ax.get_legend_handles_labels()[0]:

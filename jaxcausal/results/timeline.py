@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import functools
+from collections.abc import Collection
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -17,10 +18,11 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.devices import bucket
 from jaxcausal.engine.paths import PathModel
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import PositivityWarning, SpecificationError
 from jaxcausal.keywords import Time
 
 NOBODY_LEFT = "nobody is still at risk and on the regime"
+FEW_FOLLOWED = 10
 
 # Stands among the `active` parameters to ask for the whole path of a model that is `horizon_only`.
 EVERY_TIME = "every time"
@@ -30,6 +32,10 @@ class RiskModel(PathModel):
     """Its path is the risk of the event through each time."""
 
     selects_on_status: ClassVar[bool] = True  # alpha3 and phi3 concern the event by `last`
+
+    def for_hazard_ratio(self, given: Collection[str]) -> RiskModel:
+        """With the weights that suit a Cox model which adjusts for these columns."""
+        return self
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
@@ -130,6 +136,23 @@ class Timeline:
                 f"{self.name!r}, not {time!r}."
             )
         return float(time)  # type: ignore[arg-type]
+
+    def few_complete_cases(self, last: int, place: str) -> list[PositivityWarning]:
+        """For alpha3 and phi3, under which those followed to `last` stand for all the censored."""
+        if self.followed is None or self.at_risk[last] >= FEW_FOLLOWED:
+            return []
+        censored = len(self.followed[0]) - self.events[:last].sum() - self.at_risk[last]
+        enough = np.flatnonzero(self.at_risk >= FEW_FOLLOWED)
+        if censored < FEW_FOLLOWED or not len(enough):
+            return []
+        return [
+            PositivityWarning(
+                f"alpha3 and phi3 concern the event by {self.when(last)}, but only "
+                f"{self.at_risk[last]} of the subjects{place} are followed that far, to stand for "
+                f"{censored} who are not. The result is unreliable: use a horizon of at most "
+                f"{self.clock[enough[-1]]:.4g}."
+            )
+        ]
 
     def when(self, position: int) -> str:
         return f"{self.name} {show(self.times[position])}"

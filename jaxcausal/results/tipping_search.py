@@ -62,6 +62,11 @@ class TippingSearch:
         return verdicts.nunique() > 1
 
     @property
+    def _precision(self) -> float:
+        """A step function's curve is ragged, and each point of it takes a bootstrap."""
+        return 1e-7 if self.method.analysis.smooth else 0.05
+
+    @property
     def _coordinates(self) -> list[int]:
         return list(range(len(self.method.coordinates)))
 
@@ -103,7 +108,7 @@ class TippingSearch:
             return
         filled = [self._on(line, _filled(line[self.axis].to_numpy(), STEPS)) for line in lines]
         self._try(np.concatenate(filled))
-        for _ in range(HALVINGS):
+        for _ in range(HALVINGS if self.method.analysis.smooth else 0):
             middles = [self._on(line, self._doubtful_middles(line)) for line in self._lines()]
             if not self._try(np.concatenate(middles)):
                 break
@@ -142,7 +147,8 @@ class TippingSearch:
 
         for limit, threshold in self.thresholds.items():
             grid, values = line[self.axis].to_numpy(), line[limit].to_numpy()
-            (roots,) = crossings(functools.partial(curve, limit=limit), grid, values, [threshold])
+            function = functools.partial(curve, limit=limit)
+            (roots,) = crossings(function, grid, values, [threshold], self._precision)
             if self.equivalence and len(roots):  # the other test must pass for this one to matter
                 if limit == "lower":
                     roots = roots[curve(roots, "upper") < self.thresholds["upper"]]

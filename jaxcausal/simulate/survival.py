@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_chances, check_shares
+
+TRIAL_ROLES = EPISODE_ROLES | {"event": "event", "end": "end", "arm": "arm", "control": "control"}
 
 
 def switching_trial(
@@ -16,6 +18,7 @@ def switching_trial(
     psi: float = -0.5,
     switching: float = 0.6,
     stopping: float = 0.0,
+    progression: bool = False,
     seed: int = 0,
 ) -> Study:
     """An oncology trial with `n` patients an arm, in which the sicker controls cross over.
@@ -29,20 +32,26 @@ def switching_trial(
         switching: About the share of controls who start the drug at progression, which comes part
             of the way through T(0).
         stopping: The share of the new arm who stop the drug then.
+        progression: Record the time of `progression` (missing if none is seen), and a `marker`
+            that is measured then and is 0 before. A low marker means a short life, and is the only
+            reason for switching, so `TwoStage(covariates="risk + marker")` is right. The truth
+            then has each arm's psi of switching, and the `hazard_ratio` given `risk`.
     """
     check_chances(switching=switching, stopping=stopping)
     generator = np.random.default_rng(seed)
+    if progression:
+        return _with_progression(generator, n, psi, switching, stopping)
     new, risk = np.repeat([False, True], n), generator.standard_normal(2 * n)
     untreated = generator.exponential(2 * np.exp(-0.5 * risk))
-    end, progression = (
+    end, progresses = (
         generator.uniform(2, 4, 2 * n),
         generator.uniform(0.2, 0.7, 2 * n) * untreated,
     )
     chance = np.where(new, stopping, switching * 2 * expit(2 * (1.4 - untreated).clip(-1, 1)))
     switches = generator.random(2 * n) < chance
     before, after = np.exp(psi * new), np.exp(psi * (new ^ switches))
-    moment = progression / before
-    death = moment + (untreated - progression) / after
+    moment = progresses / before
+    death = moment + (untreated - progresses) / after
     splits = switches & (moment < end)
     patients = pd.DataFrame(
         {
@@ -59,8 +68,53 @@ def switching_trial(
     )
     early = patients[splits].assign(start=0.0, stop=moment[splits], a=new[splits] * 1, event=0)
     frame = pd.concat([early, patients]).sort_values(["id", "start"], ignore_index=True)
-    roles = EPISODE_ROLES | {"event": "event", "end": "end", "arm": "arm", "control": "control"}
-    return Study(frame, pd.Series({"psi[Intercept]": psi}), roles, Episodes)
+    return Study(frame, pd.Series({"psi[Intercept]": psi}), dict(TRIAL_ROLES), Episodes)
+
+
+def _with_progression(
+    generator: np.random.Generator, n: int, psi: float, switching: float, stopping: float
+) -> Study:
+    """The time left at progression is |Z| sqrt(2 E), for a normal Z and an exponential E.
+
+    That is Weibull given the marker, log |Z|, and exponential without it, as T(0) is.
+    """
+    new, risk = np.repeat([False, True], n), generator.standard_normal(2 * n)
+    mean, end = 2 * np.exp(-0.5 * risk), generator.uniform(2, 4, 2 * n)
+    dies, progresses = generator.exponential(mean), generator.exponential(mean / 4)
+    size = np.abs(generator.standard_normal(2 * n))
+    left = mean * size * np.sqrt(2 * generator.standard_exponential(2 * n))
+    marker = np.log(size) + 0.635  # its mean is 0
+    chance = expit(logit(np.where(new, stopping, switching)) - 0.7 * marker)
+    moment = np.minimum(dies, progresses) / np.exp(psi * new)
+    seen = (progresses < dies) & (moment < end)
+    treated = new ^ (seen & (generator.random(2 * n) < chance))
+    death = moment + (progresses < dies) * left / np.exp(psi * treated)
+    patients = pd.DataFrame(
+        {
+            "id": np.arange(2 * n),
+            "arm": np.where(new, "new", "control"),
+            "start": np.where(seen, moment, 0.0),
+            "stop": np.minimum(death, end),
+            "a": treated * 1,
+            "event": (death <= end) * 1,
+            "end": end,
+            "risk": risk,
+            "site": generator.integers(4, size=2 * n),
+            "progression": np.where(seen, moment, np.nan),
+            "marker": np.where(seen, marker, 0.0),
+        }
+    )
+    early = patients[seen].assign(
+        start=0.0, stop=moment[seen], a=new[seen] * 1, event=0, marker=0.0
+    )
+    frame = pd.concat([early, patients]).sort_values(["id", "start"], ignore_index=True)
+    truth = {
+        "psi[Intercept]": psi,
+        "psi[control, Intercept]": psi,
+        "psi[new, Intercept]": -psi,
+        "hazard_ratio": np.exp(psi),
+    }
+    return Study(frame, pd.Series(truth), dict(TRIAL_ROLES), Episodes)
 
 
 def survival_cohort(

@@ -73,6 +73,7 @@ class Example:
         labels: For each label, or the start of one, what it becomes in other units.
         better: The direction in which the last label is a benefit.
         covariates: The columns whose units the estimator must not depend on.
+        times: The columns that hold a time, other than those with a role.
         keywords_in: The keywords that must be restated when the units change.
         informative: Marks the rows of the subjects without whom there is no estimate.
         with_function: Given value(), keywords with a function that calls it. The estimates must
@@ -86,6 +87,7 @@ class Example:
     labels: Mapping[str, Callable] = dataclasses.field(default_factory=lambda: MEANS)
     better: str = "higher"
     covariates: tuple[str, ...] = ("x",)
+    times: tuple[str, ...] = ()
     keywords_in: Callable[[Units], dict] = lambda units: {}
     informative: Callable[[pd.DataFrame], pd.Series]
     with_function: Callable[[Callable[[], float]], dict] | None = None
@@ -113,6 +115,7 @@ COMPLETE_TRIAL = jc.simulate.equivalence_trial(
 COHORT = jc.simulate.feedback_study(400, periods=2)
 TWO_ACTIVE = with_ids(jc.simulate.two_active_trial(200))
 SWITCHING = jc.simulate.switching_trial(160)
+PROGRESSION = jc.simulate.switching_trial(160, progression=True)
 SURVIVAL = jc.simulate.survival_cohort(350, periods=3, loss=0.15)
 EVENTS = jc.simulate.event_study(400, periods=3, loss=0.15, competing=0.15)
 DROPOUT = jc.simulate.dropout_trial(100, visits=3)
@@ -368,6 +371,60 @@ EXAMPLES = [
         inapplicable={
             "function": "No keyword takes a function.",
             "jackknife": "The estimate is the root of a step function.",
+        },
+    ),
+    Example(
+        estimator=jc.IPCW(
+            propensity="marker", regime="assigned", progression="progression", horizon=2
+        ),
+        variant="of switches",
+        study=PROGRESSION,
+        labels={"risk": unitless, "difference": unitless},
+        better="lower",
+        covariates=("marker",),
+        times=("progression",),
+        keywords_in=lambda units: {"horizon": units.time(2)},
+        informative=lambda frame: frame["stop"] > 1,
+        inapplicable={
+            "function": "IPCW's first example has one.",
+        },
+    ),
+    Example(
+        estimator=jc.IPE(covariates="risk"),
+        study=PROGRESSION,
+        labels={"psi": unitless},
+        better="lower",
+        covariates=("risk",),
+        informative=has_event,
+        inapplicable={
+            "function": "No keyword takes a function.",
+            "jackknife": "The estimate is the root of a step function.",
+        },
+    ),
+    Example(
+        estimator=jc.TwoStage(progression="progression", covariates="risk + marker"),
+        study=PROGRESSION,
+        labels={"psi": unitless},
+        better="lower",
+        covariates=("risk", "marker"),
+        times=("progression",),
+        informative=treated,
+        inapplicable={"function": "No keyword takes a function."},
+    ),
+    Example(
+        estimator=jc.TwoStage(progression="progression", covariates="risk + marker", method="g"),
+        variant="by g-estimation",
+        study=PROGRESSION,
+        labels={"psi": unitless},
+        better="lower",
+        covariates=("risk", "marker"),
+        times=("progression",),
+        informative=treated,
+        inapplicable={
+            "function": "No keyword takes a function.",
+            "jackknife": "The estimate is the root of a step function.",
+            "weights": "Copies are tied, which Efron's method tells from a weight.",
+            "duplicates": "Copies are tied, which Efron's method tells from a weight.",
         },
     ),
     Example(

@@ -174,6 +174,7 @@ def test_the_names_and_the_order_of_the_columns_do_not_matter(example):
 def test_estimates_follow_the_units_and_the_origin(example, units):
     frame, roles = example.study.frame.copy(), dict(example.study.roles)
     scales = dict.fromkeys(example.covariates, units.covariate)
+    scales |= dict.fromkeys(example.times, units.time)
     scales[roles.get("outcome")] = units.outcome
     scales |= {roles.get(role): units.time for role in ("time", "start", "stop", "end")}
     for name in frame.columns.intersection(list(scales)):

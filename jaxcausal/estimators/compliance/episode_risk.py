@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.data.histories import Histories
-from jaxcausal.engine.arrays import Array, find
+from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
+from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.engine.spans import SpanPath, Spans
 from jaxcausal.keywords import SelectionFunction
@@ -18,9 +20,11 @@ from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard, incidence_slopes
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
+from jaxcausal.nuisance.truncation import truncated
 from jaxcausal.processes.episode_events import Censoring, WayOut, complete_cases, model_of
-from jaxcausal.processes.episode_weights import weights_at_events
+from jaxcausal.processes.episode_weights import extreme_weights, weights_at_events
 from jaxcausal.processes.events import EventProcess
+from jaxcausal.processes.truncation import truncation_note
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import RiskModel
 
@@ -30,15 +34,30 @@ class EpisodeRisk(RiskModel, SpanPath):
 
     W(t) is the inverse chance of being on the regime and uncensored just before t. Where leaving
     depends on the event by `last`, only complete cases count, each with one weight for it.
+
+    A numerator in time alone cancels in that ratio, and one in covariates would bias it. So weights
+    are stabilised only to be truncated, and for a hazard ratio.
     """
 
     over_time: TimeVaryingWeights | None  # its pieces are the spans
     complete_cases: tuple[CompleteCases, ...] = ()
+    truncation: Array | None = shared(default=None)  # two quantiles
+    stabilised: bool = static(default=False)
+    numerator_columns: frozenset[str] = descriptive(default=frozenset())  # other than time
+    intervals: tuple[np.ndarray, np.ndarray] = descriptive()  # each span's start and stop
 
     @property
     def has_low_rank(self) -> bool:
         """A baseline hazard is no root, and has as many steps as there are leavers."""
-        return not self.complete_cases and not any(find(RiskSets, self.over_time))
+        factors = () if self.over_time is None else self.over_time.factors
+        return not (
+            self.complete_cases or self.truncation is not None or any(find(RiskSets, factors))
+        )
+
+    def for_hazard_ratio(self, given: Collection[str]) -> EpisodeRisk:
+        if self.over_time is None or self.over_time.stabiliser is None:
+            return self
+        return self.replace(stabilised=self.numerator_columns <= set(given))
 
     def multipliers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         spans, whole = self.spans, jnp.ones_like(weights)
@@ -46,11 +65,28 @@ class EpisodeRisk(RiskModel, SpanPath):
             whole *= cases(solve, weights * whole, sensitivity, self.last)
         inverse = whole[spans.subject]
         if self.over_time is not None:
-            inverse *= self.over_time.inverse(solve, weights * whole, sensitivity)
+            inverse *= self._over_time(self.over_time, solve, weights * whole, sensitivity)
         if self.over_time is not None or self.complete_cases:
             deciding = jnp.where(self._deciding(), inverse, 0.0)
             solve.note("risk weights", jax.ops.segment_sum(deciding, spans.subject, len(weights)))
+            solve.note("span weights", inverse[None])
         return inverse
+
+    def _over_time(
+        self, models: TimeVaryingWeights, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> Array:
+        inverse = models.inverse(solve, weights, sensitivity)
+        if models.stabiliser is None:
+            return inverse
+        usual = models.product((models.stabiliser,), solve, weights)
+        stable = inverse / jnp.where(models.needed, usual, 1.0)
+        if self.truncation is not None:
+            cut, limits = truncated(stable, models.of_subjects(weights), self.truncation)
+            solve.note("limits", limits)
+            solve.note("truncated", (cut != stable).sum())
+            stable, inverse = cut, cut * usual
+        solve.note("stabilised weights", stable[None])
+        return stable if self.stabilised else inverse
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         spans = self.spans
@@ -95,6 +131,8 @@ def episode_risk(
     *,
     factors: Sequence[Weight] = (),
     informative: tuple[WayOut, SelectionFunction] | None = None,
+    stabiliser: StabilisedWeight | None = None,
+    truncation: np.ndarray | None = None,
 ) -> EpisodeRisk:
     """The risk on the rows that follow a regime, with `factors` for having followed it.
 
@@ -119,12 +157,39 @@ def episode_risk(
         factors += [
             StabilisedWeight(denominator=model_of(cohort, setup, x), at_start=never) for x in models
         ]
-    over_time = weights_at_events(cohort, setup, factors, follows) if factors else None
-    spans = _spans(own, over_time)
-    return EpisodeRisk(last=last, spans=spans, over_time=over_time, complete_cases=tuple(cases))
+    over_time = weights_at_events(cohort, setup, factors, follows, stabiliser) if factors else None
+    spans, intervals = _spans(own, over_time)
+    model = EpisodeRisk(
+        last=last,
+        spans=spans,
+        intervals=intervals,
+        over_time=over_time,
+        complete_cases=tuple(cases),
+    )
+    if stabiliser is None or over_time is None:
+        return model
+    setup.checks.append(functools.partial(extreme_weights, cohort, over_time, "stabilised weights"))
+    setup.checks.append(functools.partial(_note_weights, setup, truncation))
+    used = cohort.parse(stabiliser.denominator.rows.formula, "numerator").expression.columns()
+    timeless = frozenset(x for x in used if cohort.grid is None or not cohort.is_time(x))
+    return model.replace(truncation=truncation, numerator_columns=timeless)
 
 
-def _spans(censoring: Censoring, weights: TimeVaryingWeights | None) -> Spans:
+def _note_weights(setup: Setup, quantiles: np.ndarray | None, solution: Solution) -> tuple[()]:
+    notes = solution.notes
+    weights = notes["stabilised weights"][notes["stabilised weights"] > 0]
+    setup.notes.append(
+        f"The stabilised weights run from {weights.min():.3g} to {weights.max():.3g}, with a mean "
+        f"of {weights.mean():.3g}."
+    )
+    if quantiles is not None:
+        setup.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
+    return ()
+
+
+def _spans(
+    censoring: Censoring, weights: TimeVaryingWeights | None
+) -> tuple[Spans, tuple[np.ndarray, np.ndarray]]:
     """One for each piece of the weights or, without them, for each subject's time on the regime."""
     cohort, clock = censoring.cohort, censoring.cohort.clock
     if weights is None:
@@ -137,4 +202,4 @@ def _spans(censoring: Censoring, weights: TimeVaryingWeights | None) -> Spans:
     way = (cohort.event + 2 * competes * cohort.competing) * censoring.whole
     ending = way[subject] * (stop == cohort.exit[subject])
     columns = (subject, clock.entering(start), clock.after(stop), ending)
-    return Spans.of(*columns, endings=1 + competes, times=len(clock.times))
+    return Spans.of(*columns, endings=1 + competes, times=len(clock.times)), (start, stop)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxcausal.checks.rules import followers_of_regime
+from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
+from jaxcausal.data.panel import Panel
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
@@ -20,11 +24,19 @@ from jaxcausal.estimators.compliance.weighted_risk import (
 )
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.keywords import Rule, SelectionFunction, SensitivityValue
-from jaxcausal.processes.episode_regimes import inverse_adherence, leaving_the_regime
+from jaxcausal.keywords import Level, Rule, SelectionFunction, SensitivityValue
+from jaxcausal.processes.episode_events import WayOut
+from jaxcausal.processes.episode_leaving import (
+    inverse_adherence,
+    leaving_the_regime,
+    stabiliser,
+    switch_timing,
+)
 from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
 from jaxcausal.processes.staying import adherence_model
+from jaxcausal.processes.truncation import Truncation, truncation_quantiles
 from jaxcausal.regimes.kinds import Rules, deterministic
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
@@ -38,7 +50,8 @@ class IPCW(InContinuousTime):
     Args:
         propensity: The formula h. Write C(time) for an intercept per period.
         regime: A level, one level per period, a function from the data frame to levels, or a dict
-            of named regimes.
+            of named regimes. On Episodes, "assigned" keeps each arm on its own treatment, and so
+            censors at the first switch.
         alpha3: Positive if subjects with a higher Y(d) are likelier to stay. With a number, even
             0, alpha solves the calibration equations instead of the likelihood. For an event, Y(d)
             is 1 if it happens by the horizon.
@@ -46,6 +59,13 @@ class IPCW(InContinuousTime):
         timing: On Episodes, "rows" if subjects leave only as a row starts, and "continuous" if at
             any moment, for a Cox model of leaving. By default it follows from the data.
         decisions: On Episodes, a 0/1 column that marks the only rows on which they could leave.
+        progression: On Episodes, a column with the time from which they could leave. It is missing
+            for those who never progress. A Cox model then runs on the time since.
+        numerator: On Episodes, a formula in baseline covariates that stabilises the weights of a
+            hazard ratio that adjusts for them. For "assigned" they are stabilised by time alone.
+        truncate: On Episodes, two quantiles to which the stabilised weights of each arm are pulled
+            in, or the share at each end.
+        arms: On Episodes, the arms in which subjects are censored. The others stay as observed.
     """
 
     propensity: ModelFormula | None = None
@@ -54,11 +74,30 @@ class IPCW(InContinuousTime):
     selection: SelectionFunction = "1"
     timing: Timing | None = None
     decisions: str | None = None
+    progression: str | None = None
+    numerator: ModelFormula | None = None
+    truncate: Truncation = None
+    arms: Level | Sequence[Level] | None = None
 
     def __post_init__(self) -> None:
         one_of("timing", self.timing, TIMINGS)
+        truncation_quantiles(self.truncate)
         if isinstance(self.alpha3, str):
             raise SpecificationError("IPCW cannot estimate alpha3: give it a value or a prior.")
+
+    @property
+    def _is_assigned(self) -> bool:
+        return isinstance(self.regime, str) and self.regime == "assigned"
+
+    def _require_layout(self, data: Any) -> None:
+        super()._require_layout(data)
+        if self._is_assigned and isinstance(data, Panel):
+            column = data._roles.treatment
+            if column is None or "assigned" not in set(data._frame[column]):
+                raise SpecificationError(
+                    "regime='assigned' is for Episodes. With a Panel, give each arm its treatment, "
+                    "as in regime={'control': 0, 'new': 1}."
+                )
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         support = followers_of(cohort, setup, deterministic(self.regime, "IPCW"))
@@ -80,34 +119,62 @@ class IPCW(InContinuousTime):
     def _followers(self, cohort: Cohort) -> np.ndarray:
         return followers_of_regime(cohort, deterministic(self.regime, "IPCW"))
 
-    def _episode_regime(self, cohort: Histories) -> Rule:
-        return deterministic(self.regime, "IPCW")
+    def _episode_regime(self, cohort: Histories) -> Rule | None:
+        if cohort.arm not in cohort.subjects.named_arms(self.arms):
+            return None
+        if not self._is_assigned:
+            return deterministic(self.regime, "IPCW")
+        if cohort.arm is None and np.ptp(cohort.dose[cohort.opens]) > 0:
+            raise SpecificationError(
+                "regime='assigned' keeps each arm on its own treatment, so give Episodes arm=."
+            )
+        return cohort.assigned
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
+        risk = functools.partial(episode_risk, cohort, setup, self._event_process)
+        if self._episode_regime(cohort) is None:
+            setup.notes.append("Nobody is censored for leaving, since arms= leaves this arm out.")
+            return risk(np.ones_like(cohort.opens), last)
         support = self._support(cohort, setup, may_allow_any=True)
-        risk = functools.partial(
-            episode_risk, cohort, setup, self._event_process, support.follows[:, 0], last
-        )
+        risk = functools.partial(risk, support.follows[:, 0], last)
+        if self._is_assigned:
+            check_assigned(cohort, setup)
         if not support.leaves.any():
             if self.propensity is not None:
                 cohort.parse(text_of(self.propensity), "propensity")
+            setup.notes.append("Nobody leaves the regime, so there are no weights for it.")
             return risk()
-        if self.propensity is None:
-            raise SpecificationError(
-                f"{support.leaves.sum()} subjects{cohort.place} leave the regime, so give "
-                "propensity= a formula for staying on it."
-            )
-        keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
-        way, selects = (
-            leaving_the_regime(cohort, setup, support, keywords),
-            "alpha3" in setup.active,
-        )
+        way, selects = self._leaving(cohort, setup, support), "alpha3" in setup.active
         extent = (
             "the event only as alpha3 says"
             if selects
             else "prognosis only through the measured past"
         )
         setup.assumptions.append(f"Leaving the regime depends on {extent}, and its model is right.")
+        if selects and self.truncate is not None:
+            raise SpecificationError(
+                "Under alpha3 the weights are calibrated, and truncation would undo that. Fit "
+                "again without truncate=."
+            )
         if selects:
             return risk(informative=(way, self.selection))
-        return risk(factors=[inverse_adherence(cohort, setup, support, way)])
+        weight = inverse_adherence(cohort, setup, support, way)
+        if not self._is_assigned and self.numerator is None and self.truncate is None:
+            return risk(factors=[weight])
+        return risk(
+            factors=[weight],
+            stabiliser=stabiliser(cohort, setup, support, weight, self.numerator),
+            truncation=truncation_quantiles(self.truncate),
+        )
+
+    def _leaving(self, cohort: Histories, setup: Setup, support: RegimeSupport) -> WayOut:
+        if self.propensity is None:
+            raise SpecificationError(
+                f"{support.leaves.sum()} subjects{cohort.place} leave the regime, so give "
+                "propensity= a formula for staying on it."
+            )
+        timing = self.timing
+        if self._is_assigned and timing is None and self.decisions is None:
+            timing = switch_timing(cohort, setup, support, self.propensity)
+        keywords = TreatmentKeywords(self.propensity, timing, self.decisions)
+        return leaving_the_regime(cohort, setup, support, keywords, self.progression)

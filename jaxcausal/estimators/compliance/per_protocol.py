@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxcausal.checks.rules import followers_of_regime
+from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
@@ -17,7 +18,7 @@ from jaxcausal.estimators.compliance.weighted_risk import (
     risk_of_followers,
     with_rates_of_leaving,
 )
-from jaxcausal.estimators.in_continuous_time import InContinuousTime
+from jaxcausal.estimators.in_continuous_time import FEW_FOLLOW, InContinuousTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
@@ -28,7 +29,8 @@ class PerProtocol(InContinuousTime):
     """The mean outcome of those who stayed on protocol (Robins's beta_sa).
 
     For an event, it is the risk when subjects are censored as they leave the protocol. The
-    protocol is treatment 0 or, for `Episodes.from_switching`, the arm's own treatment.
+    protocol is treatment 0. On Episodes it is the arm's own treatment after `from_switching`, and
+    in an arm in which under a fifth start on 0.
     """
 
     _strategy: ClassVar[str] = (
@@ -53,9 +55,13 @@ class PerProtocol(InContinuousTime):
         return followers_of_regime(cohort, 0)
 
     def _episode_regime(self, cohort: Histories) -> float:
-        return cohort.protocol
+        starters = np.mean(cohort.dose[cohort.opens] == 0)
+        has_its_own = cohort.arms_differ or (cohort.arm is not None and starters < FEW_FOLLOW)
+        return cohort.assigned if has_its_own else 0.0
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
         setup.assumptions.append(ASSUMPTION)
+        if self._episode_regime(cohort) != 0:
+            check_assigned(cohort, setup)
         follows = self._support(cohort, setup).follows[:, 0]
         return episode_risk(cohort, setup, self._event_process, follows, last)

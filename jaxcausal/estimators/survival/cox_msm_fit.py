@@ -61,7 +61,7 @@ class CoxMSMFit(FitOverTime):
     call them on the result of `predict`.
     """
 
-    def hazard_ratio(self, level: float = 0.95) -> HazardRatios:
+    def hazard_ratio(self, level: float = 0.95) -> HazardRatios:  # type: ignore[override]
         """exp(beta), with its interval from the log scale. `level` is that of its data frame."""
         labels = [label._replace(name="hazard_ratio") for label in self._labels]
         maps = (*self._analysis.maps, lambda beta: (np.exp(beta), np.diag(np.exp(beta))))

@@ -79,6 +79,7 @@ class StepFit(FailureTimeFit):
     """
 
     _FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
+    _CHOSEN_ROOT: ClassVar[str] = "the middle one"
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -94,8 +95,9 @@ class StepFit(FailureTimeFit):
             self.warnings += (
                 IdentificationWarning(
                     f"The estimating function of {name} has distinct roots: "
-                    f"{', '.join(f'{x:.3g}' for x in found.roots)}. The estimate is the middle one "
-                    "in the range searched; see fit.plot() and fit.confidence_set()."
+                    f"{', '.join(f'{x:.3g}' for x in found.roots)}. The estimate is "
+                    f"{self._CHOSEN_ROOT} in the range searched; see fit.plot() and "
+                    "fit.confidence_set()."
                 ),
             )
 

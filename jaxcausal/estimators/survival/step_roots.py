@@ -34,8 +34,18 @@ def search_grid(search: tuple[float, float]) -> np.ndarray:
     return np.linspace(*checked_range("search=", search), POINTS)
 
 
-def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> Array:
+def crossing(
+    solve: Solver,
+    function: Callable[[Array], Array],
+    grid: Array,
+    *,
+    falling: bool = False,
+    tag: str = "",
+) -> Array:
     """Where a function of order 1 changes sign on the grid; the middle place if there are several.
+
+    A function that is known to be `falling` through its root may be mere noise far from it. The
+    place is then that at which its integral is greatest. `tag` tells apart one model's functions.
 
     A replicate bisects the whole range. If the signs at its ends agree, or it lands where the
     function is zero, it fails, and the engine solves it again on the grid.
@@ -45,10 +55,14 @@ def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> 
     values = jax.lax.map(function, points)
     signs, index = jnp.where(jnp.abs(values) > NOISE, jnp.sign(values), 0), jnp.arange(len(points))
     previous = jnp.roll(jax.lax.cummax(jnp.where(signs != 0, index, 0)), 1).at[0].set(0)
-    changes = jnp.cumsum(signs * signs[previous] < 0)
-    solve.require(changes[-1] > 0, NO_ROOT)
-    solve.note("sign changes", changes[-1])
+    crosses = (signs * signs[previous] < 0) & ((signs < 0) | (not (falling and quick)))
+    changes = jnp.cumsum(crosses)
+    solve.require(changes[-1] > 0, NO_ROOT + tag)
+    solve.note("sign changes" + tag, changes[-1])
     right = jnp.argmax(2 * changes >= changes[-1])
+    if falling:
+        integral = jnp.cumsum(jnp.nan_to_num(values))[previous]
+        right = jnp.argmax(jnp.where(crosses, integral, -jnp.inf))
     ends = jnp.stack([previous[right], right])
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +76,7 @@ def crossing(solve: Solver, function: Callable[[Array], Array], grid: Array) -> 
     at, heights = jax.lax.fori_loop(0, count, halve, (points[ends], values[ends]))
     narrow = jnp.abs(heights).min() > NOISE if quick else ends[1] - ends[0] <= WIDEST_ROOT
     informative = jnp.abs(values).max() > FLAT * solve.uniform.max()
-    solve.require((changes[-1] == 0) | (narrow & informative), IS_FLAT)
+    solve.require((changes[-1] == 0) | (narrow & informative), IS_FLAT + tag)
     if quick:
         return at[0] + (at[1] - at[0]) * heights[0] / (heights[0] - heights[1])
     return at[jnp.argmin(jnp.abs(heights))]  # of the jump's two sides, the one nearer to zero

@@ -45,7 +45,7 @@ class WeightedCox(Model):
             inverse = cut
         mass = jnp.pad(own * inverse, (0, len(self.row) - len(own)))
         columns = self.structural.columns[:, self.row]
-        theta = fit_cox(solve, "structural", self.risk_sets, columns, mass, structural=True)
+        theta = fit_cox(solve, "structural", self.risk_sets, columns, mass, structural=len(columns))
         return theta, self.risk_sets.baseline(jnp.exp(theta @ columns), mass).steps
 
 

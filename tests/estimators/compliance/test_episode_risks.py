@@ -257,7 +257,7 @@ def test_per_protocol_keeps_each_arm_of_a_switching_trial_on_its_own_treatment()
     )
     expected = jc.ITT(horizon=2).fit(jc.Episodes(cut, **TRIAL.roles))
     pd.testing.assert_frame_equal(jc.PerProtocol(horizon=2).fit(data).summary(), expected.summary())
-    with pytest.raises(jc.IdentificationError, match="dict by arm"):
+    with pytest.raises(jc.IdentificationError, match="regime='assigned'"):
         jc.IPCW(propensity="1").fit(data)
 
 

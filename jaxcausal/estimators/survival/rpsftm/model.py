@@ -1,4 +1,4 @@
-"""The rank test of T(0) between the arms, and its root in psi."""
+"""The rank test of T(0) between the arms."""
 
 from __future__ import annotations
 
@@ -6,54 +6,35 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcausal.engine.arrays import Array, by_subject, static
-from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.estimators.survival.score_tests import FailureTimeModel
-from jaxcausal.estimators.survival.step_roots import crossing
+from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.estimators.survival.score_tests import ScoreAtPsi
+from jaxcausal.estimators.survival.switching.common_effect import CommonEffect
 from jaxcausal.nuisance.cox import fit_cox
 from jaxcausal.nuisance.ranks import Ranking
+from jaxcausal.results.analysis import Analysis, Part
+
+AT_ONCE = 200  # values of psi in one call
 
 
-class RankPreserving(FailureTimeModel):
-    """T(0) = time off treatment + exp(psi) time on it has the same law in both arms."""
+class RankPreserving(CommonEffect):
+    """The log-rank test; or, with covariates, the score test of the arm in a Cox model."""
 
-    smooth: ClassVar[bool] = False
-
-    off: Array
-    on: Array
-    event: Array
-    end: Array  # infinite for those who are not recensored
-    modifier: Array
-    assigned: Array  # 1 in the experimental arm
-    stratum: Array
-    covariates: Array | None = by_subject(axis=1)  # None for the log-rank test
     stratified: bool = static()
 
-    def times(self, psi: Array, treated: Array = 0.0) -> tuple[Array, Array]:
-        """Recensored times and events, had each subject been `treated` (0 or 1) throughout."""
-        rate = jnp.exp(self.modifier * psi)
-        time, limit = self.off + rate * self.on, self.end * jnp.minimum(1.0, rate)
-        event = self.event & (time <= limit * (1 + 1e-13))
-        return jnp.minimum(time, limit) / jnp.where(treated > 0, rate, 1.0), event
-
-    def ranking(self, psi: Array, treated: Array, real: Array) -> Ranking:
-        time, event = self.times(psi, treated)
-        return Ranking.of(time, event & real, self.stratum)
-
-    def columns(self, ranking: Ranking) -> Array:
-        """The arm, then any covariates, in sorted order."""
-        others = () if self.covariates is None else (self.covariates,)
-        return jnp.concatenate([self.assigned[None] - 0.5, *others])[:, ranking.order]
-
-    def statistic(self, solve: Solver, weights: Array, psi: Array) -> tuple[Array, Array]:
+    def statistic(
+        self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array
+    ) -> tuple[Array, Array]:
         """The score for the arm as a mean over subjects, and its model-based variance."""
-        real = solve.uniform > 0
-        ranking, count = self.ranking(psi, 0.0, real), real.sum()
-        if self.covariates is None:
+        real, (time, event) = solve.uniform > 0, self.untreated(psi, sensitivity)
+        ranking, count = Ranking.of(time, event & real, self.adjustment.stratum), real.sum()
+        if self.adjustment.covariates is None:
             score, variance = ranking.log_rank(weights * count, self.assigned, self.stratified)
             return score / count, variance / count**2
-        sets, design, weights = ranking.risk_sets(), self.columns(ranking), weights[ranking.order]
+        sets, design = self.adjustment.cox(ranking, self.assigned)
+        weights = weights[ranking.order]
         theta = jnp.append(0.0, fit_cox(solve, "covariates", sets, design[1:], weights))
         information = -jax.jacfwd(lambda theta: sets.score(design, theta, weights))(theta)
         rest = information[1:, 1:] + 1e-13 * jnp.eye(len(theta) - 1)
@@ -61,10 +42,42 @@ class RankPreserving(FailureTimeModel):
         return sets.score(design, theta, weights)[0], (information[0, 0] - explained) / count
 
     def score(self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array) -> Array:
-        return self.statistic(solve, weights, psi[0])[0][None]
+        return self.statistic(solve, weights, sensitivity, psi)[0][None]
+
+
+class _ModelBasedScores(Model):
+    """Notes the score and its log-rank or Cox variance at the first `count` values of psi."""
+
+    smooth: ClassVar[bool] = False
+    model: RankPreserving
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        def function(psi: Array) -> Array:
-            return self.statistic(solve.apart(), weights, psi)[0]
+        def fill(i: Array, table: Array) -> Array:
+            inner, psi = solve.apart(), sensitivity["psi"][i, None]
+            pair = jnp.stack(self.model.statistic(inner, weights, sensitivity, psi))
+            failed = sum(root.status for root in inner.roots.values())
+            return table.at[:, i].set(jnp.where(failed, jnp.nan, pair))
 
-        return crossing(solve, function, self.grid)[None]
+        table = jax.lax.fori_loop(0, sensitivity["count"], fill, jnp.zeros((2, AT_ONCE)))
+        solve.note("scores", table)
+        return jnp.zeros(1)
+
+
+def needs_robust_variance(analysis: Analysis) -> bool:
+    weights = analysis.subjects.weights[analysis.parts[0].members]
+    return analysis.subjects.sample.clusters is not None or bool(np.ptp(weights) > 0)
+
+
+def rank_scores(
+    analysis: Analysis, part: Part, model: RankPreserving, values: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each row of values of psi, the score and its variance."""
+    if needs_robust_variance(analysis):
+        return analysis.scores(part, part.problem.with_model(ScoreAtPsi(model=model)), values)
+    problem, found = part.problem.with_model(_ModelBasedScores(model=model)), []
+    for first in range(0, len(values), AT_ONCE):
+        chunk = values[first : first + AT_ONCE, 0]
+        at = {**part.settings, "psi": np.resize(chunk, AT_ONCE), "count": np.int32(len(chunk))}
+        pairs = problem.solve(at).notes["scores"].T[: len(chunk)]
+        found += [(pair[:1], pair[1:, None]) for pair in pairs]
+    return found

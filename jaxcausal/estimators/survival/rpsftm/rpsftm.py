@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.checks.events import planned_end_warnings
-from jaxcausal.columns import show
+from jaxcausal.data.cox_terms import at_baseline, cox_terms, strata_names
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.subjects import per_subject
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import (
-    DataError,
-    IdentificationError,
-    one_of,
-)
+from jaxcausal.errors import DataError, one_of
 from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
 from jaxcausal.estimators.survival.rpsftm.model import RankPreserving
 from jaxcausal.estimators.survival.step_roots import search_grid
+from jaxcausal.estimators.survival.switching import common_effect, trial
+from jaxcausal.estimators.survival.switching.model import Adjustment
+from jaxcausal.keywords import Strata
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 
@@ -41,85 +35,40 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
             with them then replaces the log-rank test.
         modifier: A column of positive numbers k, one per subject, whose effect is then k psi.
         search: The range in which roots are sought.
+        effect_ratio: A sensitivity parameter: the control arm's effect is this times psi.
     """
 
     _result: ClassVar[type[Fit]] = RPSFTMFit
 
     recensor: bool | Literal["all"] = True
-    strata: str | Sequence[str] | None = None
+    strata: Strata = None
     covariates: str | None = None
     modifier: str | None = None
     search: tuple[float, float] = (-3.0, 3.0)
+    effect_ratio: float = 1.0
 
     def __post_init__(self) -> None:
-        one_of("recensor", self.recensor, (True, False, "all"))
+        one_of("recensor", self.recensor, trial.RECENSOR)
+        common_effect.check_effect_ratio(self.effect_ratio)
         search_grid(self.search)
 
     def _by_arm(self) -> bool:
         return False
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
-        assigned = cohort.subjects.in_other_arm("RPSFTM", cohort.roles.arm)[cohort.members]
-        for arm in cohort.subjects.arms:
-            cohort.subjects.of_arm(arm)  # refuses an arm of one subject or one cluster
-        cohort.require_events("RPSFTM")
-        cohort.require_binary(
-            "RPSFTM", "Give a row for each spell on or off treatment; see Episodes.from_switching."
-        )
-        length = cohort.stop - cohort.start
-        on, off = (np.bincount(cohort.subject, length * x) for x in (cohort.dose, 1 - cohort.dose))
-        if not on.any() or not off.any():
-            raise IdentificationError(
-                f"Column {cohort.roles.treatment!r} is {show(cohort.dose[0])} on every row, so "
-                "RPSFTM cannot identify its effect. It must be 1 while on the experimental drug."
-            )
-        switched = np.where(assigned, off, on) > 0
-        stratum, covariates = self._adjustment(cohort, setup, assigned)
-        setup.labels.append(Label("psi", "Intercept"))
-        setup.counts |= {"events": int(cohort.event.sum()), "switch": int(switched.sum())}
-        if marked := int((cohort.lost | cohort.competing).sum()):
-            setup.counts["lost to follow-up"] = marked
-            setup.notes.append(
-                "Those who are lost or have a competing event are censored then, without weights."
-            )
-        setup.assumptions += [
-            "The arms were randomised, and affect survival only through the treatment received.",
-            "Treatment has the same effect whenever it is taken, and only while it is taken.",
-            "Censoring is unrelated to prognosis.",
-        ]
+        times = common_effect.times_on_and_off(cohort, setup, "RPSFTM", self.recensor)
+        test, strata = "log-rank", strata_names(self.strata)
+        if self.covariates is not None:
+            test = f"score test in a Cox model with {self.covariates}, read on the first row"
+        stratified = f", stratified by {', '.join(map(str, strata))}" if strata else ""
+        setup.models["test"] = test + stratified
         return RankPreserving(
-            off=off,
-            on=on,
-            event=cohort.event,
-            end=self._ends(cohort, setup, assigned, on, off),
+            **times,
             modifier=self._modifiers(cohort, setup),
-            assigned=assigned * 1.0,
-            stratum=stratum,
-            covariates=covariates,
+            adjustment=Adjustment.of(cox_terms(cohort, "RPSFTM", self.covariates, self.strata)),
             grid=search_grid(self.search),
-            stratified=self.strata is not None,
+            stratified=bool(strata),
         )
-
-    def _ends(
-        self, cohort: Histories, setup: Setup, assigned: np.ndarray, on: np.ndarray, off: np.ndarray
-    ) -> np.ndarray:
-        chosen = np.zeros(len(on), bool)
-        for arm in (assigned, ~assigned):
-            mixed = on[arm].any() and off[arm].any()
-            chosen[arm] = self.recensor == "all" or (self.recensor and mixed)
-        if not chosen.any():
-            if not self.recensor and not cohort.event.all():
-                setup.notes.append(
-                    "Nobody is recensored, which biases psi if switching is selective."
-                )
-            return np.full(len(on), np.inf)
-        end = cohort.planned_end("Recensoring in RPSFTM", " Or use recensor=False.")
-        setup.warnings += planned_end_warnings(cohort, end)
-        arms = np.unique(cohort.subjects.arm[cohort.members][chosen])
-        setup.notes.append(
-            f"Recensored: arm {' and '.join(show(cohort.subjects.arms[i]) for i in arms)}."
-        )
-        return np.where(chosen, end - cohort.entry, np.inf)
 
     def _modifiers(self, cohort: Histories, setup: Setup) -> np.ndarray:
         if self.modifier is None:
@@ -132,33 +81,4 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
                 f"{values[bad][0]} for {cohort.where(bad)}."
             )
         setup.notes.append(f"Each subject's effect is psi times {self.modifier}.")
-        return _baseline(cohort, values, self.modifier)
-
-    def _adjustment(
-        self, cohort: Histories, setup: Setup, assigned: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        stratum, covariates, test = np.zeros(len(assigned), np.int64), None, "log-rank"
-        names: Any = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
-        for name in filter(None, names):
-            columns.require_columns(cohort.rows.frame, {"strata": name})
-            codes = cohort.rows.codes(name)
-            stratum = pd.factorize(stratum * len(codes) + _baseline(cohort, codes, name))[0]
-        within = assigned - (np.bincount(stratum, assigned) / np.bincount(stratum))[stratum]
-        if self.covariates is not None:
-            design = cohort.design(self.covariates, cohort.opens, "covariates", cox=True)
-            test = f"score test in a Cox model with {self.covariates}, read on the first row"
-            if design.size:
-                covariates = design.columns[:, np.flatnonzero(cohort.opens)]
-                within = within - covariates.T @ np.linalg.lstsq(covariates.T, within)[0]
-        if np.abs(within).max() < 1e-8:
-            raise IdentificationError(
-                f"The strata and covariates of RPSFTM determine the arm {cohort.roles.arm!r}, so "
-                "no comparison is left. Remove the arm from them."
-            )
-        strata = "" if self.strata is None else f", stratified by {', '.join(map(str, names))}"
-        setup.models["test"] = test + strata
-        return stratum, covariates
-
-
-def _baseline(cohort: Histories, values: np.ndarray, name: str) -> np.ndarray:
-    return per_subject(values, cohort.subject, len(cohort.members), name, cohort.rows.where)
+        return at_baseline(cohort, values, self.modifier)

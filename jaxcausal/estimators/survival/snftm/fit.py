@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.score_test import wald_against_score
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationWarning, SpecificationError
 from jaxcausal.estimators.survival.base import EpisodesFit
+from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
+from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
+from jaxcausal.estimators.survival.counterfactual.times import CounterfactualTimes, TimeSample
 from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.score_tests import FailureTimeFit, StepFit, require_finite
 from jaxcausal.estimators.survival.snftm.model import FailureTime
@@ -59,30 +62,37 @@ class _ExponentialMoment(Model):
         return (weights @ jnp.exp(-2 * time) - expected)[None]
 
 
-class _UntreatedTimes(Model):
-    """Notes each subject's X(psi) and Delta(psi) from entry, with what is needed to use them."""
+class _RegimeTimes(CounterfactualTimes):
+    """X(psi) and Delta(psi) from entry had nobody been treated, and then `always` at the `dose`."""
 
-    smooth: ClassVar[bool] = False
     model: FailureTime
+    dose: Array = shared()  # over the largest
+    always: bool = static()
 
-    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+    def samples(self, solve: Solver, weights: Array, sensitivity: Settings) -> list[TimeSample]:
         model, opening = self.model, self.model.layout.opening
-        theta = jnp.linalg.solve(model.blip.units, sensitivity["psi"])
-        unit = model.span * model.slowest(theta)
-        time, event = model.times(theta)
-        found = {
-            "time": time * unit,
-            "event": event,
-            "limit": jnp.where(model.remaining > 0, model.remaining * unit, jnp.inf),
-            "weight": model.prepare(solve, weights, sensitivity)[1],
-            "effect": theta @ model.blip.columns,
-        }
-        for name, values in found.items():
-            solve.note(f"untreated {name}", values[opening])
-        return theta
+        theta, followed = model.solved(solve, weights, sensitivity)
+        unit, weights = model.span * model.slowest(theta), weights * followed[opening]
+        time, event = (x[opening] for x in model.times(theta))
+        never = TimeSample(time * unit, event, weights)
+        if not self.always:
+            return [never]
+        rate = jnp.exp(self.dose * (theta @ model.blip.columns)[opening])
+        limit = jnp.where(model.remaining > 0, model.remaining * unit, jnp.inf)[opening]
+        time, limit = never.time / rate, limit / rate.max()  # a limit unrelated to the effect
+        event = event & (time <= limit * (1 + 1e-9))
+        return [never, TimeSample(jnp.minimum(time, limit), event, weights)]
 
 
-class SNFTMFit(FailureTimeFit, EpisodesFit):
+def _regime_times(part: Part, dose: float) -> tuple[CounterfactualTimes, list[Label]]:
+    cohort = part.cohort()
+    columns = np.asarray(part.model.blip.columns)[:, : len(cohort.dose)]
+    always = np.allclose(columns, columns[:, cohort.opens][:, cohort.subject])
+    model = _RegimeTimes(model=part.model, dose=dose / np.abs(cohort.dose).max(), always=always)
+    return model, [Label("risk", regime=name) for name in ("never", "always")[: 1 + always]]
+
+
+class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
     """A fitted structural nested failure time model."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -163,24 +173,18 @@ class SNFTMFit(FailureTimeFit, EpisodesFit):
         The model does not determine "always" if the blip uses what changes over time; that curve
         is then left out.
         """
-        curves, dose = {}, float(settings.floats("dose", dose))
-        for part in self._parts:
-            at = {"psi": part.solution.targets}
-            notes = part.derive(_UntreatedTimes(model=part.model), (), at).solution.notes
-            time, event, limit, weight, effect = (
-                notes[f"untreated {x}"] for x in ("time", "event", "limit", "weight", "effect")
-            )
-            weight, cohort = weight * self._analysis.subjects.weights[part.members], part.cohort()
-            curves[part.arm, "never"] = kaplan_meier(time, event, weight)
-            columns = np.asarray(part.model.blip.columns)[:, : len(cohort.dose)]
-            if np.allclose(columns, columns[:, cohort.opens][:, cohort.subject]):
-                rate = np.exp(effect * dose / np.abs(cohort.dose).max())
-                time, limit = time / rate, limit / rate.max()  # a limit unrelated to the effect
-                event = event & (time <= limit * (1 + 1e-9))
-                curves[part.arm, "always"] = kaplan_meier(np.minimum(time, limit), event, weight)
-        tables = [curve.assign(arm=arm, regime=regime) for (arm, regime), curve in curves.items()]
+        samples = self._counterfactual_curves(float(settings.floats("dose", dose))).samples
+        tables = [
+            kaplan_meier(*sample).assign(arm=label.arm, regime=label.regime)
+            for label, sample in samples.items()
+        ]
         keys = ["regime"] if self._parts[0].arm is None else ["arm", "regime"]
         return pd.concat(tables, ignore_index=True)[[*keys, "time", "survival", "at_risk"]]
+
+    def _counterfactual_curves(self, dose: float = 1.0) -> CounterfactualCurves:
+        about = f"The times are those had everyone been treated never, or always at dose {dose:g}."
+        sampler = functools.partial(_regime_times, dose=dose)
+        return CounterfactualCurves(self._analysis, sampler, about)
 
     def plot_survival(self, dose: float = 1.0, ax: Axes | None = None) -> Axes:
         """Draw `survival(dose)`."""

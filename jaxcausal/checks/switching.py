@@ -1,0 +1,64 @@
+"""Cautions about the assigned treatment, and about switches that should follow progression."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
+from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning
+from jaxcausal.results.setup import Setup
+
+FEW = 5  # subjects or events in a group
+MOST = 0.8  # of an arm, on one treatment at entry
+OTHER_ARM = "To leave this arm as it was observed, name the other one in arms=."
+
+
+def check_assigned(cohort: Histories, setup: Setup) -> None:
+    """Say which treatment was taken for the arm's own, where the layout does not tell."""
+    if cohort.arms_differ:
+        return
+    level = f"{cohort.roles.treatment!r} = {show(cohort.assigned)}"
+    if (share := np.mean(cohort.dose[cohort.opens] == cohort.assigned)) >= MOST:
+        setup.notes.append(f"The assigned treatment{cohort.place} is {level}.")
+        return
+    setup.warnings.append(
+        DataWarning(
+            f"Only {share:.0%} of the subjects{cohort.place} start on {level}, which was taken for "
+            "the assigned treatment. The others count as switching at entry. To state each arm's "
+            "treatment, use Episodes.from_switching, or give jc.IPCW a dict by arm as regime=."
+        )
+    )
+
+
+def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
+    """Those who progress and do not switch must be able to stand for those who do."""
+    cohort, switched = baseline.cohort, baseline.switched
+    if np.isnan(baseline.progression).all():
+        raise IdentificationError(
+            f"Nobody{cohort.place} has a time of progression. {MISSING_IF_NONE} {OTHER_ARM}"
+        )
+    stay = int(np.sum(~switched & (baseline.time < cohort.exit)))
+    if not stay:
+        raise IdentificationError(
+            f"Everyone{cohort.place} who is followed after progression switches, so nobody stands "
+            f"for them. Use RPSFTM or IPE, which need no such subjects. {OTHER_ARM}"
+        )
+    if stay < FEW:
+        setup.warnings.append(
+            PositivityWarning(
+                f"The {switched.sum()} subjects{cohort.place} who switch are compared with only "
+                f"{stay} who progress and do not, so the result is unreliable. {OTHER_ARM}"
+            )
+        )
+    if early := int(baseline.switched_early.sum()):
+        text = (
+            f"Of the {switched.sum()} switches{cohort.place}, {early} came before progression or "
+            "without it. Each counts as a progression at the time of the switch."
+        )
+        if early >= max(FEW, 0.1 * switched.sum()):
+            advice = " That compares them with subjects at a later stage of the disease."
+            setup.warnings.append(DataWarning(text + advice))
+        else:
+            setup.notes.append(text)

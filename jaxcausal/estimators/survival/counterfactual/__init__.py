@@ -1,0 +1,1 @@
+"""Risks, restricted means and curves of the times that a failure time model predicts."""

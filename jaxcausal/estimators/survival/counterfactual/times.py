@@ -1,0 +1,64 @@
+"""Samples of counterfactual times, and their Kaplan-Meier curves in compiled code."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.nuisance.product_limit import cumulative_incidence
+from jaxcausal.nuisance.ranks import Ranking
+
+TIMES = 128  # are read at once, so that one time and a curve share their programs
+
+
+class TimeSample(NamedTuple):
+    """By subject. Those who are not in the sample have weight 0."""
+
+    time: Array
+    event: Array
+    weight: Array
+
+
+class CounterfactualTimes(Model):
+    """The times in each arm or under each regime. They move with psi, so their ranks are steps."""
+
+    smooth: ClassVar[bool] = False
+
+    def samples(self, solve: Solver, weights: Array, sensitivity: Settings) -> list[TimeSample]:
+        raise TypeError(f"{type(self).__name__} does not define samples()")
+
+
+class KaplanMeierAt(Model):
+    """Each sample's risk through each of the `times`, or its restricted mean. It notes the samples.
+
+    A curve keeps its last value after its last subject.
+    """
+
+    smooth: ClassVar[bool] = False
+
+    model: CounterfactualTimes
+    times: Array = shared()
+    restricted_mean: Array = shared()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        samples = self.model.samples(solve, weights, sensitivity)
+        for i, sample in enumerate(samples):
+            for name, values in zip(TimeSample._fields, sample, strict=True):
+                solve.note(f"{name} {i}", values)
+        return jnp.concatenate([self._read(sample) for sample in samples])
+
+    def _read(self, sample: TimeSample) -> Array:
+        """Efron's shares of a tie multiply out to the Kaplan-Meier factor."""
+        one_stratum = jnp.zeros(len(sample.time), int)
+        ranking = Ranking.of(sample.time, sample.event & (sample.weight > 0), one_stratum)
+        time, weight = sample.time[ranking.order], sample.weight[ranking.order]
+        risk = jnp.append(
+            0.0, cumulative_incidence(ranking.risk_sets().baseline(1.0, weight).steps)
+        )
+        moment = jnp.append(0.0, jnp.cumsum(jnp.diff(risk) * time))
+        passed = jnp.searchsorted(time, self.times * (1 + 1e-11), side="right")
+        area = self.times * (1 - risk[passed]) + moment[passed]
+        return jnp.where(self.restricted_mean, area, risk[passed])

@@ -1,0 +1,1 @@
+"""What the estimators that adjust a randomised trial for switching share."""

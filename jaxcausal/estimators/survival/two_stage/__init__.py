@@ -1,0 +1,1 @@
+"""Two-stage estimation of the effect of switching, from a secondary baseline."""

@@ -1,0 +1,177 @@
+"""The two-stage estimators of survival had nobody switched."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from jaxcausal.checks.switching import check_assigned
+from jaxcausal.columns import show
+from jaxcausal.data.histories import Histories
+from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.estimators.survival.base import OnEpisodes
+from jaxcausal.estimators.survival.score_tests import StepFit
+from jaxcausal.estimators.survival.step_roots import search_grid
+from jaxcausal.estimators.survival.switching import trial
+from jaxcausal.estimators.survival.switching.fit import SwitchingFit
+from jaxcausal.estimators.survival.two_stage.model import SecondStage, TwoStageModel
+from jaxcausal.estimators.survival.two_stage.stages import CovariateRow, StageBuilder
+from jaxcausal.keywords import Level, SensitivityValue
+from jaxcausal.nuisance.accelerated_failure import DISTRIBUTIONS, Distribution
+from jaxcausal.results import settings
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import main_parameter
+from jaxcausal.results.setup import Setup
+
+SEARCH = (-3.0, 3.0)
+
+
+class TwoStageFit(SwitchingFit):
+    """A trial adjusted for switching from a secondary baseline."""
+
+
+class TwoStageStepFit(StepFit, TwoStageFit):
+    """The same by g-estimation, with inference on psi by test inversion."""
+
+    _CHOSEN_ROOT = "the one with the greatest integral of that function"
+
+    def _named(self, parameter: str | None) -> tuple[str, Part]:
+        """A label, and the part as it would be with that arm's stage alone."""
+        name, part = main_parameter(self._meanings, parameter), self._parts[0]
+        stage = part.model.stages[self._names.index(name)]
+        notes = {"sign changes": part.solution.notes["sign changes" + stage.tag]}
+        solution = dataclasses.replace(part.solution, notes=notes)
+        problem = part.problem.with_model(stage)
+        return name, dataclasses.replace(part, problem=problem, solution=solution)
+
+
+class TwoStage(OnEpisodes[TwoStageFit]):
+    """Two-stage estimation for a two-arm trial in which patients switch after progression.
+
+    Among an arm's patients who progress, those who switch are compared with those who do not.
+    Switching stretches the time that is left by exp(-psi), so psi < 0 is a benefit of switching.
+    Each switcher's time is then shrunk back.
+
+    Args:
+        progression: The column with the time of progression, on the clock of `stop`. It is missing
+            for those who never progress.
+        covariates: A formula of the reasons for switching that also predict survival.
+        distribution: Of the simple method's accelerated failure time model: "weibull",
+            "exponential", "lognormal" or "loglogistic".
+        recensor: Whether to recensor the arms that are adjusted.
+        offset: Added to each time after progression: 1 counts the day of progression itself.
+        method: "simple" reads the covariates at progression, and takes the switch to follow at
+            once. "g" is g-estimation, for later switches and covariates that change meanwhile.
+        arms: The arms to adjust. By default, those in which somebody switches.
+        covariates_from: For g-estimation. "before" (the default) reads them from the row that ends
+            at a switch. "same_row" takes each row for a visit, at which they precede the decision.
+        search: The range in which g-estimation seeks roots, by default (-3, 3).
+        eta: A sensitivity parameter: had they not switched, switchers would have lived exp(eta)
+            times as long after progression as others with their covariates. A dict by arm gives
+            each its own.
+    """
+
+    progression: str
+    covariates: str = "1"
+    distribution: Distribution = "weibull"
+    recensor: bool = True
+    offset: float = 0
+    method: Literal["simple", "g"] = "simple"
+    arms: Level | Sequence[Level] | None = None
+    covariates_from: CovariateRow | None = None
+    search: tuple[float, float] | None = None
+    eta: SensitivityValue = 0.0
+
+    def __post_init__(self) -> None:
+        one_of("distribution", self.distribution, DISTRIBUTIONS)
+        one_of("recensor", self.recensor, (True, False))
+        one_of("method", self.method, ("simple", "g"))
+        if (offset := settings.floats("offset", self.offset)).ndim or offset < 0:
+            raise SpecificationError(f"offset must be a number from 0 up, not {self.offset!r}.")
+        one_of("covariates_from", self.covariates_from, (None, "before", "same_row"))
+        for name in ("search", "covariates_from"):
+            if getattr(self, name) is not None and self.method == "simple":
+                raise SpecificationError(f"{name}= applies only to method='g'.")
+        search_grid(self.search or SEARCH)
+
+    @property
+    def _result(self) -> type[TwoStageFit]:  # type: ignore[override]
+        return TwoStageFit if self.method == "simple" else TwoStageStepFit
+
+    def _by_arm(self) -> bool:
+        return False
+
+    def _model(self, cohort: Histories, setup: Setup) -> Model:
+        assigned = trial.experimental_arm(cohort, setup, "TwoStage")
+        builders = [
+            StageBuilder(baseline, setup, self.covariates, float(self.offset), position)
+            for position, baseline in enumerate(self._baselines(cohort, setup))
+        ]
+        self._describe(setup, [builder.cohort.arm for builder in builders])
+        stage, changed = np.full(len(assigned), len(builders)), np.zeros(len(assigned))
+        for builder in builders:
+            builder.check()
+            baseline = builder.baseline
+            origin = baseline.time if self.method == "simple" else baseline.switch
+            time = np.where(baseline.switched, builder.cohort.exit - origin + self.offset, 0.0)
+            changed += builder.among_all(time)
+            stage[np.isin(cohort.members, builder.cohort.members)] = builder.position
+        end = trial.recensoring_ends(
+            cohort, setup, "TwoStage", self.recensor, stage < len(builders)
+        )
+        return TwoStageModel(
+            stages=tuple(self._stage(x, end[stage == x.position]) for x in builders),
+            stage=stage,
+            kept=cohort.since_entry().exit - changed,
+            changed=changed,
+            event=cohort.event,
+            end=end,
+            assigned=assigned * 1.0,
+        )
+
+    def _stage(self, builder: StageBuilder, end: np.ndarray) -> SecondStage:
+        if self.method == "simple":
+            return builder.regression(self.distribution)
+        return builder.g_estimation(end, search_grid(self.search or SEARCH), self.covariates_from)
+
+    def _baselines(self, cohort: Histories, setup: Setup) -> list[SecondaryBaseline]:
+        """Of the arms to adjust."""
+        named, found = cohort.subjects.named_arms(self.arms), []
+        for own in cohort.each_arm():
+            if own.arm in named:
+                check_assigned(own, setup)
+            if own.arm in named and np.any(away := own.dose != own.assigned):
+                found.append(SecondaryBaseline.of(own.since_entry(), self.progression, away))
+            else:
+                why = "nobody in it switches" if own.arm in named else "arms= leaves it out"
+                setup.notes.append(f"Arm {show(own.arm)} keeps its observed times, since {why}.")
+        if not found:
+            raise IdentificationError(
+                f"Nobody in arm {' or '.join(map(show, named))} changes treatment (column "
+                f"{cohort.roles.treatment!r}), so TwoStage has nothing to adjust. Use ITT."
+            )
+        return found
+
+    def _describe(self, setup: Setup, arms: list[Level]) -> None:
+        setup.labels += [Label("psi", "Intercept", arm) for arm in arms]
+        if "eta" in setup.active:
+            setup.parameters["eta"] = ("Intercept",)
+            setup.joint_arms = tuple(arms)
+        if self.method == "simple":
+            setup.assumptions += [
+                "Who switches is unrelated to prognosis, given the covariates at progression.",
+                "Patients switch at progression, or so soon after it that the wait is negligible.",
+                "The time after progression follows the accelerated failure time model.",
+            ]
+        else:
+            setup.assumptions += [
+                "Each switch is unrelated to prognosis, given the covariates at that time.",
+                "The model of switching is right, and a switch multiplies the time that is left.",
+            ]
+        setup.assumptions.append("Censoring is unrelated to prognosis.")

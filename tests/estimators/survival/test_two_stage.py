@@ -1,0 +1,173 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+from tests.estimators.survival import trials
+from tests.estimators.survival.trials import BASELINE, CONFOUNDERS, TRIAL, cox_ratio, with_frame
+from validation.cases import switching
+
+PSI = "psi[control, Intercept]"
+SIMPLE = switching.simple
+FRAME = TRIAL.frame
+SWITCHERS = FRAME.query("arm == 'control' and a == 1")["id"].to_numpy()
+STAYERS = FRAME.query("arm == 'control' and a == 0 and start > 0")["id"].to_numpy()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return SIMPLE.fit(TRIAL.data())
+
+
+def on_shiva(recensor=True):
+    return jc.TwoStage(progression="dpd", covariates=CONFOUNDERS, offset=1, recensor=recensor)
+
+
+@pytest.mark.parametrize(
+    ("name", "recensor"), [("two_stage", True), ("two_stage_no_recensoring", False)]
+)
+def test_the_simple_method_matches_trtswitch(reference, name, recensor):
+    fit, peer = on_shiva(recensor).fit(trials.shiva(reference)), reference[name]
+    np.testing.assert_allclose(fit.params, [peer["psi"], peer["psi_arm1"]], 1e-6)
+    first = reference.frame("shilong").groupby("id").first()
+    baseline = first[["agerand", "sex.f", "tt_Lnum", "rmh_alea.c", "pathway.f"]]
+    ratio = cox_ratio(fit.counterfactual(), "MTA", pd.get_dummies(baseline, drop_first=True))
+    assert ratio == pytest.approx(peer["hazard_ratio"], 1e-5)
+    assert "2 came before progression" in repr(fit)
+
+
+@pytest.mark.slow
+def test_one_row_per_patient_gives_the_peers_hazard_ratio_and_its_spread(reference):
+    roles = {"time": "tstop", "event": "event", "arm": "arm", "switch": "dco", "end": "dcut"}
+    data = jc.Episodes.from_switching(reference.frame("shilong_two_stage"), **roles)
+    ratio, peer = on_shiva().fit(data).hazard_ratio(covariates=BASELINE), reference["two_stage"]
+    assert ratio.params.item() == pytest.approx(peer["hazard_ratio"], 1e-6)
+    spread = ratio.se.item() / ratio.params.item()
+    assert spread == pytest.approx(peer["bootstrap"]["sd_log_hr"], 0.18)  # 3 Monte Carlo errors
+
+
+def test_g_estimation_matches_trtswitch(reference):
+    frame, peer = reference.frame("tsegest_sim1"), reference["two_stage_gest"]
+    frame["progression"] = frame["timePFSobs"].where(frame["progressed"] == 1)
+    terms = f"bprog * cattdc + timePFSobs + visit7on + {trials.peers_spline(frame, 'tstart + 21')}"
+    model = jc.TwoStage(progression="progression", covariates=terms, method="g")
+    fit = model.fit(trials.simulated_by_peer(frame))
+    assert fit.params.item() == pytest.approx(peer["psi"], abs=1e-5)
+    ratio = cox_ratio(fit.counterfactual(), 1, frame.groupby("id")["bprog"].first())
+    assert ratio == pytest.approx(peer["hazard_ratio"], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distribution", ["exponential", "lognormal", "loglogistic"])
+def test_other_families_match_a_direct_fit(distribution):
+    after = FRAME.query("arm == 'control' and start > 0")
+    columns, time = after[["a", "risk", "marker"]], after["stop"] - after["start"]
+    slope = trials.failure_time_slope(distribution, columns, time, after["event"])
+    fit = dataclasses.replace(SIMPLE, distribution=distribution).fit(TRIAL.data())
+    assert fit.params[PSI] == pytest.approx(-slope, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_recovers_the_effect_in_both_arms():
+    study = switching.at_progression(5000, stopping=0.3)
+    fit = SIMPLE.fit(study.data())
+    naive = dataclasses.replace(SIMPLE, covariates="1").fit(study.data())
+    truth = study.truth[fit.params.index]
+    assert ((fit.params - truth).abs() < 3 * fit.se).all()
+    assert ((naive.params - truth).abs() > 4 * naive.se).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("study", "covariates", "kind"),
+    [(switching.at_progression, "marker", "logistic"), (switching.after_a_wait, "frail", "Cox")],
+)
+def test_g_estimation_recovers_the_effect(study, covariates, kind):
+    data = study(2000).data()
+    fit, naive = (
+        dataclasses.replace(switching.g_estimation, covariates=x).fit(data)
+        for x in (covariates, "1")
+    )
+    right, wrong = (abs(x._z(x._named(PSI)[1], np.array([-0.5])).item()) for x in (fit, naive))
+    assert right < 3 and wrong > 4
+    assert fit._parts[0].setup.models["switching [control]"].startswith(kind)
+
+
+def test_the_simple_method_warns_of_a_long_wait():
+    patients = FRAME.groupby("id").last()
+    moment = ((patients["start"] + patients["stop"]) / 2).where(patients.index.isin(SWITCHERS))
+    roles = {"time": "stop", "event": "event", "arm": "arm", "switch": "moment", "end": "end"}
+    with pytest.warns(jc.ModelWarning, match="method='g'"):
+        SIMPLE.fit(jc.Episodes.from_switching(patients.assign(moment=moment), **roles))
+
+
+def test_eta_shifts_psi_and_the_times(fit):
+    shifted = dataclasses.replace(SIMPLE, eta=0.3).fit(TRIAL.data())
+    assert shifted.params[PSI] == pytest.approx(fit.params[PSI] + 0.3)
+    pd.testing.assert_frame_equal(shifted.counterfactual(), fit.counterfactual(psi=shifted.params))
+
+
+def test_an_arm_without_switchers_keeps_its_times(fit):
+    assert list(fit.params.index) == [PSI] and "nobody in it switches" in repr(fit)
+    observed = FRAME.query("arm == 'new'").groupby("id").last()
+    kept = fit.counterfactual().query("arm == 'new'")
+    np.testing.assert_allclose(kept[["time", "event"]], observed[["stop", "event"]])
+    with pytest.raises(jc.IdentificationError, match="nothing to adjust"):
+        dataclasses.replace(SIMPLE, arms="new").fit(TRIAL.data())
+
+
+def test_a_switch_without_progression_is_taken_for_one(fit):
+    unrecorded = FRAME["progression"].mask(FRAME["id"].isin(SWITCHERS[:20]))
+    with pytest.warns(jc.DataWarning, match="20 came before progression or without it"):
+        other = SIMPLE.fit(with_frame(FRAME.assign(progression=unrecorded)))
+    assert other.params[PSI] == pytest.approx(fit.params[PSI])
+
+
+def test_a_progression_free_time_is_not_taken_for_progression(fit):
+    last = FRAME.groupby("id")["stop"].transform("max")
+    data = with_frame(FRAME.assign(progression=FRAME["progression"].fillna(last)))
+    assert SIMPLE.fit(data).params[PSI] == pytest.approx(fit.params[PSI])
+    with pytest.warns(jc.DataWarning, match="did not progress"):
+        dataclasses.replace(SIMPLE, offset=0.01).fit(data)
+
+
+def test_dates_count_in_days():
+    days = FRAME.assign(**{x: FRAME[x] * 365 for x in ("start", "stop", "end", "progression")})
+    entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME["id"], "D")
+    times = ("start", "stop", "end", "progression")
+    dated = days.assign(**{x: entry + pd.to_timedelta(days[x], "D") for x in times})
+    found, expected = (SIMPLE.fit(with_frame(x)).counterfactual() for x in (dated, days))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("frame", "error", "message"),
+    [
+        (FRAME[~FRAME["id"].isin(STAYERS)], jc.IdentificationError, "nobody stands for them"),
+        (FRAME[~FRAME["id"].isin([*STAYERS[2:], *SWITCHERS[2:]])], jc.IdentificationError, "only"),
+        (FRAME.assign(progression=np.nan), jc.IdentificationError, "a time of progression"),
+        (FRAME.assign(progression=FRAME["progression"].notna()), jc.DataError, "as a flag does"),
+        (FRAME.assign(progression=FRAME["progression"] + 9), jc.DataError, "outside the follow-up"),
+        (FRAME.assign(progression=FRAME["stop"]), jc.DataError, "several values"),
+        (FRAME.assign(marker=FRAME["a"]), jc.IdentificationError, "determine who switches"),
+    ],
+)
+def test_data_that_cannot_be_adjusted_are_refused(frame, error, message):
+    with pytest.raises(error, match=message):
+        SIMPLE.fit(with_frame(frame))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"covariates": "a + risk"}, "adds the switch"),
+        ({"arms": "placebo"}, "not an arm"),
+        ({"offset": -1}, "from 0 up"),
+        ({"search": (-1, 1)}, "only to method='g'"),
+    ],
+)
+def test_wrong_keywords_are_refused(keywords, message):
+    with pytest.raises(jc.SpecificationError, match=message):
+        dataclasses.replace(SIMPLE, **keywords).fit(TRIAL.data())
