@@ -18,7 +18,7 @@ from jaxcausal.estimators.survival.rpsftm.model import RankPreserving, rank_scor
 from jaxcausal.estimators.survival.step_roots import search_grid
 from jaxcausal.estimators.survival.switching import common_effect, trial
 from jaxcausal.estimators.survival.switching.common_effect import CommonEffect, CommonEffectFit
-from jaxcausal.estimators.survival.switching.model import Adjustment
+from jaxcausal.estimators.survival.switching.model import CoxAdjustment
 from jaxcausal.nuisance.accelerated_failure import DISTRIBUTIONS, Distribution, fit_failure_times
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
@@ -94,7 +94,7 @@ class IPE(OnEpisodes[IPEFit]):
         return ParametricComparison(
             **times,
             modifier=np.ones(len(cohort.members)),
-            adjustment=Adjustment.of(cox_terms(cohort, "IPE", self.covariates, None)),
+            adjustment=CoxAdjustment.of(cox_terms(cohort, "IPE", self.covariates, None)),
             grid=search_grid(self.search),
             distribution=self.distribution,
         )

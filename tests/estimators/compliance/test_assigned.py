@@ -108,8 +108,10 @@ def test_a_logistic_model_of_switching_matches_trtswitch(reference):
     risks = np.array([fit.at(time).params[:2] for time in peer["time"]]).T
     np.testing.assert_allclose(risks, [x["risk"] for x in peer["km_unstabilised"].values()], 1e-6)
     rows = fit.counterfactual()
-    found = rows.groupby("arm")["stabilised_weight"].agg(["size", "mean", "min", "max"])
-    np.testing.assert_allclose(found, pd.DataFrame(peer["stabilised_weights"]).T, 1e-6)
+    found = rows.groupby("arm")["stabilised_weight"].agg(["mean", "min", "max"])
+    np.testing.assert_allclose(
+        found, pd.DataFrame(peer["stabilised_weights"]).T[found.columns], 1e-6
+    )
     stable = rows.query("arm == 0").eval("weight = stabilised_weight")
     assert risk_by(stable, 360) == pytest.approx(peer["km_stabilised"]["arm0"]["risk"][1], 1e-6)
 

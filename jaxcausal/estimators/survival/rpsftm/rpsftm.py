@@ -16,7 +16,7 @@ from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
 from jaxcausal.estimators.survival.rpsftm.model import RankPreserving
 from jaxcausal.estimators.survival.step_roots import search_grid
 from jaxcausal.estimators.survival.switching import common_effect, trial
-from jaxcausal.estimators.survival.switching.model import Adjustment
+from jaxcausal.estimators.survival.switching.model import CoxAdjustment
 from jaxcausal.keywords import Strata
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
@@ -65,7 +65,7 @@ class RPSFTM(OnEpisodes[RPSFTMFit]):
         return RankPreserving(
             **times,
             modifier=self._modifiers(cohort, setup),
-            adjustment=Adjustment.of(cox_terms(cohort, "RPSFTM", self.covariates, self.strata)),
+            adjustment=CoxAdjustment.of(cox_terms(cohort, "RPSFTM", self.covariates, self.strata)),
             grid=search_grid(self.search),
             stratified=bool(strata),
         )

@@ -17,7 +17,7 @@ from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit,
 from jaxcausal.estimators.survival.step_roots import crossing
 from jaxcausal.estimators.survival.switching import trial
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit, SwitchingRegime
-from jaxcausal.estimators.survival.switching.model import Adjustment, SwitchingModel, rescaled
+from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
 from jaxcausal.keywords import Numbers, Strata
 from jaxcausal.results import settings
 from jaxcausal.results.labels import Label
@@ -35,7 +35,7 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
     off: Array
     on: Array
     modifier: Array
-    adjustment: Adjustment
+    adjustment: CoxAdjustment
 
     def rate(self, psi: Array, sensitivity: Settings) -> Array:
         share = jnp.where(self.assigned > 0, 1.0, sensitivity.get("effect_ratio", jnp.ones(1))[0])

@@ -15,7 +15,7 @@ from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCu
 from jaxcausal.estimators.survival.counterfactual.fit import DRAWS, CounterfactualFit
 from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.switching.model import (
-    Adjustment,
+    CoxAdjustment,
     UnswitchedHazardRatio,
     UnswitchedTimes,
 )
@@ -118,7 +118,7 @@ class SwitchingFit(CounterfactualFit):
         terms = cox_terms(self._parts[0].cohort(), "the hazard ratio", covariates, strata)
 
         def derive(part: Part) -> Part:
-            model = UnswitchedHazardRatio(model=part.model, adjustment=Adjustment.of(terms))
+            model = UnswitchedHazardRatio(model=part.model, adjustment=CoxAdjustment.of(terms))
             return part.derive(model, [Label("hazard_ratio")])
 
         found, subjects = self._analysis.each_part(derive), self._analysis.subjects

@@ -46,14 +46,14 @@ class UnswitchedTimes(CounterfactualTimes):
         return [TimeSample(time, event, weights * (model.assigned == arm)) for arm in self.arms]
 
 
-class Adjustment(Arrays):
+class CoxAdjustment(Arrays):
     """The strata and the baseline covariates with which the arms are compared."""
 
     stratum: Array
     covariates: Array | None = by_subject(axis=1)
 
     @classmethod
-    def of(cls, terms: CoxTerms) -> Adjustment:
+    def of(cls, terms: CoxTerms) -> CoxAdjustment:
         return cls(stratum=terms.stratum, covariates=terms.covariates)
 
     def cox(self, ranking: Ranking, assigned: Array) -> tuple[RiskSets, Array]:
@@ -69,7 +69,7 @@ class UnswitchedHazardRatio(Model):
     smooth: ClassVar[bool] = False
 
     model: SwitchingModel
-    adjustment: Adjustment
+    adjustment: CoxAdjustment
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         model = self.model
