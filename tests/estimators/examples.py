@@ -378,7 +378,7 @@ EXAMPLES = [
             propensity="marker", regime="assigned", progression="progression", horizon=2
         ),
         variant="of switches",
-        study=PROGRESSION,
+        study=dataclasses.replace(PROGRESSION, frame=PROGRESSION.frame.drop(columns="risk")),
         labels={"risk": unitless, "difference": unitless},
         better="lower",
         covariates=("marker",),
