@@ -156,7 +156,8 @@ def test_the_results_are_those_of_the_weighted_rows(truncate):
 def test_the_influence_on_a_hazard_ratio_passes_through_the_weights():
     study = switching.after_a_wait(100)
 
-    pair = study.frame.query("arm == 'control' and start > 0").groupby("a")["id"].last()
+    last = study.frame.drop_duplicates("id", keep="last")
+    pair = last.query("arm == 'control' and start > 0").groupby("a")["id"].last()
     direction = study.frame["id"].map({pair[0]: 1, pair[1]: -1}).fillna(0)  # the arm keeps its size
 
     def ratio(step):
