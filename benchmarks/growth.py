@@ -17,6 +17,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import jaxcausal as jc
 from benchmarks.rows import risk_curves
 from benchmarks.rows.g_estimation import ESTIMATOR, ROLES, simulated
@@ -89,6 +92,31 @@ def distinct_times() -> tuple[float, float]:
     return measured(lambda: risk_curves.product_limit(frame), warm=False)
 
 
+def sequential_trials(result: str) -> tuple[float, float]:
+    """Nearly everyone is eligible in nearly every period, which makes the most rows."""
+    generator, shape = np.random.default_rng(0), (50_000, 60)
+    x, z = generator.normal(size=shape), generator.normal(size=(shape[0], 1))
+    a = np.cumsum(generator.random(shape) < 0.003 * np.exp(0.5 * x + 0.3 * z), axis=1) % 2
+    y = generator.random(shape) < 0.001 * np.exp(0.5 * x + 0.3 * z - 0.5 * a)
+    ends = y | (generator.random(shape) < 0.001 * np.exp(0.5 * x))
+    subject, time = np.nonzero(np.cumsum(ends, axis=1) == ends)
+    columns = {name: value[subject, time] for name, value in {"x": x, "a": a, "y": y}.items()}
+    frame = pd.DataFrame({"id": subject, "time": time, "z": z[subject, 0], **columns})
+    estimator = jc.SequentialTrials(
+        eligible="lag(cum(a)) == 0",
+        outcome="a * (followup + I(followup**2)) + time + x + z",
+        estimand="per_protocol",
+        propensity="lag(a) * (x + z)",
+        censoring="x",
+    )
+
+    def work() -> Any:
+        fit = estimator.fit(jc.Panel(frame, id="id", time="time", treatment="a", event="y"))
+        return fit.curve() if result == "curve" else fit
+
+    return measured(work, warm=False)
+
+
 def survival() -> tuple[float, float]:
     case = next(case for case in CASES if isinstance(case.estimator, jc.ContinuousSNMM))
     study = case.study(100_000, seed=0)
@@ -101,6 +129,11 @@ LARGE = {
     "ContinuousSNMM, 100,000 subjects, first call": ["survival"],
     "IPW with its curve and band, 100,000 subjects by 60 periods, first call": ["risk_curve"],
     "ITT with its curves and bands, 100,000 distinct event times, first call": ["distinct_times"],
+    "SequentialTrials, per protocol, 50,000 subjects by 60 periods, first call": [
+        "sequential_trials",
+        "fit",
+    ],
+    "The same with its curves and bands": ["sequential_trials", "curve"],
     "Bootstrap of 2,000 subjects, 200 replicates": ["replicates", "200"],
     "The same, 2,000 replicates": ["replicates", "2000"],
     "Sensitivity curve of 2,000 subjects, 40 points": ["grid", "40"],

@@ -35,6 +35,7 @@ from .estimators.regimes.ice import ICE
 from .estimators.regimes.ipw import IPW
 from .estimators.regimes.msm import MSM
 from .estimators.regimes.optimal_regime.specification import OptimalRegime
+from .estimators.regimes.sequential_trials.specification import SequentialTrials
 from .estimators.regimes.tmle import TMLE
 from .estimators.survival.continuous_sndm import ContinuousSNDM
 from .estimators.survival.continuous_snmm import ContinuousSNMM
@@ -109,6 +110,7 @@ __all__ = [
     "RandomRegime",
     "ReferenceBased",
     "Regression",
+    "SequentialTrials",
     "SpecificationError",
     "TwoActiveSMM",
     "TwoStage",

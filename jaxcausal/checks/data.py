@@ -39,7 +39,7 @@ def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
 
 def _check_events(cohort: Cohort, setup: Setup) -> None:
     roles = cohort.roles
-    event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.present.sum(axis=1)
+    event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.last_rows.argmax(axis=1) + 1
     if len(cohort.periods) > 1:
         event, exit = cohort.everyone(event), cohort.everyone(exit)
         setup.warnings += censoring_flag_warnings(

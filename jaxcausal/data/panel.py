@@ -51,6 +51,7 @@ class PanelOptions(TypedDict, total=False):
     cluster: str | None
     weights: str | None
     gaps: Literal["error", "censor", "carry", "missing"]
+    delayed_entry: bool
 
 
 class Panel:
@@ -74,6 +75,8 @@ class Panel:
         weights: Sampling weights.
         gaps: What a skipped period means: "error", "censor" (lost from then on), "carry" (the
             last row still holds) or "missing" (nothing was measured, perhaps at the first visit).
+        delayed_entry: Subjects may enter in any period, as in a registry on calendar time. It needs
+            `event`, and only `SequentialTrials` takes such data.
 
     A role that is not the name of a column is read as an expression, as in `treatment="dose > 0"`.
     """
@@ -95,6 +98,7 @@ class Panel:
         cluster: str | None = None,
         weights: str | None = None,
         gaps: Literal["error", "censor", "carry", "missing"] = "error",
+        delayed_entry: bool = False,
     ) -> None:
         self._frame = columns.as_frame(df)
         if (outcome is None) == (event is None):
@@ -104,6 +108,9 @@ class Panel:
             )
         if competing is not None and event in (None, competing):
             raise SpecificationError("competing= needs event= too, in another column.")
+        if one_of("delayed_entry", delayed_entry, (False, True)) and event is None:
+            raise SpecificationError("delayed_entry=True is for sequential trials, so give event=.")
+        self._delayed_entry = delayed_entry
         treatment, joint = treatment_roles(treatment)
         named = (treatment, adherence, id, time, arm, cluster, weights, event, competing, joint)
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
@@ -289,6 +296,9 @@ class Panel:
         index = self._lay_out(codes, period, where)
         self._starts_at_zero = False  # the outcome is a change from the first period
         self._all_periods, self._endings, self._table = self._periods, None, frame
+        self._entries: np.ndarray | None = None  # each subject's first period, if any is late
+        if self._delayed_entry and hosts.any(entries := np.argmax(index >= 0, axis=1)):
+            self._entries, index = entries, _moved(index, -entries)  # until the rows are checked
         if self._gaps == "missing":
             index = self._with_blank_rows(index)
             codes = np.append(codes, np.nonzero(index >= len(frame))[0])
@@ -301,6 +311,8 @@ class Panel:
             index, self._notes = events.at_risk(index)
             self._index = self._without_gaps(index)
             self._endings = events.endings(self._index)
+            if self._entries is not None:
+                self._index = _moved(self._index, self._entries)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
         self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
 
@@ -404,15 +416,16 @@ class Panel:
             i = first(late if late.any() else skipping)
             remedy = (
                 "Everyone must start in the first period: count time from each subject's entry. "
-                "If a first visit was only missed, give gaps='missing'."
+                "If a first visit was only missed, give gaps='missing'. For SequentialTrials on "
+                "calendar time, give delayed_entry=True."
                 if late.any()
                 else "Say what a skipped period means with gaps='censor', 'carry' or 'missing'. If "
                 "visits fall on any day, use Panel.from_visits."
             )
+            missed = first(~present[i]) + (0 if self._entries is None else self._entries[i])
             raise DataError(
                 f"Subject {show(subjects.ids[i])} has a gap: no row at {time} "
-                f"{show(self._periods[first(~present[i])])} (column {time!r}), but a later one. "
-                + remedy
+                f"{show(self._periods[missed])} (column {time!r}), but a later one. " + remedy
             )
         if count := subjects.hosts.total(skipping.sum()):
             action = "count as lost from it" if self._gaps == "censor" else "carry their last row"
@@ -432,15 +445,17 @@ class Panel:
         present = index >= 0
         subject, position = (x[present] for x in np.indices(index.shape, np.int32))
         ids = subjects.ids[members]
+        entries = None if self._entries is None else self._entries[members]
         rows = Rows(
             self._table,
             index[present],
             subject,
-            position,
+            position if entries is None else position - entries[subject],
             ids,
             roles.time,
             self._periods,
             subjects.hosts,
+            entries=entries,
         )
         return Cohort(
             roles=roles,
@@ -457,6 +472,12 @@ class Panel:
             later_periods=len(self._all_periods) - len(self._periods),
             joint=self._joint,
         )
+
+
+def _moved(index: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Each subject's rows, so many periods later. Only empty cells go round the ends."""
+    source = (np.arange(index.shape[1]) - periods[:, None]) % index.shape[1]
+    return np.take_along_axis(index, source, axis=1)
 
 
 def _read_treatment(

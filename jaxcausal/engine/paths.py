@@ -54,6 +54,10 @@ class SummedPath(PathModel):
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         raise TypeError(f"{type(self).__name__} does not define from_totals()")
 
+    def directions(self, roots: Any) -> int:
+        """The `rank` of the roots, or of those among them through which alone the terms move."""
+        return rank(roots)
+
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         return tuple(weights @ term for term in self.terms(solve, weights, sensitivity))
 
@@ -92,7 +96,7 @@ def rank(roots: Any) -> int:
 def by_totals(
     model: SummedPath, sampling: Array, settings: Settings, roots: Any, chosen: Array
 ) -> Path:
-    """The same in about twice `rank(roots)` passes, however many times are chosen."""
+    """The same in about twice the model's `directions` passes, however many times are chosen."""
     ones = jnp.ones_like(sampling)
     shares = sampling / sampling.sum()
 
@@ -112,11 +116,11 @@ def by_totals(
         slope @ (term - total[None]).T
         for slope, term, total in zip(slopes, terms, totals, strict=True)
     )
-    if not rank(roots):
+    if not (directions := model.directions(roots)):
         return Path(from_totals(totals), own, jnp.asarray(True))
     values, push = jax.linearize(through_models, ones)
     batch = programs.passes_at_once(model, sampling)
-    basis, loadings, error = low_rank_factors(push, ones, rank(roots), batch)
+    basis, loadings, error = low_rank_factors(push, ones, directions, batch)
     influence = own + basis @ loadings
     return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))
 

@@ -151,7 +151,9 @@ class Problem:
             values = [x.targets[0] if x.solved else np.nan for x in each]
             return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
         ways: list[Callable[..., paths.Path]] = [paths.by_time]
-        if isinstance(self.model, paths.SummedPath) and 2 * paths.rank(roots) < len(chosen):
+        if isinstance(self.model, paths.SummedPath) and 2 * self.model.directions(roots) < len(
+            chosen
+        ):
             ways.insert(0, paths.by_totals)
         with computing():
             arguments = (self.model, self.sampling, *self._whole((settings, roots, chosen)))

@@ -57,6 +57,8 @@ class Estimator(Generic[Result]):
     """An immutable specification. A subclass lists its keywords as fields and defines `_model`."""
 
     _takes: ClassVar[type] = Panel
+    _takes_delayed_entry: ClassVar[bool] = False
+    _own_variables: ClassVar[tuple[str, ...]] = ()  # what its formulas may use beside the columns
     _result: ClassVar[type[Fit]] = Fit
     _always_active: ClassVar[frozenset[str]] = frozenset()  # sensitivity parameters, even at 0
     _jackknife_within_arms: ClassVar[bool] = True
@@ -171,6 +173,14 @@ class Estimator(Generic[Result]):
         regime = joint_regimes(self.regime, names, len(data._all_periods))
         return dataclasses.replace(self, regime=regime)  # type: ignore[type-var]
 
+    def _require_common_start(self, data: Any) -> None:
+        if isinstance(data, Panel) and data._entries is not None and not self._takes_delayed_entry:
+            raise DataError(
+                f"{type(self).__name__} needs everyone to start in the first period, but these "
+                "data have delayed entry. Count time from each subject's entry, or use "
+                "SequentialTrials."
+            )
+
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         """The specification and the data, with whatever all arms must agree on decided."""
         return self, data, []
@@ -178,6 +188,7 @@ class Estimator(Generic[Result]):
     def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
         """Each arm and regime with its setup and model. This checks the data, and fits nothing."""
         self._require_layout(data)
+        self._require_common_start(data)
         specification, data, _ = self._for_treatments(data)._prepared(data)
         arms = data._subjects.arms
         for arm in self._arms(data):
@@ -191,6 +202,7 @@ class Estimator(Generic[Result]):
 
     def _fit(self, data: Any, devices: Devices) -> Result:
         self._require_layout(data)
+        self._require_common_start(data)
         shared, devices = data._across(devices)
         specification, shared, warnings = self._for_treatments(shared)._prepared(shared)
         rebuild = functools.partial(specification._parts, shared, devices)

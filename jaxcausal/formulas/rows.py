@@ -95,6 +95,7 @@ class Rows:
     cautions: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
 
     stand_ins: dict[History, None] = dataclasses.field(default_factory=dict)  # the calls, in order
+    entries: np.ndarray | None = None  # where among `times` each subject starts, if not at 0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -102,6 +103,11 @@ class Rows:
     @functools.cached_property
     def names(self) -> list[str]:
         return [name for name in self.frame.columns if isinstance(name, str)]
+
+    @property
+    def period(self) -> np.ndarray:
+        """Where each row stands among `times`."""
+        return self.position if self.entries is None else self.position + self.entries[self.subject]
 
     def who(self, subjects: np.ndarray) -> str:
         """Describe the first marked subject, for a message."""
@@ -117,7 +123,7 @@ class Rows:
 
     def series(self, name: str) -> pd.Series:
         if name == self.time and self.times is not None:
-            return pd.Series(self.times.take(self.position), name=name)
+            return pd.Series(self.times.take(self.period), name=name)
         return pd.Series(self.frame[name].array.take(self.index), name=name, copy=False)
 
     def codes(self, name: str) -> np.ndarray:
@@ -138,11 +144,11 @@ class Rows:
             if isinstance(times, pd.Categorical):
                 digits = pd.to_numeric(self.times, errors="coerce")
                 if labels or digits.isna().any():
-                    return pd.Categorical.from_codes(self.position, self.times, ordered=True)
+                    return pd.Categorical.from_codes(self.period, self.times, ordered=True)
                 times = digits.to_numpy(float)
             elif not pd.api.types.is_numeric_dtype(self.times):
                 times = times - times[0]  # dates count in days from the first period
-            return times[self.position]
+            return times[self.period]
         return columns.values(series, self.where, labels=labels)
 
     def value(

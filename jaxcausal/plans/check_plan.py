@@ -86,6 +86,7 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
     The restricted mode checks each again when it is used, in the sense in which it is used.
     """
     columns = [name for name in data._frame.columns if isinstance(name, str)]
+    columns += entry.kind._own_variables
     given = entry.arguments | entry.tests | entry.ratio_terms | {"adjusted": entry.adjusted}
     for path, text in values.strings(given):
         with within(".".join(path)):

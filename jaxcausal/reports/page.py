@@ -73,7 +73,7 @@ def _weights(results: Results) -> list[dict[str, Any]]:
         balance = balance.reindex(columns=[*keys, "before", "after"]).fillna(
             dict.fromkeys(keys, "")
         )
-        for key, rows in balance.groupby(keys):
+        for key, rows in pd.concat([balance, balance.assign(model="all")]).groupby(keys):
             worst[key] = rows[["before", "after"]].abs().max().to_dict()
     found = []
     for key, rows in table.fillna(dict.fromkeys(keys, "")).groupby(keys, sort=False):

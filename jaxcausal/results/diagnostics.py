@@ -129,9 +129,13 @@ class Diagnostics:
                 assert cohort is not None
                 keys = {"arm": part.arm, "regime": part.regime, "model": weighting.name}
                 sampling = cohort.subjects.weights[cohort.members]
-                table = pd.DataFrame({"period": cohort.periods, **_by_period(part, weighting)})
-                weights.append(_keyed(table, keys))
+                if part.setup.weight_table is None:
+                    table = pd.DataFrame({"period": cohort.periods, **_by_period(part, weighting)})
+                    weights.append(_keyed(table, keys))
                 balance.append(_keyed(_balance(part, weighting, cohort.periods, sampling), keys))
+            if part.setup.weight_table is not None:
+                keys = {"arm": part.arm, "regime": part.regime, "model": "all"}
+                weights.append(_keyed(part.setup.weight_table(part), keys))
         losses = [
             _keyed(pd.DataFrame(part.setup.losses), {"arm": part.arm, "regime": part.regime})
             for part in parts

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning
@@ -58,6 +59,8 @@ class Setup:
     assumptions: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     weighting_models: list[WeightingModel] = dataclasses.field(default_factory=list)
+    # Given the solved part, its table of weights, if they do not accumulate from the first period.
+    weight_table: Callable[[Any], pd.DataFrame] | None = None
     # Names for what the model gives to `Solver.report`, where no Design of that name has them.
     # A coefficient named "" is redundant, and is not shown.
     terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)

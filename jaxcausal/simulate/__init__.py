@@ -12,6 +12,7 @@ from jaxcausal.simulate.initiation import initiation_cohort
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.markers import marker_trial
 from jaxcausal.simulate.nonlinear import nonlinear_study
+from jaxcausal.simulate.registry import registry_cohort
 from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.survival import survival_cohort, switching_trial
@@ -31,6 +32,7 @@ __all__ = [
     "instrument_trial",
     "marker_trial",
     "nonlinear_study",
+    "registry_cohort",
     "sequential_study",
     "survival_cohort",
     "switching_trial",

@@ -243,6 +243,19 @@ EXAMPLES = [
         with_function=selection_for_loss(1),
     ),
     Example(
+        estimator=jc.SequentialTrials(
+            eligible="(diagnosed == 1) & (lag(cum(a)) == 0)",
+            outcome="a + followup + time + x",
+            estimand="per_protocol",
+            propensity="x + lag(a)",
+        ),
+        study=jc.simulate.registry_cohort(900, periods=3),
+        labels=dict.fromkeys(("risk", "difference"), unitless),
+        better="lower",
+        informative=treated,
+        inapplicable={"function": "No keyword takes a function."},
+    ),
+    Example(
         estimator=jc.ITT(censoring="x"),
         study=TRIAL,
         informative=lambda frame: frame["y"].notna(),

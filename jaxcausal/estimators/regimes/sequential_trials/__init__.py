@@ -1,0 +1,1 @@
+"""Sequential trials: every period in which subjects are eligible starts a trial."""

@@ -1,0 +1,430 @@
+"""Sequential trials: a cohort analysed as a trial that starts in every period."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from jaxcausal.checks.data import check_formulas
+from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.columns import first, show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.endings import Ending
+from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.periods import period_at
+from jaxcausal.data.roles import made_from
+from jaxcausal.data.trials import ARMS, FOLLOWUP, Trials, followup_times
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.solver import Model
+from jaxcausal.errors import (
+    DataError,
+    IdentificationError,
+    JaxCausalWarning,
+    ModelWarning,
+    PositivityWarning,
+    SpecificationError,
+    one_of,
+)
+from jaxcausal.estimators.over_time import OverTime
+from jaxcausal.estimators.regimes.sequential_trials import cautions, weights
+from jaxcausal.estimators.regimes.sequential_trials.fit import (
+    SequentialTrialsFit,
+    weights_by_followup,
+)
+from jaxcausal.estimators.regimes.sequential_trials.model import (
+    COMPETING_HAZARD,
+    EVENT_HAZARD,
+    PooledHazard,
+    TrialRisk,
+)
+from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms, hazard_terms
+from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.syntax import Formula, quoted
+from jaxcausal.keywords import Time
+from jaxcausal.results.analysis import Part, place, require_solved
+from jaxcausal.results.labels import Label
+from jaxcausal.results.setup import Setup
+from jaxcausal.results.timeline import Timeline
+
+STRATEGIES = {
+    "intention_to_treat": (
+        "Treatment policy: the effect of starting treatment at a trial's start, against not "
+        "starting then, whatever is taken later, had everyone stayed in follow-up."
+    ),
+    "per_protocol": (
+        "Hypothetical: the effect of starting treatment at a trial's start and staying on it, "
+        "against staying off it, had everyone stayed in follow-up."
+    ),
+}
+FEW_ROWS = 2**21  # up to here, solving again is quicker than compiling a start from the first arm
+
+
+class SequentialTrials(OverTime[SequentialTrialsFit]):
+    """The risks with and without starting treatment, from a trial in every eligible period.
+
+    A subject enters each trial for which they are eligible, in the arm of that period's treatment.
+    One weighted logistic model of the hazard is pooled over the trials, and its risks are averaged
+    over the entries. Results and `horizon` are by `followup`, the time since a trial's start.
+
+        jc.SequentialTrials(eligible="lag(cum(a)) == 0", outcome="a * followup + x").fit(data)
+
+    Args:
+        eligible: A column or a condition that is 1 on the rows that start a trial.
+        outcome: A formula for the log odds of the event. It may use `followup`. All else is read at
+            the trial's start: the treatment, which is the arm; the time, which tells the trial; and
+            the covariates, which alone remove confounding at that start.
+        estimand: "per_protocol" ends a subject's follow-up in a trial when their treatment changes.
+        propensity: For that, a formula for the log odds of treatment in a period.
+        numerator: Stabilises those weights. It may use past treatment, the time, and covariates of
+            `outcome` that never change. By default it is the last period's treatment, if
+            `propensity` uses the treatment, and otherwise "1".
+        censoring_numerator: The same for `censoring`. By default there is none.
+        among: A condition on the row of entry, such as "time == 0" or "a == 1". The risks are
+            averaged over the entries that meet it; by default over all.
+        max_followup: The last time of follow-up that the models use.
+        max_weight: Larger weights are cut down to this.
+        same_row_censoring: To reproduce R's TrialEmulation, the column that is 1 on the row after
+            which a subject is censored. A row is then weighted for the loss that follows it.
+    """
+
+    eligible: str
+    outcome: str
+    estimand: Literal["intention_to_treat", "per_protocol"] = "intention_to_treat"
+    propensity: ModelFormula | None = None
+    numerator: ModelFormula | None = None
+    censoring_numerator: ModelFormula | None = None
+    among: str | None = None
+    max_followup: Time | None = None
+    max_weight: float | None = None
+    same_row_censoring: str | None = None
+
+    _result = SequentialTrialsFit
+    _takes_delayed_entry = True
+    _own_variables = (FOLLOWUP,)
+
+    def __post_init__(self) -> None:
+        one_of("estimand", self.estimand, STRATEGIES)
+        if not self._per_protocol and (self.propensity, self.numerator) != (None, None):
+            raise SpecificationError(
+                "propensity= and numerator= weight for switching, which intention to treat "
+                "ignores. Set estimand='per_protocol', or leave them out. Confounders at a trial's "
+                "start go in outcome=."
+            )
+        for name in ("censoring_numerator", "same_row_censoring"):
+            if getattr(self, name) is not None and self.censoring is None:
+                raise SpecificationError(f"{name}= needs censoring=, the model of staying.")
+        limit = self.max_weight
+        if limit is not None and not (isinstance(limit, numbers.Real) and limit > 1):
+            raise SpecificationError(f"max_weight={limit!r} must be a weight above 1, such as 20.")
+
+    @property
+    def _per_protocol(self) -> bool:
+        return self.estimand == "per_protocol"
+
+    @property
+    def _strategy(self) -> str:  # type: ignore[override]
+        return STRATEGIES[self.estimand]
+
+    def _require_layout(self, data: Any) -> None:
+        if isinstance(data, Episodes):
+            raise DataError(
+                "SequentialTrials starts a trial in each period, so it needs a Panel. Cut the "
+                "episodes into periods with to_panel(width=...)."
+            )
+        super()._require_layout(data)
+        roles = data._roles
+        if None in (roles.event, roles.treatment, roles.time):
+            raise DataError(
+                "SequentialTrials needs a Panel with id=, time=, treatment= (1 for treated) and "
+                "event=."
+            )
+        if roles.arm is not None:
+            raise DataError(
+                "SequentialTrials makes its own arms from the treatment, so leave arm= out of the "
+                f"Panel. {roles.arm!r} can be a covariate, or be used in among=."
+            )
+        if FOLLOWUP in data._frame.columns:
+            raise DataError(
+                f"In SequentialTrials, {FOLLOWUP!r} is the time since a trial's start, but the "
+                "data have a column of that name. Rename the column."
+            )
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        self._check_competing(data._roles.competing)
+        return self, data, []
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        """The two arms share all their models and arrays."""
+        (untreated,) = super()._parts(data, devices, active)
+        model = untreated.model_as(TrialRisk)
+        other, periods = model.replace(assigned=1), len(model.timelines[0].times)
+        if model.lengths.size * periods > FEW_ROWS:
+            treated = untreated.derive(other, untreated.labels)
+        else:
+            problem = untreated.problem.with_model(other)
+            solution = problem.solve(untreated.settings)
+            require_solved(solution, untreated.setup, place(None, ARMS[1]))
+            treated = dataclasses.replace(untreated, problem=problem, solution=solution)
+        return [
+            dataclasses.replace(
+                part, regime=arm, setup=dataclasses.replace(part.setup, timeline=timeline)
+            )
+            for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
+        ]
+
+    def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
+        for _, _, setup, model in super()._unfitted(data, active):
+            yield from ((None, arm, setup, model) for arm in ARMS)
+
+    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+        if "phi3" in setup.active:
+            raise SpecificationError(
+                "SequentialTrials has no phi3: it concerns the event by one period, and here each "
+                "trial ends in another."
+            )
+        trials = self._trials(cohort)
+        outcome, population = self._formula(trials.cohort), self._population(trials)
+        setup.warnings += cautions.design_warnings(trials, outcome)
+        setup.warnings += cautions.outcome_warnings(trials, outcome)
+        if self.among is not None:
+            setup.warnings += cautions.subgroup_warnings(trials.cohort, outcome, self.among)
+        terms = hazard_terms(trials, outcome, population)
+        factors: tuple[weights.SwitchingFactor | weights.CensoringFactor, ...] = (
+            *self._switching(trials, setup, outcome),
+            *self._loss(trials, setup, outcome),
+        )
+        timelines = tuple(_timeline(trials, terms, assigned) for assigned in (0, 1))
+        event, competing = self._hazards(trials, setup, terms)
+        self._describe(trials, setup, population)
+        setup.timeline, setup.weight_table = timelines[0], weights_by_followup if factors else None
+        population = trials.by_trial(population)
+        return TrialRisk(
+            last=self._horizon(timelines, setup),
+            assigned=0,
+            design=terms.design,
+            event=event,
+            competing=competing,
+            factors=factors,
+            limit=None if self.max_weight is None else float(self.max_weight),
+            starts=trials.starts,
+            rows_per_subject=cohort.total(trials.lengths.sum()) / len(cohort.subjects.ids),
+            population=population,
+            population_trials=np.flatnonzero(cohort.by_period(population.T)),
+            timelines=timelines,
+            trials=trials.table(),
+        )
+
+    def _trials(self, cohort: Cohort) -> Trials:
+        cautions.refuse_labels(cohort)
+        entries = _condition(cohort, "eligible", self.eligible, cohort.present, past=True)
+        if not cohort.any(entries):
+            raise DataError(f"Nobody is ever eligible: {self.eligible!r} holds on no row.")
+        since = np.logical_or.accumulate(entries, axis=1)
+        cohort = dataclasses.replace(cohort, coded=np.where(since, cohort.coded, np.nan))
+        cautions.require_binary(cohort)
+        times = followup_times(cohort.periods)
+        last = times[-1] if self.max_followup is None else self.max_followup
+        trials = Trials.of(
+            cohort,
+            entries,
+            self._event_process.observed(cohort),
+            per_protocol=self._per_protocol,
+            longest=1 + period_at(times, last, FOLLOWUP),
+        )
+        cautions.require_two_arms(trials, self.eligible)
+        return trials
+
+    def _formula(self, cohort: Cohort) -> Formula:
+        rows = dataclasses.replace(cohort.rows, frame=cohort.rows.frame[:0].assign(followup=0.0))
+        with_followup = dataclasses.replace(cohort, rows=rows)
+        formula = with_followup.parse(self.outcome, "outcome")
+        check_formulas(self, with_followup)
+        cautions.require_arm_in(formula, str(cohort.roles.exposure))
+        return formula
+
+    def _population(self, trials: Trials) -> np.ndarray:
+        if self.among is None:
+            return trials.entries
+        chosen = _condition(trials.cohort, "among", self.among, trials.entries)
+        if not trials.cohort.any(chosen):
+            raise DataError(f"among={self.among!r} holds on no eligible row.")
+        return chosen
+
+    def _switching(
+        self, trials: Trials, setup: Setup, outcome: Formula
+    ) -> list[weights.SwitchingFactor]:
+        cohort, deviates = trials.cohort, trials.continuing & weights.changes(trials)
+        if not self._per_protocol:
+            for level in (0, 1):
+                warn_if_follow_up_ends_on_leaving(cohort, setup, deviates & (cohort.coded == level))
+            return []
+        cohort.treatment(trials.continuing)
+        setup.counts["changes of treatment that end follow-up"] = cohort.count(deviates)
+        if not cohort.any(deviates):
+            setup.notes.append("Nobody's treatment changes in a trial, so no weight is for that.")
+            return []
+        if self.propensity is None:
+            raise SpecificationError(
+                f"Subjects change treatment during a trial (such as {cohort.where(deviates)}), so "
+                "the per-protocol effect needs propensity=, a formula for treatment in a period."
+            )
+        numerator = self.numerator
+        if numerator is None:
+            lagged = cohort.mentions_treatment(text_of(self.propensity), "propensity")
+            numerator = f"lag({quoted(cohort.roles.exposure)})" if lagged else "1"
+        setup.warnings += cautions.unadjusted_warnings(cohort, outcome, self.propensity)
+        setup.warnings += cautions.numerator_warnings(trials, outcome, "numerator", numerator)
+        setup.assumptions += [
+            "Changes of treatment depend on prognosis only through the measured past.",
+            "The propensity model is right, and everyone has some chance of staying in their arm.",
+        ]
+        return [weights.switching(trials, setup, self.propensity, numerator)]
+
+    def _loss(
+        self, trials: Trials, setup: Setup, outcome: Formula
+    ) -> list[weights.CensoringFactor]:
+        cohort, numerator = trials.cohort, self.censoring_numerator
+        if numerator is not None:
+            setup.warnings += cautions.numerator_warnings(
+                trials, outcome, "censoring_numerator", numerator
+            )
+        if self.same_row_censoring is None:
+            return weights.censoring(trials, setup, self._event_process, numerator)
+        assert self.censoring is not None
+        if cohort.roles.competing is not None or cohort.any(cohort.ends_in(Ending.UNSEEN)):
+            raise SpecificationError(
+                "same_row_censoring= is for data with no competing event and no blank event."
+            )
+        rows = trials.followed | trials.continuing
+        censored = _condition(cohort, "same_row_censoring", self.same_row_censoring, rows)
+        if cohort.any(early := censored & ~cohort.last_rows):
+            raise DataError(
+                f"{self.same_row_censoring!r} is 1 for {cohort.where(early)}, who has later rows. "
+                "It must mark the last row of each subject who is censored."
+            )
+        setup.warnings.append(ModelWarning(cautions.SAME_ROW))
+        return weights.censoring_in_same_row(trials, setup, censored, self.censoring, numerator)
+
+    def _hazards(
+        self, trials: Trials, setup: Setup, terms: HazardTerms
+    ) -> tuple[PooledHazard, PooledHazard | None]:
+        """A competing event comes first in its period, and has a model with the same terms."""
+        cohort, competes = trials.cohort, trials.ending_in(Ending.COMPETING)
+
+        def hazard(name: str, lengths: np.ndarray, fails: np.ndarray) -> PooledHazard:
+            setup.models[name] = f"logistic, pooled over the trials, {self.outcome}"
+            setup.terms[name] = terms.names
+            setup.remedies[name] = "Use fewer terms, and look for extreme weights."
+            return PooledHazard(
+                lengths=trials.by_trial(lengths),
+                fails=trials.by_trial(fails),
+                rate=cohort.count(fails) / max(cohort.total(lengths.sum()), 1),
+            )
+
+        event = hazard(EVENT_HAZARD, trials.lengths - competes, trials.ending_in(Ending.EVENT))
+        if not cohort.any(competes):
+            return event, None
+        return event, hazard(COMPETING_HAZARD, trials.lengths, competes)
+
+    def _horizon(self, timelines: tuple[Timeline, ...], setup: Setup) -> int:
+        """By default the last time that both arms reach."""
+        arm, line = min(zip(ARMS, timelines, strict=True), key=lambda pair: pair[1].reach)
+        wanted = len(line.times) - 1 if self.horizon is None else line.position(self.horizon)
+        if wanted > line.reach:
+            problem = f"After {line.when(line.reach)}, {line.ends_because}{place(None, arm)}."
+            if self.horizon is not None:
+                raise IdentificationError(f"{problem} Choose a time no later than that.")
+            setup.warnings.append(
+                PositivityWarning(f"{problem} The risks are at that time; horizon= sets another.")
+            )
+        return min(wanted, line.reach)
+
+    def _describe(self, trials: Trials, setup: Setup, population: np.ndarray) -> None:
+        cohort, count = trials.cohort, trials.cohort.count
+        setup.labels.append(Label("risk"))
+        setup.counts = {
+            "ever eligible": count(trials.entries.sum(axis=1)),
+            "trials": len(trials.starts),
+            "entries": count(trials.entries),
+            "of them treated": count(trials.treated),
+            "periods of follow-up in all trials": int(cohort.total(trials.lengths.sum())),
+            "events": count(trials.ending_in(Ending.EVENT).sum(axis=1)),
+            **setup.counts,
+        }
+        setup.assumptions[:0] = [
+            "Among the eligible, treatment at a trial's start depends on prognosis only through "
+            "the outcome model's covariates, and anyone could have been in either arm.",
+            "The outcome model is right, in every trial.",
+        ]
+        whom = "all" if self.among is None else "the"
+        where = "" if self.among is None else f" with {self.among}"
+        setup.notes.append(
+            f"The risks are averaged over {whom} {count(population):,} entries{where}."
+        )
+        if trials.times[-1] == len(trials.times) - 1:
+            setup.notes.append(f"{FOLLOWUP} counts periods, and is 0 in a trial's first.")
+        else:
+            setup.notes.append(
+                f"{FOLLOWUP} is in the units of {cohort.roles.time!r}, and is 0 in a trial's first "
+                "period."
+            )
+        before = cohort.present & ~np.logical_or.accumulate(trials.entries, axis=1)
+        if unused := count(before):
+            setup.notes.append(f"{unused:,} rows come before eligibility, and enter no model.")
+        if self.max_weight is not None:
+            setup.notes.append(
+                f"Weights above {show(self.max_weight)} are cut down to it, which lets some bias "
+                "back in."
+            )
+
+
+def _condition(
+    cohort: Cohort, keyword: str, text: str, rows: np.ndarray, *, past: bool = False
+) -> np.ndarray:
+    """Where it holds among the rows. With `past`, it may not read the row's own treatment."""
+    roles, name = cohort.roles, f"{keyword}="
+    if not isinstance(text, str):
+        raise SpecificationError(f"{name} needs a column, or a condition such as 'x > 0', in text.")
+    current = cohort.expression(text, name).columns(current=True)
+    for role in (roles.event, roles.competing, roles.exposure if past else None):
+        sources = made_from(role, cohort.rows.names)
+        if role in current or (sources and sources <= current):
+            remedy = f" For past treatment write lag(cum({role}))." * (role == roles.exposure)
+            raise SpecificationError(
+                f"{name} reads {role!r} in the period itself, which is not known as it starts."
+                + remedy
+            )
+    values = cohort.numbers(text, rows, keyword)
+    if cohort.any(other := rows & (values != 0) & (values != 1)):
+        raise DataError(
+            f"{name} must be 0 or 1, but {text!r} is {show(values[other][:1].sum())} for "
+            f"{cohort.where(other)}. Write a condition, such as 'x > 0'."
+        )
+    return rows & (values == 1)
+
+
+def _timeline(trials: Trials, terms: HazardTerms, assigned: int) -> Timeline:
+    """An arm's risk ends where nobody is left in it, or where the model cannot predict for it."""
+    at_risk, lacking = trials.subjects_at_risk(assigned), terms.undetermined[assigned]
+    end = first(np.append((at_risk == 0) | (lacking != ""), True))
+    because = "nobody is still at risk"
+    if end < len(at_risk) and at_risk[end]:
+        because = f"the data say nothing about the outcome model's term {lacking[end]}"
+    if end == 0:
+        raise IdentificationError(
+            f"There is no risk for the {ARMS[assigned]}, as {because}. Remove the term or merge "
+            "its rare levels, or keep eligible= to those who could be in either arm."
+        )
+    return Timeline(
+        name=FOLLOWUP,
+        times=trials.times,
+        discrete=True,
+        at_risk=at_risk,
+        events=trials.events(assigned),
+        reach=end - 1,
+        ends_because=because,
+    )
