@@ -117,6 +117,13 @@ def sequential_trials(result: str) -> tuple[float, float]:
     return measured(work, warm=False)
 
 
+def thresholds() -> tuple[float, float]:
+    study = jc.simulate.threshold_cohort(20_000, periods=12, loss=0.15)
+    regimes = {x: jc.GracePeriod(3, when=f"cd4 < {x}") for x in range(300, 600, 10)}
+    estimator = jc.IPW(propensity="cd4", censoring="cd4", regime=regimes)
+    return measured(lambda: estimator.fit(study.data()), warm=False)
+
+
 def survival() -> tuple[float, float]:
     case = next(case for case in CASES if isinstance(case.estimator, jc.ContinuousSNMM))
     study = case.study(100_000, seed=0)
@@ -134,6 +141,7 @@ LARGE = {
         "fit",
     ],
     "The same with its curves and bands": ["sequential_trials", "curve"],
+    "IPW at 30 thresholds, 20,000 subjects by 12 periods, first call": ["thresholds"],
     "Bootstrap of 2,000 subjects, 200 replicates": ["replicates", "200"],
     "The same, 2,000 replicates": ["replicates", "2000"],
     "Sensitivity curve of 2,000 subjects, 40 points": ["grid", "40"],
@@ -148,6 +156,8 @@ def _kind(case: Case) -> str:
         return f"{name} of switches{'' if case.result is None else ', hazard ratio'}"
     if getattr(case.estimator, "method", None) == "g":
         return f"{name} by g-estimation"
+    if "grace period" in case.name:
+        return f"{name}, grace period"
     return name if case.curve is None else f"{name}, risk on {case.study(50).layout.__name__}"
 
 

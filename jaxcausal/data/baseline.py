@@ -57,7 +57,7 @@ class BaselineData:
         starts = np.flatnonzero(rows.position == 0)
         longest = np.flatnonzero(rows.subject == np.argmax(cohort.present.sum(axis=1)))
         source = int(np.argmax(hosts.gather(len(longest))))
-        modelled = {*covariates, roles.exposure, roles.outcome}
+        modelled = {*covariates, *roles.treatments, roles.exposure, roles.outcome}
         constant, schedule = {}, {}
         for name in rows.names:
             if name in modelled or not (all_columns or name in used or name == roles.time):
@@ -72,7 +72,7 @@ class BaselineData:
             if not hosts.any(_differs(series, by_period.take(rows.position))):
                 schedule[name] = by_period
         first, timed = {}, {}
-        for name in sorted({*used, *covariates} - {roles.exposure}):
+        for name in sorted({*used, *covariates} - set(roles.treatments)):
             values: Any = rows.column(name, labels=name != roles.time)
             if name in schedule:
                 timed[name] = hosts.gather(values[longest])[source]
@@ -103,7 +103,7 @@ class BaselineData:
 
     def require(self, names: Iterable[str], covariates: Collection[str], model: str) -> None:
         """Refuse a column whose later values the simulation would not know."""
-        known = {*covariates, *self.constant, *self.timed, self.roles.exposure}
+        known = {*covariates, *self.constant, *self.timed, *self.roles.treatments}
         for name in sorted(set(names) - known):
             if name == self.roles.outcome:
                 what = "the outcome"

@@ -55,7 +55,11 @@ class TreatmentCoding:
 
     def columns(self, coded: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
         """`recorded`, under the name of each treatment column."""
-        return {} if self.column is None else {self.column: self.recorded(coded)}
+        return {x.column: x.recorded(own) for x, own in self.apart(coded) if x.column is not None}
+
+    def apart(self, coded: np.ndarray) -> list[tuple[TreatmentCoding, np.ndarray]]:
+        """The coding and the coded values of each treatment."""
+        return [(self, coded)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +95,5 @@ class JointCoding(TreatmentCoding):
             coded = coded * len(levels) + np.searchsorted(levels, own) + 0 * own
         return coded
 
-    def columns(self, coded: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
-        pairs = zip(self.parts, self.split(coded), strict=True)
-        return {name: x for part, own in pairs for name, x in part.columns(own).items()}
+    def apart(self, coded: np.ndarray) -> list[tuple[TreatmentCoding, np.ndarray]]:
+        return list(zip(self.parts, self.split(coded), strict=True))

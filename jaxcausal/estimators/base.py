@@ -166,7 +166,7 @@ class Estimator(Generic[Result]):
             raise DataError(
                 f"{type(self).__name__} takes one treatment, but the data have "
                 f"{' and '.join(map(repr, names))}. For regimes that set them together, use IPW, "
-                "ICE, DoublyRobust or TMLE."
+                "ICE, DoublyRobust, TMLE or GFormula."
             )
         if not hasattr(self, "regime"):
             return self

@@ -103,6 +103,8 @@ CAPPED = {"natural": jc.ModifiedRegime("a"), "cap": CAP}
 AT_400 = {400: jc.GracePeriod(3, when="cd4 < 400")}
 PAIRS = {"neither": {"a": 0, "b": 0}, "both": {"a": 1, "b": 1}}
 TREATED = {"regime": {"never": 0, "always": 1}, "among": "a == 1", "propensity": "x"}
+SIMULATED = {"covariates": {"cd4": "lag(cd4) + lag(a)"}, "outcome": "cd4 + a", "propensity": "cd4"}
+SIMULATED_DOSE = {"covariates": {"x": "lag(a)"}, "outcome": "x + cum(a)", "propensity": "x"}
 CASES = [
     of_risk(
         "IPW, grace period", jc.IPW(**WEIGHTS, regime={"grace": jc.GracePeriod(3)}), "risk[grace]"
@@ -153,6 +155,20 @@ CASES = [
         jc.DoublyRobust(**TREATED, outcome="x * a"),
         treated_study,
         1000,
+        "difference",
+    ),
+    Case(
+        "GFormula, grace period after a threshold",
+        jc.GFormula(**SIMULATED, regime=AT_400, simulations=4000),
+        cohort,
+        1000,
+        "risk[400]",
+    ),
+    Case(
+        "GFormula, capped dose",
+        jc.GFormula(**SIMULATED_DOSE, regime=CAPPED, simulations=4000),
+        dose_study,
+        500,
         "difference",
     ),
 ]

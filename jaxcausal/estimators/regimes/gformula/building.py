@@ -23,7 +23,8 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
-RESERVED = ("outcome", "competing", "censoring", "regime", "weights", "parameters")  # other models
+# The names of other models.
+RESERVED = ("outcome", "competing", "censoring", "regime", "treatment", "weights", "parameters")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +38,7 @@ class JointModel:
     usual: StatedRule | LawFormula | None
     bounds: Mapping[str, Range]
     borrow: bool | None
+    natural: dict[str, LawFormula]  # of the treatments, if the regime reads their natural values
 
     @classmethod
     def read(
@@ -47,9 +49,11 @@ class JointModel:
         competing: ModelFormula | None,
         bounds: Mapping[str, Range],
         borrow: bool | None,
+        propensity: object,
     ) -> JointModel:
         cohort = support.cohort
-        modelled = [*covariates, cohort.roles.outcome]
+        doses = cohort.roles.treatments if propensity and treatment.is_dose(cohort) else ()
+        modelled = [*covariates, cohort.roles.outcome, *doses]
         for name in {*covariates, *bounds} & {cohort.roles.event, cohort.roles.competing}:
             raise SpecificationError(
                 f"{name!r} marks an event, so it cannot be in covariates= or bounds=. The hazards "
@@ -62,14 +66,22 @@ class JointModel:
             )
         usual = treatment.usual_care(support)
         formulas = _covariate_formulas(cohort, covariates)
+        natural = treatment.natural_formulas(support, propensity)
         if cohort.endings is None:
             return cls(
-                support, formulas, _outcome_formula(cohort, outcome), None, usual, bounds, borrow
+                support,
+                formulas,
+                _outcome_formula(cohort, outcome),
+                None,
+                usual,
+                bounds,
+                borrow,
+                natural,
             )
         event, other = models.read_model(outcome, cohort, "outcome", ("binary",)), None
         if competing is not None:
             other = models.read_model(competing, cohort, "competing", ("binary",))
-        return cls(support, formulas, event, other, usual, bounds, borrow)
+        return cls(support, formulas, event, other, usual, bounds, borrow, natural)
 
     @property
     def outcomes(self) -> list[LawFormula]:
@@ -116,6 +128,12 @@ class JointModel:
         for model in self.outcomes:
             built.append(self._final(link) if cohort.endings is None else self._hazard(model))
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
+        for alone in cohort.each_treatment:
+            if (formula := self.natural.get(column := str(alone.roles.exposure))) is not None:
+                everyone, dose = self.borrow is not False, treatment.is_dose(cohort)
+                rows, bounds = counted & (everyone | support.at_risk), self.bounds.get(column)
+                built.append(treatment.natural_law(alone, setup, formula, rows, dose, bounds))
+                cautions.describe(alone, setup, formula, built[-1], everyone)
         if isinstance(self.usual, LawFormula):
             built.append(treatment.treatment_law(cohort, setup, self.usual, counted))
             cautions.describe(cohort, setup, self.usual, built[-1], everyone=True)
@@ -154,6 +172,10 @@ class JointModel:
         calls = (call for _, expression in self._expressions() for call in expression.histories())
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
         draws_treatment = regime.levels is not None and (last > 0 or cohort.endings is not None)
+        natural, inside = (
+            fitted[count + len(self.outcomes) :][: len(self.natural)],
+            self.support.inside,
+        )
         simulation = Simulation(
             baseline=baseline,
             histories=tuple(dict.fromkeys(calls)),
@@ -163,7 +185,9 @@ class JointModel:
             competing=None if self.competing is None else fitted[count + 1],
             last=last,
             regime=regime,
-            random=count > 0 or draws_treatment,
+            natural=treatment.natural_values(self.support, natural, baseline),
+            inside=None if inside is None else cohort.everyone(inside),
+            random=count > 0 or draws_treatment or bool(natural),
             simulations=simulations,
             seed=seed,
         )
@@ -176,7 +200,7 @@ class JointModel:
     def _expressions(self) -> list[tuple[str, Expression]]:
         """Everything that the simulation evaluates, each with the name of its model."""
         usual = [self.usual] if isinstance(self.usual, LawFormula) else []
-        formulas = [*self.covariates.values(), *self.outcomes, *usual]
+        formulas = [*self.covariates.values(), *self.outcomes, *usual, *self.natural.values()]
         found = [(model.name, model.formula.expression) for model in formulas]
         for rule in self._rules():
             stated = treatment.expressions_of(self.support.cohort, rule)

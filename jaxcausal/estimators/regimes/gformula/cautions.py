@@ -13,6 +13,7 @@ from jaxcausal.checks.positivity import (
     warn_if_few_follow,
 )
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
+from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
 from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning
@@ -87,10 +88,13 @@ def check_formulas(
     for name, model in covariates.items():
         modelled |= model.formula.expression.columns() - {name}
     warn_if_rule_is_unmodelled(support, setup, modelled)
+    warn_if_subgroup_is_unmodelled(support, setup, modelled)
     if cohort.roles.outcome in covariates:
         _outcome_precedes_treatment(cohort, setup)
-    if pooled:
-        _treatment_terms(cohort, setup, [*covariates.values(), outcome])
+    models = [*covariates.values(), outcome]
+    if pooled or (cohort.joint and any(cohort.mentions_treatment(x.formula, "") for x in models)):
+        for alone in cohort.each_treatment:
+            _treatment_terms(alone, setup, models)
 
 
 def _treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[LawFormula]) -> None:

@@ -69,6 +69,7 @@ class NaturalHistory:
         self.last, self.weights = simulation.last, cohort.subjects.weights[cohort.members]
         self.covariates = [fitted.column for fitted in simulation.covariates]
         self.everyone = fit.linearised.borrows or simulation.regime.levels is not None
+        self.everyone |= bool(simulation.natural)
         self.everyone &= len(cohort.levels) > 1
         self.rows, leaves = cohort.present, np.zeros_like(cohort.present)
         if not self.everyone:
@@ -125,14 +126,14 @@ class NaturalHistory:
         if self.last:
             terms.insert(0, f"C(`{roles.time}`)")
         if treatment is not None and (self.last or not treatment.startswith("lag")):
-            terms.append(treatment.format(roles.exposure))
+            terms += map(treatment.format, roles.treatments)
         return " + ".join(terms) or "1"
 
     def _extended(self, simulation: Simulation, added: list[models.LawFormula]) -> Simulation:
         """The simulation with what the added models need."""
         expressions, old = [model.formula.expression for model in added], simulation.baseline
         used = {*old.first, *old.timed, *(name for x in expressions for name in x.columns())}
-        names = list(simulation.regime.rule.columns[: -1 if old.roles.exposure else None])
+        names = [x for x in simulation.regime.stated[0].columns if x not in old.roles.treatments]
         baseline = BaselineData.read(
             self.cohort, names, used, all_columns=simulation.regime.reads_table
         )
@@ -172,12 +173,14 @@ class NaturalHistory:
                         add(fitted.column, paths.now[fitted.column], fitted.levels, paths, weights)
                 if self.everyone:
                     self._treat(paths, simulation.uniform(batch, period, 0))
-                    column = str(roles.exposure)
-                    add(column, paths.now[column], self.cohort.labels, paths, weights)
+                    for alone in self.cohort.each_treatment:
+                        column = str(alone.roles.exposure)
+                        add(column, paths.now[column], alone.labels, paths, weights)
                 else:
                     weights = weights * self._chance("propensity", paths)
-                    if regime.levels is None:
-                        simulation.treat(paths, regime.rule.apply(paths, None, []).levels)
+                    if len(self.cohort.levels) > 1:
+                        given = regime.prescribed(paths, None, regime.no_answers())
+                        simulation.treat(paths, given.levels)
                     else:  # everyone had one level
                         simulation.treat(paths, self.cohort.levels[0])
                 weights = self._end_period(paths, weights, add)
@@ -210,10 +213,10 @@ class NaturalHistory:
         return self._means(columns, self.weights[:, None])
 
     def _observed_columns(self) -> dict[str, np.ndarray]:
-        cohort, roles, columns = self.cohort, self.cohort.roles, {}
+        cohort, columns = self.cohort, {}
         levels = {fitted.column: fitted.levels for fitted in self.simulation.covariates}
         if self.everyone:
-            levels[str(roles.exposure)] = cohort.labels
+            levels |= {str(x.roles.exposure): x.labels for x in cohort.each_treatment}
         for name, each in levels.items():
             for label, numbers in _measures(name, cohort.rows.column(name, labels=True), each):
                 columns[label] = np.where(self.rows, cohort.spread(numbers), np.nan)

@@ -28,6 +28,8 @@ def path_table(part: Part) -> pd.DataFrame:
         if roles.weights is not None:
             own[roles.weights] = sampling[starts]
         periods = [pd.DataFrame(own | row) for row in _periods(simulation, batch, theta)]
+        if simulation.inside is not None:
+            periods = [x[simulation.inside[simulation.baseline.order][starts]] for x in periods]
         tables.append(pd.concat(periods).sort_index(kind="stable"))
         first += len(starts)
     return pd.concat(tables, ignore_index=True)
@@ -42,7 +44,7 @@ def _periods(
     for period in range(simulation.last + 1):
         if period:
             simulation.advance(paths, batch, theta, None)
-        simulation.follow_regime(paths, batch, theta, None, None, [[], []])
+        simulation.follow_regime(paths, batch, theta, None, None, simulation.regime.no_answers())
         row = {roles.time or "period": simulation.baseline.periods[period], **paths.now}
         if simulation.has_events:
             event, competing = (hazard.chance for hazard in simulation.hazards(paths, theta))

@@ -39,8 +39,12 @@ class Paths:
             call: collections.deque(maxlen=call.k) if call.kind == "lag" else 0.0
             for call in histories
         }
-        self.last_treatment: np.ndarray | float = np.nan  # coded, in the period before
-        self._treatment: np.ndarray | float = np.nan
+        # By column and coded: the treatment in this period, and in the one before.
+        self.treatment: dict[str | None, np.ndarray] = {}
+        self.last_treatment: dict[str | None, np.ndarray] = {}
+        # By column, under a grace period: the periods since its condition first held, and who has
+        # started.
+        self.grace: dict[str | None, tuple[np.ndarray, np.ndarray]] = {}
         self._past: list[dict[str, Values]] = []
 
     def advance(self) -> None:
@@ -57,13 +61,15 @@ class Paths:
         if self._remember:
             self._past.append(self.now)
         self.now = {name: v for name, v in self.now.items() if name in self.baseline.constant}
-        self.period, self.last_treatment = self.period + 1, self._treatment
+        self.period, self.last_treatment, self.treatment = self.period + 1, self.treatment, {}
 
     def treat(self, coding: TreatmentCoding, coded: np.ndarray | float) -> None:
         """Set this period's treatment."""
-        self._treatment = np.broadcast_to(coded, self.size)
-        if coding.column is not None:
-            self.now[coding.column] = coding.recorded(self._treatment)
+        self.treatment[coding.column] = coded = np.broadcast_to(coded, self.size)
+        for part, own in coding.apart(coded):
+            self.treatment[part.column] = own
+            if part.column is not None:
+                self.now[part.column] = part.recorded(own)
 
     def value(self, variable: Variable, *, labels: bool = False) -> Values:
         if isinstance(variable, Column):
@@ -121,4 +127,7 @@ class Paths:
             return column if isinstance(dtype, pd.CategoricalDtype) else np.asarray(column, object)
         if pd.api.types.is_bool_dtype(dtype) and not np.isnan(values).any():
             return values.ravel().astype(bool)
+        is_level = name in self.treatment and pd.api.types.is_integer_dtype(dtype)
+        if is_level and np.all(values % 1 == 0):  # as the rule saw it on the observed rows
+            return values.ravel().astype(np.int64)
         return values.ravel()

@@ -138,7 +138,7 @@ class SimulatedProblem(Problem):
         return jax.tree.map(np.asarray, bare)
 
     def _read(self, means: np.ndarray, sampling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outputs = sampling @ means / sampling.sum()
+        outputs = self.simulation.within_subgroup(sampling) @ means
         with computing():
             targets, slopes = compiled(_read_off, small=True)(self._reader, outputs)
             return np.asarray(targets), np.asarray(slopes)

@@ -113,6 +113,7 @@ class LinearisedGFormula(Model):
 
     parameters: LawParameters | None  # None once they are held at the anchor
     means: Array
+    inside: Array | None  # the subgroup that the outputs are for
     anchor: Array = shared()
     gradient: Array = shared()
     simulation: Simulation = descriptive()
@@ -126,14 +127,19 @@ class LinearisedGFormula(Model):
 
     def fixed_at(self, outputs: Array) -> Self:
         """With nothing to fit, and one subject who has these outputs."""
-        return self.replace(parameters=None, means=outputs[None], anchor=None, gradient=None)
+        return self.replace(
+            parameters=None, means=outputs[None], inside=None, anchor=None, gradient=None
+        )
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         if self.parameters is None:
             return (self.means,)
         theta = self.regressions.estimate(solve, weights, sensitivity)
         solve.note("parameters", theta[None])
-        return (self.means + (self.gradient @ (theta - self.anchor))[None],)
+        means = self.means
+        if self.inside is not None:
+            means = means * self.inside[:, None] / (weights @ self.inside)
+        return (means + (self.gradient @ (theta - self.anchor))[None],)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return weights @ self.terms(solve, weights, sensitivity)[0]

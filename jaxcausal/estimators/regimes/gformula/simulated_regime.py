@@ -16,12 +16,17 @@ from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.rows import Values
+from jaxcausal.regimes.grace_period import GracePeriod, chance_of_treatment
 from jaxcausal.regimes.prescription import (
     Prescription,
     RuleInputs,
     StatedRule,
+    condition_of,
     functions_in,
+    modifications_in,
     prescribe,
+    together,
+    within_grace_period,
 )
 
 
@@ -38,26 +43,42 @@ class SimulatedRule:
 
     rule: StatedRule
     coding: TreatmentCoding
-    levels: np.ndarray | None  # that it may give; None for a dose
+    levels: np.ndarray | None  # those observed; None for a dose
     expressions: dict[str, Expression]
     columns: tuple[str, ...]  # the simulated ones
-    place: str
 
     @property
     def reads_table(self) -> bool:
         return bool(functions_in(self.rule))
 
     def apply(self, paths: Paths, window: int | None, answers: list[Answer]) -> Prescription:
-        """In the current period. A function sees the last `window` periods, or all of them."""
+        """In the current period. A function sees the last `window` periods, or all of them.
+
+        One that modifies the natural value sees them all. It could not be verified afterwards,
+        since by then the rows hold what it gave.
+        """
+        modifies = bool(modifications_in(self.rule))
+        window = None if modifies else window
         values = {text: paths.evaluate(expression) for text, expression in self.expressions.items()}
         periods = min(paths.period + 1, window or paths.period + 1) if self.reads_table else 1
         recent = self._on_periods(paths, [values] * periods)
         prescription = recent.take(slice(periods - 1, None, periods))
         prescription.require_defined(True, paths.where)
-        self._require_observed(prescription, paths)
-        if self.reads_table:
+        if self.reads_table and not modifies:
             answers.append(Answer(values, prescription))
+        if isinstance(self.rule, GracePeriod):
+            return self._in_grace_period(self.rule, paths, prescription.chance_of(1) > 0)
         return prescription
+
+    def _in_grace_period(self, grace: GracePeriod, paths: Paths, holds: np.ndarray) -> Prescription:
+        column, nobody = self.coding.column, np.zeros(paths.size, bool)
+        elapsed, started = paths.grace.get(column, (0 * nobody, nobody))
+        elapsed = elapsed + (holds | (elapsed > 0))
+        started = started | (paths.last_treatment.get(column, 0.0) == 1)
+        paths.grace[column] = elapsed, started
+        natural = paths.treatment.get(column, np.zeros(paths.size))  # drawn only if it is read
+        chance = chance_of_treatment(grace, elapsed, started, natural)
+        return within_grace_period(grace, chance, self.coding)
 
     def verify(self, paths: Paths, answers: Sequence[Answer]) -> None:
         """Check that a function, given whole histories, repeats what it gave period by period."""
@@ -78,7 +99,10 @@ class SimulatedRule:
                 )
 
     def _on_periods(self, paths: Paths, values: list[dict[str, Values]]) -> Prescription:
-        """On the last few periods of each path, given the expressions' values in each."""
+        """On the last few periods of each path, given the expressions' values in each.
+
+        For a grace period it is whether the condition holds.
+        """
         periods = len(values)
         inputs = RuleInputs(
             period=np.tile(np.arange(paths.period + 1 - periods, paths.period + 1), paths.size),
@@ -86,6 +110,8 @@ class SimulatedRule:
             evaluate=lambda text: np.column_stack([each[text] for each in values]).ravel(),
         )
         try:
+            if isinstance(self.rule, GracePeriod):
+                return Prescription(self.coding, condition_of(self.rule, inputs))
             return prescribe(self.rule, inputs, self.coding)
         except (KeyError, AttributeError) as error:
             for name in paths.baseline.dtypes.keys() - set(inputs.table()):
@@ -95,15 +121,6 @@ class SimulatedRule:
                         "that changes within subjects needs a model in covariates=."
                     ) from None
             raise
-
-    def _require_observed(self, prescription: Prescription, paths: Paths) -> None:
-        unseen = () if self.levels is None else np.setdiff1d(prescription.given(), self.levels)
-        for level in unseen:
-            raise IdentificationError(
-                f"The regime gives the level {self.coding.name(level)} of {self.coding.column!r} "
-                f"(to {paths.where(first(prescription.chance_of(level) > 0))}), which nobody"
-                f"{self.place} ever takes. Check the coding of the treatment and the regime."
-            )
 
 
 class Chances(NamedTuple):
@@ -122,10 +139,11 @@ class UsualCare:
     permanent: np.ndarray
 
     def chances(self, paths: Paths, theta: np.ndarray) -> Chances:
-        levels, choosing = self.law.levels, ~np.isin(paths.last_treatment, self.permanent)
+        last = paths.last_treatment.get(self.law.column, np.nan)
+        levels, choosing = self.law.levels, ~np.isin(last, self.permanent)
         design, linear, extras = self.law.predict(paths, theta, choosing)
         fitted, slopes = draws.probabilities(self.law.family, linear, extras)
-        kept = paths.last_treatment == levels[:, None]
+        kept = last == levels[:, None]
         return Chances(np.where(choosing, fitted, kept), slopes * choosing, design)
 
 
@@ -133,14 +151,17 @@ class UsualCare:
 class SimulatedRegime:
     """p(a) = h rule(a) + (1 - h) usual(a), over `levels` unless the regime is deterministic."""
 
-    rule: SimulatedRule
+    stated: tuple[SimulatedRule, ...]  # the rule of each treatment
+    coding: TreatmentCoding
+    observed: np.ndarray | None  # the levels that it may give; None for a dose
+    place: str
     levels: np.ndarray | None = None
     usual: UsualCare | SimulatedRule | None = None
     h: float = 1.0
 
     @property
     def rules(self) -> list[SimulatedRule]:
-        return [rule for rule in (self.rule, self.usual) if isinstance(rule, SimulatedRule)]
+        return [rule for rule in (*self.stated, self.usual) if isinstance(rule, SimulatedRule)]
 
     @property
     def law(self) -> FittedLaw | None:
@@ -150,18 +171,44 @@ class SimulatedRegime:
     def reads_table(self) -> bool:
         return any(rule.reads_table for rule in self.rules)
 
+    def no_answers(self) -> list[list[Answer]]:
+        """A list for each of the `rules`."""
+        return [[] for _ in self.rules]
+
+    def prescribed(
+        self, paths: Paths, window: int | None, answers: Sequence[list[Answer]]
+    ) -> Prescription:
+        """What the stated rules give in the current period. Ask once in each period."""
+        pairs = zip(self.stated, answers, strict=False)
+        each = [rule.apply(paths, window, own) for rule, own in pairs]
+        return self._observed(together(each, self.coding), paths)
+
     def chances(
         self, paths: Paths, theta: np.ndarray, window: int | None, answers: Sequence[list[Answer]]
     ) -> Chances:
-        """`answers` has a list for each of the `rules`."""
-        assert self.levels is not None
-        chance = np.zeros((len(self.levels), paths.size))
-        for rule, share, own in zip(self.rules, (self.h, 1 - self.h), answers, strict=False):
-            prescription = rule.apply(paths, window, own)
-            chance += share * np.array([prescription.chance_of(level) for level in self.levels])
+        levels = self.levels
+        assert levels is not None
+
+        def by_level(prescription: Prescription) -> np.ndarray:
+            return np.array([prescription.chance_of(level) for level in levels])
+
+        chance = self.h * by_level(self.prescribed(paths, window, answers))
+        if isinstance(self.usual, SimulatedRule):
+            known = self._observed(self.usual.apply(paths, window, answers[-1]), paths)
+            chance += (1 - self.h) * by_level(known)
         if not isinstance(self.usual, UsualCare):
             return Chances(chance, np.zeros((0, *chance.shape)), np.zeros(0))
         usual = self.usual.chances(paths, theta)
         return Chances(
             chance + (1 - self.h) * usual.chance, (1 - self.h) * usual.slopes, usual.design
         )
+
+    def _observed(self, prescription: Prescription, paths: Paths) -> Prescription:
+        unseen = () if self.observed is None else np.setdiff1d(prescription.given(), self.observed)
+        for level in unseen:
+            raise IdentificationError(
+                f"The regime gives the level {self.coding.name(level)} of {self.coding.column!r} "
+                f"(to {paths.where(first(prescription.chance_of(level) > 0))}), which nobody"
+                f"{self.place} ever takes. Check the coding of the treatment and the regime."
+            )
+        return prescription

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from jaxcausal.data.baseline import BaselineData
-from jaxcausal.errors import JaxCausalError
+from jaxcausal.errors import ConvergenceError, JaxCausalError
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
+from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.scores import ScoreAccumulator
 from jaxcausal.estimators.regimes.gformula.simulated_regime import Answer, SimulatedRegime
@@ -60,6 +61,8 @@ class Simulation:
     competing: FittedLaw | None  # the hazard of the competing event, which comes first
     last: int  # the position of the last period that is simulated
     regime: SimulatedRegime
+    natural: tuple[NaturalValue, ...]  # of each treatment, if the regime reads any
+    inside: np.ndarray | None  # the subgroup that the results are for
     random: bool  # something is drawn
     simulations: int
     seed: int
@@ -90,7 +93,10 @@ class Simulation:
     def batches(self) -> Iterator[PathBatch]:
         mirrors, groups, pairs = self.layout
         width = (
-            len(self.covariates) + 1 + self.regime.reads_table * self.baseline.frame.shape[1] // 4
+            len(self.covariates)
+            + len(self.natural)
+            + 1
+            + self.regime.reads_table * self.baseline.frame.shape[1] // 4
         )
         most = max(FEWEST_PATHS, BATCH_DRAWS // (len(self.baseline.periods) * width))
         first, subjects = 0, np.repeat(np.arange(len(self.baseline.order)), groups)
@@ -119,7 +125,26 @@ class Simulation:
 
     def treat(self, paths: Paths, coded: np.ndarray | None) -> None:
         assert coded is not None
-        paths.treat(self.regime.rule.coding, coded)
+        paths.treat(self.regime.coding, coded)
+
+    def treat_naturally(
+        self, paths: Paths, batch: PathBatch, theta: np.ndarray, scores: ScoreAccumulator | None
+    ) -> None:
+        """Give each treatment its natural value, for the regime to read and then replace."""
+        for number, natural in enumerate(self.natural, len(self.covariates) + 1):
+            if paths.period:
+                uniform = self.uniform(batch, paths.period, number)
+                coded = natural.draw(paths, theta, uniform, scores)
+            else:
+                coded = natural.first[paths.subjects]
+            paths.treat(natural.coding, coded)
+
+    def within_subgroup(self, weights: np.ndarray) -> np.ndarray:
+        """The subjects' shares in the results."""
+        weights = weights if self.inside is None else weights * self.inside
+        if not weights.any():
+            raise ConvergenceError("Nobody in the subgroup has any weight.")
+        return weights / weights.sum()
 
     def follow_regime(
         self,
@@ -132,8 +157,9 @@ class Simulation:
     ) -> None:
         """Set this period's treatment, or draw it if the regime is random."""
         regime = self.regime
+        self.treat_naturally(paths, batch, theta, scores)
         if regime.levels is None:
-            self.treat(paths, regime.rule.apply(paths, window, answers[0]).levels)
+            self.treat(paths, regime.prescribed(paths, window, answers).levels)
             return
         chance, slopes, design = regime.chances(paths, theta, window, answers)
         drawn = draws.categorical(chance, slopes, self.uniform(batch, paths.period, 0))
@@ -195,7 +221,7 @@ class Simulation:
         self, theta: np.ndarray, weights: np.ndarray, gradient: bool, window: int | None
     ) -> SimulationResult:
         (mirrors, groups, pairs), order = self.layout, self.baseline.order
-        weights = weights[order] / weights.sum()
+        weights = self.within_subgroup(weights)[order]
         total, outcomes = np.zeros((self.outputs, len(theta))), []
         outside = dict.fromkeys(self.ranges, 0.0)
         for batch in self.batches():
@@ -222,7 +248,7 @@ class Simulation:
     ) -> None:
         """Simulate a batch through every period, and record each path's outputs."""
         paths = self.start(batch)
-        answers: list[list[Answer]] = [[] for _ in self.regime.rules]
+        answers = self.regime.no_answers()
         event_free = np.ones(paths.size)
         for period in range(self.last + 1):
             if period:
@@ -235,6 +261,7 @@ class Simulation:
             if self.has_events:
                 event_free = self._events(paths, theta, scores, event_free)
         if not self.has_events:
+            self.treat_naturally(paths, batch, theta, scores)
             scores.record({0: self._last_period(paths, theta, scores, window, answers)})
         for rule, own in zip(self.regime.rules, answers, strict=True):
             rule.verify(paths, own)
@@ -273,7 +300,7 @@ class Simulation:
         """Each path's expected outcome. A random last treatment is summed over, not drawn."""
         regime = self.regime
         if regime.levels is None:
-            levels = np.array([regime.rule.apply(paths, window, answers[0]).levels])
+            levels = np.array([regime.prescribed(paths, window, answers).levels])
             chance = np.ones((1, paths.size))
         else:
             chance, slopes, usual_design = regime.chances(paths, theta, window, answers)

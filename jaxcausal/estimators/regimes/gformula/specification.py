@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,9 +43,8 @@ from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes import events
-from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regimes, in_arm
-from jaxcausal.regimes.modified_regime import ModifiedRegime
+from jaxcausal.regimes.prescription import reads_natural_value
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Analysis, Part, require_solved
 from jaxcausal.results.inference import checked_count, checked_range
@@ -75,7 +74,11 @@ class GFormula(OverTime[GFormulaFit]):
         competing: The pooled logistic model of the competing event's hazard. By default it has the
             terms of `outcome`. The direct effect needs none.
         regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, or a dict of named regimes.
+            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, or a dict of named
+            regimes.
+        propensity: The model of the treatment after the first period, if a regime reads its natural
+            value. It may instead be listed last among the `covariates`.
+        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         borrow: True fits every model on everyone, and False on those who have followed the regime
             so far. By default a model is fitted on everyone if its formula mentions the treatment.
         link: "identity", "logit" or "log", for the outcome. By default it is "logit" if the
@@ -91,10 +94,13 @@ class GFormula(OverTime[GFormulaFit]):
 
     _result = GFormulaFit
     _models_competing = True
+    _several_treatments = True
 
     covariates: Mapping[str, ModelFormula] | None = None
     outcome: ModelFormula
     regime: Regimes = 0
+    propensity: ModelFormula | Mapping[str, ModelFormula] | None = None
+    among: str | None = None
     borrow: bool | None = None
     link: Link | None = None
     bounds: Mapping[str, tuple[float, float]] | None = None
@@ -115,6 +121,16 @@ class GFormula(OverTime[GFormulaFit]):
         if self.bounds is not None:
             ranges = {x: checked_range(f"The bounds of {x!r}", y) for x, y in self.bounds.items()}
             object.__setattr__(self, "bounds", ranges)
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        """A treatment's model may be listed among the covariates, if a regime has a use for it."""
+        covariates = dict(self.covariates or {})
+        listed = {x: covariates.pop(x) for x in data._roles.treatments if x in covariates}
+        if not listed or self.propensity is not None or not _reads_natural_value(self.regime):
+            return super()._prepared(data)
+        propensity = listed if data._roles.joint else listed[data._roles.exposure]
+        moved = dataclasses.replace(self, covariates=covariates, propensity=propensity)  # type: ignore
+        return moved._prepared(data)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         joint = self._joint(self._support(cohort, setup), None)
@@ -141,7 +157,7 @@ class GFormula(OverTime[GFormulaFit]):
         if joint.borrows(joint.outcome):
             setup.timeline = everyone
         else:
-            followers = self._timeline(cohort, support.follows)
+            followers = self._timeline(cohort, support.counted)
             setup.timeline = dataclasses.replace(followers, reach=everyone.reach)
         if not dose:
             count_followers(support, setup)
@@ -156,22 +172,24 @@ class GFormula(OverTime[GFormulaFit]):
             **_unsimulated(joint, simulation, parameters),
             last=last,
             periods=len(cohort.periods),
-            followers=None if dose else cohort.by_period(support.follows),
+            followers=None if dose else cohort.by_period(support.counted),
         )
 
     def _support(self, cohort: Cohort, setup: Setup) -> RegimeSupport:
         regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
         if cohort.roles.exposure is None and not (np.isscalar(regime) and regime == 0):
             raise SpecificationError("A regime other than 0 needs a Panel with treatment=.")
-        if isinstance(regime, GracePeriod | ModifiedRegime):
-            raise SpecificationError(
-                f"GFormula takes no {type(regime).__name__}. Use IPW, ICE or DoublyRobust."
-            )
-        return checked_regime(cohort, setup, regime)
+        return checked_regime(cohort, setup, regime, among=self.among)
 
     def _joint(self, support: RegimeSupport, competing: ModelFormula | None) -> JointModel:
         return JointModel.read(
-            support, self.covariates or {}, self.outcome, competing, self.bounds or {}, self.borrow
+            support,
+            self.covariates or {},
+            self.outcome,
+            competing,
+            self.bounds or {},
+            self.borrow,
+            self.propensity,
         )
 
     def _laws(
@@ -187,7 +205,9 @@ class GFormula(OverTime[GFormulaFit]):
         cautions.check_support(support, setup, is_dose(support.cohort), joint.all_borrow)
         built = joint.laws(setup, counted, self.link)
         simulation, laws = joint.simulation(baseline, built, last, self.simulations, self.seed)
-        pooled = simulation.regime.levels is not None or bool(self.borrow)
+        pooled = (
+            simulation.regime.levels is not None or support.reads_natural_value or bool(self.borrow)
+        )
         cautions.check_formulas(support, setup, joint.drawn, joint.outcome, pooled)
         return simulation, laws
 
@@ -260,6 +280,12 @@ class GFormula(OverTime[GFormulaFit]):
         return follow_up
 
 
+def _reads_natural_value(regimes: Any) -> bool:
+    if isinstance(regimes, Mapping):
+        return any(map(_reads_natural_value, regimes.values()))
+    return reads_natural_value(regimes)
+
+
 def _unsimulated(
     joint: JointModel, simulation: Simulation, parameters: LawParameters
 ) -> dict[str, Any]:
@@ -268,6 +294,7 @@ def _unsimulated(
     return {
         "parameters": parameters,
         "means": np.zeros((len(joint.support.follows), simulation.outputs)),
+        "inside": joint.support.inside,
         "anchor": np.zeros(size),
         "gradient": np.zeros((simulation.outputs, size)),
         "simulation": simulation,

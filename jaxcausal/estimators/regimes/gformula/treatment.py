@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.models import (
     LawFormula,
     LawModel,
+    Range,
+    column_model,
     read_model,
     require_row_by_row,
 )
+from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.simulated_regime import (
     SimulatedRegime,
     SimulatedRule,
     UsualCare,
 )
 from jaxcausal.formulas.expression import Expression
+from jaxcausal.formulas.regression import FAMILIES, Regression
 from jaxcausal.nuisance.laws import CATEGORICAL
+from jaxcausal.processes.joint_treatment import models_by_treatment
 from jaxcausal.processes.treatment import stated_probabilities, treatment_model
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
-from jaxcausal.regimes.prescription import StatedRule, expressions_in
+from jaxcausal.regimes.prescription import StatedRule, expressions_in, modifications_in, rules_in
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
@@ -63,8 +71,62 @@ def treatment_law(cohort: Cohort, setup: Setup, formula: LawFormula, rows: np.nd
     return LawModel(law, FittedLaw.of(law, column, process.encoder, cohort.levels))
 
 
+def natural_formulas(support: RegimeSupport, propensity: Any) -> dict[str, LawFormula]:
+    """The model of each treatment whose natural value has to be drawn."""
+    cohort, found = support.cohort, {}
+    if not support.reads_natural_value or len(cohort.periods) == 1:
+        return {}
+    models = models_by_treatment(cohort, propensity) if cohort.joint else [propensity]
+    for alone, model in zip(cohort.each_treatment, models, strict=True):
+        column = str(alone.roles.exposure)
+        if not alone.any((alone.present & ~alone.settled)[:, 1:]):
+            continue
+        if not isinstance(model, str | Regression):
+            raise SpecificationError(
+                f"The regime reads the natural value of treatment, so GFormula needs propensity=, "
+                f"a formula from which to draw {column!r} after the first period."
+            )
+        name = "treatment" if cohort.joint is None else f"treatment {column}"
+        found[column] = read_model(model, alone, name, FAMILIES if is_dose(cohort) else CATEGORICAL)
+        alone.parse(found[column].formula, name, past=True)
+    return found
+
+
+def natural_law(
+    alone: Cohort,
+    setup: Setup,
+    formula: LawFormula,
+    rows: np.ndarray,
+    dose: bool,
+    bounds: Range | None,
+) -> LawModel:
+    """Fitted on the `rows` after the first period."""
+    rows = rows & (np.arange(len(alone.periods)) > 0)
+    if dose:
+        return column_model(alone, str(alone.roles.exposure), formula, rows, bounds)
+    return treatment_law(alone, setup, formula, rows)
+
+
+def natural_values(
+    support: RegimeSupport, laws: Sequence[FittedLaw], baseline: BaselineData
+) -> tuple[NaturalValue, ...]:
+    cohort, by_column = support.cohort, {law.column: law for law in laws}
+    return tuple(
+        NaturalValue(
+            coding=alone.coding,
+            first=cohort.everyone(alone.coded[:, 0])[baseline.order],
+            law=by_column.get(str(alone.roles.exposure)),
+            permanent=None if is_dose(cohort) else alone.permanent_levels,
+        )
+        for alone in (cohort.each_treatment if support.reads_natural_value else ())
+    )
+
+
 def expressions_of(cohort: Cohort, rule: StatedRule) -> dict[str, Expression]:
-    found = {text: cohort.expression(text, "regime", past=True) for text in expressions_in(rule)}
+    found = {
+        text: cohort.expression(text, "regime", past=text not in modifications_in(rule))
+        for text in expressions_in(rule)
+    }
     for expression in found.values():
         require_row_by_row(expression, "regime")
     return found
@@ -78,15 +140,19 @@ def simulated_regime(
     levels = None if is_dose(cohort) else cohort.levels
     if draws and levels is None:
         levels = cohort.distinct(np.array(list(support.prescription.chances or ())))
-    columns = (*covariates, *filter(None, [cohort.roles.exposure]))
+    columns = (*covariates, *cohort.roles.treatments)
 
-    def simulated(rule: StatedRule) -> SimulatedRule:
-        expressions = expressions_of(cohort, rule)
-        return SimulatedRule(rule, cohort.coding, levels, expressions, columns, cohort.place)
+    def simulated(rule: StatedRule, alone: Cohort = cohort) -> SimulatedRule:
+        own = levels if cohort.joint is None else alone.levels
+        return SimulatedRule(rule, alone.coding, own, expressions_of(cohort, rule), columns)
 
+    stated = tuple(map(simulated, rules_in(support.rule), cohort.each_treatment))
+    regime = SimulatedRegime(stated, cohort.coding, levels, cohort.place, levels if draws else None)
     if usual is None:
-        return SimulatedRegime(simulated(support.rule), levels if draws else None)
-    if isinstance(usual, FittedLaw):
-        care = UsualCare(usual, cohort.permanent_levels)
-        return SimulatedRegime(simulated(support.rule), levels, care, support.h)
-    return SimulatedRegime(simulated(support.rule), levels, simulated(usual), support.h)
+        return regime
+    care = (
+        UsualCare(usual, cohort.permanent_levels)
+        if isinstance(usual, FittedLaw)
+        else simulated(usual)
+    )
+    return dataclasses.replace(regime, usual=care, h=support.h)
