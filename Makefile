@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEER := $(VENV)-pygformula
 
-.PHONY: demo test test-slow test-lowest lint bench growth validate clean
+.PHONY: demo docs test test-slow test-lowest lint bench growth validate clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxcausal demo
@@ -23,6 +23,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, in build/docs/index.html. Every example is run, and a broken link is an error.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
 bench: $(VENV)/.bench $(PEER)/.installed
 	PYGFORMULA_PYTHON=$(PEER)/bin/python $(BIN)/python -m benchmarks.speed
@@ -43,7 +47,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@ $(VENV)/.base
 

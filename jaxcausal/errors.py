@@ -6,6 +6,7 @@ import difflib
 import functools
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -66,6 +67,13 @@ def nearest(name: object, known: Iterable[object]) -> str:
         return f"Did you mean {names[close[0]]!r}?"
     shown = ", ".join(list(names.values())[:15]) or "none"
     return f"Available: {shown}{', ...' if len(names) > 15 else ''}."
+
+
+def counted(count: int, things: str) -> str:
+    """As in "1,200 subjects", or "1 competing event"."""
+    if count == 1:
+        things = re.sub(r"\b(subject|row|event|outcome|decision)s\b", r"\1", things, count=1)
+    return f"{count:,} {things}"
 
 
 def one_of(name: str, value: T, allowed: Iterable[Any]) -> T:

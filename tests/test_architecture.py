@@ -13,7 +13,17 @@ from tests.public import exported
 PACKAGE = Path(jc.__file__).parent
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    *("errors", "keywords", "engine", "nuisance", "files", "columns", "formulas", "data"),
+    *(
+        "errors",
+        "docstrings",
+        "keywords",
+        "engine",
+        "nuisance",
+        "files",
+        "columns",
+        "formulas",
+        "data",
+    ),
     *("regimes", "results", "checks", "processes", "estimators", "simulate", "reports", "plans"),
 ]
 

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs as it is written."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.plans.plan import estimators
 
 ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
@@ -53,3 +55,13 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     assert not [x for x in (*jc.__all__, *jc.simulate.__all__) if not re.search(rf"\b{x}\b", text)]
+
+
+def test_help_describes_every_keyword_of_every_estimator():
+    undescribed = [
+        f"{kind.__name__}.{keyword}"
+        for kind in estimators().values()
+        for keyword in inspect.signature(kind).parameters
+        if not re.search(rf"^    (\w+, )*{keyword}(, \w+)*:", kind.__doc__, re.MULTILINE)
+    ]
+    assert not undescribed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
@@ -19,6 +20,7 @@ from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.snapshots import fixed_afterwards
+from jaxcausal.docstrings import with_inherited_keywords
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model
@@ -68,6 +70,7 @@ class Estimator(Generic[Result]):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
+        cls.__doc__ = with_inherited_keywords(cls, inspect.signature(cls).parameters)
         cls.__init__ = checked_keywords(cls.__init__)  # type: ignore[method-assign]
 
     def fit(self, data: Panel | Episodes, *, devices: DeviceChoice = None) -> Result:

@@ -158,8 +158,16 @@ class Estimates:
         """Headed lists that follow the table."""
         return {display.CONTROL: meanings.controls(self._meanings)}
 
+    def _printed(self) -> pd.DataFrame:
+        """The summary, without the p-values that test whether a mean or a risk is 0."""
+        table = self.summary()
+        if "p_value" not in table:
+            return table
+        untested = table.index.isin(meanings.with_role(self._meanings, "outcome"))
+        return table.assign(p_value=table["p_value"].mask(untested))
+
     def __repr__(self) -> str:
-        return display.as_text(self._title, self.summary(), self._sections())
+        return display.as_text(self._title, self._printed(), self._sections())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._title, self.summary(), self._sections())
+        return display.as_html(self._title, self._printed(), self._sections())

@@ -16,7 +16,14 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.data.conversion import sentences
 from jaxcausal.data.snapshots import fixed_afterwards
-from jaxcausal.errors import JaxCausalWarning, ModelWarning, SpecificationError, one_of, warn
+from jaxcausal.errors import (
+    JaxCausalWarning,
+    ModelWarning,
+    SpecificationError,
+    counted,
+    one_of,
+    warn,
+)
 from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
 from jaxcausal.results import (
     bootstrap,
@@ -374,7 +381,7 @@ class Fit(Estimates):
 
         def counts(part: Part) -> list[str]:
             named = {"subjects": len(part.members), **part.setup.counts}
-            return [", ".join(f"{count:,} {name}" for name, count in named.items())]
+            return [", ".join(counted(count, name) for name, count in named.items())]
 
         def values(part: Part) -> list[str]:
             return [

@@ -10,8 +10,6 @@ from jaxcausal.estimators.survival.continuous.specification import ContinuousNes
 class ContinuousSNDM(ContinuousNested):
     """Continuous-time structural nested distribution model: dH/dt = D(H, t, psi), H(end) = Y.
 
-    The keywords are those of `ContinuousSNMM`, and:
-
     Args:
         blip: A formula x; or a function D(y, t, psi) or D(y, t, psi, row).
         scale: A formula s, for D = A(t) (x'psi + y s'psi_scale). `blip=None` leaves out x.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+import re
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,14 @@ import pandas as pd
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    JaxCausalWarning,
+    SpecificationError,
+    nearest,
+    one_of,
+)
 from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
 from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
@@ -19,6 +27,7 @@ from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.setup import Setup
 
 NAMES = [strategy.name for strategy in Strategy]
+LIKE_A_CONTROL = re.compile(r"(?i)placebo|pbo|control|reference|standard|usual|sham|vehicle")
 AFTER_THE_EVENT = {
     Strategy.missing_at_random: "go on like similar subjects of their own arm who stay",
     Strategy.jump_to_reference: "lose all the effect of their arm at once",
@@ -64,6 +73,21 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             "Treatment policy: the effect of assignment, whatever intercurrent events follow, with "
             "the outcomes that are missing after them imputed as stated."
         )
+
+    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+        """A wrong control changes more than a sign here, so a default that looks wrong warns."""
+        control, warnings = data._subjects.control, []
+        likely = [arm for arm in data._subjects.arms if LIKE_A_CONTROL.search(show(arm))]
+        jumps = self.strategy != Strategy.missing_at_random.name
+        if jumps and data._control is None and likely and control not in likely:
+            warnings.append(
+                DataWarning(
+                    f"The reference arm is {show(control)!r}, only because it comes first, so "
+                    f"dropouts are imputed like its subjects. If {show(likely[0])!r} is the "
+                    f"reference, give the Panel control={show(likely[0])!r}."
+                )
+            )
+        return self, data, list(warnings)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         visits, arms = self._visits(cohort, setup), cohort.subjects.arms

@@ -137,3 +137,9 @@ def test_refusals(options, roles, message):
     data = jc.Panel(STUDY.frame.assign(blank=None), **STUDY.roles | roles)
     with pytest.raises(jc.JaxCausalError, match=message):
         jc.ReferenceBased(**options).fit(data)
+
+
+def test_a_reference_arm_that_only_came_first_is_warned_of():
+    data = jc.Panel(STUDY.frame, **STUDY.roles | {"control": None})
+    with pytest.warns(jc.DataWarning, match="control='placebo'"):
+        jc.ReferenceBased(covariates="base").fit(data)

@@ -45,7 +45,18 @@ from jaxcausal.results.setup import Setup
 
 
 class ContinuousNested(OnEpisodes[ContinuousFit], WeightsForLoss[ContinuousFit]):
-    """The keywords that `ContinuousSNMM` describes."""
+    """The keywords of both models.
+
+    Args:
+        hazard: The Cox model's formula, Robins's (12).
+        dose: A formula for the mean size of the first departure. It gives a second estimate, which
+            is combined with the first by inverse variance.
+        covariates: "before" (the default) reads them from the row that ends at the departure;
+            "same_row" from the row that starts then, as in a `Panel`.
+        ties: "efron" or "breslow".
+        start: Starting values for a function's parameters, by name.
+        steps: The Runge-Kutta steps in each treated row, for a function. The error is checked.
+    """
 
     _result: ClassVar[type[Fit]] = ContinuousFit
     _distribution: ClassVar[bool] = False

@@ -1,0 +1,25 @@
+"""The manual as a site: `make docs`."""
+
+import sys
+from pathlib import Path
+
+import jaxcausal
+
+sys.path.insert(0, str(Path(__file__).parent / "extensions"))
+
+project, release = "jaxcausal", jaxcausal.__version__
+extensions = [
+    *("myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"),
+    *("run_examples", "mathml", "public_names"),
+]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+highlight_language = "text"
+smartquotes = False
+html_theme, html_title = "furo", f"jaxcausal {release}"
+html_math_renderer = "mathml"
+html_show_copyright = False

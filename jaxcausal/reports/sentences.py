@@ -1,0 +1,81 @@
+"""A report's results in plain words, and what their labels mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxcausal.columns import show
+from jaxcausal.reports.contents import first_fit
+from jaxcausal.reports.numbers import number
+from jaxcausal.reports.over_time import time_name
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.labels import Label
+from jaxcausal.results.pooled import Pooled
+
+SYMBOLS = {
+    "mean": "the average outcome in the arm, or under the regime, that is named in brackets",
+    "risk": "the share who have had the event by the stated time",
+    "rmst": "the average time without the event, up to the stated time",
+    "difference": "one arm or regime minus the control",
+    "ratio": "one arm or regime divided by the control",
+    "hazard_ratio": "the rate of the event, over that in the control; below 1, events come later",
+    "psi": (
+        "the effect of a period of treatment, in the model of that effect. For a time to an event, "
+        "treatment multiplies the time that is lived on it by exp(\N{MINUS SIGN}psi)"
+    ),
+    "beta": "a coefficient of the structural model, for the term that is named in brackets",
+}
+Row = Mapping[str, Any]  # of the table of estimates
+
+
+def symbols(labels: Iterable[str]) -> dict[str, str]:
+    kinds = {label.partition("[")[0] for label in labels}
+    return {kind: meaning for kind, meaning in SYMBOLS.items() if kind in kinds}
+
+
+def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
+    """One of a fit's estimates as a sentence, or "" if it has no simple reading."""
+    name, source = row["parameter"], first_fit(fit)
+    if name not in fit._meanings or not math.isfinite(row["lower"] + row["upper"]):
+        return ""
+    roles, meaning, interval = (
+        source._data._roles,
+        fit._meanings[name],
+        f"{100 * level:g}% interval",
+    )
+    event = getattr(roles, "event", None)
+    labels = dict(zip(fit._names, fit._labels, strict=True))
+    if event is not None and name == "psi[Intercept]" and len(labels) == 1:
+        low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
+        return (
+            f"Time on treatment lasts {middle:.2f} times as long as it would have without it "
+            f"({interval} {low:.2f} to {high:.2f})."
+        )
+    sides = [meaning.minuend, meaning.subtrahend] if meaning.minuend else [name]
+    kind = labels[str(sides[0])].name
+    if kind not in ("mean", "risk") or (kind == "risk" and not hasattr(source, "_time")):
+        return ""
+    factor, unit = (100, "%") if kind == "risk" else (1, "")
+
+    def shown(value: float) -> str:
+        return number(factor * value, factor * (row["upper"] - row["lower"]) / 4)
+
+    subject = f"The mean of {roles.outcome}"
+    if kind == "risk":
+        subject = f"The risk of the event by {time_name(source)} {show(source._time)}"
+    values = [f"{shown(fit.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
+    limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
+    if len(sides) == 1:
+        return f"{subject} is {values[0]} {limits}."
+    points = " percentage points" if kind == "risk" else ""
+    return (
+        f"{subject} is {values[0]}, against {values[1]}: a difference of "
+        f"{shown(row['estimate'])}{points} {limits}."
+    )
+
+
+def _among(label: Label) -> str:
+    arm = "" if label.arm is None else f" in arm {show(label.arm)}"
+    return arm + ("" if label.regime is None else f" under \u201c{label.regime}\u201d")
