@@ -22,6 +22,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.timeline import Timeline
 
+FEW_TIMES = (8, 16, 32, 64)  # a program serves up to each of these many, at a pass for each
 THINNED = (
     "The table has {few:,} of the {all:,} times, with about as many events between each and the "
     "next, since here each time's standard error takes a pass over the data. Its values are exact; "
@@ -200,7 +201,8 @@ def _path(part: Part, chosen: np.ndarray, reach: int, analysis: Analysis) -> _Pa
     column = np.arange(len(asked))
     if not timeline.discrete:
         asked, column = np.unique(asked, return_inverse=True)
-        asked = np.pad(asked, (0, (8 if len(asked) <= 8 else bucket(len(asked))) - len(asked)))
+        room = next((x for x in FEW_TIMES if len(asked) <= x), bucket(len(asked)))
+        asked = np.pad(asked, (0, room - len(asked)))
     values, influence = part.problem.path(part.settings, part.solution.roots, asked)
     influence[:, np.isnan(values)] = 0.0
     sample, members = analysis.subjects.sample, part.members
