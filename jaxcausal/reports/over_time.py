@@ -55,9 +55,9 @@ class Reading:
             adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
             if not isinstance(fit, FitOverTime) or (terms and fit.estimator.horizon is None):
                 return f"Hazard ratio{adjusted}"
-            return f"Hazard ratio, through {_time_name(fit)} {show(fit._time)}{adjusted}"
+            return f"Hazard ratio, through {time_name(fit)} {show(fit._time)}{adjusted}"
         has_events = fit._data._roles.event is not None
-        clock, time = _time_name(fit), fit._time if has_events else self.at
+        clock, time = time_name(fit), fit._time if has_events else self.at
         if self.rmst is not None:
             limit = time if self.rmst is True else self.rmst
             return f"Restricted mean time without the event, to {clock} {show(limit)}"
@@ -66,7 +66,7 @@ class Reading:
         return "At the last visit" if time is None else f"At {clock} {show(time)}"
 
 
-def _time_name(fit: Any) -> str:
+def time_name(fit: Any) -> str:
     if not isinstance(fit, FitOverTime):
         return fit._data._roles.stop
     return fit._timelines[0].name if fit._has_events else fit._data._roles.time

@@ -8,8 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcausal.reports import sentences
 from jaxcausal.reports.contents import Contents, SensitivityFinding
 from jaxcausal.reports.estimand import ATTRIBUTES
+from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison import controls_in
 
@@ -26,19 +28,6 @@ ENDINGS = {
     "with_outcome": "have an outcome",
     "completed_on_protocol": "have an outcome and never left the protocol",
 }
-
-
-def number(value: Any, scale: Any = None) -> str:
-    """Rounded where `scale`, such as a standard error, has its second digit; or to four digits."""
-    if pd.isna(value):
-        return ""
-    if math.isinf(value):
-        text = "-∞" if value < 0 else "∞"
-    elif scale is not None and 1e-6 < scale < 1e9 and abs(value) < 1e12:
-        text = f"{value:z,.{max(0, 1 - math.floor(math.log10(scale)))}f}"
-    else:
-        text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:z.4g}"
-    return text.replace("-", "\N{MINUS SIGN}")
 
 
 def _scale(row: Mapping[str, Any]) -> float:
@@ -154,13 +143,19 @@ def render(
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = contents.having(parameter)
         fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
-        sentences = controls_in(fits, parameter)
-        return " ".join(f"The {x}" if x.startswith("difference ") else x for x in sentences)
+        said = controls_in(fits, parameter)
+        return " ".join(f"The {x}" if x.startswith("difference ") else x for x in said)
+
+    def in_words(row: Mapping[str, Any]) -> str:
+        result = contents.having(row["parameter"])[row["estimator"]]
+        return sentences.in_words(result, row, results.level)
 
     page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
         control=control,
+        in_words=in_words,
+        symbols=sentences.symbols,
         images=images,
         weights=_weights(results),
         grids=_grids(results, curves),

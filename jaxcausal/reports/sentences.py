@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxcausal.columns import show
 from jaxcausal.reports.contents import first_fit
-from jaxcausal.reports.numbers import number
 from jaxcausal.reports.over_time import time_name
+from jaxcausal.reports.rounding import number
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
 from jaxcausal.results.pooled import Pooled
@@ -46,6 +46,13 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
         f"{100 * level:g}% interval",
     )
     event = getattr(roles, "event", None)
+    if name == "hazard_ratio":
+        size = "lower" if row["estimate"] < 1 else "higher"
+        return (
+            f"The hazard ratio is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
+            f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "
+            "than in the control."
+        )
     labels = dict(zip(fit._names, fit._labels, strict=True))
     if event is not None and name == "psi[Intercept]" and len(labels) == 1:
         low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
