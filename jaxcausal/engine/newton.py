@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array
 
 with warnings.catch_warnings():
@@ -71,14 +72,14 @@ def _is_singular(jacobian: Array, inverse: Array, nuisance: int) -> Array:
 
 
 def _invert(matrix: Array) -> Array:
-    return 1 / matrix if matrix.shape[0] == 1 else jnp.linalg.inv(matrix)
+    return 1 / matrix if matrix.shape[0] == 1 else matrices.inverse(matrix)
 
 
 def _uphill(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
     """The inverse Hessian, a Newton step with the curvature made negative, and whether it was."""
     scale = jnp.sqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1e-300))
     scales = jnp.outer(scale, scale)
-    values, vectors = jnp.linalg.eigh(hessian / scales)
+    values, vectors = matrices.in_turn(jnp.linalg.eigh)(hessian / scales)
     floor = jnp.maximum(jnp.abs(values), 1e-14)
     inverse = (vectors / jnp.where(values > 1e-14, floor, -floor)[None, :]) @ vectors.T / scales
     step = vectors @ (vectors.T @ (gradient / scale) / floor) / scale

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxcausal.engine import newton
+from jaxcausal.engine import matrices, newton
 from jaxcausal.engine.arrays import Array, Arrays
 from jaxcausal.engine.newton import Point, Root, Status
 
@@ -237,7 +237,7 @@ class Solver:
         if relative.size == 1:
             flat = jnp.abs(relative[0, 0]) < FLAT
         else:
-            flat = jnp.linalg.svd(relative, compute_uv=False)[-1] < FLAT
+            flat = matrices.in_turn(jnp.linalg.svdvals)(relative)[-1] < FLAT
         near = jnp.abs(root.value - fit.value)[nuisance:].max() < newton.LONGEST_STEP
         self.informed &= ~(flat & near)
         return root._replace(status=jnp.where(flat, Status.SINGULAR, root.status))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
 from jaxcausal.nuisance.whitening import Whitening
 
@@ -90,7 +91,9 @@ class Design(Arrays):
         """
         gram = -self.hessian(jnp.where(self.rows, weights, 0.0))
         generic = 1 + jnp.sqrt(2.0 + jnp.arange(self.size)) % 1
-        return jnp.linalg.solve(gram + 1e-10 * jnp.eye(self.size), 1e-10 * generic)
+        return matrices.in_turn(jnp.linalg.solve)(
+            gram + 1e-10 * jnp.eye(self.size), 1e-10 * generic
+        )
 
     def project(self, values: Array, uniform: Array) -> Array:
         """Unweighted least squares, which needs no solve. `uniform` is `Solver.uniform`."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array
 from jaxcausal.nuisance.repeated_measures import FittedVisits, RepeatedMeasures
 
@@ -32,7 +33,7 @@ def small_sample(
 
     def covariance(of_outcomes: Array) -> Array:
         information = model.least_squares(of_outcomes, fitted.sums).information
-        return contrasts @ jnp.linalg.solve(information, contrasts.T) / model.subjects
+        return contrasts @ matrices.inverse(information) @ contrasts.T / model.subjects
 
     def derivatives(direction: Array) -> tuple[Array, Array]:
         step = jax.jvp(model.covariances, (fitted.theta,), (direction,))[1]
@@ -42,7 +43,7 @@ def small_sample(
 
         return jax.jvp(slope, (fitted.covariances,), (step,))
 
-    directions = jnp.linalg.cholesky(-inverse_hessian / model.subjects).T
+    directions = matrices.in_turn(jnp.linalg.cholesky)(-inverse_hessian / model.subjects).T
     first, second = jax.lax.map(derivatives, directions)
     model_based = covariance(fitted.covariances)
     return SmallSample(model_based, model_based - second.sum(axis=0), first)

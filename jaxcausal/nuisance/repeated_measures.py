@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.covariances import Structure
@@ -20,10 +21,9 @@ from jaxcausal.nuisance.design import RIDGE
 def among_observed(covariance: Array, observed: Array) -> tuple[Array, Array]:
     """The inverse of the observed visits' block, with 0 elsewhere, and its log determinant."""
     both = observed[..., :, None] * observed[..., None, :]
-    identity = jnp.broadcast_to(jnp.eye(observed.shape[-1]), both.shape)
-    factor = jnp.linalg.cholesky(both * covariance + (1 - both) * identity)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
-    return inverse * both, 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    blocks = both * covariance + (1 - both) * jnp.eye(observed.shape[-1])
+    inverse, log_determinant = jax.vmap(matrices.inverse_and_log_determinant)(blocks)
+    return inverse * both, log_determinant
 
 
 class PatternSums(NamedTuple):
@@ -93,9 +93,9 @@ class RepeatedMeasures(Arrays):
         gram = jnp.einsum("pjk,pst->jskt", zz, inverse).reshape(len(layout), -1)
         information = layout.T @ gram @ layout + RIDGE * jnp.eye(layout.shape[1])
         score = jnp.einsum("pjs,pst->jt", zy, inverse).ravel() @ layout
-        factor = jnp.linalg.cholesky(information)
-        beta = jax.scipy.linalg.cho_solve((factor, True), score)
+        variance, log_information = matrices.inverse_and_log_determinant(information)
+        beta = variance @ score
         residual = (sums.products[:, size:, size:] * inverse).sum() - score @ beta
-        restriction = 2 * jnp.log(jnp.diagonal(factor)).sum() / self.subjects
+        restriction = log_information / self.subjects
         deviance = sums.count @ log_determinant + residual + restriction
         return LeastSquares(beta, information, -deviance / 2)

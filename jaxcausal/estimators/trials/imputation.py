@@ -6,6 +6,7 @@ import enum
 
 import jax.numpy as jnp
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.nuisance.design import RIDGE
@@ -57,7 +58,8 @@ class ImputedMeans(Model):
         y = self.unit * y + self.steps @ sensitivity["delta"]
         terms = self.model.terms
         weighted = weights[:, None] * terms
-        beta = jnp.linalg.solve(weighted.T @ terms + RIDGE * jnp.eye(terms.shape[1]), y @ weighted)
+        gram = weighted.T @ terms + RIDGE * jnp.eye(terms.shape[1])
+        beta = matrices.inverse(gram) @ (y @ weighted)
         return self.origin + jnp.tensordot(weights, self.in_arm, 1) @ beta
 
     def _completed(self, fitted: FittedVisits, strategy: Array) -> Array:

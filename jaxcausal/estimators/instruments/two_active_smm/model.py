@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
@@ -76,7 +77,7 @@ class TwoActiveModel(Model):
 
     def information(self, stage: TwoStageSolution) -> Array:
         """The weighted Gram matrix of the instruments after regression on X."""
-        return jnp.linalg.inv(stage.inverse[self.covariates :, self.covariates :])
+        return matrices.inverse(stage.inverse[self.covariates :, self.covariates :])
 
     def _split(self, psi: Array) -> list[tuple[Effect, Array]]:
         ends = np.cumsum([effect.start.size for effect in self.effects], dtype=int)
@@ -90,11 +91,11 @@ class TwoActiveModel(Model):
         """Two-stage least squares for the effect's tangent, taken where the equations hold."""
         weights, basis, p = weights / weights.sum(), self.instruments, self.covariates
         weighted = basis * weights[None]
-        inverse = jnp.linalg.inv(weighted @ basis.T + RIDGE * jnp.eye(len(basis)))
+        inverse = matrices.inverse(weighted @ basis.T + RIDGE * jnp.eye(len(basis)))
         y = self.follow_up.outcome
         psi = jnp.concatenate([jnp.zeros(0), *(effect.start for effect in self.effects)])
         if not all(isinstance(effect, LinearEffect) for effect in self.effects):
-            metric = jnp.linalg.inv(inverse[p:, p:])
+            metric = matrices.inverse(inverse[p:, p:])
 
             def closeness(psi: Array) -> Array:
                 left = inverse[p:] @ (weighted @ (y - self.effect(psi))) / self.spread

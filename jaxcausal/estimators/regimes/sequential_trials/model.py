@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
 from jaxcausal.engine.paths import SummedPath, rank
 from jaxcausal.engine.solver import Settings, Solver
@@ -171,7 +172,9 @@ class TrialRisk(RiskModel, SummedPath):
         design, mass = self.design, functools.partial(self._mass, weights, None, self.event)
         gram = design.summed(lambda trial: trial.gram(1.0, mass(trial.number)))
         generic = 1 + jnp.sqrt(2.0 + jnp.arange(design.size)) % 1
-        free = jnp.linalg.solve(gram + 1e-12 * jnp.eye(design.size), 1e-12 * generic)
+        free = matrices.in_turn(jnp.linalg.solve)(
+            gram + 1e-12 * jnp.eye(design.size), 1e-12 * generic
+        )
 
         def moved(trial: Trial) -> Array:
             needed = (self._steps <= self.last) & (self.population[trial.number] * weights > 0)[

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.survival.score_tests import ScoreAtPsi
@@ -38,7 +39,7 @@ class RankPreserving(CommonEffect):
         theta = jnp.append(0.0, fit_cox(solve, "covariates", sets, design[1:], weights))
         information = -jax.jacfwd(lambda theta: sets.score(design, theta, weights))(theta)
         rest = information[1:, 1:] + 1e-13 * jnp.eye(len(theta) - 1)
-        explained = information[0, 1:] @ jnp.linalg.solve(rest, information[1:, 0])
+        explained = information[0, 1:] @ matrices.inverse(rest) @ information[1:, 0]
         return sets.score(design, theta, weights)[0], (information[0, 0] - explained) / count
 
     def score(self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array) -> Array:
