@@ -76,8 +76,20 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
     if support.reads_natural_value and len(cohort.periods) > 1:
         setup.assumptions.append(NATURAL_VALUE)
     for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
+        if isinstance(own, GracePeriod | ModifiedRegime):
+            _refuse_events(support)
         if isinstance(own, GracePeriod):
             _describe_grace_period(alone, support.at_risk, own, setup)
+
+
+def _refuse_events(support: RegimeSupport) -> None:
+    roles = support.cohort.roles
+    for name in filter(None, (roles.event, roles.competing)):
+        if name in support.columns:
+            raise SpecificationError(
+                f"The regime reads {name!r}, which is known only as the period ends. A rule may "
+                "use the covariates, which come before the treatment."
+            )
 
 
 def _describe_grace_period(

@@ -16,6 +16,7 @@ from pandas.api import types
 from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.data.joins import with_subjects
+from jaxcausal.data.joint_treatment import treatment_roles
 from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.engine.devices import Hosts
@@ -60,8 +61,10 @@ class Visits:
             frame = with_subjects(frame, columns.as_frame(subjects), id)
         named = {"time": time, "origin": origin, **roles}
         named = {k: x for k, x in named.items() if k not in NOT_COLUMNS and not is_moment(x)}
-        frame = with_expressions(frame, named, id, time)
-        columns.require_columns(frame, named)
+        treatment, joint = treatment_roles(named.get("treatment"))  # type: ignore[arg-type]
+        for name in joint or [treatment]:
+            frame = with_expressions(frame, named | {"treatment": name}, id, time)
+            columns.require_columns(frame, named | {"treatment": name})
         codes, ids = columns.encode(frame[id], lambda i: f"row {i}", Hosts())
         rows = np.arange(len(frame))
         unsorted = cls(frame, id, time, origin, rows, codes, ids, np.zeros(0), 0)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from jaxcausal.checks.data import check_formulas, check_panel
+from jaxcausal.checks.named_regimes import made_in_one_loop
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.risks import risk_warnings
@@ -216,6 +217,7 @@ class Estimator(Generic[Result]):
     def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
         """Those of the models, and then those of the estimates."""
         warnings = [warning for part in analysis.parts for warning in part.setup.warnings]
+        warnings += made_in_one_loop(getattr(self, "regime", None))
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))

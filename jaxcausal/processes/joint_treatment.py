@@ -85,7 +85,7 @@ def _is_plain(model: Any) -> bool:
 
 def _is_of_combinations(model: Any) -> bool:
     """Whether one model is for the combination, as if that were a single treatment."""
-    if isinstance(model, Mapping | None):
+    if isinstance(model, Mapping):
         return False
     return not _is_plain(model) or getattr(model, "family", None) == "multinomial"
 

@@ -59,6 +59,7 @@ def test_the_truth_is_recovered_where_naive_comparisons_are_biased():
     assert_biased(unweighted.fit(data), study.truth[["risk[never]"]])
 
 
+@pytest.mark.slow
 def test_weights_after_a_threshold_are_those_of_clones_made_by_hand(study):
     import statsmodels.formula.api as smf
 
@@ -138,6 +139,7 @@ def built(estimator, data):
         (lambda: jc.GracePeriod(0), "1 means at once"),
         (lambda: jc.GracePeriod(2.5), "whole number"),
         (lambda: jc.GracePeriod(when=350), "when= must be"),
+        (lambda: jc.GracePeriod(when="fill(y, 0) == 1"), "known only as the period ends"),
         (lambda: jc.GracePeriod(when="cd4"), "true or false"),
         (lambda: jc.GracePeriod(when="a == 1"), "current value of 'a'"),
         (lambda: jc.GracePeriod(when=lambda rows: rows["a"] == 1), "current value of 'a'"),
@@ -196,3 +198,14 @@ def test_positivity_checks_name_the_regime(study):
     )
     assert found
     assert all(text.startswith("Under regime 'stop': ") for text in found)
+
+
+def test_thresholds_that_a_loop_has_made_alike_are_warned_of(study):
+    def rule(x):
+        return lambda rows: rows["cd4"] < x
+
+    late = {x: jc.GracePeriod(when=lambda rows: rows["cd4"] < x) for x in (400, 500)}  # noqa: B023
+    with pytest.warns(jc.DataWarning, match="400 and 500 are the same"):
+        weighted(study.data(), late)
+    weighted(study.data(), {x: jc.GracePeriod(when=rule(x)) for x in (400, 500)})
+    weighted(study.data(), {m: jc.GracePeriod(m, when=lambda r: r["cd4"] < 500) for m in (2, 3)})

@@ -70,6 +70,7 @@ def test_the_ways_to_write_a_regime_agree(study, regime):
     assert_same(weighted(study.data(), regime, models), weighted(study.data(), {"a": 1, "b": 0}))
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 99))
 def test_names_labels_and_the_order_of_rows_do_not_matter(study, seed):
     frame = study.frame.sample(frac=1, random_state=seed).rename(columns={"a": "drug A"})
@@ -170,3 +171,11 @@ def test_learners_take_two_treatments_a_natural_value_and_a_subgroup():
     ).fit(data)
     modelled = jc.DoublyRobust(propensity="x", outcome=OUTCOME, **shared).fit(data)
     assert abs(learned.params - modelled.params).item() < modelled.se.item()
+
+
+@pytest.mark.slow
+def test_visits_on_any_day_may_have_two_treatments(study):
+    frame = study.frame.assign(day=30 * study.frame["time"] + study.frame["id"] % 5)
+    roles = {"id": "id", "time": "day", "outcome": "y", "treatment": ["a", "b > 0"]}
+    data = jc.Panel.from_visits(frame, visits=[0, 30], **roles)
+    assert_same(weighted(data, (1, 0)), weighted(study.data(), (1, 0)))

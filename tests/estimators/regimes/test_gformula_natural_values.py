@@ -13,11 +13,18 @@ from validation.cases import target_trials
 from validation.cases.target_trials import CAPPED, PAIRS, SIMULATED, SIMULATED_DOSE
 
 
-def test_a_threshold_on_a_dose_matches_gformula(reference):
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "maximum(A, 0.5)",
+        pytest.param(lambda rows: rows["A"].clip(lower=0.5), marks=pytest.mark.slow),
+    ],
+)
+def test_a_threshold_on_a_dose_matches_gformula(reference, rule):
     expected, frame = reference["gformula_threshold"], reference.frame("censor_data")
     regimes = {
         "natural": jc.ModifiedRegime("A"),
-        "A_at_least_0.5": jc.ModifiedRegime(lambda rows: rows["A"].clip(lower=0.5)),
+        "A_at_least_0.5": jc.ModifiedRegime(rule),
     }
     fit = jc.GFormula(
         covariates={"L": "lag(L) + lag(A)", "A": "lag(L) + L + lag(A)"},
