@@ -144,7 +144,7 @@ def regime_weights(
             "A regime gives each level a probability, so the propensity model cannot be normal. "
             "Use family='ordinal' or 'multinomial', or jc.MSM for a dose."
         )
-    check_positivity(support, setup, known=treatment.known)
+    check_positivity(support, setup, known=treatment.known if treatment.law is None else None)
     setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
     if cohort.endings is None:
         check_weights(cohort, setup, tag, "untruncated", support.share)

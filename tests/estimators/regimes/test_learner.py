@@ -377,6 +377,37 @@ def test_a_modified_treatment_with_three_levels():
     np.testing.assert_allclose(fit.se, usual.se, rtol=0.02)
 
 
+@slow
+def test_the_effect_among_the_treated_has_the_usual_score():
+    frame = jc.simulate.nonlinear_study(1000).frame.assign(fold=lambda df: df["id"] % 2)
+    data, features = jc.Panel(frame, outcome="y", treatment="a"), "I(x**2) + x:z"
+    x, a, y = np.c_[frame["x"] ** 2, frame["x"] * frame["z"]], frame["a"].to_numpy(), frame["y"]
+    p, g = np.zeros((2, len(y)))
+    for held in (frame["fold"] == k for k in (0, 1)):
+        p[held] = clone(LOGISTIC).fit(x[~held], a[~held]).predict_proba(x[held])[:, 1]
+        g[held] = LinearRegression().fit(x[~held & (a == 0)], y[~held & (a == 0)]).predict(x[held])
+    score = (a * g + (1 - a) * p / (1 - p) * (y - g)) / a.mean()
+    se = np.sqrt(np.mean((score - score.mean() * a / a.mean()) ** 2) / len(y))
+    keywords = {
+        key: jc.Learner(MODELS[key].estimator, features) for key in ("propensity", "outcome")
+    }
+    for kind, rtol in ((jc.DoublyRobust, 1e-7), (jc.TMLE, 0.02)):
+        fit = kind(among="a == 1", folds="fold", **keywords).fit(data)
+        np.testing.assert_allclose([*fit.params, *fit.se], [score.mean(), se], rtol)
+
+
+@slow
+@pytest.mark.parametrize("learned", [False, True])
+def test_grace_periods(learned):
+    study = jc.simulate.threshold_cohort(20_000, loss=0.15)
+    models = {"propensity": "cd4", "censoring": "cd4", "outcome": "cd4 * a"}
+    if learned:
+        models = {key: jc.Learner(LOGISTIC, text) for key, text in models.items()}
+    regimes = {"uniform": jc.GracePeriod(3, uniform=True), 400: jc.GracePeriod(3, when="cd4 < 400")}
+    fit = jc.TMLE(regime=regimes, folds=2, **models).fit(study.data())
+    assert_recovers(fit, study.truth[["risk[uniform]", "risk[400]"]])
+
+
 def test_a_classifier_that_takes_no_weights_cannot_learn_a_probability():
     data = jc.simulate.event_study(300, periods=2).data()
     with pytest.raises(jc.SpecificationError, match="response of the outcome model is a prob"):
