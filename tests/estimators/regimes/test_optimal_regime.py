@@ -71,6 +71,7 @@ def test_recommendations_for_new_subjects(fit):
             fit.recommend(rows)
 
 
+@slow
 def test_a_rule_that_reads_the_past_needs_it():
     fit = dataclasses.replace(MODEL, blip="1 + x + lag(a)", outcome="x").fit(STUDY.data())
     assert "psi[1, lag(a)]" in fit.params and "psi[0, lag(a)]" not in fit.params
