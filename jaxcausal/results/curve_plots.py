@@ -94,7 +94,7 @@ def _ticks(ax: Axes, places: pd.Series, continuous: bool) -> pd.Series:
 
         found = np.asarray(MaxNLocator(MOST_TICKS - 1).tick_values(places.min(), places.max()))
         found = found[(found >= places.min()) & (found <= places.max())]
-        ticks = pd.Series(found, found)
+        ticks = pd.Series(found, [float(f"{x:.12g}") for x in found])  # not 0.6000000000000001
     else:
         ticks = places.iloc[:: -(-len(places) // MOST_TICKS)]
     ax.set_xticks(ticks.to_numpy(), [plots.plain(show(time)) for time in ticks.index])
