@@ -89,8 +89,8 @@ def _described(finding: Finding) -> dict[str, Any]:
         own = first_fit(finding.fit)._sections()
         sections["In the first imputation"] = [*own["Data"], *own["Notes"]]
     if isinstance(ratio := finding.hazard_ratio, Fit):
-        notes = [*sections.get("Notes", []), *ratio._sections()["Notes"]]
-        sections["Notes"] = list(dict.fromkeys(notes))
+        own = (x for x in ratio._sections()["Notes"] if not x.startswith("Standard errors"))
+        sections["Notes"] = list(dict.fromkeys([*sections.get("Notes", []), *own]))
     if finding.over_time is not None and finding.over_time.notes:
         sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
     if finding.posterior_of:

@@ -201,12 +201,11 @@ def test_alpha3_recovers_the_truth_when_those_who_would_die_switch(wait):
         frame.assign(moment=moment.where(switches)), switch="moment", end="end", **roles
     )
     timing = "continuous" if wait else "rows"
-    fit = dataclasses.replace(WEIGHTED, propensity="1", timing=timing, horizon=1).fit(data)
-    naive, right = (
-        x for _, x in fit.sensitivity(alpha3=[0, -1]).table.query("parameter == @RISK").iterrows()
-    )
-    assert abs(right["estimate"] - study.truth[RISK]) < 3 * right["se"]
-    assert abs(naive["estimate"] - study.truth[RISK]) > 4 * naive["se"]
+    model = dataclasses.replace(WEIGHTED, propensity="1", timing=timing, horizon=1)
+    naive, right = (dataclasses.replace(model, alpha3=x).fit(data) for x in (0.0, -1.0))
+    assert abs(right.params[RISK] - study.truth[RISK]) < 3 * right.se[RISK]
+    assert abs(naive.params[RISK] - study.truth[RISK]) > 4 * naive.se[RISK]
+    fit = naive if wait else model.fit(data)  # a Cox model's own weights would take minutes here
     ratios = fit.hazard_ratio(covariates="risk").sensitivity(alpha3=[0, -1])
     naive, right = (x for _, x in ratios.table.iterrows())
     assert abs(right["estimate"] - study.truth["hazard_ratio"]) < 3 * right["se"]
