@@ -1,11 +1,14 @@
 """The manual as a site: `make docs`."""
 
+import logging
 import sys
 from pathlib import Path
 
 import jaxcausal
 
 sys.path.insert(0, str(Path(__file__).parent / "extensions"))
+
+logging.getLogger("jax").setLevel(logging.WARNING)
 
 project, release = "jaxcausal", jaxcausal.__version__
 extensions = [

@@ -32,7 +32,7 @@ class ModelsVisits(Estimator[Result]):
         covariates: A formula in baseline covariates. Like the arm, each term has its own
             coefficient at each visit. A formula that mentions the visit is taken as written: in
             "site + base * C(visit)", site has one coefficient for all visits.
-        covariance: "unstructured", "toeplitz", "ar1" or "compound_symmetry". With "heterogeneous_"
+        covariance: "unstructured", "toeplitz", "ar1" or "compound_symmetry". With `heterogeneous_`
             before it, each of the last three gives each visit its own variance.
         covariance_by_arm: Each arm has its own covariance.
         fallback: The structures to try in turn, with a warning, if `covariance` cannot be fitted.
