@@ -65,6 +65,7 @@ def test_a_coefficient_that_one_subject_determines():
 @pytest.mark.parametrize("transform", [lambda y: y, np.exp, lambda y: (y > 1.3) * 1])
 @pytest.mark.parametrize("cluster", [None, "site"])
 @pytest.mark.filterwarnings("ignore::jaxcausal.DataWarning")
+@pytest.mark.slow
 def test_sound_studies_seldom_warn(transform, cluster):
     design = {"site": np.arange(N) // 10, "arm": np.arange(N) // 200}
     frames = (study(seed, **design) for seed in range(100))

@@ -93,6 +93,7 @@ def test_compiled_code_follows_the_function(wrap):
     assert fit.estimator == estimator
 
 
+@pytest.mark.slow
 def test_the_g_formula_simulates_its_bootstrap_with_the_fitted_rule():
     data, cut = jc.simulate.feedback_study(200).data(), -1.0
     fit = jc.GFormula(

@@ -19,7 +19,7 @@ from jaxcausal.engine.runtime import computing
 from tests.engine import spread
 from validation.cases import CASES
 
-SUITES = ["features", pytest.param("cases", marks=pytest.mark.slow)]
+SUITES = ["features", "cases"]
 QUICK = ("IPCW", "SNMM", "MMRM", "IPW, risk", "CoxMSM")
 alone = functools.cache(spread.results)
 
@@ -44,13 +44,14 @@ def assert_same_as_one_device(suite, argument_lists, devices):
                     np.testing.assert_allclose(own, single, rtol=1e-9, atol=1e-9, err_msg=str(i))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", SUITES)
 def test_four_devices(suite):
     assert_same_as_one_device(suite, [[]], 4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", ["features", "cases"])
+@pytest.mark.parametrize("suite", SUITES)
 def test_two_hosts(suite, tmp_path, monkeypatch):
     jc.ITT().fit(jc.simulate.equivalence_trial(20).data())  # fixes this process's own cache
     monkeypatch.setenv("JAXCAUSAL_CACHE", str(tmp_path))

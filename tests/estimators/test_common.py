@@ -226,7 +226,7 @@ def clustered_fits(example):
     return [fitted(example, x, cluster="centre", weights="weight") for x in (frame, padded)]
 
 
-@for_each_example("weight zero")
+@for_each_example("weight zero", compiles=True)
 def test_a_cluster_of_weight_zero_changes_nothing(example):
     plain, padded = clustered_fits(example)
     assert_agree(results(padded), results(plain))

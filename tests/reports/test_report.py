@@ -73,6 +73,7 @@ def test_a_comparisons_failure_and_bounds_are_reported(fit, tmp_path):
     assert verdicts.loc["bounds", ["lower", "upper"]].tolist() == interval.tolist()
 
 
+@pytest.mark.slow
 def test_a_fit_without_a_sandwich_is_reported_with_its_own_interval(tmp_path):
     study = jc.simulate.switching_trial(80, seed=1)
     fit = jc.RPSFTM().fit(study.data())

@@ -139,6 +139,7 @@ def test_the_default_parameter_is_the_arms_effect(tmp_path):
     assert effect in fit.test().name
 
 
+@pytest.mark.slow
 def test_an_adjusted_fit_tips_the_arms_effect():
     frame = trial_frame()
     frame.loc[::7, "y"] = np.nan

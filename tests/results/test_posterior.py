@@ -25,6 +25,7 @@ def wide(fit):
     return fit.posterior(alpha3=dist.Normal(0, 0.03))
 
 
+@pytest.mark.slow
 def test_a_near_point_prior_gives_the_frequentist_interval(fit):
     summary = jc.posterior_summary(fit.posterior(alpha3=dist.Normal(0, 1e-6))).loc[fit.params.index]
     gaps = (summary[["lower", "upper"]] - fit.conf_int()).div(fit.se, axis=0)

@@ -103,7 +103,7 @@ CASES = [
         cohort,
         500,
         "risk[never]",
-        partial(risk_at, 2),
+        partial(risk_at, 1.5),
         never_treated,
     ),
 ]

@@ -185,6 +185,7 @@ def markov():
 
 @pytest.mark.parametrize("adjustment", ["current", "cumulative"])
 @pytest.mark.parametrize("propensity", ["x", "time"])
+@pytest.mark.slow
 def test_only_the_default_adjustment_survives_a_wrong_propensity(markov, propensity, adjustment):
     models = {"blip": "0 + left + left:time", "coarse": True, "outcome": "C(time) * x"}
     estimator = jc.SNMM(**models, propensity=propensity, adjustment=adjustment, eta=4)
@@ -261,6 +262,7 @@ def test_a_known_probability_of_the_wrong_level_warns():
 
 
 @pytest.mark.parametrize("kind", [jc.SNMM, jc.MSM])
+@pytest.mark.slow
 def test_one_return_to_the_protocol_makes_past_treatment_matter(kind):
     study = jc.simulate.equivalence_trial(300, stopping=0.5)
     frame = study.frame

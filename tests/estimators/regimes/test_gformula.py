@@ -243,6 +243,7 @@ class TestFamilies:
         assert len(course.plot()) == table["variable"].nunique()
         assert_recovers(varied, {"mean": table["observed"].iloc[-1]})
 
+    @pytest.mark.slow
     def test_gradient_matches_differences_of_simulations(self, varied):
         part = varied._parts[0]
         run, theta = part.problem.simulation, part.solution.notes["parameters"][0]

@@ -245,7 +245,8 @@ def test_every_other_estimator_refuses_a_learner_and_says_why():
     learner, tried = jc.Learner(Ridge(), "x"), set()
     for example in (x for x in EXAMPLES if not isinstance(x.estimator, jc.DoublyRobust)):
         for keyword in ("propensity", "censoring", "outcome", "numerator", "hazard"):
-            if hasattr(example.estimator, keyword):
+            on_episodes_only = isinstance(example.estimator, jc.IPCW) and keyword == "numerator"
+            if hasattr(example.estimator, keyword) and not on_episodes_only:
                 tried.add(example.name)
                 with pytest.raises(jc.SpecificationError, match="unless the estimator is doubly"):
                     fitted(

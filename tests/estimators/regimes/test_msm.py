@@ -64,6 +64,7 @@ def test_predictions_for_a_history(study, fit):
         fit.predict({"never": 0, "double": 2})
 
 
+@pytest.mark.slow
 def test_log_link_and_its_standardised_mean_match_stacked_equations():
     study = jc.simulate.sequential_study(500, periods=2, seed=8)
     frame = study.frame.assign(y=1e4 * np.exp(study.frame["y"] / 4))

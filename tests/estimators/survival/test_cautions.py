@@ -49,6 +49,7 @@ def test_an_end_filled_in_from_the_exits(study):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_late_entrants_must_be_untreated_before_entry(kind):
     entry = COHORT["id"] % 4
     late = COHORT[COHORT["start"] >= entry]

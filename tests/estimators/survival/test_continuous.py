@@ -135,6 +135,7 @@ def test_refusals(study):
         jc.ContinuousSNMM(hazard="x").fit(jc.simulate.continuous_trial(100, loss=0.3).data())
 
 
+@pytest.mark.slow
 def test_time_counts_from_entry_whatever_the_origin(study):
     estimator = jc.ContinuousSNMM(blip=lambda t, psi: psi["a"] + psi["b"] * t, hazard="x")
     frame = study.frame.assign(start=study.frame["start"] + 18, stop=study.frame["stop"] + 18)

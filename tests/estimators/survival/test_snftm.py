@@ -54,6 +54,7 @@ def test_exponential_check(nested):
     assert nested.estimator.fit(ageing.data()).exponential_test().p_value < 1e-4
 
 
+@pytest.mark.slow
 def test_interaction_and_its_joint_region():
     study = jc.simulate.survival_cohort(4000, interaction=0.4, stopping=True)
     fit = jc.SNFTM(blip="1 + x", propensity="C(start) + x + lag(a)").fit(study.data())
