@@ -62,6 +62,13 @@ def risk_at(time: float, fit: Any) -> jc.Fit:
     return fit.at(time, draws=DRAWS)
 
 
+def cohort_read_early(n: int, *, seed: int = 0) -> Study:
+    """With its truth at time 1.5, which recensoring leaves within reach."""
+    study = cohort(n, seed=seed)
+    study.truth["risk[never]"] = never_treated(study, 1.5)
+    return study
+
+
 def never_treated(study: Study, times: Any) -> np.ndarray:
     return cohort_risks(np.asarray(times, float))["risk[never]"]
 
@@ -100,7 +107,7 @@ CASES = [
     Case(
         "SNFTM, risk",
         jc.SNFTM(propensity="x", censoring="x"),
-        cohort,
+        cohort_read_early,
         500,
         "risk[never]",
         partial(risk_at, 1.5),
