@@ -7,6 +7,8 @@ import pytest
 import jaxcausal as jc
 from jaxcausal.results.posterior import arviz
 
+pytestmark = pytest.mark.slow
+
 
 def trial_frame():
     """The new arm is worse by 2, and the outcome rises steeply with its baseline value."""
@@ -139,7 +141,6 @@ def test_the_default_parameter_is_the_arms_effect(tmp_path):
     assert effect in fit.test().name
 
 
-@pytest.mark.slow
 def test_an_adjusted_fit_tips_the_arms_effect():
     frame = trial_frame()
     frame.loc[::7, "y"] = np.nan

@@ -13,6 +13,8 @@ import jaxcausal as jc
 from jaxcausal.simulate import two_active_trial
 from tests.assertions import assert_covers, assert_recovers, assert_same, stacked_sandwich
 
+pytestmark = pytest.mark.slow
+
 SIMPLE = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2")
 PSI = ["psi[A, dose]", "psi[B, dose]"]
 
@@ -188,7 +190,6 @@ def power(psi, row):
     return psi["size"] * row["dose"] ** psi["power"]
 
 
-@pytest.mark.slow
 def test_a_non_linear_blip_minimises_the_projected_residual():
     frame = two_active_trial(5000).frame
     frame["y"] -= 8 * (frame["dose_a"] ** 2 - frame["dose_a"])
@@ -221,7 +222,6 @@ def test_long_data_and_percentages(study, fit):
         jc.TwoActiveSMM(**keywords).fit(data)
 
 
-@pytest.mark.slow
 def test_benefit_is_the_difference_in_expected_effects(study, fit):
     frame = study.frame
     new = pd.DataFrame({"x1": [1.0, -1.0], "x2": [-1.0, 0.5]}, ["first", "second"])
@@ -270,7 +270,6 @@ def test_the_contrast_stays_precise_as_the_effects_become_unidentified():
     assert warned == {1: 0, 0: 1}
 
 
-@pytest.mark.slow
 def test_intervals_cover_and_the_f_test_holds_its_size():
     fits = [SIMPLE.fit(two_active_trial(250, seed=seed).data()) for seed in range(150)]
     assert_covers(fits.__getitem__, "difference", 3)
@@ -280,7 +279,6 @@ def test_intervals_cover_and_the_f_test_holds_its_size():
     assert abs(p.mean() - 0.5) < 3.3 * np.sqrt(1 / 12 / 150)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("covariates", ["x1 + x2", "x1 + x2 + x3 + x4"])
 def test_the_size_of_the_f_test_in_a_small_trial(covariates):
     spec = jc.TwoActiveSMM(exposure="dose", covariates=covariates)
@@ -300,7 +298,6 @@ def test_the_f_test_rejects_the_null_model(study):
     assert test.p_value < 1e-4
 
 
-@pytest.mark.slow
 def test_bootstrap_agrees_with_the_sandwich(fit):
     np.testing.assert_allclose(fit.bootstrap(400).se, fit.se, rtol=0.15)
 

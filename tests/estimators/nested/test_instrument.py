@@ -19,6 +19,8 @@ from tests.assertions import (
     stacked_sandwich,
 )
 
+pytestmark = pytest.mark.slow
+
 WALD, RATIO = jc.SNMM(instrument="z"), jc.SNMM(instrument="z", link="log")
 PSI = "psi[Intercept]"
 
@@ -148,7 +150,6 @@ def test_many_periods_with_fitted_probabilities_and_loss():
     assert "compliers" in repr(fit)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "link"), [(jc.SNMM, "identity"), (jc.SNMM, "log"), (jc.SNDM, "identity")]
 )
@@ -201,7 +202,6 @@ def test_intervals_cover():
     assert_covers(lambda seed: WALD.fit(instrument_trial(1500, seed=seed).data()), PSI, 2, 100)
 
 
-@pytest.mark.slow
 def test_the_set_covers_when_the_instrument_is_weak():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.IdentificationWarning)

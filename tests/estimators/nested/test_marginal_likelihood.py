@@ -18,6 +18,8 @@ from tests.assertions import (
     stacked_sandwich,
 )
 
+pytestmark = pytest.mark.slow
+
 slow = pytest.mark.slow
 X = {"x": "lag(x)"}
 MARKERS = {"covariates": {"x": "lag(x)", "well": "x + lag(well)"}, "outcome": "age"}
@@ -104,7 +106,6 @@ def test_profile_limits_are_where_the_numpy_likelihood_has_fallen_enough(hidden,
             assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_hidden_confounding_is_removed_at_the_true_alpha3(hidden, full):
     assert_recovers(full, hidden.truth)
     ignorable = jc.MarginalLikelihood(covariates=X, blip="1", propensity="x").fit(hidden.data())
@@ -135,7 +136,6 @@ def test_per_period_beta_mar_is_the_extended_sweep(study):
     assert test.p_value > 0.001
 
 
-@pytest.mark.slow
 def test_quadrature_matches_the_closed_form_at_50_periods():
     data = arm(120, periods=50).data()
     numerical = jc.MarginalLikelihood(covariates=X, distribution=dist.Normal).fit(data)
@@ -144,7 +144,6 @@ def test_quadrature_matches_the_closed_form_at_50_periods():
     assert numerical.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["binary", *(pytest.param(x, marks=slow) for x in ("lognormal", "t"))]
 )
@@ -186,7 +185,6 @@ def test_other_laws_match_direct_integration_and_recover_the_truth(name):
     assert fit.log_likelihood == pytest.approx(total, abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_blip_that_rescales_needs_its_jacobian():
     study = jc.simulate.marker_trial(1000, psi=3, scale=-0.25, loss=0.15)
 
@@ -218,7 +216,6 @@ def test_17_covers():
     assert_covers(lambda seed: FULL.fit(arm(alpha3=0.05, seed=seed).data()), "mean", 50, 100)
 
 
-@pytest.mark.slow
 def test_efficient_g_is_nearly_as_precise_as_the_likelihood(hidden, full):
     options = {"propensity": "x", "alpha3": 0.05}
     efficient = jc.SNDM(**options, g=full.efficient_g())
@@ -250,7 +247,6 @@ class TestAntidepressant:
         roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
         return jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
 
-    @pytest.mark.slow
     def test_the_repeated_outcome_and_its_rescaling_are_not_modelled_twice(self, data):
         def fit(x):
             model = jc.Regression(f"BASVAL + lag({x}) + lag({x}, 2)", per_period=True)
@@ -414,7 +410,6 @@ def test_beta_star_is_more_precise_than_beta_mar_and_g_estimation():
     assert (gains.mean(axis=0) > 2 * gains.std(axis=0) / np.sqrt(len(gains))).all()
 
 
-@pytest.mark.slow
 def test_nuts_takes_priors_and_warns(full):
     priors = {"psi": dist.Normal(-3.0, 0.001), "outcome": {"sd": dist.LogNormal(2.0, 0.001)}}
     options = {"method": "nuts", "priors": priors, "nuisance": True, "draws": 60, "warmup": 100}

@@ -6,6 +6,8 @@ from scipy import stats
 import jaxcausal as jc
 from tests.assertions import assert_biased, assert_recovers, assert_same
 
+pytestmark = pytest.mark.slow
+
 trial = jc.simulate.equivalence_trial
 MODELS = {"propensity": "C(time) + x", "censoring": "x"}
 SNDM = jc.SNDM(**MODELS)
@@ -115,7 +117,6 @@ def test_the_distribution_is_that_of_the_blipped_down_outcome():
     assert fit.rank_comparison().params["superiority"] == pytest.approx(wilcoxon)
 
 
-@pytest.mark.slow
 def test_standard_errors_of_the_distribution_allow_for_psi():
     rows = []
     for seed in range(150):

@@ -19,6 +19,8 @@ from tests.assertions import (
     stacked_sandwich,
 )
 
+pytestmark = pytest.mark.slow
+
 COVARIATES = {"z": "lag(z) + lag(a)", "x": "lag(x) + z + lag(a)"}
 OUTCOME = "x + z + cum(x) + cum(a)"
 BOTH = {"never": 0, "always": 1}
@@ -85,7 +87,6 @@ class TestTruth:
         np.testing.assert_allclose(curve["estimate"], [*alone.params, *fitted.params])
         np.testing.assert_allclose(curve["se"], [*alone.se, *fitted.se])
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("regime", [0, threshold])
     def test_standard_error_matches_the_spread_at_twelve_periods(self, regime):
         spec = estimator(regime=regime, outcome=OUTCOME + " + I(x**2)")
@@ -234,7 +235,6 @@ def varied():
 
 
 class TestFamilies:
-    @pytest.mark.slow
     def test_natural_course_follows_the_data(self, varied):
         course = varied.natural_course()
         table = course.table
@@ -243,7 +243,6 @@ class TestFamilies:
         assert len(course.plot()) == table["variable"].nunique()
         assert_recovers(varied, {"mean": table["observed"].iloc[-1]})
 
-    @pytest.mark.slow
     def test_gradient_matches_differences_of_simulations(self, varied):
         part = varied._parts[0]
         run, theta = part.problem.simulation, part.solution.notes["parameters"][0]
@@ -300,7 +299,6 @@ class TestFamilies:
 
 
 class TestSimulation:
-    @pytest.mark.slow
     def test_monte_carlo_error_is_the_spread_over_seeds(self, study):
         regimes = {"threshold": threshold, "higher": lambda rows: (rows["x"] > 0.6) * 1}
         fits = [estimator(regime=regimes, seed=seed).fit(study.data()) for seed in range(30)]
@@ -330,7 +328,6 @@ class TestSimulation:
         means = estimator(regime=regimes).fit(data).params.iloc[:3]
         np.testing.assert_allclose(means, means.iloc[0], rtol=1e-9)
 
-    @pytest.mark.slow
     def test_replicates_agree_with_the_sandwich(self, study):
         fitted = estimator(regime=threshold, simulations=4000).fit(study.data())
         assert fitted.bootstrap(100).se["mean"] == pytest.approx(fitted.se["mean"], rel=0.24)
@@ -436,7 +433,6 @@ def test_an_outcome_that_is_a_covariate_precedes_the_last_treatment():
     assert_recovers(fit, pd.Series({"mean": x}))
 
 
-@pytest.mark.slow
 def test_usual_care_never_stops_a_treatment_that_never_stops():
     rng, n, rows = np.random.default_rng(0), 2000, []
     x, a = np.zeros(n), np.zeros(n)

@@ -16,6 +16,8 @@ from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.results import ratios
 from tests.estimators.regimes.test_risks import assert_recovers, selective_trial
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"never": 0, "always": 1}
 PERIODS = 4
 
@@ -160,7 +162,6 @@ def test_the_natural_course_has_the_observed_risk(fit, study):
     assert [ax.get_title() for ax in course.plot()] == ["risk of y", "risk of d", "x", "a"]
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Support is thin")
 @pytest.mark.parametrize(
     "changes",
@@ -179,7 +180,6 @@ def test_the_natural_course_agrees_however_censoring_is_handled(changes):
     assert misfit(fit.natural_course().table) < 3.5
 
 
-@pytest.mark.slow
 def test_the_natural_course_shows_a_hazard_that_changes_with_time(study):
     frame = study.frame.assign(y=study.frame["y"].mask(study.frame.eval("y == 1 & time == 0"), 0))
     table = estimator().fit(jc.Panel(frame, **study.roles)).natural_course().table
@@ -188,7 +188,6 @@ def test_the_natural_course_shows_a_hazard_that_changes_with_time(study):
     assert misfit(risks[1:]) > 3.5  # the limit that right models keep to
 
 
-@pytest.mark.slow
 def test_replicates_agree_with_the_sandwich():
     study = cohort(1000)
     frame = study.frame.assign(site=study.frame["id"] % 100)
@@ -203,7 +202,6 @@ def test_replicates_agree_with_the_sandwich():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "regime",
     [
@@ -224,7 +222,6 @@ def test_agrees_with_weights_on_every_kind_of_regime(regime, study):
     np.testing.assert_allclose((up - down).mean(0), 2 * problem.result.gradient @ step, atol=5e-4)
 
 
-@pytest.mark.slow
 def test_phi3_corrects_a_risk_at_each_time():
     data, risk, mean = selective_trial(20_000, phi3=-1.5)
     model = jc.GFormula(outcome="x + a", censoring="x + C(time)")
@@ -241,7 +238,6 @@ def test_phi3_corrects_a_risk_at_each_time():
         assert moved.curve().table["estimate"].iloc[-1] == pytest.approx(moved.params.iloc[-1])
 
 
-@pytest.mark.slow
 def test_extrapolation_is_warned_of_at_the_times_that_need_it(study):
     frame = study.frame.copy()
     frame.loc[(frame.groupby("id")["a"].cumsum() == 0) & (frame["time"] == 3), "a"] = 1

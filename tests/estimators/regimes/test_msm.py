@@ -7,6 +7,8 @@ from scipy.special import expit
 import jaxcausal as jc
 from tests.assertions import assert_matches, assert_recovers, assert_same, stacked_sandwich
 
+pytestmark = pytest.mark.slow
+
 MODELS = {"propensity": "z + x + lag(a)", "numerator": "lag(a)", "censoring": "x + a"}
 
 
@@ -64,7 +66,6 @@ def test_predictions_for_a_history(study, fit):
         fit.predict({"never": 0, "double": 2})
 
 
-@pytest.mark.slow
 def test_log_link_and_its_standardised_mean_match_stacked_equations():
     study = jc.simulate.sequential_study(500, periods=2, seed=8)
     frame = study.frame.assign(y=1e4 * np.exp(study.frame["y"] / 4))
@@ -103,7 +104,6 @@ def test_truncation_is_at_the_quantiles_and_is_reported():
     assert f"changes {(pulled != weights).sum()} of them" in " ".join(str(fit).split())
 
 
-@pytest.mark.slow
 def test_arms_share_a_regression_but_not_their_weights():
     study = jc.simulate.equivalence_trial(2000, difference=3, loss=0.1, seed=10)
     estimator = jc.MSM(structural="arm + cum(a)", propensity="x", censoring="x")

@@ -18,6 +18,8 @@ from tests.assertions import (
 from tests.engine.test_runtime import counting_traces_and_compilations
 from validation.cases.regimes import CASES, GROUPS, during_flare, home_visits
 
+pytestmark = pytest.mark.slow
+
 PROPENSITY, OUTCOME = "z + x + lag(a)", "z + cum(x) + a + cum(a)"
 
 
@@ -74,7 +76,6 @@ def test_one_right_model_is_enough(cohort, propensity_right, outcome_right):
     check(fit, cohort.truth)
 
 
-@pytest.mark.slow
 def test_the_papers_analysis_matches_stacked_equations(fast_track):
     """(5.5), (5.6) and (5.7) with an estimated regime, written out as printed."""
     frame, h = fast_track.frame, 0.6
@@ -291,7 +292,6 @@ def test_loss_that_depends_on_the_outcome():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("h", [0, 0.6, 1])
 def test_recovers_the_mixed_regime(h):
     study = jc.simulate.fast_track(20_000, h=h)
@@ -303,7 +303,6 @@ def test_recovers_the_mixed_regime(h):
     assert_recovers(estimator.fit(study.data()), study.truth)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_intervals_cover(case):

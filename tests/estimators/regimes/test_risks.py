@@ -8,6 +8,8 @@ from scipy.special import expit
 
 import jaxcausal as jc
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"never": 0, "always": 1}
 PROPENSITY = "x + lag(a)"
 SIZE = 20_000
@@ -47,7 +49,6 @@ def test_censoring_at_leaving_without_weights_is_biased():
     assert (study.truth["risk[never]"] - naive.params["risk"]) / naive.se["risk"] > 6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["IPW", "ICE", "DoublyRobust"])
 def test_rows_that_stop_after_an_event_free_period(name):
     study = jc.simulate.event_study(SIZE, periods=4, loss=0.2)
@@ -60,7 +61,6 @@ def test_rows_that_stop_after_an_event_free_period(name):
     assert abs(ignoring.params - study.truth).iloc[0] > 2 * ignoring.se.iloc[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "regime",
     [
@@ -84,7 +84,6 @@ def test_weights_and_regressions_agree_on_every_kind_of_regime(regime):
         assert abs(model.fit(data).params - weighted.params).item() < 2.5 * weighted.se.item()
 
 
-@pytest.mark.slow
 def test_iterated_regressions_give_every_result():
     study = jc.simulate.event_study(SIZE, periods=4, loss=0.3, competing=0.2)
     fit = estimators(censoring="x", horizon=2)["ICE"].fit(study.data())
@@ -96,7 +95,6 @@ def test_iterated_regressions_give_every_result():
     pd.testing.assert_frame_equal(whole.at(2).summary(), fit.summary(), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_hazard_ratios_agree_between_estimators():
     data = jc.simulate.event_study(2000, periods=4, loss=0.3, competing=0.2, persistence=0).data()
     found = [model.fit(data).hazard_ratio() for model in estimators(censoring="x").values()]
@@ -127,7 +125,6 @@ def selective_trial(n, alpha3=0.0, phi3=0.0, seed=0):
     return data, fails.mean(), np.minimum(time, 4).mean()
 
 
-@pytest.mark.slow
 def test_alpha3_corrects_a_risk_and_a_restricted_mean():
     data, risk, mean = selective_trial(SIZE, alpha3=-1.0)
     fit = jc.IPCW(propensity="x + C(time)", censoring="x").fit(data)
@@ -139,7 +136,6 @@ def test_alpha3_corrects_a_risk_and_a_restricted_mean():
     assert tipping["alpha3"]["estimate"] == pytest.approx(-1, abs=0.15)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -168,7 +164,6 @@ def test_phi3_corrects_a_risk(model):
     assert right < (wrong / 3 if isinstance(model, jc.PerProtocol) else 3)
 
 
-@pytest.mark.slow
 def test_no_selection_gives_kaplan_meier_and_a_prior_widens_it():
     data, _, _ = selective_trial(2000)
     fit = jc.ITT().fit(data)
@@ -179,7 +174,6 @@ def test_no_selection_gives_kaplan_meier_and_a_prior_widens_it():
     assert jc.ITT(phi3=0.5, horizon=2).fit(data).curve().table["time"].max() == 2
 
 
-@pytest.mark.slow
 def test_a_marginal_model_spans_the_arms_and_truncates():
     study = jc.simulate.event_study(4000, periods=4, loss=0.2, competing=0.2, persistence=0)
     frame = study.frame.assign(site=np.where(study.frame["id"] % 2, "north", "south"))
