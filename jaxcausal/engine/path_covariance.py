@@ -153,6 +153,24 @@ class FactoredInfluence:
         return total
 
 
+def by_subject(path: FactoredPath, positions: np.ndarray) -> np.ndarray:
+    """The influence function at some rising positions: subjects by those."""
+    count = path.loadings.shape[1]
+    return FactoredInfluence(path, positions, np.arange(count), count).at(np.arange(len(positions)))
+
+
+def through_knots(path: FactoredPath, knots: np.ndarray, influence: np.ndarray) -> FactoredPath:
+    """Complete a rising path's influence, given the whole of it at the knots: subjects by knots.
+
+    What the subjects' own parts leave is taken as linear in the path's value between two knots.
+    """
+    own = path._replace(loadings=path.loadings[:0], basis=path.basis[:0])
+    level = np.fmax.accumulate(np.nan_to_num(path.values))
+    basis = np.array([np.interp(level, level[knots], unit) for unit in np.eye(len(knots))])
+    basis[:, knots] = np.eye(len(knots))  # even where two knots have one value
+    return own._replace(loadings=(influence - by_subject(own, knots)).T, basis=basis)
+
+
 def _order(keys: np.ndarray) -> np.ndarray | slice:
     return slice(None) if np.all(keys[1:] >= keys[:-1]) else np.argsort(keys, kind="stable")
 

@@ -22,8 +22,6 @@ BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
-PATH_CELLS = 2**25  # in all the backward passes of a path, if it takes one for each time
-PATH_TIMES = (100, 2000)  # the fewest and the most such passes that are held affordable
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.fit: 2**14,
@@ -163,19 +161,12 @@ class Problem:
                     break
         return found.values, found.influence[:, self._real].T
 
-    @property
-    def affordable_times(self) -> int:
-        """How many times `path` can take, at a backward pass for each."""
-        return int(np.clip(PATH_CELLS // self._cells, *PATH_TIMES))
-
-    def factored_path(self, settings: Settings, roots: Any) -> spans.FactoredPath | None:
-        """The whole path with its influence functions, if the model has them in that form."""
-        if not (isinstance(self.model, spans.SpanPath) and self.model.has_low_rank):
-            return None
+    def factored_path(self, settings: Settings, roots: Any) -> spans.FactoredPath:
+        """A `StepPath` at all times, with as much of its influence as needs no pass for each."""
         with computing():
             arguments = (self.model, self.sampling, *self._whole((settings, roots)))
             found = jax.tree.map(self.devices.get, self._compiled(spans.by_spans)(*arguments))
-        return found._replace(loadings=found.loadings[:, self._real]) if found.exact else None
+        return found._replace(loadings=found.loadings[:, self._real])
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""

@@ -3,7 +3,11 @@
 An array of subjects by times would not fit in memory, and is not needed. The slope of such a path
 at time t in a total at time s <= t is a short sum of products g(t) b(s). So a subject's own part in
 the influence function is u(t)' v(t), where v is shared, and u changes only as one of the subject's
-spans opens or closes. The part through fitted models has low rank, as in `paths`.
+spans opens or closes.
+
+The part through fitted coefficients has low rank, as in `paths`. The part through a baseline hazard
+has not, but it is small and nearly linear in the path's own value. So it is taken by backward
+passes at a few knots, and interpolated between them.
 """
 
 from __future__ import annotations
@@ -57,7 +61,61 @@ class Spans(Arrays):
         return covering, *(at(self.leave, jnp.where(self.ending == x, mass, 0.0)) for x in ways)
 
 
-class SpanPath(paths.PathModel):
+class FactoredPath(NamedTuple):
+    """A path with the influence function u_i(t)' shape[:, t] + loadings[:, i]' basis[:, t].
+
+    u_i(t) is the sum of the subject's `jumps` up to t.
+    """
+
+    values: Array
+    subject: Array  # of each jump
+    position: Array
+    jumps: Array  # terms by jumps
+    shape: Array  # terms by times
+    loadings: Array  # directions by subjects
+    basis: Array  # directions by times
+    exact: Array  # or else some of the influence is missing, or interpolated
+
+
+class Slopes(NamedTuple):
+    """The slope of a path at t in total m at s <= t is sum_k outer[k, t] inner[k, m, s]."""
+
+    outer: Array
+    inner: Array
+
+
+def own_part(
+    values: Array, spans: Spans, covering: Array, ending: Array, slopes: Slopes
+) -> FactoredPath:
+    """The influence through a subject's own spans, which add these masses to the totals."""
+    covering, ending = (jnp.where(spans.leave > spans.enter, x, 0.0) for x in (covering, ending))
+    run = jnp.pad(jnp.cumsum(slopes.inner[:, 0], axis=1), ((0, 0), (1, 0)))
+    final = jnp.maximum(spans.leave - 1, 0)
+    at_end = slopes.inner[:, spans.ending, final] * (ending * (spans.ending > 0))[None]
+    opens = jnp.concatenate([-run[:, spans.enter] * covering[None], covering[None]])
+    closes = jnp.concatenate([run[:, spans.leave] * covering[None] + at_end, -covering[None]])
+    shape = jnp.concatenate([slopes.outer, (slopes.outer * run[:, 1:]).sum(axis=0, keepdims=True)])
+    return FactoredPath(
+        values=values,
+        subject=jnp.repeat(spans.subject, 2),
+        position=jnp.stack([spans.enter, final], axis=1).ravel(),
+        jumps=jnp.stack([opens, closes], axis=2).reshape(len(shape), -1),
+        shape=shape,
+        loadings=jnp.zeros((0, 0)),
+        basis=jnp.zeros((0, spans.size)),
+        exact=jnp.asarray(False),
+    )
+
+
+class StepPath(paths.PathModel):
+    """A path in continuous time, which steps as subjects have events."""
+
+    def direct(self, solve: Solver, weights: Array, sensitivity: Settings) -> FactoredPath:
+        """The path with its `own_part`, which must hold every step of the influence function."""
+        raise TypeError(f"{type(self).__name__} does not define direct()")
+
+
+class SpanPath(StepPath):
     """A path that is a function of `Spans.totals`, and does not change with their scale."""
 
     spans: Spans
@@ -74,8 +132,7 @@ class SpanPath(paths.PathModel):
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         raise TypeError(f"{type(self).__name__} does not define from_totals()")
 
-    def slopes(self, totals: tuple[Array, ...]) -> tuple[Array, Array]:
-        """g and b, where the slope of the path at t in total m at s is sum_k g[k, t] b[k, m, s]."""
+    def slopes(self, totals: tuple[Array, ...]) -> Slopes:
         raise TypeError(f"{type(self).__name__} does not define slopes()")
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
@@ -85,55 +142,31 @@ class SpanPath(paths.PathModel):
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return self.from_totals(self.totals(solve, weights, sensitivity))
 
-
-class FactoredPath(NamedTuple):
-    """A path with the influence function u_i(t)' shape[:, t] + loadings[:, i]' basis[:, t].
-
-    u_i(t) is the sum of the subject's `jumps` up to t.
-    """
-
-    values: Array
-    subject: Array  # of each jump
-    position: Array
-    jumps: Array  # terms by jumps
-    shape: Array  # terms by times
-    loadings: Array  # directions by subjects
-    basis: Array  # directions by times
-    exact: Array
+    def direct(self, solve: Solver, weights: Array, sensitivity: Settings) -> FactoredPath:
+        mass = weights[self.spans.subject] * self.multipliers(solve, weights, sensitivity)
+        totals = self.spans.totals(mass)
+        return own_part(self.from_totals(totals), self.spans, mass, mass, self.slopes(totals))
 
 
-def by_spans(model: SpanPath, sampling: Array, settings: Settings, roots: Any) -> FactoredPath:
+def by_spans(model: StepPath, sampling: Array, settings: Settings, roots: Any) -> FactoredPath:
     """The whole path, in time and memory that grow with the spans plus the times."""
-    ones, spans = jnp.ones_like(sampling), model.spans
-    shares = (sampling / sampling.sum())[spans.subject] * (spans.leave > spans.enter)
+    ones = jnp.ones_like(sampling)
 
-    def mass_at(weights: Array) -> Array:
-        begun = programs.begin(Mode.REPLAY, model, sampling, weights, roots)
-        return shares * model.multipliers(*begun, settings)
+    def begin(weights: Array) -> tuple[Solver, Array]:
+        return programs.begin(Mode.REPLAY, model, sampling, weights, roots)
 
-    mass = mass_at(ones)
-    totals = spans.totals(mass)
-    outer, inner = model.slopes(totals)
-    run = jnp.pad(jnp.cumsum(inner[:, 0], axis=1), ((0, 0), (1, 0)))
-    final = jnp.maximum(spans.leave - 1, 0)
-    closing = run[:, spans.leave] + inner[:, spans.ending, final] * (spans.ending > 0)[None]
-    opens = jnp.concatenate([-run[:, spans.enter] * mass[None], mass[None]])
-    closes = jnp.concatenate([closing * mass[None], -mass[None]])
-    shape = jnp.concatenate([outer, (outer * run[:, 1:]).sum(axis=0, keepdims=True)])
+    path = model.direct(*begin(ones), settings)._replace(loadings=jnp.zeros((0, ones.size)))
+    if not (isinstance(model, SpanPath) and model.has_low_rank):
+        return path
+    if not (rank := paths.rank(roots)):
+        return path._replace(exact=jnp.asarray(True))
+    shares = (sampling / sampling.sum())[model.spans.subject]
 
-    loadings, basis, exact = jnp.zeros((0, ones.size)), jnp.zeros((0, spans.size)), True
-    if rank := paths.rank(roots):
-        _, push = jax.linearize(lambda x: model.from_totals(spans.totals(mass_at(x))), ones)
-        batch = programs.passes_at_once(model, sampling)
-        columns, loadings, error = paths.low_rank_factors(push, ones, rank, batch)
-        basis, exact = columns.T, error <= paths.EXACT * (jnp.linalg.norm(loadings) + 1e-6)
-    return FactoredPath(
-        values=model.from_totals(totals),
-        subject=jnp.repeat(spans.subject, 2),
-        position=jnp.stack([spans.enter, final], axis=1).ravel(),
-        jumps=jnp.stack([opens, closes], axis=2).reshape(len(shape), -1),
-        shape=shape,
-        loadings=loadings,
-        basis=basis,
-        exact=jnp.asarray(exact),
-    )
+    def through_models(weights: Array) -> Array:
+        mass = shares * model.multipliers(*begin(weights), settings)
+        return model.from_totals(model.spans.totals(mass))
+
+    push, batch = jax.linearize(through_models, ones)[1], programs.passes_at_once(model, sampling)
+    columns, loadings, error = paths.low_rank_factors(push, ones, rank, batch)
+    exact = error <= paths.EXACT * (jnp.linalg.norm(loadings) + 1e-6)
+    return path._replace(loadings=loadings, basis=columns.T, exact=exact)

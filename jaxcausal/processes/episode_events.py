@@ -189,12 +189,14 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
     clock, followed = cohort.clock, rows[cohort.opens]
     entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
     failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
-    return Timeline.continuous(
+    timeline = Timeline.continuous(
         cohort.roles.stop,
         clock.index,
         *(x - clock.zero for x in (entries, exits, failures)),
         ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,
     )
+    visits = () if cohort.grid is None else clock.after(cohort.grid) - 1
+    return dataclasses.replace(timeline, visits=tuple(visits))
 
 
 def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:

@@ -4,29 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.engine.devices import bucket
-from jaxcausal.engine.path_covariance import DenseInfluence, FactoredInfluence, PathCovariance
+from jaxcausal.engine.path_covariance import PathCovariance
 from jaxcausal.engine.resampling import Sample, effective_number
-from jaxcausal.engine.spans import FactoredPath, SpanPath
+from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Time
-from jaxcausal.results import curve_times
+from jaxcausal.results import curve_times, part_paths
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.timeline import Timeline
 
-FEW_TIMES = (8, 16, 32, 64)  # a program serves up to each of these many, at a pass for each
 THINNED = (
     "The table has {few:,} of the {all:,} times, with about as many events between each and the "
-    "next, since here each time's standard error takes a pass over the data. Its values are exact; "
-    "the band, the plot and the median use these times alone. times= asks for others."
+    "next, since each time is adjusted apart. The band, the plot and the median use these times "
+    "alone. times= asks for others."
+)
+INTERPOLATED = (
+    "Every estimate is exact. The part of a standard error that comes from the fitted models is "
+    "exact at {knots} times, and interpolated between them. at() and times= give it exactly."
 )
 
 
@@ -54,30 +55,19 @@ class CurveEstimates:
     timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
 
 
-class _PartPath(NamedTuple):
-    values: np.ndarray  # at the chosen times
-    influence: Any  # a `PathInfluence`, of the same class in all parts
-
-
 def of_risks(
     analysis: Analysis, meanings: Meanings, times: Sequence[Time] | None
 ) -> CurveEstimates:
-    parts, sample = analysis.parts, analysis.subjects.sample
+    parts = analysis.parts
     timelines = [part.setup.timeline for part in parts if part.setup.timeline]
     reaches, notes = _reaches(parts, timelines)
     shown, chosen = _chosen(timelines, reaches, times)
-    factored = _factored(parts) if analysis.adjustment is None else []
-    if times is None and not factored and (few := _affordable(parts, timelines, reaches)).size:
+    if times is None and (few := part_paths.affordable(analysis, reaches)).size:
         notes.append(THINNED.format(few=len(few), all=len(chosen)))
         shown, chosen = shown[few], few
-    if factored:
-        paths = [
-            _from_factors(x, part, chosen, sample) for x, part in zip(factored, parts, strict=True)
-        ]
-    else:
-        paths = [
-            _path(part, chosen, reach, analysis) for part, reach in zip(parts, reaches, strict=True)
-        ]
+    paths = part_paths.of(analysis, chosen, reaches, everywhere=times is None)
+    if any(path.interpolated for path in paths):
+        notes.append(INTERPOLATED.format(knots=part_paths.KNOTS))
     reached = [
         chosen <= reach if times is None else _reached(line, reach, times)
         for line, reach in zip(timelines, reaches, strict=True)
@@ -125,25 +115,6 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
     return np.min(counts, axis=0) if counts else None
 
 
-def _factored(parts: Sequence[Part]) -> list[FactoredPath]:
-    """Every part's path at all times, or none if some part's cannot be had so."""
-    found = []
-    for part in parts:
-        if (path := part.problem.factored_path(part.settings, part.solution.roots)) is None:
-            return []
-        found.append(path)
-    return found
-
-
-def _affordable(parts: Sequence[Part], timelines: list[Timeline], reaches: list[int]) -> np.ndarray:
-    """The positions to which the curve must be thinned; none if it need not be."""
-    count = min(part.problem.affordable_times for part in parts)
-    steps = (np.count_nonzero(x.events[: i + 1]) for x, i in zip(timelines, reaches, strict=True))
-    if timelines[0].discrete or max(steps) <= count:
-        return np.zeros(0, int)
-    return curve_times.thinned(timelines, [*reaches, int(parts[0].model.last)], count - 4)
-
-
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
     """The last position at which each part has an estimate, and notes on those that end early."""
     selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
@@ -186,33 +157,6 @@ def _require_rising(numbers: list[float]) -> None:
 
 def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarray:
     return np.array([timeline.is_reached(x) and timeline.position(x) <= reach for x in times])
-
-
-def _from_factors(path: FactoredPath, part: Part, chosen: np.ndarray, sample: Sample) -> _PartPath:
-    influence = FactoredInfluence(path, chosen, sample.units[part.members], sample.unit_count)
-    return _PartPath(path.values[chosen], influence)
-
-
-def _path(part: Part, chosen: np.ndarray, reach: int, analysis: Analysis) -> _PartPath:
-    """Parts that reach different times share a program, if all are asked for as many."""
-    timeline = part.setup.timeline
-    assert timeline is not None
-    asked = curve_times.steps_of(timeline, np.where(chosen <= reach, chosen, 0))
-    column = np.arange(len(asked))
-    if not timeline.discrete:
-        asked, column = np.unique(asked, return_inverse=True)
-        room = next((x for x in FEW_TIMES if len(asked) <= x), bucket(len(asked)))
-        asked = np.pad(asked, (0, room - len(asked)))
-    values, influence = part.problem.path(part.settings, part.solution.roots, asked)
-    influence[:, np.isnan(values)] = 0.0
-    sample, members = analysis.subjects.sample, part.members
-    if analysis.adjustment is not None:  # then the other arms' subjects have an influence too
-        everyone = np.zeros((sample.size, len(values)))
-        everyone[members], members = influence, np.flatnonzero(sample.units >= 0)
-        values, everyone = analysis.adjustment.applied(values, everyone)
-        influence = everyone[members]
-    units = sample.units[members]
-    return _PartPath(values[column], DenseInfluence(influence, column, units, sample.unit_count))
 
 
 def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray, list[str]]:

@@ -26,6 +26,23 @@ def thinned(timelines: Sequence[Timeline], reaches: Sequence[int], count: int) -
     return np.unique(np.concatenate([[0], even, reaches]))
 
 
+def knots(timeline: Timeline, steps: np.ndarray, horizon: int, count: int) -> np.ndarray:
+    """At most `count` of the rising `steps`: the ends, the horizon's, and others between.
+
+    The influence function bends at the visits, so up to half are placed there. The rest are evenly
+    spaced in the square root of Greenwood's sum, and so lie closer where the standard error changes
+    fastest: at the start, and where few are left.
+    """
+    fixed = [horizon, *timeline.visits[1 :: 1 + 2 * len(timeline.visits) // count]]
+    clock = np.sqrt(np.cumsum(_greenwood(timeline)))[steps]
+    even = np.searchsorted(clock, np.linspace(0, clock[-1], count - len(fixed)))
+    return steps[np.unique([*even, *np.searchsorted(steps, fixed, "right") - 1])]
+
+
+def _greenwood(timeline: Timeline) -> np.ndarray:
+    return timeline.events / np.maximum(timeline.at_risk, 1.0) ** 2
+
+
 def sampled(timelines: Sequence[Timeline], chosen: np.ndarray) -> np.ndarray:
     """Positions among the chosen times, between which the estimates are about equally correlated.
 
@@ -35,8 +52,7 @@ def sampled(timelines: Sequence[Timeline], chosen: np.ndarray) -> np.ndarray:
         return np.arange(len(chosen))
     clock = np.zeros(len(chosen))
     for line in timelines:
-        terms = line.events / np.maximum(line.at_risk, 1.0) ** 2
-        if terms.any():
+        if (terms := _greenwood(line)).any():
             clock += np.log(np.maximum(np.cumsum(terms)[chosen], terms[terms > 0].min()))
     even = np.searchsorted(clock, np.linspace(clock[0], clock[-1], MOST_SAMPLED))
     return np.unique(np.append(even, len(chosen) - 1).clip(max=len(chosen) - 1))

@@ -65,6 +65,7 @@ class Timeline:
     ends_because: str  # why it has none after that
     can_extend: bool = False  # by a fit with a later horizon
     followed: tuple[np.ndarray, np.ndarray] | None = None  # the entries and exits, each in order
+    visits: tuple[int, ...] = ()  # in continuous time, the positions at which all rows start
     horizon_only: bool = False  # its learners were trained for the horizon, and for no other time
 
     @classmethod

@@ -13,7 +13,7 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.engine.spans import SpanPath, Spans
+from jaxcausal.engine.spans import Slopes, SpanPath, Spans
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.complete_cases import CompleteCases
 from jaxcausal.nuisance.cox import RiskSets
@@ -105,8 +105,8 @@ class EpisodeRisk(RiskModel, SpanPath):
         at_risk, *events = totals
         return cumulative_incidence(*(hazard(each, at_risk) for each in events))
 
-    def slopes(self, totals: tuple[Array, ...]) -> tuple[Array, Array]:
-        return incidence_slopes(*totals)
+    def slopes(self, totals: tuple[Array, ...]) -> Slopes:
+        return Slopes(*incidence_slopes(*totals))
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings

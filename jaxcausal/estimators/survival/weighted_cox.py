@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,22 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.spans import FactoredPath, Slopes, Spans, StepPath, own_part
 from jaxcausal.nuisance.cox import RiskSets, fit_cox
+from jaxcausal.nuisance.product_limit import hazard
 from jaxcausal.nuisance.rowwise import RowDesign
 from jaxcausal.nuisance.time_varying_weights import TimeVaryingWeights
 from jaxcausal.nuisance.truncation import truncated
 from jaxcausal.results.timeline import RiskModel
 
 BLOCK = 128  # times whose risks are held at once. It divides the length of every path.
+
+
+class FittedCox(NamedTuple):
+    theta: Array  # on the scale of the design
+    steps: Array  # of the baseline hazard
+    mass: Array  # each piece's weight
+    risk: Array  # and its relative risk
 
 
 class WeightedCox(Model):
@@ -32,24 +41,29 @@ class WeightedCox(Model):
     stratum: np.ndarray = descriptive()  # of each subject
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        return self.structural.raw(self.fit(solve, weights, sensitivity)[0])
+        return self.structural.raw(self.fit(solve, weights, sensitivity).theta)
 
-    def fit(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
-        """The coefficients on the scale of the design, and the steps of the baseline hazard."""
-        own = jnp.concatenate([arm.of_subjects(weights) for arm in self.arms])
+    def by_piece(self, values: Array) -> Array:
+        """From one value for each subject."""
+        pieces = jnp.concatenate([arm.of_subjects(values) for arm in self.arms])
+        return jnp.pad(pieces, (0, len(self.row) - len(pieces)))
+
+    def fit(self, solve: Solver, weights: Array, sensitivity: Settings) -> FittedCox:
+        own = self.by_piece(weights)
         inverse = jnp.concatenate([arm.inverse(solve, weights, sensitivity) for arm in self.arms])
+        inverse = jnp.pad(inverse, (0, len(own) - len(inverse)))
         if self.truncation is not None:
             cut, limits = truncated(inverse, own, self.truncation)
             solve.note("limits", limits)
             solve.note("truncated", (cut != inverse).sum())
             inverse = cut
-        mass = jnp.pad(own * inverse, (0, len(self.row) - len(own)))
-        columns = self.structural.columns[:, self.row]
+        mass, columns = own * inverse, self.structural.columns[:, self.row]
         theta = fit_cox(solve, "structural", self.risk_sets, columns, mass, structural=len(columns))
-        return theta, self.risk_sets.baseline(jnp.exp(theta @ columns), mass).steps
+        risk = jnp.exp(theta @ columns)
+        return FittedCox(theta, self.risk_sets.baseline(risk, mass).steps, mass, risk)
 
 
-class CoxRisk(RiskModel):
+class CoxRisk(RiskModel, StepPath):
     """One minus exp(-cumulative hazard) under a treatment history, averaged over the subjects.
 
     Subjects with the same baseline covariates and stratum share a pattern. There is one period,
@@ -60,9 +74,7 @@ class CoxRisk(RiskModel):
     pattern: Array
     columns: Array = shared()  # terms by patterns by periods
     stratum: Array = shared()  # of each pattern
-    slots: Array = (
-        shared()
-    )  # of each slot: its stratum times the length of a path, plus its position
+    slots: Array = shared()  # of each: its stratum times the length of a path, plus its position
     period: Array = shared()  # of each position
     edges: Array = shared()  # the last position before each period
     strata: int = static()
@@ -79,8 +91,27 @@ class CoxRisk(RiskModel):
         risks = jax.checkpoint(self._risks(solve, weights, sensitivity))
         return jax.lax.map(risks, jnp.arange(len(self.period)).reshape(-1, BLOCK)).ravel()
 
+    def direct(self, solve: Solver, weights: Array, sensitivity: Settings) -> FactoredPath:
+        """A step of the risk moves in proportion to the events, and inversely to the risk set."""
+        risks, sets = self.path(solve, weights, sensitivity), self.model.risk_sets
+        fitted, position = self.model.fit(solve, weights, sensitivity), self.slots % len(risks)
+        covers = sets.leave > sets.enter
+        spans = Spans(
+            subject=self.model.by_piece(jnp.arange(len(weights))).astype(int),
+            enter=covers * position[sets.enter],
+            leave=covers * (position[sets.leave - 1] + 1),
+            ending=sets.event * 1,
+            endings=1,
+            size=len(risks),
+        )
+        covering = fitted.mass * fitted.risk
+        at_risk, events = spans.totals(covering)[0], spans.totals(fitted.mass)[1]
+        rise = hazard(jnp.diff(risks, prepend=0.0), 1 - risks)
+        inner = jnp.stack([-hazard(rise, at_risk), hazard(rise, events)]) * (events > 0)[None]
+        return own_part(risks, spans, covering, fitted.mass, Slopes(1 - risks[None], inner[None]))
+
     def _risks(self, solve: Solver, weights: Array, sensitivity: Settings) -> Callable[..., Array]:
-        theta, steps = self.model.fit(solve, weights, sensitivity)
+        theta, steps, *_ = self.model.fit(solve, weights, sensitivity)
         running = jnp.pad(jnp.cumsum(steps), (1, 0))
         offsets = jnp.arange(self.strata)[:, None] * len(self.period)
 

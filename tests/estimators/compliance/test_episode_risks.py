@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxcausal as jc
 from jaxcausal.engine import problem
-from jaxcausal.estimators.compliance.episode_risk import EpisodeRisk
+from jaxcausal.results import part_paths
 from validation.cases import episode_risks as studies
 
 BOTH = {"never": 0, "always": 1}
@@ -119,7 +119,7 @@ def test_weights_from_cox_models_match_a_direct_computation():
     assert fit.params.item() == pytest.approx(weighted_product_limit(rows, weight_at, 2), 1e-5)
     assert set(fit.diagnostics().weights["model"]) == {"propensity", "censoring"}
     expected = fit.at(1).summary().iloc[0, :4]
-    found = by_time(fit.curve(), "risk")[expected.index].loc[:1].iloc[-1]
+    found = by_time(fit.curve(times=[0.5, 1]), "risk")[expected.index].loc[1]
     np.testing.assert_allclose(found, expected, 1e-7)
 
 
@@ -130,7 +130,7 @@ def test_a_known_risk_is_recovered_when_switching_may_come_at_any_moment(kind):
     fit = kind(propensity="x", censoring="x", timing="continuous", horizon=2).fit(study.data())
     assert_recovers(fit, jc.PerProtocol(horizon=2).fit(study.data()), "risk", study.truth["risk"])
     curve = fit.curve()
-    assert "The table has" in curve.notes[0] and len(curve.table) <= 102
+    assert "interpolated" in curve.notes[0] and len(curve.table) > 10_000
     truth = studies.progression_risks(curve.table["time"])["risk"]
     assert truth.between(curve.table["band_lower"], curve.table["band_upper"]).all()
 
@@ -186,11 +186,12 @@ def test_the_factored_influence_is_that_of_a_pass_for_each_time(monkeypatch):
     data = jc.Episodes(frame, **study.roles, competing="other", cluster="site", weights="w")
     regimes = {"never": 0, "coin": jc.RandomRegime({0: 0.7, 1: 0.3})}
     fit = jc.IPW(propensity="x + lag(a)", censoring="x", regime=regimes).fit(data)
+    times = np.linspace(0.05, 2.95, 59).tolist()
     with monkeypatch.context() as patch:
         patch.setattr(problem.Problem, "path", None)
-        quick = fit.curve().table
-    monkeypatch.setattr(EpisodeRisk, "has_low_rank", False)
-    pd.testing.assert_frame_equal(quick, fit.curve().table, rtol=1e-4, atol=1e-8)
+        quick = fit.curve(times=times).table
+    monkeypatch.setattr(part_paths, "_has_low_rank", lambda part: False)
+    pd.testing.assert_frame_equal(quick, fit.curve(times=times).table, rtol=1e-4, atol=1e-8)
 
 
 def test_late_entry_is_left_truncation():
