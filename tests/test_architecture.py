@@ -37,10 +37,8 @@ def imports(source):
 
 
 def test_imports_run_one_way():
-    using_jaxopt = []
     for path, source in SOURCES.items():
         layer, names = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), list(imports(source))
-        using_jaxopt += [path.name] * any(name.startswith("jaxopt") for name in names)
         if layer in LAYERS:
             used = {name.split(".")[1] for name in names if name.startswith("jaxcausal.")}
             assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
@@ -48,7 +46,6 @@ def test_imports_run_one_way():
             assert path.parent == PACKAGE, f"{layer} is not among the layers"
         if layer in ("engine", "nuisance"):
             assert "pandas" not in names, path
-    assert using_jaxopt == ["newton.py"]
 
 
 def test_no_class_name_is_used_twice():

@@ -8,6 +8,7 @@ shard them. `by_subject`, `shared`, `static` and `descriptive` declare the other
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -97,3 +98,15 @@ def find(kind: type[T], tree: Any) -> Iterator[T]:
     if isinstance(tree, tuple | list):
         for child in tree:
             yield from find(kind, child)
+
+
+def map_containers(kind: type[T], function: Callable[[T], T], tree: Any) -> Any:
+    """Replace each outermost container of the given class."""
+    if isinstance(tree, kind):
+        return function(tree)
+    inside = functools.partial(map_containers, kind, function)
+    if isinstance(tree, Arrays):
+        return tree.replace(**{f.name: inside(getattr(tree, f.name)) for f in _fields(tree, None)})
+    if isinstance(tree, dict):
+        return {key: inside(value) for key, value in tree.items()}
+    return tuple(map(inside, tree)) if isinstance(tree, tuple | list) else tree

@@ -1,22 +1,17 @@
-"""Damped Newton and Broyden iterations. This is the only module that imports jaxopt."""
+"""Damped Newton and Broyden iterations."""
 
 from __future__ import annotations
 
 import dataclasses
 import enum
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)
-    from jaxopt import OptStep, loop
-    from jaxopt.base import IterativeSolver
 
 NUISANCE_TOLERANCE = 0.1  # relative to the tolerance on structural parameters
 LONGEST_STEP = 4.0
@@ -95,7 +90,7 @@ def _broyden(inverse: Array, moved: Array, changed: Array) -> Array:
 
 
 @dataclasses.dataclass(eq=False)
-class _Newton(IterativeSolver):
+class _Newton:
     """One evaluation per iteration: a trial point is either accepted or the step is halved."""
 
     evaluate: Callable[[Array], Point]
@@ -104,14 +99,13 @@ class _Newton(IterativeSolver):
     inverse: Array | None
     tol: float
     maxiter: int
-    jit: bool = False
 
     def init_state(self, theta: Array) -> _State:
         infinity, no, zeros = jnp.asarray(jnp.inf, float), jnp.asarray(False), jnp.zeros_like(theta)
         inverse = jnp.zeros((theta.size,) * 2) if self.inverse is None else self.inverse
         return _State(infinity, infinity, zeros, inverse, zeros, jnp.ones(()), no, no, no)
 
-    def update(self, theta: Array, state: _State) -> OptStep:
+    def update(self, theta: Array, state: _State) -> tuple[Array, _State]:
         trial = theta + state.fraction * state.step
         residual, merit, jacobian = self.evaluate(trial)
         singular = saddle = jnp.asarray(False)
@@ -146,7 +140,7 @@ class _Newton(IterativeSolver):
             better |= remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
         better &= jnp.isfinite(merit)
         choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
-        return OptStep(jnp.where(better, trial, theta), _State(*choose))
+        return jnp.where(better, trial, theta), _State(*choose)
 
     def _error(self, theta: Array, residual: Array, inverse: Array, step: Array) -> Array:
         """Nuisance equations must vanish; structural parameters must stop moving.
@@ -158,19 +152,16 @@ class _Newton(IterativeSolver):
         size = jnp.abs(theta[m:]) + jnp.minimum(1.0, jnp.abs(inverse[m:, m:]).sum(axis=1))
         return jnp.maximum(_largest(residual[:m]) / NUISANCE_TOLERANCE, _largest(step[m:] / size))
 
-    def _unfinished(self, current: OptStep) -> Array:
-        state = current.state
-        return (state.error > self.tol) & (state.fraction > SHORTEST_FRACTION)
+    def run(self, theta: Array) -> tuple[Array, _State]:
+        def unfinished(current: tuple[Array, Array, _State]) -> Array:
+            count, _, state = current
+            moving = (state.error > self.tol) & (state.fraction > SHORTEST_FRACTION)
+            return moving & (count < self.maxiter)
 
-    def run(self, theta: Array) -> OptStep:
-        # The base class traces `update` twice, which doubles the time to compile.
-        return loop.while_loop(
-            self._unfinished,
-            lambda current: self.update(*current),
-            OptStep(theta, self.init_state(theta)),
-            maxiter=self.maxiter,
-            jit=True,
-        )
+        def step(current: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
+            return current[0] + 1, *self.update(*current[1:])
+
+        return jax.lax.while_loop(unfinished, step, (0, theta, self.init_state(theta)))[1:]
 
 
 def iterate(

@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxcausal.engine import paths, programs, spans
 from jaxcausal.engine.arrays import Array, map_arrays
+from jaxcausal.engine.compilation import Program, compiled
 from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
-from jaxcausal.engine.runtime import compiled, computing, on_each_core
+from jaxcausal.engine.rooms import Room, room_for
+from jaxcausal.engine.runtime import computing, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
@@ -88,18 +90,22 @@ class Problem:
         size = bucket(max(*counts, room or 0))
         self._split = devices.shards_subjects(size)
         self._size = size + -size % devices.local_count if self._split else size
-        self._local = len(sampling)
+        self._local, self._room = len(sampling), Room(self._size, {})
+        if devices.mesh is None:
+            periods = programs.cells(model, self._local) // self._local
+            self._room = room_for(model, self._size, periods)
+            self._size = self._room.subjects
         self._offset = sum(counts[: devices.hosts.index])
         self._real = np.concatenate([i * self._size + np.arange(n) for i, n in enumerate(counts)])
         with computing():
-            self.model = self._place(model)
+            self._hold(model)
             self.sampling = self._weights(np.asarray(sampling, float), 0)
 
     def with_model(self, model: Model) -> Problem:
         """The same subjects under another model, which may wrap or extend this one."""
         other = copy.copy(self)
         with computing():
-            other.model = self._place(model)
+            other._hold(model)
         return other
 
     def fetch(self, array: Array, axis: int = 0) -> np.ndarray:
@@ -115,7 +121,7 @@ class Problem:
         """Targets with their influence functions and slopes."""
         mine = np.ones(self._local) if weights is None else self._mine(weights)
         with computing():
-            arguments = (self.model, self.sampling, self._weights(mine, 0), self._whole(settings))
+            arguments = (self._padded, self.sampling, self._weights(mine, 0), self._whole(settings))
             apart = self.model.wide or (self.model.smooth and self._cells > APART_CELLS)
             program = self._compiled(programs.solve if apart else programs.fit)
             output = jax.tree.map(self.devices.get, program(*arguments, self._whole(start)))
@@ -154,7 +160,7 @@ class Problem:
         ):
             ways.insert(0, paths.by_totals)
         with computing():
-            arguments = (self.model, self.sampling, *self._whole((settings, roots, chosen)))
+            arguments = (self._padded, self.sampling, *self._whole((settings, roots, chosen)))
             for way in ways:
                 found = jax.tree.map(self.devices.get, self._compiled(way)(*arguments))
                 if found.exact:
@@ -164,7 +170,7 @@ class Problem:
     def factored_path(self, settings: Settings, roots: Any) -> spans.FactoredPath:
         """A `StepPath` at all times, with as much of its influence as needs no pass for each."""
         with computing():
-            arguments = (self.model, self.sampling, *self._whole((settings, roots)))
+            arguments = (self._padded, self.sampling, *self._whole((settings, roots)))
             found = jax.tree.map(self.devices.get, self._compiled(spans.by_spans)(*arguments))
         return found._replace(loadings=found.loadings[:, self._real])
 
@@ -180,7 +186,7 @@ class Problem:
             with computing():
                 stacked = {key: self._batch([s[key] for s in filled]) for key in chunk[0]}
                 output = self._compiled(programs.grid)(
-                    self.model, self.sampling, stacked, self._whole(start)
+                    self._padded, self.sampling, stacked, self._whole(start)
                 )
                 output = jax.tree.map(self.devices.get, output)
             for i, setting in enumerate(chunk):
@@ -207,7 +213,7 @@ class Problem:
                 rows = np.minimum(np.arange(first, first + batch), count - 1)
                 own = {key: self._batch(value[rows]) for key, value in settings.items()}
                 drawn = self._weights(self._mine(weights[rows]), 1)
-                calls.append((self.model, self.sampling, drawn, own, start))
+                calls.append((self._padded, self.sampling, drawn, own, start))
             results = self._call_each(program, calls)
         targets, stalled = (np.concatenate(each)[:count] for each in zip(*results, strict=True))
         for i, j in zip(*np.nonzero(stalled), strict=True):
@@ -226,7 +232,7 @@ class Problem:
     def _cells(self) -> int:
         return programs.cells(self.model, self.sampling.size)
 
-    def _compiled(self, program: Callable[..., Any]) -> Any:
+    def _compiled(self, program: Callable[..., Any]) -> Program:
         size = self._cells
         return compiled(
             program, small=size <= SMALL_CELLS.get(program, 0), large=size > APART_CELLS
@@ -234,13 +240,20 @@ class Problem:
 
     def _call_each(self, program: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
         """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
-        executable = self._compiled(program).lower(*calls[0]).compile()
+        executable = self._compiled(program).executable(*calls[0])
         at_once = self.devices.is_one_cpu and self._cells <= LARGE_CELLS
 
         def call(arguments: tuple[Any, ...]) -> Any:
             return jax.tree.map(self.devices.get, executable(*arguments))
 
         return on_each_core(call, calls) if at_once else list(map(call, calls))
+
+    def _hold(self, model: Model) -> None:
+        """Programs run on a copy that may have spare columns, which only its roots show."""
+        self.model = self._place(model)
+        self._padded = self.model
+        if self._room.columns:
+            self._padded = jax.device_put(self._room.filled(self.model))
 
     def _place(self, model: Model) -> Model:
         def place(array: Any, axis: int | None) -> Array:
@@ -277,7 +290,7 @@ class Problem:
             slopes=dict(output.slopes),
             solved=bool(output.solved and np.isfinite(output.influence).all()),
             roots=output.roots,
-            reports=output.reports,
+            reports={name: x[~np.isnan(x)] for name, x in output.reports.items()},
             notes={
                 name: self.fetch(note) if note.shape[:1] == (total,) else note
                 for name, note in output.notes.items()

@@ -28,9 +28,9 @@ class Output(NamedTuple):
 
 def cells(model: Model, subjects: int) -> int:
     """The size of the model's working arrays: about subjects times periods."""
-    shapes = [x.shape for x in jax.tree.leaves(model) if subjects in x.shape]
-    flat = [x.size for x in jax.tree.leaves(model) if x.ndim == 1]  # rows laid end to end
-    dense = [math.prod(shape[shape.index(subjects) :]) for shape in shapes]
+    shapes = [getattr(x, "shape", ()) for x in jax.tree.leaves(model)]
+    flat = [shape[0] for shape in shapes if len(shape) == 1]  # rows laid end to end
+    dense = [math.prod(shape[shape.index(subjects) :]) for shape in shapes if subjects in shape]
     return model.passes() * max([subjects, *flat, *dense])
 
 

@@ -37,6 +37,7 @@ class Model(Arrays):
 
     smooth: ClassVar[bool] = True  # False for step functions, which get no influence function
     wide: ClassVar[bool] = False  # so many targets that only their combinations are differentiated
+    shares_programs: ClassVar[bool] = True  # whether it may be padded for that; see `rooms`
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """The vector of targets. `weights` sum to 1, and are 0 for padding."""
@@ -207,7 +208,10 @@ class Solver:
         self.notes[name] = value
 
     def report(self, name: str, coefficients: Array) -> None:
-        """Offer a nuisance model's coefficients, in the user's units, to `Fit.nuisance`."""
+        """Offer a nuisance model's coefficients, in the user's units, to `Fit.nuisance`.
+
+        NaN marks those of spare columns, and is left out.
+        """
         self.reports[name] = coefficients
 
     def _start(self, name: str, start: Array) -> Array:

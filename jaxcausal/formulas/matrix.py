@@ -33,10 +33,13 @@ class Matrix:
             target[self.rows] = column
         return dense
 
-    def design(self, fit: np.ndarray | None = None, *, full_rank: bool = False) -> Design:
+    def design(
+        self, fit: np.ndarray | None = None, *, full_rank: bool = False, roomy: bool = False
+    ) -> Design:
         """The design fitted on the rows in `fit` (by default all), and predicting on all.
 
-        A `full_rank` design holds structural parameters, so a redundant column is an error.
+        A `full_rank` design holds structural parameters, so a redundant column is an error. A
+        `roomy` one may be given spare columns.
         """
         fit = self.rows if fit is None else fit & self.rows
         if not self.hosts.any(fit):
@@ -74,6 +77,7 @@ class Matrix:
             intercept=intercept,
             terms=self.intercepts + self.names,
             whitening=whitening,
+            roomy=roomy,
         )
 
     def like(self, design: Design) -> Design:

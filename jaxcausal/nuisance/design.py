@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine import matrices
-from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
+from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
+from jaxcausal.engine.rooms import Widenable, with_zeros
 from jaxcausal.nuisance.whitening import Whitening
 
 # Added to the Hessian's diagonal. On orthonormal columns it moves no estimate, yet a redundant or
@@ -17,7 +18,7 @@ ARBITRARY = 1e-3
 FEW_COLUMNS = 6  # up to here, a product per column is faster than one thin matrix product
 
 
-class Design(Arrays):
+class Design(Widenable):
     """Orthonormal columns, zero outside the rows in use.
 
     With `per_period`, one intercept per period comes first among the coefficients and is never
@@ -34,6 +35,20 @@ class Design(Arrays):
     intercept: bool = static()  # the first column is the constant 1
     terms: tuple[str, ...] = descriptive()  # one per coefficient
     whitening: Whitening = descriptive()
+    roomy: bool = descriptive(default=False)  # nothing outside compiled code reads its roots
+    spare: Array | None = shared(default=None)  # marks the columns that only fill a `Room`
+
+    @property
+    def room_needed(self) -> dict[str, int]:
+        return {self.name: len(self.columns)} if self.roomy else {}
+
+    def widened(self, spare: int) -> Design:
+        return self.replace(
+            columns=with_zeros(self.columns, spare, 0),
+            transform=with_zeros(self.transform, spare, 0, 1),
+            centres=with_zeros(self.centres, spare, 1),
+            spare=np.repeat([False, True], [len(self.columns), spare]),
+        )
 
     @property
     def intercepts(self) -> int:
@@ -119,6 +134,8 @@ class Design(Arrays):
         """Coefficients of the user's columns."""
         slopes = self.transform @ theta[self.intercepts :]
         shift = self.centres @ slopes
+        if self.spare is not None:
+            slopes = jnp.where(self.spare, jnp.nan, slopes)
         if self.per_period:
             return jnp.concatenate([theta[: self.intercepts] - shift, slopes])
         return slopes.at[0].add(-shift[0]) if self.intercept else slopes

@@ -9,8 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
+from jaxcausal.engine.rooms import Widenable, with_zeros
 from jaxcausal.engine.solver import Solver
 from jaxcausal.nuisance.design import ARBITRARY, Design
 from jaxcausal.nuisance.fluctuation import Fluctuation
@@ -75,7 +77,7 @@ def _unmoved(changes: Array, needed: Array) -> Array:
     return (jnp.abs(changes) * needed).max() < ARBITRARY
 
 
-class PeriodRegressions(Arrays):
+class PeriodRegressions(Widenable):
     """A regression of its own in each period, fitted from the last period to the first.
 
     `settings` are the columns with the treatment set to each level that the regime may give, or to
@@ -90,6 +92,20 @@ class PeriodRegressions(Arrays):
     name: str = static()
     link: str = static()
     intercept: bool = static()
+    spare: Array | None = shared(default=None)  # as in `Design`
+
+    @property
+    def room_needed(self) -> dict[str, int]:
+        return {self.name: self.columns.shape[1]}
+
+    def widened(self, spare: int) -> PeriodRegressions:
+        return self.replace(
+            columns=with_zeros(self.columns, spare, 1),
+            settings=None if self.settings is None else with_zeros(self.settings, spare, 2),
+            transforms=with_zeros(self.transforms, spare, 1, 2),
+            centres=with_zeros(self.centres, spare, 2),
+            spare=np.repeat([False, True], [self.columns.shape[1], spare]),
+        )
 
     def fit(
         self,
@@ -124,6 +140,7 @@ class PeriodRegressions(Arrays):
                 intercept=self.intercept,
                 terms=(),
                 whitening=None,  # type: ignore[arg-type]
+                spare=self.spare,
             )
             theta = regress(solve, design, response[:, None], weights[:, None], self.link)
 

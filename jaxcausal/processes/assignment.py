@@ -108,7 +108,9 @@ def build_assignment(
         return assignment.replace(known=known)
     if not two or family == "normal":
         setup.models["propensity"] = f"linear, {text}"
-        design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design()
+        design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design(
+            roomy=True
+        )
         return assignment.replace(linear=design)
     events = value > 0
     model = staying_model(

@@ -16,7 +16,7 @@ from jaxcausal.checks.learners import record_loss
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.folds import Folds
 from jaxcausal.data.panel import Panel
-from jaxcausal.engine.runtime import progress_bar
+from jaxcausal.engine.progress import progress_bar
 from jaxcausal.errors import IdentificationError, JaxCausalError, SpecificationError
 from jaxcausal.formulas.learner import Learner, has_method, holds_learner
 from jaxcausal.formulas.regression import PeriodFormulas, Regression

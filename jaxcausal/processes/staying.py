@@ -43,7 +43,7 @@ def staying_model(
     rows = rows & ~quiet
     if past and not quiet[-1]:
         warn_if_last_reads_outcome(cohort, setup, model, name)
-    design = pooled_matrix(cohort, model, formula, rows)[1].design()
+    design = pooled_matrix(cohort, model, formula, rows)[1].design(roomy=True)
     setup.models[name] = f"logistic, {described(model, text)}"
     q = None
     if selection is not None:

@@ -86,7 +86,7 @@ def treatment_model(
     formula = cohort.parse(text, name, past=True)
     warn_if_last_reads_outcome(cohort, setup, model, name)
     encoder, matrix = pooled_matrix(cohort, model, formula, rows)
-    design = matrix.design()
+    design = matrix.design(roomy=True)
     separate = isinstance(model, Regression) and bool(model.per_period)
     law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
     treatment = Treatment(taken=taken, levels=count, law=law)

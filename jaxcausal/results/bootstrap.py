@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxcausal.engine.runtime import progress_bar
+from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, warn
 from jaxcausal.results import display

@@ -30,11 +30,11 @@ def knots(timeline: Timeline, steps: np.ndarray, horizon: int, count: int) -> np
     """At most `count` of the rising `steps`: the ends, the horizon's, and others between.
 
     The influence function bends at the visits, so up to half are placed there. The rest are evenly
-    spaced in the square root of Greenwood's sum, and so lie closer where the standard error changes
+    spaced in the cube root of Greenwood's sum, and so lie closer where the standard error changes
     fastest: at the start, and where few are left.
     """
     fixed = [horizon, *timeline.visits[1 :: 1 + 2 * len(timeline.visits) // count]]
-    clock = np.sqrt(np.cumsum(_greenwood(timeline)))[steps]
+    clock = np.cbrt(np.cumsum(_greenwood(timeline)))[steps]
     even = np.searchsorted(clock, np.linspace(0, clock[-1], count - len(fixed)))
     return steps[np.unique([*even, *np.searchsorted(steps, fixed, "right") - 1])]
 

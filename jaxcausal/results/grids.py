@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxcausal.engine.problem import Solution
-from jaxcausal.engine.runtime import progress_bar
+from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results import settings

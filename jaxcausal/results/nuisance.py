@@ -18,7 +18,11 @@ class _Coefficients(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         self.model.estimate(solve, weights, sensitivity)
-        return jnp.concatenate([solve.reports[name] for name in self.names])
+        return jnp.nan_to_num(_spare_last(jnp.concatenate([solve.reports[x] for x in self.names])))
+
+
+def _spare_last(reported: Array) -> Array:
+    return reported[jnp.argsort(jnp.isnan(reported), stable=True)]
 
 
 def _tables(analysis: Analysis, part: Part) -> dict[str, pd.DataFrame]:

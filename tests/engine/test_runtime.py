@@ -124,13 +124,13 @@ assert entry.stat().st_size > 20
 def test_compiled_code_is_dropped_before_the_memory_maps_run_out():
     code = """
 import jaxcausal as jc
-from jaxcausal.engine import runtime
+from jaxcausal.engine import compilation
 data = jc.simulate.equivalence_trial(100).data()
 def maps_after(estimator):
     estimator.fit(data)
     return len(open("/proc/self/maps").readlines())
 before = max(maps_after(jc.SNMM(propensity=terms)) for terms in ("x", "x + time"))
-runtime.SHARE_OF_MAPS = 0
+compilation.SHARE_OF_MAPS = 0
 assert maps_after(jc.SNMM(propensity="x")) >= before - 20  # nothing new to compile
 assert maps_after(jc.ITT()) < before - 100
 """

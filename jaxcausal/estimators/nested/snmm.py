@@ -98,7 +98,9 @@ class SNMM(GEstimator[NestedFit]):
         text, _ = formula_of(given, cohort, "outcome", ("normal",))
         warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
         setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
-        return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design()
+        return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design(
+            roomy=True
+        )
 
     def _optimal_index(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> OptimalIndex | None:
         if self.q != "optimal":

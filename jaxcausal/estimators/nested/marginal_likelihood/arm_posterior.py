@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 
 from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, Arrays, static
-from jaxcausal.engine.runtime import compiled
+from jaxcausal.engine.compilation import compiled
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.nested.marginal_likelihood.model import (
     LikelihoodModel,

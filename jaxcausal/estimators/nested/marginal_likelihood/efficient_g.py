@@ -20,8 +20,9 @@ import numpy as np
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
-from jaxcausal.engine.runtime import compiled, computing
+from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Settings
 from jaxcausal.estimators.nested.marginal_likelihood.factors import (
     Factor,

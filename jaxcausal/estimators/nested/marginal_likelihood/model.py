@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class Contributions(NamedTuple):
 
 class LikelihoodModel(Model):
     """Parameters run: coefficients of the factors, their others, the outcome's, psi, alpha3."""
+
+    shares_programs: ClassVar[bool] = False  # its posterior would sample the spare coefficients
 
     outcome: OutcomeLaw
     factors: tuple[Factor, ...]  # the first `blocks` have a Hessian in closed form

@@ -16,7 +16,9 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import compiled, computing, progress_bar
+from jaxcausal.engine.compilation import compiled
+from jaxcausal.engine.progress import progress_bar
+from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import (
     ConvergenceWarning,
     IdentificationWarning,

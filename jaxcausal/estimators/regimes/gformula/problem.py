@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, find
+from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
-from jaxcausal.engine.runtime import compiled, computing
+from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError
 from jaxcausal.estimators.regimes.gformula.regressions import (
@@ -63,7 +64,7 @@ class SimulatedProblem(Problem):
         self.__dict__.update(vars(blank))
         self.simulation, self._sampling, self._settings = simulation, sampling, settings
         self._plain, self.result = self._touching(blank, fitted, sampling)
-        self.model = self._plain.model
+        self.model, self._padded = self._plain.model, self._plain._padded
 
     @property
     def linearised(self) -> LinearisedGFormula:
@@ -81,7 +82,7 @@ class SimulatedProblem(Problem):
             moved = old.censoring.selects and int(old.last) != int(new.last)
             if moved and (fitted := plain.solve(self._settings)).solved:
                 plain, other.result = self._touching(plain, fitted, self._sampling)
-        other._plain, other.model = plain, plain.model
+        other._plain, other.model, other._padded = plain, plain.model, plain._padded
         return other
 
     def solve(

@@ -1,0 +1,162 @@
+"""Compiling a function once for each form of its arguments, in this process or an earlier one."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import gc
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from jaxcausal.engine import cache, program_keys
+from jaxcausal.engine.progress import notice
+from jaxcausal.engine.runtime import jax_cache
+
+SHARE_OF_MAPS = 0.7  # of those that Linux allows a process; a compiled model holds hundreds
+MOST_HELD = 512
+MOST_CLOSURES = 8  # a sampler is a new function each time, and holds its data
+COMPILING = "Compiling this model. The next fit of the same form will not wait."
+
+_held: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+_closures: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+
+
+def always_optimises() -> bool:
+    """Whether the user has asked for the fastest code, however long it takes to compile."""
+    return os.environ.get("JAXCAUSAL_COMPILE") == "full"
+
+
+def compiled(function: Callable[..., Any], small: bool, large: bool = False) -> Program:
+    """`jax.jit`. A `small` problem compiles fast and runs slower; a `large` one spares memory.
+
+    The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides `small`.
+    """
+    quick = os.environ.get("JAXCAUSAL_COMPILE") == "quick" or (small and not always_optimises())
+    return Program(function, bool(quick), bool(large))
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Use it inside `computing()`."""
+
+    function: Callable[..., Any]
+    quick: bool
+    lean: bool
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.executable(*arguments)(*arguments)
+
+    def executable(self, *arguments: Any) -> Compiled:
+        """The code for arguments like these."""
+        leaves, tree = jax.tree.flatten(arguments)
+        types = tuple(map(jax.typeof, leaves))
+        places = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
+        form = (self, tree, types, places, jax.config.jax_default_device)  # type: ignore[attr-defined]
+        is_closure = getattr(self.function, "__closure__", None) is not None
+        held, most = (_closures, MOST_CLOSURES) if is_closure else (_held, MOST_HELD)
+        if (found := held.pop(form, None)) is None:
+            _spare_memory_maps()
+            shapes = tuple((x.shape, str(x.dtype), x.weak_type) for x in types)
+            found = self._stored(tree, shapes, arguments) or self._compile(arguments)
+        held[form] = found
+        if len(held) > most:
+            held.popitem(last=False)
+        return found
+
+    def _stored(self, tree: Any, shapes: tuple[Any, ...], arguments: Any) -> Compiled | None:
+        """Load it, or compile and store it. None if it can be known only by what it traces to.
+
+        Then JAX's own cache serves, which saves the compiling but not the tracing.
+        """
+        folder = _folder()
+        key = folder and program_keys.key_of(self.function, tree, (shapes, self.quick, self.lean))
+        if folder is None or not key:
+            return None
+        if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
+            return found
+        with jax_cache({"enable_compilation_cache": False}):  # what it loads cannot be stored again
+            found = self._compile(arguments)
+        if program_keys.source_is_as_imported() and (entry := _entry(found)):
+            cache.write(folder, key, entry)
+        return found
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Compiled:
+        @functools.wraps(self.function)
+        def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
+            return self.function(*arguments)
+
+        with notice(COMPILING):
+            return jax.jit(fresh).lower(*arguments).compile(self._options())
+
+    def _options(self) -> dict[str, Any] | None:
+        if jax.default_backend() != "cpu":
+            return None
+        wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # older ones compile faster
+        if self.lean:
+            wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+        return options | {"xla_backend_optimization_level": 0 if self.quick else 1}
+
+
+def _folder() -> Path | None:
+    """Programs are stored for a lone CPU, unless the user has a cache of JAX's own."""
+    options, folder = jax.config.values, cache.folder()
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    in_use = options["jax_compilation_cache_dir"] == str(folder)
+    return folder if alone and in_use and options["jax_enable_compilation_cache"] else None
+
+
+def _entry(executable: Compiled) -> bytes | None:
+    with contextlib.suppress(Exception):  # not every program can be written down
+        code, _, results = serialize_executable.serialize(executable)
+        return pickle.dumps((code, results))
+    return None
+
+
+def _loaded(entry: bytes, arguments: tuple[Any, ...]) -> Compiled | None:
+    _start_lapack()
+    with contextlib.suppress(Exception):  # it is then compiled again
+        code, results = pickle.loads(entry)
+        tree = jax.tree.structure((arguments, {}))
+        return serialize_executable.deserialize_and_load(code, tree, results)
+    return None
+
+
+@functools.cache
+def _start_lapack() -> None:
+    """JAX links LAPACK on first lowering a call to it. A loaded program would find it missing."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+
+
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _spare_memory_maps() -> None:
+    """Drop compiled code before it uses up the process's memory maps, which would abort it."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > SHARE_OF_MAPS * allowed:
+        _held.clear()
+        _closures.clear()
+        jax.clear_caches()
+        gc.collect()
