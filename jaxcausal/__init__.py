@@ -2,5 +2,8 @@
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from jaxcausal.collector import collection_paused as _collection_paused
+
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = _collection_paused()(_load)
 __version__ = "0.2.0"

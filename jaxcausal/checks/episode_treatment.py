@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from jaxcausal.checks.weights import missed_past
 from jaxcausal.data.histories import Histories
@@ -73,7 +73,10 @@ def misfit_on_rows(
     if process.link == "identity":
         expected, variance = linear, np.full(len(rows), np.var((cohort.dose - linear)[rows]))
     else:
-        expected, variance = expit(linear), expit(linear) * expit(-linear)
+        expected, variance = (
+            scipy.special.expit(linear),
+            scipy.special.expit(linear) * scipy.special.expit(-linear),
+        )
         after = rows & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
         own = np.where(cohort.dose != 0, expected, 1 - expected)
         if found := list(

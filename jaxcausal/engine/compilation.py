@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from jaxcausal.collector import collection_paused
 from jaxcausal.engine import cache, program_keys
 from jaxcausal.engine.progress import notice
 from jaxcausal.engine.runtime import jax_cache
@@ -26,6 +27,11 @@ SHARE_OF_MAPS = 0.7  # of those that Linux allows a process; a compiled model ho
 MOST_HELD = 512
 MOST_CLOSURES = 8  # a sampler is a new function each time, and holds its data
 COMPILING = "Compiling this model. The next fit of the same form will not wait."
+QUICK = {
+    "xla_backend_optimization_level": 0,
+    # These two multiply the kernels, and pay only on large arrays.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 
 _held: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
 _closures: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
@@ -95,7 +101,7 @@ class Program:
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
             return self.function(*arguments)
 
-        with notice(COMPILING):
+        with notice(COMPILING), collection_paused():
             return jax.jit(fresh).lower(*arguments).compile(self._options())
 
     def _options(self) -> dict[str, Any] | None:
@@ -105,7 +111,7 @@ class Program:
         if self.lean:
             wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
         options = {name: value for name, value in wanted.items() if _accepted(name, value)}
-        return options | {"xla_backend_optimization_level": 0 if self.quick else 1}
+        return options | (QUICK if self.quick else {"xla_backend_optimization_level": 2})
 
 
 def _folder() -> Path | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from jaxcausal.results import plots
 from jaxcausal.results.confidence import Statistic
@@ -48,9 +48,9 @@ class ConfidenceRegion:
 
         The grid follows the axes of `covariance`, a rough guide to the region's shape.
         """
-        threshold = float(special.chdtri(2, 1 - checked_level(level)))
+        threshold = float(scipy.special.chdtri(2, 1 - checked_level(level)))
         if np.isfinite(df):
-            threshold = float(2 * special.fdtri(2, df, level))
+            threshold = float(2 * scipy.special.fdtri(2, df, level))
         square = np.stack(np.meshgrid(*[np.linspace(-1, 1, points)] * 2), axis=-1).reshape(-1, 2)
         for reach in (1.7, 5, 25):
             pairs = centre + reach * np.sqrt(threshold) * square @ np.linalg.cholesky(covariance).T

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxcausal.columns import first
 from jaxcausal.results import scales
@@ -101,7 +101,7 @@ def _widest(
     normal = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed, steps)
     # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
     degrees = np.clip(trajectory.carriers, FEWEST_DF, max(df, FEWEST_DF))
-    widest = special.stdtrit(degrees, special.ndtr(normal))
+    widest = scipy.special.stdtrit(degrees, scipy.special.ndtr(normal))
     return np.interp(np.arange(len(estimate)), sampled, widest)
 
 
@@ -144,7 +144,7 @@ def _widen_risk(
             for x in (table["band_lower"], table["band_upper"], trajectory.events)
         )
         failed, left = trajectory.events[late] - events, trajectory.remaining[late]
-        surviving = special.betaincinv(np.maximum(left, 1), failed + 1, (1 - level) / 2)
+        surviving = scipy.special.betaincinv(np.maximum(left, 1), failed + 1, (1 - level) / 2)
         table["band_lower"][late] = low
         table["band_upper"][late] = 1 - (1 - high) * surviving * (left > 0)
 

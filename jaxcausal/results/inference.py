@@ -7,7 +7,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxcausal.errors import IdentificationError, SpecificationError
 
@@ -51,13 +51,15 @@ def checked_range(what: str, pair: Any) -> tuple[float, float]:
 def critical(level: float, df: Any = np.inf) -> Any:
     """The two-sided critical value of Student's t, or of the normal if `df` is infinite."""
     upper = (1 + checked_level(level)) / 2
-    return np.where(np.isinf(df), special.ndtri(upper), special.stdtrit(np.minimum(df, 1e9), upper))
+    return np.where(
+        np.isinf(df), scipy.special.ndtri(upper), scipy.special.stdtrit(np.minimum(df, 1e9), upper)
+    )
 
 
 def tail(statistic: Any, df: Any = np.inf) -> Any:
     """The probability that t, or the normal, exceeds `statistic`."""
-    t = special.stdtr(np.minimum(df, 1e9), -statistic)
-    return np.where(np.isinf(df), special.ndtr(-statistic), t)
+    t = scipy.special.stdtr(np.minimum(df, 1e9), -statistic)
+    return np.where(np.isinf(df), scipy.special.ndtr(-statistic), t)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +76,8 @@ class Test:
     @property
     def p_value(self) -> float:
         if np.isinf(self.denominator_df):
-            return float(special.chdtrc(self.df, max(self.statistic, 0.0)))
-        return float(special.fdtrc(self.df, self.denominator_df, max(self.statistic, 0.0)))
+            return float(scipy.special.chdtrc(self.df, max(self.statistic, 0.0)))
+        return float(scipy.special.fdtrc(self.df, self.denominator_df, max(self.statistic, 0.0)))
 
     def __repr__(self) -> str:
         law = f"F({self.df:g}, {self.denominator_df:.4g})"

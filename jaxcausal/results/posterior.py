@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxcausal.columns import show
 from jaxcausal.keywords import Better
@@ -171,7 +171,7 @@ def _widened(
     shortfall = np.sqrt(1 + 1 / units)  # of the Bayesian bootstrap against the sandwich
     df = np.minimum(widening.df, 1e9)
     chances = np.random.default_rng([seed, 1]).random((len(points), 1))
-    t_over_normal = np.sqrt(df / special.chdtri(df, chances))
+    t_over_normal = np.sqrt(df / scipy.special.chdtri(df, chances))
     return centres + (values - centres) * shortfall * widening.inflation * t_over_normal
 
 
