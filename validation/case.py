@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from jaxcausal.simulate import Study
@@ -20,6 +20,5 @@ class Case:
     # Given the study and the times of the result's curve, the true values there. With it, the
     # simultaneous band is checked too.
     curve: Callable[[Study, Any], Any] | None = None
-    times: Sequence[float] | None = None  # of that curve, where each takes a pass over the data
     most_studies: int | None = None  # for a costly case, whose name then gives the number
     by_confidence_set: bool = False  # its coverage is checked, in place of that of `conf_int`

@@ -51,7 +51,7 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
 
 def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
     assert case.curve is not None
-    table = fit.curve(times=case.times).table
+    table = fit.curve().table
     table = table[table["parameter"] == case.label]
     truth = np.asarray(case.curve(study, table["time"].to_numpy()))
     return float(((table["band_lower"] <= truth) & (truth <= table["band_upper"])).all())

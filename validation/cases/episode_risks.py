@@ -108,9 +108,7 @@ def with_band(
     def curve(study: Study, times: Any) -> np.ndarray:
         return truth(np.asarray(times, float))[label]
 
-    by_cox_model = estimator.censoring is not None
-    times = list(np.linspace(0, HORIZON, 17)[1:]) if by_cox_model else None
-    return Case(f"{name}, on Episodes", estimator, study, n, label, curve=curve, times=times)
+    return Case(f"{name}, on Episodes", estimator, study, n, label, curve=curve)
 
 
 def at_horizon(fit: Any) -> jc.Fit:
