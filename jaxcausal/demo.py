@@ -16,9 +16,6 @@ MARGIN = 2.0
 
 def run(out: Path) -> None:
     """Print every estimator beside the truth, and write the alpha3 plot to the folder `out`."""
-    import matplotlib.figure
-    import numpyro.distributions as dist
-
     study = jc.simulate.equivalence_trial(4000)
     print(
         "A simulated trial of two equally good drugs, with 4,000 subjects on each. Half of those\n"
@@ -50,6 +47,9 @@ def run(out: Path) -> None:
     columns = [*means, "95% interval", f"equivalent within {MARGIN:g}"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     print(table.to_string(float_format="{:.2f}".format), flush=True)
+
+    import matplotlib.figure  # these two are slow to load, and the table need not wait for them
+    import numpyro.distributions as dist
 
     print(
         "\nThe corrected estimates assume that x explains who stops. alpha3 is how far that\n"

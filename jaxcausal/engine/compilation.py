@@ -11,24 +11,32 @@ import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from jaxcausal.collector import collection_paused
 from jaxcausal.engine import cache, program_keys
 from jaxcausal.engine.progress import notice
-from jaxcausal.engine.runtime import jax_cache
+from jaxcausal.engine.runtime import in_background, jax_cache
+
+Meanwhile: TypeAlias = Callable[[Any], None]
 
 SHARE_OF_MAPS = 0.7  # of those that Linux allows a process; a compiled model holds hundreds
 MOST_HELD = 512
 MOST_CLOSURES = 8  # a sampler is a new function each time, and holds its data
 COMPILING = "Compiling this model. The next fit of the same form will not wait."
-QUICK = {
+
+# Options of XLA, for a CPU.
+OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # they compile faster
+LEAN: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+FULL: dict[str, Any] = {"xla_backend_optimization_level": 2}
+QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
     # These two multiply the kernels, and pay only on large arrays.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
@@ -62,8 +70,12 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         return self.executable(*arguments)(*arguments)
 
-    def executable(self, *arguments: Any) -> Compiled:
-        """The code for arguments like these."""
+    def executable(self, *arguments: Any, meanwhile: Meanwhile | None = None) -> Compiled:
+        """The code for arguments like these.
+
+        If it must be compiled, `meanwhile` is called with the shapes of its results. XLA leaves
+        Python free, so that is the time to trace the program that will take those results.
+        """
         leaves, tree = jax.tree.flatten(arguments)
         types = tuple(map(jax.typeof, leaves))
         places = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
@@ -73,13 +85,16 @@ class Program:
         if (found := held.pop(form, None)) is None:
             _spare_memory_maps()
             shapes = tuple((x.shape, str(x.dtype), x.weak_type) for x in types)
-            found = self._stored(tree, shapes, arguments) or self._compile(arguments)
+            build = functools.partial(self._compile, arguments, meanwhile)
+            found = self._stored(tree, shapes, arguments, build) or build()
         held[form] = found
         if len(held) > most:
             held.popitem(last=False)
         return found
 
-    def _stored(self, tree: Any, shapes: tuple[Any, ...], arguments: Any) -> Compiled | None:
+    def _stored(
+        self, tree: Any, shapes: tuple[Any, ...], arguments: Any, build: Callable[[], Compiled]
+    ) -> Compiled | None:
         """Load it, or compile and store it. None if it can be known only by what it traces to.
 
         Then JAX's own cache serves, which saves the compiling but not the tracing.
@@ -91,35 +106,40 @@ class Program:
         if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
             return found
         with jax_cache({"enable_compilation_cache": False}):  # what it loads cannot be stored again
-            found = self._compile(arguments)
+            found = build()
         if program_keys.source_is_as_imported() and (entry := _entry(found)):
             cache.write(folder, key, entry)
         return found
 
-    def _compile(self, arguments: tuple[Any, ...]) -> Compiled:
+    def _compile(self, arguments: tuple[Any, ...], meanwhile: Meanwhile | None) -> Compiled:
         @functools.wraps(self.function)
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
             return self.function(*arguments)
 
         with notice(COMPILING), collection_paused():
-            return jax.jit(fresh).lower(*arguments).compile(self._options())
+            lowered = jax.jit(fresh).lower(*arguments)
+            if meanwhile is None:
+                return self._machine_code(lowered)
+            with in_background(lambda: self._machine_code(lowered)) as compiling:
+                meanwhile(lowered.out_info)
+            return compiling.result()
 
-    def _options(self) -> dict[str, Any] | None:
+    def _machine_code(self, lowered: Lowered) -> Compiled:
         if jax.default_backend() != "cpu":
-            return None
-        wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # older ones compile faster
-        if self.lean:
-            wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
-        return options | (QUICK if self.quick else {"xla_backend_optimization_level": 2})
+            return lowered.compile()
+        options = OLDER_EMITTERS | (QUICK if self.quick else FULL) | (LEAN if self.lean else {})
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return lowered.compile({name: x for name, x in options.items() if _accepted(name, x)})
 
 
 def _folder() -> Path | None:
     """Programs are stored for a lone CPU, unless the user has a cache of JAX's own."""
-    options, folder = jax.config.values, cache.folder()
+    folder = cache.folder()
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    in_use = options["jax_compilation_cache_dir"] == str(folder)
-    return folder if alone and in_use and options["jax_enable_compilation_cache"] else None
+    in_use = jax.config.values["jax_compilation_cache_dir"] == str(folder)
+    return folder if alone and in_use else None
 
 
 def _entry(executable: Compiled) -> bytes | None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array
@@ -89,79 +90,55 @@ def _broyden(inverse: Array, moved: Array, changed: Array) -> Array:
     return jnp.where(usable, inverse + update, inverse)
 
 
-@dataclasses.dataclass(eq=False)
-class _Newton:
-    """One evaluation per iteration: a trial point is either accepted or the step is halved."""
+def _error(theta: Array, residual: Array, inverse: Array, step: Array, m: int) -> Array:
+    """The first `m` equations, the nuisance, must vanish; structural parameters must stop moving.
 
-    evaluate: Callable[[Array], Point]
-    nuisance: int
-    maximise: bool
-    inverse: Array | None
-    tol: float
-    maxiter: int
+    A regression coefficient may run off to infinity while its fitted values settle. A structural
+    parameter that does so has no root, however small the residual becomes.
+    """
+    size = jnp.abs(theta[m:]) + jnp.minimum(1.0, jnp.abs(inverse[m:, m:]).sum(axis=1))
+    return jnp.maximum(_largest(residual[:m]) / NUISANCE_TOLERANCE, _largest(step[m:] / size))
 
-    def init_state(self, theta: Array) -> _State:
-        infinity, no, zeros = jnp.asarray(jnp.inf, float), jnp.asarray(False), jnp.zeros_like(theta)
-        inverse = jnp.zeros((theta.size,) * 2) if self.inverse is None else self.inverse
-        return _State(infinity, infinity, zeros, inverse, zeros, jnp.ones(()), no, no, no)
 
-    def update(self, theta: Array, state: _State) -> tuple[Array, _State]:
-        trial = theta + state.fraction * state.step
-        residual, merit, jacobian = self.evaluate(trial)
-        singular = saddle = jnp.asarray(False)
-        if jacobian is None:
-            inverse = _broyden(state.inverse, trial - theta, residual - state.residual)
-            step = -inverse @ residual
+@functools.partial(jax.jit, static_argnames=("nuisance", "maximise"))  # traced once for each size
+def _judged(
+    theta: Array, trial: Array, point: Point, state: _State, nuisance: int, maximise: bool
+) -> tuple[Array, _State]:
+    """The trial point is either accepted, or the step is halved."""
+    residual, merit, jacobian = point
+    singular = saddle = jnp.asarray(False)
+    if jacobian is None:
+        inverse = _broyden(state.inverse, trial - theta, residual - state.residual)
+        step = -inverse @ residual
+    else:
+        if maximise:
+            inverse, step, saddle = _uphill(jacobian, residual)
         else:
-            if self.maximise:
-                inverse, step, saddle = _uphill(jacobian, residual)
-            else:
-                inverse = _invert(jacobian)
-                step = -inverse @ residual
-            singular = _is_singular(jacobian, inverse, self.nuisance)
-        first = jnp.isinf(state.merit)
-        reach = jnp.maximum(LONGEST_STEP, _largest(trial[: self.nuisance]))
-        accepted = _State(
-            error=self._error(trial, residual, inverse, step),
-            merit=merit,
-            residual=residual,
-            inverse=inverse,
-            step=step,
-            fraction=jnp.minimum(1.0, reach / _largest(step[: self.nuisance])),
-            singular=singular,
-            began_singular=jnp.where(first, singular, state.began_singular),
-            saddle=saddle,
-        )
-        rejected = state._replace(fraction=jnp.where(first, 0.0, state.fraction / 2))
-        slack = 1e-13 * (1 + jnp.abs(state.merit)) if self.maximise else 1e-26
-        better = merit <= state.merit + slack
-        if not self.maximise:  # Deuflhard's test, which a narrow curved valley does not slow down
-            remaining = jnp.linalg.norm(state.inverse @ residual)
-            better |= remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
-        better &= jnp.isfinite(merit)
-        choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
-        return jnp.where(better, trial, theta), _State(*choose)
-
-    def _error(self, theta: Array, residual: Array, inverse: Array, step: Array) -> Array:
-        """Nuisance equations must vanish; structural parameters must stop moving.
-
-        A regression coefficient may run off to infinity while its fitted values settle. A
-        structural parameter that does so has no root, however small the residual becomes.
-        """
-        m = self.nuisance
-        size = jnp.abs(theta[m:]) + jnp.minimum(1.0, jnp.abs(inverse[m:, m:]).sum(axis=1))
-        return jnp.maximum(_largest(residual[:m]) / NUISANCE_TOLERANCE, _largest(step[m:] / size))
-
-    def run(self, theta: Array) -> tuple[Array, _State]:
-        def unfinished(current: tuple[Array, Array, _State]) -> Array:
-            count, _, state = current
-            moving = (state.error > self.tol) & (state.fraction > SHORTEST_FRACTION)
-            return moving & (count < self.maxiter)
-
-        def step(current: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-            return current[0] + 1, *self.update(*current[1:])
-
-        return jax.lax.while_loop(unfinished, step, (0, theta, self.init_state(theta)))[1:]
+            inverse = _invert(jacobian)
+            step = -inverse @ residual
+        singular = _is_singular(jacobian, inverse, nuisance)
+    first = jnp.isinf(state.merit)
+    reach = jnp.maximum(LONGEST_STEP, _largest(trial[:nuisance]))
+    accepted = _State(
+        error=_error(trial, residual, inverse, step, nuisance),
+        merit=merit,
+        residual=residual,
+        inverse=inverse,
+        step=step,
+        fraction=jnp.minimum(1.0, reach / _largest(step[:nuisance])),
+        singular=singular,
+        began_singular=jnp.where(first, singular, state.began_singular),
+        saddle=saddle,
+    )
+    rejected = state._replace(fraction=jnp.where(first, 0.0, state.fraction / 2))
+    slack = 1e-13 * (1 + jnp.abs(state.merit)) if maximise else 1e-26
+    better = merit <= state.merit + slack
+    if not maximise:  # Deuflhard's test, which a narrow curved valley does not slow down
+        remaining = jnp.linalg.norm(state.inverse @ residual)
+        better |= remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
+    better &= jnp.isfinite(merit)
+    choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
+    return jnp.where(better, trial, theta), _State(*choose)
 
 
 def iterate(
@@ -174,7 +151,20 @@ def iterate(
 ) -> Root:
     """Solve from `start`: by Newton's method, or by Broyden's if given an inverse Jacobian."""
     tol, maxiter = (1e-9, 200) if inverse is None else (1e-7, 40)
-    theta, state = _Newton(evaluate, nuisance, maximise, inverse, tol, maxiter).run(start)
+
+    def unfinished(current: tuple[Array, Array, _State]) -> Array:
+        count, _, state = current
+        return (count < maxiter) & (state.error > tol) & (state.fraction > SHORTEST_FRACTION)
+
+    def step(current: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
+        count, theta, state = current
+        trial = theta + state.fraction * state.step
+        return count + 1, *_judged(theta, trial, evaluate(trial), state, nuisance, maximise)
+
+    infinity, no, zeros = np.float64(np.inf), np.False_, np.zeros(start.shape)
+    inverse = jnp.zeros((start.size,) * 2) if inverse is None else inverse
+    state = _State(infinity, infinity, zeros, inverse, zeros, np.ones(()), no, no, no)
+    _, theta, state = jax.lax.while_loop(unfinished, step, (0, start, state))
     converged = (state.error <= tol) & ~state.saddle & jnp.isfinite(state.step).all()
     undetermined = state.singular & (converged | state.began_singular)
     status = jnp.where(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,16 +18,18 @@ from jaxcausal.engine.compilation import Program, compiled
 from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
 from jaxcausal.engine.rooms import Room, room_for
-from jaxcausal.engine.runtime import computing, on_each_core
+from jaxcausal.engine.runtime import computing, cores, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
+GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
-    programs.fit: 2**14,
+    programs.solve: 2**14,
+    programs.differentiate: 2**14,
     programs.grid: 2**13,
     paths.by_time: 2**12,
     paths.by_totals: 2**12,
@@ -119,30 +122,61 @@ class Problem:
         self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
     ) -> Solution:
         """Targets with their influence functions and slopes."""
-        mine = np.ones(self._local) if weights is None else self._mine(weights)
-        with computing():
-            arguments = (self._padded, self.sampling, self._weights(mine, 0), self._whole(settings))
-            apart = self.model.wide or (self.model.smooth and self._cells > APART_CELLS)
-            program = self._compiled(programs.solve if apart else programs.fit)
-            output = jax.tree.map(self.devices.get, program(*arguments, self._whole(start)))
-            solution = self._solution(output)
-        if not apart:
-            return solution
-        differentiate = functools.partial(self._differentiate, arguments, output.roots)
-        if self.model.wide:
-            return dataclasses.replace(solution, differentiate=differentiate)
-        influence, slopes = differentiate(np.eye(output.targets.size))
-        solved = solution.solved and bool(np.isfinite(influence).all())
-        return dataclasses.replace(solution, influence=influence, slopes=slopes, solved=solved)
+        return self.differentiated(self.roots(settings, weights, start), settings, weights)
 
-    def _differentiate(
-        self, arguments: tuple[Any, ...], roots: Any, rows: np.ndarray
-    ) -> Derivatives:
+    def roots(
+        self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
+    ) -> Solution:
+        """The first half of `solve`, which has no derivatives."""
         with computing():
-            calls = [(*arguments, self._whole(roots), self._whole(row)) for row in rows]
+            arguments = self._arguments(settings, weights)
+
+            def prepare_second_half(shapes: programs.Output) -> None:
+                if self.model.smooth and self.devices.is_one_cpu:
+                    roots = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes.roots)
+                    rows = self._in_calls(np.eye(shapes.targets.size))[0]
+                    self._compiled(programs.differentiate).executable(*arguments, roots, rows)
+
+            whole = (*arguments, self._whole(start))
+            executable = self._compiled(programs.solve).executable(
+                *whole, meanwhile=prepare_second_half
+            )
+            return self._solution(jax.tree.map(self.devices.get, executable(*whole)))
+
+    def differentiated(
+        self, solution: Solution, settings: Settings, weights: np.ndarray | None = None
+    ) -> Solution:
+        """The second half. The roots may be those of another model with the same equations."""
+        if not self.model.smooth:
+            return solution
+        with computing():
+            arguments = (*self._arguments(settings, weights), self._whole(solution.roots))
+        if self.model.wide:
+            along = functools.partial(self._along, arguments)
+            return dataclasses.replace(solution, differentiate=along)
+        targets, (influence, slopes) = self._passes(arguments, np.eye(solution.targets.size))
+        solved = solution.solved and bool(np.isfinite(influence).all())
+        return dataclasses.replace(
+            solution, targets=targets, influence=influence, slopes=slopes, solved=solved
+        )
+
+    def _arguments(self, settings: Settings, weights: np.ndarray | None) -> tuple[Any, ...]:
+        mine = np.ones(self._local) if weights is None else self._mine(weights)
+        return self._padded, self.sampling, self._weights(mine, 0), self._whole(settings)
+
+    def _in_calls(self, rows: np.ndarray) -> list[np.ndarray]:
+        apart = self.model.wide or self._cells > APART_CELLS
+        return np.split(np.asarray(rows, float), len(rows) if apart else 1)
+
+    def _along(self, arguments: tuple[Any, ...], rows: np.ndarray) -> Derivatives:
+        return self._passes(arguments, rows)[1]
+
+    def _passes(self, arguments: tuple[Any, ...], rows: np.ndarray) -> tuple[Array, Derivatives]:
+        with computing():
+            calls = [(*arguments, self._whole(own)) for own in self._in_calls(rows)]
             passes = self._call_each(programs.differentiate, calls)
-        influence, slopes = jax.tree.map(lambda *each: np.stack(each), *passes)
-        return Derivatives(influence[:, self._real].T, dict(slopes))
+        influence, slopes = jax.tree.map(lambda *x: np.concatenate(x), *(x[1:] for x in passes))
+        return passes[0][0], Derivatives(influence[:, self._real].T, dict(slopes))
 
     def path(
         self, settings: Settings, roots: Any, chosen: np.ndarray
@@ -180,18 +214,26 @@ class Problem:
             yield from (self.solve(setting) for setting in settings)
             return
         batch = self.batch_size(8)
-        for first in range(0, len(settings), batch):
-            chunk = list(settings[first : first + batch])
-            filled = chunk + chunk[-1:] * (batch - len(chunk))
+        if (
+            self.devices.is_one_cpu
+        ):  # a search asks for a point or two, and pays for the whole batch
+            batch = int(np.clip(GRID_CELLS // self._cells, 1, batch))
+        for first in range(0, len(settings), batch * cores()):
+            chunk = list(settings[first : first + batch * cores()])
+            filled = chunk + chunk[-1:] * (-len(chunk) % batch)
             with computing():
-                stacked = {key: self._batch([s[key] for s in filled]) for key in chunk[0]}
-                output = self._compiled(programs.grid)(
-                    self._padded, self.sampling, stacked, self._whole(start)
-                )
-                output = jax.tree.map(self.devices.get, output)
+                calls = [
+                    (self._padded, self.sampling, self._stacked(own), self._whole(start))
+                    for own in (filled[i : i + batch] for i in range(0, len(filled), batch))
+                ]
+                outputs = self._call_each(programs.grid, calls)
             for i, setting in enumerate(chunk):
-                solution = self._solution(jax.tree.map(lambda x, i=i: x[i], output))
+                output = jax.tree.map(operator.itemgetter(i % batch), outputs[i // batch])
+                solution = self._solution(output)
                 yield solution if solution.solved else self.solve(setting)
+
+    def _stacked(self, settings: Sequence[Settings]) -> Settings:
+        return {key: self._batch([each[key] for each in settings]) for key in settings[0]}
 
     def replicates(
         self, weights: np.ndarray, settings: Settings, start: Any, *, paired: bool = False
@@ -241,7 +283,7 @@ class Problem:
     def _call_each(self, program: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
         """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
         executable = self._compiled(program).executable(*calls[0])
-        at_once = self.devices.is_one_cpu and self._cells <= LARGE_CELLS
+        at_once = len(calls) > 1 and self.devices.is_one_cpu and self._cells <= LARGE_CELLS
 
         def call(arguments: tuple[Any, ...]) -> Any:
             return jax.tree.map(self.devices.get, executable(*arguments))

@@ -21,12 +21,13 @@ from types import FunctionType
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
+import scipy
 
 from jaxcausal.engine.runtime import cores
 
-PACKAGE = Path(__file__).parent.parent
-LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+PACKAGE = str(Path(__file__).parent.parent)
 PLAIN = (type(None), bool, int, float, str, np.bool_, np.int32, np.int64, np.float64, np.str_)
 CONTAINERS = (type(None), tuple, list, dict, collections.OrderedDict)
 
@@ -38,7 +39,8 @@ class _UnnamedError(Exception):
 def _sources() -> dict[str, tuple[int, int, int]]:
     """The size of each of our modules, and when it last changed."""
     found = {}
-    for folder, _, names in os.walk(PACKAGE):
+    for folder, inner, names in os.walk(PACKAGE):
+        inner[:] = set(inner) - {"__pycache__"}
         for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
             status = os.stat(path)
             found[path] = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
@@ -59,11 +61,12 @@ def source_is_as_imported() -> bool:
 @functools.cache
 def _installation() -> str:
     source = hashlib.sha256()
-    for path in map(Path, sorted(_AS_IMPORTED)):
-        source.update(f"{path.relative_to(PACKAGE)} {path.stat().st_size}".encode())
-        source.update(path.read_bytes())
-    versions = [importlib.metadata.version(name) for name in LIBRARIES]
-    return repr([source.hexdigest(), versions, jax.__version__, sys.version, _processor()])
+    for path, (size, *_) in sorted(_AS_IMPORTED.items()):
+        with open(path, "rb") as file:
+            source.update(f"{path.removeprefix(PACKAGE)} {size}".encode() + file.read())
+    versions = [library.__version__ for library in (jax, jaxlib, np, scipy)]
+    versions += [importlib.metadata.version("numpyro"), sys.version]  # it is slow to import
+    return repr([source.hexdigest(), versions, _processor()])
 
 
 def _processor() -> list[str]:

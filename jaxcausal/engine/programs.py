@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.newton import Root
@@ -28,7 +29,7 @@ class Output(NamedTuple):
 
 def cells(model: Model, subjects: int) -> int:
     """The size of the model's working arrays: about subjects times periods."""
-    shapes = [getattr(x, "shape", ()) for x in jax.tree.leaves(model)]
+    shapes = [np.shape(x) for x in jax.tree.leaves(model)]
     flat = [shape[0] for shape in shapes if len(shape) == 1]  # rows laid end to end
     dense = [math.prod(shape[shape.index(subjects) :]) for shape in shapes if subjects in shape]
     return model.passes() * max([subjects, *flat, *dense])
@@ -67,30 +68,27 @@ def solve(model: Model, sampling: Array, weights: Array, settings: Settings, sta
     return Output(targets, jnp.zeros((targets.size, 0)), {}, _solved(targets, solver), *records)
 
 
-def _pullback(model: Model, sampling: Array, weights: Array, settings: Settings, roots: Any) -> Any:
+def differentiate(
+    model: Model, sampling: Array, weights: Array, settings: Settings, roots: Any, rows: Array
+) -> tuple[Array, Array, Settings]:
+    """The targets at these roots, and the influence functions and slopes of `rows @ targets`."""
+
     def replay(weights: Array, settings: Settings) -> Array:
         return _run(Mode.REPLAY, model, sampling, weights, settings, roots)[0]
 
-    return jax.vjp(replay, weights, settings)[1]
-
-
-def differentiate(
-    model: Model, sampling: Array, weights: Array, settings: Settings, roots: Any, target: Array
-) -> tuple[Array, Settings]:
-    """The influence function and the slopes of the target that a unit vector picks."""
-    return _pullback(model, sampling, weights, settings, roots)(target)
+    targets, pull = jax.vjp(replay, weights, settings)
+    if len(rows) == 1:
+        return targets, *jax.tree.map(lambda x: x[None], pull(rows[0]))
+    return targets, *in_batches(pull, rows, passes_at_once(model, sampling))
 
 
 def fit(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
-    """`solve`, then `differentiate` for every target, sharing the forward pass."""
+    """`solve`, then `differentiate` for every target."""
     output = solve(model, sampling, weights, settings, start)
     if not model.smooth:
         return output
-    influence, slopes = in_batches(
-        _pullback(model, sampling, weights, settings, output.roots),
-        jnp.eye(output.targets.size),
-        passes_at_once(model, sampling),
-    )
+    each = jnp.eye(output.targets.size)
+    _, influence, slopes = differentiate(model, sampling, weights, settings, output.roots, each)
     return output._replace(influence=influence, slopes=slopes)
 
 

@@ -10,6 +10,8 @@ from typing import Any
 
 PATIENCE = 1.0  # seconds
 
+_one_notice = threading.Lock()
+
 
 def _is_watched() -> bool:
     return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
@@ -26,7 +28,7 @@ def progress_bar(total: int, what: str, show: bool | None) -> Any:
 @contextlib.contextmanager
 def notice(text: str) -> Iterator[None]:
     """In a terminal or a notebook, show a line if the block takes long, and erase it at the end."""
-    if not _is_watched():
+    if not _is_watched() or not _one_notice.acquire(blocking=False):
         yield
         return
     from tqdm import tqdm
@@ -43,3 +45,4 @@ def notice(text: str) -> Iterator[None]:
         timer.join()
         for line in shown:
             line.close()
+        _one_notice.release()

@@ -145,10 +145,12 @@ def cores() -> int:
 
 def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`map` on as many threads as there are cores. Call it inside `computing()`."""
-
-    def scoped(item: Any) -> Any:
-        with _own_settings():
-            return function(item)
-
     with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(scoped, items))
+        return list(pool.map(_own_settings()(function), items))
+
+
+@contextlib.contextmanager
+def in_background(function: Callable[[], Any]) -> Iterator[concurrent.futures.Future]:
+    """Run it on another thread until the block ends. Call it inside `computing()`."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        yield pool.submit(_own_settings()(function))

@@ -65,6 +65,7 @@ class Estimator(Generic[Result]):
     _result: ClassVar[type[Fit]] = Fit
     _always_active: ClassVar[frozenset[str]] = frozenset()  # sensitivity parameters, even at 0
     _jackknife_within_arms: ClassVar[bool] = True
+    _roots_first: ClassVar[bool] = False  # its `_parts` change the model before differentiating
     _several_treatments: ClassVar[bool] = False  # whether it takes treatment=[...]
     _strategy: ClassVar[str | None] = HYPOTHETICAL  # for intercurrent events
 
@@ -239,7 +240,7 @@ class Estimator(Generic[Result]):
                 with naming_regime(regime, setup.warnings):
                     problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
                 values = settings.specified(self, setup, arm, subjects.arms)
-                solution = problem.solve(values)
+                solution = (problem.roots if self._roots_first else problem.solve)(values)
                 require_solved(solution, setup, place(arm, regime))
                 members = subjects.everywhere(cohort.members)
                 again = functools.partial(data._cohort, arm)

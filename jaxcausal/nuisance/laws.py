@@ -58,7 +58,10 @@ class Law(Arrays):
 
     def linear(self, theta: Array) -> Array:
         """Predictors by subjects by periods."""
-        return jnp.stack([self.design.predict(row) for row in self.split(theta)[0]])
+        coefficients = self.split(theta)[0]
+        if self.predictors == 1:
+            return self.design.predict(coefficients[0])[None]
+        return jax.vmap(self.design.predict)(coefficients)
 
     def log_probabilities(self, linear: Array, extras: Array) -> Array:
         """Levels first, for a binary, ordinal or multinomial law."""
@@ -84,7 +87,8 @@ class Law(Arrays):
             a, b = (jax.nn.sigmoid(sign * eta) * jnp.exp(extras[0]) for sign in (1, -1))
             return (a - 1) * jnp.log(response) + (b - 1) * jnp.log1p(-response) - betaln(a, b)
         logs = self.log_probabilities(linear, extras)
-        return sum(jnp.where(response == level, log, 0.0) for level, log in enumerate(logs))
+        levels = jnp.arange(len(logs)).reshape(-1, *[1] * (logs.ndim - 1))
+        return jnp.where(response[None] == levels, logs, 0.0).sum(axis=0)
 
     def start(self, weights: Array) -> Array:
         """Parameters with no slopes, given weights that are zero outside the rows."""
@@ -106,6 +110,9 @@ class Law(Arrays):
 
         def hessian(theta: Array) -> Array:
             linear, extras = self.linear(theta), self.split(theta)[1]
+            if self.predictors > 1:
+                chances = jnp.exp(self.log_probabilities(linear, extras))[1:]
+                return _multinomial_hessian(self.design, chances, weights)
             slope = jax.grad(lambda linear: total(linear, extras))
             return self.design.hessian(-jax.jvp(slope, (linear,), (jnp.ones_like(linear),))[1][0])
 
@@ -113,6 +120,24 @@ class Law(Arrays):
             self.design.name,
             objective,
             self.start(weights),
-            hessian=hessian if self.predictors == 1 else None,
+            hessian=hessian,
             nuisance=self.size,
         )
+
+
+def _multinomial_hessian(design: Design, chances: Array, weights: Array) -> Array:
+    """Block (k, l) is -X' w p_k (1{k = l} - p_l) X, given the `chances` of the later levels."""
+    count, size = len(chances), design.size
+    within = jax.lax.map(lambda chance: design.hessian(weights * chance), chances)
+    between = jnp.zeros((count * size,) * 2)
+
+    def add_period(total: Array, period: tuple[Array, ...]) -> tuple[Array, None]:
+        own, columns, chance, weight = period
+        columns = jnp.concatenate([jnp.outer(own, jnp.ones_like(weight)), columns])
+        products = (chance[:, None] * columns[None]).reshape(count * size, -1)
+        return total + (products * weight[None]) @ products.T, None
+
+    intercepts = jnp.eye(weights.shape[1])[:, : design.intercepts]
+    periods = (jnp.moveaxis(x, -1, 0) for x in (design.columns, chances, weights))
+    between = jax.lax.scan(add_period, between, (intercepts, *periods))[0]
+    return between + jnp.einsum("kl,kij->kilj", jnp.eye(count), within).reshape(between.shape)

@@ -82,7 +82,7 @@ def test_lowers_for_cuda_with_no_host_callback(case, monkeypatch):
             arguments = (problem.model, problem.sampling, problem.sampling, settings, start)
             raise Lowered(exporter(*arguments).mlir_module())
 
-    monkeypatch.setattr(Problem, "solve", lower)
+    monkeypatch.setattr(Problem, "roots", lower)
     with pytest.raises(Lowered) as caught:
         case.estimator.fit(case.study(case.n, seed=0).data())
     assert "stablehlo" in str(caught.value)

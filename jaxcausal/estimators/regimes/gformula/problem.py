@@ -80,7 +80,7 @@ class SimulatedProblem(Problem):
         old, new = self.linearised.regressions, inner.regressions
         if isinstance(old, HazardParameters) and isinstance(new, HazardParameters):
             moved = old.censoring.selects and int(old.last) != int(new.last)
-            if moved and (fitted := plain.solve(self._settings)).solved:
+            if moved and (fitted := plain.roots(self._settings)).solved:
                 plain, other.result = self._touching(plain, fitted, self._sampling)
         other._plain, other.model, other._padded = plain, plain.model, plain._padded
         return other
@@ -88,14 +88,15 @@ class SimulatedProblem(Problem):
     def solve(
         self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
     ) -> Solution:
-        fitted = self._plain.solve(settings, weights, start)
+        fitted = self._plain.roots(settings, weights, start)
         if not fitted.solved or (weights is None and self._is_fitted_at(settings)):
-            return fitted
+            return self._plain.differentiated(fitted, settings, weights)
         sampling = self._sampling if weights is None else self._sampling * weights
         try:
             problem, _ = self._touching(self._plain, fitted, sampling)
         except ConvergenceError:
-            return dataclasses.replace(fitted, solved=False)
+            fitted = dataclasses.replace(fitted, solved=False)
+            return self._plain.differentiated(fitted, settings, weights)
         return problem.solve(settings, weights, start)
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,8 +31,7 @@ def law_parameters(law: Law, solve: Solver, weights: Array) -> Array:
     design = law.design
     if law.family not in MEAN_LINKS:
         theta = law.fit(solve, weights)
-        raw = [design.raw(row) for row in law.split(theta)[0]]
-        solve.report(design.name, jnp.concatenate(raw))
+        solve.report(design.name, jax.vmap(design.raw)(law.split(theta)[0]).ravel())
         return theta
     link = MEAN_LINKS[law.family]
     theta = regress(solve, design, law.response, weights, link, name=design.name)
@@ -60,6 +60,9 @@ class LawParameters(Model):
 
     laws: tuple[Law, ...]
     follow_up: FollowUp | None = None
+
+    def passes(self) -> int:
+        return max(law.predictors for law in self.laws)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         row_weights = weights[:, None]
@@ -124,6 +127,9 @@ class LinearisedGFormula(Model):
     def regressions(self) -> LawParameters:
         assert self.parameters is not None
         return self.parameters
+
+    def passes(self) -> int:
+        return 1 if self.parameters is None else self.parameters.passes()
 
     def fixed_at(self, outputs: Array) -> Self:
         """With nothing to fit, and one subject who has these outputs."""

@@ -95,6 +95,7 @@ class GFormula(OverTime[GFormulaFit]):
     _result = GFormulaFit
     _models_competing = True
     _several_treatments = True
+    _roots_first = True
 
     covariates: Mapping[str, ModelFormula] | None = None
     outcome: ModelFormula
@@ -216,7 +217,7 @@ class GFormula(OverTime[GFormulaFit]):
         parts = []
         for part in super()._parts(data, devices, active):
             problem = _simulated(part, data._subjects.weights[part.members])
-            solution = problem.solve(part.settings, start=part.solution.roots)
+            solution = problem.differentiated(part.solution, part.settings)
             require_solved(solution, part.setup, part.place)
             parts.append(dataclasses.replace(part, problem=problem, solution=solution))
             part.setup.warnings += cautions.simulation_warnings(parts[-1])
