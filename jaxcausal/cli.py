@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from jaxcausal import __version__
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
+from jaxcausal.singulars import in_singular
 
 if TYPE_CHECKING:
     from jaxcausal.reports.flow import Stage
@@ -92,7 +93,7 @@ def _check(arguments: argparse.Namespace) -> int:
 
 def _stage(stage: Stage) -> str:
     subjects = "" if stage.subjects is None else f", {stage.subjects:,} subjects"
-    return f"  {stage.step}: {stage.rows:,} rows{subjects}. {stage.remark}".rstrip()
+    return in_singular(f"  {stage.step}: {stage.rows:,} rows{subjects}. {stage.remark}").rstrip()
 
 
 def _run(arguments: argparse.Namespace) -> int:

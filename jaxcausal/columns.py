@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import re
 from collections.abc import Callable, Container, Mapping
 from typing import Any
@@ -95,6 +96,14 @@ def show(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).removesuffix(" 00:00:00")
+
+
+def show_time(value: Any) -> str:
+    """The same for a time, to six figures. They are cut, so that the time shown is never later."""
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        figures = decimal.Context(6, decimal.ROUND_FLOOR)
+        value = float(figures.create_decimal(f"{value:.12g}"))
+    return show(value)
 
 
 def first(mask: Any) -> int:

@@ -6,16 +6,22 @@ import difflib
 import functools
 import inspect
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
+
+from jaxcausal.singulars import in_singular
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class JaxCausalError(Exception):
+class _Message(Exception):
+    def __str__(self) -> str:
+        return in_singular(super().__str__())
+
+
+class JaxCausalError(_Message):
     """Base of every error that jaxcausal raises on purpose."""
 
 
@@ -35,7 +41,7 @@ class IdentificationError(JaxCausalError):
     """The data cannot determine the quantity asked for."""
 
 
-class JaxCausalWarning(UserWarning):
+class JaxCausalWarning(_Message, UserWarning):
     """Base of every warning that jaxcausal gives."""
 
 
@@ -67,13 +73,6 @@ def nearest(name: object, known: Iterable[object]) -> str:
         return f"Did you mean {names[close[0]]!r}?"
     shown = ", ".join(list(names.values())[:15]) or "none"
     return f"Available: {shown}{', ...' if len(names) > 15 else ''}."
-
-
-def counted(count: int, things: str) -> str:
-    """As in "1,200 subjects", or "1 competing event"."""
-    if count == 1:
-        things = re.sub(r"\b(subject|row|event|outcome|decision)s\b", r"\1", things, count=1)
-    return f"{count:,} {things}"
 
 
 def one_of(name: str, value: T, allowed: Iterable[Any]) -> T:

@@ -15,6 +15,7 @@ SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = [
     *(
         "collector",
+        "singulars",
         "errors",
         "docstrings",
         "keywords",

@@ -32,3 +32,16 @@ def made_in_one_loop(regimes: Any) -> Iterator[DataWarning]:
 def _binds_nothing(function: Any) -> bool:
     plain = hasattr(function, "__code__") and not hasattr(function, "__self__")
     return plain and not (function.__defaults__ or function.__kwdefaults__)
+
+
+def named_like_treatments(regimes: Any, data: Any) -> Iterator[DataWarning]:
+    """{"a": 1, "b": 0} sets two treatments only if the data declare both."""
+    treatment = getattr(data._roles, "treatment", None)
+    if not isinstance(regimes, Mapping) or getattr(data._roles, "joint", None) or len(regimes) < 2:
+        return
+    if treatment in regimes and all(name in data._frame for name in regimes):
+        yield DataWarning(
+            f"regime= was read as {len(regimes)} regimes for {treatment!r} that are named "
+            f"{' and '.join(map(repr, regimes))}. To set those columns together, give the Panel "
+            f"treatment={list(regimes)}. Otherwise rename the regimes."
+        )

@@ -23,7 +23,7 @@ from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
-from jaxcausal.data.switch_times import switch_times
+from jaxcausal.data.switch_times import doubtful_control, switch_times
 from jaxcausal.data.visit_intervals import intervals
 from jaxcausal.data.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
@@ -163,7 +163,8 @@ class Episodes:
             control=control,
             **options,
         )
-        episodes._warnings, episodes._arms_differ = tuple(found.warnings), True
+        doubts = doubtful_control(subjects) if control is None else []
+        episodes._warnings, episodes._arms_differ = (*doubts, *found.warnings), True
         episodes._notes += found.notes
         return episodes
 

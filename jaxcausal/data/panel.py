@@ -34,6 +34,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame, Level, Time
+from jaxcausal.singulars import in_singular
 
 MANY_PERIODS = 50
 _CHANGE = re.compile(r"p?chg|change|AVAL\s*-\s*BASE", re.IGNORECASE)
@@ -249,7 +250,9 @@ class Panel:
 
     def __repr__(self) -> str:
         arms = self._subjects.listed_arms
-        size = f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
+        size = in_singular(
+            f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
+        )
         return "\n".join([size, *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Panel, Devices]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import DataError, SpecificationError, nearest
+
+LIKE_A_CONTROL = re.compile(r"(?i)placebo|pbo|control|reference|standard|usual|sham|vehicle")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +129,11 @@ class Subjects:
         if not names:
             raise SpecificationError("arms= names no arm. For all of them, leave it out.")
         return tuple(arm for name, arm in known.items() if name in names)
+
+    def likelier_control(self) -> Any:
+        """An arm whose name suggests a control, if the control's does not; or else None."""
+        likely = [arm for arm in self.arms if LIKE_A_CONTROL.search(show(arm))]
+        return likely[0] if likely and self.control not in likely else None
 
     def in_other_arm(self, model: str, column: str | None) -> np.ndarray:
         """For a `model` that compares two arms, who is in the one that is not the control."""

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from jaxcausal.checks.data import check_formulas, check_panel
-from jaxcausal.checks.named_regimes import made_in_one_loop
+from jaxcausal.checks.named_regimes import made_in_one_loop, named_like_treatments
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.risks import risk_warnings
@@ -178,7 +178,8 @@ class Estimator(Generic[Result]):
         regime = joint_regimes(self.regime, names, len(data._all_periods))
         return dataclasses.replace(self, regime=regime)  # type: ignore[type-var]
 
-    def _require_common_start(self, data: Any) -> None:
+    def _require_suitable(self, data: Any) -> None:
+        self._require_layout(data)
         if isinstance(data, Panel) and data._entries is not None and not self._takes_delayed_entry:
             raise DataError(
                 f"{type(self).__name__} needs everyone to start in the first period, but these "
@@ -192,8 +193,7 @@ class Estimator(Generic[Result]):
 
     def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
         """Each arm and regime with its setup and model. This checks the data, and fits nothing."""
-        self._require_layout(data)
-        self._require_common_start(data)
+        self._require_suitable(data)
         specification, data, _ = self._for_treatments(data)._prepared(data)
         arms = data._subjects.arms
         for arm in self._arms(data):
@@ -206,12 +206,13 @@ class Estimator(Generic[Result]):
                 yield arm, regime, setup, model
 
     def _fit(self, data: Any, devices: Devices) -> Result:
-        self._require_layout(data)
-        self._require_common_start(data)
+        self._require_suitable(data)
         shared, devices = data._across(devices)
         specification, shared, warnings = self._for_treatments(shared)._prepared(shared)
         rebuild = functools.partial(specification._parts, shared, devices)
         analysis = Analysis.of(rebuild(settings.active(self)), shared._subjects, rebuild)
+        if isinstance(data, Panel | Episodes):
+            warnings += named_like_treatments(getattr(self, "regime", None), data)
         warnings += self._warnings(analysis)
         return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.reports.contents import Contents, Criterion
+from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots, regime_plots
 from jaxcausal.results.comparison import Comparison
@@ -121,7 +122,8 @@ def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
     exposure = plots.plain(roles.get("treatment") or roles.get("adherence"))
     panels = {"Subjects followed": table["followed"]}
     if "on_protocol" in table:
-        panels["Never left the protocol (%)"] = 100 * table["on_protocol"] / table["followed"]
+        title = "Never treated (%)" if is_cohort(roles) else "Never left the protocol (%)"
+        panels[title] = 100 * table["on_protocol"] / table["followed"]
     if "mean_exposure" in table:
         panels[f"Mean of {exposure}"] = table["mean_exposure"]
     figure, axes = plots.figure(len(panels), (WIDTH, 2.7))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.data.panel import Panel
+from jaxcausal.singulars import in_singular
 
 MOMENTS = 60  # at which start-stop data are summarised
 
@@ -33,6 +34,7 @@ def preparation(stages: Sequence[Stage], data: Any, imputed: bool = False) -> pd
         found.append(Stage("Take the first imputation", rows, subjects, remark))
     for done in data._conversions:
         found.append(Stage(done.step, done.made, subjects, " ".join(done.sentences())))
+    found = [stage._replace(remark=in_singular(stage.remark)) for stage in found]
     return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(Stage._fields))
 
 
@@ -103,6 +105,11 @@ def roles(data: Any) -> dict[str, Any]:
     """The columns that play a part, and the control arm."""
     found = {key: x for key, x in data._roles.given().items() if x is not None}
     return found | ({"control": show(data._subjects.control)} if data.arms else {})
+
+
+def is_cohort(roles: Collection[str]) -> bool:
+    """With a treatment and no arms there is no protocol to leave."""
+    return "treatment" in roles and "arm" not in roles
 
 
 def description(data: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ PAGE = "report.html"
 TABLES = (
     "preparation",
     *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
-    *("losses", "curves", "medians", "over_time"),
+    *("losses", "curves", "medians", "over_time", "trials"),
     *("sensitivity", "tipping_points", "posterior", "probabilities", "messages"),
 )
 

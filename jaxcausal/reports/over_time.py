@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.columns import show
+from jaxcausal.columns import show_time
 from jaxcausal.data.cox_terms import strata_names
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
@@ -55,15 +55,15 @@ class Reading:
             adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
             if not isinstance(fit, FitOverTime) or (terms and fit.estimator.horizon is None):
                 return f"Hazard ratio{adjusted}"
-            return f"Hazard ratio, through {time_name(fit)} {show(fit._time)}{adjusted}"
+            return f"Hazard ratio, through {time_name(fit)} {show_time(fit._time)}{adjusted}"
         has_events = fit._data._roles.event is not None
         clock, time = time_name(fit), fit._time if has_events else self.at
         if self.rmst is not None:
             limit = time if self.rmst is True else self.rmst
-            return f"Restricted mean time without the event, to {clock} {show(limit)}"
+            return f"Restricted mean time without the event, to {clock} {show_time(limit)}"
         if has_events:
-            return f"Risk through {clock} {show(time)}"
-        return "At the last visit" if time is None else f"At {clock} {show(time)}"
+            return f"Risk through {clock} {show_time(time)}"
+        return "At the last visit" if time is None else f"At {clock} {show_time(time)}"
 
 
 def time_name(fit: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.reports import sentences
+from jaxcausal.reports import flow, sentences
 from jaxcausal.reports.contents import Contents, SensitivityFinding
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.rounding import number
@@ -23,6 +23,7 @@ FLOW = {
     "censored": "were censored before the last period",
     "competing_events": "had a competing event",
 }
+IN_A_COHORT = {"left_protocol": "were ever treated"}
 ENDINGS = {
     "events": "had the event",
     "with_outcome": "have an outcome",
@@ -150,6 +151,7 @@ def render(
         result = contents.having(row["parameter"])[row["estimator"]]
         return sentences.in_words(result, row, results.level)
 
+    is_cohort = flow.is_cohort(results.provenance["data"].get("roles", {}))
     page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
@@ -160,7 +162,8 @@ def render(
         weights=_weights(results),
         grids=_grids(results, curves),
         attributes=ATTRIBUTES,
-        flow=FLOW,
+        flow=FLOW | (IN_A_COHORT if is_cohort else {}),
+        is_cohort=is_cohort,
         endings=ENDINGS,
         format=FORMAT,
     )

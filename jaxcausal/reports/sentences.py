@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxcausal.columns import show
+from jaxcausal.columns import show, show_time
 from jaxcausal.reports.contents import first_fit
 from jaxcausal.reports.over_time import time_name
 from jaxcausal.reports.rounding import number
@@ -55,9 +55,13 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
         )
     labels = dict(zip(fit._names, fit._labels, strict=True))
     if event is not None and name == "psi[Intercept]" and len(labels) == 1:
+        if getattr(source.estimator, "modifier", None) is not None:
+            return ""  # each subject has an effect of their own
+        alike = getattr(source.estimator, "effect_ratio", 1) == 1
         low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
         return (
-            f"Time on treatment lasts {middle:.2f} times as long as it would have without it "
+            f"{'Time' if alike else 'In the experimental arm, time'} on treatment lasts "
+            f"{middle:.2f} times as long as it would have without it "
             f"({interval} {low:.2f} to {high:.2f})."
         )
     sides = [meaning.minuend, meaning.subtrahend] if meaning.minuend else [name]
@@ -71,7 +75,7 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
 
     subject = f"The mean of {roles.outcome}"
     if kind == "risk":
-        subject = f"The risk of the event by {time_name(source)} {show(source._time)}"
+        subject = f"The risk of the event by {time_name(source)} {show_time(source._time)}"
     values = [f"{shown(fit.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
     limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
     if len(sides) == 1:

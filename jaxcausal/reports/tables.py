@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.estimators.regimes.sequential_trials.fit import SequentialTrialsFit
 from jaxcausal.keywords import Better
 from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
@@ -116,7 +117,9 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
     yield from over_time.tables(finding.over_time, finding.readings, level)
-    diagnostics = first_fit(fit).diagnostics()
+    if isinstance(first := first_fit(fit), SequentialTrialsFit):
+        yield "trials", first.trials.reset_index()
+    diagnostics = first.diagnostics()
     for name in ("weights", "balance", "losses"):
         table = getattr(diagnostics, name)
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table

@@ -199,6 +199,11 @@ class Analysis:
 
         return dataclasses.replace(self, parts=list(map(derive, self.parts)), rebuild=rebuild)
 
+    def derived(self, derive: Callable[[Part], Part]) -> Analysis:
+        """The targets of such parts themselves, with their usual differences."""
+        found = self.each_part(derive)
+        return Analysis.of(found.parts, found.subjects, found.rebuild)
+
     def warn_if_apart(self, freed: Analysis) -> None:
         """Freeing a sensitivity parameter can change a model's rows or its equations.
 

@@ -20,7 +20,6 @@ from jaxcausal.errors import (
     JaxCausalWarning,
     ModelWarning,
     SpecificationError,
-    counted,
     one_of,
     warn,
 )
@@ -50,6 +49,7 @@ from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.priors import Prior, PriorOrOption
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
+from jaxcausal.singulars import in_singular
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
 ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
@@ -347,8 +347,7 @@ class Fit(Estimates):
 
         `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
         """
-        derived = self._analysis.each_part(derive)
-        result = self._over(Analysis.of(derived.parts, derived.subjects, derived.rebuild))
+        result = self._over(self._analysis.derived(derive))
         result._smooth_source = self if steps else None
         return self._inherited_by(result)
 
@@ -381,7 +380,7 @@ class Fit(Estimates):
 
         def counts(part: Part) -> list[str]:
             named = {"subjects": len(part.members), **part.setup.counts}
-            return [", ".join(counted(count, name) for name, count in named.items())]
+            return [", ".join(f"{count:,} {name}" for name, count in named.items())]
 
         def values(part: Part) -> list[str]:
             return [
@@ -404,7 +403,7 @@ class Fit(Estimates):
             variance = [f"Standard errors: {kind}{clusters}."]
         if (adjustment := self._analysis.adjustment) is not None:
             variance.insert(0, f"Adjusted for chance imbalance in {adjustment.formula}.")
-        return {
+        sections = {
             display.CONTROL: meanings.controls(self._reported),
             "Estimand": [*filter(None, [self.estimand])],
             "Data": [*listed(counts), *self._conversions(), *self._data._notes],
@@ -414,3 +413,4 @@ class Fit(Estimates):
             "Notes": [*listed(lambda part: part.setup.notes), *variance],
             "Warnings": [str(warning) for warning in self.warnings],
         }
+        return {heading: list(map(in_singular, lines)) for heading, lines in sections.items()}

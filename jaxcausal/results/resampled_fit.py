@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import ConvergenceWarning
+from jaxcausal.keywords import Better, Margin
+from jaxcausal.results.equivalence import Equivalence
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
 
@@ -38,6 +41,29 @@ class ResampledFit(Fit):
             wald = np.minimum(table.loc[draws.columns, "p_value"], counted)  # past every replicate
             table.loc[draws.columns, "p_value"] = np.where(beyond > 0, counted, wald)
         return table
+
+    def equivalence(
+        self,
+        margin: Margin,
+        parameter: str | None = None,
+        *,
+        alpha: float = 0.05,
+        better: Better | None = None,
+    ) -> Equivalence:
+        """As for any fit. For a ratio the verdict agrees with its percentile interval."""
+        wald = super().equivalence(margin, parameter, alpha=alpha, better=better)
+        if self._log_ratios is None or wald.parameter not in self._log_ratios:
+            return wald
+        logs = np.sort(self._log_ratios[wald.parameter])
+        lower, upper = self.conf_int(1 - 2 * alpha).loc[wald.parameter]
+        with np.errstate(divide="ignore"):
+            low, high = np.interp(np.log(wald.margin), logs, np.linspace(0, 1, len(logs)))
+        least = 0.5 / len(logs)  # past every replicate
+        p_lower, p_upper = (
+            float(share or min(least, usual))
+            for share, usual in ((low, wald.p_lower), (1 - high, wald.p_upper))
+        )
+        return dataclasses.replace(wald, lower=lower, upper=upper, p_lower=p_lower, p_upper=p_upper)
 
     def _resampled(self, draws: int, seed: int) -> Self:
         found = self.bootstrap(draws, seed)

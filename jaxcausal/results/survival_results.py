@@ -31,7 +31,9 @@ def risk_times(fits: Mapping[str, Fit]) -> dict[str, Time]:
 
 
 def gives_hazard_ratio(fit: Fit) -> bool:
-    return hasattr(fit, "_hazard_ratio") or (has_risks(fit) and len(effects(fit._meanings)) == 1)
+    return getattr(fit, "_resamples_hazard_ratio", False) or (
+        has_risks(fit) and len(effects(fit._meanings)) == 1
+    )
 
 
 def hazard_ratio(fit: Any, terms: Mapping[str, Any], draws: int, seed: int) -> Fit:
@@ -40,7 +42,8 @@ def hazard_ratio(fit: Any, terms: Mapping[str, Any], draws: int, seed: int) -> F
         return fit
     if isinstance(fit, FitOverTime):
         return fit.hazard_ratio(**terms)
-    return fit._hazard_ratio(**terms, draws=draws, seed=seed)
+    found = fit.hazard_ratio(**terms, draws=draws, seed=seed)
+    return found if isinstance(found, Fit) else found.fit  # RPSFTM's is a Series
 
 
 def risk_table(fit: Any) -> pd.DataFrame | None:

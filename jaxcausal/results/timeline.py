@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first, show, show_time
 from jaxcausal.data.periods import as_numbers, period_at
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.devices import bucket
@@ -156,7 +156,7 @@ class Timeline:
         ]
 
     def when(self, position: int) -> str:
-        return f"{self.name} {show(self.times[position])}"
+        return f"{self.name} {show_time(self.times[position])}"
 
 
 def _at_risk(entries: np.ndarray, exits: np.ndarray, times: np.ndarray | float) -> np.ndarray:

@@ -138,7 +138,9 @@ def test_what_we_did_not_write_has_no_key():
 def test_a_users_function_is_known_by_what_it_traces_to(folder):
     data, found = TRIAL, []
     for slope in (1.0, 2.0):
-        model = jc.IPCW(propensity="x", alpha3=0.01, selection=lambda y, row, slope=slope: slope * y)
+        model = jc.IPCW(
+            propensity="x", alpha3=0.01, selection=lambda y, row, slope=slope: slope * y
+        )
         compilation._held.clear()
         found.append(model.fit(data).params)
     twice = jc.IPCW(propensity="x", alpha3=0.02).fit(data).params

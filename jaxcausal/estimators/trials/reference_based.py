@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -27,7 +26,6 @@ from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.setup import Setup
 
 NAMES = [strategy.name for strategy in Strategy]
-LIKE_A_CONTROL = re.compile(r"(?i)placebo|pbo|control|reference|standard|usual|sham|vehicle")
 AFTER_THE_EVENT = {
     Strategy.missing_at_random: "go on like similar subjects of their own arm who stay",
     Strategy.jump_to_reference: "lose all the effect of their arm at once",
@@ -77,14 +75,14 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         """A wrong control changes more than a sign here, so a default that looks wrong warns."""
         control, warnings = data._subjects.control, []
-        likely = [arm for arm in data._subjects.arms if LIKE_A_CONTROL.search(show(arm))]
+        likely = data._subjects.likelier_control()
         jumps = self.strategy != Strategy.missing_at_random.name
-        if jumps and data._control is None and likely and control not in likely:
+        if jumps and data._control is None and likely is not None:
             warnings.append(
                 DataWarning(
                     f"The reference arm is {show(control)!r}, only because it comes first, so "
-                    f"dropouts are imputed like its subjects. If {show(likely[0])!r} is the "
-                    f"reference, give the Panel control={show(likely[0])!r}."
+                    f"dropouts are imputed like its subjects. If {show(likely)!r} is the "
+                    f"reference, give the Panel control={show(likely)!r}."
                 )
             )
         return self, data, list(warnings)

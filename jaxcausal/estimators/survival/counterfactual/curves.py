@@ -48,8 +48,7 @@ class CounterfactualCurves:
             reader = KaplanMeierAt(model=model, times=padded, restricted_mean=name == "rmst")
             return part.derive(reader, [label._replace(name=name) for label in labels])
 
-        found = self.analysis.each_part(derive)
-        return Analysis.of(found.parts, found.subjects, found.rebuild)
+        return self.analysis.derived(derive)
 
     def at(self, time: float, name: str) -> tuple[Analysis, Meanings]:
         """The curves and their differences at one time."""

@@ -55,7 +55,9 @@ class RPSFTMFit(CommonEffectFit):
                 p-value of the intention-to-treat test.
         """
         checked_level(level)
-        fit = self._hazard_ratio(covariates, strata, method, draws, seed)
+        fit = super().hazard_ratio(
+            covariates=covariates, strata=strata, method=method, draws=draws, seed=seed
+        )
         values = [fit.params.iloc[0], *fit.conf_int(level).iloc[0]]
         result = HazardRatioSeries(values, ["estimate", "lower", "upper"], name="hazard_ratio")
         result.fit = fit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit, require_finite
-from jaxcausal.estimators.survival.step_roots import crossing
+from jaxcausal.estimators.survival.step_roots import crossing, search_grid
 from jaxcausal.estimators.survival.switching import trial
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit, SwitchingRegime
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
@@ -56,14 +58,37 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
         return crossing(solve, function, self.grid)[None]
 
 
-def check_effect_ratio(value: object) -> None:
-    if settings.floats("effect_ratio", value).ndim:
-        raise SpecificationError(
-            "effect_ratio must be one number. For several, use fit.sensitivity(effect_ratio=[...])."
-        )
+class CommonEffectEstimator(OnEpisodes[Result]):
+    """The keywords of an estimator of one psi.
+
+    Args:
+        recensor: True recensors the arms in which somebody switched, "all" both, False neither.
+        search: The range in which roots are sought.
+        effect_ratio: A sensitivity parameter: the control arm's effect is this times psi.
+    """
+
+    recensor: bool | Literal["all"] = True
+    search: tuple[float, float] = (-3.0, 3.0)
+    effect_ratio: float = 1.0
+
+    def __post_init__(self) -> None:
+        one_of("recensor", self.recensor, trial.RECENSOR)
+        search_grid(self.search)
+        if settings.floats("effect_ratio", self.effect_ratio).ndim:
+            raise SpecificationError(
+                "effect_ratio must be one number. For several, use "
+                "fit.sensitivity(effect_ratio=[...])."
+            )
+
+    def _by_arm(self) -> bool:
+        return False
+
+    def _shared_fields(self, cohort: Histories, setup: Setup) -> dict[str, Any]:
+        times = _times_on_and_off(cohort, setup, type(self).__name__, self.recensor)
+        return {**times, "grid": search_grid(self.search)}
 
 
-def times_on_and_off(
+def _times_on_and_off(
     cohort: Histories, setup: Setup, method: str, recensor: trial.Recensor
 ) -> dict[str, Any]:
     """The fields of a `CommonEffect` that follow from the data alone."""

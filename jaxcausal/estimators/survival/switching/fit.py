@@ -21,7 +21,7 @@ from jaxcausal.estimators.survival.switching.model import (
 )
 from jaxcausal.keywords import Numbers, Strata
 from jaxcausal.results import settings
-from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meaning
 from jaxcausal.results.resampled_fit import ResampledFit
@@ -40,6 +40,7 @@ class SwitchingFit(CounterfactualFit):
     """A trial adjusted for switching. Its curves and ratios are those had nobody switched."""
 
     _REGIMES: ClassVar[tuple[SwitchingRegime, ...]] = ("assigned",)
+    _resamples_hazard_ratio: ClassVar[bool] = True
 
     def counterfactual(
         self, regime: SwitchingRegime = "assigned", psi: Numbers | None = None
@@ -101,16 +102,6 @@ class SwitchingFit(CounterfactualFit):
             method: "bootstrap" estimates psi again in each replicate. For `RPSFTM` and `IPE`, "itt"
                 gives the interval the p-value of the intention-to-treat test instead.
         """
-        return self._hazard_ratio(covariates, strata, method, draws, seed)
-
-    def _hazard_ratio(
-        self,
-        covariates: str | None = None,
-        strata: Strata = None,
-        method: RatioInterval = "bootstrap",
-        draws: int = DRAWS,
-        seed: int = 0,
-    ) -> ResampledFit:
         one_of("method", method, ("bootstrap", "itt"))
         own_covariates, own_strata = self._own_terms()
         covariates = own_covariates if covariates is None else covariates
@@ -121,8 +112,7 @@ class SwitchingFit(CounterfactualFit):
             model = UnswitchedHazardRatio(model=part.model, adjustment=CoxAdjustment.of(terms))
             return part.derive(model, [Label("hazard_ratio")])
 
-        found, subjects = self._analysis.each_part(derive), self._analysis.subjects
-        analysis = Analysis.of(found.parts, subjects, found.rebuild)
+        analysis, subjects = self._analysis.derived(derive), self._analysis.subjects
         result = ResampledFit(self.estimator, self._data, analysis, self.warnings)
         other = next(arm for arm in subjects.arms if arm != subjects.control)
         compares = f"is arm {show(other)} over arm {show(subjects.control)}, the control"
