@@ -22,4 +22,5 @@ def with_inherited_keywords(kind: type, keywords: Collection[str]) -> str:
                 added += f"    {', '.join(new)}: {meaning}"
     if listed := ARGUMENTS.search(own):
         return own[: listed.end()] + added + own[listed.end() :]
-    return f"{own}\nArgs:\n{added}" if added else own
+    before, heading, example = own.partition("\nExample:\n")
+    return f"{before}\nArgs:\n{added}{heading}{example}" if added else own

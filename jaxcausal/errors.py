@@ -22,47 +22,145 @@ class _Message(Exception):
 
 
 class JaxCausalError(_Message):
-    """Base of every error that jaxcausal raises on purpose."""
+    """Base of every error that jaxcausal raises on purpose.
+
+    Example:
+        >>> frame = jc.simulate.equivalence_trial(200, periods=1).frame
+        >>> try:
+        ...     jc.ITT().fit(frame)
+        ... except jc.JaxCausalError as error:
+        ...     print(error)
+        ITT.fit needs jc.Panel(df, ...) or jc.Episodes(df, ...), not a DataFrame.
+    """
 
 
 class DataError(JaxCausalError, ValueError):
-    """The data do not have the form that the analysis needs."""
+    """The data do not have the form that the analysis needs.
+
+    Example:
+        >>> frame = jc.simulate.equivalence_trial(200, periods=1).frame
+        >>> try:
+        ...     jc.Panel(frame, outcome="Y")
+        ... except jc.DataError as error:
+        ...     print(error)
+        outcome='Y' is not a column. Did you mean 'y'?
+    """
 
 
 class SpecificationError(DataError, TypeError):
-    """An argument, a formula or a plan asks for something that makes no sense."""
+    """An argument, a formula or a plan asks for something that makes no sense.
+
+    Example:
+        >>> try:
+        ...     jc.RPSFTM(recensor="yes")
+        ... except jc.SpecificationError as error:
+        ...     print(error)
+        recensor='yes' is not known. Use one of True, False, 'all'.
+    """
 
 
 class ConvergenceError(JaxCausalError):
-    """An equation has no root, or the solver could not find it."""
+    """An equation has no root, or the solver could not find it.
+
+    Example:
+        >>> data = jc.simulate.switching_trial(300, psi=-0.5).data()
+        >>> try:
+        ...     jc.RPSFTM(search=(2, 3)).fit(data)
+        ... except jc.ConvergenceError as error:
+        ...     print("Widen search=" in str(error))
+        True
+    """
 
 
 class IdentificationError(JaxCausalError):
-    """The data cannot determine the quantity asked for."""
+    """The data cannot determine the quantity asked for.
+
+    Example:
+        >>> study = jc.simulate.switching_trial(100)
+        >>> data = jc.Episodes(study.frame.assign(a=0), **study.roles)  # nobody is treated
+        >>> try:
+        ...     jc.RPSFTM().fit(data)
+        ... except jc.IdentificationError as error:
+        ...     print(str(error).partition(". ")[0])
+        Column 'a' is 0 on every row, so RPSFTM cannot identify its effect
+    """
 
 
 class JaxCausalWarning(_Message, UserWarning):
-    """Base of every warning that jaxcausal gives."""
+    """Base of every warning that jaxcausal gives.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jc.JaxCausalWarning):
+        ...     fit = jc.ITT().fit(jc.simulate.equivalence_trial(500).data())  # or else it raises
+        >>> len(fit.warnings)
+        0
+    """
 
 
 class DataWarning(JaxCausalWarning):
-    """The data were usable, but may not mean what was assumed."""
+    """The data were usable, but may not mean what was assumed.
+
+    Example:
+        >>> import warnings
+        >>> data = jc.simulate.equivalence_trial(500).data()  # nobody is lost
+        >>> with warnings.catch_warnings(action="ignore", category=jc.DataWarning):
+        ...     fit = jc.ITT(phi3=0.1).fit(data)
+        >>> any(isinstance(x, jc.DataWarning) for x in fit.warnings)
+        True
+    """
 
 
 class PositivityWarning(JaxCausalWarning):
-    """Some subjects had almost no chance of following the regime or of being followed up."""
+    """Some subjects had almost no chance of following the regime or of being followed up.
+
+    Example:
+        >>> import warnings
+        >>> data = jc.simulate.equivalence_trial(200, stopping=0.97).data()
+        >>> with warnings.catch_warnings(action="ignore", category=jc.PositivityWarning):
+        ...     fit = jc.IPCW(propensity="x").fit(data)
+        >>> any(isinstance(x, jc.PositivityWarning) for x in fit.warnings)
+        True
+    """
 
 
 class IdentificationWarning(JaxCausalWarning):
-    """The estimate is weakly identified, or identified by a parametric form alone."""
+    """The estimate is weakly identified, or identified by a parametric form alone.
+
+    Example:
+        >>> import warnings
+        >>> data = jc.simulate.instrument_trial(300, compliers=0.02).data()  # a weak instrument
+        >>> with warnings.catch_warnings(action="ignore", category=jc.IdentificationWarning):
+        ...     fit = jc.SNMM(instrument="z").fit(data)
+        >>> any(isinstance(x, jc.IdentificationWarning) for x in fit.warnings)
+        True
+    """
 
 
 class ModelWarning(JaxCausalWarning):
-    """A model is visibly at odds with the data."""
+    """A model is visibly at odds with the data.
+
+    Example:
+        >>> import warnings
+        >>> data = jc.simulate.feedback_study(2000).data()  # treatment tends to go on
+        >>> with warnings.catch_warnings(action="ignore", category=jc.ModelWarning):
+        ...     fit = jc.IPW(propensity="x + z", regime=1).fit(data)
+        >>> any(isinstance(x, jc.ModelWarning) for x in fit.warnings)
+        True
+    """
 
 
 class ConvergenceWarning(JaxCausalWarning):
-    """Some replicates, grid points or chains failed."""
+    """Some replicates, grid points or chains failed.
+
+    Example:
+        >>> import warnings
+        >>> fit = jc.RPSFTM(search=(-0.7, -0.3)).fit(jc.simulate.switching_trial(300).data())
+        >>> with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        ...     replicates = fit.bootstrap(50)
+        >>> replicates.failed > 0
+        True
+    """
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs as it is written."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -65,3 +66,20 @@ def test_help_describes_every_keyword_of_every_estimator():
         if not re.search(rf"^    (\w+, )*{keyword}(, \w+)*:", kind.__doc__, re.MULTILINE)
     ]
     assert not undescribed
+
+
+PUBLIC = [getattr(jc, x) for x in jc.__all__ if x != "simulate"]
+PUBLIC += [getattr(jc.simulate, x) for x in jc.simulate.__all__]
+
+
+def test_help_gives_an_example_of_every_public_name():
+    assert not [x.__name__ for x in PUBLIC if ">>> " not in x.__doc__]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda x: x.__name__)
+def test_the_example_in_help_prints_what_it_says(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {"jc": jc}, "help", None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed

@@ -54,6 +54,11 @@ class Episodes:
         competing: 1 on the last row of a subject who has a competing event.
 
     A role that is not the name of a column is read as an expression, as in `event="1 - CNSR"`.
+
+    Example:
+        >>> frame = jc.simulate.switching_trial(100).frame  # a row for each spell
+        >>> jc.Episodes(frame, id="id", start="start", stop="stop", treatment="a", event="event")
+        Episodes(200 subjects, 248 rows)
     """
 
     _conversions: tuple[Conversion, ...] = ()

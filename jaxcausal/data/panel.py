@@ -80,6 +80,11 @@ class Panel:
             `event`, and only `SequentialTrials` takes such data.
 
     A role that is not the name of a column is read as an expression, as in `treatment="dose > 0"`.
+
+    Example:
+        >>> frame = jc.simulate.equivalence_trial(100).frame  # a row for each subject and visit
+        >>> jc.Panel(frame, id="id", time="time", treatment="a", outcome="y")
+        Panel(200 subjects, 4 periods)
     """
 
     @checked_keywords

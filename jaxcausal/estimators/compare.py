@@ -57,6 +57,12 @@ def compare(
             reason. With "raise" its error is raised, as it is whenever all of them fail.
         recensor: "both" adds a row without recensoring after each estimator that recensors.
         devices: As in `fit`.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> comparison = jc.compare(data, [jc.ITT(), jc.IPCW(propensity="C(time) + x")])
+        >>> comparison.table["estimate"].round(1).to_dict()
+        {'ITT': 3.5, 'IPCW': -0.2}
     """
     one_of("errors", errors, ("warn", "raise"))
     checked_level(level)

@@ -74,6 +74,12 @@ def read(
         dates: The order in a date such as 01/02/2024: `"dmy"`, `"mdy"` or `"ymd"`.
         labels: Whether to apply the value labels of Stata and SPSS. Codes of 0 and 1 stay numbers
             either way.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("trial.csv").write_text("id;dose\\n1;2,5\\n2;3,0\\n")
+        >>> jc.read("trial.csv")["dose"].tolist()
+        [2.5, 3.0]
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"read needs the path of a file, not a {type(path).__name__}.")

@@ -28,6 +28,13 @@ class Learner:
         estimator: A regressor, a classifier, a pipeline or a stack. "default" is a weighted
             average of a linear model, splines with interactions, and boosted trees.
         formula: The features, in order, as in "x + z + lag(a)". There is no intercept among them.
+
+    Example:
+        >>> from sklearn.ensemble import RandomForestRegressor
+        >>> trees = jc.Learner(RandomForestRegressor(min_samples_leaf=10, random_state=0), "x + z")
+        >>> model = jc.DoublyRobust(propensity="x + z", outcome=trees, folds=3)
+        >>> model.fit(jc.simulate.nonlinear_study(600).data()).params.index.tolist()
+        ['mean']
     """
 
     estimator: SupervisedEstimator | Literal["default"]

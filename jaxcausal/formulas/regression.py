@@ -24,6 +24,13 @@ class Regression:
             follows from the column that is modelled.
         per_period: True for separate coefficients in each period, False for shared ones. By default
             the formula is read as it stands, except in iterated outcome regressions.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> marker = jc.Regression("lag(x) + lag(cum(x))", per_period=True)
+        >>> fit = jc.GFormula(covariates={"x": marker}, outcome="x + cum(x)").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        0.0
     """
 
     formula: str

@@ -25,6 +25,13 @@ class GracePeriod:
         when: A column, an expression such as "cd4 < 350", or a function of the data frame. Nobody
             starts before it first holds.
         stay: True keeps subjects on treatment once they start. False leaves that to usual care.
+
+    Example:
+        >>> data = jc.simulate.threshold_cohort(2000).data()
+        >>> start_soon = jc.GracePeriod(periods=3, when="cd4 < 400")
+        >>> fit = jc.IPW(regime=start_soon, propensity="cd4").fit(data)
+        >>> print(fit.params["risk"].round(2))
+        0.32
     """
 
     periods: int

@@ -16,6 +16,12 @@ class Known:
 
     `probability` is that of treatment 1, as a number or a column. For more levels it is a dict from
     each level to its number or column.
+
+    Example:
+        >>> study = jc.simulate.equivalence_trial(500, periods=1, stopping=0.5, confounding=0)
+        >>> fit = jc.SNMM(propensity=jc.Known(0.5)).fit(study.data())
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -3.4
     """
 
     probability: Probability | Mapping[Any, Probability]

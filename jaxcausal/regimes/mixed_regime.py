@@ -24,6 +24,13 @@ class MixedRegime:
         rule: A level, one level per period, a function of the data frame, or a `RandomRegime`.
         observed: The formula, or `Regression`, for q.
         h: From 0 to 1.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()
+        >>> half_way = jc.MixedRegime(1, observed="z + x + lag(a)", h=0.5)
+        >>> fit = jc.IPW(regime=half_way, propensity="z + x + lag(a)").fit(data)
+        >>> print(fit.params["mean"].round(1))
+        2.7
     """
 
     rule: Rule | RandomRegime

@@ -18,6 +18,13 @@ class ModifiedRegime:
         rule: An expression such as "minimum(a, 2)", or a function of the data frame. It gives each
             row's new value of the treatment column. In the row itself that column holds the natural
             value, and in earlier rows the treatment that was given.
+
+    Example:
+        >>> data = jc.simulate.threshold_cohort(2000).data()
+        >>> usual_care = jc.ModifiedRegime("a")  # the rule that changes nothing
+        >>> fit = jc.IPW(regime=usual_care, propensity="cd4").fit(data)
+        >>> print(fit.params["risk"].round(2))
+        0.28
     """
 
     rule: str | RowFunction

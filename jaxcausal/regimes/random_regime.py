@@ -20,6 +20,13 @@ class RandomRegime:
         probabilities: A dict from each level to its probability: a number, a column, an expression
             such as "0.2 + 0.6 * (x > 0)", or a function of the data frame. Or one function from
             the data frame to a data frame with a column for each level.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()
+        >>> coin = jc.RandomRegime({0: 0.5, 1: 0.5})
+        >>> fit = jc.IPW(regime=coin, propensity="z + x + lag(a)").fit(data)
+        >>> print(fit.params["mean"].round(1))
+        3.4
     """
 
     probabilities: Mapping[Any, Probability] | Callable[[pd.DataFrame], pd.DataFrame | Mapping]

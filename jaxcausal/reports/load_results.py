@@ -15,7 +15,14 @@ _TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "o
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
-    """Open the results that a plan or `report` saved, from their folder or their JSON file."""
+    """Open the results that a plan or `report` saved, from their folder or their JSON file.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> _ = jc.report({"as assigned": jc.ITT().fit(data)}, "results")
+        >>> jc.load_results("results")["estimates"]["parameter"].tolist()
+        ['mean[new]', 'mean[standard]', 'difference']
+    """
     file = Path(path).expanduser()
     file = file / FILE if file.is_dir() else file
     try:

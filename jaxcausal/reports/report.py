@@ -72,6 +72,12 @@ def report(
             fit. With a single fit the dict may be left out. A fit may have a list of sensitivities.
         truth: True values by label, for simulated data.
         seed: Recorded in the report.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> results = jc.report({"as assigned": jc.ITT().fit(data)}, "report.html")
+        >>> results["estimates"]["parameter"].tolist()
+        ['mean[new]', 'mean[standard]', 'difference']
     """
     stated = {} if estimand is None else checked_estimand(estimand)
     findings = _findings(fits)

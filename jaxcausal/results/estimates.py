@@ -28,7 +28,14 @@ def no_sandwich(title: str) -> SpecificationError:
 
 
 class Estimates:
-    """Estimates with their covariance. Intervals are normal, or t where `df` is finite."""
+    """Estimates with their covariance. Intervals are normal, or t where `df` is finite.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.ITT().fit(data)
+        >>> isinstance(fit, jc.Estimates), fit.equivalence(margin=1).equivalent
+        (True, False)
+    """
 
     _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
 

@@ -61,6 +61,12 @@ class Fit(Estimates):
     """Estimates with a sandwich covariance through every fitted model.
 
     `estimator` is the specification that was fitted, and `warnings` are those that fitting gave.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.IPCW(propensity="C(time) + x").fit(data)
+        >>> fit.conf_int().loc["difference"].round(1).to_dict()
+        {'lower': -1.8, 'upper': 1.4}
     """
 
     # The quantities that the fit bounds and does not estimate, with the range that each could have.

@@ -41,6 +41,13 @@ def pool(
         df: The degrees of freedom that complete data would give. By default they are each fit's
             own if finite, and otherwise its subjects (or clusters) less its parameters.
         draws, seed: A fit of a step function has no `cov`, so it is bootstrapped with these.
+
+    Example:
+        >>> trials = (jc.simulate.dropout_trial(100, dropout=0, seed=i) for i in range(3))
+        >>> fits = [jc.ITT().fit(x.data()) for x in trials]  # these stand for three imputations
+        >>> fit = jc.pool(fits)
+        >>> print(fit.params["difference"].round(1))
+        2.9
     """
     fits = _checked(fits)
     if df is not None and not (isinstance(df, numbers.Real) and df > 0):

@@ -39,7 +39,16 @@ def posterior_draws(posterior: Posterior) -> pd.DataFrame:
 
 
 def posterior_summary(posterior: Posterior, level: float = 0.95) -> pd.DataFrame:
-    """Posterior means, standard deviations and equal-tailed intervals, under the fit's labels."""
+    """Posterior means, standard deviations and equal-tailed intervals, under the fit's labels.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.IPCW(propensity="C(time) + x").fit(data)
+        >>> posterior = fit.posterior(alpha3=dist.Normal(0, 0.02), draws=200)
+        >>> jc.posterior_summary(posterior).index.tolist()
+        ['mean[new]', 'mean[standard]', 'difference', 'alpha3']
+    """
     draws, tail = posterior_draws(posterior), (1 - checked_level(level)) / 2
     limits = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
     return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **limits}).rename_axis(
@@ -58,6 +67,14 @@ def posterior_probabilities(
 
     They concern `difference` unless another parameter is named. `better` says which direction of it
     is a benefit, by default as in `Fit.equivalence`. The heading of the index names the control.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.IPCW(propensity="C(time) + x").fit(data)
+        >>> posterior = fit.posterior(alpha3=dist.Normal(0, 0.02), draws=200)
+        >>> jc.posterior_probabilities(posterior, margin=2).index.tolist()
+        ['benefit', 'equivalence', 'non_inferiority']
     """
     draws = posterior_draws(posterior)
     meanings = recorded_meanings(posterior, draws)
@@ -75,7 +92,15 @@ def posterior_probabilities(
 
 
 def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
-    """Write NetCDF that `arviz.from_netcdf` reads. The file appears whole or not at all."""
+    """Write NetCDF that `arviz.from_netcdf` reads. The file appears whole or not at all.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.IPCW(propensity="C(time) + x").fit(data)
+        >>> posterior = fit.posterior(alpha3=dist.Normal(0, 0.02), draws=200)
+        >>> jc.save_posterior(posterior, "posterior.nc")
+    """
     posterior_draws(posterior)  # refuses anything but a posterior
     file = Path(path).expanduser()
     replace_file(file, lambda draft: posterior.to_netcdf(str(draft), engine="h5netcdf"))

@@ -32,6 +32,11 @@ def adam_trial(
             On placebo those who worsen drop out, and `censoring="CHG + ELDERLY"` is right.
             "event" gives "adtte", with two parameters. The truth is the risk of PFS by day 180.
             The elderly are lost sooner, and `censoring="ELDERLY"` is right.
+
+    Example:
+        >>> study = jc.simulate.adam_trial(200)
+        >>> study.data()
+        Panel(200 subjects, 4 periods, arms Active, Placebo)
     """
     one_of("endpoint", endpoint, ("score", "event"))
     generator = np.random.default_rng(seed)

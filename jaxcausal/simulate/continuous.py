@@ -32,6 +32,11 @@ def continuous_trial(
         psi, scale: Off protocol the outcome moves at the rate D = a (psi + scale y).
         doses: Whether a departure has a size, which depends on x, instead of being 1.
         loss: Roughly the share lost to follow-up, at any moment and more often when x is low.
+
+    Example:
+        >>> study = jc.simulate.continuous_trial(200)
+        >>> study.data()
+        Episodes(200 subjects, 906 rows)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

@@ -26,6 +26,11 @@ def decision_study(
     Args:
         psi: The blip's intercept and slope. With (0, 0), every rule is as good as any other.
         loss: About the share lost to follow-up, more often when x is high.
+
+    Example:
+        >>> study = jc.simulate.decision_study(200)
+        >>> study.data()
+        Panel(200 subjects, 2 periods)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

@@ -53,6 +53,11 @@ def dropout_trial(
     Args:
         dropout: About the share of average subjects who drop out.
         strategy: What the truth assumes of them. Under "jump_to_reference" they lose the effect.
+
+    Example:
+        >>> study = jc.simulate.dropout_trial(200)
+        >>> study.data()
+        Panel(400 subjects, 4 periods, arms drug, placebo)
     """
     check_shares(dropout=dropout)
     jumps = (

@@ -67,6 +67,11 @@ def equivalence_trial(
         loss: About the share lost to follow-up, more often when x is low.
         alpha3, phi3: The slopes in Y(d) of the log odds of staying on therapy, and in y of those of
             staying in follow-up. They are confounding that the data do not record.
+
+    Example:
+        >>> study = jc.simulate.equivalence_trial(200)
+        >>> study.data()
+        Panel(400 subjects, 4 periods, arms new, standard)
     """
     check_chances(resuming=resuming)
     generator = np.random.default_rng(seed)

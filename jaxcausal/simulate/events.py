@@ -71,6 +71,11 @@ def event_study(
         effect: Which of the two effects the truth is for.
         persistence: The log odds ratio of the marker on its last value. At 0, the marginal
             structural model "a * lag(a)" is right.
+
+    Example:
+        >>> study = jc.simulate.event_study(200)
+        >>> study.data()
+        Panel(200 subjects, 6 periods)
     """
     check_shares(loss=loss, competing=competing)
     one_of("effect", effect, ("total", "direct"))

@@ -33,6 +33,11 @@ def feedback_study(n: int = 1000, *, periods: int = 4, loss: float = 0.0, seed: 
 
     Args:
         loss: About the share lost to follow-up, more often when x is high.
+
+    Example:
+        >>> study = jc.simulate.feedback_study(200)
+        >>> study.data()
+        Panel(200 subjects, 4 periods)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

@@ -89,6 +89,11 @@ def fast_track(
         n, controls: The sizes of the arms; by default in the paper's ratio, 202 to 377.
         h: The truth is that of the paper's mixed regime with this weight on the rule, to within
             about 0.001. At 1 it is exact.
+
+    Example:
+        >>> study = jc.simulate.fast_track(200)
+        >>> study.data()
+        Panel(573 subjects, 4 periods, arms control, intervention)
     """
     check_chances(h=h)
     generator, frames = np.random.default_rng(seed), []

@@ -30,6 +30,11 @@ def initiation_cohort(
         eta: Those who start in a month would, untreated, have ended higher than those who do not by
             eta[0] + eta[1] month + eta[2] cd4: the bias formula "1 + month + cd4".
         loss: About the monthly chance of being lost to follow-up.
+
+    Example:
+        >>> study = jc.simulate.initiation_cohort(200)
+        >>> study.data()
+        Panel(200 subjects, 24 periods)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

@@ -40,6 +40,11 @@ def two_active_trial(
         arm_effect: A constant effect of assignment to B, which breaks the exclusion restriction.
         loss: About the share without an outcome, more often with a low dose or a high x1, so that
             `censoring="dose + x1"` is right.
+
+    Example:
+        >>> study = jc.simulate.two_active_trial(200)
+        >>> study.data()
+        Panel(400 subjects, 1 period, arms A, B)
     """
     check_shares(loss=loss)
     check_chances(contamination=contamination)
@@ -92,6 +97,11 @@ def instrument_trial(
         link: "identity" for a normal outcome, "log" for a count.
         stratified: The chance of z = 1 depends on x, so that `propensity="x"` is needed.
         loss: About the share lost to follow-up, so that `censoring="a + x"` is right.
+
+    Example:
+        >>> study = jc.simulate.instrument_trial(200)
+        >>> study.data()
+        Panel(200 subjects, 1 period)
     """
     one_of("link", link, ("identity", "log"))
     check_shares(loss=loss)

@@ -36,6 +36,11 @@ def marker_trial(
         psi, scale: Each period off therapy multiplies a continuous outcome by exp(scale), then
             adds psi. Use `blip="1"` and `scale="1"`.
         loss: About the share lost to follow-up, more often when x is low.
+
+    Example:
+        >>> study = jc.simulate.marker_trial(200)
+        >>> study.data()
+        Panel(200 subjects, 4 periods)
     """
     one_of("distribution", distribution, MEANS)
     check_shares(loss=loss)

@@ -21,6 +21,11 @@ def nonlinear_study(n: int = 1000, *, periods: int = 1, loss: float = 0.0, seed:
 
     Args:
         loss: About the share lost to follow-up, more often when x is far from 0.
+
+    Example:
+        >>> study = jc.simulate.nonlinear_study(200)
+        >>> study.data()
+        Panel(200 subjects, 1 period)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

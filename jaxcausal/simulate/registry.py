@@ -91,6 +91,11 @@ def registry_cohort(
         benefit: Scales the treatment's effects. At 0 it has none.
         loss: About the share who would be lost over all periods, more often when x is 1.
         late: The share who join the registry after its first period.
+
+    Example:
+        >>> study = jc.simulate.registry_cohort(200)
+        >>> study.data()
+        Panel(200 subjects, 6 periods)
     """
     check_shares(loss=loss, late=late)
     one_of("estimand", estimand, ("intention_to_treat", "per_protocol"))

@@ -33,6 +33,11 @@ def sequential_study(
         effect: The total effect on y of one period of treatment.
         loss: About the share lost to follow-up, more often during a flare or off treatment.
         phi3: The slope in y of the log odds of staying in follow-up.
+
+    Example:
+        >>> study = jc.simulate.sequential_study(200)
+        >>> study.data()
+        Panel(200 subjects, 3 periods)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

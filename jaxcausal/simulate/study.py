@@ -40,6 +40,13 @@ class Study:
         roles: The keywords that describe `frame` to `Panel` (or to `Episodes`).
         curves: For an event, the true values by time.
         tables: If the study is recorded in several tables, those that `frame` was made from.
+
+    Example:
+        >>> study = jc.simulate.equivalence_trial(200)
+        >>> print(study.truth["difference"])
+        0.0
+        >>> study.data()
+        Panel(400 subjects, 4 periods, arms new, standard)
     """
 
     frame: pd.DataFrame

@@ -36,6 +36,11 @@ def switching_trial(
             that is measured then and is 0 before. A low marker means a short life, and is the only
             reason for switching, so `TwoStage(covariates="risk + marker")` is right. The truth
             then has each arm's psi of switching, and the `hazard_ratio` given `risk`.
+
+    Example:
+        >>> study = jc.simulate.switching_trial(200)
+        >>> study.data()
+        Episodes(400 subjects, 516 rows, arms control, new)
     """
     check_chances(switching=switching, stopping=stopping)
     generator = np.random.default_rng(seed)
@@ -142,6 +147,11 @@ def survival_cohort(
         loss: Roughly the share lost to follow-up, more often when x is 1.
         shape: Of the Weibull law of T(0). At 1, and with no interaction, psi is also the log hazard
             ratio `beta[a]`.
+
+    Example:
+        >>> study = jc.simulate.survival_cohort(200)
+        >>> study.data()
+        Episodes(200 subjects, 1,233 rows)
     """
     check_shares(loss=loss)
     generator = np.random.default_rng(seed)

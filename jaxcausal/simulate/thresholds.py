@@ -92,6 +92,11 @@ def threshold_cohort(
 
     Args:
         loss: About the share who would be lost to follow-up, more often when the marker is low.
+
+    Example:
+        >>> study = jc.simulate.threshold_cohort(200)
+        >>> study.data()
+        Panel(200 subjects, 8 periods)
     """
     check_shares(loss=loss)
     checked_count("grace", grace, 1)

@@ -87,6 +87,13 @@ class Bounds(Estimator[BoundsFit]):
         range: (low, high), the values that the outcome can take. Not needed if it is 0 or 1.
         regime: A level, one level per period, a function from the data frame to levels, or a dict
             of named regimes.
+
+    Example:
+        >>> study = jc.simulate.equivalence_trial(500, stopping=0.1)
+        >>> frame = study.frame.assign(y=lambda x: x["y"].gt(50).where(x["y"].notna()) * 1.0)
+        >>> fit = jc.Bounds().fit(jc.Panel(frame, **study.roles))
+        >>> fit.params.round(2).to_dict()
+        {'lower': 0.45, 'upper': 0.54}
     """
 
     _result = BoundsFit

@@ -66,6 +66,12 @@ class IPCW(InContinuousTime):
         truncate: On Episodes, two quantiles to which the stabilised weights of each arm are pulled
             in, or the share at each end.
         arms: On Episodes, the arms in which subjects are censored. The others stay as observed.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.IPCW(propensity="C(time) + x").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        -0.2
     """
 
     propensity: ModelFormula | None = None

@@ -32,6 +32,12 @@ class ITT(InContinuousTime):
             and each arm's mean is the average over all subjects of what is predicted in that arm.
         link: Of that regression: "identity" or "logit". By default it is logistic for an outcome
             of 0s and 1s.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.ITT().fit(data)  # it counts the cost of stopping
+        >>> print(fit.params["difference"].round(1))
+        3.5
     """
 
     covariates: str | None = None

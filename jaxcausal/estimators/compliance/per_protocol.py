@@ -31,6 +31,12 @@ class PerProtocol(InContinuousTime):
     For an event, it is the risk when subjects are censored as they leave the protocol. The
     protocol is treatment 0. On Episodes it is the arm's own treatment after `from_switching`, and
     in an arm in which under a fifth start on 0.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.PerProtocol().fit(data)  # biased, since the sicker stop
+        >>> print(fit.params["difference"].round(1))
+        -2.2
     """
 
     _strategy: ClassVar[str] = (

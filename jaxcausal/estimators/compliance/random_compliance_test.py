@@ -122,6 +122,12 @@ def random_compliance_test(
         data: A `Panel`.
         propensity: The formula h. Each period has its own intercept, which is not tested.
         regime: What counts as staying: a level, one level per period, or a function.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()
+        >>> test = jc.random_compliance_test(data, "C(time) + x")
+        >>> print(test.p_value < 0.001)  # those who stop are the sicker
+        True
     """
     regime = deterministic(regime, "The test")
     fit = _LeavingScores(propensity=propensity, regime=regime).fit(data, devices=devices)

@@ -21,6 +21,14 @@ class EstimatingEquation(UserEstimator):
             first, or a tuple of them. Stack the nuisance models' equations in, and the variance
             includes them. It must treat subjects separately, and take no sums or means over them.
         start: A starting value (a number or an array) for each named parameter.
+
+    Example:
+        >>> frame = jc.simulate.equivalence_trial(200, periods=1).frame
+        >>> def centred(params, row):
+        ...     return (row["y"] - params["mu"],)
+        >>> fit = jc.EstimatingEquation(function=centred, start={"mu": 0.0}).fit(frame[["y"]])
+        >>> fit.params.round(1).to_dict()
+        {'mu': 48.7}
     """
 
     def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:

@@ -18,6 +18,14 @@ class Likelihood(UserEstimator):
     Args:
         function: Returns each subject's log-likelihood. The variance is the sandwich.
         start: A starting value (a number or an array) for each named parameter.
+
+    Example:
+        >>> frame = jc.simulate.equivalence_trial(200, periods=1).frame
+        >>> def normal(params, row):
+        ...     return -((row["y"] - params["mu"]) ** 2) / 2
+        >>> fit = jc.Likelihood(function=normal, start={"mu": 0.0}).fit(frame[["y"]])
+        >>> fit.params.round(1).to_dict()
+        {'mu': 48.7}
     """
 
     def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:

@@ -186,6 +186,14 @@ def iv_bounds(
         df: One row per subject, or per cell of a table if `counts` names its column of counts.
         instrument: A randomised column with two levels, which acts only through the treatment.
         treatment, outcome: Columns coded 0 and 1.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"z": [0, 0, 1, 1, 1, 1], "a": [0, 0, 0, 0, 1, 1]})
+        >>> table = table.assign(y=[0, 1] * 3, n=[158, 14, 52, 12, 23, 78])
+        >>> bounds = jc.iv_bounds(table, instrument="z", treatment="a", outcome="y", counts="n")
+        >>> print(f"{bounds.lower:.2f} to {bounds.upper:.2f}")
+        0.39 to 0.78
     """
     frame = columns.as_frame(df)
     roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}

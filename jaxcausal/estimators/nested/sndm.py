@@ -35,6 +35,12 @@ class SNDM(GEstimator[DistributionFit]):
         scale: A formula for the log of the factor by which treatment multiplies the outcome.
         g: "linear" in H, "bounded" (no single outcome has much influence), or a function(y, row)
             that returns one term for each parameter.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.SNDM(propensity="C(time) + x").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        -0.1
     """
 
     _result: ClassVar[type[Fit]] = DistributionFit

@@ -44,6 +44,12 @@ class SNMM(GEstimator[NestedFit]):
             untreated with the same past, on the scale of the link.
         adjustment: "current" subtracts A_m g_m. "cumulative" subtracts sum_{k>=m} (A_k - p_k) g_k,
             which needs the propensity model to be right.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.SNMM(propensity="C(time) + x").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        -0.1
     """
 
     _result: ClassVar[type[Fit]] = NestedFit

@@ -46,6 +46,13 @@ class DoublyRobust(Iterated):
             cross-fitting, or a column that holds them; and the seed of the folds and the learners.
         among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         structural, structural_link: A regression on baseline covariates and the arm.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()
+        >>> model = jc.DoublyRobust(propensity="z + x + lag(a)", outcome="z + cum(x) + cum(a)")
+        >>> fit = model.fit(data)  # had nobody been treated
+        >>> print(fit.params["mean"].round(1))
+        5.0
     """
 
     outcome: ModelFormulas | Learners  # type: ignore[assignment]

@@ -37,6 +37,12 @@ class ICE(Iterated):
             they are also weighted, as in Robins's section 10.1.
         among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         structural, structural_link: A regression on baseline covariates and the arm.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.ICE(outcome="x + cum(x)").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        0.0
     """
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:

@@ -43,6 +43,13 @@ class IPW(RegimeMean, InContinuousTime):
         timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
             at any moment. By default it follows from the data.
         decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()
+        >>> regimes = {"never": 0, "always": 1}
+        >>> fit = jc.IPW(regime=regimes, propensity="z + x + lag(a)").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        -3.1
     """
 
     propensity: TreatmentFormulas | None = None

@@ -49,6 +49,12 @@ class MSM(Marginal[MSMFit]):
         link: "identity", "log" or "logit".
         truncate: Two quantiles of the weights, such as (0.01, 0.99), beyond which they are pulled
             in. One number, such as 0.01, is the share at each end.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()  # each period of treatment gives -1
+        >>> fit = jc.MSM(structural="cum(a)", propensity="z + x + lag(a)").fit(data)
+        >>> print(fit.params["beta[cum(a)]"].round(1))
+        -1.0
     """
 
     propensity: TreatmentFormula | None = None

@@ -36,6 +36,12 @@ class TMLE(DoublyRobust):
             No weight exceeds its inverse. 0 switches it off.
         range: The least and the greatest possible outcome. By default, those observed.
         link: "identity" fits linear regressions, whose predictions are then cut to the range.
+
+    Example:
+        >>> data = jc.simulate.sequential_study(1000).data()
+        >>> fit = jc.TMLE(propensity="z + x + lag(a)", outcome="z + cum(x) + cum(a)").fit(data)
+        >>> print(fit.params["mean"].round(1))
+        5.0
     """
 
     link: Literal["identity", "logit"] = "logit"

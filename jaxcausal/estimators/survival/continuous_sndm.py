@@ -13,6 +13,12 @@ class ContinuousSNDM(ContinuousNested):
     Args:
         blip: A formula x; or a function D(y, t, psi) or D(y, t, psi, row).
         scale: A formula s, for D = A(t) (x'psi + y s'psi_scale). `blip=None` leaves out x.
+
+    Example:
+        >>> data = jc.simulate.continuous_trial(4000, psi=-4).data()
+        >>> fit = jc.ContinuousSNDM(hazard="x").fit(data)
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -3.9
     """
 
     _distribution: ClassVar[bool] = True

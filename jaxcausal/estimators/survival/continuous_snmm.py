@@ -13,4 +13,10 @@ class ContinuousSNMM(ContinuousNested):
     Args:
         blip: A formula x, for D = A(t) x(t)'psi; or a function D(t, psi) or D(t, psi, row), which
             is multiplied by the treatment unless it reads the treatment from `row`.
+
+    Example:
+        >>> data = jc.simulate.continuous_trial(4000, psi=-4).data()
+        >>> fit = jc.ContinuousSNMM(hazard="x").fit(data)
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -3.9
     """

@@ -63,6 +63,12 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         strata: A baseline column, or a list of them. Each stratum has its own baseline hazard.
         truncate: Two quantiles to which the weights are pulled in, or the share at each end.
         horizon: The time of the risks that `predict` gives. It does not change beta.
+
+    Example:
+        >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()
+        >>> fit = jc.CoxMSM(propensity="x").fit(data)
+        >>> print(fit.params["beta[a]"].round(1))
+        -0.5
     """
 
     _result: ClassVar[type[Fit]] = CoxMSMFit

@@ -66,6 +66,12 @@ class IPE(CommonEffectEstimator[IPEFit]):
     Args:
         covariates: That model's formula of baseline covariates, without the arm.
         distribution: "weibull", "exponential", "lognormal" or "loglogistic".
+
+    Example:
+        >>> data = jc.simulate.switching_trial(300, psi=-0.5).data()
+        >>> fit = jc.IPE(covariates="risk").fit(data)
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -0.7
     """
 
     _result: ClassVar[type[Fit]] = IPEFit

@@ -95,6 +95,12 @@ class MMRM(ModelsVisits[MMRMFit]):
         se: "kenward_roger" or "model", each with Satterthwaite's degrees of freedom, or
             "sandwich". By default it is Kenward and Roger's, but the sandwich for data with
             clusters or weights, and after a fallback.
+
+    Example:
+        >>> data = jc.simulate.dropout_trial(150).data()  # the true difference is 3
+        >>> fit = jc.MMRM(covariates="base").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        2.7
     """
 
     se: Literal["kenward_roger", "model", "sandwich"] | None = None

@@ -49,6 +49,12 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
         delta_accumulates: Add it k times at the k-th visit after the event.
         se: "frequentist" is the spread of this estimate over repeated trials. "anchored" is the
             information-anchored error, which is larger, and close to that of Rubin's rules.
+
+    Example:
+        >>> data = jc.simulate.dropout_trial(150).data()
+        >>> fit = jc.ReferenceBased(covariates="base", strategy="jump_to_reference").fit(data)
+        >>> print(fit.params["difference"].round(1))
+        2.0
     """
 
     strategy: str = "jump_to_reference"

@@ -174,3 +174,24 @@ def test_start_stop_rows_are_split_at_the_switch():
         jc.Episodes.from_switching(rows.assign(when=[10, 10, 3, 3, None, None]), **roles)
     with pytest.raises(jc.DataError, match="start-stop rows with start="):
         jc.Episodes.from_switching(rows, **roles | {"start": None})
+
+
+def test_a_control_that_only_came_first_is_doubted():
+    frame = pd.DataFrame({"arm": ["active", "placebo"] * 4, "time": np.arange(1.0, 9), "dead": 1})
+    roles = {"time": "time", "event": "dead", "arm": "arm", "switch": "switch"}
+    frame["switch"] = frame["time"].where(frame["arm"] == "placebo") / 2
+    doubted, stated = (
+        jc.Episodes.from_switching(frame, **roles, control=x) for x in (None, "active")
+    )
+    assert "control='placebo'" in str(doubted._warnings[0])
+    assert not any("control=" in str(x) for x in stated._warnings)
+
+
+@pytest.mark.slow
+def test_a_verdict_on_a_resampled_ratio_agrees_with_its_interval():
+    ratio = jc.RPSFTM().fit(jc.simulate.switching_trial(200).data()).hazard_ratio(draws=200).fit
+    lower, upper = ratio.conf_int(0.9).iloc[0]
+    for slack in (0.999, 1.001):
+        test = ratio.equivalence((lower / slack, upper * slack))
+        assert (test.lower, test.upper) == (lower, upper)
+        assert test.equivalent == test.non_inferior == (slack > 1)

@@ -56,6 +56,12 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         start: Starting values by name for the parameters of a function, or a dict of them by arm.
         stacked: Count the estimation of the first stage and of the variance weights in the
             sandwich. It adds nothing in large samples if the model is right.
+
+    Example:
+        >>> data = jc.simulate.two_active_trial(500, psi=(-8, -5)).data()
+        >>> fit = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2").fit(data)
+        >>> print(fit.params["psi[A, dose]"].round(1))
+        -9.1
     """
 
     _result: ClassVar[type[Fit]] = TwoActiveFit

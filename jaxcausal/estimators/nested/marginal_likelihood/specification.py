@@ -61,6 +61,12 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
             rests on the parametric forms alone.
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
         nodes: The number of quadrature nodes per subject, where there is no closed form.
+
+    Example:
+        >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
+        >>> fit = jc.MarginalLikelihood(covariates={"x": "lag(x)"}).fit(data)
+        >>> print(fit.params["difference"].round(1))
+        0.1
     """
 
     _result: ClassVar[type[Fit]] = LikelihoodFit

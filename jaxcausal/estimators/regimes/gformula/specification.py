@@ -90,6 +90,16 @@ class GFormula(OverTime[GFormulaFit]):
         censoring: If given, the models are fitted on those followed to the end, weighted for loss.
             With events, each row is weighted for the censoring before it. Otherwise the models
             condition on still being followed.
+
+    Example:
+        >>> data = jc.simulate.feedback_study(1000).data()
+        >>> fit = jc.GFormula(
+        ...     covariates={"z": "lag(z) + lag(a)", "x": "lag(x) + z + lag(a)"},
+        ...     outcome="x + z + cum(x) + cum(a)",
+        ...     regime={"never": 0, "always": 1},
+        ... ).fit(data)
+        >>> print(fit.params["difference"].round(1))
+        -4.9
     """
 
     _result = GFormulaFit

@@ -67,6 +67,12 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
         outcome: A formula for the mean outcome without this period's treatment, and with optimal
             treatment afterwards. By default it has the blip's terms.
         better: Whether a "higher" or a "lower" outcome is the better one.
+
+    Example:
+        >>> data = jc.simulate.decision_study(2000).data()  # the true blip is 0.5 + 1.5 x
+        >>> fit = jc.OptimalRegime(blip="1 + x", propensity="x").fit(data)
+        >>> print(fit.params["psi[0, x]"].round(1))
+        1.4
     """
 
     _result: ClassVar[type[Fit]] = OptimalRegimeFit

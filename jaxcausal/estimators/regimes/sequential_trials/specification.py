@@ -89,6 +89,13 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         max_weight: Larger weights are cut down to this.
         same_row_censoring: To reproduce R's TrialEmulation, the column that is 1 on the row after
             which a subject is censored. A row is then weighted for the loss that follows it.
+
+    Example:
+        >>> data = jc.simulate.registry_cohort(4000, periods=4).data()
+        >>> eligible = "(diagnosed == 1) & (lag(cum(a)) == 0)"
+        >>> fit = jc.SequentialTrials(eligible=eligible, outcome="a * x * C(followup)").fit(data)
+        >>> print(fit.params["difference"].round(2))
+        -0.07
     """
 
     eligible: str

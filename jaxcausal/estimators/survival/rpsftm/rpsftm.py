@@ -31,6 +31,12 @@ class RPSFTM(CommonEffectEstimator[RPSFTMFit]):
         covariates: A formula of baseline covariates. The score test of the arm in a Cox model
             with them then replaces the log-rank test.
         modifier: A column of positive numbers k, one per subject, whose effect is then k psi.
+
+    Example:
+        >>> data = jc.simulate.switching_trial(300, psi=-0.5).data()
+        >>> fit = jc.RPSFTM().fit(data)
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -0.5
     """
 
     _result: ClassVar[type[Fit]] = RPSFTMFit

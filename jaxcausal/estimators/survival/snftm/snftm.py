@@ -53,6 +53,12 @@ class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
             By default it follows from the data, and the summary says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
         search: The range in which the roots of Delta(psi)'s equation are sought.
+
+    Example:
+        >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()
+        >>> fit = jc.SNFTM(propensity="x").fit(data)
+        >>> print(fit.params["psi[Intercept]"].round(1))
+        -0.6
     """
 
     blip: str = "1"

@@ -75,6 +75,12 @@ class TwoStage(OnEpisodes[TwoStageFit]):
         eta: A sensitivity parameter: had they not switched, switchers would have lived exp(eta)
             times as long after progression as others with their covariates. A dict by arm gives
             each its own.
+
+    Example:
+        >>> data = jc.simulate.switching_trial(300, psi=-0.5, progression=True).data()
+        >>> fit = jc.TwoStage(progression="progression", covariates="risk + marker").fit(data)
+        >>> print(fit.params["psi[control, Intercept]"].round(1))
+        -0.6
     """
 
     progression: str
