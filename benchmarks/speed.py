@@ -21,12 +21,12 @@ ROWS = {
     "g_estimation.from_frame": (
         "The same, from DataFrame to summary",
         "delicatessen, formulaic",
-        "12x compiled",
+        "24x compiled",
     ),
     "g_estimation.bootstrap": (
         "500 bootstrap replicates of it",
         "statsmodels GLM loop",
-        "50x compiled, 15x first",
+        "80x compiled, 15x first",
     ),
     "yang_lok.table": (
         "45 settings of eta by 500 replicates",
@@ -44,12 +44,12 @@ ROWS = {
         "10x compiled",
     ),
     "g_formula.risks_with_averages": (
-        "The same models for an event",
+        "G-formula for an event, with standard errors",
         "pygformula, without them",
         "50x compiled",
     ),
     "g_formula.risks": (
-        "G-formula for an event, with curves and bands",
+        "G-formula for an event, simplest models, with curves and bands",
         "pygformula, without them",
         "50x compiled",
     ),
@@ -88,8 +88,9 @@ ROWS = {
     "nhefs.script": (
         "A whole NHEFS script in a new process",
         "delicatessen",
-        "0.67x with a warm cache",
+        "0.83x with a warm cache",
     ),
+    "nhefs.edits": ("Four edits of that model, together", "our own first fit", "none"),
 }
 HEADER = (
     "Work",

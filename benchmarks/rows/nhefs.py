@@ -1,4 +1,4 @@
-"""A whole script, imports included: g-estimation with censoring weights on NHEFS."""
+"""G-estimation with censoring weights on NHEFS: a whole script, and edits of its model."""
 
 from __future__ import annotations
 
@@ -10,13 +10,17 @@ import tempfile
 import numpy as np
 from causaldata import nhefs
 
-from benchmarks.timing import Times, timed
+import jaxcausal as jc
+from benchmarks.timing import Times, first_and_compiled, timed
 
-START = """
+TERMS = (
+    "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2)"
+    " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
+)
+START = f"""
 import pandas as pd
 df = pd.read_csv("nhefs.csv")
-L = ("sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2)"
-     " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)")
+L = "{TERMS}"
 """
 OURS = """
 import jaxcausal as jc
@@ -60,3 +64,20 @@ def script() -> Times:
         peer, expected = timed(lambda: run(PEER), 5)
     np.testing.assert_allclose(result, expected, rtol=1e-4)
     return Times(peer, cold, warm)
+
+
+def edits() -> Times:
+    """One more term, two more, and subgroups of 70% and 50%."""
+    frame = nhefs.load_pandas().data
+
+    def fit(terms: str, share: float = 1.0) -> jc.Fit:
+        rows = frame.sample(frac=share, random_state=0)
+        model = jc.SNMM(propensity=terms, censoring=f"qsmk + {terms}")
+        return model.fit(jc.Panel(rows, outcome="wt82_71", treatment="qsmk"))
+
+    def edited() -> list[jc.Fit]:
+        longer = [fit(f"{TERMS} + {more}") for more in ("ht", "ht + alcoholfreq + asthma")]
+        return [*longer, fit(TERMS, 0.7), fit(TERMS, 0.5)]
+
+    own, _ = timed(lambda: fit(TERMS))
+    return Times(own, *first_and_compiled(edited)[:2])

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import importlib
 import os
 import pickle
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
@@ -161,7 +162,10 @@ def _loaded(entry: bytes, arguments: tuple[Any, ...]) -> Compiled | None:
 @functools.cache
 def _start_lapack() -> None:
     """JAX links LAPACK on first lowering a call to it. A loaded program would find it missing."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    try:
+        importlib.import_module("jaxlib.lapack").prepare_lapack_call("potrf_ffi", np.float64)
+    except (ImportError, AttributeError, TypeError):  # that is private, but much the quicker
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
 @functools.cache

@@ -26,6 +26,7 @@ GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
+SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.solve: 2**14,
@@ -275,10 +276,9 @@ class Problem:
         return programs.cells(self.model, self.sampling.size)
 
     def _compiled(self, program: Callable[..., Any]) -> Program:
-        size = self._cells
-        return compiled(
-            program, small=size <= SMALL_CELLS.get(program, 0), large=size > APART_CELLS
-        )
+        work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
+        small = work <= SMALL_CELLS.get(program, 0)
+        return compiled(program, small=small, large=self._cells > APART_CELLS)
 
     def _call_each(self, program: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
         """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
