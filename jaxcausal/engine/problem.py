@@ -215,9 +215,7 @@ class Problem:
             yield from (self.solve(setting) for setting in settings)
             return
         batch = self.batch_size(8)
-        if (
-            self.devices.is_one_cpu
-        ):  # a search asks for a point or two, and pays for the whole batch
+        if self.devices.is_one_cpu:  # a search for one point would pay for a whole batch
             batch = int(np.clip(GRID_CELLS // self._cells, 1, batch))
         for first in range(0, len(settings), batch * cores()):
             chunk = list(settings[first : first + batch * cores()])
