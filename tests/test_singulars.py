@@ -10,6 +10,7 @@ from jaxcausal.singulars import in_singular
         ("1 subjects in arm 'a' are lost", "1 subject in arm 'a' is lost"),
         ("Of the 1 subjects who leave, 1 events", "Of the 1 subject who leaves, 1 event"),
         ("1 rows (such as subject 3) have none", "1 row (such as subject 3) has none"),
+        ("Column 'stage 1 events' is missing", None),
         ("21 rows, 0.1 periods and 1,001 subjects have", None),
     ],
 )

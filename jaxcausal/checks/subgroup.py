@@ -57,15 +57,33 @@ def _refuse_stored_treatment(cohort: Cohort, subgroup: Subgroup) -> None:
     sources = made_from(name, cohort.rows.names) - {cohort.roles.arm}
     copies = bool(sources) and sources <= subgroup.expression.columns()
     for group in (treated[:, 0], treated.any(axis=1)):
-        if min(cohort.count(group), cohort.count(~group)) >= FEWEST_TIES:
-            same = group == subgroup.inside
-            copies |= not (cohort.any(same) and cohort.any(~same))
+        copies |= _split_alike(cohort, group, subgroup.inside)
     if copies:
         raise SpecificationError(
             f"among={subgroup.text!r} follows from the treatment {name!r}. For those who are "
             f"treated in the first period, let it read {name!r} itself. Those who are treated "
             "later are no subgroup at entry: they had to stay event-free until then."
         )
+
+
+def refuse_mark_of_ever_treated(cohort: Cohort, keyword: str, read: Collection[str]) -> None:
+    """For a condition that is read in every period."""
+    ever = (np.abs(cohort.coded - cohort.levels[0]) > 0).any(axis=1)
+    for name in sorted(set(read) - set(cohort.roles.treatments)):
+        column = cohort.rows.column(name)
+        values = cohort.spread(getattr(column, "codes", column))
+        low, high = (extreme.reduce(values, axis=1) for extreme in (np.fmin, np.fmax))
+        if not cohort.any(low < high) and _split_alike(cohort, ever, high == cohort.greatest(high)):
+            raise SpecificationError(
+                f"{keyword} reads {name!r}, which marks those who are ever treated. That is not "
+                "known as a trial starts, and they had to stay event-free until their treatment."
+            )
+
+
+def _split_alike(cohort: Cohort, one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two marks divide the subjects into the same two groups, of some size."""
+    large = min(cohort.count(one), cohort.count(~one)) >= FEWEST_TIES
+    return large and not (cohort.any(one == other) and cohort.any(one != other))
 
 
 def warn_if_subgroup_is_unmodelled(

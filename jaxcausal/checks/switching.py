@@ -39,6 +39,14 @@ def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
         raise IdentificationError(
             f"Nobody{cohort.place} has a time of progression. {MISSING_IF_NONE} {OTHER_ARM}"
         )
+    at_entry = baseline.progression == cohort.entry
+    if at_entry.sum() >= FEW and not at_entry.all() and not np.isnan(baseline.progression).any():
+        setup.warnings.append(
+            DataWarning(
+                f"{at_entry.sum()} subjects{cohort.place} progress as they enter, and none lacks a "
+                f"time of progression. Check that column. {MISSING_IF_NONE}"
+            )
+        )
     stay = int(np.sum(~switched & (baseline.time < cohort.exit)))
     if not stay:
         raise IdentificationError(

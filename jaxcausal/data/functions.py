@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -57,7 +57,33 @@ def trial_call(
     keys = tuple(sorted(psi)) if all(isinstance(key, int) for key in psi) else tuple(psi)
     if "psi" in signature and not keys:
         raise SpecificationError(f"The {model} function reads no parameter from psi.")
+    _require_subjects_apart(function, signature, model, keys, tuple(row))
     return keys, tuple(row), tuple(names)
+
+
+def _require_subjects_apart(
+    function: Callable[..., Any],
+    signature: str,
+    model: str,
+    parameters: Iterable[Any],
+    columns: Iterable[str],
+) -> None:
+    """A mean over the subjects would take in the padding, and would not move in a bootstrap."""
+
+    def of_first_subject(second: list[float]) -> list[np.ndarray]:
+        values = jnp.asarray([[0.3, 0.5, 0.4], second])
+        psi = dict.fromkeys(parameters, jnp.asarray(0.3))
+        special = {"psi": psi, "row": dict.fromkeys(columns, values)}
+        result = function(*(special.get(name, values) for name in signature.split(", ")))
+        return [np.broadcast_to(term, values.shape)[0] for term in as_terms(result)]
+
+    with computing():
+        one, other = map(of_first_subject, ([0.1, 0.2, 0.15], [0.9, 0.6, 0.8]))
+    if not np.allclose(one, other, equal_nan=True):
+        raise SpecificationError(
+            f"The {model} function must work element by element, but its value for one subject "
+            "depends on the others, as with y.mean(). Compute such numbers beforehand."
+        )
 
 
 def user_function(

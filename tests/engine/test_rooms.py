@@ -59,3 +59,16 @@ def test_spare_columns_and_subjects_change_no_result(estimator, monkeypatch):
     assert room.subjects > own.subjects and room.columns and not own.columns
     for found, expected in zip(padded, exact, strict=True):
         pd.testing.assert_frame_equal(found, expected, rtol=1e-7, atol=1e-10)
+
+
+def test_the_g_formula_gets_no_spare_columns():
+    regime = jc.MixedRegime(1, observed="z", h=0.5)
+    data = jc.simulate.feedback_study(300, periods=1).data()
+    fit = jc.GFormula(outcome="x + z + a", regime=regime).fit(data)
+    assert not fit._parts[0].problem._room.columns and np.isfinite(fit.se).all()
+
+
+def test_a_function_that_would_read_the_padding_is_refused():
+    model = jc.ITT(censoring="x", phi3=0.5, censoring_selection=lambda y, row: y - y.mean())
+    with pytest.raises(jc.SpecificationError, match="depends on the others"):
+        model.fit(panel())

@@ -181,6 +181,7 @@ def cohort_with_every_ending():
     ],
     ids=["intention to treat", "per protocol"],
 )
+@pytest.mark.filterwarnings("ignore:censoring_numerator= uses a, which changes")
 def test_curves_and_influence_match_the_expansion_written_out(options):
     frame = cohort_with_every_ending()
     data = jc.Panel(frame, **SMALL.roles, competing="d")
@@ -340,3 +341,20 @@ def test_refusals(changes, message):
 def test_warnings(changes, message):
     assert message in cautions(**changes)
     assert not cautions()
+
+
+@pytest.mark.parametrize("keyword", ["eligible", "among"])
+def test_a_mark_of_the_ever_treated_is_refused(keyword):
+    study = jc.simulate.registry_cohort(400, periods=4)
+    frame = study.frame.assign(ever=study.frame.groupby("id")["a"].transform("max"))
+    given = {"eligible": "lag(cum(a)) == 0", keyword: "(lag(cum(a)) == 0) & (ever == 1)"}
+    with pytest.raises(jc.SpecificationError, match="ever treated"):
+        jc.SequentialTrials(outcome="a + x", **given).fit(jc.Panel(frame, **study.roles))
+
+
+@pytest.mark.slow
+def test_treatment_in_the_numerator_of_intention_to_treat_warns():
+    data = jc.simulate.registry_cohort(800, periods=4, loss=0.3).data()
+    loss = {"censoring": "a", "censoring_numerator": "a"}
+    with pytest.warns(jc.ModelWarning, match="changes during a trial"):
+        jc.SequentialTrials(eligible="lag(cum(a)) == 0", outcome="a + x", **loss).fit(data)

@@ -114,6 +114,8 @@ class LinearisedGFormula(Model):
     has the value and the derivatives of the g-formula.
     """
 
+    shares_programs: ClassVar[bool] = False  # the simulation reads the coefficients by position
+
     parameters: LawParameters | None  # None once they are held at the anchor
     means: Array
     inside: Array | None  # the subgroup that the outputs are for

@@ -169,13 +169,14 @@ def subgroup_warnings(cohort: Cohort, outcome: Formula, among: str) -> Iterator[
 
 
 def numerator_warnings(
-    trials: Trials, outcome: Formula, keyword: str, numerator: ModelFormula
+    trials: Trials, outcome: Formula, keyword: str, numerator: ModelFormula, per_protocol: bool
 ) -> Iterator[ModelWarning]:
     """The weights leave the bias from what a numerator uses, unless the outcome model has it."""
     cohort = trials.cohort
+    given_by_arm = {cohort.roles.exposure, cohort.roles.time}
     for variable in cohort.parse(text_of(numerator), keyword).expression.variables:
         used = Expression("", (variable,)).columns()
-        if used <= {cohort.roles.exposure, cohort.roles.time}:
+        if used <= {cohort.roles.time} or (per_protocol and used <= given_by_arm):
             continue
         if cohort.any(changed := _changed(trials, variable)):
             yield ModelWarning(
@@ -183,7 +184,7 @@ def numerator_warnings(
                 f"{cohort.where(changed)}), so the weights do not remove the bias from it. Keep to "
                 "covariates that never change."
             )
-        elif variable not in outcome.expression.variables:
+        elif variable not in outcome.expression.variables and not used <= given_by_arm:
             yield ModelWarning(
                 f"{keyword}= uses {variable.text} but the outcome model does not, so the bias from "
                 "it remains. Put it in both, or in neither."

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcausal.checks.data import check_formulas
 from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.checks.subgroup import refuse_mark_of_ever_treated
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
@@ -82,7 +83,8 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         numerator: Stabilises those weights. It may use past treatment, the time, and covariates of
             `outcome` that never change. By default it is the last period's treatment, if
             `propensity` uses the treatment, and otherwise "1".
-        censoring_numerator: The same for `censoring`. By default there is none.
+        censoring_numerator: The same for `censoring`. By default there is none. Under
+            intention to treat it may not use treatment.
         among: A condition on the row of entry, such as "time == 0" or "a == 1". The risks are
             averaged over the entries that meet it; by default over all.
         max_followup: The last time of follow-up that the models use.
@@ -284,7 +286,9 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             lagged = cohort.mentions_treatment(text_of(self.propensity), "propensity")
             numerator = f"lag({quoted(cohort.roles.exposure)})" if lagged else "1"
         setup.warnings += cautions.unadjusted_warnings(cohort, outcome, self.propensity)
-        setup.warnings += cautions.numerator_warnings(trials, outcome, "numerator", numerator)
+        setup.warnings += cautions.numerator_warnings(
+            trials, outcome, "numerator", numerator, self._per_protocol
+        )
         setup.assumptions += [
             "Changes of treatment depend on prognosis only through the measured past.",
             "The propensity model is right, and everyone has some chance of staying in their arm.",
@@ -297,7 +301,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         cohort, numerator = trials.cohort, self.censoring_numerator
         if numerator is not None:
             setup.warnings += cautions.numerator_warnings(
-                trials, outcome, "censoring_numerator", numerator
+                trials, outcome, "censoring_numerator", numerator, self._per_protocol
             )
         if self.same_row_censoring is None:
             return weights.censoring(trials, setup, self._event_process, numerator)
@@ -405,6 +409,7 @@ def _condition(
                 f"{name} reads {role!r} in the period itself, which is not known as it starts."
                 + remedy
             )
+    refuse_mark_of_ever_treated(cohort, name, cohort.expression(text, name).columns())
     values = cohort.numbers(text, rows, keyword)
     if cohort.any(other := rows & (values != 0) & (values != 1)):
         raise DataError(

@@ -12,7 +12,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.errors import DataWarning, IdentificationError, SpecificationError, one_of
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit, require_finite
@@ -34,13 +34,14 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
 
     smooth: ClassVar[bool] = False
 
+    given_drug: Array  # marks the arm that is assigned to treatment, which may be the control
     off: Array
     on: Array
     modifier: Array
     adjustment: CoxAdjustment
 
     def rate(self, psi: Array, sensitivity: Settings) -> Array:
-        share = jnp.where(self.assigned > 0, 1.0, sensitivity.get("effect_ratio", jnp.ones(1))[0])
+        share = jnp.where(self.given_drug, 1.0, sensitivity.get("effect_ratio", jnp.ones(1))[0])
         return jnp.exp(self.modifier * share * psi[0])
 
     def untreated(self, psi: Array, sensitivity: Settings) -> tuple[Array, Array]:
@@ -49,7 +50,7 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
 
     def unswitched(self, psi: Array, sensitivity: Settings) -> tuple[Array, Array]:
         time, event = self.untreated(psi, sensitivity)
-        return time / jnp.where(self.assigned > 0, self.rate(psi, sensitivity), 1.0), event
+        return time / jnp.where(self.given_drug, self.rate(psi, sensitivity), 1.0), event
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         def function(psi: Array) -> Array:
@@ -101,14 +102,15 @@ def _times_on_and_off(
             f"{method} cannot identify its effect. It must be 1 while on the experimental drug."
         )
     setup.labels.append(Label("psi", "Intercept"))
-    setup.counts["switch"] = int(np.sum(np.where(assigned, off, on) > 0))
+    given_drug = _arm_given_drug(cohort, setup, method, assigned)
+    setup.counts["switch"] = int(np.sum(np.where(given_drug, off, on) > 0))
     setup.assumptions += [
         "The arms were randomised, and affect survival only through the treatment received.",
         "Treatment has the same effect whenever it is taken, and only while it is taken.",
         "Censoring is unrelated to prognosis.",
     ]
     if "effect_ratio" in setup.active:
-        if not on[~assigned].any():
+        if not on[~given_drug].any():
             raise SpecificationError(
                 "effect_ratio has no effect on this fit, since no control is ever treated."
             )
@@ -117,7 +119,25 @@ def _times_on_and_off(
     for arm in (assigned, ~assigned):
         mixed[arm] = on[arm].any() and off[arm].any()
     end = trial.recensoring_ends(cohort, setup, method, recensor, mixed)
-    return {"off": off, "on": on, "event": cohort.event, "end": end, "assigned": assigned * 1.0}
+    arms = {"assigned": assigned * 1.0, "given_drug": given_drug}
+    return {"off": off, "on": on, "event": cohort.event, "end": end, **arms}
+
+
+def _arm_given_drug(cohort: Histories, setup: Setup, method: str, other: np.ndarray) -> np.ndarray:
+    """The arm in which more start on treatment. In a tie, the `other` one than the control."""
+    starts = cohort.dose[cohort.opens]
+    chosen = other if starts[other].mean() >= starts[~other].mean() else ~other
+    if (share := starts[chosen].mean()) < 0.5:
+        arm = cohort.subjects.arms[cohort.subjects.arm[cohort.members][chosen][0]]
+        setup.warnings.append(
+            DataWarning(
+                f"Arm {show(arm)!r} is taken to be assigned the drug, but only {share:.0%} of it "
+                f"start with {cohort.roles.treatment!r} = 1. For {method} that column must be 1 "
+                "while on the drug. If it marks a switch, the results are wrong: use "
+                "Episodes.from_switching."
+            )
+        )
+    return chosen
 
 
 class CommonEffectFit(StepFit, SwitchingFit):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -35,6 +36,7 @@ CovariateRow: TypeAlias = Literal["before", "same_row"]
 
 FAR_BETTER = 15  # twice the log of a likelihood ratio
 EVENTS_PER_TERM = 3
+LONG_OFFSET = 0.1  # of the median time after progression
 LONG_WAIT = 0.2  # the mean time from progression to a switch, over the mean time after progression
 
 
@@ -104,6 +106,14 @@ class StageBuilder:
             setup.notes.append(
                 f"{text} They do not inform psi. In whole days, offset=1 counts that day."
             )
+        if self.offset > LONG_OFFSET * (typical := np.median(self.remaining[inside]) - self.offset):
+            setup.warnings.append(
+                DataWarning(
+                    f"offset={self.offset:g} is large beside the median time after progression"
+                    f"{place}, {typical:.3g}, and pulls psi towards 0. It is in the units of "
+                    f"{cohort.roles.stop!r}."
+                )
+            )
         if back := int(baseline.switched_back.sum()):
             setup.notes.append(
                 f"Treatment changes again for {back} of those who switch{place}. psi is the effect "
@@ -114,6 +124,7 @@ class StageBuilder:
         cohort, inside, switched = self.cohort, self.inside, self.baseline.switched
         rows = self.baseline.rows(inside)
         design = self._design(rows, "survival", cox=True)
+        self._warn_of_unused_terms(design)
         columns = np.zeros((design.size, len(inside)))
         columns[:, inside] = design.columns[:, np.flatnonzero(rows)]
         scale = () if distribution == "exponential" else ("log scale",)
@@ -182,6 +193,7 @@ class StageBuilder:
                 since, since.stop > 0, opens=since.start == 0, ties="breslow"
             )
         design = self._design(rows, "switching", cox=risk_sets is not None)
+        self._warn_of_unused_terms(design)
         self._require_enough(int(switches.sum()), "switches", design.estimable.sum())
         self._require_overlap(design.columns[:, np.flatnonzero(rows)], switches[rows])
         self.setup.models[design.name] = f"{kind}, {self.covariates}"
@@ -229,6 +241,17 @@ class StageBuilder:
                 "switch to its model itself, so remove that term."
             )
         return cohort.design(self.covariates, rows, model, past=False, cox=cox)
+
+    def _warn_of_unused_terms(self, design: RowDesign) -> None:
+        kept = design.whitening.kept
+        if unused := list(itertools.compress(design.terms[len(design.terms) - len(kept) :], ~kept)):
+            self.setup.warnings.append(
+                ModelWarning(
+                    f"Nothing is adjusted for {', '.join(unused)}{self.cohort.place}: where it is "
+                    "read, it is constant or follows from the other covariates. If it is measured "
+                    "at progression, its row must start no later than that."
+                )
+            )
 
     def _require_enough(self, count: int, what: str, terms: int) -> None:
         text = f"There are only {count} {what}{self.cohort.place}, for {terms} coefficients."
