@@ -135,7 +135,8 @@ class Problem:
             def prepare_second_half(shapes: programs.Output) -> None:
                 if self.model.smooth and self.devices.is_one_cpu:
                     roots = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes.roots)
-                    rows = self._in_calls(np.eye(shapes.targets.size))[0]
+                    count = shapes.targets.size
+                    rows = np.zeros((1 if self._passes_apart else count, count))
                     self._compiled(programs.differentiate).executable(*arguments, roots, rows)
 
             whole = (*arguments, self._whole(start))
@@ -165,16 +166,17 @@ class Problem:
         mine = np.ones(self._local) if weights is None else self._mine(weights)
         return self._padded, self.sampling, self._weights(mine, 0), self._whole(settings)
 
-    def _in_calls(self, rows: np.ndarray) -> list[np.ndarray]:
-        apart = self.model.wide or self._cells > APART_CELLS
-        return np.split(np.asarray(rows, float), len(rows) if apart else 1)
+    @property
+    def _passes_apart(self) -> bool:
+        return self.model.wide or self._cells > APART_CELLS
 
     def _along(self, arguments: tuple[Any, ...], rows: np.ndarray) -> Derivatives:
         return self._passes(arguments, rows)[1]
 
     def _passes(self, arguments: tuple[Any, ...], rows: np.ndarray) -> tuple[Array, Derivatives]:
+        groups = np.split(np.asarray(rows, float), len(rows) if self._passes_apart else 1)
         with computing():
-            calls = [(*arguments, self._whole(own)) for own in self._in_calls(rows)]
+            calls = [(*arguments, self._whole(own)) for own in groups]
             passes = self._call_each(programs.differentiate, calls)
         influence, slopes = jax.tree.map(lambda *x: np.concatenate(x), *(x[1:] for x in passes))
         return passes[0][0], Derivatives(influence[:, self._real].T, dict(slopes))

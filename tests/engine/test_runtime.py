@@ -134,7 +134,8 @@ compilation.SHARE_OF_MAPS = 0
 assert maps_after(jc.SNMM(propensity="x")) >= before - 20  # nothing new to compile
 assert maps_after(jc.ITT()) < before - 100
 """
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
+    settings = os.environ | {"JAXCAUSAL_COMPILE": "full"}  # a quick program holds few maps
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent, env=settings)
 
 
 def test_slow_libraries_wait_until_they_are_needed():

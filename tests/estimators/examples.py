@@ -240,7 +240,7 @@ EXAMPLES = [
     risk_example(
         jc.MSM(structural="C(time) + a", propensity="x + lag(a)", numerator="lag(a)"),
         informative=treated,
-        with_function=selection_for_loss(1),
+        with_function=selection_for_loss(2),
     ),
     Example(
         estimator=jc.SequentialTrials(

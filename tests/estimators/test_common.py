@@ -238,7 +238,9 @@ def test_the_jackknife_skips_weight_zero_and_is_kept_by_a_contrast(example):
     assert_agree(padded.conf_int(), plain.conf_int())
     name = plain.params.index[-1]
     doubled = plain.contrast(lambda p: {name: 2 * p[name]})
-    assert_agree(doubled.conf_int(), 2 * plain.conf_int().loc[[name]])
+    # Its interval may differ, since that of a risk is not symmetric.
+    assert doubled.se[name] == pytest.approx(2 * plain.se[name], TOLERANCE)
+    assert doubled.df[name] == pytest.approx(plain.df[name], TOLERANCE)
 
 
 # Derived results and replicates

@@ -15,7 +15,7 @@ from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.nuisance.design import Design
+from jaxcausal.nuisance.design import ARBITRARY, Design
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.product_limit import cumulative_incidence, event_free_before
 from jaxcausal.nuisance.regression import LINKS, regress
@@ -96,6 +96,11 @@ class MarginalHazards(Model):
         def jacobian(theta: Array) -> Array:
             return design.hessian(mass * link.slope(link.mean(design.predict(theta))))
 
+        def is_determined() -> Array:
+            """A term that a replicate lacks is collinear with the intercepts, but is not zero."""
+            return (jnp.abs(design.undetermined(mass)[design.intercepts :]) < ARBITRARY).all()
+
+        solve.require_information(is_determined)
         start = design.constant(link.start(design.average(self.event, mass)))
         return solve.root(
             "structural", equation, start, jacobian=jacobian, nuisance=design.intercepts
