@@ -26,6 +26,8 @@ class Draw(NamedTuple):
 
 def draw(family: str, linear: np.ndarray, extras: np.ndarray, uniform: np.ndarray) -> Draw:
     """One response for each subject. The second half of `uniform` is 1 minus the first."""
+    if family == "binary":
+        return _binary(special.expit(linear[0]), uniform)
     if family in CATEGORICAL:
         return categorical(*probabilities(family, linear, extras), uniform)
     if family == "normal":
@@ -59,6 +61,12 @@ def categorical(chance: np.ndarray, slopes: np.ndarray, uniform: np.ndarray) -> 
     each = np.arange(len(uniform))
     residual = (code == np.arange(1, len(chance))[:, None]) - chance[1:]
     return Draw(code, slopes[:, code, each] / chance[code, each], residual, slopes[:, 1:])
+
+
+def _binary(chance: np.ndarray, uniform: np.ndarray) -> Draw:
+    code = (uniform >= 1 - chance).astype(np.intp)
+    residual = (code - chance)[None]
+    return Draw(code, residual, residual, (chance * (1 - chance))[None, None])
 
 
 def _normal(mean: np.ndarray, spread: float, uniform: np.ndarray) -> Draw:

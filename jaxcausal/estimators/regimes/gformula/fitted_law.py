@@ -109,8 +109,9 @@ class FittedLaw:
         design, group = self._columns(paths, needed), paths.period * skip
         if not whitening.kept.all() or not whitening.counts[group]:
             self._require_estimable(design[skip:], paths)
-        design[skip:] = whitening.transform.T @ (design[skip:] - whitening.centres[group, :, None])
-        return design
+        design[skip:] -= whitening.centres[group, :, None]
+        whitened = whitening.transform.T @ design[skip:]
+        return np.concatenate([design[:1], whitened]) if skip else whitened
 
     def _columns(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
         encoder, inputs = self.encoder, {}
