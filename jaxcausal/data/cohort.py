@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
 from jaxcausal.nuisance.laws import MOST_LEVELS
+
+T = TypeVar("T")
 
 FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
 
@@ -99,6 +101,16 @@ class Cohort(WholeStudy):
     def place(self) -> str:
         """Words that locate a message: " in arm 'new'", or nothing."""
         return "" if self.arm is None else f" in arm {show(self.arm)!r}"
+
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
+        """For what several regimes would each build alike. `key` is all that it depends on."""
+        if key not in self._built:
+            self._built[key] = build()
+        return self._built[key]
+
+    @functools.cached_property
+    def _built(self) -> dict[Hashable, Any]:
+        return {}
 
     @functools.cached_property
     def last_rows(self) -> np.ndarray:

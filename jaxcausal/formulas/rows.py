@@ -52,7 +52,7 @@ def computed(expression: Expression, inputs: Mapping[str, Values], length: int) 
         raise SpecificationError(f"{expression.restore(expression.code)!r} must give one column.")
     series = pd.Series(np.broadcast_to(result, length))
     missing = np.any([pd.isna(value) for value in inputs.values()] or [[False] * length], axis=0)
-    return columns.values(series.mask(missing), str, labels=True)
+    return columns.values(series.mask(missing) if missing.any() else series, str, labels=True)
 
 
 def per_row(values: Any, table: pd.DataFrame, what: str, kind: str) -> np.ndarray:

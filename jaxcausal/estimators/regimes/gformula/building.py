@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -110,7 +111,8 @@ class JointModel:
             cohort.require_outcomes()
         used = {name for _, expression in expressions for name in expression.columns()}
         reads_table = any(functions_in(rule) for rule in self._rules())
-        baseline = BaselineData.read(cohort, names, used, all_columns=reads_table)
+        read = functools.partial(BaselineData.read, cohort, names, used, all_columns=reads_table)
+        baseline = cohort.once((tuple(names), frozenset(used), reads_table), read)
         for model, expression in expressions:
             baseline.require(expression.after_baseline(), names, model)
         return baseline
@@ -123,7 +125,9 @@ class JointModel:
             rows = counted & (period > 0) & (self.borrows(model) | support.at_risk)
             if column == name:
                 rows[:, -1] &= cohort.seen
-            built.append(models.column_model(cohort, column, model, rows, self.bounds.get(column)))
+            bounds = self.bounds.get(column)
+            build = functools.partial(models.column_model, cohort, column, model, rows, bounds)
+            built.append(self._shared(model, rows, build))
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
         for model in self.outcomes:
             built.append(self._final(link) if cohort.endings is None else self._hazard(model))
@@ -158,9 +162,19 @@ class JointModel:
         rows = cohort.present & ~cohort.ends_in(Ending.UNSEEN)
         rows &= self.borrows(model) | self.support.follows
         competing = cohort.ends_in(Ending.COMPETING)
-        if model is self.competing:
-            return models.event_model(cohort, model, rows, competing)
-        return models.event_model(cohort, model, rows & ~competing, cohort.ends_in(Ending.EVENT))
+        happens = competing
+        if model is not self.competing:
+            rows, happens = rows & ~competing, cohort.ends_in(Ending.EVENT)
+        return self._shared(model, rows, lambda: models.event_model(cohort, model, rows, happens))
+
+    def _shared(
+        self, model: LawFormula, rows: np.ndarray, build: Callable[[], LawModel]
+    ) -> LawModel:
+        """A model of everyone's rows is the same under each regime."""
+        cohort = self.support.cohort
+        if not self.borrows(model) or cohort.hosts.count > 1:  # hosts must all decide alike
+            return build()
+        return cohort.once((model.name, model.formula.text, rows.tobytes()), build)
 
     def simulation(
         self, baseline: BaselineData, built: list[LawModel], last: int, simulations: int, seed: int

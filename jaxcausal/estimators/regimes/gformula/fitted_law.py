@@ -139,7 +139,8 @@ class FittedLaw:
         columns = np.ones((len(self._products), paths.size))
         for column, factors in zip(columns, self._products, strict=True):
             for code in factors:
-                column *= computed(dataclasses.replace(expression, code=code), inputs, paths.size)
+                read = {key: values for key, values in inputs.items() if key in code}
+                column *= computed(dataclasses.replace(expression, code=code), read, paths.size)
         return encoder.checked(columns.T, paths.where)
 
     @functools.cached_property
