@@ -104,7 +104,7 @@ class Cohort(WholeStudy):
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """For what several regimes would each build alike. `key` is all that it depends on."""
-        if key not in self._built:
+        if self.hosts.any(key not in self._built):
             self._built[key] = build()
         return self._built[key]
 

@@ -172,7 +172,7 @@ class JointModel:
     ) -> LawModel:
         """A model of everyone's rows is the same under each regime."""
         cohort = self.support.cohort
-        if not self.borrows(model) or cohort.hosts.count > 1:  # hosts must all decide alike
+        if not self.borrows(model):
             return build()
         return cohort.once((model.name, model.formula.text, rows.tobytes()), build)
 

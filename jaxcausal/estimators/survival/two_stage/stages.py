@@ -243,13 +243,15 @@ class StageBuilder:
         return cohort.design(self.covariates, rows, model, past=False, cox=cox)
 
     def _warn_of_unused_terms(self, design: RowDesign) -> None:
-        kept = design.whitening.kept
-        if unused := list(itertools.compress(design.terms[len(design.terms) - len(kept) :], ~kept)):
+        whitening = design.whitening
+        constant = whitening.sizes <= 1e-12 * np.abs(whitening.centres).max(axis=0)
+        slopes = design.terms[len(design.terms) - len(constant) :]
+        if unused := list(itertools.compress(slopes, constant & ~whitening.kept)):
             self.setup.warnings.append(
                 ModelWarning(
                     f"Nothing is adjusted for {', '.join(unused)}{self.cohort.place}: where it is "
-                    "read, it is constant or follows from the other covariates. If it is measured "
-                    "at progression, its row must start no later than that."
+                    "read, it is the same for everyone. If it is measured at progression, its row "
+                    "must start no later than that."
                 )
             )
 
