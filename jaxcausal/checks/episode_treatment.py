@@ -73,10 +73,8 @@ def misfit_on_rows(
     if process.link == "identity":
         expected, variance = linear, np.full(len(rows), np.var((cohort.dose - linear)[rows]))
     else:
-        expected, variance = (
-            scipy.special.expit(linear),
-            scipy.special.expit(linear) * scipy.special.expit(-linear),
-        )
+        expected = scipy.special.expit(linear)
+        variance = expected * scipy.special.expit(-linear)
         after = rows & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
         own = np.where(cohort.dose != 0, expected, 1 - expected)
         if found := list(

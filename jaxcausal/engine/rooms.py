@@ -59,7 +59,7 @@ class Room(NamedTuple):
                     return part.widened(max(0, self.columns[name] - count))
             return part
 
-        return map_containers(Widenable, widen, model) if self.columns else model
+        return map_containers(Widenable, widen, model)
 
 
 _given: collections.OrderedDict[Any, list[Room]] = collections.OrderedDict()
