@@ -29,8 +29,7 @@ class PathModel(Model):
 
     last: Array = shared()
 
-    # Each time has equations of its own, so that the whole path costs as much as its times apart.
-    solves_each_time: ClassVar[bool] = False
+    solves_each_time: ClassVar[bool] = False  # see `recursions`
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """The value at every time."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcausal.engine import paths, programs, spans
+from jaxcausal.engine import paths, programs, recursions, spans
 from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.compilation import Program, compiled
 from jaxcausal.engine.devices import Devices, bucket, pad
@@ -26,6 +26,7 @@ GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
+REFITTED_CELLS = 2**20  # times those of a curve: up to here, a fit for each beats a compilation
 SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
@@ -185,24 +186,26 @@ class Problem:
         self, settings: Settings, roots: Any, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A `PathModel`'s values at the chosen times, and their influence: subjects by times."""
-        assert isinstance(self.model, paths.PathModel)
-        if self.model.solves_each_time:
-            moved = (self.with_model(self.model.replace(last=last)) for last in chosen)
-            each = [problem.solve(settings, start=roots) for problem in moved]
-            values = [x.targets[0] if x.solved else np.nan for x in each]
-            return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
-        ways: list[Callable[..., paths.Path]] = [paths.by_time]
-        if isinstance(self.model, paths.SummedPath) and 2 * self.model.directions(roots) < len(
-            chosen
-        ):
-            ways.insert(0, paths.by_totals)
         with computing():
             arguments = (self._padded, self.sampling, *self._whole((settings, roots, chosen)))
-            for way in ways:
+            for way in self._ways(roots, len(chosen)):
                 found = jax.tree.map(self.devices.get, self._compiled(way)(*arguments))
                 if found.exact:
-                    break
-        return found.values, found.influence[:, self._real].T
+                    return found.values, found.influence[:, self._real].T
+        each = [self.with_model(self.model.replace(last=last)).solve(settings) for last in chosen]
+        values = [x.targets[0] if x.solved else np.nan for x in each]
+        return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
+
+    def _ways(self, roots: Any, times: int) -> list[Callable[..., paths.Path]]:
+        """The programs to try, cheapest first. After them, each time is fitted apart."""
+        model = self.model
+        assert isinstance(model, paths.PathModel)
+        if isinstance(model, recursions.RecursivePath):
+            worth_compiling = self._cells * times > REFITTED_CELLS
+            return [recursions.by_recursions] if model.shares_models and worth_compiling else []
+        if isinstance(model, paths.SummedPath) and 2 * model.directions(roots) < times:
+            return [paths.by_totals, paths.by_time]
+        return [paths.by_time]
 
     def factored_path(self, settings: Settings, roots: Any) -> spans.FactoredPath:
         """A `StepPath` at all times, with as much of its influence as needs no pass for each."""

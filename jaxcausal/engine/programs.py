@@ -56,7 +56,7 @@ def _run(
     return model.estimate(solve, weights, settings), solve
 
 
-def _solved(targets: Array, solve: Solver) -> Array:
+def solved(targets: Array, solve: Solver) -> Array:
     roots = jax.tree.leaves(solve.roots, is_leaf=lambda x: isinstance(x, Root))
     return jnp.stack([jnp.isfinite(targets).all(), *((r.status == 0).all() for r in roots)]).all()
 
@@ -65,7 +65,7 @@ def solve(model: Model, sampling: Array, weights: Array, settings: Settings, sta
     """The targets alone, with no influence functions."""
     targets, solver = _run(Mode.NEWTON, model, sampling, weights, settings, start)
     records = (solver.roots, solver.notes, solver.reports)
-    return Output(targets, jnp.zeros((targets.size, 0)), {}, _solved(targets, solver), *records)
+    return Output(targets, jnp.zeros((targets.size, 0)), {}, solved(targets, solver), *records)
 
 
 def differentiate(
@@ -109,8 +109,8 @@ def _replicate(
 
     def one(setting: Settings) -> tuple[Array, Array]:
         targets, solve = _run(Mode.REPLICATE, model, sampling, weights, setting, start)
-        solved = _solved(targets, solve)
-        return jnp.where(solved & solve.informed, targets, jnp.nan), solve.informed & ~solved
+        found = solved(targets, solve)
+        return jnp.where(found & solve.informed, targets, jnp.nan), solve.informed & ~found
 
     if all(value.shape[0] == 1 for value in settings.values()):
         targets, stalled = one({key: value[0] for key, value in settings.items()})

@@ -84,6 +84,17 @@ def in_batches(function: Function, rows: Array, batch: int) -> Array:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
 
 
+def _skippable(body: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The body of `Solver.scan`, run only where the first of its inputs is true."""
+    run = jax.jit(body)  # so that it is traced once, for its shapes and for its branch
+
+    def skip(carry: Any, pair: Any) -> Any:
+        shapes = jax.eval_shape(run, carry, pair)[1]
+        return carry, (*jax.tree.map(jnp.zeros_like, shapes[:-1]), jnp.asarray(True))
+
+    return lambda carry, inputs: jax.lax.cond(inputs[0], run, skip, carry, inputs[1])
+
+
 class Solver:
     """Solves named equations. Names appear in error messages, as in "the censoring model".
 
@@ -170,17 +181,22 @@ class Solver:
         inputs: Any,
         *,
         reverse: bool = False,
+        needed: Array | None = None,
     ) -> tuple[Any, Any]:
-        """`lax.scan` over a `step(solve, carry, input)` that solves equations of its own."""
+        """`lax.scan` over a `step(solve, carry, input)` that solves equations of its own.
 
-        def body(carry: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
+        A step that is not `needed` is skipped: it passes the carry on, and its outputs are 0.
+        """
+
+        def one(carry: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
             child = Solver(self.mode, pair[1], self.uniform, self._cells)
             carry, output = step(child, carry, pair[0])
             return carry, (output, child.roots, child.reports, child.informed)
 
         pairs = (inputs, self._known.get(name))
+        body, each = (one, pairs) if needed is None else (_skippable(one), (needed, pairs))
         carry, (outputs, self.roots[name], reports, informed) = jax.lax.scan(
-            body, carry, pairs, reverse=reverse
+            body, carry, each, reverse=reverse
         )
         self.informed &= informed.all()
         self.reports.update({key: value.ravel() for key, value in reports.items()})

@@ -27,6 +27,11 @@ class Outcomes(NamedTuple):
     values: Array = None  # the outcome on those rows
     last: Array = None  # for an event, the position of the period through which its risk is wanted
 
+    @property
+    def needed(self) -> Array | None:
+        """The periods whose regressions the estimate reads, or None for all."""
+        return None if self.last is None else jnp.arange(self.values.shape[1]) <= self.last
+
     def following(self, expected: Array) -> Array:
         """Q_{t+1} at period t."""
         later = jnp.concatenate([expected[:, 1:], self.final[:, None]], axis=1)
@@ -69,7 +74,9 @@ def _from_predictors(
         return expected, (means[0], expected)
 
     inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
-    _, (fitted, expected) = solve.scan("targeting", step, outcomes.final, inputs, reverse=True)
+    _, (fitted, expected) = solve.scan(
+        "targeting", step, outcomes.final, inputs, reverse=True, needed=outcomes.needed
+    )
     return fitted.T, expected.T
 
 
@@ -159,8 +166,9 @@ class PeriodRegressions(Widenable):
             expected = under_regime(means, chances)
             return expected, (means[0], expected)
 
+        empty = ~(jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0)
         solve.require(
-            (jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0).all(),
+            ~empty.any(where=outcomes.needed),
             f"In some period nobody is left on whom to fit the {self.name} model.",
         )
         inputs = (self.columns, self.settings, self.rows.T, weights.T)
@@ -170,6 +178,7 @@ class PeriodRegressions(Widenable):
             outcomes.final,
             (*inputs, self.transforms, self.centres, *_by_period(outcomes, chances, fluctuation)),
             reverse=True,
+            needed=outcomes.needed,
         )
         return fitted.T, expected.T
 

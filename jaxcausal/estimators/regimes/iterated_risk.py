@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, find, shared, static
+from jaxcausal.engine.recursions import RecursivePath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.equations import corrected
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions, SharedRegression
+from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
     RegimeChances,
@@ -23,11 +23,17 @@ from jaxcausal.nuisance.treatment import (
 )
 from jaxcausal.results.timeline import RiskModel, risk_sets_of
 
-# From a solver, the rows of an event and the position of a period, to the risk through it.
-RiskThrough = Callable[[Solver, Array, Array], Array]
+
+class Weighting(NamedTuple):
+    """What the models of treatment and censoring give to every period's risk, by row."""
+
+    in_regressions: Array  # the weights of the outcome regressions, apart from `onward`
+    onward: Array  # as in `Retention`
+    ratio: Array | None  # W_t, if there is a propensity model
+    mixing: Array | None  # a random regime's chance of each level
 
 
-class IteratedRisk(RiskModel):
+class IteratedRisk(RiskModel, RecursivePath):
     """Q_{t+1} is 1 after the event, and 0 after a competing event or the period in question.
 
     The estimate is the mean of Q_0, plus sum_t W_t (Q_{t+1} - g_t) if there is a propensity model.
@@ -44,79 +50,76 @@ class IteratedRisk(RiskModel):
     random: bool = static(default=False)
     periods: int = static()  # of the regressions
 
-    solves_each_time: ClassVar[bool] = True
+    @property
+    def shares_models(self) -> bool:
+        return not self.follow_up.selects
 
-    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        risk = self._risk_through(solve, weights, sensitivity)
-        return risk(solve, self.follow_up.event, self.last)[None]
+    def common(self, solve: Solver, weights: Array, sensitivity: Settings) -> Weighting:
+        follow_up = self.follow_up
+        kept, onward, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
+        wanted = None if self.regime is None else self.regime.chances(solve, by_row)
+        mixing = ratio = None
+        if self.random and wanted is not None:
+            mixing = wanted.given_natural[:, :, : self.periods]
+        if self.propensity is not None and wanted is not None:
+            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
+            ratio = running_product(logs, self.follows) * kept
+            solve.note("risk weights", (ratio * follow_up.deciding(self.last)).sum(axis=1))
+        if isinstance(self.outcome, Targeted) and not follow_up.selects:
+            kept = follow_up.observed * 1.0  # those who stop are still weighted for
+        return Weighting(kept, onward, ratio, mixing)
+
+    def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
+        return self._risk(solve, weights, common, self.follow_up.event, position)
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        risk = self._risk_through(solve, weights, sensitivity)
-        return self._each_period(solve, "risks", risk, self.follow_up.event)
+        common = self.common(solve, weights, sensitivity)
+        return self._each_period(solve, "risks", weights, common, self.follow_up.event)
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        risk, competing = self._risk_through(solve, weights, sensitivity), self.follow_up.competing
+        common, competing = self.common(solve, weights, sensitivity), self.follow_up.competing
         if competing is not None and any(find(LearnedRegressions, self.outcome)):
             raise SpecificationError(
                 "With competing events, a hazard ratio needs their risk too, which the outcome "
                 "Learner has not learned. Compare the risks with ratio(), or use a formula."
             )
-        return risk_sets_of(
-            self._each_period(solve, "risks", risk, self.follow_up.event),
-            0.0 if competing is None else self._each_period(solve, "competing", risk, competing),
-        )
+        risk = self._each_period(solve, "risks", weights, common, self.follow_up.event)
+        if competing is None:
+            return risk_sets_of(risk, 0.0)
+        return risk_sets_of(risk, self._each_period(solve, "competing", weights, common, competing))
 
-    def _each_period(self, solve: Solver, name: str, risk: RiskThrough, event: Array) -> Array:
+    def _each_period(
+        self, solve: Solver, name: str, weights: Array, common: Weighting, event: Array
+    ) -> Array:
         def step(solve: Solver, _: None, period: Array) -> tuple[None, Array]:
-            value = risk(solve, event, jnp.minimum(period, self.last))
+            value = self._risk(solve, weights, common, event, jnp.minimum(period, self.last))
             solve.reports.clear()
             return None, value
 
         risks = solve.scan(f"{name} at each time", step, None, jnp.arange(self.periods))[1]
         return jnp.pad(risks, (0, event.shape[1] - self.periods), mode="edge")
 
-    def _risk_through(self, solve: Solver, weights: Array, sensitivity: Settings) -> RiskThrough:
-        """Fit the models that all periods share, and give the function that fits the rest."""
-        follow_up, used = self.follow_up, slice(self.periods)
-        kept, onward, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
-        wanted = None if self.regime is None else self.regime.chances(solve, by_row)
-        mixing = wanted.given_natural[:, :, used] if self.random and wanted is not None else None
-        ratio = None
-        if self.propensity is not None and wanted is not None:
-            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
-            ratio = running_product(logs, self.follows)
-            solve.note("risk weights", (ratio * kept * follow_up.deciding(self.last)).sum(axis=1))
-        outcome = self.outcome
+    def _risk(
+        self, solve: Solver, weights: Array, common: Weighting, event: Array, last: Array
+    ) -> Array:
+        """The risk of the event that has these rows, through the period at position `last`."""
+        follow_up, outcome, used = self.follow_up, self.outcome, slice(self.periods)
         regressions = outcome.regressions if isinstance(outcome, Targeted) else outcome
-        if isinstance(outcome, Targeted) and not follow_up.selects:
-            in_regressions = follow_up.observed * 1.0  # those who stop are still weighted for
+        decided = follow_up.ended | ~follow_up.up_to(last - 1)
+        continuing = jnp.where(decided, 1.0, common.onward) * follow_up.up_to(last)
+        by_row = weights[:, None] * common.in_regressions * continuing
+        values = event[:, used] * 1.0
+        outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
+        inputs = (solve, by_row[:, used], weights > 0, outcomes, common.mixing)
+        if common.ratio is None:
+            _, expected = regressions.fit(*inputs)
+            return weights @ corrected(expected[:, 0], 0.0, weights, self.inside)
+        whole = bounded(solve, common.ratio * continuing, self.largest_weight)[:, used]
+        if isinstance(outcome, Targeted):
+            fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
         else:
-            in_regressions = kept
-
-        def risk(solve: Solver, event: Array, last: Array) -> Array:
-            within = follow_up.up_to(last)
-            decided = follow_up.ended | ~follow_up.up_to(last - 1)
-            continuing = jnp.where(decided, 1.0, onward)
-            by_row = weights[:, None] * in_regressions * continuing
-            if isinstance(regressions, SharedRegression):
-                by_row *= within
-            else:  # a later period has a regression of its own, which nothing reads
-                by_row = jnp.where(within, by_row, solve.uniform[:, None])
-            values = event[:, used] * 1.0
-            outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
-            inputs = (solve, by_row[:, used], weights > 0, outcomes, mixing)
-            if ratio is None:
-                _, expected = regressions.fit(*inputs)
-                return weights @ corrected(expected[:, 0], 0.0, weights, self.inside)
-            whole = bounded(solve, ratio * kept * continuing * within, self.largest_weight)[:, used]
-            if isinstance(outcome, Targeted):
-                fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
-            else:
-                fitted, expected = outcome.fit(*inputs)
-            residuals = outcomes.following(expected) - fitted
-            correction = (whole * residuals).sum(axis=1)
-            return weights @ corrected(expected[:, 0], correction, weights, self.inside)
-
-        return risk
+            fitted, expected = outcome.fit(*inputs)
+        correction = (whole * (outcomes.following(expected) - fitted)).sum(axis=1)
+        return weights @ corrected(expected[:, 0], correction, weights, self.inside)

@@ -1,0 +1,33 @@
+"""A curve of iterated regressions from one program is the same as a fit for each time."""
+
+import numpy as np
+import pytest
+
+import jaxcausal as jc
+from jaxcausal.engine import problem
+
+WEIGHTS = {"propensity": "x + lag(a)", "censoring": "x"}
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        jc.DoublyRobust(outcome="x * a", link="logit", regime=0, **WEIGHTS),
+        pytest.param(jc.ICE(outcome="x * a", regime=1, horizon=2), marks=slow),
+        pytest.param(jc.TMLE(outcome="x * a", regime=0, **WEIGHTS), marks=slow),
+        pytest.param(
+            jc.ICE(outcome=jc.Regression("x * a", per_period=False), regime=0), marks=slow
+        ),
+    ],
+    ids=["DoublyRobust", "ICE", "TMLE", "shared coefficients"],
+)
+def test_one_program_equals_a_fit_for_each_time(monkeypatch, estimator):
+    data = jc.simulate.event_study(800, loss=0.2, competing=0.15).data()
+    apart, fit = estimator.fit(data).curve().table, estimator.fit(data)
+    monkeypatch.setattr(problem, "REFITTED_CELLS", 0)
+    monkeypatch.delattr(problem.Problem, "solve")
+    together = fit.curve().table
+    assert apart["se"].nunique() == len(apart) > 2
+    for column in ("estimate", "se", "band_lower"):
+        np.testing.assert_allclose(together[column], apart[column], rtol=1e-6)
