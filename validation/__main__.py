@@ -1,7 +1,8 @@
 """`python -m validation [--studies N] [WORD ...]`: bias, standard errors and coverage.
 
 Words choose the cases whose names contain one; by default all run. With the default number of
-studies, the results replace their rows in docs/validation.md.
+studies, the results replace their rows in docs/validation.md, and the run fails if a sound case
+does not cover.
 """
 
 from __future__ import annotations
@@ -13,14 +14,11 @@ import os
 
 from benchmarks.timing import publish
 from validation.cases import CASES
-from validation.coverage import SMALL_CASES, row, take_a_core
+from validation.coverage import SMALL_CASES, STUDIES, row, take_a_core
 
-STUDIES = 1000
+FIGURES = ("Bias", "Spread", "SE / spread", "Coverage", "Failed", "Warned")
 TABLES = (
-    (
-        "coverage",
-        ("Case", "Parameter", "n", "Bias", "Spread", "SE / spread", "Coverage", "Failed", "Warned"),
-    ),
+    ("coverage", ("Case", "Parameter", "n", "Studies", *FIGURES)),
     ("small samples", ("Case", "Sandwich covers", "Failed", "Jackknife covers", "Failed")),
 )
 
@@ -41,10 +39,11 @@ def main() -> None:
     with concurrent.futures.ProcessPoolExecutor(len(cores), context, take_a_core, (queue,)) as pool:
         futures = [pool.submit(row, name, options.studies, small) for name, small in jobs]
         for (_, small), future in zip(jobs, futures, strict=True):
-            print(" | ".join(cells := future.result()), flush=True)
+            print(" | ".join(cells := future.result().cells), flush=True)
             if options.studies == STUDIES:
-                section, header = TABLES[small]
-                publish("validation.md", section, header, [cells], f"{STUDIES:,} studies a row.")
+                publish("validation.md", *TABLES[small], [cells], "Seeds count up from 0.")
+    if missed := [each.cells[0] for future in futures if not (each := future.result()).passes]:
+        raise SystemExit("Coverage or failures are out of range for: " + "; ".join(missed))
 
 
 if __name__ == "__main__":

@@ -20,5 +20,6 @@ class Case:
     # Given the study and the times of the result's curve, the true values there. With it, the
     # simultaneous band is checked too.
     curve: Callable[[Study, Any], Any] | None = None
-    most_studies: int | None = None  # for a costly case, whose name then gives the number
+    most_studies: int | None = None  # for a costly case
     by_confidence_set: bool = False  # its coverage is checked, in place of that of `conf_int`
+    nominal: bool = True  # False if it is there to show intervals that do not cover 95%

@@ -5,7 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from jaxcausal.estimators.survival.score_tests import StepFit
 from validation.case import Case
 from validation.cases import CASES
 
+STUDIES = 1000
+LOWEST, HIGHEST = 0.93, 0.97  # the coverage that passes
+MOST_FAILED = 0.01
 SMALL = 50
 SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE, compliers", "beta_mar, loss integrated out")
+
+
+class Row(NamedTuple):
+    cells: list[str]
+    passes: bool
 
 
 def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
@@ -45,7 +53,8 @@ def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
                 result[5] = _band_covers(fit if hasattr(fit, "curve") else first, case, study)
             result[3] = covers(fit.jackknife(progress=False)) if jackknife else np.nan
         except jc.JaxCausalError:
-            pass  # counted as a failure
+            if not jackknife:  # a failure, even if only the band or a test was refused
+                result[0] = np.nan
     return result
 
 
@@ -57,21 +66,54 @@ def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
     return float(((table["band_lower"] <= truth) & (truth <= table["band_upper"])).all())
 
 
-def row(name: str, studies: int, small: bool) -> list[str]:
+def row(name: str, studies: int, small: bool) -> Row:
     case = next(case for case in CASES if case.name == name)
-    studies = min(studies, case.most_studies or studies)
-    results = np.array([_one(case, SMALL if small else case.n, s, small) for s in range(studies)])
-    solved = results[~np.isnan(results[:, 0])]
-    error, se, covered, by_jackknife, warned, by_band = solved.T
-    spread, failed = error.std(ddof=1), f"{1 - len(solved) / studies:.1%}"
+
+    def results(seeds: range) -> np.ndarray:
+        return np.array([_one(case, SMALL if small else case.n, seed, small) for seed in seeds])
+
+    found = results(range(min(studies, case.most_studies or studies)))
     if small:
-        missing = f"{np.isnan(results[:, 3]).mean():.1%}"
-        return [name, f"{covered.mean():.1%}", failed, f"{np.nanmean(by_jackknife):.1%}", missing]
-    ratio = "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}"
-    figures = [f"{error.mean():+.3f}", f"{spread:.3f}", ratio, f"{covered.mean():.1%}", failed]
-    if case.curve is not None:
-        figures[3] += f"; band {by_band.mean():.1%}"
-    return [name, f"`{case.label}`", f"{case.n:,}", *figures, f"{warned.mean():.1%}"]
+        return Row(_small_sample_cells(case, found), passes=True)
+    judged = case.nominal and studies >= STUDIES
+    if judged and not _in_range(found):
+        found = np.concatenate([found, results(range(len(found), 3 * len(found)))])
+    return Row(_cells(case, found), passes=not judged or _in_range(found))
+
+
+def _in_range(results: np.ndarray) -> bool:
+    """Whether nearly all the fits gave an answer, and their intervals and bands cover."""
+    solved = results[~np.isnan(results[:, 0])]
+    if len(solved) < (1 - MOST_FAILED) * len(results):
+        return False
+    coverages = solved[:, [2, 5]].mean(axis=0).round(3)  # NaN where there is no band
+    return not np.any((coverages < LOWEST) | (coverages > HIGHEST))
+
+
+def _cells(case: Case, results: np.ndarray) -> list[str]:
+    solved = results[~np.isnan(results[:, 0])]
+    error, se, covered, _, warned, by_band = solved.T
+    spread = error.std(ddof=1)
+    band = "" if case.curve is None else f"; band {by_band.mean():.1%}"
+    return [
+        case.name,
+        f"`{case.label}`",
+        f"{case.n:,}",
+        f"{len(results):,}",
+        f"{error.mean():+.3f}",
+        f"{spread:.3f}",
+        "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}",
+        f"{covered.mean():.1%}{band}",
+        f"{1 - len(solved) / len(results):.1%}",
+        f"{warned.mean():.1%}",
+    ]
+
+
+def _small_sample_cells(case: Case, results: np.ndarray) -> list[str]:
+    cells = [case.name]
+    for covered in (results[:, 2], results[:, 3]):
+        cells += [f"{np.nanmean(covered):.1%}", f"{np.isnan(covered).mean():.1%}"]
+    return cells
 
 
 def take_a_core(cores: multiprocessing.Queue) -> None:

@@ -30,6 +30,7 @@ CASES = [
         partial(trial, alpha3=0.03),
         500,
         "difference",
+        nominal=False,
     ),
     Case(
         "IPCW, alpha3, milder weights",

@@ -30,9 +30,10 @@ CASES = [
         jc.simulate.nonlinear_study,
         1000,
         "difference",
+        nominal=False,
     ),
     Case(
-        "TMLE, the default stack in their place (200 studies)",
+        "TMLE, the default stack in their place",
         jc.TMLE(regime=risks.BOTH, propensity=STACK, outcome=STACK),
         jc.simulate.nonlinear_study,
         1000,
