@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from jaxcausal import __version__
+from jaxcausal.collector import collection_seldom
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
 from jaxcausal.singulars import in_singular
 
@@ -152,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "agg")
     try:
-        with _stopping_at_once(), warnings.catch_warnings():
+        with _stopping_at_once(), collection_seldom(), warnings.catch_warnings():
             warnings.simplefilter("default", JaxCausalWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
             return arguments.action(arguments)

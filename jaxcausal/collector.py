@@ -1,8 +1,11 @@
 """Pausing Python's collector of cycles, while work makes many objects and drops few."""
 
+import atexit
 import contextlib
 import gc
 from collections.abc import Iterator
+
+SELDOM = 50_000  # new objects between two collections
 
 
 @contextlib.contextmanager
@@ -15,3 +18,15 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@contextlib.contextmanager
+def collection_seldom() -> Iterator[None]:
+    """For a command, whose process is ours: few collections while it runs, and none as it exits."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(SELDOM, *thresholds[1:])
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)

@@ -24,6 +24,8 @@ from jaxcausal.engine.solver import Model, Settings
 BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
 GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
+DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not draw
+DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # times those of a curve: up to here, a fit for each beats a compilation
@@ -250,16 +252,18 @@ class Problem:
         count, batch = len(weights), self.batch_size(25)
         if not paired:
             settings = {key: np.broadcast_to(v, (count, *v.shape)) for key, v in settings.items()}
-        in_turn = self.devices.is_one_cpu and self.model.smooth and self._cells > IN_TURN_CELLS
-        program = programs.replicates_in_turn if in_turn else programs.replicates
-
+        program, room = self._replicate_program(weights)
         with computing():
-            calls, start = [], self._whole(start)
+            calls: list[tuple[Any, ...]] = []
+            start = self._whole(start)
             for first in range(0, count, batch):
                 rows = np.minimum(np.arange(first, first + batch), count - 1)
                 own = {key: self._batch(value[rows]) for key, value in settings.items()}
-                drawn = self._weights(self._mine(weights[rows]), 1)
-                calls.append((self._padded, self.sampling, drawn, own, start))
+                counts = self._weights(self._mine(weights[rows]), 1)
+                calls.append((self._padded, self.sampling, counts, own, start))
+                if room is not None:
+                    order = np.argsort(np.asarray(counts) == 0, axis=1, kind="stable")
+                    calls[-1] += (order[:, :room].astype(np.int32),)
             results = self._call_each(program, calls)
         targets, stalled = (np.concatenate(each)[:count] for each in zip(*results, strict=True))
         for i, j in zip(*np.nonzero(stalled), strict=True):
@@ -268,6 +272,16 @@ class Problem:
             if again.solved:
                 targets[i, j] = again.targets
         return targets
+
+    def _replicate_program(self, weights: np.ndarray) -> tuple[Callable[..., Any], int | None]:
+        """With the number of subjects that it takes for each replicate, unless it takes all."""
+        if not (self.devices.is_one_cpu and self.model.smooth and self._cells > IN_TURN_CELLS):
+            return programs.replicates, None
+        room = int(DRAWN_SHARE * self._size)
+        suits = self._cells > DRAWN_CELLS and self.model.reads_only_the_drawn()
+        if suits and np.count_nonzero(weights, axis=1).max() <= room:
+            return programs.replicates_of_drawn, room
+        return programs.replicates_in_turn, None
 
     def batch_size(self, most: int) -> int:
         """How many replicates or grid points are solved at once."""
@@ -283,7 +297,9 @@ class Problem:
         small = work <= SMALL_CELLS.get(program, 0)
         return compiled(program, small=small, large=self._cells > APART_CELLS)
 
-    def _call_each(self, program: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
+    def _call_each(
+        self, program: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+    ) -> list[Any]:
         """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
         executable = self._compiled(program).executable(*calls[0])
         at_once = len(calls) > 1 and self.devices.is_one_cpu and self._cells <= LARGE_CELLS

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.newton import Root
 from jaxcausal.engine.solver import WORKING_CELLS, Mode, Model, Settings, Solver, in_batches
 
@@ -130,3 +130,20 @@ def replicates_in_turn(
 ) -> tuple[Array, Array]:
     """The same one after another, which keeps a CPU core's arrays in its cache."""
     return jax.lax.map(functools.partial(_replicate, model, sampling, start), (weights, settings))
+
+
+def replicates_of_drawn(
+    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any, drawn: Array
+) -> tuple[Array, Array]:
+    """The same on the `drawn` subjects alone, whose positions are replicates by subjects."""
+
+    def one(own: tuple[Array, Settings, Array]) -> tuple[Array, Array]:
+        weights, settings, drawn = own
+
+        def taken(array: Array, axis: int | None) -> Array:
+            return array if axis is None else jnp.take(array, drawn, axis, mode="clip")
+
+        resample = map_arrays(taken, model)
+        return _replicate(resample, sampling[drawn], start, (weights[drawn], settings))
+
+    return jax.lax.map(one, (weights, settings, drawn))

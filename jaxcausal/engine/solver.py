@@ -48,6 +48,13 @@ class Model(Arrays):
         inner = getattr(self, "model", None)
         return inner.passes() if isinstance(inner, Model) else 1
 
+    def reads_only_the_drawn(self) -> bool:
+        """Whether a replicate may leave out its subjects of weight 0.
+
+        Not if the model reads `Solver.uniform`, or holds the positions of subjects.
+        """
+        return False
+
     def affine_in(self) -> tuple[str, ...]:
         """The sensitivity parameters in which the targets are jointly affine."""
         return ()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array, Arrays, static
+from jaxcausal.engine.arrays import Array, Arrays, find, static
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.periods import next_period, tail_product
@@ -66,6 +66,11 @@ class Staying(Arrays):
         coefficients near their ignorable values however far the outcome is from zero.
         """
         return jax.lax.stop_gradient(self.design.project(offset, solve.uniform))
+
+
+def is_ignorable(model: Arrays) -> bool:
+    """Whether no way of leaving, anywhere in the model, depends on the outcome."""
+    return all(each.selection is None for each in find(Staying, model))
 
 
 def staying_weights(

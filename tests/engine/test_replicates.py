@@ -1,10 +1,11 @@
-"""A replicate that says nothing about what the estimate needs counts as failed."""
+"""What a replicate needs of its subjects: it fails without those, and may drop the others."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.engine import problem, programs
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +52,52 @@ def test_a_parameter_with_nobody_behind_it(size):
     emptied, thinned = fit._analysis.replicates(weights)[:, 0]
     assert np.isnan(emptied).all()
     assert np.isfinite(thinned).all()
+
+
+WEIGHTS = {"propensity": "C(time) + x", "censoring": "x"}
+BOTH = {"never": 0, "always": 1}
+
+
+def trial():
+    return jc.simulate.equivalence_trial(500, loss=0.15).data()
+
+
+def cohort():
+    return jc.simulate.event_study(1000, loss=0.2, competing=0.15).data()
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "data", "drops"),
+    [
+        (jc.SNMM(**WEIGHTS), trial, True),
+        slow(jc.SNMM(**WEIGHTS, q="optimal", outcome="x"), trial, True),
+        slow(jc.SNDM(**WEIGHTS, g="bounded"), trial, True),
+        slow(jc.IPCW(**WEIGHTS), trial, True),
+        slow(jc.DoublyRobust(**WEIGHTS, outcome="x"), trial, True),
+        slow(jc.IPW(propensity="x + lag(a)", censoring="x", regime=BOTH), cohort, True),
+        slow(jc.TMLE(propensity="x + lag(a)", outcome="x * a", regime=0), cohort, True),
+        slow(jc.SNMM(**WEIGHTS, alpha3=0.03), trial, False),
+        slow(jc.IPCW(**WEIGHTS, phi3=0.03), trial, False),
+    ],
+    ids=lambda x: type(x).__name__ if hasattr(x, "fit") else "",
+)
+def test_a_resample_is_the_same_without_those_whom_it_did_not_draw(
+    monkeypatch, estimator, data, drops
+):
+    fit, used = estimator.fit(data()), set()
+    call_each = problem.Problem._call_each
+
+    def noted(self, program, calls):
+        used.add(program)
+        return call_each(self, program, calls)
+
+    everyone = fit.bootstrap(10, progress=False).draws
+    monkeypatch.setattr(problem.Problem, "_call_each", noted)
+    monkeypatch.setattr(problem, "DRAWN_CELLS", 0)
+    drawn = fit.bootstrap(10, progress=False).draws
+    assert (programs.replicates_of_drawn in used) == drops
+    pd.testing.assert_frame_equal(drawn, everyone, rtol=1e-7)

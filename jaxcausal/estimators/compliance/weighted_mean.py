@@ -8,7 +8,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError
-from jaxcausal.nuisance.staying import FollowUp, Staying, staying_weights
+from jaxcausal.nuisance.staying import FollowUp, Staying, is_ignorable, staying_weights
 from jaxcausal.processes.loss import LossProcess
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
@@ -21,6 +21,9 @@ class WeightedMean(Model):
     follow_up: FollowUp
     adherence: Staying | None = None
     stays: Array | None = None  # on the regime throughout; given if `follow_up` covers leavers too
+
+    def reads_only_the_drawn(self) -> bool:
+        return is_ignorable(self)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         outcome, complete = self.follow_up.outcome, self.follow_up.seen

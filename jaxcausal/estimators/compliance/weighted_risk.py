@@ -16,7 +16,7 @@ from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.event_follow_up import EventFollowUp, until
 from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
-from jaxcausal.nuisance.staying import Staying, staying_weights
+from jaxcausal.nuisance.staying import Staying, is_ignorable, staying_weights
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
 from jaxcausal.processes.events import EventProcess, by_period
 from jaxcausal.processes.staying import staying_model
@@ -39,6 +39,9 @@ class WeightedRisk(RiskModel, SummedPath):
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
     covers_leavers: bool = static(default=True)  # the models of censoring are fitted on them too
+
+    def reads_only_the_drawn(self) -> bool:
+        return is_ignorable(self)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         follow_up, inverse = self.follow_up, self._inverse_chances(solve, weights, sensitivity)

@@ -17,6 +17,7 @@ from jaxcausal.estimators.nested.equations import (
 )
 from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.nuisance.regression import regress
+from jaxcausal.nuisance.staying import is_ignorable
 
 
 class NestedModel(GEstimatingEquation):
@@ -26,6 +27,9 @@ class NestedModel(GEstimatingEquation):
         state = self.solved(solve, weights, sensitivity)
         mean = state.mean(state.blipped_down[:, 0])
         return jnp.concatenate([mean[None], self.blip.units @ state.psi, state.alpha3])
+
+    def reads_only_the_drawn(self) -> bool:
+        return is_ignorable(self) and not self.assignment.is_instrument
 
     def affine_in(self) -> tuple[str, ...]:
         return ("eta",) if self.blip.linear and not self.selects else ()

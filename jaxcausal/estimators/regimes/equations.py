@@ -15,7 +15,7 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.iterated import Outcomes, Regressions
 from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.nuisance.staying import FollowUp, is_ignorable
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
     RegimeChances,
@@ -139,6 +139,9 @@ class MarginalMean(Model):
     unit: Array = shared(default=1.0)  # brings the equation to order 1
     truncation: Array | None = shared(default=None)
     encoder: Encoder | None = descriptive(default=None)  # of the structural formula
+
+    def reads_only_the_drawn(self) -> bool:
+        return is_ignorable(self)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta = self.coefficients(solve, weights, sensitivity)

@@ -13,6 +13,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.equations import corrected
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions
+from jaxcausal.nuisance.staying import is_ignorable
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
     RegimeChances,
@@ -53,6 +54,9 @@ class IteratedRisk(RiskModel, RecursivePath):
     @property
     def shares_models(self) -> bool:
         return not self.follow_up.selects
+
+    def reads_only_the_drawn(self) -> bool:
+        return is_ignorable(self)
 
     def common(self, solve: Solver, weights: Array, sensitivity: Settings) -> Weighting:
         follow_up = self.follow_up
