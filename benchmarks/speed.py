@@ -58,6 +58,11 @@ ROWS = {
         "our own fit alone",
         "0.2x compiled",
     ),
+    "risk_curves.iterated": (
+        "DoublyRobust with its curve and band, 10,000 subjects by 60 periods",
+        "our own fit alone",
+        "none",
+    ),
     "risk_curves.kaplan_meier": (
         "ITT with its curves and bands, 100,000 distinct event times",
         "lifelines' Kaplan-Meier",

@@ -1,4 +1,4 @@
-"""Curves with their bands on 100,000 subjects: over 60 periods, and in continuous time."""
+"""Curves with their bands on large studies: over 60 periods, and in continuous time."""
 
 from __future__ import annotations
 
@@ -9,13 +9,22 @@ import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled, timed
 
 WEIGHTED = jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": 1})
+ITERATED = jc.DoublyRobust(propensity="x + lag(a)", censoring="x", outcome="x * a", link="logit")
+
+
+def _beside_the_fit(estimator: jc.IPW | jc.DoublyRobust, subjects: int) -> Times:
+    data = jc.simulate.event_study(subjects, periods=60, loss=0.2).data()
+    first, compiled, curve = first_and_compiled(lambda: estimator.fit(data).curve(), 2)
+    assert curve.table["time"].nunique() == 60
+    return Times(first_and_compiled(lambda: estimator.fit(data), 1)[1], first, compiled)
 
 
 def with_band() -> Times:
-    data = jc.simulate.event_study(100_000, periods=60, loss=0.2).data()
-    first, compiled, curve = first_and_compiled(lambda: WEIGHTED.fit(data).curve(), 2)
-    assert curve.table["time"].nunique() == 60
-    return Times(first_and_compiled(lambda: WEIGHTED.fit(data), 1)[1], first, compiled)
+    return _beside_the_fit(WEIGHTED, 100_000)
+
+
+def iterated() -> Times:
+    return _beside_the_fit(ITERATED, 10_000)
 
 
 def distinct_times(n: int = 100_000) -> pd.DataFrame:

@@ -30,7 +30,9 @@ def unit_example(subjects: Subjects, unit: int) -> str:
 
 def precision_warnings(analysis: Analysis) -> list[DataWarning]:
     """The first sign, if any, that the standard errors are too small."""
-    found = [*_few_units(analysis.subjects)]
+    learned = any(part.setup.losses for part in analysis.parts)  # then there is no jackknife
+    remedy = "Use formulas in place of the Learner, and then" if learned else "Use"
+    found = [*_few_units(analysis.subjects, f"{remedy} fit.jackknife().")]
     if analysis.smooth:
         influence = analysis.solved()[1]
         found += _one_cluster(analysis.subjects, analysis.labels, influence)
@@ -39,13 +41,13 @@ def precision_warnings(analysis: Analysis) -> list[DataWarning]:
     return found[:1]
 
 
-def _few_units(subjects: Subjects) -> Iterator[DataWarning]:
+def _few_units(subjects: Subjects, remedy: str) -> Iterator[DataWarning]:
     sample = subjects.sample
     units = "subjects" if sample.clusters is None else "clusters"
     if sample.clusters is not None and sample.unit_count < FEW_CLUSTERS:
         yield DataWarning(
             f"There are only {sample.unit_count} clusters, so the sandwich standard errors are too "
-            "small. Use fit.jackknife()."
+            f"small. {remedy}"
         )
     for code, arm in enumerate(subjects.arms):
         inside = (subjects.arm == code) | (arm is None)
@@ -55,7 +57,7 @@ def _few_units(subjects: Subjects) -> Iterator[DataWarning]:
         if count < FEW_IN_ARM:
             yield DataWarning(
                 f"{place} has only {count} {units}, so the sandwich standard errors are too small. "
-                "Use fit.jackknife()."
+                + remedy
             )
         elif effective < min(FEW_IN_ARM, count / 2):
             unequal = "weights" if sample.clusters is None else "sizes and weights"

@@ -30,6 +30,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame, Level
+from jaxcausal.singulars import in_singular
 
 
 class Episodes:
@@ -267,7 +268,7 @@ class Episodes:
     def __repr__(self) -> str:
         arms = self._subjects.listed_arms
         size = f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
-        return "\n".join([size, *conversion.sentences(self._conversions)])
+        return "\n".join([in_singular(size), *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Episodes, Devices]:
         """A risk set needs everyone, so each host gathers all rows and uses its own devices."""

@@ -1,4 +1,4 @@
-"""A model placed on its devices, with NumPy in and NumPy out."""
+"""Solving a model: at its data, along a path or a grid, or under other weights. NumPy comes out."""
 
 from __future__ import annotations
 
@@ -13,11 +13,10 @@ import jax
 import numpy as np
 
 from jaxcausal.engine import paths, programs, recursions, spans
-from jaxcausal.engine.arrays import Array, map_arrays
+from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import Program, compiled
-from jaxcausal.engine.devices import Devices, bucket, pad
 from jaxcausal.engine.newton import Root, Status
-from jaxcausal.engine.rooms import Room, room_for
+from jaxcausal.engine.placement import PlacedModel
 from jaxcausal.engine.runtime import computing, cores, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
@@ -82,31 +81,8 @@ class Solution:
         return list(walk(self.roots))
 
 
-class Problem:
-    """A model padded to a common shape and moved to its devices.
-
-    Across hosts, the model holds this host's subjects, while weights and influence functions cover
-    all hosts' subjects in process order.
-    """
-
-    def __init__(
-        self, model: Model, sampling: np.ndarray, devices: Devices, room: int | None = None
-    ) -> None:
-        self.devices = devices
-        counts = devices.hosts.gather(len(sampling))
-        size = bucket(max(*counts, room or 0))
-        self._split = devices.shards_subjects(size)
-        self._size = size + -size % devices.local_count if self._split else size
-        self._local, self._room = len(sampling), Room(self._size, {})
-        if devices.mesh is None:
-            periods = programs.cells(model, self._local) // self._local
-            self._room = room_for(model, self._size, periods)
-            self._size = self._room.subjects
-        self._offset = sum(counts[: devices.hosts.index])
-        self._real = np.concatenate([i * self._size + np.arange(n) for i, n in enumerate(counts)])
-        with computing():
-            self._hold(model)
-            self.sampling = self._weights(np.asarray(sampling, float), 0)
+class Problem(PlacedModel):
+    """Chooses the program that suits the size of the model, and runs it."""
 
     def with_model(self, model: Model) -> Problem:
         """The same subjects under another model, which may wrap or extend this one."""
@@ -114,13 +90,6 @@ class Problem:
         with computing():
             other._hold(model)
         return other
-
-    def fetch(self, array: Array, axis: int = 0) -> np.ndarray:
-        """This host's real subjects from one of the placed model's arrays."""
-        with computing():
-            whole = self.devices.get(array)
-        first = self.devices.hosts.index * self._size
-        return whole[(slice(None),) * axis + (slice(first, first + self._local),)]
 
     def solve(
         self, settings: Settings, weights: np.ndarray | None = None, start: Any = None
@@ -288,10 +257,6 @@ class Problem:
         batch = int(np.clip(BATCH_CELLS // self._cells, 1, most))
         return batch if self._split else batch + -batch % self.devices.local_count
 
-    @property
-    def _cells(self) -> int:
-        return programs.cells(self.model, self.sampling.size)
-
     def _compiled(self, program: Callable[..., Any]) -> Program:
         work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
         small = work <= SMALL_CELLS.get(program, 0)
@@ -308,40 +273,6 @@ class Problem:
             return jax.tree.map(self.devices.get, executable(*arguments))
 
         return on_each_core(call, calls) if at_once else list(map(call, calls))
-
-    def _hold(self, model: Model) -> None:
-        """Programs run on a copy that may have spare columns, which only its roots show."""
-        self.model = self._place(model)
-        self._padded = self.model
-        if self._room.columns:
-            self._padded = jax.device_put(self._room.filled(self.model))
-
-    def _place(self, model: Model) -> Model:
-        def place(array: Any, axis: int | None) -> Array:
-            if isinstance(array, jax.Array):
-                return array
-            array = np.asarray(array)
-            if axis is None:
-                return self.devices.put(array, None)
-            assert array.shape[axis] == self._local, "an array is not by subject: mark it shared()"
-            return self.devices.put(pad(array, axis, self._size), axis if self._split else None)
-
-        return map_arrays(place, model)
-
-    def _mine(self, weights: np.ndarray) -> np.ndarray:
-        return weights[..., self._offset : self._offset + self._local]
-
-    def _weights(self, weights: np.ndarray, axis: int) -> Array:
-        split = axis if self._split else 0 if axis else None
-        return self.devices.put(pad(weights, axis, self._size, fill=0.0), split)
-
-    def _batch(self, values: Any) -> Array:
-        return self.devices.put(np.asarray(values, float), None if self._split else 0)
-
-    def _whole(self, tree: Any) -> Any:
-        if self.devices.mesh is None:
-            return tree
-        return jax.tree.map(lambda x: self.devices.put(np.asarray(x), None), tree)
 
     def _solution(self, output: programs.Output) -> Solution:
         total = self._size * self.devices.hosts.count

@@ -23,6 +23,17 @@ def test_few_clusters_in_one_arm():
         itt(study(site=site, arm=np.where(site < 3, "new", "old")), arm="arm", cluster="site")
 
 
+@pytest.mark.slow
+def test_a_learned_fit_is_not_sent_straight_to_the_jackknife():
+    from sklearn.linear_model import LinearRegression
+
+    x = np.random.default_rng(1).normal(size=N)
+    frame = study(site=np.arange(N) // 40, a=np.arange(N) % 2, x=x)
+    estimator = jc.DoublyRobust(propensity="x", outcome=jc.Learner(LinearRegression(), "x"))
+    with pytest.warns(jc.DataWarning, match="only 10 clusters.*in place of the Learner"):
+        estimator.fit(jc.Panel(frame, outcome="y", treatment="a", cluster="site"))
+
+
 def test_heavy_sampling_weights():
     with pytest.warns(jc.DataWarning, match="effective number is 3.8"):
         itt(study(w=np.where(np.arange(N) < 3, 1000, 1)), weights="w")
