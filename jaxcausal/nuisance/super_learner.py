@@ -19,6 +19,14 @@ MOST_INTERACTING = 15  # features, beyond which their products are left to the t
 BOOSTING = {"max_iter": 50, "learning_rate": 0.15, "max_depth": 3, "early_stopping": False}
 
 
+def ridge_logistic(penalty: float) -> LogisticRegression:
+    """scikit-learn calls the penalty `alpha` from version 1.10, and its inverse `C` before."""
+    model = LogisticRegression(solver="newton-cholesky")
+    if "alpha" in model.get_params():
+        return model.set_params(alpha=penalty)
+    return model.set_params(C=1 / penalty if penalty else np.inf)
+
+
 class _SuperLearner(BaseEstimator):
     """The members' weights are not negative, sum to 1, and minimise the cross-validated squared
     error. Its inner folds keep each of the `groups` together."""
@@ -104,8 +112,7 @@ class StackedRegressor(RegressorMixin, _SuperLearner):
 class StackedClassifier(ClassifierMixin, _SuperLearner):
     def _members(self) -> list[Any]:
         trees = HistGradientBoostingClassifier(**BOOSTING, random_state=self.random_state)
-        logistic = (LogisticRegression(C=c, solver="newton-cholesky") for c in (1.0, 0.3))
-        return [*logistic, trees]
+        return [ridge_logistic(1.0), ridge_logistic(1 / 0.3), trees]
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
         return self._average(X)

@@ -22,13 +22,14 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import jaxcausal as jc
 from jaxcausal.nuisance.learning import weight_keyword
+from jaxcausal.nuisance.super_learner import ridge_logistic
 from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.estimators.examples import EXAMPLES
 from tests.estimators.test_common import fitted
 from validation.cases.target_trials import CAPPED, ITERATED, dose_study
 
 BOTH = {"never": 0, "always": 1}
-LOGISTIC = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
+LOGISTIC = ridge_logistic(0.0).set_params(tol=1e-12)
 STUDY = jc.simulate.feedback_study(400, periods=2, loss=0.15)
 FRAME = STUDY.frame.assign(fold=STUDY.frame["id"] % 3, centre=STUDY.frame["id"] % 40)
 DATA = jc.Panel(FRAME, **STUDY.roles)
