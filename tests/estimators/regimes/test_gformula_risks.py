@@ -342,3 +342,16 @@ def test_matches_gformula_in_r(name, reference):
         risks = course[course["variable"] == "risk of Y"]
         np.testing.assert_allclose(risks["observed"], expected["observed_risk"], atol=1e-8)
         np.testing.assert_allclose(risks["simulated"], expected["estimate"]["natural"], atol=0.004)
+
+
+@pytest.mark.slow
+def test_the_observed_natural_course_allows_for_clusters():
+    """A copy of each subject in their own cluster adds no information."""
+    study = jc.simulate.event_study(600)
+    once = study.frame.assign(family=study.frame["id"])
+    twice = pd.concat([once, once.assign(id=once["id"] + 10_000)])
+    estimator = jc.GFormula(covariates={"x": "lag(x) + lag(a)"}, outcome="x + a", regime=0)
+    fits = (estimator.fit(jc.Panel(x, **study.roles, cluster="family")) for x in (once, twice))
+    single, doubled = (fit.natural_course(propensity="x").table["se"] for fit in fits)
+    assert (single > 0).any()
+    np.testing.assert_allclose(doubled, single, atol=1e-12)

@@ -63,9 +63,8 @@ def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: boo
     cohort = support.cohort
     if cohort.roles.exposure is not None:
         setup.counts["leave the protocol"] = cohort.count(support.leaves)
-        setup.assumptions.append(
-            "Leaving the protocol depends on prognosis only through the measured past."
-        )
+        what = "Leaving the protocol" if support.is_protocol else "Treatment"
+        setup.assumptions.append(f"{what} depends on prognosis only through the measured past.")
     outcome = "outcome" if cohort.endings is None else "hazards"
     setup.assumptions.append(f"The models of the covariates and of the {outcome} are right.")
     if dose:

@@ -230,7 +230,12 @@ class NaturalHistory:
             weights, values = row_weights * ~np.isnan(values), np.nan_to_num(values)
             mass = total(weights.sum(axis=0))
             mean = total((weights * values).sum(axis=0)) / np.maximum(mass, 1e-300)
-            squares = total(((weights * (values - mean)) ** 2).sum(axis=0))
+            spread = self._se(self.cohort.everyone(weights * (values - mean)))
             for m in np.flatnonzero(mass):
-                found[label, int(m)] = mean[m], np.sqrt(squares[m]) / mass[m]
+                found[label, int(m)] = mean[m], spread[m] / mass[m]
         return found
+
+    def _se(self, influence: np.ndarray) -> np.ndarray:
+        """Of each column's sum, given a row for each of the part's subjects."""
+        by_unit = self.cohort.subjects.sample.by_unit(influence, self.part.members)
+        return np.linalg.norm(by_unit, axis=0)

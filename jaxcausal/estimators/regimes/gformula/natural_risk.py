@@ -98,7 +98,7 @@ class NaturalRisk(NaturalHistory):
         solution = self.part.problem.with_model(model).solve({})
         assert solution.influence is not None
         risks = solution.targets.reshape(2, -1)
-        se = np.linalg.norm(solution.influence, axis=0).reshape(2, -1)
+        se = self._se(solution.influence).reshape(2, -1)
         found = {
             (name, m): (risks[i, m], se[i, m])
             for i, name in enumerate(self.risks)
