@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -53,6 +54,11 @@ class EpisodeRoles:
     weights: str | None
     lost: str | None
     competing: str | None
+
+    @property
+    def time_name(self) -> str:
+        """What to call the time in a sentence or on an axis: "by stop 2" would not read well."""
+        return "time" if re.search(r"stop|(?<![a-z])(end|exit)", self.stop, re.I) else self.stop
 
     def given(self) -> dict[str, str | None]:
         """By the keyword that named each."""

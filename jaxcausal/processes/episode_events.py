@@ -190,7 +190,7 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
     entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
     failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
     timeline = Timeline.continuous(
-        cohort.roles.stop,
+        cohort.roles.time_name,
         clock.index,
         *(x - clock.zero for x in (entries, exits, failures)),
         ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,

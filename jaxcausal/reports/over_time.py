@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxcausal.columns import show_time
 from jaxcausal.data.cox_terms import strata_names
+from jaxcausal.data.panel import Panel
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.keywords import Time
@@ -21,6 +22,7 @@ from jaxcausal.results.regime_plots import are_many
 from jaxcausal.results.survival_results import has_risks
 
 MOST_ROWS = 5000  # times of a curve, in the saved tables
+MOST_VISITS, MOST_COLUMNS = 12, 3  # in the page's table of a curve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Reading:
 
 def time_name(fit: Any) -> str:
     if not isinstance(fit, FitOverTime):
-        return fit._data._roles.stop
+        return fit._data._roles.time_name
     return fit._timelines[0].name if fit._has_events else fit._data._roles.time
 
 
@@ -77,6 +79,28 @@ def shows_curve(fit: Fit, *, pooled: bool = False) -> bool:
     if isinstance(fit, SwitchingFit):
         return not pooled
     return has_risks(fit) and not are_many(fit._labels)
+
+
+class VisitTable(NamedTuple):
+    clock: str
+    parameters: list[str]
+    rows: dict[str, dict[str, Any]]  # by time and then by parameter
+
+
+def by_visit(fit: Any, curve: list[dict[str, Any]]) -> VisitTable | None:
+    """A curve over a few visits as a table. If it has many labels, only the differences."""
+    names = list(dict.fromkeys(row["parameter"] for row in curve))
+    if len(names) > MOST_COLUMNS:
+        names = [x for x in names if x.startswith("difference")]
+    rows: dict[str, dict[str, Any]] = {}
+    for row in curve:
+        rows.setdefault(show_time(row["time"]), {})[row["parameter"]] = row
+    fits_page = 0 < len(names) <= MOST_COLUMNS and len(rows) <= MOST_VISITS
+    return (
+        VisitTable(time_name(fit), names, rows)
+        if fits_page and isinstance(fit._data, Panel)
+        else None
+    )
 
 
 def tables(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from jaxcausal.reports import flow, sentences
-from jaxcausal.reports.contents import Contents, SensitivityFinding
+from jaxcausal.reports import flow, over_time, sentences
+from jaxcausal.reports.contents import Contents, SensitivityFinding, first_fit
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import FORMAT, Results
@@ -52,6 +53,29 @@ def _chance(value: float) -> str:
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
 
 
+def _capital(sentence: str) -> str:
+    return "The" + sentence[3:] if sentence.startswith("the ") else sentence
+
+
+def _strategies(results: Results) -> dict[str, list[str]]:
+    """The estimators that take each strategy for intercurrent events."""
+    found: dict[str, list[str]] = {}
+    for name, estimator in results.estimators.items():
+        for strategy in estimator["sections"].get("Estimand", ()):
+            found.setdefault(strategy, []).append(name)
+    return found
+
+
+def _glossary(results: Results, grids: list[dict[str, Any]]) -> dict[str, str]:
+    tables = (results.tables[x] for x in ("estimates", "over_time") if x in results.tables)
+    texts = [key for grid in grids for key in grid["ranges"]]
+    for estimator in results.estimators.values():
+        texts += [*estimator["priors"], *itertools.chain(*estimator["sections"].values())]
+    has_event = "event" in results.provenance["data"].get("roles", ())
+    labels = (label for table in tables for label in table["parameter"])
+    return sentences.symbols(labels) | sentences.terms(texts, has_event=has_event)
+
+
 def _weights(results: Results) -> list[dict[str, Any]]:
     """For each model of each estimator and arm, its extremes over the periods."""
     if "weights" not in results.tables:
@@ -83,6 +107,14 @@ def _weights(results: Results) -> list[dict[str, Any]]:
     return found
 
 
+def _subject(parameter: str, reading: str) -> str:
+    """What a sensitivity analysis is of, given the title of its reading if it has one."""
+    reading, name = reading[:1].lower() + reading[1:], sentences.spoken(parameter)
+    if f"the {reading}".startswith(name):
+        return f"the {reading}"
+    return f"{name} ({reading})" if reading else name
+
+
 def _grids(
     results: Results, curves: Mapping[tuple[str, int], SensitivityFinding]
 ) -> list[dict[str, Any]]:
@@ -98,7 +130,7 @@ def _grids(
                 "estimator": name,
                 "analysis": analysis,
                 "parameter": parameter,
-                "reading": curve.reading and f" ({curve.reading[0].lower()}{curve.reading[1:]})",
+                "subject": _subject(parameter, curve.reading),
                 "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
                 "differs": [x.conclusion for x in curve.tipping if x.differs],
                 "tried": {x.conclusion: x._solved for x in curve.tipping},
@@ -129,6 +161,7 @@ def render(
     )
     environment.filters.update(
         number=number,
+        spoken=sentences.spoken,
         figure=_figure,
         interval=_interval,
         chance=_chance,
@@ -144,14 +177,19 @@ def render(
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = contents.having(parameter)
         fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
-        said = controls_in(fits, parameter)
-        return " ".join(f"The {x}" if x.startswith("difference ") else x for x in said)
+        said = (x.partition(" ") for x in controls_in(fits, parameter))
+        return " ".join(_capital(f"{sentences.spoken(first)} {rest}") for first, _, rest in said)
 
     def in_words(row: Mapping[str, Any]) -> str:
         result = contents.having(row["parameter"])[row["estimator"]]
         return sentences.in_words(result, row, results.level)
 
+    def by_time(estimator: str) -> Any:
+        fit = first_fit(contents.fits[estimator])
+        return over_time.by_visit(fit, rows("curves", estimator=estimator))
+
     is_cohort = flow.is_cohort(results.provenance["data"].get("roles", {}))
+    grids = _grids(results, curves)
     page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
@@ -160,7 +198,10 @@ def render(
         symbols=sentences.symbols,
         images=images,
         weights=_weights(results),
-        grids=_grids(results, curves),
+        grids=grids,
+        glossary=_glossary(results, grids),
+        strategies=_strategies(results),
+        by_time=by_time,
         attributes=ATTRIBUTES,
         flow=FLOW | (IN_A_COHORT if is_cohort else {}),
         is_cohort=is_cohort,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -27,12 +28,58 @@ SYMBOLS = {
     ),
     "beta": "a coefficient of the structural model, for the term that is named in brackets",
 }
+TERMS = {
+    "Y(d)": "the outcome that a subject would have had on the protocol",
+    "blip": "the model for the effect of one more period of treatment",
+    "propensity": "the model for the chance of treatment, or of staying on it, given the past",
+    "alpha3": "the slope, in the on-protocol outcome, of the log odds of staying on protocol",
+    "phi3": "the slope, in the outcome, of the log odds of staying in follow-up",
+    "eta": (
+        "how much higher the treated would have ended, had they not been treated, than the "
+        "untreated with the same past"
+    ),
+    "delta": (
+        "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
+        "units"
+    ),
+    "effect_ratio": (
+        "the effect of treatment in controls who switch, as a multiple of its effect in the "
+        "experimental arm: 1 is a common effect, and 0 is none"
+    ),
+}
+FOR_AN_EVENT = {
+    "alpha3": (
+        "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
+        "leaving), for subjects who would have the event on it by the time in question"
+    ),
+    "phi3": (
+        "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
+        "loss), for subjects who have the event by the time in question"
+    ),
+    "eta": (
+        "the log of the factor by which those who switch would have lived longer after "
+        "progression anyway, beside similar patients who do not"
+    ),
+}
 Row = Mapping[str, Any]  # of the table of estimates
 
 
 def symbols(labels: Iterable[str]) -> dict[str, str]:
     kinds = {label.partition("[")[0] for label in labels}
     return {kind: meaning for kind, meaning in SYMBOLS.items() if kind in kinds}
+
+
+def terms(texts: Iterable[str], *, has_event: bool) -> dict[str, str]:
+    """The meaning of each of our own terms that occurs in the texts."""
+    text, meanings = " ".join(texts), TERMS | (FOR_AN_EVENT if has_event else {})
+    return {
+        x: words for x, words in meanings.items() if re.search(rf"\b{re.escape(x)}(?!\w)", text)
+    }
+
+
+def spoken(label: str) -> str:
+    """A label as it reads in a sentence."""
+    return f"the {label.replace('_', ' ')}" if label in SYMBOLS.keys() - {"psi", "beta"} else label
 
 
 def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
@@ -48,8 +95,9 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     event = getattr(roles, "event", None)
     if name == "hazard_ratio":
         size = "lower" if row["estimate"] < 1 else "higher"
+        given = source._cox_terms and f"{source._cox_terms},"
         return (
-            f"The hazard ratio is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
+            f"The hazard ratio{given} is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
             f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "
             "than in the control."
         )

@@ -152,6 +152,7 @@ class Comparison:
             return self._hazard_ratios.summary(parameter, level)
         level = self._level if level is None else inference.checked_level(level)
         rows, times = [], survival_results.risk_times(self.fits)
+        terms = survival_results.cox_terms(self.fits) if parameter == HAZARD_RATIO else {}
         for name, result in self._results.items():
             if isinstance(result, Exception):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
@@ -159,7 +160,9 @@ class Comparison:
             row = row_of(result, parameter, level)
             when = f"through time {show(times[name])}" if name in times else None
             kinds = dict.fromkeys(type(warning).__name__ for warning in result.warnings)
-            row["remark"] = "; ".join(filter(None, [row.get("remark"), when, *kinds]))
+            row["remark"] = "; ".join(
+                filter(None, [row.get("remark"), when, terms.get(name), *kinds])
+            )
             rows.append(row | {"assumptions": " ".join(result.assumptions)})
         index = pd.Index(list(self._results), name="estimator")
         table = pd.DataFrame(rows, index, ["parameter", *NUMBERS, "remark", "assumptions"])
@@ -220,7 +223,8 @@ class Comparison:
     ) -> Comparison:
         """The comparison of each fit's `hazard_ratio()`, with these baseline terms in all.
 
-        `draws` and `seed` are for the estimators whose intervals come from the bootstrap.
+        Without any, `RPSFTM` and `IPE` use their own, and the table's `remark` says so. `draws`
+        and `seed` are for the estimators whose intervals come from the bootstrap.
         """
         terms = {"covariates": covariates, "strata": strata}
         terms = {name: value for name, value in terms.items() if value is not None}

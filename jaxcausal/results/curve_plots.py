@@ -92,7 +92,8 @@ def _ticks(ax: Axes, places: pd.Series, continuous: bool) -> pd.Series:
     if continuous:
         from matplotlib.ticker import MaxNLocator
 
-        found = np.asarray(MaxNLocator(MOST_TICKS - 1).tick_values(places.min(), places.max()))
+        locator = MaxNLocator(MOST_TICKS, steps=[1, 2, 2.5, 5, 10])
+        found = np.asarray(locator.tick_values(places.min(), places.max()))
         found = found[(found >= places.min()) & (found <= places.max())]
         ticks = pd.Series(found, [float(f"{x:.12g}") for x in found])  # not 0.6000000000000001
     else:

@@ -38,6 +38,7 @@ class Estimates:
     """
 
     _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
+    _cox_terms = ""  # what a hazard ratio is conditional on, as in ", given age"
 
     def __init__(
         self,

@@ -224,7 +224,7 @@ class Fit(Estimates):
     ) -> Sensitivity:
         """Estimate again at every combination of the grids for the sensitivity parameters.
 
-        These are `alpha3`, `phi3`, `eta` and `delta`, where the estimator has them.
+        These are `alpha3`, `phi3`, `eta`, `delta` and `effect_ratio`, where the estimator has them.
 
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
         or for each term of a vector; or a list of whole vectors. `interval="bootstrap"` gives

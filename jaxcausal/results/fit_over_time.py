@@ -161,6 +161,7 @@ class FitOverTime(Fit):
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
         extent, given = f" through {self._timelines[0].name} {show(self._time)}", frozenset[str]()
+        words = ""
         if covariates is None and not strata_names(strata):
             analysis = ratios.hazard_ratios(self._whole_path, pairs)
         else:
@@ -171,11 +172,12 @@ class FitOverTime(Fit):
                 self._analysis, pairs, terms, everyone.members, beyond=whole
             )
             whole = whole and not any(part.setup.parameters for part in self._parts)
-            extent, given = ("" if whole else extent) + terms.words, terms.columns
+            extent, words, given = "" if whole else extent, terms.words, terms.columns
         result = self._over(analysis)
+        result._cox_terms = words
         result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
         result._about = (
-            f"The hazard ratio is that of a Cox model{extent}, with Efron's rule for ties."
+            f"The hazard ratio is that of a Cox model{extent}{words}, with Efron's rule for ties."
         )
         needed = (getattr(part.model, "numerator_columns", ()) for part in self._parts)
         if lacking := sorted(set[str]().union(*needed) - given):
@@ -306,6 +308,7 @@ class FitOverTime(Fit):
     def _over(self, analysis: Analysis) -> FitOverTime:
         result = FitOverTime(self.estimator, self._data, analysis, self.warnings)
         result._steps, result._about = self._steps, self._about
+        result._cox_terms = self._cox_terms
         return result
 
     def _sections(self) -> dict[str, list[str]]:

@@ -11,6 +11,13 @@ from jaxcausal.errors import SpecificationError
 
 BLUE, ORANGE, GREY = "#1f5f9e", "#c8570a", "#666666"
 MOST_IN_LEGEND = 14
+BELOW = {  # a legend under its axes
+    "frameon": False,
+    "fontsize": 8,
+    "ncols": 2,
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.2),
+}
 
 
 def figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> tuple[Any, list[Any]]:
@@ -46,7 +53,7 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
     left.set(xlabel="period", ylabel="subjects", ylim=(0, None))
     left.set_title("Effective (solid) and actual (dotted) numbers", fontsize=10)
     if len(left.lines) <= 2 * MOST_IN_LEGEND:
-        left.legend(frameon=False, fontsize=8)
+        left.legend(**BELOW)
     for right in rest:
         right.set_title("Covariate balance, a point per arm and period", fontsize=10)
         rows, names = pd.factorize(balance["model"] + ": " + balance["term"])
@@ -54,8 +61,8 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
             label = f"{name} weighting"
             right.scatter(balance[name], rows + shift, s=14, color=colour, alpha=0.7, label=label)
         right.set_yticks(np.arange(len(names)), list(map(plain, names)), fontsize=8)
-        right.set(ylim=(len(names) - 0.5, -0.9), xlabel="standardised mean difference")
+        right.set(ylim=(len(names) - 0.5, -0.5), xlabel="standardised mean difference")
         right.axvline(0, color=GREY, linewidth=0.8)
-        right.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
+        right.legend(**BELOW)
         drawn.set_figheight(max(4.2, 0.25 * len(names)))
     return drawn

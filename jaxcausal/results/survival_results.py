@@ -30,6 +30,13 @@ def risk_times(fits: Mapping[str, Fit]) -> dict[str, Time]:
     return times if len(set(times.values())) > 1 else {}
 
 
+def cox_terms(fits: Mapping[str, Fit]) -> dict[str, str]:
+    """What each hazard ratio is conditional on, if that is not the same for all."""
+    ratios = {name: fit for name, fit in fits.items() if "hazard_ratio" in fit.params}
+    terms = {name: fit._cox_terms.removeprefix(", ") for name, fit in ratios.items()}
+    return terms if len(set(terms.values())) > 1 else {}
+
+
 def gives_hazard_ratio(fit: Fit) -> bool:
     return getattr(fit, "_resamples_hazard_ratio", False) or (
         has_risks(fit) and len(effects(fit._meanings)) == 1

@@ -47,7 +47,8 @@ class GEstimator(WeightsForLoss[Result]):
         instrument: A column that is as good as randomised, in place of the treatment. If it is the
             Panel's arm, the arms are fitted jointly.
         risk_set: "until_departure" (Robins's assumption 3) or "all" (assumption 9). "auto" takes
-            the first if nobody ever returns to the reference.
+            the second if there is an instrument or anyone returns to the reference, unless the
+            model is `coarse`.
         propensity_on: With loss to follow-up, fit the propensity on the weighted "completers" or
             unweighted on "all".
         alpha3: Adds alpha3' q(Y(d), L) to the log odds of staying on protocol. "estimate" solves

@@ -84,7 +84,7 @@ class TwoActiveFit(Fit):
         return Identification(self._strength(), float(cosine), contrast.params["k"], contrast)
 
     def benefit(self, baseline: Frame | dict[str, ArrayLike], level: float = 0.95) -> pd.DataFrame:
-        """The expected outcome if assigned to the other arm rather than to the control.
+        """The expected outcome if assigned to the other arm, minus that in the control.
 
         `baseline` is a data frame of covariates, or a dict of them for one patient. Compliance is
         as expected for such patients. Each row gets an estimate, a standard error and an interval.

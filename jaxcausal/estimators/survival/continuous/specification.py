@@ -107,7 +107,7 @@ class ContinuousNested(OnEpisodes[ContinuousFit], WeightsForLoss[ContinuousFit])
         shares = [np.interp(sets.times, knots, unit) for unit in np.eye(KNOTS)]
         setup.labels += [*(Label("psi", term) for term in rate.terms), Label("mean")]
         setup.counts["leave the protocol"] = int(happens.sum())
-        setup.notes.append(f"psi is an effect per unit of {cohort.roles.stop}.")
+        setup.notes.append(f"psi is an effect per unit of {cohort.roles.time_name}.")
         setup.assumptions += [
             "Leaving the protocol depends on prognosis only through the measured past.",
             "The models for leaving and for the effect are right.",

@@ -108,7 +108,8 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         if imprecise and len(covariance) > 1:
             yield IdentificationWarning(
                 f"The terms of psi are weakly identified{part.place}, so their standard errors may "
-                "be too small. Use fit.confidence_set() or fit.score_test(), or fewer blip terms."
+                "be too small. Use fewer blip terms, or fit.score_test(). With two terms, "
+                "fit.confidence_set() of both labels gives their joint region."
             )
         else:
             yield from wald_against_score(self, part, imprecise=imprecise)

@@ -120,6 +120,7 @@ class SwitchingFit(CounterfactualFit):
         result._with_meanings({"hazard_ratio": meaning})
         about = f"The hazard ratio is that of a Cox model{terms.words}, with Efron's rule for ties."
         result._better, result._about = "lower", (f"{about} {UNSWITCHED}",)
+        result._cox_terms = terms.words
         if method == "bootstrap":
             return result._resampled(draws, seed)
         if (z := abs(self._intention_to_treat_z())) <= 1e-8:
