@@ -241,7 +241,7 @@ class Episodes:
 
     @property
     def conversion(self) -> pd.DataFrame:
-        """What `from_visits` did: the rows read, used, set aside, carried and made."""
+        """The rows that `from_visits` read, used, set aside, carried and made."""
         return conversion.as_table(self._conversions)
 
     @property

@@ -216,7 +216,7 @@ class Panel:
 
     @property
     def conversion(self) -> pd.DataFrame:
-        """What `from_visits` or `to_panel` did: rows read, used, set aside, carried and made."""
+        """The rows that `from_visits` or `to_panel` read, used, set aside, carried and made."""
         return conversion.as_table(self._conversions)
 
     @property

@@ -23,7 +23,8 @@ def ratio_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     decades = np.ptp(np.log10(ax.get_xlim()))
     steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.5 else (1, 2, 5) if decades < 3 else (1,)
-    marks = ticker.MaxNLocator(6) if decades < 0.6 else ticker.LogLocator(subs=steps)
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])  # these steps put a mark at 1
+    marks = even if decades < 0.6 else ticker.LogLocator(subs=steps)
     ax.xaxis.set(major_locator=marks, minor_locator=ticker.NullLocator())
     ax.xaxis.set_major_formatter("{x:g}")
 

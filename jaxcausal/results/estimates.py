@@ -39,6 +39,7 @@ class Estimates:
 
     _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
     _cox_terms = ""  # what a hazard ratio is conditional on, as in ", given age"
+    _untested: tuple[str, ...] = ()  # beside means and risks, whose test against 0 is not printed
 
     def __init__(
         self,
@@ -171,7 +172,9 @@ class Estimates:
         table = self.summary()
         if "p_value" not in table:
             return table
-        untested = table.index.isin(meanings.with_role(self._meanings, "outcome"))
+        untested = table.index.isin(
+            [*meanings.with_role(self._meanings, "outcome"), *self._untested]
+        )
         return table.assign(p_value=table["p_value"].mask(untested))
 
     def __repr__(self) -> str:

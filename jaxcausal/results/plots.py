@@ -51,6 +51,8 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
         (line,) = left.plot(table["period"], table["effective_size"], **style)
         left.plot(table["period"], table["weighted"], ":", color=line.get_color())
     left.set(xlabel="period", ylabel="subjects", ylim=(0, None))
+    if pd.api.types.is_integer_dtype(weights["period"]):
+        left.locator_params(axis="x", integer=True, min_n_ticks=1)
     left.set_title("Effective (solid) and actual (dotted) numbers", fontsize=10)
     if len(left.lines) <= 2 * MOST_IN_LEGEND:
         left.legend(**BELOW)

@@ -141,4 +141,5 @@ class DistributionFit(NestedFit):
             "excess": Meaning("difference", self._better, compares),
         }
         result = Estimates("Rank comparison", labels, values, covariance, both.df.min())
+        result._untested = ("superiority",)
         return result._with_meanings(meanings)

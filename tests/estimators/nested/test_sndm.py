@@ -115,6 +115,7 @@ def test_the_distribution_is_that_of_the_blipped_down_outcome():
     assert fit.quantile(0.5).params["quantile[standard, 0.5]"] == pytest.approx(median)
     wilcoxon = stats.mannwhitneyu(h["new"], h["standard"]).statistic / 250**2
     assert fit.rank_comparison().params["superiority"] == pytest.approx(wilcoxon)
+    assert fit.rank_comparison()._printed()["p_value"].isna().tolist() == [True, False]
 
 
 def test_standard_errors_of_the_distribution_allow_for_psi():

@@ -63,7 +63,7 @@ def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: boo
     cohort = support.cohort
     if cohort.roles.exposure is not None:
         setup.counts["leave the protocol"] = cohort.count(support.leaves)
-        what = "Leaving the protocol" if support.is_protocol else "Treatment"
+        what = "Leaving the protocol" if support.is_protocol and not setup.regime else "Treatment"
         setup.assumptions.append(f"{what} depends on prognosis only through the measured past.")
     outcome = "outcome" if cohort.endings is None else "hazards"
     setup.assumptions.append(f"The models of the covariates and of the {outcome} are right.")

@@ -69,7 +69,7 @@ class NaturalCourse:
         import matplotlib.pyplot as plt
 
         variables = self.table["variable"].unique()
-        across = min(3, len(variables))
+        across = 2 if len(variables) == 4 else min(3, len(variables))
         down = -(-len(variables) // across)
         size = (max(5.6, 3.6 * across), 0.8 + 2.8 * down)
         figure, grid = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
