@@ -8,7 +8,8 @@ import jaxcausal
 
 sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 
-logging.getLogger("jax").setLevel(logging.WARNING)
+for name in ("jax", "arviz"):
+    logging.getLogger(name).setLevel(logging.WARNING)
 
 project, release = "jaxcausal", jaxcausal.__version__
 extensions = [
@@ -26,3 +27,4 @@ smartquotes = False
 html_theme, html_title = "furo", f"jaxcausal {release}"
 html_math_renderer = "mathml"
 html_show_copyright = False
+html_static_path, html_css_files = ["static"], ["manual.css"]
