@@ -97,7 +97,9 @@ def _skippable(body: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
     def skip(carry: Any, pair: Any) -> Any:
         shapes = jax.eval_shape(run, carry, pair)[1]
-        return carry, (*jax.tree.map(jnp.zeros_like, shapes[:-1]), jnp.asarray(True))
+        output, roots, reports, _ = jax.tree.map(jnp.zeros_like, shapes)
+        unreported = {name: value + jnp.nan for name, value in reports.items()}
+        return carry, (output, roots, unreported, jnp.asarray(True))
 
     return lambda carry, inputs: jax.lax.cond(inputs[0], run, skip, carry, inputs[1])
 
@@ -192,7 +194,7 @@ class Solver:
     ) -> tuple[Any, Any]:
         """`lax.scan` over a `step(solve, carry, input)` that solves equations of its own.
 
-        A step that is not `needed` is skipped: it passes the carry on, and its outputs are 0.
+        A step that is not `needed` only passes the carry on. It gives 0, and reports nothing.
         """
 
         def one(carry: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:

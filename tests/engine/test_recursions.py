@@ -1,6 +1,7 @@
 """A curve of iterated regressions from one program is the same as a fit for each time."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcausal as jc
@@ -31,3 +32,11 @@ def test_one_program_equals_a_fit_for_each_time(monkeypatch, estimator):
     assert apart["se"].nunique() == len(apart) > 2
     for column in ("estimate", "se", "band_lower"):
         np.testing.assert_allclose(together[column], apart[column], rtol=1e-6)
+
+
+def test_an_earlier_time_reports_its_own_regressions_alone():
+    data = jc.simulate.event_study(500, periods=4).data()
+    moved = jc.ICE(outcome="x", regime=0).fit(data).at(1).nuisance["outcome"]
+    fitted = jc.ICE(outcome="x", regime=0, horizon=1).fit(data).nuisance["outcome"]
+    assert len(moved) == 4
+    pd.testing.assert_frame_equal(moved, fitted)

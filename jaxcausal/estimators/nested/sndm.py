@@ -26,8 +26,7 @@ class SNDM(GEstimator[DistributionFit]):
 
         sum_m W_m (A_m - P(A_m = 1 | past, H)) g_m(H_m) = 0.
 
-    H_0 then has the distribution of Y(d). See `GEstimator` and `WeightsForLoss` for the keywords
-    that other estimators share.
+    H_0 then has the distribution of Y(d).
 
     Args:
         blip: A formula for the shift, which multiplies the treatment; None for no shift; or a JAX

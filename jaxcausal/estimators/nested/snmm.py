@@ -31,8 +31,7 @@ class SNMM(GEstimator[NestedFit]):
 
         sum_m W_m q_m (A_m - E[A_m | past]) (H_m - A_m g_m(eta) - b_m) = 0,
 
-    and `mean` is the weighted mean of H_0. See `GEstimator` and `WeightsForLoss` for the keywords
-    that other estimators share.
+    and `mean` is the weighted mean of H_0.
 
     Args:
         blip: A formula that multiplies the treatment, or a JAX function(psi, a, row).

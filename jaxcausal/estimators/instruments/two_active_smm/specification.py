@@ -39,8 +39,8 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         sum (R - E[R]) (E[dH/dpsi | X, R = 1] - E[dH/dpsi | X, R = 0]) (H - X alpha) = 0
 
     jointly with the regression of H on X. `difference` is the other arm's effect minus the control
-    arm's, at full compliance with both. See `WeightsForLoss` for `censoring`, whose model is
-    crossed with the arm unless it mentions the arm.
+    arm's, at full compliance with both. The model of `censoring` is crossed with the arm
+    unless it mentions the arm.
 
     Args:
         exposure: A formula of exposure summaries and their interactions with the covariates, a JAX

@@ -41,7 +41,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
     Each subject contributes (dH/dY) f(H) prod_m f(L_m | past, H) prod_m P(R_m | past, H). With no
     `blip` this is beta_mar: H is Y for those who stay on protocol and is integrated out for the
     others. A `blip` gives beta*_mar, `borrow` beta**_mar, and `propensity` with `alpha3` gives
-    (17). See `WeightsForLoss` for the keywords on loss to follow-up.
+    (17).
 
     Args:
         covariates: For each time-varying covariate, a formula or a `Regression` on the past and on
