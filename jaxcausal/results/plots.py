@@ -57,7 +57,7 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
     if len(left.lines) <= 2 * MOST_IN_LEGEND:
         left.legend(**BELOW)
     for right in rest:
-        right.set_title("Covariate balance, a point per arm and period", fontsize=10)
+        right.set_title("Covariate balance in each period", fontsize=10)
         rows, names = pd.factorize(balance["model"] + ": " + balance["term"])
         for name, colour, shift in (("before", ORANGE, -0.12), ("after", BLUE, 0.12)):
             label = f"{name} weighting"
