@@ -237,5 +237,5 @@ class NaturalHistory:
 
     def _se(self, influence: np.ndarray) -> np.ndarray:
         """Of each column's sum, given a row for each of the part's subjects."""
-        by_unit = self.cohort.subjects.sample.by_unit(influence, self.part.members)
-        return np.linalg.norm(by_unit, axis=0)
+        sample = self.cohort.subjects.sample
+        return np.sqrt(np.diag(sample.covariance(influence, self.part.members)))
