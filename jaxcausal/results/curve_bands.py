@@ -100,7 +100,7 @@ def _widest(
         steps = np.diff(np.cumsum(np.diff(estimate, prepend=0.0) != 0)[sampled[among]])
     normal = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed, steps)
     # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
-    degrees = np.clip(trajectory.carriers, FEWEST_DF, max(df, FEWEST_DF))
+    degrees = np.clip(trajectory.band_df, FEWEST_DF, max(df, FEWEST_DF))
     widest = scipy.special.stdtrit(degrees, scipy.special.ndtr(normal))
     return np.interp(np.arange(len(estimate)), sampled, widest)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.engine.path_covariance import PathCovariance
-from jaxcausal.engine.resampling import Sample, effective_number
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Time
@@ -39,7 +39,7 @@ class Trajectory:
     se: np.ndarray
     covariance: np.ndarray  # among the times that are `sampled`
     sampled: np.ndarray  # their positions: all, unless there are very many
-    carriers: np.ndarray  # at those times, the effective number of units that carry the variance
+    band_df: np.ndarray  # at those times; see `_band_df`
     events: np.ndarray | None = None  # so far, among those who inform it
     at_risk: np.ndarray | None = None  # for a risk
     df: np.ndarray | None = None  # where each time has its own
@@ -83,7 +83,7 @@ def of_risks(
     for (name, meaning), estimate, slope in zip(meanings.items(), estimates, slopes, strict=True):
         used = np.flatnonzero(slope.any(axis=1)).tolist()
         variance, covariance, influence = joint.of(slope)
-        logs = np.log(np.maximum(effective_number(influence**2), 1.0))
+        logs = np.log(np.maximum(_band_df(influence), 1.0))
         at_risk = None
         if meaning.scale == "risk":
             of_risk[name] = timelines[used[0]]
@@ -93,7 +93,7 @@ def of_risks(
             se=np.where(np.isnan(estimate), np.nan, np.sqrt(variance)),
             covariance=covariance,
             sampled=joint.sampled,
-            carriers=np.exp(np.interp(np.arange(len(covariance)), joint.spelled, logs)),
+            band_df=np.exp(np.interp(np.arange(len(covariance)), joint.spelled, logs)),
             events=events[used].min(axis=0) if len(used) else None,
             at_risk=at_risk,
             remaining=_remaining([parts[i] for i in used], chosen),
@@ -101,8 +101,13 @@ def of_risks(
     return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk)
 
 
-def _carriers(sample: Sample, influence: np.ndarray) -> np.ndarray:
-    return effective_number(sample.by_unit(influence) ** 2)
+def _band_df(influence: np.ndarray) -> np.ndarray:
+    """The effective number of units that carry a sandwich variance.
+
+    That is about half of Satterthwaite's degrees of freedom, since a weighted sample seldom holds
+    the largest weights that its population has.
+    """
+    return effective_number(influence**2)
 
 
 def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
@@ -219,6 +224,6 @@ def of_visits(
         for column, fit in zip(influence.T, fits.values(), strict=True):
             column[:] = fit.influence.get(label, 0.0)
         covariance = sample.covariance(influence)
-        sampled, carriers = np.arange(len(fits)), _carriers(sample, influence)
-        trajectories[label] = Trajectory(estimate, se, covariance, sampled, carriers, df=df)
+        sampled, band_df = np.arange(len(fits)), _band_df(sample.by_unit(influence))
+        trajectories[label] = Trajectory(estimate, se, covariance, sampled, band_df, df=df)
     return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)

@@ -115,7 +115,7 @@ class CounterfactualCurves:
         assert matrix is not None
         replicates = self._replicates(clock[sampled], draws, seed)
         risks = np.array([_risks(sample, clock) for sample in self.samples.values()])
-        # Greenwood's terms, whose effective number is that of the events that carry the variance.
+        # Greenwood's terms. No inverse weights enter, so Satterthwaite's formula holds as it is.
         steps = np.array([x.events / np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
         squares = steps / np.array([np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
         position = np.searchsorted(lines[0].clock, clock, "right") - 1
@@ -133,7 +133,7 @@ class CounterfactualCurves:
                 se=np.where(np.isnan(estimate), np.nan, se),
                 covariance=covariance,
                 sampled=sampled,
-                carriers=(total**2 / np.maximum(spread, 1e-300))[sampled],
+                band_df=(2 * total**2 / np.maximum(spread, 1e-300))[sampled],
                 events=events[used].min(axis=0),
                 at_risk=None if line is None else line.at_risk[position],
             )
