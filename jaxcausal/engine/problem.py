@@ -230,6 +230,8 @@ class Problem(PlacedModel):
                 own = {key: self._batch(value[rows]) for key, value in settings.items()}
                 counts = self._weights(self._mine(weights[rows]), 1)
                 calls.append((self._padded, self.sampling, counts, own, start))
+                if program is not programs.replicates:
+                    calls[-1] += (np.int32(min(batch, count - first)),)
                 if room is not None:
                     order = np.argsort(np.asarray(counts) == 0, axis=1, kind="stable")
                     calls[-1] += (order[:, :room].astype(np.int32),)
@@ -244,7 +246,8 @@ class Problem(PlacedModel):
 
     def _replicate_program(self, weights: np.ndarray) -> tuple[Callable[..., Any], int | None]:
         """With the number of subjects that it takes for each replicate, unless it takes all."""
-        if not (self.devices.is_one_cpu and self.model.smooth and self._cells > IN_TURN_CELLS):
+        in_turn = self.devices.is_one_cpu and self._cells > IN_TURN_CELLS
+        if not (in_turn and self.model.has_smooth_equations()):
             return programs.replicates, None
         room = int(DRAWN_SHARE * self._size)
         suits = self._cells > DRAWN_CELLS and self.model.reads_only_the_drawn()

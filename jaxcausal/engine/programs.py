@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -126,14 +127,21 @@ def replicates(
 
 
 def replicates_in_turn(
-    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any
+    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any, count: Array
 ) -> tuple[Array, Array]:
-    """The same one after another, which keeps a CPU core's arrays in its cache."""
-    return jax.lax.map(functools.partial(_replicate, model, sampling, start), (weights, settings))
+    """The first `count`, one after another, which keeps a CPU core's arrays in its cache."""
+    one = functools.partial(_replicate, model, sampling, start)
+    return _map_first(count, one, (weights, settings))
 
 
 def replicates_of_drawn(
-    model: Model, sampling: Array, weights: Array, settings: Settings, start: Any, drawn: Array
+    model: Model,
+    sampling: Array,
+    weights: Array,
+    settings: Settings,
+    start: Any,
+    count: Array,
+    drawn: Array,
 ) -> tuple[Array, Array]:
     """The same on the `drawn` subjects alone, whose positions are replicates by subjects."""
 
@@ -146,4 +154,19 @@ def replicates_of_drawn(
         resample = map_arrays(taken, model)
         return _replicate(resample, sampling[drawn], start, (weights[drawn], settings))
 
-    return jax.lax.map(one, (weights, settings, drawn))
+    return _map_first(count, one, (weights, settings, drawn))
+
+
+def _map_first(count: Array, function: Callable[[Any], Any], rows: tuple[Any, ...]) -> Any:
+    """`lax.map`, with 0 for the rows after the first `count`, which only fill up a batch."""
+    run = jax.jit(function)  # so that it is traced once, for its shapes and for the loop
+
+    def row(i: Array | int) -> Any:
+        return jax.tree.map(lambda x: x[i], rows)
+
+    def fill(i: Array, found: Any) -> Any:
+        return jax.tree.map(lambda x, value: x.at[i].set(value), found, run(row(i)))
+
+    shapes = jax.eval_shape(run, row(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((len(rows[0]), *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill, empty)

@@ -48,6 +48,11 @@ class Model(Arrays):
         inner = getattr(self, "model", None)
         return inner.passes() if isinstance(inner, Model) else 1
 
+    def has_smooth_equations(self) -> bool:
+        """A model that is not `smooth` may only rank the times that a smooth one gives it."""
+        inner = getattr(self, "model", None)
+        return self.smooth or (isinstance(inner, Model) and inner.has_smooth_equations())
+
     def reads_only_the_drawn(self) -> bool:
         """Whether a replicate may leave out its subjects of weight 0.
 

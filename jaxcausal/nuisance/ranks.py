@@ -14,7 +14,10 @@ LEVELS = 2**40  # times closer than this fraction of the longest are tied
 
 
 class Ranking(NamedTuple):
-    """Subjects in order of stratum and time. All but `order` are in that order too."""
+    """Subjects in order of stratum and time, with the events first in a tie.
+
+    All but `order` are in that order too.
+    """
 
     order: Array
     event: Array
@@ -23,15 +26,16 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of(cls, time: Array, event: Array, stratum: Array) -> Ranking:
-        """Stratum, time, position and event share one integer: a plain sort is much the fastest."""
+        """Stratum, time, event and position share one integer: a plain sort is much the fastest."""
         bits = (len(time) - 1).bit_length() + 1
         levels = jnp.minimum(LEVELS, 2 ** (62 - bits) // (stratum.max().astype(jnp.int64) + 1))
         time = jax.lax.stop_gradient(time)
         ticks = jnp.round(time * ((levels - 1) / time.max())).astype(jnp.int64)
-        tail = 2 * jnp.arange(len(time)) + event
+        censored = 2 ** (bits - 1)
+        tail = jnp.where(event, 0, censored) + jnp.arange(len(time))
         packed = jax.lax.sort((stratum * levels + ticks) << bits | tail, is_stable=False)
-        order = ((packed & (2**bits - 1)) >> 1).astype(jnp.int32)
-        return cls(order, (packed & 1) == 1, packed >> bits, stratum[order])
+        order = (packed & (censored - 1)).astype(jnp.int32)
+        return cls(order, (packed & censored) == 0, packed >> bits, stratum[order])
 
     def log_rank(self, weights: Array, group: Array, stratified: bool) -> tuple[Array, Array]:
         """Observed minus expected events in `group`, and its variance if weights are counts."""

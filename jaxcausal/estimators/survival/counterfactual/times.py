@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.nuisance.product_limit import cumulative_incidence
+from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
 from jaxcausal.nuisance.ranks import Ranking
 
 TIMES = 128  # are read at once, so that one time and a curve share their programs
@@ -51,13 +52,15 @@ class KaplanMeierAt(Model):
         return jnp.concatenate([self._read(sample) for sample in samples])
 
     def _read(self, sample: TimeSample) -> Array:
-        """Efron's shares of a tie multiply out to the Kaplan-Meier factor."""
+        """Taken one at a time, tied events multiply out to their Kaplan-Meier factor.
+
+        The ranking ignores the weights, so samples that have the same times share one sort.
+        """
         one_stratum = jnp.zeros(len(sample.time), int)
-        ranking = Ranking.of(sample.time, sample.event & (sample.weight > 0), one_stratum)
+        ranking = Ranking.of(sample.time, sample.event, one_stratum)
         time, weight = sample.time[ranking.order], sample.weight[ranking.order]
-        risk = jnp.append(
-            0.0, cumulative_incidence(ranking.risk_sets().baseline(1.0, weight).steps)
-        )
+        steps = hazard(weight * ranking.event, jax.lax.cumsum(weight, reverse=True))
+        risk = jnp.append(0.0, cumulative_incidence(steps))
         moment = jnp.append(0.0, jnp.cumsum(jnp.diff(risk) * time))
         passed = jnp.searchsorted(time, self.times * (1 + 1e-11), side="right")
         area = self.times * (1 - risk[passed]) + moment[passed]
