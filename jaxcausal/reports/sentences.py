@@ -95,7 +95,7 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     event = getattr(roles, "event", None)
     if name == "hazard_ratio":
         size = "lower" if row["estimate"] < 1 else "higher"
-        given = source._cox_terms and f"{source._cox_terms},"
+        given = meaning.given and f"{meaning.given},"
         return (
             f"The hazard ratio{given} is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
             f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "

@@ -38,8 +38,6 @@ class Estimates:
     """
 
     _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
-    _cox_terms = ""  # what a hazard ratio is conditional on, as in ", given age"
-    _untested: tuple[str, ...] = ()  # beside means and risks, whose test against 0 is not printed
 
     def __init__(
         self,
@@ -172,9 +170,7 @@ class Estimates:
         table = self.summary()
         if "p_value" not in table:
             return table
-        untested = table.index.isin(
-            [*meanings.with_role(self._meanings, "outcome"), *self._untested]
-        )
+        untested = table.index.isin([x for x, own in self._meanings.items() if not own.has_null])
         return table.assign(p_value=table["p_value"].mask(untested))
 
     def __repr__(self) -> str:

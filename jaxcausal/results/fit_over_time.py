@@ -174,8 +174,9 @@ class FitOverTime(Fit):
             whole = whole and not any(part.setup.parameters for part in self._parts)
             extent, words, given = "" if whole else extent, terms.words, terms.columns
         result = self._over(analysis)
-        result._cox_terms = words
-        result._with_meanings({str(pair.label): pair.meaning for pair in pairs})
+        result._with_meanings(
+            {str(x.label): dataclasses.replace(x.meaning, given=words) for x in pairs}
+        )
         result._about = (
             f"The hazard ratio is that of a Cox model{extent}{words}, with Efron's rule for ties."
         )
@@ -308,7 +309,6 @@ class FitOverTime(Fit):
     def _over(self, analysis: Analysis) -> FitOverTime:
         result = FitOverTime(self.estimator, self._data, analysis, self.warnings)
         result._steps, result._about = self._steps, self._about
-        result._cox_terms = self._cox_terms
         return result
 
     def _sections(self) -> dict[str, list[str]]:

@@ -38,6 +38,12 @@ class Meaning:
     of_first_regime: bool = False
     minuend: str | None = None  # of a difference, the label of each side
     subtrahend: str | None = None
+    given: str = ""  # what a hazard ratio is conditional on, as in ", given age"
+
+    @property
+    def has_null(self) -> bool:
+        """Whether a test against 0, or against 1 for a ratio, says anything."""
+        return self.role != "outcome" and (abs(self.null) < 1e-9 or self.scale == "log")
 
 
 Meanings: TypeAlias = Mapping[str, Meaning]

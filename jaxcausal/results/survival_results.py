@@ -32,8 +32,8 @@ def risk_times(fits: Mapping[str, Fit]) -> dict[str, Time]:
 
 def cox_terms(fits: Mapping[str, Fit]) -> dict[str, str]:
     """What each hazard ratio is conditional on, if that is not the same for all."""
-    ratios = {name: fit for name, fit in fits.items() if "hazard_ratio" in fit.params}
-    terms = {name: fit._cox_terms.removeprefix(", ") for name, fit in ratios.items()}
+    ratios = {name: fit._meanings.get("hazard_ratio") for name, fit in fits.items()}
+    terms = {name: x.given.removeprefix(", ") for name, x in ratios.items() if x is not None}
     return terms if len(set(terms.values())) > 1 else {}
 
 

@@ -54,6 +54,14 @@ def test_a_parameter_with_nobody_behind_it(size):
     assert np.isfinite(thinned).all()
 
 
+def test_a_replicate_is_the_same_in_a_batch_that_it_does_not_fill():
+    analysis = jc.SNMM(**WEIGHTS).fit(trial())._analysis
+    weights = next(analysis.subjects.sample.bootstrap(50, seed=0))
+    np.testing.assert_array_equal(
+        analysis.replicates(weights[:27]), analysis.replicates(weights)[:27]
+    )
+
+
 WEIGHTS = {"propensity": "C(time) + x", "censoring": "x"}
 BOTH = {"never": 0, "always": 1}
 
@@ -64,6 +72,14 @@ def trial():
 
 def cohort():
     return jc.simulate.event_study(1000, loss=0.2, competing=0.15).data()
+
+
+def measured():
+    return jc.simulate.feedback_study(1000).data()
+
+
+def one_period():
+    return jc.simulate.feedback_study(3000, periods=1).data()
 
 
 def slow(*values):
@@ -80,6 +96,8 @@ def slow(*values):
         slow(jc.DoublyRobust(**WEIGHTS, outcome="x"), trial, True),
         slow(jc.IPW(propensity="x + lag(a)", censoring="x", regime=BOTH), cohort, True),
         slow(jc.TMLE(propensity="x + lag(a)", outcome="x * a", regime=0), cohort, True),
+        slow(jc.MSM(propensity="x + lag(a)", numerator="lag(a)", truncate=0.05), measured, True),
+        slow(jc.IPW(propensity="x", regime=BOTH, among="a == 1"), one_period, True),
         slow(jc.SNMM(**WEIGHTS, alpha3=0.03), trial, False),
         slow(jc.IPCW(**WEIGHTS, phi3=0.03), trial, False),
     ],

@@ -28,6 +28,11 @@ def test_printed_results_have_no_p_value_for_a_mean():
     fit = jc.ITT().fit(jc.simulate.dropout_trial(90, dropout=0).data())
     lengths = [len(line.split()) for line in repr(fit).splitlines()[3:6]]
     assert lengths == [5, 5, 6]
+    drug, placebo = "mean[drug]", "mean[placebo]"
+    ratios = fit.contrast(
+        lambda p: {"ratio": p[drug] / p[placebo], "gain": p[drug] / p[placebo] - 1}
+    )
+    assert [len(line.split()) for line in repr(ratios).splitlines()[3:5]] == [5, 6]
 
 
 def test_only_the_terms_that_occur_are_explained():

@@ -137,9 +137,8 @@ class DistributionFit(NestedFit):
         values, covariance = np.array([value, value - 0.5]), np.full((2, 2), variance)
         compares = f"compares the other arm with arm {show(subjects.control)}, the control"
         meanings = {
-            "superiority": Meaning("other", self._better, compares),
+            "superiority": Meaning("other", self._better, compares, null=0.5),
             "excess": Meaning("difference", self._better, compares),
         }
         result = Estimates("Rank comparison", labels, values, covariance, both.df.min())
-        result._untested = ("superiority",)
         return result._with_meanings(meanings)

@@ -116,11 +116,10 @@ class SwitchingFit(CounterfactualFit):
         result = ResampledFit(self.estimator, self._data, analysis, self.warnings)
         other = next(arm for arm in subjects.arms if arm != subjects.control)
         compares = f"is arm {show(other)} over arm {show(subjects.control)}, the control"
-        meaning = Meaning("difference", "lower", compares, null=1.0, scale="log")
+        meaning = Meaning("difference", "lower", compares, null=1.0, scale="log", given=terms.words)
         result._with_meanings({"hazard_ratio": meaning})
         about = f"The hazard ratio is that of a Cox model{terms.words}, with Efron's rule for ties."
         result._better, result._about = "lower", (f"{about} {UNSWITCHED}",)
-        result._cox_terms = terms.words
         if method == "bootstrap":
             return result._resampled(draws, seed)
         if (z := abs(self._intention_to_treat_z())) <= 1e-8:
