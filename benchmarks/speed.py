@@ -58,6 +58,11 @@ ROWS = {
         "our own fit alone",
         "0.2x compiled",
     ),
+    "risk_curves.with_intercepts": (
+        "The same IPW, with an intercept for each period in both models",
+        "our own fit alone",
+        "0.2x compiled",
+    ),
     "risk_curves.iterated": (
         "DoublyRobust with its curve and band, 10,000 subjects by 60 periods",
         "our own fit alone",

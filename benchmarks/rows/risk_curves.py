@@ -9,6 +9,9 @@ import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled, timed
 
 WEIGHTED = jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": 1})
+BY_PERIOD = jc.IPW(
+    propensity="C(time) + x + lag(a)", censoring="C(time) + x", regime=WEIGHTED.regime
+)
 ITERATED = jc.DoublyRobust(propensity="x + lag(a)", censoring="x", outcome="x * a", link="logit")
 
 
@@ -21,6 +24,10 @@ def _beside_the_fit(estimator: jc.IPW | jc.DoublyRobust, subjects: int) -> Times
 
 def with_band() -> Times:
     return _beside_the_fit(WEIGHTED, 100_000)
+
+
+def with_intercepts() -> Times:
+    return _beside_the_fit(BY_PERIOD, 100_000)
 
 
 def iterated() -> Times:
