@@ -94,7 +94,7 @@ class Program:
         return found
 
     def _stored(
-        self, tree: Any, shapes: tuple[Any, ...], arguments: Any, build: Callable[[], Compiled]
+        self, tree: Any, shapes: tuple[Any, ...], arguments: Any, build: Callable[..., Compiled]
     ) -> Compiled | None:
         """Load it, or compile and store it. None if it can be known only by what it traces to.
 
@@ -107,21 +107,29 @@ class Program:
         if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
             return found
         with jax_cache({"enable_compilation_cache": False}):  # what it loads cannot be stored again
-            found = build()
-        if program_keys.source_is_as_imported() and (entry := _entry(found)):
-            cache.write(folder, key, entry)
-        return found
+            return build(store=functools.partial(_store, folder, key))
 
-    def _compile(self, arguments: tuple[Any, ...], meanwhile: Meanwhile | None) -> Compiled:
+    def _compile(
+        self,
+        arguments: tuple[Any, ...],
+        meanwhile: Meanwhile | None,
+        store: Callable[[Compiled], None] | None = None,
+    ) -> Compiled:
         @functools.wraps(self.function)
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
             return self.function(*arguments)
 
+        def finish(lowered: Lowered) -> Compiled:
+            executable = self._machine_code(lowered)
+            if store is not None:
+                store(executable)
+            return executable
+
         with notice(COMPILING), collection_paused():
             lowered = jax.jit(fresh).lower(*arguments)
             if meanwhile is None:
-                return self._machine_code(lowered)
-            with in_background(lambda: self._machine_code(lowered)) as compiling:
+                return finish(lowered)
+            with in_background(lambda: finish(lowered)) as compiling:
                 meanwhile(lowered.out_info)
             return compiling.result()
 
@@ -141,6 +149,11 @@ def _folder() -> Path | None:
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
     in_use = jax.config.values["jax_compilation_cache_dir"] == str(folder)
     return folder if alone and in_use else None
+
+
+def _store(folder: Path, key: str, executable: Compiled) -> None:
+    if program_keys.source_is_as_imported() and (entry := _entry(executable)):
+        cache.write(folder, key, entry)
 
 
 def _entry(executable: Compiled) -> bytes | None:
