@@ -115,7 +115,7 @@ class CounterfactualCurves:
         assert matrix is not None
         replicates = self._replicates(clock[sampled], draws, seed)
         risks = np.array([_risks(sample, clock) for sample in self.samples.values()])
-        # Greenwood's terms. No inverse weights enter, so Satterthwaite's formula holds as it is.
+        # Greenwood's terms, for Satterthwaite's degrees of freedom. They count subjects unweighted.
         steps = np.array([x.events / np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
         squares = steps / np.array([np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
         position = np.searchsorted(lines[0].clock, clock, "right") - 1
