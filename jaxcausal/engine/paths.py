@@ -1,10 +1,9 @@
 """Estimators that give a value at every time, and the influence functions of all those values.
 
-A backward pass for each time would cost the square of the number of periods. But the path of a
-`SummedPath` moves with a subject's weight in just two ways: through the subject's own terms in
-some totals, which are at hand, and through the fitted models, whose coefficients are few. So the
-second part of its Jacobian has low rank. A few forward passes in random directions find its range,
-and as many backward passes give it exactly.
+A backward pass for each time would cost the square of the number of periods. `by_products` takes
+one pass that carries all the times; see `joint_pass`. `by_totals` serves a model that such a pass
+cannot follow, in as many passes as it has coefficients. Each checks its own result, and `by_time`
+is there for one that is not `exact`, and for a curve of a few times.
 """
 
 from __future__ import annotations
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine import programs
 from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.joint_pass import jointly
 from jaxcausal.engine.newton import Root
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver, in_batches
 
@@ -53,15 +53,19 @@ class SummedPath(PathModel):
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         raise TypeError(f"{type(self).__name__} does not define from_totals()")
 
-    def directions(self, roots: Any) -> int:
-        """The `rank` of the roots, or of those among them through which alone the terms move."""
-        return rank(roots)
-
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         return tuple(weights @ term for term in self.terms(solve, weights, sensitivity))
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return self.from_totals(self.totals(solve, weights, sensitivity))
+
+
+class LowRankPath(SummedPath):
+    """One whose terms come out of a loop, which a joint pass cannot enter."""
+
+    def directions(self, roots: Any) -> int:
+        """The `rank` of those roots through which alone the terms move."""
+        raise TypeError(f"{type(self).__name__} does not define directions()")
 
 
 class Path(NamedTuple):
@@ -85,6 +89,24 @@ def by_time(
     return Path(values, influence, jnp.asarray(True))
 
 
+def by_products(
+    model: SummedPath, sampling: Array, settings: Settings, roots: Any, chosen: Array
+) -> Path:
+    """One backward pass that carries all the chosen times, and an ordinary one to check it."""
+
+    def replay(weights: Array) -> Array:
+        solve, weights = programs.begin(Mode.REPLAY, model, sampling, weights, roots)
+        terms = model.terms(solve, weights, settings)
+        # A matrix product's derivative would have the subjects last.
+        return model.from_totals(tuple((weights[:, None] * x).sum(axis=0) for x in terms))[chosen]
+
+    values, pull = jax.vjp(replay, jnp.ones_like(sampling))
+    influence = jointly(lambda row: pull(row)[0], jnp.eye(chosen.size), sampling.size)
+    mixture = 1 + jnp.sqrt(2.0 + jnp.arange(chosen.size)) % 1
+    error = jnp.linalg.norm(mixture @ influence - pull(mixture)[0])
+    return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))
+
+
 def rank(roots: Any) -> int:
     """The most directions in which the fitted models can move a path."""
     found = jax.tree.leaves(roots, is_leaf=lambda x: isinstance(x, Root))
@@ -93,9 +115,14 @@ def rank(roots: Any) -> int:
 
 
 def by_totals(
-    model: SummedPath, sampling: Array, settings: Settings, roots: Any, chosen: Array
+    model: LowRankPath, sampling: Array, settings: Settings, roots: Any, chosen: Array
 ) -> Path:
-    """The same in about twice the model's `directions` passes, however many times are chosen."""
+    """About twice the model's `directions` passes, however many times are chosen.
+
+    The path moves with a subject's weight in two ways: through the subject's own terms, which are
+    at hand, and through the coefficients. So the second part of its Jacobian has low rank. Forward
+    passes in random directions find its range, and as many backward passes give it exactly.
+    """
     ones = jnp.ones_like(sampling)
     shares = sampling / sampling.sum()
 
@@ -115,11 +142,9 @@ def by_totals(
         slope @ (term - total[None]).T
         for slope, term, total in zip(slopes, terms, totals, strict=True)
     )
-    if not (directions := model.directions(roots)):
-        return Path(from_totals(totals), own, jnp.asarray(True))
     values, push = jax.linearize(through_models, ones)
     batch = programs.passes_at_once(model, sampling)
-    basis, loadings, error = low_rank_factors(push, ones, directions, batch)
+    basis, loadings, error = low_rank_factors(push, ones, model.directions(roots), batch)
     influence = own + basis @ loadings
     return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))
 

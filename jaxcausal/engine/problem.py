@@ -28,6 +28,7 @@ DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # times those of a curve: up to here, a fit for each beats a compilation
+FEW_TIMES = 8  # up to here, a backward pass for each is no slower than one that carries them all
 SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
@@ -36,6 +37,7 @@ SMALL_CELLS: dict[Any, int] = {
     programs.grid: 2**13,
     paths.by_time: 2**12,
     paths.by_totals: 2**12,
+    paths.by_products: 2**12,
     spans.by_spans: 2**14,
     programs.replicates: 2**11,
     programs.replicates_in_turn: 2**11,
@@ -174,8 +176,11 @@ class Problem(PlacedModel):
         if isinstance(model, recursions.RecursivePath):
             worth_compiling = self._cells * times > REFITTED_CELLS
             return [recursions.by_recursions] if model.shares_models and worth_compiling else []
-        if isinstance(model, paths.SummedPath) and 2 * model.directions(roots) < times:
-            return [paths.by_totals, paths.by_time]
+        if isinstance(model, paths.LowRankPath):
+            if 2 * model.directions(roots) < times:
+                return [paths.by_totals, paths.by_time]
+        elif isinstance(model, paths.SummedPath) and times > FEW_TIMES:
+            return [paths.by_products, paths.by_time]
         return [paths.by_time]
 
     def factored_path(self, settings: Settings, roots: Any) -> spans.FactoredPath:

@@ -18,13 +18,17 @@ def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Arra
     fixed, positive = jax.lax.stop_gradient, values > 0
     logs, mass = jnp.log(jnp.where(positive, values, 1.0)), jnp.where(positive, weights, 0.0)
     mass = mass / mass.sum()
-    ordered, sorted_mass = jax.lax.sort_key_val(fixed(logs), fixed(mass))
+    ordered, sorted_mass = jax.lax.sort_key_val(fixed(logs).ravel(), fixed(mass).ravel())
     reached = (jnp.cumsum(sorted_mass)[None] >= shares[:, None] - 1e-12) & (sorted_mass > 0)[None]
     cuts = ordered[jnp.argmax(reached, axis=1)]
-    spread = jnp.sqrt(mass @ (logs - mass @ logs) ** 2)
-    width = fixed(0.5 * spread * (mass @ mass) ** (1 / 3)) + 1e-9
-    below = jax.nn.sigmoid((cuts[:, None] - logs[None]) / width)
-    share, density = below @ mass, fixed((below * (1 - below)) @ mass / width)
+
+    def mean(array: Array) -> Array:
+        return jnp.tensordot(array, mass, mass.ndim)
+
+    spread = jnp.sqrt(mean((logs - mean(logs)) ** 2))
+    width = fixed(0.5 * spread * mean(mass) ** (1 / 3)) + 1e-9
+    below = jax.nn.sigmoid(jnp.stack([cut - logs for cut in cuts]) / width)
+    share, density = mean(below), fixed(mean(below * (1 - below)) / width)
     limits = jnp.exp(cuts - tangent_only(share) / density)
     low = positive & (logs < cuts[0]) & (shares[0] > 0)
     high = positive & (logs > cuts[1]) & (shares[1] < 1)

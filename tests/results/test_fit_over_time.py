@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.engine import paths
 
 BOTH = {"never": 0, "always": 1}
 STUDY = jc.simulate.event_study(4000, loss=0.2, competing=0.15)
@@ -73,17 +72,6 @@ def test_a_curve_agrees_with_the_fit_at_each_time(fit):
     assert fit.ratio().curve().table["estimate"].iloc[-1] == pytest.approx(
         fit.ratio().params.item()
     )
-
-
-def test_a_long_curve_takes_a_few_passes_and_is_exact(monkeypatch):
-    study = jc.simulate.event_study(3000, periods=20, loss=0.2)
-    fit = IPW.fit(study.data())
-    assert 2 * paths.rank(fit._parts[0].solution.roots) < 20
-    with monkeypatch.context() as patch:
-        patch.setattr(paths, "by_time", None)
-        quick = fit.curve().table
-    monkeypatch.setattr(paths, "rank", lambda roots: 100)
-    pd.testing.assert_frame_equal(quick, fit.curve().table, rtol=1e-7)
 
 
 def test_ratios_are_tested_on_the_log_scale(fit):

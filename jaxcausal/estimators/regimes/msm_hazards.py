@@ -17,7 +17,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import ARBITRARY, Design
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.product_limit import cumulative_incidence, event_free_before
+from jaxcausal.nuisance.product_limit import event_free_before
 from jaxcausal.nuisance.regression import LINKS, regress
 from jaxcausal.nuisance.treatment import Treatment, running_product, stabilised_log_ratios
 from jaxcausal.nuisance.truncation import truncated
@@ -75,8 +75,7 @@ class MarginalHazards(Model):
         )
         if self.truncation is not None:
             by_row = jnp.broadcast_to(weights[:, None], inverse.shape)
-            cut, limits = truncated(inverse.ravel(), by_row.ravel(), self.truncation)
-            cut = cut.reshape(inverse.shape)
+            cut, limits = truncated(inverse, by_row, self.truncation)
             solve.note("limits", limits)
             solve.note("truncated", (cut != inverse).sum(axis=1))
             inverse = cut
@@ -115,10 +114,12 @@ class PredictedRisk(RiskModel, SummedPath):
     competing_model: Design | None
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        return (cumulative_incidence(*self._hazards(solve, weights, sensitivity)),)
+        """Each subject's chance of the event in each period."""
+        event, competing = self._hazards(solve, weights, sensitivity)
+        return (event_free_before(event + competing) * event,)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
-        return totals[0]
+        return jnp.cumsum(totals[0])
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings

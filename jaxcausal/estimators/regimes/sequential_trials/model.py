@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
-from jaxcausal.engine.paths import SummedPath, rank
+from jaxcausal.engine.paths import LowRankPath, rank
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.regimes.sequential_trials.design import RowMass, Trial, TrialDesign
 from jaxcausal.estimators.regimes.sequential_trials.weights import CensoringFactor, SwitchingFactor
@@ -39,7 +39,7 @@ class PooledHazard(Arrays):
     rate: Array = shared()  # crude, to start from
 
 
-class TrialRisk(RiskModel, SummedPath):
+class TrialRisk(RiskModel, LowRankPath):
     """The risk had every entry in the population been in one arm.
 
     It solves sum W z (dN - expit(beta' z)) = 0 over all subjects, trials and times. Every
