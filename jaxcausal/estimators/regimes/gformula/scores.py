@@ -37,7 +37,7 @@ class _Stage(NamedTuple):
 
 
 class ScoreAccumulator:
-    """The draws of one batch, whose paths are laid out as mirror images by groups by pairs.
+    """The draws of one batch, whose paths are laid out as mirror images by pairs by groups.
 
     `gradient` is outputs by parameters. Without `weights`, one for each path, only the means are
     wanted.
@@ -104,15 +104,16 @@ class ScoreAccumulator:
             self._add(rows, self._survival, self._values[rows] * self._weights)
 
     def close(self) -> np.ndarray:
-        """Complete the gradient, and return the adjusted values as outputs by groups by pairs."""
+        """Complete the gradient, and return the adjusted values as outputs by pairs by groups."""
         if not self._residuals:
             return self._values.reshape(-1, *self._shape).mean(axis=1)
         coefficients, adjusted = self._controlled()
         paths = adjusted.reshape(-1, *self._shape)
         pairs = paths.mean(axis=1)
         if self._weights is not None:
-            others = (np.einsum("ogp->og", pairs)[:, :, None] - pairs) / (self._shape[2] - 1)
-            residual = (paths - others[:, None]).reshape(adjusted.shape) * self._weights
+            others = (pairs.sum(axis=1, keepdims=True) - pairs) / (self._shape[1] - 1)
+            residual = (paths - others[:, None]).reshape(adjusted.shape)
+            residual *= self._weights
             so_far: ByParameter = {}
             for outputs, scores in self._stages:
                 so_far |= {key: so_far.get(key, 0.0) + score for key, score in scores.items()}
@@ -128,10 +129,9 @@ class ScoreAccumulator:
     def _controlled(self) -> tuple[np.ndarray, np.ndarray]:
         """c and Y - c'u. Of many residuals, those most correlated with the total are used."""
         values = self._values
-        mirrors, groups, pairs = self._shape
-        grouped = values.reshape(-1, *self._shape)
-        centres = np.einsum("omgp->og", grouped) / (mirrors * pairs)
-        centred = (grouped - centres[:, None, :, None]).reshape(values.shape)
+        mirrors, pairs, groups = self._shape
+        grouped = values.reshape(-1, mirrors * pairs, groups)
+        centred = (grouped - grouped.mean(axis=1, keepdims=True)).reshape(values.shape)
         sizes, total = np.sqrt([_dot(u, u) for u in self._residuals]), centred.sum(axis=0)
         strength = np.abs([_dot(u, total) for u in self._residuals]) / np.maximum(sizes, 1e-300)
         # A level that was hardly ever drawn would be fitted by a few paths, and bias the mean.
@@ -142,7 +142,7 @@ class ScoreAccumulator:
         if not len(chosen):
             return coefficients, values
         controls = np.stack([self._residuals[i] for i in chosen])
-        totals = np.einsum("cmgp->cg", controls.reshape(-1, mirrors, groups, pairs))
+        totals = controls.reshape(-1, mirrors * pairs, groups).sum(axis=1)
         gram = controls @ controls.T - totals @ totals.T / (mirrors * pairs)
         scale, allowed = sizes[chosen, None], chosen[:, None] < self._preceding
         solution = _nested(gram / (scale * scale.T), controls @ centred.T / scale, allowed)

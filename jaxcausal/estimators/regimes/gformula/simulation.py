@@ -108,9 +108,12 @@ class Simulation:
             first += len(part)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """One value for each path from one for each group."""
+        """One value for each path from one for each group.
+
+        The groups run fastest, since NumPy is slow over a short last axis.
+        """
         mirrors, _, pairs = self.layout
-        return np.tile(np.repeat(values, pairs), mirrors)
+        return np.tile(values, mirrors * pairs)
 
     def start(self, batch: PathBatch) -> Paths:
         subjects = self.spread(batch.subjects)
@@ -120,7 +123,8 @@ class Simulation:
         """The numbers of one variable in one period: the same for every regime and batch size."""
         bits, pairs = np.random.PCG64([self.seed, self.baseline.stream]), self.layout[2]
         bits.advance((variable << 80) + (period << 48) + batch.first * pairs)
-        half = np.random.Generator(bits).random(len(batch.subjects) * pairs).clip(2.0**-53)
+        half = np.random.Generator(bits).random((len(batch.subjects), pairs)).T.ravel()
+        np.maximum(half, 2.0**-53, out=half)
         return np.concatenate([half, 1 - half])
 
     def treat(self, paths: Paths, coded: np.ndarray | None) -> None:
@@ -226,14 +230,14 @@ class Simulation:
         outside = dict.fromkeys(self.ranges, 0.0)
         for batch in self.batches():
             each = self.spread(weights[batch.subjects]) / (mirrors * groups * pairs)
-            shape = (mirrors, len(batch.subjects), pairs)
+            shape = (mirrors, pairs, len(batch.subjects))
             scores = ScoreAccumulator(shape, self.outputs, len(theta), each if gradient else None)
             self._follow(batch, theta, scores, window, outside)
             outcomes.append(scores.close())
             total += scores.gradient
-        values = np.concatenate(outcomes, axis=1).reshape(self.outputs, len(order), -1)
-        means, count = values.mean(axis=2), values.shape[2]
-        values -= means[:, :, None]
+        values = np.concatenate(outcomes, axis=2).reshape(self.outputs, pairs, len(order), groups)
+        means, count = values.mean(axis=(1, 3)), pairs * groups
+        values -= means[:, None, :, None]
         values *= weights[:, None] / np.sqrt(max(1, count * (count - 1)))
         noise = values.reshape(self.outputs, -1).T
         return SimulationResult(means.T[np.argsort(order)], total, noise, outside)
