@@ -18,7 +18,7 @@ from jaxcausal.engine import programs
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.joint_pass import jointly
 from jaxcausal.engine.newton import Root
-from jaxcausal.engine.solver import Mode, Model, Settings, Solver, in_batches
+from jaxcausal.engine.solver import WORKING_CELLS, Mode, Model, Settings, Solver, in_batches
 
 SPARE_DIRECTIONS = 2  # for what moves with the weights but is no root, as a quantile does
 EXACT = 1e-8  # the relative error that a further direction may show
@@ -41,6 +41,9 @@ class PathModel(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return self.path_at(solve, weights, sensitivity, jnp.asarray(self.last)[None])
+
+    def passes_at_once(self, sampling: Array) -> int:
+        return programs.passes_at_once(self, sampling)
 
 
 class SummedPath(PathModel):
@@ -67,6 +70,10 @@ class LowRankPath(SummedPath):
         """The `rank` of those roots through which alone the terms move."""
         raise TypeError(f"{type(self).__name__} does not define directions()")
 
+    def passes_at_once(self, sampling: Array) -> int:
+        """A pass computes each turn of the loop again, so as many as fit in memory share that."""
+        return max(1, WORKING_CELLS * self.passes() // programs.cells(self, sampling.size))
+
 
 class Path(NamedTuple):
     values: Array  # at the chosen times
@@ -84,7 +91,7 @@ def by_time(
         return model.path_at(solve, weights, settings, chosen)
 
     values, pull = jax.vjp(replay, jnp.ones_like(sampling))
-    batch = programs.passes_at_once(model, sampling)
+    batch = model.passes_at_once(sampling)
     influence = in_batches(lambda row: pull(row)[0], jnp.eye(chosen.size), batch)
     return Path(values, influence, jnp.asarray(True))
 
@@ -143,7 +150,7 @@ def by_totals(
         for slope, term, total in zip(slopes, terms, totals, strict=True)
     )
     values, push = jax.linearize(through_models, ones)
-    batch = programs.passes_at_once(model, sampling)
+    batch = model.passes_at_once(sampling)
     basis, loadings, error = low_rank_factors(push, ones, model.directions(roots), batch)
     influence = own + basis @ loadings
     return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))

@@ -3,12 +3,14 @@
 import json
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcausal as jc
 from jaxcausal.engine import devices as placement
+from jaxcausal.engine import paths
 from validation.cases import CASES
 
 
@@ -41,6 +43,15 @@ def features(devices, rank):
         if devices is not None and rank is None:
             shards = fit._parts[0].model.risk.addressable_shards
             assert (len(shards), shards[0].data.shape[0] < n) == (4, n > 4096)
+
+
+def curves(devices, rank):
+    """Long enough for the joint backward pass, which must need no other way."""
+    study = jc.simulate.event_study(4200, periods=10, loss=0.2, competing=0.15)
+    estimator = jc.IPW(propensity="C(time) + x + lag(a)", censoring="C(time) + x", regime=0)
+    with mock.patch.object(paths, "by_time", None):
+        curve = estimator.fit(share(study, rank), devices=devices).curve()
+    yield curve.table[["estimate", "se"]]
 
 
 def cases(devices, rank):
