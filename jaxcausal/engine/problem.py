@@ -165,7 +165,10 @@ class Problem(PlacedModel):
                 found = jax.tree.map(self.devices.get, self._compiled(way)(*arguments))
                 if found.exact:
                     return found.values, found.influence[:, self._real].T
-        each = [self.with_model(self.model.replace(last=last)).solve(settings) for last in chosen]
+        model = self.model
+        assert isinstance(model, recursions.RecursivePath)
+        gaps = int(model.last) - chosen
+        each = [self.with_model(model.replace(earlier=gap)).solve(settings) for gap in gaps]
         values = [x.targets[0] if x.solved else np.nan for x in each]
         return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
 
@@ -175,7 +178,7 @@ class Problem(PlacedModel):
         assert isinstance(model, paths.PathModel)
         if isinstance(model, recursions.RecursivePath):
             worth_compiling = self._cells * times > REFITTED_CELLS
-            return [recursions.by_recursions] if model.shares_models and worth_compiling else []
+            return [recursions.by_recursions] if worth_compiling else []
         if isinstance(model, paths.LowRankPath):
             if 2 * model.directions(roots) < times:
                 return [paths.by_totals, paths.by_time]

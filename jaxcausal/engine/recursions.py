@@ -13,18 +13,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine import programs
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.paths import Path, PathModel
 from jaxcausal.engine.solver import Mode, Settings, Solver
 
 
 class RecursivePath(PathModel):
-    solves_each_time: ClassVar[bool] = True
+    """Its one target may be `earlier` than `last`, under the `common` models that `last` has."""
 
-    @property
-    def shares_models(self) -> bool:
-        """Whether `common` is the same whatever the model's `last`."""
-        return True
+    earlier: Array = shared(default=0)  # by this many positions
+
+    solves_each_time: ClassVar[bool] = True
 
     def common(self, solve: Solver, weights: Array, sensitivity: Settings) -> Any:
         """The arrays that come from the models that all times share."""
@@ -36,7 +35,7 @@ class RecursivePath(PathModel):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         common = self.common(solve, weights, sensitivity)
-        return self.value_at(solve, weights, common, self.last)[None]
+        return self.value_at(solve, weights, common, self.last - self.earlier)[None]
 
 
 def by_recursions(
@@ -48,11 +47,11 @@ def by_recursions(
     def solver(mode: Mode, known: Any) -> Solver:
         return programs.begin(mode, model, sampling, ones, known)[0]
 
-    def shared(weights: Array) -> tuple[Array, Any]:
+    def common(weights: Array) -> tuple[Array, Any]:
         solve, weights = programs.begin(Mode.REPLAY, model, sampling, weights, roots)
         return weights, model.common(solve, weights, settings)
 
-    inputs, pull_shared = jax.vjp(shared, ones)
+    inputs, pull_common = jax.vjp(common, ones)
 
     def step(start: Any, position: Array) -> tuple[Any, tuple[Array, Array, Array]]:
         solve = solver(Mode.NEWTON, start)
@@ -63,7 +62,7 @@ def by_recursions(
             return model.value_at(solver(Mode.REPLAY, found), *inputs, position)
 
         value, pull = jax.vjp(replay, inputs)
-        return found, (value, pull_shared(*pull(1.0))[0], solved)
+        return found, (value, pull_common(*pull(1.0))[0], solved)
 
     values, influence, solved = jax.lax.scan(step, roots, chosen, reverse=True)[1]
     return Path(values, influence, solved.all() & jnp.isfinite(influence).all())

@@ -123,7 +123,7 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
     """The last position at which each part has an estimate, and notes on those that end early."""
     selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
-    if selects and parts[0].model.selects_on_status and not parts[0].model.solves_each_time:
+    if selects and parts[0].model.selects_on_status:
         last = int(parts[0].model.last)
         note = (
             f"{' and '.join(selects)} concern{'s' * (len(selects) == 1)} the event by "

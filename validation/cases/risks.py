@@ -80,6 +80,20 @@ CASES = [
         ),
         result=lambda fit: fit.predict(BOTH),
     ),
+    with_band(
+        "IPW, an intercept for each of 12 periods",
+        jc.IPW(propensity="C(time) + x + lag(a)", censoring="C(time) + x", regime=BOTH),
+        partial(cohort, periods=12),
+        2000,
+        "difference",
+    ),
+    with_band(
+        "DoublyRobust with phi3",
+        jc.DoublyRobust(propensity="lag(a)", outcome="1", censoring="1", phi3=-0.7),
+        partial(trial, phi3=-0.7),
+        1000,
+        "risk[1]",
+    ),
     Case("ITT, risk ratio", jc.ITT(), trial, 600, "ratio", lambda fit: fit.ratio()),
     Case("ITT, hazard ratio", jc.ITT(), trial, 600, "hazard_ratio", lambda fit: fit.hazard_ratio()),
     Case(

@@ -51,10 +51,6 @@ class IteratedRisk(RiskModel, RecursivePath):
     random: bool = static(default=False)
     periods: int = static()  # of the regressions
 
-    @property
-    def shares_models(self) -> bool:
-        return not self.follow_up.selects
-
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
 
