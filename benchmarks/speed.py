@@ -63,6 +63,11 @@ ROWS = {
         "our own fit alone",
         "0.2x compiled",
     ),
+    "risk_curves.daily": (
+        "The same with those intercepts, 10,000 subjects by 365 periods",
+        "our own fit alone",
+        "0.2x compiled",
+    ),
     "risk_curves.iterated": (
         "DoublyRobust with its curve and band, 10,000 subjects by 60 periods",
         "our own fit alone",

@@ -1,4 +1,4 @@
-"""Curves with their bands on large studies: over 60 periods, and in continuous time."""
+"""Curves with their bands on large studies: over many periods, and in continuous time."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ BY_PERIOD = jc.IPW(
 ITERATED = jc.DoublyRobust(propensity="x + lag(a)", censoring="x", outcome="x * a", link="logit")
 
 
-def _beside_the_fit(estimator: jc.IPW | jc.DoublyRobust, subjects: int) -> Times:
-    data = jc.simulate.event_study(subjects, periods=60, loss=0.2).data()
+def _beside_the_fit(estimator: jc.IPW | jc.DoublyRobust, subjects: int, periods: int = 60) -> Times:
+    data = jc.simulate.event_study(subjects, periods=periods, loss=0.2).data()
     first, compiled, curve = first_and_compiled(lambda: estimator.fit(data).curve(), 2)
-    assert curve.table["time"].nunique() == 60
+    assert curve.table["time"].nunique() == periods
     return Times(first_and_compiled(lambda: estimator.fit(data), 1)[1], first, compiled)
 
 
@@ -28,6 +28,10 @@ def with_band() -> Times:
 
 def with_intercepts() -> Times:
     return _beside_the_fit(BY_PERIOD, 100_000)
+
+
+def daily() -> Times:
+    return _beside_the_fit(BY_PERIOD, 10_000, periods=365)
 
 
 def iterated() -> Times:

@@ -177,7 +177,7 @@ class Problem(PlacedModel):
         model = self.model
         assert isinstance(model, paths.PathModel)
         if isinstance(model, recursions.RecursivePath):
-            worth_compiling = self._cells * times > REFITTED_CELLS
+            worth_compiling = times > FEW_TIMES or self._cells * times > REFITTED_CELLS
             return [recursions.by_recursions] if worth_compiling else []
         if isinstance(model, paths.LowRankPath):
             if 2 * model.directions(roots) < times:
