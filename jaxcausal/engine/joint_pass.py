@@ -4,8 +4,9 @@ It does what `jax.vmap` would do to the pass, an operation at a time. But where 
 an array of subjects by periods, `vmap` would hold one for each output, and this holds `Products`.
 So the outputs share all the work on those arrays, and differ only in matrix products.
 
-An operation that is not known here is taken to treat each subject's period alone, and the subjects'
-axis is known by its length. Check the result against one ordinary pass.
+Two things are assumed: that an operation which is not named here treats each subject's period
+alone, and that an axis with as many entries as there are subjects is theirs. Where either is false
+the result is wrong, so the caller must check it against one ordinary pass.
 """
 
 from __future__ import annotations
@@ -29,12 +30,12 @@ class Stacked(NamedTuple):
     values: Array
 
 
-def jointly(pull: Linear, rows: Array, subjects: int) -> Array:
-    """`jax.vmap(pull)(rows)`, for a function whose arrays have subjects and then periods last."""
-    (result,) = _run(jax.make_jaxpr(pull)(rows[0]), [Stacked(rows)], subjects)
+def jointly(pull: Linear, outputs: Array, subjects: int) -> Array:
+    """`jax.vmap(pull)(outputs)`, for a function whose arrays have subjects, then periods, last."""
+    (result,) = _run(jax.make_jaxpr(pull)(outputs[0]), [Stacked(outputs)], subjects)
     if isinstance(result, Stacked):
         return result.values
-    return jnp.broadcast_to(result, (len(rows), *result.shape))
+    return jnp.broadcast_to(result, (len(outputs), *result.shape))
 
 
 def _run(program: Any, arguments: Sequence[Any], subjects: int) -> list[Any]:
@@ -88,7 +89,7 @@ class _Operation:
         return given.row_by_row(function)
 
     def _values(self, i: int) -> Array:
-        """The same for a smaller result."""
+        """The same for a result that is not by both subject and period."""
         given, function = self.inputs[i], self._of_input(i)
         if isinstance(given, Stacked):
             return jax.vmap(function)(given.values)
@@ -96,19 +97,20 @@ class _Operation:
         return given.summed(function, self._shape, *kept)
 
     def _kept_axis(self, small: tuple[int, ...], large: tuple[int, ...]) -> tuple[Axis, int]:
-        """Which of the subjects and the periods the two ends of the step share, with its length."""
-        options, last = self.equation.params, len(large) - 1
+        """For a step between a `large` array, by subject and period, and a `small` one.
+
+        It says which of those two axes the small one has too, and how long that axis is.
+        """
+        if self._name == "dot_general":  # with a design's columns, so the small one is by column
+            return "", 1
+        options, last, has_periods = self.equation.params, len(large) - 1, small[-1:] == large[-1:]
         if self._name == "broadcast_in_dim":
-            has_periods = last in options["broadcast_dimensions"]
+            has_periods &= last in options["broadcast_dimensions"]
         elif self._name == "reduce_sum":
-            has_periods = last not in options["axes"]
-        else:
-            has_periods = self._name != "dot_general"
-        if has_periods and small[-1:] == large[-1:]:
+            has_periods &= last not in options["axes"]
+        if has_periods:
             return "t", large[-1]
-        if self._name != "dot_general" and self.subjects in small[-2:]:
-            return "i", self.subjects
-        return "", 1
+        return ("i", self.subjects) if self.subjects in small[-2:] else ("", 1)
 
     @property
     def _offset(self) -> int:

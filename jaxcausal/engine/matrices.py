@@ -17,6 +17,11 @@ from jax.custom_batching import sequential_vmap
 from jaxcausal.engine.arrays import Array
 
 
+def generic(size: int) -> Array:
+    """A fixed vector whose entries are so uneven that nothing is orthogonal to it by accident."""
+    return 1 + jnp.sqrt(2.0 + jnp.arange(size)) % 1
+
+
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a decomposition of one matrix, whose derivative is not needed."""
 

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcausal.engine import programs
+from jaxcausal.engine import matrices, programs
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.joint_pass import jointly
 from jaxcausal.engine.newton import Root
@@ -67,7 +67,7 @@ class LowRankPath(SummedPath):
     """One whose terms come out of a loop, which a joint pass cannot enter."""
 
     def directions(self, roots: Any) -> int:
-        """The `rank` of those roots through which alone the terms move."""
+        """The `rank` of the roots that the terms read. Other roots act only through those."""
         raise TypeError(f"{type(self).__name__} does not define directions()")
 
     def passes_at_once(self, sampling: Array) -> int:
@@ -109,7 +109,7 @@ def by_products(
 
     values, pull = jax.vjp(replay, jnp.ones_like(sampling))
     influence = jointly(lambda row: pull(row)[0], jnp.eye(chosen.size), sampling.size)
-    mixture = 1 + jnp.sqrt(2.0 + jnp.arange(chosen.size)) % 1
+    mixture = matrices.generic(chosen.size)
     error = jnp.linalg.norm(mixture @ influence - pull(mixture)[0])
     return Path(values, influence, error <= EXACT * jnp.linalg.norm(influence))
 

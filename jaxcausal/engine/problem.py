@@ -27,7 +27,7 @@ DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not dr
 DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
-REFITTED_CELLS = 2**20  # times those of a curve: up to here, a fit for each beats a compilation
+REFITTED_CELLS = 2**20  # subject-periods by times: up to here, a few fits beat a compilation
 FEW_TIMES = 8  # up to here, a backward pass for each is no slower than one that carries them all
 SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
 # Up to these sizes, optimising the machine code takes longer than it saves.
@@ -173,7 +173,7 @@ class Problem(PlacedModel):
         return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
 
     def _ways(self, roots: Any, times: int) -> list[Callable[..., paths.Path]]:
-        """The programs to try, cheapest first. After them, each time is fitted apart."""
+        """The programs to try, cheapest first. If none serves, each time is fitted apart."""
         model = self.model
         assert isinstance(model, paths.PathModel)
         if isinstance(model, recursions.RecursivePath):

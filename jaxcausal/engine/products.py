@@ -4,7 +4,8 @@ Such an array is what a backward pass meets if it carries every time of a curve 
 named by letters, as `einsum` names them:
 
     o  the outputs          i  the subjects         t  the periods
-    r  the terms of a sum   s  the periods over which a running total has run
+    r  the terms of a sum   k  the entries of a result
+    s  the periods that a running total adds up
 """
 
 from __future__ import annotations
@@ -49,7 +50,8 @@ class Profile:
 class Products:
     """The sum over r, and over the profiles, of a profile times its `rows[r, ..., i, t]`.
 
-    The outputs share the rows. So work that treats each subject's period alone is done just once.
+    Those have a value for each row of the data, that is, each subject's period. The outputs share
+    them, so work that treats each row alone is done just once.
     """
 
     rows: dict[Profile, Array]
@@ -77,15 +79,15 @@ class Products:
         return Products({profile.shifted(offset, x.shape[-1]): x for profile, x in moved})
 
     def running_total(self, *, reverse: bool) -> Products:
-        """Over the periods. One that cannot be kept as products, as a second cannot, is NaN."""
+        """Over the periods. A running total of a running total has no such form, and is NaN."""
         total = {}
         for profile, rows in self.rows.items():
             if not profile.by_period:
                 total[profile] = jax.lax.cumsum(rows, rows.ndim - 1, reverse=reverse)
             elif "ort" in profile.factors and rows.ndim == 3:
-                from_later = jnp.tri(rows.shape[-1], dtype=float)
-                reaches = from_later if reverse else from_later.T
-                running = {"ors": profile.factors["ort"], "ris": rows, "st": reaches}
+                later = jnp.tri(rows.shape[-1], dtype=float)  # 1 where s >= t
+                added = later if reverse else later.T
+                running = {"ors": profile.factors["ort"], "ris": rows, "st": added}
                 total[Profile(running)] = jnp.ones_like(rows)
             else:
                 total[profile] = jnp.full_like(rows, jnp.nan)
@@ -95,11 +97,11 @@ class Products:
         """Each output's value of a function that sums over all but the `kept` axis of i and t."""
         example = next(iter(self.rows.values()))[0]
         transpose = jax.linear_transpose(function, example)
-        shares = jax.vmap(transpose)(_units(shape, length))[0]
+        weights = jax.vmap(transpose)(_units(shape, length))[0]  # of each row in each entry
         total: Array = 0.0
         for profile, rows in self.rows.items():
             axes = ",".join([*profile.factors, "r...it", "k...it"])
-            factors = (*profile.factors.values(), rows, shares)
+            factors = (*profile.factors.values(), rows, weights)
             total += jnp.einsum(f"{axes}->ok{kept}", *factors, optimize="optimal")
         return total.reshape(-1, *shape)
 

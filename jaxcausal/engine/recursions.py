@@ -19,7 +19,11 @@ from jaxcausal.engine.solver import Mode, Settings, Solver
 
 
 class RecursivePath(PathModel):
-    """Its one target may be `earlier` than `last`, under the `common` models that `last` has."""
+    """The `common` models may depend on `last`, as they do under phi3.
+
+    All the times of a curve must share them. So a curve leaves `last` alone, and moves the target
+    by `earlier`.
+    """
 
     earlier: Array = shared(default=0)  # by this many positions
 

@@ -105,7 +105,7 @@ class Design(Widenable):
         prediction that it moves by more than `ARBITRARY` says nothing about the data.
         """
         gram = -self.hessian(jnp.where(self.rows, weights, 0.0))
-        generic = 1 + jnp.sqrt(2.0 + jnp.arange(self.size)) % 1
+        generic = matrices.generic(self.size)
         return matrices.in_turn(jnp.linalg.solve)(
             gram + 1e-10 * jnp.eye(self.size), 1e-10 * generic
         )

@@ -171,7 +171,7 @@ class TrialRisk(RiskModel, LowRankPath):
         """Whether these subjects fix the predictions up to `last`; see `Design.undetermined`."""
         design, mass = self.design, functools.partial(self._mass, weights, None, self.event)
         gram = design.summed(lambda trial: trial.gram(1.0, mass(trial.number)))
-        generic = 1 + jnp.sqrt(2.0 + jnp.arange(design.size)) % 1
+        generic = matrices.generic(design.size)
         free = matrices.in_turn(jnp.linalg.solve)(
             gram + 1e-12 * jnp.eye(design.size), 1e-12 * generic
         )

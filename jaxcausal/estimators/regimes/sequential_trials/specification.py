@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from jaxcausal.checks.data import check_formulas
-from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.checks.loss import check_follow_up_of_leavers
 from jaxcausal.checks.subgroup import refuse_mark_of_ever_treated
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
@@ -269,7 +269,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         cohort, deviates = trials.cohort, trials.continuing & weights.changes(trials)
         if not self._per_protocol:
             for level in (0, 1):
-                warn_if_follow_up_ends_on_leaving(cohort, setup, deviates & (cohort.coded == level))
+                check_follow_up_of_leavers(cohort, setup, deviates & (cohort.coded == level))
             return []
         cohort.treatment(trials.continuing)
         setup.counts["changes of treatment that end follow-up"] = cohort.count(deviates)
