@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 
+from jaxcausal.checks.weights import means_far_from_one
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import ModelWarning, PositivityWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
+from jaxcausal.results.analysis import place
 from jaxcausal.results.setup import Setup
+
+NEAR_ONE = 0.15  # the mean weight of those who leave the protocol
 
 
 def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
@@ -54,8 +62,12 @@ def warn_if_latest_outcome_is_ignored(
     )
 
 
-def warn_if_follow_up_ends_on_leaving(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
+def check_follow_up_of_leavers(
+    cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str = ""
+) -> None:
     """For a risk in which those who left the protocol are meant to stay in the risk sets."""
+    if "phi3" in setup.active:
+        setup.checks.append(functools.partial(_leavers_add_up, cohort, setup, leaves, tag))
     early = leaves[:, :-1]
     count, censored = cohort.count(early), cohort.count(early & cohort.lost[:, :-1])
     seen_again = cohort.count(early & cohort.present[:, 1:])
@@ -67,4 +79,24 @@ def warn_if_follow_up_ends_on_leaving(cohort: Cohort, setup: Setup, leaves: np.n
                 f"{cohort.where(leaves & cohort.lost)}). Those who stay are made to stand for "
                 "them, which biases the estimate. If follow-up ended on leaving, use jc.IPCW."
             )
+        )
+
+
+def _leavers_add_up(
+    cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str, solution: Solution
+) -> Iterator[ModelWarning]:
+    """Under phi3, the leavers whose status is known are weighted to stand for all who left."""
+    if (onward := solution.notes.get(f"censoring{tag} onward")) is None:
+        return
+    subject, period = np.nonzero(leaves & ~np.isnan(onward))
+    if not cohort.any(len(subject) > 0):
+        return
+    sampling = cohort.subjects.weights[cohort.members][subject]
+    mean = means_far_from_one(cohort, sampling, onward[subject, period, None], NEAR_ONE)[0]
+    if mean != 1:
+        yield ModelWarning(
+            f"The model of censoring{place(cohort.arm, setup.regime)} does not fit those who leave "
+            f"the protocol: its weights account for {mean:.0%} of them. phi3 needs that model to "
+            "be right after leaving too, or the estimate is biased. Give censoring= a formula that "
+            f"uses the treatment {cohort.roles.exposure!r}."
         )

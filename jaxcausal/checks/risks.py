@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
-from jaxcausal.checks.weights import thin_support
+from jaxcausal.checks.weights import thin_support, weights_so_far
+from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
 from jaxcausal.results.analysis import Part
@@ -15,12 +16,17 @@ from jaxcausal.results.timeline import RiskModel
 
 
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
-    """The model notes its `risk weights`: those of the rows that decide each subject's status."""
-    timeline = part.setup.timeline
+    """For a risk, or for what is made from the risks up to its time, such as a restricted mean.
+
+    The model notes its `risk weights`: those of the rows that decide each subject's status.
+    """
+    timeline, model = part.setup.timeline, next(find(RiskModel, part.model), None)
     yield from part.complete_case_warnings()
-    if timeline is None or not isinstance(part.model, RiskModel):
+    if timeline is None or model is None:
         return
-    last, risk = int(part.model.last), float(part.solution.targets[0])
+    last = int(model.last)
+    risk = float(part.solution.targets[0]) if model is part.model else timeline.crude_risk(last)
+    yield from weights_so_far(part, last)
     if not -1e-9 <= risk <= 1 + 1e-9:
         yield ModelWarning(
             f"The risk{part.place} is {risk:.3g} at {timeline.when(last)}, which is impossible. "

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
-from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Part, place
-from jaxcausal.results.diagnostics import covariates_of, design_of
+from jaxcausal.results.diagnostics import covariates_of, design_of, weight_factors
 from jaxcausal.results.setup import Setup, WeightingModel
 
 SEPARATED = 1e-4  # a fitted probability below this is taken for zero
@@ -112,33 +112,47 @@ def check_weights(
         if tag:
             yield from thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
         if note is not None:
-            yield from _far_from_one(cohort, setup, solution.notes[note + tag] / share)
+            sampling = cohort.subjects.weights[cohort.members][members]
+            weights = solution.notes[note + tag][members, None] / share
+            if (mean := means_far_from_one(cohort, sampling, weights)[0]) != 1:
+                yield _not_one(place(cohort.arm, setup.regime), mean)
 
     setup.checks.append(check)
 
 
-def check_weights_so_far(support: RegimeSupport, setup: Setup) -> None:
-    """The same for an event. Treatment weights keep their mean of 1 wherever follow-up ends."""
-    cohort = support.cohort
-    rows = support.at_risk & (np.arange(len(cohort.periods)) < len(support.followers))
+def weights_so_far(part: Part, last: int) -> Iterator[ModelWarning]:
+    """The same for a risk through the period at `last`, which rests on every period up to it.
 
-    def check(solution: Solution) -> Iterator[JaxCausalWarning]:
-        weights = np.where(rows, solution.notes["propensity weight"], 1.0).prod(axis=1)
-        yield from _far_from_one(cohort, setup, weights / support.share)
+    Treatment weights keep their mean of 1 wherever follow-up ends.
+    """
+    setup = part.setup
+    if setup.mean_weight is None or setup.timeline is None:
+        return
+    if setup.parameters:  # the models are then of those whose status at `last` is known
+        weights = part.solution.notes["risk weights"][:, None]
+    else:
+        (weighting,) = (x for x in setup.weighting_models if x.name == "propensity")
+        weights = weight_factors(part, weighting)[:, : last + 1].cumprod(axis=1)
+    sampling = part.problem.fetch(part.problem.sampling)
+    means = means_far_from_one(part, sampling, weights / setup.mean_weight)
+    if means[worst := int(np.argmax(np.abs(means - 1)))] != 1:
+        when = setup.timeline.when(last if setup.parameters else worst)
+        yield _not_one(f"{part.place} through {when}", means[worst])
 
-    if "phi3" not in setup.active:  # or else the model is of complete cases
-        setup.checks.append(check)
+
+def means_far_from_one(
+    study: WholeStudy, sampling: np.ndarray, weights: np.ndarray, near: float = 0.25
+) -> np.ndarray:
+    """The mean of each column of weights, with 1 for one that is `near` 1 or could be chance."""
+    shares = sampling / study.total(sampling.sum())
+    means = study.total(shares @ weights)
+    se = np.sqrt(study.total(shares**2 @ (weights - means) ** 2))
+    return np.where(np.abs(means - 1) > np.maximum(near, 5 * se), means, 1.0)
 
 
-def _far_from_one(cohort: Cohort, setup: Setup, own: np.ndarray) -> Iterator[ModelWarning]:
-    members = cohort.present[:, 0]
-    weights = cohort.everyone(own[members])
-    sampling = cohort.everyone(cohort.subjects.weights[cohort.members][members])
-    shares = sampling / sampling.sum()
-    mean = shares @ weights
-    if abs(mean - 1) > max(0.25, 5 * np.linalg.norm(shares * (weights - mean))):
-        yield ModelWarning(
-            f"The weights{place(cohort.arm, setup.regime)} have mean {mean:.3g} where it should be "
-            "1. Either a model for treatment or loss is wrong, or some treatment histories never "
-            "occur. See fit.diagnostics()."
-        )
+def _not_one(where: str, mean: float) -> ModelWarning:
+    return ModelWarning(
+        f"The weights{where} have mean {mean:.3g} where it should be 1. Either a model for "
+        "treatment or loss is wrong, or some treatment histories never occur. See "
+        "fit.diagnostics()."
+    )

@@ -223,10 +223,14 @@ class Estimator(Generic[Result]):
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
-        warnings += [warning for part in analysis.parts for warning in risk_warnings(part)]
+        warnings += [warning for part in analysis.parts for warning in self._risk_warnings(part)]
         if not any(isinstance(x, PositivityWarning | IdentificationWarning) for x in warnings):
             warnings += precision_warnings(analysis)  # those say more, where they apply
         return list({str(warning): warning for warning in warnings}.values())
+
+    def _risk_warnings(self, part: Part) -> list[JaxCausalWarning]:
+        """Those that depend on the time at which a risk is read."""
+        return list(risk_warnings(part))
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []

@@ -94,7 +94,9 @@ class EventFollowUp(Arrays):
     ) -> Retention:
         """Only those whose status at `last` is known can be weighted, and they stand for all."""
         complete, stages = self.deciding(last).any(axis=1), self.stages(sensitivity, last)
-        whole = staying_weights(solve, weights, stages, complete, self.failed(last))[:, :1]
-        whole = whole * self.up_to(last)
+        onward = staying_weights(solve, weights, stages, complete, self.failed(last))
+        if (model := self.loss or self.departure) is not None:  # for `checks.loss`
+            solve.note(f"{model.design.name} onward", jnp.where(self.up_to(last), onward, jnp.nan))
+        whole = onward[:, :1] * self.up_to(last)
         by_row = weights[:, None] * whole.at[:, 0].set(1.0)  # nobody is censored before that
         return Retention(whole * self.observed, jnp.ones_like(whole), by_row)

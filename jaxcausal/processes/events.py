@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.checks.loss import check_follow_up_of_leavers
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.errors import DataError
@@ -75,7 +75,7 @@ class EventProcess:
         if cohort.labels is None:
             off = np.abs(cohort.coded) > 0
             leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
-            warn_if_follow_up_ends_on_leaving(cohort, setup, leaves)
+            check_follow_up_of_leavers(cohort, setup, leaves, tag)
         return self.among(cohort, setup, cohort.present, tag=tag)
 
     def under_regime(
@@ -92,7 +92,7 @@ class EventProcess:
         if not (selects or (borrows and cohort.any(leaves & ~cohort.lost))):
             return self.among(cohort, setup, support.follows, rates=rates)
         if selects or not self.mentions_treatment(cohort):
-            warn_if_follow_up_ends_on_leaving(cohort, setup, leaves)
+            check_follow_up_of_leavers(cohort, setup, leaves)
         return self.among(cohort, setup, cohort.present, rates=rates)
 
     def among(

@@ -29,7 +29,7 @@ class Curve:
         table: `time`, `parameter`, `estimate`, `se`, the pointwise `lower` and `upper`, and
             `band_lower` and `band_upper`, which hold for all of one parameter's times at once.
         level: Of the intervals and the bands.
-        notes: Where a curve ends early or was made monotone, and why.
+        notes: Where a curve ends early, was made monotone, or has thin support after the horizon.
     """
 
     def __init__(self, fit: Fit, found: CurveEstimates, level: float, seed: int) -> None:

@@ -53,6 +53,7 @@ class CurveEstimates:
     trajectories: dict[str, Trajectory]
     notes: list[str]
     timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
+    ends: Sequence[int] = ()  # for risks, the last position that each part gives
 
 
 def of_risks(
@@ -98,7 +99,8 @@ def of_risks(
             at_risk=at_risk,
             remaining=_remaining([parts[i] for i in used], chosen),
         )
-    return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk)
+    ends = [int(chosen[own].max(initial=0)) for own in reached]
+    return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk, ends)
 
 
 def _band_df(influence: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
     return design.intercepts + np.flatnonzero(kept), values
 
 
-def _factors(part: Part, weighting: WeightingModel) -> np.ndarray:
+def weight_factors(part: Part, weighting: WeightingModel) -> np.ndarray:
     """Each row's contribution to its subject's weight."""
     notes = part.solution.notes
     if f"{weighting.name} weight" in notes:
@@ -46,7 +46,7 @@ def _factors(part: Part, weighting: WeightingModel) -> np.ndarray:
 def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
     hosts, support = part.problem.devices.hosts, part.solution.notes[weighting.name]
     members = np.broadcast_to(weighting.members, len(weighting.rows))
-    last = np.cumprod(_factors(part, weighting), axis=1) * members[:, None]
+    last = np.cumprod(weight_factors(part, weighting), axis=1) * members[:, None]
     weights = last * weighting.rows
     masks = (
         weighting.rows,
@@ -98,7 +98,7 @@ def _balance(
                 return (mean(values, treated) - mean(values, untreated)) / spread
             return (mean(values, rows * factors) - overall) / spread
 
-        factors = _factors(part, weighting)
+        factors = weight_factors(part, weighting)
         before, after = difference(factors > 0), difference(factors)
     index = pd.MultiIndex.from_product([[design.terms[i] for i in positions], periods])
     table = pd.DataFrame({"before": before.ravel(), "after": after.ravel()}, index).dropna()

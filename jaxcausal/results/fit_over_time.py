@@ -20,6 +20,7 @@ from jaxcausal.errors import (
     ConvergenceWarning,
     IdentificationError,
     JaxCausalWarning,
+    PositivityWarning,
     SpecificationError,
     warn,
 )
@@ -86,7 +87,9 @@ class FitOverTime(Fit):
         def moved(part: Part) -> Part:
             return part.derive(part.model.replace(last=last), part.labels)
 
-        result = self._over(self._analysis.each_part(moved))._with_meanings(self._meanings)
+        analysis = self._analysis.each_part(moved)
+        ratios.require_defined(analysis, self._meanings, self._timelines[0].when(last))
+        result = self._over(analysis)._with_meanings(self._meanings)
         result.estimator = dataclasses.replace(self.estimator, horizon=time)
         return self._checked(result)
 
@@ -105,10 +108,10 @@ class FitOverTime(Fit):
         if self._has_events:
             self._require_risks("curve")
             found = curve_estimates.of_risks(self._whole_path, self._meanings, times)
-        else:
-            visits = self._data._visits_with_outcome() if times is None else times
-            name = self._data._roles.time or "period"
-            found = curve_estimates.of_visits(self._refitted_at, visits, name, times is None)
+            return self._checked_beyond_horizon(Curve(self, found, level, seed), found.ends)
+        visits = self._data._visits_with_outcome() if times is None else times
+        name = self._data._roles.time or "period"
+        found = curve_estimates.of_visits(self._refitted_at, visits, name, times is None)
         return Curve(self, found, level, seed)
 
     def rmst(self, time: Time | None = None) -> FitOverTime:
@@ -125,7 +128,9 @@ class FitOverTime(Fit):
         last = restricted_mean.last_needed(timeline, limit)
         if timeline.can_extend and last > timeline.reach:
             return self._refitted_at(timeline.times[last]).rmst(limit)
-        areas = self._whole_path.each_part(lambda x: restricted_mean.restricted_mean(x, limit))
+        selected = restricted_mean.selected_at(self._timelines, limit)
+        area = functools.partial(restricted_mean.restricted_mean, limit=limit, last=selected)
+        areas = self._whole_path.each_part(area)
         result = self._over(Analysis.of(areas.parts, areas.subjects, areas.rebuild))
         span = f"{timeline.name} {show(timeline.origin)} to {show(limit)}"
         result._about = f"rmst is the mean time without the event, from {span}."
@@ -260,6 +265,14 @@ class FitOverTime(Fit):
         last = min(line.reach for line in self._timelines) if risk is None else int(risk.last)
         return self._timelines[0].times[last]
 
+    @property
+    def _read_at(self) -> Time | None:
+        """The time of the risks, or the limit of the restricted means; None for anything else."""
+        model = self._parts[0].model
+        if isinstance(model, restricted_mean.RestrictedMean):
+            return self._timelines[0].origin + float(model.span)
+        return self._time if isinstance(model, RiskModel) else None
+
     def _require_risks(self, method: str, *, plain: bool = False) -> None:
         """With `plain`, a function of risks will not do."""
         if not self._has_events:
@@ -295,6 +308,27 @@ class FitOverTime(Fit):
         result.warnings = tuple(self.estimator._warnings(result._analysis))
         self._warn_of_new(result)
         return self._inherited_by(result)  # type: ignore[return-value]
+
+    def _checked_beyond_horizon(self, curve: Curve, ends: Sequence[int]) -> Curve:
+        """The fit's cautions stop at its horizon, and a curve may go further.
+
+        Most curves thin out at the end, as their intervals show, so that is only noted.
+        """
+        line = self._timelines[0]
+        for part, end in zip(self._whole_path.parts, ends, strict=True):
+            if not line.discrete or end <= int(part.model.last):
+                continue
+            problem = part.problem.with_model(part.model.replace(last=end))
+            later = dataclasses.replace(
+                part, problem=problem, solution=problem.roots(part.settings)
+            )
+            for caution in self.estimator._risk_warnings(later) if later.solution.solved else ():
+                if isinstance(caution, PositivityWarning):
+                    curve.notes.append(f"At {line.when(end)}: {caution}")
+                elif str(caution) not in curve._warnings:
+                    curve._warnings.append(str(caution))
+                    warn(caution)
+        return curve
 
     def _warn_of_new(self, result: Fit) -> None:
         given = set(map(str, self.warnings))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.columns import show
 from jaxcausal.errors import (
     DataWarning,
     SpecificationError,
@@ -21,6 +22,7 @@ from jaxcausal.results import inference
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, controls
 from jaxcausal.results.pooled import Pooled
@@ -134,6 +136,15 @@ def _checked(given: object) -> list[Any]:
     if all(isinstance(fit, Fit) for fit in fits):
         if len({re.sub(r" at 0x\w+|seed=\d+", "", repr(fit.estimator)) for fit in fits}) > 1:
             warn(DataWarning("The fits' specifications differ, but Rubin's rules need one model."))
+        times = [fit._read_at for fit in fits if isinstance(fit, FitOverTime)]
+        if len(distinct := list(dict.fromkeys(times))) > 1:
+            warn(
+                DataWarning(
+                    f"The fits are read at different times, such as {show(distinct[0])} and "
+                    f"{show(distinct[1])}, so they do not estimate one thing. Give them all the "
+                    "same horizon=, or pool fit.at(t) or fit.rmst(t) with one t."
+                )
+            )
         if len({len(fit._analysis.subjects.ids) for fit in fits}) > 1:
             warn(
                 DataWarning(

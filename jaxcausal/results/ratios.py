@@ -17,6 +17,8 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meaning, Meanings
 from jaxcausal.results.timeline import RiskModel
 
+NEGLIGIBLE = 1e-10  # one side of a ratio, relative to the other
+
 
 class Pair(NamedTuple):
     """Two quantities, by their positions among a fit's labels, and what their ratio is called."""
@@ -45,7 +47,7 @@ def pairs_of(analysis: Analysis, meanings: Meanings, name: str) -> list[Pair]:
 
 def ratios(analysis: Analysis, pairs: list[Pair], values: np.ndarray) -> Analysis:
     for i in sorted(
-        {i for pair in pairs for i in pair[:2] if not values[i] > 1e-10 * values.max()}
+        {i for pair in pairs for i in pair[:2] if not values[i] > NEGLIGIBLE * values.max()}
     ):
         raise IdentificationError(
             f"A ratio needs two positive quantities, but {analysis.labels[i]} is {values[i]:.3g}. "
@@ -61,6 +63,18 @@ def ratios(analysis: Analysis, pairs: list[Pair], values: np.ndarray) -> Analysi
 
     labels = [pair.label for pair in pairs]
     return dataclasses.replace(analysis, labels=labels, maps=(*analysis.maps, divide))
+
+
+def require_defined(analysis: Analysis, meanings: Meanings, when: str) -> None:
+    """For ratios that were made at one time, and are read at another."""
+    with np.errstate(all="ignore"):
+        values = analysis.combine([part.solution.targets for part in analysis.parts]).estimate
+    for (name, meaning), value in zip(meanings.items(), values, strict=True):
+        if meaning.scale == "log" and not NEGLIGIBLE < value < 1 / NEGLIGIBLE:
+            raise IdentificationError(
+                f"A ratio needs two positive quantities, but at {when} one of the risks in {name} "
+                "is 0. Use the difference."
+            )
 
 
 class _RiskTables(Model):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxcausal.columns import show
@@ -43,7 +45,15 @@ def last_needed(timeline: Timeline, limit: float) -> int:
     return max(int(np.searchsorted(timeline.clock, limit, side="left")) - 1, 0)
 
 
-def restricted_mean(part: Part, limit: float) -> Part:
+def selected_at(timelines: Sequence[Timeline], limit: float) -> int:
+    """The position by which alpha3 and phi3 concern the event: the limit's, if all get so far."""
+    ends = [
+        max(x.reach, np.flatnonzero(x.at_risk)[-1]) if x.can_extend else x.reach for x in timelines
+    ]
+    return int(np.clip(np.searchsorted(timelines[0].clock, limit, side="right") - 1, 0, min(ends)))
+
+
+def restricted_mean(part: Part, limit: float, last: int) -> Part:
     timeline = part.setup.timeline
     assert timeline is not None
     if limit > latest_limit(timeline):
@@ -51,10 +61,9 @@ def restricted_mean(part: Part, limit: float) -> Part:
             f"After {timeline.when(timeline.reach)}, {timeline.ends_because}{part.place}. Choose a "
             f"limit of at most {show(latest_limit(timeline))}."
         )
-    selected_at = np.searchsorted(timeline.clock, limit, side="right") - 1
     widths = np.diff(np.minimum(np.append(timeline.clock, np.inf), limit))
     model = RestrictedMean(
-        model=part.model.replace(last=int(np.clip(selected_at, 0, timeline.reach))),
+        model=part.model.replace(last=last),
         widths=np.pad(widths, (0, timeline.size - len(widths))),
         span=limit - timeline.origin,
     )

@@ -59,6 +59,8 @@ class Setup:
     assumptions: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     weighting_models: list[WeightingModel] = dataclasses.field(default_factory=list)
+    # For a risk that is weighted for treatment: what those weights should average in each period.
+    mean_weight: float | None = None
     # Given the solved part, its table of weights, if they do not accumulate from the first period.
     weight_table: Callable[[Any], pd.DataFrame] | None = None
     # Names for what the model gives to `Solver.report`, where no Design of that name has them.

@@ -104,8 +104,8 @@ class Timeline:
     def origin(self) -> float:
         """Where a restricted mean starts: at 0, if periods are named by the time that they end."""
         clock = self.clock
-        step = clock[1] - clock[0] if len(clock) > 1 else clock[0]
-        return 0.0 if self.discrete and 0 < clock[0] <= step else float(clock[0])
+        longest = np.diff(clock).max() if len(clock) > 1 else clock[0]
+        return 0.0 if self.discrete and 0 < clock[0] <= longest else float(clock[0])
 
     def position(self, time: Time) -> int:
         """Of the last of the times that is not after `time`. A period must be named exactly."""
@@ -123,6 +123,11 @@ class Timeline:
         if self.followed is None:
             return int(self.at_risk[self.position(time)])
         return int(_at_risk(*self.followed, self.number(time)))
+
+    def crude_risk(self, position: int) -> float:
+        """Kaplan-Meier's, with no weights."""
+        hazards = self.events / np.maximum(self.at_risk, 1)
+        return float(1 - np.prod(1 - np.minimum(hazards[: position + 1], 1)))
 
     def number(self, time: Time) -> float:
         """A time on the `clock`, at or after its start."""

@@ -7,7 +7,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.checks.loss import warn_if_follow_up_ends_on_leaving
+from jaxcausal.checks.loss import check_follow_up_of_leavers
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.cohort import Cohort
@@ -120,7 +120,7 @@ def risk_of_followers(
     cohort, left = support.cohort, support.leaves.any(axis=1)
     everyone = "phi3" in setup.active and cohort.any(left & cohort.seen)
     if everyone:
-        warn_if_follow_up_ends_on_leaving(cohort, setup, support.leaves)
+        check_follow_up_of_leavers(cohort, setup, support.leaves)
     rows = cohort.present if everyone else support.follows
     follow_up = events.among(cohort, setup, rows, rates="alpha3" in setup.active)
     return WeightedRisk(

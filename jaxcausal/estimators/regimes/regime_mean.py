@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime, followers_of_regime
-from jaxcausal.checks.weights import check_weights, check_weights_so_far
+from jaxcausal.checks.weights import check_weights
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
@@ -149,5 +149,5 @@ def regime_weights(
     if cohort.endings is None:
         check_weights(cohort, setup, tag, "untruncated", support.share)
     else:
-        check_weights_so_far(support, setup)
+        setup.mean_weight = support.share
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

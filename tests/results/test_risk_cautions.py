@@ -1,0 +1,140 @@
+"""A risk's cautions follow it to other times, and into what is made from it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcausal as jc
+
+slow = pytest.mark.slow
+ROLES = {"id": "id", "time": "time", "treatment": "a", "event": "y"}
+NOT_ONE = r"weights through time 5 have mean 0\.[45]"
+
+
+@pytest.fixture(scope="module")
+def forced():
+    """From period 3 the marker forces treatment, so nobody stands for those who have it."""
+    rows = jc.simulate.event_study(4000, seed=1).frame
+    rows.loc[(rows["time"] >= 3) & (rows["x"] == 1), "a"] = 1
+    return jc.Panel(rows, **ROLES)
+
+
+def test_weights_that_fail_after_the_horizon_warn_wherever_they_are_read(forced):
+    early = jc.IPW(propensity="C(time) + x + lag(a)", regime=0, horizon=1).fit(forced)
+    assert not early.warnings
+    for read in (lambda: early.at(5), lambda: early.rmst(6), early.curve):
+        with pytest.warns(jc.ModelWarning, match=NOT_ONE):
+            assert "have mean" in repr(read())
+    assert "have mean" not in repr(early.curve(times=[0, 2]))
+
+
+@slow
+def test_an_earlier_time_is_free_of_that_warning(forced):
+    with pytest.warns(jc.ModelWarning, match=NOT_ONE):
+        fit = jc.IPW(propensity="C(time) + x + lag(a)", regime=0).fit(forced)
+    assert not fit.at(1).warnings
+
+
+@slow
+@pytest.mark.parametrize("phi3", [None, 0.0])
+@pytest.mark.parametrize("kind", [jc.IPW, jc.IPCW])
+def test_that_check_holds_for_ipcw_and_with_phi3(kind, phi3):
+    rows = jc.simulate.event_study(6000, loss=0.1, seed=1).frame
+    rows.loc[(rows["time"] >= 3) & (rows["x"] == 1), "a"] = 1
+    options = {} if phi3 is None else {"phi3": phi3}
+    estimator = kind(propensity="C(time) + x + lag(a)", censoring="x", regime=0, **options)
+    with pytest.warns(jc.JaxCausalWarning) as caught:
+        estimator.fit(jc.Panel(rows, **ROLES))
+    assert any("where it should be 1" in str(x.message) for x in caught)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
+def test_thin_support_reaches_the_restricted_mean_the_hazard_ratio_and_the_curve():
+    data = jc.simulate.event_study(100, periods=8, seed=2).data()
+    fit = jc.IPW(propensity="x + lag(a)", regime={"never": 0, "always": 1}, horizon=1).fit(data)
+    thin = "only 5 of 100 subjects are at risk"
+    assert thin not in str(fit.warnings) + str(fit.rmst(2).warnings)
+    for said in (fit.rmst(8).warnings, fit.at(7).hazard_ratio().warnings, fit.curve().notes):
+        assert thin in str(said)
+
+
+def lost_after_leaving(n=10_000, periods=6):
+    """Loss is unrelated to prognosis, but far likelier off the protocol."""
+    random, period = np.random.default_rng(0), np.arange(periods)
+    fails, left = random.geometric(0.1, (n, 1)) - 1, period >= random.geometric(0.12, (n, 1)) - 1
+    lost = np.cumsum(random.random((n, periods)) < np.where(left, 0.3, 0.02), axis=1) > 0
+    present = (period <= fails) & (np.cumsum(lost, axis=1) <= 1)
+    subject, time = np.nonzero(present)
+    event = np.where(lost, np.nan, period == fails)[present]
+    rows = pd.DataFrame({"id": subject, "time": time, "a": left[present] * 1, "y": event})
+    return jc.Panel(rows, **ROLES), 1 - 0.9**periods
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (jc.PerProtocol, {}),
+        pytest.param(jc.IPW, {"propensity": "lag(a)", "regime": 0}, marks=slow),
+        pytest.param(jc.ICE, {"outcome": "1", "regime": 0}, marks=slow),
+    ],
+)
+def test_phi3_warns_of_a_model_of_loss_that_misses_the_leavers(kind, options):
+    data, truth = lost_after_leaving()
+    with pytest.warns(jc.ModelWarning, match="does not fit those who leave the protocol"):
+        wrong = kind(phi3=0.0, **options).fit(data)
+    right = kind(phi3=0.0, censoring="C(time) + a", **options).fit(data)
+    assert abs(right.params["risk"] - truth) < 2 * right.se["risk"]
+    assert abs(wrong.params["risk"] - truth) > 2 * wrong.se["risk"]
+
+
+@slow
+def test_a_restricted_mean_under_phi3_does_not_depend_on_the_horizon():
+    data = jc.simulate.event_study(2000, loss=0.4).data()
+    options = {"outcome": "x", "link": "logit", "censoring": "x", "regime": 0, "phi3": -1.5}
+    areas = [jc.ICE(**options, horizon=h).fit(data).rmst(3).params.item() for h in (1, 2, 5)]
+    np.testing.assert_allclose(areas, areas[-1], rtol=1e-8)
+
+
+def test_months_of_unequal_length_start_a_restricted_mean_at_0():
+    rows = jc.simulate.event_study(300, periods=3).frame
+    fit = jc.ITT().fit(jc.Panel(rows.assign(time=np.array([31, 59, 90])[rows["time"]]), **ROLES))
+    free = 1 - fit.curve().table["estimate"]
+    assert fit.rmst(90).params.item() == pytest.approx(31 + 28 * free[0] + 31 * free[1])
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rows = jc.simulate.event_study(1500, periods=4).frame
+    rows = rows.assign(arm=rows["id"] % 2, first=rows.groupby("id")["x"].transform("first"))
+    at_once = rows["id"][(rows["time"] == 0) & (rows["y"] == 1) & (rows["arm"] == 0)]
+    return jc.Panel(rows[~rows["id"].isin(at_once)], **ROLES, arm="arm")
+
+
+def test_a_ratio_is_refused_at_a_time_when_an_arm_has_no_event(trial):
+    ratio = jc.ITT().fit(trial).ratio()
+    assert 0 < ratio.at(1).params.item() < np.inf
+    with pytest.raises(jc.IdentificationError, match="at time 0 one of the risks"):
+        ratio.at(0)
+
+
+@slow
+def test_an_adjusted_marginal_model_still_predicts(trial):
+    fit = jc.MSM(structural="time + a", propensity="x + lag(a)").fit(trial)
+    found, expected = fit.adjusted("first").at(1), fit.at(1).adjusted("first")
+    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    assert not found.params.equals(fit.at(1).params)
+
+
+def test_pooling_warns_of_fits_that_are_read_at_different_times():
+    def ending_at(end):
+        time = np.arange(1.0, 101)
+        rows = pd.DataFrame({"t": np.minimum(time, end), "y": (time < end) * 1})
+        return jc.ITT().fit(jc.Episodes(rows, stop="t", event="y"))
+
+    fits = [ending_at(50), ending_at(60)]
+    for apart in (fits, [x.rmst() for x in fits]):
+        with pytest.warns(jc.DataWarning, match="different times, such as 50 and 60"):
+            jc.pool(apart)
+    assert jc.pool([x.at(30) for x in fits]).params.item() == pytest.approx(0.3)
+    assert jc.pool([x.rmst(30) for x in fits]).params.item() == pytest.approx(25.65)
