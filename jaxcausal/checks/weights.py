@@ -137,7 +137,7 @@ def weights_so_far(part: Part, last: int) -> Iterator[ModelWarning]:
     means = means_far_from_one(part, sampling, weights / setup.mean_weight)
     if means[worst := int(np.argmax(np.abs(means - 1)))] != 1:
         when = setup.timeline.when(last if setup.parameters else worst)
-        yield _not_one(f"{part.place} through {when}", means[worst])
+        yield _not_one(part.place, means[worst], f" by {when},")
 
 
 def means_far_from_one(
@@ -150,9 +150,9 @@ def means_far_from_one(
     return np.where(np.abs(means - 1) > np.maximum(near, 5 * se), means, 1.0)
 
 
-def _not_one(where: str, mean: float) -> ModelWarning:
+def _not_one(where: str, mean: float, when: str = "") -> ModelWarning:
     return ModelWarning(
-        f"The weights{where} have mean {mean:.3g} where it should be 1. Either a model for "
+        f"The weights{where} have mean {mean:.3g}{when} where it should be 1. Either a model for "
         "treatment or loss is wrong, or some treatment histories never occur. See "
         "fit.diagnostics()."
     )

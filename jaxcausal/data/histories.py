@@ -185,11 +185,13 @@ class Histories(WholeStudy):
         inside = np.isin(self.members, self.subjects.of_arm(arm), kind="table")
         if inside.all():
             return dataclasses.replace(self, arm=arm)
-        kept = inside[self.subject]
+        renumbered = np.cumsum(inside, dtype=np.int32) - 1
+        # Positions select several times as fast as a mask in which the arms are mixed.
+        kept, inside = np.flatnonzero(inside[self.subject]), np.flatnonzero(inside)
         rows = dataclasses.replace(
             self.rows,
             index=self.rows.index[kept],
-            subject=(np.cumsum(inside, dtype=np.int32) - 1)[self.subject[kept]],
+            subject=renumbered[self.subject[kept]],
             position=self.rows.position[kept],
             ids=self.rows.ids[inside],
         )

@@ -8,7 +8,7 @@ import jaxcausal as jc
 
 slow = pytest.mark.slow
 ROLES = {"id": "id", "time": "time", "treatment": "a", "event": "y"}
-NOT_ONE = r"weights through time 5 have mean 0\.[45]"
+NOT_ONE = r"weights have mean 0\.[45]\d* by time 5,"
 
 
 @pytest.fixture(scope="module")
