@@ -187,27 +187,27 @@ class Histories(WholeStudy):
             return dataclasses.replace(self, arm=arm)
         renumbered = np.cumsum(inside, dtype=np.int32) - 1
         # Positions select several times as fast as a mask in which the arms are mixed.
-        kept, inside = np.flatnonzero(inside[self.subject]), np.flatnonzero(inside)
+        kept, chosen = np.flatnonzero(inside[self.subject]), np.flatnonzero(inside)
         rows = dataclasses.replace(
             self.rows,
             index=self.rows.index[kept],
             subject=renumbered[self.subject[kept]],
             position=self.rows.position[kept],
-            ids=self.rows.ids[inside],
+            ids=self.rows.ids[chosen],
         )
         return dataclasses.replace(
             self,
             arm=arm,
-            members=self.members[inside],
+            members=self.members[chosen],
             rows=rows,
             start=self.start[kept],
             stop=self.stop[kept],
             dose=self.dose[kept],
-            event=self.event[inside],
-            lost=self.lost[inside],
-            competing=self.competing[inside],
-            end=None if self.end is None else self.end[inside],
-            outcome=self.outcome[inside],
+            event=self.event[chosen],
+            lost=self.lost[chosen],
+            competing=self.competing[chosen],
+            end=None if self.end is None else self.end[chosen],
+            outcome=self.outcome[chosen],
         )
 
     def each_arm(self) -> list[Histories]:

@@ -23,8 +23,8 @@ from jaxcausal.data.panel import Panel
 from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.docstrings import with_inherited_keywords
 from jaxcausal.engine.devices import Devices
-from jaxcausal.engine.problem import Problem
-from jaxcausal.engine.solver import Model
+from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     DataError,
     DataWarning,
@@ -65,7 +65,6 @@ class Estimator(Generic[Result]):
     _result: ClassVar[type[Fit]] = Fit
     _always_active: ClassVar[frozenset[str]] = frozenset()  # sensitivity parameters, even at 0
     _jackknife_within_arms: ClassVar[bool] = True
-    _roots_first: ClassVar[bool] = False  # its `_parts` change the model before differentiating
     _several_treatments: ClassVar[bool] = False  # whether it takes treatment=[...]
     _strategy: ClassVar[str | None] = HYPOTHETICAL  # for intercurrent events
 
@@ -232,6 +231,9 @@ class Estimator(Generic[Result]):
         """Those that depend on the time at which a risk is read."""
         return list(risk_warnings(part))
 
+    def _solved(self, problem: Problem, values: Settings, cohort: Any) -> Solution:
+        return problem.solve(values)
+
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         subjects, parts = data._subjects, []
         arms = self._arms(data)
@@ -245,7 +247,7 @@ class Estimator(Generic[Result]):
                 with naming_regime(regime, setup.warnings):
                     problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
                 values = settings.specified(self, setup, arm, subjects.arms)
-                solution = (problem.roots if self._roots_first else problem.solve)(values)
+                solution = self._solved(problem, values, cohort)
                 require_solved(solution, setup, place(arm, regime))
                 members = subjects.everywhere(cohort.members)
                 again = functools.partial(data._cohort, arm)

@@ -31,7 +31,7 @@ def _triangle(columns: np.ndarray, hosts: Hosts) -> np.ndarray:
     return np.asarray(np.linalg.qr(hosts.joined(np.concatenate(blocks)), mode="r"))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Whitening:
     """z = transform' (x - centres[group]). A column that earlier ones determine is not `kept`."""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from jaxcausal.engine.problem import Problem
 from jaxcausal.estimators.regimes.gformula import scores
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.results import ratios
@@ -355,3 +357,16 @@ def test_the_observed_natural_course_allows_for_clusters():
     single, doubled = (fit.natural_course(propensity="x").table["se"] for fit in fits)
     assert (single > 0).any()
     np.testing.assert_allclose(doubled, single, atol=1e-12)
+
+
+@pytest.mark.parametrize(("outcome", "solves"), [("x + a", 1), ("x", 2)])
+def test_regimes_solve_their_models_once_only_if_they_share_them(monkeypatch, outcome, solves):
+    data = jc.simulate.event_study(800, periods=3).data()
+    estimator = partial(jc.GFormula, covariates={"x": "lag(x) + lag(a)"}, outcome=outcome)
+    alone = estimator(regime=1).fit(data)
+    calls, roots = [], Problem.roots
+    monkeypatch.setattr(Problem, "roots", lambda *given: calls.append(1) or roots(*given))
+    both = estimator(regime={"never": 0, "always": 1}).fit(data)
+    assert len(calls) == solves
+    assert both.params["risk[always]"] == pytest.approx(alone.params["risk"], rel=1e-12)
+    assert both.se["risk[always]"] == pytest.approx(alone.se["risk"], rel=1e-12)

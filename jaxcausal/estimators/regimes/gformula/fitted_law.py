@@ -88,7 +88,16 @@ class FittedLaw:
             design = self._design(paths, needed)
         else:
             design = np.zeros((coefficients.shape[1], paths.size))
-        return design, theta[coefficients] @ design, theta[extras]
+        own, skip = theta[coefficients], int(bool(self.intercepts))
+        own[:, skip:] = own[:, skip:] @ self.whitening.transform.T
+        return design, own @ design, theta[extras]
+
+    def to_own_scale(self, gradient: np.ndarray) -> None:
+        """Turn slopes in the coefficients of the design rows into slopes in theta, in place."""
+        width = self.intercepts + len(self.whitening.kept)
+        for first_term in self.start + self.intercepts + width * np.arange(self.predictors):
+            terms = slice(first_term, first_term + len(self.whitening.kept))
+            gradient[:, terms] = gradient[:, terms] @ self.whitening.transform
 
     def values(self, response: np.ndarray, paths: Paths) -> Values:
         """Drawn responses on the column's own scale."""
@@ -104,14 +113,16 @@ class FittedLaw:
         return self.origin + self.unit * response
 
     def _design(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
-        """Orthonormal columns by paths. The period's own intercept, if there is one, is first."""
+        """Centred columns by paths. The period's own intercept, if there is one, is first.
+
+        It is much cheaper to transform the coefficients than to make these columns orthonormal.
+        """
         skip, whitening = int(bool(self.intercepts)), self.whitening
         design, group = self._columns(paths, needed), paths.period * skip
         if not whitening.kept.all() or not whitening.counts[group]:
             self._require_estimable(design[skip:], paths)
         design[skip:] -= whitening.centres[group, :, None]
-        whitened = whitening.transform.T @ design[skip:]
-        return np.concatenate([design[:1], whitened]) if skip else whitened
+        return design
 
     def _columns(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
         encoder, inputs = self.encoder, {}
@@ -123,7 +134,7 @@ class FittedLaw:
                 inputs[key] = inputs[key][np.where(needed, np.arange(paths.size), first(needed))]
             if key in self._categorical:  # the fill of a first lag() comes as a number
                 inputs[key] = pd.Categorical(inputs[key])
-            if np.any(missing := pd.isna(inputs[key])):
+            if (missing := pd.isna(inputs[key])).any():
                 raise DataError(
                     f"The {self.name} model needs {variable.text}, which is missing for "
                     f"{paths.where(first(missing))}. Every subject's first row starts a "

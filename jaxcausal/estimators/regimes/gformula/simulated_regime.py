@@ -207,7 +207,7 @@ class SimulatedRegime:
         levels = prescription.levels
         is_static = levels is not None and levels.min() == levels.max()  # which spares a search
         given = (prescription.take(slice(1)) if is_static else prescription).given()
-        unseen = () if self.observed is None else np.setdiff1d(given, self.observed)
+        unseen = () if self.observed is None else sorted({*given} - {*self.observed})
         for level in unseen:
             raise IdentificationError(
                 f"The regime gives the level {self.coding.name(level)} of {self.coding.column!r} "

@@ -90,6 +90,12 @@ class Simulation:
         kinds = 1 + (self.competing is not None)
         return kinds * len(self.baseline.periods) if self.has_events else 1
 
+    @property
+    def laws(self) -> list[FittedLaw]:
+        """All those that have parameters in theta."""
+        optional = (self.competing, self.regime.law, *(natural.law for natural in self.natural))
+        return [*self.covariates, self.outcome, *filter(None, optional)]
+
     def batches(self) -> Iterator[PathBatch]:
         mirrors, groups, pairs = self.layout
         width = (
@@ -235,6 +241,8 @@ class Simulation:
             self._follow(batch, theta, scores, window, outside)
             outcomes.append(scores.close())
             total += scores.gradient
+        for law in self.laws:
+            law.to_own_scale(total)
         values = np.concatenate(outcomes, axis=2).reshape(self.outputs, pairs, len(order), groups)
         means, count = values.mean(axis=(1, 3)), pairs * groups
         values -= means[:, None, :, None]

@@ -15,7 +15,8 @@ from jaxcausal.data.baseline import BaselineData
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.engine.devices import Devices
-from jaxcausal.engine.solver import Model
+from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
     IdentificationError,
@@ -105,7 +106,6 @@ class GFormula(OverTime[GFormulaFit]):
     _result = GFormulaFit
     _models_competing = True
     _several_treatments = True
-    _roots_first = True
 
     covariates: Mapping[str, ModelFormula] | None = None
     outcome: ModelFormula
@@ -221,6 +221,15 @@ class GFormula(OverTime[GFormulaFit]):
         )
         cautions.check_formulas(support, setup, joint.drawn, joint.outcome, pooled)
         return simulation, laws
+
+    def _solved(self, problem: Problem, values: Settings, cohort: Any) -> Solution:
+        """Only the roots, for the simulation. Regimes that share unweighted laws share those."""
+        assert isinstance(problem.model, LinearisedGFormula)
+        parameters = problem.model.regressions
+        if isinstance(parameters, HazardParameters) or parameters.follow_up is not None:
+            return problem.roots(values)
+        designs = tuple(law.design.whitening for law in parameters.laws)  # one for each build
+        return cohort.once(("roots", designs), lambda: problem.roots(values))
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         """The models are fitted first. Then the simulation linearises the g-formula in them."""
