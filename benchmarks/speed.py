@@ -64,7 +64,7 @@ ROWS = {
         "0.2x compiled",
     ),
     "risk_curves.daily": (
-        "The same with those intercepts, 10,000 subjects by 365 periods",
+        "IPW with those intercepts, 10,000 subjects by 365 periods",
         "our own fit alone",
         "0.2x compiled",
     ),
