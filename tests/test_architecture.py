@@ -17,6 +17,7 @@ LAYERS = [
         "collector",
         "singulars",
         "errors",
+        "limits",
         "docstrings",
         "keywords",
         "engine",

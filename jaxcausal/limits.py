@@ -1,0 +1,17 @@
+"""The largest sizes that jaxcausal takes on, checked before any work begins."""
+
+from __future__ import annotations
+
+from jaxcausal.errors import SpecificationError
+
+ARMS = 100
+REGIMES = 200
+PERIODS = 10_000  # or planned visits
+DRAWS = 1_000_000  # of a bootstrap, a posterior or a band
+GRID_POINTS = 100_000  # values of a sensitivity parameter, or times of a curve
+
+
+def require_at_most(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse an oversized request. `what` is the plural noun that follows the count."""
+    if count > limit:
+        raise SpecificationError(f"{count:,} {what} are too many: the limit is {limit:,}. {remedy}")
