@@ -13,7 +13,8 @@ from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
-from jaxcausal.errors import DataError, SpecificationError, nearest
+from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
+from jaxcausal.keywords import Better
 
 LIKE_A_CONTROL = re.compile(r"(?i)placebo|pbo|control|reference|standard|usual|sham|vehicle")
 
@@ -25,19 +26,26 @@ class Subjects:
     ids: pd.Index
     arm: np.ndarray  # codes into `arms`
     arms: tuple[Any, ...]  # (None,) when the study has no arms
-    control: Any
+    control: Any  # unless it was stated, the first arm: see `stated_control`
     weights: np.ndarray
     sample: Sample
     here: np.ndarray  # those whose rows this host holds
     hosts: Hosts
+    control_stated: bool = False
+    better: Better | None = None  # which direction of the outcome, or of the risk, is a benefit
 
     @classmethod
     def in_roles(
-        cls, frame: pd.DataFrame, hosts: Hosts, roles: Any, control: Any
+        cls,
+        frame: pd.DataFrame,
+        hosts: Hosts,
+        roles: Any,
+        control: Any,
+        better: Better | None = None,
     ) -> tuple[Subjects, np.ndarray]:
         """`read`, from the roles of a `Panel` or of `Episodes`."""
         named = {name: getattr(roles, name) for name in ("id", "arm", "cluster", "weights")}
-        return cls.read(frame, hosts, control=control, **named)
+        return cls.read(frame, hosts, control=control, better=better, **named)
 
     @classmethod
     def read(
@@ -50,8 +58,11 @@ class Subjects:
         control: Any = None,
         cluster: str | None = None,
         weights: str | None = None,
+        better: Better | None = None,
     ) -> tuple[Subjects, np.ndarray]:
         """The subjects, and the code of each row's subject among them."""
+        if better is not None:
+            one_of("better", better, ("higher", "lower"))
         if id is None:
             counts = hosts.gather(len(frame))
             codes = sum(counts[: hosts.index]) + np.arange(len(frame))
@@ -81,9 +92,10 @@ class Subjects:
         clusters = None
         if cluster is not None:
             clusters = each(columns.encode(frame[cluster], where, hosts)[0], cluster)
-        control = _control(frame, arm, arms, control)
+        stated, control = control is not None, _control(frame, arm, arms, control)
         sample = Sample(arm_codes, clusters, None if sampling.all() else sampling > 0)
-        return cls(ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts), codes
+        found = (ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts)
+        return cls(*found, control_stated=stated, better=better), codes
 
     @property
     def listed_arms(self) -> str:
@@ -129,6 +141,20 @@ class Subjects:
         if not names:
             raise SpecificationError("arms= names no arm. For all of them, leave it out.")
         return tuple(arm for name, arm in known.items() if name in names)
+
+    @property
+    def control_in_doubt(self) -> bool:
+        """Whether there are arms to choose from, and nobody has said which is the control."""
+        return len(self.arms) > 1 and not self.control_stated
+
+    def stated_control(self, reason: str) -> Any:
+        """The control, where more than a printed sign depends on it. `reason` is a sentence."""
+        if self.control_in_doubt:
+            arms = ", ".join(map(repr, self.arms[:8]))
+            raise SpecificationError(
+                f"{reason} Say which arm is the control: give the data control=, one of {arms}."
+            )
+        return self.control
 
     def likelier_control(self) -> Any:
         """An arm whose name suggests a control, if the control's does not; or else None."""

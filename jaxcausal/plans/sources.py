@@ -51,7 +51,7 @@ LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
     ("stop", "time"): (Episodes.from_visits, Episodes.from_visits),
     ("stop",): (Episodes, Episodes),
 }
-NOT_COLUMNS = ("control", "gaps", "times", "delayed_entry")
+NOT_COLUMNS = ("control", "better", "gaps", "times", "delayed_entry")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ Every result keeps one `Meaning` for each of its labels, and hands them on to wh
 from __future__ import annotations
 
 import dataclasses
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, TypeAlias
@@ -39,6 +40,7 @@ class Meaning:
     minuend: str | None = None  # of a difference, the label of each side
     subtrahend: str | None = None
     given: str = ""  # what a hazard ratio is conditional on, as in ", given age"
+    control_in_doubt: bool = False  # it compares arms, and the data name no control
 
     @property
     def has_null(self) -> bool:
@@ -47,10 +49,11 @@ class Meaning:
 
 
 Meanings: TypeAlias = Mapping[str, Meaning]
+Limits: TypeAlias = tuple[float, float]
 
 
-def opposite(better: Better) -> Better:
-    return "lower" if better == "higher" else "higher"
+def opposite(better: Better | None) -> Better | None:
+    return None if better is None else "lower" if better == "higher" else "higher"
 
 
 def scales_of(meanings: Meanings) -> list[Scale]:
@@ -106,10 +109,46 @@ def direction(meaning: Meaning, chosen: Better | None) -> Better | None:
     return one_of("better", chosen, ("higher", "lower")) if chosen else meaning.better
 
 
+def benefit(
+    name: str, meaning: Meaning, chosen: Better | None = None, margin: Limits | None = None
+) -> Better:
+    """Which direction of a parameter is a benefit, for every verdict that depends on that.
+
+    It is stated by the user's `chosen`, by the data's better=, or by a `margin` with one limit.
+    """
+    require_control(name, meaning)
+    stated = direction(meaning, chosen)
+    implied = None if margin is None else one_sided(margin, meaning.scale)
+    if stated and implied and stated != implied:
+        bounded = "below" if implied == "higher" else "above"
+        raise SpecificationError(
+            f"A {stated} {name} is better, but the margin limits it only from {bounded}, so it "
+            "would accept any harm. Put the limit on the other side, or correct better=."
+        )
+    if (found := stated or implied) is None:
+        raise no_direction(name)
+    return found
+
+
+def one_sided(margin: Limits, scale: Scale = "identity") -> Better | None:
+    """The direction that a margin with one limit leaves free; None if it has two."""
+    has_lower, has_upper = margin[0] > (0 if scale == "log" else -math.inf), margin[1] < math.inf
+    return None if has_lower == has_upper else "higher" if has_lower else "lower"
+
+
+def require_control(name: str, meaning: Meaning) -> None:
+    """Refuse a verdict that would change if the other arm were the control."""
+    if meaning.control_in_doubt:
+        raise SpecificationError(
+            f"The answer for {name} depends on which arm is the control. Give the data control=."
+        )
+
+
 def no_direction(name: str) -> SpecificationError:
     return SpecificationError(
-        f"It is not clear which direction of {name} is a benefit. Give better='higher' or "
-        "better='lower'."
+        f"Nothing says which direction of {name} is a benefit. Give the data better='higher' or "
+        "better='lower' for the outcome or the risk of the event, or give better= here for the "
+        "parameter itself."
     )
 
 
@@ -119,7 +158,7 @@ def controls(meanings: Meanings, names: Iterable[str] | None = None) -> list[str
     return [f"{name} {meanings[name].compares}." for name in chosen if meanings[name].compares]
 
 
-def from_name(name: str, better: Better) -> Meaning:
+def from_name(name: str, better: Better | None) -> Meaning:
     """What a label says by itself. `better` is the direction of benefit of the outcome."""
     kind = name.partition("[")[0]
     if kind in OUTCOMES:
@@ -131,7 +170,11 @@ def from_name(name: str, better: Better) -> Meaning:
 
 
 def of_analysis(
-    analysis: Analysis, better: Better, arm: str | None, treatment: str | None, columns: list[str]
+    analysis: Analysis,
+    better: Better | None,
+    arm: str | None,
+    treatment: str | None,
+    columns: list[str],
 ) -> dict[str, Meaning]:
     """The meanings of an analysis of data with these `columns`, two of which have a role."""
     labels, subjects = analysis.labels, analysis.subjects
@@ -139,24 +182,28 @@ def of_analysis(
     first_regime = next((x.regime for x in labels if x.regime is not None), None)
     found: dict[str, Meaning] = {}
     for label, row in zip(labels, analysis.matrix, strict=True):
-        meaning = from_name(str(label), better)
+        meaning, between_arms = from_name(str(label), better), False
         if sorted(row[row != 0]) == [-1, 1]:
             minuend, subtrahend = labels[row.argmax()], labels[row.argmin()]
             meaning = _difference(minuend, subtrahend, found[str(minuend)].better)
+            between_arms = minuend.arm != subtrahend.arm
         elif str(label) == "difference" and len(subjects.arms) == 2:
             other = next(x for x in subjects.arms if x != subjects.control)
             meaning = Meaning("difference", better, _minus("arm", other, subjects.control))
+            between_arms = True
         elif label.name == "beta" and label.term is not None:
             used = _columns_in(label.term, columns)
             if used == {arm}:
                 terms = [x.term for x in labels if x.term and _columns_in(x.term, columns) == used]
                 meaning = _arm_coefficient(label.term, terms, analysis, better)
+                between_arms = True
             elif used == {treatment} and _is_against_reference(label.term):
                 meaning = Meaning("effect", better)
         found[str(label)] = dataclasses.replace(
             meaning,
             of_control_arm=label.arm is not None and bool(label.arm == subjects.control),
             of_first_regime=label.regime is not None and label.regime == first_regime,
+            control_in_doubt=between_arms and subjects.control_in_doubt,
         )
     return found
 
@@ -188,7 +235,9 @@ def _is_against_reference(term: str) -> bool:
     return not term.endswith("]") or "[T." in term
 
 
-def _arm_coefficient(term: str, terms: list[str], analysis: Analysis, better: Better) -> Meaning:
+def _arm_coefficient(
+    term: str, terms: list[str], analysis: Analysis, better: Better | None
+) -> Meaning:
     """One of the `terms` in the arm alone, whose reference level may not be the control."""
     arms, control = [show(x) for x in analysis.subjects.arms], show(analysis.subjects.control)
     levels = {x: arm for x in terms for arm in arms if x.endswith(f"[T.{arm}]")}
