@@ -67,7 +67,9 @@ def in_periods(
         table[roles.start] = cuts[period]
     table[columns.unused("period", table)] = period
     given = {k: getattr(roles, k) for k in ("id", "treatment", "arm", "cluster", "weights")}
-    given |= {"time": roles.stop, "control": histories.subjects.control}
+    subjects = histories.subjects
+    given |= {"time": roles.stop, "better": subjects.better}
+    given["control"] = subjects.control if subjects.control_stated else None
     if roles.id is None:
         given["id"] = columns.unused("id", table)
         table[given["id"]] = histories.members[subject]

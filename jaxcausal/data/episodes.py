@@ -29,7 +29,7 @@ from jaxcausal.data.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.keywords import Frame, Level
+from jaxcausal.keywords import Better, Frame, Level
 from jaxcausal.singulars import in_singular
 
 
@@ -48,7 +48,10 @@ class Episodes:
             is known at entry, also for those who fail earlier. Whoever stops before it without an
             event is lost to follow-up.
         outcome: Measured at the end of follow-up, and read from the last row.
-        arm, control: Differences are from `control`, by default the first arm in sorted order.
+        arm, control: Differences are from `control`. Without it they are from the first arm in
+            sorted order, and whatever depends on the control for more than its sign asks for it.
+        better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
+            risk: "lower" for death, "higher" for recovery. Verdicts that depend on it ask for it.
         cluster: Subjects in one cluster may be dependent.
         weights: Sampling weights.
         lost: 1 on the last row of a subject who is lost, where `end` does not tell.
@@ -78,6 +81,7 @@ class Episodes:
         outcome: str | None = None,
         arm: str | None = None,
         control: Level | None = None,
+        better: Better | None = None,
         cluster: str | None = None,
         weights: str | None = None,
         lost: str | None = None,
@@ -86,6 +90,7 @@ class Episodes:
         self._warnings: tuple[JaxCausalWarning, ...] = ()  # each fit gives them
         self._arms_differ = False  # the control is assigned treatment 0, and the other arm 1
         self._frame, self._control, self._given_end = columns.as_frame(df), control, end
+        self._better = better
         self._roles = EpisodeRoles(
             id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
         )
@@ -111,6 +116,7 @@ class Episodes:
         id: str | None = None,
         start: str | None = None,
         control: Level | None = None,
+        better: Better | None = None,
         **options: str | None,
     ) -> Episodes:
         """Episodes from a two-arm trial's file, which gives each patient's time of switching.
@@ -167,6 +173,7 @@ class Episodes:
             end=end,
             arm=arm,
             control=control,
+            better=better,
             **options,
         )
         doubts = doubtful_control(subjects) if control is None else []
@@ -193,6 +200,7 @@ class Episodes:
         subjects: Frame | None = None,
         arm: str | None = None,
         control: Level | None = None,
+        better: Better | None = None,
         cluster: str | None = None,
         weights: str | None = None,
     ) -> Episodes:
@@ -214,6 +222,7 @@ class Episodes:
             "stop": stop,
             "arm": arm,
             "control": control,
+            "better": better,
             "cluster": cluster,
             "weights": weights,
         }
@@ -301,7 +310,8 @@ class Episodes:
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles
-        self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, self._control)
+        stated = (self._control, self._better)
+        self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, *stated)
         self._notes: list[str] = []
 
         where = by_id(self._subjects.ids, codes)

@@ -33,7 +33,7 @@ from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.keywords import Frame, Level, Time
+from jaxcausal.keywords import Better, Frame, Level, Time
 from jaxcausal.singulars import in_singular
 
 MANY_PERIODS = 50
@@ -49,6 +49,7 @@ class PanelOptions(TypedDict, total=False):
     adherence: str | None
     arm: str | None
     control: Level | None
+    better: Better | None
     cluster: str | None
     weights: str | None
     gaps: Literal["error", "censor", "carry", "missing"]
@@ -70,8 +71,11 @@ class Panel:
             treatments, which a regime sets together.
         adherence: The same coded the other way, with 1 for on protocol.
         id, time: Without them each row is a subject. Periods are the sorted distinct times.
-        arm, control: Each arm is fitted alone. Differences are from `control`, by default the first
-            arm in sorted order; an ordered Categorical is sorted in its own order.
+        arm, control: Each arm is fitted alone. Differences are from `control`. Without it they are
+            from the first arm in sorted order (an ordered Categorical's own), and whatever depends
+            on the control for more than its sign asks for it.
+        better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
+            risk: "lower" for death, "higher" for recovery. Verdicts that depend on it ask for it.
         cluster: Subjects in one cluster may be dependent.
         weights: Sampling weights.
         gaps: What a skipped period means: "error", "censor" (lost from then on), "carry" (the
@@ -101,6 +105,7 @@ class Panel:
         time: str | None = None,
         arm: str | None = None,
         control: Level | None = None,
+        better: Better | None = None,
         cluster: str | None = None,
         weights: str | None = None,
         gaps: Literal["error", "censor", "carry", "missing"] = "error",
@@ -120,7 +125,7 @@ class Panel:
         treatment, joint = treatment_roles(treatment)
         named = (treatment, adherence, id, time, arm, cluster, weights, event, competing, joint)
         self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
-        self._control = control
+        self._control, self._better = control, better
         self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
@@ -287,7 +292,7 @@ class Panel:
 
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles
-        self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control)
+        self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control, self._better)
 
         def where(i: int) -> str:
             dated = roles.time is not None and i < len(frame)  # later rows fill skipped visits

@@ -26,7 +26,7 @@ from jaxcausal.keywords import Frame
 # A column with each subject's time of entry, or one time for all.
 Origin: TypeAlias = str | float | datetime.date | None
 
-NOT_COLUMNS = ("control", "gaps")
+NOT_COLUMNS = ("control", "better", "gaps")
 
 
 @dataclasses.dataclass(frozen=True)
