@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import parse_expression
 
@@ -26,25 +27,39 @@ def _is_expression(name: object, known: Collection[object]) -> bool:
 
 
 def with_expressions(
-    frame: pd.DataFrame, roles: Mapping[str, object], id: str | None, time: str | None
+    frame: pd.DataFrame,
+    roles: Mapping[str, object],
+    id: str | None,
+    time: str | None,
+    *,
+    whole_study: bool = True,
 ) -> pd.DataFrame:
     """The frame with a column for each role that is an expression, named by its text."""
     for role, text in roles.items():
         if _is_expression(text, frame.columns):
             frame = frame.copy(deep=False)
-            frame[text] = evaluated(frame, str(text), f"{role}=", id, time)
+            frame[text] = evaluated(frame, str(text), f"{role}=", id, time, whole_study=whole_study)
     return frame
 
 
 def evaluated(
-    frame: pd.DataFrame, text: str, what: str, id: str | None = None, time: str | None = None
+    frame: pd.DataFrame,
+    text: str,
+    what: str,
+    id: str | None = None,
+    time: str | None = None,
+    *,
+    whole_study: bool = True,
 ) -> pd.Series:
     """An expression on every row. It is missing wherever one of its columns is.
 
-    `lag`, `cum` and the like run within each `id`, in order of `time`.
+    `lag`, `cum` and the like run within each `id`, in order of `time`. Rows that are not the
+    `whole_study` may lack a level that the expression names.
     """
     names = [name for name in frame.columns if isinstance(name, str)]
     expression, numbers = parse_expression(text, names, what), np.arange(len(frame))
+    if whole_study:
+        require_levels_held(expression, frame, Hosts())
     rows = Rows(frame, numbers, numbers, np.zeros_like(numbers), frame.index)
     if any(call.kind not in ("missing", "fill") for call in expression.histories()):
         if id not in frame.columns or time not in frame.columns:

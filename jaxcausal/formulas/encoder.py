@@ -82,6 +82,8 @@ def explained(formula: Formula) -> Iterator[None]:
             f"{levels[0] if levels else warning}. List every level, or merge the rare ones."
         ) from None
     except Exception as error:
+        if isinstance(error.__cause__, JaxCausalError):  # from one of our transforms
+            raise error.__cause__ from None
         raise SpecificationError(
             f"The {formula.model} model {formula.text!r} cannot be evaluated: "
             + formula.expression.explain(error)
@@ -158,6 +160,12 @@ class Encoder:
             return encoder, encoder.matrix(inputs, where)
         return encoder, encoder.checked(built, where)
 
+    @property
+    def vanished(self) -> list[str]:
+        """The terms that give no column, since a factor in them has one level on these rows."""
+        restore = self.formula.expression.restore
+        return [restore(str(term)) for term, _, columns in self.spec.structure if not columns]
+
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
         again = _summarised(self.formula, inputs)
         for (name, was), (_, now) in zip(self.summarised, again, strict=True):
@@ -170,8 +178,11 @@ class Encoder:
         columns = np.ascontiguousarray(np.asarray(built, dtype=float).T)
         for name, column in zip(self.names, columns, strict=True):
             if not np.isfinite(column).all():
+                hint = " A lag is 0 before the start, so write lag(log(x)) for log(lag(x))."
                 raise DataError(
                     f"The term {name} of the {self.formula.model} model is not finite for "
                     f"{where(first(~np.isfinite(column)))}. Change the term or correct the data."
+                    + hint
+                    * ("lag(" in name)
                 )
         return columns

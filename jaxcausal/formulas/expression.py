@@ -37,7 +37,7 @@ class History:
     """A call that reads a subject's other rows, or stands in for a missing value.
 
     It is `lag(inner, k, fill)`, `cum(inner)` or `baseline(inner)`, or else `locf(inner)`,
-    `missing(inner)` or `fill(inner, fill)`.
+    `missing(inner)` or `fill(inner, fill)`. The kind "first" marks a subject's first `k` rows.
     """
 
     kind: str
@@ -45,6 +45,7 @@ class History:
     text: str
     k: int = 1
     fill: Any = 0
+    fill_is_known: bool = False  # the user gave it, or it follows from the treatment's coding
 
     @property
     def stands_in(self) -> bool:
@@ -66,6 +67,11 @@ class Expression:
     def named(self) -> dict[str, Variable]:
         return {f"_v{i}_": variable for i, variable in enumerate(self.variables)}
 
+    @property
+    def sole_variable(self) -> Variable | None:
+        """If the expression is one variable as it stands."""
+        return self.named.get(self.code.strip())
+
     def restore(self, code: str) -> str:
         """Code, or a column label made from it, in the user's own words."""
         named = self.named
@@ -74,9 +80,14 @@ class Expression:
     def explain(self, error: Exception) -> str:
         """Why evaluating this failed, in the user's words."""
         if re.search(
-            r"ufunc '(invert|bitwise_\w+)'|operand type\(s\) for [&|]|'r?(and|or)_'", str(error)
+            r"ufunc '(invert|bitwise_and|bitwise_or)'|operand type\(s\) for [&|]|'r?(and|or)_'",
+            str(error),
         ):
             return "&, | and ~ join comparisons, each in brackets, as in (flag == 1) & (x > 0)."
+        if re.search(r"'r?xor'|'bitwise_xor'|for \^", str(error)):
+            return "write a power with **, as in I(x**k)."
+        if re.search(r"string multiply|'multiply' did not contain|string to float", str(error)):
+            return "a term gives text. Write C(...) around it, to make it a factor."
         return self.restore(str(error))
 
     def equalities(self) -> Iterator[tuple[str, str | float]]:

@@ -22,10 +22,11 @@ from formulaic.parser import DefaultFormulaParser
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.expression import STRING, Column, Expression, Variable
+from jaxcausal.formulas.transforms import LARGEST_BASIS
 
 MOST_CHARACTERS, MOST_DEPTH, MOST_TERMS, MOST_FACTORS = 5000, 20, 5000, 10
 LARGEST = 1e15  # whole numbers up to here are exact as floats, and never grow into big integers
-LARGEST_POWER = LARGEST_BASIS = 100
+LARGEST_POWER = 100
 
 _BARE = {"log": 1, "log2": 1, "log10": 1, "log1p": 1, "exp": 1, "exp2": 1, "sqrt": 1, "abs": 1}
 _BARE |= {"minimum": 2, "maximum": 2, "where": 3}

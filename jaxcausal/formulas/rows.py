@@ -13,14 +13,7 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.errors import (
-    DataError,
-    DataWarning,
-    JaxCausalWarning,
-    SpecificationError,
-    nearest,
-    warn,
-)
+from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas import syntax
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
 from jaxcausal.formulas.missing import Values, carried_forward, described, within_row
@@ -180,6 +173,8 @@ class Rows:
         return values
 
     def _history(self, call: History, override: Override, labels: bool) -> Values:
+        if call.kind == "first":
+            return (self.position < call.k) * 1.0
         past, here = self.evaluate(call.inner, labels=labels), np.arange(len(self))
         if call.kind == "lag":
             return shifted(past, np.maximum(here - call.k, 0), self.position >= call.k, call.fill)
@@ -247,15 +242,6 @@ class Rows:
                     f"{variable.text!r} is compared with {constant!r}, which it can never equal: "
                     f"it holds {held}. Write the value as the column has it{exact}."
                 )
-            if text and isinstance(variable, Column) and self.hosts.count == 1:
-                known = self.frame[variable.name].dropna().astype(str).unique()
-                if constant not in known:
-                    warn(
-                        DataWarning(
-                            f"Column {variable.name!r} is compared with {constant!r}, which it "
-                            f"never holds. {nearest(constant, known)}"
-                        )
-                    )
 
     def require(self, values: Values, chosen: np.ndarray, variable: Variable, user: str) -> None:
         """Refuse a missing or infinite value on the chosen rows, naming the cell that caused it."""

@@ -10,12 +10,15 @@ import ast
 import dataclasses
 import functools
 import keyword
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
 
 from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.formulas import restricted
@@ -28,9 +31,11 @@ from jaxcausal.formulas.expression import (
     Variable,
 )
 from jaxcausal.formulas.learner import holds_learner, no_learner
-from jaxcausal.formulas.transforms import FUNCTIONS
+from jaxcausal.formulas.transforms import FROM_R, FUNCTIONS, IN_PLACE_OF
+from jaxcausal.limits import PERIODS, require_at_most
 
 HISTORY = ("lag", "cum", "baseline", "locf", "missing", "fill")
+MOST_PRODUCTS = 100_000  # that are formed when a formula is multiplied out
 _USAGE = {
     "lag": "lag(x, k=1, fill=0), with a whole k of at least 1",
     "fill": "fill(x, value), where the value is a number or text",
@@ -42,6 +47,8 @@ _ACROSS_ROWS = re.compile(
 SUMMARY = re.compile(
     r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank)\("
 )
+# R's power of a number. Between two conditions, ^ keeps Python's meaning.
+_CARET = re.compile(rf"({STRING})|\^(?=\s*(?:-?\.?\d|\([-\d./ ]+\)))")
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<q>{STRING})\s*\)|`(?P<quoted>[^`]*)`|{STRING}|\d[\w.]*|\.\w+"""
     r"|(?P<name>[^\W\d]\w*(?:\.\w+)*)(?P<next>\s*(?:\(|=(?!=)))?"
@@ -99,7 +106,7 @@ def _history(kind: str, arguments: str, columns: Collection[str], model: str) ->
             for item in call.keywords
         }
         inner = Expression(ast.unparse(call.args[0]), inside.variables)
-        history = History(kind, inner, kind + arguments, **options)
+        history = History(kind, inner, kind + arguments, **options, fill_is_known="fill" in options)
         valid = isinstance(history.k, int) and history.k >= 1 and len(call.args) <= len(names) + 1
     except (SyntaxError, ValueError, TypeError, IndexError):
         valid = False
@@ -108,6 +115,7 @@ def _history(kind: str, arguments: str, columns: Collection[str], model: str) ->
     if not valid or (options and kind not in _USAGE):
         raise SpecificationError(f"{kind + arguments!r} in the {model} model should be {usage}.")
     restricted.check_expression(Expression("_v0_", (history,)))
+    require_at_most(history.k, PERIODS, f"periods in {history.text}", "Use a shorter lag.")
     return history
 
 
@@ -124,7 +132,7 @@ def _with_named_expressions(text: str, columns: Collection[str]) -> str:
 def parse_expression(text: str, columns: Collection[str], model: str) -> Expression:
     """Replace the columns and history calls in `text` by placeholders."""
     restricted.check_text(text)
-    text = _with_named_expressions(text, columns)
+    text = _with_named_expressions(text, columns).replace("splines::", "")
     variables: list[Variable] = []
     pieces, position = [], 0
 
@@ -146,6 +154,8 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
         elif name in HISTORY and follows == "(":
             end = _closing(text, end - 1)
             piece = placeholder(_history(name, text[match.end() - 1 : end], columns, model))
+        elif name in FROM_R and follows == "(":
+            piece = f"{FROM_R[name]}("
         elif name and follows != "=" and not (keyword.iskeyword(name) and name not in columns):
             parts = name.split(".")
             longest = len(parts) - (follows == "(")
@@ -154,15 +164,15 @@ def parse_expression(text: str, columns: Collection[str], model: str) -> Express
             if column is not None and not (column != name and parts[0] in FUNCTIONS):
                 piece = placeholder(Column(column)) + piece[len(column) :]
             elif follows == "(" and parts[0] not in FUNCTIONS:
+                advice = IN_PLACE_OF.get(name) or nearest(name, [*HISTORY, *FUNCTIONS])
                 raise SpecificationError(
-                    f"{_user(model)} calls {name}(), which is not a known transform. "
-                    f"{nearest(name, [*HISTORY, *FUNCTIONS])}"
+                    f"{_user(model)} calls {name}(), which is not a known transform. {advice}"
                 )
             elif parts[0] not in FUNCTIONS or not (follows or len(parts) > 1 or name[0].isupper()):
                 placeholder(Column(name))
         pieces += [text[position : match.start()], piece]
         position = end
-    code = "".join(pieces) + text[position:]
+    code = _CARET.sub(lambda match: match[1] or "**", "".join(pieces) + text[position:])
     if call := _ACROSS_ROWS.search(re.sub(STRING, "", code)):
         raise SpecificationError(
             f"{_user(model)} calls {call[1]}(), which would run from one subject into the next. "
@@ -200,7 +210,40 @@ def _refuse_silent_powers(expression: Expression, text: str, model: str) -> None
         )
 
 
-_terms = functools.lru_cache(maxsize=256)(formulaic.Formula)
+def _products(node: Any) -> int:
+    """How many terms a parsed formula is multiplied out to, before repeats are removed."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol, counts = node.operator.symbol, [_products(x) for x in node.args]
+    if symbol in ("**", "^") and str(node.args[1]).isdigit():
+        return max(counts[0], 2) ** min(int(str(node.args[1])), 64)
+    return sum(counts) * (symbol != ":") + math.prod(counts) * (symbol not in "+-")
+
+
+def _gives_text(node: ast.expr) -> bool:
+    match node:
+        case ast.Call(func=function, args=[*_, inner]) if ast.unparse(function) == "I":
+            return _gives_text(inner)
+        case ast.Call(func=function, args=[_, *values]) if ast.unparse(function).endswith("where"):
+            return any(map(_gives_text, values))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _as_factor(factor: Factor) -> Factor:
+    """where() may choose between labels, which are then levels like those of a text column."""
+    if "where(" in factor.expr and _gives_text(ast.parse(factor.expr.strip(), mode="eval").body):
+        return Factor(f"C({factor.expr})", eval_method="python")
+    return factor
+
+
+@functools.lru_cache(maxsize=256)
+def _terms(code: str) -> Any:
+    if _products(DefaultFormulaParser().get_ast(code)) > MOST_PRODUCTS:
+        raise ValueError(f"it multiplies out to more than the limit of {MOST_PRODUCTS:,} terms.")
+    terms = formulaic.Formula(code)
+    if not isinstance(terms, formulaic.SimpleFormula):
+        return terms
+    return formulaic.SimpleFormula([Term(map(_as_factor, term.factors)) for term in terms])
 
 
 @dataclasses.dataclass(frozen=True)

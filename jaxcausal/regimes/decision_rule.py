@@ -70,7 +70,9 @@ class DecisionRule:
         roles, column = self._roles, str(self._roles.exposure)
         if column not in frame:  # new subjects have had no treatment yet
             try:
-                frame = with_expressions(frame, {"treatment": column}, roles.id, roles.time)
+                frame = with_expressions(
+                    frame, {"treatment": column}, roles.id, roles.time, whole_study=False
+                )
             except DataError:
                 frame = frame.copy(deep=False)
             frame = frame if column in frame else frame.assign(**{column: np.nan})

@@ -133,9 +133,7 @@ def test_numbers_are_not_compared_with_text(term):
         matrix(term)
 
 
-def test_a_comparison_with_an_absent_level_warns():
-    with pytest.warns(jc.DataWarning, match="'U', which it never holds. Did you mean 'u'"):
-        matrix("I(g == 'U')")
+def test_a_lag_of_labels_may_be_compared_with_its_fill():
     assert matrix("0 + I(1 * (lag(g) == 0))").columns.tolist() == [[1, 0, 0, 1, 0, 0]]
 
 

@@ -74,6 +74,8 @@ class Paths:
     def value(self, variable: Variable, *, labels: bool = False) -> Values:
         if isinstance(variable, Column):
             return self._column(variable.name, labels)
+        if variable.kind == "first":
+            return np.full(self.size, float(self.period < variable.k))
         state = self._state[variable]
         if variable.stands_in:  # for a column that does not change; see `check_formulas`
             return within_row(variable, self.evaluate(variable.inner))
