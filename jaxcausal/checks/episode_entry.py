@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal.columns import first, show
 from jaxcausal.data.histories import Histories
-from jaxcausal.errors import DataWarning, JaxCausalWarning, PositivityWarning
+from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, PositivityWarning
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import Timeline
 
@@ -19,6 +19,11 @@ def check_late_entry(cohort: Histories, setup: Setup, timeline: Timeline) -> Non
     late = cohort.entry > cohort.clock.times[0]
     if not late.any():
         return
+    if cohort.roles.id is None and _continue_other_rows(cohort, late):
+        raise DataError(
+            f"Without id=, each row is a subject, but every late row{cohort.place} starts just "
+            "where another stops. Give Episodes id=, the column that says whose each row is."
+        )
     setup.counts["enter late"] = cohort.count(late)
     setup.notes.append(
         f"Time runs on the clock of {timeline.name!r}, from {show(timeline.origin)}. Those who "
@@ -32,12 +37,7 @@ def _warnings(
     cohort: Histories, timeline: Timeline, late: np.ndarray
 ) -> Iterator[JaxCausalWarning]:
     roles = cohort.roles
-    if roles.id is None and _continue_other_rows(cohort, late):
-        yield DataWarning(
-            f"Without id=, each row is a subject, but every late row{cohort.place} starts just "
-            "where another stops. If they are one subject's rows, give Episodes id=."
-        )
-    elif roles.arm is not None:
+    if roles.arm is not None:
         yield DataWarning(
             f"Entry is staggered{cohort.place}, and risks are on the clock as given, with late "
             f"entry. For the time since randomisation, subtract each subject's first "

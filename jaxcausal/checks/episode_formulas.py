@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jaxcausal.data.histories import Histories
-from jaxcausal.errors import ModelWarning, SpecificationError
+from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.syntax import quoted
 
 
@@ -38,22 +38,18 @@ def require_baseline_numerator(cohort: Histories, numerator: str) -> None:
         )
 
 
-def numerator_warnings(
-    cohort: Histories, numerator: str, structural: str, strata: list[str]
-) -> list[ModelWarning]:
+def check_numerator(cohort: Histories, numerator: str, structural: str, strata: list[str]) -> None:
     """The structural model must adjust for what the numerator conditions on."""
     used = cohort.parse(numerator, "numerator").expression.columns()
     require_baseline_numerator(cohort, numerator)
     adjusted = cohort.parse(structural, "structural", past=False).expression.columns() | {*strata}
     extra = [x for x in sorted(used - adjusted) if x != cohort.roles.arm and not cohort.is_time(x)]
-    if not extra:
-        return []
-    return [
-        ModelWarning(
+    if extra:
+        raise SpecificationError(
             f"The numerator uses {', '.join(extra)}, but the structural model does not, so "
-            "confounding by them stays in. Add them to structural=."
+            "confounding by them would stay in. Add them to structural=, or take them out of "
+            "numerator=."
         )
-    ]
 
 
 def refuse_arm_terms(cohort: Histories, formula: str, model: str) -> None:

@@ -9,8 +9,46 @@ import numpy as np
 from jaxcausal.checks.weights import thin_support
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.problem import Solution
-from jaxcausal.errors import JaxCausalWarning, PositivityWarning
+from jaxcausal.errors import JaxCausalWarning, PositivityWarning, SpecificationError
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import Effect
 from jaxcausal.nuisance.processes import LossModels, Process
+
+
+def stated_losses(cohort: Histories) -> np.ndarray:
+    """The subjects who are lost, by `lost=` or else by `end=`. Without either, nobody is."""
+    if cohort.roles.lost is not None or cohort.end is None:
+        return cohort.lost
+    return ~cohort.event & ~cohort.competing & (cohort.exit < cohort.end)
+
+
+def require_censoring(cohort: Histories, lost: np.ndarray, censoring: ModelFormula | None) -> None:
+    """Ask how loss depends on prognosis, if any subject is `lost`."""
+    if censoring is None and lost.any():
+        raise SpecificationError(
+            f"{lost.sum()} subjects{cohort.place} are lost to follow-up before the end (such as "
+            f"{cohort.who(lost)}). Give censoring= a formula for loss; censoring='1' assumes that "
+            "it is completely at random."
+        )
+
+
+def require_direct_effect(estimator: str, column: str | None, effect: Effect | None) -> None:
+    """For an estimator that can only censor at the competing events that `column` marks."""
+    total = "For the cumulative incidence, use jc.ITT, jc.IPW or jc.IPCW."
+    if effect == "total":
+        raise SpecificationError(
+            f"{estimator} gives only effect='direct', had competing events been prevented. {total}"
+        )
+    if effect is None and column is not None:
+        raise SpecificationError(
+            f"The data have competing events (column {column!r}), and {estimator} describes a "
+            f"world in which they are prevented. If that is wanted, give effect='direct'. {total}"
+        )
+    if effect is not None and column is None:
+        raise SpecificationError(
+            "effect='direct' concerns competing events, but the data have none. Give the data "
+            "competing=, the column that marks them."
+        )
 
 
 def separated_leavers(

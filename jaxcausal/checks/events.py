@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 import numpy as np
+import scipy
 
 from jaxcausal.columns import names_censoring
 from jaxcausal.data.histories import Histories
@@ -13,9 +14,12 @@ from jaxcausal.formulas.syntax import quoted
 
 FEWEST = 5  # subjects, for a pattern among them to mean something
 NEARLY_ALL = 0.9
+MOST = 0.6  # of a last period, which has its share of real events
+BY_CHANCE = 1e-4  # a pile of events that is less likely than this is no accident
+HIGH_HAZARD = 0.25  # at one time: the least with which such a pile is compared
 
 
-def censoring_flag_warnings(
+def refuse_censoring_flag(
     name: str,
     event: np.ndarray,
     exit: np.ndarray,
@@ -23,43 +27,79 @@ def censoring_flag_warnings(
     place: str = "",
     *,
     discrete: bool = False,
-) -> list[DataWarning]:
-    """Warn if the column `name`, given as the event, seems to be 1 for the censored.
+) -> None:
+    """Refuse the column `name`, given as the event, if it seems to be 1 for the censored.
 
     Those who reach the end of follow-up are mostly censored, so they show which way a column runs.
-    Its name decides only where too few of them reach it. Without `end`, it is the last `exit`.
+    Without `end`, that is the last `exit`. Where they leave a doubt, an expression settles it.
     """
-    named_so = names_censoring(name) and not re.search(r"[-=<>~]", name)  # unless an expression
+    stated = bool(re.search(r"[=<>~]|(?<!\w)1\s*-", name))
+    named_so = names_censoring(name) and not stated
     at_end = exit == (exit.max() if end is None else end)
-    telling = at_end.sum() >= FEWEST and np.sum(~at_end) >= FEWEST
-    most = 0.6 if discrete else NEARLY_ALL  # a last period has its share of real events
-    if telling and event[at_end].mean() >= most > event[~at_end].mean():
-        if event[at_end].sum() < 0.1 * event.sum() and not named_so:
-            return []  # the last few of a cohort that is followed until all have failed
-        evidence = f"{event[at_end].sum()} of the {at_end.sum()} subjects{place} who reach the end "
-        evidence += "of follow-up have an event at that very time"
-    elif telling and event[at_end].mean() < 0.5 * event[~at_end].mean():
-        return []
-    elif named_so:
-        evidence = "That is what its name says"
-    else:
-        return []
-    return [
-        DataWarning(
-            f"event={name!r} seems to be 1 for the censored. {evidence}. If so, every result"
-            f"{place} is wrong: event= needs a column that is 1 for those who fail, such as "
-            f"event='1 - {quoted(name)}'."
+    column = f"({name})" if stated else quoted(name)
+    problem = f"event={name!r} seems to be 1 for the censored"
+    remedy = (
+        f"event= needs a column that is 1 for those who fail, such as event={f'1 - {column}'!r}."
+    )
+    confirm = f"If it is 1 for those who fail, say so with event={f'{column} == 1'!r}."
+    share = _piled_at_the_end(event, exit, at_end)
+    if share >= NEARLY_ALL:
+        confirm = (
+            "If they do fail then, end their follow-up there with no event, and read the risk at "
+            "an earlier time."
         )
-    ]
+    if share >= NEARLY_ALL or (discrete and share >= MOST and not stated):
+        raise DataError(
+            f"{problem}: {event[at_end].sum()} of the {at_end.sum()} subjects{place} who reach the "
+            f"end of follow-up have an event at that very time. {remedy} {confirm}"
+        )
+    if named_so and not _rare_among_the_last(name, event, exit, at_end):
+        raise DataError(f"{problem}. That is what its name says. {remedy} {confirm}")
 
 
-def event_column_warnings(cohort: Histories) -> list[DataWarning]:
-    if (name := cohort.roles.event) is None:
-        return []
-    return censoring_flag_warnings(name, cohort.event, cohort.exit, cohort.end, cohort.place)
+def _piled_at_the_end(event: np.ndarray, exit: np.ndarray, at_end: np.ndarray) -> float:
+    """The share of those at the end who have the event, or 0 if a hazard could explain them."""
+    reach, piled, earlier = at_end.sum(), event[at_end].sum(), event[~at_end]
+    if len(earlier) < FEWEST or piled < 0.1 * event.sum():
+        return 0.0  # as for the last few of a cohort that is followed until all have failed
+    steps = np.unique(exit, return_inverse=True)[1] + ~at_end
+    hazard = max(earlier.sum() / steps.sum(), HIGH_HAZARD)
+    if scipy.stats.binom.sf(piled - 1, reach, hazard) > BY_CHANCE:
+        return 0.0
+    share = piled / reach
+    if share == 1 and hazard == HIGH_HAZARD and np.sum(~earlier) >= FEWEST:
+        return 1.0  # read the other way, a study with few events and much loss
+    return share if earlier.mean() < (NEARLY_ALL if share >= NEARLY_ALL else MOST) else 0.0
+
+
+def _rare_among_the_last(
+    name: str, event: np.ndarray, exit: np.ndarray, at_end: np.ndarray
+) -> bool:
+    """Whether those who are followed longest show that the column is 0 for the censored."""
+    if min(at_end.sum(), np.sum(~at_end)) >= FEWEST:
+        return bool(event[at_end].mean() < 0.5 * event[~at_end].mean())
+    last = exit > np.quantile(exit, 0.8)
+    if "cnsr" in name.lower() or not last.any():  # ADaM fixes the meaning of that name
+        return False
+    return bool(scipy.stats.binom.cdf(event[last].sum(), last.sum(), event.mean() / 2) < 0.01)
+
+
+def censoring_flag_warnings(*args, **keywords):  # type: ignore[no-untyped-def]
+    refuse_censoring_flag(*args, **keywords)
+    return []
+
+
+def check_event_column(cohort: Histories) -> None:
+    if (name := cohort.roles.event) is not None:
+        refuse_censoring_flag(name, cohort.event, cohort.exit, cohort.end, cohort.place)
 
 
 def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
+    check_planned_end(cohort, end)
+    return []
+
+
+def check_planned_end(cohort: Histories, end: np.ndarray) -> None:
     """Refuse an `end` that was filled in from the times of leaving, and so is unknown at entry."""
     roles, at_end = cohort.roles, cohort.exit == end
     remedy = (
@@ -67,7 +107,8 @@ def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning
         "the close of the study."
     )
     share = at_end[cohort.event].mean()
-    if share >= NEARLY_ALL:
+    scattered = len(np.unique(end[cohort.event & at_end])) >= FEWEST  # unlike a few last periods
+    if share >= NEARLY_ALL or (share > 0.5 and scattered):
         raise DataError(
             f"{share:.0%} of the events{cohort.place} fall exactly at the end of follow-up "
             f"({cohort.who(cohort.event & at_end)}), so their times say nothing about psi. "
@@ -81,24 +122,13 @@ def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning
                 f"({cohort.who(marked & at_end)}). {remedy} If it is, mark only those who stop "
                 "before it."
             )
-    if share <= 0.5 or np.sum(cohort.event & at_end) < FEWEST or len(np.unique(end)) == 1:
-        return []
-    return [
-        DataWarning(
-            f"{share:.0%} of the events{cohort.place} fall exactly at the end of follow-up "
-            f"({cohort.who(cohort.event & at_end)}). {remedy} Otherwise the estimate is biased."
-        )
-    ]
 
 
-def unused_censoring_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
+def require_planned_losses(cohort: Histories, end: np.ndarray) -> None:
     """An `end` that repeats the time of leaving hides every loss from the model of loss."""
-    if np.any(cohort.exit != end) or np.ptp(end) == 0:
-        return []
-    return [
-        DataWarning(
-            f"Every subject{cohort.place} stops exactly at their end=, so nobody counts as lost "
-            "and censoring= has no effect. Give the planned end of follow-up, or mark the lost "
-            "with lost=."
+    if np.all(cohort.exit == end) and np.ptp(end) > 0 and cohort.event.sum() >= FEWEST:
+        raise DataError(
+            f"Every subject{cohort.place} stops exactly at their end=, even those who fail, so "
+            "nobody counts as lost and censoring= has no effect. Give the planned end of "
+            "follow-up, or mark the lost with lost=."
         )
-    ]

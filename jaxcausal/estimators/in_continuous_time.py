@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcausal.checks.episode_entry import check_late_entry
-from jaxcausal.checks.events import event_column_warnings
+from jaxcausal.checks.events import check_event_column
 from jaxcausal.checks.rules import check_rule
 from jaxcausal.columns import show
 from jaxcausal.data.episodes import Episodes
@@ -88,7 +88,7 @@ class InContinuousTime(OverTime[FitOverTime]):
         if not isinstance(cohort, Histories):
             return super()._model_for_layout(cohort, setup)
         assert self.horizon is not None
-        setup.warnings += event_column_warnings(cohort)
+        check_event_column(cohort)
         setup.labels.append(Label("risk"))
         setup.outcome_spread = 0.5
         setup.timeline = timeline = timeline_of(cohort, self._following(cohort, cohort.place))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcausal.checks.episode_loss import separated_leavers
-from jaxcausal.checks.events import unused_censoring_warnings
+from jaxcausal.checks.events import require_planned_losses
 from jaxcausal.data.histories import SAME_TIME, Histories
 from jaxcausal.data.secondary_baseline import SecondaryBaseline
 from jaxcausal.engine.devices import pad
@@ -129,7 +129,7 @@ class Censoring:
                     formula_of(formula, cohort.cells, name, ("binary",))[0], name, past=False
                 )
         if given is not None and cohort.roles.lost is None and cohort.end is not None:
-            setup.warnings += unused_censoring_warnings(cohort, cohort.end)
+            require_planned_losses(cohort, cohort.end)
         modelled = (given is not None or selects) and cohort.any(self.lost)
         if self.censored.any():
             setup.assumptions.append(events.censoring_assumption(modelled, selects))

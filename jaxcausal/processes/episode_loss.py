@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.episode_formulas import refuse_arm_terms
-from jaxcausal.checks.episode_loss import loss_warnings
-from jaxcausal.checks.events import unused_censoring_warnings
+from jaxcausal.checks.episode_loss import loss_warnings, require_censoring
+from jaxcausal.checks.events import require_planned_losses
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula
@@ -39,7 +39,7 @@ def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) ->
     if cohort.roles.lost is not None:
         return Losses(lost, cohort.event, duration)
     if modelled and cohort.end is not None:
-        setup.warnings += unused_censoring_warnings(cohort, cohort.end)
+        require_planned_losses(cohort, cohort.end)
     if cohort.end is not None or modelled:
         end = cohort.exit.max() if cohort.end is None else cohort.end
         lost = lost | (~cohort.event & (cohort.exit < end))
@@ -155,14 +155,9 @@ def _require_models(
         )
     if losses.lost.all():
         raise DataError(f"Everyone{cohort.place} is lost to follow-up. Check end= of Episodes.")
+    require_censoring(cohort, censored, given.censoring)
     if given.censoring is not None:
         formula_of(given.censoring, cohort.cells, "censoring", ("binary",))
-    elif censored.any():
-        raise DataError(
-            f"{censored.sum()} subjects{cohort.place} are lost to follow-up before the "
-            f"end (such as {cohort.who(censored)}). Give censoring= a formula for loss; "
-            "censoring='1' assumes that it is completely at random."
-        )
     if losses.missed is not None and "phi3" in setup.active:
         raise DataError(
             "phi3 needs one model of loss, but follow-up varies in length and some reach its end "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from jaxcausal.checks.events import event_column_warnings
+from jaxcausal.checks.events import check_event_column
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
@@ -26,7 +26,7 @@ class OnEpisodes(Estimator[Result]):
 
     def _built(self, cohort: Histories, setup: Setup) -> Model:
         cohort.require_length(type(self).__name__)
-        setup.warnings += event_column_warnings(cohort)
+        check_event_column(cohort)
         return super()._built(cohort, setup)
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxcausal.checks.episode_formulas import numerator_warnings, require_marginal
+from jaxcausal.checks.episode_formulas import check_numerator, require_marginal
 from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.columns import first, require_columns
 from jaxcausal.data.episodes import Episodes
@@ -18,9 +18,9 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
-from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.cox_msm_fit import CoxMSMFit
 from jaxcausal.estimators.survival.weighted_cox import WeightedCox
+from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
@@ -43,7 +43,7 @@ from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import Timeline
 
 
-class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
+class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
     """Marginal structural Cox model: hazard of T(a) at t = baseline(t) exp(beta' f(a, t)).
 
     The variance includes the fitted weights. Each arm has weights and a Cox model of its own. One
@@ -55,7 +55,7 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         propensity: A formula for the treatment given the past.
         numerator: The formula that stabilises the weights. By default it has the previous
             treatment, and an intercept per period if `propensity` has them.
-        competing: A formula for competing events. By default they count as loss to follow-up.
+        competing: A formula for competing events. By default it is `censoring`.
         timing: "rows" if treatment is chosen as each row starts; "continuous" if at any moment.
             By default it follows from the data, and the summary says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
@@ -163,9 +163,7 @@ class CoxMSM(OnEpisodes[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         text, name = self._formula(cohort), "structural"
         require_marginal(cohort, text)
         if self.numerator is not None:
-            setup.warnings += numerator_warnings(
-                cohort, text_of(self.numerator), text, self._strata
-            )
+            check_numerator(cohort, text_of(self.numerator), text, self._strata)
         rows = np.ones_like(cohort.opens)
         design = cohort.with_control_first().design(text, rows, name, past=False, cox=True)
         if not design.whitening.kept.all():

@@ -12,7 +12,6 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.engine.devices import Devices, pad
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.continuous.blips import (
     KNOTS,
     BlipRate,
@@ -21,6 +20,7 @@ from jaxcausal.estimators.survival.continuous.blips import (
 )
 from jaxcausal.estimators.survival.continuous.fit import ContinuousFit, combined
 from jaxcausal.estimators.survival.continuous.model import ContinuousModel
+from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction
@@ -44,7 +44,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 
-class ContinuousNested(OnEpisodes[ContinuousFit], WeightsForLoss[ContinuousFit]):
+class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[ContinuousFit]):
     """The keywords of both models.
 
     Args:
