@@ -5,10 +5,12 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
+from jaxcausal.shared_state import shared_by_threads
+
 SELDOM = 50_000  # new objects between two collections
 
 
-@contextlib.contextmanager
+@shared_by_threads
 def collection_paused() -> Iterator[None]:
     """With JAX and pandas loaded, each full collection takes about as long as a small fit."""
     was_on = gc.isenabled()

@@ -14,6 +14,7 @@ PACKAGE = Path(jc.__file__).parent
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = [
     *(
+        "shared_state",
         "collector",
         "singulars",
         "errors",

@@ -22,7 +22,7 @@ from jax.stages import Compiled, Lowered
 from jaxcausal.collector import collection_paused
 from jaxcausal.engine import cache, program_keys
 from jaxcausal.engine.progress import notice
-from jaxcausal.engine.runtime import in_background, jax_cache
+from jaxcausal.engine.runtime import in_background, without_jax_cache
 
 Meanwhile: TypeAlias = Callable[[Any], None]
 
@@ -106,7 +106,7 @@ class Program:
             return None
         if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
             return found
-        with jax_cache({"enable_compilation_cache": False}):  # what it loads cannot be stored again
+        with without_jax_cache():  # what it loads cannot be stored again
             return build(store=functools.partial(_store, folder, key))
 
     def _compile(

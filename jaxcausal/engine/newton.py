@@ -1,10 +1,9 @@
-"""Damped Newton and Broyden iterations."""
+"""One damped step of Newton's or Broyden's method, and the verdict on where the steps end."""
 
 from __future__ import annotations
 
 import enum
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -43,7 +42,7 @@ class Point(NamedTuple):
     jacobian: Array | None
 
 
-class _State(NamedTuple):
+class NewtonState(NamedTuple):
     error: Array
     merit: Array
     residual: Array
@@ -53,6 +52,21 @@ class _State(NamedTuple):
     singular: Array
     began_singular: Array
     saddle: Array
+
+    @classmethod
+    def before_any_step(cls, size: int, inverse: Array | None) -> NewtonState:
+        infinity, no, zeros = np.float64(np.inf), np.False_, np.zeros(size)
+        inverse = jnp.zeros((size, size)) if inverse is None else inverse
+        return cls(infinity, infinity, zeros, inverse, zeros, np.ones(()), no, no, no)
+
+    def root(self, theta: Array, tolerance: float) -> Root:
+        """The result, if the steps end here."""
+        converged = (self.error <= tolerance) & ~self.saddle & jnp.isfinite(self.step).all()
+        undetermined = self.singular & (converged | self.began_singular)
+        status = jnp.where(
+            undetermined, Status.SINGULAR, jnp.where(converged, Status.OK, Status.NO_ROOT)
+        )
+        return Root(theta + self.step, self.inverse, status)
 
 
 def _largest(values: Array) -> Array:
@@ -101,9 +115,9 @@ def _error(theta: Array, residual: Array, inverse: Array, step: Array, m: int) -
 
 
 @functools.partial(jax.jit, static_argnames=("nuisance", "maximise"))  # traced once for each size
-def _judged(
-    theta: Array, trial: Array, point: Point, state: _State, nuisance: int, maximise: bool
-) -> tuple[Array, _State]:
+def judged(
+    theta: Array, trial: Array, point: Point, state: NewtonState, nuisance: int, maximise: bool
+) -> tuple[Array, NewtonState]:
     """The trial point is either accepted, or the step is halved."""
     residual, merit, jacobian = point
     singular = saddle = jnp.asarray(False)
@@ -119,7 +133,7 @@ def _judged(
         singular = _is_singular(jacobian, inverse, nuisance)
     first = jnp.isinf(state.merit)
     reach = jnp.maximum(LONGEST_STEP, _largest(trial[:nuisance]))
-    accepted = _State(
+    accepted = NewtonState(
         error=_error(trial, residual, inverse, step, nuisance),
         merit=merit,
         residual=residual,
@@ -133,44 +147,14 @@ def _judged(
     rejected = state._replace(fraction=jnp.where(first, 0.0, state.fraction / 2))
     slack = 1e-13 * (1 + jnp.abs(state.merit)) if maximise else 1e-26
     better = merit <= state.merit + slack
-    if not maximise:  # Deuflhard's test, which a narrow curved valley does not slow down
-        remaining = jnp.linalg.norm(state.inverse @ residual)
-        better |= remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
+    # Deuflhard's test, which a narrow curved valley does not slow down. Near a maximum it decides
+    # where the objective's gain is lost in rounding.
+    remaining = jnp.linalg.norm(state.inverse @ residual)
+    nearer = remaining < (1 - state.fraction / 2) * jnp.linalg.norm(state.step)
+    better |= nearer & (merit <= state.merit + 1e6 * slack) if maximise else nearer
     better &= jnp.isfinite(merit)
     choose = [jnp.where(better, a, b) for a, b in zip(accepted, rejected, strict=True)]
-    return jnp.where(better, trial, theta), _State(*choose)
-
-
-def iterate(
-    evaluate: Callable[[Array], Point],
-    start: Array,
-    *,
-    nuisance: int,
-    maximise: bool = False,
-    inverse: Array | None = None,
-) -> Root:
-    """Solve from `start`: by Newton's method, or by Broyden's if given an inverse Jacobian."""
-    tol, maxiter = (1e-9, 200) if inverse is None else (1e-7, 40)
-
-    def unfinished(current: tuple[Array, Array, _State]) -> Array:
-        count, _, state = current
-        return (count < maxiter) & (state.error > tol) & (state.fraction > SHORTEST_FRACTION)
-
-    def step(current: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-        count, theta, state = current
-        trial = theta + state.fraction * state.step
-        return count + 1, *_judged(theta, trial, evaluate(trial), state, nuisance, maximise)
-
-    infinity, no, zeros = np.float64(np.inf), np.False_, np.zeros(start.shape)
-    inverse = jnp.zeros((start.size,) * 2) if inverse is None else inverse
-    state = _State(infinity, infinity, zeros, inverse, zeros, np.ones(()), no, no, no)
-    _, theta, state = jax.lax.while_loop(unfinished, step, (0, start, state))
-    converged = (state.error <= tol) & ~state.saddle & jnp.isfinite(state.step).all()
-    undetermined = state.singular & (converged | state.began_singular)
-    status = jnp.where(
-        undetermined, Status.SINGULAR, jnp.where(converged, Status.OK, Status.NO_ROOT)
-    )
-    return Root(theta + state.step, state.inverse, status)
+    return jnp.where(better, trial, theta), NewtonState(*choose)
 
 
 def solve_linear(residual: Array, jacobian: Array, start: Array, nuisance: int) -> Root:

@@ -33,6 +33,7 @@ SEARCH_STEPS = 32  # a step function is evaluated about this many times as often
 # Up to these sizes, optimising the machine code takes longer than it saves.
 SMALL_CELLS: dict[Any, int] = {
     programs.solve: 2**14,
+    programs.rescue: 2**14,
     programs.differentiate: 2**14,
     programs.grid: 2**13,
     paths.by_time: 2**12,
@@ -69,6 +70,11 @@ class Solution:
         assert self.influence is not None
         slopes = {name: rows @ value for name, value in self.slopes.items()}
         return Derivatives(self.influence @ rows.T, slopes)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the first equation that failed may have a root that was not reached."""
+        return any(status is not Status.INVALID for _, status in self.failures()[:1])
 
     def failures(self) -> list[tuple[str, Status]]:
         """The equations that failed, by name."""
@@ -117,7 +123,11 @@ class Problem(PlacedModel):
             executable = self._compiled(programs.solve).executable(
                 *whole, meanwhile=prepare_second_half
             )
-            return self._solution(jax.tree.map(self.devices.get, executable(*whole)))
+            found = self._solution(jax.tree.map(self.devices.get, executable(*whole)))
+            if found.stalled and self.model.has_smooth_equations():
+                output = self._compiled(programs.rescue)(*whole)
+                return self._solution(jax.tree.map(self.devices.get, output))
+            return found
 
     def differentiated(
         self, solution: Solution, settings: Settings, weights: np.ndarray | None = None

@@ -65,7 +65,7 @@ def _installation() -> str:
         with open(path, "rb") as file:
             source.update(f"{path.removeprefix(PACKAGE)} {size}".encode() + file.read())
     versions = [library.__version__ for library in (jax, jaxlib, np, scipy)]
-    versions += [importlib.metadata.version("numpyro"), sys.version]  # it is slow to import
+    versions += [*map(importlib.metadata.version, ("jaxopt", "numpyro")), sys.version]  # unimported
     return repr([source.hexdigest(), versions, _processor()])
 
 

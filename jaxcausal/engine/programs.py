@@ -64,7 +64,15 @@ def solved(targets: Array, solve: Solver) -> Array:
 
 def solve(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
     """The targets alone, with no influence functions."""
-    targets, solver = _run(Mode.NEWTON, model, sampling, weights, settings, start)
+    return _output(*_run(Mode.NEWTON, model, sampling, weights, settings, start))
+
+
+def rescue(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
+    """`solve`, for a model on which that stalled. It is a longer program, and seldom needed."""
+    return _output(*_run(Mode.RESCUE, model, sampling, weights, settings, start))
+
+
+def _output(targets: Array, solver: Solver) -> Output:
     records = (solver.roots, solver.notes, solver.reports)
     return Output(targets, jnp.zeros((targets.size, 0)), {}, solved(targets, solver), *records)
 

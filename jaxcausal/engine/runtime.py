@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import contextlib
+import functools
 import os
 import re
 import warnings
@@ -15,6 +16,8 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxcausal.engine import cache
+from jaxcausal.errors import JaxCausalError
+from jaxcausal.shared_state import filters_restored, shared_by_threads
 
 CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
 
@@ -86,7 +89,7 @@ def _repairing(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def jax_cache(options: dict[str, Any]) -> Iterator[None]:
+def _jax_cache(options: dict[str, Any]) -> Iterator[None]:
     """Other options for JAX's own disk cache, which reads them only when it is reset."""
     try:
         with _configured(options):
@@ -94,6 +97,13 @@ def jax_cache(options: dict[str, Any]) -> Iterator[None]:
             yield
     finally:
         compilation_cache.reset_cache()
+
+
+@shared_by_threads
+def without_jax_cache() -> Iterator[None]:
+    """Compile without JAX's own disk cache. Use it inside `computing()`."""
+    with _jax_cache({"enable_compilation_cache": False}):
+        yield
 
 
 @contextlib.contextmanager
@@ -113,29 +123,54 @@ def _disk_cache() -> Iterator[None]:
             }
             stack.enter_context(_repairing(folder))
         if ours:
-            stack.enter_context(jax_cache(ours))
+            stack.enter_context(_jax_cache(ours))
         yield
+
+
+def _differing() -> dict[str, Any]:
+    """Those of `SETTINGS` that this version of JAX has, and that now have another value."""
+    current = jax.config.values
+    return {name: x for name, x in SETTINGS.items() if current.get(f"jax_{name}", x) != x}
 
 
 @contextlib.contextmanager
 def _own_settings() -> Iterator[None]:
-    """Apply `SETTINGS`: to this thread alone, where JAX offers that."""
-    current = jax.config.values
+    """Apply those of `SETTINGS` that JAX lets a thread have to itself."""
     with contextlib.ExitStack() as stack:
-        for name, value in SETTINGS.items():
-            if current.get(f"jax_{name}", value) == value:  # or this version has no such option
-                continue
+        for name, value in _differing().items():
             if hasattr(jax, name):
                 stack.enter_context(getattr(jax, name)(value))
-            else:
-                stack.enter_context(_configured({name: value}))
         yield
+
+
+@shared_by_threads
+def _process_settings() -> Iterator[None]:
+    """Apply the rest of `SETTINGS`, and switch on the disk cache."""
+    rest = {name: x for name, x in _differing().items() if not hasattr(jax, name)}
+    with _configured(rest), _disk_cache():
+        yield
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def require_unforked() -> None:
+    """JAX's threads do not survive a fork, and a computation would wait for them for ever."""
+    if _first_process() != os.getpid():
+        raise JaxCausalError(
+            "This process was forked from one that had already fitted a model, and JAX cannot run "
+            "after a fork. Start the workers with multiprocessing.get_context('spawn'), which "
+            "ProcessPoolExecutor takes as mp_context=, or use threads."
+        )
 
 
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """The scope of every JAX computation. The caller's settings are as they were afterwards."""
-    with _own_settings(), _disk_cache():
+    require_unforked()
+    with filters_restored(), _process_settings(), _own_settings():
         yield
 
 

@@ -28,8 +28,14 @@ FLAT = 1e-7  # of a replicate's slope, relative to the fit's
 
 class Mode(enum.Enum):
     NEWTON = enum.auto()
+    RESCUE = enum.auto()  # the same, with other methods for an equation on which Newton's stalls
     REPLICATE = enum.auto()  # start at recorded roots and reuse their inverse Jacobians
     REPLAY = enum.auto()
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether roots are found with fresh Jacobians, and notes are kept."""
+        return self in (Mode.NEWTON, Mode.RESCUE)
 
 
 class Model(Arrays):
@@ -161,7 +167,7 @@ class Solver:
             return Point(residual, residual @ residual, matrix)
 
         inverse = self._known[name].inverse if reuse else None
-        root = newton.iterate(evaluate, start, nuisance=nuisance, inverse=inverse)
+        root = self._iterate(evaluate, start, nuisance, inverse=inverse)
         if reuse and start.size > nuisance:
             root = self._if_determined(root, equation, self._known[name], nuisance)
         return self._record(name, root)
@@ -177,7 +183,7 @@ class Solver:
     ) -> Array:
         """The vector that maximises `objective`. `hessian` is as `jacobian` in `root`."""
         gradient = jax.grad(objective)
-        if self.mode is not Mode.NEWTON:
+        if not self.mode.is_fit:
             return self.root(name, gradient, start, jacobian=hessian, nuisance=nuisance)
 
         def evaluate(theta: Array) -> Point:
@@ -185,7 +191,7 @@ class Solver:
             return Point(residual, -objective(theta), matrix)
 
         start = self._start(name, start)
-        return self._record(name, newton.iterate(evaluate, start, nuisance=nuisance, maximise=True))
+        return self._record(name, self._iterate(evaluate, start, nuisance, objective=objective))
 
     def scan(
         self,
@@ -249,6 +255,23 @@ class Solver:
         if name in self._known and self._known[name].value.shape == start.shape:
             return self._known[name].value
         return start
+
+    def _iterate(
+        self,
+        evaluate: Callable[[Array], Point],
+        start: Array,
+        nuisance: int,
+        objective: Function | None = None,
+        inverse: Array | None = None,
+    ) -> Root:
+        from jaxcausal.engine import iterations  # a stored program runs without importing jaxopt
+
+        if self.mode is Mode.RESCUE:
+            return iterations.rescued(evaluate, start, nuisance=nuisance, objective=objective)
+        maximise = objective is not None
+        return iterations.iterate(
+            evaluate, start, nuisance=nuisance, maximise=maximise, inverse=inverse
+        )
 
     def _record(self, name: str, root: Root) -> Array:
         assert name not in self.roots, f"two equations are named {name!r}"

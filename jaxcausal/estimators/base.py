@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
+from jaxcausal import limits
 from jaxcausal.checks.data import check_formulas, check_panel
 from jaxcausal.checks.named_regimes import made_in_one_loop, named_like_treatments
 from jaxcausal.checks.positivity import naming_regime
@@ -24,6 +25,7 @@ from jaxcausal.data.snapshots import fixed_afterwards
 from jaxcausal.docstrings import with_inherited_keywords
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.runtime import require_unforked
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     DataError,
@@ -43,6 +45,7 @@ from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.setup import Setup
+from jaxcausal.shared_state import filters_restored
 
 HYPOTHETICAL = (
     "Hypothetical: the effect had everyone followed the stated treatment, and stayed in follow-up."
@@ -82,7 +85,8 @@ class Estimator(Generic[Result]):
         return self._fit_and_warn(data, devices)
 
     def _fit_and_warn(self, data: Any, devices: DeviceChoice) -> Result:
-        with fixed_afterwards(self) as specification:
+        require_unforked()
+        with filters_restored(), fixed_afterwards(self) as specification:
             fit = specification._fit(data, Devices.chosen(devices))
         for warning in fit.warnings:
             warn(warning)
@@ -148,6 +152,7 @@ class Estimator(Generic[Result]):
             return {None: self}
         if not regimes:
             raise DataError("regime={} names no regime.")
+        limits.require_at_most(len(regimes), limits.REGIMES, "regimes", "Compare fewer at a time.")
         named = {None: regimes} if names_arms(regimes, arms) else regimes
         changed = functools.partial(dataclasses.replace, self)  # type: ignore[type-var]
         return {

@@ -4,6 +4,9 @@ import gc
 import os
 import subprocess
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -13,6 +16,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.engine.runtime import computing
 
 PACKAGE = Path(jc.__file__).parent
 SNMM = jc.SNMM(propensity="C(time) + x", censoring="x")
@@ -154,3 +158,31 @@ def imports(path):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield node.module
+
+
+def test_threads_that_overlap_leave_the_process_as_it_was():
+    before = dict(jax.config.values), list(warnings.filters)
+    entered, first_left = threading.Event(), threading.Event()
+
+    def second():
+        with computing():
+            entered.set()
+            first_left.wait()
+            return jax.config.values["jax_threefry_partitionable"], jax.numpy.ones(1).dtype
+
+    with configured(jax_threefry_partitionable=False), ThreadPoolExecutor(1) as pool:
+        with computing():
+            inside = pool.submit(second)
+            entered.wait()
+        first_left.set()
+        assert inside.result() == (True, np.float64)
+    assert {name: jax.config.values[name] for name in before[0]} == before[0]
+    assert warnings.filters == before[1]
+
+
+def test_a_forked_process_is_refused_and_does_not_hang(monkeypatch):
+    with computing():
+        parent = os.getpid()
+    monkeypatch.setattr(os, "getpid", lambda: parent + 1)
+    with pytest.raises(jc.JaxCausalError, match=r"forked.*spawn"):
+        SNMM.fit(trial(200, 0))

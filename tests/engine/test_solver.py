@@ -1,12 +1,16 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import expit
+from scipy.special import logit
 
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.devices import Devices, bucket
-from jaxcausal.engine.newton import Status
-from jaxcausal.engine.problem import Problem
+from jaxcausal.engine.iterations import DampedNewton, IterativeSolver, iterate
+from jaxcausal.engine.newton import Point, Status
+from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.resampling import Sample
+from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model
 
 X = np.random.default_rng(0).normal(20, 1, 100)
@@ -82,3 +86,48 @@ def test_sizes_fall_into_few_shapes():
     assert (padded >= sizes).all()
     assert len(set(padded)) < 70
     assert (padded / sizes)[sizes > 20_000].max() < 1.07
+
+
+class FarStart(Model):
+    """Two shares on the logit scale, from a start at which both are nearly 0 or 1."""
+
+    x: Array
+    maximise: bool = static()
+
+    def estimate(self, solve, weights, sensitivity):
+        if self.maximise:
+            distances = lambda t: jnp.logaddexp(self.x - t[0], t[0] - self.x)  # noqa: E731
+            return solve.maximum("test", lambda t: -weights @ distances(t), jnp.zeros(1))
+        shares = jnp.array([weights @ (self.x > 19.5), weights @ (self.x > 21)])
+        mixed = jnp.array([[1.0, 1.0], [1.0, -2.0]])
+        return solve.root("test", lambda t: expit(mixed @ t) - shares, jnp.array([-8.0, -2.0]))
+
+
+@pytest.mark.parametrize("maximise", [False, True])
+def test_a_stalled_solve_is_rescued_and_has_its_influence(maximise, monkeypatch):
+    own = Problem(FarStart(x=X, maximise=maximise), np.ones(100), Devices())
+    solution = own.solve({})
+    if maximise:
+        scores = np.tanh(X - solution.targets)
+        assert abs(scores.sum()) < 1e-9
+        np.testing.assert_allclose(solution.influence[:, 0], scores / (1 - scores**2).sum())
+    else:
+        logits = logit([np.mean(X > 19.5), np.mean(X > 21)])
+        np.testing.assert_allclose(solution.targets, np.linalg.solve([[1, 1], [1, -2]], logits))
+    monkeypatch.setattr(Solution, "stalled", False)
+    assert not own.solve({}).solved
+
+
+def test_jaxopt_drives_the_steps(monkeypatch):
+    solvers, run = [], IterativeSolver.run
+    monkeypatch.setattr(
+        IterativeSolver, "run", lambda self, x: solvers.append(self) or run(self, x)
+    )
+    with computing():
+        root = iterate(
+            lambda t: Point(t**3 - 8, jnp.sum((t**3 - 8) ** 2), jnp.diag(3 * t**2)),
+            jnp.ones(1),
+            nuisance=0,
+        )
+        assert root.value.item() == pytest.approx(2)
+    assert [type(x) for x in solvers] == [DampedNewton]

@@ -17,6 +17,7 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Named
+from jaxcausal.shared_state import own_filters
 
 # From the parameters and the data to each subject's contributions.
 SubjectFunction: TypeAlias = Callable[[Named, Named], ArrayLike | Sequence[ArrayLike]]
@@ -75,7 +76,7 @@ def function_inputs(
             return as_columns(function(params, _OnDemand(stand_in)), TRIAL_SUBJECTS)
 
         try:
-            with computing(), warnings.catch_warnings():
+            with computing(), own_filters():
                 warnings.filterwarnings("error", ".*should be integer-typed")
                 width = jax.eval_shape(call, start).shape[1]
         except JaxCausalError:

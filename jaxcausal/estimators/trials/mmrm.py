@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
-from jaxcausal.engine.solver import Mode, Model, Settings, Solver
+from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.nuisance.kenward_roger import small_sample
@@ -41,9 +41,9 @@ class VisitMeans(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         fitted, typical = self.model.fit(solve, weights), jnp.tensordot(weights, self.in_arm, 1)
-        if solve.mode is Mode.NEWTON:
+        if solve.mode.is_fit:
             solve.note("covariances", (self.unit**2 * fitted.covariances)[None])
-        if solve.mode is Mode.NEWTON and self.errors != "sandwich":
+        if solve.mode.is_fit and self.errors != "sandwich":
             contrasts = self.unit * typical @ self.model.layout[:, self.visit]
             inverse = solve.roots["repeated measures"].inverse
             for name, value in (
