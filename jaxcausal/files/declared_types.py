@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import functools
 from pathlib import Path
 from typing import Any
@@ -70,7 +71,7 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> dict[str, A
     reader = functools.partial(
         getattr(pyreadstat, f"read_{kind}"),
         str(path),
-        encoding=options.encoding,
+        encoding=options.encoding and _iconv_name(options.encoding),
         disable_datetime_conversion=True,  # it knows few formats, and fails at an impossible date
     )
     try:
@@ -91,6 +92,13 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> dict[str, A
         if style and about.readstat_variable_types[name] != "string":
             frame[name] = stored_dates.to_dates(frame[name], style, kind, options)
     return _tidied(frame, about.variable_value_labels, options)
+
+
+def _iconv_name(encoding: str) -> str:
+    """pyreadstat knows an encoding by iconv's name, which is close to Python's canonical one."""
+    name = codecs.lookup(encoding).name
+    special = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "sjis"}
+    return special.get(name, name.replace("iso8859", "iso-8859").replace("_", "-"))
 
 
 def _check_transport(raw: bytes) -> None:

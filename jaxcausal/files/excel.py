@@ -13,11 +13,16 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import openpyxl
+from openpyxl.utils import column_index_from_string
+from openpyxl.utils.escape import unescape
+
 from jaxcausal.errors import DataError, nearest
 from jaxcausal.files.layout import Row, tabulate
 from jaxcausal.files.limits import check_bytes, check_shape
 from jaxcausal.files.options import ReadOptions
 from jaxcausal.files.text_column import TextColumn
+from jaxcausal.shared_state import own_filters
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 # A formula with no stored result. One whose result is empty text is marked t="str".
@@ -28,9 +33,7 @@ _UNCALCULATED = re.compile(
 
 def read_workbook(path: Path, options: ReadOptions) -> list[TextColumn]:
     """The columns of the one sheet that holds data, or of the sheet named in the options."""
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive, path.open("rb") as stream, warnings.catch_warnings():
+    with zipfile.ZipFile(path) as archive, path.open("rb") as stream, own_filters():
         index = next((name for name in archive.namelist() if name.endswith("workbook.xml")), None)
         if index is None:
             raise DataError(
@@ -92,8 +95,6 @@ def _has_table(sheet: Any) -> bool:
 
 def _merged(source: bytes) -> dict[int, list[tuple[int, int]]]:
     """For each row that starts cells merged downwards, their positions and last rows."""
-    from openpyxl.utils import column_index_from_string
-
     merged: dict[int, list[tuple[int, int]]] = {}
     for letters, first, last in _MERGED.findall(source):
         position = column_index_from_string(letters.decode()) - 1
@@ -123,6 +124,8 @@ def _spell(cell: Any, decimal: str) -> str:
     value = cell.value
     if value is None:
         return ""
+    if isinstance(value, str):
+        return unescape(value)  # Excel stores a carriage return as _x000D_
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)
     if isinstance(value, float):

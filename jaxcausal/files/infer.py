@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 
 import numpy as np
+import pyarrow.compute as pc
 
 from jaxcausal.errors import DataError
 from jaxcausal.files import dates, levels, numbers, signs
@@ -14,6 +16,7 @@ from jaxcausal.files.text_column import TextColumn
 _MARKERS = r"(?i:\.[a-z_]?|na|n/a|#n/a|nan|<na>|nat|null|#null!)"
 _AMOUNT = rf"[$€£]? ?(?:{signs.MINUS}|\+)?\d[\d.,]* ?(?:%|[$€£]|[\pL°][\pL/²]{{0,6}})?"
 _QUANTITY = f"{_AMOUNT}|{signs.negative(_AMOUNT)}"
+_PERCENTAGE = rf"(?:{signs.MINUS}|\+)?(?:\d+(?:[.,]\d+)?){signs.SPACE}?%"
 _MOST_CODES = 10
 
 
@@ -33,6 +36,8 @@ def convert(
     columns = [_without_stated(column, missing[column.name]) for column in columns]
     markers = {c.name: c.matches(_MARKERS) for c in columns if c.name not in verbatim}
     known = {c.name: c.without(markers[c.name]) for c in columns if c.name in markers}
+    percentages = {name for name, c in known.items() if source and c.matches(_PERCENTAGE).all()}
+    known |= {name: _without_percent_signs(known[name]) for name in percentages}
     readings = {name: numbers.Readings.of(c) for name, c in known.items() if source is not None}
     numeric = {name for name, r in readings.items() if len(r.numeric) and r.numeric.all()}
     dated = {
@@ -60,6 +65,12 @@ def convert(
         if not len(present.values):
             return np.full(len(column.codes), np.nan)
         if name in numeric:
+            if name in percentages:
+                options.warnings.append(
+                    f"Column {name!r} holds percentages, and was read as a spreadsheet holds them: "
+                    f"25% is 0.25. If they are labels, pass text=[{name!r}]."
+                )
+                return numbers.to_numbers(readings[name], convention) / 100
             if numbers.is_identifier(present):
                 return present.as_text()
             return _without_codes(numbers.to_numbers(readings[name], convention), missing[name])
@@ -87,6 +98,11 @@ def convert(
 def _stem(name: str) -> str:
     """A column's name without the number of its visit."""
     return re.sub(r"[\d_. ]+", "", name).casefold()
+
+
+def _without_percent_signs(column: TextColumn) -> TextColumn:
+    digits = pc.replace_substring_regex(column.values, f"{signs.SPACE}?%", "")
+    return dataclasses.replace(column, values=digits)
 
 
 def _without_stated(column: TextColumn, stated: list[str]) -> TextColumn:
@@ -128,7 +144,7 @@ def _check_nearly_numbers(column: TextColumn, numeric: np.ndarray, options: Read
             raise DataError(problem)
         options.warnings.append(f"{problem} It was read as text.")  # as in placebo, 10, 20
     elif column.matches(_QUANTITY).all() and (
-        column.matches(r".*\d[.,]\d.*").any() or len(counts) > _MOST_CODES
+        column.matches(r".*(?:\d[.,]\d|[%$€£]).*").any() or len(counts) > _MOST_CODES
     ):
         options.warnings.append(
             f"{column.cite(~numeric)}, and was read as text. Remove the units if these are "

@@ -20,7 +20,6 @@ from jaxcausal.errors import (
 from jaxcausal.files import delimited, names
 from jaxcausal.files.declared_types import read_parquet, read_statistical
 from jaxcausal.files.decoding import decode
-from jaxcausal.files.excel import read_workbook
 from jaxcausal.files.formats import HEAD_BYTES, recognise
 from jaxcausal.files.infer import convert
 from jaxcausal.files.limits import check_bytes, gunzip
@@ -130,6 +129,8 @@ def _columns(file: Path, options: ReadOptions) -> dict[str, Any]:
     if kind == "parquet":
         return read_parquet(file, options)
     if kind == "excel":
+        from jaxcausal.files.excel import read_workbook  # openpyxl is slow to import
+
         return _converted(read_workbook(file, options), "worksheet", [], options)
     if kind not in ("text", "gzip"):
         return read_statistical(file, kind, options)
