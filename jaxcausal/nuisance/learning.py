@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-import inspect
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+
+from jaxcausal.nuisance.learner_metadata import fit_with_metadata, parts_of
+from jaxcausal.shared_state import filters_restored
 
 T = TypeVar("T")
 
@@ -25,8 +26,8 @@ def fresh_copy(estimator: Any, seed: int, *, classifies: bool) -> Any:
 
         return (StackedClassifier if classifies else StackedRegressor)(seed)
     copy = clone(estimator)
-    for part in (copy, *copy.get_params().values()):  # its steps, members and splitters
-        if getattr(part, "random_state", seed) is None and not isinstance(part, type):
+    for part in parts_of(copy):
+        if getattr(part, "random_state", seed) is None:
             part.random_state = seed
     return copy
 
@@ -43,24 +44,7 @@ def selects_columns(estimator: Any) -> bool:
     """Whether it may ask for its features by name."""
     from sklearn.compose import ColumnTransformer
 
-    return any(isinstance(x, ColumnTransformer) for x in estimator.get_params().values())
-
-
-def weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes weights to every part that predicts, if there is one."""
-    from sklearn.pipeline import Pipeline
-
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        return (keyword := weight_keyword(last)) and f"{name}__{keyword}"
-    parts = [getattr(estimator, x, None) for x in ("estimator", "regressor", "final_estimator")]
-    parts += [member for _, member in getattr(estimator, "estimators", None) or ()]
-    inner = {weight_keyword(part) for part in parts if hasattr(part, "fit")}
-    arguments = inspect.signature(estimator.fit).parameters
-    if "sample_weight" in arguments or hasattr(estimator, "estimators"):
-        return "sample_weight" if inner <= {"sample_weight"} else None
-    passes_on = any(x.kind is x.VAR_KEYWORD for x in arguments.values())  # as a grid search does
-    return inner.pop() if passes_on and len(inner) == 1 else None
+    return any(isinstance(x, ColumnTransformer) for x in parts_of(estimator))
 
 
 def constant(response: np.ndarray, weights: np.ndarray | None, levels: int = 0) -> Predictor:
@@ -85,13 +69,8 @@ def fitted(
     if levels and not is_classifier(estimator):
         return _by_regression(estimator, features, response, weights, levels, groups)
     if not levels and is_classifier(estimator):
-        return _by_classification(estimator, features, response, weights)
-    options = {}
-    if weights is not None:
-        options[weight_keyword(estimator) or "sample_weight"] = weights / weights.mean()
-    if groups is not None and "groups" in inspect.signature(estimator.fit).parameters:
-        options["groups"] = groups
-    estimator.fit(features, response, **options)
+        return _by_classification(estimator, features, response, weights, groups)
+    fit_with_metadata(estimator, features, response, weights, groups)
     if not levels:
         return lambda rows: np.asarray(estimator.predict(rows), float).reshape(len(rows), 1)
     return lambda rows: (
@@ -119,7 +98,7 @@ def _by_regression(
 
 
 def _by_classification(
-    estimator: Any, features: Any, shares: np.ndarray, weights: Any
+    estimator: Any, features: Any, shares: np.ndarray, weights: Any, groups: Any
 ) -> Predictor:
     """A mean from a classifier. A response between 0 and 1 counts in part as each."""
     shares = shares.clip(0, 1)
@@ -129,7 +108,8 @@ def _by_classification(
         kept = np.flatnonzero(parts > 0)
         taken, rows = np.divmod(kept, len(shares))
         features, weights = features.take(rows, axis=0), parts[kept]
-    chances = fitted(estimator, features, taken, weights, levels=2)
+        groups = None if groups is None else groups[rows]
+    chances = fitted(estimator, features, taken, weights, levels=2, groups=groups)
     return lambda rows: chances(rows)[:, 1:]
 
 
@@ -145,15 +125,17 @@ def _thread_pools() -> Any:
 def on_all_cores(jobs: Sequence[Callable[[], T]]) -> Iterator[T]:
     """The jobs' results in order. They run on threads, unless `joblib.parallel_config` says not."""
     import joblib
+    import sklearn
 
-    threads = max(1, joblib.cpu_count() // len(jobs))
+    threads, config = max(1, joblib.cpu_count() // len(jobs)), sklearn.get_config()
 
     def run(job: Callable[[], T]) -> T:
-        with _thread_pools().select(user_api="openmp").limit(limits=threads):
-            return job()  # under a limit that is this thread's own
+        limit = _thread_pools().select(user_api="openmp").limit(limits=threads)
+        with limit, sklearn.config_context(**config):  # both are this thread's own
+            return job()
 
     workers = min(len(jobs), joblib.cpu_count())
     parallel = joblib.Parallel(workers, prefer="threads", return_as="generator")
     # Learners change the warning filters as they run, and threads would leave them changed.
-    with warnings.catch_warnings(), _thread_pools().select(user_api="blas").limit(limits=threads):
+    with filters_restored(), _thread_pools().select(user_api="blas").limit(limits=threads):
         yield from parallel(joblib.delayed(run)(job) for job in jobs)

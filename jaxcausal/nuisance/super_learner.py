@@ -27,6 +27,11 @@ def ridge_logistic(penalty: float) -> LogisticRegression:
     return model.set_params(C=1 / penalty if penalty else np.inf)
 
 
+def _on_arrays(transformer: Any) -> Any:
+    """Its results are arrays, even if the user has asked scikit-learn for data frames."""
+    return transformer.set_output(transform="default")
+
+
 class _SuperLearner(BaseEstimator):
     """The members' weights are not negative, sum to 1, and minimise the cross-validated squared
     error. Its inner folds keep each of the `groups` together."""
@@ -52,14 +57,14 @@ class _SuperLearner(BaseEstimator):
         sample_weight: np.ndarray | None = None,
         groups: np.ndarray | None = None,
     ) -> Self:
-        self.scaler_ = StandardScaler().fit(X)
+        self.scaler_ = _on_arrays(StandardScaler()).fit(X)
         scaled, self.products_ = self.scaler_.transform(X), None
         if X.shape[1] <= MOST_INTERACTING:
             products = PolynomialFeatures(interaction_only=True, include_bias=False)
-            self.products_ = products.fit(scaled)
+            self.products_ = _on_arrays(products).fit(scaled)
         self.continuous_ = np.array([len(np.unique(column)) > KNOTS for column in X.T])
         if self.continuous_.any():
-            self.splines_ = SplineTransformer(KNOTS).fit(scaled[:, self.continuous_])
+            self.splines_ = _on_arrays(SplineTransformer(KNOTS)).fit(scaled[:, self.continuous_])
         levels = 0
         if isinstance(self, ClassifierMixin):
             self.classes_, y = np.unique(y, return_inverse=True)

@@ -21,6 +21,7 @@ from jaxcausal.errors import IdentificationError, JaxCausalError, SpecificationE
 from jaxcausal.formulas.learner import Learner, has_method, holds_learner
 from jaxcausal.formulas.regression import PeriodFormulas, Regression
 from jaxcausal.nuisance import learning
+from jaxcausal.nuisance.learner_metadata import takes_weights
 from jaxcausal.processes.period_formulas import require_one_for_each_period
 from jaxcausal.results.setup import Setup
 
@@ -82,7 +83,7 @@ def _check(name: str, learner: Learner, data: Panel) -> None:
             f"The {name} model needs probabilities, but {learner!r} has no predict_proba. Wrap it "
             "in scikit-learn's CalibratedClassifierCV."
         )
-    if np.ptp(weights[weights > 0]) and learning.weight_keyword(estimator) is None:
+    if np.ptp(weights[weights > 0]) and not takes_weights(estimator):
         raise SpecificationError(
             f"The data have the sampling weights {data._roles.weights!r}, but they cannot reach "
             f"{learner!r}, the {name} model. Choose an estimator whose fit takes sample_weight."

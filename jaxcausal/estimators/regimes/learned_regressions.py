@@ -23,6 +23,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.nuisance import learning
 from jaxcausal.nuisance.iterated import LearnedRegressions, under_regime
+from jaxcausal.nuisance.learner_metadata import takes_weights
 from jaxcausal.nuisance.treatment import Treatment
 from jaxcausal.processes.cross_fitting import Learned, Trainer
 from jaxcausal.processes.treatment import regime_chances
@@ -130,7 +131,7 @@ class Recursion:
                     f"The {name} model is the classifier {learner!r}, but the outcome "
                     f"{cohort.roles.outcome!r} is not 0 or 1. Use a regressor."
                 )
-            if m < last and learning.weight_keyword(learner.estimator) is None:
+            if m < last and not takes_weights(learner.estimator):
                 raise SpecificationError(
                     f"Before the last period, the response of the {name} model is a probability. A "
                     f"classifier can learn that only if its fit takes sample_weight, and that of "

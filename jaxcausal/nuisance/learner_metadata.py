@@ -1,0 +1,100 @@
+"""Taking sampling weights and groups to the parts of a scikit-learn estimator that need them.
+
+scikit-learn has two ways: keywords such as `step__sample_weight`, and metadata routing.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+
+def parts_of(thing: Any) -> Iterator[Any]:
+    """An estimator with its steps, members and splitters, and the candidates of a search."""
+    if isinstance(thing, dict | list | tuple):
+        for item in thing.values() if isinstance(thing, dict) else thing:
+            yield from parts_of(item)
+    elif not isinstance(thing, type):
+        yield thing
+        if hasattr(thing, "get_params"):
+            yield from parts_of(thing.get_params(deep=False))
+
+
+def weight_keyword(estimator: Any) -> str | None:
+    """The argument of `fit` that takes weights to every part that predicts, if there is one."""
+    from sklearn.pipeline import Pipeline
+
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return (keyword := weight_keyword(last)) and f"{name}__{keyword}"
+    parts = [getattr(estimator, x, None) for x in ("estimator", "regressor", "final_estimator")]
+    parts += [member for _, member in getattr(estimator, "estimators", None) or ()]
+    inner = {weight_keyword(part) for part in parts if hasattr(part, "fit")}
+    arguments = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in arguments or hasattr(estimator, "estimators"):
+        return "sample_weight" if inner <= {"sample_weight"} else None
+    passes_on = any(x.kind is x.VAR_KEYWORD for x in arguments.values())  # as a grid search does
+    return inner.pop() if passes_on and len(inner) == 1 else None
+
+
+def takes_weights(estimator: Any) -> bool:
+    return weight_keyword(estimator) is not None or _routes_weights(estimator)
+
+
+def fit_with_metadata(
+    estimator: Any,
+    features: Any,
+    response: np.ndarray,
+    weights: np.ndarray | None,
+    groups: np.ndarray | None,
+) -> None:
+    """By routing where the user has set that up or nothing else serves, and else by keywords."""
+    import sklearn
+
+    weight_key, group_key = weight_keyword(estimator), _group_keyword(estimator)
+    grouped = groups is not None and _requests(estimator, "groups")
+    routes = (grouped and group_key is None) or (weights is not None and _routes_weights(estimator))
+    if weights is None:
+        routes |= sklearn.get_config()["enable_metadata_routing"]
+    if routes:
+        weight_key, group_key = "sample_weight", "groups"
+    metadata = {}
+    if weights is not None:
+        metadata[weight_key or "sample_weight"] = weights / weights.mean()
+    if grouped or (groups is not None and "groups" in inspect.signature(estimator.fit).parameters):
+        metadata[str(group_key)] = groups
+    with sklearn.config_context(enable_metadata_routing=routes):
+        estimator.fit(features, response, **metadata)
+
+
+def _group_keyword(estimator: Any) -> str | None:
+    """The argument of `fit` that takes groups to the one splitter that needs them, if any does."""
+    from sklearn.pipeline import Pipeline
+
+    if "groups" in inspect.signature(estimator.fit).parameters:
+        return "groups"
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return (keyword := _group_keyword(last)) and f"{name}__{keyword}"
+    is_search = hasattr(estimator, "cv") and hasattr(estimator, "error_score")
+    return "groups" if is_search and not _requests(estimator.estimator, "groups") else None
+
+
+def _routes_weights(estimator: Any) -> bool:
+    """Whether the user has requested the weights for every part that predicts."""
+    predictors = [x for x in parts_of(estimator) if hasattr(x, "fit") and hasattr(x, "predict")]
+    return all(_requests(x, "sample_weight") for x in (estimator, *predictors))
+
+
+def _requests(estimator: Any, name: str) -> bool:
+    import sklearn
+    from sklearn.utils.metadata_routing import get_routing_for_object
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        try:
+            return bool(get_routing_for_object(estimator).consumes("fit", [name]))
+        except NotImplementedError:  # a few estimators do not route
+            return False
