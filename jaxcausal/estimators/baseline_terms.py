@@ -23,6 +23,7 @@ class BaselineTerms:
     in_arm: np.ndarray  # subjects by arms by terms: had the subject been assigned to that arm
     names: tuple[str, ...]
     source: np.ndarray  # the position of each term's formula, with -1 for the intercept and arms
+    columns: tuple[str, ...]  # of the data, that the terms read
 
     @classmethod
     def of(cls, cohort: Cohort, setup: Setup, formulas: Sequence[Formula]) -> BaselineTerms:
@@ -48,6 +49,7 @@ class BaselineTerms:
             in_arm=np.stack([whitening.apply(x)[whitening.kept].T for x in in_arm], axis=1),
             names=tuple(np.array(names, object)[whitening.kept]),
             source=np.array(source)[whitening.kept],
+            columns=tuple(sorted(set(formulas[0].expression.columns()) - {cohort.roles.time})),
         )
         alike = ~np.ptp(in_arm, axis=0).any(axis=1)  # the terms that do not involve the arm
         alike = cohort.total(~alike * 1) == 0
@@ -68,10 +70,16 @@ class BaselineTerms:
                 )
         return result
 
-    def first_unestimable(self, cohort: Cohort, fitted: np.ndarray, count: int) -> str | None:
-        """One of the first `count` terms about which the `fitted` subjects say nothing."""
-        kept = cohort.whitening(self.own[fitted, :count].T, centre=np.zeros(count, bool)).kept
-        return None if kept.all() else self.names[first(~kept)]
+    def beyond(self, cohort: Cohort, fitted: np.ndarray, count: int) -> np.ndarray:
+        """The subjects about whose first `count` terms the `fitted` subjects say nothing."""
+        whitening = cohort.whitening(self.own[fitted, :count].T, centre=np.zeros(count, bool))
+        return whitening.beyond(self.own[:, :count].T).any(axis=0) & ~fitted
+
+    def like(self, cohort: Cohort, subjects: np.ndarray) -> str:
+        """Words for these subjects, by the covariates of one."""
+        row = first(subjects[cohort.rows.subject])
+        values = (f"{name} {show(cohort.rows.series(name).iloc[row])}" for name in self.columns)
+        return f"subjects like {cohort.where(subjects)} ({', '.join(values)})"
 
 
 def require_arms(cohort: Cohort, what: str) -> None:

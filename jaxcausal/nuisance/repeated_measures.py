@@ -58,7 +58,7 @@ class RepeatedMeasures(Arrays):
     group: Array = shared()  # the covariance matrix of each pattern
     cells: Array = shared()  # patterns by (arm, visit): where each pattern has observations
     layout: Array = shared()  # terms by visits by coefficients; 1 where a coefficient serves
-    subjects: Array = shared()  # their number, on which the restriction depends
+    subjects: Array = shared()  # the number with an outcome, on which the restriction depends
     start: Array = shared()  # groups by parameters
     structure: Structure = static()
 
@@ -78,6 +78,8 @@ class RepeatedMeasures(Arrays):
         return jax.vmap(self.structure.matrix)(theta.reshape(self.start.shape))
 
     def sums(self, weights: Array) -> PatternSums:
+        """Per subject who has an outcome. The others say nothing about the model."""
+        weights = weights / (weights @ self.observed.max(axis=1)[self.pattern])
         values = jnp.concatenate([self.terms, self.outcomes], axis=1)
         products = (weights[:, None] * values)[:, :, None] * values[:, None, :]
         by_pattern = (

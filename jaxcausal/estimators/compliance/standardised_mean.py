@@ -65,10 +65,10 @@ def standardised_mean(
         )
     require_range(cohort, link, "covariates")
     terms = BaselineTerms.of(cohort, setup, [cohort.parse(covariates, "covariates")])
-    if (term := terms.first_unestimable(cohort, cohort.seen, len(terms.names))) is not None:
+    if cohort.any(lacking := terms.beyond(cohort, cohort.seen, len(terms.names))):
         raise IdentificationError(
-            f"The subjects who have an outcome say nothing about the term {term} of covariates=. "
-            "Remove it, or merge its rare levels."
+            f"The subjects who have an outcome say nothing about {terms.like(cohort, lacking)}. "
+            "Remove that term of covariates=, or merge its rare levels."
         )
     warn_if_many_covariates(cohort.subjects, len(terms.names) / len(follow_ups) - 1, setup.warnings)
     everyone = np.ones((len(terms.own), 1), bool)

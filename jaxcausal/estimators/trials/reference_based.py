@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,6 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
-    JaxCausalWarning,
     SpecificationError,
     nearest,
     one_of,
@@ -26,6 +24,9 @@ from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.setup import Setup
 
 NAMES = [strategy.name for strategy in Strategy]
+BLANK = -1  # in place of a strategy
+MOST_OFF_AT_FIRST = 0.5  # of an arm, under treatment=, which is easily taken to mean the drug
+MOST_NON_ADHERENT_AT_FIRST = 0.9
 AFTER_THE_EVENT = {
     Strategy.missing_at_random: "go on like similar subjects of their own arm who stay",
     Strategy.jump_to_reference: "lose all the effect of their arm at once",
@@ -38,8 +39,8 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
     """Reference-based imputation by conditional means, then analysis of covariance.
 
     A subject's intercurrent event comes at their first row off protocol, or after their last
-    observed outcome if that is earlier. The imputation model is fitted to the outcomes before it.
-    The reference is the control arm.
+    observed outcome if that is earlier. The imputation model is fitted to the outcomes before it,
+    and under missing at random to those after it too. The reference is the data's `control`.
 
     Args:
         strategy: What happens to a subject's mean after the event: "missing_at_random",
@@ -78,34 +79,23 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             "the outcomes that are missing after them imputed as stated."
         )
 
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
-        """A wrong control changes more than a sign here, so a default that looks wrong warns."""
-        control, warnings = data._subjects.control, []
-        likely = data._subjects.likelier_control()
-        jumps = self.strategy != Strategy.missing_at_random.name
-        if jumps and data._control is None and likely is not None:
-            warnings.append(
-                DataWarning(
-                    f"The reference arm is {show(control)!r}, only because it comes first, so "
-                    f"dropouts are imputed like its subjects. If {show(likely)!r} is the "
-                    f"reference, give the Panel control={show(likely)!r}."
-                )
-            )
-        return self, data, list(warnings)
-
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         visits, arms = self._visits(cohort, setup), cohort.subjects.arms
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
         before = _before_the_event(visits, seen)
         imputed = ~seen & ~before
-        strategy = self._strategies(cohort, imputed.any(axis=1))
-        _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~before))
+        stated = self._strategies(cohort, ~before.all(axis=1), imputed.any(axis=1))
+        strategy = np.where(imputed.any(axis=1), stated, Strategy.missing_at_random)
+        modelled = seen & (before | _goes_on_at_random(cohort, stated, seen & ~before)[:, None])
+        if cohort.any(strategy != Strategy.missing_at_random):
+            cohort.subjects.stated_control("Dropouts are imputed from the control arm.")
+        _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~modelled))
         if self.se == "anchored":
             setup.notes.append("The standard errors are information-anchored.")
         kind, kinds = distinct_rows(cohort, visits.arm, strategy, before, seen)
         steps = np.cumsum(~before, axis=1)[:, visit] if self.delta_accumulates else 1.0
         setup.parameters["delta"], setup.joint_arms = ("Intercept",), arms
-        model = self._repeated_measures(visits, setup, seen & before, "imputation")
+        model = self._repeated_measures(visits, setup, modelled, "imputation")
         setup.models["analysis"] = "linear, the arm and the same covariates, at one visit"
         count = len(visits.periods)
         return ImputedMeans(
@@ -125,10 +115,10 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             control=arms.index(cohort.subjects.control),
         )
 
-    def _strategies(self, cohort: Cohort, needed: np.ndarray) -> np.ndarray:
-        """Each subject's `Strategy`. Those with nothing to impute after an event need none."""
+    def _strategies(self, cohort: Cohort, with_event: np.ndarray, needed: np.ndarray) -> np.ndarray:
+        """Each subject's `Strategy`, or `BLANK`. It is `needed` where something is imputed."""
         if self.strategy in NAMES:
-            return np.where(needed, Strategy[self.strategy], Strategy.missing_at_random)
+            return np.full(len(needed), Strategy[self.strategy])
         rows = cohort.rows
         if self.strategy not in rows.names:
             raise SpecificationError(
@@ -136,9 +126,10 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
                 + nearest(self.strategy, [*NAMES, *rows.names])
             )
         given = rows.series(self.strategy)
-        codes, stated = pd.Index(NAMES).get_indexer(given.astype(object)), needed[rows.subject]
-        stated &= given.notna().to_numpy()
-        strategy = np.full(len(needed), -1)
+        codes = pd.Index(NAMES).get_indexer(given.astype(object))
+        stated = needed[rows.subject] & given.notna().to_numpy()
+        stated |= with_event[rows.subject] & (codes != BLANK)
+        strategy = np.full(len(needed), BLANK)
         strategy[rows.subject[stated]] = codes[stated]
         if cohort.any(bad := stated & ((codes < 0) | (codes != strategy[rows.subject]))):
             raise DataError(
@@ -151,7 +142,25 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
                 f"Column {self.strategy!r} is blank for {cohort.count(blank)} subjects whose "
                 f"outcome must be imputed, such as {cohort.where(blank)}. Give each a strategy."
             )
-        return np.maximum(strategy, Strategy.missing_at_random)
+        return strategy
+
+
+def _goes_on_at_random(cohort: Cohort, strategy: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The subjects whose outcomes `after` the event follow the imputation model, and so inform it.
+
+    Those with no strategy of their own go with the others who left the protocol.
+    """
+    at_random, blank = strategy == Strategy.missing_at_random, strategy == BLANK
+    left = cohort.off_protocol.any(axis=1) if cohort.any(after) else np.zeros_like(blank)
+    if not cohort.any(left & at_random):
+        return at_random
+    if cohort.any(left & ~at_random & ~blank) and cohort.any(open_ := blank & after.any(axis=1)):
+        raise DataError(
+            f"The strategy is blank for {cohort.count(open_)} subjects with outcomes after their "
+            f"intercurrent event, such as {cohort.where(open_)}. Those outcomes belong in the "
+            "imputation model only under missing_at_random, so give each a strategy."
+        )
+    return at_random | blank
 
 
 def _before_the_event(visits: TrialVisits, seen: np.ndarray) -> np.ndarray:
@@ -162,15 +171,22 @@ def _before_the_event(visits: TrialVisits, seen: np.ndarray) -> np.ndarray:
         return before
     cohort.require_reference()
     off = cohort.off_protocol[:, visits.periods]
+    _require_marks_events(cohort, visits.arm, off[:, 0])
+    return before & ~off
+
+
+def _require_marks_events(cohort: Cohort, arms: np.ndarray, off_at_first: np.ndarray) -> None:
+    """A column that is 1 on the drug puts most of an arm off protocol from the start."""
+    most = MOST_OFF_AT_FIRST if cohort.roles.adherence is None else MOST_NON_ADHERENT_AT_FIRST
     for code, arm in enumerate(cohort.subjects.arms):
-        if not cohort.any((visits.arm == code) & ~off[:, 0]):
+        share = cohort.count((arms == code) & off_at_first) / cohort.count(arms == code)
+        if share > most:
             raise DataError(
-                f"By column {cohort.roles.exposure!r}, everyone in arm {show(arm)!r} is off "
+                f"By column {cohort.roles.exposure!r}, {share:.0%} of arm {show(arm)!r} are off "
                 "protocol from the first visit. Here treatment= marks intercurrent events: it is 0 "
                 "while a subject takes what was assigned, in every arm. Leave it out if there are "
-                "none."
+                "none. Or give adherence=, a column that is 1 until the event in every arm."
             )
-    return before & ~off
 
 
 def _describe(

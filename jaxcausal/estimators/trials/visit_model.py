@@ -8,7 +8,7 @@ import re
 import formulaic
 import numpy as np
 
-from jaxcausal.columns import first, show
+from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.periods import period_at
 from jaxcausal.errors import DataError, SpecificationError
@@ -22,6 +22,9 @@ from jaxcausal.results.setup import Setup
 
 MOST_VISITS = 30
 FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that trials share programs
+ONE_VISIT_FEWER = (
+    "Leave that visit out of the data, or move its rows to a planned one with Panel.from_visits."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,40 +102,57 @@ class TrialVisits:
         )
 
     def _require_estimable(self, used: np.ndarray, count: int) -> None:
-        cohort = self.cohort
+        """The first `count` terms have a coefficient at each visit."""
+        cohort, terms, anywhere = self.cohort, self.terms, used.any(axis=1)
+        if cohort.any(lacking := terms.beyond(cohort, anywhere, len(terms.names))):
+            raise DataError(
+                f"Those who have an outcome say nothing about {terms.like(cohort, lacking)}. "
+                "Merge that rare level with another, or leave its subjects out of the data."
+            )
         for period, seen in zip(self.periods, used.T, strict=True):
             for code, arm in enumerate(cohort.subjects.arms):
                 if not cohort.any(seen & (self.arm == code)):
                     raise DataError(
                         f"Nobody in arm {show(arm)!r} has an outcome to model"
-                        f"{cohort.period(period)}. Leave that visit out of the data."
+                        f"{cohort.period(period)}. {ONE_VISIT_FEWER}"
                     )
-            if (term := self.terms.first_unestimable(cohort, seen, count)) is not None:
+            if (few := cohort.count(seen)) <= count:
                 raise DataError(
-                    f"Those who have an outcome{cohort.period(period)} say nothing about the term "
-                    f"{term}. Merge its rare levels, or give it one coefficient for all visits, as "
-                    f"site has in covariates='site + base * C({quoted(cohort.roles.time)})'."
+                    f"Only {few} subjects have an outcome{cohort.period(period)}, too few for that "
+                    f"visit's {count} coefficients and its variance. {ONE_VISIT_FEWER}"
+                )
+            if cohort.any(lacking := terms.beyond(cohort, seen, count)):
+                raise DataError(
+                    f"Those who have an outcome{cohort.period(period)} say nothing about "
+                    f"{terms.like(cohort, lacking)}. Merge rare levels, or give the covariate one "
+                    "coefficient for all visits, as site has in "
+                    f"covariates='site + base * C({quoted(cohort.roles.time)})'."
                 )
 
     def _rough_covariance(self, used: np.ndarray) -> np.ndarray:
-        """Of each visit's own residuals, on the pairs observed. It is positive definite."""
-        cohort = self.cohort
-        residuals = np.column_stack(
-            [
-                _residuals(cohort, np.where(seen, y, np.nan), self.terms)
-                for y, seen in zip(self.outcomes.T, used.T, strict=True)
-            ]
-        )
-        pairs = cohort.total(used.T * 1.0 @ used)
-        covariance = cohort.total(residuals.T @ residuals) / np.maximum(pairs, 1)
-        if (spreads := np.sqrt(np.diag(covariance))).min() < 1e-7:
-            when = cohort.period(self.periods[first(spreads < 1e-7)])
-            raise DataError(
-                f"The arm and the covariates predict the outcome{when} exactly, so it has no "
-                "variance to model. Use fewer terms, or leave that visit out."
-            )
-        variances, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
-        return (axes * np.maximum(variances, 0.02)) @ axes.T * np.outer(spreads, spreads)
+        """From the regression of each visit on those before it. It is positive definite.
+
+        If nobody comes back after a missed visit, this is nearly the estimate itself. That matters
+        for strongly correlated visits, whose likelihood is a narrow ridge.
+        """
+        cohort, z, count = self.cohort, self.terms.own, len(self.periods)
+        innovations, factor, variances = np.zeros(used.shape), np.eye(count), np.zeros(count)
+        for k, (y, seen) in enumerate(zip(self.outcomes.T, used.T, strict=True)):
+            y, size = np.where(seen, y, np.nan), cohort.count(seen)
+            residuals = _least_squares(cohort, y, z)[1]
+            alone = cohort.total(residuals @ residuals) / size
+            if alone < 1e-14:
+                when = cohort.period(self.periods[k])
+                raise DataError(
+                    f"The arm and the covariates predict the outcome{when} exactly, so it has no "
+                    "variance to model. Use fewer terms, or leave that visit out."
+                )
+            if size > 2 * (z.shape[1] + k):
+                beta, residuals = _least_squares(cohort, y, np.hstack([innovations[:, :k], z]))
+                factor[k, :k] = beta[:k]
+            innovations[:, k] = residuals
+            variances[k] = max(cohort.total(residuals @ residuals) / size, 1e-10 * alone)
+        return (factor * variances) @ factor.T
 
 
 def distinct_rows(cohort: Cohort, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,16 +167,17 @@ def distinct_rows(cohort: Cohort, *columns: np.ndarray) -> tuple[np.ndarray, np.
     return positions, np.pad(kinds, ((0, size - len(kinds)), (0, 0)), mode="edge")
 
 
-def _residuals(cohort: Cohort, y: np.ndarray, terms: BaselineTerms) -> np.ndarray:
-    """Of least squares among those who have `y`, and 0 for the others."""
-    z, y = terms.own * ~np.isnan(y)[:, None], np.nan_to_num(y)
-    return y - z @ np.linalg.lstsq(cohort.total(z.T @ z), cohort.total(z.T @ y), rcond=1e-12)[0]
+def _least_squares(cohort: Cohort, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients among those who have `y`, and the residuals, with 0 for the others."""
+    z, y = z * ~np.isnan(y)[:, None], np.nan_to_num(y)
+    beta = np.linalg.lstsq(cohort.total(z.T @ z), cohort.total(z.T @ y), rcond=1e-12)[0]
+    return beta, y - z @ beta
 
 
 def _is_baseline(cohort: Cohort, y: np.ndarray, terms: BaselineTerms) -> bool:
     """As when the change from baseline is 0 there, or the baseline value is a covariate."""
     mean, spread = cohort.moments(y[~np.isnan(y)])
-    return not cohort.any(np.abs(_residuals(cohort, y - mean, terms)) > 1e-7 * spread)
+    return not cohort.any(np.abs(_least_squares(cohort, y - mean, terms.own)[1]) > 1e-7 * spread)
 
 
 def _by_visit_and_shared(cohort: Cohort, covariates: str) -> list[Formula]:

@@ -142,7 +142,7 @@ def test_a_baseline_row_is_not_modelled(value):
         ({"covariates": "later"}, {}, "changes after baseline"),
         ({"covariates": "y"}, {}, r"write baseline\(y\)"),
         ({"covariates": "base * visit"}, {}, "only as the factor"),
-        ({"covariates": "rare"}, {}, "one coefficient for all visits"),
+        ({"covariates": "rare"}, {}, r"\(rare .*one coefficient for all visits"),
         ({"se": "kenward_roger"}, {"cluster": "site"}, "use se='sandwich'"),
         ({}, {"arm": None, "control": None}, "need arm="),
         ({}, {"outcome": "base"}, "measured only at the end"),
@@ -154,3 +154,58 @@ def test_refusals(options, roles, message):
     frame["rare"] = frame.groupby("id")["visit"].transform("max") == 1
     with pytest.raises(jc.JaxCausalError, match=message):
         jc.MMRM(**options).fit(jc.Panel(frame, **STUDY.roles | roles))
+
+
+def test_matches_sas_when_some_subjects_have_no_outcome(reference):
+    roles = {"id": "USUBJID", "time": "AVISIT", "outcome": "FEV1", "arm": "ARMCD"}
+    data = jc.Panel(reference.frame("fev_data"), **roles, control="PBO", gaps="missing")
+    found = by_visit(jc.MMRM(covariates="RACE + SEX + C(AVISIT)", se="model").fit(data))
+    expected = reference.frame("fev_sas_differences")
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=2e-4)
+    np.testing.assert_allclose(found["df"], expected["df"], atol=0.5)  # SAS prints whole numbers
+
+
+def test_subjects_without_an_outcome_change_no_difference():
+    absent = STUDY.frame["id"] % 9 == 0
+    fits = [
+        jc.MMRM(covariates="base").fit(jc.Panel(frame, **STUDY.roles, gaps="missing"))
+        for frame in (STUDY.frame[~absent], STUDY.frame.assign(y=STUDY.frame["y"].mask(absent)))
+    ]
+    pd.testing.assert_frame_equal(*map(by_visit, fits), rtol=1e-7)
+
+
+@pytest.mark.parametrize("level", ["A", "Z"])  # the reference level, and another
+def test_a_site_without_outcomes_is_named(level):
+    absent = STUDY.frame["id"] < 2
+    site = np.where(absent, level, np.where(STUDY.frame["id"] % 3, "M", "N"))
+    frame = STUDY.frame.assign(site=site, y=STUDY.frame["y"].mask(absent))
+    with pytest.raises(jc.DataError, match=f"site {level}.*leave its subjects out"):
+        jc.MMRM(covariates="site + C(visit)").fit(jc.Panel(frame, **STUDY.roles))
+
+
+def test_an_unscheduled_visit_is_named():
+    extra = STUDY.frame.query("visit == 2").groupby("arm").head(1).assign(visit=2.5)
+    data = jc.Panel(pd.concat([STUDY.frame, extra]), **STUDY.roles, gaps="missing")
+    with pytest.raises(jc.DataError, match=r"Only 2 subjects have an outcome at visit 2\.5"):
+        jc.MMRM(covariates="base").fit(data)
+
+
+@pytest.mark.parametrize("skipped", [0, 0.1])
+def test_strongly_correlated_visits_keep_the_unstructured_covariance(skipped):
+    rng, n = np.random.default_rng(1), 180
+    drug = np.arange(n) % 2
+    y = np.outer(rng.normal(drug, 60), [5, 25, 60, 100]) + rng.normal(0, 3, (n, 4))
+    y[:, 1:][np.cumsum(rng.random((n, 3)) < 0.1, axis=1) > 0] = np.nan
+    y[:, :3][rng.random((n, 3)) < skipped] = np.nan
+    frame = pd.DataFrame({"id": np.arange(n).repeat(4), "visit": np.tile([1, 2, 3, 4], n)})
+    frame = frame.assign(arm=drug.repeat(4), y=y.ravel())
+    data = jc.Panel(frame, outcome="y", id="id", time="visit", arm="arm", gaps="missing")
+    fit = jc.MMRM(fallback=()).fit(data)
+    covariance, gram, score = fit.outcome_covariance.to_numpy(), 0, 0
+    for row, arm in zip(y, drug, strict=True):
+        seen = ~np.isnan(row)
+        x = np.kron(np.eye(4)[seen], [1, arm])
+        weighted = x.T @ np.linalg.inv(covariance[np.ix_(seen, seen)])
+        gram, score = gram + weighted @ x, score + weighted @ row[seen]
+    assert fit.params["difference"] == pytest.approx(np.linalg.solve(gram, score)[-1], rel=1e-5)
+    assert np.linalg.eigvalsh(covariance)[:3] == pytest.approx([9, 9, 9], rel=0.5)

@@ -139,7 +139,46 @@ def test_refusals(options, roles, message):
         jc.ReferenceBased(**options).fit(data)
 
 
-def test_a_reference_arm_that_only_came_first_is_warned_of():
+def test_the_reference_arm_is_asked_for_where_it_matters():
     data = jc.Panel(STUDY.frame, **STUDY.roles | {"control": None})
-    with pytest.warns(jc.DataWarning, match="control='placebo'"):
+    with pytest.raises(jc.SpecificationError, match="control="):
         jc.ReferenceBased(covariates="base").fit(data)
+    model = jc.ReferenceBased(covariates="base", **AT_RANDOM)
+    stated = model.fit(STUDY.data()).params
+    assert model.fit(data).params["mean[drug]"] == pytest.approx(stated["mean[drug]"])
+
+
+def stopping_trial(n=3000):
+    """Half of the drug arm stop at visit 2 and lose the effect. Half of all miss visit 3."""
+    rng = np.random.default_rng(3)
+    arm = np.arange(n) % 2
+    off = np.outer((arm == 1) & (rng.random(n) < 0.5), [0, 1, 1])
+    y = rng.normal(size=(n, 1)) + rng.normal(0, 0.5, (n, 3)) + 2 * arm[:, None] * (1 - off)
+    whole = y[arm == 1, 2].mean() - y[arm == 0, 2].mean()
+    y[rng.random(n) < 0.5, 2] = np.nan
+    frame = pd.DataFrame({"id": np.arange(n).repeat(3), "visit": np.tile([1, 2, 3], n)})
+    return frame.assign(arm=arm.repeat(3), y=y.ravel(), off=off.ravel()), whole
+
+
+STOPPING = {"id": "id", "time": "visit", "outcome": "y", "arm": "arm", "control": 0}
+
+
+def test_missing_at_random_learns_from_outcomes_after_the_event():
+    frame, whole = stopping_trial()
+    needs = frame["y"].isna().groupby(frame["id"]).transform("any")
+    frame["why"] = np.where(needs, "missing_at_random", None)
+    data = jc.Panel(frame, **STOPPING, treatment="off")
+    for strategy in ("missing_at_random", "why"):
+        found = jc.ReferenceBased(strategy=strategy).fit(data).params["difference"]
+        assert found == pytest.approx(whole, abs=0.05)
+    frame.loc[needs & (frame["id"] % 3 == 0), "why"] = "jump_to_reference"
+    with pytest.raises(jc.DataError, match="give each a strategy"):
+        jc.ReferenceBased(strategy="why").fit(jc.Panel(frame, **STOPPING, treatment="off"))
+
+
+def test_a_column_of_who_takes_the_drug_is_refused_though_some_never_took_it():
+    frame = stopping_trial(400)[0].eval("on_drug = arm * (id % 5 > 0)")
+    with pytest.raises(jc.DataError, match="80% of arm '1' are off protocol"):
+        jc.ReferenceBased().fit(jc.Panel(frame, **STOPPING, treatment="on_drug"))
+    fit = jc.ReferenceBased().fit(jc.Panel(frame, **STOPPING, adherence="1 - on_drug"))
+    assert fit.se["difference"] > 0
