@@ -23,7 +23,7 @@ from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.panel import Panel
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects, by_id, per_subject
-from jaxcausal.data.switch_times import doubtful_control, switch_times
+from jaxcausal.data.switch_times import switch_times
 from jaxcausal.data.visit_intervals import intervals
 from jaxcausal.data.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
@@ -121,9 +121,9 @@ class Episodes:
     ) -> Episodes:
         """Episodes from a two-arm trial's file, which gives each patient's time of switching.
 
-        The control arm starts untreated and the other treated; each changes over at `switch`. That
-        time is missing (or equal to `time`) for those who never switch, or else the 0/1 column
-        `switched` says who did. The rows get the new column `treated`.
+        The arm that `control` names starts untreated and the other treated; each changes over at
+        `switch`. That time is missing (or equal to `time`) for those who never switch, or else the
+        0/1 column `switched` says who did. The rows get the new column `treated`.
 
         The file has one row per patient, with times since randomisation, and gets the column
         `start` too. Or else it has start-stop rows: give `id` and `start`, and the stop as `time`.
@@ -142,6 +142,7 @@ class Episodes:
                 "takes one row per patient, or start-stop rows with start=."
             )
         assigned = subjects.in_other_arm("from_switching", arm)
+        subjects.stated_control("from_switching starts the control arm off the drug.")
         for name in (time, switch, end, start):
             if name in frame and types.is_timedelta64_dtype(frame[name]):
                 frame[name] = columns.values(frame[name], where)  # in days
@@ -176,8 +177,7 @@ class Episodes:
             better=better,
             **options,
         )
-        doubts = doubtful_control(subjects) if control is None else []
-        episodes._warnings, episodes._arms_differ = (*doubts, *found.warnings), True
+        episodes._warnings, episodes._arms_differ = tuple(found.warnings), True
         episodes._notes += found.notes
         return episodes
 
