@@ -19,8 +19,8 @@ from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
-from jaxcausal.formulas.fills import fill_warnings
 from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.on_rows import encoded, in_study
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
 from jaxcausal.nuisance.laws import MOST_LEVELS
@@ -332,17 +332,23 @@ class Cohort(WholeStudy):
 
     def parse(self, text: Any, model: str, *, past: bool = False) -> Formula:
         """Parse a formula. With `past`, it may use only what precedes the row's treatment."""
-        formula = text if isinstance(text, Formula) else Formula.parse(text, self.rows.names, model)
+        formula = text
+        if not isinstance(text, Formula):
+            formula = Formula.parse(text, self.rows.names, model)
+            formula = dataclasses.replace(formula, expression=self._in_study(formula.expression))
         if past:
             self.refuse_present(formula.expression.columns(current=True), model)
         return formula
 
     def expression(self, text: Any, model: str, *, past: bool = False) -> Expression:
         """The same for one column, or an expression such as "lag(x)"."""
-        expression = parse_column(text, self.rows.names, model)
+        expression = self._in_study(parse_column(text, self.rows.names, model))
         if past:
             self.refuse_present(expression.columns(current=True), model)
         return expression
+
+    def _in_study(self, expression: Expression) -> Expression:
+        return in_study(expression, self.rows, self.roles.treatments, self.roles.adherence)
 
     def refuse_present(self, used: set[str], model: str) -> None:
         for name in sorted(used.intersection(self.roles.treatments)):
@@ -383,16 +389,13 @@ class Cohort(WholeStudy):
         for rows, override in views:
             rows = rows & self.present
             chosen = rows[self.present]
-            inputs, where = self.rows.inputs(formula, chosen, override), self._cells(chosen)
+            where = self._cells(chosen)
             if encoder is None:
-                encoder, columns = Encoder.learn(formula, inputs, where, self.hosts, rows.size)
-                if not each_period:
-                    adherence = self.roles.adherence
-                    self.rows.cautions.extend(
-                        fill_warnings(formula, self.rows, chosen, inputs, adherence)
-                    )
+                encoder, columns = encoded(
+                    formula, self.rows, chosen, override, where, rows.size, each_period=each_period
+                )
             else:
-                columns = encoder.matrix(inputs, where)
+                columns = encoder.matrix(self.rows.inputs(encoder.formula, chosen, override), where)
             skip = int(bool(intercepts))
             names = encoder.names[skip:]
             matrices.append(
