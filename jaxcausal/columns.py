@@ -43,7 +43,44 @@ def as_frame(data: Any) -> pd.DataFrame:
     if frame.empty:
         raise DataError("The data have no rows.")
     frame.index = pd.RangeIndex(len(frame))
+    for position, kind in enumerate(frame.dtypes):
+        if types.is_float_dtype(kind) and _is_single(column := frame.iloc[:, position]):
+            frame.isetitem(position, _as_written(_floats(column)))
     return frame
+
+
+def _is_single(series: pd.Series) -> bool:
+    """Whether fractions were stored in single precision, even if they have been widened since."""
+    with np.errstate(over="ignore"):
+        for stretch in (series.iloc[:100], series):
+            values = _floats(stretch)
+            if not np.array_equal(values, values.astype(np.float32), equal_nan=True):
+                return False
+    return bool(np.any(np.modf(values)[0] != 0, where=~np.isnan(values)))
+
+
+def _as_written(values: np.ndarray) -> np.ndarray:
+    """Single precision keeps six figures, but holds 0.6 as 0.60000002. This gives 0.6 back."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(values))), 0, 22)
+        short = np.round(values * scale) / scale
+    return np.where(short.astype(np.float32) == values, short, values)
+
+
+def single_precision_match(times: np.ndarray, time: float) -> float:
+    """The one of the rising `times` that is `time` rounded to single precision, or the reverse.
+
+    So 2/3 finds 0.6666667. If there is none, it is `time` itself.
+    """
+    if not abs(time) < 2**23:  # from there on, single precision has no fractions
+        return time
+    near = int(np.searchsorted(times, time))
+    neighbours, single = times[max(near - 1, 0) : near + 1].tolist(), np.float32(time)
+    rounded = (float(single), float(str(single)))
+    for other in () if time in neighbours else neighbours:
+        if other in rounded or (time == rounded[0] and np.float32(other) == single):
+            return other
+    return time
 
 
 def widened(frame: pd.DataFrame) -> pd.DataFrame:

@@ -17,6 +17,7 @@ class Clock:
     event_times: np.ndarray  # those of an event, or of a competing one
     zero: float = 0.0  # the time that the user calls 0
     from_entry: bool = False  # each subject's dates were made days since their entry
+    since: float | None = None  # risks run from it, if some group has nobody at risk before
 
     @classmethod
     def of(cls, entry: np.ndarray, exit: np.ndarray, ends: np.ndarray, *, dated: bool) -> Clock:

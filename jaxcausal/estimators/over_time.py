@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxcausal.checks.positivity import naming_regime
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.data.episodes import Episodes
@@ -31,6 +31,7 @@ from jaxcausal.results.analysis import place
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
+from jaxcausal.results.risk_window import Lines, default_horizon, require_reached
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import NOBODY_LEFT, Timeline
 
@@ -39,9 +40,9 @@ class OverTime(WeightsForLoss[Result]):
     """Keywords for a result at any time.
 
     Args:
-        horizon: The time of `params`, by default the last period. A period's risk includes that
-            period. A measured outcome is read at that visit. On Episodes it is by default the last
-            time at which every arm and regime has someone at risk.
+        horizon: The time of `params`, by default the last visit of a measured outcome. For a
+            risk it is the last time at which every arm and regime has 10 subjects at risk, or half
+            of a group of under 20. A period's risk includes that period.
         effect: With competing events, "total" gives the cumulative incidence, and "direct" the
             risk had they been prevented.
         competing: For the direct effect, a formula for the log odds of escaping the competing
@@ -54,6 +55,7 @@ class OverTime(WeightsForLoss[Result]):
 
     _result: ClassVar[type[Fit]] = FitOverTime
     _models_competing: ClassVar[bool] = False  # for the total effect too
+    _settles: ClassVar[bool] = False  # its risk is final once everyone at risk has had an event
 
     @property
     def _event_process(self) -> EventProcess:
@@ -94,56 +96,77 @@ class OverTime(WeightsForLoss[Result]):
 
     def _with_horizon(self, data: Panel) -> tuple[Self, Any, list[JaxCausalWarning]]:
         """The horizon must be a period that every arm and regime reaches."""
-        periods, name = data.periods, data._roles.time
-        last = len(periods) - 1 if self.horizon is None else period_at(periods, self.horizon, name)
-        reach, where = last, ""
+        lines, arms = {}, []
         for arm in self._arms(data):
             cohort = data._cohort(arm)
+            arms.append(self._counted(cohort, cohort.present))
             for regime, estimator in self._regimes(arm, data._subjects.arms).items():
                 assert isinstance(estimator, OverTime)
                 with naming_regime(regime, []):
-                    own = _reach(estimator._at_risk(cohort, estimator._followers(cohort)))
-                if 0 <= own < reach:  # a regime that nobody ever follows is refused later
-                    reach, where = own, place(arm, regime)
-        warnings: list[JaxCausalWarning] = []
-        if reach < last:
-            problem = f"After {name} {show(periods[reach])}, {NOBODY_LEFT}{where}."
-            if self.horizon is not None:
-                raise IdentificationError(f"{problem} Choose a time no later than that.")
-            warnings.append(
-                PositivityWarning(f"{problem} The risks are at that time; horizon= sets another.")
-            )
-        return dataclasses.replace(self, horizon=periods[reach]), data, warnings  # type: ignore
+                    line = estimator._counted(cohort, estimator._followers(cohort))
+                if line.reach >= 0:  # a regime that nobody ever follows is refused later
+                    lines[place(arm, regime)] = line
+        periods, warnings = data.periods, list[JaxCausalWarning]()
+        if self.horizon is not None:
+            last = period_at(periods, self.horizon, data._roles.time)
+            require_reached(lines, periods[last])
+        else:
+            last = default_horizon(list(lines.values())) if lines else len(periods) - 1
+            if lines and last < default_horizon(arms):
+                warnings.append(_few_followers(lines, last))
+        return dataclasses.replace(self, horizon=periods[last]), data, warnings  # type: ignore
 
     def _last(self, cohort: Cohort) -> int:
-        """The position of the horizon."""
+        """The position of the horizon, or of an earlier period by which all have had the event."""
         assert self.horizon is not None
-        return period_at(cohort.periods, self.horizon, cohort.roles.time)
+        last = period_at(cohort.periods, self.horizon, cohort.roles.time)
+        if not self._settles:
+            return last
+        line = self._counted(cohort, self._followers(cohort))
+        return min(last, line.reach) if line.settled else last
 
     def _at_risk(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         return cohort.by_period(rows & self._event_process.observed(cohort))
 
     def _timeline(self, cohort: Cohort, rows: np.ndarray) -> Timeline:
         """For a risk that is estimated from these rows."""
-        at_risk = self._at_risk(cohort, rows)
-        if not at_risk[0]:
+        timeline = self._counted(cohort, rows)
+        if not timeline.at_risk[0]:
             raise IdentificationError(
                 f"Nobody{cohort.place} is on the regime and seen through the first period: column "
                 f"{cohort.roles.event!r} is blank for all who are (see {cohort.where(rows)})."
             )
+        return timeline
+
+    def _counted(self, cohort: Cohort, rows: np.ndarray) -> Timeline:
+        at_risk = self._at_risk(cohort, rows)
+        endings = events = cohort.by_period(rows & cohort.ends_in(Ending.EVENT))
+        if cohort.roles.competing is not None and self.effect == "total":
+            endings = events + cohort.by_period(rows & cohort.ends_in(Ending.COMPETING))
         return Timeline(
             name=cohort.roles.time or "period",
             times=cohort.periods,
             discrete=True,
             at_risk=at_risk,
-            events=cohort.by_period(rows & cohort.ends_in(Ending.EVENT)),
+            events=events,
             reach=_reach(at_risk),
             ends_because=NOBODY_LEFT,
+            endings=endings if self._settles else None,
         )
 
     def _declare_risk(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> None:
         setup.labels.append(Label("risk"))
         setup.timeline = self._timeline(cohort, rows)
+
+
+def _few_followers(lines: Lines, last: int) -> PositivityWarning:
+    """The arms are followed for longer than the regime is."""
+    where, line = min(lines.items(), key=lambda item: default_horizon([item[1]]))
+    left = NOBODY_LEFT if line.reach == last else "few are still at risk and on the regime"
+    return PositivityWarning(
+        f"After {line.when(last)}, {left}{where}. The risks are at that time; horizon= sets "
+        "another."
+    )
 
 
 def _reach(at_risk: np.ndarray) -> int:

@@ -21,6 +21,12 @@ def event_free_before(leaving: Array) -> Array:
     return jnp.exp(jnp.cumsum(before, axis=-1))
 
 
+def none_left(at_risk: Array, *events: Array) -> Array:
+    """The times before which everyone has had an event, so that no later hazard matters."""
+    ended = jnp.cumsum(hazard(jnp.stack(events).sum(axis=0), at_risk) >= ALL, axis=-1) > 0
+    return jnp.concatenate([jnp.zeros_like(ended[..., :1]), ended[..., :-1]], axis=-1)
+
+
 def cumulative_incidence(event: Array, competing: Array | float = 0.0) -> Array:
     """The risk through each time. Both hazards are shares of the same risk set."""
     return jnp.cumsum(event_free_before(event + competing) * event, axis=-1)

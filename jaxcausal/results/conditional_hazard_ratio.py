@@ -23,7 +23,7 @@ from jaxcausal.errors import IdentificationError
 from jaxcausal.nuisance.cox import RiskSets, fit_cox
 from jaxcausal.nuisance.rowwise import Pieces, padded
 from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.ratios import Pair
+from jaxcausal.results.ratios import Pair, model_through
 
 
 class _Rows(NamedTuple):
@@ -35,8 +35,9 @@ class _Rows(NamedTuple):
     event: np.ndarray
 
     @classmethod
-    def of(cls, part: Part, *, beyond: bool) -> _Rows:
-        spans, cut = part.model.spans, int(part.model.last) + 1
+    def of(cls, part: Part, reach: int | None) -> _Rows:
+        spans, beyond = part.model.spans, reach is not None
+        cut = 1 + (int(part.model.last) if reach is None else reach)
         subject, enter, leave, ending = (
             np.asarray(x) for x in (spans.subject, spans.enter, spans.leave, spans.ending)
         )
@@ -74,13 +75,13 @@ class _SidesCompared(Model):
 
 
 def conditional_hazard_ratios(
-    analysis: Analysis, pairs: list[Pair], terms: CoxTerms, everyone: np.ndarray, *, beyond: bool
+    analysis: Analysis, pairs: list[Pair], terms: CoxTerms, everyone: np.ndarray, reach: int | None
 ) -> Analysis:
-    """`terms` are those of the subjects `everyone`. With `beyond`, the horizon sets no limit."""
-    rows = {(x.arm, x.regime): _Rows.of(x, beyond=beyond) for x in analysis.parts}
+    """`terms` are those of the subjects `everyone`. `reach` is as for `ratios.hazard_ratios`."""
+    rows = {(x.arm, x.regime): _Rows.of(x, reach) for x in analysis.parts}
 
     def derive(part: Part) -> Part:
-        return part.derive(_weights_of(part, rows[part.arm, part.regime], terms), ())
+        return part.derive(_weights_of(part, rows[part.arm, part.regime], terms, reach), ())
 
     weights = analysis.each_part(derive)
     tables, positions, scales, first = list(rows.values()), [], [], 0
@@ -107,9 +108,9 @@ def conditional_hazard_ratios(
     return result
 
 
-def _weights_of(part: Part, rows: _Rows, terms: CoxTerms) -> _RowWeights:
-    """A sensitivity analysis has longer spans than the fit, and weights only up to the horizon."""
-    model, spans = part.model.for_hazard_ratio(terms.columns), part.model.spans
+def _weights_of(part: Part, rows: _Rows, terms: CoxTerms, reach: int | None) -> _RowWeights:
+    """A sensitivity analysis has longer spans than the fit, and weights only up to one time."""
+    model, spans = model_through(part, reach).for_hazard_ratio(terms.columns), part.model.spans
     real = np.flatnonzero(np.asarray(spans.leave) > np.asarray(spans.enter))
     size = np.int64(spans.size + 1)
     keys = (np.asarray(spans.subject) * size + np.asarray(spans.enter))[real]

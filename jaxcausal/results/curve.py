@@ -29,13 +29,13 @@ class Curve:
         table: `time`, `parameter`, `estimate`, `se`, the pointwise `lower` and `upper`, and
             `band_lower` and `band_upper`, which hold for all of one parameter's times at once.
         level: Of the intervals and the bands.
-        notes: Where a curve ends early, was made monotone, or has thin support after the horizon.
+        notes: Where a curve starts late, ends early, was made monotone, or has thin support.
     """
 
     def __init__(self, fit: Fit, found: CurveEstimates, level: float, seed: int) -> None:
         self.level, self.notes = checked_level(level), list(found.notes)
         self._title, self._time, self._timelines = fit._title, found.name, found.timelines
-        self._warnings = [str(warning) for warning in fit.warnings]
+        self._warnings = list(dict.fromkeys(map(str, [*fit.warnings, *found.warnings])))
         other = Meaning("other", None)
         self._meanings = {name: fit._meanings.get(name, other) for name in found.trajectories}
         seed, tables = checked_count("seed", seed, 0), dict[str, curve_bands.Limits]()

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal import limits
 from jaxcausal.columns import show
 from jaxcausal.engine.path_covariance import PathCovariance
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.engine.spans import SpanPath
-from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.errors import JaxCausalError, JaxCausalWarning, SpecificationError
 from jaxcausal.keywords import Time
 from jaxcausal.results import curve_times, part_paths
 from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.curve_checks import RiskChecks, checked_end
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.timeline import Timeline
@@ -53,19 +55,33 @@ class CurveEstimates:
     trajectories: dict[str, Trajectory]
     notes: list[str]
     timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
-    ends: Sequence[int] = ()  # for risks, the last position that each part gives
+    warnings: Sequence[JaxCausalWarning] = ()  # about times after the horizon
 
 
 def of_risks(
-    analysis: Analysis, meanings: Meanings, times: Sequence[Time] | None
+    analysis: Analysis, meanings: Meanings, times: Sequence[Time] | None, checks: RiskChecks
 ) -> CurveEstimates:
     parts = analysis.parts
     timelines = [part.setup.timeline for part in parts if part.setup.timeline]
     reaches, notes = _reaches(parts, timelines)
-    shown, chosen = _chosen(timelines, reaches, times)
+    chosen, warnings = _chosen(timelines[0], reaches, times), []
+    for i, (part, line) in enumerate(zip(parts, timelines, strict=True)):
+        end = (
+            reaches[i]
+            if times is None
+            else chosen[_reached(line, reaches[i], times)].max(initial=0)
+        )
+        checked = checked_end(part, int(end), checks, may_stop=times is None)
+        if checked.position < end:
+            reaches[i], notes[i] = checked.position, ""
+            chosen = chosen[chosen <= max(reaches)]
+        notes += checked.notes
+        warnings += checked.warnings
+    notes = [*dict.fromkeys(filter(None, [timelines[0].late_start, *notes]))]
     if times is None and (few := part_paths.affordable(analysis, reaches)).size:
         notes.append(THINNED.format(few=len(few), all=len(chosen)))
-        shown, chosen = shown[few], few
+        chosen = few
+    shown = _times_of(timelines[0], chosen) if times is None else pd.Index(list(times))
     paths = part_paths.of(analysis, chosen, reaches, everywhere=times is None)
     if any(path.interpolated for path in paths):
         notes.append(INTERPOLATED.format(knots=part_paths.KNOTS))
@@ -99,8 +115,7 @@ def of_risks(
             at_risk=at_risk,
             remaining=_remaining([parts[i] for i in used], chosen),
         )
-    ends = [int(chosen[own].max(initial=0)) for own in reached]
-    return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk, ends)
+    return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk, warnings)
 
 
 def _band_df(influence: np.ndarray) -> np.ndarray:
@@ -123,43 +138,51 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
 
 
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
-    """The last position at which each part has an estimate, and notes on those that end early."""
+    """The last position at which each part has an estimate, and its note, if it has one."""
     selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
     if selects and parts[0].model.selects_on_status:
-        last = int(parts[0].model.last)
+        last = max(int(part.model.last) for part in parts)
         note = (
             f"{' and '.join(selects)} concern{'s' * (len(selects) == 1)} the event by "
             f"{timelines[0].when(last)}, so the curve ends there."
         )
-        return [last] * len(parts), [note]
+        return [last] * len(parts), [note] * len(parts)
     notes = [
         f"The curve{part.place} ends at {line.when(line.reach)}: after it, {line.ends_because}."
+        * (line.last_known < len(line.times) - 1)
         for part, line in zip(parts, timelines, strict=True)
-        if line.reach < len(line.times) - 1
     ]
-    return [line.reach for line in timelines], notes
+    return [line.last_known for line in timelines], notes
 
 
-def _chosen(
-    timelines: list[Timeline], reaches: list[int], times: Sequence[Time] | None
-) -> tuple[pd.Index, np.ndarray]:
-    """The curve's times, and their positions on the timeline."""
-    line = timelines[0]
+def _chosen(line: Timeline, reaches: list[int], times: Sequence[Time] | None) -> np.ndarray:
+    """The positions of the curve's times on the timeline."""
     if times is None:
-        return line.times[: max(reaches) + 1], np.arange(max(reaches) + 1)
-    _require_rising([line.number(time) for time in _listed(times)])
-    return pd.Index(list(times)), np.array([line.position(time) for time in times])
+        return np.arange(curve_times.origin(line), max(reaches) + 1)
+    rising_numbers(line, times)
+    return np.array([line.position(time) for time in times])
 
 
-def _listed(times: Sequence[Time]) -> list[Time]:
+def _times_of(line: Timeline, positions: np.ndarray) -> pd.Index:
+    times = line.times[positions]
+    return times if line.since is None else pd.Index(np.maximum(times, line.since))
+
+
+def listed_times(times: Sequence[Time]) -> list[Time]:
+    if isinstance(times, Sized) and getattr(times, "ndim", 1):
+        remedy = "Ask for fewer, or leave times= out for every step of the curve."
+        limits.require_at_most(len(times), limits.GRID_POINTS, "times", remedy)
     if np.ndim(times) != 1 or not len(times):  # type: ignore[arg-type]
         raise SpecificationError(f"times= must be a list of one or more times, not {times!r}.")
     return list(times)
 
 
-def _require_rising(numbers: list[float]) -> None:
+def rising_numbers(line: Timeline, times: Sequence[Time]) -> np.ndarray:
+    """The times that a user asks for, on the clock."""
+    numbers = np.array([line.number(time) for time in listed_times(times)])
     if np.any(np.diff(numbers) <= 0):
         raise SpecificationError("times= must be in rising order, with none repeated.")
+    return numbers
 
 
 def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarray:
@@ -209,7 +232,7 @@ def of_visits(
     """A measured outcome has a fit of its own at each visit."""
     fits: dict[Time, Fit] = {}
     notes = []
-    for visit in _listed(visits):
+    for visit in listed_times(visits):
         try:
             fits[visit] = fit_at(visit)
         except JaxCausalError as error:

@@ -19,11 +19,16 @@ def steps_of(timeline: Timeline, positions: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(moves)[positions]
 
 
+def origin(timeline: Timeline) -> int:
+    """The position of a curve's first row."""
+    return max(timeline.first_counted - 1, 0)
+
+
 def thinned(timelines: Sequence[Timeline], reaches: Sequence[int], count: int) -> np.ndarray:
     """The origin, each curve's end, and about `count` positions with equal events between them."""
     events = np.cumsum(sum(line.events for line in timelines))[: max(reaches) + 1]
     even = np.searchsorted(events, np.linspace(1, events[-1], count))
-    return np.unique(np.concatenate([[0], even, reaches]))
+    return np.unique(np.concatenate([[0], even, reaches]).clip(min=origin(timelines[0])))
 
 
 def knots(timeline: Timeline, steps: np.ndarray, horizon: int, count: int) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -18,14 +18,12 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import (
     ConvergenceWarning,
-    IdentificationError,
     JaxCausalWarning,
-    PositivityWarning,
     SpecificationError,
     warn,
 )
 from jaxcausal.keywords import Strata, Time
-from jaxcausal.results import curve_estimates, ratios, regime_plots, restricted_mean
+from jaxcausal.results import curve_estimates, ratios, regime_plots, restricted_mean, risk_window
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.conditional_hazard_ratio import conditional_hazard_ratios
 from jaxcausal.results.contrasts import ContrastFunction
@@ -71,21 +69,17 @@ class FitOverTime(Fit):
         if not self._has_events:
             return self._refitted_at(time)
         self._require_risks("at")
-        for part, timeline in zip(self._parts, self._timelines, strict=True):
-            if timeline.is_reached(time):
-                continue
-            if timeline.can_extend:
-                return self._refitted_at(time)
-            raise IdentificationError(
-                f"After {timeline.when(timeline.reach)}, {timeline.ends_because}{part.place}. "
-                "Choose a time no later than that."
-            )
-        if self._timelines[0].horizon_only:
+        if any(
+            x.horizon_only or (x.can_extend and not x.is_reached(time)) for x in self._timelines
+        ):
             return self._refitted_at(time)
+        risk_window.require_reached(self._lines, time)
         last = self._timelines[0].position(time)
 
         def moved(part: Part) -> Part:
-            return part.derive(part.model.replace(last=last), part.labels)
+            assert part.setup.timeline is not None
+            model = part.model.replace(last=part.setup.timeline.last_for(time))
+            return part.derive(model, part.labels)
 
         analysis = self._analysis.each_part(moved)
         ratios.require_defined(analysis, self._meanings, self._timelines[0].when(last))
@@ -100,15 +94,18 @@ class FitOverTime(Fit):
 
         Args:
             level: Of the intervals and of the band.
-            times: Only these times. The band then holds for them alone.
+            times: Only these times. The band then holds for them alone. By default a curve runs
+                for as long as `at` would give its risk.
             seed: Of the normal draws that give the band's critical value.
         """
         if (risks := self._of_risks) is not self:
             return risks.curve(level, times=times, seed=seed)
         if self._has_events:
             self._require_risks("curve")
-            found = curve_estimates.of_risks(self._whole_path, self._meanings, times)
-            return self._checked_beyond_horizon(Curve(self, found, level, seed), found.ends)
+            checks = self.estimator._risk_warnings
+            found = curve_estimates.of_risks(self._whole_path, self._meanings, times, checks)
+            self._warn_of_new(found.warnings)
+            return Curve(self, found, level, seed)
         visits = self._data._visits_with_outcome() if times is None else times
         name = self._data._roles.time or "period"
         found = curve_estimates.of_visits(self._refitted_at, visits, name, times is None)
@@ -126,7 +123,7 @@ class FitOverTime(Fit):
         timeline = self._timelines[0]
         limit = timeline.number(self._time if time is None else time)
         last = restricted_mean.last_needed(timeline, limit)
-        if timeline.can_extend and last > timeline.reach:
+        if any(line.can_extend and last > line.last_known for line in self._timelines):
             return self._refitted_at(timeline.times[last]).rmst(limit)
         selected = restricted_mean.selected_at(self._timelines, limit)
         area = functools.partial(restricted_mean.restricted_mean, limit=limit, last=selected)
@@ -152,7 +149,7 @@ class FitOverTime(Fit):
         return self._inherited_by(result._after(FitOverTime.ratio))  # type: ignore[return-value]
 
     def hazard_ratio(self, *, covariates: str | None = None, strata: Strata = None) -> FitOverTime:
-        """The hazard ratio of a Cox model of the two curves, up to the horizon.
+        """The hazard ratio of a Cox model of the two curves: up to `horizon=`, or over all time.
 
         If the hazards are not proportional it is an average over time. With competing events it is
         that of the cause-specific hazards.
@@ -165,19 +162,22 @@ class FitOverTime(Fit):
             return risks.hazard_ratio(covariates=covariates, strata=strata)
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
-        extent, given = f" through {self._timelines[0].name} {show(self._time)}", frozenset[str]()
-        words = ""
+        words, given, reach = "", frozenset[str](), None
+        extent = f" through {self._timelines[0].name} {show(self._time)}"
+        if self._has_no_horizon:
+            extent, reach = " of all follow-up", min(x.last_known for x in self._timelines)
         if covariates is None and not strata_names(strata):
-            analysis = ratios.hazard_ratios(self._whole_path, pairs)
+            analysis = ratios.hazard_ratios(
+                self._whole_path if reach is None else self._all_follow_up(), pairs, reach
+            )
         else:
             self._require_spans("A hazard ratio with covariates or strata")
-            everyone, whole = self._data._cohort(None), self.estimator.horizon is None
+            everyone = self._data._cohort(None)
             terms = cox_terms(everyone, "the hazard ratio", covariates, strata)
             analysis = conditional_hazard_ratios(
-                self._analysis, pairs, terms, everyone.members, beyond=whole
+                self._analysis, pairs, terms, everyone.members, reach
             )
-            whole = whole and not any(part.setup.parameters for part in self._parts)
-            extent, words, given = "" if whole else extent, terms.words, terms.columns
+            words, given = terms.words, terms.columns
         result = self._over(analysis)
         result._with_meanings(
             {str(x.label): dataclasses.replace(x.meaning, given=words) for x in pairs}
@@ -257,21 +257,43 @@ class FitOverTime(Fit):
         return [part.setup.timeline for part in self._parts if part.setup.timeline is not None]
 
     @property
+    def _lines(self) -> risk_window.Lines:
+        return dict(zip((part.place for part in self._parts), self._timelines, strict=True))
+
+    def _all_follow_up(self) -> Analysis:
+        """The whole path, with the models that stop at the horizon fitted beyond it."""
+        lines = self._timelines
+        end = min(np.flatnonzero(x.at_risk)[-1] if x.can_extend else x.last_known for x in lines)
+        if not any(x.can_extend and x.reach < end for x in lines):
+            return self._whole_path
+        return self._refit(horizon=lines[0].times[end])._whole_path
+
+    @property
     def _time(self) -> Time:
         """Of the risks."""
         if self.estimator.horizon is not None:
             return self.estimator.horizon
         risk = next(find(RiskModel, self._parts[0].model), None)
-        last = min(line.reach for line in self._timelines) if risk is None else int(risk.last)
+        last = risk_window.default_horizon(self._timelines) if risk is None else int(risk.last)
         return self._timelines[0].times[last]
 
     @property
     def _read_at(self) -> Time | None:
-        """The time of the risks, or the limit of the restricted means; None for anything else."""
+        """The visit, the horizon, or the limit of the restricted means. None if there is none."""
         model = self._parts[0].model
+        if not self._has_events:
+            horizon = self.estimator.horizon
+            return self._data.periods[-1] if horizon is None else horizon
         if isinstance(model, restricted_mean.RestrictedMean):
             return self._timelines[0].origin + float(model.span)
-        return self._time if isinstance(model, RiskModel) else None
+        if isinstance(model, RiskModel):
+            return self._time
+        return self._time if any(find(RiskModel, model)) and not self._has_no_horizon else None
+
+    @property
+    def _has_no_horizon(self) -> bool:
+        """Whether a hazard ratio uses all follow-up. Hidden bias needs a time for the event."""
+        return self.estimator.horizon is None and not any(x.setup.parameters for x in self._parts)
 
     def _require_risks(self, method: str, *, plain: bool = False) -> None:
         """With `plain`, a function of risks will not do."""
@@ -298,7 +320,7 @@ class FitOverTime(Fit):
             *(x for x in self.warnings if isinstance(x, ConvergenceWarning)),
             *fit.warnings,
         )
-        self._warn_of_new(fit)
+        self._warn_of_new(fit.warnings)
         for step in self._steps:
             fit = step(fit)
         return fit
@@ -306,34 +328,13 @@ class FitOverTime(Fit):
     def _checked(self, result: F) -> F:
         """A fit of new targets gets the checks on its estimates that this one had."""
         result.warnings = tuple(self.estimator._warnings(result._analysis))
-        self._warn_of_new(result)
+        self._warn_of_new(result.warnings)
         return self._inherited_by(result)  # type: ignore[return-value]
 
-    def _checked_beyond_horizon(self, curve: Curve, ends: Sequence[int]) -> Curve:
-        """The fit's cautions stop at its horizon, and a curve may go further.
-
-        Most curves thin out at the end, as their intervals show, so that is only noted.
-        """
-        line = self._timelines[0]
-        for part, end in zip(self._whole_path.parts, ends, strict=True):
-            if not line.discrete or end <= int(part.model.last):
-                continue
-            problem = part.problem.with_model(part.model.replace(last=end))
-            later = dataclasses.replace(
-                part, problem=problem, solution=problem.roots(part.settings)
-            )
-            for caution in self.estimator._risk_warnings(later) if later.solution.solved else ():
-                if isinstance(caution, PositivityWarning):
-                    curve.notes.append(f"At {line.when(end)}: {caution}")
-                elif str(caution) not in curve._warnings:
-                    curve._warnings.append(str(caution))
-                    warn(caution)
-        return curve
-
-    def _warn_of_new(self, result: Fit) -> None:
+    def _warn_of_new(self, warnings: Iterable[JaxCausalWarning]) -> None:
         given = set(map(str, self.warnings))
-        for warning in result.warnings:
-            if str(warning) not in given:
+        for text, warning in {str(x): x for x in warnings}.items():
+            if text not in given:
                 warn(warning)
 
     def _after(self: F, step: Callable[[Any], FitOverTime]) -> F:
@@ -352,6 +353,10 @@ class FitOverTime(Fit):
             about = f"Risks are through {timeline.name} {show(self._time)}"
             fewest = min(x.number_at_risk(self._time) for x in self._timelines)
             about += f", when the smallest risk set has {fewest:,}."
+            if self.estimator.horizon is None and self._time != timeline.times[-1]:
+                about += " Too few are at risk later; horizon= or at() gives another time."
         elif about is None and not self._has_events and self.estimator.horizon is not None:
             about = f"The outcome is read at {self._data._roles.time} {show(self._time)}."
-        return sections | {"Notes": [*filter(None, [about]), *sections["Notes"]]}
+        timed = isinstance(self._parts[0].model, RiskModel | restricted_mean.RestrictedMean)
+        start = self._timelines[0].late_start if timed else None
+        return sections | {"Notes": [*filter(None, [about, start]), *sections["Notes"]]}

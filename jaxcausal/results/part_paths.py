@@ -87,8 +87,9 @@ def _dense(analysis: Analysis, part: Part, reach: int, chosen: np.ndarray) -> Pa
 
 def _steps(part: Part, chosen: np.ndarray, reach: int) -> np.ndarray:
     """Parts that reach different times share a program, if all are asked for as many."""
-    assert part.setup.timeline is not None
-    return curve_times.steps_of(part.setup.timeline, np.where(chosen <= reach, chosen, 0))
+    line = part.setup.timeline
+    assert line is not None
+    return curve_times.steps_of(line, np.where(chosen <= reach, np.minimum(chosen, line.reach), 0))
 
 
 def _by_passes(part: Part, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

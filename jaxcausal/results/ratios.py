@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.labels import Label
@@ -78,29 +79,40 @@ def require_defined(analysis: Analysis, meanings: Meanings, when: str) -> None:
 
 
 class _RiskTables(Model):
-    """The shares who have the event at each time up to the horizon, and then those at risk."""
+    """The shares who have the event at each time up to `last`, and then those at risk."""
 
     model: RiskModel
+    last: Array = shared()
 
     wide: ClassVar[bool] = True
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         events, at_risk = self.model.risk_sets(solve, weights, sensitivity)
-        within = jnp.arange(events.size) <= self.model.last
+        within = jnp.arange(events.size) <= self.last
         return jnp.concatenate([events * within, at_risk * within])
 
 
-def hazard_ratios(analysis: Analysis, pairs: list[Pair]) -> Analysis:
-    """For an analysis in which each part has one risk."""
-    last, counts = int(analysis.parts[0].model.last), []
+def hazard_ratios(analysis: Analysis, pairs: list[Pair], reach: int | None) -> Analysis:
+    """For an analysis in which each part has one risk. It runs to the horizon, if `reach` is None.
+
+    Otherwise each pair uses all of its follow-up, and `reach` is the last position that all share.
+    """
+    counts = []
     for part in analysis.parts:
-        assert part.setup.timeline is not None
-        counts.append(part.setup.timeline.events[: last + 1])
+        line = part.setup.timeline
+        assert line is not None
+        counts.append(line.events + line.earlier_events)
     sizes = np.array([analysis.subjects.weights[part.members].sum() for part in analysis.parts])
     solve = functools.partial(_cox_pairs, pairs, counts, sizes / sizes.sum())
 
     def risk_sets(part: Part) -> Part:
-        return part.derive(_RiskTables(model=part.model.for_hazard_ratio(())), ())
+        model, line = model_through(part, reach).for_hazard_ratio(()), part.setup.timeline
+        assert line is not None
+        if reach is None or part.setup.parameters:
+            last = int(model.last)
+        else:  # risk sets of real subjects resume after a gap
+            last = len(line.times) - 1 if isinstance(model, SpanPath) else line.reach
+        return part.derive(_RiskTables(model=model, last=last), ())
 
     result = dataclasses.replace(
         analysis.each_part(risk_sets), labels=[x.label for x in pairs], matrix=None, maps=(solve,)
@@ -113,6 +125,14 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair]) -> Analysis:
             f"{sides} do not have them. Use the difference of the risks."
         )
     return result
+
+
+def model_through(part: Part, reach: int | None) -> Any:
+    """A sensitivity parameter concerns the event by one time: for all follow-up, `reach`."""
+    if reach is None or not part.setup.parameters:
+        return part.model
+    assert part.setup.timeline is not None
+    return part.model.replace(last=min(reach, part.setup.timeline.reach))
 
 
 def _cox_pairs(

@@ -29,6 +29,8 @@ class RestrictedMean(Model):
 def latest_limit(timeline: Timeline) -> float:
     """A period's risk holds until the next period. The last one's holds for one more step."""
     clock = timeline.clock
+    if timeline.settled:
+        return np.inf
     if not timeline.discrete:
         return float(clock[timeline.reach])
     step = clock[-1] - clock[-2] if len(clock) > 1 else 1.0
@@ -48,7 +50,8 @@ def last_needed(timeline: Timeline, limit: float) -> int:
 def selected_at(timelines: Sequence[Timeline], limit: float) -> int:
     """The position by which alpha3 and phi3 concern the event: the limit's, if all get so far."""
     ends = [
-        max(x.reach, np.flatnonzero(x.at_risk)[-1]) if x.can_extend else x.reach for x in timelines
+        max(x.last_known, np.flatnonzero(x.at_risk)[-1]) if x.can_extend else x.last_known
+        for x in timelines
     ]
     return int(np.clip(np.searchsorted(timelines[0].clock, limit, side="right") - 1, 0, min(ends)))
 
@@ -62,6 +65,9 @@ def restricted_mean(part: Part, limit: float, last: int) -> Part:
             f"limit of at most {show(latest_limit(timeline))}."
         )
     widths = np.diff(np.minimum(np.append(timeline.clock, np.inf), limit))
+    if timeline.settled:
+        last, final = min(last, timeline.reach), timeline.reach
+        widths = np.append(widths[:final], widths[final:].sum())
     model = RestrictedMean(
         model=part.model.replace(last=last),
         widths=np.pad(widths, (0, timeline.size - len(widths))),

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import first, show, show_time
+from jaxcausal.columns import show, show_time, single_precision_match
 from jaxcausal.data.periods import as_numbers, period_at
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.devices import bucket
 from jaxcausal.engine.paths import PathModel
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import PositivityWarning, SpecificationError
+from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.keywords import Time
 
 NOBODY_LEFT = "nobody is still at risk and on the regime"
 FEW_FOLLOWED = 10
+NEARLY_NONE = 0.1  # of the subjects are still free of the event
 
 # Stands among the `active` parameters to ask for the whole path of a model that is `horizon_only`.
 EVERY_TIME = "every time"
@@ -67,6 +68,10 @@ class Timeline:
     followed: tuple[np.ndarray, np.ndarray] | None = None  # the entries and exits, each in order
     visits: tuple[int, ...] = ()  # in continuous time, the positions at which all rows start
     horizon_only: bool = False  # its learners were trained for the horizon, and for no other time
+    # The events that end a risk for good, competing ones too, if the curve can be `settled`.
+    endings: np.ndarray | None = None
+    since: float | None = None  # with late entry, the origin of the risks, if it is after the first
+    earlier_events: np.ndarray | int = 0  # by position, those up to `since`, which `events` omits
 
     @classmethod
     def continuous(
@@ -84,11 +89,88 @@ class Timeline:
         entries = np.where(entries <= clock[0], -np.inf, entries)
         at_risk = _at_risk(entries, exits, clock)
         events = np.bincount(np.searchsorted(clock, failures), minlength=len(clock))
-        emptied = np.append((at_risk == 0) & (np.cumsum(at_risk) > 0), True)
-        reach = first(emptied) - 1 if at_risk.any() else 0
+        reach = _reach(entries, exits, clock)
         return cls(
             name, times, False, at_risk, events, reach, ends_because, False, (entries, exits)
         )
+
+    def starting_at(self, since: float | None) -> Timeline:
+        """In continuous time, for the risk among those who have had no event by `since`."""
+        if since is None:
+            return self
+        assert self.followed is not None
+        gone = int(np.searchsorted(self.followed[1], since, "right"))
+        entries, exits = (x[gone:] for x in self.followed)
+        entries, later = np.where(entries <= since, -np.inf, entries), self.clock > since
+        return dataclasses.replace(
+            self,
+            at_risk=_at_risk(entries, exits, self.clock),
+            events=self.events * later,
+            reach=_reach(entries, exits, self.clock),
+            followed=(entries, exits),
+            endings=None if self.endings is None else self.endings * later,
+            since=since,
+            earlier_events=self.events * ~later,
+        )
+
+    def stretches(self) -> tuple[np.ndarray, np.ndarray]:
+        """In continuous time, the starts and stops of the intervals with someone at risk."""
+        assert self.followed is not None
+        return _stretches(*self.followed)
+
+    def fills(self, start: float, stop: float) -> bool:
+        """Whether enough are at risk at some time in this interval."""
+        inside = slice(*np.searchsorted(self.clock, [start, stop], "right"))
+        return bool(self.at_risk[inside].max(initial=0) >= self._enough)
+
+    @property
+    def well_followed(self) -> np.ndarray:
+        """The positions at which 10 are at risk, or half of a group that never has 20.
+
+        Fewer will do at the end of the study, if it is events and not censoring that left so few.
+        """
+        found = self.at_risk >= self._enough
+        found[-1] |= self.at_risk[-1] > max(self.events[-1], 1) and self._little_censored(-1)
+        found[self.reach + 1 :] = False
+        found[: self.first_counted] = False
+        return found
+
+    @functools.cached_property
+    def settled(self) -> bool:
+        """Whether everyone has had an event by `reach`, so that the risk keeps its value for ever.
+
+        It does not count if the last few at risk stand for many who were censored.
+        """
+        left = self.at_risk[self.reach]
+        if self.endings is None or not 0 < left == self.endings[self.reach]:
+            return False
+        return not self.at_risk[self.reach + 1 :].any() and (
+            left >= FEW_FOLLOWED
+            or self._free_before(self.reach) <= NEARLY_NONE
+            or self._little_censored(self.reach)
+        )
+
+    @property
+    def last_known(self) -> int:
+        """The position of the last time at which the risk is known."""
+        return len(self.times) - 1 if self.settled else self.reach
+
+    @property
+    def first_counted(self) -> int:
+        """The position of the first time whose events enter the risks."""
+        return 0 if self.since is None else self.position(self.since) + 1
+
+    @property
+    def _enough(self) -> float:
+        return min(FEW_FOLLOWED, self.at_risk.max() / 2)
+
+    def _free_before(self, position: int) -> float:
+        ended = self.events if self.endings is None else self.endings
+        return float(np.prod(1 - np.minimum(ended / np.maximum(self.at_risk, 1), 1)[:position]))
+
+    def _little_censored(self, position: int) -> bool:
+        """Whether those at risk stand for at most as many again."""
+        return bool(self.at_risk.max() * self._free_before(position) <= 2 * self.at_risk[position])
 
     @functools.cached_property
     def clock(self) -> np.ndarray:
@@ -103,6 +185,8 @@ class Timeline:
     @property
     def origin(self) -> float:
         """Where a restricted mean starts: at 0, if periods are named by the time that they end."""
+        if self.since is not None:
+            return self.since
         clock = self.clock
         longest = np.diff(clock).max() if len(clock) > 1 else clock[0]
         return 0.0 if self.discrete and 0 < clock[0] <= longest else float(clock[0])
@@ -113,10 +197,14 @@ class Timeline:
             return period_at(self.times, time, self.name)
         return int(np.searchsorted(self.clock, self.number(time), side="right")) - 1
 
+    def last_for(self, time: Time) -> int:
+        """The position whose risk is that at a time which `is_reached`."""
+        return min(self.position(time), self.reach)
+
     def is_reached(self, time: Time) -> bool:
         if self.discrete:
-            return self.position(time) <= self.reach
-        return bool(self.number(time) <= self.clock[self.reach])
+            return self.position(time) <= self.last_known
+        return bool(self.number(time) <= self.clock[self.reach]) or self.settled
 
     def number_at_risk(self, time: Time) -> int:
         """Those who are censored at a time are at risk at it."""
@@ -136,12 +224,19 @@ class Timeline:
         is_number = isinstance(time, int | float | np.number) and not isinstance(time, bool)
         if self.discrete and not (is_number and pd.api.types.is_numeric_dtype(self.times)):
             return float(self.clock[self.position(time)])
-        if not (is_number and self.origin <= float(time) < np.inf):  # type: ignore[arg-type]
+        number = single_precision_match(self.clock, float(time)) if is_number else np.nan  # type: ignore[arg-type]
+        if self.since is not None and number < self.since:
+            start = f"{self.name} {show_time(self.since)}"
+            raise IdentificationError(
+                f"Risks run from {start}, since before it some group has nobody at risk. Choose a "
+                "later time."
+            )
+        if not self.origin <= number < np.inf:
             raise SpecificationError(
                 f"The time must be a number from {show(self.origin)} up, in the units of "
                 f"{self.name!r}, not {time!r}."
             )
-        return float(time)  # type: ignore[arg-type]
+        return number
 
     def few_complete_cases(self, last: int, place: str) -> list[PositivityWarning]:
         """For alpha3 and phi3, under which those followed to `last` stand for all the censored."""
@@ -160,8 +255,29 @@ class Timeline:
             )
         ]
 
+    @property
+    def late_start(self) -> str | None:
+        """A note on risks that do not run from the first entry."""
+        if self.since is None:
+            return None
+        return (
+            f"Risks run from {self.name} {show_time(self.since)}, among those who have had no "
+            "event by then, since before it some group has nobody at risk."
+        )
+
     def when(self, position: int) -> str:
         return f"{self.name} {show_time(self.times[position])}"
+
+
+def _stretches(entries: np.ndarray, exits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    gaps = entries[1:] > exits[:-1]
+    return np.append(entries[:1], entries[1:][gaps]), np.append(exits[:-1][gaps], exits[-1:])
+
+
+def _reach(entries: np.ndarray, exits: np.ndarray, clock: np.ndarray) -> int:
+    """The last position before the risk set first becomes empty."""
+    stops = _stretches(entries, exits)[1]
+    return int(np.searchsorted(clock, stops[0], "right")) - 1 if len(stops) else 0
 
 
 def _at_risk(entries: np.ndarray, exits: np.ndarray, times: np.ndarray | float) -> np.ndarray:

@@ -17,7 +17,12 @@ from jaxcausal.engine.spans import Slopes, SpanPath, Spans
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.complete_cases import CompleteCases
 from jaxcausal.nuisance.cox import RiskSets
-from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard, incidence_slopes
+from jaxcausal.nuisance.product_limit import (
+    cumulative_incidence,
+    hazard,
+    incidence_slopes,
+    none_left,
+)
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.nuisance.truncation import truncated
@@ -40,6 +45,7 @@ class EpisodeRisk(RiskModel, SpanPath):
     """
 
     over_time: TimeVaryingWeights | None  # its pieces are the spans
+    first: Array = shared(default=0)  # events before this position do not enter the risk
     complete_cases: tuple[CompleteCases, ...] = ()
     truncation: Array | None = shared(default=None)  # two quantiles
     stabilised: bool = static(default=False)
@@ -56,8 +62,8 @@ class EpisodeRisk(RiskModel, SpanPath):
 
     def for_hazard_ratio(self, given: Collection[str]) -> EpisodeRisk:
         if self.over_time is None or self.over_time.stabiliser is None:
-            return self
-        return self.replace(stabilised=self.numerator_columns <= set(given))
+            return self.replace(first=0)
+        return self.replace(first=0, stabilised=self.numerator_columns <= set(given))
 
     def multipliers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         spans, whole = self.spans, jnp.ones_like(weights)
@@ -89,17 +95,27 @@ class EpisodeRisk(RiskModel, SpanPath):
         return stable if self.stabilised else inverse
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        spans = self.spans
-        mass = weights[spans.subject] * self.multipliers(solve, weights, sensitivity)
-        at_risk, *events = spans.totals(mass)
-        within = jnp.arange(spans.size) <= self.last
+        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        totals, position = self._totals_of(mass), jnp.arange(spans.size)
 
         def someone_is_at_risk() -> Array:
-            needed = within & (spans.totals(jnp.ones_like(mass))[1] > 0)
+            needed = (position >= self.first) & (position <= self.last) & ~none_left(*totals)
+            needed &= spans.totals(jnp.ones_like(mass))[1] > 0
             return (~needed | (spans.totals((mass > 0) * 1.0)[0] > 0.5)).all()
 
         solve.require_information(someone_is_at_risk)
-        return at_risk, *(each * within if self.complete_cases else each for each in events)
+        return totals
+
+    def _mass(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return weights[self.spans.subject] * self.multipliers(solve, weights, sensitivity)
+
+    def _totals_of(self, mass: Array) -> tuple[Array, ...]:
+        at_risk, *events = self.spans.totals(mass)
+        position = jnp.arange(self.spans.size)
+        counted = position >= self.first
+        if self.complete_cases:
+            counted &= position <= self.last
+        return at_risk, *(each * counted for each in events)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         at_risk, *events = totals
@@ -111,7 +127,7 @@ class EpisodeRisk(RiskModel, SpanPath):
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        at_risk, events, *_ = self.totals(solve, weights, sensitivity)
+        at_risk, events, *_ = self._totals_of(self._mass(solve, weights, sensitivity))
         return events, at_risk
 
     def _deciding(self) -> Array:
@@ -161,6 +177,7 @@ def episode_risk(
     spans, intervals = _spans(own, over_time)
     model = EpisodeRisk(
         last=last,
+        first=0 if setup.timeline is None else setup.timeline.first_counted,
         spans=spans,
         intervals=intervals,
         over_time=over_time,

@@ -14,19 +14,22 @@ from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.devices import bucket, pad
-from jaxcausal.errors import IdentificationError, SpecificationError, nearest
+from jaxcausal.errors import PositivityWarning, SpecificationError, nearest
 from jaxcausal.estimators.regimes.msm_fit import TreatmentHistory
 from jaxcausal.estimators.survival.weighted_cox import CoxRisk, WeightedCox
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.keywords import Level
 from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.regimes.episode_support import levels_by_period, support_on_rows
+from jaxcausal.results import risk_window
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.labels import Label
+from jaxcausal.results.timeline import Timeline
 
 FEW_PATTERNS = 8
+EMPTY_STRATUM = "a stratum has nobody at risk"
 WITHOUT_COMPETING = "The risks are those had competing events been prevented."
 
 
@@ -94,12 +97,12 @@ class CoxMSMFit(FitOverTime):
         named = history if isinstance(history, Mapping) else {None: history}
         if not named:
             raise SpecificationError("history={} names no history.")
-        last = self._horizon_position()
+        timelines, last, warnings = self._window()
 
         def predicted(analysis: Analysis) -> list[Part]:
             return [
-                _predicted_risk(part, None if name is None else str(name), levels, at or {}, last)
-                for part in analysis.parts
+                _predicted_risk(part, line, name, levels, at or {}, last)
+                for part, line in zip(analysis.parts, timelines, strict=True)
                 for name, levels in named.items()
             ]
 
@@ -107,29 +110,65 @@ class CoxMSMFit(FitOverTime):
             return predicted(self._analysis.varying(names))
 
         analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
-        return self._checked(self._over(analysis))._after(lambda fit: fit.predict(history, at=at))
+        result = self._checked(self._over(analysis))
+        self._warn_of_new(warnings)
+        result.warnings += tuple(warnings)
+        return result._after(lambda fit: fit.predict(history, at=at))
 
     @property
     def _of_risks(self) -> FitOverTime:
         return self.predict({"never": 0, "always": 1})
 
-    def _horizon_position(self) -> int:
-        part, line = min(zip(self._parts, self._timelines, strict=True), key=lambda x: x[1].reach)
+    def _window(self) -> tuple[list[Timeline], int, list[PositivityWarning]]:
+        """Each part's timeline from the start of the risks, the horizon, and any warning.
+
+        A risk needs the baseline hazard of every arm and stratum.
+        """
+        everyone = self._data._everyone()
+        late = bool(np.any(everyone.entry > everyone.clock.times[0]))
+        strata = [_strata_timelines(part, late=late) for part in self._parts]
+        lines = {where: line for own in strata for where, line in own.items()}
+        warnings = []
+        if (since := risk_window.common_start(lines)) is not None:
+            study = timeline_of(everyone, np.ones_like(everyone.opens))
+            warnings = risk_window.late_start_warnings(lines, since, study)
+        timelines = []
+        for line, own in zip(self._timelines, strata, strict=True):
+            started = line.starting_at(since)
+            reach = min(x.starting_at(since).reach for x in own.values())
+            if reach < started.reach:
+                started = dataclasses.replace(started, reach=reach, ends_because=EMPTY_STRATUM)
+            timelines.append(started)
         if (horizon := self.estimator.horizon) is None:
-            return line.reach
-        if not line.is_reached(horizon):
-            raise IdentificationError(
-                f"After {line.when(line.reach)}, {line.ends_because}{part.place}. Choose a horizon "
-                "no later than that."
-            )
-        return line.position(horizon)
+            return timelines, risk_window.default_horizon(timelines), warnings
+        risk_window.require_reached(dict(zip(self._lines, timelines, strict=True)), horizon)
+        return timelines, timelines[0].position(horizon), warnings
+
+
+def _strata_timelines(part: Part, *, late: bool) -> dict[str, Timeline]:
+    """Unless some subjects enter `late`, the part's own timeline stands for all its strata."""
+    stratum = part.model_as(WeightedCox).stratum
+    if not (late and stratum.any()):
+        assert part.setup.timeline is not None
+        return {part.place: part.setup.timeline}
+    cohort = part.cohort()
+    return {
+        f"{part.place} in the stratum of {cohort.who(stratum == code)}": timeline_of(
+            cohort, (stratum == code)[cohort.subject]
+        )
+        for code in range(stratum.max() + 1)
+    }
 
 
 def _predicted_risk(
-    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level], last: int
+    part: Part,
+    timeline: Timeline,
+    name: Any,
+    history: TreatmentHistory,
+    at: Mapping[str, Level],
+    last: int,
 ) -> Part:
-    cohort, model, timeline = part.cohort(), part.model_as(WeightedCox), part.setup.timeline
-    assert timeline is not None
+    cohort, model = part.cohort(), part.model_as(WeightedCox)
     levels = _levels(cohort, history)
     pattern, columns, stratum = _patterns(cohort, model, levels, at)
     clock, size = cohort.clock, timeline.size
@@ -137,6 +176,7 @@ def _predicted_risk(
     edges = clock.after(starts) - 1
     room = FEW_PATTERNS if len(stratum) <= FEW_PATTERNS else bucket(len(stratum))
     stratum_of_slot, position = np.divmod(model.risk_sets.times.astype(np.int64), len(clock.times))
+    position[position < timeline.first_counted] = 0  # the hazard counts from after position 0
     risk = CoxRisk(
         last=last,
         model=model,
@@ -149,7 +189,7 @@ def _predicted_risk(
         strata=int(model.stratum.max()) + 1,
     )
     follows = support_on_rows(cohort, history).follows[:, 0]  # type: ignore[arg-type]
-    own = timeline_of(cohort, follows)
+    own = timeline_of(cohort, follows).starting_at(timeline.since)
     setup = dataclasses.replace(
         part.setup,
         timeline=dataclasses.replace(timeline, at_risk=own.at_risk, followed=own.followed),
@@ -160,7 +200,8 @@ def _predicted_risk(
     check_late_entry(cohort, setup, timeline)
     if cohort.competing.any():
         setup.notes.append(WITHOUT_COMPETING)
-    return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)
+    regime = None if name is None else str(name)
+    return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=regime, setup=setup)
 
 
 def _levels(cohort: Histories, history: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.errors import IdentificationError
 from jaxcausal.estimators.survival.counterfactual.times import (
     TIMES,
     CounterfactualTimes,
@@ -21,10 +21,11 @@ from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier
 from jaxcausal.keywords import Time
 from jaxcausal.results import bootstrap, meanings
 from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.curve_estimates import CurveEstimates, Trajectory
+from jaxcausal.results.curve_estimates import CurveEstimates, Trajectory, rising_numbers
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.risk_window import default_horizon
 from jaxcausal.results.timeline import Timeline
 
 # From a part to its model of counterfactual times, with a `risk` label for each sample.
@@ -81,8 +82,9 @@ class CounterfactualCurves:
     @functools.cached_property
     def timelines(self) -> dict[str, Timeline]:
         times = np.unique(np.concatenate([[0.0], *(x.time for x in self.samples.values())]))
-        return {
-            str(label): Timeline.continuous(
+        found = {}
+        for label, sample in self.samples.items():
+            line = Timeline.continuous(
                 "time",
                 pd.Index(times),
                 np.zeros(len(sample.time)),
@@ -90,13 +92,14 @@ class CounterfactualCurves:
                 np.sort(sample.time[sample.event]),
                 ends_because="nobody is at risk, once the times are adjusted and recensored",
             )
-            for label, sample in self.samples.items()
-        }
+            found[str(label)] = dataclasses.replace(line, endings=line.events)
+        return found
 
     @property
     def horizon(self) -> float:
-        """The last time at which every curve has someone at risk."""
-        return float(min(line.clock[line.reach] for line in self.timelines.values()))
+        """The last time at which every curve has enough at risk."""
+        lines = list(self.timelines.values())
+        return float(lines[0].clock[default_horizon(lines)])
 
     def number(self, time: Time) -> float:
         return next(iter(self.timelines.values())).number(time)
@@ -114,7 +117,9 @@ class CounterfactualCurves:
         matrix, named = self.at_origin.matrix, _meanings(self.at_origin)
         assert matrix is not None
         replicates = self._replicates(clock[sampled], draws, seed)
-        risks = np.array([_risks(sample, clock) for sample in self.samples.values()])
+        risks = np.array(
+            [_risks(*x, clock) for x in zip(self.samples.values(), lines, strict=True)]
+        )
         # Greenwood's terms, for Satterthwaite's degrees of freedom. They count subjects unweighted.
         steps = np.array([x.events / np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
         squares = steps / np.array([np.maximum(x.at_risk, 1.0) ** 2 for x in lines])
@@ -141,7 +146,7 @@ class CounterfactualCurves:
         notes += [
             f"The curve of {name} {_ending(line)}"
             for name, line in self.timelines.items()
-            if line.reach < len(line.times) - 1
+            if line.last_known < len(line.times) - 1
         ]
         shown = pd.Index(clock if times is None else list(times))
         return CurveEstimates("time", shown, trajectories, notes, self.timelines), named
@@ -155,12 +160,8 @@ class CounterfactualCurves:
         return pd.concat(tables, ignore_index=True)[["time", "parameter", "estimate"]]
 
     def _rising(self, times: Sequence[Time]) -> np.ndarray:
-        if np.ndim(times) != 1 or not len(times):  # type: ignore[arg-type]
-            raise SpecificationError(f"times= must be a list of one or more times, not {times!r}.")
-        clock = np.array([self.number(time) for time in times])
-        if np.any(np.diff(clock) <= 0):
-            raise SpecificationError("times= must be in rising order, with none repeated.")
-        if clock[0] > max(line.clock[line.reach] for line in self.timelines.values()):
+        clock = rising_numbers(next(iter(self.timelines.values())), times)
+        if not any(line.is_reached(clock[0]) for line in self.timelines.values()):
             raise IdentificationError(
                 f"Nobody is at risk at time {show(clock[0])}. Choose earlier times."
             )
@@ -186,8 +187,8 @@ def _meanings(analysis: Analysis) -> Meanings:
     return meanings.of_analysis(analysis, "lower", None, None, [])
 
 
-def _risks(sample: TimeSample, times: np.ndarray) -> np.ndarray:
-    """NaN after the last subject."""
+def _risks(sample: TimeSample, line: Timeline, times: np.ndarray) -> np.ndarray:
+    """NaN after the last subject, unless everyone has had the event."""
     table = kaplan_meier(*sample)
     survival = table["survival"].to_numpy()[np.searchsorted(table["time"], times, "right") - 1]
-    return np.where(times <= sample.time.max(), 1 - survival, np.nan)
+    return np.where((times <= sample.time.max()) | line.settled, 1 - survival, np.nan)

@@ -63,7 +63,7 @@ class CounterfactualFit(Fit):
     ) -> CounterfactualResult:
         """The risks through a time, and their difference.
 
-        By default that is the last time at which every curve has someone at risk.
+        By default that is the last time at which every curve has 10 subjects at risk.
         """
         time, about = self._risks_through(time)
         return _result(self, *self._curves.at(time, "risk"), time, about, draws, seed)
