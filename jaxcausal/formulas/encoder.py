@@ -23,6 +23,7 @@ from jaxcausal.errors import DataError, JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import PLACEHOLDER, Expression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, compute, unrepeatable
 from jaxcausal.formulas.transforms import FUNCTIONS
+from jaxcausal.shared_state import own_filters
 
 MOST_COLUMNS = 1500
 _STATEFUL = re.compile(r"\b(bs|cr|cs|cc|poly|center|scale|standardize)\(")
@@ -70,7 +71,7 @@ def _refuse_huge(formula: Formula, inputs: pd.DataFrame, cells: int) -> None:
 @contextlib.contextmanager
 def explained(formula: Formula) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with own_filters(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except JaxCausalError:

@@ -62,7 +62,7 @@ def free_of_impossible_fills(
         if plausible is None or not _matters(formula, rows, inputs, key, filled, plausible):
             continue
         if add_terms:
-            wider = _with_first_rows(formula, key, call)
+            wider = with_first_rows(formula, key, call)
             more = rows.inputs(wider, chosen)
             if not _matters(wider, rows, more, key, filled, plausible):
                 formula, inputs = wider, more
@@ -128,7 +128,7 @@ def _matters(
     return bool(np.any(rows.hosts.total((residuals**2).sum(axis=1)) > 1e-10))
 
 
-def _with_first_rows(formula: Formula, key: str, call: History) -> Formula:
+def with_first_rows(formula: Formula, key: str, call: History) -> Formula:
     """Each term that reads the lag gets a twin, with a marker of the first rows in its place."""
     text = "first row" if call.k == 1 else f"first {call.k} rows"
     marker, old = History("first", Expression("1", ()), text, call.k), formula.expression
