@@ -1,13 +1,20 @@
-"""Cautions about a marginal structural model and the numerator of its weights."""
+"""What a marginal structural model and the densities in its weights must satisfy."""
 
 from __future__ import annotations
 
-from jaxcausal.checks.covariates import restates_treatment, time_varying
+import numpy as np
+
+from jaxcausal.checks.covariates import follows_from, restates_treatment, time_varying
+from jaxcausal.checks.normal_law import ROUGHLY_NORMAL, departure
+from jaxcausal.checks.outcome_model import two_values
+from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import ModelWarning, SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.formulas.expression import PLACEHOLDER, Column
+from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import text_of
+from jaxcausal.nuisance.laws import MOST_LEVELS, Law
 from jaxcausal.regimes.known import Known, TreatmentFormula
-from jaxcausal.results.setup import Setup
 
 
 def check_structural(cohort: Cohort, structural: str) -> None:
@@ -24,45 +31,78 @@ def check_structural(cohort: Cohort, structural: str) -> None:
         )
 
 
-def check_numerator(
-    cohort: Cohort, setup: Setup, numerator: TreatmentFormula | None, structural: str
-) -> None:
+def refuse_time_terms(cohort: Cohort, structural: str, period: int) -> None:
+    """For a regression that has one row for each subject, in this period."""
+    formula, time = cohort.parse(structural, "structural"), cohort.roles.time
+    named = formula.expression.named
+    for factor in (factor for term in formula.terms for factor in term.factors):
+        if {named[key] for key in PLACEHOLDER.findall(factor.expr)} == {Column(str(time))}:
+            raise SpecificationError(
+                f"The structural model is a regression of the outcome{cohort.period(-1)}, with one "
+                f"row for each subject, so {time!r} is {show(cohort.periods[period])} in all of "
+                f"them. Remove {formula.expression.restore(factor.expr)}. For the outcome at "
+                "another time, set horizon=."
+            )
+
+
+def require_link(cohort: Cohort, matrix: Matrix, keyword: str) -> None:
+    """For an outcome with two values the link decides the fit, unless the model is saturated."""
+    if (values := two_values(cohort)) is None:
+        return
+    terms = len(matrix.columns)
+    patterns = cohort.everyone(np.unique(matrix.columns.T, axis=0)[: terms + 1])
+    if len(np.unique(patterns, axis=0)) > terms:
+        recode = "" if values == (0, 1) else " The last two need it coded as 0 and 1."
+        raise SpecificationError(
+            f"The outcome {cohort.roles.outcome!r} has two values, so say on which scale the "
+            f"structural model is linear: {keyword}='identity' for risk differences, 'log' for "
+            f"risk ratios, or 'logit' for odds ratios.{recode}"
+        )
+
+
+def check_numerator(cohort: Cohort, numerator: TreatmentFormula | None, structural: str) -> None:
     """The weights leave confounding by whatever the numerator conditions on."""
     if numerator is None or isinstance(numerator, Known):
         return
     roles, expression = cohort.roles, cohort.parse(text_of(numerator), "numerator").expression
-    varying = time_varying(cohort, expression)
-    for name, cells in varying.items():
-        setup.warnings.append(
-            ModelWarning(
-                f"The numerator uses {name!r}, which changes over time (see "
-                f"{cohort.where(cells)}), so the weights do not remove confounding by it and "
-                f"the estimates are biased. Remove it, or write baseline({name})."
-            )
-        )
     adjusted = cohort.parse(structural, "structural").expression.columns()
-    exempt = {roles.exposure, roles.time, roles.arm, *varying, *adjusted}
-    for name in sorted(name for name in expression.columns() if name not in exempt):
-        if not restates_treatment(cohort, name):
-            setup.warnings.append(
-                ModelWarning(
-                    f"The numerator uses {name!r} but the structural model does not, so "
-                    "confounding by it remains and the estimates are biased. Put it in both, "
-                    "or in neither."
-                )
+
+    def follows(name: str, *sources: str | None) -> bool:
+        return any(follows_from(cohort, name, x) for x in sorted(filter(None, sources)))
+
+    for name, cells in time_varying(cohort, expression).items():
+        if not follows(name, roles.time):
+            raise SpecificationError(
+                f"The numerator uses {name!r}, which changes over time (see "
+                f"{cohort.where(cells)}), so the weights would not remove confounding by it. "
+                f"Remove it, or write baseline({name}) here and in structural=. For past "
+                f"treatment, write lag({roles.exposure})."
+            )
+    covariates = adjusted - {roles.exposure, roles.time}
+    for name in sorted(expression.columns() - {roles.exposure, roles.time, roles.arm, *adjusted}):
+        if not (restates_treatment(cohort, name) or follows(name, roles.time, *covariates)):
+            raise SpecificationError(
+                f"The numerator uses {name!r} but the structural model does not, so confounding "
+                "by it would remain. Put it in both, or in neither."
             )
 
 
-def check_dose(cohort: Cohort, setup: Setup, numerator: TreatmentFormula | None) -> None:
+def check_dose(
+    cohort: Cohort,
+    law: Law,
+    propensity: TreatmentFormula | None,
+    numerator: TreatmentFormula | None,
+) -> None:
+    """For a treatment whose propensity model is this normal `law`."""
     if numerator is None:
         raise SpecificationError(
             "Unstabilised weights for a dose have infinite variance. Give numerator=, if only '1'."
         )
-    share = cohort.count(cohort.coded == 0) / cohort.count(cohort.present)
-    if share > 0.5:
-        setup.warnings.append(
-            ModelWarning(
-                f"The dose {cohort.roles.exposure!r} is 0 in {share:.0%} of rows{cohort.place}, "
-                "so a normal density cannot describe it. Group it into a few levels."
-            )
+    name = str(cohort.roles.exposure)
+    if propensity != numerator and (words := departure(cohort, name, law, ROUGHLY_NORMAL)):
+        raise IdentificationError(
+            f"The dose {name!r} {words}{cohort.place}, so a normal density cannot describe it, and "
+            f"its weights would not remove confounding. Group it into at most {MOST_LEVELS} "
+            "levels and leave family='normal' out, or transform it. jc.GFormula needs no model of "
+            "the dose."
         )

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.checks.covariates import follows_from
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import (
-    IdentificationWarning,
-    ModelWarning,
-    PositivityWarning,
-    SpecificationError,
-)
+from jaxcausal.errors import PositivityWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
+
+
+def two_values(cohort: Cohort) -> tuple[float, float] | None:
+    """The values of a measured outcome, if it has just two."""
+    values = cohort.distinct(cohort.outcome[cohort.seen], most=3)
+    return (float(values[0]), float(values[1])) if len(values) == 2 else None
 
 
 def check_outcome_model(
@@ -42,12 +44,10 @@ def check_outcome_model(
             f"treatment, and the outcome model must use {column!r}."
         )
     if borrows and cohort.any(support.leaves):
-        setup.warnings.append(
-            IdentificationWarning(
-                f"The outcome model is fitted on everyone but leaves out the current value of "
-                f"{column!r}, so it assumes that treatment has no effect. Add {column!r} to "
-                "it, or set borrow=False."
-            )
+        raise SpecificationError(
+            f"The outcome model is fitted on everyone but leaves out the current value of "
+            f"{column!r}, so it would assume that treatment has no effect. Add {column!r} to it, "
+            "or set borrow=False."
         )
 
 
@@ -78,21 +78,16 @@ def _ignores_treatment(support: RegimeSupport, model: ModelFormulas) -> bool:
     return any(not varied <= x for x in used)
 
 
-def warn_if_structural_is_unmodelled(
-    cohort: Cohort, setup: Setup, model: ModelFormulas, structural: str | None
-) -> None:
-    if structural is None:
-        return
-    used = cohort.parse(text_of(model), "outcome").expression.columns()
+def require_structural_is_modelled(cohort: Cohort, model: ModelFormulas, structural: str) -> None:
+    """The structural model is fitted to predictions, which vary only with their own terms."""
+    used = sorted(cohort.parse(text_of(model), "outcome").expression.columns())
     wanted = cohort.parse(structural, "structural").expression.columns()
-    for name in sorted(wanted - used - {cohort.roles.arm, *cohort.roles.treatments}):
-        setup.warnings.append(
-            ModelWarning(
+    for name in sorted(wanted - {*used, cohort.roles.arm, *cohort.roles.treatments}):
+        if not any(follows_from(cohort, name, source) for source in used):
+            raise SpecificationError(
                 f"The structural model uses {name!r} but the outcome model does not, so the "
-                "predictions have lost its effect and the coefficients are biased. Add it to "
-                "the outcome model."
+                f"predictions would have lost its effect. Add {name!r} to outcome=."
             )
-        )
 
 
 def too_few_rows(cohort: Cohort, name: str, terms: int, rows: str) -> PositivityWarning:

@@ -9,10 +9,29 @@ import numpy as np
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
 from jaxcausal.checks.weights import thin_support, weights_so_far
 from jaxcausal.engine.arrays import find
+from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
-from jaxcausal.errors import JaxCausalWarning, ModelWarning, PositivityWarning
+from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.timeline import RiskModel
+
+ROUNDING = 1e-6  # of the range
+
+
+def require_possible_mean(values: tuple[float, float], place: str, solution: Solution) -> tuple[()]:
+    """For an outcome that has these two values."""
+    _require_within(float(solution.targets[0]), values, f"The mean{place}")
+    return ()
+
+
+def _require_within(estimate: float, ends: tuple[float, float], what: str) -> None:
+    low, high = ends
+    if not -ROUNDING <= (estimate - low) / (high - low) <= 1 + ROUNDING:
+        raise IdentificationError(
+            f"{what} comes out as {estimate:.4g}, but must lie from {low:g} to {high:g}. A linear "
+            "outcome model can do that, and so can a few large weights. Use link='logit'; or "
+            "jc.TMLE, whose estimate always lies in that range."
+        )
 
 
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
@@ -26,12 +45,8 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
         return
     last = int(model.last)
     risk = float(part.solution.targets[0]) if model is part.model else timeline.crude_risk(last)
+    _require_within(risk, (0, 1), f"The risk{part.place} at {timeline.when(last)}")
     yield from weights_so_far(part, last)
-    if not -1e-9 <= risk <= 1 + 1e-9:
-        yield ModelWarning(
-            f"The risk{part.place} is {risk:.3g} at {timeline.when(last)}, which is impossible. "
-            "Use link='logit' if the outcome model is linear, and look for extreme weights."
-        )
     weights = part.solution.notes.get("risk weights")
     if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
         yield from thin_support(weights, part.cohort(), part.place)

@@ -144,7 +144,3 @@ def with_first_rows(formula: Formula, key: str, call: History) -> Formula:
             terms += [Term([*others, *more, first]) for more in ([], *mixed)]
     unique = formulaic.SimpleFormula(list(dict.fromkeys(terms)))
     return dataclasses.replace(formula, expression=expression, terms=unique)
-
-
-def fill_warnings(*_: object) -> tuple[()]:
-    return ()

@@ -56,33 +56,6 @@ def test_a_repeated_binary_outcome_is_accepted(frame):
 
 
 @pytest.mark.parametrize(
-    ("propensity", "warns"),
-    [
-        ("x + lag(a)", True),
-        ("x + lag(a, fill=1)", False),
-        ("x + C(time) + lag(a)", False),
-        ("C(time) + x * lag(a)", True),
-        ("x + C(lag(a))", False),
-        ("x + lag(cum(a))", False),
-        ("lag(x) + lag(a, fill=1)", False),
-        ("lag(cd4) + lag(a, fill=1)", True),
-    ],
-)
-def test_a_fill_that_its_column_cannot_hold(frame, propensity, warns):
-    data = jc.Panel(frame.assign(a=frame["a"] + 1), **ROLES)
-    found = warnings_of(jc.MSM(propensity=propensity), data)
-    assert ["first rows" in message for message in found] == [True] * warns
-
-
-def test_lagged_adherence_must_not_start_off_protocol(frame):
-    roles = {**ROLES, "treatment": None, "adherence": "h"}
-    data = jc.Panel(frame.assign(h=1 - frame["a"]), **roles)
-    (message,) = warnings_of(jc.IPW(propensity="x + lag(h)"), data)
-    assert "lag(h, fill=1)" in message
-    assert not warnings_of(jc.IPW(propensity="x + lag(h, fill=1)"), data)
-
-
-@pytest.mark.parametrize(
     "make", [lambda f: jc.ICE(outcome=f), lambda f: jc.ITT(censoring=f"C(time) + {f}")]
 )
 def test_loss_is_explained_by_the_current_outcome_not_its_lag(frame, make):

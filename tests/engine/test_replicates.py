@@ -96,7 +96,11 @@ def slow(*values):
         slow(jc.DoublyRobust(**WEIGHTS, outcome="x"), trial, True),
         slow(jc.IPW(propensity="x + lag(a)", censoring="x", regime=BOTH), cohort, True),
         slow(jc.TMLE(propensity="x + lag(a)", outcome="x * a", regime=0), cohort, True),
-        slow(jc.MSM(propensity="x + lag(a)", numerator="lag(a)", truncate=0.05), measured, True),
+        slow(
+            jc.MSM(structural="cum(a)", propensity="x + lag(a)", numerator="lag(a)", truncate=0.05),
+            measured,
+            True,
+        ),
         slow(jc.IPW(propensity="x", regime=BOTH, among="a == 1"), one_period, True),
         slow(jc.SNMM(**WEIGHTS, alpha3=0.03), trial, False),
         slow(jc.IPCW(**WEIGHTS, phi3=0.03), trial, False),

@@ -147,8 +147,8 @@ def test_the_checks_cover_each_treatment(study):
         jc.IdentificationError, match=r"Under regime 'stop': .* nobody ever changes"
     ):
         weighted(study.data(), {"stop": {"a": [1, 0], "b": 0}})
-    (warning,) = built(jc.ICE(outcome="x + a", regime=(1, 1)), study.data())
-    assert "assumes that treatment has no effect" in warning
+    with pytest.raises(jc.SpecificationError, match="assume that treatment has no effect"):
+        built(jc.ICE(outcome="x + a", regime=(1, 1)), study.data())
     frame = study.frame.assign(b=study.frame["b"].mask(study.frame.index == 3))
     with pytest.raises(jc.DataError, match="column 'b', which is missing for subject 3"):
         weighted(jc.Panel(frame, **study.roles), (1, 1))

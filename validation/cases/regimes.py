@@ -63,8 +63,18 @@ CASES = [
         202,
         "beta[arm[T.intervention]]",
     ),
-    Case("MSM", jc.MSM(numerator="lag(a)", **flares), cohort, 1000, "beta[cum(a)]"),
     Case(
-        "MSM, no resuming", jc.MSM(numerator="C(time)", **stopping), one_arm, 1000, "beta[cum(a)]"
+        "MSM",
+        jc.MSM(structural="cum(a)", numerator="lag(a)", **flares),
+        cohort,
+        1000,
+        "beta[cum(a)]",
+    ),
+    Case(
+        "MSM, no resuming",
+        jc.MSM(structural="cum(a)", numerator="C(time)", **stopping),
+        one_arm,
+        1000,
+        "beta[cum(a)]",
     ),
 ]

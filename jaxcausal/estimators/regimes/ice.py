@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored
-from jaxcausal.checks.outcome_model import check_outcome_model, warn_if_structural_is_unmodelled
+from jaxcausal.checks.outcome_model import check_outcome_model, require_structural_is_modelled
 from jaxcausal.checks.positivity import check_positivity, warn_if_few_follow
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
@@ -29,7 +29,8 @@ class ICE(Iterated):
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
-        link: "identity", or "logit" for an event or an outcome from 0 to 1.
+        link: "identity" or "logit". By default it is "logit" for an event or an outcome with two
+            values.
         borrow: True fits on everyone, False on those who have followed the regime so far. By
             default, True if the formula mentions the treatment.
         sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
@@ -48,6 +49,8 @@ class ICE(Iterated):
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         self._check_support(support, setup)
         arm = self._with_outcome(support, setup, tag, self._follow_up(support, setup))
+        if self.structural is not None and arm.outcome is not None:
+            require_structural_is_modelled(support.cohort, self.outcome, self.structural)
         if self._borrows(support.cohort):
             warn_if_few_follow(support, setup)
         return arm.replace(regime=regime_chances(support, setup, tag)) if support.is_random else arm
@@ -66,7 +69,6 @@ class ICE(Iterated):
     def _check_support(self, support: RegimeSupport, setup: Setup) -> None:
         check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
         check_outcome_model(support, setup, self.outcome, self._borrows(support.cohort))
-        warn_if_structural_is_unmodelled(support.cohort, setup, self.outcome, self.structural)
         setup.assumptions.append("The outcome model is right in every period.")
 
     def _follow_up(self, support: RegimeSupport, setup: Setup) -> FollowUp:

@@ -8,15 +8,19 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.checks.outcome_model import two_values
+from jaxcausal.checks.risks import require_possible_mean
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.solver import Model
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
 from jaxcausal.estimators.regimes.learned_regressions import chances_in_advance
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
-from jaxcausal.formulas.regression import ModelFormulas, text_of
+from jaxcausal.formulas.regression import ModelFormulas, Regression, text_of
 from jaxcausal.nuisance.iterated import Regressions
+from jaxcausal.nuisance.rescaled import Rescaled
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.processes.cross_fitting import Learned
@@ -29,15 +33,33 @@ class Iterated(RegimeMean):
     """Keywords shared by `ICE` and `DoublyRobust`."""
 
     outcome: ModelFormulas
-    link: Literal["identity", "logit"] = "identity"
+    link: Literal["identity", "logit"] | None = None
     borrow: bool | None = None
     sweep: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("link", self.link, ("identity", "logit"))
+        one_of("link", self.link, (None, "identity", "logit"))
         one_of("borrow", self.borrow, (None, True, False))
         one_of("sweep", self.sweep, (True, False))
+
+    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+        if self.structural is None and (values := two_values(cohort)) is not None:
+            setup.checks.append(functools.partial(require_possible_mean, values, cohort.place))
+        return super()._model(cohort, setup)
+
+    def _link(self, cohort: Cohort) -> str:
+        """Unless it is stated, logit for an event or an outcome with two values."""
+        if self.link is not None:
+            return self.link
+        if isinstance(self.outcome, Regression) and self.outcome.family == "normal":
+            return "identity"
+        if cohort.endings is not None:
+            return "logit"
+        values = two_values(cohort)
+        if values is None or (isinstance(self.outcome, Learned) and values != (0, 1)):
+            return "identity"
+        return "logit"
 
     def _borrows(self, cohort: Cohort) -> bool:
         """Whether the outcome model is fitted on everyone, and not on the followers alone."""
@@ -60,7 +82,16 @@ class Iterated(RegimeMean):
         rows = arm.retained
         if follow_up.model is not None and follow_up.model.selection is not None:
             rows = rows & cohort.seen[:, None]
-        return arm.replace(outcome=self._regressions(support, setup, name, rows))
+        return arm.replace(outcome=self._of_outcome(support, setup, name, rows))
+
+    def _of_outcome(
+        self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
+    ) -> Regressions | Targeted | Rescaled:
+        low, high = two_values(support.cohort) or (0, 1)
+        if self.link is not None or (low, high) == (0, 1) or self._link(support.cohort) != "logit":
+            return self._regressions(support, setup, name, rows)
+        regressions = self._untargeted(support, setup, name, rows, rescaled=True)
+        return Rescaled(regressions=regressions, origin=low, unit=high - low)
 
     def _regressions(
         self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
@@ -80,7 +111,7 @@ class Iterated(RegimeMean):
             name,
             self.outcome,
             rows[:, : len(early.cohort.periods)],
-            link=self.link,
+            link=self._link(support.cohort),
             borrow=self._borrows(support.cohort),
             sweep=self.sweep,
             rescaled=rescaled,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.checks.msm import check_dose, check_numerator, check_structural
 from jaxcausal.checks.weights import check_weights
@@ -20,6 +19,7 @@ from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_mode
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal, control_first
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Link
+from jaxcausal.nuisance.laws import MOST_LEVELS
 from jaxcausal.nuisance.regression import LINKS
 from jaxcausal.nuisance.treatment import Treatment
 from jaxcausal.processes.events import by_period
@@ -27,8 +27,6 @@ from jaxcausal.processes.treatment import treatment_model
 from jaxcausal.processes.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.setup import Setup, WeightingModel
-
-DOSE_FROM = 11  # distinct values of a numeric treatment
 
 
 class MSM(Marginal[MSMFit]):
@@ -40,13 +38,15 @@ class MSM(Marginal[MSMFit]):
 
     Args:
         structural: The formula z, read off each subject's last row. It may use the treatment, its
-            lag() and cum(), baseline covariates and the arm. By default, cum(treatment). For an
-            event it is read off every row, may use the time, and by default adds C(time).
-        propensity: The denominator: a formula, a `Regression`, or `Known`. A numeric treatment is
-            ordinal with up to 10 values, and has a normal density with more.
+            lag() and cum(), baseline covariates and the arm. For an event it is read off every row,
+            and may use the time. It is required, unless one choice of treatment leaves only one
+            model.
+        propensity: The denominator: a formula, a `Regression`, or `Known`. A numeric treatment with
+            more than 30 values is a dose, with a normal density that the data must bear out.
         numerator: A formula in past treatment and the structural model's baseline covariates. None
             gives unstabilised weights.
-        link: "identity", "log" or "logit".
+        link: "identity", "log" or "logit". By default it is "identity". For an outcome with two
+            values it is required, unless the structural model is saturated.
         truncate: Two quantiles of the weights, such as (0.01, 0.99), beyond which they are pulled
             in. One number, such as 0.01, is the share at each end.
 
@@ -59,30 +59,31 @@ class MSM(Marginal[MSMFit]):
 
     propensity: TreatmentFormula | None = None
     numerator: TreatmentFormula | None = "1"
-    link: Link = "identity"
+    link: Link | None = None
     truncate: Truncation = None
 
     _result = MSMFit
+    _link_keyword = "link"
 
     def __post_init__(self) -> None:
-        one_of("link", self.link, LINKS)
+        one_of("link", self.link, (None, *LINKS))
         truncation_quantiles(self.truncate)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         if self.structural is None:
-            return dataclasses.replace(self, structural=_cumulative(cohort))._model(cohort, setup)
+            return dataclasses.replace(self, structural=_saturated(cohort))._model(cohort, setup)
         self._check_formulas(cohort, setup, self.structural)
         arms = each_arm(cohort, setup, self._arm)
         quantiles = truncation_quantiles(self.truncate)
         if quantiles is not None:
             _note_truncation(cohort, setup, quantiles, [arm.tag for arm in arms])
-        model = MarginalMean(arms=arms, link=self.link, truncation=quantiles)
+        model = MarginalMean(arms=arms, link=self.link or "identity", truncation=quantiles)
         return self._with_regression(cohort, setup, model, -1, cohort.seen)
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
-        if self.link == "log":
+        if self.link not in (None, "logit"):
             raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
-        structural = self.structural or f"{by_period(cohort)} + {_cumulative(cohort)}"
+        structural = self.structural or f"{by_period(cohort)} + {_saturated(cohort)}"
         self._check_formulas(cohort, setup, structural)
         arms = each_arm(cohort, setup, self._event_arm)
         quantiles = truncation_quantiles(self.truncate)
@@ -93,9 +94,9 @@ class MSM(Marginal[MSMFit]):
         return hazard_model(control_first(cohort), setup, structural, arms, quantiles, last)
 
     def _check_formulas(self, cohort: Cohort, setup: Setup, structural: str) -> None:
-        _cumulative(cohort)  # refuses data without a treatment
+        _treatment(cohort)
         check_structural(cohort, structural)
-        check_numerator(cohort, setup, self.numerator, structural)
+        check_numerator(cohort, self.numerator, structural)
         setup.assumptions += [
             SEQUENTIAL,
             "The propensity model is right, and no covariate history rules a treatment out.",
@@ -126,8 +127,7 @@ class MSM(Marginal[MSMFit]):
         self, cohort: Cohort, setup: Setup, tag: str
     ) -> tuple[Treatment, Treatment | None]:
         """The denominator of the weights, and their numerator."""
-        categories = isinstance(cohort.rows.frame[cohort.roles.exposure].dtype, pd.CategoricalDtype)
-        dose = cohort.labels is None and not categories and len(cohort.levels) >= DOSE_FROM
+        dose = cohort.labels is None and len(cohort.levels) > MOST_LEVELS
         name, family = f"propensity{tag}", "normal" if dose else None
         below = treatment_model(cohort, setup, name, self.propensity, family=family)
         law, above = below.treatment.law, None
@@ -135,8 +135,8 @@ class MSM(Marginal[MSMFit]):
             family = None if law is None else law.family
             top = treatment_model(cohort, setup, f"numerator{tag}", self.numerator, family=family)
             above = top.treatment
-        if not below.treatment.levels:
-            check_dose(cohort, setup, self.numerator)
+        if law is not None and law.family == "normal":
+            check_dose(cohort, law, self.propensity, self.numerator)
         if above is not None and above.levels != below.treatment.levels:
             raise SpecificationError(
                 "The numerator and the propensity must both be densities, or both be probabilities."
@@ -149,10 +149,35 @@ class MSM(Marginal[MSMFit]):
         return below.treatment, above
 
 
-def _cumulative(cohort: Cohort) -> str:
+def _treatment(cohort: Cohort) -> str:
     if cohort.roles.exposure is None:
         raise SpecificationError("MSM needs a Panel with treatment= or adherence=.")
-    return f"cum({quoted(cohort.roles.exposure)})"
+    return quoted(cohort.roles.exposure)
+
+
+def _saturated(cohort: Cohort) -> str:
+    """The structural model where there is no other: one choice, among two levels or any labels."""
+    a, events = _treatment(cohort), cohort.endings is not None
+    changes = cohort.any(np.abs(np.diff(cohort.coded, axis=1)) > 0)
+    if not changes and not (events and cohort.planned_periods > 1):
+        if cohort.labels is not None:
+            return a
+        if len(cohort.levels) <= 2:
+            return f"cum({a})"
+    choices = {f"cum({a})": "an equal effect of each period's treatment"}
+    choices[a if events else f"{a} + lag(cum({a}))"] = (
+        "the current treatment alone" if events else "the last period apart"
+    )
+    if cohort.labels is not None:
+        choices = {f"cum({a} == {cohort.labels[-1]!r})": "the number of periods on that treatment"}
+    elif cohort.planned_periods == 1:
+        choices = {a: "a straight line", f"C({a})": "a mean at each level"}
+    start = f"{by_period(cohort)} + " if events else ""
+    raise SpecificationError(
+        "MSM needs structural=, which says how the outcome depends on the treatment history: "
+        + ", or ".join(f"{start + text!r} for {words}" for text, words in choices.items())
+        + ". To compare regimes with no such model, use jc.IPW."
+    )
 
 
 def _note_truncation(cohort: Cohort, setup: Setup, quantiles: np.ndarray, tags: list[str]) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.checks.leverage import leverage_warnings
+from jaxcausal.checks.msm import refuse_time_terms, require_link
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.estimators.base import Result
@@ -38,6 +39,8 @@ class Marginal(OverTime[Result]):
 
     structural: str | None = None
 
+    _link_keyword: ClassVar[str] = "structural_link"
+
     def _arms(self, data: Any) -> tuple[Any, ...]:
         if self.structural is not None:
             names = [name for name in data._frame.columns if isinstance(name, str)]
@@ -51,10 +54,13 @@ class Marginal(OverTime[Result]):
     ) -> MarginalMean:
         """Add the structural model, read off one period's rows for the `counted` subjects."""
         require_range(cohort, model.link, "structural")
+        refuse_time_terms(cohort, str(self.structural), period)
         views = [(cohort.in_period(period, counted), None)]
         encoder, (matrix,) = control_first(cohort).matrices(self.structural, views, "structural")
         single: Matrix = dataclasses.replace(matrix, rows=counted[:, None])
         design = single.design(full_rank=True)
+        if getattr(self, self._link_keyword) is None:
+            require_link(cohort, single, self._link_keyword)
         columns, subject = design.columns[:, counted, 0], np.flatnonzero(counted)
         setup.warnings += leverage_warnings(cohort, "structural", columns, subject)
         setup.labels += [Label("beta", term) for term in design.terms]

@@ -127,7 +127,7 @@ def test_two_treatments_are_set_together():
     table = fit.natural_course().table
     assert set(table["variable"]) == {"x", "a", "b", "y"}
     assert ((table["simulated"] - table["observed"]) / table["se"]).abs().max() < 4
-    with pytest.warns(jc.ModelWarning, match="No model mentions the treatment 'b'"):
+    with pytest.raises(jc.SpecificationError, match="No model mentions the treatment 'b'"):
         jc.GFormula(covariates={"x": "lag(a)"}, outcome="x + a", regime=(1, 1)).fit(study.data())
 
 

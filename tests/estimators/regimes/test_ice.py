@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -162,11 +161,6 @@ def test_bad_input(trial, options, message):
         jc.ICE(**{"outcome": "x", **options}).fit(trial.data())
 
 
-def test_borrowing_without_the_treatment_warns(trial):
-    with pytest.warns(jc.IdentificationWarning, match="no effect"):
-        jc.ICE(outcome=HISTORY, borrow=True).fit(trial.data())
-
-
 def test_extrapolation_must_be_asked_for(trial):
     options = {"outcome": f"{HISTORY} + a + cum(a)", "regime": [1, 1, 1, 0]}
     with pytest.raises(jc.IdentificationError, match=r"nobody ever changes.*borrow=True"):
@@ -182,12 +176,6 @@ def test_few_compliers_warn(trial):
     frame = frame[~frame["id"].isin(complete[5:])]
     with pytest.warns(jc.PositivityWarning, match="only 5 subjects at time 3"):
         jc.ICE(outcome=HISTORY).fit(jc.Panel(frame, **trial.roles))
-
-
-def test_a_structural_covariate_must_be_in_the_outcome_model():
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 3)), columns=["x", "z", "y"])
-    with pytest.warns(jc.ModelWarning, match="'z' but the outcome model"):
-        jc.ICE(outcome="x", structural="z").fit(jc.Panel(frame, outcome="y"))
 
 
 @pytest.mark.slow

@@ -9,7 +9,12 @@ from tests.assertions import assert_matches, assert_recovers, assert_same, stack
 
 pytestmark = pytest.mark.slow
 
-MODELS = {"propensity": "z + x + lag(a)", "numerator": "lag(a)", "censoring": "x + a"}
+MODELS = {
+    "structural": "cum(a)",
+    "propensity": "z + x + lag(a)",
+    "numerator": "lag(a)",
+    "censoring": "x + a",
+}
 
 
 @pytest.fixture(scope="module")
@@ -123,18 +128,10 @@ def test_row_order_and_units_do_not_matter(study, fit, scale, seed):
     np.testing.assert_allclose(other.se / scale, fit.se, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("numerator", "message"), [("z", "structural model does not"), ("x", "changes over time")]
-)
-def test_a_numerator_that_leaves_confounding_warns(study, numerator, message):
-    with pytest.warns(jc.ModelWarning, match=message):
-        jc.MSM(**{**MODELS, "numerator": numerator}).fit(study.data())
-
-
 def test_stored_summaries_of_treatment_are_not_covariates(study, fit):
     by_subject = study.frame.groupby("id")["a"]
     frame = study.frame.assign(total=by_subject.cumsum(), before=by_subject.shift(fill_value=0))
-    estimator = jc.MSM(structural="total", **{**MODELS, "numerator": "before"})
+    estimator = jc.MSM(**{**MODELS, "structural": "total", "numerator": "before"})
     stored = estimator.fit(jc.Panel(frame, **study.roles))
     assert_same(stored, fit)
     with pytest.raises(jc.SpecificationError, match="follows from the treatment history"):

@@ -15,6 +15,7 @@ from jaxcausal.data.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
+from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
@@ -134,14 +135,15 @@ class JointModel:
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
         for alone in cohort.each_treatment:
             if (formula := self.natural.get(column := str(alone.roles.exposure))) is not None:
-                everyone, dose = self.borrow is not False, treatment.is_dose(cohort)
+                everyone = self.borrow is not False
                 rows, bounds = counted & (everyone | support.at_risk), self.bounds.get(column)
-                built.append(treatment.natural_law(alone, setup, formula, rows, dose, bounds))
+                built.append(treatment.natural_law(alone, setup, formula, rows, bounds))
                 cautions.describe(alone, setup, formula, built[-1], everyone)
         if isinstance(self.usual, LawFormula):
             built.append(treatment.treatment_law(cohort, setup, self.usual, counted))
             cautions.describe(cohort, setup, self.usual, built[-1], everyone=True)
         models.refuse_levels_of_numbers(built, len(self.drawn))
+        check_normal_laws(support, built, self.drawn | self.natural)
         return built
 
     def _final(self, link: str | None) -> LawModel:

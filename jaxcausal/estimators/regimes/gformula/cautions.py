@@ -16,7 +16,7 @@ from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
 from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning
+from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning, SpecificationError
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.regressions import LinearisedRisk
@@ -92,20 +92,24 @@ def check_formulas(
         _outcome_precedes_treatment(cohort, setup)
     models = [*covariates.values(), outcome]
     if pooled or (cohort.joint and any(cohort.mentions_treatment(x.formula, "") for x in models)):
-        for alone in cohort.each_treatment:
-            _treatment_terms(alone, setup, models)
+        _require_treatment_terms(support, models)
 
 
-def _treatment_terms(cohort: Cohort, setup: Setup, models: Sequence[LawFormula]) -> None:
-    """Warn if models that are fitted on several treatments all ignore them."""
-    blind = not any(cohort.mentions_treatment(model.formula, "") for model in models)
-    if blind and len(cohort.levels) > 1:
-        setup.warnings.append(
-            ModelWarning(
-                f"No model mentions the treatment {cohort.roles.exposure!r}, yet they are fitted "
-                "on subjects who were treated differently. That assumes that it has no effect."
+def _require_treatment_terms(support: RegimeSupport, models: Sequence[LawFormula]) -> None:
+    """Models that are fitted on several treatments must read each one that the regime changes."""
+    cohort = support.cohort
+    given: list[np.ndarray | None] = [None] * len(cohort.each_treatment)
+    if not support.is_random:
+        given = [coded for _, coded in cohort.coding.apart(support.prescribed)]
+    for alone, coded in zip(cohort.each_treatment, given, strict=True):
+        changed = coded is None or cohort.any(np.abs(coded - alone.coded) > 0)
+        blind = not any(alone.mentions_treatment(model.formula, "") for model in models)
+        if blind and changed and len(alone.levels) > 1:
+            raise SpecificationError(
+                f"No model mentions the treatment {alone.roles.exposure!r}, yet they are fitted "
+                "on subjects who were treated differently. That would assume that it has no "
+                "effect. Add it to outcome=, and its lag to the covariates that it may change."
             )
-        )
 
 
 def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:

@@ -71,21 +71,22 @@ def require_row_by_row(expression: Expression, model: str) -> None:
 
 
 def refuse_levels_of_numbers(built: list[LawModel], drawn: int) -> None:
-    """The first `drawn` models are of covariates. A continuous one has no levels for C()."""
+    """The first `drawn` models are of covariates. A continuous one has no levels to match."""
     continuous = {
         m.fitted.column: m.law.family
         for m in built[:drawn]
         if m.law.family in ("normal", "bounded")
     }
     for formula in (model.fitted.encoder.formula for model in built):
-        for key in re.findall(r"\bC\(\s*(_v\d+_)\s*[,)]", formula.expression.code):
+        factors = re.findall(r"\bC\(\s*(_v\d+_)\s*[,)]", formula.expression.code)
+        for key in (*factors, *(key for key, _ in formula.expression.equalities())):
             variable = formula.expression.named[key]
             if isinstance(variable, History) and variable.kind != "baseline":
-                variable = variable.inner.named.get(variable.inner.code.strip(), variable)
+                variable = variable.inner.sole_variable or variable
             if isinstance(variable, Column) and (name := variable.name) in continuous:
                 raise SpecificationError(
-                    f"The {formula.model} model takes {name!r} for levels, with C(), but it would "
-                    f"be drawn from a {continuous[name]} law. Give its model as "
+                    f"The {formula.model} model takes {name!r} for levels, with C() or ==, but it "
+                    f"would be drawn from a {continuous[name]} law. Give its model as "
                     "jc.Regression(formula, family='ordinal') or family='multinomial'."
                 )
 

@@ -20,9 +20,8 @@ from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.regressions import LawParameters
 from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.estimators.regimes.gformula.treatment import is_dose, treatment_law
+from jaxcausal.estimators.regimes.gformula.treatment import is_drawn_by_level, treatment_law
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.nuisance.laws import CATEGORICAL
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import Part, require_solved
 from jaxcausal.results.setup import Setup
@@ -43,7 +42,7 @@ def _measures(name: str, values: Any, levels: Any) -> Iterator[tuple[str, np.nda
 
 
 def _treatment_law(cohort: Cohort, model: models.LawFormula, rows: np.ndarray) -> models.LawModel:
-    if is_dose(cohort) or model.family not in (None, *CATEGORICAL):
+    if not is_drawn_by_level(cohort, model.family):
         return models.column_model(cohort, str(cohort.roles.exposure), model, rows)
     return treatment_law(cohort, Setup(frozenset()), model, rows)
 

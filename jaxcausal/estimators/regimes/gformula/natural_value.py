@@ -21,7 +21,7 @@ class NaturalValue:
     coding: TreatmentCoding
     first: np.ndarray  # coded, in the order of the `BaselineData`
     law: FittedLaw | None  # None if it never changes, or if there is one period
-    permanent: np.ndarray | None  # the levels that are never left; None for a dose
+    permanent: np.ndarray | None  # the levels that are never left; None if it has no levels
 
     def draw(
         self, paths: Paths, theta: np.ndarray, uniform: np.ndarray, scores: ScoreAccumulator | None

@@ -10,12 +10,19 @@ import pandas as pd
 
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.simulation import PathBatch, Simulation
+from jaxcausal.limits import require_at_most
 from jaxcausal.results.analysis import Part
+
+MOST_ROWS = 50_000_000
 
 
 def path_table(part: Part) -> pd.DataFrame:
     """One arm and regime, in order of path and period."""
     simulation, theta = simulated(part).simulation, part.solution.notes["parameters"][0]
+    rows = simulation.size * (simulation.last + 1)
+    require_at_most(
+        rows, MOST_ROWS, "rows of simulated paths", "Fit again with fewer simulations=."
+    )
     roles, subjects = simulation.baseline.roles, part.cohort().subjects
     sampling = subjects.weights[part.members][simulation.baseline.order]
     keys = {roles.arm: part.arm, "regime": part.regime}

@@ -40,6 +40,7 @@ from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_dose
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Link
+from jaxcausal.limits import require_at_most
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import FollowUp
@@ -52,6 +53,7 @@ from jaxcausal.results.inference import checked_count, checked_range
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
+MOST_SIMULATIONS = 10_000_000
 CONDITIONAL = "Censoring depends on prognosis only through the measured past."
 PREVENTED = (
     "The risk is that had competing events been prevented. They depend on prognosis only through "
@@ -86,7 +88,7 @@ class GFormula(OverTime[GFormulaFit]):
             outcome has two values or stated bounds.
         bounds: (low, high) for each bounded covariate, and for the outcome if it is bounded.
         simulations: The least number of simulated subjects for each arm and regime. Every subject
-            starts the same number, and at least four.
+            starts the same number, and at least four. The limit is ten million.
         seed: Of the random numbers, which all regimes share.
         censoring: If given, the models are fitted on those followed to the end, weighted for loss.
             With events, each row is weighted for the censoring before it. Otherwise the models
@@ -122,6 +124,8 @@ class GFormula(OverTime[GFormulaFit]):
         one_of("borrow", self.borrow, (None, True, False))
         one_of("link", self.link, (None, "identity", "logit", "log"))
         checked_count("simulations", self.simulations, 1)
+        remedy = "Monte Carlo error is usually negligible long before that."
+        require_at_most(self.simulations, MOST_SIMULATIONS, "simulations", remedy)
         checked_count("seed", self.seed, 0)
         for name, example in (("covariates", "'lag(x)'"), ("bounds", "(0, 100)")):
             if not isinstance(given := getattr(self, name), Mapping | None):

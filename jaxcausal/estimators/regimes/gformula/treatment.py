@@ -28,7 +28,7 @@ from jaxcausal.estimators.regimes.gformula.simulated_regime import (
 )
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import FAMILIES, Regression
-from jaxcausal.nuisance.laws import CATEGORICAL
+from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS
 from jaxcausal.processes.joint_treatment import models_by_treatment
 from jaxcausal.processes.treatment import stated_probabilities, treatment_model
 from jaxcausal.regimes.known import Known
@@ -37,11 +37,18 @@ from jaxcausal.regimes.prescription import StatedRule, expressions_in, modificat
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
-MOST_LEVELS = 12  # a numeric treatment with more is a dose, which a regime may set to any value
+FEW_LEVELS = 12  # a numeric treatment with more is a dose, which a regime may set to any value
 
 
 def is_dose(cohort: Cohort) -> bool:
-    return cohort.labels is None and len(cohort.levels) > MOST_LEVELS
+    return cohort.labels is None and len(cohort.levels) > FEW_LEVELS
+
+
+def is_drawn_by_level(cohort: Cohort, family: str | None, bounds: Range | None = None) -> bool:
+    """As in every estimator, a treatment has levels unless it has too many, or another law."""
+    if family is None and bounds is None:
+        return cohort.labels is not None or len(cohort.levels) <= MOST_LEVELS
+    return family in CATEGORICAL
 
 
 def usual_care(support: RegimeSupport) -> StatedRule | LawFormula | None:
@@ -97,12 +104,11 @@ def natural_law(
     setup: Setup,
     formula: LawFormula,
     rows: np.ndarray,
-    dose: bool,
     bounds: Range | None,
 ) -> LawModel:
     """Fitted on the `rows` after the first period."""
     rows = rows & (np.arange(len(alone.periods)) > 0)
-    if dose:
+    if not is_drawn_by_level(alone, formula.family, bounds):
         return column_model(alone, str(alone.roles.exposure), formula, rows, bounds)
     return treatment_law(alone, setup, formula, rows)
 
@@ -111,15 +117,17 @@ def natural_values(
     support: RegimeSupport, laws: Sequence[FittedLaw], baseline: BaselineData
 ) -> tuple[NaturalValue, ...]:
     cohort, by_column = support.cohort, {law.column: law for law in laws}
-    return tuple(
-        NaturalValue(
+
+    def natural_value(alone: Cohort) -> NaturalValue:
+        law = by_column.get(str(alone.roles.exposure))
+        return NaturalValue(
             coding=alone.coding,
             first=cohort.everyone(alone.coded[:, 0])[baseline.order],
-            law=by_column.get(str(alone.roles.exposure)),
-            permanent=None if is_dose(cohort) else alone.permanent_levels,
+            law=law,
+            permanent=alone.permanent_levels if law and law.family in CATEGORICAL else None,
         )
-        for alone in (cohort.each_treatment if support.reads_natural_value else ())
-    )
+
+    return tuple(map(natural_value, cohort.each_treatment if support.reads_natural_value else ()))
 
 
 def expressions_of(cohort: Cohort, rule: StatedRule) -> dict[str, Expression]:
