@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal import columns
+from jaxcausal import columns, limits
 from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
@@ -84,6 +84,8 @@ class Subjects:
         arm_codes, arms = np.zeros(len(ids), int), (None,)
         if arm is not None:
             row_codes, levels = columns.encode(frame[arm], where, hosts, own_order=True)
+            remedy = "If its values are sites, pairs or subjects, give it as cluster= or id=."
+            limits.require_at_most(len(levels), limits.ARMS, f"arms in column {arm!r}", remedy)
             arm_codes, arms = each(row_codes, arm), tuple(levels.tolist())
             _refuse_empty_arms(frame[arm], arms)
         sampling = np.ones(len(ids))
@@ -146,6 +148,12 @@ class Subjects:
     def control_in_doubt(self) -> bool:
         """Whether there are arms to choose from, and nobody has said which is the control."""
         return len(self.arms) > 1 and not self.control_stated
+
+    @property
+    def baseline(self) -> str:
+        """Words for the arm with which the others are compared."""
+        role = "which sorts first" if self.control_in_doubt else "the control"
+        return f"arm {show(self.control)}, {role}"
 
     def stated_control(self, reason: str) -> Any:
         """The control, where more than a printed sign depends on it. `reason` is a sentence."""

@@ -22,7 +22,10 @@ from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
+from jaxcausal.estimators.survival.cox_msm import CoxMSM
+from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.formulas import restricted
+from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.syntax import Formula, parse_expression
 from jaxcausal.plans import imputations, sources, values
 from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
@@ -30,14 +33,24 @@ from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
 from jaxcausal.plans.sources import DataSource, PlanData, is_level
+from jaxcausal.reports.contents import searched
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results import grids, settings
 from jaxcausal.results.adjustment import require_adjustable
 from jaxcausal.results.analysis import Analysis, require_no_learner
+from jaxcausal.results.comparison import HAZARD_RATIO
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count, checked_level
 from jaxcausal.results.labels import Label
-from jaxcausal.results.meanings import known_parameter
+from jaxcausal.results.meanings import (
+    Meaning,
+    Meanings,
+    known_parameter,
+    named_by,
+    of_data,
+    of_two_arms,
+    with_role,
+)
 from jaxcausal.results.priors import Prior
 from jaxcausal.results.timeline import Timeline
 
@@ -60,7 +73,7 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
     found: dict[str, list[Warning]] = {"": []}
     with collecting(found[""]):
         source = sources.load(plan, data)
-    estimators, labels = {}, []
+    estimators, expected = {}, []
     with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
             with within(entry.place):
@@ -68,15 +81,18 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
                 estimators[entry.name] = _estimator(entry, source.data)
         for entry in plan.entries:
             with within(entry.place), collecting(found.setdefault(entry.name, [])):
-                own, cautions = _check_each_copy(entry, estimators[entry.name], source)
-            labels += own
+                own, cautions = _check_each_copy(entry, estimators[entry.name], source, plan)
+            expected.append(own)
             found[entry.name] += cautions
+    labels = [name for own in expected for name in own]
     with within(plan.file.name):
-        if plan.parameter is not None:
+        if plan.parameter is not None and not any(named_by(x, plan.parameter) for x in expected):
             known_parameter(labels, plan.parameter)
     with within("[equivalence]"):
-        if plan.criterion is not None:
-            plan.criterion.require_among(labels)
+        if (criterion := plan.criterion) is not None:
+            criterion.require_among(labels)
+            for own in (own for own in expected if criterion.parameter in own):
+                criterion.rule(own[criterion.parameter])
     return CheckedPlan(plan, source, estimators, found)
 
 
@@ -95,9 +111,9 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
             elif {"Rule", "GracePeriod", "ModifiedRegime", "among"} & set(
                 path
             ) and text not in columns:
-                restricted.check_expression(
-                    parse_expression(" ".join(text.splitlines()), columns, "regime")
-                )
+                expression = parse_expression(" ".join(text.splitlines()), columns, "regime")
+                restricted.check_expression(expression)
+                require_levels_held(expression, data._frame, data._subjects.hosts)
             elif not (
                 text in columns
                 or text.isidentifier()
@@ -140,27 +156,29 @@ def _estimator(entry: PlannedEstimator, data: Any) -> Estimator:
 
 
 def _check_each_copy(
-    entry: PlannedEstimator, estimator: Estimator, source: PlanData
-) -> tuple[list[str], list[Warning]]:
+    entry: PlannedEstimator, estimator: Estimator, source: PlanData, plan: Plan
+) -> tuple[Meanings, list[Warning]]:
     if not source.imputed:
-        return _check_unfitted(entry, estimator, source.data)
+        return _check_unfitted(entry, estimator, source.data, plan)
     imputations.require_poolable(entry)
     if entry.curve and issubclass(estimator._result, CounterfactualFit):
         raise SpecificationError("A curve of counterfactual times cannot be pooled. Leave it out.")
     labels, cautions = [], []
     for number, data in source.copies.items():
         with within(f"imputation {number}"):
-            own, found = _check_unfitted(entry, estimator, data)
+            own, found = _check_unfitted(entry, estimator, data, plan)
         labels.append(own)
         cautions += found
-    imputations.require_one_estimand(estimator, list(source.copies.values()), labels)
+    imputations.require_one_estimand(
+        estimator, list(source.copies.values()), [list(x) for x in labels]
+    )
     return labels[0], cautions
 
 
 def _check_unfitted(
-    entry: PlannedEstimator, estimator: Estimator, data: Any
-) -> tuple[list[str], list[Warning]]:
-    """Make every check that precedes the fit. Gives the labels to expect, and the warnings."""
+    entry: PlannedEstimator, estimator: Estimator, data: Any, plan: Plan
+) -> tuple[Meanings, list[Warning]]:
+    """Make every check that precedes the fit. Gives what the labels mean, and the warnings."""
     bounds = isinstance(estimator, Bounds)
     smooth = True
 
@@ -173,7 +191,8 @@ def _check_unfitted(
         return found
 
     analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
-    labels = [str(label) for label in analysis.labels]
+    meanings = of_data(analysis, data, data._subjects.better)
+    labels = list(meanings)
     if entry.jackknife and not smooth:
         raise SpecificationError(
             f"{entry.kind.__name__} solves a step function here, so the jackknife does not apply. "
@@ -194,8 +213,8 @@ def _check_unfitted(
         for options, tipping, of in entry.sensitivity:
             given = {key: x for key, x in options.items() if key in settings.NAMES}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
-            if "parameter" in tipping and of is None:
-                known_parameter(labels, tipping["parameter"])
+            if of is None and ("parameter" in tipping or with_role(meanings, "difference")):
+                searched(meanings, tipping.get("parameter"), plan.preferred)
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("posterior"):
         if entry.posterior is not None:
@@ -207,8 +226,23 @@ def _check_unfitted(
         with within(name):
             _check_test(name, options, estimator, labels)
     if Reading(hazard_ratio=True) in (dataclasses.replace(x, options=()) for x in entry.readings):
-        labels = [*labels, "hazard_ratio"]
-    return labels, [warning for part in analysis.parts for warning in part.setup.warnings]
+        meanings |= _hazard_ratios(estimator, analysis, meanings)
+    return meanings, [warning for part in analysis.parts for warning in part.setup.warnings]
+
+
+def _hazard_ratios(estimator: Estimator, analysis: Analysis, meanings: Meanings) -> Meanings:
+    """What the labels of the fit's `hazard_ratio()` will mean."""
+    subjects = analysis.subjects
+    if issubclass(estimator._result, SwitchingFit):
+        return {HAZARD_RATIO: of_two_arms(subjects, subjects.better).of_ratio()}
+    compared = with_role(meanings, "difference")
+    if not compared and not isinstance(estimator, CoxMSM):
+        return {HAZARD_RATIO: Meaning("difference", subjects.better).of_ratio()}
+    return {
+        str(label._replace(name=HAZARD_RATIO)): meanings[str(label)].of_ratio()
+        for label in analysis.labels
+        if str(label) in (compared or meanings)
+    }
 
 
 def _check_reading(reading: Reading, timeline: Timeline | None, data: Any) -> None:

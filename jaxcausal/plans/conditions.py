@@ -23,10 +23,18 @@ _ANSWERS = {"y": 1, "yes": 1, "n": 0, "no": 0}
 
 
 def computed(
-    frame: pd.DataFrame, text: str, key: str, id: str | None, time: str | None
+    frame: pd.DataFrame,
+    text: str,
+    key: str,
+    id: str | None,
+    time: str | None,
+    like: pd.DataFrame | None = None,
 ) -> tuple[pd.Series, list[str]]:
-    """An expression on every row, and remarks on the blanks that counted as a no."""
-    text, remarks = _as_stored(text, frame)
+    """An expression on every row, and remarks on the blanks that counted as a no.
+
+    For a few rows of a table, `like` is the whole, which shows how its flags are stored.
+    """
+    text, remarks = _as_stored(text, frame if like is None else like)
     with restricted.restricted(text_columns(frame)):
         return evaluated(frame, text, f"{key} =", id, time), remarks
 
@@ -76,6 +84,12 @@ def _as_stored(text: str, frame: pd.DataFrame) -> tuple[str, list[str]]:
     with restricted.restricted():
         restricted.check_text(text)
     return _COMPARED.sub(respelled, " ".join(text.splitlines())), list(dict.fromkeys(remarks))
+
+
+def columns_read(text: str, frame: pd.DataFrame) -> set[str]:
+    names = [name for name in frame.columns if isinstance(name, str)]
+    with restricted.restricted(text_columns(frame)):
+        return set(parse_expression(_as_stored(text, frame)[0], names, "").columns())
 
 
 def _read_directly(text: str, frame: pd.DataFrame) -> list[str]:

@@ -20,7 +20,6 @@ DURATIONS = "stop tstop futime time survtime days months"
 EVENTS = "event status death died dead"
 OUTCOMES = "outcome y response score"
 TREATMENTS = "treatment treated a trt exposure dose"
-CONTROLS = r"placebo|control|standard|usual|sham|vehicle|comparator|\bpbo\b|\bsoc\b"
 
 
 def named(frame: pd.DataFrame, words: str) -> str | None:
@@ -44,9 +43,16 @@ def arms(draft: Draft, frame: pd.DataFrame) -> None:
     _role(draft, "arm", arm := named(frame, ARMS), "the randomised arm")
     if arm is None or not (levels := sorted(frame[arm].dropna().unique(), key=show)):
         return
-    likely = [x for x in levels if re.search(CONTROLS, str(x), re.IGNORECASE)]
-    why = "" if likely else " Nothing in their names says which, so this is just the first."
-    draft.guess("control", (likely or levels)[0], f"the control, of {listed(levels)}.{why}")
+    why = "Until then, differences are from the first, and verdicts that need it are withheld."
+    draft.offer("control", f"TO DO: name the control, of {listed(levels)}. {why}")
+
+
+def direction(draft: Draft) -> None:
+    draft.offer(
+        "better",
+        'TO DO: say whether a "higher" or a "lower" outcome, or risk of the event, is a benefit. '
+        "Non-inferiority and the probability of benefit need it.",
+    )
 
 
 def adam_rows(draft: Draft, frame: pd.DataFrame, id: str) -> pd.DataFrame:

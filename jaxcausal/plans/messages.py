@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 from jaxcausal.engine.runtime import CACHE_WARNING
+from jaxcausal.shared_state import filters_restored
 
 FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
@@ -14,7 +15,7 @@ FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning,
 @contextlib.contextmanager
 def collecting(found: list[Warning]) -> Iterator[None]:
     """Add to `found` the warnings that bear on the analysis, and show none."""
-    with warnings.catch_warnings(record=True) as caught:
+    with filters_restored(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for category in FOR_PROGRAMMERS:
             warnings.simplefilter("ignore", category)

@@ -105,6 +105,11 @@ class Plan:
     entries: list[PlannedEstimator]
     provenance: dict[str, Any]
 
+    @property
+    def preferred(self) -> str | None:
+        """The parameter that the plan names, or else that of its margin."""
+        return self.parameter or (self.criterion.parameter if self.criterion else None)
+
 
 def _place(name: str) -> str:
     return f"[estimators.{name if name.isidentifier() else repr(name)}]"
@@ -140,7 +145,7 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
         if not isinstance(document.get("data"), Mapping):
             raise SpecificationError("A plan needs a table [data].")
         shared = {key: x for key, x in document.items() if key in SHARED}
-        if texts.get("parameter") == "hazard_ratio":
+        if texts.get("parameter", "").partition("[")[0] == "hazard_ratio":
             shared.setdefault("hazard_ratio", True)
         _resampling(shared, seed)
     with within("[estimand]"):
@@ -149,6 +154,12 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
         criterion = None
         if "equivalence" in document:
             criterion = Criterion(**table(document["equivalence"], keywords(Criterion)))
+            main = texts.get("parameter", criterion.parameter)
+            if main != criterion.parameter and "parameter" not in document["equivalence"]:
+                raise SpecificationError(
+                    f"The margin could be for the plan's parameter, {main!r}, or for the "
+                    f'difference. Say which in this table, as in parameter = "{main}".'
+                )
     entries = []
     for name, value in given.items():
         with within(_place(name)):

@@ -121,22 +121,22 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         return reading.title(results[0]), combined(results)
 
     margin_for = plan.criterion.parameter if plan.criterion else None
+    kinds = [x.partition("[")[0] for x in (plan.parameter, margin_for) if x is not None]
     for reading in entry.readings:
         with step("A result over time"):
             finding.readings.append(read(reading))
-            if reading.hazard_ratio and HAZARD_RATIO in (plan.parameter, margin_for):
+            if reading.hazard_ratio and HAZARD_RATIO in kinds:
                 finding.hazard_ratio = read(reading)[1]
-    preferred = plan.parameter or margin_for
     for options, tipping, of in entry.sensitivity:
         with step("A sensitivity analysis"):
             (title, result), criterion = (
                 read(of),
                 plan.criterion if of is None or of.hazard_ratio else None,
             )
-            curve = SensitivityFinding.of(
-                result.sensitivity(**options), criterion, preferred, **tipping
+            found = SensitivityFinding.each(
+                result.sensitivity(**options), criterion, plan.preferred, **tipping
             )
-            finding.curves.append(dataclasses.replace(curve, reading=title))
+            finding.curves += [dataclasses.replace(x, reading=title) for x in found]
     if entry.posterior is not None:
         with step("The posterior"):
             finding.posterior_of, result = read(entry.posterior_of)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import keyword
 import os
 from collections.abc import Iterator, Mapping
@@ -29,7 +30,7 @@ from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.keywords import Frame
-from jaxcausal.plans import imputations, steps
+from jaxcausal.plans import imputations, steps, without_rows
 from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
@@ -41,7 +42,7 @@ from jaxcausal.simulate.study import Study
 DataSource: TypeAlias = str | os.PathLike[str] | Frame
 
 SOURCES = ("file", "simulate", "dataset")
-OWN_KEYS = (*SOURCES, "read", "table", "steps", "imputation", "to_panel")
+OWN_KEYS = (*SOURCES, "read", "table", "steps", "imputation", "to_panel", "without_rows")
 # Each layout, under the keys that show it to be meant, and the class that takes its other options.
 LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
     ("varying",): (Panel.from_wide, Panel),
@@ -79,6 +80,8 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
         layout = _layout(roles, own, replacement is not None)
         imputation = own.get("imputation")
         typed("imputation", imputation or "", str, "the name of a column")
+        if "without_rows" in own:
+            one_of("without_rows", own["without_rows"], without_rows.CHOICES)
     with within("[data.read]"):
         options = table(own.get("read", {}), keywords(read, skip=1))
     prepare, study = steps.read_steps(own.get("steps", [])), None
@@ -109,6 +112,9 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
         prepared = steps.Preparation(frame, name, id, time, imputation)
     prepared.apply(prepare, files.joined)
     with within("[data]"):
+        outcome = [x for x in [roles.get("outcome")] if isinstance(x, str)]
+        start = functools.partial(_start, prepared.frame, roles)
+        restored = prepared.restore(own.get("without_rows"), outcome, start)
         parts = {"": prepared.frame}
         if imputation is not None:
             parts = imputations.split(prepared.frame, imputation, id)
@@ -117,10 +123,36 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
     copies = {}
     for number, part in parts.items():
         with within(f"[data], imputation {number}" if number else "[data]"):
-            copies[number] = _laid_out(part, layout, roles, own.get("to_panel"))
+            try:
+                copies[number] = _laid_out(part, layout, roles, own.get("to_panel"))
+            except DataError as error:
+                if not restored:
+                    raise
+                raise DataError(f"{error} {_about_restored(restored)}") from error
+            if id is not None and not set(restored) <= set(copies[number]._subjects.ids):
+                raise DataError(f"This layout cannot hold them all. {_about_restored(restored)}")
     provenance |= {"joined": files.provenance} if files.provenance else {}
     truth = None if files.study is None else files.study.truth
     return PlanData(copies, truth, provenance, prepared.stages)
+
+
+def _start(frame: pd.DataFrame, roles: Mapping[str, Any], subjects: pd.DataFrame) -> Any:
+    """The time of the first row of `subjects` who have none in `frame`."""
+    origin = roles.get("origin")
+    if isinstance(origin, str):
+        return subjects.get(origin)
+    if origin is not None:
+        return origin
+    times = frame.get(roles.get("time", roles.get("start")))
+    return None if times is None else times.sort_values().iloc[0]
+
+
+def _about_restored(ids: list[Any]) -> str:
+    return (
+        f"{len(ids):,} subjects, such as {columns.show(ids[0])}, have no rows in the data, and "
+        "were each given a blank one. Add what is needed of them to the joined file, or leave them "
+        'out of the analysis with without_rows = "drop" under [data].'
+    )
 
 
 def _layout(roles: Mapping[str, Any], own: Mapping[str, Any], replaced: bool) -> Any:

@@ -36,7 +36,8 @@ def write_starting_plan(file: Path, out: Path) -> None:
 def starting_plan(file: Path, folder: Path) -> str:
     """For a plan that is kept in `folder`."""
     frame, draft, steps = read(file, columns=[]), Draft(), Draft()
-    draft.note(f"A starting plan for {file.name}. Check each GUESS, and then run jaxcausal check.")
+    draft.note(f"A starting plan for {file.name}.")
+    draft.note("Check each GUESS and TO DO, and then run jaxcausal check.")
     draft.set("format", FORMAT)
     draft.set("title", f"Analysis of {file.name}")
     draft.header("[data]")
@@ -47,9 +48,14 @@ def starting_plan(file: Path, folder: Path) -> str:
         beside = _subject_file(file)
         joined = None if beside is None else _join(steps, frame, beside, folder, id)
         frame = _population(steps, frame) if joined is None else joined
+        everyone = frame[id].nunique()
         frame = guesses.adam_rows(steps, frame, id)
+        if gone := everyone - frame[id].nunique():
+            why = f"the steps leave {gone:,} subjects with no rows, and so out of the analysis."
+            draft.guess("without_rows", "drop", f'{why} "keep" counts them as lost.')
     keywords = guesses.roles(draft, frame, id)
     guesses.arms(draft, frame)
+    guesses.direction(draft)
     draft.lines += steps.lines
     draft.header(
         '[estimators."As randomised"]' if named(frame, guesses.ARMS) else "[estimators.All]"
@@ -127,6 +133,6 @@ def _join(
     why = f"the population to analyse, of {listed(flags)}."
     if whole[0] != flags[0]:
         absent = (~present & is_yes(subjects[flags[0]])).sum()
-        why += f" Under {flags[0]}, {absent:,} subjects have no rows, and would be lost."
+        why += f" Under {flags[0]}, {absent:,} subjects have no rows, and would count as lost."
     draft.guess("where", equals(whole[0], "Y"), why)
     return joined[joined[id].isin(subjects.loc[is_yes(subjects[whole[0]]), id])]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import PurePath
 from typing import Any
 
@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.columns import first, show
+from jaxcausal.columns import show
 from jaxcausal.data.joins import with_subjects
-from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
+from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.files.read import read
 from jaxcausal.plans import conditions
 from jaxcausal.plans.keys import keywords, table, typed, within
+from jaxcausal.plans.without_rows import Start, WithoutRows
 from jaxcausal.reports.flow import Stage
 
 ACTIONS = ("join", "keep", "derive")
@@ -115,6 +116,7 @@ class Preparation:
         self.frame, self.id, self.time, self.copy = frame, id, time, copy
         self.stages: list[Stage] = []
         self._at_first = frame
+        self._absent: list[WithoutRows] = []
         self._record(f"Read {source}")
 
     def apply(self, steps: list[DataStep], opened: Callable[[Join], pd.DataFrame]) -> None:
@@ -129,6 +131,30 @@ class Preparation:
                     case Derive():
                         for name, text in step.columns.items():
                             self._derive(name, text)
+
+    def restore(self, choice: str | None, blank: Collection[str], start: Start) -> list[Any]:
+        """Give a first row, with these columns blank, to subjects who have none. Gives their ids.
+
+        `choice` is the plan's `without_rows`, and `start` gives the time of that row.
+        """
+        absent = [group for group in self._absent if len(group.table)]
+        for group in absent if choice is None else []:
+            group.require_choice()
+        ids = [x for group in absent for x in group.table[group.id]]
+        if not ids:
+            return []
+        if choice == "drop":
+            self._record("Drop the subjects without rows", f"There are {len(ids):,}.")
+            return []
+        added = pd.concat([group.rows(blank, self.time, start) for group in absent])
+        if self.copy in self.frame:
+            copies = self.frame[[self.copy]].drop_duplicates()
+            added = added.drop(columns=self.copy, errors="ignore").merge(copies, how="cross")
+        levels = {k: x for k, x in self.frame.dtypes.items() if x == "category" and k in added}
+        self.frame = pd.concat([self.frame, added.astype(levels)], ignore_index=True)
+        remark = f"The {len(ids):,} count as lost before the first visit."
+        self._record("Keep the subjects without rows", remark)
+        return ids
 
     def _record(self, what: str, *remarks: str) -> None:
         rows = len(self.frame)
@@ -151,18 +177,16 @@ class Preparation:
     def _keep(self, condition: str) -> None:
         frame, id = self._histories()
         kept, remarks = conditions.holds(frame, condition, "keep", id, self.time)
-        if id in frame:
-            shares = pd.Series(kept).groupby(frame[id].to_numpy(), sort=False).mean()
-            if ((shares > 0) & (shares < 1)).any() and (gone := shares == 0).any():
-                warn(
-                    DataWarning(
-                        f"keep = {condition!r} chooses among each subject's rows, but leaves "
-                        f"{gone.sum():,} subjects with none, such as "
-                        f"{show(shares.index[first(gone)])}. They are left out, and no weight for "
-                        "loss makes up for them. If that is meant, remove them in an earlier step."
-                    )
-                )
+        before = self.frame
         self._only(kept)
+        if self.id in frame and not kept.all():
+            shares = pd.Series(kept).groupby(frame[id].to_numpy(), sort=False).mean()
+            if shares.isin([0, 1]).all():  # it chooses subjects, and not rows
+                if count := sum(group.select(condition, before) for group in self._absent):
+                    remarks.append(f"It also leaves out {count:,} subjects without rows.")
+            elif (shares == 0).any():
+                cause = f"have no rows left after keep = {condition!r}, which chooses among rows"
+                self._absent.append(WithoutRows.left_by(before, self.frame, self.id, cause))
         self._record(f"Keep {condition}", *remarks)
 
     def _derive(self, name: str, text: str) -> None:
@@ -172,6 +196,8 @@ class Preparation:
             remarks.append("It replaces the column of that name.")
         if blank := values.isna().sum():
             remarks.append(f"It is blank in {blank:,} rows.")
+        for group in self._absent:
+            group.derive(name, text, self.frame)
         self.frame = self.frame.copy(deep=False)
         self.frame[name] = values
         self._record(f"Derive {name} = {text}", *remarks)
@@ -189,18 +215,23 @@ class Preparation:
             subjects if step.columns is None else subjects[list(dict.fromkeys([by, *step.columns]))]
         )
         self.frame = with_subjects(self.frame, chosen, by, all_have_rows=False)
+        for group in self._absent:
+            group.join(chosen, by)
         self._record(f"Join {name} by {by}", f"It has {len(subjects):,} rows.")
         for condition in step.where:
             kept, remarks = conditions.holds(subjects, condition, "where", by, None)
             subjects = subjects[kept].reset_index(drop=True)
             self._only(self.frame[by].isin(subjects[by]).to_numpy())
+            for group in self._absent:
+                group.among(subjects, by)
             left = f"That leaves {len(subjects):,} rows of {name}."
             self._record(f"Keep {condition} in {name}", left, *remarks)
         # Those whom an earlier step removed are counted there, and not lost by the join.
         known = self._at_first if by in self._at_first else self.frame
-        if (unseen := ~subjects[by].isin(known[by])).any():
-            raise DataError(
-                f"{unseen.sum():,} subjects in {name} have no rows in the data, such as "
-                f"{show(subjects[by].iloc[first(unseen)])}. The join would lose them. Give each a "
-                "row, or say who belongs to the analysis, as in where = \"ITTFL == 'Y'\"."
-            )
+        unseen = chosen[chosen[by].isin(subjects[by]) & ~chosen[by].isin(known[by])]
+        for group in (group for group in self._absent if by in group.table):
+            unseen = unseen[~unseen[by].isin(group.table[by])]
+        cause = f"in {name} have no rows in the data"
+        if not step.where:
+            cause += " (where = on the join can say who belongs to the analysis)"
+        self._absent.append(WithoutRows(unseen, by, cause, belong=bool(step.where)))

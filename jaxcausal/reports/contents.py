@@ -14,44 +14,56 @@ from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, 
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports.flow import Stage
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison, labels
+from jaxcausal.results.comparison import Comparison, labels, labels_named
 from jaxcausal.results.curve import Curve
-from jaxcausal.results.equivalence import margins
+from jaxcausal.results.equivalence import Rule, margins, size
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_alpha
-from jaxcausal.results.meanings import default_parameter, main_parameter, no_default, null_of
+from jaxcausal.results.meanings import (
+    Meaning,
+    Meanings,
+    main_parameter,
+    main_parameters,
+    named_by,
+    no_default,
+    null_of,
+)
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.regime_plots import are_many
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.tipping_points import TippingPoints
 
+MOST_SEARCHED = 6  # parameters of one sensitivity analysis
+
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Criterion:
     """The arguments of `Fit.equivalence`."""
 
-    margin: tuple[float, float]
+    margin: Margin
     parameter: str
-    alpha: float
-    better: Better | None  # by default, each fit's own
+    alpha: float | None
+    better: Better | None  # by default, as each fit's data state it
 
     @checked_keywords
     def __init__(
         self,
         margin: Margin,
         parameter: str = "difference",
-        alpha: float = 0.05,
+        alpha: float | None = None,
         better: Better | None = None,
     ) -> None:
         if isinstance(margin, bool):
             raise SpecificationError(f"margin={margin!r} must be a number, or a pair of limits.")
-        checked_alpha(alpha)
+        margins(margin)
+        size(alpha, margin)
         one_of("better", better or "higher", ("higher", "lower"))
-        self.__dict__.update(
-            margin=margins(margin), parameter=parameter, alpha=alpha, better=better
-        )
+        self.__dict__.update(margin=margin, parameter=parameter, alpha=alpha, better=better)
+
+    def rule(self, meaning: Meaning) -> Rule:
+        """What the margin decides for a result in which the parameter has this meaning."""
+        return Rule.of(self.parameter, meaning, self.margin, self.alpha, self.better)
 
     def require_among(self, labels: Sequence[str]) -> None:
         if self.parameter not in labels:
@@ -68,29 +80,40 @@ class SensitivityFinding:
     sensitivity: Sensitivity
     parameter: str
     null: float
-    criterion: Criterion | None  # if the margin is for this parameter
+    rule: Rule | None  # if the margin is for this parameter
     tipping: list[TippingPoints]
     reading: str = ""  # its title, if the analysis is not of the fit itself
     # For each of `tipping`, its values in the outcome's units, if those were asked for.
     in_outcome_units: list[list[float]] | None = None
 
     @classmethod
-    def of(
+    def each(
         cls,
         sensitivity: Sensitivity,
         criterion: Criterion | None,
         preferred: str | None,
         *,
         parameter: str | None = None,
+        **options: Any,
+    ) -> list[SensitivityFinding]:
+        """One for each parameter that is `searched`."""
+        names = searched(sensitivity._meanings, parameter, preferred)
+        return [cls.of(sensitivity, criterion, name, **options) for name in names]
+
+    @classmethod
+    def of(
+        cls,
+        sensitivity: Sensitivity,
+        criterion: Criterion | None,
+        name: str,
+        *,
         null: float = 0.0,
         along: str | None = None,
         outcome_units: bool = False,
     ) -> SensitivityFinding:
-        """The curve of `parameter`, or else of the `preferred` one if the fit has it."""
-        names = sensitivity._meanings
-        name = main_parameter(names, parameter or (preferred if preferred in names else None))
-        null = null_of(names[name], null)
-        criterion = criterion if criterion and criterion.parameter == name else None
+        meaning = sensitivity._meanings[name]
+        null = null_of(meaning, null)
+        rule = criterion.rule(meaning) if criterion and criterion.parameter == name else None
         solved = sensitivity.table.dropna(subset="se")
         axes = [x for x in ([along] if along else sensitivity._columns) if solved[x].nunique() > 1]
 
@@ -105,10 +128,20 @@ class SensitivityFinding:
             return found
 
         tipping = [search()] if axes else []
-        if axes and criterion is not None:
-            tipping.insert(0, search(criterion.margin, criterion.alpha))
+        if axes and rule is not None:
+            tipping.insert(0, search(rule.margin, rule.alpha))
         implied = [_implied(sensitivity, x) for x in tipping] if outcome_units else None
-        return cls(sensitivity, name, null, criterion, tipping, in_outcome_units=implied)
+        return cls(sensitivity, name, null, rule, tipping, in_outcome_units=implied)
+
+
+def searched(meanings: Meanings, parameter: str | None, preferred: str | None) -> list[str]:
+    """`parameter`; or else the `preferred` one if the fit has it; or else every main one."""
+    if parameter is not None:
+        return named_by(meanings, parameter) or [main_parameter(meanings, parameter)]
+    found = named_by(meanings, preferred or "") or main_parameters(meanings)
+    if not 0 < len(found) <= MOST_SEARCHED:
+        raise SpecificationError(no_default(found or meanings))
+    return found
 
 
 def _implied(sensitivity: Sensitivity, tipping: TippingPoints) -> list[float]:
@@ -167,11 +200,12 @@ class Contents:
         return {name: result for name, result in found.items() if result is not None}
 
     def comparisons(self) -> list[Comparison]:
-        """The main parameter, and then others until each fit that has a default has appeared."""
+        """The main parameters, and then others until each fit that has any has appeared."""
         found, left = [], self.fits
-        wanted = [self.parameter, self.criterion.parameter if self.criterion else None]
-        wanted = [x for x in dict.fromkeys(wanted) if x is not None and self.having(x)]
-        left = {key: fit for key, fit in left.items() if default_parameter(fit._reported)}
+        results = [*left.values(), *filter(None, (x.hazard_ratio for x in self.findings))]
+        named = filter(None, [self.parameter, self.criterion and self.criterion.parameter])
+        wanted = list(dict.fromkeys(x for name in named for x in labels_named(name, results)))
+        left = {key: fit for key, fit in left.items() if main_parameters(fit._reported)}
         left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot
         while wanted or left:
             wanted = wanted or [*_usual(left)]
@@ -197,10 +231,6 @@ def first_fit(fit: Fit | Pooled) -> Any:
 
 
 def _usual(fits: Mapping[str, Fit]) -> list[str]:
-    """The main parameter of the most fits; if it is one of several differences, the first four."""
-    names = [main_parameter(fit._reported) for fit in fits.values()]
-    name = max(names, key=names.count)
-    if not name.startswith("difference["):
-        return [name]
-    own = labels(list(fits.values())[names.index(name)])
-    return [label for label in own if label.startswith("difference[")][:4]
+    """The main parameters that the most fits have."""
+    each = [main_parameters(fit._reported) for fit in fits.values()]
+    return max(each, key=each.count)

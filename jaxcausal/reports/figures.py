@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.keywords import Margin
 from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots, regime_plots
 from jaxcausal.results.comparison import Comparison
+from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.meanings import default_parameter
+from jaxcausal.results.meanings import main_parameters
 from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior, recorded_meanings
 from jaxcausal.results.posterior_summaries import posterior_draws
 from jaxcausal.results.settings import NAMES
+from jaxcausal.shared_state import filters_restored
 
 STYLE: Any = {
     "svg.fonttype": "none",  # the browser then has glyphs for any language
@@ -29,6 +32,7 @@ STYLE: Any = {
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
 COLOURS = (plots.BLUE, plots.ORANGE, "#1b9e77", "#7570b3", "#a6761d", "#e7298a", plots.GREY)
+MOST_PANELS = 4
 WIDTH = 8.4  # inches, which the page shows at its full width
 
 
@@ -38,7 +42,8 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
 
     images: dict[tuple[Any, ...], str] = {}
     colours = {"axes.prop_cycle": plt.cycler(color=COLOURS)}  # type: ignore[attr-defined]
-    with plt.style.context(["default", STYLE, colours]), plt.ioff(), warnings.catch_warnings():
+    style = plt.style.context(["default", STYLE, colours])
+    with style, plt.ioff(), filters_restored(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "constrained_layout not applied")
 
@@ -84,8 +89,8 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
                 keep(ax.figure, "curve", finding.name)
             for number, curve in enumerate(finding.curves, 1):
                 margin, alpha = None, 0.05
-                if curve.criterion is not None:
-                    margin, alpha = curve.criterion.margin, curve.criterion.alpha
+                if curve.rule is not None:
+                    margin, alpha = curve.rule.margin, curve.rule.alpha
                 height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
                 ax = plots.axes(size=(WIDTH, height))
                 curve.sensitivity.plot(
@@ -105,7 +110,7 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
     return images
 
 
-def _margin(criterion: Criterion | None, parameter: str) -> tuple[float, float] | None:
+def _margin(criterion: Criterion | None, parameter: str) -> Margin | None:
     return criterion.margin if criterion and criterion.parameter == parameter else None
 
 
@@ -169,22 +174,38 @@ def _weights(results: Results, name: str) -> Any:
 
 
 def _posterior(posterior: Posterior, criterion: Criterion | None, compared: list[str]) -> Any:
-    """The main parameter's draws, alone and against those of each sensitivity parameter."""
+    """The main parameter's draws, alone and against those of each sensitivity parameter.
+
+    If there are several, it shows the draws of each.
+    """
     draws = posterior_draws(posterior)
-    name = default_parameter(recorded_meanings(posterior, draws))
-    if compared and compared[0] in draws:
-        name = compared[0]
-    if name is None:
+    meanings = recorded_meanings(posterior, draws)
+    names = [x for x in compared if x in draws] or main_parameters(meanings)
+    if not 0 < len(names) <= MOST_PANELS:
         return None
-    varied = [x for x in draws if x.split("[")[0] in NAMES and x != name][:2]
-    figure, (first, *others) = plots.figure(1 + len(varied), (WIDTH, 2.6))
+    varied = [x for x in draws if x.split("[")[0] in NAMES and x not in names and not names[1:]][:2]
+    figure, axes = plots.figure(len(names) + len(varied), (WIDTH, 2.6))
+    for name, first in zip(names, axes, strict=False):
+        margin = _margin(criterion, name)
+        limits = () if margin is None else margins(margin, meanings[name].scale)
+        _draws(draws, name, varied, limits, first, axes[len(names) :])
+    return figure
+
+
+def _draws(
+    draws: pd.DataFrame,
+    name: str,
+    varied: list[str],
+    limits: tuple[float, ...],
+    first: Any,
+    others: list[Any],
+) -> None:
     first.hist(draws[name], 30, color=plots.BLUE, alpha=0.6)
     first.set(xlabel=plots.plain(name), ylabel="draws")
     shown = draws.iloc[:: int(np.ceil(len(draws) / 600))]
     for ax, other in zip(others, varied, strict=True):
         ax.plot(shown[other], shown[name], ".", color=plots.BLUE, alpha=0.4, markersize=3)
         ax.set(xlabel=plots.plain(other), ylabel=plots.plain(name))
-    for limit in filter(np.isfinite, _margin(criterion, name) or ()):
+    for limit in filter(np.isfinite, limits):
         for line in (first.axvline, *(ax.axhline for ax in others)):
             line(limit, color=plots.ORANGE, linestyle="--", linewidth=1)
-    return figure

@@ -102,9 +102,10 @@ def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
 
 
 def roles(data: Any) -> dict[str, Any]:
-    """The columns that play a part, and the control arm."""
+    """The columns that play a part, and the control arm if the data name it."""
     found = {key: x for key, x in data._roles.given().items() if x is not None}
-    return found | ({"control": show(data._subjects.control)} if data.arms else {})
+    subjects = data._subjects
+    return found | ({"control": show(subjects.control)} if subjects.control_stated else {})
 
 
 def is_cohort(roles: Collection[str]) -> bool:

@@ -14,6 +14,12 @@ from jaxcausal.reports.saved import FILE, FORMAT, PLAIN, Results
 _TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "object"}
 
 
+def _table(columns: dict[str, str], rows: list[dict[str, object]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=list(columns), dtype=object)
+    blank = {key for key, kind in columns.items() if kind == "boolean" and table[key].isna().any()}
+    return table.astype({k: "boolean" if k in blank else _TYPES[x] for k, x in columns.items()})
+
+
 def load_results(path: str | os.PathLike[str]) -> Results:
     """Open the results that a plan or `report` saved, from their folder or their JSON file.
 
@@ -32,12 +38,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
                 f"{file} has format {version}, and this release of jaxcausal reads formats up to "
                 f"{FORMAT}. Upgrade jaxcausal."
             )
-        tables = {
-            name: pd.DataFrame(table["rows"], columns=list(table["columns"]), dtype=object).astype(
-                {key: _TYPES[kind] for key, kind in table["columns"].items()}
-            )
-            for name, table in document["tables"].items()
-        }
+        tables = {name: _table(**table) for name, table in document["tables"].items()}
         plain = {name: document[name] for name in PLAIN}
         return Results(**plain, tables=tables, estimand=document.get("estimand", {}))
     except DataError:

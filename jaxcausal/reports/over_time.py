@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxcausal.columns import show_time
-from jaxcausal.data.cox_terms import strata_names
 from jaxcausal.data.panel import Panel
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
@@ -52,12 +51,9 @@ class Reading:
     def title(self, fit: Any) -> str:
         """Of the result that `of` gave."""
         if self.hazard_ratio:
-            given = dict(self.options)
-            terms = [*filter(None, [given.get("covariates")]), *strata_names(given.get("strata"))]
-            adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
-            if not isinstance(fit, FitOverTime) or (terms and fit.estimator.horizon is None):
-                return f"Hazard ratio{adjusted}"
-            return f"Hazard ratio, through {time_name(fit)} {show_time(fit._time)}{adjusted}"
+            meanings = fit._meanings.values()
+            ratio = next((x for x in meanings if x.role == "difference"), next(iter(meanings)))
+            return f"Hazard ratio{ratio.through and f',{ratio.through}'}{ratio.given}"
         has_events = fit._data._roles.event is not None
         clock, time = time_name(fit), fit._time if has_events else self.at
         if self.rmst is not None:

@@ -14,7 +14,7 @@ from jaxcausal.reports.contents import Contents, SensitivityFinding, first_fit
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import FORMAT, Results
-from jaxcausal.results.comparison import controls_in
+from jaxcausal.results.comparison import controls_in, meanings_in
 
 FLOW = {
     "left_protocol": "left the protocol",
@@ -184,6 +184,20 @@ def render(
         result = contents.having(row["parameter"])[row["estimator"]]
         return sentences.in_words(result, row, results.level)
 
+    def against(parameter: str) -> int:
+        """The value that its p-values test."""
+        own = meanings_in(contents.having(parameter), parameter).values()
+        return int(any(meaning.scale == "log" for meaning in own))
+
+    def flagged(estimator: str, parameter: str = "") -> bool:
+        """Whether it has messages. A hazard ratio does not take on those about the fit's risks."""
+        messages = {row["message"] for row in rows("messages", estimator=estimator)}
+        finding = next(x for x in contents.findings if x.name == estimator)
+        ratio = finding.hazard_ratio
+        if ratio is not None and finding.fit is not None and finding.result(parameter) is ratio:
+            messages -= set(map(str, finding.fit.warnings)) - set(map(str, ratio.warnings))
+        return bool(messages)
+
     def by_time(estimator: str) -> Any:
         fit = first_fit(contents.fits[estimator])
         return over_time.by_visit(fit, rows("curves", estimator=estimator))
@@ -195,6 +209,8 @@ def render(
         rows=rows,
         control=control,
         in_words=in_words,
+        against=against,
+        flagged=flagged,
         symbols=sentences.symbols,
         images=images,
         weights=_weights(results),

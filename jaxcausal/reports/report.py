@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxcausal.columns import show
 from jaxcausal.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -50,7 +51,7 @@ def report(
     parameter: str | None = None,
     level: float = 0.95,
     margin: Margin | None = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     better: Better | None = None,
     sensitivity: Sensitivities | Mapping[str, Sensitivities] | None = None,
     posterior: Posterior | Mapping[str, Posterior] | None = None,
@@ -66,7 +67,8 @@ def report(
             for the page alone.
         estimand: A sentence for each of treatment, population, variable, intercurrent_events and
             summary. The report opens with them.
-        parameter: The label to compare. By default the difference, the effect or the mean.
+        parameter: The label to compare. By default every difference, the effect or the mean. With
+            three arms, "hazard_ratio" stands for that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
         sensitivity, posterior, bootstrap: Results of those methods, as dicts by the name of the
             fit. With a single fit the dict may be left out. A fit may have a list of sensitivities.
@@ -82,9 +84,10 @@ def report(
     stated = {} if estimand is None else checked_estimand(estimand)
     findings = _findings(fits)
     fitted = [finding.fit for finding in findings.values() if isinstance(finding.fit, Fit)]
-    if parameter is None and isinstance(fits, Comparison) and fits._parameter == HAZARD_RATIO:
+    if parameter is None and isinstance(fits, Comparison) and fits._shows_hazard_ratios:
         parameter = HAZARD_RATIO
-    ratios = _hazard_ratios(fits, findings, level) if parameter == HAZARD_RATIO else []
+    derived = (parameter or "").partition("[")[0] == HAZARD_RATIO
+    ratios = _hazard_ratios(fits, findings, level) if derived else []
     if parameter is not None:
         require_label(parameter, fitted + ratios)
     criterion = None
@@ -99,7 +102,7 @@ def report(
             ]
             _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
             _require_own("sensitivity", finding, one._names in own)
-            finding.curves.append(SensitivityFinding.of(one, criterion, parameter))
+            finding.curves += SensitivityFinding.each(one, criterion, parameter)
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid points"))
     for finding, given in _by_finding("posterior", posterior, findings):
@@ -207,7 +210,11 @@ def _require_own(what: str, finding: Finding, own: bool) -> None:
 def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
     """The page names one outcome and one control arm: those of the first fit."""
     panels = {x.name: x.fit._data for x in findings if isinstance(x.fit, Fit)}
-    roles = {name: flow.roles(data) for name, data in panels.items() if hasattr(data, "flow")}
+    roles = {
+        name: flow.roles(data) | ({"control": show(data._subjects.control)} if data.arms else {})
+        for name, data in panels.items()
+        if hasattr(data, "flow")
+    }
     for name, own in roles.items():
         usual = next(iter(roles.values()))
         for role in ("outcome", "event", "arm", "control"):

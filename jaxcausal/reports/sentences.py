@@ -12,6 +12,7 @@ from jaxcausal.reports.contents import first_fit
 from jaxcausal.reports.over_time import time_name
 from jaxcausal.reports.rounding import number
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.pooled import Pooled
 
@@ -19,9 +20,9 @@ SYMBOLS = {
     "mean": "the average outcome in the arm, or under the regime, that is named in brackets",
     "risk": "the share who have had the event by the stated time",
     "rmst": "the average time without the event, up to the stated time",
-    "difference": "one arm or regime minus the control",
-    "ratio": "one arm or regime divided by the control",
-    "hazard_ratio": "the rate of the event, over that in the control; below 1, events come later",
+    "difference": "one arm or regime minus the one with which it is compared",
+    "ratio": "one arm or regime divided by the one with which it is compared",
+    "hazard_ratio": "one rate of the event over another; below 1, events come later",
     "psi": (
         "the effect of a period of treatment, in the model of that effect. For a time to an event, "
         "treatment multiplies the time that is lived on it by exp(\N{MINUS SIGN}psi)"
@@ -93,15 +94,18 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
         f"{100 * level:g}% interval",
     )
     event = getattr(roles, "event", None)
-    if name == "hazard_ratio":
-        size = "lower" if row["estimate"] < 1 else "higher"
-        given = meaning.given and f"{meaning.given},"
-        return (
-            f"The hazard ratio{given} is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
-            f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "
-            "than in the control."
-        )
     labels = dict(zip(fit._names, fit._labels, strict=True))
+    if labels[name].name == "hazard_ratio" and meaning.role == "difference":
+        size = "lower" if row["estimate"] < 1 else "higher"
+        about = _among(labels[name]) + meaning.through + (meaning.given and f"{meaning.given},")
+        other = "the control"
+        if meaning.control_in_doubt:
+            other = f"arm {show(source._data._subjects.control)}"
+        return (
+            f"The hazard ratio{about} is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
+            f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "
+            f"than in {other}."
+        )
     if event is not None and name == "psi[Intercept]" and len(labels) == 1:
         if getattr(source.estimator, "modifier", None) is not None:
             return ""  # each subject has an effect of their own
@@ -121,17 +125,19 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     def shown(value: float) -> str:
         return number(factor * value, factor * (row["upper"] - row["lower"]) / 4)
 
-    subject = f"The mean of {roles.outcome}"
+    subject, start = f"The mean of {roles.outcome}", ""
     if kind == "risk":
         subject = f"The risk of the event by {time_name(source)} {show_time(source._time)}"
+        if isinstance(source, FitOverTime) and source._timelines[0].late_start:
+            start = f" {source._timelines[0].late_start}"
     values = [f"{shown(fit.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
     limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
     if len(sides) == 1:
-        return f"{subject} is {values[0]} {limits}."
+        return f"{subject} is {values[0]} {limits}.{start}"
     points = " percentage points" if kind == "risk" else ""
     return (
         f"{subject} is {values[0]}, against {values[1]}: a difference of "
-        f"{shown(row['estimate'])}{points} {limits}."
+        f"{shown(row['estimate'])}{points} {limits}.{start}"
     )
 
 

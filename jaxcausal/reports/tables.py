@@ -14,7 +14,6 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.estimators.regimes.sequential_trials.fit import SequentialTrialsFit
-from jaxcausal.keywords import Better
 from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
 from jaxcausal.reports.saved import Results
@@ -26,6 +25,8 @@ from jaxcausal.results.posterior_summaries import posterior_probabilities, poste
 from jaxcausal.results.tipping_points import TippingPoints
 
 PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
+TESTED = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
+VERDICTS = ("equivalent", "non_inferior")
 Named = Iterator[tuple[str, pd.DataFrame]]
 
 
@@ -80,7 +81,8 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
             else:
                 order.insert(position, column)
     rows = [row for part in parts for row in part.to_dict("records")]
-    return pd.DataFrame(rows, columns=order)
+    table = pd.DataFrame(rows, columns=order)
+    return table.astype({x: "boolean" for x in VERDICTS if x in table and table[x].isna().any()})
 
 
 def _described(finding: Finding) -> dict[str, Any]:
@@ -153,24 +155,33 @@ def _estimates(
 
 
 def _verdict(fit: Fit | Pooled, criterion: Criterion) -> dict[str, Any]:
-    """Two one-sided tests; for bounds, the same verdicts read off their interval."""
-    name, alpha, (low, high) = criterion.parameter, criterion.alpha, criterion.margin
-    keys = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
-    better: Better | None
+    """The one-sided tests; for bounds, the same verdicts read off their interval.
+
+    A verdict that the margin cannot give is blank.
+    """
+    name = criterion.parameter
+    rule = criterion.rule({**fit._meanings, **fit._reported}[name])
+    (low, high), found = rule.margin, {}
     if name in fit._bounded:
-        level, better = 1 - alpha, criterion.better or "higher"  # either end may take all of alpha
-        ends = row_of(fit, name, level)
-        above, below = bool(ends["lower"] > low), bool(ends["upper"] < high)
-        ends |= {
-            "equivalent": above and below,
-            "non_inferior": above if better == "higher" else below,
-        }
-        row = {key: ends.get(key, np.nan) for key in keys}
+        level = 1 - rule.alpha  # either end may take all of alpha
+        found = row_of(fit, name, level)
+        if rule.two_sided:
+            found["equivalent"] = bool(low < found["lower"] and found["upper"] < high)
+        if rule.better is not None:
+            ends = row_of(fit, name, 1 - rule.alpha_non_inferior)
+            inside = ends["lower"] > low if rule.better == "higher" else ends["upper"] < high
+            found["non_inferior"] = bool(inside)
     else:
-        test = fit.equivalence(criterion.margin, name, alpha=alpha, better=criterion.better)
-        level, better, row = 1 - 2 * alpha, test.better, {key: getattr(test, key) for key in keys}
-    rule = {"margin_lower": low, "margin_upper": high, "alpha": alpha, "better": better}
-    return {"parameter": name, **row, "level": level, **rule}
+        level = 1 - 2 * rule.alpha
+        test = fit.equivalence(rule.margin, name, alpha=criterion.alpha, better=criterion.better)
+        keys = ["estimate", "lower", "upper"]
+        keys += ["equivalent", "p_value"] if rule.two_sided else []
+        keys += ["non_inferior", "p_non_inferior"] if rule.better else []
+        found = {key: getattr(test, key) for key in keys}
+    row = {key: found.get(key, None if key in VERDICTS else np.nan) for key in TESTED}
+    row |= {"level": level, "margin_lower": low, "margin_upper": high, "alpha": rule.alpha}
+    row |= {"better": rule.better, "alpha_non_inferior": rule.alpha_non_inferior}
+    return {"parameter": name, **row, "remark": rule.lacking}
 
 
 def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:

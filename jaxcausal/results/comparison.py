@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,12 +45,19 @@ def labels(fit: Fit | Pooled) -> list[str]:
     return list(dict.fromkeys([*fit._bounded, *fit.params.index]))
 
 
-def require_label(parameter: str, fits: Iterable[Fit]) -> str:
-    if parameter not in (available := [label for fit in fits for label in labels(fit)]):
+def labels_named(parameter: str, fits: Iterable[Fit | Pooled]) -> list[str]:
+    """The label itself, or those that it stands for, as "hazard_ratio" does with three arms."""
+    each = (meanings.named_by({**x._meanings, **x._reported}, parameter) for x in fits)
+    return list(dict.fromkeys(name for own in each for name in own))
+
+
+def require_label(parameter: str, fits: Collection[Fit]) -> list[str]:
+    if not (found := labels_named(parameter, fits)):
+        available = [label for fit in fits for label in labels(fit)]
         raise SpecificationError(
             f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
         )
-    return parameter
+    return found
 
 
 def meanings_in(fits: Mapping[str, Fit], parameter: str) -> dict[str, meanings.Meaning]:
@@ -96,6 +104,20 @@ def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
     return row if fit._covariance is None else row | {"se": fit.se[parameter]}
 
 
+def _together(names: list[str]) -> str:
+    """One name for the labels that are shown."""
+    return names[0].partition("[")[0] if names[1:] else names[0]
+
+
+def _draw_truth(ax: Axes, names: list[str], truth: Any) -> None:
+    """A line beside the rows of each label."""
+    style: dict[str, Any] = {"color": plots.ORANGE, "linestyle": "--", "linewidth": 1.2}
+    for i, name in enumerate(names):
+        value = truth[name] if isinstance(truth, Mapping | pd.Series) else truth
+        span = (1 - (i + 1) / len(names), 1 - i / len(names))
+        ax.axvline(value, *span, label=None if i else "truth", **style)
+
+
 class Comparison:
     """The result of `compare`.
 
@@ -111,18 +133,22 @@ class Comparison:
         self.fits = {name: x for name, x in results.items() if not isinstance(x, Exception)}
         self.errors = {name: x for name, x in results.items() if isinstance(x, Exception)}
         self._sources: Mapping[str, Fit] = self.fits  # those that have the curves
-        self._parameter = self._usual() if parameter is None else self._known(parameter)
+        self._shown = self._usual() if parameter is None else self._known(parameter)
 
     @property
     def parameter(self) -> str:
-        """The label that the table and the plot show by default."""
-        if self._parameter is None:
-            raise SpecificationError(meanings.no_default(self.params.columns))
-        return self._parameter
+        """The label that the table and the plot show by default, if there is just one."""
+        if len(self._shown) != 1:
+            raise SpecificationError(meanings.no_default(self._shown or self.params.columns))
+        return self._shown[0]
 
     @parameter.setter
     def parameter(self, name: str) -> None:
-        self._parameter = self._known(name)
+        self._shown = self._known(name)
+
+    @property
+    def _shows_hazard_ratios(self) -> bool:
+        return any(name.partition("[")[0] == HAZARD_RATIO for name in self._shown)
 
     def __getitem__(self, name: str) -> Fit:
         if name in self.errors:
@@ -145,14 +171,18 @@ class Comparison:
     def summary(self, parameter: str | None = None, level: float | None = None) -> pd.DataFrame:
         """A row for each estimator, with its interval and the assumptions that it rests on.
 
-        `remark` says why a row has no estimate, or that its fit gave warnings.
+        With several differences, as three arms have, there are rows for each in turn. `remark` says
+        why a row has no estimate, or that its fit gave warnings.
         """
-        parameter = self.parameter if parameter is None else self._known(parameter)
-        if self._is_derived(parameter):
-            return self._hazard_ratios.summary(parameter, level)
+        shown = (self._shown or [self.parameter]) if parameter is None else self._known(parameter)
+        if self._is_derived(shown[0]):
+            return self._hazard_ratios.summary(shown[0], level)
         level = self._level if level is None else inference.checked_level(level)
+        return pd.concat([self._rows(name, level) for name in shown])
+
+    def _rows(self, parameter: str, level: float) -> pd.DataFrame:
         rows, times = [], survival_results.risk_times(self.fits)
-        terms = survival_results.cox_terms(self.fits) if parameter == HAZARD_RATIO else {}
+        terms = survival_results.cox_terms(self.fits, parameter)
         for name, result in self._results.items():
             if isinstance(result, Exception):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
@@ -182,33 +212,38 @@ class Comparison:
         `margin` is an equivalence margin, as a positive number or a pair of limits. `truth` is a
         number, or true values by label such as a simulated study's `truth`.
         """
-        table = self.summary(parameter, level)
-        parameter = str(table["parameter"].iloc[0])
-        if self._is_derived(parameter):
+        names = (self._shown or [self.parameter]) if parameter is None else self._known(parameter)
+        if self._is_derived(names[0]):
             return self._hazard_ratios.plot(
-                parameter, margin=margin, truth=truth, level=level, ax=ax
+                names[0], margin=margin, truth=truth, level=level, ax=ax
             )
-        meaning = next(iter(meanings_in(self.fits, parameter).values()))
+        table = self.summary(parameter, level)
+        meaning = next(iter(meanings_in(self.fits, names[0]).values()))
         limits = None if margin is None else margins(margin, meaning.scale)
         if isinstance(truth, Mapping | pd.Series):
-            if parameter not in truth:
-                raise SpecificationError(f"truth has no value for {parameter!r}.")
-            truth = truth[parameter]
+            for name in (name for name in names if name not in truth):
+                raise SpecificationError(f"truth has no value for {name!r}.")
         ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
-        if limits is not None:
-            ax.axvspan(*limits, color=plots.BLUE, alpha=0.1, linewidth=0, label="margin")
         if meaning.role in ("difference", "effect"):
             ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
         if truth is not None:
-            ax.axvline(truth, color=plots.ORANGE, linestyle="--", linewidth=1.2, label="truth")
-        labels = [self._draw(ax, y, name, table.loc[name]) for y, name in enumerate(table.index)]
+            _draw_truth(ax, names, truth)
+        labels = [
+            (f"{plots.plain(row['parameter'])}: " if names[1:] else "")
+            + self._draw(ax, y, str(name), row)
+            for y, (name, row) in enumerate(table.iterrows())
+        ]
         ax.set_yticks(np.arange(len(table)), labels)
         ax.tick_params(axis="y", length=0)
+        if meaning.scale == "log":
+            ax.set_xscale("log")
+        if limits is not None:
+            plots.shade_margin(ax, limits)
         if meaning.scale == "log":
             comparison_plots.ratio_axis(ax)
         shown = 100 * (self._level if level is None else level)
         ax.set(ylim=(len(table) - 0.4, -0.6))
-        ax.set_xlabel(f"{plots.plain(parameter)}, with {shown:g}% interval")
+        ax.set_xlabel(f"{plots.plain(_together(names))}, with {shown:g}% interval")
         if limits is not None or truth is not None:
             ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
         return ax
@@ -237,8 +272,7 @@ class Comparison:
                     ConvergenceWarning(f"{name} has no hazard ratio, so its row is empty. {error}")
                 )
                 results[name] = error
-        fits = [x for x in results.values() if not isinstance(x, Exception)]
-        result = Comparison(results, require_label(HAZARD_RATIO, fits), self._level)
+        result = Comparison(results, HAZARD_RATIO, self._level)
         result._sources = self._sources
         return result
 
@@ -269,15 +303,13 @@ class Comparison:
         return self.hazard_ratios()
 
     def _is_derived(self, parameter: str) -> bool:
-        fits = self.fits.values()
-        return parameter == HAZARD_RATIO and any(map(survival_results.gives_hazard_ratio, fits))
+        """Whether it is a hazard ratio that some fit has yet to give."""
+        wanted = parameter.partition("[")[0] == HAZARD_RATIO
+        return wanted and any(map(survival_results.gives_hazard_ratio, self.fits.values()))
 
-    def _known(self, parameter: str) -> str:
-        return (
-            parameter
-            if self._is_derived(parameter)
-            else require_label(parameter, self.fits.values())
-        )
+    def _known(self, parameter: str) -> list[str]:
+        derived = self._is_derived(parameter)
+        return [parameter] if derived else require_label(parameter, self.fits.values())
 
     def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""
@@ -302,17 +334,17 @@ class Comparison:
         ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
-    def _usual(self) -> str | None:
+    def _usual(self) -> list[str]:
         """The effect or mean that most fits have; among equals, a difference and then a mean.
 
-        Survival fits that share none, or whose risks are at different times, have their
-        hazard ratio in common.
+        If that is one of several effects, it is all of them. Survival fits that share none, or
+        whose risks are at different times, have their hazard ratio in common.
         """
         every = []
         for fit in self.fits.values():
-            if (default := meanings.default_parameter(fit._reported)) is not None:
+            if main := meanings.main_parameters(fit._reported):
                 own = fit._reported.items()
-                every += [name for name, x in own if x.role != "other" or name == default]
+                every += [name for name, x in own if x.role != "other" or name in main]
 
         def preference(name: str) -> tuple[int, bool, bool]:
             role = next(iter(meanings_in(self.fits, name).values())).role
@@ -320,21 +352,24 @@ class Comparison:
 
         usual, fits = max(every, key=preference, default=None), self.fits.values()
         apart = survival_results.risk_times(self.fits)
-        if usual is not None and (every.count(usual) < len(fits) or apart):
-            ratios = (
-                survival_results.gives_hazard_ratio(x) or HAZARD_RATIO in x._names for x in fits
-            )
-            return HAZARD_RATIO if all(ratios) else usual
-        return usual
+        if usual is None:
+            return []
+        ratios = (survival_results.gives_hazard_ratio(x) or HAZARD_RATIO in x._names for x in fits)
+        if (every.count(usual) < len(fits) or apart) and all(ratios):
+            return self._known(HAZARD_RATIO)
+        mains = (meanings.main_parameters(fit._reported) for fit in fits)
+        return next((main for main in mains if usual in main), [usual])
 
     def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
         """A title, the table with its assumptions numbered, and the lists that follow it."""
-        if self._parameter is None:
+        if not self._shown:
             advice = [meanings.no_default(self.params.columns)]
             return "Comparison of every estimate", self.params, {"Warnings": advice}
-        if self._is_derived(self._parameter):
-            return self._hazard_ratios._display()
-        table = self.table.drop(columns="parameter")
+        if self._is_derived(self._shown[0]):
+            ratios = copy.copy(self._hazard_ratios)
+            ratios.parameter = self._shown[0]
+            return ratios._display()
+        table = self.table
         stated = [x for fit in self.fits.values() for x in fit.assumptions]
         numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}
         table["assumptions"] = [
@@ -344,13 +379,16 @@ class Comparison:
             for name in table.index
         ]
         columns = [*NUMBERS, "assumptions", *(["remark"] if table["remark"].any() else [])]
+        columns = ["parameter", *columns] if self._shown[1:] else columns
         sections = {
-            display.CONTROL: controls_in(self.fits, self.parameter),
+            display.CONTROL: [x for name in self._shown for x in controls_in(self.fits, name)],
             "Assumptions": [f"{i}. {text}" for text, i in numbers.items()],
             "Warnings": [f"{name}: {x}" for name, fit in self.fits.items() for x in fit.warnings],
             "Failed": [f"{name}: {error}" for name, error in self.errors.items()],
         }
-        title = f"Comparison of {self.parameter}, with {100 * self._level:g}% intervals"
+        cuts = {x.through for x in meanings_in(self.fits, self._shown[0]).values()}
+        subject = _together(self._shown) + (cuts.pop() if len(cuts) == 1 else "")
+        title = f"Comparison of {subject}, with {100 * self._level:g}% intervals"
         return title, table[columns], sections
 
     def __repr__(self) -> str:

@@ -15,30 +15,54 @@ Slopes = Mapping[str, float]  # by label, without those that are 0
 
 
 def contrast_meanings(
-    names: Sequence[str], evaluate: Map, estimate: np.ndarray, meanings: Meanings
+    names: Sequence[str], evaluate: Map, estimate: np.ndarray, se: np.ndarray, meanings: Meanings
 ) -> dict[str, Meaning]:
     """The meaning of each of the contrasts that `evaluate` gives.
 
     A direction of benefit is clear only if it is the same at the estimate and on the other side of
-    no effect. So the square of a difference has none, and nor has its reciprocal.
+    no effect. So the square of a difference has none, and nor has its reciprocal. A positive
+    contrast that is 1 without an effect is a ratio, and takes the log scale.
     """
+    # What is compared with what is the same whichever direction is better.
+    supposed = {k: dataclasses.replace(x, better=x.better or "higher") for k, x in meanings.items()}
     no_effect = _without_effect(estimate, meanings)
-    jacobian = evaluate(estimate)[1]
+    values, jacobian = evaluate(estimate)
     nulls, at_no_effect = _tried(evaluate, no_effect, jacobian.shape)
     beyond = _tried(evaluate, no_effect - (estimate - no_effect) / 100, jacobian.shape)[1]
-    found = {}
+    # The estimates may show no effect at all, so curvature is sought away from them too.
+    step = np.nan_to_num(se, posinf=0.0) * np.linspace(0.1, 0.5, len(se))
+    nearby = _tried(evaluate, estimate + step, jacobian.shape)[1]
+    coefficients = np.array([meaning.role == "other" for meaning in meanings.values()])
+    at_zero = np.where(coefficients, [meaning.null for meaning in meanings.values()], no_effect)
+    nulls_of_coefficients = _tried(evaluate, at_zero, jacobian.shape)[0]
+    errors, found = dict(zip(meanings, se, strict=True)), {}
     for i, name in enumerate(names):
-        slopes = _slopes(jacobian[i], meanings)
-        meaning = _from_slopes(slopes, meanings)
+        slopes, used = _slopes(jacobian[i], meanings), jacobian[i] != 0
+        meaning = _from_slopes(slopes, supposed)
+        better, null = meaning.better, meaning.null
         if meaning.role in ("difference", "effect"):
-            other_side = _from_slopes(_slopes(beyond[i], meanings), meanings)
-            if not np.isfinite(nulls[i]) or other_side.better != meaning.better:
-                meaning = dataclasses.replace(meaning, better=None)
-            elif not np.allclose(jacobian[i], at_no_effect[i], rtol=1e-6, atol=0):  # as for a ratio
-                meaning = dataclasses.replace(meaning, null=float(nulls[i]))
-        elif from_name(name, "higher").role == "difference":
+            other_side = _from_slopes(_slopes(beyond[i], meanings), supposed)
+            if not np.isfinite(nulls[i]) or other_side.better != better:
+                better = None
+        elif from_name(name, None).role == "difference":
             meaning = dataclasses.replace(meaning, role="difference")
-        found[name] = meaning
+        linear = all(np.allclose(jacobian[i], x[i], 1e-6, 0) for x in (at_no_effect, nearby))
+        if meaning.role != "outcome" and not linear:
+            null = float((nulls_of_coefficients if coefficients[used].all() else nulls)[i])
+            null = null if np.isfinite(null) else np.nan
+        is_ratio = abs(null - 1) < 1e-9 and values[i] > 0
+        sides = _through_differences(slopes, meanings)
+        found[name] = dataclasses.replace(
+            meaning,
+            better=better if all(meanings[x].better for x in _deciding(slopes, meanings)) else None,
+            null=1.0 if is_ratio else null,
+            scale="log" if is_ratio else "identity",
+            between_arms=any(meanings[x].between_arms for x in slopes),
+            control_stated=all(x.control_stated for x in meanings.values()),
+            spread=float(
+                sum(abs(x) * max(errors[k], meanings[k].spread) for k, x in sides.items())
+            ),
+        )
     return found
 
 
@@ -79,9 +103,13 @@ def _slopes(row: np.ndarray, meanings: Meanings) -> Slopes:
     return {name: slope for name, slope in zip(meanings, row, strict=True) if slope != 0}
 
 
+def _deciding(slopes: Slopes, meanings: Meanings) -> Slopes:
+    """Without baseline terms, which only say at what covariates an effect is taken."""
+    return {name: x for name, x in slopes.items() if meanings[name].role != "other"} or slopes
+
+
 def _from_slopes(slopes: Slopes, meanings: Meanings) -> Meaning:
-    # Baseline terms only say at what covariates an effect is taken.
-    slopes = {name: x for name, x in slopes.items() if meanings[name].role != "other"} or slopes
+    slopes = _deciding(slopes, meanings)
     used = [meanings[name] for name in slopes]
     roles = {meaning.role for meaning in used}
     in_outcomes = _through_differences(slopes, meanings)
@@ -104,7 +132,11 @@ def _from_slopes(slopes: Slopes, meanings: Meanings) -> Meaning:
         if control is in_first and "difference" not in roles and in_outcomes[control[0]] > 0:
             break  # the user may regard the first regime as the new one
         others = [name for name in in_outcomes if name not in control]
-        compares = f"compares {' and '.join(others)} with {' and '.join(control)}, the control"
+        compares = f"compares {' and '.join(others)} with {' and '.join(control)}"
+        if control is in_first or all(meaning.control_stated for meaning in used):
+            compares += ", the control"
+        elif "difference" not in roles:
+            better = None  # either arm may be the new one
         role: Role = "effect" if roles == {"effect"} else "difference"
         if "difference" in roles:
             compares = _compares(slopes, meanings)

@@ -39,7 +39,7 @@ class Contrast(NamedTuple):
                 f"p[{params.index[-1]!r}], not {function!r}."
             )
         names, evaluate = _differentiated(snapshot(function), params, se)
-        found = contrast_meanings(names, evaluate, params.to_numpy(), meanings)
+        found = contrast_meanings(names, evaluate, params.to_numpy(), se, meanings)
         return cls([Label(name) for name in names], evaluate, found)
 
 

@@ -1,8 +1,9 @@
-"""Equivalence and non-inferiority, by two one-sided tests."""
+"""Equivalence and non-inferiority, by one-sided tests."""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -10,15 +11,27 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.results import scales
 from jaxcausal.results.inference import as_pair, checked_alpha, critical, tail
-from jaxcausal.results.meanings import no_direction
+from jaxcausal.results.meanings import (
+    Limits,
+    Meaning,
+    benefit,
+    direction,
+    one_sided,
+    require_control,
+)
 from jaxcausal.results.scales import Scale
 
+EQUIVALENCE_ALPHA, NON_INFERIORITY_ALPHA = 0.05, 0.025
 
-def margins(margin: Margin, scale: Scale = "identity") -> tuple[float, float]:
+
+def margins(margin: Margin, scale: Scale = "identity") -> Limits:
     """An equivalence margin as its two limits."""
     low, high = as_pair((margin, margin) if np.ndim(margin) == 0 else margin)
     if scale == "log":
-        low = 1 / low if np.ndim(margin) == 0 and low > 0 else low
+        if np.ndim(margin) == 0:
+            low = 1 / low if low > 0 else low
+        elif low == -math.inf:
+            low = 0.0
         if not 0 <= low < high:
             raise SpecificationError(
                 f"For a ratio, margin={margin!r} must be a number above 1, such as 1.25, or a pair "
@@ -33,62 +46,121 @@ def margins(margin: Margin, scale: Scale = "identity") -> tuple[float, float]:
     return low, high
 
 
+def size(alpha: float | None, margin: Margin | None, scale: Scale = "identity") -> float:
+    """Of each one-sided test: `alpha`, or else what is usual for a margin of this kind."""
+    if alpha is not None:
+        return checked_alpha(alpha)
+    if margin is not None and one_sided(margins(margin, scale), scale):
+        return NON_INFERIORITY_ALPHA
+    return EQUIVALENCE_ALPHA
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """What a margin can decide about one parameter, given what the user and the data state."""
+
+    margin: Limits
+    alpha: float  # of the interval, and of the verdict on equivalence
+    alpha_non_inferior: float
+    two_sided: bool  # whether there is a verdict on equivalence
+    better: Better | None  # None if there is no verdict on non-inferiority
+    lacking: str = ""  # and then why not
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        meaning: Meaning,
+        margin: Margin,
+        alpha: float | None = None,
+        better: Better | None = None,
+    ) -> Rule:
+        """Refuses a margin whose own verdict would rest on a guess."""
+        direction(meaning, better)  # refuses a misspelt one
+        low, high = limits = margins(margin, meaning.scale)
+        two_sided = one_sided(limits, meaning.scale) is None
+        mirrored = 1 / high if meaning.scale == "log" else 2 * meaning.null - high
+        if not math.isclose(low, mirrored, rel_tol=1e-3):
+            require_control(name, meaning)
+        sizes = (size(alpha, limits, meaning.scale), alpha or NON_INFERIORITY_ALPHA)
+        try:
+            return cls(limits, *sizes, two_sided, benefit(name, meaning, better, limits))
+        except SpecificationError as error:
+            if not two_sided:
+                raise
+            return cls(limits, *sizes, two_sided, None, str(error))
+
+
 @dataclasses.dataclass(frozen=True)
 class Equivalence:
-    """Two one-sided tests at size `alpha`. `lower` and `upper` are the 1 - 2 alpha interval.
+    """One-sided tests against a margin. `lower` and `upper` are the 1 - 2 `alpha` interval.
 
-    `better` is None for a contrast whose direction of benefit is not clear. Then there is a verdict
-    on equivalence, but none on non-inferiority.
+    A margin with one limit gives no verdict on equivalence. There is none on non-inferiority unless
+    the control and the direction of benefit are known. Reading such a verdict raises an error.
     """
 
     parameter: str
     estimate: float
     lower: float
     upper: float
-    margin: tuple[float, float]
-    alpha: float
-    better: Better | None
     p_lower: float  # against a value at or below the lower margin
     p_upper: float  # against a value at or above the upper margin
+    _rule: Rule
     _compares: str = ""  # see `Meaning.compares`
 
     @classmethod
     def test(
-        cls,
-        parameter: str,
-        estimate: float,
-        se: float,
-        df: float,
-        margin: Margin,
-        alpha: float,
-        better: Better | None,
-        scale: Scale = "identity",
+        cls, parameter: str, estimate: float, se: float, df: float, rule: Rule, meaning: Meaning
     ) -> Equivalence:
-        (low, high), level = margins(margin, scale), 1 - 2 * checked_alpha(alpha)
-        reach = float(critical(level, df)) * se
+        reach = float(critical(1 - 2 * rule.alpha, df)) * se
         with np.errstate(divide="ignore"):
-            distances = scales.distance(scale, estimate, np.array([low, high]))
+            distances = scales.distance(meaning.scale, estimate, np.array(rule.margin))
             below, above = tail(distances * [1, -1] / se, df)
-        lower, upper = map(float, scales.interval(scale, estimate, reach))
-        return cls(parameter, estimate, lower, upper, (low, high), alpha, better, below, above)
+        lower, upper = map(float, scales.interval(meaning.scale, estimate, reach))
+        return cls(parameter, estimate, lower, upper, below, above, rule, meaning.compares)
+
+    @property
+    def margin(self) -> Limits:
+        return self._rule.margin
+
+    @property
+    def alpha(self) -> float:
+        return self._rule.alpha
+
+    @property
+    def alpha_non_inferior(self) -> float:
+        """The size of the test of non-inferiority: 0.025, unless `alpha` was given."""
+        return self._rule.alpha_non_inferior
+
+    @property
+    def better(self) -> Better | None:
+        return self._rule.better
 
     @property
     def p_value(self) -> float:
+        """Against a value outside the margin."""
+        if not self._rule.two_sided:
+            return self.p_non_inferior
         return float(max(self.p_lower, self.p_upper))
 
     @property
     def equivalent(self) -> bool:
+        if not self._rule.two_sided:
+            raise SpecificationError(
+                "A margin with one limit cannot show equivalence. Read non_inferior, or give both "
+                "limits."
+            )
         return self.p_value < self.alpha
 
     @property
     def p_non_inferior(self) -> float:
         if self.better is None:
-            raise no_direction(self.parameter)
+            raise SpecificationError(self._rule.lacking)
         return float(self.p_lower if self.better == "higher" else self.p_upper)
 
     @property
     def non_inferior(self) -> bool:
-        return self.p_non_inferior < self.alpha
+        return self.p_non_inferior < self.alpha_non_inferior
 
     def __repr__(self) -> str:
         def verdict(shown: bool, p: float) -> str:
@@ -97,14 +169,17 @@ class Equivalence:
         lines = [
             f"{self.parameter} = {self.estimate:.4g}, {100 - 200 * self.alpha:g}% interval "
             f"({self.lower:.4g}, {self.upper:.4g}), "
-            f"margins ({self.margin[0]:g}, {self.margin[1]:g})",
-            f"Equivalence: {verdict(self.equivalent, self.p_value)}",
+            f"margins ({self.margin[0]:g}, {self.margin[1]:g})"
         ]
+        if self._rule.two_sided:
+            lines.append(f"Equivalence: {verdict(self.equivalent, self.p_value)}")
         if self.better is None:
-            lines.append(f"Non-inferiority: no verdict. {no_direction(self.parameter)}")
+            lines.append(f"Non-inferiority: no verdict. {self._rule.lacking}")
         else:
-            shown = verdict(self.non_inferior, self.p_non_inferior)
-            lines.append(f"Non-inferiority, {self.better} being better: {shown}")
+            lines.append(
+                f"Non-inferiority at one-sided {self.alpha_non_inferior:g}, {self.better} being "
+                f"better: {verdict(self.non_inferior, self.p_non_inferior)}"
+            )
         if self._compares:
             lines.append(f"{self.parameter} {self._compares}.")
         return "\n".join(lines)

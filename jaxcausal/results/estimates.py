@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Self
@@ -14,10 +13,12 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
 from jaxcausal.results import display, inference, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
-from jaxcausal.results.equivalence import Equivalence
+from jaxcausal.results.equivalence import Equivalence, Rule
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, known_parameter, main_parameter
+
+ROUNDING = 1e-7  # a share of the standard errors that a difference is made from
 
 
 def no_sandwich(title: str) -> SpecificationError:
@@ -37,7 +38,7 @@ class Estimates:
         (True, False)
     """
 
-    _better: Better = "higher"  # of the outcome; `_meanings` has that of each parameter
+    _better: Better | None = None  # as the data state it; `_meanings` has that of each parameter
 
     def __init__(
         self,
@@ -73,14 +74,20 @@ class Estimates:
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals. A risk's is made on the log-log scale, and a ratio's on the log scale."""
         reach = inference.critical(level, self._df) * self.se.to_numpy()
-        lower, upper = scales.intervals(meanings.scales_of(self._meanings), self._values, reach)
+        lower, upper = scales.intervals(meanings.scales_of(self._meanings), self._settled(), reach)
         return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals and two-sided p-values against 0 (a ratio: 1)."""
-        table = pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
+        """Estimates, standard errors, intervals and two-sided p-values against 0 (a ratio: 1).
+
+        A comparison that is neither of these without an effect has no p-value here: see `test`.
+        """
+        estimates = self._series(self._settled(), "estimate")
+        table = pd.concat([estimates, self.se, self.conf_int(level)], axis=1)
         statistic = (self._from_null().abs() / self.se).fillna(0.0).to_numpy()
-        return table.assign(p_value=2 * inference.tail(statistic, self._df))
+        tested = [x.has_null or x.role == "outcome" for x in self._meanings.values()]
+        p_values = np.where(tested, 2 * inference.tail(statistic, self._df), np.nan)
+        return table.assign(p_value=p_values)
 
     def contrast(self, fn: ContrastFunction) -> Estimates:
         """A function of the estimates, by the delta method.
@@ -98,30 +105,40 @@ class Estimates:
         margin: Margin,
         parameter: str | None = None,
         *,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         better: Better | None = None,
     ) -> Equivalence:
         """Two one-sided tests that a difference lies within the margin, and non-inferiority.
 
-        `margin` is a positive number or a pair of limits; for a ratio, 1.25 means (1 / 1.25, 1.25).
-        `better` says which direction of the
-        difference favours the new arm: by default "higher", but "lower" for the parameters of a
-        survival model, where that means a longer life. A contrast takes it from what it is made of.
+        Args:
+            margin: A positive number or a pair of limits; for a ratio, 1.25 means (1 / 1.25, 1.25).
+                A pair with one infinite limit tests non-inferiority alone. Unless the margin is
+                symmetric, the data must name their control.
+            parameter: Needed if there are several differences.
+            alpha: The size of each test. By default 0.05 for equivalence, and 0.025 for
+                non-inferiority.
+            better: Which direction of the parameter favours the new arm. By default it follows from
+                the data's `better`. Non-inferiority needs one of them, and the data's control.
         """
-        if parameter is None and len(self._names) > 1 and "difference" not in self._names:
+        several = (
+            len(self._names) > 1 and len(meanings.with_role(self._meanings, "difference")) != 1
+        )
+        if parameter is None and several:
             raise SpecificationError(
                 "This fit has no single `difference`: give two arms, or name the parameter to "
                 f"test. Available: {', '.join(self._names)}."
             )
         name = main_parameter(self._meanings, parameter)
         meaning = self._meanings[name]
+        rule = Rule.of(name, meaning, margin, alpha, better)
         estimate, se, df = (float(series[name]) for series in (self.params, self.se, self.df))
-        better = meanings.direction(meaning, better)
-        result = Equivalence.test(name, estimate, se, df, margin, alpha, better, meaning.scale)
-        return dataclasses.replace(result, _compares=meaning.compares)
+        return Equivalence.test(name, estimate, se, df, rule, meaning)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
-        """The joint Wald test that the named parameters (by default every psi) are zero."""
+        """The joint Wald test that the named parameters show no effect: 0, or 1 for a ratio.
+
+        By default those are every psi, or else every difference or coefficient of the treatment.
+        """
         names = self._tested(parameters)
         values, covariance = self._from_null()[names], self.cov.loc[names, names].to_numpy()
         title = self._test_title(names)
@@ -132,10 +149,26 @@ class Estimates:
         return {name: meanings.from_name(name, self._better) for name in self._names}
 
     def _from_null(self) -> pd.Series:
-        """How far each estimate lies from 0, or a ratio from 1, in its standard error's units."""
-        pairs = zip(self._values, self._meanings.values(), strict=True)
-        found = [scales.distance("log", x, 1.0) if m.scale == "log" else x for x, m in pairs]
+        """How far each estimate lies from no effect, in its standard error's units."""
+        found = [
+            scales.distance("log", x, 1.0) if own.scale == "log" else x - meanings.null_of(own)
+            for x, own in zip(self._settled(), self._meanings.values(), strict=True)
+        ]
         return self._series(np.array(found), "estimate")
+
+    def _settled(self) -> np.ndarray:
+        """The estimates, with exactly no effect where two sides are one and the same quantity.
+
+        Both their difference and its standard error are then rounding alone.
+        """
+        values, se = self._values.copy(), self.se
+        for i, own in enumerate(self._meanings.values()):
+            spread = 1.0 if own.scale == "log" else own.spread
+            if own.minuend in se and own.subtrahend in se:
+                spread = se[own.minuend] + se[own.subtrahend]
+            if np.maximum(abs(values[i] - own.null), se.iloc[i]) < ROUNDING * spread:
+                values[i] = own.null
+        return values
 
     def _test_title(self, names: Sequence[str]) -> str:
         return f"Test that {', '.join(names)} = {meanings.null_of(self._meanings[names[0]]):g}"
@@ -153,8 +186,11 @@ class Estimates:
 
     def _tested(self, parameters: str | Sequence[str] | None) -> list[str]:
         if parameters is None:
-            effects = [name for name in self._names if name.startswith("psi[")]
-            return effects or [main_parameter(self._meanings)]
+            blips = [name for name in self._names if name.startswith("psi[")]
+            effects = meanings.effects(self._meanings)
+            if not blips and len({self._meanings[name].subtrahend for name in effects}) > 1:
+                raise SpecificationError(meanings.no_default(effects))  # of arms, or of regimes?
+            return blips or effects or [main_parameter(self._meanings)]
         names = [parameters] if isinstance(parameters, str) else parameters
         return [known_parameter(self._names, name) for name in names]
 

@@ -9,11 +9,12 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from jaxcausal.columns import show
+from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import SpecificationError, nearest, one_of
-from jaxcausal.keywords import Better, Level
+from jaxcausal.keywords import Better
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.labels import Label
 from jaxcausal.results.scales import Scale
@@ -28,19 +29,33 @@ OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1, "risk": 1, "rmst": -1}
 
 @dataclasses.dataclass(frozen=True)
 class Meaning:
-    """One parameter's meaning. `better` is None if no direction of it is clearly a benefit."""
+    """One parameter's meaning. `better` is None unless it follows from what the data state."""
 
     role: Role
     better: Better | None
     compares: str = ""  # ends a sentence that starts with the label, and names the control
-    null: float = 0.0  # its value if the treatment has no effect
+    null: float = 0.0  # its value if the treatment has no effect; NaN if it then has none
     scale: Scale = "identity"  # of its interval and its tests
     of_control_arm: bool = False
     of_first_regime: bool = False
     minuend: str | None = None  # of a difference, the label of each side
     subtrahend: str | None = None
     given: str = ""  # what a hazard ratio is conditional on, as in ", given age"
-    control_in_doubt: bool = False  # it compares arms, and the data name no control
+    through: str = ""  # where a hazard ratio's follow-up is cut, as in " through time 730"
+    between_arms: bool = False  # it would change if another arm were the control
+    control_stated: bool = True  # by the data, or there is no choice
+    spread: float = 0.0  # of a contrast, its standard error if no errors cancelled
+
+    @property
+    def control_in_doubt(self) -> bool:
+        return self.between_arms and not self.control_stated
+
+    def of_ratio(self) -> Meaning:
+        """For a difference, the meaning of the ratio of its two sides."""
+        compares = self.compares.replace(" minus ", " over ")
+        return dataclasses.replace(
+            self, compares=compares, null=1.0, scale="log", minuend=None, subtrahend=None
+        )
 
     @property
     def has_null(self) -> bool:
@@ -61,8 +76,8 @@ def scales_of(meanings: Meanings) -> list[Scale]:
 
 
 def null_of(meaning: Meaning, given: float = 0.0) -> float:
-    """The value to test against. A ratio cannot be 0, so there 0 stands for no effect."""
-    return 1.0 if meaning.scale == "log" and given == 0 else given
+    """The value to test against. 0 stands for no effect, which for a ratio is 1."""
+    return meaning.null if given == 0 and math.isfinite(meaning.null) else given
 
 
 def effects(meanings: Meanings) -> list[str]:
@@ -74,12 +89,25 @@ def with_role(meanings: Meanings, role: Role) -> list[str]:
     return [name for name, meaning in meanings.items() if meaning.role == role]
 
 
-def default_parameter(meanings: Meanings) -> str | None:
-    """The first effect; or else the only mean, or the only parameter; or else None."""
+def main_parameters(meanings: Meanings) -> list[str]:
+    """Every effect, or a blip's main one; or else the only mean, or the only parameter."""
     if found := effects(meanings):
-        return found[0]
+        return ["psi[Intercept]"] if "psi[Intercept]" in found else found
     found = with_role(meanings, "outcome") or list(meanings)
+    return found if len(found) == 1 else []
+
+
+def default_parameter(meanings: Meanings) -> str | None:
+    """The main parameter, if there is just one."""
+    found = main_parameters(meanings)
     return found[0] if len(found) == 1 else None
+
+
+def named_by(meanings: Meanings, parameter: str) -> list[str]:
+    """The label itself, or the effects that it stands for, as "difference" does with three arms."""
+    if parameter in meanings:
+        return [parameter]
+    return [name for name in effects(meanings) if name.partition("[")[0] == parameter]
 
 
 def main_parameter(meanings: Meanings, chosen: str | None = None) -> str:
@@ -87,7 +115,7 @@ def main_parameter(meanings: Meanings, chosen: str | None = None) -> str:
     if chosen is not None:
         return known_parameter(meanings, chosen)
     if (name := default_parameter(meanings)) is None:
-        raise SpecificationError(no_default(meanings))
+        raise SpecificationError(no_default(main_parameters(meanings) or meanings))
     return name
 
 
@@ -99,7 +127,7 @@ def known_parameter(names: Iterable[str], chosen: str) -> str:
 
 def no_default(names: Iterable[str]) -> str:
     return (
-        "No parameter is clearly the effect of the arm or of the treatment. Name the parameter "
+        "No single parameter is the effect of the arm or of the treatment. Name the parameter "
         f"that you want, from: {', '.join(dict.fromkeys(names))}."
     )
 
@@ -169,6 +197,14 @@ def from_name(name: str, better: Better | None) -> Meaning:
     return Meaning("effect" if name.startswith("psi[") else "other", better)
 
 
+def of_data(analysis: Analysis, data: Any, better: Better | None) -> dict[str, Meaning]:
+    """The meanings of an analysis of a `Panel`, of `Episodes` or of a user's own arrays."""
+    roles = data._roles  # a user's own model has neither an arm nor a treatment
+    treatment = getattr(roles, "treatment", None) or getattr(roles, "adherence", None)
+    columns = [name for name in data._frame.columns if isinstance(name, str)]
+    return of_analysis(analysis, better, getattr(roles, "arm", None), treatment, columns)
+
+
 def of_analysis(
     analysis: Analysis,
     better: Better | None,
@@ -182,44 +218,47 @@ def of_analysis(
     first_regime = next((x.regime for x in labels if x.regime is not None), None)
     found: dict[str, Meaning] = {}
     for label, row in zip(labels, analysis.matrix, strict=True):
-        meaning, between_arms = from_name(str(label), better), False
+        meaning = from_name(str(label), better)
         if sorted(row[row != 0]) == [-1, 1]:
             minuend, subtrahend = labels[row.argmax()], labels[row.argmin()]
-            meaning = _difference(minuend, subtrahend, found[str(minuend)].better)
-            between_arms = minuend.arm != subtrahend.arm
+            meaning = _difference(minuend, subtrahend, found[str(minuend)].better, subjects)
         elif str(label) == "difference" and len(subjects.arms) == 2:
-            other = next(x for x in subjects.arms if x != subjects.control)
-            meaning = Meaning("difference", better, _minus("arm", other, subjects.control))
-            between_arms = True
+            meaning = of_two_arms(subjects, better)
         elif label.name == "beta" and label.term is not None:
             used = _columns_in(label.term, columns)
             if used == {arm}:
                 terms = [x.term for x in labels if x.term and _columns_in(x.term, columns) == used]
                 meaning = _arm_coefficient(label.term, terms, analysis, better)
-                between_arms = True
+                meaning = dataclasses.replace(meaning, between_arms=True)
             elif used == {treatment} and _is_against_reference(label.term):
                 meaning = Meaning("effect", better)
         found[str(label)] = dataclasses.replace(
             meaning,
             of_control_arm=label.arm is not None and bool(label.arm == subjects.control),
             of_first_regime=label.regime is not None and label.regime == first_regime,
-            control_in_doubt=between_arms and subjects.control_in_doubt,
+            control_stated=not subjects.control_in_doubt,
         )
     return found
 
 
-def _minus(kind: str, compared: Level | None, control: Level | None) -> str:
-    return f"is {kind} {show(compared)} minus {kind} {show(control)}, the control"
+def of_two_arms(subjects: Subjects, better: Better | None) -> Meaning:
+    """The meaning of the other arm minus the control."""
+    other = next(x for x in subjects.arms if x != subjects.control)
+    compares, stated = f"is arm {show(other)} minus {subjects.baseline}", subjects.control_stated
+    return Meaning("difference", better, compares, between_arms=True, control_stated=stated)
 
 
-def _difference(minuend: Label, subtrahend: Label, better: Better | None) -> Meaning:
-    if minuend.arm != subtrahend.arm:
-        compares = _minus("arm", minuend.arm, subtrahend.arm)
+def _difference(
+    minuend: Label, subtrahend: Label, better: Better | None, subjects: Subjects
+) -> Meaning:
+    if between_arms := bool(minuend.arm != subtrahend.arm):
+        compares = f"is arm {show(minuend.arm)} minus {subjects.baseline}"
         compares += "" if minuend.regime is None else f", under regime {minuend.regime}"
     else:
-        compares = _minus("regime", minuend.regime, subtrahend.regime)
+        compares = f"is regime {minuend.regime} minus regime {subtrahend.regime}, the control"
         compares += "" if minuend.arm is None else f", in arm {show(minuend.arm)}"
-    return Meaning("difference", better, compares, minuend=str(minuend), subtrahend=str(subtrahend))
+    meaning = Meaning("difference", better, compares, between_arms=between_arms)
+    return dataclasses.replace(meaning, minuend=str(minuend), subtrahend=str(subtrahend))
 
 
 def _columns_in(term: str, columns: Sequence[str]) -> set[str]:
@@ -248,7 +287,7 @@ def _arm_coefficient(
         reference, compared = arms  # they are numbers, in rising order
     else:
         return Meaning("effect" if _is_against_reference(term) else "other", None)
-    compares = f"compares arm {compared} with arm {reference}; the control is arm {control}"
-    if reference == control:
-        compares = f"compares arm {compared} with arm {control}, the control"
+    compares = f"compares arm {compared} with arm {reference}"
+    if analysis.subjects.control_stated:
+        compares += ", the control" if reference == control else f"; the control is arm {control}"
     return Meaning("effect", opposite(better) if compared == control else better, compares)

@@ -35,6 +35,17 @@ def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     return figure(size=size)[1][0] if ax is None else ax
 
 
+def shade_margin(ax: Any, limits: tuple[float, float]) -> None:
+    """Shade the values within a margin, once all else is drawn. An open side runs to the edge."""
+    least = 0 if ax.get_xscale() == "log" else -np.inf
+    for limit in (x for x in limits if least < x < np.inf):
+        ax.axvline(limit, color=BLUE, alpha=0.5, linewidth=0.8)
+    left, right = ax.get_xlim()
+    low, high = (limits[0] if limits[0] > least else left), min(limits[1], right)
+    ax.axvspan(low, high, color=BLUE, alpha=0.1, linewidth=0, label="margin")
+    ax.set_xlim(left, right)
+
+
 def plain(text: Any) -> str:
     """A user's text, safe from being read as mathematics or as a hidden legend entry."""
     return str(text).replace("$", r"\$").lstrip("_")

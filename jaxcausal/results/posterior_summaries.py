@@ -11,15 +11,14 @@ import pandas as pd
 from jaxcausal.errors import SpecificationError
 from jaxcausal.files.writing import replace_file
 from jaxcausal.keywords import Better, Margin
-from jaxcausal.results.equivalence import margins
+from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.meanings import (
     Meaning,
+    benefit,
     controls,
-    direction,
     known_parameter,
     main_parameter,
-    no_direction,
 )
 from jaxcausal.results.posterior import Posterior, recorded_meanings
 
@@ -65,8 +64,10 @@ def posterior_probabilities(
 ) -> pd.Series:
     """The posterior probability of benefit and, given a margin, of equivalence and non-inferiority.
 
-    They concern `difference` unless another parameter is named. `better` says which direction of it
-    is a benefit, by default as in `Fit.equivalence`. The heading of the index names the control.
+    They concern `difference` unless another parameter is named. As in `Fit.equivalence`, benefit
+    and non-inferiority need the data's control, and `better` here or on the data. Without those a
+    symmetric margin still gives equivalence, and the others are blank. A margin with one limit
+    leaves equivalence blank. The heading of the index says what is compared, and what is lacking.
 
     Example:
         >>> import numpyro.distributions as dist
@@ -79,16 +80,22 @@ def posterior_probabilities(
     draws = posterior_draws(posterior)
     meanings = recorded_meanings(posterior, draws)
     name = main_parameter(meanings) if parameter is None else known_parameter(draws, parameter)
-    meaning = meanings.get(name, Meaning("other", posterior.posterior.attrs.get("better")))
-    if (better := direction(meaning, better)) is None:
-        raise no_direction(name)
-    values, higher = draws[name], better == "higher"
-    result = {"benefit": (values > meaning.null if higher else values < meaning.null).mean()}
-    if margin is not None:
-        low, high = margins(margin, meaning.scale)
-        result["equivalence"] = ((low < values) & (values < high)).mean()
-        result["non_inferiority"] = (values > low if higher else values < high).mean()
-    return pd.Series(result, name=name).rename_axis(" ".join(controls(meanings, [name])) or None)
+    meaning, values = meanings.get(name, Meaning("other", None)), draws[name]
+    rule = None if margin is None else Rule.of(name, meaning, margin, better=better)
+    better = benefit(name, meaning, better) if rule is None else rule.better
+
+    def beyond(low: float, high: float) -> float:
+        if better is None or np.isnan(low):
+            return np.nan
+        return (values > low if better == "higher" else values < high).mean()
+
+    result, heading = {"benefit": beyond(meaning.null, meaning.null)}, controls(meanings, [name])
+    if rule is not None:
+        inside = values.between(*rule.margin, inclusive="neither").mean()
+        result["equivalence"] = inside if rule.two_sided else np.nan
+        result["non_inferiority"] = beyond(*rule.margin)
+        heading += filter(None, [rule.lacking])
+    return pd.Series(result, name=name).rename_axis(" ".join(heading) or None)
 
 
 def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:

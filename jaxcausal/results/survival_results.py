@@ -30,16 +30,16 @@ def risk_times(fits: Mapping[str, Fit]) -> dict[str, Time]:
     return times if len(set(times.values())) > 1 else {}
 
 
-def cox_terms(fits: Mapping[str, Fit]) -> dict[str, str]:
-    """What each hazard ratio is conditional on, if that is not the same for all."""
-    ratios = {name: fit._meanings.get("hazard_ratio") for name, fit in fits.items()}
-    terms = {name: x.given.removeprefix(", ") for name, x in ratios.items() if x is not None}
+def cox_terms(fits: Mapping[str, Fit], parameter: str) -> dict[str, str]:
+    """Where each hazard ratio is cut and what it is conditional on, if the fits differ in that."""
+    ratios = {name: fit._meanings.get(parameter) for name, fit in fits.items()}
+    terms = {name: (x.through + x.given).lstrip(", ") for name, x in ratios.items() if x}
     return terms if len(set(terms.values())) > 1 else {}
 
 
 def gives_hazard_ratio(fit: Fit) -> bool:
     return getattr(fit, "_resamples_hazard_ratio", False) or (
-        has_risks(fit) and len(effects(fit._meanings)) == 1
+        has_risks(fit) and bool(effects(fit._meanings))
     )
 
 

@@ -46,7 +46,7 @@ def adam_trial(
         x.to_numpy(float) for x in (randomised["TRT01P"] == "Active", randomised["AGE"] >= 65)
     )
     ids, roles = randomised["USUBJID"].to_numpy(), {"id": "USUBJID"}
-    roles |= {"arm": "TRT01P", "control": "Placebo"}
+    roles |= {"arm": "TRT01P", "control": "Placebo", "better": "lower"}
 
     def analysed(rows: pd.DataFrame) -> pd.DataFrame:
         return rows.merge(adsl.assign(ELDERLY=(adsl["AGE"] >= 65) * 1), on="USUBJID")

@@ -73,4 +73,4 @@ def dropout_trial(
     effect = EFFECT * (_share_who_complete(visits, dropout) if jumps else 1.0)
     truth = {"mean[drug]": 22 + effect, "mean[placebo]": 22.0, "difference": effect}
     roles = {"outcome": "y", "id": "id", "time": "visit", "arm": "arm", "control": "placebo"}
-    return Study(pd.concat(arms, ignore_index=True), pd.Series(truth), roles)
+    return Study(pd.concat(arms, ignore_index=True), pd.Series(truth), roles | {"better": "higher"})

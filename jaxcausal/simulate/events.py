@@ -98,6 +98,6 @@ def event_study(
     never, always = (_risks(chances, treated, effect) for treated in (0.0, 1.0))
     curves = pd.DataFrame({"risk[never]": never, "risk[always]": always})
     curves = curves.assign(difference=always - never).rename_axis("time")
-    roles = {"event": "y", "treatment": "a", "id": "id", "time": "time"}
+    roles = {"event": "y", "treatment": "a", "id": "id", "time": "time", "better": "lower"}
     roles |= {"competing": "d"} if competing else {}
     return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)

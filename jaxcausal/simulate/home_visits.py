@@ -119,4 +119,5 @@ def fast_track(
     truth = {"mean[control]": 0.0, "mean[intervention]": effect, "difference": effect}
     truth |= {"beta[Intercept]": 0.0, "beta[problems]": 0.5, "beta[arm[T.intervention]]": effect}
     roles = {"outcome": "y", "treatment": "visits", "id": "id", "time": "semester", "arm": "arm"}
+    roles |= {"control": "control", "better": "lower"}
     return Study(pd.concat(frames, ignore_index=True), pd.Series(truth), roles)

@@ -122,4 +122,5 @@ def registry_cohort(
     curves = pd.DataFrame({"risk[untreated]": untreated, "risk[treated]": treated})
     curves = curves.assign(difference=treated - untreated).rename_axis("followup")
     roles = {"event": "y", "treatment": "a", "id": "id", "time": "time", "delayed_entry": True}
+    roles |= {"better": "lower"}
     return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)

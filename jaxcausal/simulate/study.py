@@ -13,7 +13,7 @@ from jaxcausal.data.panel import Panel
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Level
 
-PANEL_ROLES = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
+PANEL_ROLES = {"outcome": "y", "treatment": "a", "id": "id", "time": "time", "better": "higher"}
 EPISODE_ROLES = {"id": "id", "start": "start", "stop": "stop", "treatment": "a"}
 
 

@@ -9,7 +9,8 @@ from scipy.special import expit, logit
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_chances, check_shares
 
-TRIAL_ROLES = EPISODE_ROLES | {"event": "event", "end": "end", "arm": "arm", "control": "control"}
+DEATH_ROLES = EPISODE_ROLES | {"event": "event", "better": "lower"}
+TRIAL_ROLES = DEATH_ROLES | {"end": "end", "arm": "arm", "control": "control"}
 
 
 def switching_trial(
@@ -175,6 +176,4 @@ def survival_cohort(
     if shape == 1 and interaction == 0:
         truth["beta[a]"] = psi
     frame = pd.concat(frames).sort_values(["id", "start"], ignore_index=True)
-    return Study(
-        frame, pd.Series(truth), EPISODE_ROLES | {"event": "event", "end": periods}, Episodes
-    )
+    return Study(frame, pd.Series(truth), DEATH_ROLES | {"end": periods}, Episodes)

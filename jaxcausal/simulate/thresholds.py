@@ -117,5 +117,5 @@ def threshold_cohort(
         cd4, a, ids = cd4[y == 0], a[y == 0], ids[y == 0]
     frame = pd.concat(rows).sort_values(["id", "time"], ignore_index=True)
     curves = _true_curves(periods, grace).copy()
-    roles = {"event": "y", "treatment": "a", "id": "id", "time": "time"}
+    roles = {"event": "y", "treatment": "a", "id": "id", "time": "time", "better": "lower"}
     return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)

@@ -6,6 +6,8 @@ function does not show, is that of a kernel-smoothed version, so it estimates th
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,7 @@ from jaxcausal.results.analysis import Part
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.labels import Label
-from jaxcausal.results.meanings import Meaning
+from jaxcausal.results.meanings import of_two_arms
 from jaxcausal.results.settings import floats
 
 
@@ -135,10 +137,11 @@ class DistributionFit(NestedFit):
         value, variance = both.params.to_numpy()[signs > 0][0], signs @ both.cov.to_numpy() @ signs
         labels = [Label("superiority"), Label("excess")]
         values, covariance = np.array([value, value - 0.5]), np.full((2, 2), variance)
-        compares = f"compares the other arm with arm {show(subjects.control)}, the control"
+        compares = f"compares the other arm with {subjects.baseline}"
+        excess = dataclasses.replace(of_two_arms(subjects, self._better), compares=compares)
         meanings = {
-            "superiority": Meaning("other", self._better, compares, null=0.5),
-            "excess": Meaning("difference", self._better, compares),
+            "superiority": dataclasses.replace(excess, role="other", null=0.5),
+            "excess": excess,
         }
         result = Estimates("Rank comparison", labels, values, covariance, both.df.min())
         return result._with_meanings(meanings)

@@ -11,12 +11,12 @@ import pandas as pd
 
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError, one_of
+from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
 from jaxcausal.results import confidence, inference, settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.equivalence import Equivalence, margins
+from jaxcausal.results.equivalence import Equivalence, Rule
 from jaxcausal.results.inference import Test
 from jaxcausal.results.scores import ScoreFit
 
@@ -54,8 +54,6 @@ def require_finite(values: np.ndarray, psi: Numbers) -> np.ndarray:
 class FailureTimeFit(ScoreFit):
     """A fit with a score test of any value of psi."""
 
-    _better = "lower"
-
     def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
         return self._analysis.scores(
@@ -79,6 +77,7 @@ class StepFit(FailureTimeFit):
     """
 
     _FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
+    _FURTHEST: ClassVar[float] = 20.0  # stands in for an infinite limit of a margin
     _CHOSEN_ROOT: ClassVar[str] = "the middle one"
 
     def __init__(self, *arguments: Any) -> None:
@@ -189,21 +188,20 @@ class StepFit(FailureTimeFit):
         margin: Margin,
         parameter: str | None = None,
         *,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         better: Better | None = None,
     ) -> Equivalence:
         """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
-        inference.checked_alpha(alpha)
-        (name, part), (low, high) = self._named(parameter), margins(margin)
-        found, estimate = self.confidence_set(name, 1 - 2 * alpha), float(self.params[name])
+        name, part = self._named(parameter)
+        rule = Rule.of(name, self._meanings[name], margin, alpha, better)
+        low, high = np.nan_to_num(rule.margin, posinf=self._FURTHEST, neginf=-self._FURTHEST)
+        found, estimate = self.confidence_set(name, 1 - 2 * rule.alpha), float(self.params[name])
         values = np.append(found.table["value"], [low, high, estimate])
         size = np.abs(np.concatenate([found.table["z"], self._z(part, values[-3:-1]), [0.0]]))
         below = size[values <= low].min() if low < estimate else -size[-3]
         above = size[values >= high].min() if high > estimate else -size[-2]
         p_lower, p_upper = map(float, inference.tail(np.array([below, above])))
-        better = one_of("better", better or self._better, ("higher", "lower"))
-        interval = (found.lower, found.upper)
-        return Equivalence(name, estimate, *interval, (low, high), alpha, better, p_lower, p_upper)
+        return Equivalence(name, estimate, found.lower, found.upper, p_lower, p_upper, rule)
 
     def plot(
         self, parameter: str | None = None, level: float = 0.95, ax: Axes | None = None

@@ -78,7 +78,7 @@ class OptimalRegimeFit(Fit):
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
         super().__init__(estimator, data, analysis, warnings)
-        self._better = estimator.better
+        self._better = estimator.better or analysis.subjects.better
 
     @property
     def regime(self) -> DecisionRule | dict[Any, DecisionRule]:

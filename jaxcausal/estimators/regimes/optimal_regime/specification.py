@@ -66,7 +66,8 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
             `Regression(formula, per_period=False)` makes the periods share its coefficients.
         outcome: A formula for the mean outcome without this period's treatment, and with optimal
             treatment afterwards. By default it has the blip's terms.
-        better: Whether a "higher" or a "lower" outcome is the better one.
+        better: Whether a "higher" or a "lower" outcome is the better one. By default, as the data
+            state it.
 
     Example:
         >>> data = jc.simulate.decision_study(2000).data()  # the true blip is 0.5 + 1.5 x
@@ -83,10 +84,11 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
     blip: str | Sequence[str] = "1"
     propensity: ModelFormulas | Known | None = None
     outcome: str | Sequence[str] | None = None
-    better: Better = "higher"
+    better: Better | None = None
 
     def __post_init__(self) -> None:
-        one_of("better", self.better, ("higher", "lower"))
+        if self.better is not None:
+            one_of("better", self.better, ("higher", "lower"))
         for name in ("blip", "outcome"):
             model = getattr(self, name)
             if isinstance(model, Regression) and (model.family or model.per_period is False):
@@ -106,6 +108,11 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         _require_binary(cohort)
+        if (better := self.better or cohort.subjects.better) is None:
+            raise SpecificationError(
+                "The best rule depends on which direction of the outcome is a benefit. Give the "
+                "data better='higher' or better='lower'."
+            )
         follow_up = self._loss_process.among_everyone(cohort, setup)
         process = treatment_model(cohort, setup, "propensity", self.propensity)  # type: ignore
         treated = cohort.coded == 1
@@ -160,9 +167,9 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
             outcome=free,
             units=units,
             spread=cohort.moments(cohort.outcome[cohort.seen])[1],
-            benefit=1.0 if self.better == "higher" else -1.0,
+            benefit=1.0 if better == "higher" else -1.0,
             positions=tuple(positions),
-            rule=DecisionRule(cohort, decisions, self.better, known),
+            rule=DecisionRule(cohort, decisions, better, known),
         )
 
     def _outcome_model(self, cohort: Cohort) -> Any:
