@@ -1,42 +1,107 @@
-"""Cautions about loss to follow-up."""
+"""Whether those who stay in follow-up can stand for those who are lost."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
+from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.checks.weights import means_far_from_one
+from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
-from jaxcausal.errors import ModelWarning, PositivityWarning
+from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
 from jaxcausal.results.analysis import place
 from jaxcausal.results.setup import Setup
 
 NEAR_ONE = 0.15  # the mean weight of those who leave the protocol
+FEWEST_STAND_INS = 5
+CHANCE = 1e-6  # of following so few of those who leave, were they followed as the others are
 
 
-def warn_if_leavers_are_lost(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
-    """For a model of loss in which the leavers who have an outcome stand for all who left then."""
-    count, seen = (cohort.by_period(x) for x in (leaves, leaves & cohort.seen[:, None]))
-    scarce = (seen < count / 10) & (count >= np.where(seen == 0, 15, 50))
-    if count.sum() >= 10 and seen.sum() < count.sum() / 10:
-        scarce = count > 0
-    if scarce.any():
-        when = cohort.period(int(scarce.argmax()))
-        if scarce.sum() > 1:
-            when = f" in {scarce.sum()} of the periods"
-        setup.warnings.append(
-            PositivityWarning(
-                f"Of the {count[scarce].sum()} subjects{cohort.place} who leave the protocol"
-                f"{when}, {seen[scarce].sum()} have an outcome (see "
-                f"{cohort.where(leaves & scarce & ~cohort.seen[:, None])}). Others are weighted to "
-                "stand for them, which biases the estimate. If follow-up ended on leaving, make "
-                "the outcomes of all leavers missing, and use jc.IPCW."
-            )
+def check_outcomes_of_leavers(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
+    """For one model of the loss of a measured outcome, whether or not a subject `leaves`."""
+    require_outcomes_of_leavers(cohort, leaves)
+    scarce = cohort.any(_scarce(cohort, leaves, cohort.present & cohort.seen[:, None]))
+    if scarce or "phi3" in setup.active:
+        setup.checks.append(functools.partial(_outcomes_add_up, cohort, setup, leaves))
+
+
+def require_outcomes_of_leavers(cohort: Cohort, leaves: np.ndarray) -> None:
+    """Some of those who leave must have an outcome, to stand for all who left then."""
+    seen = cohort.present & cohort.seen[:, None]
+    if cohort.any(scarce := _unsupported(cohort, leaves, seen)):
+        periods = cohort.by_period(scarce) > 0
+        when = cohort.period(int(periods.argmax()))
+        if periods.sum() > 1:
+            when = f" in {periods.sum()} of the periods"
+        raise IdentificationError(
+            f"Of the {cohort.count(scarce)} subjects{cohort.place} who leave the protocol{when}, "
+            f"{cohort.count(scarce & seen)} have an outcome (see {cohort.where(scarce & ~seen)}), "
+            "so nobody stands for them. If follow-up ended on leaving, make the outcomes of all "
+            "leavers missing, and use jc.IPCW."
         )
+
+
+def check_follow_up_of_leavers(
+    cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str = ""
+) -> None:
+    """For a risk with one model of censoring, whether or not a subject `leaves`."""
+    require_leavers_followed(cohort, leaves)
+    if "phi3" in setup.active:
+        setup.checks.append(functools.partial(_events_add_up, cohort, setup, leaves, tag))
+
+
+def require_leavers_followed(cohort: Cohort, leaves: np.ndarray) -> None:
+    """Some of those who leave must be seen again, to stand for all who left then."""
+    again = np.pad(cohort.present[:, 1:], ((0, 0), (0, 1)))
+    could = again | cohort.lost  # the others had an event
+    could[:, -1] = False
+    if cohort.any(scarce := _unsupported(cohort, leaves, again, could)):
+        raise IdentificationError(
+            f"Of {cohort.count(scarce)} subjects{cohort.place} who leave the protocol before the "
+            f"last period, {cohort.count(scarce & ~again)} are censored in that same period (see "
+            f"{cohort.where(scarce & ~again)}), so nobody stands for them. If follow-up ended on "
+            "leaving, use jc.IPCW."
+        )
+
+
+def _scarce(
+    cohort: Cohort, leaves: np.ndarray, followed: np.ndarray, could: np.ndarray | bool = True
+) -> np.ndarray:
+    """The rows of leaving in periods whose leavers are `followed` under a tenth as often as those
+    who stay, beyond all chance. Periods are judged together, and then each by itself.
+    """
+    leaves, stays = leaves & could, cohort.present & could & ~np.logical_or.accumulate(leaves, 1)
+    count, seen, others, kept = (
+        cohort.by_period(x) for x in (leaves, leaves & followed, stays, stays & followed)
+    )
+    expected = count * kept / np.maximum(others, 1)
+    count, seen, others, kept, expected = (
+        np.append(x, x.sum())
+        for x in (count, seen, others * (count > 0), kept * (count > 0), expected)
+    )
+    chance = scipy.stats.hypergeom.cdf(seen, np.maximum(count + others, 1), seen + kept, count)
+    *alone, together = (seen < expected / 10) & (chance < CHANCE)
+    return leaves & (np.array(alone) | together)
+
+
+def _unsupported(
+    cohort: Cohort, leaves: np.ndarray, followed: np.ndarray, could: np.ndarray | bool = True
+) -> np.ndarray:
+    """The `_scarce` rows, if next to none of them is followed and they are enough to matter."""
+    scarce, sampling = _scarce(cohort, leaves, followed, could), _sampling(cohort)
+    if cohort.count(scarce & followed) >= FEWEST_STAND_INS:
+        return scarce & False
+    found = unrepresented(cohort, sampling * scarce.any(axis=1), sampling)
+    return scarce & found.matters
+
+
+def _sampling(cohort: Cohort) -> np.ndarray:
+    return cohort.subjects.weights[cohort.members] * cohort.present.any(axis=1)
 
 
 def warn_if_latest_outcome_is_ignored(
@@ -62,41 +127,41 @@ def warn_if_latest_outcome_is_ignored(
     )
 
 
-def check_follow_up_of_leavers(
-    cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str = ""
-) -> None:
-    """For a risk in which those who left the protocol are meant to stay in the risk sets."""
-    if "phi3" in setup.active:
-        setup.checks.append(functools.partial(_leavers_add_up, cohort, setup, leaves, tag))
-    early = leaves[:, :-1]
-    count, censored = cohort.count(early), cohort.count(early & cohort.lost[:, :-1])
-    seen_again = cohort.count(early & cohort.present[:, 1:])
-    if censored >= 10 and seen_again < censored / 10:
-        setup.warnings.append(
-            PositivityWarning(
-                f"Of the {count} subjects{cohort.place} who leave the protocol before the last "
-                f"period, {censored} are censored in that same period (see "
-                f"{cohort.where(leaves & cohort.lost)}). Those who stay are made to stand for "
-                "them, which biases the estimate. If follow-up ended on leaving, use jc.IPCW."
-            )
-        )
+def _outcomes_add_up(
+    cohort: Cohort, setup: Setup, leaves: np.ndarray, solution: Solution
+) -> tuple[()]:
+    name = f"censoring [{show(cohort.arm)}]" if setup.joint_arms else "censoring"
+    if (chances := solution.notes.get(name)) is not None:
+        staying = np.where(cohort.seen[:, None], chances, np.inf)
+        _require_all_counted(cohort, setup, leaves, 1 / staying[:, ::-1].cumprod(axis=1)[:, ::-1])
+    return ()
 
 
-def _leavers_add_up(
+def _events_add_up(
     cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str, solution: Solution
-) -> Iterator[ModelWarning]:
-    """Under phi3, the leavers whose status is known are weighted to stand for all who left."""
-    if (onward := solution.notes.get(f"censoring{tag} onward")) is None:
-        return
+) -> tuple[()]:
+    if (onward := solution.notes.get(f"censoring{tag} onward")) is not None:
+        _require_all_counted(cohort, setup, leaves, onward)
+    return ()
+
+
+def _require_all_counted(
+    cohort: Cohort, setup: Setup, leaves: np.ndarray, onward: np.ndarray
+) -> None:
+    """The leavers whose outcome is known are weighted `onward` to stand for all who left."""
     subject, period = np.nonzero(leaves & ~np.isnan(onward))
+    sampling = _sampling(cohort)
     if not cohort.any(len(subject) > 0):
         return
-    sampling = cohort.subjects.weights[cohort.members][subject]
-    mean = means_far_from_one(cohort, sampling, onward[subject, period, None], NEAR_ONE)[0]
-    if mean != 1:
-        yield ModelWarning(
+    weights = onward[subject, period, None]
+    mean = means_far_from_one(cohort, sampling[subject], weights, NEAR_ONE)[0]
+    missing = np.bincount(subject, minlength=len(sampling)) * sampling * abs(mean - 1)
+    if unrepresented(cohort, missing, sampling).matters:
+        raise IdentificationError(
             f"The model of censoring{place(cohort.arm, setup.regime)} does not fit those who leave "
-            f"the protocol: its weights account for {mean:.0%} of them. phi3 needs that model to "
-            "be right after leaving too, or the estimate is biased. Give censoring= a formula that "
-            f"uses the treatment {cohort.roles.exposure!r}."
+            f"the protocol: its weights account for {mean:.0%} of them. Give censoring= a formula "
+            f"that uses the treatment {cohort.roles.exposure!r}."
         )
+
+
+warn_if_leavers_are_lost = check_outcomes_of_leavers

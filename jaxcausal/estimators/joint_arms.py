@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.arrays import map_containers
+from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.results.setup import Setup
 
@@ -43,10 +45,12 @@ def each_arm(
 
 
 def tagged(follow_up: FollowUp, tag: str) -> FollowUp:
-    """With the tag on the name of its model of loss."""
-    if (loss := follow_up.model) is None:
-        return follow_up
-    return follow_up.replace(model=loss.replace(design=loss.design.replace(name=f"censoring{tag}")))
+    """With the tag on the names of its models of loss."""
+
+    def renamed(design: Design) -> Design:
+        return design.replace(name=design.name + tag)
+
+    return map_containers(Design, renamed, follow_up)
 
 
 def _alone(cohort: Cohort, arm: Any) -> Cohort:

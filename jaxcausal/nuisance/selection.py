@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, static
+from jaxcausal.engine.solver import Solver
 
 
 class UserFunction(Arrays):
@@ -46,3 +47,14 @@ class Selection(Arrays):
 
     def offset(self, coefficients: Array, y: Array) -> Array:
         return (coefficients.reshape(-1, *[1] * y.ndim) * self(y)).sum(axis=0)
+
+
+def require_risk_sets(solve: Solver, totals: tuple[Array, ...], needed: Array) -> None:
+    """Selection can give a subject a negative weight. No risk set may have fewer than it loses."""
+    at_risk, *events = totals
+    ending = sum(events)
+    solve.require(
+        (~needed | (ending == 0) | (at_risk >= ending * (1 - 1e-6))).all(),
+        "Too few subjects are followed to the horizon to stand for the others under so strong a "
+        "selection. Use an earlier horizon, or a sensitivity parameter nearer to 0.",
+    )

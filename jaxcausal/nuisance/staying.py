@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +30,7 @@ class Staying(Arrays):
     leaves: Array
     selection: Selection | None = None
     reports_leaving: bool = static(default=False)  # report the log odds of leaving instead
+    weighs: bool = static(default=True)  # if not, it serves only to undo selection on the outcome
     learned: Array | None = None  # the odds of leaving, if a learner gave them from the design
 
     def rows(self, weights: Array) -> Array:
@@ -73,93 +77,189 @@ def is_ignorable(model: Arrays) -> bool:
     return all(each.selection is None for each in find(Staying, model))
 
 
-def staying_weights(
-    solve: Solver,
-    weights: Array,
-    stages: Sequence[tuple[Staying | None, Array | None]],
-    complete: Array,
-    outcome: Array,
-) -> Array:
-    """W_m = complete / P(stay through every stage in periods m and later).
+class Stage(NamedTuple):
+    """One way of leaving within a period."""
 
-    `stages` are the ways of leaving, in their order within a period, each with the coefficients of
-    its selection function or None if it is ignorable. Ignorable stages are fitted by maximum
-    likelihood. The outcome is known only for `complete` subjects, so the others solve
+    model: Staying | None
+    value: Array | None = None  # the coefficients of its selection function; None if ignorable
+    hides: Array = True  # the periods in which leaving hides the outcome
 
-        sum_m h_m [ 1{leaves at m} - complete (1 - pi_m) / prod_{k >= m} pi_k ] = 0.
+
+@dataclasses.dataclass(frozen=True)
+class Stayed:
+    """The fitted stages, subjects by periods. `stage` counts those that have passed in a period.
+
+    pi is a subject's own chance of staying, which is known only if they are `complete`. p is that
+    of someone with the same past and a typical outcome. They are equal for an ignorable stage.
     """
-    models = [(model, value) for model, value in stages if model is not None]
-    if not models:
-        return complete[:, None] * 1.0
-    odds = {i: m.odds(solve, weights) for i, (m, value) in enumerate(models) if value is None}
-    if len(odds) < len(models):
-        odds = _calibrate(solve, weights, models, odds, complete, outcome)
-    return complete[:, None].astype(float) * tail_product(_factor(odds, complete))
+
+    complete: Array  # a column of 0s and 1s
+    own: Sequence[Array | None]  # the odds of leaving under pi, where they hide the outcome
+    typical: Sequence[Array | None]  # under p, in every period
+    gaps: Sequence[Array | None]  # log(p / pi), unless the stage is ignorable
+
+    def onward(self, stage: int = 0) -> Array:
+        """complete / the product of pi from here on."""
+        factors = [1.0 if odds is None else 1 + self.complete * odds for odds in self.own]
+        if all(odds is None for odds in self.own):
+            return self.complete
+        product = tail_product(math.prod(factors))
+        if stage:
+            product = next_period(product, 1.0) * math.prod(factors[stage:])
+        return self.complete * product
+
+    def ratio(self, stage: int = 0) -> Array:
+        """The product of p / pi so far."""
+        gaps = [0.0 if gap is None else gap for gap in self.gaps]
+        if all(gap is None for gap in self.gaps):
+            return 1.0
+        return jnp.exp(jnp.minimum(jnp.cumsum(sum(gaps), axis=1) - sum(gaps[stage:]), 300.0))
+
+    def followed(self, stage: int = 0) -> Array:
+        """The weights with which the complete stand for those who get this far under p."""
+        return self.onward(stage) * self.ratio(stage)
+
+    def standing(self, stage: int = 0) -> Array:
+        """The weights with which all who get this far stand for those who would under p.
+
+        They make leaving ignorable, so that any estimator applies as it does without selection.
+        Only the complete have a weight other than 1, and nobody does if pi is p.
+        """
+        if all(gap is None for gap in self.gaps):
+            return 1.0
+        return 1 + self.onward(stage) * (self.ratio(stage) - 1)
 
 
-def _factor(odds: dict[int, Array], complete: Array, first: int = 0) -> Array:
-    factor = jnp.ones_like(odds[0])
-    for stage in range(first, len(odds)):
-        factor *= 1 + complete[:, None].astype(float) * odds[stage]
-    return factor
-
-
-def _calibrate(
+def fit_stages(
     solve: Solver,
     weights: Array,
-    models: list[tuple[Staying, Array | None]],
-    fitted: dict[int, Array],
+    stages: Sequence[Stage],
     complete: Array,
     outcome: Array,
-) -> dict[int, Array]:
-    free = {i: model for i, (model, _) in enumerate(models) if i not in fitted}
-    cuts = np.cumsum([model.design.size for model in free.values()])[:-1]
-    offsets, absorbed = {}, {}
-    for i, model in free.items():
-        assert model.selection is not None
-        y = jnp.broadcast_to(outcome[:, None], model.leaves.shape)
-        offset = model.selection.offset(models[i][1], y)
-        absorbed[i] = model.centring(solve, offset)
-        offsets[i] = offset - model.design.predict(absorbed[i])
+    *,
+    after: Stayed | None = None,
+) -> Stayed:
+    """Fit the ways of leaving, which are in their order within a period.
 
-    def all_odds(theta: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+    Ignorable stages are fitted by maximum likelihood. The outcome is known only for `complete`
+    subjects, so the others solve
+
+        sum_m h_m [ 1{leaves at m} - (1 - p_m) + complete (pi_m - p_m) / prod_{k >= m} pi_k ] = 0,
+
+    which is the likelihood's score if the sensitivity parameter is 0. With `after`, these stages
+    open each period, and the loss that follows them has been fitted already.
+    """
+    standing, known = (1.0, 1.0) if after is None else (after.standing(), after.followed())
+    free = {i: x.model for i, x in enumerate(stages) if x.model is not None and x.value is not None}
+    typical = [
+        None if x.model is None or i in free else x.model.odds(solve, weights, standing)
+        for i, x in enumerate(stages)
+    ]
+    fixed = Stayed(
+        complete=complete[:, None].astype(float),
+        own=[
+            None if odds is None else odds * x.hides
+            for odds, x in zip(typical, stages, strict=True)
+        ],
+        typical=typical,
+        gaps=[None] * len(stages),
+    )
+    if not free:
+        return fixed
+    centre = (weights * complete) @ outcome / jnp.maximum(weights @ (complete * 1.0), 1e-300)
+    offsets = {i: _Offsets.of(solve, stages[i], outcome, centre) for i in free}
+    cuts = np.cumsum([model.design.size for model in free.values()])[:-1]
+
+    def at(theta: Array) -> tuple[Stayed, dict[int, Array]]:
         parts = dict(zip(free, jnp.split(theta, cuts), strict=True))
-        odds = {i: m.odds_at(parts[i], m.rows(weights), offsets[i]) for i, m in free.items()}
-        return fitted | odds, parts
+        own, usual, gaps = list(fixed.own), list(fixed.typical), list(fixed.gaps)
+        for i, model in free.items():
+            rows, hides = model.rows(weights), stages[i].hides
+            odds = model.odds_at(parts[i], rows, offsets[i].own)
+            own[i], usual[i] = odds * hides, model.odds_at(parts[i], rows, offsets[i].typical)
+            gaps[i] = fixed.complete * hides * (jnp.log1p(odds) - jnp.log1p(usual[i]))
+        return Stayed(fixed.complete, own, usual, gaps), parts
 
     def equation(theta: Array) -> Array:
-        odds, parts = all_odds(theta)
-        later = next_period(tail_product(_factor(odds, complete)), 1.0)
-        scores = []
+        (stayed, parts), scores = at(theta), []
         for i, model in free.items():
-            expected = complete[:, None] * odds[i] * later * _factor(odds, complete, i + 1)
-            scores.append(
-                model.design.score(weights[:, None] * (expected - model.leaves), parts[i])
-            )
+            own, usual = stayed.own[i], stayed.typical[i]
+            assert own is not None and usual is not None
+            unseen = known * stayed.onward(i + 1) * (own - usual * stages[i].hides) / (1 + usual)
+            residuals = standing * (usual / (1 + usual) - model.leaves) + unseen
+            scores.append(model.design.score(weights[:, None] * residuals, parts[i]))
         return jnp.concatenate(scores)
 
     start = jnp.concatenate([model.start(weights) for model in free.values()])
     name = "outcome-dependent " + " and ".join(model.design.name for model in free.values())
-    theta = solve.root(name, equation, start, nuisance=start.size)
-    solve.require(  # only the ridge can balance an equation that has no root, and far away
-        jnp.abs(theta).max() < 1e4,
-        f"The {name} model has no root: no weighting of those who stay can stand for those who "
-        "leave. Use fewer terms, or a sensitivity parameter nearer to 0.",
-    )
-    odds, parts = all_odds(theta)
+    stayed, parts = at(solve.root(name, equation, start, nuisance=start.size))
     for i, model in free.items():
-        model.noted(solve, odds[i], parts[i] - absorbed[i])
-    return odds
+        odds = jnp.where(complete[:, None] & stages[i].hides, stayed.own[i], stayed.typical[i])
+        model.noted(solve, odds, parts[i] - offsets[i].absorbed)
+    return stayed
+
+
+class _Offsets(NamedTuple):
+    """What selection adds to the log odds of staying, less the prediction from `absorbed`."""
+
+    own: Array
+    typical: Array
+    absorbed: Array
+
+    @classmethod
+    def of(cls, solve: Solver, stage: Stage, outcome: Array, centre: Array) -> _Offsets:
+        model = stage.model
+        assert model is not None and model.selection is not None
+        y = jnp.broadcast_to(outcome[:, None], model.leaves.shape)
+        own = model.selection.offset(stage.value, y)
+        typical = model.selection.offset(stage.value, jnp.where(stage.hides, centre, y))
+        absorbed = model.centring(solve, typical)
+        bulk = model.design.predict(absorbed)
+        return cls(own - bulk, typical - bulk, absorbed)
+
+
+class Leavers(Arrays):
+    """Those who leave the regime, whose own outcomes phi3 needs, and the model of their loss."""
+
+    leaves: Array  # the rows on which they leave
+    outcome: Array  # of all subjects, as in `FollowUp`
+    seen: Array
+    model: Staying | None
 
 
 class FollowUp(Arrays):
     """The outcome, who has it, and the model for being followed until it is measured."""
 
     outcome: Array  # the mean of the seen outcomes stands in where it is not seen
-    seen: Array
+    seen: Array  # who is weighted. An estimator may count leaving the regime as finishing.
     model: Staying | None
+    leavers: Leavers | None = None  # under phi3, if `model` is only of those on the regime
+
+    def fitted(self, solve: Solver, weights: Array, sensitivity: Settings) -> Stayed:
+        """Its first stage is `model`."""
+        phi3, everyone = sensitivity.get("phi3"), self.leavers or self
+        stages = [Stage(self.model, phi3)]
+        if self.leavers is not None:
+            stages.append(Stage(self.leavers.model, phi3))
+        return fit_stages(solve, weights, stages, everyone.seen, everyone.outcome)
 
     def weights(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        """W_m, subjects by periods (or by 1 if nobody is lost). Column 0 covers the whole study."""
-        stage = (self.model, sensitivity.get("phi3"))
-        return staying_weights(solve, weights, [stage], self.seen, self.outcome)
+        """W_m, subjects by periods (or by 1 if nobody is lost). Column 0 covers the whole study.
+
+        Without selection, it is seen / P(stay in follow-up in periods m and later).
+        """
+        stayed = self.fitted(solve, weights, sensitivity)
+        if self.leavers is None:
+            return stayed.followed()
+        leaves, odds = self.leavers.leaves, stayed.typical[0]
+        on_leaving = (leaves * stayed.standing()).sum(axis=1, keepdims=True)
+        at_end = stayed.standing(len(stayed.own)) + jnp.zeros(leaves.shape)
+        standing = jnp.where(leaves.any(axis=1, keepdims=True), on_leaving, at_end[:, -1:])
+        counted = self.seen[:, None].astype(float)
+        return counted * standing * (1.0 if odds is None else tail_product(1 + counted * odds))
+
+
+def staying_weights(
+    solve: Solver, weights: Array, stages: Sequence[tuple], complete: Array, outcome: Array
+) -> Array:
+    return fit_stages(solve, weights, [Stage(*x) for x in stages], complete, outcome).onward()

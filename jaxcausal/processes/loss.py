@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored, warn_if_leavers_are_lost
+from jaxcausal.checks.loss import (
+    check_outcomes_of_leavers,
+    require_outcomes_of_leavers,
+    warn_if_latest_outcome_is_ignored,
+)
+from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataError
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import SelectionFunction
-from jaxcausal.nuisance.staying import FollowUp, Staying
+from jaxcausal.nuisance.staying import FollowUp, Leavers, Staying
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying import staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup, WeightingModel
+
+AFTER_LEAVING = " after leaving"  # ends the name of a model of those who have left the regime
 
 
 def loss_assumption(selects: bool) -> str:
@@ -60,10 +68,12 @@ class LossProcess:
         if cohort.labels is None and cohort.any(cohort.lost):
             off = np.abs(cohort.coded) > 0
             leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
-            warn_if_leavers_are_lost(cohort, setup, leaves)
+            check_outcomes_of_leavers(cohort, setup, leaves)
         return self.among(cohort, setup, cohort.present)
 
-    def among(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
+    def among(
+        self, cohort: Cohort, setup: Setup, rows: np.ndarray, name: str = "censoring"
+    ) -> FollowUp:
         """The outcome, and the model for loss on the given rows."""
         lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
         count = cohort.count(lost)
@@ -84,9 +94,9 @@ class LossProcess:
             )
         q = self.selection if "phi3" in setup.active else None
         model = staying_model(
-            cohort, setup, "censoring", self.censoring, rows, lost, past=False, selection=q
+            cohort, setup, name, self.censoring, rows, lost, past=False, selection=q
         )
-        setup.weighting_models.append(WeightingModel("censoring", rows, lost))
+        setup.weighting_models.append(WeightingModel(name, rows, lost))
         setup.assumptions.append(loss_assumption(model.selection is not None))
         if model.selection is not None:
             setup.parameters["phi3"] = model.selection.terms
@@ -97,12 +107,13 @@ class LossProcess:
     def under_regime(self, support: RegimeSupport, setup: Setup, *, borrows: bool) -> FollowUp:
         """While subjects follow a regime, or on all rows if other models `borrow` from them."""
         cohort, leaves = support.cohort, support.leaves
-        if "phi3" in setup.active and cohort.any(cohort.lost):
-            return self.past_leaving(cohort, setup, leaves)
+        selects = "phi3" in setup.active and cohort.any(cohort.lost)
         if not (borrows and cohort.any(leaves[cohort.seen])):
+            if selects and cohort.any(leaves):
+                return self.past_leaving(cohort, setup, leaves)
             return self.among(cohort, setup, support.follows)
-        if not self.mentions_treatment(cohort):
-            warn_if_leavers_are_lost(cohort, setup, leaves)
+        if selects or not self.mentions_treatment(cohort):
+            check_outcomes_of_leavers(cohort, setup, leaves)
         return self.among(cohort, setup, cohort.present)
 
     def unweighted(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
@@ -117,11 +128,34 @@ class LossProcess:
         return follow_up_of(cohort, cohort.seen, None)
 
     def past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
-        """Under phi3, whose outcome is the recorded one, whether or not a subject `leaves`."""
-        if cohort.any(leaves) and not cohort.any(leaves[cohort.seen]):
+        """Under phi3: while subjects follow a regime, with another model once they have left it.
+
+        phi3 concerns the outcome as it is recorded, so it needs those who leave too. With a model
+        of their own they move no estimate at phi3 = 0, however much more often they are lost.
+        """
+        if not cohort.any(leaves[cohort.seen]):
             raise DataError(
                 f"phi3 needs outcomes from those who leave the regime too, but none of them"
                 f"{cohort.place} has one (see {cohort.where(leaves)}). Use jc.IPCW."
             )
-        warn_if_leavers_are_lost(cohort, setup, leaves)
-        return self.among(cohort, setup, cohort.present)
+        require_outcomes_of_leavers(cohort, leaves)
+        left, apart = cohort.present & np.logical_or.accumulate(leaves, axis=1), Setup(setup.active)
+        own = self.among(cohort, setup, cohort.present & ~left)
+        later = self.among(cohort, apart, left, f"censoring{AFTER_LEAVING}")
+        model, after = self.sharing_phi3(cohort, setup, apart, (own.model, later.model))
+        outcome = follow_up_of(cohort, cohort.seen, None).outcome
+        leavers = Leavers(leaves=leaves, outcome=outcome, seen=cohort.seen, model=after)
+        return own.replace(model=model, leavers=leavers)
+
+    def sharing_phi3(
+        self, cohort: Cohort, setup: Setup, apart: Setup, models: Sequence[Staying | None]
+    ) -> list[Staying | None]:
+        """The models, some of which were described `apart`, with one selection function for all."""
+        setup.models.update(apart.models)
+        rows = [x.design.rows for x in models if x is not None and x.selection is not None]
+        if not rows:
+            return list(models)
+        name, anywhere = "censoring selection", np.logical_or.reduce(rows)
+        q = functions.selection(cohort, self.selection, anywhere, name, past=False)
+        setup.parameters["phi3"] = q.terms
+        return [x if x is None or x.selection is None else x.replace(selection=q) for x in models]

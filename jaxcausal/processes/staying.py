@@ -10,6 +10,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import IdentificationWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula, described
 from jaxcausal.keywords import SelectionFunction
+from jaxcausal.nuisance.laws import MOST_LEVELS
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.formulas import formula_of
@@ -85,7 +86,20 @@ def adherence_model(
     ]
     if model.selection is not None:
         setup.parameters["alpha3"] = model.selection.terms
+        describe_departures(support, setup)
     return model
+
+
+def describe_departures(support: RegimeSupport, setup: Setup) -> None:
+    """Say between which treatments subjects move, by which alpha3 may cancel between two arms."""
+    cohort = support.cohort
+    if len(cohort.levels) <= MOST_LEVELS:
+        setup.stays_on, setup.leaves_for = (
+            frozenset(
+                x for x in map(float, cohort.levels) if cohort.any(rows & (cohort.coded == x))
+            )
+            for rows in (support.follows, support.leaves)
+        )
 
 
 def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:

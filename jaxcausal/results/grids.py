@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxcausal import limits
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
@@ -23,18 +25,34 @@ def arms_of(analysis: Analysis) -> list[Any]:
     return list(dict.fromkeys(arm for arms in each for arm in arms))
 
 
+def regimes_of(analysis: Analysis) -> list[str | None]:
+    return list(dict.fromkeys(part.regime for part in analysis.parts))
+
+
 def unfolded(analysis: Analysis, name: str, given: object) -> list[tuple[Coordinate, Any]]:
-    """A grid or a prior for each coordinate, from what may be a dict by arm or by term."""
-    found = settings.leaves(name, given, analysis.subjects.arms, settings.terms_of(analysis, name))
+    """A grid or a prior for each coordinate, from what may be a dict by arm, regime or term."""
+    arms, terms = analysis.subjects.arms, settings.terms_of(analysis, name)
+    found = settings.leaves(name, given, arms, regimes_of(analysis), terms)
     for (at, _), part in itertools.product(found, analysis.parts):
         at.require_apart(part.arm, part.setup)
     return found
 
 
-def spanning(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
+def by_term(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
     """The coordinate, or one for each term if it stands for a whole vector."""
     terms = settings.terms_of(analysis, at.name)
     return [at] if at.term is not None or len(terms) == 1 else [at._replace(term=t) for t in terms]
+
+
+def spanning(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
+    """The same, and one for each regime or arm if a value that they shared would cancel."""
+    if (pair := settings.opposed(analysis.parts, at)) is None:
+        return by_term(analysis, at)
+    if pair[0].regime != pair[1].regime:
+        apart = [at._replace(regime=regime) for regime in regimes_of(analysis)]
+    else:
+        apart = [at._replace(arm=arm) for arm in arms_of(analysis)]
+    return [x for each in apart for x in spanning(analysis, each)]
 
 
 def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordinate], np.ndarray]:
@@ -43,7 +61,9 @@ def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordina
     for name, grid in grids.items():
         terms = settings.terms_of(analysis, name)
         for at, values in unfolded(analysis, name, grid):
-            varied, rows = spanning(analysis, at), settings.floats(name, values)
+            varied, rows = by_term(analysis, at), settings.floats(name, values)
+            if rows.any():
+                settings.require_unopposed(analysis.parts, at, ("[-0.2, 0]", "[0, 0.2]"))
             rows = (
                 rows.reshape(-1, 1) if len(varied) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
             )
@@ -54,10 +74,8 @@ def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordina
                 )
             coordinates += varied
             axes.append(rows)
-    if np.prod([float(len(rows)) for rows in axes]) > 1e6:
-        raise SpecificationError(
-            "The grids have more than a million combinations. Use fewer points."
-        )
+    count = math.prod(map(len, axes))
+    limits.require_at_most(count, limits.GRID_POINTS, "grid points", "Use fewer values.")
     return coordinates, np.array([np.concatenate(rows) for rows in itertools.product(*axes)])
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
+from jaxcausal import limits
 from jaxcausal.columns import show
 from jaxcausal.keywords import Better
 from jaxcausal.results import bootstrap, settings
@@ -19,6 +20,7 @@ from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meaning, Meanings, default_parameter, from_name
 from jaxcausal.results.priors import Prior
+from jaxcausal.shared_state import own_filters
 
 if TYPE_CHECKING:
     import xarray
@@ -50,7 +52,7 @@ class Widening(NamedTuple):
 
 def arviz() -> Any:
     """ArviZ. On import 0.23 announces its successor, and notes the day in its cache folder."""
-    with warnings.catch_warnings():
+    with own_filters():
         warnings.simplefilter("ignore", FutureWarning)
         try:
             import arviz
@@ -67,7 +69,7 @@ def arviz() -> Any:
 
 
 def prior_labels(prior: Prior) -> list[Label]:
-    return [Label(at.name, at.term, at.arm) for at in prior.coordinates]
+    return [at.label for at in prior.coordinates]
 
 
 def _dataset(
@@ -130,6 +132,7 @@ def by_bootstrap(
 ) -> Posterior:
     """Pair each prior draw with Dirichlet weights, and solve the estimator under both."""
     draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+    limits.require_at_most(draws, limits.DRAWS, "posterior draws", "Use fewer draws=.")
     analysis, points = prior.analysis, prior.draw(draws, seed)
     chunks = analysis.subjects.sample.bootstrap(draws, seed, bayesian=True)
     values = _paired(prior, chunks, points, progress)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -19,7 +20,7 @@ from jaxcausal.results.settings import Coordinate
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-# A distribution, or a dict of them by arm or by term. NUTS also has options, which are numbers.
+# A distribution, or a dict of them by arm, regime or term. NUTS also has numbers as options.
 PriorOrOption: TypeAlias = "Distribution | Mapping[Any, PriorOrOption] | float"
 
 
@@ -33,7 +34,7 @@ class Prior:
 
     @classmethod
     def of(cls, fit: Any, priors: Mapping[str, Any], model: Callable[[], Any] | None) -> Prior:
-        """From a distribution (or a dict of them by arm or term) per parameter, and a model."""
+        """From a distribution (or a dict of them) per parameter, and a model."""
         import numpyro
 
         shapes = {} if model is None else _sites(model)
@@ -98,14 +99,23 @@ def _sites(model: Callable[[], Any]) -> dict[str, tuple[int, ...]]:
 
 
 def _laid_out(analysis: Analysis, at: Coordinate, shape: tuple[int, ...]) -> list[Coordinate]:
-    """The coordinates of a draw: by term, by arm, or by arm and then term."""
-    terms = grids.spanning(analysis, at)
-    arms = [arm for arm in grids.arms_of(analysis) if arm is not None and at.arm is None]
+    """The coordinates of a draw: by arm, by regime and by term, in that order where it has them."""
+    terms = grids.by_term(analysis, at)
+    arms = [x for x in grids.arms_of(analysis) if x is not None and at.arm is None]
+    regimes = [x for x in grids.regimes_of(analysis) if x is not None and at.regime is None]
+    layouts: dict[tuple[int, ...], tuple[str, list[Coordinate]]] = {}
+    by_arm = [("", [at.arm]), (" for the arms in sorted order", arms)]
+    by_regime = [("", [at.regime]), (" for the regimes in their order", regimes)]
+    for (last, own_regimes), (first, own_arms) in itertools.product(by_regime, by_arm):
+        axes = (own_arms, own_regimes, terms)
+        found = [x._replace(arm=arm, regime=regime) for arm, regime, x in itertools.product(*axes)]
+        if found:
+            words = " and then".join(filter(None, [first, last]))
+            layouts.setdefault(tuple(len(x) for x in axes if len(x) != 1), (words, found))
     shape = tuple(size for size in shape if size != 1)
-    by_term = () if len(terms) == 1 else (len(terms),)
-    if shape == by_term:
-        return terms
-    if shape == (len(arms), *by_term):
-        return [term._replace(arm=arm) for arm in arms for term in terms]
-    by_arm = f", or {(len(arms), *by_term)} for the arms in sorted order" if arms else ""
-    raise SpecificationError(f"The prior for {at} has shape {shape}. It must be {by_term}{by_arm}.")
+    if shape not in layouts:
+        allowed = ", or ".join(f"{key}{words}" for key, (words, _) in layouts.items())
+        raise SpecificationError(f"The prior for {at} has shape {shape}. It must be {allowed}.")
+    for each in layouts[shape][1]:
+        settings.require_unopposed(analysis.parts, each, ("one prior", "another"))
+    return layouts[shape][1]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcausal import limits
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
 from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
@@ -17,6 +18,7 @@ from jaxcausal.results.inference import checked_alpha, checked_count, checked_le
 from jaxcausal.results.meanings import (
     controls,
     default_parameter,
+    effects,
     main_parameter,
     null_of,
     scales_of,
@@ -30,6 +32,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxcausal.results.fit import Fit
+
+MOST_REFITS = 10 * limits.DRAWS
+FEWER = "Use fewer draws=, or a smaller grid."
 
 
 class Sensitivity:
@@ -59,6 +64,7 @@ class Sensitivity:
                 f"Give a grid, as in alpha3=[-1, 0, 1]. This fit has: {known}."
             )
         sandwich = one_of("interval", interval, ("sandwich", "bootstrap")) == "sandwich"
+        limits.require_at_most(checked_count("draws", draws, 2), limits.DRAWS, "draws", FEWER)
         analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
         coordinates, self._points = grids.product(analysis, grid)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
@@ -67,12 +73,14 @@ class Sensitivity:
         self._method = IntervalMethod(
             analysis,
             coordinates,
-            None if sandwich and analysis.smooth else checked_count("draws", draws, 2),
+            None if sandwich and analysis.smooth else draws,
             checked_count("seed", seed, 0),
             fit._inflation(),
             fit.df.to_numpy(),
             scales_of(self._meanings),
         )
+        refits = len(self._points) * (self._method.draws or 0)
+        limits.require_at_most(refits, MOST_REFITS, "draws over all the grid points", FEWER)
         self._found = self._method.at(self._points, level, progress)
         columns = ("estimate", "se", "lower", "upper")
         self.table = self._long({name: getattr(self._found, name) for name in columns})
@@ -141,6 +149,26 @@ class Sensitivity:
     def _varied(self) -> list[int]:
         return [int(j) for j in np.flatnonzero(np.ptp(self._points, axis=0))] or [0]
 
+    @functools.cached_property
+    def _default(self) -> str | None:
+        """The only effect; or among several, that of the one arm or regime which was varied."""
+        if len(found := effects(self._meanings)) < 2:
+            return default_parameter(self._meanings)
+        analysis, coordinates = self._method.analysis, self._method.coordinates
+        varied = {(coordinates[j].arm, coordinates[j].regime) for j in self._varied()}
+        labels = dict(zip(self._names, analysis.labels, strict=True))
+        own = [name for name in found if {(labels[name].arm, labels[name].regime)} == varied]
+        is_crossed = len(grids.arms_of(analysis)) > 1 and len(grids.regimes_of(analysis)) > 1
+        return own[0] if len(own) == 1 and varied != {(None, None)} and not is_crossed else None
+
+    def _parameter(self, chosen: str | None) -> str:
+        """The parameter that a search or a plot is about."""
+        if chosen is None and self._default is None and len(found := effects(self._meanings)) > 1:
+            raise SpecificationError(
+                f"The grid may move several effects. Give parameter= one of: {', '.join(found)}."
+            )
+        return main_parameter(self._meanings, self._default if chosen is None else chosen)
+
     def tipping_point(
         self,
         parameter: str | None = None,
@@ -156,9 +184,10 @@ class Sensitivity:
         reach `null` (for a ratio, 1). With one, they are those at which the two one-sided tests of
         size `alpha` change their verdict. With several sensitivity parameters the search runs
         `along` one of them (by default the first), for each combination of the others. It covers
-        the range of the grid, and tries more values between the grid's points.
+        the range of the grid, and tries more values between the grid's points. Among several
+        differences, `parameter` is by default that of the one arm or regime which was varied.
         """
-        name = main_parameter(self._meanings, parameter)
+        name = self._parameter(parameter)
         along = self._columns[self._varied()[0]] if along is None else along
         axis = self._columns.index(one_of("along", along, self._columns))
         span = self._points[self._solved, axis]
@@ -205,7 +234,7 @@ class Sensitivity:
         where equivalence is shown. With `outcome_units`, the axes show `alpha3` and `phi3` as
         `outcome_units()` does. Returns the axes.
         """
-        name = main_parameter(self._meanings, parameter)
+        name = self._parameter(parameter)
         label, varied = self._names.index(name), self._varied()
         table = pd.DataFrame(self._points[:, varied], columns=[self._columns[j] for j in varied])
         counts = table.nunique()
@@ -222,12 +251,12 @@ class Sensitivity:
         )
         draw = sensitivity_plots.contour_map if is_map else sensitivity_plots.curves
         meaning = self._meanings[name]
-        limits = None if margin is None else margins(margin, meaning.scale)
-        return draw(table.drop_duplicates(), name, level, null_of(meaning, null), limits, ax)
+        bounds = None if margin is None else margins(margin, meaning.scale)
+        return draw(table.drop_duplicates(), name, level, null_of(meaning, null), bounds, ax)
 
     def __repr__(self) -> str:
         title, shown = "Sensitivity of every parameter", self.table
-        if (name := default_parameter(self._meanings)) is not None:
+        if (name := self._default) is not None:
             title = f"Sensitivity of {name} (.table has every parameter)"
             shown = shown[shown["parameter"] == name].drop(columns="parameter")
         text = shown.to_string(index=False, float_format=display.NUMBER, max_rows=50)

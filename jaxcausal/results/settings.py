@@ -1,13 +1,15 @@
-"""Values of the sensitivity parameters, by arm and by term."""
+"""Values of the sensitivity parameters, by arm, by regime and by term."""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcausal import limits
 from jaxcausal.columns import show
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError, nearest
@@ -43,6 +45,8 @@ def active(estimator: Any) -> frozenset[str]:
 
 
 def floats(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, range):
+        limits.require_at_most(len(value), limits.GRID_POINTS, f"values of {name}", "Use fewer.")
     try:
         array = np.array(list(value) if isinstance(value, range) else value, float)
     except (TypeError, ValueError):
@@ -53,14 +57,19 @@ def floats(name: str, value: Any) -> np.ndarray:
 
 
 class Coordinate(NamedTuple):
-    """One number that can be varied. An `arm` or a `term` of None means all, or the only one."""
+    """One number that can be varied. An `arm`, `term` or `regime` of None means all of them."""
 
     name: str
     arm: Any = None
     term: str | None = None
+    regime: str | None = None
+
+    @property
+    def label(self) -> Label:
+        return Label(self.name, self.term, self.arm, self.regime)
 
     def __str__(self) -> str:
-        return str(Label(self.name, self.term, self.arm))
+        return str(self.label)
 
     def require_apart(self, arm: Any, setup: Setup) -> None:
         """Refuse a value for one arm in a part whose arms share their parameters."""
@@ -76,34 +85,97 @@ class Coordinate(NamedTuple):
         self.require_apart(part.arm, part.setup)
         if not terms or (self.term is not None and self.term not in terms):
             return []
+        if self.regime not in (None, part.regime):
+            return []
         term = 0 if self.term is None else terms.index(self.term)
         arms = enumerate(part.setup.joint_arms or [part.arm])
         return [i * len(terms) + term for i, arm in arms if self.arm in (None, arm)]
 
 
 def leaves(
-    name: str, value: Any, arms: Sequence[Any], terms: Sequence[str], at: Coordinate | None = None
+    name: str,
+    value: Any,
+    arms: Sequence[Any],
+    regimes: Sequence[str | None],
+    terms: Sequence[str],
+    at: Coordinate | None = None,
 ) -> list[tuple[Coordinate, Any]]:
-    """Unfold a value that may be a dict by arm, by term, or by arm and then term."""
+    """Unfold a value that may be a dict by arm, by regime or by term, or such dicts nested."""
     at = at or Coordinate(name)
     if not isinstance(value, Mapping):
         return [(at, value)]
-    by_text = {show(arm): arm for arm in arms if arm is not None and at.arm is None}
+    by_arm = {show(arm): arm for arm in arms if arm is not None and at.arm is None}
+    named = [regime for regime in regimes if regime is not None and at.regime is None]
+    if all(str(key) in named for key in value) and not all(show(key) in by_arm for key in value):
+        by_arm = {}  # an arm may have the name of one of the regimes
     found = []
     for key, inner in value.items():
-        if show(key) in by_text:
-            inside = at._replace(arm=by_text[show(key)])
+        if show(key) in by_arm:
+            inside = at._replace(arm=by_arm[show(key)])
+        elif str(key) in named:
+            inside = at._replace(regime=str(key))
         elif key in terms and at.term is None:
             inside = at._replace(term=key if len(terms) > 1 else None)
         else:
             raise SpecificationError(
-                f"{name} has the key {key!r}, which is neither an arm nor one of its terms. "
-                f"{nearest(key, [*by_text, *terms])}"
+                f"{name} has the key {key!r}, which is neither an arm{', a regime' * bool(named)} "
+                f"nor one of its terms. {nearest(key, [*by_arm, *named, *terms])}"
             )
-        found += leaves(name, inner, arms, terms, inside)
+        found += leaves(name, inner, arms, regimes, terms, inside)
     if not found:
         raise SpecificationError(f"{name} is an empty dict.")
     return found
+
+
+def opposed(parts: Sequence[Part], at: Coordinate) -> tuple[Part, Part] | None:
+    """Two of the parts that the coordinate sets, such that to leave one is to stay on the other.
+
+    alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
+    """
+    if at.name != "alpha3":
+        return None
+    own = [
+        part
+        for part in parts
+        if at.name in part.setup.parameters
+        and at.arm in (None, part.arm)
+        and at.regime in (None, part.regime)
+    ]
+    for one, other in itertools.combinations(own, 2):
+        a, b = one.setup, other.setup
+        if not hasattr(a, "stays_on") or not hasattr(b, "stays_on"):
+            continue
+        crossing = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
+        if one.arm == other.arm or (crossing and a.stays_on.isdisjoint(b.stays_on)):
+            return one, other
+    return None
+
+
+def require_unopposed(parts: Sequence[Part], at: Coordinate, example: tuple[str, str]) -> None:
+    """Refuse one value for parts in which it would cancel. `example` has a value for each."""
+    if (pair := opposed(parts, at)) is None:
+        return
+    if pair[0].regime != pair[1].regime and at.regime is None:
+        kind, keys = "regime", [part.regime for part in pair]
+    else:
+        kind, keys = "arm", [show(part.arm) for part in pair]
+    each = ", ".join(f"{key!r}: {x}" for key, x in zip(keys, example, strict=True))
+    raise SpecificationError(
+        f"alpha3 is about staying on a regime, and what keeps subjects on that of {kind} "
+        f"{keys[0]!r} takes them off that of {keys[1]!r}. One value for both would cancel, and "
+        f"make a confounded effect look robust. Give each {kind} its own, as in alpha3={{{each}}}. "
+        "A hidden confounder has opposite signs: see sensitivity_guide()."
+    )
+
+
+def require_unopposed_keywords(estimator: Any, parts: Sequence[Part]) -> None:
+    """The same for the estimator's own alpha3."""
+    terms = tuple(dict.fromkeys(x for p in parts for x in p.setup.parameters.get("alpha3", ())))
+    if terms and estimator.alpha3 is not None:
+        arms, regimes = [part.arm for part in parts], [part.regime for part in parts]
+        for at, value in leaves("alpha3", estimator.alpha3, arms, regimes, terms):
+            if floats("alpha3", value).any():
+                require_unopposed(parts, at, ("-0.2", "0.2"))
 
 
 def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
@@ -114,15 +186,15 @@ def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
 
 
 def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Settings:
-    """The vector of each active parameter in one arm. What a dict leaves out is 0."""
-    values = {}
+    """The vector of each active parameter in one part. What a dict leaves out is 0."""
+    values, regimes = {}, [] if setup.regime is None else list(estimator._regimes(arm, arms))
     for name, terms in setup.parameters.items():
         given, own = getattr(estimator, name), setup.joint_arms or (arm,)
         by_arm = np.zeros((len(own), len(terms)))
-        for at, value in [] if given is None else leaves(name, given, arms, terms):
+        for at, value in [] if given is None else leaves(name, given, arms, regimes, terms):
             numbers, chosen = floats(name, value).ravel(), [at.arm in (None, x) for x in own]
             at.require_apart(arm, setup)
-            if not any(chosen):
+            if not any(chosen) or at.regime not in (None, setup.regime):
                 continue
             if at.term is not None and numbers.size == 1:
                 by_arm[chosen, terms.index(at.term)] = numbers[0]

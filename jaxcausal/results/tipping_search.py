@@ -62,6 +62,11 @@ class TippingSearch:
         return verdicts.nunique() > 1
 
     @property
+    def _reachable(self) -> dict[Limit, float]:
+        """A margin of non-inferiority has one limit that nothing crosses."""
+        return {limit: x for limit, x in self.thresholds.items() if np.isfinite(x)}
+
+    @property
     def _precision(self) -> float:
         """A step function's curve is ragged, and each point of it takes a bootstrap."""
         return 1e-7 if self.method.analysis.smooth else 0.05
@@ -120,7 +125,7 @@ class TippingSearch:
         if np.isnan(slope).any():
             slope = np.gradient(estimate, x)
         doubtful = np.zeros(len(x) - 1, bool)
-        for limit, threshold in self.thresholds.items():
+        for limit, threshold in self._reachable.items():
             values = line[limit].to_numpy()
             doubtful |= _may_turn(x, values - threshold, slope + np.gradient(values - estimate, x))
         return ((x[:-1] + x[1:]) / 2)[doubtful]
@@ -145,7 +150,7 @@ class TippingSearch:
         def curve(values: np.ndarray, limit: Limit) -> np.ndarray:
             return getattr(self.method.at(self._on(line, values), self.level), limit)[:, self.label]
 
-        for limit, threshold in self.thresholds.items():
+        for limit, threshold in self._reachable.items():
             grid, values = line[self.axis].to_numpy(), line[limit].to_numpy()
             function = functools.partial(curve, limit=limit)
             (roots,) = crossings(function, grid, values, [threshold], self._precision)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import types
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.panel import Panel
+from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
@@ -33,10 +35,12 @@ from jaxcausal.processes.episode_leaving import (
     switch_timing,
 )
 from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
-from jaxcausal.processes.staying import adherence_model
+from jaxcausal.processes.staying import adherence_model, describe_departures
 from jaxcausal.processes.truncation import Truncation, truncation_quantiles
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results import settings
+from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
@@ -52,9 +56,8 @@ class IPCW(InContinuousTime):
         regime: A level, one level per period, a function from the data frame to levels, or a dict
             of named regimes. On Episodes, "assigned" keeps each arm on its own treatment, and so
             censors at the first switch.
-        alpha3: Positive if subjects with a higher Y(d) are likelier to stay. With a number, even
-            0, alpha solves the calibration equations instead of the likelihood. For an event, Y(d)
-            is 1 if it happens by the horizon.
+        alpha3: Positive if subjects with a higher Y(d) are likelier to stay. For an event, Y(d) is
+            1 if it happens by the horizon. Named regimes each need their own value, in a dict.
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
         timing: On Episodes, "rows" if subjects leave only as a row starts, and "continuous" if at
             any moment, for a Cox model of leaving. By default it follows from the data.
@@ -105,11 +108,24 @@ class IPCW(InContinuousTime):
                     "as in regime={'control': 0, 'new': 1}."
                 )
 
+    def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
+        parts: list[Any] = []
+        for arm, regime, setup, model in super()._unfitted(data, active):
+            parts.append(types.SimpleNamespace(arm=arm, regime=regime, setup=setup))
+            yield arm, regime, setup, model
+        settings.require_unopposed_keywords(self, parts)
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        parts = super()._parts(data, devices, active)
+        settings.require_unopposed_keywords(self, parts)
+        return parts
+
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         support = followers_of(cohort, setup, deterministic(self.regime, "IPCW"))
         mean = mean_of_followers(support, setup, self._loss_process)
-        rows = support.at_risk if mean.stays is None else support.at_risk & cohort.seen[:, None]
-        adherence = adherence_model(support, setup, self.propensity, self.selection, rows)
+        adherence = adherence_model(
+            support, setup, self.propensity, self.selection, support.at_risk
+        )
         setup.labels.append(Label("mean"))
         return mean.replace(adherence=adherence)
 
@@ -164,6 +180,7 @@ class IPCW(InContinuousTime):
                 "again without truncate=."
             )
         if selects:
+            describe_departures(support, setup)
             return risk(informative=(way, self.selection))
         weight = inverse_adherence(cohort, setup, support, way)
         if not self._is_assigned and self.numerator is None and self.truncate is None:

@@ -8,8 +8,10 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError
-from jaxcausal.nuisance.staying import FollowUp, Staying, is_ignorable, staying_weights
+from jaxcausal.nuisance.staying import FollowUp, Stage, Staying, fit_stages, is_ignorable
+from jaxcausal.processes.events import by_period
 from jaxcausal.processes.loss import LossProcess
+from jaxcausal.processes.staying import staying_model
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
@@ -20,21 +22,20 @@ class WeightedMean(Model):
 
     follow_up: FollowUp
     adherence: Staying | None = None
-    stays: Array | None = None  # on the regime throughout; given if `follow_up` covers leavers too
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        outcome, complete = self.follow_up.outcome, self.follow_up.seen
-        leaving = (self.adherence, sensitivity.get("alpha3"))
-        if self.stays is None:
-            stages = [leaving, (self.follow_up.model, sensitivity.get("phi3"))]
-            inverse = staying_weights(solve, weights, stages, complete, outcome)[:, 0]
+        follow_up, leaving = self.follow_up, Stage(self.adherence, sensitivity.get("alpha3"))
+        outcome, complete = follow_up.outcome, follow_up.seen
+        if follow_up.leavers is None:
+            stages = [leaving, Stage(follow_up.model, sensitivity.get("phi3"))]
+            inverse = fit_stages(solve, weights, stages, complete, outcome).onward()[:, 0]
         else:
-            inverse = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
-            followed, complete = weights * inverse, complete & self.stays
-            inverse *= staying_weights(solve, followed, [leaving], complete, outcome)[:, 0]
+            followed = follow_up.fitted(solve, weights, sensitivity)
+            stayed = fit_stages(solve, weights, [leaving], complete, outcome, after=followed)
+            inverse = followed.onward()[:, 0] * stayed.onward()[:, 0]
         solve.note("weights", inverse)
         return ((weights * inverse) @ outcome / (weights @ inverse))[None]
 
@@ -59,5 +60,14 @@ def mean_of_followers(support: RegimeSupport, setup: Setup, loss: LossProcess) -
     if "phi3" in setup.active and cohort.any(left & cohort.seen):
         if not cohort.any(~left & cohort.seen):
             raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
-        return WeightedMean(follow_up=loss.past_leaving(cohort, setup, support.leaves), stays=~left)
-    return WeightedMean(follow_up=loss.among(cohort, setup, support.follows))
+        return WeightedMean(follow_up=loss.past_leaving(cohort, setup, support.leaves))
+    follow_up, rates = loss.among(cohort, setup, support.follows), None
+    if "phi3" in setup.parameters and cohort.any(left):
+        rates = rates_of_leaving(support, setup, support.at_risk)
+    return WeightedMean(follow_up=follow_up, adherence=rates)
+
+
+def rates_of_leaving(support: RegimeSupport, setup: Setup, rows: np.ndarray) -> Staying:
+    """Under phi3 the complete stand for leavers too, so even random leaving needs a model."""
+    cohort, leaves = support.cohort, support.leaves
+    return staying_model(cohort, setup, "propensity", by_period(cohort), rows, leaves, past=True)

@@ -14,7 +14,7 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.nuisance.event_follow_up import EventFollowUp, until
+from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
 from jaxcausal.nuisance.staying import Staying, is_ignorable, staying_weights
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
@@ -71,10 +71,10 @@ class WeightedRisk(RiskModel, SummedPath):
         if follow_up.selects and self.covers_leavers:  # weight for censoring first, in everyone
             kept, _, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
             if self.adherence is not None:
-                stages = [(until(self.adherence, self.last), alpha3)]
+                stages = [(self.adherence, alpha3)]
                 return kept * self._of_complete_cases(solve, weights * kept[:, 0], stages)
         elif follow_up.selects or alpha3 is not None:
-            stages = [(until(self.adherence, self.last), alpha3)]
+            stages = [(self.adherence, alpha3)]
             stages += follow_up.stages(sensitivity, self.last)
             return self._of_complete_cases(solve, weights, stages)
         else:

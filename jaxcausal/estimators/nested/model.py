@@ -44,8 +44,6 @@ class NestedModel(GEstimatingEquation):
         """Fit every model, under a hypothesis about psi if one is given."""
         followed = self.follow_up.weights(solve, weights, sensitivity)
         solve.note("weights", followed[:, 0])
-        if "phi3" in sensitivity:  # those still followed at m are then selected on their outcome
-            followed = followed[:, :1]
         residual = None if self.selects else self.assignment.residual(solve, weights, followed)
         equations = StackedEquations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)

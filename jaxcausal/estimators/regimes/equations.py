@@ -15,6 +15,7 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.iterated import Outcomes, Regressions
 from jaxcausal.nuisance.regression import LINKS
+from jaxcausal.nuisance.rescaled import Rescaled
 from jaxcausal.nuisance.staying import FollowUp, is_ignorable
 from jaxcausal.nuisance.targeted import Targeted
 from jaxcausal.nuisance.treatment import (
@@ -43,20 +44,15 @@ class ArmModels(Arrays):
 
     def retention(
         self, solve: Solver, weights: Array, sensitivity: Settings
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """The censoring weights through each period, and the rows' weights in treatment models.
 
-        Loss that depends on the outcome selects everyone who is left after the first period. Only
-        those who complete the study can then be weighted, and they stand for all.
+        Last comes what phi3 alone makes of the first; see `Stayed.standing`.
         """
-        model = self.follow_up.model
-        if model is None:
-            return self.retained * 1.0, weights[:, None]
-        if model.selection is None:
-            odds = model.odds(solve, weights)
-            return running_product(jnp.log1p(odds), self.retained), weights[:, None]
-        whole = self.follow_up.weights(solve, weights, sensitivity)[:, :1] * self.retained
-        return whole, weights[:, None] * whole.at[:, 0].set(1.0)
+        stayed = self.follow_up.fitted(solve, weights, sensitivity)
+        odds, standing = stayed.typical[0], stayed.standing(len(stayed.own))
+        kept = self.retained if odds is None else running_product(jnp.log1p(odds), self.retained)
+        return kept * standing, weights[:, None] * stayed.standing(), standing
 
 
 def corrected(first: Array, correction: Array, weights: Array, inside: Array | None) -> Array:
@@ -80,7 +76,7 @@ class RegimeModels(ArmModels):
     follows: Array  # rows through which the regime could have given the treatments taken
     inside: Array | None = None  # the subgroup that the estimate is for
     regime: RegimeChances | None = None
-    outcome: Regressions | Targeted | None = None
+    outcome: Regressions | Targeted | Rescaled | None = None
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
 
@@ -89,7 +85,7 @@ class RegimeModels(ArmModels):
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         y = self.follow_up.outcome
-        kept, by_row = self.retention(solve, weights, sensitivity)
+        kept, by_row, standing = self.retention(solve, weights, sensitivity)
         wanted = None if self.regime is None else self.regime.chances(solve, by_row)
         ratio = kept
         if self.propensity is not None and wanted is not None:
@@ -104,7 +100,7 @@ class RegimeModels(ArmModels):
         mixing = wanted.given_natural if self.random and wanted is not None else None
         outcomes, by_row, drawn = Outcomes(y), weights[:, None] * kept, weights > 0
         if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
-            by_row = by_row if "phi3" in sensitivity else weights[:, None] * self.retained
+            by_row = weights[:, None] * self.retained * standing
             targeting = weights[:, None] * ratio
             fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, targeting)
         else:
@@ -121,7 +117,7 @@ class HistoryModels(ArmModels):
     numerator: Treatment | None = None
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
-        kept, by_row = self.retention(solve, weights, sensitivity)
+        kept, by_row, _ = self.retention(solve, weights, sensitivity)
         assert self.propensity is not None
         logs = stabilised_log_ratios(solve, self.propensity, self.numerator, by_row, self.tag)
         final = kept[:, -1] * jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))

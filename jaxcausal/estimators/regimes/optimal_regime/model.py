@@ -37,7 +37,7 @@ class Regrets(Model):
     rule: DecisionRule = descriptive()  # with no coefficients yet
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        kept, by_row = self.arm.retention(solve, weights, sensitivity)
+        kept, by_row, _ = self.arm.retention(solve, weights, sensitivity)
         assert self.arm.propensity is not None
         chances, treated = self.arm.propensity.chances(solve, by_row), self.arm.propensity.taken
         solve.note("propensity", chances.min(axis=0))
