@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning
 from jaxcausal.results.labels import Label
 from jaxcausal.results.timeline import Timeline
+
+# What must be right for the estimate to be: the models of treatment and loss, that of the outcome,
+# or either.
+RestsOn: TypeAlias = Literal["weights", "outcome model", "either"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,7 @@ class WeightingModel:
     events: np.ndarray  # left, were lost, or were treated
     contrast: bool = False  # weight both groups and compare them, not the stayers with everyone
     members: Any = True  # the subjects whom it concerns, where arms are fitted jointly
+    weighs: bool = True  # False if its inverse is no weight, as in g-estimation
 
 
 class LearnerLoss(NamedTuple):
@@ -54,11 +59,18 @@ class Setup:
     parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
     # If one model holds several arms and each has its own values of those parameters: the arms.
     joint_arms: tuple[Any, ...] = ()
+    # Under alpha3: the treatments of those who stay on the regime, and those taken on leaving it.
+    stays_on: frozenset[float] = frozenset()
+    leaves_for: frozenset[float] = frozenset()
     counts: dict[str, int] = dataclasses.field(default_factory=dict)
     models: dict[str, str] = dataclasses.field(default_factory=dict)
     assumptions: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     weighting_models: list[WeightingModel] = dataclasses.field(default_factory=list)
+    rests_on: RestsOn = "weights"
+    subgroup: np.ndarray | None = None  # marks the subjects whom the estimate is for, if not all
+    # For a risk: the position of a period after the horizon from which it is refused, and why.
+    unsupported: list[tuple[int, str]] = dataclasses.field(default_factory=list)
     # For a risk that is weighted for treatment: what those weights should average in each period.
     mean_weight: float | None = None
     # Given the solved part, its table of weights, if they do not accumulate from the first period.

@@ -332,7 +332,9 @@ EXAMPLES = [
         with_function=fixed_regime,
     ),
     Example(
-        estimator=jc.MSM(propensity="x + lag(a)", numerator="lag(a)", censoring="x"),
+        estimator=jc.MSM(
+            structural="cum(a)", propensity="x + lag(a)", numerator="lag(a)", censoring="x"
+        ),
         study=jc.simulate.feedback_study(400, periods=2, loss=0.15),
         labels={"beta[Intercept]": outcome_level, "beta[cum": outcome_change},
         informative=treated,
