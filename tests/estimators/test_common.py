@@ -248,7 +248,7 @@ def test_the_jackknife_skips_weight_zero_and_is_kept_by_a_contrast(example):
 
 @for_each_example("direction")
 def test_a_contrast_keeps_the_direction_of_benefit(example):
-    fit = usual(example)
+    fit = fitted(example, better=example.better)
     name, worse = fit.params.index[-1], "lower" if example.better == "higher" else "higher"
     same = fit.contrast(lambda p: {name: p[name]})
     margin = abs(fit.params[name]) + same.se[name]
