@@ -14,11 +14,10 @@ import scipy
 
 from jaxcausal import limits
 from jaxcausal.columns import show
-from jaxcausal.keywords import Better
 from jaxcausal.results import bootstrap, settings
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
-from jaxcausal.results.meanings import Meaning, Meanings, default_parameter, from_name
+from jaxcausal.results.meanings import Meaning, Meanings, from_name
 from jaxcausal.results.priors import Prior
 from jaxcausal.shared_state import own_filters
 
@@ -178,17 +177,16 @@ def _widened(
     return centres + (values - centres) * shortfall * widening.inflation * t_over_normal
 
 
-def record_meanings(posterior: Posterior, meanings: Meanings, better: Better) -> None:
+def record_meanings(posterior: Posterior, meanings: Meanings) -> None:
     """Keep what the parameters mean among the attributes, which are saved with the draws."""
-    if (main := default_parameter(meanings)) is not None:
-        better = meanings[main].better or better
     fields = {name: dataclasses.asdict(meaning) for name, meaning in meanings.items()}
-    posterior.posterior.attrs.update(better=better, meanings=json.dumps(fields))
+    posterior.posterior.attrs.update(meanings=json.dumps(fields))
 
 
 def recorded_meanings(posterior: Posterior, names: Iterable[str]) -> Meanings:
     """What `record_meanings` kept. Of a posterior without them, what the `names` say."""
     attrs = posterior.posterior.attrs
     if "meanings" not in attrs:
-        return {name: from_name(name, attrs.get("better", "higher")) for name in names}
-    return {name: Meaning(**fields) for name, fields in json.loads(attrs["meanings"]).items()}
+        return {name: from_name(name, None) for name in names}
+    assumed = {"better": None} if "better" in attrs else {}  # by a release that did not ask
+    return {name: Meaning(**x | assumed) for name, x in json.loads(attrs["meanings"]).items()}

@@ -13,13 +13,13 @@ from jaxcausal import limits
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
 from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
-from jaxcausal.results.equivalence import margins
-from jaxcausal.results.inference import checked_alpha, checked_count, checked_level
+from jaxcausal.results.equivalence import Rule
+from jaxcausal.results.inference import checked_count, checked_level
 from jaxcausal.results.meanings import (
     controls,
     default_parameter,
-    effects,
     main_parameter,
+    main_parameters,
     null_of,
     scales_of,
 )
@@ -139,11 +139,14 @@ class Sensitivity:
             )
         return pd.concat(tables, ignore_index=True)
 
-    def _criterion(self, margin: Margin | None, alpha: float) -> tuple[float, Intervals]:
+    def _rule(self, name: str, margin: Margin | None, alpha: float | None) -> Rule | None:
+        return None if margin is None else Rule.of(name, self._meanings[name], margin, alpha)
+
+    def _criterion(self, rule: Rule | None) -> tuple[float, Intervals]:
         """The level of the interval that decides a conclusion, and its limits on the grid."""
-        if margin is None:
+        if rule is None:
             return self.level, self._found
-        level = 1 - 2 * checked_alpha(alpha)
+        level = 1 - 2 * rule.alpha
         return level, self._method.at_level(self._points, self._found, level)
 
     def _varied(self) -> list[int]:
@@ -152,7 +155,7 @@ class Sensitivity:
     @functools.cached_property
     def _default(self) -> str | None:
         """The only effect; or among several, that of the one arm or regime which was varied."""
-        if len(found := effects(self._meanings)) < 2:
+        if len(found := main_parameters(self._meanings)) < 2:
             return default_parameter(self._meanings)
         analysis, coordinates = self._method.analysis, self._method.coordinates
         varied = {(coordinates[j].arm, coordinates[j].regime) for j in self._varied()}
@@ -163,10 +166,6 @@ class Sensitivity:
 
     def _parameter(self, chosen: str | None) -> str:
         """The parameter that a search or a plot is about."""
-        if chosen is None and self._default is None and len(found := effects(self._meanings)) > 1:
-            raise SpecificationError(
-                f"The grid may move several effects. Give parameter= one of: {', '.join(found)}."
-            )
         return main_parameter(self._meanings, self._default if chosen is None else chosen)
 
     def tipping_point(
@@ -175,17 +174,18 @@ class Sensitivity:
         *,
         null: float = 0.0,
         margin: Margin | None = None,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         along: str | None = None,
     ) -> TippingPoints:
         """Find, by root finding, where significance or equivalence is lost or gained.
 
         Without a `margin`, these are the values at which the interval's limits or the estimate
-        reach `null` (for a ratio, 1). With one, they are those at which the two one-sided tests of
-        size `alpha` change their verdict. With several sensitivity parameters the search runs
-        `along` one of them (by default the first), for each combination of the others. It covers
-        the range of the grid, and tries more values between the grid's points. Among several
-        differences, `parameter` is by default that of the one arm or regime which was varied.
+        reach `null` (for a ratio, 1). With one, they are those at which the one-sided tests of size
+        `alpha` change their verdict: 0.05 for equivalence, and 0.025 for a margin with one limit.
+        With several sensitivity parameters the search runs `along` one of them (by default the
+        first), for each combination of the others. It covers the range of the grid, and tries more
+        values between the grid's points. Among several differences, `parameter` is by default that
+        of the one arm or regime which was varied.
         """
         name = self._parameter(parameter)
         along = self._columns[self._varied()[0]] if along is None else along
@@ -197,10 +197,9 @@ class Sensitivity:
             )
         null = null_of(self._meanings[name], null)
         thresholds: dict[Limit, float] = {"estimate": null, "lower": null, "upper": null}
-        if margin is not None:
-            low, high = margins(margin, self._meanings[name].scale)
-            thresholds = {"lower": low, "upper": high}
-        level, found = self._criterion(margin, alpha)
+        if (rule := self._rule(name, margin, alpha)) is not None:
+            thresholds = {"lower": rule.margin[0], "upper": rule.margin[1]}
+        level, found = self._criterion(rule)
         label = self._names.index(name)
         search = TippingSearch(self._method, label, axis, level, thresholds, margin is not None)
         rows = search.run(self._points, found)
@@ -210,7 +209,9 @@ class Sensitivity:
             parameter=name,
             along=along,
             searched=(float(span.min()), float(span.max())),
-            conclusion="significance" if margin is None else "equivalence verdict",
+            conclusion="significance"
+            if rule is None
+            else f"{sensitivity_plots.verdict(rule)} verdict",
             table=table.sort_values(order, ignore_index=True),
             differs=search.differs,
             _compares=self._meanings[name].compares,
@@ -224,15 +225,15 @@ class Sensitivity:
         *,
         null: float = 0.0,
         margin: Margin | None = None,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         outcome_units: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
         """A curve with its band, or a contour map if two sensitivity parameters vary.
 
         The map marks where the parameter differs significantly from `null` or, given a `margin`,
-        where equivalence is shown. With `outcome_units`, the axes show `alpha3` and `phi3` as
-        `outcome_units()` does. Returns the axes.
+        where equivalence or non-inferiority is shown. With `outcome_units`, the axes show `alpha3`
+        and `phi3` as `outcome_units()` does. Returns the axes.
         """
         name = self._parameter(parameter)
         label, varied = self._names.index(name), self._varied()
@@ -245,19 +246,23 @@ class Sensitivity:
             implied = self.outcome_units().set_index(["name", "value"])["difference"]
             table = table.apply(lambda x: x.map(implied[x.name]))
             table = table.rename(columns="leavers less stayers, from {}".format)
-        level, found = self._criterion(margin, alpha)
+        rule = self._rule(name, margin, alpha)
+        level, found = self._criterion(rule)
         table = table.assign(
             **{k: getattr(found, k)[:, label] for k in ("estimate", "lower", "upper")}
         )
         draw = sensitivity_plots.contour_map if is_map else sensitivity_plots.curves
-        meaning = self._meanings[name]
-        bounds = None if margin is None else margins(margin, meaning.scale)
-        return draw(table.drop_duplicates(), name, level, null_of(meaning, null), bounds, ax)
+        return draw(
+            table.drop_duplicates(), name, level, null_of(self._meanings[name], null), rule, ax
+        )
 
     def __repr__(self) -> str:
+        names = main_parameters(self._meanings) if self._default is None else [self._default]
         title, shown = "Sensitivity of every parameter", self.table
-        if (name := self._default) is not None:
-            title = f"Sensitivity of {name} (.table has every parameter)"
-            shown = shown[shown["parameter"] == name].drop(columns="parameter")
+        if names:
+            title = f"Sensitivity of {', '.join(names)} (.table has every parameter)"
+            shown = shown[shown["parameter"].isin(names)]
+        if len(names) == 1:
+            shown = shown.drop(columns="parameter")
         text = shown.to_string(index=False, float_format=display.NUMBER, max_rows=50)
-        return "\n".join([title, text, *controls(self._meanings, [name] if name else [])])
+        return "\n".join([title, text, *controls(self._meanings, names)])

@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.results import plots
+from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
 
-Margins = tuple[float, float] | None
+
+def verdict(rule: Rule) -> str:
+    return "equivalence" if rule.two_sided else "non-inferiority"
+
+
+def _limits(rule: Rule) -> list[float]:
+    """Of the margin, less one that leaves the direction of benefit free."""
+    return list(rule.margin) if rule.two_sided else [rule.margin[rule.better == "lower"]]
 
 
 def curves(
-    table: pd.DataFrame, name: str, level: float, null: float, margins: Margins, ax: Any
+    table: pd.DataFrame, name: str, level: float, null: float, rule: Rule | None, ax: Any
 ) -> Any:
     """A curve along the most varied column, for each combination of the others."""
     ax, columns = plots.axes(ax), list(table.columns[:-3])
@@ -37,7 +45,7 @@ def curves(
     unbiased = float(along == "effect_ratio")
     if table[along].min() <= unbiased <= table[along].max():
         ax.axvline(unbiased, color=GREY, linewidth=0.8, linestyle=":")
-    for i, margin in enumerate(margins or ()):
+    for i, margin in enumerate([] if rule is None else _limits(rule)):
         ax.axhline(margin, color=ORANGE, linestyle="--", linewidth=1, label=None if i else "margin")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=8)
@@ -46,18 +54,20 @@ def curves(
 
 
 def contour_map(
-    table: pd.DataFrame, name: str, level: float, null: float, margins: Margins, ax: Any
+    table: pd.DataFrame, name: str, level: float, null: float, rule: Rule | None, ax: Any
 ) -> Any:
     """Contours of the estimate, with the region in which the conclusion holds shaded."""
     from matplotlib.patches import Patch
 
     ax, (across, up) = plots.axes(ax, (6.4, 5.4)), table.columns[:2]
-    if margins is None:
+    if rule is None:
         slack = np.maximum(table["lower"] - null, null - table["upper"])
         conclusion = f"{100 * level:g}% interval excludes {null:g}"
     else:
-        slack = np.minimum(table["lower"] - margins[0], margins[1] - table["upper"])
-        conclusion = f"equivalence shown, margins ({margins[0]:g}, {margins[1]:g})"
+        slack = np.minimum(table["lower"] - rule.margin[0], rule.margin[1] - table["upper"])
+        limits = ", ".join(f"{x:g}" for x in _limits(rule))
+        margins = f"margins ({limits})" if rule.two_sided else f"margin {limits}"
+        conclusion = f"{verdict(rule)} shown, {margins}"
     wide = table.assign(slack=slack).pivot(index=up, columns=across)
     estimate, holds = wide["estimate"], np.ma.masked_invalid(wide["slack"].to_numpy())
     x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)

@@ -143,8 +143,6 @@ def opposed(parts: Sequence[Part], at: Coordinate) -> tuple[Part, Part] | None:
     ]
     for one, other in itertools.combinations(own, 2):
         a, b = one.setup, other.setup
-        if not hasattr(a, "stays_on") or not hasattr(b, "stays_on"):
-            continue
         crossing = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
         if one.arm == other.arm or (crossing and a.stays_on.isdisjoint(b.stays_on)):
             return one, other

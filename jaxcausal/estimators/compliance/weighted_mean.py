@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.cohort import Cohort
