@@ -13,6 +13,8 @@ from jaxcausal.data.subjects import per_subject
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Strata
 
+MANY_VALUES = 20  # a column with so many in one arm is not constant in another by chance
+
 
 class CoxTerms(NamedTuple):
     """By subject."""
@@ -54,8 +56,28 @@ def cox_terms(cohort: Histories, user: str, covariates: str | None, strata: Stra
         )
     if cohort.roles.arm is not None:
         _require_comparison(cohort, user, stratum, values)
+    for name in sorted(used.difference(names)):
+        if _tells_side(cohort, name):
+            raise SpecificationError(
+                f"The covariates of {user} use {name!r}, which tells the arm or the treatment. The "
+                "groups would then be compared only where the terms with it are 0. Remove those "
+                "terms. For the effect in a subgroup, fit the data of that subgroup."
+            )
     words += f", stratified by {', '.join(names)}" if names else ""
     return CoxTerms(stratum, values, frozenset(used), words)
+
+
+def _tells_side(cohort: Histories, name: str) -> bool:
+    """Whether a column is the treatment, the arm by any name, or a product with the arm."""
+    codes = cohort.rows.codes(name)[cohort.opens]
+    if np.ptp(codes) == 0:
+        return False
+    if name == cohort.roles.treatment:
+        return True
+    by_arm = pd.Series(codes).groupby(cohort.subjects.arm[cohort.members]).agg(["nunique", "size"])
+    constant = by_arm["nunique"] == 1
+    in_one = constant & (by_arm["size"] >= MANY_VALUES)
+    return bool(constant.all() or (in_one.any() and by_arm["nunique"].max() >= MANY_VALUES))
 
 
 def _require_comparison(

@@ -8,13 +8,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcausal import limits
 from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
-from jaxcausal.errors import ConvergenceError, ConvergenceWarning, warn
+from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
 from jaxcausal.results import display
 from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.meanings import Meanings, controls
+from jaxcausal.results.provenance import Provenance
+
+MOST_LEFT_OUT = 100_000  # the work of a jackknife grows with the square of the study's size
 
 
 def resample(
@@ -54,18 +59,23 @@ def solved_rows(values: np.ndarray, what: str, consequence: str) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Bootstrap:
-    """`draws` has a row for each replicate that was solved; `failed` counts the others."""
+    """`draws` has a row for each replicate that was solved; `failed` counts the others.
+
+    `warnings` are those of the fit.
+    """
 
     params: pd.Series
     draws: pd.DataFrame
     failed: int
+    warnings: tuple[JaxCausalWarning, ...] = ()
     _meanings: Meanings = dataclasses.field(default_factory=dict)
+    _provenance: Provenance | None = None
 
     @classmethod
     def run(
         cls, analysis: Analysis, params: pd.Series, draws: int, seed: int, progress: bool | None
     ) -> Bootstrap:
-        draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+        draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
         chunks = analysis.subjects.sample.bootstrap(draws, seed)
         values = resample(analysis, chunks, draws, "Bootstrap", progress)[:, 0]
         solved = solved_rows(values, "bootstrap replicates", "so the intervals may be too narrow")
@@ -84,8 +94,26 @@ class Bootstrap:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         return pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
 
+    def contrast(self, fn: ContrastFunction) -> Bootstrap:
+        """A function of the estimates, as for a fit, in each of these replicates."""
+        contrast = Contrast.of(fn, self.params, self.se.to_numpy(), self._meanings)
+        names = pd.Index(map(str, contrast.labels), name=self.params.index.name)
+        values = np.array(
+            [contrast.evaluate(x)[0] for x in (self.params.values, *self.draws.values)]
+        )
+        draws = np.where(np.isfinite(values[1:]), values[1:], np.nan)
+        solved = solved_rows(draws, "bootstrap replicates", "so the intervals may be too narrow")
+        return dataclasses.replace(
+            self,
+            params=pd.Series(values[0], names, name=self.params.name),
+            draws=pd.DataFrame(draws, self.draws.index, names)[solved],
+            failed=self.failed + int((~solved).sum()),
+            _meanings=contrast.meanings,
+        )
+
     def __repr__(self) -> str:
-        table = "\n".join([display.table_text(self.summary()), *controls(self._meanings)])
+        lines = [*controls(self._meanings), *(f"Warning: {x}" for x in self.warnings)]
+        table = "\n".join([display.table_text(self.summary()), *lines])
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 
 
@@ -97,6 +125,9 @@ def jackknife(
     Unless it is taken `within_arms`, it is the plain jackknife with normal intervals, as in rbmi.
     """
     sample = analysis.subjects.sample
+    units = "subjects" if sample.clusters is None else "clusters"
+    remedy = "The jackknife is for small samples: use the fit's own errors, or bootstrap()."
+    limits.require_at_most(sample.unit_count, MOST_LEFT_OUT, f"{units} to leave out", remedy)
     values = resample(analysis, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
     if np.isnan(values).any():
         member = np.flatnonzero(sample.units == np.flatnonzero(np.isnan(values).any(axis=1))[0])[0]

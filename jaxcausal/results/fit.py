@@ -47,6 +47,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, main_parameter
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.priors import Prior, PriorOrOption
+from jaxcausal.results.provenance import Provenance, keywords_of
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
 from jaxcausal.singulars import in_singular
@@ -74,6 +75,7 @@ class Fit(Estimates):
 
     # For estimates that are steps in the weights, as quantiles are: the fit that they came from.
     _smooth_source: Fit | None = None
+    _adjustment_warnings: tuple[JaxCausalWarning, ...] = ()  # what is made from it keeps them
 
     def __init__(
         self,
@@ -85,6 +87,7 @@ class Fit(Estimates):
         self.estimator: Any = estimator  # a subclass reads the keywords of its own estimator
         self._data: Any = data
         self.warnings, self._analysis, self._variance = tuple(warnings), analysis, "sandwich"
+        self._better = analysis.subjects.better
         values, self._influence = analysis.solved()
         covariance = None
         if analysis.smooth:
@@ -115,27 +118,39 @@ class Fit(Estimates):
         """The strategy for intercurrent events that the fit estimates, as ICH E9(R1) names them."""
         return self.estimator._estimand(self._data)
 
-    def adjusted(self, formula: str) -> Fit:
+    def adjusted(self, formula: str) -> Self:
         """The same estimates, made more precise by covariates from before randomisation.
 
         Each arm's influence function is regressed on the terms of `formula`, and the part that
         chance imbalance explains is removed. For a plain mean that is the fully interacted analysis
         of covariance. With the strata in the formula, it credits stratified randomisation.
+
+        The result has this fit's methods, and what they estimate is adjusted too.
         """
         require_adjustable(self._analysis.subjects, bool(self._bounded), self._analysis.smooth)
         if self._analysis.adjustment is not None:
             raise SpecificationError("This fit is adjusted already. Put all terms in one formula.")
         adjustment, warnings = self.estimator._baseline_adjustment(self._data, formula)
         result = self._with_adjustment(adjustment)
-        result.warnings = (*self.warnings, *warnings)
+        result._keep(warnings)
         for warning in warnings:
             warn(warning)
         return result.jackknife() if self._variance == "jackknife" else result
 
-    def _with_adjustment(self, adjustment: Adjustment) -> Fit:
-        result = self._over(dataclasses.replace(self._analysis, adjustment=adjustment))
-        result._better, result._smooth_source = self._better, self._smooth_source
+    def _with_adjustment(self, adjustment: Adjustment) -> Self:
+        """Of the same class, with the sandwich variance."""
+        result = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(result, name)
+        analysis = dataclasses.replace(self._analysis, adjustment=adjustment)
+        Fit.__init__(result, self.estimator, self._data, analysis, self.warnings)
+        result._better = self._better
         return result._with_meanings(self._meanings)
+
+    def _keep(self, adjustment_warnings: Sequence[JaxCausalWarning]) -> None:
+        self._adjustment_warnings = tuple(adjustment_warnings)
+        self.warnings += tuple(x for x in adjustment_warnings if x not in self.warnings)
 
     def diagnostics(self) -> Diagnostics:
         """Weights, effective sample size, numbers at risk and covariate balance, by period."""
@@ -149,14 +164,19 @@ class Fit(Estimates):
         so it has its own bootstrap, sensitivity curves and posterior. A step function has no delta
         method, so its contrast gets the standard error of a bootstrap.
         """
-        smooth = self._analysis.smooth
-        scale = self.se.to_numpy() if smooth else np.abs(self._values) / 100
+        has_errors = self._covariance is not None
+        scale = self.se.to_numpy() if has_errors else np.abs(self._values) / 100
         contrast = Contrast.of(fn, self.params, scale, self._meanings)
         maps = (*self._analysis.maps, contrast.evaluate)
         analysis = dataclasses.replace(self._analysis, labels=contrast.labels, maps=maps)
         result = self._over(analysis)._with_meanings(contrast.meanings)
         result._better, result._smooth_source = self._better, self._smooth_source
-        if not smooth:
+        result._keep(self._adjustment_warnings)
+        return self._with_own_errors(result, contrast)
+
+    def _with_own_errors(self, result: Fit, contrast: Contrast) -> Fit:
+        """A contrast of this fit, with standard errors of the same kind."""
+        if self._covariance is None or self._variance == "bootstrap":
             covariance = result.bootstrap().draws.cov().to_numpy()
             return result._with_variance("bootstrap", covariance, result._df)
         if self._variance == "sandwich":
@@ -169,7 +189,9 @@ class Fit(Estimates):
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
         result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
-        return dataclasses.replace(result, _meanings=self._meanings)
+        return dataclasses.replace(
+            result, warnings=self.warnings, _meanings=self._meanings, _provenance=self._provenance
+        )
 
     def jackknife(self, *, progress: bool | None = None) -> Self:
         """This fit with leave-one-out standard errors and t intervals, for small samples.
@@ -270,6 +292,7 @@ class Fit(Estimates):
         `method="nuts"`, with options of its own.
         """
         if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
+            self._require_unadjusted("method='nuts'", "Use the default method.")
             options = {name: priors.pop(name) for name in priors.keys() - settings.NAMES}
             prior = Prior.of(self, priors, model)
             result = self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
@@ -287,7 +310,7 @@ class Fit(Estimates):
             if self._variance == "jackknife":
                 widening = posterior.Widening(self._inflation(), self._df)
             result = posterior.by_bootstrap(prior, draws, seed, progress, widening)
-        posterior.record_meanings(result, self._meanings, self._better)
+        posterior.record_meanings(result, self._meanings)
         return result
 
     def _nuts(self, prior: Prior, **options: Any) -> Any:
@@ -299,6 +322,11 @@ class Fit(Estimates):
     def _require_smooth(self) -> None:
         if not self._analysis.smooth:
             raise no_sandwich(self._title)
+
+    def _require_unadjusted(self, what: str, remedy: str = "Call it before adjusted().") -> None:
+        """For a method that does not go through the influence function."""
+        if self._analysis.adjustment is not None:
+            raise SpecificationError(f"{what} cannot take the adjustment of this fit. {remedy}")
 
     def _sandwich(self) -> np.ndarray:
         return self._analysis.subjects.sample.covariance(self._influence)
@@ -316,11 +344,7 @@ class Fit(Estimates):
 
     @functools.cached_property
     def _meanings(self) -> Meanings:
-        roles = self._data._roles  # a user's own model has neither an arm nor a treatment
-        arm = getattr(roles, "arm", None)
-        treatment = getattr(roles, "treatment", None) or getattr(roles, "adherence", None)
-        columns = [name for name in self._data._frame.columns if isinstance(name, str)]
-        return meanings.of_analysis(self._analysis, self._better, arm, treatment, columns)
+        return meanings.of_data(self._analysis, self._data, self._better)
 
     @property
     def _reported(self) -> Meanings:
@@ -329,11 +353,18 @@ class Fit(Estimates):
             return self._meanings
         found = {}
         for name, lower_end in zip(self._bounded, self._names[::2], strict=True):
-            compares = self._meanings[lower_end].compares
+            own = meanings.from_name(name, self._better)
             found[name] = dataclasses.replace(
-                meanings.from_name(name, self._better), compares=compares
+                self._meanings[lower_end], role=own.role, better=own.better, scale=own.scale
             )
         return found
+
+    @property
+    def _provenance(self) -> Provenance:
+        adjustment, subjects = self._analysis.adjustment, self._analysis.subjects
+        specification = keywords_of(self.estimator)
+        specification["adjusted()"] = repr(adjustment and "".join(adjustment.formula.split()))
+        return Provenance(self._title, specification, subjects.control, len(subjects.ids))
 
     def _over(self, analysis: Analysis) -> Fit:
         """A bare fit of another analysis. A subclass may choose its class."""
@@ -344,6 +375,7 @@ class Fit(Estimates):
         result._better = self._better
         if self._analysis.adjustment is not None and result._analysis.adjustment is None:
             result = result._with_adjustment(self._analysis.adjustment)
+        result._keep(self._adjustment_warnings)
         if self._variance == "jackknife" and result._analysis.smooth:
             return result.jackknife()
         return result

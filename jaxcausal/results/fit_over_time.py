@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.data.cox_terms import cox_terms, strata_names
 from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.periods import period_at
 from jaxcausal.data.snapshots import snapshot
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.spans import SpanPath
@@ -31,6 +32,7 @@ from jaxcausal.results.curve import Curve
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
 from jaxcausal.results.fit import RESAMPLING, Fit
+from jaxcausal.results.provenance import Provenance
 from jaxcausal.results.timeline import EVERY_TIME, RiskModel, Timeline
 from jaxcausal.results.weighted_rows import weighted_rows
 
@@ -50,17 +52,6 @@ class FitOverTime(Fit):
     # What was done to the estimator's own fit to give this one, to be done again at another time.
     _steps: tuple[Callable[[Any], FitOverTime], ...] = ()
     _about: str | None = None  # says what is estimated, if that is not a risk at the horizon
-
-    def __init__(
-        self,
-        estimator: object,
-        data: Any,
-        analysis: Analysis,
-        warnings: Sequence[JaxCausalWarning] = (),
-    ) -> None:
-        super().__init__(estimator, data, analysis, warnings)
-        if data._roles.event is not None:
-            self._better = "lower"
 
     def at(self, time: Time) -> FitOverTime:
         """The same quantities at another time or visit, as if that had been the `horizon`."""
@@ -179,8 +170,9 @@ class FitOverTime(Fit):
             )
             words, given = terms.words, terms.columns
         result = self._over(analysis)
+        cut = extent if reach is None else ""
         result._with_meanings(
-            {str(x.label): dataclasses.replace(x.meaning, given=words) for x in pairs}
+            {str(x.label): dataclasses.replace(x.meaning, given=words, through=cut) for x in pairs}
         )
         result._about = (
             f"The hazard ratio is that of a Cox model{extent}{words}, with Efron's rule for ties."
@@ -214,13 +206,6 @@ class FitOverTime(Fit):
         when = f"{self._timelines[0].name} {show(self._time)}" if self._has_events else None
         table = regime_plots.by_regime(self._labels, self.summary(level))
         return regime_plots.draw(table, level, xlabel, None if self._about else when, ax)
-
-    def adjusted(self, formula: str) -> FitOverTime:
-        result = super().adjusted(formula)
-        assert isinstance(result, FitOverTime)
-        return result
-
-    adjusted.__doc__ = Fit.adjusted.__doc__
 
     def contrast(self, fn: ContrastFunction) -> FitOverTime:
         fixed: Any = snapshot(fn)
@@ -282,18 +267,27 @@ class FitOverTime(Fit):
         """The visit, the horizon, or the limit of the restricted means. None if there is none."""
         model = self._parts[0].model
         if not self._has_events:
-            horizon = self.estimator.horizon
-            return self._data.periods[-1] if horizon is None else horizon
+            horizon, periods = self.estimator.horizon, self._data.periods
+            return periods[-1 if horizon is None else period_at(periods, horizon, None)]
         if isinstance(model, restricted_mean.RestrictedMean):
             return self._timelines[0].origin + float(model.span)
-        if isinstance(model, RiskModel):
-            return self._time
-        return self._time if any(find(RiskModel, model)) and not self._has_no_horizon else None
+        if not isinstance(model, RiskModel) and (
+            self._has_no_horizon or not any(find(RiskModel, model))
+        ):
+            return None
+        line = self._timelines[0]
+        return line.times[line.position(self._time)] if line.discrete else line.number(self._time)
 
     @property
     def _has_no_horizon(self) -> bool:
         """Whether a hazard ratio uses all follow-up. Hidden bias needs a time for the event."""
         return self.estimator.horizon is None and not any(x.setup.parameters for x in self._parts)
+
+    @property
+    def _provenance(self) -> Provenance:
+        time = self._read_at
+        since = self._timelines[0].since if self._has_events and time is not None else None
+        return super()._provenance._replace(time=time, since=since)
 
     def _require_risks(self, method: str, *, plain: bool = False) -> None:
         """With `plain`, a function of risks will not do."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jaxcausal import limits
 from jaxcausal.errors import IdentificationError, SpecificationError
 
 WEAK = 10.0  # the usual threshold for a first-stage F statistic
@@ -30,6 +31,12 @@ def checked_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise SpecificationError(f"{name}={value!r} must be a whole number of at least {least}.")
     return int(value)
+
+
+def checked_draws(draws: Any, least: int = 2) -> int:
+    draws = checked_count("draws", draws, least)
+    limits.require_at_most(draws, limits.DRAWS, "draws", "A few thousand are enough for draws=.")
+    return draws
 
 
 def as_pair(pair: Any) -> tuple[float, float]:

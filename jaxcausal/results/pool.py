@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,10 +22,10 @@ from jaxcausal.results import inference
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, controls
 from jaxcausal.results.pooled import Pooled
+from jaxcausal.results.provenance import Provenance
 
 
 @checked_keywords
@@ -39,7 +39,8 @@ def pool(
     """Combine fits of one estimator to multiply imputed data sets, by Rubin's rules.
 
     Args:
-        fits: Two or more fits, contrasts of fits, or results of `bootstrap()`.
+        fits: Two or more fits, contrasts of fits, or results of `bootstrap()`. They must have one
+            specification, and be read at one time.
         df: The degrees of freedom that complete data would give. By default they are each fit's
             own if finite, and otherwise its subjects (or clusters) less its parameters.
         draws, seed: A fit of a step function has no `cov`, so it is bootstrapped with these.
@@ -64,6 +65,7 @@ def pool(
     )
     labels = getattr(fits[0], "_labels", [Label(name) for name in names])
     pooled = Pooled(fits, labels, values, spreads, np.min(np.array(dfs, float), axis=0))
+    pooled._pool_alike = functools.partial(pool, df=df, draws=draws, seed=seed)
     return pooled._with_meanings(meanings)
 
 
@@ -121,35 +123,60 @@ def _checked(given: object) -> list[Any]:
                 f"Fits 1 and {number} have different parameters: only one has {min(odd)}. Fit the "
                 "same model to every imputed data set."
             )
-        kinds = [getattr(x, "_title", "Bootstrap") for x in (first, fit)]
+        kinds = [_kind(x) for x in (first, fit)]
         if kinds[0] != kinds[1]:
             raise SpecificationError(
                 f"Fit 1 is of {kinds[0]}, but fit {number} is of {kinds[1]}. Fit the same "
                 "estimator to every imputed data set."
             )
-    arms = {fit._analysis.subjects.control for fit in fits if isinstance(fit, Fit)}
+    known = [x for fit in fits if (x := getattr(fit, "_provenance", None)) is not None]
     compared = {frozenset(controls(fit._meanings)) for fit in fits}
-    if len(arms) > 1 or len(compared) > 1:
+    if len({x.control for x in known}) > 1 or len(compared) > 1:
         raise SpecificationError(
             "The fits have different control arms or regimes. Use the same one."
         )
-    if all(isinstance(fit, Fit) for fit in fits):
-        if len({re.sub(r" at 0x\w+|seed=\d+", "", repr(fit.estimator)) for fit in fits}) > 1:
-            warn(DataWarning("The fits' specifications differ, but Rubin's rules need one model."))
-        times = [fit._read_at for fit in fits if isinstance(fit, FitOverTime)]
-        if len(distinct := list(dict.fromkeys(times))) > 1:
-            warn(
-                DataWarning(
-                    f"The fits are read at different times, such as {show(distinct[0])} and "
-                    f"{show(distinct[1])}, so they do not estimate one thing. Give them all the "
-                    "same horizon=, or pool fit.at(t) or fit.rmst(t) with one t."
-                )
+    for other in known[1:]:
+        _require_alike(known[0], other)
+    for name in first.params.index:
+        if len(terms := {fit._meanings[name].given.replace(" ", "") for fit in fits}) > 1:
+            raise SpecificationError(
+                f"{name} has {len(terms)} different sets of covariates or strata in the fits, but "
+                "Rubin's rules need one model. Give them all the same."
             )
-        if len({len(fit._analysis.subjects.ids) for fit in fits}) > 1:
-            warn(
-                DataWarning(
-                    "The fits have different numbers of subjects. Rubin's rules combine "
-                    "imputations of one study, not separate studies."
-                )
+    if len({x.subjects for x in known}) > 1:
+        warn(
+            DataWarning(
+                "The fits have different numbers of subjects. Rubin's rules combine imputations of "
+                "one study, not separate studies."
             )
+        )
     return fits
+
+
+def _kind(fit: Estimates | Bootstrap) -> str:
+    if not isinstance(fit, Bootstrap):
+        return fit._title
+    return "Bootstrap" if fit._provenance is None else f"a Bootstrap of {fit._provenance.estimator}"
+
+
+def _require_alike(one: Provenance, other: Provenance) -> None:
+    for name, value in one.specification.items():
+        if (differs := other.specification.get(name)) != value:
+            raise SpecificationError(
+                f"The fits' specifications differ in {name}, which is {value} in one and {differs} "
+                "in another, but Rubin's rules need one model. Give them all the same."
+            )
+    if one.time != other.time:
+        times = ("all follow-up" if x.time is None else show(x.time) for x in (one, other))
+        raise SpecificationError(
+            f"The fits are read at different times, such as {' and '.join(times)}, so they do not "
+            "estimate one thing. Give them all the same horizon=, or pool fit.at(t) or "
+            "fit.rmst(t) with one t."
+        )
+    if one.since != other.since:
+        latest = max(x.since for x in (one, other) if x.since is not None)
+        raise SpecificationError(
+            "With late entry the fits' risks start at different times, so they do not estimate one "
+            f"thing. In every data set keep the rows that stop after {show(latest)}, and raise any "
+            "earlier start to it."
+        )

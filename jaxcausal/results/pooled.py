@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data.snapshots import snapshot
 from jaxcausal.errors import (
     JaxCausalWarning,
     SpecificationError,
 )
+from jaxcausal.keywords import Time
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.curve import Curve
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.pooled_curve import pooled_curve
 from jaxcausal.results.rubins_rules import (
     barnard_rubin,
     between_variance,
@@ -31,6 +36,8 @@ class Pooled(Estimates):
     """Estimates combined over imputations. `fits` are the analyses that were pooled."""
 
     _bounded = Fit._bounded  # none
+    _pool_alike: Callable[[list[Any]], Pooled]  # with the options of the call that gave this
+    _contrasts: tuple[ContrastFunction, ...] = ()  # taken in turn, after pooling
 
     def __init__(
         self,
@@ -58,7 +65,7 @@ class Pooled(Estimates):
     @property
     def warnings(self) -> tuple[JaxCausalWarning, ...]:
         """Those of every fit that was pooled."""
-        return tuple(x for fit in self.fits if isinstance(fit, Fit) for x in fit.warnings)
+        return tuple(x for fit in self.fits for x in getattr(fit, "warnings", ()))
 
     @property
     def assumptions(self) -> list[str]:
@@ -77,7 +84,37 @@ class Pooled(Estimates):
         df = np.where(jacobian != 0, self._complete_df, np.inf).min(axis=1)
         covariances = jacobian @ self._covariances @ jacobian.T
         result = Pooled(self.fits, contrast.labels, values, covariances, df)
+        result._pool_alike, result._contrasts = self._pool_alike, (*self._contrasts, snapshot(fn))
         return result._with_meanings(contrast.meanings)
+
+    def at(self, time: Time, **options: int) -> Pooled:
+        """Each fit's `at`, pooled."""
+        result = self._pool_alike(self._of_each("at", time, **options))
+        return functools.reduce(Pooled.contrast, self._contrasts, result)
+
+    def rmst(self, time: Time | None = None, **options: int) -> Pooled:
+        """Each fit's `rmst`, pooled."""
+        return self._pool_alike(self._of_each("rmst", time, **options))
+
+    def ratio(self, **options: int) -> Pooled:
+        """Each fit's `ratio`, pooled on the log scale."""
+        return self._pool_alike(self._of_each("ratio", **options))
+
+    def hazard_ratio(self, **options: Any) -> Pooled:
+        """Each fit's `hazard_ratio`, pooled on the log scale."""
+        found = self._of_each("hazard_ratio", **options)
+        return self._pool_alike([x if isinstance(x, Fit) else x.fit for x in found])
+
+    def curve(self, level: float = 0.95, **options: Any) -> Curve:
+        """Each fit's `curve`, pooled at each time. It has no simultaneous band."""
+        return pooled_curve(self._of_each("curve", level, **options), self)
+
+    def _of_each(self, method: str, *arguments: object, **options: object) -> list[Any]:
+        if self._contrasts and method != "at":
+            raise SpecificationError(f"Call {method}() before contrast().")
+        if not all(hasattr(fit, method) for fit in self.fits):
+            raise SpecificationError(f"{self._title}: what was pooled has no {method}().")
+        return [getattr(fit, method)(*arguments, **options) for fit in self.fits]
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The pooled F test that the named parameters (by default every psi) are zero."""
@@ -113,8 +150,8 @@ class Pooled(Estimates):
             notes.append("The variance within each imputation is that of a bootstrap.")
         warnings = [
             f"[imputation {i + 1}] {warning}"
-            for i, fit in enumerate(fits)
-            for warning in fit.warnings
+            for i, fit in enumerate(self.fits)
+            for warning in getattr(fit, "warnings", ())
         ]
         if len(warnings) > 3:
             warnings[3:] = [f"And {len(warnings) - 3} more: see the `warnings` of each of `fits`."]

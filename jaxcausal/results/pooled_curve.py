@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.results import inference, scales
 from jaxcausal.results.curve import Curve
-from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.rubins_rules import barnard_rubin
+
+if TYPE_CHECKING:
+    from jaxcausal.results.pooled import Pooled
 
 NO_BAND = "The curve is pooled at each time alone, so it has no simultaneous band."
 

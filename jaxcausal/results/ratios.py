@@ -34,10 +34,8 @@ def pairs_of(analysis: Analysis, meanings: Meanings, name: str) -> list[Pair]:
     names, pairs = list(meanings), []
     for label, meaning in zip(analysis.labels, meanings.values(), strict=True):
         if meaning.minuend is not None and meaning.subtrahend is not None:
-            compares = meaning.compares.replace(" minus ", " over ")
-            ratio = Meaning("difference", meaning.better, compares, null=1.0, scale="log")
             above, below = names.index(meaning.minuend), names.index(meaning.subtrahend)
-            pairs.append(Pair(above, below, label._replace(name=name), ratio))
+            pairs.append(Pair(above, below, label._replace(name=name), meaning.of_ratio()))
     if not pairs:
         raise SpecificationError(
             f"{name}() needs two arms or two regimes to compare, but this fit has only "

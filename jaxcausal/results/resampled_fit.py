@@ -10,20 +10,25 @@ import pandas as pd
 
 from jaxcausal.errors import ConvergenceWarning
 from jaxcausal.keywords import Better, Margin
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.contrasts import Contrast
 from jaxcausal.results.equivalence import Equivalence
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
+from jaxcausal.results.provenance import Provenance
 
 
 class ResampledFit(Fit):
     """Estimates with the covariance of bootstrap replicates, in each of which all is refitted.
 
     A ratio has the percentile interval, and the p-value that agrees with it. The other intervals
-    are Wald's.
+    are Wald's. A contrast uses the same replicates.
     """
 
     _about: tuple[str, ...] = ()  # notes that say what is estimated
+    _read_at: float | None = None  # the time of the risks, or the limit of the restricted means
     _log_ratios: pd.DataFrame | None = None  # replicates by the labels of ratios
+    _resampling: tuple[int, int] | None = None  # the draws and the seed
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals for ratios, and Wald intervals for all else."""
@@ -47,7 +52,7 @@ class ResampledFit(Fit):
         margin: Margin,
         parameter: str | None = None,
         *,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         better: Better | None = None,
     ) -> Equivalence:
         """As for any fit. For a ratio the verdict agrees with its percentile interval."""
@@ -55,7 +60,7 @@ class ResampledFit(Fit):
         if self._log_ratios is None or wald.parameter not in self._log_ratios:
             return wald
         logs = np.sort(self._log_ratios[wald.parameter])
-        lower, upper = self.conf_int(1 - 2 * alpha).loc[wald.parameter]
+        lower, upper = self.conf_int(1 - 2 * wald.alpha).loc[wald.parameter]
         with np.errstate(divide="ignore"):
             low, high = np.interp(np.log(wald.margin), logs, np.linspace(0, 1, len(logs)))
         least = 0.5 / len(logs)  # past every replicate
@@ -73,16 +78,34 @@ class ResampledFit(Fit):
         values[ratios] = logs * self.params[ratios]
         result = self._with_variance("bootstrap", values.cov().to_numpy(), self._df)
         result._log_ratios = pd.DataFrame(logs) if ratios else None
-        result._about += (f"Each of {draws:,} bootstrap replicates estimates psi again.",)
+        result._resampling = draws, seed
         if found.failed:
-            result.warnings += (
-                ConvergenceWarning(
-                    f"{found.failed} of {draws} bootstrap replicates had no solution. They are "
-                    "left out, so the intervals may be too narrow."
-                ),
+            warning = ConvergenceWarning(
+                f"{found.failed} of {draws} bootstrap replicates had no solution. They are left "
+                "out, so the intervals may be too narrow."
             )
+            result.warnings = tuple({str(x): x for x in (*self.warnings, warning)}.values())
         return result
 
+    def _over(self, analysis: Analysis) -> Self:
+        result = type(self)(self.estimator, self._data, analysis, self.warnings)
+        result._about, result._read_at = self._about, self._read_at
+        return result
+
+    def _with_own_errors(self, result: Fit, contrast: Contrast) -> Fit:
+        if self._resampling is None:
+            return super()._with_own_errors(result, contrast)
+        assert isinstance(result, ResampledFit)
+        return result._resampled(*self._resampling)
+
+    @property
+    def _provenance(self) -> Provenance:
+        return super()._provenance._replace(time=self._read_at)
+
     def _sections(self) -> dict[str, list[str]]:
-        sections = super()._sections()
-        return sections | {"Notes": [*self._about, *sections["Notes"]]}
+        sections, notes = super()._sections(), list(self._about)
+        if self._resampling is not None:
+            notes.append(
+                f"Each of {self._resampling[0]:,} bootstrap replicates estimates psi again."
+            )
+        return sections | {"Notes": [*notes, *sections["Notes"]]}

@@ -33,17 +33,21 @@ class ScoreFit(Fit):
         The test accounts for every fitted nuisance model, and stays valid when psi is weakly
         identified. One label gives a `ConfidenceSet`, and two of one arm a `ConfidenceRegion`. By
         default it covers psi; if that has more than two components, or several arms, the result is
-        a dict by label. A label that has no score test of its own gets its Wald interval. `grid`
-        replaces the values searched for one label.
+        a dict by label. A label that has no score test of its own gets its Wald interval, as do
+        those of an `adjusted` fit. `grid` replaces the values searched for one label.
         """
         if parameter is None:
             parameter = self._tested(None)
-            if len(self._parts) > 1 or len(parameter) > 2:
+            most = 2 if self._analysis.adjustment is None else 1
+            if len(self._parts) > 1 or len(parameter) > most:
                 return {name: self.confidence_set(name, level, grid=grid) for name in parameter}
         names = self._tested(parameter)
         labels = [self._labels[self._names.index(name)] for name in names]
         part, scores = None, None
-        if all(x.name == "psi" and x.arm == labels[0].arm for x in labels):
+        if len(names) > 1:
+            self._require_unadjusted("A joint region")
+        own_test = self._analysis.adjustment is None
+        if own_test and all(x.name == "psi" and x.arm == labels[0].arm for x in labels):
             part = self._named(names[0])[1]
             names, scores = self._score_test(part, names)
         if scores is None and len(names) == 1:

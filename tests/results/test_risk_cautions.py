@@ -126,15 +126,15 @@ def test_an_adjusted_marginal_model_still_predicts(trial):
     assert not found.params.equals(fit.at(1).params)
 
 
-def test_pooling_warns_of_fits_that_are_read_at_different_times():
+def test_pooling_refuses_fits_that_are_read_at_different_times():
     def ending_at(end):
         time = np.arange(1.0, 101)
         rows = pd.DataFrame({"t": np.minimum(time, end), "y": (time < end) * 1})
         return jc.ITT().fit(jc.Episodes(rows, stop="t", event="y"))
 
     fits = [ending_at(50), ending_at(60)]
-    for apart in (fits, [x.rmst() for x in fits]):
-        with pytest.warns(jc.DataWarning, match="different times, such as 50 and 60"):
+    for apart in (fits, [x.rmst() for x in fits], [x.rmst().bootstrap(5) for x in fits]):
+        with pytest.raises(jc.SpecificationError, match="different times, such as 50 and 60"):
             jc.pool(apart)
     assert jc.pool([x.at(30) for x in fits]).params.item() == pytest.approx(0.3)
     assert jc.pool([x.rmst(30) for x in fits]).params.item() == pytest.approx(25.65)

@@ -96,7 +96,7 @@ class EpisodeRisk(RiskModel, SpanPath):
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         spans, mass = self.spans, self._mass(solve, weights, sensitivity)
-        totals, position = self._totals_of(mass), jnp.arange(spans.size)
+        totals, position = self._counted(spans.totals(mass)), jnp.arange(spans.size)
 
         def someone_is_at_risk() -> Array:
             needed = (position >= self.first) & (position <= self.last) & ~none_left(*totals)
@@ -109,8 +109,9 @@ class EpisodeRisk(RiskModel, SpanPath):
     def _mass(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return weights[self.spans.subject] * self.multipliers(solve, weights, sensitivity)
 
-    def _totals_of(self, mass: Array) -> tuple[Array, ...]:
-        at_risk, *events = self.spans.totals(mass)
+    def _counted(self, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Without the events that do not enter the risk."""
+        at_risk, *events = totals
         position = jnp.arange(self.spans.size)
         counted = position >= self.first
         if self.complete_cases:
@@ -118,16 +119,17 @@ class EpisodeRisk(RiskModel, SpanPath):
         return at_risk, *(each * counted for each in events)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
-        at_risk, *events = totals
+        at_risk, *events = self._counted(totals)
         return cumulative_incidence(*(hazard(each, at_risk) for each in events))
 
     def slopes(self, totals: tuple[Array, ...]) -> Slopes:
-        return Slopes(*incidence_slopes(*totals))
+        return Slopes(*incidence_slopes(*self._counted(totals)))
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        at_risk, events, *_ = self._totals_of(self._mass(solve, weights, sensitivity))
+        mass = self._mass(solve, weights, sensitivity)
+        at_risk, events, *_ = self._counted(self.spans.totals(mass))
         return events, at_risk
 
     def _deciding(self) -> Array:

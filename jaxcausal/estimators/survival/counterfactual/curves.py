@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.errors import IdentificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.survival.counterfactual.times import (
     TIMES,
     CounterfactualTimes,
@@ -22,7 +22,7 @@ from jaxcausal.keywords import Time
 from jaxcausal.results import bootstrap, meanings
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.curve_estimates import CurveEstimates, Trajectory, rising_numbers
-from jaxcausal.results.inference import checked_count
+from jaxcausal.results.inference import checked_count, checked_draws
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.risk_window import default_horizon
@@ -39,6 +39,13 @@ class CounterfactualCurves:
     analysis: Analysis
     sampler: Sampler
     about: str  # says whose times these are
+
+    def __post_init__(self) -> None:
+        if self.analysis.adjustment is not None:
+            raise SpecificationError(
+                "Curves of counterfactual times are steps in psi, so they cannot take the "
+                "adjustment of this fit. Ask for them before adjusted()."
+            )
 
     def read(self, times: np.ndarray, name: str = "risk") -> Analysis:
         """An analysis whose targets are each curve's `risk` or `rmst` at each time, padded."""
@@ -169,7 +176,7 @@ class CounterfactualCurves:
 
     def _replicates(self, times: np.ndarray, draws: int, seed: int) -> np.ndarray:
         """Replicates by curves by times."""
-        draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+        draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
         analysis = dataclasses.replace(self.read(times), matrix=None)
         chunks = analysis.subjects.sample.bootstrap(draws, seed)
         values = bootstrap.resample(analysis, chunks, draws, "Bootstrap", None)[:, 0]

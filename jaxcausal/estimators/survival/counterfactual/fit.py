@@ -24,14 +24,16 @@ DRAWS = 500
 class CounterfactualResult(ResampledFit):
     """Risks or restricted means of counterfactual times, or their ratio."""
 
-    _time: float
-    _subject: str  # says what is estimated
-    _resampling: tuple[int, int]  # the draws and the seed
+    @property
+    def _time(self) -> float:
+        assert self._read_at is not None
+        return self._read_at
 
     def ratio(self) -> CounterfactualResult:
         """The ratio in place of each difference, from the same replicates."""
+        assert self._resampling is not None
         found = _ratio(self._analysis, self._meanings)
-        return _result(self, *found, self._time, self._subject, *self._resampling)
+        return _result(self, *found, self._time, self._about[0], *self._resampling)
 
 
 def _ratio(analysis: Analysis, meanings: Meanings) -> tuple[Analysis, Meanings]:
@@ -44,8 +46,7 @@ def _result(
     fit: Fit, analysis: Analysis, meanings: Meanings, time: float, about: str, draws: int, seed: int
 ) -> CounterfactualResult:
     result = CounterfactualResult(fit.estimator, fit._data, analysis, fit.warnings)
-    result._better, result._about = "lower", (about,)
-    result._time, result._subject, result._resampling = time, about, (draws, seed)
+    result._about, result._read_at = (about,), time
     return result._with_meanings(meanings)._resampled(draws, seed)
 
 
@@ -55,8 +56,6 @@ class CounterfactualFit(Fit):
     The curves are steps in psi, so their intervals come from `draws` bootstrap replicates, each of
     which estimates psi again. Times count from each subject's entry.
     """
-
-    _better = "lower"
 
     def at(
         self, time: Time | None = None, *, draws: int = DRAWS, seed: int = 0
