@@ -7,7 +7,7 @@ import numpy as np
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
-from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning
+from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.results.setup import Setup
 
 FEW = 5  # subjects or events in a group
@@ -15,21 +15,27 @@ MOST = 0.8  # of an arm, on one treatment at entry
 OTHER_ARM = "To leave this arm as it was observed, name the other one in arms=."
 
 
-def check_assigned(cohort: Histories, setup: Setup) -> None:
-    """Say which treatment was taken for the arm's own, where the layout does not tell."""
-    if cohort.arms_differ:
-        return
-    level = f"{cohort.roles.treatment!r} = {show(cohort.assigned)}"
-    if (share := np.mean(cohort.dose[cohort.opens] == cohort.assigned)) >= MOST:
-        setup.notes.append(f"The assigned treatment{cohort.place} is {level}.")
-        return
-    setup.warnings.append(
-        DataWarning(
-            f"Only {share:.0%} of the subjects{cohort.place} start on {level}, which was taken for "
-            "the assigned treatment. The others count as switching at entry. To state each arm's "
-            "treatment, use Episodes.from_switching, or give jc.IPCW a dict by arm as regime=."
+def require_assigned(cohort: Histories) -> float:
+    """The arm's own treatment, which the layout must tell unless nearly all start on it."""
+    share = np.mean(cohort.dose[cohort.opens] == cohort.assigned)
+    if not cohort.arms_differ and share < MOST:
+        raise SpecificationError(
+            f"Only {share:.0%} of the subjects{cohort.place} start on {_level(cohort)}, so the "
+            "data do not say which treatment was assigned. State each arm's with "
+            "Episodes.from_switching, or give IPCW or PerProtocol a dict by arm as regime=."
         )
-    )
+    return cohort.assigned
+
+
+def check_assigned(cohort: Histories, setup: Setup) -> None:
+    """Say which treatment is the arm's own, where the layout does not tell."""
+    require_assigned(cohort)
+    if not cohort.arms_differ:
+        setup.notes.append(f"The assigned treatment{cohort.place} is {_level(cohort)}.")
+
+
+def _level(cohort: Histories) -> str:
+    return f"{cohort.roles.treatment!r} = {show(cohort.assigned)}"
 
 
 def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:

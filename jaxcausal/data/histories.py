@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,17 @@ def merged(times: np.ndarray, largest: float) -> np.ndarray:
     if new.all():
         return times
     return distinct[new][np.cumsum(new) - 1][index.reshape(times.shape)]
+
+
+class OwnTerms(NamedTuple):
+    """What a model of the rows has beside its formula."""
+
+    first_rows: bool = False  # they have an intercept and slopes of their own
+    time: tuple[tuple[str, np.ndarray], ...] = ()  # named columns, by row
+
+    def __str__(self) -> str:
+        first = "; first rows have terms of their own" if self.first_rows else ""
+        return first + ("; with a linear spline in time" if self.time else "")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +96,7 @@ class Histories(WholeStudy):
     clock: Clock
     arms_differ: bool = False  # the layout says that the control is assigned 0, and the other 1
     fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
+    horizon: float = np.inf  # of a risk that is being fitted, which needs no later rows
 
     @property
     def hosts(self) -> Hosts:
@@ -397,7 +409,14 @@ class Histories(WholeStudy):
         return read.replace(row={key: padded(x[:, 0], None) for key, x in read.row.items()}), names
 
     def design(
-        self, text: Any, rows: np.ndarray, model: str, *, past: bool = True, cox: bool = False
+        self,
+        text: Any,
+        rows: np.ndarray,
+        model: str,
+        *,
+        past: bool = True,
+        cox: bool = False,
+        own: OwnTerms | None = None,
     ) -> RowDesign:
         """A formula on the given rows. A `cox` design leaves its intercepts to the baseline."""
         formula, group = self.parse(text, model, past=past), None
@@ -416,6 +435,12 @@ class Histories(WholeStudy):
         constant = matrix.names[:1] == ("Intercept",)
         skip = int(constant and (cox or bool(intercepts)))
         columns, names = matrix.columns[skip:], matrix.names[skip:]
+        if own is not None and own.first_rows:
+            opens, slopes = self.opens[rows] * 1.0, slice(int(constant), None)
+            columns = np.vstack([columns, opens, opens * matrix.columns[slopes]])
+            names += ("first row", *(f"first row:{x}" for x in matrix.names[slopes]))
+        for term, column in () if own is None else own.time:
+            columns, names = np.vstack([columns, column[rows]]), (*names, term)
         centre = np.full(len(names), constant or cox)
         centre[: int(constant and not skip)] = False
         whitening = Whitening.of(

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcausal.checks.episode_entry import check_late_entry
+from jaxcausal.checks.episode_loss import require_censoring, stated_losses
 from jaxcausal.checks.events import check_event_column
+from jaxcausal.checks.protocol import Start, start_far_apart, unknown_protocol
 from jaxcausal.checks.rules import check_rule
-from jaxcausal.columns import show
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.panel import Panel
@@ -19,7 +20,6 @@ from jaxcausal.errors import (
     DataError,
     IdentificationError,
     JaxCausalWarning,
-    PositivityWarning,
     SpecificationError,
 )
 from jaxcausal.estimators.over_time import OverTime
@@ -27,13 +27,12 @@ from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.processes.episode_regimes import require_followers
 from jaxcausal.regimes.episode_support import support_on_rows
 from jaxcausal.regimes.kinds import Regime
-from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.regimes.support import RegimeSupport, is_reference
 from jaxcausal.results.analysis import place
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
-FEW_FOLLOW = 0.2  # of a randomised arm, at entry
 EPISODES_ONLY = ("timing", "decisions", "progression", "numerator", "truncate", "arms")
 
 
@@ -62,6 +61,15 @@ class InContinuousTime(OverTime[FitOverTime]):
         for name in EPISODES_ONLY if isinstance(data, Panel) else ():
             if getattr(self, name, None) is not None:
                 raise SpecificationError(f"{name}= is for Episodes. With a Panel, leave it out.")
+        if isinstance(data, Episodes):
+            self._require_regime(data)
+
+    def _require_regime(self, data: Episodes) -> None:
+        """A plain 0 is the default, so it is questioned if the arms have their own treatments."""
+        if is_reference(getattr(self, "regime", None)) and len(data.arms) > 1:
+            starts = [Start.of(data._cohort(arm)) for arm in data.arms]
+            if start_far_apart(starts):
+                raise unknown_protocol(data._roles.treatment, starts, "regime={'never': 0}")
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         if not isinstance(data, Episodes):
@@ -95,7 +103,9 @@ class InContinuousTime(OverTime[FitOverTime]):
         check_late_entry(cohort, setup, timeline)
         if cohort.clock.from_entry:
             setup.notes.append("The times are dates, so risks are by days since each entry.")
-        return self._episode_model(cohort, setup, timeline.position(self.horizon))
+        last = timeline.position(self.horizon)
+        cohort = dataclasses.replace(cohort, horizon=cohort.clock.times[last])
+        return self._episode_model(cohort, setup, last)
 
     def _following(self, cohort: Histories, where: str) -> np.ndarray:
         """The rows on the regime."""
@@ -115,13 +125,17 @@ class InContinuousTime(OverTime[FitOverTime]):
         support = support_on_rows(cohort, regime)
         check_rule(support, setup, may_allow_any=may_allow_any)
         setup.counts["leave the regime"] = cohort.count(support.leaves)
-        starters = support.follows[cohort.opens, 0]
-        if cohort.arm is not None and support.is_protocol and starters.mean() < FEW_FOLLOW:
-            setup.warnings.append(
-                PositivityWarning(
-                    f"The regime is {cohort.roles.treatment!r} = 0, on which only "
-                    f"{starters.sum()} of the {len(starters)} subjects in arm {show(cohort.arm)!r} "
-                    "start. To keep each arm on its own treatment, use jc.IPCW(regime='assigned')."
-                )
-            )
+        if getattr(self, "propensity", None) is not None:
+            self._require_models_of_loss(cohort, support.follows[cohort.closes, 0])
         return support
+
+    def _require_models_of_loss(self, cohort: Histories, staying: np.ndarray) -> None:
+        """Whoever weights for prognosis must say whether the loss of these subjects ignores it."""
+        require_censoring(cohort, staying & stated_losses(cohort), self.censoring)
+        removed = staying & cohort.competing & (self.effect == "direct")
+        if removed.any() and self.competing is None and self.censoring is None:
+            raise SpecificationError(
+                f"effect='direct' removes the competing events of {removed.sum()} subjects"
+                f"{cohort.place}. Give competing= a formula for them; competing='1' assumes that "
+                "they are completely at random."
+            )

@@ -25,6 +25,7 @@ class FittedRows(NamedTuple):
     log_chance: Array  # of what was observed
     risk: Array = None  # a Cox model's relative risks, and its baseline hazard by slot
     steps: Array = None
+    at_entry: Array = 0.0  # the log chance of the first treatment, where that has its own model
 
 
 class ModelledRows(NamedTuple):
@@ -49,14 +50,24 @@ class Process(Arrays):
     response: Array = shared()
     risk_sets: RiskSets | None = None
     link: str = static(default="logit")
+    entry: Process | None = None  # for a Cox model, the logistic one of leaving at entry
     rows: ModelledRows = descriptive()
 
     def fit(self, solve: Solver, weights: Array) -> FittedRows:
         """`weights` are by row."""
-        weights = jnp.where(self.design.rows, weights, 0.0)
-        fitted = (self._regression if self.risk_sets is None else self._cox)(solve, weights)
+        own = jnp.where(self.design.rows, weights, 0.0)
+        fitted = (self._regression if self.risk_sets is None else self._cox)(solve, own)
         solve.note(self.design.name, fitted.log_chance[None])
-        return fitted
+        if self.entry is None:
+            return fitted
+        first = self.entry.fit(solve, weights)
+        residuals = fitted.residuals + first.residuals
+        return fitted._replace(residuals=residuals, at_entry=first.log_chance)
+
+    @property
+    def regressions(self) -> list[Process]:
+        """Those among this model and its `entry` that are not Cox's."""
+        return [x for x in (self, self.entry) if x is not None and x.risk_sets is None]
 
     def linear_predictor(self, roots: Mapping[str, Root]) -> np.ndarray:
         """By row, from a solution's roots and outside compiled code."""

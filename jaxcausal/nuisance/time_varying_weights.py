@@ -27,6 +27,8 @@ class StabilisedWeight(Arrays):
             total = (layout.before(fitted.log_chance) + fitted.log_chance * self.at_start)[row]
             if sets is None:
                 return total
+            if model.entry is not None:
+                total += fitted.at_entry[layout.first[row]]
             run = fitted.risk[row] * sets.over(fitted.steps, sets.enter[row], self.slot)
             return total - jnp.where(self.at_start[row], 0.0, run)
 

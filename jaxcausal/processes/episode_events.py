@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcausal.checks.episode_loss import separated_leavers
+from jaxcausal.checks.episode_positivity import check_leavers
 from jaxcausal.checks.events import require_planned_losses
-from jaxcausal.data.histories import SAME_TIME, Histories
+from jaxcausal.data.histories import SAME_TIME, Histories, OwnTerms
 from jaxcausal.data.secondary_baseline import SecondaryBaseline
 from jaxcausal.engine.devices import pad
 from jaxcausal.errors import DataError
-from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.complete_cases import CompleteCases, HazardShape, IgnorableLeaving
 from jaxcausal.nuisance.cox import RiskSets
@@ -45,6 +45,7 @@ class WayOut(NamedTuple):
     at_risk: AtRisk
     at_start: bool = False  # a logistic model is of leaving as a row starts, and not as it stops
     baseline: SecondaryBaseline | None = None  # from which a Cox model counts time
+    own: OwnTerms = OwnTerms()  # of a logistic model, beside its formula
 
     @property
     def kind(self) -> str:
@@ -116,7 +117,7 @@ class Censoring:
             if self.process.effect == "total":
                 setup.notes.append(events.TOTAL)
             else:
-                modelled = given is not None or self.process.competing is not None
+                modelled = _has_terms(self.process.competing or given)
                 setup.assumptions.append(events.direct_effect_assumption(modelled))
         if self.tells_loss:
             setup.counts["lost to follow-up"] = cohort.count(self.lost)
@@ -130,7 +131,7 @@ class Censoring:
                 )
         if given is not None and cohort.roles.lost is None and cohort.end is not None:
             require_planned_losses(cohort, cohort.end)
-        modelled = (given is not None or selects) and cohort.any(self.lost)
+        modelled = (_has_terms(given) or selects) and cohort.any(self.lost)
         if self.censored.any():
             setup.assumptions.append(events.censoring_assumption(modelled, selects))
         if modelled and self.tells_loss:
@@ -147,13 +148,14 @@ class Censoring:
     def by_competing_event(self) -> list[WayOut]:
         """Its model, if it needs one and has one."""
         given = self.process.competing or self.process.loss.censoring
-        if given is None or not self.removed.any():
+        if not _has_terms(given) or not self.removed.any():
             return []
+        assert given is not None
         return [self._way("competing", given, self.removed, self.cohort.event)]
 
     def modelled(self) -> list[WayOut]:
         """The ways for which the user gives a formula."""
-        has_model = self.process.loss.censoring is not None and self.lost.any()
+        has_model = _has_terms(self.process.loss.censoring) and self.lost.any()
         return self.by_competing_event() + ([self.by_loss()] if has_model else [])
 
     def unrelated(self, modelled: list[WayOut]) -> list[WayOut]:
@@ -184,6 +186,11 @@ class Censoring:
         return WayOut(name, text, at_risk)
 
 
+def _has_terms(formula: ModelFormula | None) -> bool:
+    """The formula "1" says that leaving is at random, and a risk set then needs no model."""
+    return formula is not None and text_of(formula).strip() != "1"
+
+
 def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
     """Of the subjects while they are on these rows, which are each one's first few or none."""
     clock, followed = cohort.clock, rows[cohort.opens]
@@ -201,10 +208,10 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
 
 def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:
     """The model of a way of leaving that is ignorable."""
-    setup.models[way.name] = f"{way.kind}, {way.formula}"
-    model = leaving_model(cohort, way.formula, way.name, way.at_risk)
+    setup.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
+    model = leaving_model(cohort, way.formula, way.name, way.at_risk, way.own)
     if model.design.size:
-        setup.checks.append(functools.partial(separated_leavers, cohort, model))
+        setup.checks.append(functools.partial(check_leavers, cohort, setup, model, way.at_start))
     return model
 
 
@@ -223,13 +230,13 @@ def complete_cases(
             f"{parameter} concerns the event from the origin on, but {late.sum()} subjects"
             f"{cohort.place} enter later ({cohort.who(late)}). Count time from each entry."
         )
-    stage = leaving_model(cohort, way.formula, way.name, way.at_risk)
+    stage = leaving_model(cohort, way.formula, way.name, way.at_risk, way.own)
     stage = stage.replace(rows=stage.rows._replace(kind="loss"))
     row, shape = np.arange(len(rows)), None
     if sets is not None:
         row, stage, shape = _in_windows(stage, sets, way.origin(cohort), cohort.clock.times)
     kind = "logistic" if sets is None else "proportional hazards"
-    setup.models[way.name] = f"{kind}, {way.formula}; calibrated on complete cases"
+    setup.models[way.name] = f"{kind}, {way.formula}{way.own}; calibrated on complete cases"
     name = "selection" if parameter == "alpha3" else "censoring selection"
     q, setup.parameters[parameter] = row_selection(cohort, selection, name, rows, 0.0 * happens)
     return CompleteCases(

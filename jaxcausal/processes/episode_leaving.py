@@ -8,7 +8,7 @@ import functools
 import numpy as np
 
 from jaxcausal.checks.episode_formulas import require_baseline_numerator
-from jaxcausal.checks.episode_treatment import misfit_on_rows
+from jaxcausal.checks.episode_positivity import check_leavers
 from jaxcausal.checks.switching import check_progression
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.secondary_baseline import SecondaryBaseline
@@ -19,17 +19,19 @@ from jaxcausal.nuisance.time_varying_weights import StabilisedWeight
 from jaxcausal.processes.episode_events import WayOut, model_of
 from jaxcausal.processes.episode_loss import leaving_model
 from jaxcausal.processes.episode_regimes import AT_ANY_MOMENT
+from jaxcausal.processes.episode_terms import own_terms
 from jaxcausal.processes.episode_treatment import (
+    WHICH_TIMING,
     AtRisk,
     Decisions,
     Timing,
     TreatmentKeywords,
     departures,
-    propensity_model,
+    first_changes,
     steady,
     timing_of,
-    treatment_decisions,
     treatment_model,
+    where_chosen,
 )
 from jaxcausal.processes.episode_weights import intercepts_of
 from jaxcausal.processes.formulas import formula_of
@@ -37,6 +39,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 AS_OFTEN = 0.8  # the share of switches that bring news, over that of the other rows
+SELDOM = 0.4  # below that, switches plainly fall between visits
 
 
 def switch_timing(
@@ -51,6 +54,12 @@ def switch_timing(
     at_visits = switches.any() and others.any() and switches.mean() >= AS_OFTEN * others.mean()
     if at_visits or not len(switches):
         return "rows"
+    if switches.any() and (not others.any() or switches.mean() >= SELDOM * others.mean()):
+        raise SpecificationError(
+            f"At {switches.sum()} of the {len(switches)} switches{cohort.place} a covariate "
+            "changes too, so the data do not show whether its new value was known first. "
+            f"{WHICH_TIMING}"
+        )
     if switches.any():
         setup.notes.append(
             f"At {switches.sum()} of the switches a covariate changes too, and its earlier value "
@@ -70,7 +79,7 @@ def leaving_the_regime(
     leaves = support.leaves[:, 0]
     text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary",))
     cohort.parse(text, "propensity")
-    timing = timing_of(cohort, setup, given, text)
+    timing = timing_of(cohort, given, text)
     if timing == "continuous" and np.any(passive := leaves & ~cohort.changes & ~cohort.opens):
         raise SpecificationError(
             AT_ANY_MOMENT.format(place=cohort.place, where=cohort.where(passive))
@@ -78,9 +87,17 @@ def leaving_the_regime(
     at_risk = _at_risk(cohort, setup, support, dataclasses.replace(given, timing=timing))
     way = WayOut("propensity", text, at_risk, at_start=True)
     when = "at any moment" if timing == "continuous" else "only as a row starts"
+    since = {}
     if progression is not None:
-        way = _after_progression(way, SecondaryBaseline.of(cohort, progression, leaves), setup)
+        baseline = SecondaryBaseline.of(cohort, progression, leaves)
+        way = _after_progression(way, baseline, setup)
+        since["time since progression"] = np.nan_to_num(
+            cohort.start - baseline.time[cohort.subject]
+        )
         when += " from progression on"
+    rows, happens, sets = way.at_risk
+    if sets is None:
+        way = way._replace(own=own_terms(cohort, text, way.name, rows, happens * 1.0, since=since))
     setup.notes.append(f"Subjects may leave the regime {when}, and are censored then.")
     return way
 
@@ -89,7 +106,7 @@ def _at_risk(
     cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords
 ) -> AtRisk:
     unsaid = dataclasses.replace(setup, notes=[], counts={})  # its words are about a treatment
-    return treatment_decisions(_off_regime(cohort, support), unsaid, given).at_risk
+    return where_chosen(_off_regime(cohort, support), unsaid, given).at_risk
 
 
 def _after_progression(way: WayOut, baseline: SecondaryBaseline, setup: Setup) -> WayOut:
@@ -115,18 +132,20 @@ def inverse_adherence(
 ) -> StabilisedWeight:
     """One over the chance of having stayed on the regime so far."""
     if way.at_risk.risk_sets is None:
-        model, stays = model_of(cohort, setup, way), support.follows[:, 0] * 1.0
-        setup.checks.append(
-            functools.partial(misfit_on_rows, dataclasses.replace(cohort, dose=stays), model)
-        )
+        model = model_of(cohort, setup, way)
         return StabilisedWeight(denominator=model, at_start=padded(way.at_risk.rows))
-    decisions, never = Decisions(way.at_risk), padded(np.zeros_like(cohort.opens))
     if way.baseline is None:
-        model = propensity_model(_off_regime(cohort, support), setup, decisions, way.formula)
+        off = _off_regime(cohort, support)
+        decisions = first_changes(off, np.ones_like(off.opens))
+        model = treatment_model(off, setup, decisions, way.formula, way.name)
     else:
-        model = treatment_model(way.baseline.since(), setup, decisions, way.formula, way.name)
+        since = way.baseline.since()
+        model = treatment_model(since, setup, Decisions(way.at_risk), way.formula, way.name)
         setup.models[way.name] += "; in the time since progression"
-    return StabilisedWeight(denominator=model, at_start=never, origin=way.origin(cohort))
+    for regression in model.regressions:
+        setup.checks.append(functools.partial(check_leavers, cohort, setup, regression, True))
+    at_start = padded(model.rows.at_risk & (model.risk_sets is None))
+    return StabilisedWeight(denominator=model, at_start=at_start, origin=way.origin(cohort))
 
 
 def stabiliser(

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxcausal.checks.episode_formulas import refuse_arm_terms
 from jaxcausal.checks.episode_loss import loss_warnings, require_censoring
 from jaxcausal.checks.events import require_planned_losses
-from jaxcausal.data.histories import Histories
-from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.data.histories import Histories, OwnTerms
+from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.cox import RiskSets
@@ -59,19 +59,17 @@ def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losse
     return Losses(lost, ~lost, cohort.exit - cohort.entry)
 
 
-def losses_of_outcome(cohort: Histories, setup: Setup) -> Losses:
+def losses_of_outcome(cohort: Histories) -> Losses:
     """For an estimator that needs the outcome measured at the end of follow-up."""
     end = np.full_like(cohort.exit, cohort.exit.max()) if cohort.end is None else cohort.end
     lost = np.isnan(cohort.outcome) | cohort.lost | cohort.competing
     if cohort.end is not None:
         lost |= cohort.exit < end
     elif np.any(early := ~lost & (cohort.exit < end)):
-        setup.warnings.append(
-            DataWarning(
-                f"{early.sum()} subjects{cohort.place} stop early but have a value of the "
-                f"outcome {cohort.roles.outcome!r} ({cohort.who(early)}). It was taken as "
-                "final. Give Episodes end= to say when each was due to be measured."
-            )
+        raise SpecificationError(
+            f"{early.sum()} subjects{cohort.place} stop early but have a value of the outcome "
+            f"{cohort.roles.outcome!r} ({cohort.who(early)}), which may or may not be final. Give "
+            "Episodes end=, a column or one time, to say when each was due to be measured."
         )
     missed = lost & (cohort.exit == end)
     if np.ptp(end) > 0 and missed.any():  # no risk set holds just those who are due
@@ -127,14 +125,16 @@ def loss_models(
     )
     if stages:
         setup.assumptions.append(loss_assumption(selection is not None))
-        setup.checks.append(functools.partial(loss_warnings, cohort, models))
+        setup.checks.append(functools.partial(loss_warnings, cohort, setup, models))
     return models
 
 
-def leaving_model(cohort: Histories, text: str, name: str, at_risk: AtRisk) -> Process:
+def leaving_model(
+    cohort: Histories, text: str, name: str, at_risk: AtRisk, own: OwnTerms | None = None
+) -> Process:
     rows, happens, sets = at_risk
     return Process(
-        design=cohort.design(text, rows, name, past=False, cox=sets is not None),
+        design=cohort.design(text, rows, name, past=False, cox=sets is not None, own=own),
         response=padded(1.0 - happens),
         risk_sets=sets,
         rows=cohort.modelled_rows(name, "loss", text, rows, happens),

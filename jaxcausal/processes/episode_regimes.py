@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 
+from jaxcausal.checks.episode_positivity import Unsupported, certain_rows, weights_on_reaching
 from jaxcausal.checks.rules import refuse_current_treatment
 from jaxcausal.data.histories import Histories
+from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
     PositivityWarning,
     SpecificationError,
 )
+from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import padded
 from jaxcausal.nuisance.time_varying_weights import StatedWeight, Weight
 from jaxcausal.processes.episode_treatment import (
@@ -42,7 +48,7 @@ def regime_over_propensity(
     The regime must be possible on the rows that start before `until`.
     """
     propensity, follows = given.propensity, support.follows[:, 0]
-    counted, decisions = follows, None
+    counted, decisions, model = follows, None, None
     if not cohort.changes.any():
         setup.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
         counted = follows & cohort.opens
@@ -62,13 +68,17 @@ def regime_over_propensity(
         cohort.require_binary("IPW on Episodes", "For other levels, use jc.IPCW.")
         decisions = treatment_decisions(cohort, setup, given)
         _require_constant(cohort, support, decisions)
-        factors.append(inverse_propensity(cohort, setup, decisions, propensity, follows))
+        weight = inverse_propensity(cohort, setup, decisions, propensity, follows)
+        factors, model = [weight], weight.denominator
         free = decisions.at_risk.rows | (decisions.at_risk.risk_sets is not None)
     wanted = support.prescription.chance_of(cohort.dose)
-    asked = support.at_risk[:, 0] & (wanted < 1) & (support.h > 0) & (cohort.start < until)
+    asked = support.at_risk[:, 0] & (wanted < 1) & (support.h > 0)
     if support.is_random and not cohort.changes.any():
         asked &= cohort.opens
-    setup.warnings += _impossible(cohort, asked & ~free)
+    missed = asked * (1 - wanted) * support.h
+    setup.checks.append(
+        functools.partial(_check_choices, cohort, setup, model, missed, free, until)
+    )
     if not support.is_random:
         return factors
     stated = StatedWeight(stated=padded(wanted), counted=padded(counted))
@@ -113,17 +123,37 @@ def _require_constant(cohort: Histories, support: RegimeSupport, decisions: Deci
         )
 
 
-def _impossible(cohort: Histories, rows: np.ndarray) -> list[PositivityWarning]:
-    if not rows.any():
-        return []
-    return [
-        PositivityWarning(
-            f"Positivity fails{cohort.place}: on {rows.sum()} rows (such as {cohort.where(rows)}) "
-            f"the regime may ask for another {cohort.roles.treatment!r}, but in the data nobody "
-            "has a choice there, as when a treatment never stops. Nobody stands for those "
-            "subjects, so the risk is biased. Give a regime that they could follow."
-        )
-    ]
+def _check_choices(
+    cohort: Histories,
+    setup: Setup,
+    model: Process | None,
+    missed: np.ndarray,
+    free: np.ndarray,
+    until: float,
+    solution: Solution,
+) -> Iterator[PositivityWarning]:
+    """`missed` is the regime's chance of another treatment than each row's. Some are `free`."""
+    certain, weights = np.zeros_like(free), missed
+    if model is not None:
+        weights = missed * weights_on_reaching(cohort, model, solution)
+        for regression in model.regressions:
+            certain |= certain_rows(regression, solution)
+    asks = f"On {{rows}} the regime may ask for another {cohort.roles.treatment!r}"
+    for rows, problem, remedy in (
+        (
+            ~free,
+            f"nobody stands for some subjects. {asks}, but in the data nobody has a choice there, "
+            "as when a treatment never stops.",
+            "Give a regime that they could follow.",
+        ),
+        (
+            certain,
+            f"the propensity model separates the data. {asks}, which had almost no chance.",
+            "Restrict the population, merge rare levels, or give a regime that they could follow.",
+        ),
+    ):
+        found = Unsupported(cohort, rows & (missed > 0), cohort.start, weights, problem, remedy)
+        yield from found.check(setup, until)
 
 
 def require_followers(cohort: Histories, support: RegimeSupport, where: str) -> None:
@@ -131,5 +161,5 @@ def require_followers(cohort: Histories, support: RegimeSupport, where: str) -> 
         raise IdentificationError(
             f"Nobody{where} follows the regime from entry: the first treatment (column "
             f"{cohort.roles.treatment!r}) is never the one that it gives. To keep each arm on "
-            "its own treatment, use jc.IPCW(regime='assigned')."
+            "its own treatment, give regime= a dict by arm, or use jc.IPCW(regime='assigned')."
         )

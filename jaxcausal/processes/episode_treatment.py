@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.checks.episode_treatment import misfit_at_entry, misfit_on_rows, mostly_at_entry
-from jaxcausal.data.histories import Histories
+from jaxcausal.checks.episode_treatment import missed_past_treatment
+from jaxcausal.data.histories import Histories, OwnTerms
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
     IdentificationError,
     SpecificationError,
 )
@@ -22,12 +21,19 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.nuisance.cox import RiskSets, Ties
 from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.processes.episode_terms import own_terms
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.setup import Setup
 
 Timing: TypeAlias = Literal["rows", "continuous"]
 TIMINGS = (None, *get_args(Timing))
+FEW = 5  # changes, for a pattern among them to mean something
+FEWEST_AT_ENTRY = 10  # departures, for a model of their own; fewer are ties in the Cox model
+WHICH_TIMING = (
+    "Give timing='rows' if treatment is chosen as each row starts, as at a visit, or "
+    "timing='continuous' if it may change at any moment."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +111,29 @@ class Decisions(NamedTuple):
 
     at_risk: AtRisk
     reference: float = 0.0  # in continuous time, the treatment whose end is modelled
+    entry: AtRisk | None = None  # then, the departures at entry, if they have a model of their own
+    later: AtRisk | None = None  # and the rest of `at_risk`, if anyone leaves later
+    own: OwnTerms = OwnTerms()  # on rows, what the models need beside their formulas
+
+
+def first_changes(
+    cohort: Histories,
+    among: np.ndarray,
+    *,
+    reference: float = 0.0,
+    same_row: bool = False,
+    ties: Ties = "efron",
+) -> Decisions:
+    """`departures`, with those at entry apart: a choice made then is no hazard of a later one."""
+    leaving = functools.partial(
+        departures, cohort, reference=reference, same_row=same_row, ties=ties
+    )
+    at_risk, first = leaving(among), cohort.opens & among
+    off = first & (cohort.dose != reference)
+    if not FEWEST_AT_ENTRY <= off.sum() < first.sum():
+        return Decisions(at_risk, reference)
+    later = leaving(among & ~off) if at_risk.happens[~off].any() else None
+    return Decisions(at_risk, reference, AtRisk(first, off), later)
 
 
 def require_treatment_varies(cohort: Histories) -> None:
@@ -116,21 +145,34 @@ def require_treatment_varies(cohort: Histories) -> None:
         )
 
 
-def timing_of(cohort: Histories, setup: Setup, given: TreatmentKeywords, formula: str) -> Timing:
-    """As the user says, or else as the rows suggest."""
+def timing_of(cohort: Histories, given: TreatmentKeywords, formula: str) -> Timing:
+    """As the user says, or else as the rows plainly show."""
     if given.timing is not None:
         return given.timing
     if given.decisions is None and cohort.grid is None and cohort.changes.any():
-        return _guessed_timing(cohort, setup, formula, cohort.changes)
+        return _evident_timing(cohort, formula, cohort.changes)
     return "rows"
 
 
 def treatment_decisions(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> Decisions:
+    """`where_chosen`, with the terms that a model of such rows needs."""
+    decisions = where_chosen(cohort, setup, given)
+    rows, _, sets = decisions.at_risk
+    if sets is not None:
+        return decisions
+    text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary", "normal"))
+    cohort.parse(text, "propensity")
+    linear = not cohort.binary
+    own = own_terms(cohort, text, "propensity", rows, cohort.dose, linear=linear, treatment=True)
+    return decisions._replace(own=own)
+
+
+def where_chosen(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> Decisions:
     """The rows at whose start treatment is chosen, or the risk sets of its first change."""
     require_treatment_varies(cohort)
     changes, marked = cohort.changes, given.decisions
     text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary", "normal"))
-    if timing_of(cohort, setup, given, text) == "rows":
+    if timing_of(cohort, given, text) == "rows":
         return Decisions(_decision_rows(cohort, setup, text, changes, marked))
     if marked is not None:
         raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
@@ -138,7 +180,7 @@ def treatment_decisions(cohort: Histories, setup: Setup, given: TreatmentKeyword
     setup.notes.append(
         "Treatment may change at any moment: the model is for the time of its first change."
     )
-    return Decisions(departures(cohort, np.ones_like(changes), reference=reference), reference)
+    return first_changes(cohort, np.ones_like(changes), reference=reference)
 
 
 def treatment_model(
@@ -149,18 +191,28 @@ def treatment_model(
     name: str,
 ) -> Process:
     """A logistic model of the decisions, a linear one of doses, or a Cox model of a change."""
-    rows, happens, sets = decisions.at_risk
-    linear = sets is None and not cohort.binary
+    linear = decisions.at_risk.risk_sets is None and not cohort.binary
     text, _ = formula_of(formula, cohort.cells, name, ("normal" if linear else "binary",))
-    kind = "linear" if linear else "logistic" if sets is None else "Cox"
-    setup.models[name] = f"{kind}, {text}"
-    return Process(
-        design=cohort.design(text, rows, name, cox=sets is not None),
-        response=padded((cohort.dose if sets is None else happens) * 1.0),
-        risk_sets=sets,
-        link="identity" if linear else "logit",
-        rows=cohort.modelled_rows(name, "dose" if linear else "treatment", text, rows, happens),
-    )
+
+    def model(name: str, at_risk: AtRisk, response: np.ndarray) -> Process:
+        rows, happens, sets = at_risk
+        kind = "linear" if linear else "logistic" if sets is None else "Cox"
+        setup.models[name] = f"{kind}, {text}{decisions.own}"
+        return Process(
+            design=cohort.design(text, rows, name, cox=sets is not None, own=decisions.own),
+            response=padded(response * 1.0),
+            risk_sets=sets,
+            link="identity" if linear else "logit",
+            rows=cohort.modelled_rows(name, "dose" if linear else "treatment", text, rows, happens),
+        )
+
+    at_risk, _, entry, later, _ = decisions
+    if entry is None:
+        return model(name, at_risk, cohort.dose if at_risk.risk_sets is None else at_risk.happens)
+    if later is None:
+        return model(name, entry, entry.happens)
+    cox = model(name, later, later.happens)
+    return cox.replace(entry=model(f"{name} at entry", entry, entry.happens))
 
 
 def propensity_model(
@@ -172,11 +224,8 @@ def propensity_model(
 ) -> Process:
     """The `treatment_model` that must be right, with the checks of its fit."""
     model = treatment_model(cohort, setup, decisions, formula, name)
-    if model.risk_sets is None:
-        setup.checks.append(functools.partial(misfit_on_rows, cohort, model))
-    else:
-        setup.warnings += mostly_at_entry(cohort, decisions.reference)
-        setup.checks.append(functools.partial(misfit_at_entry, cohort, model, decisions.reference))
+    if decisions.at_risk.risk_sets is None and model.link == "logit":
+        setup.checks.append(functools.partial(missed_past_treatment, cohort, model))
     return model
 
 
@@ -202,20 +251,16 @@ def first_dose_model(
     )
 
 
-def simultaneous_changes(cohort: Histories, text: str, leaving: np.ndarray) -> list[DataWarning]:
-    """Visit data, in which a covariate of the hazard and the treatment change together."""
+def require_order_of_changes(cohort: Histories, text: str, leaving: np.ndarray) -> None:
+    """Ask which came first, if a covariate of the hazard and the treatment change together."""
     later = leaving & ~cohort.opens
     together = later & ~steady(cohort, text, "hazard")
-    if cohort.grid is None or together.sum() <= 0.1 * later.sum():
-        return []
-    return [
-        DataWarning(
+    if together.sum() > 0.1 * later.sum():
+        raise SpecificationError(
             f"For {together.sum()} subjects{cohort.place}, a covariate of the hazard model changes "
-            f"at the very moment of leaving ({cohort.where(together)}). Its value from before was "
-            "used. If the new value was known first, give covariates='same_row'; if not, "
-            "covariates='before'."
+            f"at the very moment of leaving ({cohort.where(together)}). If the new value was known "
+            "first, give covariates='same_row'; if not, covariates='before'."
         )
-    ]
 
 
 def _reference(cohort: Histories) -> float:
@@ -229,32 +274,32 @@ def _reference(cohort: Histories) -> float:
     return levels[counts.argmax()] if cohort.binary and len(levels) else 0.0
 
 
-def _guessed_timing(cohort: Histories, setup: Setup, text: str, changes: np.ndarray) -> Timing:
-    """Irregular rows are visits, unless they plainly begin because the treatment changed."""
+def _evident_timing(cohort: Histories, text: str, changes: np.ndarray) -> Timing:
+    """Whether irregular rows are visits, or begin because the treatment changed."""
     others, quiet = ~changes & ~cohort.opens, steady(cohort, text, "propensity")
     if not others.any():
         return "continuous"
     scheduled = pd.Series(cohort.start[others]).duplicated(keep=False).mean() > 0.9
     if scheduled and np.isin(cohort.start[changes], cohort.start[others]).mean() < 0.5:
         return "continuous"
-    if quiet[changes].mean() > 0.9:
-        if quiet[others].mean() < 0.7:
-            return "continuous"
-        setup.warnings.append(
-            DataWarning(
-                f"The rows{cohort.place} start at irregular times, and each was taken for a visit "
-                "at which treatment was chosen. If some start only because treatment changed "
-                f"({cohort.where(changes)}), that is wrong. Say which holds with timing='rows' or "
-                "timing='continuous'."
-            )
+    unexplained = changes & quiet  # rows that bring nothing new but the treatment
+    if (share := quiet[changes].mean()) > 0.9 and quiet[others].mean() < 0.7:
+        return "continuous"
+    if (
+        share <= 0.9
+        and others.sum() >= 50
+        and not quiet[others].any()
+        and _few_valued(cohort, text)
+    ):
+        raise SpecificationError(
+            f"Every later row{cohort.place} changes the treatment or a covariate "
+            f"({cohort.where(others)}), as if visits that changed nothing had been merged. If so, "
+            f"give a row for every visit. If not, state the timing. {WHICH_TIMING}"
         )
-    elif others.sum() >= 50 and not quiet[others].any() and _few_valued(cohort, text):
-        setup.warnings.append(
-            DataWarning(
-                f"Every later row{cohort.place} changes the treatment or a covariate "
-                f"({cohort.where(others)}), as if visits that changed nothing had been merged. "
-                "That biases the estimate: give a row for every visit, or confirm timing=."
-            )
+    if share > 0.9 or (share > 0.25 and unexplained.sum() >= FEW and quiet[others].mean() < 0.05):
+        raise SpecificationError(
+            f"The rows{cohort.place} start at irregular times, and some may start only because "
+            f"treatment changed ({cohort.where(unexplained)}). {WHICH_TIMING}"
         )
     return "rows"
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.checks.episode_treatment import separation, staggered_entry
+from jaxcausal.checks.episode_positivity import separated_choices
+from jaxcausal.checks.episode_treatment import staggered_entry
 from jaxcausal.checks.weights import thin_support
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
@@ -162,9 +163,7 @@ def inverse_propensity(
     """One over the chance of the treatment so far, for the rows that are `used`."""
     rows, happens, sets = decisions.at_risk
     denominator, at_start = propensity_model(cohort, setup, decisions, formula), rows
-    if sets is None:
-        setup.checks.append(functools.partial(separation, cohort, denominator))
-    else:
+    if sets is not None:
         at_start = happens & (cohort.dose != decisions.reference)
         setup.warnings += staggered_entry(cohort, decisions.reference)
         after_use = np.roll(np.ones_like(rows) & used, 1)
@@ -177,6 +176,8 @@ def inverse_propensity(
             )
     if np.ptp(cohort.entry) > 0:
         setup.assumptions.append("Those who enter late had no earlier change of treatment.")
+    if denominator.risk_sets is None:
+        at_start = denominator.rows.at_risk
     return StabilisedWeight(denominator=denominator, at_start=padded(at_start))
 
 
@@ -193,6 +194,8 @@ def _for_treatment(cohort: Histories, setup: Setup, given: TreatmentKeywords) ->
         if sets is None and np.ptp((np.roll(cohort.dose, 1) * ~cohort.opens)[rows]) > 0:
             text += f" + lag({quoted(cohort.roles.treatment)})"
     numerator = treatment_model(cohort, setup, decisions, text, "propensity numerator")
+    check = functools.partial(separated_choices, cohort, weight.denominator, numerator)
+    setup.checks.append(check)
     return weight.replace(numerator=numerator)
 
 

@@ -4,33 +4,28 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-import numpy as np
-
-from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
+from jaxcausal.estimators.compliance.on_protocol import OnProtocol
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
     followers_through,
     risk_of_followers,
     with_rates_of_leaving,
 )
-from jaxcausal.estimators.in_continuous_time import FEW_FOLLOW, InContinuousTime
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 
 
-class PerProtocol(InContinuousTime):
+class PerProtocol(OnProtocol):
     """The mean outcome of those who stayed on protocol (Robins's beta_sa).
 
-    For an event, it is the risk when subjects are censored as they leave the protocol. The
-    protocol is treatment 0. On Episodes it is the arm's own treatment after `from_switching`, and
-    in an arm in which under a fifth start on 0.
+    For an event, it is the risk when subjects are censored as they leave the protocol.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -47,27 +42,20 @@ class PerProtocol(InContinuousTime):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         setup.labels.append(Label("mean"))
         setup.assumptions.append(ASSUMPTION)
-        return mean_of_followers(followers_of(cohort, setup, 0), setup, self._loss_process)
+        support = followers_of(cohort, setup, self._rule)
+        return mean_of_followers(support, setup, self._loss_process)
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
         last = self._last(cohort)
-        support = followers_through(cohort, setup, 0, last)
+        support = followers_through(cohort, setup, self._rule, last)
         self._declare_risk(cohort, setup, support.follows)
         setup.assumptions.append(ASSUMPTION)
         risk = risk_of_followers(support, setup, self._event_process, last)
         return with_rates_of_leaving(risk, support, setup)
 
-    def _followers(self, cohort: Cohort) -> np.ndarray:
-        return followers_of_regime(cohort, 0)
-
-    def _episode_regime(self, cohort: Histories) -> float:
-        starters = np.mean(cohort.dose[cohort.opens] == 0)
-        has_its_own = cohort.arms_differ or (cohort.arm is not None and starters < FEW_FOLLOW)
-        return cohort.assigned if has_its_own else 0.0
-
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
         setup.assumptions.append(ASSUMPTION)
-        if self._episode_regime(cohort) != 0:
+        if self._is_assigned:
             check_assigned(cohort, setup)
-        follows = self._support(cohort, setup).follows[:, 0]
+        follows = self._support(cohort, setup, may_allow_any=True).follows[:, 0]
         return episode_risk(cohort, setup, self._event_process, follows, last)

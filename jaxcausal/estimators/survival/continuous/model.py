@@ -51,15 +51,21 @@ class ContinuousModel(Model):
         """For each estimator, observed minus expected treatment: knots by rows."""
         found = {}
         if self.hazard is not None:
-            sets, risk = self.hazard.risk_sets, self.hazard.relative_risk(solve, weights)
-            assert sets is not None
-            if self.by_slot is None:
-                found["blip"] = sets.residuals(risk, weights)[None]
-            else:
-                found["blip"] = jax.vmap(lambda x: sets.residuals(risk, weights, x))(self.by_slot)
+            found["blip"] = self._of_leaving(self.hazard, solve, weights)
         if self.dose is not None:
             residuals = self.dose.fit(solve, weights).residuals[None]
             residuals /= jnp.abs(self.dose.response).max()
             shares = 1.0 if self.by_slot is None else self.by_slot[:, self.slot]
             found["blip (from the doses)"] = residuals * shares
         return found
+
+    def _of_leaving(self, model: Process, solve: Solver, weights: Array) -> Array:
+        """Those who leave at entry count as at the first departure time."""
+        at_entry = sum(x.fit(solve, weights).residuals for x in model.regressions)
+        residuals = at_entry * (jnp.ones((1, 1)) if self.by_slot is None else self.by_slot[:, :1])
+        if (sets := model.risk_sets) is None:
+            return residuals
+        risk, weights = model.relative_risk(solve, weights), weights * model.design.rows
+        if self.by_slot is None:
+            return residuals + sets.residuals(risk, weights)
+        return residuals + jax.vmap(lambda x: sets.residuals(risk, weights, x))(self.by_slot)

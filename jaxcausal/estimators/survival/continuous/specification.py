@@ -28,13 +28,12 @@ from jaxcausal.nuisance.cox import TIES, Ties
 from jaxcausal.nuisance.processes import Process
 from jaxcausal.processes.episode_loss import loss_models, losses_of_outcome
 from jaxcausal.processes.episode_treatment import (
-    AtRisk,
     Decisions,
-    departures,
+    first_changes,
     first_departure,
     first_dose_model,
     propensity_model,
-    simultaneous_changes,
+    require_order_of_changes,
 )
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results import inference
@@ -51,8 +50,8 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
         hazard: The Cox model's formula, Robins's (12).
         dose: A formula for the mean size of the first departure. It gives a second estimate, which
             is combined with the first by inverse variance.
-        covariates: "before" (the default) reads them from the row that ends at the departure;
-            "same_row" from the row that starts then, as in a `Panel`.
+        covariates: "before" reads them from the row that ends at the departure; "same_row" from
+            the row that starts then, as in a `Panel`. It is needed if the two differ.
         ties: "efron" or "breslow".
         start: Starting values for a function's parameters, by name.
         steps: The Runge-Kutta steps in each treated row, for a function. The error is checked.
@@ -93,14 +92,15 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
         if cohort.roles.outcome is None:
             raise SpecificationError(f"{type(self).__name__} needs Episodes(outcome=).")
         cohort = cohort.since_entry()
-        losses = losses_of_outcome(cohort, setup)
+        losses = losses_of_outcome(cohort)
         loss = loss_models(cohort, setup, losses, self._loss_process)
         complete, same_row = ~losses.lost[cohort.subject], self.covariates == "same_row"
-        at_risk = departures(cohort, complete, same_row=same_row, ties=self.ties)
-        rows, happens, sets = at_risk
+        decisions = first_changes(cohort, complete, same_row=same_row, ties=self.ties)
+        rows, happens, _ = decisions.at_risk
+        sets = (decisions.later or decisions.at_risk).risk_sets
         assert sets is not None
         leaving = first_departure(cohort)[1] & complete
-        hazard, dose = self._hazard(cohort, setup, at_risk, leaving), None
+        hazard, dose = self._hazard(cohort, setup, decisions, leaving), None
         seen = cohort.outcome[~losses.lost]
         knots = np.linspace(np.quantile(sets.times, 0.05), np.quantile(sets.times, 0.95), KNOTS)
         rate = self._rate(cohort, rows, complete & (cohort.dose != 0), seen.std() or 1.0, knots)
@@ -127,15 +127,16 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
         )
 
     def _hazard(
-        self, cohort: Histories, setup: Setup, at_risk: AtRisk, leaving: np.ndarray
+        self, cohort: Histories, setup: Setup, decisions: Decisions, leaving: np.ndarray
     ) -> Process | None:
         if self.hazard is None:
             return None
         text, _ = formula_of(self.hazard, cohort.cells, "hazard", ())
-        model = propensity_model(cohort, setup, Decisions(at_risk), text, "hazard")
-        setup.models["hazard"] += f"; {self.ties.title()}'s method for ties"
         if self.covariates is None:
-            setup.warnings += simultaneous_changes(cohort, text, leaving)
+            require_order_of_changes(cohort, text, leaving)
+        model = propensity_model(cohort, setup, decisions, text, "hazard")
+        if model.risk_sets is not None:
+            setup.models["hazard"] += f"; {self.ties.title()}'s method for ties"
         return model
 
     def _rate(

@@ -1,0 +1,68 @@
+"""Whether the data tell which treatment each arm was meant to take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
+from jaxcausal.errors import SpecificationError
+
+FAR_APART = 0.2  # between two arms' shares who do not start on 0
+BEYOND_CHANCE = 4.0  # standard errors
+
+
+class Start(NamedTuple):
+    """How the subjects of one arm begin."""
+
+    arm: object
+    subjects: int
+    others: int  # who do not start on 0
+    alike: bool  # all start on the same treatment
+
+    @classmethod
+    def of(cls, cohort: Cohort | Histories) -> Start:
+        first = cohort.dose[cohort.opens] if isinstance(cohort, Histories) else cohort.coded[:, 0]
+        first = first[~np.isnan(first)]
+        low, high = cohort.extent(first)
+        return cls(cohort.arm, int(cohort.total(len(first))), cohort.count(first != 0), low == high)
+
+    @property
+    def share(self) -> float:
+        return self.others / max(self.subjects, 1)
+
+
+def start_far_apart(starts: Sequence[Start]) -> bool:
+    """Whether the arms begin so differently that the column may record the drug that is taken."""
+    low, high = min(starts, key=_share), max(starts, key=_share)
+    if (gap := high.share - low.share) <= FAR_APART:
+        return False
+    pooled = (low.others + high.others) / max(low.subjects + high.subjects, 1)
+    variance = pooled * (1 - pooled) * (1 / max(low.subjects, 1) + 1 / high.subjects)
+    return gap > BEYOND_CHANCE * np.sqrt(variance)
+
+
+def _share(start: Start) -> float:
+    return start.share
+
+
+def unknown_protocol(
+    column: str | None, starts: Sequence[Start], zero: str = "regime=0"
+) -> SpecificationError:
+    """`zero` is how to say that the protocol is 0 in every arm."""
+    most = max(starts, key=_share)
+    place, own = "", "regime=1"
+    if most.arm is not None:
+        place = f" in arm {show(most.arm)!r}"
+        levels = (f"{show(x.arm)!r}: {int(x is most or x.share > 0.5)}" for x in starts)
+        own = f"regime={{{', '.join(levels)}}}"
+    return SpecificationError(
+        f"The data do not say what the protocol is: {most.others} of the {most.subjects} subjects"
+        f"{place} start with {column!r} other than 0. If that column records the treatment that "
+        f"is taken, state the one that was assigned, as in {own}. If the protocol is 0 for "
+        f"everyone, give {zero}."
+    )
