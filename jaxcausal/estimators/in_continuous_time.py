@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,12 +18,11 @@ from jaxcausal.data.panel import Panel
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
-    IdentificationError,
     JaxCausalWarning,
     SpecificationError,
 )
+from jaxcausal.estimators.episode_window import ready_for_risks, risk_timeline, set_window
 from jaxcausal.estimators.over_time import OverTime
-from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.processes.episode_regimes import require_followers
 from jaxcausal.regimes.episode_support import support_on_rows
 from jaxcausal.regimes.kinds import Regime
@@ -38,6 +37,8 @@ EPISODES_ONLY = ("timing", "decisions", "progression", "numerator", "truncate", 
 
 class InContinuousTime(OverTime[FitOverTime]):
     """A subclass defines `_episode_model`, and `_episode_regime` unless everyone counts."""
+
+    _settles: ClassVar[bool] = True
 
     def _episode_regime(self, cohort: Histories) -> Regime | None:
         """Subjects are censored as they leave it."""
@@ -75,22 +76,16 @@ class InContinuousTime(OverTime[FitOverTime]):
         if not isinstance(data, Episodes):
             return super()._prepared(data)
         self._check_competing(data._roles.competing)
-        data, lines = data._for_risks(), {}
+        data, lines = ready_for_risks(data), {}
         for arm in self._arms(data):
             cohort = data._cohort(arm)
             for regime, estimator in self._regimes(arm, data._subjects.arms).items():
                 assert isinstance(estimator, InContinuousTime)
                 where = place(arm, regime)
-                lines[where] = timeline_of(cohort, estimator._following(cohort, where))
-        where, shortest = min(lines.items(), key=lambda item: item[1].reach)
-        if self.horizon is None:
-            return dataclasses.replace(self, horizon=shortest.times[shortest.reach]), data, []  # type: ignore
-        if not shortest.is_reached(self.horizon):
-            raise IdentificationError(
-                f"After {shortest.when(shortest.reach)}, {shortest.ends_because}{where}. Choose a "
-                "time no later than that."
-            )
-        return self, data, []
+                rows = estimator._following(cohort, where)
+                lines[where] = risk_timeline(cohort, rows, self.effect)
+        horizon, warnings = set_window(data, lines, self.horizon)
+        return dataclasses.replace(self, horizon=horizon), data, warnings  # type: ignore
 
     def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:
         if not isinstance(cohort, Histories):
@@ -99,11 +94,12 @@ class InContinuousTime(OverTime[FitOverTime]):
         check_event_column(cohort)
         setup.labels.append(Label("risk"))
         setup.outcome_spread = 0.5
-        setup.timeline = timeline = timeline_of(cohort, self._following(cohort, cohort.place))
+        rows = self._following(cohort, cohort.place)
+        setup.timeline = timeline = risk_timeline(cohort, rows, self.effect)
         check_late_entry(cohort, setup, timeline)
         if cohort.clock.from_entry:
             setup.notes.append("The times are dates, so risks are by days since each entry.")
-        last = timeline.position(self.horizon)
+        last = timeline.last_for(self.horizon)
         cohort = dataclasses.replace(cohort, horizon=cohort.clock.times[last])
         return self._episode_model(cohort, setup, last)
 
