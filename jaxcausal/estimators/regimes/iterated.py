@@ -79,10 +79,7 @@ class Iterated(RegimeMean):
         if fixed and not cohort.any(cohort.lost):
             setup.models[name] = "none, as nobody leaves the regime or is lost"
             return arm
-        rows = arm.retained
-        if follow_up.model is not None and follow_up.model.selection is not None:
-            rows = rows & cohort.seen[:, None]
-        return arm.replace(outcome=self._of_outcome(support, setup, name, rows))
+        return arm.replace(outcome=self._of_outcome(support, setup, name, arm.retained))
 
     def _of_outcome(
         self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray

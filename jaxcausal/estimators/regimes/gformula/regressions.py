@@ -82,11 +82,10 @@ class HazardParameters(LawParameters):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         follow_up = self.censoring
-        through, onward, before = follow_up.retention(solve, weights, sensitivity, self.last)
+        through, onward, _ = follow_up.retention(solve, weights, sensitivity, self.last)
         solve.note("risk weights", (through * follow_up.deciding(self.last)).sum(axis=1))
-        if not follow_up.selects:
-            before *= jnp.pad((through * onward)[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
-        after = weights[:, None] * through
+        entering = jnp.pad((through * onward)[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        before, after = weights[:, None] * entering, weights[:, None] * through
         each = zip(self.laws, self.hazards, strict=True)
         return jnp.concatenate([law_parameters(x, solve, after if y else before) for x, y in each])
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcausal.checks.loss import warn_if_leavers_are_lost
+from jaxcausal.checks.loss import check_outcomes_of_leavers
 from jaxcausal.checks.positivity import count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.baseline import BaselineData
@@ -295,12 +295,10 @@ class GFormula(OverTime[GFormulaFit]):
         follow_up = loss.under_regime(support, setup, borrows=borrows)
         if follow_up.model is None:
             return None
-        if "phi3" in setup.active:
-            return follow_up
         if not (borrows and cohort.any(left & cohort.seen)):
             return follow_up.replace(seen=follow_up.seen | left)
         if loss.mentions_treatment(cohort):  # completers alone are used, whatever the formula
-            warn_if_leavers_are_lost(cohort, setup, support.leaves)
+            check_outcomes_of_leavers(cohort, setup, support.leaves)
         return follow_up
 
 
