@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.columns import Where, first, show
-from jaxcausal.data.subjects import Subjects, by_id, per_subject
+from jaxcausal.columns import Where, first
+from jaxcausal.data.subjects import by_id, per_subject
 from jaxcausal.errors import DataError, DataWarning
 
 FEWEST = 5  # values, for a pattern among them to mean something
@@ -109,16 +109,3 @@ def _require_times(
                 f"{where(first(group & (moment == entry)))}). If 0 means no switch, make it "
                 "missing. Or give switched=, a column that marks those who switch."
             )
-
-
-def doubtful_control(subjects: Subjects) -> list[DataWarning]:
-    """The control arm starts untreated, so a wrong default turns the treatment upside down."""
-    if (likely := subjects.likelier_control()) is None:
-        return []
-    return [
-        DataWarning(
-            f"Arm {show(subjects.control)!r} is taken for the untreated control, only because it "
-            f"comes first. If that is {show(likely)!r}, give from_switching "
-            f"control={show(likely)!r}."
-        )
-    ]

@@ -5,7 +5,7 @@ import pytest
 import jaxcausal as jc
 
 ROLES = {"id": "id", "start": "t0", "stop": "t1", "treatment": "a", "event": "d", "end": 10}
-SWITCHING = {"time": "t", "event": "d", "arm": "arm", "switch": "s", "end": 10}
+SWITCHING = {"time": "t", "event": "d", "arm": "arm", "switch": "s", "end": 10, "control": "c"}
 
 
 def rows(**changes):
@@ -86,8 +86,9 @@ def test_switches_that_all_come_by_time_1_are_questioned():
     frame = jc.simulate.switching_trial(100).frame.groupby("id").last()
     frame = frame.assign(t=frame["stop"] * 365, d=frame["event"], end=frame["end"] * 365)
     frame["s"] = (frame["start"] / frame["stop"]).where(frame["start"] > 0)
+    roles = SWITCHING | {"end": "end", "control": "control"}
     with pytest.warns(jc.DataWarning, match="Every switch"):
-        jc.RPSFTM().fit(jc.Episodes.from_switching(frame, **SWITCHING | {"end": "end"}))
+        jc.RPSFTM().fit(jc.Episodes.from_switching(frame, **roles))
 
 
 @pytest.mark.parametrize("event", ["CNS", "cnsr0"])

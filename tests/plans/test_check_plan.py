@@ -240,7 +240,7 @@ def test_the_keys_choose_the_layout(write, tmp_path):
     assert check_plan(write(data=roles), wide).source.data.flow().equals(STUDY.data().flow())
 
     patients = pd.DataFrame({"t": np.arange(1.0, 21), "dead": 1, "arm": [0, 1] * 10, "xo": np.nan})
-    roles = 'time = "t"\nevent = "dead"\narm = "arm"\nswitch = "xo"\nend = 30'
+    roles = 'time = "t"\nevent = "dead"\narm = "arm"\nswitch = "xo"\ncontrol = 0\nend = 30'
     assert isinstance(
         check_plan(write("[estimators.RPSFTM]", data=roles), patients).source.data, jc.Episodes
     )

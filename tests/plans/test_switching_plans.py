@@ -19,6 +19,7 @@ switch = "moment"
 event = "event"
 end = "end"
 arm = "arm"
+control = "control"
 """
 METHODS = """
 [estimators.IPCW]

@@ -198,7 +198,11 @@ def test_alpha3_recovers_the_truth_when_those_who_would_die_switch(wait):
     switches = (frame["arm"] == "control") & (frame["start"] > 0) & (moment < frame["stop"])
     roles = {"id": "id", "start": "start", "time": "stop", "event": "event", "arm": "arm"}
     data = jc.Episodes.from_switching(
-        frame.assign(moment=moment.where(switches)), switch="moment", end="end", **roles
+        frame.assign(moment=moment.where(switches)),
+        switch="moment",
+        end="end",
+        control="control",
+        **roles,
     )
     timing = "continuous" if wait else "rows"
     model = dataclasses.replace(WEIGHTED, propensity="1", timing=timing, horizon=1)

@@ -227,11 +227,11 @@ def test_ties_and_events_at_time_zero_are_as_in_kaplan_meier(seed):
     np.testing.assert_allclose(curve.table["estimate"], peer.cumulative_density_.iloc[:, 0])
 
 
-def test_the_default_horizon_is_the_last_time_with_someone_at_risk_in_every_arm():
+def test_the_default_horizon_is_the_last_time_with_ten_at_risk_in_every_arm():
     last = TRIAL.frame.groupby("arm")["stop"].max().min()
     frame = TRIAL.frame.assign(event=lambda x: x["event"] * (x["stop"] < 2))
     fit = jc.ITT().fit(jc.Episodes(frame, **TRIAL.roles))
-    assert fit._time == last
+    assert fit._time == frame.groupby("arm")["stop"].apply(lambda x: x.nlargest(10).min()).min()
     assert not fit.bootstrap(25, progress=False).draws.isna().any(axis=None)
     with pytest.raises(jc.IdentificationError, match="nobody is still at risk in arm"):
         fit.at(last + 0.01)
@@ -252,7 +252,9 @@ def test_the_direct_effect_censors_at_the_competing_event():
 
 def test_per_protocol_keeps_each_arm_of_a_switching_trial_on_its_own_treatment():
     frame = TRIAL.frame.assign(switch=lambda x: (x["stop"] / 2).where(np.arange(400) % 5 == 0))
-    data = jc.Episodes.from_switching(frame, time="stop", event="event", arm="arm", switch="switch")
+    data = jc.Episodes.from_switching(
+        frame, time="stop", event="event", arm="arm", switch="switch", control=0
+    )
     cut = frame.assign(
         stop=frame["switch"].fillna(frame["stop"]), event=frame["event"] * frame["switch"].isna()
     )

@@ -10,7 +10,7 @@ PSI = "psi[Intercept]"
 
 def immdef(reference):
     roles = {"time": "progyrs", "event": "prog", "arm": "imm", "switch": "xoyrs", "end": "censyrs"}
-    return jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", **roles)
+    return jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", control=0, **roles)
 
 
 @pytest.mark.parametrize(("name", "recensor"), [("ipe", True), ("ipe_no_recensoring", False)])

@@ -30,7 +30,7 @@ def refit(study, frame, estimator=None, **roles):
 )
 def test_immdef(reference, name, recensor):
     roles = {"time": "progyrs", "event": "prog", "arm": "imm", "switch": "xoyrs", "end": "censyrs"}
-    data = jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", **roles)
+    data = jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", control=0, **roles)
     fit, entry = jc.RPSFTM(recensor=recensor).fit(data), reference[f"immdef_logrank_{name}"]
     np.testing.assert_allclose(fit.z(entry["z_grid_psi"]), entry["z_grid"], atol=1e-5)
     found = fit.summary().loc[PSI, ["estimate", "lower", "upper"]]
@@ -46,7 +46,9 @@ def test_immdef(reference, name, recensor):
 def test_shiva(reference):
     frame, entry = reference.frame("shilong"), reference["shilong_logrank_recensor"]
     roles = {"time": "tstop", "event": "event", "arm": "bras.f", "switch": "dco", "end": "dcut"}
-    fit = jc.RPSFTM().fit(jc.Episodes.from_switching(frame.groupby("id").last(), **roles))
+    fit = jc.RPSFTM().fit(
+        jc.Episodes.from_switching(frame.groupby("id").last(), control="CT", **roles)
+    )
     np.testing.assert_allclose(fit.z(entry["z_grid_psi"]), entry["z_grid"], atol=1e-5)
     assert fit.params[PSI] == pytest.approx(entry["psi"], abs=1e-3)
     for limit in (*entry["ci"], *fit.conf_int().loc[PSI]):  # each is a crossing of the threshold
@@ -70,7 +72,7 @@ def test_stratified_and_adjusted_tests_match_statsmodels(study):
     frame = frame[frame["stop"] > frame["start"]]
     base = frame.groupby("id").first()
     fit = refit(study, frame, jc.RPSFTM(strata="site"))
-    times = fit.counterfactual(psi=-0.3)
+    times = fit.counterfactual("never", psi=-0.3)
     time, new = times["time"].round(8), (times["arm"] == "new") * 1
     chi2, _ = survdiff(time, times["event"], new, strata=base["site"])
     assert fit.z(-0.3) ** 2 == pytest.approx(chi2)
@@ -83,7 +85,7 @@ def test_stratified_and_adjusted_tests_match_statsmodels(study):
 
 
 def test_curves_and_recensoring(study, fit):
-    times = fit.counterfactual("assigned").query("arm == 'control'")
+    times = fit.counterfactual().query("arm == 'control'")
     expected = SurvfuncRight(times["time"], times["event"])
     curve = fit.survival().query("arm == 'control'").set_index("time")["survival"]
     np.testing.assert_allclose(curve[expected.surv_times], expected.surv_prob)

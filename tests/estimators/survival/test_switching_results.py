@@ -143,7 +143,7 @@ def test_a_switch_as_follow_up_ends_is_none():
     roles = {"time": "stop", "event": "event", "arm": "arm", "switch": "moment", "end": "end"}
     usual, other = (
         jc.PerProtocol(horizon=1).fit(
-            jc.Episodes.from_switching(patients.assign(moment=x), **roles)
+            jc.Episodes.from_switching(patients.assign(moment=x), control="control", **roles)
         )
         for x in (moment, late)
     )
@@ -165,7 +165,7 @@ def test_start_stop_rows_are_split_at_the_switch():
             "when": [None, 6, 3, 3, None, None],
         }
     )
-    roles = {**trials.ROWS, "arm": "arm", "switch": "when"}
+    roles = {**trials.ROWS, "arm": "arm", "switch": "when", "control": 0}
     flow = jc.Episodes.from_switching(rows, **roles).flow()
     assert flow[["events", "time", "time_treated"]].to_numpy().tolist() == [[1, 14, 3], [2, 14, 9]]
     with pytest.raises(jc.DataError, match="changes within subject 1"):
@@ -176,15 +176,14 @@ def test_start_stop_rows_are_split_at_the_switch():
         jc.Episodes.from_switching(rows, **roles | {"start": None})
 
 
-def test_a_control_that_only_came_first_is_doubted():
-    frame = pd.DataFrame({"arm": ["active", "placebo"] * 4, "time": np.arange(1.0, 9), "dead": 1})
+def test_the_untreated_arm_must_be_named():
+    frame = pd.DataFrame({"arm": ["Active", "SoC"] * 4, "time": np.arange(1.0, 9), "dead": 1})
     roles = {"time": "time", "event": "dead", "arm": "arm", "switch": "switch"}
-    frame["switch"] = frame["time"].where(frame["arm"] == "placebo") / 2
-    doubted, stated = (
-        jc.Episodes.from_switching(frame, **roles, control=x) for x in (None, "active")
-    )
-    assert "control='placebo'" in str(doubted._warnings[0])
-    assert not any("control=" in str(x) for x in stated._warnings)
+    frame["switch"] = np.nan
+    with pytest.raises(jc.SpecificationError, match="control="):
+        jc.Episodes.from_switching(frame, **roles)
+    flow = jc.Episodes.from_switching(frame, **roles, control="SoC").flow()
+    assert flow["ever_treated"].to_dict() == {"Active": 4, "SoC": 0}
 
 
 @pytest.mark.slow

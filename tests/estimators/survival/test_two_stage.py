@@ -22,7 +22,9 @@ def fit():
 
 
 def on_shiva(recensor=True):
-    return jc.TwoStage(progression="dpd", covariates=CONFOUNDERS, offset=1, recensor=recensor)
+    return jc.TwoStage(
+        progression="dpd", covariates=CONFOUNDERS, offset=1, recensor=recensor, method="simple"
+    )
 
 
 @pytest.mark.parametrize(
@@ -41,7 +43,7 @@ def test_the_simple_method_matches_trtswitch(reference, name, recensor):
 @pytest.mark.slow
 def test_one_row_per_patient_gives_the_peers_hazard_ratio_and_its_spread(reference):
     roles = {"time": "tstop", "event": "event", "arm": "arm", "switch": "dco", "end": "dcut"}
-    data = jc.Episodes.from_switching(reference.frame("shilong_two_stage"), **roles)
+    data = jc.Episodes.from_switching(reference.frame("shilong_two_stage"), control=0, **roles)
     ratio, peer = on_shiva().fit(data).hazard_ratio(covariates=BASELINE), reference["two_stage"]
     assert ratio.params.item() == pytest.approx(peer["hazard_ratio"], 1e-6)
     spread = ratio.se.item() / ratio.params.item()
@@ -93,14 +95,6 @@ def test_g_estimation_recovers_the_effect(study, covariates, kind):
     right, wrong = (abs(x._z(x._named(PSI)[1], np.array([-0.5])).item()) for x in (fit, naive))
     assert right < 3 and wrong > 4
     assert fit._parts[0].setup.models["switching [control]"].startswith(kind)
-
-
-def test_the_simple_method_warns_of_a_long_wait():
-    patients = FRAME.groupby("id").last()
-    moment = ((patients["start"] + patients["stop"]) / 2).where(patients.index.isin(SWITCHERS))
-    roles = {"time": "stop", "event": "event", "arm": "arm", "switch": "moment", "end": "end"}
-    with pytest.warns(jc.ModelWarning, match="method='g'"):
-        SIMPLE.fit(jc.Episodes.from_switching(patients.assign(moment=moment), **roles))
 
 
 def test_eta_shifts_psi_and_the_times(fit):

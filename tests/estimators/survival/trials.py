@@ -16,12 +16,12 @@ TRIAL = switching.at_progression(
 
 
 def shiva(reference):
-    roles = {"arm": "bras.f", "switch": "dco", "end": "dcut"}
+    roles = {"arm": "bras.f", "switch": "dco", "end": "dcut", "control": "CT"}
     return jc.Episodes.from_switching(reference.frame("shilong"), **ROWS, **roles)
 
 
 def simulated_by_peer(frame):
-    roles = {"arm": "trtrand", "switch": "xotime", "end": "censor_time"}
+    roles = {"arm": "trtrand", "switch": "xotime", "end": "censor_time", "control": 0}
     return jc.Episodes.from_switching(frame, **ROWS, **roles)
 
 

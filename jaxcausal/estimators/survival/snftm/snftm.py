@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxcausal.checks.events import planned_end_warnings
+from jaxcausal.checks.events import check_planned_end
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
@@ -16,11 +16,11 @@ from jaxcausal.errors import (
     SpecificationError,
     one_of,
 )
-from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.blip_terms import BlipTerms
 from jaxcausal.estimators.survival.snftm.fit import SNFTMFit, SNFTMStepFit
 from jaxcausal.estimators.survival.snftm.model import FailureIndicator, FailureTime
 from jaxcausal.estimators.survival.step_roots import search_grid
+from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.nuisance.processes import LossModels
@@ -37,7 +37,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 
-class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
+class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
     """Structural nested failure time model: T(0) = integral of exp(A(t) x(t)'psi) dt.
 
     A positive psi shortens life. The estimate makes T(0), censored artificially, unrelated to each
@@ -48,7 +48,7 @@ class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
         propensity: A formula for the treatment given the past.
         artificial_censoring: "time" uses X(psi), which has a sandwich variance. "indicator" uses
             Delta(psi), a step function, with an interval by test inversion.
-        competing: A formula for competing events. By default they count as loss to follow-up.
+        competing: A formula for competing events. By default they share the model of loss.
         timing: "rows" if treatment is chosen as each row starts; "continuous" if at any moment.
             By default it follows from the data, and the summary says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
@@ -81,7 +81,7 @@ class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
         cohort.require_events("SNFTM")
-        cohort = dataclasses.replace(cohort, end=_planned_end(cohort, setup))
+        cohort = dataclasses.replace(cohort, end=_planned_end(cohort))
         if cohort.grid is None or self.timing == "continuous":
             cohort = cohort.since_entry()
         end = cohort.planned_end("SNFTM")
@@ -144,9 +144,9 @@ class SNFTM(OnEpisodes[SNFTMFit], WeightsForLoss[SNFTMFit]):
         return loss_models(cohort, setup, losses, self._loss_process, self.competing)
 
 
-def _planned_end(cohort: Histories, setup: Setup) -> np.ndarray:
+def _planned_end(cohort: Histories) -> np.ndarray:
     end = cohort.planned_end("SNFTM")
     if np.isinf(end).any() and np.isfinite(end).any():
         raise DataError(f"end= is infinite for {cohort.who(np.isinf(end))}, but not for all.")
-    setup.warnings += planned_end_warnings(cohort, end)
+    check_planned_end(cohort, end)
     return end

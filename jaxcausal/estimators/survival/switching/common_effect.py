@@ -6,24 +6,25 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import DataWarning, IdentificationError, SpecificationError, one_of
+from jaxcausal.errors import IdentificationError, SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Result
-from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit, require_finite
 from jaxcausal.estimators.survival.step_roots import crossing, search_grid
 from jaxcausal.estimators.survival.switching import trial
-from jaxcausal.estimators.survival.switching.fit import SwitchingFit, SwitchingRegime
+from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
-from jaxcausal.keywords import Numbers, Strata
+from jaxcausal.estimators.survival.without_competing import WithoutCompeting
+from jaxcausal.keywords import Level, Numbers, Strata
 from jaxcausal.results import settings
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
+
+NEARLY_ALL = 0.8  # of an arm
 
 
 class CommonEffect(FailureTimeModel, SwitchingModel):
@@ -59,18 +60,23 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
         return crossing(solve, function, self.grid)[None]
 
 
-class CommonEffectEstimator(OnEpisodes[Result]):
+class CommonEffectEstimator(WithoutCompeting[Result]):
     """The keywords of an estimator of one psi.
 
     Args:
         recensor: True recensors the arms in which somebody switched, "all" both, False neither.
         search: The range in which roots are sought.
         effect_ratio: A sensitivity parameter: the control arm's effect is this times psi.
+        drug_arm: The arm that is assigned the drug. Giving it states that the treatment is 1 while
+            on the drug. It is needed only if the treatments at entry do not tell the arms apart.
+        effect: "direct" says that competing events are supposed prevented, and censored as loss
+            is. Data with competing events need it.
     """
 
     recensor: bool | Literal["all"] = True
     search: tuple[float, float] = (-3.0, 3.0)
     effect_ratio: float = 1.0
+    drug_arm: Level | None = None
 
     def __post_init__(self) -> None:
         one_of("recensor", self.recensor, trial.RECENSOR)
@@ -85,14 +91,15 @@ class CommonEffectEstimator(OnEpisodes[Result]):
         return False
 
     def _shared_fields(self, cohort: Histories, setup: Setup) -> dict[str, Any]:
-        times = _times_on_and_off(cohort, setup, type(self).__name__, self.recensor)
+        times = _times_on_and_off(self, cohort, setup)
         return {**times, "grid": search_grid(self.search)}
 
 
 def _times_on_and_off(
-    cohort: Histories, setup: Setup, method: str, recensor: trial.Recensor
+    spec: CommonEffectEstimator, cohort: Histories, setup: Setup
 ) -> dict[str, Any]:
     """The fields of a `CommonEffect` that follow from the data alone."""
+    method = type(spec).__name__
     assigned = trial.experimental_arm(cohort, setup, method)
     length = cohort.stop - cohort.start
     on, off = (np.bincount(cohort.subject, length * x) for x in (cohort.dose, 1 - cohort.dose))
@@ -102,7 +109,7 @@ def _times_on_and_off(
             f"{method} cannot identify its effect. It must be 1 while on the experimental drug."
         )
     setup.labels.append(Label("psi", "Intercept"))
-    given_drug = _arm_given_drug(cohort, setup, method, assigned)
+    given_drug = _arm_given_drug(cohort, method, assigned, spec.drug_arm)
     setup.counts["switch"] = int(np.sum(np.where(given_drug, off, on) > 0))
     setup.assumptions += [
         "The arms were randomised, and affect survival only through the treatment received.",
@@ -118,26 +125,44 @@ def _times_on_and_off(
     mixed = np.zeros(len(on), bool)
     for arm in (assigned, ~assigned):
         mixed[arm] = on[arm].any() and off[arm].any()
-    end = trial.recensoring_ends(cohort, setup, method, recensor, mixed)
+    end = trial.recensoring_ends(cohort, setup, method, spec.recensor, mixed)
     arms = {"assigned": assigned * 1.0, "given_drug": given_drug}
     return {"off": off, "on": on, "event": cohort.event, "end": end, **arms}
 
 
-def _arm_given_drug(cohort: Histories, setup: Setup, method: str, other: np.ndarray) -> np.ndarray:
-    """The arm in which more start on treatment. In a tie, the `other` one than the control."""
-    starts = cohort.dose[cohort.opens]
-    chosen = other if starts[other].mean() >= starts[~other].mean() else ~other
-    if (share := starts[chosen].mean()) < 0.5:
-        arm = cohort.subjects.arms[cohort.subjects.arm[cohort.members][chosen][0]]
-        setup.warnings.append(
-            DataWarning(
-                f"Arm {show(arm)!r} is taken to be assigned the drug, but only {share:.0%} of it "
-                f"start with {cohort.roles.treatment!r} = 1. For {method} that column must be 1 "
-                "while on the drug. If it marks a switch, the results are wrong: use "
-                "Episodes.from_switching."
+def _arm_given_drug(
+    cohort: Histories, method: str, other: np.ndarray, stated: Level | None
+) -> np.ndarray:
+    """Marks its subjects. `other` marks those who are not controls.
+
+    A column that marks a switch is 0 at entry in both arms, and one that marks adherence is 1.
+    """
+    subjects, starts = cohort.subjects, cohort.dose[cohort.opens]
+    names, arm = [show(x) for x in subjects.arms], subjects.arm[cohort.members]
+    shares = np.array([starts[arm == i].mean() for i in range(2)])
+    found = (
+        f"{shares[0]:.0%} of arm {names[0]!r} and {shares[1]:.0%} of arm {names[1]!r} start with "
+        f"{cohort.roles.treatment!r} = 1"
+    )
+    evident = int(shares.argmax()) if shares.max() >= 0.5 and shares.min() < NEARLY_ALL else None
+    if cohort.arms_differ:
+        evident = int(arm[other][0])
+    if stated is None:
+        if evident is None:
+            raise SpecificationError(
+                f"{method} cannot tell which arm is assigned the drug: {found}. That column must "
+                "be 1 while on the drug. If it is, name the arm with drug_arm=. If it marks a "
+                "switch or adherence, recode it, or use Episodes.from_switching."
             )
+        return arm == evident
+    if (name := show(stated)) not in names:
+        raise SpecificationError(f"drug_arm={stated!r} is not an arm. {nearest(name, names)}")
+    if evident not in (None, names.index(name)):
+        raise SpecificationError(
+            f"drug_arm={stated!r} does not fit the data: {found}, which must mean on the drug. "
+            "Recode that column, or leave drug_arm= out."
         )
-    return chosen
+    return arm == names.index(name)
 
 
 class CommonEffectFit(StepFit, SwitchingFit):
@@ -153,16 +178,6 @@ class CommonEffectFit(StepFit, SwitchingFit):
         values = settings.floats("psi", psi)
         found = require_finite(self._z(self._parts[0], values.ravel()), psi)
         return found.reshape(values.shape)[()]
-
-    def counterfactual(
-        self, regime: SwitchingRegime = "never", psi: Numbers | None = None
-    ) -> pd.DataFrame:
-        """Each subject's `arm`, recensored `time` and `event`, at the estimate or a given `psi`.
-
-        The regime is "never" treated, under which the arms should agree, or the "assigned"
-        treatment throughout, which every other result uses.
-        """
-        return super().counterfactual(regime, psi)
 
     def _own_terms(self) -> tuple[str | None, Strata]:
         return self.estimator.covariates, getattr(self.estimator, "strata", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar, Literal, NoReturn, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from jaxcausal.keywords import Numbers, Strata
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
-from jaxcausal.results.meanings import Meaning
+from jaxcausal.results.meanings import of_two_arms
 from jaxcausal.results.resampled_fit import ResampledFit
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ class SwitchingFit(CounterfactualFit):
     ) -> pd.DataFrame:
         """Each subject's `arm`, recensored `time` and `event`, at the estimate or a given `psi`.
 
-        Under "assigned", everyone keeps to the treatment of their arm.
+        Under "assigned", everyone keeps to the treatment of their arm, as in every other result.
+        `RPSFTM` and `IPE` also give the times if "never" treated, on which the arms should agree.
         """
         part, subjects = self._parts[0], self._analysis.subjects
         values = self._values if psi is None else np.atleast_1d(settings.floats("psi", psi))
@@ -103,6 +105,7 @@ class SwitchingFit(CounterfactualFit):
                 gives the interval the p-value of the intention-to-treat test instead.
         """
         one_of("method", method, ("bootstrap", "itt"))
+        self._require_unadjusted("hazard_ratio()", "Call it before adjusted(), with covariates=.")
         own_covariates, own_strata = self._own_terms()
         covariates = own_covariates if covariates is None else covariates
         strata = own_strata if strata is None else strata
@@ -114,12 +117,11 @@ class SwitchingFit(CounterfactualFit):
 
         analysis, subjects = self._analysis.derived(derive), self._analysis.subjects
         result = ResampledFit(self.estimator, self._data, analysis, self.warnings)
-        other = next(arm for arm in subjects.arms if arm != subjects.control)
-        compares = f"is arm {show(other)} over arm {show(subjects.control)}, the control"
-        meaning = Meaning("difference", "lower", compares, null=1.0, scale="log", given=terms.words)
+        meaning = of_two_arms(subjects, self._better).of_ratio()
+        meaning = dataclasses.replace(meaning, given=terms.words)
         result._with_meanings({"hazard_ratio": meaning})
         about = f"The hazard ratio is that of a Cox model{terms.words}, with Efron's rule for ties."
-        result._better, result._about = "lower", (f"{about} {UNSWITCHED}",)
+        result._about = (f"{about} {UNSWITCHED}",)
         if method == "bootstrap":
             return result._resampled(draws, seed)
         if (z := abs(self._intention_to_treat_z())) <= 1e-8:

@@ -6,7 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxcausal.checks.events import planned_end_warnings
+from jaxcausal.checks.episode_loss import stated_losses
+from jaxcausal.checks.events import check_planned_end
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.results.setup import Setup
@@ -26,10 +27,11 @@ def experimental_arm(cohort: Histories, setup: Setup, method: str) -> np.ndarray
         method, "Give a row for each spell on or off treatment; see Episodes.from_switching."
     )
     setup.counts["events"] = int(cohort.event.sum())
-    if marked := int((cohort.lost | cohort.competing).sum()):
+    if marked := int((stated_losses(cohort) | cohort.competing).sum()):
         setup.counts["lost to follow-up"] = marked
         setup.notes.append(
-            "Those who are lost or have a competing event are censored then, without weights."
+            "Those who are lost or have a competing event are censored then, without weights. "
+            "Recensoring cannot allow for that, since the time of loss is not known in advance."
         )
     setup.remedies["hazard ratio"] = (
         "Each arm, and each level of a covariate, needs events after recensoring."
@@ -52,7 +54,7 @@ def recensoring_ends(
             )
         return np.full(len(chosen), np.inf)
     end = cohort.planned_end(f"Recensoring in {method}", " Or use recensor=False.")
-    setup.warnings += planned_end_warnings(cohort, end)
+    check_planned_end(cohort, end)
     arms = np.unique(cohort.subjects.arm[cohort.members][chosen])
     setup.notes.append(
         f"Recensored: arm {' and '.join(show(cohort.subjects.arms[i]) for i in arms)}."

@@ -80,11 +80,14 @@ class SwitchGEstimation(SecondStage):
 
     smooth: ClassVar[bool] = False
 
-    switching: SwitchModel
+    switching: tuple[SwitchModel, ...]  # each of other decisions
     before: Array  # from the secondary baseline to the switch, or to the end of follow-up
     after: Array
     end: Array
     tag: str = static()
+
+    def _residuals(self, solve: Solver, weights: Array) -> Array:
+        return sum(model.residuals(solve, weights) for model in self.switching)
 
     def _equation(self, residuals: Array, weights: Array, real: Array, psi: Array) -> Array:
         time, event = rescaled(self.before, self.after, jnp.exp(psi), self.event, self.end)
@@ -93,11 +96,11 @@ class SwitchGEstimation(SecondStage):
         return prognosis @ residuals[ranking.order]
 
     def score(self, solve: Solver, weights: Array, sensitivity: Settings, psi: Array) -> Array:
-        residuals, psi = self.switching.residuals(solve, weights), psi[0] - self.bias(sensitivity)
+        residuals, psi = self._residuals(solve, weights), psi[0] - self.bias(sensitivity)
         return self._equation(residuals, weights, solve.uniform > 0, psi)[None]
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        residuals = self.switching.residuals(solve, weights)
+        residuals = self._residuals(solve, weights)
 
         def function(psi: Array) -> Array:
             return self._equation(residuals, weights, solve.uniform > 0, psi)

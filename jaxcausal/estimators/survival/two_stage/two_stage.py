@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -12,15 +12,17 @@ from jaxcausal.checks.switching import check_assigned
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
-from jaxcausal.estimators.survival.base import OnEpisodes
 from jaxcausal.estimators.survival.score_tests import StepFit
 from jaxcausal.estimators.survival.step_roots import search_grid
 from jaxcausal.estimators.survival.switching import trial
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.two_stage.model import SecondStage, TwoStageModel
-from jaxcausal.estimators.survival.two_stage.stages import CovariateRow, StageBuilder
+from jaxcausal.estimators.survival.two_stage.stages import StageBuilder
+from jaxcausal.estimators.survival.two_stage.switch_models import CovariateRow
+from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.keywords import Level, SensitivityValue
 from jaxcausal.nuisance.accelerated_failure import DISTRIBUTIONS, Distribution
 from jaxcausal.results import settings
@@ -28,6 +30,8 @@ from jaxcausal.results.analysis import Part
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import main_parameter
 from jaxcausal.results.setup import Setup
+
+Method: TypeAlias = Literal["simple", "g"]
 
 SEARCH = (-3.0, 3.0)
 
@@ -51,7 +55,7 @@ class TwoStageStepFit(StepFit, TwoStageFit):
         return name, dataclasses.replace(part, problem=problem, solution=solution)
 
 
-class TwoStage(OnEpisodes[TwoStageFit]):
+class TwoStage(WithoutCompeting[TwoStageFit]):
     """Two-stage estimation for a two-arm trial in which patients switch after progression.
 
     Among an arm's patients who progress, those who switch are compared with those who do not.
@@ -61,20 +65,25 @@ class TwoStage(OnEpisodes[TwoStageFit]):
     Args:
         progression: The column with the time of progression, on the clock of `stop`. It is missing
             for those who never progress.
-        covariates: A formula of the reasons for switching that also predict survival.
+        covariates: A formula of the reasons for switching that also predict survival. It must be
+            given; "1" says that there are none.
         distribution: Of the simple method's accelerated failure time model: "weibull",
             "exponential", "lognormal" or "loglogistic".
         recensor: Whether to recensor the arms that are adjusted.
         offset: Added to each time after progression: 1 counts the day of progression itself.
         method: "simple" reads the covariates at progression, and takes the switch to follow at
             once. "g" is g-estimation, for later switches and covariates that change meanwhile.
+            By default it is "g" unless the switches come at progression.
         arms: The arms to adjust. By default, those in which somebody switches.
-        covariates_from: For g-estimation. "before" (the default) reads them from the row that ends
-            at a switch. "same_row" takes each row for a visit, at which they precede the decision.
+        covariates_from: For g-estimation. "before" reads them from the row that ends at a switch.
+            "same_row" takes each row for a visit, at which they precede the decision. It is asked
+            for if the data speak against "before".
         search: The range in which g-estimation seeks roots, by default (-3, 3).
         eta: A sensitivity parameter: had they not switched, switchers would have lived exp(eta)
             times as long after progression as others with their covariates. A dict by arm gives
             each its own.
+        effect: "direct" says that competing events are supposed prevented, and censored as loss
+            is. Data with competing events need it.
 
     Example:
         >>> data = jc.simulate.switching_trial(300, psi=-0.5, progression=True).data()
@@ -84,11 +93,11 @@ class TwoStage(OnEpisodes[TwoStageFit]):
     """
 
     progression: str
-    covariates: str = "1"
+    covariates: str | None = None
     distribution: Distribution = "weibull"
     recensor: bool = True
     offset: float = 0
-    method: Literal["simple", "g"] = "simple"
+    method: Method | None = None
     arms: Level | Sequence[Level] | None = None
     covariates_from: CovariateRow | None = None
     search: tuple[float, float] | None = None
@@ -97,34 +106,50 @@ class TwoStage(OnEpisodes[TwoStageFit]):
     def __post_init__(self) -> None:
         one_of("distribution", self.distribution, DISTRIBUTIONS)
         one_of("recensor", self.recensor, (True, False))
-        one_of("method", self.method, ("simple", "g"))
+        one_of("method", self.method, (None, "simple", "g"))
         if (offset := settings.floats("offset", self.offset)).ndim or offset < 0:
             raise SpecificationError(f"offset must be a number from 0 up, not {self.offset!r}.")
         one_of("covariates_from", self.covariates_from, (None, "before", "same_row"))
-        for name in ("search", "covariates_from"):
-            if getattr(self, name) is not None and self.method == "simple":
-                raise SpecificationError(f"{name}= applies only to method='g'.")
+        self._refuse_unused_keywords(self.method)
         search_grid(self.search or SEARCH)
+
+    def _refuse_unused_keywords(self, method: Method | None) -> None:
+        for name in ("search", "covariates_from"):
+            if getattr(self, name) is not None and method == "simple":
+                raise SpecificationError(f"{name}= applies only to method='g'.")
 
     @property
     def _result(self) -> type[TwoStageFit]:  # type: ignore[override]
-        return TwoStageFit if self.method == "simple" else TwoStageStepFit
+        return TwoStageStepFit if self.method == "g" else TwoStageFit
+
+    def _fit(self, data: Any, devices: Devices) -> TwoStageFit:
+        fit = super()._fit(data, devices)
+        if self.method is None and not fit._parts[0].model.smooth:
+            return TwoStageStepFit(self, fit._data, fit._analysis, fit.warnings)
+        return fit
 
     def _by_arm(self) -> bool:
         return False
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
         assigned = trial.experimental_arm(cohort, setup, "TwoStage")
+        if self.covariates is None:
+            raise SpecificationError(
+                "TwoStage needs covariates=, a formula of the reasons for switching that also "
+                "predict survival; covariates='1' assumes that patients switch at random."
+            )
         builders = [
             StageBuilder(baseline, setup, self.covariates, float(self.offset), position)
             for position, baseline in enumerate(self._baselines(cohort, setup))
         ]
-        self._describe(setup, [builder.cohort.arm for builder in builders])
-        stage, changed = np.full(len(assigned), len(builders)), np.zeros(len(assigned))
         for builder in builders:
             builder.check()
+        method = self._method(builders, setup)
+        self._describe(setup, [builder.cohort.arm for builder in builders], method)
+        stage, changed = np.full(len(assigned), len(builders)), np.zeros(len(assigned))
+        for builder in builders:
             baseline = builder.baseline
-            origin = baseline.time if self.method == "simple" else baseline.switch
+            origin = baseline.time if method == "simple" else baseline.switch
             time = np.where(baseline.switched, builder.cohort.exit - origin + self.offset, 0.0)
             changed += builder.among_all(time)
             stage[np.isin(cohort.members, builder.cohort.members)] = builder.position
@@ -132,7 +157,7 @@ class TwoStage(OnEpisodes[TwoStageFit]):
             cohort, setup, "TwoStage", self.recensor, stage < len(builders)
         )
         return TwoStageModel(
-            stages=tuple(self._stage(x, end[stage == x.position]) for x in builders),
+            stages=tuple(self._stage(x, method, end[stage == x.position]) for x in builders),
             stage=stage,
             kept=cohort.since_entry().exit - changed,
             changed=changed,
@@ -141,8 +166,21 @@ class TwoStage(OnEpisodes[TwoStageFit]):
             assigned=assigned * 1.0,
         )
 
-    def _stage(self, builder: StageBuilder, end: np.ndarray) -> SecondStage:
-        if self.method == "simple":
+    def _method(self, builders: list[StageBuilder], setup: Setup) -> Method:
+        if self.method is not None:
+            return self.method
+        if all(builder.wait.is_negligible for builder in builders):
+            self._refuse_unused_keywords("simple")
+            setup.notes.append("Patients switch at progression, so the method is the simple one.")
+            return "simple"
+        setup.notes.append(
+            "Some patients switch well after progression, so the method is g-estimation, which "
+            "assumes no distribution."
+        )
+        return "g"
+
+    def _stage(self, builder: StageBuilder, method: Method, end: np.ndarray) -> SecondStage:
+        if method == "simple":
             return builder.regression(self.distribution)
         return builder.g_estimation(end, search_grid(self.search or SEARCH), self.covariates_from)
 
@@ -164,12 +202,12 @@ class TwoStage(OnEpisodes[TwoStageFit]):
             )
         return found
 
-    def _describe(self, setup: Setup, arms: list[Level]) -> None:
+    def _describe(self, setup: Setup, arms: list[Level], method: Method) -> None:
         setup.labels += [Label("psi", "Intercept", arm) for arm in arms]
         if "eta" in setup.active:
             setup.parameters["eta"] = ("Intercept",)
             setup.joint_arms = tuple(arms)
-        if self.method == "simple":
+        if method == "simple":
             setup.assumptions += [
                 "Who switches is unrelated to prognosis, given the covariates at progression.",
                 "Patients switch at progression, or so soon after it that the wait is negligible.",
