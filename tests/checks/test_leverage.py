@@ -34,7 +34,7 @@ def with_terms(terms):
     return [
         jc.SNMM(propensity="1", blip=terms),
         jc.SNDM(propensity="1", blip=terms),
-        jc.MarginalLikelihood(blip=terms),
+        jc.MarginalLikelihood(blip=terms, outcome=terms),
         jc.SNFTM(propensity="1", blip=terms),
         jc.MSM(propensity="1", structural="a" if terms == "1" else f"a * {terms}"),
         jc.CoxMSM(propensity="1", structural="a" if terms == "1" else f"a * {terms}"),

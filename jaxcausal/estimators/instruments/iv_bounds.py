@@ -22,7 +22,7 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import Frame
 from jaxcausal.results import display
 from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level
 
 ROUNDING = 1e-12
 UNVARYING = (
@@ -159,7 +159,7 @@ class InstrumentBounds:
         return pd.DataFrame(rows, pd.Index(self._methods, name="bounds"), ["lower", "upper"])
 
     def _resampled(self, draws: int, seed: int) -> np.ndarray:
-        draws, sizes = checked_count("draws", draws, 2), self._counts.sum(axis=(1, 2))
+        draws, sizes = checked_draws(draws), self._counts.sum(axis=(1, 2))
         if np.any(self._counts % 1):
             raise DataError("The bootstrap needs counts that are whole numbers of subjects.")
         generator = np.random.default_rng(checked_count("seed", seed, 0))

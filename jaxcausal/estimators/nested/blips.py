@@ -12,9 +12,10 @@ from scipy.linalg import block_diag
 
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.errors import IdentificationError, ModelWarning, SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.nuisance.periods import next_period, tail_sum
 from jaxcausal.nuisance.selection import UserFunction
 from jaxcausal.results.setup import Setup
@@ -260,13 +261,11 @@ def describe_blip(setup: Setup, spec: Any, scale: str | None) -> None:
         setup.models["scale"] = scale
 
 
-def warn_if_discrete(cohort: Cohort, setup: Setup, known: np.ndarray) -> None:
+def require_continuous(cohort: Cohort | Histories, known: np.ndarray, mean_model: str) -> None:
     """A blip that maps quantiles needs a continuous outcome. `known` marks those who have one."""
     values = cohort.distinct(cohort.outcome[known], most=6)
     if cohort.count(known) > 20 and len(values) <= 5:
-        setup.warnings.append(
-            ModelWarning(
-                f"The outcome {cohort.roles.outcome!r} takes few values{cohort.place}, but a "
-                "distribution model needs a continuous one. Use SNMM."
-            )
+        raise SpecificationError(
+            f"The outcome {cohort.roles.outcome!r} takes few values{cohort.place}, but a "
+            f"distribution model needs a continuous one. Use {mean_model}."
         )

@@ -15,8 +15,6 @@ from jaxcausal.estimators.nested.blips import (
     Blip,
     FormulaBlip,
 )
-from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.results.setup import Setup
 
 
 def few_treated(cohort: Cohort, blip: Blip, decisions: np.ndarray) -> list[IdentificationWarning]:
@@ -40,24 +38,3 @@ def require_variation(cohort: Cohort, column: str | None, solution: Solution) ->
             "perfectly. Remove the term that determines it."
         )
     return ()
-
-
-def note_if_origin_matters(cohort: Cohort, setup: Setup, model: NestedModel) -> None:
-    """For an additive mean model with no outcome model.
-
-    A constant added to the outcome cancels only if the propensity's own equations cancel it.
-    """
-    mean, spread = cohort.moments(cohort.outcome[cohort.seen])
-    if abs(mean) > 2 * spread and not _balances_blip(model):
-        setup.notes.append(
-            "The outcome is far from 0 and the propensity model may not balance the blip's "
-            "terms, so psi may be needlessly imprecise. Give outcome=, if only '1'."
-        )
-
-
-def _balances_blip(model: NestedModel) -> bool:
-    assignment = model.assignment
-    design = assignment.linear if assignment.binary is None else assignment.binary.design
-    if design is None or not (assignment.weighted or model.follow_up.model is None):
-        return False
-    return set(model.blip.terms) <= {*design.terms, *["Intercept"] * design.per_period}

@@ -42,6 +42,7 @@ class GEstimatingEquation(Model):
     bias: Array | None = by_subject(axis=1, default=None)
     cumulative: bool = static(default=False)
     estimates_alpha3: bool = static(default=False)
+    search: Array | None = shared(default=None)  # the range of a multiplicative psi
 
     @property
     def selects(self) -> bool:

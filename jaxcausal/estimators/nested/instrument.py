@@ -20,9 +20,9 @@ from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
     DataError,
+    IdentificationError,
     IdentificationWarning,
     JaxCausalWarning,
-    ModelWarning,
     SpecificationError,
 )
 from jaxcausal.estimators.nested.blips import FormulaBlip
@@ -34,6 +34,8 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 SHARES = ("compliers", "always_takers", "never_takers")
+MISSED_Z = 4.5
+MISSED_CORRELATION = 0.05
 
 
 def with_arms_joined(panel: Panel) -> Panel:
@@ -96,7 +98,7 @@ def prepared(equations: StackedEquations) -> StackedEquations:
 
     With an instrument that equation need not be monotone, and it can fade to zero at infinity, so
     Newton's method from zero may run away from a root. The start is the sign change nearest to zero
-    along the first parameter.
+    along the first parameter, within the model's `search` if it has one.
     """
     model, solve, at_risk = equations.model, equations.solver, equations.at_risk
     blip, residual = model.blip, equations.residual
@@ -109,6 +111,8 @@ def prepared(equations: StackedEquations) -> StackedEquations:
         index -= model.outcome.predict(model.outcome.project(index, solve.uniform))
     reach = jnp.maximum(1.0, solve.uniform @ jnp.abs(blip.effects(axis)).sum(axis=1))
     grid = jnp.sinh(jnp.linspace(-2.5, 2.5, 40)) / reach
+    if model.search is not None:
+        grid = jnp.linspace(model.search[0], model.search[1], len(grid)) / blip.units[0, 0]
 
     def moment(value: Array) -> Array:
         blipped_down = at_risk * blip.remove(value * axis, model.follow_up.outcome)
@@ -161,15 +165,20 @@ class FirstStage:
         variance = self._variance(scores, sample)
         return float(values[-1] ** 2 / variance) if variance > 1e-12 * values[-1] ** 2 else np.inf
 
-    def missed_past(self, sample: Sample) -> float:
-        """The larger z statistic for adding lag(instrument) or lag(treatment) to its model."""
-        model, later, found = self.part.model, self.period > 0, [0.0]
+    def misses_the_past(self, sample: Sample) -> bool:
+        """Whether lag(instrument) or lag(treatment) plainly belongs in the instrument's model."""
+        model, later = self.part.model, self.period > 0
         for values in (model.assignment.value, model.blip.dose) if self.part.any(later) else ():
             before = self.fetch(values)[self.subject, self.period - 1] * later
-            scores = self.weights * self.residual * self._centred(before[None], self.period)[0]
-            if (variance := self._variance(scores, sample)) > 1e-24:
-                found.append(abs(self.part.total(scores.sum())) / np.sqrt(variance))
-        return max(found)
+            pair = np.stack([self._centred(before[None], self.period)[0], self.residual * later])
+            gram, variance = (
+                self._gram(pair, pair),
+                self._variance(self.weights * pair.prod(0), sample),
+            )
+            least = max(MISSED_Z**2 * variance, MISSED_CORRELATION**2 * gram[0, 0] * gram[1, 1])
+            if variance > 1e-24 and gram[0, 1] ** 2 > least:
+                return True
+        return False
 
     def compliance(self) -> tuple[_Compliance, np.ndarray] | None:
         """The model of the compliance shares with their values, if both columns have two levels."""
@@ -253,6 +262,13 @@ def compliance(part: Part) -> Part:
 def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     """Note the instrument's strength and the compliance shares, and give the warnings due."""
     stage, notes = FirstStage(part), part.setup.notes
+    if stage.misses_the_past(sample):
+        raise SpecificationError(
+            f"The instrument {name!r} depends{part.place} on the last period's instrument or "
+            "treatment in a way that its propensity model misses, which biases psi. Add lag() of "
+            "both to propensity=, with an intercept for each period."
+        )
+    _require_one_root(part)
     strength = stage.strength(sample)
     notes.append(f"Instrument strength: first-stage F = {strength:.4g}.")
     if found := stage.compliance():
@@ -266,17 +282,22 @@ def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
             f"below {WEAK:g}. The estimate may be biased, and its standard error and interval are "
             "unreliable. Use fit.confidence_set(), which stays valid."
         )
-    if stage.missed_past(sample) > 4.5:
-        yield ModelWarning(
-            f"The instrument {name!r} depends{part.place} on the last period's instrument or "
-            "treatment in a way that its propensity model misses, which biases psi. Add lag() of "
-            "both to propensity=."
-        )
-    roots = part.solution.notes.get("instrument roots", np.zeros(0))
-    if len(part.model.blip.terms) == 1 and np.isfinite(roots).sum() > 1:
-        values = roots[np.isfinite(roots)] * float(np.asarray(part.model.blip.units)[0, 0])
-        yield IdentificationWarning(
+
+
+def _require_one_root(part: Part) -> None:
+    """The data cannot choose between the roots of a multiplicative model."""
+    roots, blip = part.solution.notes.get("instrument roots"), part.model.blip
+    if roots is None or len(blip.terms) > 1:
+        return
+    values = np.sort(roots[np.isfinite(roots)] * float(np.asarray(blip.units)[0, 0]))
+    if len(values) > 1:
+        raise IdentificationError(
             f"The multiplicative model has several roots{part.place}, near "
-            f"{', '.join(f'{x:.2g}' for x in values)}. The one nearest to 0 is reported, but the "
-            "data do not choose between them. Use fit.confidence_set()."
+            f"{', '.join(f'{x:.2g}' for x in values)}, and the data do not choose between them. If "
+            "you know a range that holds psi and only one of them, give it as search=(low, high). "
+            "Or use link='identity', which has one root."
+        )
+    if part.model.search is not None and not len(values):
+        raise IdentificationError(
+            f"The multiplicative model has no root{part.place} within search=. Widen that range."
         )

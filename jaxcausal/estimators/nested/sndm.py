@@ -11,7 +11,7 @@ from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.estimators.nested.blips import warn_if_discrete
+from jaxcausal.estimators.nested.blips import require_continuous
 from jaxcausal.estimators.nested.distribution import DistributionFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.keywords import Named, Terms
@@ -54,7 +54,7 @@ class SNDM(GEstimator[DistributionFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         model = self._nested_model(cohort, setup, "distribution", self.scale)
-        warn_if_discrete(cohort, setup, cohort.seen)
+        require_continuous(cohort, cohort.seen, "SNMM")
         setup.assumptions.append(
             "The blip maps the quantiles of the outcome, and the propensity model is right."
         )

@@ -11,7 +11,6 @@ from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.estimators.nested.cautions import note_if_origin_matters
 from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
@@ -21,6 +20,7 @@ from jaxcausal.keywords import SensitivityValue
 from jaxcausal.nuisance.design import Design
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.inference import checked_range
 from jaxcausal.results.setup import Setup
 
 
@@ -35,7 +35,8 @@ class SNMM(GEstimator[NestedFit]):
 
     Args:
         blip: A formula that multiplies the treatment, or a JAX function(psi, a, row).
-        outcome: A formula for b_m, solved jointly with psi. It makes psi doubly robust.
+        outcome: A formula for b_m, solved jointly with psi. It makes psi doubly robust. With
+            the identity link it is "1" by default.
         link: "identity" for additive blips, "log" for multiplicative ones.
         q: "blip" for the blip's design row, or "optimal" (needs `outcome`).
         variance: With the optimal q, a formula for the log variance of H_m; by default constant.
@@ -43,6 +44,8 @@ class SNMM(GEstimator[NestedFit]):
             untreated with the same past, on the scale of the link.
         adjustment: "current" subtracts A_m g_m. "cumulative" subtracts sum_{k>=m} (A_k - p_k) g_k,
             which needs the propensity model to be right.
+        search: The range in which psi is known to lie, for a multiplicative model with an
+            instrument and one blip term. Its equation may have several roots.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -60,6 +63,7 @@ class SNMM(GEstimator[NestedFit]):
     bias: str = "1"
     eta: SensitivityValue | None = 0.0
     adjustment: Literal["current", "cumulative"] = "current"
+    search: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,18 +90,24 @@ class SNMM(GEstimator[NestedFit]):
             optimal=self._optimal_index(cohort, setup, model.risk),
             bias=self._bias(cohort, setup, model.risk),
             cumulative=self.adjustment == "cumulative",
+            search=self._search(model),
         )
         setup.assumptions.append(self._assumption(setup))
         return model
 
+    def _search(self, model: NestedModel) -> np.ndarray | None:
+        if self.search is None:
+            return None
+        one_term = not callable(self.blip) and len(model.blip.terms) == 1
+        if self.instrument is None or self.link != "log" or not one_term:
+            raise SpecificationError(
+                "search= applies only with instrument=, link='log' and a blip formula of one term."
+            )
+        return np.array(checked_range("search=", self.search))
+
     def _outcome_model(self, cohort: Cohort, setup: Setup, model: NestedModel) -> Design | None:
-        """b_m. After a latent period psi would depend on the outcome's origin without it."""
-        given = self.outcome
-        if given is None and self.link == "identity":
-            if not self.latent:
-                note_if_origin_matters(cohort, setup, model)
-                return None
-            given = "1"
+        """b_m. Without its intercept, an additive psi would depend on the outcome's origin."""
+        given = "1" if self.outcome is None and self.link == "identity" else self.outcome
         if given is None:
             return None
         text, _ = formula_of(given, cohort, "outcome", ("normal",))

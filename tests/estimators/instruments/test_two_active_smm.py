@@ -218,8 +218,17 @@ def test_long_data_and_percentages(study, fit):
     data = panel(pd.concat(visits), id="id", time="t")
     keywords = {"exposure": "I(cum(taken) / 100)", "covariates": "x1 + x2"}
     assert_same(jc.TwoActiveSMM(**keywords, full_compliance=50).fit(data), fit)
-    with pytest.warns(jc.DataWarning, match="full_compliance="):
+    with pytest.raises(jc.SpecificationError, match="full_compliance="):
         jc.TwoActiveSMM(**keywords).fit(data)
+
+
+@pytest.mark.parametrize("full", [0.2, 1.5])
+def test_a_dose_that_is_no_share_needs_its_full_value(study, fit, full):
+    data = panel(study.frame.assign(dose=study.frame["dose"] * full))
+    with pytest.raises(jc.SpecificationError, match="full_compliance="):
+        SIMPLE.fit(data)
+    stated = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2", full_compliance=full).fit(data)
+    assert stated.params["difference"] == pytest.approx(fit.params["difference"])
 
 
 def test_benefit_is_the_difference_in_expected_effects(study, fit):

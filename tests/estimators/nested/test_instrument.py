@@ -122,13 +122,17 @@ def test_vitamin_d(reference, link):
     assert_matches(fit, [PSI], {"estimate": entry["psi"], "se": se})
 
 
-def test_several_roots_warn():
+def test_several_roots_need_a_range():
     """The arms' totals of y exp(-psi a) differ by 2 - 5 t + 2 t^2, where t = exp(-psi)."""
     cells = pd.DataFrame({"z": [1, 1, 0, 0], "a": [0, 2, 1, 0], "y": [2.0, 2, 5, 0]})
     frame = cells.loc[cells.index.repeat(700)]
-    with pytest.warns(jc.IdentificationWarning, match="several roots"):
-        fit = RATIO.fit(panel(frame))
-    assert abs(fit.params[PSI]) == pytest.approx(np.log(2))
+    with pytest.raises(jc.IdentificationError, match=r"several roots.*search="):
+        RATIO.fit(panel(frame))
+    for search, sign in ((0, 3), 1), ((-3, 0), -1):
+        fit = jc.SNMM(instrument="z", link="log", search=search).fit(panel(frame))
+        assert fit.params[PSI] == pytest.approx(sign * np.log(2))
+    with pytest.raises(jc.JaxCausalError, match="no root"):
+        jc.SNMM(instrument="z", link="log", search=(2, 3)).fit(panel(frame))
 
 
 def test_effect_modifiers_equal_two_stage_least_squares():

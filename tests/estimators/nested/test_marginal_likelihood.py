@@ -310,7 +310,7 @@ def test_bad_data_are_refused(study):
 
 
 def test_a_decreasing_blip_is_refused(study):
-    spec = jc.MarginalLikelihood(blip=lambda psi, y, a, row: psi["shift"] * a - y)
+    spec = jc.MarginalLikelihood(outcome="1", blip=lambda psi, y, a, row: psi["shift"] * a - y)
     with pytest.raises(jc.ConvergenceError, match="not increasing"):
         spec.fit(study.data())
 
@@ -326,14 +326,6 @@ def test_likelihood_tests_are_refused_where_they_do_not_hold(study):
     for role, message in ({"cluster": "site"}, "cluster"), ({"weights": "w"}, "sampling weights"):
         with pytest.raises(jc.SpecificationError, match=message):
             PLAIN.fit(jc.Panel(frame, **study.roles, **role)).confidence_set()
-
-
-def test_what_the_likelihood_leaves_out_gives_a_warning(study):
-    with pytest.warns(jc.ModelWarning, match="uses a after the first departure"):
-        STAR.fit(arm(resuming=0.3).data())
-    spec = jc.MarginalLikelihood(covariates={"x": "z"})
-    with pytest.warns(jc.ModelWarning, match="does not adjust for z"):
-        spec.fit(panel(study, z=np.random.default_rng(0).normal(size=len(study.frame))))
 
 
 @slow
@@ -380,8 +372,8 @@ def test_a_blip_on_later_covariates_needs_borrow():
     study = arm(16000)
     truth = {**study.truth, "psi[x]": 0.0}
     options = {"covariates": {"x": "lag(x) + lag(a)"}, "blip": "1 + x"}
-    with pytest.warns(jc.ModelWarning, match="borrow=True"):
-        assert_biased(jc.MarginalLikelihood(**options).fit(study.data()), truth)
+    with pytest.raises(jc.SpecificationError, match="borrow=True"):
+        jc.MarginalLikelihood(**options).fit(study.data())
     assert_recovers(jc.MarginalLikelihood(**options, borrow=True).fit(study.data()), truth)
     coarse = jc.MarginalLikelihood(covariates=X, blip="0 + I(4 - time)", coarse=True)
     np.testing.assert_allclose(coarse.fit(study.data()).params, STAR.fit(study.data()).params)
@@ -432,22 +424,3 @@ def test_a_replicate_without_a_rare_level_fails_and_keeps_no_fitted_value():
     weights = np.concatenate(list(fit._analysis.subjects.sample.bootstrap(25, 0)))
     with pytest.warns(jc.ConvergenceWarning):
         assert fit.bootstrap(25, 0).failed == (weights[:, treated[:2]].sum(axis=1) == 0).sum() > 0
-
-
-def test_a_lag_that_starts_far_from_its_column_needs_an_intercept_per_period():
-    study = jc.simulate.equivalence_trial(300, periods=2, stopping=0.4)
-    data = jc.Panel(study.frame.assign(x=500 + 100 * study.frame["x"]), **study.roles)
-
-    def cautions(formula):
-        estimator = jc.MarginalLikelihood(covariates={"x": formula})
-        ((_, _, setup, _),) = estimator._unfitted(data, frozenset())
-        return " ".join(map(str, setup.warnings))
-
-    assert "lag(x) is 0 at time 0, far from its later values" in cautions("lag(x)")
-    for formula in (
-        "C(time) + lag(x)",
-        "I(time == 0) + lag(x)",
-        "lag(x, fill=500)",
-        "lag(x - 500)",
-    ):
-        assert not cautions(formula)

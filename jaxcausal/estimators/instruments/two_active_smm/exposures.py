@@ -14,7 +14,7 @@ from jaxcausal.checks.covariates import time_varying
 from jaxcausal.columns import show
 from jaxcausal.data import functions
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.errors import DataWarning, SpecificationError, nearest
+from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.instruments.two_active_smm.effects import (
     Effect,
     FunctionEffect,
@@ -28,6 +28,9 @@ from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM
+
+STRAY = 0.01  # of an exposure's values
+LOW_SHARE = 0.3  # an exposure that never reaches this is in larger units
 
 
 def build_effects(
@@ -232,7 +235,7 @@ class ArmExposure:
         values = {name: 1 if stated.get(name) is None else stated[name] for name in names}
         words = ", ".join(f"{name} = {show(value)}" for name, value in values.items())
         self.setup.notes.append(f"Full compliance in arm {show(self.arm)}: {words}.")
-        self._check_reach(values, words)
+        self._require_shares([name for name in names if stated.get(name) is None])
         columns = {name: self._filled(frame[name], value) for name, value in values.items()}
         changed = frame.copy(deep=False)
         for name, column in columns.items():
@@ -255,22 +258,21 @@ class ArmExposure:
             + remedy
         )
 
-    def _check_reach(self, values: dict[str, Any], words: str) -> None:
-        """Warn if the default of 1 is plainly not what full compliance means in these data."""
-        cohort, given = self.cohort, self.full_compliance
+    def _require_shares(self, names: list[str]) -> None:
+        """Columns with no stated value are 1 at full compliance, so they must be shares."""
+        cohort = self.cohort
         chosen = (self.assigned[:, None] & cohort.present)[cohort.present]
-        near, beyond = chosen.copy(), False
-        for name in values:
+        for name in names:
             column = cohort.rows.column(name, labels=True)
-            default = given.get(name) is None if isinstance(given, Mapping) else given is None
-            if default and isinstance(column, np.ndarray):
-                near &= ~(column < 0.3)
-                beyond |= cohort.count(chosen & (column > 1.5)) > cohort.count(chosen) / 2
-        if beyond or not cohort.any(near):
-            self.setup.warnings.append(
-                DataWarning(
-                    f"`difference` takes full compliance in arm {show(self.arm)!r} to be {words}, "
-                    f"which is far from what was observed (see {cohort.where(self.assigned)}). "
-                    "Give its value in the data's units with full_compliance=."
+            if not isinstance(column, np.ndarray):
+                continue
+            values = column[chosen & ~np.isnan(column)]
+            outside = cohort.count((values < 0) | (values > 1 + 1e-6))
+            low, high = cohort.extent(values)
+            if outside > STRAY * cohort.total(len(values)) or 0 < high < LOW_SHARE:
+                raise SpecificationError(
+                    f"Column {name!r} runs from {low:.3g} to {high:.3g} in arm {show(self.arm)!r}, "
+                    "so it is not plainly a share of the full dose. `difference` compares full "
+                    f"compliers: give their value in the data's units with full_compliance="
+                    f"{{{name!r}: ...}}."
                 )
-            )

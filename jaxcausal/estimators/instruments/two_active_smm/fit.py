@@ -49,6 +49,7 @@ class TwoActiveFit(Fit):
 
         It assumes that H has the same variance in everyone, after any variance weights.
         """
+        self._require_unadjusted("classical()", "Use the sandwich or jackknife().")
         self._require_plain("The classical variance", "Use the sandwich or jackknife().")
         notes, slopes = self._notes, self._notes["interactions"][1:]
         df = self._basis.subjects - self._basis.covariates - len(slopes)

@@ -47,8 +47,8 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
             function(psi, row), or a dict by arm in which None means no effect. It is read on each
             subject's last row. By default it is the Panel's treatment or adherence column.
         covariates: A formula for the baseline covariates, read on each subject's first row.
-        full_compliance: The value of the exposure summaries in a full complier, by default 1: a
-            number, a dict by column, or a dict of either by arm.
+        full_compliance: The value of the exposure summaries in a full complier: a number, a dict
+            by column, or a dict of either by arm. For a share from 0 to 1, it is 1 by default.
         contamination: Each arm's treatment has the same effect when taken in the other arm.
             `exposure` is then a dict that names each treatment's own columns.
         arm_effect: Adds a constant effect of assignment, which relaxes the exclusion restriction.

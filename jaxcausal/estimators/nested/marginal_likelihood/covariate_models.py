@@ -12,9 +12,10 @@ from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.laws import build_law
-from jaxcausal.errors import IdentificationError, ModelWarning, SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
-from jaxcausal.formulas.expression import Column
+from jaxcausal.formulas.expression import Column, History
+from jaxcausal.formulas.fills import with_first_rows
 from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression, text_of
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.nuisance.design import Design
@@ -24,6 +25,7 @@ from jaxcausal.results.setup import Setup
 
 EXACT = 1e-5  # a residual this small, relative to the spread, is rounding error
 FAR = 2.0  # standard deviations between a lag's fill and the mean of its measured values
+PLAIN = 4.0  # standard errors between it and the mean of the first period
 EXTRA_PARAMETERS = {"normal": "sd", "bounded": "precision"}
 
 
@@ -95,30 +97,35 @@ def _restates_outcome(
     return len(x) > len(columns) + 3 and residual(with_outcome) < 100 * EXACT < residual(columns)
 
 
-def _warn_if_fill_is_far(cohort: Cohort, setup: Setup, design: Design, formula: Formula) -> None:
-    """Before a lag exists it is its fill, which a law shared by all periods takes as measured."""
-    time = cohort.roles.time
-    if time in formula.expression.columns():
-        return
-    for lag in formula.expression.histories():
-        if lag.kind != "lag" or cohort.roles.exposure in lag.inner.columns():
-            continue
-        values = cohort.rows.value(lag)
-        if isinstance(values, pd.Categorical) or not cohort.any(design.rows[:, : lag.k]):
-            continue
-        measured = cohort.spread(values)[:, lag.k :][design.rows[:, lag.k :]]
-        if not isinstance(lag.fill, int | float) or len(cohort.distinct(measured, most=3)) < 3:
-            continue
-        mean, spread = cohort.moments(measured)
-        if abs(lag.fill - mean) > FAR * spread:
-            setup.warnings.append(
-                ModelWarning(
-                    f"In the {design.name} model{cohort.place}, {lag.text} is {show(lag.fill)}"
-                    f"{cohort.period(0)}, far from its later values (about {mean:.3g}). That "
-                    "distorts its slope, so the estimates depend on the column's origin. Give the "
-                    f"model an intercept per period by adding C({time})."
-                )
-            )
+def _free_of_far_fills(cohort: Cohort, formula: Formula, rows: np.ndarray) -> Formula:
+    """With terms for the first periods, where a lag is a fill that is unlike its measured values.
+
+    A law that all periods share would take that fill as measured, and so depend on the origin.
+    """
+    if formula.without_intercepts_by(cohort.roles.time or ""):
+        return formula
+    for key in list(formula.inputs):
+        lag = formula.expression.named[key]
+        if isinstance(lag, History) and lag.kind == "lag" and _fill_is_far(cohort, lag, rows):
+            formula = with_first_rows(formula, key, lag)
+    return formula
+
+
+def _fill_is_far(cohort: Cohort, lag: History, rows: np.ndarray) -> bool:
+    if lag.fill_is_known or cohort.roles.exposure in lag.inner.columns():
+        return False
+    values = cohort.rows.evaluate(lag.inner)
+    if isinstance(values, pd.Categorical) or not isinstance(lag.fill, int | float):
+        return False
+    table = cohort.spread(values)
+    earliest, measured = (
+        x[np.isfinite(x)] for x in (table[:, 0], table[:, : -lag.k][rows[:, lag.k :]])
+    )
+    if not cohort.any(rows[:, : lag.k]) or len(cohort.distinct(measured, most=3)) < 3:
+        return False
+    (start, _), (mean, spread) = cohort.moments(earliest), cohort.moments(measured)
+    error = spread / np.sqrt(max(cohort.total(len(earliest)), 1))
+    return abs(lag.fill - start) > PLAIN * error or abs(lag.fill - mean) > FAR * spread
 
 
 def _rescaled(cohort: Cohort, column: str, law: Law) -> Law:
@@ -196,9 +203,13 @@ def build_covariates(
             setup.notes.append(f"Y(d) is regressed on the first {column}, which is not modelled.")
         if not cohort.any(own):
             continue
-        design = cohort.matrix(text, own, name, implicit=True).design()
+        if (wider := _free_of_far_fills(cohort, formula, own)) is not formula:
+            setup.notes.append(
+                f"A lag's fill is unlike the values of its column, so the {name} model has an "
+                "intercept of its own where that is used."
+            )
+        design = cohort.matrix(wider, own, name, implicit=True).design()
         require_intercept(design)
-        _warn_if_fill_is_far(cohort, setup, design, formula)
         separate = isinstance(model, Regression) and bool(model.per_period) and design.per_period
         law, levels = build_law(cohort, column, design, family, separate=separate)
         law = _rescaled(cohort, column, law) if law.family == "normal" else law

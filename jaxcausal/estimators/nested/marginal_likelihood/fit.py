@@ -68,8 +68,12 @@ class LikelihoodFit(Fit):
         """The profile likelihood interval of one parameter, by default the main one.
 
         Unlike `conf_int` it follows a skewed likelihood, but it needs every law to be right.
-        `grid` replaces the values searched.
+        `grid` replaces the values searched. An `adjusted` fit gets its Wald interval.
         """
+        if self._analysis.adjustment is not None:
+            wald = super().confidence_set(parameter, level, grid=grid)
+            assert isinstance(wald, ConfidenceSet)
+            return wald
         self._require_likelihood("A profile interval")
         name = main_parameter(self._meanings, parameter)
         statistic = profile.SignedRoot(self._analysis, self._names.index(name))

@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from jaxcausal import limits
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.progress import progress_bar
@@ -33,7 +34,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.arm_posterior import (
     Priors,
     location_and_spread,
 )
-from jaxcausal.results.inference import checked_count
+from jaxcausal.results.inference import checked_count, checked_draws
 from jaxcausal.results.labels import Label
 from jaxcausal.results.posterior import package, prior_labels
 from jaxcausal.results.priors import Prior
@@ -42,6 +43,7 @@ FEW_EFFECTIVE = 400
 LARGEST_R_HAT = 1.01
 DENSE_UP_TO = 50  # parameters; a short warm-up cannot estimate a larger mass matrix
 PRIOR_DRAWS = 4000
+MOST_CHAINS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -208,8 +210,11 @@ def posterior(
     nuisance: bool = False,
 ) -> Any:
     """ArviZ data with `draws` from each chain. With `nuisance`, every parameter is a variable."""
-    draws, seed = checked_count("draws", draws, 4), checked_count("seed", seed, 0)
+    draws, seed = checked_draws(draws, 4), checked_count("seed", seed, 0)
     chains, warmup = checked_count("chains", chains, 1), checked_count("warmup", warmup, 1)
+    limits.require_at_most(chains, MOST_CHAINS, "chains", "Give fewer in chains=.")
+    remedy = "They count draws= and warmup=, in every chain."
+    limits.require_at_most(chains * (draws + warmup), limits.DRAWS, "draws", remedy)
     if not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise SpecificationError(f"target_accept={target_accept!r} must lie between 0 and 1.")
     analysis, before = prior.analysis, prior.draw(PRIOR_DRAWS, seed)

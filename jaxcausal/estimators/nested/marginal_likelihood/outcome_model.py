@@ -35,9 +35,10 @@ def build_outcome(
             f"The outcome {column!r} is {levels[0]:g} for everyone{cohort.place} whose Y(d) is "
             f"known (see {cohort.where(known)}), so it has no law to fit."
         )
-    if getattr(spec.outcome, "per_period", None):
+    model = "1" if spec.outcome is None else spec.outcome
+    if getattr(model, "per_period", None):
         raise SpecificationError("Y(d) has one value per subject, so outcome= is not per_period.")
-    text, stated = formula_of(spec.outcome, cohort, "outcome", ("normal", "binary"))
+    text, stated = formula_of(model, cohort, "outcome", ("normal", "binary"))
     first = cohort.in_period(0)
     design = cohort.matrix(text, first, "outcome", past=True).design(first & known[:, None])
     design = design.replace(columns=design.columns[:, :, :1], rows=design.rows[:, :1])

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import ConvergenceError, SpecificationError, one_of
 from jaxcausal.estimators.nested.marginal_likelihood import cautions
 from jaxcausal.estimators.nested.marginal_likelihood.blip_model import likelihood_blip, linear_start
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import build_covariates
@@ -29,10 +31,15 @@ from jaxcausal.estimators.nested.marginal_likelihood.staying_models import (
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
+from jaxcausal.limits import require_at_most
+from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
+
+MOST_NODES = 1024
+QUADRATURE_TOLERANCE = 1e-4
 
 
 class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
@@ -47,6 +54,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         covariates: For each time-varying covariate, a formula or a `Regression` on the past and on
             the covariates listed before it. Y(d) is added to each.
         outcome: A formula for Y(d) in the first row's covariates. `mean` averages over them.
+            One of these two keywords must be given; "1" alone says that leaving is at random.
         distribution: Of Y(d): "normal", "lognormal", "t", "binary", or a NumPyro distribution
             whose parameters are all estimated. By default binary for two values, or else normal.
         blip: A formula for the shift, which multiplies the treatment, or a JAX
@@ -60,7 +68,8 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         alpha3: Adds alpha3' q(Y(d), L) to those log odds. "estimate" maximises over it too, which
             rests on the parametric forms alone.
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
-        nodes: The number of quadrature nodes per subject, where there is no closed form.
+        nodes: The number of quadrature nodes per subject, where there is no closed form. It is
+            doubled until the integrals are accurate, up to 1,024.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -72,7 +81,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
     _result: ClassVar[type[Fit]] = LikelihoodFit
 
     covariates: Mapping[str, ModelFormula] | None = None
-    outcome: ModelFormula = "1"
+    outcome: ModelFormula | None = None
     distribution: OutcomeDistribution | None = None
     blip: BlipFunction | None = None
     scale: str | None = None
@@ -97,7 +106,8 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         if isinstance(self.alpha3, str):
             one_of("alpha3", self.alpha3, ("estimate",))
         checked_count("latent", self.latent, 0)
-        checked_count("nodes", self.nodes, 16)
+        nodes = checked_count("nodes", self.nodes, 16)
+        require_at_most(nodes, MOST_NODES, "quadrature nodes", "Leave nodes= out.")
         one_of("coarse", self.coarse, (False, True))
         one_of("borrow", self.borrow, (False, True))
         for name in ("borrow", "coarse", "latent", "start"):
@@ -107,6 +117,20 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
     @property
     def _has_blip(self) -> bool:
         return self.blip is not None or self.scale is not None
+
+    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+        """With as many nodes as the integrals need."""
+        parts = super()._parts(data, devices, active)
+        worst = max(parts, key=lambda part: float(part.solution.notes["quadrature error"]))
+        if (error := float(worst.solution.notes["quadrature error"])) <= QUADRATURE_TOLERANCE:
+            return parts
+        if self.nodes == MOST_NODES or worst.model_as(LikelihoodModel).outcome.atoms is not None:
+            raise ConvergenceError(
+                f"The integrals over Y(d){worst.place} have a relative error of about {error:.1g}. "
+                "Use a distribution with a lighter tail, or IPCW, which needs none."
+            )
+        finer = dataclasses.replace(self, nodes=min(2 * self.nodes, MOST_NODES))
+        return finer._parts(data, devices, active)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         at_risk, leaves = protocol_rows(self, cohort, setup)

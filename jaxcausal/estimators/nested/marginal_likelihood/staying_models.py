@@ -51,6 +51,7 @@ def loss_terms(
         follow_up = spec._loss_process.among_everyone(cohort, setup)
     elif selects and cohort.any(left & cohort.seen):
         follow_up = spec._loss_process.past_leaving(cohort, setup, leaves)
+        follow_up = follow_up.replace(seen=follow_up.seen | left)
     elif spec.censoring is None and not selects:
         setup.counts["lost to follow-up"] = count = cohort.count(lost)
         if count:
