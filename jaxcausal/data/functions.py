@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.data import elementwise
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import JaxCausalError, SpecificationError, nearest
@@ -70,16 +71,20 @@ def _require_subjects_apart(
 ) -> None:
     """A mean over the subjects would take in the padding, and would not move in a bootstrap."""
 
-    def of_first_subject(second: list[float]) -> list[np.ndarray]:
-        values = jnp.asarray([[0.3, 0.5, 0.4], second])
-        psi = dict.fromkeys(parameters, jnp.asarray(0.3))
-        special = {"psi": psi, "row": dict.fromkeys(columns, values)}
-        result = function(*(special.get(name, values) for name in signature.split(", ")))
-        return [np.broadcast_to(term, values.shape)[0] for term in as_terms(result)]
+    def call(values: Any, parameter: Any) -> list[Any]:
+        special = {
+            "psi": dict.fromkeys(parameters, parameter),
+            "row": dict.fromkeys(columns, values),
+        }
+        return as_terms(function(*(special.get(name, values) for name in signature.split(", "))))
 
     with computing():
-        one, other = map(of_first_subject, ([0.1, 0.2, 0.15], [0.9, 0.6, 0.8]))
-    if not np.allclose(one, other, equal_nan=True):
+        inputs = (jax.ShapeDtypeStruct(shape, float) for shape in (elementwise.SHAPE, ()))
+        try:
+            mixes = elementwise.mixes_elements(jax.make_jaxpr(call)(*inputs))
+        except (TypeError, ValueError):  # it took the trial's shape, but takes no other
+            mixes = True
+    if mixes:
         raise SpecificationError(
             f"The {model} function must work element by element, but its value for one subject "
             "depends on the others, as with y.mean(). Compute such numbers beforehand."

@@ -19,7 +19,6 @@ from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
     IdentificationError,
-    ModelWarning,
     PositivityWarning,
     SpecificationError,
     warn,
@@ -166,6 +165,8 @@ class Analysis:
     matrix: np.ndarray | None  # None hands the targets to the maps as they are
     maps: tuple[Map, ...] = ()  # applied in turn after the matrix
     rebuild: Callable[[frozenset[str]], Sequence[Part]] | None = None
+    # If the first map is made for these very parts: the analysis again, with other parameters.
+    remake: Callable[[frozenset[str]], Analysis] | None = None
     adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
 
     @classmethod
@@ -188,6 +189,10 @@ class Analysis:
         names = frozenset(names)
         if all(names <= part.setup.active for part in self.parts):
             return self
+        if self.remake is not None:
+            other = self.remake(names)
+            maps = (other.maps[0], *self.maps[1:])
+            return dataclasses.replace(self, parts=other.parts, maps=maps, remake=other.remake)
         assert self.rebuild is not None
         return dataclasses.replace(self, parts=self.rebuild(names | self.parts[0].setup.active))
 
@@ -204,11 +209,11 @@ class Analysis:
         found = self.each_part(derive)
         return Analysis.of(found.parts, found.subjects, found.rebuild)
 
-    def warn_if_apart(self, freed: Analysis) -> None:
-        """Freeing a sensitivity parameter can change a model's rows or its equations.
+    def check_freed(self, freed: Analysis) -> None:
+        """Freeing a sensitivity parameter brings in further models. Give their warnings.
 
-        Give the warnings that only the new models call for. If all models are right, no estimate
-        moves beyond chance, which is Hausman's test.
+        At 0 it moves no estimate, save in a likelihood that must then model what it had weighted
+        for. Even that estimate moves only by chance if the models are right: Hausman's test.
         """
         if freed is self:
             return
@@ -224,15 +229,14 @@ class Analysis:
         se, chance = (
             np.sqrt(np.diag(self.subjects.sample.covariance(x))) for x in (first, first - second)
         )
-        for i in np.flatnonzero(np.abs(own - other) > np.maximum(4 * chance, se / 2))[:1]:
-            warn(
-                ModelWarning(
-                    f"With no hidden bias, this sensitivity analysis gives {self.labels[i]} = "
-                    f"{other[i]:.4g}, but the fit gave {own[i]:.4g}. So a model for leaving or "
-                    "for loss is wrong. phi3 fits censoring= on the rows after leaving too: if "
-                    "loss is likelier there, add the treatment to that formula."
-                )
+        for i in np.flatnonzero(np.abs(own - other) > np.maximum(5 * chance, se))[:1]:
+            raise IdentificationError(
+                f"With no hidden bias, this sensitivity analysis gives {self.labels[i]} = "
+                f"{other[i]:.4g}, but the fit gave {own[i]:.4g}, so one of their models is wrong. "
+                "Revise censoring= or the models of the outcome, or use jc.IPCW."
             )
+
+    warn_if_apart = check_freed
 
     def solved(self, solutions: Sequence[Solution] | None = None) -> tuple[np.ndarray, Any]:
         """The reported quantities, and their influence functions unless they are step functions."""

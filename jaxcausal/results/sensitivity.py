@@ -87,7 +87,7 @@ class Sensitivity:
         self._solved = self._found.solved
         self.failed = pd.DataFrame(self._points[~self._solved], columns=self._columns)
         self._report_failures()
-        fit._analysis.warn_if_apart(analysis)
+        fit._analysis.check_freed(analysis)
 
     def _report_failures(self) -> None:
         if len(self.failed):

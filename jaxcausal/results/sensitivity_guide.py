@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.histories import Histories
+from jaxcausal.engine.arrays import find
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Numbers
 from jaxcausal.results import display, settings
 from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.timeline import RiskModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +26,10 @@ class SensitivityGuide:
 
     Attributes:
         spread: The standard deviation of the observed outcome, within arms.
-        covariates: For each measured covariate (and arm), the `shift` in the estimate if the models
-            leave it out, and the `value` of the sensitivity parameter that undoes that shift. That
-            is what a hidden confounder of the same strength would call for. NaN if no value does.
+        covariates: For each measured covariate (and arm, and regime), the `shift` in the estimate
+            if the models leave it out, and the `value` of the sensitivity parameter that undoes
+            that shift. That is what a hidden confounder of the same strength would call for. NaN if
+            no value does.
     """
 
     name: str
@@ -53,6 +59,8 @@ class SensitivityGuide:
             lines.append(
                 f"Leaving out one covariate, and the {self.name} that makes up for it:\n{table}"
             )
+        if self.name == "alpha3" and "regime" in self.covariates:
+            lines.append("Give each regime its own value, in a dict by regime.")
         return "\n".join(lines)
 
 
@@ -78,12 +86,36 @@ def _main_targets(fit: Any, analysis: Analysis) -> list[int]:
     return [int(np.argmax([next(roles) != "other" for _ in p.labels])) for p in analysis.parts]
 
 
+def _variance(part: Part, cohort: Cohort | Histories) -> float:
+    """Of the outcome that the sensitivity parameter multiplies."""
+    risk, timeline = next(find(RiskModel, part.model), None), part.setup.timeline
+    if risk is not None and risk.selects_on_status and timeline is not None:
+        crude = timeline.crude_risk(int(risk.last))
+        return crude * (1 - crude)
+    if isinstance(cohort, Cohort):
+        return float(cohort.moments(cohort.outcome[cohort.seen])[1] ** 2)
+    outcome = cohort.outcome if cohort.roles.event is None else cohort.exit - cohort.entry
+    return float(np.nanvar(outcome[~cohort.lost]))
+
+
+def _covariates(cohort: Cohort | Histories, columns: Set[str]) -> list[str]:
+    """Those of the columns that are neither the time nor the treatment."""
+    if isinstance(cohort, Cohort):
+        return sorted(columns - {cohort.roles.time, *cohort.roles.treatments})
+    roles = cohort.roles
+    others = columns - {roles.start, roles.stop, roles.treatment}
+    return sorted(x for x in others if cohort.grid is None or not cohort.is_time(x))
+
+
 def guide(fit: Any, name: str | None) -> SensitivityGuide:
     estimator, known = fit.estimator, settings.supported(fit.estimator)
     name = name or next((n for n in settings.NAMES if n in known), "alpha3")
     analysis = settings.prepared(estimator, fit._analysis, [name])
+    cohorts = [part.cohort() for part in analysis.parts]
     if name == "delta":
         raise SpecificationError("delta is in the outcome's own units, so it needs no guide.")
+    if name not in ("alpha3", "phi3") and isinstance(cohorts[0], Histories):
+        raise SpecificationError(f"{name} compares times or effects directly, and needs no guide.")
     if len(settings.terms_of(analysis, name)) > 1:
         raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
     if any(part.labels is not part.setup.labels for part in analysis.parts):
@@ -91,16 +123,15 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
             "The guide is for an estimator's own fit, and not for a prediction or another quantity "
             "that was made from it. Call sensitivity_guide() on that fit."
         )
-    cohorts = [part.cohort() for part in analysis.parts]
-    spread = np.sqrt(np.mean([c.moments(c.outcome[c.seen])[1] ** 2 for c in cohorts]))
+    spread = np.sqrt(np.mean(list(map(_variance, analysis.parts, cohorts))))
     keys = ["censoring"] if name == "phi3" else ["propensity", "outcome"]
     models: dict[str, Any] = {key: getattr(estimator, key, None) for key in keys}
     texts = {key: getattr(model, "formula", model) for key, model in models.items()}
     formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
     used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()
-    roles, rows = cohorts[0].roles, []
+    rows: list[dict[str, Any]] = []
     targets = _main_targets(fit, analysis)
-    for column in sorted(used - {roles.time, *roles.treatments}):
+    for column in _covariates(cohorts[0], used):
         changes: dict[str, Any] = {
             key: formula.without(column) for key, formula in formulas.items()
         }
