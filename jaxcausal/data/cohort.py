@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import Where, first, numbers, show
-from jaxcausal.data.endings import Ending, final_status
+from jaxcausal.data.endings import Ending, Reason, final_status
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.whole_study import WholeStudy
@@ -83,6 +83,9 @@ class Cohort(WholeStudy):
     endings: np.ndarray | None = None  # each subject's `Ending`, if the outcome is an event
     later_periods: int = 0  # of the study, if these data stop at a horizon
     joint: JointCoding | None = None  # if there are several treatments
+    # If the periods were cut from continuous time: when the first starts, and each one's `Reason`.
+    origin: float | None = None
+    reasons: np.ndarray | None = None
 
     @property
     def hosts(self) -> Hosts:
@@ -142,6 +145,11 @@ class Cohort(WholeStudy):
         """The last rows of the subjects whose follow-up ends in this way."""
         assert self.endings is not None
         return self.last_rows & (self.endings == ending)[:, None]
+
+    def censored_for(self, reason: Reason) -> np.ndarray:
+        """Those of `lost` who have this reason. Unless the data tell another, it is loss."""
+        reasons = np.full(len(self.lost), Reason.LOST) if self.reasons is None else self.reasons
+        return self.lost & (reasons == reason)[:, None]
 
     def only(self, cells: np.ndarray) -> Cohort:
         """Without the rows outside `cells`, which must keep each subject's first rows or none."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,16 @@ class Conversion:
             f", of which {self.carried:,} carry an earlier row forward." if self.carried else "."
         )
         return [text + (f" It set aside {'; '.join(aside)}." if aside else ""), *self.remarks]
+
+
+class Converted(NamedTuple):
+    """What a Panel is made from."""
+
+    table: pd.DataFrame
+    roles: dict[str, Any]
+    conversion: Conversion
+    origin: float | None = None  # when the first period starts, if each is named by its end
+    reasons: np.ndarray | None = None  # by row, the subject's `Reason`
 
 
 def as_table(conversions: tuple[Conversion, ...]) -> pd.DataFrame:

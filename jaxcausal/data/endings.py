@@ -25,6 +25,14 @@ class Ending(enum.IntEnum):
     UNSEEN = 3  # lost before the event could be seen
 
 
+class Reason(enum.IntEnum):
+    """Why follow-up ends without the event, in a Panel that was cut from times of exit."""
+
+    LOST = 0
+    PLANNED = 1  # the study ended
+    COMPETING = 2  # a competing event came so late that the subject was at risk through its period
+
+
 def final_status(endings: np.ndarray, reaches_end: np.ndarray) -> np.ndarray:
     """1 for an event by the last period, 0 for none, and NaN for those who are censored."""
     spared = (endings == Ending.COMPETING) | ((endings == Ending.EVENT_FREE) & reaches_end)

@@ -207,7 +207,8 @@ class Episodes:
         """Episodes from a row for each visit. Its values hold until the subject's next visit.
 
         Follow-up starts at time 0 with the last visit up to then, or else at the first visit.
-        Visits from `stop` on are set aside. `conversion` counts the rows.
+        What that visit left blank is taken from the visits before it. Visits from `stop` on are
+        set aside. `conversion` counts the rows.
 
         Args:
             time: When each visit took place: a number, or a date.
@@ -237,16 +238,16 @@ class Episodes:
 
         A period is named by its end, and takes the treatment and the covariates that are in force
         at its start. After a change of treatment it takes the covariates from the time of that
-        change, so that nothing measured after a decision precedes it. Whoever is censored inside a
-        period is not in that period's risk set. `conversion` counts the rows.
+        change, so that nothing measured after a decision precedes it. A blank takes the latest
+        value from the rows that were passed over.
+
+        Of those who are censored inside a period, its risk set has as many as their time at risk
+        amounts to. A last period that nobody completes is left out. `conversion` counts the rows.
         """
         if self._roles.event is None and self._roles.outcome is None:
             raise SpecificationError("A Panel needs an event or an outcome. Give Episodes one.")
         rows = self._everyone().since_entry()
-        table, roles, done = in_periods(rows, even_cuts(rows, width))
-        panel = Panel(table, **roles)
-        panel._conversions = (*self._conversions, done)
-        return panel
+        return Panel._of(in_periods(rows, even_cuts(rows, width)), self._conversions)
 
     @property
     def conversion(self) -> pd.DataFrame:

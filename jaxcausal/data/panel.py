@@ -10,24 +10,20 @@ from typing import Any, Literal, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcausal import columns
+from jaxcausal import columns, limits
 from jaxcausal.columns import first, show
 from jaxcausal.data import conversion
 from jaxcausal.data.cohort import Cohort, Roles
-from jaxcausal.data.conversion import Conversion
-from jaxcausal.data.endings import Ending, EventColumns, final_status
+from jaxcausal.data.conversion import Conversion, Converted
+from jaxcausal.data.endings import Ending, EventColumns, Reason, final_status
 from jaxcausal.data.joint_treatment import combined, treatment_roles
 from jaxcausal.data.periods import period_at
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.skipped_visits import with_blank_rows
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
-from jaxcausal.data.visit_windows import (
-    checked_schedule,
-    event_periods,
-    nearest_rows,
-    require_every_visit,
-)
+from jaxcausal.data.visit_periods import event_periods
+from jaxcausal.data.visit_windows import checked_schedule, planned_visits, require_every_visit
 from jaxcausal.data.visits import Origin, Visits
 from jaxcausal.data.wide import to_long
 from jaxcausal.engine.devices import Devices, Hosts
@@ -129,6 +125,8 @@ class Panel:
         self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
+        self._origin: float | None = None  # these two are as in `Converted`
+        self._reasons: np.ndarray | None = None
         for name in joint or [treatment]:
             given = self._roles.given() | {"treatment": name}
             self._frame = with_expressions(self._frame, given, id, time)
@@ -178,14 +176,16 @@ class Panel:
         """A panel of planned visits, from rows that were recorded on any day.
 
         Each row goes to the nearest planned visit, or to the earlier of two that are as near. Of
-        several rows there, the nearest is used, or the earlier of two. By default a visit that was
-        skipped carries the row before it, without its outcome. `conversion` counts the rows.
+        several rows there, the nearest is used, or the earlier of two. What it leaves blank is
+        taken from the rows that were passed over. By default a visit that was skipped carries the
+        row before it, without its outcome. `conversion` counts the rows.
 
         Args:
             time: When each row was recorded: a number, or a date.
             visits: The planned times, counted from the origin.
             stop: With `event=`, when follow-up ended. `event` and `competing` say how. Each period
-                then runs from one planned visit to the next, and is named by its end.
+                then runs from one planned visit to the next, and is named by its end. It takes the
+                latest row up to its start, and counts follow-up as `Episodes.to_panel` does.
             origin: A column with each subject's time of entry, or one time for all. Dates need it.
             subjects: A table with one row for each subject, whose columns are joined by `id`.
             window: The furthest that a row may lie from its planned visit. By default the windows
@@ -204,19 +204,17 @@ class Panel:
         planned = checked_schedule(visits)
         rows = Visits.read(df, id, time, origin, subjects, {"stop": stop, **given})
         if stop is not None:
-            table, given, done = event_periods(rows, planned, window, stop, given)
-        else:
-            kept, set_aside = nearest_rows(rows, planned, window)
-            table, given = (
-                kept.table().assign(**{time: kept.time}),
-                given | {"id": id, "time": time},
-            )
-            done = Conversion("from_visits", len(rows.frame), set_aside, len(table))
-        panel = cls(table, **given)
-        if stop is None:
-            require_every_visit(planned, panel.periods, time)
-            done = done.with_gaps(panel._index)
-        panel._conversions = (done,)
+            return cls._of(event_periods(rows, planned, window, stop, given))
+        panel = cls._of(planned_visits(rows, planned, window, given))
+        require_every_visit(planned, panel.periods, time)
+        panel._conversions = (panel._conversions[0].with_gaps(panel._index),)
+        return panel
+
+    @classmethod
+    def _of(cls, converted: Converted, earlier: tuple[Conversion, ...] = ()) -> Panel:
+        panel = cls(converted.table, **converted.roles)
+        panel._conversions = (*earlier, converted.conversion)
+        panel._origin, panel._reasons = converted.origin, converted.reasons
         return panel
 
     @property
@@ -238,7 +236,8 @@ class Panel:
         """By arm and period: who is followed, still on protocol, leaves it, and is then lost.
 
         With an event there are also `events`, `competing`, and `censored`: those whose rows stop
-        early after an event-free period.
+        early after an event-free period. After `to_panel` or `from_visits`, the censored are those
+        whose follow-up is known to have ended as planned.
         """
         tables = {}
         for arm in self._subjects.arms:
@@ -250,8 +249,10 @@ class Panel:
             counts = {name: mask.sum(axis=0) for name, mask in masks.items()}
             counts["lost"] = cohort.lost.sum(axis=0)
             if cohort.endings is not None:
-                unseen = cohort.ends_in(Ending.UNSEEN).sum(axis=0)
-                counts["lost"], counts["censored"] = unseen, counts["lost"] - unseen
+                gone = cohort.ends_in(Ending.UNSEEN)
+                if cohort.reasons is not None:
+                    gone = cohort.censored_for(Reason.LOST)
+                counts["lost"], counts["censored"] = gone.sum(axis=0), (cohort.lost & ~gone).sum(0)
                 counts["events"] = cohort.ends_in(Ending.EVENT).sum(axis=0)
             if self._roles.competing is not None:
                 counts["competing"] = cohort.ends_in(Ending.COMPETING).sum(axis=0)
@@ -279,6 +280,15 @@ class Panel:
         cut._horizon = horizon
         cut._arrange(self._subjects.hosts)
         return cut
+
+    def _for_direct_effect(self) -> Panel:
+        """Competing events then censor, so the time at risk before each counts, if it is known."""
+        if self._reasons is None or self._endings is None:
+            return self
+        data, late = copy.copy(self), self._reasons[self._index[:, 0]] == Reason.COMPETING
+        data._endings = np.where(late, Ending.EVENT_FREE, self._endings)
+        data._outcome = final_status(data._endings, self._index[:, -1] >= 0)
+        return data
 
     def _visits_with_outcome(self) -> list[Time]:
         """The periods, of the whole study, in which anyone has a value of the outcome."""
@@ -403,6 +413,8 @@ class Panel:
                 "subjects do not share their periods. For visits on any day, use Panel.from_visits "
                 "with the planned times, or Episodes.from_visits."
             )
+        remedy = f"Group the values of {roles.time!r} into wider periods, or use Episodes."
+        limits.require_at_most(shape[1], limits.PERIODS, "periods", remedy)
         index, order = np.full(shape, -1, np.int32), np.arange(len(codes), dtype=np.int32)
         index[codes, period] = order
         if np.any(twice := index[codes, period] != order):
@@ -484,6 +496,8 @@ class Panel:
             endings=None if self._endings is None else self._endings[members],
             later_periods=len(self._all_periods) - len(self._periods),
             joint=self._joint,
+            origin=self._origin,
+            reasons=None if self._reasons is None else self._reasons[index[:, 0]],
         )
 
 

@@ -31,7 +31,7 @@ def intervals(
     late = visits.time >= exit[visits.subject]
     superseded = ~visits.closes & (np.roll(visits.time, -1) <= 0) & ~late
     _require_follow_up(visits, stop, exit, late)
-    kept = visits.only(~late & ~superseded)
+    kept = visits.merged(~superseded, [outcome]).only(~late & ~superseded)
     start = np.maximum(kept.time, 0.0)
     table = kept.table()
     table[kept.time_name] = start

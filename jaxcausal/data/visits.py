@@ -6,7 +6,7 @@ import dataclasses
 import datetime
 import functools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.data.joins import with_subjects
 from jaxcausal.data.joint_treatment import treatment_roles
+from jaxcausal.data.merged_rows import with_earlier_values
 from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.engine.devices import Hosts
@@ -90,6 +91,13 @@ class Visits:
         return dataclasses.replace(
             self, order=self.order[kept], subject=self.subject[kept], time=self.time[kept]
         )
+
+    def merged(self, used: np.ndarray, exempt: Collection[object]) -> Visits:
+        """With each blank of a `used` visit filled from the visits since the last such one."""
+        if used.all():
+            return self
+        table = with_earlier_values(self.table(), self.subject, used, exempt)
+        return dataclasses.replace(self, frame=table, order=np.arange(len(table)))
 
     def subjects_without(self, marked: np.ndarray) -> np.ndarray:
         return np.bincount(self.subject[marked], minlength=len(self.ids)) == 0

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal import limits
 from jaxcausal.columns import as_frame, unused
 from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
 
@@ -169,6 +170,8 @@ def _from_stubs(stubs: Iterable[str], known: pd.Index) -> tuple[Visits, list[Any
 def _visit_times(times: Iterable[Any] | None, default: list[Any]) -> list[Any]:
     if times is None:
         return default
+    if isinstance(times, Sized):
+        limits.require_at_most(len(times), limits.PERIODS, "times", "Give one for each visit.")
     labels = list(times) if isinstance(times, Iterable) and not isinstance(times, str) else [times]
     if len(labels) != len(default):
         raise SpecificationError(f"times has {len(labels)} entries, for {len(default)} visits.")

@@ -7,6 +7,8 @@ import numbers
 
 import numpy as np
 
+from jaxcausal.columns import show
+from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import SpecificationError, checked_keywords, one_of
 from jaxcausal.keywords import RowFunction
 
@@ -19,7 +21,8 @@ class GracePeriod:
 
     Args:
         periods: How many there are in which to start. The first is that of entry, or that in which
-            `when` first holds, so 1 means at once.
+            `when` first holds, so 1 means at once. A period's treatment is that at its start: after
+            `to_panel(30)`, 3 means by day 60, and 4 by day 90.
         uniform: False lets subjects start when they naturally would, and makes the rest start in
             the last of the periods. True makes each of the periods equally likely.
         when: A column, an expression such as "cd4 < 350", or a function of the data frame. Nobody
@@ -88,3 +91,18 @@ def in_words(grace: GracePeriod, treatment: str) -> str:
             f"{treatment!r} starts within {grace.periods} periods, counting from {origin}, {how}"
         )
     return f"{start}. It then {'continues' if grace.stay else 'is left to usual care'}."
+
+
+def deadline_in_words(grace: GracePeriod, cohort: Cohort) -> list[str]:
+    """In the units of the time, where a period has the treatment that is in force as it starts."""
+    if cohort.origin is None or not 1 < grace.periods <= len(cohort.periods):
+        return []
+    rule = "A period has the treatment in force as it starts, so it must start"
+    cuts = np.append(cohort.origin, cohort.periods)
+    last, after = (show(float(f"{x:.6g}")) for x in cuts[grace.periods - 1 : grace.periods + 1])
+    longer = f"; periods={grace.periods + 1} allows {after}."
+    if grace.when is None:
+        return [f"{rule} by time {last}{longer}"]
+    if np.allclose(np.diff(cuts), cuts[1]):
+        return [f"{rule} within {last} of the start of that first period{longer}"]
+    return [f"{rule} before the last of the periods."]

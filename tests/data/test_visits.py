@@ -106,13 +106,14 @@ def test_periods_never_put_a_later_covariate_before_a_decision():
         [1, 120, 8, 1, 1, 0],
         [2, 30, 1, 0, 0, 0],
         [2, 60, 2, 0, 0, 0],
-        [2, 90, 3, 0, -1, 0],
+        [2, 90, 3, 0, 0, 0],  # half of a period at risk rounds up
         [3, 30, 0.5, 1, 0, 0],
         [3, 60, 0.5, 1, 0, 1],
     ]
     assert panel.conversion.loc["to_panel"].tolist() == [9, 7, 2, 2, 9]
+    assert panel.flow()[["lost", "censored"]].sum().tolist() == [1, 0]
     assert episodes(end="futime").to_panel(30).flow()[["lost", "censored"]].sum().tolist() == [0, 1]
-    with pytest.raises(jc.SpecificationError, match="would make"):
+    with pytest.raises(jc.SpecificationError, match="periods are too many"):
         episodes().to_panel(1e-9)
 
 
@@ -138,9 +139,9 @@ def test_events_between_planned_visits():
     panel = jc.Panel.from_visits(VISITS, **ROLES, **ENDING, visits=[0, 50, 100])
     assert rows(panel, "id", "day", "x", "status == 2", "status == 1") == [
         [1, 50, 6, 0, 0],
-        [1, 100, 8, 1, 0],
+        [1, 100, 7, 1, 0],  # the visit at day 55 came after the period began
         [2, 50, 1, 0, 0],
-        [2, 100, 3, -1, 0],
+        [2, 100, 2, -1, 0],
         [3, 50, 0.5, 0, 1],
     ]
 
