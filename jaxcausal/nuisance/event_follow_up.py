@@ -30,14 +30,18 @@ def until(model: Staying | None, last: Array) -> Staying | None:
 
 
 class EventFollowUp(Arrays):
-    """Masks are subjects by periods. The three models are in their order within a period."""
+    """Masks are subjects by periods. The models are in their order within a period."""
 
     event: Array
     competing: Array | None  # None if there are none, or if they are removed
     observed: Array  # the rows whose period is seen
     stops: Array  # those of them after which an event-free subject is censored
+    cut_short: Staying | None = None  # by the end of the study, before the period is seen
     loss: Staying | None  # before the period is seen
     removal: Staying | None  # of competing events, for a direct effect
+    # Between periods too, but whatever the event to come: the end of the study, and the competing
+    # events that come after a subject has counted for the period.
+    closures: tuple[Staying, ...] = ()
     departure: Staying | None  # between periods
 
     @property
@@ -48,6 +52,16 @@ class EventFollowUp(Arrays):
     @property
     def ended(self) -> Array:
         return self.event if self.competing is None else self.event | self.competing
+
+    @property
+    def within(self) -> list[Staying]:
+        """The models of being censored before a period is seen."""
+        return [x for x in (self.cut_short, self.loss, self.removal) if x is not None]
+
+    @property
+    def between(self) -> list[Staying]:
+        """Those of being censored after it."""
+        return [x for x in (*self.closures, self.departure) if x is not None]
 
     def up_to(self, last: Array) -> Array:
         return jnp.arange(self.event.shape[1])[None] <= last
@@ -67,8 +81,10 @@ class EventFollowUp(Arrays):
         """The ways of being censored by period `last`, for `staying_weights`."""
         phi3 = sensitivity.get("phi3")
         return [
+            (until(self.cut_short, last), None),
             (until(self.loss, last), phi3),
             (until(self.removal, last), None),
+            *((until(model, last - 1), None) for model in self.closures),
             (until(self.departure, last - 1), phi3),
         ]
 
@@ -78,14 +94,13 @@ class EventFollowUp(Arrays):
         if self.selects:
             return self._of_complete_cases(solve, weights, sensitivity, last)
         logs, onward = jnp.zeros(self.observed.shape), ~self.stops * 1.0
-        for model in (self.loss, self.removal):
-            if model is not None:
-                logs += jnp.log1p(model.odds(solve, weights))
-        if self.departure is not None:
-            odds = self.departure.odds(solve, weights)
+        for model in self.within:
+            logs += jnp.log1p(model.odds(solve, weights))
+        for model in self.between:
+            odds = model.odds(solve, weights)
             logs += jnp.pad(jnp.log1p(odds[:, :-1]), ((0, 0), (1, 0)))
             onward *= 1 + odds
-        if self.loss is None and self.removal is None and self.departure is None:
+        if not (self.within or self.between):
             return Retention(self.observed * 1.0, onward, weights[:, None])
         return Retention(running_product(logs, self.observed), onward, weights[:, None])
 

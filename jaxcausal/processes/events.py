@@ -7,12 +7,14 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.checks.loss import check_follow_up_of_leavers
+from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
-from jaxcausal.errors import DataError
+from jaxcausal.data.endings import Ending, Reason
+from jaxcausal.data.periods import period_at
+from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
-from jaxcausal.keywords import Effect
+from jaxcausal.keywords import Effect, Time
 from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
@@ -51,6 +53,11 @@ def by_period(cohort: Cohort) -> str:
     return "1" if cohort.roles.time is None else f"C({quoted(cohort.roles.time)})"
 
 
+def _has_terms(model: ModelFormula | None) -> bool:
+    """The formula "1" says that censoring is unrelated to prognosis, whatever its rate."""
+    return model is not None and not (isinstance(model, str) and model.strip(" ~") == "1")
+
+
 @dataclasses.dataclass(frozen=True)
 class EventProcess:
     """The user's models of censoring and of competing events, and the effect that is wanted."""
@@ -58,6 +65,8 @@ class EventProcess:
     loss: LossProcess
     effect: Effect
     competing: ModelFormula | None
+    weighted: bool = False  # the estimator weights for treatment, so it must be told about loss
+    horizon: Time | None = None  # if the estimate rests on no later period
 
     def observed(self, cohort: Cohort) -> np.ndarray:
         """The rows that are in their period's risk set."""
@@ -76,7 +85,8 @@ class EventProcess:
             off = np.abs(cohort.coded) > 0
             leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
             check_follow_up_of_leavers(cohort, setup, leaves, tag)
-        return self.among(cohort, setup, cohort.present, tag=tag)
+        pooled = dataclasses.replace(self, horizon=None)
+        return pooled.among(cohort, setup, cohort.present, tag=tag)
 
     def under_regime(
         self, support: RegimeSupport, setup: Setup, *, borrows: bool, rates: bool = False
@@ -96,18 +106,29 @@ class EventProcess:
         return self.among(cohort, setup, cohort.present, rates=rates)
 
     def among(
-        self, cohort: Cohort, setup: Setup, rows: np.ndarray, *, rates: bool = False, tag: str = ""
+        self,
+        cohort: Cohort,
+        setup: Setup,
+        rows: np.ndarray,
+        *,
+        rates: bool = False,
+        tag: str = "",
+        numerator: bool = False,
     ) -> EventFollowUp:
         """The events, with the models of censoring on the given rows.
 
         A risk set needs no model of censoring that is unrelated to prognosis. An estimator that
-        weights whole subjects does, and asks for its `rates` in each period.
+        weights whole subjects does, and asks for its `rates` in each period. The models of a
+        `numerator` are fitted as they are written.
         """
         event, competing, unseen = map(
             cohort.ends_in, (Ending.EVENT, Ending.COMPETING, Ending.UNSEEN)
         )
         observed, stops = self.observed(cohort), cohort.lost & ~unseen
-        self._describe(cohort, setup, rows, stops)
+        lost, planned, late = map(
+            cohort.censored_for, (Reason.LOST, Reason.PLANNED, Reason.COMPETING)
+        )
+        self._describe(cohort, setup, rows, stops & ~late)
         for name, given in (("censoring", self.loss.censoring), ("competing", self.competing)):
             if given is not None:
                 formula_of(given, cohort, name, ("binary",))
@@ -115,22 +136,59 @@ class EventProcess:
         # Beyond the last risk set, everyone is censored and nobody is left to stand for them.
         reached = np.logical_or.accumulate(cohort.by_period(rows & observed)[::-1] > 0)[::-1]
         rows, goes_on = rows & reached, np.append(reached[1:], False)
-        models = _Models(self, cohort, setup, rates or "phi3" in setup.active, tag)
-        loss = models.of_censoring("censoring", rows, unseen)
+        survivors = rows & observed & ~event & ~competing & goes_on
+        if self.loss.censoring is None and (self.weighted or rates):
+            # Regressions that condition on the past need no weights for loss within a period.
+            asked = survivors | (rows & unseen & self.weighted)
+            self._require_no_loss(cohort, setup, lost & asked)
+        models = _Models(self, cohort, setup, rates or "phi3" in setup.active, tag, numerator)
+        cut_short = models.of_planned_ends("end of the study in a period", rows, unseen & planned)
+        loss = models.of_censoring("censoring", rows & ~(unseen & planned), unseen)
         removal = None
         if self.effect == "direct":
-            removal = models.of_competing_events(rows & ~unseen, competing)
+            removal = models.of_competing_events("competing", rows & ~unseen, competing)
+        name = "competing" if removal is None else "competing between periods"
+        closures = (
+            models.of_competing_events(name, survivors, late),
+            models.of_planned_ends("end of the study", survivors & ~late, planned),
+        )
         name = "censoring" if loss is None else "censoring between periods"
-        survivors = rows & observed & ~event & ~competing & goes_on
         return EventFollowUp(
             event=event,
             competing=competing if self.effect == "total" and cohort.roles.competing else None,
             observed=observed,
             stops=stops,
+            cut_short=cut_short,
             loss=loss,
             removal=removal,
-            departure=models.of_censoring(name, survivors, stops),
+            closures=tuple(model for model in closures if model is not None),
+            departure=models.of_censoring(name, survivors & ~late & ~planned, stops),
         )
+
+    def _require_no_loss(self, cohort: Cohort, setup: Setup, lost: np.ndarray) -> None:
+        """Without censoring=, there is a risk only until the first period that someone misses."""
+        unseen = cohort.ends_in(Ending.UNSEEN)
+        missed = (lost & unseen) | np.pad((lost & ~unseen)[:, :-1], ((0, 0), (1, 0)))
+        if not cohort.any(missed):
+            return
+        reach, last = first(cohort.by_period(missed) > 0) - 1, len(cohort.periods) - 1
+        if self.horizon is not None:
+            last = period_at(cohort.periods, self.horizon, cohort.roles.time)
+        if reach < last:
+            early = lost & missed[:, : last + 1].any(axis=1, keepdims=True)
+            raise SpecificationError(
+                f"{cohort.count(early):,} subjects{cohort.place} are censored before their risk is "
+                f"read (such as {cohort.where(early)}), and the estimate depends on why. Give "
+                "censoring= a formula for staying in follow-up; censoring='1' states that it is "
+                "unrelated to prognosis, as when the study ended."
+            )
+        if setup.timeline is not None and reach < setup.timeline.reach:
+            setup.timeline = dataclasses.replace(
+                setup.timeline,
+                reach=reach,
+                ends_because="subjects are lost to follow-up; give censoring=",
+                can_extend=True,
+            )
 
     def _describe(self, cohort: Cohort, setup: Setup, rows: np.ndarray, stops: np.ndarray) -> None:
         setup.counts["events"] = cohort.count(rows & cohort.ends_in(Ending.EVENT))
@@ -139,16 +197,22 @@ class EventProcess:
             if self.effect == "total":
                 setup.notes.append(TOTAL)
             else:
-                modelled = self.competing is not None or self.loss.censoring is not None
+                modelled = _has_terms(self.competing or self.loss.censoring)
                 setup.assumptions.append(direct_effect_assumption(modelled))
-        lost, early = cohort.count(rows & cohort.ends_in(Ending.UNSEEN)), cohort.count(rows & stops)
+        gone = cohort.ends_in(Ending.UNSEEN)
+        censored = gone | stops
+        if cohort.reasons is not None:
+            gone = cohort.censored_for(Reason.LOST)
+        lost, early = cohort.count(rows & gone), cohort.count(rows & censored & ~gone)
         if lost:
             setup.counts["lost to follow-up"] = lost
         if early:
             setup.counts["censored before the last period"] = early
-        if lost or early:
-            modelled, selects = self.loss.censoring is not None, "phi3" in setup.active
+        if cohort.any(rows & cohort.censored_for(Reason.LOST)):
+            modelled, selects = _has_terms(self.loss.censoring), "phi3" in setup.active
             setup.assumptions.append(censoring_assumption(modelled, selects))
+        elif early:
+            setup.assumptions.append(UNRELATED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,14 +224,20 @@ class _Models:
     setup: Setup
     rates: bool
     tag: str
+    numerator: bool
 
     def of_censoring(self, name: str, rows: np.ndarray, leaves: np.ndarray) -> Staying | None:
         selects = "phi3" in self.setup.active
         return self._staying(name, self.process.loss.censoring, rows, leaves, selects)
 
-    def of_competing_events(self, rows: np.ndarray, leaves: np.ndarray) -> Staying | None:
+    def of_competing_events(
+        self, name: str, rows: np.ndarray, leaves: np.ndarray
+    ) -> Staying | None:
         given = self.process.competing or self.process.loss.censoring
-        return self._staying("competing", given, rows, leaves, False)
+        return self._staying(name, given, rows, leaves, False)
+
+    def of_planned_ends(self, name: str, rows: np.ndarray, leaves: np.ndarray) -> Staying | None:
+        return self._staying(name, None, rows, leaves, False)
 
     def _staying(
         self,
@@ -178,6 +248,7 @@ class _Models:
         selects: bool,
     ) -> Staying | None:
         cohort, setup, name, leaves = self.cohort, self.setup, name + self.tag, leaves & rows
+        given = given if self.numerator or _has_terms(given) else None
         if not cohort.any(leaves) or (given is None and not self.rates):
             return None
         q = self.process.loss.selection if selects else None

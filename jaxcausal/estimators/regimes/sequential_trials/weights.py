@@ -90,18 +90,19 @@ def censoring(
 ) -> list[CensoringFactor]:
     """For loss within a period, competing events that are removed, and loss between periods."""
     cohort = trials.cohort
+    process = dataclasses.replace(process, weighted=True, horizon=None)
     sides = [process.among(cohort, setup, trials.followed)]
     if numerator is not None:
         above = EventProcess(
             dataclasses.replace(process.loss, censoring=numerator), process.effect, None
         )
         apart = Setup(setup.active, models=setup.models)
-        sides.append(above.among(cohort, apart, trials.followed, tag=NUMERATOR))
+        sides.append(above.among(cohort, apart, trials.followed, tag=NUMERATOR, numerator=True))
     return [
-        CensoringFactor(model=model, in_numerator=bool(i), after_row=model is side.departure)
+        CensoringFactor(model=model, in_numerator=bool(i), after_row=after_row)
         for i, side in enumerate(sides)
-        for model in (side.loss, side.removal, side.departure)
-        if model is not None
+        for after_row, models in ((False, side.within), (True, side.between))
+        for model in models
     ]
 
 
