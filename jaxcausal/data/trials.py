@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
+from jaxcausal.errors import DataError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula
@@ -20,15 +21,40 @@ ARMS = ("untreated", "treated")
 
 
 def followup_times(periods: pd.Index) -> pd.Index:
-    """In the units of the time, if the periods are evenly spaced numbers, and else 0, 1, 2..."""
-    counts = pd.Index(np.arange(len(periods)))
+    """As each period starts: in the units of the time if that is evenly spaced, else 0, 1, 2..."""
+    return pd.Index(np.arange(len(periods))) * (_step(periods) or 1)
+
+
+def risk_times(cohort: Cohort, entries: np.ndarray) -> pd.Index:
+    """The times since a trial's start that name its periods, as a Panel's own times name them.
+
+    Periods that are named by their ends, such as 30, 60 and 90, keep that meaning.
+    """
+    periods, origin = cohort.periods, cohort.origin
+    step = _step(periods)
+    if origin is None and step is not None and np.isclose(periods[0], step, rtol=1e-6, atol=0):
+        origin = 0
+    if origin is None:
+        return followup_times(periods)
+    even = step is not None and np.isclose(periods[0] - origin, step, rtol=1e-6, atol=0)
+    if even or not cohort.any(entries[:, 1:]):
+        return pd.Index(np.asarray(periods) - origin)
+    raise DataError(
+        f"The periods, which end at {', '.join(map(show, periods[:4]))}, are not equally long, so "
+        "a time since a trial's start would not be the same in all trials. Plan evenly spaced "
+        "visits=, or use Episodes.from_visits and to_panel."
+    )
+
+
+def _step(periods: pd.Index) -> float | None:
+    """Between the periods, if they are evenly spaced numbers."""
     if len(periods) == 1 or not pd.api.types.is_numeric_dtype(periods):
-        return counts
+        return None
     steps = np.diff(periods.to_numpy(float))
     if not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
-        return counts
+        return None
     step = float(f"{steps.mean():.13g}")
-    return counts * (int(step) if step.is_integer() else step)
+    return int(step) if step.is_integer() else step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +100,7 @@ class Trials:
     @functools.cached_property
     def times(self) -> pd.Index:
         """Of follow-up, as far as any entry goes."""
-        return followup_times(self.cohort.periods)[: self.cohort.greatest(self.lengths).max()]
+        return risk_times(self.cohort, self.entries)[: self.cohort.greatest(self.lengths).max()]
 
     @functools.cached_property
     def treated(self) -> np.ndarray:
@@ -121,12 +147,13 @@ class Trials:
         used = {formula.expression.named[key].text for key in formula.inputs}
         starts = self.starts if time in used else self.starts[:1]
         trial, step = (x.ravel() for x in np.indices((len(starts), len(self.times))))
-        frame = pd.DataFrame({FOLLOWUP: self.times.take(step)})
+        elapsed = followup_times(periods)
+        frame = pd.DataFrame({FOLLOWUP: elapsed.take(step)})
         cells = np.arange(len(frame))
         rows = Rows(frame, cells, 0 * cells, starts[trial], pd.Index([0]), time, periods)
 
         def where(i: int) -> str:
-            return f"{FOLLOWUP} {show(self.times[step[i]])}{self.cohort.period(starts[trial[i]])}"
+            return f"{FOLLOWUP} {show(elapsed[step[i]])}{self.cohort.period(starts[trial[i]])}"
 
         inputs = rows.inputs(formula, np.ones(len(frame), bool))
         encoder, columns = Encoder.learn(formula, inputs, where, rows.hosts)

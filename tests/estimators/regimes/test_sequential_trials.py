@@ -122,7 +122,7 @@ def by_hand(frame, long, options):
             factor *= np.where(first, 1, np.where(now["a"] == 1, chance, 1 - chance)) ** power
     seen, alive = followed[~followed["lost"]], followed[followed["y"] == 0]
     alive = alive[alive["time"] < frame["time"].max()]
-    for formula, power in (("x + a", -1), ("a", 1)):
+    for formula, power in (("x + a", -1), (options["censoring_numerator"], 1)):
         factor *= logistic(formula, followed, ~followed["lost"], followed["w"])(now) ** power
         staying = logistic(formula, alive, ~alive["final"], alive["w"])(before)
         factor *= np.where(first, 1, staying) ** power
@@ -169,11 +169,12 @@ def cohort_with_every_ending():
 @pytest.mark.parametrize(
     "options",
     [
-        {"outcome": "a * C(followup) + x + C(time)", "among": "a == 1"},
+        {"outcome": "a * C(followup) + x + C(time)", "among": "a == 1", "censoring_numerator": "1"},
         {
             "outcome": "a * (followup + I(followup**2)) + C(x):z + x:followup + I(time * followup)",
             "estimand": "per_protocol",
             "propensity": "x + lag(a)",
+            "censoring_numerator": "a",
             "effect": "direct",
             "max_weight": 1.3,
             "max_followup": 3,
@@ -181,13 +182,10 @@ def cohort_with_every_ending():
     ],
     ids=["intention to treat", "per protocol"],
 )
-@pytest.mark.filterwarnings("ignore:censoring_numerator= uses a, which changes")
 def test_curves_and_influence_match_the_expansion_written_out(options):
     frame = cohort_with_every_ending()
     data = jc.Panel(frame, **SMALL.roles, competing="d")
-    fit = jc.SequentialTrials(
-        eligible="eligible", censoring="x + a", censoring_numerator="a", **options
-    ).fit(data)
+    fit = jc.SequentialTrials(eligible="eligible", censoring="x + a", **options).fit(data)
     long = expanded(frame, "propensity" in options, options.get("max_followup", 4) + 1)
     risks, table = by_hand(frame, long, options), fit.curve().table
     for label, risk in zip(fit.params.index, risks, strict=False):
@@ -216,7 +214,11 @@ def test_recovers_the_truth_where_ignoring_the_marker_does_not(base):
     table = fitted(study.frame, base, **SATURATED).curve().table
     truth = [study.curves.loc[row.time, row.parameter] for row in table.itertuples()]
     assert (abs(table["estimate"] - truth) < 3.5 * table["se"]).all()
-    crude = {"outcome": "a * C(followup)", "propensity": base.propensity and "lag(a)"}
+    crude = {
+        "outcome": "a * C(followup)",
+        "propensity": base.propensity and "lag(a)",
+        "censoring": "1",
+    }
     naive = fitted(study.frame, base, **crude)
     assert naive.params["difference"] - study.truth["difference"] > 3.5 * naive.se["difference"]
 
@@ -304,6 +306,10 @@ def test_delayed_entry_is_asked_for_and_only_these_trials_take_it():
         ({"among": "x > 5"}, "holds on no eligible row"),
         ({"horizon": 2, "max_followup": 1}, "not one of the periods of 'followup'"),
         ({"max_weight": 0.99}, "must be a weight above 1"),
+        ({"outcome": "a + followup"}, "Add 'x' to outcome="),
+        ({"among": "id > 400"}, "given everyone's hazards"),
+        ({"numerator": "x"}, "changes during a trial"),
+        ({"numerator": "baseline(x)"}, "Put it in both"),
         ({"phi3": 0.5}, "has no phi3"),
         ({"censoring": "x", "same_row_censoring": "x"}, "who has later rows"),
         ({"roles": {"treatment": "a + x"}}, "treatment must be 0 or 1"),
@@ -324,17 +330,16 @@ def test_refusals(changes, message):
     ("changes", "message"),
     [
         ({"eligible": "diagnosed"}, "mix starting with continuing"),
-        ({"outcome": "a + followup"}, "uses 'x' but the outcome model does not"),
         ({"outcome": "a * time + x"}, "the hazard is constant within a trial"),
         (
             {"frame": SMALL.frame.eval("b = a * x"), "outcome": "a + followup + x + b"},
             "'b', which varies only among the treated",
         ),
-        ({"among": "id > 400"}, "given everyone's hazards"),
-        ({"numerator": "x"}, "changes during a trial"),
-        ({"numerator": "baseline(x)"}, "Put it in both"),
         ({"frame": SMALL.frame.eval("time = time ** 2")}, "not evenly spaced"),
-        ({"frame": SMALL.frame.eval("y = y * (1 - a)")}, "no event among the treated"),
+        (
+            {"frame": SMALL.frame.eval("y = y * (1 - a)"), "censoring": "1"},
+            "no event among the treated",
+        ),
         ({"frame": SMALL.frame.eval("a = a * (time > 0)")}, "After followup 1, nobody is still"),
     ],
 )
@@ -352,9 +357,33 @@ def test_a_mark_of_the_ever_treated_is_refused(keyword):
         jc.SequentialTrials(outcome="a + x", **given).fit(jc.Panel(frame, **study.roles))
 
 
-@pytest.mark.slow
-def test_treatment_in_the_numerator_of_intention_to_treat_warns():
+def test_treatment_in_the_numerator_of_intention_to_treat_is_refused():
     data = jc.simulate.registry_cohort(800, periods=4, loss=0.3).data()
     loss = {"censoring": "a", "censoring_numerator": "a"}
-    with pytest.warns(jc.ModelWarning, match="changes during a trial"):
+    with pytest.raises(jc.SpecificationError, match="changes during a trial"):
         jc.SequentialTrials(eligible="lag(cum(a)) == 0", outcome="a + x", **loss).fit(data)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"propensity": "x + lag(a) + C(period)", "numerator": "period", "among": "period == 0"},
+        {"propensity": "marker + lag(a)"},  # which is x by another name
+        {"among": "diagnosed == 1"},
+        {"outcome": "a + followup + x + age", "numerator": "age"},
+        {"eligible": "time == 0", "numerator": "baseline(x)"},
+    ],
+)
+def test_what_the_outcome_model_already_covers_is_not_refused(changes):
+    frame = SMALL.frame.eval("period = time").eval("marker = 2 * x").eval("age = id % 7 + time")
+    assert "model does not" not in cautions(frame, **changes)
+
+
+@pytest.mark.parametrize(("n", "doubted"), [(4000, False), (100, True)])
+def test_a_randomised_start_needs_no_covariates(n, doubted):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(2 * n) // 2, "time": np.arange(2 * n) % 2})
+    frame["x"], frame["y"] = generator.normal(size=2 * n), frame["time"] * (frame["id"] % 5 == 0)
+    frame["a"] = (generator.random(2 * n) < expit(2 * frame["x"] * frame["time"])) * 1
+    found = cautions(frame, eligible="time == 0", outcome="a * followup")
+    assert ("cannot show that the arms are alike" in found) == doubted

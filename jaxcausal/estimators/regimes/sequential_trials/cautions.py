@@ -19,8 +19,7 @@ from jaxcausal.errors import (
     ModelWarning,
     SpecificationError,
 )
-from jaxcausal.formulas.expression import Expression, History, Variable
-from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.formulas.expression import Expression, History
 from jaxcausal.formulas.syntax import Formula
 
 UNEVEN = 1.2  # the longest period over the shortest; months are within it
@@ -28,7 +27,8 @@ UNEVEN = 1.2  # the longest period over the shortest; months are within it
 SAME_ROW = (
     "same_row_censoring= weights each row for the loss that follows it, as R's TrialEmulation "
     "does, and not for the loss that came before. That leaves bias where loss depends on "
-    "covariates that change. Use it only to reproduce that package's results."
+    "covariates that change, or where censoring_numerator= has a covariate that outcome= lacks. "
+    "Use it only to reproduce that package's results."
 )
 
 
@@ -88,7 +88,7 @@ def require_arm_in(formula: Formula, treatment: str) -> None:
 def design_warnings(trials: Trials, outcome: Formula) -> Iterator[JaxCausalWarning]:
     cohort, name = trials.cohort, str(trials.cohort.roles.exposure)
     steps = np.diff(as_numbers(cohort.periods))
-    if len(steps) and steps.max() > UNEVEN * steps.min():
+    if len(trials.starts) > 1 and steps.max() > UNEVEN * steps.min():
         yield DataWarning(
             f"The periods of {cohort.roles.time!r} are not evenly spaced: the longest step follows "
             f"{show(cohort.periods[steps.argmax()])}. {FOLLOWUP} counts periods, so it does not "
@@ -143,54 +143,3 @@ def _treated_before(cohort: Cohort) -> np.ndarray:
     name = str(cohort.roles.exposure)
     values = pd.to_numeric(cohort.rows.series(name), errors="coerce").astype(float)
     return np.pad(cohort.spread(values)[:, :-1] == 1, ((0, 0), (1, 0)))
-
-
-def unadjusted_warnings(
-    cohort: Cohort, outcome: Formula, propensity: ModelFormula
-) -> Iterator[ModelWarning]:
-    used = cohort.parse(text_of(propensity), "propensity").expression.columns()
-    exempt = {cohort.roles.exposure, cohort.roles.time, *outcome.expression.columns()}
-    if left := sorted(name for name in used if name not in exempt):
-        yield ModelWarning(
-            f"The propensity model uses {', '.join(map(repr, left))} but the outcome model does "
-            "not. The weights are for switching after a trial's start, so confounding at the start "
-            "remains and the estimates are biased. Add the same covariates to outcome=."
-        )
-
-
-def subgroup_warnings(cohort: Cohort, outcome: Formula, among: str) -> Iterator[ModelWarning]:
-    exempt = {cohort.roles.exposure, cohort.roles.time, *outcome.expression.columns()}
-    if left := sorted(x for x in cohort.expression(among, "among=").columns() if x not in exempt):
-        yield ModelWarning(
-            f"among= uses {', '.join(map(repr, left))} but the outcome model does not, so the "
-            "subgroup is given everyone's hazards. Add it to outcome=, with its interaction with "
-            f"{cohort.roles.exposure!r}."
-        )
-
-
-def numerator_warnings(
-    trials: Trials, outcome: Formula, keyword: str, numerator: ModelFormula, per_protocol: bool
-) -> Iterator[ModelWarning]:
-    """The weights leave the bias from what a numerator uses, unless the outcome model has it."""
-    cohort = trials.cohort
-    given_by_arm = {cohort.roles.exposure, cohort.roles.time}
-    for variable in cohort.parse(text_of(numerator), keyword).expression.variables:
-        used = Expression("", (variable,)).columns()
-        if used <= {cohort.roles.time} or (per_protocol and used <= given_by_arm):
-            continue
-        if cohort.any(changed := _changed(trials, variable)):
-            yield ModelWarning(
-                f"{keyword}= uses {variable.text}, which changes during a trial (see "
-                f"{cohort.where(changed)}), so the weights do not remove the bias from it. Keep to "
-                "covariates that never change."
-            )
-        elif variable not in outcome.expression.variables and not used <= given_by_arm:
-            yield ModelWarning(
-                f"{keyword}= uses {variable.text} but the outcome model does not, so the bias from "
-                "it remains. Put it in both, or in neither."
-            )
-
-
-def _changed(trials: Trials, variable: Variable) -> np.ndarray:
-    codes = trials.cohort.spread(pd.factorize(trials.cohort.rows.value(variable, labels=True))[0])
-    return trials.continuing & np.pad(np.diff(codes, axis=1) != 0, ((0, 0), (1, 0)))

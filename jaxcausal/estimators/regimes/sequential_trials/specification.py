@@ -18,7 +18,7 @@ from jaxcausal.data.endings import Ending
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.periods import period_at
 from jaxcausal.data.roles import made_from
-from jaxcausal.data.trials import ARMS, FOLLOWUP, Trials, followup_times
+from jaxcausal.data.trials import ARMS, FOLLOWUP, Trials, followup_times, risk_times
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
@@ -31,7 +31,7 @@ from jaxcausal.errors import (
     one_of,
 )
 from jaxcausal.estimators.over_time import OverTime
-from jaxcausal.estimators.regimes.sequential_trials import cautions, weights
+from jaxcausal.estimators.regimes.sequential_trials import adjustment, cautions, weights
 from jaxcausal.estimators.regimes.sequential_trials.fit import (
     SequentialTrialsFit,
     weights_by_followup,
@@ -70,14 +70,16 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
     A subject enters each trial for which they are eligible, in the arm of that period's treatment.
     One weighted logistic model of the hazard is pooled over the trials, and its risks are averaged
     over the entries. Results and `horizon` are by `followup`, the time since a trial's start.
+    If periods are named by their ends, as after `to_panel`, `horizon=180` is the risk by time 180.
 
         jc.SequentialTrials(eligible="lag(cum(a)) == 0", outcome="a * followup + x").fit(data)
 
     Args:
         eligible: A column or a condition that is 1 on the rows that start a trial.
-        outcome: A formula for the log odds of the event. It may use `followup`. All else is read at
-            the trial's start: the treatment, which is the arm; the time, which tells the trial; and
-            the covariates, which alone remove confounding at that start.
+        outcome: A formula for the log odds of the event. It may use `followup`, which there is 0
+            in a trial's first period. All else is read at the trial's start: the treatment, which
+            is the arm; the time, which tells the trial; and the covariates, which alone remove
+            confounding at that start.
         estimand: "per_protocol" ends a subject's follow-up in a trial when their treatment changes.
         propensity: For that, a formula for the log odds of treatment in a period.
         numerator: Stabilises those weights. It may use past treatment, the time, and covariates of
@@ -164,7 +166,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         self._check_competing(data._roles.competing)
-        return self, data, []
+        return self, data._for_direct_effect() if self.effect == "direct" else data, []
 
     def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
         """The two arms share all their models and arrays."""
@@ -200,10 +202,10 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         setup.warnings += cautions.design_warnings(trials, outcome)
         setup.warnings += cautions.outcome_warnings(trials, outcome)
         if self.among is not None:
-            setup.warnings += cautions.subgroup_warnings(trials.cohort, outcome, self.among)
+            adjustment.require_subgroup_in(trials, outcome, self.among, population)
         terms = hazard_terms(trials, outcome, population)
         factors: tuple[weights.SwitchingFactor | weights.CensoringFactor, ...] = (
-            *self._switching(trials, setup, outcome),
+            *self._switching(trials, setup, outcome, terms),
             *self._loss(trials, setup, outcome),
         )
         timelines = tuple(_timeline(trials, terms, assigned) for assigned in (0, 1))
@@ -235,7 +237,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         since = np.logical_or.accumulate(entries, axis=1)
         cohort = dataclasses.replace(cohort, coded=np.where(since, cohort.coded, np.nan))
         cautions.require_binary(cohort)
-        times = followup_times(cohort.periods)
+        times = risk_times(cohort, entries)
         last = times[-1] if self.max_followup is None else self.max_followup
         trials = Trials.of(
             cohort,
@@ -264,7 +266,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         return chosen
 
     def _switching(
-        self, trials: Trials, setup: Setup, outcome: Formula
+        self, trials: Trials, setup: Setup, outcome: Formula, terms: HazardTerms
     ) -> list[weights.SwitchingFactor]:
         cohort, deviates = trials.cohort, trials.continuing & weights.changes(trials)
         if not self._per_protocol:
@@ -272,6 +274,8 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
                 check_follow_up_of_leavers(cohort, setup, deviates & (cohort.coded == level))
             return []
         cohort.treatment(trials.continuing)
+        if self.propensity is not None:
+            setup.warnings += adjustment.check_confounders(trials, outcome, terms, self.propensity)
         setup.counts["changes of treatment that end follow-up"] = cohort.count(deviates)
         if not cohort.any(deviates):
             setup.notes.append("Nobody's treatment changes in a trial, so no weight is for that.")
@@ -285,10 +289,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         if numerator is None:
             lagged = cohort.mentions_treatment(text_of(self.propensity), "propensity")
             numerator = f"lag({quoted(cohort.roles.exposure)})" if lagged else "1"
-        setup.warnings += cautions.unadjusted_warnings(cohort, outcome, self.propensity)
-        setup.warnings += cautions.numerator_warnings(
-            trials, outcome, "numerator", numerator, self._per_protocol
-        )
+        adjustment.check_numerator(trials, outcome, "numerator", numerator, per_protocol=True)
         setup.assumptions += [
             "Changes of treatment depend on prognosis only through the measured past.",
             "The propensity model is right, and everyone has some chance of staying in their arm.",
@@ -299,11 +300,11 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         self, trials: Trials, setup: Setup, outcome: Formula
     ) -> list[weights.CensoringFactor]:
         cohort, numerator = trials.cohort, self.censoring_numerator
-        if numerator is not None:
-            setup.warnings += cautions.numerator_warnings(
-                trials, outcome, "censoring_numerator", numerator, self._per_protocol
-            )
         if self.same_row_censoring is None:
+            if numerator is not None:
+                adjustment.check_numerator(
+                    trials, outcome, "censoring_numerator", numerator, self._per_protocol
+                )
             return weights.censoring(trials, setup, self._event_process, numerator)
         assert self.censoring is not None
         if cohort.roles.competing is not None or cohort.any(cohort.ends_in(Ending.UNSEEN)):
@@ -376,13 +377,14 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         setup.notes.append(
             f"The risks are averaged over {whom} {count(population):,} entries{where}."
         )
-        if trials.times[-1] == len(trials.times) - 1:
-            setup.notes.append(f"{FOLLOWUP} counts periods, and is 0 in a trial's first.")
+        units = f"is in the units of {cohort.roles.time!r}"
+        if trials.times[0]:
+            units += ", and names each period by its end. In outcome= it"
+        elif followup_times(cohort.periods)[-1] == len(cohort.periods) - 1:
+            units = "counts periods, and"
         else:
-            setup.notes.append(
-                f"{FOLLOWUP} is in the units of {cohort.roles.time!r}, and is 0 in a trial's first "
-                "period."
-            )
+            units += ", and"
+        setup.notes.append(f"{FOLLOWUP} {units} is 0 in a trial's first period.")
         before = cohort.present & ~np.logical_or.accumulate(trials.entries, axis=1)
         if unused := count(before):
             setup.notes.append(f"{unused:,} rows come before eligibility, and enter no model.")
