@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcausal import limits
 from jaxcausal.errors import ConvergenceError, SpecificationError
 from jaxcausal.keywords import Numbers
 from jaxcausal.results import plots
@@ -140,6 +141,8 @@ def invert(
     statistic: Statistic, parameter: str, grid: Numbers, level: float, df: float = np.inf
 ) -> ConfidenceSet:
     """Invert a signed, standard normal statistic, searching between the points of `grid`."""
+    size = len(grid) if isinstance(grid, range) else np.size(grid)
+    limits.require_at_most(size, limits.GRID_POINTS, "grid points", "Give grid= fewer values.")
     threshold, grid = float(critical(level, df)), np.unique(np.asarray(grid, float))
     if len(grid) < 2 or not np.isfinite(grid).all():
         raise SpecificationError("grid= needs at least two finite values.")
