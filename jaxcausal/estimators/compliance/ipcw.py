@@ -5,26 +5,24 @@ from __future__ import annotations
 import functools
 import types
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
-from jaxcausal.data.panel import Panel
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
+from jaxcausal.estimators.compliance.on_protocol import OnProtocol
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
     followers_through,
     risk_of_followers,
     rows_with_followers,
 )
-from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import Level, Rule, SelectionFunction, SensitivityValue
 from jaxcausal.processes.episode_events import WayOut
@@ -37,7 +35,6 @@ from jaxcausal.processes.episode_leaving import (
 from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
 from jaxcausal.processes.staying import adherence_model, describe_departures
 from jaxcausal.processes.truncation import Truncation, truncation_quantiles
-from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Part
@@ -45,7 +42,7 @@ from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
 
-class IPCW(InContinuousTime):
+class IPCW(OnProtocol):
     """Inverse probability of censoring weighting: Robins (1998), sections 3.2, 9.1 and 10.
 
     Those who follow the regime to the end are weighted by 1 / prod_m pi_m, where
@@ -53,9 +50,6 @@ class IPCW(InContinuousTime):
 
     Args:
         propensity: The formula h. Write C(time) for an intercept per period.
-        regime: A level, one level per period, a function from the data frame to levels, or a dict
-            of named regimes. On Episodes, "assigned" keeps each arm on its own treatment, and so
-            censors at the first switch.
         alpha3: Positive if subjects with a higher Y(d) are likelier to stay. For an event, Y(d) is
             1 if it happens by the horizon. Named regimes each need their own value, in a dict.
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
@@ -78,7 +72,6 @@ class IPCW(InContinuousTime):
     """
 
     propensity: ModelFormula | None = None
-    regime: Rules = 0
     alpha3: SensitivityValue | None = None
     selection: SelectionFunction = "1"
     timing: Timing | None = None
@@ -88,25 +81,16 @@ class IPCW(InContinuousTime):
     truncate: Truncation = None
     arms: Level | Sequence[Level] | None = None
 
+    _for_cohorts: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         one_of("timing", self.timing, TIMINGS)
         truncation_quantiles(self.truncate)
         if isinstance(self.alpha3, str):
             raise SpecificationError("IPCW cannot estimate alpha3: give it a value or a prior.")
 
-    @property
-    def _is_assigned(self) -> bool:
-        return isinstance(self.regime, str) and self.regime == "assigned"
-
-    def _require_layout(self, data: Any) -> None:
-        super()._require_layout(data)
-        if self._is_assigned and isinstance(data, Panel):
-            column = data._roles.treatment
-            if column is None or "assigned" not in set(data._frame[column]):
-                raise SpecificationError(
-                    "regime='assigned' is for Episodes. With a Panel, give each arm its treatment, "
-                    "as in regime={'control': 0, 'new': 1}."
-                )
+    def _censored_arms(self, data: Any) -> tuple[Any, ...]:
+        return data._subjects.named_arms(self.arms)
 
     def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
         parts: list[Any] = []
@@ -121,7 +105,7 @@ class IPCW(InContinuousTime):
         return parts
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        support = followers_of(cohort, setup, deterministic(self.regime, "IPCW"))
+        support = followers_of(cohort, setup, self._rule)
         mean = mean_of_followers(support, setup, self._loss_process)
         adherence = adherence_model(
             support, setup, self.propensity, self.selection, support.at_risk
@@ -131,7 +115,7 @@ class IPCW(InContinuousTime):
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
         last = self._last(cohort)
-        support = followers_through(cohort, setup, deterministic(self.regime, "IPCW"), last)
+        support = followers_through(cohort, setup, self._rule, last)
         self._declare_risk(cohort, setup, support.follows)
         risk = risk_of_followers(support, setup, self._event_process, last)
         rows = rows_with_followers(support)
@@ -139,19 +123,10 @@ class IPCW(InContinuousTime):
         setup.mean_weight = None if adherence is None else 1.0
         return risk.replace(adherence=adherence)
 
-    def _followers(self, cohort: Cohort) -> np.ndarray:
-        return followers_of_regime(cohort, deterministic(self.regime, "IPCW"))
-
     def _episode_regime(self, cohort: Histories) -> Rule | None:
         if cohort.arm not in cohort.subjects.named_arms(self.arms):
             return None
-        if not self._is_assigned:
-            return deterministic(self.regime, "IPCW")
-        if cohort.arm is None and np.ptp(cohort.dose[cohort.opens]) > 0:
-            raise SpecificationError(
-                "regime='assigned' keeps each arm on its own treatment, so give Episodes arm=."
-            )
-        return cohort.assigned
+        return super()._episode_regime(cohort)
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
         risk = functools.partial(episode_risk, cohort, setup, self._event_process)
