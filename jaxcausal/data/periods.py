@@ -7,7 +7,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first, show, single_precision_match
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Time
 
@@ -30,8 +30,9 @@ def period_at(periods: pd.Index, time: Time, name: str | None) -> int:
         found = np.array([show(period) == show(time) or period == time for period in periods])
         if isinstance(time, datetime.date | str) and isinstance(periods, pd.DatetimeIndex):
             found = np.asarray(periods == pd.to_datetime(time, errors="coerce"))
-        elif isinstance(time, float) and pd.api.types.is_numeric_dtype(periods):
-            found = np.isclose(periods, time, rtol=1e-12, atol=0)
+        elif isinstance(time, float | np.floating) and pd.api.types.is_numeric_dtype(periods):
+            known = periods.to_numpy(float)
+            found = np.isclose(known, single_precision_match(known, float(time)), 1e-12, 0)
         if found.any():
             return first(found)
     shown = list(map(show, periods))

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.checks.loss import check_follow_up_of_leavers
+from jaxcausal.checks.loss import check_follow_up_of_leavers, require_leavers_followed
 from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending, Reason
@@ -15,10 +15,10 @@ from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Effect, Time
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.event_follow_up import EventFollowUp, Ways
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss import LossProcess
+from jaxcausal.processes.loss import AFTER_LEAVING, LossProcess
 from jaxcausal.processes.staying import staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup, WeightingModel
@@ -99,11 +99,27 @@ class EventProcess:
                 f"phi3 needs those who leave the regime to be followed too, but all of them"
                 f"{cohort.place} are censored (see {cohort.where(leaves)}). Use jc.IPCW."
             )
-        if not (selects or (borrows and cohort.any(leaves & ~cohort.lost))):
+        if not (borrows and cohort.any(leaves & ~cohort.lost)):
+            if selects and cohort.any(leaves):
+                return self.past_leaving(support, setup, rates=rates)
             return self.among(cohort, setup, support.follows, rates=rates)
         if selects or not self.mentions_treatment(cohort):
             check_follow_up_of_leavers(cohort, setup, leaves)
         return self.among(cohort, setup, cohort.present, rates=rates)
+
+    def past_leaving(
+        self, support: RegimeSupport, setup: Setup, *, rates: bool = False
+    ) -> EventFollowUp:
+        """Under phi3: while subjects follow a regime, with other models once they have left it."""
+        cohort, apart = support.cohort, Setup(setup.active)
+        require_leavers_followed(cohort, support.leaves)
+        own = self.among(cohort, setup, support.follows, rates=rates)
+        later = dataclasses.replace(self, weighted=False).among(
+            cohort, apart, cohort.present & ~support.follows, tag=AFTER_LEAVING
+        )
+        models = self.loss.sharing_phi3(cohort, setup, apart, own.ways + later.ways)
+        count = len(own.ways)
+        return own.replace(ways=Ways(*models[:count]), after_leaving=Ways(*models[count:]))
 
     def among(
         self,
@@ -141,28 +157,23 @@ class EventProcess:
             # Regressions that condition on the past need no weights for loss within a period.
             asked = survivors | (rows & unseen & self.weighted)
             self._require_no_loss(cohort, setup, lost & asked)
-        models = _Models(self, cohort, setup, rates or "phi3" in setup.active, tag, numerator)
+        models = _Models(self, cohort, setup, rates, tag, numerator)
         cut_short = models.of_planned_ends("end of the study in a period", rows, unseen & planned)
         loss = models.of_censoring("censoring", rows & ~(unseen & planned), unseen)
         removal = None
         if self.effect == "direct":
             removal = models.of_competing_events("competing", rows & ~unseen, competing)
         name = "competing" if removal is None else "competing between periods"
-        closures = (
-            models.of_competing_events(name, survivors, late),
-            models.of_planned_ends("end of the study", survivors & ~late, planned),
-        )
+        late_removal = models.of_competing_events(name, survivors, late)
+        closure = models.of_planned_ends("end of the study", survivors & ~late, planned)
         name = "censoring" if loss is None else "censoring between periods"
+        departure = models.of_censoring(name, survivors & ~late & ~planned, stops)
         return EventFollowUp(
             event=event,
             competing=competing if self.effect == "total" and cohort.roles.competing else None,
             observed=observed,
             stops=stops,
-            cut_short=cut_short,
-            loss=loss,
-            removal=removal,
-            closures=tuple(model for model in closures if model is not None),
-            departure=models.of_censoring(name, survivors & ~late & ~planned, stops),
+            ways=Ways(cut_short, loss, removal, late_removal, closure, departure),
         )
 
     def _require_no_loss(self, cohort: Cohort, setup: Setup, lost: np.ndarray) -> None:
@@ -249,7 +260,8 @@ class _Models:
     ) -> Staying | None:
         cohort, setup, name, leaves = self.cohort, self.setup, name + self.tag, leaves & rows
         given = given if self.numerator or _has_terms(given) else None
-        if not cohort.any(leaves) or (given is None and not self.rates):
+        weighs = given is not None or self.rates
+        if not cohort.any(leaves) or (not weighs and "phi3" not in setup.active):
             return None
         q = self.process.loss.selection if selects else None
         formula = by_period(cohort) if given is None else given
@@ -258,4 +270,4 @@ class _Models:
             setup.weighting_models.append(WeightingModel(name, rows, leaves))
         if model.selection is not None:
             setup.parameters["phi3"] = model.selection.terms
-        return model
+        return model.replace(weighs=weighs)

@@ -48,6 +48,7 @@ from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
 from jaxcausal.results.analysis import Part, place, require_solved
 from jaxcausal.results.labels import Label
+from jaxcausal.results.risk_window import default_horizon, require_reached
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import Timeline
 
@@ -343,17 +344,21 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         return event, hazard(COMPETING_HAZARD, trials.lengths, competes)
 
     def _horizon(self, timelines: tuple[Timeline, ...], setup: Setup) -> int:
-        """By default the last time that both arms reach."""
-        arm, line = min(zip(ARMS, timelines, strict=True), key=lambda pair: pair[1].reach)
-        wanted = len(line.times) - 1 if self.horizon is None else line.position(self.horizon)
-        if wanted > line.reach:
-            problem = f"After {line.when(line.reach)}, {line.ends_because}{place(None, arm)}."
-            if self.horizon is not None:
-                raise IdentificationError(f"{problem} Choose a time no later than that.")
+        """By default the last time to which both arms are well followed."""
+        lines = {place(None, arm): line for arm, line in zip(ARMS, timelines, strict=True)}
+        if self.horizon is not None:
+            require_reached(lines, self.horizon)
+            return timelines[0].position(self.horizon)
+        last = default_horizon(timelines)
+        where, line = min(lines.items(), key=lambda item: item[1].reach)
+        if last == line.reach < len(line.times) - 1:
             setup.warnings.append(
-                PositivityWarning(f"{problem} The risks are at that time; horizon= sets another.")
+                PositivityWarning(
+                    f"After {line.when(last)}, {line.ends_because}{where}. The risks are at that "
+                    "time; horizon= sets another."
+                )
             )
-        return min(wanted, line.reach)
+        return last
 
     def _describe(self, trials: Trials, setup: Setup, population: np.ndarray) -> None:
         cohort, count = trials.cohort, trials.cohort.count

@@ -12,6 +12,7 @@ from jaxcausal.data.trials import Trials
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.formulas.regression import ModelFormula, text_of
+from jaxcausal.nuisance.event_follow_up import WITHIN
 from jaxcausal.nuisance.staying import Staying
 from jaxcausal.nuisance.treatment import Treatment
 from jaxcausal.processes.events import EventProcess, censoring_assumption
@@ -99,10 +100,10 @@ def censoring(
         apart = Setup(setup.active, models=setup.models)
         sides.append(above.among(cohort, apart, trials.followed, tag=NUMERATOR, numerator=True))
     return [
-        CensoringFactor(model=model, in_numerator=bool(i), after_row=after_row)
+        CensoringFactor(model=model, in_numerator=bool(i), after_row=way >= WITHIN)
         for i, side in enumerate(sides)
-        for after_row, models in ((False, side.within), (True, side.between))
-        for model in models
+        for way, model in enumerate(side.ways)
+        if model is not None
     ]
 
 
