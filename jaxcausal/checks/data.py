@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.checks.events import censoring_flag_warnings
+from jaxcausal.checks.events import refuse_censoring_flag
 from jaxcausal.checks.outcome import check_outcome_is_not_an_event
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.roles import made_from
-from jaxcausal.errors import JaxCausalError, ModelWarning, SpecificationError
+from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.learner import holds_learner, no_learner
 from jaxcausal.formulas.regression import Regression, text_of
@@ -31,20 +31,17 @@ def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
     if cohort.endings is None:
         check_outcome_is_not_an_event(cohort, setup)
     else:
-        _check_events(cohort, setup)
+        _check_events(cohort)
     setup.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
     if cohort.arm is not None:
         _arm_in_formulas(estimator, cohort, setup)
 
 
-def _check_events(cohort: Cohort, setup: Setup) -> None:
+def _check_events(cohort: Cohort) -> None:
     roles = cohort.roles
     event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.last_rows.argmax(axis=1) + 1
-    if len(cohort.periods) > 1:
-        event, exit = cohort.everyone(event), cohort.everyone(exit)
-        setup.warnings += censoring_flag_warnings(
-            roles.outcome, event, exit, None, cohort.place, discrete=True
-        )
+    event, exit = cohort.everyone(event), cohort.everyone(exit)
+    refuse_censoring_flag(roles.outcome, event, exit, None, cohort.place, discrete=True)
 
 
 def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
@@ -112,11 +109,9 @@ def _arm_in_formulas(estimator: Any, cohort: Cohort, setup: Setup) -> None:
                 f"Each arm has its own {name} model, so the terms in {arm!r} add nothing to it."
             )
         elif not isinstance(cohort.arm, float | int):
-            setup.warnings.append(
-                ModelWarning(
-                    f"{name}= uses the arm {arm!r}, but each arm is fitted alone, so those terms "
-                    "vanish and every arm has coefficients of its own. Remove them. To compare the "
-                    "arms' coefficients use fit.contrast(); to set a sensitivity parameter in one "
-                    "arm, give it as a dict by arm."
-                )
+            raise SpecificationError(
+                f"{name}= uses the arm {arm!r}, but each arm is fitted alone, so those terms "
+                "vanish and every arm has coefficients of its own. Remove them. To compare the "
+                "arms' coefficients use fit.contrast(); to set a sensitivity parameter in one "
+                "arm, give it as a dict by arm."
             )

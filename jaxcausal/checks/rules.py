@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,10 @@ from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_
 from jaxcausal.checks.subgroup import check_subgroup
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.roles import made_from
-from jaxcausal.errors import DataWarning, ModelWarning, SpecificationError
+from jaxcausal.errors import DataError, DataWarning, ModelWarning, SpecificationError
 from jaxcausal.regimes import inputs
 from jaxcausal.regimes.decision_rule import DecisionRule
-from jaxcausal.regimes.grace_period import GracePeriod, in_words
+from jaxcausal.regimes.grace_period import GracePeriod, deadline_in_words, in_words
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.modified_regime import ModifiedRegime
@@ -70,7 +70,7 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
         for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
             for column in cohort.roles.treatments:
                 refuse_current_treatment(alone, own, "regime", may_allow_any, column)
-        setup.warnings += _missing_inputs(support)
+        _refuse_missing_inputs(support)
     if modifies or cohort.any(support.leaves):
         _refuse_stored_treatment(support)
     if support.reads_natural_value and len(cohort.periods) > 1:
@@ -95,7 +95,7 @@ def _refuse_events(support: RegimeSupport) -> None:
 def _describe_grace_period(
     cohort: Cohort, at_risk: np.ndarray, grace: GracePeriod, setup: Setup
 ) -> None:
-    setup.notes.append(in_words(grace, str(cohort.roles.exposure)))
+    setup.notes += [in_words(grace, str(cohort.roles.exposure)), *deadline_in_words(grace, cohort)]
     if grace.periods > cohort.planned_periods:
         setup.warnings.append(
             DataWarning(
@@ -194,8 +194,8 @@ def _refuse_stored_treatment(support: RegimeSupport) -> None:
             )
 
 
-def _missing_inputs(support: RegimeSupport) -> Iterator[DataWarning]:
-    """Warn if a function's answer turns on a missing value, which compares as False with anything.
+def _refuse_missing_inputs(support: RegimeSupport) -> None:
+    """A function's answer must not turn on a missing value, which compares as False with anything.
 
     A column that nobody has in some period, such as a stored lag in the first, is missing there by
     design. One that the function passes to `fillna`, `isna` or the like is dealt with.
@@ -220,11 +220,12 @@ def _missing_inputs(support: RegimeSupport) -> Iterator[DataWarning]:
                 answers = [on_observed_rows(support.rule, cohort, table=each) for each in filled]
                 turns = needed & _disagree(answers)
         if cohort.any(turns):
-            yield DataWarning(
+            raise DataError(
                 f"The regime's function reads {name!r}, which is missing where it decides the "
                 f"treatment ({cohort.count(turns)} rows, such as "
                 f"{cohort.where(cohort.spread(turns, 0.0) > 0)}). A missing value compares as "
-                "False with anything. Fill the values in, in the data."
+                "False with anything. Fill the values in, or let the function say what it does "
+                f"without one, with rows[{name!r}].fillna(...) or .isna()."
             )
 
 

@@ -1,4 +1,4 @@
-"""Cautions about the subgroup that an estimate is for."""
+"""Checks on the subgroup that an estimate is for."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxcausal.checks.covariates import FEWEST_TIES, follows_from
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.roles import made_from
-from jaxcausal.errors import IdentificationWarning, ModelWarning, SpecificationError
+from jaxcausal.errors import SpecificationError
 from jaxcausal.regimes.subgroup import Subgroup
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
@@ -22,12 +22,13 @@ def check_subgroup(cohort: Cohort, subgroup: Subgroup, setup: Setup) -> None:
         for alone in cohort.each_treatment:
             _refuse_stored_treatment(alone, subgroup)
     elif len(cohort.subjects.arms) > 1:
-        setup.warnings.append(
-            IdentificationWarning(
-                "among= reads the treatment, which follows randomisation, so it picks different "
-                "kinds of subject in each arm. Compare regimes within an arm, and not the arms."
-            )
+        raise SpecificationError(
+            "among= reads the treatment, which follows randomisation, so it picks different kinds "
+            "of subject in each arm, and the arms cannot be compared. To compare regimes within an "
+            "arm, give the Panel that arm's rows alone. To pool the arms, leave out arm=, and put "
+            f"{cohort.roles.arm!r} in the models."
         )
+    setup.subgroup = subgroup.inside
     setup.counts["in the subgroup"] = cohort.count(subgroup.inside)
     setup.notes.append(
         f"The estimates are for those with {subgroup.text} in the first period. The models are "
@@ -86,9 +87,7 @@ def _split_alike(cohort: Cohort, one: np.ndarray, other: np.ndarray) -> bool:
     return large and not (cohort.any(one == other) and cohort.any(one != other))
 
 
-def warn_if_subgroup_is_unmodelled(
-    support: RegimeSupport, setup: Setup, modelled: Collection[str]
-) -> None:
+def require_subgroup_modelled(support: RegimeSupport, modelled: Collection[str]) -> None:
     """For an estimator that predicts the outcome from the `modelled` columns alone."""
     if support.subgroup is None:
         return
@@ -96,10 +95,14 @@ def warn_if_subgroup_is_unmodelled(
     known = {*modelled, *roles.treatments, roles.arm, roles.time}
     for name in sorted(support.subgroup.expression.columns() - known):
         if not any(follows_from(cohort, name, x) for x in sorted(modelled)):
-            setup.warnings.append(
-                ModelWarning(
-                    f"among= reads {name!r}, but the outcome model does not, so it predicts alike "
-                    f"inside the subgroup and outside it. Add {name!r}, with its interaction with "
-                    "the treatment."
-                )
+            raise SpecificationError(
+                f"among= reads {name!r}, but the outcome model does not, so it predicts alike "
+                f"inside the subgroup and outside it. Add {name!r}, with its interaction with the "
+                "treatment, or give the Panel the subgroup's rows alone."
             )
+
+
+def warn_if_subgroup_is_unmodelled(
+    support: RegimeSupport, setup: Setup, modelled: Collection[str]
+) -> None:
+    require_subgroup_modelled(support, modelled)

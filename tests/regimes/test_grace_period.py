@@ -200,12 +200,12 @@ def test_positivity_checks_name_the_regime(study):
     assert all(text.startswith("Under regime 'stop': ") for text in found)
 
 
-def test_thresholds_that_a_loop_has_made_alike_are_warned_of(study):
+def test_thresholds_that_a_loop_has_made_alike_are_refused(study):
     def rule(x):
         return lambda rows: rows["cd4"] < x
 
     late = {x: jc.GracePeriod(when=lambda rows: rows["cd4"] < x) for x in (400, 500)}  # noqa: B023
-    with pytest.warns(jc.DataWarning, match="400 and 500 are the same"):
+    with pytest.raises(jc.SpecificationError, match="400 and 500 are the same"):
         weighted(study.data(), late)
     weighted(study.data(), {x: jc.GracePeriod(when=rule(x)) for x in (400, 500)})
     weighted(study.data(), {m: jc.GracePeriod(m, when=lambda r: r["cd4"] < 500) for m in (2, 3)})

@@ -118,9 +118,12 @@ def test_the_ever_treated_are_no_subgroup():
         jc.IPW(propensity="cd4", regime=1, among="ever == 1").fit(jc.Panel(frame, **study.roles))
 
 
-def test_cautions_about_the_outcome_model_and_the_arms(study):
+def test_the_outcome_model_must_read_it_and_arms_cannot_be_compared_among_the_treated(study):
     frame = study.frame.assign(sex=pd.Series(np.random.default_rng(0).integers(2, size=600)))
-    (warning,) = built(jc.ICE(outcome="x * a", among="sex == 1"), jc.Panel(frame, **study.roles))
-    assert "among= reads 'sex', but the outcome model does not" in warning
-    found = built(jc.IPW(**TREATED), jc.Panel(frame, **study.roles, arm="sex"))
-    assert "follows randomisation" in found[0]
+    data = jc.Panel(frame, **study.roles)
+    with pytest.raises(jc.SpecificationError, match="reads 'sex', but the outcome model does not"):
+        jc.ICE(outcome="x * a", among="sex == 1").fit(data)
+    assert not built(jc.ICE(outcome="(x + sex) * a", among="sex == 1"), data)
+    with pytest.raises(jc.SpecificationError, match="follows randomisation"):
+        jc.IPW(**TREATED).fit(jc.Panel(frame, **study.roles, arm="sex"))
+    assert not built(jc.IPW(**TREATED), jc.Panel(frame.query("sex == 1"), **study.roles))
