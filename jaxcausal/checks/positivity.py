@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.columns import first, show
 from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, PositivityWarning
 from jaxcausal.nuisance.laws import MOST_LEVELS
@@ -20,6 +21,11 @@ MOST_BEYOND_RANGE = 0.01  # of the rows, under a modified dose
 
 # Whether an outcome model stands in where nobody follows the regime.
 Extrapolation = Literal["never", "with borrow=True", "always"]
+ADVICE: dict[Extrapolation, str] = {
+    "never": "",
+    "with borrow=True": " To extrapolate by the outcome model instead, set borrow=True.",
+    "always": " The estimate rests on extrapolation by the outcome model.",
+}
 
 
 @contextlib.contextmanager
@@ -60,17 +66,15 @@ def check_positivity(
                 raise _never_observed(support, level, rows)
             unmet += (barred := list(_barred(support, level, rows, known)))
             if not barred and followers.all():
-                setup.warnings += _never_taken(support, level, rows)
+                unmet += _never_taken(support, setup, level, rows, extrapolation)
     elif support.reads_natural_value:
         warn_if_dose_is_extreme(support, setup)
     if not followers.all():
         unmet.append(_nobody_follows(support, first(followers == 0)))
     if unmet and extrapolation == "always":
-        advice = " The estimate rests on extrapolation by the outcome model."
-        setup.warnings.append(PositivityWarning(unmet[0] + advice))
+        setup.warnings.append(PositivityWarning(unmet[0] + ADVICE[extrapolation]))
     elif unmet:
-        advice = " To extrapolate by the outcome model instead, set borrow=True."
-        raise IdentificationError(unmet[0] + ("" if extrapolation == "never" else advice))
+        raise IdentificationError(unmet[0] + ADVICE[extrapolation])
 
 
 def count_followers(support: RegimeSupport, setup: Setup) -> None:
@@ -142,24 +146,70 @@ def _barred(
 
 
 def _never_taken(
-    support: RegimeSupport, level: float, rows: np.ndarray
-) -> Iterator[PositivityWarning]:
-    """Nobody has the level in a period where it is asked for, or nobody of whom it is asked."""
+    support: RegimeSupport,
+    setup: Setup,
+    level: float,
+    rows: np.ndarray,
+    extrapolation: Extrapolation,
+) -> list[str]:
+    """Nobody has the level in a period where it is asked for, or nobody of whom it is asked.
+
+    It returns the reason to refuse the fit, if there is one. Too few subjects to matter get a
+    warning, and a failure after the horizon is kept for when the risk is read there.
+    """
     cohort, name = support.cohort, support.cohort.coding.name(level)
-    taken = cohort.coded == level
+    taken, periods = cohort.coded == level, np.arange(len(cohort.periods))
     rate = cohort.by_period(taken) / np.maximum(cohort.by_period(cohort.present), 1)
-    if cohort.any(cells := rows & (rate == 0)):
-        yield PositivityWarning(
+    if not cohort.any(rows & taken) and cohort.by_period(rows) @ rate >= FEWEST_EXPECTED:
+        cells = rows
+        reason = (
+            f"The regime asks for treatment {name} in {cohort.count(rows)} rows{cohort.place} "
+            f"(such as {cohort.where(rows)}), and none of them had it, so nobody stands for those "
+            "subjects. Check that the rule reads nothing made from the row's own treatment, and "
+            "let it ask only for what such subjects can have."
+        )
+    elif cohort.any(cells := rows & (rate == 0)):
+        reason = (
             f"The regime asks for treatment {name} for {cohort.where(cells)}, a period in which "
             f"nobody{cohort.place} had it. Nobody in the data stands for those subjects: change "
             "the regime, or merge rare levels."
         )
-    elif not cohort.any(rows & taken) and cohort.by_period(rows) @ rate >= FEWEST_EXPECTED:
-        yield PositivityWarning(
-            f"The regime asks for treatment {name} in {cohort.count(rows)} rows{cohort.place} "
-            f"(such as {cohort.where(rows)}), and none of them had it, so nobody stands for those "
-            "subjects. Check that the rule reads nothing made from the row's own treatment."
-        )
+    else:
+        return []
+    last = periods[-1] if support.last is None else support.last
+    start = _first_period_that_matters(support, level, cells)
+    if start is not None and start <= last:
+        earlier = f" It fails{cohort.period(start)}, so an earlier horizon= will also do."
+        return [reason + earlier * (support.last is not None and start > 0)]
+    if start is not None and extrapolation != "always":
+        under = "" if setup.regime is None else f"Under regime {setup.regime!r}: "
+        setup.unsupported.append((start, f"{under}{reason} Read the risk at an earlier time."))
+    if cohort.any(cells[:, : last + 1]):
+        setup.warnings.append(PositivityWarning(f"{reason} They are too few to matter much."))
+    return []
+
+
+def _first_period_that_matters(
+    support: RegimeSupport, level: float, cells: np.ndarray
+) -> int | None:
+    """By which enough subjects have been asked for the level in these cells."""
+    cohort = support.cohort
+    sampling = cohort.subjects.weights[cohort.members]
+    population = sampling if support.inside is None else sampling * support.inside
+    asked = np.where(cells, cohort.spread(support.prescription.chance_of(level)), 0.0) * support.h
+    reached = np.append(1.0, crude_chances(support)[:-1])
+    marked = sampling[:, None] * np.cumsum(asked / reached, axis=1)
+    for period in np.flatnonzero(cohort.by_period(cells)):
+        if unrepresented(cohort, marked[:, period], population).matters:
+            return int(period)
+    return None
+
+
+def crude_chances(support: RegimeSupport) -> np.ndarray:
+    """Of staying on the regime and in follow-up through each period, whatever the covariates."""
+    cohort = support.cohort
+    stay, at_risk = (cohort.by_period(x) for x in (support.follows & ~cohort.lost, support.at_risk))
+    return np.cumprod(np.maximum(stay, 1) / np.maximum(at_risk, 1))
 
 
 def _nobody_follows(support: RegimeSupport, period: int) -> str:

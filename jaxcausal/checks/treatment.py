@@ -1,4 +1,4 @@
-"""Cautions about a model of the treatment."""
+"""Checks on a model of the treatment."""
 
 from __future__ import annotations
 
@@ -6,39 +6,54 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcausal.checks.weights import missed_past, missed_period
+from jaxcausal.checks.evidence import is_beyond_chance
+from jaxcausal.checks.weights import missed_past
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
-from jaxcausal.errors import (
-    DataWarning,
-    JaxCausalWarning,
-)
+from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
+from jaxcausal.results.setup import Setup
 
 
-def contradicted(
-    cohort: Cohort, column: str | None, value: np.ndarray, known: np.ndarray, rows: np.ndarray
-) -> list[DataWarning]:
-    """A stated probability that is far from the observed share is often the other level's."""
+def check_known(
+    cohort: Cohort,
+    setup: Setup,
+    column: str | None,
+    level: str,
+    taken: np.ndarray,
+    known: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """A stated probability that is far from the share who have `taken` it is often another's."""
     weights = cohort.subjects.weights[cohort.members][:, None] * rows
-    sums = [weights, weights * value, weights * known, weights**2 / 4]
-    total, seen, stated, variance = cohort.total(np.sum(sums, axis=(1, 2)))
+    terms = np.sum(
+        [weights, weights * taken, weights * np.where(rows, known, 0), weights**2 / 4], 2
+    )
+    total, seen, stated, variance = cohort.total(terms.sum(axis=1))
     if abs(seen - stated) < max(5 * np.sqrt(variance), 0.1 * total):
-        return []
-    return [
-        DataWarning(
-            f"The known probability averages {stated / total:.2f}, but {column!r} has the level "
-            f"coded 1 on {seen / total:.0%} of the rows{cohort.place}. Check which level it is for."
-        )
-    ]
+        return
+    if not is_beyond_chance(cohort, terms[1] - terms[2], terms[0]):
+        return
+    message = (
+        f"The known probability averages {stated / total:.2f}, but {column!r} has {level} on "
+        f"{seen / total:.0%} of the rows{cohort.place}. Check which level it is for, or give "
+        "propensity= a formula."
+    )
+    if setup.rests_on == "weights":
+        raise DataError(message)
+    setup.warnings.append(DataWarning(message))
 
 
-def treatment_misfits(
-    cohort: Cohort, name: str, taken: np.ndarray, rows: np.ndarray, solution: Solution
+def missed_persistence(
+    cohort: Cohort, setup: Setup, name: str, rows: np.ndarray, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
-    counts = [(rows & (taken == level)).sum(axis=0) for level in range(len(cohort.levels))]
-    alike = np.count_nonzero(cohort.total(np.array(counts)), axis=0) == 1
-    own = solution.notes[f"{name} taken"]
-    yield from missed_period(cohort, name, alike, rows * (1 - own))
-    if len(cohort.levels) == 2:
-        after = rows[:, 1:] & (taken[:, :-1] == 1)
-        yield from missed_past(cohort, name, taken[:, 1:][after] == 1, own[:, 1:][after])
+    """Whether the model of a binary treatment misses that it tends to go on."""
+    taken, own = cohort.positions, solution.notes[f"{name} taken"]
+    after = rows[:, 1:] & (taken[:, :-1] == 1)
+    return missed_past(
+        cohort,
+        name,
+        taken[:, 1:][after] == 1,
+        own[:, 1:][after],
+        np.nonzero(after)[0],
+        refuse=setup.rests_on == "weights",
+    )

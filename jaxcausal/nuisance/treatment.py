@@ -14,6 +14,8 @@ from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.regression import regress
 
 TINY = 1e-300
+SEPARATED = 1e-4  # a fitted probability below this is taken for zero
+HUGE = 1e30  # and still a number in single precision
 NO_WEIGHT = -1e4  # a logarithm whose exponential is 0
 
 
@@ -53,11 +55,13 @@ class Treatment(Arrays):
         """The log chance of the treatment that each row had."""
         return jnp.log(jnp.maximum((chances * self._indicators()).sum(axis=0), TINY))
 
-    def log_density(self, solve: Solver, weights: Array) -> Array:
-        """Of each row's dose, up to a constant that all models of that dose share."""
+    def normal(self, solve: Solver, weights: Array) -> tuple[Array, Array, Array]:
+        """Each row's mean dose, log standard deviation and log density, on the law's scale."""
         assert self.law is not None
-        logs = self.law.log_density(*self._fit(self.law, solve, weights), self.law.response)
-        return jnp.where(self.law.design.rows, logs, 0.0)
+        linear, extras = self._fit(self.law, solve, weights)
+        logs = self.law.log_density(linear, extras, self.law.response)
+        mean = linear[0] + self.law.origin / self.law.unit
+        return mean, extras[0], jnp.where(self.law.design.rows, logs, 0.0)
 
     def _indicators(self) -> Array:
         return (self.taken[None] == jnp.arange(self.levels)[:, None, None]) * 1.0
@@ -154,7 +158,7 @@ def log_ratios(
         stands = propensity.log_own(wanted)[:, :1] > jnp.log(2 * TINY)
         logs = jnp.where(stands, logs, NO_WEIGHT)
         support = jnp.where(stands | (jnp.arange(logs.shape[1]) == 0), support, 1.0)
-    _note(solve, tag, support, jnp.where(follows, jnp.exp(logs), 0.0))
+    _note(solve, tag, support, jnp.where(follows, jnp.exp(logs), 0.0), *_strain(chances, wanted))
     return logs
 
 
@@ -167,15 +171,34 @@ def stabilised_log_ratios(
         wanted = jnp.ones_like(chances) if above is None else above.chances(solve, weights)
         logs = below.log_own(wanted) - below.log_own(chances)
         support = least_support(chances, wanted)
+        if above is None:
+            solve.note(f"propensity{tag} mean", jnp.asarray(below.levels, float))
+            wanted = wanted / below.levels
+        unmet, square = _strain(chances, wanted)
     else:
         assert above is not None
-        logs = above.log_density(solve, weights) - below.log_density(solve, weights)
-        support = jnp.exp(-jnp.maximum(logs, 0.0))
-    _note(solve, tag, support, jnp.exp(logs))
+        (mean, scale, log), (own_mean, own_scale, own_log) = (
+            law.normal(solve, weights) for law in (above, below)
+        )
+        logs = log - own_log
+        support, unmet = jnp.exp(-jnp.maximum(logs, 0.0)), jnp.zeros_like(logs)
+        room = jnp.maximum(2 * jnp.exp(2 * own_scale) - jnp.exp(2 * scale), 1 / HUGE)
+        square = jnp.exp(2 * own_scale - scale + (mean - own_mean) ** 2 / room) / jnp.sqrt(room)
+    _note(solve, tag, support, jnp.exp(logs), unmet, square)
     return logs
 
 
-def _note(solve: Solver, tag: str, support: Array, factors: Array) -> None:
-    """For the checks and the diagnostics; see `WeightingModel`."""
+def _strain(chances: Array, wanted: Array) -> tuple[Array, Array]:
+    """By row: the wanted chance of the levels that have none, and E[(wanted / chance)^2]."""
+    unmet = jnp.where(chances < SEPARATED, wanted, 0.0).sum(axis=0)
+    return unmet, (wanted**2 / jnp.maximum(chances, 1 / HUGE)).sum(axis=0)
+
+
+def _note(
+    solve: Solver, tag: str, support: Array, factors: Array, unmet: Array, square: Array
+) -> None:
+    """For the checks and the diagnostics; see `WeightingModel` and `checks.weight_steps`."""
     solve.note(f"propensity{tag}", support)
     solve.note(f"propensity{tag} weight", factors)
+    solve.note(f"propensity{tag} unmet", unmet.astype(jnp.float32))
+    solve.note(f"propensity{tag} square", jnp.minimum(square, HUGE).astype(jnp.float32))

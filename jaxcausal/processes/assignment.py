@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.checks.treatment import contradicted
+from jaxcausal.checks.treatment import check_known
 from jaxcausal.checks.weights import missed_past
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
@@ -104,7 +104,8 @@ def build_assignment(
     if isinstance(propensity, Known):
         setup.models["propensity"] = f"known, {propensity.probability}"
         known = _known(cohort, propensity.probability, rows, two)
-        setup.warnings += contradicted(cohort, column, value, known, rows) if two else []
+        if two:
+            check_known(cohort, setup, column, "the level coded 1", value, known, rows)
         return assignment.replace(known=known)
     if not two or family == "normal":
         setup.models["propensity"] = f"linear, {text}"
@@ -116,13 +117,18 @@ def build_assignment(
     model = staying_model(
         cohort, setup, "propensity", text, rows, events, past=True, selection=selection
     )
-    setup.weighting_models.append(WeightingModel("propensity", rows, events, contrast=True))
+    setup.weighting_models.append(
+        WeightingModel("propensity", rows, events, contrast=True, weighs=False)
+    )
     after, again = events[:, :-1] & rows[:, 1:], events[:, 1:]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         untreated = solution.notes["propensity"][:, 1:]
         own = np.where(again, 1 - untreated, untreated)
-        yield from missed_past(cohort, "propensity", again[after], own[after])
+        subject, refuse = np.nonzero(after)[0], setup.rests_on == "weights"
+        yield from missed_past(
+            cohort, "propensity", again[after], own[after], subject, refuse=refuse
+        )
 
     if instrument is None and cohort.any(after):
         setup.checks.append(check)

@@ -8,17 +8,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import refuse_current_treatment
-from jaxcausal.checks.treatment import contradicted, treatment_misfits
+from jaxcausal.checks.treatment import check_known, missed_persistence
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.regression import Regression, described
 from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment
+from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.period_formulas import pooled_matrix
@@ -30,6 +30,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
+IN_WEIGHTS = ("propensity", "numerator", "observed")  # how the names of such models begin
 FOLLOWERS = "those who have followed the regime so far"
 
 
@@ -85,6 +86,8 @@ def treatment_model(
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
     warn_if_last_reads_outcome(cohort, setup, model, name)
+    if family != "normal" and name.startswith(IN_WEIGHTS):
+        formula, rows = amended(cohort, setup, model, formula, rows, taken, family, count)
     encoder, matrix = pooled_matrix(cohort, model, formula, rows)
     design = matrix.design(roomy=True)
     separate = isinstance(model, Regression) and bool(model.per_period)
@@ -99,10 +102,10 @@ def treatment_model(
         size = cohort.count(rows)
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
-    elif name.startswith("propensity"):
-        setup.checks.append(functools.partial(treatment_misfits, cohort, name, taken, rows))
+    elif name.startswith("propensity") and count == 2:
+        setup.checks.append(functools.partial(missed_persistence, cohort, setup, name, rows))
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
-    setup.models[name] = f"{NAMES.get(family, family)}, {described(model, text)}{whom}"
+    setup.models[name] = f"{NAMES.get(family, family)}, {described(model, formula.text)}{whom}"
     setup.terms[name] = _terms(cohort, law)
     setup.remedies[name] = "Use fewer terms, or merge rare levels."
     if isinstance(model, Learned):
@@ -130,18 +133,10 @@ def _states(model: Any) -> bool:
     return isinstance(model, Regression) and model.family is not None
 
 
-def default_family(cohort: Cohort) -> str:
-    """Numbers and ordered categories are ordinal; other labels are multinomial."""
-    if len(cohort.levels) <= 2:
-        return "binary"
-    kind = cohort.rows.frame[cohort.roles.exposure].dtype
-    ordered = kind.ordered if isinstance(kind, pd.CategoricalDtype) else cohort.labels is None
-    return "ordinal" if ordered else "multinomial"
-
-
 def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
-    column, count, default = cohort.roles.exposure, len(cohort.levels), default_family(cohort)
-    family, example = family or default, cohort.where(cohort.present)
+    """Levels are unordered by default, which holds whether or not the odds are proportional."""
+    column, count = cohort.roles.exposure, len(cohort.levels)
+    family, example = family or "multinomial", cohort.where(cohort.present)
     most = 2 if family == "binary" else MOST_LEVELS
     if family != "normal" and count > most:
         raise DataError(
@@ -149,7 +144,8 @@ def _checked_family(cohort: Cohort, name: str, family: str | None) -> str:
             f"{column!r} has {count}{cohort.place} (see {example}). Merge levels, or model a dose "
             "with jc.MSM or jc.GFormula."
         )
-    unordered = family == "ordinal" and default == "multinomial"
+    ordered = getattr(cohort.rows.frame[column].dtype, "ordered", False)
+    unordered = family == "ordinal" and count > 2 and not ordered
     if cohort.labels is not None and (family == "normal" or unordered):
         raise DataError(
             f"The {name} model cannot be {family}, since column {column!r} holds text (see "
@@ -188,8 +184,9 @@ def _known(
 ) -> TreatmentProcess:
     cohort.treatment(rows)
     known = chances_by_level(stated_probabilities(cohort, model, name, rows), cohort)
-    if len(cohort.levels) == 2:
-        setup.warnings += contradicted(cohort, cohort.roles.exposure, taken, known[1], rows)
+    for i in range(len(known) == 2, len(known)):
+        level = f"level {cohort.coding.name(cohort.levels[i])}"
+        check_known(cohort, setup, cohort.roles.exposure, level, taken == i, known[i], rows)
     own = np.take_along_axis(known, taken[None], 0)[0]
     if np.any(impossible := rows & (own == 0)):
         raise DataError(

@@ -56,6 +56,9 @@ def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
         weights**2,
         last,
     )
+    population = members
+    if part.setup.subgroup is not None and f"{weighting.name} weight" in part.solution.notes:
+        population = part.setup.subgroup
     at_risk, events, weighted, total, squares, all_weights = (
         hosts.total(x.sum(axis=0)) for x in masks
     )
@@ -66,10 +69,29 @@ def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
         "min_probability": np.min(
             hosts.gather(np.where(weighting.rows, support, 1).min(axis=0)), 0
         ),
-        "mean_weight": all_weights / hosts.total(members.sum()),
+        "mean_weight": all_weights / hosts.total(population.sum()),
         "max_weight": np.max(hosts.gather(weights.max(axis=0)), axis=0),
         "effective_size": total**2 / np.maximum(squares, 1e-300),
     }
+
+
+def _for_subgroup(
+    part: Part, weighting: WeightingModel, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the rows that a model is to balance, and of those that they should resemble.
+
+    The first treatment weight makes the followers stand for the subgroup, in every later step too.
+    """
+    inside, first = part.setup.subgroup, part.solution.notes.get("propensity weight")
+    if inside is None:
+        return rows, rows
+    carried = rows * (inside[:, None] if first is None else first[:, :1])
+    if weighting.name != "propensity":
+        return carried, carried
+    return (
+        np.column_stack([rows[:, 0], carried[:, 1:]]),
+        np.column_stack([rows[:, 0] * inside, carried[:, 1:]]),
+    )
 
 
 def _balance(
@@ -80,13 +102,16 @@ def _balance(
         return pd.DataFrame(columns=["period", "term", "before", "after"])
     positions, values = covariates_of(part, design)
     rows = part.problem.fetch(design.rows) * sampling[:, None]
+    if not weighting.contrast:
+        rows = rows * weighting.rows
+    rows, population = _for_subgroup(part, weighting, rows)
 
     def mean(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return hosts.total((x * weights).sum(axis=1)) / hosts.total(weights.sum(axis=0))
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        overall = mean(values, rows)
-        spread = np.sqrt(mean((values - overall[:, None]) ** 2, rows))
+        overall = mean(values, population)
+        spread = np.sqrt(mean((values - overall[:, None]) ** 2, population))
         size = np.sqrt((values**2).mean(axis=(1, 2)))[:, None]
         spread[~(spread > 1e-9 * size)] = np.nan
 
@@ -112,8 +137,9 @@ class Diagnostics:
     `weights` has the numbers at risk, with an event (leaving, loss or treatment) and with any
     weight, then the smallest fitted probability of staying, and the mean, the largest and the
     effective number of the cumulative weights. `balance` has standardised mean differences before
-    and after weighting by the period's own factor. `losses` has the cross-validated loss of each
-    `Learner`, beside that of a constant.
+    and after weighting by the period's own factor. Those who stay are compared with all who were
+    at risk in that period, or with the subgroup of `among=`. `losses` has the cross-validated loss
+    of each `Learner`, beside that of a constant.
     """
 
     weights: pd.DataFrame

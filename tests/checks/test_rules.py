@@ -38,9 +38,9 @@ def holes():
         jc.MixedRegime(lambda d: d.x > 0, observed="1", h=0.5),
     ],
 )
-def test_a_rule_that_reads_a_missing_value_warns(holes, rule):
-    (message,) = warnings_of(jc.IPW(propensity="1", regime=rule), holes)
-    assert "missing where it decides" in message
+def test_a_rule_that_reads_a_missing_value_is_refused(holes, rule):
+    with pytest.raises(jc.DataError, match="missing where it decides"):
+        jc.IPW(propensity="1", regime=rule).fit(holes)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_rule_that_reads_a_missing_value_warns(holes, rule):
         lambda d: (d.z > 0) | (d.x > 0),
     ],
 )
-def test_a_rule_that_deals_with_missing_values_does_not(holes, rule):
+def test_a_rule_that_deals_with_missing_values_is_accepted(holes, rule):
     assert not warnings_of(jc.IPW(propensity="1", regime=rule), holes)
 
 
@@ -86,9 +86,13 @@ def test_a_stored_function_of_the_current_treatment_is_refused(doses, column, ma
         make(lambda rows: rows[column]).fit(doses)
 
 
-def test_a_level_that_nobody_takes_when_it_is_asked_for_warns(doses):
-    found = warnings_of(jc.IPW(propensity="1", regime=lambda rows: rows["partly"]), doses)
-    assert found and all("none of them had it" in message for message in found)
+def test_a_level_that_nobody_takes_when_it_is_asked_for_is_refused(doses):
+    with pytest.raises(jc.IdentificationError, match="none of them had it"):
+        jc.IPW(propensity="1", regime=lambda rows: rows["partly"]).fit(doses)
+    found = warnings_of(
+        jc.ICE(outcome="a + partly", borrow=True, regime=lambda x: x["partly"]), doses
+    )
+    assert found and all("rests on extrapolation" in message for message in found)
 
 
 def test_a_stored_past_treatment_is_accepted(doses):

@@ -18,7 +18,7 @@ from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeyw
 from jaxcausal.regimes.kinds import Regime, in_arm
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.setup import RestsOn, Setup
 
 ASSUMPTION = (
     "The propensity model is right, and gives a chance to every treatment that the regime asks for."
@@ -57,6 +57,7 @@ class IPW(RegimeMean, InContinuousTime):
     decisions: str | None = None
 
     _weighted: ClassVar[bool] = True
+    _rests_on: ClassVar[RestsOn] = "weights"
 
     def __post_init__(self) -> None:
         super().__post_init__()

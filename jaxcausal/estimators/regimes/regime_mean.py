@@ -27,7 +27,7 @@ from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup, WeightingModel
+from jaxcausal.results.setup import RestsOn, Setup, WeightingModel
 
 
 class RegimeMean(Marginal[FitOverTime]):
@@ -41,19 +41,21 @@ class RegimeMean(Marginal[FitOverTime]):
             estimates are for those subjects, and the models are still fitted on everyone.
         structural: A formula in baseline covariates and the arm, for mu(beta, Z) in place of one
             mean. It is read off each subject's first row.
-        structural_link: "identity", "log" or "logit".
+        structural_link: "identity", "log" or "logit". By default it is "identity". For an outcome
+            with two values it is required, unless the structural model is saturated.
     """
 
     regime: Regimes = 0
     among: str | None = None
-    structural_link: Link = "identity"
+    structural_link: Link | None = None
 
     _weighted: ClassVar[bool] = False  # only those with a positive weight enter the regression
+    _rests_on: ClassVar[RestsOn] = "outcome model"
     _several_treatments: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        one_of("structural_link", self.structural_link, LINKS)
-        if self.structural is None and self.structural_link != "identity":
+        one_of("structural_link", self.structural_link, (None, *LINKS))
+        if self.structural is None and self.structural_link not in (None, "identity"):
             raise SpecificationError("structural_link= needs structural=, if only '1'.")
         if self.structural is not None and self.among is not None:
             raise SpecificationError(
@@ -63,6 +65,10 @@ class RegimeMean(Marginal[FitOverTime]):
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         return super(RegimeMean, with_period_formulas(self, data))._prepared(data)
+
+    def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:
+        setup.rests_on = self._rests_on
+        return super()._model_for_layout(cohort, setup)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
         """One arm's models under its regime. `tag` must end each of their names."""
@@ -77,7 +83,7 @@ class RegimeMean(Marginal[FitOverTime]):
         if cohort.roles.exposure is not None:
             setup.assumptions.append(SEQUENTIAL)
         arms = each_arm(cohort, setup, self._arm)
-        model = MarginalMean(arms=arms, link=self.structural_link)
+        model = MarginalMean(arms=arms, link=self.structural_link or "identity")
         if self.structural is None:
             setup.labels.append(Label("mean"))
             return model
@@ -147,7 +153,5 @@ def regime_weights(
     check_positivity(support, setup, known=treatment.known if treatment.law is None else None)
     setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
     if cohort.endings is None:
-        check_weights(cohort, setup, tag, "untruncated", support.share)
-    else:
-        setup.mean_weight = support.share
+        check_weights(cohort, setup, tag)
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

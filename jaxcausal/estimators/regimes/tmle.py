@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class TMLE(DoublyRobust):
         propensity, censoring, outcome, regime, among, borrow, sweep, folds, seed: As in
             `DoublyRobust`.
         bound: The least cumulative probability of following the regime and staying in follow-up.
-            No weight exceeds its inverse. 0 switches it off.
+            No weight exceeds its inverse. By default it is at most 0.01, and shrinks as the study
+            grows and as fewer follow the regime. 0 switches it off.
         range: The least and the greatest possible outcome. By default, those observed.
         link: "identity" fits linear regressions, whose predictions are then cut to the range.
 
@@ -45,8 +46,9 @@ class TMLE(DoublyRobust):
     """
 
     link: Literal["identity", "logit"] = "logit"
-    bound: float | None = 0.01
     range: tuple[float, float] | None = None
+
+    _bounds_by_default: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

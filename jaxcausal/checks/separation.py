@@ -1,0 +1,124 @@
+"""Subjects to whom a fitted model gives no chance of doing what the estimate needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
+from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
+from jaxcausal.engine.arrays import find
+from jaxcausal.errors import IdentificationError, PositivityWarning
+from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.treatment import SEPARATED
+from jaxcausal.results.analysis import Part
+from jaxcausal.results.diagnostics import covariates_of, design_of
+from jaxcausal.results.setup import WeightingModel
+
+MOST_WHO_DO = 0.01  # of the rows with no chance; if more do it anyway, the model has overfitted
+
+NARROWER = (
+    "Estimate for the others: leave such subjects out of the data, or use among= in IPW, "
+    "DoublyRobust or TMLE."
+)
+EXTRAPOLATE = (
+    "If the cause is a rare level, merge it. To extrapolate to them by a model of the outcome, use "
+    "ICE or GFormula."
+)
+
+
+def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning]:
+    """Refuse weights that leave out enough subjects to matter, up to the period at `last`.
+
+    An estimate that needs no such weights extrapolates by its models, and gets a warning.
+    """
+    extrapolates = part.setup.rests_on == "outcome model"
+    for model in part.setup.weighting_models:
+        if (extrapolates or not model.weighs) and part.any(cells := _hopeless(part, model, last)):
+            yield PositivityWarning(
+                f"Support is thin{part.place}: {_finding(part, model, cells)}. For subjects like "
+                "those, the estimate rests on extrapolation by the model of the outcome."
+            )
+    for steps in () if extrapolates else WeightSteps.of(part):
+        for model in steps.models:
+            if part.any(cells := _hopeless(part, model, last)):
+                yield from _weigh(steps, model, cells, by_time=last is not None)
+
+
+def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
+    cells = model.rows & (part.solution.notes[model.name] < SEPARATED)
+    if last is not None:
+        between = (x.departure for x in find(EventFollowUp, part.model))
+        follows_row = any(x is not None and x.design.name == model.name for x in between)
+        cells[:, last + 1 - follows_row :] = False
+    return np.asarray(cells)
+
+
+def _weigh(
+    steps: WeightSteps, model: WeightingModel, cells: np.ndarray, *, by_time: bool
+) -> Iterator[PositivityWarning]:
+    part, timeline = steps.part, steps.part.setup.timeline
+    if part.setup.weight_table is None:
+        entering = steps.entering(model)
+        if not part.any(cells := cells & (entering > 0)):
+            return
+        left_out = np.cumsum(entering * steps.unmet(model) * cells * _varied(part, model), axis=1)
+    else:  # the weights start again in every period
+        left_out = np.logical_or.accumulate(cells, axis=1) * 1.0
+    doing = part.count(cells & (steps.factors(model) > 0.01 / SEPARATED))
+    is_real = doing <= MOST_WHO_DO * part.count(cells) and not steps.selects(model)
+    found = [unrepresented(part, steps.sampling * x, steps.population) for x in left_out.T]
+    if model.contrast and not doing and found[-1].share < LEAST_SHARE:
+        return  # the far tail of a treatment with many levels, which the numerator seldom asks for
+    if not (is_real and found[-1].matters):
+        yield PositivityWarning(
+            f"Support is thin{part.place}: {_finding(part, model, cells)}. Check those rows, and "
+            "see fit.diagnostics()."
+        )
+        return
+    start, remedies = [x.matters for x in found].index(True), [NARROWER]
+    if by_time and timeline is not None and start > 0:
+        remedies.append(f"Or read the risk before {timeline.when(start)}, with horizon=.")
+    if is_of_treatment(model) and model.contrast:
+        remedies.append("If past treatment rules some levels out, give numerator= those terms too.")
+    elif is_of_treatment(model):
+        remedies.append("Or let the regime give them the treatment that they always have.")
+    raise IdentificationError(
+        f"Positivity fails{part.place}: {_finding(part, model, cells)}, so nobody in the data "
+        f"stands for {found[-1].share:.0%} of the subjects. {' '.join(remedies)} {EXTRAPOLATE}"
+    )
+
+
+def _varied(part: Part, model: WeightingModel) -> np.ndarray | bool:
+    """A structural model asks for no treatment in a period in which everyone has the same."""
+    if not model.contrast:
+        return True
+    treated = part.by_period(model.events & model.rows)
+    return np.asarray((treated > 0) & (treated < part.by_period(model.rows)))
+
+
+def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
+    what = "staying in follow-up"
+    if is_of_treatment(model):
+        what = "one of the treatments" if model.contrast else "staying on the regime"
+    return (
+        f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
+        f"{part.count(cells)} rows (such as {part.cohort().where(cells)}) have almost no chance of "
+        f"{what}"
+    )
+
+
+def _culprit(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
+    """The term that contributes most to the linear predictor in the marked cells."""
+    design, coefficients = design_of(part, model), part.solution.reports.get(model.name)
+    if design is None or coefficients is None or len(coefficients) != design.size:
+        return ""
+    marked, at_risk = (part.by_period(x) for x in (cells, model.rows))
+    if design.per_period and np.all((marked == 0) | (marked == at_risk)):
+        return ", through a whole period"
+    positions, values = covariates_of(part, design)
+    if not len(positions):
+        return ""
+    contribution = np.abs(coefficients[positions] * part.total(values[:, cells].sum(axis=1)))
+    return f", mainly through {design.terms[positions[np.argmax(contribution)]]}"
