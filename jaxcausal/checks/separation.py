@@ -49,8 +49,8 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
 def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
     cells = model.rows & (part.solution.notes[model.name] < SEPARATED)
     if last is not None:
-        between = (x.departure for x in find(EventFollowUp, part.model))
-        follows_row = any(x is not None and x.design.name == model.name for x in between)
+        between = (x for each in find(EventFollowUp, part.model) for x in each.between)
+        follows_row = any(x.design.name == model.name for x in between)
         cells[:, last + 1 - follows_row :] = False
     return np.asarray(cells)
 
