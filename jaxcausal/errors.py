@@ -144,7 +144,7 @@ class ModelWarning(JaxCausalWarning):
         >>> import warnings
         >>> data = jc.simulate.feedback_study(2000).data()  # treatment tends to go on
         >>> with warnings.catch_warnings(action="ignore", category=jc.ModelWarning):
-        ...     fit = jc.IPW(propensity="x + z", regime=1).fit(data)
+        ...     fit = jc.DoublyRobust(propensity="x + z", outcome="x + z", regime=1).fit(data)
         >>> any(isinstance(x, jc.ModelWarning) for x in fit.warnings)
         True
     """

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcausal import limits
 from jaxcausal.checks.data import check_formulas, check_panel
-from jaxcausal.checks.named_regimes import made_in_one_loop, named_like_treatments
+from jaxcausal.checks.named_regimes import check_named_regimes
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.risks import risk_warnings
@@ -184,6 +184,8 @@ class Estimator(Generic[Result]):
 
     def _require_suitable(self, data: Any) -> None:
         self._require_layout(data)
+        if isinstance(data, Panel | Episodes):
+            check_named_regimes(getattr(self, "regime", None), data)
         if isinstance(data, Panel) and data._entries is not None and not self._takes_delayed_entry:
             raise DataError(
                 f"{type(self).__name__} needs everyone to start in the first period, but these "
@@ -215,15 +217,12 @@ class Estimator(Generic[Result]):
         specification, shared, warnings = self._for_treatments(shared)._prepared(shared)
         rebuild = functools.partial(specification._parts, shared, devices)
         analysis = Analysis.of(rebuild(settings.active(self)), shared._subjects, rebuild)
-        if isinstance(data, Panel | Episodes):
-            warnings += named_like_treatments(getattr(self, "regime", None), data)
         warnings += self._warnings(analysis)
         return self._result(self, shared, analysis, warnings)  # type: ignore[return-value]
 
     def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
         """Those of the models, and then those of the estimates."""
         warnings = [warning for part in analysis.parts for warning in part.setup.warnings]
-        warnings += made_in_one_loop(getattr(self, "regime", None))
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
@@ -259,10 +258,10 @@ class Estimator(Generic[Result]):
                 part = Part(
                     arm, regime, members, again, setup, problem, values, setup.labels, solution
                 )
-                setup.warnings += weight_warnings(part, cohort)
                 with naming_regime(regime, setup.warnings):
                     while setup.checks:  # they may hold the cohort, which is not kept
                         setup.warnings += setup.checks.pop(0)(solution)
+                setup.warnings += weight_warnings(part, cohort)  # last, as those name a cause
                 parts.append(part)
         return parts
 
