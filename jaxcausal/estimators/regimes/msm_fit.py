@@ -23,7 +23,6 @@ from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedR
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.keywords import Level
 from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
@@ -91,12 +90,6 @@ class MSMFit(FitOverTime):
 
         analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
         return self._inherited_by(self._over(analysis))
-
-    def _with_adjustment(self, adjustment: Adjustment) -> MSMFit:
-        """It still predicts, and its predictions are adjusted."""
-        analysis = dataclasses.replace(self._analysis, adjustment=adjustment)
-        result = MSMFit(self.estimator, self._data, analysis, self.warnings)
-        return result._with_meanings(self._meanings)
 
     @property
     def _of_risks(self) -> FitOverTime:

@@ -133,7 +133,7 @@ def test_changing_h_compiles_nothing(fast_track):
     assert len({fit.params.iloc[-1] for fit in [first, *others]}) == 3
 
 
-@pytest.mark.parametrize("family", [None, "multinomial"])
+@pytest.mark.parametrize("family", ["ordinal", None])
 def test_treatment_models_match_statsmodels(fast_track, family):
     from statsmodels.discrete.discrete_model import MNLogit
     from statsmodels.miscmodels.ordinal_model import OrderedModel
@@ -141,9 +141,10 @@ def test_treatment_models_match_statsmodels(fast_track, family):
     frame = fast_track.frame.query("arm == 'intervention'")
     frame = frame.assign(planned=np.log2(home_visits(frame)))
     model = jc.Regression("planned + stress", family=family)
-    fit = jc.IPW(regime=home_visits, propensity=model).fit(jc.Panel(frame, **fast_track.roles))
+    data = jc.Panel(frame, **fast_track.roles | {"control": None})
+    fit = jc.IPW(regime=home_visits, propensity=model).fit(data)
     ours, columns = fit.nuisance["propensity"]["estimate"], frame[["planned", "stress"]]
-    if family is None:
+    if family == "ordinal":
         peer = OrderedModel(frame["visits"], columns, distr="logit").fit(method="newton", disp=0)
         *slopes, cut, gap = peer.params
         expected = [-cut, *slopes, np.exp(gap)]
