@@ -208,7 +208,7 @@ class Estimator(Generic[Result]):
                 setup = Setup(active, regime, will_fit=False)
                 with naming_regime(regime, setup.warnings):
                     model = estimator._built(cohort, setup)
-                settings.specified(self, setup, arm, arms)
+                settings.specified(specification, setup, arm, arms)
                 yield arm, regime, setup, model
 
     def _fit(self, data: Any, devices: Devices) -> Result:
