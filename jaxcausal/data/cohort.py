@@ -83,9 +83,10 @@ class Cohort(WholeStudy):
     endings: np.ndarray | None = None  # each subject's `Ending`, if the outcome is an event
     later_periods: int = 0  # of the study, if these data stop at a horizon
     joint: JointCoding | None = None  # if there are several treatments
-    # If the periods were cut from continuous time: when the first starts, and each one's `Reason`.
-    origin: float | None = None
-    reasons: np.ndarray | None = None
+    # If the periods were cut from continuous time:
+    origin: float | None = None  # when the first starts
+    spread_events: bool = False  # events fall anywhere in them
+    reasons: np.ndarray | None = None  # each subject's `Reason`
 
     @property
     def hosts(self) -> Hosts:

@@ -49,6 +49,7 @@ class Converted(NamedTuple):
     conversion: Conversion
     origin: float | None = None  # when the first period starts, if each is named by its end
     reasons: np.ndarray | None = None  # by row, the subject's `Reason`
+    spread: bool = False  # events fall anywhere in their periods
 
 
 def as_table(conversions: tuple[Conversion, ...]) -> pd.DataFrame:

@@ -79,7 +79,9 @@ def in_periods(histories: Histories, cuts: np.ndarray) -> Converted:
         )
     aside, made = {"that are not in force as any period starts": int(np.sum(~used))}, len(table)
     done = Conversion("to_panel", len(used), aside, made, made - int(used.sum()), tuple(remarks))
-    return Converted(table, given, done, cuts[0], None if ends is None else ends.reason[subject])
+    if ends is None:
+        return Converted(table, given, done, cuts[0])
+    return Converted(table, given, done, cuts[0], ends.reason[subject], ends.spread)
 
 
 def _last_periods(histories: Histories, cuts: np.ndarray) -> LastPeriods:

@@ -125,8 +125,9 @@ class Panel:
         self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
         self._conversions: tuple[Conversion, ...] = ()
-        self._origin: float | None = None  # these two are as in `Converted`
+        self._origin: float | None = None  # these three are as in `Converted`
         self._reasons: np.ndarray | None = None
+        self._spread = False
         for name in joint or [treatment]:
             given = self._roles.given() | {"treatment": name}
             self._frame = with_expressions(self._frame, given, id, time)
@@ -215,6 +216,7 @@ class Panel:
         panel = cls(converted.table, **converted.roles)
         panel._conversions = (*earlier, converted.conversion)
         panel._origin, panel._reasons = converted.origin, converted.reasons
+        panel._spread = converted.spread
         return panel
 
     @property
@@ -497,6 +499,7 @@ class Panel:
             later_periods=len(self._all_periods) - len(self._periods),
             joint=self._joint,
             origin=self._origin,
+            spread_events=self._spread,
             reasons=None if self._reasons is None else self._reasons[index[:, 0]],
         )
 

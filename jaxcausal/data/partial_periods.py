@@ -33,6 +33,7 @@ class LastPeriods(NamedTuple):
     event: np.ndarray  # 1, 0, or NaN if the period is not seen
     competing: np.ndarray
     reason: np.ndarray  # each subject's `Reason`
+    spread: bool  # most events fall inside their periods, and not at the ends
     remarks: tuple[str, ...]
 
 
@@ -75,7 +76,8 @@ class Exits:
         early = competing & inside
         reason[self._kept(period, share, early, early | censored, event)] = Reason.COMPETING
         status = np.where(unseen & ~stops, np.nan, event)
-        return LastPeriods(period + 1 - stops, status, competing, reason, tuple(remarks))
+        spread = bool(np.sum(event & inside) >= np.sum(event & ~inside))
+        return LastPeriods(period + 1 - stops, status, competing, reason, spread, tuple(remarks))
 
     def _unfinished(
         self, period: np.ndarray, inside: np.ndarray, censored: np.ndarray

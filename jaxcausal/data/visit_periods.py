@@ -82,7 +82,7 @@ def event_periods(
     carried = len(table) - int(used.sum())
     done = Conversion("from_visits", len(visits.frame), set_aside, len(table), carried, (*remarks,))
     given = {**roles, "id": visits.id, "time": visits.time_name}
-    return Converted(table, given, done, planned[0], ends.reason[subject])
+    return Converted(table, given, done, planned[0], ends.reason[subject], ends.spread)
 
 
 def _treatments(visits: Visits, roles: Mapping[str, Any]) -> np.ndarray:
