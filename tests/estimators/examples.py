@@ -238,7 +238,9 @@ EXAMPLES = [
         jc.GFormula(outcome="baseline(x) + a", competing="a", regime={"never": 0, "always": 1})
     ),
     risk_example(
-        jc.MSM(structural="C(time) + a", propensity="x + lag(a)", numerator="lag(a)"),
+        jc.MSM(
+            structural="C(time) + a", propensity="x + lag(a)", numerator="lag(a)", censoring="1"
+        ),
         informative=treated,
         with_function=selection_for_loss(2),
     ),
