@@ -15,7 +15,7 @@ from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import OptimalIndex
-from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import SensitivityValue
 from jaxcausal.nuisance.design import Design
 from jaxcausal.processes.formulas import formula_of
@@ -81,6 +81,8 @@ class SNMM(GEstimator[NestedFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         require_range(cohort, self.link, "multiplicative")
+        if self.outcome and cohort.parse(text_of(self.outcome), "outcome").expression.columns():
+            setup.rests_on = "either"
         model = self._nested_model(cohort, setup, self.link)
         mean, spread = cohort.moments(cohort.outcome[cohort.seen])
         model = model.replace(

@@ -99,7 +99,7 @@ def adherence_factors(
     staying = staying_model(
         cohort, setup, "propensity", spec.propensity, at_risk, leaves, past=True, selection=q
     )
-    setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves))
+    setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves, weighs=False))
     terms = () if staying.selection is None else staying.selection.terms
     if terms:
         name_alpha3(setup, terms, estimates)
