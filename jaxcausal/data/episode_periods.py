@@ -26,7 +26,7 @@ def even_cuts(histories: Histories, width: float) -> np.ndarray:
     return np.arange(count + 1) * width
 
 
-def in_periods(histories: Histories, cuts: np.ndarray) -> Converted:
+def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Converted:
     """A row for each subject and period, with the roles that a Panel needs.
 
     The `cuts` are on the clock of `histories`, whose subjects all enter at the first of them.
@@ -72,7 +72,7 @@ def in_periods(histories: Histories, cuts: np.ndarray) -> Converted:
         table[roles.outcome] = _final_outcomes(histories, subject, period, last)
         given["outcome"] = roles.outcome
 
-    remarks = [] if ends is None else list(ends.remarks)
+    remarks = [*remarks, *(() if ends is None else ends.remarks)]
     if late := np.count_nonzero(histories.changes & ~_on_a_cut(histories.start, cuts, slack)):
         remarks.append(
             f"{late:,} changes of treatment fall inside a period, and count from the next."

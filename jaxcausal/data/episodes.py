@@ -246,8 +246,11 @@ class Episodes:
         """
         if self._roles.event is None and self._roles.outcome is None:
             raise SpecificationError("A Panel needs an event or an outcome. Give Episodes one.")
-        rows = self._everyone().since_entry()
-        return Panel._of(in_periods(rows, even_cuts(rows, width)), self._conversions)
+        recorded = self._everyone()
+        rows, remarks = recorded.since_entry(), []
+        if not self._dated and (late := np.count_nonzero(recorded.entry)):
+            remarks.append(f"Time now counts from each entry, which was not at 0 for {late:,}.")
+        return Panel._of(in_periods(rows, even_cuts(rows, width), remarks), self._conversions)
 
     @property
     def conversion(self) -> pd.DataFrame:

@@ -66,6 +66,7 @@ class Trials:
     lengths: np.ndarray  # for how many periods each entry is in its trial's risk sets
     followed: np.ndarray  # the rows that are in some trial, seen through their period or not
     continuing: np.ndarray  # the rows that an earlier trial reaches, unless they deviate from it
+    unfinished: np.ndarray  # the rows after which some trial is to go on
 
     @classmethod
     def of(
@@ -87,10 +88,11 @@ class Trials:
         stop = np.minimum(np.minimum.accumulate(stop[:, ::-1], axis=1)[:, ::-1], period + longest)
         followed = period < np.maximum.accumulate(stop * entries, axis=1)
         planned = np.maximum.accumulate((period + longest) * entries, axis=1)
-        goes_on = np.pad((followed & (period + 1 < planned))[:, :-1], ((0, 0), (1, 0)))
+        unfinished = followed & (period + 1 < planned)
+        continuing = np.pad(unfinished[:, :-1], ((0, 0), (1, 0))) & cohort.present
         seen_until = np.max(observed * (period + 1), axis=1, keepdims=True)
         lengths = np.maximum(np.minimum(stop, seen_until) - period, 0) * entries
-        return cls(cohort, entries, lengths.astype(np.int32), followed, goes_on & cohort.present)
+        return cls(cohort, entries, lengths.astype(np.int32), followed, continuing, unfinished)
 
     @functools.cached_property
     def starts(self) -> np.ndarray:

@@ -62,7 +62,8 @@ def event_periods(
     source = np.flatnonzero(usable)[before_each_decision(changes, row, period)]
     used, last = marked(source, len(usable)), period + 1 == ends.count[subject]
 
-    table = visits.merged(used, ()).table().take(source).reset_index(drop=True)
+    merged = visits.merged(used, ())
+    table = merged.frame.take(merged.order[source]).reset_index(drop=True)
     table[actual_name(visits)] = visits.time[source]
     table[visits.time_name] = planned[period + 1]
     table[roles["event"]] = np.where(last, ends.event[subject], 0.0)

@@ -77,16 +77,16 @@ def planned_visits(
         "that share a window with a nearer row": int(np.sum(inside & ~kept)),
     }
     outcome, rows = roles["outcome"], np.flatnonzero(kept)
-    merged = visits.merged(kept, [outcome]).table()
-    table, recorded = merged.take(rows).reset_index(drop=True), visits.table()
+    table = visits.merged(kept, [outcome]).only(kept).table()
     # What is measured once the study has begun is no baseline value.
     distance[(period == 0) & (visits.time > np.maximum(planned[0], visits.time[nearest]))] = np.inf
     treated = roles.get("treatment") is not None or roles.get("adherence") is not None
     for name in table.columns.intersection([outcome]) if treated else table.columns:
         if np.any(inside & ~kept) and np.any(blank := table[name].isna().to_numpy()):
-            known = np.where(recorded[name].isna(), np.inf, distance)
+            recorded = visits.frame[name].take(visits.order)
+            known = np.where(recorded.isna(), np.inf, distance)
             source = _nearest(group, known)[rows]
-            found = recorded[name].take(source).reset_index(drop=True)
+            found = recorded.take(source).reset_index(drop=True)
             table[name] = table[name].mask(blank & np.isfinite(known[source]), found)
     table[actual_name(visits)] = visits.time[rows]
     table[visits.time_name] = planned[period[rows]]

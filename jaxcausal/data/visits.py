@@ -94,7 +94,7 @@ class Visits:
 
     def merged(self, used: np.ndarray, exempt: Collection[object]) -> Visits:
         """With each blank of a `used` visit filled from the visits since the last such one."""
-        if used.all():
+        if used.all() or not any(x.hasnans for name, x in self.frame.items() if name not in exempt):
             return self
         table = with_earlier_values(self.table(), self.subject, used, exempt)
         return dataclasses.replace(self, frame=table, order=np.arange(len(table)))

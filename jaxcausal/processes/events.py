@@ -130,12 +130,14 @@ class EventProcess:
         rates: bool = False,
         tag: str = "",
         numerator: bool = False,
+        wanted_after: np.ndarray | bool = True,
     ) -> EventFollowUp:
         """The events, with the models of censoring on the given rows.
 
         A risk set needs no model of censoring that is unrelated to prognosis. An estimator that
         weights whole subjects does, and asks for its `rates` in each period. The models of a
-        `numerator` are fitted as they are written.
+        `numerator` are fitted as they are written. `wanted_after` marks the rows whose next period
+        the estimate would use.
         """
         event, competing, unseen = map(
             cohort.ends_in, (Ending.EVENT, Ending.COMPETING, Ending.UNSEEN)
@@ -155,7 +157,7 @@ class EventProcess:
         survivors = rows & observed & ~event & ~competing & goes_on
         if self.loss.censoring is None and (self.weighted or rates):
             # Regressions that condition on the past need no weights for loss within a period.
-            asked = survivors | (rows & unseen & self.weighted)
+            asked = (survivors & wanted_after) | (rows & unseen & self.weighted)
             self._require_no_loss(cohort, setup, lost & asked)
         models = _Models(self, cohort, setup, rates, tag, numerator)
         cut_short = models.of_planned_ends("end of the study in a period", rows, unseen & planned)
@@ -188,10 +190,10 @@ class EventProcess:
         if reach < last:
             early = lost & missed[:, : last + 1].any(axis=1, keepdims=True)
             raise SpecificationError(
-                f"{cohort.count(early):,} subjects{cohort.place} are censored before their risk is "
-                f"read (such as {cohort.where(early)}), and the estimate depends on why. Give "
-                "censoring= a formula for staying in follow-up; censoring='1' states that it is "
-                "unrelated to prognosis, as when the study ended."
+                f"{cohort.count(early):,} subjects{cohort.place} are censored during the follow-up "
+                f"that the estimate uses (such as {cohort.where(early)}), and it depends on why. "
+                "Give censoring= a formula for staying in follow-up; censoring='1' states that it "
+                "is unrelated to prognosis, as when the study ended."
             )
         if setup.timeline is not None and reach < setup.timeline.reach:
             setup.timeline = dataclasses.replace(

@@ -50,6 +50,10 @@ def test_a_risk_before_the_first_loss_needs_none():
         fit.at(1)
 
 
+def test_loss_after_the_last_time_of_a_trial_needs_none():
+    built(dataclasses.replace(WEIGHTED[-1], max_followup=0), STOPPED)
+
+
 def cohort_that_closes(n, **roles):
     generator = np.random.default_rng(0)
     failure, end = generator.exponential(500, n), generator.uniform(150, 500, n)

@@ -92,7 +92,7 @@ def censoring(
     """For loss within a period, competing events that are removed, and loss between periods."""
     cohort = trials.cohort
     process = dataclasses.replace(process, weighted=True, horizon=None)
-    sides = [process.among(cohort, setup, trials.followed)]
+    sides = [process.among(cohort, setup, trials.followed, wanted_after=trials.unfinished)]
     if numerator is not None:
         above = EventProcess(
             dataclasses.replace(process.loss, censoring=numerator), process.effect, None
