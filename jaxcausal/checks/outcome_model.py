@@ -7,7 +7,7 @@ import numpy as np
 from jaxcausal.checks.covariates import follows_from
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
-from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
+from jaxcausal.checks.subgroup import require_subgroup_modelled
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import PositivityWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
@@ -28,7 +28,7 @@ def check_outcome_model(
     cohort, column = support.cohort, support.cohort.roles.exposure
     formula = cohort.parse(text_of(model), "outcome")
     warn_if_rule_is_unmodelled(support, setup, formula.expression.columns())
-    warn_if_subgroup_is_unmodelled(support, setup, formula.expression.columns())
+    require_subgroup_modelled(support, formula.expression.columns())
     if cohort.any(support.acts[:, -1]):
         warn_if_last_reads_outcome(cohort, setup, model, "outcome")
     if not _ignores_treatment(support, model):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
-from jaxcausal.checks.bound import checked_bound, watch_bound
+import numpy as np
+
+from jaxcausal.checks.bound import checked_bound, largest_weights
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
@@ -17,7 +19,7 @@ from jaxcausal.processes.cross_fitting import KEYWORDS, Learned, with_folds
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.inference import checked_count
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.setup import RestsOn, Setup
 
 EITHER = "The propensity model is right, or the outcome model is right in every period."
 LEARNED = (
@@ -25,7 +27,6 @@ LEARNED = (
     "If only one side does, the estimate is consistent but its interval may be wrong."
 )
 POSITIVITY = "Every treatment that the regime asks for has some chance in the data."
-LEARNERS_BOUND = 0.01
 
 
 class DoublyRobust(Iterated):
@@ -41,7 +42,7 @@ class DoublyRobust(Iterated):
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
             a dict of named regimes to compare.
         bound: The least cumulative probability of following the regime and staying in follow-up.
-            No weight exceeds its inverse. By default there is none, or 0.01 if they are learned.
+            No weight exceeds its inverse. By default there is none; with learners, `TMLE`'s.
         folds, seed: For a `Learner`, which may stand for any of the models: the number of folds of
             cross-fitting, or a column that holds them; and the seed of the folds and the learners.
         among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
@@ -62,6 +63,9 @@ class DoublyRobust(Iterated):
     bound: float | None = None
     folds: int | str = 5
     seed: int = 0
+
+    _rests_on: ClassVar[RestsOn] = "either"
+    _bounds_by_default: ClassVar[bool] = False  # even if the weights' models are formulas
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,9 +94,10 @@ class DoublyRobust(Iterated):
         risk = self._iterated_risk(support, setup).replace(propensity=propensity, regime=regime)
         return risk.replace(largest_weight=self._largest_weight(support, setup, ""))
 
-    def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> float | None:
-        bound = LEARNERS_BOUND if self.bound is None and self._learned - {"outcome"} else self.bound
-        return watch_bound(support.cohort, setup, bound, tag) if bound else None
+    def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> np.ndarray | None:
+        by_default = self._bounds_by_default or self._learned - {"outcome"}
+        bounded = by_default if self.bound is None else self.bound
+        return largest_weights(support, setup, self.bound, tag) if bounded else None
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         outcome, propensity = cast(Any, self.outcome), cast(Any, self.propensity)  # as prepared

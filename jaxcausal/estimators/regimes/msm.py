@@ -127,7 +127,8 @@ class MSM(Marginal[MSMFit]):
         self, cohort: Cohort, setup: Setup, tag: str
     ) -> tuple[Treatment, Treatment | None]:
         """The denominator of the weights, and their numerator."""
-        dose = cohort.labels is None and len(cohort.levels) > MOST_LEVELS
+        categories = cohort.rows.frame[cohort.roles.exposure].dtype == "category"
+        dose = cohort.labels is None and not categories and len(cohort.levels) > MOST_LEVELS
         name, family = f"propensity{tag}", "normal" if dose else None
         below = treatment_model(cohort, setup, name, self.propensity, family=family)
         law, above = below.treatment.law, None
@@ -145,7 +146,7 @@ class MSM(Marginal[MSMFit]):
         setup.weighting_models.append(
             WeightingModel(name, below.open, below.open & (cohort.coded > typical), True)
         )
-        check_weights(cohort, setup, tag, None if above is None else "untruncated")
+        check_weights(cohort, setup, tag)
         return below.treatment, above
 
 

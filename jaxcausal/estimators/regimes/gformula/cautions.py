@@ -13,7 +13,7 @@ from jaxcausal.checks.positivity import (
     warn_if_few_follow,
 )
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
-from jaxcausal.checks.subgroup import warn_if_subgroup_is_unmodelled
+from jaxcausal.checks.subgroup import require_subgroup_modelled
 from jaxcausal.columns import first
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning, SpecificationError
@@ -87,7 +87,7 @@ def check_formulas(
     for name, model in covariates.items():
         modelled |= model.formula.expression.columns() - {name}
     warn_if_rule_is_unmodelled(support, setup, modelled)
-    warn_if_subgroup_is_unmodelled(support, setup, modelled)
+    require_subgroup_modelled(support, modelled)
     if cohort.roles.outcome in covariates:
         _outcome_precedes_treatment(cohort, setup)
     models = [*covariates.values(), outcome]
