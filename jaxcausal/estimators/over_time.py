@@ -59,7 +59,8 @@ class OverTime(WeightsForLoss[Result]):
 
     @property
     def _event_process(self) -> EventProcess:
-        return EventProcess(self._loss_process, self.effect, self.competing)
+        weighted = hasattr(self, "propensity")
+        return EventProcess(self._loss_process, self.effect, self.competing, weighted, self.horizon)
 
     def _followers(self, cohort: Cohort) -> np.ndarray:
         """The rows without which there is no estimate in their period."""
@@ -77,7 +78,8 @@ class OverTime(WeightsForLoss[Result]):
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         self._check_competing(data._roles.competing)
         if data._roles.event is not None:
-            return self._with_horizon(data)
+            direct = self.effect == "direct"
+            return self._with_horizon(data._for_direct_effect() if direct else data)
         return self, data if self.horizon is None else data._until(self.horizon), []
 
     def _check_competing(self, column: str | None) -> None:
@@ -151,6 +153,7 @@ class OverTime(WeightsForLoss[Result]):
             events=events,
             reach=_reach(at_risk),
             ends_because=NOBODY_LEFT,
+            spread_from=cohort.origin if cohort.spread_events else None,
             endings=endings if self._settles else None,
         )
 

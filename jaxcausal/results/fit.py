@@ -249,9 +249,10 @@ class Fit(Estimates):
         These are `alpha3`, `phi3`, `eta`, `delta` and `effect_ratio`, where the estimator has them.
 
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
-        or for each term of a vector; or a list of whole vectors. `interval="bootstrap"` gives
-        percentile intervals from `draws` replicates, the same ones at every point. A step function
-        has no sandwich, and always gets those.
+        each named regime, or each term of a vector; or a list of whole vectors. Named regimes each
+        need their own `alpha3`. `interval="bootstrap"` gives percentile intervals from `draws`
+        replicates, the same ones at every point. A step function has no sandwich, and always gets
+        those.
         """
         return Sensitivity(
             self, grids, level=level, interval=interval, draws=draws, seed=seed, progress=progress
@@ -284,8 +285,8 @@ class Fit(Estimates):
     ) -> Posterior:
         """Posterior draws, as ArviZ data, under NumPyro priors on the sensitivity parameters.
 
-        A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm
-        or term. `model` is a NumPyro model with sites of those names, for any other joint prior.
+        A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm,
+        regime or term. `model` is a NumPyro model with sites of those names, for any other prior.
 
         The default method pairs each prior draw with Bayesian-bootstrap weights and solves the
         estimator, so the data do not update the sensitivity parameters. Likelihoods also have
@@ -305,7 +306,7 @@ class Fit(Estimates):
                 )
         else:
             prior = Prior.of(self, priors, model)
-            self._analysis.warn_if_apart(prior.analysis)
+            self._analysis.check_freed(prior.analysis)
             widening = None
             if self._variance == "jackknife":
                 widening = posterior.Widening(self._inflation(), self._df)

@@ -72,6 +72,7 @@ class Timeline:
     endings: np.ndarray | None = None
     since: float | None = None  # with late entry, the origin of the risks, if it is after the first
     earlier_events: np.ndarray | int = 0  # by position, those up to `since`, which `events` omits
+    spread_from: float | None = None  # the first period's start, if events fall anywhere in theirs
 
     @classmethod
     def continuous(
@@ -185,6 +186,8 @@ class Timeline:
     @property
     def origin(self) -> float:
         """Where a restricted mean starts: at 0, if periods are named by the time that they end."""
+        if self.spread_from is not None:
+            return float(self.spread_from)
         if self.since is not None:
             return self.since
         clock = self.clock
