@@ -139,6 +139,19 @@ def test_a_time_means_the_same_in_sequential_trials(converted):
     dead = (frame["day"] <= 180).groupby(a).mean()
     np.testing.assert_allclose(fit.params[:2], dead, atol=1e-7)
     assert list(fit._timelines[0].times) == [90, 180, 270] and fit._timelines[0].origin == 0
+    if converted:
+        lived = frame["day"].clip(upper=180).groupby(a).mean()
+        np.testing.assert_allclose(fit.rmst(180).params[:2], lived, atol=1.5)
+
+
+def test_the_restricted_mean_counts_the_time_before_each_event():
+    frame = followed(np.linspace(0, 720, 721)[1:] - 0.5, closed=360)
+    fit = jc.ITT().fit(jc.Episodes(frame, **ROLES, end=360).to_panel(90))
+    for limit in (100, 360):
+        lived = frame["day"].clip(upper=limit).mean()
+        assert fit.rmst(limit).params["rmst"] == pytest.approx(lived)
+    with pytest.raises(jc.IdentificationError, match="at most 360"):
+        fit.rmst(400)
 
 
 @pytest.mark.parametrize(("periods", "deadline"), [(3, 60), (4, 90)])

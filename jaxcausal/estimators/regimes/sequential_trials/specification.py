@@ -446,4 +446,5 @@ def _timeline(trials: Trials, terms: HazardTerms, assigned: int) -> Timeline:
         events=trials.events(assigned),
         reach=end - 1,
         ends_because=because,
+        spread_from=0.0 if trials.cohort.spread_events else None,
     )
