@@ -78,7 +78,3 @@ def largest_weights(
 
     setup.checks.append(check)
     return largest
-
-
-def watch_bound(cohort: object, setup: Setup, bound: float, tag: str = "") -> float:
-    return 1 / bound

@@ -56,12 +56,3 @@ def _refuse_names_of_treatments(regimes: Mapping[Any, Any], data: Any) -> None:
             f"{' and '.join(map(repr, regimes))}, or one regime that sets those columns together. "
             f"For that, give a Panel treatment={list(regimes)}. Otherwise rename the regimes."
         )
-
-
-def made_in_one_loop(regimes: Any) -> list[Any]:
-    return []
-
-
-def named_like_treatments(regimes: Any, data: Any) -> list[Any]:
-    check_named_regimes(regimes, data)
-    return []

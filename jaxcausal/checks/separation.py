@@ -10,7 +10,7 @@ from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
 from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, PositivityWarning
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.event_follow_up import WITHIN, EventFollowUp
 from jaxcausal.nuisance.treatment import SEPARATED
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.diagnostics import covariates_of, design_of
@@ -49,8 +49,8 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
 def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
     cells = model.rows & (part.solution.notes[model.name] < SEPARATED)
     if last is not None:
-        between = (x for each in find(EventFollowUp, part.model) for x in each.between)
-        follows_row = any(x.design.name == model.name for x in between)
+        between = (x for each in find(EventFollowUp, part.model) for x in each.ways[WITHIN:])
+        follows_row = any(x is not None and x.design.name == model.name for x in between)
         cells[:, last + 1 - follows_row :] = False
     return np.asarray(cells)
 

@@ -100,9 +100,3 @@ def require_subgroup_modelled(support: RegimeSupport, modelled: Collection[str])
                 f"inside the subgroup and outside it. Add {name!r}, with its interaction with the "
                 "treatment, or give the Panel the subgroup's rows alone."
             )
-
-
-def warn_if_subgroup_is_unmodelled(
-    support: RegimeSupport, setup: Setup, modelled: Collection[str]
-) -> None:
-    require_subgroup_modelled(support, modelled)

@@ -100,7 +100,7 @@ def thin_support(
         )
 
 
-def check_weights(cohort: Cohort, setup: Setup, tag: str, note: str | None = None) -> None:
+def check_weights(cohort: Cohort, setup: Setup, tag: str) -> None:
     """Once fitted, warn of thin support in an arm of a joint fit."""
     members = cohort.present[:, 0]
 

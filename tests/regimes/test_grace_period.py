@@ -37,7 +37,7 @@ def test_transplant_within_two_periods_matches_r(reference, name):
     frame = reference.frame("jasa_periods_30")
     data = jc.Panel(frame, id="id", time="k", treatment="A", event="Y")
     regimes = {"never": 0, name: jc.GracePeriod(2, uniform=name == "grace_uniform")}
-    fit = jc.IPW(propensity="k + age + surgery + year", regime=regimes).fit(data)
+    fit = jc.IPW(propensity="k + age + surgery + year", regime=regimes, censoring="1").fit(data)
     table = fit.curve().table
     assert_curve(table, "risk[never]", expected["never"])
     assert_curve(table, f"risk[{name}]", expected[name])
@@ -55,7 +55,9 @@ def test_the_truth_is_recovered_where_naive_comparisons_are_biased():
     groups = frame.assign(group=np.where(started, "grace", "never"))
     naive = jc.ITT().fit(jc.Panel(groups, **study.roles, arm="group"))
     assert_biased(naive, study.truth[["risk[grace]"]])
-    unweighted = jc.IPW(propensity="1", regime={"never": 0, "grace": STRATEGIES["grace"]})
+    unweighted = jc.IPW(
+        propensity="1", regime={"never": 0, "grace": STRATEGIES["grace"]}, censoring="1"
+    )
     assert_biased(unweighted.fit(data), study.truth[["risk[never]"]])
 
 

@@ -66,7 +66,7 @@ def test_risks_among_the_treated_and_in_a_subgroup():
     study = jc.simulate.threshold_cohort(4000, periods=4, loss=0.1, seed=1)
     frame, data = study.frame, study.data()
     regimes = {"natural": jc.ModifiedRegime("a"), "never": 0}
-    fit = jc.IPW(propensity="cd4", regime=regimes, among="a == 1").fit(data)
+    fit = jc.IPW(propensity="cd4", regime=regimes, among="a == 1", censoring="1").fit(data)
     starters = frame[frame.groupby("id")["a"].transform("first") == 1]
     observed = jc.ITT().fit(jc.Panel(starters, **study.roles)).curve().table
     curve = fit.curve().table.query("parameter == 'risk[natural]'")

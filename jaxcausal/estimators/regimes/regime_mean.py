@@ -52,6 +52,7 @@ class RegimeMean(Marginal[FitOverTime]):
     _weighted: ClassVar[bool] = False  # only those with a positive weight enter the regression
     _rests_on: ClassVar[RestsOn] = "outcome model"
     _several_treatments: ClassVar[bool] = True
+    _settles: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("structural_link", self.structural_link, (None, *LINKS))
