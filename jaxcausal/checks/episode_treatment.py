@@ -41,7 +41,8 @@ def missed_past_treatment(
     expected = scipy.special.expit(process.linear_predictor(solution.roots))
     after = process.rows.at_risk & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
     own = np.where(cohort.dose != 0, expected, 1 - expected)
-    yield from missed_past(cohort.cells, "propensity", ~cohort.changes[after], own[after])
+    repeats, subject = ~cohort.changes[after], cohort.subject[after]
+    yield from missed_past(cohort.cells, "propensity", repeats, own[after], subject)
 
 
 def refuse_prevalent_users(cohort: Histories, chance: np.ndarray) -> None:

@@ -94,11 +94,6 @@ def check_event_column(cohort: Histories) -> None:
         refuse_censoring_flag(name, cohort.event, cohort.exit, cohort.end, cohort.place)
 
 
-def planned_end_warnings(cohort: Histories, end: np.ndarray) -> list[DataWarning]:
-    check_planned_end(cohort, end)
-    return []
-
-
 def check_planned_end(cohort: Histories, end: np.ndarray) -> None:
     """Refuse an `end` that was filled in from the times of leaving, and so is unknown at entry."""
     roles, at_end = cohort.roles, cohort.exit == end

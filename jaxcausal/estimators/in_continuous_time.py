@@ -101,7 +101,10 @@ class InContinuousTime(OverTime[FitOverTime]):
             setup.notes.append("The times are dates, so risks are by days since each entry.")
         last = timeline.last_for(self.horizon)
         cohort = dataclasses.replace(cohort, horizon=cohort.clock.times[last])
-        return self._episode_model(cohort, setup, last)
+        model = self._episode_model(cohort, setup, last)
+        if getattr(self, "propensity", None) is not None:
+            self._require_models_of_loss(cohort, rows[cohort.closes])
+        return model
 
     def _following(self, cohort: Histories, where: str) -> np.ndarray:
         """The rows on the regime."""
@@ -121,8 +124,6 @@ class InContinuousTime(OverTime[FitOverTime]):
         support = support_on_rows(cohort, regime)
         check_rule(support, setup, may_allow_any=may_allow_any)
         setup.counts["leave the regime"] = cohort.count(support.leaves)
-        if getattr(self, "propensity", None) is not None:
-            self._require_models_of_loss(cohort, support.follows[cohort.closes, 0])
         return support
 
     def _require_models_of_loss(self, cohort: Histories, staying: np.ndarray) -> None:

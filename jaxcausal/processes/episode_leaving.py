@@ -39,13 +39,15 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
 
 AS_OFTEN = 0.8  # the share of switches that bring news, over that of the other rows
-SELDOM = 0.4  # below that, switches plainly fall between visits
 
 
 def switch_timing(
     cohort: Histories, setup: Setup, support: RegimeSupport, propensity: ModelFormula
 ) -> Timing:
-    """Off a grid, switches are at visits if they bring new values as often as other rows do."""
+    """Off a grid, switches are at visits if they bring new values as often as other rows do.
+
+    Otherwise they come at any moment, if most bring none.
+    """
     if cohort.grid is not None:
         return "rows"
     text, _ = formula_of(propensity, cohort.cells, "propensity", ("binary",))
@@ -54,7 +56,13 @@ def switch_timing(
     at_visits = switches.any() and others.any() and switches.mean() >= AS_OFTEN * others.mean()
     if at_visits or not len(switches):
         return "rows"
-    if switches.any() and (not others.any() or switches.mean() >= SELDOM * others.mean()):
+    if switches.mean() > 0.5 and not others.any():
+        raise IdentificationError(
+            f"Every subject{cohort.place} whose covariates change switches then. If the new values "
+            "were known first, nobody stands for them: use RPSFTM or IPE. If they were not, give "
+            "timing='continuous'."
+        )
+    if switches.mean() > 0.5:
         raise SpecificationError(
             f"At {switches.sum()} of the {len(switches)} switches{cohort.place} a covariate "
             "changes too, so the data do not show whether its new value was known first. "

@@ -255,12 +255,29 @@ def require_order_of_changes(cohort: Histories, text: str, leaving: np.ndarray) 
     """Ask which came first, if a covariate of the hazard and the treatment change together."""
     later = leaving & ~cohort.opens
     together = later & ~steady(cohort, text, "hazard")
-    if together.sum() > 0.1 * later.sum():
+    if together.sum() <= 0.1 * later.sum():
+        return
+    if cohort.grid is not None or _news_predicts_leaving(cohort, text, later):
         raise SpecificationError(
             f"For {together.sum()} subjects{cohort.place}, a covariate of the hazard model changes "
             f"at the very moment of leaving ({cohort.where(together)}). If the new value was known "
             "first, give covariates='same_row'; if not, covariates='before'."
         )
+
+
+def _news_predicts_leaving(cohort: Histories, text: str, leaving: np.ndarray) -> bool:
+    """Whether a covariate's new value tells who leaves as it is recorded, given the old one."""
+    rows = (first_departure(cohort)[0] | leaving) & ~cohort.opens & ~steady(cohort, text, "hazard")
+    for name in filter(
+        cohort.is_covariate_that_changes, cohort.parse(text, "hazard").expression.columns()
+    ):
+        ranks = pd.factorize(cohort.rows.series(name), sort=True)[0]
+        new, old, leaves = ranks[rows], np.roll(ranks, 1)[rows], leaving[rows] * 1.0
+        basis = np.linalg.qr(np.column_stack([np.ones(len(old)), old]))[0]
+        new, leaves = (x - basis @ (basis.T @ x) for x in (new, leaves))
+        if abs(new @ leaves) > max(3 * np.sqrt(new**2 @ leaves**2), 1e-6 * ranks.max()):
+            return True
+    return False
 
 
 def _reference(cohort: Histories) -> float:

@@ -1,7 +1,5 @@
 """Start-stop data that mean something other than what their roles say."""
 
-import re
-
 import pytest
 
 import jaxcausal as jc
@@ -13,19 +11,18 @@ LAST = ~COHORT["id"].duplicated(keep="last")
 KINDS = [jc.CoxMSM, jc.SNFTM]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("end", [8, None])
-@pytest.mark.filterwarnings("ignore:The standard error of")  # all at risk fail together
 def test_events_piled_at_the_end_are_a_censoring_flag(end):
     flipped = COHORT.assign(event=LAST * (1 - COHORT["event"]))
-    with pytest.warns(jc.DataWarning, match="seems to be 1 for the censored"):
+    with pytest.raises(jc.DataError, match="seems to be 1 for the censored"):
         jc.CoxMSM(propensity="x", censoring="1").fit(episodes(flipped, end=end))
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "os_cens", "isCensored"])
 def test_a_censoring_flag_is_known_by_its_name(name):
     frame = COHORT.assign(stop=COHORT["stop"] - LAST * (COHORT["stop"] == 8) * COHORT["id"] / 1e4)
-    with pytest.warns(jc.DataWarning, match="what its name says"):
+    frame["event"] = LAST * (1 - frame["event"])
+    with pytest.raises(jc.DataError, match="what its name says"):
         jc.CoxMSM(propensity="x").fit(episodes(frame.rename(columns={"event": name}), event=name))
 
 
@@ -39,7 +36,7 @@ def test_an_end_filled_in_from_the_exits(study):
     frame = study.frame.assign(exit=study.frame.groupby("id")["stop"].transform("max"))
     with pytest.raises(jc.DataError, match="events fall exactly at the end"):
         jc.SNFTM(**MODELS).fit(episodes(frame, end="exit"))
-    with pytest.warns(jc.DataWarning, match="censoring= has no effect"):
+    with pytest.raises(jc.DataError, match="censoring= has no effect"):
         jc.CoxMSM(**MODELS).fit(episodes(frame, end="exit"))
     dies = frame.groupby("id")["event"].transform("max") == 1
     frame["left"] = ~dies & (frame["stop"] == frame["exit"]) & (frame["exit"] < 8)
@@ -54,7 +51,7 @@ def test_late_entrants_must_be_untreated_before_entry(kind):
     entry = COHORT["id"] % 4
     late = COHORT[COHORT["start"] >= entry]
     for formula in ("x", "I(start == baseline(start)) * x"):
-        with pytest.warns(jc.DataWarning, match="began before entry"):
+        with pytest.raises(jc.DataError, match="began before entry"):
             kind(propensity=formula).fit(episodes(late, end=8))
     earlier = COHORT.loc[(COHORT["start"] < entry) & (COHORT["a"] == 1), "id"]
     fit = kind(propensity="x").fit(episodes(late[~late["id"].isin(earlier)], end=8))
@@ -62,20 +59,17 @@ def test_late_entrants_must_be_untreated_before_entry(kind):
 
 
 @pytest.mark.slow
-def test_a_randomised_first_row_needs_terms_of_its_own():
-    data = episodes(crossover_trial(6000), end=10)
-    with pytest.warns(jc.ModelWarning, match="first rows") as caught:
-        jc.CoxMSM(propensity="x").fit(data)
-    remedy = re.search('propensity="(.*?)"', str(caught[0].message))[1]
-    assert_recovers(jc.CoxMSM(propensity=remedy).fit(data), {"beta[a]": -0.5})
+def test_a_randomised_first_row_gets_terms_of_its_own():
+    fit = jc.CoxMSM(propensity="x").fit(episodes(crossover_trial(6000), end=10))
+    assert_recovers(fit, {"beta[a]": -0.5})
+    assert "first row:x" in fit.nuisance["propensity"].index
 
 
 @pytest.mark.slow
 def test_a_randomised_start_is_not_a_change_in_continuous_time():
     frame = jc.simulate.switching_trial(1500).frame
-    frame["sick"] = frame.groupby("id")["stop"].transform("max") < 1.5
-    with pytest.warns(jc.ModelWarning, match="pools that choice with later changes"):
-        jc.SNFTM(propensity="sick").fit(episodes(frame, end="end"))
+    fit = jc.SNFTM(propensity="risk").fit(episodes(frame, end="end"))
+    assert set(fit.nuisance) == {"propensity", "propensity at entry"}
 
 
 @pytest.mark.slow

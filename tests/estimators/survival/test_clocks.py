@@ -68,13 +68,12 @@ def test_one_stop_makes_past_treatment_matter():
     assert_recovers(jc.SNFTM(propensity="x + lag(a)").fit(data), COHORT.truth)
 
 
-def test_merged_visits_warn():
+def test_merged_visits_are_refused():
     frame = COHORT.frame
     run = (frame[["id", "x", "a"]].diff() != 0).any(axis=1).cumsum()
     rules = dict.fromkeys(frame, "last") | {"start": "first"}
     data = jc.Episodes(frame.groupby(run).agg(rules).reset_index(drop=True), **COHORT.roles)
-    first_rows = pytest.warns(jc.ModelWarning, match="first rows")  # merging distorts the model
-    with first_rows, pytest.warns(jc.DataWarning, match="had been merged"):
+    with pytest.raises(jc.SpecificationError, match="had been merged"):
         jc.SNFTM(propensity="x").fit(data)
 
 

@@ -117,12 +117,25 @@ def test_visit_data_need_the_same_row():
     study = jc.simulate.equivalence_trial(4000, periods=12, stopping=0.3)
     frame = study.frame.assign(stop=study.frame["time"] + 1)
     data = jc.Episodes(frame, id="id", start="time", stop="stop", treatment="a", outcome="y")
-    with pytest.warns(jc.DataWarning, match="same_row"):
+    with pytest.raises(jc.SpecificationError, match="same_row"):
         jc.ContinuousSNMM(hazard="x").fit(data)
     assert_recovers(jc.ContinuousSNMM(hazard="x", covariates="same_row").fit(data), study.truth)
 
 
+def test_irregular_visits_need_the_order_too():
+    study = jc.simulate.equivalence_trial(1000, periods=6, stopping=0.5)
+    pace = 1 + study.frame["id"] / 1e4
+    frame = study.frame.assign(start=study.frame["time"] * pace, end=6 * pace)
+    frame["stop"] = (frame["time"] + 1) * pace
+    roles = {"id": "id", "start": "start", "stop": "stop", "end": "end"}
+    with pytest.raises(jc.SpecificationError, match="same_row"):
+        jc.ContinuousSNMM(hazard="x").fit(jc.Episodes(frame, **roles, treatment="a", outcome="y"))
+
+
 def test_refusals(study):
+    with pytest.raises(jc.SpecificationError, match="Use ContinuousSNMM"):
+        frame = study.frame.assign(y=study.frame["y"] // 50)
+        jc.ContinuousSNDM(hazard="x").fit(jc.Episodes(frame, **study.roles))
     with pytest.raises(jc.SpecificationError, match="hazard="):
         jc.ContinuousSNMM()
     with pytest.raises(jc.IdentificationError, match="same size"):

@@ -12,6 +12,7 @@ from jaxcausal.data.histories import Histories
 from jaxcausal.engine.devices import Devices, pad
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.nested.blips import require_continuous
 from jaxcausal.estimators.survival.continuous.blips import (
     KNOTS,
     BlipRate,
@@ -93,6 +94,8 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
             raise SpecificationError(f"{type(self).__name__} needs Episodes(outcome=).")
         cohort = cohort.since_entry()
         losses = losses_of_outcome(cohort)
+        if self._distribution:
+            require_continuous(cohort, ~losses.lost, "ContinuousSNMM")
         loss = loss_models(cohort, setup, losses, self._loss_process)
         complete, same_row = ~losses.lost[cohort.subject], self.covariates == "same_row"
         decisions = first_changes(cohort, complete, same_row=same_row, ties=self.ties)
