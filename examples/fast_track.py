@@ -18,14 +18,16 @@ def rule(df: pd.DataFrame) -> np.ndarray:
 
 
 groups = "I(score <= 8) + I(score >= 17)"
-usual = jc.Regression(groups, per_period=True)
+usual = jc.Regression(groups, family="ordinal", per_period=True)
 regimes = {
     f"{h:g}": {"control": 0, "intervention": jc.MixedRegime(rule, observed=usual, h=h)}
     for h in (0, 0.2, 0.4, 0.6, 0.8, 1)
 }
 fit = jc.DoublyRobust(
     regime=regimes,
-    propensity=f"C(semester) + {groups} + C(lag(visits, fill=8)) + C(site) + stress",
+    propensity=jc.Regression(
+        f"C(semester) + {groups} + C(lag(visits, fill=8)) + C(site) + stress", family="ordinal"
+    ),
     outcome=jc.Regression("problems + cum(stress)", per_period=False),
     structural="problems + arm",
 ).fit(study.data())

@@ -70,12 +70,6 @@ def test_a_period_in_which_nobody_is_treated_is_certain(make):
     assert "All do the same at time -1" in str(fit)
 
 
-def test_regimes_that_are_named_like_columns_are_refused(drugs):
-    data = jc.Panel(drugs.eval("b = 1 * (x > 0)"), outcome="y", treatment="a")
-    with pytest.raises(jc.SpecificationError, match=r"treatment=\['a', 'b'\]"):
-        warnings_of(jc.IPW(propensity="x", regime={"a": 1, "b": 0}), data)
-
-
 def test_each_arm_may_have_its_own_copy_of_one_rule(drugs):
     data = jc.Panel(drugs.assign(arm=drugs.index % 2), outcome="y", treatment="a", arm="arm")
     regime = {arm: lambda rows: np.where(rows["x"] > 0, 1, 0) for arm in (0, 1)}

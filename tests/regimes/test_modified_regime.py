@@ -64,9 +64,8 @@ def test_the_standard_error_allows_for_the_fitted_treatment_model_on_both_sides(
         return np.column_stack([*scores, weight * (y - theta[3])])
 
     theta, se = stacked_sandwich(equations, [0, 1.6, 1.2, 2])
-    assert_matches(
-        fitted("IPW", CAP, study.data()), ["mean"], {"estimate": theta[3:], "se": se[3:]}
-    )
+    fit = fitted("IPW", CAP, study.data(), propensity=jc.Regression("x", family="ordinal"))
+    assert_matches(fit, ["mean"], {"estimate": theta[3:], "se": se[3:]})
 
 
 @pytest.mark.slow

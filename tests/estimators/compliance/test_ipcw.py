@@ -133,17 +133,14 @@ def test_a_period_in_which_nobody_leaves_changes_nothing():
     for period in ("C(time)", "period"):  # known to be the time, or just another factor
         formula = f"{period} + x"
         assert_same(jc.IPCW(propensity=formula, censoring=formula).fit(longer), fit)
-    with pytest.warns(jc.ModelWarning, match=r"at time -1.*C\(time\)"):
-        jc.IPCW(propensity="x", censoring="C(time) + x").fit(longer)
+    pooled = jc.IPCW(propensity="x", censoring="C(time) + x")
+    assert_same(pooled.fit(longer), pooled.fit(SMALL.data()))
 
 
-def test_separation_warns_and_names_the_column():
+def test_separation_is_refused_and_names_the_column():
     frame = SMALL.frame.assign(toxic=SMALL.frame["a"] * (SMALL.frame["id"] % 3 == 0))
-    with pytest.warns(jc.PositivityWarning, match=r"through toxic.*subject \d+"):
-        fit = jc.IPCW(propensity="C(time) + x + toxic", censoring="x").fit(
-            jc.Panel(frame, **SMALL.roles)
-        )
-    assert "Positivity fails" in str(fit)
+    with pytest.raises(jc.IdentificationError, match=r"through toxic.*subject \d+"):
+        jc.IPCW(propensity="C(time) + x + toxic", censoring="x").fit(jc.Panel(frame, **SMALL.roles))
     with pytest.raises(jc.ConvergenceError, match="propensity"):
         jc.IPCW(propensity="C(time) + x + toxic", censoring="x", alpha3=0).fit(
             jc.Panel(frame, **SMALL.roles)
