@@ -39,7 +39,7 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
     after_last = np.maximum(after_last, histories.opens)
     ends = None if roles.event is None else _last_periods(histories, cuts)
     if ends is not None:
-        after_last = np.minimum(after_last, ends.count[histories.subject])
+        after_last = np.minimum(after_last, ends.rows[histories.subject])
     row = np.repeat(np.arange(len(first_period)), np.maximum(after_last - first_period, 0))
     subject = histories.subject[row]
     period = (

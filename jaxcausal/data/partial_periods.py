@@ -29,7 +29,7 @@ def require_size(periods: int, subjects: int, remedy: str) -> None:
 class LastPeriods(NamedTuple):
     """By subject: how many rows they get, and what the last of those records."""
 
-    count: np.ndarray
+    rows: np.ndarray
     event: np.ndarray  # 1, 0, or NaN if the period is not seen
     competing: np.ndarray
     reason: np.ndarray  # each subject's `Reason`

@@ -53,14 +53,14 @@ def event_periods(
     ends = exits.in_periods(planned)
 
     # A row is in force from the first period that starts at or after it, until the next row is.
-    begins = np.minimum(np.searchsorted(planned, kept.time) * ~opens, ends.count[kept.subject])
-    until = np.where(kept.closes, ends.count[kept.subject], np.roll(begins, -1))
+    begins = np.minimum(np.searchsorted(planned, kept.time) * ~opens, ends.rows[kept.subject])
+    until = np.where(kept.closes, ends.rows[kept.subject], np.roll(begins, -1))
     row = np.repeat(np.arange(len(begins)), until - begins)
     subject = kept.subject[row]
-    period = np.arange(len(row)) - (np.cumsum(ends.count) - ends.count)[subject]
+    period = np.arange(len(row)) - (np.cumsum(ends.rows) - ends.rows)[subject]
     changes = (treatment != np.roll(treatment, 1)) & ~opens
     source = np.flatnonzero(usable)[before_each_decision(changes, row, period)]
-    used, last = marked(source, len(usable)), period + 1 == ends.count[subject]
+    used, last = marked(source, len(usable)), period + 1 == ends.rows[subject]
 
     merged = visits.merged(used, ())
     table = merged.frame.take(merged.order[source]).reset_index(drop=True)
