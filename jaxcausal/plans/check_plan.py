@@ -40,7 +40,7 @@ from jaxcausal.results.adjustment import require_adjustable
 from jaxcausal.results.analysis import Analysis, require_no_learner
 from jaxcausal.results.comparison import HAZARD_RATIO
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.inference import checked_draws, checked_level
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import (
     Meaning,
@@ -259,7 +259,7 @@ def _check_reading(reading: Reading, timeline: Timeline | None, data: Any) -> No
 def _check_hazard_ratio(reading: Reading, estimator: Any, data: Any, labels: list[str]) -> None:
     options = dict(reading.options)
     _check_test("hazard_ratio", options, estimator, labels)
-    checked_count("draws", options.get("draws", 2), 2)
+    checked_draws(options.get("draws", 2))
     one_of("method", options.get("method", "itt"), ("bootstrap", "itt"))
     if issubclass(estimator._result, CounterfactualFit) and (reading.at, reading.rmst) != (
         None,

@@ -24,7 +24,7 @@ from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.settings import NAMES, floats
 
 FORMAT = 1
@@ -283,7 +283,7 @@ def _options(given: Any, method: Any, seed: int, *others: str) -> dict[str, Any]
     known = [key for key in keywords(method, skip=1) if key not in ("progress", "model")]
     options = {"seed": seed} | table({} if given is True else given, [*known, *others])
     _seed(options["seed"])
-    checked_count("draws", options.get("draws", 2), 2)
+    checked_draws(options.get("draws", 2))
     return options
 
 

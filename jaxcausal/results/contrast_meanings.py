@@ -47,7 +47,8 @@ def contrast_meanings(
         elif from_name(name, None).role == "difference":
             meaning = dataclasses.replace(meaning, role="difference")
         linear = all(np.allclose(jacobian[i], x[i], 1e-6, 0) for x in (at_no_effect, nearby))
-        if meaning.role != "outcome" and not linear:
+        of_ratios = any(meanings[x].null != 0 for x in slopes)
+        if meaning.role != "outcome" and (of_ratios or not linear):
             null = float((nulls_of_coefficients if coefficients[used].all() else nulls)[i])
             null = null if np.isfinite(null) else np.nan
         is_ratio = abs(null - 1) < 1e-9 and values[i] > 0

@@ -148,10 +148,10 @@ class StepFit(FailureTimeFit):
         extra = len(self._FAR)
         low = max(np.flatnonzero(rejects[: extra + 1]), default=0)
         high = max(np.flatnonzero(rejects[::-1][: extra + 1]), default=0)
-        accepted = np.append(grid[~rejects], self.params[name])
-        step = grid[extra + 1] - grid[extra]
+        step, kept = grid[extra + 1] - grid[extra], slice(low, len(grid) - high)
+        accepted = np.append(grid[kept][~rejects[kept]], self.params[name])
         fine = np.linspace(accepted.min() - 2 * step, accepted.max() + 2 * step, 96)
-        grid = np.unique(np.append(grid[low : len(grid) - high], fine).round(12))
+        grid = np.unique(np.append(grid[kept], fine).round(12))
         return confidence.invert(remembered, name, grid, level)
 
     @property

@@ -21,7 +21,7 @@ from jaxcausal.regimes.decision_rule import Decision, DecisionRule
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.confidence import ConfidenceSet
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_count, checked_level, critical
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level, critical
 from jaxcausal.results.meanings import Meanings, main_parameter
 
 NEAR_ZERO = 1.96  # standard errors
@@ -121,7 +121,7 @@ class OptimalRegimeFit(Fit):
         """
         name = main_parameter(self._meanings, parameter)
         i, spent = self._names.index(name), SHARE_FOR_RULES * (1 - checked_level(level))
-        draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
+        draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
         estimates, errors = (x[:, i] for x in self._under_other_rules(spent, draws, seed))
         errors, threshold = (
             errors * self._inflation()[i],

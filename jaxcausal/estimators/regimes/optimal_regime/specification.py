@@ -108,6 +108,7 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         _require_binary(cohort)
+        setup.rests_on = "either"
         if (better := self.better or cohort.subjects.better) is None:
             raise SpecificationError(
                 "The best rule depends on which direction of the outcome is a benefit. Give the "
@@ -123,7 +124,9 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
                 f"There is nothing to decide{cohort.place}: in no period do subjects who have a "
                 f"choice differ in {cohort.roles.exposure!r}."
             )
-        setup.weighting_models.append(WeightingModel("propensity", deciding, treated, True))
+        setup.weighting_models.append(
+            WeightingModel("propensity", deciding, treated, contrast=True, weighs=False)
+        )
         setup.assumptions += ASSUMPTIONS
         setup.labels.append(Label("mean"))
         setup.remedies["blip"] = (
