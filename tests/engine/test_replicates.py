@@ -95,7 +95,9 @@ def slow(*values):
         slow(jc.IPCW(**WEIGHTS), trial, True),
         slow(jc.DoublyRobust(**WEIGHTS, outcome="x"), trial, True),
         slow(jc.IPW(propensity="x + lag(a)", censoring="x", regime=BOTH), cohort, True),
-        slow(jc.TMLE(propensity="x + lag(a)", outcome="x * a", regime=0), cohort, True),
+        slow(
+            jc.TMLE(propensity="x + lag(a)", outcome="x * a", regime=0, censoring="1"), cohort, True
+        ),
         slow(
             jc.MSM(structural="cum(a)", propensity="x + lag(a)", numerator="lag(a)", truncate=0.05),
             measured,

@@ -111,9 +111,11 @@ def test_a_second_treatment_that_is_left_alone_changes_no_risk():
     frame = study.frame.assign(b=np.random.default_rng(0).integers(3, size=len(study.frame)))
     data = jc.Panel(frame, **study.roles | {"treatment": ["a", "b"]})
     grace = jc.GracePeriod(2, uniform=True)
-    one = jc.IPW(propensity="x + lag(a)", regime=grace, horizon=1).fit(study.data())
+    one = jc.IPW(propensity="x + lag(a)", regime=grace, horizon=1, censoring="1").fit(study.data())
     both = {"a": grace, "b": jc.ModifiedRegime("b")}
-    two = jc.IPW(propensity={"a": "x + lag(a)", "b": "x"}, regime=both, horizon=1).fit(data)
+    two = jc.IPW(
+        propensity={"a": "x + lag(a)", "b": "x"}, regime=both, horizon=1, censoring="1"
+    ).fit(data)
     assert_same(one, two)
     regressions = jc.ICE(outcome="x * a + b", link="logit", regime=both, horizon=1).fit(data)
     assert_recovers(regressions, one.params)

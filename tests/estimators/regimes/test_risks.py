@@ -57,7 +57,7 @@ def test_rows_that_stop_after_an_event_free_period(name):
     frame = frame[leaves.groupby(frame["id"]).cumsum() == leaves]
     data = jc.Panel(frame, **study.roles)
     assert_recovers(estimators(censoring="x")[name].fit(data), study)
-    ignoring = estimators()["IPW"].fit(data)
+    ignoring = estimators(censoring="1")["IPW"].fit(data)
     assert abs(ignoring.params - study.truth).iloc[0] > 2 * ignoring.se.iloc[0]
 
 
