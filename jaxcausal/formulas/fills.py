@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import formulaic
 import numpy as np
@@ -20,13 +20,22 @@ from jaxcausal.formulas.syntax import Formula
 FEW_LEVELS = 10
 
 
-def starting_from(expression: Expression, before: Mapping[str, float]) -> Expression:
+def from_reference(
+    expression: Expression, frame: pd.DataFrame, treatments: Collection[str], adherence: str | None
+) -> Expression:
+    """With everyone untreated, or on protocol, before the start. Labels have no such level."""
+    numeric = (x for x in treatments if x in frame and pd.api.types.is_numeric_dtype(frame[x]))
+    before = dict.fromkeys(numeric, 0.0) if adherence is None else {adherence: 1.0}
+    return _starting_from(expression, before)
+
+
+def _starting_from(expression: Expression, before: Mapping[str, float]) -> Expression:
     """With each lag of these columns, unless it states a fill, filled by their values `before`."""
 
     def filled(variable: Variable) -> Variable:
         if isinstance(variable, Column):
             return variable
-        call = dataclasses.replace(variable, inner=starting_from(variable.inner, before))
+        call = dataclasses.replace(variable, inner=_starting_from(variable.inner, before))
         named = call.inner.named
         if call.kind != "lag" or call.fill_is_known or not named:
             return call

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
 from jaxcausal.columns import Where
 from jaxcausal.errors import IdentificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Expression
-from jaxcausal.formulas.fills import free_of_impossible_fills, starting_from
+from jaxcausal.formulas.fills import free_of_impossible_fills, from_reference
 from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula
@@ -25,9 +24,7 @@ def in_study(
 ) -> Expression:
     """With its levels checked, and every subject on the reference level before the start."""
     require_levels_held(expression, rows.frame, rows.hosts)
-    numeric = (x for x in treatments if pd.api.types.is_numeric_dtype(rows.frame[x]))
-    before = dict.fromkeys(numeric, 0.0) if adherence is None else {adherence: 1.0}
-    return starting_from(expression, before)
+    return from_reference(expression, rows.frame, treatments, adherence)
 
 
 def encoded(

@@ -14,6 +14,8 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.roles import OPERATOR, rows_in_order, with_expressions
 from jaxcausal.errors import DataError
 from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.fills import from_reference
+from jaxcausal.formulas.missing import Values
 from jaxcausal.formulas.rows import Rows, shifted
 from jaxcausal.formulas.syntax import parse_column
 from jaxcausal.keywords import Better
@@ -136,11 +138,14 @@ class DecisionRule:
         level = np.full(len(rows), -1.0)
         if self._known is not None:
             names, table = rows.names, frame.take(rows.index).reset_index(drop=True)
-            inputs = RuleInputs(
-                period,
-                lambda: table,
-                lambda text: rows.evaluate(parse_column(text, names, "propensity")),
-            )
+
+            def evaluated(text: str) -> Values:
+                expression, roles = parse_column(text, names, "propensity"), self._roles
+                return rows.evaluate(
+                    from_reference(expression, frame, roles.treatments, roles.adherence)
+                )
+
+            inputs = RuleInputs(period, lambda: table, evaluated)
             chance = prescribe(self._known, inputs, self._coding).chance_of(1.0)
             level = np.where(np.isin(chance, (0, 1)), chance, level)
         if len(self._permanent):

@@ -67,8 +67,8 @@ def test_loss_is_explained_by_the_current_outcome_not_its_lag(frame, make):
 
 def test_arm_terms_that_vanish(frame):
     data = jc.Panel(frame, **ROLES, arm="arm")
-    found = warnings_of(jc.SNMM(blip="arm", propensity="x + lag(a)"), data)
-    assert found and all("those terms vanish" in message for message in found)
+    with pytest.raises(jc.SpecificationError, match="those terms vanish"):
+        jc.SNMM(blip="arm", propensity="x + lag(a)").fit(data)
     assert not warnings_of(jc.SNMM(propensity="arm + x + lag(a)"), data)
 
 

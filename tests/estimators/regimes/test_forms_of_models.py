@@ -59,7 +59,7 @@ def test_the_link_follows_the_outcome(estimator):
 def test_an_impossible_risk_is_refused(role):
     generator = np.random.default_rng(1)
     x = generator.normal(size=3000)
-    a, y = generator.random((2, 3000)) < expit(4 * x + 4)
+    a, y = generator.random((2, 3000)) < expit(4 * x + [[4], [6]])
     frame = pd.DataFrame({"x": x, "a": a * 1, "y": y * 1, "id": np.arange(3000), "t": 0})
     data = jc.Panel(frame, id="id", time="t", treatment="a", **{role: "y"})
     with pytest.raises(jc.IdentificationError, match="must lie from 0 to 1"):
