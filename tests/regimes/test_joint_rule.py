@@ -9,7 +9,6 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from tests.assertions import (
-    assert_biased,
     assert_matches,
     assert_recovers,
     assert_same,
@@ -94,8 +93,8 @@ def test_the_truth_is_recovered_where_ignoring_confounding_is_biased():
         jc.TMLE(propensity="x", outcome="a * b", regime=PAIRS),
     ]:
         assert_recovers(model.fit(data), study.truth)
-    with pytest.warns(jc.ModelWarning, match="weights under regime .* have mean"):
-        assert_biased(weighted(data, PAIRS, {"a": "x", "b": "1"}), study.truth)
+    with pytest.raises(jc.IdentificationError, match=r"weights under regime .* have mean"):
+        weighted(data, PAIRS, {"a": "x", "b": "1"})
 
 
 @pytest.mark.slow

@@ -340,7 +340,7 @@ def test_ipcw_refuses_a_rule_that_stops_what_never_stops():
         jc.IPCW(regime=lambda rows: 1 * (rows["x"] < -1), propensity="x").fit(data)
 
 
-def test_a_period_without_treatment_needs_its_own_intercept(small):
+def test_a_period_without_treatment_is_taken_as_certain(small):
     frame = small.frame.assign(a=small.frame["a"] * (small.frame["time"] > 0))
-    with pytest.warns(jc.ModelWarning, match="events at time 0, where there are none"):
-        jc.IPW(propensity=PROPENSITY).fit(jc.Panel(frame, **small.roles))
+    fit = jc.IPW(propensity=PROPENSITY).fit(jc.Panel(frame, **small.roles))
+    assert fit.diagnostics().weights.query("model == 'propensity'")["max_weight"].iloc[0] == 1

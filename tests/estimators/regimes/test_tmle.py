@@ -29,6 +29,7 @@ def test_matches_ltmle_for_an_event(reference):
         propensity=["V + L", *["V + L + lag(A)"] * 3],
         censoring=jc.Regression("L + A", per_period=True),
         outcome="W + V + L + A",
+        bound=0.01,
     )
     fit = model.fit(data)
     assert_like_ltmle(fit, reference["ltmle_survival"], 0.1)
@@ -48,7 +49,7 @@ def test_matches_ltmle_on_the_campaigns(reference):
     varying["frac"] = [f"frac{t}" for t in range(1, 6)]
     data = jc.Panel.from_wide(wide, varying=varying, outcome="Y", treatment="a")
     terms = "poll + inc + frac"
-    model = jc.TMLE(regime=BOTH, propensity=f"{terms} + before", outcome=f"{terms} + a")
+    model = jc.TMLE(regime=BOTH, propensity=f"{terms} + before", outcome=f"{terms} + a", bound=0.01)
     with pytest.warns(jc.PositivityWarning, match="14 of 114"):
         fit = model.fit(data)
     assert_like_ltmle(fit, reference["ltmle_blackwell_pooled"], 0.25)
@@ -97,7 +98,7 @@ def by_hand(frame, weights, bound):
 
 
 @pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
-@pytest.mark.parametrize("bound", [0.01, 0.15])
+@pytest.mark.parametrize("bound", [0.01, 0.06])
 def test_the_estimate_and_its_influence_agree_with_numpy(bound):
     fit, ones = dataclasses.replace(SIMPLE, bound=bound).fit(SMALL.data()), np.ones(400)
     estimate, cut = by_hand(SMALL.frame, ones, bound)
@@ -111,8 +112,8 @@ def test_the_estimate_and_its_influence_agree_with_numpy(bound):
         assert influence.iloc[i] == pytest.approx((up - down) / 2e-4, rel=1e-4)
 
 
-def test_a_bound_that_removes_much_weight_warns():
-    with pytest.warns(jc.PositivityWarning, match="bound of 0.3 removes"):
+def test_a_bound_that_removes_much_weight_is_refused():
+    with pytest.raises(jc.IdentificationError, match="bound of 0.3 removes"):
         dataclasses.replace(SIMPLE, bound=0.3).fit(SMALL.data())
 
 

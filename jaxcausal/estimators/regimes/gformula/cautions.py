@@ -61,6 +61,7 @@ def describe(
 def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: bool) -> None:
     """State the assumptions, and warn of a regime about which the data say little."""
     cohort = support.cohort
+    setup.rests_on = "outcome model"
     if cohort.roles.exposure is not None:
         setup.counts["leave the protocol"] = cohort.count(support.leaves)
         what = "Leaving the protocol" if support.is_protocol and not setup.regime else "Treatment"
