@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,11 @@ class Start(NamedTuple):
     alike: bool  # all start on the same treatment
 
     @classmethod
-    def of(cls, cohort: Cohort | Histories) -> Start:
-        first = cohort.dose[cohort.opens] if isinstance(cohort, Histories) else cohort.coded[:, 0]
+    def of(cls, cohort: Cohort | Histories, period: int = 0) -> Start:
+        if isinstance(cohort, Histories):
+            first = cohort.dose[cohort.opens]
+        else:
+            first = cohort.coded[:, period]
         first = first[~np.isnan(first)]
         low, high = cohort.extent(first)
         return cls(cohort.arm, int(cohort.total(len(first))), cohort.count(first != 0), low == high)
@@ -34,6 +37,14 @@ class Start(NamedTuple):
     @property
     def share(self) -> float:
         return self.others / max(self.subjects, 1)
+
+
+def starts_of(cohorts: Sequence[Any]) -> list[Start]:
+    """On a Panel, in the first period in which anyone is off 0: earlier ones may be a baseline."""
+    period = 0
+    if isinstance(cohorts[0], Cohort):
+        period = int(np.argmax(sum(x.by_period(np.abs(x.coded) > 0) for x in cohorts) > 0))
+    return [Start.of(x, period) for x in cohorts]
 
 
 def start_far_apart(starts: Sequence[Start]) -> bool:

@@ -50,6 +50,14 @@ def test_a_panel_of_the_drug_taken_is_not_read_as_one_of_leaving(estimator, shar
         estimator.fit(panel)
 
 
+def test_a_baseline_period_does_not_hide_the_drug_taken():
+    frame = never_dosed(0.25).assign(id=range(400))
+    rows = pd.concat([frame.assign(time=0, a=0), frame.assign(time=1)])
+    panel = jc.Panel(rows, id="id", time="time", outcome="stop", treatment="a", arm="arm")
+    with pytest.raises(jc.SpecificationError, match="what the protocol is"):
+        jc.PerProtocol().fit(panel)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("regime", [OWN, 0])
 def test_either_protocol_may_be_stated_for_a_panel(regime):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxcausal.checks.protocol import Start, start_far_apart, unknown_protocol
+from jaxcausal.checks.protocol import start_far_apart, starts_of, unknown_protocol
 from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.checks.switching import require_assigned
 from jaxcausal.data.cohort import Cohort
@@ -18,6 +18,8 @@ from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.keywords import Rule
 from jaxcausal.regimes.kinds import Rules, deterministic
+
+NEARLY_ALL = 0.8  # of an arm, who do not start on 0
 
 
 class OnProtocol(InContinuousTime):
@@ -72,7 +74,7 @@ class OnProtocol(InContinuousTime):
         cohorts = [data._cohort(arm) for arm in arms]
         if isinstance(data, Episodes) and data._arms_differ:
             return "assigned" if any(x.assigned for x in cohorts) else 0
-        starts = [Start.of(x) for x in cohorts]
+        starts = starts_of(cohorts)
         if not any(x.others for x in starts):
             return 0
         if isinstance(data, Episodes) and data.arms:
@@ -82,9 +84,8 @@ class OnProtocol(InContinuousTime):
                 raise unknown_protocol(column, starts)
         elif all(x.share == 1 for x in starts) or getattr(cohorts[0], "labels", None) is not None:
             return 0  # and the treatment is refused for its coding
-        if start_far_apart(starts) or (
-            not self._for_cohorts and any(x.share > 0.5 for x in starts)
-        ):
+        most = (NEARLY_ALL if data.arms else 1.0) if self._for_cohorts else 0.5
+        if start_far_apart(starts) or any(x.share > most for x in starts):
             raise unknown_protocol(column, starts)
         return 0
 
