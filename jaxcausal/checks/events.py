@@ -84,11 +84,6 @@ def _rare_among_the_last(
     return bool(scipy.stats.binom.cdf(event[last].sum(), last.sum(), event.mean() / 2) < 0.01)
 
 
-def censoring_flag_warnings(*args, **keywords):  # type: ignore[no-untyped-def]
-    refuse_censoring_flag(*args, **keywords)
-    return []
-
-
 def check_event_column(cohort: Histories) -> None:
     if (name := cohort.roles.event) is not None:
         refuse_censoring_flag(name, cohort.event, cohort.exit, cohort.end, cohort.place)

@@ -53,10 +53,10 @@ def own_terms(
     if fit.lacks(first[None]) or fit.lacks(apart):
         own, fit = own._replace(first_rows=True), fit.given(apart)
     has_time = any(cohort.is_time(x) or cohort.keeps_time(x) for x in used)
-    clocks = {} if has_time else {cohort.roles.start: cohort.start, **(since or {})}
+    clocks = {} if has_time else {str(cohort.roles.start): cohort.start, **(since or {})}
     for clock, times in clocks.items():
         events = chosen if linear else chosen[response[chosen] == _rarer(response[chosen])]
-        spline = _spline(str(clock), times, chosen, events)
+        spline = _spline(clock, times, chosen, events)
         if not spline:
             continue
         basis = np.array([column[chosen] for column in spline.values()])

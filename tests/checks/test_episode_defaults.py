@@ -278,6 +278,14 @@ def test_a_logistic_model_of_switching_follows_the_time():
         assert "linear spline in time" in repr(fit)
 
 
+@pytest.mark.slow
+def test_a_group_that_never_starts_in_continuous_time_is_refused():
+    frame = chosen_at_entry(1000, -20)
+    frame = frame[(frame["a"] == 0) | (frame["id"] % 3 > 0)].assign(z=lambda x: x["id"] % 3 == 0)
+    with pytest.raises(jc.IdentificationError, match="separates the data"):
+        jc.CoxMSM(propensity="x + z").fit(episodes(frame))
+
+
 def test_irregular_rows_that_could_be_read_either_way_need_the_timing():
     frame = chosen_at_entry(300, -9)
     first = frame[frame["start"] == 0]
