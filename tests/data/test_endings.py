@@ -67,12 +67,11 @@ def test_columns_that_mean_something_else_are_refused(change, message):
         jc.Panel(change(STUDY.frame), **STUDY.roles)
 
 
-def test_a_censoring_flag_as_the_event_is_noticed():
+def test_a_censoring_flag_as_the_event_is_refused():
     frame = jc.simulate.event_study(400, periods=4, loss=0.2).frame
     frame["flag"] = ~frame.duplicated("id", keep="last") & (frame["y"] != 1)
-    with pytest.warns(jc.JaxCausalWarning) as given:
+    with pytest.raises(jc.DataError, match="seems to be 1 for the censored"):
         jc.ITT().fit(jc.Panel(frame, id="id", time="time", event="flag"))
-    assert "seems to be 1 for the censored" in str(given[0].message)
 
 
 @pytest.mark.parametrize(
