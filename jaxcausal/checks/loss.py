@@ -7,8 +7,8 @@ import functools
 import numpy as np
 import scipy
 
+from jaxcausal.checks.mean_weights import means_far_from_one
 from jaxcausal.checks.unrepresented import unrepresented
-from jaxcausal.checks.weights import means_far_from_one
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
@@ -162,6 +162,3 @@ def _require_all_counted(
             f"the protocol: its weights account for {mean:.0%} of them. Give censoring= a formula "
             f"that uses the treatment {cohort.roles.exposure!r}."
         )
-
-
-warn_if_leavers_are_lost = check_outcomes_of_leavers

@@ -257,9 +257,3 @@ class FollowUp(Arrays):
         standing = jnp.where(leaves.any(axis=1, keepdims=True), on_leaving, at_end[:, -1:])
         counted = self.seen[:, None].astype(float)
         return counted * standing * (1.0 if odds is None else tail_product(1 + counted * odds))
-
-
-def staying_weights(
-    solve: Solver, weights: Array, stages: Sequence[tuple], complete: Array, outcome: Array
-) -> Array:
-    return fit_stages(solve, weights, [Stage(*x) for x in stages], complete, outcome).onward()

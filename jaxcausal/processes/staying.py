@@ -12,6 +12,7 @@ from jaxcausal.formulas.regression import ModelFormula, described
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.laws import MOST_LEVELS
 from jaxcausal.nuisance.staying import Staying
+from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.period_formulas import pooled_matrix
@@ -41,11 +42,11 @@ def staying_model(
     quiet = cohort.by_period(leaves) == 0
     if time is None or formula.without_intercepts_by(time) is None:
         quiet[: len(quiet) if past else -1] = False
-    rows = rows & ~quiet
+    formula, rows = amended(cohort, setup, model, formula, rows & ~quiet, leaves)
     if past and not quiet[-1]:
         warn_if_last_reads_outcome(cohort, setup, model, name)
     design = pooled_matrix(cohort, model, formula, rows)[1].design(roomy=True)
-    setup.models[name] = f"logistic, {described(model, text)}"
+    setup.models[name] = f"logistic, {described(model, formula.text)}"
     q = None
     if selection is not None:
         q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)

@@ -236,8 +236,6 @@ class Analysis:
                 "Revise censoring= or the models of the outcome, or use jc.IPCW."
             )
 
-    warn_if_apart = check_freed
-
     def solved(self, solutions: Sequence[Solution] | None = None) -> tuple[np.ndarray, Any]:
         """The reported quantities, and their influence functions unless they are step functions."""
         solutions = solutions or [part.solution for part in self.parts]

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from jaxcausal import limits
 from jaxcausal.columns import show
 from jaxcausal.results import bootstrap, settings
-from jaxcausal.results.inference import checked_count
+from jaxcausal.results.inference import checked_count, checked_draws
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meaning, Meanings, from_name
 from jaxcausal.results.priors import Prior
@@ -130,8 +129,7 @@ def by_bootstrap(
     prior: Prior, draws: int, seed: int, progress: bool | None, widening: Widening | None
 ) -> Posterior:
     """Pair each prior draw with Dirichlet weights, and solve the estimator under both."""
-    draws, seed = checked_count("draws", draws, 2), checked_count("seed", seed, 0)
-    limits.require_at_most(draws, limits.DRAWS, "posterior draws", "Use fewer draws=.")
+    draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
     analysis, points = prior.analysis, prior.draw(draws, seed)
     chunks = analysis.subjects.sample.bootstrap(draws, seed, bayesian=True)
     values = _paired(prior, chunks, points, progress)

@@ -14,7 +14,7 @@ from jaxcausal.errors import ConvergenceError, ConvergenceWarning, Specification
 from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
 from jaxcausal.results.equivalence import Rule
-from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.meanings import (
     controls,
     default_parameter,
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from jaxcausal.results.fit import Fit
 
 MOST_REFITS = 10 * limits.DRAWS
-FEWER = "Use fewer draws=, or a smaller grid."
 
 
 class Sensitivity:
@@ -64,7 +63,7 @@ class Sensitivity:
                 f"Give a grid, as in alpha3=[-1, 0, 1]. This fit has: {known}."
             )
         sandwich = one_of("interval", interval, ("sandwich", "bootstrap")) == "sandwich"
-        limits.require_at_most(checked_count("draws", draws, 2), limits.DRAWS, "draws", FEWER)
+        draws = checked_draws(draws)
         analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
         coordinates, self._points = grids.product(analysis, grid)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
@@ -80,7 +79,8 @@ class Sensitivity:
             scales_of(self._meanings),
         )
         refits = len(self._points) * (self._method.draws or 0)
-        limits.require_at_most(refits, MOST_REFITS, "draws over all the grid points", FEWER)
+        remedy = "Use fewer draws=, or a smaller grid."
+        limits.require_at_most(refits, MOST_REFITS, "draws over all the grid points", remedy)
         self._found = self._method.at(self._points, level, progress)
         columns = ("estimate", "se", "lower", "upper")
         self.table = self._long({name: getattr(self._found, name) for name in columns})

@@ -120,7 +120,6 @@ class IPCW(OnProtocol):
         risk = risk_of_followers(support, setup, self._event_process, last)
         rows = rows_with_followers(support)
         adherence = adherence_model(support, setup, self.propensity, self.selection, rows)
-        setup.mean_weight = None if adherence is None else 1.0
         return risk.replace(adherence=adherence)
 
     def _episode_regime(self, cohort: Histories) -> Rule | None:

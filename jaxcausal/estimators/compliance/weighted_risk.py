@@ -7,19 +7,19 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.checks.loss import check_follow_up_of_leavers
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
-from jaxcausal.nuisance.staying import Staying, is_ignorable, staying_weights
+from jaxcausal.estimators.compliance.weighted_mean import rates_of_leaving
+from jaxcausal.nuisance.event_follow_up import SEEN, EventFollowUp
+from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard, none_left
+from jaxcausal.nuisance.selection import require_risk_sets
+from jaxcausal.nuisance.staying import Stage, Staying, fit_stages, is_ignorable
 from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
-from jaxcausal.processes.events import EventProcess, by_period
-from jaxcausal.processes.staying import staying_model
+from jaxcausal.processes.events import EventProcess
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.setup import Setup
@@ -38,7 +38,7 @@ class WeightedRisk(RiskModel, SummedPath):
     adherence: Staying | None = None
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
-    covers_leavers: bool = static(default=True)  # the models of censoring are fitted on them too
+    covers_leavers: bool = static(default=True)  # phi3 has their own events too
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
@@ -57,28 +57,21 @@ class WeightedRisk(RiskModel, SummedPath):
         totals = super().totals(solve, weights, sensitivity)
         needed = self.follow_up.up_to(self.last)[0]
         needed &= (self.follow_up.event & self.follows).any(axis=0)
-        solve.require_information(lambda: (~needed | (totals[0] > 0)).all())
+        if not is_ignorable(self):
+            require_risk_sets(solve, totals, self.follow_up.up_to(self.last)[0])
+        solve.require_information(lambda: (~needed | (totals[0] > 0) | none_left(*totals)).all())
         return totals
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        at_risk, events, *_ = self.totals(solve, weights, sensitivity)
+        at_risk, events, *_ = super().totals(solve, weights, sensitivity)
         return events, at_risk
 
     def _inverse_chances(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        follow_up, alpha3 = self.follow_up, sensitivity.get("alpha3")
-        if follow_up.selects and self.covers_leavers:  # weight for censoring first, in everyone
-            kept, _, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
-            if self.adherence is not None:
-                stages = [(self.adherence, alpha3)]
-                return kept * self._of_complete_cases(solve, weights * kept[:, 0], stages)
-        elif follow_up.selects or alpha3 is not None:
-            stages = [(self.adherence, alpha3)]
-            stages += follow_up.stages(sensitivity, self.last)
-            return self._of_complete_cases(solve, weights, stages)
-        else:
-            kept, _, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
+        if self.adherence is not None and not is_ignorable(self):
+            return self._under_selection(self.adherence, solve, weights, sensitivity)
+        kept, _, by_row = self.follow_up.retention(solve, weights, sensitivity, self.last)
         if self.adherence is not None:
             logs = jnp.log1p(self.adherence.odds(solve, weights))
         elif self.propensity is not None and self.regime is not None:
@@ -88,14 +81,26 @@ class WeightedRisk(RiskModel, SummedPath):
             return kept * self.follows
         return kept * running_product(logs, self.follows)
 
-    def _of_complete_cases(
-        self, solve: Solver, weights: Array, stages: list[tuple[Staying | None, Array | None]]
+    def _under_selection(
+        self, adherence: Staying, solve: Solver, weights: Array, sensitivity: Settings
     ) -> Array:
-        """Leaving depends on the event by `last`, so only those who have that status count."""
-        follow_up = self.follow_up
-        complete = (follow_up.deciding(self.last) & self.follows).any(axis=1)
-        whole = staying_weights(solve, weights, stages, complete, follow_up.failed(self.last))
-        return whole[:, :1] * (follow_up.observed & follow_up.up_to(self.last))
+        """Leaving depends on the event by `last`. Those who have that status make up for it."""
+        follow_up, last = self.follow_up, self.last
+        complete = (follow_up.deciding(last) & self.follows).any(axis=1)
+        stages = [Stage(adherence, sensitivity.get("alpha3"), follow_up.up_to(last))]
+        if follow_up.selects and self.covers_leavers:  # censoring comes first, in everyone
+            followed = follow_up.fitted(solve, weights, sensitivity, last)
+            stayed = fit_stages(
+                solve, weights, stages, complete, follow_up.failed(last), after=followed
+            )
+            odds, standing = followed.typical, followed.standing(SEEN)
+            standing += followed.followed(SEEN) * (stayed.standing(1) - 1)
+        else:
+            stages += follow_up.stages(sensitivity, last)
+            stayed = fit_stages(solve, weights, stages, complete, follow_up.failed(last))
+            odds, standing = stayed.typical[1:], stayed.standing(1 + SEEN)
+        on_regime = running_product(jnp.log1p(stayed.typical[0]), self.follows)
+        return follow_up.weights_at(odds)[0] * on_regime * standing
 
 
 def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -> RegimeSupport:
@@ -119,23 +124,22 @@ def risk_of_followers(
     """
     cohort, left = support.cohort, support.leaves.any(axis=1)
     everyone = "phi3" in setup.active and cohort.any(left & cohort.seen)
+    rates = "alpha3" in setup.active
     if everyone:
-        check_follow_up_of_leavers(cohort, setup, support.leaves)
-    rows = cohort.present if everyone else support.follows
-    follow_up = events.among(cohort, setup, rows, rates="alpha3" in setup.active)
+        follow_up = events.past_leaving(support, setup, rates=rates)
+    else:
+        follow_up = events.among(cohort, setup, support.follows, rates=rates)
     return WeightedRisk(
         last=last, follow_up=follow_up, follows=support.follows, covers_leavers=everyone
     )
 
 
 def with_rates_of_leaving(risk: WeightedRisk, support: RegimeSupport, setup: Setup) -> WeightedRisk:
-    """Where whole subjects are weighted, leaving that is unrelated to prognosis needs a model."""
+    """Under phi3, even leaving that is unrelated to prognosis needs a model."""
     cohort = support.cohort
     if risk.covers_leavers or not risk.follow_up.selects or not cohort.any(support.leaves):
         return risk
-    rows, formula = rows_with_followers(support), by_period(cohort)
-    model = staying_model(cohort, setup, "propensity", formula, rows, support.leaves, past=True)
-    return risk.replace(adherence=model)
+    return risk.replace(adherence=rates_of_leaving(support, setup, rows_with_followers(support)))
 
 
 def rows_with_followers(support: RegimeSupport) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxcausal.engine.recursions import RecursivePath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.equations import corrected
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
+from jaxcausal.nuisance.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions
 from jaxcausal.nuisance.staying import is_ignorable
 from jaxcausal.nuisance.targeted import Targeted
@@ -56,7 +56,8 @@ class IteratedRisk(RiskModel, RecursivePath):
 
     def common(self, solve: Solver, weights: Array, sensitivity: Settings) -> Weighting:
         follow_up = self.follow_up
-        kept, onward, by_row = follow_up.retention(solve, weights, sensitivity, self.last)
+        stayed = follow_up.fitted(solve, weights, sensitivity, self.last)
+        kept, onward, by_row = follow_up.retained(stayed, weights)
         wanted = None if self.regime is None else self.regime.chances(solve, by_row)
         mixing = ratio = None
         if self.random and wanted is not None:
@@ -65,8 +66,8 @@ class IteratedRisk(RiskModel, RecursivePath):
             logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
             ratio = running_product(logs, self.follows) * kept
             solve.note("risk weights", (ratio * follow_up.deciding(self.last)).sum(axis=1))
-        if isinstance(self.outcome, Targeted) and not follow_up.selects:
-            kept = follow_up.observed * 1.0  # those who stop are still weighted for
+        if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
+            kept = follow_up.observed * stayed.standing(SEEN)
         return Weighting(kept, onward, ratio, mixing)
 
     def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
