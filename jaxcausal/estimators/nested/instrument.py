@@ -23,6 +23,7 @@ from jaxcausal.errors import (
     IdentificationError,
     IdentificationWarning,
     JaxCausalWarning,
+    ModelWarning,
     SpecificationError,
 )
 from jaxcausal.estimators.nested.blips import FormulaBlip
@@ -263,11 +264,14 @@ def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     """Note the instrument's strength and the compliance shares, and give the warnings due."""
     stage, notes = FirstStage(part), part.setup.notes
     if stage.misses_the_past(sample):
-        raise SpecificationError(
+        text = (
             f"The instrument {name!r} depends{part.place} on the last period's instrument or "
-            "treatment in a way that its propensity model misses, which biases psi. Add lag() of "
-            "both to propensity=, with an intercept for each period."
+            "treatment in a way that its propensity model misses"
         )
+        remedy = "Add lag() of both to propensity=, with an intercept for each period."
+        if part.setup.rests_on != "either":
+            raise SpecificationError(f"{text}, which biases psi. {remedy}")
+        yield ModelWarning(f"{text}, so psi rests on the outcome model alone. {remedy}")
     _require_one_root(part)
     strength = stage.strength(sample)
     notes.append(f"Instrument strength: first-stage F = {strength:.4g}.")

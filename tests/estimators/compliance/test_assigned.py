@@ -88,7 +88,7 @@ def test_a_cox_model_of_switching_matches_trtswitch_but_for_tied_days(reference)
     risks = [x for arm in peer["km_unstabilised"].values() for x in arm["risk"]]
     expected = [peer["hazard_ratio"], *risks]
     np.testing.assert_allclose(shiva_by_hand(frame, ties_as_peer=True), expected, 1e-5)
-    model = jc.IPCW(regime="assigned", propensity=CONFOUNDERS, numerator=BASELINE)
+    model = jc.IPCW(regime="assigned", propensity=CONFOUNDERS, numerator=BASELINE, censoring="1")
     fit = model.fit(trials.shiva(reference))
     found = [fit.hazard_ratio(covariates=BASELINE).params.item()]
     found += list(fit.curve(times=peer["time"]).table["estimate"][:6])
@@ -100,7 +100,9 @@ def test_a_cox_model_of_switching_matches_trtswitch_but_for_tied_days(reference)
 def test_a_logistic_model_of_switching_matches_trtswitch(reference):
     peer, frame = reference["ipcw_logistic"], reference.frame("tssim1")
     usual = f"bprog + {trials.peers_spline(frame, 'tstart')}"
-    model = jc.IPCW(regime="assigned", propensity=f"{usual} + lag(L)", numerator=usual)
+    model = jc.IPCW(
+        regime="assigned", propensity=f"{usual} + lag(L)", numerator=usual, censoring="1"
+    )
     fit = model.fit(trials.simulated_by_peer(frame))
     ratio = fit.hazard_ratio(covariates="bprog")
     assert ratio.params.item() == pytest.approx(peer["hazard_ratio"], 1e-6)

@@ -138,7 +138,7 @@ def test_a_known_risk_is_recovered_when_switching_may_come_at_any_moment(kind):
 @pytest.mark.slow
 def test_a_known_risk_is_recovered_under_a_marker_that_treatment_moves():
     study, keywords = studies.cohort(30_000), {"censoring": "x", "horizon": 2, "regime": BOTH}
-    naive = jc.IPW(propensity="1", horizon=2, regime=BOTH).fit(study.data())
+    naive = jc.IPW(propensity="1", censoring="1", horizon=2, regime=BOTH).fit(study.data())
     adherence = "x * I(start == 0)"
     for model in (jc.IPW(propensity="x", **keywords), jc.IPCW(propensity=adherence, **keywords)):
         assert_recovers(model.fit(study.data()), naive, "difference", study.truth["difference"])
@@ -261,7 +261,7 @@ def test_per_protocol_keeps_each_arm_of_a_switching_trial_on_its_own_treatment()
     expected = jc.ITT(horizon=2).fit(jc.Episodes(cut, **TRIAL.roles))
     pd.testing.assert_frame_equal(jc.PerProtocol(horizon=2).fit(data).summary(), expected.summary())
     with pytest.raises(jc.IdentificationError, match="regime='assigned'"):
-        jc.IPCW(propensity="1").fit(data)
+        jc.IPCW(propensity="1", regime=0).fit(data)
 
 
 @pytest.mark.slow

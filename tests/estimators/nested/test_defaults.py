@@ -86,7 +86,8 @@ def test_nodes_are_added_until_the_integrals_are_accurate():
     keywords = {"covariates": {"x": "lag(x)"}, "outcome": "age", "distribution": "t"}
     few, many = (jc.MarginalLikelihood(**keywords, nodes=x).fit(data) for x in (16, 128))
     assert few._parts[0].model.nodes > 16
-    assert few.params["mean"] == pytest.approx(many.params["mean"], abs=1e-3)
+    assert few._parts[0].solution.notes["quadrature error"] <= 1e-4
+    assert abs(few.params["mean"] - many.params["mean"]) < many.se["mean"] / 20
 
 
 def test_too_many_nodes_are_refused():

@@ -187,7 +187,7 @@ def test_many_periods_match_stacked_equations(long):
 
 def test_an_instrument_that_repeats_itself_needs_its_past(long):
     sticky = long["z"].mask((long["time"] > 0) & (long["id"] % 2 == 0)).ffill()
-    with pytest.warns(jc.ModelWarning, match=r"Add lag\(\)"):
+    with pytest.raises(jc.SpecificationError, match=r"Add lag\(\)"):
         WALD.fit(panel(long.assign(z=sticky), id="id", time="time"))
 
 

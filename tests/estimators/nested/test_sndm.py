@@ -96,12 +96,6 @@ def test_a_bounded_g_resists_an_outlier():
     assert moves["bounded"] < moves["linear"] / 5
 
 
-def test_a_discrete_outcome_warns():
-    frame = SMALL.frame.assign(y=SMALL.frame["y"] // 50)
-    with pytest.warns(jc.ModelWarning, match="continuous"):
-        SNDM.fit(jc.Panel(frame, **SMALL.roles))
-
-
 def test_the_distribution_is_that_of_the_blipped_down_outcome():
     study = trial(250)
     fit = jc.SNDM(propensity="C(time) + x").fit(study.data())

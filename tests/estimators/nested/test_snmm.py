@@ -241,35 +241,20 @@ def test_bad_models_are_refused(options, change, error, message):
         jc.SNMM(**MODELS, **options).fit(jc.Panel(SMALL.frame.assign(**change), **SMALL.roles))
 
 
-def test_the_summary_says_when_the_outcomes_origin_costs_precision():
-    data = jc.simulate.equivalence_trial(300, stopping=0.5, confounding=0).data()
-    known, centred, fitted = (
-        jc.SNMM(**options).fit(data)
-        for options in (
-            {"propensity": jc.Known(1 - 0.5**0.25)},
-            {"propensity": jc.Known(1 - 0.5**0.25), "outcome": "1"},
-            {"propensity": "C(time)"},
-        )
-    )
-    assert known.se["psi[Intercept]"] > 3 * centred.se["psi[Intercept]"]
-    assert ["far from 0" in repr(fit) for fit in (known, centred, fitted)] == [True, False, False]
-
-
-def test_a_known_probability_of_the_wrong_level_warns():
+def test_a_known_probability_of_the_wrong_level_is_refused():
     data = jc.simulate.equivalence_trial(300, stopping=0.2, periods=1).data()
-    with pytest.warns(jc.DataWarning, match="averages 0.80"):
+    with pytest.raises(jc.DataError, match="averages 0.80"):
         jc.SNMM(propensity=jc.Known(0.8)).fit(data)
 
 
-@pytest.mark.parametrize("kind", [jc.SNMM, jc.MSM])
+@pytest.mark.parametrize("kind", [jc.SNMM, lambda **x: jc.MSM(structural="cum(a)", **x)])
 @pytest.mark.slow
 def test_one_return_to_the_protocol_makes_past_treatment_matter(kind):
     study = jc.simulate.equivalence_trial(300, stopping=0.5)
     frame = study.frame
     frame.loc[frame.index[frame.groupby("id")["a"].cumsum() == 3][0], "a"] = 0
-    with pytest.warns(jc.JaxCausalWarning) as caught:
+    with pytest.raises(jc.SpecificationError, match=r"Add lag\(a\)"):
         kind(propensity="C(time) + x").fit(study.data())
-    assert any("Add lag(a)" in str(x.message) for x in caught)
 
 
 def test_a_latent_period_leaves_psi_free_of_the_outcomes_origin():

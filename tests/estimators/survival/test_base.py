@@ -62,13 +62,13 @@ def test_competing_events_have_their_own_model(study):
     leaves = last & (study.frame["event"] == 0) & (study.frame["stop"] < 8)
     frame = study.frame.assign(other=(leaves & (study.frame["id"] % 2 == 0)) * 1)
     data = jc.Episodes(frame, **study.roles, competing="other")
-    fit = jc.SNFTM(**MODELS, competing="x").fit(data)
+    fit = jc.SNFTM(**MODELS, competing="x", effect="direct").fit(data)
     assert_recovers(fit, study.truth)
     assert set(fit.nuisance) == {"propensity", "censoring", "competing"}
 
 
 def test_an_end_that_nobody_reaches_is_flagged(study):
-    with pytest.warns(jc.PositivityWarning, match="Positivity fails|stand for only"):
+    with pytest.raises(jc.IdentificationError, match="Positivity fails|stand for only"):
         jc.SNFTM(**MODELS).fit(study.data(end=20))
 
 
