@@ -12,7 +12,8 @@ from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
 from jaxcausal.errors import SpecificationError
 
-FAR_APART = 0.2  # between two arms' shares who do not start on 0
+FAR_APART = 0.4  # between two arms' shares who do not start on 0
+HARDLY_ANY = 0.05  # a share beside which half that gap is far
 BEYOND_CHANCE = 4.0  # standard errors
 
 
@@ -50,7 +51,7 @@ def starts_of(cohorts: Sequence[Any]) -> list[Start]:
 def start_far_apart(starts: Sequence[Start]) -> bool:
     """Whether the arms begin so differently that the column may record the drug that is taken."""
     low, high = min(starts, key=_share), max(starts, key=_share)
-    if (gap := high.share - low.share) <= FAR_APART:
+    if (gap := high.share - low.share) <= FAR_APART / (2 if low.share < HARDLY_ANY else 1):
         return False
     pooled = (low.others + high.others) / max(low.subjects + high.subjects, 1)
     variance = pooled * (1 - pooled) * (1 / max(low.subjects, 1) + 1 / high.subjects)

@@ -50,6 +50,13 @@ def test_a_panel_of_the_drug_taken_is_not_read_as_one_of_leaving(estimator, shar
         estimator.fit(panel)
 
 
+@pytest.mark.slow
+def test_much_leaving_in_both_arms_leaves_no_doubt_of_the_protocol():
+    study = jc.simulate.equivalence_trial(500, periods=1)
+    expected = study.frame.query("a == 0").groupby("arm")["y"].mean()
+    np.testing.assert_allclose(jc.PerProtocol().fit(study.data()).params[:2], expected)
+
+
 def test_a_baseline_period_does_not_hide_the_drug_taken():
     frame = never_dosed(0.25).assign(id=range(400))
     rows = pd.concat([frame.assign(time=0, a=0), frame.assign(time=1)])

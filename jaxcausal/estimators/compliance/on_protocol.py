@@ -84,7 +84,7 @@ class OnProtocol(InContinuousTime):
                 raise unknown_protocol(column, starts)
         elif all(x.share == 1 for x in starts) or getattr(cohorts[0], "labels", None) is not None:
             return 0  # and the treatment is refused for its coding
-        most = (NEARLY_ALL if data.arms else 1.0) if self._for_cohorts else 0.5
+        most = 1.0 if self._for_cohorts and not data.arms else NEARLY_ALL
         if start_far_apart(starts) or any(x.share > most for x in starts):
             raise unknown_protocol(column, starts)
         return 0
