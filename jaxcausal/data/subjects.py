@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
 from jaxcausal.keywords import Better
-
-LIKE_A_CONTROL = re.compile(r"(?i)placebo|pbo|control|reference|standard|usual|sham|vehicle")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,11 +160,6 @@ class Subjects:
                 f"{reason} Say which arm is the control: give the data control=, one of {arms}."
             )
         return self.control
-
-    def likelier_control(self) -> Any:
-        """An arm whose name suggests a control, if the control's does not; or else None."""
-        likely = [arm for arm in self.arms if LIKE_A_CONTROL.search(show(arm))]
-        return likely[0] if likely and self.control not in likely else None
 
     def in_other_arm(self, model: str, column: str | None) -> np.ndarray:
         """For a `model` that compares two arms, who is in the one that is not the control."""

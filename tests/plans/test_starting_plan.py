@@ -26,7 +26,7 @@ def test_adam_tables_give_the_rows_that_should_be_analysed(tmp_path, endpoint, n
     data = started(tmp_path / f"{name}.csv", tmp_path / "plans" / "plan.toml")
     assert data.flow().equals(study.data().flow())
     assert list(data._frame[spell("AVAL")]) == list(study.frame["AVAL"])
-    assert data._subjects.control == "Placebo"
+    assert data._subjects.control_in_doubt and data._subjects.better is None
     lines = (tmp_path / "plans" / "plan.toml").read_text().replace("\n#  ", "").splitlines()
     for before, line in itertools.pairwise(lines):
         if line[:1].isalpha() and not line.startswith(("format", "title", "file")):
@@ -51,7 +51,7 @@ def test_awkward_names_and_values_are_quoted(tmp_path):
     rows = rows.set_axis(["Patient ID", "Days", "Is censored"], axis=1).assign(Arm=arms * 30)
     rows.to_csv(file := tmp_path / "a 'b' #1.csv", index=False)
     data = started(file, tmp_path / "plan.toml")
-    assert data._subjects.control == arms[1]
+    assert list(data.arms) == arms
     assert data.flow()["events"].sum() == (rows["Is censored"] == 0).sum()
 
 

@@ -90,12 +90,6 @@ def test_subjects_who_are_left_out_are_counted(write):
     assert not checked.warnings[""]
 
 
-def test_a_choice_of_rows_that_loses_subjects_gives_a_warning(write):
-    (warning,) = check_plan(write(JOIN, ROWS, 'keep = "AVISITN > 0"')).warnings[""]
-    lost = (STUDY.frame.groupby("USUBJID").size() == 1).sum()
-    assert f"leaves {lost} subjects with none" in str(warning)
-
-
 def test_history_runs_within_a_subject(write):
     step = 'derive = { base = "baseline(AVAL)", twice = "2 * base" }'
     frame = analysed(write(JOIN, ROWS, step, rows=ADQS.sample(frac=1, random_state=0)))

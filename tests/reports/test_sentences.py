@@ -32,7 +32,7 @@ def test_printed_results_have_no_p_value_for_a_mean():
     ratios = fit.contrast(
         lambda p: {"ratio": p[drug] / p[placebo], "gain": p[drug] / p[placebo] - 1}
     )
-    assert [len(line.split()) for line in repr(ratios).splitlines()[3:5]] == [5, 6]
+    assert [len(line.split()) for line in repr(ratios).splitlines()[3:5]] == [6, 6]
 
 
 def test_only_the_terms_that_occur_are_explained():
@@ -58,9 +58,9 @@ def test_a_hazard_ratio_says_what_it_is_conditional_on():
     methods = {"plain": jc.ITT(horizon=2), "adjusted": jc.RPSFTM(covariates="risk")}
     comparison = jc.compare(jc.simulate.switching_trial(300, progression=True).data(), methods)
     mixed = comparison.hazard_ratios(draws=50)
-    assert mixed.table["remark"].tolist() == ["", "given risk"]
+    assert mixed.table["remark"].tolist() == ["through time 2", "given risk"]
     assert sentence(mixed["adjusted"], "hazard_ratio").startswith(
         "The hazard ratio, given risk, is"
     )
     alike = comparison.hazard_ratios(covariates="risk", draws=50)
-    assert alike.table["remark"].tolist() == ["", ""]
+    assert alike.table["remark"].tolist() == ["through time 2, given risk", "given risk"]

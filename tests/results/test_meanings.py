@@ -22,7 +22,8 @@ def trial_frame():
 
 
 def trial(arm="arm", control="standard"):
-    return jc.Panel(trial_frame(), outcome="y", treatment="a", arm=arm, control=control)
+    roles = {"outcome": "y", "treatment": "a", "better": "higher"}
+    return jc.Panel(trial_frame(), arm=arm, control=control, **roles)
 
 
 CONTROL = "arm new minus arm standard, the control"
@@ -56,8 +57,8 @@ def harmful():
     ],
 )
 def test_a_contrast_takes_its_direction_from_its_slopes(fit, function, better):
-    assert fit.contrast(function).equivalence(1).better == better
-    assert jc.pool([fit, fit]).contrast(function).equivalence(1).better == better
+    assert fit.contrast(function).equivalence(2).better == better
+    assert jc.pool([fit, fit]).contrast(function).equivalence(2).better == better
 
 
 def test_without_a_clear_direction_there_is_no_verdict_on_non_inferiority(fit):
@@ -72,12 +73,12 @@ def test_without_a_clear_direction_there_is_no_verdict_on_non_inferiority(fit):
 
 
 def test_the_first_regime_is_not_assumed_to_be_the_users_control():
-    data = jc.Panel(trial_frame(), outcome="y", treatment="a")
+    data = jc.Panel(trial_frame(), outcome="y", treatment="a", better="higher")
     fit = jc.IPW(propensity="1", regime={"always": 1, "never": 0}).fit(data)
     assert "regime never minus regime always, the control" in repr(fit.equivalence(1))
     forwards = fit.contrast(lambda p: p["mean[never]"] / p["mean[always]"])
     backwards = fit.contrast(lambda p: p["mean[always]"] / p["mean[never]"])
-    assert [x.equivalence(1).better for x in (forwards, backwards)] == ["higher", None]
+    assert [x.equivalence(2).better for x in (forwards, backwards)] == ["higher", None]
 
 
 def test_a_harmful_treatment_is_never_non_inferior(harmful, tmp_path):

@@ -25,7 +25,7 @@ def test_matches_dtrreg(reference):
     wide, expected = reference.frame("dtrreg_twostagecont"), reference["dtr_twostage_gest"]
     data = jc.Panel.from_wide(wide, varying=varying, outcome="Y", treatment="A", times=[1, 2])
     outcome = ["X", "X + lag(X) * lag(A)"]
-    fit = jc.OptimalRegime(blip="1 + X", propensity="X", outcome=outcome).fit(data)
+    fit = jc.OptimalRegime(blip="1 + X", propensity="X", outcome=outcome, better="higher").fit(data)
     labels = ["mean", "psi[1, Intercept]", "psi[1, X]", "psi[2, Intercept]", "psi[2, X]"]
     stacked = expected["own_stacked_sandwich"]
     assert list(fit.params.index) == labels
@@ -130,7 +130,7 @@ def test_the_units_of_time_and_covariates_do_not_matter(fit):
 
 def test_adherence_is_recommended_as_it_is_recorded(fit):
     frame = STUDY.frame.assign(on=1 - STUDY.frame["a"]).drop(columns="a")
-    other = MODEL.fit(jc.Panel(frame, outcome="y", id="id", time="time", adherence="on"))
+    other = MODEL.fit(jc.Panel(frame, **{**STUDY.roles, "treatment": None}, adherence="on"))
     assert_same(other, fit)
     assert (other.recommend(frame)["recommended"] == 1 - fit.regime(STUDY.frame)).all()
     assert "give on = 0 if x >" in str(other.regime)
