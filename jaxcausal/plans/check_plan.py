@@ -151,7 +151,8 @@ def _require_level(text: str, data: Any) -> None:
 def _estimator(entry: PlannedEstimator, data: Any) -> Estimator:
     roles = data._roles
     exposure = getattr(roles, "exposure", roles.treatment)
-    rule = functools.partial(ExpressionRegime, id=roles.id, treatment=exposure)
+    adherence = getattr(roles, "adherence", None)
+    rule = functools.partial(ExpressionRegime, id=roles.id, treatment=exposure, adherence=adherence)
     return entry.kind(**{key: values.argument(x, rule) for key, x in entry.arguments.items()})
 
 

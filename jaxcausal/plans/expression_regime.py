@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas import restricted
+from jaxcausal.formulas.fills import from_reference
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import parse_expression
 
@@ -20,6 +21,7 @@ class ExpressionRegime:
     text: str
     id: str | None
     treatment: str | None
+    adherence: str | None = None  # the same column, if 1 is on protocol
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         order = np.arange(len(frame))
@@ -33,6 +35,8 @@ class ExpressionRegime:
                     f"The rule {self.text!r} reads the treatment that it sets. For past treatment "
                     f"write lag({self.treatment})."
                 )
+            treatments = [] if self.treatment is None else [self.treatment]
+            expression = from_reference(expression, frame, treatments, self.adherence)
             return np.asarray(rows.evaluate(expression))
 
     def __repr__(self) -> str:

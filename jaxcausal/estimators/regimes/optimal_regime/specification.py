@@ -216,6 +216,12 @@ def _check_terms(
     cohort: Cohort, setup: Setup, blips: dict[int, _PeriodColumns], listed: bool
 ) -> None:
     """One formula may have a term that some period lacks, as the first lacks lag(a)."""
+    lost = [set(x.encoder.vanished) for x in blips.values()]
+    for term in sorted(set.union(*lost) if listed else set.intersection(*lost)):
+        raise IdentificationError(
+            f"The blip term {term} is not identified{cohort.place}: a factor in it has only one "
+            "level. Remove it."
+        )
     pairs = {m: zip(x.encoder.names, x.whitening.kept, strict=True) for m, x in blips.items()}
     terms = {(m, term): kept for m, each in pairs.items() for term, kept in each}
     somewhere = {term for (_, term), kept in terms.items() if kept}
