@@ -42,16 +42,17 @@ class EventFollowUp(Arrays):
     competing: Array | None  # None if there are none, or if they are removed
     observed: Array  # the rows whose period is seen
     stops: Array  # those of them after which an event-free subject is censored
-    ways: Ways
-    after_leaving: Ways = Ways()  # under phi3, if `ways` omits those who have left the regime
+    ways: tuple[Staying | None, ...]  # in the order of `Ways`
+    # Under phi3, the same for those who have left the regime, if `ways` omits them.
+    after_leaving: tuple[Staying | None, ...] = tuple(Ways())
 
     @property
     def loss(self) -> Staying | None:
-        return self.ways.loss
+        return Ways(*self.ways).loss
 
     @property
     def departure(self) -> Staying | None:
-        return self.ways.departure
+        return Ways(*self.ways).departure
 
     @property
     def selects(self) -> bool:

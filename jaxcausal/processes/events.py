@@ -119,7 +119,7 @@ class EventProcess:
         )
         models = self.loss.sharing_phi3(cohort, setup, apart, own.ways + later.ways)
         count = len(own.ways)
-        return own.replace(ways=Ways(*models[:count]), after_leaving=Ways(*models[count:]))
+        return own.replace(ways=tuple(models[:count]), after_leaving=tuple(models[count:]))
 
     def among(
         self,
@@ -175,7 +175,7 @@ class EventProcess:
             competing=competing if self.effect == "total" and cohort.roles.competing else None,
             observed=observed,
             stops=stops,
-            ways=Ways(cut_short, loss, removal, late_removal, closure, departure),
+            ways=tuple(Ways(cut_short, loss, removal, late_removal, closure, departure)),
         )
 
     def _require_no_loss(self, cohort: Cohort, setup: Setup, lost: np.ndarray) -> None:
