@@ -113,7 +113,7 @@ def test_the_estimate_and_its_influence_agree_with_numpy(bound):
 
 
 def test_a_bound_that_removes_much_weight_is_refused():
-    with pytest.raises(jc.IdentificationError, match="bound of 0.3 removes"):
+    with pytest.raises(jc.IdentificationError, match=r"bound of 0.3 removes"):
         dataclasses.replace(SIMPLE, bound=0.3).fit(SMALL.data())
 
 
