@@ -8,7 +8,7 @@ import jaxcausal as jc
 
 slow = pytest.mark.slow
 ROLES = {"id": "id", "time": "time", "treatment": "a", "event": "y"}
-NOT_ONE = r"weights have mean 0\.[45]\d* by time 5,"
+NOT_ONE = r"weights have mean 0\.6\d* by time 3,"
 
 
 @pytest.fixture(scope="module")
@@ -19,20 +19,19 @@ def forced():
     return jc.Panel(rows, **ROLES)
 
 
-def test_weights_that_fail_after_the_horizon_warn_wherever_they_are_read(forced):
+def test_weights_that_fail_after_the_horizon_are_refused_wherever_they_are_read(forced):
     early = jc.IPW(propensity="C(time) + x + lag(a)", regime=0, horizon=1).fit(forced)
-    assert not early.warnings
-    for read in (lambda: early.at(5), lambda: early.rmst(6), early.curve):
-        with pytest.warns(jc.ModelWarning, match=NOT_ONE):
-            assert "have mean" in repr(read())
-    assert "have mean" not in repr(early.curve(times=[0, 2]))
+    assert not early.warnings and not early.at(2).warnings
+    for read in (lambda: early.at(5), lambda: early.rmst(6), lambda: early.curve(times=[0, 4])):
+        with pytest.raises(jc.IdentificationError, match=NOT_ONE):
+            read()
+    assert early.curve().table["time"].max() == 2
 
 
 @slow
-def test_an_earlier_time_is_free_of_that_warning(forced):
-    with pytest.warns(jc.ModelWarning, match=NOT_ONE):
-        fit = jc.IPW(propensity="C(time) + x + lag(a)", regime=0).fit(forced)
-    assert not fit.at(1).warnings
+def test_the_default_horizon_is_refused_too(forced):
+    with pytest.raises(jc.IdentificationError, match=f"{NOT_ONE}.*horizon="):
+        jc.IPW(propensity="C(time) + x + lag(a)", regime=0).fit(forced)
 
 
 @slow
@@ -43,9 +42,8 @@ def test_that_check_holds_for_ipcw_and_with_phi3(kind, phi3):
     rows.loc[(rows["time"] >= 3) & (rows["x"] == 1), "a"] = 1
     options = {} if phi3 is None else {"phi3": phi3}
     estimator = kind(propensity="C(time) + x + lag(a)", censoring="x", regime=0, **options)
-    with pytest.warns(jc.JaxCausalWarning) as caught:
+    with pytest.raises(jc.IdentificationError, match="where it should be 1"):
         estimator.fit(jc.Panel(rows, **ROLES))
-    assert any("where it should be 1" in str(x.message) for x in caught)
 
 
 @slow
