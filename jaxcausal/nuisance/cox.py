@@ -87,7 +87,7 @@ class RiskSets(Arrays):
     def baseline(self, risk: Array, weights: Array) -> Baseline:
         """The baseline hazard, given each row's relative risk and its weight."""
         events = self.share * self._tied(weights)
-        steps = events / jnp.where(events > 0, self.total(weights * risk), 1.0)
+        steps = events / jnp.where(events != 0, self.total(weights * risk), 1.0)
         return Baseline(steps, self.fraction * steps)
 
     def residuals(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
