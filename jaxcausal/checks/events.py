@@ -9,7 +9,7 @@ import scipy
 
 from jaxcausal.columns import names_censoring
 from jaxcausal.data.histories import Histories
-from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.errors import DataError
 from jaxcausal.formulas.syntax import quoted
 
 FEWEST = 5  # subjects, for a pattern among them to mean something

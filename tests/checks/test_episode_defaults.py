@@ -29,7 +29,7 @@ def as_trial(frame):
 
 @pytest.mark.parametrize("share", [0.02, 0.15, 0.25, 0.6, 0.9])
 def test_per_protocol_asks_for_the_protocol_whatever_the_share_never_dosed(share):
-    with pytest.raises(jc.SpecificationError, match="regime={'control': 0, 'drug': 1}"):
+    with pytest.raises(jc.SpecificationError, match=r"regime=\{'control': 0, 'drug': 1\}"):
         jc.PerProtocol(horizon=2).fit(as_trial(never_dosed(share)))
 
 
@@ -145,6 +145,25 @@ def test_competing_events_are_removed_only_on_request(kind, effect, words):
     data = jc.Episodes(frame, **ONE_ROW, treatment="arm", competing="other", end="end")
     with pytest.raises(jc.SpecificationError, match=words):
         kind(propensity="1", censoring="1", effect=effect).fit(data)
+
+
+@pytest.mark.slow
+def test_the_direct_effect_of_a_cox_model_is_the_cause_specific_one():
+    frame = studies.trial(3000, competing=0.2).frame
+    data = jc.Episodes(frame, **ONE_ROW, treatment="arm", competing="other", end="end")
+    fit = jc.CoxMSM(propensity="1", censoring="1", effect="direct").fit(data)
+    assert_recovers(fit, {"beta[arm]": np.log(0.25 / 0.4)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "regime", "dosed"), [(jc.IPCW, OWN, 1), (jc.IPW, OWN, 1), (jc.IPW, {"never": 0}, 0)]
+)
+def test_the_weighted_estimators_take_the_answer(kind, regime, dosed):
+    frame = never_dosed(0.3)
+    fit = kind(propensity="1", regime=regime, horizon=2).fit(as_trial(frame))
+    stayed = frame[frame["a"] == dosed * (frame["arm"] == "drug")]
+    np.testing.assert_allclose(fit.params[:2], (stayed["stop"] <= 2).groupby(stayed["arm"]).mean())
 
 
 def test_a_numerator_needs_its_terms_in_the_structural_model():
