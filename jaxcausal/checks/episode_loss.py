@@ -61,7 +61,7 @@ def loss_warnings(
 ) -> Iterator[JaxCausalWarning]:
     """Those who stay must be able to stand for those who are lost."""
     size = len(cohort.start)
-    for stage in loss.stages if loss.selection is None else ():
+    for stage in loss.stages:
         until = np.inf if loss.note in solution.notes else cohort.exit.max()
         yield from separated_leavers(cohort, stage, False, solution).check(setup, until)
     if loss.note not in solution.notes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxcausal.nuisance.cox import RiskSets, fit_cox
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.rowwise import RowDesign, RowLayout
 from jaxcausal.nuisance.selection import Selection, UserFunction
+
+if TYPE_CHECKING:
+    from jaxcausal.nuisance.selective_leaving import Leaving
 
 
 class FittedRows(NamedTuple):
@@ -96,7 +99,7 @@ class Process(Arrays):
         assert sets is not None
         steps = sets.baseline(risk, weights).steps
         tied = jax.ops.segment_sum(steps, sets.tie, len(steps))[jnp.maximum(sets.leave - 1, 0)]
-        happens = sets.event & (weights > 0)
+        happens = sets.event & (weights > 0) & (tied > 0)
         last = jnp.where(happens, risk * tied, 1.0)
         solve.note(f"{self.design.name} baseline hazard", steps[None])
         chance = jnp.where(happens, last + jnp.log(-jnp.expm1(-last)), 0) - risk * sets.over(steps)
@@ -119,8 +122,7 @@ class LossModels(Arrays):
 
     complete: Array = shared()  # on every row of such a subject
     stages: tuple[Process, ...] = ()
-    selection: RowSelection | None = None  # under phi3
-    in_time: bool = static(default=False)  # the model under phi3 is for a rate, and not for odds
+    selection: Leaving | None = None  # under phi3
 
     @property
     def note(self) -> str:
@@ -134,44 +136,10 @@ class LossModels(Arrays):
         complete = self.complete * 1.0
         if not self.stages:
             return complete
-        if self.selection is None:
-            log_stay = sum(stage.fit(solve, weights).log_chance for stage in self.stages)
-        else:
-            offset = self.selection.offset(sensitivity["phi3"], self.selection.outcome)
-            log_stay = self.calibrated(solve, layout, weights, complete, offset)
+        log_stay = sum(stage.fit(solve, weights).log_chance for stage in self.stages)
         inverse = complete * jnp.exp(-layout.onwards(complete * log_stay))
+        if self.selection is not None:
+            chances = self.selection.fit(solve, layout, weights, sensitivity)
+            inverse *= layout.spread(chances.whole_ratio())
         solve.note(self.note, inverse[None])
         return inverse
-
-    def calibrated(
-        self, solve: Solver, layout: RowLayout, weights: Array, complete: Array, offset: Array
-    ) -> Array:
-        """Solve sum_m h_m [1{lost after m} - complete (1 - pi_m) / prod_{k >= m} pi_k] = 0."""
-        (stage,) = self.stages
-        design, rows = stage.design, stage.design.rows
-        leaves, known = rows * (1 - stage.response), rows & (complete > 0)
-        exposure = jnp.where(rows, layout.length, 0.0) if self.in_time else rows * 1.0
-        centres = jax.lax.stop_gradient(design.average(offset, weights * known))
-        absorbed = design.constant(centres)
-        offset = offset - design.predict(absorbed)
-
-        def cost(theta: Array) -> Array:
-            odds = jnp.exp(jnp.minimum(-design.predict(theta) - offset, 300.0))
-            return jnp.where(known, exposure * odds if self.in_time else jnp.log1p(odds), 0.0)
-
-        def equation(theta: Array) -> Array:
-            own = cost(theta)
-            expected = -jnp.expm1(-own) * jnp.exp(layout.onwards(own))
-            return design.score(weights * (expected - leaves), theta)
-
-        rate = design.by_group(weights * leaves) / (design.by_group(weights * exposure) + 1e-300)
-        start = design.constant(-jnp.log(rate + 1e-12) * (design.by_group(exposure) > 0))
-        name = f"outcome-dependent {design.name}"
-        theta = solve.root(name, equation, start, nuisance=design.size)
-        solve.require(
-            jnp.abs(theta).max() < 1e4,
-            f"The {name} model has no root. Use fewer terms, or a phi3 nearer to 0.",
-        )
-        solve.report(design.name, design.raw(theta - absorbed))
-        solve.note(design.name, -cost(theta)[None])
-        return -cost(theta)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.nuisance.processes import LossModels, Process
+from jaxcausal.nuisance.cox_windows import CoxWindows
+from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import Pieces, RowLayout
+from jaxcausal.nuisance.selective_leaving import SelectionOverTime
 
 
 class StabilisedWeight(Arrays):
@@ -55,13 +59,29 @@ class StatedWeight(Arrays):
 Weight: TypeAlias = StabilisedWeight | StatedWeight
 
 
+def treatment_models(factors: Iterable[Weight]) -> dict[str, CoxWindows | None]:
+    """For `SelectionOverTime`, from factors that are all about the treatment."""
+    found = {}
+    for x in factors:
+        model, origin = (
+            (x.usual, None) if isinstance(x, StatedWeight) else (x.denominator, x.origin)
+        )
+        if model is not None:
+            sets, origin = (
+                model.risk_sets,
+                np.zeros(len(model.response)) if origin is None else origin,
+            )
+            found[model.design.name] = None if sets is None else CoxWindows.of(sets, origin)
+    return found
+
+
 class TimeVaryingWeights(Arrays):
     """The product of one arm's weights, on pieces of rows over which it is constant."""
 
     layout: RowLayout
     factors: tuple[Weight, ...]
     stabiliser: StabilisedWeight | None = None  # over which the product is the stabilised weight
-    loss: LossModels | None  # under phi3, only those followed to the end count
+    selection: SelectionOverTime | None  # under alpha3 or phi3
     row: Array = shared()  # of each piece
     needed: Array = shared()  # the pieces that get a weight
     name: str = static()  # under which the product is noted
@@ -77,11 +97,21 @@ class TimeVaryingWeights(Arrays):
         logs = sum(x.log_weight(solve, layout, weights, self.row) for x in factors)
         return jnp.where(self.needed, jnp.exp(logs), 0.0)
 
-    def inverse(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        """Each piece's weight."""
-        layout, inverse = self.layout, self.product(self.factors, solve, weights)
-        if self.loss is not None:
-            followed = self.loss.weights(solve, layout, layout.spread(weights), sensitivity)
-            inverse *= followed[layout.first[self.row]]
+    def inverse(
+        self, solve: Solver, weights: Array, sensitivity: Settings, last: Array = None
+    ) -> Array:
+        """Each piece's weight. For a risk, selection is on the event by the position `last`."""
+        standing, factors = 1.0, self.factors
+        if self.selection is not None:
+            standing, factors = self.selection.applied(
+                solve,
+                self.layout,
+                self.layout.spread(weights),
+                sensitivity,
+                last,
+                self.row,
+                factors,
+            )
+        inverse = self.product(factors, solve, weights) * standing
         solve.note(self.name, inverse[None])
         return inverse

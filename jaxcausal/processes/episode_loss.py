@@ -18,6 +18,7 @@ from jaxcausal.keywords import SelectionFunction
 from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.processes import LossModels, Process, RowSelection
 from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.nuisance.selective_leaving import Leaving, Way
 from jaxcausal.processes.episode_treatment import AtRisk, just_before
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss import LossProcess, loss_assumption
@@ -100,7 +101,7 @@ def loss_models(
         ("censoring", given.censoring, lost & ~competes & ~missed, finished | competes | missed),
         ("measurement", given.censoring, missed, finished),
     ]
-    stages, selection, in_time = [], None, False
+    stages, selection = [], None
     for name, formula, leavers, safe in ways:
         if not leavers.any():
             continue
@@ -110,19 +111,19 @@ def loss_models(
         else:
             at_risk = at_risk_of_leaving(cohort, text, name, leavers, safe)
         kind = "logistic" if at_risk.risk_sets is None else "Cox"
-        if "phi3" in setup.active:
-            if in_time := at_risk.risk_sets is not None:
-                kind = "hazard constant within each row"
-                at_risk = AtRisk(np.ones_like(at_risk.rows), at_risk.happens)
-            selection = _selection(cohort, setup, given.selection, at_risk.rows, losses)
         setup.models[name] = f"{kind}, {text}"
         stages.append(leaving_model(cohort, text, name, at_risk))
-    models = LossModels(
-        complete=padded(~lost[cohort.subject]),
-        stages=tuple(stages),
-        selection=selection,
-        in_time=in_time,
-    )
+    complete = padded(~lost[cohort.subject])
+    if stages and "phi3" in setup.active:
+        (stage,) = stages
+        selection = Leaving(
+            ways=(Way.of(stage, selective=True),),
+            ended=complete,
+            until=np.zeros(len(complete)),
+            selection=_selection(cohort, setup, given.selection, stage.rows.at_risk, losses),
+            parameter="phi3",
+        )
+    models = LossModels(complete=complete, stages=tuple(stages), selection=selection)
     if stages:
         setup.assumptions.append(loss_assumption(selection is not None))
         setup.checks.append(functools.partial(loss_warnings, cohort, setup, models))

@@ -14,14 +14,21 @@ from jaxcausal.checks.episode_treatment import staggered_entry
 from jaxcausal.checks.weights import thin_support
 from jaxcausal.columns import show
 from jaxcausal.data.histories import Histories
+from jaxcausal.engine.arrays import find
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, JaxCausalWarning
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.nuisance.cox import RiskSets
-from jaxcausal.nuisance.processes import LossModels, Process
+from jaxcausal.nuisance.processes import Process
 from jaxcausal.nuisance.rowwise import Pieces, padded
-from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
+from jaxcausal.nuisance.selective_leaving import SelectionOverTime
+from jaxcausal.nuisance.time_varying_weights import (
+    StabilisedWeight,
+    TimeVaryingWeights,
+    Weight,
+    treatment_models,
+)
 from jaxcausal.processes.episode_loss import (
     leaving_model,
     loss_models,
@@ -82,11 +89,13 @@ def _weights(
         setup.notes.append("Treatment is the same on every row, so it needs no weights.")
     losses = losses_from_risk_sets(cohort, setup, modelled=loss.censoring is not None)
     models = loss_models(cohort, setup, losses, loss, competing)
-    if models.selection is None:
-        factors += [_for_loss(cohort, stage) for stage in models.stages]
-    weights = _on_pieces(
-        cohort, factors, times, WINDOWS, loss=None if models.selection is None else models
-    )
+    selection = None
+    if models.selection is not None:
+        selection = SelectionOverTime(
+            censoring=models.selection, adherence=None, treatments=treatment_models(factors)
+        )
+    factors += [_for_loss(cohort, stage) for stage in models.stages]
+    weights = _on_pieces(cohort, factors, times, WINDOWS, selection=selection)
     setup.checks.append(functools.partial(extreme_weights, cohort, weights, weights.name))
     return weights
 
@@ -97,16 +106,19 @@ def weights_at_events(
     factors: list[Weight],
     rows: np.ndarray,
     stabiliser: StabilisedWeight | None = None,
+    selection: SelectionOverTime | None = None,
 ) -> TimeVaryingWeights:
     """The product of the factors on the given rows, at the times of all the study's events."""
     times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
     count = max(WINDOWS, MOST_PIECES // len(cohort.members))
-    if count < len(times) and any(map(_risk_sets_of, (*factors, stabiliser))):
+    if count < len(times) and any(find(RiskSets, (factors, stabiliser, selection))):
         setup.notes.append(
             f"Weights from a Cox model are updated {count} times, and not at each of the "
             f"{len(times):,} times of an event."
         )
-    return _on_pieces(cohort, factors, times, count, only=rows, stabiliser=stabiliser)
+    return _on_pieces(
+        cohort, factors, times, count, only=rows, stabiliser=stabiliser, selection=selection
+    )
 
 
 def _risk_sets_of(factor: Weight | None) -> RiskSets | None:
@@ -119,12 +131,12 @@ def _on_pieces(
     times: np.ndarray,
     count: int,
     *,
-    loss: LossModels | None = None,
+    selection: SelectionOverTime | None = None,
     only: np.ndarray | None = None,
     stabiliser: StabilisedWeight | None = None,
 ) -> TimeVaryingWeights:
     """A weight from a Cox model is held constant within each of `count` windows of the times."""
-    moves = any(map(_risk_sets_of, (*factors, stabiliser)))
+    moves = any(find(RiskSets, (factors, stabiliser, selection)))
     windows = np.array_split(times, min(count, len(times)) if moves else 1)
     pieces = Pieces.of(cohort.start, cohort.stop, np.array([x[-1] for x in windows[:-1]]))
     if only is not None:
@@ -141,11 +153,13 @@ def _on_pieces(
         slot = np.searchsorted(sets.times, moments - origin)
         return factor.replace(slot=padded(slot))
 
+    if selection is not None:
+        selection = selection.replace(moments=padded(np.clip(moments, pieces.start, pieces.stop)))
     return TimeVaryingWeights(
         layout=cohort.layout(),
         factors=tuple(map(timed, factors)),
         stabiliser=timed(stabiliser),
-        loss=loss,
+        selection=selection,
         row=padded(pieces.row),
         needed=padded(needed),
         name=f"weights over time{cohort.tag}",
