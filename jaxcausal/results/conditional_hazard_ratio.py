@@ -23,7 +23,7 @@ from jaxcausal.errors import IdentificationError
 from jaxcausal.nuisance.cox import RiskSets, fit_cox
 from jaxcausal.nuisance.rowwise import Pieces, padded
 from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.ratios import Pair, model_through
+from jaxcausal.results.ratios import Pair
 
 
 class _Rows(NamedTuple):
@@ -33,11 +33,11 @@ class _Rows(NamedTuple):
     enter: np.ndarray
     leave: np.ndarray
     event: np.ndarray
+    span: np.ndarray
 
     @classmethod
-    def of(cls, part: Part, reach: int | None) -> _Rows:
-        spans, beyond = part.model.spans, reach is not None
-        cut = 1 + (int(part.model.last) if reach is None else reach)
+    def of(cls, part: Part, *, beyond: bool) -> _Rows:
+        spans, cut = part.model.spans, int(part.model.last) + 1
         subject, enter, leave, ending = (
             np.asarray(x) for x in (spans.subject, spans.enter, spans.leave, spans.ending)
         )
@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
         pieces = Pieces.of(enter[real], leave[real], np.array([cut]))
         span, kept = real[pieces.row], beyond | (pieces.window == 0)
         event = (ending[span] == 1) & (pieces.stop == leave[span])
-        columns = (subject[span], pieces.start.astype(int), pieces.stop.astype(int), event)
+        columns = (subject[span], pieces.start.astype(int), pieces.stop.astype(int), event, span)
         return cls(*(x[kept] for x in columns))
 
 
@@ -54,13 +54,12 @@ class _RowWeights(Model):
 
     model: SpanPath
     span: Array = shared()  # that holds the row
-    counted: Array = shared()
 
     wide: ClassVar[bool] = True
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         multipliers = self.model.multipliers(solve, weights, sensitivity)
-        return (weights[self.model.spans.subject] * multipliers)[self.span] * self.counted
+        return (weights[self.model.spans.subject] * multipliers)[self.span]
 
 
 class _SidesCompared(Model):
@@ -75,13 +74,21 @@ class _SidesCompared(Model):
 
 
 def conditional_hazard_ratios(
-    analysis: Analysis, pairs: list[Pair], terms: CoxTerms, everyone: np.ndarray, reach: int | None
+    analysis: Analysis, pairs: list[Pair], terms: CoxTerms, everyone: np.ndarray, *, beyond: bool
 ) -> Analysis:
-    """`terms` are those of the subjects `everyone`. `reach` is as for `ratios.hazard_ratios`."""
-    rows = {(x.arm, x.regime): _Rows.of(x, reach) for x in analysis.parts}
+    """`terms` are those of the subjects `everyone`. With `beyond`, the horizon sets no limit."""
+    rows = {(x.arm, x.regime): _Rows.of(x, beyond=beyond) for x in analysis.parts}
 
     def derive(part: Part) -> Part:
-        return part.derive(_weights_of(part, rows[part.arm, part.regime], terms, reach), ())
+        model = part.model.for_hazard_ratio(terms.columns)
+        span = padded(rows[part.arm, part.regime].span)
+        return part.derive(_RowWeights(model=model, span=span), ())
+
+    def remake(names: frozenset[str]) -> Analysis:
+        """A sensitivity parameter cuts the spans anew."""
+        return conditional_hazard_ratios(
+            analysis.varying(names), pairs, terms, everyone, beyond=beyond
+        )
 
     weights = analysis.each_part(derive)
     tables, positions, scales, first = list(rows.values()), [], [], 0
@@ -99,7 +106,7 @@ def conditional_hazard_ratios(
         problems.append((problem, np.concatenate([positions[i] for i in pair[:2]])))
     solve = functools.partial(_solved, problems, np.concatenate(scales))
     labels = [pair.label for pair in pairs]
-    result = dataclasses.replace(weights, labels=labels, matrix=None, maps=(solve,))
+    result = dataclasses.replace(weights, labels=labels, matrix=None, maps=(solve,), remake=remake)
     if np.isnan(result.combine([x.solution.targets for x in result.parts]).estimate).any():
         raise IdentificationError(
             f"The Cox model{terms.words}, has no finite hazard ratio. It needs events on both "
@@ -108,19 +115,8 @@ def conditional_hazard_ratios(
     return result
 
 
-def _weights_of(part: Part, rows: _Rows, terms: CoxTerms, reach: int | None) -> _RowWeights:
-    """A sensitivity analysis has longer spans than the fit, and weights only up to one time."""
-    model, spans = model_through(part, reach).for_hazard_ratio(terms.columns), part.model.spans
-    real = np.flatnonzero(np.asarray(spans.leave) > np.asarray(spans.enter))
-    size = np.int64(spans.size + 1)
-    keys = (np.asarray(spans.subject) * size + np.asarray(spans.enter))[real]
-    span = real[np.searchsorted(keys, rows.subject * size + rows.enter, "right") - 1]
-    counted = (rows.enter <= int(model.last)) | (not part.setup.parameters)
-    return _RowWeights(model=model, span=padded(span), counted=padded(counted))
-
-
 def _cox_problem(above: _Rows, below: _Rows, subject: np.ndarray, terms: CoxTerms) -> Problem:
-    _, enter, leave, event = map(np.concatenate, zip(above, below, strict=True))
+    _, enter, leave, event, _ = map(np.concatenate, zip(above, below, strict=True))
     offset = terms.stratum[subject] * (leave.max() + 1)  # one stratum after another
     every, side = np.ones(len(subject), bool), np.arange(len(subject)) < len(above.subject)
     sets = RiskSets.of(offset + enter, offset + leave, every, event, subjects=int(event.sum()))

@@ -153,24 +153,20 @@ class FitOverTime(Fit):
             return risks.hazard_ratio(covariates=covariates, strata=strata)
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
-        words, given, reach = "", frozenset[str](), None
-        extent = f" through {self._timelines[0].name} {show(self._time)}"
-        if self._has_no_horizon:
-            extent, reach = " of all follow-up", min(x.last_known for x in self._timelines)
+        words, given, whole = "", frozenset[str](), self.estimator.horizon is None
+        cut = "" if whole else f" through {self._timelines[0].name} {show(self._time)}"
         if covariates is None and not strata_names(strata):
-            analysis = ratios.hazard_ratios(
-                self._whole_path if reach is None else self._all_follow_up(), pairs, reach
-            )
+            curves = self._all_follow_up() if whole else self._whole_path
+            analysis = ratios.hazard_ratios(curves, pairs, beyond=whole)
         else:
             self._require_spans("A hazard ratio with covariates or strata")
             everyone = self._data._cohort(None)
             terms = cox_terms(everyone, "the hazard ratio", covariates, strata)
             analysis = conditional_hazard_ratios(
-                self._analysis, pairs, terms, everyone.members, reach
+                self._analysis, pairs, terms, everyone.members, beyond=whole
             )
             words, given = terms.words, terms.columns
-        result = self._over(analysis)
-        cut = extent if reach is None else ""
+        result, extent = self._over(analysis), cut or " of all follow-up"
         result._with_meanings(
             {str(x.label): dataclasses.replace(x.meaning, given=words, through=cut) for x in pairs}
         )
@@ -272,16 +268,11 @@ class FitOverTime(Fit):
         if isinstance(model, restricted_mean.RestrictedMean):
             return self._timelines[0].origin + float(model.span)
         if not isinstance(model, RiskModel) and (
-            self._has_no_horizon or not any(find(RiskModel, model))
+            self.estimator.horizon is None or not any(find(RiskModel, model))
         ):
             return None
         line = self._timelines[0]
         return line.times[line.position(self._time)] if line.discrete else line.number(self._time)
-
-    @property
-    def _has_no_horizon(self) -> bool:
-        """Whether a hazard ratio uses all follow-up. Hidden bias needs a time for the event."""
-        return self.estimator.horizon is None and not any(x.setup.parameters for x in self._parts)
 
     @property
     def _provenance(self) -> Provenance:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,11 +90,8 @@ class _RiskTables(Model):
         return jnp.concatenate([events * within, at_risk * within])
 
 
-def hazard_ratios(analysis: Analysis, pairs: list[Pair], reach: int | None) -> Analysis:
-    """For an analysis in which each part has one risk. It runs to the horizon, if `reach` is None.
-
-    Otherwise each pair uses all of its follow-up, and `reach` is the last position that all share.
-    """
+def hazard_ratios(analysis: Analysis, pairs: list[Pair], *, beyond: bool) -> Analysis:
+    """For an analysis in which each part has one risk. With `beyond`, the horizon sets no limit."""
     counts = []
     for part in analysis.parts:
         line = part.setup.timeline
@@ -104,9 +101,9 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair], reach: int | None) -> A
     solve = functools.partial(_cox_pairs, pairs, counts, sizes / sizes.sum())
 
     def risk_sets(part: Part) -> Part:
-        model, line = model_through(part, reach).for_hazard_ratio(()), part.setup.timeline
+        model, line = part.model.for_hazard_ratio(()), part.setup.timeline
         assert line is not None
-        if reach is None or part.setup.parameters:
+        if not beyond:
             last = int(model.last)
         else:  # risk sets of real subjects resume after a gap
             last = len(line.times) - 1 if isinstance(model, SpanPath) else line.reach
@@ -123,14 +120,6 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair], reach: int | None) -> A
             f"{sides} do not have them. Use the difference of the risks."
         )
     return result
-
-
-def model_through(part: Part, reach: int | None) -> Any:
-    """A sensitivity parameter concerns the event by one time: for all follow-up, `reach`."""
-    if reach is None or not part.setup.parameters:
-        return part.model
-    assert part.setup.timeline is not None
-    return part.model.replace(last=min(reach, part.setup.timeline.reach))
 
 
 def _cox_pairs(

@@ -77,13 +77,17 @@ def lost_after_leaving(n=10_000, periods=6):
         pytest.param(jc.ICE, {"outcome": "1", "regime": 0}, marks=slow),
     ],
 )
-def test_phi3_warns_of_a_model_of_loss_that_misses_the_leavers(kind, options):
+def test_phi3_allows_those_who_left_to_be_lost_more_often(kind, options):
     data, truth = lost_after_leaving()
-    with pytest.warns(jc.ModelWarning, match="does not fit those who leave the protocol"):
-        wrong = kind(phi3=0.0, **options).fit(data)
-    right = kind(phi3=0.0, censoring="C(time) + a", **options).fit(data)
-    assert abs(right.params["risk"] - truth) < 2 * right.se["risk"]
-    assert abs(wrong.params["risk"] - truth) > 2 * wrong.se["risk"]
+    fit = kind(phi3=0.0, censoring="1", **options).fit(data)
+    assert abs(fit.params["risk"] - truth) < 2 * fit.se["risk"]
+
+
+def test_phi3_refuses_one_model_of_loss_that_misses_the_leavers():
+    data, _ = lost_after_leaving()
+    with pytest.raises(jc.IdentificationError, match="does not fit those who leave the protocol"):
+        jc.ITT(phi3=0.0).fit(data)
+    assert not jc.ITT(phi3=0.0, censoring="C(time) + a").fit(data).warnings
 
 
 @slow

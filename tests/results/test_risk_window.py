@@ -234,3 +234,11 @@ def test_a_curve_stops_where_a_risk_would_be_refused(monkeypatch):
     ends = curve.table.groupby("parameter")["time"].max()
     assert ends["risk[0]"] == ends["difference"] == frame.query("stop <= 2")["stop"].max()
     assert ends["risk[1]"] > 5 and "a later risk is refused" in str(curve.notes)
+
+
+@slow
+@pytest.mark.parametrize("layout", [lambda x: jc.Episodes(x, **ROLES), by_period])
+def test_the_sensitivity_curve_of_a_hazard_ratio_of_all_follow_up_passes_through_it(layout):
+    ratio = jc.ITT().fit(layout(trial(ends=(9, 9)))).hazard_ratio()
+    at_zero, tilted = ratio.sensitivity(phi3=[0, 0.5]).table["estimate"]
+    assert at_zero == pytest.approx(ratio.params.item(), 1e-5) and abs(tilted - at_zero) > 1e-3

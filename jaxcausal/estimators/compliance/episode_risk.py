@@ -15,7 +15,6 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.engine.spans import Slopes, SpanPath, Spans
 from jaxcausal.keywords import SelectionFunction
-from jaxcausal.nuisance.complete_cases import CompleteCases
 from jaxcausal.nuisance.cox import RiskSets
 from jaxcausal.nuisance.product_limit import (
     cumulative_incidence,
@@ -24,11 +23,13 @@ from jaxcausal.nuisance.product_limit import (
     none_left,
 )
 from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.nuisance.selection import require_risk_sets
 from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.nuisance.truncation import truncated
-from jaxcausal.processes.episode_events import Censoring, WayOut, complete_cases, model_of
+from jaxcausal.processes.episode_events import Censoring, model_of
 from jaxcausal.processes.episode_weights import extreme_weights, weights_at_events
 from jaxcausal.processes.events import EventProcess
+from jaxcausal.processes.selective_leaving import risk_selection
 from jaxcausal.processes.truncation import truncation_note
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import RiskModel
@@ -38,7 +39,7 @@ class EpisodeRisk(RiskModel, SpanPath):
     """The product limit of the hazards sum_i W_i(t) dN_i(t) / sum_i W_i(t) Y_i(t).
 
     W(t) is the inverse chance of being on the regime and uncensored just before t. Where leaving
-    depends on the event by `last`, only complete cases count, each with one weight for it.
+    depends on the event by `last`, the weights of those who have that status make up for it.
 
     A numerator in time alone cancels in that ratio, and one in covariates would bias it. So weights
     are stabilised only to be truncated, and for a hazard ratio.
@@ -46,7 +47,6 @@ class EpisodeRisk(RiskModel, SpanPath):
 
     over_time: TimeVaryingWeights | None  # its pieces are the spans
     first: Array = shared(default=0)  # events before this position do not enter the risk
-    complete_cases: tuple[CompleteCases, ...] = ()
     truncation: Array | None = shared(default=None)  # two quantiles
     stabilised: bool = static(default=False)
     numerator_columns: frozenset[str] = descriptive(default=frozenset())  # other than time
@@ -56,9 +56,11 @@ class EpisodeRisk(RiskModel, SpanPath):
     def has_low_rank(self) -> bool:
         """A baseline hazard is no root, and has as many steps as there are leavers."""
         factors = () if self.over_time is None else self.over_time.factors
-        return not (
-            self.complete_cases or self.truncation is not None or any(find(RiskSets, factors))
-        )
+        return not (self._selects or self.truncation is not None or any(find(RiskSets, factors)))
+
+    @property
+    def _selects(self) -> bool:
+        return self.over_time is not None and self.over_time.selection is not None
 
     def for_hazard_ratio(self, given: Collection[str]) -> EpisodeRisk:
         if self.over_time is None or self.over_time.stabiliser is None:
@@ -66,22 +68,19 @@ class EpisodeRisk(RiskModel, SpanPath):
         return self.replace(first=0, stabilised=self.numerator_columns <= set(given))
 
     def multipliers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        spans, whole = self.spans, jnp.ones_like(weights)
-        for cases in self.complete_cases:
-            whole *= cases(solve, weights * whole, sensitivity, self.last)
-        inverse = whole[spans.subject]
-        if self.over_time is not None:
-            inverse *= self._over_time(self.over_time, solve, weights * whole, sensitivity)
-        if self.over_time is not None or self.complete_cases:
-            deciding = jnp.where(self._deciding(), inverse, 0.0)
-            solve.note("risk weights", jax.ops.segment_sum(deciding, spans.subject, len(weights)))
-            solve.note("span weights", inverse[None])
+        spans = self.spans
+        if self.over_time is None:
+            return jnp.ones_like(weights)[spans.subject]
+        inverse = self._over_time(self.over_time, solve, weights, sensitivity)
+        deciding = jnp.where(self._deciding(), inverse, 0.0)
+        solve.note("risk weights", jax.ops.segment_sum(deciding, spans.subject, len(weights)))
+        solve.note("span weights", inverse[None])
         return inverse
 
     def _over_time(
         self, models: TimeVaryingWeights, solve: Solver, weights: Array, sensitivity: Settings
     ) -> Array:
-        inverse = models.inverse(solve, weights, sensitivity)
+        inverse = models.inverse(solve, weights, sensitivity, self.last)
         if models.stabiliser is None:
             return inverse
         usual = models.product((models.stabiliser,), solve, weights)
@@ -103,6 +102,8 @@ class EpisodeRisk(RiskModel, SpanPath):
             needed &= spans.totals(jnp.ones_like(mass))[1] > 0
             return (~needed | (spans.totals((mass > 0) * 1.0)[0] > 0.5)).all()
 
+        if self._selects:
+            require_risk_sets(solve, totals, position <= self.last)
         solve.require_information(someone_is_at_risk)
         return totals
 
@@ -112,10 +113,7 @@ class EpisodeRisk(RiskModel, SpanPath):
     def _counted(self, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         """Without the events that do not enter the risk."""
         at_risk, *events = totals
-        position = jnp.arange(self.spans.size)
-        counted = position >= self.first
-        if self.complete_cases:
-            counted &= position <= self.last
+        counted = jnp.arange(self.spans.size) >= self.first
         return at_risk, *(each * counted for each in events)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
@@ -148,34 +146,25 @@ def episode_risk(
     last: int,
     *,
     factors: Sequence[Weight] = (),
-    informative: tuple[WayOut, SelectionFunction] | None = None,
+    informative: tuple[StabilisedWeight, SelectionFunction] | None = None,
     stabiliser: StabilisedWeight | None = None,
     truncation: np.ndarray | None = None,
 ) -> EpisodeRisk:
     """The risk on the rows that follow a regime, with `factors` for having followed it.
 
-    Leaving it may instead be `informative`, as alpha3 says. Loss that depends on the event also
-    selects on later treatment, so under phi3 it is weighted for first, in everyone.
+    Leaving it may be `informative`, as alpha3 says, in the model of one of those factors.
     """
     own, everyone = (Censoring(cohort, events, x) for x in (follows, np.ones_like(follows)))
-    selects = "phi3" in setup.active and bool(everyone.lost.any())
-    own.describe(setup, selects=selects)
-    cases, factors = [], list(factors)
-    if selects:
-        loss, others = everyone.by_loss(), everyone.by_competing_event()
-        others += everyone.unrelated([*others, loss])
-        cases.append(complete_cases(everyone, setup, "phi3", loss, events.loss.selection, others))
-    if informative is not None:
-        others = [] if selects else own.modelled()
-        others += [] if selects else own.unrelated(others)
-        cases.append(complete_cases(own, setup, "alpha3", *informative, others))
-    if not cases:
-        models = (everyone if events.mentions_treatment(cohort.cells) else own).modelled()
-        never = padded(np.zeros_like(follows))
-        factors += [
-            StabilisedWeight(denominator=model_of(cohort, setup, x), at_start=never) for x in models
-        ]
-    over_time = weights_at_events(cohort, setup, factors, follows, stabiliser) if factors else None
+    own.describe(setup, selects="phi3" in setup.active and bool(everyone.lost.any()))
+    selection = risk_selection(own, setup, factors, informative)
+    models = (everyone if events.mentions_treatment(cohort.cells) else own).modelled()
+    never, over_time = padded(np.zeros_like(follows)), None
+    factors = [
+        *factors,
+        *(StabilisedWeight(denominator=model_of(cohort, setup, x), at_start=never) for x in models),
+    ]
+    if factors or selection is not None:
+        over_time = weights_at_events(cohort, setup, factors, follows, stabiliser, selection)
     spans, intervals = _spans(own, over_time)
     model = EpisodeRisk(
         last=last,
@@ -183,7 +172,6 @@ def episode_risk(
         spans=spans,
         intervals=intervals,
         over_time=over_time,
-        complete_cases=tuple(cases),
     )
     if stabiliser is None or over_time is None:
         return model
