@@ -188,7 +188,6 @@ def test_recovers_the_truth_that_censoring_alone_misses(study, model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wait", [0.0, 0.3], ids=["logistic", "Cox"])
-@pytest.mark.filterwarnings("ignore:With no hidden bias")
 def test_alpha3_recovers_the_truth_when_those_who_would_die_switch(wait):
     study = switching.at_progression(15_000, switching=0.0)
     frame, generator = study.frame, np.random.default_rng(1)

@@ -243,7 +243,7 @@ def test_bad_models_are_refused(options, change, error, message):
 
 def test_a_known_probability_of_the_wrong_level_is_refused():
     data = jc.simulate.equivalence_trial(300, stopping=0.2, periods=1).data()
-    with pytest.raises(jc.DataError, match="averages 0.80"):
+    with pytest.raises(jc.DataError, match=r"averages 0\.80"):
         jc.SNMM(propensity=jc.Known(0.8)).fit(data)
 
 

@@ -68,7 +68,7 @@ def test_competing_events_have_their_own_model(study):
 
 
 def test_an_end_that_nobody_reaches_is_flagged(study):
-    with pytest.raises(jc.IdentificationError, match="Positivity fails|stand for only"):
+    with pytest.raises(jc.IdentificationError, match=r"Positivity fails|stand for only"):
         jc.SNFTM(**MODELS).fit(study.data(end=20))
 
 

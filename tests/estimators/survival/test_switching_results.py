@@ -191,6 +191,6 @@ def test_a_verdict_on_a_resampled_ratio_agrees_with_its_interval():
     ratio = jc.RPSFTM().fit(jc.simulate.switching_trial(200).data()).hazard_ratio(draws=200).fit
     lower, upper = ratio.conf_int(0.9).iloc[0]
     for slack in (0.999, 1.001):
-        test = ratio.equivalence((lower / slack, upper * slack))
+        test = ratio.equivalence((lower / slack, upper * slack), alpha=0.05)
         assert (test.lower, test.upper) == (lower, upper)
         assert test.equivalent == test.non_inferior == (slack > 1)
