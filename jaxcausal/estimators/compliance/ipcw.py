@@ -150,13 +150,12 @@ class IPCW(OnProtocol):
         setup.assumptions.append(f"Leaving the regime depends on {extent}, and its model is right.")
         if selects and self.truncate is not None:
             raise SpecificationError(
-                "Under alpha3 the weights are calibrated, and truncation would undo that. Fit "
-                "again without truncate=."
+                "Truncation would undo alpha3's part in the weights. Fit again without truncate=."
             )
+        weight = inverse_adherence(cohort, setup, support, way)
         if selects:
             describe_departures(support, setup)
-            return risk(informative=(way, self.selection))
-        weight = inverse_adherence(cohort, setup, support, way)
+            risk = functools.partial(risk, informative=(weight, self.selection))
         if not self._is_assigned and self.numerator is None and self.truncate is None:
             return risk(factors=[weight])
         return risk(
