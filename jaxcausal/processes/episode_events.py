@@ -12,28 +12,19 @@ from jaxcausal.checks.episode_positivity import check_leavers
 from jaxcausal.checks.events import require_planned_losses
 from jaxcausal.data.histories import SAME_TIME, Histories, OwnTerms
 from jaxcausal.data.secondary_baseline import SecondaryBaseline
-from jaxcausal.engine.devices import pad
-from jaxcausal.errors import DataError
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.keywords import SelectionFunction
-from jaxcausal.nuisance.complete_cases import CompleteCases, HazardShape, IgnorableLeaving
-from jaxcausal.nuisance.cox import RiskSets
-from jaxcausal.nuisance.processes import LossModels, Process
-from jaxcausal.nuisance.rowwise import Pieces, RowLayout, padded
+from jaxcausal.nuisance.processes import Process
 from jaxcausal.processes import events
 from jaxcausal.processes.episode_loss import (
     at_risk_of_leaving,
     leaving_in_time,
     leaving_model,
-    row_selection,
 )
 from jaxcausal.processes.episode_treatment import AtRisk
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.setup import Setup
 from jaxcausal.results.timeline import NOBODY_LEFT, Timeline
 
-MOST_WINDOWS = 10  # of a calibrated baseline hazard
-FEWEST_IN_WINDOW = 10  # subjects who leave
 PLANNED = "The planned end of follow-up is unrelated to prognosis."
 
 
@@ -57,12 +48,6 @@ class WayOut(NamedTuple):
             return np.zeros(len(cohort.start))
         slack = 100 * SAME_TIME * np.abs(cohort.stop).max()
         return np.nan_to_num(self.baseline.time)[cohort.subject] + slack
-
-    def due(self, cohort: Histories) -> np.ndarray:
-        """The first position on the clock that a leaver misses, by row or by slot."""
-        if (sets := self.at_risk.risk_sets) is None:
-            return padded(cohort.clock.after(cohort.start if self.at_start else cohort.stop))
-        return np.pad(cohort.clock.after(sets.times), (0, len(sets.tie) - len(sets.times)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,82 +198,3 @@ def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:
     if model.design.size:
         setup.checks.append(functools.partial(check_leavers, cohort, setup, model, way.at_start))
     return model
-
-
-def complete_cases(
-    censoring: Censoring,
-    setup: Setup,
-    parameter: str,
-    way: WayOut,
-    selection: SelectionFunction,
-    others: list[WayOut],
-) -> CompleteCases:
-    """Calibrate one `way` of leaving, which depends on the event as `parameter` says."""
-    cohort, (rows, happens, sets) = censoring.cohort, way.at_risk
-    if np.any(late := cohort.entry > cohort.entry.min()):
-        raise DataError(
-            f"{parameter} concerns the event from the origin on, but {late.sum()} subjects"
-            f"{cohort.place} enter later ({cohort.who(late)}). Count time from each entry."
-        )
-    stage = leaving_model(cohort, way.formula, way.name, way.at_risk, way.own)
-    stage = stage.replace(rows=stage.rows._replace(kind="loss"))
-    row, shape = np.arange(len(rows)), None
-    if sets is not None:
-        row, stage, shape = _in_windows(stage, sets, way.origin(cohort), cohort.clock.times)
-    kind = "logistic" if sets is None else "proportional hazards"
-    setup.models[way.name] = f"{kind}, {way.formula}{way.own}; calibrated on complete cases"
-    name = "selection" if parameter == "alpha3" else "censoring selection"
-    q, setup.parameters[parameter] = row_selection(cohort, selection, name, rows, 0.0 * happens)
-    return CompleteCases(
-        reaches=cohort.clock.after(cohort.last_stop(censoring.rows)) - 1,
-        ended=censoring.ended,
-        event=censoring.whole & cohort.event,
-        layout=cohort.layout(),
-        others=tuple(
-            IgnorableLeaving(model=model_of(cohort, setup, x), due=x.due(cohort)) for x in others
-        ),
-        calibrated=LossModels(
-            complete=np.zeros(0, bool), stages=(stage,), selection=q, in_time=sets is not None
-        ),
-        pieces=RowLayout.of(cohort.subject[row], np.ones(len(row))),
-        row=padded(row.astype(np.int32)),
-        due=way.due(cohort),
-        shape=shape,
-        parameter=parameter,
-    )
-
-
-def _in_windows(
-    cox: Process, sets: RiskSets, origin: np.ndarray, clock: np.ndarray
-) -> tuple[np.ndarray, Process, HazardShape]:
-    """The row of each piece, and the model on the pieces, with an intercept for each window."""
-    size, design = len(cox.rows.start), cox.design
-    count = int(np.clip(len(sets.times) // FEWEST_IN_WINDOW, 1, MOST_WINDOWS))
-    edges = np.quantile(sets.times, np.arange(1, count) / count, method="lower")
-    edges = np.unique(edges[edges < sets.times[-1]])
-    enter, leave = sets.enter[:size], sets.leave[:size]
-    row, window, start, stop = Pieces.of(
-        enter - 0.5, leave, np.searchsorted(sets.times, edges, "right")
-    )
-    names = tuple(f"window {i + 1}" for i in range(len(edges) + 1))
-    design = design.replace(
-        columns=padded(design.columns[:, row]),
-        rows=padded(design.rows[row]),
-        group=padded(window.astype(np.int32)),
-        centres=np.repeat(design.centres, len(names), axis=0),
-        shares=np.ones(len(names)),
-        per_period=True,
-        terms=names + design.terms,
-        whitening=dataclasses.replace(design.whitening, counts=np.ones(len(names))),
-    )
-    leaves = cox.rows.happens[row] & (stop == leave[row])
-    slots = (padded(np.ceil(x).astype(np.int32)) for x in (start, stop))
-    shape = HazardShape(
-        risk_sets=sets,
-        enter=next(slots),
-        leave=next(slots),
-        origin=padded(origin[row]),
-        times=pad(sets.times, 0, len(sets.tie), np.inf),
-        clock=padded(clock),
-    )
-    return row, cox.replace(design=design, response=padded(1.0 - leaves), risk_sets=None), shape
