@@ -23,18 +23,10 @@ _ANSWERS = {"y": 1, "yes": 1, "n": 0, "no": 0}
 
 
 def computed(
-    frame: pd.DataFrame,
-    text: str,
-    key: str,
-    id: str | None,
-    time: str | None,
-    like: pd.DataFrame | None = None,
+    frame: pd.DataFrame, text: str, key: str, id: str | None, time: str | None
 ) -> tuple[pd.Series, list[str]]:
-    """An expression on every row, and remarks on the blanks that counted as a no.
-
-    For a few rows of a table, `like` is the whole, which shows how its flags are stored.
-    """
-    text, remarks = _as_stored(text, frame if like is None else like)
+    """An expression on every row, and remarks on the blanks that counted as a no."""
+    text, remarks = _as_stored(text, frame)
     with restricted.restricted(text_columns(frame)):
         return evaluated(frame, text, f"{key} =", id, time), remarks
 

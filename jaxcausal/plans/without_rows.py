@@ -68,6 +68,9 @@ class WithoutRows:
         return table if time is None else table.assign(**{time: start(table)})
 
     def _computed(self, text: str, data: pd.DataFrame) -> pd.Series | None:
-        if self.table.empty or not conditions.columns_read(text, data) <= set(self.table):
+        """Beside the data, since these few subjects may lack a level that the text names."""
+        if self.table.empty or not (read := conditions.columns_read(text, data)) <= set(self.table):
             return None
-        return conditions.computed(self.table, text, "", self.id, None, like=data)[0]
+        needed = [name for name in data if name in read or name == self.id]
+        both = pd.concat([self.table[needed], data[needed]], ignore_index=True)
+        return conditions.computed(both, text, "", self.id, None)[0][: len(self.table)]

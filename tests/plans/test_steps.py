@@ -107,7 +107,7 @@ def test_history_runs_within_a_subject(write):
         (["join = { table = 'adsl' }"], {}, "not simulated"),
         ([JOIN, "keep = \"DTYPE != 'LOCF'\""], {}, r"number 2.*fill\(DTYPE, ''\)"),
         (['keep = "CHG < 9"'], {}, r"neither true nor false.*fill\(CHG, 0\)"),
-        (["keep = \"PARAMCD == 'score'\""], {}, "holds SCORE, WEIGHT"),
+        (["keep = \"PARAMCD == 'score'\""], {}, "Did you mean 'SCORE'"),
         (['keep = "AVAL"'], {}, "needs a condition"),
         (['keep = "AVAL.sum() > 0"'], {}, "not allowed"),
         (['derive.x = "AVAL.to_numpy()"'], {}, "not allowed"),

@@ -41,7 +41,7 @@ def test_randomised_subjects_with_no_visit_are_weighted_for(write):
     assert results["subjects"]["subjects"].tolist() == [20, 20]
     everyone = SUBJECTS[:40].merge(rows[rows["week"] == 8], how="left")
     means = everyone.groupby(["arm", "old"])["y"].transform("mean").groupby(everyone["arm"]).mean()
-    assert list(results["estimates"]["estimate"][:2]) == pytest.approx(list(means), abs=0.02)
+    assert list(results["estimates"]["estimate"][:2]) == pytest.approx(list(means))
 
 
 @pytest.mark.parametrize("steps", [(JOIN, USED), (USED, JOIN)])
@@ -58,6 +58,12 @@ def test_later_steps_reach_those_without_rows(write):
     assert set(frame.index) == {i for i in range(40) if i % 3 < 2}
     assert frame.loc[4, ["week", "base", "young"]].tolist() == [4, 0.4, 1]
     assert frame.loc[[0, 4], "y"].isna().all()
+
+
+def test_a_level_that_none_of_them_has_is_no_mistake(write):
+    rows = VISITS.assign(site=np.where(VISITS["id"] > 30, "late", "early"))
+    plan = write(USED, "keep = \"site != 'late'\"", JOIN, choice="keep")
+    assert ids(plan, rows) == list(range(31))
 
 
 def test_nothing_is_asked_about_subjects_who_are_left_out_anyway(write):
