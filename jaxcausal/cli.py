@@ -20,7 +20,7 @@ from jaxcausal.errors import JaxCausalError, JaxCausalWarning
 from jaxcausal.singulars import in_singular
 
 if TYPE_CHECKING:
-    from jaxcausal.reports.flow import Stage
+    from jaxcausal.reports.flow import FlowStage
 
 INCOMPLETE, MISTAKE, FAULT, INTERRUPTED = 1, 2, 3, 130
 
@@ -92,7 +92,7 @@ def _check(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _stage(stage: Stage) -> str:
+def _stage(stage: FlowStage) -> str:
     subjects = "" if stage.subjects is None else f", {stage.subjects:,} subjects"
     return in_singular(f"  {stage.step}: {stage.rows:,} rows{subjects}. {stage.remark}").rstrip()
 

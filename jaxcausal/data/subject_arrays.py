@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ class SubjectArrays:
         lengths = {name: np.shape(value)[:1] for name, value in self._arrays.items()}
         if len(set(lengths.values())) != 1 or () in lengths.values():
             raise DataError(f"Every array needs one entry per subject; the lengths are {lengths}.")
-        self._roles = {"cluster": cluster, "weights": weights}
+        self._roles: dict[str, Any] = {"cluster": cluster, "weights": weights}
         self._frame = pd.DataFrame(
             {name: value for name, value in self._arrays.items() if name in (cluster, weights)},
             index=pd.RangeIndex(*next(iter(lengths.values()))),

@@ -35,7 +35,7 @@ from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
-from jaxcausal.reports.flow import Stage, checksum
+from jaxcausal.reports.flow import FlowStage, checksum
 from jaxcausal.reports.folder import sha256
 from jaxcausal.simulate.study import Study
 
@@ -60,7 +60,7 @@ class PlanData:
     copies: dict[str, Panel | Episodes]  # by imputation; without any, the data under ""
     truth: pd.Series | None
     provenance: dict[str, Any]
-    stages: list[Stage]
+    stages: list[FlowStage]
 
     @property
     def data(self) -> Panel | Episodes:

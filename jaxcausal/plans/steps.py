@@ -18,7 +18,7 @@ from jaxcausal.files.read import read
 from jaxcausal.plans import conditions
 from jaxcausal.plans.keys import keywords, table, typed, within
 from jaxcausal.plans.without_rows import Start, WithoutRows
-from jaxcausal.reports.flow import Stage
+from jaxcausal.reports.flow import FlowStage
 
 ACTIONS = ("join", "keep", "derive")
 
@@ -114,7 +114,7 @@ class Preparation:
     ) -> None:
         """`copy` is the column that numbers the imputations, if there is one."""
         self.frame, self.id, self.time, self.copy = frame, id, time, copy
-        self.stages: list[Stage] = []
+        self.stages: list[FlowStage] = []
         self._at_first = frame
         self._absent: list[WithoutRows] = []
         self._record(f"Read {source}")
@@ -161,7 +161,7 @@ class Preparation:
         subjects = self.frame[self.id].nunique() if self.id in self.frame else None
         if self.id is None and self.copy is None:
             subjects = rows
-        self.stages.append(Stage(what, rows, subjects, " ".join(remarks)))
+        self.stages.append(FlowStage(what, rows, subjects, " ".join(remarks)))
 
     def _only(self, kept: np.ndarray) -> None:
         self.frame = self.frame[kept].reset_index(drop=True)
@@ -179,7 +179,7 @@ class Preparation:
         kept, remarks = conditions.holds(frame, condition, "keep", id, self.time)
         before = self.frame
         self._only(kept)
-        if self.id in frame and not kept.all():
+        if self.id is not None and self.id in frame and not kept.all():
             shares = pd.Series(kept).groupby(frame[id].to_numpy(), sort=False).mean()
             if shares.isin([0, 1]).all():  # it chooses subjects, and not rows
                 if count := sum(group.select(condition, before) for group in self._absent):

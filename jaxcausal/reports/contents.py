@@ -12,7 +12,7 @@ from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.keywords import Better, Margin
-from jaxcausal.reports.flow import Stage
+from jaxcausal.reports.flow import FlowStage
 from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.comparison import Comparison, labels, labels_named
 from jaxcausal.results.curve import Curve
@@ -187,7 +187,7 @@ class Contents:
     truth: Mapping[str, float] | pd.Series | None
     provenance: Mapping[str, Any]
     warnings: Sequence[Warning] = ()  # about the data
-    stages: Sequence[Stage] = ()  # of their preparation
+    stages: Sequence[FlowStage] = ()  # of their preparation
     estimand: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
@@ -203,7 +203,7 @@ class Contents:
         """The main parameters, and then others until each fit that has any has appeared."""
         found, left = [], self.fits
         results = [*left.values(), *filter(None, (x.hazard_ratio for x in self.findings))]
-        named = filter(None, [self.parameter, self.criterion and self.criterion.parameter])
+        named = filter(None, [self.parameter, self.criterion.parameter if self.criterion else None])
         wanted = list(dict.fromkeys(x for name in named for x in labels_named(name, results)))
         left = {key: fit for key, fit in left.items() if main_parameters(fit._reported)}
         left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot

@@ -16,7 +16,7 @@ from jaxcausal.singulars import in_singular
 MOMENTS = 60  # at which start-stop data are summarised
 
 
-class Stage(NamedTuple):
+class FlowStage(NamedTuple):
     """The size of the data after one step of their preparation."""
 
     step: str
@@ -25,17 +25,17 @@ class Stage(NamedTuple):
     remark: str = ""
 
 
-def preparation(stages: Sequence[Stage], data: Any, imputed: bool = False) -> pd.DataFrame:
+def preparation(stages: Sequence[FlowStage], data: Any, imputed: bool = False) -> pd.DataFrame:
     """A plan's steps and then what laid the data out anew. Empty if they were only read."""
     found, subjects = list(stages), len(data._subjects.ids)
     if imputed:
         rows = data._conversions[0].read if data._conversions else len(data._frame)
         remark = "The counts from here on, and the diagnostics, are of this one."
-        found.append(Stage("Take the first imputation", rows, subjects, remark))
+        found.append(FlowStage("Take the first imputation", rows, subjects, remark))
     for done in data._conversions:
-        found.append(Stage(done.step, done.made, subjects, " ".join(done.sentences())))
+        found.append(FlowStage(done.step, done.made, subjects, " ".join(done.sentences())))
     found = [stage._replace(remark=in_singular(stage.remark)) for stage in found]
-    return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(Stage._fields))
+    return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(FlowStage._fields))
 
 
 def tables(data: Any) -> dict[str, pd.DataFrame]:
