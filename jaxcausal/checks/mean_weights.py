@@ -49,7 +49,7 @@ def _check(
     share = part.total(steps.population.sum()) / part.total(sampling.sum())
     weights = (steps.cumulative[:, periods] if whole is None else whole[:, None]) / share
     means = means_far_from_one(part, sampling, weights)
-    if not len(far := np.flatnonzero(means != 1)):
+    if not len(far := np.flatnonzero(means != 1).tolist()):
         return
 
     def problem(i: int) -> str:

@@ -48,7 +48,7 @@ def _reads_a_variable(function: Any) -> bool:
 
 def _refuse_names_of_treatments(regimes: Mapping[Any, Any], data: Any) -> None:
     """{"a": 1, "b": 0} sets two treatments only if the data declare both."""
-    if getattr(data._roles, "treatment", None) not in regimes or getattr(data._roles, "joint", ()):
+    if data._roles.treatment not in regimes or getattr(data._roles, "joint", None):
         return
     if all(name in data._frame for name in regimes):
         raise SpecificationError(

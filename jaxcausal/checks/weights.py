@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.checks.evidence import is_beyond_chance
-from jaxcausal.checks.mean_weights import check_mean_weights, means_far_from_one
+from jaxcausal.checks.mean_weights import check_mean_weights
 from jaxcausal.checks.separation import check_separation
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
@@ -22,8 +22,6 @@ from jaxcausal.errors import (
 )
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.setup import Setup
-
-__all__ = ["means_far_from_one"]
 
 
 def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
@@ -56,7 +54,7 @@ def missed_past(
     name: str,
     repeats: np.ndarray,
     own: np.ndarray,
-    subject: np.ndarray | None = None,
+    subject: np.ndarray,
     *,
     refuse: bool = True,
 ) -> Iterator[JaxCausalWarning]:
@@ -65,7 +63,6 @@ def missed_past(
     `subject` is the position of each row's subject among the cohort's members.
     """
     chance, size = np.where(repeats, own, 1 - own), len(cohort.members)
-    subject = np.arange(len(own)) % size if subject is None else subject
     weights = cohort.subjects.weights[cohort.members][subject]
     terms = (weights, weights * repeats, weights * chance, weights**2 * chance * (1 - chance))
     by_subject = np.array([np.bincount(subject, x, size) for x in terms])

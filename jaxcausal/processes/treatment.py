@@ -184,15 +184,15 @@ def _known(
 ) -> TreatmentProcess:
     cohort.treatment(rows)
     known = chances_by_level(stated_probabilities(cohort, model, name, rows), cohort)
-    for i in range(len(known) == 2, len(known)):
-        level = f"level {cohort.coding.name(cohort.levels[i])}"
-        check_known(cohort, setup, cohort.roles.exposure, level, taken == i, known[i], rows)
     own = np.take_along_axis(known, taken[None], 0)[0]
     if np.any(impossible := rows & (own == 0)):
         raise DataError(
             f"The {name} gives probability 0 to the treatment that column "
             f"{cohort.roles.exposure!r} records for {cohort.where(impossible)}. Correct either."
         )
+    for i in range(1 if len(known) == 2 else 0, len(known)):
+        level = f"level {cohort.coding.name(cohort.levels[i])}"
+        check_known(cohort, setup, cohort.roles.exposure, level, taken == i, known[i], rows)
     known[:, ~rows] = 1.0
     setup.models[name] = "known by design"
     treatment = Treatment(taken=taken, levels=len(cohort.levels), known=known)
