@@ -58,17 +58,18 @@ def test_matches_the_stacked_equations(alpha3):
     complete, y = on[:, -1] & kept[:, -1], np.nan_to_num(y)
 
     def equations(theta):
-        stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - 50))
+        usual = expit(theta[0] + theta[1] * x)
+        stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - theta[5]))
         seen = expit(theta[2] + theta[3] * x)
         weight = complete[:, None] / (stay * seen)[:, ::-1].cumprod(1)[:, ::-1]
-        first = risk * (on - stay) if alpha3 is None else (risk & off) - weight * (1 - stay)
+        first = risk * (usual - on) + weight * (stay - usual)
         second = on * (kept - seen)
         sums = [(r * column).sum(1) for r in (first, second) for column in (1, x)]
-        return np.column_stack([*sums, weight[:, 0] * (y - theta[4])])
+        return np.column_stack([*sums, weight[:, 0] * (y - theta[4]), complete * (y - theta[5])])
 
-    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50])
+    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50, 50])
     fit = jc.IPCW(propensity="x", censoring="x", alpha3=alpha3).fit(study.data())
-    assert_matches(fit, ["mean"], {"estimate": theta[4:], "se": se[4:]})
+    assert_matches(fit, ["mean"], {"estimate": theta[4:5], "se": se[4:5]})
     censoring = fit.nuisance["censoring"]
     np.testing.assert_allclose(censoring[["estimate", "se"]].T, [theta[2:4], se[2:4]], rtol=1e-6)
     np.testing.assert_allclose(fit.nuisance["propensity"].loc["x"], [theta[1], se[1]], rtol=1e-6)
@@ -95,9 +96,11 @@ def test_outcome_dependent_loss_in_nhefs(reference, value):
     frame, model = reference.frame("nhefs"), "qsmk + sex + age + wt71"
     entry = reference[f"nhefs_sensitivity_mean_alpha_{value}"]
     fit = jc.ITT(censoring=model, phi3=value).fit(jc.Panel(frame, outcome="wt82_71"))
-    assert_matches(fit, ["mean"], entry)
+    # delicatessen solves another equation for the same model, so the two differ by chance.
+    assert fit.params["mean"] == pytest.approx(entry["estimate"][0], abs=entry["se"][0] / 10)
+    assert fit.se["mean"] == pytest.approx(entry["se"][0], rel=0.02)
     data = jc.Panel(frame.assign(a=frame["wt82_71"].isna()), outcome="wt82_71", treatment="a")
-    assert_matches(jc.IPCW(propensity=model, alpha3=value).fit(data), ["mean"], entry)
+    assert_same(jc.IPCW(propensity=model, alpha3=value).fit(data), fit)
 
 
 @given(st.integers(0, 2**31), st.floats(1e-4, 1e6), st.floats(-1e6, 1e6))
