@@ -20,6 +20,8 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup, WeightingModel
 
+CROSSING = 0.05  # of an arm. Fewer who take a treatment cancel little of what alpha3 does.
+
 
 def staying_model(
     cohort: Cohort,
@@ -94,13 +96,15 @@ def adherence_model(
 def describe_departures(support: RegimeSupport, setup: Setup) -> None:
     """Say between which treatments subjects move, by which alpha3 may cancel between two arms."""
     cohort = support.cohort
-    if len(cohort.levels) <= MOST_LEVELS:
-        setup.stays_on, setup.leaves_for = (
-            frozenset(
-                x for x in map(float, cohort.levels) if cohort.any(rows & (cohort.coded == x))
-            )
-            for rows in (support.follows, support.leaves)
+    if len(cohort.levels) > MOST_LEVELS:
+        return
+    fewest = CROSSING * cohort.total(len(cohort.members))
+    setup.stays_on, setup.leaves_for = (
+        frozenset(
+            float(x) for x in cohort.levels if cohort.count(rows & (cohort.coded == x)) > fewest
         )
+        for rows in (support.follows, support.leaves)
+    )
 
 
 def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:

@@ -65,7 +65,7 @@ class Sensitivity:
         sandwich = one_of("interval", interval, ("sandwich", "bootstrap")) == "sandwich"
         draws = checked_draws(draws)
         analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
-        coordinates, self._points = grids.product(analysis, grid)
+        coordinates, self._points = grids.product(analysis, grid, fitted=True)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
         self._names, self._estimator = list(map(str, analysis.labels)), fit.estimator
         self._meanings = fit._meanings

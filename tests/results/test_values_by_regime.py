@@ -59,6 +59,19 @@ def test_a_shared_value_is_refused(fit):
 
 
 @pytest.mark.slow
+def test_a_shared_grid_is_taken_where_it_moves_one_regime_much_more():
+    frame = confounded()
+    few_treated = frame[(frame["a"] == 0) | (frame.index % 4 == 0)]
+    fit = jc.IPCW(regime=REGIMES, propensity="x").fit(
+        jc.Panel(few_treated, outcome="y", treatment="a")
+    )
+    with pytest.warns(jc.IdentificationWarning, match=r"1\.\d times as fast"):
+        shared = fit.sensitivity(alpha3=[0.1])
+    apart = fit.sensitivity(alpha3=dict.fromkeys(REGIMES, 0.1))
+    np.testing.assert_allclose(shared.table["estimate"], apart.table["estimate"])
+
+
+@pytest.mark.slow
 def test_priors_by_regime(fit):
     centres = np.array([*OPPOSITE.values()])
     by_name = {name: dist.Normal(x, 1e-3) for name, x in OPPOSITE.items()}
