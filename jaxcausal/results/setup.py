@@ -71,8 +71,6 @@ class Setup:
     subgroup: np.ndarray | None = None  # marks the subjects whom the estimate is for, if not all
     # For a risk: the position of a period after the horizon from which it is refused, and why.
     unsupported: list[tuple[int, str]] = dataclasses.field(default_factory=list)
-    # For a risk that is weighted for treatment: what those weights should average in each period.
-    mean_weight: float | None = None
     # Given the solved part, its table of weights, if they do not accumulate from the first period.
     weight_table: Callable[[Any], pd.DataFrame] | None = None
     # Names for what the model gives to `Solver.report`, where no Design of that name has them.

@@ -46,10 +46,10 @@ def fast_track():
 
 
 def murphy(h):
-    mixed = jc.MixedRegime(home_visits, observed=GROUPS, h=h)
+    mixed = jc.MixedRegime(home_visits, observed=jc.Regression(GROUPS, family="ordinal"), h=h)
     return jc.DoublyRobust(
         regime={"control": 0, "intervention": mixed},
-        propensity=f"{GROUPS} + stress",
+        propensity=jc.Regression(f"{GROUPS} + stress", family="ordinal"),
         outcome=jc.Regression("problems + cum(stress) + visits", per_period=False),
         structural="problems + arm",
     )
