@@ -49,7 +49,7 @@ def compare(
     fits no data are needed.
 
     Args:
-        parameter: The label to compare. By default the difference, or else the mean.
+        parameter: The label to compare. By default every difference, or else the mean.
             "hazard_ratio" takes each fit's `hazard_ratio()`, and is the default for survival fits
             that have no label in common.
         level: Of the intervals.

@@ -245,7 +245,9 @@ class Comparison:
         ax.set(ylim=(len(table) - 0.4, -0.6))
         ax.set_xlabel(f"{plots.plain(_together(names))}, with {shown:g}% interval")
         if limits is not None or truth is not None:
-            ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+            ax.legend(
+                frameon=False, ncols=2, reverse=True, loc="lower right", bbox_to_anchor=(1, 1)
+            )
         return ax
 
     def hazard_ratios(
