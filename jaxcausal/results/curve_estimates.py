@@ -169,7 +169,7 @@ def _times_of(line: Timeline, positions: np.ndarray) -> pd.Index:
 
 
 def listed_times(times: Sequence[Time]) -> list[Time]:
-    if isinstance(times, Sized) and getattr(times, "ndim", 1):
+    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
         remedy = "Ask for fewer, or leave times= out for every step of the curve."
         limits.require_at_most(len(times), limits.GRID_POINTS, "times", remedy)
     if np.ndim(times) != 1 or not len(times):  # type: ignore[arg-type]

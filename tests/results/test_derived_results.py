@@ -107,3 +107,10 @@ def test_absurd_sizes_are_refused_at_once(fits):
         fits[0].bootstrap(10**9)
     with pytest.raises(jc.SpecificationError, match="1,000,000,000 times"):
         fits[0].curve(times=range(10**9))
+
+
+@slow
+def test_a_jackknife_of_a_huge_study_is_refused():
+    fit = jc.ITT().fit(jc.Panel(trial(n=100_002), outcome="x"))
+    with pytest.raises(jc.SpecificationError, match="100,002 subjects to leave out"):
+        fit.jackknife()

@@ -64,7 +64,7 @@ def test_a_short_third_arm_does_not_cut_the_hazard_ratio_of_the_others():
 
 @slow
 @pytest.mark.filterwarnings("ignore:Support is thin")
-@pytest.mark.parametrize("model", [jc.ITT(), jc.ICE(outcome="1", regime=0)])
+@pytest.mark.parametrize("model", [jc.ITT(), jc.ICE(outcome="1", regime=0, censoring="1")])
 def test_a_panel_stops_before_a_lone_subject_too(model):
     frame = trial(ends=(4, 4))
     frame.loc[[0, 150], ["stop", "event"]] = [6, 0]
@@ -119,6 +119,7 @@ def test_an_early_entrant_before_a_gap_is_passed_over(ages):
     )
 
 
+@slow
 def test_a_lone_regime_that_starts_late_is_refused_with_a_way_forward(ages):
     roles = {"start": "start", "stop": "stop", "event": "event", "treatment": "arm"}
     model = jc.IPW(propensity="1", regime=1, horizon=65)
@@ -240,5 +241,16 @@ def test_a_curve_stops_where_a_risk_would_be_refused(monkeypatch):
 @pytest.mark.parametrize("layout", [lambda x: jc.Episodes(x, **ROLES), by_period])
 def test_the_sensitivity_curve_of_a_hazard_ratio_of_all_follow_up_passes_through_it(layout):
     ratio = jc.ITT().fit(layout(trial(ends=(9, 9)))).hazard_ratio()
-    at_zero, tilted = ratio.sensitivity(phi3=[0, 0.5]).table["estimate"]
+    at_zero, tilted = ratio.sensitivity(phi3={1: [0, 0.5]}).table["estimate"]
     assert at_zero == pytest.approx(ratio.params.item(), 1e-5) and abs(tilted - at_zero) > 1e-3
+
+
+@slow
+def test_counterfactual_curves_go_on_after_everyone_has_had_the_event():
+    frame = trial(ends=(99, 99)).assign(event=1, a=lambda x: x["arm"])
+    fit = jc.RPSFTM(recensor=False).fit(jc.Episodes(frame, **ROLES, treatment="a", control=0))
+    np.testing.assert_allclose(
+        fit.rmst(99, draws=5).params[:2], frame.groupby("arm")["stop"].mean()
+    )
+    assert "the smallest risk set has 10." in " ".join(repr(fit.at(draws=5)).split())
+    assert fit.curve(times=[1, 99], draws=5).table.query("time == 99")["estimate"].sum() == 2
