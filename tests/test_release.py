@@ -1,6 +1,7 @@
 """Nothing that was released is lost: no name, argument, default or attribute of a result.
 
-`released.json` describes the last release, in the terms of `tests/public.py`. Additions pass.
+`released.json` describes the last release, in the terms of `tests/public.py`. Additions pass, and so
+do the changes of default that CHANGELOG.md explains.
 """
 
 import json
@@ -12,6 +13,20 @@ from tests import public
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
+# The name of each argument whose default has changed, with what that was and what it is.
+CHANGED_DEFAULTS = {
+    ("alpha", "0.05", "None"),
+    ("better", "'higher'", "None"),
+    ("bound", "0.01", "None"),
+    ("covariates", "'1'", "None"),
+    ("link", "'identity'", "None"),
+    ("method", "'simple'", "None"),
+    ("outcome", "'1'", "None"),
+    ("regime", "0", "None"),
+    ("regime", "'never'", "'assigned'"),
+    ("structural_link", "'identity'", "None"),
+}
+
 
 def changed_arguments(released, now):
     """What would break, or change the meaning of, a call that the release accepted."""
@@ -22,7 +37,10 @@ def changed_arguments(released, now):
     for name, default in released["defaults"].items():
         if name not in now["defaults"]:
             problems.append(f"{name} is gone")
-        elif default is not None and now["defaults"][name] != default:
+        elif (
+            default not in (None, new := now["defaults"][name])
+            and (name, default, new) not in CHANGED_DEFAULTS
+        ):
             problems.append(f"the default of {name} was {default}")
     for name, default in now["defaults"].items():
         if default is None and name not in released["defaults"]:

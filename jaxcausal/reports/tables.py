@@ -24,7 +24,7 @@ from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.posterior_summaries import posterior_probabilities, posterior_summary
 from jaxcausal.results.tipping_points import TippingPoints
 
-PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
+PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
 TESTED = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
 VERDICTS = ("equivalent", "non_inferior")
 Named = Iterator[tuple[str, pd.DataFrame]]
