@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, static
 from jaxcausal.engine.solver import Solver
+
+SHARPNESS = 20.0  # of a smooth maximum, which falls short of the true one by at most 0.014
 
 
 class UserFunction(Arrays):
@@ -47,6 +50,15 @@ class Selection(Arrays):
 
     def offset(self, coefficients: Array, y: Array) -> Array:
         return (coefficients.reshape(-1, *[1] * y.ndim) * self(y)).sum(axis=0)
+
+    def most_staying(self, coefficients: Array, like: Array) -> Array:
+        """The larger of the offsets with the event and without it, made smooth where they meet.
+
+        As the typical offset it keeps the weights positive, and their equations to one root.
+        """
+        without, with_event = (self.offset(coefficients, jnp.full_like(like, y)) for y in (0, 1))
+        gap = with_event - without
+        return without + gap * jax.nn.sigmoid(SHARPNESS * gap)
 
 
 def require_risk_sets(solve: Solver, totals: tuple[Array, ...], needed: Array) -> None:

@@ -92,7 +92,7 @@ class Way(Arrays):
 
 
 class FittedWay(NamedTuple):
-    """A fitted way, for the complete. Its cost is minus the log chance of staying."""
+    """A fitted way. Its cost is minus the log chance of staying."""
 
     way: Way
     rate: Array  # by row: a logistic model's cost, or a Cox model's relative risk
@@ -131,35 +131,47 @@ class FittedWay(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FittedWays:
-    """The fitted ways. Its methods are those of `staying.Stayed`, with P in the place of p."""
+    """As `staying.Stayed`, but its weights make the chances of staying P, and not p."""
 
     layout: RowLayout
     complete: Array  # by row
     horizon: Array
     ignorable: Sequence[FittedWay]
     own: Sequence[FittedWay]
+    typical: Sequence[FittedWay]
 
     def onward(self, at: Moments) -> Array:
         costs = sum(x.onward(at) for x in self.own)
         return self.complete[at.row] * _exp(costs)
 
     def ratio(self, at: Moments) -> Array:
-        return _exp(sum(x.before(at) - y.before(at) for x, y in self._pairs))
+        return self._over(self.own, at)
+
+    def _over(self, ways: Sequence[FittedWay], at: Moments) -> Array:
+        """P so far, over the chance under these ways."""
+        return _exp(sum(ways[i].before(at) - self.ignorable[i].before(at) for i in self._selective))
 
     def whole_ratio(self) -> Array:
         """By subject, over all of their rows."""
-        gaps = sum(x.cost - y.cost for x, y in self._pairs)
+        gaps = sum(self.own[i].cost - self.ignorable[i].cost for i in self._selective)
         return _exp(self.layout.total(gaps))
 
     def followed(self, at: Moments) -> Array:
         return self.onward(at) * self.ratio(at)
 
-    def standing(self, at: Moments) -> Array:
-        return 1 + self.onward(at) * (self.ratio(at) - 1) if self._pairs else 1.0
+    def standing(self, at: Moments, after: FittedWays | None = None) -> Array:
+        """With `after`, for these ways and those together."""
+        if not self._selective:
+            return 1.0
+        everyone = self._over(self.typical, at)
+        complete = self.onward(at) * (self.ratio(at) - everyone)
+        if after is None:
+            return everyone + complete
+        return everyone * after.standing(at) + complete * after.followed(at)
 
     def reweighted(self, model: Process, windows: CoxWindows | None) -> Process:
         """A model of the treatment, to be fitted as if leaving were ignorable."""
-        if not self._pairs:
+        if not self._selective:
             return model
         if model.entry is not None:
             model = model.replace(entry=self.reweighted(model.entry, None))
@@ -171,10 +183,8 @@ class FittedWays:
         return model.replace(risk_sets=windows.weighted(model.risk_sets, factor))
 
     @property
-    def _pairs(self) -> list[tuple[FittedWay, FittedWay]]:
-        return [
-            pair for pair in zip(self.own, self.ignorable, strict=True) if pair[0].way.selective
-        ]
+    def _selective(self) -> list[int]:
+        return [i for i, x in enumerate(self.own) if x.way.selective]
 
 
 class Leaving(Arrays):
@@ -189,6 +199,7 @@ class Leaving(Arrays):
     until: Array = shared()
     selection: RowSelection | None
     parameter: str = static()
+    of_event: bool = static(default=False)  # the outcome is whether it happens
 
     def fit(
         self,
@@ -202,24 +213,24 @@ class Leaving(Arrays):
         """`weights` are by row. With `after`, other ways of leaving have been fitted already."""
         complete = (self.ended | (self.until >= horizon)) * layout.real * 1.0
         fits = [_Ignorable.of(solve, way, weights, after) for way in self.ways]
-        hazards = [FittedWay.of(x.way, layout, horizon, complete * x.rate, x.steps) for x in fits]
-        chances = FittedWays(layout, complete, horizon, hazards, hazards)
+        ignorable = [FittedWay.of(x.way, layout, horizon, x.rate, x.steps) for x in fits]
+        own, usual = list(ignorable), list(ignorable)  # replaced below, as each way is shifted
+        chances = FittedWays(layout, complete, horizon, ignorable, own, usual)
         if self.selection is None:
             return chances
-        outcome, value = (
-            self.selection.outcome * (self.until <= horizon),
-            sensitivity[self.parameter],
-        )
-        known = weights * complete * (layout.first == jnp.arange(len(weights)))
-        centre = known @ outcome / jnp.maximum(known.sum(), 1e-300) + 0 * outcome
-        offsets = [self.selection.offset(value, y) for y in (outcome, centre)]
+        value, y = sensitivity[self.parameter], self.selection.outcome * (self.until <= horizon)
+        if self.of_event:
+            typical = self.selection.most_staying(value, y)
+        else:
+            known = weights * complete * (layout.first == jnp.arange(len(weights)))
+            centre = known @ y / jnp.maximum(known.sum(), 1e-300)
+            typical = self.selection.offset(value, jnp.full_like(y, centre))
+        offset = self.selection.offset(value, y)
         for i, way in reversed(list(enumerate(self.ways))):  # none depends on an earlier one
             if way.selective:
-                shift = _Shift(solve, weights, fits[i], chances, i, after, *offsets)
-                own = shift.of_logistic() if way.windows is None else shift.of_cox(way.windows)
-                chances = dataclasses.replace(
-                    chances, own=[*chances.own[:i], own, *chances.own[i + 1 :]]
-                )
+                shift = _Shift(solve, weights, fits[i], chances, i, after, offset, typical)
+                windows = way.windows
+                own[i], usual[i] = shift.of_logistic() if windows is None else shift.of_cox(windows)
         return chances
 
 
@@ -257,7 +268,7 @@ class _Ignorable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Shift:
-    """Finds how far one way's coefficients move under selection."""
+    """Shifts one way's coefficients, and gives it with each subject's own and a typical outcome."""
 
     solve: Solver
     weights: Array
@@ -283,7 +294,7 @@ class _Shift:
         name = f"shifted {self.fitted.way.model.design.name}"
         return self.solve.root(name, equation, jnp.zeros(size), nuisance=size)
 
-    def of_logistic(self) -> FittedWay:
+    def of_logistic(self) -> list[FittedWay]:
         way, chances = self.fitted.way, self.chances
         design, hides = way.model.design, way.time < chances.horizon
         standing, known = self._weights_at(Moments(jnp.arange(len(hides)), way.time, False))
@@ -304,10 +315,10 @@ class _Shift:
 
         shift = self._root(equation, design.size)
         self.solve.report(design.name, design.raw(start + shift))
-        cost = chances.complete * jnp.log1p(odds(shift, self.own))
-        return FittedWay.of(way, chances.layout, chances.horizon, cost, None)
+        costs = (jnp.log1p(odds(shift, x)) for x in (self.own, typical))
+        return [FittedWay.of(way, chances.layout, chances.horizon, x, None) for x in costs]
 
-    def of_cox(self, windows: CoxWindows) -> FittedWay:
+    def of_cox(self, windows: CoxWindows) -> list[FittedWay]:
         """Solve sum of h [dN - hazard p dt + complete (hazard p - hazard pi) dt / Pi onward] = 0.
 
         The ignorable fit expects as many to leave as do, so what it expects takes the place of dN.
@@ -347,9 +358,9 @@ class _Shift:
         shift = self._root(equation, MOST_GROUPS + design.size)
         if design.size:
             self.solve.reports[design.name] -= design.raw(shift[MOST_GROUPS:])
-        rate = chances.complete * risk * relative(shift, self.own)
+        rates = (risk * relative(shift, x) for x in (self.own, self.typical))
         steps *= _exp(-shift[windows.group])
-        return FittedWay.of(way, chances.layout, chances.horizon, rate, steps)
+        return [FittedWay.of(way, chances.layout, chances.horizon, x, steps) for x in rates]
 
 
 def _onwards(values: Array, row: Array, layout: RowLayout) -> Array:
@@ -380,10 +391,11 @@ class SelectionOverTime(Arrays):
         """A multiplier for the piece on each `row`, and the `factors` to multiply by it."""
         at, horizon = Moments(row, self.moments), np.inf if self.clock is None else self.clock[last]
         followed = self.censoring.fit(solve, layout, weights, sensitivity, horizon)
-        standing = followed.standing(at)
-        if self.adherence is not None:
+        if self.adherence is None:
+            standing = followed.standing(at)
+        else:
             stayed = self.adherence.fit(solve, layout, weights, sensitivity, horizon, followed)
-            standing += followed.followed(at) * (stayed.standing(at) - 1)
+            standing = stayed.standing(at, followed)
 
         def reweighted(model: Process) -> Process:
             name = model.design.name

@@ -63,6 +63,12 @@ class Staying(Arrays):
         rate = self.design.average(self.leaves, weights[:, None] * self.design.rows)
         return self.design.constant(jnp.log((1 - rate + 1e-6) / (rate + 1e-6)))
 
+    def unselected(self, solve: Solver, weights: Array, row_weights: Array) -> Array:
+        """The coefficients with no selection. A start further off may lead to another root."""
+        fitted_on = jnp.where(self.rows(weights), weights[:, None] * row_weights, 0.0)
+        name = f"ignorable {self.design.name}"
+        return regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name)
+
     def centring(self, solve: Solver, offset: Array) -> Array:
         """Coefficients that absorb the bulk of an offset.
 
@@ -82,7 +88,8 @@ class Stage(NamedTuple):
 
     model: Staying | None
     value: Array | None = None  # the coefficients of its selection function; None if ignorable
-    hides: Array = True  # the periods in which leaving hides the outcome
+    # For an event, the periods in which leaving hides its status. It always hides a measurement.
+    hides: Array = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +97,8 @@ class Stayed:
     """The fitted stages, subjects by periods. `stage` counts those that have passed in a period.
 
     pi is a subject's own chance of staying, which is known only if they are `complete`. p is that
-    of someone with the same past and a typical outcome. They are equal for an ignorable stage.
+    of someone with the same past and a typical outcome: the mean, or for an event the status that
+    is likelier to stay. They are equal for an ignorable stage.
     """
 
     complete: Array  # a column of 0s and 1s
@@ -190,7 +198,7 @@ def fit_stages(
             scores.append(model.design.score(weights[:, None] * residuals, parts[i]))
         return jnp.concatenate(scores)
 
-    start = jnp.concatenate([model.start(weights) for model in free.values()])
+    start = jnp.concatenate([x.unselected(solve, weights, standing) for x in free.values()])
     name = "outcome-dependent " + " and ".join(model.design.name for model in free.values())
     stayed, parts = at(solve.root(name, equation, start, nuisance=start.size))
     for i, model in free.items():
@@ -212,7 +220,10 @@ class _Offsets(NamedTuple):
         assert model is not None and model.selection is not None
         y = jnp.broadcast_to(outcome[:, None], model.leaves.shape)
         own = model.selection.offset(stage.value, y)
-        typical = model.selection.offset(stage.value, jnp.where(stage.hides, centre, y))
+        if stage.hides is True:
+            typical = model.selection.offset(stage.value, jnp.full_like(y, centre))
+        else:
+            typical = jnp.where(stage.hides, model.selection.most_staying(stage.value, y), own)
         absorbed = model.centring(solve, typical)
         bulk = model.design.predict(absorbed)
         return cls(own - bulk, typical - bulk, absorbed)

@@ -100,6 +100,7 @@ def _leaving(
         until=padded(cohort.last_stop(censoring.rows)[cohort.subject]),
         selection=selection,
         parameter=parameter,
+        of_event=True,
     )
 
 

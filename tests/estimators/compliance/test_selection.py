@@ -69,7 +69,14 @@ def assert_right(estimator, study, **values):
     assert abs(found["estimate"] - truth) < 3 * found["se"]
 
 
-@pytest.mark.parametrize("event", [False, pytest.param(True, marks=slow)])
+def test_leavers_who_are_lost_more_often_do_not_bias_a_mean_near_0():
+    data, truth = panel(3000, event=False)
+    fit = jc.IPCW(propensity="x", censoring="x", phi3=1e-6).fit(data)
+    assert abs(fit.params["mean"] - truth) < 3 * fit.se["mean"]
+
+
+@slow
+@pytest.mark.parametrize("event", [False, True])
 def test_ipcw_under_both_parameters(event):
     values = {"alpha3": -0.6, "phi3": 0.7}
     assert_right(jc.IPCW(propensity="x", **LOSS), panel(8000, event=event, **values), **values)
@@ -121,7 +128,8 @@ def test_models_of_survival_start_at_their_fits(kind):
 
 @slow
 def test_a_conditional_hazard_ratio_starts_at_its_fit():
-    fit = jc.ITT(horizon=2).fit(jc.simulate.switching_trial(200).data())
+    trial = jc.simulate.switching_trial(200)
+    fit = jc.ITT(horizon=2).fit(jc.Episodes(trial.frame, **trial.roles | {"end": None}))
     assert_starts_at_the_fit(fit.hazard_ratio(covariates="risk"), phi3=-1)
 
 
