@@ -1,7 +1,7 @@
 """Nothing that was released is lost: no name, argument, default or attribute of a result.
 
-`released.json` describes the last release, in the terms of `tests/public.py`. Additions pass, and so
-do the changes of default that CHANGELOG.md explains.
+`released.json` describes the last release, in the terms of `tests/public.py`. Additions pass, and
+so do the changes of default that CHANGELOG.md explains.
 """
 
 import json

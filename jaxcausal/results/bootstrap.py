@@ -19,8 +19,6 @@ from jaxcausal.results.inference import checked_count, checked_draws, checked_le
 from jaxcausal.results.meanings import Meanings, controls
 from jaxcausal.results.provenance import Provenance
 
-MOST_LEFT_OUT = 100_000  # the work of a jackknife grows with the square of the study's size
-
 
 def resample(
     analysis: Analysis,
@@ -127,7 +125,7 @@ def jackknife(
     sample = analysis.subjects.sample
     units = "subjects" if sample.clusters is None else "clusters"
     remedy = "The jackknife is for small samples: use the fit's own errors, or bootstrap()."
-    limits.require_at_most(sample.unit_count, MOST_LEFT_OUT, f"{units} to leave out", remedy)
+    limits.require_at_most(sample.unit_count, limits.LEFT_OUT, f"{units} to leave out", remedy)
     values = resample(analysis, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
     if np.isnan(values).any():
         member = np.flatnonzero(sample.units == np.flatnonzero(np.isnan(values).any(axis=1))[0])[0]

@@ -248,14 +248,19 @@ def test_the_jackknife_skips_weight_zero_and_is_kept_by_a_contrast(example):
 
 @for_each_example("direction")
 def test_a_contrast_keeps_the_direction_of_benefit(example):
-    fit = fitted(example, better=example.better)
+    roles, stated = example.study.roles, {"better": example.better}
+    if "arm" in roles and "control" not in roles:
+        stated["control"] = example.study.frame[roles["arm"]].min()
+    fit = fitted(example, **stated)
     name, worse = fit.params.index[-1], "lower" if example.better == "higher" else "higher"
     same = fit.contrast(lambda p: {name: p[name]})
     margin = abs(fit.params[name]) + same.se[name]
+    # A user's own estimator takes a plain frame, which states nothing.
+    implied = example.better if example.study.layout is pd.DataFrame else None
     for result in (fit, same):
         default, right, wrong = (
             result.equivalence(margin, name, better=better).p_non_inferior
-            for better in (None, example.better, worse)
+            for better in (implied, example.better, worse)
         )
         assert default == right != wrong
 

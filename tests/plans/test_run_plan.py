@@ -86,6 +86,7 @@ def test_a_plan_gives_what_the_api_gives(results):
 
 
 def test_results_of_format_1_still_open_and_are_reproduced(results):
+    """The estimator with alpha3 keeps its rows, but solves another equation: see CHANGELOG.md."""
     frozen = jc.load_results(FROZEN / "results.json")
     assert frozen.complete
     assert frozen.provenance["data"] == results.provenance["data"]
@@ -93,6 +94,11 @@ def test_results_of_format_1_still_open_and_are_reproduced(results):
         if name in ("posterior", "probabilities"):  # prior draws may change with JAX's generator
             table = table[["estimator", "parameter"]]
         now = results[name][table.columns]
+        if "estimator" in table and name != "tipping_points":
+            labels = table.columns.intersection(["estimator", "parameter"])
+            assert now[labels].to_numpy().tolist() == table[labels].to_numpy().tolist()
+        if "estimator" in table:
+            now, table = (x[x["estimator"] != NAME] for x in (now, table))
         pd.testing.assert_frame_equal(
             now, table, check_dtype=False, check_index_type=False, rtol=1e-5, atol=1e-8
         )

@@ -84,7 +84,7 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
         before = _before_the_event(visits, seen)
         imputed = ~seen & ~before
-        stated = self._strategies(cohort, ~before.all(axis=1), imputed.any(axis=1))
+        stated = self._strategies(cohort, ~before[:, -1], imputed.any(axis=1))
         strategy = np.where(imputed.any(axis=1), stated, Strategy.missing_at_random)
         modelled = seen & (before | _goes_on_at_random(cohort, stated, seen & ~before)[:, None])
         if cohort.any(strategy != Strategy.missing_at_random):

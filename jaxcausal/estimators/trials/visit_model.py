@@ -103,7 +103,7 @@ class TrialVisits:
 
     def _require_estimable(self, used: np.ndarray, count: int) -> None:
         """The first `count` terms have a coefficient at each visit."""
-        cohort, terms, anywhere = self.cohort, self.terms, used.any(axis=1)
+        cohort, terms, anywhere = self.cohort, self.terms, np.max(used, axis=1)
         if cohort.any(lacking := terms.beyond(cohort, anywhere, len(terms.names))):
             raise DataError(
                 f"Those who have an outcome say nothing about {terms.like(cohort, lacking)}. "

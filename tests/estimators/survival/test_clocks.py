@@ -63,7 +63,7 @@ def test_one_stop_makes_past_treatment_matter():
     frame = COHORT.frame.copy()
     frame.loc[frame.index[frame.groupby("id")["a"].cumsum() == 3][0], "a"] = 0
     data = jc.Episodes(frame, **COHORT.roles)
-    with pytest.warns(jc.ModelWarning, match=r"Add lag\(a\)"):
+    with pytest.raises(jc.SpecificationError, match=r"Add lag\(a\)"):
         jc.SNFTM(propensity="x").fit(data)
     assert_recovers(jc.SNFTM(propensity="x + lag(a)").fit(data), COHORT.truth)
 
