@@ -67,7 +67,7 @@ def _weigh(
     else:  # the weights start again in every period
         left_out = np.logical_or.accumulate(cells, axis=1) * 1.0
     doing = part.count(cells & (steps.factors(model) > 0.01 / SEPARATED))
-    is_real = doing <= MOST_WHO_DO * part.count(cells) and not steps.selects(model)
+    is_real = doing <= MOST_WHO_DO * part.count(cells)
     found = [unrepresented(part, steps.sampling * x, steps.population) for x in left_out.T]
     if model.contrast and not doing and found[-1].share < LEAST_SHARE:
         return  # the far tail of a treatment with many levels, which the numerator seldom asks for

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,29 @@ from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, stat
 from jaxcausal.engine.solver import Solver
 
 SHARPNESS = 20.0  # of a smooth maximum, which falls short of the true one by at most 0.014
+
+
+class Extremes(NamedTuple):
+    """Two outcomes, of which the one that is likelier to stay stands in for an unknown outcome.
+
+    Where most subjects leave, the mean in its place gives negative weights and equations with no
+    root or several. The choice is made smooth where the two are alike, as they are at 0.
+    """
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of_event(cls) -> Extremes:
+        return cls(0.0, 1.0)
+
+    @classmethod
+    def of_measurement(cls, y: Array, weights: Array) -> Extremes:
+        """Two standard deviations from the mean, but within the range of `y`."""
+        weights = weights / jnp.maximum(weights.sum(), 1e-300)
+        mean = weights @ y
+        reach = 2 * jnp.sqrt(weights @ (y - mean) ** 2 + 1e-200)
+        return cls(jnp.maximum(mean - reach, y.min()), jnp.minimum(mean + reach, y.max()))
 
 
 class UserFunction(Arrays):
@@ -51,14 +74,10 @@ class Selection(Arrays):
     def offset(self, coefficients: Array, y: Array) -> Array:
         return (coefficients.reshape(-1, *[1] * y.ndim) * self(y)).sum(axis=0)
 
-    def most_staying(self, coefficients: Array, like: Array) -> Array:
-        """The larger of the offsets with the event and without it, made smooth where they meet.
-
-        As the typical offset it keeps the weights positive, and their equations to one root.
-        """
-        without, with_event = (self.offset(coefficients, jnp.full_like(like, y)) for y in (0, 1))
-        gap = with_event - without
-        return without + gap * jax.nn.sigmoid(SHARPNESS * gap)
+    def typical_offset(self, coefficients: Array, extremes: Extremes, like: Array) -> Array:
+        """The smooth maximum of the offsets at the two `extremes`, in the shape of `like`."""
+        low, high = (self.offset(coefficients, jnp.full_like(like, y)) for y in extremes)
+        return low + (high - low) * jax.nn.sigmoid(SHARPNESS * (high - low))
 
 
 def require_risk_sets(solve: Solver, totals: tuple[Array, ...], needed: Array) -> None:

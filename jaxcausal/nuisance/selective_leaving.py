@@ -25,6 +25,7 @@ from jaxcausal.nuisance.processes import Process, RowSelection
 from jaxcausal.nuisance.product_limit import ALL
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.rowwise import RowLayout, padded
+from jaxcausal.nuisance.selection import Extremes
 
 T = TypeVar("T")
 
@@ -219,12 +220,9 @@ class Leaving(Arrays):
         if self.selection is None:
             return chances
         value, y = sensitivity[self.parameter], self.selection.outcome * (self.until <= horizon)
-        if self.of_event:
-            typical = self.selection.most_staying(value, y)
-        else:
-            known = weights * complete * (layout.first == jnp.arange(len(weights)))
-            centre = known @ y / jnp.maximum(known.sum(), 1e-300)
-            typical = self.selection.offset(value, jnp.full_like(y, centre))
+        known = weights * complete * (layout.first == jnp.arange(len(weights)))
+        extremes = Extremes.of_event() if self.of_event else Extremes.of_measurement(y, known)
+        typical = self.selection.typical_offset(value, extremes, y)
         offset = self.selection.offset(value, y)
         for i, way in reversed(list(enumerate(self.ways))):  # none depends on an earlier one
             if way.selective:

@@ -16,7 +16,7 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.nuisance.design import Design
 from jaxcausal.nuisance.periods import next_period, tail_product
 from jaxcausal.nuisance.regression import regress
-from jaxcausal.nuisance.selection import Selection
+from jaxcausal.nuisance.selection import Extremes, Selection
 
 
 class Staying(Arrays):
@@ -97,8 +97,8 @@ class Stayed:
     """The fitted stages, subjects by periods. `stage` counts those that have passed in a period.
 
     pi is a subject's own chance of staying, which is known only if they are `complete`. p is that
-    of someone with the same past and a typical outcome: the mean, or for an event the status that
-    is likelier to stay. They are equal for an ignorable stage.
+    of someone with the same past and a typical outcome; see `Extremes`. They are equal for an
+    ignorable stage.
     """
 
     complete: Array  # a column of 0s and 1s
@@ -174,8 +174,7 @@ def fit_stages(
     )
     if not free:
         return fixed
-    centre = (weights * complete) @ outcome / jnp.maximum(weights @ (complete * 1.0), 1e-300)
-    offsets = {i: _Offsets.of(solve, stages[i], outcome, centre) for i in free}
+    offsets = {i: _Offsets.of(solve, stages[i], outcome, weights * complete) for i in free}
     cuts = np.cumsum([model.design.size for model in free.values()])[:-1]
 
     def at(theta: Array) -> tuple[Stayed, dict[int, Array]]:
@@ -215,15 +214,16 @@ class _Offsets(NamedTuple):
     absorbed: Array
 
     @classmethod
-    def of(cls, solve: Solver, stage: Stage, outcome: Array, centre: Array) -> _Offsets:
+    def of(cls, solve: Solver, stage: Stage, outcome: Array, known: Array) -> _Offsets:
         model = stage.model
         assert model is not None and model.selection is not None
         y = jnp.broadcast_to(outcome[:, None], model.leaves.shape)
         own = model.selection.offset(stage.value, y)
-        if stage.hides is True:
-            typical = model.selection.offset(stage.value, jnp.full_like(y, centre))
-        else:
-            typical = jnp.where(stage.hides, model.selection.most_staying(stage.value, y), own)
+        measured = stage.hides is True
+        extremes = Extremes.of_measurement(outcome, known) if measured else Extremes.of_event()
+        typical = jnp.where(
+            stage.hides, model.selection.typical_offset(stage.value, extremes, y), own
+        )
         absorbed = model.centring(solve, typical)
         bulk = model.design.predict(absorbed)
         return cls(own - bulk, typical - bulk, absorbed)

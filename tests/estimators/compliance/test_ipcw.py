@@ -58,16 +58,18 @@ def test_matches_the_stacked_equations(alpha3):
     complete, y = on[:, -1] & kept[:, -1], np.nan_to_num(y)
 
     def equations(theta):
-        usual = expit(theta[0] + theta[1] * x)
+        reach = 2 * np.sqrt(theta[6]) * np.tanh(40 * (alpha3 or 0) * np.sqrt(theta[6]))
+        usual = expit(theta[0] + theta[1] * x + (alpha3 or 0) * reach)
         stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - theta[5]))
         seen = expit(theta[2] + theta[3] * x)
         weight = complete[:, None] / (stay * seen)[:, ::-1].cumprod(1)[:, ::-1]
         first = risk * (usual - on) + weight * (stay - usual)
         second = on * (kept - seen)
         sums = [(r * column).sum(1) for r in (first, second) for column in (1, x)]
-        return np.column_stack([*sums, weight[:, 0] * (y - theta[4]), complete * (y - theta[5])])
+        moments = [complete * (y - theta[5]), complete * ((y - theta[5]) ** 2 - theta[6])]
+        return np.column_stack([*sums, weight[:, 0] * (y - theta[4]), *moments])
 
-    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50, 50])
+    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50, 50, 100])
     fit = jc.IPCW(propensity="x", censoring="x", alpha3=alpha3).fit(study.data())
     assert_matches(fit, ["mean"], {"estimate": theta[4:5], "se": se[4:5]})
     censoring = fit.nuisance["censoring"]
@@ -144,7 +146,7 @@ def test_separation_is_refused_and_names_the_column():
     frame = SMALL.frame.assign(toxic=SMALL.frame["a"] * (SMALL.frame["id"] % 3 == 0))
     with pytest.raises(jc.IdentificationError, match=r"through toxic.*subject \d+"):
         jc.IPCW(propensity="C(time) + x + toxic", censoring="x").fit(jc.Panel(frame, **SMALL.roles))
-    with pytest.raises(jc.ConvergenceError, match="propensity"):
+    with pytest.raises(jc.IdentificationError, match="through toxic"):
         jc.IPCW(propensity="C(time) + x + toxic", censoring="x", alpha3=0).fit(
             jc.Panel(frame, **SMALL.roles)
         )

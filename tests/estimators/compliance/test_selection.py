@@ -148,3 +148,11 @@ def test_the_guide_on_episodes_stands_in_for_a_covariate():
     value = fit.sensitivity_guide("phi3").covariates["value"].item()
     without = jc.ITT(horizon=3, censoring="1", phi3=value).fit(data)
     assert without.params["risk"] == pytest.approx(fit.params["risk"])
+
+
+@slow
+@pytest.mark.parametrize("event", [False, True])
+def test_a_curve_has_no_gaps_where_most_subjects_leave(event):
+    fit = jc.IPCW(propensity="x", **LOSS).fit(panel(1000, event=event, periods=10)[0])
+    estimates = fit.sensitivity(alpha3=np.linspace(-0.5, 0.5, 11)).table["estimate"]
+    assert (np.diff(estimates) < 0).all()
