@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.checks.evidence import by_unit, is_beyond_chance
-from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
+from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment, without_selection
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.results.analysis import Part
@@ -25,29 +25,20 @@ def check_mean_weights(part: Part, last: int | None) -> Iterator[ModelWarning]:
     setup = part.setup
     if setup.rests_on == "outcome model" or setup.weight_table is not None:
         return
-    for steps in WeightSteps.of(part):
-        first, whole = steps.models[0], None
-        selects = any(map(steps.selects, steps.models))
-        if selects or setup.timeline is not None:
-            if not is_of_treatment(first):
-                continue
-            steps = dataclasses.replace(steps, models=[first])
-        if selects and f"{first.name} mean" not in part.solution.notes:
-            # The models are then of those whose outcome is known, who stand for all.
-            names = ("risk weights", first.name.replace("propensity", "untruncated", 1), "weights")
-            whole = next(filter(lambda x: x is not None, map(part.solution.notes.get, names)), None)
+    for steps in WeightSteps.of(without_selection(part)):
+        first = steps.models[0]
         periods = np.arange(first.rows.shape[1] if last is None else last + 1)
-        if whole is not None or setup.timeline is None:
-            periods = periods[-1:]
-        yield from _check(steps, periods, whole, by_time=last is not None)
+        if setup.timeline is None:
+            yield from _check(steps, periods[-1:], by_time=last is not None)
+        elif is_of_treatment(first):
+            alone = dataclasses.replace(steps, models=[first])
+            yield from _check(alone, periods, by_time=last is not None)
 
 
-def _check(
-    steps: WeightSteps, periods: np.ndarray, whole: np.ndarray | None, *, by_time: bool
-) -> Iterator[ModelWarning]:
+def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterator[ModelWarning]:
     part, sampling, timeline = steps.part, steps.sampling, steps.part.setup.timeline
     share = part.total(steps.population.sum()) / part.total(sampling.sum())
-    weights = (steps.cumulative[:, periods] if whole is None else whole[:, None]) / share
+    weights = steps.cumulative[:, periods] / share
     means = means_far_from_one(part, sampling, weights)
     if not len(far := np.flatnonzero(means != 1).tolist()):
         return

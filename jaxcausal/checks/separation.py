@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
-from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
+from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment, without_selection
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.nuisance.event_follow_up import WITHIN, EventFollowUp
@@ -33,6 +33,7 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
 
     An estimate that needs no such weights extrapolates by its models, and gets a warning.
     """
+    part = without_selection(part)
     extrapolates = part.setup.rests_on == "outcome model"
     for model in part.setup.weighting_models:
         if (extrapolates or not model.weighs) and part.any(cells := _hopeless(part, model, last)):

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxcausal.nuisance.staying import UNSELECTED
 from jaxcausal.nuisance.treatment import HUGE, SEPARATED
 from jaxcausal.results.analysis import Part
 from jaxcausal.results.diagnostics import weight_factors
@@ -76,9 +77,15 @@ class WeightSteps:
             weights = weights * np.minimum(self.factors(earlier), HUGE)
         return weights
 
-    def selects(self, model: WeightingModel) -> bool:
-        """Whether it depends on the outcome. It then gives a chance only to those who have one."""
-        return ("alpha3" if is_of_treatment(model) else "phi3") in self.part.setup.parameters
+
+def without_selection(part: Part) -> Part:
+    """With the chances that its models give at an alpha3 and a phi3 of 0.
+
+    Those are known for everyone, and what they show holds whatever the parameters are.
+    """
+    notes = part.solution.notes
+    plain = {name: notes.get(f"{name} {UNSELECTED}", value) for name, value in notes.items()}
+    return dataclasses.replace(part, solution=dataclasses.replace(part.solution, notes=plain))
 
 
 def is_of_treatment(model: WeightingModel) -> bool:

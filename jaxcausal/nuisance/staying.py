@@ -18,6 +18,8 @@ from jaxcausal.nuisance.periods import next_period, tail_product
 from jaxcausal.nuisance.regression import regress
 from jaxcausal.nuisance.selection import Extremes, Selection
 
+UNSELECTED = "with no selection"  # ends the name of a model that is fitted as if it were ignorable
+
 
 class Staying(Arrays):
     """A logistic model for the log odds of staying: Robins (1998), equations (6) and (19).
@@ -65,9 +67,11 @@ class Staying(Arrays):
 
     def unselected(self, solve: Solver, weights: Array, row_weights: Array) -> Array:
         """The coefficients with no selection. A start further off may lead to another root."""
-        fitted_on = jnp.where(self.rows(weights), weights[:, None] * row_weights, 0.0)
-        name = f"ignorable {self.design.name}"
-        return regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name)
+        rows, name = self.rows(weights), f"{self.design.name} {UNSELECTED}"
+        fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
+        theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name)
+        solve.note(name, 1 / (1 + self.odds_at(theta, rows, 0.0)))
+        return theta
 
     def centring(self, solve: Solver, offset: Array) -> Array:
         """Coefficients that absorb the bulk of an offset.

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -98,6 +99,20 @@ def test_outcome_dependent_loss_in_nhefs(reference, value):
     frame, model = reference.frame("nhefs"), "qsmk + sex + age + wt71"
     entry = reference[f"nhefs_sensitivity_mean_alpha_{value}"]
     fit = jc.ITT(censoring=model, phi3=value).fit(jc.Panel(frame, outcome="wt82_71"))
+    x = np.column_stack([np.ones(len(frame)), frame[model.split(" + ")]]).astype(float)
+    x[:, 1:] = (x[:, 1:] - x[:, 1:].mean(0)) / x[:, 1:].std(0)
+    seen, y = frame["wt82_71"].notna().values, frame["wt82_71"].fillna(0).values
+
+    def equations(theta):
+        *beta, mean, centre, variance = theta
+        reach = 2 * np.sqrt(variance) * np.tanh(40 * value * np.sqrt(variance))
+        stay, usual = (expit(x @ beta + value * z) for z in (y - centre, reach))
+        score = x * (usual - seen + seen * (stay - usual) / stay)[:, None]
+        moments = [seen * (y - centre), seen * ((y - centre) ** 2 - variance)]
+        return np.column_stack([score, seen * (y - mean) / stay, *moments])
+
+    theta, se = stacked_sandwich(equations, [3, 0, 0, 0, 0, 2.5, 2.5, 60])
+    assert_matches(fit, ["mean"], {"estimate": theta[5:6], "se": se[5:6]})
     # delicatessen solves another equation for the same model, so the two differ by chance.
     assert fit.params["mean"] == pytest.approx(entry["estimate"][0], abs=entry["se"][0] / 10)
     assert fit.se["mean"] == pytest.approx(entry["se"][0], rel=0.02)
@@ -150,6 +165,16 @@ def test_separation_is_refused_and_names_the_column():
         jc.IPCW(propensity="C(time) + x + toxic", censoring="x", alpha3=0).fit(
             jc.Panel(frame, **SMALL.roles)
         )
+
+
+@pytest.mark.slow
+def test_alpha3_does_not_lift_the_refusal_of_weights_that_leave_subjects_out():
+    x = np.random.default_rng(0).normal(size=20_000)
+    frame = pd.DataFrame({"x": x, "a": (x > 0.5) | (np.arange(len(x)) % 2 == 0), "y": x})
+    data = jc.Panel(frame.assign(z=(x > 0.5) + 0.1 * x), outcome="y", treatment="a")
+    for alpha3 in (None, 0, 0.1):
+        with pytest.raises(jc.IdentificationError):
+            jc.IPCW(propensity="z", alpha3=alpha3).fit(data)
 
 
 def test_regimes_are_compared_on_the_same_subjects():
