@@ -18,20 +18,21 @@ ALONG_AN_AXIS = ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp", "sort"
 
 def mixes_elements(program: Jaxpr | ClosedJaxpr) -> bool:
     """Whether any step sums over, picks from or runs along an axis of `SHAPE`."""
-    for step in program.eqns:
-        name, inner = step.primitive.name, list(_programs_in(step.params.values()))
-        if name != "while" and any(map(mixes_elements, inner)):  # a loop may ask if all are done
-            return True
-        if name in ALONG_AN_AXIS:
-            axes = step.params.get("dimensions") or [
-                step.params.get("axis", step.params.get("dimension"))
-            ]
-            if any(step.invars[0].aval.shape[i] % length == 0 for i in axes for length in SHAPE):
-                return True
-        elif step.outvars and (not inner or name == "scan" or name.startswith("scatter")):
-            if any(_copies(step.invars, x) > _copies(step.outvars, x) for x in SHAPE):
-                return True
-    return False
+    return any(map(_mixes, program.eqns))
+
+
+def _mixes(step: Any) -> bool:
+    name, inner = step.primitive.name, list(_programs_in(step.params.values()))
+    if name != "while" and any(map(mixes_elements, inner)):  # a loop may ask if all are done
+        return True
+    if name in ALONG_AN_AXIS:
+        axis = step.params.get("axis", step.params.get("dimension"))
+        sizes = [step.invars[0].aval.shape[i] for i in step.params.get("dimensions", [axis])]
+        return any(size % length == 0 for size in sizes for length in SHAPE)
+    only_calls = inner and name != "scan" and not name.startswith("scatter")
+    if only_calls or not step.outvars:
+        return False
+    return any(_copies(step.invars, x) > _copies(step.outvars, x) for x in SHAPE)
 
 
 def _programs_in(parameters: Iterable[Any]) -> Iterable[Jaxpr | ClosedJaxpr]:

@@ -83,7 +83,7 @@ class Way(Arrays):
     def slot(self, at: Moments) -> Array:
         """How far a Cox model's hazard has run on these rows."""
         sets = self.model.risk_sets
-        assert sets is not None
+        assert sets is not None and self.slots is not None
         passed = jnp.searchsorted(self.slots, at.time - self.time[at.row])
         return jnp.clip(passed, sets.enter[at.row], sets.leave[at.row])
 

@@ -106,8 +106,9 @@ class Stayed:
     """
 
     complete: Array  # a column of 0s and 1s
-    own: Sequence[Array | None]  # the odds of leaving under pi, where they hide the outcome
-    typical: Sequence[Array | None]  # under p, in every period
+    # By stage, and None for one with no model:
+    own: Sequence[Array]  # the odds of leaving under pi, where they hide the outcome
+    typical: Sequence[Array]  # under p, in every period
     gaps: Sequence[Array | None]  # log(p / pi), unless the stage is ignorable
 
     def onward(self, stage: int = 0) -> Array:
@@ -195,7 +196,6 @@ def fit_stages(
         (stayed, parts), scores = at(theta), []
         for i, model in free.items():
             own, usual = stayed.own[i], stayed.typical[i]
-            assert own is not None and usual is not None
             unseen = known * stayed.onward(i + 1) * (own - usual * stages[i].hides) / (1 + usual)
             residuals = standing * (usual / (1 + usual) - model.leaves) + unseen
             scores.append(model.design.score(weights[:, None] * residuals, parts[i]))

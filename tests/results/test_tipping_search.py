@@ -14,7 +14,7 @@ def fit():
     a = random.binomial(1, np.where(new, 0.7, 0.1))
     frame = pd.DataFrame({"arm": np.where(new, "new", "old"), "y": y, "a": a})
     data = jc.Panel(frame, outcome="y", treatment="a", arm="arm", control="old")
-    return jc.IPCW(propensity="1").fit(data)
+    return jc.IPCW(propensity="1", regime=0).fit(data)
 
 
 @pytest.mark.parametrize("grid", [[-3, -2, -1, 0], [-3, 0], [-25, 0]])
