@@ -14,14 +14,10 @@ from jaxcausal import limits
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
-from jaxcausal.errors import IdentificationWarning, SpecificationError, warn
+from jaxcausal.errors import SpecificationError
 from jaxcausal.results import settings
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.settings import Coordinate
-
-# The slope in a shared alpha3, as a share of the slope in values of opposite signs.
-LEAST_LEFT = 0.4
-NEARLY_ALL = 0.8
 
 
 def arms_of(analysis: Analysis) -> list[Any]:
@@ -50,50 +46,25 @@ def by_term(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
 
 def spanning(analysis: Analysis, at: Coordinate) -> list[Coordinate]:
     """The same, and one for each regime or arm if a value that they shared would cancel."""
-    if (pair := settings.opposed(analysis.parts, at)) is None:
+    if not (pairs := settings.opposed(analysis.parts, at)):
         return by_term(analysis, at)
-    if pair[0].regime != pair[1].regime:
+    if pairs[0][0].regime != pairs[0][1].regime:
         apart = [at._replace(regime=regime) for regime in regimes_of(analysis)]
     else:
         apart = [at._replace(arm=arm) for arm in arms_of(analysis)]
     return [x for each in apart for x in spanning(analysis, each)]
 
 
-def _check_shared(analysis: Analysis, at: Coordinate, fitted: bool) -> None:
-    """Opposed parts may share a grid only if it plainly moves one of them more than the other."""
-    if settings.opposed(analysis.parts, at) is None:
-        return
-    left = 0.0
-    if fitted and analysis.adjustment is None:
-        each = (slopes_at_fit(analysis, spanning(analysis, x)) for x in by_term(analysis, at))
-        together, apart = np.concatenate([[np.abs(x.sum(1)), np.abs(x).sum(1)] for x in each], 1)
-        left = np.divide(together, apart, out=np.ones_like(apart), where=apart > 0).min()
-    if not left >= LEAST_LEFT:
-        settings.require_unopposed(analysis.parts, at, ("[-0.2, 0]", "[0, 0.2]"))
-    if left < NEARLY_ALL:
-        warn(
-            IdentificationWarning(
-                f"This curve is for one {at} under every regime. A hidden confounder has opposite "
-                f"signs in them, and moves the comparison {1 / left:.1f} times as fast. To judge "
-                "robustness to that, give a dict with a grid for each."
-            )
-        )
-
-
-def product(
-    analysis: Analysis, grids: Mapping[str, Any], *, fitted: bool = False
-) -> tuple[list[Coordinate], np.ndarray]:
-    """The coordinates that the grids vary, and every combination of their values, a row each.
-
-    The analysis of a plan that is only checked is not `fitted`.
-    """
+def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordinate], np.ndarray]:
+    """The coordinates that the grids vary, and every combination of their values, a row each."""
     coordinates, axes = [], []
     for name, grid in grids.items():
         terms = settings.terms_of(analysis, name)
         for at, values in unfolded(analysis, name, grid):
-            varied, rows = by_term(analysis, at), settings.floats(name, values)
-            if rows.any():
-                _check_shared(analysis, at, fitted)
+            rows = settings.floats(name, values)
+            varied = by_term(
+                analysis, settings.as_one_confounder(analysis, at) if rows.any() else at
+            )
             rows = (
                 rows.reshape(-1, 1) if len(varied) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
             )
@@ -130,7 +101,9 @@ def _slopes(
     slopes = np.zeros((count, len(coordinates)))
     for j, coordinate in enumerate(coordinates):
         if (positions := coordinate.positions(part)) and by_name:
-            slopes[:, j] = by_name[coordinate.name][:, positions].sum(axis=1)
+            slopes[:, j] = coordinate.sign(part) * by_name[coordinate.name][:, positions].sum(
+                axis=1
+            )
     return slopes
 
 

@@ -44,7 +44,10 @@ def implied_differences(analysis: Analysis, at: Coordinate, values: Sequence[flo
             each = [{name: x[i] for name, x in own.items()} for i in range(len(values) + 1)]
             totals, share = (_of_lost if at.name == "phi3" else _of_leavers)(part, each, at)
             size = analysis.subjects.weights[part.members].sum()
-            shifts, shares = shifts + size * (totals[1:] - totals[0]), shares + size * share
+            shifts, shares = (
+                shifts + at.sign(part) * size * (totals[1:] - totals[0]),
+                shares + size * share,
+            )
     return shifts / shares
 
 

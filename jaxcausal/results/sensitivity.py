@@ -44,6 +44,7 @@ class Sensitivity:
             and `upper`. A point with no solution has NaN there.
         failed: The points that have no solution.
         level: Of the intervals.
+        notes: What a column means, where one grid gives two regimes values of opposite signs.
     """
 
     def __init__(
@@ -65,10 +66,15 @@ class Sensitivity:
         sandwich = one_of("interval", interval, ("sandwich", "bootstrap")) == "sandwich"
         draws = checked_draws(draws)
         analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
-        coordinates, self._points = grids.product(analysis, grid, fitted=True)
+        coordinates, self._points = grids.product(analysis, grid)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
         self._names, self._estimator = list(map(str, analysis.labels)), fit.estimator
         self._meanings = fit._meanings
+        self._mirrors = {str(x): x.mirror for x in coordinates if x.mirror}
+        self.notes = [
+            f"{name} stands for one hidden confounder: it is the value shown, and {words}."
+            for name, words in self._mirrors.items()
+        ]
         self._method = IntervalMethod(
             analysis,
             coordinates,
@@ -215,6 +221,7 @@ class Sensitivity:
             table=table.sort_values(order, ignore_index=True),
             differs=search.differs,
             _compares=self._meanings[name].compares,
+            _notes=tuple(self.notes),
             _solved=len(search.solved),
             _unsolved=len(search.tried) - len(search.solved),
         )
@@ -246,6 +253,9 @@ class Sensitivity:
             implied = self.outcome_units().set_index(["name", "value"])["difference"]
             table = table.apply(lambda x: x.map(implied[x.name]))
             table = table.rename(columns="leavers less stayers, from {}".format)
+        if self._mirrors:
+            words = [self._mirrors.get(self._columns[j]) for j in varied]
+            table.columns = [f"{x} ({y})" if y else x for x, y in zip(table, words, strict=True)]
         rule = self._rule(name, margin, alpha)
         level, found = self._criterion(rule)
         table = table.assign(
@@ -265,4 +275,4 @@ class Sensitivity:
         if len(names) == 1:
             shown = shown.drop(columns="parameter")
         text = shown.to_string(index=False, float_format=display.NUMBER, max_rows=50)
-        return "\n".join([title, text, *controls(self._meanings, names)])
+        return "\n".join([title, text, *self.notes, *controls(self._meanings, names)])

@@ -63,6 +63,17 @@ class Coordinate(NamedTuple):
     arm: Any = None
     term: str | None = None
     regime: str | None = None
+    mirrored: tuple[str, Any] | None = None  # "regime" or "arm", and the one that gets minus it
+
+    def sign(self, part: Part) -> int:
+        return -1 if self.mirrored and getattr(part, self.mirrored[0]) == self.mirrored[1] else 1
+
+    @property
+    def mirror(self) -> str:
+        """Words that say who gets minus the value, if anyone does."""
+        if self.mirrored is None:
+            return ""
+        return f"minus it in {self.mirrored[0]} {show(self.mirrored[1])}"
 
     @property
     def label(self) -> Label:
@@ -127,32 +138,49 @@ def leaves(
     return found
 
 
-def opposed(parts: Sequence[Part], at: Coordinate) -> tuple[Part, Part] | None:
-    """Two of the parts that the coordinate sets, such that to leave one is to stay on the other.
-
-    alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
-    """
-    if at.name != "alpha3":
-        return None
-    own = [
+def _set_by(parts: Sequence[Part], at: Coordinate) -> list[Part]:
+    return [
         part
         for part in parts
         if at.name in part.setup.parameters
         and at.arm in (None, part.arm)
         and at.regime in (None, part.regime)
     ]
-    for one, other in itertools.combinations(own, 2):
-        a, b = one.setup, other.setup
-        crossing = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
-        if one.arm == other.arm or (crossing and a.stays_on.isdisjoint(b.stays_on)):
-            return one, other
-    return None
+
+
+def _cross(one: Part, other: Part) -> bool:
+    """Whether those who leave either regime take the other's treatment."""
+    a, b = one.setup, other.setup
+    both_ways = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
+    return bool(both_ways) and a.stays_on.isdisjoint(b.stays_on)
+
+
+def opposed(parts: Sequence[Part], at: Coordinate) -> list[tuple[Part, Part]]:
+    """The pairs of parts that the coordinate sets, such that to leave one is to stay on the other.
+
+    alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
+    """
+    pairs = itertools.combinations(_set_by(parts, at) if at.name == "alpha3" else (), 2)
+    return [(one, other) for one, other in pairs if one.arm == other.arm or _cross(one, other)]
+
+
+def as_one_confounder(analysis: Analysis, at: Coordinate) -> Coordinate:
+    """For two regimes or arms that cross to each other: with minus the value in the control."""
+    pairs = opposed(analysis.parts, at)
+    for kind in ("regime", "arm") if pairs and all(_cross(*x) for x in pairs) else ():
+        sides = list(dict.fromkeys(getattr(x, kind) for x in _set_by(analysis.parts, at)))
+        if len(sides) == 2 and all(getattr(a, kind) != getattr(b, kind) for a, b in pairs):
+            second_is_control = kind == "arm" and sides[1] == analysis.subjects.control
+            return at._replace(mirrored=(kind, sides[bool(second_is_control)]))
+    require_unopposed(analysis.parts, at, ("[-0.2, 0]", "[0, 0.2]"))
+    return at
 
 
 def require_unopposed(parts: Sequence[Part], at: Coordinate, example: tuple[str, str]) -> None:
     """Refuse one value for parts in which it would cancel. `example` has a value for each."""
-    if (pair := opposed(parts, at)) is None:
+    if not (pairs := opposed(parts, at)):
         return
+    pair = pairs[0]
     if pair[0].regime != pair[1].regime and at.regime is None:
         kind, keys = "regime", [part.regime for part in pair]
     else:
@@ -238,6 +266,6 @@ def assign(
         values = {name: np.tile(v, (len(points), 1)) for name, v in part.settings.items()}
         for coordinate, column in zip(coordinates, points.T, strict=True):
             for position in coordinate.positions(part):
-                values[coordinate.name][:, position] = column
+                values[coordinate.name][:, position] = coordinate.sign(part) * column
         result.append(values)
     return list(result)

@@ -26,6 +26,7 @@ class TippingPoints:
     table: pd.DataFrame
     differs: bool = False
     _compares: str = ""  # see `Meaning.compares`
+    _notes: tuple[str, ...] = ()  # see `Sensitivity.notes`
     _solved: int = 0  # of the points tried, on the grid and between its points
     _unsolved: int = 0
 
@@ -60,7 +61,7 @@ class TippingPoints:
                 f"No tipping point was found: the {conclusion} is the same at all {self._solved} "
                 f"points tried, with {span}."
             )
-        lines = [verdict]
+        lines = [verdict, *self._notes]
         if self._unsolved:
             lines.append(f"Nothing is known at {self._unsolved} point(s) that have no solution.")
         if self._compares:

@@ -47,9 +47,12 @@ def test_values_by_regime_are_those_of_separate_fits(fit):
 
 
 def test_a_shared_value_is_refused(fit):
+    three = jc.IPCW(regime=REGIMES | {"again": lambda rows: 1 + 0 * rows["x"]}, propensity="x").fit(
+        DATA
+    )
     for call in (
         lambda: jc.IPCW(regime=REGIMES, propensity="x", alpha3=0.2).fit(DATA),
-        lambda: fit.sensitivity(alpha3=[0, 0.2]),
+        lambda: three.sensitivity(alpha3=[0, 0.2]),
         lambda: fit.posterior(alpha3=dist.Normal(0, 0.2)),
     ):
         with pytest.raises(jc.SpecificationError, match=r"each regime its own.*'never'"):
@@ -58,17 +61,18 @@ def test_a_shared_value_is_refused(fit):
     assert slopes["alpha3[never]"] > 0 > slopes["alpha3[always]"]
 
 
-@pytest.mark.slow
-def test_a_shared_grid_is_taken_where_it_moves_one_regime_much_more():
-    frame = confounded()
-    few_treated = frame[(frame["a"] == 0) | (frame.index % 4 == 0)]
-    fit = jc.IPCW(regime=REGIMES, propensity="x").fit(
-        jc.Panel(few_treated, outcome="y", treatment="a")
+def test_one_grid_for_two_regimes_stands_for_one_confounder(fit):
+    curve = fit.sensitivity(alpha3=[0, 0.24, 0.5])
+    both = jc.IPCW(regime=REGIMES, propensity="x", alpha3=OPPOSITE).fit(DATA)
+    np.testing.assert_allclose(curve.table.query("alpha3 == 0.24")["estimate"], both.params)
+    apart = fit.slopes("alpha3")
+    np.testing.assert_allclose(
+        curve.slopes["slope"][:3], apart["alpha3[always]"] - apart["alpha3[never]"]
     )
-    with pytest.warns(jc.IdentificationWarning, match=r"1\.\d times as fast"):
-        shared = fit.sensitivity(alpha3=[0.1])
-    apart = fit.sensitivity(alpha3=dict.fromkeys(REGIMES, 0.1))
-    np.testing.assert_allclose(shared.table["estimate"], apart.table["estimate"])
+    found = curve.tipping_point()
+    assert 0.1 < found.value < 0.3
+    for text in (str(curve), str(found), curve.plot().get_xlabel()):
+        assert "minus it in regime never" in text
 
 
 @pytest.mark.slow
@@ -87,7 +91,8 @@ def test_arms_that_cross_over_need_their_own_values():
     data = jc.Panel(confounded(), outcome="y", treatment="a", arm="arm", control=0)
     crossing = jc.IPCW(regime={0: 0, 1: 1}, propensity="x").fit(data)
     with pytest.raises(jc.SpecificationError, match="each arm its own"):
-        crossing.sensitivity(alpha3=[0, 0.2])
+        crossing.posterior(alpha3=dist.Normal(0, 0.2))
+    assert "minus it in arm 0" in str(crossing.sensitivity(alpha3=[0, 0.2]))
     assert crossing.sensitivity(alpha3={0: [-0.24, 0], 1: [0, 0.24]}).tipping_point()
     jc.IPCW(regime=0, propensity="x").fit(data).sensitivity(alpha3=[0, 0.2])
 
