@@ -17,8 +17,8 @@ SHARPNESS = 20.0  # of a smooth maximum, which falls short of the true one by at
 class Extremes(NamedTuple):
     """Two outcomes, of which the one that is likelier to stay stands in for an unknown outcome.
 
-    Where most subjects leave, the mean in its place gives negative weights and equations with no
-    root or several. The choice is made smooth where the two are alike, as they are at 0.
+    Where most subjects leave, the mean in its place gives negative weights. The choice is made
+    smooth where the two are alike, as they are at 0.
     """
 
     low: Array

@@ -304,7 +304,8 @@ class _Shift:
             return design.rows * _exp(-design.predict(start + shift) - offset)
 
         def equation(shift: Array) -> Array:
-            own, usual = odds(shift, self.own), odds(shift, typical)
+            own = odds(shift, self.own)
+            usual = jnp.where(hides, jnp.expm1(self.fitted.rate), own)
             cost = chances.complete * hides * jnp.log1p(own)
             later = known * _exp(chances.layout.onwards(cost) - cost)
             unseen = later * (own - usual) / (1 + usual)
@@ -317,9 +318,9 @@ class _Shift:
         return [FittedWay.of(way, chances.layout, chances.horizon, x, None) for x in costs]
 
     def of_cox(self, windows: CoxWindows) -> list[FittedWay]:
-        """Solve sum of h [dN - hazard p dt + complete (hazard p - hazard pi) dt / Pi onward] = 0.
+        """Solve sum of h [dN - hazard u dt + complete (hazard u - hazard pi) dt / Pi onward] = 0.
 
-        The ignorable fit expects as many to leave as do, so what it expects takes the place of dN.
+        u is the ignorable fit. It expects as many to leave as do, so the first two terms cancel.
         """
         (way, risk, _, steps, _), chances = self.fitted, self.chances
         design, sets, row = way.model.design, windows.risk_sets, windows.row
@@ -341,13 +342,11 @@ class _Shift:
             return _exp(bulk - offset - design.predict(shift[MOST_GROUPS:]))
 
         def equation(shift: Array) -> Array:
-            own, usual = (
-                relative(shift, x)[row] * _exp(-shift[group]) for x in (self.own, self.typical)
-            )
+            own = relative(shift, self.own)[row] * _exp(-shift[group])
             cost = chances.complete[row] * hidden * own
             onward = _onwards(cost, row, chances.layout)
-            unseen = known * (1 - usual / own) * -jnp.expm1(-cost) * _exp(onward)
-            residuals = standing * (hidden * (usual - 1) + seen * (own - 1)) + unseen
+            unseen = known * (1 - 1 / own) * -jnp.expm1(-cost) * _exp(onward)
+            residuals = standing * seen * (own - 1) + unseen
             residuals *= self.weights[row]
             by_group = jax.ops.segment_sum(residuals, group, MOST_GROUPS)
             by_row = jax.ops.segment_sum(residuals, row, len(risk))

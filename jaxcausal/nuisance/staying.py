@@ -157,10 +157,11 @@ def fit_stages(
     Ignorable stages are fitted by maximum likelihood. The outcome is known only for `complete`
     subjects, so the others solve
 
-        sum_m h_m [ 1{leaves at m} - (1 - p_m) + complete (pi_m - p_m) / prod_{k >= m} pi_k ] = 0,
+        sum_m h_m [ 1{leaves at m} - (1 - u_m) + complete (pi_m - u_m) / prod_{k >= m} pi_k ] = 0,
 
-    which is the likelihood's score if the sensitivity parameter is 0. With `after`, these stages
-    open each period, and the loss that follows them has been fitted already.
+    where u is the chance that is fitted with no selection. So at a sensitivity parameter of 0 the
+    root is the likelihood's. With `after`, these stages open each period, and the loss that follows
+    them has been fitted already.
     """
     standing, known = (1.0, 1.0) if after is None else (after.standing(), after.followed())
     free = {i: x.model for i, x in enumerate(stages) if x.model is not None and x.value is not None}
@@ -180,6 +181,7 @@ def fit_stages(
     if not free:
         return fixed
     offsets = {i: _Offsets.of(solve, stages[i], outcome, weights * complete) for i in free}
+    unselected = {i: x.unselected(solve, weights, standing) for i, x in free.items()}
     cuts = np.cumsum([model.design.size for model in free.values()])[:-1]
 
     def at(theta: Array) -> tuple[Stayed, dict[int, Array]]:
@@ -195,13 +197,14 @@ def fit_stages(
     def equation(theta: Array) -> Array:
         (stayed, parts), scores = at(theta), []
         for i, model in free.items():
-            own, usual = stayed.own[i], stayed.typical[i]
+            plain = model.odds_at(unselected[i], model.rows(weights), 0.0)
+            own, usual = stayed.own[i], jnp.where(stages[i].hides, plain, stayed.typical[i])
             unseen = known * stayed.onward(i + 1) * (own - usual * stages[i].hides) / (1 + usual)
             residuals = standing * (usual / (1 + usual) - model.leaves) + unseen
             scores.append(model.design.score(weights[:, None] * residuals, parts[i]))
         return jnp.concatenate(scores)
 
-    start = jnp.concatenate([x.unselected(solve, weights, standing) for x in free.values()])
+    start = jnp.concatenate(list(unselected.values()))
     name = "outcome-dependent " + " and ".join(model.design.name for model in free.values())
     stayed, parts = at(solve.root(name, equation, start, nuisance=start.size))
     for i, model in free.items():

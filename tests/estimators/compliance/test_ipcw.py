@@ -59,18 +59,17 @@ def test_matches_the_stacked_equations(alpha3):
     complete, y = on[:, -1] & kept[:, -1], np.nan_to_num(y)
 
     def equations(theta):
-        reach = 2 * np.sqrt(theta[6]) * np.tanh(40 * (alpha3 or 0) * np.sqrt(theta[6]))
-        usual = expit(theta[0] + theta[1] * x + (alpha3 or 0) * reach)
-        stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - theta[5]))
+        usual = expit(theta[5] + theta[6] * x)
+        stay = expit(theta[0] + theta[1] * x + (alpha3 or 0) * (y[:, None] - 50))
         seen = expit(theta[2] + theta[3] * x)
         weight = complete[:, None] / (stay * seen)[:, ::-1].cumprod(1)[:, ::-1]
         first = risk * (usual - on) + weight * (stay - usual)
         second = on * (kept - seen)
         sums = [(r * column).sum(1) for r in (first, second) for column in (1, x)]
-        moments = [complete * (y - theta[5]), complete * ((y - theta[5]) ** 2 - theta[6])]
-        return np.column_stack([*sums, weight[:, 0] * (y - theta[4]), *moments])
+        scores = [(risk * (on - usual) * column).sum(1) for column in (1, x)]
+        return np.column_stack([*sums, weight[:, 0] * (y - theta[4]), *scores])
 
-    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50, 50, 100])
+    theta, se = stacked_sandwich(equations, [2, 0.5, 3, 0.5, 50, 2, 0.5])
     fit = jc.IPCW(propensity="x", censoring="x", alpha3=alpha3).fit(study.data())
     assert_matches(fit, ["mean"], {"estimate": theta[4:5], "se": se[4:5]})
     censoring = fit.nuisance["censoring"]
@@ -104,14 +103,11 @@ def test_outcome_dependent_loss_in_nhefs(reference, value):
     seen, y = frame["wt82_71"].notna().values, frame["wt82_71"].fillna(0).values
 
     def equations(theta):
-        *beta, mean, centre, variance = theta
-        reach = 2 * np.sqrt(variance) * np.tanh(40 * value * np.sqrt(variance))
-        stay, usual = (expit(x @ beta + value * z) for z in (y - centre, reach))
+        stay, usual = expit(x @ theta[:5] + value * y), expit(x @ theta[6:])
         score = x * (usual - seen + seen * (stay - usual) / stay)[:, None]
-        moments = [seen * (y - centre), seen * ((y - centre) ** 2 - variance)]
-        return np.column_stack([score, seen * (y - mean) / stay, *moments])
+        return np.column_stack([score, seen * (y - theta[5]) / stay, x * (seen - usual)[:, None]])
 
-    theta, se = stacked_sandwich(equations, [3, 0, 0, 0, 0, 2.5, 2.5, 60])
+    theta, se = stacked_sandwich(equations, [3, 0, 0, 0, 0, 2.5, 3, 0, 0, 0, 0])
     assert_matches(fit, ["mean"], {"estimate": theta[5:6], "se": se[5:6]})
     # delicatessen solves another equation for the same model, so the two differ by chance.
     assert fit.params["mean"] == pytest.approx(entry["estimate"][0], abs=entry["se"][0] / 10)
@@ -183,3 +179,11 @@ def test_regimes_are_compared_on_the_same_subjects():
     fit = jc.IPCW(propensity="C(time) * x", regime=regimes).fit(study.data())
     assert_recovers(fit, {"mean[on]": 50, "mean[late]": 46, "difference[late]": -4})
     assert fit.cov.loc["mean[late]", "mean[late too]"] == pytest.approx(fit.se["mean[late]"] ** 2)
+
+
+def test_a_curve_has_a_root_throughout_when_loss_follows_the_latest_outcome():
+    frame = jc.simulate.dropout_trial(80, seed=2).frame.dropna(subset="y")
+    roles = {"outcome": "y", "id": "id", "time": "visit", "arm": "arm"}
+    fit = jc.ITT(censoring="C(visit) + y + base").fit(jc.Panel(frame, **roles, gaps="censor"))
+    spread = frame.query("visit == 4")["y"].std()
+    assert fit.sensitivity(phi3=np.array([-1, -0.5, 1]) / spread).failed.empty
