@@ -16,6 +16,8 @@ FEWEST = 5  # subjects, for a pattern among them to mean something
 NEARLY_ALL = 0.9
 MOST = 0.6  # of a last period, which has its share of real events
 BY_CHANCE = 1e-4  # a pile of events that is less likely than this is no accident
+LAST_VISIT = 0.05  # the width of its window, as a share of the follow-up
+MOST_VISITS = 24  # distinct times of exit, for them to be scheduled assessments
 HIGH_HAZARD = 0.25  # at one time: the least with which such a pile is compared
 
 
@@ -36,6 +38,10 @@ def refuse_censoring_flag(
     stated = bool(re.search(r"[=<>~]|(?<!\w)1\s*-", name))
     named_so = names_censoring(name) and not stated
     at_end = exit == (exit.max() if end is None else end)
+    scheduled = discrete or len(np.unique(exit)) <= min(MOST_VISITS, len(exit) / FEWEST)
+    near = exit >= exit.max() - LAST_VISIT * np.ptp(exit)  # a last visit falls on any of a few days
+    if end is None and not scheduled and near.mean() > 4 * LAST_VISIT:
+        at_end = near if _piled_at_the_end(event, exit, near) >= NEARLY_ALL else at_end
     column = f"({name})" if stated else quoted(name)
     problem = f"event={name!r} seems to be 1 for the censored"
     remedy = (
@@ -43,18 +49,24 @@ def refuse_censoring_flag(
     )
     confirm = f"If it is 1 for those who fail, say so with event={f'{column} == 1'!r}."
     share = _piled_at_the_end(event, exit, at_end)
-    if share >= NEARLY_ALL:
+    if stated and scheduled:  # nearly all may have an event, such as healing, by the last visit
+        return
+    if share >= NEARLY_ALL and not scheduled:
         confirm = (
             "If they do fail then, end their follow-up there with no event, and read the risk at "
             "an earlier time."
         )
-    if share >= NEARLY_ALL or (discrete and share >= MOST and not stated):
+    if share >= NEARLY_ALL or (discrete and share >= MOST):
         raise DataError(
             f"{problem}: {event[at_end].sum()} of the {at_end.sum()} subjects{place} who reach the "
             f"end of follow-up have an event at that very time. {remedy} {confirm}"
         )
     if named_so and not _rare_among_the_last(name, event, exit, at_end):
-        raise DataError(f"{problem}. That is what its name says. {remedy} {confirm}")
+        raise DataError(
+            f"event={name!r} has the name of a censoring flag, and is 1 for {event.sum()} of the "
+            f"{len(event)} subjects{place}. If they are the censored, give "
+            f"event={f'1 - {column}'!r}. If they fail, say so with event={f'{column} == 1'!r}."
+        )
 
 
 def _piled_at_the_end(event: np.ndarray, exit: np.ndarray, at_end: np.ndarray) -> float:

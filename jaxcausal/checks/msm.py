@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.checks.covariates import follows_from, restates_treatment, time_varying
-from jaxcausal.checks.normal_law import ROUGHLY_NORMAL, departure
+from jaxcausal.checks.normal_law import FOR_WEIGHTS, departure
 from jaxcausal.checks.outcome_model import two_values
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
@@ -99,7 +99,7 @@ def check_dose(
             "Unstabilised weights for a dose have infinite variance. Give numerator=, if only '1'."
         )
     name = str(cohort.roles.exposure)
-    if propensity != numerator and (words := departure(cohort, name, law, ROUGHLY_NORMAL)):
+    if propensity != numerator and (words := departure(cohort, name, law, FOR_WEIGHTS)):
         raise IdentificationError(
             f"The dose {name!r} {words}{cohort.place}, so a normal density cannot describe it, and "
             f"its weights would not remove confounding. Group it into at most {MOST_LEVELS} "

@@ -9,12 +9,20 @@ import numpy as np
 
 from jaxcausal.columns import show
 from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
+from jaxcausal.data.panel import Panel
 from jaxcausal.errors import SpecificationError
 
 FAR_APART = 0.4  # between two arms' shares who do not start on 0
 HARDLY_ANY = 0.05  # a share beside which half that gap is far
+MOST = 0.5
+EARLY = 0.1  # of the median follow-up: a first dose by then is how a subject starts
 BEYOND_CHANCE = 4.0  # standard errors
+DELAYED = (
+    "Here first doses come after entry, so to allow for that wait, use to_panel() and give that "
+    "arm a jc.GracePeriod in jc.IPW."
+)
 
 
 class Start(NamedTuple):
@@ -48,6 +56,27 @@ def starts_of(cohorts: Sequence[Any]) -> list[Start]:
     return [Start.of(x, period) for x in cohorts]
 
 
+def early_starts(cohort: Histories) -> Start:
+    """Counting those whose first dose comes soon after entry."""
+    wait = cohort.start - cohort.entry[cohort.subject]
+    early = (cohort.dose != 0) & (wait <= EARLY * np.median(cohort.exit - cohort.entry))
+    return Start(cohort.arm, len(cohort.entry), len(np.unique(cohort.subject[early])), False)
+
+
+def require_common_protocol(data: Panel | Episodes) -> None:
+    """For a regime that is 0 only by default: ask, if most of one arm start on another level."""
+    column = data._roles.treatment
+    if column is None or len(data.arms) < 2 or getattr(data._roles, "joint", ()):
+        return
+    cohorts = [data._cohort(arm) for arm in data.arms]
+    starts = list(map(early_starts, cohorts)) if isinstance(data, Episodes) else starts_of(cohorts)
+    if max(map(_share, starts)) > MOST and start_far_apart(starts):
+        error = unknown_protocol(column, starts)
+        if isinstance(data, Episodes) and not any(Start.of(x).others for x in cohorts):
+            raise SpecificationError(f"{error} {DELAYED}")
+        raise error
+
+
 def start_far_apart(starts: Sequence[Start]) -> bool:
     """Whether the arms begin so differently that the column may record the drug that is taken."""
     low, high = min(starts, key=_share), max(starts, key=_share)
@@ -62,10 +91,7 @@ def _share(start: Start) -> float:
     return start.share
 
 
-def unknown_protocol(
-    column: str | None, starts: Sequence[Start], zero: str = "regime=0"
-) -> SpecificationError:
-    """`zero` is how to say that the protocol is 0 in every arm."""
+def unknown_protocol(column: str | None, starts: Sequence[Start]) -> SpecificationError:
     most = max(starts, key=_share)
     place, own = "", "regime=1"
     if most.arm is not None:
@@ -76,5 +102,5 @@ def unknown_protocol(
         f"The data do not say what the protocol is: {most.others} of the {most.subjects} subjects"
         f"{place} start with {column!r} other than 0. If that column records the treatment that "
         f"is taken, state the one that was assigned, as in {own}. If the protocol is 0 for "
-        f"everyone, give {zero}."
+        "everyone, give regime=0."
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
 from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment, without_selection
 from jaxcausal.engine.arrays import find
@@ -17,6 +18,9 @@ from jaxcausal.results.diagnostics import covariates_of, design_of
 from jaxcausal.results.setup import WeightingModel
 
 MOST_WHO_DO = 0.01  # of the rows with no chance; if more do it anyway, the model has overfitted
+# For rows of which none stays: their least number, how many the model may expect to stay (chance
+# exceeds it once in 160,000 times), and the share of the subjects that is too large for a learner.
+FEWEST_WITHOUT, MOST_EXPECTED, LARGE_SHARE = 30, 12.0, 0.1
 
 NARROWER = (
     "Estimate for the others: leave such subjects out of the data, or use among= in IPW, "
@@ -45,15 +49,53 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
         for model in steps.models:
             if part.any(cells := _hopeless(part, model, last)):
                 yield from _weigh(steps, model, cells, by_time=last is not None)
+            if not model.contrast and part.setup.weight_table is None:
+                _require_some_who_do(steps, model, last)
 
 
 def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
-    cells = model.rows & (part.solution.notes[model.name] < SEPARATED)
+    return np.asarray(_needed(part, model, last) & (part.solution.notes[model.name] < SEPARATED))
+
+
+def _needed(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
+    """The model's rows on which an estimate through the period at `last` rests."""
+    cells = model.rows.copy()
     if last is not None:
         between = (x for each in find(EventFollowUp, part.model) for x in each.ways[WITHIN:])
         follows_row = any(x is not None and x.design.name == model.name for x in between)
         cells[:, last + 1 - follows_row :] = False
-    return np.asarray(cells)
+    return cells
+
+
+def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | None) -> None:
+    """A smooth model or a learner gives some chance even to subjects who have none.
+
+    So look at the rows whose chance is lower than that of anyone who stays. If the model is right,
+    about one of them is expected to stay. A learner shrinks that number, so their share counts too.
+    """
+    part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
+    rows, cohort = _needed(part, model, last), steps.part.cohort
+    lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
+    if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
+        return
+    left_out = (steps.entering(model) * cells).sum(axis=1)
+    found = unrepresented(part, steps.sampling * left_out, steps.population)
+    expected = float(part.total((chances * cells).sum()))
+    if part.setup.losses and found.share > LARGE_SHARE:
+        contradicted = True
+    else:
+        each = chances * cells
+        contradicted = expected > MOST_EXPECTED and is_beyond_chance(
+            cohort(), each.sum(axis=1), steps.sampling > 0
+        )
+    if contradicted and found.matters:
+        what = "stays on the regime" if is_of_treatment(model) else "stays in follow-up"
+        raise IdentificationError(
+            f"Positivity fails{part.place}: of the {part.count(cells):,} rows with the lowest "
+            f"chance under the {model.name} model (such as {cohort().where(cells)}), none {what}, "
+            f"so nobody in the data stands for {found.share:.0%} of the subjects. {NARROWER} "
+            f"{EXTRAPOLATE}"
+        )
 
 
 def _weigh(

@@ -325,7 +325,8 @@ class Cohort(WholeStudy):
         if self.labels is not None:
             raise DataError(
                 f"Column {name!r} should be numeric but holds text such as {self.labels[0]!r} "
-                f"({example}). Code the reference level as 0."
+                f"({example}). Code the reference level as 0, or name a level in regime= if the "
+                "estimator takes that."
             )
         few = len(self.levels) <= 2 or (len(self.levels) <= 5 and np.all(self.levels % 1 == 0))
         if 0 not in self.levels and (few or not doses):

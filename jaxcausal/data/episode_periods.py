@@ -11,7 +11,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.conversion import Conversion, Converted
 from jaxcausal.data.histories import Histories
 from jaxcausal.data.merged_rows import before_each_decision, marked, with_earlier_values
-from jaxcausal.data.partial_periods import ROUNDING, Exits, LastPeriods, require_size
+from jaxcausal.data.partial_periods import ROUNDING, Exits, LastPeriods, require_size, slack_of
 from jaxcausal.errors import DataError, SpecificationError
 
 
@@ -20,7 +20,7 @@ def even_cuts(histories: Histories, width: float) -> np.ndarray:
     if isinstance(width, bool) or not (isinstance(width, numbers.Real) and 0 < width < np.inf):
         raise SpecificationError(f"width={width!r} must be a positive length of time, such as 30.")
     longest = float((histories.exit - histories.entry).max())
-    count = int(np.clip(np.ceil(longest / float(width) - ROUNDING), 1, 1e18))
+    count = int(np.clip(np.ceil(longest / float(width) * (1 - ROUNDING)), 1, 1e18))
     units = f"the units of {histories.roles.stop!r}, or in days for dates"
     require_size(count, len(histories.members), f"Raise width={width!r}, which is in {units}.")
     return np.arange(count + 1) * width
@@ -31,7 +31,7 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
 
     The `cuts` are on the clock of `histories`, whose subjects all enter at the first of them.
     """
-    slack, roles = ROUNDING * np.diff(cuts).min(), histories.roles
+    slack, roles = slack_of(cuts), histories.roles
     first_period, after_last = (
         np.minimum(np.searchsorted(cuts, x - slack), len(cuts) - 1)
         for x in (histories.start, histories.stop)

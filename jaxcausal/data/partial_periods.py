@@ -17,13 +17,18 @@ from jaxcausal.data.endings import Reason
 from jaxcausal.errors import DataError
 
 MOST_CELLS = 2 * 10**8  # subjects times periods
-ROUNDING = 1e-9  # of a time, as a share of a period
+ROUNDING = 2e-7  # of a time that was stored in single precision, as a share of it
 HIGHEST_RATE = 30.0  # of events in a period, for its exponential to be held
 
 
 def require_size(periods: int, subjects: int, remedy: str) -> None:
     limits.require_at_most(periods, limits.PERIODS, "periods", remedy)
     limits.require_at_most(periods * subjects, MOST_CELLS, "periods of all subjects", remedy)
+
+
+def slack_of(cuts: np.ndarray) -> float:
+    """A time that is this near to a cut is on it."""
+    return float(min(ROUNDING * np.abs(cuts).max(), 1e-3 * np.diff(cuts).min()))
 
 
 class LastPeriods(NamedTuple):
@@ -51,7 +56,7 @@ class Exits:
 
     def in_periods(self, cuts: np.ndarray) -> LastPeriods:
         """The periods lie between the `cuts`, and everyone enters at the first of those."""
-        slack = ROUNDING * np.diff(cuts).min()
+        slack = slack_of(cuts)
         period = np.clip(np.searchsorted(cuts, self.time - slack) - 1, 0, len(cuts) - 2)
         start, end = cuts[period], cuts[period + 1]
         inside, beyond = self.time < end - slack, self.time > end + slack

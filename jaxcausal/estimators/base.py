@@ -15,6 +15,7 @@ from jaxcausal.checks.data import check_formulas, check_panel
 from jaxcausal.checks.named_regimes import check_named_regimes
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.checks.precision import precision_warnings
+from jaxcausal.checks.protocol import require_common_protocol
 from jaxcausal.checks.risks import risk_warnings
 from jaxcausal.checks.weights import weight_warnings
 from jaxcausal.data.cohort import Cohort
@@ -38,6 +39,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.baseline_adjustment import baseline_adjustment
 from jaxcausal.keywords import DeviceChoice
+from jaxcausal.regimes.default_regime import DefaultRegime
 from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.results import settings
@@ -185,7 +187,10 @@ class Estimator(Generic[Result]):
     def _require_suitable(self, data: Any) -> None:
         self._require_layout(data)
         if isinstance(data, Panel | Episodes):
-            check_named_regimes(getattr(self, "regime", None), data)
+            regime = getattr(self, "regime", None)
+            check_named_regimes(regime, data)
+            if isinstance(regime, DefaultRegime):
+                require_common_protocol(data)
         if isinstance(data, Panel) and data._entries is not None and not self._takes_delayed_entry:
             raise DataError(
                 f"{type(self).__name__} needs everyone to start in the first period, but these "

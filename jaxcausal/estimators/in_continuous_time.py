@@ -10,7 +10,6 @@ import numpy as np
 from jaxcausal.checks.episode_entry import check_late_entry
 from jaxcausal.checks.episode_loss import require_censoring, stated_losses
 from jaxcausal.checks.events import check_event_column
-from jaxcausal.checks.protocol import Start, start_far_apart, unknown_protocol
 from jaxcausal.checks.rules import check_rule
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.histories import Histories
@@ -26,7 +25,7 @@ from jaxcausal.estimators.over_time import OverTime
 from jaxcausal.processes.episode_regimes import require_followers
 from jaxcausal.regimes.episode_support import support_on_rows
 from jaxcausal.regimes.kinds import Regime
-from jaxcausal.regimes.support import RegimeSupport, is_reference
+from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.analysis import place
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.labels import Label
@@ -62,15 +61,6 @@ class InContinuousTime(OverTime[FitOverTime]):
         for name in EPISODES_ONLY if isinstance(data, Panel) else ():
             if getattr(self, name, None) is not None:
                 raise SpecificationError(f"{name}= is for Episodes. With a Panel, leave it out.")
-        if isinstance(data, Episodes):
-            self._require_regime(data)
-
-    def _require_regime(self, data: Episodes) -> None:
-        """A plain 0 is the default, so it is questioned if the arms have their own treatments."""
-        if is_reference(getattr(self, "regime", None)) and len(data.arms) > 1:
-            starts = [Start.of(data._cohort(arm)) for arm in data.arms]
-            if start_far_apart(starts):
-                raise unknown_protocol(data._roles.treatment, starts, "regime={'never': 0}")
 
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         if not isinstance(data, Episodes):

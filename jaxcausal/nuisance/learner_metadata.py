@@ -54,33 +54,37 @@ def fit_with_metadata(
     """By routing where the user has set that up or nothing else serves, and else by keywords."""
     import sklearn
 
-    weight_key, group_key = weight_keyword(estimator), _group_keyword(estimator)
-    grouped = groups is not None and _requests(estimator, "groups")
-    routes = (grouped and group_key is None) or (weights is not None and _routes_weights(estimator))
+    metadata: dict[str, Any] = {}
+    if groups is not None:
+        _split_in_advance(estimator, features, response, groups)
+    routes = groups is not None and _requests(estimator, "groups")
+    if routes or "groups" in inspect.signature(estimator.fit).parameters:
+        metadata["groups"] = groups
     if weights is None:
         routes |= sklearn.get_config()["enable_metadata_routing"]
-    if routes:
-        weight_key, group_key = "sample_weight", "groups"
-    metadata = {}
-    if weights is not None:
-        metadata[weight_key or "sample_weight"] = weights / weights.mean()
-    if grouped or (groups is not None and "groups" in inspect.signature(estimator.fit).parameters):
-        metadata[str(group_key)] = groups
+    else:
+        routes |= _routes_weights(estimator)
+        keyword = None if routes else weight_keyword(estimator)
+        metadata[keyword or "sample_weight"] = weights / weights.mean()
     with sklearn.config_context(enable_metadata_routing=routes):
         estimator.fit(features, response, **metadata)
 
 
-def _group_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes groups to the one splitter that needs them, if any does."""
+def _split_in_advance(
+    estimator: Any, features: Any, response: np.ndarray, groups: np.ndarray
+) -> None:
+    """Give the outermost grouped splitter's folds to its owner. Inner ones need routing."""
     from sklearn.pipeline import Pipeline
+    from sklearn.utils.metadata_routing import get_routing_for_object
 
-    if "groups" in inspect.signature(estimator.fit).parameters:
-        return "groups"
     if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        return (keyword := _group_keyword(last)) and f"{name}__{keyword}"
-    is_search = hasattr(estimator, "cv") and hasattr(estimator, "error_score")
-    return "groups" if is_search and not _requests(estimator.estimator, "groups") else None
+        for _, step in estimator.steps:
+            _split_in_advance(step, features, response, groups)
+    splitter = getattr(estimator, "cv", None)
+    if hasattr(splitter, "split") and get_routing_for_object(splitter).consumes(
+        "split", ["groups"]
+    ):
+        estimator.cv = list(estimator.cv.split(features, response, groups))
 
 
 def _routes_weights(estimator: Any) -> bool:

@@ -60,18 +60,20 @@ Weight: TypeAlias = StabilisedWeight | StatedWeight
 
 
 def treatment_models(factors: Iterable[Weight]) -> dict[str, CoxWindows | None]:
-    """For `SelectionOverTime`, from factors that are all about the treatment."""
+    """For `SelectionOverTime`, from factors that are all about the treatment.
+
+    A numerator is weighted as its denominator is, or the steps of their hazards would not cancel.
+    """
     found = {}
     for x in factors:
-        model, origin = (
-            (x.usual, None) if isinstance(x, StatedWeight) else (x.denominator, x.origin)
-        )
-        if model is not None:
-            sets, origin = (
+        origin = None if isinstance(x, StatedWeight) else x.origin
+        models = [x.usual] if isinstance(x, StatedWeight) else [x.denominator, x.numerator]
+        for model in filter(None, models):
+            sets, zero = (
                 model.risk_sets,
                 np.zeros(len(model.response)) if origin is None else origin,
             )
-            found[model.design.name] = None if sets is None else CoxWindows.of(sets, origin)
+            found[model.design.name] = None if sets is None else CoxWindows.of(sets, zero)
     return found
 
 

@@ -134,6 +134,7 @@ def _grids(
                 "ranges": {key: (x.min(), x.max()) for key, x in grid.items()},
                 "differs": [x.conclusion for x in curve.tipping if x.differs],
                 "tried": {x.conclusion: x._solved for x in curve.tipping},
+                "notes": curve.sensitivity.notes,
                 "points": len(table),
                 "unsolved": int(table["se"].isna().sum()),
                 "least": table["estimate"].min(),

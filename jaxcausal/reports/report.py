@@ -32,6 +32,7 @@ from jaxcausal.results.comparison import HAZARD_RATIO, Comparison, by_name, labe
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.fit_over_time import FitOverTime
 from jaxcausal.results.inference import checked_level
+from jaxcausal.results.pooled import Pooled
 from jaxcausal.results.posterior import Posterior
 from jaxcausal.results.posterior_summaries import posterior_draws
 from jaxcausal.results.sensitivity import Sensitivity
@@ -155,13 +156,29 @@ def _findings(fits: Fits) -> dict[str, Finding]:
             findings[name] = Finding(name, repr(fit.estimator), fit, warnings=list(fit.warnings))
         elif isinstance(fits, Comparison):
             findings[name] = Finding(name, "", errors=[f"The fit failed. {fit}"])
+        elif isinstance(fit, Pooled):
+            raise SpecificationError(
+                f"{name} is pooled. For a report on imputed data, run a plan that has "
+                "imputation = under [data]. pooled.summary() gives the table alone."
+            )
         else:
             raise SpecificationError(
                 f"report needs fits, but {name} is a {type(fit).__name__}. Call .fit(data) first."
             )
     if not findings:
         raise SpecificationError("report needs at least one fit.")
+    _require_one_kind_of_difference([x.fit for x in findings.values() if x.fit is not None])
     return findings
+
+
+def _require_one_kind_of_difference(fits: Sequence[Fit | Pooled]) -> None:
+    """Estimates with one label share a table, a plot and a margin."""
+    sides = (x.minuend for fit in fits for x in fit._meanings.values() if x.minuend)
+    if {"risk", "rmst"} <= {side.partition("[")[0] for side in sides}:
+        raise SpecificationError(
+            "A difference of risks and one of restricted means have different units, so they "
+            "cannot share a table. Give each a report, or use a plan with rmst = for both."
+        )
 
 
 def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:

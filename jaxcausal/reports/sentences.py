@@ -118,7 +118,7 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
         )
     sides = [meaning.minuend, meaning.subtrahend] if meaning.minuend else [name]
     kind = labels[str(sides[0])].name
-    if kind not in ("mean", "risk") or (kind == "risk" and not hasattr(source, "_time")):
+    if kind not in ("mean", "risk", "rmst") or (kind != "mean" and not hasattr(source, "_time")):
         return ""
     factor, unit = (100, "%") if kind == "risk" else (1, "")
 
@@ -128,8 +128,11 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     subject, start = f"The mean of {roles.outcome}", ""
     if kind == "risk":
         subject = f"The risk of the event by {time_name(source)} {show_time(source._time)}"
-        if isinstance(source, FitOverTime) and source._timelines[0].late_start:
-            start = f" {source._timelines[0].late_start}"
+    elif kind == "rmst":
+        limit = f"{time_name(source)} {show_time(source._read_at)}"
+        subject = f"The mean time without the event up to {limit}"
+    if kind != "mean" and isinstance(source, FitOverTime) and source._timelines[0].late_start:
+        start = f" {source._timelines[0].late_start}"
     values = [f"{shown(fit.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
     limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
     if len(sides) == 1:

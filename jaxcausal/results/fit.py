@@ -249,8 +249,9 @@ class Fit(Estimates):
         These are `alpha3`, `phi3`, `eta`, `delta` and `effect_ratio`, where the estimator has them.
 
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
-        each named regime, or each term of a vector; or a list of whole vectors. Named regimes each
-        need their own `alpha3`. `interval="bootstrap"` gives percentile intervals from `draws`
+        each named regime, or each term of a vector; or a list of whole vectors. For two regimes
+        such as "never" and "always", one list of `alpha3` stands for one confounder: the control
+        gets minus each value. `interval="bootstrap"` gives percentile intervals from `draws`
         replicates, the same ones at every point. A step function has no sandwich, and always gets
         those.
         """

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import show
+from jaxcausal.columns import show, show_time
 from jaxcausal.data.cox_terms import cox_terms, strata_names
 from jaxcausal.data.episodes import Episodes
 from jaxcausal.data.periods import period_at
@@ -154,7 +154,7 @@ class FitOverTime(Fit):
         self._require_risks("hazard_ratio", plain=True)
         pairs = ratios.pairs_of(self._analysis, self._meanings, "hazard_ratio")
         words, given, whole = "", frozenset[str](), self.estimator.horizon is None
-        cut = "" if whole else f" through {self._timelines[0].name} {show(self._time)}"
+        cut = "" if whole else f" through {self._timelines[0].name} {show_time(self._time)}"
         if covariates is None and not strata_names(strata):
             curves = self._all_follow_up() if whole else self._whole_path
             analysis = ratios.hazard_ratios(curves, pairs, beyond=whole)
@@ -199,7 +199,7 @@ class FitOverTime(Fit):
         Regimes that are named by numbers, such as thresholds, lie along the x axis, and any others
         are level lines behind them. After `ratio` or `hazard_ratio` it shows the ratios.
         """
-        when = f"{self._timelines[0].name} {show(self._time)}" if self._has_events else None
+        when = f"{self._timelines[0].name} {show_time(self._time)}" if self._has_events else None
         table = regime_plots.by_regime(self._labels, self.summary(level))
         return regime_plots.draw(table, level, xlabel, None if self._about else when, ax)
 
@@ -335,13 +335,13 @@ class FitOverTime(Fit):
         sections, about = super()._sections(), self._about
         if about is None and isinstance(self._parts[0].model, RiskModel):
             timeline = self._timelines[0]
-            about = f"Risks are through {timeline.name} {show(self._time)}"
+            about = f"Risks are through {timeline.name} {show_time(self._time)}"
             fewest = min(x.number_at_risk(self._time) for x in self._timelines)
             about += f", when the smallest risk set has {fewest:,}."
             if self.estimator.horizon is None and self._time != timeline.times[-1]:
                 about += " Too few are at risk later; horizon= or at() gives another time."
         elif about is None and not self._has_events and self.estimator.horizon is not None:
-            about = f"The outcome is read at {self._data._roles.time} {show(self._time)}."
+            about = f"The outcome is read at {self._data._roles.time} {show_time(self._time)}."
         timed = isinstance(self._parts[0].model, RiskModel | restricted_mean.RestrictedMean)
         start = self._timelines[0].late_start if timed else None
         return sections | {"Notes": [*filter(None, [about, start]), *sections["Notes"]]}

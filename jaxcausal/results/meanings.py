@@ -44,6 +44,7 @@ class Meaning:
     through: str = ""  # where a hazard ratio's follow-up is cut, as in " through time 730"
     between_arms: bool = False  # it would change if another arm were the control
     control_stated: bool = True  # by the data, or there is no choice
+    outcome_better: Better | None = None  # as the data state it for the outcome or the risk
     spread: float = 0.0  # of a contrast, its standard error if no errors cancelled
 
     @property
@@ -134,6 +135,11 @@ def no_default(names: Iterable[str]) -> str:
 
 def direction(meaning: Meaning, chosen: Better | None) -> Better | None:
     """The direction of benefit that the user has `chosen`, or else the parameter's own."""
+    if chosen and chosen == meaning.outcome_better == opposite(meaning.better):
+        raise SpecificationError(
+            f"The data say that a {chosen} outcome or risk is better, so for this parameter "
+            f"{meaning.better} is better. Here better= is about the parameter itself: leave it out."
+        )
     return one_of("better", chosen, ("higher", "lower")) if chosen else meaning.better
 
 
@@ -237,6 +243,7 @@ def of_analysis(
             of_control_arm=label.arm is not None and bool(label.arm == subjects.control),
             of_first_regime=label.regime is not None and label.regime == first_regime,
             control_stated=not subjects.control_in_doubt,
+            outcome_better=subjects.better,
         )
     return found
 

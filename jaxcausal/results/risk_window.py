@@ -15,6 +15,7 @@ Lines = Mapping[str, Timeline]  # by the words that locate each, such as " in ar
 
 # Events that are left out before a later start matter if they are this many, with this risk.
 FEW_EVENTS, SMALL_RISK = 5, 0.02
+A_HANDFUL = 5  # at risk, who cannot show a hazard
 
 
 def default_horizon(lines: Sequence[Timeline]) -> int:
@@ -57,7 +58,24 @@ def common_start(lines: Lines) -> float | None:
         )
     filled = (x for x in shared if all(line.fills(*x) for line in lines.values()))
     start = next(filled, shared[0])[0]
+    start = _after_a_handful(list(lines.values()), start)
     return float(start) if start > -np.inf else None
+
+
+def _after_a_handful(lines: Sequence[Timeline], start: float) -> float:
+    """When every curve first has a handful at risk, if the others have had many events by then."""
+    filled = start
+    for line in lines:
+        assert line.followed is not None
+        entries, exits = line.followed
+        at_risk = np.arange(1, len(entries) + 1) - np.searchsorted(exits, entries, "right")
+        filled = max(filled, *entries[at_risk >= A_HANDFUL][:1], start)
+    for line in lines:
+        early = (line.clock > start) & (line.clock <= filled)
+        hazard = line.events[early] @ (1 / np.maximum(line.at_risk[early], 1))
+        if line.events[early].sum() >= 2 * FEW_EVENTS and hazard >= SMALL_RISK:
+            return filled
+    return start
 
 
 def late_start_warnings(lines: Lines, since: float, study: Timeline) -> list[PositivityWarning]:
@@ -70,7 +88,9 @@ def late_start_warnings(lines: Lines, since: float, study: Timeline) -> list[Pos
     if events < FEW_EVENTS or study.crude_risk(before) < SMALL_RISK:
         return []
     where, last = _last_to_enter(lines, since)
-    problem = f"Nobody{where} is at risk just before {last}, and {events} events come earlier."
+    problem = (
+        f"Hardly anyone{where} is at risk just before {last}, and {events} events come earlier."
+    )
     if len(lines) == 1:
         raise IdentificationError(
             f"{problem} The risk from {study.when(0)} is unknown. For the risk from {last}, keep "
@@ -90,4 +110,7 @@ def _last_to_enter(lines: Lines, by: float) -> tuple[str, str]:
         starts = line.stretches()[0]
         begins[where] = starts[starts <= by].max()
     where = max(begins, key=lambda x: begins[x])
+    if begins[where] < by < np.inf:  # a few had entered before
+        where = min(lines, key=lambda x: lines[x].number_at_risk(by))
+        begins[where] = by
     return where, f"{lines[where].name} {show_time(begins[where])}"

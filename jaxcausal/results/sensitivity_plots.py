@@ -49,7 +49,7 @@ def curves(
         ax.axhline(margin, color=ORANGE, linestyle="--", linewidth=1, label=None if i else "margin")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=8)
-    ax.set(xlabel=plain(along), ylabel=f"{plain(name)}, with {100 * level:g}% interval")
+    ax.set(xlabel=plain(along), ylabel=f"{plain(name)},\nwith {100 * level:g}% interval")
     return ax
 
 

@@ -231,8 +231,8 @@ class Timeline:
         if self.since is not None and number < self.since:
             start = f"{self.name} {show_time(self.since)}"
             raise IdentificationError(
-                f"Risks run from {start}, since before it some group has nobody at risk. Choose a "
-                "later time."
+                f"Risks run from {start}, since before it some group has next to nobody at risk. "
+                "Choose a later time."
             )
         if not self.origin <= number < np.inf:
             raise SpecificationError(
@@ -265,7 +265,7 @@ class Timeline:
             return None
         return (
             f"Risks run from {self.name} {show_time(self.since)}, among those who have had no "
-            "event by then, since before it some group has nobody at risk."
+            "event by then, since before it some group has next to nobody at risk."
         )
 
     def when(self, position: int) -> str:

@@ -18,6 +18,7 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level, checked_range, critical, tail
@@ -99,7 +100,7 @@ class Bounds(Estimator[BoundsFit]):
     _result = BoundsFit
 
     range: tuple[float, float] | None = None
-    regime: Rules = 0
+    regime: Rules = DEFAULT_REGIME
 
     def __post_init__(self) -> None:
         if self.range is not None:

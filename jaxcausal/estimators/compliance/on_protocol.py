@@ -7,7 +7,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxcausal.checks.protocol import start_far_apart, starts_of, unknown_protocol
+from jaxcausal.checks.protocol import (
+    require_common_protocol,
+    start_far_apart,
+    starts_of,
+    unknown_protocol,
+)
 from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.checks.switching import require_assigned
 from jaxcausal.data.cohort import Cohort
@@ -58,9 +63,6 @@ class OnProtocol(InContinuousTime):
                     "as in regime={'control': 0, 'new': 1}."
                 )
 
-    def _require_regime(self, data: Episodes) -> None:
-        """A regime of 0 is no default here, so it is meant."""
-
     def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
         if self.regime is None:
             return dataclasses.replace(self, regime=self._protocol(data))._prepared(data)
@@ -76,6 +78,8 @@ class OnProtocol(InContinuousTime):
             return "assigned" if any(x.assigned for x in cohorts) else 0
         starts = starts_of(cohorts)
         if not any(x.others for x in starts):
+            if isinstance(data, Episodes):
+                require_common_protocol(data)
             return 0
         if isinstance(data, Episodes) and data.arms:
             if all(x.alike for x in starts):

@@ -152,6 +152,15 @@ def _warn_if_extreme(cohort: Cohort, coded: np.ndarray) -> None:
         )
 
 
+def _row_for_each_period(cohort: Cohort, name: str) -> np.ndarray | None:
+    """If a column is the time under another name, as `period` is: a row that has each value."""
+    rows, codes = cohort.rows, pd.factorize(cohort.rows.series(name))[0]
+    example = np.zeros(len(cohort.periods), int)
+    example[rows.period] = np.arange(len(codes))
+    is_time = not cohort.any(codes != codes[example][rows.period]) and cohort.any(np.ptp(codes) > 0)
+    return example if is_time else None
+
+
 def _columns(
     cohort: Cohort, encoder: Encoder, history: Any, at: Mapping[str, Any], cells: np.ndarray
 ) -> np.ndarray:
@@ -164,12 +173,17 @@ def _columns(
                 f"at= names {name!r}, which is not a covariate of the structural model. "
                 + nearest(name, sorted(used))
             )
+        if _row_for_each_period(cohort, name) is not None:
+            raise SpecificationError(f"{name!r} is the time, so at= cannot hold it fixed.")
         if np.ndim(value):
             raise SpecificationError(f"at= takes one value for {name!r}, not {value!r}.")
     subject, position = (x.ravel() for x in np.indices(shape))
     frame = pd.DataFrame(index=pd.RangeIndex(subject.size))
     starts = np.flatnonzero(rows.position == 0)
     for name in sorted(used - at.keys()):
+        if (example := _row_for_each_period(cohort, name)) is not None:
+            frame[name] = rows.series(name).array.take(example[position])
+            continue
         if name != roles.arm and restates_treatment(cohort, name):
             raise SpecificationError(
                 f"Column {name!r} follows from the treatment history, but the model does not say "

@@ -229,8 +229,10 @@ def _by_period(
                 raise IdentificationError(
                     f"The {name} model must predict for {cohort.where(beyond[term])}"
                     f"{cohort.period(m)}, but the {whitening.counts[0]} rows on which it is fitted "
-                    f"there say nothing about its term {terms[term]}. Remove the term, merge its "
-                    "rare levels, or share coefficients with jc.Regression(..., per_period=False)."
+                    f"there say nothing about its term {terms[term]}. Merge its rare levels, or "
+                    "share coefficients with jc.Regression(..., per_period=False). If such "
+                    "subjects never follow the regime, extrapolate from the others: add the "
+                    "treatment to the formula, with borrow=True."
                 )
         for stack, rows in zip(stacks, [observed.rows, *needed], strict=False):
             stack[m] = whitening.apply(stack[m]) * rows[:, m]

@@ -22,6 +22,7 @@ from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.joint_treatment import propensity_of
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment import regime_chances
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regime, Regimes, in_arm
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
@@ -45,7 +46,7 @@ class RegimeMean(Marginal[FitOverTime]):
             with two values it is required, unless the structural model is saturated.
     """
 
-    regime: Regimes = 0
+    regime: Regimes = DEFAULT_REGIME
     among: str | None = None
     structural_link: Link | None = None
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.protocol import MOST, Start, start_far_apart
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.solver import Model
@@ -25,8 +26,7 @@ from jaxcausal.results.setup import Setup
 
 NAMES = [strategy.name for strategy in Strategy]
 BLANK = -1  # in place of a strategy
-MOST_OFF_AT_FIRST = 0.5  # of an arm, under treatment=, which is easily taken to mean the drug
-MOST_NON_ADHERENT_AT_FIRST = 0.9
+NEARLY_ALL = 0.9  # of an arm
 AFTER_THE_EVENT = {
     Strategy.missing_at_random: "go on like similar subjects of their own arm who stay",
     Strategy.jump_to_reference: "lose all the effect of their arm at once",
@@ -176,17 +176,20 @@ def _before_the_event(visits: TrialVisits, seen: np.ndarray) -> np.ndarray:
 
 
 def _require_marks_events(cohort: Cohort, arms: np.ndarray, off_at_first: np.ndarray) -> None:
-    """A column that is 1 on the drug puts most of an arm off protocol from the start."""
-    most = MOST_OFF_AT_FIRST if cohort.roles.adherence is None else MOST_NON_ADHERENT_AT_FIRST
-    for code, arm in enumerate(cohort.subjects.arms):
-        share = cohort.count((arms == code) & off_at_first) / cohort.count(arms == code)
-        if share > most:
-            raise DataError(
-                f"By column {cohort.roles.exposure!r}, {share:.0%} of arm {show(arm)!r} are off "
-                "protocol from the first visit. Here treatment= marks intercurrent events: it is 0 "
-                "while a subject takes what was assigned, in every arm. Leave it out if there are "
-                "none. Or give adherence=, a column that is 1 until the event in every arm."
-            )
+    """A column that is 1 on the drug puts much of an arm off protocol from the start."""
+    starts = [
+        Start(arm, cohort.count(arms == i), cohort.count((arms == i) & off_at_first), False)
+        for i, arm in enumerate(cohort.subjects.arms)
+    ]
+    most = max(starts, key=lambda start: start.share)
+    in_doubt = cohort.roles.adherence is None and (most.share > MOST or start_far_apart(starts))
+    if in_doubt or most.share > NEARLY_ALL:
+        raise DataError(
+            f"By column {cohort.roles.exposure!r}, {most.share:.0%} of arm {show(most.arm)!r} are "
+            "off protocol from the first visit. Here treatment= marks intercurrent events: it is 0 "
+            "while a subject takes what was assigned, in every arm. Leave it out if there are "
+            "none. Or give adherence=, a column that is 1 until the event in every arm."
+        )
 
 
 def _describe(

@@ -303,7 +303,8 @@ def test_alpha3_recovers_the_truth_when_those_who_would_fail_leave(timing):
     model = jc.IPCW(propensity="x", timing=timing, horizon=2)
     fit = dataclasses.replace(model, alpha3=-1.0).fit(data)
     assert_recovers(fit, model.fit(data), "risk", 1 - np.exp(-0.8))
-    assert set(fit.nuisance) == {"propensity"} and len(fit.diagnostics().weights)
+    assert set(fit.nuisance) == {"propensity", "outcome-dependent propensity"}
+    assert len(fit.diagnostics().weights)
 
 
 @pytest.mark.parametrize(

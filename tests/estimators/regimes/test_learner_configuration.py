@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 import sklearn
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier
+from sklearn.ensemble import (
+    AdaBoostClassifier,
+    RandomForestClassifier,
+    StackingClassifier,
+    VotingClassifier,
+)
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -81,7 +86,9 @@ def test_requested_weights_are_routed():
         (search(), WEIGHTS),
         (make_pipeline(StandardScaler(), search()), None),
         (make_pipeline(StandardScaler(), search()), WEIGHTS),
-        (CalibratedClassifierCV(LogisticRegression(), cv=Recorded(2)), None),
+        (CalibratedClassifierCV(LogisticRegression(), cv=Recorded(2)), WEIGHTS),
+        (StackingClassifier([("m", LogisticRegression())], cv=Recorded(2)), None),
+        (VotingClassifier([("m", search())], voting="soft"), None),
     ],
 )
 def test_a_grouped_splitter_gets_the_subjects(learner, weights, routing):

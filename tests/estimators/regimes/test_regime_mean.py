@@ -313,13 +313,12 @@ def test_intervals_cover(case):
     assert_covers(one_study, case.label, case.study(case.n).truth[case.label])
 
 
-def test_a_rule_that_reads_a_missing_value_warns(small, weighted):
+def test_a_rule_that_reads_a_missing_value_is_refused(small, weighted):
     gap = (small.frame["id"] == 7) & (small.frame["time"] == 0)
     frame = small.frame.assign(flare=small.frame["x"].mask(gap), unread=small.frame["z"].mask(gap))
     estimator = jc.IPW(regime=lambda d: 1 * (d["flare"] > 0), propensity=PROPENSITY)
-    with pytest.warns(jc.DataWarning, match="reads 'flare'.*subject 7, time 0") as caught:
+    with pytest.raises(jc.DataError, match=r"reads 'flare'.*subject 7, time 0"):
         estimator.fit(jc.Panel(frame, **small.roles))
-    assert len(caught) == 1
     assert_same(weighted.estimator.fit(jc.Panel(frame, **small.roles)), weighted)
 
 

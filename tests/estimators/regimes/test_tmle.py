@@ -120,15 +120,18 @@ def test_a_bound_that_removes_much_weight_is_refused():
 @slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
 def test_the_estimate_stays_in_range_where_augmentation_leaves_it():
-    outside = 0
+    refusals = []
     for seed in range(25):
         study = jc.simulate.feedback_study(120, periods=2, seed=seed)
         frame = study.frame.assign(y=(study.frame["y"] > 13.5).where(study.frame["y"].notna()))
         data = jc.Panel(frame.astype(float), **study.roles)
         keywords = {"outcome": "x + a", "propensity": "x + lag(a)", "regime": 1}
-        outside += not 0 <= jc.DoublyRobust(**keywords).fit(data).params.item() <= 1
+        try:
+            jc.DoublyRobust(**keywords, link="identity").fit(data)
+        except jc.IdentificationError as error:
+            refusals.append(str(error))
         assert 0 <= jc.TMLE(**keywords, bound=0).fit(data).params.item() <= 1
-    assert outside
+    assert any("TMLE" in refusal for refusal in refusals)
 
 
 PROPENSITY, OUTCOME = "z + x + lag(a)", "z + cum(x) + a + cum(a)"

@@ -45,6 +45,7 @@ from jaxcausal.nuisance.event_follow_up import EventFollowUp
 from jaxcausal.nuisance.laws import Law
 from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes import events
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes, in_arm
 from jaxcausal.regimes.prescription import reads_natural_value
 from jaxcausal.regimes.support import RegimeSupport
@@ -111,7 +112,7 @@ class GFormula(OverTime[GFormulaFit]):
 
     covariates: Mapping[str, ModelFormula] | None = None
     outcome: ModelFormula
-    regime: Regimes = 0
+    regime: Regimes = DEFAULT_REGIME
     propensity: ModelFormula | Mapping[str, ModelFormula] | None = None
     among: str | None = None
     borrow: bool | None = None
