@@ -49,7 +49,15 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
         for model in steps.models:
             if part.any(cells := _hopeless(part, model, last)):
                 yield from _weigh(steps, model, cells, by_time=last is not None)
-            if not model.contrast and part.setup.weight_table is None:
+
+
+def check_hidden_separation(part: Part, last: int | None) -> None:
+    """Refuse weights that leave out such subjects, though the model gives them some chance."""
+    if part.setup.rests_on == "outcome model" or part.setup.weight_table is not None:
+        return
+    for steps in WeightSteps.of(without_selection(part)):
+        for model in steps.models:
+            if not model.contrast:
                 _require_some_who_do(steps, model, last)
 
 

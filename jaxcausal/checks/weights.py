@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.mean_weights import check_mean_weights
-from jaxcausal.checks.separation import check_separation
+from jaxcausal.checks.separation import check_hidden_separation, check_separation
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
@@ -27,8 +27,7 @@ from jaxcausal.results.setup import Setup
 def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
     """Once fitted. It raises if the weights cannot stand for the population."""
     if not _is_weighted_by_time(part.setup):
-        yield from check_separation(part, None)
-        yield from check_mean_weights(part, None)
+        yield from _check_support(part, None)
     if "weights" in (notes := part.solution.notes):
         yield from thin_support(notes["weights"], cohort, part.place)
 
@@ -39,8 +38,13 @@ def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
         if position <= last:
             raise IdentificationError(reason)
     if _is_weighted_by_time(part.setup):
-        yield from check_separation(part, last)
-        yield from check_mean_weights(part, last)
+        yield from _check_support(part, last)
+
+
+def _check_support(part: Part, last: int | None) -> Iterator[JaxCausalWarning]:
+    yield from check_separation(part, last)
+    yield from check_mean_weights(part, last)
+    check_hidden_separation(part, last)
 
 
 def _is_weighted_by_time(setup: Setup) -> bool:

@@ -41,8 +41,12 @@ def test_weights_for_loss_are_checked_too(frame):
 @slow
 def test_a_doubly_robust_estimate_is_right_by_its_outcome_model(frame):
     estimator = jc.DoublyRobust(propensity="x", outcome="x", link="logit")
-    with pytest.warns(jc.ModelWarning, match="right only if the outcome model is"):
-        fit = estimator.fit(jc.Panel(frame, treatment="a", outcome="y"))
+    with pytest.raises(jc.IdentificationError, match="Positivity fails"):
+        estimator.fit(jc.Panel(frame, treatment="a", outcome="y"))
+    by_coin = jc.Panel(frame.assign(a=frame.index % 2, p=0.2), treatment="a", outcome="y")
+    with pytest.warns(jc.JaxCausalWarning) as caught:
+        fit = jc.DoublyRobust(propensity=jc.Known("p"), outcome="x").fit(by_coin)
+    assert any("weights have mean 0.625" in str(x.message) for x in caught)
     assert_recovers(fit, pd.Series({"mean": 0.5}))
 
 

@@ -78,8 +78,9 @@ def test_a_plan_gives_what_the_api_gives(results):
     same("posterior", jc.posterior_summary(posterior, 0.9))
     test = fit.equivalence(6)
     same("equivalence", pd.DataFrame({"lower": [test.lower], "p_value": [test.p_value]}))
-    tipping = results["tipping_points"].query("conclusion == 'equivalence verdict'")
-    np.testing.assert_allclose(tipping["value"], curve.tipping_point(margin=6).table["alpha3"])
+    tipping = results["tipping_points"].set_index("conclusion")["value"]
+    assert tipping["significance"] == pytest.approx(curve.tipping_point().table["alpha3"].item())
+    assert np.isnan(tipping["equivalence verdict"]) and curve.tipping_point(margin=6).table.empty
     assert results["equivalence"]["equivalent"].tolist() == [True, test.equivalent]
     left = frame.groupby(["arm", "id"])["a"].max().groupby("arm").sum()
     assert results["subjects"]["left_protocol"].tolist() == left.tolist()

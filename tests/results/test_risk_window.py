@@ -93,7 +93,9 @@ def ages():
 
 @staggered
 def test_risks_start_when_every_arm_has_someone_at_risk(ages):
-    with pytest.warns(jc.PositivityWarning, match="Nobody in arm '1' is at risk just before"):
+    with pytest.warns(
+        jc.PositivityWarning, match="Hardly anyone in arm '1' is at risk just before"
+    ):
         fit = jc.ITT(horizon=65).fit(jc.Episodes(ages, **LATE))
     expected = [risk_since(rows, 50, 65) for _, rows in ages.groupby("arm")]
     np.testing.assert_allclose(fit.params[:2], expected)

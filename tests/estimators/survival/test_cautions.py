@@ -20,9 +20,11 @@ def test_events_piled_at_the_end_are_a_censoring_flag(end):
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "os_cens", "isCensored"])
 def test_a_censoring_flag_is_known_by_its_name(name):
-    frame = COHORT.assign(stop=COHORT["stop"] - LAST * (COHORT["stop"] == 8) * COHORT["id"] / 1e4)
-    frame["event"] = LAST * (1 - frame["event"])
-    with pytest.raises(jc.DataError, match="what its name says"):
+    frame = COHORT[COHORT["start"] <= COHORT["id"] % 8]  # ends are staggered, so none piles up
+    last = ~frame["id"].duplicated(keep="last")
+    stop = frame["stop"] - last * (frame["stop"] - frame["start"]) * frame["id"] / 2000
+    frame = frame.assign(stop=stop, event=last * (1 - frame["event"]))
+    with pytest.raises(jc.DataError, match="has the name of a censoring flag"):
         jc.CoxMSM(propensity="x").fit(episodes(frame.rename(columns={"event": name}), event=name))
 
 
