@@ -123,13 +123,16 @@ CASES = {
     "IPW, subgroup": (jc.IPW(**WEIGHTS, regime=0, among="a == 0"), "a"),
     "IPW, grace": (jc.IPW(**WEIGHTS, regime=jc.GracePeriod(periods=2)), "a"),
     "IPW, mixed": (jc.IPW(**WEIGHTS, regime=jc.MixedRegime(0, h=0.5, observed="C(time)")), "a"),
-    "IPW, levels": (jc.IPW(propensity="C(time) + x", regime=0, censoring="1"), "level"),
+    "IPW, levels": (
+        jc.IPW(propensity="C(time) + x + lag(level)", regime=0, censoring="1"),
+        "level",
+    ),
     "IPW, joint": (
         jc.IPW(propensity=JOINT, regime={"none": {"a": 0, "b": 0}}, censoring="1"),
         ["a", "b"],
     ),
     "IPW, per period": (
-        jc.IPW(propensity=jc.Regression("x", per_period=True), regime=0, censoring="1"),
+        jc.IPW(propensity=jc.Regression("x + lag(a)", per_period=True), regime=0, censoring="1"),
         "a",
     ),
     "MSM": (jc.MSM(**MSM), "a"),
