@@ -143,7 +143,10 @@ CASES = {
         "dose",
     ),
     "GFormula": (jc.GFormula(**MARKER), "a"),
-    "GFormula, weighted": (jc.GFormula(**MARKER, **LOSS, among="v == 1"), "a"),
+    "GFormula, weighted": (
+        jc.GFormula(**MARKER | {"outcome": "C(time) + x + a * v"}, **LOSS, among="v == 1"),
+        "a",
+    ),
     "GFormula, phi3": (jc.GFormula(**MARKER, **LOSS, phi3=0.2), "a"),
     "GFormula, laws": (jc.GFormula(covariates=LAWS, **HAZARD, **LOSS), "a"),
 }
