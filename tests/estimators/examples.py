@@ -401,7 +401,7 @@ EXAMPLES = [
         covariates=("marker",),
         times=("progression",),
         keywords_in=lambda units: {"horizon": units.time(2)},
-        informative=lambda frame: frame["stop"] > 1,
+        informative=lambda frame: frame["arm"] == "control",
         inapplicable={
             "function": "IPCW's first example has one.",
         },
