@@ -66,15 +66,16 @@ def early_starts(cohort: Histories) -> Start:
 def require_common_protocol(data: Panel | Episodes) -> None:
     """For a regime that is 0 only by default: ask, if most of one arm start on another level."""
     column = data._roles.treatment
-    if column is None or len(data.arms) < 2 or getattr(data._roles, "joint", ()):
+    if column is None or len(data.arms) < 2 or (isinstance(data, Panel) and data._roles.joint):
         return
-    cohorts = [data._cohort(arm) for arm in data.arms]
-    starts = list(map(early_starts, cohorts)) if isinstance(data, Episodes) else starts_of(cohorts)
+    if isinstance(data, Episodes):
+        starts = [early_starts(data._cohort(arm)) for arm in data.arms]
+        delayed = not any(Start.of(data._cohort(arm)).others for arm in data.arms)
+    else:
+        starts, delayed = starts_of([data._cohort(arm) for arm in data.arms]), False
     if max(map(_share, starts)) > MOST and start_far_apart(starts):
         error = unknown_protocol(column, starts)
-        if isinstance(data, Episodes) and not any(Start.of(x).others for x in cohorts):
-            raise SpecificationError(f"{error} {DELAYED}")
-        raise error
+        raise SpecificationError(f"{error} {DELAYED}") if delayed else error
 
 
 def start_far_apart(starts: Sequence[Start]) -> bool:

@@ -150,7 +150,13 @@ def test_a_period_in_which_nobody_leaves_changes_nothing():
         formula = f"{period} + x"
         assert_same(jc.IPCW(propensity=formula, censoring=formula).fit(longer), fit)
     pooled = jc.IPCW(propensity="x", censoring="C(time) + x")
-    assert_same(pooled.fit(longer), pooled.fit(SMALL.data()))
+    # A pooled model needs evidence that the period is certain: about 7 leavers are expected in it
+    # in the new arm, and none could be chance, but 21 are expected in three copies of the study.
+    tripled = (
+        jc.Panel(pd.concat([x.assign(id=x["id"] * 3 + i) for i in range(3)]), **SMALL.roles)
+        for x in (frame.merge(first, how="outer"), frame)
+    )
+    assert_same(*map(pooled.fit, tripled))
 
 
 def test_separation_is_refused_and_names_the_column():
