@@ -400,7 +400,7 @@ class TestSimulation:
         ({"regime": jc.RandomRegime({0: 0.5, 3: 0.5})}, "treatment 3 .* never observed"),
         ({"regime": lambda rows: rows["x"] > rows["x"].median()}, "own past"),
         ({"regime": lambda rows: rows["a"] > 0}, "own treatment"),
-        ({"regime": lambda rows: rows["y"] > 0}, "'y', which is not simulated"),
+        ({"regime": lambda rows: rows["y"].fillna(0) > 0}, "'y', which is not simulated"),
     ],
 )
 def test_bad_input(study, changes, message):
