@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxcausal.checks.evidence import by_unit, is_beyond_chance
-from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment, without_selection
+from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.errors import IdentificationError, ModelWarning
-from jaxcausal.results.analysis import Part
 
 RATES = 4.0 ** np.arange(-7, 2)  # at which Chernoff's bound is tried, for weights of mean 1
 LEAST_EVIDENCE = 12.0  # chance reaches it at one of those rates in under 1 study in 10,000
 
 
-def check_mean_weights(part: Part, last: int | None) -> Iterator[ModelWarning]:
+def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterator[ModelWarning]:
     """Those of a measured outcome at the end, and those of a risk in each period up to `last`.
 
     A risk set needs its weights for censoring only up to a factor, so they are left out.
     """
-    setup = part.setup
-    if setup.rests_on == "outcome model" or setup.weight_table is not None:
-        return
-    for steps in WeightSteps.of(without_selection(part)):
+    for steps in arms:
         first = steps.models[0]
         periods = np.arange(first.rows.shape[1] if last is None else last + 1)
-        if setup.timeline is None:
+        if steps.part.setup.timeline is None:
             yield from _check(steps, periods[-1:], by_time=last is not None)
         elif is_of_treatment(first):
             alone = dataclasses.replace(steps, models=[first])

@@ -69,8 +69,9 @@ def require_common_protocol(data: Panel | Episodes) -> None:
     if column is None or len(data.arms) < 2 or (isinstance(data, Panel) and data._roles.joint):
         return
     if isinstance(data, Episodes):
-        starts = [early_starts(data._cohort(arm)) for arm in data.arms]
-        delayed = not any(Start.of(data._cohort(arm)).others for arm in data.arms)
+        cohorts = [data._cohort(arm) for arm in data.arms]
+        starts = [early_starts(x) for x in cohorts]
+        delayed = not any(Start.of(x).others for x in cohorts)
     else:
         starts, delayed = starts_of([data._cohort(arm) for arm in data.arms]), False
     if max(map(_share, starts)) > MOST and start_far_apart(starts):
@@ -97,7 +98,7 @@ def unknown_protocol(column: str | None, starts: Sequence[Start]) -> Specificati
     place, own = "", "regime=1"
     if most.arm is not None:
         place = f" in arm {show(most.arm)!r}"
-        levels = (f"{show(x.arm)!r}: {int(x is most or x.share > 0.5)}" for x in starts)
+        levels = (f"{show(x.arm)!r}: {int(x is most or x.share > MOST)}" for x in starts)
         own = f"regime={{{', '.join(levels)}}}"
     return SpecificationError(
         f"The data do not say what the protocol is: {most.others} of the {most.subjects} subjects"

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
-from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment, without_selection
+from jaxcausal.checks.weight_steps import WeightSteps, is_of_treatment
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.nuisance.event_follow_up import WITHIN, EventFollowUp
@@ -32,12 +32,13 @@ EXTRAPOLATE = (
 )
 
 
-def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning]:
+def check_separation(
+    part: Part, arms: Sequence[WeightSteps], last: int | None
+) -> Iterator[PositivityWarning]:
     """Refuse weights that leave out enough subjects to matter, up to the period at `last`.
 
     An estimate that needs no such weights extrapolates by its models, and gets a warning.
     """
-    part = without_selection(part)
     extrapolates = part.setup.rests_on == "outcome model"
     for model in part.setup.weighting_models:
         if (extrapolates or not model.weighs) and part.any(cells := _hopeless(part, model, last)):
@@ -45,17 +46,15 @@ def check_separation(part: Part, last: int | None) -> Iterator[PositivityWarning
                 f"Support is thin{part.place}: {_finding(part, model, cells)}. For subjects like "
                 "those, the estimate rests on extrapolation by the model of the outcome."
             )
-    for steps in () if extrapolates else WeightSteps.of(part):
+    for steps in () if extrapolates else arms:
         for model in steps.models:
             if part.any(cells := _hopeless(part, model, last)):
                 yield from _weigh(steps, model, cells, by_time=last is not None)
 
 
-def check_hidden_separation(part: Part, last: int | None) -> None:
+def check_hidden_separation(arms: Sequence[WeightSteps], last: int | None) -> None:
     """Refuse weights that leave out such subjects, though the model gives them some chance."""
-    if part.setup.rests_on == "outcome model" or part.setup.weight_table is not None:
-        return
-    for steps in WeightSteps.of(without_selection(part)):
+    for steps in arms:
         for model in steps.models:
             if not model.contrast:
                 _require_some_who_do(steps, model, last)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.mean_weights import check_mean_weights
 from jaxcausal.checks.separation import check_hidden_separation, check_separation
+from jaxcausal.checks.weight_steps import WeightSteps, without_selection
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
@@ -42,9 +43,12 @@ def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
 
 
 def _check_support(part: Part, last: int | None) -> Iterator[JaxCausalWarning]:
-    yield from check_separation(part, last)
-    yield from check_mean_weights(part, last)
-    check_hidden_separation(part, last)
+    part = without_selection(part)
+    arms = list(WeightSteps.of(part))
+    yield from check_separation(part, arms, last)
+    if part.setup.rests_on != "outcome model" and part.setup.weight_table is None:
+        yield from check_mean_weights(arms, last)
+        check_hidden_separation(arms, last)
 
 
 def _is_weighted_by_time(setup: Setup) -> bool:
