@@ -21,5 +21,5 @@ class Case:
     # simultaneous band is checked too.
     curve: Callable[[Study, Any], Any] | None = None
     most_studies: int | None = None  # for a costly case
-    by_confidence_set: bool = False  # its coverage is checked, in place of that of `conf_int`
-    nominal: bool = True  # False if it is there to show intervals that do not cover 95%
+    hard: bool = False  # the plain sandwich fails here, so its interval may be much wider
+    sound: bool = True  # False if the study breaks an assumption on purpose

@@ -10,15 +10,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcausal as jc
-from jaxcausal.estimators.survival.score_tests import StepFit
+from jaxcausal.results.intervals.inverted import InvertedInterval
 from validation.case import Case
 from validation.cases import CASES
 
-STUDIES = 1000
 LOWEST, HIGHEST = 0.93, 0.97  # the coverage that passes
+# A case stops at the first of these numbers of studies at which it covers at least so much.
+STAGES = ((500, 0.94), (1000, LOWEST), (3000, LOWEST))
 MOST_FAILED = 0.01
-SMALL = 50
-SMALL_CASES = ("IPCW", "SNMM", "SNDM, bounded g", "ICE, compliers", "beta_mar, loss integrated out")
+MOST_WIDENED = 1.10  # the median interval against the sandwich's, unless the design is hard
+WIDTHS = 100  # the studies in which an interval that takes a search is found in full
+
+
+class Outcome(NamedTuple):
+    """Of one study, or of each of many. NaN where the fit failed, or has no such thing."""
+
+    error: Any = np.nan
+    se: Any = np.nan
+    covers: Any = np.nan
+    band_covers: Any = np.nan
+    sandwich_covers: Any = np.nan
+    widened: Any = np.nan
+    warned: Any = np.nan
 
 
 class Row(NamedTuple):
@@ -26,36 +39,39 @@ class Row(NamedTuple):
     passes: bool
 
 
-def _one(case: Case, n: int, seed: int, jackknife: bool) -> list[float]:
-    """The error, the standard error, which intervals cover, and whether the fit warned."""
-    study, result = case.study(n, seed=seed), [np.nan] * 6
-    truth = study.truth[case.label]
-
-    def covers(fit: jc.Fit) -> float:
-        if isinstance(case.estimator, jc.SNFTM) and isinstance(fit, StepFit):
-            return float(fit.score_test(truth).p_value > 0.05)  # far quicker than finding the set
-        if case.by_confidence_set:
-            return float(truth in fit.confidence_set(case.label))
-        if isinstance(fit, StepFit) and not isinstance(case.estimator, jc.RPSFTM):
-            return float(abs(fit._z(fit._named(case.label)[1], np.array([truth]))[0]) < 1.96)
-        lower, upper = fit.conf_int().loc[case.label]
-        return float(lower <= truth <= upper)
-
+def _one(case: Case, seed: int) -> Outcome:
+    study = case.study(case.n, seed=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         try:
-            fit = first = case.estimator.fit(study.data())
-            fit = fit if case.result is None else case.result(fit)
-            se = np.nan if fit._covariance is None else fit.se[case.label]
-            result[:3] = fit.params[case.label] - truth, se, covers(fit)
-            result[4] = bool(fit.warnings)
-            if case.curve is not None:
-                result[5] = _band_covers(fit if hasattr(fit, "curve") else first, case, study)
-            result[3] = covers(fit.jackknife(progress=False)) if jackknife else np.nan
-        except jc.JaxCausalError:
-            if not jackknife:  # a failure, even if only the band or a test was refused
-                result[0] = np.nan
-    return result
+            first = case.estimator.fit(study.data())
+            fit = first if case.result is None else case.result(first)
+            found = _of_fit(getattr(fit, "fit", fit), case.label, study.truth[case.label], seed)
+            if case.curve is None:
+                return found
+            over_time = fit if hasattr(fit, "curve") else first
+            return found._replace(band_covers=_band_covers(over_time, case, study))
+        except jc.JaxCausalError:  # a failure, even if only the band or a test was refused
+            return Outcome()
+
+
+def _of_fit(fit: jc.Fit, label: str, truth: float, seed: int) -> Outcome:
+    interval = fit._intervals[label]
+    is_test = isinstance(interval, InvertedInterval)
+    lower = upper = np.nan
+    if not is_test or (seed < WIDTHS and fit._analysis.smooth):
+        lower, upper = interval.limits(0.95)
+    found = Outcome(
+        error=fit.params[label] - truth,
+        se=np.nan if fit._covariance is None else fit.se[label],
+        covers=interval.accepts(truth, 0.95) if is_test else lower <= truth <= upper,
+        warned=bool(fit.warnings),
+    )
+    if not fit._analysis.smooth:
+        return found
+    low, high = fit.sandwich()._intervals[label].limits(0.95)
+    widened = (upper - lower) / (high - low) if high > low else np.inf
+    return found._replace(sandwich_covers=low <= truth <= high, widened=widened)
 
 
 def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
@@ -66,54 +82,57 @@ def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
     return float(((table["band_lower"] <= truth) & (truth <= table["band_upper"])).all())
 
 
-def row(name: str, studies: int, small: bool) -> Row:
+def row(name: str, studies: int | None = None) -> Row:
+    """With a number of `studies`, it runs just those, and is not judged."""
     case = next(case for case in CASES if case.name == name)
+    stages = STAGES[1:] if case.hard else STAGES
+    if case.most_studies is not None:
+        stages = ((case.most_studies, LOWEST), (3 * case.most_studies, LOWEST))
+    results: list[Outcome] = []
+    for count, least in stages if studies is None else ((studies, LOWEST),):
+        results += [_one(case, seed) for seed in range(len(results), count)]
+        table = np.array(results, float)
+        solved = Outcome(*table[~np.isnan(table[:, 0])].T)
+        failed = 1 - len(solved.error) / len(results)
+        if passes := not case.sound or _in_range(case, solved, failed, least):
+            break
+    return Row(_cells(case, solved, len(results), failed), passes or studies is not None)
 
-    def results(seeds: range) -> np.ndarray:
-        return np.array([_one(case, SMALL if small else case.n, seed, small) for seed in seeds])
 
-    found = results(range(min(studies, case.most_studies or studies)))
-    if small:
-        return Row(_small_sample_cells(case, found), passes=True)
-    judged = case.nominal and studies >= STUDIES
-    if judged and not _in_range(found):
-        found = np.concatenate([found, results(range(len(found), 3 * len(found)))])
-    return Row(_cells(case, found), passes=not judged or _in_range(found))
+def _in_range(case: Case, solved: Outcome, failed: float, least: float) -> bool:
+    """Whether nearly all the fits gave an answer, and their intervals and bands cover.
 
-
-def _in_range(results: np.ndarray) -> bool:
-    """Whether nearly all the fits gave an answer, and their intervals and bands cover."""
-    solved = results[~np.isnan(results[:, 0])]
-    if len(solved) < (1 - MOST_FAILED) * len(results):
+    In a hard design they may be wide and conservative, as any must be with one or two events.
+    """
+    coverages = np.round([solved.covers.mean(), solved.band_covers.mean()], 3)
+    if round(failed, 6) > MOST_FAILED or np.any(coverages < least):
         return False
-    coverages = solved[:, [2, 5]].mean(axis=0).round(3)  # NaN where there is no band
-    return not np.any((coverages < LOWEST) | (coverages > HIGHEST))
+    return case.hard or not (np.any(coverages > HIGHEST) or _widening(solved) > MOST_WIDENED)
 
 
-def _cells(case: Case, results: np.ndarray) -> list[str]:
-    solved = results[~np.isnan(results[:, 0])]
-    error, se, covered, _, warned, by_band = solved.T
-    spread = error.std(ddof=1)
-    band = "" if case.curve is None else f"; band {by_band.mean():.1%}"
+def _widening(solved: Outcome) -> float:
+    known = solved.widened[~np.isnan(solved.widened)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
+def _cells(case: Case, solved: Outcome, studies: int, failed: float) -> list[str]:
+    def shown(value: float, form: str) -> str:
+        return "n/a" if np.isnan(value) else format(value, form)
+
+    spread = solved.error.std(ddof=1)
+    band = "" if case.curve is None else f"; band {solved.band_covers.mean():.1%}"
+    cells = [case.name, f"`{case.label}`", f"{case.n:,}", f"{studies:,}"]
+    if not case.hard:  # a weak instrument's estimate has no moments
+        cells += [f"{solved.error.mean():+.3f}", f"{spread:.3f}"]
+        cells.append(shown(solved.se.mean() / spread, ".2f"))
     return [
-        case.name,
-        f"`{case.label}`",
-        f"{case.n:,}",
-        f"{len(results):,}",
-        f"{error.mean():+.3f}",
-        f"{spread:.3f}",
-        "n/a" if np.isnan(se).all() else f"{se.mean() / spread:.2f}",
-        f"{covered.mean():.1%}{band}",
-        f"{1 - len(solved) / len(results):.1%}",
-        f"{warned.mean():.1%}",
+        *cells,
+        f"{solved.covers.mean():.1%}{band}",
+        shown(solved.sandwich_covers.mean(), ".1%"),
+        shown(_widening(solved), ".2f"),
+        f"{failed:.1%}",
+        f"{solved.warned.mean():.1%}",
     ]
-
-
-def _small_sample_cells(case: Case, results: np.ndarray) -> list[str]:
-    cells = [case.name]
-    for covered in (results[:, 2], results[:, 3]):
-        cells += [f"{np.nanmean(covered):.1%}", f"{np.isnan(covered).mean():.1%}"]
-    return cells
 
 
 def take_a_core(cores: multiprocessing.Queue) -> None:

@@ -73,24 +73,3 @@ def warn_if_imbalanced(
                 )
             )
             return
-
-
-def warn_if_many_covariates(
-    subjects: Subjects, terms: float, warnings: list[JaxCausalWarning]
-) -> None:
-    """`terms` are per arm. The sandwich ignores the degrees of freedom that they use."""
-    sample = subjects.sample
-    counted = sample.units >= 0
-    fewest = min(
-        len(np.unique(sample.units[counted & (subjects.arm == code)]))
-        for code in range(len(subjects.arms))
-    )
-    if terms > max(fewest / 10, 1):
-        units = "subjects" if sample.clusters is None else "clusters"
-        warnings.append(
-            DataWarning(
-                f"The adjustment has {terms:.3g} terms for each arm, and an arm has only {fewest} "
-                f"{units}, so the sandwich standard errors are too small. Use fewer terms, or "
-                "fit.jackknife()."
-            )
-        )

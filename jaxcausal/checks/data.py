@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcausal.checks.events import refuse_censoring_flag
 from jaxcausal.checks.outcome import check_outcome_is_not_an_event
+from jaxcausal.checks.outcome_model import two_values
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.endings import Ending
 from jaxcausal.data.histories import Histories
@@ -33,8 +34,15 @@ def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
     else:
         _check_events(cohort)
     setup.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
+    setup.outcome_values = _two_values(cohort)
     if cohort.arm is not None:
         _arm_in_formulas(estimator, cohort, setup)
+
+
+def _two_values(cohort: Cohort) -> tuple[float, float] | None:
+    """Of an outcome that is yes or no. If one of them never occurs, it must be coded 0 and 1."""
+    values = set(cohort.distinct(cohort.outcome[cohort.seen], most=3))
+    return (0.0, 1.0) if values <= {0, 1} else two_values(cohort)
 
 
 def _check_events(cohort: Cohort) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcausal.checks.precision import FEW_CARRIERS, NEARLY_ALL, unit_example
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
-from jaxcausal.errors import IdentificationWarning
+from jaxcausal.errors import IdentificationError, IdentificationWarning
 
 
 def leverage_warnings(
@@ -29,12 +29,16 @@ def leverage_warnings(
         return []
     kind = "subject" if sample.clusters is None else "cluster"
     example = unit_example(cohort.subjects, few[0])
-    count = f"one {who}{kind} (" if len(few) == 1 else f"{len(few)} {who}{kind}s (such as "
+    opening = f"A coefficient of the {model} model{cohort.place} rests on"
+    remedy = "If that is due to a rare level, merge it or remove its term."
+    if len(few) == 1:
+        raise IdentificationError(
+            f"{opening} one {who}{kind} ({example}), so it can have no standard error. {remedy} "
+            "For the mean had everyone followed the protocol, jc.IPCW needs no such model."
+        )
     return [
         IdentificationWarning(
-            f"A coefficient of the {model} model{cohort.place} rests on {count}{example}), so its "
-            "standard error is too small. If that is due to a rare level, merge it or remove its "
-            "term."
+            f"{opening} {len(few)} {who}{kind}s (such as {example}), so it is fragile. {remedy}"
         )
     ]
 

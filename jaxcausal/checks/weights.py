@@ -100,8 +100,8 @@ def thin_support(
             f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
             f"and their effective number is {effective:.1f}. The largest weight is "
             f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.rows.who(own == weights.max())}). The estimate and its "
-            "standard error are unreliable; see fit.diagnostics()."
+            f"({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
+            "fit.diagnostics()."
         )
 
 

@@ -32,7 +32,7 @@ class Folds:
         if folds > sample.unit_count:
             units = "subjects" if sample.clusters is None else "clusters"
             raise SpecificationError(f"folds={folds} is more than the {sample.unit_count} {units}.")
-        order = np.concatenate([generator.permutation(group) for group in sample.groups()])
+        order = np.concatenate([generator.permutation(group) for group in sample.groups])
         return cls((np.argsort(order) % folds)[sample.units], folds, seed)
 
 

@@ -129,6 +129,19 @@ class Problem(PlacedModel):
                 return self._solution(jax.tree.map(self.devices.get, output))
             return found
 
+    def refits(self, weights: np.ndarray, settings: Settings, start: Any) -> np.ndarray:
+        """The targets under each of a few rows of weights, NaN where there is no solution.
+
+        Given the `start` that the fit had, it runs the fit's own program, and compiles nothing.
+        """
+        with computing():
+            calls = [(*self._arguments(settings, row), self._whole(start)) for row in weights]
+            return np.array(self._call_each(programs.solve, calls, self._refitted_targets))
+
+    def _refitted_targets(self, output: programs.Output) -> np.ndarray:
+        solved, targets = map(self.devices.get, (output.solved, output.targets))
+        return np.where(solved, targets, np.nan)
+
     def differentiated(
         self, solution: Solution, settings: Settings, weights: np.ndarray | None = None
     ) -> Solution:
@@ -284,14 +297,18 @@ class Problem(PlacedModel):
         return compiled(program, small=small, large=self._cells > APART_CELLS)
 
     def _call_each(
-        self, program: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+        self,
+        program: Callable[..., Any],
+        calls: Sequence[tuple[Any, ...]],
+        read: Callable[[Any], Any] | None = None,
     ) -> list[Any]:
         """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
         executable = self._compiled(program).executable(*calls[0])
         at_once = len(calls) > 1 and self.devices.is_one_cpu and self._cells <= LARGE_CELLS
 
         def call(arguments: tuple[Any, ...]) -> Any:
-            return jax.tree.map(self.devices.get, executable(*arguments))
+            output = executable(*arguments)
+            return read(output) if read else jax.tree.map(self.devices.get, output)
 
         return on_each_core(call, calls) if at_once else list(map(call, calls))
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 CHUNK_VALUES = 2**22  # weights held at once
+MANY_CLUSTERS = 120
 
 
 def effective_number(shares: np.ndarray) -> np.ndarray:
@@ -50,6 +51,13 @@ class Sample:
         clusters = self.clusters if members is None else self.clusters[members]
         return np.stack([np.bincount(clusters, column) for column in values.T], axis=1)
 
+    def by_counted_unit(self, values: np.ndarray) -> np.ndarray:
+        """The same for every subject's values, with a row for each of the `units`."""
+        if self.counted is None:
+            return self.by_unit(values)
+        units = self.units[self.counted]
+        return np.stack([np.bincount(units, x) for x in values[self.counted].T], axis=1)
+
     def covariance(self, influence: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
         """The sandwich: the sum of squares of the influence of each independent unit.
 
@@ -58,6 +66,7 @@ class Sample:
         influence = self.by_unit(influence, members)
         return influence.T @ influence
 
+    @functools.cached_property
     def groups(self) -> list[np.ndarray]:
         """The units of each stratum; one group if any cluster lies in two strata."""
         stratum = np.zeros(self.unit_count, int)
@@ -67,13 +76,22 @@ class Sample:
             return [np.arange(self.unit_count)]
         return [np.flatnonzero(stratum == code) for code in np.unique(stratum)]
 
+    @property
+    def few_clusters(self) -> tuple[float, float]:
+        """For a step function, which cannot be corrected by refits: the factor by which a standard
+        error over clusters falls short, and its degrees of freedom."""
+        if self.clusters is None or self.unit_count >= MANY_CLUSTERS:
+            return 1.0, np.inf
+        df = max(self.unit_count - len(self.groups), 1)
+        return float(np.sqrt(self.unit_count / df)), float(df)
+
     def _chunks(self, count: int) -> Iterator[range]:
         step = int(np.clip(CHUNK_VALUES // self.size, 1, 100))
         return (range(first, min(first + step, count)) for first in range(0, count, step))
 
     def bootstrap(self, draws: int, seed: int, *, bayesian: bool = False) -> Iterator[np.ndarray]:
         """Chunks of multinomial or Dirichlet weights, drawn over the units within strata."""
-        generator, groups, units = np.random.default_rng(seed), self.groups(), self.units
+        generator, groups, units = np.random.default_rng(seed), self.groups, self.units
         for chunk in self._chunks(draws):
             weights = np.empty((len(chunk), self.unit_count))
             for row in weights:
@@ -88,6 +106,8 @@ class Sample:
 
     def jackknife(self) -> Iterator[np.ndarray]:
         """Chunks of weights that leave out each unit in turn."""
-        units = self.units
-        for chunk in self._chunks(self.unit_count):
-            yield (units[None, :] != np.array(chunk)[:, None]).astype(float)
+        return (self.without(np.array(chunk)) for chunk in self._chunks(self.unit_count))
+
+    def without(self, units: np.ndarray) -> np.ndarray:
+        """A row of weights for each of these units, that leaves it out."""
+        return (self.units[None, :] != units[:, None]).astype(float)

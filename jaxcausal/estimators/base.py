@@ -31,9 +31,7 @@ from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     DataError,
     DataWarning,
-    IdentificationWarning,
     JaxCausalWarning,
-    PositivityWarning,
     checked_keywords,
     warn,
 )
@@ -232,8 +230,7 @@ class Estimator(Generic[Result]):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
         warnings += [warning for part in analysis.parts for warning in self._risk_warnings(part)]
-        if not any(isinstance(x, PositivityWarning | IdentificationWarning) for x in warnings):
-            warnings += precision_warnings(analysis)  # those say more, where they apply
+        warnings += precision_warnings(analysis)
         return list({str(warning): warning for warning in warnings}.values())
 
     def _risk_warnings(self, part: Part) -> list[JaxCausalWarning]:

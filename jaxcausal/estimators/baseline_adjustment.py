@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced, warn_if_many_covariates
+from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.data.histories import Histories
@@ -46,6 +46,5 @@ def baseline_adjustment(
                 "levels."
             )
     warnings: list[JaxCausalWarning] = []
-    warn_if_many_covariates(subjects, len(names), warnings)
     warn_if_imbalanced(subjects, x, list(names), warnings)
     return Adjustment(text, subjects, x), warnings

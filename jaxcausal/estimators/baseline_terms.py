@@ -51,6 +51,7 @@ class BaselineTerms:
             source=np.array(source)[whitening.kept],
             columns=tuple(sorted(set(formulas[0].expression.columns()) - {cohort.roles.time})),
         )
+        setup.baseline_terms = len(result.names) - len(arms)
         alike = ~np.ptp(in_arm, axis=0).any(axis=1)  # the terms that do not involve the arm
         alike = cohort.total(~alike * 1) == 0
         x = np.zeros((len(subjects.ids), alike.sum()))

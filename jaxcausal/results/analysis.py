@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +24,7 @@ from jaxcausal.errors import (
     SpecificationError,
     warn,
 )
+from jaxcausal.nuisance.design import Design
 from jaxcausal.results.adjustment import Adjustment
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
@@ -45,6 +47,7 @@ class Part(WholeStudy):
     settings: Settings
     labels: Sequence[Label]
     solution: Solution
+    start: Any = None  # the roots from which it was solved
 
     @property
     def hosts(self) -> Hosts:
@@ -75,11 +78,37 @@ class Part(WholeStudy):
     ) -> Part:
         """Other targets from the same subjects. Equations with known names start at their roots."""
         problem, settings = self.problem.with_model(model), {**self.settings, **(settings or {})}
-        solution = problem.solve(settings, start=self.solution.roots)
+        solution = problem.solve(settings, start=(start := self.solution.roots))
         require_solved(solution, self.setup, self.place)
         return dataclasses.replace(
-            self, problem=problem, settings=settings, labels=labels, solution=solution
+            self, problem=problem, settings=settings, labels=labels, solution=solution, start=start
         )
+
+    @functools.cached_property
+    def covariate_count(self) -> float:
+        """The terms of its largest regression, for each arm, other than the periods' intercepts."""
+        designs = [x.whitening.kept.sum() - x.intercept for x in find(Design, self.model)]
+        arms = len({label.arm for label in self.labels}) or 1
+        return max([self.setup.baseline_terms, *designs]) / arms
+
+    def changes(self, units: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
+        """What the targets lose without each of these units, whose rows of weights are given."""
+        weights, known = weights[:, self.members], self._refitted(settings)
+        held = {unit: row for unit, row in zip(units, weights, strict=True) if not row.all()}
+        wanted = {None: np.ones(len(self.members)), **held} if held else {}
+        if new := {unit: row for unit, row in wanted.items() if unit not in known}:
+            found = self.problem.refits(np.array([*new.values()]), settings, self.start)
+            known.update(zip(new, found, strict=True))
+        none = np.zeros_like(self.solution.targets)
+        return np.array([known[None] - known[unit] if unit in held else none for unit in units])
+
+    def _refitted(self, settings: Settings) -> dict[int | None, np.ndarray]:
+        """The targets found so far at these settings, by the unit that was left out."""
+        return self._refits.setdefault(_key(settings), {})
+
+    @functools.cached_property
+    def _refits(self) -> dict[bytes, dict[int | None, np.ndarray]]:
+        return {_key(self.settings): {None: self.solution.targets}}
 
     def replicates(self, weights: np.ndarray, settings: Settings, paired: bool) -> np.ndarray:
         """Targets as replicates by settings by targets. `settings` have one leading axis."""
@@ -90,6 +119,10 @@ class Part(WholeStudy):
         basis, mixing = _fewest(settings, self.model.affine_in())
         targets = self.problem.replicates(weights, basis, start)
         return targets[:, mixing] if mixing.ndim == 1 else mixing @ targets
+
+
+def _key(settings: Settings) -> bytes:
+    return b"".join(np.asarray(settings[name], float).tobytes() for name in sorted(settings))
 
 
 def _fewest(settings: Settings, affine: Sequence[str]) -> tuple[Settings, np.ndarray]:
@@ -152,7 +185,23 @@ def require_no_learner(parts: Iterable[Part]) -> None:
 
 class Combined(NamedTuple):
     estimate: np.ndarray
-    jacobian: np.ndarray  # in the parts' targets, end to end
+    jacobian: np.ndarray  # in what it was made from
+
+
+def _through(maps: Sequence[Map], values: np.ndarray, jacobian: np.ndarray) -> Combined:
+    for function in maps:
+        values, slope = function(values)
+        jacobian = slope @ jacobian
+    return Combined(values, jacobian)
+
+
+class Linearised(NamedTuple):
+    """An analysis's basic quantities, with their influence functions."""
+
+    values: np.ndarray
+    influence: np.ndarray
+    unadjusted: np.ndarray  # the influence functions before any adjustment
+    shares: Sequence[Derivatives]  # of each part in those
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +217,7 @@ class Analysis:
     # If the first map is made for these very parts: the analysis again, with other parameters.
     remake: Callable[[frozenset[str]], Analysis] | None = None
     adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
+    corrects: bool = True  # whether the sandwich is corrected where few units carry it
 
     @classmethod
     def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:
@@ -207,7 +257,12 @@ class Analysis:
     def derived(self, derive: Callable[[Part], Part]) -> Analysis:
         """The targets of such parts themselves, with their usual differences."""
         found = self.each_part(derive)
-        return Analysis.of(found.parts, found.subjects, found.rebuild)
+        return self.of_parts(found.parts, found.rebuild)
+
+    def of_parts(self, parts: Sequence[Part], rebuild: Any = None) -> Analysis:
+        """`of` other parts of the same study, with the same kind of standard errors."""
+        found = Analysis.of(parts, self.subjects, rebuild)
+        return dataclasses.replace(found, corrects=self.corrects)
 
     def check_freed(self, freed: Analysis) -> None:
         """Freeing a sensitivity parameter brings in further models. Give their warnings.
@@ -239,37 +294,47 @@ class Analysis:
     def solved(self, solutions: Sequence[Solution] | None = None) -> tuple[np.ndarray, Any]:
         """The reported quantities, and their influence functions unless they are step functions."""
         solutions = solutions or [part.solution for part in self.parts]
-        if self.adjustment is None:
-            values, jacobian = self.combine([solution.targets for solution in solutions])
-            return values, self.influence(solutions, jacobian) if self.smooth else None
-        plain, later = self._around_adjustment()
-        values, influence = self.adjustment.applied(*plain.solved(solutions))
-        for function in later:
-            values, slope = function(values)
-            influence = influence @ slope.T
-        return values, influence
+        if not self.smooth:
+            return self.combine([solution.targets for solution in solutions]).estimate, None
+        found = self.linearised(solutions)
+        values, jacobian = self.reported(found.values)
+        return values, found.influence @ jacobian.T
 
-    def _around_adjustment(self) -> tuple[Analysis, tuple[Map, ...]]:
-        """What is adjusted, and the maps that follow. Without a matrix, the first map precedes."""
-        first = int(self.matrix is None)
-        return dataclasses.replace(self, adjustment=None, maps=self.maps[:first]), self.maps[first:]
+    def linearised(self, solutions: Sequence[Solution]) -> Linearised:
+        values, jacobian = self.basic.combine([solution.targets for solution in solutions])
+        shares = self.derivatives(solutions, jacobian)
+        influence = self.gathered(shares)
+        if self.adjustment is None:
+            return Linearised(values, influence, influence, shares)
+        return Linearised(*self.adjustment.applied(values, influence), influence, shares)
+
+    @functools.cached_property
+    def basic(self) -> Analysis:
+        """What is adjusted and corrected: the targets, or without a matrix their first map."""
+        if self.matrix is None:
+            return dataclasses.replace(self, adjustment=None, maps=self.maps[:1])
+        return dataclasses.replace(
+            self, adjustment=None, matrix=np.eye(self.matrix.shape[1]), maps=()
+        )
+
+    @property
+    def _later(self) -> tuple[Map, ...]:
+        """The maps from the `basic` quantities to the reported ones."""
+        if (matrix := self.matrix) is None:
+            return self.maps[1:]
+        return (lambda x: (matrix @ x, matrix), *self.maps)
+
+    def reported(self, basic: np.ndarray) -> Combined:
+        return _through(self._later, basic, np.eye(len(basic)))
 
     def combine(self, targets: Sequence[np.ndarray]) -> Combined:
-        estimate, jacobian = np.concatenate(targets), self.matrix
-        if self.matrix is not None:
-            estimate = self.matrix @ estimate
-        for function in self.maps:
-            estimate, slope = function(estimate)
-            jacobian = slope if jacobian is None else slope @ jacobian
-        assert jacobian is not None
-        return Combined(estimate, jacobian)
-
-    def influence(self, solutions: Sequence[Solution], jacobian: np.ndarray) -> np.ndarray:
-        """Subjects by reported quantities."""
-        return self.gathered(self.derivatives(solutions, jacobian))
+        estimate = np.concatenate(targets)
+        if self.matrix is None:
+            return _through(self.maps[1:], *self.maps[0](estimate))
+        return _through(self.maps, self.matrix @ estimate, self.matrix)
 
     def derivatives(self, solutions: Sequence[Solution], jacobian: np.ndarray) -> list[Derivatives]:
-        """Each part's share in the derivatives of the reported quantities."""
+        """Each part's share in the derivatives of quantities with this Jacobian."""
         cuts = np.cumsum([len(solution.targets) for solution in solutions])[:-1]
         blocks = np.split(jacobian, cuts, axis=1)
         return [solution.along(rows) for solution, rows in zip(solutions, blocks, strict=True)]
@@ -304,7 +369,9 @@ class Analysis:
     def joint_covariance(self, solutions: Sequence[Solution]) -> np.ndarray:
         """The sandwich of all parts' targets, end to end."""
         size = sum(len(solution.targets) for solution in solutions)
-        return self.subjects.sample.covariance(self.influence(solutions, np.eye(size)))
+        return self.subjects.sample.covariance(
+            self.gathered(self.derivatives(solutions, np.eye(size)))
+        )
 
     def replicates(
         self,
@@ -316,7 +383,7 @@ class Analysis:
         """Reported quantities as replicates by settings by labels, NaN where one part failed."""
         require_no_learner(self.parts)
         if self.adjustment is not None:
-            plain, later = self._around_adjustment()
+            plain, later = self.basic, self._later
             shifts = self.adjustment.shifts(plain.solved()[1], weights)[:, None]
             return _mapped(plain.replicates(weights, settings, paired=paired) - shifts, later)
         if settings is None:

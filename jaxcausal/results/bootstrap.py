@@ -120,7 +120,7 @@ def jackknife(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The leave-one-out covariance, and Satterthwaite's degrees of freedom over the arms.
 
-    Unless it is taken `within_arms`, it is the plain jackknife with normal intervals, as in rbmi.
+    Unless it is taken `within_arms`, the covariance is that of the plain jackknife, as in rbmi.
     """
     sample = analysis.subjects.sample
     units = "subjects" if sample.clusters is None else "clusters"
@@ -133,12 +133,15 @@ def jackknife(
             f"Without subject {analysis.subjects.ids[member]} (or its cluster) the estimate does "
             "not exist, so it rests on that one unit. Use simpler models."
         )
-    covariance, squares = np.zeros((values.shape[1],) * 2), np.zeros(values.shape[1])
-    for group in sample.groups() if within_arms else [np.arange(sample.unit_count)]:
-        centred, size = values[group] - values[group].mean(axis=0), len(group)
-        share = centred.T @ centred * (size - 1) / size
-        covariance += share
-        squares += np.diag(share) ** 2 / (size - 1)
-    variances = np.diag(covariance)
-    df = np.divide(variances**2, squares, out=np.full_like(squares, np.inf), where=squares > 0)
-    return covariance, df if within_arms else np.full_like(df, np.inf)
+    shares = [_spread(values[group]) for group in sample.groups]
+    variances = np.array([np.diag(share) for share in shares])
+    squares = np.array([1 / (len(group) - 1) for group in sample.groups]) @ variances**2
+    df = np.divide(
+        variances.sum(axis=0) ** 2, squares, out=np.full_like(squares, np.inf), where=squares > 0
+    )
+    return np.sum(shares, axis=0) if within_arms else _spread(values), df
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(axis=0)
+    return centred.T @ centred * (len(values) - 1) / len(values)

@@ -137,15 +137,20 @@ def search_grid(centre: float, scale: float) -> np.ndarray:
     return centre + scale * np.concatenate([-far[::-1], np.linspace(-6, 6, 50), far])
 
 
+def checked_grid(grid: Numbers) -> np.ndarray:
+    size = len(grid) if isinstance(grid, range) else np.size(grid)
+    limits.require_at_most(size, limits.GRID_POINTS, "grid points", "Give grid= fewer values.")
+    grid = np.unique(np.asarray(grid, float))
+    if len(grid) < 2 or not np.isfinite(grid).all():
+        raise SpecificationError("grid= needs at least two finite values.")
+    return grid
+
+
 def invert(
     statistic: Statistic, parameter: str, grid: Numbers, level: float, df: float = np.inf
 ) -> ConfidenceSet:
     """Invert a signed, standard normal statistic, searching between the points of `grid`."""
-    size = len(grid) if isinstance(grid, range) else np.size(grid)
-    limits.require_at_most(size, limits.GRID_POINTS, "grid points", "Give grid= fewer values.")
-    threshold, grid = float(critical(level, df)), np.unique(np.asarray(grid, float))
-    if len(grid) < 2 or not np.isfinite(grid).all():
-        raise SpecificationError("grid= needs at least two finite values.")
+    threshold, grid = float(critical(level, df)), checked_grid(grid)
     values = np.asarray(statistic(grid), float)
     grid, values = grid[np.isfinite(values)], values[np.isfinite(values)]
     if len(grid) < 2:

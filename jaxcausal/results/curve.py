@@ -11,9 +11,11 @@ import pandas as pd
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results import curve_bands, curve_plots, display
-from jaxcausal.results.curve_estimates import CurveEstimates
+from jaxcausal.results.curve_bands import PointwiseRule
+from jaxcausal.results.curve_estimates import CurveEstimates, Trajectory
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_count, checked_level
+from jaxcausal.results.intervals.base import WaldInterval
 from jaxcausal.results.meanings import Meaning, controls, known_parameter, with_role
 
 if TYPE_CHECKING:
@@ -39,16 +41,9 @@ class Curve:
         other = Meaning("other", None)
         self._meanings = {name: fit._meanings.get(name, other) for name in found.trajectories}
         seed, tables = checked_count("seed", seed, 0), dict[str, curve_bands.Limits]()
-        # Risks borrow the jackknife's correction at the horizon. Each visit has its own.
-        inflation = (
-            dict(zip(fit._names, fit._inflation(), strict=True)) if fit._data._roles.event else {}
-        )
         for name, trajectory in found.trajectories.items():
-            trajectory = dataclasses.replace(trajectory, se=trajectory.se * inflation.get(name, 1))
-            df = float(fit.df.get(name, np.inf))
-            tables[name] = curve_bands.limits(
-                trajectory, self._meanings[name], tables, level, df, seed
-            )
+            trajectory, rule = _following(fit, name, trajectory, found.horizon, level)
+            tables[name] = curve_bands.limits(trajectory, self._meanings[name], tables, rule, seed)
         self.table = _stacked(found.times, tables)
 
     @property
@@ -115,6 +110,24 @@ class Curve:
         return display.as_html(*self._shown())
 
 
+def _following(
+    fit: Fit, name: str, trajectory: Trajectory, horizon: int | None, level: float
+) -> tuple[Trajectory, PointwiseRule]:
+    """Each visit has a fit of its own. Risks borrow the correction of the fit at the horizon."""
+    analysis = fit._analysis
+    inflation, between = analysis.subjects.sample.few_clusters
+    df = between
+    if analysis.smooth:
+        inflation, df = 1.0, float(fit.df.get(name, np.inf))
+    if analysis.smooth and fit._data._roles.event:
+        i, own = fit._names.index(name), fit._intervals[name]
+        inflation, df = fit._inflation()[i], df if isinstance(own, WaldInterval) else between
+        if horizon is not None and np.isclose(trajectory.estimate[horizon], own.estimate):
+            trajectory = dataclasses.replace(trajectory, intervals={horizon: own})
+    rule = PointwiseRule(level, df, between, analysis.smooth and analysis.corrects)
+    return dataclasses.replace(trajectory, se=trajectory.se * inflation), rule
+
+
 def _stacked(times: pd.Index, tables: Mapping[str, curve_bands.Limits]) -> pd.DataFrame:
     """One parameter after another, at the times at which each has an estimate."""
     known = [np.flatnonzero(~np.isnan(table["estimate"])) for table in tables.values()]
@@ -123,7 +136,7 @@ def _stacked(times: pd.Index, tables: Mapping[str, curve_bands.Limits]) -> pd.Da
         "time": times.take(np.concatenate(known)),
         "parameter": pd.Index(list(tables)).take(parameter),
     }
-    for name in next(iter(tables.values())):
+    for name in curve_bands.COLUMNS:
         pieces = zip(tables.values(), known, strict=True)
         columns[name] = np.concatenate([table[name][rows] for table, rows in pieces])
     return pd.DataFrame(columns, copy=False)

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from jaxcausal.columns import first
+from jaxcausal.engine.variance import FEWEST_DF, MANY_CARRIERS
 from jaxcausal.results import scales
 from jaxcausal.results.curve_estimates import Trajectory
 from jaxcausal.results.inference import critical
+from jaxcausal.results.intervals import few_events
 from jaxcausal.results.meanings import Meaning
 
-FEWEST_DF = 3
 DRAWS = 10_000
 FEW_EVENTS = 10  # before so many, the largest of many statistics is far from normal
 FEW_LEFT = 10  # and so it is once fewer remain at risk
 OVERSHOOT = 0.5826  # of a random walk over a level, in standard deviations of its step
 
-Limits: TypeAlias = dict[str, np.ndarray]  # by column of a curve's table
+Limits: TypeAlias = dict[str, np.ndarray]  # by column of a curve's table; a risk's marks `few` too
+COLUMNS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
+
+
+class PointwiseRule(NamedTuple):
+    level: float
+    df: float  # the most that any time has
+    between: float  # those of a score limit, which are finite with few clusters
+    corrects: bool  # whether a time with few carriers or few events gets limits of its own
 
 
 def simultaneous_critical(
@@ -63,29 +72,47 @@ def limits(
     trajectory: Trajectory,
     meaning: Meaning,
     others: Mapping[str, Limits],
-    level: float,
-    df: float,
+    rule: PointwiseRule,
     seed: int,
 ) -> Limits:
     """At each time. `others` has the limits of a difference's two sides."""
-    estimate, se = trajectory.estimate, trajectory.se
-    pointwise = critical(level, df if trajectory.df is None else trajectory.df)
+    estimate, se, df = trajectory.estimate, trajectory.se, rule.df
+    carriers = np.interp(np.arange(len(se)), trajectory.sampled, trajectory.band_df)
+    own = np.where(
+        rule.corrects & (carriers < MANY_CARRIERS), np.maximum(2 * carriers, FEWEST_DF), df
+    )
+    pointwise = critical(rule.level, np.minimum(own, df))
     early, late = _tails(trajectory)
-    widest = np.maximum(_widest(trajectory, ~early & ~late, level, df, seed), pointwise)
+    widest = np.maximum(_widest(trajectory, ~early & ~late, rule.level, df, seed), pointwise)
     lower, upper = scales.interval(meaning.scale, estimate, pointwise * se)
     band = scales.interval(meaning.scale, estimate, widest * se)
     table = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     table |= {"band_lower": band[0], "band_upper": band[1]}
     sides = [others[x] for x in (meaning.minuend, meaning.subtrahend) if x and x in others]
-    if trajectory.at_risk is not None:
-        _widen_risk(table, trajectory, early, late, level)
+    if trajectory.followed is not None:
+        _score_limits(table, trajectory.followed, rule)
+        _widen_risk(table, trajectory, early, late, rule.level)
     elif len(sides) == 2 and trajectory.events is not None:
         _widen_difference(table, sides[0], sides[1], early | late)
     else:
         table["band_lower"][early | late] = table["band_upper"][early | late] = np.nan
+    for i, interval in trajectory.intervals.items():
+        table["lower"][i], table["upper"][i] = interval.limits(rule.level)
     table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
     table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
     return table
+
+
+def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule) -> None:
+    """For a risk, at the times with `few` events or few without one. Otherwise only at 0 and 1."""
+    risk, se = np.clip(table["estimate"], 0, 1), table["se"]
+    flat = np.minimum(risk * (1 - risk), se) <= few_events.NONE
+    size = np.where(flat, followed, risk * (1 - risk) / np.maximum(se, few_events.NONE) ** 2)
+    few = table["few"] = flat | (rule.corrects & few_events.has_few(risk, size))
+    reach = critical(rule.level, rule.between)
+    table["lower"][few], table["upper"][few] = few_events.score_limits(risk[few], size[few], reach)
+    table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
+    table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
 
 
 def _widest(
@@ -125,14 +152,8 @@ def _widen_risk(
 ) -> None:
     """A risk never falls, so early on it lies between 0 and the band's first upper limit.
 
-    Late, it lies above the band's last lower limit, and the few who are left bound the rest. A risk
-    of 0 has no standard error, and gets the exact limit for no events among those at risk.
+    Late, it lies above the band's last lower limit, and the few who are left bound the rest.
     """
-    assert trajectory.at_risk is not None
-    none = table["estimate"] < 1e-9
-    table["lower"][none] = table["band_lower"][none] = 0.0
-    table["upper"][none] = 1 - ((1 - level) / 2) ** (1 / np.maximum(trajectory.at_risk[none], 1))
-    table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
     if early.any():
         table["band_lower"][early] = 0.0
         table["band_upper"][early] = table["band_upper"][early.sum()]
@@ -151,12 +172,20 @@ def _widen_risk(
 
 def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.ndarray) -> None:
     """Where a side has too little information, the difference lies within what both risks allow."""
-    none = (above["estimate"] < 1e-9) | (below["estimate"] < 1e-9)
-    one, other = ({name: x[none] for name, x in side.items()} for side in (above, below))
-    down = np.hypot(one["estimate"] - one["lower"], other["upper"] - other["estimate"])
-    up = np.hypot(one["upper"] - one["estimate"], other["estimate"] - other["lower"])
-    table["lower"][none] = table["estimate"][none] - down
-    table["upper"][none] = table["estimate"][none] + up
-    wide = tails | none
+    few = above["few"] | below["few"]
+    one, other = ({name: x[few] for name, x in side.items()} for side in (above, below))
+    shared = one["se"] ** 2 + other["se"] ** 2 - table["se"][few] ** 2
+    both = np.minimum(one["se"], other["se"]) > few_events.NONE
+    twice_correlation = np.divide(shared, one["se"] * other["se"], out=0 * shared, where=both)
+
+    def reach(own: np.ndarray, against: np.ndarray) -> np.ndarray:
+        own, against = np.abs(own - one["estimate"]), np.abs(against - other["estimate"])
+        return np.sqrt(
+            own**2 + against**2 - np.clip(twice_correlation, -2, 2) * own * against + 1e-16
+        )
+
+    table["lower"][few] = table["estimate"][few] - reach(one["lower"], other["upper"])
+    table["upper"][few] = table["estimate"][few] + reach(one["upper"], other["lower"])
+    wide = tails | (above["estimate"] < few_events.NONE) | (below["estimate"] < few_events.NONE)
     table["band_lower"][wide] = above["band_lower"][wide] - below["band_upper"][wide]
     table["band_upper"][wide] = above["band_upper"][wide] - below["band_lower"][wide]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal import limits
-from jaxcausal.columns import show
+from jaxcausal.columns import first, show
 from jaxcausal.engine.path_covariance import PathCovariance
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.engine.spans import SpanPath
@@ -19,6 +19,7 @@ from jaxcausal.results import curve_times, part_paths
 from jaxcausal.results.analysis import Analysis, Part
 from jaxcausal.results.curve_checks import RiskChecks, checked_end
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.timeline import Timeline
 
@@ -43,8 +44,9 @@ class Trajectory:
     sampled: np.ndarray  # their positions: all, unless there are very many
     band_df: np.ndarray  # at those times; see `_band_df`
     events: np.ndarray | None = None  # so far, among those who inform it
-    at_risk: np.ndarray | None = None  # for a risk
-    df: np.ndarray | None = None  # where each time has its own
+    followed: np.ndarray | None = None  # for a risk; see `Timeline.numbers_followed`
+    # By position, the intervals of the times at which there is a fit.
+    intervals: Mapping[int, Interval] = dataclasses.field(default_factory=dict)
     remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
 
 
@@ -56,10 +58,15 @@ class CurveEstimates:
     notes: list[str]
     timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
     warnings: Sequence[JaxCausalWarning] = ()  # about times after the horizon
+    horizon: int | None = None  # the position of the time whose risks are the fit's, if any is
 
 
 def of_risks(
-    analysis: Analysis, meanings: Meanings, times: Sequence[Time] | None, checks: RiskChecks
+    analysis: Analysis,
+    meanings: Meanings,
+    times: Sequence[Time] | None,
+    horizon: Time,
+    checks: RiskChecks,
 ) -> CurveEstimates:
     parts = analysis.parts
     timelines = [part.setup.timeline for part in parts if part.setup.timeline]
@@ -101,10 +108,10 @@ def of_risks(
         used = np.flatnonzero(slope.any(axis=1)).tolist()
         variance, covariance, influence = joint.of(slope)
         logs = np.log(np.maximum(_band_df(influence), 1.0))
-        at_risk = None
+        followed = None
         if meaning.scale == "risk":
             of_risk[name] = timelines[used[0]]
-            at_risk = timelines[used[0]].at_risk[chosen]
+            followed = timelines[used[0]].numbers_followed(chosen, times)
         trajectories[name] = Trajectory(
             estimate=estimate,
             se=np.where(np.isnan(estimate), np.nan, np.sqrt(variance)),
@@ -112,10 +119,16 @@ def of_risks(
             sampled=joint.sampled,
             band_df=np.exp(np.interp(np.arange(len(covariance)), joint.spelled, logs)),
             events=events[used].min(axis=0) if len(used) else None,
-            at_risk=at_risk,
+            followed=followed,
             remaining=_remaining([parts[i] for i in used], chosen),
         )
-    return CurveEstimates(timelines[0].name, shown, trajectories, notes, of_risk, warnings)
+    own = chosen == timelines[0].position(horizon)
+    if times is not None:
+        own &= rising_numbers(timelines[0], times) == timelines[0].number(horizon)
+    position = first(own) if own.any() else None
+    return CurveEstimates(
+        timelines[0].name, shown, trajectories, notes, of_risk, warnings, position
+    )
 
 
 def _band_df(influence: np.ndarray) -> np.ndarray:
@@ -244,11 +257,11 @@ def of_visits(
     for label in dict.fromkeys(label for fit in fits.values() for label in fit._names):
         estimate = np.array([fit.params.get(label, np.nan) for fit in fits.values()])
         se = np.array([fit.se.get(label, np.nan) for fit in fits.values()])
-        df = np.array([fit.df.get(label, np.inf) for fit in fits.values()])
+        own = {i: x._intervals[label] for i, x in enumerate(fits.values()) if label in x._names}
         influence = np.zeros((sample.size, len(fits)))
         for column, fit in zip(influence.T, fits.values(), strict=True):
             column[:] = fit.influence.get(label, 0.0)
         covariance = sample.covariance(influence)
         sampled, band_df = np.arange(len(fits)), _band_df(sample.by_unit(influence))
-        trajectories[label] = Trajectory(estimate, se, covariance, sampled, band_df, df=df)
+        trajectories[label] = Trajectory(estimate, se, covariance, sampled, band_df, intervals=own)
     return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)

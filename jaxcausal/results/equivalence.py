@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin
-from jaxcausal.results import scales
-from jaxcausal.results.inference import as_pair, checked_alpha, critical, tail
+from jaxcausal.results.inference import as_pair, checked_alpha
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import (
     Limits,
     Meaning,
@@ -109,15 +109,12 @@ class Equivalence:
     _compares: str = ""  # see `Meaning.compares`
 
     @classmethod
-    def test(
-        cls, parameter: str, estimate: float, se: float, df: float, rule: Rule, meaning: Meaning
-    ) -> Equivalence:
-        reach = float(critical(1 - 2 * rule.alpha, df)) * se
-        with np.errstate(divide="ignore"):
-            distances = scales.distance(meaning.scale, estimate, np.array(rule.margin))
-            below, above = tail(distances * [1, -1] / se, df)
-        lower, upper = map(float, scales.interval(meaning.scale, estimate, reach))
-        return cls(parameter, estimate, lower, upper, below, above, rule, meaning.compares)
+    def test(cls, parameter: str, interval: Interval, rule: Rule, meaning: Meaning) -> Equivalence:
+        below, above = interval.tails(rule.margin[0])[0], interval.tails(rule.margin[1])[1]
+        limits = interval.limits(1 - 2 * rule.alpha)
+        return cls(
+            parameter, float(interval.estimate), *limits, below, above, rule, meaning.compares
+        )
 
     @property
     def margin(self) -> Limits:

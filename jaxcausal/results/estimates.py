@@ -9,16 +9,18 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
 from jaxcausal.results import display, inference, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.equivalence import Equivalence, Rule
 from jaxcausal.results.inference import Test
+from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, known_parameter, main_parameter
 
 ROUNDING = 1e-7  # a share of the standard errors that a difference is made from
+NO_VARIANCE = 1e-12  # a standard error, relative to its estimate
 
 
 def no_sandwich(title: str) -> SpecificationError:
@@ -72,21 +74,24 @@ class Estimates:
         return self._series(self._df, "df")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals. A risk's is made on the log-log scale, and a ratio's on the log scale."""
-        reach = inference.critical(level, self._df) * self.se.to_numpy()
-        lower, upper = scales.intervals(meanings.scales_of(self._meanings), self._settled(), reach)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
+        """The intervals. Most are Wald's: a risk's on the log-log scale, a ratio's on the log.
+
+        Where those would fail, the printout names the method that is used.
+        """
+        limits = [x.limits(inference.checked_level(level)) for x in self._intervals.values()]
+        return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, intervals and two-sided p-values against 0 (a ratio: 1).
 
         A comparison that is neither of these without an effect has no p-value here: see `test`.
         """
-        estimates = self._series(self._settled(), "estimate")
+        estimates = self._series(self._settled, "estimate")
         table = pd.concat([estimates, self.se, self.conf_int(level)], axis=1)
-        statistic = (self._from_null().abs() / self.se).fillna(0.0).to_numpy()
-        tested = [x.has_null or x.role == "outcome" for x in self._meanings.values()]
-        p_values = np.where(tested, 2 * inference.tail(statistic, self._df), np.nan)
+        p_values = [
+            self._p_value(name) if own.has_null or own.role == "outcome" else np.nan
+            for name, own in self._meanings.items()
+        ]
         return table.assign(p_value=p_values)
 
     def contrast(self, fn: ContrastFunction) -> Estimates:
@@ -131,15 +136,25 @@ class Estimates:
         name = main_parameter(self._meanings, parameter)
         meaning = self._meanings[name]
         rule = Rule.of(name, meaning, margin, alpha, better)
-        estimate, se, df = (float(series[name]) for series in (self.params, self.se, self.df))
-        return Equivalence.test(name, estimate, se, df, rule, meaning)
+        interval = self._intervals[name]
+        if isinstance(interval, WaldInterval) and self._does_not_vary(name):
+            raise IdentificationError(
+                f"The standard error of {name} is 0, since everyone who informs it has the same "
+                "outcome, so it can show no margin. If that outcome is whether an event happened, "
+                "code it 0 and 1, and compare the risks of ITT or IPCW, which have score limits."
+            )
+        return Equivalence.test(name, interval, rule, meaning)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The joint Wald test that the named parameters show no effect: 0, or 1 for a ratio.
 
         By default those are every psi, or else every difference or coefficient of the treatment.
+        If one of them does not have Wald's interval, it is their own tests, by Bonferroni's rule.
         """
         names = self._tested(parameters)
+        if not all(isinstance(self._intervals[name], WaldInterval) for name in names):
+            least = min(self._p_value(name) for name in names)
+            return Test.giving(self._test_title(names), min(least * len(names), 1.0), len(names))
         values, covariance = self._from_null()[names], self.cov.loc[names, names].to_numpy()
         title = self._test_title(names)
         return inference.wald(title, values.to_numpy(), covariance, float(self.df[names].min()))
@@ -148,14 +163,43 @@ class Estimates:
     def _meanings(self) -> Meanings:
         return {name: meanings.from_name(name, self._better) for name in self._names}
 
+    @functools.cached_property
+    def _intervals(self) -> dict[str, Interval]:
+        own = self._own_intervals()
+        return {name: own.get(name) or self._wald(name) for name in self._names}
+
+    def _own_intervals(self) -> dict[str, Interval]:
+        """By label, those that take the place of Wald's."""
+        return {}
+
+    def _wald(self, name: str) -> WaldInterval:
+        i, scale = self._names.index(name), self._meanings[name].scale
+        return WaldInterval(self._settled[i], self._errors[i], self._df[i], scale)
+
+    def _p_value(self, name: str) -> float:
+        own = self._meanings[name]
+        return self._intervals[name].p_value(1.0 if own.scale == "log" else meanings.null_of(own))
+
+    def _does_not_vary(self, name: str) -> bool:
+        """Whether it has no standard error, and not because two that it is made of cancel."""
+        own = self._meanings[name]
+        sides = [x for x in (name, own.minuend, own.subtrahend) if x in self._names]
+        size = self.params[sides].abs().max()
+        return bool(max(self.se[sides].max(), own.spread) <= NO_VARIANCE * size)
+
+    @functools.cached_property
+    def _errors(self) -> np.ndarray:
+        return self.se.to_numpy()
+
     def _from_null(self) -> pd.Series:
         """How far each estimate lies from no effect, in its standard error's units."""
         found = [
             scales.distance("log", x, 1.0) if own.scale == "log" else x - meanings.null_of(own)
-            for x, own in zip(self._settled(), self._meanings.values(), strict=True)
+            for x, own in zip(self._settled, self._meanings.values(), strict=True)
         ]
         return self._series(np.array(found), "estimate")
 
+    @functools.cached_property
     def _settled(self) -> np.ndarray:
         """The estimates, with exactly no effect where two sides are one and the same quantity.
 
@@ -176,6 +220,12 @@ class Estimates:
     def _with_meanings(self, given: Meanings) -> Self:
         """This new result, whose labels do not say what they mean."""
         self._meanings = given
+        return self._afresh()
+
+    def _afresh(self) -> Self:
+        """Forget the intervals, for a copy with other standard errors or meanings."""
+        for name in ("_intervals", "_errors", "_settled"):
+            vars(self).pop(name, None)
         return self
 
     def _delta_method(self, contrast: Contrast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -26,14 +26,13 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
 from jaxcausal.results import (
     bootstrap,
-    confidence,
     display,
     grids,
     meanings,
     nuisance,
     posterior,
-    scales,
     settings,
+    standard_errors,
 )
 from jaxcausal.results.adjustment import Adjustment, require_adjustable
 from jaxcausal.results.analysis import Analysis, Part
@@ -43,6 +42,9 @@ from jaxcausal.results.confidence_region import ConfidenceRegion
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
+from jaxcausal.results.inference import checked_level
+from jaxcausal.results.intervals import choice
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, main_parameter
 from jaxcausal.results.posterior import Posterior
@@ -50,17 +52,18 @@ from jaxcausal.results.priors import Prior, PriorOrOption
 from jaxcausal.results.provenance import Provenance, keywords_of
 from jaxcausal.results.sensitivity import Sensitivity
 from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
+from jaxcausal.results.standard_errors import CORRECTED, SANDWICHES, Inferred
+from jaxcausal.results.widening import Widening
 from jaxcausal.singulars import in_singular
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
 ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
 
-RESAMPLING = ("sandwich", "jackknife", "bootstrap")  # the variances that need no right model
-
 
 class Fit(Estimates):
     """Estimates with a sandwich covariance through every fitted model.
 
+    Where few subjects or clusters carry it, the sandwich is corrected and the intervals are t.
     `estimator` is the specification that was fitted, and `warnings` are those that fitting gave.
 
     Example:
@@ -76,6 +79,9 @@ class Fit(Estimates):
     # For estimates that are steps in the weights, as quantiles are: the fit that they came from.
     _smooth_source: Fit | None = None
     _adjustment_warnings: tuple[JaxCausalWarning, ...] = ()  # what is made from it keeps them
+    # Its intervals follow those that the first fit has by inverting a test.
+    _contrast_of: tuple[Fit, Contrast] | None = None
+    _unadjusted: Fit | None = None
 
     def __init__(
         self,
@@ -87,18 +93,24 @@ class Fit(Estimates):
         self.estimator: Any = estimator  # a subclass reads the keywords of its own estimator
         self._data: Any = data
         self.warnings, self._analysis, self._variance = tuple(warnings), analysis, "sandwich"
-        self._better = analysis.subjects.better
-        values, self._influence = analysis.solved()
-        covariance = None
-        if analysis.smooth:
-            covariance = analysis.subjects.sample.covariance(self._influence)
-        super().__init__(type(estimator).__name__, analysis.labels, values, covariance)
+        self._better, title = analysis.subjects.better, type(estimator).__name__
+        if not analysis.smooth:
+            super().__init__(title, analysis.labels, analysis.solved()[0], None)
+            return
+        solutions, values = zip(*((x.solution, x.settings) for x in analysis.parts), strict=True)
+        found = analysis.linearised(solutions)
+        changes = standard_errors.changes(analysis, found, solutions, values)
+        variance = standard_errors.variance(analysis, found.influence, changes)
+        self._inferred = Inferred.of(analysis, found.values, variance)
+        self._influence = found.influence @ self._inferred.jacobian.T
+        self._variance = CORRECTED if variance.corrected else "sandwich"
+        super().__init__(title, analysis.labels, *self._inferred.reported)
 
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate in each subject's weight.
 
-        Without clusters, `cov` is `influence.T @ influence`.
+        Without clusters, `sandwich().cov` is `influence.T @ influence`.
         """
         self._require_smooth()
         return pd.DataFrame(self._influence, self._analysis.subjects.ids, self._names, copy=True)
@@ -138,12 +150,16 @@ class Fit(Estimates):
         return result.jackknife() if self._variance == "jackknife" else result
 
     def _with_adjustment(self, adjustment: Adjustment) -> Self:
-        """Of the same class, with the sandwich variance."""
+        result = self._with_analysis(dataclasses.replace(self._analysis, adjustment=adjustment))
+        result._unadjusted = self
+        return result
+
+    def _with_analysis(self, analysis: Analysis) -> Self:
+        """Of the same class and labels, with that analysis's own standard errors."""
         result = copy.copy(self)
         for name in vars(self):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 delattr(result, name)
-        analysis = dataclasses.replace(self._analysis, adjustment=adjustment)
         Fit.__init__(result, self.estimator, self._data, analysis, self.warnings)
         result._better = self._better
         return result._with_meanings(self._meanings)
@@ -171,18 +187,33 @@ class Fit(Estimates):
         analysis = dataclasses.replace(self._analysis, labels=contrast.labels, maps=maps)
         result = self._over(analysis)._with_meanings(contrast.meanings)
         result._better, result._smooth_source = self._better, self._smooth_source
+        result._contrast_of = self, contrast
         result._keep(self._adjustment_warnings)
         return self._with_own_errors(result, contrast)
 
     def _with_own_errors(self, result: Fit, contrast: Contrast) -> Fit:
         """A contrast of this fit, with standard errors of the same kind."""
         if self._covariance is None or self._variance == "bootstrap":
-            covariance = result.bootstrap().draws.cov().to_numpy()
-            return result._with_variance("bootstrap", covariance, result._df)
-        if self._variance == "sandwich":
+            return result._with_replicates(result.bootstrap().draws)
+        if self._variance in SANDWICHES:
             return result
         _, covariance, df = self._delta_method(contrast)
         return result._with_variance(self._variance, covariance, df)
+
+    def _with_replicates(self, draws: pd.DataFrame) -> Self:
+        """With the covariance of a bootstrap, which falls short too if clusters are few."""
+        inflation, df = self._analysis.subjects.sample.few_clusters
+        covariance = draws.cov().to_numpy() * inflation**2
+        return self._with_variance("bootstrap", covariance, np.full(len(self._names), df))
+
+    def sandwich(self) -> Self:
+        """This fit with the plain sandwich and normal limits, as other software reports them.
+
+        They can be too narrow with few subjects, clusters or events, or with heavy weights. What is
+        made from the result keeps them.
+        """
+        self._require_smooth()
+        return self._with_analysis(dataclasses.replace(self._analysis, corrects=False))
 
     def bootstrap(
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
@@ -194,9 +225,10 @@ class Fit(Estimates):
         )
 
     def jackknife(self, *, progress: bool | None = None) -> Self:
-        """This fit with leave-one-out standard errors and t intervals, for small samples.
+        """This fit with t intervals from leaving out every subject, or cluster, in turn.
 
-        Its contrasts, predictions, sensitivity curves and posteriors keep them.
+        By default only the most influential are left out, which gives much the same. Its contrasts,
+        predictions, sensitivity curves and posteriors keep them.
         """
         self._require_smooth()
         if (source := self._smooth_source) is None:
@@ -216,22 +248,11 @@ class Fit(Estimates):
     ) -> ConfidenceResult:
         """The values of a parameter that its test does not reject, as a `ConfidenceSet`.
 
-        Here the test is Wald's, so the set is `conf_int`. Estimators that have a better test to
-        invert (g-estimators and likelihoods) use it instead.
+        Here the set is `conf_int`. Estimators that have a better test to invert (g-estimators and
+        likelihoods) use it instead.
         """
         name = main_parameter(self._meanings, parameter)
-        estimate, se = self.params[name], self.se[name]
-        scale = self._meanings[name].scale
-        if grid is None:
-            grid = confidence.search_grid(estimate, se)
-            if scale != "identity":  # the same steps, on the scale of the interval
-                grid = scales.interval(scale, estimate, grid - estimate)[1]
-                grid = grid[np.isfinite(grid)]
-
-        def statistic(values: np.ndarray) -> np.ndarray:
-            return scales.distance(scale, estimate, values) / se
-
-        found = confidence.invert(statistic, name, grid, level, self.df[name])
+        found = self._intervals[name].confidence_set(name, checked_level(level), grid)
         return dataclasses.replace(found, _compares=self._meanings[name].compares)
 
     def sensitivity(
@@ -308,12 +329,18 @@ class Fit(Estimates):
         else:
             prior = Prior.of(self, priors, model)
             self._analysis.check_freed(prior.analysis)
-            widening = None
-            if self._variance == "jackknife":
-                widening = posterior.Widening(self._inflation(), self._df)
-            result = posterior.by_bootstrap(prior, draws, seed, progress, widening)
+            result = posterior.by_bootstrap(prior, draws, seed, progress, self._widening())
         posterior.record_meanings(result, self._meanings)
         return result
+
+    def _widening(self) -> Widening | None:
+        """None if the intervals are the plain sandwich's, or those of a step function."""
+        if not self._analysis.smooth or (
+            self._variance == "sandwich" and not self._own_intervals()
+        ):
+            return None
+        sample, intervals = self._analysis.subjects.sample, list(self._intervals.values())
+        return Widening(sample, self._labels, self._meanings, intervals, self._inflation())
 
     def _nuts(self, prior: Prior, **options: Any) -> Any:
         raise SpecificationError(
@@ -334,11 +361,23 @@ class Fit(Estimates):
         return self._analysis.subjects.sample.covariance(self._influence)
 
     def _inflation(self) -> np.ndarray:
-        """The ratio of each standard error to the sandwich's: 1, unless it is the jackknife's."""
+        """The ratio of each standard error to the sandwich's: 1, unless it is another kind."""
         if self._variance == "sandwich" or not self._analysis.smooth:
             return np.ones(len(self._names))
         sandwich = np.sqrt(np.diag(self._sandwich()))
         return np.divide(self.se.values, sandwich, out=np.ones_like(sandwich), where=sandwich > 0)
+
+    def _own_intervals(self) -> dict[str, Interval]:
+        return choice.in_place_of_wald(self)
+
+    def _by_tests(self) -> dict[str, Interval]:
+        """By label, the intervals that come from a test, where Wald's would fail."""
+        return {}
+
+    @property
+    def _risks_at(self) -> float | None:
+        """In continuous time, when its risks are read."""
+        return None
 
     @property
     def _parts(self) -> Sequence[Part]:
@@ -378,9 +417,13 @@ class Fit(Estimates):
         if self._analysis.adjustment is not None and result._analysis.adjustment is None:
             result = result._with_adjustment(self._analysis.adjustment)
         result._keep(self._adjustment_warnings)
-        if self._variance == "jackknife" and result._analysis.smooth:
-            return result.jackknife()
-        return result
+        if not result._analysis.smooth:
+            return result
+        if not self._analysis.corrects and (
+            result._analysis.corrects or result._variance != "sandwich"
+        ):
+            result = result.sandwich()
+        return result.jackknife() if self._variance == "jackknife" else result
 
     def _derived(self, derive: Callable[[Part], Part], *, steps: bool = False) -> Fit:
         """A fit of other targets of the same models; see `Part.derive`.
@@ -400,7 +443,7 @@ class Fit(Estimates):
     def _with_variance(self, kind: str, covariance: np.ndarray, df: np.ndarray) -> Self:
         other = copy.copy(self)
         other._variance, other._covariance, other._df = kind, covariance, df
-        return other
+        return other._afresh()
 
     def _conversions(self) -> list[str]:
         return sentences(getattr(self._data, "_conversions", ()))  # a user's own arrays have none
@@ -433,14 +476,7 @@ class Fit(Estimates):
                 )
             ]
 
-        sample, variance = self._analysis.subjects.sample, []
-        if self._covariance is not None:
-            clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
-            through = " through all fitted models" * (self._variance in RESAMPLING)
-            kind = self._variance + through
-            if any(part.setup.losses for part in self._parts):
-                kind = "from the efficient influence function"
-            variance = [f"Standard errors: {kind}{clusters}."]
+        variance = [] if self._covariance is None else choice.described(self)
         if (adjustment := self._analysis.adjustment) is not None:
             variance.insert(0, f"Adjusted for chance imbalance in {adjustment.formula}.")
         sections = {

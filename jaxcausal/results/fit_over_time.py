@@ -31,8 +31,9 @@ from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.episode_diagnostics import episode_diagnostics
-from jaxcausal.results.fit import RESAMPLING, Fit
+from jaxcausal.results.fit import Fit
 from jaxcausal.results.provenance import Provenance
+from jaxcausal.results.standard_errors import RESAMPLING
 from jaxcausal.results.timeline import EVERY_TIME, RiskModel, Timeline
 from jaxcausal.results.weighted_rows import weighted_rows
 
@@ -94,7 +95,9 @@ class FitOverTime(Fit):
         if self._has_events:
             self._require_risks("curve")
             checks = self.estimator._risk_warnings
-            found = curve_estimates.of_risks(self._whole_path, self._meanings, times, checks)
+            found = curve_estimates.of_risks(
+                self._whole_path, self._meanings, times, self._time, checks
+            )
             self._warn_of_new(found.warnings)
             return Curve(self, found, level, seed)
         visits = self._data._visits_with_outcome() if times is None else times
@@ -119,7 +122,7 @@ class FitOverTime(Fit):
         selected = restricted_mean.selected_at(self._timelines, limit)
         area = functools.partial(restricted_mean.restricted_mean, limit=limit, last=selected)
         areas = self._whole_path.each_part(area)
-        result = self._over(Analysis.of(areas.parts, areas.subjects, areas.rebuild))
+        result = self._over(areas.of_parts(areas.parts, areas.rebuild))
         span = f"{timeline.name} {show(timeline.origin)} to {show(limit)}"
         result._about = f"rmst is the mean time without the event, from {span}."
         return self._checked(result)
@@ -273,6 +276,11 @@ class FitOverTime(Fit):
             return None
         line = self._timelines[0]
         return line.times[line.position(self._time)] if line.discrete else line.number(self._time)
+
+    @property
+    def _risks_at(self) -> float | None:
+        continuous = self._has_events and not self._timelines[0].discrete
+        return self._read_at if continuous else None  # type: ignore[return-value]
 
     @property
     def _provenance(self) -> Provenance:

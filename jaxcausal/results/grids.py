@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxcausal import limits
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.solver import Settings
+from jaxcausal.engine.variance import Variance
 from jaxcausal.errors import SpecificationError
-from jaxcausal.results import settings
-from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results import settings, standard_errors
+from jaxcausal.results.analysis import Analysis, Linearised, Part
 from jaxcausal.results.settings import Coordinate
+from jaxcausal.results.standard_errors import Inferred
 
 
 def arms_of(analysis: Analysis) -> list[Any]:
@@ -81,18 +84,18 @@ def product(analysis: Analysis, grids: Mapping[str, Any]) -> tuple[list[Coordina
 
 
 class Evaluated(NamedTuple):
-    """Points by labels, NaN where a point has no solution. `slopes` ends with the coordinates."""
+    """At each point. One that has no solution has None, and NaN for its slopes."""
 
-    estimate: np.ndarray
-    se: np.ndarray
-    slopes: np.ndarray
+    points: list[Inferred | None]
+    slopes: np.ndarray  # points by labels by coordinates
 
 
-class _Reduced(NamedTuple):
-    """What is kept of a solution: nothing that grows with the number of subjects."""
+class _Basic(NamedTuple):
+    """An analysis's basic quantities at one point."""
 
-    targets: np.ndarray
-    slopes: np.ndarray
+    values: np.ndarray
+    variance: Variance
+    slopes: np.ndarray  # in the coordinates
 
 
 def _slopes(
@@ -107,74 +110,76 @@ def _slopes(
     return slopes
 
 
-def _reduced(part: Part, solution: Solution, coordinates: Sequence[Coordinate]) -> _Reduced:
-    slopes = _slopes(part, solution.slopes, len(solution.targets), coordinates)
-    return _Reduced(solution.targets if solution.solved else solution.targets * np.nan, slopes)
+def _total_slopes(
+    analysis: Analysis, found: Linearised, coordinates: Sequence[Coordinate]
+) -> np.ndarray:
+    """An adjustment's own slope would take second derivatives."""
+    pairs = zip(analysis.parts, found.shares, strict=True)
+    slopes = np.sum([_slopes(x, y.slopes, len(found.values), coordinates) for x, y in pairs], 0)
+    return slopes if analysis.adjustment is None else slopes * np.nan
 
 
 def _at_one_point(
-    analysis: Analysis, solutions: Sequence[Solution], coordinates: Sequence[Coordinate]
-) -> Evaluated:
-    """Differentiates the reported quantities alone, so it serves wide models too."""
-    if analysis.adjustment is not None:  # whose own slope would take second derivatives
-        estimate, influence = analysis.solved(solutions)
-        se = np.sqrt(np.diag(analysis.subjects.sample.covariance(influence)))
-        return Evaluated(estimate, se, np.full((len(se), len(coordinates)), np.nan))
-    estimate, jacobian = analysis.combine([solution.targets for solution in solutions])
-    shares = analysis.derivatives(solutions, jacobian)
-    variances = np.diag(analysis.subjects.sample.covariance(analysis.gathered(shares)))
-    pairs = zip(analysis.parts, shares, strict=True)
-    slopes = [_slopes(part, x.slopes, len(estimate), coordinates) for part, x in pairs]
-    return Evaluated(estimate, np.sqrt(variances), np.sum(slopes, axis=0))
+    analysis: Analysis,
+    solutions: Sequence[Solution],
+    values: Sequence[Settings],
+    coordinates: Sequence[Coordinate],
+) -> _Basic | None:
+    if not all(solution.solved for solution in solutions):
+        return None
+    found = analysis.linearised(solutions)
+    if not np.isfinite(found.influence).all():
+        return None
+    changes = standard_errors.changes(analysis, found, solutions, values)
+    variance = standard_errors.variance(analysis, found.influence, changes)
+    return _Basic(found.values, variance, _total_slopes(analysis, found, coordinates))
+
+
+def _row(values: Settings, i: int) -> Settings:
+    return {name: value[i] for name, value in values.items()}
 
 
 def _solutions(part: Part, values: Settings, rows: np.ndarray) -> Iterator[Solution]:
     if not values:
         return itertools.repeat(part.solution, len(rows))
-    each = [{name: value[i] for name, value in values.items()} for i in rows]
-    return part.problem.grid(each, part.solution.roots)
+    return part.problem.grid([_row(values, i) for i in rows], part.solution.roots)
 
 
 def _apart(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
-) -> Iterator[tuple[list[_Reduced], np.ndarray]]:
+) -> Iterator[_Basic | None]:
     """Independent parts: each solves its own distinct settings once, however they are combined."""
     assigned, found = settings.assign(analysis, coordinates, points), []
     flat = [np.concatenate([points[:, :1] * 0, *values.values()], axis=1) for values in assigned]
     distinct = [np.unique(x, axis=0, return_index=True, return_inverse=True)[1:] for x in flat]
     with progress_bar(sum(len(rows) for rows, _ in distinct), "Sensitivity", progress) as bar:
         for part, values, (rows, inverse) in zip(analysis.parts, assigned, distinct, strict=True):
-            own = []
-            for solution in _solutions(part, values, rows):
-                own.append(
-                    (_reduced(part, solution, coordinates), analysis.covariance(part, solution))
-                )
+            identity, own = np.eye(len(part.solution.targets)), []
+            alone = dataclasses.replace(analysis, parts=[part], matrix=identity)
+            for i, solution in zip(rows, _solutions(part, values, rows), strict=True):
+                own.append(_at_one_point(alone, [solution], [_row(values, i)], coordinates))
                 bar.update()
             found.append([own[i] for i in inverse.ravel()])
     for each in zip(*found, strict=True):
-        yield [reduced for reduced, _ in each], block_diag(*(cov for _, cov in each))
+        yield None if None in each else _end_to_end(each)
+
+
+def _end_to_end(parts: Sequence[_Basic]) -> _Basic:
+    values, variances, slopes = zip(*parts, strict=True)
+    return _Basic(np.concatenate(values), Variance.joined(variances), np.concatenate(slopes))
 
 
 def _together(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
-) -> Iterator[tuple[list[_Reduced], np.ndarray]]:
-    """Parts that share subjects or clusters, whose influence functions must meet."""
-    for solutions in _in_step(analysis, coordinates, points, progress):
-        pairs = zip(analysis.parts, solutions, strict=True)
-        yield [_reduced(*pair, coordinates) for pair in pairs], analysis.joint_covariance(solutions)
-
-
-def _in_step(
-    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
-) -> Iterator[tuple[Solution, ...]]:
-    """Every part's solution at each point."""
+) -> Iterator[_Basic | None]:
+    """Parts whose influence functions must meet, as when they share subjects or clusters."""
     assigned, rows = settings.assign(analysis, coordinates, points), np.arange(len(points))
     streams = [
         _solutions(p, values, rows) for p, values in zip(analysis.parts, assigned, strict=True)
     ]
     with progress_bar(len(points), "Sensitivity", progress) as bar:
-        for solutions in zip(*streams, strict=True):
-            yield solutions
+        for i, solutions in enumerate(zip(*streams, strict=True)):
+            yield _at_one_point(analysis, solutions, [_row(x, i) for x in assigned], coordinates)
             bar.update()
 
 
@@ -183,52 +188,62 @@ def _is_affine(analysis: Analysis, coordinates: Sequence[Coordinate]) -> bool:
     return not analysis.maps and all(names <= set(x.model.affine_in()) for x in analysis.parts)
 
 
-def _affine(analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray) -> Evaluated:
-    """Estimates that are affine in the coordinates have affine influence functions too.
+def _affine(
+    analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray
+) -> Iterator[_Basic | None]:
+    """Estimates that are affine in the coordinates have affine influence functions and refits too.
 
     So one step along each coordinate gives every point of the grid.
     """
     steps = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     corners = points[:1] + np.concatenate([0 * steps[None], np.diag(steps)])
-    assigned, found = settings.assign(analysis, coordinates, corners), []
+    assigned, found, changes = settings.assign(analysis, coordinates, corners), [], []
     for i in range(len(corners)):
-        each = [{name: x[i] for name, x in values.items()} for values in assigned]
+        each = [_row(values, i) for values in assigned]
         solutions = [x.problem.solve(own) for x, own in zip(analysis.parts, each, strict=True)]
-        values, influence = analysis.solved(solutions)
-        found.append((values if all(x.solved for x in solutions) else values * np.nan, influence))
-    values, influence = (np.array(x) for x in zip(*found, strict=True))
-    values[1:], influence[1:] = values[1:] - values[0], influence[1:] - influence[0]
-    mixing = np.column_stack([np.ones(len(points)), (points - points[:1]) / steps])
-    covariances = np.array([analysis.subjects.sample.covariance(x) for x in influence.T])
-    variance = np.einsum("pj,ljk,pk->pl", mixing, covariances, mixing)
-    slopes = np.broadcast_to(values[1:].T / steps, (*variance.shape, len(steps)))
-    return Evaluated(mixing @ values, np.sqrt(np.maximum(variance, 0)) + 0 * values[0], slopes)
+        if not all(x.solved for x in solutions):
+            yield from [None] * len(points)
+            return
+        found.append(analysis.linearised(solutions))
+        changes.append(standard_errors.changes(analysis, found[-1], solutions, each))
+    values, influence = np.array([x.values for x in found]), np.array([x.influence for x in found])
+    variances = map(functools.partial(standard_errors.variance, analysis), influence, changes)
+    corrected = any(x.corrected for x in variances)
+    joint = analysis.subjects.sample.covariance(np.hstack(list(influence))).reshape(
+        values.shape * 2
+    )
+    slopes, shares = (values[1:] - values[0]).T / steps, (points - points[:1]) / steps
+    for mixing in np.column_stack([1 - shares.sum(axis=1), shares]):
+
+        def mixed(units: np.ndarray, mixing: np.ndarray = mixing) -> np.ndarray:
+            return np.tensordot(mixing, [at_corner(units) for at_corner in changes], 1)
+
+        if corrected:
+            variance = standard_errors.variance(analysis, np.tensordot(mixing, influence, 1), mixed)
+        else:
+            variance = Variance(np.einsum("i,iajb,j->ab", mixing, joint, mixing))
+        yield _Basic(mixing @ values, variance, slopes)
 
 
 def evaluate(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray, progress: bool | None
 ) -> Evaluated:
-    """Estimates, sandwich standard errors and exact slopes at each point."""
+    """Estimates with the standard errors that a fit there would have, and exact slopes."""
     if not analysis.smooth:
         raise SpecificationError("A step function has no sandwich: use interval='bootstrap'.")
-    shape = (len(points), len(analysis.labels))
-    result = Evaluated(*(np.full(s, np.nan) for s in (shape, shape, (*shape, len(coordinates)))))
     if _is_affine(analysis, coordinates) and len(points) > len(coordinates) + 1:
-        return _affine(analysis, coordinates, points)
-    if analysis.parts[0].model.wide or analysis.adjustment is not None:
-        for i, solutions in enumerate(_in_step(analysis, coordinates, points, progress)):
-            if all(solution.solved for solution in solutions):
-                found = _at_one_point(analysis, solutions, coordinates)
-                result.estimate[i], result.se[i], result.slopes[i] = found
-        return result
-    walk = _apart if analysis.independent else _together
+        each = _affine(analysis, coordinates, points)
+    elif analysis.independent and analysis.matrix is not None and analysis.adjustment is None:
+        each = _apart(analysis, coordinates, points, progress)
+    else:
+        each = _together(analysis, coordinates, points, progress)
+    shape = (len(points), len(analysis.labels), len(coordinates))
+    result = Evaluated([None] * len(points), np.full(shape, np.nan))
     with np.errstate(all="ignore"):
-        for i, (parts, covariance) in enumerate(walk(analysis, coordinates, points, progress)):
-            estimate, jacobian = analysis.combine([part.targets for part in parts])
-            if np.isfinite(estimate).all():
-                result.estimate[i] = estimate
-                result.se[i] = np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(1), 0))
-                result.slopes[i] = jacobian @ np.concatenate([part.slopes for part in parts])
+        for i, basic in enumerate(each):
+            found = basic and Inferred.of(analysis, basic.values, basic.variance)
+            if basic and found and np.isfinite(found.reported.values).all():
+                result.points[i], result.slopes[i] = found, found.jacobian @ basic.slopes
     return result
 
 
@@ -243,8 +258,5 @@ def require_exact_slopes(analysis: Analysis) -> None:
 def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
     """Labels by coordinates."""
     require_exact_slopes(analysis)
-    if analysis.parts[0].model.wide:
-        return _at_one_point(analysis, [x.solution for x in analysis.parts], coordinates).slopes
-    parts = [_reduced(part, part.solution, coordinates) for part in analysis.parts]
-    jacobian = analysis.combine([part.targets for part in parts]).jacobian
-    return jacobian @ np.concatenate([part.slopes for part in parts])
+    found = analysis.linearised([part.solution for part in analysis.parts])
+    return analysis.reported(found.values).jacobian @ _total_slopes(analysis, found, coordinates)

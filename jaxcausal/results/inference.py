@@ -80,6 +80,11 @@ class Test:
     df: float
     denominator_df: float = np.inf
 
+    @classmethod
+    def giving(cls, name: str, p_value: float, df: float) -> Test:
+        """The chi-squared test that has this p-value."""
+        return cls(name, float(scipy.special.chdtri(df, p_value)), df)
+
     @property
     def p_value(self) -> float:
         if np.isinf(self.denominator_df):

@@ -7,10 +7,9 @@ import json
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-import scipy
 
 from jaxcausal.columns import show
 from jaxcausal.results import bootstrap, settings
@@ -18,6 +17,7 @@ from jaxcausal.results.inference import checked_count, checked_draws
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meaning, Meanings, from_name
 from jaxcausal.results.priors import Prior
+from jaxcausal.results.widening import Widening
 from jaxcausal.shared_state import own_filters
 
 if TYPE_CHECKING:
@@ -39,13 +39,6 @@ class Posterior(Protocol):
     def sample_stats(self) -> xarray.Dataset: ...
 
     def to_netcdf(self, filename: str, /, *, engine: str) -> object: ...
-
-
-class Widening(NamedTuple):
-    """By label, the jackknife's standard error over the sandwich's, and its degrees of freedom."""
-
-    inflation: np.ndarray
-    df: np.ndarray
 
 
 def arviz() -> Any:
@@ -134,7 +127,7 @@ def by_bootstrap(
     chunks = analysis.subjects.sample.bootstrap(draws, seed, bayesian=True)
     values = _paired(prior, chunks, points, progress)
     if widening is not None:
-        values = _widened(prior, values, points, widening, seed, progress)
+        values = widening.applied(values, _centres(prior, points, seed, progress), seed)
     solved = bootstrap.solved_rows(
         values, "posterior draws", "which cuts the prior down to the values that have one"
     )
@@ -153,26 +146,12 @@ def _paired(
     )[:, 0]
 
 
-def _widened(
-    prior: Prior,
-    values: np.ndarray,
-    points: np.ndarray,
-    widening: Widening,
-    seed: int,
-    progress: bool | None,
-) -> np.ndarray:
-    """Stretch the sampling error of each draw, but not the prior's part, to the jackknife's t."""
-    analysis, sample = prior.analysis, prior.analysis.subjects.sample
-    centres = analysis.solved()[0]
-    if prior.coordinates:
-        unweighted = (np.ones_like(chunk) for chunk in sample.bootstrap(len(points), seed))
-        centres = _paired(prior, unweighted, points, progress)
-    units = sample.unit_count / len(sample.groups())
-    shortfall = np.sqrt(1 + 1 / units)  # of the Bayesian bootstrap against the sandwich
-    df = np.minimum(widening.df, 1e9)
-    chances = np.random.default_rng([seed, 1]).random((len(points), 1))
-    t_over_normal = np.sqrt(df / scipy.special.chdtri(df, chances))
-    return centres + (values - centres) * shortfall * widening.inflation * t_over_normal
+def _centres(prior: Prior, points: np.ndarray, seed: int, progress: bool | None) -> np.ndarray:
+    """The estimates at each prior draw, with no sampling error."""
+    if not prior.coordinates:
+        return prior.analysis.solved()[0]
+    chunks = prior.analysis.subjects.sample.bootstrap(len(points), seed)
+    return _paired(prior, map(np.ones_like, chunks), points, progress)
 
 
 def record_meanings(posterior: Posterior, meanings: Meanings) -> None:

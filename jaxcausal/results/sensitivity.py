@@ -15,13 +15,13 @@ from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display, grids, sensitivity_plots, settings
 from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.inference import checked_count, checked_draws, checked_level
+from jaxcausal.results.intervals import choice
 from jaxcausal.results.meanings import (
     controls,
     default_parameter,
     main_parameter,
     main_parameters,
     null_of,
-    scales_of,
 )
 from jaxcausal.results.outcome_units import implied_differences
 from jaxcausal.results.sensitivity_intervals import IntervalMethod, Intervals, Limit
@@ -80,9 +80,7 @@ class Sensitivity:
             coordinates,
             None if sandwich and analysis.smooth else draws,
             checked_count("seed", seed, 0),
-            fit._inflation(),
-            fit.df.to_numpy(),
-            scales_of(self._meanings),
+            choice.along_grid(fit, analysis),
         )
         refits = len(self._points) * (self._method.draws or 0)
         remedy = "Use fewer draws=, or a smaller grid."

@@ -81,7 +81,7 @@ def _restoring(part: Part, name: str, label: int, goal: float) -> float:
 
 def _main_targets(fit: Any, analysis: Analysis) -> list[int]:
     """For each part, the position of its first target that is a mean or an effect, if any is."""
-    meanings = fit._over(Analysis.of(analysis.parts, analysis.subjects))._meanings
+    meanings = fit._over(analysis.of_parts(analysis.parts))._meanings
     roles = (meaning.role for meaning in meanings.values())  # the parts' own come first, in order
     return [int(np.argmax([next(roles) != "other" for _ in p.labels])) for p in analysis.parts]
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxcausal.engine.solver import Settings
 from jaxcausal.results import bootstrap, grids, settings
 from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.inference import critical
-from jaxcausal.results.scales import Scale, intervals
+from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.settings import Coordinate
 
 Limit: TypeAlias = Literal["estimate", "lower", "upper"]
@@ -27,6 +27,7 @@ class Intervals(NamedTuple):
     upper: np.ndarray
     slopes: np.ndarray | None = None  # of the estimate, ending with the coordinates
     failed: int = 0  # the most replicates that any point lost
+    each: Sequence[Sequence[Interval] | None] = ()  # unless they are percentiles
 
     @property
     def solved(self) -> np.ndarray:
@@ -41,27 +42,31 @@ class IntervalMethod:
     coordinates: Sequence[Coordinate]
     draws: int | None  # of the bootstrap; None for the sandwich
     seed: int
-    inflation: np.ndarray  # of the sandwich, by label, if the fit has jackknife errors
-    df: np.ndarray
-    scales: Sequence[Scale]
+    intervals: AtPoint
 
     def at(self, points: np.ndarray, level: float, progress: bool | None = False) -> Intervals:
         if self.draws is not None:
             return self._percentile(points, level, self.draws, progress)
         found = grids.evaluate(self.analysis, self.coordinates, points, progress)
-        return self._wald(found.estimate, found.se * self.inflation, found.slopes, level)
+        estimate, se = np.full((2, *found.slopes.shape[:2]), np.nan)
+        each: list[Sequence[Interval] | None] = [None] * len(points)
+        for i, point in enumerate(found.points):
+            if point is not None:
+                estimate[i] = point.reported.values
+                se[i], each[i] = self.intervals(point)
+        return self.at_level(
+            points, Intervals(estimate, se, se, se, found.slopes, each=each), level
+        )
 
     def at_level(self, points: np.ndarray, found: Intervals, level: float) -> Intervals:
         """What was `found` at these points, with intervals of another level."""
         if self.draws is not None:
             return self.at(points, level)
-        return self._wald(found.estimate, found.se, found.slopes, level)
-
-    def _wald(
-        self, estimate: np.ndarray, se: np.ndarray, slopes: np.ndarray | None, level: float
-    ) -> Intervals:
-        lower, upper = intervals(self.scales, estimate, critical(level, self.df) * se)
-        return Intervals(estimate, se, lower, upper, slopes)
+        limits = np.full((*found.se.shape, 2), np.nan)
+        for row, intervals in zip(limits, found.each, strict=True):
+            if intervals is not None:
+                row[:] = [x.limits(level) for x in intervals]
+        return found._replace(lower=limits[..., 0], upper=limits[..., 1])
 
     def _percentile(
         self, points: np.ndarray, level: float, draws: int, progress: bool | None

@@ -54,6 +54,8 @@ class Setup:
     active: frozenset[str]  # the sensitivity parameters that the model must take
     regime: str | None = None  # its name, if there are several
     outcome_spread: float | None = None  # of a Panel's outcome, to tell a variance from rounding
+    outcome_values: tuple[float, float] | None = None  # if it can take only two
+    baseline_terms: int = 0  # the covariates of a model of all arms that is not a `Design`
     timeline: Timeline | None = None  # if the model is a `RiskModel`
     labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
     parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
@@ -83,4 +85,5 @@ class Setup:
     )
     remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
     losses: list[LearnerLoss] = dataclasses.field(default_factory=list)  # if any model is learned
+    inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it
     will_fit: bool = True  # False while a plan is only checked

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -147,7 +147,7 @@ class Timeline:
             return False
         return not self.at_risk[self.reach + 1 :].any() and (
             left >= FEW_FOLLOWED
-            or self._free_before(self.reach) <= NEARLY_NONE
+            or self._free[self.reach] <= NEARLY_NONE
             or self._little_censored(self.reach)
         )
 
@@ -165,13 +165,15 @@ class Timeline:
     def _enough(self) -> float:
         return min(FEW_FOLLOWED, self.at_risk.max() / 2)
 
-    def _free_before(self, position: int) -> float:
+    @functools.cached_property
+    def _free(self) -> np.ndarray:
+        """The share whose risk has not ended before each time, and after the last."""
         ended = self.events if self.endings is None else self.endings
-        return float(np.prod(1 - np.minimum(ended / np.maximum(self.at_risk, 1), 1)[:position]))
+        return np.append(1.0, np.cumprod(1 - np.minimum(ended / np.maximum(self.at_risk, 1), 1)))
 
     def _little_censored(self, position: int) -> bool:
         """Whether those at risk stand for at most as many again."""
-        return bool(self.at_risk.max() * self._free_before(position) <= 2 * self.at_risk[position])
+        return bool(self.at_risk.max() * self._free[position] <= 2 * self.at_risk[position])
 
     @functools.cached_property
     def clock(self) -> np.ndarray:
@@ -214,6 +216,17 @@ class Timeline:
         if self.followed is None:
             return int(self.at_risk[self.position(time)])
         return int(_at_risk(*self.followed, self.number(time)))
+
+    def numbers_followed(self, positions: np.ndarray, times: Sequence[Time] | None) -> np.ndarray:
+        """How many, with none censored, would leave as many at risk as there are at each position.
+
+        In continuous time, some may be censored between it and the time that it stands for.
+        """
+        at_risk = self.at_risk[positions]
+        if times is not None and not self.discrete:
+            later = np.array([self.number_at_risk(time) for time in times])
+            at_risk = np.where(later > 0, np.minimum(later, at_risk), at_risk)
+        return np.maximum(at_risk / np.maximum(self._free[positions], 1e-12), 1.0)
 
     def crude_risk(self, position: int) -> float:
         """Kaplan-Meier's, with no weights."""

@@ -25,14 +25,6 @@ CASES = [
     ),
     Case("IPCW", jc.IPCW(**models), trial, 500, "difference"),
     Case(
-        "IPCW, alpha3",
-        jc.IPCW(**models, alpha3=0.03),
-        partial(trial, alpha3=0.03),
-        500,
-        "difference",
-        nominal=False,
-    ),
-    Case(
         "IPCW, alpha3, milder weights",
         jc.IPCW(**models, alpha3=0.03),
         partial(trial, alpha3=0.03, confounding=0.4),

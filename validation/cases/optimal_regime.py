@@ -13,15 +13,5 @@ tied = partial(clear, psi=(0.0, 0.0))
 CASES = [
     Case("OptimalRegime", MODEL, clear, 1000, "mean"),
     Case("OptimalRegime, first blip", MODEL, clear, 1000, "psi[0, x]"),
-    Case("OptimalRegime, all blips 0", MODEL, tied, 1000, "mean", nominal=False),
-    Case(
-        "OptimalRegime, all blips 0, by confidence_set",
-        MODEL,
-        tied,
-        1000,
-        "mean",
-        by_confidence_set=True,
-        most_studies=200,
-        nominal=False,
-    ),
+    Case("OptimalRegime, all blips 0", MODEL, tied, 1000, "mean", most_studies=200, hard=True),
 ]

@@ -30,7 +30,7 @@ CASES = [
         jc.simulate.nonlinear_study,
         1000,
         "difference",
-        nominal=False,
+        sound=False,
     ),
     Case(
         "TMLE, the default stack in their place",

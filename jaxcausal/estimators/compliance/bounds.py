@@ -22,6 +22,7 @@ from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level, checked_range, critical, tail
+from jaxcausal.results.intervals.base import WaldInterval
 from jaxcausal.results.labels import Label, with_differences
 from jaxcausal.results.setup import Setup
 
@@ -59,13 +60,17 @@ class BoundsFit(Fit):
         The interval, from `ci_lower` to `ci_upper`, is that of Imbens and Manski (2004).
         """
         level, rows = checked_level(level), []
-        pairs = zip(self._values.reshape(-1, 2), self.se.to_numpy().reshape(-1, 2), strict=True)
-        dfs = self._df.reshape(-1, 2).min(axis=1)
-        for ((lower, upper), se), limits, df in zip(
-            pairs, self._bounded.values(), dfs, strict=True
-        ):
+        intervals = list(self._intervals.values())
+        for i, limits in enumerate(self._bounded.values()):
+            ends, se = intervals[2 * i : 2 * i + 2], self._errors[2 * i : 2 * i + 2]
+            lower, upper = (x.estimate for x in ends)
+            df = self._df[2 * i : 2 * i + 2].min()
             reach = se * _critical((upper - lower) / max(*se, 1e-150), level, df)
-            rows.append([lower, upper, *np.clip([lower - reach[0], upper + reach[1]], *limits)])
+            outer = [lower - reach[0], upper + reach[1]]
+            for side, own in enumerate(ends):
+                if not isinstance(own, WaldInterval):  # as with few events
+                    outer[side] = own.limits(level)[side]
+            rows.append([lower, upper, *np.clip(outer, *limits)])
         index = pd.Index(list(self._bounded), name="parameter")
         return pd.DataFrame(rows, index, ["lower", "upper", "ci_lower", "ci_upper"])
 
@@ -119,6 +124,7 @@ class Bounds(Estimator[BoundsFit]):
         known, leaves = cohort.seen & support.follows[:, -1], support.leaves
         setup.counts["leave the protocol"] = cohort.count(leaves)
         setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
+        setup.outcome_values = low, high
         setup.labels += [Label("lower"), Label("upper")]
         setup.assumptions.append(
             f"The outcome lies between {show(low)} and {show(high)}. Nothing is assumed about who "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.checks.baseline import warn_if_many_covariates
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
@@ -70,7 +69,6 @@ def standardised_mean(
             f"The subjects who have an outcome say nothing about {terms.like(cohort, lacking)}. "
             "Remove that term of covariates=, or merge its rare levels."
         )
-    warn_if_many_covariates(cohort.subjects, len(terms.names) / len(follow_ups) - 1, setup.warnings)
     everyone = np.ones((len(terms.own), 1), bool)
     design = cohort.matrix_of("outcome", terms.own.T, terms.names, everyone, ()).design()
     in_arms = (

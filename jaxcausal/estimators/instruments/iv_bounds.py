@@ -13,7 +13,6 @@ from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.errors import (
     DataError,
-    DataWarning,
     ModelWarning,
     SpecificationError,
     checked_keywords,
@@ -25,11 +24,6 @@ from jaxcausal.results.bootstrap import Bootstrap
 from jaxcausal.results.inference import checked_count, checked_draws, checked_level
 
 ROUNDING = 1e-12
-UNVARYING = (
-    "A limit rests on shares that are all 0 or 1, as when nobody has the event. Every resample "
-    "repeats them, so the interval is too narrow on that side. Use exact binomial limits for those "
-    "shares."
-)
 
 
 def _ceilings(p: np.ndarray, a: int, y: int, method: str) -> np.ndarray:
@@ -126,7 +120,8 @@ class InstrumentBounds:
         tightest, and the best limit is taken (Chernozhukov, Lee and Rosen 2013).
         """
         upper, resampled, rows = (1 + checked_level(level)) / 2, self._resampled(draws, seed), []
-        unvarying = False
+        # Resamples repeat a share of 0 or 1, so no limit is nearer than the exact one for those.
+        least = np.hypot(*(1 - (1 - upper) ** (1 / self._counts.sum(axis=(1, 2)))))
         for method in self._methods:
             estimates, replicates = (
                 _candidates(self._shares, method),
@@ -139,12 +134,9 @@ class InstrumentBounds:
                 wide = np.quantile(errors.max(axis=1), 0.99) * se
                 near = estimate <= (estimate + wide).min() + 2 * wide + ROUNDING
                 critical = np.quantile(errors[:, near].max(axis=1), upper)
-                limit = estimate + critical * se
+                limit = estimate + np.maximum(critical * se, least)
                 limits.append(min(limit.min(), 1.0))
-                unvarying |= limit.min() < 1 - ROUNDING and se[limit.argmin()] < ROUNDING
             rows.append([-limits[0], limits[1]])
-        if unvarying:
-            warn(DataWarning(UNVARYING))
         return self._table(rows)
 
     @property

@@ -17,19 +17,20 @@ from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.keywords import BlipFunction
 from jaxcausal.results.analysis import Part
+from jaxcausal.results.confidence import Statistic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
-from jaxcausal.results.scores import ScoreFit, Scores
+from jaxcausal.results.scores import Hypothesis, ScoreFit, Scores
 
 
 class _RestrictedScore(Model):
     """The estimating equations that a hypothesis about some of psi leaves unsolved."""
 
     model: NestedModel
-    anchor: Array = shared()  # maps the hypothesised values to a psi that has them
-    free: Array = shared()  # the directions in which psi is still estimated
-    tested: Array = shared()  # the others
+    anchor: Array = shared()  # with the next two, a `Hypothesis`
+    free: Array = shared()
+    tested: Array = shared()
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         restriction = Restriction(self.anchor @ sensitivity["psi"], self.free)
@@ -53,27 +54,18 @@ class _Moments(Model):
 class NestedFit(ScoreFit):
     """A fitted structural nested model."""
 
-    def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
+    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
+        usual = super()._searched(name, statistic, level)
         if self.estimator.instrument is None:
             return usual
         term = self._labels[self._names.index(name)].term
-        return np.concatenate([usual, instrument.plausible(part, term)])
+        return np.concatenate([usual, instrument.plausible(self._named(name)[1], term)])
 
-    def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores]:
-        """The other components of psi are estimated under each hypothesis."""
+    def _score_test(self, part: Part, names: list[str]) -> Scores:
         terms = [self._labels[self._names.index(name)].term for name in names]
-        positions = [part.model.blip.terms.index(term) for term in terms]
-        rows = np.asarray(part.model.blip.units)[positions]
-        basis, triangle = np.linalg.qr(rows.T, mode="complete")
-        count = len(positions)
-        basis[:, :count] *= np.sign(np.diag(triangle))
-        model = _RestrictedScore(
-            model=part.model,
-            anchor=np.linalg.pinv(rows),
-            free=basis[:, count:],
-            tested=basis[:, :count],
-        )
-        return names, functools.partial(self._analysis.scores, part, part.problem.with_model(model))
+        rows = np.asarray(part.model.blip.units)[[part.model.blip.terms.index(x) for x in terms]]
+        model = _RestrictedScore(model=part.model, **Hypothesis.of(rows)._asdict())
+        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
 
     def instrument_strength(self) -> float | pd.Series:
         """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
@@ -128,5 +120,5 @@ class NestedFit(ScoreFit):
             raise SpecificationError(f"{terms!r} adds no equation to those that the fit solved.")
         statistic = ((extra.params.to_numpy() @ directions[:, kept]) ** 2 / variances[kept]).sum()
         size, df = int(kept.sum()), float(extra.df.min())
-        statistic /= 1 if np.isinf(df) else size  # an F test after jackknife()
+        statistic /= 1 if np.isinf(df) else size  # an F test where the limits are t
         return Test("Over-identification test", float(statistic), size, df)

@@ -34,6 +34,7 @@ from jaxcausal.results.inference import WEAK
 from jaxcausal.results.labels import Label
 from jaxcausal.results.setup import Setup
 
+STRONG = 104.7  # the first-stage F from which Wald's 95% interval covers (Lee and others 2022)
 SHARES = ("compliers", "always_takers", "never_takers")
 MISSED_Z = 4.5
 MISSED_CORRELATION = 0.05
@@ -275,6 +276,7 @@ def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     _require_one_root(part)
     strength = stage.strength(sample)
     notes.append(f"Instrument strength: first-stage F = {strength:.4g}.")
+    part.setup.inverts_its_test = strength < STRONG
     if found := stage.compliance():
         shares = (
             f"{abs(x):.1%} {n.replace('_', '-')}" for n, x in zip(SHARES, found[1], strict=True)
@@ -283,8 +285,8 @@ def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     if strength < WEAK:
         yield IdentificationWarning(
             f"The instrument {name!r} is weak{part.place}: its first-stage F is {strength:.3g}, "
-            f"below {WEAK:g}. The estimate may be biased, and its standard error and interval are "
-            "unreliable. Use fit.confidence_set(), which stays valid."
+            f"below {WEAK:g}, so the estimate is fragile and leans towards the confounded one. "
+            "Report its interval, which stays valid."
         )
 
 

@@ -94,6 +94,7 @@ class RegimeModels(ArmModels):
             solve.note(f"untruncated{self.tag}", ratio[:, -1])
             ratio = bounded(solve, ratio, self.largest_weight, self.tag)
             solve.note(f"weights{self.tag}", ratio[:, -1])
+        solve.note(f"followers{self.tag}", kept[:, -1] * self.follows[:, -1])
         if self.outcome is None:
             unweighted = self.propensity is None and self.inside is not None
             return ratio[:, -1] * self.inside if unweighted else ratio[:, -1], y

@@ -88,7 +88,7 @@ class MSMFit(FitOverTime):
         def rebuild(names: frozenset[str]) -> list[Part]:
             return predicted(self._analysis.varying(names))
 
-        analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
+        analysis = self._analysis.of_parts(predicted(self._analysis), rebuild)
         return self._inherited_by(self._over(analysis))
 
     @property

@@ -109,7 +109,7 @@ class CoxMSMFit(FitOverTime):
         def rebuild(names: frozenset[str]) -> list[Part]:
             return predicted(self._analysis.varying(names))
 
-        analysis = Analysis.of(predicted(self._analysis), self._analysis.subjects, rebuild)
+        analysis = self._analysis.of_parts(predicted(self._analysis), rebuild)
         result = self._checked(self._over(analysis))
         self._warn_of_new(warnings)
         result.warnings += tuple(warnings)

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError
-from jaxcausal.keywords import Better, Margin, Numbers
-from jaxcausal.results import confidence, inference, settings
+from jaxcausal.keywords import Numbers
+from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.equivalence import Equivalence, Rule
+from jaxcausal.results.confidence import Statistic
 from jaxcausal.results.inference import Test
-from jaxcausal.results.scores import ScoreFit
+from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.scores import ScoreFit, Scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +78,6 @@ class StepFit(FailureTimeFit):
     """
 
     _FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
-    _FURTHEST: ClassVar[float] = 20.0  # stands in for an infinite limit of a margin
     _CHOSEN_ROOT: ClassVar[str] = "the middle one"
 
     def __init__(self, *arguments: Any) -> None:
@@ -100,10 +100,6 @@ class StepFit(FailureTimeFit):
                 ),
             )
 
-    @functools.cached_property
-    def _sets(self) -> dict[tuple[str, float], ConfidenceSet]:
-        return {}
-
     def confidence_set(
         self,
         parameter: str | Sequence[str] | None = None,
@@ -119,40 +115,35 @@ class StepFit(FailureTimeFit):
             return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
         if not (parameter is None or isinstance(parameter, str)):
             raise SpecificationError("A step function has no joint region. Give one label.")
-        name, part = self._named(parameter)
-        statistic = functools.partial(self._z, part)
-        if grid is not None:
-            return confidence.invert(statistic, name, settings.floats("grid", grid), level)
-        if (name, level) not in self._sets:
-            near = np.asarray(part.model_as(FailureTimeModel).grid)
-            far = self._FAR * np.ptp(near) / 2
-            wide = np.concatenate([near.mean() - far, near, near.mean() + far])
-            self._sets[name, level] = self._inverted(name, statistic, wide, level)
-        return self._sets[name, level]
+        name = self._named(parameter)[0]
+        values = None if grid is None else settings.floats("grid", grid)
+        return self._intervals[name].confidence_set(name, level, values)
 
-    def _inverted(
-        self, name: str, statistic: confidence.Statistic, grid: np.ndarray, level: float
-    ) -> ConfidenceSet:
+    def _by_tests(self) -> dict[str, Interval]:
+        return {name: self._inverted(name) for name in self._names}
+
+    def _score_test(self, part: Part, names: list[str]) -> Scores:
+        return functools.partial(self._scores, part)
+
+    def _correction(self, names: Sequence[str]) -> tuple[float, float]:
+        return self._analysis.subjects.sample.few_clusters
+
+    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
         """Beyond the range searched, the grid goes on only until the test rejects.
 
         It is made finer around the accepted values, where the steps may cross a limit repeatedly.
         """
-        known: dict[float, float] = {}
-
-        def remembered(values: np.ndarray) -> np.ndarray:
-            if len(new := np.array([x for x in values if x not in known])):
-                known.update(zip(new, statistic(new), strict=True))
-            return np.array([known[x] for x in values])
-
-        rejects = np.abs(remembered(grid)) > inference.critical(level)
+        near = np.asarray(self._named(name)[1].model_as(FailureTimeModel).grid)
+        far = self._FAR * np.ptp(near) / 2
+        grid = np.concatenate([near.mean() - far, near, near.mean() + far])
+        rejects = np.abs(statistic(grid)) > inference.critical(level, self._correction([name])[1])
         extra = len(self._FAR)
         low = max(np.flatnonzero(rejects[: extra + 1]), default=0)
         high = max(np.flatnonzero(rejects[::-1][: extra + 1]), default=0)
         step, kept = grid[extra + 1] - grid[extra], slice(low, len(grid) - high)
         accepted = np.append(grid[kept][~rejects[kept]], self.params[name])
         fine = np.linspace(accepted.min() - 2 * step, accepted.max() + 2 * step, 96)
-        grid = np.unique(np.append(grid[kept], fine).round(12))
-        return confidence.invert(remembered, name, grid, level)
+        return np.unique(np.append(grid[kept], fine).round(12))
 
     @property
     def roots(self) -> tuple[float, ...] | dict[str, tuple[float, ...]]:
@@ -160,48 +151,21 @@ class StepFit(FailureTimeFit):
         found = {name: self.confidence_set(name).roots for name in self._names}
         return found if len(found) > 1 else found[self._names[0]]
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The least and greatest values that the test accepts; infinite where there is none."""
-        sets = [self.confidence_set(name, level) for name in self._names]
-        limits = {"lower": [x.lower for x in sets], "upper": [x.upper for x in sets]}
-        return pd.DataFrame(limits, self.params.index)
-
     @property
     def se(self) -> pd.Series:
         """The width of the 95% interval over 2 x 1.96: a description of it, and no sandwich."""
         limits = self.conf_int()
         return ((limits["upper"] - limits["lower"]) / (2 * inference.critical(0.95))).rename("se")
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, `se`, intervals by test inversion, and the p-values of psi = 0."""
-        table = pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
-        return table.assign(p_value=[self.test(name).p_value for name in self._names])
-
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The score test that psi is zero."""
         names = self._tested(parameters)
-        total = sum(self._z(self._named(name)[1], np.zeros(1))[0] ** 2 for name in names)
+        total = sum(chdtri(1, self._p_value(name)) for name in names)
         return Test(f"Test that {', '.join(names)} = 0", float(total), len(names))
 
-    def equivalence(
-        self,
-        margin: Margin,
-        parameter: str | None = None,
-        *,
-        alpha: float | None = None,
-        better: Better | None = None,
-    ) -> Equivalence:
-        """Two one-sided tests that psi lies within the margin. A lower psi means longer life."""
-        name, part = self._named(parameter)
-        rule = Rule.of(name, self._meanings[name], margin, alpha, better)
-        low, high = np.nan_to_num(rule.margin, posinf=self._FURTHEST, neginf=-self._FURTHEST)
-        found, estimate = self.confidence_set(name, 1 - 2 * rule.alpha), float(self.params[name])
-        values = np.append(found.table["value"], [low, high, estimate])
-        size = np.abs(np.concatenate([found.table["z"], self._z(part, values[-3:-1]), [0.0]]))
-        below = size[values <= low].min() if low < estimate else -size[-3]
-        above = size[values >= high].min() if high > estimate else -size[-2]
-        p_lower, p_upper = map(float, inference.tail(np.array([below, above])))
-        return Equivalence(name, estimate, found.lower, found.upper, p_lower, p_upper, rule)
+    @functools.cached_property
+    def _settled(self) -> np.ndarray:
+        return self._values
 
     def plot(
         self, parameter: str | None = None, level: float = 0.95, ax: Axes | None = None

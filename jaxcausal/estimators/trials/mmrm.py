@@ -25,7 +25,7 @@ ASSUMPTIONS = (
     "Outcomes are missing at random, given the arm, the covariates and the observed outcomes.",
     "The outcomes are linear in the covariates and in one another, with the stated covariance.",
 )
-ERRORS = {"kenward_roger": "Kenward-Roger", "model": "model-based", "sandwich": "sandwich"}
+MODEL_BASED = {"kenward_roger": "Kenward-Roger", "model": "model-based"}
 
 
 class VisitMeans(Model):
@@ -43,7 +43,7 @@ class VisitMeans(Model):
         fitted, typical = self.model.fit(solve, weights), jnp.tensordot(weights, self.in_arm, 1)
         if solve.mode.is_fit:
             solve.note("covariances", (self.unit**2 * fitted.covariances)[None])
-        if solve.mode.is_fit and self.errors != "sandwich":
+        if solve.mode.is_fit and self.errors in MODEL_BASED:
             contrasts = self.unit * typical @ self.model.layout[:, self.visit]
             inverse = solve.roots["repeated measures"].inverse
             for name, value in (
@@ -63,14 +63,16 @@ class MMRMFit(FitOverTime):
         analysis: Analysis,
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
-        super().__init__(estimator, data, analysis, warnings)
-        (part,), contrasts = self._parts, analysis.matrix
+        (part,), contrasts = analysis.parts, analysis.matrix
         errors, notes = part.model_as(VisitMeans).errors, part.solution.notes
-        if errors == "sandwich":
+        plain = analysis if errors == "robust" else dataclasses.replace(analysis, corrects=False)
+        super().__init__(estimator, data, plain, warnings)
+        if errors not in MODEL_BASED:
             return
+        self._analysis = analysis  # an adjustment, which has no model-based errors, is corrected
         assert contrasts is not None
         chosen = notes["adjusted" if errors == "kenward_roger" else "model_based"][0]
-        self._variance, self._covariance = ERRORS[errors], contrasts @ chosen @ contrasts.T
+        self._variance, self._covariance = MODEL_BASED[errors], contrasts @ chosen @ contrasts.T
         variance, slopes = (
             np.einsum("ja,...ab,jb->...j", contrasts, notes[name][0], contrasts)
             for name in ("model_based", "slopes")
@@ -92,9 +94,10 @@ class MMRM(ModelsVisits[MMRMFit]):
     It uses every observed visit. The means are averaged over the covariates of all subjects.
 
     Args:
-        se: "kenward_roger" or "model", each with Satterthwaite's degrees of freedom, or
-            "sandwich". By default it is Kenward and Roger's, but the sandwich for data with
-            clusters or weights, and after a fallback.
+        se: "kenward_roger" or "model", each with Satterthwaite's degrees of freedom; "robust", the
+            sandwich with the small-sample correction that other estimators have; or "sandwich",
+            the plain one. By default it is Kenward and Roger's, but "robust" for data with clusters
+            or weights, and after a fallback.
 
     Example:
         >>> data = jc.simulate.dropout_trial(150).data()  # the true difference is 3
@@ -103,7 +106,7 @@ class MMRM(ModelsVisits[MMRMFit]):
         2.7
     """
 
-    se: Literal["kenward_roger", "model", "sandwich"] | None = None
+    se: Literal["kenward_roger", "model", "robust", "sandwich"] | None = None
 
     _result = MMRMFit
     _strategy: ClassVar[str] = (
@@ -112,10 +115,10 @@ class MMRM(ModelsVisits[MMRMFit]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("se", self.se, (None, *ERRORS))
+        one_of("se", self.se, (None, *MODEL_BASED, "robust", "sandwich"))
 
     def _simpler(self) -> Any:
-        return dataclasses.replace(super()._simpler(), se=self.se or "sandwich")
+        return dataclasses.replace(super()._simpler(), se=self.se or "robust")
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         visits, errors = self._visits(cohort, setup), self._errors(cohort)
@@ -143,9 +146,9 @@ class MMRM(ModelsVisits[MMRMFit]):
         independent = subjects.sample.unit_count == np.count_nonzero(subjects.weights)
         if independent and np.ptp(subjects.weights[subjects.weights > 0]) == 0:
             return self.se or "kenward_roger"
-        if self.se not in (None, "sandwich"):
+        if self.se in MODEL_BASED:
             raise SpecificationError(
                 f"se={self.se!r} takes the subjects as independent and of equal weight. With "
-                "cluster= or weights=, use se='sandwich', or fit.jackknife()."
+                "cluster= or weights=, use se='robust'."
             )
-        return "sandwich"
+        return self.se or "robust"

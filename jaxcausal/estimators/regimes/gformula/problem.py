@@ -15,6 +15,7 @@ import numpy as np
 from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.programs import Output
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError
@@ -28,6 +29,7 @@ from jaxcausal.nuisance.design import ARBITRARY
 from jaxcausal.results.analysis import Part
 
 SMALL_CHANGE = 0.25  # the weights' standard deviation, which is about 1 in a bootstrap
+FAR = 2.0  # a step in a coefficient of orthonormal columns
 
 
 def _changed(model: Any, change: Callable[[LinearisedGFormula], Model]) -> Any:
@@ -125,6 +127,13 @@ class SimulatedProblem(Problem):
             else:
                 targets[i, j] = self._simulated(thetas[i, j], free[i, j], sampling)
         return targets
+
+    def _refitted_targets(self, output: Output) -> np.ndarray:
+        """They follow the tangent, which says nothing once a coefficient has run off."""
+        step = self.devices.get(output.notes["parameters"])[0] - np.asarray(self.linearised.anchor)
+        slope = np.abs(self.result.gradient[:, np.abs(step) > FAR]).max(initial=0.0)
+        astray = slope > 1e-6 * self.simulation.outcome.unit
+        return np.where(astray, np.nan, super()._refitted_targets(output))
 
     def noise(self, rows: np.ndarray) -> np.ndarray:
         """Pairs of paths by rows. Squares sum to the Monte Carlo variance of `rows @ targets`."""

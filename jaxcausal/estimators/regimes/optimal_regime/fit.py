@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,16 @@ from jaxcausal.estimators.regimes.optimal_regime.model import RULE, Regrets
 from jaxcausal.keywords import Frame, Numbers
 from jaxcausal.regimes.decision_rule import Decision, DecisionRule
 from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.confidence import ConfidenceSet
+from jaxcausal.results.confidence import ConfidenceSet, checked_grid
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_count, checked_draws, checked_level, critical
-from jaxcausal.results.meanings import Meanings, main_parameter
+from jaxcausal.results.inference import checked_count, checked_draws, checked_level, critical, tail
+from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.meanings import Limits, Meanings, main_parameter
 
 NEAR_ZERO = 1.96  # standard errors
 MANY = 1 / 3  # of the subjects who have a decision in one period
-SHARE_FOR_RULES = 0.1  # of the error rate, spent on the confidence region of the rules
+SPENT_ON_RULES = 0.005  # the error rate of their confidence region
+RULES = 200
 
 
 def fitted_rule(analysis: Analysis, part: Part) -> DecisionRule:
@@ -61,10 +63,45 @@ def warnings_of_ties(analysis: Analysis) -> Iterator[JaxCausalWarning]:
         if near > MANY:
             yield IdentificationWarning(
                 f"For {near:.0%} of the subjects{when}, the blip cannot be told from 0, so the "
-                "rule's choice for them is largely chance. That flatters `mean`, and the usual "
-                "intervals and the bootstrap can fail for it and for the psi of earlier periods. "
-                "Use fit.confidence_set(), which allows for this."
+                "rule's choice for them is largely chance. That flatters `mean`. Its interval "
+                "allows for this, but a bootstrap would not."
             )
+
+
+@dataclasses.dataclass(frozen=True)
+class ProjectionInterval(Interval):
+    """The union of Wald's intervals over rules that span a confidence region (Robins 2004)."""
+
+    estimate: float
+    # Given the region's error rate, the estimate and its standard error under each rule.
+    under_rules: Callable[[float], tuple[np.ndarray, np.ndarray]]
+    df: float
+
+    method: ClassVar[str] = "the union over plausible rules, since many blips are near 0"
+
+    def limits(self, level: float) -> Limits:
+        spent = min(SPENT_ON_RULES, 0.1 * (1 - level))
+        estimates, errors = self.under_rules(round(spent, 15))
+        reach = critical(level + spent, self.df) * errors
+        return float((estimates - reach).min()), float((estimates + reach).max())
+
+    def tails(self, value: float) -> tuple[float, float]:
+        estimates, errors = self.under_rules(SPENT_ON_RULES)
+        z = (estimates - value) / np.maximum(errors, 1e-300)
+        below, above = np.minimum(
+            tail(np.array([z.min(), -z.max()]), self.df) + SPENT_ON_RULES / 2, 1.0
+        )
+        return float(below), float(above)
+
+    def confidence_set(self, name: str, level: float, grid: Numbers | None) -> ConfidenceSet:
+        (low, high), (estimates, errors) = self.limits(level), self.under_rules(SPENT_ON_RULES)
+        values = (
+            np.linspace(2 * low - high, 2 * high - low, 121) if grid is None else checked_grid(grid)
+        )
+        each = (estimates[:, None] - values) / np.maximum(errors[:, None], 1e-300)
+        table = pd.DataFrame({"value": values, "z": np.clip(0, each.min(axis=0), each.max(axis=0))})
+        threshold = float(critical(level + min(SPENT_ON_RULES, 0.1 * (1 - level)), self.df))
+        return ConfidenceSet(name, level, ((low, high),), (self.estimate,), table, threshold)
 
 
 class OptimalRegimeFit(Fit):
@@ -110,7 +147,7 @@ class OptimalRegimeFit(Fit):
         level: float = 0.95,
         *,
         grid: Numbers | None = None,
-        draws: int = 200,
+        draws: int = RULES,
         seed: int = 0,
     ) -> ConfidenceSet:
         """An interval that holds even where many blips are 0: a projection (Robins 2004).
@@ -120,21 +157,26 @@ class OptimalRegimeFit(Fit):
         `grid` only gives the values of the result's `table`.
         """
         name = main_parameter(self._meanings, parameter)
-        i, spent = self._names.index(name), SHARE_FOR_RULES * (1 - checked_level(level))
         draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
-        estimates, errors = (x[:, i] for x in self._under_other_rules(spent, draws, seed))
-        errors, threshold = (
-            errors * self._inflation()[i],
-            float(critical(level + spent, self._df[i])),
+        found = self._projections(draws, seed)[name].confidence_set(
+            name, checked_level(level), grid
         )
-        low, high = (estimates - threshold * errors).min(), (estimates + threshold * errors).max()
-        values = (
-            np.linspace(2 * low - high, 2 * high - low, 121) if grid is None else np.unique(grid)
-        )
-        each = (estimates[:, None] - values) / np.maximum(errors[:, None], 1e-300)
-        table = pd.DataFrame({"value": values, "z": np.clip(0, each.min(axis=0), each.max(axis=0))})
-        found = ((float(low), float(high)),), (float(self._values[i]),), table, threshold
-        return ConfidenceSet(name, level, *found, self._meanings[name].compares)
+        return dataclasses.replace(found, _compares=self._meanings[name].compares)
+
+    def _by_tests(self) -> dict[str, Interval]:
+        return self._projections(RULES, 0) if any(warnings_of_ties(self._analysis)) else {}
+
+    def _projections(self, draws: int, seed: int) -> dict[str, Interval]:
+        found = functools.cache(lambda outside: self._under_other_rules(outside, draws, seed))
+
+        def of_label(i: int, outside: float) -> tuple[np.ndarray, np.ndarray]:
+            estimates, errors = found(outside)[..., i]
+            return estimates, errors * self._inflation()[i]
+
+        return {
+            name: ProjectionInterval(self._values[i], functools.partial(of_label, i), self._df[i])
+            for i, name in enumerate(self._names)
+        }
 
     def _under_other_rules(self, outside: float, draws: int, seed: int) -> np.ndarray:
         """Estimates and standard errors: of the fit, and with rules from the edge of the region."""

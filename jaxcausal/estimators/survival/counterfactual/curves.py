@@ -147,7 +147,7 @@ class CounterfactualCurves:
                 sampled=sampled,
                 band_df=(2 * total**2 / np.maximum(spread, 1e-300))[sampled],
                 events=events[used].min(axis=0),
-                at_risk=None if line is None else line.at_risk[position],
+                followed=None if line is None else line.numbers_followed(position, times),
             )
         notes = [self.about, f"Each of {draws:,} bootstrap replicates estimates psi again."]
         notes += [

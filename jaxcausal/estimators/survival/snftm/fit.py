@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.checks.score_test import wald_against_score
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import IdentificationWarning, SpecificationError
+from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.base import EpisodesFit
 from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
@@ -25,15 +23,35 @@ from jaxcausal.estimators.survival.snftm.model import FailureTime
 from jaxcausal.keywords import Level, Numbers
 from jaxcausal.results import inference, settings
 from jaxcausal.results.analysis import Part
+from jaxcausal.results.confidence import Statistic
 from jaxcausal.results.inference import Test
 from jaxcausal.results.labels import Label
-from jaxcausal.results.scores import Scores
+from jaxcausal.results.scores import Hypothesis, Scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-IMPRECISE = 0.25  # a standard error of a typical treated row's log rate
+FURTHEST = 12.0  # a change in some treated row's log rate
+
+
+class _ProfileScore(Model):
+    """The estimating equations that a hypothesis about some of psi leaves unsolved."""
+
+    model: FailureTime
+    anchor: Array = shared()  # with the next two, a `Hypothesis`
+    free: Array = shared()
+    tested: Array = shared()
+    start: Array = shared()  # of what is free: its value at the estimate
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        index, _ = self.model.prepare(solve, weights, sensitivity)
+
+        def equations(rest: Array) -> Array:
+            return index @ self.model.response(self.anchor @ sensitivity["psi"] + self.free @ rest)
+
+        rest = solve.root("restricted blip", lambda x: equations(x) @ self.free, self.start)
+        return equations(rest) @ self.tested
 
 
 class _ExponentialMoment(Model):
@@ -95,25 +113,6 @@ def _regime_times(part: Part, dose: float) -> tuple[CounterfactualTimes, list[La
 class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
     """A fitted structural nested failure time model."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        for part in self._parts if self._analysis.smooth else ():
-            self.warnings += tuple(self._wald_warnings(part))
-
-    def _wald_warnings(self, part: Part) -> Iterator[IdentificationWarning]:
-        """The equations bend within the reach of a wide interval, above all with several terms."""
-        inverse = np.linalg.inv(np.asarray(part.model_as(FailureTime).blip.units))
-        covariance = inverse @ self._analysis.covariance(part, part.solution) @ inverse.T
-        imprecise = np.trace(covariance) > IMPRECISE**2
-        if imprecise and len(covariance) > 1:
-            yield IdentificationWarning(
-                f"The terms of psi are weakly identified{part.place}, so their standard errors may "
-                "be too small. Use fewer blip terms, or fit.score_test(). With two terms, "
-                "fit.confidence_set() of both labels gives their joint region."
-            )
-        else:
-            yield from wald_against_score(self, part, imprecise=imprecise)
-
     def _arm(self, arm: Level | None) -> Part:
         for part in self._parts:
             if part.arm == arm:
@@ -150,23 +149,31 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         if len(points) > 1:
             raise SpecificationError("score_test takes one value of psi.")
         ((score, covariance),) = self._scores(part, points)
-        own = [self._named(name)[1] is part for name in self._names]
-        covariance = covariance * self._inflation()[own].max() ** 2  # after jackknife()
+        inflation, df = self._correction(self._names_in(part))
         title = f"Score test of psi = {psi}"
-        return inference.wald(title, require_finite(score, psi), covariance, self.df[own].min())
+        return inference.wald(title, require_finite(score, psi), covariance * inflation**2, df)
 
-    def _score_test(self, part: Part, names: list[str]) -> tuple[list[str], Scores | None]:
-        """Only the whole of an arm's psi can be tested."""
-        own = [name for name in self._names if self._named(name)[1] is part]
-        whole = sorted(names) == sorted(own)
-        if len(names) > 1 and not whole:
-            raise SpecificationError(
-                "A joint region needs both terms of a two-term psi. For more, use score_test(psi)."
-            )
-        return (own, functools.partial(self._scores, part)) if whole else (names, None)
+    def _names_in(self, part: Part) -> list[str]:
+        return [name for name in self._names if self._named(name)[1] is part]
 
-    def _searched(self, part: Part, name: str, usual: np.ndarray) -> np.ndarray:
-        return usual[np.abs(usual - self.params[name]) < 4 * part.model_as(FailureTime).reach]
+    def _score_test(self, part: Part, names: list[str]) -> Scores:
+        own = self._names_in(part)
+        positions = [own.index(name) for name in names]
+        if len(names) == len(own):
+            return lambda values: self._scores(part, values[:, np.argsort(positions)])
+        units = np.asarray(part.model_as(FailureTime).blip.units)
+        hypothesis = Hypothesis.of(units[positions])
+        start = np.linalg.solve(units, part.solution.targets) @ hypothesis.free
+        model = _ProfileScore(model=part.model, start=start, **hypothesis._asdict())
+        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
+
+    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
+        """As far as the rates stay within what can be computed."""
+        usual, part = super()._searched(name, statistic, level), self._named(name)[1]
+        blip = part.model_as(FailureTime).blip
+        unit = np.linalg.norm(np.asarray(blip.units)[self._names_in(part).index(name)])
+        furthest = FURTHEST * unit / np.abs(np.asarray(blip.columns)).max()
+        return usual[np.abs(usual - self.params[name]) < furthest]
 
     def survival(self, dose: float = 1.0) -> pd.DataFrame:
         """Kaplan-Meier curves had everyone been treated "never", and "always" at this dose.

@@ -111,6 +111,7 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
             residual_size=residual_size,
             residual_unit=residual_size / largest,
         )
+        setup.inverts_its_test = True
         if model.smooth:
             return model
         if len(blip.names) > 1 or np.isinf(end).any():

@@ -67,9 +67,7 @@ class Covariates:
             raise IdentificationError(f"{text} Use fewer covariates. {OTHER_ARM}")
         if count < EVENTS_PER_TERM * terms:
             self.setup.warnings.append(
-                IdentificationWarning(
-                    f"{text} The interval of psi is too narrow: use fewer covariates."
-                )
+                IdentificationWarning(f"{text} That makes psi fragile: use fewer covariates.")
             )
 
     def require_overlap(self, columns: np.ndarray, switched: np.ndarray) -> None:

@@ -1,0 +1,96 @@
+"""Which interval each of a fit's parameters gets, at the fit and along its sensitivity curves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.intervals import few_events
+from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
+from jaxcausal.results.intervals.combined import CombinedInterval
+from jaxcausal.results.meanings import scales_of
+from jaxcausal.results.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
+
+if TYPE_CHECKING:
+    from jaxcausal.results.fit import Fit
+
+# From the estimates at one point of a grid, their standard errors and intervals.
+AtPoint = Callable[[Inferred], tuple[np.ndarray, list[Interval]]]
+
+
+def in_place_of_wald(fit: Fit) -> dict[str, Interval]:
+    """By label, for those whose Wald interval would fail."""
+    if not fit._analysis.smooth:
+        return fit._by_tests()
+    scales = scales_of(fit._meanings)
+    found = few_events.intervals(fit._analysis, fit._inferred, scales, fit._risks_at)
+    return {fit._names[i]: x for i, x in found.items()} | _from_tests(fit)
+
+
+def _from_tests(fit: Fit) -> dict[str, Interval]:
+    """Those that invert a test, or what they come to after a contrast or an adjustment."""
+    if not (fit._analysis.corrects and fit._analysis.smooth):
+        return {}
+    if (plain := fit._unadjusted) is not None:
+        stretch = fit.se / plain.se
+        return {
+            name: MovedInterval(fit.params[name], x, stretch[name], fit._meanings[name].scale)
+            for name, x in _from_tests(plain).items()
+        }
+    if fit._contrast_of is None:
+        return fit._by_tests()
+    source, contrast = fit._contrast_of
+    if not (tested := _from_tests(source)):
+        return {}
+    inputs, covariance = list(source._intervals.values()), source.cov.to_numpy()
+    slopes = zip(fit._meanings.items(), contrast.evaluate(source._values)[1], strict=True)
+    return {
+        name: CombinedInterval(inputs, contrast.component(i), row, covariance, own.scale)
+        for i, ((name, own), row) in enumerate(slopes)
+        if row[np.isin(source._names, list(tested))].any()
+    }
+
+
+def along_grid(fit: Fit, analysis: Analysis) -> AtPoint:
+    """At other sensitivity parameters, where a sandwich is corrected afresh.
+
+    A jackknife lends its ratio to that standard error, and an inverted test its interval's shape.
+    """
+    scales = scales_of(fit._meanings)
+    tested = {fit._names.index(name): fit._intervals[name] for name in _from_tests(fit)}
+
+    def at(found: Inferred) -> tuple[np.ndarray, list[Interval]]:
+        values, se, df = found.reported.values, found.reported.se, found.reported.df
+        if fit._variance not in SANDWICHES:
+            own, df = fit._inferred.reported.se, fit._df
+            se = se * np.divide(fit._errors, own, out=np.ones_like(se), where=own > 0)
+        others = few_events.intervals(analysis, found, scales, fit._risks_at)
+        for i, shape in tested.items():
+            others[i] = MovedInterval(values[i], shape, se[i] / fit._errors[i], scales[i])
+        usual = map(WaldInterval, values, se, df, scales)
+        return se, [others.get(i, wald) for i, wald in enumerate(usual)]
+
+    return at
+
+
+def described(fit: Fit) -> list[str]:
+    """How its standard errors and its intervals were made."""
+    sample, corrected = fit._analysis.subjects.sample, fit._variance == CORRECTED
+    kind = fit._variance + " through all fitted models" * (fit._variance in RESAMPLING)
+    if any(part.setup.losses for part in fit._parts):
+        kind = "from the efficient influence function" + ", corrected" * corrected
+    clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
+    lines = [f"Standard errors: {kind}{clusters}."]
+    if corrected:
+        lines.append(
+            f"Few {'clusters' if clusters else 'subjects'} carry the variance, so the most "
+            "influential were left out in turn, as in a jackknife, and the limits are t on .df. "
+            "sandwich() gives the plain one."
+        )
+    by_method: dict[str, list[str]] = {}
+    for name, interval in fit._intervals.items():
+        by_method.setdefault(interval.method, []).append(name)
+    return lines + [f"Interval of {', '.join(x)}: {how}." for how, x in by_method.items() if how]

@@ -1,0 +1,150 @@
+"""Score limits for risks with few events or none, and for what is made from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from jaxcausal.engine.arrays import find
+from jaxcausal.engine.resampling import effective_number
+from jaxcausal.keywords import Numbers
+from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.inference import critical
+from jaxcausal.results.intervals.base import Interval, WaldInterval
+from jaxcausal.results.intervals.combined import CombinedInterval
+from jaxcausal.results.labels import Label
+from jaxcausal.results.meanings import Limits
+from jaxcausal.results.restricted_mean import RestrictedMean
+from jaxcausal.results.scales import Scale
+from jaxcausal.results.standard_errors import Inferred
+from jaxcausal.results.timeline import RiskModel
+
+FEW_EVENTS = 10
+NONE = 1e-7  # a share that only a logistic model's rounding keeps from 0
+SHARES = ("mean", "lower", "upper")  # labels of a proportion, if the outcome has two values
+
+
+def score_limits(
+    share: np.ndarray | float, size: np.ndarray | float, reach: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's limits for a share of `size` subjects, with `reach` as the critical value.
+
+    With one or two events his lower limit is too high. So where events are few it is corrected for
+    continuity, and the upper limit likewise where few are free of them.
+    """
+
+    def lower(share: np.ndarray | float) -> np.ndarray:
+        events = share * size
+        events = np.maximum(events - 0.5 * (events < FEW_EVENTS), 0.0)
+        half = reach * np.sqrt(events * (1 - events / size) + reach**2 / 4)
+        return np.maximum(events + reach**2 / 2 - half, 0.0) / (size + reach**2) * (events > 0)
+
+    return lower(share), 1 - lower(1 - share)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoreInterval(Interval):
+    """For an estimate between two `ends`, as precise as a plain proportion of `size` subjects."""
+
+    estimate: float
+    ends: Limits
+    size: float
+    df: float = np.inf
+
+    @property
+    def share(self) -> float:
+        return float(np.clip((self.estimate - self.ends[0]) / np.ptp(self.ends), 0.0, 1.0))
+
+    def limits(self, level: float) -> Limits:
+        shares = np.array(score_limits(self.share, self.size, critical(level, self.df)))
+        lower, upper = self.ends[0] + shares * np.ptp(self.ends)
+        return float(min(lower, self.estimate)), float(max(upper, self.estimate))
+
+
+class FewEventsInterval(CombinedInterval):
+    method: ClassVar[str] = "from score limits, since few have the event, or few are free of it"
+
+
+def has_few(share: Numbers, size: Numbers) -> np.ndarray:
+    return np.minimum(share, np.subtract(1, share)) * size < FEW_EVENTS
+
+
+def ends_of(part: Part, label: Label) -> Limits | None:
+    """The least and the greatest value of a target that is a proportion, or made of risks."""
+    if isinstance(part.model, RestrictedMean):
+        return 0.0, float(part.model.span)
+    if label.name in ("risk", "cdf"):
+        return 0.0, 1.0
+    return part.setup.outcome_values if label.name in SHARES else None
+
+
+def intervals(
+    analysis: Analysis, found: Inferred, scales: Sequence[Scale], time: float | None
+) -> dict[int, Interval]:
+    """For the labels that rest on a proportion with few events. Risks are read at `time`."""
+    if not analysis.corrects:
+        return {}
+    basic, scores, few = found.basic, {}, []
+    targets = [(part, label) for part in analysis.parts for label in part.labels]
+    for i, ((part, label), value, se) in enumerate(
+        zip(targets, basic.values, basic.se, strict=False)
+    ):
+        if (ends := ends_of(part, label)) is None:
+            continue
+        spread = (value - ends[0]) * (ends[1] - value)
+        varies = min(spread, se * np.ptp(ends)) > NONE * np.ptp(ends) ** 2
+        size = spread / se**2 if varies else number_followed(analysis, part, label, time)
+        scores[i] = ScoreInterval(value, ends, size, basic.df[i])
+        few += [i] * bool(not varies or has_few(scores[i].share, size))
+    result: dict[int, Interval] = {}
+    for k in np.flatnonzero(found.jacobian[:, few].any(axis=1)).tolist():
+        inputs: list[Interval] = list(map(WaldInterval, basic.values, basic.se, basic.df))
+        between = _between_clusters(
+            analysis, [targets[i] for i in np.flatnonzero(found.jacobian[k])]
+        )
+        for i, own in scores.items():  # their limits allow for a binomial variance being estimated
+            inputs[i] = dataclasses.replace(own, df=between) if i in few else own
+        function = functools.partial(_reported, analysis, k)
+        result[k] = FewEventsInterval(
+            inputs, function, found.jacobian[k], basic.covariance, scales[k]
+        )
+    return result
+
+
+def _reported(analysis: Analysis, position: int, targets: np.ndarray) -> float:
+    return float(analysis.reported(targets).estimate[position])
+
+
+def _members(analysis: Analysis, part: Part, label: Label) -> np.ndarray:
+    """Marks the part's members whom a target is about."""
+    subjects = analysis.subjects
+    if part.arm is None and label.arm is not None:
+        return subjects.arm[part.members] == subjects.arms.index(label.arm)
+    return np.ones(len(part.members), bool)
+
+
+def _between_clusters(analysis: Analysis, targets: Sequence[tuple[Part, Label]]) -> float:
+    """The degrees of freedom among the clusters that inform these targets."""
+    sample = analysis.subjects.sample
+    if sample.clusters is None:
+        return np.inf
+    members = np.concatenate([x.members[_members(analysis, x, label)] for x, label in targets])
+    counts = [np.isin(group, sample.units[members]).sum() for group in sample.groups]
+    return float(max(sum(count - 1 for count in counts if count), 1))
+
+
+def number_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
+    """The effective number of subjects in whom an event would have been seen."""
+    notes, line = part.solution.notes, part.setup.timeline
+    weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
+    for name in [x for x in ("risk weights", "weights", "followers") if x in notes][:1]:
+        weights = weights * part.everyone(notes[name])
+    size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
+    if line is not None and risk is not None:
+        times = None if time is None else [time]
+        size = min(size, line.numbers_followed(np.array([int(risk.last)]), times)[0])
+    return max(size, 1.0)
