@@ -1,4 +1,4 @@
-"""`make validate` fails when a sound case does not cover."""
+"""`make validate` fails when a sound case does not cover, or is too wide."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,10 @@ import pytest
 from validation import coverage
 
 
-def scripted(monkeypatch, covers, band=lambda seed: np.nan, fails=lambda seed: False):
-    def one(case, n, seed, jackknife):
-        return [np.nan if fails(seed) else (-1) ** seed, 1.0, covers(seed), np.nan, 0, band(seed)]
+def scripted(monkeypatch, covers, band=lambda seed: np.nan, fails=lambda seed: False, widened=1.0):
+    def one(case, seed):
+        error = np.nan if fails(seed) else (-1) ** seed
+        return coverage.Outcome(error, 1.0, covers(seed), band(seed), 1.0, widened, 0)
 
     monkeypatch.setattr(coverage, "_one", one)
 
@@ -20,11 +21,13 @@ def one_in(count):
 @pytest.mark.parametrize(
     ("script", "studies", "passes"),
     [
-        ({"covers": one_in(20)}, "1,000", True),
+        ({"covers": one_in(20)}, "500", True),
+        ({"covers": one_in(15)}, "1,000", True),
         ({"covers": one_in(10)}, "3,000", False),
         ({"covers": one_in(50)}, "3,000", False),
         ({"covers": one_in(20), "band": one_in(10)}, "3,000", False),
         ({"covers": one_in(20), "fails": lambda seed: seed % 33 == 1}, "3,000", False),
+        ({"covers": one_in(20), "widened": 1.2}, "3,000", False),
         ({"covers": lambda seed: float(seed % 20 > 0 and seed > 30)}, "3,000", True),
     ],
 )
@@ -32,12 +35,18 @@ def test_a_case_out_of_range_gets_more_studies_and_is_judged_on_all(
     monkeypatch, script, studies, passes
 ):
     scripted(monkeypatch, **script)
-    row = coverage.row("SNMM", coverage.STUDIES, small=False)
+    row = coverage.row("SNMM")
     assert (row.cells[3], row.passes) == (studies, passes)
+
+
+@pytest.mark.parametrize(("covers", "passes"), [(one_in(100), True), (one_in(12), False)])
+def test_a_hard_design_may_be_wide_but_must_cover(monkeypatch, covers, passes):
+    scripted(monkeypatch, covers, widened=2.0)
+    assert coverage.row("ITT, 6 clusters").passes == passes
 
 
 def test_a_case_that_breaks_an_assumption_is_shown_and_not_judged(monkeypatch):
     scripted(monkeypatch, covers=one_in(2))
-    row = coverage.row("OptimalRegime, all blips 0", coverage.STUDIES, small=False)
+    row = coverage.row("TMLE, linear formulas that miss the confounding")
     assert row.passes
     assert row.cells[7] == "50.0%"

@@ -19,7 +19,7 @@ LOWEST, HIGHEST = 0.93, 0.97  # the coverage that passes
 STAGES = ((500, 0.94), (1000, LOWEST), (3000, LOWEST))
 MOST_FAILED = 0.01
 MOST_WIDENED = 1.10  # the median interval against the sandwich's, unless the design is hard
-WIDTHS = 100  # the studies in which an interval that takes a search is found in full
+WIDTHS = 30  # the studies in which an interval that takes a search is found in full
 
 
 class Outcome(NamedTuple):

@@ -194,16 +194,16 @@ def _check_unfitted(
     analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
     meanings = of_data(analysis, data, data._subjects.better)
     labels = list(meanings)
-    if entry.jackknife and not smooth:
+    if entry.errors and not smooth:
         raise SpecificationError(
-            f"{entry.kind.__name__} solves a step function here, so the jackknife does not apply. "
-            "Set jackknife = false for it."
+            f"{entry.kind.__name__} solves a step function here, so the {entry.errors} does not "
+            f"apply. Set {entry.errors} = false for it."
         )
     if entry.adjusted is not None:
         with within("adjusted"):
             require_adjustable(data._subjects, bounds, smooth)
             estimator._baseline_adjustment(data, entry.adjusted)
-    if entry.jackknife or entry.bootstrap is not None or entry.posterior is not None:
+    if entry.errors == "jackknife" or entry.bootstrap is not None or entry.posterior is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
         _check_reading(reading, analysis.parts[0].setup.timeline, data)

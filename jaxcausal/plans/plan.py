@@ -29,13 +29,14 @@ from jaxcausal.results.settings import NAMES, floats
 
 FORMAT = 1
 MOST_BYTES = 10**6
-SHARED = ("jackknife", "bootstrap", "hazard_ratio", "rmst")  # defaults for every estimator
+ERRORS = ("sandwich", "jackknife")  # the methods of a fit that give it other standard errors
+SHARED = (*ERRORS, "bootstrap", "hazard_ratio", "rmst")  # defaults for every estimator
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
     *("estimand", "equivalence"),
     *SHARED,
 )
-STEPS = ("estimator", "adjusted", "jackknife", "bootstrap", "sensitivity", "posterior")
+STEPS = ("estimator", "adjusted", *ERRORS, "bootstrap", "sensitivity", "posterior")
 # Methods of a fit whose results a report shows as text.
 TESTS = (
     *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
@@ -64,7 +65,7 @@ class PlannedEstimator:
     kind: type[Estimator]
     arguments: dict[str, Any]  # as the plan writes them
     adjusted: str | None
-    jackknife: bool
+    errors: str | None  # one of `ERRORS`, if not the fit's own
     bootstrap: dict[str, Any] | None
     sensitivity: list[PlannedSensitivity]
     posterior: dict[str, Any] | None
@@ -243,7 +244,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     adjusted = None
     if "adjusted" in given:
         adjusted = typed("adjusted", given["adjusted"], str, "a formula in quotes")
-    jackknife, bootstrap = _resampling(given, seed)
+    errors, bootstrap = _resampling(given, seed)
     with within("sensitivity"):
         several = given.get("sensitivity", [])
         several = several if isinstance(several, list) else [several]
@@ -266,7 +267,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         kind,
         arguments,
         adjusted,
-        jackknife,
+        errors,
         bootstrap,
         sensitivity,
         posterior,
@@ -287,11 +288,15 @@ def _options(given: Any, method: Any, seed: int, *others: str) -> dict[str, Any]
     return options
 
 
-def _resampling(given: Mapping[str, Any], seed: int) -> tuple[bool, dict[str, Any] | None]:
-    jackknife = typed("jackknife", given.get("jackknife", False), bool, "true or false")
+def _resampling(given: Mapping[str, Any], seed: int) -> tuple[str | None, dict[str, Any] | None]:
+    errors = [x for x in ERRORS if typed(x, given.get(x, False), bool, "true or false")]
+    if len(errors) > 1:
+        raise SpecificationError("sandwich and jackknife are both true. Set one of them to false.")
     with within("bootstrap"):
         options = given.get("bootstrap", False)
-        return jackknife, None if options is False else _options(options, Fit.bootstrap, seed)
+        return next(iter(errors), None), None if options is False else _options(
+            options, Fit.bootstrap, seed
+        )
 
 
 def _sensitivity(given: Any, seed: int, level: float, hazard_ratio: Any) -> PlannedSensitivity:

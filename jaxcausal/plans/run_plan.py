@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -98,7 +99,8 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         fits = each(estimator.fit, checked.source.copies.values())
         if entry.adjusted is not None:
             fits = each(lambda x: x.adjusted(entry.adjusted), fits)
-        fits = each(lambda x: x.jackknife(), fits) if entry.jackknife else fits
+        if entry.errors is not None:
+            fits = each(operator.methodcaller(entry.errors), fits)
         fit = combined(fits)
         fit.summary(plan.level)  # intervals by test inversion can fail, or warn
         finding.fit = fit

@@ -42,10 +42,6 @@ class Contrast(NamedTuple):
         found = contrast_meanings(names, evaluate, params.to_numpy(), se, meanings)
         return cls([Label(name) for name in names], evaluate, found)
 
-    def component(self, position: int) -> Callable[[np.ndarray], float]:
-        """One of its values, as a function of the estimates."""
-        return lambda values: float(self.evaluate(values)[0][position])
-
 
 class _Params(dict):
     def __missing__(self, key: Any) -> Any:

@@ -124,7 +124,7 @@ def _following(
         inflation, df = fit._inflation()[i], df if isinstance(own, WaldInterval) else between
         if horizon is not None and np.isclose(trajectory.estimate[horizon], own.estimate):
             trajectory = dataclasses.replace(trajectory, intervals={horizon: own})
-    rule = PointwiseRule(level, df, between, analysis.smooth and analysis.corrects)
+    rule = PointwiseRule(level, df, between, analysis.corrects)
     return dataclasses.replace(trajectory, se=trajectory.se * inflation), rule
 
 

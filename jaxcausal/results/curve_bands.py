@@ -106,7 +106,7 @@ def limits(
 def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule) -> None:
     """For a risk, at the times with `few` events or few without one. Otherwise only at 0 and 1."""
     risk, se = np.clip(table["estimate"], 0, 1), table["se"]
-    flat = np.minimum(risk * (1 - risk), se) <= few_events.NONE
+    flat = few_events.is_flat(risk, se)
     size = np.where(flat, followed, risk * (1 - risk) / np.maximum(se, few_events.NONE) ** 2)
     few = table["few"] = flat | (rule.corrects & few_events.has_few(risk, size))
     reach = critical(rule.level, rule.between)

@@ -228,6 +228,9 @@ class Timeline:
             at_risk = np.where(later > 0, np.minimum(later, at_risk), at_risk)
         return np.maximum(at_risk / np.maximum(self._free[positions], 1e-12), 1.0)
 
+    def number_followed(self, position: int, time: Time | None) -> float:
+        return self.numbers_followed(np.array([position]), None if time is None else [time])[0]
+
     def crude_risk(self, position: int) -> float:
         """Kaplan-Meier's, with no weights."""
         hazards = self.events / np.maximum(self.at_risk, 1)

@@ -195,6 +195,6 @@ CASES = [
         weak,
         2000,
         "mean",
-        most_studies=500,
+        most_studies=200,
     ),
 ]

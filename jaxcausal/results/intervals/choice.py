@@ -10,7 +10,7 @@ import numpy as np
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
-from jaxcausal.results.intervals.combined import CombinedInterval
+from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
 
@@ -48,7 +48,7 @@ def _from_tests(fit: Fit) -> dict[str, Interval]:
     inputs, covariance = list(source._intervals.values()), source.cov.to_numpy()
     slopes = zip(fit._meanings.items(), contrast.evaluate(source._values)[1], strict=True)
     return {
-        name: CombinedInterval(inputs, contrast.component(i), row, covariance, own.scale)
+        name: CombinedInterval(inputs, component(contrast.evaluate, i), row, covariance, own.scale)
         for i, ((name, own), row) in enumerate(slopes)
         if row[np.isin(source._names, list(tested))].any()
     }

@@ -1,4 +1,4 @@
-"""An interval for a function of estimates, from their own limits (Zou and Donner 2008)."""
+"""An interval for a function of estimates, from the variances that their limits imply."""
 
 from __future__ import annotations
 
@@ -7,9 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxcausal.results.analysis import Map
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Limits
 from jaxcausal.results.scales import Scale
+
+
+def component(function: Map, position: int) -> Callable[[np.ndarray], float]:
+    return lambda values: float(function(values)[0][position])
 
 
 class CombinedInterval(Interval):

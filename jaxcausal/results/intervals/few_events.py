@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
-from jaxcausal.keywords import Numbers
-from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.results.analysis import Analysis, Map, Part
 from jaxcausal.results.inference import critical
 from jaxcausal.results.intervals.base import Interval, WaldInterval
-from jaxcausal.results.intervals.combined import CombinedInterval
+from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Limits
 from jaxcausal.results.restricted_mean import RestrictedMean
 from jaxcausal.results.scales import Scale
-from jaxcausal.results.standard_errors import Inferred
+from jaxcausal.results.standard_errors import Estimated, Inferred
 from jaxcausal.results.timeline import RiskModel
 
 FEW_EVENTS = 10
@@ -69,8 +68,13 @@ class FewEventsInterval(CombinedInterval):
     method: ClassVar[str] = "from score limits, since few have the event, or few are free of it"
 
 
-def has_few(share: Numbers, size: Numbers) -> np.ndarray:
-    return np.minimum(share, np.subtract(1, share)) * size < FEW_EVENTS
+def is_flat(share: Any, se: Any) -> np.ndarray:
+    """Whether a proportion has no standard error to go by."""
+    return np.minimum(share * (1 - share), se) <= NONE
+
+
+def has_few(share: Any, size: Any) -> np.ndarray:
+    return np.minimum(share, 1 - share) * size < FEW_EVENTS
 
 
 def ends_of(part: Part, label: Label) -> Limits | None:
@@ -82,41 +86,58 @@ def ends_of(part: Part, label: Label) -> Limits | None:
     return part.setup.outcome_values if label.name in SHARES else None
 
 
+class Proportion(NamedTuple):
+    ends: Limits
+    followed: Callable[[], float]  # the effective number in whom an event would have been seen
+
+
 def intervals(
     analysis: Analysis, found: Inferred, scales: Sequence[Scale], time: float | None
 ) -> dict[int, Interval]:
     """For the labels that rest on a proportion with few events. Risks are read at `time`."""
     if not analysis.corrects:
         return {}
-    basic, scores, few = found.basic, {}, []
     targets = [(part, label) for part in analysis.parts for label in part.labels]
-    for i, ((part, label), value, se) in enumerate(
-        zip(targets, basic.values, basic.se, strict=False)
-    ):
-        if (ends := ends_of(part, label)) is None:
-            continue
-        spread = (value - ends[0]) * (ends[1] - value)
-        varies = min(spread, se * np.ptp(ends)) > NONE * np.ptp(ends) ** 2
-        size = spread / se**2 if varies else number_followed(analysis, part, label, time)
-        scores[i] = ScoreInterval(value, ends, size, basic.df[i])
-        few += [i] * bool(not varies or has_few(scores[i].share, size))
+    proportions = {
+        i: Proportion(ends, functools.partial(number_followed, analysis, *target, time))
+        for i, target in enumerate(targets)
+        if (ends := ends_of(*target)) is not None
+    }
+
+    def df(slopes: np.ndarray) -> float:
+        return _between_clusters(analysis, [targets[i] for i in np.flatnonzero(slopes)])
+
+    return of_functions(found.basic, proportions, analysis.reported, scales, df)
+
+
+def of_functions(
+    basic: Estimated,
+    proportions: Mapping[int, Proportion],
+    reported: Map,
+    scales: Sequence[Scale],
+    df: Callable[[np.ndarray], float],
+) -> dict[int, Interval]:
+    """By position among the `reported`. `df` gives those of its score limits, from its slopes.
+
+    A score limit allows for a binomial variance being estimated, so only clusters make them finite.
+    """
+    inputs: list[Interval] = list(map(WaldInterval, basic.values, basic.se, basic.df))
+    few: dict[int, ScoreInterval] = {}
+    for i, ((low, high), followed) in proportions.items():
+        share, se = (basic.values[i] - low) / (high - low), basic.se[i] / (high - low)
+        flat = is_flat(share, se)
+        size = followed() if flat else share * (1 - share) / se**2
+        inputs[i] = own = ScoreInterval(basic.values[i], (low, high), size, basic.df[i])
+        if flat or has_few(share, size):
+            few[i] = own
     result: dict[int, Interval] = {}
-    for k in np.flatnonzero(found.jacobian[:, few].any(axis=1)).tolist():
-        inputs: list[Interval] = list(map(WaldInterval, basic.values, basic.se, basic.df))
-        between = _between_clusters(
-            analysis, [targets[i] for i in np.flatnonzero(found.jacobian[k])]
-        )
-        for i, own in scores.items():  # their limits allow for a binomial variance being estimated
-            inputs[i] = dataclasses.replace(own, df=between) if i in few else own
-        function = functools.partial(_reported, analysis, k)
-        result[k] = FewEventsInterval(
-            inputs, function, found.jacobian[k], basic.covariance, scales[k]
-        )
+    for k, slopes in enumerate(reported(basic.values)[1] if few else ()):
+        if slopes[list(few)].any():
+            for i, own in few.items():
+                inputs[i] = dataclasses.replace(own, df=df(slopes))
+            function = component(reported, k)
+            result[k] = FewEventsInterval(inputs, function, slopes, basic.covariance, scales[k])
     return result
-
-
-def _reported(analysis: Analysis, position: int, targets: np.ndarray) -> float:
-    return float(analysis.reported(targets).estimate[position])
 
 
 def _members(analysis: Analysis, part: Part, label: Label) -> np.ndarray:
@@ -145,6 +166,5 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
         weights = weights * part.everyone(notes[name])
     size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
     if line is not None and risk is not None:
-        times = None if time is None else [time]
-        size = min(size, line.numbers_followed(np.array([int(risk.last)]), times)[0])
+        size = min(size, line.number_followed(int(risk.last), time))
     return max(size, 1.0)

@@ -3,26 +3,45 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import types
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
+from jaxcausal.estimators.survival.counterfactual.curves import TIMES, CounterfactualCurves
 from jaxcausal.keywords import Time
 from jaxcausal.results import ratios
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.curve import Curve
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import checked_level
-from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.intervals import few_events
+from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.few_events import Proportion
+from jaxcausal.results.meanings import Meanings, scales_of
 from jaxcausal.results.resampled_fit import ResampledFit
+from jaxcausal.results.standard_errors import Estimated
 
 DRAWS = 500
 
 
 class CounterfactualResult(ResampledFit):
     """Risks or restricted means of counterfactual times, or their ratio."""
+
+    _proportions: Mapping[int, Proportion] = types.MappingProxyType({})  # the first of its labels
+
+    def _own_intervals(self) -> dict[str, Interval]:
+        if not (count := len(self._proportions)):
+            return super()._own_intervals()
+        assert self._analysis.matrix is not None
+        matrix, own = self._analysis.matrix[:, ::TIMES], slice(count)
+        basic = Estimated(self._values[own], self.cov.to_numpy()[own, own], self._df[own])
+        scales, df = scales_of(self._meanings), float(self._df.min())
+        found = few_events.of_functions(
+            basic, self._proportions, lambda x: (matrix @ x, matrix), scales, lambda _: df
+        )
+        return {self._names[i]: x for i, x in found.items()}
 
     @property
     def _time(self) -> float:
@@ -65,7 +84,7 @@ class CounterfactualFit(Fit):
         By default that is the last time at which every curve has 10 subjects at risk.
         """
         time, about = self._risks_through(time)
-        return _result(self, *self._curves.at(time, "risk"), time, about, draws, seed)
+        return self._read("risk", time, about, draws, seed)
 
     def rmst(
         self, time: Time | None = None, *, draws: int = DRAWS, seed: int = 0
@@ -76,7 +95,18 @@ class CounterfactualFit(Fit):
         if limit <= 0:
             raise SpecificationError("A restricted mean runs from 0, so its limit must be later.")
         about = f"rmst is the mean time without the event, from 0 to {limit:.6g}. {curves.about}"
-        return _result(self, *curves.at(limit, "rmst"), limit, about, draws, seed)
+        return self._read("rmst", limit, about, draws, seed)
+
+    def _read(
+        self, name: str, time: float, about: str, draws: int, seed: int
+    ) -> CounterfactualResult:
+        result = _result(self, *self._curves.at(time, name), time, about, draws, seed)
+        ends = (0.0, time if name == "rmst" else 1.0)
+        result._proportions = {
+            i: Proportion(ends, functools.partial(line.number_followed, line.last_for(time), time))
+            for i, line in enumerate(self._curves.timelines.values())
+        }
+        return result
 
     def ratio(self, *, draws: int = DRAWS, seed: int = 0) -> CounterfactualResult:
         """The ratio of the risks of `at()`. For another time, use `at(time).ratio()`."""
