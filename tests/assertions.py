@@ -5,9 +5,9 @@ import pandas as pd
 
 
 def assert_matches(fit, labels, entry):
-    """The fit agrees with another program's estimates and standard errors."""
+    """The fit agrees with another program's estimates and plain sandwich errors."""
     np.testing.assert_allclose(fit.params[labels], entry["estimate"], rtol=1e-5)
-    np.testing.assert_allclose(fit.se[labels], entry["se"], rtol=1e-4)
+    np.testing.assert_allclose(fit.sandwich().se[labels], entry["se"], rtol=1e-4)
 
 
 def errors_in_se(fit, truth):

@@ -13,7 +13,7 @@ import multiprocessing
 import os
 
 from benchmarks.timing import publish
-from validation.cases import CASES
+from validation.cases import ALL
 from validation.coverage import row, take_a_core
 
 DESIGN, ERRORS = ("Case", "Parameter", "n", "Studies"), ("Bias", "Spread", "SE / spread")
@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*")
     parser.add_argument("--studies", type=int)
     options = parser.parse_args()
-    cases = [c for c in CASES if any(word in c.name for word in options.words or [""])]
+    cases = [c for c in ALL if any(word in c.name for word in options.words or [""])]
     os.environ.update(JAXCAUSAL_COMPILE="full", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(2)

@@ -12,7 +12,7 @@ import numpy as np
 import jaxcausal as jc
 from jaxcausal.results.intervals.inverted import InvertedInterval
 from validation.case import Case
-from validation.cases import CASES
+from validation.cases import ALL
 
 LOWEST, HIGHEST = 0.93, 0.97  # the coverage that passes
 # A case stops at the first of these numbers of studies at which it covers at least so much.
@@ -84,7 +84,7 @@ def _band_covers(fit: Any, case: Case, study: jc.simulate.Study) -> float:
 
 def row(name: str, studies: int | None = None) -> Row:
     """With a number of `studies`, it runs just those, and is not judged."""
-    case = next(case for case in CASES if case.name == name)
+    case = next(case for case in ALL if case.name == name)
     stages = STAGES[1:] if case.hard else STAGES
     if case.most_studies is not None:
         stages = ((case.most_studies, LOWEST), (3 * case.most_studies, LOWEST))

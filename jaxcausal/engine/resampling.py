@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 CHUNK_VALUES = 2**22  # weights held at once
-MANY_CLUSTERS = 120
+MANY_CARRIERS = 60  # from this effective number, the sandwich's own error costs 0.25 points or less
 
 
 def effective_number(shares: np.ndarray) -> np.ndarray:
@@ -78,12 +78,18 @@ class Sample:
 
     @property
     def few_clusters(self) -> tuple[float, float]:
-        """For a step function, which cannot be corrected by refits: the factor by which a standard
-        error over clusters falls short, and its degrees of freedom."""
-        if self.clusters is None or self.unit_count >= MANY_CLUSTERS:
+        """The factor by which a standard error over clusters falls short, and its df.
+
+        They go by the clusters' sizes alone, for a step function, which refits cannot correct.
+        """
+        if self.clusters is None:
             return 1.0, np.inf
-        df = max(self.unit_count - len(self.groups), 1)
-        return float(np.sqrt(self.unit_count / df)), float(df)
+        sizes = np.bincount(self.units[self.units >= 0]).astype(float)
+        counts = np.array([effective_number(sizes[group]) for group in self.groups])
+        if counts.min() >= MANY_CARRIERS:
+            return 1.0, np.inf
+        counts = np.maximum(counts, 1.5)
+        return float(np.sqrt(np.mean(counts / (counts - 1)))), float(np.sum(counts - 1))
 
     def _chunks(self, count: int) -> Iterator[range]:
         step = int(np.clip(CHUNK_VALUES // self.size, 1, 100))

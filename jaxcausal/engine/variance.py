@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcausal.engine.resampling import Sample
+from jaxcausal.engine.resampling import MANY_CARRIERS, Sample
 
-MANY_CARRIERS = 60  # from this effective number, the sandwich's own error costs 0.25 points or less
 UNITS_PER_TERM = 20  # with fewer, a regression's residuals are too small by a twentieth or more
 ALL_LEFT_OUT = 24  # up to so many units in an arm: a large one may hide behind a small residual
 LEFT_OUT_EACH = 4  # in a larger arm: so many, and so many more for each quantity, up to that number
@@ -95,7 +94,8 @@ def corrected(sample: Sample, influence: np.ndarray, left_out: Changes, terms: f
     whitening = _whitening(sandwich)
     standard = by_unit @ whitening
     shares = (standard**2).sum(axis=1)
-    groups = [x for x in sample.groups if len(x) > 1 and shares[x].sum() > REDUNDANT]
+    informing = shares > NEGLIGIBLE**2 * shares.max()
+    groups = [x[informing[x]] for x in sample.groups if informing[x].sum() > 1]
     short = [
         group
         for group in groups

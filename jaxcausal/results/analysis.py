@@ -218,6 +218,7 @@ class Analysis:
     remake: Callable[[frozenset[str]], Analysis] | None = None
     adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
     corrects: bool = True  # whether the sandwich is corrected where few units carry it
+    steps: bool = False  # the targets are steps in the weights, with a derivative that is smoothed
 
     @classmethod
     def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:

@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 
 from jaxcausal.columns import first
-from jaxcausal.engine.variance import FEWEST_DF, MANY_CARRIERS
+from jaxcausal.engine.resampling import MANY_CARRIERS
+from jaxcausal.engine.variance import FEWEST_DF
 from jaxcausal.results import scales
 from jaxcausal.results.curve_estimates import Trajectory
 from jaxcausal.results.inference import critical

@@ -430,7 +430,7 @@ class Fit(Estimates):
 
         `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
         """
-        result = self._over(self._analysis.derived(derive))
+        result = self._over(dataclasses.replace(self._analysis.derived(derive), steps=steps))
         result._smooth_source = self if steps else None
         return self._inherited_by(result)
 

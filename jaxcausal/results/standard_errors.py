@@ -65,6 +65,13 @@ def changes(
     """What leaving out units does to the basic quantities, where the parts have these solutions."""
     sample, adjustment = analysis.subjects.sample, analysis.adjustment
 
+    def by_share(units: np.ndarray) -> np.ndarray:
+        """A refit would move a step by nothing or by all of it. This is exact for a plain mean."""
+        sizes = sample.by_counted_unit(analysis.subjects.weights[:, None])[:, 0].copy()
+        for group in sample.groups:
+            sizes[group] /= sizes[group].sum()
+        return sample.by_counted_unit(found.influence)[units] / (1 - sizes[units, None])
+
     def without(units: np.ndarray) -> np.ndarray:
         weights = sample.without(units)
         targets = [
@@ -79,4 +86,4 @@ def changes(
             values -= adjustment.shifts(found.unadjusted, weights)
         return found.values - values
 
-    return without
+    return by_share if analysis.steps else without

@@ -45,7 +45,8 @@ def with_terms(terms):
 def test_a_treatment_that_few_units_take_or_go_without(estimator):
     assert "clusters (such as that of subject" in cautions(estimator, SITE < 3)
     assert "clusters (such as that of subject" in cautions(estimator, SITE >= 3)
-    assert "subject (subject 7)" in cautions(estimator, np.arange(N) == 7, cluster=None)
+    with pytest.raises(jc.IdentificationError, match=r"subject \(subject 7\)"):
+        cautions(estimator, np.arange(N) == 7, cluster=None)
     assert not cautions(estimator, SITE < 8)
 
 
@@ -58,8 +59,3 @@ def test_a_modifier_that_few_clusters_have(estimator):
 def test_a_normal_modifier_of_twenty_clusters_seldom_warns():
     estimator = jc.MSM(propensity="1", structural="a * size")
     assert sum(bool(cautions(estimator, HALF, seed=seed)) for seed in range(50)) <= 1
-
-
-def test_a_mean_from_one_cluster():
-    with pytest.warns(jc.DataWarning, match=r"mean is 0.*in one \(that of subject 40\)"):
-        jc.IPW(propensity="1", regime=1).fit(study(SITE == 2, "site", jc.Panel))

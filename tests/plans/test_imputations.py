@@ -53,7 +53,7 @@ def test_every_result_in_the_report_is_pooled(tmp_path):
         (results["estimates"], fits),
         (over_time[1:4], early),
         (over_time[4:], [fit.ratio() for fit in early]),
-        (curves[curves["time"] == 1], early),
+        (curves[curves["time"] == curves["time"].max()], fits),
     ]:
         np.testing.assert_allclose(found[numbers], jc.pool(each).summary()[numbers], rtol=1e-6)
     assert results["equivalence"]["p_value"].item() == pytest.approx(

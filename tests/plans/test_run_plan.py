@@ -180,12 +180,14 @@ def test_if_nothing_can_be_fitted_the_earlier_report_stays(earlier, tmp_path, ca
 
 def test_warnings_of_every_step_reach_the_report(earlier, tmp_path, capsys):
     frame = pd.read_csv(tmp_path / "trial.csv")
-    frame.assign(site=frame["id"] % 6).to_csv(tmp_path / "trial.csv", index=False)
-    body = "cluster = 'site'\n[estimators.IPCW]\npropensity = 'x'\nalpha3 = 0.0\n"
+    frame.assign(
+        w=np.where(frame["id"] == frame["id"][frame["y"].notna() & (frame["a"] == 0)].min(), 60, 1)
+    ).to_csv(tmp_path / "trial.csv", index=False)
+    body = "weights = 'w'\n[estimators.IPCW]\npropensity = 'x'\nalpha3 = 0.0\n"
     body += "sensitivity.alpha3 = [0, 1e6]"
     assert run(tmp_path, body) == 0
     page, printed = (earlier / "report.html").read_text("utf-8"), capsys.readouterr().err
-    for words in ("There are only 6 clusters", "1 of 2 grid points have no solution"):
+    for words in ("Very few subjects carry", "1 of 2 grid points have no solution"):
         assert words in page
         assert words in printed
 
@@ -243,5 +245,4 @@ def test_wide_headers_may_be_in_any_case(tmp_path, varying):
     (tmp_path / "wide.csv").write_text("y_1,Y_2,Y_3\n1,2,3\n4,5,7\n")
     data = f"file = 'wide.csv'\noutcome = 'y'\ngaps = 'carry'\nvarying = {varying}"
     (tmp_path / "plan.toml").write_text(f"format = 1\n[data]\n{data}\n[estimators.ITT]")
-    with pytest.warns(jc.DataWarning, match="only 2 subjects"):
-        assert jc.run_plan(tmp_path / "plan.toml")["estimates"]["estimate"].item() == 5
+    assert jc.run_plan(tmp_path / "plan.toml")["estimates"]["estimate"].item() == 5

@@ -200,6 +200,7 @@ def test_the_cdisc_pilot_gives_its_kaplan_meier_curves(reference, tmp_path):
         [[data.steps]]
         keep = "PARAMCD == 'TTDE'"
         [estimators.ITT]
+        sandwich = true
         at = [30, 90, 180]
     """)
     with warnings.catch_warnings():

@@ -37,7 +37,11 @@ def test_transplant_within_two_periods_matches_r(reference, name):
     frame = reference.frame("jasa_periods_30")
     data = jc.Panel(frame, id="id", time="k", treatment="A", event="Y")
     regimes = {"never": 0, name: jc.GracePeriod(2, uniform=name == "grace_uniform")}
-    fit = jc.IPW(propensity="k + age + surgery + year", regime=regimes, censoring="1").fit(data)
+    fit = (
+        jc.IPW(propensity="k + age + surgery + year", regime=regimes, censoring="1")
+        .fit(data)
+        .sandwich()
+    )
     table = fit.curve().table
     assert_curve(table, "risk[never]", expected["never"])
     assert_curve(table, f"risk[{name}]", expected[name])

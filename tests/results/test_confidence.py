@@ -65,7 +65,7 @@ def test_limits_are_where_the_robust_score_test_rejects():
 
 def test_one_of_two_parameters(point_treatment):
     frame, fit = point_treatment
-    found = fit.confidence_set("psi[Intercept]")
+    found = fit.sandwich().confidence_set("psi[Intercept]")
     np.testing.assert_allclose(found.roots, [fit.params["psi[Intercept]"]], rtol=1e-6)
     limits = [score_statistic(frame, [psi], free=True) for psi in found.intervals[0]]
     np.testing.assert_allclose(np.abs(limits), Z, rtol=1e-5)

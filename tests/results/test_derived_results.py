@@ -78,8 +78,9 @@ def test_a_pooled_fit_is_read_at_other_times(fits):
         expected = jc.pool([getattr(x, method)(*arguments) for x in fits], df=50)
         found = getattr(pooled, method)(*arguments)
         pd.testing.assert_frame_equal(found.summary(), expected.summary())
-    curve = pooled.curve(times=[1]).table
-    np.testing.assert_allclose(curve[["estimate", "se"]], pooled.at(1).summary().iloc[:, :2])
+    plain = jc.pool([x.sandwich() for x in fits])
+    curve = plain.curve(times=[1]).table
+    np.testing.assert_allclose(curve[["estimate", "se"]], plain.at(1).summary().iloc[:, :2])
     doubled = pooled.contrast(lambda p: 2 * p["difference"]).at(1)
     assert doubled.params.item() == pytest.approx(2 * pooled.at(1).params["difference"])
 

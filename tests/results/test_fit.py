@@ -33,6 +33,7 @@ def test_labels_and_tables(fit):
     assert fit.params["difference"] == pytest.approx(
         fit.params["mean[new]"] - fit.params["mean[standard]"]
     )
+    fit = fit.sandwich()
     np.testing.assert_allclose(fit.influence.T @ fit.influence, fit.cov, atol=1e-12)
     np.testing.assert_allclose(
         fit.conf_int(0.9)["upper"], fit.params + stats.norm.ppf(0.95) * fit.se
@@ -71,9 +72,8 @@ def test_weights_are_copies_within_a_cluster():
 def test_clusters_may_span_arms(fit):
     clustered = SNMM.fit(panel(STUDY.frame.assign(site=STUDY.frame["id"] % 40), cluster="site"))
     summed = fit.influence.groupby(fit.influence.index % 40).sum()
-    np.testing.assert_allclose(clustered.cov, summed.T @ summed, atol=1e-12)
-    with pytest.warns(jc.DataWarning, match="only 5 clusters"):
-        SNMM.fit(panel(STUDY.frame.assign(site=STUDY.frame["id"] % 5), cluster="site"))
+    np.testing.assert_allclose(clustered.sandwich().cov, summed.T @ summed, atol=1e-12)
+    assert (clustered.df <= 39 + 1e-9).all()
 
 
 @pytest.mark.parametrize("log", [np.log, pytest.importorskip("jax.numpy").log])

@@ -33,7 +33,7 @@ def trial():
 
 def test_intention_to_treat_is_kaplan_meier(trial):
     people, _, fit = trial
-    curve = fit.curve()
+    curve = fit.sandwich().curve()
     for arm, group in people.groupby("arm"):
         peer = lifelines.KaplanMeierFitter().fit(group["t"], group["y"])
         ours = curve.table[curve.table["parameter"] == f"risk[{arm}]"]
@@ -61,6 +61,9 @@ def test_the_hazard_ratio_is_that_of_cox(trial):
 
 
 def test_a_curve_agrees_with_the_fit_at_each_time(fit):
+    default = fit.curve().table.query("time == 5")
+    np.testing.assert_allclose(default[["lower", "upper"]], fit.conf_int())
+    fit = fit.sandwich()
     table = fit.curve().table.set_index(["time", "parameter"])
     for time in (0, 3, 5):
         expected = fit.at(time).summary().drop(columns="p_value")
@@ -137,9 +140,9 @@ def test_no_events_so_far_still_leaves_room_for_some(trial):
     fit = jc.ITT().fit(jc.Panel(rows, id="id", time="time", event="y", arm="arm"))
     first = fit.curve().table.query("time == 1").set_index("parameter")
     at_risk = rows["id"][rows["arm"] == 1].nunique()
-    assert first.loc["risk[1]", "upper"] == pytest.approx(1 - 0.025 ** (1 / at_risk))
-    with pytest.warns(jc.DataWarning, match=r"standard error of risk\[1\] is 0"):
-        early = fit.at(1)
+    early, wilson = fit.at(1), 1.96**2 / (at_risk + 1.96**2)
+    for table in (first, early.conf_int()):
+        assert table.loc["risk[1]", "upper"] == pytest.approx(wilson, rel=1e-4)
     with pytest.raises(jc.IdentificationError, match="two positive"):
         early.ratio()
 

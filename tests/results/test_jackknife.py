@@ -33,17 +33,18 @@ def test_a_prediction():
 
 def test_quantiles_and_ranks_borrow_the_correction_of_the_means(sndm):
     small, means = sndm.jackknife(), ["mean[0]", "mean[1]"]
-    inflation = (small.se / sndm.se)[means].max()
+    inflation = (small.se / sndm.sandwich().se)[means].max()
     for method in ("quantile", "rank_comparison"):
-        plain, corrected = getattr(sndm, method)(), getattr(small, method)()
+        plain, corrected = getattr(sndm.sandwich(), method)(), getattr(small, method)()
         np.testing.assert_allclose(corrected.se, inflation * plain.se)
         np.testing.assert_allclose(corrected.df, 3)
+    np.testing.assert_allclose(sndm.quantile().se, np.sqrt(4 / 3) * sndm.sandwich().quantile().se)
     assert_same(sndm.quantile().jackknife(), small.quantile())
 
 
 def test_a_score_set(sndm):
     name, small = "psi[0, Intercept]", sndm.jackknife()
-    plain, corrected = sndm.confidence_set(name), small.confidence_set(name)
+    plain, corrected = sndm.sandwich().confidence_set(name), small.confidence_set(name)
     assert corrected.threshold == pytest.approx(stats.t.ppf(0.975, 3))
     assert corrected.lower < plain.lower and plain.upper < corrected.upper
 

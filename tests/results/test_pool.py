@@ -41,6 +41,7 @@ def fits(study):
 
 
 def test_rubins_rules_with_barnard_and_rubins_df(study, fits):
+    fits = [fit.sandwich() for fit in fits]
     pooled = jc.pool(fits)
     values = np.array([fit.params for fit in fits])
     between = (1 + 1 / 8) * np.cov(values.T)

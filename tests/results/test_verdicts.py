@@ -17,7 +17,7 @@ def deaths(**counts):
 
 
 def fitted(frame, **stated):
-    return jc.ITT().fit(jc.Panel(frame, outcome="died", arm="arm", **stated))
+    return jc.ITT().fit(jc.Panel(frame, outcome="died", arm="arm", **stated)).sandwich()
 
 
 DOUBLED = deaths(new=80, standard=40)

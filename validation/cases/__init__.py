@@ -5,8 +5,9 @@ import pkgutil
 
 from validation.case import Case
 
-CASES: list[Case] = [
+ALL: list[Case] = [
     case
     for module in pkgutil.iter_modules(__path__)
     for case in importlib.import_module(f"{__name__}.{module.name}").CASES
 ]
+CASES = [case for case in ALL if not case.hard]

@@ -131,7 +131,7 @@ def random_compliance_test(
     """
     regime = deterministic(regime, "The test")
     fit = _LeavingScores(propensity=propensity, regime=regime).fit(data, devices=devices)
-    scores, covariance = fit.params.to_numpy(), fit.cov.to_numpy()
+    scores, covariance = fit.params.to_numpy(), fit.sandwich().cov.to_numpy()
     tested = np.concatenate([part.model_as(_LeavingScore).tested for part in fit._parts])
     owner = np.repeat(np.arange(len(fit._parts)), [len(part.labels) for part in fit._parts])
     if not tested.any():

@@ -39,7 +39,7 @@ def weighted_product_limit(rows, weight_at, horizon):
 
 def test_kaplan_meier_matches_survival(reference):
     known, frame = reference["km"], reference.frame("myeloid")
-    fit = jc.ITT().fit(jc.Episodes(frame, stop="futime", event="death", arm="trt"))
+    fit = jc.ITT().fit(jc.Episodes(frame, stop="futime", event="death", arm="trt")).sandwich()
     curve, mean, estimate = fit.curve(times=known["time"]), fit.rmst(1825), known["estimate"]
     for arm, peer in zip("AB", (estimate["arm0"], estimate["arm1"]), strict=True):
         columns = [peer[x] for x in ("risk", "se", "risk_lower_loglog", "risk_upper_loglog")]
@@ -83,7 +83,7 @@ def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
         regime={"untreated": 0, "treated": 1},
         horizon=known["tau"],
     )
-    fit = model.fit(jc.Episodes(frame, stop="dtime", event="death", treatment="hormon"))
+    fit = model.fit(jc.Episodes(frame, stop="dtime", event="death", treatment="hormon")).sandwich()
     curve, mean = fit.curve(times=known["time"]), fit.rmst()
     for i, peer in enumerate(known["estimate"]["death"].values()):
         ours = by_time(curve, fit.params.index[i])

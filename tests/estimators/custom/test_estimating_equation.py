@@ -38,7 +38,7 @@ def test_a_likelihood_and_its_scores_match_statsmodels():
     ):
         assert list(fit.params.index) == ["beta[0]", "beta[1]"]
         np.testing.assert_allclose(fit.params * [1, 1e6], peer.params, rtol=1e-8)
-        np.testing.assert_allclose(fit.se * [1, 1e6], peer.bse, rtol=1e-6)
+        np.testing.assert_allclose(fit.sandwich().se * [1, 1e6], peer.bse, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,6 @@ def test_narrow_columns_are_added_in_double_precision(kind):
     pd.testing.assert_frame_equal(bounds.conf_int(), bounds_of(41 * counts).conf_int())
 
 
-def test_an_interval_with_no_events_behind_it_warns():
-    with pytest.warns(jc.DataWarning, match="too narrow"):
-        bounds_of([40, 0, 0, 0, 0, 0, 40, 0]).conf_int()
+def test_an_interval_with_no_events_behind_it_allows_for_some():
+    limits = bounds_of([40, 0, 0, 0, 0, 0, 40, 0]).conf_int().loc["balke_pearl"]
+    assert min(-limits["lower"], limits["upper"]) >= 1 - 0.025 ** (1 / 40)

@@ -206,10 +206,10 @@ def test_row_order_names_and_units_do_not_matter(seed, unit, origin, dose):
         np.testing.assert_allclose(moved.se[label] / factor, fit.se[label], rtol=1e-6)
 
 
-def test_fragile_fits_warn():
+def test_a_term_of_one_subject_is_refused_and_the_outcome_as_a_covariate_warns():
     frame = trial(200, stopping=0.4, periods=1).frame
     frame["rare"] = frame.index.isin([frame["a"].idxmax(), *frame.query("a == 0").index[:5]])
-    with pytest.warns(jc.IdentificationWarning, match=r"one treated subject \(subject \d+"):
+    with pytest.raises(jc.IdentificationError, match=r"one treated subject \(subject \d+"):
         jc.SNMM(blip="rare", propensity="rare").fit(jc.Panel(frame, **ONE_ARM))
     with pytest.warns(jc.DataWarning, match="the outcome itself"):
         jc.SNMM(outcome="y", propensity="x").fit(jc.Panel(frame, **ONE_ARM))

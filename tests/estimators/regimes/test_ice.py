@@ -174,7 +174,10 @@ def test_few_compliers_warn(trial):
     frame = trial.frame
     complete = frame["id"][(frame["a"] == 0) & frame["y"].notna()]
     frame = frame[~frame["id"].isin(complete[5:])]
-    with pytest.warns(jc.PositivityWarning, match="only 5 subjects at time 3"):
+    with (
+        pytest.warns(jc.PositivityWarning, match="only 5 subjects at time 3"),
+        pytest.warns(jc.DataWarning, match="Very few subjects carry"),
+    ):
         jc.ICE(outcome=HISTORY).fit(jc.Panel(frame, **trial.roles))
 
 

@@ -59,7 +59,7 @@ def test_matches_doubleml(reference, entry):
         folds="fold",
     ).fit(jc.Panel(frame, outcome="wt82_71", treatment="qsmk"))
     assert fit.params["difference"] == pytest.approx(reference[entry]["estimate"], abs=1e-5)
-    assert fit.se["difference"] == pytest.approx(reference[entry]["se"], rel=1e-5)
+    assert fit.sandwich().se["difference"] == pytest.approx(reference[entry]["se"], rel=1e-5)
 
 
 def by_hand(targeted, weights):

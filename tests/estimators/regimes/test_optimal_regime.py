@@ -32,7 +32,9 @@ def test_matches_dtrreg(reference):
     np.testing.assert_allclose(
         fit.params, [expected["value"], *np.ravel(expected["estimate"])], 1e-6
     )
-    np.testing.assert_allclose(fit.se, [stacked["value_se"], *np.ravel(stacked["se"])], 1e-4)
+    np.testing.assert_allclose(
+        fit.sandwich().se, [stacked["value_se"], *np.ravel(stacked["se"])], 1e-4
+    )
     shares = fit.recommend(data).groupby("time")["recommended"].mean()
     np.testing.assert_allclose(shares, expected["share_recommended_treatment"])
     assert "At time 1, give A = 1 if X > -0.7134, and otherwise A = 0." in str(fit.regime)
@@ -56,7 +58,7 @@ def test_recommendations_for_new_subjects(fit):
     before, table = new.copy(), fit.recommend(new)
     pd.testing.assert_frame_equal(new, before)
     assert list(table.index) == [7, 7, 5] and list(table["recommended"]) == [0, 1, 1]
-    blip = fit.contrast(lambda p: p["psi[1, Intercept]"] + 0.5 * p["psi[1, x]"])
+    blip = fit.sandwich().contrast(lambda p: p["psi[1, Intercept]"] + 0.5 * p["psi[1, x]"])
     np.testing.assert_allclose(
         table.iloc[1][["blip", "se"]].astype(float), [*blip.params, *blip.se]
     )
@@ -141,7 +143,7 @@ def test_blips_near_zero_warn_and_get_a_wider_interval(fit):
         tied = MODEL.fit(jc.simulate.decision_study(400, psi=(0, 0)).data())
     widths = []
     for each in (fit, tied):
-        found, (lower, upper) = each.confidence_set(), each.conf_int().loc["mean"]
+        found, (lower, upper) = each.confidence_set(), each.sandwich().conf_int().loc["mean"]
         assert (
             found.parameter == "mean" and found.lower < lower < upper < found.upper and 10 in found
         )
@@ -149,6 +151,8 @@ def test_blips_near_zero_warn_and_get_a_wider_interval(fit):
         inside = found.table["value"].between(found.lower, found.upper)
         assert ((found.table["z"].abs() <= found.threshold) == inside).mean() > 0.98
     assert widths[0] < widths[1]
+    assert tuple(tied.conf_int().loc["mean"]) == (found.lower, found.upper)
+    assert tied.equivalence((found.lower, np.inf)).p_non_inferior == pytest.approx(0.025)
 
 
 @slow

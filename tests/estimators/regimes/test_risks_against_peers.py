@@ -34,7 +34,12 @@ def assert_curve(table, label, expected, times=None):
 def test_weighted_curves_under_three_regimes(reference, entry, options):
     expected, name = reference[entry]["estimate"], reference[entry]["data"]
     data = jc.Panel(reference.frame(name), **ROLES, competing="D" if name == "basicdata" else None)
-    curve = jc.IPW(propensity=PROPENSITY, regime=REGIMES, horizon=1, **options).fit(data).curve()
+    curve = (
+        jc.IPW(propensity=PROPENSITY, regime=REGIMES, horizon=1, **options)
+        .fit(data)
+        .sandwich()
+        .curve()
+    )
     for regime in REGIMES:
         assert_curve(curve.table, f"risk[{regime}]", expected[regime])
     assert_curve(curve.table, "difference[always]", expected["always minus never"])
@@ -46,7 +51,7 @@ def test_pooled_logistic_model_with_stabilised_weights(reference):
     model = jc.MSM(
         structural="A + lag(A) + t0 + I(t0**2)", propensity=PROPENSITY, numerator="lag(A) + t0"
     )
-    fit = model.fit(jc.Panel(reference.frame("basicdata_nocomp"), **ROLES))
+    fit = model.fit(jc.Panel(reference.frame("basicdata_nocomp"), **ROLES)).sandwich()
     np.testing.assert_allclose(fit.params, expected["coefficients"]["estimate"], atol=1e-6)
     np.testing.assert_allclose(fit.se, expected["coefficients"]["se_stacked"], rtol=1e-4)
     table = fit.curve().table
@@ -62,8 +67,10 @@ def test_pooled_logistic_model_of_a_point_treatment(reference):
     rows = rows.assign(k=rows.groupby("seqn").cumcount())
     rows["y"] = rows["death"] * (rows["k"] + 1 == np.repeat(months, months.astype(int)))
     propensity = expected["model"].partition("A ~ ")[2].partition(";")[0].replace("^", "**")
-    fit = jc.MSM(structural="qsmk * (k + I(k**2))", propensity=propensity).fit(
-        jc.Panel(rows, id="seqn", time="k", treatment="qsmk", event="y")
+    fit = (
+        jc.MSM(structural="qsmk * (k + I(k**2))", propensity=propensity)
+        .fit(jc.Panel(rows, id="seqn", time="k", treatment="qsmk", event="y"))
+        .sandwich()
     )
     table = fit.predict({"untreated": 0, "treated": 1}).curve().table
     for label in ("risk[untreated]", "risk[treated]", "difference"):

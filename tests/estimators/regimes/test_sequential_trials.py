@@ -63,7 +63,7 @@ def test_matches_trial_emulation(reference, entry, curves):
     estimator = jc.SequentialTrials(
         eligible="eligible", same_row_censoring="censored", **PEER[entry]
     )
-    fit = estimator.fit(data)
+    fit = estimator.fit(data).sandwich()
     assert any("only to reproduce" in str(warning) for warning in fit.warnings)
     beta = fit._parts[0].solution.reports["outcome"]
     np.testing.assert_allclose(beta, expected["estimate"], atol=1e-6)

@@ -143,7 +143,7 @@ def test_a_baseline_row_is_not_modelled(value):
         ({"covariates": "y"}, {}, r"write baseline\(y\)"),
         ({"covariates": "base * visit"}, {}, "only as the factor"),
         ({"covariates": "rare"}, {}, r"\(rare .*one coefficient for all visits"),
-        ({"se": "kenward_roger"}, {"cluster": "site"}, "use se='sandwich'"),
+        ({"se": "kenward_roger"}, {"cluster": "site"}, "use se='robust'"),
         ({}, {"arm": None, "control": None}, "need arm="),
         ({}, {"outcome": "base"}, "measured only at the end"),
         ({"horizon": 9}, {}, "not one of the periods"),

@@ -117,7 +117,7 @@ def test_a_posterior_has_the_corrected_interval_and_stays_coherent():
 
 def test_a_step_function_takes_t_limits_over_few_clusters():
     study = jc.simulate.switching_trial(160)
-    frame = study.frame.assign(site=pd.factorize(study.frame["id"])[0] // 40)
+    frame = study.frame.sort_values("arm", kind="stable")
+    frame["site"] = pd.factorize(frame["id"])[0] // 40
     fit = jc.RPSFTM().fit(jc.Episodes(frame, **study.roles, cluster="site"))
-    df = 8 - len(fit._analysis.subjects.sample.groups)
-    assert fit.confidence_set().threshold == pytest.approx(stats.t.ppf(0.975, df))
+    assert fit.confidence_set().threshold == pytest.approx(stats.t.ppf(0.975, 6))

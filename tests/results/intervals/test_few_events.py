@@ -21,7 +21,7 @@ def itt(events, estimator=None):
 
 
 def in_time(failures, censored=()):
-    """Forty an arm, followed to time 10. The first of arm 1 fail, or are censored, at these times."""
+    """Forty an arm, followed to time 10. Some in arm 1 fail, or are censored, at these times."""
     times = [*failures, *censored]
     stop = np.concatenate([np.full(40, 10.0), times, np.full(40 - len(times), 10.0)])
     frame = pd.DataFrame({"arm": np.arange(80) // 40, "t": stop, "d": 0})
