@@ -26,21 +26,13 @@ def unit_example(subjects: Subjects, unit: int) -> str:
 
 def precision_warnings(analysis: Analysis) -> list[DataWarning]:
     """It raises if an estimate rests on a single unit."""
-    _require_two_units(analysis.subjects)
+    for arm in analysis.subjects.arms:  # a model of all arms has asked only about the whole study
+        analysis.subjects.require_two_units(arm)
     if not analysis.smooth:
         return []
     influence = analysis.solved()[1]
     _require_two_clusters(analysis, influence)
     return [*_no_variance(analysis, influence), *_few_carriers(analysis, influence)]
-
-
-def _require_two_units(subjects: Subjects) -> None:
-    sample = subjects.sample
-    for code, arm in enumerate(subjects.arms):
-        units = sample.units[((subjects.arm == code) | (arm is None)) & (sample.units >= 0)]
-        if len(units) and not np.ptp(units):
-            place = "The study" if arm is None else f"Arm {show(arm)!r}"
-            raise _one_unit(subjects, f"{place} has", units[0])
 
 
 def _require_two_clusters(analysis: Analysis, influence: np.ndarray) -> None:
@@ -51,20 +43,11 @@ def _require_two_clusters(analysis: Analysis, influence: np.ndarray) -> None:
     for label, own in zip(analysis.labels, np.abs(influence.T), strict=True):
         units = sample.units[own > NO_VARIANCE * own.max()]
         if len(units) > 1 and not np.ptp(units):
-            raise _one_unit(analysis.subjects, f"{label} rests on", units[0])
-
-
-def _one_unit(subjects: Subjects, opening: str, unit: int) -> IdentificationError:
-    example = unit_example(subjects, unit)
-    if subjects.sample.clusters is None:
-        return IdentificationError(
-            f"{opening} only {example}, and a standard error needs at least two. Leave out that "
-            "arm or regime, or merge it with another."
-        )
-    return IdentificationError(
-        f"{opening} only one cluster ({example}), so chance differences between clusters cannot be "
-        "measured. To describe these clusters alone, leave out cluster=."
-    )
+            raise IdentificationError(
+                f"{label} rests on only one cluster ({unit_example(analysis.subjects, units[0])}), "
+                "so chance differences between clusters cannot be measured. To describe these "
+                "clusters alone, leave out cluster=."
+            )
 
 
 def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:

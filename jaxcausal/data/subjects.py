@@ -103,6 +103,14 @@ class Subjects:
 
     def of_arm(self, arm: Any) -> np.ndarray:
         """The codes of this host's subjects in an arm (in all, for None) who carry weight."""
+        chosen = self.require_two_units(arm)
+        if self.hosts.any(not (chosen & self.here).any()):
+            name = "The study" if arm is None else f"Arm {show(arm)!r}"
+            raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
+        return np.flatnonzero(chosen & self.here)
+
+    def require_two_units(self, arm: Any) -> np.ndarray:
+        """A variance needs them. It marks the arm's subjects who carry weight, on every host."""
         chosen = self.weights > 0
         if arm is not None:
             chosen &= self.arm == self.arms.index(arm)
@@ -115,9 +123,7 @@ class Subjects:
                 f"{name} lies in a single cluster, so its variance cannot be estimated. "
                 "Leave out cluster=, or use finer clusters."
             )
-        if self.hosts.any(not (chosen & self.here).any()):
-            raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
-        return np.flatnonzero(chosen & self.here)
+        return chosen
 
     def largest_share(self, arm: Any) -> int:
         """The most subjects of an arm that one host holds."""

@@ -21,8 +21,9 @@ def test_few_clusters_in_one_arm_need_no_warning_but_one_is_refused():
     site = np.arange(N) // 20
     fit = itt(study(site=site, arm=np.where(site < 3, "new", "old")), arm="arm", cluster="site")
     assert fit.df["mean[new]"] == pytest.approx(2)
-    with pytest.raises(jc.IdentificationError, match="Arm 'new' has only one cluster"):
-        itt(study(site=site, arm=np.where(site < 1, "new", "old")), arm="arm", cluster="site")
+    with pytest.raises(jc.DataError, match="Arm 'new' lies in a single cluster"):
+        frame = study(site=site, arm=np.where(site < 1, "new", "old"), x=np.arange(N) % 7)
+        jc.ITT(covariates="x").fit(jc.Panel(frame, outcome="y", arm="arm", cluster="site"))
 
 
 def test_followers_who_are_all_in_one_cluster_or_are_one_subject():

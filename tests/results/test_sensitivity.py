@@ -59,7 +59,9 @@ def test_each_arm_may_have_its_own_grid(cluster):
 
 def test_tipping_points_are_roots(fit, curve):
     found = curve.tipping_point()
-    assert set(found.table["limit"]) == {"estimate", "lower", "upper"}
+    assert set(found.table["limit"]) == {"estimate", "lower"}
+    plain = fit.sandwich().sensitivity(alpha3=GRID).tipping_point()  # narrower under heavy weights
+    assert set(plain.table["limit"]) == {"estimate", "lower", "upper"}
     for _, row in found.table.iterrows():
         assert abs(refit(row["alpha3"]).summary().loc["difference", row["limit"]]) < 1e-6
     assert refit(found.value).summary().loc["difference", "p_value"] == pytest.approx(0.05)

@@ -86,9 +86,8 @@ def described(fit: Fit) -> list[str]:
     lines = [f"Standard errors: {kind}{clusters}."]
     if corrected:
         lines.append(
-            f"Few {'clusters' if clusters else 'subjects'} carry the variance, so the most "
-            "influential were left out in turn, as in a jackknife, and the limits are t on .df. "
-            "sandwich() gives the plain one."
+            "The sample is too small or uneven for the plain sandwich(), so the most influential "
+            f"{'clusters' if clusters else 'subjects'} were left out in turn. The limits are t."
         )
     by_method: dict[str, list[str]] = {}
     for name, interval in fit._intervals.items():

@@ -22,7 +22,7 @@ from jaxcausal.results.scales import Scale
 from jaxcausal.results.standard_errors import Estimated, Inferred
 from jaxcausal.results.timeline import RiskModel
 
-FEW_EVENTS = 10
+FEW_EVENTS = 10 - 1e-6  # so that rounding does not decide for exactly ten
 NONE = 1e-7  # a share that only a logistic model's rounding keeps from 0
 SHARES = ("mean", "lower", "upper")  # labels of a proportion, if the outcome has two values
 
@@ -81,7 +81,8 @@ def ends_of(part: Part, label: Label) -> Limits | None:
     """The least and the greatest value of a target that is a proportion, or made of risks."""
     if isinstance(part.model, RestrictedMean):
         return 0.0, float(part.model.span)
-    if label.name in ("risk", "cdf"):
+    is_ours = part.setup.timeline is not None or part.setup.outcome_spread is not None
+    if label.name in ("risk", "cdf") and is_ours:  # a user may give any parameter that name
         return 0.0, 1.0
     return part.setup.outcome_values if label.name in SHARES else None
 

@@ -152,7 +152,7 @@ def test_blips_near_zero_warn_and_get_a_wider_interval(fit):
         assert ((found.table["z"].abs() <= found.threshold) == inside).mean() > 0.98
     assert widths[0] < widths[1]
     assert tuple(tied.conf_int().loc["mean"]) == (found.lower, found.upper)
-    assert tied.equivalence((found.lower, np.inf)).p_non_inferior == pytest.approx(0.025)
+    assert tied.equivalence((found.lower, np.inf), "mean").p_non_inferior == pytest.approx(0.025)
 
 
 @slow

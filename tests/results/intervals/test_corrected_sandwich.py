@@ -91,7 +91,8 @@ def test_many_covariates_are_corrected_for_in_a_larger_study():
     columns = {f"x{i}": values for i, values in enumerate(x)}
     fit = itt(two_arms(800, **columns)).adjusted(" + ".join(columns))
     assert fit.se["difference"] == pytest.approx(fit.jackknife().se["difference"], rel=0.03)
-    assert fit.se["difference"] > 1.04 * fit.sandwich().se["difference"]
+    unbiased = fit.sandwich().se["difference"] / np.sqrt(1 - 26 / 400)
+    assert fit.se["difference"] == pytest.approx(unbiased, rel=0.01)
 
 
 @pytest.mark.parametrize(
