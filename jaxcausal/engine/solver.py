@@ -43,6 +43,7 @@ class Model(Arrays):
 
     smooth: ClassVar[bool] = True  # False for step functions, which get no influence function
     wide: ClassVar[bool] = False  # so many targets that only their combinations are differentiated
+    refits_agree: ClassVar[bool] = True  # with its derivative; not if that is smoothed, or held
     shares_programs: ClassVar[bool] = True  # whether it may be padded for that; see `rooms`
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:

@@ -218,7 +218,6 @@ class Analysis:
     remake: Callable[[frozenset[str]], Analysis] | None = None
     adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
     corrects: bool = True  # whether the sandwich is corrected where few units carry it
-    steps: bool = False  # the targets are steps in the weights, with a derivative that is smoothed
 
     @classmethod
     def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:
@@ -369,10 +368,7 @@ class Analysis:
 
     def joint_covariance(self, solutions: Sequence[Solution]) -> np.ndarray:
         """The sandwich of all parts' targets, end to end."""
-        size = sum(len(solution.targets) for solution in solutions)
-        return self.subjects.sample.covariance(
-            self.gathered(self.derivatives(solutions, np.eye(size)))
-        )
+        return self.subjects.sample.covariance(self.linearised(solutions).unadjusted)
 
     def replicates(
         self,

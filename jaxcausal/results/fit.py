@@ -44,7 +44,7 @@ from jaxcausal.results.diagnostics import Diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.inference import checked_level
 from jaxcausal.results.intervals import choice
-from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings, main_parameter
 from jaxcausal.results.posterior import Posterior
@@ -335,9 +335,8 @@ class Fit(Estimates):
 
     def _widening(self) -> Widening | None:
         """None if the intervals are the plain sandwich's, or those of a step function."""
-        if not self._analysis.smooth or (
-            self._variance == "sandwich" and not self._own_intervals()
-        ):
+        is_wald = all(isinstance(x, WaldInterval) for x in self._intervals.values())
+        if not self._analysis.smooth or (self._variance == "sandwich" and is_wald):
             return None
         sample, intervals = self._analysis.subjects.sample, list(self._intervals.values())
         return Widening(sample, self._labels, self._meanings, intervals, self._inflation())
@@ -419,9 +418,8 @@ class Fit(Estimates):
         result._keep(self._adjustment_warnings)
         if not result._analysis.smooth:
             return result
-        if not self._analysis.corrects and (
-            result._analysis.corrects or result._variance != "sandwich"
-        ):
+        is_plain = result._variance == "sandwich" and not result._analysis.corrects
+        if not (self._analysis.corrects or is_plain):
             result = result.sandwich()
         return result.jackknife() if self._variance == "jackknife" else result
 
@@ -430,7 +428,7 @@ class Fit(Estimates):
 
         `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
         """
-        result = self._over(dataclasses.replace(self._analysis.derived(derive), steps=steps))
+        result = self._over(self._analysis.derived(derive))
         result._smooth_source = self if steps else None
         return self._inherited_by(result)
 

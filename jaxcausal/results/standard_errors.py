@@ -66,7 +66,7 @@ def changes(
     sample, adjustment = analysis.subjects.sample, analysis.adjustment
 
     def by_share(units: np.ndarray) -> np.ndarray:
-        """A refit would move a step by nothing or by all of it. This is exact for a plain mean."""
+        """Without a refit. It is exact for a plain mean."""
         sizes = sample.by_counted_unit(analysis.subjects.weights[:, None])[:, 0].copy()
         for group in sample.groups:
             sizes[group] /= sizes[group].sum()
@@ -86,4 +86,4 @@ def changes(
             values -= adjustment.shifts(found.unadjusted, weights)
         return found.values - values
 
-    return by_share if analysis.steps else without
+    return without if analysis.parts[0].model.refits_agree else by_share

@@ -7,6 +7,7 @@ function does not show, is that of a kernel-smoothed version, so it estimates th
 from __future__ import annotations
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ class _Distribution(Model):
     bandwidth: Array = shared()
     quantiles: bool = static()  # the points are probabilities
 
+    refits_agree: ClassVar[bool] = False
+
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         state = self.model.solved(solve, weights, sensitivity)
         values, points = state.blipped_down[:, 0], self.points
@@ -59,6 +62,8 @@ class _Placement(Model):
     model: NestedModel
     placement: Array
     density: Array
+
+    refits_agree: ClassVar[bool] = False
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         state = self.model.solved(solve, weights, sensitivity)

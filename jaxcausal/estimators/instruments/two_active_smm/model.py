@@ -6,7 +6,7 @@ its own slopes in alpha and psi. That projection spans X and the optimal g of (2
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -163,6 +163,8 @@ class Misfit(Model):
     """The coefficients of the instruments in E[H | X, R], varying as they would at a fixed psi."""
 
     model: TwoActiveModel
+
+    refits_agree: ClassVar[bool] = False
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         stage = self.model.solved(solve, weights, sensitivity)
