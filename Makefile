@@ -2,9 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+MINUTES ?= 10
+WORKERS ?= 1
 PEER := $(VENV)-pygformula
 
-.PHONY: demo docs test test-slow test-lowest lint bench growth validate clean
+.PHONY: demo docs test test-slow test-deep test-lowest lint bench growth validate clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxcausal demo
@@ -14,6 +16,10 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+# The Hypothesis tests marked `deep`, with fresh seeds. The logs are in build/deep.
+test-deep: $(VENV)/.dev
+	$(BIN)/python -m tests.deep --minutes $(MINUTES) --workers $(WORKERS)
 
 # The built wheel, with the oldest dependencies that it allows. Those need Python 3.11 or 3.12.
 test-lowest:

@@ -1,11 +1,13 @@
 import json
 import os
+import random
+import time
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 matplotlib.use("Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin while the workers share cores
@@ -18,7 +20,43 @@ settings.register_profile(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
+settings.register_profile(
+    "deep",
+    settings.get_profile("quick"),
+    max_examples=10,
+    derandomize=False,
+    phases=[Phase.explicit, Phase.generate],  # shrinking would compile a program at each step
+    report_multiple_bugs=False,
+    print_blob=True,
+)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--until", type=float, help="shuffle the tests, and start none after this time"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("until"):
+        random.Random(config.getoption("hypothesis_seed")).shuffle(items)
+
+
+def pytest_runtest_setup(item):
+    until = item.config.getoption("until")
+    if until and time.time() > until:
+        pytest.skip("time is up")
+
+
+@pytest.fixture(autouse=True)
+def free_programs(request):
+    """A process can map only so many compiled programs, and a deep test compiles dozens."""
+    yield
+    if request.config.getoption("until"):
+        import jax
+
+        jax.clear_caches()
 
 
 class Reference:
