@@ -49,16 +49,6 @@ def pytest_runtest_setup(item):
         pytest.skip("time is up")
 
 
-@pytest.fixture(autouse=True)
-def free_programs(request):
-    """A process can map only so many compiled programs, and a deep test compiles dozens."""
-    yield
-    if request.config.getoption("until"):
-        import jax
-
-        jax.clear_caches()
-
-
 class Reference:
     """Public data sets, and what other software gives on them."""
 

@@ -1,0 +1,66 @@
+"""A population as weighted rows, in each layout that jaxcausal reads."""
+
+import numpy as np
+import pandas as pd
+
+import jaxcausal as jc
+
+PANELS = ("long", "wide", "visits", "to_panel")
+START_STOP = ("episodes", "to_panel", "visits")  # for an event: tied events come first
+
+
+def rows_of(population, times, copies=1):
+    """A subject for each path and copy, in no order. The arms differ in size."""
+    subjects = [
+        (arm, path, share * size)
+        for size, (arm, paths) in enumerate(population.items(), 2)
+        for path, share in paths.items()
+    ]
+    rows = [
+        {"id": i, "arm": arm, "w": share, "t": t, "time": times[t], **period._asdict()}
+        for i, (arm, path, share) in enumerate(subjects * copies)
+        for t, period in enumerate(path)
+    ]
+    frame = pd.DataFrame(rows).astype({"y": float, "d": float})
+    return frame.sample(frac=1, random_state=0, ignore_index=True)
+
+
+def lay_out(world, population, layout, times, copies=1, **roles):
+    """In every layout, the periods of a Panel and the ends of Episodes are called `time`."""
+    rows, times = rows_of(population, times, copies), list(times[: world.periods])
+    event = world.outcome == "event"
+    roles = {"id": "id", "treatment": "a", "weights": "w", **roles}
+    roles |= {"event" if event else "outcome": "y"}
+    roles |= {"competing": "d"} if world.competing else {}
+    roles |= {"arm": "arm", "control": "placebo"} if world.arms > 1 else {}
+    if layout == "long":
+        return jc.Panel(rows, time="time", **roles)
+    if layout == "wide":
+        wide = rows.pivot(index=["id", "arm", "w"], columns="t", values=["x", "a", "y", "d"])
+        wide.columns = [f"{name}{t}" for name, t in wide.columns]
+        varying = {name: [f"{name}{t}" for t in range(world.periods)] for name in "xayd"}
+        return jc.Panel.from_wide(wide.reset_index(), varying=varying, times=times, **roles)
+    cuts = np.array([0, *times])
+    rows = rows.assign(start=cuts[rows["t"]])
+    if layout == "visits":
+        return _from_visits(rows, times, event, roles)
+    if not event:
+        rows = rows.assign(y=rows["y"].where(rows["time"] == times[-1]))
+    episodes = jc.Episodes(rows, start="start", stop="time", end=times[-1], **roles)
+    return episodes if layout == "episodes" else episodes.to_panel(width=times[0])
+
+
+def _from_visits(rows, times, event, roles):
+    slip = (rows["id"] + rows["t"]) % 3 / 10
+    if not event:
+        rows = rows.assign(time=rows["time"] + slip - 0.1)
+        return jc.Panel.from_visits(rows, time="time", visits=times, **roles)
+    ends = rows.groupby("id", as_index=False)[["time", "y", "d"]].max()
+    return jc.Panel.from_visits(
+        rows[["id", "arm", "w", "x", "a"]].assign(time=rows["start"] - slip),
+        time="time",
+        visits=[0, *times],
+        subjects=ends.rename(columns={"time": "stop"}),
+        stop="stop",
+        **roles,
+    )

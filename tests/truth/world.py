@@ -1,0 +1,167 @@
+"""A small discrete world, its whole population, and its true results. It uses none of jaxcausal.
+
+A period has a covariate x, a treatment a, a competing event d and an outcome y. Their laws depend
+on the arm, the period, x, a and the treatment before, so a model with those terms is saturated.
+A path is a tuple of periods, and a population maps each path to its share of an arm.
+"""
+
+import functools
+import math
+import random
+from collections import Counter, namedtuple
+from dataclasses import dataclass
+
+Period = namedtuple("Period", "x a d y")
+ARMS = ("placebo", "drug", "other")
+
+
+@functools.lru_cache(2**16)
+def between(low, high, *key):
+    """An arbitrary number, which is always the same for the same key."""
+    return random.Random(repr(key)).uniform(low, high)
+
+
+def expit(value):
+    return 1 / (1 + math.exp(-value))
+
+
+def coin(chance):
+    return {0: 1 - chance, 1: chance}
+
+
+def before(past):
+    return past[-1].a if past else 0
+
+
+def usual_care(past, x, natural, usual):
+    """A rule gives each treatment's chance. `usual` is the law of which `natural` is a draw."""
+    return {natural: 1}
+
+
+def static(levels):
+    return lambda past, x, natural, usual: {levels[len(past)]: 1}
+
+
+@dataclass(frozen=True)
+class World:
+    seed: int = 0
+    periods: int = 2
+    horizon: int = 1  # the period, from 0, in which the result is read
+    arms: int = 1
+    levels: int = 2
+    outcome: str = "event"  # or "measured" or "binary"
+    competing: bool = False
+    events_first: bool = False  # within a period, the event precedes the competing one
+    loss: tuple = ()  # "after" a period, or "within" one, which leaves its outcome blank
+    never_stops: bool = False
+    confounded: bool = True
+    phi3: float = 0.0
+
+    def number(self, low, high, name, arm, past, *now):
+        return between(low, high, self.seed, name, arm, len(past), before(past), *now)
+
+    def covariate(self, arm, past):
+        return coin(self.number(0.25, 0.75, "x", arm if past else None, past))
+
+    def treatment(self, arm, past, x):
+        if self.never_stops and before(past):
+            return {1: 1}
+        x = x if self.confounded else 0
+        odds = [self.number(1, 3, "a", arm, past, x, a) for a in range(self.levels)]
+        return {a: value / sum(odds) for a, value in enumerate(odds)}
+
+    def endings(self, arm, past, x, a, prevented=False):
+        """The law of (d, y). Of the visits that no result reads, a measured outcome is x."""
+        chance = self.number(0.1, 0.4, "y", arm, past, x, a)
+        if self.outcome == "event":
+            other = self.number(0.05, 0.25, "d", arm, past, x, a) * self.competing * (not prevented)
+            event = chance if self.events_first else chance * (1 - other)
+            neither = (1 - chance) * (1 - other)
+            law = {(0, 0): neither, (0, 1): event}
+            return law | {(1, 0): 1 - neither - event} if other else law
+        if len(past) not in (self.horizon, self.periods - 1):
+            return {(0, x): 1}
+        low = 0 if self.outcome == "binary" else self.number(-1, 1, "low", arm, past, x, a)
+        return {(0, low): 1 - 2 * chance, (0, low + 1): 2 * chance}
+
+    def ended(self, path):
+        died = self.outcome == "event" and path and (path[-1].y or path[-1].d)
+        return bool(died) or len(path) == self.periods
+
+    def value(self, path, horizon=None):
+        horizon = self.horizon if horizon is None else horizon
+        return max(p.y for p in path[: horizon + 1]) if self.outcome == "event" else path[horizon].y
+
+    def futures(self, arm, rule=usual_care, past=(), prevented=False):
+        """The whole paths that continue this past under the rule, if nobody is lost."""
+        if self.ended(past):
+            return {past: 1}
+        found = Counter()
+        for x, natural, share in self.openings(arm, past):
+            for path, chance in self.onward(arm, rule, past, x, natural, prevented).items():
+                found[path] += share * chance
+        return found
+
+    def openings(self, arm, past):
+        for x, share in self.covariate(arm, past).items():
+            for natural, chance in self.treatment(arm, past, x).items():
+                yield x, natural, share * chance
+
+    def onward(self, arm, rule, past, x, natural, prevented=False):
+        """The same, once the period's covariate and natural treatment are known."""
+        return {
+            path: given * ending * chance
+            for a, given in rule(past, x, natural, self.treatment(arm, past, x)).items()
+            if given
+            for (d, y), ending in self.endings(arm, past, x, a, prevented).items()
+            for path, chance in self.futures(
+                arm, rule, (*past, Period(x, a, d, y)), prevented
+            ).items()
+        }
+
+    def mean(self, paths, horizon=None):
+        return sum(share * self.value(path, horizon) for path, share in paths.items())
+
+    def truth(self, arm, rule, among=None, prevented=False):
+        """The mean or risk under the rule, for those whose first x and a meet the condition."""
+        starts = [
+            (share, self.mean(self.onward(arm, rule, (), x, a, prevented)))
+            for x, a, share in self.openings(arm, ())
+            if among is None or eval(among, {"x": x, "a": a})
+        ]
+        return sum(share * mean for share, mean in starts) / sum(share for share, _ in starts)
+
+    def leaving_by_outcome(self, arm, rule, alpha3):
+        """Paths on which staying on a rule depends on what the outcome would be under it."""
+        found = Counter()
+        for path, share in self.futures(arm, rule).items():
+            for t, (x, a, _, _) in enumerate(path):
+                odds = self.number(0, 1.5, "stay", arm, path[:t], x) + alpha3 * self.value(path)
+                others = [level for level in range(self.levels) if level != a]
+                for other in others:
+                    for rest, chance in self.onward(arm, usual_care, path[:t], x, other).items():
+                        found[rest] += share * expit(-odds) / len(others) * chance
+                share *= expit(odds)
+            found[path] += share
+        return found
+
+    def observed(self, arm, paths=None):
+        """What loss to follow-up leaves of these paths, by default those of usual care."""
+        found = Counter()
+        for path, share in (paths or self.futures(arm)).items():
+            tilt = self.phi3 * self.value(path)
+            for t, (x, a, _, _) in enumerate(path):
+                seen = {}
+                if "within" in self.loss and (self.outcome == "event" or t == self.periods - 1):
+                    seen["within"] = (*path[:t], Period(x, a, None, None))
+                if "after" in self.loss and t < len(path) - 1:
+                    seen["after"] = path[: t + 1]
+                for kind, part in seen.items():
+                    odds = self.number(1, 2.5, kind, arm, path[:t], x, a) + tilt
+                    found[part] += share * expit(-odds)
+                    share *= expit(odds)
+            found[path] += share
+        return found
+
+    def population(self):
+        return {arm: self.observed(arm) for arm in ARMS[: self.arms]}
