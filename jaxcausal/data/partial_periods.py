@@ -78,8 +78,7 @@ class Exits:
         unseen = censored & ~kept
         stops = unfinished | (unseen & self.planned & (period > 0))
         reason = np.where(self.planned | unfinished, Reason.PLANNED, Reason.LOST).astype(np.int8)
-        early = competing & inside
-        reason[self._kept(period, share, early, early | censored, event)] = Reason.COMPETING
+        reason[self._kept(period, share, competing, competing | censored, event)] = Reason.COMPETING
         status = np.where(unseen & ~stops, np.nan, event)
         spread = bool(np.sum(event & inside) >= np.sum(event & ~inside))
         return LastPeriods(period + 1 - stops, status, competing, reason, spread, tuple(remarks))

@@ -237,3 +237,10 @@ def test_first_visits_that_only_survivors_have_are_refused():
 def test_too_many_periods_are_refused(build):
     with pytest.raises(jc.SpecificationError, match="the limit is 10,000"):
         build(SUBJECTS.assign(seen=0))
+
+
+def test_a_competing_event_at_the_end_of_a_period_follows_its_events():
+    frame = followed(np.repeat([30, 99], [20, 80]), other=np.repeat([99, 30], [70, 30]), closed=60)
+    episodes = jc.Episodes(frame, **ROLES, competing="other")
+    for data in (episodes, episodes.to_panel(30)):
+        assert jc.ITT(effect="direct", horizon=30).fit(data).params["risk"] == pytest.approx(0.2)
