@@ -83,6 +83,7 @@ def outcome_model(
     acts = not formula.expression.columns(current=True).isdisjoint(cohort.roles.treatments)
     rewrite = acts and borrow and not (pooled or support.leaves_a_choice)
     rewrite = rewrite and any(cohort.any(x.settled) for x in cohort.each_treatment)
+    rewrite = rewrite and not _continues_what_was_given(support)
 
     def matrices(text: str, rows: np.ndarray) -> list[Matrix]:
         """At the treatment taken, and then at each setting."""
@@ -138,6 +139,23 @@ def last_row_records_outcome(support: RegimeSupport, model: object, borrow: bool
 
 def _fitted_only(matrix: Matrix, fit: np.ndarray) -> Matrix:
     return dataclasses.replace(matrix, columns=matrix.columns[:, fit[matrix.rows]], rows=fit)
+
+
+def _continues_what_was_given(support: RegimeSupport) -> bool:
+    """Whether the regime keeps a permanent treatment only in those who really had it.
+
+    Its own prescriptions then make an impossible history, where the recorded past does not.
+    """
+    cohort = support.cohort
+    prescribed = np.where(cohort.present, support.prescribed, cohort.levels[0])
+    each = [prescribed] if cohort.joint is None else cohort.joint.split(prescribed)
+    stops = False
+    for own, given in zip(cohort.each_treatment, each, strict=True):
+        if cohort.any(own.settled & (given != own.coded)):
+            return False
+        changes = np.isin(given[:, :-1], own.permanent_levels) & (given[:, 1:] != given[:, :-1])
+        stops |= cohort.any(changes & cohort.present[:, 1:])
+    return stops
 
 
 def _on_regime_throughout(support: RegimeSupport, encoder: Encoder, observed: Matrix) -> Matrix:

@@ -182,3 +182,17 @@ def test_few_compliers_warn(trial):
 def test_a_thousand_periods():
     study = jc.simulate.equivalence_trial(500, periods=1000, stopping=0.4, loss=0.1)
     assert_recovers(jc.ICE(outcome=HISTORY).fit(study.data()), study.truth)
+
+
+def test_a_rule_that_continues_a_treatment_that_never_stops():
+    frame = jc.simulate.sequential_study(2000).frame
+    frame = frame.assign(a=frame.groupby("id")["a"].cummax())
+    data = jc.Panel(frame, id="id", time="time", treatment="a", outcome="y")
+
+    def rule(rows):
+        return np.maximum(rows["x"], rows.groupby("id")["a"].shift(fill_value=0))
+
+    past = "x * lag(x) * lag(x, 2) * lag(a) * lag(a, 2)"
+    regressed = jc.ICE(regime=rule, outcome=f"{past} * a").fit(data)
+    followers = jc.ICE(regime=rule, outcome=past, borrow=False).fit(data)
+    assert regressed.params["mean"] == pytest.approx(followers.params["mean"])
