@@ -9,8 +9,8 @@ PANELS = ("long", "wide", "visits", "to_panel")
 START_STOP = ("episodes", "to_panel", "visits")  # for an event: tied events come first
 
 
-def rows_of(population, times, copies=1):
-    """A subject for each path and copy, in no order. The arms differ in size."""
+def rows_of(population, times):
+    """A subject for each path, in no order. The arms differ in size."""
     subjects = [
         (arm, path, share * size)
         for size, (arm, paths) in enumerate(population.items(), 2)
@@ -18,16 +18,16 @@ def rows_of(population, times, copies=1):
     ]
     rows = [
         {"id": i, "arm": arm, "w": share, "t": t, "time": times[t], **period._asdict()}
-        for i, (arm, path, share) in enumerate(subjects * copies)
+        for i, (arm, path, share) in enumerate(subjects)
         for t, period in enumerate(path)
     ]
     frame = pd.DataFrame(rows).astype({"y": float, "d": float})
     return frame.sample(frac=1, random_state=0, ignore_index=True)
 
 
-def lay_out(world, population, layout, times, copies=1, **roles):
+def lay_out(world, population, layout, times, staggered=False, **roles):
     """In every layout, the periods of a Panel and the ends of Episodes are called `time`."""
-    rows, times = rows_of(population, times, copies), list(times[: world.periods])
+    rows, times = rows_of(population, times), list(times[: world.periods])
     event = world.outcome == "event"
     roles = {"id": "id", "treatment": "a", "weights": "w", **roles}
     roles |= {"event" if event else "outcome": "y"}
@@ -46,7 +46,11 @@ def lay_out(world, population, layout, times, copies=1, **roles):
         return _from_visits(rows, times, event, roles)
     if not event:
         rows = rows.assign(y=rows["y"].where(rows["time"] == times[-1]))
-    episodes = jc.Episodes(rows, start="start", stop="time", end=times[-1], **roles)
+    rows = rows.assign(end=times[-1])
+    if staggered:  # the study ends a period sooner for a third of the population
+        late = rows[rows["time"] < times[-1]]
+        rows = pd.concat([rows, late.assign(id=-1 - late["id"], w=late["w"] / 2, end=times[-2])])
+    episodes = jc.Episodes(rows, start="start", stop="time", end="end", **roles)
     return episodes if layout == "episodes" else episodes.to_panel(width=times[0])
 
 

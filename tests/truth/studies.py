@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from tests.truth import regimes
 from tests.truth.layouts import PANELS, START_STOP, lay_out
-from tests.truth.world import World
+from tests.truth.world import ARMS, World
 
 EXACT = 1e-6
 SATURATED = set()  # the names of the estimators that have a test here
@@ -17,15 +17,17 @@ SATURATED = set()  # the names of the estimators that have a test here
 def exact(*names):
     """Makes a test of `draw`, which holds these estimators to a truth, each in turn."""
     SATURATED.update(names)
+    examples = 1 if settings().derandomize else settings().max_examples  # each compiles a program
 
     def decorate(check):
         @pytest.mark.deep
         @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
         @pytest.mark.parametrize("name", names)
-        @settings(max_examples=2 if settings().derandomize else settings().max_examples)
+        @settings(max_examples=examples, phases=[Phase.explicit, Phase.generate])
         @given(data=st.data())
         def test(name, data):
-            data.draw(st.binary(min_size=len(name), max_size=len(name)))  # tests share a seed
+            # Tests that share a seed draw apart, and skip the simplest example, which never varies.
+            assume(any(data.draw(st.binary(min_size=len(name), max_size=len(name)))))
             check(name, lambda *values: data.draw(st.sampled_from(values)), data.draw)
 
         return test
@@ -39,10 +41,11 @@ class Study:
     layout: str = "long"
     times: tuple = (0, 1, 2)
     effect: str = "total"
+    staggered: bool = False
 
     def data(self, population=None, **options):
         population = population or self.world.population()
-        return lay_out(self.world, population, self.layout, self.times, **options)
+        return lay_out(self.world, population, self.layout, self.times, self.staggered, **options)
 
     @property
     def horizon(self):
@@ -74,10 +77,7 @@ class Study:
 
 @st.composite
 def studies(draw, layouts=PANELS, **allowed):
-    """Keywords list the values that a field of the world may take, or the times or the effect.
-
-    Hypothesis starts with the first value of each list, so that one is the most demanding.
-    """
+    """Keywords list the values that a field of the world may take, or the times or the effect."""
 
     def pick(name, *values, only_if=True):
         return draw(st.sampled_from(allowed.get(name, values) if only_if else values[-1:]))
@@ -85,7 +85,8 @@ def studies(draw, layouts=PANELS, **allowed):
     periods = pick("periods", 2, 3, 1)
     outcome = pick("outcome", "event", "measured", "event", "binary")
     event = outcome == "event"
-    layout = draw(st.sampled_from([x for x in layouts if event or x != "episodes"]))
+    unfit = () if event else ("episodes", "visits") if periods == 1 else ("episodes",)
+    layout = draw(st.sampled_from([x for x in layouts if x not in unfit]))
     start_stop = layout in START_STOP if event else layout == "to_panel"
     levels = pick("levels", 2, 2, 3)
     competing = pick("competing", True, False, only_if=event)
@@ -94,11 +95,15 @@ def studies(draw, layouts=PANELS, **allowed):
     losses = [x for x in losses if not (event and start_stop and "within" in x)]
     loss = pick("loss", *(x for x in losses if periods > 1 or "after" not in x))
     last = not event and layout == "to_panel"  # Episodes have one outcome, at the end
+    arms = pick("arms", 1, 2, 3)
+    absent = [*loss, *["d"] * competing, *["y"] * event]
+    quiet = [(x, t) for x in absent for t in range(periods) if periods > 1]
+    quiet += [(x, "drug") for x in absent if arms > 1]
     world = World(
         seed=draw(st.integers(0, 999)),
         periods=periods,
         horizon=pick("horizon", *range(periods)[::-1][: 1 if last else None]),
-        arms=pick("arms", 1, 2, 3),
+        arms=arms,
         levels=levels,
         outcome=outcome,
         competing=competing,
@@ -106,17 +111,23 @@ def studies(draw, layouts=PANELS, **allowed):
         loss=loss,
         never_stops=pick("never_stops", False, True, False, only_if=levels == 2),
         confounded=pick("confounded", True),
+        untreated_controls=pick("untreated_controls", False, only_if=arms > 1),
+        quiet=pick("quiet", *[()] * (1 + 2 * len(quiet)), *quiet),
         phi3=pick("phi3", 0.0, -0.7, 0.4, 0.0, only_if=loss and effect == "total"),
     )
     clocks = [(30, 60, 90), (1, 2, 3)] + ([] if start_stop else [(0, 1, 2), (0, 4, 12)])
-    study = Study(world, layout, pick("times", *clocks), effect)
-    return study
+    planned = event and periods > 1 and layout in ("episodes", "to_panel")
+    staggered = pick("staggered", True, False, only_if=planned)
+    return Study(world, layout, pick("times", *clocks), effect, staggered)
 
 
 def draw_regimes(draw, study, kinds):
     """The rules by name, and `regime=`. A single regime has no name."""
     drawn = draw(st.lists(regimes.regimes(study.world, kinds), min_size=1, max_size=2))
     pairs = [regimes.both(study.world, study.past, *x) for x in drawn]
+    if study.world.untreated_controls:
+        arms = ARMS[1 : study.world.arms]
+        pairs = [(rule, {"placebo": 0} | dict.fromkeys(arms, told)) for rule, told in pairs]
     if len(pairs) == 1:
         return {None: pairs[0][0]}, pairs[0][1]
     rules, told = zip(*pairs, strict=True)

@@ -1,5 +1,7 @@
 """The estimators of a mean or a risk under a regime."""
 
+from dataclasses import replace
+
 import jaxcausal as jc
 from tests.truth.layouts import PANELS
 from tests.truth.regimes import ALL, FIXED, RANDOM
@@ -10,26 +12,52 @@ EVERY_LAYOUT = (*PANELS, "episodes")
 SUBGROUPS = ("x == 1", None, None, "a == 1", "(x == 0) & (a == 0)")
 
 
+def truths_of(study, rules, among, restricted=False):
+    """The means or risks, or else the restricted mean survival times."""
+    world, times = study.world, study.times
+
+    def truth(arm, rule, horizon):
+        rule = usual_care if world.untreated_controls and arm == "placebo" else rule
+        return replace(world, horizon=horizon).truth(arm, rule, among, study.effect == "direct")
+
+    def result(*case):
+        if not restricted:
+            return truth(*case, world.horizon)
+        lost = sum(truth(*case, t) * (times[t + 1] - times[t]) for t in range(world.horizon))
+        return (study.horizon - lost) / study.horizon
+
+    found = {(arm, x): result(arm, rules[x]) for arm in ARMS[: world.arms] for x in rules}
+    return labelled("rmst" if restricted else study.quantity, found)
+
+
 def check(name, pick, study, rules, population=None, **keywords):
-    """Fit with the horizon stated, or read the fit at that time, and compare with the truth."""
-    world, among = study.world, keywords.get("among")
-    truths = {
-        (arm, regime): world.truth(arm, rule, among, prevented=study.effect == "direct")
-        for arm in ARMS[: world.arms]
-        for regime, rule in rules.items()
-    }
-    truths, data = labelled(study.quantity, truths), study.data(population)
-    keywords = study.follow_up | keywords
-    if world.outcome != "event" and world.horizon == world.periods - 1:
-        fit = getattr(jc, name)(**keywords).fit(data)
-    elif pick("horizon", "at") == "at":
-        fit = getattr(jc, name)(**keywords).fit(data).at(study.horizon)
-    else:
-        fit = getattr(jc, name)(horizon=study.horizon, **keywords).fit(data)
-    if name != "GFormula":
-        return assert_true(fit.params, truths)
-    for label, truth in truths.items():
-        assert_true(fit.params, {label: truth}, EXACT + 5 * fit.monte_carlo_error[label])
+    """Reach the result by one of the roads that lead to it, and compare it with the truth."""
+    world, keywords = study.world, study.follow_up | keywords
+    event, bias = world.outcome == "event", {"phi3", "alpha3"} & set(keywords)
+    timed = event or world.horizon < world.periods - 1
+    roads = ["horizon", *["at"] * timed, *["curve"] * event, *["sensitivity"] * ("phi3" in bias)]
+    road = pick(*roads, *["rmst"] * (event and world.horizon > 0 and not bias))
+    if timed and road != "at":
+        keywords["horizon"] = study.horizon
+    if road == "sensitivity":
+        del keywords["phi3"]
+    fit = getattr(jc, name)(**keywords).fit(study.data(population))
+    fit = fit.at(study.horizon) if road == "at" else fit
+    estimates = fit.params
+    if road == "rmst":
+        estimates = fit.rmst(study.horizon).params / study.horizon
+    elif road == "curve":
+        table = fit.curve().table
+        estimates = table[table["time"] <= study.horizon].groupby("parameter")["estimate"].last()
+    elif road == "sensitivity":
+        estimates = fit.sensitivity(phi3=[world.phi3]).table.set_index("parameter")["estimate"]
+    error = fit.monte_carlo_error.max() if name == "GFormula" else 0
+    truths = truths_of(study, rules, keywords.get("among"), restricted=road == "rmst")
+    assert_true(estimates, truths, EXACT + 5 * error)
+
+
+def cohorts(layouts=PANELS, **allowed):
+    return studies(layouts, untreated_controls=[False, True, False], **allowed)
 
 
 def subgroup(pick, study):
@@ -39,24 +67,28 @@ def subgroup(pick, study):
 
 @exact("ITT")
 def test_assignment(name, pick, draw):
-    study = draw(studies(EVERY_LAYOUT))
+    study = draw(cohorts(EVERY_LAYOUT))
     check(name, pick, study, {None: usual_care})
 
 
 @exact("PerProtocol")
 def test_leaving_at_random(name, pick, draw):
-    study = draw(studies(EVERY_LAYOUT, confounded=[False]))
+    study = draw(cohorts(EVERY_LAYOUT, confounded=[False]))
     rules, regime = draw_regimes(draw, study, ("static", "history"))
     check(name, pick, study, rules, regime=regime)
 
 
 @exact("IPCW")
 def test_leaving_by_the_past_or_the_outcome(name, pick, draw):
-    study = draw(studies(EVERY_LAYOUT))
+    study = draw(cohorts(EVERY_LAYOUT))
     world = study.world
     rules, regime = draw_regimes(draw, study, FIXED)
     keywords, population = {"regime": regime, "propensity": study.past}, None
-    if len(rules) == 1 and study.effect == "total" and not world.never_stops:
+    if (
+        len(rules) == 1
+        and study.effect == "total"
+        and not (world.never_stops or world.untreated_controls)
+    ):
         alpha3 = {arm: pick(0.6, -0.5, 0.0) for arm in ARMS[: world.arms]}
         population = {
             arm: world.observed(arm, world.leaving_by_outcome(arm, rules[None], value))
@@ -68,9 +100,9 @@ def test_leaving_by_the_past_or_the_outcome(name, pick, draw):
 
 @exact("IPW")
 def test_weighting(name, pick, draw):
-    study = draw(studies(EVERY_LAYOUT))
+    study = draw(cohorts(EVERY_LAYOUT))
     if study.layout == "episodes" and study.world.levels > 2:
-        study = draw(studies(["episodes"], outcome=["event"], levels=[2]))
+        study = draw(cohorts(["episodes"], outcome=["event"], levels=[2]))
     on_panel = study.layout != "episodes"
     rules, regime = draw_regimes(draw, study, ALL if on_panel else RANDOM)
     among = subgroup(pick, study) if on_panel else None
@@ -79,19 +111,24 @@ def test_weighting(name, pick, draw):
 
 @exact("ICE", "DoublyRobust", "TMLE")
 def test_iterated_regressions(name, pick, draw):
-    study = draw(studies())
-    rules, regime = draw_regimes(draw, study, ALL)
+    study = draw(cohorts())
+    borrow = pick(True, False)
+    rules, regime = draw_regimes(draw, study, ALL if borrow else FIXED)
     keywords = {"regime": regime, "among": subgroup(pick, study), "outcome": study.present}
+    if not borrow:
+        keywords |= {"outcome": study.past, "borrow": False, "sweep": pick(False, True)}
     if "GracePeriod" in repr(regime):  # it remembers when x was first 1, and who has started
         keywords["outcome"] += " * C(cum(cum(x) > 0)) * C(lag(cum(a)) > 0)"
     if name != "ICE":
         keywords |= {"propensity": study.past, "bound": 0}
+        wrong = {"outcome": "x + a" if borrow else "x"}, {"propensity": "lag(a)"}
+        keywords |= pick(*wrong, {})  # one model may be wrong
     check(name, pick, study, rules, **keywords)
 
 
 @exact("GFormula")
 def test_simulation(name, pick, draw):
-    study = draw(studies())
+    study = draw(cohorts())
     rules, regime = draw_regimes(draw, study, ALL)
     keywords = {"regime": regime, "among": subgroup(pick, study), "outcome": study.present}
     if study.world.periods > 1:

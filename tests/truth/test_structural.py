@@ -26,7 +26,9 @@ def indicators(world, periods, *conditions):
 
 
 def by_period(world, time, times):
-    return [x for t in range(world.periods) for x in indicators(world, t + 1, f"({time} == {times[t]})")]
+    return [
+        x for t in range(world.periods) for x in indicators(world, t + 1, f"({time} == {times[t]})")
+    ]
 
 
 def predictions(study, pick, truth):
@@ -109,11 +111,12 @@ def test_sequential_trials(name, pick, draw):
         estimand=estimand,
         propensity=study.past if estimand == "per_protocol" else None,
         among=among,
-        horizon=study.horizon,
-        max_followup=study.horizon,
+        **dict.fromkeys(["horizon", "max_followup"], study.horizon if world.periods > 1 else None),
         **study.follow_up,
     ).fit(study.data())
-    assert_true(fit.params, labelled("risk", {(arm, "untreated"): truth(0), (arm, "treated"): truth(1)}))
+    assert_true(
+        fit.params, labelled("risk", {(arm, "untreated"): truth(0), (arm, "treated"): truth(1)})
+    )
 
 
 def final_outcomes(draw):
@@ -154,14 +157,17 @@ def test_blips_of_every_past(name, pick, draw):
         for arm in arms
     }
     terms = {
-        f"I((time == {study.times[len(past)]}) * (lag(a) == {before(past)}) * (x == {x}) * 1)": (past, x)
+        f"I((time == {study.times[len(past)]}) * (lag(a) == {before(past)}) * (x == {x}) * 1)": (
+            past,
+            x,
+        )
         for past, x in pasts(world)
     }
     fit = jc.SNMM(
         blip=" + ".join(["0", *terms]),
         propensity=study.past,
         outcome=pick(study.past, None),
-        propensity_on=pick("completers", "all"),
+        propensity_on="completers" if world.phi3 else pick("completers", "all"),
         eta=eta,
         adjustment=pick("current", "cumulative"),
         **study.follow_up,
@@ -190,7 +196,7 @@ def test_best_rule(name, pick, draw):
 
         return world.truth(arm, rule)
 
-    terms = "x * lag(a)"
+    terms = "x * lag(a)" if world.periods > 1 and not world.never_stops else "x"
     estimator = jc.OptimalRegime(blip=terms, propensity=terms, better=better, **study.follow_up)
     truths = labelled("mean", {(arm, None): best(arm) for arm in ARMS[: world.arms]})
     assert_true(estimator.fit(study.data()).params, truths)

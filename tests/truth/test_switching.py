@@ -22,10 +22,14 @@ def patients(seed, psi, ratio, unit):
         }
         for (arm, a, chance), end in ends.items():
             first = {"start": 0, "stop": end * unit, "a": a, "y": 1, "chosen": 0}
-            rows = [first | {"progression": None}] if arm == "drug" else [
-                first | {"stop": wait * unit, "a": 0, "y": 0},
-                first | {"start": wait * unit, "chosen": 1},
-            ]
+            rows = (
+                [first | {"progression": None}]
+                if arm == "drug"
+                else [
+                    first | {"stop": wait * unit, "a": 0, "y": 0},
+                    first | {"start": wait * unit, "chosen": 1},
+                ]
+            )
             yield [patient | {"arm": arm, "w": share * chance} | row for row in rows]
 
 

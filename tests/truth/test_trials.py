@@ -50,7 +50,9 @@ class Trial:
                 means = replace(self, strategy="missing_at_random").means(arm, x, visits)
             for error in errors:
                 path += (Period(x, 0, 0, self.expected(means, [p.y for p in path]) + error),)
-                leaves = between(0.1, 0.4, self.world.seed, arm, path) if path[visits - 1 :] == () else 1
+                leaves = (
+                    between(0.1, 0.4, self.world.seed, arm, path) if path[visits - 1 :] == () else 1
+                )
                 found[path] += share * leaves
                 share *= 1 - leaves
         return found

@@ -55,10 +55,15 @@ class World:
     loss: tuple = ()  # "after" a period, or "within" one, which leaves its outcome blank
     never_stops: bool = False
     confounded: bool = True
+    untreated_controls: bool = False
+    quiet: tuple = ()  # what never happens ("y", "d" or a kind of loss), and in which period or arm
     phi3: float = 0.0
 
     def number(self, low, high, name, arm, past, *now):
         return between(low, high, self.seed, name, arm, len(past), before(past), *now)
+
+    def happens(self, name, arm, past):
+        return self.quiet not in ((name, arm), (name, len(past)))
 
     def covariate(self, arm, past):
         return coin(self.number(0.25, 0.75, "x", arm if past else None, past))
@@ -66,6 +71,8 @@ class World:
     def treatment(self, arm, past, x):
         if self.never_stops and before(past):
             return {1: 1}
+        if self.untreated_controls and arm == "placebo":
+            return {0: 1}
         x = x if self.confounded else 0
         odds = [self.number(1, 3, "a", arm, past, x, a) for a in range(self.levels)]
         return {a: value / sum(odds) for a, value in enumerate(odds)}
@@ -74,11 +81,13 @@ class World:
         """The law of (d, y). Of the visits that no result reads, a measured outcome is x."""
         chance = self.number(0.1, 0.4, "y", arm, past, x, a)
         if self.outcome == "event":
-            other = self.number(0.05, 0.25, "d", arm, past, x, a) * self.competing * (not prevented)
+            chance *= self.happens("y", arm, past)
+            other = self.number(0.05, 0.25, "d", arm, past, x, a)
+            other *= self.competing and not prevented and self.happens("d", arm, past)
             event = chance if self.events_first else chance * (1 - other)
-            neither = (1 - chance) * (1 - other)
-            law = {(0, 0): neither, (0, 1): event}
-            return law | {(1, 0): 1 - neither - event} if other else law
+            first = other * (1 - chance) if self.events_first else other
+            law = {(0, 0): 1 - event - first, (0, 1): event, (1, 0): first}
+            return {ending: share for ending, share in law.items() if share}
         if len(past) not in (self.horizon, self.periods - 1):
             return {(0, x): 1}
         low = 0 if self.outcome == "binary" else self.number(-1, 1, "low", arm, past, x, a)
@@ -157,9 +166,10 @@ class World:
                 if "after" in self.loss and t < len(path) - 1:
                     seen["after"] = path[: t + 1]
                 for kind, part in seen.items():
-                    odds = self.number(1, 2.5, kind, arm, path[:t], x, a) + tilt
-                    found[part] += share * expit(-odds)
-                    share *= expit(odds)
+                    if self.happens(kind, arm, path[:t]):
+                        odds = self.number(1, 2.5, kind, arm, path[:t], x, a) + tilt
+                        found[part] += share * expit(-odds)
+                        share *= expit(odds)
             found[path] += share
         return found
 
