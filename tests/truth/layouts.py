@@ -50,6 +50,12 @@ def lay_out(world, population, layout, times, staggered=False, **roles):
     if staggered:  # the study ends a period sooner for a third of the population
         late = rows[rows["time"] < times[-1]]
         rows = pd.concat([rows, late.assign(id=-1 - late["id"], w=late["w"] / 2, end=times[-2])])
+    if event and layout == "to_panel":  # follow-up goes on into a period that nobody completes
+        rows["end"] += times[0] / 6 * (rows["end"] == times[-1])
+        goes_on = (rows["time"] == times[-1]) & (rows["y"] + rows["d"] == 0)
+        rows = rows.assign(
+            time=rows["time"].mask(goes_on, rows["end"]), y=rows["y"].mask(goes_on, rows["x"])
+        )
     episodes = jc.Episodes(rows, start="start", stop="time", end="end", **roles)
     return episodes if layout == "episodes" else episodes.to_panel(width=times[0])
 

@@ -75,6 +75,17 @@ def test_selection_on_the_hidden_outcome(name, pick, draw):
     assert_true(fit.params, truths(psi, mean))
 
 
+@exact("IPCW")
+def test_what_keeps_subjects_on_one_regime_takes_them_off_the_other(name, pick, draw):
+    study = draw(measured())
+    psi, alpha3 = effects(study, pick, modified=False), pick(0.4, -0.3)
+    data, mean = additive(study, psi, alpha3)
+    regime, alpha3 = {"never": 0, "always": 1}, {"never": alpha3, "always": -alpha3}
+    fit = jc.IPCW(regime=regime, propensity=study.past, alpha3=alpha3, **study.follow_up).fit(data)
+    gains = {(arm, x): regime[x] * study.world.periods * psi[arm][0] for arm in psi for x in regime}
+    assert_true(fit.params, labelled("mean", {case: mean + gain for case, gain in gains.items()}))
+
+
 @exact("SNDM", "SNMM")
 def test_the_arm_as_an_instrument(name, pick, draw):
     study, psi = draw(measured(arms=[2])), pick(-0.8, 0.0, 0.3)
@@ -89,7 +100,8 @@ def test_two_active_treatments(name, pick, draw):
     psi = effects(study, pick, modified=False)
     data, _ = additive(study, psi, alpha3=0.5)
     estimator = jc.TwoActiveSMM(covariates="x", full_compliance=1, **study.follow_up)
-    assert_true(estimator.fit(data).params, {"difference": psi["drug"][0] - psi["placebo"][0]})
+    difference = study.world.periods * (psi["drug"][0] - psi["placebo"][0])
+    assert_true(estimator.fit(data).params, {"difference": difference})
 
 
 @exact("ContinuousSNMM", "ContinuousSNDM")

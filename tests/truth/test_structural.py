@@ -65,6 +65,8 @@ def test_marginal_structural_model(name, pick, draw):
 def test_marginal_structural_cox_model(name, pick, draw):
     """With Breslow's rule for ties, a saturated model has each period's share of events."""
     study = draw(studies(["episodes"], outcome=["event"], levels=[2], effect=["direct"], phi3=[0]))
+    if "y" in study.world.quiet:  # without events there is no ratio of hazards
+        study = replace(study, world=replace(study.world, quiet=()))
     world = study.world
 
     def truth(arm, rule):

@@ -15,10 +15,11 @@ STRATEGIES = ("jump_to_reference", "copy_increments", "copy_reference", "missing
 class Trial:
     """Each outcome is linear in the baseline x and the outcomes before, with a two-point error.
 
-    Dropout depends on the last outcome. Afterwards outcomes really follow the strategy and delta.
+    Dropout depends on the outcomes so far. Afterwards outcomes really follow the strategy and delta.
     """
 
     world: World
+    noise: float  # after the first visit
     strategy: str = "missing_at_random"
     delta: float = 0.0
     accumulates: bool = False
@@ -43,16 +44,13 @@ class Trial:
         return means[t] + sum(b * (y - m) for b, y, m in zip(slopes, earlier, means, strict=False))
 
     def observed(self, arm):
-        found, visits = Counter(), self.world.periods
-        for x, *errors in itertools.product((0, 1), *[(-1, 1)] * visits):
-            share, path, means = (0.3 + 0.4 * x) / 2**visits, (), self.means(arm, x, visits)
-            if self.strategy == "copy_reference":
-                means = replace(self, strategy="missing_at_random").means(arm, x, visits)
+        found, visits, later = Counter(), self.world.periods, (-self.noise, self.noise)
+        for x, *errors in itertools.product((0, 1), (-1, 1), *[later] * (visits - 1)):
+            share, path = (0.3 + 0.4 * x) / 2**visits, ()
+            means = replace(self, strategy="missing_at_random").means(arm, x, visits)
             for error in errors:
                 path += (Period(x, 0, 0, self.expected(means, [p.y for p in path]) + error),)
-                leaves = (
-                    between(0.1, 0.4, self.world.seed, arm, path) if path[visits - 1 :] == () else 1
-                )
+                leaves = 1 if len(path) == visits else between(0.1, 0.4, self.world.seed, arm, path)
                 found[path] += share * leaves
                 share *= 1 - leaves
         return found
@@ -75,11 +73,12 @@ def test_dropout(name, pick, draw):
     horizon = pick(*range(periods)[::-1])
     world = World(pick(*range(1000)), periods, horizon, len(arms), outcome="measured")
     study = Study(world, pick("long", "wide", "visits"), pick((0, 4, 12), (1, 2, 3)))
-    trials, keywords = dict.fromkeys(arms, Trial(world)), {}
+    noise = pick(1, 0.05)
+    trials, keywords = dict.fromkeys(arms, Trial(world, noise)), {}
     if name == "ReferenceBased":
         strategy, accumulates = pick(*STRATEGIES), pick(True, False)
         delta = {arm: pick(-0.5, 0.0, 1.0) for arm in arms}
-        trials = {arm: Trial(world, strategy, delta[arm], accumulates) for arm in arms}
+        trials = {arm: Trial(world, noise, strategy, delta[arm], accumulates) for arm in arms}
         keywords = {"strategy": strategy, "delta": delta, "delta_accumulates": accumulates}
     data = study.data({arm: trial.observed(arm) for arm, trial in trials.items()}, treatment=None)
     keywords |= {"covariates": "baseline(x)", "covariance_by_arm": pick(False, True)}
