@@ -15,7 +15,7 @@ STRATEGIES = ("jump_to_reference", "copy_increments", "copy_reference", "missing
 class Trial:
     """Each outcome is linear in the baseline x and the outcomes before, with a two-point error.
 
-    Dropout depends on the outcomes so far. Afterwards outcomes really follow the strategy and delta.
+    Dropout depends on the outcomes so far. Later ones really follow the strategy and delta.
     """
 
     world: World
