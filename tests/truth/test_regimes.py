@@ -35,7 +35,8 @@ def check(name, pick, study, rules, population=None, **keywords):
     world, keywords = study.world, study.follow_up | keywords
     event, bias = world.outcome == "event", {"phi3", "alpha3"} & set(keywords)
     timed = event or world.horizon < world.periods - 1
-    roads = ["horizon", *["at"] * timed, *["curve"] * event, *["sensitivity"] * ("phi3" in bias)]
+    tilted = "phi3" in bias and world.loses_anyone()
+    roads = ["horizon", *["at"] * timed, *["curve"] * event, *["sensitivity"] * tilted]
     road = pick(*roads, *["rmst"] * (event and world.horizon > 0 and not bias))
     if timed and road != "at":
         keywords["horizon"] = study.horizon

@@ -31,6 +31,12 @@ def by_period(world, time, times):
     ]
 
 
+def with_events(study):
+    """A period or an arm without events has no ratio of hazards, so its terms have no truth."""
+    quiet = () if "y" in study.world.quiet else study.world.quiet
+    return replace(study, world=replace(study.world, quiet=quiet))
+
+
 def predictions(study, pick, truth):
     """Two histories by name, and the truth of each in each arm."""
     world = study.world
@@ -41,7 +47,7 @@ def predictions(study, pick, truth):
 
 @exact("MSM")
 def test_marginal_structural_model(name, pick, draw):
-    study = draw(studies())
+    study = with_events(draw(studies()))
     world, keywords = study.world, study.follow_up
     if world.outcome == "event":
         terms = by_period(world, "time", study.times) + ["C(time)"] * (world.periods > 1)
@@ -65,8 +71,7 @@ def test_marginal_structural_model(name, pick, draw):
 def test_marginal_structural_cox_model(name, pick, draw):
     """With Breslow's rule for ties, a saturated model has each period's share of events."""
     study = draw(studies(["episodes"], outcome=["event"], levels=[2], effect=["direct"], phi3=[0]))
-    if "y" in study.world.quiet:  # without events there is no ratio of hazards
-        study = replace(study, world=replace(study.world, quiet=()))
+    study = with_events(study)
     world = study.world
 
     def truth(arm, rule):

@@ -173,5 +173,10 @@ class World:
             found[path] += share
         return found
 
+    def loses_anyone(self):
+        """Whether anyone's outcome at the horizon is unknown."""
+        known = [[p for p in path if p.y is not None] for path in self.observed("placebo")]
+        return any(len(path) <= self.horizon and not self.ended(path) for path in known)
+
     def population(self):
         return {arm: self.observed(arm) for arm in ARMS[: self.arms]}
