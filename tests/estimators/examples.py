@@ -1,4 +1,4 @@
-"""The examples on which test_common.py checks every public estimator.
+"""The examples on which the tests in common/ check every public estimator.
 
 To add an estimator, add an `Example` to `EXAMPLES`. Compiling takes most of the time, so keep the
 models small. Choose a study whose counts of subjects in an arm, and of rows, stay within one padded

@@ -24,8 +24,8 @@ import jaxcausal as jc
 from jaxcausal.nuisance.learner_metadata import weight_keyword
 from jaxcausal.nuisance.super_learner import ridge_logistic
 from tests.assertions import assert_biased, assert_recovers, assert_same
+from tests.estimators.common.fits import fitted
 from tests.estimators.examples import EXAMPLES
-from tests.estimators.test_common import fitted
 from validation.cases.target_trials import CAPPED, ITERATED, dose_study
 
 BOTH = {"never": 0, "always": 1}
