@@ -160,12 +160,23 @@ class Histories(WholeStudy):
         stops[self.subject[final]] = self.stop[final]
         return stops
 
-    def stop_at_visits(self, rows: np.ndarray) -> bool:
-        """Whether these rows stop on a common grid: of the clock, or of the time since entry."""
-        return any(
-            x.grid is not None and np.isin(x.stop[rows], [*x.grid, x.stop.max()]).all()
-            for x in (self, self.since_entry())
-        )
+    def visit_rows(self, rows: np.ndarray) -> np.ndarray | None:
+        """If these rows all stop at common visits, marks every row but those split between visits.
+
+        The visits are on the clock, or in the time since entry. No row runs past one.
+        """
+        clocks = (self, self.since_entry())
+        for x in clocks:
+            if x.grid is not None and np.isin(x.stop[rows], [*x.grid, x.stop.max()]).all():
+                return np.ones_like(rows)
+        for x in clocks:
+            starts, stops = np.unique(x.start), np.sort(x.stop)
+            begun = np.searchsorted(np.sort(x.start), starts)
+            visits = starts[begun == np.searchsorted(stops, starts, "right")]
+            at_visit = np.isin(x.stop, visits)
+            if at_visit[rows].any() and (at_visit | (x.stop == stops[-1]))[rows].all():
+                return at_visit | self.closes
+        return None
 
     @functools.cached_property
     def cells(self) -> Cohort:

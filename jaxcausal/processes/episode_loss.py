@@ -176,8 +176,8 @@ def at_risk_of_leaving(
 ) -> AtRisk:
     """Within the rows `among`. Those who are `safe` could not leave as their last row stops."""
     happens = cohort.last_row_of(leavers)
-    if cohort.stop_at_visits(happens):
-        rows = ~cohort.last_row_of(safe) & among
+    if (visits := cohort.visit_rows(happens)) is not None:
+        rows = visits & ~cohort.last_row_of(safe) & among
         if cohort.grid is not None and cohort.periods_in(cohort.parse(text, name, past=False)):
             period, _ = pd.factorize(cohort.start)
             rows &= (np.bincount(period, happens) > 0)[period]

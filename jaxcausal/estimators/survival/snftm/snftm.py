@@ -139,7 +139,7 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
 
     def _loss(self, cohort: Histories, setup: Setup, end: np.ndarray) -> LossModels:
         losses = losses_before_end(cohort, setup, end)
-        if not cohort.stop_at_visits(cohort.last_row_of(losses.lost)):
+        if cohort.visit_rows(cohort.last_row_of(losses.lost)) is None:
             cohort = cohort.since_entry()  # the clock of the Cox model
         return loss_models(cohort, setup, losses, self._loss_process, self.competing)
 
