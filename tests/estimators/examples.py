@@ -80,6 +80,7 @@ class Example:
             differ between a value of 0 and of 1.
         inapplicable: The reason for each check that has no meaning here, by the check's name.
         quick: The checks that need a further compiled program and still run by default.
+        slow: None of its checks runs by default, since another example has the same estimator.
     """
 
     estimator: Estimator
@@ -93,11 +94,15 @@ class Example:
     with_function: Callable[[Callable[[], float]], dict] | None = None
     inapplicable: Mapping[str, str] = dataclasses.field(default_factory=dict)
     quick: tuple[str, ...] = ()
+    slow: bool = False
     variant: str = ""  # tells apart the examples of one estimator
 
     @property
     def name(self):
         return f"{type(self.estimator).__name__} {self.variant}".strip()
+
+    def _repr_pretty_(self, printer, cycle):  # as Hypothesis shows it
+        printer.text(self.name)
 
 
 def with_ids(study):
@@ -210,6 +215,7 @@ EXAMPLES = [
         covariates=("base",),
         informative=lambda frame: frame["arm"] == "drug",
         with_function=selection_for_loss(20),
+        inapplicable={"further arm": "Its means are standardised to the covariates of all arms."},
     ),
     *(
         Example(
@@ -244,6 +250,31 @@ EXAMPLES = [
         informative=treated,
         with_function=selection_for_loss(2),
     ),
+    risk_example(
+        jc.ITT(censoring="x"),
+        with_function=selection_for_loss(2),
+        informative=lambda frame: frame["y"].notna(),
+        slow=True,
+    ),
+    risk_example(jc.IPCW(propensity="x", censoring="x"), slow=True),
+    risk_example(
+        jc.TMLE(propensity="x + lag(a)", outcome="x + a", censoring="x", effect="direct"), slow=True
+    ),
+    *(
+        Example(
+            estimator=estimator,
+            study=SWITCHING,
+            variant="episodes",
+            labels=dict.fromkeys(("risk", "difference"), unitless),
+            better="lower",
+            covariates=("risk",),
+            keywords_in=lambda units: {"horizon": units.time(2)},
+            informative=lambda frame: frame["arm"] == "control",
+            inapplicable={"function": "Its other example has one."},
+            slow=True,
+        )
+        for estimator in (jc.ITT(horizon=2), jc.PerProtocol(horizon=2))
+    ),
     Example(
         estimator=jc.SequentialTrials(
             eligible="(diagnosed == 1) & (lag(cum(a)) == 0)",
@@ -255,7 +286,12 @@ EXAMPLES = [
         labels=dict.fromkeys(("risk", "difference"), unitless),
         better="lower",
         informative=treated,
-        inapplicable={"function": "No keyword takes a function."},
+        inapplicable={
+            "function": "No keyword takes a function.",
+            "further arm": "It makes its own arms from the treatment.",
+            "to_panel": "Its subjects enter late, and to_panel counts time from each entry.",
+            "other visits": "Its subjects enter late, and from_visits starts everyone at once.",
+        },
     ),
     Example(
         estimator=jc.ITT(censoring="x"),
@@ -349,6 +385,7 @@ EXAMPLES = [
         inapplicable={
             "function": "It takes no function.",
             "units": "Its labels name the periods. test_optimal_regime.py changes the units.",
+            "unit of time": "Its labels name the periods.",
         },
     ),
     Example(
@@ -356,6 +393,14 @@ EXAMPLES = [
         study=COMPLETE_TRIAL,
         informative=treated,
         with_function=mean_blip,
+    ),
+    Example(
+        estimator=jc.SNMM(instrument="z"),
+        variant="with an instrument",
+        study=with_ids(jc.simulate.instrument_trial(400)),
+        informative=treated,
+        with_function=mean_blip,
+        slow=True,
     ),
     Example(
         estimator=jc.SNDM(propensity="x"),

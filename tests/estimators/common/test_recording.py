@@ -7,6 +7,7 @@ import pytest
 
 from tests.estimators.common.fits import (
     assert_agree,
+    assert_follows_units,
     assert_renaming_is_harmless,
     fitted,
     for_each_example,
@@ -81,10 +82,4 @@ def test_estimates_follow_the_units_and_the_origin(example, units):
     if isinstance(roles.get("end"), int | float):
         roles["end"] = units.time(roles["end"])
     estimator = dataclasses.replace(example.estimator, **example.keywords_in(units))
-    found, expected = results(fitted(example, frame, estimator, **roles)), results(usual(example))
-    for label in expected.index:
-        rule = next(rule for start, rule in example.labels.items() if label.startswith(start))
-        origin = rule(0.0, units)
-        found.loc[label, "estimate"] -= origin
-        expected.loc[label] *= rule(1.0, units) - origin
-    assert_agree(found, expected.abs().assign(estimate=expected["estimate"]))
+    assert_follows_units(example, results(fitted(example, frame, estimator, **roles)), units)
