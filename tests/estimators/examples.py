@@ -235,7 +235,7 @@ EXAMPLES = [
     ),
     risk_example(
         jc.IPW(propensity="x + lag(a)", censoring="x", regime={"never": 0, "always": [1, 1, 1]}),
-        quick=("empty replicate",),
+        quick=("empty replicate", "horizon", "single precision"),
     ),
     risk_example(
         jc.DoublyRobust(propensity="x + lag(a)", outcome="x + a", link="logit", censoring="x")
@@ -327,7 +327,7 @@ EXAMPLES = [
         keywords_in=lambda units: {"range": (units.outcome(0), units.outcome(100))},
         informative=lambda frame: frame["arm"] == "new",
         with_function=fixed_regime,
-        quick=("function", "empty replicate"),
+        quick=("function", "empty replicate", "further arm", "methods", "methods of derived fits"),
     ),
     Example(
         estimator=jc.IPW(propensity="x + z + lag(a)", regime=regimes()),
@@ -366,6 +366,7 @@ EXAMPLES = [
             simulations=1000,
         ),
         study=COHORT,
+        inapplicable={"covariate levels": "Which level a path draws depends on their order."},
         informative=treated,
         with_function=fixed_regime,
     ),
@@ -496,6 +497,7 @@ EXAMPLES = [
         better="lower",
         informative=treated,
         with_function=selection_for_loss(3),
+        quick=("split rows", "single precision"),
     ),
     Example(
         # Copies of a subject are tied, which Efron's method, unlike Breslow's, tells from a weight.

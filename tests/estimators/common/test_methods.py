@@ -95,14 +95,6 @@ def is_fit(result):
     return isinstance(result, jc.Estimates | Bootstrap)
 
 
-@for_each_example("properties")
-def test_every_property_of_a_fit(example):
-    fit = usual(example)
-    for name in public(fit):
-        if not inspect.isfunction(getattr(type(fit), name, None)):
-            use(example, fit, name)
-
-
 @for_each_example("methods", compiles=True)
 def test_every_method_of_a_fit_and_of_its_curves_and_tables(example):
     for result in use_everything(example, usual(example)):
@@ -113,6 +105,8 @@ def test_every_method_of_a_fit_and_of_its_curves_and_tables(example):
 @for_each_example("methods of derived fits", compiles=True, where=lambda example: not example.slow)
 def test_every_method_of_a_fit_that_is_made_from_another(example):
     fit = usual(example)
+    for name in "adjusted", "jackknife":
+        assert all(set(public(x)) >= set(public(fit)) for x in use(example, fit, name))
     for result in filter(
         is_fit, [*use_everything(example, fit), attempt(jc.pool, [fit, fit], draws=20)]
     ):

@@ -43,7 +43,7 @@ def test_unused_columns_change_nothing(example, data):
     assert_alike(fitted(example, frame.assign(**unused)), usual(example))
 
 
-@for_each_example("outliers of weight zero")
+@for_each_example("outliers of weight zero", compiles=True)
 @drawn
 def test_subjects_of_weight_zero_change_nothing_however_unusual(example, data):
     frame, roles = example.study.frame.assign(weight=1.0), example.study.roles
@@ -99,7 +99,9 @@ def test_a_visit_for_another_test_changes_no_planned_visit(example, data):
     assert_alike(example.estimator.fit(panel), usual(example))
 
 
-@for_each_example("other visits", where=lambda x: has_periods(x) and has_role("event")(x))
+@for_each_example(
+    "other visits", compiles=True, where=lambda x: has_periods(x) and has_role("event")(x)
+)
 @drawn
 def test_a_visit_for_another_test_changes_no_period_at_risk(example, data):
     frame, roles, rng = example.study.frame, dict(example.study.roles), generator(data)

@@ -137,10 +137,8 @@ def test_a_plan_gives_what_python_gives(example):
         path.write_text("\n".join(f"{key} = {toml(value)}" for key, value in plan.items()))
         table = jc.run_plan(path, data=example.study.frame)["estimates"].set_index("parameter")
     expected = usual(example).summary()
-    if isinstance(estimator, jc.Bounds):  # a report has a line for each pair of bounds
-        print(table.T, usual(example).bounds())
     columns = expected.columns.intersection(table.columns)
-    assert_agree(table[columns], expected[columns])
+    assert_agree(table.loc[expected.index, columns], expected[columns])
 
 
 @for_each_example("order", compiles=True)

@@ -71,7 +71,7 @@ def test_the_unit_of_time_changes_nothing_at_any_time(example, data):
     assert_same_over_time(found, expected, time, factor)
 
 
-@for_each_example("single precision", where=has_time)
+@for_each_example("single precision", compiles=True, where=has_time)
 @may_warn
 @drawn
 def test_times_in_single_precision_are_read_as_they_were_written(example, data):
