@@ -67,6 +67,18 @@ def _as_written(values: np.ndarray) -> np.ndarray:
     return np.where(short.astype(np.float32) == values, short, values)
 
 
+def apart_by_precision(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Where two times differ only because one of them was stored in single precision."""
+    with np.errstate(over="ignore"):
+        single = one.astype(np.float32)
+        found = (one != other) & (single == other.astype(np.float32)) & (np.abs(one) < 2**23)
+    stored = single[found].astype(float)
+    found[found] = np.any(
+        [x[found] == form for x in (one, other) for form in (stored, _as_written(stored))], axis=0
+    )
+    return found
+
+
 def single_precision_match(times: np.ndarray, time: float) -> float:
     """The one of the rising `times` that is `time` rounded to single precision, or the reverse.
 

@@ -386,7 +386,7 @@ class Episodes:
         self._dated = read[0][1]
         largest = max(np.abs(values).max() for values, _ in read[:2])
         times = merged(np.array([values for values, _ in read]), largest)
-        return times[0], times[1], None if end is None else times[2]
+        return times[0], times[1], None if end is None else _as_reached(times[2], times[1])
 
     def _check_intervals(self, closes: np.ndarray) -> None:
         start, stop, later = self._start, self._stop, ~np.roll(closes, 1)
@@ -463,6 +463,14 @@ def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray,
             f"The time {series.name!r} is missing or infinite for {where(first(bad))}. Fill it in."
         )
     return values, dated
+
+
+def _as_reached(end: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Each planned end, or the stop that is the same time in another precision."""
+    if not np.any(same := columns.apart_by_precision(end, stop)):
+        return end
+    reached = pd.Series(stop[same]).groupby(end[same]).max()
+    return np.where(np.isin(end, reached.index), reached.reindex(end), end)
 
 
 def _flags(series: pd.Series, where: Where) -> np.ndarray:

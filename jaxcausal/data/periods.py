@@ -11,6 +11,8 @@ from jaxcausal.columns import first, show, single_precision_match
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Time
 
+SINGLE_PRECISION = 2e-7  # how far it may move a time, as a share of it
+
 
 def as_numbers(periods: pd.Index) -> np.ndarray:
     """Dates count in days from the first. Labels that are not numbers count 0, 1, 2 and so on."""
@@ -33,6 +35,8 @@ def period_at(periods: pd.Index, time: Time, name: str | None) -> int:
         elif isinstance(time, float | np.floating) and pd.api.types.is_numeric_dtype(periods):
             known = periods.to_numpy(float)
             found = np.isclose(known, single_precision_match(known, float(time)), 1e-12, 0)
+            if not found.any():  # a multiple of a step that was stored in single precision
+                found = np.isclose(known, time, SINGLE_PRECISION, 0) & (known % 1 != 0)
         if found.any():
             return first(found)
     shown = list(map(show, periods))
