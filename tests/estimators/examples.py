@@ -253,21 +253,22 @@ EXAMPLES = [
     risk_example(
         jc.ITT(censoring="x"),
         with_function=selection_for_loss(2),
-        informative=lambda frame: frame["y"].notna(),
+        informative=lambda frame: frame["y"].notna() | (frame["d"] == 1),
         slow=True,
     ),
-    risk_example(jc.IPCW(propensity="x", censoring="x"), slow=True),
+    risk_example(jc.IPCW(propensity="C(time) + x", censoring="x"), slow=True),
     risk_example(
         jc.TMLE(propensity="x + lag(a)", outcome="x + a", censoring="x", effect="direct"), slow=True
     ),
     *(
         Example(
             estimator=estimator,
-            study=SWITCHING,
+            study=dataclasses.replace(
+                SWITCHING, frame=SWITCHING.frame.rename(columns={"risk": "x"})
+            ),
             variant="episodes",
             labels=dict.fromkeys(("risk", "difference"), unitless),
             better="lower",
-            covariates=("risk",),
             keywords_in=lambda units: {"horizon": units.time(2)},
             informative=lambda frame: frame["arm"] == "control",
             inapplicable={"function": "Its other example has one."},
@@ -327,7 +328,7 @@ EXAMPLES = [
         keywords_in=lambda units: {"range": (units.outcome(0), units.outcome(100))},
         informative=lambda frame: frame["arm"] == "new",
         with_function=fixed_regime,
-        quick=("function", "empty replicate", "further arm", "methods", "methods of derived fits"),
+        quick=("function", "empty replicate", "further arm", "methods"),
     ),
     Example(
         estimator=jc.IPW(propensity="x + z + lag(a)", regime=regimes()),
@@ -387,6 +388,7 @@ EXAMPLES = [
             "function": "It takes no function.",
             "units": "Its labels name the periods. test_optimal_regime.py changes the units.",
             "unit of time": "Its labels name the periods.",
+            "single precision": "Its labels name the periods.",
         },
     ),
     Example(

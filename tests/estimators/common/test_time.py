@@ -24,7 +24,7 @@ from tests.estimators.common.fits import (
 )
 from tests.estimators.examples import Scale, Units
 
-UNITS = st.sampled_from([0.1, 1 / 12, 1 / 365.25, 7.0, 30.4375, 86400.0])
+UNITS = st.sampled_from([1 / 30.4375, 0.1, 1 / 12, 1 / 365.25, 7.0, 86400.0])
 
 
 def has_time(example):
@@ -76,7 +76,7 @@ def test_the_unit_of_time_changes_nothing_at_any_time(example, data):
 @drawn
 def test_times_in_single_precision_are_read_as_they_were_written(example, data):
     roles, frame = example.study.roles, example.study.frame
-    factor = data.draw(st.sampled_from([0.1, 0.3, 7.0]), label="unit")
+    factor = data.draw(UNITS, label="unit")
     if on_episodes(example):  # in thousandths, without the rows that then have no length
         names = frame.columns.intersection(
             [*example.times, *map(roles.get, ("start", "stop", "end"))]
@@ -84,10 +84,10 @@ def test_times_in_single_precision_are_read_as_they_were_written(example, data):
         frame = frame.assign(**{x: np.ceil(frame[x] * 1000) / 1000 for x in names})
         frame = frame[frame[roles["stop"]] > frame[roles["start"]]]
     kind = data.draw(st.sampled_from([np.float32, float]), label="widened to")
-    double = in_unit(example, factor, lambda x: x.round(9), frame)
+    double = in_unit(example, factor, frame=frame)
     single = in_unit(example, factor, lambda x: x.astype(np.float32).astype(kind), frame)
     assert_alike(single, double)
     if isinstance(single, FitOverTime):
-        stops = np.unique(frame[roles.get("time") or roles["stop"]] * factor).round(9).tolist()
+        stops = np.unique(frame[roles.get("time") or roles["stop"]] * factor).tolist()
         time = data.draw(st.sampled_from(stops), label="time")
         assert_alike(attempt(single.at, time), attempt(double.at, time))
