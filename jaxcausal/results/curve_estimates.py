@@ -96,6 +96,8 @@ def of_risks(
         chosen <= reach if times is None else _reached(line, reach, times)
         for line, reach in zip(timelines, reaches, strict=True)
     ]
+    if times is not None and not np.all(reached) and not notes:
+        notes.append("A time after the end of a risk's follow-up has no row for it.")
     risks = np.where(reached, [path.values for path in paths], np.nan)
     if parts[0].model.solves_each_time or analysis.adjustment is not None:
         risks, changed = _never_falling(risks, parts)

@@ -351,8 +351,13 @@ EXAMPLES = [
         with_function=fixed_regime,
     ),
     Example(
+        # The default bound goes by the number of subjects, which copies of them would change.
         estimator=jc.TMLE(
-            outcome="x + a", propensity=["x", "x + lag(a)"], regime=regimes(), range=(-10, 30)
+            outcome="x + a",
+            propensity=["x", "x + lag(a)"],
+            regime=regimes(),
+            range=(-10, 30),
+            bound=0.002,
         ),
         study=COHORT,
         keywords_in=lambda units: {"range": (units.outcome(-10), units.outcome(30))},

@@ -49,12 +49,12 @@ def test_at_is_the_fit_with_that_horizon(example, data):
         fit = usual(example)
     found = attempt(fit.at, time)
     assert_alike(found, direct if refused(direct) else direct._of_risks)
-    if not refused(found) and not refused(curve := attempt(fit.curve, times=[time])):
+    if not refused(found) and not refused(curve := attempt(fit.sandwich().curve, times=[time])):
         if curve.table.empty:  # no regression was fitted for a time after the horizon
             assert curve.notes and time > first
             return
         table = curve.table.set_index("parameter")[["estimate", "se"]]
-        assert_agree(table, results(found))
+        assert_agree(table, results(found.sandwich()))  # a curve borrows its horizon's correction
 
 
 def in_both_layouts(example):
