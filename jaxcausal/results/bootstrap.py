@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxcausal.results import display
 from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.inference import checked_count, checked_draws, checked_level
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings, controls
 from jaxcausal.results.provenance import Provenance
 
@@ -68,6 +69,7 @@ class Bootstrap:
     warnings: tuple[JaxCausalWarning, ...] = ()
     _meanings: Meanings = dataclasses.field(default_factory=dict)
     _provenance: Provenance | None = None
+    _score_limits: Mapping[str, Interval] = dataclasses.field(default_factory=dict)  # the fit's
 
     @classmethod
     def run(
@@ -85,9 +87,12 @@ class Bootstrap:
         return self.draws.std().rename("se")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals."""
+        """Percentile intervals. With few events, which resamples only repeat, the fit's own."""
         tail = (1 - checked_level(level)) / 2
-        return self.draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+        table = self.draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+        for name, interval in self._score_limits.items():
+            table.loc[name] = interval.limits(level)
+        return table
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         return pd.concat([self.params, self.se, self.conf_int(level)], axis=1)
@@ -107,10 +112,12 @@ class Bootstrap:
             draws=pd.DataFrame(draws, self.draws.index, names)[solved],
             failed=self.failed + int((~solved).sum()),
             _meanings=contrast.meanings,
+            _score_limits={},
         )
 
     def __repr__(self) -> str:
         lines = [*controls(self._meanings), *(f"Warning: {x}" for x in self.warnings)]
+        lines += [f"Interval of {name}: {x.method}." for name, x in self._score_limits.items()]
         table = "\n".join([display.table_text(self.summary()), *lines])
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 

@@ -317,10 +317,15 @@ class Comparison:
         """Draw one row, and return its label."""
         fit: Any = self.fits.get(name)
         ends = row[["lower", "upper"]].to_numpy(float)
-        if np.isfinite(ends).all():
-            ax.plot(ends, [y, y], color=plots.BLUE, linewidth=1.6)
+        if ends[0] <= ends[1]:
+            shown = np.where(np.isfinite(ends), ends, row["estimate"])
+            ax.plot(shown, [y, y], color=plots.BLUE, linewidth=1.6)
+            for side in np.flatnonzero(np.isinf(ends)):  # an arrow to the edge
+                arrow = {"arrowstyle": "->", "color": plots.BLUE, "linewidth": 1.6, "shrinkA": 0}
+                edge = ax.get_yaxis_transform()
+                ax.annotate("", (side, y), (shown[side], y), edge, "data", arrowprops=arrow)
         else:
-            words = row["remark"] or "unbounded interval"
+            words = row["remark"] or "empty interval"
             style: dict[str, Any] = {"color": plots.GREY, "fontsize": 8, "style": "italic"}
             ax.text(
                 0.01,

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxcausal.errors import IdentificationError
 from jaxcausal.keywords import Better
 from jaxcausal.results.analysis import Map
 from jaxcausal.results.meanings import Meaning, Meanings, Role, from_name, opposite
@@ -51,6 +52,11 @@ def contrast_meanings(
         if meaning.role != "outcome" and (of_ratios or not linear):
             null = float((nulls_of_coefficients if coefficients[used].all() else nulls)[i])
             null = null if np.isfinite(null) else np.nan
+        if abs(nulls[i] - 1) < 1e-9 and abs(values[i]) < 1e-9 and not linear:
+            raise IdentificationError(
+                f"{name} is a ratio that comes out as 0, as when an arm has no events, so it has "
+                "no interval on the log scale. Use the difference."
+            )
         is_ratio = abs(null - 1) < 1e-9 and values[i] > 0
         sides = _through_differences(slopes, meanings)
         found[name] = dataclasses.replace(

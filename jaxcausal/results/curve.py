@@ -86,6 +86,7 @@ class Curve:
             names = [known_parameter(self._meanings, name) for name in named]
         if survival and not set(names) <= set(self._timelines):
             raise SpecificationError("survival=True draws one minus a risk, so it needs risks.")
+        band = band and bool(self.table["band_lower"].notna().any())
         style = curve_plots.CurveStyle(self._time, self.level, survival, band, at_risk)
         meanings = {name: self._meanings[name] for name in names}
         return curve_plots.draw(self.table, meanings, self._timelines, style, ax)

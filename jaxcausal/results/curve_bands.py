@@ -94,7 +94,7 @@ def limits(
         _score_limits(table, trajectory.followed, rule)
         _widen_risk(table, trajectory, early, late, rule.level)
     elif len(sides) == 2 and trajectory.events is not None:
-        _widen_difference(table, sides[0], sides[1], early | late)
+        _widen_difference(table, sides[0], sides[1], late | (trajectory.events < FEW_EVENTS))
     else:
         table["band_lower"][early | late] = table["band_upper"][early | late] = np.nan
     for i, interval in trajectory.intervals.items():
@@ -187,6 +187,5 @@ def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.nda
 
     table["lower"][few] = table["estimate"][few] - reach(one["lower"], other["upper"])
     table["upper"][few] = table["estimate"][few] + reach(one["upper"], other["lower"])
-    wide = tails | (above["estimate"] < few_events.NONE) | (below["estimate"] < few_events.NONE)
-    table["band_lower"][wide] = above["band_lower"][wide] - below["band_upper"][wide]
-    table["band_upper"][wide] = above["band_upper"][wide] - below["band_lower"][wide]
+    table["band_lower"][tails] = above["band_lower"][tails] - below["band_upper"][tails]
+    table["band_upper"][tails] = above["band_upper"][tails] - below["band_lower"][tails]

@@ -220,8 +220,13 @@ class Fit(Estimates):
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
         result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
+        few = choice.of_few_events(self) if self._analysis.smooth else {}
         return dataclasses.replace(
-            result, warnings=self.warnings, _meanings=self._meanings, _provenance=self._provenance
+            result,
+            warnings=self.warnings,
+            _meanings=self._meanings,
+            _provenance=self._provenance,
+            _score_limits=few,
         )
 
     def jackknife(self, *, progress: bool | None = None) -> Self:

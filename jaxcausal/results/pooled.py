@@ -21,6 +21,10 @@ from jaxcausal.results.curve import Curve
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.inference import Test
+from jaxcausal.results.intervals import choice
+from jaxcausal.results.intervals.base import Interval, WaldInterval
+from jaxcausal.results.intervals.imputed import ImputedInterval
+from jaxcausal.results.intervals.percentile import PercentileInterval
 from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.pooled_curve import pooled_curve
@@ -30,6 +34,7 @@ from jaxcausal.results.rubins_rules import (
     pooled_statistics,
     pooled_wald,
 )
+from jaxcausal.results.scales import Scale
 
 
 class Pooled(Estimates):
@@ -38,6 +43,7 @@ class Pooled(Estimates):
     _bounded = Fit._bounded  # none
     _pool_alike: Callable[[list[Any]], Pooled]  # with the options of the call that gave this
     _contrasts: tuple[ContrastFunction, ...] = ()  # taken in turn, after pooling
+    _contrast_of: tuple[Pooled, Contrast] | None = None
 
     def __init__(
         self,
@@ -85,7 +91,27 @@ class Pooled(Estimates):
         covariances = jacobian @ self._covariances @ jacobian.T
         result = Pooled(self.fits, contrast.labels, values, covariances, df)
         result._pool_alike, result._contrasts = self._pool_alike, (*self._contrasts, snapshot(fn))
+        result._contrast_of = self, contrast
         return result._with_meanings(contrast.meanings)
+
+    def _own_intervals(self) -> dict[str, Interval]:
+        """Where a fit has score limits or inverts a test, its standard error says too little."""
+        if self._contrast_of is not None:
+            source, contrast = self._contrast_of
+            return choice.of_contrast(source, source._own_intervals(), contrast)
+        if any(not isinstance(fit, Estimates) or fit._covariance is None for fit in self.fits):
+            return {}
+        fits: Sequence[Any] = self.fits
+        spread, found = np.sqrt(np.diag(between_variance(self._each))), dict[str, Interval]()
+        for (name, own), value, se in zip(
+            self._meanings.items(), self._values, spread, strict=True
+        ):
+            each = [fit._intervals[name] for fit in fits]
+            if not all(isinstance(x, WaldInterval | PercentileInterval) for x in each):
+                scale: Scale = "log" if own.scale == "log" else "identity"
+                between = WaldInterval(value, se, len(fits) - 1, scale)
+                found[name] = ImputedInterval(value, each, between)
+        return found
 
     def at(self, time: Time, **options: int) -> Pooled:
         """Each fit's `at`, pooled."""
@@ -119,6 +145,8 @@ class Pooled(Estimates):
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The pooled F test that the named parameters (by default every psi) are zero."""
         names = self._tested(parameters)
+        if self._own_intervals().keys() & set(names):
+            return super().test(names)
         chosen = [self._names.index(name) for name in names]
         return pooled_wald(
             self._test_title(names),
@@ -148,6 +176,7 @@ class Pooled(Estimates):
         ]
         if any(fit._covariance is None for fit in fits):
             notes.append("The variance within each imputation is that of a bootstrap.")
+        notes += choice.named_methods(self)
         warnings = [
             f"[imputation {i + 1}] {warning}"
             for i, fit in enumerate(self.fits)

@@ -16,6 +16,7 @@ from jaxcausal.results.rubins_rules import barnard_rubin
 if TYPE_CHECKING:
     from jaxcausal.results.pooled import Pooled
 
+COLUMNS = ["estimate", "se", "lower", "upper"]
 NO_BAND = "The curve is pooled at each time alone, so it has no simultaneous band."
 
 
@@ -25,7 +26,7 @@ def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
     steps = any(not timeline.discrete for timeline in result._timelines.values())
     for name, meaning in result._meanings.items():
         each = [x.table[x.table["parameter"] == name].set_index("time") for x in curves]
-        times, values, errors = _aligned(each, steps)
+        times, (values, errors, lowers, uppers) = _aligned(each, steps)
         between = (1 + 1 / len(curves)) * values.var(axis=0, ddof=1)
         total, estimate = (errors**2).mean(axis=0) + between, values.mean(axis=0)
         complete = dict(zip(pooled._names, pooled._complete_df, strict=True)).get(name, np.inf)
@@ -33,6 +34,8 @@ def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
         df = barnard_rubin(share, len(curves), np.full(len(times), complete))
         reach = inference.critical(result.level, df) * se
         lower, upper = scales.intervals([meaning.scale] * len(times), estimate, reach)
+        if meaning.scale != "log":  # with few events, a curve's own limits outreach its errors
+            lower, upper = np.minimum(lower, lowers.mean(0)), np.maximum(upper, uppers.mean(0))
         found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         tables.append(pd.DataFrame({"time": times, "parameter": name, **found}))
     result.table = pd.concat(tables, ignore_index=True).reindex(columns=result.table.columns)
@@ -41,8 +44,8 @@ def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
     return result
 
 
-def _aligned(each: list[pd.DataFrame], steps: bool) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """The times that all reach, and the estimates and standard errors as imputations by times.
+def _aligned(each: list[pd.DataFrame], steps: bool) -> tuple[pd.Index, np.ndarray]:
+    """The times that all reach, and the estimates, errors and limits as imputations by times.
 
     With `steps` each is a function of continuous time, which is 0 before its first time.
     """
@@ -52,8 +55,7 @@ def _aligned(each: list[pd.DataFrame], steps: bool) -> tuple[pd.Index, np.ndarra
     if steps:
         times = times[times <= np.min([table.index.max() for table in each])]
     tables = [
-        table[["estimate", "se"]].reindex(times, method="ffill" if steps else None, fill_value=0.0)
+        table[COLUMNS].reindex(times, method="ffill" if steps else None, fill_value=0.0)
         for table in each
     ]
-    values, errors = np.array(tables, float).transpose(2, 0, 1)
-    return times, values, errors
+    return times, np.array(tables, float).transpose(2, 0, 1)

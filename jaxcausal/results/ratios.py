@@ -19,6 +19,7 @@ from jaxcausal.results.meanings import Meaning, Meanings
 from jaxcausal.results.timeline import RiskModel
 
 NEGLIGIBLE = 1e-10  # one side of a ratio, relative to the other
+OTHERS = " For the ratios of the others, fit again without that arm or regime."
 
 
 class Pair(NamedTuple):
@@ -50,7 +51,7 @@ def ratios(analysis: Analysis, pairs: list[Pair], values: np.ndarray) -> Analysi
     ):
         raise IdentificationError(
             f"A ratio needs two positive quantities, but {analysis.labels[i]} is {values[i]:.3g}. "
-            "Use the difference."
+            f"Use the difference.{OTHERS * (len(pairs) > 1)}"
         )
 
     def divide(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +119,7 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair], *, beyond: bool) -> Ana
         raise IdentificationError(
             f"A hazard ratio needs events on both sides while both have subjects at risk, and "
             f"{sides} do not have them. Use the difference of the risks."
+            f"{OTHERS * (len(pairs) > 1)}"
         )
     return result
 

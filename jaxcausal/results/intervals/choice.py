@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcausal.results.analysis import Analysis
+from jaxcausal.results.contrasts import Contrast
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
+from jaxcausal.results.intervals.inverted import InvertedInterval
 from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
 
@@ -25,9 +28,13 @@ def in_place_of_wald(fit: Fit) -> dict[str, Interval]:
     """By label, for those whose Wald interval would fail."""
     if not fit._analysis.smooth:
         return fit._by_tests()
+    return of_few_events(fit) | _from_tests(fit)
+
+
+def of_few_events(fit: Fit) -> dict[str, Interval]:
     scales = scales_of(fit._meanings)
     found = few_events.intervals(fit._analysis, fit._inferred, scales, fit._risks_at)
-    return {fit._names[i]: x for i, x in found.items()} | _from_tests(fit)
+    return {fit._names[i]: x for i, x in found.items()}
 
 
 def _from_tests(fit: Fit) -> dict[str, Interval]:
@@ -43,14 +50,21 @@ def _from_tests(fit: Fit) -> dict[str, Interval]:
     if fit._contrast_of is None:
         return fit._by_tests()
     source, contrast = fit._contrast_of
-    if not (tested := _from_tests(source)):
+    return of_contrast(source, _from_tests(source), contrast)
+
+
+def of_contrast(
+    source: Estimates, names: Collection[str], contrast: Contrast
+) -> dict[str, Interval]:
+    """For the values of a contrast that read any of these parameters, from their limits."""
+    if not names:
         return {}
     inputs, covariance = list(source._intervals.values()), source.cov.to_numpy()
-    slopes = zip(fit._meanings.items(), contrast.evaluate(source._values)[1], strict=True)
+    slopes = zip(contrast.meanings.items(), contrast.evaluate(source._values)[1], strict=True)
     return {
         name: CombinedInterval(inputs, component(contrast.evaluate, i), row, covariance, own.scale)
         for i, ((name, own), row) in enumerate(slopes)
-        if row[np.isin(source._names, list(tested))].any()
+        if row[np.isin(source._names, list(names))].any()
     }
 
 
@@ -89,7 +103,17 @@ def described(fit: Fit) -> list[str]:
             "The sample is too small or uneven for the plain sandwich(), so the most influential "
             f"{'clusters' if clusters else 'subjects'} were left out in turn. The limits are t."
         )
+    return lines + named_methods(fit)
+
+
+def named_methods(result: Estimates) -> list[str]:
+    """Which intervals are not Wald's, and any gaps in them."""
     by_method: dict[str, list[str]] = {}
-    for name, interval in fit._intervals.items():
+    gaps = []
+    for name, interval in result._intervals.items():
         by_method.setdefault(interval.method, []).append(name)
-    return lines + [f"Interval of {', '.join(x)}: {how}." for how, x in by_method.items() if how]
+        if isinstance(interval, InvertedInterval):
+            pieces = interval.confidence_set(name, 0.95, None).intervals
+            shown = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in pieces)
+            gaps += [f"The 95% interval of {name} has a gap: it is {shown}."] * (len(pieces) > 1)
+    return [f"Interval of {', '.join(x)}: {how}." for how, x in by_method.items() if how] + gaps

@@ -108,7 +108,10 @@ def intervals(
     def df(slopes: np.ndarray) -> float:
         return _between_clusters(analysis, [targets[i] for i in np.flatnonzero(slopes)])
 
-    return of_functions(found.basic, proportions, analysis.reported, scales, df)
+    clustered = analysis.subjects.sample.unit_count < np.count_nonzero(analysis.subjects.weights)
+    return of_functions(
+        found.basic, proportions, analysis.reported, scales, df if clustered else None
+    )
 
 
 def of_functions(
@@ -116,18 +119,23 @@ def of_functions(
     proportions: Mapping[int, Proportion],
     reported: Map,
     scales: Sequence[Scale],
-    df: Callable[[np.ndarray], float],
+    df: Callable[[np.ndarray], float] | None,
 ) -> dict[int, Interval]:
-    """By position among the `reported`. `df` gives those of its score limits, from its slopes.
+    """By position among the `reported`. With clusters, `df` gives theirs from its slopes.
 
-    A score limit allows for a binomial variance being estimated, so only clusters make them finite.
+    Without, a score limit needs none, since it allows for a binomial variance being estimated.
     """
     inputs: list[Interval] = list(map(WaldInterval, basic.values, basic.se, basic.df))
     few: dict[int, ScoreInterval] = {}
+    covariance = basic.covariance.copy()
     for i, ((low, high), followed) in proportions.items():
         share, se = (basic.values[i] - low) / (high - low), basic.se[i] / (high - low)
         flat = is_flat(share, se)
         size = followed() if flat else share * (1 - share) / se**2
+        if flat:  # what is left of its correlations is rounding
+            covariance[i] = covariance[:, i] = 0.0
+        elif df is not None and has_few(share, plain := min(size, followed())):
+            size = plain  # clusters that happen to be alike add no precision
         inputs[i] = own = ScoreInterval(basic.values[i], (low, high), size, basic.df[i])
         if flat or has_few(share, size):
             few[i] = own
@@ -135,9 +143,9 @@ def of_functions(
     for k, slopes in enumerate(reported(basic.values)[1] if few else ()):
         if slopes[list(few)].any():
             for i, own in few.items():
-                inputs[i] = dataclasses.replace(own, df=df(slopes))
+                inputs[i] = dataclasses.replace(own, df=np.inf if df is None else df(slopes))
             function = component(reported, k)
-            result[k] = FewEventsInterval(inputs, function, slopes, basic.covariance, scales[k])
+            result[k] = FewEventsInterval(inputs, function, slopes, covariance, scales[k])
     return result
 
 
@@ -152,8 +160,6 @@ def _members(analysis: Analysis, part: Part, label: Label) -> np.ndarray:
 def _between_clusters(analysis: Analysis, targets: Sequence[tuple[Part, Label]]) -> float:
     """The degrees of freedom among the clusters that inform these targets."""
     sample = analysis.subjects.sample
-    if sample.clusters is None:
-        return np.inf
     members = np.concatenate([x.members[_members(analysis, x, label)] for x, label in targets])
     counts = [np.isin(group, sample.units[members]).sum() for group in sample.groups]
     return float(max(sum(count - 1 for count in counts if count), 1))

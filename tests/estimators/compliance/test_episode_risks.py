@@ -64,8 +64,10 @@ def test_aalen_johansen_matches_survival(reference, cause, other):
     known, frame = reference["aalen_johansen"], reference.frame("mgus2")
     frame["time"] = frame["ptime"].where(frame["pstat"] == 1, frame["futime"])
     frame["progression"], frame["death"] = frame["pstat"], frame["death"] * (1 - frame["pstat"])
-    fit = jc.ITT(horizon=240).fit(
-        jc.Episodes(frame, stop="time", event=cause, competing=other, arm="sex")
+    fit = (
+        jc.ITT(horizon=240)
+        .fit(jc.Episodes(frame, stop="time", event=cause, competing=other, arm="sex"))
+        .sandwich()
     )
     curve, mean = fit.curve(times=known["time"]), fit.rmst()
     for arm, name in (("F", "arm0"), ("M", "arm1")):
@@ -97,7 +99,11 @@ def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
 @pytest.mark.slow
 def test_weights_from_cox_models_match_a_direct_computation():
     study = studies.progression(150)
-    fit = jc.IPCW(propensity="x", censoring="x", timing="continuous", horizon=2).fit(study.data())
+    fit = (
+        jc.IPCW(propensity="x", censoring="x", timing="continuous", horizon=2)
+        .fit(study.data())
+        .sandwich()
+    )
     frame = study.frame
     following = frame.groupby("id")["a"].shift(-1)
     frame = frame.assign(

@@ -63,12 +63,12 @@ def test_recovers_the_truth_where_regression_on_dose_does_not():
 def test_equals_two_stage_least_squares(study, fit):
     model = two_stage(study.frame)
     robust, plain = model.fit(cov_type="robust"), model.fit(cov_type="unadjusted", debiased=True)
-    assert_equals_peer(fit, robust)
+    assert_equals_peer(fit.sandwich(), robust)
     classical = fit.classical()
     assert_equals_peer(classical, plain)
     np.testing.assert_allclose(classical.conf_int()[:2], plain.conf_int()[-2:])
     contrast = np.array([0, 0, 0, -1.0, 1])
-    for ours, peer in ((fit, robust), (classical, plain)):
+    for ours, peer in ((fit.sandwich(), robust), (classical, plain)):
         assert ours.params["difference"] == pytest.approx(contrast @ peer.params)
         assert ours.se["difference"] ** 2 == pytest.approx(contrast @ peer.cov @ contrast)
         joint = peer.wald_test(np.eye(5)[3:], np.zeros(2))
@@ -123,7 +123,7 @@ def test_stacked_variance_counts_the_first_stage_and_the_censoring_model():
     start = np.r_[np.ones(1), np.zeros(5), np.linalg.lstsq(v, z)[0].ravel(), -8, -5, 20, 2, 1]
     theta, se = stacked_sandwich(equations, start)
     np.testing.assert_allclose(fit.params[PSI], theta[18:20], rtol=1e-7)
-    np.testing.assert_allclose(fit.se[PSI], se[18:20], rtol=1e-5)
+    np.testing.assert_allclose(fit.sandwich().se[PSI], se[18:20], rtol=1e-5)
     assert_recovers(fit, study.truth)
     with pytest.raises(jc.DataError, match="censoring="):
         SIMPLE.fit(study.data())
@@ -168,7 +168,7 @@ def test_variance_weights(study):
     squares, x = two_stage(frame).fit().resids.to_numpy() ** 2, matrices(frame)[1][:, :2]
     theta, _ = stacked_sandwich(lambda t: x * (squares - np.exp(x @ t))[:, None], [4.0, 1.0])
     peer = two_stage(frame, weights=np.exp(-x @ theta))
-    assert_equals_peer(fit, peer.fit(cov_type="robust"))
+    assert_equals_peer(fit.sandwich(), peer.fit(cov_type="robust"))
     assert_equals_peer(fit.classical(), peer.fit(cov_type="unadjusted", debiased=True))
     assert fit.se["difference"] < SIMPLE.fit(panel(frame)).se["difference"]
 
@@ -179,7 +179,7 @@ def curved(psi, row):
 
 def test_a_function_is_a_reparametrised_formula(study):
     spec = jc.TwoActiveSMM(exposure=curved, covariates="x1 + x2", start={"log_size": 1.0})
-    fit = spec.fit(study.data())
+    fit = spec.fit(study.data()).sandwich()
     peer = two_stage(study.frame, matrices(study.frame)[2] ** 2).fit(cov_type="robust")
     psi, se = peer.params.to_numpy()[-2:], peer.std_errors.to_numpy()[-2:]
     np.testing.assert_allclose(fit.params, [*np.log(-psi), psi[1] - psi[0]], rtol=1e-7)
@@ -250,14 +250,14 @@ def test_benefit_is_the_difference_in_expected_effects(study, fit):
 def test_proportional_exposures_warn_and_leave_one_contrast():
     study = two_active_trial(250, separation=0, ratio=0.6)
     with pytest.warns(jc.IdentificationWarning, match=r"psi\[A, dose\] - k psi\[B, dose\] = "):
-        fit = SIMPLE.fit(study.data())
+        fit = SIMPLE.fit(study.data()).sandwich()
     found = fit.identification()
     assert found.weak
     assert found.cosine > 0.99
     assert found.contrast.params.iloc[0] == pytest.approx(fit.params[PSI] @ [1, -found.k])
     assert_recovers(found.contrast, {"psi[A, dose] - k psi[B, dose]": -8 + 0.6 * 5, "k": 0.6})
     alone = jc.TwoActiveSMM(exposure={"A": "dose", "B": None}, covariates="x1 + x2", stacked=True)
-    alone = alone.fit(study.data())
+    alone = alone.fit(study.data()).sandwich()
     assert alone.params.iloc[0] == pytest.approx(found.contrast.params.iloc[0])
     assert alone.se.iloc[0] == pytest.approx(found.contrast.se.iloc[0])
 

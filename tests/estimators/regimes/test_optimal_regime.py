@@ -161,7 +161,7 @@ def test_the_interval_holds_where_walds_fails():
     covered = []
     for seed in range(100):
         fit = MODEL.fit(jc.simulate.decision_study(400, periods=4, psi=(0, 0), seed=seed).data())
-        lower, upper = fit.conf_int().loc["mean"]
+        lower, upper = fit.sandwich().conf_int().loc["mean"]
         covered.append([lower <= 10 <= upper, 10 in fit.confidence_set(draws=40)])
     wald, projection = np.mean(covered, axis=0)
     assert wald < 0.85 and projection >= 0.95

@@ -77,5 +77,6 @@ def test_a_randomised_start_is_not_a_change_in_continuous_time():
 @pytest.mark.slow
 def test_wald_against_score_on_the_stanford_data(reference):
     data = episodes(reference.frame("heart"), treatment="transplant", end="end")
-    with pytest.warns(jc.IdentificationWarning, match="score test gives p = 0.11"):
-        jc.SNFTM(propensity="age + year + surgery", censoring="1").fit(data)
+    fit = jc.SNFTM(propensity="age + year + surgery", censoring="1").fit(data)
+    assert fit.sandwich().score_test().p_value == pytest.approx(0.11, abs=0.005)
+    assert fit.sandwich().summary()["p_value"].item() < 0.01 < 0.1 < fit.summary()["p_value"].item()

@@ -108,3 +108,30 @@ def test_a_curve_passes_through_the_fit_and_near_its_other_times():
 def test_counterfactual_risks_before_the_first_event():
     fit = jc.RPSFTM().fit(jc.simulate.switching_trial(160).data()).at(1e-9, draws=20)
     np.testing.assert_allclose(fit.conf_int().iloc[0], proportion_confint(0, 160, method="wilson"))
+
+
+def test_pooling_and_the_bootstrap_keep_the_score_limits():
+    fit = itt([5, 0])
+    np.testing.assert_allclose(jc.pool([fit] * 3).conf_int(), fit.conf_int(), atol=1e-12)
+    np.testing.assert_allclose(fit.bootstrap(20).conf_int(), fit.conf_int())
+    pooled = jc.pool([itt([count, 0]) for count in (1, 4, 2)])
+    assert 0 < pooled.conf_int().loc["mean[0]", "lower"] < 0.02
+    doubled = pooled.contrast(lambda p: 2 * p["mean[1]"]).conf_int().iloc[0]
+    np.testing.assert_allclose(doubled, 2 * fit.conf_int().loc["mean[1]"])
+
+
+def test_a_covariate_of_pure_noise_lends_an_arm_without_events_no_precision():
+    frame = trial([2, 0], 35).assign(x=np.random.default_rng(0).normal(size=70))
+    fit = jc.ITT(covariates="x").fit(jc.Panel(frame, outcome="y", arm="arm", control=0))
+    assert fit.summary().loc["difference", "p_value"] > 0.15
+
+
+def test_clusters_that_happen_to_be_alike_add_no_precision():
+    frame = trial([7], 36).assign(site=np.arange(36) % 3)
+    fit = jc.ITT().fit(jc.Panel(frame, outcome="y", cluster="site"))
+    assert fit.conf_int().loc["mean", "upper"] > proportion_confint(7, 36, method="wilson")[1]
+
+
+def test_a_ratio_of_zero_is_refused():
+    with pytest.raises(jc.IdentificationError, match="comes out as 0"):
+        itt([7, 0]).contrast(lambda p: p["mean[1]"] / p["mean[0]"])

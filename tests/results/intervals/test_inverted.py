@@ -42,6 +42,8 @@ def test_what_is_made_from_psi_follows_its_limits(middling):
 def test_a_useless_instrument_limits_nothing():
     _, fit = instrumented(0.0)
     assert np.isinf(fit.conf_int()).all(axis=None)
+    assert np.isinf(jc.pool([fit, fit]).conf_int()).all(axis=None)
+    assert len(jc.compare({"it": fit}).plot().texts) == 2  # an arrow to each edge
     assert not fit.equivalence(1000, PSI).equivalent
     with pytest.raises(jc.IdentificationError, match="no limit"):
         fit.posterior(draws=20)

@@ -6,6 +6,7 @@ import functools
 import types
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import SpecificationError
@@ -39,7 +40,11 @@ class CounterfactualResult(ResampledFit):
         basic = Estimated(self._values[own], self.cov.to_numpy()[own, own], self._df[own])
         scales, df = scales_of(self._meanings), float(self._df.min())
         found = few_events.of_functions(
-            basic, self._proportions, lambda x: (matrix @ x, matrix), scales, lambda _: df
+            basic,
+            self._proportions,
+            lambda x: (matrix @ x, matrix),
+            scales,
+            None if np.isinf(df) else lambda _: df,
         )
         return {self._names[i]: x for i, x in found.items()}
 
