@@ -160,7 +160,10 @@ def _never_taken(
     cohort, name = support.cohort, support.cohort.coding.name(level)
     taken, periods = cohort.coded == level, np.arange(len(cohort.periods))
     rate = cohort.by_period(taken) / np.maximum(cohort.by_period(cohort.present), 1)
-    if not cohort.any(rows & taken) and cohort.by_period(rows) @ rate >= FEWEST_EXPECTED:
+    had = rows & taken
+    if support.subgroup is not None:  # those with another first treatment may stand for it
+        had[:, 0] |= support.counted[:, 0] & taken[:, 0]
+    if not cohort.any(had) and cohort.by_period(rows) @ rate >= FEWEST_EXPECTED:
         cells = rows
         reason = (
             f"The regime asks for treatment {name} in {cohort.count(rows)} rows{cohort.place} "

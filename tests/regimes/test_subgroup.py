@@ -127,3 +127,14 @@ def test_the_outcome_model_must_read_it_and_arms_cannot_be_compared_among_the_tr
     with pytest.raises(jc.SpecificationError, match="follows randomisation"):
         jc.IPW(**TREATED).fit(jc.Panel(frame, **study.roles, arm="sex"))
     assert not built(jc.IPW(**TREATED), jc.Panel(frame.query("sex == 1"), **study.roles))
+
+
+def test_the_treated_stand_for_the_untreated():
+    generator = np.random.default_rng(0)
+    x = generator.integers(2, size=400)
+    a = (generator.random(400) < 0.3 + 0.4 * x) * 1
+    frame = pd.DataFrame({"x": x, "a": a, "y": x + a + generator.normal(size=400)})
+    data = jc.Panel(frame, outcome="y", treatment="a")
+    fit = jc.IPW(regime=1, propensity="x", among="a == 0").fit(data)
+    treated = frame[a == 1].groupby("x")["y"].mean()
+    assert fit.params["mean"] == pytest.approx(treated[x[a == 0]].mean())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +19,7 @@ from jaxcausal.errors import PositivityWarning, SpecificationError, nearest
 from jaxcausal.estimators.regimes.msm_fit import TreatmentHistory
 from jaxcausal.estimators.survival.weighted_cox import CoxRisk, WeightedCox
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Level, Time
 from jaxcausal.processes.episode_events import timeline_of
 from jaxcausal.regimes.episode_support import levels_by_period, support_on_rows
 from jaxcausal.results import risk_window
@@ -79,6 +80,12 @@ class CoxMSMFit(FitOverTime):
         )
         result._better, slopes = self._better, np.outer(result.params, result.params)
         return result._with_variance(self._variance, slopes * self.cov.to_numpy(), self._df)
+
+    def at(self, time: Time) -> FitOverTime:
+        """The risks through a time, as if that had been the `horizon`."""
+        moved = copy.copy(self)  # no coefficient depends on it
+        moved.estimator = dataclasses.replace(self.estimator, horizon=time)
+        return moved._of_risks
 
     def predict(
         self,

@@ -77,6 +77,7 @@ def fits_each_arm_alone(example):
 
 
 @for_each_example("further arm", compiles=True, where=fits_each_arm_alone)
+@may_warn  # of thin support in the further arm
 @drawn
 def test_a_further_arm_leaves_the_others_as_they_were(example, data):
     frame, roles = example.study.frame, example.study.roles

@@ -137,7 +137,7 @@ def test_in_one_period_the_treated_get_what_iterated_regressions_give():
     shared = {"outcome": "x * a", "among": "a == 1"}
     regimes = {"never": 0, "natural": jc.ModifiedRegime("a")}
     ice = jc.ICE(**shared, regime=regimes).fit(data)
-    expected = {"estimate": ice.params, "se": ice.se}
+    expected = {"estimate": ice.params, "se": ice.sandwich().se}
     assert_matches(jc.GFormula(**shared, regime=regimes).fit(data), ice.params.index, expected)
 
 

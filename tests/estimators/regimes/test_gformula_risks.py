@@ -369,4 +369,6 @@ def test_regimes_solve_their_models_once_only_if_they_share_them(monkeypatch, ou
     both = estimator(regime={"never": 0, "always": 1}).fit(data)
     assert len(calls) == solves
     assert both.params["risk[always]"] == pytest.approx(alone.params["risk"], rel=1e-12)
-    assert both.se["risk[always]"] == pytest.approx(alone.se["risk"], rel=1e-12)
+    assert both.sandwich().se["risk[always]"] == pytest.approx(
+        alone.sandwich().se["risk"], rel=1e-12
+    )

@@ -395,7 +395,7 @@ def test_the_effect_among_the_treated_has_the_usual_score():
     }
     for kind, rtol in ((jc.DoublyRobust, 1e-7), (jc.TMLE, 0.02)):
         fit = kind(among="a == 1", folds="fold", **keywords).fit(data)
-        np.testing.assert_allclose([*fit.params, *fit.se], [score.mean(), se], rtol)
+        np.testing.assert_allclose([*fit.params, *fit.sandwich().se], [score.mean(), se], rtol)
 
 
 @slow

@@ -61,7 +61,7 @@ def test_predictions_for_a_history(study, fit):
             "gap": 2 * p["beta[cum(a)]"],
         }
     )
-    entry = {"estimate": expected.params, "se": expected.se}
+    entry = {"estimate": expected.params, "se": expected.sandwich().se}
     assert_matches(predicted, ["mean[always]", "difference"], entry)
     with pytest.raises(jc.SpecificationError, match="3 periods"):
         fit.predict([0, 1])

@@ -230,7 +230,7 @@ def test_thin_support_warns(small):
     data = jc.Panel(frame[~frame["id"].isin(always[4:])], **small.roles)
     with pytest.warns(jc.JaxCausalWarning) as caught:
         jc.IPW(regime=1, propensity=PROPENSITY).fit(data)
-    assert {w.category for w in caught} == {jc.PositivityWarning, jc.ModelWarning}
+    assert {w.category for w in caught} == {jc.PositivityWarning, jc.ModelWarning, jc.DataWarning}
     with pytest.raises(jc.IdentificationError, match="Nobody follows the regime to the end"):
         jc.IPW(regime=1, propensity="x").fit(
             jc.Panel(frame[~frame["id"].isin(always)], **small.roles)

@@ -185,7 +185,9 @@ def cohort_with_every_ending():
 def test_curves_and_influence_match_the_expansion_written_out(options):
     frame = cohort_with_every_ending()
     data = jc.Panel(frame, **SMALL.roles, competing="d")
-    fit = jc.SequentialTrials(eligible="eligible", censoring="x + a", **options).fit(data)
+    fit = (
+        jc.SequentialTrials(eligible="eligible", censoring="x + a", **options).fit(data).sandwich()
+    )
     long = expanded(frame, "propensity" in options, options.get("max_followup", 4) + 1)
     risks, table = by_hand(frame, long, options), fit.curve().table
     for label, risk in zip(fit.params.index, risks, strict=False):
@@ -237,7 +239,7 @@ def test_finds_no_effect_where_immortal_time_shows_one():
 @pytest.mark.slow
 def test_a_long_curve_takes_few_passes_and_agrees_with_each_time():
     frame = jc.simulate.registry_cohort(3000, periods=20).frame
-    fit = fitted(frame, outcome="a + bs(followup, df=3) + x")
+    fit = fitted(frame, outcome="a + bs(followup, df=3) + x").sandwich()
     part = fit._parts[0]
     assert 2 * part.model.directions(part.solution.roots) < 20
     table = fit.curve().table

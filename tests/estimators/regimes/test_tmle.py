@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 def assert_like_ltmle(fit, entry, rtol):
     """Its standard errors take the fitted models as known."""
     np.testing.assert_allclose(fit.params, np.array(entry["estimate"])[LTMLE_ORDER], atol=1e-6)
-    np.testing.assert_allclose(fit.se, np.array(entry["se"])[LTMLE_ORDER], rtol=rtol)
+    np.testing.assert_allclose(fit.sandwich().se, np.array(entry["se"])[LTMLE_ORDER], rtol=rtol)
 
 
 def test_matches_ltmle_for_an_event(reference):

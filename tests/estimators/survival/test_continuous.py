@@ -76,7 +76,7 @@ def test_it_is_the_limit_of_the_discrete_estimate():
 def test_doses_add_a_second_estimate():
     study = jc.simulate.continuous_trial(2000, doses=True, loss=0.2)
     fit = jc.ContinuousSNMM(hazard="x", dose="x", censoring="x").fit(study.data())
-    parts = list(fit.components().values())
+    parts = list(fit.sandwich().components().values())
     for each in (fit, *parts):
         assert_recovers(each, study.truth)
     estimates, precisions = np.array([(x.params[PSI], x.se[PSI] ** -2) for x in parts]).T

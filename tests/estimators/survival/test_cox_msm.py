@@ -70,7 +70,7 @@ def test_arm_terms_use_weights_by_arm():
     complete = jc.simulate.survival_cohort(1000).frame
     complete["arm"] = np.where(complete["id"] % 3, "a", "b")
     by_arm = fit.estimator.fit(jc.Episodes(complete, **study.roles, arm="arm"))
-    assert_same(by_arm, pooled.fit(jc.Episodes(complete, **study.roles)))
+    assert_same(by_arm.sandwich(), pooled.fit(jc.Episodes(complete, **study.roles)).sandwich())
 
 
 def test_the_hazard_ratio_keeps_the_jackknife():
