@@ -96,9 +96,11 @@ def test_curves_are_pooled_where_the_times_of_events_differ(tmp_path):
     text = "format = 1\n[data]\nimputation = 'm'\n" + "".join(
         f"{k} = {x!r}\n" for k, x in roles.items()
     )
-    plan = written(tmp_path, text + "[estimators.ITT]\nhorizon = 150\nhazard_ratio = true")
+    plan = written(
+        tmp_path, text + "[estimators.ITT]\nhorizon = 150\nhazard_ratio = true\nsandwich = true"
+    )
     curves = jc.run_plan(plan, data=pd.concat(copies), out=tmp_path / "out")["curves"]
-    fits = [jc.ITT(horizon=150).fit(jc.Episodes(copy, **roles)) for copy in copies]
+    fits = [jc.ITT(horizon=150).fit(jc.Episodes(copy, **roles)).sandwich() for copy in copies]
     for time in curves["time"].unique()[[100, 101, 120]]:
         expected = jc.pool([fit.at(time) for fit in fits]).summary()[["estimate", "se", "lower"]]
         np.testing.assert_allclose(

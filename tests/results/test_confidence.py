@@ -86,8 +86,10 @@ def test_a_joint_region_is_close_to_the_wald_ellipse(point_treatment):
 def test_tests_of_fit_hold_their_size_and_see_a_missing_term():
     estimator = jc.SNMM(propensity="C(time) + x")
 
-    def p_values(frame):
-        fit = estimator.fit(jc.Panel(frame, outcome="y", treatment="a", id="id", time="time"))
+    def p_values(frame, errors=lambda fit: fit):
+        fit = errors(
+            estimator.fit(jc.Panel(frame, outcome="y", treatment="a", id="id", time="time"))
+        )
         tests = fit.goodness_of_fit(blip="1 + time"), fit.overidentification_test("time")
         assert [test.df for test in tests] == [1, 1]
         return [test.p_value for test in tests]
@@ -96,4 +98,6 @@ def test_tests_of_fit_hold_their_size_and_see_a_missing_term():
     rejected = (np.array([p_values(frame) for frame in frames]) < 0.1).mean(axis=0)
     np.testing.assert_allclose(rejected, 0.1, atol=3.3 * 0.03)
     late = (frames[0]["a"] * frames[0]["time"]).groupby(frames[0]["id"]).transform("sum")
-    assert max(p_values(frames[0].assign(y=frames[0]["y"] + 5 * late))) < 1e-3
+    wrong = frames[0].assign(y=frames[0]["y"] + 5 * late)
+    assert max(p_values(wrong, jc.Fit.sandwich)) < 1e-3
+    assert max(p_values(wrong)) < 0.01  # t has longer tails

@@ -120,7 +120,7 @@ def test_falls_back_when_two_visits_are_never_seen_together():
     data = jc.Panel(frame, **STUDY.roles, gaps="missing")
     with pytest.warns(jc.ConvergenceWarning, match="fallback heterogeneous_toeplitz is used"):
         fit = jc.MMRM(covariates="base").fit(data)
-    assert "heterogeneous_toeplitz covariance" in repr(fit) and "errors: sandwich" in repr(fit)
+    assert "heterogeneous_toeplitz covariance" in repr(fit) and "sandwich through" in repr(fit)
     assert "fallback" in repr(fit.at(3))
     with pytest.raises(jc.JaxCausalError, match="nobody attended both"):
         jc.MMRM(covariates="base", fallback=[]).fit(data)
