@@ -108,7 +108,7 @@ def quadratic_form(values: np.ndarray, covariance: np.ndarray) -> float:
 
 def wald(name: str, values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -> Test:
     """The joint test that `values` estimate zero."""
-    statistic, size = quadratic_form(values, covariance), len(values)
+    statistic, size = quadratic_form(values, covariance) if values.any() else 0.0, len(values)
     if np.isnan(statistic):
         raise IdentificationError(
             f"{name}: some of the quantities tested are combinations of the others. Test fewer."
