@@ -20,6 +20,7 @@ UNITS_PER_TERM = 20  # with fewer, a regression's residuals are too small by a t
 ALL_LEFT_OUT = 24  # up to so many units in an arm: a large one may hide behind a small residual
 LEFT_OUT_EACH = 4  # in a larger arm: so many, and so many more for each quantity, up to that number
 HEAVY = 0.04  # the excess leverage at which unevenness counts twice what Satterthwaite's rule says
+MILD = 0.015  # the unevenness up to which that rule is enough, whatever the leverage
 FEWEST_DF = 3  # for unevenness alone; few units may give fewer
 NEGLIGIBLE = 1e-6  # a unit's share of the variance, relative to the largest
 REDUNDANT = 1e-11  # an eigenvalue of the correlations
@@ -34,14 +35,14 @@ class CorrectedArm(NamedTuple):
     )  # units by quantities. Their squares sum to the arm's share of the variance.
     leverage: float  # of the influential units, beyond the least of them
 
-    @property
-    def tail(self) -> float:
-        """What an excess of kurtosis adds to 1 / df: by Satterthwaite's rule, a half.
+    def doubt(self, unevenness: np.ndarray) -> np.ndarray:
+        """What an excess of the squared shares adds to 1 / df: by Satterthwaite's rule, half of it.
 
         Where some units have far more leverage than others, the weights have a long tail. Most
         samples lack its end, and so show too little kurtosis. The constants come from simulation.
         """
-        return float(np.clip((self.leverage / HEAVY) ** 2, 0.5, 2.5))
+        tail = np.clip((self.leverage / HEAVY) ** 2 - 0.5, 0.0, 3.0)
+        return unevenness / 2 + tail * np.maximum(unevenness - MILD, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Variance:
             shares, count = arm.changes**2 / variances, len(arm.changes)
             whole = shares.sum(axis=0) ** 2
             normal += whole / (count - 1)
-            excess += arm.tail * np.maximum((shares**2).sum(axis=0) - 3 * whole / count, 0.0)
+            excess += arm.doubt(np.maximum((shares**2).sum(axis=0) - 3 * whole / count, 0.0))
         doubt = np.maximum(np.minimum(normal + excess, 1 / FEWEST_DF), normal)
         return np.divide(1, doubt, out=np.full_like(doubt, np.inf), where=doubt > 1e-9)
 
