@@ -16,6 +16,7 @@ from jaxcausal.engine.newton import Root
 from jaxcausal.engine.solver import WORKING_CELLS, Mode, Model, Settings, Solver, in_batches
 
 CACHED_CELLS = 2**16  # beyond this, backward passes are faster one at a time
+WEIGHTS = ("risk weights", "weights")  # the notes that may hold each subject's weight, best first
 
 
 class Output(NamedTuple):
@@ -105,7 +106,8 @@ def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Outpu
     """`fit` at a batch of settings. What does not depend on them is computed once."""
 
     def one(setting: Settings) -> Output:
-        return fit(model, sampling, jnp.ones_like(sampling), setting, start)._replace(notes={})
+        found = fit(model, sampling, jnp.ones_like(sampling), setting, start)
+        return found._replace(notes={x: found.notes[x] for x in WEIGHTS if x in found.notes})
 
     return jax.vmap(one)(settings)
 

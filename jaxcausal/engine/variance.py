@@ -19,14 +19,18 @@ from jaxcausal.engine.resampling import MANY_CARRIERS, Sample
 UNITS_PER_TERM = 20  # with fewer, a regression's residuals are too small by a twentieth or more
 ALL_LEFT_OUT = 24  # up to so many units in an arm: a large one may hide behind a small residual
 LEFT_OUT_EACH = 4  # in a larger arm: so many, and so many more for each quantity, up to that number
+HEAVIEST = 2  # and those with the largest weights, which may hide behind a small residual too
 HEAVY = 0.04  # the excess leverage at which unevenness counts twice what Satterthwaite's rule says
 MILD = 0.015  # the unevenness up to which that rule is enough, whatever the leverage
 FEWEST_DF = 3  # for unevenness alone; few units may give fewer
 NEGLIGIBLE = 1e-6  # a unit's share of the variance, relative to the largest
 REDUNDANT = 1e-11  # an eigenvalue of the correlations
 
-# Given units, the change in each quantity on leaving each out. NaN where there is then no estimate.
-Changes = Callable[[np.ndarray], np.ndarray]
+
+class Refits(NamedTuple):
+    # Given units, the change in each quantity without each. NaN where there is then no estimate.
+    changes: Callable[[np.ndarray], np.ndarray]
+    weights: Callable[[], np.ndarray]  # each unit's whole weight in the estimates
 
 
 class CorrectedArm(NamedTuple):
@@ -84,7 +88,7 @@ class Variance:
         return cls(np.sum([each.sandwich for each in placed], axis=0), arms)
 
 
-def corrected(sample: Sample, influence: np.ndarray, left_out: Changes, terms: float) -> Variance:
+def corrected(sample: Sample, influence: np.ndarray, left_out: Refits, terms: float) -> Variance:
     """`influence` is by subject, and `terms` counts the covariates of an arm's largest model.
 
     Units are judged in the metric of the sandwich, so the choice among them does not depend on how
@@ -126,25 +130,29 @@ def _has_few_carriers(standard: np.ndarray, shares: np.ndarray) -> bool:
 
 
 def _jackknifed(
-    units: np.ndarray, influence: np.ndarray, left_out: Changes, whitening: np.ndarray
+    units: np.ndarray, influence: np.ndarray, left_out: Refits, whitening: np.ndarray
 ) -> CorrectedArm:
-    """The units that are not refitted grow by the least factor that any refitted one did."""
+    """The units that are not refitted grow by the least factor that any influential one did."""
 
     def sizes(changes: np.ndarray) -> np.ndarray:
         return ((changes @ whitening) ** 2).sum(axis=1)
 
     before, count = sizes(influence), len(units)
-    chosen = np.argsort(-np.round(before / before.max(), 9), kind="stable")
+    order = np.argsort(-np.round(before / before.max(), 9), kind="stable")
+    influential = chosen = order
     if count > ALL_LEFT_OUT:  # the sizes sum to the number of quantities that the arm informs
-        chosen = chosen[: min(LEFT_OUT_EACH * (1 + max(int(before.sum() + 0.4), 1)), ALL_LEFT_OUT)]
+        most = LEFT_OUT_EACH * (1 + max(int(before.sum() + 0.4), 1))
+        influential, weights = order[: min(most, ALL_LEFT_OUT)], left_out.weights()[units[order]]
+        heaviest = np.argsort(-np.round(weights / weights.max(), 6), kind="stable")[:HEAVIEST]
+        chosen = np.union1d(influential, order[heaviest])
     changes = np.full_like(influence, np.nan)
-    changes[chosen] = left_out(units[chosen])
+    changes[chosen] = left_out.changes(units[chosen])
     found = np.isfinite(changes).all(axis=1)
-    telling = found & (before > NEGLIGIBLE * before.max())
+    telling = np.flatnonzero(found & (before > NEGLIGIBLE * before.max()))
     leverage, after = 0.0, sizes(changes[telling])
-    if telling.any():
-        own = 1 - np.sqrt(before[telling] / np.maximum(after, before[telling]))
-        leverage = float(after @ (own - own.min()) / max(after.sum(), 1e-300))
-        influence = influence / (1 - own.min())
+    own = 1 - np.sqrt(before[telling] / np.maximum(after, before[telling]))
+    if len(usual := own[np.isin(telling, influential)]):
+        leverage = float(after @ np.maximum(own - usual.min(), 0.0) / max(after.sum(), 1e-300))
+        influence = influence / (1 - usual.min())
     changes[~found] = influence[~found]
     return CorrectedArm((changes - changes.mean(axis=0)) * np.sqrt((count - 1) / count), leverage)

@@ -16,6 +16,7 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Derivatives, Problem, Solution
+from jaxcausal.engine.programs import WEIGHTS
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
@@ -90,6 +91,11 @@ class Part(WholeStudy):
         designs = [x.whitening.kept.sum() - x.intercept for x in find(Design, self.model)]
         arms = len({label.arm for label in self.labels}) or 1
         return max([self.setup.baseline_terms, *designs]) / arms
+
+    def weights(self, solution: Solution) -> np.ndarray:
+        """Each member's weight for treatment and loss, as far as the model notes one."""
+        noted = [solution.notes[name] for name in WEIGHTS if name in solution.notes]
+        return np.abs(self.everyone(noted[0])) if noted else np.ones(len(self.members))
 
     def changes(self, units: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
         """What the targets lose without each of these units, whose rows of weights are given."""

@@ -99,8 +99,8 @@ class Fit(Estimates):
             return
         solutions, values = zip(*((x.solution, x.settings) for x in analysis.parts), strict=True)
         found = analysis.linearised(solutions)
-        changes = standard_errors.changes(analysis, found, solutions, values)
-        variance = standard_errors.variance(analysis, found.influence, changes)
+        refits = standard_errors.refits(analysis, found, solutions, values)
+        variance = standard_errors.variance(analysis, found.influence, refits)
         self._inferred = Inferred.of(analysis, found.values, variance)
         self._influence = found.influence @ self._inferred.jacobian.T
         self._variance = CORRECTED if variance.corrected else "sandwich"

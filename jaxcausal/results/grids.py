@@ -130,8 +130,8 @@ def _at_one_point(
     found = analysis.linearised(solutions)
     if not np.isfinite(found.influence).all():
         return None
-    changes = standard_errors.changes(analysis, found, solutions, values)
-    variance = standard_errors.variance(analysis, found.influence, changes)
+    refits = standard_errors.refits(analysis, found, solutions, values)
+    variance = standard_errors.variance(analysis, found.influence, refits)
     return _Basic(found.values, variance, _total_slopes(analysis, found, coordinates))
 
 
@@ -197,7 +197,7 @@ def _affine(
     """
     steps = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     corners = points[:1] + np.concatenate([0 * steps[None], np.diag(steps)])
-    assigned, found, changes = settings.assign(analysis, coordinates, corners), [], []
+    assigned, found, refits = settings.assign(analysis, coordinates, corners), [], []
     for i in range(len(corners)):
         each = [_row(values, i) for values in assigned]
         solutions = [x.problem.solve(own) for x, own in zip(analysis.parts, each, strict=True)]
@@ -205,9 +205,9 @@ def _affine(
             yield from [None] * len(points)
             return
         found.append(analysis.linearised(solutions))
-        changes.append(standard_errors.changes(analysis, found[-1], solutions, each))
+        refits.append(standard_errors.refits(analysis, found[-1], solutions, each))
     values, influence = np.array([x.values for x in found]), np.array([x.influence for x in found])
-    variances = map(functools.partial(standard_errors.variance, analysis), influence, changes)
+    variances = map(functools.partial(standard_errors.variance, analysis), influence, refits)
     corrected = any(x.corrected for x in variances)
     joint = analysis.subjects.sample.covariance(np.hstack(list(influence))).reshape(
         values.shape * 2
@@ -216,10 +216,11 @@ def _affine(
     for mixing in np.column_stack([1 - shares.sum(axis=1), shares]):
 
         def mixed(units: np.ndarray, mixing: np.ndarray = mixing) -> np.ndarray:
-            return np.tensordot(mixing, [at_corner(units) for at_corner in changes], 1)
+            return np.tensordot(mixing, [at_corner.changes(units) for at_corner in refits], 1)
 
         if corrected:
-            variance = standard_errors.variance(analysis, np.tensordot(mixing, influence, 1), mixed)
+            here = np.tensordot(mixing, influence, 1), refits[0]._replace(changes=mixed)
+            variance = standard_errors.variance(analysis, *here)
         else:
             variance = Variance(np.einsum("i,iajb,j->ab", mixing, joint, mixing))
         yield _Basic(mixing @ values, variance, slopes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings
-from jaxcausal.engine.variance import Changes, Variance, corrected
+from jaxcausal.engine.variance import Refits, Variance, corrected
 from jaxcausal.results.analysis import Analysis, Linearised
 
 CORRECTED = "corrected sandwich"
@@ -45,7 +45,7 @@ class Inferred(NamedTuple):
         return cls(Estimated.of(values, variance), own, jacobian)
 
 
-def variance(analysis: Analysis, influence: np.ndarray, changes: Changes) -> Variance:
+def variance(analysis: Analysis, influence: np.ndarray, refits: Refits) -> Variance:
     """Of the basic quantities. It is made before any contrast, so all contrasts agree with it."""
     sample = analysis.subjects.sample
     if not analysis.corrects:
@@ -53,15 +53,15 @@ def variance(analysis: Analysis, influence: np.ndarray, changes: Changes) -> Var
     terms = max(part.covariate_count for part in analysis.parts)
     if analysis.adjustment is not None:
         terms = max(terms, analysis.adjustment.covariates.shape[1])
-    return corrected(sample, influence, changes, terms)
+    return corrected(sample, influence, refits, terms)
 
 
-def changes(
+def refits(
     analysis: Analysis,
     found: Linearised,
     solutions: Sequence[Solution],
     settings: Sequence[Settings],
-) -> Changes:
+) -> Refits:
     """What leaving out units does to the basic quantities, where the parts have these solutions."""
     sample, adjustment = analysis.subjects.sample, analysis.adjustment
 
@@ -86,4 +86,11 @@ def changes(
             values -= adjustment.shifts(found.unadjusted, weights)
         return found.values - values
 
-    return without if analysis.parts[0].model.refits_agree else by_share
+    def weights() -> np.ndarray:
+        found = np.zeros(sample.size)
+        for part, solution in zip(analysis.parts, solutions, strict=True):
+            own = part.weights(solution) * analysis.subjects.weights[part.members]
+            found[part.members] += own / max(own.sum(), 1e-300)
+        return sample.by_counted_unit(found[:, None])[:, 0]
+
+    return Refits(without if analysis.parts[0].model.refits_agree else by_share, weights)

@@ -169,8 +169,9 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
     """The effective number of subjects in whom an event would have been seen."""
     notes, line = part.solution.notes, part.setup.timeline
     weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
-    for name in [x for x in ("risk weights", "weights", "followers") if x in notes][:1]:
-        weights = weights * part.everyone(notes[name])
+    weights = weights * part.weights(part.solution)
+    if "followers" in notes:  # iterated regressions have no weights
+        weights = weights * (part.everyone(notes["followers"]) > 0)
     size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
     if line is not None and risk is not None:
         size = min(size, line.number_followed(int(risk.last), time))

@@ -1,5 +1,7 @@
 """The default standard errors, against the textbook and the full jackknife."""
 
+from pathlib import Path
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -122,3 +124,10 @@ def test_a_step_function_takes_t_limits_over_few_clusters():
     frame["site"] = pd.factorize(frame["id"])[0] // 40
     fit = jc.RPSFTM().fit(jc.Episodes(frame, **study.roles, cluster="site"))
     assert fit.confidence_set().threshold == pytest.approx(stats.t.ppf(0.975, 6))
+
+
+def test_a_heavy_weight_is_refitted_although_its_residual_is_small():
+    frame = pd.read_csv(Path(__file__).parents[2] / "plans/format1/trial.csv", na_values="ND")
+    roles = {"outcome": "y", "treatment": "a", "id": "id", "time": "time", "arm": "arm"}
+    fit = jc.IPCW(propensity="x", alpha3=0.03).fit(jc.Panel(frame, **roles))
+    np.testing.assert_allclose(fit.se, fit.jackknife().se, rtol=0.03)
