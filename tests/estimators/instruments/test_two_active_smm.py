@@ -72,11 +72,11 @@ def test_equals_two_stage_least_squares(study, fit):
         assert ours.params["difference"] == pytest.approx(contrast @ peer.params)
         assert ours.se["difference"] ** 2 == pytest.approx(contrast @ peer.cov @ contrast)
         joint = peer.wald_test(np.eye(5)[3:], np.zeros(2))
-        assert ours.test().statistic * (1 if ours is fit else 2) == pytest.approx(joint.stat)
+        assert ours.test().statistic * (2 if ours is classical else 1) == pytest.approx(joint.stat)
     assert classical.test().denominator_df == 495
     assert fit.goodness_of_fit().statistic == pytest.approx(plain.basmann.stat)
     assert fit.goodness_of_fit().denominator_df == 494
-    score = fit.goodness_of_fit(robust=True)
+    score = fit.sandwich().goodness_of_fit(robust=True)
     assert score.statistic == pytest.approx(robust.wooldridge_overid.stat)
 
 
