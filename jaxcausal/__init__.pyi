@@ -1,8 +1,8 @@
 # The public names. Each module is imported when one of its names is first used.
 
 from . import simulate
-from .data.episodes import Episodes
-from .data.panel import Panel
+from .data.episodes.episodes import Episodes
+from .data.panel.panel import Panel
 from .errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -59,8 +59,8 @@ from .reports.load_results import load_results
 from .reports.report import report
 from .results.estimates import Estimates
 from .results.fit import Fit
-from .results.pool import pool
-from .results.posterior_summaries import posterior_probabilities, posterior_summary, save_posterior
+from .results.pooling.pool import pool
+from .results.posteriors.summaries import posterior_probabilities, posterior_summary, save_posterior
 
 __version__: str
 

@@ -22,13 +22,14 @@ LAYERS = [
         "docstrings",
         "keywords",
         "engine",
-        "nuisance",
+        "models",
         "files",
         "columns",
         "formulas",
         "data",
     ),
-    *("regimes", "results", "checks", "processes", "estimators", "simulate", "reports", "plans"),
+    *("regimes", "analysis", "checks", "processes", "outcomes", "results", "estimators"),
+    *("simulate", "reports", "plans"),
 ]
 
 
@@ -48,7 +49,7 @@ def test_imports_run_one_way():
             assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
         else:
             assert path.parent == PACKAGE, f"{layer} is not among the layers"
-        if layer in ("engine", "nuisance"):
+        if layer in ("engine", "models"):
             assert "pandas" not in names, path
 
 

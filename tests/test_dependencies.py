@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.results.posterior import arviz
+from jaxcausal.results.posteriors.posterior import arviz
 
 STUDY = jc.simulate.equivalence_trial(200, periods=2, seed=1)
 PLAN = """format = 1

@@ -11,9 +11,9 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled, timed
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
-from jaxcausal.results.setup import Setup
 
 PROPENSITY, CENSORING = "0 + C(time) + x + age", "0 + C(time) + x + age + a"
 ESTIMATOR = jc.SNMM(propensity=PROPENSITY, censoring=CENSORING)

@@ -1,1 +1,1 @@
-"""The cautions about data, support, weights and precision."""
+"""The checks on data, formulas and regimes. Those on a process lie beside it."""

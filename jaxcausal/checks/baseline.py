@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataWarning, JaxCausalWarning, SpecificationError

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.events import refuse_censoring_flag
 from jaxcausal.checks.outcome import check_outcome_is_not_an_event
 from jaxcausal.checks.outcome_model import two_values
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.learner import holds_learner, no_learner
 from jaxcausal.formulas.regression import Regression, text_of
 from jaxcausal.formulas.syntax import parse_expression
-from jaxcausal.results.setup import Setup
 
 # Keywords whose formulas have coefficients that the user reads or sets.
 EFFECT_FORMULAS = ("blip", "scale", "bias", "selection", "censoring_selection")

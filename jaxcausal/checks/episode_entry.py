@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import first, show
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, PositivityWarning
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import Timeline
 
 FEW_AT_RISK = 5
 

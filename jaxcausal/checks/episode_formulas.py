@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.syntax import quoted
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from jaxcausal.columns import names_censoring
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import DataError
 from jaxcausal.formulas.syntax import quoted
 

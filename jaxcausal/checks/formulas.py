@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import (
     DataError,
     DataWarning,
@@ -14,7 +15,6 @@ from jaxcausal.errors import (
 )
 from jaxcausal.formulas.regression import text_in
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.results.setup import Setup
 
 
 def warn_if_it_reads_outcome(cohort: Cohort, setup: Setup, formula: Formula) -> None:

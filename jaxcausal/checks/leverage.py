@@ -7,10 +7,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxcausal.checks.precision import FEW_CARRIERS, NEARLY_ALL, unit_example
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.columns import first, show
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import IdentificationError, IdentificationWarning
+
+FEW_CARRIERS = 5  # units that between them carry nearly all of one estimate's variance
+NEARLY_ALL = 0.9
+
+
+def unit_example(subjects: Subjects, unit: int) -> str:
+    """Words that point to a unit: "subject 4", or "that of subject 4" for a cluster."""
+    words = f"subject {show(subjects.ids[first(subjects.sample.units == unit)])}"
+    return words if subjects.sample.clusters is None else f"that of {words}"
 
 
 def leverage_warnings(

@@ -8,12 +8,12 @@ from jaxcausal.checks.covariates import follows_from, restates_treatment, time_v
 from jaxcausal.checks.normal_law import FOR_WEIGHTS, departure
 from jaxcausal.checks.outcome_model import two_values
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.formulas.expression import PLACEHOLDER, Column
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import text_of
-from jaxcausal.nuisance.laws import MOST_LEVELS, Law
+from jaxcausal.models.laws import MOST_LEVELS, Law
 from jaxcausal.regimes.known import Known, TreatmentFormula
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.models.laws import Law
 
 FEWEST_HEAPED = 10  # rows on one value
 CHANCES = np.linspace(0.01, 0.99, 99)  # at which the residuals' distribution is read

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import first, numbers, show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, DataWarning, SpecificationError
-from jaxcausal.results.setup import Setup
 
 SURE = 5  # subjects whose rows stop at an event, for the pattern not to be chance
 REMEDY = "For the risk of an event, give the Panel event= in place of outcome=."

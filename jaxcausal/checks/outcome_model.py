@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import follows_from
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.checks.subgroup import require_subgroup_modelled
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import PositivityWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 
 def two_values(cohort: Cohort) -> tuple[float, float] | None:

@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.columns import first, show
 from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, PositivityWarning
-from jaxcausal.nuisance.laws import MOST_LEVELS
+from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 FEW_FOLLOWERS = 10
 FEWEST_EXPECTED = 15  # who would have taken a level at its usual rate, for none to be a surprise

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
 
 FAR_APART = 0.4  # between two arms' shares who do not start on 0

@@ -7,9 +7,10 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_treatment
 from jaxcausal.checks.subgroup import check_subgroup
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataError, DataWarning, ModelWarning, SpecificationError
 from jaxcausal.regimes import inputs
@@ -28,7 +29,6 @@ from jaxcausal.regimes.prescription import (
     rules_in,
 )
 from jaxcausal.regimes.support import RegimeSupport, is_reference
-from jaxcausal.results.setup import Setup
 
 TRIAL_VALUES = 9  # put in place of a missing value, to see whether the rule's answer turns on it
 NATURAL_VALUE = (

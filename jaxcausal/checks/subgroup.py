@@ -6,13 +6,13 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import FEWEST_TIES, follows_from
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import SpecificationError
 from jaxcausal.regimes.subgroup import Subgroup
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 
 def check_subgroup(cohort: Cohort, subgroup: Subgroup, setup: Setup) -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.episodes.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
 from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning, SpecificationError
-from jaxcausal.results.setup import Setup
 
 FEW = 5  # subjects or events in a group
 MOST = 0.8  # of an arm, on one treatment at entry

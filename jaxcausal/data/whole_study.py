@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.engine.devices import Devices, Hosts
-from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.models.whitening import Whitening
 
 
 class WholeStudy:

@@ -11,18 +11,19 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from jaxcausal import limits
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.adjustment import Adjustment
+from jaxcausal.analysis.analysis import Analysis, Part, place, require_solved
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.data import check_formulas, check_panel
 from jaxcausal.checks.named_regimes import check_named_regimes
 from jaxcausal.checks.positivity import naming_regime
-from jaxcausal.checks.precision import precision_warnings
 from jaxcausal.checks.protocol import require_common_protocol
-from jaxcausal.checks.risks import risk_warnings
-from jaxcausal.checks.weights import weight_warnings
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.panel import Panel
-from jaxcausal.data.snapshots import fixed_afterwards
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.functions.snapshots import fixed_afterwards
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.docstrings import with_inherited_keywords
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem, Solution
@@ -37,14 +38,13 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.baseline_adjustment import baseline_adjustment
 from jaxcausal.keywords import DeviceChoice
+from jaxcausal.processes.weights.checks import weight_warnings
+from jaxcausal.processes.weights.risks import risk_warnings
 from jaxcausal.regimes.default_regime import DefaultRegime
 from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
-from jaxcausal.results import settings
-from jaxcausal.results.adjustment import Adjustment
-from jaxcausal.results.analysis import Analysis, Part, place, require_solved
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.precision import precision_warnings
 from jaxcausal.shared_state import filters_restored
 
 HYPOTHETICAL = (

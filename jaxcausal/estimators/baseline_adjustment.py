@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.adjustment import Adjustment
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.results.adjustment import Adjustment
 
 
 def baseline_adjustment(

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.results.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,8 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeAlias
 
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import (
     ConvergenceWarning,
     JaxCausalError,
@@ -20,10 +20,10 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.survival.rpsftm.fit import HazardRatioSeries
 from jaxcausal.keywords import DeviceChoice
-from jaxcausal.results.comparison import Comparison, by_name
-from jaxcausal.results.comparison_plots import NOT_RECENSORED
+from jaxcausal.results.comparison.comparison import Comparison, by_name
+from jaxcausal.results.comparison.comparison_plots import NOT_RECENSORED
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level
+from jaxcausal.results.intervals.inference import checked_level
 
 Method: TypeAlias = Estimator | Fit
 Methods: TypeAlias = Method | Mapping[Any, Method] | Iterable[Method | tuple[str, Method]]

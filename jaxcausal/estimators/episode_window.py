@@ -6,13 +6,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis import risk_window
+from jaxcausal.analysis.timeline import Timeline
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import JaxCausalWarning
 from jaxcausal.keywords import Effect, Time
-from jaxcausal.processes.episode_events import timeline_of
-from jaxcausal.results import risk_window
-from jaxcausal.results.timeline import Timeline
+from jaxcausal.processes.loss.episode_events import timeline_of
 
 
 def risk_timeline(cohort: Histories, rows: np.ndarray, effect: Effect) -> Timeline:

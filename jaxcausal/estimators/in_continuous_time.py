@@ -7,13 +7,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import place
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.episode_entry import check_late_entry
-from jaxcausal.checks.episode_loss import require_censoring, stated_losses
 from jaxcausal.checks.events import check_event_column
 from jaxcausal.checks.rules import check_rule
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -22,14 +24,12 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.episode_window import ready_for_risks, risk_timeline, set_window
 from jaxcausal.estimators.over_time import OverTime
-from jaxcausal.processes.episode_regimes import require_followers
+from jaxcausal.processes.loss.episode_checks import require_censoring, stated_losses
+from jaxcausal.processes.treatment.episode_regimes import require_followers
 from jaxcausal.regimes.episode_support import support_on_rows
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import place
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 EPISODES_ONLY = ("timing", "decisions", "progression", "numerator", "truncate", "arms")
 

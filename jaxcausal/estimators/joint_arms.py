@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import map_containers
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.design import Design
+from jaxcausal.processes.staying.model import FollowUp
 
 Models = TypeVar("Models")
 

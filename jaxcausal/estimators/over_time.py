@@ -7,13 +7,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import place
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.risk_window import Lines, default_horizon, require_reached
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import NOBODY_LEFT, Timeline
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.columns import first
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.panel import Panel
-from jaxcausal.data.periods import period_at
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
@@ -26,14 +31,9 @@ from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, Time
-from jaxcausal.processes.events import EventProcess
-from jaxcausal.results.analysis import place
+from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.risk_window import Lines, default_horizon, require_reached
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import NOBODY_LEFT, Timeline
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
 class OverTime(WeightsForLoss[Result]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import SelectionFunction, SensitivityValue
-from jaxcausal.processes.loss import LossProcess
+from jaxcausal.processes.loss.panel import LossProcess
 
 
 class WeightsForLoss(Estimator[Result]):

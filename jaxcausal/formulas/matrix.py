@@ -9,8 +9,8 @@ import numpy as np
 from jaxcausal.columns import Where, first
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.models.design import Design
+from jaxcausal.models.whitening import Whitening
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,12 @@ import types
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxcausal.data.cox_terms import cox_terms
-from jaxcausal.data.episodes import Episodes
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.adjustment import require_adjustable
+from jaxcausal.analysis.analysis import Analysis, require_no_learner
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.timeline import Timeline
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.errors import (
     DataError,
     SpecificationError,
@@ -35,13 +39,9 @@ from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
 from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.reports.contents import searched
 from jaxcausal.reports.over_time import Reading
-from jaxcausal.results import grids, settings
-from jaxcausal.results.adjustment import require_adjustable
-from jaxcausal.results.analysis import Analysis, require_no_learner
-from jaxcausal.results.comparison import HAZARD_RATIO
+from jaxcausal.results.comparison.comparison import HAZARD_RATIO
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_draws, checked_level
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals.inference import checked_draws, checked_level
 from jaxcausal.results.meanings import (
     Meaning,
     Meanings,
@@ -51,8 +51,9 @@ from jaxcausal.results.meanings import (
     of_two_arms,
     with_role,
 )
-from jaxcausal.results.priors import Prior
-from jaxcausal.results.timeline import Timeline
+from jaxcausal.results.over_time.cox_terms import cox_terms
+from jaxcausal.results.posteriors.priors import Prior
+from jaxcausal.results.sensitivity import grids
 
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxcausal.analysis.settings import NAMES, floats
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
@@ -23,9 +24,8 @@ from jaxcausal.reports.contents import Criterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.inference import checked_count, checked_draws, checked_level
-from jaxcausal.results.settings import NAMES, floats
+from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 FORMAT = 1
 MOST_BYTES = 10**6

@@ -33,9 +33,9 @@ from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
 from jaxcausal.reports.over_time import Reading, shows_curve
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
-from jaxcausal.results.comparison import HAZARD_RATIO
-from jaxcausal.results.pool import pool
-from jaxcausal.results.pooled_curve import pooled_curve
+from jaxcausal.results.comparison.comparison import HAZARD_RATIO
+from jaxcausal.results.pooling.pool import pool
+from jaxcausal.results.pooling.pooled_curve import pooled_curve
 
 
 def run(

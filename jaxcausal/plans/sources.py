@@ -14,10 +14,10 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.panel.wide import in_other_case
 from jaxcausal.data.roles import OPERATOR
-from jaxcausal.data.wide import in_other_case
 from jaxcausal.errors import (
     DataError,
     DataWarning,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcausal.data.joins import with_subjects
+from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError, DataWarning, warn
 from jaxcausal.files.read import read
 from jaxcausal.plans import guesses

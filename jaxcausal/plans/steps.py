@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import show
-from jaxcausal.data.joins import with_subjects
+from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.files.read import read
 from jaxcausal.plans import conditions

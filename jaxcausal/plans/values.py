@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.analysis.settings import floats
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.learner import Learner
@@ -24,8 +25,7 @@ from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.random_regime import RandomRegime
-from jaxcausal.results.inference import checked_count
-from jaxcausal.results.settings import floats
+from jaxcausal.results.intervals.inference import checked_count
 
 OBJECTS = {
     kind.__name__: kind

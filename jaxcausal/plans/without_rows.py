@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.data.joins import with_subjects
+from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError
 from jaxcausal.plans import conditions
 

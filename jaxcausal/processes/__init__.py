@@ -1,1 +1,1 @@
-"""The models of treatment and of loss to follow-up, built here for every estimator."""
+"""Treatment, loss and the weights for them: for each, its builders, models and checks."""

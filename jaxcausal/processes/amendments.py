@@ -10,19 +10,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.evidence import by_unit
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ModelWarning
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.formulas.syntax import Formula, quoted
-from jaxcausal.nuisance.laws import Law
-from jaxcausal.nuisance.treatment import Treatment
-from jaxcausal.processes.cross_fitting import Learned
+from jaxcausal.models.laws import Law
+from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.period_formulas import pooled_matrix
-from jaxcausal.results.setup import Setup
+from jaxcausal.processes.treatment.chances import Treatment
 
 MOST_EXPECTED = 12  # to do otherwise in a period in which nobody does
 WORTH_A_FIT = 4  # the same at the other periods' rate, for the model's own number to be worked out

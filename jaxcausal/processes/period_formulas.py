@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.matrix import Matrix

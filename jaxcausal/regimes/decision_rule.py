@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, require_columns, show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import OPERATOR, rows_in_order, with_expressions
 from jaxcausal.errors import DataError
 from jaxcausal.formulas.encoder import Encoder

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regime

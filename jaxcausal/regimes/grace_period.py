@@ -8,7 +8,7 @@ import numbers
 import numpy as np
 
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError, checked_keywords, one_of
 from jaxcausal.keywords import RowFunction
 

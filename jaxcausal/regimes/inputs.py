@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.snapshots import FrozenFunction, answer_as_text
+from jaxcausal.data.functions.snapshots import FrozenFunction, answer_as_text
 
 TRIAL_ROWS = 200
 

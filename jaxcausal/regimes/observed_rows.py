@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.rows import Override
 from jaxcausal.regimes.prescription import (

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import Where, first, show
-from jaxcausal.data.treatment_coding import JointCoding, TreatmentCoding
+from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.rows import per_row
 from jaxcausal.keywords import RowFunction, Rule

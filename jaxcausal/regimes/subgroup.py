@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.rows import Override
-from jaxcausal.nuisance.laws import MOST_LEVELS
+from jaxcausal.models.laws import MOST_LEVELS
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,9 @@ import functools
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
-from jaxcausal.nuisance.laws import MOST_LEVELS
+from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.inputs import columns_read
 from jaxcausal.regimes.kinds import Regime

@@ -8,17 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports.flow import FlowStage
-from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import Comparison, labels, labels_named
-from jaxcausal.results.curve import Curve
+from jaxcausal.results.comparison.comparison import Comparison, labels, labels_named
 from jaxcausal.results.equivalence import Rule, margins, size
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.meanings import (
     Meaning,
     Meanings,
@@ -28,11 +27,12 @@ from jaxcausal.results.meanings import (
     no_default,
     null_of,
 )
-from jaxcausal.results.pooled import Pooled
-from jaxcausal.results.posterior import Posterior
-from jaxcausal.results.regime_plots import are_many
-from jaxcausal.results.sensitivity import Sensitivity
-from jaxcausal.results.tipping_points import TippingPoints
+from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.over_time.regime_plots import are_many
+from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.posteriors.posterior import Posterior
+from jaxcausal.results.sensitivity.sensitivity import Sensitivity
+from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 
 MOST_SEARCHED = 6  # parameters of one sensitivity analysis
 

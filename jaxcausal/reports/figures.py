@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.settings import NAMES
 from jaxcausal.keywords import Margin
 from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.saved import Results
-from jaxcausal.results import plots, regime_plots
-from jaxcausal.results.comparison import Comparison
+from jaxcausal.results import plots
+from jaxcausal.results.comparison.comparison import Comparison
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import main_parameters
-from jaxcausal.results.pooled import Pooled
-from jaxcausal.results.posterior import Posterior, recorded_meanings
-from jaxcausal.results.posterior_summaries import posterior_draws
-from jaxcausal.results.settings import NAMES
+from jaxcausal.results.over_time import regime_plots
+from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.posteriors.posterior import Posterior, recorded_meanings
+from jaxcausal.results.posteriors.summaries import posterior_draws
 from jaxcausal.shared_state import filters_restored
 
 STYLE: Any = {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.singulars import in_singular
 
 MOMENTS = 60  # at which start-stop data are summarised

@@ -10,7 +10,7 @@ from jaxcausal.files.writing import Writer, replace_file
 from jaxcausal.reports import figures, folder, page, saved, tables
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.saved import Results
-from jaxcausal.results.posterior_summaries import save_posterior
+from jaxcausal.results.posteriors.summaries import save_posterior
 
 PAGE = "report.html"
 TABLES = (

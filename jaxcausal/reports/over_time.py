@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxcausal.columns import show_time
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.keywords import Time
-from jaxcausal.results.curve import Curve
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.regime_plots import are_many
-from jaxcausal.results.survival_results import has_risks
+from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.regime_plots import are_many
+from jaxcausal.results.over_time.survival_results import has_risks
 
 MOST_ROWS = 5000  # times of a curve, in the saved tables
 MOST_VISITS, MOST_COLUMNS = 12, 3  # in the page's table of a curve

@@ -14,7 +14,7 @@ from jaxcausal.reports.contents import Contents, SensitivityFinding, first_fit
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import FORMAT, Results
-from jaxcausal.results.comparison import controls_in, meanings_in
+from jaxcausal.results.comparison.comparison import controls_in, meanings_in
 
 FLOW = {
     "left_protocol": "left the protocol",

@@ -27,15 +27,21 @@ from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import shows_curve
 from jaxcausal.reports.saved import Results
-from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.comparison import HAZARD_RATIO, Comparison, by_name, labels, require_label
+from jaxcausal.results.comparison.comparison import (
+    HAZARD_RATIO,
+    Comparison,
+    by_name,
+    labels,
+    require_label,
+)
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.inference import checked_level
-from jaxcausal.results.pooled import Pooled
-from jaxcausal.results.posterior import Posterior
-from jaxcausal.results.posterior_summaries import posterior_draws
-from jaxcausal.results.sensitivity import Sensitivity
+from jaxcausal.results.intervals.bootstrap import Bootstrap
+from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.posteriors.posterior import Posterior
+from jaxcausal.results.posteriors.summaries import posterior_draws
+from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
 Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]

@@ -16,7 +16,7 @@ from jaxcausal.results import display
 
 if TYPE_CHECKING:
     from jaxcausal.results.fit import Fit
-    from jaxcausal.results.posterior import Posterior
+    from jaxcausal.results.posteriors.posterior import Posterior
 
 FORMAT = 1
 FILE = "results.json"

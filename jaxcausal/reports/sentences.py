@@ -7,14 +7,14 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show, show_time
 from jaxcausal.reports.contents import first_fit
 from jaxcausal.reports.over_time import time_name
 from jaxcausal.reports.rounding import number
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.pooled import Pooled
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.pooling.pooled import Pooled
 
 SYMBOLS = {
     "mean": "the average outcome in the arm, or under the regime, that is named in brackets",

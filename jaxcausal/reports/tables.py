@@ -17,12 +17,12 @@ from jaxcausal.estimators.regimes.sequential_trials.fit import SequentialTrialsF
 from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
 from jaxcausal.reports.saved import Results
-from jaxcausal.results.comparison import row_of
+from jaxcausal.results.comparison.comparison import row_of
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.pooled import Pooled
-from jaxcausal.results.posterior import Posterior
-from jaxcausal.results.posterior_summaries import posterior_probabilities, posterior_summary
-from jaxcausal.results.tipping_points import TippingPoints
+from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.posteriors.posterior import Posterior
+from jaxcausal.results.posteriors.summaries import posterior_probabilities, posterior_summary
+from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
 TESTED = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")

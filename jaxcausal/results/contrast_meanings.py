@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Map
 from jaxcausal.errors import IdentificationError
 from jaxcausal.keywords import Better
-from jaxcausal.results.analysis import Map
 from jaxcausal.results.meanings import Meaning, Meanings, Role, from_name, opposite
 
 Slopes = Mapping[str, float]  # by label, without those that are 0

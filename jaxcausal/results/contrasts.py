@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.snapshots import snapshot
+from jaxcausal.analysis.analysis import Map
+from jaxcausal.analysis.labels import Label
+from jaxcausal.data.functions.snapshots import snapshot
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.keywords import Named, Terms
-from jaxcausal.results.analysis import Map
 from jaxcausal.results.contrast_meanings import contrast_meanings
-from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import Meanings
 
 # It reads the estimates by label, and returns a number, or several in a list or a dict.

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Better, Margin
-from jaxcausal.results.inference import as_pair, checked_alpha
 from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.inference import as_pair, checked_alpha
 from jaxcausal.results.meanings import (
     Limits,
     Meaning,

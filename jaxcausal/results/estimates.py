@@ -9,14 +9,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.labels import Label
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
-from jaxcausal.results import display, inference, meanings, scales
+from jaxcausal.results import display, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.equivalence import Equivalence, Rule
-from jaxcausal.results.inference import Test
+from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval, WaldInterval
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.meanings import Meanings, known_parameter, main_parameter
 
 ROUNDING = 1e-7  # a share of the standard errors that a difference is made from

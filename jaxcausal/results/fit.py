@@ -13,9 +13,13 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.adjustment import Adjustment, require_adjustable
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
 from jaxcausal.data.conversion import sentences
-from jaxcausal.data.snapshots import fixed_afterwards
+from jaxcausal.data.functions.snapshots import fixed_afterwards
 from jaxcausal.errors import (
     JaxCausalWarning,
     ModelWarning,
@@ -24,36 +28,27 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
-from jaxcausal.results import (
-    bootstrap,
-    display,
-    grids,
-    meanings,
-    nuisance,
-    posterior,
-    settings,
-    standard_errors,
-)
-from jaxcausal.results.adjustment import Adjustment, require_adjustable
-from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.confidence_region import ConfidenceRegion
+from jaxcausal.results import display, meanings
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
-from jaxcausal.results.diagnostics import Diagnostics
+from jaxcausal.results.diagnostics import nuisance
+from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
-from jaxcausal.results.inference import checked_level
-from jaxcausal.results.intervals import choice
+from jaxcausal.results.intervals import bootstrap, choice, standard_errors
 from jaxcausal.results.intervals.base import Interval, WaldInterval
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals.bootstrap import Bootstrap
+from jaxcausal.results.intervals.confidence import ConfidenceSet
+from jaxcausal.results.intervals.confidence_region import ConfidenceRegion
+from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.intervals.standard_errors import CORRECTED, SANDWICHES, Inferred
 from jaxcausal.results.meanings import Meanings, main_parameter
-from jaxcausal.results.posterior import Posterior
-from jaxcausal.results.priors import Prior, PriorOrOption
+from jaxcausal.results.posteriors import posterior
+from jaxcausal.results.posteriors.posterior import Posterior
+from jaxcausal.results.posteriors.priors import Prior, PriorOrOption
+from jaxcausal.results.posteriors.widening import Widening
 from jaxcausal.results.provenance import Provenance, keywords_of
-from jaxcausal.results.sensitivity import Sensitivity
-from jaxcausal.results.sensitivity_guide import SensitivityGuide, guide
-from jaxcausal.results.standard_errors import CORRECTED, SANDWICHES, Inferred
-from jaxcausal.results.widening import Widening
+from jaxcausal.results.sensitivity import grids
+from jaxcausal.results.sensitivity.guide import SensitivityGuide, guide
+from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 from jaxcausal.singulars import in_singular
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.

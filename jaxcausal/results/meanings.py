@@ -11,12 +11,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
+from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.keywords import Better
-from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.labels import Label
 from jaxcausal.results.scales import Scale
 
 # A "difference" is between arms or regimes. An "effect" is a coefficient of the treatment or the

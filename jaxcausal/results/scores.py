@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Numbers
-from jaxcausal.results import confidence, inference
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence_region import ConfidenceRegion
 from jaxcausal.results.fit import ConfidenceResult, Fit
-from jaxcausal.results.intervals import inverted
+from jaxcausal.results.intervals import confidence, inference, inverted
 from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.confidence_region import ConfidenceRegion
 from jaxcausal.results.intervals.inverted import InvertedInterval
 from jaxcausal.results.meanings import main_parameter
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.errors import one_of
 from jaxcausal.simulate.study import Study
 

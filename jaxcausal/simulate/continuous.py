@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_shares
 
 

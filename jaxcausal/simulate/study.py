@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Level
 

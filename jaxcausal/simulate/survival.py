@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_chances, check_shares
 
 DEATH_ROLES = EPISODE_ROLES | {"event": "event", "better": "lower"}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.results.inference import checked_count
+from jaxcausal.results.intervals.inference import checked_count
 from jaxcausal.simulate.study import Study, check_shares
 
 THRESHOLDS = range(300, 600, 10)

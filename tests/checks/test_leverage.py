@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.results.setup import Setup
+from jaxcausal.analysis.setup import Setup
 
 N = 400
 SITE = np.arange(N) // 20

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.data.functions import trial_call
+from jaxcausal.data.functions.functions import trial_call
 
 KNOTS = np.linspace(0, 1, 11)
 

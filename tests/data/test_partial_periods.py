@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxcausal as jc
-from jaxcausal.data.endings import Ending
+from jaxcausal.data.panel.endings import Ending
 
 ROLES = {"id": "id", "stop": "day", "event": "died"}
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.data.snapshots import snapshot
+from jaxcausal.data.functions.snapshots import snapshot
 
 CUT = 0.0
 TABLE = pd.DataFrame({"x": np.linspace(-2, 2, 41)})

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from jaxcausal.data.wide import to_long
+from jaxcausal.data.panel.wide import to_long
 from jaxcausal.errors import DataError, DataWarning
 
 NAN = np.nan

@@ -19,7 +19,7 @@ from jaxcausal.engine import cache, compilation, program_keys, programs, progres
 from jaxcausal.engine.arrays import static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model
-from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.models.selection import UserFunction
 from tests.engine.test_runtime import counting_traces_and_compilations
 
 TRIAL = jc.simulate.equivalence_trial(100).data()

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.engine.runtime import computing
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.models.laws import Law
 
 
 class Recorder:

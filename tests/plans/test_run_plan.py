@@ -15,7 +15,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.cli import main
-from jaxcausal.results.posterior import arviz
+from jaxcausal.results.posteriors.posterior import arviz
 
 ROOT = Path(__file__).parents[2]
 FROZEN = Path(__file__).parent / "format1"

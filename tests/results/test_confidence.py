@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
-from jaxcausal.results.confidence import invert
+from jaxcausal.results.intervals.confidence import invert
 from tests.assertions import stacked_sandwich
 
 Z = 1.959963984540054

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.results.posterior import arviz
+from jaxcausal.results.posteriors.posterior import arviz
 
 pytestmark = pytest.mark.slow
 

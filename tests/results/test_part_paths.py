@@ -5,7 +5,7 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.engine.problem import Problem
-from jaxcausal.results.part_paths import KNOTS
+from jaxcausal.results.over_time.part_paths import KNOTS
 from validation.cases import episode_risks as studies
 
 MODELS = {"propensity": "x", "censoring": "x", "horizon": 2}

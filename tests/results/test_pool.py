@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import jaxcausal as jc
-from jaxcausal.results.inference import Test
-from jaxcausal.results.labels import Label
-from jaxcausal.results.rubins_rules import pooled_statistics
+from jaxcausal.analysis.labels import Label
+from jaxcausal.results.intervals.inference import Test
+from jaxcausal.results.pooling.rubins_rules import pooled_statistics
 from tests.assertions import assert_biased, assert_recovers
 
 SMM = jc.TwoActiveSMM(exposure="dose", covariates="x1 + x2")

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.results.posterior import arviz
+from jaxcausal.results.posteriors.posterior import arviz
 
 trial = jc.simulate.equivalence_trial
 SNDM = jc.SNDM(propensity="C(time) + x")

@@ -6,9 +6,9 @@ import pytest
 from lifelines import CoxPHFitter, KaplanMeierFitter
 
 import jaxcausal as jc
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.estimators import base
-from jaxcausal.results.timeline import RiskModel
 
 slow = pytest.mark.slow
 ROLES = {"stop": "stop", "event": "event", "arm": "arm"}

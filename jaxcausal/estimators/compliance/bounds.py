@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.labels import Label, with_differences
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import outcome_range
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -21,10 +23,8 @@ from jaxcausal.estimators.base import Estimator
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level, checked_range, critical, tail
 from jaxcausal.results.intervals.base import WaldInterval
-from jaxcausal.results.labels import Label, with_differences
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_level, checked_range, critical, tail
 
 
 class _Extremes(Model):

@@ -9,30 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import RiskModel
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.engine.spans import Slopes, SpanPath, Spans
 from jaxcausal.keywords import SelectionFunction
-from jaxcausal.nuisance.cox import RiskSets
-from jaxcausal.nuisance.product_limit import (
+from jaxcausal.models.cox import RiskSets
+from jaxcausal.models.product_limit import (
     cumulative_incidence,
     hazard,
     incidence_slopes,
     none_left,
 )
-from jaxcausal.nuisance.rowwise import padded
-from jaxcausal.nuisance.selection import require_risk_sets
-from jaxcausal.nuisance.time_varying_weights import StabilisedWeight, TimeVaryingWeights, Weight
-from jaxcausal.nuisance.truncation import truncated
-from jaxcausal.processes.episode_events import Censoring, model_of
-from jaxcausal.processes.episode_weights import extreme_weights, weights_at_events
-from jaxcausal.processes.events import EventProcess
-from jaxcausal.processes.selective_leaving import risk_selection
-from jaxcausal.processes.truncation import truncation_note
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import RiskModel
+from jaxcausal.models.rowwise import padded
+from jaxcausal.models.selection import require_risk_sets
+from jaxcausal.processes.loss.episode_events import Censoring, model_of
+from jaxcausal.processes.loss.events import EventProcess
+from jaxcausal.processes.loss.selective_leaving import risk_selection
+from jaxcausal.processes.weights.episodes import extreme_weights, weights_at_events
+from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
+from jaxcausal.processes.weights.truncation import truncation_note
 
 
 class EpisodeRisk(RiskModel, SpanPath):

@@ -9,9 +9,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.switching import check_assigned
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
@@ -25,21 +29,17 @@ from jaxcausal.estimators.compliance.weighted_risk import (
 )
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import Level, Rule, SelectionFunction, SensitivityValue
-from jaxcausal.processes.episode_events import WayOut
-from jaxcausal.processes.episode_leaving import (
+from jaxcausal.processes.loss.episode_events import WayOut
+from jaxcausal.processes.staying.episodes import (
     inverse_adherence,
     leaving_the_regime,
     stabiliser,
     switch_timing,
 )
-from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
-from jaxcausal.processes.staying import adherence_model, describe_departures
-from jaxcausal.processes.truncation import Truncation, truncation_quantiles
+from jaxcausal.processes.staying.panel import adherence_model, describe_departures
+from jaxcausal.processes.treatment.episodes import TIMINGS, Timing, TreatmentKeywords
+from jaxcausal.processes.weights.truncation import Truncation, truncation_quantiles
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results import settings
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 
 class IPCW(OnProtocol):

@@ -6,8 +6,10 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
@@ -15,8 +17,6 @@ from jaxcausal.estimators.compliance.standardised_mean import standardised_mean
 from jaxcausal.estimators.compliance.weighted_mean import WeightedMean
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 ASSUMPTION = (
     "It measures assignment. It gives the effect of following the protocol only if leaving it does "

@@ -15,10 +15,10 @@ from jaxcausal.checks.protocol import (
 )
 from jaxcausal.checks.rules import followers_of_regime
 from jaxcausal.checks.switching import require_assigned
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.keywords import Rule

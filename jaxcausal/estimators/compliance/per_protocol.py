@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.switching import check_assigned
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.on_protocol import OnProtocol
@@ -16,8 +18,6 @@ from jaxcausal.estimators.compliance.weighted_risk import (
     risk_of_followers,
     with_rates_of_leaving,
 )
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 

@@ -8,10 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.arrays import Array, descriptive
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
@@ -24,13 +26,11 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import DeviceChoice, Rule
-from jaxcausal.nuisance.design import Design
+from jaxcausal.models.design import Design
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.kinds import deterministic
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import Test, wald
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import Test, wald
 
 LEAVERS_PER_TERM = 5
 

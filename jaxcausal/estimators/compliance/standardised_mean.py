@@ -5,19 +5,19 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import require_range
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import IdentificationError
 from jaxcausal.estimators.baseline_terms import BaselineTerms, require_arms
 from jaxcausal.estimators.joint_arms import each_arm, tagged
-from jaxcausal.nuisance.design import ARBITRARY, Design
-from jaxcausal.nuisance.regression import LINKS, regress
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.loss import LossProcess
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.design import ARBITRARY, Design
+from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.processes.loss.panel import LossProcess
+from jaxcausal.processes.staying.model import FollowUp
 
 
 class StandardisedMean(Model):

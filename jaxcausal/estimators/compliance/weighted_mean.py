@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError
-from jaxcausal.nuisance.staying import FollowUp, Stage, Staying, fit_stages, is_ignorable
-from jaxcausal.processes.events import by_period
-from jaxcausal.processes.loss import LossProcess
-from jaxcausal.processes.staying import staying_model
+from jaxcausal.processes.loss.events import by_period
+from jaxcausal.processes.loss.panel import LossProcess
+from jaxcausal.processes.staying.model import FollowUp, Stage, Staying, fit_stages, is_ignorable
+from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 
 class WeightedMean(Model):

@@ -7,23 +7,28 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.compliance.weighted_mean import rates_of_leaving
-from jaxcausal.nuisance.event_follow_up import SEEN, EventFollowUp
-from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard, none_left
-from jaxcausal.nuisance.selection import require_risk_sets
-from jaxcausal.nuisance.staying import Stage, Staying, fit_stages, is_ignorable
-from jaxcausal.nuisance.treatment import RegimeChances, Treatment, log_ratios, running_product
-from jaxcausal.processes.events import EventProcess
+from jaxcausal.models.product_limit import cumulative_incidence, hazard, none_left
+from jaxcausal.models.selection import require_risk_sets
+from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
+from jaxcausal.processes.loss.events import EventProcess
+from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
+from jaxcausal.processes.treatment.chances import (
+    RegimeChances,
+    Treatment,
+    log_ratios,
+    running_product,
+)
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import RiskModel
 
 
 class WeightedRisk(RiskModel, SummedPath):

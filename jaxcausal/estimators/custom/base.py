@@ -8,6 +8,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
@@ -16,8 +18,6 @@ from jaxcausal.estimators.custom.model import UserModel
 from jaxcausal.estimators.custom.user_function import SubjectFunction, function_inputs
 from jaxcausal.keywords import DeviceChoice, Frame
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 M = TypeVar("M", bound=UserModel)
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.custom.base import UserEstimator
 from jaxcausal.estimators.custom.model import UserModel
-from jaxcausal.results.setup import Setup
 
 
 class Likelihood(UserEstimator):

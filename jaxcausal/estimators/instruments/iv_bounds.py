@@ -20,8 +20,8 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import Frame
 from jaxcausal.results import display
-from jaxcausal.results.bootstrap import Bootstrap
-from jaxcausal.results.inference import checked_count, checked_draws, checked_level
+from jaxcausal.results.intervals.bootstrap import Bootstrap
+from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 
 ROUNDING = 1e-12
 

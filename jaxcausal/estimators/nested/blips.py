@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcausal.data import functions
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.functions import functions
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.nuisance.periods import next_period, tail_sum
-from jaxcausal.nuisance.selection import UserFunction
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.periods import next_period, tail_sum
+from jaxcausal.models.selection import UserFunction
 
 
 class Blip(Arrays):

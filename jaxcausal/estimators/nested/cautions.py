@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.checks.leverage import leverage_warnings, untreated_warnings
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import (
     IdentificationError,

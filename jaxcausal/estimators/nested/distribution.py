@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.settings import floats
 from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
@@ -21,12 +24,9 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.keywords import Numbers
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import of_two_arms
-from jaxcausal.results.settings import floats
 
 
 class _Distribution(Model):

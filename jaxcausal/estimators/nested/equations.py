@@ -18,12 +18,12 @@ import numpy as np
 from jaxcausal.engine.arrays import Array, by_subject, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.blips import Blip
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.periods import tail_sum
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.nuisance.selection import Selection
-from jaxcausal.nuisance.staying import FollowUp, Staying
-from jaxcausal.processes.assignment import Assignment
+from jaxcausal.models.design import Design
+from jaxcausal.models.periods import tail_sum
+from jaxcausal.models.regression import LINKS
+from jaxcausal.models.selection import Selection
+from jaxcausal.processes.staying.model import FollowUp, Staying
+from jaxcausal.processes.treatment.assignment import Assignment
 
 
 class GEstimatingEquation(Model):

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
 from jaxcausal.engine.arrays import Array, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
@@ -16,11 +18,9 @@ from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.keywords import BlipFunction
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import Statistic
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import Test
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals.confidence import Statistic
+from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.scores import Hypothesis, ScoreFit, Scores
 
 

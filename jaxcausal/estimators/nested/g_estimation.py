@@ -8,7 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.settings import estimates_alpha3
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.errors import (
     SpecificationError,
@@ -25,14 +29,10 @@ from jaxcausal.estimators.nested.cautions import few_treated, require_variation
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
-from jaxcausal.processes.assignment import build_assignment
-from jaxcausal.processes.staying import name_alpha3
+from jaxcausal.processes.staying.panel import name_alpha3
+from jaxcausal.processes.treatment.assignment import build_assignment
 from jaxcausal.regimes.known import TreatmentFormula
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.inference import checked_count
-from jaxcausal.results.labels import Label
-from jaxcausal.results.settings import estimates_alpha3
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_count
 
 
 class GEstimator(WeightsForLoss[Result]):

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -29,10 +32,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.nested.blips import FormulaBlip
 from jaxcausal.estimators.nested.equations import StackedEquations
 from jaxcausal.formulas.expression import Column
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.inference import WEAK
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import WEAK
 
 STRONG = 104.7  # the first-stage F from which Wald's 95% interval covers (Lee and others 2022)
 SHARES = ("compliers", "always_takers", "never_takers")

@@ -16,8 +16,8 @@ from jaxcausal.estimators.nested.equations import (
     StackedEquations,
 )
 from jaxcausal.estimators.nested.optimal import OptimalIndex
-from jaxcausal.nuisance.regression import regress
-from jaxcausal.nuisance.staying import is_ignorable
+from jaxcausal.models.regression import regress
+from jaxcausal.processes.staying.model import is_ignorable
 
 
 class NestedModel(GEstimatingEquation):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.periods import next_period, tail_sum
-from jaxcausal.nuisance.regression import regress
-from jaxcausal.processes.assignment import Assignment
+from jaxcausal.models.design import Design
+from jaxcausal.models.periods import next_period, tail_sum
+from jaxcausal.models.regression import regress
+from jaxcausal.processes.treatment.assignment import Assignment
 
 
 class OptimalIndex(Arrays):

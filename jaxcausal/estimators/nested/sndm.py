@@ -7,8 +7,9 @@ from typing import ClassVar, Literal
 
 import jax
 
-from jaxcausal.data import functions
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.functions import functions
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.nested.blips import require_continuous
@@ -16,7 +17,6 @@ from jaxcausal.estimators.nested.distribution import DistributionFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.keywords import Named, Terms
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.setup import Setup
 
 
 class SNDM(GEstimator[DistributionFit]):

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
 from jaxcausal.checks.outcome import require_range
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.nested.fit import NestedFit
@@ -17,11 +18,10 @@ from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import SensitivityValue
-from jaxcausal.nuisance.design import Design
+from jaxcausal.models.design import Design
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_range
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_range
 
 
 class SNMM(GEstimator[NestedFit]):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from jaxcausal.checks.bound import checked_bound, largest_weights
+from jaxcausal.analysis.setup import RestsOn, Setup
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
@@ -15,11 +15,11 @@ from jaxcausal.estimators.regimes.iterated import Iterated
 from jaxcausal.estimators.regimes.regime_mean import regime_weights
 from jaxcausal.formulas.learner import Learners
 from jaxcausal.formulas.regression import ModelFormulas
-from jaxcausal.processes.cross_fitting import KEYWORDS, Learned, with_folds
+from jaxcausal.processes.learners.cross_fitting import KEYWORDS, Learned, with_folds
+from jaxcausal.processes.weights.bound import checked_bound, largest_weights
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.inference import checked_count
-from jaxcausal.results.setup import RestsOn, Setup
+from jaxcausal.results.intervals.inference import checked_count
 
 EITHER = "The propensity model is right, or the outcome model is right in every period."
 LEARNED = (

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.iterated import Outcomes, Regressions
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.nuisance.rescaled import Rescaled
-from jaxcausal.nuisance.staying import FollowUp, is_ignorable
-from jaxcausal.nuisance.targeted import Targeted
-from jaxcausal.nuisance.treatment import (
+from jaxcausal.models.design import Design
+from jaxcausal.models.iterated import Outcomes, Regressions
+from jaxcausal.models.regression import LINKS
+from jaxcausal.models.rescaled import Rescaled
+from jaxcausal.models.targeted import Targeted
+from jaxcausal.processes.staying.model import FollowUp, is_ignorable
+from jaxcausal.processes.treatment.chances import (
     RegimeChances,
     Treatment,
     bounded,
@@ -26,7 +26,7 @@ from jaxcausal.nuisance.treatment import (
     running_product,
     stabilised_log_ratios,
 )
-from jaxcausal.nuisance.truncation import truncated
+from jaxcausal.processes.weights.quantiles import truncated
 
 
 class ArmModels(Arrays):

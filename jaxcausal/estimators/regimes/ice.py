@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxcausal.checks.loss import warn_if_latest_outcome_is_ignored
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import check_outcome_model, require_structural_is_modelled
 from jaxcausal.checks.positivity import check_positivity, warn_if_few_follow
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.iterated import Iterated
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.treatment import regime_chances
+from jaxcausal.processes.loss.checks import warn_if_latest_outcome_is_ignored
+from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.processes.treatment.panel import regime_chances
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 
 class ICE(Iterated):

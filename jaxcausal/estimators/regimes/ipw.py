@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.setup import RestsOn, Setup
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
@@ -13,12 +14,11 @@ from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.in_continuous_time import InContinuousTime
 from jaxcausal.estimators.regimes.equations import RegimeModels
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models, regime_weights
-from jaxcausal.processes.episode_regimes import regime_over_propensity
-from jaxcausal.processes.episode_treatment import TIMINGS, Timing, TreatmentKeywords
+from jaxcausal.processes.treatment.episode_regimes import regime_over_propensity
+from jaxcausal.processes.treatment.episodes import TIMINGS, Timing, TreatmentKeywords
 from jaxcausal.regimes.kinds import Regime, in_arm
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import RestsOn, Setup
 
 ASSUMPTION = (
     "The propensity model is right, and gives a chance to every treatment that the regime asks for."

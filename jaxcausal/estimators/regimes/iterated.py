@@ -8,9 +8,10 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import EVERY_TIME
 from jaxcausal.checks.outcome_model import two_values
-from jaxcausal.checks.risks import require_possible_mean
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.regimes.equations import RegimeModels
@@ -19,14 +20,13 @@ from jaxcausal.estimators.regimes.learned_regressions import chances_in_advance
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models
 from jaxcausal.formulas.regression import ModelFormulas, Regression, text_of
-from jaxcausal.nuisance.iterated import Regressions
-from jaxcausal.nuisance.rescaled import Rescaled
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.nuisance.targeted import Targeted
-from jaxcausal.processes.cross_fitting import Learned
+from jaxcausal.models.iterated import Regressions
+from jaxcausal.models.rescaled import Rescaled
+from jaxcausal.models.targeted import Targeted
+from jaxcausal.processes.learners.cross_fitting import Learned
+from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.processes.weights.risks import require_possible_mean
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import EVERY_TIME
 
 
 class Iterated(RegimeMean):

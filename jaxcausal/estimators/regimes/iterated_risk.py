@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcausal.analysis.timeline import RiskModel, risk_sets_of
 from jaxcausal.engine.arrays import Array, find, shared, static
 from jaxcausal.engine.recursions import RecursivePath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.equations import corrected
-from jaxcausal.nuisance.event_follow_up import SEEN, EventFollowUp
-from jaxcausal.nuisance.iterated import LearnedRegressions, Outcomes, Regressions
-from jaxcausal.nuisance.staying import is_ignorable
-from jaxcausal.nuisance.targeted import Targeted
-from jaxcausal.nuisance.treatment import (
+from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Regressions
+from jaxcausal.models.targeted import Targeted
+from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
+from jaxcausal.processes.staying.model import is_ignorable
+from jaxcausal.processes.treatment.chances import (
     RegimeChances,
     Treatment,
     bounded,
     log_ratios,
     running_product,
 )
-from jaxcausal.results.timeline import RiskModel, risk_sets_of
 
 
 class Weighting(NamedTuple):

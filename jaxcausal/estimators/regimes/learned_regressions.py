@@ -13,24 +13,24 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.checks.learners import record_loss
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
+from jaxcausal.analysis.analysis import require_solved
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import EVERY_TIME
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.regression import PeriodFormulas
-from jaxcausal.nuisance import learning
-from jaxcausal.nuisance.iterated import LearnedRegressions, under_regime
-from jaxcausal.nuisance.learner_metadata import takes_weights
-from jaxcausal.nuisance.treatment import Treatment
-from jaxcausal.processes.cross_fitting import Learned, Trainer
-from jaxcausal.processes.treatment import regime_chances
+from jaxcausal.models.iterated import LearnedRegressions, under_regime
+from jaxcausal.processes.learners import learning
+from jaxcausal.processes.learners.checks import record_loss
+from jaxcausal.processes.learners.cross_fitting import Learned, Trainer
+from jaxcausal.processes.learners.metadata import takes_weights
+from jaxcausal.processes.treatment.chances import Treatment
+from jaxcausal.processes.treatment.panel import regime_chances
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import require_solved
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import EVERY_TIME
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup, WeightingModel
 from jaxcausal.checks.msm import check_dose, check_numerator, check_structural
-from jaxcausal.checks.weights import check_weights
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
@@ -19,14 +19,14 @@ from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_mode
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal, control_first
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Link
-from jaxcausal.nuisance.laws import MOST_LEVELS
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.nuisance.treatment import Treatment
-from jaxcausal.processes.events import by_period
-from jaxcausal.processes.treatment import treatment_model
-from jaxcausal.processes.truncation import Truncation, truncation_note, truncation_quantiles
+from jaxcausal.models.laws import MOST_LEVELS
+from jaxcausal.models.regression import LINKS
+from jaxcausal.processes.loss.events import by_period
+from jaxcausal.processes.treatment.chances import Treatment
+from jaxcausal.processes.treatment.panel import treatment_model
+from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.regimes.known import TreatmentFormula
-from jaxcausal.results.setup import Setup, WeightingModel
 
 
 class MSM(Marginal[MSMFit]):

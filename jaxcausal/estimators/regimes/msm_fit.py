@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.labels import Label
 from jaxcausal.checks.covariates import restates_treatment
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
-from jaxcausal.data.snapshots import snapshot
+from jaxcausal.data.functions.snapshots import snapshot
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
@@ -22,10 +24,8 @@ from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.keywords import Level
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
+from jaxcausal.models.regression import LINKS
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
 

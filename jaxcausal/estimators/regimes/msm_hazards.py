@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import RiskModel
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.nuisance.design import ARBITRARY, Design
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.product_limit import event_free_before
-from jaxcausal.nuisance.regression import LINKS, regress
-from jaxcausal.nuisance.treatment import Treatment, running_product, stabilised_log_ratios
-from jaxcausal.nuisance.truncation import truncated
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import RiskModel
+from jaxcausal.models.design import ARBITRARY, Design
+from jaxcausal.models.product_limit import event_free_before
+from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.processes.loss.event_follow_up import EventFollowUp
+from jaxcausal.processes.treatment.chances import Treatment, running_product, stabilised_log_ratios
+from jaxcausal.processes.weights.quantiles import truncated
 
 
 class HistoryWeights(Arrays):

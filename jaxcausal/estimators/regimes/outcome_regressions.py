@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.checks.outcome_model import too_few_rows
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
 from jaxcausal.columns import first
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import (
     IdentificationError,
     SpecificationError,
@@ -28,14 +29,13 @@ from jaxcausal.formulas.regression import (
     text_in,
     text_of,
 )
-from jaxcausal.nuisance.iterated import PeriodRegressions, Regressions, SharedRegression
-from jaxcausal.nuisance.laws import MEAN_LINKS
-from jaxcausal.nuisance.whitening import Whitening
-from jaxcausal.processes.cross_fitting import Learned
+from jaxcausal.models.iterated import PeriodRegressions, Regressions, SharedRegression
+from jaxcausal.models.laws import MEAN_LINKS
+from jaxcausal.models.whitening import Whitening
+from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.period_formulas import period_matrices
-from jaxcausal.processes.treatment import FOLLOWERS
+from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 
 def outcome_model(

@@ -7,28 +7,28 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import RestsOn, Setup, WeightingModel
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime, followers_of_regime
-from jaxcausal.checks.weights import check_weights
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal
 from jaxcausal.keywords import Link
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes.joint_treatment import propensity_of
+from jaxcausal.models.regression import LINKS
 from jaxcausal.processes.period_formulas import with_period_formulas
-from jaxcausal.processes.treatment import regime_chances
+from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.processes.treatment.joint import propensity_of
+from jaxcausal.processes.treatment.panel import regime_chances
+from jaxcausal.processes.weights.checks import check_weights
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regime, Regimes, in_arm
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import RestsOn, Setup, WeightingModel
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
 class RegimeMean(Marginal[FitOverTime]):

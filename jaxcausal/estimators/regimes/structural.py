@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.checks.msm import refuse_time_terms, require_link
 from jaxcausal.checks.outcome import require_range
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.over_time import OverTime
 from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 SEQUENTIAL = "In each period, treatment depends on prognosis only through the measured past."
 

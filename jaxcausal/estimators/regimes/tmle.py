@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import outcome_range
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
 from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_outcome
-from jaxcausal.nuisance.iterated import LearnedRegressions
-from jaxcausal.nuisance.targeted import Targeted
+from jaxcausal.models.iterated import LearnedRegressions
+from jaxcausal.models.targeted import Targeted
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.inference import checked_range
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_range
 
 
 class TMLE(DoublyRobust):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.events import check_event_column
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.base import Estimator, Result
-from jaxcausal.results.diagnostics import Diagnostics
-from jaxcausal.results.episode_diagnostics import episode_diagnostics
+from jaxcausal.results.diagnostics.diagnostics import Diagnostics
+from jaxcausal.results.diagnostics.episodes import episode_diagnostics
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.setup import Setup
 
 
 class OnEpisodes(Estimator[Result]):

@@ -7,10 +7,10 @@ import numpy as np
 from jaxcausal.checks.episode_formulas import refuse_arm_terms
 from jaxcausal.checks.leverage import leverage_warnings, untreated_warnings
 from jaxcausal.columns import first
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.nuisance.rowwise import padded
+from jaxcausal.models.rowwise import padded
 
 
 class BlipTerms(Arrays):

@@ -10,11 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.checks.episode_formulas import check_numerator, require_marginal
 from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.columns import first, require_columns
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
@@ -25,22 +28,19 @@ from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Time
-from jaxcausal.nuisance.cox import TIES, RiskSets, Ties
-from jaxcausal.nuisance.rowwise import RowDesign, padded
-from jaxcausal.nuisance.time_varying_weights import TimeVaryingWeights
-from jaxcausal.processes.episode_events import timeline_of
-from jaxcausal.processes.episode_treatment import (
+from jaxcausal.models.cox import TIES, RiskSets, Ties
+from jaxcausal.models.rowwise import RowDesign, padded
+from jaxcausal.processes.loss.episode_events import timeline_of
+from jaxcausal.processes.treatment.episodes import (
     TIMINGS,
     Timing,
     TreatmentKeywords,
     require_treatment_varies,
 )
-from jaxcausal.processes.episode_weights import weights_by_arm
-from jaxcausal.processes.truncation import Truncation, truncation_note, truncation_quantiles
+from jaxcausal.processes.weights.episodes import weights_by_arm
+from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
+from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import Timeline
 
 
 class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):

@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis import risk_window
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.checks.episode_entry import check_late_entry
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.snapshots import snapshot
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.functions.snapshots import snapshot
 from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest
 from jaxcausal.estimators.regimes.msm_fit import TreatmentHistory
 from jaxcausal.estimators.survival.weighted_cox import CoxRisk, WeightedCox
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.keywords import Level, Time
-from jaxcausal.processes.episode_events import timeline_of
+from jaxcausal.processes.loss.episode_events import timeline_of
 from jaxcausal.regimes.episode_support import levels_by_period, support_on_rows
-from jaxcausal.results import risk_window
-from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.inference import checked_level
-from jaxcausal.results.labels import Label
-from jaxcausal.results.timeline import Timeline
+from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 FEW_PATTERNS = 8
 EMPTY_STRATUM = "a stratum has nobody at risk"

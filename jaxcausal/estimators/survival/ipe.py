@@ -8,8 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.data.cox_terms import cox_terms
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import one_of
@@ -20,9 +20,9 @@ from jaxcausal.estimators.survival.switching.common_effect import (
     CommonEffectFit,
 )
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment
-from jaxcausal.nuisance.accelerated_failure import DISTRIBUTIONS, Distribution, fit_failure_times
+from jaxcausal.models.accelerated_failure import DISTRIBUTIONS, Distribution, fit_failure_times
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.over_time.cox_terms import cox_terms
 
 
 class ParametricComparison(CommonEffect):

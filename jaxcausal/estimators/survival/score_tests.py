@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError
 from jaxcausal.keywords import Numbers
-from jaxcausal.results import inference, settings
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import Statistic
-from jaxcausal.results.inference import Test
+from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.confidence import Statistic
+from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.scores import ScoreFit, Scores
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Mode, Solver
-from jaxcausal.results.inference import checked_range
+from jaxcausal.results.intervals.inference import checked_range
 
 POINTS = 121
 HALVINGS = 30

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.engine.spans import FactoredPath, Slopes, Spans, StepPath, own_part
-from jaxcausal.nuisance.cox import RiskSets, fit_cox
-from jaxcausal.nuisance.product_limit import hazard
-from jaxcausal.nuisance.rowwise import RowDesign
-from jaxcausal.nuisance.time_varying_weights import TimeVaryingWeights
-from jaxcausal.nuisance.truncation import truncated
-from jaxcausal.results.timeline import RiskModel
+from jaxcausal.models.cox import RiskSets, fit_cox
+from jaxcausal.models.product_limit import hazard
+from jaxcausal.models.rowwise import RowDesign
+from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 
 BLOCK = 128  # times whose risks are held at once. It divides the length of every path.
 

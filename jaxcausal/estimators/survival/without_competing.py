@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Literal
 
-from jaxcausal.checks.episode_loss import require_direct_effect
-from jaxcausal.data.episodes import Episodes
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.errors import one_of
 from jaxcausal.estimators.base import Result
 from jaxcausal.estimators.survival.base import OnEpisodes
+from jaxcausal.processes.loss.episode_checks import require_direct_effect
 
 
 class WithoutCompeting(OnEpisodes[Result]):

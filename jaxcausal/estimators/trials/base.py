@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, IdentificationError, one_of
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.estimators.baseline_terms import require_arms
 from jaxcausal.estimators.trials.visit_model import TrialVisits
 from jaxcausal.keywords import Time
-from jaxcausal.nuisance.covariances import STRUCTURES, StructureName
-from jaxcausal.nuisance.repeated_measures import RepeatedMeasures
+from jaxcausal.models.covariances import STRUCTURES, StructureName
+from jaxcausal.models.repeated_measures import RepeatedMeasures
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 FALLBACK = ("heterogeneous_toeplitz", "heterogeneous_ar1", "compound_symmetry")
 

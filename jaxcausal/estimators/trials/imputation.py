@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.nuisance.design import RIDGE
-from jaxcausal.nuisance.repeated_measures import FittedVisits, RepeatedMeasures, among_observed
+from jaxcausal.models.design import RIDGE
+from jaxcausal.models.repeated_measures import FittedVisits, RepeatedMeasures, among_observed
 
 
 class Strategy(enum.IntEnum):

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.estimators.trials.base import ModelsVisits
-from jaxcausal.nuisance.kenward_roger import small_sample
-from jaxcausal.nuisance.repeated_measures import RepeatedMeasures
-from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.kenward_roger import small_sample
+from jaxcausal.models.repeated_measures import RepeatedMeasures
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 ASSUMPTIONS = (
     "Outcomes are missing at random, given the arm, the covariates and the observed outcomes.",

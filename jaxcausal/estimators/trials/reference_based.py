@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.protocol import MOST, Start, start_far_apart
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -21,8 +22,7 @@ from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
 from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
 from jaxcausal.keywords import SensitivityValue
-from jaxcausal.results.fit_over_time import FitOverTime
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 NAMES = [strategy.name for strategy in Strategy]
 BLANK = -1  # in place of a strategy

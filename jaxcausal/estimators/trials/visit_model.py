@@ -8,17 +8,17 @@ import re
 import formulaic
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.periods import period_at
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.baseline_terms import BaselineTerms
 from jaxcausal.formulas.expression import Column
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
-from jaxcausal.nuisance.covariances import Structure, StructureName
-from jaxcausal.nuisance.repeated_measures import RepeatedMeasures
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.covariances import Structure, StructureName
+from jaxcausal.models.repeated_measures import RepeatedMeasures
 
 MOST_VISITS = 30
 FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that trials share programs

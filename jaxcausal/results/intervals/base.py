@@ -11,9 +11,10 @@ import pandas as pd
 import scipy
 
 from jaxcausal.keywords import Numbers
-from jaxcausal.results import confidence, scales
-from jaxcausal.results.confidence import ConfidenceSet
-from jaxcausal.results.inference import critical, tail
+from jaxcausal.results import scales
+from jaxcausal.results.intervals import confidence
+from jaxcausal.results.intervals.confidence import ConfidenceSet
+from jaxcausal.results.intervals.inference import critical, tail
 from jaxcausal.results.meanings import Limits
 from jaxcausal.results.scales import Scale
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.results.analysis import Analysis
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.results.contrasts import Contrast
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.intervals.inverted import InvertedInterval
+from jaxcausal.results.intervals.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
 from jaxcausal.results.meanings import scales_of
-from jaxcausal.results.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
 
 if TYPE_CHECKING:
     from jaxcausal.results.fit import Fit

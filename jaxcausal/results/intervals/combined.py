@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcausal.results.analysis import Map
+from jaxcausal.analysis.analysis import Map
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Limits
 from jaxcausal.results.scales import Scale

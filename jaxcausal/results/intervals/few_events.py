@@ -9,18 +9,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Analysis, Map, Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
-from jaxcausal.results.analysis import Analysis, Map, Part
-from jaxcausal.results.inference import critical
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals.inference import critical
+from jaxcausal.results.intervals.standard_errors import Estimated, Inferred
 from jaxcausal.results.meanings import Limits
-from jaxcausal.results.restricted_mean import RestrictedMean
+from jaxcausal.results.over_time.restricted_mean import RestrictedMean
 from jaxcausal.results.scales import Scale
-from jaxcausal.results.standard_errors import Estimated, Inferred
-from jaxcausal.results.timeline import RiskModel
 
 FEW_EVENTS = 10 - 1e-6  # so that rounding does not decide for exactly ten
 NONE = 1e-7  # a share that only a logistic model's rounding keeps from 0

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.keywords import Numbers
-from jaxcausal.results import confidence
-from jaxcausal.results.confidence import ConfidenceSet, Statistic
-from jaxcausal.results.inference import checked_level, critical, tail
+from jaxcausal.results.intervals import confidence
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval
+from jaxcausal.results.intervals.confidence import ConfidenceSet, Statistic
+from jaxcausal.results.intervals.inference import checked_level, critical, tail
 from jaxcausal.results.meanings import Limits
 
 # Given the statistic and the level, the values between which the limits are sought.

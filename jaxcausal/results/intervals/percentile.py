@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcausal.results.inference import critical, tail
 from jaxcausal.results.intervals.base import Interval, WaldInterval
+from jaxcausal.results.intervals.inference import critical, tail
 from jaxcausal.results.meanings import Limits
 
 

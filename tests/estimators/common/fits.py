@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from tests.estimators.examples import EXAMPLES
 
 TOLERANCE = 1e-6

@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxcausal as jc
-from jaxcausal.results import settings
-from jaxcausal.results.bootstrap import Bootstrap
+from jaxcausal.analysis import settings
+from jaxcausal.results.intervals.bootstrap import Bootstrap
 from tests.estimators.common.fits import (
     attempt,
     for_each_example,

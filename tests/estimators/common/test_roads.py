@@ -9,7 +9,7 @@ from pathlib import Path
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from jaxcausal.results import settings
+from jaxcausal.analysis import settings
 from tests.estimators.common.fits import (
     assert_agree,
     assert_alike,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
 
-from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from tests.estimators.common.fits import (
     assert_alike,
     assert_follows_units,

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxcausal as jc
 from jaxcausal.engine import problem
-from jaxcausal.results import part_paths
+from jaxcausal.results.over_time import part_paths
 from validation.cases import episode_risks as studies
 
 BOTH = {"never": 0, "always": 1}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 import jaxcausal as jc
-from jaxcausal.results.posterior import arviz
+from jaxcausal.results.posteriors.posterior import arviz
 from tests.assertions import (
     assert_biased,
     assert_covers,

@@ -15,7 +15,7 @@ import jaxcausal as jc
 from jaxcausal.engine.problem import Problem
 from jaxcausal.estimators.regimes.gformula import scores
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.results import ratios
+from jaxcausal.results.over_time import ratios
 from tests.estimators.regimes.test_risks import assert_recovers, selective_trial
 
 pytestmark = pytest.mark.slow

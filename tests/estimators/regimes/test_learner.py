@@ -21,8 +21,8 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import jaxcausal as jc
-from jaxcausal.nuisance.learner_metadata import weight_keyword
-from jaxcausal.nuisance.super_learner import ridge_logistic
+from jaxcausal.processes.learners.metadata import weight_keyword
+from jaxcausal.processes.learners.super_learner import ridge_logistic
 from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.estimators.common.fits import fitted
 from tests.estimators.examples import EXAMPLES

@@ -6,13 +6,13 @@ import dataclasses
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.whitening import Whitening
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.design import Design
+from jaxcausal.models.whitening import Whitening
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
-from jaxcausal.results.inference import Test
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import Test
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM

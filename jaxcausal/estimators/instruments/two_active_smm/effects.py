@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
-from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.models.selection import UserFunction
 
 
 class Effect(Arrays):

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import time_varying
 from jaxcausal.columns import show
-from jaxcausal.data import functions
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.functions import functions
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.instruments.two_active_smm.effects import (
     Effect,
@@ -22,9 +24,7 @@ from jaxcausal.estimators.instruments.two_active_smm.effects import (
 )
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Level
-from jaxcausal.nuisance.selection import UserFunction
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.selection import UserFunction
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcausal import columns
+from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import first
 from jaxcausal.errors import (
     DataError,
@@ -32,11 +33,10 @@ from jaxcausal.estimators.instruments.two_active_smm.model import (
 )
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame
-from jaxcausal.results import inference
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import WEAK, Test
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals import inference
+from jaxcausal.results.intervals.inference import WEAK, Test
 
 GOODNESS_OF_FIT = "Goodness of fit"
 

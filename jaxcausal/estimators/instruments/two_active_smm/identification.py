@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.columns import show
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import IdentificationWarning
 from jaxcausal.estimators.instruments.two_active_smm.model import TwoActiveModel
 from jaxcausal.keywords import Level
 from jaxcausal.results import display
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import WEAK
+from jaxcausal.results.intervals.inference import WEAK
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,9 +18,9 @@ from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, stat
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
 from jaxcausal.estimators.instruments.two_active_smm.effects import Effect, LinearEffect
-from jaxcausal.nuisance.design import RIDGE, Design
-from jaxcausal.nuisance.regression import regress
-from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.models.design import RIDGE, Design
+from jaxcausal.models.regression import regress
+from jaxcausal.processes.staying.model import FollowUp
 
 
 class TwoStageSolution(NamedTuple):

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, TypeAlias
 
 from jax.typing import ArrayLike
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
@@ -24,8 +26,6 @@ from jaxcausal.estimators.instruments.two_active_smm.model import TwoActiveModel
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.keywords import Level, Named
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 # A formula, or a function(psi, row).
 ExposureModel: TypeAlias = str | Callable[[Named, Named], ArrayLike]

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from jaxcausal.analysis.analysis import Part, require_solved
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.settings import Coordinate
 from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.compilation import compiled
@@ -20,9 +23,6 @@ from jaxcausal.estimators.nested.marginal_likelihood.model import (
     LikelihoodParameters,
 )
 from jaxcausal.estimators.nested.marginal_likelihood.nested_fits import parameter_names
-from jaxcausal.results.analysis import Part, require_solved
-from jaxcausal.results.labels import Label
-from jaxcausal.results.settings import Coordinate
 
 # By model or by arm: one prior for all its terms, or a dict of them.
 Priors: TypeAlias = Mapping[Any, "Distribution | Priors"]

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError
 from jaxcausal.estimators.nested.blips import (
     Blip,
@@ -15,7 +16,6 @@ from jaxcausal.estimators.nested.blips import (
     build_blip,
     describe_blip,
 )
-from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import PositivityWarning
 from jaxcausal.estimators.nested.blips import Blip, require_continuous
 from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.marginal_likelihood import confounders
-from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import follows_from, restates_treatment
-from jaxcausal.data import functions
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.functions import functions
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.blips import Blip, acting_periods
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import numeric, varies
@@ -16,7 +17,6 @@ from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import as_term
 from jaxcausal.keywords import BlipFunction
-from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.laws import build_law
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
 from jaxcausal.formulas.expression import Column, History
 from jaxcausal.formulas.fills import with_first_rows
 from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression, text_of
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.models.design import Design
+from jaxcausal.models.laws import Law
+from jaxcausal.processes.covariates.laws import build_law
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.results.setup import Setup
 
 EXACT = 1e-5  # a residual this small, relative to the spread, is rounding error
 FAR = 2.0  # standard deviations between a lag's fill and the mean of its measured values

@@ -18,7 +18,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Analysis, require_solved
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
@@ -31,11 +34,8 @@ from jaxcausal.estimators.nested.marginal_likelihood.factors import (
 )
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.formulas.regression import text_of
-from jaxcausal.nuisance.selection import Selection, UserFunction
+from jaxcausal.models.selection import Selection, UserFunction
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results import settings
-from jaxcausal.results.analysis import Analysis, require_solved
-from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import Law
-from jaxcausal.nuisance.staying import Staying
+from jaxcausal.models.design import Design
+from jaxcausal.models.laws import Law
+from jaxcausal.processes.staying.model import Staying
 
 FactorParameters = tuple[
     Array, Array

@@ -12,12 +12,12 @@ from jaxcausal.estimators.nested.marginal_likelihood import nested_fits, profile
 from jaxcausal.estimators.nested.marginal_likelihood.efficient_g import EfficientG
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.keywords import Numbers
-from jaxcausal.results import confidence
-from jaxcausal.results.confidence import ConfidenceSet
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import Test
+from jaxcausal.results.intervals import confidence
+from jaxcausal.results.intervals.confidence import ConfidenceSet
+from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.meanings import main_parameter
-from jaxcausal.results.priors import Prior
+from jaxcausal.results.posteriors.priors import Prior
 
 
 class LikelihoodFit(Fit):

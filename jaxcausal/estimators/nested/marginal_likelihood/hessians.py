@@ -16,7 +16,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.factors import (
     Factor,
     FactorParameters,
 )
-from jaxcausal.nuisance.design import RIDGE
+from jaxcausal.models.design import RIDGE
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.model import Contributions, LikelihoodModel

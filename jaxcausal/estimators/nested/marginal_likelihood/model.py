@@ -26,8 +26,8 @@ from jaxcausal.estimators.nested.marginal_likelihood.factors import (
     StayingFactor,
 )
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import LOG_ROOT_2PI, OutcomeLaw
-from jaxcausal.nuisance.design import RIDGE
-from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.models.design import RIDGE
+from jaxcausal.processes.staying.model import FollowUp
 
 # The solver forgives a fall of 1e-13 times the objective. Raised by this much, the objective may
 # also fall by the little that moving the quadrature nodes costs.

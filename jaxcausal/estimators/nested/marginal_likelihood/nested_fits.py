@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import OutcomeLaw
-from jaxcausal.nuisance.design import Design
-from jaxcausal.results.analysis import Part
+from jaxcausal.models.design import Design
 
 
 def parameter_names(part: Part) -> dict[str, tuple[str, ...]]:

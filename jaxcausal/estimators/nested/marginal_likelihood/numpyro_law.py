@@ -9,13 +9,13 @@ import numpy as np
 from numpyro import distributions
 from numpyro.distributions import biject_to, constraints
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import OutcomeLaw
-from jaxcausal.nuisance.design import RIDGE, Design
+from jaxcausal.models.design import RIDGE, Design
 
 REGRESSED = ("loc", "mean", "rate", "scale", "logits", "probs")  # the first that it has
 MOST_ATOMS = 1024

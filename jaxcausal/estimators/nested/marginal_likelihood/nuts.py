@@ -16,6 +16,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxcausal import limits
+from jaxcausal.analysis.labels import Label
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.progress import progress_bar
@@ -34,10 +35,9 @@ from jaxcausal.estimators.nested.marginal_likelihood.arm_posterior import (
     Priors,
     location_and_spread,
 )
-from jaxcausal.results.inference import checked_count, checked_draws
-from jaxcausal.results.labels import Label
-from jaxcausal.results.posterior import package, prior_labels
-from jaxcausal.results.priors import Prior
+from jaxcausal.results.intervals.inference import checked_count, checked_draws
+from jaxcausal.results.posteriors.posterior import package, prior_labels
+from jaxcausal.results.posteriors.priors import Prior
 
 FEW_EFFECTIVE = 400
 LARGEST_R_HAT = 1.01

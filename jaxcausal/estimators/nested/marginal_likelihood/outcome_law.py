@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Solver
-from jaxcausal.nuisance.design import ARBITRARY, Design
+from jaxcausal.models.design import ARBITRARY, Design
 
 LOG_ROOT_2PI = 0.9189385332046727
 EXTRA_PARAMETERS = {"normal": ("sd",), "lognormal": ("sd",), "t": ("scale", "df"), "binary": ()}

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import require_intercept
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
@@ -14,7 +15,6 @@ from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
     OutcomeLaw,
 )
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.results.setup import Setup
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -7,13 +7,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.marginal_likelihood.model import (
     LikelihoodModel,
     LikelihoodParameters,
 )
-from jaxcausal.results.analysis import Analysis, Part
 
 SLACK = 1e-3  # of the constraint, as a share of the target's variance
 NEAR = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6])  # standard errors, all searched

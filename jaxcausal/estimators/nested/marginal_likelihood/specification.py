@@ -8,7 +8,10 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import ConvergenceError, SpecificationError, one_of
@@ -32,11 +35,8 @@ from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
 from jaxcausal.limits import require_at_most
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_count
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_count
 
 MOST_NODES = 1024
 QUADRATURE_TOLERANCE = 1e-4

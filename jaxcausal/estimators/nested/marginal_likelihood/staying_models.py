@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup, WeightingModel
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.compliance.weighted_mean import followers_of
 from jaxcausal.estimators.nested.marginal_likelihood.factors import StayingFactor
-from jaxcausal.nuisance.staying import FollowUp
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.staying import name_alpha3, staying_model
+from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.processes.staying.panel import name_alpha3, staying_model
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup, WeightingModel
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.formulas import check_covariate
-from jaxcausal.data.baseline import BaselineData
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
@@ -19,10 +19,10 @@ from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
-from jaxcausal.nuisance.laws import Law
+from jaxcausal.models.laws import Law
+from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.prescription import StatedRule, functions_in
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
 # The names of other models.

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import too_few_rows
 from jaxcausal.checks.positivity import (
     check_positivity,
@@ -15,16 +17,14 @@ from jaxcausal.checks.positivity import (
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.checks.subgroup import require_subgroup_modelled
 from jaxcausal.columns import first
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataWarning, JaxCausalWarning, ModelWarning, SpecificationError
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.regressions import LinearisedRisk
 from jaxcausal.formulas.regression import text_of
-from jaxcausal.processes.treatment import FOLLOWERS
+from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.setup import Setup
 
 OUTCOME_KINDS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
 FAR_OUTSIDE = 0.1  # of a covariate's draws

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcausal.nuisance.laws import CATEGORICAL
+from jaxcausal.models.laws import CATEGORICAL
 
 LARGEST_COUNT = 1e12
 

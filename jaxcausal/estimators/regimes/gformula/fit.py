@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.natural_course import NaturalCourse
 from jaxcausal.estimators.regimes.gformula.path_table import path_table
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Time
-from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.curve import Curve
-from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
 class GFormulaFit(FitOverTime):

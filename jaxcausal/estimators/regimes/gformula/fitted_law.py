@@ -16,8 +16,8 @@ from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.formulas.encoder import Encoder, explained
 from jaxcausal.formulas.rows import Values, computed
 from jaxcausal.formulas.transforms import FUNCTIONS
-from jaxcausal.nuisance.laws import Law
-from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.models.laws import Law
+from jaxcausal.models.whitening import Whitening
 
 
 @stateful_transform

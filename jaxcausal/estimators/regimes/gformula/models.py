@@ -12,15 +12,15 @@ import pandas as pd
 
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.laws import build_law
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.formulas.expression import Column, Expression, History
 from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
-from jaxcausal.nuisance.design import Design
-from jaxcausal.nuisance.laws import MEAN_LINKS, Law
+from jaxcausal.models.design import Design
+from jaxcausal.models.laws import MEAN_LINKS, Law
+from jaxcausal.processes.covariates.laws import build_law
 from jaxcausal.processes.formulas import formula_of
 
 _LEARNED = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(")

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.columns import show
 from jaxcausal.estimators.regimes.gformula import problem
 from jaxcausal.estimators.regimes.gformula.natural_history import NaturalHistory
 from jaxcausal.estimators.regimes.gformula.natural_risk import NaturalRisk
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.results import display, plots
-from jaxcausal.results.analysis import Part
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcausal.analysis.analysis import Part, require_solved
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.baseline import BaselineData
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.estimators.regimes.gformula import draws, models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths
@@ -22,9 +23,8 @@ from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_drawn_by_level, treatment_law
 from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import Part, require_solved
-from jaxcausal.results.setup import Setup
 
 Key = tuple[str, int]  # a variable and a period
 Tally = Callable[

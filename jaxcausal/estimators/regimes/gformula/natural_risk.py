@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxcausal.data.endings import Ending
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.natural_history import Key, NaturalHistory, Tally
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
+from jaxcausal.models.product_limit import cumulative_incidence, hazard
 
 LOSS, REMOVAL, DEPARTURE = "censoring", "removal of competing events", "censoring between periods"
 

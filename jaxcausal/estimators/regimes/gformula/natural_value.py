@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.data.panel.treatment_coding import TreatmentCoding
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths

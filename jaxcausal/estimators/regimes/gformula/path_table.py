@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.simulation import PathBatch, Simulation
 from jaxcausal.limits import require_at_most
-from jaxcausal.results.analysis import Part
 
 MOST_ROWS = 50_000_000
 

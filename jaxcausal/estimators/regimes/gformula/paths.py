@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import widened
-from jaxcausal.data.baseline import BaselineData
-from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.data.panel.treatment_coding import TreatmentCoding
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
 from jaxcausal.formulas.missing import within_row
 from jaxcausal.formulas.rows import Values, computed, shifted
+from jaxcausal.processes.covariates.baseline import BaselineData
 
 
 class Paths:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
@@ -25,8 +26,7 @@ from jaxcausal.estimators.regimes.gformula.regressions import (
     ReplicateParameters,
 )
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation, SimulationResult
-from jaxcausal.nuisance.design import ARBITRARY
-from jaxcausal.results.analysis import Part
+from jaxcausal.models.design import ARBITRARY
 
 SMALL_CHANGE = 0.25  # the weights' standard deviation, which is about 1 in a bootstrap
 FAR = 2.0  # a step in a coefficient of orthonormal columns

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.timeline import RiskModel, risk_sets_of
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.laws import MEAN_LINKS, Law
-from jaxcausal.nuisance.regression import LINKS, regress
-from jaxcausal.nuisance.staying import FollowUp
+from jaxcausal.models.laws import MEAN_LINKS, Law
+from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.processes.loss.event_follow_up import EventFollowUp
+from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.regimes.kinds import Regime
-from jaxcausal.results.timeline import RiskModel, risk_sets_of
 
 TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcausal.columns import first
-from jaxcausal.data.treatment_coding import TreatmentCoding
+from jaxcausal.data.panel.treatment_coding import TreatmentCoding
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw

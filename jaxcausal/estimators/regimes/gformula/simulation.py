@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcausal.data.baseline import BaselineData
 from jaxcausal.errors import ConvergenceError, JaxCausalError
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
@@ -19,6 +18,7 @@ from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.scores import ScoreAccumulator
 from jaxcausal.estimators.regimes.gformula.simulated_regime import Answer, SimulatedRegime
 from jaxcausal.formulas.expression import History
+from jaxcausal.processes.covariates.baseline import BaselineData
 
 BATCH_DRAWS = 2**21
 FEWEST_PATHS = 4096  # in a batch, however long the study

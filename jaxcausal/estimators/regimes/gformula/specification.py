@@ -8,12 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcausal.checks.loss import check_outcomes_of_leavers
+from jaxcausal.analysis.analysis import Analysis, Part, require_solved
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.positivity import count_followers
 from jaxcausal.checks.rules import checked_regime
-from jaxcausal.data.baseline import BaselineData
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
@@ -41,18 +42,17 @@ from jaxcausal.estimators.regimes.gformula.treatment import is_dose
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Link
 from jaxcausal.limits import require_at_most
-from jaxcausal.nuisance.event_follow_up import EventFollowUp
-from jaxcausal.nuisance.laws import Law
-from jaxcausal.nuisance.staying import FollowUp
-from jaxcausal.processes import events
+from jaxcausal.models.laws import Law
+from jaxcausal.processes.covariates.baseline import BaselineData
+from jaxcausal.processes.loss import events
+from jaxcausal.processes.loss.checks import check_outcomes_of_leavers
+from jaxcausal.processes.loss.event_follow_up import EventFollowUp
+from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes, in_arm
 from jaxcausal.regimes.prescription import reads_natural_value
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.analysis import Analysis, Part, require_solved
-from jaxcausal.results.inference import checked_count, checked_range
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals.inference import checked_count, checked_range
 
 MOST_SIMULATIONS = 10_000_000
 CONDITIONAL = "Censoring depends on prognosis only through the measured past."

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.data.baseline import BaselineData
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.models import (
@@ -28,14 +28,14 @@ from jaxcausal.estimators.regimes.gformula.simulated_regime import (
 )
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import FAMILIES, Regression
-from jaxcausal.nuisance.laws import CATEGORICAL, MOST_LEVELS
-from jaxcausal.processes.joint_treatment import models_by_treatment
-from jaxcausal.processes.treatment import stated_probabilities, treatment_model
+from jaxcausal.models.laws import CATEGORICAL, MOST_LEVELS
+from jaxcausal.processes.covariates.baseline import BaselineData
+from jaxcausal.processes.treatment.joint import models_by_treatment
+from jaxcausal.processes.treatment.panel import stated_probabilities, treatment_model
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.prescription import StatedRule, expressions_in, modifications_in, rules_in
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.results.setup import Setup
 
 FEW_LEVELS = 12  # a numeric treatment with more is a dose, which a regime may set to any value
 

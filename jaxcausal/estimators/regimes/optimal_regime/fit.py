@@ -12,17 +12,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.columns import as_frame, first, require_columns, show
-from jaxcausal.data.panel import Panel
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import DataError, IdentificationWarning, JaxCausalWarning
 from jaxcausal.estimators.regimes.optimal_regime.model import RULE, Regrets
 from jaxcausal.keywords import Frame, Numbers
 from jaxcausal.regimes.decision_rule import Decision, DecisionRule
-from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.confidence import ConfidenceSet, checked_grid
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_count, checked_draws, checked_level, critical, tail
 from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.intervals.confidence import ConfidenceSet, checked_grid
+from jaxcausal.results.intervals.inference import (
+    checked_count,
+    checked_draws,
+    checked_level,
+    critical,
+    tail,
+)
 from jaxcausal.results.meanings import Limits, Meanings, main_parameter
 
 NEAR_ZERO = 1.96  # standard errors

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.equations import ArmModels
-from jaxcausal.nuisance.design import RIDGE
+from jaxcausal.models.design import RIDGE
 from jaxcausal.regimes.decision_rule import DecisionRule
 
 RULE = "rule"  # a setting: the values of psi that make the decisions d, in place of the estimates

@@ -8,9 +8,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup, WeightingModel
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -34,15 +37,12 @@ from jaxcausal.formulas.regression import (
     text_of,
 )
 from jaxcausal.keywords import Better
-from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.models.whitening import Whitening
 from jaxcausal.processes.period_formulas import with_period_formulas
-from jaxcausal.processes.treatment import treatment_model
+from jaxcausal.processes.treatment.panel import treatment_model
 from jaxcausal.regimes.decision_rule import Decision, DecisionRule
 from jaxcausal.regimes.known import Known
-from jaxcausal.results.analysis import Analysis
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup, WeightingModel
 
 ASSUMPTIONS = (
     SEQUENTIAL,

@@ -9,10 +9,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.trials import Trials
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import ModelWarning, SpecificationError
 from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms
+from jaxcausal.estimators.regimes.sequential_trials.trials import Trials
 from jaxcausal.formulas.expression import PLACEHOLDER, Column, Expression, Variable
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import Formula

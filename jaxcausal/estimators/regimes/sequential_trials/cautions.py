@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.periods import as_numbers
-from jaxcausal.data.trials import ARMS, FOLLOWUP, Trials
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.periods import as_numbers
 from jaxcausal.errors import (
     DataError,
     DataWarning,
@@ -19,6 +18,7 @@ from jaxcausal.errors import (
     ModelWarning,
     SpecificationError,
 )
+from jaxcausal.estimators.regimes.sequential_trials.trials import ARMS, FOLLOWUP, Trials
 from jaxcausal.formulas.expression import Expression, History
 from jaxcausal.formulas.syntax import Formula
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import find
 from jaxcausal.estimators.regimes.sequential_trials.model import TrialRisk
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
 class SequentialTrialsFit(FitOverTime):

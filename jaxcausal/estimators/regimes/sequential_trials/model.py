@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
+from jaxcausal.analysis.timeline import RiskModel, Timeline, risk_sets_of
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
 from jaxcausal.engine.paths import LowRankPath, rank
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.regimes.sequential_trials.design import RowMass, Trial, TrialDesign
 from jaxcausal.estimators.regimes.sequential_trials.weights import CensoringFactor, SwitchingFactor
-from jaxcausal.nuisance.design import ARBITRARY, RIDGE
-from jaxcausal.nuisance.regression import LINKS
-from jaxcausal.results.timeline import RiskModel, Timeline, risk_sets_of
+from jaxcausal.models.design import ARBITRARY, RIDGE
+from jaxcausal.models.regression import LINKS
 
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
 WIDEST_RANGE = 600.0  # of one subject's log weights, for their exponentials to be held

@@ -9,16 +9,19 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part, place, require_solved
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.risk_window import default_horizon, require_reached
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.checks.data import check_formulas
-from jaxcausal.checks.loss import check_follow_up_of_leavers
 from jaxcausal.checks.subgroup import refuse_mark_of_ever_treated
 from jaxcausal.columns import first, show
-from jaxcausal.data.cohort import Cohort
-from jaxcausal.data.endings import Ending
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.periods import period_at
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.data.roles import made_from
-from jaxcausal.data.trials import ARMS, FOLLOWUP, Trials, followup_times, risk_times
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
@@ -43,14 +46,17 @@ from jaxcausal.estimators.regimes.sequential_trials.model import (
     TrialRisk,
 )
 from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms, hazard_terms
+from jaxcausal.estimators.regimes.sequential_trials.trials import (
+    ARMS,
+    FOLLOWUP,
+    Trials,
+    followup_times,
+    risk_times,
+)
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
-from jaxcausal.results.analysis import Part, place, require_solved
-from jaxcausal.results.labels import Label
-from jaxcausal.results.risk_window import default_horizon, require_reached
-from jaxcausal.results.setup import Setup
-from jaxcausal.results.timeline import Timeline
+from jaxcausal.processes.loss.checks import check_follow_up_of_leavers
 
 STRATEGIES = {
     "intention_to_treat": (

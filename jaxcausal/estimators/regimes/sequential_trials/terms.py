@@ -12,13 +12,13 @@ import formulaic
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxcausal.data.trials import FOLLOWUP, Trials
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign
+from jaxcausal.estimators.regimes.sequential_trials.trials import FOLLOWUP, Trials
 from jaxcausal.formulas.encoder import most_bytes
 from jaxcausal.formulas.expression import PLACEHOLDER, Column, Expression
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.nuisance.whitening import Whitening
+from jaxcausal.models.whitening import Whitening
 
 INTERCEPT = "Intercept"
 

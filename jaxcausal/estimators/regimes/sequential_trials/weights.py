@@ -8,17 +8,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.data.trials import Trials
+from jaxcausal.analysis.setup import Setup, WeightingModel
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.solver import Solver
+from jaxcausal.estimators.regimes.sequential_trials.trials import Trials
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.nuisance.event_follow_up import WITHIN
-from jaxcausal.nuisance.staying import Staying
-from jaxcausal.nuisance.treatment import Treatment
-from jaxcausal.processes.events import EventProcess, censoring_assumption
-from jaxcausal.processes.staying import staying_model
-from jaxcausal.processes.treatment import treatment_model
-from jaxcausal.results.setup import Setup, WeightingModel
+from jaxcausal.processes.loss.event_follow_up import WITHIN
+from jaxcausal.processes.loss.events import EventProcess, censoring_assumption
+from jaxcausal.processes.staying.model import Staying
+from jaxcausal.processes.staying.panel import staying_model
+from jaxcausal.processes.treatment.chances import Treatment
+from jaxcausal.processes.treatment.panel import treatment_model
 
 NUMERATOR = " numerator"
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcausal.data.functions import starting_values
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.functions.functions import starting_values
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.blip_terms import BlipTerms
 from jaxcausal.formulas.syntax import as_term
-from jaxcausal.nuisance.rowwise import RowLayout, padded
-from jaxcausal.nuisance.selection import UserFunction
+from jaxcausal.models.rowwise import RowLayout, padded
+from jaxcausal.models.selection import UserFunction
 
 KNOTS = 4  # times at which a function's dependence on t enters the estimating equations
 TOLERANCE = 1e-6  # of the integration, in standard deviations of the outcome

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.base import EpisodesFit
 from jaxcausal.estimators.survival.continuous.model import ContinuousModel
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
 
 

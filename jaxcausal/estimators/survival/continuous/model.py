@@ -10,8 +10,8 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.survival.continuous.blips import (
     BlipRate,
 )
-from jaxcausal.nuisance.processes import LossModels, Process
-from jaxcausal.nuisance.rowwise import RowLayout
+from jaxcausal.models.rowwise import RowLayout
+from jaxcausal.processes.episode_models import LossModels, Process
 
 
 class ContinuousModel(Model):

@@ -7,8 +7,11 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from jaxcausal.data.episodes import Episodes
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.devices import Devices, pad
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError, one_of
@@ -25,10 +28,11 @@ from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction
-from jaxcausal.nuisance.cox import TIES, Ties
-from jaxcausal.nuisance.processes import Process
-from jaxcausal.processes.episode_loss import loss_models, losses_of_outcome
-from jaxcausal.processes.episode_treatment import (
+from jaxcausal.models.cox import TIES, Ties
+from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss.episodes import loss_models, losses_of_outcome
+from jaxcausal.processes.treatment.episodes import (
     Decisions,
     first_changes,
     first_departure,
@@ -36,12 +40,8 @@ from jaxcausal.processes.episode_treatment import (
     propensity_model,
     require_order_of_changes,
 )
-from jaxcausal.processes.formulas import formula_of
-from jaxcausal.results import inference
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.intervals import inference
 
 
 class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[ContinuousFit]):

@@ -9,6 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.risk_window import default_horizon
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import show
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.survival.counterfactual.times import (
@@ -19,14 +23,11 @@ from jaxcausal.estimators.survival.counterfactual.times import (
 )
 from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier
 from jaxcausal.keywords import Time
-from jaxcausal.results import bootstrap, meanings
-from jaxcausal.results.analysis import Analysis, Part
-from jaxcausal.results.curve_estimates import CurveEstimates, Trajectory, rising_numbers
-from jaxcausal.results.inference import checked_count, checked_draws
-from jaxcausal.results.labels import Label
+from jaxcausal.results import meanings
+from jaxcausal.results.intervals import bootstrap
+from jaxcausal.results.intervals.inference import checked_count, checked_draws
 from jaxcausal.results.meanings import Meanings
-from jaxcausal.results.risk_window import default_horizon
-from jaxcausal.results.timeline import Timeline
+from jaxcausal.results.over_time.curve_estimates import CurveEstimates, Trajectory, rising_numbers
 
 # From a part to its model of counterfactual times, with a `risk` label for each sample.
 Sampler = Callable[[Part], tuple[CounterfactualTimes, list[Label]]]

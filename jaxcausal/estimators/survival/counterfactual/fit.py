@@ -9,20 +9,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.counterfactual.curves import TIMES, CounterfactualCurves
 from jaxcausal.keywords import Time
-from jaxcausal.results import ratios
-from jaxcausal.results.analysis import Analysis
-from jaxcausal.results.curve import Curve
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.few_events import Proportion
+from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.intervals.standard_errors import Estimated
 from jaxcausal.results.meanings import Meanings, scales_of
-from jaxcausal.results.resampled_fit import ResampledFit
-from jaxcausal.results.standard_errors import Estimated
+from jaxcausal.results.over_time import ratios
+from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.over_time.resampled_fit import ResampledFit
 
 DRAWS = 500
 

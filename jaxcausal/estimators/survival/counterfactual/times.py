@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.nuisance.product_limit import cumulative_incidence, hazard
-from jaxcausal.nuisance.ranks import Ranking
+from jaxcausal.models.product_limit import cumulative_incidence, hazard
+from jaxcausal.models.ranks import Ranking
 
 TIMES = 128  # are read at once, so that one time and a curve share their programs
 

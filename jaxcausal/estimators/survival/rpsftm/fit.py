@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.estimators.survival.counterfactual.fit import DRAWS
 from jaxcausal.estimators.survival.rpsftm.model import needs_robust_variance, rank_scores
 from jaxcausal.estimators.survival.switching.common_effect import CommonEffectFit
 from jaxcausal.estimators.survival.switching.fit import RatioInterval
 from jaxcausal.keywords import Strata
-from jaxcausal.results.analysis import Part
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.inference import checked_level
+from jaxcausal.results.intervals.inference import checked_level
 
 
 class HazardRatioSeries(pd.Series):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.survival.score_tests import ScoreAtPsi
 from jaxcausal.estimators.survival.switching.common_effect import CommonEffect
-from jaxcausal.nuisance.cox import fit_cox
-from jaxcausal.nuisance.ranks import Ranking
-from jaxcausal.results.analysis import Analysis, Part
+from jaxcausal.models.cox import fit_cox
+from jaxcausal.models.ranks import Ranking
 
 AT_ONCE = 200  # values of psi in one call
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from jaxcausal import columns
-from jaxcausal.data.cox_terms import at_baseline, cox_terms, strata_names
-from jaxcausal.data.histories import Histories
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError
 from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
@@ -17,7 +17,7 @@ from jaxcausal.estimators.survival.switching.common_effect import CommonEffectEs
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment
 from jaxcausal.keywords import Strata
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.setup import Setup
+from jaxcausal.results.over_time.cox_terms import at_baseline, cox_terms, strata_names
 
 
 class RPSFTM(CommonEffectEstimator[RPSFTMFit]):

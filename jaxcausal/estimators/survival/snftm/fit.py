@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -21,11 +24,9 @@ from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.score_tests import FailureTimeFit, StepFit, require_finite
 from jaxcausal.estimators.survival.snftm.model import FailureTime
 from jaxcausal.keywords import Level, Numbers
-from jaxcausal.results import inference, settings
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.confidence import Statistic
-from jaxcausal.results.inference import Test
-from jaxcausal.results.labels import Label
+from jaxcausal.results.intervals import inference
+from jaxcausal.results.intervals.confidence import Statistic
+from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.scores import Hypothesis, Scores
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.survival.blip_terms import BlipTerms
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel
 from jaxcausal.estimators.survival.step_roots import crossing
-from jaxcausal.nuisance.processes import LossModels, Process
-from jaxcausal.nuisance.rowwise import RowLayout
+from jaxcausal.models.rowwise import RowLayout
+from jaxcausal.processes.episode_models import LossModels, Process
 
 
 class FailureTime(FailureTimeModel):

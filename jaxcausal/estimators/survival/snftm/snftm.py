@@ -7,8 +7,10 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.events import check_planned_end
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -23,18 +25,16 @@ from jaxcausal.estimators.survival.step_roots import search_grid
 from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.estimators.weights_for_loss import WeightsForLoss
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.nuisance.processes import LossModels
-from jaxcausal.nuisance.rowwise import padded
-from jaxcausal.processes.episode_loss import loss_models, losses_before_end
-from jaxcausal.processes.episode_treatment import (
+from jaxcausal.models.rowwise import padded
+from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episodes import loss_models, losses_before_end
+from jaxcausal.processes.treatment.episodes import (
     TIMINGS,
     Timing,
     TreatmentKeywords,
     propensity_model,
     treatment_decisions,
 )
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 
 class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):

@@ -7,8 +7,11 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, nearest, one_of
@@ -20,9 +23,6 @@ from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
 from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.keywords import Level, Numbers, Strata
-from jaxcausal.results import settings
-from jaxcausal.results.labels import Label
-from jaxcausal.results.setup import Setup
 
 NEARLY_ALL = 0.8  # of an arm
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NoReturn, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
-from jaxcausal.data.cox_terms import cox_terms
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
 from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
@@ -21,11 +23,9 @@ from jaxcausal.estimators.survival.switching.model import (
     UnswitchedTimes,
 )
 from jaxcausal.keywords import Numbers, Strata
-from jaxcausal.results import settings
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.labels import Label
 from jaxcausal.results.meanings import of_two_arms
-from jaxcausal.results.resampled_fit import ResampledFit
+from jaxcausal.results.over_time.cox_terms import cox_terms
+from jaxcausal.results.over_time.resampled_fit import ResampledFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

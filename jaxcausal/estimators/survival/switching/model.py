@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxcausal.data.cox_terms import CoxTerms
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.survival.counterfactual.times import CounterfactualTimes, TimeSample
-from jaxcausal.nuisance.cox import RiskSets, fit_cox
-from jaxcausal.nuisance.ranks import Ranking
+from jaxcausal.models.cox import RiskSets, fit_cox
+from jaxcausal.models.ranks import Ranking
+from jaxcausal.results.over_time.cox_terms import CoxTerms
 
 
 def rescaled(

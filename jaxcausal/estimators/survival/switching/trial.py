@@ -6,11 +6,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxcausal.checks.episode_loss import stated_losses
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.events import check_planned_end
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
-from jaxcausal.results.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.processes.loss.episode_checks import stated_losses
 
 Recensor: TypeAlias = bool | Literal["all"]
 

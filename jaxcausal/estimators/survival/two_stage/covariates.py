@@ -7,17 +7,17 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.episode_formulas import refuse_arm_terms
 from jaxcausal.checks.switching import FEW, OTHER_ARM
-from jaxcausal.data.histories import Histories
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
     IdentificationWarning,
     SpecificationError,
 )
-from jaxcausal.nuisance.rowwise import RowDesign
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.rowwise import RowDesign
 
 EVENTS_PER_TERM = 3
 

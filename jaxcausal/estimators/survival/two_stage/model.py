@@ -11,11 +11,11 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel
 from jaxcausal.estimators.survival.step_roots import crossing
 from jaxcausal.estimators.survival.switching.model import SwitchingModel, rescaled
-from jaxcausal.nuisance.accelerated_failure import Distribution, fit_failure_times
-from jaxcausal.nuisance.cox import RiskSets, fit_cox
-from jaxcausal.nuisance.ranks import Ranking
-from jaxcausal.nuisance.regression import regress
-from jaxcausal.nuisance.rowwise import RowDesign, RowLayout
+from jaxcausal.models.accelerated_failure import Distribution, fit_failure_times
+from jaxcausal.models.cox import RiskSets, fit_cox
+from jaxcausal.models.ranks import Ranking
+from jaxcausal.models.regression import regress
+from jaxcausal.models.rowwise import RowDesign, RowLayout
 
 
 class SecondStage(FailureTimeModel):

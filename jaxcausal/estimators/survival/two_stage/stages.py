@@ -7,17 +7,17 @@ import functools
 
 import numpy as np
 
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.switching import FEW, OTHER_ARM, check_progression
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.episodes.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
 from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning
 from jaxcausal.estimators.survival.two_stage.covariates import Covariates
 from jaxcausal.estimators.survival.two_stage.model import SwitchGEstimation, SwitchRegression
 from jaxcausal.estimators.survival.two_stage.switch_models import CovariateRow, switch_models
 from jaxcausal.estimators.survival.two_stage.wait import Wait
-from jaxcausal.nuisance.accelerated_failure import Distribution
-from jaxcausal.results.setup import Setup
+from jaxcausal.models.accelerated_failure import Distribution
 
 LONG_OFFSET = 0.1  # of the median time after progression
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from jaxcausal import columns
-from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.data.episodes.secondary_baseline import SecondaryBaseline
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.survival.two_stage.covariates import (
     EVENTS_PER_TERM,
@@ -17,9 +17,9 @@ from jaxcausal.estimators.survival.two_stage.covariates import (
     unexplained,
 )
 from jaxcausal.estimators.survival.two_stage.model import SwitchModel
-from jaxcausal.nuisance.cox import RiskSets
-from jaxcausal.nuisance.rowwise import padded
-from jaxcausal.processes.episode_treatment import departures
+from jaxcausal.models.cox import RiskSets
+from jaxcausal.models.rowwise import padded
+from jaxcausal.processes.treatment.episodes import departures
 
 CovariateRow: TypeAlias = Literal["before", "same_row"]
 

@@ -8,10 +8,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.switching import check_assigned
 from jaxcausal.columns import show
-from jaxcausal.data.histories import Histories
-from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.episodes.secondary_baseline import SecondaryBaseline
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
@@ -24,12 +28,8 @@ from jaxcausal.estimators.survival.two_stage.stages import StageBuilder
 from jaxcausal.estimators.survival.two_stage.switch_models import CovariateRow
 from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.keywords import Level, SensitivityValue
-from jaxcausal.nuisance.accelerated_failure import DISTRIBUTIONS, Distribution
-from jaxcausal.results import settings
-from jaxcausal.results.analysis import Part
-from jaxcausal.results.labels import Label
+from jaxcausal.models.accelerated_failure import DISTRIBUTIONS, Distribution
 from jaxcausal.results.meanings import main_parameter
-from jaxcausal.results.setup import Setup
 
 Method: TypeAlias = Literal["simple", "g"]
 

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.data.secondary_baseline import SecondaryBaseline
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.secondary_baseline import SecondaryBaseline
 from jaxcausal.errors import SpecificationError
-from jaxcausal.results.setup import Setup
 
 NEGLIGIBLE = 0.02  # a share of the time after progression, or a bias in a log ratio
 LONG = 0.2  # the same share

@@ -1,0 +1,1 @@
+"""The solved models of a fit, what is said of each, and how their targets combine."""

@@ -1,0 +1,1 @@
+"""Start-stop rows, and one arm of them as arrays."""

@@ -1,0 +1,484 @@
+"""Start-stop data: a row for each interval over which treatment and covariates are constant."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import datetime
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxcausal import columns
+from jaxcausal.columns import Where, first, show
+from jaxcausal.data import conversion
+from jaxcausal.data.conversion import Conversion
+from jaxcausal.data.episodes.clock import Clock
+from jaxcausal.data.episodes.histories import EpisodeRoles, Histories, merged
+from jaxcausal.data.episodes.in_periods import even_cuts, in_periods
+from jaxcausal.data.episodes.switch_times import switch_times
+from jaxcausal.data.ordering import by_subject_and_time
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.roles import with_expressions
+from jaxcausal.data.subjects import Subjects, by_id, per_subject
+from jaxcausal.data.visits.intervals import intervals
+from jaxcausal.data.visits.visits import Origin, Visits, is_moment
+from jaxcausal.engine.devices import Devices, Hosts
+from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
+from jaxcausal.formulas.rows import Rows
+from jaxcausal.keywords import Better, Frame, Level
+from jaxcausal.singulars import in_singular
+
+
+class Episodes:
+    """A study with one row per subject and interval (start, stop], in any order.
+
+    One row for each subject needs only `stop` and `event`.
+
+    Args:
+        df: A pandas or polars frame. It is never changed.
+        id, start, stop: A subject's intervals must join up. Dates count in days. Without `id`
+            each row is a subject, and without `start` each starts at 0.
+        treatment: Its value throughout the interval; 0 is the reference. `ITT` needs none.
+        event: 1 on the row at whose stop the subject fails, and 0 elsewhere.
+        end: The administrative end of follow-up, on the clock of `stop`: a column, or one time. It
+            is known at entry, also for those who fail earlier. Whoever stops before it without an
+            event is lost to follow-up.
+        outcome: Measured at the end of follow-up, and read from the last row.
+        arm, control: Differences are from `control`. Without it they are from the first arm in
+            sorted order, and whatever depends on the control for more than its sign asks for it.
+        better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
+            risk: "lower" for death, "higher" for recovery. Verdicts that depend on it ask for it.
+        cluster: Subjects in one cluster may be dependent.
+        weights: Sampling weights.
+        lost: 1 on the last row of a subject who is lost, where `end` does not tell.
+        competing: 1 on the last row of a subject who has a competing event.
+
+    A role that is not the name of a column is read as an expression, as in `event="1 - CNSR"`.
+
+    Example:
+        >>> frame = jc.simulate.switching_trial(100).frame  # a row for each spell
+        >>> jc.Episodes(frame, id="id", start="start", stop="stop", treatment="a", event="event")
+        Episodes(200 subjects, 248 rows)
+    """
+
+    _conversions: tuple[Conversion, ...] = ()
+
+    @checked_keywords
+    def __init__(
+        self,
+        df: Frame,
+        *,
+        id: str | None = None,
+        start: str | None = None,
+        stop: str,
+        treatment: str | None = None,
+        event: str | None = None,
+        end: str | float | datetime.date | None = None,
+        outcome: str | None = None,
+        arm: str | None = None,
+        control: Level | None = None,
+        better: Better | None = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+        lost: str | None = None,
+        competing: str | None = None,
+    ) -> None:
+        self._warnings: tuple[JaxCausalWarning, ...] = ()  # each fit gives them
+        self._arms_differ = False  # the control is assigned treatment 0, and the other arm 1
+        self._frame, self._control, self._given_end = columns.as_frame(df), control, end
+        self._better = better
+        self._roles = EpisodeRoles(
+            id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
+        )
+        roles = dataclasses.asdict(self._roles)
+        if stop is None:
+            raise SpecificationError("Episodes needs stop=, the name of a column.")
+        self._frame = with_expressions(self._frame, roles | {"end": end}, id, start)
+        columns.require_columns(self._frame, roles | {"end": None if is_moment(end) else end})
+        self._arrange()
+
+    @classmethod
+    @checked_keywords
+    def from_switching(
+        cls,
+        df: Frame,
+        *,
+        time: str,
+        event: str,
+        arm: str,
+        switch: str,
+        switched: str | None = None,
+        end: str | float | datetime.date | None = None,
+        id: str | None = None,
+        start: str | None = None,
+        control: Level | None = None,
+        better: Better | None = None,
+        **options: str | None,
+    ) -> Episodes:
+        """Episodes from a two-arm trial's file, which gives each patient's time of switching.
+
+        The arm that `control` names starts untreated and the other treated; each changes over at
+        `switch`. That time is missing (or equal to `time`) for those who never switch, or else the
+        0/1 column `switched` says who did. The rows get the new column `treated`.
+
+        The file has one row per patient, with times since randomisation, and gets the column
+        `start` too. Or else it has start-stop rows: give `id` and `start`, and the stop as `time`.
+        Other options are those of `Episodes`.
+        """
+        named = {"time": time, "event": event, "arm": arm, "switch": switch, "switched": switched}
+        frame = with_expressions(columns.as_frame(df), named | options, None, None)
+        columns.require_columns(frame, named | {"id": id, "start": start})
+        if start is not None and id is None:
+            raise SpecificationError("Start-stop rows need id=, the column that names the patient.")
+        subjects, codes = Subjects.read(frame, Hosts(), id=id, arm=arm, control=control)
+        where = by_id(subjects.ids, codes)
+        if start is None and np.any(twice := pd.Series(codes).duplicated()):
+            raise DataError(
+                f"There are two rows for {where(first(twice))} (column {id!r}). from_switching "
+                "takes one row per patient, or start-stop rows with start=."
+            )
+        assigned = subjects.in_other_arm("from_switching", arm)
+        subjects.stated_control("from_switching starts the control arm off the drug.")
+        for name in (time, switch, end, start):
+            if name in frame and types.is_timedelta64_dtype(frame[name]):
+                frame[name] = columns.values(frame[name], where)  # in days
+        begin = np.zeros(len(frame)) if start is None else columns.numbers(frame[start], where)
+        stop = columns.numbers(frame[time], where)
+        flags = None if switched is None else _flags(frame[switched], where)
+        found = switch_times(frame[switch], flags, begin, stop, codes, subjects.ids, assigned)
+        moment, assigned = found.moment[codes], assigned[codes]
+        splits = (moment > begin) & (moment < stop)
+        origin, treated, number = (columns.unused(x, frame) for x in ("start", "treated", "id"))
+        start = start or origin
+        if id is None:
+            frame, id = frame.assign(**{number: codes}), number
+        early = frame[splits].assign(**{start: begin[splits], treated: assigned[splits] * 1})
+        early[time] = moment[splits]
+        for name in filter(None, (event, options.get("lost"), options.get("competing"))):
+            early[name] = False if name in frame and types.is_bool_dtype(frame[name]) else 0
+        late = frame.assign(
+            **{start: np.where(splits, moment, begin), treated: (assigned ^ (moment < stop)) * 1}
+        )
+        rows = pd.concat([early, late]) if splits.any() else late
+        episodes = cls(
+            rows,
+            id=id,
+            start=start,
+            stop=time,
+            treatment=treated,
+            event=event,
+            end=end,
+            arm=arm,
+            control=control,
+            better=better,
+            **options,
+        )
+        episodes._warnings, episodes._arms_differ = tuple(found.warnings), True
+        episodes._notes += found.notes
+        return episodes
+
+    @classmethod
+    @checked_keywords
+    def from_visits(
+        cls,
+        df: Frame,
+        *,
+        id: str,
+        time: str,
+        stop: str,
+        treatment: str | None = None,
+        event: str | None = None,
+        competing: str | None = None,
+        lost: str | None = None,
+        end: str | float | datetime.date | None = None,
+        outcome: str | None = None,
+        origin: Origin = None,
+        subjects: Frame | None = None,
+        arm: str | None = None,
+        control: Level | None = None,
+        better: Better | None = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+    ) -> Episodes:
+        """Episodes from a row for each visit. Its values hold until the subject's next visit.
+
+        Follow-up starts at time 0 with the last visit up to then, or else at the first visit.
+        What that visit left blank is taken from the visits before it. Visits from `stop` on are
+        set aside. `conversion` counts the rows.
+
+        Args:
+            time: When each visit took place: a number, or a date.
+            stop: When follow-up ended. `event`, `competing` and `lost` say how, on all of a
+                subject's rows or on the last.
+            origin: A column with each subject's time of entry, or one time for all. Dates need it.
+            subjects: A table with one row for each subject, whose columns are joined by `id`.
+        """
+        endings = {"event": event, "competing": competing, "lost": lost}
+        roles: dict[str, Any] = {"treatment": treatment, "outcome": outcome, **endings}
+        roles |= {
+            "stop": stop,
+            "arm": arm,
+            "control": control,
+            "better": better,
+            "cluster": cluster,
+            "weights": weights,
+        }
+        visits = Visits.read(df, id, time, origin, subjects, roles | {"end": end})
+        table, end, done = intervals(visits, stop, end, [*filter(None, endings.values())], outcome)
+        episodes = cls(table, id=id, start=time, end=end, **roles)
+        episodes._conversions = (done,)
+        return episodes
+
+    def to_panel(self, width: float) -> Panel:
+        """A Panel with periods of this width, counted from each subject's entry.
+
+        A period is named by its end, and takes the treatment and the covariates that are in force
+        at its start. After a change of treatment it takes the covariates from the time of that
+        change, so that nothing measured after a decision precedes it. A blank takes the latest
+        value from the rows that were passed over.
+
+        Of those who are censored inside a period, its risk set has as many as their time at risk
+        amounts to. A last period that nobody completes is left out. `conversion` counts the rows.
+        """
+        if self._roles.event is None and self._roles.outcome is None:
+            raise SpecificationError("A Panel needs an event or an outcome. Give Episodes one.")
+        recorded = self._everyone()
+        rows, remarks = recorded.since_entry(), []
+        if not self._dated and (late := np.count_nonzero(recorded.entry)):
+            remarks.append(f"Time now counts from each entry, which was not at 0 for {late:,}.")
+        return Panel._of(in_periods(rows, even_cuts(rows, width), remarks), self._conversions)
+
+    @property
+    def conversion(self) -> pd.DataFrame:
+        """The rows that `from_visits` read, used, set aside, carried and made."""
+        return conversion.as_table(self._conversions)
+
+    @property
+    def arms(self) -> tuple[Level, ...]:
+        """The arms in sorted order; empty if there are none."""
+        return () if self._roles.arm is None else self._subjects.arms
+
+    def flow(self) -> pd.DataFrame:
+        """By arm: subjects, who is ever treated or changes treatment, events, and time observed."""
+        table = {}
+        for arm in self._subjects.arms:
+            rows = self._cohort(arm)
+            table["all" if arm is None else arm] = {
+                "subjects": len(rows.members),
+                "ever_treated": len(np.unique(rows.subject[rows.dose != 0])),
+                "change_treatment": len(np.unique(rows.subject[rows.changes])),
+                "events": int(rows.event.sum()),
+                "time": (rows.stop - rows.start).sum(),
+                "time_treated": (rows.stop - rows.start) @ (rows.dose != 0),
+            }
+        flow = pd.DataFrame.from_dict(table, orient="index").rename_axis("arm")
+        return flow[["subjects", "events", "time"]] if self._roles.treatment is None else flow
+
+    def __repr__(self) -> str:
+        arms = self._subjects.listed_arms
+        size = f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
+        return "\n".join([in_singular(size), *conversion.sentences(self._conversions)])
+
+    def _across(self, devices: Devices) -> tuple[Episodes, Devices]:
+        """A risk set needs everyone, so each host gathers all rows and uses its own devices."""
+        hosts = devices.hosts
+        if hosts.count == 1:
+            return self, devices
+        Subjects.read(self._frame, hosts, id=self._roles.id)  # refuses a subject on two hosts
+        whole = copy.copy(self)
+        whole._frame = pd.concat(hosts.gather(self._frame), ignore_index=True)
+        whole._arrange()
+        return whole, Devices.chosen(jax.local_devices())
+
+    def _for_risks(self) -> Episodes:
+        """With dates as days since each subject's entry, and room for an event at the origin."""
+        data = copy.copy(self)
+        if self._dated:
+            everyone = self._everyone().since_entry()
+            data._start, data._stop, data._end = everyone.start, everyone.stop, everyone.end
+            data._clock = dataclasses.replace(data._own_clock(), from_entry=True)
+        if np.any(data._stop == data._start):
+            data._start = np.nextafter(data._start, -np.inf)
+        return data
+
+    def _own_clock(self) -> Clock:
+        event, _, competing = self._endings
+        closes, counted = np.append(np.diff(self._codes) != 0, True), self._subjects.weights > 0
+        counted = counted | ~counted.any()
+        entry, exit = self._start[np.roll(closes, 1)][counted], self._stop[closes][counted]
+        return Clock.of(entry, exit, (event | competing)[counted], dated=self._dated)
+
+    def _arrange(self) -> None:
+        frame, roles = self._frame, self._roles
+        stated = (self._control, self._better)
+        self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, *stated)
+        self._notes: list[str] = []
+
+        where = by_id(self._subjects.ids, codes)
+
+        start, stop, end = self._times(where)
+        order = self._order = by_subject_and_time(codes, start)
+        self._codes, self._start, self._stop = codes[order], start[order], stop[order]
+        closes = np.append(np.diff(self._codes) != 0, True)
+        self._check_intervals(closes)
+        self._end = None
+        if end is not None:
+            self._end = per_subject(end, codes, closes.sum(), str(self._given_end), where)
+            self._refuse(
+                self._stop > self._end[self._codes],
+                f"runs past the end of follow-up (end={self._given_end!r})",
+                "Cut the row at the end, with no event, or correct the end.",
+            )
+        self._dose = np.zeros(len(order))
+        if roles.treatment is not None:
+            self._dose = columns.numbers(frame[roles.treatment], where)[order]
+        self._refuse(
+            ~np.isfinite(self._dose),
+            f"has a missing or infinite treatment (column {roles.treatment!r})",
+            "Fill it in.",
+        )
+        self._endings = []
+        for name in (roles.event, roles.lost, roles.competing):
+            marks = (
+                np.zeros(len(order), bool) if name is None else _flags(frame[name], where)[order]
+            )
+            self._refuse(
+                np.roll(marks & ~closes, 1),
+                f"comes after an event (column {name!r})",
+                "Mark the last row alone, and remove rows after the event.",
+            )
+            self._endings.append(marks[closes])
+        self._refuse(
+            closes & (np.sum(self._endings, axis=0) > 1)[self._codes],
+            f"ends in two ways (columns {roles.event!r}, {roles.lost!r}, {roles.competing!r})",
+            "Keep the one that came first.",
+        )
+        self._outcome = np.full(closes.sum(), np.nan)
+        if roles.outcome is not None:
+            values = columns.numbers(frame[roles.outcome], where)[order]
+            self._refuse(
+                closes & np.isinf(values),
+                f"has an infinite outcome (column {roles.outcome!r})",
+                "Correct it, or make it missing.",
+            )
+            self._outcome = values[closes]
+        self._clock = self._own_clock()
+
+    def _times(self, where: Where) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        frame, end = self._frame, self._given_end
+        start, stop = self._roles.start, frame[self._roles.stop]
+        if start is None and columns.is_dated(stop):
+            raise DataError(
+                f"Column {stop.name!r} holds dates, so Episodes needs start=, the date on which "
+                "each subject's follow-up begins."
+            )
+        series = [pd.Series(0.0, frame.index) if start is None else frame[start], stop]
+        if end is not None:
+            series.append(pd.Series(end, frame.index, name="end") if is_moment(end) else frame[end])
+        read = [_time(column, where, finite=i < 2) for i, column in enumerate(series)]
+        if len({dated for _, dated in read}) > 1:
+            names = ", ".join(repr(x.name) for x in series if x.name is not None)
+            raise DataError(f"The times {names} must be all dates or all numbers.")
+        self._dated = read[0][1]
+        largest = max(np.abs(values).max() for values, _ in read[:2])
+        times = merged(np.array([values for values, _ in read]), largest)
+        return times[0], times[1], None if end is None else _as_reached(times[2], times[1])
+
+    def _check_intervals(self, closes: np.ndarray) -> None:
+        start, stop, later = self._start, self._stop, ~np.roll(closes, 1)
+        if self._roles.start is None:
+            self._refuse(stop < 0, "is negative", "Give times since each subject's entry.")
+            self._refuse(later, "is not that subject's only row", "Give Episodes start=.")
+            return
+        self._refuse(
+            stop <= start,
+            "has no length, or a negative one",
+            "Each stop must be after its start. For an event on the day of entry, add half a day.",
+        )
+        self._refuse(
+            later & (start < np.roll(stop, 1)),
+            "overlaps the row before it",
+            "Remove duplicates, and start each row where the last one stops.",
+        )
+        self._refuse(
+            later & (start > np.roll(stop, 1)),
+            "leaves a gap after the row before it",
+            "Add a row for the gap, or end the subject's follow-up before it.",
+        )
+
+    def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            i, roles = first(bad), self._roles
+            start, stop = (
+                "0" if x is None else f"{x!r} = {show(self._frame[x].iloc[self._order[i]])}"
+                for x in (roles.start, roles.stop)
+            )
+            raise DataError(
+                f"The interval of subject {show(self._subjects.ids[self._codes[i]])} from "
+                f"{start} to {stop} {problem}; "
+                f"{bad.sum()} row(s) in all. {remedy}"
+            )
+
+    def _cohort(self, arm: Any) -> Histories:
+        everyone = self._everyone()
+        if arm in (None, self._subjects.arms[0]):  # once for the whole study
+            everyone.rows.cautions.extend(self._warnings)
+        return everyone.of_arm(arm)
+
+    def _everyone(self) -> Histories:
+        subject, ids = self._codes, self._subjects.ids
+        counts = np.bincount(subject)
+        position = np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]
+        event, lost, competing = self._endings
+        return Histories(
+            roles=self._roles,
+            subjects=self._subjects,
+            arm=None,
+            members=np.arange(len(ids)),
+            rows=Rows(self._frame, self._order, subject, position, ids, self._roles.start),
+            start=self._start,
+            stop=self._stop,
+            dose=self._dose,
+            event=event,
+            lost=lost,
+            competing=competing,
+            end=self._end,
+            outcome=self._outcome,
+            clock=self._clock,
+            arms_differ=self._arms_differ,
+        )
+
+
+def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates."""
+    dated = columns.is_dated(series)
+    read = columns.values if dated or types.is_timedelta64_dtype(series) else columns.numbers
+    values = np.asarray(read(series, where), float)
+    if np.any(bad := ~np.isfinite(values) if finite else np.isnan(values)):
+        raise DataError(
+            f"The time {series.name!r} is missing or infinite for {where(first(bad))}. Fill it in."
+        )
+    return values, dated
+
+
+def _as_reached(end: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Each planned end, or the stop that is the same time in another precision."""
+    if not np.any(same := columns.apart_by_precision(end, stop)):
+        return end
+    reached = pd.Series(stop[same]).groupby(end[same]).max()
+    return np.where(np.isin(end, reached.index), reached.reindex(end), end)
+
+
+def _flags(series: pd.Series, where: Where) -> np.ndarray:
+    values = columns.numbers(series, where)
+    if np.any(bad := ~np.isin(values, (0, 1))):
+        found = "missing" if np.isnan(values[first(bad)]) else show(values[first(bad)])
+        raise DataError(
+            f"Column {series.name!r} must be 0 or 1, but is {found} for {where(first(bad))}. "
+            "Recode it; a competing event goes in a column of its own, named by competing=."
+        )
+    return values == 1

@@ -1,0 +1,1 @@
+"""Users' own functions: what they read, and copies that later changes cannot reach."""

@@ -1,0 +1,1 @@
+"""A row for each subject and period, and one arm of them as arrays."""

@@ -1,0 +1,1 @@
+"""Visits on any day, on their way to a Panel or Episodes."""

@@ -1,0 +1,1 @@
+"""Regressions, laws and Cox models: traced, on arrays alone."""

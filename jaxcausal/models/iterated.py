@@ -1,0 +1,257 @@
+"""Iterated outcome regressions: Murphy et al. (2001), equations (5.4) and (5.6).
+
+g_t is the regression of Q_{t+1} on the history through period t, where Q_{K+1} is the outcome and
+Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
+from jaxcausal.engine.rooms import Widenable, with_zeros
+from jaxcausal.engine.solver import Solver
+from jaxcausal.models.design import ARBITRARY, Design
+from jaxcausal.models.fluctuation import Fluctuation
+from jaxcausal.models.regression import LINKS, regress
+
+
+class Outcomes(NamedTuple):
+    """What the iterated regressions start from."""
+
+    final: Array  # by subject: the response in the last period
+    decided: Array | None = None  # the rows after which the outcome is known, as at an event
+    values: Array = None  # the outcome on those rows
+    last: Array = None  # for an event, the position of the period through which its risk is wanted
+
+    @property
+    def needed(self) -> Array | None:
+        """The periods whose regressions the estimate reads, or None for all."""
+        return None if self.last is None else jnp.arange(self.values.shape[1]) <= self.last
+
+    def following(self, expected: Array) -> Array:
+        """Q_{t+1} at period t."""
+        later = jnp.concatenate([expected[:, 1:], self.final[:, None]], axis=1)
+        return later if self.decided is None else jnp.where(self.decided, self.values, later)
+
+
+def under_regime(means: Array, chances: Array | None) -> Array:
+    """Q_t, from the predictions at the treatment taken and then at each setting, if any."""
+    return means[-1] if chances is None or len(means) == 1 else (chances * means[1:]).sum(axis=0)
+
+
+def _by_period(outcomes: Outcomes, chances: Array | None, fluctuation: Fluctuation | None) -> tuple:
+    """The inputs of a loop over the periods."""
+    return (
+        None if chances is None else jnp.moveaxis(chances, 2, 0),
+        None if outcomes.decided is None else (outcomes.decided.T, outcomes.values.T),
+        None if fluctuation is None else fluctuation.weights.T,
+    )
+
+
+def _from_predictors(
+    solve: Solver,
+    linear: Array,
+    link: str,
+    outcomes: Outcomes,
+    chances: Array | None,
+    fluctuation: Fluctuation | None,
+) -> tuple[Array, Array]:
+    """g_t and Q_t, from predictors that are already fitted for all periods."""
+    if fluctuation is None:
+        means = LINKS[link].mean(linear)
+        return means[0], under_regime(means, chances)
+
+    def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+        linear, chances, known, targeting = inputs
+        if known is not None:
+            response = jnp.where(known[0], known[1], response)
+        means = fluctuation.applied(solve, targeting, linear, link, response)
+        expected = under_regime(means, chances)
+        return expected, (means[0], expected)
+
+    inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
+    _, (fitted, expected) = solve.scan(
+        "targeting", step, outcomes.final, inputs, reverse=True, needed=outcomes.needed
+    )
+    return fitted.T, expected.T
+
+
+def _unmoved(changes: Array, needed: Array) -> Array:
+    return (jnp.abs(changes) * needed).max() < ARBITRARY
+
+
+class PeriodRegressions(Widenable):
+    """A regression of its own in each period, fitted from the last period to the first.
+
+    `settings` are the columns with the treatment set to each level that the regime may give, or to
+    the one that it does give. They are None if the treatment makes no difference to the columns.
+    """
+
+    columns: Array = by_subject(axis=2)  # periods by columns by subjects, whitened in each period
+    settings: Array | None = by_subject(axis=3)  # periods by levels by columns by subjects
+    rows: Array
+    transforms: Array = shared()
+    centres: Array = shared()
+    name: str = static()
+    link: str = static()
+    intercept: bool = static()
+    spare: Array | None = shared(default=None)  # as in `Design`
+
+    @property
+    def room_needed(self) -> dict[str, int]:
+        return {self.name: self.columns.shape[1]}
+
+    def widened(self, spare: int) -> PeriodRegressions:
+        return self.replace(
+            columns=with_zeros(self.columns, spare, 1),
+            settings=None if self.settings is None else with_zeros(self.settings, spare, 2),
+            transforms=with_zeros(self.transforms, spare, 1, 2),
+            centres=with_zeros(self.centres, spare, 2),
+            spare=np.repeat([False, True], [self.columns.shape[1], spare]),
+        )
+
+    def fit(
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
+    ) -> tuple[Array, Array]:
+        """g_t at the treatment taken, and Q_t.
+
+        `weights` are by row, and `drawn` marks the subjects who have any weight in a replicate.
+        `chances` are None for a deterministic regime. With a `fluctuation`, each period's
+        predictions are targeted before the period before is fitted.
+        """
+        mean = LINKS[self.link].mean
+
+        def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+            columns, settings, rows, weights, transform, centres, chances, known, targeting = inputs
+            if known is not None:
+                response = jnp.where(known[0], known[1], response)
+            predicted = columns[None] if settings is None else settings
+            design = Design(
+                columns=columns[:, :, None],
+                rows=rows[:, None],
+                transform=transform,
+                centres=centres,
+                shares=None,
+                name=self.name,
+                per_period=False,
+                intercept=self.intercept,
+                terms=(),
+                whitening=None,  # type: ignore[arg-type]
+                spare=self.spare,
+            )
+            theta = regress(solve, design, response[:, None], weights[:, None], self.link)
+
+            def informed() -> Array:
+                free = design.undetermined(weights[:, None])
+                return _unmoved(jnp.tensordot(free, predicted, (0, 1)), drawn)
+
+            solve.require_information(informed)
+            linear = (theta @ columns)[None]
+            if settings is not None:
+                linear = jnp.concatenate([linear, jnp.tensordot(theta, settings, (0, 1))])
+            if fluctuation is None:
+                means = mean(linear)
+            else:
+                means = fluctuation.applied(solve, targeting, linear, self.link, response)
+            expected = under_regime(means, chances)
+            return expected, (means[0], expected)
+
+        empty = ~(jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0)
+        solve.require(
+            ~empty.any(where=outcomes.needed),
+            f"In some period nobody is left on whom to fit the {self.name} model.",
+        )
+        inputs = (self.columns, self.settings, self.rows.T, weights.T)
+        _, (fitted, expected) = solve.scan(
+            self.name,
+            step,
+            outcomes.final,
+            (*inputs, self.transforms, self.centres, *_by_period(outcomes, chances, fluctuation)),
+            reverse=True,
+            needed=outcomes.needed,
+        )
+        return fitted.T, expected.T
+
+
+class SharedRegression(Arrays):
+    """One set of coefficients for all periods. Q_{t+1} depends on them too, so (5.6) is solved as
+    an equation: it is not the gradient of a sum of squares."""
+
+    design: Design
+    predicted: Array  # the rows on which its predictions are used
+    settings: tuple[Design, ...]  # as in `PeriodRegressions`, and empty in place of None
+    link: str = static()
+
+    def fit(
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
+    ) -> tuple[Array, Array]:
+        design, link = self.design, LINKS[self.link]
+        weights = jnp.where(design.rows, weights, 0.0)
+
+        def predictions(theta: Array, moved: Fluctuation | None = None) -> tuple[Array, Array]:
+            linear = jnp.stack([each.predict(theta) for each in (design, *self.settings)])
+            return _from_predictors(solve, linear, self.link, outcomes, chances, moved)
+
+        def equation(theta: Array) -> Array:
+            fitted, expected = predictions(theta)
+            return design.score(weights * (outcomes.following(expected) - fitted), theta)
+
+        def informed() -> Array:
+            free = design.undetermined(weights)
+            changes = jnp.stack([each.predict(free) for each in self.settings or (design,)])
+            return _unmoved(changes, self.predicted & drawn[:, None])
+
+        solve.require_information(informed)
+        if outcomes.values is None:
+            typical = weights[:, -1] @ outcomes.final / weights[:, -1].sum()
+        else:
+            typical = (weights * outcomes.values).sum() / weights.sum()
+        start = design.constant(jnp.full(max(design.intercepts, 1), link.start(typical)))
+        theta = solve.root(
+            design.name, equation, start, nuisance=design.size, linear=self.link == "identity"
+        )
+        solve.report(design.name, design.raw(theta))
+        return predictions(theta, fluctuation)
+
+
+class LearnedRegressions(Arrays):
+    """Predictions that were cross-fitted beforehand, and that the weights do not move.
+
+    For each horizon they are at the treatment taken, and then at each setting.
+    """
+
+    predictions: Array = by_subject(axis=2)  # horizons by those by subjects by periods
+    horizons: Array = shared()  # the positions of their periods
+
+    def fit(
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        fluctuation: Fluctuation | None = None,
+    ) -> tuple[Array, Array]:
+        wanted = self.horizons == (self.horizons[-1] if outcomes.last is None else outcomes.last)
+        solve.require(wanted.any(), "The outcome model was learned for another horizon.")
+        linear = self.predictions[wanted.argmax()]
+        return _from_predictors(solve, linear, "identity", outcomes, chances, fluctuation)
+
+
+Regressions: TypeAlias = PeriodRegressions | SharedRegression | LearnedRegressions

@@ -1,0 +1,51 @@
+"""Outcome regressions whose predictions are targeted, so that they need no augmentation."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array, Arrays, shared, static
+from jaxcausal.engine.solver import Solver
+from jaxcausal.models.fluctuation import Fluctuation
+from jaxcausal.models.iterated import Outcomes, Regressions
+
+
+class Targeted(Arrays):
+    """The `regressions` are of (outcome - origin) / unit, which lies between 0 and 1."""
+
+    regressions: Regressions
+    origin: Array = shared()
+    unit: Array = shared()
+    last_is_recorded: bool = static()  # the last row only records the outcome
+    efficient: bool = static()  # the influence function is the efficient one, as learners need
+
+    def fit(
+        self,
+        solve: Solver,
+        weights: Array,
+        drawn: Array,
+        outcomes: Outcomes,
+        chances: Array | None,
+        targeting: Array,
+    ) -> tuple[Array, Array]:
+        """g_t and Q_t as in `PeriodRegressions.fit`, in the outcome's own units.
+
+        `targeting` are the rows' weights in the fluctuations. These make the mean of the weighted
+        residuals zero whatever the subjects' weights, so it has no derivative either. Then g_t is
+        given as Q_{t+1}, and the estimate is exactly the mean of Q_0. For the `efficient` influence
+        function the fluctuations are held fixed instead, and the residuals stay.
+        """
+        scaled = outcomes._replace(final=(outcomes.final - self.origin) / self.unit)
+        if self.last_is_recorded:
+            decided = jnp.zeros(targeting.shape, bool).at[:, -2].set(True)
+            scaled = scaled._replace(decided=decided, values=decided * scaled.final[:, None])
+        fluctuation = Fluctuation(targeting, held=self.efficient)
+        both = self.regressions.fit(solve, weights, drawn, scaled, chances, fluctuation)
+        if self.last_is_recorded:
+            both = tuple(x.at[:, -1].set(scaled.final) for x in both)  # type: ignore[assignment]
+        fitted, expected = (self.origin + self.unit * x for x in both)
+        if not self.efficient:
+            return outcomes.following(expected), expected
+        left = (targeting * (outcomes.following(expected) - fitted)).sum() / targeting.sum()
+        return fitted + jax.lax.stop_gradient(left), expected  # or a risk of 0 could round below it

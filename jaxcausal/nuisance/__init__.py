@@ -1,1 +1,0 @@
-"""Regressions, treatment and censoring models, and covariate laws, on arrays alone."""

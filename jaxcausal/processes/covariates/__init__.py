@@ -1,0 +1,1 @@
+"""Covariates at baseline, and their laws over time."""

@@ -1,0 +1,1 @@
+"""Machine learning in place of a formula, with cross-fitting."""

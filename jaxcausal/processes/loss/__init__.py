@@ -1,0 +1,1 @@
+"""Loss to follow-up and competing events: builders, traced models and checks."""

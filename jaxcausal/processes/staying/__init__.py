@@ -1,0 +1,1 @@
+"""The model of staying, which serves both a regime and follow-up."""

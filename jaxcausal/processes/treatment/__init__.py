@@ -1,0 +1,1 @@
+"""The chance of each treatment: its builders, its traced models and its checks."""

@@ -1,0 +1,1 @@
+"""The weights that the processes give together, and the checks on them."""

@@ -1,0 +1,116 @@
+"""The checks on fitted models of treatment and loss, and on the weights that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.checks.evidence import is_beyond_chance
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.resampling import effective_number
+from jaxcausal.errors import (
+    IdentificationError,
+    JaxCausalWarning,
+    ModelWarning,
+    PositivityWarning,
+    SpecificationError,
+)
+from jaxcausal.processes.weights.mean_weights import check_mean_weights
+from jaxcausal.processes.weights.separation import check_hidden_separation, check_separation
+from jaxcausal.processes.weights.steps import WeightSteps, without_selection
+
+
+def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
+    """Once fitted. It raises if the weights cannot stand for the population."""
+    if not _is_weighted_by_time(part.setup):
+        yield from _check_support(part, None)
+    if "weights" in (notes := part.solution.notes):
+        yield from thin_support(notes["weights"], cohort, part.place)
+
+
+def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
+    """The same for a risk through the period at `last`, which rests on every period up to it."""
+    for position, reason in sorted(part.setup.unsupported):
+        if position <= last:
+            raise IdentificationError(reason)
+    if _is_weighted_by_time(part.setup):
+        yield from _check_support(part, last)
+
+
+def _check_support(part: Part, last: int | None) -> Iterator[JaxCausalWarning]:
+    part = without_selection(part)
+    arms = list(WeightSteps.of(part))
+    yield from check_separation(part, arms, last)
+    if part.setup.rests_on != "outcome model" and part.setup.weight_table is None:
+        yield from check_mean_weights(arms, last)
+        check_hidden_separation(arms, last)
+
+
+def _is_weighted_by_time(setup: Setup) -> bool:
+    """Whether a risk needs only the weights up to its time. A pooled hazard needs them all."""
+    pooled = setup.weight_table is not None or any(x.contrast for x in setup.weighting_models)
+    return setup.timeline is not None and not pooled
+
+
+def missed_past(
+    cohort: Any,
+    name: str,
+    repeats: np.ndarray,
+    own: np.ndarray,
+    subject: np.ndarray,
+    *,
+    refuse: bool = True,
+) -> Iterator[JaxCausalWarning]:
+    """On the rows after a treated one: who `repeats` a binary treatment, and their `own` chance.
+
+    `subject` is the position of each row's subject among the cohort's members.
+    """
+    chance, size = np.where(repeats, own, 1 - own), len(cohort.members)
+    weights = cohort.subjects.weights[cohort.members][subject]
+    terms = (weights, weights * repeats, weights * chance, weights**2 * chance * (1 - chance))
+    by_subject = np.array([np.bincount(subject, x, size) for x in terms])
+    count, seen, expected, variance = cohort.total(by_subject.sum(axis=1))
+    ten_rows = 10 * count / max(cohort.total(len(own)), 1)
+    if abs(seen - expected) <= max(6 * np.sqrt(variance), 0.15 * count, ten_rows):
+        return
+    message = (
+        f"Treatment continues{cohort.place} on {seen / count:.0%} of the rows after a treated "
+        f"one, but the {name} model expects {expected / count:.0%}. Add "
+        f"lag({cohort.roles.exposure}) to it."
+    )
+    if refuse and is_beyond_chance(cohort, by_subject[1] - by_subject[2], by_subject[0]):
+        raise SpecificationError(message)
+    yield ModelWarning(message)
+
+
+def thin_support(
+    own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
+) -> Iterator[JaxCausalWarning]:
+    """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
+    weights = cohort.everyone(own[members])
+    place = cohort.place if place is None else place
+    counted, effective = np.count_nonzero(weights), float(effective_number(weights))
+    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
+        yield PositivityWarning(
+            f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
+            f"and their effective number is {effective:.1f}. The largest weight is "
+            f"{weights.max() / weights.sum():.0%} of the total "
+            f"({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
+            "fit.diagnostics()."
+        )
+
+
+def check_weights(cohort: Cohort, setup: Setup, tag: str) -> None:
+    """Once fitted, warn of thin support in an arm of a joint fit."""
+    members = cohort.present[:, 0]
+
+    def check(solution: Solution) -> Iterator[JaxCausalWarning]:
+        return thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
+
+    if tag:
+        setup.checks.append(check)

@@ -1,0 +1,37 @@
+"""What a solved part holds of one of its weighting models."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.setup import WeightingModel
+from jaxcausal.engine.arrays import find
+from jaxcausal.models.design import Design
+
+
+def design_of(part: Part, weighting: WeightingModel) -> Design | None:
+    """Where each of several treatments has a model, that of the first."""
+    designs = find(Design, part.model)
+    return next((d for d in designs if d.name.partition(" of ")[0] == weighting.name), None)
+
+
+def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the design's covariates among its terms, and their centred values."""
+    kept = design.whitening.kept.copy()
+    kept[: int(design.intercept)] = False
+    transform = design.whitening.transform[np.ix_(kept, kept)]
+    values = np.tensordot(
+        np.linalg.inv(transform).T, part.problem.fetch(design.columns, 1)[kept], 1
+    )
+    return design.intercepts + np.flatnonzero(kept), values
+
+
+def weight_factors(part: Part, weighting: WeightingModel) -> np.ndarray:
+    """Each row's contribution to its subject's weight."""
+    notes = part.solution.notes
+    if f"{weighting.name} weight" in notes:
+        return np.where(weighting.rows, notes[f"{weighting.name} weight"], 1.0)
+    support = notes[weighting.name]
+    own = np.maximum(np.where(weighting.events, 1 - support, support), 1e-300)
+    return np.where(weighting.rows, (weighting.contrast | ~weighting.events) / own, 1.0)

@@ -1,0 +1,61 @@
+"""Cautions about a risk that depend on the time at which it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.timeline import RiskModel
+from jaxcausal.checks.positivity import FEW_FOLLOWERS
+from jaxcausal.engine.arrays import find
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.resampling import effective_number
+from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
+from jaxcausal.processes.weights.checks import thin_support, weights_so_far
+
+ROUNDING = 1e-6  # of the range
+
+
+def require_possible_mean(values: tuple[float, float], place: str, solution: Solution) -> tuple[()]:
+    """For an outcome that has these two values."""
+    _require_within(float(solution.targets[0]), values, f"The mean{place}")
+    return ()
+
+
+def _require_within(estimate: float, ends: tuple[float, float], what: str) -> None:
+    low, high = ends
+    if not -ROUNDING <= (estimate - low) / (high - low) <= 1 + ROUNDING:
+        raise IdentificationError(
+            f"{what} comes out as {estimate:.4g}, but must lie from {low:g} to {high:g}. A linear "
+            "outcome model can do that, and so can a few large weights. Use link='logit'; or "
+            "jc.TMLE, whose estimate always lies in that range."
+        )
+
+
+def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
+    """For a risk, or for what is made from the risks up to its time, such as a restricted mean.
+
+    The model notes its `risk weights`: those of the rows that decide each subject's status.
+    """
+    timeline, model = part.setup.timeline, next(find(RiskModel, part.model), None)
+    yield from part.complete_case_warnings()
+    if timeline is None or model is None:
+        return
+    last = int(model.last)
+    risk = float(part.solution.targets[0]) if model is part.model else timeline.crude_risk(last)
+    _require_within(risk, (0, 1), f"The risk{part.place} at {timeline.when(last)}")
+    yield from weights_so_far(part, last)
+    weights = part.solution.notes.get("risk weights")
+    if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
+        yield from thin_support(weights, part.cohort(), part.place)
+    at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
+    unexplained = (1 - risk) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
+    if timeline.discrete and at_risk < FEW_FOLLOWERS and unexplained:
+        enough = np.flatnonzero(timeline.at_risk >= FEW_FOLLOWERS)
+        remedy = f" Read it at {timeline.when(enough[-1])} or earlier." if len(enough) else ""
+        yield PositivityWarning(
+            f"Support is thin{part.place}: only {at_risk} of {everyone} subjects are at risk and "
+            f"on the regime at {timeline.when(last)}, so the risk there is unreliable.{remedy}"
+        )

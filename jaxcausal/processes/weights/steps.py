@@ -1,0 +1,92 @@
+"""A subject's weight, as it builds up model by model and period by period."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.setup import WeightingModel
+from jaxcausal.processes.staying.model import UNSELECTED
+from jaxcausal.processes.treatment.chances import HUGE, SEPARATED
+from jaxcausal.processes.weights.fitted import weight_factors
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightSteps:
+    """The models whose inverses make up one arm's weights. Arrays are subjects by periods."""
+
+    part: Part
+    models: Sequence[WeightingModel]  # in their order within a period
+
+    @classmethod
+    def of(cls, part: Part) -> Iterator[WeightSteps]:
+        """For each arm, where the part holds several."""
+        arms: dict[int, list[WeightingModel]] = {}
+        for model in sorted(part.setup.weighting_models, key=lambda x: not is_of_treatment(x)):
+            if model.weighs:
+                arms.setdefault(id(model.members), []).append(model)
+        return (cls(part, models) for models in arms.values())
+
+    @functools.cached_property
+    def sampling(self) -> np.ndarray:
+        """By subject, and 0 in other arms."""
+        problem = self.part.problem
+        return np.asarray(problem.fetch(problem.sampling) * self.models[0].members)
+
+    @property
+    def population(self) -> np.ndarray:
+        """The same for those whom the estimate is for."""
+        inside = self.part.setup.subgroup
+        return self.sampling if inside is None else self.sampling * inside
+
+    def factors(self, model: WeightingModel) -> np.ndarray:
+        """They average 1 given the past, or in the first period the share in the subgroup."""
+        factors = weight_factors(self.part, model)
+        mean = self.part.solution.notes.get(f"{model.name} mean")  # if they are not stabilised
+        return factors if mean is None else np.where(model.rows, factors / mean, 1.0)
+
+    def squares(self, model: WeightingModel) -> np.ndarray:
+        """The mean square that the model gives to each factor."""
+        notes = self.part.solution.notes
+        squares = notes.get(f"{model.name} square", 1 / np.maximum(notes[model.name], 1 / HUGE))
+        return np.where(model.rows, np.asarray(squares, float), 1.0)
+
+    def unmet(self, model: WeightingModel) -> np.ndarray:
+        """The chance that a row is asked to do what the model says that it cannot."""
+        notes = self.part.solution.notes
+        hopeless = model.rows & (notes[model.name] < SEPARATED)
+        return hopeless * np.asarray(notes.get(f"{model.name} unmet", 1.0), float)
+
+    @functools.cached_property
+    def cumulative(self) -> np.ndarray:
+        """Through each period. A weight stays as it is once follow-up has ended."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            product = functools.reduce(np.multiply, map(self.factors, self.models)).cumprod(axis=1)
+        return np.minimum(np.nan_to_num(product), HUGE)
+
+    def entering(self, model: WeightingModel) -> np.ndarray:
+        """The weight with which a subject meets this model in each period."""
+        weights = np.pad(self.cumulative[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        for earlier in self.models:
+            if earlier is model:
+                break
+            weights = weights * np.minimum(self.factors(earlier), HUGE)
+        return weights
+
+
+def without_selection(part: Part) -> Part:
+    """With the chances that its models give at an alpha3 and a phi3 of 0.
+
+    Those are known for everyone, and what they show holds whatever the parameters are.
+    """
+    notes = part.solution.notes
+    plain = {name: notes.get(f"{name} {UNSELECTED}", value) for name, value in notes.items()}
+    return dataclasses.replace(part, solution=dataclasses.replace(part.solution, notes=plain))
+
+
+def is_of_treatment(model: WeightingModel) -> bool:
+    return model.name.startswith("propensity")

@@ -1,0 +1,119 @@
+"""Inverse probability weights that follow each subject through time, for use in risk sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.models.rowwise import Pieces, RowLayout
+from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.staying.selective_model import SelectionOverTime
+from jaxcausal.processes.weights.cox_windows import CoxWindows
+
+
+class StabilisedWeight(Arrays):
+    """The chance of the history so far under `numerator`, or 1, over that under `denominator`."""
+
+    denominator: Process
+    numerator: Process | None = None
+    at_start: Array = shared()  # the rows whose own outcome is known as they start
+    slot: Array | None = shared(default=None)  # how far a Cox model's hazard has run, by piece
+    origin: Array = descriptive(default=None)  # by row, where that model's clock starts
+
+    def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
+        def log_chance(model: Process) -> Array:
+            fitted, sets = model.fit(solve, weights), model.risk_sets
+            total = (layout.before(fitted.log_chance) + fitted.log_chance * self.at_start)[row]
+            if sets is None:
+                return total
+            if model.entry is not None:
+                total += fitted.at_entry[layout.first[row]]
+            run = fitted.risk[row] * sets.over(fitted.steps, sets.enter[row], self.slot)
+            return total - jnp.where(self.at_start[row], 0.0, run)
+
+        top = 0.0 if self.numerator is None else log_chance(self.numerator)
+        return top - log_chance(self.denominator)
+
+
+class StatedWeight(Arrays):
+    """The product so far of a stated number for each row, such as a regime's chance of it."""
+
+    stated: Array = shared()
+    counted: Array = shared()  # the rows that have a factor
+    usual: Process | None = None  # a model of usual care, which gives the rest of the chance
+    share: Array = shared(default=1.0)  # of the chance that is stated
+
+    def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
+        chance = self.share * self.stated
+        if self.usual is not None:
+            chance += (1 - self.share) * jnp.exp(self.usual.fit(solve, weights).log_chance)
+        logs = jnp.log(jnp.where(self.counted, chance, 1.0))
+        return (layout.before(logs) + logs)[row]
+
+
+Weight: TypeAlias = StabilisedWeight | StatedWeight
+
+
+def treatment_models(factors: Iterable[Weight]) -> dict[str, CoxWindows | None]:
+    """For `SelectionOverTime`, from factors that are all about the treatment.
+
+    A numerator is weighted as its denominator is, or the steps of their hazards would not cancel.
+    """
+    found = {}
+    for x in factors:
+        origin = None if isinstance(x, StatedWeight) else x.origin
+        models = [x.usual] if isinstance(x, StatedWeight) else [x.denominator, x.numerator]
+        for model in filter(None, models):
+            sets, zero = (
+                model.risk_sets,
+                np.zeros(len(model.response)) if origin is None else origin,
+            )
+            found[model.design.name] = None if sets is None else CoxWindows.of(sets, zero)
+    return found
+
+
+class TimeVaryingWeights(Arrays):
+    """The product of one arm's weights, on pieces of rows over which it is constant."""
+
+    layout: RowLayout
+    factors: tuple[Weight, ...]
+    stabiliser: StabilisedWeight | None = None  # over which the product is the stabilised weight
+    selection: SelectionOverTime | None  # under alpha3 or phi3
+    row: Array = shared()  # of each piece
+    needed: Array = shared()  # the pieces that get a weight
+    name: str = static()  # under which the product is noted
+    pieces: Pieces = descriptive()
+
+    def of_subjects(self, weights: Array) -> Array:
+        """The subjects' `weights`, by piece."""
+        return self.layout.spread(weights)[self.row]
+
+    def product(self, factors: tuple[Weight, ...], solve: Solver, weights: Array) -> Array:
+        """By piece, of any factors that have been laid on these pieces."""
+        layout, weights = self.layout, self.layout.spread(weights)
+        logs = sum(x.log_weight(solve, layout, weights, self.row) for x in factors)
+        return jnp.where(self.needed, jnp.exp(logs), 0.0)
+
+    def inverse(
+        self, solve: Solver, weights: Array, sensitivity: Settings, last: Array = None
+    ) -> Array:
+        """Each piece's weight. For a risk, selection is on the event by the position `last`."""
+        standing, factors = 1.0, self.factors
+        if self.selection is not None:
+            standing, factors = self.selection.applied(
+                solve,
+                self.layout,
+                self.layout.spread(weights),
+                sensitivity,
+                last,
+                self.row,
+                factors,
+            )
+        inverse = self.product(factors, solve, weights) * standing
+        solve.note(self.name, inverse[None])
+        return inverse

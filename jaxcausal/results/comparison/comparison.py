@@ -1,0 +1,401 @@
+"""Several fits side by side: one table and a forest plot."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.columns import show
+from jaxcausal.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    IdentificationError,
+    JaxCausalError,
+    SpecificationError,
+    nearest,
+    warn,
+)
+from jaxcausal.keywords import Margin, Strata
+from jaxcausal.results import display, meanings, plots
+from jaxcausal.results.comparison import comparison_plots
+from jaxcausal.results.equivalence import margins
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals import inference
+from jaxcausal.results.over_time import survival_results
+from jaxcausal.results.pooling.pooled import Pooled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HAZARD_RATIO = "hazard_ratio"
+NUMBERS = ["estimate", "se", "lower", "upper"]
+
+
+def labels(fit: Fit | Pooled) -> list[str]:
+    """What a fit estimates or bounds."""
+    return list(dict.fromkeys([*fit._bounded, *fit.params.index]))
+
+
+def labels_named(parameter: str, fits: Iterable[Fit | Pooled]) -> list[str]:
+    """The label itself, or those that it stands for, as "hazard_ratio" does with three arms."""
+    each = (meanings.named_by({**x._meanings, **x._reported}, parameter) for x in fits)
+    return list(dict.fromkeys(name for own in each for name in own))
+
+
+def require_label(parameter: str, fits: Collection[Fit]) -> list[str]:
+    if not (found := labels_named(parameter, fits)):
+        available = [label for fit in fits for label in labels(fit)]
+        raise SpecificationError(
+            f"No fit has the parameter {parameter!r}. {nearest(parameter, available)}"
+        )
+    return found
+
+
+def meanings_in(fits: Mapping[str, Fit], parameter: str) -> dict[str, meanings.Meaning]:
+    """A parameter's meaning, by the name of each fit that has it."""
+    known = {name: {**fit._meanings, **fit._reported} for name, fit in fits.items()}
+    return {name: each[parameter] for name, each in known.items() if parameter in each}
+
+
+def controls_in(fits: Mapping[str, Fit], parameter: str) -> list[str]:
+    """What a parameter compares: in one sentence, or in one for each fit if they differ."""
+    found = meanings_in(fits, parameter).items()
+    sentences = {name: f"{parameter} {x.compares}." for name, x in found if x.compares}
+    if len(set(sentences.values())) > 1:
+        return [f"{name}: {sentence}" for name, sentence in sentences.items()]
+    return list(set(sentences.values()))
+
+
+def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
+    """Estimators or fits, by default under the estimator's name. A second IPCW is "IPCW (2)"."""
+    found: dict[str, Any] = {}
+    for name, method in entries:
+        key = name = name or type(getattr(method, "estimator", method)).__name__
+        number = 1
+        while key in found:
+            number += 1
+            key = f"{name} ({number})"
+        found[key] = method
+    return found
+
+
+def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
+    """An estimate with its interval, or a `remark` that says why there is none."""
+    if parameter in fit._bounded:
+        bounds = fit.bounds(level).loc[parameter]  # type: ignore[union-attr]
+        remark = f"bounds {bounds['lower']:.4g} to {bounds['upper']:.4g}"
+        return {"lower": bounds["ci_lower"], "upper": bounds["ci_upper"], "remark": remark}
+    if parameter not in fit.params.index:
+        return {"remark": f"does not estimate {parameter}"}
+    row = {"estimate": fit.params[parameter]}
+    try:
+        row |= fit.conf_int(level).loc[parameter, ["lower", "upper"]].to_dict()
+    except JaxCausalError:
+        row["remark"] = "no interval here: see its confidence_set()"
+    return row if fit._covariance is None else row | {"se": fit.se[parameter]}
+
+
+def _together(names: list[str]) -> str:
+    """One name for the labels that are shown."""
+    return names[0].partition("[")[0] if names[1:] else names[0]
+
+
+def _draw_truth(ax: Axes, names: list[str], truth: Any) -> None:
+    """A line beside the rows of each label."""
+    style: dict[str, Any] = {"color": plots.ORANGE, "linestyle": "--", "linewidth": 1.2}
+    for i, name in enumerate(names):
+        value = truth[name] if isinstance(truth, Mapping | pd.Series) else truth
+        span = (1 - (i + 1) / len(names), 1 - i / len(names))
+        ax.axvline(value, *span, label=None if i else "truth", **style)
+
+
+class Comparison:
+    """The result of `compare`.
+
+    Attributes:
+        fits: Each fit by name. `comparison[name]` gives one too.
+        errors: By name, the error of each estimator that could not be fitted.
+    """
+
+    def __init__(
+        self, results: Mapping[str, Fit | JaxCausalError], parameter: str | None, level: float
+    ) -> None:
+        self._results, self._level = dict(results), inference.checked_level(level)
+        self.fits = {name: x for name, x in results.items() if not isinstance(x, Exception)}
+        self.errors = {name: x for name, x in results.items() if isinstance(x, Exception)}
+        self._sources: Mapping[str, Fit] = self.fits  # those that have the curves
+        self._shown = self._usual() if parameter is None else self._known(parameter)
+
+    @property
+    def parameter(self) -> str:
+        """The label that the table and the plot show by default, if there is just one."""
+        if len(self._shown) != 1:
+            raise SpecificationError(meanings.no_default(self._shown or self.params.columns))
+        return self._shown[0]
+
+    @parameter.setter
+    def parameter(self, name: str) -> None:
+        self._shown = self._known(name)
+
+    @property
+    def _shows_hazard_ratios(self) -> bool:
+        return any(name.partition("[")[0] == HAZARD_RATIO for name in self._shown)
+
+    def __getitem__(self, name: str) -> Fit:
+        if name in self.errors:
+            raise self.errors[name]
+        if name not in self.fits:
+            raise KeyError(f"No estimator is named {name!r}. {nearest(name, self._results)}")
+        return self.fits[name]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`summary()` with its defaults."""
+        return self.summary()
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Every estimate, as estimators by labels."""
+        table = pd.DataFrame([fit.params.rename(name) for name, fit in self.fits.items()])
+        return table.reindex(list(self._results)).rename_axis("estimator")
+
+    def summary(self, parameter: str | None = None, level: float | None = None) -> pd.DataFrame:
+        """A row for each estimator, with its interval and the assumptions that it rests on.
+
+        With several differences, as three arms have, there are rows for each in turn. `remark` says
+        why a row has no estimate, or that its fit gave warnings.
+        """
+        shown = (self._shown or [self.parameter]) if parameter is None else self._known(parameter)
+        if self._is_derived(shown[0]):
+            return self._hazard_ratios.summary(shown[0], level)
+        level = self._level if level is None else inference.checked_level(level)
+        return pd.concat([self._rows(name, level) for name in shown])
+
+    def _rows(self, parameter: str, level: float) -> pd.DataFrame:
+        rows, times = [], survival_results.risk_times(self.fits)
+        terms = survival_results.cox_terms(self.fits, parameter)
+        for name, result in self._results.items():
+            if isinstance(result, Exception):
+                rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
+                continue
+            row = row_of(result, parameter, level)
+            when = f"through time {show(times[name])}" if name in times else None
+            kinds = dict.fromkeys(type(warning).__name__ for warning in result.warnings)
+            row["remark"] = "; ".join(
+                filter(None, [row.get("remark"), when, terms.get(name), *kinds])
+            )
+            rows.append(row | {"assumptions": " ".join(result.assumptions)})
+        index = pd.Index(list(self._results), name="estimator")
+        table = pd.DataFrame(rows, index, ["parameter", *NUMBERS, "remark", "assumptions"])
+        return table.assign(parameter=parameter).astype(dict.fromkeys(NUMBERS, float))
+
+    def plot(
+        self,
+        parameter: str | None = None,
+        *,
+        margin: Margin | None = None,
+        truth: float | Mapping[str, float] | pd.Series | None = None,
+        level: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """A forest plot. Returns the Axes.
+
+        `margin` is an equivalence margin, as a positive number or a pair of limits. `truth` is a
+        number, or true values by label such as a simulated study's `truth`.
+        """
+        names = (self._shown or [self.parameter]) if parameter is None else self._known(parameter)
+        if self._is_derived(names[0]):
+            return self._hazard_ratios.plot(
+                names[0], margin=margin, truth=truth, level=level, ax=ax
+            )
+        table = self.summary(parameter, level)
+        meaning = next(iter(meanings_in(self.fits, names[0]).values()))
+        limits = None if margin is None else margins(margin, meaning.scale)
+        if isinstance(truth, Mapping | pd.Series):
+            for name in (name for name in names if name not in truth):
+                raise SpecificationError(f"truth has no value for {name!r}.")
+        ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
+        if meaning.role in ("difference", "effect"):
+            ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
+        if truth is not None:
+            _draw_truth(ax, names, truth)
+        labels = [
+            (f"{plots.plain(row['parameter'])}: " if names[1:] else "")
+            + self._draw(ax, y, str(name), row)
+            for y, (name, row) in enumerate(table.iterrows())
+        ]
+        ax.set_yticks(np.arange(len(table)), labels)
+        ax.tick_params(axis="y", length=0)
+        if meaning.scale == "log":
+            ax.set_xscale("log")
+        if limits is not None:
+            plots.shade_margin(ax, limits)
+        if meaning.scale == "log":
+            comparison_plots.ratio_axis(ax)
+        shown = 100 * (self._level if level is None else level)
+        ax.set(ylim=(len(table) - 0.4, -0.6))
+        ax.set_xlabel(f"{plots.plain(_together(names))}, with {shown:g}% interval")
+        if limits is not None or truth is not None:
+            ax.legend(
+                frameon=False, ncols=2, reverse=True, loc="lower right", bbox_to_anchor=(1, 1)
+            )
+        return ax
+
+    def hazard_ratios(
+        self,
+        *,
+        covariates: str | None = None,
+        strata: Strata = None,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Comparison:
+        """The comparison of each fit's `hazard_ratio()`, with these baseline terms in all.
+
+        Without any, `RPSFTM` and `IPE` use their own, and the table's `remark` says so. `draws`
+        and `seed` are for the estimators whose intervals come from the bootstrap.
+        """
+        terms = {"covariates": covariates, "strata": strata}
+        terms = {name: value for name, value in terms.items() if value is not None}
+        results = self._results | dict(self._sources)
+        for name, fit in self._sources.items():
+            try:
+                results[name] = survival_results.hazard_ratio(fit, terms, draws, seed)
+            except (ConvergenceError, IdentificationError) as error:
+                warn(
+                    ConvergenceWarning(f"{name} has no hazard ratio, so its row is empty. {error}")
+                )
+                results[name] = error
+        result = Comparison(results, HAZARD_RATIO, self._level)
+        result._sources = self._sources
+        return result
+
+    @functools.cached_property
+    def curves(self) -> pd.DataFrame:
+        """The fits' risks, with no intervals: `estimator`, `time`, `parameter` and `estimate`."""
+        tables = {name: survival_results.risk_table(fit) for name, fit in self._sources.items()}
+        found = [
+            table.assign(estimator=name) for name, table in tables.items() if table is not None
+        ]
+        if not found:
+            raise SpecificationError("No fit has a curve of risks, which needs data with event=.")
+        return pd.concat(found, ignore_index=True)[["estimator", "time", "parameter", "estimate"]]
+
+    def plot_curves(self, *, survival: bool = True, until: float | None = None) -> list[Axes]:
+        """One figure, with a panel for each arm or regime and a line for each estimator.
+
+        `survival=False` draws the risks. The figure ends at `until`, or else with the observed
+        follow-up, which adjusted times may outlast. Returns the panels.
+        """
+        table = self.curves
+        if until is None:
+            until = max(map(survival_results.follow_up, self._sources.values()))
+        return comparison_plots.curves(table, survival, until)
+
+    @functools.cached_property
+    def _hazard_ratios(self) -> Comparison:
+        return self.hazard_ratios()
+
+    def _is_derived(self, parameter: str) -> bool:
+        """Whether it is a hazard ratio that some fit has yet to give."""
+        wanted = parameter.partition("[")[0] == HAZARD_RATIO
+        return wanted and any(map(survival_results.gives_hazard_ratio, self.fits.values()))
+
+    def _known(self, parameter: str) -> list[str]:
+        derived = self._is_derived(parameter)
+        return [parameter] if derived else require_label(parameter, self.fits.values())
+
+    def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
+        """Draw one row, and return its label."""
+        fit: Any = self.fits.get(name)
+        ends = row[["lower", "upper"]].to_numpy(float)
+        if ends[0] <= ends[1]:
+            shown = np.where(np.isfinite(ends), ends, row["estimate"])
+            ax.plot(shown, [y, y], color=plots.BLUE, linewidth=1.6)
+            for side in np.flatnonzero(np.isinf(ends)):  # an arrow to the edge
+                arrow = {"arrowstyle": "->", "color": plots.BLUE, "linewidth": 1.6, "shrinkA": 0}
+                edge = ax.get_yaxis_transform()
+                ax.annotate("", (side, y), (shown[side], y), edge, "data", arrowprops=arrow)
+        else:
+            words = row["remark"] or "empty interval"
+            style: dict[str, Any] = {"color": plots.GREY, "fontsize": 8, "style": "italic"}
+            ax.text(
+                0.01,
+                y,
+                plots.plain(words),
+                va="center",
+                transform=ax.get_yaxis_transform(),
+                **style,
+            )
+        if fit is not None and row["parameter"] in fit._bounded:
+            bounds = fit.bounds().loc[row["parameter"], ["lower", "upper"]]
+            ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
+        ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
+        return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
+
+    def _usual(self) -> list[str]:
+        """The effect or mean that most fits have; among equals, a difference and then a mean.
+
+        If that is one of several effects, it is all of them. Survival fits that share none, or
+        whose risks are at different times, have their hazard ratio in common.
+        """
+        every = []
+        for fit in self.fits.values():
+            if main := meanings.main_parameters(fit._reported):
+                own = fit._reported.items()
+                every += [name for name, x in own if x.role != "other" or name in main]
+
+        def preference(name: str) -> tuple[int, bool, bool]:
+            role = next(iter(meanings_in(self.fits, name).values())).role
+            return every.count(name), role == "difference", name in ("mean", "risk")
+
+        usual, fits = max(every, key=preference, default=None), self.fits.values()
+        apart = survival_results.risk_times(self.fits)
+        if usual is None:
+            return []
+        ratios = (survival_results.gives_hazard_ratio(x) or HAZARD_RATIO in x._names for x in fits)
+        if (every.count(usual) < len(fits) or apart) and all(ratios):
+            return self._known(HAZARD_RATIO)
+        mains = (meanings.main_parameters(fit._reported) for fit in fits)
+        return next((main for main in mains if usual in main), [usual])
+
+    def _display(self) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
+        """A title, the table with its assumptions numbered, and the lists that follow it."""
+        if not self._shown:
+            advice = [meanings.no_default(self.params.columns)]
+            return "Comparison of every estimate", self.params, {"Warnings": advice}
+        if self._is_derived(self._shown[0]):
+            ratios = copy.copy(self._hazard_ratios)
+            ratios.parameter = self._shown[0]
+            return ratios._display()
+        table = self.table
+        stated = [x for fit in self.fits.values() for x in fit.assumptions]
+        numbers = {text: str(i) for i, text in enumerate(dict.fromkeys(stated), 1)}
+        table["assumptions"] = [
+            ", ".join(sorted(map(numbers.__getitem__, self.fits[name].assumptions), key=int))
+            if name in self.fits
+            else ""
+            for name in table.index
+        ]
+        columns = [*NUMBERS, "assumptions", *(["remark"] if table["remark"].any() else [])]
+        columns = ["parameter", *columns] if self._shown[1:] else columns
+        sections = {
+            display.CONTROL: [x for name in self._shown for x in controls_in(self.fits, name)],
+            "Assumptions": [f"{i}. {text}" for text, i in numbers.items()],
+            "Warnings": [f"{name}: {x}" for name, fit in self.fits.items() for x in fit.warnings],
+            "Failed": [f"{name}: {error}" for name, error in self.errors.items()],
+        }
+        cuts = {x.through for x in meanings_in(self.fits, self._shown[0]).values()}
+        subject = _together(self._shown) + (cuts.pop() if len(cuts) == 1 else "")
+        title = f"Comparison of {subject}, with {100 * self._level:g}% intervals"
+        return title, table[columns], sections
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._display())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._display())

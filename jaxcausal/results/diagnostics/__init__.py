@@ -1,0 +1,1 @@
+"""Weights, balance and the coefficients of the nuisance models."""

@@ -1,0 +1,196 @@
+"""Weights, numbers at risk and balance by period, for the models of start-stop rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.engine.arrays import find
+from jaxcausal.models.rowwise import Pieces
+from jaxcausal.processes.episode_models import LossModels, Process
+from jaxcausal.processes.weights.time_varying import StabilisedWeight, StatedWeight
+from jaxcausal.results.diagnostics.diagnostics import Diagnostics
+
+
+def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
+    """The tables of every model that gives probabilities of treatment or of staying."""
+    weights, balance = [], []
+    for part in parts:
+        stabilised = list(find(StabilisedWeight, part.model))
+        numerators = {x.denominator.design.name: x.numerator for x in stabilised}
+        numerators |= {
+            x.denominator.entry.design.name: x.numerator.entry
+            for x in stabilised
+            if x.denominator.entry is not None and x.numerator is not None
+        }
+        hidden = {x.design.name for x in numerators.values() if x is not None} | {"numerator"}
+        # Under phi3 the chance of staying is unknown for the lost, so balance is too.
+        under_phi3 = any(x.selection is not None for x in find(LossModels, part.model))
+        hidden |= {
+            x.usual.design.name for x in find(StatedWeight, part.model) if x.usual is not None
+        }
+        sampling = part.cohort().subjects.weights
+        for model in find(Process, part.model):
+            name = model.design.name
+            if name in hidden or name not in part.solution.notes or model.rows.kind == "dose":
+                continue
+            table = _pieces(part, model, numerators.get(name))
+            if not table["weighted"].any():  # the regime is settled before this model starts
+                continue
+            contrast = _is_decision(model) and _regime_chance(part, model) is None
+            arm = {} if model.rows.arm is None else {"arm": model.rows.arm}
+            regime = {} if part.regime is None else {"regime": part.regime}
+            keys = arm | regime | {"model": model.rows.model}
+            weights.append((keys, _weights(table)))
+            if not (under_phi3 and model.rows.kind == "loss"):
+                balance.append((keys, _balance(table, model, sampling, contrast)))
+    return Diagnostics(_stacked(weights), _stacked(balance))
+
+
+def _is_decision(model: Process) -> bool:
+    """Whether it is about a choice made as a row starts, and not about leaving a state."""
+    return model.rows.kind == "treatment" and model.risk_sets is None
+
+
+def _regime_chance(part: Part, model: Process) -> np.ndarray | None:
+    """For the weights of a risk, the regime's chance of each row's treatment: 0 once it is left."""
+    if (weights := getattr(part.model, "over_time", None)) is None:
+        return None
+    size = len(model.rows.start)
+    chance = np.zeros(size)
+    chance[weights.pieces.row] = 1.0
+    for factor in find(StatedWeight, weights.factors) if model.rows.kind == "treatment" else ():
+        stated = np.asarray(factor.share * factor.stated)[:size]
+        if factor.usual is not None:
+            usual = np.exp(part.solution.notes[factor.usual.design.name][0, :size])
+            stated = stated + (1 - float(factor.share)) * usual
+        chance *= np.where(np.asarray(factor.counted)[:size], stated, 1.0)
+    return chance
+
+
+def _pieces(part: Part, model: Process, numerator: Process | None) -> pd.DataFrame:
+    """The rows at risk, cut at the periods, with the log chance of what happens on each piece."""
+    rows = model.rows
+    if _is_decision(model):
+        window = np.searchsorted(rows.periods, rows.start, "right") - 1
+        pieces = Pieces(np.arange(len(window)), window, rows.start, rows.stop)
+    else:
+        pieces = Pieces.of(rows.start, rows.stop, rows.periods[1:])
+    last = pieces.stop == rows.stop[pieces.row]
+    event = rows.happens[pieces.row] & last
+    at_risk = rows.at_risk[pieces.row]
+    at_entry = np.full(len(event), _is_decision(model))
+    if model.risk_sets is not None and rows.kind == "treatment":
+        # Someone who is off the reference from entry leaves as their first row starts.
+        ends = np.asarray(model.risk_sets.leave)[: len(rows.start)]
+        left = model.risk_sets.times[np.maximum(ends - 1, 0)]
+        at_entry = (rows.happens & (left == rows.start))[pieces.row]
+        last = np.where(at_entry, pieces.start == rows.start[pieces.row], last)
+        event, at_risk = rows.happens[pieces.row] & last, at_risk & (last | ~at_entry)
+
+    def log_chance(process: Process) -> np.ndarray:
+        name, sets = process.design.name, process.risk_sets
+        so_far = np.where(last, part.solution.notes[name][0, pieces.row], 0.0)
+        if sets is not None:
+            hazard = np.append(0.0, np.cumsum(part.solution.notes[f"{name} baseline hazard"]))
+            run = hazard[np.searchsorted(sets.times, pieces.stop, "right")]
+            run -= hazard[np.asarray(sets.enter)[pieces.row]]
+            risk = np.exp(process.linear_predictor(part.solution.roots))[pieces.row]
+            so_far = np.where(last, so_far, -risk * run)
+        continues = pieces.start > rows.start[pieces.row]
+        return so_far - np.roll(so_far, 1) * continues
+
+    stays, weighted, regime = ~event, ~event | (rows.kind == "treatment"), np.zeros(len(event))
+    if (wanted := _regime_chance(part, model)) is not None:
+        follows, opens = wanted > 0, np.diff(rows.subject, prepend=-1) != 0
+        reached = opens | np.roll(follows, 1) if rows.model.startswith("propensity") else follows
+        at_risk = at_risk & reached[pieces.row]
+        stays = weighted = follows[pieces.row] & (~event | at_entry)
+        regime = np.log(np.where(follows, wanted, 1.0))[pieces.row]
+    table = {
+        "row": pieces.row,
+        "subject": rows.subject[pieces.row],
+        "period": rows.periods[pieces.window],
+        "event": event,
+        "own": log_chance(model),
+        "numerator": regime if numerator is None else log_chance(numerator),
+        "regime": regime,
+        "stays": stays,
+        "weighted": weighted,
+    }
+    return pd.DataFrame(table)[at_risk]
+
+
+def _by_subject(pieces: pd.DataFrame) -> pd.DataFrame:
+    """One line for each subject and period."""
+    rules = {"row": "first", "event": "any", "stays": "all", "weighted": "all"}
+    rules |= dict.fromkeys(("own", "numerator", "regime"), "sum")
+    return pieces.groupby(["subject", "period"], as_index=False).agg(rules)
+
+
+def _weights(pieces: pd.DataFrame) -> pd.DataFrame:
+    lines = _by_subject(pieces)
+    weighted = lines["weighted"]
+    weight = np.exp((lines["numerator"] - lines["own"]).groupby(lines["subject"]).cumsum())
+    lines["weight"], lines["square"] = weight.where(weighted), weight.where(weighted) ** 2
+    lines["chance"] = np.exp(lines["own"]).where(weighted)
+    table = lines.groupby("period", as_index=False).agg(
+        at_risk=("event", "size"),
+        events=("event", "sum"),
+        weighted=("weight", "count"),
+        min_probability=("chance", "min"),
+        mean_weight=("weight", "mean"),
+        max_weight=("weight", "max"),
+        effective_size=("square", "mean"),
+    )
+    table["effective_size"] = table.eval("weighted * mean_weight**2 / effective_size")
+    return table.fillna(0.0)
+
+
+def _balance(
+    pieces: pd.DataFrame, model: Process, sampling: np.ndarray, contrast: bool
+) -> pd.DataFrame:
+    """A `contrast` of the treated with the untreated; otherwise those who stay against all."""
+    lines = pieces if _is_decision(model) else _by_subject(pieces)
+    event, own = lines["event"].to_numpy(), sampling[lines["subject"]]
+    inverse = np.exp(-np.maximum(lines["own"].to_numpy(), -600))
+    inverse, stays = inverse * np.exp(lines["regime"].to_numpy()), lines["stays"].to_numpy()
+    index, periods = pd.factorize(lines["period"], sort=True)
+
+    def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(index, values * weights) / np.bincount(index, weights)
+
+    def difference(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if contrast:
+            return mean(values, weights * event) - mean(values, weights * ~event)
+        return mean(values, weights * stays) - mean(values, own)
+
+    tables = []
+    for term, column in _covariates(model).items():
+        values = column[lines["row"]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = np.sqrt(mean((values - mean(values, own)[index]) ** 2, own))
+            spread[~(spread > 1e-9 * np.abs(values).max())] = np.nan
+            before, after = (difference(values, x) / spread for x in (own, own * inverse))
+        table = {"period": periods, "term": term, "before": before, "after": after}
+        tables.append(pd.DataFrame(table).dropna())
+    return pd.concat(tables) if tables else pd.DataFrame()
+
+
+def _covariates(model: Process) -> dict[str, np.ndarray]:
+    """The centred columns of the model's formula, by term."""
+    design = model.design
+    kept = design.whitening.kept.copy()
+    kept[: int(design.intercept)] = False
+    transform = design.whitening.transform[np.ix_(kept, kept)]
+    values = np.linalg.inv(transform).T @ np.asarray(design.columns)[kept]
+    terms = [design.terms[design.intercepts + i] for i in np.flatnonzero(kept)]
+    return dict(zip(terms, values, strict=True))
+
+
+def _stacked(tables: list[tuple[dict[str, object], pd.DataFrame]]) -> pd.DataFrame:
+    keyed = [x.assign(**keys)[[*keys, *x.columns]] for keys, x in tables if not x.empty]
+    return pd.concat(keyed, ignore_index=True) if keyed else pd.DataFrame()

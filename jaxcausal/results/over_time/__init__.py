@@ -1,0 +1,1 @@
+"""Results at any time: curves, restricted means and ratios."""

@@ -1,0 +1,269 @@
+"""Estimates at many times, with the covariance of each parameter across those times."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence, Sized
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal import limits
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.timeline import Timeline
+from jaxcausal.columns import first, show
+from jaxcausal.engine.path_covariance import PathCovariance
+from jaxcausal.engine.resampling import effective_number
+from jaxcausal.engine.spans import SpanPath
+from jaxcausal.errors import JaxCausalError, JaxCausalWarning, SpecificationError
+from jaxcausal.keywords import Time
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.base import Interval
+from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.over_time import curve_times, part_paths
+from jaxcausal.results.over_time.curve_checks import RiskChecks, checked_end
+
+THINNED = (
+    "The table has {few:,} of the {all:,} times, with about as many events between each and the "
+    "next, since each time is adjusted apart. The band, the plot and the median use these times "
+    "alone. times= asks for others."
+)
+INTERPOLATED = (
+    "Every estimate is exact. The part of a standard error that comes from the fitted models is "
+    "exact at {knots} times, and interpolated between them. at() and times= give it exactly."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory:
+    """One parameter at each time. It is NaN where it has no estimate."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    covariance: np.ndarray  # among the times that are `sampled`
+    sampled: np.ndarray  # their positions: all, unless there are very many
+    band_df: np.ndarray  # at those times; see `_band_df`
+    events: np.ndarray | None = None  # so far, among those who inform it
+    followed: np.ndarray | None = None  # for a risk; see `Timeline.numbers_followed`
+    # By position, the intervals of the times at which there is a fit.
+    intervals: Mapping[int, Interval] = dataclasses.field(default_factory=dict)
+    remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveEstimates:
+    name: str  # of the time
+    times: pd.Index
+    trajectories: dict[str, Trajectory]
+    notes: list[str]
+    timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
+    warnings: Sequence[JaxCausalWarning] = ()  # about times after the horizon
+    horizon: int | None = None  # the position of the time whose risks are the fit's, if any is
+
+
+def of_risks(
+    analysis: Analysis,
+    meanings: Meanings,
+    times: Sequence[Time] | None,
+    horizon: Time,
+    checks: RiskChecks,
+) -> CurveEstimates:
+    parts = analysis.parts
+    timelines = [part.setup.timeline for part in parts if part.setup.timeline]
+    reaches, notes = _reaches(parts, timelines)
+    chosen, warnings = _chosen(timelines[0], reaches, times), []
+    for i, (part, line) in enumerate(zip(parts, timelines, strict=True)):
+        end = (
+            reaches[i]
+            if times is None
+            else chosen[_reached(line, reaches[i], times)].max(initial=0)
+        )
+        checked = checked_end(part, int(end), checks, may_stop=times is None)
+        if checked.position < end:
+            reaches[i], notes[i] = checked.position, ""
+            chosen = chosen[chosen <= max(reaches)]
+        notes += checked.notes
+        warnings += checked.warnings
+    notes = [*dict.fromkeys(filter(None, [timelines[0].late_start, *notes]))]
+    if times is None and (few := part_paths.affordable(analysis, reaches)).size:
+        notes.append(THINNED.format(few=len(few), all=len(chosen)))
+        chosen = few
+    shown = _times_of(timelines[0], chosen) if times is None else pd.Index(list(times))
+    paths = part_paths.of(analysis, chosen, reaches, everywhere=times is None)
+    if any(path.interpolated for path in paths):
+        notes.append(INTERPOLATED.format(knots=part_paths.KNOTS))
+    reached = [
+        chosen <= reach if times is None else _reached(line, reach, times)
+        for line, reach in zip(timelines, reaches, strict=True)
+    ]
+    if times is not None and not np.all(reached) and not notes:
+        notes.append("A time after the end of a risk's follow-up has no row for it.")
+    risks = np.where(reached, [path.values for path in paths], np.nan)
+    if parts[0].model.solves_each_time or analysis.adjustment is not None:
+        risks, changed = _never_falling(risks, parts)
+        notes += changed
+    estimates, slopes = _combined(analysis, risks)
+    joint = PathCovariance([x.influence for x in paths], curve_times.sampled(timelines, chosen))
+    events = np.array([np.cumsum(line.events)[chosen] for line in timelines])
+    trajectories, of_risk = {}, {}
+    for (name, meaning), estimate, slope in zip(meanings.items(), estimates, slopes, strict=True):
+        used = np.flatnonzero(slope.any(axis=1)).tolist()
+        variance, covariance, influence = joint.of(slope)
+        logs = np.log(np.maximum(_band_df(influence), 1.0))
+        followed = None
+        if meaning.scale == "risk":
+            of_risk[name] = timelines[used[0]]
+            followed = timelines[used[0]].numbers_followed(chosen, times)
+        trajectories[name] = Trajectory(
+            estimate=estimate,
+            se=np.where(np.isnan(estimate), np.nan, np.sqrt(variance)),
+            covariance=covariance,
+            sampled=joint.sampled,
+            band_df=np.exp(np.interp(np.arange(len(covariance)), joint.spelled, logs)),
+            events=events[used].min(axis=0) if len(used) else None,
+            followed=followed,
+            remaining=_remaining([parts[i] for i in used], chosen),
+        )
+    own = chosen == timelines[0].position(horizon)
+    if times is not None:
+        own &= rising_numbers(timelines[0], times) == timelines[0].number(horizon)
+    position = first(own) if own.any() else None
+    return CurveEstimates(
+        timelines[0].name, shown, trajectories, notes, of_risk, warnings, position
+    )
+
+
+def _band_df(influence: np.ndarray) -> np.ndarray:
+    """The effective number of units that carry a sandwich variance.
+
+    That is about half of Satterthwaite's degrees of freedom, since a weighted sample seldom holds
+    the largest weights that its population has.
+    """
+    return effective_number(influence**2)
+
+
+def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
+    """For product limits in continuous time: the fewest, among the parts, who are yet to fail."""
+    counts = []
+    for part in parts:
+        if not isinstance(part.model, SpanPath) or (line := part.setup.timeline) is None:
+            return None
+        counts.append(np.maximum.accumulate((line.at_risk - line.events)[::-1])[::-1][chosen])
+    return np.min(counts, axis=0) if counts else None
+
+
+def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
+    """The last position at which each part has an estimate, and its note, if it has one."""
+    selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
+    if selects and parts[0].model.selects_on_status:
+        last = max(int(part.model.last) for part in parts)
+        note = (
+            f"{' and '.join(selects)} concern{'s' * (len(selects) == 1)} the event by "
+            f"{timelines[0].when(last)}, so the curve ends there."
+        )
+        return [last] * len(parts), [note] * len(parts)
+    notes = [
+        f"The curve{part.place} ends at {line.when(line.reach)}: after it, {line.ends_because}."
+        * (line.last_known < len(line.times) - 1)
+        for part, line in zip(parts, timelines, strict=True)
+    ]
+    return [line.last_known for line in timelines], notes
+
+
+def _chosen(line: Timeline, reaches: list[int], times: Sequence[Time] | None) -> np.ndarray:
+    """The positions of the curve's times on the timeline."""
+    if times is None:
+        return np.arange(curve_times.origin(line), max(reaches) + 1)
+    rising_numbers(line, times)
+    return np.array([line.position(time) for time in times])
+
+
+def _times_of(line: Timeline, positions: np.ndarray) -> pd.Index:
+    times = line.times[positions]
+    return times if line.since is None else pd.Index(np.maximum(times, line.since))
+
+
+def listed_times(times: Sequence[Time]) -> list[Time]:
+    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
+        remedy = "Ask for fewer, or leave times= out for every step of the curve."
+        limits.require_at_most(len(times), limits.GRID_POINTS, "times", remedy)
+    if np.ndim(times) != 1 or not len(times):  # type: ignore[arg-type]
+        raise SpecificationError(f"times= must be a list of one or more times, not {times!r}.")
+    return list(times)
+
+
+def rising_numbers(line: Timeline, times: Sequence[Time]) -> np.ndarray:
+    """The times that a user asks for, on the clock."""
+    numbers = np.array([line.number(time) for time in listed_times(times)])
+    if np.any(np.diff(numbers) <= 0):
+        raise SpecificationError("times= must be in rising order, with none repeated.")
+    return numbers
+
+
+def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarray:
+    return np.array([timeline.is_reached(x) and timeline.position(x) <= reach for x in times])
+
+
+def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray, list[str]]:
+    """The nearest curves that rise and stay between 0 and 1, and a note on each that changes."""
+    from scipy.optimize import isotonic_regression
+
+    risks, notes = risks.copy(), []
+    for part, risk in zip(parts, risks, strict=True):
+        if not np.any(known := ~np.isnan(risk)):
+            continue
+        rising = np.clip(isotonic_regression(risk[known]).x, 0.0, 1.0)
+        if (moved := np.abs(rising - risk[known]).max()) > 1e-9:
+            notes.append(
+                f"Each time is estimated apart, and the risk{part.place} fell or left its range. "
+                f"It was made monotone between 0 and 1, which moved it by at most {moved:.2g}."
+            )
+        risk[known] = rising
+    return risks, notes
+
+
+def _combined(analysis: Analysis, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reported quantities by times, and their slopes: by quantities, parts and times."""
+    matrix, missing = analysis.matrix, np.isnan(risks)
+    assert matrix is not None
+    filled = np.where(missing, 0.5, risks)
+    if not analysis.maps:
+        estimates = np.where(
+            (matrix != 0) @ missing, np.nan, np.einsum("qp,pt->qt", matrix, filled)
+        )
+        return estimates, np.broadcast_to(matrix[:, :, None], (*matrix.shape, risks.shape[1]))
+    new = np.append(True, np.diff(filled).any(axis=0))
+    with np.errstate(all="ignore"):
+        each = [analysis.combine([column]) for column in filled.T[new]]
+    estimates = np.stack([x.estimate for x in each], axis=-1)[..., np.cumsum(new) - 1]
+    slopes = np.stack([x.jacobian for x in each], axis=-1)[..., np.cumsum(new) - 1]
+    undefined = ((slopes != 0) & missing).any(axis=1) | ~np.isfinite(estimates + slopes.sum(axis=1))
+    return np.where(undefined, np.nan, estimates), np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def of_visits(
+    fit_at: Callable[[Time], Fit], visits: Sequence[Time], name: str, may_skip: bool
+) -> CurveEstimates:
+    """A measured outcome has a fit of its own at each visit."""
+    fits: dict[Time, Fit] = {}
+    notes = []
+    for visit in listed_times(visits):
+        try:
+            fits[visit] = fit_at(visit)
+        except JaxCausalError as error:
+            if not may_skip:
+                raise
+            notes.append(f"There is no estimate at {name} {show(visit)}. {error}")
+    sample = next(iter(fits.values()))._analysis.subjects.sample
+    trajectories = {}
+    for label in dict.fromkeys(label for fit in fits.values() for label in fit._names):
+        estimate = np.array([fit.params.get(label, np.nan) for fit in fits.values()])
+        se = np.array([fit.se.get(label, np.nan) for fit in fits.values()])
+        own = {i: x._intervals[label] for i, x in enumerate(fits.values()) if label in x._names}
+        influence = np.zeros((sample.size, len(fits)))
+        for column, fit in zip(influence.T, fits.values(), strict=True):
+            column[:] = fit.influence.get(label, 0.0)
+        covariance = sample.covariance(influence)
+        sampled, band_df = np.arange(len(fits)), _band_df(sample.by_unit(influence))
+        trajectories[label] = Trajectory(estimate, se, covariance, sampled, band_df, intervals=own)
+    return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)

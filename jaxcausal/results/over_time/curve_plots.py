@@ -1,0 +1,131 @@
+"""Curves over time, with their bands and the numbers at risk."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.analysis.timeline import Timeline
+from jaxcausal.columns import show
+from jaxcausal.results import plots
+from jaxcausal.results.meanings import Meanings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLOURS = (plots.BLUE, plots.ORANGE, "#2c7d4f", "#7d4aa3", "#a02c44", "#7a6a1f")
+LIMITS = ("estimate", "lower", "upper", "band_lower", "band_upper")
+MOST_TICKS = 8
+LINE = 12  # points from one row of numbers at risk to the next
+
+
+class CurveStyle(NamedTuple):
+    time: str
+    level: float
+    survival: bool
+    band: bool
+    at_risk: bool
+
+
+def draw(
+    table: pd.DataFrame,
+    meanings: Meanings,
+    timelines: Mapping[str, Timeline],
+    style: CurveStyle,
+    ax: Axes | None,
+) -> Axes:
+    risks = {name: timelines[name] for name in meanings if name in timelines}
+    ax = plots.axes(ax, (6.8, 4.2 + 0.2 * len(risks) * style.at_risk))
+    times = pd.Index(table["time"].unique())
+    numeric = pd.api.types.is_numeric_dtype(times)
+    places = pd.Series(times.to_numpy(float) if numeric else np.arange(len(times)), times)
+    continuous = any(not timeline.discrete for timeline in timelines.values())
+    colours = {name: COLOURS[i % len(COLOURS)] for i, name in enumerate(meanings)}
+    for name, meaning in meanings.items():
+        rows = table[table["parameter"] == name]
+        values = 1 - rows[list(LIMITS)] if style.survival else rows[list(LIMITS)]
+        x = places[rows["time"]].to_numpy()
+        _one(ax, x, values, _short(name, meanings), colours[name], style.band, continuous)
+        if meaning.role == "difference":
+            ax.axhline(meaning.null, color=plots.GREY, linewidth=0.8)
+    kinds = list(dict.fromkeys(name.partition("[")[0] for name in meanings))
+    ylabel = "share without the event" if style.survival else " and ".join(kinds)
+    ax.set(xlabel=plots.plain(style.time), ylabel=plots.plain(ylabel))
+    if len(risks) == len(meanings):
+        ax.set_ylim(*((None, 1.005) if style.survival else (0, None)))
+    shading = f"Shaded: {100 * style.level:g}% pointwise intervals."
+    shading += " Dotted: simultaneous band." if style.band else ""
+    ax.set_title(shading, fontsize=8, color=plots.GREY, loc="right")
+    if len(meanings) > 1:
+        ax.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1.0, 0.5))
+    ticks = _ticks(ax, places, continuous)
+    if style.at_risk and risks:
+        _numbers_at_risk(ax, ticks, risks, meanings, colours)
+    return ax
+
+
+def _short(name: str, meanings: Meanings) -> str:
+    """The arm or the regime alone, where all the labels share their first word."""
+    if len({x.partition("[")[0] for x in meanings}) > 1 or "[" not in name:
+        return plots.plain(name)
+    return plots.plain(name.partition("[")[2][:-1])
+
+
+def _one(
+    ax: Axes, x: np.ndarray, values: pd.DataFrame, label: str, colour: str, band: bool, steps: bool
+) -> None:
+    line = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
+    marker = "o" if len(x) <= 20 else None
+    ax.plot(x, values["estimate"], label=label, marker=marker, markersize=3.5, **line)  # type: ignore
+    step = "post" if steps else None
+    shade = {"color": colour, "alpha": 0.15, "linewidth": 0, "step": step}
+    ax.fill_between(x, values["lower"], values["upper"], **shade)  # type: ignore[arg-type]
+    for side in ("band_lower", "band_upper") if band else ():
+        ax.plot(x, values[side], linestyle=":", linewidth=0.9, **line)  # type: ignore[arg-type]
+
+
+def _ticks(ax: Axes, places: pd.Series, continuous: bool) -> pd.Series:
+    """Set the ticks, and give their places by time. In discrete time each is at a period."""
+    if continuous:
+        from matplotlib.ticker import MaxNLocator
+
+        locator = MaxNLocator(MOST_TICKS, steps=[1, 2, 2.5, 5, 10])
+        found = np.asarray(locator.tick_values(places.min(), places.max()))
+        found = found[(found >= places.min()) & (found <= places.max())]
+        ticks = pd.Series(found, [float(f"{x:.12g}") for x in found])  # not 0.6000000000000001
+    else:
+        ticks = places.iloc[:: -(-len(places) // MOST_TICKS)]
+    ax.set_xticks(ticks.to_numpy(), [plots.plain(show(time)) for time in ticks.index])
+    return ticks
+
+
+def _numbers_at_risk(
+    ax: Axes,
+    ticks: pd.Series,
+    risks: Mapping[str, Timeline],
+    meanings: Meanings,
+    colours: Mapping[str, str],
+) -> None:
+    def write(text: str, x: float, row: int, colour: str, *, heading: bool = False) -> None:
+        ax.annotate(
+            text,
+            (x, 0),
+            xycoords=("axes fraction" if heading else "data", "axes fraction"),
+            xytext=(-12 * heading, -38 - LINE * row),
+            textcoords="offset points",
+            ha="right" if heading else "center",
+            va="top",
+            fontsize=8,
+            color=colour,
+            annotation_clip=False,
+        )
+
+    write("At risk", 0, 0, "black", heading=True)
+    for row, (name, timeline) in enumerate(risks.items(), int(len(risks) > 1)):
+        if len(risks) > 1:
+            write(_short(name, meanings), 0, row, colours[name], heading=True)
+        for time, x in ticks.items():
+            write(f"{timeline.number_at_risk(time):,}", x, row, colours[name])

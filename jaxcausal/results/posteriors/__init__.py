@@ -1,0 +1,1 @@
+"""Priors on the sensitivity parameters, and the posteriors that they give."""

@@ -1,0 +1,1 @@
+"""Curves and maps over the sensitivity parameters, and their tipping points."""
