@@ -40,8 +40,13 @@ def arguments(function):
         if argument.kind is not argument.KEYWORD_ONLY:
             found["positional"].append(name)
         required = argument.default is argument.empty
-        found["defaults"][name] = None if required else repr(argument.default)
+        found["defaults"][name] = None if required else _shown(argument.default)
     return found
+
+
+def _shown(default):
+    """A class by its name, since the file that it is in is not public."""
+    return default.__name__ if inspect.isclass(default) else repr(default)
 
 
 def attributes(kind):

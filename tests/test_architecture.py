@@ -17,6 +17,8 @@ LAYERS = [
         "shared_state",
         "collector",
         "singulars",
+        "wording",
+        "sensitivity_parameters",
         "errors",
         "limits",
         "docstrings",

@@ -103,7 +103,7 @@ def delicatessen(m: Matrices) -> tuple[np.ndarray, np.ndarray]:
 def from_matrices() -> Times:
     frame = simulated(20_000)
     matrices = Matrices.of(frame)
-    model = ESTIMATOR._model(jc.Panel(frame, **ROLES)._cohort(None), Setup(frozenset()))
+    model = ESTIMATOR._model(jc.Panel(frame, **ROLES)._cohort(None), Setup())
 
     def ours() -> tuple[np.ndarray, np.ndarray]:
         solution = Problem(model, np.ones(20_000), Devices()).solve({})

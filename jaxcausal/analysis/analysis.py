@@ -69,8 +69,8 @@ class Part(WholeStudy):
 
     def complete_case_warnings(self) -> list[PositivityWarning]:
         """If the weights under a sensitivity parameter rest on few subjects."""
-        risk, timeline = next(find(RiskModel, self.model), None), self.setup.timeline
-        if risk is None or timeline is None or not self.setup.parameters:
+        risk, timeline = next(find(RiskModel, self.model), None), self.setup.targets.timeline
+        if risk is None or timeline is None or not self.setup.targets.parameters:
             return []
         return timeline.few_complete_cases(int(risk.last), self.place) * risk.selects_on_status
 
@@ -90,7 +90,7 @@ class Part(WholeStudy):
         """The terms of its largest regression, for each arm, other than the periods' intercepts."""
         designs = [x.whitening.kept.sum() - x.intercept for x in find(Design, self.model)]
         arms = len({label.arm for label in self.labels}) or 1
-        return max([self.setup.baseline_terms, *designs]) / arms
+        return max([self.setup.targets.baseline_terms, *designs]) / arms
 
     def weights(self, solution: Solution) -> np.ndarray:
         """Each member's weight for treatment and loss, as far as the model notes one."""
@@ -164,7 +164,7 @@ def require_solved(solution: Solution, setup: Setup, where: str) -> None:
     for message in (name for name, status in failures if status is Status.INVALID):
         raise ConvergenceError(f"The fit failed{where}. {message}")
     for name, status in failures:
-        remedy = setup.remedies.get(name)
+        remedy = setup.account.remedies.get(name)
         if status is Status.SINGULAR:
             raise IdentificationError(
                 f"The parameters of the {name} model are not identified{where}: its equations are "
@@ -181,7 +181,7 @@ def require_solved(solution: Solution, setup: Setup, where: str) -> None:
 
 
 def require_no_learner(parts: Iterable[Part]) -> None:
-    if any(part.setup.losses for part in parts):
+    if any(part.setup.checks.losses for part in parts):
         raise SpecificationError(
             "A fit with a Learner has no bootstrap, jackknife or posterior. Training it again on "
             "resamples is not valid, and to hold it fixed would only repeat the standard errors "
@@ -278,8 +278,8 @@ class Analysis:
         """
         if freed is self:
             return
-        given = {type(x) for part in self.parts for x in part.setup.warnings}
-        for warning in (x for part in freed.parts for x in part.setup.warnings):
+        given = {type(x) for part in self.parts for x in part.setup.account.warnings}
+        for warning in (x for part in freed.parts for x in part.setup.account.warnings):
             if type(warning) not in given:
                 warn(warning)
         for warning in (x for part in freed.parts for x in part.complete_case_warnings()):

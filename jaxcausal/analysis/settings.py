@@ -16,8 +16,9 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, EFFECT_RATIO, ETA, PHI3
 
-NAMES = ("alpha3", "phi3", "eta", "delta", "effect_ratio")
+NAMES = (ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO)
 
 
 def supported(estimator: Any) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def supported(estimator: Any) -> dict[str, Any]:
     return {
         field.name: field.default
         for field in dataclasses.fields(estimator)
-        if field.name in NAMES and not (field.name == "alpha3" and estimates_alpha3(estimator))
+        if field.name in NAMES and not (field.name == ALPHA3 and estimates_alpha3(estimator))
     }
 
 
@@ -84,7 +85,7 @@ class Coordinate(NamedTuple):
 
     def require_apart(self, arm: Any, setup: Setup) -> None:
         """Refuse a value for one arm in a part whose arms share their parameters."""
-        if self.arm is not None and arm is None and not setup.joint_arms:
+        if self.arm is not None and arm is None and not setup.targets.joint_arms:
             raise SpecificationError(
                 f"The arms are fitted jointly, so they must share {self.name}. Give it for all "
                 "arms at once, or fit each arm alone."
@@ -92,14 +93,14 @@ class Coordinate(NamedTuple):
 
     def positions(self, part: Part) -> list[int]:
         """Its indices in the part's vector: none if it does not concern that part."""
-        terms = part.setup.parameters.get(self.name, ())
+        terms = part.setup.targets.parameters.get(self.name, ())
         self.require_apart(part.arm, part.setup)
         if not terms or (self.term is not None and self.term not in terms):
             return []
         if self.regime not in (None, part.regime):
             return []
         term = 0 if self.term is None else terms.index(self.term)
-        arms = enumerate(part.setup.joint_arms or [part.arm])
+        arms = enumerate(part.setup.targets.joint_arms or [part.arm])
         return [i * len(terms) + term for i, arm in arms if self.arm in (None, arm)]
 
 
@@ -142,7 +143,7 @@ def _set_by(parts: Sequence[Part], at: Coordinate) -> list[Part]:
     return [
         part
         for part in parts
-        if at.name in part.setup.parameters
+        if at.name in part.setup.targets.parameters
         and at.arm in (None, part.arm)
         and at.regime in (None, part.regime)
     ]
@@ -150,7 +151,7 @@ def _set_by(parts: Sequence[Part], at: Coordinate) -> list[Part]:
 
 def _cross(one: Part, other: Part) -> bool:
     """Whether those who leave either regime take the other's treatment."""
-    a, b = one.setup, other.setup
+    a, b = one.setup.targets, other.setup.targets
     both_ways = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
     return bool(both_ways) and a.stays_on.isdisjoint(b.stays_on)
 
@@ -160,7 +161,7 @@ def opposed(parts: Sequence[Part], at: Coordinate) -> list[tuple[Part, Part]]:
 
     alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
     """
-    pairs = itertools.combinations(_set_by(parts, at) if at.name == "alpha3" else (), 2)
+    pairs = itertools.combinations(_set_by(parts, at) if at.name == ALPHA3 else (), 2)
     return [(one, other) for one, other in pairs if one.arm == other.arm or _cross(one, other)]
 
 
@@ -196,11 +197,13 @@ def require_unopposed(parts: Sequence[Part], at: Coordinate, example: tuple[str,
 
 def require_unopposed_keywords(estimator: Any, parts: Sequence[Part]) -> None:
     """The same for the estimator's own alpha3."""
-    terms = tuple(dict.fromkeys(x for p in parts for x in p.setup.parameters.get("alpha3", ())))
+    terms = tuple(
+        dict.fromkeys(x for p in parts for x in p.setup.targets.parameters.get(ALPHA3, ()))
+    )
     if terms and estimator.alpha3 is not None:
         arms, regimes = [part.arm for part in parts], [part.regime for part in parts]
-        for at, value in leaves("alpha3", estimator.alpha3, arms, regimes, terms):
-            if floats("alpha3", value).any():
+        for at, value in leaves(ALPHA3, estimator.alpha3, arms, regimes, terms):
+            if floats(ALPHA3, value).any():
                 require_unopposed(parts, at, ("-0.2", "0.2"))
 
 
@@ -214,8 +217,8 @@ def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
 def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Settings:
     """The vector of each active parameter in one part. What a dict leaves out is 0."""
     values, regimes = {}, [] if setup.regime is None else list(estimator._regimes(arm, arms))
-    for name, terms in setup.parameters.items():
-        given, own = getattr(estimator, name), setup.joint_arms or (arm,)
+    for name, terms in setup.targets.parameters.items():
+        given, own = getattr(estimator, name), setup.targets.joint_arms or (arm,)
         by_arm = np.zeros((len(own), len(terms)))
         for at, value in [] if given is None else leaves(name, given, arms, regimes, terms):
             numbers, chosen = floats(name, value).ravel(), [at.arm in (None, x) for x in own]
@@ -248,12 +251,14 @@ def prepared(estimator: Any, analysis: Analysis, names: Sequence[str]) -> Analys
 
 
 def no_effect(name: str) -> str:
-    reason = "is lost to follow-up" if name == "phi3" else "leaves the protocol"
+    reason = "is lost to follow-up" if name == PHI3 else "leaves the protocol"
     return f"{name} has no effect on this fit, since nobody {reason}."
 
 
 def terms_of(analysis: Analysis, name: str) -> tuple[str, ...]:
-    found = (term for part in analysis.parts for term in part.setup.parameters.get(name, ()))
+    found = (
+        term for part in analysis.parts for term in part.setup.targets.parameters.get(name, ())
+    )
     return tuple(dict.fromkeys(found))
 
 

@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import Timeline
+from jaxcausal.columns import show
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning
+from jaxcausal.keywords import Level
 
 # What must be right for the estimate to be: the models of treatment and loss, that of the outcome,
 # or either.
@@ -48,26 +50,53 @@ class LearnerLoss(NamedTuple):
 
 
 @dataclasses.dataclass
-class Setup:
-    """Filled in by an estimator while it builds its model for one arm."""
+class Account:
+    """What the reader is told of one model. No number depends on it."""
 
-    active: frozenset[str]  # the sensitivity parameters that the model must take
-    regime: str | None = None  # its name, if there are several
-    outcome_spread: float | None = None  # of a Panel's outcome, to tell a variance from rounding
-    outcome_values: tuple[float, float] | None = None  # if it can take only two
-    baseline_terms: int = 0  # the covariates of a model of all arms that is not a `Design`
-    timeline: Timeline | None = None  # if the model is a `RiskModel`
-    labels: list[Label] = dataclasses.field(default_factory=list)  # one per target
-    parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # their terms
-    # If one model holds several arms and each has its own values of those parameters: the arms.
-    joint_arms: tuple[Any, ...] = ()
-    # Under alpha3: the treatments of those who stay on the regime, and those taken on leaving it.
-    stays_on: frozenset[float] = frozenset()
-    leaves_for: frozenset[float] = frozenset()
     counts: dict[str, int] = dataclasses.field(default_factory=dict)
     models: dict[str, str] = dataclasses.field(default_factory=dict)
     assumptions: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
+    remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
+    # Names for what the model gives to `Solver.report`, where no Design of that name has them.
+    # A coefficient named "" is redundant, and is not shown.
+    terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+
+    def for_one_arm(self) -> Account:
+        """For an arm inside a model of several. `add_arm` brings its words back."""
+        return dataclasses.replace(self, counts={}, models={}, notes=[])
+
+    def add_arm(self, arm: Level | None, own: Account) -> None:
+        tag = f" [{show(arm)}]"
+        self.counts |= {name + tag: count for name, count in own.counts.items()}
+        self.models |= {name.removesuffix(tag) + tag: text for name, text in own.models.items()}
+        self.notes += [f"[{show(arm)}] {note}" for note in own.notes]
+
+
+@dataclasses.dataclass
+class Targets:
+    """What one model estimates, and all else that decides the numbers that are made from it."""
+
+    labels: list[Label] = dataclasses.field(default_factory=list)  # one for each target
+    timeline: Timeline | None = None  # if the model is a `RiskModel`
+    # The terms of each sensitivity parameter that the model takes.
+    parameters: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    # If one model holds several arms and each has its own values of those parameters: the arms.
+    joint_arms: tuple[Level, ...] = ()
+    # Under alpha3: the treatments of those who stay on the regime, and those taken on leaving it.
+    stays_on: frozenset[float] = frozenset()
+    leaves_for: frozenset[float] = frozenset()
+    outcome_spread: float | None = None  # to tell a variance from rounding
+    outcome_values: tuple[float, float] | None = None  # if it can take only two
+    baseline_terms: int = 0  # the covariates of a model of all arms that is not a `Design`
+    inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it
+
+
+@dataclasses.dataclass
+class Checks:
+    """What is examined once the model is solved. It may warn or refuse, but moves no number."""
+
     weighting_models: list[WeightingModel] = dataclasses.field(default_factory=list)
     rests_on: RestsOn = "weights"
     subgroup: np.ndarray | None = None  # marks the subjects whom the estimate is for, if not all
@@ -75,15 +104,28 @@ class Setup:
     unsupported: list[tuple[int, str]] = dataclasses.field(default_factory=list)
     # Given the solved part, its table of weights, if they do not accumulate from the first period.
     weight_table: Callable[[Any], pd.DataFrame] | None = None
-    # Names for what the model gives to `Solver.report`, where no Design of that name has them.
-    # A coefficient named "" is redundant, and is not shown.
-    terms: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
-    warnings: list[JaxCausalWarning] = dataclasses.field(default_factory=list)
-    # Run on the solution. Each returns warnings, or raises.
-    checks: list[Callable[[Solution], Iterable[JaxCausalWarning]]] = dataclasses.field(
+    losses: list[LearnerLoss] = dataclasses.field(default_factory=list)  # if any model is learned
+    # Run once. Each returns warnings, or raises.
+    of_solution: list[Callable[[Solution], Iterable[JaxCausalWarning]]] = dataclasses.field(
         default_factory=list
     )
-    remedies: dict[str, str] = dataclasses.field(default_factory=dict)  # if a named equation fails
-    losses: list[LearnerLoss] = dataclasses.field(default_factory=list)  # if any model is learned
-    inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it
+    # Run on the solved part, and again whenever its risk is read at another time.
+    at_each_time: list[Callable[[Any], Iterable[JaxCausalWarning]]] = dataclasses.field(
+        default_factory=list
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What a builder is asked for in one arm and regime, and the three records that it fills."""
+
+    active: frozenset[str] = frozenset()  # the sensitivity parameters that the model must take
+    regime: str | None = None  # its name, if there are several
     will_fit: bool = True  # False while a plan is only checked
+    targets: Targets = dataclasses.field(default_factory=Targets)
+    account: Account = dataclasses.field(default_factory=Account)
+    checks: Checks = dataclasses.field(default_factory=Checks)
+
+    def with_timeline(self, timeline: Timeline) -> Setup:
+        targets = dataclasses.replace(self.targets, timeline=timeline)
+        return dataclasses.replace(self, targets=targets)

@@ -33,8 +33,8 @@ def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
         check_outcome_is_not_an_event(cohort, setup)
     else:
         _check_events(cohort)
-    setup.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
-    setup.outcome_values = _two_values(cohort)
+    setup.targets.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
+    setup.targets.outcome_values = _two_values(cohort)
     if cohort.arm is not None:
         _arm_in_formulas(estimator, cohort, setup)
 
@@ -113,7 +113,7 @@ def _arm_in_formulas(estimator: Any, cohort: Cohort, setup: Setup) -> None:
         if arm not in cohort.parse(text_of(model), name).expression.columns():
             continue
         if name in NUISANCE_FORMULAS:
-            setup.notes.append(
+            setup.account.notes.append(
                 f"Each arm has its own {name} model, so the terms in {arm!r} add nothing to it."
             )
         elif not isinstance(cohort.arm, float | int):

@@ -24,13 +24,13 @@ def check_late_entry(cohort: Histories, setup: Setup, timeline: Timeline) -> Non
             f"Without id=, each row is a subject, but every late row{cohort.place} starts just "
             "where another stops. Give Episodes id=, the column that says whose each row is."
         )
-    setup.counts["enter late"] = cohort.count(late)
-    setup.notes.append(
+    setup.account.counts["enter late"] = cohort.count(late)
+    setup.account.notes.append(
         f"Time runs on the clock of {timeline.name!r}, from {show(timeline.origin)}. Those who "
         "enter later join the risk sets then (left truncation)."
     )
-    setup.assumptions.append("The time of entry is unrelated to prognosis.")
-    setup.warnings += _warnings(cohort, timeline, late)
+    setup.account.assumptions.append("The time of entry is unrelated to prognosis.")
+    setup.account.warnings += _warnings(cohort, timeline, late)
 
 
 def _warnings(

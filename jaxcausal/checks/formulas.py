@@ -20,7 +20,7 @@ from jaxcausal.formulas.syntax import Formula
 def warn_if_it_reads_outcome(cohort: Cohort, setup: Setup, formula: Formula) -> None:
     """For a model of what precedes the last treatment."""
     if (name := cohort.roles.outcome) in formula.expression.columns(current=True):
-        setup.warnings.append(
+        setup.account.warnings.append(
             DataWarning(
                 f"The {formula.model} model uses {name!r}, whose value in the last period is the "
                 "outcome itself, so that period's treatment can have no effect. If it was measured "

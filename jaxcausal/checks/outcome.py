@@ -72,7 +72,7 @@ def check_outcome_is_not_an_event(cohort: Cohort, setup: Setup) -> None:
             )
             if count >= SURE:
                 raise DataError(message)
-            setup.warnings.append(DataWarning(message))
+            setup.account.warnings.append(DataWarning(message))
             return
         after = cohort.present & (np.cumsum(marked, axis=1) > marked)
         if cohort.count(after) >= SURE and not cohort.any(after & ~np.isnan(cohort.coded)):
@@ -95,7 +95,7 @@ def _warn_if_flag_ends_follow_up(
     stopped, flagged = cohort.count(early), cohort.count(early & (values == level))
     share = cohort.count(cohort.outcome == level) / max(cohort.count(cohort.seen), 1)
     if flagged >= SURE and flagged / stopped > share + 0.4:
-        setup.warnings.append(
+        setup.account.warnings.append(
             DataWarning(
                 f"The outcome {cohort.roles.outcome!r} is {level:g} on every row of {flagged} "
                 f"subjects{cohort.place} whose rows stop early (see "

@@ -62,7 +62,7 @@ def note_if_treatment_is_ignored(
                 "since it is fitted on subjects whose treatments differ. Otherwise the estimate "
                 "rests on the propensity Learner alone, and has no valid standard error."
             )
-        setup.notes.append(
+        setup.account.notes.append(
             "The outcome model ignores the treatment. Unless treatment has no effect, it adds "
             "precision only, and the propensity model must be right."
         )

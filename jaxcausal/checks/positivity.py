@@ -72,7 +72,7 @@ def check_positivity(
     if not followers.all():
         unmet.append(_nobody_follows(support, first(followers == 0)))
     if unmet and extrapolation == "always":
-        setup.warnings.append(PositivityWarning(unmet[0] + ADVICE[extrapolation]))
+        setup.account.warnings.append(PositivityWarning(unmet[0] + ADVICE[extrapolation]))
     elif unmet:
         raise IdentificationError(unmet[0] + ADVICE[extrapolation])
 
@@ -81,9 +81,9 @@ def count_followers(support: RegimeSupport, setup: Setup) -> None:
     cohort = support.cohort
     followers = cohort.by_period(support.counted)
     if cohort.roles.exposure is not None and cohort.endings is None:
-        setup.counts["follow the regime to the end"] = int(followers[-1])
+        setup.account.counts["follow the regime to the end"] = int(followers[-1])
     if 1 < len(followers) <= 20 and cohort.any(support.leaves):
-        setup.notes.append(f"On the regime, by period: {', '.join(map(str, followers))}.")
+        setup.account.notes.append(f"On the regime, by period: {', '.join(map(str, followers))}.")
 
 
 def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
@@ -91,7 +91,7 @@ def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
     cohort = support.cohort
     followers, everyone = support.followers[-1], cohort.count(cohort.present[:, 0])
     if 0 < followers < min(FEW_FOLLOWERS, everyone / 5):
-        setup.warnings.append(
+        setup.account.warnings.append(
             PositivityWarning(
                 f"Support is thin{cohort.place}: only {followers} of {everyone} follow the regime "
                 "to the end, so the estimate rests on extrapolation by the outcome model."
@@ -106,7 +106,7 @@ def warn_if_dose_is_extreme(support: RegimeSupport, setup: Setup) -> None:
     if support.reads_natural_value:  # any shift takes the most extreme dose out of the range
         beyond = cohort.count((support.prescribed < low) | (support.prescribed > high))
         if (share := beyond / cohort.count(cohort.present)) > MOST_BEYOND_RANGE:
-            setup.warnings.append(
+            setup.account.warnings.append(
                 PositivityWarning(
                     f"In {share:.0%} of the rows{cohort.place} the regime moves "
                     f"{cohort.roles.exposure!r} outside its observed range, {show(low)} to "
@@ -114,7 +114,7 @@ def warn_if_dose_is_extreme(support: RegimeSupport, setup: Setup) -> None:
                 )
             )
     elif cohort.any((doses < low) | (doses > high)):
-        setup.warnings.append(
+        setup.account.warnings.append(
             PositivityWarning(
                 f"By column {cohort.roles.exposure!r}, nobody{cohort.place} takes a dose as "
                 "extreme as the regime's. The regime's mean is an extrapolation by the models "
@@ -186,9 +186,13 @@ def _never_taken(
         return [reason + earlier * (support.last is not None and start > 0)]
     if start is not None and extrapolation != "always":
         under = "" if setup.regime is None else f"Under regime {setup.regime!r}: "
-        setup.unsupported.append((start, f"{under}{reason} Read the risk at an earlier time."))
+        setup.checks.unsupported.append(
+            (start, f"{under}{reason} Read the risk at an earlier time.")
+        )
     if cohort.any(cells[:, : last + 1]):
-        setup.warnings.append(PositivityWarning(f"{reason} They are too few to matter much."))
+        setup.account.warnings.append(
+            PositivityWarning(f"{reason} They are too few to matter much.")
+        )
     return []
 
 

@@ -60,9 +60,11 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
     cohort = support.cohort
     modifies = bool(modifications_in(support.rule))
     if not (support.is_protocol or modifies) and cohort.roles.adherence is not None:
-        setup.notes.append(f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres.")
+        setup.account.notes.append(
+            f"The regime's levels are of 1 - {cohort.roles.adherence}: 0 adheres."
+        )
     if isinstance(support.rule, DecisionRule):
-        setup.notes.append(
+        setup.account.notes.append(
             "The rule was estimated from data, and is taken as fixed. If it came from these "
             "subjects, the estimate flatters it."
         )
@@ -74,7 +76,7 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
     if modifies or cohort.any(support.leaves):
         _refuse_stored_treatment(support)
     if support.reads_natural_value and len(cohort.periods) > 1:
-        setup.assumptions.append(NATURAL_VALUE)
+        setup.account.assumptions.append(NATURAL_VALUE)
     for alone, own in zip(cohort.each_treatment, rules_in(support.rule), strict=True):
         if isinstance(own, GracePeriod | ModifiedRegime):
             _refuse_events(support)
@@ -95,9 +97,12 @@ def _refuse_events(support: RegimeSupport) -> None:
 def _describe_grace_period(
     cohort: Cohort, at_risk: np.ndarray, grace: GracePeriod, setup: Setup
 ) -> None:
-    setup.notes += [in_words(grace, str(cohort.roles.exposure)), *deadline_in_words(grace, cohort)]
+    setup.account.notes += [
+        in_words(grace, str(cohort.roles.exposure)),
+        *deadline_in_words(grace, cohort),
+    ]
     if grace.periods > cohort.planned_periods:
-        setup.warnings.append(
+        setup.account.warnings.append(
             DataWarning(
                 f"The grace period has {grace.periods} periods, but the data have only "
                 f"{cohort.planned_periods}, so nobody reaches its end. periods= counts rows, and "
@@ -108,7 +113,7 @@ def _describe_grace_period(
         at_once = on_observed_rows(GracePeriod(1, when=grace.when), cohort)
         if not cohort.any(at_risk & (cohort.spread(at_once.levels) == 1)):
             what = grace.when if isinstance(grace.when, str) else "the condition of when="
-            setup.warnings.append(
+            setup.account.warnings.append(
                 DataWarning(
                     f"Nobody{cohort.place} who has yet to start treatment ever has {what}, so the "
                     "regime is the same as never treating."
@@ -261,7 +266,7 @@ def warn_if_rule_is_unmodelled(
         known = (x for x in (*sorted(modelled), roles.time) if x is not None)
         if restates_treatment(cohort, name) or any(follows_from(cohort, name, x) for x in known):
             continue
-        setup.warnings.append(
+        setup.account.warnings.append(
             ModelWarning(
                 f"The regime reads {name!r}, but the outcome model does not. If {name!r} predicts "
                 "the outcome or modifies the effect, the estimate is biased. Add it to the outcome "

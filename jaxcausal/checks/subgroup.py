@@ -28,9 +28,9 @@ def check_subgroup(cohort: Cohort, subgroup: Subgroup, setup: Setup) -> None:
             "arm, give the Panel that arm's rows alone. To pool the arms, leave out arm=, and put "
             f"{cohort.roles.arm!r} in the models."
         )
-    setup.subgroup = subgroup.inside
-    setup.counts["in the subgroup"] = cohort.count(subgroup.inside)
-    setup.notes.append(
+    setup.checks.subgroup = subgroup.inside
+    setup.account.counts["in the subgroup"] = cohort.count(subgroup.inside)
+    setup.account.notes.append(
         f"The estimates are for those with {subgroup.text} in the first period. The models are "
         "fitted as they would be without that restriction."
     )

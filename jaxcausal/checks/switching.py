@@ -31,7 +31,7 @@ def check_assigned(cohort: Histories, setup: Setup) -> None:
     """Say which treatment is the arm's own, where the layout does not tell."""
     require_assigned(cohort)
     if not cohort.arms_differ:
-        setup.notes.append(f"The assigned treatment{cohort.place} is {_level(cohort)}.")
+        setup.account.notes.append(f"The assigned treatment{cohort.place} is {_level(cohort)}.")
 
 
 def _level(cohort: Histories) -> str:
@@ -47,7 +47,7 @@ def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
         )
     at_entry = baseline.progression == cohort.entry
     if at_entry.sum() >= FEW and not at_entry.all() and not np.isnan(baseline.progression).any():
-        setup.warnings.append(
+        setup.account.warnings.append(
             DataWarning(
                 f"{at_entry.sum()} subjects{cohort.place} progress as they enter, and none lacks a "
                 f"time of progression. Check that column. {MISSING_IF_NONE}"
@@ -60,7 +60,7 @@ def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
             f"for them. Use RPSFTM or IPE, which need no such subjects. {OTHER_ARM}"
         )
     if stay < FEW:
-        setup.warnings.append(
+        setup.account.warnings.append(
             PositivityWarning(
                 f"The {switched.sum()} subjects{cohort.place} who switch are compared with only "
                 f"{stay} who progress and do not, so the result is unreliable. {OTHER_ARM}"
@@ -73,6 +73,6 @@ def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
         )
         if early >= max(FEW, 0.1 * switched.sum()):
             advice = " That compares them with subjects at a later stage of the disease."
-            setup.warnings.append(DataWarning(text + advice))
+            setup.account.warnings.append(DataWarning(text + advice))
         else:
-            setup.notes.append(text)
+            setup.account.notes.append(text)

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcausal import columns
+from jaxcausal.data.layout import ColumnRoles, Layout, Members
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, nearest
-from jaxcausal.keywords import Frame
+from jaxcausal.keywords import Frame, Level
 
 
-class SubjectArrays:
+class SubjectArrays(Members, Layout["SubjectArrays"]):
     """Serves an estimator both as its data and as its one cohort."""
 
-    _subjects: Subjects
+    arm = None
     _rows: np.ndarray
-    members: np.ndarray
 
     def __init__(
         self, data: Frame | Mapping[str, ArrayLike], cluster: str | None, weights: str | None
@@ -35,22 +35,31 @@ class SubjectArrays:
         lengths = {name: np.shape(value)[:1] for name, value in self._arrays.items()}
         if len(set(lengths.values())) != 1 or () in lengths.values():
             raise DataError(f"Every array needs one entry per subject; the lengths are {lengths}.")
-        self._roles: dict[str, Any] = {"cluster": cluster, "weights": weights}
+        self._roles = ColumnRoles(cluster=cluster, weights=weights)
         self._frame = pd.DataFrame(
             {name: value for name, value in self._arrays.items() if name in (cluster, weights)},
             index=pd.RangeIndex(*next(iter(lengths.values()))),
         )
-        columns.require_columns(pd.DataFrame(columns=list(self._arrays)), self._roles)
-        self._notes: list[str] = []
+        named = {"cluster": cluster, "weights": weights}
+        columns.require_columns(pd.DataFrame(columns=list(self._arrays)), named)
+        self._notes = []
 
-    def _across(self, devices: Devices) -> tuple[SubjectArrays, Devices]:
+    def _across(self, devices: Devices) -> tuple[Self, Devices]:
         share = copy.copy(self)
-        share._subjects, codes = Subjects.read(self._frame, devices.hosts, id=None, **self._roles)
+        cluster, weights = self._roles.cluster, self._roles.weights
+        share._subjects, codes = Subjects.read(
+            self._frame, devices.hosts, id=None, cluster=cluster, weights=weights
+        )
+        share.subjects = share._subjects
         share.members = share._subjects.of_arm(None)
         share._rows = share.members - codes[0]
         return share, devices
 
-    def _cohort(self, arm: None) -> SubjectArrays:
+    @property
+    def hosts(self) -> Hosts:
+        return self.subjects.hosts
+
+    def _cohort(self, arm: Level | None) -> SubjectArrays:
         return self
 
     def array(self, name: str) -> np.ndarray:

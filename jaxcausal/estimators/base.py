@@ -36,13 +36,13 @@ from jaxcausal.errors import (
     checked_keywords,
     warn,
 )
-from jaxcausal.estimators.baseline_adjustment import baseline_adjustment
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.processes.weights.checks import weight_warnings
 from jaxcausal.processes.weights.risks import risk_warnings
 from jaxcausal.regimes.default_regime import DefaultRegime
 from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
+from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.precision import precision_warnings
 from jaxcausal.shared_state import filters_restored
@@ -116,10 +116,10 @@ class Estimator(Generic[Result]):
             check_formulas(self, cohort)
         model = self._model_for_layout(cohort, setup)
         if isinstance(cohort, Cohort | Histories):
-            setup.warnings += cohort.rows.cautions
+            setup.account.warnings += cohort.rows.cautions
             if notes := cohort.rows.notes_on_missing_values():
-                setup.notes += notes
-                setup.assumptions.append(STAND_INS)
+                setup.account.notes += notes
+                setup.account.assumptions.append(STAND_INS)
         return model
 
     def _estimand(self, data: Any) -> str | None:
@@ -209,7 +209,7 @@ class Estimator(Generic[Result]):
             cohort = data._cohort(arm)
             for regime, estimator in specification._regimes(arm, arms).items():
                 setup = Setup(active, regime, will_fit=False)
-                with naming_regime(regime, setup.warnings):
+                with naming_regime(regime, setup.account.warnings):
                     model = estimator._built(cohort, setup)
                 settings.specified(specification, setup, arm, arms)
                 yield arm, regime, setup, model
@@ -225,7 +225,7 @@ class Estimator(Generic[Result]):
 
     def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
         """Those of the models, and then those of the estimates."""
-        warnings = [warning for part in analysis.parts for warning in part.setup.warnings]
+        warnings = [warning for part in analysis.parts for warning in part.setup.account.warnings]
         for name in sorted(settings.active(self)):
             if not settings.terms_of(analysis, name) and np.any(getattr(self, name)):
                 warnings.append(DataWarning(settings.no_effect(name)))
@@ -250,7 +250,7 @@ class Estimator(Generic[Result]):
             for regime, estimator in self._regimes(arm, subjects.arms).items():
                 setup = Setup(active, regime)
                 sampling = subjects.weights[cohort.members]
-                with naming_regime(regime, setup.warnings):
+                with naming_regime(regime, setup.account.warnings):
                     problem = Problem(estimator._built(cohort, setup), sampling, devices, room)
                 values = settings.specified(self, setup, arm, subjects.arms)
                 solution = self._solved(problem, values, cohort)
@@ -258,12 +258,22 @@ class Estimator(Generic[Result]):
                 members = subjects.everywhere(cohort.members)
                 again = functools.partial(data._cohort, arm)
                 part = Part(
-                    arm, regime, members, again, setup, problem, values, setup.labels, solution
+                    arm,
+                    regime,
+                    members,
+                    again,
+                    setup,
+                    problem,
+                    values,
+                    setup.targets.labels,
+                    solution,
                 )
-                with naming_regime(regime, setup.warnings):
-                    while setup.checks:  # they may hold the cohort, which is not kept
-                        setup.warnings += setup.checks.pop(0)(solution)
-                setup.warnings += weight_warnings(part, cohort)  # last, as those name a cause
+                with naming_regime(regime, setup.account.warnings):
+                    while setup.checks.of_solution:  # they may hold the cohort, which is not kept
+                        setup.account.warnings += setup.checks.of_solution.pop(0)(solution)
+                setup.account.warnings += weight_warnings(
+                    part, cohort
+                )  # last, as those name a cause
                 parts.append(part)
         return parts
 

@@ -51,7 +51,7 @@ class BaselineTerms:
             source=np.array(source)[whitening.kept],
             columns=tuple(sorted(set(formulas[0].expression.columns()) - {cohort.roles.time})),
         )
-        setup.baseline_terms = len(result.names) - len(arms)
+        setup.targets.baseline_terms = len(result.names) - len(arms)
         alike = ~np.ptp(in_arm, axis=0).any(axis=1)  # the terms that do not involve the arm
         alike = cohort.total(~alike * 1) == 0
         x = np.zeros((len(subjects.ids), alike.sum()))
@@ -60,7 +60,7 @@ class BaselineTerms:
         )
         varies = np.ptp(x[subjects.weights > 0], axis=0) > 0
         warn_if_imbalanced(
-            subjects, x[:, varies], [*np.array(names)[alike][varies]], setup.warnings
+            subjects, x[:, varies], [*np.array(names)[alike][varies]], setup.account.warnings
         )
         for arm, columns in zip(arms, in_arm, strict=True):
             if cohort.any(beyond := whitening.beyond(columns)):

@@ -44,7 +44,7 @@ class InContinuousTime(OverTime[FitOverTime]):
         return None
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        """One arm's model of the risk at the position `last`. `setup.timeline` is ready."""
+        """One arm's model of the risk at the position `last`. `setup.targets.timeline` is ready."""
         raise TypeError(f"{type(self).__name__} cannot be fitted")
 
     def _require_layout(self, data: Any) -> None:
@@ -82,13 +82,15 @@ class InContinuousTime(OverTime[FitOverTime]):
             return super()._model_for_layout(cohort, setup)
         assert self.horizon is not None
         check_event_column(cohort)
-        setup.labels.append(Label("risk"))
-        setup.outcome_spread = 0.5
+        setup.targets.labels.append(Label("risk"))
+        setup.targets.outcome_spread = 0.5
         rows = self._following(cohort, cohort.place)
-        setup.timeline = timeline = risk_timeline(cohort, rows, self.effect)
+        setup.targets.timeline = timeline = risk_timeline(cohort, rows, self.effect)
         check_late_entry(cohort, setup, timeline)
         if cohort.clock.from_entry:
-            setup.notes.append("The times are dates, so risks are by days since each entry.")
+            setup.account.notes.append(
+                "The times are dates, so risks are by days since each entry."
+            )
         last = timeline.last_for(self.horizon)
         cohort = dataclasses.replace(cohort, horizon=cohort.clock.times[last])
         model = self._episode_model(cohort, setup, last)
@@ -113,7 +115,7 @@ class InContinuousTime(OverTime[FitOverTime]):
         assert regime is not None
         support = support_on_rows(cohort, regime)
         check_rule(support, setup, may_allow_any=may_allow_any)
-        setup.counts["leave the regime"] = cohort.count(support.leaves)
+        setup.account.counts["leave the regime"] = cohort.count(support.leaves)
         return support
 
     def _require_models_of_loss(self, cohort: Histories, staying: np.ndarray) -> None:

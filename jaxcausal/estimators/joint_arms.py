@@ -27,19 +27,18 @@ def each_arm(
     """
     if cohort.arm is not None or cohort.roles.arm is None:
         return (build(cohort, setup, ""),)
-    arms, setup.joint_arms = [], cohort.subjects.arms
+    arms, setup.targets.joint_arms = [], cohort.subjects.arms
     for name in cohort.subjects.arms:
         tag, alone = f" [{show(name)}]", _alone(cohort, name)
-        own = dataclasses.replace(setup, counts={}, models={}, notes=[], weighting_models=[])
-        arms.append(build(alone, own, tag))
+        checks = dataclasses.replace(setup.checks, weighting_models=[])
+        own = dataclasses.replace(setup, account=setup.account.for_one_arm(), checks=checks)
         members = alone.present[:, 0]
-        counts = {"subjects": alone.count(members), **own.counts}
-        setup.counts |= {key + tag: count for key, count in counts.items()}
-        setup.models |= {key.removesuffix(tag) + tag: x for key, x in own.models.items()}
-        setup.notes += [f"[{show(name)}] {note}" for note in own.notes]
-        setup.weighting_models += [
+        own.account.counts["subjects"] = alone.count(members)
+        arms.append(build(alone, own, tag))
+        setup.account.add_arm(name, own.account)
+        setup.checks.weighting_models += [
             dataclasses.replace(w, name=w.name.removesuffix(tag) + tag, members=members)
-            for w in own.weighting_models
+            for w in checks.weighting_models
         ]
     return tuple(arms)
 

@@ -158,8 +158,8 @@ class OverTime(WeightsForLoss[Result]):
         )
 
     def _declare_risk(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> None:
-        setup.labels.append(Label("risk"))
-        setup.timeline = self._timeline(cohort, rows)
+        setup.targets.labels.append(Label("risk"))
+        setup.targets.timeline = self._timeline(cohort, rows)
 
 
 def _few_followers(lines: Lines, last: int) -> PositivityWarning:

@@ -188,7 +188,7 @@ def _check_unfitted(
         nonlocal smooth
         found = []
         for arm, regime, setup, model in estimator._unfitted(data, active):
-            smooth, labels = model.smooth, [Label("mean")] if bounds else setup.labels
+            smooth, labels = model.smooth, [Label("mean")] if bounds else setup.targets.labels
             found.append(types.SimpleNamespace(arm=arm, regime=regime, setup=setup, labels=labels))
         return found
 
@@ -207,7 +207,7 @@ def _check_unfitted(
     if entry.errors == "jackknife" or entry.bootstrap is not None or entry.posterior is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
-        _check_reading(reading, analysis.parts[0].setup.timeline, data)
+        _check_reading(reading, analysis.parts[0].setup.targets.timeline, data)
         if reading.hazard_ratio:
             with within("hazard_ratio"):
                 _check_hazard_ratio(reading, estimator, data, labels)
@@ -229,7 +229,7 @@ def _check_unfitted(
             _check_test(name, options, estimator, labels)
     if Reading(hazard_ratio=True) in (dataclasses.replace(x, options=()) for x in entry.readings):
         meanings |= _hazard_ratios(estimator, analysis, meanings)
-    return meanings, [warning for part in analysis.parts for warning in part.setup.warnings]
+    return meanings, [warning for part in analysis.parts for warning in part.setup.account.warnings]
 
 
 def _hazard_ratios(estimator: Estimator, analysis: Analysis, meanings: Meanings) -> Meanings:

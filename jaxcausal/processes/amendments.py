@@ -66,7 +66,7 @@ def amended(
 
     removed = "1" not in map(str, formula.terms) and not isinstance(model, Learned)
     if removed and "numerator" not in name and _is_miscalibrated(cohort, fitted()):
-        setup.warnings.append(
+        setup.account.warnings.append(
             ModelWarning(
                 f"The {name} model{cohort.place} has no intercept, and the data plainly need one: "
                 f"without it the weights would not average 1. It was fitted with one, as "
@@ -84,7 +84,9 @@ def amended(
             return cohort.parse(f"{formula.text} + C({quoted(str(time))})", name), rows
         rows = rows & ~certain
         when = " and".join(cohort.period(int(m)) for m in np.flatnonzero(certain))
-        setup.notes.append(f"All do the same{when}, so the {name} model takes that as certain.")
+        setup.account.notes.append(
+            f"All do the same{when}, so the {name} model takes that as certain."
+        )
     return formula, rows
 
 

@@ -15,6 +15,7 @@ from jaxcausal.reports.rounding import number
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, EFFECT_RATIO, ETA, PHI3
 
 SYMBOLS = {
     "mean": "the average outcome in the arm, or under the regime, that is named in brackets",
@@ -33,31 +34,31 @@ TERMS = {
     "Y(d)": "the outcome that a subject would have had on the protocol",
     "blip": "the model for the effect of one more period of treatment",
     "propensity": "the model for the chance of treatment, or of staying on it, given the past",
-    "alpha3": "the slope, in the on-protocol outcome, of the log odds of staying on protocol",
-    "phi3": "the slope, in the outcome, of the log odds of staying in follow-up",
-    "eta": (
+    ALPHA3: "the slope, in the on-protocol outcome, of the log odds of staying on protocol",
+    PHI3: "the slope, in the outcome, of the log odds of staying in follow-up",
+    ETA: (
         "how much higher the treated would have ended, had they not been treated, than the "
         "untreated with the same past"
     ),
-    "delta": (
+    DELTA: (
         "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
         "units"
     ),
-    "effect_ratio": (
+    EFFECT_RATIO: (
         "the effect of treatment in controls who switch, as a multiple of its effect in the "
         "experimental arm: 1 is a common effect, and 0 is none"
     ),
 }
 FOR_AN_EVENT = {
-    "alpha3": (
+    ALPHA3: (
         "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
         "leaving), for subjects who would have the event on it by the time in question"
     ),
-    "phi3": (
+    PHI3: (
         "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
         "loss), for subjects who have the event by the time in question"
     ),
-    "eta": (
+    ETA: (
         "the log of the factor by which those who switch would have lived longer after "
         "progression anyway, beside similar patients who do not"
     ),
@@ -109,7 +110,7 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     if event is not None and name == "psi[Intercept]" and len(labels) == 1:
         if getattr(source.estimator, "modifier", None) is not None:
             return ""  # each subject has an effect of their own
-        alike = getattr(source.estimator, "effect_ratio", 1) == 1
+        alike = getattr(source.estimator, EFFECT_RATIO, 1) == 1
         low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
         return (
             f"{'Time' if alike else 'In the experimental arm, time'} on treatment lasts "

@@ -118,7 +118,9 @@ class Fit(Estimates):
     @property
     def assumptions(self) -> list[str]:
         """What must hold for the estimates to mean what their labels say."""
-        return list(dict.fromkeys(x for part in self._parts for x in part.setup.assumptions))
+        return list(
+            dict.fromkeys(x for part in self._parts for x in part.setup.account.assumptions)
+        )
 
     @property
     def estimand(self) -> str | None:
@@ -444,7 +446,7 @@ class Fit(Estimates):
         return other._afresh()
 
     def _conversions(self) -> list[str]:
-        return sentences(getattr(self._data, "_conversions", ()))  # a user's own arrays have none
+        return sentences(self._data._conversions)
 
     def _sections(self) -> dict[str, list[str]]:
         def listed(lines: Callable[[Part], Sequence[str]]) -> list[str]:
@@ -460,15 +462,15 @@ class Fit(Estimates):
             ]
 
         def counts(part: Part) -> list[str]:
-            named = {"subjects": len(part.members), **part.setup.counts}
+            named = {"subjects": len(part.members), **part.setup.account.counts}
             return [", ".join(f"{count:,} {name}" for name, count in named.items())]
 
         def values(part: Part) -> list[str]:
             return [
                 f"{Label(name, term if len(terms) > 1 else None, arm)} = {value:g}"
-                for name, terms in part.setup.parameters.items()
+                for name, terms in part.setup.targets.parameters.items()
                 for (arm, term), value in zip(
-                    itertools.product(part.setup.joint_arms or [None], terms),
+                    itertools.product(part.setup.targets.joint_arms or [None], terms),
                     part.settings[name],
                     strict=True,
                 )
@@ -481,10 +483,12 @@ class Fit(Estimates):
             display.CONTROL: meanings.controls(self._reported),
             "Estimand": [*filter(None, [self.estimand])],
             "Data": [*listed(counts), *self._conversions(), *self._data._notes],
-            "Models": listed(lambda p: [f"{name}: {x}" for name, x in p.setup.models.items()]),
+            "Models": listed(
+                lambda p: [f"{name}: {x}" for name, x in p.setup.account.models.items()]
+            ),
             "Sensitivity parameters": listed(values),
             "Assumptions": self.assumptions,
-            "Notes": [*listed(lambda part: part.setup.notes), *variance],
+            "Notes": [*listed(lambda part: part.setup.account.notes), *variance],
             "Warnings": [str(warning) for warning in self.warnings],
         }
         return {heading: list(map(in_singular, lines)) for heading, lines in sections.items()}

@@ -43,7 +43,7 @@ def _require_two_clusters(analysis: Analysis, influence: np.ndarray) -> None:
 
 def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:
     """A proportion has score limits, and needs none."""
-    spreads = [part.setup.outcome_spread for part in analysis.parts]
+    spreads = [part.setup.targets.outcome_spread for part in analysis.parts]
     scale = max(x or 0.0 for x in spreads)
     sizes = np.sqrt(np.diag(analysis.subjects.sample.covariance(influence)))
     targets = [(part, label) for part in analysis.parts for label in part.labels]

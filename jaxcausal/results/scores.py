@@ -103,7 +103,7 @@ class ScoreFit(Fit):
         tested = {
             name: self._inverted(name)
             for name, label in zip(self._names, self._labels, strict=True)
-            if label.name == "psi" and self._named(name)[1].setup.inverts_its_test
+            if label.name == "psi" and self._named(name)[1].setup.targets.inverts_its_test
         }
         others = [name for name in self._names if name not in tested] if tested else []
         found = {x: inverted.dependent(self._wald(x), x, tested, self.cov) for x in others}

@@ -25,9 +25,11 @@ def study(a, cluster, layout, seed=0):
 
 def cautions(estimator, a, cluster="site", seed=0):
     """What the estimator says as it builds its model, which needs no compiling."""
-    setup = Setup(frozenset())
+    setup = Setup()
     estimator._built(study(a, cluster, estimator._takes, seed)._cohort(None), setup)
-    return " ".join(str(x) for x in setup.warnings if isinstance(x, jc.IdentificationWarning))
+    return " ".join(
+        str(x) for x in setup.account.warnings if isinstance(x, jc.IdentificationWarning)
+    )
 
 
 def with_terms(terms):

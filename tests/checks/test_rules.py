@@ -12,7 +12,9 @@ import jaxcausal as jc
 
 def warnings_of(estimator, data):
     """What a fit would warn of before it is solved."""
-    return [str(x) for part in estimator._unfitted(data, frozenset()) for x in part[2].warnings]
+    return [
+        str(x) for part in estimator._unfitted(data, frozenset()) for x in part[2].account.warnings
+    ]
 
 
 @pytest.fixture(scope="module")

@@ -162,7 +162,7 @@ def test_a_grace_period_states_its_deadline(periods, deadline):
     panel = jc.Episodes(rows, **ROLES, start="start", treatment="a").to_panel(30)
     model = jc.IPW(regime=jc.GracePeriod(periods), propensity="C(period)")
     _, _, setup, _ = next(model._unfitted(panel, frozenset()))
-    assert f"must start by time {deadline};" in " ".join(setup.notes)
+    assert f"must start by time {deadline};" in " ".join(setup.account.notes)
 
 
 # One test's visit does not hide another's

@@ -135,7 +135,9 @@ def test_after_the_start_treatment_continues_or_is_left_to_usual_care():
 def built(estimator, data):
     """The warnings that precede the fit."""
     return [
-        str(x) for *_, setup, _ in estimator._unfitted(data, frozenset()) for x in setup.warnings
+        str(x)
+        for *_, setup, _ in estimator._unfitted(data, frozenset())
+        for x in setup.account.warnings
     ]
 
 

@@ -223,7 +223,7 @@ def test_a_stop_in_single_precision_meets_its_end():
 def test_a_curve_stops_where_a_risk_would_be_refused(monkeypatch):
     def refuse_late(part):
         last = int(next(find(RiskModel, part.model)).last)
-        if part.arm == 0 and part.setup.timeline.clock[last] > 2:
+        if part.arm == 0 and part.setup.targets.timeline.clock[last] > 2:
             raise jc.IdentificationError("Nobody stands for them.")
         return []
 

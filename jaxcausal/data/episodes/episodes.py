@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import datetime
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -15,11 +15,11 @@ from pandas.api import types
 from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data import conversion
-from jaxcausal.data.conversion import Conversion
 from jaxcausal.data.episodes.clock import Clock
 from jaxcausal.data.episodes.histories import EpisodeRoles, Histories, merged
 from jaxcausal.data.episodes.in_periods import even_cuts, in_periods
 from jaxcausal.data.episodes.switch_times import switch_times
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.ordering import by_subject_and_time
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.roles import with_expressions
@@ -33,7 +33,7 @@ from jaxcausal.keywords import Better, Frame, Level
 from jaxcausal.singulars import in_singular
 
 
-class Episodes:
+class Episodes(Layout[Histories]):
     """A study with one row per subject and interval (start, stop], in any order.
 
     One row for each subject needs only `stop` and `event`.
@@ -65,8 +65,6 @@ class Episodes:
         Episodes(200 subjects, 248 rows)
     """
 
-    _conversions: tuple[Conversion, ...] = ()
-
     @checked_keywords
     def __init__(
         self,
@@ -91,10 +89,20 @@ class Episodes:
         self._arms_differ = False  # the control is assigned treatment 0, and the other arm 1
         self._frame, self._control, self._given_end = columns.as_frame(df), control, end
         self._better = better
-        self._roles = EpisodeRoles(
-            id, start, stop, treatment, event, outcome, arm, cluster, weights, lost, competing
+        self._roles: EpisodeRoles = EpisodeRoles(
+            id=id,
+            start=start,
+            stop=stop,
+            treatment=treatment,
+            event=event,
+            outcome=outcome,
+            arm=arm,
+            cluster=cluster,
+            weights=weights,
+            lost=lost,
+            competing=competing,
         )
-        roles = dataclasses.asdict(self._roles)
+        roles = self._roles.given()
         if stop is None:
             raise SpecificationError("Episodes needs stop=, the name of a column.")
         self._frame = with_expressions(self._frame, roles | {"end": end}, id, start)
@@ -283,7 +291,7 @@ class Episodes:
         size = f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
         return "\n".join([in_singular(size), *conversion.sentences(self._conversions)])
 
-    def _across(self, devices: Devices) -> tuple[Episodes, Devices]:
+    def _across(self, devices: Devices) -> tuple[Self, Devices]:
         """A risk set needs everyone, so each host gathers all rows and uses its own devices."""
         hosts = devices.hosts
         if hosts.count == 1:
@@ -316,7 +324,7 @@ class Episodes:
         frame, roles = self._frame, self._roles
         stated = (self._control, self._better)
         self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, *stated)
-        self._notes: list[str] = []
+        self._notes = []
 
         where = by_id(self._subjects.ids, codes)
 
@@ -423,7 +431,7 @@ class Episodes:
                 f"{bad.sum()} row(s) in all. {remedy}"
             )
 
-    def _cohort(self, arm: Any) -> Histories:
+    def _cohort(self, arm: Level | None) -> Histories:
         everyone = self._everyone()
         if arm in (None, self._subjects.arms[0]):  # once for the whole study
             everyone.rows.cautions.extend(self._warnings)

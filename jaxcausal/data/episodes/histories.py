@@ -15,14 +15,14 @@ from jaxcausal.columns import first, show
 from jaxcausal.data.episodes.clock import Clock
 from jaxcausal.data.episodes.modelled_rows import ModelledRows
 from jaxcausal.data.functions import functions
+from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.cohort import Cohort, Roles
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.whole_study import WholeStudy
-from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula, as_term
+from jaxcausal.keywords import Level
 from jaxcausal.models.rowwise import RowDesign, RowLayout, padded
 from jaxcausal.models.selection import UserFunction
 from jaxcausal.models.whitening import Whitening
@@ -39,6 +39,12 @@ def merged(times: np.ndarray, largest: float) -> np.ndarray:
     return distinct[new][np.cumsum(new) - 1][index.reshape(times.shape)]
 
 
+KEYWORDS = (
+    *("id", "start", "stop", "treatment", "event", "outcome", "arm", "cluster", "weights"),
+    *("lost", "competing"),
+)
+
+
 class OwnTerms(NamedTuple):
     """What a model of the rows has beside its formula."""
 
@@ -50,21 +56,13 @@ class OwnTerms(NamedTuple):
         return first + ("; with a linear spline in time" if self.time else "")
 
 
-@dataclasses.dataclass(frozen=True)
-class EpisodeRoles:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EpisodeRoles(ColumnRoles):
     """The columns that play a part in start-stop data."""
 
-    id: str | None
     start: str | None
     stop: str
-    treatment: str | None
-    event: str | None
-    outcome: str | None
-    arm: str | None
-    cluster: str | None
-    weights: str | None
     lost: str | None
-    competing: str | None
 
     @property
     def time_name(self) -> str:
@@ -73,16 +71,16 @@ class EpisodeRoles:
 
     def given(self) -> dict[str, str | None]:
         """By the keyword that named each."""
-        return dataclasses.asdict(self)
+        return {role: getattr(self, role) for role in KEYWORDS}
 
 
 @dataclasses.dataclass(frozen=True)
-class Histories(WholeStudy):
+class Histories(Followed):
     """`start`, `stop` and `dose` are by row. The arrays after them are by subject."""
 
     roles: EpisodeRoles
     subjects: Subjects  # the whole study's
-    arm: Any
+    arm: Level | None
     members: np.ndarray
     rows: Rows
     start: np.ndarray
@@ -97,10 +95,6 @@ class Histories(WholeStudy):
     arms_differ: bool = False  # the layout says that the control is assigned 0, and the other 1
     fitted_with: np.ndarray | None = None  # the members of all arms, if one model spans them
     horizon: float = np.inf  # of a risk that is being fitted, which needs no later rows
-
-    @property
-    def hosts(self) -> Hosts:
-        return self.rows.hosts
 
     @property
     def subject(self) -> np.ndarray:
@@ -193,10 +187,6 @@ class Histories(WholeStudy):
             coded=self.dose[:, None],
             labels=None,
         )
-
-    @property
-    def place(self) -> str:
-        return self.cells.place
 
     @property
     def tag(self) -> str:
@@ -407,6 +397,9 @@ class Histories(WholeStudy):
 
     def matrix(self, text: Any, rows: np.ndarray, model: str, *, past: bool = True) -> Matrix:
         return self.cells.matrix(self.parse(text, model, past=past), rows[:, None], model)
+
+    def at_baseline(self, formula: Formula, model: str) -> Matrix:
+        return self.cells.matrix(formula, self.opens[:, None], model)
 
     def user_function(
         self, function: Callable[..., Any], signature: str, rows: np.ndarray, model: str

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import Where, first, numbers, show
+from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.endings import Ending, Reason, final_status
 from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.data.whole_study import WholeStudy
-from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
@@ -23,47 +22,33 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.on_rows import encoded, in_study
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
+from jaxcausal.keywords import Level
 from jaxcausal.models.laws import MOST_LEVELS
 
 T = TypeVar("T")
 
+KEYWORDS = (
+    *("outcome", "treatment", "adherence", "id", "time", "arm", "cluster", "weights"),
+    *("event", "competing"),
+)
 FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
 
 
-@dataclasses.dataclass(frozen=True)
-class Roles:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Roles(ColumnRoles):
     """The columns that play a part in a panel."""
 
-    outcome: str
-    treatment: str | None = None
-    adherence: str | None = None
-    id: str | None = None
+    outcome: str  # or the event
     time: str | None = None
-    arm: str | None = None
-    cluster: str | None = None
-    weights: str | None = None
-    event: str | None = None  # then it is the `outcome` too
-    competing: str | None = None
-    joint: tuple[str, ...] = ()  # several treatments; `treatment` then names their combination
 
     def given(self) -> dict[str, str | None]:
         """By the keyword that named each."""
-        named = {role: name for role, name in vars(self).items() if role != "joint"}
+        named = {role: getattr(self, role) for role in KEYWORDS}
         return named | ({} if self.event is None else {"outcome": None})
-
-    @property
-    def treatments(self) -> tuple[str, ...]:
-        """The columns that a regime sets, and that formulas read as treatment."""
-        return self.joint or (() if self.exposure is None else (self.exposure,))
-
-    @property
-    def exposure(self) -> str | None:
-        """The column that records treatment, in either coding."""
-        return self.adherence if self.treatment is None else self.treatment
 
 
 @dataclasses.dataclass(frozen=True)
-class Cohort(WholeStudy):
+class Cohort(Followed):
     """The subjects of one arm (or of all, when `arm` is None) held by this host.
 
     Every mask and value is subjects by periods unless its name says otherwise. A decision made from
@@ -72,7 +57,7 @@ class Cohort(WholeStudy):
 
     roles: Roles
     subjects: Subjects  # the whole study's
-    arm: Any
+    arm: Level | None
     members: np.ndarray  # codes among all the study's subjects
     periods: pd.Index
     present: np.ndarray  # the subject has a row in this period
@@ -89,10 +74,6 @@ class Cohort(WholeStudy):
     reasons: np.ndarray | None = None  # each subject's `Reason`
 
     @property
-    def hosts(self) -> Hosts:
-        return self.rows.hosts
-
-    @property
     def planned_periods(self) -> int:
         return len(self.periods) + self.later_periods
 
@@ -100,11 +81,6 @@ class Cohort(WholeStudy):
     def seen(self) -> np.ndarray:
         """Who has an outcome."""
         return ~np.isnan(self.outcome)
-
-    @property
-    def place(self) -> str:
-        """Words that locate a message: " in arm 'new'", or nothing."""
-        return "" if self.arm is None else f" in arm {show(self.arm)!r}"
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """For what several regimes would each build alike. `key` is all that it depends on."""
@@ -376,6 +352,9 @@ class Cohort(WholeStudy):
     ) -> Matrix:
         """A formula's columns on the given rows. With `implicit`, C(time) makes no columns."""
         return self.matrices(text, [(rows, None)], model, past=past, implicit=implicit)[1][0]
+
+    def at_baseline(self, formula: Formula, model: str) -> Matrix:
+        return self.matrix(formula, self.in_period(0), model)
 
     def matrices(
         self,

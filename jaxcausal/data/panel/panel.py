@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxcausal import columns, limits
 from jaxcausal.columns import first, show
 from jaxcausal.data import conversion
 from jaxcausal.data.conversion import Conversion, Converted
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort, Roles
 from jaxcausal.data.panel.endings import Ending, EventColumns, Reason, final_status
 from jaxcausal.data.panel.joint_treatment import combined, treatment_roles
@@ -52,7 +53,7 @@ class PanelOptions(TypedDict, total=False):
     delayed_entry: bool
 
 
-class Panel:
+class Panel(Layout[Cohort]):
     """A study with one row per subject and period, in any order.
 
     Args:
@@ -119,12 +120,22 @@ class Panel:
             raise SpecificationError("delayed_entry=True is for sequential trials, so give event=.")
         self._delayed_entry = delayed_entry
         treatment, joint = treatment_roles(treatment)
-        named = (treatment, adherence, id, time, arm, cluster, weights, event, competing, joint)
-        self._roles = Roles(outcome if event is None else event, *named)  # type: ignore[arg-type]
+        self._roles: Roles = Roles(
+            outcome=outcome if event is None else event,  # type: ignore[arg-type]
+            treatment=treatment,
+            adherence=adherence,
+            id=id,
+            time=time,
+            arm=arm,
+            cluster=cluster,
+            weights=weights,
+            event=event,
+            competing=competing,
+            joint=joint,
+        )
         self._control, self._better = control, better
         self._gaps = one_of("gaps", gaps, ("error", "censor", "carry", "missing"))
         self._horizon: Time | None = None  # at which a measured outcome is read, if not the last
-        self._conversions: tuple[Conversion, ...] = ()
         self._origin: float | None = None  # these three are as in `Converted`
         self._reasons: np.ndarray | None = None
         self._spread = False
@@ -268,8 +279,7 @@ class Panel:
         )
         return "\n".join([size, *conversion.sentences(self._conversions)])
 
-    def _across(self, devices: Devices) -> tuple[Panel, Devices]:
-        """This panel as one host's share of a study, and the devices on which to fit it."""
+    def _across(self, devices: Devices) -> tuple[Self, Devices]:
         if devices.hosts.count == 1:
             return self, devices
         share = copy.copy(self)
@@ -317,7 +327,7 @@ class Panel:
         period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])
         if roles.time is not None:
             period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
-        self._notes: list[str] = []
+        self._notes = []
         index = self._lay_out(codes, period, where)
         self._starts_at_zero = False  # the outcome is a change from the first period
         self._all_periods, self._endings, self._table = self._periods, None, frame
@@ -345,7 +355,9 @@ class Panel:
         """The frame with a column for the combination of several treatments."""
         name, frame, read = str(self._roles.treatment), self._frame.copy(deep=False), []
         for column in self._roles.joint:
-            values, labels = _read_treatment(frame, Roles("", treatment=column), where, hosts)
+            values, labels = _read_treatment(
+                frame, Roles(outcome="", treatment=column), where, hosts
+            )
             read.append((values, TreatmentCoding(column, False, labels)))
         coded, self._joint = combined(name, read, hosts)
         frame[name] = pd.Categorical.from_codes(
@@ -465,7 +477,7 @@ class Panel:
             return np.where(followed, np.take_along_axis(index, latest, axis=1), -1)
         return index
 
-    def _cohort(self, arm: Any) -> Cohort:
+    def _cohort(self, arm: Level | None) -> Cohort:
         subjects, roles = self._subjects, self._roles
         members = subjects.of_arm(arm)
         index = self._index[members]

@@ -122,11 +122,11 @@ class Bounds(Estimator[BoundsFit]):
         regime = deterministic(self.regime, "Bounds")
         support = checked_regime(cohort, setup, regime, may_allow_any=True)
         known, leaves = cohort.seen & support.follows[:, -1], support.leaves
-        setup.counts["leave the protocol"] = cohort.count(leaves)
-        setup.counts["lost to follow-up"] = cohort.count(cohort.lost)
-        setup.outcome_values = low, high
-        setup.labels += [Label("lower"), Label("upper")]
-        setup.assumptions.append(
+        setup.account.counts["leave the protocol"] = cohort.count(leaves)
+        setup.account.counts["lost to follow-up"] = cohort.count(cohort.lost)
+        setup.targets.outcome_values = low, high
+        setup.targets.labels += [Label("lower"), Label("upper")]
+        setup.account.assumptions.append(
             f"The outcome lies between {show(low)} and {show(high)}. Nothing is assumed about who "
             "leaves the protocol or is lost."
         )

@@ -33,6 +33,7 @@ from jaxcausal.processes.weights.episodes import extreme_weights, weights_at_eve
 from jaxcausal.processes.weights.quantiles import truncated
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.weights.truncation import truncation_note
+from jaxcausal.sensitivity_parameters import PHI3
 
 
 class EpisodeRisk(RiskModel, SpanPath):
@@ -155,7 +156,7 @@ def episode_risk(
     Leaving it may be `informative`, as alpha3 says, in the model of one of those factors.
     """
     own, everyone = (Censoring(cohort, events, x) for x in (follows, np.ones_like(follows)))
-    own.describe(setup, selects="phi3" in setup.active and bool(everyone.lost.any()))
+    own.describe(setup, selects=PHI3 in setup.active and bool(everyone.lost.any()))
     selection = risk_selection(own, setup, factors, informative)
     models = (everyone if events.mentions_treatment(cohort.cells) else own).modelled()
     never, over_time = padded(np.zeros_like(follows)), None
@@ -168,15 +169,17 @@ def episode_risk(
     spans, intervals = _spans(own, over_time)
     model = EpisodeRisk(
         last=last,
-        first=0 if setup.timeline is None else setup.timeline.first_counted,
+        first=0 if setup.targets.timeline is None else setup.targets.timeline.first_counted,
         spans=spans,
         intervals=intervals,
         over_time=over_time,
     )
     if stabiliser is None or over_time is None:
         return model
-    setup.checks.append(functools.partial(extreme_weights, cohort, over_time, "stabilised weights"))
-    setup.checks.append(functools.partial(_note_weights, setup, truncation))
+    setup.checks.of_solution.append(
+        functools.partial(extreme_weights, cohort, over_time, "stabilised weights")
+    )
+    setup.checks.of_solution.append(functools.partial(_note_weights, setup, truncation))
     used = cohort.parse(stabiliser.denominator.rows.formula, "numerator").expression.columns()
     timeless = frozenset(x for x in used if cohort.grid is None or not cohort.is_time(x))
     return model.replace(truncation=truncation, numerator_columns=timeless)
@@ -185,12 +188,14 @@ def episode_risk(
 def _note_weights(setup: Setup, quantiles: np.ndarray | None, solution: Solution) -> tuple[()]:
     notes = solution.notes
     weights = notes["stabilised weights"][notes["stabilised weights"] > 0]
-    setup.notes.append(
+    setup.account.notes.append(
         f"The stabilised weights run from {weights.min():.3g} to {weights.max():.3g}, with a mean "
         f"of {weights.mean():.3g}."
     )
     if quantiles is not None:
-        setup.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
+        setup.account.notes.append(
+            truncation_note(quantiles, notes["limits"], int(notes["truncated"]))
+        )
     return ()
 
 

@@ -40,6 +40,7 @@ from jaxcausal.processes.staying.panel import adherence_model, describe_departur
 from jaxcausal.processes.treatment.episodes import TIMINGS, Timing, TreatmentKeywords
 from jaxcausal.processes.weights.truncation import Truncation, truncation_quantiles
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ALPHA3
 
 
 class IPCW(OnProtocol):
@@ -110,7 +111,7 @@ class IPCW(OnProtocol):
         adherence = adherence_model(
             support, setup, self.propensity, self.selection, support.at_risk
         )
-        setup.labels.append(Label("mean"))
+        setup.targets.labels.append(Label("mean"))
         return mean.replace(adherence=adherence)
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
@@ -130,7 +131,9 @@ class IPCW(OnProtocol):
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
         risk = functools.partial(episode_risk, cohort, setup, self._event_process)
         if self._episode_regime(cohort) is None:
-            setup.notes.append("Nobody is censored for leaving, since arms= leaves this arm out.")
+            setup.account.notes.append(
+                "Nobody is censored for leaving, since arms= leaves this arm out."
+            )
             return risk(np.ones_like(cohort.opens), last)
         support = self._support(cohort, setup, may_allow_any=True)
         risk = functools.partial(risk, support.follows[:, 0], last)
@@ -139,15 +142,17 @@ class IPCW(OnProtocol):
         if not support.leaves.any():
             if self.propensity is not None:
                 cohort.parse(text_of(self.propensity), "propensity")
-            setup.notes.append("Nobody leaves the regime, so there are no weights for it.")
+            setup.account.notes.append("Nobody leaves the regime, so there are no weights for it.")
             return risk()
-        way, selects = self._leaving(cohort, setup, support), "alpha3" in setup.active
+        way, selects = self._leaving(cohort, setup, support), ALPHA3 in setup.active
         extent = (
             "the event only as alpha3 says"
             if selects
             else "prognosis only through the measured past"
         )
-        setup.assumptions.append(f"Leaving the regime depends on {extent}, and its model is right.")
+        setup.account.assumptions.append(
+            f"Leaving the regime depends on {extent}, and its model is right."
+        )
         if selects and self.truncate is not None:
             raise SpecificationError(
                 "Truncation would undo alpha3's part in the weights. Fit again without truncate=."

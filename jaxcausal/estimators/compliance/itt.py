@@ -61,18 +61,18 @@ class ITT(InContinuousTime):
         return super()._arms(data) if self.covariates is None else (None,)
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         if self.covariates is not None:
             return standardised_mean(cohort, setup, self.covariates, self.link, self._loss_process)
-        setup.labels.append(Label("mean"))
+        setup.targets.labels.append(Label("mean"))
         return WeightedMean(follow_up=self._loss_process.among_everyone(cohort, setup))
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
         self._declare_risk(cohort, setup, cohort.present)
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         follow_up = self._event_process.among_everyone(cohort, setup)
         return WeightedRisk(last=self._last(cohort), follow_up=follow_up, follows=cohort.present)
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         return episode_risk(cohort, setup, self._event_process, np.ones_like(cohort.opens), last)

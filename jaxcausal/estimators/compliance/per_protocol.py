@@ -40,8 +40,8 @@ class PerProtocol(OnProtocol):
     )
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        setup.labels.append(Label("mean"))
-        setup.assumptions.append(ASSUMPTION)
+        setup.targets.labels.append(Label("mean"))
+        setup.account.assumptions.append(ASSUMPTION)
         support = followers_of(cohort, setup, self._rule)
         return mean_of_followers(support, setup, self._loss_process)
 
@@ -49,12 +49,12 @@ class PerProtocol(OnProtocol):
         last = self._last(cohort)
         support = followers_through(cohort, setup, self._rule, last)
         self._declare_risk(cohort, setup, support.follows)
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         risk = risk_of_followers(support, setup, self._event_process, last)
         return with_rates_of_leaving(risk, support, setup)
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         if self._is_assigned:
             check_assigned(cohort, setup)
         follows = self._support(cohort, setup, may_allow_any=True).follows[:, 0]

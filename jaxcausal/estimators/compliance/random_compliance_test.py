@@ -82,9 +82,9 @@ class _LeavingScores(Estimator[Fit]):
             raise _nothing_to_test(self.propensity)
         tested = design.whitening.kept & divided.any()
         tested[: int(design.intercept)] = False
-        setup.labels += [Label("score", str(i)) for i in range(len(tested))]
+        setup.targets.labels += [Label("score", str(i)) for i in range(len(tested))]
         if leaving.sum() < LEAVERS_PER_TERM * tested.sum():
-            setup.warnings.append(
+            setup.account.warnings.append(
                 DataWarning(
                     f"Only {leaving.sum()} subjects{cohort.place} leave the protocol, for "
                     f"{tested.sum()} terms, so the test has little power and its p-value is rough."

@@ -75,8 +75,12 @@ def standardised_mean(
         cohort.matrix_of("outcome", x, terms.names, everyone, ()).like(design)
         for x in terms.in_arm.transpose(1, 2, 0)
     )
-    setup.labels += [Label("mean", arm=arm) for arm in cohort.subjects.arms]
+    setup.targets.labels += [Label("mean", arm=arm) for arm in cohort.subjects.arms]
     kind = "linear" if link == "identity" else "logistic"
-    setup.models["outcome"] = f"{kind}, the arm and {covariates}; averaged over all subjects"
-    setup.assumptions.append("The arms were randomised. The outcome model need not be right.")
+    setup.account.models["outcome"] = (
+        f"{kind}, the arm and {covariates}; averaged over all subjects"
+    )
+    setup.account.assumptions.append(
+        "The arms were randomised. The outcome model need not be right."
+    )
     return StandardisedMean(follow_ups=follow_ups, design=design, in_arms=tuple(in_arms), link=link)

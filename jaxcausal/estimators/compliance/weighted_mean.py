@@ -17,6 +17,7 @@ from jaxcausal.processes.staying.model import FollowUp, Stage, Staying, fit_stag
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 
 class WeightedMean(Model):
@@ -29,10 +30,10 @@ class WeightedMean(Model):
         return is_ignorable(self)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        follow_up, leaving = self.follow_up, Stage(self.adherence, sensitivity.get("alpha3"))
+        follow_up, leaving = self.follow_up, Stage(self.adherence, sensitivity.get(ALPHA3))
         outcome, complete = follow_up.outcome, follow_up.seen
         if follow_up.leavers is None:
-            stages = [leaving, Stage(follow_up.model, sensitivity.get("phi3"))]
+            stages = [leaving, Stage(follow_up.model, sensitivity.get(PHI3))]
             inverse = fit_stages(solve, weights, stages, complete, outcome).onward()[:, 0]
         else:
             followed = follow_up.fitted(solve, weights, sensitivity)
@@ -46,7 +47,7 @@ def followers_of(cohort: Cohort, setup: Setup, regime: Regime) -> RegimeSupport:
     """Who stays on a deterministic regime. Somebody must stay to the end."""
     support = checked_regime(cohort, setup, regime, may_allow_any=True)
     check_positivity(support, setup)
-    setup.counts["leave the protocol"] = cohort.count(support.leaves)
+    setup.account.counts["leave the protocol"] = cohort.count(support.leaves)
     if not support.is_protocol:
         count_followers(support, setup)
     return support
@@ -59,12 +60,12 @@ def mean_of_followers(support: RegimeSupport, setup: Setup, loss: LossProcess) -
     with phi3, all loss is weighted for first, if those who left were followed at all.
     """
     cohort, left = support.cohort, support.leaves.any(axis=1)
-    if "phi3" in setup.active and cohort.any(left & cohort.seen):
+    if PHI3 in setup.active and cohort.any(left & cohort.seen):
         if not cohort.any(~left & cohort.seen):
             raise IdentificationError(f"Nobody on protocol{cohort.place} has an outcome.")
         return WeightedMean(follow_up=loss.past_leaving(cohort, setup, support.leaves))
     follow_up, rates = loss.among(cohort, setup, support.follows), None
-    if "phi3" in setup.parameters and cohort.any(left):
+    if PHI3 in setup.targets.parameters and cohort.any(left):
         rates = rates_of_leaving(support, setup, support.at_risk)
     return WeightedMean(follow_up=follow_up, adherence=rates)
 

@@ -29,6 +29,7 @@ from jaxcausal.processes.treatment.chances import (
 )
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 
 class WeightedRisk(RiskModel, SummedPath):
@@ -92,7 +93,7 @@ class WeightedRisk(RiskModel, SummedPath):
         """Leaving depends on the event by `last`. Those who have that status make up for it."""
         follow_up, last = self.follow_up, self.last
         complete = (follow_up.deciding(last) & self.follows).any(axis=1)
-        stages = [Stage(adherence, sensitivity.get("alpha3"), follow_up.up_to(last))]
+        stages = [Stage(adherence, sensitivity.get(ALPHA3), follow_up.up_to(last))]
         if follow_up.selects and self.covers_leavers:  # censoring comes first, in everyone
             followed = follow_up.fitted(solve, weights, sensitivity, last)
             stayed = fit_stages(
@@ -113,7 +114,7 @@ def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -
     support = checked_regime(cohort, setup, regime, may_allow_any=True)
     support = dataclasses.replace(support, last=last)
     check_positivity(support, setup)
-    setup.counts["leave the protocol"] = cohort.count(support.leaves)
+    setup.account.counts["leave the protocol"] = cohort.count(support.leaves)
     if not support.is_protocol:
         count_followers(support, setup)
     return support
@@ -128,8 +129,8 @@ def risk_of_followers(
     for first, in everyone, if those who left were followed at all.
     """
     cohort, left = support.cohort, support.leaves.any(axis=1)
-    everyone = "phi3" in setup.active and cohort.any(left & cohort.seen)
-    rates = "alpha3" in setup.active
+    everyone = PHI3 in setup.active and cohort.any(left & cohort.seen)
+    rates = ALPHA3 in setup.active
     if everyone:
         follow_up = events.past_leaving(support, setup, rates=rates)
     else:

@@ -53,10 +53,10 @@ class UserEstimator(Estimator[Fit]):
         arrays, width = function_inputs(self.function, start, data)
         for name, value in start.items():
             indices = (", ".join(map(str, index)) or None for index in np.ndindex(value.shape))
-            setup.labels += [Label(name, index) for index in indices]
-        setup.models["function"] = getattr(self.function, "__name__", "yours")
-        setup.remedies["user's"] = "Check the equations, or give other values in start=."
-        setup.checks.append(_require_separate_subjects)
+            setup.targets.labels += [Label(name, index) for index in indices]
+        setup.account.models["function"] = getattr(self.function, "__name__", "yours")
+        setup.account.remedies["user's"] = "Check the equations, or give other values in start=."
+        setup.checks.of_solution.append(_require_separate_subjects)
         return kind(arrays=arrays, start=start, function=self.function, names=tuple(start)), width
 
 

@@ -33,9 +33,9 @@ class EstimatingEquation(UserEstimator):
 
     def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:
         model, equations = self._user_model(UserRoot, cohort, setup)
-        if equations != len(setup.labels):
+        if equations != (parameters := len(setup.targets.labels)):
             raise SpecificationError(
-                f"The function gives {equations} equations for {len(setup.labels)} parameters."
+                f"The function gives {equations} equations for {parameters} parameters."
             )
         return model
 

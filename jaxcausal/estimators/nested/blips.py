@@ -256,9 +256,9 @@ def describe_blip(setup: Setup, spec: Any, scale: str | None) -> None:
     """From a specification with the keywords `blip`, `coarse` and `latent`."""
     form = getattr(spec.blip, "__name__", None) or spec.blip or "no shift"
     latent = f", no effect in the last {spec.latent} periods" if spec.latent else ""
-    setup.models["blip"] = f"{form}{', coarse' if spec.coarse else ''}{latent}"
+    setup.account.models["blip"] = f"{form}{', coarse' if spec.coarse else ''}{latent}"
     if scale is not None:
-        setup.models["scale"] = scale
+        setup.account.models["scale"] = scale
 
 
 def require_continuous(cohort: Cohort | Histories, known: np.ndarray, mean_model: str) -> None:

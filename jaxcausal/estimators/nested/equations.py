@@ -24,6 +24,7 @@ from jaxcausal.models.regression import LINKS
 from jaxcausal.models.selection import Selection
 from jaxcausal.processes.staying.model import FollowUp, Staying
 from jaxcausal.processes.treatment.assignment import Assignment
+from jaxcausal.sensitivity_parameters import ALPHA3, ETA
 
 
 class GEstimatingEquation(Model):
@@ -189,7 +190,7 @@ class StackedEquations:
         blipped_down = model.blip.remove(psi, model.follow_up.outcome)
         scores, last, odds, fitted, alpha3 = [], [], None, None, None
         if selected is not None:
-            alpha3 = free / selected.sizes if model.estimates_alpha3 else self.sensitivity["alpha3"]
+            alpha3 = free / selected.sizes if model.estimates_alpha3 else self.sensitivity[ALPHA3]
             terms = selected.terms(blipped_down)
             odds = selected.staying.odds_at(alpha, selected.rows, jnp.tensordot(alpha3, terms, 1))
             residual = model.assignment.from_odds(odds, self.weights)
@@ -224,10 +225,10 @@ class StackedEquations:
             standard = 2 * jnp.tanh(standard / 2)
             blipped_down = model.centre + model.spread * standard
         directions = model.blip.directions(blipped_down, self.dose)
-        if "eta" not in self.sensitivity:
+        if ETA not in self.sensitivity:
             return standard, directions
         assert model.bias is not None
-        bias = jnp.tensordot(self.sensitivity["eta"], model.bias, 1)
+        bias = jnp.tensordot(self.sensitivity[ETA], model.bias, 1)
         if model.cumulative:
             bias = tail_sum(jnp.where(model.risk, model.assignment.spread * residual * bias, 0.0))
         else:

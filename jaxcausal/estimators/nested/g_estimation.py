@@ -33,6 +33,7 @@ from jaxcausal.processes.staying.panel import name_alpha3
 from jaxcausal.processes.treatment.assignment import build_assignment
 from jaxcausal.regimes.known import TreatmentFormula
 from jaxcausal.results.intervals.inference import checked_count
+from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
 class GEstimator(WeightsForLoss[Result]):
@@ -90,7 +91,9 @@ class GEstimator(WeightsForLoss[Result]):
             data = instrument.with_arms_joined(data)
         parts = super()._parts(data, devices, active)
         for part in parts:
-            part.setup.warnings += instrument.review(part, self.instrument, data._subjects.sample)
+            part.setup.account.warnings += instrument.review(
+                part, self.instrument, data._subjects.sample
+            )
         return parts
 
     def _nested_model(
@@ -101,8 +104,8 @@ class GEstimator(WeightsForLoss[Result]):
             raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
         cohort.require_reference(doses=True)
         estimates = estimates_alpha3(self)
-        selects = estimates or "alpha3" in setup.active
-        if self.instrument is not None and (selects or "eta" in setup.active):
+        selects = estimates or ALPHA3 in setup.active
+        if self.instrument is not None and (selects or ETA in setup.active):
             raise SpecificationError(
                 "alpha3 and eta relax an assumption that instrument= does not make."
             )
@@ -112,7 +115,7 @@ class GEstimator(WeightsForLoss[Result]):
         follow_up = loss.among_everyone(cohort, setup)
         seen = follow_up.seen[:, None] & cohort.present
         weighted = self.propensity_on == "completers"
-        if not weighted and (selects or "phi3" in setup.active) and follow_up.model is not None:
+        if not weighted and (selects or PHI3 in setup.active) and follow_up.model is not None:
             raise SpecificationError("alpha3 and phi3 need propensity_on='completers'.")
         risk = self._risk_set(cohort, setup, seen if weighted else cohort.present)
         acts = acting_periods(cohort, self.latent)
@@ -120,7 +123,7 @@ class GEstimator(WeightsForLoss[Result]):
         blip = build_blip(
             cohort, self.blip, dose, risk & seen & acts, kind=kind, scale=scale, start=self.start
         )
-        setup.warnings += few_treated(cohort, blip, risk & seen & acts)
+        setup.account.warnings += few_treated(cohort, blip, risk & seen & acts)
         if self.instrument is None:
             values = cohort.treatment(risk)
         else:
@@ -135,12 +138,12 @@ class GEstimator(WeightsForLoss[Result]):
             weighted=weighted,
             selection=self.selection if selects else None,
         )
-        setup.labels += [Label("mean"), *(Label("psi", term) for term in blip.terms)]
+        setup.targets.labels += [Label("mean"), *(Label("psi", term) for term in blip.terms)]
         if selects:
             assert assignment.binary is not None and assignment.binary.selection is not None
             name_alpha3(setup, assignment.binary.selection.terms, estimates)
         if estimates:
-            setup.remedies["blip"] = (
+            setup.account.remedies["blip"] = (
                 "To estimate alpha3, g must differ from the selection function."
             )
         describe_blip(setup, self, scale)
@@ -157,7 +160,7 @@ class GEstimator(WeightsForLoss[Result]):
         """The rows on which assignment is taken to be as good as random."""
         off = cohort.present & (cohort.coded != 0) & ~np.isnan(cohort.coded)
         before = np.cumsum(off, axis=1, dtype=np.int32) == off
-        setup.counts["ever off the reference"] = cohort.count(off.any(axis=1))
+        setup.account.counts["ever off the reference"] = cohort.count(off.any(axis=1))
         returns = cohort.any(~before & (cohort.coded == 0))
         choice = self.risk_set
         if choice == "auto":
@@ -165,28 +168,30 @@ class GEstimator(WeightsForLoss[Result]):
             choice = "all" if everything else "until_departure"
         if len(cohort.periods) > 1:
             assumption = "assumption 9" if choice == "all" else "assumption 3"
-            setup.notes.append(f"Risk set: {choice} ({assumption} of Robins 1998).")
+            setup.account.notes.append(f"Risk set: {choice} ({assumption} of Robins 1998).")
         if choice == "all" and not returns and len(cohort.levels) <= 2 and self.instrument is None:
             return rows & before  # the treatment never stops, so later rows carry no information
         return rows if choice == "all" else rows & before
 
     def _describe(self, cohort: Cohort, setup: Setup, selects: bool) -> None:
         if self.instrument is not None:
-            setup.assumptions.append(
+            setup.account.assumptions.append(
                 f"The instrument {self.instrument} is as good as randomised given the past, and "
                 "affects the outcome only through the treatment."
             )
         else:
-            given = [name for name in ("alpha3", "eta") if name in setup.active]
-            said = " and ".join(given or ["alpha3"] * selects)
+            given = [name for name in (ALPHA3, ETA) if name in setup.active]
+            said = " and ".join(given or [ALPHA3] * selects)
             extent = f"only as {said} says" if said else "only through the measured past"
-            setup.assumptions.append(f"Treatment depends on prognosis {extent}.")
+            setup.account.assumptions.append(f"Treatment depends on prognosis {extent}.")
         if 0 not in cohort.levels:
-            setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
+            setup.account.notes.append(
+                "Nobody has treatment 0, so `mean` extrapolates the blip to it."
+            )
 
         column = self.instrument or cohort.roles.exposure
-        setup.checks.append(functools.partial(require_variation, cohort, column))
-        setup.remedies.setdefault(
+        setup.checks.of_solution.append(functools.partial(require_variation, cohort, column))
+        setup.account.remedies.setdefault(
             "blip",
             "Use fewer blip terms, and check that the propensity model does not determine "
             f"{self.instrument or cohort.roles.exposure!r}.",

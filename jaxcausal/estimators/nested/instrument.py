@@ -60,17 +60,17 @@ def read(
         values = cohort.numbers(name, risk, "instrument")
     if cohort.any(risk[:, 1:]) and not cohort.any(risk & (values != values[:, :1])):
         risk = risk & (np.arange(risk.shape[1]) == 0)  # later, the past determines it
-        setup.notes.append(
+        setup.account.notes.append(
             f"The instrument {name} never changes within a subject, so it is taken to be assigned "
             "once, at baseline."
         )
     if name == cohort.roles.arm:
-        setup.notes.append("The arm is the instrument, so the arms are fitted jointly.")
-    setup.assumptions.append(
+        setup.account.notes.append("The arm is the instrument, so the arms are fitted jointly.")
+    setup.account.assumptions.append(
         "The effect in the treated does not depend on the instrument. Failing that, a Wald ratio "
         "is still the effect in compliers if there are no defiers."
     )
-    setup.remedies["blip"] = (
+    setup.account.remedies["blip"] = (
         f"The instrument {name!r} may predict the treatment too weakly, or not separate the blip's "
         "terms; a multiplicative model can also be incompatible with the data. Use fewer terms or "
         "the identity link, or jc.iv_bounds for a binary outcome."
@@ -91,7 +91,7 @@ def _from_labels(
         )
     if name == cohort.roles.arm and show(levels[-1]) == show(cohort.subjects.control):
         levels.reverse()
-    setup.notes.append(f"The instrument is 1 where {name} is {show(levels[-1])}.")
+    setup.account.notes.append(f"The instrument is 1 where {name} is {show(levels[-1])}.")
     return cohort.spread(np.asarray(column == levels[-1]), 0.0)
 
 
@@ -263,20 +263,20 @@ def compliance(part: Part) -> Part:
 
 def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
     """Note the instrument's strength and the compliance shares, and give the warnings due."""
-    stage, notes = FirstStage(part), part.setup.notes
+    stage, notes = FirstStage(part), part.setup.account.notes
     if stage.misses_the_past(sample):
         text = (
             f"The instrument {name!r} depends{part.place} on the last period's instrument or "
             "treatment in a way that its propensity model misses"
         )
         remedy = "Add lag() of both to propensity=, with an intercept for each period."
-        if part.setup.rests_on != "either":
+        if part.setup.checks.rests_on != "either":
             raise SpecificationError(f"{text}, which biases psi. {remedy}")
         yield ModelWarning(f"{text}, so psi rests on the outcome model alone. {remedy}")
     _require_one_root(part)
     strength = stage.strength(sample)
     notes.append(f"Instrument strength: first-stage F = {strength:.4g}.")
-    part.setup.inverts_its_test = strength < STRONG
+    part.setup.targets.inverts_its_test = strength < STRONG
     if found := stage.compliance():
         shares = (
             f"{abs(x):.1%} {n.replace('_', '-')}" for n, x in zip(SHARES, found[1], strict=True)

@@ -18,6 +18,7 @@ from jaxcausal.estimators.nested.equations import (
 from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.models.regression import regress
 from jaxcausal.processes.staying.model import is_ignorable
+from jaxcausal.sensitivity_parameters import ETA
 
 
 class NestedModel(GEstimatingEquation):
@@ -32,7 +33,7 @@ class NestedModel(GEstimatingEquation):
         return is_ignorable(self) and not self.assignment.is_instrument
 
     def affine_in(self) -> tuple[str, ...]:
-        return ("eta",) if self.blip.linear and not self.selects else ()
+        return (ETA,) if self.blip.linear and not self.selects else ()
 
     def solved(
         self,
@@ -66,7 +67,7 @@ class NestedModel(GEstimatingEquation):
         )
         if variance is None:
             return index
-        ignorable = {name: value for name, value in equations.sensitivity.items() if name != "eta"}
+        ignorable = {name: value for name, value in equations.sensitivity.items() if name != ETA}
         preliminary = dataclasses.replace(equations, sensitivity=ignorable, index=index)
         first = preliminary.solve("preliminary blip")
         fitted = regress(solve, variance, first.response**2, at_risk, "log", name="variance")

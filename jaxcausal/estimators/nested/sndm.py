@@ -55,7 +55,7 @@ class SNDM(GEstimator[DistributionFit]):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         model = self._nested_model(cohort, setup, "distribution", self.scale)
         require_continuous(cohort, cohort.seen, "SNMM")
-        setup.assumptions.append(
+        setup.account.assumptions.append(
             "The blip maps the quantiles of the outcome, and the propensity model is right."
         )
         centre, spread = cohort.moments(cohort.outcome[cohort.seen])

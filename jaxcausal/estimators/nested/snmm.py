@@ -22,6 +22,7 @@ from jaxcausal.models.design import Design
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_range
+from jaxcausal.sensitivity_parameters import ALPHA3, ETA
 
 
 class SNMM(GEstimator[NestedFit]):
@@ -82,7 +83,7 @@ class SNMM(GEstimator[NestedFit]):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         require_range(cohort, self.link, "multiplicative")
         if self.outcome and cohort.parse(text_of(self.outcome), "outcome").expression.columns():
-            setup.rests_on = "either"
+            setup.checks.rests_on = "either"
         model = self._nested_model(cohort, setup, self.link)
         mean, spread = cohort.moments(cohort.outcome[cohort.seen])
         model = model.replace(
@@ -94,7 +95,7 @@ class SNMM(GEstimator[NestedFit]):
             cumulative=self.adjustment == "cumulative",
             search=self._search(model),
         )
-        setup.assumptions.append(self._assumption(setup))
+        setup.account.assumptions.append(self._assumption(setup))
         return model
 
     def _search(self, model: NestedModel) -> np.ndarray | None:
@@ -114,7 +115,7 @@ class SNMM(GEstimator[NestedFit]):
             return None
         text, _ = formula_of(given, cohort, "outcome", ("normal",))
         warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
-        setup.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
+        setup.account.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
         return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design(
             roomy=True
         )
@@ -122,7 +123,7 @@ class SNMM(GEstimator[NestedFit]):
     def _optimal_index(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> OptimalIndex | None:
         if self.q != "optimal":
             return None
-        setup.notes.append("q is the locally efficient one.")
+        setup.account.notes.append("q is the locally efficient one.")
         if self.variance is None:
             return OptimalIndex(variance=None, coarse=self.coarse)
         matrix = cohort.matrix(self.variance, risk, "variance", past=True, implicit=True)
@@ -130,16 +131,16 @@ class SNMM(GEstimator[NestedFit]):
 
     def _bias(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> np.ndarray | None:
         """The columns of g_m, if eta is in use."""
-        if "eta" not in setup.active:
+        if ETA not in setup.active:
             return None
         matrix = cohort.matrix(self.bias, risk, "bias", past=True)
-        setup.parameters["eta"] = matrix.names
-        setup.models["bias"] = f"{self.bias}, {self.adjustment} adjustment"
+        setup.targets.parameters[ETA] = matrix.names
+        setup.account.models["bias"] = f"{self.bias}, {self.adjustment} adjustment"
         return matrix.dense()
 
     def _assumption(self, setup: Setup) -> str:
-        either = self.outcome is not None and "alpha3" not in setup.active
-        either &= self.adjustment == "current" or "eta" not in setup.active
+        either = self.outcome is not None and ALPHA3 not in setup.active
+        either &= self.adjustment == "current" or ETA not in setup.active
         measure = "ratio" if self.link == "log" else "difference"
         return (
             f"The blip gives the {measure} of mean outcomes, "

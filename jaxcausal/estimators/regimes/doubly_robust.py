@@ -20,6 +20,7 @@ from jaxcausal.processes.weights.bound import checked_bound, largest_weights
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_count
+from jaxcausal.sensitivity_parameters import PHI3
 
 EITHER = "The propensity model is right, or the outcome model is right in every period."
 LEARNED = (
@@ -101,8 +102,8 @@ class DoublyRobust(Iterated):
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         outcome, propensity = cast(Any, self.outcome), cast(Any, self.propensity)  # as prepared
-        setup.assumptions += (LEARNED if self._learned else EITHER, POSITIVITY)
-        if self._learned and "phi3" in setup.active:
+        setup.account.assumptions += (LEARNED if self._learned else EITHER, POSITIVITY)
+        if self._learned and PHI3 in setup.active:
             raise SpecificationError(
                 "phi3 cannot be used with a Learner. It makes loss depend on an outcome that was "
                 "not seen, which no learner can be trained on, and the estimate is then no longer "
@@ -112,5 +113,5 @@ class DoublyRobust(Iterated):
         note_if_treatment_is_ignored(
             support, setup, outcome, borrows, "propensity" in self._learned
         )
-        among = support.at_risk if self.borrow is False and "phi3" not in setup.active else None
+        among = support.at_risk if self.borrow is False and PHI3 not in setup.active else None
         return regime_weights(support, setup, tag, propensity, among)

@@ -69,7 +69,7 @@ class ICE(Iterated):
     def _check_support(self, support: RegimeSupport, setup: Setup) -> None:
         check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
         check_outcome_model(support, setup, self.outcome, self._borrows(support.cohort))
-        setup.assumptions.append("The outcome model is right in every period.")
+        setup.account.assumptions.append("The outcome model is right in every period.")
 
     def _follow_up(self, support: RegimeSupport, setup: Setup) -> FollowUp:
         if self._loss_process.is_weighted(setup):

@@ -64,7 +64,7 @@ class IPW(RegimeMean, InContinuousTime):
         one_of("timing", self.timing, TIMINGS)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         weights, loss = regime_weights(support, setup, tag, self.propensity), self._loss_process
         borrows = loss.mentions_treatment(support.cohort)
         follow_up = loss.under_regime(support, setup, borrows=borrows)
@@ -72,7 +72,7 @@ class IPW(RegimeMean, InContinuousTime):
 
     def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
         cohort, events = support.cohort, self._event_process
-        setup.assumptions.append(ASSUMPTION)
+        setup.account.assumptions.append(ASSUMPTION)
         weights = regime_weights(support, setup, "", self.propensity)
         self._declare_risk(cohort, setup, support.counted)
         return WeightedRisk(
@@ -97,7 +97,7 @@ class IPW(RegimeMean, InContinuousTime):
         return in_arm(self.regime, cohort.arm, cohort.subjects.arms)
 
     def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        setup.assumptions += [
+        setup.account.assumptions += [
             "Treatment depends on prognosis only through the measured past.",
             ASSUMPTION,
         ]

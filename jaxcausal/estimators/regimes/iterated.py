@@ -45,7 +45,9 @@ class Iterated(RegimeMean):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         if self.structural is None and (values := two_values(cohort)) is not None:
-            setup.checks.append(functools.partial(require_possible_mean, values, cohort.place))
+            setup.checks.of_solution.append(
+                functools.partial(require_possible_mean, values, cohort.place)
+            )
         return super()._model(cohort, setup)
 
     def _link(self, cohort: Cohort) -> str:
@@ -77,7 +79,7 @@ class Iterated(RegimeMean):
         cohort, name, arm = support.cohort, f"outcome{tag}", regime_models(support, follow_up, tag)
         fixed = cohort.arm is not None and cohort.roles.exposure and len(cohort.levels) == 1
         if fixed and not cohort.any(cohort.lost):
-            setup.models[name] = "none, as nobody leaves the regime or is lost"
+            setup.account.models[name] = "none, as nobody leaves the regime or is lost"
             return arm
         return arm.replace(outcome=self._of_outcome(support, setup, name, arm.retained))
 
@@ -123,13 +125,13 @@ class Iterated(RegimeMean):
         )
         follow_up = events.under_regime(support, setup, borrows=borrows, rates=True)
         self._declare_risk(cohort, setup, support.counted)
-        assert setup.timeline is not None
-        if last < setup.timeline.reach or self.borrow:
+        assert setup.targets.timeline is not None
+        if last < setup.targets.timeline.reach or self.borrow:
             why = "no regression was fitted; set a later horizon="
             changes = {"reach": last, "ends_because": why, "can_extend": True}
-            setup.timeline = dataclasses.replace(setup.timeline, **changes)  # type: ignore
+            setup.targets.timeline = dataclasses.replace(setup.targets.timeline, **changes)  # type: ignore
         if isinstance(self.outcome, Learned) and last and EVERY_TIME not in setup.active:
-            setup.timeline = dataclasses.replace(setup.timeline, horizon_only=True)
+            setup.targets.timeline = dataclasses.replace(setup.targets.timeline, horizon_only=True)
         regressions = self._regressions(support, setup, "outcome", follow_up.observed)
         return IteratedRisk(
             last=last,

@@ -151,7 +151,7 @@ def chances_in_advance(support: RegimeSupport, setup: Setup) -> np.ndarray | Non
     """A random regime's chance of each level. A mixed one needs its model of usual care fitted."""
     if not support.is_random:
         return None
-    cohort, apart = support.cohort, Setup(frozenset())
+    cohort, apart = support.cohort, Setup()
     regime = regime_chances(support, apart, "")
     if regime.observed is None or not setup.will_fit:
         return np.asarray(regime.rule)

@@ -89,7 +89,7 @@ class MSM(Marginal[MSMFit]):
         quantiles = truncation_quantiles(self.truncate)
         if quantiles is not None:
             _note_truncation(cohort, setup, quantiles, [])
-        setup.timeline = self._timeline(cohort, cohort.present)
+        setup.targets.timeline = self._timeline(cohort, cohort.present)
         last = self._last(cohort)
         return hazard_model(control_first(cohort), setup, structural, arms, quantiles, last)
 
@@ -97,7 +97,7 @@ class MSM(Marginal[MSMFit]):
         _treatment(cohort)
         check_structural(cohort, structural)
         check_numerator(cohort, self.numerator, structural)
-        setup.assumptions += [
+        setup.account.assumptions += [
             SEQUENTIAL,
             "The propensity model is right, and no covariate history rules a treatment out.",
         ]
@@ -143,7 +143,7 @@ class MSM(Marginal[MSMFit]):
                 "The numerator and the propensity must both be densities, or both be probabilities."
             )
         typical = cohort.moments(np.nan_to_num(cohort.coded[below.open]))[0]
-        setup.weighting_models.append(
+        setup.checks.weighting_models.append(
             WeightingModel(name, below.open, below.open & (cohort.coded > typical), True)
         )
         check_weights(cohort, setup, tag)
@@ -188,7 +188,7 @@ def _note_truncation(cohort: Cohort, setup: Setup, quantiles: np.ndarray, tags: 
         else:
             before = sum(solution.notes[f"untruncated{tag}"] for tag in tags)
             changed = cohort.count(~np.isclose(before, solution.notes["weights"], 1e-12, 0))
-        setup.notes.append(truncation_note(quantiles, solution.notes["limits"], changed))
+        setup.account.notes.append(truncation_note(quantiles, solution.notes["limits"], changed))
         return ()
 
-    setup.checks.append(note)
+    setup.checks.of_solution.append(note)

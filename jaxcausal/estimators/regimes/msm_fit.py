@@ -108,7 +108,11 @@ class MSMFit(FitOverTime):
 def _predicted_risk(
     part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level]
 ) -> Part:
-    cohort, model, timeline = part.cohort(), part.model_as(MarginalHazards), part.setup.timeline
+    cohort, model, timeline = (
+        part.cohort(),
+        part.model_as(MarginalHazards),
+        part.setup.targets.timeline,
+    )
     assert model.encoder is not None and timeline is not None
     reached = np.arange(len(cohort.periods)) <= timeline.reach
     cells = np.broadcast_to(reached, cohort.present.shape)
@@ -124,7 +128,7 @@ def _predicted_risk(
     )
     followers = np.logical_and.accumulate(cohort.coded == _levels(cohort, history), axis=1)
     at_risk = cohort.by_period(followers & ~cohort.ends_in(Ending.UNSEEN))
-    setup = dataclasses.replace(part.setup, timeline=dataclasses.replace(timeline, at_risk=at_risk))
+    setup = part.setup.with_timeline(dataclasses.replace(timeline, at_risk=at_risk))
     return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)
 
 

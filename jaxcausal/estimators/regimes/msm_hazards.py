@@ -155,11 +155,13 @@ def hazard_model(
         raise SpecificationError("The structural model has no term but the period's. Add one.")
     if cohort.any(competing):
         of_competing = dataclasses.replace(matrix, model="competing").design()
-        setup.models["competing"] = f"pooled logistic, {structural}"
-    setup.labels += [Label("beta", term) for term in design.terms[design.intercepts :]]
-    setup.models["structural"] = f"pooled logistic, {structural}"
-    setup.assumptions.append("The structural model is right.")
-    setup.remedies["structural"] = "Use fewer terms, and look for a group that has no events."
+        setup.account.models["competing"] = f"pooled logistic, {structural}"
+    setup.targets.labels += [Label("beta", term) for term in design.terms[design.intercepts :]]
+    setup.account.models["structural"] = f"pooled logistic, {structural}"
+    setup.account.assumptions.append("The structural model is right.")
+    setup.account.remedies["structural"] = (
+        "Use fewer terms, and look for a group that has no events."
+    )
     return MarginalHazards(
         arms=arms,
         structural=design,

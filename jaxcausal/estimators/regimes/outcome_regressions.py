@@ -100,8 +100,10 @@ def outcome_model(
     kind = "linear" if link == "identity" else "logistic"
     shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
     whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
-    setup.models[name] = f"{kind}, {shape}, {described(model, formula.text)}; fitted on {whom}"
-    setup.remedies[name] = "Use fewer terms."
+    setup.account.models[name] = (
+        f"{kind}, {shape}, {described(model, formula.text)}; fitted on {whom}"
+    )
+    setup.account.remedies[name] = "Use fewer terms."
     if isinstance(model, Learned):
         terms, stacks = _stacks(observed, settings, sweep, rewrite)
         skip = int(terms[0] == "Intercept")
@@ -255,7 +257,7 @@ def _by_period(
         for stack, rows in zip(stacks, [observed.rows, *needed], strict=False):
             stack[m] = whitening.apply(stack[m]) * rows[:, m]
         whitenings.append(whitening)
-    setup.terms[name] = tuple(
+    setup.account.terms[name] = tuple(
         term + cohort.period(m) if kept else ""
         for m, whitening in enumerate(whitenings)
         for term, kept in zip(terms, whitening.kept, strict=True)
@@ -279,5 +281,5 @@ def _warn_if_few(cohort: Cohort, setup: Setup, name: str, whitenings: list[White
         rows, rank = int(whitening.counts[0]), int(whitening.kept.sum())
         if rows < max(2 * rank, min(FEW_FOLLOWERS, everyone / 5)):
             subjects = f"{rows} subjects{cohort.period(m)}"
-            setup.warnings.append(too_few_rows(cohort, name, rank, subjects))
+            setup.account.warnings.append(too_few_rows(cohort, name, rank, subjects))
             return

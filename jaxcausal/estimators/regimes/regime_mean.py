@@ -69,7 +69,7 @@ class RegimeMean(Marginal[FitOverTime]):
         return super(RegimeMean, with_period_formulas(self, data))._prepared(data)
 
     def _model_for_layout(self, cohort: Any, setup: Setup) -> Model:
-        setup.rests_on = self._rests_on
+        setup.checks.rests_on = self._rests_on
         return super()._model_for_layout(cohort, setup)
 
     def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
@@ -83,11 +83,11 @@ class RegimeMean(Marginal[FitOverTime]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         if cohort.roles.exposure is not None:
-            setup.assumptions.append(SEQUENTIAL)
+            setup.account.assumptions.append(SEQUENTIAL)
         arms = each_arm(cohort, setup, self._arm)
         model = MarginalMean(arms=arms, link=self.structural_link or "identity")
         if self.structural is None:
-            setup.labels.append(Label("mean"))
+            setup.targets.labels.append(Label("mean"))
             return model
         if cohort.mentions_treatment(self.structural, "structural"):
             raise SpecificationError(
@@ -105,7 +105,7 @@ class RegimeMean(Marginal[FitOverTime]):
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
         if cohort.roles.exposure is not None:
-            setup.assumptions.append(SEQUENTIAL)
+            setup.account.assumptions.append(SEQUENTIAL)
         support = checked_regime(cohort, setup, self._regime_in(cohort), among=self.among)
         support = dataclasses.replace(support, last=self._last(cohort))
         count_followers(support, setup)
@@ -153,7 +153,7 @@ def regime_weights(
             "Use family='ordinal' or 'multinomial', or jc.MSM for a dose."
         )
     check_positivity(support, setup, known=treatment.known if treatment.law is None else None)
-    setup.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
+    setup.checks.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
     if cohort.endings is None:
         check_weights(cohort, setup, tag)
     return RegimeWeights(treatment, regime_chances(support, setup, tag))

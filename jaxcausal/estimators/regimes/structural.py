@@ -62,11 +62,11 @@ class Marginal(OverTime[Result]):
         if getattr(self, self._link_keyword) is None:
             require_link(cohort, single, self._link_keyword)
         columns, subject = design.columns[:, counted, 0], np.flatnonzero(counted)
-        setup.warnings += leverage_warnings(cohort, "structural", columns, subject)
-        setup.labels += [Label("beta", term) for term in design.terms]
-        setup.models["structural"] = f"{model.link} link, {self.structural}"
-        setup.assumptions.append("The structural model is right.")
-        setup.remedies["structural"] = (
+        setup.account.warnings += leverage_warnings(cohort, "structural", columns, subject)
+        setup.targets.labels += [Label("beta", term) for term in design.terms]
+        setup.account.models["structural"] = f"{model.link} link, {self.structural}"
+        setup.account.assumptions.append("The structural model is right.")
+        setup.account.remedies["structural"] = (
             "Use fewer terms. With a log or logit link, look for a group whose outcomes are all 0 "
             "or all 1."
         )

@@ -72,7 +72,7 @@ class TMLE(DoublyRobust):
         assert self.range is not None
         cohort, (low, high) = support.cohort, self.range
         if cohort.endings is None:
-            setup.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
+            setup.account.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
         regressions = self._untargeted(support, setup, name, rows, rescaled=True)
         if isinstance(regressions, LearnedRegressions):  # a learner works in the outcome's units
             scaled = (regressions.predictions - low) / (high - low)

@@ -103,21 +103,23 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         structural = self._structural(cohort, setup)
         treatment = TreatmentKeywords(self.propensity, self.timing, self.decisions, self.numerator)
         arms = weights_by_arm(cohort, setup, treatment, self._loss_process, self.competing)
-        setup.assumptions += [
+        setup.account.assumptions += [
             "Treatment depends on prognosis only through the measured past.",
             "The models are right, and either treatment is possible at every decision.",
         ]
         if len(arms) > 1:
-            setup.notes.append("Each arm has its own weights, and one Cox model spans the arms.")
+            setup.account.notes.append(
+                "Each arm has its own weights, and one Cox model spans the arms."
+            )
         if len(arms) > 1 and not self._names_arm(cohort):
-            setup.assumptions.append(
+            setup.account.assumptions.append(
                 "The arms were randomised, and affect survival only through the treatment received."
             )
         stratum, quantiles = self._stratum(cohort, setup), truncation_quantiles(self.truncate)
         row, sets = _risk_sets(cohort, arms, stratum, self.ties)
         if quantiles is not None:
-            setup.checks.append(functools.partial(_note_truncation, setup, quantiles))
-        setup.timeline = _timeline(cohort, stratum)
+            setup.checks.of_solution.append(functools.partial(_note_truncation, setup, quantiles))
+        setup.targets.timeline = _timeline(cohort, stratum)
         return WeightedCox(
             structural=structural,
             arms=tuple(weights for _, weights in arms),
@@ -147,9 +149,11 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
             combined = stratum * (codes.max() + 1) + codes[cohort.opens]
             stratum = np.unique(combined, return_inverse=True)[1]
         if self._strata:
-            setup.counts["strata"] = int(stratum.max()) + 1
-            setup.models["structural"] += f"; stratified by {', '.join(self._strata)}"
-            setup.remedies["structural"] += " Remove any term that is constant within each stratum."
+            setup.account.counts["strata"] = int(stratum.max()) + 1
+            setup.account.models["structural"] += f"; stratified by {', '.join(self._strata)}"
+            setup.account.remedies["structural"] += (
+                " Remove any term that is constant within each stratum."
+            )
         return stratum
 
     def _formula(self, cohort: Histories) -> str:
@@ -172,17 +176,19 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
                 f"a combination of the terms before it{cohort.place}. Remove it."
             )
         columns = np.vstack([rows, design.columns[:, : len(rows)]])
-        setup.warnings += leverage_warnings(cohort, name, columns, cohort.subject)
-        setup.labels += [Label("beta", term) for term in design.terms]
-        setup.counts["events"] = int(cohort.event.sum())
-        setup.models[name] = f"Cox, {text}; {self.ties.title()}'s method for ties"
-        setup.remedies[name] = "A group may have no events, or a term may depend on time alone."
+        setup.account.warnings += leverage_warnings(cohort, name, columns, cohort.subject)
+        setup.targets.labels += [Label("beta", term) for term in design.terms]
+        setup.account.counts["events"] = int(cohort.event.sum())
+        setup.account.models[name] = f"Cox, {text}; {self.ties.title()}'s method for ties"
+        setup.account.remedies[name] = (
+            "A group may have no events, or a term may depend on time alone."
+        )
         return design
 
 
 def _note_truncation(setup: Setup, quantiles: np.ndarray, solution: Solution) -> tuple[()]:
     notes = solution.notes
-    setup.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
+    setup.account.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
     return ()
 
 

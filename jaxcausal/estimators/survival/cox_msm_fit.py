@@ -156,8 +156,8 @@ def _strata_timelines(part: Part, *, late: bool) -> dict[str, Timeline]:
     """Unless some subjects enter `late`, the part's own timeline stands for all its strata."""
     stratum = part.model_as(WeightedCox).stratum
     if not (late and stratum.any()):
-        assert part.setup.timeline is not None
-        return {part.place: part.setup.timeline}
+        assert part.setup.targets.timeline is not None
+        return {part.place: part.setup.targets.timeline}
     cohort = part.cohort()
     return {
         f"{part.place} in the stratum of {cohort.who(stratum == code)}": timeline_of(
@@ -197,16 +197,13 @@ def _predicted_risk(
     )
     follows = support_on_rows(cohort, history).follows[:, 0]  # type: ignore[arg-type]
     own = timeline_of(cohort, follows).starting_at(timeline.since)
-    setup = dataclasses.replace(
-        part.setup,
-        timeline=dataclasses.replace(timeline, at_risk=own.at_risk, followed=own.followed),
-        **{
-            x: getattr(part.setup, x).copy() for x in ("notes", "counts", "assumptions", "warnings")
-        },
+    setup = part.setup.with_timeline(
+        dataclasses.replace(timeline, at_risk=own.at_risk, followed=own.followed)
     )
+    setup = dataclasses.replace(setup, account=copy.deepcopy(setup.account))
     check_late_entry(cohort, setup, timeline)
     if cohort.competing.any():
-        setup.notes.append(WITHOUT_COMPETING)
+        setup.account.notes.append(WITHOUT_COMPETING)
     regime = None if name is None else str(name)
     return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=regime, setup=setup)
 

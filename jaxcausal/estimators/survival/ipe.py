@@ -85,8 +85,12 @@ class IPE(CommonEffectEstimator[IPEFit]):
 
     def _model(self, cohort: Histories, setup: Setup) -> Model:
         shared = self._shared_fields(cohort, setup)
-        setup.models["survival"] = f"{self.distribution}, {self.covariates}, read on the first row"
-        setup.assumptions.append("The untreated time follows the accelerated failure time model.")
+        setup.account.models["survival"] = (
+            f"{self.distribution}, {self.covariates}, read on the first row"
+        )
+        setup.account.assumptions.append(
+            "The untreated time follows the accelerated failure time model."
+        )
         return ParametricComparison(
             **shared,
             modifier=np.ones(len(cohort.members)),

@@ -82,12 +82,12 @@ class ModelsVisits(Estimator[Result]):
 
     def _visits(self, cohort: Cohort, setup: Setup) -> TrialVisits:
         require_arms(cohort, type(self).__name__)
-        setup.labels += [Label("mean", arm=arm) for arm in cohort.subjects.arms]
+        setup.targets.labels += [Label("mean", arm=arm) for arm in cohort.subjects.arms]
         visits = TrialVisits.of(cohort, setup, self.covariates)
         seen = ~np.isnan(visits.outcomes)
-        setup.counts["outcomes observed"] = cohort.count(seen)
-        setup.counts["missing"] = cohort.count(~seen)
-        setup.counts["subjects with none at the last visit"] = cohort.count(~seen[:, -1])
+        setup.account.counts["outcomes observed"] = cohort.count(seen)
+        setup.account.counts["missing"] = cohort.count(~seen)
+        setup.account.counts["subjects with none at the last visit"] = cohort.count(~seen[:, -1])
         return visits
 
     def _repeated_measures(
@@ -95,7 +95,7 @@ class ModelsVisits(Estimator[Result]):
     ) -> RepeatedMeasures:
         whose = "for each arm" if self.covariance_by_arm else "shared by the arms"
         by_visit = "" if np.any(visits.terms.source > 0) else ", by visit"
-        setup.models[name] = (
+        setup.account.models[name] = (
             f"linear, the arm and {self.covariates}{by_visit}; {self.covariance} covariance, "
             f"{whose}; by REML"
         )

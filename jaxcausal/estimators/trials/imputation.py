@@ -11,6 +11,7 @@ from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models.design import RIDGE
 from jaxcausal.models.repeated_measures import FittedVisits, RepeatedMeasures, among_observed
+from jaxcausal.sensitivity_parameters import DELTA
 
 
 class Strategy(enum.IntEnum):
@@ -44,7 +45,7 @@ class ImputedMeans(Model):
     control: int = static()
 
     def affine_in(self) -> tuple[str, ...]:
-        return ("delta",)
+        return (DELTA,)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         fitted = self.model.fit(solve, weights)
@@ -55,7 +56,7 @@ class ImputedMeans(Model):
             whole = self.model.fit(solve, fixed / fixed.sum(), "repeated measures, on everyone")
             departure = self._completed(whole, self.strategy) - self._completed(whole, at_random)
             y = self._completed(fitted, at_random) + departure
-        y = self.unit * y + self.steps @ sensitivity["delta"]
+        y = self.unit * y + self.steps @ sensitivity[DELTA]
         terms = self.model.terms
         weighted = weights[:, None] * terms
         gram = weighted.T @ terms + RIDGE * jnp.eye(terms.shape[1])

@@ -123,11 +123,11 @@ class MMRM(ModelsVisits[MMRMFit]):
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         visits, errors = self._visits(cohort, setup), self._errors(cohort)
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
-        setup.assumptions += ASSUMPTIONS
+        setup.account.assumptions += ASSUMPTIONS
         if cohort.labels is None and (
             off := cohort.count(seen & cohort.off_protocol[:, visits.periods])
         ):
-            setup.notes.append(
+            setup.account.notes.append(
                 f"{off:,} outcomes were recorded off protocol, and are modelled like the others. "
                 "For the effect had everyone stayed on it, make them missing."
             )

@@ -23,6 +23,7 @@ from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
 from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
 from jaxcausal.keywords import SensitivityValue
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.sensitivity_parameters import DELTA
 
 NAMES = [strategy.name for strategy in Strategy]
 BLANK = -1  # in place of a strategy
@@ -63,7 +64,7 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
     delta_accumulates: bool = False
     se: Literal["frequentist", "anchored"] = "frequentist"
 
-    _always_active: ClassVar[frozenset[str]] = frozenset({"delta"})
+    _always_active: ClassVar[frozenset[str]] = frozenset({DELTA})
     _jackknife_within_arms: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -91,12 +92,12 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             cohort.subjects.stated_control("Dropouts are imputed from the control arm.")
         _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~modelled))
         if self.se == "anchored":
-            setup.notes.append("The standard errors are information-anchored.")
+            setup.account.notes.append("The standard errors are information-anchored.")
         kind, kinds = distinct_rows(cohort, visits.arm, strategy, before, seen)
         steps = np.cumsum(~before, axis=1)[:, visit] if self.delta_accumulates else 1.0
-        setup.parameters["delta"], setup.joint_arms = ("Intercept",), arms
+        setup.targets.parameters[DELTA], setup.targets.joint_arms = ("Intercept",), arms
         model = self._repeated_measures(visits, setup, modelled, "imputation")
-        setup.models["analysis"] = "linear, the arm and the same covariates, at one visit"
+        setup.account.models["analysis"] = "linear, the arm and the same covariates, at one visit"
         count = len(visits.periods)
         return ImputedMeans(
             model=model,
@@ -195,15 +196,15 @@ def _require_marks_events(cohort: Cohort, arms: np.ndarray, off_at_first: np.nda
 def _describe(
     cohort: Cohort, setup: Setup, strategy: np.ndarray, imputed: np.ndarray, retained: int
 ) -> None:
-    setup.assumptions.append(
+    setup.account.assumptions.append(
         "Before an intercurrent event, outcomes are missing at random and their model is right."
     )
     for key, course in AFTER_THE_EVENT.items():
         if count := cohort.count(imputed & (strategy == key)):
-            setup.counts[f"imputed by {key.name}"] = count
-            setup.assumptions.append(f"Under {key.name}, subjects {course}.")
+            setup.account.counts[f"imputed by {key.name}"] = count
+            setup.account.assumptions.append(f"Under {key.name}, subjects {course}.")
     if retained:
-        setup.notes.append(
+        setup.account.notes.append(
             f"{retained:,} outcomes recorded after an intercurrent event are in the analysis, but "
             "not in the imputation model."
         )

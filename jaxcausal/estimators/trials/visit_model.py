@@ -46,7 +46,7 @@ class TrialVisits:
         if not len(periods):
             raise DataError(f"Nobody has a value of the outcome {cohort.roles.outcome!r}.")
         if len(periods) > 1 and _is_baseline(cohort, outcomes[:, periods[0]], terms):
-            setup.notes.append(
+            setup.account.notes.append(
                 f"The outcome{cohort.period(periods[0])} follows from the covariates, so that "
                 "visit is taken for the baseline and is not modelled."
             )
@@ -84,7 +84,7 @@ class TrialVisits:
         layout[:own, :, : own * count] = np.eye(own * count).reshape(own, count, -1)
         layout[own:, :, own * count :] = np.eye(shared)[:, None]
         start = Structure(structure, count).start(self._rough_covariance(used))
-        setup.remedies["repeated measures"] = (
+        setup.account.remedies["repeated measures"] = (
             "Choose a simpler covariance=, and look for two visits that nobody attended both of, "
             "or whose outcomes are the same."
         )

@@ -27,14 +27,14 @@ def record_loss(
     for m in np.flatnonzero(rows.any(axis=0)):
         means = both[:, :, m].sum(axis=1) / weights[:, m].sum()
         count = int(rows[:, m].sum())
-        setup.losses.append(LearnerLoss(name, cohort.periods[m], count, measure, *means))
+        setup.checks.losses.append(LearnerLoss(name, cohort.periods[m], count, measure, *means))
     own, plain = both.sum(axis=(1, 2)) / weights.sum()
-    setup.models[name] = (
+    setup.account.models[name] = (
         f"{description}; cross-validated {measure} {own:.4g}, against {plain:.4g} for a constant"
     )
     excess = (both[0] - both[1]).sum(axis=1)
     if own > MUCH_WORSE * plain and excess.sum() > 3 * np.linalg.norm(excess - excess.mean()):
-        setup.warnings.append(
+        setup.account.warnings.append(
             ModelWarning(
                 f"The {name} learner{cohort.place} predicts worse than a constant: its "
                 f"cross-validated {measure} is {own:.3g}, against {plain:.3g}. It overfits, which "

@@ -16,6 +16,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
 from jaxcausal.processes.weights.mean_weights import means_far_from_one
+from jaxcausal.sensitivity_parameters import PHI3
 
 NEAR_ONE = 0.15  # the mean weight of those who leave the protocol
 FEWEST_STAND_INS = 5
@@ -26,8 +27,8 @@ def check_outcomes_of_leavers(cohort: Cohort, setup: Setup, leaves: np.ndarray) 
     """For one model of the loss of a measured outcome, whether or not a subject `leaves`."""
     require_outcomes_of_leavers(cohort, leaves)
     scarce = cohort.any(_scarce(cohort, leaves, cohort.present & cohort.seen[:, None]))
-    if scarce or "phi3" in setup.active:
-        setup.checks.append(functools.partial(_outcomes_add_up, cohort, setup, leaves))
+    if scarce or PHI3 in setup.active:
+        setup.checks.of_solution.append(functools.partial(_outcomes_add_up, cohort, setup, leaves))
 
 
 def require_outcomes_of_leavers(cohort: Cohort, leaves: np.ndarray) -> None:
@@ -51,8 +52,10 @@ def check_follow_up_of_leavers(
 ) -> None:
     """For a risk with one model of censoring, whether or not a subject `leaves`."""
     require_leavers_followed(cohort, leaves)
-    if "phi3" in setup.active:
-        setup.checks.append(functools.partial(_events_add_up, cohort, setup, leaves, tag))
+    if PHI3 in setup.active:
+        setup.checks.of_solution.append(
+            functools.partial(_events_add_up, cohort, setup, leaves, tag)
+        )
 
 
 def require_leavers_followed(cohort: Cohort, leaves: np.ndarray) -> None:
@@ -117,7 +120,7 @@ def warn_if_latest_outcome_is_ignored(
     remedy = f"Write {outcome} in place of lag({outcome}), or beside it."
     if name != "censoring" and cohort.roles.exposure is not None:
         remedy = f"Give censoring= a formula that uses {outcome}."
-    setup.warnings.append(
+    setup.account.warnings.append(
         ModelWarning(
             f"The {name} model uses the lagged outcome {outcome!r} but not its current value, "
             f"which is the last one known for those who are lost{cohort.place} (such as "
@@ -130,7 +133,7 @@ def warn_if_latest_outcome_is_ignored(
 def _outcomes_add_up(
     cohort: Cohort, setup: Setup, leaves: np.ndarray, solution: Solution
 ) -> tuple[()]:
-    name = f"censoring [{show(cohort.arm)}]" if setup.joint_arms else "censoring"
+    name = f"censoring [{show(cohort.arm)}]" if setup.targets.joint_arms else "censoring"
     if (chances := solution.notes.get(name)) is not None:
         staying = np.where(cohort.seen[:, None], chances, np.inf)
         _require_all_counted(cohort, setup, leaves, 1 / staying[:, ::-1].cumprod(axis=1)[:, ::-1])

@@ -96,19 +96,21 @@ class Censoring:
 
     def describe(self, setup: Setup, *, selects: bool) -> None:
         cohort, given = self.cohort, self.process.loss.censoring
-        setup.counts["events"] = cohort.count(self.whole & cohort.event)
+        setup.account.counts["events"] = cohort.count(self.whole & cohort.event)
         if cohort.roles.competing is not None:
-            setup.counts["competing events"] = cohort.count(self.whole & cohort.competing)
+            setup.account.counts["competing events"] = cohort.count(self.whole & cohort.competing)
             if self.process.effect == "total":
-                setup.notes.append(events.TOTAL)
+                setup.account.notes.append(events.TOTAL)
             else:
                 modelled = _has_terms(self.process.competing or given)
-                setup.assumptions.append(events.direct_effect_assumption(modelled))
+                setup.account.assumptions.append(events.direct_effect_assumption(modelled))
         if self.tells_loss:
-            setup.counts["lost to follow-up"] = cohort.count(self.lost)
-            setup.counts["censored at the planned end"] = cohort.count(self.censored & ~self.lost)
+            setup.account.counts["lost to follow-up"] = cohort.count(self.lost)
+            setup.account.counts["censored at the planned end"] = cohort.count(
+                self.censored & ~self.lost
+            )
         else:
-            setup.counts["censored"] = cohort.count(self.censored)
+            setup.account.counts["censored"] = cohort.count(self.censored)
         for name, formula in (("censoring", given), ("competing", self.process.competing)):
             if formula is not None:
                 cohort.parse(
@@ -118,11 +120,11 @@ class Censoring:
             require_planned_losses(cohort, cohort.end)
         modelled = (_has_terms(given) or selects) and cohort.any(self.lost)
         if self.censored.any():
-            setup.assumptions.append(events.censoring_assumption(modelled, selects))
+            setup.account.assumptions.append(events.censoring_assumption(modelled, selects))
         if modelled and self.tells_loss:
-            setup.assumptions.append(PLANNED)
+            setup.account.assumptions.append(PLANNED)
         elif modelled:
-            setup.notes.append(
+            setup.account.notes.append(
                 "The data have neither end= nor lost=, so all censoring is modelled as loss."
             )
 
@@ -193,8 +195,10 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
 
 def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:
     """The model of a way of leaving that is ignorable."""
-    setup.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
+    setup.account.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
     model = leaving_model(cohort, way.formula, way.name, way.at_risk, way.own)
     if model.design.size:
-        setup.checks.append(functools.partial(check_leavers, cohort, setup, model, way.at_start))
+        setup.checks.of_solution.append(
+            functools.partial(check_leavers, cohort, setup, model, way.at_start)
+        )
     return model

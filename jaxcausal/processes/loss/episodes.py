@@ -23,6 +23,7 @@ from jaxcausal.processes.loss.episode_checks import loss_warnings, require_censo
 from jaxcausal.processes.loss.panel import LossProcess, loss_assumption
 from jaxcausal.processes.staying.selective_model import Leaving, Way
 from jaxcausal.processes.treatment.episodes import AtRisk, just_before
+from jaxcausal.sensitivity_parameters import PHI3
 
 
 class Losses(NamedTuple):
@@ -45,7 +46,7 @@ def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) ->
         end = cohort.exit.max() if cohort.end is None else cohort.end
         lost = lost | (~cohort.event & (cohort.exit < end))
     else:
-        setup.assumptions.append("Censoring is unrelated to prognosis.")
+        setup.account.assumptions.append("Censoring is unrelated to prognosis.")
     return Losses(lost, ~lost, duration)
 
 
@@ -53,7 +54,7 @@ def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losse
     """For an estimator that needs each subject followed to the event or to `end`."""
     lost = ~cohort.event & (cohort.exit < end)
     if complete := np.sum((cohort.lost | cohort.competing) & ~lost):
-        setup.notes.append(
+        setup.account.notes.append(
             f"{complete} subjects who are marked as leaving were seen alive at the end of "
             "follow-up, so nothing is missing for them."
         )
@@ -93,9 +94,9 @@ def loss_models(
     missed = np.zeros_like(lost) if losses.missed is None else losses.missed
     competes = lost & cohort.competing & (competing is not None)
     _require_models(cohort, setup, losses, given, competing)
-    setup.counts["lost to follow-up"] = int((lost & ~competes).sum())
+    setup.account.counts["lost to follow-up"] = int((lost & ~competes).sum())
     if competes.any():
-        setup.counts["competing events"] = int(competes.sum())
+        setup.account.counts["competing events"] = int(competes.sum())
     ways = [
         ("competing", competing, competes, finished),
         ("censoring", given.censoring, lost & ~competes & ~missed, finished | competes | missed),
@@ -111,22 +112,22 @@ def loss_models(
         else:
             at_risk = at_risk_of_leaving(cohort, text, name, leavers, safe)
         kind = "logistic" if at_risk.risk_sets is None else "Cox"
-        setup.models[name] = f"{kind}, {text}"
+        setup.account.models[name] = f"{kind}, {text}"
         stages.append(leaving_model(cohort, text, name, at_risk))
     complete = padded(~lost[cohort.subject])
-    if stages and "phi3" in setup.active:
+    if stages and PHI3 in setup.active:
         (stage,) = stages
         selection = Leaving(
             ways=(Way.of(stage, selective=True),),
             ended=complete,
             until=np.zeros(len(complete)),
             selection=_selection(cohort, setup, given.selection, stage.rows.at_risk, losses),
-            parameter="phi3",
+            parameter=PHI3,
         )
     models = LossModels(complete=complete, stages=tuple(stages), selection=selection)
     if stages:
-        setup.assumptions.append(loss_assumption(selection is not None))
-        setup.checks.append(functools.partial(loss_warnings, cohort, setup, models))
+        setup.account.assumptions.append(loss_assumption(selection is not None))
+        setup.checks.of_solution.append(functools.partial(loss_warnings, cohort, setup, models))
     return models
 
 
@@ -150,7 +151,7 @@ def _require_models(
     competing: ModelFormula | None,
 ) -> None:
     censored = losses.lost & ~(cohort.competing & (competing is not None))
-    if competing is not None and (cohort.roles.competing is None or "phi3" in setup.active):
+    if competing is not None and (cohort.roles.competing is None or PHI3 in setup.active):
         raise SpecificationError(
             "A model for competing events needs Episodes(competing=), and cannot go with phi3."
         )
@@ -159,7 +160,7 @@ def _require_models(
     require_censoring(cohort, censored, given.censoring)
     if given.censoring is not None:
         formula_of(given.censoring, cohort.cells, "censoring", ("binary",))
-    if losses.missed is not None and "phi3" in setup.active:
+    if losses.missed is not None and PHI3 in setup.active:
         raise DataError(
             "phi3 needs one model of loss, but follow-up varies in length and some reach its end "
             f"with no outcome ({cohort.who(losses.missed)}), which needs a second. Use a Panel."
@@ -215,7 +216,7 @@ def _selection(
     known = np.where(losses.lost, np.nan, losses.outcome)
     outcome = np.nan_to_num(known, nan=float(np.nanmean(known)))[cohort.subject]
     selection, terms = row_selection(cohort, q, "censoring selection", rows, outcome)
-    if setup.parameters.setdefault("phi3", terms) != terms:
+    if setup.targets.parameters.setdefault(PHI3, terms) != terms:
         raise SpecificationError(
             "The arms are fitted jointly and share phi3, but censoring_selection has other terms"
             f"{cohort.place}. Use terms that occur in every arm."

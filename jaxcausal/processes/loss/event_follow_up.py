@@ -11,6 +11,7 @@ from jaxcausal.engine.arrays import Array, Arrays
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.processes.staying.model import Stage, Stayed, Staying, fit_stages
 from jaxcausal.processes.treatment.chances import running_product
+from jaxcausal.sensitivity_parameters import PHI3
 
 WITHIN = 3  # how many of the `Ways` come before a period is seen
 SEEN = 2 * WITHIN  # the same among the `stages`
@@ -79,7 +80,7 @@ class EventFollowUp(Arrays):
 
     def stages(self, sensitivity: Settings, last: Array) -> list[Stage]:
         """The ways of being censored. Each is followed by its like after leaving the regime."""
-        values = Ways(loss=sensitivity.get("phi3"), departure=sensitivity.get("phi3"))
+        values = Ways(loss=sensitivity.get(PHI3), departure=sensitivity.get(PHI3))
         ways = enumerate(zip(self.ways, self.after_leaving, values, strict=True))
         return [
             Stage(x, value, self.up_to(last - (i >= WITHIN)))

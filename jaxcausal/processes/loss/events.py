@@ -22,6 +22,7 @@ from jaxcausal.processes.loss.panel import AFTER_LEAVING, LossProcess
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import PHI3
 
 UNRELATED = "Censoring is unrelated to prognosis, as Kaplan-Meier takes it."
 TOTAL = (
@@ -93,7 +94,7 @@ class EventProcess:
     ) -> EventFollowUp:
         """While subjects follow a regime, or on all rows if other models `borrow` from them."""
         cohort, leaves = support.cohort, support.leaves
-        selects = "phi3" in setup.active and cohort.any(cohort.lost)
+        selects = PHI3 in setup.active and cohort.any(cohort.lost)
         if selects and cohort.any(leaves) and not cohort.any(leaves[cohort.seen]):
             raise DataError(
                 f"phi3 needs those who leave the regime to be followed too, but all of them"
@@ -195,37 +196,39 @@ class EventProcess:
                 "Give censoring= a formula for staying in follow-up; censoring='1' states that it "
                 "is unrelated to prognosis, as when the study ended."
             )
-        if setup.timeline is not None and reach < setup.timeline.reach:
-            setup.timeline = dataclasses.replace(
-                setup.timeline,
+        if setup.targets.timeline is not None and reach < setup.targets.timeline.reach:
+            setup.targets.timeline = dataclasses.replace(
+                setup.targets.timeline,
                 reach=reach,
                 ends_because="subjects are lost to follow-up; give censoring=",
                 can_extend=True,
             )
 
     def _describe(self, cohort: Cohort, setup: Setup, rows: np.ndarray, stops: np.ndarray) -> None:
-        setup.counts["events"] = cohort.count(rows & cohort.ends_in(Ending.EVENT))
+        setup.account.counts["events"] = cohort.count(rows & cohort.ends_in(Ending.EVENT))
         if cohort.roles.competing is not None:
-            setup.counts["competing events"] = cohort.count(rows & cohort.ends_in(Ending.COMPETING))
+            setup.account.counts["competing events"] = cohort.count(
+                rows & cohort.ends_in(Ending.COMPETING)
+            )
             if self.effect == "total":
-                setup.notes.append(TOTAL)
+                setup.account.notes.append(TOTAL)
             else:
                 modelled = _has_terms(self.competing or self.loss.censoring)
-                setup.assumptions.append(direct_effect_assumption(modelled))
+                setup.account.assumptions.append(direct_effect_assumption(modelled))
         gone = cohort.ends_in(Ending.UNSEEN)
         censored = gone | stops
         if cohort.reasons is not None:
             gone = cohort.censored_for(Reason.LOST)
         lost, early = cohort.count(rows & gone), cohort.count(rows & censored & ~gone)
         if lost:
-            setup.counts["lost to follow-up"] = lost
+            setup.account.counts["lost to follow-up"] = lost
         if early:
-            setup.counts["censored before the last period"] = early
+            setup.account.counts["censored before the last period"] = early
         if cohort.any(rows & cohort.censored_for(Reason.LOST)):
-            modelled, selects = _has_terms(self.loss.censoring), "phi3" in setup.active
-            setup.assumptions.append(censoring_assumption(modelled, selects))
+            modelled, selects = _has_terms(self.loss.censoring), PHI3 in setup.active
+            setup.account.assumptions.append(censoring_assumption(modelled, selects))
         elif early:
-            setup.assumptions.append(UNRELATED)
+            setup.account.assumptions.append(UNRELATED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -240,7 +243,7 @@ class _Models:
     numerator: bool
 
     def of_censoring(self, name: str, rows: np.ndarray, leaves: np.ndarray) -> Staying | None:
-        selects = "phi3" in self.setup.active
+        selects = PHI3 in self.setup.active
         return self._staying(name, self.process.loss.censoring, rows, leaves, selects)
 
     def of_competing_events(
@@ -263,13 +266,13 @@ class _Models:
         cohort, setup, name, leaves = self.cohort, self.setup, name + self.tag, leaves & rows
         given = given if self.numerator or _has_terms(given) else None
         weighs = given is not None or self.rates
-        if not cohort.any(leaves) or (not weighs and "phi3" not in setup.active):
+        if not cohort.any(leaves) or (not weighs and PHI3 not in setup.active):
             return None
         q = self.process.loss.selection if selects else None
         formula = by_period(cohort) if given is None else given
         model = staying_model(cohort, setup, name, formula, rows, leaves, past=False, selection=q)
         if given is not None:
-            setup.weighting_models.append(WeightingModel(name, rows, leaves))
+            setup.checks.weighting_models.append(WeightingModel(name, rows, leaves))
         if model.selection is not None:
-            setup.parameters["phi3"] = model.selection.terms
+            setup.targets.parameters[PHI3] = model.selection.terms
         return model.replace(weighs=weighs)

@@ -23,6 +23,7 @@ from jaxcausal.processes.loss.checks import (
 from jaxcausal.processes.staying.model import FollowUp, Leavers, Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import PHI3
 
 AFTER_LEAVING = " after leaving"  # ends the name of a model of those who have left the regime
 
@@ -61,7 +62,7 @@ class LossProcess:
 
     def is_weighted(self, setup: Setup) -> bool:
         """Whether the user asks for weights, in an estimator that can do without them."""
-        return self.censoring is not None or "phi3" in setup.active
+        return self.censoring is not None or PHI3 in setup.active
 
     def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
         """On all rows, whatever their treatment."""
@@ -78,9 +79,9 @@ class LossProcess:
         lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
         count = cohort.count(lost)
         cohort.require_outcomes(rows)
-        setup.counts["lost to follow-up"] = count
+        setup.account.counts["lost to follow-up"] = count
         if later := cohort.count(cohort.lost) - count:
-            setup.counts["more lost after leaving the protocol"] = later
+            setup.account.counts["more lost after leaving the protocol"] = later
         if not count:
             if self.censoring is not None:
                 formula_of(self.censoring, cohort, "censoring", ("binary",))
@@ -92,14 +93,14 @@ class LossProcess:
                 "Give censoring= a formula for staying in follow-up; censoring='1' assumes that "
                 "loss is completely at random."
             )
-        q = self.selection if "phi3" in setup.active else None
+        q = self.selection if PHI3 in setup.active else None
         model = staying_model(
             cohort, setup, name, self.censoring, rows, lost, past=False, selection=q
         )
-        setup.weighting_models.append(WeightingModel(name, rows, lost))
-        setup.assumptions.append(loss_assumption(model.selection is not None))
+        setup.checks.weighting_models.append(WeightingModel(name, rows, lost))
+        setup.account.assumptions.append(loss_assumption(model.selection is not None))
         if model.selection is not None:
-            setup.parameters["phi3"] = model.selection.terms
+            setup.targets.parameters[PHI3] = model.selection.terms
         elif not cohort.any(lost[:, -1]):  # otherwise some rows have no current outcome to use
             warn_if_latest_outcome_is_ignored(cohort, setup, self.censoring, "censoring", lost)
         return follow_up_of(cohort, seen, model)
@@ -107,7 +108,7 @@ class LossProcess:
     def under_regime(self, support: RegimeSupport, setup: Setup, *, borrows: bool) -> FollowUp:
         """While subjects follow a regime, or on all rows if other models `borrow` from them."""
         cohort, leaves = support.cohort, support.leaves
-        selects = "phi3" in setup.active and cohort.any(cohort.lost)
+        selects = PHI3 in setup.active and cohort.any(cohort.lost)
         if not (borrows and cohort.any(leaves[cohort.seen])):
             if selects and cohort.any(leaves):
                 return self.past_leaving(cohort, setup, leaves)
@@ -119,9 +120,9 @@ class LossProcess:
     def unweighted(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
         """No model of loss: the models of the outcome condition on still being followed."""
         cohort.require_outcomes()
-        setup.counts["lost to follow-up"] = count = cohort.count(cohort.lost & rows)
+        setup.account.counts["lost to follow-up"] = count = cohort.count(cohort.lost & rows)
         if count:
-            setup.assumptions.append(
+            setup.account.assumptions.append(
                 "Loss to follow-up depends on the outcome only through the measured past that the "
                 "models use."
             )
@@ -151,11 +152,11 @@ class LossProcess:
         self, cohort: Cohort, setup: Setup, apart: Setup, models: Sequence[Staying | None]
     ) -> list[Staying | None]:
         """The models, some of which were described `apart`, with one selection function for all."""
-        setup.models.update(apart.models)
+        setup.account.models.update(apart.account.models)
         rows = [x.design.rows for x in models if x is not None and x.selection is not None]
         if not rows:
             return list(models)
         name, anywhere = "censoring selection", np.logical_or.reduce(rows)
         q = functions.selection(cohort, self.selection, anywhere, name, past=False)
-        setup.parameters["phi3"] = q.terms
+        setup.targets.parameters[PHI3] = q.terms
         return [x if x is None or x.selection is None else x.replace(selection=q) for x in models]

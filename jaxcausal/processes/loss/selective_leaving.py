@@ -18,6 +18,7 @@ from jaxcausal.processes.loss.episodes import leaving_model, row_selection
 from jaxcausal.processes.loss.panel import AFTER_LEAVING
 from jaxcausal.processes.staying.selective_model import Leaving, SelectionOverTime, Way
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, Weight, treatment_models
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 
 def risk_selection(
@@ -33,7 +34,7 @@ def risk_selection(
     """
     cohort, process = own.cohort, own.process
     everyone = Censoring(cohort, process, np.ones_like(own.rows))
-    selects = "phi3" in setup.active and bool(everyone.lost.any())
+    selects = PHI3 in setup.active and bool(everyone.lost.any())
     if not selects and informative is None:
         return None
     if np.any(late := cohort.entry > cohort.entry.min()):
@@ -47,14 +48,14 @@ def risk_selection(
         weight, q = informative
         models = filter(None, (weight.denominator.entry, weight.denominator))
         ways = [Way.of(x, selective=True, at_start=True, origin=weight.origin) for x in models]
-        adherence = _leaving(own, setup, "alpha3", ways, q)
+        adherence = _leaving(own, setup, ALPHA3, ways, q)
     if selects:
         _require_leavers_followed(own, everyone)
         censoring = _selective_loss(own, everyone, setup)
     else:
         modelled = own.modelled()
         ways = [_way(own, setup, x, False) for x in (*modelled, *own.unrelated(modelled))]
-        censoring = _leaving(own, setup, "phi3", ways, None)
+        censoring = _leaving(own, setup, PHI3, ways, None)
     return SelectionOverTime(
         censoring=censoring,
         adherence=adherence,
@@ -75,11 +76,11 @@ def _selective_loss(own: Censoring, everyone: Censoring, setup: Setup) -> Leavin
     ways = [_way(own, setup, x, False) for x in competing]
     ways += [_way(own, setup, x, True) for x in losses]
     ways += [_way(own, setup, x, False) for x in everyone.unrelated([*competing, *losses])]
-    return _leaving(everyone, setup, "phi3", ways, process.loss.selection)
+    return _leaving(everyone, setup, PHI3, ways, process.loss.selection)
 
 
 def _way(censoring: Censoring, setup: Setup, way: WayOut, selective: bool) -> Way:
-    setup.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
+    setup.account.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
     model = leaving_model(censoring.cohort, way.formula, way.name, way.at_risk, way.own)
     return Way.of(model, selective=selective)
 
@@ -91,9 +92,9 @@ def _leaving(
     cohort, selection = censoring.cohort, None
     if q is not None:
         rows = np.logical_or.reduce([x.model.rows.at_risk for x in ways if x.selective])
-        name = "selection" if parameter == "alpha3" else "censoring selection"
+        name = "selection" if parameter == ALPHA3 else "censoring selection"
         event = (censoring.whole & cohort.event)[cohort.subject] * 1.0
-        selection, setup.parameters[parameter] = row_selection(cohort, q, name, rows, event)
+        selection, setup.targets.parameters[parameter] = row_selection(cohort, q, name, rows, event)
     return Leaving(
         ways=tuple(ways),
         ended=padded(censoring.ended[cohort.subject]),

@@ -69,7 +69,7 @@ def switch_timing(
             f"{WHICH_TIMING}"
         )
     if switches.any():
-        setup.notes.append(
+        setup.account.notes.append(
             f"At {switches.sum()} of the switches a covariate changes too, and its earlier value "
             "is used. If all come at visits, after the new value is known, give timing='rows'."
         )
@@ -106,14 +106,15 @@ def leaving_the_regime(
     rows, happens, sets = way.at_risk
     if sets is None:
         way = way._replace(own=own_terms(cohort, text, way.name, rows, happens * 1.0, since=since))
-    setup.notes.append(f"Subjects may leave the regime {when}, and are censored then.")
+    setup.account.notes.append(f"Subjects may leave the regime {when}, and are censored then.")
     return way
 
 
 def _at_risk(
     cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords
 ) -> AtRisk:
-    unsaid = dataclasses.replace(setup, notes=[], counts={})  # its words are about a treatment
+    words = dataclasses.replace(setup.account, notes=[], counts={})  # those are about a treatment
+    unsaid = dataclasses.replace(setup, account=words)
     return where_chosen(_off_regime(cohort, support), unsaid, given).at_risk
 
 
@@ -121,7 +122,7 @@ def _after_progression(way: WayOut, baseline: SecondaryBaseline, setup: Setup) -
     """A Cox model then runs on the time since progression."""
     check_progression(baseline, setup)
     cohort, (rows, happens, sets) = baseline.cohort, way.at_risk
-    setup.counts["progress"] = int(np.sum(~np.isnan(baseline.time)))
+    setup.account.counts["progress"] = int(np.sum(~np.isnan(baseline.time)))
     if sets is not None:
         since = baseline.since()
         at_risk = departures(since, since.stop > 0, opens=since.start == 0)
@@ -149,9 +150,11 @@ def inverse_adherence(
     else:
         since = way.baseline.since()
         model = treatment_model(since, setup, Decisions(way.at_risk), way.formula, way.name)
-        setup.models[way.name] += "; in the time since progression"
+        setup.account.models[way.name] += "; in the time since progression"
     for regression in model.regressions:
-        setup.checks.append(functools.partial(check_leavers, cohort, setup, regression, True))
+        setup.checks.of_solution.append(
+            functools.partial(check_leavers, cohort, setup, regression, True)
+        )
     at_start = padded(model.rows.at_risk & (model.risk_sets is None))
     return StabilisedWeight(denominator=model, at_start=at_start, origin=way.origin(cohort))
 
@@ -181,7 +184,7 @@ def stabiliser(
         )
     keywords = TreatmentKeywords(text, "rows" if on_rows else "continuous", None)
     at_risk = _at_risk(cohort, setup, support, keywords)
-    setup.models["numerator"] = f"{'logistic' if on_rows else 'Cox'}, {text}"
+    setup.account.models["numerator"] = f"{'logistic' if on_rows else 'Cox'}, {text}"
     return StabilisedWeight(
         denominator=leaving_model(cohort, text, "numerator", at_risk),
         at_start=padded(at_risk.rows & on_rows),

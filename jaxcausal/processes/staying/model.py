@@ -17,6 +17,7 @@ from jaxcausal.models.design import Design
 from jaxcausal.models.periods import next_period, tail_product
 from jaxcausal.models.regression import regress
 from jaxcausal.models.selection import Extremes, Selection
+from jaxcausal.sensitivity_parameters import PHI3
 
 UNSELECTED = "with no selection"  # ends the name of a model that is fitted as if it were ignorable
 
@@ -255,7 +256,7 @@ class FollowUp(Arrays):
 
     def fitted(self, solve: Solver, weights: Array, sensitivity: Settings) -> Stayed:
         """Its first stage is `model`."""
-        phi3, everyone = sensitivity.get("phi3"), self.leavers or self
+        phi3, everyone = sensitivity.get(PHI3), self.leavers or self
         stages = [Stage(self.model, phi3)]
         if self.leavers is not None:
             stages.append(Stage(self.leavers.model, phi3))

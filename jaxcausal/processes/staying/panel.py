@@ -19,6 +19,7 @@ from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ALPHA3
 
 CROSSING = 0.05  # of an arm. Fewer who take a treatment cancel little of what alpha3 does.
 
@@ -48,7 +49,7 @@ def staying_model(
     if past and not quiet[-1]:
         warn_if_last_reads_outcome(cohort, setup, model, name)
     design = pooled_matrix(cohort, model, formula, rows)[1].design(roomy=True)
-    setup.models[name] = f"logistic, {described(model, formula.text)}"
+    setup.account.models[name] = f"logistic, {described(model, formula.text)}"
     q = None
     if selection is not None:
         q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
@@ -77,18 +78,18 @@ def adherence_model(
             f"Subjects leave the protocol (first {cohort.where(leaves)}), so IPCW needs "
             "propensity=, a formula for staying on it."
         )
-    q = selection if "alpha3" in setup.active else None
+    q = selection if ALPHA3 in setup.active else None
     model = staying_model(
         cohort, setup, "propensity", propensity, rows, leaves, past=True, selection=q
     )
-    setup.weighting_models.append(WeightingModel("propensity", rows, leaves))
+    setup.checks.weighting_models.append(WeightingModel("propensity", rows, leaves))
     extent = "only as alpha3 says" if q else "only through the measured past"
-    setup.assumptions += [
+    setup.account.assumptions += [
         f"Leaving the protocol depends on prognosis {extent}.",
         "The propensity model is right, and everyone has some chance of staying.",
     ]
     if model.selection is not None:
-        setup.parameters["alpha3"] = model.selection.terms
+        setup.targets.parameters[ALPHA3] = model.selection.terms
         describe_departures(support, setup)
     return model
 
@@ -99,7 +100,7 @@ def describe_departures(support: RegimeSupport, setup: Setup) -> None:
     if len(cohort.levels) > MOST_LEVELS:
         return
     fewest = CROSSING * cohort.total(len(cohort.members))
-    setup.stays_on, setup.leaves_for = (
+    setup.targets.stays_on, setup.targets.leaves_for = (
         frozenset(
             float(x) for x in cohort.levels if cohort.count(rows & (cohort.coded == x)) > fewest
         )
@@ -110,10 +111,10 @@ def describe_departures(support: RegimeSupport, setup: Setup) -> None:
 def name_alpha3(setup: Setup, terms: tuple[str, ...], estimates: bool) -> None:
     """Declare alpha3 a sensitivity parameter, or else a target, with the warning that is due."""
     if not estimates:
-        setup.parameters["alpha3"] = terms
+        setup.targets.parameters[ALPHA3] = terms
         return
-    setup.labels += [Label("alpha3", term if len(terms) > 1 else None) for term in terms]
-    setup.warnings.append(
+    setup.targets.labels += [Label(ALPHA3, term if len(terms) > 1 else None) for term in terms]
+    setup.account.warnings.append(
         IdentificationWarning(
             "alpha3 is estimated. Only the assumed parametric forms identify it, and the data "
             "cannot check them (Robins 1998, 9.2). Prefer fit.sensitivity(alpha3=...)."

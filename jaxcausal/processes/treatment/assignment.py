@@ -102,13 +102,13 @@ def build_assignment(
         is_instrument=instrument is not None,
     )
     if isinstance(propensity, Known):
-        setup.models["propensity"] = f"known, {propensity.probability}"
+        setup.account.models["propensity"] = f"known, {propensity.probability}"
         known = _known(cohort, propensity.probability, rows, two)
         if two:
             check_known(cohort, setup, column, "the level coded 1", value, known, rows)
         return assignment.replace(known=known)
     if not two or family == "normal":
-        setup.models["propensity"] = f"linear, {text}"
+        setup.account.models["propensity"] = f"linear, {text}"
         design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design(
             roomy=True
         )
@@ -117,7 +117,7 @@ def build_assignment(
     model = staying_model(
         cohort, setup, "propensity", text, rows, events, past=True, selection=selection
     )
-    setup.weighting_models.append(
+    setup.checks.weighting_models.append(
         WeightingModel("propensity", rows, events, contrast=True, weighs=False)
     )
     after, again = events[:, :-1] & rows[:, 1:], events[:, 1:]
@@ -125,13 +125,13 @@ def build_assignment(
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
         untreated = solution.notes["propensity"][:, 1:]
         own = np.where(again, 1 - untreated, untreated)
-        subject, refuse = np.nonzero(after)[0], setup.rests_on == "weights"
+        subject, refuse = np.nonzero(after)[0], setup.checks.rests_on == "weights"
         yield from missed_past(
             cohort, "propensity", again[after], own[after], subject, refuse=refuse
         )
 
     if instrument is None and cohort.any(after):
-        setup.checks.append(check)
+        setup.checks.of_solution.append(check)
     return assignment.replace(binary=model.replace(reports_leaving=True))
 
 

@@ -38,9 +38,9 @@ def check_known(
         f"{seen / total:.0%} of the rows{cohort.place}. Check which level it is for, or give "
         "propensity= a formula."
     )
-    if setup.rests_on == "weights":
+    if setup.checks.rests_on == "weights":
         raise DataError(message)
-    setup.warnings.append(DataWarning(message))
+    setup.account.warnings.append(DataWarning(message))
 
 
 def missed_persistence(
@@ -55,5 +55,5 @@ def missed_persistence(
         taken[:, 1:][after] == 1,
         own[:, 1:][after],
         np.nonzero(after)[0],
-        refuse=setup.rests_on == "weights",
+        refuse=setup.checks.rests_on == "weights",
     )

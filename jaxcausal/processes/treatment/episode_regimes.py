@@ -54,7 +54,7 @@ def regime_over_propensity(
     propensity, follows = given.propensity, support.follows[:, 0]
     counted, decisions, model = follows, None, None
     if not cohort.changes.any():
-        setup.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
+        setup.account.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
         counted = follows & cohort.opens
     factors: list[Weight] = []
     if np.ptp(cohort.dose) == 0:
@@ -80,7 +80,7 @@ def regime_over_propensity(
     if support.is_random and not cohort.changes.any():
         asked &= cohort.opens
     missed = asked * (1 - wanted) * support.h
-    setup.checks.append(
+    setup.checks.of_solution.append(
         functools.partial(_check_choices, cohort, setup, model, missed, free, until)
     )
     if not support.is_random:
@@ -108,7 +108,7 @@ def _known_chances(cohort: Histories, setup: Setup, known: Known, rows: np.ndarr
             f"The known chance of the treatment that was taken is 0 for {cohort.where(bad)}. "
             "Correct the probability or the treatment."
         )
-    setup.models["propensity"] = "known"
+    setup.account.models["propensity"] = "known"
     return own
 
 

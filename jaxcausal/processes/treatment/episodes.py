@@ -177,7 +177,7 @@ def where_chosen(cohort: Histories, setup: Setup, given: TreatmentKeywords) -> D
     if marked is not None:
         raise SpecificationError("decisions= marks rows, so it needs timing='rows'.")
     reference = _reference(cohort)
-    setup.notes.append(
+    setup.account.notes.append(
         "Treatment may change at any moment: the model is for the time of its first change."
     )
     return first_changes(cohort, np.ones_like(changes), reference=reference)
@@ -197,7 +197,7 @@ def treatment_model(
     def model(name: str, at_risk: AtRisk, response: np.ndarray) -> Process:
         rows, happens, sets = at_risk
         kind = "linear" if linear else "logistic" if sets is None else "Cox"
-        setup.models[name] = f"{kind}, {text}{decisions.own}"
+        setup.account.models[name] = f"{kind}, {text}{decisions.own}"
         return Process(
             design=cohort.design(text, rows, name, cox=sets is not None, own=decisions.own),
             response=padded(response * 1.0),
@@ -225,7 +225,7 @@ def propensity_model(
     """The `treatment_model` that must be right, with the checks of its fit."""
     model = treatment_model(cohort, setup, decisions, formula, name)
     if decisions.at_risk.risk_sets is None and model.link == "logit":
-        setup.checks.append(functools.partial(missed_past_treatment, cohort, model))
+        setup.checks.of_solution.append(functools.partial(missed_past_treatment, cohort, model))
     return model
 
 
@@ -239,8 +239,8 @@ def first_dose_model(
             f"{cohort.roles.treatment!r}), so dose= has nothing to model. Leave it out."
         )
     text, _ = formula_of(formula, cohort.cells, "dose", ("normal",))
-    setup.models["dose"] = f"linear, {text}"
-    setup.assumptions.append("The size of a first departure is unrelated to prognosis too.")
+    setup.account.models["dose"] = f"linear, {text}"
+    setup.account.assumptions.append("The size of a first departure is unrelated to prognosis too.")
     response = np.zeros(len(cohort.dose))
     response[leaves] = doses
     return Process(
@@ -349,7 +349,9 @@ def _decision_rows(
         after = ~cohort.opens & (np.roll(treated, 1) == previous)
         if after.any() and not changes[after].any():
             rows = rows & ~after
-            setup.notes.append(f"Treatment never {verb}, so those later rows are not decisions.")
+            setup.account.notes.append(
+                f"Treatment never {verb}, so those later rows are not decisions."
+            )
     if cohort.binary and cohort.periods_in(cohort.parse(text, "propensity")):
         rows = mixed_periods(cohort, rows, treated)
     if not rows.any():
@@ -357,7 +359,7 @@ def _decision_rows(
             f"Subjects{cohort.place} who are alike in time and past treatment never differ in "
             f"{cohort.roles.treatment!r}, so its effect is not identified."
         )
-    setup.counts["treatment decisions"] = int(rows.sum())
+    setup.account.counts["treatment decisions"] = int(rows.sum())
     return AtRisk(rows, treated & rows)
 
 

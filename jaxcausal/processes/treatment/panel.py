@@ -62,7 +62,7 @@ def treatment_model(
         cohort.treatment(needed)
         if not isinstance(model, Known | None):
             formula_of(model, cohort, name, (*CATEGORICAL, "normal"))
-        setup.models[name] = (
+        setup.account.models[name] = (
             f"none, as the treatment is always {cohort.coding.name(cohort.levels[0])}"
         )
         return TreatmentProcess(Treatment(taken=taken, levels=1), np.zeros_like(cohort.present))
@@ -76,11 +76,11 @@ def treatment_model(
     rows = needed & ~cohort.settled
     values = cohort.treatment(rows)
     if certain := cohort.count(needed & ~rows):
-        setup.notes.append(
+        setup.account.notes.append(
             "Some treatment never changes once it is taken, so the rows after that are left out of "
             "the treatment models."
         )
-        setup.counts["rows with a certain treatment"] = certain
+        setup.account.counts["rows with a certain treatment"] = certain
     allowed = (*CATEGORICAL, "normal") if family == "normal" or _states(model) else CATEGORICAL
     text, own = formula_of(model, cohort, name, allowed)
     family = _checked_family(cohort, name, own or family)
@@ -103,11 +103,15 @@ def treatment_model(
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
     elif name.startswith("propensity") and count == 2:
-        setup.checks.append(functools.partial(missed_persistence, cohort, setup, name, rows))
+        setup.checks.of_solution.append(
+            functools.partial(missed_persistence, cohort, setup, name, rows)
+        )
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
-    setup.models[name] = f"{NAMES.get(family, family)}, {described(model, formula.text)}{whom}"
-    setup.terms[name] = _terms(cohort, law)
-    setup.remedies[name] = "Use fewer terms, or merge rare levels."
+    setup.account.models[name] = (
+        f"{NAMES.get(family, family)}, {described(model, formula.text)}{whom}"
+    )
+    setup.account.terms[name] = _terms(cohort, law)
+    setup.account.remedies[name] = "Use fewer terms, or merge rare levels."
     if isinstance(model, Learned):
         learned = learned_chances(cohort, setup, name, model, rows, taken, count)
         treatment = treatment.replace(known=learned)
@@ -125,7 +129,7 @@ def regime_chances(support: RegimeSupport, setup: Setup, tag: str) -> RegimeChan
     if not isinstance(regime, MixedRegime):
         return chances
     observed = treatment_model(cohort, setup, f"observed{tag}", regime.observed)
-    setup.notes.append(f"The regime follows its rule with probability h = {regime.h:g}.")
+    setup.account.notes.append(f"The regime follows its rule with probability h = {regime.h:g}.")
     return chances.replace(observed=observed.treatment, h=regime.h)
 
 
@@ -194,6 +198,6 @@ def _known(
         level = f"level {cohort.coding.name(cohort.levels[i])}"
         check_known(cohort, setup, cohort.roles.exposure, level, taken == i, known[i], rows)
     known[:, ~rows] = 1.0
-    setup.models[name] = "known by design"
+    setup.account.models[name] = "known by design"
     treatment = Treatment(taken=taken, levels=len(cohort.levels), known=known)
     return TreatmentProcess(treatment, rows & (own < 1))

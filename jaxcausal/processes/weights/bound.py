@@ -51,7 +51,7 @@ def largest_weights(
         weights = solution.notes[f"unbounded weights{tag}"]
         rows, cut = cohort.count(weights > 0), weights > largest
         count = cohort.count(cut)
-        setup.notes.append(
+        setup.account.notes.append(
             f"The {name} on the cumulative probabilities acts on {count:,} of the "
             f"{rows:,} rows that have a weight ({count / max(rows, 1):.1%})."
         )
@@ -76,5 +76,5 @@ def largest_weights(
         if removed[worst] > MUCH_REMOVED:
             yield PositivityWarning(f"{problem}. Compare other values of bound=.")
 
-    setup.checks.append(check)
+    setup.checks.of_solution.append(check)
     return largest

@@ -35,7 +35,7 @@ def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
     """The same for a risk through the period at `last`, which rests on every period up to it."""
-    for position, reason in sorted(part.setup.unsupported):
+    for position, reason in sorted(part.setup.checks.unsupported):
         if position <= last:
             raise IdentificationError(reason)
     if _is_weighted_by_time(part.setup):
@@ -46,15 +46,17 @@ def _check_support(part: Part, last: int | None) -> Iterator[JaxCausalWarning]:
     part = without_selection(part)
     arms = list(WeightSteps.of(part))
     yield from check_separation(part, arms, last)
-    if part.setup.rests_on != "outcome model" and part.setup.weight_table is None:
+    if part.setup.checks.rests_on != "outcome model" and part.setup.checks.weight_table is None:
         yield from check_mean_weights(arms, last)
         check_hidden_separation(arms, last)
 
 
 def _is_weighted_by_time(setup: Setup) -> bool:
     """Whether a risk needs only the weights up to its time. A pooled hazard needs them all."""
-    pooled = setup.weight_table is not None or any(x.contrast for x in setup.weighting_models)
-    return setup.timeline is not None and not pooled
+    pooled = setup.checks.weight_table is not None or any(
+        x.contrast for x in setup.checks.weighting_models
+    )
+    return setup.targets.timeline is not None and not pooled
 
 
 def missed_past(
@@ -113,4 +115,4 @@ def check_weights(cohort: Cohort, setup: Setup, tag: str) -> None:
         return thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
 
     if tag:
-        setup.checks.append(check)
+        setup.checks.of_solution.append(check)

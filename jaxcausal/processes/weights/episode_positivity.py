@@ -78,13 +78,18 @@ class Unsupported:
             if cohort.clock.times[1] <= limit < cohort.horizon < np.inf:
                 text += f" Or give a horizon of at most {limit - cohort.clock.zero:.10g}."
             yield from refuse_or_warn(text, limit < until)
-        if setup.timeline is None or limit >= cohort.clock.times[setup.timeline.reach]:
+        if (
+            setup.targets.timeline is None
+            or limit >= cohort.clock.times[setup.targets.timeline.reach]
+        ):
             return
         reach = int(np.searchsorted(cohort.clock.times, limit))  # so that `limit` can be read
-        if cohort.clock.times[reach] > limit and setup.timeline.events[reach] > 1:
+        if cohort.clock.times[reach] > limit and setup.targets.timeline.events[reach] > 1:
             reach -= 1
         why = "positivity fails: nobody stands for some subjects"
-        setup.timeline = dataclasses.replace(setup.timeline, reach=reach, ends_because=why)
+        setup.targets.timeline = dataclasses.replace(
+            setup.targets.timeline, reach=reach, ends_because=why
+        )
 
 
 def separated_leavers(

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.problem import Solution
@@ -66,11 +65,10 @@ def weights_by_arm(
     for arm in cohort.each_arm():
         if arm is cohort:
             return [(arm, _weights(arm, setup, treatment, loss, competing, times))]
-        own = dataclasses.replace(setup, counts={"subjects": len(arm.members)}, models={}, notes=[])
+        own = dataclasses.replace(setup, account=setup.account.for_one_arm())
+        own.account.counts["subjects"] = len(arm.members)
         found.append((arm, _weights(arm, own, treatment, loss, competing, times)))
-        setup.counts |= {name + arm.tag: count for name, count in own.counts.items()}
-        setup.models |= {name + arm.tag: text for name, text in own.models.items()}
-        setup.notes += [f"[{show(arm.arm)}] {note}" for note in own.notes]
+        setup.account.add_arm(arm.arm, own.account)
     return found
 
 
@@ -86,7 +84,7 @@ def _weights(
     if treatment is not None and np.ptp(cohort.dose) > 0:
         factors.append(_for_treatment(cohort, setup, treatment))
     elif treatment is not None:
-        setup.notes.append("Treatment is the same on every row, so it needs no weights.")
+        setup.account.notes.append("Treatment is the same on every row, so it needs no weights.")
     losses = losses_from_risk_sets(cohort, setup, modelled=loss.censoring is not None)
     models = loss_models(cohort, setup, losses, loss, competing)
     selection = None
@@ -96,7 +94,9 @@ def _weights(
         )
     factors += [_for_loss(cohort, stage) for stage in models.stages]
     weights = _on_pieces(cohort, factors, times, WINDOWS, selection=selection)
-    setup.checks.append(functools.partial(extreme_weights, cohort, weights, weights.name))
+    setup.checks.of_solution.append(
+        functools.partial(extreme_weights, cohort, weights, weights.name)
+    )
     return weights
 
 
@@ -112,7 +112,7 @@ def weights_at_events(
     times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
     count = max(WINDOWS, MOST_PIECES // len(cohort.members))
     if count < len(times) and any(find(RiskSets, (factors, stabiliser, selection))):
-        setup.notes.append(
+        setup.account.notes.append(
             f"Weights from a Cox model are updated {count} times, and not at each of the "
             f"{len(times):,} times of an event."
         )
@@ -179,7 +179,7 @@ def inverse_propensity(
     denominator, at_start = propensity_model(cohort, setup, decisions, formula), rows
     if sets is not None:
         at_start = happens & (cohort.dose != decisions.reference)
-        setup.warnings += staggered_entry(cohort, decisions.reference)
+        setup.account.warnings += staggered_entry(cohort, decisions.reference)
         after_use = np.roll(np.ones_like(rows) & used, 1)
         if np.any(again := cohort.changes & ~np.roll(happens & ~at_start, 1) & after_use):
             raise DataError(
@@ -189,7 +189,7 @@ def inverse_propensity(
                 "rows on a common grid."
             )
     if np.ptp(cohort.entry) > 0:
-        setup.assumptions.append("Those who enter late had no earlier change of treatment.")
+        setup.account.assumptions.append("Those who enter late had no earlier change of treatment.")
     if denominator.risk_sets is None:
         at_start = denominator.rows.at_risk
     return StabilisedWeight(denominator=denominator, at_start=padded(at_start))
@@ -209,7 +209,7 @@ def _for_treatment(cohort: Histories, setup: Setup, given: TreatmentKeywords) ->
             text += f" + lag({quoted(cohort.roles.treatment)})"
     numerator = treatment_model(cohort, setup, decisions, text, "propensity numerator")
     check = functools.partial(separated_choices, cohort, weight.denominator, numerator)
-    setup.checks.append(check)
+    setup.checks.of_solution.append(check)
     return weight.replace(numerator=numerator)
 
 

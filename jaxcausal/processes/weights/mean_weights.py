@@ -24,7 +24,7 @@ def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterato
     for steps in arms:
         first = steps.models[0]
         periods = np.arange(first.rows.shape[1] if last is None else last + 1)
-        if steps.part.setup.timeline is None:
+        if steps.part.setup.targets.timeline is None:
             yield from _check(steps, periods[-1:], by_time=last is not None)
         elif is_of_treatment(first):
             alone = dataclasses.replace(steps, models=[first])
@@ -32,7 +32,7 @@ def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterato
 
 
 def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterator[ModelWarning]:
-    part, sampling, timeline = steps.part, steps.sampling, steps.part.setup.timeline
+    part, sampling, timeline = steps.part, steps.sampling, steps.part.setup.targets.timeline
     share = part.total(steps.population.sum()) / part.total(sampling.sum())
     weights = steps.cumulative[:, periods] / share
     means = means_far_from_one(part, sampling, weights)
@@ -45,7 +45,7 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
         return f"The weights{arm}{part.place} have mean {means[i]:.3g}{when} where it should be 1."
 
     worst = int(np.argmax(np.abs(means - 1)))
-    if part.setup.rests_on == "either" and is_of_treatment(steps.models[0]):
+    if part.setup.checks.rests_on == "either" and is_of_treatment(steps.models[0]):
         yield ModelWarning(
             f"{problem(worst)} Either a model for treatment or loss is wrong, or some treatment "
             "histories never occur. The estimate is then right only if the outcome model is."

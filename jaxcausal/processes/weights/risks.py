@@ -39,7 +39,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
 
     The model notes its `risk weights`: those of the rows that decide each subject's status.
     """
-    timeline, model = part.setup.timeline, next(find(RiskModel, part.model), None)
+    timeline, model = part.setup.targets.timeline, next(find(RiskModel, part.model), None)
     yield from part.complete_case_warnings()
     if timeline is None or model is None:
         return

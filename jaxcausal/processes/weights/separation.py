@@ -39,8 +39,8 @@ def check_separation(
 
     An estimate that needs no such weights extrapolates by its models, and gets a warning.
     """
-    extrapolates = part.setup.rests_on == "outcome model"
-    for model in part.setup.weighting_models:
+    extrapolates = part.setup.checks.rests_on == "outcome model"
+    for model in part.setup.checks.weighting_models:
         if (extrapolates or not model.weighs) and part.any(cells := _hopeless(part, model, last)):
             yield PositivityWarning(
                 f"Support is thin{part.place}: {_finding(part, model, cells)}. For subjects like "
@@ -88,7 +88,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     left_out = (steps.entering(model) * cells).sum(axis=1)
     found = unrepresented(part, steps.sampling * left_out, steps.population)
     expected = float(part.total((chances * cells).sum()))
-    if part.setup.losses and found.share > LARGE_SHARE:
+    if part.setup.checks.losses and found.share > LARGE_SHARE:
         contradicted = True
     else:
         each = chances * cells
@@ -108,8 +108,8 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
 def _weigh(
     steps: WeightSteps, model: WeightingModel, cells: np.ndarray, *, by_time: bool
 ) -> Iterator[PositivityWarning]:
-    part, timeline = steps.part, steps.part.setup.timeline
-    if part.setup.weight_table is None:
+    part, timeline = steps.part, steps.part.setup.targets.timeline
+    if part.setup.checks.weight_table is None:
         entering = steps.entering(model)
         if not part.any(cells := cells & (entering > 0)):
             return

@@ -26,7 +26,9 @@ class WeightSteps:
     def of(cls, part: Part) -> Iterator[WeightSteps]:
         """For each arm, where the part holds several."""
         arms: dict[int, list[WeightingModel]] = {}
-        for model in sorted(part.setup.weighting_models, key=lambda x: not is_of_treatment(x)):
+        for model in sorted(
+            part.setup.checks.weighting_models, key=lambda x: not is_of_treatment(x)
+        ):
             if model.weighs:
                 arms.setdefault(id(model.members), []).append(model)
         return (cls(part, models) for models in arms.values())
@@ -40,7 +42,7 @@ class WeightSteps:
     @property
     def population(self) -> np.ndarray:
         """The same for those whom the estimate is for."""
-        inside = self.part.setup.subgroup
+        inside = self.part.setup.checks.subgroup
         return self.sampling if inside is None else self.sampling * inside
 
     def factors(self, model: WeightingModel) -> np.ndarray:

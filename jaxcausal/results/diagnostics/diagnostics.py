@@ -29,8 +29,8 @@ def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
         last,
     )
     population = members
-    if part.setup.subgroup is not None and f"{weighting.name} weight" in part.solution.notes:
-        population = part.setup.subgroup
+    if part.setup.checks.subgroup is not None and f"{weighting.name} weight" in part.solution.notes:
+        population = part.setup.checks.subgroup
     at_risk, events, weighted, total, squares, all_weights = (
         hosts.total(x.sum(axis=0)) for x in masks
     )
@@ -54,7 +54,7 @@ def _for_subgroup(
 
     The first treatment weight makes the followers stand for the subgroup, in every later step too.
     """
-    inside, first = part.setup.subgroup, part.solution.notes.get("propensity weight")
+    inside, first = part.setup.checks.subgroup, part.solution.notes.get("propensity weight")
     if inside is None:
         return rows, rows
     carried = rows * (inside[:, None] if first is None else first[:, :1])
@@ -122,20 +122,20 @@ class Diagnostics:
     def of(cls, parts: Sequence[Part]) -> Diagnostics:
         weights, balance = [], []
         for part in parts:
-            cohort = part.cohort() if part.setup.weighting_models else None
-            for weighting in part.setup.weighting_models:
+            cohort = part.cohort() if part.setup.checks.weighting_models else None
+            for weighting in part.setup.checks.weighting_models:
                 assert cohort is not None
                 keys = {"arm": part.arm, "regime": part.regime, "model": weighting.name}
                 sampling = cohort.subjects.weights[cohort.members]
-                if part.setup.weight_table is None:
+                if part.setup.checks.weight_table is None:
                     table = pd.DataFrame({"period": cohort.periods, **_by_period(part, weighting)})
                     weights.append(_keyed(table, keys))
                 balance.append(_keyed(_balance(part, weighting, cohort.periods, sampling), keys))
-            if part.setup.weight_table is not None:
+            if part.setup.checks.weight_table is not None:
                 keys = {"arm": part.arm, "regime": part.regime, "model": "all"}
-                weights.append(_keyed(part.setup.weight_table(part), keys))
+                weights.append(_keyed(part.setup.checks.weight_table(part), keys))
         losses = [
-            _keyed(pd.DataFrame(part.setup.losses), {"arm": part.arm, "regime": part.regime})
+            _keyed(pd.DataFrame(part.setup.checks.losses), {"arm": part.arm, "regime": part.regime})
             for part in parts
         ]
         return cls(_stacked(weights), _stacked(balance), _stacked(losses))

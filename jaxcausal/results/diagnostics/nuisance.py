@@ -34,7 +34,7 @@ def _tables(analysis: Analysis, part: Part) -> dict[str, pd.DataFrame]:
     se = np.sqrt(np.diag(analysis.covariance(part, solution)))
     tables, first = {}, 0
     for name, values in reports.items():
-        terms = part.setup.terms.get(name) or designs[name].shown_terms
+        terms = part.setup.account.terms.get(name) or designs[name].shown_terms
         terms = terms[: len(values)]  # a risk at an earlier time has no regressions after it
         table = pd.DataFrame({"estimate": values, "se": se[first : first + len(values)]}, terms)
         tables[name] = table[table.index != ""].rename_axis("term")

@@ -94,7 +94,7 @@ def described(fit: Fit) -> list[str]:
     """How its standard errors and its intervals were made."""
     sample, corrected = fit._analysis.subjects.sample, fit._variance == CORRECTED
     kind = fit._variance + " through all fitted models" * (fit._variance in RESAMPLING)
-    if any(part.setup.losses for part in fit._parts):
+    if any(part.setup.checks.losses for part in fit._parts):
         kind = "from the efficient influence function" + ", corrected" * corrected
     clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
     lines = [f"Standard errors: {kind}{clusters}."]

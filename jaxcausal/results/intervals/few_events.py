@@ -81,10 +81,12 @@ def ends_of(part: Part, label: Label) -> Limits | None:
     """The least and the greatest value of a target that is a proportion, or made of risks."""
     if isinstance(part.model, RestrictedMean):
         return 0.0, float(part.model.span)
-    is_ours = part.setup.timeline is not None or part.setup.outcome_spread is not None
+    is_ours = (
+        part.setup.targets.timeline is not None or part.setup.targets.outcome_spread is not None
+    )
     if label.name in ("risk", "cdf") and is_ours:  # a user may give any parameter that name
         return 0.0, 1.0
-    return part.setup.outcome_values if label.name in SHARES else None
+    return part.setup.targets.outcome_values if label.name in SHARES else None
 
 
 class Proportion(NamedTuple):
@@ -167,7 +169,7 @@ def _between_clusters(analysis: Analysis, targets: Sequence[tuple[Part, Label]])
 
 def number_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
     """The effective number of subjects in whom an event would have been seen."""
-    notes, line = part.solution.notes, part.setup.timeline
+    notes, line = part.solution.notes, part.setup.targets.timeline
     weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
     weights = weights * part.weights(part.solution)
     if "followers" in notes:  # iterated regressions have no weights

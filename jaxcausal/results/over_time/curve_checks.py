@@ -24,7 +24,7 @@ def checked_end(part: Part, end: int, checks: RiskChecks, *, may_stop: bool) -> 
     If its risk at `end` is refused, a curve that `may_stop` ends at the last time that is not. Most
     curves thin out at the end, as their intervals show, so that is only noted.
     """
-    line, sound = part.setup.timeline, int(part.model.last)
+    line, sound = part.setup.targets.timeline, int(part.model.last)
     assert line is not None
     refused, tried, refusal = end + 1, min(end, line.reach), None
     cautions: list[JaxCausalWarning] = []

@@ -22,6 +22,7 @@ from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.over_time import curve_times, part_paths
 from jaxcausal.results.over_time.curve_checks import RiskChecks, checked_end
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 THINNED = (
     "The table has {few:,} of the {all:,} times, with about as many events between each and the "
@@ -69,7 +70,7 @@ def of_risks(
     checks: RiskChecks,
 ) -> CurveEstimates:
     parts = analysis.parts
-    timelines = [part.setup.timeline for part in parts if part.setup.timeline]
+    timelines = [part.setup.targets.timeline for part in parts if part.setup.targets.timeline]
     reaches, notes = _reaches(parts, timelines)
     chosen, warnings = _chosen(timelines[0], reaches, times), []
     for i, (part, line) in enumerate(zip(parts, timelines, strict=True)):
@@ -146,7 +147,7 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
     """For product limits in continuous time: the fewest, among the parts, who are yet to fail."""
     counts = []
     for part in parts:
-        if not isinstance(part.model, SpanPath) or (line := part.setup.timeline) is None:
+        if not isinstance(part.model, SpanPath) or (line := part.setup.targets.timeline) is None:
             return None
         counts.append(np.maximum.accumulate((line.at_risk - line.events)[::-1])[::-1][chosen])
     return np.min(counts, axis=0) if counts else None
@@ -154,7 +155,7 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
 
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
     """The last position at which each part has an estimate, and its note, if it has one."""
-    selects = sorted({name for part in parts for name in part.settings} & {"alpha3", "phi3"})
+    selects = sorted({name for part in parts for name in part.settings} & {ALPHA3, PHI3})
     if selects and parts[0].model.selects_on_status:
         last = max(int(part.model.last) for part in parts)
         note = (

@@ -70,8 +70,8 @@ class FitOverTime(Fit):
         last = self._timelines[0].position(time)
 
         def moved(part: Part) -> Part:
-            assert part.setup.timeline is not None
-            model = part.model.replace(last=part.setup.timeline.last_for(time))
+            assert part.setup.targets.timeline is not None
+            model = part.model.replace(last=part.setup.targets.timeline.last_for(time))
             return part.derive(model, part.labels)
 
         analysis = self._analysis.each_part(moved)
@@ -239,7 +239,11 @@ class FitOverTime(Fit):
 
     @property
     def _timelines(self) -> list[Timeline]:
-        return [part.setup.timeline for part in self._parts if part.setup.timeline is not None]
+        return [
+            part.setup.targets.timeline
+            for part in self._parts
+            if part.setup.targets.timeline is not None
+        ]
 
     @property
     def _lines(self) -> risk_window.Lines:

@@ -37,7 +37,7 @@ def of(
 
 def affordable(analysis: Analysis, reaches: Sequence[int]) -> np.ndarray:
     """The positions to which an adjusted curve must be thinned; none if it need not be."""
-    lines = [part.setup.timeline for part in analysis.parts if part.setup.timeline]
+    lines = [part.setup.targets.timeline for part in analysis.parts if part.setup.targets.timeline]
     count = 2 * KNOTS
     if all(map(_has_low_rank, analysis.parts)):
         count = max(count, DENSE_CELLS // analysis.subjects.sample.size)
@@ -56,10 +56,12 @@ def _factored(analysis: Analysis, part: Part, reach: int, chosen: np.ndarray) ->
     path = part.problem.factored_path(part.settings, part.solution.roots)
     interpolated, sample = False, analysis.subjects.sample
     if not path.exact:
-        assert part.setup.timeline is not None
+        assert part.setup.targets.timeline is not None
         knots = steps = np.unique(_steps(part, chosen, reach))
         if interpolated := len(steps) > KNOTS:
-            knots = curve_times.knots(part.setup.timeline, steps, int(part.model.last), KNOTS)
+            knots = curve_times.knots(
+                part.setup.targets.timeline, steps, int(part.model.last), KNOTS
+            )
         path = path_covariance.through_knots(path, knots, _by_passes(part, knots)[1])
     influence = FactoredInfluence(path, chosen, sample.units[part.members], sample.unit_count)
     return PartPath(path.values[chosen], influence, interpolated)
@@ -87,7 +89,7 @@ def _dense(analysis: Analysis, part: Part, reach: int, chosen: np.ndarray) -> Pa
 
 def _steps(part: Part, chosen: np.ndarray, reach: int) -> np.ndarray:
     """Parts that reach different times share a program, if all are asked for as many."""
-    line = part.setup.timeline
+    line = part.setup.targets.timeline
     assert line is not None
     return curve_times.steps_of(line, np.where(chosen <= reach, np.minimum(chosen, line.reach), 0))
 

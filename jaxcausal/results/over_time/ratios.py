@@ -95,14 +95,14 @@ def hazard_ratios(analysis: Analysis, pairs: list[Pair], *, beyond: bool) -> Ana
     """For an analysis in which each part has one risk. With `beyond`, the horizon sets no limit."""
     counts = []
     for part in analysis.parts:
-        line = part.setup.timeline
+        line = part.setup.targets.timeline
         assert line is not None
         counts.append(line.events + line.earlier_events)
     sizes = np.array([analysis.subjects.weights[part.members].sum() for part in analysis.parts])
     solve = functools.partial(_cox_pairs, pairs, counts, sizes / sizes.sum())
 
     def risk_sets(part: Part) -> Part:
-        model, line = part.model.for_hazard_ratio(()), part.setup.timeline
+        model, line = part.model.for_hazard_ratio(()), part.setup.targets.timeline
         assert line is not None
         if not beyond:
             last = int(model.last)

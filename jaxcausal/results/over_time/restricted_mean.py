@@ -14,6 +14,7 @@ from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 
 class RestrictedMean(Model):
@@ -76,7 +77,7 @@ def selected_at(timelines: Sequence[Timeline], limit: float) -> float:
 
 
 def restricted_mean(part: Part, limit: float, last: float) -> Part:
-    timeline = part.setup.timeline
+    timeline = part.setup.targets.timeline
     assert timeline is not None
     if limit > latest_limit(timeline):
         raise IdentificationError(
@@ -92,7 +93,7 @@ def restricted_mean(part: Part, limit: float, last: float) -> Part:
         widths=np.pad(widths, (0, timeline.size - len(widths))),
         span=limit - timeline.origin,
     )
-    selects = part.model.selects_on_status and part.settings.keys() & {"alpha3", "phi3"}
+    selects = part.model.selects_on_status and part.settings.keys() & {ALPHA3, PHI3}
     if selects and (beyond := last - round(last)):
         model = model.replace(other=round(last) + int(np.sign(beyond)), share=abs(beyond))
     return part.derive(model, [Label("rmst")])

@@ -17,7 +17,9 @@ def weighted_rows(analysis: Analysis, horizon: float) -> pd.DataFrame:
 def _rows(analysis: Analysis, part: Part, horizon: float, stabilised: bool) -> pd.DataFrame:
     spans, (start, stop), notes = part.model.spans, part.model.intervals, part.solution.notes
     subject, ending = (np.asarray(x)[: len(start)] for x in (spans.subject, spans.ending))
-    limit = horizon if part.setup.parameters else np.inf  # complete cases are weighted up to it
+    limit = (
+        horizon if part.setup.targets.parameters else np.inf
+    )  # complete cases are weighted up to it
     weight = notes.get("span weights", np.ones((1, len(start))))
     columns = {
         "arm": part.arm,

@@ -91,7 +91,7 @@ def _sites(model: Callable[[], Any]) -> dict[str, tuple[int, ...]]:
         ) from error
     if any(site.get("is_observed") and site["type"] == "sample" for site in sites.values()):
         raise SpecificationError("model= is a prior, so it must observe no data and add no factor.")
-    shapes = {name: jnp.shape(sites[name]["value"]) for name in settings.NAMES if name in sites}
+    shapes = {str(x): jnp.shape(sites[x]["value"]) for x in settings.NAMES if x in sites}
     if not shapes:
         raise SpecificationError(
             "model= must have a sample or deterministic site named alpha3, phi3, eta or delta."

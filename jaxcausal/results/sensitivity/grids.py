@@ -25,7 +25,7 @@ from jaxcausal.results.intervals.standard_errors import Inferred
 
 
 def arms_of(analysis: Analysis) -> list[Any]:
-    each = (part.setup.joint_arms or [part.arm] for part in analysis.parts)
+    each = (part.setup.targets.joint_arms or [part.arm] for part in analysis.parts)
     return list(dict.fromkeys(arm for arms in each for arm in arms))
 
 

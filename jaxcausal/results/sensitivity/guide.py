@@ -19,6 +19,7 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Numbers
 from jaxcausal.results import display
+from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, ETA, PHI3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,13 +47,13 @@ class SensitivityGuide:
         return np.log(np.asarray(odds_ratio, float)) / self._per_sd()
 
     def _per_sd(self) -> float:
-        if self.name == "eta":
+        if self.name == ETA:
             raise SpecificationError("eta is in the outcome's units, not a log odds ratio.")
         return self.spread
 
     def __repr__(self) -> str:
         lines = [f"The outcome's standard deviation is {self.spread:.4g}."]
-        if self.name != "eta":
+        if self.name != ETA:
             ratios = ", ".join(f"{r:g} at {self.name} = {self.value(r):.3g}" for r in (1.25, 2, 4))
             lines.append(f"The odds ratio of staying per standard deviation is {ratios}.")
         if not self.covariates.empty:
@@ -60,7 +61,7 @@ class SensitivityGuide:
             lines.append(
                 f"Leaving out one covariate, and the {self.name} that makes up for it:\n{table}"
             )
-        if self.name == "alpha3" and "regime" in self.covariates:
+        if self.name == ALPHA3 and "regime" in self.covariates:
             lines.append("Give each regime its own value, in a dict by regime.")
         return "\n".join(lines)
 
@@ -89,7 +90,7 @@ def _main_targets(fit: Any, analysis: Analysis) -> list[int]:
 
 def _variance(part: Part, cohort: Cohort | Histories) -> float:
     """Of the outcome that the sensitivity parameter multiplies."""
-    risk, timeline = next(find(RiskModel, part.model), None), part.setup.timeline
+    risk, timeline = next(find(RiskModel, part.model), None), part.setup.targets.timeline
     if risk is not None and risk.selects_on_status and timeline is not None:
         crude = timeline.crude_risk(int(risk.last))
         return crude * (1 - crude)
@@ -110,22 +111,22 @@ def _covariates(cohort: Cohort | Histories, columns: Set[str]) -> list[str]:
 
 def guide(fit: Any, name: str | None) -> SensitivityGuide:
     estimator, known = fit.estimator, settings.supported(fit.estimator)
-    name = name or next((n for n in settings.NAMES if n in known), "alpha3")
+    name = name or next((n for n in settings.NAMES if n in known), ALPHA3)
     analysis = settings.prepared(estimator, fit._analysis, [name])
     cohorts = [part.cohort() for part in analysis.parts]
-    if name == "delta":
+    if name == DELTA:
         raise SpecificationError("delta is in the outcome's own units, so it needs no guide.")
-    if name not in ("alpha3", "phi3") and isinstance(cohorts[0], Histories):
+    if name not in (ALPHA3, PHI3) and isinstance(cohorts[0], Histories):
         raise SpecificationError(f"{name} compares times or effects directly, and needs no guide.")
     if len(settings.terms_of(analysis, name)) > 1:
         raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
-    if any(part.labels is not part.setup.labels for part in analysis.parts):
+    if any(part.labels is not part.setup.targets.labels for part in analysis.parts):
         raise SpecificationError(
             "The guide is for an estimator's own fit, and not for a prediction or another quantity "
             "that was made from it. Call sensitivity_guide() on that fit."
         )
     spread = np.sqrt(np.mean(list(map(_variance, analysis.parts, cohorts))))
-    keys = ["censoring"] if name == "phi3" else ["propensity", "outcome"]
+    keys = ["censoring"] if name == PHI3 else ["propensity", "outcome"]
     models: dict[str, Any] = {key: getattr(estimator, key, None) for key in keys}
     texts = {key: getattr(model, "formula", model) for key, model in models.items()}
     formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
@@ -139,10 +140,7 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
         for key, text in changes.items():
             if not isinstance(models[key], str):
                 changes[key] = dataclasses.replace(models[key], formula=text)
-        if (
-            isinstance(covariates := getattr(estimator, "covariates", None), dict)
-            and name != "phi3"
-        ):
+        if isinstance(covariates := getattr(estimator, "covariates", None), dict) and name != PHI3:
             changes["covariates"] = {k: v for k, v in covariates.items() if k != column}
         reduced = dataclasses.replace(estimator, **changes)
         try:
@@ -163,6 +161,6 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
                     {**row, "parameter": str(part.labels[target]), "shift": shift, "value": value}
                 )
     table = pd.DataFrame(rows)
-    if name != "eta" and "value" in table:
+    if name != ETA and "value" in table:
         table["odds_ratio"] = np.exp(table["value"] * spread)
     return SensitivityGuide(name, float(spread), table)

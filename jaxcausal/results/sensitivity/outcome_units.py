@@ -14,6 +14,7 @@ from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 
 class _Lost(Model):
@@ -35,14 +36,14 @@ def implied_differences(analysis: Analysis, at: Coordinate, values: Sequence[flo
 
     At 0 they fare like similar subjects who stayed. Arms that share the value are pooled.
     """
-    if at.name not in ("alpha3", "phi3"):
+    if at.name not in (ALPHA3, PHI3):
         return np.array(values, float)  # these are in the outcome's units already
     assigned = settings.assign(analysis, [at], np.array([0.0, *values])[:, None])
     shifts, shares = np.zeros(len(values)), 0.0
     for part, own in zip(analysis.parts, assigned, strict=True):
         if at.positions(part):
             each = [{name: x[i] for name, x in own.items()} for i in range(len(values) + 1)]
-            totals, share = (_of_lost if at.name == "phi3" else _of_leavers)(part, each, at)
+            totals, share = (_of_lost if at.name == PHI3 else _of_leavers)(part, each, at)
             size = analysis.subjects.weights[part.members].sum()
             shifts, shares = (
                 shifts + at.sign(part) * size * (totals[1:] - totals[0]),
@@ -58,8 +59,8 @@ def _of_lost(part: Part, each: Sequence[Settings], at: Coordinate) -> tuple[np.n
     problem = part.problem.with_model(_Lost(follow_ups=follow_ups))
     found = np.array([x.targets if x.solved else x.targets * np.nan for x in problem.grid(each)])
     found = found.reshape(len(each), -1, 2)
-    if at.arm is not None and part.setup.joint_arms:
-        found = found[:, [part.setup.joint_arms.index(at.arm)]]
+    if at.arm is not None and part.setup.targets.joint_arms:
+        found = found[:, [part.setup.targets.joint_arms.index(at.arm)]]
     share, total = found.sum(axis=1).T
     return total / share * share[0], float(share[0])
 
@@ -67,7 +68,7 @@ def _of_lost(part: Part, each: Sequence[Settings], at: Coordinate) -> tuple[np.n
 def _of_leavers(part: Part, each: Sequence[Settings], at: Coordinate) -> tuple[np.ndarray, float]:
     """Those who stay have their own outcome, so all that the mean moves is due to the others."""
     names = [label.name for label in part.labels]
-    leaving = next((x for x in part.setup.weighting_models if x.name == "propensity"), None)
+    leaving = next((x for x in part.setup.checks.weighting_models if x.name == "propensity"), None)
     if "mean" not in names or leaving is None:
         raise _not_a_mean(at)
     cohort, position = part.cohort(), names.index("mean")

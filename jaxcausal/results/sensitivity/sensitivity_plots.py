@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcausal.results import plots
 from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
+from jaxcausal.sensitivity_parameters import EFFECT_RATIO
 
 
 def verdict(rule: Rule) -> str:
@@ -42,7 +43,7 @@ def curves(
     low, high = ax.get_ylim()
     if low - (high - low) < null < high + (high - low):
         ax.axhline(null, color=GREY, linewidth=0.8)
-    unbiased = float(along == "effect_ratio")
+    unbiased = float(along == EFFECT_RATIO)
     if table[along].min() <= unbiased <= table[along].max():
         ax.axvline(unbiased, color=GREY, linewidth=0.8, linestyle=":")
     for i, margin in enumerate([] if rule is None else _limits(rule)):

@@ -20,7 +20,7 @@ def panel(study=STUDY, **columns):
 def built(estimator, data):
     """Its setup, after every check that needs no fit."""
     ((*_, setup, _),) = estimator._unfitted(data, frozenset())
-    assert not setup.warnings
+    assert not setup.account.warnings
     return setup
 
 

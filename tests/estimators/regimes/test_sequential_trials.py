@@ -28,7 +28,7 @@ def cautions(frame=SMALL.frame, **changes):
     """The warnings that precede the fit."""
     data, estimator = jc.Panel(frame, **SMALL.roles), dataclasses.replace(PER_PROTOCOL, **changes)
     _, _, setup, _ = next(estimator._unfitted(data, frozenset()))
-    return " ".join(map(str, setup.warnings))
+    return " ".join(map(str, setup.account.warnings))
 
 
 # R's TrialEmulation

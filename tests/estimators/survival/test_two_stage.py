@@ -94,7 +94,7 @@ def test_g_estimation_recovers_the_effect(study, covariates, kind):
     )
     right, wrong = (abs(x._z(x._named(PSI)[1], np.array([-0.5])).item()) for x in (fit, naive))
     assert right < 3 and wrong > 4
-    assert fit._parts[0].setup.models["switching [control]"].startswith(kind)
+    assert fit._parts[0].setup.account.models["switching [control]"].startswith(kind)
 
 
 def test_eta_shifts_psi_and_the_times(fit):

@@ -49,7 +49,7 @@ def visits(n=1500):
 
 def models(estimator, data):
     ((*_, setup, _),) = estimator._unfitted(data, frozenset())
-    return setup.models
+    return setup.account.models
 
 
 def assert_no_effect(fit):

@@ -86,5 +86,5 @@ def variance_design(cohort: Cohort, setup: Setup, formula: str | None) -> Design
     baseline_columns(cohort, formula, "variance")
     rows = cohort.in_period(0, cohort.seen)
     matrix = cohort.matrix(formula, rows, "variance", past=True)
-    setup.models["variance"] = f"log-linear, {formula}"
+    setup.account.models["variance"] = f"log-linear, {formula}"
     return dataclasses.replace(matrix, rows=rows[:, :1]).design()

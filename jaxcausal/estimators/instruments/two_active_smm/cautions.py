@@ -38,7 +38,7 @@ def warn_if_allocation_differs(
     scores = (covariates - weights @ covariates) * (weights * (other - weights @ other))[:, None]
     total, covariance = scores.sum(axis=0), cohort.subjects.sample.covariance(scores, members)
     if Test("", total @ np.linalg.pinv(covariance) @ total, len(total)).p_value <= IMBALANCE:
-        setup.warnings.append(
+        setup.account.warnings.append(
             ModelWarning(
                 f"The covariates {formula.text!r} predict the arm. If allocation differs by "
                 "stratum, cross the strata with the other covariates, as in 'stratum * x'; "
@@ -65,23 +65,23 @@ def require_enough_equations(
 
 
 def describe(spec: TwoActiveSMM, setup: Setup, parameters: int) -> None:
-    setup.models["covariates"] = spec.covariates
+    setup.account.models["covariates"] = spec.covariates
     beyond = "a constant and " * spec.arm_effect
-    setup.assumptions += [
+    setup.account.assumptions += [
         f"The arm is randomised, and affects the outcome only through {beyond}the exposures.",
         "The exposure model gives the mean effect, and the covariates modify the effect only "
         "as it says.",
     ]
     if spec.contamination:
-        setup.assumptions.append("Each treatment has the same effect in both arms.")
+        setup.account.assumptions.append("Each treatment has the same effect in both arms.")
     if not parameters:
-        setup.notes.append("This is the null model: `difference` is 0 by assumption.")
+        setup.account.notes.append("This is the null model: `difference` is 0 by assumption.")
     remedy = (
         "The expected exposures given the covariates are proportional, or nearly so. Add "
         "baseline covariates that predict exposure differently in the two arms. "
     )
     for name in ("exposure", "unweighted exposure"):
-        setup.remedies[name] = remedy + _ONE_CONTRAST
-        setup.remedies[f"non-linear {name}"] = (
+        setup.account.remedies[name] = remedy + _ONE_CONTRAST
+        setup.account.remedies[f"non-linear {name}"] = (
             "Give start= values at which every parameter matters, or use fewer parameters."
         )

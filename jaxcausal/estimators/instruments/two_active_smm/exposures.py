@@ -59,8 +59,8 @@ def build_effects(
             own.append(builder.from_function(model, start))
         elif model is not None:
             own.append(builder.from_formula(model))
-        setup.labels += [Label("psi", term, arm) for effect in own for term in effect.terms]
-        setup.models[f"exposure in {show(arm)}"] = str(getattr(model, "__name__", model))
+        setup.targets.labels += [Label("psi", term, arm) for effect in own for term in effect.terms]
+        setup.account.models[f"exposure in {show(arm)}"] = str(getattr(model, "__name__", model))
         effects += own
     if spec.start is not None and all(isinstance(effect, LinearEffect) for effect in effects):
         raise SpecificationError("start= applies only to an exposure that is a function.")
@@ -234,7 +234,7 @@ class ArmExposure:
         stated = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
         values = {name: 1 if stated.get(name) is None else stated[name] for name in names}
         words = ", ".join(f"{name} = {show(value)}" for name, value in values.items())
-        self.setup.notes.append(f"Full compliance in arm {show(self.arm)}: {words}.")
+        self.setup.account.notes.append(f"Full compliance in arm {show(self.arm)}: {words}.")
         self._require_shares([name for name in names if stated.get(name) is None])
         columns = {name: self._filled(frame[name], value) for name, value in values.items()}
         changed = frame.copy(deep=False)

@@ -130,7 +130,9 @@ class TwoActiveFit(Fit):
 
     def _is_plain(self) -> bool:
         part, subjects = self._parts[0], self._analysis.subjects
-        weighted = part.setup.counts["lost to follow-up"] or np.ptp(subjects.weights[part.members])
+        weighted = part.setup.account.counts["lost to follow-up"] or np.ptp(
+            subjects.weights[part.members]
+        )
         return subjects.sample.clusters is None and not weighted
 
     def _require_plain(self, what: str, remedy: str) -> None:

@@ -99,10 +99,10 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         basis, instruments = build_instruments(cohort, self.covariates, other)
         cautions.warn_if_allocation_differs(cohort, setup, basis, instruments)
         effects = build_effects(self, cohort, setup, other, baseline)
-        parameters = len(setup.labels)
+        parameters = len(setup.targets.labels)
         cautions.require_enough_equations(self, cohort, basis, parameters)
         cautions.describe(self, setup, parameters)
-        setup.labels.append(Label("difference"))
+        setup.targets.labels.append(Label("difference"))
         return TwoActiveModel(
             follow_up=follow_up,
             effects=tuple(effects),

@@ -12,6 +12,7 @@ from jaxcausal.errors import PositivityWarning
 from jaxcausal.estimators.nested.blips import Blip, require_continuous
 from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.marginal_likelihood import confounders
+from jaxcausal.sensitivity_parameters import ALPHA3
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
@@ -20,17 +21,19 @@ FEW_OUTCOMES = 10
 
 
 def _assumptions(spec: MarginalLikelihood, setup: Setup) -> None:
-    if isinstance(spec.alpha3, str) or "alpha3" in setup.parameters:
-        setup.assumptions.append(
+    if isinstance(spec.alpha3, str) or ALPHA3 in setup.targets.parameters:
+        setup.account.assumptions.append(
             "Leaving the protocol depends on prognosis only as alpha3 says, and the propensity "
             "model is right."
         )
-    elif setup.counts["leave the protocol"]:
-        setup.assumptions.append(
+    elif setup.account.counts["leave the protocol"]:
+        setup.account.assumptions.append(
             "Leaving the protocol depends on prognosis only through the columns in covariates= "
             "and outcome=."
         )
-    setup.assumptions.append("The laws of Y(d), and of the covariates given Y(d), are right.")
+    setup.account.assumptions.append(
+        "The laws of Y(d), and of the covariates given Y(d), are right."
+    )
 
 
 def describe(
@@ -47,25 +50,27 @@ def describe(
     _assumptions(spec, setup)
     confounders.require_modelled(spec, cohort, setup, at_risk)
     if blip is not None:
-        setup.assumptions.append("The blip maps the quantiles of the outcome.")
+        setup.account.assumptions.append("The blip maps the quantiles of the outcome.")
         require_continuous(cohort, known, "SNMM")
         confounders.require_modelled_after_departure(spec, cohort, setup, at_risk, blip)
-        setup.warnings += few_treated(cohort, blip, at_risk & known[:, None])
+        setup.account.warnings += few_treated(cohort, blip, at_risk & known[:, None])
         if 0 not in cohort.levels:
-            setup.notes.append("Nobody has treatment 0, so `mean` extrapolates the blip to it.")
+            setup.account.notes.append(
+                "Nobody has treatment 0, so `mean` extrapolates the blip to it."
+            )
     if spec.borrow:
-        setup.assumptions.append(
+        setup.account.assumptions.append(
             "After the first departure, treatment depends on prognosis only through the modelled "
             "covariates, whose formulas say how past treatment moves them."
         )
     if (count := cohort.count(known)) < FEW_OUTCOMES:
-        setup.warnings.append(
+        setup.account.warnings.append(
             PositivityWarning(
                 f"Support is thin{place}: Y(d) is known for only {count} subjects (such as "
                 f"{cohort.where(known)}). The estimate and its standard error are unreliable."
             )
         )
-    setup.remedies["likelihood"] = (
+    setup.account.remedies["likelihood"] = (
         "Use fewer terms, or a fixed alpha3 nearer to 0. Check that some subjects stay on "
         "protocol, that no covariate restates the outcome, and that the distribution can give "
         "every H."

@@ -29,9 +29,9 @@ def require_stated(spec: MarginalLikelihood, cohort: Cohort, setup: Setup) -> No
     """With nothing modelled, the estimate would be the mean of those who stay."""
     if any(x is not None for x in (spec.covariates, spec.outcome, spec.propensity)):
         return
-    count, what = setup.counts["leave the protocol"], "leave the protocol"
+    count, what = setup.account.counts["leave the protocol"], "leave the protocol"
     if not count and spec.censoring is None:
-        count, what = setup.counts.get("lost to follow-up", 0), "are lost to follow-up"
+        count, what = setup.account.counts.get("lost to follow-up", 0), "are lost to follow-up"
     if count:
         raise SpecificationError(
             f"{count} subjects{cohort.place} {what}, and MarginalLikelihood is given nothing that "
@@ -53,7 +53,7 @@ def require_modelled(
     fixed = [x for x in fixed if not _is_made_from(cohort, x, baseline)]
     drives = _columns(drivers)
     if harmless := [name for name in fixed if name not in drives]:
-        setup.assumptions.append(
+        setup.account.assumptions.append(
             f"Y(d) is independent of {', '.join(harmless)}. Add it to outcome= to relax that."
         )
     if ignored := [*(name for name in fixed if name in drives), *changing]:
@@ -81,7 +81,7 @@ def require_modelled_after_departure(
         if cohort.any(changed):
             names, concerned = [*names, str(cohort.roles.exposure)], concerned | changed
     count, listed = cohort.count(concerned.any(axis=1)), ", ".join(names)
-    if count > max(STRAY_COUNT, STRAY_SHARE * setup.counts["leave the protocol"]):
+    if count > max(STRAY_COUNT, STRAY_SHARE * setup.account.counts["leave the protocol"]):
         raise SpecificationError(
             f"For {count} subjects{cohort.place}, the blip uses {listed} after the first "
             "departure, where the likelihood models nothing that explains it. That biases the "
@@ -90,7 +90,7 @@ def require_modelled_after_departure(
             "coarse=True, for the total effect of leaving. Or use SNMM."
         )
     if count:
-        setup.assumptions.append(
+        setup.account.assumptions.append(
             f"In the {count} subjects for whom the blip uses {listed} after the first departure, "
             "those values are unrelated to prognosis."
         )

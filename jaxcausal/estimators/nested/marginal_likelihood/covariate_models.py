@@ -183,7 +183,7 @@ def build_covariates(
         if given or _restates_outcome(cohort, values, [baseline, *plain], rows):
             restated.add(column)
             own[:, -1] = False
-            setup.notes.append(
+            setup.account.notes.append(
                 f"{column}{cohort.period(-1)} is the outcome, restates it or is modelled given it, "
                 "so that value is not modelled as a covariate."
             )
@@ -192,19 +192,23 @@ def build_covariates(
         changes, differs = varies(cohort, values, own)
         if not changes and cohort.any(own[:, 1:]):
             own[:, 1:] = False
-            setup.notes.append(f"{column} never changes, so only its first value is modelled.")
+            setup.account.notes.append(
+                f"{column} never changes, so only its first value is modelled."
+            )
         if not differs[0] and differs.any():
             own[:, 0] = False
-            setup.notes.append(
+            setup.account.notes.append(
                 f"{column} is the same for all{cohort.period(0)}: not modelled there."
             )
         elif column in conditioned:
             own[:, 0] = False
-            setup.notes.append(f"Y(d) is regressed on the first {column}, which is not modelled.")
+            setup.account.notes.append(
+                f"Y(d) is regressed on the first {column}, which is not modelled."
+            )
         if not cohort.any(own):
             continue
         if (wider := _free_of_far_fills(cohort, formula, own)) is not formula:
-            setup.notes.append(
+            setup.account.notes.append(
                 f"A lag's fill is unlike the values of its column, so the {name} model has an "
                 "intercept of its own where that is used."
             )
@@ -213,8 +217,8 @@ def build_covariates(
         separate = isinstance(model, Regression) and bool(model.per_period) and design.per_period
         law, levels = build_law(cohort, column, design, family, separate=separate)
         law = _rescaled(cohort, column, law) if law.family == "normal" else law
-        setup.terms[name] = _terms(cohort, law, levels)
+        setup.account.terms[name] = _terms(cohort, law, levels)
         each = ", all by period" if separate else ""
-        setup.models[name] = f"{law.family}, {text_of(model)} + Y(d){each}"
+        setup.account.models[name] = f"{law.family}, {text_of(model)} + Y(d){each}"
         built.append(CovariateFactor(law=law, centre=scale[0], spread=scale[1]))
     return built

@@ -16,7 +16,7 @@ from jaxcausal.models.design import Design
 def parameter_names(part: Part) -> dict[str, tuple[str, ...]]:
     """The terms of each model, empty where a parameter is redundant."""
     designs = (part.model.outcome.design, *(factor.design for factor in part.model.factors))
-    return {x.name: part.setup.terms.get(x.name) or x.shown_terms for x in designs}
+    return {x.name: part.setup.account.terms.get(x.name) or x.shown_terms for x in designs}
 
 
 def parameter_count(part: Part) -> int:

@@ -38,6 +38,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.arm_posterior import (
 from jaxcausal.results.intervals.inference import checked_count, checked_draws
 from jaxcausal.results.posteriors.posterior import package, prior_labels
 from jaxcausal.results.posteriors.priors import Prior
+from jaxcausal.sensitivity_parameters import ALPHA3
 
 FEW_EFFECTIVE = 400
 LARGEST_R_HAT = 1.01
@@ -246,7 +247,7 @@ def posterior(
     assert analysis.matrix is not None
     values, shown = [result["targets"] @ analysis.matrix.T, result["point"]], len(labels)
     for arm, (theta, s) in zip(arms, result["places"], strict=True):
-        rows = [i for i, x in enumerate(arm.labels) if x.term and x.name not in ("psi", "alpha3")]
+        rows = [i for i, x in enumerate(arm.labels) if x.term and x.name not in ("psi", ALPHA3)]
         reported = arm.reported(theta, s, rows)
         values.append(np.exp(reported, out=reported, where=arm.logged[rows]))
         labels += [arm.labels[i] for i in rows]

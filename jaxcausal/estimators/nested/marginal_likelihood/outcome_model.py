@@ -77,6 +77,6 @@ def build_outcome(
             f"A blip maps the quantiles of a continuous outcome, but {column!r} is discrete. Leave "
             "out the blip, or use SNMM."
         )
-    setup.terms["outcome"] = (*design.shown_terms, *outcome.extras)
-    setup.models["outcome"] = f"{family}, {text}"
+    setup.account.terms["outcome"] = (*design.shown_terms, *outcome.extras)
+    setup.account.models["outcome"] = f"{family}, {text}"
     return text, outcome, positive

@@ -37,6 +37,7 @@ from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
 from jaxcausal.limits import require_at_most
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_count
+from jaxcausal.sensitivity_parameters import ALPHA3
 
 MOST_NODES = 1024
 QUADRATURE_TOLERANCE = 1e-4
@@ -104,7 +105,7 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
         if isinstance(self.distribution, str):
             one_of("distribution", self.distribution, EXTRA_PARAMETERS)
         if isinstance(self.alpha3, str):
-            one_of("alpha3", self.alpha3, ("estimate",))
+            one_of(ALPHA3, self.alpha3, ("estimate",))
         checked_count("latent", self.latent, 0)
         nodes = checked_count("nodes", self.nodes, 16)
         require_at_most(nodes, MOST_NODES, "quadrature nodes", "Leave nodes= out.")
@@ -153,8 +154,8 @@ class MarginalLikelihood(WeightsForLoss[LikelihoodFit]):
             ),
             *dropout,
         ]
-        setup.labels.append(Label("mean"))
-        setup.labels += [] if blip is None else [Label("psi", term) for term in blip.terms]
+        setup.targets.labels.append(Label("mean"))
+        setup.targets.labels += [] if blip is None else [Label("psi", term) for term in blip.terms]
         factors += adherence_factors(self, cohort, setup, at_risk, leaves)
         integrates = cohort.any(counted & ~known)
 

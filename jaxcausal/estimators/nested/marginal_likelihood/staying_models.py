@@ -15,6 +15,7 @@ from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.processes.staying.panel import name_alpha3, staying_model
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 if TYPE_CHECKING:
     from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
@@ -32,7 +33,7 @@ def protocol_rows(
     cohort.require_reference(doses=True)
     protocol = RegimeSupport.of(cohort, 0)
     at_risk, leaves = protocol.at_risk, protocol.leaves
-    setup.counts["leave the protocol"] = cohort.count(leaves)
+    setup.account.counts["leave the protocol"] = cohort.count(leaves)
     return at_risk, leaves
 
 
@@ -41,7 +42,7 @@ def loss_terms(
 ) -> tuple[FollowUp | None, list[StayingFactor]]:
     """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
     left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
-    lost, selects = cohort.lost & on_protocol, "phi3" in setup.active
+    lost, selects = cohort.lost & on_protocol, PHI3 in setup.active
     if not spec._has_blip and not cohort.any(cohort.seen & on_protocol[:, -1]):
         raise DataError(
             f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
@@ -53,12 +54,12 @@ def loss_terms(
         follow_up = spec._loss_process.past_leaving(cohort, setup, leaves)
         follow_up = follow_up.replace(seen=follow_up.seen | left)
     elif spec.censoring is None and not selects:
-        setup.counts["lost to follow-up"] = count = cohort.count(lost)
+        setup.account.counts["lost to follow-up"] = count = cohort.count(lost)
         if count:
-            setup.assumptions.append(
+            setup.account.assumptions.append(
                 "Loss to follow-up is missing at random given the modelled covariates."
             )
-            setup.notes.append(
+            setup.account.notes.append(
                 "With no censoring=, the outcomes of those lost to follow-up are integrated "
                 "out as missing at random."
             )
@@ -66,15 +67,17 @@ def loss_terms(
     else:
         follow_up = spec._loss_process.among(cohort, setup, on_protocol)
         if follow_up.model is not None and selects and cohort.any(left):
-            setup.notes.append(
+            setup.account.notes.append(
                 "Nobody who leaves the protocol has an outcome, so the censoring model is a "
                 "factor of the likelihood, not a weight, and phi3 multiplies Y(d)."
             )
-            return None, [StayingFactor(staying=follow_up.model, name="phi3")]
+            return None, [StayingFactor(staying=follow_up.model, name=PHI3)]
         follow_up = follow_up.replace(seen=follow_up.seen | left)
     if follow_up.model is None:
         return None, []
-    setup.notes.append("The likelihood is weighted for loss to follow-up (Robins 1998, 10.1).")
+    setup.account.notes.append(
+        "The likelihood is weighted for loss to follow-up (Robins 1998, 10.1)."
+    )
     return follow_up, []
 
 
@@ -83,7 +86,7 @@ def adherence_factors(
 ) -> list[StayingFactor]:
     """The factor for staying on protocol, if `propensity=` asks for one and anyone leaves."""
     estimates = isinstance(spec.alpha3, str)
-    q = spec.selection if estimates or "alpha3" in setup.active else None
+    q = spec.selection if estimates or ALPHA3 in setup.active else None
     if spec.propensity is None:
         if q is not None:
             raise SpecificationError(
@@ -99,8 +102,10 @@ def adherence_factors(
     staying = staying_model(
         cohort, setup, "propensity", spec.propensity, at_risk, leaves, past=True, selection=q
     )
-    setup.weighting_models.append(WeightingModel("propensity", at_risk, leaves, weighs=False))
+    setup.checks.weighting_models.append(
+        WeightingModel("propensity", at_risk, leaves, weighs=False)
+    )
     terms = () if staying.selection is None else staying.selection.terms
     if terms:
         name_alpha3(setup, terms, estimates)
-    return [StayingFactor(staying=staying, name="alpha3", estimated=len(terms) * estimates)]
+    return [StayingFactor(staying=staying, name=ALPHA3, estimated=len(terms) * estimates)]

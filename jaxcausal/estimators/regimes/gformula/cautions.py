@@ -40,34 +40,42 @@ def describe(
     kind = "pooled logistic" if is_hazard else kind
     text = text_of(stated.given) + ", in each period" * stated.separate
     who = "everyone" if everyone else FOLLOWERS
-    setup.models[design.name] = f"{kind}, {text}; fitted on {who}"
-    setup.remedies[design.name] = "Use fewer terms, or merge rare levels."
-    setup.terms[design.name] = design.shown_terms
+    setup.account.models[design.name] = f"{kind}, {text}; fitted on {who}"
+    setup.account.remedies[design.name] = "Use fewer terms, or merge rare levels."
+    setup.account.terms[design.name] = design.shown_terms
     if law.predictors > 1:
         levels = built.fitted.levels[1:]
         if cohort.labels is not None and built.fitted.column == cohort.roles.exposure:
             levels = cohort.labels[levels.astype(int)]
-        setup.terms[design.name] = tuple(f"{x}: {term}" for x in levels for term in design.terms)
+        setup.account.terms[design.name] = tuple(
+            f"{x}: {term}" for x in levels for term in design.terms
+        )
     rows, terms = int(design.whitening.counts.sum()), int(design.estimable.sum())
     if rows < max(10, ROWS_PER_TERM * terms):
-        setup.warnings.append(too_few_rows(cohort, design.name, terms, f"{rows} rows"))
+        setup.account.warnings.append(too_few_rows(cohort, design.name, terms, f"{rows} rows"))
     elif is_hazard and design.name == "outcome":
         events = cohort.count(design.rows & (law.response > 0))
         slopes = int(design.whitening.kept.sum())
         if 0 < events < ROWS_PER_TERM * slopes:
-            setup.warnings.append(too_few_rows(cohort, design.name, slopes, f"{events} events"))
+            setup.account.warnings.append(
+                too_few_rows(cohort, design.name, slopes, f"{events} events")
+            )
 
 
 def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: bool) -> None:
     """State the assumptions, and warn of a regime about which the data say little."""
     cohort = support.cohort
-    setup.rests_on = "outcome model"
+    setup.checks.rests_on = "outcome model"
     if cohort.roles.exposure is not None:
-        setup.counts["leave the protocol"] = cohort.count(support.leaves)
+        setup.account.counts["leave the protocol"] = cohort.count(support.leaves)
         what = "Leaving the protocol" if support.is_protocol and not setup.regime else "Treatment"
-        setup.assumptions.append(f"{what} depends on prognosis only through the measured past.")
+        setup.account.assumptions.append(
+            f"{what} depends on prognosis only through the measured past."
+        )
     outcome = "outcome" if cohort.endings is None else "hazards"
-    setup.assumptions.append(f"The models of the covariates and of the {outcome} are right.")
+    setup.account.assumptions.append(
+        f"The models of the covariates and of the {outcome} are right."
+    )
     if dose:
         warn_if_dose_is_extreme(support, setup)
         return
@@ -117,7 +125,7 @@ def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
     """For an outcome that is a covariate too, and so comes before its row's treatment."""
     name, coded = cohort.roles.outcome, cohort.coded
     if cohort.any(np.abs(coded[:, -1] - coded[:, -2]) > 0):
-        setup.warnings.append(
+        setup.account.warnings.append(
             DataWarning(
                 f"The outcome {name!r} is among the covariates, so it is taken to precede its "
                 "row's treatment. The last treatment then has no effect, and must not be in "
@@ -129,7 +137,7 @@ def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
 
 def extrapolation(part: Part, last: int | None = None) -> str | None:
     """Words for a risk, by default the part's own, at a time when nobody follows the regime."""
-    model, timeline = simulated(part).linearised, part.setup.timeline
+    model, timeline = simulated(part).linearised, part.setup.targets.timeline
     if not isinstance(model, LinearisedRisk) or timeline is None or model.followers is None:
         return None
     followers = model.followers[: 1 + (int(model.last) if last is None else last)]
@@ -162,7 +170,9 @@ def simulation_warnings(part: Part) -> Iterator[JaxCausalWarning]:
             if any("bs(" in formula.code and name in formula.columns() for formula in formulas):
                 yield ModelWarning(f"{text}{part.place}, where a spline is held level.")
             else:
-                part.setup.notes.append(f"{text}: see natural_course(), and consider bounds=.")
+                part.setup.account.notes.append(
+                    f"{text}: see natural_course(), and consider bounds=."
+                )
     inflation = 1 + result.gradient.shape[1] / len(influence)  # by the noise in the gradient
     if inflation * (problem.noise(np.eye(1)) ** 2).sum() > 0.1 * (influence**2).sum() > 0:
         yield ModelWarning(

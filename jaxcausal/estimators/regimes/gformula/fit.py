@@ -48,7 +48,7 @@ class GFormulaFit(FitOverTime):
     ) -> Curve:
         curve = super().curve(level, times=times, seed=seed)
         for part in self._parts:
-            if (line := part.setup.timeline) is not None:
+            if (line := part.setup.targets.timeline) is not None:
                 last = (
                     line.reach if times is None else min(line.reach, max(map(line.position, times)))
                 )

@@ -44,7 +44,7 @@ class NaturalCourse:
             if borrows and part.arm in done:
                 continue  # every regime has the same models
             done.add(part.arm)
-            kind = NaturalHistory if part.setup.timeline is None else NaturalRisk
+            kind = NaturalHistory if part.setup.targets.timeline is None else NaturalRisk
             check = kind(part, propensity, censoring, competing)
             simulated, periods = check.simulated(), check.cohort.periods
             keys = {

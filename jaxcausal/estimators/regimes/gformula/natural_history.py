@@ -44,7 +44,7 @@ def _measures(name: str, values: Any, levels: Any) -> Iterator[tuple[str, np.nda
 def _treatment_law(cohort: Cohort, model: models.LawFormula, rows: np.ndarray) -> models.LawModel:
     if not is_drawn_by_level(cohort, model.family):
         return models.column_model(cohort, str(cohort.roles.exposure), model, rows)
-    return treatment_law(cohort, Setup(frozenset()), model, rows)
+    return treatment_law(cohort, Setup(), model, rows)
 
 
 class NaturalHistory:

@@ -155,7 +155,7 @@ class GFormula(OverTime[GFormulaFit]):
         follow_up = self._follow_up(joint.support, setup, borrows)
         counted = cohort.present if follow_up is None else cohort.present & follow_up.seen[:, None]
         simulation, laws = self._laws(joint, setup, baseline, counted, len(cohort.periods) - 1)
-        setup.labels.append(Label("mean"))
+        setup.targets.labels.append(Label("mean"))
         parameters = LawParameters(laws=laws, follow_up=follow_up)
         return LinearisedGFormula(**_unsimulated(joint, simulation, parameters))
 
@@ -169,12 +169,12 @@ class GFormula(OverTime[GFormulaFit]):
         censoring = self._censoring(joint, setup)
         everyone = self._timeline(cohort, cohort.present)
         simulation, laws = self._laws(joint, setup, baseline, cohort.present, everyone.reach)
-        setup.labels.append(Label("risk"))
+        setup.targets.labels.append(Label("risk"))
         if joint.borrows(joint.outcome):
-            setup.timeline = everyone
+            setup.targets.timeline = everyone
         else:
             followers = self._timeline(cohort, support.counted)
-            setup.timeline = dataclasses.replace(followers, reach=everyone.reach)
+            setup.targets.timeline = dataclasses.replace(followers, reach=everyone.reach)
         if not dose:
             count_followers(support, setup)
         parameters = LawParameters(laws=laws)
@@ -244,14 +244,14 @@ class GFormula(OverTime[GFormulaFit]):
             solution = problem.differentiated(part.solution, part.settings)
             require_solved(solution, part.setup, part.place)
             parts.append(dataclasses.replace(part, problem=problem, solution=solution))
-            part.setup.warnings += cautions.simulation_warnings(parts[-1])
+            part.setup.account.warnings += cautions.simulation_warnings(parts[-1])
         return parts
 
     def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
         """The checks of the models stop at the horizon, but a risk may be read later."""
         warnings = super()._warnings(analysis)
         for part in analysis.parts:
-            warned = any(isinstance(x, PositivityWarning) for x in part.setup.warnings)
+            warned = any(isinstance(x, PositivityWarning) for x in part.setup.account.warnings)
             if not warned and (text := cautions.extrapolation(part)):
                 warnings.append(PositivityWarning(text))
         return warnings
@@ -260,10 +260,12 @@ class GFormula(OverTime[GFormulaFit]):
         """The formula of the competing event, if the simulation needs one."""
         if self.effect == "direct" or not cohort.any(cohort.ends_in(Ending.COMPETING)):
             if self.effect == "direct" and self.competing is not None:
-                setup.notes.append("In a direct effect, competing= serves natural_course() alone.")
+                setup.account.notes.append(
+                    "In a direct effect, competing= serves natural_course() alone."
+                )
             return None
         if self.competing is None:
-            setup.notes.append(
+            setup.account.notes.append(
                 "The competing event's hazard has the terms of outcome=. competing= sets others."
             )
         return self.outcome if self.competing is None else self.competing
@@ -277,10 +279,12 @@ class GFormula(OverTime[GFormulaFit]):
         borrows = any(map(joint.borrows, (*joint.drawn.values(), *joint.outcomes)))
         process = events.EventProcess(self._loss_process, "total", None)
         follow_up = process.under_regime(joint.support, setup, borrows=borrows)
-        setup.assumptions = [CONDITIONAL if x == events.UNRELATED else x for x in setup.assumptions]
+        setup.account.assumptions = [
+            CONDITIONAL if x == events.UNRELATED else x for x in setup.account.assumptions
+        ]
         if self.effect == "direct":
-            setup.notes.remove(events.TOTAL)
-            setup.assumptions.append(PREVENTED)
+            setup.account.notes.remove(events.TOTAL)
+            setup.account.assumptions.append(PREVENTED)
         return None if follow_up.loss is None and follow_up.departure is None else follow_up
 
     def _follow_up(self, support: RegimeSupport, setup: Setup, borrows: bool) -> FollowUp | None:
@@ -289,7 +293,7 @@ class GFormula(OverTime[GFormulaFit]):
         if not loss.is_weighted(setup):
             loss.unweighted(cohort, setup, cohort.present)
             if cohort.any(cohort.lost):
-                setup.notes.append(
+                setup.account.notes.append(
                     "The models condition on still being followed, and need no weights."
                 )
             return None
@@ -328,7 +332,7 @@ def _unsimulated(
 
 def _simulated(part: Part, sampling: np.ndarray) -> SimulatedProblem:
     """Through every period; or, if the models fail after the horizon, through that."""
-    model, timeline = part.model_as(LinearisedGFormula), part.setup.timeline
+    model, timeline = part.model_as(LinearisedGFormula), part.setup.targets.timeline
 
     def through(last: int) -> SimulatedProblem:
         simulation = dataclasses.replace(model.simulation, last=last)
@@ -340,7 +344,7 @@ def _simulated(part: Part, sampling: np.ndarray) -> SimulatedProblem:
         if timeline is None or (horizon := int(part.model.last)) == timeline.reach:
             raise
     why = "the models cannot be simulated to the end; try a later horizon="
-    part.setup.timeline = dataclasses.replace(
+    part.setup.targets.timeline = dataclasses.replace(
         timeline, reach=horizon, ends_because=why, can_extend=True
     )
     return through(horizon)

@@ -108,7 +108,7 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
 
     def _model(self, cohort: Cohort, setup: Setup) -> Model:
         _require_binary(cohort)
-        setup.rests_on = "either"
+        setup.checks.rests_on = "either"
         if (better := self.better or cohort.subjects.better) is None:
             raise SpecificationError(
                 "The best rule depends on which direction of the outcome is a benefit. Give the "
@@ -124,12 +124,12 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
                 f"There is nothing to decide{cohort.place}: in no period do subjects who have a "
                 f"choice differ in {cohort.roles.exposure!r}."
             )
-        setup.weighting_models.append(
+        setup.checks.weighting_models.append(
             WeightingModel("propensity", deciding, treated, contrast=True, weighs=False)
         )
-        setup.assumptions += ASSUMPTIONS
-        setup.labels.append(Label("mean"))
-        setup.remedies["blip"] = (
+        setup.account.assumptions += ASSUMPTIONS
+        setup.targets.labels.append(Label("mean"))
+        setup.account.remedies["blip"] = (
             "Some term of the blip is seen only among the treated or only among the untreated. "
             "Remove it, or merge rare levels."
         )
@@ -150,7 +150,7 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
             free[m][: len(own), rows] = own
             decisions[m] = decision = Decision(encoder, kept)
             positions += range(m * width, m * width + size)
-            setup.labels += [
+            setup.targets.labels += [
                 Label("psi", f"{show(cohort.periods[m])}, {x}") for x in decision.terms
             ]
         restricts = isinstance(self.propensity, Known) and cohort.any(
@@ -208,7 +208,7 @@ def _by_period(
         found[m] = _PeriodColumns(encoder, matrix.columns, cohort.whitening(matrix.columns, centre))
     if cohort.any(rows[:, -1]):
         warn_if_last_reads_outcome(cohort, setup, model, name)
-    setup.models[name] = f"linear, by period, {described(model, text_of(model))}"
+    setup.account.models[name] = f"linear, by period, {described(model, text_of(model))}"
     return found
 
 
@@ -231,7 +231,9 @@ def _check_terms(
                 f"The blip term {term} is not identified{cohort.place}{cohort.period(m)}: it is "
                 "zero or a combination of the terms before it. Remove it."
             )
-        setup.notes.append(f"The blip has no term {term}{cohort.period(m)}, where it adds nothing.")
+        setup.account.notes.append(
+            f"The blip has no term {term}{cohort.period(m)}, where it adds nothing."
+        )
 
 
 def _require_binary(cohort: Cohort) -> None:

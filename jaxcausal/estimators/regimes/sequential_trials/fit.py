@@ -28,7 +28,7 @@ def weights_by_followup(part: Part) -> pd.DataFrame:
     trial, subject = np.nonzero(lengths)
     lengths, fails = lengths[trial, subject], fails[trial, subject]
     period, before = np.asarray(model.starts)[trial], notes["log weights before"][subject, trial]
-    support = np.min([notes[x.name] for x in part.setup.weighting_models], axis=0)
+    support = np.min([notes[x.name] for x in part.setup.checks.weighting_models], axis=0)
     rows = []
     for step, time in enumerate(model.timelines[0].times):
         on = lengths > step

@@ -57,6 +57,7 @@ from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
 from jaxcausal.processes.loss.checks import check_follow_up_of_leavers
+from jaxcausal.sensitivity_parameters import PHI3
 
 STRATEGIES = {
     "intention_to_treat": (
@@ -188,9 +189,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             require_solved(solution, untreated.setup, place(None, ARMS[1]))
             treated = dataclasses.replace(untreated, problem=problem, solution=solution)
         return [
-            dataclasses.replace(
-                part, regime=arm, setup=dataclasses.replace(part.setup, timeline=timeline)
-            )
+            dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
             for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
         ]
 
@@ -199,15 +198,15 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             yield from ((None, arm, setup, model) for arm in ARMS)
 
     def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
-        if "phi3" in setup.active:
+        if PHI3 in setup.active:
             raise SpecificationError(
                 "SequentialTrials has no phi3: it concerns the event by one period, and here each "
                 "trial ends in another."
             )
         trials = self._trials(cohort)
         outcome, population = self._formula(trials.cohort), self._population(trials)
-        setup.warnings += cautions.design_warnings(trials, outcome)
-        setup.warnings += cautions.outcome_warnings(trials, outcome)
+        setup.account.warnings += cautions.design_warnings(trials, outcome)
+        setup.account.warnings += cautions.outcome_warnings(trials, outcome)
         if self.among is not None:
             adjustment.require_subgroup_in(trials, outcome, self.among, population)
         terms = hazard_terms(trials, outcome, population)
@@ -218,7 +217,10 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         timelines = tuple(_timeline(trials, terms, assigned) for assigned in (0, 1))
         event, competing = self._hazards(trials, setup, terms)
         self._describe(trials, setup, population)
-        setup.timeline, setup.weight_table = timelines[0], weights_by_followup if factors else None
+        setup.targets.timeline, setup.checks.weight_table = (
+            timelines[0],
+            weights_by_followup if factors else None,
+        )
         population = trials.by_trial(population)
         return TrialRisk(
             last=self._horizon(timelines, setup),
@@ -282,10 +284,14 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             return []
         cohort.treatment(trials.continuing)
         if self.propensity is not None:
-            setup.warnings += adjustment.check_confounders(trials, outcome, terms, self.propensity)
-        setup.counts["changes of treatment that end follow-up"] = cohort.count(deviates)
+            setup.account.warnings += adjustment.check_confounders(
+                trials, outcome, terms, self.propensity
+            )
+        setup.account.counts["changes of treatment that end follow-up"] = cohort.count(deviates)
         if not cohort.any(deviates):
-            setup.notes.append("Nobody's treatment changes in a trial, so no weight is for that.")
+            setup.account.notes.append(
+                "Nobody's treatment changes in a trial, so no weight is for that."
+            )
             return []
         if self.propensity is None:
             raise SpecificationError(
@@ -297,7 +303,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             lagged = cohort.mentions_treatment(text_of(self.propensity), "propensity")
             numerator = f"lag({quoted(cohort.roles.exposure)})" if lagged else "1"
         adjustment.check_numerator(trials, outcome, "numerator", numerator, per_protocol=True)
-        setup.assumptions += [
+        setup.account.assumptions += [
             "Changes of treatment depend on prognosis only through the measured past.",
             "The propensity model is right, and everyone has some chance of staying in their arm.",
         ]
@@ -325,7 +331,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
                 f"{self.same_row_censoring!r} is 1 for {cohort.where(early)}, who has later rows. "
                 "It must mark the last row of each subject who is censored."
             )
-        setup.warnings.append(ModelWarning(cautions.SAME_ROW))
+        setup.account.warnings.append(ModelWarning(cautions.SAME_ROW))
         return weights.censoring_in_same_row(trials, setup, censored, self.censoring, numerator)
 
     def _hazards(
@@ -335,9 +341,9 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         cohort, competes = trials.cohort, trials.ending_in(Ending.COMPETING)
 
         def hazard(name: str, lengths: np.ndarray, fails: np.ndarray) -> PooledHazard:
-            setup.models[name] = f"logistic, pooled over the trials, {self.outcome}"
-            setup.terms[name] = terms.names
-            setup.remedies[name] = "Use fewer terms, and look for extreme weights."
+            setup.account.models[name] = f"logistic, pooled over the trials, {self.outcome}"
+            setup.account.terms[name] = terms.names
+            setup.account.remedies[name] = "Use fewer terms, and look for extreme weights."
             return PooledHazard(
                 lengths=trials.by_trial(lengths),
                 fails=trials.by_trial(fails),
@@ -358,7 +364,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         last = default_horizon(timelines)
         where, line = min(lines.items(), key=lambda item: item[1].reach)
         if last == line.reach < len(line.times) - 1:
-            setup.warnings.append(
+            setup.account.warnings.append(
                 PositivityWarning(
                     f"After {line.when(last)}, {line.ends_because}{where}. The risks are at that "
                     "time; horizon= sets another."
@@ -368,24 +374,24 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
 
     def _describe(self, trials: Trials, setup: Setup, population: np.ndarray) -> None:
         cohort, count = trials.cohort, trials.cohort.count
-        setup.labels.append(Label("risk"))
-        setup.counts = {
+        setup.targets.labels.append(Label("risk"))
+        setup.account.counts = {
             "ever eligible": count(trials.entries.sum(axis=1)),
             "trials": len(trials.starts),
             "entries": count(trials.entries),
             "of them treated": count(trials.treated),
             "periods of follow-up in all trials": int(cohort.total(trials.lengths.sum())),
             "events": count(trials.ending_in(Ending.EVENT).sum(axis=1)),
-            **setup.counts,
+            **setup.account.counts,
         }
-        setup.assumptions[:0] = [
+        setup.account.assumptions[:0] = [
             "Among the eligible, treatment at a trial's start depends on prognosis only through "
             "the outcome model's covariates, and anyone could have been in either arm.",
             "The outcome model is right, in every trial.",
         ]
         whom = "all" if self.among is None else "the"
         where = "" if self.among is None else f" with {self.among}"
-        setup.notes.append(
+        setup.account.notes.append(
             f"The risks are averaged over {whom} {count(population):,} entries{where}."
         )
         units = f"is in the units of {cohort.roles.time!r}"
@@ -395,12 +401,14 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             units = "counts periods, and"
         else:
             units += ", and"
-        setup.notes.append(f"{FOLLOWUP} {units} is 0 in a trial's first period.")
+        setup.account.notes.append(f"{FOLLOWUP} {units} is 0 in a trial's first period.")
         before = cohort.present & ~np.logical_or.accumulate(trials.entries, axis=1)
         if unused := count(before):
-            setup.notes.append(f"{unused:,} rows come before eligibility, and enter no model.")
+            setup.account.notes.append(
+                f"{unused:,} rows come before eligibility, and enter no model."
+            )
         if self.max_weight is not None:
-            setup.notes.append(
+            setup.account.notes.append(
                 f"Weights above {show(self.max_weight)} are cut down to it, which lets some bias "
                 "back in."
             )

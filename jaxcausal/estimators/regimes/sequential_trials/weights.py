@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.analysis.setup import Setup, WeightingModel
+from jaxcausal.analysis.setup import Account, Setup, WeightingModel
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.estimators.regimes.sequential_trials.trials import Trials
@@ -70,9 +70,11 @@ def switching(
     models = []
     for name, formula in (("propensity", propensity), ("numerator", numerator)):
         models.append(treatment_model(cohort, setup, name, formula, among=rows).treatment)
-        setup.models[name] = f"logistic, {text_of(formula)}; fitted on the rows in some trial"
+        setup.account.models[name] = (
+            f"logistic, {text_of(formula)}; fitted on the rows in some trial"
+        )
     deviates = trials.continuing & changes(trials)
-    setup.weighting_models.append(WeightingModel("propensity", trials.continuing, deviates))
+    setup.checks.weighting_models.append(WeightingModel("propensity", trials.continuing, deviates))
     return SwitchingFactor(
         propensity=models[0],
         numerator=models[1],
@@ -97,7 +99,7 @@ def censoring(
         above = EventProcess(
             dataclasses.replace(process.loss, censoring=numerator), process.effect, None
         )
-        apart = Setup(setup.active, models=setup.models)
+        apart = Setup(setup.active, account=Account(models=setup.account.models))
         sides.append(above.among(cohort, apart, trials.followed, tag=NUMERATOR, numerator=True))
     return [
         CensoringFactor(model=model, in_numerator=bool(i), after_row=way >= WITHIN)
@@ -116,9 +118,9 @@ def censoring_in_same_row(
 ) -> list[CensoringFactor]:
     """As R's TrialEmulation times it: a row's factor is for the loss that follows that row."""
     cohort, rows = trials.cohort, trials.followed | trials.continuing
-    setup.counts["censored"] = cohort.count(censored)
-    setup.assumptions.append(censoring_assumption(modelled=True, selects=False))
-    setup.weighting_models.append(WeightingModel("censoring", rows, censored))
+    setup.account.counts["censored"] = cohort.count(censored)
+    setup.account.assumptions.append(censoring_assumption(modelled=True, selects=False))
+    setup.checks.weighting_models.append(WeightingModel("censoring", rows, censored))
     found = []
     for tag, formula in (("", denominator), (NUMERATOR, numerator)):
         if formula is not None:

@@ -37,5 +37,5 @@ def combined(part: Part, sample: Sample) -> Part:
         sample.covariance(x.solution.influence[:, :size] @ inverse.T, x.members)  # type: ignore[index]
         for x in (part, _mixed(part, np.zeros((size, size))))
     )
-    part.setup.notes.append("The estimates from the hazard and the doses are combined.")
+    part.setup.account.notes.append("The estimates from the hazard and the doses are combined.")
     return _mixed(part, dose @ np.linalg.inv(hazard + dose))

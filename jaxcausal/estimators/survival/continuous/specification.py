@@ -108,10 +108,10 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
         knots = np.linspace(np.quantile(sets.times, 0.05), np.quantile(sets.times, 0.95), KNOTS)
         rate = self._rate(cohort, rows, complete & (cohort.dose != 0), seen.std() or 1.0, knots)
         shares = [np.interp(sets.times, knots, unit) for unit in np.eye(KNOTS)]
-        setup.labels += [*(Label("psi", term) for term in rate.terms), Label("mean")]
-        setup.counts["leave the protocol"] = int(happens.sum())
-        setup.notes.append(f"psi is an effect per unit of {cohort.roles.time_name}.")
-        setup.assumptions += [
+        setup.targets.labels += [*(Label("psi", term) for term in rate.terms), Label("mean")]
+        setup.account.counts["leave the protocol"] = int(happens.sum())
+        setup.account.notes.append(f"psi is an effect per unit of {cohort.roles.time_name}.")
+        setup.account.assumptions += [
             "Leaving the protocol depends on prognosis only through the measured past.",
             "The models for leaving and for the effect are right.",
         ]
@@ -139,7 +139,7 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
             require_order_of_changes(cohort, text, leaving)
         model = propensity_model(cohort, setup, decisions, text, "hazard")
         if model.risk_sets is not None:
-            setup.models["hazard"] += f"; {self.ties.title()}'s method for ties"
+            setup.account.models["hazard"] += f"; {self.ties.title()}'s method for ties"
         return model
 
     def _rate(

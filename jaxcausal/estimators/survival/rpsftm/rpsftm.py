@@ -51,7 +51,7 @@ class RPSFTM(CommonEffectEstimator[RPSFTMFit]):
         if self.covariates is not None:
             test = f"score test in a Cox model with {self.covariates}, read on the first row"
         stratified = f", stratified by {', '.join(map(str, strata))}" if strata else ""
-        setup.models["test"] = test + stratified
+        setup.account.models["test"] = test + stratified
         return RankPreserving(
             **shared,
             modifier=self._modifiers(cohort, setup),
@@ -69,5 +69,5 @@ class RPSFTM(CommonEffectEstimator[RPSFTMFit]):
                 f"The modifier {self.modifier!r} must be a positive number, but is "
                 f"{values[bad][0]} for {cohort.where(bad)}."
             )
-        setup.notes.append(f"Each subject's effect is psi times {self.modifier}.")
+        setup.account.notes.append(f"Each subject's effect is psi times {self.modifier}.")
         return at_baseline(cohort, values, self.modifier)

@@ -90,8 +90,8 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
         treatment = propensity_model(cohort, setup, decisions, self.propensity)
         largest, span = np.abs(cohort.dose).max(), (cohort.exit - cohort.entry).mean()
         blip = self._blip(cohort, setup, largest)
-        setup.counts["events"] = int(cohort.event.sum())
-        setup.assumptions += [
+        setup.account.counts["events"] = int(cohort.event.sum())
+        setup.account.assumptions += [
             "Each treatment decision is unrelated to T(0), given the measured past and the end of "
             "follow-up.",
             "The propensity model and the model for the effect are right.",
@@ -111,7 +111,7 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
             residual_size=residual_size,
             residual_unit=residual_size / largest,
         )
-        setup.inverts_its_test = True
+        setup.targets.inverts_its_test = True
         if model.smooth:
             return model
         if len(blip.names) > 1 or np.isinf(end).any():
@@ -130,9 +130,9 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
                 f"{cohort.roles.event!r}), so psi has no finite estimate."
             )
         blip = BlipTerms.of(cohort, self.blip, np.ones_like(treated), treated, "blip", 1 / largest)
-        setup.labels += [Label("psi", term) for term in blip.names]
-        setup.models["blip"] = f"exp({cohort.roles.treatment} * ({self.blip}))"
-        setup.remedies["blip"] = (
+        setup.targets.labels += [Label("psi", term) for term in blip.names]
+        setup.account.models["blip"] = f"exp({cohort.roles.treatment} * ({self.blip}))"
+        setup.account.remedies["blip"] = (
             "Few events may be left after artificial censoring: use fewer blip terms, and ones "
             "with a narrow range."
         )

@@ -23,6 +23,7 @@ from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
 from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.keywords import Level, Numbers, Strata
+from jaxcausal.sensitivity_parameters import EFFECT_RATIO
 
 NEARLY_ALL = 0.8  # of an arm
 
@@ -42,7 +43,7 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
     adjustment: CoxAdjustment
 
     def rate(self, psi: Array, sensitivity: Settings) -> Array:
-        share = jnp.where(self.given_drug, 1.0, sensitivity.get("effect_ratio", jnp.ones(1))[0])
+        share = jnp.where(self.given_drug, 1.0, sensitivity.get(EFFECT_RATIO, jnp.ones(1))[0])
         return jnp.exp(self.modifier * share * psi[0])
 
     def untreated(self, psi: Array, sensitivity: Settings) -> tuple[Array, Array]:
@@ -81,7 +82,7 @@ class CommonEffectEstimator(WithoutCompeting[Result]):
     def __post_init__(self) -> None:
         one_of("recensor", self.recensor, trial.RECENSOR)
         search_grid(self.search)
-        if settings.floats("effect_ratio", self.effect_ratio).ndim:
+        if settings.floats(EFFECT_RATIO, self.effect_ratio).ndim:
             raise SpecificationError(
                 "effect_ratio must be one number. For several, use "
                 "fit.sensitivity(effect_ratio=[...])."
@@ -108,20 +109,20 @@ def _times_on_and_off(
             f"Column {cohort.roles.treatment!r} is {show(cohort.dose[0])} on every row, so "
             f"{method} cannot identify its effect. It must be 1 while on the experimental drug."
         )
-    setup.labels.append(Label("psi", "Intercept"))
+    setup.targets.labels.append(Label("psi", "Intercept"))
     given_drug = _arm_given_drug(cohort, method, assigned, spec.drug_arm)
-    setup.counts["switch"] = int(np.sum(np.where(given_drug, off, on) > 0))
-    setup.assumptions += [
+    setup.account.counts["switch"] = int(np.sum(np.where(given_drug, off, on) > 0))
+    setup.account.assumptions += [
         "The arms were randomised, and affect survival only through the treatment received.",
         "Treatment has the same effect whenever it is taken, and only while it is taken.",
         "Censoring is unrelated to prognosis.",
     ]
-    if "effect_ratio" in setup.active:
+    if EFFECT_RATIO in setup.active:
         if not on[~given_drug].any():
             raise SpecificationError(
                 "effect_ratio has no effect on this fit, since no control is ever treated."
             )
-        setup.parameters["effect_ratio"] = ("Intercept",)
+        setup.targets.parameters[EFFECT_RATIO] = ("Intercept",)
     mixed = np.zeros(len(on), bool)
     for arm in (assigned, ~assigned):
         mixed[arm] = on[arm].any() and off[arm].any()

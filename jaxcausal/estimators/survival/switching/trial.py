@@ -26,14 +26,14 @@ def experimental_arm(cohort: Histories, setup: Setup, method: str) -> np.ndarray
     cohort.require_binary(
         method, "Give a row for each spell on or off treatment; see Episodes.from_switching."
     )
-    setup.counts["events"] = int(cohort.event.sum())
+    setup.account.counts["events"] = int(cohort.event.sum())
     if marked := int((stated_losses(cohort) | cohort.competing).sum()):
-        setup.counts["lost to follow-up"] = marked
-        setup.notes.append(
+        setup.account.counts["lost to follow-up"] = marked
+        setup.account.notes.append(
             "Those who are lost or have a competing event are censored then, without weights. "
             "Recensoring cannot allow for that, since the time of loss is not known in advance."
         )
-    setup.remedies["hazard ratio"] = (
+    setup.account.remedies["hazard ratio"] = (
         "Each arm, and each level of a covariate, needs events after recensoring."
     )
     return assigned
@@ -49,14 +49,14 @@ def recensoring_ends(
     chosen = (adjusted & bool(recensor)) | (recensor == "all")
     if not chosen.any():
         if not recensor and not cohort.event.all():
-            setup.notes.append(
+            setup.account.notes.append(
                 "Nobody is recensored, which biases the result if switching is selective."
             )
         return np.full(len(chosen), np.inf)
     end = cohort.planned_end(f"Recensoring in {method}", " Or use recensor=False.")
     check_planned_end(cohort, end)
     arms = np.unique(cohort.subjects.arm[cohort.members][chosen])
-    setup.notes.append(
+    setup.account.notes.append(
         f"Recensored: arm {' and '.join(show(cohort.subjects.arms[i]) for i in arms)}."
     )
     return np.where(chosen, end - cohort.entry, np.inf)

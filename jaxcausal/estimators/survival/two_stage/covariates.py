@@ -66,7 +66,7 @@ class Covariates:
         if count <= terms:
             raise IdentificationError(f"{text} Use fewer covariates. {OTHER_ARM}")
         if count < EVENTS_PER_TERM * terms:
-            self.setup.warnings.append(
+            self.setup.account.warnings.append(
                 IdentificationWarning(f"{text} That makes psi fragile: use fewer covariates.")
             )
 

@@ -16,6 +16,7 @@ from jaxcausal.models.cox import RiskSets, fit_cox
 from jaxcausal.models.ranks import Ranking
 from jaxcausal.models.regression import regress
 from jaxcausal.models.rowwise import RowDesign, RowLayout
+from jaxcausal.sensitivity_parameters import ETA
 
 
 class SecondStage(FailureTimeModel):
@@ -28,7 +29,7 @@ class SecondStage(FailureTimeModel):
 
     def bias(self, sensitivity: Settings) -> Array:
         """The log of the factor by which switchers would have lived longer anyway."""
-        return sensitivity["eta"][self.position] if "eta" in sensitivity else 0.0
+        return sensitivity[ETA][self.position] if ETA in sensitivity else 0.0
 
 
 class SwitchRegression(SecondStage):
@@ -122,7 +123,7 @@ class TwoStageModel(SwitchingModel):
         return self.stages[0].smooth
 
     def affine_in(self) -> tuple[str, ...]:
-        return ("eta",)
+        return (ETA,)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return jnp.concatenate([x.estimate(solve, weights, sensitivity) for x in self.stages])

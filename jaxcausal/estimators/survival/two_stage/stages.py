@@ -65,8 +65,8 @@ class StageBuilder:
         """Count those who progress and switch, and refuse an arm that cannot be adjusted."""
         cohort, baseline, setup, inside = self.cohort, self.baseline, self.setup, self.inside
         switched, place, arm = baseline.switched, cohort.place, show(cohort.arm)
-        setup.counts[f"of arm {arm} progress"] = int(np.sum(~np.isnan(baseline.time)))
-        setup.counts[f"of arm {arm} switch"] = int(switched.sum())
+        setup.account.counts[f"of arm {arm} progress"] = int(np.sum(~np.isnan(baseline.time)))
+        setup.account.counts[f"of arm {arm} switch"] = int(switched.sum())
         check_progression(baseline, setup)
         for name, group in (
             ("switch", switched),
@@ -79,7 +79,7 @@ class StageBuilder:
                     "such comparison."
                 )
             if events < FEW:
-                setup.warnings.append(
+                setup.account.warnings.append(
                     PositivityWarning(
                         f"Of the {group.sum()} subjects{place} who {name}, only {events} have an "
                         f"event, so that arm's psi and its interval are unreliable. {OTHER_ARM}"
@@ -89,15 +89,15 @@ class StageBuilder:
         text = f"For {last} of the subjects{place}, progression comes as follow-up ends."
         if self.offset and last >= max(FEW, 0.1 * inside.sum()):
             advice = "offset= counts them among those who do not switch, which biases psi if they"
-            setup.warnings.append(
+            setup.account.warnings.append(
                 DataWarning(f"{text} {advice} did not progress. {MISSING_IF_NONE}")
             )
         elif last and not self.offset:
-            setup.notes.append(
+            setup.account.notes.append(
                 f"{text} They do not inform psi. In whole days, offset=1 counts that day."
             )
         if self.offset > LONG_OFFSET * (typical := np.median(self.remaining[inside]) - self.offset):
-            setup.warnings.append(
+            setup.account.warnings.append(
                 DataWarning(
                     f"offset={self.offset:g} is large beside the median time after progression"
                     f"{place}, {typical:.3g}, and pulls psi towards 0. It is in the units of "
@@ -105,7 +105,7 @@ class StageBuilder:
                 )
             )
         if back := int(baseline.switched_back.sum()):
-            setup.notes.append(
+            setup.account.notes.append(
                 f"Treatment changes again for {back} of those who switch{place}. psi is the effect "
                 "of the first switch, with whatever follows it."
             )
@@ -122,11 +122,11 @@ class StageBuilder:
         events, terms = int(cohort.event[inside].sum()), design.estimable.sum() + 2 + len(scale)
         self.covariates.require_enough(events, "events after progression", terms)
         self.covariates.require_overlap(columns[:, inside], switched[inside])
-        self.setup.models[design.name] = (
+        self.setup.account.models[design.name] = (
             f"{distribution}, the switch + {self.formula}, read at progression"
         )
-        self.setup.terms[design.name] = (*design.shown_terms, *scale)
-        self.setup.remedies[design.name] = f"Use fewer covariates. {OTHER_ARM}"
+        self.setup.account.terms[design.name] = (*design.shown_terms, *scale)
+        self.setup.account.remedies[design.name] = f"Use fewer covariates. {OTHER_ARM}"
         typical = np.median(self.remaining[inside])
         return SwitchRegression(
             **self._shared(),

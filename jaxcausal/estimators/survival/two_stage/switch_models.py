@@ -116,7 +116,7 @@ def _model(
     terms = design.estimable[design.intercepts :].sum() + design.per_period
     covariates.require_enough(int(switches.sum()), "switches", terms)
     covariates.require_overlap(design.columns[:, np.flatnonzero(rows)], switches[rows])
-    covariates.setup.models[design.name] = f"{kind}, {covariates.text}"
+    covariates.setup.account.models[design.name] = f"{kind}, {covariates.text}"
     layout = covariates.cohort.layout()
     return SwitchModel(
         layout=layout, design=design, switches=padded(switches * 1.0), risk_sets=risk_sets

@@ -30,6 +30,7 @@ from jaxcausal.estimators.survival.without_competing import WithoutCompeting
 from jaxcausal.keywords import Level, SensitivityValue
 from jaxcausal.models.accelerated_failure import DISTRIBUTIONS, Distribution
 from jaxcausal.results.meanings import main_parameter
+from jaxcausal.sensitivity_parameters import ETA
 
 Method: TypeAlias = Literal["simple", "g"]
 
@@ -171,9 +172,11 @@ class TwoStage(WithoutCompeting[TwoStageFit]):
             return self.method
         if all(builder.wait.is_negligible for builder in builders):
             self._refuse_unused_keywords("simple")
-            setup.notes.append("Patients switch at progression, so the method is the simple one.")
+            setup.account.notes.append(
+                "Patients switch at progression, so the method is the simple one."
+            )
             return "simple"
-        setup.notes.append(
+        setup.account.notes.append(
             "Some patients switch well after progression, so the method is g-estimation, which "
             "assumes no distribution."
         )
@@ -194,7 +197,9 @@ class TwoStage(WithoutCompeting[TwoStageFit]):
                 found.append(SecondaryBaseline.of(own.since_entry(), self.progression, away))
             else:
                 why = "nobody in it switches" if own.arm in named else "arms= leaves it out"
-                setup.notes.append(f"Arm {show(own.arm)} keeps its observed times, since {why}.")
+                setup.account.notes.append(
+                    f"Arm {show(own.arm)} keeps its observed times, since {why}."
+                )
         if not found:
             raise IdentificationError(
                 f"Nobody in arm {' or '.join(map(show, named))} changes treatment (column "
@@ -202,20 +207,20 @@ class TwoStage(WithoutCompeting[TwoStageFit]):
             )
         return found
 
-    def _describe(self, setup: Setup, arms: list[Level], method: Method) -> None:
-        setup.labels += [Label("psi", "Intercept", arm) for arm in arms]
-        if "eta" in setup.active:
-            setup.parameters["eta"] = ("Intercept",)
-            setup.joint_arms = tuple(arms)
+    def _describe(self, setup: Setup, arms: list[Any], method: Method) -> None:
+        setup.targets.labels += [Label("psi", "Intercept", arm) for arm in arms]
+        if ETA in setup.active:
+            setup.targets.parameters[ETA] = ("Intercept",)
+            setup.targets.joint_arms = tuple(arms)
         if method == "simple":
-            setup.assumptions += [
+            setup.account.assumptions += [
                 "Who switches is unrelated to prognosis, given the covariates at progression.",
                 "Patients switch at progression, or so soon after it that the wait is negligible.",
                 "The time after progression follows the accelerated failure time model.",
             ]
         else:
-            setup.assumptions += [
+            setup.account.assumptions += [
                 "Each switch is unrelated to prognosis, given the covariates at that time.",
                 "The model of switching is right, and a switch multiplies the time that is left.",
             ]
-        setup.assumptions.append("Censoring is unrelated to prognosis.")
+        setup.account.assumptions.append("Censoring is unrelated to prognosis.")

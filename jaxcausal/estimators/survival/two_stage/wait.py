@@ -64,4 +64,4 @@ class Wait:
         if self.share > LONG or self.bias > max(MATTERS, PLAIN * self.error):
             raise SpecificationError(f"{text} Use method='g', or leave method= out.")
         if not self.is_negligible:
-            setup.notes.append(f"{text} Compare method='g'.")
+            setup.account.notes.append(f"{text} Compare method='g'.")

@@ -22,10 +22,7 @@ def baseline_adjustment(
             f"adjusted() gives each arm its own slopes, so leave the arm {cohort.roles.arm!r} out."
         )
     require_baseline(cohort, formula, "adjusted()")
-    if isinstance(cohort, Cohort):
-        matrix = cohort.matrix(formula, cohort.in_period(0), "adjustment")
-    else:
-        matrix = cohort.cells.matrix(formula, cohort.opens[:, None], "adjustment")
+    matrix = cohort.at_baseline(formula, "adjustment")
     whitening = cohort.whitening(matrix.columns, centre=np.ones(len(matrix.names), bool))
     if not whitening.kept.any():
         raise SpecificationError(f"adjusted({text!r}) has no term that differs between subjects.")
