@@ -8,7 +8,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from jaxcausal.singulars import in_singular
 
@@ -32,6 +32,12 @@ class JaxCausalError(_Message):
         ...     print(error)
         ITT.fit needs jc.Panel(df, ...) or jc.Episodes(df, ...), not a DataFrame.
     """
+
+    _equation: str | None = None  # the name of the one that has no solution
+
+    def _about(self, equation: str) -> Self:
+        self._equation = equation
+        return self
 
 
 class DataError(JaxCausalError, ValueError):

@@ -73,7 +73,7 @@ def test_a_public_name_is_as_released(name):
 
 @pytest.mark.parametrize("estimator", RELEASED["fits"])
 def test_an_estimators_fit_is_as_released(estimator):
-    kind = public.exported()[estimator]._result
+    kind = public.exported()[estimator]._traits.result
     assert not changed_attributes(RELEASED["fits"][estimator], public.attributes(kind))
 
 

@@ -11,9 +11,9 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled, timed
-from jaxcausal.analysis.setup import Setup
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
+from jaxcausal.estimators.fitting import built_models, prepared
 
 PROPENSITY, CENSORING = "0 + C(time) + x + age", "0 + C(time) + x + age + a"
 ESTIMATOR = jc.SNMM(propensity=PROPENSITY, censoring=CENSORING)
@@ -103,7 +103,7 @@ def delicatessen(m: Matrices) -> tuple[np.ndarray, np.ndarray]:
 def from_matrices() -> Times:
     frame = simulated(20_000)
     matrices = Matrices.of(frame)
-    model = ESTIMATOR._model(jc.Panel(frame, **ROLES)._cohort(None), Setup())
+    model = next(built_models(prepared(ESTIMATOR, jc.Panel(frame, **ROLES)), frozenset())).model
 
     def ours() -> tuple[np.ndarray, np.ndarray]:
         solution = Problem(model, np.ones(20_000), Devices()).solve({})

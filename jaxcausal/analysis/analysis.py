@@ -29,10 +29,21 @@ from jaxcausal.errors import (
     SpecificationError,
     warn,
 )
+from jaxcausal.keywords import Level
 from jaxcausal.models.design import Design
 
 M = TypeVar("M", bound=Model)
 Map = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives a value and its Jacobian
+
+
+class Outline(NamedTuple):
+    """What is known of a part before it is solved."""
+
+    arm: Level | None
+    regime: str | None
+    setup: Setup
+    labels: Sequence[Label]
+    smooth: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +68,10 @@ class Part(WholeStudy):
     @property
     def place(self) -> str:
         return place(self.arm, self.regime)
+
+    @property
+    def smooth(self) -> bool:
+        return self.problem.model.smooth
 
     @property
     def model(self) -> Any:
@@ -169,11 +184,11 @@ def require_solved(solution: Solution, setup: Setup, where: str) -> None:
             raise IdentificationError(
                 f"The parameters of the {name} model are not identified{where}: its equations are "
                 f"singular. {remedy or 'Remove the terms that the data cannot tell apart.'}"
-            )
+            )._about(name)
         raise ConvergenceError(
             f"The {name} model did not converge{where}: no root exists, or none was found. "
             f"{remedy or 'Use fewer terms, or a sensitivity parameter nearer to 0.'}"
-        )
+        )._about(name)
     raise ConvergenceError(
         f"The estimate or its variance is not finite{where}. Look for extreme weights or values, "
         "and for a function of your own that is undefined on some rows."
@@ -238,12 +253,14 @@ class Analysis:
 
     @property
     def smooth(self) -> bool:
-        return all(part.model.smooth for part in self.parts)
+        return all(part.smooth for part in self.parts)
 
     def varying(self, names: Iterable[str]) -> Analysis:
         """The same analysis with these sensitivity parameters in its models, even at 0."""
         names = frozenset(names)
-        if all(names <= part.setup.active for part in self.parts):
+        if all(
+            names <= part.setup.active | part.setup.targets.parameters.keys() for part in self.parts
+        ):
             return self
         if self.remake is not None:
             other = self.remake(names)

@@ -5,18 +5,22 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxcausal import limits
-from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.analysis import Analysis, Outline, Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import Specification
 from jaxcausal.columns import show
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError, nearest
+from jaxcausal.keywords import Level
 from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, EFFECT_RATIO, ETA, PHI3
+
+P = TypeVar("P", bound=Part | Outline)
 
 NAMES = (ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO)
 
@@ -42,7 +46,7 @@ def active(estimator: Any) -> frozenset[str]:
 
     defaults = supported(estimator)
     given = (name for name, x in defaults.items() if not off(getattr(estimator, name), x))
-    return frozenset(given) | estimator._always_active
+    return frozenset(given)
 
 
 def floats(name: str, value: Any) -> np.ndarray:
@@ -139,7 +143,7 @@ def leaves(
     return found
 
 
-def _set_by(parts: Sequence[Part], at: Coordinate) -> list[Part]:
+def _set_by(parts: Sequence[P], at: Coordinate) -> list[P]:
     return [
         part
         for part in parts
@@ -149,14 +153,14 @@ def _set_by(parts: Sequence[Part], at: Coordinate) -> list[Part]:
     ]
 
 
-def _cross(one: Part, other: Part) -> bool:
+def _cross(one: P, other: P) -> bool:
     """Whether those who leave either regime take the other's treatment."""
     a, b = one.setup.targets, other.setup.targets
     both_ways = a.leaves_for & b.stays_on and b.leaves_for & a.stays_on
     return bool(both_ways) and a.stays_on.isdisjoint(b.stays_on)
 
 
-def opposed(parts: Sequence[Part], at: Coordinate) -> list[tuple[Part, Part]]:
+def opposed(parts: Sequence[P], at: Coordinate) -> list[tuple[P, P]]:
     """The pairs of parts that the coordinate sets, such that to leave one is to stay on the other.
 
     alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
@@ -177,7 +181,9 @@ def as_one_confounder(analysis: Analysis, at: Coordinate) -> Coordinate:
     return at
 
 
-def require_unopposed(parts: Sequence[Part], at: Coordinate, example: tuple[str, str]) -> None:
+def require_unopposed(
+    parts: Sequence[Part | Outline], at: Coordinate, example: tuple[str, str]
+) -> None:
     """Refuse one value for parts in which it would cancel. `example` has a value for each."""
     if not (pairs := opposed(parts, at)):
         return
@@ -195,12 +201,12 @@ def require_unopposed(parts: Sequence[Part], at: Coordinate, example: tuple[str,
     )
 
 
-def require_unopposed_keywords(estimator: Any, parts: Sequence[Part]) -> None:
+def require_unopposed_keywords(estimator: Any, parts: Sequence[Part | Outline]) -> None:
     """The same for the estimator's own alpha3."""
     terms = tuple(
         dict.fromkeys(x for p in parts for x in p.setup.targets.parameters.get(ALPHA3, ()))
     )
-    if terms and estimator.alpha3 is not None:
+    if terms and not isinstance(estimator.alpha3, str | None):
         arms, regimes = [part.arm for part in parts], [part.regime for part in parts]
         for at, value in leaves(ALPHA3, estimator.alpha3, arms, regimes, terms):
             if floats(ALPHA3, value).any():
@@ -214,9 +220,15 @@ def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
     )
 
 
-def specified(estimator: Any, setup: Setup, arm: Any, arms: Sequence[Any]) -> Settings:
+def specified(
+    estimator: Specification,
+    setup: Setup,
+    arm: Level | None,
+    arms: Sequence[Level],
+    regimes: Sequence[str | None] = (),
+) -> Settings:
     """The vector of each active parameter in one part. What a dict leaves out is 0."""
-    values, regimes = {}, [] if setup.regime is None else list(estimator._regimes(arm, arms))
+    values = {}
     for name, terms in setup.targets.parameters.items():
         given, own = getattr(estimator, name), setup.targets.joint_arms or (arm,)
         by_arm = np.zeros((len(own), len(terms)))

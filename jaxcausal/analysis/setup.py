@@ -20,6 +20,10 @@ from jaxcausal.keywords import Level
 # or either.
 RestsOn: TypeAlias = Literal["weights", "outcome model", "either"]
 
+HYPOTHETICAL = (
+    "Hypothetical: the effect had everyone followed the stated treatment, and stayed in follow-up."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class WeightingModel:
@@ -53,6 +57,7 @@ class LearnerLoss(NamedTuple):
 class Account:
     """What the reader is told of one model. No number depends on it."""
 
+    strategy: str | None = HYPOTHETICAL  # for intercurrent events, as ICH E9(R1) names them
     counts: dict[str, int] = dataclasses.field(default_factory=dict)
     models: dict[str, str] = dataclasses.field(default_factory=dict)
     assumptions: list[str] = dataclasses.field(default_factory=list)
@@ -90,6 +95,7 @@ class Targets:
     outcome_spread: float | None = None  # to tell a variance from rounding
     outcome_values: tuple[float, float] | None = None  # if it can take only two
     baseline_terms: int = 0  # the covariates of a model of all arms that is not a `Design`
+    jackknife_within_arms: bool = True  # False if leaving one out moves the other arms too
     inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, show
-from jaxcausal.data.episodes.histories import Histories
-from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.layout import Followed
 from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataWarning, JaxCausalWarning, SpecificationError
@@ -17,7 +16,7 @@ CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ
 FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "competing", "lost", "stop")
 
 
-def require_baseline(cohort: Cohort | Histories, formula: Formula, what: str) -> None:
+def require_baseline(cohort: Followed, formula: Formula, what: str) -> None:
     """Refuse a column that treatment may have changed. `what` names the user's keyword."""
     rows, roles = cohort.rows, cohort.roles.given()
     used, later = formula.expression.columns(), formula.expression.after_baseline()
@@ -47,7 +46,7 @@ def require_baseline(cohort: Cohort | Histories, formula: Formula, what: str) ->
             )
 
 
-def _varies(cohort: Cohort | Histories, name: str) -> str | None:
+def _varies(cohort: Followed, name: str) -> str | None:
     """A row on which the column differs from the subject's first row, if there is one."""
     rows = cohort.rows
     codes = pd.factorize(rows.series(name))[0]

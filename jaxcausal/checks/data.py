@@ -1,20 +1,14 @@
-"""The checks on the data and on the formulas that every estimator gets."""
+"""The checks on the formulas that every estimator gets."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
-
-import numpy as np
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.checks.events import refuse_censoring_flag
-from jaxcausal.checks.outcome import check_outcome_is_not_an_event
-from jaxcausal.checks.outcome_model import two_values
-from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.analysis.specification import Specification
+from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import Expression
@@ -27,32 +21,7 @@ EFFECT_FORMULAS = ("blip", "scale", "bias", "selection", "censoring_selection")
 NUISANCE_FORMULAS = ("propensity", "censoring", "outcome", "numerator")
 
 
-def check_panel(estimator: Any, cohort: Cohort, setup: Setup) -> None:
-    """Before the model is built."""
-    if cohort.endings is None:
-        check_outcome_is_not_an_event(cohort, setup)
-    else:
-        _check_events(cohort)
-    setup.targets.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
-    setup.targets.outcome_values = _two_values(cohort)
-    if cohort.arm is not None:
-        _arm_in_formulas(estimator, cohort, setup)
-
-
-def _two_values(cohort: Cohort) -> tuple[float, float] | None:
-    """Of an outcome that is yes or no. If one of them never occurs, it must be coded 0 and 1."""
-    values = set(cohort.distinct(cohort.outcome[cohort.seen], most=3))
-    return (0.0, 1.0) if values <= {0, 1} else two_values(cohort)
-
-
-def _check_events(cohort: Cohort) -> None:
-    roles = cohort.roles
-    event, exit = np.asarray(cohort.endings == Ending.EVENT), cohort.last_rows.argmax(axis=1) + 1
-    event, exit = cohort.everyone(event), cohort.everyone(exit)
-    refuse_censoring_flag(roles.outcome, event, exit, None, cohort.place, discrete=True)
-
-
-def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
+def check_formulas(estimator: Specification, cohort: Followed) -> None:
     """Refuse what no model of this estimator may read, wherever its formula stands."""
     for field in dataclasses.fields(estimator):  # those that are taken are cross-fitted by now
         if holds_learner(getattr(estimator, field.name)):
@@ -60,7 +29,6 @@ def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
     roles, names = cohort.roles, cohort.rows.names
     covariates = getattr(estimator, "covariates", None)
     modelled = set(covariates) if isinstance(covariates, Mapping) else set()
-    treatments = cohort.roles.treatments if isinstance(cohort, Cohort) else [roles.treatment]
     for keyword, expression in _expressions(estimator, names):
         current = expression.columns(current=True)
         for role in (roles.event, roles.competing):
@@ -70,7 +38,7 @@ def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
                     f"{keyword}= reads {role!r}, which is known only as the period ends. A model "
                     "may use the covariates and the treatment, which come before it."
                 )
-        for treatment in treatments:
+        for treatment in roles.treatments:
             sources = made_from(treatment, names) - {roles.arm}
             if sources and sources <= current and keyword not in ("censoring", "competing"):
                 raise SpecificationError(
@@ -88,7 +56,7 @@ def check_formulas(estimator: Any, cohort: Cohort | Histories) -> None:
                 )
 
 
-def _expressions(estimator: Any, names: list[str]) -> Iterator[tuple[str, Expression]]:
+def _expressions(estimator: Specification, names: list[str]) -> Iterator[tuple[str, Expression]]:
     """Each formula among the keywords. Whatever cannot be read is reported where it is used."""
     for keyword in (*EFFECT_FORMULAS, *NUISANCE_FORMULAS, "competing", "structural", "covariates"):
         given = getattr(estimator, keyword, None)
@@ -101,9 +69,11 @@ def _expressions(estimator: Any, names: list[str]) -> Iterator[tuple[str, Expres
                 yield keyword, expression
 
 
-def _arm_in_formulas(estimator: Any, cohort: Cohort, setup: Setup) -> None:
+def check_arm_in_formulas(estimator: Specification, cohort: Cohort, setup: Setup) -> None:
     """Within one arm, a term in the arm is constant."""
     arm = cohort.roles.arm
+    if cohort.arm is None:
+        return
     for field in dataclasses.fields(estimator):
         name, model = field.name, getattr(estimator, field.name)
         if name not in EFFECT_FORMULAS + NUISANCE_FORMULAS:

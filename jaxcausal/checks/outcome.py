@@ -7,7 +7,7 @@ import numpy as np
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import first, numbers, show
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.errors import DataError, DataWarning, SpecificationError
+from jaxcausal.errors import DataError, DataWarning
 
 SURE = 5  # subjects whose rows stop at an event, for the pattern not to be chance
 REMEDY = "For the risk of an event, give the Panel event= in place of outcome=."
@@ -26,25 +26,14 @@ def require_range(cohort: Cohort, link: str, model: str) -> None:
         )
 
 
-def outcome_range(cohort: Cohort, stated: tuple[float, float] | None) -> tuple[float, float]:
-    """The `stated` range, which must hold every outcome, or else the observed one."""
-    name, y = cohort.roles.outcome, cohort.outcome
-    if cohort.endings is not None:
-        if stated not in (None, (0, 1)):
-            raise SpecificationError("range= is for a measured outcome. A risk lies from 0 to 1.")
-        return 0.0, 1.0
-    if stated is None:
-        cohort.require_outcomes()
-        low, high = map(float, cohort.extent(y))
-        if low == high:  # as when there are no events
-            return (0.0, 1.0) if 0 <= low <= 1 else (low - 1, high + 1)
-        return low, high
-    if cohort.any(outside := (y < stated[0]) | (y > stated[1])):
+def require_within(cohort: Cohort, limits: tuple[float, float]) -> None:
+    """The range that the user states must hold every outcome."""
+    low, high = limits
+    if cohort.any(outside := (cohort.outcome < low) | (cohort.outcome > high)):
         raise DataError(
-            f"The outcome {name!r} is outside range=({show(stated[0])}, {show(stated[1])}) for "
-            f"{cohort.where(outside)}. Widen the range, or correct the value."
+            f"The outcome {cohort.roles.outcome!r} is outside range=({show(low)}, {show(high)}) "
+            f"for {cohort.where(outside)}. Widen the range, or correct the value."
         )
-    return stated
 
 
 def check_outcome_is_not_an_event(cohort: Cohort, setup: Setup) -> None:

@@ -36,6 +36,15 @@ class ColumnRoles:
     competing: str | None = None
 
     @property
+    def named(self) -> set[str]:
+        """The roles that the user has named a column for."""
+        return {role for role, column in self.given().items() if column is not None}
+
+    def given(self) -> dict[str, str | None]:
+        """Each column, by the keyword that named it."""
+        return {"cluster": self.cluster, "weights": self.weights}
+
+    @property
     def exposure(self) -> str | None:
         """The column that records treatment, in either coding."""
         return self.adherence if self.treatment is None else self.treatment

@@ -40,8 +40,7 @@ class SubjectArrays(Members, Layout["SubjectArrays"]):
             {name: value for name, value in self._arrays.items() if name in (cluster, weights)},
             index=pd.RangeIndex(*next(iter(lengths.values()))),
         )
-        named = {"cluster": cluster, "weights": weights}
-        columns.require_columns(pd.DataFrame(columns=list(self._arrays)), named)
+        columns.require_columns(pd.DataFrame(columns=list(self._arrays)), self._roles.given())
         self._notes = []
 
     def _across(self, devices: Devices) -> tuple[Self, Devices]:

@@ -26,6 +26,9 @@ def among_observed(covariance: Array, observed: Array) -> tuple[Array, Array]:
     return inverse * both, log_determinant
 
 
+REML = "repeated measures"  # the name of its equation
+
+
 class PatternSums(NamedTuple):
     """By pattern, the weighted count and the products of (terms, outcomes) with themselves."""
 
@@ -62,7 +65,7 @@ class RepeatedMeasures(Arrays):
     start: Array = shared()  # groups by parameters
     structure: Structure = static()
 
-    def fit(self, solve: Solver, weights: Array, name: str = "repeated measures") -> FittedVisits:
+    def fit(self, solve: Solver, weights: Array, name: str = REML) -> FittedVisits:
         sums = self.sums(weights)
         solve.require_information(lambda: (sums.count @ self.cells > 0).all())
 

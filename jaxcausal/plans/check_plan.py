@@ -22,6 +22,7 @@ from jaxcausal.errors import (
     nearest,
     one_of,
 )
+from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.estimators.nested.g_estimation import GEstimator
@@ -39,6 +40,7 @@ from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
 from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.reports.contents import searched
 from jaxcausal.reports.over_time import Reading
+from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_draws, checked_level
@@ -103,7 +105,7 @@ def _check_strings(entry: PlannedEstimator, data: Any) -> None:
     The restricted mode checks each again when it is used, in the sense in which it is used.
     """
     columns = [name for name in data._frame.columns if isinstance(name, str)]
-    columns += entry.kind._own_variables
+    columns += entry.kind._traits.own_variables
     given = entry.arguments | entry.tests | entry.ratio_terms | {"adjusted": entry.adjusted}
     for path, text in values.strings(given):
         with within(".".join(path)):
@@ -163,7 +165,7 @@ def _check_each_copy(
     if not source.imputed:
         return _check_unfitted(entry, estimator, source.data, plan)
     imputations.require_poolable(entry)
-    if entry.curve and issubclass(estimator._result, CounterfactualFit):
+    if entry.curve and issubclass(estimator._traits.result, CounterfactualFit):
         raise SpecificationError("A curve of counterfactual times cannot be pooled. Leave it out.")
     labels, cautions = [], []
     for number, data in source.copies.items():
@@ -182,17 +184,14 @@ def _check_unfitted(
 ) -> tuple[Meanings, list[Warning]]:
     """Make every check that precedes the fit. Gives what the labels mean, and the warnings."""
     bounds = isinstance(estimator, Bounds)
-    smooth = True
+    ready = fitting.prepared(estimator, data)
 
     def parts(active: frozenset[str]) -> list[Any]:
-        nonlocal smooth
-        found = []
-        for arm, regime, setup, model in estimator._unfitted(data, active):
-            smooth, labels = model.smooth, [Label("mean")] if bounds else setup.targets.labels
-            found.append(types.SimpleNamespace(arm=arm, regime=regime, setup=setup, labels=labels))
-        return found
+        found = fitting.outline(ready, active)
+        return [x._replace(labels=[Label("mean")]) for x in found] if bounds else found
 
     analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
+    smooth = analysis.smooth
     meanings = of_data(analysis, data, data._subjects.better)
     labels = list(meanings)
     if entry.errors and not smooth:
@@ -203,7 +202,7 @@ def _check_unfitted(
     if entry.adjusted is not None:
         with within("adjusted"):
             require_adjustable(data._subjects, bounds, smooth)
-            estimator._baseline_adjustment(data, entry.adjusted)
+            baseline_adjustment(data._cohort(None), entry.adjusted)
     if entry.errors == "jackknife" or entry.bootstrap is not None or entry.posterior is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
@@ -222,7 +221,10 @@ def _check_unfitted(
         if entry.posterior is not None:
             priors = {key: x for key, x in entry.posterior.items() if key in settings.NAMES}
             Prior.of(types.SimpleNamespace(estimator=estimator, _analysis=analysis), priors, None)
-            if entry.posterior.get("method") == "nuts" and estimator._result._nuts is Fit._nuts:
+            if (
+                entry.posterior.get("method") == "nuts"
+                and estimator._traits.result._nuts is Fit._nuts
+            ):
                 raise SpecificationError(f"{entry.kind.__name__} has no likelihood for NUTS.")
     for name, options in entry.tests.items():
         with within(name):
@@ -235,7 +237,7 @@ def _check_unfitted(
 def _hazard_ratios(estimator: Estimator, analysis: Analysis, meanings: Meanings) -> Meanings:
     """What the labels of the fit's `hazard_ratio()` will mean."""
     subjects = analysis.subjects
-    if issubclass(estimator._result, SwitchingFit):
+    if issubclass(estimator._traits.result, SwitchingFit):
         return {HAZARD_RATIO: of_two_arms(subjects, subjects.better).of_ratio()}
     compared = with_role(meanings, "difference")
     if not compared and not isinstance(estimator, CoxMSM):
@@ -263,7 +265,7 @@ def _check_hazard_ratio(reading: Reading, estimator: Any, data: Any, labels: lis
     _check_test("hazard_ratio", options, estimator, labels)
     checked_draws(options.get("draws", 2))
     one_of("method", options.get("method", "itt"), ("bootstrap", "itt"))
-    if issubclass(estimator._result, CounterfactualFit) and (reading.at, reading.rmst) != (
+    if issubclass(estimator._traits.result, CounterfactualFit) and (reading.at, reading.rmst) != (
         None,
         None,
     ):
@@ -278,7 +280,7 @@ def _check_hazard_ratio(reading: Reading, estimator: Any, data: Any, labels: lis
 
 
 def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: list[str]) -> None:
-    method = getattr(estimator._result, name, None)
+    method = getattr(estimator._traits.result, name, None)
     if not callable(method):
         raise SpecificationError(f"A fit of {type(estimator).__name__} has no such result.")
     signature = inspect.signature(method)

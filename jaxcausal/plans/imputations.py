@@ -13,6 +13,7 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.plans.keys import within
@@ -85,11 +86,8 @@ def require_one_estimand(
         raise DataError(f"Only some imputations give {odd}, so they cannot be pooled.")
     if not hasattr(estimator, "horizon") or estimator.horizon is not None:
         return
-    ends = [
-        data.periods[-1] if data._roles.event is None else estimator._prepared(data)[0].horizon
-        for data in imputed
-        if data._roles.event is not None or hasattr(data, "periods")
-    ]
+    outcomes = [(data, fitting.prepared(estimator, data).outcome) for data in imputed]
+    ends: list[Any] = [x.horizon if x.cumulative else data.periods[-1] for data, x in outcomes]
     if len(set(ends)) > 1:
         raise DataError(
             f"Follow-up ends at times from {show(min(ends))} to {show(max(ends))} in the "

@@ -15,8 +15,6 @@ from jaxcausal.analysis.settings import NAMES, floats
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
-from jaxcausal.estimators.survival.snftm.snftm import SNFTM
-from jaxcausal.estimators.survival.two_stage.two_stage import TwoStage
 from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import readings, values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
@@ -227,8 +225,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     kind = chosen("estimator", given.get("estimator", name), estimators())
     fields = keywords(kind)
     table(given, [*fields, *STEPS, *TESTS, *readings.KEYS, "curve"])
-    # A kind of result that depends on the keywords, as SNFTM's does, is a property.
-    over_time = issubclass(kind, SNFTM | TwoStage) or issubclass(kind._result, OVER_TIME)
+    over_time = issubclass(kind._traits.result, OVER_TIME)
     usual = given.get("hazard_ratio")
     wanted, curve = [], None
     if over_time:

@@ -7,15 +7,12 @@ import numpy as np
 from jaxcausal.analysis.adjustment import Adjustment
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
-from jaxcausal.data.episodes.histories import Histories
-from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.layout import Followed
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.syntax import Formula
 
 
-def baseline_adjustment(
-    cohort: Cohort | Histories, text: str
-) -> tuple[Adjustment, list[JaxCausalWarning]]:
+def baseline_adjustment(cohort: Followed, text: str) -> tuple[Adjustment, list[JaxCausalWarning]]:
     subjects, formula = cohort.subjects, Formula.parse(text, cohort.rows.names, "adjustment")
     if cohort.roles.arm in formula.expression.columns():
         raise SpecificationError(

@@ -29,6 +29,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
 from jaxcausal.results import display, meanings
+from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.diagnostics import nuisance
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
@@ -49,6 +50,7 @@ from jaxcausal.results.provenance import Provenance, keywords_of
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.guide import SensitivityGuide, guide
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
+from jaxcausal.results.task import Task
 from jaxcausal.singulars import in_singular
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
@@ -59,7 +61,7 @@ class Fit(Estimates):
     """Estimates with a sandwich covariance through every fitted model.
 
     Where few subjects or clusters carry it, the sandwich is corrected and the intervals are t.
-    `estimator` is the specification that was fitted, and `warnings` are those that fitting gave.
+    `warnings` are those that fitting gave.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -80,15 +82,13 @@ class Fit(Estimates):
 
     def __init__(
         self,
-        estimator: object,
-        data: object,
+        task: Task[Fit],
         analysis: Analysis,
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
-        self.estimator: Any = estimator  # a subclass reads the keywords of its own estimator
-        self._data: Any = data
+        self._task = task
         self.warnings, self._analysis, self._variance = tuple(warnings), analysis, "sandwich"
-        self._better, title = analysis.subjects.better, type(estimator).__name__
+        self._better, title = analysis.subjects.better, type(task.estimator).__name__
         if not analysis.smooth:
             super().__init__(title, analysis.labels, analysis.solved()[0], None)
             return
@@ -100,6 +100,20 @@ class Fit(Estimates):
         self._influence = found.influence @ self._inferred.jacobian.T
         self._variance = CORRECTED if variance.corrected else "sandwich"
         super().__init__(title, analysis.labels, *self._inferred.reported)
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
+        """An estimator's own fit. A subclass may choose its class, or add to its warnings."""
+        return cls(task, analysis, warnings)
+
+    @property
+    def estimator(self) -> Any:
+        """The specification that was fitted."""
+        return self._task.estimator
+
+    @property
+    def _data(self) -> Any:
+        return self._task.data
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -125,7 +139,12 @@ class Fit(Estimates):
     @property
     def estimand(self) -> str | None:
         """The strategy for intercurrent events that the fit estimates, as ICH E9(R1) names them."""
-        return self.estimator._estimand(self._data)
+        strategy = self._parts[0].setup.account.strategy
+        if strategy is None or self._data._roles.competing is None:
+            return strategy
+        if self._task.outcome.effect == "direct":
+            return f"{strategy} The competing event is hypothetical too: it is prevented."
+        return f"{strategy} For the competing event it is while alive: no event counts after it."
 
     def adjusted(self, formula: str) -> Self:
         """The same estimates, made more precise by covariates from before randomisation.
@@ -139,7 +158,7 @@ class Fit(Estimates):
         require_adjustable(self._analysis.subjects, bool(self._bounded), self._analysis.smooth)
         if self._analysis.adjustment is not None:
             raise SpecificationError("This fit is adjusted already. Put all terms in one formula.")
-        adjustment, warnings = self.estimator._baseline_adjustment(self._data, formula)
+        adjustment, warnings = baseline_adjustment(self._data._cohort(None), formula)
         result = self._with_adjustment(adjustment)
         result._keep(warnings)
         for warning in warnings:
@@ -157,7 +176,7 @@ class Fit(Estimates):
         for name in vars(self):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 delattr(result, name)
-        Fit.__init__(result, self.estimator, self._data, analysis, self.warnings)
+        Fit.__init__(result, self._task, analysis, self.warnings)
         result._better = self._better
         return result._with_meanings(self._meanings)
 
@@ -234,7 +253,7 @@ class Fit(Estimates):
         """
         self._require_smooth()
         if (source := self._smooth_source) is None:
-            within_arms = self.estimator._jackknife_within_arms
+            within_arms = self._parts[0].setup.targets.jackknife_within_arms
             found = bootstrap.jackknife(self._analysis, progress, within_arms)
             return self._with_variance("jackknife", *found)
         # The jackknife of a quantile is not consistent, so it borrows the correction of the means.
@@ -410,7 +429,7 @@ class Fit(Estimates):
 
     def _over(self, analysis: Analysis) -> Fit:
         """A bare fit of another analysis. A subclass may choose its class."""
-        return Fit(self.estimator, self._data, analysis, self.warnings)
+        return Fit(self._task, analysis, self.warnings)
 
     def _inherited_by(self, result: Fit) -> Fit:
         """A fit made from this one, with its direction of benefit, adjustment and variance."""
@@ -436,9 +455,8 @@ class Fit(Estimates):
 
     def _refit(self, **changes: object) -> Any:
         """The fit of a changed specification to the same data, on the same devices."""
-        devices = self._parts[0].problem.devices
         with fixed_afterwards(dataclasses.replace(self.estimator, **changes)) as estimator:
-            return self._inherited_by(estimator._fit(self._data, devices))
+            return self._inherited_by(self._task.fit(estimator))
 
     def _with_variance(self, kind: str, covariance: np.ndarray, df: np.ndarray) -> Self:
         other = copy.copy(self)

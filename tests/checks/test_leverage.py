@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.analysis.setup import Setup
+from tests.unsolved import setups
 
 N = 400
 SITE = np.arange(N) // 20
@@ -25,8 +25,8 @@ def study(a, cluster, layout, seed=0):
 
 def cautions(estimator, a, cluster="site", seed=0):
     """What the estimator says as it builds its model, which needs no compiling."""
-    setup = Setup()
-    estimator._built(study(a, cluster, estimator._takes, seed)._cohort(None), setup)
+    layout = next(iter(estimator._builders)).layout
+    (setup,) = setups(estimator, study(a, cluster, layout, seed))
     return " ".join(
         str(x) for x in setup.account.warnings if isinstance(x, jc.IdentificationWarning)
     )

@@ -8,13 +8,12 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 
 def warnings_of(estimator, data):
     """What a fit would warn of before it is solved."""
-    return [
-        str(x) for part in estimator._unfitted(data, frozenset()) for x in part[2].account.warnings
-    ]
+    return [str(x) for setup in setups(estimator, data) for x in setup.account.warnings]
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from jaxcausal.data.panel.endings import Ending
+from tests.unsolved import setups
 
 ROLES = {"id": "id", "stop": "day", "event": "died"}
 
@@ -161,7 +162,7 @@ def test_a_grace_period_states_its_deadline(periods, deadline):
     rows = pd.concat([before, before.assign(start=began, day=180.0, a=1, died=np.arange(200) % 2)])
     panel = jc.Episodes(rows, **ROLES, start="start", treatment="a").to_panel(30)
     model = jc.IPW(regime=jc.GracePeriod(periods), propensity="C(period)")
-    _, _, setup, _ = next(model._unfitted(panel, frozenset()))
+    setup = setups(model, panel)[0]
     assert f"must start by time {deadline};" in " ".join(setup.account.notes)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 STUDY = jc.simulate.event_study(1000, periods=3, loss=0.2)
 BLANK = STUDY.frame
@@ -24,7 +25,7 @@ WEIGHTED = [
 
 def built(estimator, data):
     data = jc.Panel(data, **STUDY.roles) if isinstance(data, pd.DataFrame) else data
-    return next(estimator._unfitted(data, frozenset()))
+    return setups(estimator, data)[0]
 
 
 @pytest.mark.parametrize("frame", [BLANK, STOPPED], ids=["blank", "stopped"])

@@ -8,6 +8,7 @@ import jaxcausal as jc
 from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.engine.test_runtime import counting_traces_and_compilations
 from tests.estimators.regimes.test_risks_against_peers import assert_curve
+from tests.unsolved import setups
 from validation.cases.target_trials import WEIGHTS
 
 STRATEGIES = {
@@ -134,11 +135,7 @@ def test_after_the_start_treatment_continues_or_is_left_to_usual_care():
 
 def built(estimator, data):
     """The warnings that precede the fit."""
-    return [
-        str(x)
-        for *_, setup, _ in estimator._unfitted(data, frozenset())
-        for x in setup.account.warnings
-    ]
+    return [str(x) for setup in setups(estimator, data) for x in setup.account.warnings]
 
 
 @pytest.mark.parametrize(

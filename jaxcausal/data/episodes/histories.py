@@ -70,7 +70,6 @@ class EpisodeRoles(ColumnRoles):
         return "time" if re.search(r"stop|(?<![a-z])(end|exit)", self.stop, re.I) else self.stop
 
     def given(self) -> dict[str, str | None]:
-        """By the keyword that named each."""
         return {role: getattr(self, role) for role in KEYWORDS}
 
 
@@ -313,8 +312,6 @@ class Histories(Followed):
         return not (self.is_time(name) or self.keeps_time(name))
 
     def require_events(self, model: str) -> None:
-        if self.roles.event is None:
-            raise SpecificationError(f"{model} needs a survival outcome: give Episodes event=.")
         if not self.event.any():
             raise IdentificationError(
                 f"Nobody{self.place} has an event (column {self.roles.event!r}), so {model} has "

@@ -22,7 +22,7 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.on_rows import encoded, in_study
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.laws import MOST_LEVELS
 
 T = TypeVar("T")
@@ -42,7 +42,6 @@ class Roles(ColumnRoles):
     time: str | None = None
 
     def given(self) -> dict[str, str | None]:
-        """By the keyword that named each."""
         named = {role: getattr(self, role) for role in KEYWORDS}
         return named | ({} if self.event is None else {"outcome": None})
 
@@ -122,6 +121,11 @@ class Cohort(Followed):
         """The last rows of the subjects whose follow-up ends in this way."""
         assert self.endings is not None
         return self.last_rows & (self.endings == ending)[:, None]
+
+    def risk_sets(self, effect: Effect) -> np.ndarray:
+        """The rows that are in their period's risk set for the event."""
+        observed = self.present & ~self.ends_in(Ending.UNSEEN)
+        return observed & ~self.ends_in(Ending.COMPETING) if effect == "direct" else observed
 
     def censored_for(self, reason: Reason) -> np.ndarray:
         """Those of `lost` who have this reason. Unless the data tell another, it is loss."""

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label, with_differences
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.checks.outcome import outcome_range
+from jaxcausal.checks.outcome import require_within
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.base import Estimator
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Rules, deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.base import WaldInterval
 from jaxcausal.results.intervals.inference import checked_level, checked_range, critical, tail
+from jaxcausal.results.task import Task
 
 
 class _Extremes(Model):
@@ -53,6 +57,22 @@ def _critical(width: float, level: float, df: float) -> float:
 
 class BoundsFit(Fit):
     """A `Fit` whose estimates are the two ends of each mean and each difference."""
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
+        """A difference is least when one mean is at its lower bound and the other at its upper."""
+        means = [Label("mean", arm=part.arm, regime=part.regime) for part in analysis.parts]
+        quantities, matrix = with_differences(means, analysis.subjects.control)
+        ends = np.kron(matrix.clip(min=0), np.eye(2)) + np.kron(matrix.clip(max=0), np.eye(2)[::-1])
+        labels = [
+            x._replace(name=end, term=x.name if x.name != "mean" and str(x) != x.name else None)
+            for x in quantities
+            for end in ("lower", "upper")
+        ]
+        fit = cls(task, dataclasses.replace(analysis, labels=labels, matrix=ends), warnings)
+        limits = (ends @ np.tile(fit.estimator.range or (0, 1), len(means))).reshape(-1, 2)
+        fit._bounded = {str(x): tuple(pair) for x, pair in zip(quantities, limits, strict=True)}
+        return fit
 
     def bounds(self, level: float = 0.95) -> pd.DataFrame:
         """For each mean and difference, its bounds and a confidence interval for its true value.
@@ -102,23 +122,20 @@ class Bounds(Estimator[BoundsFit]):
         {'lower': 0.45, 'upper': 0.54}
     """
 
-    _result = BoundsFit
-
-    range: tuple[float, float] | None = None
     regime: Rules = DEFAULT_REGIME
+    range: tuple[float, float] | None = keyword(converter=checked_range)
 
-    def __post_init__(self) -> None:
-        if self.range is not None:
-            object.__setattr__(self, "range", checked_range("range", self.range))
+    _traits = Traits(result=BoundsFit)
 
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        outcome, name, (low, high) = cohort.outcome, cohort.roles.outcome, self.range or (0, 1)
-        if self.range is None and cohort.any(odd := cohort.seen & ~np.isin(outcome, (0, 1))):
+    @builds(Measured)
+    def _extremes(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
+        y, name, (low, high) = cohort.outcome, cohort.roles.outcome, self.range or (0, 1)
+        if self.range is None and cohort.any(odd := cohort.seen & ~np.isin(y, (0, 1))):
             raise SpecificationError(
                 f"The outcome {name!r} is not 0 or 1 (see {cohort.where(odd)}), so Bounds needs "
                 "range=(low, high): the values that it could take, and not merely those seen."
             )
-        outcome_range(cohort, (low, high))
+        require_within(cohort, (low, high))
         regime = deterministic(self.regime, "Bounds")
         support = checked_regime(cohort, setup, regime, may_allow_any=True)
         known, leaves = cohort.seen & support.follows[:, -1], support.leaves
@@ -130,21 +147,4 @@ class Bounds(Estimator[BoundsFit]):
             f"The outcome lies between {show(low)} and {show(high)}. Nothing is assumed about who "
             "leaves the protocol or is lost."
         )
-        return _Extremes(least=np.where(known, outcome, low), most=np.where(known, outcome, high))
-
-    def _fit(self, data: Any, devices: Devices) -> BoundsFit:
-        """A difference is least when one mean is at its lower bound and the other at its upper."""
-        fit = super()._fit(data, devices)
-        means = [Label("mean", arm=part.arm, regime=part.regime) for part in fit._parts]
-        quantities, matrix = with_differences(means, fit._analysis.subjects.control)
-        ends = np.kron(matrix.clip(min=0), np.eye(2)) + np.kron(matrix.clip(max=0), np.eye(2)[::-1])
-        labels = [
-            x._replace(name=end, term=x.name if x.name != "mean" and str(x) != x.name else None)
-            for x in quantities
-            for end in ("lower", "upper")
-        ]
-        analysis = dataclasses.replace(fit._analysis, labels=labels, matrix=ends)
-        result = BoundsFit(self, fit._data, analysis, fit.warnings)
-        limits = (ends @ np.tile(self.range or (0, 1), len(means))).reshape(-1, 2)
-        result._bounded = {str(x): tuple(pair) for x, pair in zip(quantities, limits, strict=True)}
-        return result
+        return _Extremes(least=np.where(known, y, low), most=np.where(known, y, high))

@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 import functools
-import types
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from jaxcausal.analysis import settings
-from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import changed
 from jaxcausal.checks.switching import check_assigned
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Layout, Members
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.estimators.compliance.episode_risk import episode_risk
-from jaxcausal.estimators.compliance.on_protocol import OnProtocol
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.compliance.episode_risk import EpisodeRisk, episode_risk
+from jaxcausal.estimators.compliance.protocol import is_assigned, protocol_of, rule_in
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
     followers_through,
     risk_of_followers,
     rows_with_followers,
 )
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.shared_keywords import events_of, for_episodes, loss_of, quantiles
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.keywords import Level, Rule, SelectionFunction, SensitivityValue
+from jaxcausal.keywords import Effect, Level, Rule, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.base import EVERYONE, Following
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.event_in_time import EventInTime
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.loss.episode_events import WayOut
+from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
+from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.episodes import (
     inverse_adherence,
     leaving_the_regime,
@@ -37,19 +45,30 @@ from jaxcausal.processes.staying.episodes import (
     switch_timing,
 )
 from jaxcausal.processes.staying.panel import adherence_model, describe_departures
-from jaxcausal.processes.treatment.episodes import TIMINGS, Timing, TreatmentKeywords
+from jaxcausal.processes.treatment.episodes import Timing, TreatmentKeywords
 from jaxcausal.processes.weights.truncation import Truncation, truncation_quantiles
+from jaxcausal.regimes.kinds import Rules
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import ALPHA3
 
 
-class IPCW(OnProtocol):
+def _not_estimated(name: str, value: object) -> None:
+    if isinstance(value, str):
+        raise SpecificationError(f"IPCW cannot estimate {name}: give it a value or a prior.")
+
+
+class IPCW(Estimator[FitOverTime]):
     """Inverse probability of censoring weighting: Robins (1998), sections 3.2, 9.1 and 10.
 
     Those who follow the regime to the end are weighted by 1 / prod_m pi_m, where
     logit pi_m = alpha' h(L_m) + alpha3' q(Y(d), L_m) is the log odds of staying on it.
 
     Args:
+        regime: The protocol: a level, one level per period, a function from the data frame to
+            levels, a dict by arm, or a dict of named regimes. On Episodes, "assigned" keeps each
+            arm on its own treatment, and is the default if the data show which that is. Otherwise
+            the default is 0, and a fit asks where the data leave that in doubt.
         propensity: The formula h. Write C(time) for an intercept per period.
         alpha3: Positive if subjects with a higher Y(d) are likelier to stay. For an event, Y(d) is
             1 if it happens by the horizon. Named regimes each need their own value, in a dict.
@@ -72,72 +91,84 @@ class IPCW(OnProtocol):
         -0.2
     """
 
+    regime: Rules | None = None
     propensity: ModelFormula | None = None
-    alpha3: SensitivityValue | None = None
+    alpha3: SensitivityValue | None = keyword(validator=_not_estimated)
     selection: SelectionFunction = "1"
-    timing: Timing | None = None
-    decisions: str | None = None
-    progression: str | None = None
-    numerator: ModelFormula | None = None
-    truncate: Truncation = None
-    arms: Level | Sequence[Level] | None = None
+    timing: Timing | None = for_episodes()
+    decisions: str | None = for_episodes()
+    progression: str | None = for_episodes()
+    numerator: ModelFormula | None = for_episodes()
+    truncate: Truncation = for_episodes(quantiles)
+    arms: Level | Sequence[Level] | None = for_episodes()
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    _for_cohorts: ClassVar[bool] = True
+    _traits = Traits(result=FitOverTime, horizon="settles", competing="either")
 
-    def __post_init__(self) -> None:
-        one_of("timing", self.timing, TIMINGS)
-        truncation_quantiles(self.truncate)
-        if isinstance(self.alpha3, str):
-            raise SpecificationError("IPCW cannot estimate alpha3: give it a value or a prior.")
-
-    def _censored_arms(self, data: Any) -> tuple[Any, ...]:
-        return data._subjects.named_arms(self.arms)
-
-    def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
-        parts: list[Any] = []
-        for arm, regime, setup, model in super()._unfitted(data, active):
-            parts.append(types.SimpleNamespace(arm=arm, regime=regime, setup=setup))
-            yield arm, regime, setup, model
-        settings.require_unopposed_keywords(self, parts)
-
-    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
-        parts = super()._parts(data, devices, active)
-        settings.require_unopposed_keywords(self, parts)
-        return parts
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        support = followers_of(cohort, setup, self._rule)
-        mean = mean_of_followers(support, setup, self._loss_process)
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
+        support = followers_of(cohort, setup, self._rule(cohort))
+        mean = mean_of_followers(support, setup, loss_of(self))
         adherence = adherence_model(
             support, setup, self.propensity, self.selection, support.at_risk
         )
         setup.targets.labels.append(Label("mean"))
         return mean.replace(adherence=adherence)
 
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
-        last = self._last(cohort)
-        support = followers_through(cohort, setup, self._rule, last)
-        self._declare_risk(cohort, setup, support.follows)
-        risk = risk_of_followers(support, setup, self._event_process, last)
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        last = outcome.last(cohort, self._following(cohort))
+        support = followers_through(cohort, setup, self._rule(cohort), last)
+        outcome.declare_risk(cohort, setup, support.follows)
+        risk = risk_of_followers(support, setup, events_of(self, outcome), last)
         rows = rows_with_followers(support)
         adherence = adherence_model(support, setup, self.propensity, self.selection, rows)
         return risk.replace(adherence=adherence)
 
-    def _episode_regime(self, cohort: Histories) -> Rule | None:
-        if cohort.arm not in cohort.subjects.named_arms(self.arms):
-            return None
-        return super()._episode_regime(cohort)
-
-    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        risk = functools.partial(episode_risk, cohort, setup, self._event_process)
-        if self._episode_regime(cohort) is None:
+    @builds(EventInTime)
+    def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
+        following, events = self._following(cohort), events_of(self, outcome)
+        cohort, last = outcome.declare_risk(cohort, setup, following)
+        if following.regime is None:
             setup.account.notes.append(
                 "Nobody is censored for leaving, since arms= leaves this arm out."
             )
-            return risk(np.ones_like(cohort.opens), last)
-        support = self._support(cohort, setup, may_allow_any=True)
-        risk = functools.partial(risk, support.follows[:, 0], last)
-        if self._is_assigned:
+            follows = np.ones_like(cohort.opens)
+            risk = episode_risk(cohort, setup, events, follows, last)
+        else:
+            support = checked_on_rows(cohort, setup, following.regime, may_allow_any=True)
+            follows = support.follows[:, 0]
+            risk = self._weighted_for_leaving(cohort, setup, support, events, last)
+        if self.propensity is not None:
+            require_models_of_loss(cohort, events, follows)
+        return risk
+
+    def _for_data(self, data: Layout) -> Self:
+        arms = data._subjects.named_arms(self.arms)
+        return changed(self, regime=protocol_of(self.regime, data, arms, for_cohorts=True))
+
+    def _following(self, cohort: Members) -> Following:
+        censored = cohort.arm in cohort.subjects.named_arms(self.arms)
+        return Following(self._rule(cohort)) if censored else EVERYONE
+
+    def _rule(self, cohort: Members) -> Rule:
+        return rule_in(cohort, self.regime, "IPCW")
+
+    def _weighted_for_leaving(
+        self,
+        cohort: Histories,
+        setup: Setup,
+        support: RegimeSupport,
+        events: EventProcess,
+        last: int,
+    ) -> EpisodeRisk:
+        risk = functools.partial(episode_risk, cohort, setup, events, support.follows[:, 0], last)
+        if is_assigned(self.regime):
             check_assigned(cohort, setup)
         if not support.leaves.any():
             if self.propensity is not None:
@@ -161,7 +192,7 @@ class IPCW(OnProtocol):
         if selects:
             describe_departures(support, setup)
             risk = functools.partial(risk, informative=(weight, self.selection))
-        if not self._is_assigned and self.numerator is None and self.truncate is None:
+        if not is_assigned(self.regime) and self.numerator is None and self.truncate is None:
             return risk(factors=[weight])
         return risk(
             factors=[weight],
@@ -176,7 +207,7 @@ class IPCW(OnProtocol):
                 "propensity= a formula for staying on it."
             )
         timing = self.timing
-        if self._is_assigned and timing is None and self.decisions is None:
+        if is_assigned(self.regime) and timing is None and self.decisions is None:
             timing = switch_timing(cohort, setup, support, self.propensity)
         keywords = TreatmentKeywords(self.propensity, timing, self.decisions)
         return leaving_the_regime(cohort, setup, support, keywords, self.progression)

@@ -2,29 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.standardised_mean import standardised_mean
 from jaxcausal.estimators.compliance.weighted_mean import WeightedMean
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
-from jaxcausal.estimators.in_continuous_time import InContinuousTime
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.event_in_time import EventInTime
+from jaxcausal.outcomes.measured import Measured
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
+STRATEGY = "Treatment policy: the effect of assignment, whatever treatment follows."
 ASSUMPTION = (
     "It measures assignment. It gives the effect of following the protocol only if leaving it does "
     "not change the outcome."
 )
+NOT_FOR_A_RISK = (
+    "covariates= regresses a measured outcome. To adjust a risk, leave it out and call "
+    "fit.adjusted({value!r})."
+)
 
 
-class ITT(InContinuousTime):
+class ITT(Estimator[FitOverTime]):
     """Intention to treat: the mean outcome or the risk of each arm, as it was randomised.
 
     Args:
@@ -40,39 +55,51 @@ class ITT(InContinuousTime):
         3.5
     """
 
-    covariates: str | None = None
+    covariates: str | None = keyword(only_for=(Measured,), otherwise=NOT_FOR_A_RISK)
     link: Literal["identity", "logit"] | None = None
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    _several_treatments = True
-    _strategy: ClassVar[str] = (
-        "Treatment policy: the effect of assignment, whatever treatment follows."
+    _traits = Traits(
+        result=FitOverTime, several_treatments=True, horizon="settles", competing="either"
     )
 
     def __post_init__(self) -> None:
-        if one_of("link", self.link, (None, "identity", "logit")) and self.covariates is None:
+        super().__post_init__()
+        if self.link is not None and self.covariates is None:
             raise SpecificationError("link= is that of the regression on covariates=. Give those.")
 
-    def _arms(self, data: Any) -> tuple[Any, ...]:
-        if self.covariates is not None and data._roles.event is not None:
-            raise SpecificationError(
-                "covariates= regresses a measured outcome. To adjust a risk, leave it out and call "
-                f"fit.adjusted({self.covariates!r})."
-            )
-        return super()._arms(data) if self.covariates is None else (None,)
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        setup.account.assumptions.append(ASSUMPTION)
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
+        _describe(setup)
         if self.covariates is not None:
-            return standardised_mean(cohort, setup, self.covariates, self.link, self._loss_process)
+            return standardised_mean(cohort, setup, self.covariates, self.link, loss_of(self))
         setup.targets.labels.append(Label("mean"))
-        return WeightedMean(follow_up=self._loss_process.among_everyone(cohort, setup))
+        return WeightedMean(follow_up=loss_of(self).among_everyone(cohort, setup))
 
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
-        self._declare_risk(cohort, setup, cohort.present)
-        setup.account.assumptions.append(ASSUMPTION)
-        follow_up = self._event_process.among_everyone(cohort, setup)
-        return WeightedRisk(last=self._last(cohort), follow_up=follow_up, follows=cohort.present)
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        outcome.declare_risk(cohort, setup, cohort.present)
+        _describe(setup)
+        follow_up = events_of(self, outcome).among_everyone(cohort, setup)
+        return WeightedRisk(last=outcome.last(cohort), follow_up=follow_up, follows=cohort.present)
 
-    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        setup.account.assumptions.append(ASSUMPTION)
-        return episode_risk(cohort, setup, self._event_process, np.ones_like(cohort.opens), last)
+    @builds(EventInTime)
+    def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
+        cohort, last = outcome.declare_risk(cohort, setup)
+        _describe(setup)
+        return episode_risk(
+            cohort, setup, events_of(self, outcome), np.ones_like(cohort.opens), last
+        )
+
+    def _spans_arms(self, data: Layout) -> bool:
+        return self.covariates is not None
+
+
+def _describe(setup: Setup) -> None:
+    setup.account.strategy = STRATEGY
+    setup.account.assumptions.append(ASSUMPTION)

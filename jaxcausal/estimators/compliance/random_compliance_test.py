@@ -23,10 +23,13 @@ from jaxcausal.errors import (
     checked_keywords,
     nearest,
 )
-from jaxcausal.estimators.base import Estimator
+from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import DeviceChoice, Rule
 from jaxcausal.models.design import Design
+from jaxcausal.outcomes.base import Outcome
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.kinds import deterministic
 from jaxcausal.results.fit import Fit
@@ -60,10 +63,8 @@ class _LeavingScores(Estimator[Fit]):
     propensity: ModelFormula
     regime: Rule
 
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
-        return self._model(cohort, setup)
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured, EventByPeriod)
+    def _scores(self, outcome: Outcome, cohort: Cohort, setup: Setup) -> Model:
         support = checked_regime(cohort, setup, self.regime, may_allow_any=True)
         at_risk, leaves = support.at_risk, support.leaves
         text, _ = formula_of(self.propensity, cohort, "propensity", ("binary",))

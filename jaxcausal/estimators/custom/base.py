@@ -28,9 +28,6 @@ class UserEstimator(Estimator[Fit]):
     function: SubjectFunction
     start: Mapping[str, ArrayLike]
 
-    _takes = SubjectArrays
-    _strategy = None
-
     def fit(  # type: ignore[override]
         self,
         data: Frame | Mapping[str, ArrayLike],
@@ -54,6 +51,7 @@ class UserEstimator(Estimator[Fit]):
         for name, value in start.items():
             indices = (", ".join(map(str, index)) or None for index in np.ndindex(value.shape))
             setup.targets.labels += [Label(name, index) for index in indices]
+        setup.account.strategy = None
         setup.account.models["function"] = getattr(self.function, "__name__", "yours")
         setup.account.remedies["user's"] = "Check the equations, or give other values in start=."
         setup.checks.of_solution.append(_require_separate_subjects)

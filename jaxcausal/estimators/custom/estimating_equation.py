@@ -9,8 +9,10 @@ from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.custom.base import UserEstimator
 from jaxcausal.estimators.custom.model import UserModel, typical_size
+from jaxcausal.outcomes.user_defined import UserDefined
 
 
 class EstimatingEquation(UserEstimator):
@@ -31,7 +33,8 @@ class EstimatingEquation(UserEstimator):
         {'mu': 48.7}
     """
 
-    def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:
+    @builds(UserDefined)
+    def _root(self, outcome: UserDefined, cohort: SubjectArrays, setup: Setup) -> Model:
         model, equations = self._user_model(UserRoot, cohort, setup)
         if equations != (parameters := len(setup.targets.labels)):
             raise SpecificationError(

@@ -8,8 +8,10 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.custom.base import UserEstimator
 from jaxcausal.estimators.custom.model import UserModel
+from jaxcausal.outcomes.user_defined import UserDefined
 
 
 class Likelihood(UserEstimator):
@@ -28,7 +30,8 @@ class Likelihood(UserEstimator):
         {'mu': 48.7}
     """
 
-    def _model(self, cohort: SubjectArrays, setup: Setup) -> Model:
+    @builds(UserDefined)
+    def _maximum(self, outcome: UserDefined, cohort: SubjectArrays, setup: Setup) -> Model:
         model, _ = self._user_model(UserMaximum, cohort, setup)
         return model
 

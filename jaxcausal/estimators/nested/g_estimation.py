@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.settings import estimates_alpha3
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.engine.devices import Devices
+from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import (
     SpecificationError,
-    one_of,
 )
-from jaxcausal.estimators.base import Result
+from jaxcausal.estimators.base import Estimator, Result
+from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.blips import (
     acting_periods,
@@ -27,16 +28,21 @@ from jaxcausal.estimators.nested.blips import (
 )
 from jaxcausal.estimators.nested.cautions import few_treated, require_variation
 from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.shared_keywords import loss_of
+from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
 from jaxcausal.processes.staying.panel import name_alpha3
 from jaxcausal.processes.treatment.assignment import build_assignment
 from jaxcausal.regimes.known import TreatmentFormula
-from jaxcausal.results.intervals.inference import checked_count
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
-class GEstimator(WeightsForLoss[Result]):
+def _one_column(name: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise SpecificationError(f"{name}={value!r} must name one column.")
+
+
+class GEstimator(Estimator[Result]):
     """Keywords of `SNMM` and `SNDM`.
 
     Args:
@@ -60,40 +66,37 @@ class GEstimator(WeightsForLoss[Result]):
     blip: BlipFunction | None = "1"
     propensity: TreatmentFormula | None = None
     coarse: bool = False
-    latent: int = 0
+    latent: int = keyword(0, validator=at_least(0))
     start: Mapping[Any, float] | None = None
-    instrument: str | None = None
+    instrument: str | None = keyword(validator=_one_column)
     risk_set: Literal["auto", "until_departure", "all"] = "auto"
     propensity_on: Literal["completers", "all"] = "completers"
     alpha3: SensitivityValue | Literal["estimate"] | None = 0.0
     selection: SelectionFunction = "1"
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
 
     def __post_init__(self) -> None:
-        one_of("risk_set", self.risk_set, ("auto", "until_departure", "all"))
-        one_of("propensity_on", self.propensity_on, ("completers", "all"))
-        one_of("coarse", self.coarse, (False, True))
-        checked_count("latent", self.latent, 0)
+        super().__post_init__()
         if self.propensity is None and self.instrument is None:
             raise SpecificationError(
                 f"{type(self).__name__} needs propensity=, a formula for treatment given the past."
             )
-        if not isinstance(self.instrument, str | None):
-            raise SpecificationError(f"instrument={self.instrument!r} must name one column.")
         if self.coarse and self.risk_set == "all":
             raise SpecificationError(
                 "A coarse model ends at the first departure, so risk_set cannot be 'all'."
             )
 
-    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
-        if self.instrument is None:
-            return super()._parts(data, devices, active)
-        if self.instrument == data._roles.arm:
-            data = instrument.with_arms_joined(data)
-        parts = super()._parts(data, devices, active)
-        for part in parts:
-            part.setup.account.warnings += instrument.review(
-                part, self.instrument, data._subjects.sample
-            )
+    def _spans_arms(self, data: Layout) -> bool:
+        return self.instrument is not None and self.instrument == data._roles.arm
+
+    def _finished(
+        self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
+    ) -> list[Part]:
+        for part in parts if self.instrument is not None else ():
+            found = instrument.review(part, str(self.instrument), subjects.sample)
+            part.setup.account.warnings += found
         return parts
 
     def _nested_model(
@@ -109,7 +112,7 @@ class GEstimator(WeightsForLoss[Result]):
             raise SpecificationError(
                 "alpha3 and eta relax an assumption that instrument= does not make."
             )
-        loss = self._loss_process
+        loss = loss_of(self)
         if self.instrument is not None and self.instrument == cohort.roles.arm:
             loss = loss.by_arm(cohort)
         follow_up = loss.among_everyone(cohort, setup)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +16,6 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Model, Settings, Solver
@@ -38,13 +36,6 @@ STRONG = 104.7  # the first-stage F from which Wald's 95% interval covers (Lee a
 SHARES = ("compliers", "always_takers", "never_takers")
 MISSED_Z = 4.5
 MISSED_CORRELATION = 0.05
-
-
-def with_arms_joined(panel: Panel) -> Panel:
-    """The panel as one cohort, for when the arm is the instrument. Resampling stays within arms."""
-    joined = copy.copy(panel)
-    joined._subjects = dataclasses.replace(panel._subjects, arms=(None,))
-    return joined
 
 
 def read(

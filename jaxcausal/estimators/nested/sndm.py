@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax
 
@@ -11,12 +11,14 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.functions import functions
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.nested.blips import require_continuous
 from jaxcausal.estimators.nested.distribution import DistributionFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.keywords import Named, Terms
-from jaxcausal.results.fit import Fit
+from jaxcausal.outcomes.measured import Measured
 
 
 class SNDM(GEstimator[DistributionFit]):
@@ -42,17 +44,13 @@ class SNDM(GEstimator[DistributionFit]):
         -0.1
     """
 
-    _result: ClassVar[type[Fit]] = DistributionFit
-
     scale: str | None = None
     g: Literal["linear", "bounded"] | Callable[[jax.Array, Named], Terms] = "linear"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not callable(self.g):
-            one_of("g", self.g, ("linear", "bounded"))
+    _traits = Traits(result=DistributionFit)
 
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _distribution_model(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         model = self._nested_model(cohort, setup, "distribution", self.scale)
         require_continuous(cohort, cohort.seen, "SNMM")
         setup.account.assumptions.append(

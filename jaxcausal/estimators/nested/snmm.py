@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from jaxcausal.checks.formulas import warn_if_it_reads_outcome
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import OptimalIndex
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import SensitivityValue
 from jaxcausal.models.design import Design
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_range
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA
 
@@ -55,8 +57,6 @@ class SNMM(GEstimator[NestedFit]):
         -0.1
     """
 
-    _result: ClassVar[type[Fit]] = NestedFit
-
     outcome: ModelFormula | None = None
     link: Literal["identity", "log"] = "identity"
     q: Literal["blip", "optimal"] = "blip"
@@ -66,11 +66,10 @@ class SNMM(GEstimator[NestedFit]):
     adjustment: Literal["current", "cumulative"] = "current"
     search: tuple[float, float] | None = None
 
+    _traits = Traits(result=NestedFit)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("link", self.link, ("identity", "log"))
-        one_of("q", self.q, ("blip", "optimal"))
-        one_of("adjustment", self.adjustment, ("current", "cumulative"))
         if self.q == "optimal" and (self.outcome is None or self.instrument is not None):
             raise SpecificationError("q='optimal' needs outcome=, and no instrument.")
         if self.variance is not None and self.q != "optimal":
@@ -80,7 +79,8 @@ class SNMM(GEstimator[NestedFit]):
                 "adjustment='cumulative' is defined for the identity link only."
             )
 
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _mean_model(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         require_range(cohort, self.link, "multiplicative")
         if self.outcome and cohort.parse(text_of(self.outcome), "outcome").expression.columns():
             setup.checks.rests_on = "either"

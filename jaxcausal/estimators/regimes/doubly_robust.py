@@ -2,24 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 
-from jaxcausal.analysis.setup import RestsOn, Setup
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
-from jaxcausal.engine.solver import Model
-from jaxcausal.errors import JaxCausalWarning, SpecificationError
-from jaxcausal.estimators.regimes.equations import RegimeModels, RegimeWeights
-from jaxcausal.estimators.regimes.iterated import Iterated
-from jaxcausal.estimators.regimes.regime_mean import regime_weights
+from jaxcausal.data.layout import Layout, Members
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import at_least, keyword
+from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
+from jaxcausal.estimators.regimes.iterated import OutcomeRegressions, check_mean_is_possible
+from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
+from jaxcausal.estimators.regimes.regime_mean import (
+    RegimeEstimand,
+    among_keyword,
+    regime_weights,
+    structural_keyword,
+)
+from jaxcausal.estimators.regimes.structural import names_the_arm
+from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.learner import Learners
 from jaxcausal.formulas.regression import ModelFormulas
+from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.learners.cross_fitting import KEYWORDS, Learned, with_folds
+from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.weights.bound import checked_bound, largest_weights
+from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
+from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_count
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import PHI3
 
 EITHER = "The propensity model is right, or the outcome model is right in every period."
@@ -30,7 +52,12 @@ LEARNED = (
 POSITIVITY = "Every treatment that the regime asks for has some chance in the data."
 
 
-class DoublyRobust(Iterated):
+def _count_or_column(name: str, value: int | str) -> None:
+    if not isinstance(value, str):
+        checked_count(name, value, 2)
+
+
+class DoublyRobust(Estimator[FitOverTime]):
     """Weighting and iterated regressions together: Murphy et al. (2001), equation (5.7).
 
     The estimate is the mean of Q_0 + sum_t W_t (Q_{t+1} - g_t), with the predictions g and Q of
@@ -39,15 +66,10 @@ class DoublyRobust(Iterated):
     Args:
         propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
         outcome, link, borrow, sweep: As in `ICE`.
-        regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
-            a dict of named regimes to compare.
         bound: The least cumulative probability of following the regime and staying in follow-up.
             No weight exceeds its inverse. By default there is none; with learners, `TMLE`'s.
         folds, seed: For a `Learner`, which may stand for any of the models: the number of folds of
             cross-fitting, or a column that holds them; and the seed of the folds and the learners.
-        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
-        structural, structural_link: A regression on baseline covariates and the arm.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()
@@ -57,43 +79,83 @@ class DoublyRobust(Iterated):
         5.0
     """
 
-    outcome: ModelFormulas | Learners  # type: ignore[assignment]
+    regime: Regimes = DEFAULT_REGIME
     propensity: ModelFormulas | TreatmentFormulas | Learners | None = None
-    censoring: ModelFormulas | Learners | None = None  # type: ignore[assignment]
-    competing: ModelFormulas | Learners | None = None  # type: ignore[assignment]
-    bound: float | None = None
-    folds: int | str = 5
-    seed: int = 0
+    outcome: ModelFormulas | Learners
+    link: Literal["identity", "logit"] | None = None
+    borrow: bool | None = None
+    sweep: bool = False
+    bound: float | None = keyword(validator=lambda name, value: checked_bound(value))
+    folds: int | str = keyword(5, validator=_count_or_column)
+    seed: int = keyword(0, validator=at_least(0))
+    among: str | None = among_keyword()
+    structural: str | None = structural_keyword()
+    structural_link: Link | None = None
+    censoring: ModelFormulas | Learners | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormulas | Learners | None = None
 
-    _rests_on: ClassVar[RestsOn] = "either"
+    _traits = Traits(
+        result=FitOverTime, several_treatments=True, horizon="settles", competing="either"
+    )
     _bounds_by_default: ClassVar[bool] = False  # even if the weights' models are formulas
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.bound is not None:
-            checked_bound(self.bound)
-        if not isinstance(self.folds, str):
-            checked_count("folds", self.folds, 2)
-        checked_count("seed", self.seed, 0)
+        self._estimand.validate()
 
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
-        return super(DoublyRobust, with_folds(self, data, self.folds, self.seed))._prepared(data)
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> MarginalMean:
+        def arm(support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
+            weights, loss = self._weights(support, setup, tag), loss_of(self)
+            check_weights(support.cohort, setup, tag)
+            borrows = self._regressions.uses_leavers(support.cohort, loss)
+            follow_up = loss.under_regime(support, setup, borrows=borrows)
+            models = self._regressions.of_mean(outcome, support, setup, tag, follow_up)
+            largest = self._largest_weight(support, setup, tag)
+            return models.weighted(weights).replace(largest_weight=largest)
+
+        setup.checks.rests_on = "either"
+        if self.structural is None:
+            check_mean_is_possible(cohort, setup)
+        return self._estimand.mean(cohort, setup, arm)
+
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> IteratedRisk:
+        setup.checks.rests_on = "either"
+        last = outcome.last(cohort, self._following(cohort))
+        support = self._estimand.support_through(last, cohort, setup)
+        propensity, regime = self._weights(support, setup, "")
+        risk = self._regressions.of_risk(outcome, support, setup, events_of(self, outcome))
+        largest = self._largest_weight(support, setup, "")
+        return risk.replace(propensity=propensity, regime=regime, largest_weight=largest)
+
+    @property
+    def _estimand(self) -> RegimeEstimand:
+        return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
+
+    def _for_data(self, data: Layout) -> Self:
+        assert isinstance(data, Panel)
+        return with_period_formulas(with_folds(self, data, self.folds, self.seed), data)
+
+    def _spans_arms(self, data: Layout) -> bool:
+        return names_the_arm(self.structural, data)
+
+    def _following(self, cohort: Members) -> Following:
+        return self._estimand.following(cohort)
+
+    @property
+    def _regressions(self) -> OutcomeRegressions:
+        formulas = cast(ModelFormulas, self.outcome)  # `_for_data` has laid out any learner
+        return OutcomeRegressions(formulas, self.link, self.borrow, self.sweep)
 
     @property
     def _learned(self) -> set[str]:
         """The keywords that hold a learner."""
         return {name for name in KEYWORDS if isinstance(getattr(self, name), Learned)}
-
-    def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
-        weights = self._weights(support, setup, tag)
-        follow_up = self._weights_for_loss(support, setup)
-        arm = self._with_outcome(support, setup, tag, follow_up).weighted(weights)
-        return arm.replace(largest_weight=self._largest_weight(support, setup, tag))
-
-    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
-        propensity, regime = self._weights(support, setup, "")
-        risk = self._iterated_risk(support, setup).replace(propensity=propensity, regime=regime)
-        return risk.replace(largest_weight=self._largest_weight(support, setup, ""))
 
     def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> np.ndarray | None:
         by_default = self._bounds_by_default or self._learned - {"outcome"}
@@ -109,7 +171,7 @@ class DoublyRobust(Iterated):
                 "not seen, which no learner can be trained on, and the estimate is then no longer "
                 "doubly robust. Do the sensitivity analysis with formulas."
             )
-        borrows = self._borrows(support.cohort)
+        borrows = self._regressions.borrows(support.cohort)
         note_if_treatment_is_ignored(
             support, setup, outcome, borrows, "propensity" in self._learned
         )

@@ -2,22 +2,41 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Literal, Self
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import check_outcome_model, require_structural_is_modelled
 from jaxcausal.checks.positivity import check_positivity, warn_if_few_follow
+from jaxcausal.data.layout import Layout, Members
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.engine.solver import Model
-from jaxcausal.estimators.regimes.equations import RegimeModels
-from jaxcausal.estimators.regimes.iterated import Iterated
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels
+from jaxcausal.estimators.regimes.iterated import OutcomeRegressions, check_mean_is_possible
+from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
+from jaxcausal.estimators.regimes.regime_mean import (
+    RegimeEstimand,
+    among_keyword,
+    structural_keyword,
+)
+from jaxcausal.estimators.regimes.structural import names_the_arm
+from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.formulas.regression import ModelFormula, ModelFormulas
+from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.base import EVERYONE, Following
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.loss.checks import warn_if_latest_outcome_is_ignored
+from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.processes.treatment.panel import regime_chances
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
+from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
-class ICE(Iterated):
+class ICE(Estimator[FitOverTime]):
     """Iterated conditional expectations: Robins (1998), 3.3 and 4.1; Murphy et al. (2001), (5.9).
 
     The outcome is regressed on the last period's history. Its prediction under the regime is
@@ -26,9 +45,6 @@ class ICE(Iterated):
     Args:
         outcome: The formula of each period's regression. `Regression(formula, per_period=False)`
             makes the periods share their coefficients.
-        regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
-            a dict of named regimes to compare.
         link: "identity" or "logit". By default it is "logit" for an event or an outcome with two
             values.
         borrow: True fits on everyone, False on those who have followed the regime so far. By
@@ -36,8 +52,6 @@ class ICE(Iterated):
         sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
         censoring: Without it, each regression is fitted on those seen at the next visit. With it,
             they are also weighted, as in Robins's section 10.1.
-        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
-        structural, structural_link: A regression on baseline covariates and the arm.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -46,37 +60,88 @@ class ICE(Iterated):
         0.0
     """
 
-    def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
-        self._check_support(support, setup)
-        arm = self._with_outcome(support, setup, tag, self._follow_up(support, setup))
-        if self.structural is not None and arm.outcome is not None:
-            require_structural_is_modelled(support.cohort, self.outcome, self.structural)
-        if self._borrows(support.cohort):
-            warn_if_few_follow(support, setup)
-        return arm.replace(regime=regime_chances(support, setup, tag)) if support.is_random else arm
+    regime: Regimes = DEFAULT_REGIME
+    outcome: ModelFormulas
+    link: Literal["identity", "logit"] | None = None
+    borrow: bool | None = None
+    sweep: bool = False
+    among: str | None = among_keyword()
+    structural: str | None = structural_keyword()
+    structural_link: Link | None = None
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
+    _traits = Traits(
+        result=FitOverTime, several_treatments=True, horizon="settles", competing="either"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._estimand.validate()
+
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> MarginalMean:
+        def arm(support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
+            self._check_support(support, setup)
+            follow_up = self._follow_up(support, setup)
+            models = self._regressions.of_mean(outcome, support, setup, tag, follow_up)
+            if self.structural is not None and models.outcome is not None:
+                require_structural_is_modelled(support.cohort, self.outcome, self.structural)
+            if self._regressions.borrows(support.cohort):
+                warn_if_few_follow(support, setup)
+            if support.is_random:
+                return models.replace(regime=regime_chances(support, setup, tag))
+            return models
+
+        setup.checks.rests_on = "outcome model"
+        if self.structural is None:
+            check_mean_is_possible(cohort, setup)
+        return self._estimand.mean(cohort, setup, arm)
+
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> IteratedRisk:
+        setup.checks.rests_on = "outcome model"
+        last = outcome.last(cohort, self._following(cohort))
+        support = self._estimand.support_through(last, cohort, setup)
         self._check_support(support, setup)
-        risk = self._iterated_risk(support, setup)
+        risk = self._regressions.of_risk(outcome, support, setup, events_of(self, outcome))
         return (
             risk.replace(regime=regime_chances(support, setup, "")) if support.is_random else risk
         )
 
-    def _followers(self, cohort: Cohort) -> np.ndarray:
-        followers = super()._followers(cohort)
-        return cohort.present if self.borrow else followers
+    @property
+    def _estimand(self) -> RegimeEstimand:
+        return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
+
+    def _for_data(self, data: Layout) -> Self:
+        return with_period_formulas(self, data)
+
+    def _spans_arms(self, data: Layout) -> bool:
+        return names_the_arm(self.structural, data)
+
+    def _following(self, cohort: Members) -> Following:
+        return EVERYONE if self.borrow else self._estimand.following(cohort)
+
+    @property
+    def _regressions(self) -> OutcomeRegressions:
+        return OutcomeRegressions(self.outcome, self.link, self.borrow, self.sweep)
 
     def _check_support(self, support: RegimeSupport, setup: Setup) -> None:
         check_positivity(support, setup, "always" if self.borrow else "with borrow=True")
-        check_outcome_model(support, setup, self.outcome, self._borrows(support.cohort))
+        check_outcome_model(support, setup, self.outcome, self._regressions.borrows(support.cohort))
         setup.account.assumptions.append("The outcome model is right in every period.")
 
     def _follow_up(self, support: RegimeSupport, setup: Setup) -> FollowUp:
-        if self._loss_process.is_weighted(setup):
-            return self._weights_for_loss(support, setup)
-        cohort = support.cohort
-        rows = cohort.present if self._borrows(cohort) else support.follows
+        cohort, loss = support.cohort, loss_of(self)
+        if loss.is_weighted(setup):
+            borrows = self._regressions.uses_leavers(cohort, loss)
+            return loss.under_regime(support, setup, borrows=borrows)
+        rows = cohort.present if self._regressions.borrows(cohort) else support.follows
         warn_if_latest_outcome_is_ignored(
             cohort, setup, self.outcome, "outcome", cohort.lost & rows
         )
-        return self._loss_process.unweighted(cohort, setup, rows)
+        return loss.unweighted(cohort, setup, rows)

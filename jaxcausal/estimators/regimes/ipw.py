@@ -3,29 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Self
 
-from jaxcausal.analysis.setup import RestsOn, Setup
+from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Layout, Members
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
-from jaxcausal.estimators.in_continuous_time import InContinuousTime
-from jaxcausal.estimators.regimes.equations import RegimeModels
-from jaxcausal.estimators.regimes.regime_mean import RegimeMean, regime_models, regime_weights
+from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels
+from jaxcausal.estimators.regimes.regime_mean import (
+    RegimeEstimand,
+    among_keyword,
+    regime_models,
+    regime_weights,
+    structural_keyword,
+)
+from jaxcausal.estimators.regimes.structural import names_the_arm
+from jaxcausal.estimators.shared_keywords import events_of, for_episodes, loss_of
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.event_in_time import EventInTime
+from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
+from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment.episode_regimes import regime_over_propensity
-from jaxcausal.processes.treatment.episodes import TIMINGS, Timing, TreatmentKeywords
-from jaxcausal.regimes.kinds import Regime, in_arm
+from jaxcausal.processes.treatment.episodes import Timing, TreatmentKeywords
+from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.regimes.default_regime import DEFAULT_REGIME
+from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.known import TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 ASSUMPTION = (
     "The propensity model is right, and gives a chance to every treatment that the regime asks for."
 )
 
 
-class IPW(RegimeMean, InContinuousTime):
+class IPW(Estimator[FitOverTime]):
     """Inverse probability weighting for a regime: Murphy et al. (2001), equation (4.5).
 
     Subjects are weighted by W = prod_t p_t(A_t) / pi_t(A_t), where p is the regime's chance of the
@@ -35,11 +57,6 @@ class IPW(RegimeMean, InContinuousTime):
     Args:
         propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`. For
             several treatments, one of those for all or a dict with one for each.
-        regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, a dict by arm, or
-            a dict of named regimes to compare.
-        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
-        structural, structural_link: A regression on baseline covariates and the arm.
         timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
             at any moment. By default it follows from the data.
         decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
@@ -52,31 +69,49 @@ class IPW(RegimeMean, InContinuousTime):
         -3.1
     """
 
+    regime: Regimes = DEFAULT_REGIME
     propensity: TreatmentFormulas | None = None
-    timing: Timing | None = None
-    decisions: str | None = None
+    among: str | None = among_keyword()
+    structural: str | None = structural_keyword()
+    structural_link: Link | None = None
+    timing: Timing | None = for_episodes()
+    decisions: str | None = for_episodes()
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    _weighted: ClassVar[bool] = True
-    _rests_on: ClassVar[RestsOn] = "weights"
+    _traits = Traits(
+        result=FitOverTime, several_treatments=True, horizon="settles", competing="either"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("timing", self.timing, TIMINGS)
+        self._estimand.validate()
 
-    def _regime_models(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
-        setup.account.assumptions.append(ASSUMPTION)
-        weights, loss = regime_weights(support, setup, tag, self.propensity), self._loss_process
-        borrows = loss.mentions_treatment(support.cohort)
-        follow_up = loss.under_regime(support, setup, borrows=borrows)
-        return regime_models(support, follow_up, tag).weighted(weights)
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> MarginalMean:
+        def arm(support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
+            setup.account.assumptions.append(ASSUMPTION)
+            weights, loss = regime_weights(support, setup, tag, self.propensity), loss_of(self)
+            check_weights(support.cohort, setup, tag)
+            borrows = loss.mentions_treatment(support.cohort)
+            follow_up = loss.under_regime(support, setup, borrows=borrows)
+            return regime_models(support, follow_up, tag).weighted(weights)
 
-    def _regime_risk(self, support: RegimeSupport, setup: Setup) -> Model:
-        cohort, events = support.cohort, self._event_process
+        return self._estimand.mean(cohort, setup, arm, of_followers=True)
+
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> WeightedRisk:
+        last, events = outcome.last(cohort, self._following(cohort)), events_of(self, outcome)
+        support = self._estimand.support_through(last, cohort, setup)
         setup.account.assumptions.append(ASSUMPTION)
         weights = regime_weights(support, setup, "", self.propensity)
-        self._declare_risk(cohort, setup, support.counted)
+        outcome.declare_risk(cohort, setup, support.counted)
         return WeightedRisk(
-            last=support.last,
+            last=last,
             follow_up=events.under_regime(
                 support, setup, borrows=events.mentions_treatment(cohort)
             ),
@@ -85,28 +120,35 @@ class IPW(RegimeMean, InContinuousTime):
             regime=weights.regime,
         )
 
-    def _episode_regime(self, cohort: Histories) -> Regime:
-        if self.structural is not None:
-            raise SpecificationError(
-                "structural= regresses a measured outcome. For an event on Episodes, use jc.CoxMSM."
-            )
-        if self.among is not None:
-            raise SpecificationError(
-                "among= needs a Panel. episodes.to_panel(width=...) makes one."
-            )
-        return in_arm(self.regime, cohort.arm, cohort.subjects.arms)
-
-    def _episode_model(self, cohort: Histories, setup: Setup, last: int) -> Model:
-        setup.account.assumptions += [
-            "Treatment depends on prognosis only through the measured past.",
-            ASSUMPTION,
-        ]
-        support = self._support(cohort, setup)
+    @builds(EventInTime)
+    def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         if isinstance(self.propensity, Mapping):
             raise SpecificationError(
                 "A dict for propensity= is for a Panel with several treatments."
             )
+        cohort, last = outcome.declare_risk(cohort, setup, self._following(cohort))
+        setup.account.assumptions += [
+            "Treatment depends on prognosis only through the measured past.",
+            ASSUMPTION,
+        ]
+        support = checked_on_rows(cohort, setup, self._estimand.regime_in(cohort))
         keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
         factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
-        follows = support.follows[:, 0]
-        return episode_risk(cohort, setup, self._event_process, follows, last, factors=factors)
+        events, follows = events_of(self, outcome), support.follows[:, 0]
+        risk = episode_risk(cohort, setup, events, follows, last, factors=factors)
+        if self.propensity is not None:
+            require_models_of_loss(cohort, events, follows)
+        return risk
+
+    @property
+    def _estimand(self) -> RegimeEstimand:
+        return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
+
+    def _for_data(self, data: Layout) -> Self:
+        return with_period_formulas(self, data)
+
+    def _spans_arms(self, data: Layout) -> bool:
+        return names_the_arm(self.structural, data)
+
+    def _following(self, cohort: Members) -> Following:
+        return self._estimand.following(cohort)

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup, WeightingModel
 from jaxcausal.checks.msm import check_dose, check_numerator, check_structural
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import HistoryModels, MarginalMean
 from jaxcausal.estimators.regimes.msm_fit import MSMFit
 from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_model
-from jaxcausal.estimators.regimes.structural import SEQUENTIAL, Marginal, control_first
+from jaxcausal.estimators.regimes.structural import (
+    SEQUENTIAL,
+    control_first,
+    names_the_arm,
+    with_regression,
+)
+from jaxcausal.estimators.shared_keywords import events_of, loss_of, quantiles
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
-from jaxcausal.keywords import Link
+from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.models.laws import MOST_LEVELS
-from jaxcausal.models.regression import LINKS
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.loss.events import by_period
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import treatment_model
@@ -29,7 +39,7 @@ from jaxcausal.processes.weights.truncation import Truncation, truncation_note, 
 from jaxcausal.regimes.known import TreatmentFormula
 
 
-class MSM(Marginal[MSMFit]):
+class MSM(Estimator[MSMFit]):
     """A regression of the outcome on the treatment history, had that history been assigned.
 
     It solves sum SW z (Y - mu(beta' z)) = 0, where SW = prod_t f(A_t | past treatment, baseline) /
@@ -57,41 +67,71 @@ class MSM(Marginal[MSMFit]):
         -1.0
     """
 
+    structural: str | None = None
     propensity: TreatmentFormula | None = None
     numerator: TreatmentFormula | None = "1"
     link: Link | None = None
-    truncate: Truncation = None
+    truncate: Truncation = keyword(validator=quantiles)
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    _result = MSMFit
-    _link_keyword = "link"
+    _traits = Traits(result=MSMFit, horizon="common", competing="either")
 
-    def __post_init__(self) -> None:
-        one_of("link", self.link, (None, *LINKS))
-        truncation_quantiles(self.truncate)
+    @builds(Measured)
+    def _means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
+        def arm(cohort: Cohort, setup: Setup, tag: str) -> HistoryModels:
+            below, above = self._treatment_models(cohort, setup, tag)
+            return HistoryModels(
+                members=cohort.present[:, 0],
+                follow_up=tagged(loss_of(self).among_everyone(cohort, setup), tag),
+                retained=cohort.retained,
+                propensity=below,
+                numerator=above,
+                tag=tag,
+            )
 
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
-        if self.structural is None:
-            return dataclasses.replace(self, structural=_saturated(cohort))._model(cohort, setup)
-        self._check_formulas(cohort, setup, self.structural)
-        arms = each_arm(cohort, setup, self._arm)
-        quantiles = truncation_quantiles(self.truncate)
-        if quantiles is not None:
-            _note_truncation(cohort, setup, quantiles, [arm.tag for arm in arms])
-        model = MarginalMean(arms=arms, link=self.link or "identity", truncation=quantiles)
-        return self._with_regression(cohort, setup, model, -1, cohort.seen)
+        structural = (
+            _saturated(cohort, of_hazards=False) if self.structural is None else self.structural
+        )
+        self._check_formulas(cohort, setup, structural)
+        arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
+        if limits is not None:
+            _note_truncation(cohort, setup, limits, [x.tag for x in arms])
+        model = MarginalMean(arms=arms, link=self.link or "identity", truncation=limits)
+        unstated = None if self.link else "link"
+        return with_regression(model, cohort, setup, structural, -1, cohort.seen, unstated)
 
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(EventByPeriod)
+    def _hazards(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        def arm(cohort: Cohort, setup: Setup, tag: str) -> HistoryWeights:
+            below, above = self._treatment_models(cohort, setup, tag)
+            return HistoryWeights(
+                members=cohort.present[:, 0],
+                follow_up=events_of(self, outcome).among_everyone(cohort, setup, tag),
+                propensity=below,
+                numerator=above,
+                tag=tag,
+            )
+
         if self.link not in (None, "logit"):
             raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
-        structural = self.structural or f"{by_period(cohort)} + {_saturated(cohort)}"
+        structural = (
+            self.structural or f"{by_period(cohort)} + {_saturated(cohort, of_hazards=True)}"
+        )
         self._check_formulas(cohort, setup, structural)
-        arms = each_arm(cohort, setup, self._event_arm)
-        quantiles = truncation_quantiles(self.truncate)
-        if quantiles is not None:
-            _note_truncation(cohort, setup, quantiles, [])
-        setup.targets.timeline = self._timeline(cohort, cohort.present)
-        last = self._last(cohort)
-        return hazard_model(control_first(cohort), setup, structural, arms, quantiles, last)
+        arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
+        if limits is not None:
+            _note_truncation(cohort, setup, limits, [])
+        setup.targets.timeline = outcome.timeline(cohort, cohort.present)
+        last = outcome.last(cohort)
+        return hazard_model(control_first(cohort), setup, structural, arms, limits, last)
+
+    def _spans_arms(self, data: Layout) -> bool:
+        return names_the_arm(self.structural, data)
 
     def _check_formulas(self, cohort: Cohort, setup: Setup, structural: str) -> None:
         _treatment(cohort)
@@ -101,27 +141,6 @@ class MSM(Marginal[MSMFit]):
             SEQUENTIAL,
             "The propensity model is right, and no covariate history rules a treatment out.",
         ]
-
-    def _arm(self, cohort: Cohort, setup: Setup, tag: str) -> HistoryModels:
-        below, above = self._treatment_models(cohort, setup, tag)
-        return HistoryModels(
-            members=cohort.present[:, 0],
-            follow_up=tagged(self._loss_process.among_everyone(cohort, setup), tag),
-            retained=cohort.retained,
-            propensity=below,
-            numerator=above,
-            tag=tag,
-        )
-
-    def _event_arm(self, cohort: Cohort, setup: Setup, tag: str) -> HistoryWeights:
-        below, above = self._treatment_models(cohort, setup, tag)
-        return HistoryWeights(
-            members=cohort.present[:, 0],
-            follow_up=self._event_process.among_everyone(cohort, setup, tag),
-            propensity=below,
-            numerator=above,
-            tag=tag,
-        )
 
     def _treatment_models(
         self, cohort: Cohort, setup: Setup, tag: str
@@ -156,24 +175,24 @@ def _treatment(cohort: Cohort) -> str:
     return quoted(cohort.roles.exposure)
 
 
-def _saturated(cohort: Cohort) -> str:
+def _saturated(cohort: Cohort, *, of_hazards: bool) -> str:
     """The structural model where there is no other: one choice, among two levels or any labels."""
-    a, events = _treatment(cohort), cohort.endings is not None
+    a = _treatment(cohort)
     changes = cohort.any(np.abs(np.diff(cohort.coded, axis=1)) > 0)
-    if not changes and not (events and cohort.planned_periods > 1):
+    if not changes and not (of_hazards and cohort.planned_periods > 1):
         if cohort.labels is not None:
             return a
         if len(cohort.levels) <= 2:
             return f"cum({a})"
     choices = {f"cum({a})": "an equal effect of each period's treatment"}
-    choices[a if events else f"{a} + lag(cum({a}))"] = (
-        "the current treatment alone" if events else "the last period apart"
+    choices[a if of_hazards else f"{a} + lag(cum({a}))"] = (
+        "the current treatment alone" if of_hazards else "the last period apart"
     )
     if cohort.labels is not None:
         choices = {f"cum({a} == {cohort.labels[-1]!r})": "the number of periods on that treatment"}
     elif cohort.planned_periods == 1:
         choices = {a: "a straight line", f"C({a})": "a mean at each level"}
-    start = f"{by_period(cohort)} + " if events else ""
+    start = f"{by_period(cohort)} + " if of_hazards else ""
     raise SpecificationError(
         "MSM needs structural=, which says how the outcome depends on the treatment history: "
         + ", or ".join(f"{start + text!r} for {words}" for text, words in choices.items())
@@ -181,14 +200,14 @@ def _saturated(cohort: Cohort) -> str:
     )
 
 
-def _note_truncation(cohort: Cohort, setup: Setup, quantiles: np.ndarray, tags: list[str]) -> None:
+def _note_truncation(cohort: Cohort, setup: Setup, shares: np.ndarray, tags: list[str]) -> None:
     def note(solution: Solution) -> tuple[()]:
         if "truncated" in solution.notes:  # each row has a weight of its own
             changed = int(cohort.total(solution.notes["truncated"].sum()))
         else:
             before = sum(solution.notes[f"untruncated{tag}"] for tag in tags)
             changed = cohort.count(~np.isclose(before, solution.notes["weights"], 1e-12, 0))
-        setup.account.notes.append(truncation_note(quantiles, solution.notes["limits"], changed))
+        setup.account.notes.append(truncation_note(shares, solution.notes["limits"], changed))
         return ()
 
     setup.checks.of_solution.append(note)

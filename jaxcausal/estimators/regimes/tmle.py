@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.checks.outcome import outcome_range
-from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
+from jaxcausal.estimators.regimes.iterated import OutcomeRegressions
 from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_outcome
 from jaxcausal.models.iterated import LearnedRegressions
 from jaxcausal.models.targeted import Targeted
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_range
 
@@ -45,42 +47,62 @@ class TMLE(DoublyRobust):
         5.0
     """
 
-    link: Literal["identity", "logit"] = "logit"
-    range: tuple[float, float] | None = None
+    link: Literal["identity", "logit"] | None = "logit"
+    range: tuple[float, float] | None = keyword(converter=checked_range)
 
     _bounds_by_default: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.range is not None:
-            object.__setattr__(self, "range", checked_range("range", self.range))
         if self.structural is not None:
             raise SpecificationError(
                 "TMLE targets the mean of each regime, so it takes no structural=. For a "
                 "regression on baseline covariates, use jc.DoublyRobust."
             )
 
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
-        """All arms and regimes share one range."""
-        specification, data, warnings = super()._prepared(data)
-        limits = outcome_range(data._cohort(None), self.range)
-        return dataclasses.replace(specification, range=limits), data, warnings  # type: ignore
+    @property
+    def _regressions(self) -> TargetedRegressions:
+        plain = vars(super()._regressions)
+        return TargetedRegressions(**plain, range=self.range, efficient=bool(self._learned))
 
-    def _regressions(
-        self, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
+
+@dataclasses.dataclass(frozen=True)
+class TargetedRegressions(OutcomeRegressions):
+    """Regressions of the outcome on a scale from 0 to 1, each followed by its targeting step."""
+
+    range: tuple[float, float] | None
+    efficient: bool  # some model is learned
+
+    def _measured(
+        self, outcome: Measured, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray
     ) -> Targeted:
-        assert self.range is not None
-        cohort, (low, high) = support.cohort, self.range
-        if cohort.endings is None:
-            setup.account.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
-        regressions = self._untargeted(support, setup, name, rows, rescaled=True)
+        low, high = outcome.limits(support.cohort, self.range)
+        setup.account.notes.append(f"The outcome is scaled by its range, {low:g} to {high:g}.")
+        return self._targeted(support, setup, name, rows, low, high)
+
+    def _of_event(self, support: RegimeSupport, setup: Setup, rows: np.ndarray) -> Targeted:
+        if self.range not in (None, (0, 1)):
+            raise SpecificationError("range= is for a measured outcome. A risk lies from 0 to 1.")
+        return self._targeted(support, setup, "outcome", rows, 0.0, 1.0)
+
+    def _targeted(
+        self,
+        support: RegimeSupport,
+        setup: Setup,
+        name: str,
+        rows: np.ndarray,
+        low: float,
+        high: float,
+    ) -> Targeted:
+        link, borrows = self._link("logit"), self.borrows(support.cohort)
+        regressions = self._regressions(support, setup, name, rows, link, rescaled=True)
         if isinstance(regressions, LearnedRegressions):  # a learner works in the outcome's units
             scaled = (regressions.predictions - low) / (high - low)
             regressions = regressions.replace(predictions=scaled)
         return Targeted(
             regressions=regressions,
-            efficient=bool(self._learned),
+            efficient=self.efficient,
             origin=low,
             unit=high - low,
-            last_is_recorded=last_row_records_outcome(support, self.outcome, self._borrows(cohort)),
+            last_is_recorded=last_row_records_outcome(support, self.formulas, borrows),
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,21 +17,24 @@ from jaxcausal.checks.leverage import leverage_warnings
 from jaxcausal.columns import first, require_columns
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Layout
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.shared_keywords import loss_of, quantiles
 from jaxcausal.estimators.survival.cox_msm_fit import CoxMSMFit
 from jaxcausal.estimators.survival.weighted_cox import WeightedCox
-from jaxcausal.estimators.survival.without_competing import WithoutCompeting
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
-from jaxcausal.keywords import Time
-from jaxcausal.models.cox import TIES, RiskSets, Ties
+from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
+from jaxcausal.models.cox import RiskSets, Ties
 from jaxcausal.models.rowwise import RowDesign, padded
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.processes.loss.episode_events import timeline_of
 from jaxcausal.processes.treatment.episodes import (
-    TIMINGS,
     Timing,
     TreatmentKeywords,
     require_treatment_varies,
@@ -40,10 +42,9 @@ from jaxcausal.processes.treatment.episodes import (
 from jaxcausal.processes.weights.episodes import weights_by_arm
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
-from jaxcausal.results.fit import Fit
 
 
-class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
+class CoxMSM(Estimator[CoxMSMFit]):
     """Marginal structural Cox model: hazard of T(a) at t = baseline(t) exp(beta' f(a, t)).
 
     The variance includes the fitted weights. Each arm has weights and a Cox model of its own. One
@@ -63,6 +64,8 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         strata: A baseline column, or a list of them. Each stratum has its own baseline hazard.
         truncate: Two quantiles to which the weights are pulled in, or the share at each end.
         horizon: The time of the risks that `predict` gives. It does not change beta.
+        effect: Data with competing events need "direct", which says that the effect had they been
+            prevented is the one wanted. They are then weighted for, as loss is.
 
     Example:
         >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()
@@ -70,8 +73,6 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         >>> print(fit.params["beta[a]"].round(1))
         -0.5
     """
-
-    _result: ClassVar[type[Fit]] = CoxMSMFit
 
     structural: str | None = None
     propensity: ModelFormula
@@ -81,28 +82,23 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
     decisions: str | None = None
     ties: Ties = "efron"
     strata: str | Sequence[str] | None = None
-    truncate: Truncation = None
+    truncate: Truncation = keyword(validator=quantiles)
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
     horizon: Time | None = None
+    effect: Effect | None = None
 
-    def __post_init__(self) -> None:
-        truncation_quantiles(self.truncate)
-        one_of("timing", self.timing, TIMINGS)
-        one_of("ties", self.ties, TIES)
+    _traits = Traits(result=CoxMSMFit, competing="prevented")
 
-    def _arms(self, data: Episodes) -> tuple[Any, ...]:
-        if data.arms:
-            everyone = data._cohort(None)
-            if self._names_arm(everyone) or any(np.ptp(x.dose) == 0 for x in everyone.each_arm()):
-                return (None,)
-        return super()._arms(data)
-
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
+    @builds(EventInTime)
+    def _cox_model(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         cohort.require_events("CoxMSM")
         cohort.require_binary("CoxMSM", "For doses, use SNFTM.")
         require_treatment_varies(cohort)
         structural = self._structural(cohort, setup)
         treatment = TreatmentKeywords(self.propensity, self.timing, self.decisions, self.numerator)
-        arms = weights_by_arm(cohort, setup, treatment, self._loss_process, self.competing)
+        arms = weights_by_arm(cohort, setup, treatment, loss_of(self), self.competing)
         setup.account.assumptions += [
             "Treatment depends on prognosis only through the measured past.",
             "The models are right, and either treatment is possible at every decision.",
@@ -115,20 +111,27 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
             setup.account.assumptions.append(
                 "The arms were randomised, and affect survival only through the treatment received."
             )
-        stratum, quantiles = self._stratum(cohort, setup), truncation_quantiles(self.truncate)
+        stratum, shares = self._stratum(cohort, setup), truncation_quantiles(self.truncate)
         row, sets = _risk_sets(cohort, arms, stratum, self.ties)
-        if quantiles is not None:
-            setup.checks.of_solution.append(functools.partial(_note_truncation, setup, quantiles))
+        if shares is not None:
+            setup.checks.of_solution.append(functools.partial(_note_truncation, setup, shares))
         setup.targets.timeline = _timeline(cohort, stratum)
         return WeightedCox(
             structural=structural,
             arms=tuple(weights for _, weights in arms),
             risk_sets=sets,
             row=row,
-            truncation=quantiles,
+            truncation=shares,
             formula=self._formula(cohort),
             stratum=stratum,
         )
+
+    def _spans_arms(self, data: Layout) -> bool:
+        assert isinstance(data, Episodes)
+        if not data.arms:
+            return False
+        everyone = data._cohort(None)
+        return self._names_arm(everyone) or any(np.ptp(x.dose) == 0 for x in everyone.each_arm())
 
     @property
     def _strata(self) -> list[str]:
@@ -186,9 +189,9 @@ class CoxMSM(WithoutCompeting[CoxMSMFit], WeightsForLoss[CoxMSMFit]):
         return design
 
 
-def _note_truncation(setup: Setup, quantiles: np.ndarray, solution: Solution) -> tuple[()]:
+def _note_truncation(setup: Setup, shares: np.ndarray, solution: Solution) -> tuple[()]:
     notes = solution.notes
-    setup.account.notes.append(truncation_note(quantiles, notes["limits"], int(notes["truncated"])))
+    setup.account.notes.append(truncation_note(shares, notes["limits"], int(notes["truncated"])))
     return ()
 
 

@@ -70,7 +70,7 @@ class CoxMSMFit(FitOverTime):
         labels = [label._replace(name="hazard_ratio") for label in self._labels]
         maps = (*self._analysis.maps, lambda beta: (np.exp(beta), np.diag(np.exp(beta))))
         analysis = dataclasses.replace(self._analysis, labels=labels, maps=maps)
-        result = HazardRatios(self.estimator, self._data, analysis, self.warnings)
+        result = HazardRatios(self._task, analysis, self.warnings)
         result._level = checked_level(level)
         result._with_meanings(
             {
@@ -84,7 +84,7 @@ class CoxMSMFit(FitOverTime):
     def at(self, time: Time) -> FitOverTime:
         """The risks through a time, as if that had been the `horizon`."""
         moved = copy.copy(self)  # no coefficient depends on it
-        moved.estimator = dataclasses.replace(self.estimator, horizon=time)
+        moved._task = self._task.at(time)
         return moved._of_risks
 
     def predict(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import one_of
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.survival.rpsftm.model import RankPreserving, rank_scores
 from jaxcausal.estimators.survival.switching.common_effect import (
     CommonEffect,
@@ -20,8 +19,9 @@ from jaxcausal.estimators.survival.switching.common_effect import (
     CommonEffectFit,
 )
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment
-from jaxcausal.models.accelerated_failure import DISTRIBUTIONS, Distribution, fit_failure_times
-from jaxcausal.results.fit import Fit
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.models.accelerated_failure import Distribution, fit_failure_times
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.results.over_time.cox_terms import cox_terms
 
 
@@ -74,16 +74,13 @@ class IPE(CommonEffectEstimator[IPEFit]):
         -0.7
     """
 
-    _result: ClassVar[type[Fit]] = IPEFit
-
     covariates: str = "1"
     distribution: Distribution = "weibull"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        one_of("distribution", self.distribution, DISTRIBUTIONS)
+    _traits = Traits(result=IPEFit, spans_arms=True, competing="prevented")
 
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
+    @builds(EventInTime)
+    def _parametric(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         shared = self._shared_fields(cohort, setup)
         setup.account.models["survival"] = (
             f"{self.distribution}, {self.covariates}, read on the first row"

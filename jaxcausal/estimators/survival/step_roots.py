@@ -29,9 +29,14 @@ NO_ROOT = (
 )
 
 
+def search_range(name: str, search: object) -> tuple[float, float]:
+    """Validates the keyword."""
+    return checked_range(f"{name}=", search)
+
+
 def search_grid(search: tuple[float, float]) -> np.ndarray:
     """Read the `search=` keyword."""
-    return np.linspace(*checked_range("search=", search), POINTS)
+    return np.linspace(*search_range("search", search), POINTS)
 
 
 def crossing(

@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Self
 
 import numpy as np
 
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import changed
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.devices import Devices
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, IdentificationError, one_of
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.estimators.baseline_terms import require_arms
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.trials.imputation import REML_ON_EVERYONE
 from jaxcausal.estimators.trials.visit_model import TrialVisits
 from jaxcausal.keywords import Time
 from jaxcausal.models.covariances import STRUCTURES, StructureName
-from jaxcausal.models.repeated_measures import RepeatedMeasures
-from jaxcausal.results.fit import Fit
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
 
+EQUATIONS = (REML, REML_ON_EVERYONE)  # whose failure a simpler covariance may mend
 FALLBACK = ("heterogeneous_toeplitz", "heterogeneous_ar1", "compound_symmetry")
+
+
+def _listed(given: Sequence[str] | None) -> Sequence[str]:
+    return [given] if isinstance(given, str) else given or []
+
+
+def _structures(name: str, given: Sequence[str] | None) -> None:
+    for structure in _listed(given):
+        one_of(name, structure, STRUCTURES)
 
 
 class ModelsVisits(Estimator[Result]):
@@ -42,30 +53,18 @@ class ModelsVisits(Estimator[Result]):
     covariates: str = "1"
     covariance: StructureName = "unstructured"
     covariance_by_arm: bool = False
-    fallback: Sequence[StructureName] = FALLBACK  # type: ignore[assignment]
+    fallback: Sequence[StructureName] = keyword(FALLBACK, validator=_structures)
     horizon: Time | None = None
 
-    _result: ClassVar[type[Fit]] = FitOverTime
-
-    def __post_init__(self) -> None:
-        one_of("covariance", self.covariance, STRUCTURES)
-        one_of("covariance_by_arm", self.covariance_by_arm, (True, False))
-        for name in self._fallback:
-            one_of("fallback", name, STRUCTURES)
-
     @property
-    def _fallback(self) -> list[Any]:
-        given: Any = self.fallback or []
-        return [x for x in ([given] if isinstance(given, str) else given) if x != self.covariance]
+    def _fallback(self) -> list[str]:
+        return [x for x in _listed(self.fallback) if x != self.covariance]
 
-    def _by_arm(self) -> bool:
-        return False
-
-    def _fit(self, data: Any, devices: Devices) -> Result:
+    def _fit(self, data: Layout, devices: Devices) -> Result:
         try:
             return super()._fit(data, devices)
         except (ConvergenceError, IdentificationError) as error:
-            if not self._fallback or "repeated measures" not in str(error):
+            if not self._fallback or error._equation not in EQUATIONS:
                 raise
         fit = self._simpler()._fit(data, devices)
         warning = ConvergenceWarning(
@@ -76,9 +75,9 @@ class ModelsVisits(Estimator[Result]):
         fit.warnings = (warning, *fit.warnings)
         return fit
 
-    def _simpler(self) -> Any:
+    def _simpler(self) -> Self:
         first, *others = self._fallback
-        return dataclasses.replace(self, covariance=first, fallback=tuple(others))  # type: ignore
+        return changed(self, covariance=first, fallback=tuple(others))
 
     def _visits(self, cohort: Cohort, setup: Setup) -> TrialVisits:
         require_arms(cohort, type(self).__name__)

@@ -10,8 +10,10 @@ from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models.design import RIDGE
-from jaxcausal.models.repeated_measures import FittedVisits, RepeatedMeasures, among_observed
+from jaxcausal.models.repeated_measures import REML, FittedVisits, RepeatedMeasures, among_observed
 from jaxcausal.sensitivity_parameters import DELTA
+
+REML_ON_EVERYONE = f"{REML}, on everyone"
 
 
 class Strategy(enum.IntEnum):
@@ -53,7 +55,7 @@ class ImputedMeans(Model):
             y = self._completed(fitted, self.strategy)
         else:  # Lu's: the departure from missing at random is taken as known
             at_random, fixed = jnp.zeros_like(self.strategy), solve.uniform * self.anchor
-            whole = self.model.fit(solve, fixed / fixed.sum(), "repeated measures, on everyone")
+            whole = self.model.fit(solve, fixed / fixed.sum(), REML_ON_EVERYONE)
             departure = self._completed(whole, self.strategy) - self._completed(whole, at_random)
             y = self._completed(fitted, at_random) + departure
         y = self.unit * y + self.steps @ sensitivity[DELTA]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +12,22 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import changed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import JaxCausalWarning, SpecificationError, one_of
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.estimators.base import builds
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.models.kenward_roger import small_sample
-from jaxcausal.models.repeated_measures import RepeatedMeasures
+from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
+from jaxcausal.outcomes.measured import Measured
+from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.task import Task
 
+STRATEGY = "Hypothetical: the effect had dropouts gone on like similar subjects who stayed."
 ASSUMPTIONS = (
     "Outcomes are missing at random, given the arm, the covariates and the observed outcomes.",
     "The outcomes are linear in the covariates and in one another, with the stated covariance.",
@@ -45,7 +52,7 @@ class VisitMeans(Model):
             solve.note("covariances", (self.unit**2 * fitted.covariances)[None])
         if solve.mode.is_fit and self.errors in MODEL_BASED:
             contrasts = self.unit * typical @ self.model.layout[:, self.visit]
-            inverse = solve.roots["repeated measures"].inverse
+            inverse = solve.roots[REML].inverse
             for name, value in (
                 small_sample(self.model, fitted, inverse, contrasts)._asdict().items()
             ):
@@ -58,15 +65,14 @@ class MMRMFit(FitOverTime):
 
     def __init__(
         self,
-        estimator: object,
-        data: Any,
+        task: Task[Fit],
         analysis: Analysis,
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
         (part,), contrasts = analysis.parts, analysis.matrix
         errors, notes = part.model_as(VisitMeans).errors, part.solution.notes
         plain = analysis if errors == "robust" else dataclasses.replace(analysis, corrects=False)
-        super().__init__(estimator, data, plain, warnings)
+        super().__init__(task, plain, warnings)
         if errors not in MODEL_BASED:
             return
         self._analysis = analysis  # an adjustment, which has no model-based errors, is corrected
@@ -108,21 +114,16 @@ class MMRM(ModelsVisits[MMRMFit]):
 
     se: Literal["kenward_roger", "model", "robust", "sandwich"] | None = None
 
-    _result = MMRMFit
-    _strategy: ClassVar[str] = (
-        "Hypothetical: the effect had dropouts gone on like similar subjects who stayed."
-    )
+    _traits = Traits(result=MMRMFit, spans_arms=True)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        one_of("se", self.se, (None, *MODEL_BASED, "robust", "sandwich"))
+    def _simpler(self) -> Self:
+        return changed(super()._simpler(), se=self.se or "robust")
 
-    def _simpler(self) -> Any:
-        return dataclasses.replace(super()._simpler(), se=self.se or "robust")
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _visit_means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         visits, errors = self._visits(cohort, setup), self._errors(cohort)
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
+        setup.account.strategy = STRATEGY
         setup.account.assumptions += ASSUMPTIONS
         if cohort.labels is None and (
             off := cohort.count(seen & cohort.off_protocol[:, visits.periods])

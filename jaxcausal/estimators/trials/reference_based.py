@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,22 @@ from jaxcausal.errors import (
     DataError,
     SpecificationError,
     nearest,
-    one_of,
 )
+from jaxcausal.estimators.base import builds
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
 from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
 from jaxcausal.keywords import SensitivityValue
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import DELTA
 
+NOBODY_DROPS_OUT = "Hypothetical: the effect had nobody dropped out."
+TREATMENT_POLICY = (
+    "Treatment policy: the effect of assignment, whatever intercurrent events follow, with the "
+    "outcomes that are missing after them imputed as stated."
+)
 NAMES = [strategy.name for strategy in Strategy]
 BLANK = -1  # in place of a strategy
 NEARLY_ALL = 0.9  # of an arm
@@ -64,24 +71,15 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
     delta_accumulates: bool = False
     se: Literal["frequentist", "anchored"] = "frequentist"
 
-    _always_active: ClassVar[frozenset[str]] = frozenset({DELTA})
-    _jackknife_within_arms: ClassVar[bool] = False
+    _traits = Traits(result=FitOverTime, spans_arms=True)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        one_of("se", self.se, ("frequentist", "anchored"))
-        one_of("delta_accumulates", self.delta_accumulates, (True, False))
-
-    def _estimand(self, data: Any) -> str:
-        if self.strategy == Strategy.missing_at_random.name and data._roles.exposure is None:
-            return "Hypothetical: the effect had nobody dropped out."
-        return (
-            "Treatment policy: the effect of assignment, whatever intercurrent events follow, with "
-            "the outcomes that are missing after them imputed as stated."
-        )
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _imputed_means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         visits, arms = self._visits(cohort, setup), cohort.subjects.arms
+        at_random = self.strategy == Strategy.missing_at_random.name
+        no_events = at_random and cohort.roles.exposure is None
+        setup.account.strategy = NOBODY_DROPS_OUT if no_events else TREATMENT_POLICY
+        setup.targets.jackknife_within_arms = False
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
         before = _before_the_event(visits, seen)
         imputed = ~seen & ~before

@@ -18,7 +18,7 @@ from jaxcausal.formulas.expression import Column
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
 from jaxcausal.models.covariances import Structure, StructureName
-from jaxcausal.models.repeated_measures import RepeatedMeasures
+from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
 
 MOST_VISITS = 30
 FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that trials share programs
@@ -84,7 +84,7 @@ class TrialVisits:
         layout[:own, :, : own * count] = np.eye(own * count).reshape(own, count, -1)
         layout[own:, :, own * count :] = np.eye(shared)[:, None]
         start = Structure(structure, count).start(self._rough_covariance(used))
-        setup.account.remedies["repeated measures"] = (
+        setup.account.remedies[REML] = (
             "Choose a simpler covariance=, and look for two visits that nobody attended both of, "
             "or whose outcomes are the same."
         )

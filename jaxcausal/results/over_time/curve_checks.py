@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning, PositivityWarning
-
-RiskChecks = Callable[[Part], list[JaxCausalWarning]]  # they raise where a risk would be wrong
+from jaxcausal.processes.weights.risks import risk_warnings
 
 
 class CheckedEnd(NamedTuple):
@@ -18,7 +16,7 @@ class CheckedEnd(NamedTuple):
     warnings: list[JaxCausalWarning]
 
 
-def checked_end(part: Part, end: int, checks: RiskChecks, *, may_stop: bool) -> CheckedEnd:
+def checked_end(part: Part, end: int, *, may_stop: bool) -> CheckedEnd:
     """Where a part's curve ends, and the cautions there.
 
     If its risk at `end` is refused, a curve that `may_stop` ends at the last time that is not. Most
@@ -30,7 +28,7 @@ def checked_end(part: Part, end: int, checks: RiskChecks, *, may_stop: bool) -> 
     cautions: list[JaxCausalWarning] = []
     while sound < tried:
         try:
-            cautions, sound = _cautions_at(part, tried, checks), tried
+            cautions, sound = _cautions_at(part, tried), tried
         except JaxCausalError as error:
             if not may_stop:
                 raise
@@ -47,9 +45,9 @@ def checked_end(part: Part, end: int, checks: RiskChecks, *, may_stop: bool) -> 
     return CheckedEnd(end, notes, [x for x in cautions if x not in thin])
 
 
-def _cautions_at(part: Part, position: int, checks: RiskChecks) -> list[JaxCausalWarning]:
+def _cautions_at(part: Part, position: int) -> list[JaxCausalWarning]:
     problem = part.problem.with_model(part.model.replace(last=position))
     solution = problem.roots(part.settings, start=part.solution.roots)
     if not solution.solved:
         return []
-    return checks(dataclasses.replace(part, problem=problem, solution=solution))
+    return list(risk_warnings(dataclasses.replace(part, problem=problem, solution=solution)))

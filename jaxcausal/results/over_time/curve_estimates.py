@@ -21,7 +21,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.over_time import curve_times, part_paths
-from jaxcausal.results.over_time.curve_checks import RiskChecks, checked_end
+from jaxcausal.results.over_time.curve_checks import checked_end
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
 THINNED = (
@@ -67,7 +67,6 @@ def of_risks(
     meanings: Meanings,
     times: Sequence[Time] | None,
     horizon: Time,
-    checks: RiskChecks,
 ) -> CurveEstimates:
     parts = analysis.parts
     timelines = [part.setup.targets.timeline for part in parts if part.setup.targets.timeline]
@@ -79,7 +78,7 @@ def of_risks(
             if times is None
             else chosen[_reached(line, reaches[i], times)].max(initial=0)
         )
-        checked = checked_end(part, int(end), checks, may_stop=times is None)
+        checked = checked_end(part, int(end), may_stop=times is None)
         if checked.position < end:
             reaches[i], notes[i] = checked.position, ""
             chosen = chosen[chosen <= max(reaches)]

@@ -26,6 +26,7 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.keywords import Strata, Time
+from jaxcausal.results.cautions import warnings_of
 from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
@@ -77,7 +78,7 @@ class FitOverTime(Fit):
         analysis = self._analysis.each_part(moved)
         ratios.require_defined(analysis, self._meanings, self._timelines[0].when(last))
         result = self._over(analysis)._with_meanings(self._meanings)
-        result.estimator = dataclasses.replace(self.estimator, horizon=time)
+        result._task = self._task.at(time)
         return self._checked(result)
 
     def curve(
@@ -95,10 +96,7 @@ class FitOverTime(Fit):
             return risks.curve(level, times=times, seed=seed)
         if self._has_events:
             self._require_risks("curve")
-            checks = self.estimator._risk_warnings
-            found = curve_estimates.of_risks(
-                self._whole_path, self._meanings, times, self._time, checks
-            )
+            found = curve_estimates.of_risks(self._whole_path, self._meanings, times, self._time)
             self._warn_of_new(found.warnings)
             return Curve(self, found, level, seed)
         visits = self._data._visits_with_outcome() if times is None else times
@@ -325,7 +323,7 @@ class FitOverTime(Fit):
 
     def _checked(self, result: F) -> F:
         """A fit of new targets gets the checks on its estimates that this one had."""
-        result.warnings = tuple(self.estimator._warnings(result._analysis))
+        result.warnings = tuple(warnings_of(self.estimator, result._analysis))
         self._warn_of_new(result.warnings)
         return self._inherited_by(result)  # type: ignore[return-value]
 
@@ -340,7 +338,7 @@ class FitOverTime(Fit):
         return self
 
     def _over(self, analysis: Analysis) -> FitOverTime:
-        result = FitOverTime(self.estimator, self._data, analysis, self.warnings)
+        result = FitOverTime(self._task, analysis, self.warnings)
         result._steps, result._about = self._steps, self._about
         return result
 

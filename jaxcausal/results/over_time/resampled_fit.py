@@ -55,7 +55,7 @@ class ResampledFit(Fit):
         return result
 
     def _over(self, analysis: Analysis) -> Self:
-        result = type(self)(self.estimator, self._data, analysis, self.warnings)
+        result = type(self)(self._task, analysis, self.warnings)
         result._about, result._read_at = self._about, self._read_at
         return result
 

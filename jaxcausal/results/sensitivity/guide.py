@@ -144,9 +144,7 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
             changes["covariates"] = {k: v for k, v in covariates.items() if k != column}
         reduced = dataclasses.replace(estimator, **changes)
         try:
-            devices = analysis.parts[0].problem.devices
-            reduced, data, _ = reduced._prepared(fit._data)
-            parts = reduced._parts(data, devices, analysis.parts[0].setup.active)
+            parts = fit._task.parts(reduced, analysis.parts[0].setup.active)
         except JaxCausalError:
             rows.append({"covariate": column})
             continue

@@ -73,7 +73,7 @@ def test_arms_may_have_any_names_in_any_order(example, data):
 
 
 def fits_each_arm_alone(example):
-    return has_layout(example) and example.estimator._by_arm()
+    return has_layout(example) and not example.estimator._spans_arms(example.study.data())
 
 
 @for_each_example("further arm", compiles=True, where=fits_each_arm_alone)

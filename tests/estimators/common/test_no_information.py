@@ -38,7 +38,9 @@ def test_unused_columns_change_nothing(example, data):
         pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 99, len(frame)), "D"),
         rng.integers(0, 2, len(frame)),
     ]
-    names = (x for x in TAKEN.split() if x not in [*frame, *example.estimator._own_variables])
+    names = (
+        x for x in TAKEN.split() if x not in [*frame, *example.estimator._traits.own_variables]
+    )
     unused = {name: kinds[rng.integers(len(kinds))] for name in names}
     assert_alike(fitted(example, frame.assign(**unused)), usual(example))
 

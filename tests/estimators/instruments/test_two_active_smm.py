@@ -12,6 +12,7 @@ from scipy import optimize, special
 import jaxcausal as jc
 from jaxcausal.simulate import two_active_trial
 from tests.assertions import assert_covers, assert_recovers, assert_same, stacked_sandwich
+from tests.unsolved import setups
 
 pytestmark = pytest.mark.slow
 
@@ -367,7 +368,7 @@ def test_an_exposure_must_be_zero_when_nothing_is_taken(exposure):
     with pytest.raises(jc.SpecificationError, match="0 when nothing is taken"):
         jc.TwoActiveSMM(exposure=exposure, covariates="x1 + x2").fit(data)
     estimator = jc.TwoActiveSMM(exposure="dose + dose:center(x3)", covariates="x1 + x2 + x3 + x4")
-    assert list(estimator._unfitted(data, frozenset()))
+    assert setups(estimator, data)
 
 
 def test_unequal_allocation_by_stratum_needs_interactions():

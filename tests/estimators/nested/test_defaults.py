@@ -8,6 +8,7 @@ import pytest
 
 import jaxcausal as jc
 from tests.assertions import assert_recovers, assert_same
+from tests.unsolved import setups
 
 STUDY = jc.simulate.equivalence_trial(1000, stopping=0.5)
 X = {"x": "lag(x)"}
@@ -19,7 +20,7 @@ def panel(study=STUDY, **columns):
 
 def built(estimator, data):
     """Its setup, after every check that needs no fit."""
-    ((*_, setup, _),) = estimator._unfitted(data, frozenset())
+    (setup,) = setups(estimator, data)
     assert not setup.account.warnings
     return setup
 

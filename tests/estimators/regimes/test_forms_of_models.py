@@ -6,13 +6,14 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 slow = pytest.mark.slow
 
 
 def checked(estimator, data):
     """The description of the models, which are built and not fitted."""
-    return next(iter(estimator._unfitted(data, frozenset())))[2].models
+    return setups(estimator, data)[0].account.models
 
 
 def panel(outcome, treatment="a", **columns):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 ELIGIBLE = "(diagnosed == 1) & (lag(cum(a)) == 0)"
 ITT = jc.SequentialTrials(eligible=ELIGIBLE, outcome="a + followup + time + x")
@@ -27,7 +28,7 @@ def fitted(frame=SMALL.frame, base=PER_PROTOCOL, roles=None, **changes):
 def cautions(frame=SMALL.frame, **changes):
     """The warnings that precede the fit."""
     data, estimator = jc.Panel(frame, **SMALL.roles), dataclasses.replace(PER_PROTOCOL, **changes)
-    _, _, setup, _ = next(estimator._unfitted(data, frozenset()))
+    setup = setups(estimator, data)[0]
     return " ".join(map(str, setup.account.warnings))
 
 

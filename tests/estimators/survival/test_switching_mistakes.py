@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 STUDY = jc.simulate.switching_trial(300, progression=True)
 TWO_STAGE = jc.TwoStage(progression="progression", covariates="risk + marker")
@@ -53,7 +54,7 @@ def test_competing_events_are_not_supposed_prevented_unasked(estimator):
     data = jc.Episodes(frame, **STUDY.roles, competing="other")
     with pytest.raises(jc.SpecificationError, match="effect='direct'"):
         estimator.fit(data)
-    assert list(dataclasses.replace(estimator, effect="direct")._unfitted(data, frozenset()))
+    assert setups(dataclasses.replace(estimator, effect="direct"), data)
 
 
 def test_a_marker_that_is_read_before_its_row_is_refused():

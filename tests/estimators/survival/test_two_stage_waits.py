@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests.unsolved import setups
 
 ROLES = {"time": "stop", "event": "died", "arm": "arm", "control": "placebo", "switch": "switch"}
 END = 60
@@ -48,7 +49,7 @@ def visits(n=1500):
 
 
 def models(estimator, data):
-    ((*_, setup, _),) = estimator._unfitted(data, frozenset())
+    (setup,) = setups(estimator, data)
     return setup.account.models
 
 

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
+from jaxcausal.estimators.instruments.two_active_smm.keywords import TwoActiveKeywords
 from jaxcausal.results.intervals.inference import Test
-
-if TYPE_CHECKING:
-    from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM
 
 IMBALANCE = 1e-5  # the p-value below which the covariates are taken to predict the arm
 _ONE_CONTRAST = (
@@ -48,7 +44,7 @@ def warn_if_allocation_differs(
 
 
 def require_enough_equations(
-    spec: TwoActiveSMM, cohort: Cohort, basis: InstrumentBasis, parameters: int
+    spec: TwoActiveKeywords, cohort: Cohort, basis: InstrumentBasis, parameters: int
 ) -> None:
     if parameters > basis.instruments:
         raise IdentificationError(
@@ -64,7 +60,7 @@ def require_enough_equations(
         )
 
 
-def describe(spec: TwoActiveSMM, setup: Setup, parameters: int) -> None:
+def describe(spec: TwoActiveKeywords, setup: Setup, parameters: int) -> None:
     setup.account.models["covariates"] = spec.covariates
     beyond = "a constant and " * spec.arm_effect
     setup.account.assumptions += [

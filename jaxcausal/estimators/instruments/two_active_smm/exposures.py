@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,19 +22,17 @@ from jaxcausal.estimators.instruments.two_active_smm.effects import (
     FunctionEffect,
     LinearEffect,
 )
+from jaxcausal.estimators.instruments.two_active_smm.keywords import TwoActiveKeywords
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Level
 from jaxcausal.models.selection import UserFunction
-
-if TYPE_CHECKING:
-    from jaxcausal.estimators.instruments.two_active_smm.specification import TwoActiveSMM
 
 STRAY = 0.01  # of an exposure's values
 LOW_SHARE = 0.3  # an exposure that never reaches this is in larger units
 
 
 def build_effects(
-    spec: TwoActiveSMM, cohort: Cohort, setup: Setup, other: np.ndarray, baseline: set[str]
+    spec: TwoActiveKeywords, cohort: Cohort, setup: Setup, other: np.ndarray, baseline: set[str]
 ) -> list[Effect]:
     """The effects in the order of the arms. Their parameters are added to the labels."""
     arms, control = cohort.subjects.arms, cohort.subjects.control

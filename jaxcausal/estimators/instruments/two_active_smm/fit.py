@@ -10,12 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcausal import columns
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import first
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
     IdentificationWarning,
+    JaxCausalWarning,
     SpecificationError,
     one_of,
 )
@@ -37,6 +39,7 @@ from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.inference import WEAK, Test
+from jaxcausal.results.task import Task
 
 GOODNESS_OF_FIT = "Goodness of fit"
 
@@ -181,6 +184,12 @@ class TwoActiveFit(Fit):
 
     def _strength(self) -> float:
         return cragg_donald(self._parts[0], self._analysis.subjects.sample)
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
+        fit = cls(task, analysis, warnings)
+        fit.warnings += tuple(fit._identification_warnings())
+        return fit
 
     def _identification_warnings(self) -> Iterator[IdentificationWarning]:
         if self._strength() < WEAK:

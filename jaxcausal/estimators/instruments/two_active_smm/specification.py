@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeAlias
-
-from jax.typing import ArrayLike
-
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.instruments.two_active_smm import cautions
 from jaxcausal.estimators.instruments.two_active_smm.basis import (
     baseline_columns,
@@ -22,16 +16,16 @@ from jaxcausal.estimators.instruments.two_active_smm.basis import (
 )
 from jaxcausal.estimators.instruments.two_active_smm.exposures import build_effects
 from jaxcausal.estimators.instruments.two_active_smm.fit import TwoActiveFit
+from jaxcausal.estimators.instruments.two_active_smm.keywords import TwoActiveKeywords
 from jaxcausal.estimators.instruments.two_active_smm.model import TwoActiveModel
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
-from jaxcausal.keywords import Level, Named
-from jaxcausal.results.fit import Fit
+from jaxcausal.estimators.shared_keywords import loss_of
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.outcomes.measured import Measured
 
 # A formula, or a function(psi, row).
-ExposureModel: TypeAlias = str | Callable[[Named, Named], ArrayLike]
 
 
-class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
+class TwoActiveSMM(TwoActiveKeywords[TwoActiveFit]):
     """The effects of two active treatments, with randomisation as the instrument.
 
     With R the arm, X the baseline covariates and H = Y - gamma(exposure; psi), it solves
@@ -64,37 +58,12 @@ class TwoActiveSMM(WeightsForLoss[TwoActiveFit]):
         -9.1
     """
 
-    _result: ClassVar[type[Fit]] = TwoActiveFit
+    _traits = Traits(result=TwoActiveFit, spans_arms=True)
 
-    exposure: ExposureModel | Mapping[Any, ExposureModel | None] | None = None
-    covariates: str = "1"
-    full_compliance: Level | Mapping[Any, Level | Mapping[str, Level]] | None = None
-    contamination: bool = False
-    arm_effect: bool = False
-    variance: str | None = None
-    start: Mapping[Any, float | Mapping[Any, float]] | None = None
-    stacked: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("contamination", "arm_effect", "stacked"):
-            one_of(name, getattr(self, name), (False, True))
-        if self.contamination and not isinstance(self.exposure, Mapping):
-            raise SpecificationError(
-                "contamination=True needs the exposure to each arm's treatment apart, as in "
-                "exposure={'A': 'dose_a', 'B': 'dose_b'}."
-            )
-
-    def _by_arm(self) -> bool:
-        return False
-
-    def _fit(self, data: Any, devices: Devices) -> TwoActiveFit:
-        fit = super()._fit(data, devices)
-        fit.warnings += tuple(fit._identification_warnings())
-        return fit
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _effects(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         other = in_other_arm(cohort)
-        follow_up = self._loss_process.by_arm(cohort).among_everyone(cohort, setup)
+        follow_up = loss_of(self).by_arm(cohort).among_everyone(cohort, setup)
         baseline = baseline_columns(cohort, self.covariates, "covariates")
         basis, instruments = build_instruments(cohort, self.covariates, other)
         cautions.warn_if_allocation_differs(cohort, setup, basis, instruments)

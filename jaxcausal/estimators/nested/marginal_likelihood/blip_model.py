@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -16,13 +14,11 @@ from jaxcausal.estimators.nested.blips import (
     build_blip,
     describe_blip,
 )
-
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 
 
 def likelihood_blip(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray
 ) -> Blip:
     """It acts on `rows`, or if it is coarse on those `at_risk` of a first departure."""
     acts = acting_periods(cohort, spec.latent)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -12,15 +10,13 @@ from jaxcausal.errors import PositivityWarning
 from jaxcausal.estimators.nested.blips import Blip, require_continuous
 from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.marginal_likelihood import confounders
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.sensitivity_parameters import ALPHA3
-
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
 
 FEW_OUTCOMES = 10
 
 
-def _assumptions(spec: MarginalLikelihood, setup: Setup) -> None:
+def _assumptions(spec: LikelihoodKeywords, setup: Setup) -> None:
     if isinstance(spec.alpha3, str) or ALPHA3 in setup.targets.parameters:
         setup.account.assumptions.append(
             "Leaving the protocol depends on prognosis only as alpha3 says, and the propensity "
@@ -37,7 +33,7 @@ def _assumptions(spec: MarginalLikelihood, setup: Setup) -> None:
 
 
 def describe(
-    spec: MarginalLikelihood,
+    spec: LikelihoodKeywords,
     cohort: Cohort,
     setup: Setup,
     at_risk: np.ndarray,

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -13,19 +11,17 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.blips import Blip, acting_periods
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import numeric, varies
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import as_term
 from jaxcausal.keywords import BlipFunction
 
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
-
 STRAY_SHARE = 0.02  # of those who leave the protocol
 STRAY_COUNT = 2
 
 
-def require_stated(spec: MarginalLikelihood, cohort: Cohort, setup: Setup) -> None:
+def require_stated(spec: LikelihoodKeywords, cohort: Cohort, setup: Setup) -> None:
     """With nothing modelled, the estimate would be the mean of those who stay."""
     if any(x is not None for x in (spec.covariates, spec.outcome, spec.propensity)):
         return
@@ -42,7 +38,7 @@ def require_stated(spec: MarginalLikelihood, cohort: Cohort, setup: Setup) -> No
 
 
 def require_modelled(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray
 ) -> None:
     """A column that is conditioned on but has no law is taken to say nothing about Y(d)."""
     covariates = spec.covariates or {}
@@ -66,7 +62,7 @@ def require_modelled(
 
 
 def require_modelled_after_departure(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, blip: Blip
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, blip: Blip
 ) -> None:
     """The score for psi is biased if H uses later data that depend on Y(d) and have no law."""
     later = cohort.present & cohort.seen[:, None] & ~at_risk & acting_periods(cohort, spec.latent)

@@ -12,7 +12,6 @@ and the part of s_r that comes from covariates and treatments is linear in h.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +26,18 @@ from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Settings
+from jaxcausal.estimators.fitting import checked_model
 from jaxcausal.estimators.nested.marginal_likelihood.factors import (
     Factor,
     FactorParameters,
     StayingFactor,
 )
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.models.selection import Selection, UserFunction
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.support import RegimeSupport
-
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
 
 SHRINKAGE = 2.0  # subjects' worth of pull towards no slope, for periods in which few leave
 
@@ -121,7 +120,7 @@ def _directions(cohort: Cohort, past: np.ndarray, pieces: dict, rows: np.ndarray
 class EfficientG:
     """A value for `SNDM(g=...)`. On other data than the fit's, the likelihood is fitted anew."""
 
-    def __init__(self, estimator: MarginalLikelihood, analysis: Analysis) -> None:
+    def __init__(self, estimator: LikelihoodKeywords, analysis: Analysis) -> None:
         self._estimator, self._analysis = estimator, analysis
 
     def __repr__(self) -> str:
@@ -138,7 +137,7 @@ class EfficientG:
         setup, spec = Setup(settings.active(self._estimator)), self._estimator
         devices = cohort.devices
         sampling = cohort.subjects.weights[cohort.members]
-        problem = Problem(spec._model(cohort, setup), sampling, devices)
+        problem = Problem(checked_model(spec, Measured(), cohort, setup), sampling, devices)
         values = settings.specified(spec, setup, cohort.arm, cohort.subjects.arms)
         require_solved(solution := problem.solve(values), setup, cohort.place)
         return problem, values, solution

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import require_intercept
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import (
     NumPyroDistribution,
     OutcomeLaw,
 )
 from jaxcausal.processes.formulas import formula_of
 
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
-
 
 def build_outcome(
-    spec: MarginalLikelihood,
+    spec: LikelihoodKeywords,
     cohort: Cohort,
     setup: Setup,
     y: np.ndarray,

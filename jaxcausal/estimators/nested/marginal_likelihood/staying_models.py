@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup, WeightingModel
@@ -11,18 +9,17 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.compliance.weighted_mean import followers_of
 from jaxcausal.estimators.nested.marginal_likelihood.factors import StayingFactor
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
+from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.processes.staying.panel import name_alpha3, staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 
-if TYPE_CHECKING:
-    from jaxcausal.estimators.nested.marginal_likelihood.specification import MarginalLikelihood
-
 
 def protocol_rows(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows reached on protocol, and the first departures among them."""
     if not spec._has_blip:
@@ -38,7 +35,7 @@ def protocol_rows(
 
 
 def loss_terms(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
 ) -> tuple[FollowUp | None, list[StayingFactor]]:
     """The weights for loss to follow-up, or else its factor in the likelihood, if any."""
     left, on_protocol = leaves.any(axis=1), at_risk & ~leaves
@@ -49,9 +46,9 @@ def loss_terms(
             f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
         )
     if spec._has_blip:
-        follow_up = spec._loss_process.among_everyone(cohort, setup)
+        follow_up = loss_of(spec).among_everyone(cohort, setup)
     elif selects and cohort.any(left & cohort.seen):
-        follow_up = spec._loss_process.past_leaving(cohort, setup, leaves)
+        follow_up = loss_of(spec).past_leaving(cohort, setup, leaves)
         follow_up = follow_up.replace(seen=follow_up.seen | left)
     elif spec.censoring is None and not selects:
         setup.account.counts["lost to follow-up"] = count = cohort.count(lost)
@@ -65,7 +62,7 @@ def loss_terms(
             )
         return None, []
     else:
-        follow_up = spec._loss_process.among(cohort, setup, on_protocol)
+        follow_up = loss_of(spec).among(cohort, setup, on_protocol)
         if follow_up.model is not None and selects and cohort.any(left):
             setup.account.notes.append(
                 "Nobody who leaves the protocol has an outcome, so the censoring model is a "
@@ -82,7 +79,7 @@ def loss_terms(
 
 
 def adherence_factors(
-    spec: MarginalLikelihood, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, leaves: np.ndarray
 ) -> list[StayingFactor]:
     """The factor for staying on protocol, if `propensity=` asks for one and anyone leaves."""
     estimates = isinstance(spec.alpha3, str)

@@ -86,7 +86,7 @@ class GFormulaFit(FitOverTime):
         return NaturalCourse.of(self._parts, propensity, censoring, self.estimator.competing)
 
     def _over(self, analysis: Analysis) -> GFormulaFit:
-        result = GFormulaFit(self.estimator, self._data, analysis, self.warnings)
+        result = GFormulaFit(self._task, analysis, self.warnings)
         result._steps, result._about = self._steps, self._about
         return result
 

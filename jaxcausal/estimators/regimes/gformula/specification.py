@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from jaxcausal.analysis.analysis import Analysis, Part, require_solved
+from jaxcausal.analysis.analysis import Part, require_solved
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import changed
 from jaxcausal.checks.positivity import count_followers
 from jaxcausal.checks.rules import checked_regime
+from jaxcausal.data.layout import Layout, Members
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
-from jaxcausal.engine.devices import Devices
+from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
     IdentificationError,
-    JaxCausalWarning,
     PositivityWarning,
     SpecificationError,
-    one_of,
 )
-from jaxcausal.estimators.over_time import OverTime
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.building import JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
@@ -39,10 +40,14 @@ from jaxcausal.estimators.regimes.gformula.regressions import (
 )
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_dose
+from jaxcausal.estimators.shared_keywords import by_column, loss_of
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.keywords import Link
+from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.limits import require_at_most
 from jaxcausal.models.laws import Law
+from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.processes.loss import events
 from jaxcausal.processes.loss.checks import check_outcomes_of_leavers
@@ -62,7 +67,17 @@ PREVENTED = (
 )
 
 
-class GFormula(OverTime[GFormulaFit]):
+def _within_limit(name: str, count: int) -> None:
+    remedy = "Monte Carlo error is usually negligible long before that."
+    require_at_most(checked_count(name, count, 1), MOST_SIMULATIONS, name, remedy)
+
+
+def _ranges(name: str, value: object) -> dict[str, tuple[float, float]]:
+    pairs = by_column("(0, 100)")(name, value)
+    return {column: checked_range(f"The bounds of {column!r}", x) for column, x in pairs.items()}
+
+
+class GFormula(Estimator[GFormulaFit]):
     """The parametric g-formula: Robins (1998), sections 3.1, 4.1 and 10.
 
         mean = integral of E[Y | l_0..l_K, a_0..a_K] prod_m dF(l_m | l_0..l_{m-1}, a_0..a_{m-1}),
@@ -106,49 +121,29 @@ class GFormula(OverTime[GFormulaFit]):
         -4.9
     """
 
-    _result = GFormulaFit
-    _models_competing = True
-    _several_treatments = True
-
-    covariates: Mapping[str, ModelFormula] | None = None
-    outcome: ModelFormula
     regime: Regimes = DEFAULT_REGIME
+    covariates: Mapping[str, ModelFormula] | None = keyword(converter=by_column("'lag(x)'"))
+    outcome: ModelFormula
     propensity: ModelFormula | Mapping[str, ModelFormula] | None = None
     among: str | None = None
     borrow: bool | None = None
     link: Link | None = None
-    bounds: Mapping[str, tuple[float, float]] | None = None
-    simulations: int = 10_000
-    seed: int = 0
+    bounds: Mapping[str, tuple[float, float]] | None = keyword(converter=_ranges)
+    simulations: int = keyword(10_000, validator=_within_limit)
+    seed: int = keyword(0, validator=at_least(0))
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    def __post_init__(self) -> None:
-        one_of("borrow", self.borrow, (None, True, False))
-        one_of("link", self.link, (None, "identity", "logit", "log"))
-        checked_count("simulations", self.simulations, 1)
-        remedy = "Monte Carlo error is usually negligible long before that."
-        require_at_most(self.simulations, MOST_SIMULATIONS, "simulations", remedy)
-        checked_count("seed", self.seed, 0)
-        for name, example in (("covariates", "'lag(x)'"), ("bounds", "(0, 100)")):
-            if not isinstance(given := getattr(self, name), Mapping | None):
-                raise SpecificationError(
-                    f"{name} must be a dict by column, such as {{'x': {example}}}, not {given!r}."
-                )
-            object.__setattr__(self, name, None if given is None else dict(given))
-        if self.bounds is not None:
-            ranges = {x: checked_range(f"The bounds of {x!r}", y) for x, y in self.bounds.items()}
-            object.__setattr__(self, "bounds", ranges)
+    _traits = Traits(
+        result=GFormulaFit, several_treatments=True, horizon="common", competing="modelled"
+    )
 
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
-        """A treatment's model may be listed among the covariates, if a regime has a use for it."""
-        covariates = dict(self.covariates or {})
-        listed = {x: covariates.pop(x) for x in data._roles.treatments if x in covariates}
-        if not listed or self.propensity is not None or not _reads_natural_value(self.regime):
-            return super()._prepared(data)
-        propensity = listed if data._roles.joint else listed[data._roles.exposure]
-        moved = dataclasses.replace(self, covariates=covariates, propensity=propensity)  # type: ignore
-        return moved._prepared(data)
-
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         joint = self._joint(self._support(cohort, setup), None)
         baseline = joint.baseline_data()
         borrows = any(map(joint.borrows, (*joint.covariates.values(), joint.outcome)))
@@ -159,24 +154,26 @@ class GFormula(OverTime[GFormulaFit]):
         parameters = LawParameters(laws=laws, follow_up=follow_up)
         return LinearisedGFormula(**_unsimulated(joint, simulation, parameters))
 
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(EventByPeriod)
+    def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
         if self.link not in (None, "logit"):
             raise SpecificationError(f"A hazard is logistic, so it cannot have link={self.link!r}.")
-        last, dose = self._last(cohort), is_dose(cohort)
+        last, dose = outcome.last(cohort), is_dose(cohort)
         support = dataclasses.replace(self._support(cohort, setup), last=last)
         joint = self._joint(support, self._competing_hazard(cohort, setup))
         baseline = joint.baseline_data()
         censoring = self._censoring(joint, setup)
-        everyone = self._timeline(cohort, cohort.present)
+        everyone = outcome.timeline(cohort, cohort.present)
         simulation, laws = self._laws(joint, setup, baseline, cohort.present, everyone.reach)
         setup.targets.labels.append(Label("risk"))
         if joint.borrows(joint.outcome):
             setup.targets.timeline = everyone
         else:
-            followers = self._timeline(cohort, support.counted)
+            followers = outcome.timeline(cohort, support.counted)
             setup.targets.timeline = dataclasses.replace(followers, reach=everyone.reach)
         if not dose:
             count_followers(support, setup)
+        setup.checks.at_each_time.append(_extrapolation)
         parameters = LawParameters(laws=laws)
         if censoring is not None:
             names = [model.name for model in joint.outcomes]
@@ -190,6 +187,15 @@ class GFormula(OverTime[GFormulaFit]):
             periods=len(cohort.periods),
             followers=None if dose else cohort.by_period(support.counted),
         )
+
+    def _for_data(self, data: Layout) -> Self:
+        """A treatment's model may be listed among the covariates, if a regime has a use for it."""
+        covariates, roles = dict(self.covariates or {}), data._roles
+        listed = {x: covariates.pop(x) for x in roles.treatments if x in covariates}
+        if not listed or self.propensity is not None or not _reads_natural_value(self.regime):
+            return self
+        propensity = listed if roles.joint else listed[str(roles.exposure)]
+        return changed(self, covariates=covariates, propensity=propensity)
 
     def _support(self, cohort: Cohort, setup: Setup) -> RegimeSupport:
         regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
@@ -227,34 +233,27 @@ class GFormula(OverTime[GFormulaFit]):
         cautions.check_formulas(support, setup, joint.drawn, joint.outcome, pooled)
         return simulation, laws
 
-    def _solved(self, problem: Problem, values: Settings, cohort: Any) -> Solution:
+    def _solution(self, problem: Problem, values: Settings, cohort: Members) -> Solution:
         """Only the roots, for the simulation. Regimes that share unweighted laws share those."""
-        assert isinstance(problem.model, LinearisedGFormula)
+        assert isinstance(problem.model, LinearisedGFormula) and isinstance(cohort, Cohort)
         parameters = problem.model.regressions
         if isinstance(parameters, HazardParameters) or parameters.follow_up is not None:
             return problem.roots(values)
         designs = tuple(law.design.whitening for law in parameters.laws)  # one for each build
         return cohort.once(("roots", designs), lambda: problem.roots(values))
 
-    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
+    def _finished(
+        self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
+    ) -> list[Part]:
         """The models are fitted first. Then the simulation linearises the g-formula in them."""
-        parts = []
-        for part in super()._parts(data, devices, active):
-            problem = _simulated(part, data._subjects.weights[part.members])
+        finished = []
+        for part in parts:
+            problem = _simulated(part, subjects.weights[part.members])
             solution = problem.differentiated(part.solution, part.settings)
             require_solved(solution, part.setup, part.place)
-            parts.append(dataclasses.replace(part, problem=problem, solution=solution))
-            part.setup.account.warnings += cautions.simulation_warnings(parts[-1])
-        return parts
-
-    def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
-        """The checks of the models stop at the horizon, but a risk may be read later."""
-        warnings = super()._warnings(analysis)
-        for part in analysis.parts:
-            warned = any(isinstance(x, PositivityWarning) for x in part.setup.account.warnings)
-            if not warned and (text := cautions.extrapolation(part)):
-                warnings.append(PositivityWarning(text))
-        return warnings
+            finished.append(dataclasses.replace(part, problem=problem, solution=solution))
+            part.setup.account.warnings += cautions.simulation_warnings(finished[-1])
+        return finished
 
     def _competing_hazard(self, cohort: Cohort, setup: Setup) -> ModelFormula | None:
         """The formula of the competing event, if the simulation needs one."""
@@ -277,7 +276,7 @@ class GFormula(OverTime[GFormulaFit]):
         competing events are removed with no weights.
         """
         borrows = any(map(joint.borrows, (*joint.drawn.values(), *joint.outcomes)))
-        process = events.EventProcess(self._loss_process, "total", None)
+        process = events.EventProcess(loss_of(self), "total", None)
         follow_up = process.under_regime(joint.support, setup, borrows=borrows)
         setup.account.assumptions = [
             CONDITIONAL if x == events.UNRELATED else x for x in setup.account.assumptions
@@ -289,7 +288,7 @@ class GFormula(OverTime[GFormulaFit]):
 
     def _follow_up(self, support: RegimeSupport, setup: Setup, borrows: bool) -> FollowUp | None:
         """The weights for loss. Where nothing later is used, to leave the regime is to finish."""
-        cohort, loss, left = support.cohort, self._loss_process, support.leaves.any(axis=1)
+        cohort, loss, left = support.cohort, loss_of(self), support.leaves.any(axis=1)
         if not loss.is_weighted(setup):
             loss.unweighted(cohort, setup, cohort.present)
             if cohort.any(cohort.lost):
@@ -305,6 +304,13 @@ class GFormula(OverTime[GFormulaFit]):
         if loss.mentions_treatment(cohort):  # completers alone are used, whatever the formula
             check_outcomes_of_leavers(cohort, setup, support.leaves)
         return follow_up
+
+
+def _extrapolation(part: Part) -> Iterator[PositivityWarning]:
+    """The checks of the models stop at the horizon, but a risk may be read later."""
+    warned = any(isinstance(x, PositivityWarning) for x in part.setup.account.warnings)
+    if not warned and (text := cautions.extrapolation(part)):
+        yield PositivityWarning(text)
 
 
 def _reads_natural_value(regimes: Any) -> bool:

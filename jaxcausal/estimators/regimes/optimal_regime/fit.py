@@ -30,6 +30,7 @@ from jaxcausal.results.intervals.inference import (
     tail,
 )
 from jaxcausal.results.meanings import Limits, Meanings, main_parameter
+from jaxcausal.results.task import Task
 
 NEAR_ZERO = 1.96  # standard errors
 MANY = 1 / 3  # of the subjects who have a decision in one period
@@ -115,13 +116,16 @@ class OptimalRegimeFit(Fit):
 
     def __init__(
         self,
-        estimator: Any,
-        data: object,
+        task: Task[Fit],
         analysis: Analysis,
         warnings: Sequence[JaxCausalWarning] = (),
     ) -> None:
-        super().__init__(estimator, data, analysis, warnings)
-        self._better = estimator.better or analysis.subjects.better
+        super().__init__(task, analysis, warnings)
+        self._better = self.estimator.better or analysis.subjects.better
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
+        return cls(task, analysis, [*warnings, *warnings_of_ties(analysis)])
 
     @property
     def regime(self) -> DecisionRule | dict[Any, DecisionRule]:

@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup, WeightingModel
+from jaxcausal.analysis.specification import changed
 from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.columns import show
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
-    JaxCausalWarning,
     SpecificationError,
-    one_of,
 )
+from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.regimes.equations import ArmModels
-from jaxcausal.estimators.regimes.optimal_regime.fit import OptimalRegimeFit, warnings_of_ties
+from jaxcausal.estimators.regimes.optimal_regime.fit import OptimalRegimeFit
 from jaxcausal.estimators.regimes.optimal_regime.model import Regrets
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.shared_keywords import loss_of
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.regression import (
+    ModelFormula,
     ModelFormulas,
     PeriodFormulas,
     Regression,
@@ -36,14 +37,15 @@ from jaxcausal.formulas.regression import (
     text_in,
     text_of,
 )
-from jaxcausal.keywords import Better
+from jaxcausal.keywords import Better, SelectionFunction, SensitivityValue
 from jaxcausal.models.whitening import Whitening
+from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment.panel import treatment_model
 from jaxcausal.regimes.decision_rule import Decision, DecisionRule
 from jaxcausal.regimes.known import Known
-from jaxcausal.results.fit import Fit
 
+STRATEGY = "Hypothetical: the mean had everyone followed the best rule, and stayed in follow-up."
 ASSUMPTIONS = (
     SEQUENTIAL,
     "The blip is right in every period, and so is the propensity model or the outcome model.",
@@ -51,7 +53,7 @@ ASSUMPTIONS = (
 )
 
 
-class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
+class OptimalRegime(Estimator[OptimalRegimeFit]):
     """The best rule for a treatment coded 0 or 1, by backward g-estimation: Robins (2004).
 
     A period's blip is the effect of treating then, given the past, if treatment is optimal
@@ -76,19 +78,18 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
         1.4
     """
 
-    _result: ClassVar[type[Fit]] = OptimalRegimeFit
-    _strategy: ClassVar[str | None] = (
-        "Hypothetical: the mean had everyone followed the best rule, and stayed in follow-up."
-    )
-
     blip: str | Sequence[str] = "1"
     propensity: ModelFormulas | Known | None = None
     outcome: str | Sequence[str] | None = None
     better: Better | None = None
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+
+    _traits = Traits(result=OptimalRegimeFit)
 
     def __post_init__(self) -> None:
-        if self.better is not None:
-            one_of("better", self.better, ("higher", "lower"))
+        super().__post_init__()
         for name in ("blip", "outcome"):
             model = getattr(self, name)
             if isinstance(model, Regression) and (model.family or model.per_period is False):
@@ -97,24 +98,25 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
                     "period. Give a formula, or a list with one for each period."
                 )
 
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
+    def _for_data(self, data: Layout) -> Self:
         specification, given = with_period_formulas(self, data), self.propensity
         if isinstance(given, str) or (isinstance(given, Regression) and given.per_period is None):
             each = Regression(
                 text_of(given), family=getattr(given, "family", None), per_period=True
             )
-            specification = dataclasses.replace(specification, propensity=each)  # type: ignore
-        return specification, data, []
+            specification = changed(specification, propensity=each)
+        return specification
 
-    def _model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(Measured)
+    def _best_rule(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         _require_binary(cohort)
-        setup.checks.rests_on = "either"
+        setup.checks.rests_on, setup.account.strategy = "either", STRATEGY
         if (better := self.better or cohort.subjects.better) is None:
             raise SpecificationError(
                 "The best rule depends on which direction of the outcome is a benefit. Give the "
                 "data better='higher' or better='lower'."
             )
-        follow_up = self._loss_process.among_everyone(cohort, setup)
+        follow_up = loss_of(self).among_everyone(cohort, setup)
         process = treatment_model(cohort, setup, "propensity", self.propensity)  # type: ignore
         treated = cohort.coded == 1
         taken = [cohort.by_period(process.open & x) > 0 for x in (~treated, treated)]
@@ -181,9 +183,6 @@ class OptimalRegime(WeightsForLoss[OptimalRegimeFit]):
         texts = (text_in(self.blip, m) for m in range(len(cohort.periods)))
         formulas = (cohort.parse(text, "blip") for text in texts)  # each gets an intercept
         return PeriodFormulas([x.text + " + 1" * ("1" not in map(str, x.terms)) for x in formulas])
-
-    def _warnings(self, analysis: Analysis) -> list[JaxCausalWarning]:
-        return [*super()._warnings(analysis), *warnings_of_ties(analysis)]
 
 
 class _PeriodColumns(NamedTuple):

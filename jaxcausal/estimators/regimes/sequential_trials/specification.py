@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Iterator
-from typing import Any, Literal, Self
+from collections.abc import Callable
+from typing import Literal, Self
 
 import numpy as np
 
@@ -17,23 +17,23 @@ from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.checks.data import check_formulas
 from jaxcausal.checks.subgroup import refuse_mark_of_ever_treated
 from jaxcausal.columns import first, show
-from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.panel.periods import period_at
 from jaxcausal.data.roles import made_from
-from jaxcausal.engine.devices import Devices
+from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
     IdentificationError,
-    JaxCausalWarning,
     ModelWarning,
     PositivityWarning,
     SpecificationError,
-    one_of,
 )
-from jaxcausal.estimators.over_time import OverTime
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.sequential_trials import adjustment, cautions, weights
 from jaxcausal.estimators.regimes.sequential_trials.fit import (
     SequentialTrialsFit,
@@ -53,10 +53,14 @@ from jaxcausal.estimators.regimes.sequential_trials.trials import (
     followup_times,
     risk_times,
 )
+from jaxcausal.estimators.shared_keywords import events_of
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import Formula, quoted
-from jaxcausal.keywords import Time
+from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.processes.loss.checks import check_follow_up_of_leavers
+from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.sensitivity_parameters import PHI3
 
 STRATEGIES = {
@@ -72,7 +76,12 @@ STRATEGIES = {
 FEW_ROWS = 2**21  # up to here, solving again is quicker than compiling a start from the first arm
 
 
-class SequentialTrials(OverTime[SequentialTrialsFit]):
+def _above_one(name: str, limit: object) -> None:
+    if not (isinstance(limit, numbers.Real) and float(limit) > 1):
+        raise SpecificationError(f"{name}={limit!r} must be a weight above 1, such as 20.")
+
+
+class SequentialTrials(Estimator[SequentialTrialsFit]):
     """The risks with and without starting treatment, from a trial in every eligible period.
 
     A subject enters each trial for which they are eligible, in the arm of that period's treatment.
@@ -118,15 +127,25 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
     censoring_numerator: ModelFormula | None = None
     among: str | None = None
     max_followup: Time | None = None
-    max_weight: float | None = None
+    max_weight: float | None = keyword(validator=_above_one)
     same_row_censoring: str | None = None
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    horizon: Time | None = None
+    effect: Effect = "total"
+    competing: ModelFormula | None = None
 
-    _result = SequentialTrialsFit
-    _takes_delayed_entry = True
-    _own_variables = (FOLLOWUP,)
+    _traits = Traits(
+        result=SequentialTrialsFit,
+        delayed_entry=True,
+        own_variables=(FOLLOWUP,),
+        own_regimes=ARMS,
+        competing="either",
+    )
 
     def __post_init__(self) -> None:
-        one_of("estimand", self.estimand, STRATEGIES)
+        super().__post_init__()
         if not self._per_protocol and (self.propensity, self.numerator) != (None, None):
             raise SpecificationError(
                 "propensity= and numerator= weight for switching, which intention to treat "
@@ -136,91 +155,30 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         for name in ("censoring_numerator", "same_row_censoring"):
             if getattr(self, name) is not None and self.censoring is None:
                 raise SpecificationError(f"{name}= needs censoring=, the model of staying.")
-        limit = self.max_weight
-        if limit is not None and not (isinstance(limit, numbers.Real) and limit > 1):
-            raise SpecificationError(f"max_weight={limit!r} must be a weight above 1, such as 20.")
 
-    @property
-    def _per_protocol(self) -> bool:
-        return self.estimand == "per_protocol"
-
-    @property
-    def _strategy(self) -> str:  # type: ignore[override]
-        return STRATEGIES[self.estimand]
-
-    def _require_layout(self, data: Any) -> None:
-        if isinstance(data, Episodes):
-            raise DataError(
-                "SequentialTrials starts a trial in each period, so it needs a Panel. Cut the "
-                "episodes into periods with to_panel(width=...)."
-            )
-        super()._require_layout(data)
-        roles = data._roles
-        if None in (roles.event, roles.treatment, roles.time):
-            raise DataError(
-                "SequentialTrials needs a Panel with id=, time=, treatment= (1 for treated) and "
-                "event=."
-            )
-        if roles.arm is not None:
-            raise DataError(
-                "SequentialTrials makes its own arms from the treatment, so leave arm= out of the "
-                f"Panel. {roles.arm!r} can be a covariate, or be used in among=."
-            )
-        if FOLLOWUP in data._frame.columns:
-            raise DataError(
-                f"In SequentialTrials, {FOLLOWUP!r} is the time since a trial's start, but the "
-                "data have a column of that name. Rename the column."
-            )
-
-    def _prepared(self, data: Any) -> tuple[Self, Any, list[JaxCausalWarning]]:
-        self._check_competing(data._roles.competing)
-        return self, data._for_direct_effect() if self.effect == "direct" else data, []
-
-    def _parts(self, data: Any, devices: Devices, active: frozenset[str]) -> list[Part]:
-        """The two arms share all their models and arrays."""
-        (untreated,) = super()._parts(data, devices, active)
-        model = untreated.model_as(TrialRisk)
-        other, periods = model.replace(assigned=1), len(model.timelines[0].times)
-        if model.lengths.size * periods > FEW_ROWS:
-            treated = untreated.derive(other, untreated.labels)
-        else:
-            problem = untreated.problem.with_model(other)
-            solution = problem.solve(untreated.settings)
-            require_solved(solution, untreated.setup, place(None, ARMS[1]))
-            treated = dataclasses.replace(untreated, problem=problem, solution=solution)
-        return [
-            dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
-            for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
-        ]
-
-    def _unfitted(self, data: Any, active: frozenset[str]) -> Iterator[tuple[Any, ...]]:
-        for _, _, setup, model in super()._unfitted(data, active):
-            yield from ((None, arm, setup, model) for arm in ARMS)
-
-    def _risk_model(self, cohort: Cohort, setup: Setup) -> Model:
+    @builds(EventByPeriod)
+    def _risks(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
         if PHI3 in setup.active:
             raise SpecificationError(
                 "SequentialTrials has no phi3: it concerns the event by one period, and here each "
                 "trial ends in another."
             )
         trials = self._trials(cohort)
-        outcome, population = self._formula(trials.cohort), self._population(trials)
-        setup.account.warnings += cautions.design_warnings(trials, outcome)
-        setup.account.warnings += cautions.outcome_warnings(trials, outcome)
+        formula, population = self._formula(trials.cohort), self._population(trials)
+        setup.account.warnings += cautions.design_warnings(trials, formula)
+        setup.account.warnings += cautions.outcome_warnings(trials, formula)
         if self.among is not None:
-            adjustment.require_subgroup_in(trials, outcome, self.among, population)
-        terms = hazard_terms(trials, outcome, population)
+            adjustment.require_subgroup_in(trials, formula, self.among, population)
+        terms = hazard_terms(trials, formula, population)
         factors: tuple[weights.SwitchingFactor | weights.CensoringFactor, ...] = (
-            *self._switching(trials, setup, outcome, terms),
-            *self._loss(trials, setup, outcome),
+            *self._switching(trials, setup, formula, terms),
+            *self._loss(trials, setup, formula, events_of(self, outcome)),
         )
         timelines = tuple(_timeline(trials, terms, assigned) for assigned in (0, 1))
         event, competing = self._hazards(trials, setup, terms)
         self._describe(trials, setup, population)
-        setup.targets.timeline, setup.checks.weight_table = (
-            timelines[0],
-            weights_by_followup if factors else None,
-        )
+        setup.targets.timeline = timelines[0]
+        setup.checks.weight_table = weights_by_followup if factors else None
         population = trials.by_trial(population)
         return TrialRisk(
             last=self._horizon(timelines, setup),
@@ -238,6 +196,49 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
             trials=trials.table(),
         )
 
+    @property
+    def _per_protocol(self) -> bool:
+        return self.estimand == "per_protocol"
+
+    def _for_data(self, data: Layout) -> Self:
+        assert isinstance(data, Panel)
+        roles = data._roles
+        if None in (roles.treatment, roles.time):
+            raise DataError(
+                "SequentialTrials needs a Panel with id=, time=, treatment= (1 for treated) and "
+                "event=."
+            )
+        if roles.arm is not None:
+            raise DataError(
+                "SequentialTrials makes its own arms from the treatment, so leave arm= out of the "
+                f"Panel. {roles.arm!r} can be a covariate, or be used in among=."
+            )
+        if FOLLOWUP in data._frame.columns:
+            raise DataError(
+                f"In SequentialTrials, {FOLLOWUP!r} is the time since a trial's start, but the "
+                "data have a column of that name. Rename the column."
+            )
+        return self
+
+    def _finished(
+        self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
+    ) -> list[Part]:
+        """The two arms share all their models and arrays."""
+        (untreated,) = parts
+        model = untreated.model_as(TrialRisk)
+        other, periods = model.replace(assigned=1), len(model.timelines[0].times)
+        if model.lengths.size * periods > FEW_ROWS:
+            treated = untreated.derive(other, untreated.labels)
+        else:
+            problem = untreated.problem.with_model(other)
+            solution = problem.solve(untreated.settings)
+            require_solved(solution, untreated.setup, place(None, ARMS[1]))
+            treated = dataclasses.replace(untreated, problem=problem, solution=solution)
+        return [
+            dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
+            for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
+        ]
+
     def _trials(self, cohort: Cohort) -> Trials:
         cautions.refuse_labels(cohort)
         entries = _condition(cohort, "eligible", self.eligible, cohort.present, past=True)
@@ -251,7 +252,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         trials = Trials.of(
             cohort,
             entries,
-            self._event_process.observed(cohort),
+            cohort.risk_sets(self.effect),
             per_protocol=self._per_protocol,
             longest=1 + period_at(times, last, FOLLOWUP),
         )
@@ -310,7 +311,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
         return [weights.switching(trials, setup, self.propensity, numerator)]
 
     def _loss(
-        self, trials: Trials, setup: Setup, outcome: Formula
+        self, trials: Trials, setup: Setup, outcome: Formula, events: EventProcess
     ) -> list[weights.CensoringFactor]:
         cohort, numerator = trials.cohort, self.censoring_numerator
         if self.same_row_censoring is None:
@@ -318,7 +319,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
                 adjustment.check_numerator(
                     trials, outcome, "censoring_numerator", numerator, self._per_protocol
                 )
-            return weights.censoring(trials, setup, self._event_process, numerator)
+            return weights.censoring(trials, setup, events, numerator)
         assert self.censoring is not None
         if cohort.roles.competing is not None or cohort.any(cohort.ends_in(Ending.UNSEEN)):
             raise SpecificationError(
@@ -375,6 +376,7 @@ class SequentialTrials(OverTime[SequentialTrialsFit]):
     def _describe(self, trials: Trials, setup: Setup, population: np.ndarray) -> None:
         cohort, count = trials.cohort, trials.cohort.count
         setup.targets.labels.append(Label("risk"))
+        setup.account.strategy = STRATEGIES[self.estimand]
         setup.account.counts = {
             "ever eligible": count(trials.entries.sum(axis=1)),
             "trials": len(trials.starts),

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.episodes.histories import Histories
-from jaxcausal.engine.devices import Devices, pad
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.devices import pad
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.nested.blips import require_continuous
+from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.estimators.survival.continuous.blips import (
     KNOTS,
     BlipRate,
@@ -24,11 +27,11 @@ from jaxcausal.estimators.survival.continuous.blips import (
 )
 from jaxcausal.estimators.survival.continuous.fit import ContinuousFit, combined
 from jaxcausal.estimators.survival.continuous.model import ContinuousModel
-from jaxcausal.estimators.survival.without_competing import WithoutCompeting
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.keywords import BlipFunction
-from jaxcausal.models.cox import TIES, Ties
+from jaxcausal.keywords import BlipFunction, Effect, SelectionFunction, SensitivityValue
+from jaxcausal.models.cox import Ties
+from jaxcausal.outcomes.measured import MeasuredAtEnd
 from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.episodes import loss_models, losses_of_outcome
@@ -40,11 +43,9 @@ from jaxcausal.processes.treatment.episodes import (
     propensity_model,
     require_order_of_changes,
 )
-from jaxcausal.results.fit import Fit
-from jaxcausal.results.intervals import inference
 
 
-class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[ContinuousFit]):
+class ContinuousNested(Estimator[ContinuousFit]):
     """The keywords of both models.
 
     Args:
@@ -56,9 +57,10 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
         ties: "efron" or "breslow".
         start: Starting values for a function's parameters, by name.
         steps: The Runge-Kutta steps in each treated row, for a function. The error is checked.
+        effect: Data with competing events need "direct", which says that the effect had they been
+            prevented is the one wanted. They are then weighted for, as loss is.
     """
 
-    _result: ClassVar[type[Fit]] = ContinuousFit
     _distribution: ClassVar[bool] = False
 
     blip: BlipFunction | None = "1"
@@ -67,36 +69,40 @@ class ContinuousNested(WithoutCompeting[ContinuousFit], WeightsForLoss[Continuou
     covariates: Literal["before", "same_row"] | None = None
     ties: Ties = "efron"
     start: Mapping[str, float] | Mapping[int, float] | None = None
-    steps: int = 16
+    steps: int = keyword(16, validator=at_least(1))
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    effect: Effect | None = None
+
+    _traits = Traits(result=ContinuousFit, competing="prevented")
 
     def __post_init__(self) -> None:
-        one_of("ties", self.ties, TIES)
-        one_of("covariates", self.covariates, (None, "before", "same_row"))
-        inference.checked_count("steps", self.steps, 1)
+        super().__post_init__()
         if self.hazard is None and self.dose is None:
             raise SpecificationError(
                 f"{type(self).__name__} needs hazard=, a formula for the Cox model of the time of "
                 "leaving the protocol; '1' says that leaving is at random."
             )
 
-    def _parts(self, data: Episodes, devices: Devices, active: frozenset[str]) -> list[Part]:
-        parts = super()._parts(data, devices, active)
+    def _finished(
+        self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
+    ) -> list[Part]:
         if self.hazard is None or self.dose is None:
             return parts
-        return [combined(part, data._subjects.sample) for part in parts]
+        return [combined(part, subjects.sample) for part in parts]
 
     def _scale(self) -> str | None:
         """The formula that multiplies the outcome in D."""
         return None
 
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
-        if cohort.roles.outcome is None:
-            raise SpecificationError(f"{type(self).__name__} needs Episodes(outcome=).")
+    @builds(MeasuredAtEnd)
+    def _nested_model(self, outcome: MeasuredAtEnd, cohort: Histories, setup: Setup) -> Model:
         cohort = cohort.since_entry()
         losses = losses_of_outcome(cohort)
         if self._distribution:
             require_continuous(cohort, ~losses.lost, "ContinuousSNMM")
-        loss = loss_models(cohort, setup, losses, self._loss_process)
+        loss = loss_models(cohort, setup, losses, loss_of(self))
         complete, same_row = ~losses.lost[cohort.subject], self.covariates == "same_row"
         decisions = first_changes(cohort, complete, same_row=same_row, ties=self.ties)
         rows, happens, _ = decisions.at_risk

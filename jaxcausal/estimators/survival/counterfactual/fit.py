@@ -69,7 +69,7 @@ def _ratio(analysis: Analysis, meanings: Meanings) -> tuple[Analysis, Meanings]:
 def _result(
     fit: Fit, analysis: Analysis, meanings: Meanings, time: float, about: str, draws: int, seed: int
 ) -> CounterfactualResult:
-    result = CounterfactualResult(fit.estimator, fit._data, analysis, fit.warnings)
+    result = CounterfactualResult(fit._task, analysis, fit.warnings)
     result._about, result._read_at = (about,), time
     return result._with_meanings(meanings)._resampled(draws, seed)
 
@@ -136,7 +136,7 @@ class CounterfactualFit(Fit):
         checked_level(level)
         found, meanings = self._curves.estimates(times, draws, seed)
         analysis = self._curves.at(0.0, "risk")[0]
-        risks = Fit(self.estimator, self._data, analysis, self.warnings)
+        risks = Fit(self._task, analysis, self.warnings)
         return Curve(risks._with_meanings(meanings), found, level, seed)
 
     def _risk_table(self) -> pd.DataFrame:

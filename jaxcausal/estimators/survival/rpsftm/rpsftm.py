@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
-
 import numpy as np
 
 from jaxcausal import columns
@@ -11,12 +9,14 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import DataError
+from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
 from jaxcausal.estimators.survival.rpsftm.model import RankPreserving
 from jaxcausal.estimators.survival.switching.common_effect import CommonEffectEstimator
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.keywords import Strata
-from jaxcausal.results.fit import Fit
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.results.over_time.cox_terms import at_baseline, cox_terms, strata_names
 
 
@@ -39,13 +39,14 @@ class RPSFTM(CommonEffectEstimator[RPSFTMFit]):
         -0.5
     """
 
-    _result: ClassVar[type[Fit]] = RPSFTMFit
-
     strata: Strata = None
     covariates: str | None = None
     modifier: str | None = None
 
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
+    _traits = Traits(result=RPSFTMFit, spans_arms=True, competing="prevented")
+
+    @builds(EventInTime)
+    def _rank_preserving(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         shared = self._shared_fields(cohort, setup)
         test, strata = "log-rank", strata_names(self.strata)
         if self.covariates is not None:

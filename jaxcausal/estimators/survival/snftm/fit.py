@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -10,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis import settings
-from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.survival.base import EpisodesFit
 from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
 from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
@@ -24,10 +25,12 @@ from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.score_tests import FailureTimeFit, StepFit, require_finite
 from jaxcausal.estimators.survival.snftm.model import FailureTime
 from jaxcausal.keywords import Level, Numbers
+from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.confidence import Statistic
 from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.scores import Hypothesis, Scores
+from jaxcausal.results.task import Task
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,6 +116,10 @@ def _regime_times(part: Part, dose: float) -> tuple[CounterfactualTimes, list[La
 
 class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
     """A fitted structural nested failure time model."""
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
+        return (cls if analysis.smooth else SNFTMStepFit)(task, analysis, warnings)
 
     def _arm(self, arm: Level | None) -> Part:
         for part in self._parts:

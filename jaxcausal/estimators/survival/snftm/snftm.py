@@ -16,20 +16,21 @@ from jaxcausal.errors import (
     DataError,
     IdentificationError,
     SpecificationError,
-    one_of,
 )
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.estimators.survival.blip_terms import BlipTerms
-from jaxcausal.estimators.survival.snftm.fit import SNFTMFit, SNFTMStepFit
+from jaxcausal.estimators.survival.snftm.fit import SNFTMFit
 from jaxcausal.estimators.survival.snftm.model import FailureIndicator, FailureTime
 from jaxcausal.estimators.survival.step_roots import search_grid
-from jaxcausal.estimators.survival.without_competing import WithoutCompeting
-from jaxcausal.estimators.weights_for_loss import WeightsForLoss
+from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue
 from jaxcausal.models.rowwise import padded
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.processes.episode_models import LossModels
 from jaxcausal.processes.loss.episodes import loss_models, losses_before_end
 from jaxcausal.processes.treatment.episodes import (
-    TIMINGS,
     Timing,
     TreatmentKeywords,
     propensity_model,
@@ -37,7 +38,7 @@ from jaxcausal.processes.treatment.episodes import (
 )
 
 
-class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
+class SNFTM(Estimator[SNFTMFit]):
     """Structural nested failure time model: T(0) = integral of exp(A(t) x(t)'psi) dt.
 
     A positive psi shortens life. The estimate makes T(0), censored artificially, unrelated to each
@@ -53,6 +54,8 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
             By default it follows from the data, and the summary says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
         search: The range in which the roots of Delta(psi)'s equation are sought.
+        effect: Data with competing events need "direct", which says that the effect had they been
+            prevented is the one wanted. They are then weighted for, as loss is.
 
     Example:
         >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()
@@ -68,18 +71,20 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
     timing: Timing | None = None
     decisions: str | None = None
     search: tuple[float, float] | None = None
+    censoring: ModelFormula | None = None
+    phi3: SensitivityValue | None = None
+    censoring_selection: SelectionFunction = "1"
+    effect: Effect | None = None
+
+    _traits = Traits(result=SNFTMFit, competing="prevented")
 
     def __post_init__(self) -> None:
-        one_of("artificial_censoring", self.artificial_censoring, ("time", "indicator"))
-        one_of("timing", self.timing, TIMINGS)
+        super().__post_init__()
         if self.search is not None and self.artificial_censoring == "time":
             raise SpecificationError("search= applies only to artificial_censoring='indicator'.")
 
-    @property
-    def _result(self) -> type[SNFTMFit]:  # type: ignore[override]
-        return SNFTMFit if self.artificial_censoring == "time" else SNFTMStepFit
-
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
+    @builds(EventInTime)
+    def _failure_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         cohort.require_events("SNFTM")
         cohort = dataclasses.replace(cohort, end=_planned_end(cohort))
         if cohort.grid is None or self.timing == "continuous":
@@ -142,7 +147,7 @@ class SNFTM(WithoutCompeting[SNFTMFit], WeightsForLoss[SNFTMFit]):
         losses = losses_before_end(cohort, setup, end)
         if cohort.visit_rows(cohort.last_row_of(losses.lost)) is None:
             cohort = cohort.since_entry()  # the clock of the Cox model
-        return loss_models(cohort, setup, losses, self._loss_process, self.competing)
+        return loss_models(cohort, setup, losses, loss_of(self), self.competing)
 
 
 def _planned_end(cohort: Histories) -> np.ndarray:

@@ -14,15 +14,15 @@ from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.errors import IdentificationError, SpecificationError, nearest, one_of
-from jaxcausal.estimators.base import Result
+from jaxcausal.errors import IdentificationError, SpecificationError, nearest
+from jaxcausal.estimators.base import Estimator, Result
+from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit, require_finite
-from jaxcausal.estimators.survival.step_roots import crossing, search_grid
+from jaxcausal.estimators.survival.step_roots import crossing, search_grid, search_range
 from jaxcausal.estimators.survival.switching import trial
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
-from jaxcausal.estimators.survival.without_competing import WithoutCompeting
-from jaxcausal.keywords import Level, Numbers, Strata
+from jaxcausal.keywords import Effect, Level, Numbers, Strata
 from jaxcausal.sensitivity_parameters import EFFECT_RATIO
 
 NEARLY_ALL = 0.8  # of an arm
@@ -61,7 +61,14 @@ class CommonEffect(FailureTimeModel, SwitchingModel):
         return crossing(solve, function, self.grid)[None]
 
 
-class CommonEffectEstimator(WithoutCompeting[Result]):
+def _one_number(name: str, value: object) -> None:
+    if settings.floats(name, value).ndim:
+        raise SpecificationError(
+            f"{name} must be one number. For several, use fit.sensitivity({name}=[...])."
+        )
+
+
+class CommonEffectEstimator(Estimator[Result]):
     """The keywords of an estimator of one psi.
 
     Args:
@@ -75,21 +82,10 @@ class CommonEffectEstimator(WithoutCompeting[Result]):
     """
 
     recensor: bool | Literal["all"] = True
-    search: tuple[float, float] = (-3.0, 3.0)
-    effect_ratio: float = 1.0
+    search: tuple[float, float] = keyword((-3.0, 3.0), validator=search_range)
+    effect_ratio: float = keyword(1.0, validator=_one_number)
     drug_arm: Level | None = None
-
-    def __post_init__(self) -> None:
-        one_of("recensor", self.recensor, trial.RECENSOR)
-        search_grid(self.search)
-        if settings.floats(EFFECT_RATIO, self.effect_ratio).ndim:
-            raise SpecificationError(
-                "effect_ratio must be one number. For several, use "
-                "fit.sensitivity(effect_ratio=[...])."
-            )
-
-    def _by_arm(self) -> bool:
-        return False
+    effect: Effect | None = None
 
     def _shared_fields(self, cohort: Histories, setup: Setup) -> dict[str, Any]:
         times = _times_on_and_off(self, cohort, setup)

@@ -116,7 +116,7 @@ class SwitchingFit(CounterfactualFit):
             return part.derive(model, [Label("hazard_ratio")])
 
         analysis, subjects = self._analysis.derived(derive), self._analysis.subjects
-        result = ResampledFit(self.estimator, self._data, analysis, self.warnings)
+        result = ResampledFit(self._task, analysis, self.warnings)
         meaning = of_two_arms(subjects, self._better).of_ratio()
         meaning = dataclasses.replace(meaning, given=terms.words)
         result._with_meanings({"hazard_ratio": meaning})

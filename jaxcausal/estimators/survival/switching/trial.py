@@ -14,8 +14,6 @@ from jaxcausal.processes.loss.episode_checks import stated_losses
 
 Recensor: TypeAlias = bool | Literal["all"]
 
-RECENSOR = (True, False, "all")
-
 
 def experimental_arm(cohort: Histories, setup: Setup, method: str) -> np.ndarray:
     """Marks its subjects, once the data are known to be a trial with an event."""

@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxcausal.analysis import settings
-from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.switching import check_assigned
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.episodes.secondary_baseline import SecondaryBaseline
-from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.solver import Model
-from jaxcausal.errors import IdentificationError, SpecificationError, one_of
-from jaxcausal.estimators.survival.score_tests import StepFit
-from jaxcausal.estimators.survival.step_roots import search_grid
+from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.survival.step_roots import search_grid, search_range
 from jaxcausal.estimators.survival.switching import trial
-from jaxcausal.estimators.survival.switching.fit import SwitchingFit
+from jaxcausal.estimators.survival.two_stage.fit import TwoStageFit
 from jaxcausal.estimators.survival.two_stage.model import SecondStage, TwoStageModel
 from jaxcausal.estimators.survival.two_stage.stages import StageBuilder
 from jaxcausal.estimators.survival.two_stage.switch_models import CovariateRow
-from jaxcausal.estimators.survival.without_competing import WithoutCompeting
-from jaxcausal.keywords import Level, SensitivityValue
-from jaxcausal.models.accelerated_failure import DISTRIBUTIONS, Distribution
-from jaxcausal.results.meanings import main_parameter
+from jaxcausal.estimators.traits import Traits
+from jaxcausal.keywords import Effect, Level, SensitivityValue
+from jaxcausal.models.accelerated_failure import Distribution
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.sensitivity_parameters import ETA
 
 Method: TypeAlias = Literal["simple", "g"]
@@ -37,26 +35,12 @@ Method: TypeAlias = Literal["simple", "g"]
 SEARCH = (-3.0, 3.0)
 
 
-class TwoStageFit(SwitchingFit):
-    """A trial adjusted for switching from a secondary baseline."""
+def _not_negative(name: str, value: object) -> None:
+    if (number := settings.floats(name, value)).ndim or number < 0:
+        raise SpecificationError(f"{name} must be a number from 0 up, not {value!r}.")
 
 
-class TwoStageStepFit(StepFit, TwoStageFit):
-    """The same by g-estimation, with inference on psi by test inversion."""
-
-    _CHOSEN_ROOT = "the one with the greatest integral of that function"
-
-    def _named(self, parameter: str | None) -> tuple[str, Part]:
-        """A label, and the part as it would be with that arm's stage alone."""
-        name, part = main_parameter(self._meanings, parameter), self._parts[0]
-        stage = part.model.stages[self._names.index(name)]
-        notes = {"sign changes": part.solution.notes["sign changes" + stage.tag]}
-        solution = dataclasses.replace(part.solution, notes=notes)
-        problem = part.problem.with_model(stage)
-        return name, dataclasses.replace(part, problem=problem, solution=solution)
-
-
-class TwoStage(WithoutCompeting[TwoStageFit]):
+class TwoStage(Estimator[TwoStageFit]):
     """Two-stage estimation for a two-arm trial in which patients switch after progression.
 
     Among an arm's patients who progress, those who switch are compared with those who do not.
@@ -97,42 +81,27 @@ class TwoStage(WithoutCompeting[TwoStageFit]):
     covariates: str | None = None
     distribution: Distribution = "weibull"
     recensor: bool = True
-    offset: float = 0
+    offset: float = keyword(0, validator=_not_negative)
     method: Method | None = None
     arms: Level | Sequence[Level] | None = None
     covariates_from: CovariateRow | None = None
-    search: tuple[float, float] | None = None
+    search: tuple[float, float] | None = keyword(validator=search_range)
     eta: SensitivityValue = 0.0
+    effect: Effect | None = None
+
+    _traits = Traits(result=TwoStageFit, spans_arms=True, competing="prevented")
 
     def __post_init__(self) -> None:
-        one_of("distribution", self.distribution, DISTRIBUTIONS)
-        one_of("recensor", self.recensor, (True, False))
-        one_of("method", self.method, (None, "simple", "g"))
-        if (offset := settings.floats("offset", self.offset)).ndim or offset < 0:
-            raise SpecificationError(f"offset must be a number from 0 up, not {self.offset!r}.")
-        one_of("covariates_from", self.covariates_from, (None, "before", "same_row"))
+        super().__post_init__()
         self._refuse_unused_keywords(self.method)
-        search_grid(self.search or SEARCH)
 
     def _refuse_unused_keywords(self, method: Method | None) -> None:
         for name in ("search", "covariates_from"):
             if getattr(self, name) is not None and method == "simple":
                 raise SpecificationError(f"{name}= applies only to method='g'.")
 
-    @property
-    def _result(self) -> type[TwoStageFit]:  # type: ignore[override]
-        return TwoStageStepFit if self.method == "g" else TwoStageFit
-
-    def _fit(self, data: Any, devices: Devices) -> TwoStageFit:
-        fit = super()._fit(data, devices)
-        if self.method is None and not fit._parts[0].model.smooth:
-            return TwoStageStepFit(self, fit._data, fit._analysis, fit.warnings)
-        return fit
-
-    def _by_arm(self) -> bool:
-        return False
-
-    def _model(self, cohort: Histories, setup: Setup) -> Model:
+    @builds(EventInTime)
+    def _two_stages(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         assigned = trial.experimental_arm(cohort, setup, "TwoStage")
         if self.covariates is None:
             raise SpecificationError(

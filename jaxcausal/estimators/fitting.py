@@ -1,0 +1,243 @@
+"""The one road from an estimator and its data to a fit. A plan's checks take its first steps."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+from jaxcausal import limits
+from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Analysis, Outline, Part, place, require_solved
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import Specification, changed
+from jaxcausal.checks.data import check_arm_in_formulas, check_formulas
+from jaxcausal.checks.positivity import naming_regime
+from jaxcausal.data.layout import Followed, Layout, Members
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.solver import Model, Settings
+from jaxcausal.errors import DataError, JaxCausalWarning
+from jaxcausal.estimators import declarations
+from jaxcausal.estimators.traits import Traits, require_suitable
+from jaxcausal.keywords import Level
+from jaxcausal.outcomes.base import Following, Group, Outcome
+from jaxcausal.outcomes.kinds import kind_of
+from jaxcausal.processes.weights.checks import weight_warnings
+from jaxcausal.regimes.joint_rule import joint_regimes
+from jaxcausal.regimes.kinds import in_arm, names_arms
+from jaxcausal.results.cautions import warnings_of
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.task import Task
+
+STAND_INS = (
+    "Where a covariate is missing, what stands in for it holds all that it would have told about "
+    "treatment and loss. Otherwise some confounding remains."
+)
+
+
+class Fittable(Specification, Protocol):
+    """What this road asks of an `Estimator`, where each member is described."""
+
+    _traits: ClassVar[Traits]
+    _builders: ClassVar[dict[type[Outcome], Callable[..., Model]]]
+
+    def _fit(self, data: Layout, devices: Devices) -> Fit: ...
+    def _for_data(self, data: Layout) -> Self: ...
+    def _spans_arms(self, data: Layout) -> bool: ...
+    def _following(self, cohort: Members) -> Following: ...
+    def _solution(self, problem: Problem, values: Settings, cohort: Members) -> Solution: ...
+    def _finished(
+        self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
+    ) -> list[Part]: ...
+
+
+class Ready(NamedTuple):
+    """An estimator, its data and its outcome, once all that the arms share has been decided."""
+
+    estimator: Fittable
+    data: Layout
+    outcome: Outcome
+    warnings: tuple[JaxCausalWarning, ...]
+
+
+class Built(NamedTuple):
+    """The model of one arm under one regime, before it is solved."""
+
+    cohort: Members
+    setup: Setup
+    model: Model
+    values: Settings  # of its sensitivity parameters
+
+
+def fit(estimator: Fittable, data: Layout, devices: Devices) -> Fit:
+    kind = suitable_kind(estimator, data)
+    data, devices = data._across(devices)
+    ready = prepared(estimator, data, kind)
+    rebuild = functools.partial(solved_parts, ready, devices)
+    analysis = Analysis.of(rebuild(settings.active(estimator)), ready.data._subjects, rebuild)
+    task = Task(
+        estimator=estimator,
+        data=ready.data,
+        outcome=ready.outcome,
+        fit=functools.partial(_other_fit, ready.data, devices),
+        parts=functools.partial(_other_parts, ready.data, kind, devices),
+    )
+    warnings = [*ready.warnings, *warnings_of(estimator, analysis)]
+    return estimator._traits.result._of(task, analysis, warnings)
+
+
+def outline(ready: Ready, active: frozenset[str]) -> list[Outline]:
+    """What the parts will be. This makes every check that comes before the fit."""
+    parts = []
+    for cohort, setup, model, _ in built_models(ready, active, will_fit=False):
+        for regime in ready.estimator._traits.own_regimes or (setup.regime,):
+            parts.append(Outline(cohort.arm, regime, setup, setup.targets.labels, model.smooth))
+    settings.require_unopposed_keywords(ready.estimator, parts)
+    return parts
+
+
+def prepared(estimator: Fittable, data: Layout, kind: type[Outcome] | None = None) -> Ready:
+    """Decide what all arms and regimes share. `kind` is given if the data are known to suit."""
+    kind, traits = kind or suitable_kind(estimator, data), estimator._traits
+    estimator = _for_treatments(estimator, data)._for_data(data)
+    outcome = kind(
+        horizon=getattr(estimator, "horizon", None),
+        effect=getattr(estimator, "effect", None) or "total",
+        settles=traits.horizon == "settles",
+    )
+    if traits.competing in ("either", "modelled"):
+        data = outcome.as_counted(data)
+    groups = (
+        Group(cohort, regime, own._following(cohort))
+        for cohort, regime, own in each_arm_and_regime(estimator, data)
+    )
+    outcome, data, warnings = outcome.prepare(data, groups if traits.horizon else None)
+    return Ready(estimator, data, outcome, warnings)
+
+
+def each_arm_and_regime(
+    estimator: Fittable, data: Layout
+) -> Iterator[tuple[Members, str | None, Fittable]]:
+    """Each arm's cohort with the name of each regime, and the estimator for that regime alone."""
+    for arm in _arms(estimator, data):
+        cohort = data._cohort(arm)
+        for name, own in _by_regime(estimator, arm, data._subjects.arms).items():
+            yield cohort, name, own
+
+
+def built_models(ready: Ready, active: frozenset[str], *, will_fit: bool = True) -> Iterator[Built]:
+    """One at a time, since each holds a cohort. `active` are the sensitivity parameters in use."""
+    estimator, data, outcome, _ = ready
+    for cohort, regime, own in each_arm_and_regime(estimator, data):
+        setup, arms = Setup(active, regime, will_fit), data._subjects.arms
+        with naming_regime(regime, setup.account.warnings):
+            model = checked_model(own, outcome, cohort, setup)
+        regimes = list(_by_regime(estimator, cohort.arm, arms))
+        values = settings.specified(estimator, setup, cohort.arm, arms, regimes)
+        yield Built(cohort, setup, model, values)
+
+
+def solved_parts(ready: Ready, devices: Devices, active: frozenset[str]) -> list[Part]:
+    estimator, data, subjects, parts = ready.estimator, ready.data, ready.data._subjects, []
+    largest = max(subjects.largest_share(arm) for arm in _arms(estimator, data))
+    for cohort, setup, model, values in built_models(ready, active):
+        arm, regime = cohort.arm, setup.regime
+        shares_program = largest <= 2 * subjects.largest_share(arm)  # with the largest arm
+        sampling = subjects.weights[cohort.members]
+        problem = Problem(model, sampling, devices, largest if shares_program else None)
+        solution = estimator._solution(problem, values, cohort)
+        require_solved(solution, setup, place(arm, regime))
+        part = Part(
+            arm=arm,
+            regime=regime,
+            members=subjects.everywhere(cohort.members),
+            cohort=functools.partial(data._cohort, arm),
+            setup=setup,
+            problem=problem,
+            settings=values,
+            labels=setup.targets.labels,
+            solution=solution,
+        )
+        _check_solved(part, cohort)
+        parts.append(part)
+    settings.require_unopposed_keywords(estimator, parts)
+
+    def again(other: Fittable) -> list[Part]:
+        return solved_parts(ready._replace(estimator=other), devices, active)
+
+    return estimator._finished(parts, subjects, again)
+
+
+def suitable_kind(estimator: Fittable, data: Layout) -> type[Outcome]:
+    """The kind of outcome to build for, unless the estimator cannot take these data."""
+    kind = kind_of(data, estimator._builders, type(estimator).__name__)
+    declarations.require_meaningful(estimator, kind)
+    require_suitable(estimator, estimator._traits, data)
+    return kind
+
+
+def checked_model(estimator: Fittable, outcome: Outcome, cohort: Members, setup: Setup) -> Model:
+    """The builder's model, with the checks that every estimator gets."""
+    outcome.check(cohort, setup)
+    if isinstance(cohort, Cohort):
+        check_arm_in_formulas(estimator, cohort, setup)
+    if isinstance(cohort, Followed):
+        check_formulas(estimator, cohort)
+    model = estimator._builders[type(outcome)](estimator, outcome, cohort, setup)
+    if isinstance(cohort, Followed):
+        setup.account.warnings += cohort.rows.cautions
+        if notes := cohort.rows.notes_on_missing_values():
+            setup.account.notes += notes
+            setup.account.assumptions.append(STAND_INS)
+    return model
+
+
+def _check_solved(part: Part, cohort: Members) -> None:
+    account, waiting = part.setup.account, part.setup.checks.of_solution
+    with naming_regime(part.regime, account.warnings):
+        while waiting:  # they may hold the cohort, which is not kept
+            account.warnings += waiting.pop(0)(part.solution)
+    account.warnings += weight_warnings(part, cohort)  # last, as those name a cause
+
+
+def _arms(estimator: Fittable, data: Layout) -> tuple[Level | None, ...]:
+    return (None,) if estimator._spans_arms(data) else data._subjects.arms
+
+
+def _by_regime(
+    estimator: Fittable, arm: Level | None, arms: tuple[Level, ...]
+) -> Mapping[str | None, Fittable]:
+    """The specification for each named regime, as it applies in this arm."""
+    regimes = getattr(estimator, "regime", None)
+    if not isinstance(regimes, Mapping):
+        return {None: estimator}
+    if not regimes:
+        raise DataError("regime={} names no regime.")
+    limits.require_at_most(len(regimes), limits.REGIMES, "regimes", "Compare fewer at a time.")
+    named = {None: regimes} if names_arms(regimes, arms) else regimes
+    return {
+        None if name is None else str(name): changed(estimator, regime=in_arm(regime, arm, arms))
+        for name, regime in named.items()
+    }
+
+
+def _for_treatments(estimator: Fittable, data: Layout) -> Fittable:
+    """If the data have several treatments, with a rule for each in every regime."""
+    if not (isinstance(data, Panel) and data._roles.joint and hasattr(estimator, "regime")):
+        return estimator
+    regime = joint_regimes(estimator.regime, data._roles.joint, len(data._all_periods))
+    return changed(estimator, regime=regime)
+
+
+def _other_fit(data: Layout, devices: Devices, estimator: Fittable) -> Fit:
+    return estimator._fit(data, devices)
+
+
+def _other_parts(
+    data: Layout, kind: type[Outcome], devices: Devices, estimator: Fittable, active: frozenset[str]
+) -> list[Part]:
+    return solved_parts(prepared(estimator, data, kind), devices, active)

@@ -1,0 +1,39 @@
+"""What the estimators of a risk on Episodes require of those who follow the regime."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.checks.rules import check_rule
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.errors import SpecificationError
+from jaxcausal.processes.loss.episode_checks import require_censoring, stated_losses
+from jaxcausal.processes.loss.events import EventProcess
+from jaxcausal.regimes.episode_support import support_on_rows
+from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import counted
+
+
+def checked_on_rows(
+    cohort: Histories, setup: Setup, regime: Regime, *, may_allow_any: bool = False
+) -> RegimeSupport:
+    """The regime on the rows, once its rule has passed the checks on what it reads."""
+    support = support_on_rows(cohort, regime)
+    check_rule(support, setup, may_allow_any=may_allow_any)
+    setup.account.counts["leave the regime"] = cohort.count(support.leaves)
+    return support
+
+
+def require_models_of_loss(cohort: Histories, process: EventProcess, follows: np.ndarray) -> None:
+    """Whoever weights for prognosis must say whether the loss of the followers ignores it."""
+    staying, censoring = follows[cohort.closes], process.loss.censoring
+    require_censoring(cohort, staying & stated_losses(cohort), censoring)
+    removed = staying & cohort.competing & (process.effect == "direct")
+    if removed.any() and process.competing is None and censoring is None:
+        raise SpecificationError(
+            f"effect='direct' removes the competing events of {counted(removed.sum(), 'subject')}"
+            f"{cohort.place}. Give competing= a formula for them; competing='1' assumes that "
+            "they are completely at random."
+        )

@@ -1,0 +1,41 @@
+"""What a fit was asked to do."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Self, TypeVar
+
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.specification import Specification, changed
+from jaxcausal.data.layout import Layout
+from jaxcausal.keywords import Time
+from jaxcausal.outcomes.base import Outcome
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Task(Generic[Result]):
+    """An estimator, its data and their kind of outcome. Every fit that is made from one shares it.
+
+    Attributes:
+        estimator: As the user wrote it.
+        data: As the models saw them.
+        fit: The fit of a changed specification, to the same data on the same devices.
+        parts: Its solved parts alone, with the given sensitivity parameters in their models.
+    """
+
+    estimator: Specification
+    data: Layout
+    outcome: Outcome
+    fit: Callable[[Any], Result]
+    parts: Callable[[Any, frozenset[str]], Sequence[Part]]
+
+    def at(self, horizon: Time) -> Self:
+        """As if this had been its horizon."""
+        return dataclasses.replace(
+            self,
+            estimator=changed(self.estimator, horizon=horizon),
+            outcome=dataclasses.replace(self.outcome, horizon=horizon),
+        )
