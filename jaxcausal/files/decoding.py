@@ -2,43 +2,84 @@
 
 from __future__ import annotations
 
-import codecs
+import io
 import re
 
-from charset_normalizer import from_bytes
-from charset_normalizer.utils import identify_sig_or_bom
+import chardet
 
 from jaxcausal.errors import DataError
 from jaxcausal.files.options import ReadOptions
 
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+# The DOS, Mac and regional eras would claim Western files that have a lone ° or €.
+_ERAS = chardet.EncodingEra.MODERN_WEB | chardet.EncodingEra.LEGACY_ISO
 _SAMPLE = 1 << 16
 
 
 def decode(raw: bytes, options: ReadOptions) -> str:
     """The file's text. A code page, which no file declares, is guessed with a warning."""
-    declared = options.encoding or declared_encoding(raw)
-    try:
-        text = raw.decode(declared or "utf-8")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].decode(declared or "utf-8", "replace").count("\n") + 1
-        _refuse_binary(raw[:_SAMPLE].decode(declared or "latin-1", "replace"))
-        guess = None if declared else _code_page(raw, error.start)
-        if guess is None:
+    encoding = options.encoding
+    if encoding is None:
+        encoding, media_type = _detect(raw)
+        if encoding is None:
             raise DataError(
-                f"Line {line} holds the byte 0x{raw[error.start]:02x}, which is not valid "
-                f"{declared or 'utf-8'}: the file has another encoding, or mixes two. Save it as "
-                'UTF-8, or state the encoding, as in encoding="cp1252".'
-            ) from None
-        text = raw.decode(guess)
-        options.warnings.append(
-            f"The file is not UTF-8, from line {line}. It was read as {guess}, which gives "
-            f"{_samples(text[max(error.start - 20, 0) :][:_SAMPLE])}. Confirm it with "
-            f'encoding="{guess}", or name the right encoding.'
-        )
-    _refuse_binary(text[:_SAMPLE])
+                f"The file is not text ({media_type}), nor an Excel, Parquet, Stata, SAS or SPSS "
+                "file. Unpack it if it is compressed, or save it as CSV."
+            )
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise DataError(
+            f"Line {line} holds the byte 0x{raw[error.start]:02x}, which is not valid {encoding}: "
+            "the file has another encoding, or mixes two. Save it as UTF-8, or state the "
+            'encoding, as in encoding="cp1252".'
+        ) from None
+    if options.encoding is None and not _is_unicode(encoding):
+        _announce_guess(raw, text, encoding, options)
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def declared_encoding(raw: bytes) -> str | None:
+    """UTF-8, UTF-16 or UTF-32, which the bytes show for certain. None for anything else."""
+    encoding, _ = _detect(raw)
+    return encoding if encoding and _is_unicode(encoding) else None
+
+
+def _detect(raw: bytes) -> tuple[str | None, str | None]:
+    """The encoding, which is None for a binary file, and the media type."""
+    # UTF-16 and some archives are valid UTF-8 too, but with zero bytes from the first line on.
+    if _utf8_fault(raw) is None and b"\0" not in io.BytesIO(raw).readline():
+        return "utf-8", "text/plain"
+    found = chardet.detect(
+        raw, encoding_era=_ERAS, max_bytes=len(raw), prefer_superset=True, compat_names=False
+    )
+    return found["encoding"], found["mime_type"]
+
+
+def _is_unicode(encoding: str) -> bool:
+    return encoding.startswith(("utf-8", "utf-16", "utf-32"))
+
+
+def _utf8_fault(raw: bytes) -> int | None:
+    """The position of the first byte that is not valid UTF-8, if there is one."""
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        return error.start
+    return None
+
+
+def _announce_guess(raw: bytes, text: str, encoding: str, options: ReadOptions) -> None:
+    if (fault := _utf8_fault(raw)) is None:
+        return
+    line = raw.count(b"\n", 0, fault) + 1
+    start = len(raw[:fault].decode(encoding, "ignore"))
+    options.warnings.append(
+        f"The file is not UTF-8, from line {line}. It was read as {encoding}, which gives "
+        f"{_samples(text[max(start - 20, 0) : start + _SAMPLE])}. Confirm it with "
+        f'encoding="{encoding}", or name the right encoding, such as "cp1252" for Western Europe.'
+    )
 
 
 def _samples(text: str) -> str:
@@ -51,46 +92,3 @@ def _samples(text: str) -> str:
         shown.append(max(words, key=lambda word: len(unseen & set(word))))
         unseen -= set(shown[-1])
     return ", ".join(map(repr, shown))
-
-
-def declared_encoding(raw: bytes) -> str | None:
-    """The encoding shown by a byte-order mark, or by the zero bytes of UTF-16."""
-    marked, _ = identify_sig_or_bom(raw)
-    if marked is not None:
-        return codecs.lookup(marked).name
-    even, odd = raw[0:1000:2], raw[1:1000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None
-
-
-def _refuse_binary(sample: str) -> None:
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 100:
-        raise DataError(
-            "The file is not text, nor an Excel, Parquet, Stata, SAS or SPSS file. Save it as CSV."
-        )
-
-
-def _code_page(raw: bytes, start: int) -> str | None:
-    """The likeliest Windows code page, or None if there is none or part of the file is UTF-8."""
-    sample = raw[max(start - _SAMPLE, 0) : start + _SAMPLE]
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(_decodes(run, "utf-8") for run in runs) > len(runs) / 4:
-        return None
-    # Latin alphabets scatter their accents among ASCII letters; other scripts come in runs.
-    if sum(len(run) for run in runs if len(run) > 2) < sum(map(len, runs)) / 2:
-        candidates = ["cp1252", "cp1250"]
-    else:
-        words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)[:-1] or runs)
-        candidates = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES)]
-    return next((name for name in candidates if _decodes(raw, name)), None)
-
-
-def _decodes(raw: bytes, encoding: str) -> bool:
-    try:
-        raw.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True

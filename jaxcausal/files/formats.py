@@ -20,10 +20,6 @@ _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one protected by a password",
     b"**COMPRESSED**": "a SAS CPORT file",
     b"%PDF": "a PDF document",
-    b"\xfd7zXZ": "compressed with xz",
-    b"7z\xbc\xaf": "compressed with 7-Zip",
-    b"BZh91AY": "compressed with bzip2",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     b"RDX": "an R workspace",
     b"X\n\x00\x00": "an R object",
 }

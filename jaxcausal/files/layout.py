@@ -15,6 +15,7 @@ from jaxcausal.files.limits import check_bytes, check_shape
 from jaxcausal.files.names import column_names
 from jaxcausal.files.options import ReadOptions
 from jaxcausal.files.text_column import SPACES, TextColumn
+from jaxcausal.wording import counted
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
@@ -118,10 +119,11 @@ def _aligned(
         if len(cells) != width:
             if _filled(cells[width:]) or (len(cells) < named and not worksheet):
                 raise DataError(
-                    f"{unit.capitalize()} {line} has {len(cells)} fields, but the header on "
-                    f"{unit} {header_line} has {width}: {', '.join(cells)[:60]!r}. Correct it (a "
-                    "value that holds the separator needs quotes), or state separator=. If it is "
-                    f"not data, list it in skip=, with any {unit}s above the header."
+                    f"{unit.capitalize()} {line} has {counted(len(cells), 'field')}, but the "
+                    f"header on {unit} {header_line} has {width:,}: {', '.join(cells)[:60]!r}. "
+                    "Correct it (a value that holds the separator needs quotes), or state "
+                    f"separator=. If it is not data, list it in skip=, with any {unit}s above the "
+                    "header."
                 )
             cells = (cells + [""] * width)[:width]
         yield line, cells

@@ -6,6 +6,7 @@ import gzip
 from pathlib import Path
 
 from jaxcausal.errors import DataError
+from jaxcausal.wording import counted
 
 MAX_BYTES = 1_000_000_000
 MAX_WORKBOOK_BYTES = 250_000_000
@@ -29,8 +30,9 @@ def check_shape(rows: int, columns: int) -> None:
     """Refuse a table with too many rows, columns or cells."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise DataError(
-            f"The table is too large, with {rows:,} rows and {columns:,} columns: the limit is "
-            f"{MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. {_REMEDY}"
+            f"The table is too large, with {counted(rows, 'row')} and "
+            f"{counted(columns, 'column')}: the limit is {MAX_ROWS:,} rows, {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. {_REMEDY}"
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.files.options import ReadOptions
+from jaxcausal.wording import agreeing, counted
 
 DAY = 86_400.0  # in seconds
 
@@ -84,11 +85,12 @@ def _moments(
     earliest, latest = (limits - origin) / np.timedelta64(1, "s")
     possible = (earliest <= seconds) & (seconds < latest)
     if (impossible := ~possible & ~np.isnan(seconds)).any():
-        row = int(impossible.argmax())
+        row, count = int(impossible.argmax()), impossible.sum()
         options.warnings.append(
             f"Column {series.name!r} has {series.iloc[row]:.15g} on row {row + 1}, which is no "
-            f"date from 1678 to 2261. Such values, {impossible.sum()} in all, were read as "
-            "missing. Correct them in the file if they should be dates."
+            f"date from 1678 to 2261. In all, {counted(count, 'such value')} "
+            f"{agreeing(count, 'was', 'were')} read as missing. Correct the file if "
+            f"{agreeing(count, 'it should be a date', 'they should be dates')}."
         )
     whole, fraction = np.divmod(np.where(possible, seconds, earliest), 1)
     moments = origin + (whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64))

@@ -102,7 +102,7 @@ def test_a_refusal_names_the_option_that_settles_it(load, content, message, opti
         ("<html><table></table></html>", "HTML"),
         (bytes(range(256)), "not text"),
         (b"\xd0\xcf\x11\xe0 old", "xls"),
-        ("x,y\né,1\n".encode() + b"\xe9,2\n", "Line 3.*encoding="),
+        ("id,x,y\n1,2,3\n4\n5,6,7\n", "Line 3 has 1 field,"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
     ],
 )
