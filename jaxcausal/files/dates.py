@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -103,11 +103,11 @@ def _moment(text: str, order: str) -> datetime | None:
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
     hour = int(hours or 0) if half is None else int(hours) % 12 + 12 * (half == "pm")
+    offset = "Z" if zone in (None, "z", "utc") else zone
     try:
-        moment = datetime(century + int(year), number, int(day), hour, int(minutes or 0))
+        moment = datetime.fromisoformat(
+            f"{century + int(year)}-{number:02}-{int(day):02}T{hour:02}:{minutes or '00'}{offset}"
+        )
     except ValueError:
         return None
-    offset = 0
-    if zone and zone[0] in "+-":
-        offset = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[-2:]))
-    return moment + timedelta(seconds=float(seconds or 0), minutes=-offset)
+    return moment.astimezone(UTC).replace(tzinfo=None) + timedelta(seconds=float(seconds or 0))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 import warnings
 import zipfile
@@ -11,10 +10,9 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
-import openpyxl
-from openpyxl.utils import column_index_from_string
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.utils import range_boundaries
 from openpyxl.utils.escape import unescape
 
 from jaxcausal.errors import DataError, nearest
@@ -24,7 +22,7 @@ from jaxcausal.files.options import ReadOptions
 from jaxcausal.files.text_column import TextColumn
 from jaxcausal.shared_state import own_filters
 
-_MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 # A formula with no stored result. One whose result is empty text is marked t="str".
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
@@ -34,18 +32,20 @@ _UNCALCULATED = re.compile(
 def read_workbook(path: Path, options: ReadOptions) -> list[TextColumn]:
     """The columns of the one sheet that holds data, or of the sheet named in the options."""
     with zipfile.ZipFile(path) as archive, path.open("rb") as stream, own_filters():
-        index = next((name for name in archive.namelist() if name.endswith("workbook.xml")), None)
-        if index is None:
+        if not any(name.endswith("workbook.xml") for name in archive.namelist()):
             raise DataError(
                 "The file is a zip archive but not an .xlsx workbook. Unpack it, or save it as "
                 ".xlsx or CSV."
             )
         check_bytes(sum(entry.file_size for entry in archive.infolist()), workbook=True)
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
+        reader = ExcelReader(stream, read_only=True, data_only=True)
+        reader.read()
+        with closing(reader.wb) as book:
             sheet = _choose(book.worksheets, options.sheet)
             # The streaming reader shows merged and uncalculated cells as empty.
-            source = archive.read(_sheet_file(archive, index, sheet.title))
+            files = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
+            source = archive.read(files[sheet.title])
             if formula := _UNCALCULATED.search(source):
                 raise DataError(
                     f"Cell {formula[1].decode()} holds a formula that was never calculated. Open "
@@ -53,17 +53,6 @@ def read_workbook(path: Path, options: ReadOptions) -> list[TextColumn]:
                 )
             rows = _rows(sheet, _merged(source), options.decimal or ".")
             return tabulate(rows, options, worksheet=True)
-
-
-def _sheet_file(archive: zipfile.ZipFile, index: str, title: str) -> str:
-    """Where the archive keeps a sheet. The file `index` gives it an id, and the id has a target."""
-    folder, name = posixpath.split(index)
-    sheets = ElementTree.fromstring(archive.read(index)).iterfind("{*}sheets/{*}sheet")
-    sheet = next(sheet for sheet in sheets if sheet.get("name") == title)
-    key = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
-    links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
-    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
-    return posixpath.normpath(posixpath.join(folder, target)).lstrip("/")
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:
@@ -96,9 +85,9 @@ def _has_table(sheet: Any) -> bool:
 def _merged(source: bytes) -> dict[int, list[tuple[int, int]]]:
     """For each row that starts cells merged downwards, their positions and last rows."""
     merged: dict[int, list[tuple[int, int]]] = {}
-    for letters, first, last in _MERGED.findall(source):
-        position = column_index_from_string(letters.decode()) - 1
-        merged.setdefault(int(first), []).append((position, int(last)))
+    for cells in _MERGED.findall(source):
+        column, first, _, last = range_boundaries(cells.decode())
+        merged.setdefault(first, []).append((column - 1, last))
     return merged
 
 

@@ -11,7 +11,14 @@ def test_dates(load, spelling):
 
 
 @pytest.mark.parametrize(
-    "spelling", ["31JAN2024:14:30:00", "1/31/2024 2:30 PM", "2024-01-31T15:30:00+01:00"]
+    "spelling",
+    [
+        "31JAN2024:14:30:00",
+        "1/31/2024 2:30 PM",
+        "2024-01-31T15:30:00+01:00",
+        "31.01.2024 9:00 -0530",
+        "2024-01-31 14:30 UTC",
+    ],
 )
 def test_times(load, spelling):
     assert load(f"id,seen\n1,{spelling}\n").seen[0] == pd.Timestamp("2024-01-31 14:30")
