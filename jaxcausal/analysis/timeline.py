@@ -20,6 +20,7 @@ from jaxcausal.engine.paths import PathModel
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.keywords import Time
+from jaxcausal.models.product_limit import hazard, survival
 
 NOBODY_LEFT = "nobody is still at risk and on the regime"
 FEW_FOLLOWED = 10
@@ -169,7 +170,7 @@ class Timeline:
     def _free(self) -> np.ndarray:
         """The share whose risk has not ended before each time, and after the last."""
         ended = self.events if self.endings is None else self.endings
-        return np.append(1.0, np.cumprod(1 - np.minimum(ended / np.maximum(self.at_risk, 1), 1)))
+        return np.append(1.0, survival(hazard(ended, self.at_risk)))
 
     def _little_censored(self, position: int) -> bool:
         """Whether those at risk stand for at most as many again."""
@@ -232,9 +233,8 @@ class Timeline:
         return self.numbers_followed(np.array([position]), None if time is None else [time])[0]
 
     def crude_risk(self, position: int) -> float:
-        """Kaplan-Meier's, with no weights."""
-        hazards = self.events / np.maximum(self.at_risk, 1)
-        return float(1 - np.prod(1 - np.minimum(hazards[: position + 1], 1)))
+        """The unweighted Kaplan-Meier risk through the time at this position."""
+        return float(1 - survival(hazard(self.events, self.at_risk))[position])
 
     def number(self, time: Time) -> float:
         """A time on the `clock`, at or after its start."""

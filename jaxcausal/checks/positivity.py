@@ -13,6 +13,7 @@ from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.columns import first, show
 from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, PositivityWarning
 from jaxcausal.models.laws import MOST_LEVELS
+from jaxcausal.models.product_limit import survival
 from jaxcausal.regimes.support import RegimeSupport
 
 FEW_FOLLOWERS = 10
@@ -213,10 +214,10 @@ def _first_period_that_matters(
 
 
 def crude_chances(support: RegimeSupport) -> np.ndarray:
-    """Of staying on the regime and in follow-up through each period, whatever the covariates."""
+    """The unadjusted chance of staying on the regime and in follow-up through each period."""
     cohort = support.cohort
     stay, at_risk = (cohort.by_period(x) for x in (support.follows & ~cohort.lost, support.at_risk))
-    return np.cumprod(np.maximum(stay, 1) / np.maximum(at_risk, 1))
+    return survival(1 - np.maximum(stay, 1) / np.maximum(at_risk, 1))
 
 
 def _nobody_follows(support: RegimeSupport, period: int) -> str:

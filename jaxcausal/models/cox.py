@@ -1,10 +1,12 @@
-"""Cox regression on start-stop rows. Risk-set sums are one scatter and one cumulative sum."""
+"""Cox regression on start-stop rows. Risk-set sums are one scatter and one cumulative sum.
+
+This is the package's one partial likelihood. Its score takes NumPy's arrays as well as traced ones.
+"""
 
 from __future__ import annotations
 
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +14,9 @@ from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared
 from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.design import RIDGE
+from jaxcausal.models.namespace import namespace, segment_sum
+from jaxcausal.models.periods import tail_sum
+from jaxcausal.models.product_limit import hazard
 from jaxcausal.models.rowwise import padded
 
 Ties: TypeAlias = Literal["efron", "breslow"]
@@ -23,6 +28,15 @@ class Baseline(NamedTuple):
 
     steps: Array
     unshared: Array  # the part of each step that a row with a tied event is spared
+
+
+def efron(earlier: Array, tied: Array, filled: Array = 1) -> tuple[Array, Array]:
+    """Efron's rule: the `fraction` and `share` of a slot that follows `earlier` of `tied` events.
+
+    Both are 0 for a slot that is not `filled` by an event.
+    """
+    share = filled / namespace(tied).maximum(tied, 1)
+    return earlier * share, share
 
 
 class RiskSets(Arrays):
@@ -55,39 +69,51 @@ class RiskSets(Arrays):
         times, slots = np.sort(stop[event]), bucket(subjects)
         low, high = (np.searchsorted(times, times, side) for side in ("left", "right"))
         enter, leave = (np.searchsorted(times, t, "right") * rows for t in (start, stop))
-        fraction = (np.arange(len(times)) - low) / (high - low) * (ties == "efron")
+        fraction, share = efron(np.arange(len(times)) - low, high - low)
         return cls(
             enter=padded(enter.astype(np.int32)),
             leave=padded(leave.astype(np.int32)),
             event=padded(event),
             tie=pad((high - 1).astype(np.int32), 0, slots, 0),
-            fraction=pad(fraction, 0, slots, 0),
-            share=pad(1 / (high - low), 0, slots, 0),
+            fraction=pad(fraction * (ties == "efron"), 0, slots, 0),
+            share=pad(share, 0, slots, 0),
             times=times,
         )
 
     def _at(self, slot: Array, values: Array) -> Array:
-        return jax.ops.segment_sum(values, slot, len(self.tie) + 1)[1:]
+        return segment_sum(values, slot, len(self.tie) + 1)[1:]
+
+    def _only(self, rows: Array, values: Array) -> Array:
+        return namespace(rows, values).where(rows, values, 0.0)
 
     def _tied(self, values: Array) -> Array:
-        return self._at(self.leave, jnp.where(self.event, values, 0.0))[self.tie]
+        return self._at(self.leave, self._only(self.event, values))[self.tie]
+
+    @property
+    def _last_slot(self) -> Array:
+        return namespace(self.leave).maximum(self.leave - 1, 0)
 
     def total(self, values: Array) -> Array:
         """In each slot, the sum over the rows at risk."""
-        values = jnp.where(self.leave > self.enter, values, 0.0)
+        values = self._only(self.leave > self.enter, values)
         changes = self._at(self.leave, values) - self._at(self.enter, values)
-        return jax.lax.cumsum(changes, reverse=True) - self.fraction * self._tied(values)
+        return tail_sum(changes) - self.fraction * self._tied(values)
 
     def over(self, steps: Array, enter: Array = None, leave: Array = None) -> Array:
         """For each row, the sum of `steps` over its slots."""
-        running = jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)])
+        xp = namespace(steps, self.enter)
+        running = xp.concatenate([xp.zeros(1), xp.cumsum(steps)])
         enter, leave = (self.enter, self.leave) if enter is None else (enter, leave)
         return running[leave] - running[enter]
 
+    def at_exit(self, steps: Array) -> Array:
+        """For each row, the sum of `steps` over the slots that are tied with its last."""
+        return segment_sum(steps, self.tie, len(self.tie))[self._last_slot]
+
     def baseline(self, risk: Array, weights: Array) -> Baseline:
         """The baseline hazard, given each row's relative risk and its weight."""
-        events = self.share * self._tied(weights)
-        steps = events / jnp.where(events != 0, self.total(weights * risk), 1.0)
+        events, at_risk = self.share * self._tied(weights), self.total(weights * risk)
+        steps = events / namespace(at_risk).where(events != 0, at_risk, 1.0)
         return Baseline(steps, self.fraction * steps)
 
     def residuals(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
@@ -99,15 +125,30 @@ class RiskSets(Arrays):
 
     def martingale(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
         """Each row's `residuals`, before they are multiplied by its weight."""
-        steps, unshared = self.baseline(risk, weights)
-        own, observed = jnp.maximum(self.leave - 1, 0), 1.0
+        (steps, unshared), observed = self.baseline(risk, weights), 1.0
         if by_slot is not None:
-            steps, unshared, observed = steps * by_slot, unshared * by_slot, by_slot[own]
-        spared = jax.ops.segment_sum(unshared, self.tie, len(self.tie))[own]
-        return jnp.where(self.event, observed + risk * spared, 0.0) - risk * self.over(steps)
+            steps, unshared = steps * by_slot, unshared * by_slot
+            observed = by_slot[self._last_slot]
+        ended = self._only(self.event, observed + risk * self.at_exit(unshared))
+        return ended - risk * self.over(steps)
 
     def score(self, columns: Array, theta: Array, weights: Array) -> Array:
-        return columns @ self.residuals(jnp.exp(theta @ columns), weights)
+        """The gradient of the weighted log partial likelihood."""
+        linear = theta @ columns
+        return columns @ self.residuals(namespace(linear).exp(linear), weights)
+
+    def score_slopes(self, column: Array, risk: Array, weights: Array) -> tuple[Array, Array]:
+        """A covariate's score residuals and information, for code that JAX does not differentiate.
+
+        They are the slopes of its score in each row's weight, and minus that in its coefficient.
+        """
+        mass = weights * risk
+        total = self.total(mass * column)
+        mean = hazard(total, self.total(mass))
+        residuals = column * self.martingale(risk, weights) - self.martingale(risk, weights, mean)
+        residuals += self.event * (mean[self._last_slot] - self.at_exit(self.share * mean))
+        spread = self.total(mass * column**2) - total * mean
+        return residuals, self.baseline(risk, weights).steps @ spread
 
 
 def fit_cox(

@@ -1,35 +1,53 @@
-"""Risks from hazards: the Kaplan-Meier and Aalen-Johansen estimators. Time is the last axis."""
+"""Risks from hazards: the Kaplan-Meier and Aalen-Johansen estimators. Time is the last axis.
+
+Hazards, survival and cumulative incidence take NumPy's arrays as well as traced ones.
+"""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.models.namespace import namespace
+from jaxcausal.models.periods import previous_period
 
 ALL = 1 - 1e-12  # a hazard from here up is 1
 
 
 def hazard(events: Array, at_risk: Array) -> Array:
     """0 where nobody is at risk."""
-    return events / jnp.where(at_risk > 0, at_risk, 1.0)
+    return events / namespace(at_risk).where(at_risk > 0, at_risk, 1.0)
 
 
-def event_free_before(leaving: Array) -> Array:
+def cumulative_hazard_steps(hazards: Array) -> Array:
+    """-log(1 - hazard), kept finite. The exponential of minus their sum is the product limit."""
+    return -jnp.log1p(-jnp.minimum(hazards, ALL))
+
+
+def survival(hazards: Array) -> Array:
+    """The product limit: the product of 1 - hazard through each time."""
+    if namespace(hazards) is np:
+        return np.cumprod(1 - np.minimum(hazards, 1), axis=-1)
+    # The joint pass follows the derivative of a running sum, but not that of a running product.
+    logs = jnp.where(hazards < ALL, -cumulative_hazard_steps(hazards), -700.0)
+    return jnp.exp(jnp.cumsum(logs, axis=-1))
+
+
+def survival_before(hazards: Array) -> Array:
     """The chance of reaching each time with no event, given the hazard of all events together."""
-    logs = jnp.where(leaving < ALL, jnp.log1p(-jnp.minimum(leaving, ALL)), -700.0)
-    before = jnp.concatenate([jnp.zeros_like(logs[..., :1]), logs[..., :-1]], axis=-1)
-    return jnp.exp(jnp.cumsum(before, axis=-1))
+    return survival(previous_period(hazards))
 
 
 def none_left(at_risk: Array, *events: Array) -> Array:
     """The times before which everyone has had an event, so that no later hazard matters."""
     ended = jnp.cumsum(hazard(jnp.stack(events).sum(axis=0), at_risk) >= ALL, axis=-1) > 0
-    return jnp.concatenate([jnp.zeros_like(ended[..., :1]), ended[..., :-1]], axis=-1)
+    return previous_period(ended)
 
 
 def cumulative_incidence(event: Array, competing: Array | float = 0.0) -> Array:
     """The risk through each time. Both hazards are shares of the same risk set."""
-    return jnp.cumsum(event_free_before(event + competing) * event, axis=-1)
+    return (survival_before(event + competing) * event).cumsum(axis=-1)
 
 
 def incidence_slopes(at_risk: Array, *events: Array) -> tuple[Array, Array]:
@@ -45,7 +63,7 @@ def incidence_slopes(at_risk: Array, *events: Array) -> tuple[Array, Array]:
     of_later = jnp.stack([-leaving * later, *(later for _ in events)])
     if len(events) == 1:
         return (1 - risk)[None], of_later[None]
-    now = event_free_before(leaving) * per_mass
+    now = survival_before(leaving) * per_mass
     of_now = jnp.stack([-hazards[0] * now, now, jnp.zeros_like(now)])
     return jnp.stack([jnp.ones_like(risk), -risk]), jnp.stack(
         [of_now + risk[None] * of_later, of_later]

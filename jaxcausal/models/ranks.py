@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.models.cox import RiskSets
+from jaxcausal.models.cox import RiskSets, efron
 
 LEVELS = 2**40  # times closer than this fraction of the longest are tied
 
@@ -57,13 +57,13 @@ class Ranking(NamedTuple):
         """With Efron's method for ties. Rows and slots are both in sorted order."""
         low, high, counted = _first(self.key), _last(self.key), jnp.cumsum(self.event)
         earlier = counted - self.event
-        share = self.event / jnp.maximum(counted[high] - earlier[low], 1)
+        fraction, share = efron(earlier - earlier[low], counted[high] - earlier[low], self.event)
         return RiskSets(
             enter=_first(self.stratum),
             leave=high + 1,
             event=self.event,
             tie=high,
-            fraction=(earlier - earlier[low]) * share,
+            fraction=fraction,
             share=share,
         )
 

@@ -84,7 +84,7 @@ class Process(Arrays):
         sets, risk = self.risk_sets, self.relative_risk(solve, weights)
         assert sets is not None
         steps = sets.baseline(risk, weights).steps
-        tied = jax.ops.segment_sum(steps, sets.tie, len(steps))[jnp.maximum(sets.leave - 1, 0)]
+        tied = sets.at_exit(steps)
         happens = sets.event & (weights > 0) & (tied > 0)
         last = jnp.where(happens, risk * tied, 1.0)
         solve.note(f"{self.design.name} baseline hazard", steps[None])

@@ -19,7 +19,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.models.design import ARBITRARY, Design
-from jaxcausal.models.product_limit import event_free_before
+from jaxcausal.models.product_limit import survival_before
 from jaxcausal.models.regression import LINKS, regress
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.treatment.chances import Treatment, running_product, stabilised_log_ratios
@@ -116,7 +116,7 @@ class PredictedRisk(RiskModel, SummedPath):
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Each subject's chance of the event in each period."""
         event, competing = self._hazards(solve, weights, sensitivity)
-        return (event_free_before(event + competing) * event,)
+        return (survival_before(event + competing) * event,)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         return jnp.cumsum(totals[0])
@@ -125,7 +125,7 @@ class PredictedRisk(RiskModel, SummedPath):
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
         event, competing = self._hazards(solve, weights, sensitivity)
-        at_risk = event_free_before(event + competing)
+        at_risk = survival_before(event + competing)
         return weights @ (at_risk * event), weights @ at_risk
 
     def _hazards(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.models.periods import tail_sum
+from jaxcausal.models.product_limit import hazard, survival
 from jaxcausal.results import plots
 
 if TYPE_CHECKING:
@@ -19,9 +21,9 @@ def kaplan_meier(time: np.ndarray, event: np.ndarray, weights: np.ndarray) -> pd
     counted = weights > 0
     times, index = np.unique(np.append(time[counted], 0.0), return_inverse=True)
     leaving, failing = (np.bincount(index[:-1], w[counted]) for w in (weights, weights * event))
-    at_risk = np.cumsum(leaving[::-1])[::-1]
-    survival = np.cumprod(np.maximum(1 - failing / at_risk, 0))
-    return pd.DataFrame({"time": times, "survival": survival, "at_risk": at_risk})
+    at_risk = tail_sum(leaving)
+    curve = survival(hazard(failing, at_risk))
+    return pd.DataFrame({"time": times, "survival": curve, "at_risk": at_risk})
 
 
 def plot_curves(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:

@@ -20,7 +20,7 @@ from jaxcausal.engine.arrays import Array, Arrays, map_containers, shared, stati
 from jaxcausal.engine.devices import pad
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.design import RIDGE
-from jaxcausal.models.product_limit import ALL
+from jaxcausal.models.product_limit import cumulative_hazard_steps
 from jaxcausal.models.regression import regress
 from jaxcausal.models.rowwise import RowLayout, padded
 from jaxcausal.models.selection import Extremes
@@ -239,7 +239,7 @@ class _Ignorable(NamedTuple):
     rate: Array  # as in `FittedWay`
     theta: Array = None  # of a logistic model
     steps: Array = None  # of a Cox model's baseline hazard
-    spared: Array = None  # by slot, the hazard that Efron's rule spares a row with its event there
+    unshared: Array = None  # as in `Baseline`
 
     @classmethod
     def of(cls, solve: Solver, way: Way, weights: Array, after: FittedWays | None) -> _Ignorable:
@@ -259,9 +259,8 @@ class _Ignorable(NamedTuple):
         if not way.selective:
             solve.reports.pop(design.name, None)
         if not (way.selective or design.size):  # Kaplan and Meier's, for the last few at risk
-            steps = -jnp.log1p(-jnp.minimum(steps, ALL))
-        spared = jax.ops.segment_sum(unshared, sets.tie, len(steps))
-        return cls(way, risk, None, steps, spared)
+            steps = cumulative_hazard_steps(steps)
+        return cls(way, risk, None, steps, unshared)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -331,7 +330,7 @@ class _Shift:
 
         fitted, final = chances.ignorable[self.position], jnp.maximum(sets.leave - 1, 0)
         cut, running = jnp.clip(fitted.reach[row], sets.enter, sets.leave), fitted.running
-        spared = sets.event * self.fitted.spared[final]
+        spared = sets.event * sets.at_exit(self.fitted.unshared)
         hidden = risk[row] * (running[cut] - running[sets.enter] - spared * (cut == sets.leave))
         seen = risk[row] * (running[sets.leave] - running[sets.enter] - spared) - hidden
 

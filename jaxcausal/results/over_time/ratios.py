@@ -16,6 +16,7 @@ from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.models.cox_tables import two_sample_hazard_ratio
 from jaxcausal.results.meanings import Meaning, Meanings
 
 NEGLIGIBLE = 1e-10  # one side of a ratio, relative to the other
@@ -131,34 +132,6 @@ def _cox_pairs(
     values, jacobian = np.full(len(pairs), np.nan), np.zeros((len(pairs), *tables.shape))
     for i, pair in enumerate(pairs if np.isfinite(tables).all() else []):
         sides, tied = list(pair[:2]), np.maximum(counts[pair.above] + counts[pair.below], 1)
-        values[i], slopes = _cox(tables[sides, :, : len(tied)], tied)
+        values[i], slopes = two_sample_hazard_ratio(tables[sides, :, : len(tied)], tied)
         jacobian[i, sides, :, : len(tied)] = slopes * sizes[sides, None, None]
     return values, jacobian.reshape(len(pairs), -1)
-
-
-def _cox(tables: np.ndarray, tied: np.ndarray) -> tuple[float, np.ndarray]:
-    """The two-sample Cox model with Efron's rule for ties, and its slopes in the tables.
-
-    `tables` are two sides by (events, at risk) by times, and `tied` counts each time's events.
-    """
-    from scipy.optimize import brentq
-
-    time = np.repeat(np.arange(len(tied)), tied)
-    gone = (np.arange(len(time)) - (np.cumsum(tied) - tied)[time]) / tied[time]
-    events, at_risk = tables[:, 0, time], tables[:, 1, time]
-    left, mass = np.maximum(at_risk - gone * events, 0.0), events.sum(axis=0) / tied[time]
-
-    def total(log_ratio: float) -> np.ndarray:
-        return np.maximum(left[0] * np.exp(log_ratio) + left[1], 1e-150)
-
-    def score(log_ratio: float) -> float:
-        return tables[0, 0].sum() - mass @ (left[0] * np.exp(log_ratio) / total(log_ratio))
-
-    if not score(-15.0) > 0 > score(15.0):
-        return np.nan, np.zeros_like(tables)
-    root = brentq(score, -15.0, 15.0, xtol=1e-13)
-    ratio, share = np.exp(root), left[0] * np.exp(root) / total(root)
-    in_left = mass * np.array([-ratio * (1 - share), share]) / total(root)
-    in_events = (np.array([[1.0], [0.0]]) - share) / tied[time] - gone * in_left
-    slopes = [[np.bincount(time, x[side]) for x in (in_events, in_left)] for side in (0, 1)]
-    return ratio, ratio * np.array(slopes) / (mass @ (share * (1 - share)))

@@ -15,7 +15,7 @@ import jaxcausal as jc
 from jaxcausal.engine.problem import Problem
 from jaxcausal.estimators.regimes.gformula import scores
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.results.over_time import ratios
+from jaxcausal.models.cox_tables import two_sample_hazard_ratio
 from tests.estimators.regimes.test_risks import assert_recovers, selective_trial
 
 pytestmark = pytest.mark.slow
@@ -124,7 +124,7 @@ def test_other_times_and_results_need_no_new_simulation(fit, study, monkeypatch)
 
 def test_the_hazard_ratio_is_of_the_cause_specific_hazards(fit, study):
     tables = np.array([exact(study.frame, treated)[2] for treated in (1, 0)])
-    expected, _ = ratios._cox(tables, np.full(PERIODS, 1000))
+    expected, _ = two_sample_hazard_ratio(tables, np.full(PERIODS, 1000))
     assert fit.hazard_ratio().params.item() == pytest.approx(expected, rel=0.003)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -13,13 +12,14 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.natural_history import Key, NaturalHistory, Tally
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.models.namespace import namespace
 from jaxcausal.models.product_limit import cumulative_incidence, hazard
 
 LOSS, REMOVAL, DEPARTURE = "censoring", "removal of competing events", "censoring between periods"
 
 
 def _incidences(event: Array, competing: Array) -> Array:
-    return jnp.stack(
+    return namespace(event).stack(
         [cumulative_incidence(event, competing), cumulative_incidence(competing, event)]
     )
 
@@ -81,8 +81,7 @@ class NaturalRisk(NaturalHistory):
         cells = [(i, m) for i in range(len(self.risks)) for m in range(self.last + 1)]
         for i, m in cells:
             hazards[i, m] = found.get((self.risks[i], m), 0.0)
-        with computing():
-            risks = np.asarray(_incidences(*hazards))
+        risks = _incidences(*hazards)
         return found | {(self.risks[i], m): risks[i, m] for i, m in cells}
 
     def observed(self) -> dict[Key, tuple[float, float]]:
