@@ -30,7 +30,7 @@ from jaxcausal.processes.loss.episode_events import Censoring, model_of
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.selective_leaving import risk_selection
 from jaxcausal.processes.weights.episodes import extreme_weights, weights_at_events
-from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.weights.quantiles import truncated_rows
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.weights.truncation import truncation_note
 from jaxcausal.sensitivity_parameters import PHI3
@@ -87,10 +87,8 @@ class EpisodeRisk(RiskModel, SpanPath):
         usual = models.product((models.stabiliser,), solve, weights)
         stable = inverse / jnp.where(models.needed, usual, 1.0)
         if self.truncation is not None:
-            cut, limits = truncated(stable, models.of_subjects(weights), self.truncation)
-            solve.note("limits", limits)
-            solve.note("truncated", (cut != stable).sum())
-            stable, inverse = cut, cut * usual
+            stable = truncated_rows(solve, stable, models.of_subjects(weights), self.truncation)
+            inverse = stable * usual
         solve.note("stabilised weights", stable[None])
         return stable if self.stabilised else inverse
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -21,12 +20,8 @@ from jaxcausal.models.selection import require_risk_sets
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
-from jaxcausal.processes.treatment.chances import (
-    RegimeChances,
-    Treatment,
-    log_ratios,
-    running_product,
-)
+from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
+from jaxcausal.processes.weights.cumulative import adherence_weights
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
@@ -50,10 +45,10 @@ class WeightedRisk(RiskModel, SummedPath):
         return is_ignorable(self)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        follow_up, inverse = self.follow_up, self._inverse_chances(solve, weights, sensitivity)
-        solve.note("risk weights", (inverse * follow_up.deciding(self.last)).sum(axis=1))
-        terms = (inverse, inverse * follow_up.event)
-        return terms if follow_up.competing is None else (*terms, inverse * follow_up.competing)
+        follow_up, w = self.follow_up, self._cumulative_weights(solve, weights, sensitivity)
+        solve.note("risk weights", follow_up.deciding_weights(w, self.last))
+        terms = (w, w * follow_up.event)
+        return terms if follow_up.competing is None else (*terms, w * follow_up.competing)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         at_risk, *events = totals
@@ -74,18 +69,17 @@ class WeightedRisk(RiskModel, SummedPath):
         at_risk, events, *_ = super().totals(solve, weights, sensitivity)
         return events, at_risk
 
-    def _inverse_chances(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+    def _cumulative_weights(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         if self.adherence is not None and not is_ignorable(self):
             return self._under_selection(self.adherence, solve, weights, sensitivity)
-        kept, _, by_row = self.follow_up.retention(solve, weights, sensitivity, self.last)
+        censoring = self.follow_up.retention(solve, weights, sensitivity, self.last)
         if self.adherence is not None:
-            logs = jnp.log1p(self.adherence.odds(solve, weights))
-        elif self.propensity is not None and self.regime is not None:
-            wanted = self.regime.chances(solve, by_row)
-            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
-        else:
-            return kept * self.follows
-        return kept * running_product(logs, self.follows)
+            odds = self.adherence.odds(solve, weights)
+            return adherence_weights(censoring.through, odds, self.follows)
+        if self.propensity is not None and self.regime is not None:
+            regime = self.regime.chances(solve, censoring.by_row)
+            return regime_weights(solve, censoring, self.propensity, regime, self.follows)
+        return censoring.through * self.follows
 
     def _under_selection(
         self, adherence: Staying, solve: Solver, weights: Array, sensitivity: Settings
@@ -105,8 +99,8 @@ class WeightedRisk(RiskModel, SummedPath):
             stages += follow_up.stages(sensitivity, last)
             stayed = fit_stages(solve, weights, stages, complete, follow_up.failed(last))
             odds, standing = stayed.typical[1:], stayed.standing(1 + SEEN)
-        on_regime = running_product(jnp.log1p(stayed.typical[0]), self.follows)
-        return follow_up.weights_at(odds)[0] * on_regime * standing
+        uncensored = follow_up.weights_at(odds)[0] * standing
+        return adherence_weights(uncensored, stayed.typical[0], self.follows)
 
 
 def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -> RegimeSupport:

@@ -17,15 +17,9 @@ from jaxcausal.models.iterated import Outcomes, Regressions
 from jaxcausal.models.regression import LINKS
 from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
-from jaxcausal.processes.staying.model import FollowUp, is_ignorable
-from jaxcausal.processes.treatment.chances import (
-    RegimeChances,
-    Treatment,
-    bounded,
-    log_ratios,
-    running_product,
-    stabilised_log_ratios,
-)
+from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
+from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
+from jaxcausal.processes.weights.cumulative import bounded, stabilised_weights
 from jaxcausal.processes.weights.quantiles import truncated
 
 
@@ -42,17 +36,8 @@ class ArmModels(Arrays):
         """Each subject's weight and response."""
         raise TypeError(f"{type(self).__name__} does not define terms()")
 
-    def retention(
-        self, solve: Solver, weights: Array, sensitivity: Settings
-    ) -> tuple[Array, Array, Array]:
-        """The censoring weights through each period, and the rows' weights in treatment models.
-
-        Last comes what phi3 alone makes of the first; see `Stayed.standing`.
-        """
-        stayed = self.follow_up.fitted(solve, weights, sensitivity)
-        odds, standing = stayed.typical[0], stayed.standing(len(stayed.own))
-        kept = self.retained if odds is None else running_product(jnp.log1p(odds), self.retained)
-        return kept * standing, weights[:, None] * stayed.standing(), standing
+    def retention(self, solve: Solver, weights: Array, sensitivity: Settings) -> MeasuredRetention:
+        return self.follow_up.retention(solve, weights, sensitivity, self.retained)
 
 
 def corrected(first: Array, correction: Array, weights: Array, inside: Array | None) -> Array:
@@ -84,32 +69,38 @@ class RegimeModels(ArmModels):
         return self.replace(propensity=weights.propensity, regime=weights.regime)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
-        y = self.follow_up.outcome
-        kept, by_row, standing = self.retention(solve, weights, sensitivity)
-        wanted = None if self.regime is None else self.regime.chances(solve, by_row)
-        ratio = kept
-        if self.propensity is not None and wanted is not None:
-            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, self.tag)
-            ratio = kept * running_product(logs, self.follows)
-            solve.note(f"untruncated{self.tag}", ratio[:, -1])
-            ratio = bounded(solve, ratio, self.largest_weight, self.tag)
-            solve.note(f"weights{self.tag}", ratio[:, -1])
-        solve.note(f"followers{self.tag}", kept[:, -1] * self.follows[:, -1])
+        y, censoring = self.follow_up.outcome, self.retention(solve, weights, sensitivity)
+        regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
+        w = self._cumulative_weights(solve, censoring, regime)
+        solve.note(f"followers{self.tag}", censoring.through[:, -1] * self.follows[:, -1])
         if self.outcome is None:
             unweighted = self.propensity is None and self.inside is not None
-            return ratio[:, -1] * self.inside if unweighted else ratio[:, -1], y
-        mixing = wanted.given_natural if self.random and wanted is not None else None
-        outcomes, by_row, drawn = Outcomes(y), weights[:, None] * kept, weights > 0
+            return w[:, -1] * self.inside if unweighted else w[:, -1], y
+        mixing = regime.given_natural if self.random and regime is not None else None
+        outcomes, drawn = Outcomes(y), weights > 0
         if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
-            by_row = weights[:, None] * self.retained * standing
-            targeting = weights[:, None] * ratio
+            by_row = weights[:, None] * self.retained * censoring.standing
+            targeting = weights[:, None] * w
             fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, targeting)
         else:
+            by_row = weights[:, None] * censoring.through
             fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing)
         correction = 0.0
         if self.propensity is not None:  # (5.7), with its three sums gathered by period
-            correction = (ratio * (outcomes.following(expected) - fitted)).sum(axis=1)
+            correction = (w * (outcomes.following(expected) - fitted)).sum(axis=1)
         return self.members * 1.0, corrected(expected[:, 0], correction, weights, self.inside)
+
+    def _cumulative_weights(
+        self, solve: Solver, censoring: MeasuredRetention, regime: RegimeLaw | None
+    ) -> Array:
+        """W_t, which is for censoring alone if there is no propensity model."""
+        if self.propensity is None or regime is None:
+            return censoring.through
+        w = regime_weights(solve, censoring, self.propensity, regime, self.follows, self.tag)
+        solve.note(f"untruncated{self.tag}", w[:, -1])
+        w = bounded(solve, w, self.largest_weight, self.tag)
+        solve.note(f"weights{self.tag}", w[:, -1])
+        return w
 
 
 class HistoryModels(ArmModels):
@@ -118,13 +109,12 @@ class HistoryModels(ArmModels):
     numerator: Treatment | None = None
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
-        kept, by_row, _ = self.retention(solve, weights, sensitivity)
-        assert self.propensity is not None
-        logs = stabilised_log_ratios(solve, self.propensity, self.numerator, by_row, self.tag)
-        final = kept[:, -1] * jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))
-        solve.note(f"weights{self.tag}", final)
-        solve.note(f"untruncated{self.tag}", final)
-        return final, self.follow_up.outcome
+        censoring, propensity = self.retention(solve, weights, sensitivity), self.propensity
+        assert propensity is not None
+        w = stabilised_weights(solve, censoring, propensity, self.numerator, None, self.tag)[:, 0]
+        solve.note(f"weights{self.tag}", w)
+        solve.note(f"untruncated{self.tag}", w)
+        return w, self.follow_up.outcome
 
 
 class MarginalMean(Model):
@@ -150,8 +140,7 @@ class MarginalMean(Model):
             u, v = arm.terms(solve, weights, in_arm(sensitivity, i, len(self.arms)))
             mass, response = jnp.where(arm.members, u, mass), jnp.where(arm.members, v, response)
         if self.truncation is not None:
-            mass, limits = truncated(mass, weights, self.truncation)
-            solve.note("limits", limits)
+            mass = truncated(solve, mass, weights, self.truncation)
             solve.note("weights", mass)
         mass = weights * mass / (weights @ mass)
         mean, design, link = (mass @ response)[None], self.structural, LINKS[self.link]

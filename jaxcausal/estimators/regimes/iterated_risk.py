@@ -16,13 +16,8 @@ from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Regressions
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
-from jaxcausal.processes.treatment.chances import (
-    RegimeChances,
-    Treatment,
-    bounded,
-    log_ratios,
-    running_product,
-)
+from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
+from jaxcausal.processes.weights.cumulative import bounded
 
 
 class Weighting(NamedTuple):
@@ -30,7 +25,7 @@ class Weighting(NamedTuple):
 
     in_regressions: Array  # the weights of the outcome regressions, apart from `onward`
     onward: Array  # as in `Retention`
-    ratio: Array | None  # W_t, if there is a propensity model
+    cumulative: Array | None  # W_t, if there is a propensity model
     mixing: Array | None  # a random regime's chance of each level
 
 
@@ -57,18 +52,17 @@ class IteratedRisk(RiskModel, RecursivePath):
     def common(self, solve: Solver, weights: Array, sensitivity: Settings) -> Weighting:
         follow_up = self.follow_up
         stayed = follow_up.fitted(solve, weights, sensitivity, self.last)
-        kept, onward, by_row = follow_up.retained(stayed, weights)
-        wanted = None if self.regime is None else self.regime.chances(solve, by_row)
-        mixing = ratio = None
-        if self.random and wanted is not None:
-            mixing = wanted.given_natural[:, :, : self.periods]
-        if self.propensity is not None and wanted is not None:
-            logs = log_ratios(solve, self.propensity, by_row, wanted, self.follows, "")
-            ratio = running_product(logs, self.follows) * kept
-            solve.note("risk weights", (ratio * follow_up.deciding(self.last)).sum(axis=1))
+        censoring = follow_up.retained(stayed, weights)
+        regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
+        in_regressions, mixing, w = censoring.through, None, None
+        if self.random and regime is not None:
+            mixing = regime.given_natural[:, :, : self.periods]
+        if self.propensity is not None and regime is not None:
+            w = regime_weights(solve, censoring, self.propensity, regime, self.follows)
+            solve.note("risk weights", follow_up.deciding_weights(w, self.last))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
-            kept = follow_up.observed * stayed.standing(SEEN)
-        return Weighting(kept, onward, ratio, mixing)
+            in_regressions = follow_up.observed * stayed.standing(SEEN)
+        return Weighting(in_regressions, censoring.onward, w, mixing)
 
     def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
         return self._risk(solve, weights, common, self.follow_up.event, position)
@@ -114,10 +108,10 @@ class IteratedRisk(RiskModel, RecursivePath):
         values = event[:, used] * 1.0
         outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
         inputs = (solve, by_row[:, used], weights > 0, outcomes, common.mixing)
-        if common.ratio is None:
+        if common.cumulative is None:
             _, expected = regressions.fit(*inputs)
             return weights @ corrected(expected[:, 0], 0.0, weights, self.inside)
-        whole = bounded(solve, common.ratio * continuing, self.largest_weight)[:, used]
+        whole = bounded(solve, common.cumulative * continuing, self.largest_weight)[:, used]
         if isinstance(outcome, Targeted):
             fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
         else:

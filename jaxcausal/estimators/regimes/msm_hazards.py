@@ -22,8 +22,9 @@ from jaxcausal.models.design import ARBITRARY, Design
 from jaxcausal.models.product_limit import survival_before
 from jaxcausal.models.regression import LINKS, regress
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
-from jaxcausal.processes.treatment.chances import Treatment, running_product, stabilised_log_ratios
-from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.treatment.chances import Treatment
+from jaxcausal.processes.weights.cumulative import stabilised_weights
+from jaxcausal.processes.weights.quantiles import truncated_rows
 
 
 class HistoryWeights(Arrays):
@@ -36,14 +37,13 @@ class HistoryWeights(Arrays):
     tag: str = static(default="")
 
     def by_row(self, solve: Solver, weights: Array, sensitivity: Settings, last: Array) -> Array:
-        follow_up = self.follow_up
-        kept, _, by_row = follow_up.retention(solve, weights, sensitivity, last)
-        logs = stabilised_log_ratios(solve, self.propensity, self.numerator, by_row, self.tag)
-        final = jnp.exp(jnp.minimum(logs.sum(axis=1), 300.0))
-        solve.note(f"untruncated{self.tag}", final)
-        inverse = kept * running_product(logs, follow_up.observed)
-        solve.note(f"weights{self.tag}", (inverse * follow_up.deciding(last)).sum(axis=1))
-        return inverse
+        follow_up, tag = self.follow_up, self.tag
+        censoring = follow_up.retention(solve, weights, sensitivity, last)
+        w = stabilised_weights(
+            solve, censoring, self.propensity, self.numerator, follow_up.observed, tag
+        )
+        solve.note(f"weights{tag}", follow_up.deciding_weights(w, last))
+        return w
 
 
 class MarginalHazards(Model):
@@ -73,12 +73,7 @@ class MarginalHazards(Model):
             arm.by_row(solve, weights, in_arm(sensitivity, i, len(self.arms)), self.last)
             for i, arm in enumerate(self.arms)
         )
-        if self.truncation is not None:
-            by_row = jnp.broadcast_to(weights[:, None], inverse.shape)
-            cut, limits = truncated(inverse, by_row, self.truncation)
-            solve.note("limits", limits)
-            solve.note("truncated", (cut != inverse).sum(axis=1))
-            inverse = cut
+        inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
         mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
         theta = self._of_event(solve, jnp.where(self.structural.rows, mass, 0.0))
         if self.competing_model is None:

@@ -16,7 +16,7 @@ from jaxcausal.engine.spans import FactoredPath, Slopes, Spans, StepPath, own_pa
 from jaxcausal.models.cox import RiskSets, fit_cox
 from jaxcausal.models.product_limit import hazard
 from jaxcausal.models.rowwise import RowDesign
-from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.weights.quantiles import truncated_rows
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 
 BLOCK = 128  # times whose risks are held at once. It divides the length of every path.
@@ -52,11 +52,7 @@ class WeightedCox(Model):
         own = self.by_piece(weights)
         inverse = jnp.concatenate([arm.inverse(solve, weights, sensitivity) for arm in self.arms])
         inverse = jnp.pad(inverse, (0, len(own) - len(inverse)))
-        if self.truncation is not None:
-            cut, limits = truncated(inverse, own, self.truncation)
-            solve.note("limits", limits)
-            solve.note("truncated", (cut != inverse).sum())
-            inverse = cut
+        inverse = truncated_rows(solve, inverse, own, self.truncation)
         mass, columns = own * inverse, self.structural.columns[:, self.row]
         theta = fit_cox(solve, "structural", self.risk_sets, columns, mass, structural=len(columns))
         risk = jnp.exp(theta @ columns)

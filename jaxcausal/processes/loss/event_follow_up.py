@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays
 from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.models.periods import running_product
 from jaxcausal.processes.staying.model import Stage, Stayed, Staying, fit_stages
-from jaxcausal.processes.treatment.chances import running_product
 from jaxcausal.sensitivity_parameters import PHI3
 
 WITHIN = 3  # how many of the `Ways` come before a period is seen
@@ -18,7 +18,7 @@ SEEN = 2 * WITHIN  # the same among the `stages`
 
 
 class Retention(NamedTuple):
-    """Subjects by periods, or arrays that broadcast to that."""
+    """The censoring weights for an event. They broadcast to subjects by periods."""
 
     through: Array  # 1 / P(this period is seen), on the rows whose period is seen
     onward: Array  # 1 / P(followed into the next period | event-free through this one), or 0
@@ -77,6 +77,10 @@ class EventFollowUp(Arrays):
         """The row that tells whether a subject has the event by period `last`, if one does."""
         final = jnp.arange(self.event.shape[1])[None] == last
         return (self.ended & self.up_to(last)) | (self.observed & final)
+
+    def deciding_weights(self, cumulative: Array, last: Array) -> Array:
+        """Each subject's weight on their `deciding` row, or 0 if they have none."""
+        return (cumulative * self.deciding(last)).sum(axis=1)
 
     def stages(self, sensitivity: Settings, last: Array) -> list[Stage]:
         """The ways of being censored. Each is followed by its like after leaving the regime."""

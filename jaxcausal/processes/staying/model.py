@@ -14,7 +14,7 @@ import numpy as np
 from jaxcausal.engine.arrays import Array, Arrays, find, static
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.design import Design
-from jaxcausal.models.periods import next_period, tail_product
+from jaxcausal.models.periods import next_period, running_product, tail_product
 from jaxcausal.models.regression import regress
 from jaxcausal.models.selection import Extremes, Selection
 from jaxcausal.sensitivity_parameters import PHI3
@@ -246,6 +246,14 @@ class Leavers(Arrays):
     model: Staying | None
 
 
+class MeasuredRetention(NamedTuple):
+    """The censoring weights for a measured outcome. They broadcast to subjects by periods."""
+
+    through: Array  # 1 / P(seen again after this period), for those who are
+    by_row: Array  # each row's weight in a model of the treatment
+    standing: Array  # what phi3 alone makes of `through`; see `Stayed.standing`
+
+
 class FollowUp(Arrays):
     """The outcome, who has it, and the model for being followed until it is measured."""
 
@@ -255,12 +263,21 @@ class FollowUp(Arrays):
     leavers: Leavers | None = None  # under phi3, if `model` is only of those on the regime
 
     def fitted(self, solve: Solver, weights: Array, sensitivity: Settings) -> Stayed:
-        """Its first stage is `model`."""
+        """The fitted models of loss: `model`, and then that of the `leavers`."""
         phi3, everyone = sensitivity.get(PHI3), self.leavers or self
         stages = [Stage(self.model, phi3)]
         if self.leavers is not None:
             stages.append(Stage(self.leavers.model, phi3))
         return fit_stages(solve, weights, stages, everyone.seen, everyone.outcome)
+
+    def retention(
+        self, solve: Solver, weights: Array, sensitivity: Settings, retained: Array
+    ) -> MeasuredRetention:
+        """The censoring weights, where `retained` rows are those followed by another sighting."""
+        stayed = self.fitted(solve, weights, sensitivity)
+        odds, standing = stayed.typical[0], stayed.standing(len(stayed.own))
+        kept = retained if odds is None else running_product(jnp.log1p(odds), retained)
+        return MeasuredRetention(kept * standing, weights[:, None] * stayed.standing(), standing)
 
     def weights(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """W_m, subjects by periods (or by 1 if nobody is lost). Column 0 covers the whole study.

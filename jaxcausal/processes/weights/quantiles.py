@@ -6,11 +6,20 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.solver import tangent_only
+from jaxcausal.engine.solver import Solver, tangent_only
 
 
-def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
-    """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
+def truncated_rows(solve: Solver, values: Array, weights: Array, shares: Array | None) -> Array:
+    """`truncated`, if there are `shares`. It notes how many change, along the last axis."""
+    if shares is None:
+        return values
+    cut = truncated(solve, values, jnp.broadcast_to(weights, values.shape), shares)
+    solve.note("truncated", (cut != values).sum(axis=-1))
+    return cut
+
+
+def truncated(solve: Solver, values: Array, weights: Array, shares: Array) -> Array:
+    """Positive `values` pulled in to two of their weighted quantiles, which are noted.
 
     A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
     version, so that its uncertainty reaches the variance.
@@ -32,4 +41,5 @@ def truncated(values: Array, weights: Array, shares: Array) -> tuple[Array, Arra
     limits = jnp.exp(cuts - tangent_only(share) / density)
     low = positive & (logs < cuts[0]) & (shares[0] > 0)
     high = positive & (logs > cuts[1]) & (shares[1] < 1)
-    return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits
+    solve.note("limits", limits)
+    return jnp.where(low, limits[0], jnp.where(high, limits[1], values))

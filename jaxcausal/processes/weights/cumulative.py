@@ -1,0 +1,80 @@
+"""The inverse probability weights of a Panel, as they accumulate over its periods:
+
+    W_t = prod_{m <= t} (the factor for the treatment of period m) / P(uncensored through t).
+
+They are traced, and are subjects by periods. `tag` ends the names of an arm's notes, where arms
+are fitted jointly.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import jax.numpy as jnp
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.solver import Solver
+from jaxcausal.models.periods import running_product
+from jaxcausal.processes.treatment.chances import RegimeLaw, Treatment
+from jaxcausal.processes.weights.treatment_ratios import regime_log_ratios, stabilised_log_ratios
+
+
+class CensoringWeights(Protocol):
+    """What the models of loss give, for a measured outcome or for an event."""
+
+    @property
+    def through(self) -> Array:
+        """1 / P(uncensored through each period), and 0 for those who are not."""
+
+    @property
+    def by_row(self) -> Array:
+        """Each row's weight in a model of the treatment."""
+
+
+def cumulative_weights(uncensored: Array, log_factors: Array, rows: Array) -> Array:
+    """W_t on the `rows`, and 0 elsewhere. `uncensored` is the weight for censoring through t."""
+    return uncensored * running_product(log_factors, rows)
+
+
+def regime_weights(
+    solve: Solver,
+    censoring: CensoringWeights,
+    propensity: Treatment,
+    regime: RegimeLaw,
+    follows: Array,
+    tag: str = "",
+) -> Array:
+    """W_t whose factor is a treatment's chance under the regime, over its propensity."""
+    logs = regime_log_ratios(solve, propensity, censoring.by_row, regime, follows, tag)
+    return cumulative_weights(censoring.through, logs, follows)
+
+
+def adherence_weights(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:
+    """W_t whose factor is one over the chance of staying on the regime."""
+    return cumulative_weights(uncensored, jnp.log1p(odds_of_leaving), follows)
+
+
+def stabilised_weights(
+    solve: Solver,
+    censoring: CensoringWeights,
+    propensity: Treatment,
+    numerator: Treatment | None,
+    rows: Array | None,
+    tag: str = "",
+) -> Array:
+    """W_t whose factor is a treatment's chance under the `numerator`, or 1, over its propensity.
+
+    With no `rows`, only the last period's column is computed.
+    """
+    logs = stabilised_log_ratios(solve, propensity, numerator, censoring.by_row, tag)
+    if rows is None:
+        return cumulative_weights(censoring.through[:, -1:], logs.sum(axis=1, keepdims=True), True)
+    return cumulative_weights(censoring.through, logs, rows)
+
+
+def bounded(solve: Solver, cumulative: Array, largest: Array | None, tag: str = "") -> Array:
+    """W_t cut at the `largest`, if there is one; see `weights.bound`."""
+    if largest is None:
+        return cumulative
+    solve.note(f"unbounded weights{tag}", cumulative)
+    return jnp.minimum(cumulative, largest)
