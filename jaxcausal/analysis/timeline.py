@@ -234,7 +234,7 @@ class Timeline:
 
     def crude_risk(self, position: int) -> float:
         """The unweighted Kaplan-Meier risk through the time at this position."""
-        return float(1 - survival(hazard(self.events, self.at_risk))[position])
+        return float(1 - np.append(1.0, survival(hazard(self.events, self.at_risk)))[position + 1])
 
     def number(self, time: Time) -> float:
         """A time on the `clock`, at or after its start."""

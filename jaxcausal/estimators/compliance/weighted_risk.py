@@ -21,7 +21,7 @@ from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
-from jaxcausal.processes.weights.cumulative import adherence_weights
+from jaxcausal.processes.weights.cumulative import weights_for_adherence, weights_for_regime
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
@@ -75,10 +75,10 @@ class WeightedRisk(RiskModel, SummedPath):
         censoring = self.follow_up.retention(solve, weights, sensitivity, self.last)
         if self.adherence is not None:
             odds = self.adherence.odds(solve, weights)
-            return adherence_weights(censoring.through, odds, self.follows)
+            return weights_for_adherence(censoring.through, odds, self.follows)
         if self.propensity is not None and self.regime is not None:
             regime = self.regime.chances(solve, censoring.by_row)
-            return regime_weights(solve, censoring, self.propensity, regime, self.follows)
+            return weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
         return censoring.through * self.follows
 
     def _under_selection(
@@ -100,7 +100,7 @@ class WeightedRisk(RiskModel, SummedPath):
             stayed = fit_stages(solve, weights, stages, complete, follow_up.failed(last))
             odds, standing = stayed.typical[1:], stayed.standing(1 + SEEN)
         uncensored = follow_up.weights_at(odds)[0] * standing
-        return adherence_weights(uncensored, stayed.typical[0], self.follows)
+        return weights_for_adherence(uncensored, stayed.typical[0], self.follows)
 
 
 def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -> RegimeSupport:

@@ -19,7 +19,7 @@ from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
-from jaxcausal.processes.weights.cumulative import bounded, stabilised_weights
+from jaxcausal.processes.weights.cumulative import bounded, weights_for_history, weights_for_regime
 from jaxcausal.processes.weights.quantiles import truncated
 
 
@@ -96,7 +96,7 @@ class RegimeModels(ArmModels):
         """W_t, which is for censoring alone if there is no propensity model."""
         if self.propensity is None or regime is None:
             return censoring.through
-        w = regime_weights(solve, censoring, self.propensity, regime, self.follows, self.tag)
+        w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows, self.tag)
         solve.note(f"untruncated{self.tag}", w[:, -1])
         w = bounded(solve, w, self.largest_weight, self.tag)
         solve.note(f"weights{self.tag}", w[:, -1])
@@ -111,7 +111,7 @@ class HistoryModels(ArmModels):
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         censoring, propensity = self.retention(solve, weights, sensitivity), self.propensity
         assert propensity is not None
-        w = stabilised_weights(solve, censoring, propensity, self.numerator, None, self.tag)[:, 0]
+        w = weights_for_history(solve, censoring, propensity, self.numerator, None, self.tag)[:, 0]
         solve.note(f"weights{self.tag}", w)
         solve.note(f"untruncated{self.tag}", w)
         return w, self.follow_up.outcome

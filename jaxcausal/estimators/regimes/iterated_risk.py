@@ -17,7 +17,7 @@ from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
-from jaxcausal.processes.weights.cumulative import bounded
+from jaxcausal.processes.weights.cumulative import bounded, weights_for_regime
 
 
 class Weighting(NamedTuple):
@@ -58,7 +58,7 @@ class IteratedRisk(RiskModel, RecursivePath):
         if self.random and regime is not None:
             mixing = regime.given_natural[:, :, : self.periods]
         if self.propensity is not None and regime is not None:
-            w = regime_weights(solve, censoring, self.propensity, regime, self.follows)
+            w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
             solve.note("risk weights", follow_up.deciding_weights(w, self.last))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
             in_regressions = follow_up.observed * stayed.standing(SEEN)

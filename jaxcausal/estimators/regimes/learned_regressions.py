@@ -24,10 +24,10 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.models.iterated import LearnedRegressions, under_regime
-from jaxcausal.processes.learners import learning
 from jaxcausal.processes.learners.checks import record_loss
 from jaxcausal.processes.learners.cross_fitting import Learned, Trainer
 from jaxcausal.processes.learners.metadata import takes_weights
+from jaxcausal.processes.learners.predictors import Predictor, is_classifier
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import regime_chances
 from jaxcausal.regimes.support import RegimeSupport
@@ -115,7 +115,7 @@ class Recursion:
         features: np.ndarray,
         response: np.ndarray,
         rows: np.ndarray,
-    ) -> learning.Predictor:
+    ) -> Predictor:
         learner, terms = self.model.in_period(period), [self.terms[j] for j in used]
         subject = np.flatnonzero(rows)
         return trainer.trained(learner, terms, features[rows], response[rows], subject, when)
@@ -124,7 +124,7 @@ class Recursion:
         last = len(cohort.periods) - 1 - self.last_is_recorded
         for m in range(last + 1):
             learner = self.model.in_period(m)
-            if not learning.is_classifier(learner.estimator):
+            if not is_classifier(learner.estimator):
                 continue
             if cohort.any(cohort.seen & ~np.isin(cohort.outcome, (0, 1))):
                 raise SpecificationError(

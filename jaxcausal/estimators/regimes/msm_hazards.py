@@ -23,7 +23,7 @@ from jaxcausal.models.product_limit import survival_before
 from jaxcausal.models.regression import LINKS, regress
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.treatment.chances import Treatment
-from jaxcausal.processes.weights.cumulative import stabilised_weights
+from jaxcausal.processes.weights.cumulative import weights_for_history
 from jaxcausal.processes.weights.quantiles import truncated_rows
 
 
@@ -39,7 +39,7 @@ class HistoryWeights(Arrays):
     def by_row(self, solve: Solver, weights: Array, sensitivity: Settings, last: Array) -> Array:
         follow_up, tag = self.follow_up, self.tag
         censoring = follow_up.retention(solve, weights, sensitivity, last)
-        w = stabilised_weights(
+        w = weights_for_history(
             solve, censoring, self.propensity, self.numerator, follow_up.observed, tag
         )
         solve.note(f"weights{tag}", follow_up.deciding_weights(w, last))

@@ -11,7 +11,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer, StandardScaler
 
-from jaxcausal.processes.learners.learning import fitted
+from jaxcausal.processes.learners.predictors import fitted
 
 INNER_FOLDS = 3
 KNOTS = 6

@@ -14,7 +14,6 @@ from jaxcausal.checks.events import require_planned_losses
 from jaxcausal.data.episodes.histories import SAME_TIME, Histories, OwnTerms
 from jaxcausal.data.episodes.secondary_baseline import SecondaryBaseline
 from jaxcausal.formulas.regression import ModelFormula, text_of
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss import events
 from jaxcausal.processes.loss.episodes import (
@@ -22,6 +21,7 @@ from jaxcausal.processes.loss.episodes import (
     leaving_in_time,
     leaving_model,
 )
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episodes import AtRisk
 from jaxcausal.processes.weights.episode_positivity import check_leavers
 

@@ -23,8 +23,8 @@ from jaxcausal.models.design import RIDGE
 from jaxcausal.models.product_limit import cumulative_hazard_steps
 from jaxcausal.models.regression import regress
 from jaxcausal.models.rowwise import RowLayout, padded
-from jaxcausal.models.selection import Extremes
-from jaxcausal.processes.episode_models import Process, RowSelection
+from jaxcausal.models.selection import Extremes, Selection, UserFunction
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.weights.cox_windows import MOST_GROUPS, CoxWindows, WeightedProcess
 
 T = TypeVar("T")
@@ -186,6 +186,14 @@ class FittedWays:
     @property
     def _selective(self) -> list[int]:
         return [i for i, x in enumerate(self.own) if x.way.selective]
+
+
+class RowSelection(Selection):
+    """A `Selection` on rows laid end to end, with the outcome on each."""
+
+    outcome: Array = shared()
+    columns: Array | None = shared(default=None)
+    function: UserFunction | None = shared(default=None)
 
 
 class Leaving(Arrays):

@@ -10,7 +10,7 @@ import scipy
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
-from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.weights.checks import missed_past
 from jaxcausal.processes.weights.episode_positivity import rows_matter
 

@@ -18,7 +18,7 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.models.rowwise import padded
-from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episodes import (
     Decisions,
     TreatmentKeywords,

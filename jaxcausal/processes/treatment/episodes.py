@@ -20,8 +20,8 @@ from jaxcausal.errors import (
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.cox import RiskSets, Ties
 from jaxcausal.models.rowwise import padded
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episode_checks import missed_past_treatment
 from jaxcausal.processes.treatment.episode_terms import own_terms
 from jaxcausal.regimes.known import TreatmentFormula

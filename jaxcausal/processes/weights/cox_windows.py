@@ -10,7 +10,7 @@ from jaxcausal.engine.devices import pad
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.cox import Baseline, RiskSets
 from jaxcausal.models.rowwise import Pieces, padded
-from jaxcausal.processes.episode_models import FittedRows, Process
+from jaxcausal.processes.process import FittedRows, Process
 
 WINDOWS = 20
 MOST_GROUPS = 10  # of windows, in each of which a baseline hazard may take its own level

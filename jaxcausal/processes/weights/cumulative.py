@@ -36,7 +36,7 @@ def cumulative_weights(uncensored: Array, log_factors: Array, rows: Array) -> Ar
     return uncensored * running_product(log_factors, rows)
 
 
-def regime_weights(
+def weights_for_regime(
     solve: Solver,
     censoring: CensoringWeights,
     propensity: Treatment,
@@ -49,12 +49,12 @@ def regime_weights(
     return cumulative_weights(censoring.through, logs, follows)
 
 
-def adherence_weights(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:
+def weights_for_adherence(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:
     """W_t whose factor is one over the chance of staying on the regime."""
     return cumulative_weights(uncensored, jnp.log1p(odds_of_leaving), follows)
 
 
-def stabilised_weights(
+def weights_for_history(
     solve: Solver,
     censoring: CensoringWeights,
     propensity: Treatment,

@@ -13,7 +13,7 @@ from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning
-from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.process import Process
 
 CERTAIN = 1e-4  # a chance that is this near to 1 leaves none for anything else
 IMPOSSIBLE = 1e-7  # a chance this small comes of separation, and not of a rare treatment

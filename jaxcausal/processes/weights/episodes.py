@@ -18,7 +18,6 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.models.cox import RiskSets
 from jaxcausal.models.rowwise import Pieces, padded
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.episodes import (
     leaving_model,
@@ -26,6 +25,7 @@ from jaxcausal.processes.loss.episodes import (
     losses_from_risk_sets,
 )
 from jaxcausal.processes.loss.panel import LossProcess
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import SelectionOverTime
 from jaxcausal.processes.treatment.episode_checks import staggered_entry
 from jaxcausal.processes.treatment.episodes import (

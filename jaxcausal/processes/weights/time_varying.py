@@ -11,7 +11,7 @@ import numpy as np
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.rowwise import Pieces, RowLayout
-from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import SelectionOverTime
 from jaxcausal.processes.weights.cox_windows import CoxWindows
 

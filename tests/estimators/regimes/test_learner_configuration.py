@@ -17,7 +17,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import jaxcausal as jc
-from jaxcausal.processes.learners.learning import fitted, fresh_copy
+from jaxcausal.processes.learners.learning import fresh_copy
+from jaxcausal.processes.learners.predictors import fitted
 
 RNG = np.random.default_rng(0)
 X, GROUPS, WEIGHTS = RNG.normal(size=(120, 2)), np.arange(120) // 3, RNG.uniform(0.2, 2, 120)

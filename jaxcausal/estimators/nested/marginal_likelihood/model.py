@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,17 @@ import numpy as np
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.blips import Blip
-from jaxcausal.estimators.nested.marginal_likelihood import hessians, quadrature
+from jaxcausal.estimators.nested.marginal_likelihood import quadrature
 from jaxcausal.estimators.nested.marginal_likelihood.factors import (
     CovariateFactor,
     Factor,
     FactorParameters,
     StayingFactor,
+)
+from jaxcausal.estimators.nested.marginal_likelihood.hessians import (
+    Function,
+    bordered,
+    regression_block,
 )
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import LOG_ROOT_2PI, OutcomeLaw
 from jaxcausal.models.design import RIDGE
@@ -273,7 +278,7 @@ class LikelihoodModel(Model):
 
         def hessian(theta: Array) -> Array:
             curvature = (
-                hessians.with_known_outcomes if self.known is None else hessians.with_integrals
+                _hessian_with_known_outcomes if self.known is None else _hessian_with_integrals
             )
             matrix = curvature(
                 self, unpack, spring, theta, weights, max(1, solve.batch // IN_CACHE)
@@ -318,3 +323,73 @@ class LikelihoodModel(Model):
                 "The fitted t law has at most 1 degree of freedom, so Y(d) has no mean. Transform "
                 "the outcome.",
             )
+
+
+def _hessian_with_known_outcomes(
+    model: LikelihoodModel,
+    unpack: Function,
+    penalty: Function,
+    theta: Array,
+    weights: Array,
+    batch: int,
+) -> Array:
+    """The factors share only psi, so each is differentiated in its own few parameters."""
+    *pieces, outcome, psi, alpha3 = np.split(np.arange(theta.size), np.cumsum(model.sizes)[:-1])
+
+    def outcome_term(theta: Array) -> tuple[Array, None]:
+        return weights @ model.outcome_term(unpack(theta))[1] - penalty(theta), None
+
+    def term(function: Function, corner: Function, *groups: np.ndarray) -> Array:
+        own = np.concatenate(groups)
+        block = bordered(lambda x: function(theta.at[own].set(x)), corner, theta[own], batch)
+        return jnp.zeros((theta.size,) * 2).at[np.ix_(own, own)].set(block)
+
+    total = term(outcome_term, lambda _: jnp.zeros((0, 0)), outcome, psi, alpha3)
+    for i, factor in enumerate(model.factors):
+
+        def value(theta: Array, i: int = i) -> tuple[Array, tuple[FactorParameters, Array]]:
+            parameters = unpack(theta)
+            y = model.y if model.blip is None else model.blipped_down(parameters.psi)
+            return weights @ model.factor(i, parameters, y), (parameters.factors[i], y)
+
+        def corner(
+            found: tuple[FactorParameters, Array], i: int = i, factor: Factor = factor
+        ) -> Array:
+            return (
+                regression_block(factor, *found, weights) if i < model.blocks else jnp.zeros((0, 0))
+            )
+
+        estimated = alpha3[: getattr(factor, "estimated", 0)]
+        total += term(value, corner, pieces[i], pieces[len(model.factors) + i], psi, estimated)
+    return total
+
+
+def _hessian_with_integrals(
+    model: LikelihoodModel,
+    unpack: Function,
+    penalty: Function,
+    theta: Array,
+    weights: Array,
+    batch: int,
+) -> Array:
+    """Where Y(d) is integrated out, the normal covariates' block is by Louis's identity.
+
+    It is the block with Y(d) known, plus the variance over Y(d) of a score that is linear in it.
+    """
+
+    def value(theta: Array) -> tuple[Array, Any]:
+        subjects = model.contributions(unpack(theta))
+        return weights @ subjects.log_likelihood - penalty(theta), subjects
+
+    def corner(subjects: Contributions) -> Array:
+        blocks, pulls = [jnp.zeros((0, 0))], [jnp.zeros((len(weights), 0))]
+        for factor, own in zip(model.factors[: model.blocks], unpack(theta).factors, strict=False):
+            assert isinstance(factor, CovariateFactor)
+            design, pull = factor.design, factor.pull(own)
+            blocks.append(regression_block(factor, own, subjects.mean, weights))
+            pulls += [pull[:, : design.intercepts], (design.columns * pull).sum(axis=2).T]
+        scores = jnp.concatenate(pulls, axis=1)
+        variance = (scores.T * (weights * subjects.variance)) @ scores
+        return jax.scipy.linalg.block_diag(*blocks) + variance
+
+    return bordered(value, corner, theta, batch)
