@@ -19,7 +19,7 @@ from jaxcausal.models.rowwise import RowDesign
 
 
 class FittedRows(NamedTuple):
-    """By row, and zero on the rows that are not modelled."""
+    """A fitted `Process`. Arrays are by row, and zero on the rows that are not modelled."""
 
     residuals: Array  # weighted, observed minus expected
     log_chance: Array  # of what was observed
@@ -39,7 +39,7 @@ class Process(Arrays):
     rows: ModelledRows = descriptive()
 
     def fit(self, solve: Solver, weights: Array) -> FittedRows:
-        """`weights` are by row."""
+        """Fit the model, and its `entry` if it has one. `weights` are by row."""
         own = jnp.where(self.design.rows, weights, 0.0)
         fitted = (self._regression if self.risk_sets is None else self._cox)(solve, own)
         solve.note(self.design.name, fitted.log_chance[None])
@@ -51,11 +51,11 @@ class Process(Arrays):
 
     @property
     def regressions(self) -> list[Process]:
-        """Those among this model and its `entry` that are not Cox's."""
+        """This model and its `entry`, less any Cox model."""
         return [x for x in (self, self.entry) if x is not None and x.risk_sets is None]
 
     def linear_predictor(self, roots: Mapping[str, Root]) -> np.ndarray:
-        """By row, from a solution's roots and outside compiled code."""
+        """Each row's linear predictor, from a solution's roots and outside compiled code."""
         design = jax.tree.map(np.asarray, self.design)
         theta = np.asarray(roots[design.name].value) if design.size else np.zeros(0)
         return design.predict(theta)[: len(self.rows.start)]

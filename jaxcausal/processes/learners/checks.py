@@ -21,7 +21,7 @@ def record_loss(
     loss: np.ndarray,
     constant: np.ndarray,
 ) -> None:
-    """From each row's loss in its held-out fold. Warns of a learner that plainly overfits."""
+    """Record a learner's mean held-out loss in each period, and warn if it plainly overfits."""
     weights = rows * cohort.subjects.weights[cohort.members][:, None]
     both = np.where(rows, [loss, constant], 0.0) * weights
     for m in np.flatnonzero(rows.any(axis=0)):

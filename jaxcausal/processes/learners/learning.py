@@ -47,7 +47,7 @@ def selects_columns(estimator: Any) -> bool:
 
 @functools.cache
 def _thread_pools() -> Any:
-    """Those of OpenMP and BLAS, once scikit-learn has loaded them."""
+    """The thread pools of OpenMP and BLAS, once scikit-learn has loaded them."""
     import sklearn  # noqa: F401
     from threadpoolctl import ThreadpoolController
 

@@ -51,7 +51,7 @@ def fit_with_metadata(
     weights: np.ndarray | None,
     groups: np.ndarray | None,
 ) -> None:
-    """By routing where the user has set that up or nothing else serves, and else by keywords."""
+    """Fit with weights and groups: by routing if it is set up or needed, and else by keywords."""
     import sklearn
 
     metadata: dict[str, Any] = {}

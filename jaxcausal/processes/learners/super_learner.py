@@ -40,7 +40,7 @@ class _SuperLearner(BaseEstimator):
         self.random_state = random_state
 
     def _members(self) -> list[Any]:
-        """For each of the `_bases`."""
+        """The unfitted members, one for each of the `_bases`."""
         raise TypeError(f"{type(self).__name__} has no members")
 
     def _bases(self, features: np.ndarray) -> list[np.ndarray]:
@@ -99,7 +99,7 @@ class _SuperLearner(BaseEstimator):
 
 
 def _convex_weights(errors: np.ndarray) -> np.ndarray:
-    """Of the rows, whose weighted average is to have the least norm."""
+    """The convex combination of the members' errors that has the least norm."""
     errors = errors / max(np.linalg.norm(errors, axis=1).max(), 1e-300)
     weights = nnls(np.vstack([errors.T, np.ones(len(errors))]), np.r_[0 * errors[0], 1.0])[0]
     return weights / weights.sum()

@@ -24,7 +24,7 @@ CHANCE = 1e-6  # of following so few of those who leave, were they followed as t
 
 
 def check_outcomes_of_leavers(cohort: Cohort, setup: Setup, leaves: np.ndarray) -> None:
-    """For one model of the loss of a measured outcome, whether or not a subject `leaves`."""
+    """Check that one model of the loss of a measured outcome can cover whoever `leaves`."""
     require_outcomes_of_leavers(cohort, leaves)
     scarce = cohort.any(_scarce(cohort, leaves, cohort.present & cohort.seen[:, None]))
     if scarce or PHI3 in setup.active:
@@ -50,7 +50,7 @@ def require_outcomes_of_leavers(cohort: Cohort, leaves: np.ndarray) -> None:
 def check_follow_up_of_leavers(
     cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str = ""
 ) -> None:
-    """For a risk with one model of censoring, whether or not a subject `leaves`."""
+    """Check that one model of a risk's censoring can cover whoever `leaves` the regime."""
     require_leavers_followed(cohort, leaves)
     if PHI3 in setup.active:
         setup.checks.of_solution.append(
@@ -110,7 +110,7 @@ def _sampling(cohort: Cohort) -> np.ndarray:
 def warn_if_latest_outcome_is_ignored(
     cohort: Cohort, setup: Setup, model: ModelFormulas, name: str, lost: np.ndarray
 ) -> None:
-    """For the model that must explain who is `lost`: loss follows a row, and so its outcome."""
+    """Loss follows a row, so the model of who is `lost` should use that row's outcome."""
     outcome, expression = cohort.roles.outcome, cohort.parse(text_of(model), name).expression
     if outcome not in expression.after_baseline() - expression.columns(current=True):
         return

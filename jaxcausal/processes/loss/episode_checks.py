@@ -38,7 +38,7 @@ def require_censoring(cohort: Histories, lost: np.ndarray, censoring: ModelFormu
 
 
 def require_direct_effect(estimator: str, column: str | None, effect: Effect | None) -> None:
-    """For an estimator that can only censor at the competing events that `column` marks."""
+    """Require effect='direct' of an estimator that can only censor at competing events."""
     total = "For the cumulative incidence, use jc.ITT, jc.IPW or jc.IPCW."
     if effect == "total":
         raise SpecificationError(
@@ -59,7 +59,7 @@ def require_direct_effect(estimator: str, column: str | None, effect: Effect | N
 def loss_warnings(
     cohort: Histories, setup: Setup, loss: LossModels, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
-    """Those who stay must be able to stand for those who are lost."""
+    """Check that those who stay can stand for those who are lost."""
     size = len(cohort.start)
     for stage in loss.stages:
         until = np.inf if loss.note in solution.notes else cohort.exit.max()

@@ -43,7 +43,7 @@ class WayOut(NamedTuple):
         return "logistic" if self.at_risk.risk_sets is None else "Cox"
 
     def origin(self, cohort: Histories) -> np.ndarray:
-        """By row, of a Cox model's clock. It is a shade late, so that rounding breaks no tie."""
+        """Where a Cox model's clock starts, by row: a shade late, so rounding breaks no tie."""
         if self.baseline is None:
             return np.zeros(len(cohort.start))
         slack = 100 * SAME_TIME * np.abs(cohort.stop).max()
@@ -77,7 +77,7 @@ class Censoring:
 
     @functools.cached_property
     def lost(self) -> np.ndarray:
-        """Those whom `censoring=` and phi3 concern."""
+        """The subjects lost to follow-up, whom `censoring=` and phi3 concern."""
         cohort = self.cohort
         if cohort.roles.lost is not None:
             return self.censored & cohort.lost
@@ -91,7 +91,7 @@ class Censoring:
 
     @property
     def ended(self) -> np.ndarray:
-        """Those whose status is known for ever."""
+        """The subjects whose follow-up ends in an event that settles their status."""
         return self.whole & ~self.censored & ~self.removed
 
     def describe(self, setup: Setup, *, selects: bool) -> None:
@@ -133,7 +133,7 @@ class Censoring:
         return self._way("censoring", "1" if given is None else given, self.lost, self._spared)
 
     def by_competing_event(self) -> list[WayOut]:
-        """Its model, if it needs one and has one."""
+        """Censoring by the competing event, if that needs a model and has one."""
         given = self.process.competing or self.process.loss.censoring
         if not _has_terms(given) or not self.removed.any():
             return []
@@ -179,7 +179,7 @@ def _has_terms(formula: ModelFormula | None) -> bool:
 
 
 def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
-    """Of the subjects while they are on these rows, which are each one's first few or none."""
+    """The timeline of follow-up on these rows, which are each subject's first few or none."""
     clock, followed = cohort.clock, rows[cohort.opens]
     entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
     failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])

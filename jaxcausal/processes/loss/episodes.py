@@ -37,7 +37,7 @@ class Losses(NamedTuple):
 
 
 def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) -> Losses:
-    """For an estimator that needs no planned end. Loss is `modelled` if it has a formula."""
+    """Who is lost, if no planned end is needed. Loss is `modelled` if it has a formula."""
     lost, duration = cohort.lost | cohort.competing, cohort.exit - cohort.entry
     if cohort.roles.lost is not None:
         return Losses(lost, cohort.event, duration)
@@ -52,7 +52,7 @@ def losses_from_risk_sets(cohort: Histories, setup: Setup, *, modelled: bool) ->
 
 
 def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losses:
-    """For an estimator that needs each subject followed to the event or to `end`."""
+    """Who is lost, if each subject must be followed to the event or to `end`."""
     lost = ~cohort.event & (cohort.exit < end)
     if complete := np.sum((cohort.lost | cohort.competing) & ~lost):
         setup.account.notes.append(
@@ -63,7 +63,7 @@ def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losse
 
 
 def losses_of_outcome(cohort: Histories) -> Losses:
-    """For an estimator that needs the outcome measured at the end of follow-up."""
+    """Who is lost, if the outcome must be measured at the end of follow-up."""
     end = np.full_like(cohort.exit, cohort.exit.max()) if cohort.end is None else cohort.end
     lost = np.isnan(cohort.outcome) | cohort.lost | cohort.competing
     if cohort.end is not None:
@@ -176,7 +176,7 @@ def at_risk_of_leaving(
     safe: np.ndarray,
     among: np.ndarray | bool = True,
 ) -> AtRisk:
-    """Within the rows `among`. Those who are `safe` could not leave as their last row stops."""
+    """The rows `among` these that are at risk. The `safe` cannot leave as their last row stops."""
     happens = cohort.last_row_of(leavers)
     if (visits := cohort.visit_rows(happens)) is not None:
         rows = visits & ~cohort.last_row_of(safe) & among
@@ -190,7 +190,7 @@ def at_risk_of_leaving(
 def leaving_in_time(
     cohort: Histories, leavers: np.ndarray, safe: np.ndarray, among: np.ndarray | bool
 ) -> AtRisk:
-    """The same for a Cox model, wherever the rows stop."""
+    """The rows at risk of leaving and their risk sets, for a Cox model."""
     happens, over = cohort.last_row_of(leavers), cohort.last_row_of(safe)
     rows, stop = np.ones_like(over) & among, just_before(cohort.stop, over)
     sets = RiskSets.of(cohort.start, stop, rows, happens, subjects=len(cohort.members))

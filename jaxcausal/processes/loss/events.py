@@ -81,7 +81,7 @@ class EventProcess:
         )
 
     def among_everyone(self, cohort: Cohort, setup: Setup, tag: str = "") -> EventFollowUp:
-        """On all rows, whatever their treatment."""
+        """The follow-up of all rows, whatever their treatment."""
         if cohort.labels is None:
             off = np.abs(cohort.coded) > 0
             leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)

@@ -65,7 +65,7 @@ class LossProcess:
         return self.censoring is not None or PHI3 in setup.active
 
     def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
-        """On all rows, whatever their treatment."""
+        """The follow-up of all rows, whatever their treatment."""
         if cohort.labels is None and cohort.any(cohort.lost):
             off = np.abs(cohort.coded) > 0
             leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)

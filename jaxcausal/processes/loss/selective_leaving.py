@@ -27,7 +27,7 @@ def risk_selection(
     factors: Sequence[Weight],
     informative: tuple[StabilisedWeight, SelectionFunction] | None,
 ) -> SelectionOverTime | None:
-    """For the risk on the rows of `own`, which `factors` weight for having followed a regime.
+    """The selection, if any, in the risk on the rows of `own`, which the `factors` weight.
 
     Loss that depends on the event also selects on later treatment. So under phi3 it is modelled in
     everyone: apart once they have left the regime, unless the formula uses the treatment.

@@ -192,5 +192,5 @@ def stabiliser(
 
 
 def _off_regime(cohort: Histories, support: RegimeSupport) -> Histories:
-    """With the treatment recoded as 1 from the first departure on."""
+    """The cohort with its treatment recoded as 1 from the first departure on."""
     return dataclasses.replace(cohort, dose=1.0 - support.follows[:, 0])

@@ -35,7 +35,7 @@ def _exp(x: Array) -> Array:
 
 
 class Moments(NamedTuple):
-    """Just before these times, on these rows. If not `opened`, before a row's first choice too."""
+    """The instants just before these times; if not `opened`, before a row's first choice too."""
 
     row: Array
     time: Array
@@ -132,7 +132,7 @@ class FittedWay(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FittedWays:
-    """As `staying.Stayed`, but its weights make the chances of staying P, and not p."""
+    """The fitted ways. Unlike `Stayed`, its weights make the chances of staying P, and not p."""
 
     layout: RowLayout
     complete: Array  # by row
@@ -146,14 +146,14 @@ class FittedWays:
         return self.complete[at.row] * _exp(costs)
 
     def ratio(self, at: Moments) -> Array:
-        return self._over(self.own, at)
+        return self._ignorable_over(self.own, at)
 
-    def _over(self, ways: Sequence[FittedWay], at: Moments) -> Array:
-        """P so far, over the chance under these ways."""
+    def _ignorable_over(self, ways: Sequence[FittedWay], at: Moments) -> Array:
+        """The ignorable chance of staying so far, P, over the chance under these ways."""
         return _exp(sum(ways[i].before(at) - self.ignorable[i].before(at) for i in self._selective))
 
     def whole_ratio(self) -> Array:
-        """By subject, over all of their rows."""
+        """P / Pi over the whole of each subject's follow-up."""
         gaps = sum(self.own[i].cost - self.ignorable[i].cost for i in self._selective)
         return _exp(self.layout.total(gaps))
 
@@ -161,10 +161,10 @@ class FittedWays:
         return self.onward(at) * self.ratio(at)
 
     def standing(self, at: Moments, after: FittedWays | None = None) -> Array:
-        """With `after`, for these ways and those together."""
+        """The weights that undo selection; with `after`, by these ways and those together."""
         if not self._selective:
             return 1.0
-        everyone = self._over(self.typical, at)
+        everyone = self._ignorable_over(self.typical, at)
         complete = self.onward(at) * (self.ratio(at) - everyone)
         if after is None:
             return everyone + complete
@@ -285,7 +285,7 @@ class _Shift:
     typical: Array  # the same with a typical outcome
 
     def _weights_at(self, at: Moments) -> tuple[Array, Array]:
-        """Of all who get there, and of the complete for the other ways of leaving."""
+        """The weights of all who reach these moments, and of the complete for the other ways."""
         chances, way = self.chances, self.fitted.way
         earlier, later = chances.own[: self.position], chances.own[self.position + 1 :]
         known = dataclasses.replace(chances, own=[*earlier, *later]).onward(at)
@@ -351,7 +351,7 @@ class _Shift:
         def equation(shift: Array) -> Array:
             own = relative(shift, self.own)[row] * _exp(-shift[group])
             cost = chances.complete[row] * hidden * own
-            onward = _onwards(cost, row, chances.layout)
+            onward = _sum_onward(cost, row, chances.layout)
             unseen = known * (1 - 1 / own) * -jnp.expm1(-cost) * _exp(onward)
             residuals = standing * seen * (own - 1) + unseen
             residuals *= self.weights[row]
@@ -367,7 +367,7 @@ class _Shift:
         return [FittedWay.of(way, chances.layout, chances.horizon, x, steps) for x in rates]
 
 
-def _onwards(values: Array, row: Array, layout: RowLayout) -> Array:
+def _sum_onward(values: Array, row: Array, layout: RowLayout) -> Array:
     """For pieces of rows in order, the sum over each one and the subject's later ones."""
     through_row = jnp.cumsum(jax.ops.segment_sum(values, row, len(layout.last)))
     return through_row[layout.last[row]] - jnp.cumsum(values) + values

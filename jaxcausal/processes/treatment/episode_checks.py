@@ -19,7 +19,7 @@ MATERIAL = 0.25  # an error in the log odds of treatment
 
 
 def staggered_entry(cohort: Histories, reference: float) -> Iterator[DataWarning]:
-    """For a Cox model of treatment that runs on the clock as given."""
+    """Warns if entry is staggered, for a Cox model of treatment on the clock as given."""
     if np.ptp(cohort.entry) > 0:
         yield DataWarning(
             f"Entry is staggered{cohort.place}, and the model for treatment compares "

@@ -98,7 +98,7 @@ def regime_over_propensity(
 
 
 def _known_chances(cohort: Histories, setup: Setup, known: Known, rows: np.ndarray) -> np.ndarray:
-    """Of each row's own treatment; 1 outside `rows`."""
+    """The stated chance of each row's own treatment; 1 outside `rows`."""
     refuse_current_treatment(cohort.cells, known, "propensity")
     chances = on_observed_rows(known, cohort.cells, "propensity")
     chances.require_defined(rows, cohort.rows.where, "propensity")

@@ -30,7 +30,7 @@ def own_terms(
     since: Mapping[str, np.ndarray] | None = None,
     treatment: bool = False,
 ) -> OwnTerms:
-    """For a logistic or `linear` model of the `response` on the `rows`. Arrays are by row.
+    """The terms to add to a logistic or `linear` model of the `response`. Arrays are by row.
 
     `since` has further clocks by name. A model of the `treatment` may show late entrants to have
     been treated before, which no term can mend.

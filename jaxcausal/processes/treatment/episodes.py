@@ -146,7 +146,7 @@ def require_treatment_varies(cohort: Histories) -> None:
 
 
 def timing_of(cohort: Histories, given: TreatmentKeywords, formula: str) -> Timing:
-    """As the user says, or else as the rows plainly show."""
+    """When treatment can change: as the user says, or else as the rows plainly show."""
     if given.timing is not None:
         return given.timing
     if given.decisions is None and cohort.grid is None and cohort.changes.any():

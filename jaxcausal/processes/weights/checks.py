@@ -26,7 +26,7 @@ from jaxcausal.processes.weights.steps import WeightSteps, without_selection
 
 
 def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
-    """Once fitted. It raises if the weights cannot stand for the population."""
+    """The cautions about fitted weights. It raises if they cannot stand for the population."""
     if not _is_weighted_by_time(part.setup):
         yield from _check_support(part, None)
     if "weights" in (notes := part.solution.notes):
@@ -34,7 +34,7 @@ def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
 
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
-    """The same for a risk through the period at `last`, which rests on every period up to it."""
+    """The cautions about the weights of a risk, in every period up to the one at `last`."""
     for position, reason in sorted(part.setup.checks.unsupported):
         if position <= last:
             raise IdentificationError(reason)

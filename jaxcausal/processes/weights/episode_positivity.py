@@ -21,7 +21,7 @@ FEWEST_EXPECTED = 15  # who would have chosen otherwise at the usual rate, for n
 
 
 def log_chance(model: Process, solution: Solution) -> np.ndarray:
-    """Of what happened on each row."""
+    """The fitted log chance of what happened on each row."""
     return solution.notes[model.design.name][0, : len(model.rows.start)]
 
 
@@ -95,7 +95,7 @@ class Unsupported:
 def separated_leavers(
     cohort: Histories, model: Process, at_start: bool, solution: Solution
 ) -> Unsupported:
-    """Those who were certain to leave: as their row starts, or as it stops."""
+    """The subjects who were certain to leave: as their row starts, or as it stops."""
     return Unsupported(
         cohort,
         model.rows.happens & certain_rows(model, solution),
@@ -110,14 +110,14 @@ def separated_leavers(
 def check_leavers(
     cohort: Histories, setup: Setup, model: Process, at_start: bool, solution: Solution
 ) -> Iterator[PositivityWarning]:
-    """For a risk, which needs others to stand for them only up to its horizon."""
+    """Check that others can stand for the leavers up to a risk's horizon."""
     return separated_leavers(cohort, model, at_start, solution).check(setup, cohort.horizon)
 
 
 def separated_choices(
     cohort: Histories, model: Process, usual: Process, solution: Solution
 ) -> Iterator[PositivityWarning]:
-    """For a model of all treatment histories: the rows on which one treatment was impossible.
+    """Check a model of all treatment histories for rows on which one treatment was impossible.
 
     The `usual` model is the numerator's. What is certain under it too cancels from the weights.
     """

@@ -232,7 +232,7 @@ def intercepts_of(cohort: Histories, model: Process) -> str:
 def extreme_weights(
     cohort: Histories, weights: TimeVaryingWeights, name: str, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
-    """Of each subject's largest weight, among those that are noted under this name."""
+    """Warns of thin support, from each subject's largest weight in the note of this `name`."""
     row, largest = weights.pieces.row, np.zeros(len(cohort.members))
     np.maximum.at(largest, cohort.subject[row], solution.notes[name][0, : len(row)])
     yield from thin_support(largest, cohort)

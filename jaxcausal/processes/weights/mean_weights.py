@@ -17,7 +17,7 @@ LEAST_EVIDENCE = 12.0  # chance reaches it at one of those rates in under 1 stud
 
 
 def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterator[ModelWarning]:
-    """Those of a measured outcome at the end, and those of a risk in each period up to `last`.
+    """Check the weights' mean: at the end if measured, and for a risk in each period to `last`.
 
     A risk set needs its weights for censoring only up to a factor, so they are left out.
     """

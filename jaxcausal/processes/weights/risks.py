@@ -19,7 +19,7 @@ ROUNDING = 1e-6  # of the range
 
 
 def require_possible_mean(values: tuple[float, float], place: str, solution: Solution) -> tuple[()]:
-    """For an outcome that has these two values."""
+    """Raises unless the mean of a two-valued outcome lies between its `values`."""
     _require_within(float(solution.targets[0]), values, f"The mean{place}")
     return ()
 
@@ -35,7 +35,7 @@ def _require_within(estimate: float, ends: tuple[float, float], what: str) -> No
 
 
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
-    """For a risk, or for what is made from the risks up to its time, such as a restricted mean.
+    """The cautions about a risk, or about a summary of the risks so far, such as an RMST.
 
     The model notes its `risk weights`: those of the rows that decide each subject's status.
     """

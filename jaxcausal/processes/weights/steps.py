@@ -24,7 +24,7 @@ class WeightSteps:
 
     @classmethod
     def of(cls, part: Part) -> Iterator[WeightSteps]:
-        """For each arm, where the part holds several."""
+        """The steps of each arm that the part holds."""
         arms: dict[int, list[WeightingModel]] = {}
         for model in sorted(
             part.setup.checks.weighting_models, key=lambda x: not is_of_treatment(x)
@@ -35,18 +35,18 @@ class WeightSteps:
 
     @functools.cached_property
     def sampling(self) -> np.ndarray:
-        """By subject, and 0 in other arms."""
+        """Each subject's sampling weight, or 0 if they are in another arm."""
         problem = self.part.problem
         return np.asarray(problem.fetch(problem.sampling) * self.models[0].members)
 
     @property
     def population(self) -> np.ndarray:
-        """The same for those whom the estimate is for."""
+        """The sampling weights of those whom the estimate is for, and 0 for the others."""
         inside = self.part.setup.checks.subgroup
         return self.sampling if inside is None else self.sampling * inside
 
     def factors(self, model: WeightingModel) -> np.ndarray:
-        """They average 1 given the past, or in the first period the share in the subgroup."""
+        """Each row's factor. Given the past it averages 1, or at first the subgroup's share."""
         factors = weight_factors(self.part, model)
         mean = self.part.solution.notes.get(f"{model.name} mean")  # if they are not stabilised
         return factors if mean is None else np.where(model.rows, factors / mean, 1.0)
@@ -65,7 +65,7 @@ class WeightSteps:
 
     @functools.cached_property
     def cumulative(self) -> np.ndarray:
-        """Through each period. A weight stays as it is once follow-up has ended."""
+        """The weight through each period. It stays as it is once follow-up has ended."""
         with np.errstate(over="ignore", invalid="ignore"):
             product = functools.reduce(np.multiply, map(self.factors, self.models)).cumprod(axis=1)
         return np.minimum(np.nan_to_num(product), HUGE)
@@ -81,7 +81,7 @@ class WeightSteps:
 
 
 def without_selection(part: Part) -> Part:
-    """With the chances that its models give at an alpha3 and a phi3 of 0.
+    """The part with the chances that its models give at an alpha3 and a phi3 of 0.
 
     Those are known for everyone, and what they show holds whatever the parameters are.
     """

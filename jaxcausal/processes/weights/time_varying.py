@@ -60,7 +60,7 @@ Weight: TypeAlias = StabilisedWeight | StatedWeight
 
 
 def treatment_models(factors: Iterable[Weight]) -> dict[str, CoxWindows | None]:
-    """For `SelectionOverTime`, from factors that are all about the treatment.
+    """The names of the treatment models in these factors, with the windows of each Cox model.
 
     A numerator is weighted as its denominator is, or the steps of their hazards would not cancel.
     """
@@ -94,7 +94,7 @@ class TimeVaryingWeights(Arrays):
         return self.layout.spread(weights)[self.row]
 
     def product(self, factors: tuple[Weight, ...], solve: Solver, weights: Array) -> Array:
-        """By piece, of any factors that have been laid on these pieces."""
+        """Each piece's product of the `factors`, which must have been laid on these pieces."""
         layout, weights = self.layout, self.layout.spread(weights)
         logs = sum(x.log_weight(solve, layout, weights, self.row) for x in factors)
         return jnp.where(self.needed, jnp.exp(logs), 0.0)
