@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from jaxcausal.models.cox import RiskSets, efron
 
-LARGEST_LOG_RATIO = 15.0
+LEAST_SHARE = 1 / (1 + np.exp(15.0))  # a log hazard ratio beyond 15 is taken for infinite
+ROUNDING = 1e-8  # of the score, relative to all the events
 
 
 def two_sample_hazard_ratio(tables: np.ndarray, tied: np.ndarray) -> tuple[float, np.ndarray]:
@@ -21,13 +24,17 @@ def two_sample_hazard_ratio(tables: np.ndarray, tied: np.ndarray) -> tuple[float
     weights = np.stack([events, at_risk - events], axis=1).ravel()
     sets, first = _risk_sets(tied), np.repeat([1.0, 0.0], 2 * len(tied))
 
-    def score(log_ratio: float) -> float:
+    @functools.cache
+    def score(share: float) -> float:
+        """At ratio / (1 + ratio), in which it is nearly linear, so that the search is short."""
         with np.errstate(all="ignore"):
-            return sets.score(first[None], np.array([log_ratio]), weights)[0]
+            return sets.score(first[None], np.log([share / (1 - share)]), weights)[0]
 
-    if not score(-LARGEST_LOG_RATIO) > 0 > score(LARGEST_LOG_RATIO):
+    low, high = LEAST_SHARE, 1 - LEAST_SHARE
+    if not np.minimum(score(low), -score(high)) > ROUNDING * np.abs(events).sum():
         return np.nan, np.zeros_like(tables)
-    ratio = np.exp(brentq(score, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, xtol=1e-13))
+    share = brentq(score, low, high, xtol=1e-20, rtol=1e-13)
+    ratio = share / (1 - share)
     residuals, information = sets.score_slopes(first, ratio**first, weights)
     slopes = ratio * residuals.reshape(tables.shape) / information
     slopes[:, 0] -= slopes[:, 1]  # with as many at risk, one more event is one fewer survivor
