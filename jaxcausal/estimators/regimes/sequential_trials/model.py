@@ -91,6 +91,7 @@ class TrialRisk(RiskModel, LowRankPath):
         solve.require_information(lambda: self._is_determined(weights))
         solve.note("risk weights", self._deciding_weights(inverse))
 
+        # A scan, since on every trial's rows `product_limit.survival` takes three times as long.
         def step(at_risk: Array, log_odds: tuple[Array, Array]) -> tuple[Array, Any]:
             competes = 0 * at_risk if other is None else at_risk * jax.nn.sigmoid(log_odds[1])
             fails = (at_risk - competes) * jax.nn.sigmoid(log_odds[0])
