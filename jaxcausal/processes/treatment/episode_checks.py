@@ -10,7 +10,7 @@ import scipy
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
-from jaxcausal.processes.episode_models import Process
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.weights.checks import missed_past
 from jaxcausal.processes.weights.episode_positivity import rows_matter
 
@@ -19,7 +19,7 @@ MATERIAL = 0.25  # an error in the log odds of treatment
 
 
 def staggered_entry(cohort: Histories, reference: float) -> Iterator[DataWarning]:
-    """For a Cox model of treatment that runs on the clock as given."""
+    """Warns if entry is staggered, for a Cox model of treatment on the clock as given."""
     if np.ptp(cohort.entry) > 0:
         yield DataWarning(
             f"Entry is staggered{cohort.place}, and the model for treatment compares "

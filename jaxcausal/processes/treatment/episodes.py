@@ -20,8 +20,8 @@ from jaxcausal.errors import (
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.cox import RiskSets, Ties
 from jaxcausal.models.rowwise import padded
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episode_checks import missed_past_treatment
 from jaxcausal.processes.treatment.episode_terms import own_terms
 from jaxcausal.regimes.known import TreatmentFormula
@@ -146,7 +146,7 @@ def require_treatment_varies(cohort: Histories) -> None:
 
 
 def timing_of(cohort: Histories, given: TreatmentKeywords, formula: str) -> Timing:
-    """As the user says, or else as the rows plainly show."""
+    """When treatment can change: as the user says, or else as the rows plainly show."""
     if given.timing is not None:
         return given.timing
     if given.decisions is None and cohort.grid is None and cohort.changes.any():

@@ -18,7 +18,6 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.models.cox import RiskSets
 from jaxcausal.models.rowwise import Pieces, padded
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.episodes import (
     leaving_model,
@@ -26,6 +25,7 @@ from jaxcausal.processes.loss.episodes import (
     losses_from_risk_sets,
 )
 from jaxcausal.processes.loss.panel import LossProcess
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import SelectionOverTime
 from jaxcausal.processes.treatment.episode_checks import staggered_entry
 from jaxcausal.processes.treatment.episodes import (
@@ -232,7 +232,7 @@ def intercepts_of(cohort: Histories, model: Process) -> str:
 def extreme_weights(
     cohort: Histories, weights: TimeVaryingWeights, name: str, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
-    """Of each subject's largest weight, among those that are noted under this name."""
+    """Warns of thin support, from each subject's largest weight in the note of this `name`."""
     row, largest = weights.pieces.row, np.zeros(len(cohort.members))
     np.maximum.at(largest, cohort.subject[row], solution.notes[name][0, : len(row)])
     yield from thin_support(largest, cohort)
