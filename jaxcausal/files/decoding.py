@@ -74,6 +74,12 @@ def _announce_guess(raw: bytes, text: str, encoding: str, options: ReadOptions) 
     if (fault := _utf8_fault(raw)) is None:
         return
     line = raw.count(b"\n", 0, fault) + 1
+    if not raw[: raw.rfind(b"\n", 0, fault) + 1].isascii():  # one word would get two spellings
+        raise DataError(
+            f"Line {line} holds the byte 0x{raw[fault]:02x}, which is not valid utf-8, though the "
+            "lines before it are: the file mixes two encodings. Save it as UTF-8, or if it has "
+            f'only one, state it, as in encoding="{encoding}".'
+        )
     start = len(raw[:fault].decode(encoding, "ignore"))
     options.warnings.append(
         f"The file is not UTF-8, from line {line}. It was read as {encoding}, which gives "

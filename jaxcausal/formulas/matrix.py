@@ -34,12 +34,12 @@ class Matrix:
         return dense
 
     def design(
-        self, fit: np.ndarray | None = None, *, full_rank: bool = False, roomy: bool = False
+        self, fit: np.ndarray | None = None, *, full_rank: bool = False, paddable: bool = False
     ) -> Design:
         """The design fitted on the rows in `fit` (by default all), and predicting on all.
 
         A `full_rank` design holds structural parameters, so a redundant column is an error. A
-        `roomy` one may be given spare columns.
+        `paddable` one may be given spare columns.
         """
         fit = self.rows if fit is None else fit & self.rows
         if not self.hosts.any(fit):
@@ -77,7 +77,7 @@ class Matrix:
             intercept=intercept,
             terms=self.intercepts + self.names,
             whitening=whitening,
-            roomy=roomy,
+            paddable=paddable,
         )
 
     def like(self, design: Design) -> Design:

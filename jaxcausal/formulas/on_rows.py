@@ -27,6 +27,12 @@ def in_study(
     return from_reference(expression, rows.frame, treatments, adherence)
 
 
+def encoded_as_written(formula: Formula, rows: Rows, where: Where) -> tuple[Encoder, np.ndarray]:
+    """Fix a formula's coding on all the rows, and give its columns there."""
+    inputs = rows.inputs(formula, np.ones(len(rows.frame), bool))
+    return Encoder.learn(formula, inputs, where, rows.hosts)
+
+
 def encoded(
     formula: Formula,
     rows: Rows,

@@ -35,12 +35,12 @@ class Design(Widenable):
     intercept: bool = static()  # the first column is the constant 1
     terms: tuple[str, ...] = descriptive()  # one per coefficient
     whitening: Whitening = descriptive()
-    roomy: bool = descriptive(default=False)  # nothing outside compiled code reads its roots
+    paddable: bool = descriptive(default=False)  # only compiled code reads its roots
     spare: Array | None = shared(default=None)  # marks the columns that only fill a `Room`
 
     @property
     def room_needed(self) -> dict[str, int]:
-        return {self.name: len(self.columns)} if self.roomy else {}
+        return {self.name: len(self.columns)} if self.paddable else {}
 
     def widened(self, spare: int) -> Design:
         return self.replace(

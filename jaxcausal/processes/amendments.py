@@ -59,7 +59,7 @@ def amended(
         return formula, rows
 
     def fitted() -> Solution:
-        design = pooled_matrix(cohort, model, formula, rows)[1].design(roomy=True)
+        design = pooled_matrix(cohort, model, formula, rows)[1].design(paddable=True)
         law = Law(design=design, response=taken * 1.0, family=family or "binary", levels=levels)
         trial = _Calibration(treatment=Treatment(taken=taken * 1, levels=levels, law=law))
         return Problem(trial, cohort.subjects.weights[cohort.members], cohort.devices).solve({})

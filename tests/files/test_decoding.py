@@ -64,9 +64,9 @@ def test_an_accent_far_into_the_file(load):
         assert load(raw).site.iloc[-1] == "Zürich"
 
 
-def test_a_file_that_mixes_encodings_is_not_read_silently(load):
+def test_a_file_that_mixes_encodings_is_refused(load):
     raw = "x,y\né,1\n".encode() + b"\xe9,2\n"
-    with pytest.warns(DataWarning, match="not UTF-8, from line 3"):
+    with pytest.raises(DataError, match=r"Line 3 .* mixes two encodings"):
         load(raw)
     with pytest.raises(DataError, match="Line 3 holds the byte 0xe9"):
         load(raw, encoding="utf-8")

@@ -35,7 +35,7 @@ from jaxcausal.outcomes.base import EVERYONE, Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
-from jaxcausal.processes.loss.episode_events import WayOut
+from jaxcausal.processes.loss.episode_events import CensoringCause
 from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.episodes import (
@@ -200,7 +200,7 @@ class IPCW(Estimator[FitOverTime]):
             truncation=truncation_quantiles(self.truncate),
         )
 
-    def _leaving(self, cohort: Histories, setup: Setup, support: RegimeSupport) -> WayOut:
+    def _leaving(self, cohort: Histories, setup: Setup, support: RegimeSupport) -> CensoringCause:
         if self.propensity is None:
             raise SpecificationError(
                 f"{support.leaves.sum()} subjects{cohort.place} leave the regime, so give "

@@ -117,7 +117,7 @@ class SNMM(GEstimator[NestedFit]):
         warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
         setup.account.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
         return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design(
-            roomy=True
+            paddable=True
         )
 
     def _optimal_index(self, cohort: Cohort, setup: Setup, risk: np.ndarray) -> OptimalIndex | None:

@@ -121,7 +121,7 @@ def outcome_model(
         return recursion.cross_fitted(cohort, setup, name, whom)
     if not pooled:
         return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
-    design = (_fitted_only(observed, fit) if settings else observed).design(fit, roomy=True)
+    design = (_fitted_only(observed, fit) if settings else observed).design(fit, paddable=True)
     on_regime = tuple(matrix.like(design) for matrix in settings)
     return SharedRegression(design=design, predicted=predicted, settings=on_regime, link=link)
 

@@ -19,7 +19,7 @@ from jaxcausal.engine.progress import progress_bar
 from jaxcausal.errors import IdentificationError, JaxCausalError, SpecificationError
 from jaxcausal.formulas.learner import Learner, has_method, holds_learner
 from jaxcausal.formulas.regression import PeriodFormulas, Regression
-from jaxcausal.processes.learners import learning
+from jaxcausal.processes.learners import learning, predictors
 from jaxcausal.processes.learners.checks import record_loss
 from jaxcausal.processes.learners.folds import Folds
 from jaxcausal.processes.learners.metadata import takes_weights
@@ -78,7 +78,7 @@ def _check(name: str, learner: Learner, data: Panel) -> None:
     estimator, weights = learner.estimator, data._subjects.weights
     if isinstance(estimator, str):
         return
-    if learning.is_classifier(estimator) and not has_method(estimator, "predict_proba"):
+    if predictors.is_classifier(estimator) and not has_method(estimator, "predict_proba"):
         raise SpecificationError(
             f"The {name} model needs probabilities, but {learner!r} has no predict_proba. Wrap it "
             "in scikit-learn's CalibratedClassifierCV."
@@ -118,7 +118,7 @@ class Trainer:
         subject: np.ndarray,
         when: str = "",
         levels: int = 0,
-    ) -> learning.Predictor:
+    ) -> predictors.Predictor:
         """From rows by terms, with the `subject` of each row. `levels` is as in `fitted`."""
         if not len(response):
             raise IdentificationError(
@@ -127,7 +127,7 @@ class Trainer:
             )
         weights = None if self.sampling is None else self.sampling[subject]
         if not self.will_fit:
-            return learning.constant(response, weights, levels)
+            return predictors.constant(response, weights, levels)
 
         def explained(step: Callable[..., T], rows: np.ndarray) -> T:
             try:
@@ -143,7 +143,7 @@ class Trainer:
         estimator = learning.fresh_copy(learner.estimator, self.seed, classifies=levels > 0)
         by_name, groups = learning.selects_columns(estimator), self.unit[subject]
         predictor = explained(
-            lambda x: learning.fitted(
+            lambda x: predictors.fitted(
                 estimator, x, response, weights, levels=levels, groups=groups
             ),
             features,

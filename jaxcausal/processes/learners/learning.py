@@ -7,20 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from jaxcausal.processes.learners.metadata import parts_of
-from jaxcausal.processes.learners.predictors import Predictor, constant, fitted, is_classifier
 from jaxcausal.shared_state import filters_restored
 
 T = TypeVar("T")
-
-__all__ = [
-    "Predictor",
-    "constant",
-    "fitted",
-    "fresh_copy",
-    "is_classifier",
-    "on_all_cores",
-    "selects_columns",
-]
 
 
 def fresh_copy(estimator: Any, seed: int, *, classifies: bool) -> Any:

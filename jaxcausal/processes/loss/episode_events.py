@@ -28,7 +28,7 @@ from jaxcausal.processes.weights.episode_positivity import check_leavers
 PLANNED = "The planned end of follow-up is unrelated to prognosis."
 
 
-class WayOut(NamedTuple):
+class CensoringCause(NamedTuple):
     """One way of leaving the risk sets, with the formula of its model."""
 
     name: str
@@ -128,11 +128,11 @@ class Censoring:
                 "The data have neither end= nor lost=, so all censoring is modelled as loss."
             )
 
-    def by_loss(self) -> WayOut:
+    def by_loss(self) -> CensoringCause:
         given = self.process.loss.censoring
         return self._way("censoring", "1" if given is None else given, self.lost, self._spared)
 
-    def by_competing_event(self) -> list[WayOut]:
+    def by_competing_event(self) -> list[CensoringCause]:
         """Censoring by the competing event, if that needs a model and has one."""
         given = self.process.competing or self.process.loss.censoring
         if not _has_terms(given) or not self.removed.any():
@@ -140,12 +140,12 @@ class Censoring:
         assert given is not None
         return [self._way("competing", given, self.removed, self.cohort.event)]
 
-    def modelled(self) -> list[WayOut]:
+    def modelled(self) -> list[CensoringCause]:
         """The ways for which the user gives a formula."""
         has_model = _has_terms(self.process.loss.censoring) and self.lost.any()
         return self.by_competing_event() + ([self.by_loss()] if has_model else [])
 
-    def unrelated(self, modelled: list[WayOut]) -> list[WayOut]:
+    def unrelated(self, modelled: list[CensoringCause]) -> list[CensoringCause]:
         """All other censoring. A risk set needs no model of it, but a complete case does."""
         cohort, leavers = self.cohort, self.censored | self.removed
         safe = self.ended.copy()
@@ -156,7 +156,11 @@ class Censoring:
                 safe |= own
         if not leavers.any():
             return []
-        return [WayOut("other censoring", "1", leaving_in_time(cohort, leavers, safe, self.rows))]
+        return [
+            CensoringCause(
+                "other censoring", "1", leaving_in_time(cohort, leavers, safe, self.rows)
+            )
+        ]
 
     @property
     def _spared(self) -> np.ndarray:
@@ -167,10 +171,12 @@ class Censoring:
         closing = cohort.exit == (cohort.clock.times[-1] if cohort.end is None else cohort.end)
         return self.whole & ~self.lost & (~self.censored | closing)
 
-    def _way(self, name: str, given: ModelFormula, leavers: np.ndarray, safe: np.ndarray) -> WayOut:
+    def _way(
+        self, name: str, given: ModelFormula, leavers: np.ndarray, safe: np.ndarray
+    ) -> CensoringCause:
         text, _ = formula_of(given, self.cohort.cells, name, ("binary",))
         at_risk = at_risk_of_leaving(self.cohort, text, name, leavers, safe, self.rows)
-        return WayOut(name, text, at_risk)
+        return CensoringCause(name, text, at_risk)
 
 
 def _has_terms(formula: ModelFormula | None) -> bool:
@@ -193,7 +199,7 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
     return dataclasses.replace(timeline, visits=tuple(visits))
 
 
-def model_of(cohort: Histories, setup: Setup, way: WayOut) -> Process:
+def model_of(cohort: Histories, setup: Setup, way: CensoringCause) -> Process:
     """The model of a way of leaving that is ignorable."""
     setup.account.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
     model = leaving_model(cohort, way.formula, way.name, way.at_risk, way.own)

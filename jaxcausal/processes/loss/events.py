@@ -69,11 +69,6 @@ class EventProcess:
     weighted: bool = False  # the estimator weights for treatment, so it must be told about loss
     horizon: Time | None = None  # if the estimate rests on no later period
 
-    def observed(self, cohort: Cohort) -> np.ndarray:
-        """The rows that are in their period's risk set."""
-        observed = cohort.present & ~cohort.ends_in(Ending.UNSEEN)
-        return observed & ~cohort.ends_in(Ending.COMPETING) if self.effect == "direct" else observed
-
     def mentions_treatment(self, cohort: Cohort) -> bool:
         return self.loss.mentions_treatment(cohort) or (
             self.competing is not None
@@ -143,7 +138,7 @@ class EventProcess:
         event, competing, unseen = map(
             cohort.ends_in, (Ending.EVENT, Ending.COMPETING, Ending.UNSEEN)
         )
-        observed, stops = self.observed(cohort), cohort.lost & ~unseen
+        observed, stops = cohort.risk_sets(self.effect), cohort.lost & ~unseen
         lost, planned, late = map(
             cohort.censored_for, (Reason.LOST, Reason.PLANNED, Reason.COMPETING)
         )

@@ -13,7 +13,7 @@ from jaxcausal.errors import DataError, IdentificationError
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.models.rowwise import padded
 from jaxcausal.processes.loss.checks import CHANCE, FEWEST_STAND_INS
-from jaxcausal.processes.loss.episode_events import Censoring, WayOut
+from jaxcausal.processes.loss.episode_events import Censoring, CensoringCause
 from jaxcausal.processes.loss.episodes import leaving_model, row_selection
 from jaxcausal.processes.loss.panel import AFTER_LEAVING
 from jaxcausal.processes.staying.selective_model import Leaving, SelectionOverTime, Way
@@ -79,7 +79,7 @@ def _selective_loss(own: Censoring, everyone: Censoring, setup: Setup) -> Leavin
     return _leaving(everyone, setup, PHI3, ways, process.loss.selection)
 
 
-def _way(censoring: Censoring, setup: Setup, way: WayOut, selective: bool) -> Way:
+def _way(censoring: Censoring, setup: Setup, way: CensoringCause, selective: bool) -> Way:
     setup.account.models[way.name] = f"{way.kind}, {way.formula}{way.own}"
     model = leaving_model(censoring.cohort, way.formula, way.name, way.at_risk, way.own)
     return Way.of(model, selective=selective)

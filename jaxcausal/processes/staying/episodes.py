@@ -16,7 +16,7 @@ from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.rowwise import padded
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss.episode_events import WayOut, model_of
+from jaxcausal.processes.loss.episode_events import CensoringCause, model_of
 from jaxcausal.processes.loss.episodes import leaving_model
 from jaxcausal.processes.treatment.episode_regimes import AT_ANY_MOMENT
 from jaxcausal.processes.treatment.episode_terms import own_terms
@@ -82,7 +82,7 @@ def leaving_the_regime(
     support: RegimeSupport,
     given: TreatmentKeywords,
     progression: str | None,
-) -> WayOut:
+) -> CensoringCause:
     """Where subjects may leave a regime that some do leave: as a row starts, or at any moment."""
     leaves = support.leaves[:, 0]
     text, _ = formula_of(given.propensity, cohort.cells, "propensity", ("binary",))
@@ -93,7 +93,7 @@ def leaving_the_regime(
             AT_ANY_MOMENT.format(place=cohort.place, where=cohort.where(passive))
         )
     at_risk = _at_risk(cohort, setup, support, dataclasses.replace(given, timing=timing))
-    way = WayOut("propensity", text, at_risk, at_start=True)
+    way = CensoringCause("propensity", text, at_risk, at_start=True)
     when = "at any moment" if timing == "continuous" else "only as a row starts"
     since = {}
     if progression is not None:
@@ -118,7 +118,9 @@ def _at_risk(
     return where_chosen(_off_regime(cohort, support), unsaid, given).at_risk
 
 
-def _after_progression(way: WayOut, baseline: SecondaryBaseline, setup: Setup) -> WayOut:
+def _after_progression(
+    way: CensoringCause, baseline: SecondaryBaseline, setup: Setup
+) -> CensoringCause:
     """A Cox model then runs on the time since progression."""
     check_progression(baseline, setup)
     cohort, (rows, happens, sets) = baseline.cohort, way.at_risk
@@ -137,7 +139,7 @@ def _after_progression(way: WayOut, baseline: SecondaryBaseline, setup: Setup) -
 
 
 def inverse_adherence(
-    cohort: Histories, setup: Setup, support: RegimeSupport, way: WayOut
+    cohort: Histories, setup: Setup, support: RegimeSupport, way: CensoringCause
 ) -> StabilisedWeight:
     """One over the chance of having stayed on the regime so far."""
     if way.at_risk.risk_sets is None:

@@ -48,7 +48,7 @@ def staying_model(
     formula, rows = amended(cohort, setup, model, formula, rows & ~quiet, leaves)
     if past and not quiet[-1]:
         warn_if_last_reads_outcome(cohort, setup, model, name)
-    design = pooled_matrix(cohort, model, formula, rows)[1].design(roomy=True)
+    design = pooled_matrix(cohort, model, formula, rows)[1].design(paddable=True)
     setup.account.models[name] = f"logistic, {described(model, formula.text)}"
     q = None
     if selection is not None:

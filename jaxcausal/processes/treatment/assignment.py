@@ -110,7 +110,7 @@ def build_assignment(
     if not two or family == "normal":
         setup.account.models["propensity"] = f"linear, {text}"
         design = cohort.matrix(text, rows, "propensity", past=True, implicit=True).design(
-            roomy=True
+            paddable=True
         )
         return assignment.replace(linear=design)
     events = value > 0

@@ -89,7 +89,7 @@ def treatment_model(
     if family != "normal" and name.startswith(IN_WEIGHTS):
         formula, rows = amended(cohort, setup, model, formula, rows, taken, family, count)
     encoder, matrix = pooled_matrix(cohort, model, formula, rows)
-    design = matrix.design(roomy=True)
+    design = matrix.design(paddable=True)
     separate = isinstance(model, Regression) and bool(model.per_period)
     law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
     treatment = Treatment(taken=taken, levels=count, law=law)

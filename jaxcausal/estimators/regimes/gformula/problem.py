@@ -65,7 +65,7 @@ class SimulatedProblem(Problem):
     ) -> None:
         self.__dict__.update(vars(blank))
         self.simulation, self._sampling, self._settings = simulation, sampling, settings
-        self._plain, self.result = self._touching(blank, fitted, sampling)
+        self._plain, self.result = self._linearised(blank, fitted, sampling)
         self.model, self._padded = self._plain.model, self._plain._padded
 
     @property
@@ -83,7 +83,7 @@ class SimulatedProblem(Problem):
         if isinstance(old, HazardParameters) and isinstance(new, HazardParameters):
             moved = old.censoring.selects and int(old.last) != int(new.last)
             if moved and (fitted := plain.roots(self._settings)).solved:
-                plain, other.result = self._touching(plain, fitted, self._sampling)
+                plain, other.result = self._linearised(plain, fitted, self._sampling)
         other._plain, other.model, other._padded = plain, plain.model, plain._padded
         return other
 
@@ -95,7 +95,7 @@ class SimulatedProblem(Problem):
             return self._plain.differentiated(fitted, settings, weights)
         sampling = self._sampling if weights is None else self._sampling * weights
         try:
-            problem, _ = self._touching(self._plain, fitted, sampling)
+            problem, _ = self._linearised(self._plain, fitted, sampling)
         except ConvergenceError:
             fitted = dataclasses.replace(fitted, solved=False)
             return self._plain.differentiated(fitted, settings, weights)
@@ -184,7 +184,7 @@ class SimulatedProblem(Problem):
             [np.pad(x.design.estimable, (0, x.size - x.design.size)) for x in laws]
         )
 
-    def _touching(
+    def _linearised(
         self, problem: Problem, fitted: Solution, sampling: np.ndarray
     ) -> tuple[Problem, SimulationResult]:
         """The problem whose model touches the g-formula at the fitted parameters."""

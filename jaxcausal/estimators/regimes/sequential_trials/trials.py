@@ -12,7 +12,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import DataError
-from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.on_rows import encoded_as_written
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula
 
@@ -157,6 +157,5 @@ class Trials:
         def where(i: int) -> str:
             return f"{FOLLOWUP} {show(elapsed[step[i]])}{self.cohort.period(starts[trial[i]])}"
 
-        inputs = rows.inputs(formula, np.ones(len(frame), bool))
-        encoder, columns = Encoder.learn(formula, inputs, where, rows.hosts)
+        encoder, columns = encoded_as_written(formula, rows, where)
         return encoder.names, columns.reshape(len(columns), len(starts), len(self.times))

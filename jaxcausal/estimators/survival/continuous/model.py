@@ -11,7 +11,8 @@ from jaxcausal.estimators.survival.continuous.blips import (
     BlipRate,
 )
 from jaxcausal.models.rowwise import RowLayout
-from jaxcausal.processes.episode_models import LossModels, Process
+from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.process import Process
 
 
 class ContinuousModel(Model):

@@ -32,9 +32,9 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, Effect, SelectionFunction, SensitivityValue
 from jaxcausal.models.cox import Ties
 from jaxcausal.outcomes.measured import MeasuredAtEnd
-from jaxcausal.processes.episode_models import Process
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.episodes import loss_models, losses_of_outcome
+from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episodes import (
     Decisions,
     first_changes,
