@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, TextIO
 from jaxcausal import __version__
 from jaxcausal.collector import collection_seldom
 from jaxcausal.errors import JaxCausalError, JaxCausalWarning
-from jaxcausal.singulars import in_singular
+from jaxcausal.wording import counted
 
 if TYPE_CHECKING:
     from jaxcausal.reports.flow import FlowStage
@@ -93,8 +93,8 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _stage(stage: FlowStage) -> str:
-    subjects = "" if stage.subjects is None else f", {stage.subjects:,} subjects"
-    return in_singular(f"  {stage.step}: {stage.rows:,} rows{subjects}. {stage.remark}").rstrip()
+    subjects = "" if stage.subjects is None else f", {counted(stage.subjects, 'subject')}"
+    return f"  {stage.step}: {counted(stage.rows, 'row')}{subjects}. {stage.remark}".rstrip()
 
 
 def _run(arguments: argparse.Namespace) -> int:

@@ -10,18 +10,11 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar
 
-from jaxcausal.singulars import in_singular
-
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _Message(Exception):
-    def __str__(self) -> str:
-        return in_singular(super().__str__())
-
-
-class JaxCausalError(_Message):
+class JaxCausalError(Exception):
     """Base of every error that jaxcausal raises on purpose.
 
     Example:
@@ -92,7 +85,7 @@ class IdentificationError(JaxCausalError):
     """
 
 
-class JaxCausalWarning(_Message, UserWarning):
+class JaxCausalWarning(UserWarning):
     """Base of every warning that jaxcausal gives.
 
     Example:

@@ -21,6 +21,7 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.keywords import Time
 from jaxcausal.models.product_limit import hazard, survival
+from jaxcausal.wording import agreeing
 
 NOBODY_LEFT = "nobody is still at risk and on the regime"
 FEW_FOLLOWED = 10
@@ -259,18 +260,18 @@ class Timeline:
 
     def few_complete_cases(self, last: int, place: str) -> list[PositivityWarning]:
         """For alpha3 and phi3, under which those followed to `last` stand for all the censored."""
-        if self.followed is None or self.at_risk[last] >= FEW_FOLLOWED:
+        if self.followed is None or (left := self.at_risk[last]) >= FEW_FOLLOWED:
             return []
-        censored = len(self.followed[0]) - self.events[:last].sum() - self.at_risk[last]
+        censored = len(self.followed[0]) - self.events[:last].sum() - left
         enough = np.flatnonzero(self.at_risk >= FEW_FOLLOWED)
         if censored < FEW_FOLLOWED or not len(enough):
             return []
         return [
             PositivityWarning(
                 f"alpha3 and phi3 concern the event by {self.when(last)}, but only "
-                f"{self.at_risk[last]} of the subjects{place} are followed that far, to stand for "
-                f"{censored} who are not. The result is unreliable: use a horizon of at most "
-                f"{self.clock[enough[-1]]:.4g}."
+                f"{left} of the subjects{place} {agreeing(left, 'is', 'are')} followed that far, "
+                f"to stand for {censored} who are not. The result is unreliable: use a horizon of "
+                f"at most {self.clock[enough[-1]]:.4g}."
             )
         ]
 

@@ -11,6 +11,7 @@ from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import first, show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning, PositivityWarning
+from jaxcausal.wording import agreeing, counted
 
 FEW_AT_RISK = 5
 
@@ -48,10 +49,12 @@ def _warnings(
     thin = (at_risk < FEW_AT_RISK) & (to_come >= 4 * FEW_AT_RISK)
     thin &= (timeline.events > 0) | (np.arange(len(thin)) == timeline.reach + 1)
     if thin.any():
+        few = at_risk[first(thin)]
         yield PositivityWarning(
-            f"At {timeline.when(first(thin))} only {at_risk[first(thin)]} subjects{cohort.place} "
-            "are at risk, before most have entered, and every later risk rests on them. Start "
-            f"the clock later, by raising the earliest values of {roles.start!r}."
+            f"At {timeline.when(first(thin))} only {counted(few, 'subject')}{cohort.place} "
+            f"{agreeing(few, 'is', 'are')} at risk, before most have entered, and every later risk "
+            "rests on them. Start the clock later, by raising the earliest values of "
+            f"{roles.start!r}."
         )
 
 

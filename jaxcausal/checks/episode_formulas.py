@@ -5,6 +5,7 @@ from __future__ import annotations
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.syntax import quoted
+from jaxcausal.wording import agreeing
 
 
 def _changing(cohort: Histories, formula: str, model: str) -> list[str]:
@@ -45,10 +46,11 @@ def check_numerator(cohort: Histories, numerator: str, structural: str, strata: 
     adjusted = cohort.parse(structural, "structural", past=False).expression.columns() | {*strata}
     extra = [x for x in sorted(used - adjusted) if x != cohort.roles.arm and not cohort.is_time(x)]
     if extra:
+        them = agreeing(len(extra), "it", "them")
         raise SpecificationError(
             f"The numerator uses {', '.join(extra)}, but the structural model does not, so "
-            "confounding by them would stay in. Add them to structural=, or take them out of "
-            "numerator=."
+            f"confounding by {them} would stay in. Add {them} to structural=, or take {them} out "
+            "of numerator=."
         )
 
 

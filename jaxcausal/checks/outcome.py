@@ -8,6 +8,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import first, numbers, show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, DataWarning
+from jaxcausal.wording import agreeing, counted
 
 SURE = 5  # subjects whose rows stop at an event, for the pattern not to be chance
 REMEDY = "For the risk of an event, give the Panel event= in place of outcome=."
@@ -55,9 +56,10 @@ def check_outcome_is_not_an_event(cohort: Cohort, setup: Setup) -> None:
             if level == levels[0] and not cohort.any(known & (later > 0)):
                 continue  # only last rows have a value, so the other level was taken for the event
             message = (
-                f"{opening}: it is {level:g} only on a subject's last row, and {count} such rows "
-                f"come before the last period (see {cohort.where(marked & early)}). A Panel reads "
-                f"its outcome in the last period, and would count them as lost. {REMEDY}"
+                f"{opening}: it is {level:g} only on a subject's last row, and "
+                f"{counted(count, 'such row comes', 'such rows come')} before the last period (see "
+                f"{cohort.where(marked & early)}). A Panel reads its outcome in the last period, "
+                f"and would count {agreeing(count, 'that subject', 'them')} as lost. {REMEDY}"
             )
             if count >= SURE:
                 raise DataError(message)

@@ -13,6 +13,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import PositivityWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import counted
 
 
 def two_values(cohort: Cohort) -> tuple[float, float] | None:
@@ -92,6 +93,6 @@ def require_structural_is_modelled(cohort: Cohort, model: ModelFormulas, structu
 
 def too_few_rows(cohort: Cohort, name: str, terms: int, rows: str) -> PositivityWarning:
     return PositivityWarning(
-        f"Support is thin{cohort.place}: the {name} model has {terms} terms and only {rows}. The "
-        "estimate and its standard error are unreliable; use fewer terms."
+        f"Support is thin{cohort.place}: the {name} model has {counted(terms, 'term')} and only "
+        f"{rows}. The estimate and its standard error are unreliable; use fewer terms."
     )

@@ -15,6 +15,7 @@ from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, P
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.models.product_limit import survival
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import agreeing
 
 FEW_FOLLOWERS = 10
 FEWEST_EXPECTED = 15  # who would have taken a level at its usual rate, for none to be a surprise
@@ -94,8 +95,9 @@ def warn_if_few_follow(support: RegimeSupport, setup: Setup) -> None:
     if 0 < followers < min(FEW_FOLLOWERS, everyone / 5):
         setup.account.warnings.append(
             PositivityWarning(
-                f"Support is thin{cohort.place}: only {followers} of {everyone} follow the regime "
-                "to the end, so the estimate rests on extrapolation by the outcome model."
+                f"Support is thin{cohort.place}: only {followers} of {everyone} "
+                f"{agreeing(followers, 'follows', 'follow')} the regime to the end, so the "
+                "estimate rests on extrapolation by the outcome model."
             )
         )
 

@@ -13,6 +13,7 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
+from jaxcausal.wording import agreeing, counted
 
 FAR_APART = 0.4  # between two arms' shares who do not start on 0
 HARDLY_ANY = 0.05  # a share beside which half that gap is far
@@ -101,8 +102,8 @@ def unknown_protocol(column: str | None, starts: Sequence[Start]) -> Specificati
         levels = (f"{show(x.arm)!r}: {int(x is most or x.share > MOST)}" for x in starts)
         own = f"regime={{{', '.join(levels)}}}"
     return SpecificationError(
-        f"The data do not say what the protocol is: {most.others} of the {most.subjects} subjects"
-        f"{place} start with {column!r} other than 0. If that column records the treatment that "
-        f"is taken, state the one that was assigned, as in {own}. If the protocol is 0 for "
-        "everyone, give regime=0."
+        f"The data do not say what the protocol is: {most.others:,} of the "
+        f"{counted(most.subjects, 'subject')}{place} {agreeing(most.others, 'starts', 'start')} "
+        f"with {column!r} other than 0. If that column records the treatment that is taken, state "
+        f"the one that was assigned, as in {own}. If the protocol is 0 for everyone, give regime=0."
     )

@@ -29,6 +29,7 @@ from jaxcausal.regimes.prescription import (
     rules_in,
 )
 from jaxcausal.regimes.support import RegimeSupport, is_reference
+from jaxcausal.wording import counted
 
 TRIAL_VALUES = 9  # put in place of a missing value, to see whether the rule's answer turns on it
 NATURAL_VALUE = (
@@ -227,7 +228,7 @@ def _refuse_missing_inputs(support: RegimeSupport) -> None:
         if cohort.any(turns):
             raise DataError(
                 f"The regime's function reads {name!r}, which is missing where it decides the "
-                f"treatment ({cohort.count(turns)} rows, such as "
+                f"treatment ({counted(cohort.count(turns), 'row')}, such as "
                 f"{cohort.where(cohort.spread(turns, 0.0) > 0)}). A missing value compares as "
                 "False with anything. Fill the values in, or let the function say what it does "
                 f"without one, with rows[{name!r}].fillna(...) or .isna()."

@@ -9,6 +9,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.episodes.secondary_baseline import MISSING_IF_NONE, SecondaryBaseline
 from jaxcausal.errors import DataWarning, IdentificationError, PositivityWarning, SpecificationError
+from jaxcausal.wording import agreeing, counted
 
 FEW = 5  # subjects or events in a group
 MOST = 0.8  # of an arm, on one treatment at entry
@@ -59,19 +60,23 @@ def check_progression(baseline: SecondaryBaseline, setup: Setup) -> None:
             f"Everyone{cohort.place} who is followed after progression switches, so nobody stands "
             f"for them. Use RPSFTM or IPE, which need no such subjects. {OTHER_ARM}"
         )
+    switches = switched.sum()
     if stay < FEW:
         setup.account.warnings.append(
             PositivityWarning(
-                f"The {switched.sum()} subjects{cohort.place} who switch are compared with only "
-                f"{stay} who progress and do not, so the result is unreliable. {OTHER_ARM}"
+                f"The {counted(switches, 'subject')}{cohort.place} who "
+                f"{agreeing(switches, 'switches is', 'switch are')} compared with only {stay} who "
+                f"{agreeing(stay, 'progresses and does', 'progress and do')} not, so the result is "
+                f"unreliable. {OTHER_ARM}"
             )
         )
     if early := int(baseline.switched_early.sum()):
         text = (
-            f"Of the {switched.sum()} switches{cohort.place}, {early} came before progression or "
-            "without it. Each counts as a progression at the time of the switch."
+            f"Of the {counted(switches, 'switch', 'switches')}{cohort.place}, {early:,} came "
+            f"before progression or without it. {agreeing(early, 'It', 'Each')} counts as a "
+            "progression at the time of the switch."
         )
-        if early >= max(FEW, 0.1 * switched.sum()):
+        if early >= max(FEW, 0.1 * switches):
             advice = " That compares them with subjects at a later stage of the disease."
             setup.account.warnings.append(DataWarning(text + advice))
         else:

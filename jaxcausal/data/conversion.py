@@ -3,20 +3,41 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal.wording import agreeing, counted
+
+
+class SetAside(enum.Enum):
+    """Why rows were not used, in the words that follow a count of one and of several."""
+
+    REPEAT = "that repeats another row", "that repeat another row"
+    OUTSIDE_WINDOWS = "outside every window"
+    NOT_NEAREST = "that shares a window with a nearer row", "that share a window with a nearer row"
+    BEFORE_ENTRY = "before the last visit at or before time 0"
+    AFTER_EXIT = "at or after the end of follow-up"
+    AFTER_GAP = "after a skipped visit"
+    NOT_IN_FORCE = (
+        "that is not in force as any period starts",
+        "that are not in force as any period starts",
+    )
+
+    def __init__(self, singular: str, plural: str | None = None) -> None:
+        self.singular, self.plural = singular, plural or singular
+
 
 @dataclasses.dataclass(frozen=True)
 class Conversion:
-    """What one constructor did. Each count is of rows, and its key ends a sentence about them."""
+    """What one constructor did. Each count is of rows."""
 
     step: str
     read: int
-    set_aside: Mapping[str, int]
+    set_aside: Mapping[SetAside, int]
     made: int
     carried: int = 0  # rows made by repeating an earlier one
     remarks: tuple[str, ...] = ()
@@ -29,15 +50,14 @@ class Conversion:
         """Once a Panel has dealt with skipped visits. `index` is as in `EventColumns`."""
         carried = int(np.sum((index[:, 1:] == index[:, :-1]) & (index[:, 1:] >= 0)))
         made = int(np.sum(index >= 0))
-        aside = {**self.set_aside, "after a skipped visit": self.made - (made - carried)}
+        aside = {**self.set_aside, SetAside.AFTER_GAP: self.made - (made - carried)}
         return dataclasses.replace(self, set_aside=aside, made=made, carried=carried)
 
     def sentences(self) -> list[str]:
-        aside = [f"{count:,} {why}" for why, count in self.set_aside.items() if count]
-        text = f"{self.step} used {self.used:,} of {self.read:,} rows, and made {self.made:,}"
-        text += (
-            f", of which {self.carried:,} carry an earlier row forward." if self.carried else "."
-        )
+        aside = [counted(n, why.singular, why.plural) for why, n in self.set_aside.items() if n]
+        read, carried = counted(self.read, "row"), counted(self.carried, "carries", "carry")
+        text = f"{self.step} used {self.used:,} of {read}, and made {self.made:,}"
+        text += f", of which {carried} an earlier row forward." if self.carried else "."
         return [text + (f" It set aside {'; '.join(aside)}." if aside else ""), *self.remarks]
 
 
@@ -50,6 +70,12 @@ class Converted(NamedTuple):
     origin: float | None = None  # when the first period starts, if each is named by its end
     reasons: np.ndarray | None = None  # by row, the subject's `Reason`
     spread: bool = False  # events fall anywhere in their periods
+
+
+def changes_inside_periods(count: int) -> str:
+    """The remark on changes of treatment that do not come as a period starts."""
+    changes = counted(count, "change of treatment falls", "changes of treatment fall")
+    return f"{changes} inside a period, and {agreeing(count, 'counts', 'count')} from the next."
 
 
 def as_table(conversions: tuple[Conversion, ...]) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from jaxcausal.formulas.expression import PLACEHOLDER, Expression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, compute, unrepeatable
 from jaxcausal.formulas.transforms import FUNCTIONS
 from jaxcausal.shared_state import own_filters
+from jaxcausal.wording import counted
 
 MOST_COLUMNS = 1500
 _STATEFUL = re.compile(r"\b(bs|cr|cs|cc|poly|center|scale|standardize)\(")
@@ -60,7 +61,7 @@ def _refuse_huge(formula: Formula, inputs: pd.DataFrame, cells: int) -> None:
     if total > MOST_COLUMNS or 8.0 * total * cells > limit:
         widest = max(widths, key=lambda term: widths[term])
         raise SpecificationError(
-            f"The {formula.model} model would have about {total:,} columns and take "
+            f"The {formula.model} model would have about {counted(total, 'column')} and take "
             f"{8e-9 * total * cells:.2f} GB; the limit is {MOST_COLUMNS:,} columns and "
             f"{limit / 1e9:.2f} GB. The term {formula.expression.restore(widest)} alone gives "
             f"{widths[widest]:,}. Remove it if it is a mistake. JAXCAUSAL_MAX_DESIGN_GB raises the "

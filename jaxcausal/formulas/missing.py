@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.expression import History
+from jaxcausal.wording import counted
 
 Values: TypeAlias = np.ndarray | pd.Categorical
 
@@ -45,4 +46,4 @@ def described(call: History, changed: int, rows: int) -> str:
         "missing": "is 1 in",
         "fill": f"puts {show(call.fill)} in",
     }
-    return f"{call.text} {done[call.kind]} {changed:,} of {rows:,} rows."
+    return f"{call.text} {done[call.kind]} {changed:,} of {counted(rows, 'row')}."

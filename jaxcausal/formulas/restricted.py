@@ -23,6 +23,7 @@ from formulaic.parser import DefaultFormulaParser
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.expression import STRING, Column, Expression, Variable
 from jaxcausal.formulas.transforms import LARGEST_BASIS
+from jaxcausal.wording import counted
 
 MOST_CHARACTERS, MOST_DEPTH, MOST_TERMS, MOST_FACTORS = 5000, 20, 5000, 10
 LARGEST = 1e15  # whole numbers up to here are exact as floats, and never grow into big integers
@@ -238,7 +239,8 @@ class _Checker:
         if name not in ELEMENTWISE:
             raise self.refusal(node)
         if node.keywords or len(node.args) != ELEMENTWISE[name]:
-            raise self.refusal(node, f"{name}() takes {ELEMENTWISE[name]} plain argument(s)")
+            arguments = counted(ELEMENTWISE[name], "plain argument")
+            raise self.refusal(node, f"{name}() takes {arguments}")
         if name == "I":
             return self.kind(node.args[0])
         chooses = name.endswith("where")

@@ -18,6 +18,7 @@ from jaxcausal.formulas import syntax
 from jaxcausal.formulas.expression import Column, Expression, History, Variable
 from jaxcausal.formulas.missing import Values, carried_forward, described, within_row
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
+from jaxcausal.wording import agreeing
 
 Override = Mapping[str, Any]  # columns whose value in the current row is replaced
 
@@ -55,9 +56,9 @@ def per_row(values: Any, table: pd.DataFrame, what: str, kind: str) -> np.ndarra
     columns that it was made from or by their numbers.
     """
     if np.shape(values) not in ((), (len(table),)):
+        rows = agreeing(len(table), "the one row", f"each of the {len(table)} rows")
         raise SpecificationError(
-            f"{what} has shape {np.shape(values)}; it must give one {kind} for each of the "
-            f"{len(table)} rows."
+            f"{what} has shape {np.shape(values)}; it must give one {kind} for {rows}."
         )
     if isinstance(values, pd.Series) and values.index.is_unique:
         index = values.index
@@ -262,8 +263,9 @@ class Rows:
                     remedy = "If last rows only carry the outcome, move it to the row before."
                 raise DataError(
                     f"{user} needs column {name!r}, which is {kind} for "
-                    f"{self.where(own[first(unusable)])} ({bad.sum()} of the rows it needs are "
-                    f"affected). {remedy} No row is dropped for you."
+                    f"{self.where(own[first(unusable)])} ({bad.sum()} of the rows it needs "
+                    f"{agreeing(bad.sum(), 'is', 'are')} affected). {remedy} No row is dropped for "
+                    "you."
                 )
         raise DataError(f"{user} needs {variable.text}, which is not finite for {self.where(i)}.")
 

@@ -15,6 +15,7 @@ from jaxcausal.regimes.observed_rows import on_observed_rows
 from jaxcausal.regimes.prescription import Prescription, StatedRule
 from jaxcausal.regimes.random_regime import RandomRegime
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import agreeing, counted
 
 
 def support_on_rows(cohort: Histories, regime: Regime) -> RegimeSupport:
@@ -50,8 +51,10 @@ def levels_by_period(cohort: Histories, levels: object) -> np.ndarray:
             "times, and so have no periods. Give one level."
         )
     if np.shape(levels) != cohort.grid.shape or np.any(pd.isna(levels)):  # type: ignore
+        times = len(cohort.grid)
         raise SpecificationError(
-            f"The rows{cohort.place} start at {len(cohort.grid)} times, so a list needs a level "
-            f"for each of them, which {levels!r} does not give."
+            f"The rows{cohort.place} start at {counted(times, 'time')}, so a list needs "
+            f"{agreeing(times, 'just one level', 'a level for each of them')}, which {levels!r} "
+            "does not give."
         )
     return cohort.cells.coding.code(levels)

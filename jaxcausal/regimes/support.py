@@ -31,6 +31,7 @@ from jaxcausal.regimes.prescription import (
     rules_in,
 )
 from jaxcausal.regimes.subgroup import Subgroup
+from jaxcausal.wording import counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,7 +199,8 @@ def _check_static(cohort: Cohort, rule: StatedRule) -> None:
     levels = np.asarray(rule, object)
     if levels.shape not in ((), (len(cohort.periods),), (cohort.planned_periods,)):
         raise SpecificationError(
-            f"The regime has {len(levels)} levels for {cohort.planned_periods} periods."
+            f"The regime has {counted(len(levels), 'level')} for "
+            f"{counted(cohort.planned_periods, 'period')}."
         )
     if np.any(pd.isna(levels)):
         raise SpecificationError(

@@ -30,7 +30,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level
-from jaxcausal.singulars import in_singular
+from jaxcausal.wording import counted
 
 
 class Episodes(Layout[Histories]):
@@ -287,9 +287,9 @@ class Episodes(Layout[Histories]):
         return flow[["subjects", "events", "time"]] if self._roles.treatment is None else flow
 
     def __repr__(self) -> str:
-        arms = self._subjects.listed_arms
-        size = f"Episodes({len(self._subjects.ids):,} subjects, {len(self._frame):,} rows{arms})"
-        return "\n".join([in_singular(size), *conversion.sentences(self._conversions)])
+        subjects, rows = counted(len(self._subjects.ids), "subject"), len(self._frame)
+        size = f"Episodes({subjects}, {counted(rows, 'row')}{self._subjects.listed_arms})"
+        return "\n".join([size, *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Self, Devices]:
         """A risk set needs everyone, so each host gathers all rows and uses its own devices."""
@@ -315,10 +315,10 @@ class Episodes(Layout[Histories]):
 
     def _own_clock(self) -> Clock:
         event, _, competing = self._endings
-        closes, counted = np.append(np.diff(self._codes) != 0, True), self._subjects.weights > 0
-        counted = counted | ~counted.any()
-        entry, exit = self._start[np.roll(closes, 1)][counted], self._stop[closes][counted]
-        return Clock.of(entry, exit, (event | competing)[counted], dated=self._dated)
+        closes, kept = np.append(np.diff(self._codes) != 0, True), self._subjects.weights > 0
+        kept = kept | ~kept.any()
+        entry, exit = self._start[np.roll(closes, 1)][kept], self._stop[closes][kept]
+        return Clock.of(entry, exit, (event | competing)[kept], dated=self._dated)
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles
@@ -427,8 +427,7 @@ class Episodes(Layout[Histories]):
             )
             raise DataError(
                 f"The interval of subject {show(self._subjects.ids[self._codes[i]])} from "
-                f"{start} to {stop} {problem}; "
-                f"{bad.sum()} row(s) in all. {remedy}"
+                f"{start} to {stop} {problem}; {counted(bad.sum(), 'row')} in all. {remedy}"
             )
 
     def _cohort(self, arm: Level | None) -> Histories:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcausal import columns
 from jaxcausal.columns import show
-from jaxcausal.data.conversion import Conversion, Converted
+from jaxcausal.data.conversion import Conversion, Converted, SetAside, changes_inside_periods
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.partial_periods import (
     ROUNDING,
@@ -19,6 +19,7 @@ from jaxcausal.data.panel.partial_periods import (
 )
 from jaxcausal.data.visits.merged_rows import before_each_decision, marked, with_earlier_values
 from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.wording import counted
 
 
 def even_cuts(histories: Histories, width: float) -> np.ndarray:
@@ -80,10 +81,8 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
 
     remarks = [*remarks, *(() if ends is None else ends.remarks)]
     if late := np.count_nonzero(histories.changes & ~_on_a_cut(histories.start, cuts, slack)):
-        remarks.append(
-            f"{late:,} changes of treatment fall inside a period, and count from the next."
-        )
-    aside, made = {"that are not in force as any period starts": int(np.sum(~used))}, len(table)
+        remarks.append(changes_inside_periods(late))
+    aside, made = {SetAside.NOT_IN_FORCE: int(np.sum(~used))}, len(table)
     done = Conversion("to_panel", len(used), aside, made, made - int(used.sum()), tuple(remarks))
     if ends is None:
         return Converted(table, given, done, cuts[0])
@@ -120,9 +119,10 @@ def _final_outcomes(
     if np.any(early := ~np.isnan(outcome) & (period < period.max())):
         i = subject[columns.first(early)]
         raise DataError(
-            f"{early.sum()} subjects have the outcome {histories.roles.outcome!r} before the last "
-            f"period, such as subject {show(histories.rows.ids[i])} at time "
-            f"{show(histories.exit[i])}. A Panel reads everyone's outcome in the same period, and "
-            "would count them as lost. Use wider periods, or Panel.from_visits."
+            f"{counted(early.sum(), 'subject has', 'subjects have')} the outcome "
+            f"{histories.roles.outcome!r} before the last period, such as subject "
+            f"{show(histories.rows.ids[i])} at time {show(histories.exit[i])}. A Panel reads "
+            "everyone's outcome in the same period, and would count them as lost. Use wider "
+            "periods, or Panel.from_visits."
         )
     return outcome

@@ -12,6 +12,7 @@ from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError
+from jaxcausal.wording import agreeing, counted
 
 SURE = 5  # subjects, for a pattern among them not to be chance
 
@@ -74,9 +75,9 @@ class EventColumns:
             filler[:, 1:] |= (blank & self._empty(index, present & ~after & ~blank))[:, 1:]
         notes = []
         if count := self.hosts.total(after.sum()):
-            notes.append(f"{count:,} rows come after a subject's first event, and are not used.")
+            notes.append(_not_used(count, "row", "a subject's first event"))
         if count := self.hosts.total(filler.sum()):
-            notes.append(f"{count:,} blank rows come after follow-up ended, and are not used.")
+            notes.append(_not_used(count, "blank row", "follow-up ended"))
         return np.where(after | filler, -1, index), notes
 
     def endings(self, index: np.ndarray) -> np.ndarray:
@@ -131,6 +132,11 @@ class EventColumns:
                 "and more rows after it, so the column seems to repeat each subject's final "
                 "status. It must be 0 until the period in which the event happens."
             )
+
+
+def _not_used(count: int, row: str, end: str) -> str:
+    come, are = agreeing(count, "comes", "come"), agreeing(count, "is", "are")
+    return f"{counted(count, row)} {come} after {end}, and {are} not used."
 
 
 def _after(marks: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level, Time
-from jaxcausal.singulars import in_singular
+from jaxcausal.wording import agreeing, counted
 
 MANY_PERIODS = 50
 _CHANGE = re.compile(r"p?chg|change|AVAL\s*-\s*BASE", re.IGNORECASE)
@@ -273,10 +273,8 @@ class Panel(Layout[Cohort]):
         return pd.concat(tables, names=["arm"]) if self.arms else tables[None]
 
     def __repr__(self) -> str:
-        arms = self._subjects.listed_arms
-        size = in_singular(
-            f"Panel({len(self._subjects.ids):,} subjects, {len(self._periods)} periods{arms})"
-        )
+        subjects, periods = counted(len(self._subjects.ids), "subject"), len(self._periods)
+        size = f"Panel({subjects}, {counted(periods, 'period')}{self._subjects.listed_arms})"
         return "\n".join([size, *conversion.sentences(self._conversions)])
 
     def _across(self, devices: Devices) -> tuple[Self, Devices]:
@@ -467,8 +465,12 @@ class Panel(Layout[Cohort]):
                 f"{show(self._periods[missed])} (column {time!r}), but a later one. " + remedy
             )
         if count := subjects.hosts.total(skipping.sum()):
-            action = "count as lost from it" if self._gaps == "censor" else "carry their last row"
-            self._notes.append(f"{count} subjects who skip a period {action}.")
+            who = counted(count, "subject who skips", "subjects who skip")
+            if self._gaps == "censor":
+                action = f"{agreeing(count, 'counts', 'count')} as lost from it"
+            else:
+                action = f"{agreeing(count, 'carries', 'carry')} their last row"
+            self._notes.append(f"{who} a period {action}.")
         if self._gaps == "censor":
             return np.where(unbroken, index, -1)
         if skipping.any():

@@ -15,6 +15,7 @@ from jaxcausal import limits
 from jaxcausal.columns import show, show_time
 from jaxcausal.data.panel.endings import Reason
 from jaxcausal.errors import DataError
+from jaxcausal.wording import agreeing, counted
 
 MOST_CELLS = 2 * 10**8  # subjects times periods
 ROUNDING = 2e-7  # of a time that was stored in single precision, as a share of it
@@ -71,8 +72,9 @@ class Exits:
         kept = self._kept(period, share, censored, censored, event | competing)
         if censored.any():
             remarks.append(
-                f"{censored.sum():,} subjects are censored inside a period. Their time at risk "
-                f"amounts to {kept.sum():,} whole periods, so that many are in its risk set."
+                f"{counted(censored.sum(), 'subject is', 'subjects are')} censored inside a "
+                f"period. Their time at risk amounts to {counted(kept.sum(), 'whole period')}, so "
+                f"{agreeing(kept.sum(), 'one is', 'that many are')} in its risk set."
             )
         # The end of the study is no loss: the subject's rows just stop, after a whole period.
         unseen = censored & ~kept
@@ -87,11 +89,11 @@ class Exits:
         self, period: np.ndarray, inside: np.ndarray, censored: np.ndarray
     ) -> np.ndarray:
         """Who enters a period to whose end nobody in their arm is followed, so it has no risk."""
-        unfinished, counted = np.zeros(len(period), bool), self.weights > 0
-        for arm in np.unique(self.arm[counted]):
+        unfinished, weighed = np.zeros(len(period), bool), self.weights > 0
+        for arm in np.unique(self.arm[weighed]):
             own = self.arm == arm
-            final = own & (period == period[own & counted].max())
-            if inside[final & counted].all() and censored[final & counted].any():
+            final = own & (period == period[own & weighed].max())
+            if inside[final & weighed].all() and censored[final & weighed].any():
                 unfinished |= final
         return unfinished
 
@@ -107,9 +109,11 @@ class Exits:
         )
         if start[i] == origin:
             raise DataError(f"{problem}, the first. Make it end by {longest}.")
+        events = np.sum(event & who)
         return (
             f"{problem}, so it is left out{'' if anywhere else ' there'}. Such periods hold "
-            f"{np.sum(event & who):,} events. To use them, make a period end at {longest}."
+            f"{counted(events, 'event')}. To use {agreeing(events, 'it', 'them')}, make a period "
+            f"end at {longest}."
         )
 
     def _kept(

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal import limits
 from jaxcausal.columns import as_frame, unused
 from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
+from jaxcausal.wording import counted
 
 Visits = dict[str, list[str | None]]  # for each long name, the wide column at each visit
 
@@ -174,7 +175,10 @@ def _visit_times(times: Iterable[Any] | None, default: list[Any]) -> list[Any]:
         limits.require_at_most(len(times), limits.PERIODS, "times", "Give one for each visit.")
     labels = list(times) if isinstance(times, Iterable) and not isinstance(times, str) else [times]
     if len(labels) != len(default):
-        raise SpecificationError(f"times has {len(labels)} entries, for {len(default)} visits.")
+        raise SpecificationError(
+            f"times has {counted(len(labels), 'entry', 'entries')}, for "
+            f"{counted(len(default), 'visit')}."
+        )
     try:
         increasing = all(earlier < later for earlier, later in pairwise(labels))
     except TypeError:

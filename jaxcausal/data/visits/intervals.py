@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import first, show
-from jaxcausal.data.conversion import Conversion
+from jaxcausal.data.conversion import Conversion, SetAside
 from jaxcausal.data.visits.visits import Visits
 from jaxcausal.errors import DataError
+from jaxcausal.wording import agreeing, counted
 
 
 def intervals(
@@ -47,11 +48,14 @@ def intervals(
         table[end_name] = visits.since_origin(end, once=True)[kept.subject]
     remarks = []
     if count := np.count_nonzero(start[np.roll(kept.closes, 1)]):
-        remarks.append(f"{count:,} subjects have their first visit after time 0, and enter then.")
+        remarks.append(
+            f"{counted(count, 'subject has', 'subjects have')} their first visit after time 0, and "
+            f"{agreeing(count, 'enters', 'enter')} then."
+        )
     set_aside = {
-        "that repeat another row": visits.repeats,
-        "at or after the end of follow-up": int(late.sum()),
-        "before the last visit at or before time 0": int(superseded.sum()),
+        SetAside.REPEAT: visits.repeats,
+        SetAside.AFTER_EXIT: int(late.sum()),
+        SetAside.BEFORE_ENTRY: int(superseded.sum()),
     }
     done = Conversion("from_visits", len(visits.frame), set_aside, len(table), 0, tuple(remarks))
     return table, end_name, done
@@ -61,10 +65,10 @@ def _require_follow_up(visits: Visits, stop: str, exit: np.ndarray, late: np.nda
     if np.any(bad := visits.subjects_without(~late) | (exit <= 0)):
         i = first(bad)
         raise DataError(
-            f"{bad.sum()} subjects have no follow-up after their first visit: for subject "
-            f"{show(visits.ids[i])}, {stop!r} is at time {show(exit[i])}, and the first visit at "
-            f"{show(visits.time[first(visits.subject == i)])}. Check that both are on one clock. "
-            "For an event on the day of entry, add half a day."
+            f"{counted(bad.sum(), 'subject has', 'subjects have')} no follow-up after their first "
+            f"visit: for subject {show(visits.ids[i])}, {stop!r} is at time {show(exit[i])}, and "
+            f"the first visit at {show(visits.time[first(visits.subject == i)])}. Check that both "
+            "are on one clock. For an event on the day of entry, add half a day."
         )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcausal.columns import first, show
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.wording import agreeing, counted
 
 
 def with_subjects(
@@ -29,14 +30,16 @@ def with_subjects(
         )
     position = ids.get_indexer(np.asarray(rows[id]))
     if np.any(unknown := position < 0):
+        who = counted(rows[id][unknown].nunique(), "subject is", "subjects are")
         raise DataError(
-            f"{rows[id][unknown].nunique()} subjects are not in the table of subjects, such as "
+            f"{who} not in the table of subjects, such as "
             f"{rows[id].tolist()[first(unknown)]!r} (its ids are like {ids.tolist()[0]!r}). The "
             "join would lose them. Add them, or remove their rows."
         )
     if all_have_rows and np.any(unseen := np.bincount(position, minlength=len(ids)) == 0):
         raise DataError(
-            f"{unseen.sum()} subjects in the table of subjects have no rows in the data, such as "
+            f"{counted(unseen.sum(), 'subject')} in the table of subjects "
+            f"{agreeing(unseen.sum(), 'has', 'have')} no rows in the data, such as "
             f"{show(ids[first(unseen)])}. The join would lose them. Give each a row, or remove "
             "them from that table if they are not part of the analysis."
         )

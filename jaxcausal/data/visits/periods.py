@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, show
-from jaxcausal.data.conversion import Conversion, Converted
+from jaxcausal.data.conversion import Conversion, Converted, SetAside, changes_inside_periods
 from jaxcausal.data.panel.joint_treatment import treatment_roles
 from jaxcausal.data.panel.partial_periods import Exits, require_size
 from jaxcausal.data.subjects import Subjects
@@ -18,6 +18,7 @@ from jaxcausal.data.visits.visits import Visits
 from jaxcausal.data.visits.windows import FEWER_VISITS, Windows, actual_name, require_first_visit
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.wording import counted
 
 # The events that late first visits may hide: a number, and a share of all.
 MOST_HIDDEN, MOST_HIDDEN_SHARE = 3, 0.02
@@ -70,16 +71,14 @@ def event_periods(
     if roles.get("competing") is not None:
         table[roles["competing"]] = (last & ends.competing[subject]) * 1.0
     set_aside = {
-        "that repeat another row": visits.repeats,
-        "outside every window": int(np.sum(~inside & ~late)),
-        "at or after the end of follow-up": int(late.sum()),
-        "that are not in force as any period starts": int(np.sum(usable & ~used)),
+        SetAside.REPEAT: visits.repeats,
+        SetAside.OUTSIDE_WINDOWS: int(np.sum(~inside & ~late)),
+        SetAside.AFTER_EXIT: int(late.sum()),
+        SetAside.NOT_IN_FORCE: int(np.sum(usable & ~used)),
     }
     remarks = list(ends.remarks)
     if count := np.count_nonzero(changes & ~np.isin(kept.time, planned) & (kept.time > planned[0])):
-        remarks.append(
-            f"{count:,} changes of treatment fall inside a period, and count from the next."
-        )
+        remarks.append(changes_inside_periods(count))
     carried = len(table) - int(used.sum())
     done = Conversion("from_visits", len(visits.frame), set_aside, len(table), carried, (*remarks,))
     given = {**roles, "id": visits.id, "time": visits.time_name}
@@ -135,9 +134,9 @@ def _require_timely_entry(visits: Visits, exits: Exits, entry: np.ndarray) -> No
     )
     hidden = np.append(0, np.cumsum(1 / at_risk))[before].sum()
     if hidden > max(MOST_HIDDEN, MOST_HIDDEN_SHARE * len(failures)):
-        i = entry.argmax()
+        i, who = entry.argmax(), counted(np.count_nonzero(before), "subject has", "subjects have")
         raise DataError(
-            f"{np.count_nonzero(before):,} subjects have their first visit after others have had "
+            f"{who} their first visit after others have had "
             f"the event, such as subject {show(visits.ids[i])} at {visits.time_name} "
             f"{show(entry[i])}. They had to survive to be seen, so the first period cannot count "
             "them from its start. Count time from each subject's first visit with origin=, or use "

@@ -12,9 +12,10 @@ import pandas as pd
 
 from jaxcausal import columns, limits
 from jaxcausal.columns import first, show
-from jaxcausal.data.conversion import Conversion, Converted
+from jaxcausal.data.conversion import Conversion, Converted, SetAside
 from jaxcausal.data.visits.visits import Visits
 from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.wording import counted
 
 FEWER_VISITS = "List the planned times alone in visits=, as in [0, 180, 365]."
 
@@ -72,9 +73,9 @@ def planned_visits(
     nearest = _nearest(group, distance)
     kept = inside & (nearest == np.arange(len(group)))
     set_aside = {
-        "that repeat another row": visits.repeats,
-        "outside every window": int(np.sum(~inside)),
-        "that share a window with a nearer row": int(np.sum(inside & ~kept)),
+        SetAside.REPEAT: visits.repeats,
+        SetAside.OUTSIDE_WINDOWS: int(np.sum(~inside)),
+        SetAside.NOT_NEAREST: int(np.sum(inside & ~kept)),
     }
     outcome, rows = roles["outcome"], np.flatnonzero(kept)
     table = visits.merged(kept, [outcome]).only(kept).table()
@@ -108,9 +109,9 @@ def _nearest(group: np.ndarray, distance: np.ndarray) -> np.ndarray:
 
 def require_first_visit(visits: Visits, planned: np.ndarray, in_first: np.ndarray) -> None:
     if np.any(without := visits.subjects_without(in_first)):
-        i = first(without)
+        i, who = first(without), counted(without.sum(), "subject has", "subjects have")
         raise DataError(
-            f"{without.sum()} subjects have no row in the window of the first planned visit, at "
+            f"{who} no row in the window of the first planned visit, at "
             f"{show(planned[0])}: the first row of subject {show(visits.ids[i])} is at "
             f"{visits.time_name} {show(visits.time[first(visits.subject == i)])}. Widen window=, "
             "count time from each subject's entry with origin=, or leave those subjects out."
