@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import functools
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
@@ -27,6 +28,7 @@ class JaxCausalError(Exception):
     """
 
     _equation: str | None = None  # the name of the one that has no solution
+    _of_regime: bool = False  # it was raised inside `regime_at_fault`
 
     def _about(self, equation: str) -> Self:
         self._equation = equation
@@ -160,6 +162,16 @@ class ConvergenceWarning(JaxCausalWarning):
         >>> replicates.failed > 0
         True
     """
+
+
+@contextlib.contextmanager
+def regime_at_fault() -> Iterator[None]:
+    """Errors in here concern one regime, so a fit that compares several will say which."""
+    try:
+        yield
+    except JaxCausalError as error:
+        error._of_regime = True
+        raise
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

@@ -10,7 +10,7 @@ from jaxcausal.checks.formulas import warn_if_last_reads_outcome
 from jaxcausal.checks.rules import warn_if_rule_is_unmodelled
 from jaxcausal.checks.subgroup import require_subgroup_modelled
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.errors import PositivityWarning, SpecificationError
+from jaxcausal.errors import PositivityWarning, SpecificationError, regime_at_fault
 from jaxcausal.formulas.regression import ModelFormulas, text_in, text_of
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import counted
@@ -34,6 +34,19 @@ def check_outcome_model(
         warn_if_last_reads_outcome(cohort, setup, model, "outcome")
     if not _ignores_treatment(support, model):
         return
+    _refuse_choice_of_treatment(support)
+    if borrows and cohort.any(support.leaves):
+        raise SpecificationError(
+            f"The outcome model is fitted on everyone but leaves out the current value of "
+            f"{column!r}, so it would assume that treatment has no effect. Add {column!r} to it, "
+            "or set borrow=False."
+        )
+
+
+@regime_at_fault()
+def _refuse_choice_of_treatment(support: RegimeSupport) -> None:
+    """For an outcome model that ignores the treatment, all followers must have the same."""
+    cohort, column = support.cohort, support.cohort.roles.exposure
     if support.is_random and cohort.any(support.possible(support.at_risk).sum(axis=0) > 1):
         raise SpecificationError(
             f"Under a random regime the outcome model must use the treatment {column!r}: "
@@ -43,12 +56,6 @@ def check_outcome_model(
         raise SpecificationError(
             f"The regime reads the natural value of {column!r}, so its followers differ in their "
             f"treatment, and the outcome model must use {column!r}."
-        )
-    if borrows and cohort.any(support.leaves):
-        raise SpecificationError(
-            f"The outcome model is fitted on everyone but leaves out the current value of "
-            f"{column!r}, so it would assume that treatment has no effect. Add {column!r} to it, "
-            "or set borrow=False."
         )
 
 

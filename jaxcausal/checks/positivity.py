@@ -11,7 +11,12 @@ import numpy as np
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.columns import first, show
-from jaxcausal.errors import DataError, IdentificationError, JaxCausalWarning, PositivityWarning
+from jaxcausal.errors import (
+    IdentificationError,
+    JaxCausalError,
+    JaxCausalWarning,
+    PositivityWarning,
+)
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.models.product_limit import survival
 from jaxcausal.regimes.support import RegimeSupport
@@ -32,21 +37,26 @@ ADVICE: dict[Extrapolation, str] = {
 
 @contextlib.contextmanager
 def naming_regime(regime: str | None, warnings: list[JaxCausalWarning]) -> Iterator[None]:
-    """Where several regimes are compared, say which one lacks support, or is at fault."""
+    """Where several regimes are compared, say which one lacks support, or is at fault.
 
-    def named(text: object) -> str:
-        unnamed = regime is not None and f"regime {regime!r}" not in str(text)
-        return f"Under regime {regime!r}: {text}" if unnamed else str(text)
-
+    It names the errors of identification, those from `regime_at_fault`, and the warnings on
+    positivity that the block adds to `warnings`. So code inside the block never names the regime.
+    """
+    earlier = len(warnings)
     try:
         yield
-    except (IdentificationError, DataError) as error:
-        if isinstance(error, IdentificationError) or "regime" in str(error):
-            error.args = (named(error),)
+    except JaxCausalError as error:
+        if isinstance(error, IdentificationError) or error._of_regime:
+            error.args = (_under(regime, str(error)),)
         raise
-    warnings[:] = [
-        PositivityWarning(named(x)) if isinstance(x, PositivityWarning) else x for x in warnings
+    warnings[earlier:] = [
+        PositivityWarning(_under(regime, str(x))) if isinstance(x, PositivityWarning) else x
+        for x in warnings[earlier:]
     ]
+
+
+def _under(regime: str | None, message: str) -> str:
+    return message if regime is None else f"Under regime {regime!r}: {message}"
 
 
 def check_positivity(
@@ -188,10 +198,8 @@ def _never_taken(
         earlier = f" It fails{cohort.period(start)}, so an earlier horizon= will also do."
         return [reason + earlier * (support.last is not None and start > 0)]
     if start is not None and extrapolation != "always":
-        under = "" if setup.regime is None else f"Under regime {setup.regime!r}: "
-        setup.checks.unsupported.append(
-            (start, f"{under}{reason} Read the risk at an earlier time.")
-        )
+        refusal = _under(setup.regime, f"{reason} Read the risk at an earlier time.")
+        setup.checks.unsupported.append((start, refusal))
     if cohort.any(cells[:, : last + 1]):
         setup.account.warnings.append(
             PositivityWarning(f"{reason} They are too few to matter much.")

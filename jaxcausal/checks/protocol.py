@@ -76,8 +76,7 @@ def require_common_protocol(data: Panel | Episodes) -> None:
     else:
         starts, delayed = starts_of([data._cohort(arm) for arm in data.arms]), False
     if max(map(_share, starts)) > MOST and start_far_apart(starts):
-        error = unknown_protocol(column, starts)
-        raise SpecificationError(f"{error} {DELAYED}") if delayed else error
+        raise unknown_protocol(column, starts, delayed=delayed)
 
 
 def start_far_apart(starts: Sequence[Start]) -> bool:
@@ -94,7 +93,10 @@ def _share(start: Start) -> float:
     return start.share
 
 
-def unknown_protocol(column: str | None, starts: Sequence[Start]) -> SpecificationError:
+def unknown_protocol(
+    column: str | None, starts: Sequence[Start], *, delayed: bool = False
+) -> SpecificationError:
+    """With `delayed`, first doses come after entry, which needs further advice."""
     most = max(starts, key=_share)
     place, own = "", "regime=1"
     if most.arm is not None:
@@ -106,4 +108,5 @@ def unknown_protocol(column: str | None, starts: Sequence[Start]) -> Specificati
         f"{counted(most.subjects, 'subject')}{place} {agreeing(most.others, 'starts', 'start')} "
         f"with {column!r} other than 0. If that column records the treatment that is taken, state "
         f"the one that was assigned, as in {own}. If the protocol is 0 for everyone, give regime=0."
+        + (f" {DELAYED}" if delayed else "")
     )

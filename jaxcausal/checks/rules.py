@@ -12,7 +12,13 @@ from jaxcausal.checks.covariates import follows_from, restates_treatment, tells_
 from jaxcausal.checks.subgroup import check_subgroup
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import made_from
-from jaxcausal.errors import DataError, DataWarning, ModelWarning, SpecificationError
+from jaxcausal.errors import (
+    DataError,
+    DataWarning,
+    ModelWarning,
+    SpecificationError,
+    regime_at_fault,
+)
 from jaxcausal.regimes import inputs
 from jaxcausal.regimes.decision_rule import DecisionRule
 from jaxcausal.regimes.grace_period import GracePeriod, deadline_in_words, in_words
@@ -57,6 +63,7 @@ def checked_regime(
     return support
 
 
+@regime_at_fault()
 def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> None:
     cohort = support.cohort
     modifies = bool(modifications_in(support.rule))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.episodes.histories import Histories
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import SpecificationError, regime_at_fault
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
@@ -18,6 +18,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import agreeing, counted
 
 
+@regime_at_fault()
 def support_on_rows(cohort: Histories, regime: Regime) -> RegimeSupport:
     """Its masks are rows by one column, as in `Histories.cells`."""
     if isinstance(regime, GracePeriod | ModifiedRegime):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from jaxcausal.columns import show
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import SpecificationError, regime_at_fault
 from jaxcausal.keywords import Rule
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.mixed_regime import MixedRegime
@@ -29,6 +29,7 @@ def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
     return isinstance(regime, Mapping) and set(map(show, regime)) == set(map(show, arms))
 
 
+@regime_at_fault()
 def deterministic(regime: Regimes, user: str) -> Rule:
     """The regime of an estimator that takes no random one."""
     if isinstance(regime, GracePeriod | ModifiedRegime):

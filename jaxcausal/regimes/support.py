@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.errors import DataError, SpecificationError, regime_at_fault
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.inputs import columns_read
@@ -54,19 +54,7 @@ class RegimeSupport:
     @classmethod
     def of(cls, cohort: Cohort, regime: Regime, among: str | None = None) -> RegimeSupport:
         rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
-        for alone, own in zip(cohort.each_treatment, rules_in(rule), strict=True):
-            _check_static(alone, own)
-            if isinstance(own, GracePeriod):
-                _require_binary(alone)
-        prescription, allowed, kernel = on_observed_rows(rule, cohort), cohort.present.copy(), None
-        if reads_natural_value(rule) and len(cohort.levels) > MOST_LEVELS:
-            require_own_past(rule, cohort, prescription)
-        elif reads_natural_value(rule):
-            kernel = chances_by_natural_value(rule, cohort, prescription)
-            to_taken = np.take_along_axis(kernel, cohort.positions[None, None], 1)[:, 0]
-            allowed &= ((to_taken > 0) & cohort.attainable).any(axis=0)
-        elif h == 1:
-            allowed[cohort.present] = prescription.chance_of(cohort.coded[cohort.present]) > 0
+        prescription, allowed, kernel = _allowed_by(cohort, rule, h)
         follows = np.logical_and.accumulate(allowed, axis=1)
         at_risk = cohort.present & np.pad(follows[:, :-1], ((0, 0), (1, 0)), constant_values=True)
         cohort.treatment(at_risk)
@@ -166,6 +154,7 @@ class RegimeSupport:
         read = cohort.total(np.isin(names, list(found)) * 1)
         return {name for name, count in zip(names, read, strict=True) if count}
 
+    @regime_at_fault()
     def require_defined(self, rows: np.ndarray) -> None:
         """Refuse a regime that does not say what to do in one of these rows."""
         self.prescription.require_defined(rows[self.cohort.present], self.cohort.rows.where)
@@ -186,6 +175,27 @@ class RegimeSupport:
         if self.h < 1:
             result = (result & (self.h > 0)) | cohort.attainable
         return result & rows
+
+
+@regime_at_fault()
+def _allowed_by(
+    cohort: Cohort, rule: StatedRule, h: float
+) -> tuple[Prescription, np.ndarray, np.ndarray | None]:
+    """The prescription, the cells whose treatment the regime may give, and any `kernel`."""
+    for alone, own in zip(cohort.each_treatment, rules_in(rule), strict=True):
+        _check_static(alone, own)
+        if isinstance(own, GracePeriod):
+            _require_binary(alone)
+    prescription, allowed, kernel = on_observed_rows(rule, cohort), cohort.present.copy(), None
+    if reads_natural_value(rule) and len(cohort.levels) > MOST_LEVELS:
+        require_own_past(rule, cohort, prescription)
+    elif reads_natural_value(rule):
+        kernel = chances_by_natural_value(rule, cohort, prescription)
+        to_taken = np.take_along_axis(kernel, cohort.positions[None, None], 1)[:, 0]
+        allowed &= ((to_taken > 0) & cohort.attainable).any(axis=0)
+    elif h == 1:
+        allowed[cohort.present] = prescription.chance_of(cohort.coded[cohort.present]) > 0
+    return prescription, allowed, kernel
 
 
 def is_reference(rule: object) -> bool:
