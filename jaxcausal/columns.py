@@ -14,6 +14,7 @@ from pandas.api import types
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.files.signs import NUMBER_LIKE
+from jaxcausal.keywords import Frame
 
 Where = Callable[[int], str]  # describes the row at a position, as in "subject 7, visit 2"
 
@@ -24,7 +25,7 @@ _CENSORING_WORD = re.compile(
 )
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Frame) -> pd.DataFrame:
     """A pandas frame that later changes to `data` cannot reach."""
     if isinstance(data, pd.DataFrame):
         on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True

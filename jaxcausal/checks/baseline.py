@@ -32,7 +32,7 @@ def require_baseline(cohort: Followed, formula: Formula, what: str) -> None:
                 f"{what} reads {name!r}, the {role}, which is not known at baseline. Adjusting for "
                 f"it would bias the comparison of the arms.{advice}"
             )
-    for name in sorted(used.intersection(getattr(cohort.roles, "joint", ())) - {roles["arm"]}):
+    for name in sorted(used.intersection(cohort.roles.joint) - {roles["arm"]}):
         raise SpecificationError(
             f"{what} reads {name!r}, a treatment, which is not known at baseline. Adjusting for it "
             "would bias the comparison of the arms."

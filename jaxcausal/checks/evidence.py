@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.special
+
+from jaxcausal.data.layout import Members
 
 TAIL = 3e-7  # of five standard errors
 
 
-def is_beyond_chance(cohort: Any, residuals: np.ndarray, sizes: np.ndarray) -> bool:
+def is_beyond_chance(cohort: Members, residuals: np.ndarray, sizes: np.ndarray) -> bool:
     """A t test, over the independent units, that `residuals` sum to 0. Both are by subject.
 
     `sizes` is the weight that each subject's residual is a sum over.
@@ -23,9 +23,8 @@ def is_beyond_chance(cohort: Any, residuals: np.ndarray, sizes: np.ndarray) -> b
     return bool(abs(total) > -scipy.special.stdtrit(units - 1, TAIL) * np.sqrt(variance))
 
 
-def by_unit(cohort: Any, values: np.ndarray) -> np.ndarray:
+def by_unit(cohort: Members, values: np.ndarray) -> np.ndarray:
     """Values by subject, summed within each cluster of the whole study."""
     members = cohort.subjects.everywhere(cohort.members)
-    return np.asarray(cohort.subjects.sample.by_unit(cohort.everyone(values)[:, None], members))[
-        :, 0
-    ]
+    sums = cohort.subjects.sample.by_unit(cohort.everyone(values)[:, None], members)
+    return np.asarray(sums)[:, 0]

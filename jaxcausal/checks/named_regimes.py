@@ -7,11 +7,13 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from jaxcausal.data.layout import Layout
 from jaxcausal.errors import SpecificationError
+from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.prescription import functions_in
 
 
-def check_named_regimes(regimes: Any, data: Any) -> None:
+def check_named_regimes(regimes: Regimes | None, data: Layout) -> None:
     if isinstance(regimes, Mapping) and len(regimes) > 1:
         _refuse_made_in_one_loop(regimes)
         _refuse_names_of_treatments(regimes, data)
@@ -46,9 +48,9 @@ def _reads_a_variable(function: Any) -> bool:
     return not all(map(inspect.ismodule, (*read.nonlocals.values(), *read.globals.values())))
 
 
-def _refuse_names_of_treatments(regimes: Mapping[Any, Any], data: Any) -> None:
+def _refuse_names_of_treatments(regimes: Mapping[Any, Any], data: Layout) -> None:
     """{"a": 1, "b": 0} sets two treatments only if the data declare both."""
-    if data._roles.treatment not in regimes or getattr(data._roles, "joint", None):
+    if data._roles.treatment not in regimes or data._roles.joint:
         return
     if all(name in data._frame for name in regimes):
         raise SpecificationError(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcausal.columns import show
+from jaxcausal.columns import first, show
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Level
 from jaxcausal.wording import agreeing, counted
 
 FAR_APART = 0.4  # between two arms' shares who do not start on 0
@@ -29,7 +30,7 @@ DELAYED = (
 class Start(NamedTuple):
     """How the subjects of one arm begin."""
 
-    arm: object
+    arm: Level | None
     subjects: int
     others: int  # who do not start on 0
     alike: bool  # all start on the same treatment
@@ -37,23 +38,22 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, cohort: Cohort | Histories, period: int = 0) -> Start:
         if isinstance(cohort, Histories):
-            first = cohort.dose[cohort.opens]
+            doses = cohort.dose[cohort.opens]
         else:
-            first = cohort.coded[:, period]
-        first = first[~np.isnan(first)]
-        low, high = cohort.extent(first)
-        return cls(cohort.arm, int(cohort.total(len(first))), cohort.count(first != 0), low == high)
+            doses = cohort.coded[:, period]
+        doses = doses[~np.isnan(doses)]
+        low, high = cohort.extent(doses)
+        return cls(cohort.arm, int(cohort.total(len(doses))), cohort.count(doses != 0), low == high)
 
     @property
     def share(self) -> float:
         return self.others / max(self.subjects, 1)
 
 
-def starts_of(cohorts: Sequence[Any]) -> list[Start]:
+def starts_of(cohorts: Sequence[Cohort | Histories]) -> list[Start]:
     """On a Panel, in the first period in which anyone is off 0: earlier ones may be a baseline."""
-    period = 0
-    if isinstance(cohorts[0], Cohort):
-        period = int(np.argmax(sum(x.by_period(np.abs(x.coded) > 0) for x in cohorts) > 0))
+    off = [x.by_period(np.abs(x.coded) > 0) for x in cohorts if isinstance(x, Cohort)]
+    period = first(np.sum(off, axis=0) > 0) if off else 0
     return [Start.of(x, period) for x in cohorts]
 
 
@@ -67,7 +67,7 @@ def early_starts(cohort: Histories) -> Start:
 def require_common_protocol(data: Panel | Episodes) -> None:
     """For a regime that is 0 only by default: ask, if most of one arm start on another level."""
     column = data._roles.treatment
-    if column is None or len(data.arms) < 2 or (isinstance(data, Panel) and data._roles.joint):
+    if column is None or len(data.arms) < 2 or data._roles.joint:
         return
     if isinstance(data, Episodes):
         cohorts = [data._cohort(arm) for arm in data.arms]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -72,7 +72,7 @@ class Converted(NamedTuple):
     spread: bool = False  # events fall anywhere in their periods
 
 
-def changes_inside_periods(count: int) -> str:
+def changes_inside_periods(count: SupportsInt) -> str:
     """The remark on changes of treatment that do not come as a period starts."""
     changes = counted(count, "change of treatment falls", "changes of treatment fall")
     return f"{changes} inside a period, and {agreeing(count, 'counts', 'count')} from the next."

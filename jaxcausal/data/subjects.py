@@ -13,7 +13,7 @@ from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import DataError, SpecificationError, nearest, one_of
-from jaxcausal.keywords import Better
+from jaxcausal.keywords import Better, Level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Subjects:
     ids: pd.Index
     arm: np.ndarray  # codes into `arms`
     arms: tuple[Any, ...]  # (None,) when the study has no arms
-    control: Any  # unless it was stated, the first arm: see `stated_control`
+    control: Level | None  # unless it was stated, the first arm: see `stated_control`
     weights: np.ndarray
     sample: Sample
     here: np.ndarray  # those whose rows this host holds
@@ -37,7 +37,7 @@ class Subjects:
         frame: pd.DataFrame,
         hosts: Hosts,
         roles: Any,
-        control: Any,
+        control: Level | None,
         better: Better | None = None,
     ) -> tuple[Subjects, np.ndarray]:
         """`read`, from the roles of a `Panel` or of `Episodes`."""
@@ -52,7 +52,7 @@ class Subjects:
         *,
         id: str | None,
         arm: str | None = None,
-        control: Any = None,
+        control: Level | None = None,
         cluster: str | None = None,
         weights: str | None = None,
         better: Better | None = None,
@@ -101,7 +101,7 @@ class Subjects:
         """Words that end a description: ", arms new, standard", or nothing."""
         return "" if self.arms == (None,) else f", arms {', '.join(map(show, self.arms))}"
 
-    def of_arm(self, arm: Any) -> np.ndarray:
+    def of_arm(self, arm: Level | None) -> np.ndarray:
         """The codes of this host's subjects in an arm (in all, for None) who carry weight."""
         chosen = self.require_two_units(arm)
         if self.hosts.any(not (chosen & self.here).any()):
@@ -109,7 +109,7 @@ class Subjects:
             raise DataError(f"{name} has no subject on one of the hosts. Spread the arms evenly.")
         return np.flatnonzero(chosen & self.here)
 
-    def require_two_units(self, arm: Any) -> np.ndarray:
+    def require_two_units(self, arm: Level | None) -> np.ndarray:
         """A variance needs them. It marks the arm's subjects who carry weight, on every host."""
         chosen = self.weights > 0
         if arm is not None:
@@ -125,7 +125,7 @@ class Subjects:
             )
         return chosen
 
-    def largest_share(self, arm: Any) -> int:
+    def largest_share(self, arm: Level | None) -> int:
         """The most subjects of an arm that one host holds."""
         return max(self.hosts.gather(len(self.of_arm(arm))))
 
@@ -158,7 +158,7 @@ class Subjects:
         role = "which sorts first" if self.control_in_doubt else "the control"
         return f"arm {show(self.control)}, {role}"
 
-    def stated_control(self, reason: str) -> Any:
+    def stated_control(self, reason: str) -> Level | None:
         """The control, where more than a printed sign depends on it. `reason` is a sentence."""
         if self.control_in_doubt:
             arms = ", ".join(map(repr, self.arms[:8]))
@@ -209,7 +209,7 @@ def _sampling_weights(series: pd.Series, where: Where) -> np.ndarray:
     return weights
 
 
-def _refuse_empty_arms(series: pd.Series, arms: tuple[Any, ...]) -> None:
+def _refuse_empty_arms(series: pd.Series, arms: tuple[Level | None, ...]) -> None:
     declared = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else ()
     for arm in (arm for arm in declared if arm not in arms):
         raise DataError(
@@ -218,7 +218,9 @@ def _refuse_empty_arms(series: pd.Series, arms: tuple[Any, ...]) -> None:
         )
 
 
-def _control(frame: pd.DataFrame, arm: str | None, arms: tuple[Any, ...], control: Any) -> Any:
+def _control(
+    frame: pd.DataFrame, arm: str | None, arms: tuple[Level | None, ...], control: Level | None
+) -> Level | None:
     if arm is None:
         if control is not None:
             raise SpecificationError("control= names one of the arms, so it needs arm= too.")

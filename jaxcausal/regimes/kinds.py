@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError, regime_at_fault
-from jaxcausal.keywords import Rule
+from jaxcausal.keywords import Level, Rule
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.modified_regime import ModifiedRegime
@@ -24,7 +24,7 @@ Regimes: TypeAlias = Regime | Mapping[Any, "Regimes"]
 Rules: TypeAlias = Rule | Mapping[Any, Rule | Mapping[Any, Rule]]
 
 
-def names_arms(regime: Any, arms: Sequence[Any]) -> bool:
+def names_arms(regime: Any, arms: Sequence[Level | None]) -> bool:
     """Whether this is a dict with a regime for each arm, rather than one of named regimes."""
     return isinstance(regime, Mapping) and set(map(show, regime)) == set(map(show, arms))
 
@@ -44,7 +44,7 @@ def deterministic(regime: Regimes, user: str) -> Rule:
     return regime
 
 
-def in_arm(regime: Any, arm: Any, arms: Sequence[Any]) -> Any:
+def in_arm(regime: Any, arm: Level | None, arms: Sequence[Level | None]) -> Any:
     """The regime for one arm. A dict by arm stays whole for arms that are fitted jointly (None)."""
     if not isinstance(regime, Mapping):
         return regime

@@ -268,7 +268,7 @@ class Episodes(Layout[Histories]):
     @property
     def arms(self) -> tuple[Level, ...]:
         """The arms in sorted order; empty if there are none."""
-        return () if self._roles.arm is None else self._subjects.arms
+        return tuple(arm for arm in self._subjects.arms if arm is not None)
 
     def flow(self) -> pd.DataFrame:
         """By arm: subjects, who is ever treated or changes treatment, events, and time observed."""

@@ -192,7 +192,7 @@ class Histories(Followed):
         """What ends the names of one arm's models, where one fit holds those of several arms."""
         return "" if self.fitted_with is None else f" [{show(self.arm)}]"
 
-    def of_arm(self, arm: Any) -> Histories:
+    def of_arm(self, arm: Level | None) -> Histories:
         """The subjects of one arm (of all, for None) who carry weight."""
         inside = np.isin(self.members, self.subjects.of_arm(arm), kind="table")
         if inside.all():

@@ -241,9 +241,9 @@ class Panel(Layout[Cohort]):
         return self._periods
 
     @property
-    def arms(self) -> tuple[Any, ...]:
-        """The arms in sorted order; empty if the panel has none."""
-        return () if self._roles.arm is None else self._subjects.arms
+    def arms(self) -> tuple[Level, ...]:
+        """The arms in sorted order; empty if there are none."""
+        return tuple(arm for arm in self._subjects.arms if arm is not None)
 
     def flow(self) -> pd.DataFrame:
         """By arm and period: who is followed, still on protocol, leaves it, and is then lost.

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal import limits
 from jaxcausal.columns import as_frame, unused
 from jaxcausal.errors import DataError, DataWarning, SpecificationError, nearest, warn
+from jaxcausal.keywords import Frame
 from jaxcausal.wording import counted
 
 Visits = dict[str, list[str | None]]  # for each long name, the wide column at each visit
@@ -29,7 +30,7 @@ class Long(NamedTuple):
 
 
 def to_long(
-    df: Any,
+    df: Frame,
     *,
     varying: Mapping[str, Sequence[str | None]] | Sequence[str],
     id: str | None = None,
