@@ -78,7 +78,7 @@ def test_the_event_may_stand_on_the_last_visit_alone():
     ("changes", "message"),
     [
         ({"subjects": SUBJECTS[:2]}, "not in the table of subjects"),
-        ({"visits": VISITS[:9]}, "have no rows in the data"),
+        ({"visits": VISITS[:9]}, "has no rows in the data"),
         ({"subjects": pd.concat([SUBJECTS, SUBJECTS[:1]])}, "would multiply"),
         ({"subjects": SUBJECTS.assign(x=0.0)}, "Both tables have the column 'x'"),
         ({"subjects": SUBJECTS.assign(futime=[100, 0, 45])}, "no follow-up"),
