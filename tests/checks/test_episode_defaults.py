@@ -168,7 +168,7 @@ def test_the_weighted_estimators_take_the_answer(kind, regime, dosed):
 
 def test_a_numerator_needs_its_terms_in_the_structural_model():
     frame = jc.simulate.survival_cohort(100).frame
-    with pytest.raises(jc.SpecificationError, match="Add them to structural="):
+    with pytest.raises(jc.SpecificationError, match="Add it to structural="):
         jc.CoxMSM(propensity="x", numerator="z").fit(episodes(frame.assign(z=frame["id"] % 2)))
 
 
