@@ -21,7 +21,8 @@ print(trial.flow(), end="\n\n")
 
 fit = jc.RPSFTM().fit(trial)
 print(fit, end="\n\n")
-print("Hazard ratio had nobody switched:", fit.hazard_ratio(method="itt").round(2).to_dict())
+ratio = fit.hazard_ratio(method="itt").summary().iloc[0][["estimate", "lower", "upper"]]
+print("Hazard ratio had nobody switched:", ratio.round(2).to_dict())
 
 ignored = jc.Episodes.from_switching(patients.assign(crossover=np.nan), control="control", **roles)
 print(f"Time ratio ignoring crossover: {np.exp(-jc.RPSFTM().fit(ignored).params.iloc[0]):.2f}")

@@ -1,21 +1,119 @@
-"""The sensitivity parameters, each with all that is known of it."""
+"""The sensitivity parameters, each with all that is known of it.
+
+A new one is defined here, listed in `PARAMETERS`, and taken by a model. Nothing else names it.
+"""
 
 from __future__ import annotations
 
-import enum
+import dataclasses
+from collections.abc import Iterable
+from typing import Literal, Self
 
 
-class SensitivityParameter(enum.StrEnum):
-    """A departure from an assumption that the data cannot test. It equals its keyword."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SensitivityParameter(str):
+    """A departure from an assumption that the data cannot test. It equals its keyword.
 
-    ALPHA3 = "alpha3"
-    PHI3 = "phi3"
-    ETA = "eta"
-    DELTA = "delta"
-    EFFECT_RATIO = "effect_ratio"
+    Attributes:
+        meaning: For a report's glossary.
+        meaning_for_event: The same, if it differs where the outcome is an event.
+        neutral: The value at which the assumption holds.
+        concerns: Ends the sentence "It has no effect, since nobody ...".
+        selects: What it makes depend on the outcome, if it is a log odds ratio for staying: on the
+            protocol, or in follow-up. For a risk, that outcome is the event by the horizon.
+        scales_effect: Whether it makes psi the effect in the experimental arm alone.
+        guide_formulas: The keywords whose formulas `sensitivity_guide` leaves a covariate out of.
+            The first says which covariates there are.
+        guide_drops_models: Whether that covariate's own model in `covariates=` goes too.
+        needs_no_guide: If it has none, ends the sentence that says so.
+    """
 
-    def __repr__(self) -> str:
-        return repr(self.value)
+    keyword: str
+    _: dataclasses.KW_ONLY
+    meaning: str
+    meaning_for_event: str | None = None
+    neutral: float = 0.0
+    concerns: str = "leaves the protocol"
+    selects: Literal["protocol", "follow-up"] | None = None
+    scales_effect: bool = False
+    guide_formulas: tuple[str, ...] = ("propensity", "outcome")
+    guide_drops_models: bool = True
+    needs_no_guide: str | None = None
+
+    def __new__(cls, keyword: str, **_: object) -> Self:
+        return super().__new__(cls, keyword)
+
+    @property
+    def selects_on_outcome(self) -> bool:
+        return self.selects is not None
+
+    @property
+    def differs_by_regime(self) -> bool:
+        """Whether one hidden confounder gives it opposite signs in two opposite regimes."""
+        return self.selects == "protocol"
+
+    def explained(self, *, for_event: bool) -> str:
+        return (self.meaning_for_event if for_event else None) or self.meaning
 
 
-ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO = SensitivityParameter
+COMPARES_DIRECTLY = "compares times or effects directly, and needs no guide."
+
+ALPHA3 = SensitivityParameter(
+    "alpha3",
+    meaning="the slope, in the on-protocol outcome, of the log odds of staying on protocol",
+    meaning_for_event=(
+        "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
+        "leaving), for subjects who would have the event on it by the time in question"
+    ),
+    selects="protocol",
+)
+PHI3 = SensitivityParameter(
+    "phi3",
+    meaning="the slope, in the outcome, of the log odds of staying in follow-up",
+    meaning_for_event=(
+        "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
+        "loss), for subjects who have the event by the time in question"
+    ),
+    concerns="is lost to follow-up",
+    selects="follow-up",
+    guide_formulas=("censoring",),
+    guide_drops_models=False,
+)
+ETA = SensitivityParameter(
+    "eta",
+    meaning=(
+        "how much higher the treated would have ended, had they not been treated, than the "
+        "untreated with the same past"
+    ),
+    meaning_for_event=(
+        "the log of the factor by which those who switch would have lived longer after "
+        "progression anyway, beside similar patients who do not"
+    ),
+)
+DELTA = SensitivityParameter(
+    "delta",
+    meaning=(
+        "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
+        "units"
+    ),
+    needs_no_guide="is in the outcome's own units, so it needs no guide.",
+)
+EFFECT_RATIO = SensitivityParameter(
+    "effect_ratio",
+    meaning=(
+        "the effect of treatment in controls who switch, as a multiple of its effect in the "
+        "experimental arm: 1 is a common effect, and 0 is none"
+    ),
+    neutral=1.0,
+    scales_effect=True,
+    needs_no_guide=COMPARES_DIRECTLY,
+)
+
+# By keyword, as plain text. Of those that a fit has, the first is the default of its guide.
+PARAMETERS = {x.keyword: x for x in (ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO)}
+
+
+def selecting_on_outcome(names: Iterable[str]) -> list[str]:
+    """Those of the names that are such parameters, in order."""
+    given = set(names)
+    return [name for name, x in PARAMETERS.items() if name in given and x.selects_on_outcome]

@@ -1,7 +1,7 @@
 """Nothing that was released is lost: no name, argument, default or attribute of a result.
 
 `released.json` describes the last release, in the terms of `tests/public.py`. Additions pass, and
-so do the changes of default that CHANGELOG.md explains.
+so do the changes of default and the removals that CHANGELOG.md explains.
 """
 
 import json
@@ -25,6 +25,13 @@ CHANGED_DEFAULTS = {
     ("regime", "0", "None"),
     ("regime", "'never'", "'assigned'"),
     ("structural_link", "'identity'", "None"),
+}
+
+
+# By estimator, what a method of its fit has lost.
+REMOVED = {
+    estimator: ["hazard_ratio: the order was ['level']", "hazard_ratio: level is gone"]
+    for estimator in ("CoxMSM", "RPSFTM")
 }
 
 
@@ -66,7 +73,8 @@ def test_a_public_name_is_as_released(name):
     if "bases" in released:  # an error or a warning
         assert set(released["bases"]) <= {base.__name__ for base in now.__mro__}
         return
-    assert not changed_arguments(released["arguments"], public.arguments(now))
+    if name != "Fit":  # which only an estimator constructs, from private parts
+        assert not changed_arguments(released["arguments"], public.arguments(now))
     if "attributes" in released:
         assert not changed_attributes(released["attributes"], public.attributes(now))
 
@@ -74,7 +82,8 @@ def test_a_public_name_is_as_released(name):
 @pytest.mark.parametrize("estimator", RELEASED["fits"])
 def test_an_estimators_fit_is_as_released(estimator):
     kind = public.exported()[estimator]._traits.result
-    assert not changed_attributes(RELEASED["fits"][estimator], public.attributes(kind))
+    changes = changed_attributes(RELEASED["fits"][estimator], public.attributes(kind))
+    assert changes == REMOVED.get(estimator, [])
 
 
 @pytest.mark.parametrize("name", RELEASED["results"])

@@ -14,6 +14,7 @@ from jaxcausal.analysis.labels import Label, with_differences
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show
+from jaxcausal.data.layout import Members
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.arrays import find
@@ -33,6 +34,7 @@ from jaxcausal.keywords import Level
 from jaxcausal.models.design import Design
 
 M = TypeVar("M", bound=Model)
+C = TypeVar("C", bound=Members)
 Map = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives a value and its Jacobian
 
 
@@ -50,10 +52,10 @@ class Outline(NamedTuple):
 class Part(WholeStudy):
     """One solved problem."""
 
-    arm: Any
+    arm: Level | None
     regime: str | None
     members: np.ndarray  # codes among the study's subjects, in the problem's order
-    cohort: Callable[[], Any]  # rebuilds the arm's data, which are too large to keep
+    cohort: Callable[[], Members]  # rebuilds the arm's data, which are too large to keep
     setup: Setup
     problem: Problem
     settings: Settings
@@ -81,6 +83,12 @@ class Part(WholeStudy):
         """The model, for code that knows its class."""
         assert isinstance(self.problem.model, kind)
         return self.problem.model
+
+    def cohort_as(self, kind: type[C]) -> C:
+        """The arm's data, for code that knows their layout."""
+        cohort = self.cohort()
+        assert isinstance(cohort, kind)
+        return cohort
 
     def complete_case_warnings(self) -> list[PositivityWarning]:
         """If the weights under a sensitivity parameter rest on few subjects."""
@@ -142,6 +150,9 @@ class Part(WholeStudy):
         return targets[:, mixing] if mixing.ndim == 1 else mixing @ targets
 
 
+Rebuild = Callable[[frozenset[str]], Sequence[Part]]  # with these sensitivity parameters
+
+
 def _key(settings: Settings) -> bytes:
     return b"".join(np.asarray(settings[name], float).tobytes() for name in sorted(settings))
 
@@ -165,7 +176,7 @@ def _fewest(settings: Settings, affine: Sequence[str]) -> tuple[Settings, np.nda
     return dict(zip(settings, np.split(basis, cuts, axis=1), strict=True)), mixing
 
 
-def place(arm: Any, regime: str | None) -> str:
+def place(arm: Level | None, regime: str | None) -> str:
     """Words that locate a message, such as " in arm 'new'"."""
     words = "" if arm is None else f" in arm {show(arm)!r}"
     return words if regime is None else f"{words} under regime {regime!r}"
@@ -234,14 +245,16 @@ class Analysis:
     labels: Sequence[Label]
     matrix: np.ndarray | None  # None hands the targets to the maps as they are
     maps: tuple[Map, ...] = ()  # applied in turn after the matrix
-    rebuild: Callable[[frozenset[str]], Sequence[Part]] | None = None
+    rebuild: Rebuild | None = None
     # If the first map is made for these very parts: the analysis again, with other parameters.
     remake: Callable[[frozenset[str]], Analysis] | None = None
     adjustment: Adjustment | None = None  # for baseline covariates; it comes before the maps
     corrects: bool = True  # whether the sandwich is corrected where few units carry it
 
     @classmethod
-    def of(cls, parts: Sequence[Part], subjects: Subjects, rebuild: Any = None) -> Analysis:
+    def of(
+        cls, parts: Sequence[Part], subjects: Subjects, rebuild: Rebuild | None = None
+    ) -> Analysis:
         labels = [
             label._replace(
                 arm=label.arm if part.arm is None else part.arm, regime=part.regime or label.regime
@@ -282,7 +295,7 @@ class Analysis:
         found = self.each_part(derive)
         return self.of_parts(found.parts, found.rebuild)
 
-    def of_parts(self, parts: Sequence[Part], rebuild: Any = None) -> Analysis:
+    def of_parts(self, parts: Sequence[Part], rebuild: Rebuild | None = None) -> Analysis:
         """`of` other parts of the same study, with the same kind of standard errors."""
         found = Analysis.of(parts, self.subjects, rebuild)
         return dataclasses.replace(found, corrects=self.corrects)
@@ -316,12 +329,17 @@ class Analysis:
 
     def solved(self, solutions: Sequence[Solution] | None = None) -> tuple[np.ndarray, Any]:
         """The reported quantities, and their influence functions unless they are step functions."""
-        solutions = solutions or [part.solution for part in self.parts]
         if not self.smooth:
+            solutions = solutions or [part.solution for part in self.parts]
             return self.combine([solution.targets for solution in solutions]).estimate, None
-        found = self.linearised(solutions)
+        found = self.linearised(solutions) if solutions else self.at_estimate
         values, jacobian = self.reported(found.values)
         return values, found.influence @ jacobian.T
+
+    @functools.cached_property
+    def at_estimate(self) -> Linearised:
+        """Linearised at the parts' own solutions."""
+        return self.linearised([part.solution for part in self.parts])
 
     def linearised(self, solutions: Sequence[Solution]) -> Linearised:
         values, jacobian = self.basic.combine([solution.targets for solution in solutions])

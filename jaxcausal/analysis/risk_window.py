@@ -10,6 +10,7 @@ from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import show_time
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.keywords import Time
+from jaxcausal.wording import counted
 
 Lines = Mapping[str, Timeline]  # by the words that locate each, such as " in arm 'new'"
 
@@ -88,9 +89,8 @@ def late_start_warnings(lines: Lines, since: float, study: Timeline) -> list[Pos
     if events < FEW_EVENTS or study.crude_risk(before) < SMALL_RISK:
         return []
     where, last = _last_to_enter(lines, since)
-    problem = (
-        f"Hardly anyone{where} is at risk just before {last}, and {events} events come earlier."
-    )
+    come = counted(events, "event comes", "events come")
+    problem = f"Hardly anyone{where} is at risk just before {last}, and {come} earlier."
     if len(lines) == 1:
         raise IdentificationError(
             f"{problem} The risk from {study.when(0)} is unknown. For the risk from {last}, keep "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,27 +18,28 @@ from jaxcausal.columns import show
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.keywords import Level
-from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, EFFECT_RATIO, ETA, PHI3
+from jaxcausal.sensitivity_parameters import PARAMETERS
+from jaxcausal.wording import counted
 
 P = TypeVar("P", bound=Part | Outline)
 
-NAMES = (ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO)
 
-
-def supported(estimator: Any) -> dict[str, Any]:
+def supported(estimator: Specification) -> dict[str, float | None]:
     """The estimator's sensitivity parameters, with the defaults that switch them off."""
     return {
-        field.name: field.default
+        field.name: cast("float | None", field.default)
         for field in dataclasses.fields(estimator)
-        if field.name in NAMES and not (field.name == ALPHA3 and estimates_alpha3(estimator))
+        if field.name in PARAMETERS and not is_estimated(estimator, field.name)
     }
 
 
-def estimates_alpha3(estimator: Any) -> bool:
-    return isinstance(estimator.alpha3, str) and estimator.alpha3 == "estimate"
+def is_estimated(estimator: Specification, name: str) -> bool:
+    """Whether the data are to decide the parameter, which is then no longer the user's to vary."""
+    value = getattr(estimator, name)
+    return isinstance(value, str) and value == "estimate"
 
 
-def active(estimator: Any) -> frozenset[str]:
+def active(estimator: Specification) -> frozenset[str]:
     """The sensitivity parameters that the specification switches on."""
 
     def off(value: Any, default: Any) -> bool:
@@ -163,9 +164,10 @@ def _cross(one: P, other: P) -> bool:
 def opposed(parts: Sequence[P], at: Coordinate) -> list[tuple[P, P]]:
     """The pairs of parts that the coordinate sets, such that to leave one is to stay on the other.
 
-    alpha3 is about staying on a regime, so a hidden confounder gives those two opposite signs.
+    If it is about staying on a regime, a hidden confounder gives those two opposite signs.
     """
-    pairs = itertools.combinations(_set_by(parts, at) if at.name == ALPHA3 else (), 2)
+    differs = PARAMETERS[at.name].differs_by_regime
+    pairs = itertools.combinations(_set_by(parts, at) if differs else (), 2)
     return [(one, other) for one, other in pairs if one.arm == other.arm or _cross(one, other)]
 
 
@@ -194,29 +196,29 @@ def require_unopposed(
         kind, keys = "arm", [show(part.arm) for part in pair]
     each = ", ".join(f"{key!r}: {x}" for key, x in zip(keys, example, strict=True))
     raise SpecificationError(
-        f"alpha3 is about staying on a regime, and what keeps subjects on that of {kind} "
+        f"{at.name} is about staying on a regime, and what keeps subjects on that of {kind} "
         f"{keys[0]!r} takes them off that of {keys[1]!r}. One value for both would cancel, and "
-        f"make a confounded effect look robust. Give each {kind} its own, as in alpha3={{{each}}}. "
-        "A hidden confounder has opposite signs: see sensitivity_guide()."
+        f"make a confounded effect look robust. Give each {kind} its own, as in "
+        f"{at.name}={{{each}}}. A hidden confounder has opposite signs: see sensitivity_guide()."
     )
 
 
-def require_unopposed_keywords(estimator: Any, parts: Sequence[Part | Outline]) -> None:
-    """The same for the estimator's own alpha3."""
-    terms = tuple(
-        dict.fromkeys(x for p in parts for x in p.setup.targets.parameters.get(ALPHA3, ()))
-    )
-    if terms and not isinstance(estimator.alpha3, str | None):
-        arms, regimes = [part.arm for part in parts], [part.regime for part in parts]
-        for at, value in leaves(ALPHA3, estimator.alpha3, arms, regimes, terms):
-            if floats(ALPHA3, value).any():
-                require_unopposed(parts, at, ("-0.2", "0.2"))
+def require_unopposed_keywords(estimator: Specification, parts: Sequence[Part | Outline]) -> None:
+    """The same for the values that the estimator's own keywords give."""
+    arms, regimes = [part.arm for part in parts], [part.regime for part in parts]
+    for name in (name for name, x in PARAMETERS.items() if x.differs_by_regime):
+        each = (x for part in parts for x in part.setup.targets.parameters.get(name, ()))
+        terms, given = tuple(dict.fromkeys(each)), getattr(estimator, name, None)
+        if terms and not isinstance(given, str | None):
+            for at, value in leaves(name, given, arms, regimes, terms):
+                if floats(name, value).any():
+                    require_unopposed(parts, at, ("-0.2", "0.2"))
 
 
 def wrong_length(name: str, terms: Sequence[str]) -> SpecificationError:
     return SpecificationError(
-        f"{name} has {len(terms)} term(s): {', '.join(terms)}. Give a number for each, in that "
-        "order or as a dict by term."
+        f"{name} has {counted(len(terms), 'term')}: {', '.join(terms)}. Give a number for each, in "
+        "that order or as a dict by term."
     )
 
 
@@ -247,7 +249,7 @@ def specified(
     return values
 
 
-def prepared(estimator: Any, analysis: Analysis, names: Sequence[str]) -> Analysis:
+def prepared(estimator: Specification, analysis: Analysis, names: Sequence[str]) -> Analysis:
     """The analysis with the named parameters free to vary."""
     known, kind = supported(estimator), type(estimator).__name__
     for name in names:
@@ -263,8 +265,7 @@ def prepared(estimator: Any, analysis: Analysis, names: Sequence[str]) -> Analys
 
 
 def no_effect(name: str) -> str:
-    reason = "is lost to follow-up" if name == PHI3 else "leaves the protocol"
-    return f"{name} has no effect on this fit, since nobody {reason}."
+    return f"{name} has no effect on this fit, since nobody {PARAMETERS[name].concerns}."
 
 
 def terms_of(analysis: Analysis, name: str) -> tuple[str, ...]:

@@ -96,6 +96,11 @@ class Layout(abc.ABC, Generic[Arm_co]):
     _notes: list[str]  # on how the rows were read
     _conversions: tuple[Conversion, ...] = ()  # that laid the rows out anew
 
+    @property
+    def _in_continuous_time(self) -> bool:
+        """Whether its rows start and stop at any moment, and not in periods."""
+        return "stop" in self._roles.named
+
     @abc.abstractmethod
     def _cohort(self, arm: Level | None) -> Arm_co:
         """One arm as arrays, or for None all subjects together."""

@@ -26,6 +26,7 @@ import numpy as np
 import scipy
 
 from jaxcausal.engine.runtime import cores
+from jaxcausal.sensitivity_parameters import SensitivityParameter
 
 PACKAGE = str(Path(__file__).parent.parent)
 PLAIN = (type(None), bool, int, float, str, np.bool_, np.int32, np.int64, np.float64, np.str_)
@@ -96,7 +97,7 @@ def _ours(named: type | Callable[..., Any]) -> str:
 
 
 def _option(value: Any) -> str:
-    if type(value) in PLAIN:
+    if type(value) in (*PLAIN, SensitivityParameter):
         return repr(value)
     if isinstance(value, tuple | list):
         kind = type(value).__name__ if type(value) in CONTAINERS else _ours(type(value))

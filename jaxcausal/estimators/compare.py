@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
+from jaxcausal.analysis.specification import changed
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import (
@@ -18,7 +17,6 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.survival.rpsftm.fit import HazardRatioSeries
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.results.comparison.comparison import Comparison, by_name
 from jaxcausal.results.comparison.comparison_plots import NOT_RECENSORED
@@ -72,7 +70,7 @@ def compare(
                 f"compare has no keyword {keyword!r}. {nearest(keyword, KEYWORDS)}"
             )
     methods = [x for x in arguments if _is_method(x)]
-    others: list[Any] = [x for x in (*arguments, data) if x is not None and not _is_method(x)]
+    others = [x for x in (*arguments, data) if x is not None and not _is_method(x)]
     if len(others) > 1:
         raise SpecificationError(
             "compare takes one data set, and estimators or fits, but it was given "
@@ -88,8 +86,10 @@ def compare(
         if not isinstance(method, Fit) and not others:
             raise SpecificationError(f"{name} is not fitted, so compare needs the data too.")
         try:
-            fitted = isinstance(method, Fit)
-            results[name] = method if fitted else method.fit(others[0], devices=devices)
+            if isinstance(method, Fit):
+                results[name] = method
+            else:  # which says what is wrong with anything that is not data
+                results[name] = method.fit(cast("Panel | Episodes", others[0]), devices=devices)
         except JaxCausalError as error:
             if errors == "raise":
                 raise
@@ -102,26 +102,25 @@ def compare(
     return Comparison(results, parameter, level)
 
 
-def _also_not_recensored(chosen: Mapping[str, Any]) -> Iterator[tuple[str, Method]]:
+def _also_not_recensored(chosen: Mapping[str, Method]) -> Iterator[tuple[str, Method]]:
     for name, method in chosen.items():
         yield name, method
-        fitted = isinstance(method, Fit)
-        if getattr(method.estimator if fitted else method, "recensor", False):
-            other = method._refit if fitted else functools.partial(dataclasses.replace, method)
-            yield name + NOT_RECENSORED, other(recensor=False)
+        if isinstance(method, Fit):
+            if method._task.keyword("recensor"):
+                yield name + NOT_RECENSORED, method._refit(recensor=False)
+        elif getattr(method, "recensor", False):
+            yield name + NOT_RECENSORED, changed(method, recensor=False)
 
 
-def _is_method(value: Any) -> bool:
+def _is_method(value: object) -> bool:
     """Whether an argument stands for estimators, and not for the data."""
-    kinds = Estimator | Fit | HazardRatioSeries | Mapping | list | tuple | Iterator | type
+    kinds = Estimator | Fit | Mapping | list | tuple | Iterator | type
     return isinstance(value, kinds)
 
 
-def _entries(value: Any, name: str | None = None) -> Iterator[tuple[str | None, Any]]:
+def _entries(value: object, name: str | None = None) -> Iterator[tuple[str | None, Method]]:
     if isinstance(value, Estimator | Fit):
         yield name, value
-    elif isinstance(value, HazardRatioSeries):
-        yield name, value.fit
     elif isinstance(value, Mapping):
         for key, inner in value.items():
             yield from _entries(inner, str(key))

@@ -73,6 +73,10 @@ class Outcome(abc.ABC, Generic[Data, Arm]):
         """The data as they count towards its `quantity`, under this `effect`."""
         return data
 
+    def read_at(self, data: Data) -> Time | None:
+        """The time at which a fit to these data reads it, once it is prepared."""
+        return self.horizon
+
     @abc.abstractmethod
     def prepare(self, data: Data, groups: Iterable[Group[Arm]] | None) -> Prepared[Self, Data]:
         """Decide all that the arms and regimes must agree on, above all the horizon.

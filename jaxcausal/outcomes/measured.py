@@ -16,6 +16,8 @@ from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.panel.periods import period_at
+from jaxcausal.keywords import Time
 from jaxcausal.outcomes.base import Group, Outcome, Prepared
 
 
@@ -46,6 +48,10 @@ class Measured(Outcome[Panel, Cohort]):
         extent = (float(ends.min()), float(ends.max())) if ends.size else self.extent
         two = (0.0, 1.0) if values <= {0, 1} else extent if len(values) == 2 else None
         return Prepared(dataclasses.replace(self, extent=extent, two_values=two), data)
+
+    def read_at(self, data: Panel) -> Time:
+        periods = data.periods
+        return periods[-1 if self.horizon is None else period_at(periods, self.horizon, None)]
 
     def check(self, cohort: Cohort, setup: Setup) -> None:
         check_outcome_is_not_an_event(cohort, setup)

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import inspect
 import os
-import types
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxcausal.analysis.adjustment import require_adjustable
 from jaxcausal.analysis.analysis import Analysis, require_no_learner
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import Timeline
-from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.layout import Layout
 from jaxcausal.errors import (
     DataError,
     SpecificationError,
@@ -24,14 +23,10 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.compliance.bounds import Bounds
-from jaxcausal.estimators.nested.g_estimation import GEstimator
-from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
-from jaxcausal.estimators.survival.cox_msm import CoxMSM
-from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.syntax import Formula, parse_expression
+from jaxcausal.outcomes.base import Outcome
 from jaxcausal.plans import imputations, sources, values
 from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
 from jaxcausal.plans.keys import keywords, table, within
@@ -41,21 +36,18 @@ from jaxcausal.plans.sources import DataSource, PlanData, is_level
 from jaxcausal.reports.contents import searched
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
-from jaxcausal.results.comparison.comparison import HAZARD_RATIO
-from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_draws, checked_level
 from jaxcausal.results.meanings import (
-    Meaning,
     Meanings,
     known_parameter,
     named_by,
     of_data,
-    of_two_arms,
     with_role,
 )
 from jaxcausal.results.over_time.cox_terms import cox_terms
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.sensitivity import grids
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
 
@@ -99,7 +91,7 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
     return CheckedPlan(plan, source, estimators, found)
 
 
-def _check_strings(entry: PlannedEstimator, data: Any) -> None:
+def _check_strings(entry: PlannedEstimator, data: Layout) -> None:
     """Hold every string that could be read as code against the allow-list, and evaluate none.
 
     The restricted mode checks each again when it is used, in the sense in which it is used.
@@ -137,8 +129,8 @@ def _check_code(text: str, columns: Collection[str], model: str) -> None:
             raise as_formula from None
 
 
-def _require_level(text: str, data: Any) -> None:
-    if text == "assigned" and isinstance(data, Episodes):
+def _require_level(text: str, data: Layout) -> None:
+    if text == "assigned" and data._in_continuous_time:
         return
     labels = getattr(data, "_labels", None)
     if (joint := getattr(data, "_joint", None)) is not None:
@@ -151,11 +143,11 @@ def _require_level(text: str, data: Any) -> None:
         )
 
 
-def _estimator(entry: PlannedEstimator, data: Any) -> Estimator:
+def _estimator(entry: PlannedEstimator, data: Layout) -> Estimator:
     roles = data._roles
-    exposure = getattr(roles, "exposure", roles.treatment)
-    adherence = getattr(roles, "adherence", None)
-    rule = functools.partial(ExpressionRegime, id=roles.id, treatment=exposure, adherence=adherence)
+    rule = functools.partial(
+        ExpressionRegime, id=roles.id, treatment=roles.exposure, adherence=roles.adherence
+    )
     return entry.kind(**{key: values.argument(x, rule) for key, x in entry.arguments.items()})
 
 
@@ -165,7 +157,7 @@ def _check_each_copy(
     if not source.imputed:
         return _check_unfitted(entry, estimator, source.data, plan)
     imputations.require_poolable(entry)
-    if entry.curve and issubclass(estimator._traits.result, CounterfactualFit):
+    if entry.curve and estimator._traits.result._resamples_curves:
         raise SpecificationError("A curve of counterfactual times cannot be pooled. Leave it out.")
     labels, cautions = [], []
     for number, data in source.copies.items():
@@ -180,11 +172,11 @@ def _check_each_copy(
 
 
 def _check_unfitted(
-    entry: PlannedEstimator, estimator: Estimator, data: Any, plan: Plan
+    entry: PlannedEstimator, estimator: Estimator, data: Layout, plan: Plan
 ) -> tuple[Meanings, list[Warning]]:
     """Make every check that precedes the fit. Gives what the labels mean, and the warnings."""
-    bounds = isinstance(estimator, Bounds)
-    ready = fitting.prepared(estimator, data)
+    result, ready = estimator._traits.result, fitting.prepared(estimator, data)
+    bounds = result._gives_bounds
 
     def parts(active: frozenset[str]) -> list[Any]:
         found = fitting.outline(ready, active)
@@ -202,93 +194,79 @@ def _check_unfitted(
     if entry.adjusted is not None:
         with within("adjusted"):
             require_adjustable(data._subjects, bounds, smooth)
-            baseline_adjustment(data._cohort(None), entry.adjusted)
+            baseline_adjustment(data, entry.adjusted)
     if entry.errors == "jackknife" or entry.bootstrap is not None or entry.posterior is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
-        _check_reading(reading, analysis.parts[0].setup.targets.timeline, data)
+        _check_reading(reading, analysis.parts[0].setup.targets.timeline, ready.outcome, data)
         if reading.hazard_ratio:
             with within("hazard_ratio"):
                 _check_hazard_ratio(reading, estimator, data, labels)
     with within("sensitivity"):
         for options, tipping, of in entry.sensitivity:
-            given = {key: x for key, x in options.items() if key in settings.NAMES}
+            given = {key: x for key, x in options.items() if key in PARAMETERS}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
             if of is None and ("parameter" in tipping or with_role(meanings, "difference")):
                 searched(meanings, tipping.get("parameter"), plan.preferred)
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("posterior"):
         if entry.posterior is not None:
-            priors = {key: x for key, x in entry.posterior.items() if key in settings.NAMES}
-            Prior.of(types.SimpleNamespace(estimator=estimator, _analysis=analysis), priors, None)
-            if (
-                entry.posterior.get("method") == "nuts"
-                and estimator._traits.result._nuts is Fit._nuts
-            ):
+            priors = {key: x for key, x in entry.posterior.items() if key in PARAMETERS}
+            Prior.of(estimator, analysis, priors, None)
+            if entry.posterior.get("method") == "nuts" and not result._has_likelihood:
                 raise SpecificationError(f"{entry.kind.__name__} has no likelihood for NUTS.")
     for name, options in entry.tests.items():
         with within(name):
             _check_test(name, options, estimator, labels)
     if Reading(hazard_ratio=True) in (dataclasses.replace(x, options=()) for x in entry.readings):
-        meanings |= _hazard_ratios(estimator, analysis, meanings)
+        meanings |= result._hazard_ratio_meanings(analysis, meanings)
     return meanings, [warning for part in analysis.parts for warning in part.setup.account.warnings]
 
 
-def _hazard_ratios(estimator: Estimator, analysis: Analysis, meanings: Meanings) -> Meanings:
-    """What the labels of the fit's `hazard_ratio()` will mean."""
-    subjects = analysis.subjects
-    if issubclass(estimator._traits.result, SwitchingFit):
-        return {HAZARD_RATIO: of_two_arms(subjects, subjects.better).of_ratio()}
-    compared = with_role(meanings, "difference")
-    if not compared and not isinstance(estimator, CoxMSM):
-        return {HAZARD_RATIO: Meaning("difference", subjects.better).of_ratio()}
-    return {
-        str(label._replace(name=HAZARD_RATIO)): meanings[str(label)].of_ratio()
-        for label in analysis.labels
-        if str(label) in (compared or meanings)
-    }
-
-
-def _check_reading(reading: Reading, timeline: Timeline | None, data: Any) -> None:
-    if data._roles.event is None and (reading.rmst is not None or reading.hazard_ratio):
+def _check_reading(
+    reading: Reading, timeline: Timeline | None, outcome: Outcome, data: Layout
+) -> None:
+    if outcome.quantity != "risk" and (reading.rmst is not None or reading.hazard_ratio):
         raise SpecificationError("rmst and hazard_ratio need data with an event.")
     if reading.at is not None and timeline is not None:
         timeline.position(reading.at)
-    elif reading.at is not None and data._roles.event is None:
-        data._until(reading.at)
+    elif reading.at is not None and not outcome.cumulative:
+        dataclasses.replace(outcome, horizon=reading.at).prepare(data, ())
     if timeline is not None and reading.rmst is not None and reading.rmst is not True:
         timeline.number(reading.rmst)
 
 
-def _check_hazard_ratio(reading: Reading, estimator: Any, data: Any, labels: list[str]) -> None:
+def _check_hazard_ratio(
+    reading: Reading, estimator: Estimator, data: Layout, labels: list[str]
+) -> None:
     options = dict(reading.options)
     _check_test("hazard_ratio", options, estimator, labels)
     checked_draws(options.get("draws", 2))
     one_of("method", options.get("method", "itt"), ("bootstrap", "itt"))
-    if issubclass(estimator._traits.result, CounterfactualFit) and (reading.at, reading.rmst) != (
-        None,
-        None,
-    ):
+    if estimator._traits.result._resamples_curves and (reading.at, reading.rmst) != (None, None):
         raise SpecificationError(
             "This hazard ratio is over all of the follow-up, and takes no time."
         )
     if options.keys() & {"covariates", "strata"}:
-        if not isinstance(data, Episodes):
+        if not data._in_continuous_time:
             raise SpecificationError("covariates and strata need Episodes, but this is a Panel.")
         terms = (options.get("covariates"), options.get("strata"))
         cox_terms(data._cohort(None), "the hazard ratio", *terms)
 
 
-def _check_test(name: str, options: Mapping[str, Any], estimator: Any, labels: list[str]) -> None:
+def _check_test(
+    name: str, options: Mapping[str, Any], estimator: Estimator, labels: list[str]
+) -> None:
     method = getattr(estimator._traits.result, name, None)
     if not callable(method):
         raise SpecificationError(f"A fit of {type(estimator).__name__} has no such result.")
     signature = inspect.signature(method)
-    if not any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values()):
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values())
+    if not takes_any:
         table(options, keywords(method, skip=1))
     signature.bind(None, **options)
     checked_level(options.get("level", 0.95))
-    if name == "goodness_of_fit" and isinstance(estimator, GEstimator) and not options:
+    if name == "goodness_of_fit" and takes_any and not options:
         raise SpecificationError('Give the larger model, as in { blip = "1 + x" }.')
     for _, label in values.strings([options.get(key) for key in LABELS]):
         known_parameter(labels, label)

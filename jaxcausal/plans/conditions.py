@@ -14,6 +14,7 @@ from jaxcausal.formulas import restricted
 from jaxcausal.formulas.expression import STRING, Column
 from jaxcausal.formulas.syntax import parse_expression, quoted
 from jaxcausal.plans.expression_regime import text_columns
+from jaxcausal.wording import counted
 
 _COMPARED = re.compile(
     rf"(?P<name>`[^`]*`|(?<![\w.])[^\W\d][\w.]*)\s*(?P<sign>[=!]=)\s*(?P<text>{STRING})"
@@ -44,8 +45,9 @@ def holds(
         i = first(blank)
         who = f"subject {show(frame[id].iloc[i])}" if id in frame else f"row {i + 1}"
         raise DataError(
-            f"{text!r} is neither true nor false for {blank.sum():,} rows, such as one of {who}. "
-            f"{_remedy(_as_stored(text, frame)[0], frame[blank])} No row is dropped for you."
+            f"{text!r} is neither true nor false for {counted(blank.sum(), 'row')}, such as one "
+            f"of {who}. {_remedy(_as_stored(text, frame)[0], frame[blank])} No row is dropped for "
+            "you."
         )
     if not values.any():
         raise DataError(f"{text!r} holds for no row.{_held(text, frame)}")
@@ -67,7 +69,8 @@ def _as_stored(text: str, frame: pd.DataFrame) -> tuple[str, list[str]]:
             return match[0]
         if set(column.dropna().unique()) <= {"Y", "y"}:
             if blank := column.isna().sum():
-                remarks.append(f"{column.name} is blank in {blank:,} rows, which counts as N.")
+                rows = counted(blank, "row")
+                remarks.append(f"{column.name} is blank in {rows}, which counts as N.")
             return f"missing({name}) {sign} {1 - _ANSWERS[word]}"
         if pd.api.types.is_numeric_dtype(column) and column.dropna().isin([0, 1]).all():
             return f"{name} {sign} {_ANSWERS[word]}"

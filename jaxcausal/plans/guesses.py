@@ -11,6 +11,7 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.plans.draft import Draft, equals, listed
+from jaxcausal.wording import counted
 
 # In order of preference. Letter case, spaces and punctuation are ignored.
 IDS = "usubjid subjid id subjectid subject patientid patient participantid participant pid seqn"
@@ -91,7 +92,8 @@ def adam_rows(draft: Draft, frame: pd.DataFrame, id: str) -> pd.DataFrame:
         draft.keep(
             f"baseline({quoted(time)}) == {show(frame[time].min())}",
             f"a Panel needs everyone's first visit, so this leaves out the "
-            f"{frame.loc[late, id].nunique():,} subjects who lack it. Consider what that selects.",
+            f"{counted(frame.loc[late, id].nunique(), 'subject who lacks', 'subjects who lack')} "
+            "it. Consider what that selects.",
         )
         frame = frame[~late]
     return frame

@@ -5,20 +5,23 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import show
+from jaxcausal.data.layout import Layout
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.compliance.bounds import Bounds
 from jaxcausal.plans.keys import within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import PlannedEstimator
+
+Given = TypeVar("Given")
+Made = TypeVar("Made")
 
 POOLED_TESTS = ("test", "goodness_of_fit")
 
@@ -48,9 +51,9 @@ def split(frame: pd.DataFrame, name: str, id: str | None) -> dict[str, pd.DataFr
     return parts
 
 
-def each(action: Callable[[Any], Any], given: Mapping[str, Any]) -> list[Any]:
+def each(action: Callable[[Given], Made], given: Mapping[str, Given]) -> list[Made]:
     """Act on every imputation. Each kind of warning is given once, as the first gave it."""
-    results: list[Any] = []
+    results: list[Made] = []
     cautions: dict[tuple[type, str], tuple[Warning, dict[str, None]]] = {}
     for number, x in given.items():
         found: list[Warning] = []
@@ -66,7 +69,7 @@ def each(action: Callable[[Any], Any], given: Mapping[str, Any]) -> list[Any]:
 
 
 def require_poolable(entry: PlannedEstimator) -> None:
-    if issubclass(entry.kind, Bounds):
+    if entry.kind._traits.result._gives_bounds:
         raise SpecificationError("Bounds cannot be pooled over imputations by Rubin's rules.")
     asked = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
     asked |= {"posterior": entry.posterior}
@@ -79,15 +82,14 @@ def require_poolable(entry: PlannedEstimator) -> None:
 
 
 def require_one_estimand(
-    estimator: Estimator, imputed: Sequence[Any], labels: Sequence[list[str]]
+    estimator: Estimator, imputed: Sequence[Layout], labels: Sequence[list[str]]
 ) -> None:
     """Rubin's rules average estimates of one quantity, at one time."""
     for odd in sorted(set().union(*labels) - set(labels[0]).intersection(*labels)):
         raise DataError(f"Only some imputations give {odd}, so they cannot be pooled.")
     if not hasattr(estimator, "horizon") or estimator.horizon is not None:
         return
-    outcomes = [(data, fitting.prepared(estimator, data).outcome) for data in imputed]
-    ends: list[Any] = [x.horizon if x.cumulative else data.periods[-1] for data, x in outcomes]
+    ends: list[Any] = [fitting.prepared(estimator, x).outcome.read_at(x) for x in imputed]
     if len(set(ends)) > 1:
         raise DataError(
             f"Follow-up ends at times from {show(min(ends))} to {show(max(ends))} in the "

@@ -11,10 +11,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxcausal.analysis.settings import NAMES, floats
+from jaxcausal.analysis.settings import floats
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import readings, values
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
@@ -23,7 +22,7 @@ from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.over_time import Reading
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 FORMAT = 1
 MOST_BYTES = 10**6
@@ -40,7 +39,6 @@ TESTS = (
     *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
     *("instrument_strength", "hazard_ratio", "quantile", "cdf"),
 )
-OVER_TIME = (FitOverTime, CounterfactualFit)
 TIPPING = ("parameter", "null", "along", "outcome_units")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
 BACKSLASHES = (
@@ -225,7 +223,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
     kind = chosen("estimator", given.get("estimator", name), estimators())
     fields = keywords(kind)
     table(given, [*fields, *STEPS, *TESTS, *readings.KEYS, "curve"])
-    over_time = issubclass(kind._traits.result, OVER_TIME)
+    over_time = hasattr(kind._traits.result, "curve")
     usual = given.get("hazard_ratio")
     wanted, curve = [], None
     if over_time:
@@ -298,7 +296,7 @@ def _resampling(given: Mapping[str, Any], seed: int) -> tuple[str | None, dict[s
 
 def _sensitivity(given: Any, seed: int, level: float, hazard_ratio: Any) -> PlannedSensitivity:
     options = {"level": level} | _options(
-        given, Fit.sensitivity, seed, *NAMES, *TIPPING, *readings.KEYS
+        given, Fit.sensitivity, seed, *PARAMETERS, *TIPPING, *readings.KEYS
     )
     reading = readings.taken_from(options, hazard_ratio)
     tipping = {key: options.pop(key) for key in TIPPING if key in options}
@@ -306,22 +304,22 @@ def _sensitivity(given: Any, seed: int, level: float, hazard_ratio: Any) -> Plan
     one_of("interval", options.get("interval", "sandwich"), ("sandwich", "bootstrap"))
     typed("outcome_units", tipping.get("outcome_units", False), bool, "true or false")
     floats("null", tipping.get("null", 0)).item()
-    if not options.keys() & NAMES:
+    if not options.keys() & PARAMETERS.keys():
         raise SpecificationError("Give a grid, as in alpha3 = [-0.1, 0, 0.1].")
-    options = {k: values.grid(x) if k in NAMES else x for k, x in options.items()}
+    options = {k: values.grid(x) if k in PARAMETERS else x for k, x in options.items()}
     return PlannedSensitivity(options, tipping, reading)
 
 
 def _posterior(given: Any, seed: int) -> tuple[dict[str, Any] | None, list[str]]:
     if given is False:
         return None, []
-    options, priors = _options(given, Fit.posterior, seed, *NAMES, *NUTS, *readings.KEYS), []
+    options, priors = _options(given, Fit.posterior, seed, *PARAMETERS, *NUTS, *readings.KEYS), []
     if one_of("method", options.get("method", "bootstrap"), ("bootstrap", "nuts")) != "nuts":
         for key in options.keys() & NUTS:
             raise SpecificationError(f'{key} applies only with method = "nuts".')
     for key in ("chains", "warmup"):
         checked_count(key, options.get(key, 1), 1)
-    for key in (key for key in options if key in (*NAMES, "priors")):
+    for key in (key for key in options if key in (*PARAMETERS, "priors")):
         options[key], words = values.prior(options[key], key)
         priors += words
     return options, priors

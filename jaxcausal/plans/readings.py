@@ -9,6 +9,7 @@ from typing import Any
 from jaxcausal.errors import SpecificationError
 from jaxcausal.plans.keys import typed, within
 from jaxcausal.reports.over_time import Reading
+from jaxcausal.results.intervals.inference import checked_level
 
 KEYS = ("at", "rmst", "ratio", "hazard_ratio")
 
@@ -52,7 +53,10 @@ def _hazard_ratio(given: Mapping[str, Any]) -> dict[str, Any]:
             for each in value if key == "strata" and isinstance(value, list) else [value]:
                 if not isinstance(each, str | int | float):
                     raise SpecificationError(f"{key} takes text or a number, not {value!r}.")
-    pairs = ((key, tuple(x) if isinstance(x, list) else x) for key, x in options.items())
+        # Format 1 has this key, though a report gives every interval at the plan's own level.
+        checked_level(options.get("level", 0.95))
+    arguments = {key: x for key, x in options.items() if key != "level"}
+    pairs = ((key, tuple(x) if isinstance(x, list) else x) for key, x in arguments.items())
     return {"hazard_ratio": True, "options": tuple(pairs)}
 
 

@@ -9,7 +9,6 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -24,18 +23,21 @@ from jaxcausal.formulas import restricted
 from jaxcausal.plans import imputations
 from jaxcausal.plans.check_plan import CheckedPlan, check_plan
 from jaxcausal.plans.expression_regime import text_columns
+from jaxcausal.plans.imputations import Given, Made
 from jaxcausal.plans.keys import keywords, within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import PlannedEstimator
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
-from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding
-from jaxcausal.reports.over_time import Reading, shows_curve
+from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding, first_fit
+from jaxcausal.reports.over_time import Reading, usual_curves
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import display
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling.pool import pool
-from jaxcausal.results.pooling.pooled_curve import pooled_curve
+from jaxcausal.results.pooling.pooled import Pooled
 
 
 def run(
@@ -86,19 +88,19 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         except JaxCausalError as error:
             finding.errors.append(f"{what} failed. {error}")
 
-    def each(action: Callable[[Any], Any], given: Iterable[Any]) -> list[Any]:
+    def each(action: Callable[[Given], Made], given: Iterable[Given]) -> list[Made]:
         """For the data or the fit of every imputation, or for the only one."""
         if not checked.source.imputed:
             return [action(x) for x in given]
         return imputations.each(action, dict(zip(checked.source.copies, given, strict=True)))
 
-    def combined(results: list[Any]) -> Any:
+    def combined(results: list[Fit]) -> Fit | Pooled:
         return pool(results, seed=plan.seed) if checked.source.imputed else results[0]
 
     with step("The fit"):
         fits = each(estimator.fit, checked.source.copies.values())
         if entry.adjusted is not None:
-            fits = each(lambda x: x.adjusted(entry.adjusted), fits)
+            fits = each(operator.methodcaller("adjusted", entry.adjusted), fits)
         if entry.errors is not None:
             fits = each(operator.methodcaller(entry.errors), fits)
         fit = combined(fits)
@@ -106,16 +108,19 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
         finding.fit = fit
     if finding.fit is None:
         return finding
+    # The checks have refused what these fits do not have, and what cannot be pooled.
     if entry.bootstrap is not None:
         with step("The bootstrap"):
-            finding.bootstrap = fit.bootstrap(**entry.bootstrap)
-    if entry.curve or (entry.curve is None and shows_curve(fits[0], pooled=checked.source.imputed)):
+            finding.bootstrap = first_fit(fit).bootstrap(**entry.bootstrap)
+    if entry.curve or (
+        entry.curve is None and usual_curves(fits[0], pooled=checked.source.imputed)
+    ):
         with step("The curve"):
             curves = each(lambda x: x.curve(plan.level, seed=plan.seed), fits)
-            finding.over_time = pooled_curve(curves, fit) if checked.source.imputed else curves[0]
+            finding.over_time = fit._pooled_curve(curves) if isinstance(fit, Pooled) else curves[0]
 
     @functools.cache
-    def read(reading: Reading | None) -> tuple[str, Any]:
+    def read(reading: Reading | None) -> tuple[str, Fit | Pooled]:
         """The result that a step is about, and its title unless that is the fit itself."""
         if reading is None:
             return "", fit
@@ -136,13 +141,13 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
                 plan.criterion if of is None or of.hazard_ratio else None,
             )
             found = SensitivityFinding.each(
-                result.sensitivity(**options), criterion, plan.preferred, **tipping
+                first_fit(result).sensitivity(**options), criterion, plan.preferred, **tipping
             )
             finding.curves += [dataclasses.replace(x, reading=title) for x in found]
     if entry.posterior is not None:
         with step("The posterior"):
             finding.posterior_of, result = read(entry.posterior_of)
-            finding.posterior = result.posterior(**entry.posterior)
+            finding.posterior = first_fit(result).posterior(**entry.posterior)
     for name, options in entry.tests.items():
         with step(name):
             method = getattr(fit, name)
@@ -155,12 +160,12 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     return finding
 
 
-def _as_text(result: Any) -> str:
+def _as_text(result: object) -> str:
     if isinstance(result, dict):
         return "\n".join(map(_as_text, result.values()))
     if isinstance(result, pd.DataFrame | pd.Series):
         return result.to_string(float_format=display.NUMBER)
-    return _as_text(result.summary()) if hasattr(result, "_sections") else str(result)
+    return _as_text(result.summary()) if isinstance(result, Estimates) else str(result)
 
 
 def run_plan(

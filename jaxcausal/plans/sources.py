@@ -38,6 +38,7 @@ from jaxcausal.plans.values import strings
 from jaxcausal.reports.flow import FlowStage, checksum
 from jaxcausal.reports.folder import sha256
 from jaxcausal.simulate.study import Study
+from jaxcausal.wording import agreeing, counted
 
 DataSource: TypeAlias = str | os.PathLike[str] | Frame
 
@@ -148,10 +149,11 @@ def _start(frame: pd.DataFrame, roles: Mapping[str, Any], subjects: pd.DataFrame
 
 
 def _about_restored(ids: list[Any]) -> str:
+    have, were = agreeing(len(ids), "has", "have"), agreeing(len(ids), "was", "were each")
     return (
-        f"{len(ids):,} subjects, such as {columns.show(ids[0])}, have no rows in the data, and "
-        "were each given a blank one. Add what is needed of them to the joined file, or leave them "
-        'out of the analysis with without_rows = "drop" under [data].'
+        f"{counted(len(ids), 'subject')}, such as {columns.show(ids[0])}, {have} no rows in the "
+        f"data, and {were} given a blank one. Add what is needed of them to the joined file, or "
+        'leave them out of the analysis with without_rows = "drop" under [data].'
     )
 
 

@@ -14,6 +14,7 @@ from jaxcausal.plans import guesses
 from jaxcausal.plans.draft import Draft, equals, listed
 from jaxcausal.plans.guesses import is_yes, named
 from jaxcausal.plans.plan import FORMAT
+from jaxcausal.wording import counted
 
 SUBJECT_FILES = ("adsl", "subjects", "patients", "participants")
 SUFFIXES = (".xpt", ".sas7bdat", ".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav")
@@ -51,7 +52,8 @@ def starting_plan(file: Path, folder: Path) -> str:
         everyone = frame[id].nunique()
         frame = guesses.adam_rows(steps, frame, id)
         if gone := everyone - frame[id].nunique():
-            why = f"the steps leave {gone:,} subjects with no rows, and so out of the analysis."
+            subjects = counted(gone, "subject")
+            why = f"the steps leave {subjects} with no rows, and so out of the analysis."
             draft.guess("without_rows", "drop", f'{why} "keep" counts them as lost.')
     keywords = guesses.roles(draft, frame, id)
     guesses.arms(draft, frame)
@@ -133,6 +135,7 @@ def _join(
     why = f"the population to analyse, of {listed(flags)}."
     if whole[0] != flags[0]:
         absent = (~present & is_yes(subjects[flags[0]])).sum()
-        why += f" Under {flags[0]}, {absent:,} subjects have no rows, and would count as lost."
+        have = counted(absent, "subject has", "subjects have")
+        why += f" Under {flags[0]}, {have} no rows, and would count as lost."
     draft.guess("where", equals(whole[0], "Y"), why)
     return joined[joined[id].isin(subjects.loc[is_yes(subjects[whole[0]]), id])]

@@ -19,6 +19,7 @@ from jaxcausal.plans import conditions
 from jaxcausal.plans.keys import keywords, table, typed, within
 from jaxcausal.plans.without_rows import Start, WithoutRows
 from jaxcausal.reports.flow import FlowStage
+from jaxcausal.wording import agreeing, counted
 
 ACTIONS = ("join", "keep", "derive")
 
@@ -144,7 +145,10 @@ class Preparation:
         if not ids:
             return []
         if choice == "drop":
-            self._record("Drop the subjects without rows", f"There are {len(ids):,}.")
+            self._record(
+                "Drop the subjects without rows",
+                f"There {agreeing(len(ids), 'is', 'are')} {len(ids):,}.",
+            )
             return []
         added = pd.concat([group.rows(blank, self.time, start) for group in absent])
         if self.copy in self.frame:
@@ -152,7 +156,7 @@ class Preparation:
             added = added.drop(columns=self.copy, errors="ignore").merge(copies, how="cross")
         levels = {k: x for k, x in self.frame.dtypes.items() if x == "category" and k in added}
         self.frame = pd.concat([self.frame, added.astype(levels)], ignore_index=True)
-        remark = f"The {len(ids):,} count as lost before the first visit."
+        remark = f"The {counted(len(ids), 'counts', 'count')} as lost before the first visit."
         self._record("Keep the subjects without rows", remark)
         return ids
 
@@ -183,9 +187,9 @@ class Preparation:
             shares = pd.Series(kept).groupby(frame[id].to_numpy(), sort=False).mean()
             if shares.isin([0, 1]).all():  # it chooses subjects, and not rows
                 if count := sum(group.select(condition, before) for group in self._absent):
-                    remarks.append(f"It also leaves out {count:,} subjects without rows.")
+                    remarks.append(f"It also leaves out {counted(count, 'subject')} without rows.")
             elif (shares == 0).any():
-                cause = f"have no rows left after keep = {condition!r}, which chooses among rows"
+                cause = f"with no rows left after keep = {condition!r}, which chooses among rows"
                 self._absent.append(WithoutRows.left_by(before, self.frame, self.id, cause))
         self._record(f"Keep {condition}", *remarks)
 
@@ -195,7 +199,7 @@ class Preparation:
         if name in self.frame:
             remarks.append("It replaces the column of that name.")
         if blank := values.isna().sum():
-            remarks.append(f"It is blank in {blank:,} rows.")
+            remarks.append(f"It is blank in {counted(blank, 'row')}.")
         for group in self._absent:
             group.derive(name, text, self.frame)
         self.frame = self.frame.copy(deep=False)
@@ -217,21 +221,21 @@ class Preparation:
         self.frame = with_subjects(self.frame, chosen, by, all_have_rows=False)
         for group in self._absent:
             group.join(chosen, by)
-        self._record(f"Join {name} by {by}", f"It has {len(subjects):,} rows.")
+        self._record(f"Join {name} by {by}", f"It has {counted(len(subjects), 'row')}.")
         for condition in step.where:
             kept, remarks = conditions.holds(subjects, condition, "where", by, None)
             subjects = subjects[kept].reset_index(drop=True)
             self._only(self.frame[by].isin(subjects[by]).to_numpy())
             for group in self._absent:
                 group.among(subjects, by)
-            left = f"That leaves {len(subjects):,} rows of {name}."
+            left = f"That leaves {counted(len(subjects), 'row')} of {name}."
             self._record(f"Keep {condition} in {name}", left, *remarks)
         # Those whom an earlier step removed are counted there, and not lost by the join.
         known = self._at_first if by in self._at_first else self.frame
         unseen = chosen[chosen[by].isin(subjects[by]) & ~chosen[by].isin(known[by])]
         for group in (group for group in self._absent if by in group.table):
             unseen = unseen[~unseen[by].isin(group.table[by])]
-        cause = f"in {name} have no rows in the data"
+        cause = f"in {name} with no rows in the data"
         if not step.where:
             cause += " (where = on the join can say who belongs to the analysis)"
         self._absent.append(WithoutRows(unseen, by, cause, belong=bool(step.where)))

@@ -12,6 +12,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError
 from jaxcausal.plans import conditions
+from jaxcausal.wording import counted
 
 CHOICES = ("keep", "drop")
 Start: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -23,7 +24,7 @@ class WithoutRows:
 
     table: pd.DataFrame  # a row for each, with what is known of them
     id: str
-    cause: str  # follows their number in a sentence
+    cause: str  # follows "The plan finds 3 subjects"
     belong: bool = False  # the plan has said that they are part of the analysis
 
     @classmethod
@@ -56,7 +57,7 @@ class WithoutRows:
     def require_choice(self) -> None:
         if len(self.table) and not self.belong:
             raise DataError(
-                f"{len(self.table):,} subjects {self.cause}, such as "
+                f"The plan finds {counted(len(self.table), 'subject')} {self.cause}, such as "
                 f"{show(self.table[self.id].iloc[0])}. Say under [data] what becomes of them: "
                 'without_rows = "keep" counts them as lost before the first visit, and '
                 'without_rows = "drop" says that they are no part of the analysis.'

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -169,7 +169,7 @@ class Finding:
     warnings: list[Warning] = dataclasses.field(default_factory=list)
     errors: list[str] = dataclasses.field(default_factory=list)
 
-    def result(self, parameter: str) -> Any:
+    def result(self, parameter: str) -> Fit | Pooled | None:
         """The fit or its hazard ratio, whichever has this label; or else None."""
         both = (self.fit, self.hazard_ratio)
         return next((x for x in both if x is not None and parameter in labels(x)), None)
@@ -191,10 +191,10 @@ class Contents:
     estimand: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
-    def fits(self) -> dict[str, Any]:
+    def fits(self) -> dict[str, Fit | Pooled]:
         return {x.name: x.fit for x in self.findings if x.fit is not None}
 
-    def having(self, parameter: str) -> dict[str, Any]:
+    def having(self, parameter: str) -> dict[str, Fit | Pooled]:
         """By estimator, the results with this label."""
         found = {x.name: x.result(parameter) for x in self.findings}
         return {name: result for name, result in found.items() if result is not None}
@@ -211,7 +211,7 @@ class Contents:
             wanted = wanted or [*_usual(left)]
             name = str(wanted.pop(0))
             chosen = self.having(name)
-            found.append(Comparison(chosen, name, self.level))
+            found.append(Comparison(cast("dict[str, Fit]", chosen), name, self.level))
             left = {key: fit for key, fit in left.items() if key not in chosen}
         return found
 
@@ -225,12 +225,14 @@ class Contents:
         }
 
 
-def first_fit(fit: Fit | Pooled) -> Any:
+def first_fit(fit: Fit | Pooled) -> Fit:
     """The fit itself, or that to the first imputation."""
-    return fit.fits[0] if isinstance(fit, Pooled) else fit
+    first = fit.fits[0] if isinstance(fit, Pooled) else fit
+    assert isinstance(first, Fit)  # a plan pools nothing else
+    return first
 
 
-def _usual(fits: Mapping[str, Fit]) -> list[str]:
+def _usual(fits: Mapping[str, Fit | Pooled]) -> list[str]:
     """The main parameters that the most fits have."""
     each = [main_parameters(fit._reported) for fit in fits.values()]
     return max(each, key=each.count)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.analysis.settings import NAMES
 from jaxcausal.keywords import Margin
 from jaxcausal.reports.contents import Contents, Criterion
 from jaxcausal.reports.flow import is_cohort
@@ -24,6 +23,7 @@ from jaxcausal.results.over_time import regime_plots
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior, recorded_meanings
 from jaxcausal.results.posteriors.summaries import posterior_draws
+from jaxcausal.sensitivity_parameters import PARAMETERS
 from jaxcausal.shared_state import filters_restored
 
 STYLE: Any = {
@@ -65,10 +65,10 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             truth = None if truth is None else truth.get(name)
             comparison.plot(margin=_margin(contents.criterion, name), truth=truth, ax=ax)
             keep(ax.figure, "forest", name)
-        curves: dict[str, Any] = {
+        curves = {
             x.name: x.fit
             for x in contents.findings
-            if isinstance(x.hazard_ratio, Fit) and x.over_time is not None
+            if isinstance(x.fit, Fit) and x.hazard_ratio is not None and x.over_time is not None
         }
         if len(curves) > 1:
             figure: Any = Comparison(curves, None, contents.level).plot_curves()[0].figure
@@ -184,7 +184,9 @@ def _posterior(posterior: Posterior, criterion: Criterion | None, compared: list
     names = [x for x in compared if x in draws] or main_parameters(meanings)
     if not 0 < len(names) <= MOST_PANELS:
         return None
-    varied = [x for x in draws if x.split("[")[0] in NAMES and x not in names and not names[1:]][:2]
+    varied = [
+        x for x in draws if x.split("[")[0] in PARAMETERS and x not in names and not names[1:]
+    ][:2]
     figure, axes = plots.figure(len(names) + len(varied), (WIDTH, 2.6))
     for name, first in zip(names, axes, strict=False):
         margin = _margin(criterion, name)

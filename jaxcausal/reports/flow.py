@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.panel import Panel
-from jaxcausal.singulars import in_singular
+from jaxcausal.keywords import Level
+from jaxcausal.results.fit import Fit
 
 MOMENTS = 60  # at which start-stop data are summarised
 
@@ -25,7 +29,13 @@ class FlowStage(NamedTuple):
     remark: str = ""
 
 
-def preparation(stages: Sequence[FlowStage], data: Any, imputed: bool = False) -> pd.DataFrame:
+def study_of(fit: Fit) -> Panel | Episodes | None:
+    """The fit's data, unless they are a user's own arrays, which have no flow of subjects."""
+    data = fit._task.data
+    return data if isinstance(data, Panel | Episodes) else None
+
+
+def preparation(stages: Sequence[FlowStage], data: Layout, imputed: bool = False) -> pd.DataFrame:
     """A plan's steps and then what laid the data out anew. Empty if they were only read."""
     found, subjects = list(stages), len(data._subjects.ids)
     if imputed:
@@ -34,23 +44,28 @@ def preparation(stages: Sequence[FlowStage], data: Any, imputed: bool = False) -
         found.append(FlowStage("Take the first imputation", rows, subjects, remark))
     for done in data._conversions:
         found.append(FlowStage(done.step, done.made, subjects, " ".join(done.sentences())))
-    found = [stage._replace(remark=in_singular(stage.remark)) for stage in found]
     return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(FlowStage._fields))
 
 
-def tables(data: Any) -> dict[str, pd.DataFrame]:
+def tables(data: Layout) -> dict[str, pd.DataFrame]:
     """`subjects` by arm, and `adherence` by arm and time."""
-    describe = _panel if isinstance(data, Panel) else _episodes
     totals, courses = [], []
     for arm in data._subjects.arms:
         name = "all" if arm is None else show(arm)
-        total, course = describe(data, arm)
+        total, course = _of_arm(data, arm)
         totals.append({"arm": name, **total})
         courses.append(course.assign(arm=name)[["arm", *course.columns]])
     return {"subjects": pd.DataFrame(totals), "adherence": pd.concat(courses, ignore_index=True)}
 
 
-def _panel(data: Panel, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
+@functools.singledispatch
+def _of_arm(data: Layout, arm: Level | None) -> tuple[dict[str, Any], pd.DataFrame]:
+    """An arm's totals, and its course over time. Each layout has its own."""
+    raise TypeError(f"{type(data).__name__} has no flow of subjects.")
+
+
+@_of_arm.register
+def _panel(data: Panel, arm: Level | None) -> tuple[dict[str, Any], pd.DataFrame]:
     cohort, flow = data._cohort(arm), data.flow()
     flow = (flow if arm is None else flow.xs(arm)).rename_axis("time").reset_index()
     total = {"subjects": len(cohort.members)}
@@ -71,7 +86,8 @@ def _panel(data: Panel, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     return total, flow
 
 
-def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
+@_of_arm.register
+def _episodes(data: Episodes, arm: Level | None) -> tuple[dict[str, Any], pd.DataFrame]:
     rows = data._cohort(arm)
     flow = data.flow().loc[["all" if arm is None else arm]].to_dict("records")[0]
     total = {
@@ -101,7 +117,7 @@ def _episodes(data: Any, arm: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     return total, table.assign(time=times)[["time", *table.columns]]
 
 
-def roles(data: Any) -> dict[str, Any]:
+def roles(data: Layout) -> dict[str, Any]:
     """The columns that play a part, and the control arm if the data name it."""
     found = {key: x for key, x in data._roles.given().items() if x is not None}
     subjects = data._subjects
@@ -113,7 +129,7 @@ def is_cohort(roles: Collection[str]) -> bool:
     return "treatment" in roles and "arm" not in roles
 
 
-def description(data: Any) -> dict[str, Any]:
+def description(data: Layout) -> dict[str, Any]:
     """The layout, the roles of the columns, and a checksum of the values."""
     return {
         "layout": type(data).__name__,

@@ -9,16 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxcausal.columns import show_time
-from jaxcausal.data.panel.panel import Panel
-from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
-from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.keywords import Time
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.over_time.curve import Curve
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
-from jaxcausal.results.over_time.regime_plots import are_many
-from jaxcausal.results.over_time.survival_results import has_risks
+from jaxcausal.results.over_time.curve_source import CurveSource
+from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
 
 MOST_ROWS = 5000  # times of a curve, in the saved tables
 MOST_VISITS, MOST_COLUMNS = 12, 3  # in the page's table of a curve
@@ -34,47 +31,38 @@ class Reading:
     hazard_ratio: bool = False
     options: tuple[tuple[str, Any], ...] = ()  # the hazard ratio's arguments
 
-    def of(self, fit: Any, seed: int = 0) -> Any:
+    def of(self, fit: FitWithCurves, seed: int = 0) -> Fit:
         """`seed` is for the fits whose results come from a bootstrap."""
-        drawn = {"seed": seed} if isinstance(fit, CounterfactualFit) else {}
-        if self.at is not None and (self.rmst is None or not drawn):
-            fit = fit.at(self.at, **drawn)
+        if self.at is not None:
+            fit = fit.at(self.at, seed=seed)
         if self.rmst is not None:
-            fit = fit.rmst(self.at if self.rmst is True else self.rmst, **drawn)
+            fit = fit.rmst(self.at if self.rmst is True else self.rmst, seed=seed)
         if self.hazard_ratio:
-            result = fit.hazard_ratio(**drawn | dict(self.options))
-            return result if isinstance(result, Fit) else result.fit
-        if not self.ratio:
-            return fit
-        return fit.ratio(**drawn) if isinstance(fit, CounterfactualFit) else fit.ratio()
+            return fit._hazard_ratio(dict(self.options), Resampling(seed=seed))
+        return fit.ratio(seed=seed) if self.ratio else fit
 
-    def title(self, fit: Any) -> str:
+    def title(self, fit: Fit) -> str:
         """Of the result that `of` gave."""
         if self.hazard_ratio:
             meanings = fit._meanings.values()
             ratio = next((x for x in meanings if x.role == "difference"), next(iter(meanings)))
             return f"Hazard ratio{ratio.through and f',{ratio.through}'}{ratio.given}"
-        has_events = fit._data._roles.event is not None
-        clock, time = time_name(fit), fit._time if has_events else self.at
+        curves, outcome = fit._curves, fit._task.outcome
+        assert curves is not None
+        clock, time = curves.time_name, curves.horizon if outcome.cumulative else self.at
         if self.rmst is not None:
             limit = time if self.rmst is True else self.rmst
             return f"Restricted mean time without the event, to {clock} {show_time(limit)}"
-        if has_events:
-            return f"Risk through {clock} {show_time(time)}"
+        if outcome.cumulative:
+            return f"{outcome.quantity.capitalize()} through {clock} {show_time(time)}"
         return "At the last visit" if time is None else f"At {clock} {show_time(time)}"
 
 
-def time_name(fit: Any) -> str:
-    if not isinstance(fit, FitOverTime):
-        return fit._data._roles.time_name
-    return fit._timelines[0].name if fit._has_events else fit._data._roles.time
-
-
-def shows_curve(fit: Fit, *, pooled: bool = False) -> bool:
-    """Whether the fit has a few curves of risks, which a report shows without being asked."""
-    if isinstance(fit, SwitchingFit):
-        return not pooled
-    return has_risks(fit) and not are_many(fit._labels)
+def usual_curves(fit: Fit, *, pooled: bool = False) -> CurveSource[Fit] | None:
+    """The fit's curves, if a report shows them without being asked."""
+    if fit._curves is None or (pooled and fit._resamples_curves):
+        return None
+    return fit._curves if fit._curves.shown_in_reports else None
 
 
 class VisitTable(NamedTuple):
@@ -83,8 +71,10 @@ class VisitTable(NamedTuple):
     rows: dict[str, dict[str, Any]]  # by time and then by parameter
 
 
-def by_visit(fit: Any, curve: list[dict[str, Any]]) -> VisitTable | None:
+def by_visit(fit: Fit, curve: list[dict[str, Any]]) -> VisitTable | None:
     """A curve over a few visits as a table. If it has many labels, only the differences."""
+    if fit._curves is None or fit._task.data._in_continuous_time:
+        return None
     names = list(dict.fromkeys(row["parameter"] for row in curve))
     if len(names) > MOST_COLUMNS:
         names = [x for x in names if x.startswith("difference")]
@@ -92,11 +82,7 @@ def by_visit(fit: Any, curve: list[dict[str, Any]]) -> VisitTable | None:
     for row in curve:
         rows.setdefault(show_time(row["time"]), {})[row["parameter"]] = row
     fits_page = 0 < len(names) <= MOST_COLUMNS and len(rows) <= MOST_VISITS
-    return (
-        VisitTable(time_name(fit), names, rows)
-        if fits_page and isinstance(fit._data, Panel)
-        else None
-    )
+    return VisitTable(fit._curves.time_name, names, rows) if fits_page else None
 
 
 def tables(

@@ -53,10 +53,6 @@ def _chance(value: float) -> str:
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
 
 
-def _capital(sentence: str) -> str:
-    return "The" + sentence[3:] if sentence.startswith("the ") else sentence
-
-
 def _strategies(results: Results) -> dict[str, list[str]]:
     """The estimators that take each strategy for intercurrent events."""
     found: dict[str, list[str]] = {}
@@ -178,8 +174,7 @@ def render(
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = contents.having(parameter)
         fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
-        said = (x.partition(" ") for x in controls_in(fits, parameter))
-        return " ".join(_capital(f"{sentences.spoken(first)} {rest}") for first, _, rest in said)
+        return " ".join(controls_in(fits, parameter, sentences.spoken(parameter, "The")))
 
     def in_words(row: Mapping[str, Any]) -> str:
         result = contents.having(row["parameter"])[row["estimator"]]
@@ -199,7 +194,7 @@ def render(
             messages -= set(map(str, finding.fit.warnings)) - set(map(str, ratio.warnings))
         return bool(messages)
 
-    def by_time(estimator: str) -> Any:
+    def by_time(estimator: str) -> over_time.VisitTable | None:
         fit = first_fit(contents.fits[estimator])
         return over_time.by_visit(fit, rows("curves", estimator=estimator))
 

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -19,13 +21,12 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
-from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.output import publish
-from jaxcausal.reports.over_time import shows_curve
+from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison.comparison import (
     HAZARD_RATIO,
@@ -37,11 +38,13 @@ from jaxcausal.results.comparison.comparison import (
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.intervals.inference import checked_level
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.intervals.standard_errors import Resampling
+from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.summaries import posterior_draws
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
+from jaxcausal.wording import agreeing, counted
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
 Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]
@@ -111,22 +114,22 @@ def report(
             _require_own("sensitivity", finding, one._names in own)
             finding.curves += SensitivityFinding.each(one, criterion, parameter)
             if len(one.failed):
-                finding.warnings.append(_left_out(len(one.failed), "grid points"))
+                finding.warnings.append(_left_out(len(one.failed), "grid point"))
     for finding, given in _by_finding("posterior", posterior, findings):
         posterior_draws(given)
         finding.posterior = given
         if failed := given.posterior.attrs.get("failed"):
-            finding.warnings.append(_left_out(failed, "posterior draws"))
+            finding.warnings.append(_left_out(failed, "posterior draw"))
     for finding, given in _by_finding("bootstrap", bootstrap, findings):
         finding.bootstrap = _require("bootstrap", given, Bootstrap)
         assert finding.fit is not None
         own, drawn = finding.fit.params.align(given.params, join="inner")
         _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
         if given.failed:
-            finding.warnings.append(_left_out(given.failed, "bootstrap replicates"))
+            finding.warnings.append(_left_out(given.failed, "bootstrap replicate"))
     for finding in findings.values():
-        if isinstance(finding.fit, FitOverTime | CounterfactualFit) and shows_curve(finding.fit):
-            finding.over_time = finding.fit.curve(level, seed=seed or 0)
+        if isinstance(finding.fit, Fit) and (curves := usual_curves(finding.fit)) is not None:
+            finding.over_time = Curve(curves, level, None, Resampling(seed=seed or 0))
     other_roles = list(_other_roles(findings.values()))
     contents = Contents(
         title=str(title),
@@ -147,15 +150,18 @@ def report(
 
 
 def _left_out(count: int, what: str) -> ConvergenceWarning:
-    return ConvergenceWarning(f"{count} {what} had no solution, and are left out.")
+    verb = agreeing(count, "is", "are")
+    return ConvergenceWarning(f"{counted(count, what)} had no solution, and {verb} left out.")
 
 
 def _findings(fits: Fits) -> dict[str, Finding]:
+    named: Mapping[str, object]
     if isinstance(fits, Comparison | Mapping):
         given = {**fits._results, **fits._sources} if isinstance(fits, Comparison) else fits
         named = {str(name): fit for name, fit in given.items()}
     else:
-        named = by_name((None, x) for x in (fits if isinstance(fits, list | tuple) else [fits]))
+        listed = fits if isinstance(fits, list | tuple) else [fits]
+        named = by_name((None, x) for x in listed)
     findings = {}
     for name, fit in named.items():
         if isinstance(fit, Fit):
@@ -232,11 +238,11 @@ def _require_own(what: str, finding: Finding, own: bool) -> None:
 
 def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
     """The page names one outcome and one control arm: those of the first fit."""
-    panels = {x.name: x.fit._data for x in findings if isinstance(x.fit, Fit)}
+    studies = {x.name: flow.study_of(x.fit) for x in findings if isinstance(x.fit, Fit)}
     roles = {
         name: flow.roles(data) | ({"control": show(data._subjects.control)} if data.arms else {})
-        for name, data in panels.items()
-        if hasattr(data, "flow")
+        for name, data in studies.items()
+        if data is not None
     }
     for name, own in roles.items():
         usual = next(iter(roles.values()))
@@ -248,11 +254,9 @@ def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
                 )
 
 
-def _shared_data(fits: list[Fit]) -> Any:
+def _shared_data(fits: list[Fit]) -> Panel | Episodes | None:
     """The data of the fits. One flow of subjects and one checksum must describe them all."""
-    distinct = list(
-        {id(fit._data): fit._data for fit in fits if hasattr(fit._data, "flow")}.values()
-    )
+    distinct = list({id(x): x for x in map(flow.study_of, fits) if x is not None}.values())
     if len(distinct) > 1 and len({flow.checksum(data._frame) for data in distinct}) > 1:
         raise SpecificationError(
             "The fits are to different data. Write a report for each data set."

@@ -16,6 +16,7 @@ from jaxcausal.results import display
 
 if TYPE_CHECKING:
     from jaxcausal.results.fit import Fit
+    from jaxcausal.results.pooling.pooled import Pooled
     from jaxcausal.results.posteriors.posterior import Posterior
 
 FORMAT = 1
@@ -43,7 +44,7 @@ class Results:
     estimators: dict[str, dict[str, Any]]
     tables: dict[str, pd.DataFrame]
     provenance: dict[str, Any]
-    fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
+    fits: dict[str, Fit | Pooled] = dataclasses.field(default_factory=dict)
     posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict)
     estimand: dict[str, str] = dataclasses.field(default_factory=dict)
 

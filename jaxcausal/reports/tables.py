@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.estimators.regimes.sequential_trials.fit import SequentialTrialsFit
 from jaxcausal.reports import flow, over_time
 from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
 from jaxcausal.reports.saved import Results
@@ -22,6 +21,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.summaries import posterior_probabilities, posterior_summary
+from jaxcausal.results.printout import kind_of_errors
 from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
@@ -92,8 +92,8 @@ def _described(finding: Finding) -> dict[str, Any]:
         own = first_fit(finding.fit)._sections()
         sections["In the first imputation"] = [*own["Data"], *own["Notes"]]
     if isinstance(ratio := finding.hazard_ratio, Fit):
-        own = (x for x in ratio._sections()["Notes"] if not x.startswith("Standard errors"))
-        sections["Notes"] = list(dict.fromkeys([*sections.get("Notes", []), *own]))
+        notes = (x for x in ratio._sections()["Notes"] if x != kind_of_errors(ratio._state))
+        sections["Notes"] = list(dict.fromkeys([*sections.get("Notes", []), *notes]))
     if finding.over_time is not None and finding.over_time.notes:
         sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
     if finding.posterior_of:
@@ -119,8 +119,8 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
     yield from over_time.tables(finding.over_time, finding.readings, level)
-    if isinstance(first := first_fit(fit), SequentialTrialsFit):
-        yield "trials", first.trials.reset_index()
+    first = first_fit(fit)
+    yield from first._tables().items()
     diagnostics = first.diagnostics()
     for name in ("weights", "balance", "losses"):
         table = getattr(diagnostics, name)

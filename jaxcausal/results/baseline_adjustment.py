@@ -7,12 +7,14 @@ import numpy as np
 from jaxcausal.analysis.adjustment import Adjustment
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
-from jaxcausal.data.layout import Followed
+from jaxcausal.data.layout import Followed, Layout
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.syntax import Formula
 
 
-def baseline_adjustment(cohort: Followed, text: str) -> tuple[Adjustment, list[JaxCausalWarning]]:
+def baseline_adjustment(data: Layout, text: str) -> tuple[Adjustment, list[JaxCausalWarning]]:
+    cohort = data._cohort(None)
+    assert isinstance(cohort, Followed)  # as all data with arms are
     subjects, formula = cohort.subjects, Formula.parse(text, cohort.rows.names, "adjustment")
     if cohort.roles.arm in formula.expression.columns():
         raise SpecificationError(

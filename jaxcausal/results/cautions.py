@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.specification import Specification
-from jaxcausal.errors import DataWarning, JaxCausalWarning
+from jaxcausal.errors import DataWarning, JaxCausalWarning, warn
 from jaxcausal.processes.weights.risks import risk_warnings
 from jaxcausal.results.precision import precision_warnings
 
@@ -22,4 +24,16 @@ def warnings_of(estimator: Specification, analysis: Analysis) -> list[JaxCausalW
     warnings += precision_warnings(analysis)
     for part in analysis.parts:
         warnings += [warning for check in part.setup.checks.at_each_time for warning in check(part)]
-    return list({str(warning): warning for warning in warnings}.values())
+    return list(distinct(warnings))
+
+
+def distinct(warnings: Iterable[JaxCausalWarning]) -> tuple[JaxCausalWarning, ...]:
+    return tuple({str(warning): warning for warning in warnings}.values())
+
+
+def warn_of_new(warnings: Iterable[JaxCausalWarning], given: Iterable[JaxCausalWarning]) -> None:
+    """Give those that were not `given` already."""
+    known = set(map(str, given))
+    for warning in distinct(warnings):
+        if str(warning) not in known:
+            warn(warning)

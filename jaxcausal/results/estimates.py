@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.analysis import Map
 from jaxcausal.analysis.labels import Label
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Better, Margin, Numbers
@@ -18,7 +18,7 @@ from jaxcausal.results.equivalence import Equivalence, Rule
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.inference import Test
-from jaxcausal.results.meanings import Meanings, known_parameter, main_parameter
+from jaxcausal.results.meanings import Limits, Meanings, from_name, known_parameter, main_parameter
 
 ROUNDING = 1e-7  # a share of the standard errors that a difference is made from
 NO_VARIANCE = 1e-12  # a standard error, relative to its estimate
@@ -41,8 +41,6 @@ class Estimates:
         (True, False)
     """
 
-    _better: Better | None = None  # as the data state it; `_meanings` has that of each parameter
-
     def __init__(
         self,
         title: str,
@@ -50,10 +48,12 @@ class Estimates:
         values: np.ndarray,
         covariance: np.ndarray | None,
         df: Numbers = np.inf,
+        meanings: Meanings | None = None,
     ) -> None:
         self._title, self._labels, self._values = title, list(labels), np.asarray(values, float)
         self._covariance, self._df = covariance, np.broadcast_to(df, self._values.shape)
         self._names = [str(label) for label in labels]
+        self._meanings: Meanings = meanings or {x: from_name(x, None) for x in self._names}
 
     @property
     def params(self) -> pd.Series:
@@ -102,9 +102,8 @@ class Estimates:
         returns a number (labelled `contrast`) or a dict of named numbers.
         """
         contrast = Contrast.of(fn, self.params, self.se.to_numpy(), self._meanings)
-        values, covariance, df = self._delta_method(contrast)
-        result = Estimates(self._title, contrast.labels, values, covariance, df)
-        return result._with_meanings(contrast.meanings)
+        found = self._delta_method(contrast.evaluate)
+        return Estimates(self._title, contrast.labels, *found, contrast.meanings)
 
     def equivalence(
         self,
@@ -160,9 +159,19 @@ class Estimates:
         title = self._test_title(names)
         return inference.wald(title, values.to_numpy(), covariance, float(self.df[names].min()))
 
-    @functools.cached_property
-    def _meanings(self) -> Meanings:
-        return {name: meanings.from_name(name, self._better) for name in self._names}
+    @property
+    def _bounded(self) -> Mapping[str, Limits]:
+        """The quantities that it bounds and does not estimate, each with its possible range."""
+        return {}
+
+    def _bounds(self, level: float) -> pd.DataFrame:
+        """For each of those: `lower` and `upper`, and an interval from `ci_lower` to `ci_upper`."""
+        return pd.DataFrame(columns=["lower", "upper", "ci_lower", "ci_upper"])
+
+    @property
+    def _reported(self) -> Meanings:
+        """The meanings of what is bounded, if anything, or else of what is estimated."""
+        return self._meanings
 
     @functools.cached_property
     def _intervals(self) -> dict[str, Interval]:
@@ -218,20 +227,9 @@ class Estimates:
     def _test_title(self, names: Sequence[str]) -> str:
         return f"Test that {', '.join(names)} = {meanings.null_of(self._meanings[names[0]]):g}"
 
-    def _with_meanings(self, given: Meanings) -> Self:
-        """This new result, whose labels do not say what they mean."""
-        self._meanings = given
-        return self._afresh()
-
-    def _afresh(self) -> Self:
-        """Forget the intervals, for a copy with other standard errors or meanings."""
-        for name in ("_intervals", "_errors", "_settled"):
-            vars(self).pop(name, None)
-        return self
-
-    def _delta_method(self, contrast: Contrast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The contrast's values, covariance and degrees of freedom."""
-        values, jacobian = contrast.evaluate(self._values)
+    def _delta_method(self, function: Map) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, covariance and degrees of freedom of a function of the estimates."""
+        values, jacobian = function(self._values)
         df = np.where(jacobian != 0, self._df, np.inf).min(axis=1)
         return values, jacobian @ self.cov.values @ jacobian.T, df
 

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
-import itertools
-import types
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.adjustment import Adjustment, require_adjustable
-from jaxcausal.analysis.analysis import Analysis, Part
-from jaxcausal.analysis.labels import Label
-from jaxcausal.columns import show
-from jaxcausal.data.conversion import sentences
-from jaxcausal.data.functions.snapshots import fixed_afterwards
+from jaxcausal.analysis.analysis import Analysis, Map, Part
+from jaxcausal.analysis.specification import Specification, changed
+from jaxcausal.data.functions.snapshots import fixed_afterwards, snapshot
 from jaxcausal.errors import (
     JaxCausalWarning,
     ModelWarning,
@@ -27,21 +23,29 @@ from jaxcausal.errors import (
     one_of,
     warn,
 )
-from jaxcausal.keywords import IntervalKind, Numbers, SensitivityGrid
-from jaxcausal.results import display, meanings
+from jaxcausal.keywords import Better, IntervalKind, Numbers, SensitivityGrid
+from jaxcausal.results import printout
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
+from jaxcausal.results.cautions import distinct
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.diagnostics import nuisance
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
+from jaxcausal.results.diagnostics.episodes import episode_diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
-from jaxcausal.results.intervals import bootstrap, choice, standard_errors
+from jaxcausal.results.intervals import bootstrap, choice
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.intervals.confidence import ConfidenceSet
 from jaxcausal.results.intervals.confidence_region import ConfidenceRegion
 from jaxcausal.results.intervals.inference import checked_level
-from jaxcausal.results.intervals.standard_errors import CORRECTED, SANDWICHES, Inferred
+from jaxcausal.results.intervals.standard_errors import (
+    SANDWICHES,
+    OtherErrors,
+    Resampling,
+    Sandwich,
+)
 from jaxcausal.results.meanings import Meanings, main_parameter
+from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.posteriors import posterior
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior, PriorOrOption
@@ -50,18 +54,36 @@ from jaxcausal.results.provenance import Provenance, keywords_of
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.guide import SensitivityGuide, guide
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
+from jaxcausal.results.state import FitState, OwnIntervals
 from jaxcausal.results.task import Task
-from jaxcausal.singulars import in_singular
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
 ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
+
+
+class Changes(TypedDict, total=False):
+    """What may be named when one fit is made from another. `FitState` describes each."""
+
+    task: Task[Fit]
+    warnings: tuple[JaxCausalWarning, ...]
+    adjustment_warnings: tuple[JaxCausalWarning, ...]
+    better: Better | None
+    meanings: Meanings
+    about: str | None
+    steps: tuple[operator.methodcaller, ...]
+    curves: Callable[[Fit], CurveSource[Fit]]
+    errors: OtherErrors | None
+    own_intervals: OwnIntervals
+    unadjusted: Fit
+    contrast_of: tuple[Fit, Contrast]
+    smooth_source: Fit | None
 
 
 class Fit(Estimates):
     """Estimates with a sandwich covariance through every fitted model.
 
     Where few subjects or clusters carry it, the sandwich is corrected and the intervals are t.
-    `warnings` are those that fitting gave.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -70,50 +92,24 @@ class Fit(Estimates):
         {'lower': -1.8, 'upper': 1.4}
     """
 
-    # The quantities that the fit bounds and does not estimate, with the range that each could have.
-    _bounded: Mapping[str, tuple[float, float]] = types.MappingProxyType({})
+    # What a plan must know of an estimator's fit before there is one.
+    _gives_bounds: ClassVar[bool] = False  # and no estimate of the quantities that they bound
+    _has_likelihood: ClassVar[bool] = False  # for `_nuts` to sample
+    _resamples_curves: ClassVar[bool] = False  # its results over time each take a bootstrap
 
-    # For estimates that are steps in the weights, as quantiles are: the fit that they came from.
-    _smooth_source: Fit | None = None
-    _adjustment_warnings: tuple[JaxCausalWarning, ...] = ()  # what is made from it keeps them
-    # Its intervals follow those that the first fit has by inverting a test.
-    _contrast_of: tuple[Fit, Contrast] | None = None
-    _unadjusted: Fit | None = None
-
-    def __init__(
-        self,
-        task: Task[Fit],
-        analysis: Analysis,
-        warnings: Sequence[JaxCausalWarning] = (),
-    ) -> None:
-        self._task = task
-        self.warnings, self._analysis, self._variance = tuple(warnings), analysis, "sandwich"
-        self._better, title = analysis.subjects.better, type(task.estimator).__name__
-        if not analysis.smooth:
-            super().__init__(title, analysis.labels, analysis.solved()[0], None)
-            return
-        solutions, values = zip(*((x.solution, x.settings) for x in analysis.parts), strict=True)
-        found = analysis.linearised(solutions)
-        refits = standard_errors.refits(analysis, found, solutions, values)
-        variance = standard_errors.variance(analysis, found.influence, refits)
-        self._inferred = Inferred.of(analysis, found.values, variance)
-        self._influence = found.influence @ self._inferred.jacobian.T
-        self._variance = CORRECTED if variance.corrected else "sandwich"
-        super().__init__(title, analysis.labels, *self._inferred.reported)
-
-    @classmethod
-    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
-        """An estimator's own fit. A subclass may choose its class, or add to its warnings."""
-        return cls(task, analysis, warnings)
+    def __init__(self, state: FitState[Fit]) -> None:
+        self._state, title = state, type(state.task.estimator).__name__
+        super().__init__(title, state.analysis.labels, *state.estimated, state.meanings)
 
     @property
-    def estimator(self) -> Any:
+    def estimator(self) -> Specification:
         """The specification that was fitted."""
         return self._task.estimator
 
     @property
-    def _data(self) -> Any:
-        return self._task.data
+    def warnings(self) -> tuple[JaxCausalWarning, ...]:
+        """Those that fitting gave."""
+        return self._state.warnings
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -121,7 +117,6 @@ class Fit(Estimates):
 
         Without clusters, `sandwich().cov` is `influence.T @ influence`.
         """
-        self._require_smooth()
         return pd.DataFrame(self._influence, self._analysis.subjects.ids, self._names, copy=True)
 
     @functools.cached_property
@@ -132,19 +127,12 @@ class Fit(Estimates):
     @property
     def assumptions(self) -> list[str]:
         """What must hold for the estimates to mean what their labels say."""
-        return list(
-            dict.fromkeys(x for part in self._parts for x in part.setup.account.assumptions)
-        )
+        return printout.assumptions(self._state)
 
     @property
     def estimand(self) -> str | None:
         """The strategy for intercurrent events that the fit estimates, as ICH E9(R1) names them."""
-        strategy = self._parts[0].setup.account.strategy
-        if strategy is None or self._data._roles.competing is None:
-            return strategy
-        if self._task.outcome.effect == "direct":
-            return f"{strategy} The competing event is hypothetical too: it is prevented."
-        return f"{strategy} For the competing event it is while alive: no event counts after it."
+        return printout.strategy(self._state)
 
     def adjusted(self, formula: str) -> Self:
         """The same estimates, made more precise by covariates from before randomisation.
@@ -155,37 +143,23 @@ class Fit(Estimates):
 
         The result has this fit's methods, and what they estimate is adjusted too.
         """
-        require_adjustable(self._analysis.subjects, bool(self._bounded), self._analysis.smooth)
+        require_adjustable(self._analysis.subjects, self._gives_bounds, self._analysis.smooth)
         if self._analysis.adjustment is not None:
             raise SpecificationError("This fit is adjusted already. Put all terms in one formula.")
-        adjustment, warnings = baseline_adjustment(self._data._cohort(None), formula)
-        result = self._with_adjustment(adjustment)
-        result._keep(warnings)
+        adjustment, warnings = baseline_adjustment(self._task.data, formula)
+        result = self._adjusted_by(adjustment)._with_adjustment_warnings(warnings)
         for warning in warnings:
             warn(warning)
-        return result.jackknife() if self._variance == "jackknife" else result
-
-    def _with_adjustment(self, adjustment: Adjustment) -> Self:
-        result = self._with_analysis(dataclasses.replace(self._analysis, adjustment=adjustment))
-        result._unadjusted = self
-        return result
-
-    def _with_analysis(self, analysis: Analysis) -> Self:
-        """Of the same class and labels, with that analysis's own standard errors."""
-        result = copy.copy(self)
-        for name in vars(self):
-            if isinstance(getattr(type(self), name, None), functools.cached_property):
-                delattr(result, name)
-        Fit.__init__(result, self._task, analysis, self.warnings)
-        result._better = self._better
-        return result._with_meanings(self._meanings)
-
-    def _keep(self, adjustment_warnings: Sequence[JaxCausalWarning]) -> None:
-        self._adjustment_warnings = tuple(adjustment_warnings)
-        self.warnings += tuple(x for x in adjustment_warnings if x not in self.warnings)
+        return result.jackknife() if self._state.variance == "jackknife" else result
 
     def diagnostics(self) -> Diagnostics:
-        """Weights, effective sample size, numbers at risk and covariate balance, by period."""
+        """Weights, effective sample size, numbers at risk and covariate balance, by period.
+
+        On Episodes, weights are stabilised where the estimator does so. Irregular rows fall into up
+        to ten periods, each named by the time at which it starts.
+        """
+        if self._task.data._in_continuous_time:
+            return episode_diagnostics(self._parts)
         return Diagnostics.of(self._parts)
 
     def contrast(self, fn: ContrastFunction) -> Fit:
@@ -196,31 +170,24 @@ class Fit(Estimates):
         so it has its own bootstrap, sensitivity curves and posterior. A step function has no delta
         method, so its contrast gets the standard error of a bootstrap.
         """
-        has_errors = self._covariance is not None
+        state, has_errors, fn = self._state, self._covariance is not None, snapshot(fn)
         scale = self.se.to_numpy() if has_errors else np.abs(self._values) / 100
         contrast = Contrast.of(fn, self.params, scale, self._meanings)
         maps = (*self._analysis.maps, contrast.evaluate)
         analysis = dataclasses.replace(self._analysis, labels=contrast.labels, maps=maps)
-        result = self._over(analysis)._with_meanings(contrast.meanings)
-        result._better, result._smooth_source = self._better, self._smooth_source
-        result._contrast_of = self, contrast
-        result._keep(self._adjustment_warnings)
-        return self._with_own_errors(result, contrast)
-
-    def _with_own_errors(self, result: Fit, contrast: Contrast) -> Fit:
-        """A contrast of this fit, with standard errors of the same kind."""
-        if self._covariance is None or self._variance == "bootstrap":
-            return result._with_replicates(result.bootstrap().draws)
-        if self._variance in SANDWICHES:
+        named = Changes(
+            meanings=contrast.meanings,
+            steps=(*state.steps, operator.methodcaller("contrast", fn)),
+            contrast_of=(self, contrast),
+            smooth_source=state.smooth_source,
+        )
+        if state.variance not in (*SANDWICHES, "bootstrap"):
+            named["errors"] = self._errors_through(contrast.evaluate)
+        result = self._derive(analysis, **named)
+        if result._covariance is not None:
             return result
-        _, covariance, df = self._delta_method(contrast)
-        return result._with_variance(self._variance, covariance, df)
-
-    def _with_replicates(self, draws: pd.DataFrame) -> Self:
-        """With the covariance of a bootstrap, which falls short too if clusters are few."""
-        inflation, df = self._analysis.subjects.sample.few_clusters
-        covariance = draws.cov().to_numpy() * inflation**2
-        return self._with_variance("bootstrap", covariance, np.full(len(self._names), df))
+        draws = result.bootstrap().draws
+        return result._with(errors=bootstrap.errors_of(draws, analysis.subjects.sample))
 
     def sandwich(self) -> Self:
         """This fit with the plain sandwich and normal limits, as other software reports them.
@@ -229,20 +196,19 @@ class Fit(Estimates):
         made from the result keeps them.
         """
         self._require_smooth()
-        return self._with_analysis(dataclasses.replace(self._analysis, corrects=False))
+        return self._reanalysed(dataclasses.replace(self._analysis, corrects=False))
 
     def bootstrap(
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
         result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
-        few = choice.of_few_events(self) if self._analysis.smooth else {}
         return dataclasses.replace(
             result,
             warnings=self.warnings,
             _meanings=self._meanings,
             _provenance=self._provenance,
-            _score_limits=few,
+            _score_limits=choice.of_few_events(self._state, self._risks_at),
         )
 
     def jackknife(self, *, progress: bool | None = None) -> Self:
@@ -252,17 +218,16 @@ class Fit(Estimates):
         predictions, sensitivity curves and posteriors keep them.
         """
         self._require_smooth()
-        if (source := self._smooth_source) is None:
+        if (source := self._state.smooth_source) is None:
             within_arms = self._parts[0].setup.targets.jackknife_within_arms
-            found = bootstrap.jackknife(self._analysis, progress, within_arms)
-            return self._with_variance("jackknife", *found)
+            return self._with(errors=bootstrap.jackknife(self._analysis, progress, within_arms))
         # The jackknife of a quantile is not consistent, so it borrows the correction of the means.
-        if source._variance != "jackknife":
+        if source._state.variance != "jackknife":
             source = source.jackknife(progress=progress)
         means = [source._meanings[name].role == "outcome" for name in source._names]
         covariance = self._sandwich() * source._inflation()[means].max() ** 2
         df = np.full(len(self._names), source._df[means].min())
-        return self._with_variance("jackknife", covariance, df)
+        return self._with(errors=OtherErrors("jackknife", covariance, df))
 
     def confidence_set(
         self, parameter: str | None = None, level: float = 0.95, *, grid: Numbers | None = None
@@ -297,8 +262,17 @@ class Fit(Estimates):
         replicates, the same ones at every point. A step function has no sandwich, and always gets
         those.
         """
+        state, tested = self._state, self._from_tests()
+        at_point = functools.partial(choice.along_grid, self, state, tested, self._risks_at)
         return Sensitivity(
-            self, grids, level=level, interval=interval, draws=draws, seed=seed, progress=progress
+            state,
+            at_point,
+            grids,
+            level=level,
+            interval=interval,
+            draws=draws,
+            seed=seed,
+            progress=progress,
         )
 
     def slopes(self, *names: str) -> pd.DataFrame:
@@ -310,11 +284,9 @@ class Fit(Estimates):
         slopes = grids.slopes_at_fit(analysis, varied)
         return pd.DataFrame(slopes, self.params.index, list(map(str, varied)))
 
-    def sensitivity_guide(
-        self, name: Literal["alpha3", "phi3", "eta"] | None = None
-    ) -> SensitivityGuide:
+    def sensitivity_guide(self, name: str | None = None) -> SensitivityGuide:
         """Yardsticks for choosing the range of `alpha3` (the default), `phi3` or `eta`."""
-        return guide(self, name)
+        return guide(self._state, name)
 
     def posterior(
         self,
@@ -337,10 +309,10 @@ class Fit(Estimates):
         """
         if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
             self._require_unadjusted("method='nuts'", "Use the default method.")
-            options = {name: priors.pop(name) for name in priors.keys() - settings.NAMES}
-            prior = Prior.of(self, priors, model)
+            options = {name: priors.pop(name) for name in priors.keys() - PARAMETERS.keys()}
+            prior = Prior.of(self.estimator, self._analysis, priors, model)
             result = self._nuts(prior, draws=draws, seed=seed, progress=progress, **options)
-            if self._variance == "jackknife":
+            if self._state.variance == "jackknife":
                 warn(
                     ModelWarning(
                         "NUTS samples the likelihood, so this posterior does not use the fit's "
@@ -348,25 +320,173 @@ class Fit(Estimates):
                     )
                 )
         else:
-            prior = Prior.of(self, priors, model)
+            prior = Prior.of(self.estimator, self._analysis, priors, model)
             self._analysis.check_freed(prior.analysis)
             result = posterior.by_bootstrap(prior, draws, seed, progress, self._widening())
         posterior.record_meanings(result, self._meanings)
         return result
 
-    def _widening(self) -> Widening | None:
-        """None if the intervals are the plain sandwich's, or those of a step function."""
-        is_wald = all(isinstance(x, WaldInterval) for x in self._intervals.values())
-        if not self._analysis.smooth or (self._variance == "sandwich" and is_wald):
-            return None
-        sample, intervals = self._analysis.subjects.sample, list(self._intervals.values())
-        return Widening(sample, self._labels, self._meanings, intervals, self._inflation())
+    # Making fits. None is changed once it is made.
 
-    def _nuts(self, prior: Prior, **options: Any) -> Any:
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:
+        """An estimator's own fit. A subclass may add to its warnings, or give it other errors."""
+        return cls(FitState.of(task, analysis, warnings))
+
+    def _derive(
+        self,
+        analysis: Analysis,
+        kind: type[Fit] | None = None,
+        resampling: Resampling | None = None,
+        **named: Unpack[Changes],
+    ) -> Fit:
+        """A fit of other estimates from the same data. All that is not named carries over.
+
+        So it is adjusted if this fit is, and has the same kind of standard errors.
+
+        Args:
+            kind: Its class, by default the `_derived_class`.
+            resampling: For step functions, the bootstrap, by default that of this fit.
+        """
+        state = self._state.for_analysis(analysis, named.get("meanings"))
+        result = (kind or self._derived_class)(dataclasses.replace(state, **named))
+        return result if "errors" in named else self._treated_alike(result, resampling)
+
+    def _refit(self, **keywords: object) -> Fit:
+        """The same for a changed specification, fitted on the same devices."""
+        with fixed_afterwards(changed(self.estimator, **keywords)) as estimator:
+            return self._treated_alike(self._task.fit(estimator), None)
+
+    def _with(self, **named: Unpack[Changes]) -> Self:
+        """The same estimates, with other standard errors or other words."""
+        return type(self)(dataclasses.replace(self._state, **named))
+
+    @property
+    def _derived_class(self) -> type[Fit]:
+        """The class whose methods suit any estimates that are derived from this fit."""
+        return Fit
+
+    def _treated_alike(self, other: Fit, resampling: Resampling | None) -> Fit:
+        """The other fit, with the adjustment and the kind of standard errors that this one has."""
+        state = self._state
+        if state.analysis.adjustment is not None:
+            if other._analysis.adjustment is None:
+                other = other._adjusted_by(state.analysis.adjustment)
+            other = other._with_adjustment_warnings(state.adjustment_warnings)
+        if not other._analysis.smooth:
+            resampling = resampling or state.resampling
+            return other if resampling is None else other._resampled(resampling)
+        is_plain = other._state.variance == "sandwich" and not other._analysis.corrects
+        if not (state.analysis.corrects or is_plain):
+            other = other.sandwich()
+        return other.jackknife() if state.variance == "jackknife" else other
+
+    def _reanalysed(self, analysis: Analysis) -> Self:
+        """The same quantities, with that analysis's own sandwich."""
+        sandwich = Sandwich.of(analysis)
+        return type(self)(
+            dataclasses.replace(self._state, analysis=analysis, sandwich=sandwich, errors=None)
+        )
+
+    def _adjusted_by(self, adjustment: Adjustment) -> Self:
+        analysis = dataclasses.replace(self._analysis, adjustment=adjustment)
+        return self._reanalysed(analysis)._with(unadjusted=self)
+
+    def _with_adjustment_warnings(self, found: Sequence[JaxCausalWarning]) -> Self:
+        warnings = (*self.warnings, *(x for x in found if x not in self.warnings))
+        return self._with(warnings=warnings, adjustment_warnings=tuple(found))
+
+    def _resampled(self, resampling: Resampling) -> Self:
+        errors, failures = bootstrap.resampled_errors(
+            self._analysis, self.params, self._meanings, resampling
+        )
+        return self._with(errors=errors, warnings=distinct([*self.warnings, *failures]))
+
+    def _errors_through(self, function: Map) -> OtherErrors:
+        """Those of a function of the estimates, by the delta method."""
+        _, covariance, df = self._delta_method(function)
+        return OtherErrors(self._state.variance, covariance, df)
+
+    # What a subclass may have to add. Reports and plans ask these, and never for a fit's class.
+
+    @functools.cached_property
+    def _curves(self) -> CurveSource[Fit] | None:
+        """Where its estimates at other times come from, if it has any."""
+        return None
+
+    @property
+    def _gives_hazard_ratio(self) -> bool:
+        """Whether a comparison of hazard ratios is to take its `hazard_ratio()`."""
+        return False
+
+    def _hazard_ratio(self, options: Mapping[str, Any], resampling: Resampling) -> Fit:
+        """Its `hazard_ratio` with these arguments, and this bootstrap if it takes one."""
+        raise SpecificationError(f"This fit of {self._title} has no hazard_ratio().")
+
+    @classmethod
+    def _hazard_ratio_meanings(cls, analysis: Analysis, meanings: Meanings) -> Meanings:
+        """What the labels of `hazard_ratio()` will mean, for a fit with these meanings."""
+        return {}
+
+    def _by_tests(self) -> dict[str, Interval]:
+        """By label, the intervals that come from a test, where Wald's would fail."""
+        return {}
+
+    def _restrictions(
+        self, fits: Sequence[Self], **options: Any
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """If `goodness_of_fit` is a Wald test: its values and covariance in each fit, and df."""
+        return None
+
+    def _nuts(self, prior: Prior, **options: Any) -> Posterior:
         raise SpecificationError(
             f"method='nuts' needs a full likelihood, which {self._title} does not have here. "
             "Use the default method."
         )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """By name, the tables of its own that a report saves."""
+        return {}
+
+    def _sections(self) -> dict[str, list[str]]:
+        of_time = [] if self._curves is None else self._curves.notes()
+        return printout.sections(self, self._state, of_time)
+
+    # What follows from the state.
+
+    @property
+    def _task(self) -> Task[Fit]:
+        return self._state.task
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._state.analysis
+
+    @property
+    def _parts(self) -> Sequence[Part]:
+        return self._analysis.parts
+
+    @property
+    def _influence(self) -> np.ndarray:
+        if self._state.sandwich is None:
+            raise no_sandwich(self._title)
+        return self._state.sandwich.influence
+
+    @property
+    def _risks_at(self) -> float | None:
+        """In continuous time, when its risks are read."""
+        return None if self._curves is None else self._curves.moment
+
+    @property
+    def _provenance(self) -> Provenance:
+        adjustment, subjects = self._analysis.adjustment, self._analysis.subjects
+        specification = keywords_of(self.estimator)
+        specification["adjusted()"] = repr(adjustment and "".join(adjustment.formula.split()))
+        found = Provenance(self._title, specification, subjects.control, len(subjects.ids))
+        if (curves := self._curves) is None or curves.read_at is None:
+            return found
+        since = None if curves.timeline is None else curves.timeline.since
+        return found._replace(time=curves.read_at, since=since)
 
     def _require_smooth(self) -> None:
         if not self._analysis.smooth:
@@ -382,131 +502,35 @@ class Fit(Estimates):
 
     def _inflation(self) -> np.ndarray:
         """The ratio of each standard error to the sandwich's: 1, unless it is another kind."""
-        if self._variance == "sandwich" or not self._analysis.smooth:
+        if self._state.variance == "sandwich" or not self._analysis.smooth:
             return np.ones(len(self._names))
         sandwich = np.sqrt(np.diag(self._sandwich()))
         return np.divide(self.se.values, sandwich, out=np.ones_like(sandwich), where=sandwich > 0)
 
     def _own_intervals(self) -> dict[str, Interval]:
-        return choice.in_place_of_wald(self)
+        state = self._state
+        if state.analysis.smooth:
+            return choice.of_few_events(state, self._risks_at) | self._from_tests()
+        if state.own_intervals is not None:
+            return state.own_intervals(self)
+        return self._by_tests() | choice.of_resampled_ratios(self, state)
 
-    def _by_tests(self) -> dict[str, Interval]:
-        """By label, the intervals that come from a test, where Wald's would fail."""
-        return {}
+    def _from_tests(self) -> dict[str, Interval]:
+        """Those that invert a test, or what they come to after a contrast or an adjustment."""
+        state = self._state
+        if not (state.analysis.corrects and state.analysis.smooth):
+            return {}
+        if (plain := state.unadjusted) is not None:
+            return choice.of_adjusted(self, plain, plain._from_tests())
+        if state.contrast_of is None:
+            return self._by_tests()
+        source, contrast = state.contrast_of
+        return choice.of_contrast(source, source._from_tests(), contrast)
 
-    @property
-    def _risks_at(self) -> float | None:
-        """In continuous time, when its risks are read."""
-        return None
-
-    @property
-    def _parts(self) -> Sequence[Part]:
-        return self._analysis.parts
-
-    @functools.cached_property
-    def _meanings(self) -> Meanings:
-        return meanings.of_data(self._analysis, self._data, self._better)
-
-    @property
-    def _reported(self) -> Meanings:
-        """The meanings of what the fit bounds, if anything, or else of what it estimates."""
-        if not self._bounded:
-            return self._meanings
-        found = {}
-        for name, lower_end in zip(self._bounded, self._names[::2], strict=True):
-            own = meanings.from_name(name, self._better)
-            found[name] = dataclasses.replace(
-                self._meanings[lower_end], role=own.role, better=own.better, scale=own.scale
-            )
-        return found
-
-    @property
-    def _provenance(self) -> Provenance:
-        adjustment, subjects = self._analysis.adjustment, self._analysis.subjects
-        specification = keywords_of(self.estimator)
-        specification["adjusted()"] = repr(adjustment and "".join(adjustment.formula.split()))
-        return Provenance(self._title, specification, subjects.control, len(subjects.ids))
-
-    def _over(self, analysis: Analysis) -> Fit:
-        """A bare fit of another analysis. A subclass may choose its class."""
-        return Fit(self._task, analysis, self.warnings)
-
-    def _inherited_by(self, result: Fit) -> Fit:
-        """A fit made from this one, with its direction of benefit, adjustment and variance."""
-        result._better = self._better
-        if self._analysis.adjustment is not None and result._analysis.adjustment is None:
-            result = result._with_adjustment(self._analysis.adjustment)
-        result._keep(self._adjustment_warnings)
-        if not result._analysis.smooth:
-            return result
-        is_plain = result._variance == "sandwich" and not result._analysis.corrects
-        if not (self._analysis.corrects or is_plain):
-            result = result.sandwich()
-        return result.jackknife() if self._variance == "jackknife" else result
-
-    def _derived(self, derive: Callable[[Part], Part], *, steps: bool = False) -> Fit:
-        """A fit of other targets of the same models; see `Part.derive`.
-
-        `steps` says that the targets are steps in the weights, with a derivative that is smoothed.
-        """
-        result = self._over(self._analysis.derived(derive))
-        result._smooth_source = self if steps else None
-        return self._inherited_by(result)
-
-    def _refit(self, **changes: object) -> Any:
-        """The fit of a changed specification to the same data, on the same devices."""
-        with fixed_afterwards(dataclasses.replace(self.estimator, **changes)) as estimator:
-            return self._inherited_by(self._task.fit(estimator))
-
-    def _with_variance(self, kind: str, covariance: np.ndarray, df: np.ndarray) -> Self:
-        other = copy.copy(self)
-        other._variance, other._covariance, other._df = kind, covariance, df
-        return other._afresh()
-
-    def _conversions(self) -> list[str]:
-        return sentences(self._data._conversions)
-
-    def _sections(self) -> dict[str, list[str]]:
-        def listed(lines: Callable[[Part], Sequence[str]]) -> list[str]:
-            """Each line once, with the arms that it is about unless it holds for all."""
-            holders: dict[str, list[str]] = {}
-            for part in self._parts:
-                for line in dict.fromkeys(lines(part)):
-                    name = ", ".join(show(x) for x in (part.arm, part.regime) if x is not None)
-                    holders.setdefault(line, []).append(name)
-            return [
-                line if len(names) == len(self._parts) else f"[{'; '.join(names)}] {line}"
-                for line, names in holders.items()
-            ]
-
-        def counts(part: Part) -> list[str]:
-            named = {"subjects": len(part.members), **part.setup.account.counts}
-            return [", ".join(f"{count:,} {name}" for name, count in named.items())]
-
-        def values(part: Part) -> list[str]:
-            return [
-                f"{Label(name, term if len(terms) > 1 else None, arm)} = {value:g}"
-                for name, terms in part.setup.targets.parameters.items()
-                for (arm, term), value in zip(
-                    itertools.product(part.setup.targets.joint_arms or [None], terms),
-                    part.settings[name],
-                    strict=True,
-                )
-            ]
-
-        variance = [] if self._covariance is None else choice.described(self)
-        if (adjustment := self._analysis.adjustment) is not None:
-            variance.insert(0, f"Adjusted for chance imbalance in {adjustment.formula}.")
-        sections = {
-            display.CONTROL: meanings.controls(self._reported),
-            "Estimand": [*filter(None, [self.estimand])],
-            "Data": [*listed(counts), *self._conversions(), *self._data._notes],
-            "Models": listed(
-                lambda p: [f"{name}: {x}" for name, x in p.setup.account.models.items()]
-            ),
-            "Sensitivity parameters": listed(values),
-            "Assumptions": self.assumptions,
-            "Notes": [*listed(lambda part: part.setup.account.notes), *variance],
-            "Warnings": [str(warning) for warning in self.warnings],
-        }
-        return {heading: list(map(in_singular, lines)) for heading, lines in sections.items()}
+    def _widening(self) -> Widening | None:
+        """None if the intervals are the plain sandwich's, or those of a step function."""
+        is_wald = all(isinstance(x, WaldInterval) for x in self._intervals.values())
+        if not self._analysis.smooth or (self._state.variance == "sandwich" and is_wald):
+            return None
+        sample, intervals = self._analysis.subjects.sample, list(self._intervals.values())
+        return Widening(sample, self._labels, self._meanings, intervals, self._inflation())

@@ -9,11 +9,12 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.keywords import Better
@@ -203,12 +204,10 @@ def from_name(name: str, better: Better | None) -> Meaning:
     return Meaning("effect" if name.startswith("psi[") else "other", better)
 
 
-def of_data(analysis: Analysis, data: Any, better: Better | None) -> dict[str, Meaning]:
+def of_data(analysis: Analysis, data: Layout, better: Better | None) -> dict[str, Meaning]:
     """The meanings of an analysis of a `Panel`, of `Episodes` or of a user's own arrays."""
-    roles = data._roles  # a user's own model has neither an arm nor a treatment
-    treatment = getattr(roles, "treatment", None) or getattr(roles, "adherence", None)
     columns = [name for name in data._frame.columns if isinstance(name, str)]
-    return of_analysis(analysis, better, getattr(roles, "arm", None), treatment, columns)
+    return of_analysis(analysis, better, data._roles.arm, data._roles.exposure, columns)
 
 
 def of_analysis(

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from jaxcausal.analysis.specification import Specification
 from jaxcausal.keywords import Time
 
 # These steer the computation and leave the model as it is. The horizon is compared as a time.
@@ -24,7 +25,7 @@ class Provenance(NamedTuple):
     since: float | None = None  # the start of its risks, if late entry has moved that
 
 
-def keywords_of(estimator: Any) -> dict[str, str]:
+def keywords_of(estimator: Specification) -> dict[str, str]:
     names = (x.name for x in dataclasses.fields(estimator) if x.name not in NOT_OF_THE_MODEL)
     return {f"{name}=": _text(getattr(estimator, name)) for name in names}
 

@@ -13,6 +13,7 @@ from jaxcausal.keywords import Time
 from jaxcausal.outcomes.base import Outcome
 
 Result = TypeVar("Result")
+Data = TypeVar("Data", bound=Layout)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,15 @@ class Task(Generic[Result]):
     outcome: Outcome
     fit: Callable[[Any], Result]
     parts: Callable[[Any, frozenset[str]], Sequence[Part]]
+
+    def keyword(self, name: str) -> Any:
+        """The value of one of the estimator's keywords. None if it has no such keyword."""
+        return getattr(self.estimator, name, None)
+
+    def data_as(self, kind: type[Data]) -> Data:
+        """The data, for code that knows their layout."""
+        assert isinstance(self.data, kind)
+        return self.data
 
     def at(self, horizon: Time) -> Self:
         """As if this had been its horizon."""

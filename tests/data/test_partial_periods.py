@@ -139,7 +139,7 @@ def test_a_time_means_the_same_in_sequential_trials(converted):
     fit = trials.fit(panel)
     dead = (frame["day"] <= 180).groupby(a).mean()
     np.testing.assert_allclose(fit.params[:2], dead, atol=1e-7)
-    assert list(fit._timelines[0].times) == [90, 180, 270] and fit._timelines[0].origin == 0
+    assert list(fit._curves.timeline.times) == [90, 180, 270] and fit._curves.timeline.origin == 0
     if converted:
         lived = frame["day"].clip(upper=180).groupby(a).mean()
         np.testing.assert_allclose(fit.rmst(180).params[:2], lived, atol=1.5)

@@ -46,7 +46,7 @@ def test_kaplan_meier_and_models_of_the_past_need_none():
 
 def test_a_risk_before_the_first_loss_needs_none():
     fit = jc.IPW(propensity="x + lag(a)", horizon=0).fit(jc.Panel(STOPPED, **STUDY.roles))
-    assert fit._timelines[0].reach == 0
+    assert fit._curves.timeline.reach == 0
     with pytest.raises(jc.SpecificationError, match="censoring="):
         fit.at(1)
 

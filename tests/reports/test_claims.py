@@ -85,7 +85,7 @@ def test_each_hazard_ratio_is_reported_with_its_horizon_and_strata(tmp_path):
 @pytest.mark.slow
 def test_a_caution_about_a_late_risk_does_not_mark_the_hazard_ratio(tmp_path):
     fit = jc.ITT().fit(jc.Episodes(trial({"C": 2, "T": 3}), stop="time", event="died", arm="arm"))
-    fit.warnings = (jc.DataWarning("Few are at risk."),)
+    fit = fit._with(warnings=(jc.DataWarning("Few are at risk."),))
     jc.report(fit, tmp_path / "report.html", parameter="hazard_ratio")
     said = text(tmp_path / "report.html")
     assert "ITT. The hazard ratio is" in said and "than in arm C." in said and "Few are" in said

@@ -28,7 +28,7 @@ def test_an_adjusted_cox_model_keeps_its_methods():
     fit = jc.CoxMSM(propensity="1").fit(jc.Episodes(trial(), **ROLES, treatment="a"))
     adjusted = fit.adjusted("x")
     assert adjusted.hazard_ratio().params.item() == pytest.approx(np.exp(adjusted.params.item()))
-    assert fit.hazard_ratio().adjusted("x")["estimate"].item() == pytest.approx(
+    assert fit.hazard_ratio().adjusted("x").params.item() == pytest.approx(
         np.exp(adjusted.params.item())
     )
     pd.testing.assert_frame_equal(adjusted.at(1).summary(), fit.at(1).adjusted("x").summary())
@@ -64,6 +64,30 @@ def test_a_contrast_uses_the_replicates_of_what_it_is_made_from():
     np.testing.assert_allclose(same.summary(), ratio.summary())
     with pytest.raises(jc.SpecificationError, match="different times"):
         jc.pool([risk, fit.at(0.5, draws=60)])
+
+
+@slow
+def test_what_is_read_off_bootstrapped_curves_is_read_again_with_the_same_replicates():
+    fit, drawn = jc.RPSFTM().fit(jc.simulate.switching_trial(100).data()), {"draws": 30, "seed": 7}
+    risk = fit.at(1.0, **drawn)
+    for found, expected in (
+        (risk.ratio().at(1.5), fit.at(1.5, **drawn).ratio()),
+        (risk.rmst(), fit.rmst(1.0, **drawn)),
+        (fit.ratio(**drawn), fit.at(**drawn).ratio()),
+    ):
+        pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    with pytest.raises(jc.SpecificationError, match="needs a fit of risks"):
+        risk.rmst().at(1.5)
+    assert type(fit.hazard_ratio(method="itt")) is jc.Fit
+
+
+def test_a_derived_fit_keeps_all_that_is_not_named():
+    fit = jc.ITT().fit(jc.Episodes(trial(), **ROLES, control=0, better="lower"))
+    ratio = fit.sandwich().adjusted("x").rmst(1).ratio()
+    printed = repr(ratio)
+    assert "Adjusted for chance imbalance in x" in printed and "from time 0 to 1" in printed
+    assert np.isinf(ratio.df).all() and ratio.equivalence(1.25).better == "higher"
+    assert "Adjusted" not in repr(fit)
 
 
 def test_a_bootstrap_has_contrasts(fits):

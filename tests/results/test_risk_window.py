@@ -70,7 +70,7 @@ def test_a_panel_stops_before_a_lone_subject_too(model):
     frame.loc[[0, 150], ["stop", "event"]] = [6, 0]
     data = by_period(frame)
     fit = model.fit(data)
-    assert fit._time == 4 and not fit.warnings
+    assert fit._curves.horizon == 4 and not fit.warnings
     pd.testing.assert_series_equal(fit.hazard_ratio().params, fit.at(6).hazard_ratio().params)
 
 

@@ -102,7 +102,7 @@ CASES = [
         at_progression,
         120,
         RATIO,
-        lambda fit: resampled_ratio(fit).fit,
+        resampled_ratio,
     ),
     Case(
         "SNFTM, risk",

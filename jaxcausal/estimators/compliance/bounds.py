@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from jaxcausal.analysis.analysis import Analysis
-from jaxcausal.analysis.labels import Label, with_differences
+from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import require_within
 from jaxcausal.checks.rules import checked_regime
@@ -18,17 +13,15 @@ from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
+from jaxcausal.estimators.compliance.bounds_fit import BoundsFit
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Rules, deterministic
-from jaxcausal.results.fit import Fit
-from jaxcausal.results.intervals.base import WaldInterval
-from jaxcausal.results.intervals.inference import checked_level, checked_range, critical, tail
-from jaxcausal.results.task import Task
+from jaxcausal.results.intervals.inference import checked_range
 
 
 class _Extremes(Model):
@@ -39,67 +32,6 @@ class _Extremes(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return jnp.stack([weights @ self.least, weights @ self.most])
-
-
-def _critical(width: float, level: float, df: float) -> float:
-    """The c with Phi(c + width) - Phi(-c) = level (Imbens and Manski 2004), by bisection.
-
-    Phi is Student's t if `df` is finite.
-    """
-    high = float(critical(level, df))
-    low = -float(critical(1 - level, df))
-    for _ in range(60):
-        middle = (low + high) / 2
-        covers = tail(-middle - width, df) - tail(middle, df) >= level
-        low, high = (low, middle) if covers else (middle, high)
-    return float(high)
-
-
-class BoundsFit(Fit):
-    """A `Fit` whose estimates are the two ends of each mean and each difference."""
-
-    @classmethod
-    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
-        """A difference is least when one mean is at its lower bound and the other at its upper."""
-        means = [Label("mean", arm=part.arm, regime=part.regime) for part in analysis.parts]
-        quantities, matrix = with_differences(means, analysis.subjects.control)
-        ends = np.kron(matrix.clip(min=0), np.eye(2)) + np.kron(matrix.clip(max=0), np.eye(2)[::-1])
-        labels = [
-            x._replace(name=end, term=x.name if x.name != "mean" and str(x) != x.name else None)
-            for x in quantities
-            for end in ("lower", "upper")
-        ]
-        fit = cls(task, dataclasses.replace(analysis, labels=labels, matrix=ends), warnings)
-        limits = (ends @ np.tile(fit.estimator.range or (0, 1), len(means))).reshape(-1, 2)
-        fit._bounded = {str(x): tuple(pair) for x, pair in zip(quantities, limits, strict=True)}
-        return fit
-
-    def bounds(self, level: float = 0.95) -> pd.DataFrame:
-        """For each mean and difference, its bounds and a confidence interval for its true value.
-
-        The interval, from `ci_lower` to `ci_upper`, is that of Imbens and Manski (2004).
-        """
-        level, rows = checked_level(level), []
-        intervals = list(self._intervals.values())
-        for i, limits in enumerate(self._bounded.values()):
-            ends, se = intervals[2 * i : 2 * i + 2], self._errors[2 * i : 2 * i + 2]
-            lower, upper = (x.estimate for x in ends)
-            df = self._df[2 * i : 2 * i + 2].min()
-            reach = se * _critical((upper - lower) / max(*se, 1e-150), level, df)
-            outer = [lower - reach[0], upper + reach[1]]
-            for side, own in enumerate(ends):
-                if not isinstance(own, WaldInterval):  # as with few events
-                    outer[side] = own.limits(level)[side]
-            rows.append([lower, upper, *np.clip(outer, *limits)])
-        index = pd.Index(list(self._bounded), name="parameter")
-        return pd.DataFrame(rows, index, ["lower", "upper", "ci_lower", "ci_upper"])
-
-    def _sections(self) -> dict[str, list[str]]:
-        lines = [
-            f"{name}: {x.lower:.4g} to {x.upper:.4g} ({x.ci_lower:.4g} to {x.ci_upper:.4g})"
-            for name, x in zip(self._bounded, self.bounds().itertuples(), strict=True)
-        ]
-        return {"Bounds, with 95% intervals for the true values": lines, **super()._sections()}
 
 
 class Bounds(Estimator[BoundsFit]):

@@ -115,7 +115,7 @@ class DistributionFit(NestedFit):
             )
             return part.derive(model, [Label(name, show(point)) for point in points])
 
-        return self._derived(derive, steps=True)
+        return self._derive(self._analysis.derived(derive), smooth_source=self)
 
     def rank_comparison(self) -> Estimates:
         """The Wilcoxon-Mann-Whitney comparison of two arms' Y(d).
@@ -137,16 +137,15 @@ class DistributionFit(NestedFit):
             return part.derive(model, [Label("placement")])
 
         # The statistic is bilinear in the two arms, so its influence is the sum of their own.
-        both = self._derived(derive, steps=True)
+        both = self._derive(self._analysis.derived(derive), smooth_source=self)
         signs = np.array([-1.0 if part.arm == subjects.control else 1.0 for part in self._parts])
         value, variance = both.params.to_numpy()[signs > 0][0], signs @ both.cov.to_numpy() @ signs
         labels = [Label("superiority"), Label("excess")]
         values, covariance = np.array([value, value - 0.5]), np.full((2, 2), variance)
         compares = f"compares the other arm with {subjects.baseline}"
-        excess = dataclasses.replace(of_two_arms(subjects, self._better), compares=compares)
+        excess = dataclasses.replace(of_two_arms(subjects, self._state.better), compares=compares)
         meanings = {
             "superiority": dataclasses.replace(excess, role="other", null=0.5),
             "excess": excess,
         }
-        result = Estimates("Rank comparison", labels, values, covariance, both.df.min())
-        return result._with_meanings(meanings)
+        return Estimates("Rank comparison", labels, values, covariance, both.df.min(), meanings)

@@ -11,17 +11,19 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, by_subject, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
-from jaxcausal.keywords import BlipFunction
-from jaxcausal.results.fit import Fit
+from jaxcausal.keywords import BlipFunction, Numbers
+from jaxcausal.results.fit import ConfidenceResult, Fit
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.confidence import Statistic
 from jaxcausal.results.intervals.inference import Test
-from jaxcausal.results.scores import Hypothesis, ScoreFit, Scores
+from jaxcausal.results.scores import Hypothesis, Scores, ScoreTest
 
 
 class _RestrictedScore(Model):
@@ -51,21 +53,46 @@ class _Moments(Model):
         return state.moments(self.index)
 
 
-class NestedFit(ScoreFit):
+class _RestrictedTest(ScoreTest):
+    def scores(self, part: Part, names: list[str]) -> Scores:
+        blip = part.model.blip
+        rows = np.asarray(blip.units)[[blip.terms.index(self.label(x).term) for x in names]]
+        model = _RestrictedScore(model=part.model, **Hypothesis.of(rows)._asdict())
+        return functools.partial(self.fit._analysis.scores, part, part.problem.with_model(model))
+
+    def searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
+        usual = super().searched(name, statistic, level)
+        if self.fit._task.keyword("instrument") is None:
+            return usual
+        return np.concatenate([usual, instrument.plausible(self.part(name), self.label(name).term)])
+
+
+class NestedFit(Fit):
     """A fitted structural nested model."""
 
-    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
-        usual = super()._searched(name, statistic, level)
-        if self.estimator.instrument is None:
-            return usual
-        term = self._labels[self._names.index(name)].term
-        return np.concatenate([usual, instrument.plausible(self._named(name)[1], term)])
+    def confidence_set(
+        self,
+        parameter: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        grid: Numbers | None = None,
+    ) -> ConfidenceResult:
+        """The values of psi that the robust score test does not reject.
 
-    def _score_test(self, part: Part, names: list[str]) -> Scores:
-        terms = [self._labels[self._names.index(name)].term for name in names]
-        rows = np.asarray(part.model.blip.units)[[part.model.blip.terms.index(x) for x in terms]]
-        model = _RestrictedScore(model=part.model, **Hypothesis.of(rows)._asdict())
-        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
+        The test accounts for every fitted nuisance model, and stays valid when psi is weakly
+        identified. One label gives a `ConfidenceSet`, and two of one arm a `ConfidenceRegion`. By
+        default it covers psi; if that has more than two components, or several arms, the result is
+        a dict by label. A label that has no score test of its own gets its `conf_int`, as do
+        those of an `adjusted` fit. `grid` replaces the values searched for one label.
+        """
+        return self._test.confidence_set(parameter, level, grid)
+
+    @functools.cached_property
+    def _test(self) -> ScoreTest:
+        return _RestrictedTest(self)
+
+    def _by_tests(self) -> dict[str, Interval]:
+        return self._test.intervals()
 
     def instrument_strength(self) -> float | pd.Series:
         """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
@@ -76,10 +103,10 @@ class NestedFit(ScoreFit):
     def compliance(self) -> Fit:
         """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
         self._instrumented()
-        return self._derived(instrument.compliance)
+        return self._derive(self._analysis.derived(instrument.compliance))
 
     def _instrumented(self) -> Sequence[Part]:
-        if self.estimator.instrument is None:
+        if self._task.keyword("instrument") is None:
             raise SpecificationError("This fit has no instrument=.")
         return self._parts
 
@@ -108,12 +135,12 @@ class NestedFit(ScoreFit):
         """
 
         def moments(part: Part) -> Part:
-            risk = part.problem.fetch(part.model.risk)
-            design = part.cohort().matrix(terms, risk, "over-identification", past=True).design()
+            cohort, risk = part.cohort_as(Cohort), part.problem.fetch(part.model.risk)
+            design = cohort.matrix(terms, risk, "over-identification", past=True).design()
             labels = [Label("moment", term) for term in design.terms]
             return part.derive(_Moments(model=part.model, index=design.columns), labels)
 
-        extra = self._derived(moments)
+        extra = self._derive(self._analysis.derived(moments))
         variances, directions = np.linalg.eigh(extra.cov.to_numpy())
         kept = variances > max(1e-9 * variances[-1], 1e-14 / len(self._analysis.subjects.ids))
         if not kept.any():

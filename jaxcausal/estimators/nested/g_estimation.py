@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
-from jaxcausal.analysis.settings import estimates_alpha3
+from jaxcausal.analysis.settings import is_estimated
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
@@ -106,7 +106,7 @@ class GEstimator(Estimator[Result]):
         if cohort.roles.exposure is None:
             raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
         cohort.require_reference(doses=True)
-        estimates = estimates_alpha3(self)
+        estimates = is_estimated(self, ALPHA3)
         selects = estimates or ALPHA3 in setup.active
         if self.instrument is not None and (selects or ETA in setup.active):
             raise SpecificationError(

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,10 @@ from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedR
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.keywords import Level
 from jaxcausal.models.regression import LINKS
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.over_time.by_influence import ByPrediction
+from jaxcausal.results.over_time.by_visit import ByVisit
+from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
@@ -62,22 +68,23 @@ class MSMFit(FitOverTime):
         named = history if isinstance(history, Mapping) else {None: history}
         if not named:
             raise SpecificationError("history={} names no history.")
-        result = self._risks(named, at or {}) if self._has_events else self._means(named, at or {})
-        return result._after(lambda fit: fit.predict(history, at=at))
+        predicted = self._risks if self._task.outcome.cumulative else self._means
+        steps = (operator.methodcaller("predict", history, at=at),)
+        return cast(FitOverTime, self._derive(predicted(named, at or {}), steps=steps))
 
-    def _means(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Any:
+    def _means(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Analysis:
         labels = [Label("mean", regime=None if name is None else str(name)) for name in named]
 
         def derive(part: Part) -> Part:
-            cohort, encoder = part.cohort(), part.model_as(MarginalMean).encoder
+            cohort, encoder = part.cohort_as(Cohort), part.model_as(MarginalMean).encoder
             assert encoder is not None
             last = cohort.in_period(-1)
             columns = [_columns(cohort, encoder, levels, at, last) for levels in named.values()]
             return part.derive(_Predictions(model=part.model, columns=np.array(columns)), labels)
 
-        return self._derived(derive)
+        return self._analysis.derived(derive)
 
-    def _risks(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Any:
+    def _risks(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Analysis:
         def predicted(analysis: Analysis) -> list[Part]:
             return [
                 _predicted_risk(part, None if name is None else str(name), levels, at)
@@ -88,14 +95,16 @@ class MSMFit(FitOverTime):
         def rebuild(names: frozenset[str]) -> list[Part]:
             return predicted(self._analysis.varying(names))
 
-        analysis = self._analysis.of_parts(predicted(self._analysis), rebuild)
-        return self._inherited_by(self._over(analysis))
+        return self._analysis.of_parts(predicted(self._analysis), rebuild)
 
-    @property
-    def _of_risks(self) -> FitOverTime:
-        if not self._has_events:
-            return self
-        cohort = self._parts[0].cohort()
+    @functools.cached_property
+    def _curves(self) -> CurveSource[Fit]:
+        if self._task.outcome.cumulative:
+            return ByPrediction(self, self._always_and_never)
+        return ByVisit(self)
+
+    def _always_and_never(self) -> FitOverTime:
+        cohort = self._parts[0].cohort_as(Cohort)
         if cohort.labels is not None or not set(cohort.levels) <= {0, 1}:
             raise SpecificationError(
                 f"The treatment {cohort.roles.exposure!r} is not 0 or 1, so say which histories to "
@@ -109,7 +118,7 @@ def _predicted_risk(
     part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level]
 ) -> Part:
     cohort, model, timeline = (
-        part.cohort(),
+        part.cohort_as(Cohort),
         part.model_as(MarginalHazards),
         part.setup.targets.timeline,
     )

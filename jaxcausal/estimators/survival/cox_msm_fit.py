@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.checks.episode_entry import check_late_entry
 from jaxcausal.columns import show
+from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.functions.snapshots import snapshot
 from jaxcausal.engine.devices import bucket, pad
@@ -26,36 +29,26 @@ from jaxcausal.formulas.syntax import Formula
 from jaxcausal.keywords import Level, Time
 from jaxcausal.processes.loss.episode_events import timeline_of
 from jaxcausal.regimes.episode_support import levels_by_period, support_on_rows
-from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.cautions import warn_of_new
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import Resampling
+from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.over_time.by_influence import ByPrediction
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.other_times import rechecked
 
 FEW_PATTERNS = 8
 EMPTY_STRATUM = "a stratum has nobody at risk"
 WITHOUT_COMPETING = "The risks are those had competing events been prevented."
 
 
-class HazardRatios(FitOverTime):
-    """exp(beta). It also reads as a data frame with the columns estimate, lower and upper."""
+class _AtAnyHorizon(ByPrediction):
+    """No coefficient depends on the horizon, so the risks are predicted for the time itself."""
 
-    _level = 0.95
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        return pd.concat([self.params, self.conf_int(self._level)], axis=1).rename_axis(None)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not (hasattr(pd.DataFrame, name) or name in self._table):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._table, name)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self._table[key]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self._table.to_numpy(dtype)
-
-    def __repr__(self) -> str:
-        return super().__repr__() if self._level == HazardRatios._level else repr(self._table)
+    def at(self, time: Time | None, resampling: Resampling) -> Fit:
+        fit = self.fit if time is None else self.fit._with(task=self.fit._task.at(time))
+        assert fit._curves is not None
+        return fit._curves.at_horizon()
 
 
 class CoxMSMFit(FitOverTime):
@@ -65,27 +58,16 @@ class CoxMSMFit(FitOverTime):
     call them on the result of `predict`.
     """
 
-    def hazard_ratio(self, level: float = 0.95) -> HazardRatios:  # type: ignore[override]
-        """exp(beta), with its interval from the log scale. `level` is that of its data frame."""
+    def hazard_ratio(self) -> Fit:  # type: ignore[override]
+        """exp(beta), with its interval from the log scale."""
         labels = [label._replace(name="hazard_ratio") for label in self._labels]
-        maps = (*self._analysis.maps, lambda beta: (np.exp(beta), np.diag(np.exp(beta))))
-        analysis = dataclasses.replace(self._analysis, labels=labels, maps=maps)
-        result = HazardRatios(self._task, analysis, self.warnings)
-        result._level = checked_level(level)
-        result._with_meanings(
-            {
-                str(label): dataclasses.replace(meaning, null=1.0, scale="log")
-                for label, meaning in zip(labels, self._meanings.values(), strict=True)
-            }
+        maps = (*self._analysis.maps, _exponentials)
+        return self._derive(
+            dataclasses.replace(self._analysis, labels=labels, maps=maps),
+            Fit,
+            meanings=self._hazard_ratio_meanings(self._analysis, self._meanings),
+            errors=self._errors_through(_exponentials),
         )
-        result._better, slopes = self._better, np.outer(result.params, result.params)
-        return result._with_variance(self._variance, slopes * self.cov.to_numpy(), self._df)
-
-    def at(self, time: Time) -> FitOverTime:
-        """The risks through a time, as if that had been the `horizon`."""
-        moved = copy.copy(self)  # no coefficient depends on it
-        moved._task = self._task.at(time)
-        return moved._of_risks
 
     def predict(
         self,
@@ -117,21 +99,29 @@ class CoxMSMFit(FitOverTime):
             return predicted(self._analysis.varying(names))
 
         analysis = self._analysis.of_parts(predicted(self._analysis), rebuild)
-        result = self._checked(self._over(analysis))
-        self._warn_of_new(warnings)
-        result.warnings += tuple(warnings)
-        return result._after(lambda fit: fit.predict(history, at=at))
+        cautions = rechecked(self, analysis)
+        warn_of_new(warnings, self.warnings)
+        steps = (operator.methodcaller("predict", history, at=at),)
+        result = self._derive(analysis, warnings=(*cautions, *warnings), steps=steps)
+        return cast(FitOverTime, result)
 
-    @property
-    def _of_risks(self) -> FitOverTime:
-        return self.predict({"never": 0, "always": 1})
+    @functools.cached_property
+    def _curves(self) -> _AtAnyHorizon:
+        return _AtAnyHorizon(self, functools.partial(self.predict, {"never": 0, "always": 1}))
+
+    @classmethod
+    def _hazard_ratio_meanings(cls, analysis: Analysis, meanings: Meanings) -> Meanings:
+        return {
+            str(label._replace(name="hazard_ratio")): dataclasses.replace(x, null=1.0, scale="log")
+            for label, x in zip(analysis.labels, meanings.values(), strict=True)
+        }
 
     def _window(self) -> tuple[list[Timeline], int, list[PositivityWarning]]:
         """Each part's timeline from the start of the risks, the horizon, and any warning.
 
         A risk needs the baseline hazard of every arm and stratum.
         """
-        everyone = self._data._everyone()
+        everyone = self._task.data_as(Episodes)._everyone()
         late = bool(np.any(everyone.entry > everyone.clock.times[0]))
         strata = [_strata_timelines(part, late=late) for part in self._parts]
         lines = {where: line for own in strata for where, line in own.items()}
@@ -140,16 +130,21 @@ class CoxMSMFit(FitOverTime):
             study = timeline_of(everyone, np.ones_like(everyone.opens))
             warnings = risk_window.late_start_warnings(lines, since, study)
         timelines = []
-        for line, own in zip(self._timelines, strata, strict=True):
+        for line, own in zip(self._curves.timelines, strata, strict=True):
             started = line.starting_at(since)
             reach = min(x.starting_at(since).reach for x in own.values())
             if reach < started.reach:
                 started = dataclasses.replace(started, reach=reach, ends_because=EMPTY_STRATUM)
             timelines.append(started)
-        if (horizon := self.estimator.horizon) is None:
+        if (horizon := self._curves.stated_horizon) is None:
             return timelines, risk_window.default_horizon(timelines), warnings
-        risk_window.require_reached(dict(zip(self._lines, timelines, strict=True)), horizon)
+        places = self._curves.by_place
+        risk_window.require_reached(dict(zip(places, timelines, strict=True)), horizon)
         return timelines, timelines[0].position(horizon), warnings
+
+
+def _exponentials(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.exp(beta), np.diag(np.exp(beta))
 
 
 def _strata_timelines(part: Part, *, late: bool) -> dict[str, Timeline]:
@@ -158,7 +153,7 @@ def _strata_timelines(part: Part, *, late: bool) -> dict[str, Timeline]:
     if not (late and stratum.any()):
         assert part.setup.targets.timeline is not None
         return {part.place: part.setup.targets.timeline}
-    cohort = part.cohort()
+    cohort = part.cohort_as(Histories)
     return {
         f"{part.place} in the stratum of {cohort.who(stratum == code)}": timeline_of(
             cohort, (stratum == code)[cohort.subject]
@@ -175,11 +170,11 @@ def _predicted_risk(
     at: Mapping[str, Level],
     last: int,
 ) -> Part:
-    cohort, model = part.cohort(), part.model_as(WeightedCox)
+    cohort, model = part.cohort_as(Histories), part.model_as(WeightedCox)
     levels = _levels(cohort, history)
     pattern, columns, stratum = _patterns(cohort, model, levels, at)
     clock, size = cohort.clock, timeline.size
-    starts = cohort.grid if columns.shape[2] > 1 else clock.times[:1]
+    starts = cohort.grid if cohort.grid is not None and columns.shape[2] > 1 else clock.times[:1]
     edges = clock.after(starts) - 1
     room = FEW_PATTERNS if len(stratum) <= FEW_PATTERNS else bucket(len(stratum))
     stratum_of_slot, position = np.divmod(model.risk_sets.times.astype(np.int64), len(clock.times))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,11 +10,10 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.base import builds
-from jaxcausal.estimators.survival.rpsftm.model import RankPreserving, rank_scores
+from jaxcausal.estimators.survival.rpsftm.fit import RPSFTMFit
 from jaxcausal.estimators.survival.switching.common_effect import (
     CommonEffect,
     CommonEffectEstimator,
-    CommonEffectFit,
 )
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment
 from jaxcausal.estimators.traits import Traits
@@ -44,19 +41,7 @@ class ParametricComparison(CommonEffect):
         return -(weights @ (self.assigned * found.residuals))[None]
 
 
-class IPEFit(CommonEffectFit):
-    """A trial adjusted for switching by iterative parameter estimation."""
-
-    def _intention_to_treat_z(self) -> float:
-        """Of the log-rank test."""
-        part = self._parts[0]
-        fields = {x.name: getattr(part.model, x.name) for x in dataclasses.fields(CommonEffect)}  # type: ignore[arg-type]
-        fields["adjustment"] = part.model.adjustment.replace(covariates=None)
-        log_rank = RankPreserving(**fields, stratified=False)
-        return float(self._signed(rank_scores(self._analysis, part, log_rank, np.zeros((1, 1))))[0])
-
-
-class IPE(CommonEffectEstimator[IPEFit]):
+class IPE(CommonEffectEstimator[RPSFTMFit]):
     """Iterative parameter estimation for a two-arm trial with switching.
 
     The untreated time is T(0) = integral of exp(psi A(t)) dt, as in `RPSFTM`, so psi < 0 is a
@@ -77,7 +62,7 @@ class IPE(CommonEffectEstimator[IPEFit]):
     covariates: str = "1"
     distribution: Distribution = "weibull"
 
-    _traits = Traits(result=IPEFit, spans_arms=True, competing="prevented")
+    _traits = Traits(result=RPSFTMFit, spans_arms=True, competing="prevented")
 
     @builds(EventInTime)
     def _parametric(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:

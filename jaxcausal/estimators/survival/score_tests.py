@@ -1,14 +1,12 @@
-"""Fits whose psi can be tested at any value, and those that have no other inference."""
+"""Tests of any value of a failure time model's psi. A step function has no other inference."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy.special import chdtri
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Part
@@ -16,14 +14,12 @@ from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError
 from jaxcausal.keywords import Numbers
+from jaxcausal.results.fit import ConfidenceResult
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.confidence import Statistic
-from jaxcausal.results.intervals.inference import Test
-from jaxcausal.results.scores import ScoreFit, Scores
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxcausal.results.meanings import main_parameter
+from jaxcausal.results.scores import Scores, ScoreTest
 
 
 class FailureTimeModel(Model):
@@ -53,133 +49,79 @@ def require_finite(values: np.ndarray, psi: Numbers) -> np.ndarray:
     return values
 
 
-class FailureTimeFit(ScoreFit):
-    """A fit with a score test of any value of psi."""
+class FailureTimeTest(ScoreTest):
+    """The score test of the whole of a part's psi."""
 
-    def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def scores(self, part: Part, names: list[str]) -> Scores:
+        return functools.partial(self.at, part)
+
+    def at(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row of values of psi, the estimating function and its covariance."""
-        return self._analysis.scores(
-            part, part.problem.with_model(ScoreAtPsi(model=part.model)), values
-        )
+        problem = part.problem.with_model(ScoreAtPsi(model=part.model))
+        return self.fit._analysis.scores(part, problem, values)
 
     @staticmethod
-    def _signed(scores: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    def signed(scores: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """0 where no event is left to compare: such a value cannot be rejected."""
         pairs = [(u[0], v[0, 0]) for u, v in scores]
         return np.array([u / np.sqrt(v) if v > 1e-24 else 0.0 * u for u, v in pairs])
 
-    def _z(self, part: Part, values: np.ndarray) -> np.ndarray:
-        return self._signed(self._scores(part, values[:, None]))
+    def z(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The statistic at these values, for a psi that has one component."""
+        return self.signed(self.at(self.part(name), values[:, None]))
 
 
-class StepFit(FailureTimeFit):
-    """The root of a step function, with inference by inverting its test.
+class StepTest(FailureTimeTest):
+    """For the root of a step function, which has no sandwich: every interval inverts the test."""
 
-    There is no sandwich: `cov`, `influence` and `jackknife()` raise an error. `bootstrap()` works.
-    """
-
-    _FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
-    _CHOSEN_ROOT: ClassVar[str] = "the middle one"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        for name in self._names:
-            if self._named(name)[1].solution.notes["sign changes"] > 1:
-                self._warn_of_roots(name)
-
-    def _warn_of_roots(self, name: str) -> None:
-        """Sign changes between which Z hardly leaves zero are one root, blurred by the steps."""
-        found = self.confidence_set(name)
-        between = found.table["value"].between(found.roots[0], found.roots[-1])
-        if found.table["z"][between].abs().max() > 0.5:
-            self.warnings += (
-                IdentificationWarning(
-                    f"The estimating function of {name} has distinct roots: "
-                    f"{', '.join(f'{x:.3g}' for x in found.roots)}. The estimate is "
-                    f"{self._CHOSEN_ROOT} in the range searched; see fit.plot() and "
-                    "fit.confidence_set()."
-                ),
-            )
+    FAR: ClassVar[np.ndarray] = np.geomspace(1.05, 5, 8)
+    CHOSEN_ROOT: ClassVar[str] = "the middle one"
 
     def confidence_set(
-        self,
-        parameter: str | Sequence[str] | None = None,
-        level: float = 0.95,
-        *,
-        grid: Numbers | None = None,
-    ) -> Any:
-        """The values of psi that the test does not reject, with every root.
-
-        With several arms and no `parameter`, a dict by label. `grid` replaces the values searched.
-        """
-        if parameter is None and len(self._names) > 1:
-            return {name: self.confidence_set(name, level, grid=grid) for name in self._names}
+        self, parameter: str | Sequence[str] | None, level: float, grid: Numbers | None
+    ) -> ConfidenceResult:
+        if parameter is None and len(self.fit._names) > 1:
+            return {name: self.confidence_set(name, level, grid) for name in self.fit._names}
         if not (parameter is None or isinstance(parameter, str)):
             raise SpecificationError("A step function has no joint region. Give one label.")
-        name = self._named(parameter)[0]
+        name = main_parameter(self.fit._meanings, parameter)
         values = None if grid is None else settings.floats("grid", grid)
-        return self._intervals[name].confidence_set(name, level, values)
+        return self.inverted(name).confidence_set(name, level, values)
 
-    def _by_tests(self) -> dict[str, Interval]:
-        return {name: self._inverted(name) for name in self._names}
+    def intervals(self) -> dict[str, Interval]:
+        return {name: self.inverted(name) for name in self.fit._names}
 
-    def _score_test(self, part: Part, names: list[str]) -> Scores:
-        return functools.partial(self._scores, part)
+    def correction(self, names: Sequence[str]) -> tuple[float, float]:
+        return self.fit._analysis.subjects.sample.few_clusters
 
-    def _correction(self, names: Sequence[str]) -> tuple[float, float]:
-        return self._analysis.subjects.sample.few_clusters
-
-    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
+    def searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
         """Beyond the range searched, the grid goes on only until the test rejects.
 
         It is made finer around the accepted values, where the steps may cross a limit repeatedly.
         """
-        near = np.asarray(self._named(name)[1].model_as(FailureTimeModel).grid)
-        far = self._FAR * np.ptp(near) / 2
+        near = np.asarray(self.part(name).model_as(FailureTimeModel).grid)
+        far = self.FAR * np.ptp(near) / 2
         grid = np.concatenate([near.mean() - far, near, near.mean() + far])
-        rejects = np.abs(statistic(grid)) > inference.critical(level, self._correction([name])[1])
-        extra = len(self._FAR)
+        rejects = np.abs(statistic(grid)) > inference.critical(level, self.correction([name])[1])
+        extra = len(self.FAR)
         low = max(np.flatnonzero(rejects[: extra + 1]), default=0)
         high = max(np.flatnonzero(rejects[::-1][: extra + 1]), default=0)
         step, kept = grid[extra + 1] - grid[extra], slice(low, len(grid) - high)
-        accepted = np.append(grid[kept][~rejects[kept]], self.params[name])
+        accepted = np.append(grid[kept][~rejects[kept]], self.fit.params[name])
         fine = np.linspace(accepted.min() - 2 * step, accepted.max() + 2 * step, 96)
         return np.unique(np.append(grid[kept], fine).round(12))
 
-    @property
-    def roots(self) -> tuple[float, ...] | dict[str, tuple[float, ...]]:
-        """Every value of psi at which the statistic changes sign; by label for several arms."""
-        found = {name: self.confidence_set(name).roots for name in self._names}
-        return found if len(found) > 1 else found[self._names[0]]
-
-    @property
-    def se(self) -> pd.Series:
-        """The width of the 95% interval over 2 x 1.96: a description of it, and no sandwich."""
-        limits = self.conf_int()
-        return ((limits["upper"] - limits["lower"]) / (2 * inference.critical(0.95))).rename("se")
-
-    def test(self, parameters: str | Sequence[str] | None = None) -> Test:
-        """The score test that psi is zero."""
-        names = self._tested(parameters)
-        total = sum(chdtri(1, self._p_value(name)) for name in names)
-        return Test(f"Test that {', '.join(names)} = 0", float(total), len(names))
-
-    @functools.cached_property
-    def _settled(self) -> np.ndarray:
-        return self._values
-
-    def plot(
-        self, parameter: str | None = None, level: float = 0.95, ax: Axes | None = None
-    ) -> Axes:
-        """The test statistic against psi, with its roots and the confidence set."""
-        return self.confidence_set(self._named(parameter)[0], level).plot(ax)
-
-    def _sections(self) -> dict[str, list[str]]:
-        sections = super()._sections()
-        notes = sections["Notes"]
-        notes.append("The interval inverts the test; se is its width over 2 x 1.96.")
-        for name in self._names:
-            found = self.confidence_set(name)
-            if len(found.intervals) != 1 or len(found.roots) > 1 or not found.bounded:
-                notes.append(repr(found).replace("\n", ". ") + ".")
-        return sections
+    def warnings_of_roots(self) -> Iterator[IdentificationWarning]:
+        """Sign changes between which Z hardly leaves zero are one root, blurred by the steps."""
+        for name in self.fit._names:
+            if self.part(name).solution.notes["sign changes"] <= 1:
+                continue
+            found = self.inverted(name).confidence_set(name, 0.95, None)
+            between = found.table["value"].between(found.roots[0], found.roots[-1])
+            if found.table["z"][between].abs().max() > 0.5:
+                yield IdentificationWarning(
+                    f"The estimating function of {name} has distinct roots: "
+                    f"{', '.join(f'{x:.3g}' for x in found.roots)}. The estimate is "
+                    f"{self.CHOSEN_ROOT} in the range searched; see fit.plot() and "
+                    "fit.confidence_set()."
+                )

@@ -69,11 +69,10 @@ class ModelsVisits(Estimator[Result]):
         fit = self._simpler()._fit(data, devices)
         warning = ConvergenceWarning(
             f"The {self.covariance} covariance could not be fitted, so the fallback "
-            f"{fit.estimator.covariance} is used. If that structure is wrong, dropout can bias "
-            "the estimate."
+            f"{fit._task.keyword('covariance')} is used. If that structure is wrong, dropout can "
+            "bias the estimate."
         )
-        fit.warnings = (warning, *fit.warnings)
-        return fit
+        return fit._with(warnings=(warning, *fit.warnings))
 
     def _simpler(self) -> Self:
         first, *others = self._fallback

@@ -10,6 +10,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
 from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
@@ -81,7 +82,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     about one of them is expected to stay. A learner shrinks that number, so their share counts too.
     """
     part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
-    rows, cohort = _needed(part, model, last), steps.part.cohort
+    rows = _needed(part, model, last)
     lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
         return
@@ -99,7 +100,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
         what = "stays on the regime" if is_of_treatment(model) else "stays in follow-up"
         raise IdentificationError(
             f"Positivity fails{part.place}: of the {part.count(cells):,} rows with the lowest "
-            f"chance under the {model.name} model (such as {cohort().where(cells)}), none {what}, "
+            f"chance under the {model.name} model (such as {steps.part.cohort_as(Cohort).where(cells)}), none {what}, "
             f"so nobody in the data stands for {found.share:.0%} of the subjects. {NARROWER} "
             f"{EXTRAPOLATE}"
         )
@@ -154,7 +155,7 @@ def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
         what = "one of the treatments" if model.contrast else "staying on the regime"
     return (
         f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
-        f"{part.count(cells)} rows (such as {part.cohort().where(cells)}) have almost no chance of "
+        f"{part.count(cells)} rows (such as {part.cohort_as(Cohort).where(cells)}) have almost no chance of "
         f"{what}"
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,17 +20,20 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
-from jaxcausal.keywords import Margin, Strata
+from jaxcausal.keywords import Margin, Strata, Time
 from jaxcausal.results import display, meanings, plots
 from jaxcausal.results.comparison import comparison_plots
 from jaxcausal.results.equivalence import margins
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
-from jaxcausal.results.over_time import survival_results
+from jaxcausal.results.intervals.standard_errors import Resampling
+from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.pooling.pooled import Pooled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+T = TypeVar("T")
 
 HAZARD_RATIO = "hazard_ratio"
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -56,24 +59,28 @@ def require_label(parameter: str, fits: Collection[Fit]) -> list[str]:
     return found
 
 
-def meanings_in(fits: Mapping[str, Fit], parameter: str) -> dict[str, meanings.Meaning]:
+def meanings_in(fits: Mapping[str, Fit | Pooled], parameter: str) -> dict[str, meanings.Meaning]:
     """A parameter's meaning, by the name of each fit that has it."""
     known = {name: {**fit._meanings, **fit._reported} for name, fit in fits.items()}
     return {name: each[parameter] for name, each in known.items() if parameter in each}
 
 
-def controls_in(fits: Mapping[str, Fit], parameter: str) -> list[str]:
-    """What a parameter compares: in one sentence, or in one for each fit if they differ."""
-    found = meanings_in(fits, parameter).items()
-    sentences = {name: f"{parameter} {x.compares}." for name, x in found if x.compares}
-    if len(set(sentences.values())) > 1:
-        return [f"{name}: {sentence}" for name, sentence in sentences.items()]
-    return list(set(sentences.values()))
+def controls_in(
+    fits: Mapping[str, Fit | Pooled], parameter: str, called: str | None = None
+) -> list[str]:
+    """What a parameter compares: in one sentence, or in one for each fit if they differ.
+
+    A single sentence starts with what the parameter is `called`, by default its label.
+    """
+    found = {name: x.compares for name, x in meanings_in(fits, parameter).items() if x.compares}
+    if len(set(found.values())) > 1:
+        return [f"{name}: {parameter} {compares}." for name, compares in found.items()]
+    return [f"{called or parameter} {compares}." for compares in set(found.values())]
 
 
-def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
+def by_name(entries: Iterable[tuple[str | None, T]]) -> dict[str, T]:
     """Estimators or fits, by default under the estimator's name. A second IPCW is "IPCW (2)"."""
-    found: dict[str, Any] = {}
+    found: dict[str, T] = {}
     for name, method in entries:
         key = name = name or type(getattr(method, "estimator", method)).__name__
         number = 1
@@ -87,7 +94,7 @@ def by_name(entries: Iterable[tuple[str | None, Any]]) -> dict[str, Any]:
 def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
     """An estimate with its interval, or a `remark` that says why there is none."""
     if parameter in fit._bounded:
-        bounds = fit.bounds(level).loc[parameter]  # type: ignore[union-attr]
+        bounds = fit._bounds(level).loc[parameter].to_dict()
         remark = f"bounds {bounds['lower']:.4g} to {bounds['upper']:.4g}"
         return {"lower": bounds["ci_lower"], "upper": bounds["ci_upper"], "remark": remark}
     if parameter not in fit.params.index:
@@ -98,6 +105,20 @@ def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
     except JaxCausalError:
         row["remark"] = "no interval here: see its confidence_set()"
     return row if fit._covariance is None else row | {"se": fit.se[parameter]}
+
+
+def _risk_times(fits: Mapping[str, Fit]) -> dict[str, Time | None]:
+    """The time of each fit's risks, if they are not all the same."""
+    curves = {name: fit._curves for name, fit in fits.items()}
+    times = {name: x.horizon for name, x in curves.items() if x is not None and x.holds_risks}
+    return times if len(set(times.values())) > 1 else {}
+
+
+def _cox_terms(fits: Mapping[str, Fit], parameter: str) -> dict[str, str]:
+    """Where each hazard ratio is cut and what it is conditional on, if the fits differ in that."""
+    ratios = {name: fit._meanings.get(parameter) for name, fit in fits.items()}
+    terms = {name: (x.through + x.given).lstrip(", ") for name, x in ratios.items() if x}
+    return terms if len(set(terms.values())) > 1 else {}
 
 
 def _together(names: list[str]) -> str:
@@ -177,8 +198,8 @@ class Comparison:
         return pd.concat([self._rows(name, level) for name in shown])
 
     def _rows(self, parameter: str, level: float) -> pd.DataFrame:
-        rows, times = [], survival_results.risk_times(self.fits)
-        terms = survival_results.cox_terms(self.fits, parameter)
+        rows, times = [], _risk_times(self.fits)
+        terms = _cox_terms(self.fits, parameter)
         for name, result in self._results.items():
             if isinstance(result, Exception):
                 rows.append({"remark": f"failed: {type(result).__name__}", "assumptions": ""})
@@ -264,7 +285,8 @@ class Comparison:
         results = self._results | dict(self._sources)
         for name, fit in self._sources.items():
             try:
-                results[name] = survival_results.hazard_ratio(fit, terms, draws, seed)
+                if fit._gives_hazard_ratio:
+                    results[name] = fit._hazard_ratio(terms, Resampling(draws, seed))
             except (ConvergenceError, IdentificationError) as error:
                 warn(
                     ConvergenceWarning(f"{name} has no hazard ratio, so its row is empty. {error}")
@@ -277,7 +299,7 @@ class Comparison:
     @functools.cached_property
     def curves(self) -> pd.DataFrame:
         """The fits' risks, with no intervals: `estimator`, `time`, `parameter` and `estimate`."""
-        tables = {name: survival_results.risk_table(fit) for name, fit in self._sources.items()}
+        tables = {name: x.risk_table() for name, x in self._curve_sources.items()}
         found = [
             table.assign(estimator=name) for name, table in tables.items() if table is not None
         ]
@@ -293,8 +315,12 @@ class Comparison:
         """
         table = self.curves
         if until is None:
-            until = max(map(survival_results.follow_up, self._sources.values()))
+            until = max(x.follow_up for x in self._curve_sources.values())
         return comparison_plots.curves(table, survival, until)
+
+    @property
+    def _curve_sources(self) -> dict[str, CurveSource[Fit]]:
+        return {name: x._curves for name, x in self._sources.items() if x._curves is not None}
 
     @functools.cached_property
     def _hazard_ratios(self) -> Comparison:
@@ -303,7 +329,7 @@ class Comparison:
     def _is_derived(self, parameter: str) -> bool:
         """Whether it is a hazard ratio that some fit has yet to give."""
         wanted = parameter.partition("[")[0] == HAZARD_RATIO
-        return wanted and any(map(survival_results.gives_hazard_ratio, self.fits.values()))
+        return wanted and any(fit._gives_hazard_ratio for fit in self.fits.values())
 
     def _known(self, parameter: str) -> list[str]:
         derived = self._is_derived(parameter)
@@ -311,7 +337,7 @@ class Comparison:
 
     def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""
-        fit: Any = self.fits.get(name)
+        fit = self.fits.get(name)
         ends = row[["lower", "upper"]].to_numpy(float)
         if ends[0] <= ends[1]:
             shown = np.where(np.isfinite(ends), ends, row["estimate"])
@@ -332,7 +358,7 @@ class Comparison:
                 **style,
             )
         if fit is not None and row["parameter"] in fit._bounded:
-            bounds = fit.bounds().loc[row["parameter"], ["lower", "upper"]]
+            bounds = fit._bounds(0.95).loc[row["parameter"], ["lower", "upper"]]
             ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
         ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
@@ -354,10 +380,10 @@ class Comparison:
             return every.count(name), role == "difference", name in ("mean", "risk")
 
         usual, fits = max(every, key=preference, default=None), self.fits.values()
-        apart = survival_results.risk_times(self.fits)
+        apart = _risk_times(self.fits)
         if usual is None:
             return []
-        ratios = (survival_results.gives_hazard_ratio(x) or HAZARD_RATIO in x._names for x in fits)
+        ratios = (x._gives_hazard_ratio or HAZARD_RATIO in x._names for x in fits)
         if (every.count(usual) < len(fits) or apart) and all(ratios):
             return self._known(HAZARD_RATIO)
         mains = (meanings.main_parameters(fit._reported) for fit in fits)

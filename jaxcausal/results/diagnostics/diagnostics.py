@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.processes.weights.fitted import covariates_of, design_of, weight_factors
 from jaxcausal.results import plots
 
@@ -122,7 +123,7 @@ class Diagnostics:
     def of(cls, parts: Sequence[Part]) -> Diagnostics:
         weights, balance = [], []
         for part in parts:
-            cohort = part.cohort() if part.setup.checks.weighting_models else None
+            cohort = part.cohort_as(Cohort) if part.setup.checks.weighting_models else None
             for weighting in part.setup.checks.weighting_models:
                 assert cohort is not None
                 keys = {"arm": part.arm, "regime": part.regime, "model": weighting.name}

@@ -11,12 +11,14 @@ import pandas as pd
 from jaxcausal import limits
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.engine.progress import progress_bar
+from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
 from jaxcausal.results import display
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
+from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
 from jaxcausal.results.meanings import Meanings, controls
 from jaxcausal.results.provenance import Provenance
 
@@ -122,9 +124,35 @@ class Bootstrap:
         return f"Bootstrap: {len(self.draws)} replicates solved, {self.failed} failed\n\n{table}"
 
 
-def jackknife(
-    analysis: Analysis, progress: bool | None, within_arms: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
+def errors_of(draws: pd.DataFrame, sample: Sample) -> OtherErrors:
+    """The covariance of replicates, which falls short like a sandwich if clusters are few."""
+    inflation, df = sample.few_clusters
+    covariance = draws.cov().to_numpy() * inflation**2
+    return OtherErrors("bootstrap", covariance, np.full(len(covariance), df))
+
+
+def resampled_errors(
+    analysis: Analysis, params: pd.Series, meanings: Meanings, resampling: Resampling
+) -> tuple[OtherErrors, list[JaxCausalWarning]]:
+    """For step functions, with a warning if any replicate fails. A ratio's are on the log scale."""
+    found = Bootstrap.run(analysis, params, *resampling, None)
+    values = found.draws.copy()
+    ratios = [name for name, meaning in meanings.items() if meaning.scale == "log"]
+    logs = pd.DataFrame(np.log(values[ratios].clip(lower=1e-12)))
+    values[ratios] = logs * params[ratios]
+    errors = errors_of(values, analysis.subjects.sample)
+    errors = errors._replace(resampling=resampling, log_ratios=logs)
+    if not found.failed:
+        return errors, []
+    return errors, [
+        ConvergenceWarning(
+            f"{found.failed} of {resampling.draws} bootstrap replicates had no solution. They are "
+            "left out, so the intervals may be too narrow."
+        )
+    ]
+
+
+def jackknife(analysis: Analysis, progress: bool | None, within_arms: bool = True) -> OtherErrors:
     """The leave-one-out covariance, and Satterthwaite's degrees of freedom over the arms.
 
     Unless it is taken `within_arms`, the covariance is that of the plain jackknife, as in rbmi.
@@ -146,7 +174,7 @@ def jackknife(
     df = np.divide(
         variances.sum(axis=0) ** 2, squares, out=np.full_like(squares, np.inf), where=squares > 0
     )
-    return np.sum(shares, axis=0) if within_arms else _spread(values), df
+    return OtherErrors("jackknife", np.sum(shares, axis=0) if within_arms else _spread(values), df)
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -14,43 +13,44 @@ from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.intervals.inverted import InvertedInterval
-from jaxcausal.results.intervals.standard_errors import CORRECTED, RESAMPLING, SANDWICHES, Inferred
+from jaxcausal.results.intervals.percentile import PercentileInterval
+from jaxcausal.results.intervals.standard_errors import SANDWICHES, Inferred
 from jaxcausal.results.meanings import scales_of
-
-if TYPE_CHECKING:
-    from jaxcausal.results.fit import Fit
+from jaxcausal.results.state import FitState
 
 # From the estimates at one point of a grid, their standard errors and intervals.
 AtPoint = Callable[[Inferred], tuple[np.ndarray, list[Interval]]]
 
 
-def in_place_of_wald(fit: Fit) -> dict[str, Interval]:
-    """By label, for those whose Wald interval would fail."""
-    if not fit._analysis.smooth:
-        return fit._by_tests()
-    return of_few_events(fit) | _from_tests(fit)
-
-
-def of_few_events(fit: Fit) -> dict[str, Interval]:
-    scales = scales_of(fit._meanings)
-    found = few_events.intervals(fit._analysis, fit._inferred, scales, fit._risks_at)
-    return {fit._names[i]: x for i, x in found.items()}
-
-
-def _from_tests(fit: Fit) -> dict[str, Interval]:
-    """Those that invert a test, or what they come to after a contrast or an adjustment."""
-    if not (fit._analysis.corrects and fit._analysis.smooth):
+def of_few_events(state: FitState, time: float | None) -> dict[str, Interval]:
+    """Score limits, by label, for a smooth fit whose risks are read at `time`."""
+    if state.sandwich is None:
         return {}
-    if (plain := fit._unadjusted) is not None:
-        stretch = fit.se / plain.se
-        return {
-            name: MovedInterval(fit.params[name], x, stretch[name], fit._meanings[name].scale)
-            for name, x in _from_tests(plain).items()
-        }
-    if fit._contrast_of is None:
-        return fit._by_tests()
-    source, contrast = fit._contrast_of
-    return of_contrast(source, _from_tests(source), contrast)
+    names, scales = list(state.meanings), scales_of(state.meanings)
+    found = few_events.intervals(state.analysis, state.sandwich.inferred, scales, time)
+    return {names[i]: x for i, x in found.items()}
+
+
+def of_resampled_ratios(result: Estimates, state: FitState) -> dict[str, Interval]:
+    """Percentile intervals, for the ratios among step functions."""
+    if state.errors is None or state.errors.log_ratios is None:
+        return {}
+    inflation, _ = state.analysis.subjects.sample.few_clusters
+    return {
+        str(name): PercentileInterval(np.sort(logs), result._wald(str(name)), inflation)
+        for name, logs in state.errors.log_ratios.items()
+    }
+
+
+def of_adjusted(
+    result: Estimates, plain: Estimates, tested: Mapping[str, Interval]
+) -> dict[str, Interval]:
+    """The intervals that the `plain` fit has by inverting a test, moved to the adjusted one."""
+    stretch = result.se / plain.se
+    return {
+        name: MovedInterval(result.params[name], x, stretch[name], result._meanings[name].scale)
+        for name, x in tested.items()
+    }
 
 
 def of_contrast(
@@ -68,42 +68,29 @@ def of_contrast(
     }
 
 
-def along_grid(fit: Fit, analysis: Analysis) -> AtPoint:
+def along_grid(
+    fit: Estimates, state: FitState, names: Collection[str], time: float | None, analysis: Analysis
+) -> AtPoint:
     """At other sensitivity parameters, where a sandwich is corrected afresh.
 
     A jackknife lends its ratio to that standard error, and an inverted test its interval's shape.
+    `names` are the labels that have such a test, and risks are read at `time`.
     """
     scales = scales_of(fit._meanings)
-    tested = {fit._names.index(name): fit._intervals[name] for name in _from_tests(fit)}
+    tested = {fit._names.index(name): fit._intervals[name] for name in names}
 
     def at(found: Inferred) -> tuple[np.ndarray, list[Interval]]:
         values, se, df = found.reported.values, found.reported.se, found.reported.df
-        if fit._variance not in SANDWICHES:
-            own, df = fit._inferred.reported.se, fit._df
+        if state.sandwich is not None and state.variance not in SANDWICHES:
+            own, df = state.sandwich.inferred.reported.se, fit._df
             se = se * np.divide(fit._errors, own, out=np.ones_like(se), where=own > 0)
-        others = few_events.intervals(analysis, found, scales, fit._risks_at)
+        others = few_events.intervals(analysis, found, scales, time)
         for i, shape in tested.items():
             others[i] = MovedInterval(values[i], shape, se[i] / fit._errors[i], scales[i])
         usual = map(WaldInterval, values, se, df, scales)
         return se, [others.get(i, wald) for i, wald in enumerate(usual)]
 
     return at
-
-
-def described(fit: Fit) -> list[str]:
-    """How its standard errors and its intervals were made."""
-    sample, corrected = fit._analysis.subjects.sample, fit._variance == CORRECTED
-    kind = fit._variance + " through all fitted models" * (fit._variance in RESAMPLING)
-    if any(part.setup.checks.losses for part in fit._parts):
-        kind = "from the efficient influence function" + ", corrected" * corrected
-    clusters = "" if sample.clusters is None else f", over {sample.unit_count} clusters"
-    lines = [f"Standard errors: {kind}{clusters}."]
-    if corrected:
-        lines.append(
-            "The sample is too small or uneven for the plain sandwich(), so the most influential "
-            f"{'clusters' if clusters else 'subjects'} were left out in turn. The limits are t."
-        )
-    return lines + named_methods(fit)
 
 
 def named_methods(result: Estimates) -> list[str]:

@@ -17,6 +17,12 @@ def component(function: Map, position: int) -> Callable[[np.ndarray], float]:
     return lambda values: float(function(values)[0][position])
 
 
+def total_distance(distances: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """Distances that add as standard errors do. The inputs come first, and then any other axes."""
+    squared = np.einsum("i...,ij...,j...->...", distances, correlation, distances)
+    return np.sqrt(np.maximum(squared, 0.0))
+
+
 class CombinedInterval(Interval):
     """Each input in turn goes to its limit, and the distances add as standard errors do.
 
@@ -63,4 +69,4 @@ class CombinedInterval(Interval):
     def _total(self, distances: np.ndarray) -> float:
         if np.isinf(distances).any():
             return np.inf
-        return float(np.sqrt(max(distances @ self._correlation @ distances, 0.0)))
+        return float(total_distance(distances, self._correlation))

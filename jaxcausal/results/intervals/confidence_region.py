@@ -13,6 +13,7 @@ import scipy
 from jaxcausal.results import plots
 from jaxcausal.results.intervals.confidence import Statistic
 from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +91,7 @@ class ConfidenceRegion:
             return f"{title}: empty on the grid searched"
         inside = self.table[self.table["accepted"]]
         shape = "bounded" if self.bounded else "unbounded: it reaches the edge of the search"
-        lines = [f"{title}: {self.pieces} piece(s), {shape}"]
+        lines = [f"{title}: {counted(self.pieces, 'piece')}, {shape}"]
         for name in self.parameters:
             low, high = inside[name].min(), inside[name].max()
             lines.append(f"  {name} from about {low:.3g} to {high:.3g}")

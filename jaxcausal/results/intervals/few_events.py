@@ -73,6 +73,11 @@ def is_flat(share: Any, se: Any) -> np.ndarray:
     return np.minimum(share * (1 - share), se) <= NONE
 
 
+def plain_size(share: Any, se: Any) -> np.ndarray:
+    """The number of subjects in whom a plain proportion would have this standard error."""
+    return share * (1 - share) / np.maximum(se, NONE) ** 2
+
+
 def has_few(share: Any, size: Any) -> np.ndarray:
     return np.minimum(share, 1 - share) * size < FEW_EVENTS
 
@@ -133,7 +138,7 @@ def of_functions(
     for i, ((low, high), followed) in proportions.items():
         share, se = (basic.values[i] - low) / (high - low), basic.se[i] / (high - low)
         flat = is_flat(share, se)
-        size = followed() if flat else share * (1 - share) / se**2
+        size = followed() if flat else float(plain_size(share, se))
         if flat:  # what is left of its correlations is rounding
             covariance[i] = covariance[:, i] = 0.0
         elif df is not None and has_few(share, plain := min(size, followed())):

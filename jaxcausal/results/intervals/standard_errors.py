@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis, Linearised
 from jaxcausal.engine.problem import Solution
@@ -43,6 +44,43 @@ class Inferred(NamedTuple):
         reported, jacobian = analysis.reported(values)
         own = Estimated.of(reported, variance.mapped(jacobian))
         return cls(Estimated.of(values, variance), own, jacobian)
+
+
+class Sandwich(NamedTuple):
+    """The standard errors that a smooth analysis makes for itself."""
+
+    kind: str  # one of `SANDWICHES`
+    inferred: Inferred
+    influence: np.ndarray  # of the reported quantities
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> Sandwich | None:
+        """None for a step function."""
+        if not analysis.smooth:
+            return None
+        solutions, values = zip(*((x.solution, x.settings) for x in analysis.parts), strict=True)
+        found = analysis.at_estimate
+        own = variance(analysis, found.influence, refits(analysis, found, solutions, values))
+        inferred = Inferred.of(analysis, found.values, own)
+        kind = CORRECTED if own.corrected else "sandwich"
+        return cls(kind, inferred, found.influence @ inferred.jacobian.T)
+
+
+class Resampling(NamedTuple):
+    """The bootstrap that gives a step function its standard errors."""
+
+    draws: int = 500
+    seed: int = 0
+
+
+class OtherErrors(NamedTuple):
+    """Standard errors that take the place of the sandwich's."""
+
+    kind: str  # follows "Standard errors:" in the printout
+    covariance: np.ndarray
+    df: np.ndarray
+    resampling: Resampling | None = None  # that gave them, if what is made from them is to reuse it
+    log_ratios: pd.DataFrame | None = None  # its replicates, by the labels of ratios
 
 
 def variance(analysis: Analysis, influence: np.ndarray, refits: Refits) -> Variance:

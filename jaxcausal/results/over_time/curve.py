@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Time
 from jaxcausal.results import display
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.base import WaldInterval
 from jaxcausal.results.intervals.inference import checked_count, checked_level
+from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meaning, controls, known_parameter, with_role
 from jaxcausal.results.over_time import curve_bands, curve_plots
 from jaxcausal.results.over_time.curve_bands import PointwiseRule
-from jaxcausal.results.over_time.curve_estimates import CurveEstimates, Trajectory
+from jaxcausal.results.over_time.curve_estimates import Trajectory
+from jaxcausal.results.over_time.curve_source import CurveSource
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,13 +38,22 @@ class Curve:
         notes: Where a curve starts late, ends early, was made monotone, or has thin support.
     """
 
-    def __init__(self, fit: Fit, found: CurveEstimates, level: float, seed: int) -> None:
-        self.level, self.notes = checked_level(level), list(found.notes)
+    def __init__(
+        self,
+        source: CurveSource[Fit],
+        level: float = 0.95,
+        times: Sequence[Time] | None = None,
+        resampling: Resampling | None = None,
+    ) -> None:
+        self.level, resampling = checked_level(level), resampling or Resampling()
+        seed = checked_count("seed", resampling.seed, 0)
+        fit, found = source.estimates(times, resampling)
+        self.notes = list(found.notes)
         self._title, self._time, self._timelines = fit._title, found.name, found.timelines
         self._warnings = list(dict.fromkeys(map(str, [*fit.warnings, *found.warnings])))
         other = Meaning("other", None)
         self._meanings = {name: fit._meanings.get(name, other) for name in found.trajectories}
-        seed, tables = checked_count("seed", seed, 0), dict[str, curve_bands.Limits]()
+        tables: dict[str, curve_bands.Limits] = {}
         for name, trajectory in found.trajectories.items():
             trajectory, rule = _following(fit, name, trajectory, found.horizon, level)
             tables[name] = curve_bands.limits(trajectory, self._meanings[name], tables, rule, seed)
@@ -121,7 +133,7 @@ def _following(
     df = between
     if analysis.smooth:
         inflation, df = 1.0, float(fit.df.get(name, np.inf))
-    if analysis.smooth and fit._data._roles.event:
+    if analysis.smooth and fit._task.outcome.cumulative:
         i, own = fit._names.index(name), fit._intervals[name]
         inflation, df = fit._inflation()[i], df if isinstance(own, WaldInterval) else between
         if horizon is not None and np.isclose(trajectory.estimate[horizon], own.estimate):

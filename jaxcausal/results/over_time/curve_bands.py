@@ -14,6 +14,7 @@ from jaxcausal.engine.resampling import MANY_CARRIERS
 from jaxcausal.engine.variance import FEWEST_DF
 from jaxcausal.results import scales
 from jaxcausal.results.intervals import few_events
+from jaxcausal.results.intervals.combined import total_distance
 from jaxcausal.results.intervals.inference import critical
 from jaxcausal.results.meanings import Meaning
 from jaxcausal.results.over_time.curve_estimates import Trajectory
@@ -108,7 +109,7 @@ def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule) -> N
     """For a risk, at the times with `few` events or few without one. Otherwise only at 0 and 1."""
     risk, se = np.clip(table["estimate"], 0, 1), table["se"]
     flat = few_events.is_flat(risk, se)
-    size = np.where(flat, followed, risk * (1 - risk) / np.maximum(se, few_events.NONE) ** 2)
+    size = np.where(flat, followed, few_events.plain_size(risk, se))
     few = table["few"] = flat | (rule.corrects & few_events.has_few(risk, size))
     reach = critical(rule.level, rule.between)
     table["lower"][few], table["upper"][few] = few_events.score_limits(risk[few], size[few], reach)
@@ -177,13 +178,11 @@ def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.nda
     one, other = ({name: x[few] for name, x in side.items()} for side in (above, below))
     shared = one["se"] ** 2 + other["se"] ** 2 - table["se"][few] ** 2
     both = np.minimum(one["se"], other["se"]) > few_events.NONE
-    twice_correlation = np.divide(shared, one["se"] * other["se"], out=0 * shared, where=both)
+    correlation = np.divide(shared / 2, one["se"] * other["se"], out=0 * shared, where=both)
+    opposed = np.where(np.eye(2, dtype=bool)[..., None], 1.0, -np.clip(correlation, -1, 1))
 
     def reach(own: np.ndarray, against: np.ndarray) -> np.ndarray:
-        own, against = np.abs(own - one["estimate"]), np.abs(against - other["estimate"])
-        return np.sqrt(
-            own**2 + against**2 - np.clip(twice_correlation, -2, 2) * own * against + 1e-16
-        )
+        return total_distance(np.abs([own - one["estimate"], against - other["estimate"]]), opposed)
 
     table["lower"][few] = table["estimate"][few] - reach(one["lower"], other["upper"])
     table["upper"][few] = table["estimate"][few] + reach(one["upper"], other["lower"])

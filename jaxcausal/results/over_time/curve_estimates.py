@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,19 @@ import pandas as pd
 from jaxcausal import limits
 from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.timeline import Timeline
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first
 from jaxcausal.engine.path_covariance import PathCovariance
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.engine.spans import SpanPath
-from jaxcausal.errors import JaxCausalError, JaxCausalWarning, SpecificationError
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.keywords import Time
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.over_time import curve_times, part_paths
 from jaxcausal.results.over_time.curve_checks import checked_end
-from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.sensitivity_parameters import selecting_on_outcome
+from jaxcausal.wording import agreeing
 
 THINNED = (
     "The table has {few:,} of the {all:,} times, with about as many events between each and the "
@@ -43,7 +44,7 @@ class Trajectory:
     se: np.ndarray
     covariance: np.ndarray  # among the times that are `sampled`
     sampled: np.ndarray  # their positions: all, unless there are very many
-    band_df: np.ndarray  # at those times; see `_band_df`
+    band_df: np.ndarray  # at those times; see `band_df`
     events: np.ndarray | None = None  # so far, among those who inform it
     followed: np.ndarray | None = None  # for a risk; see `Timeline.numbers_followed`
     # By position, the intervals of the times at which there is a fit.
@@ -109,7 +110,7 @@ def of_risks(
     for (name, meaning), estimate, slope in zip(meanings.items(), estimates, slopes, strict=True):
         used = np.flatnonzero(slope.any(axis=1)).tolist()
         variance, covariance, influence = joint.of(slope)
-        logs = np.log(np.maximum(_band_df(influence), 1.0))
+        logs = np.log(np.maximum(band_df(influence), 1.0))
         followed = None
         if meaning.scale == "risk":
             of_risk[name] = timelines[used[0]]
@@ -133,7 +134,7 @@ def of_risks(
     )
 
 
-def _band_df(influence: np.ndarray) -> np.ndarray:
+def band_df(influence: np.ndarray) -> np.ndarray:
     """The effective number of units that carry a sandwich variance.
 
     That is about half of Satterthwaite's degrees of freedom, since a weighted sample seldom holds
@@ -154,12 +155,12 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
 
 def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int], list[str]]:
     """The last position at which each part has an estimate, and its note, if it has one."""
-    selects = sorted({name for part in parts for name in part.settings} & {ALPHA3, PHI3})
+    selects = selecting_on_outcome(name for part in parts for name in part.settings)
     if selects and parts[0].model.selects_on_status:
         last = max(int(part.model.last) for part in parts)
         note = (
-            f"{' and '.join(selects)} concern{'s' * (len(selects) == 1)} the event by "
-            f"{timelines[0].when(last)}, so the curve ends there."
+            f"{' and '.join(selects)} {agreeing(len(selects), 'concerns', 'concern')} the event "
+            f"by {timelines[0].when(last)}, so the curve ends there."
         )
         return [last] * len(parts), [note] * len(parts)
     notes = [
@@ -205,18 +206,20 @@ def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarra
 
 
 def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray, list[str]]:
-    """The nearest curves that rise and stay between 0 and 1, and a note on each that changes."""
+    """The nearest curves that rise and stay within their range, and a note on each that changes."""
     from scipy.optimize import isotonic_regression
 
     risks, notes = risks.copy(), []
     for part, risk in zip(parts, risks, strict=True):
         if not np.any(known := ~np.isnan(risk)):
             continue
-        rising = np.clip(isotonic_regression(risk[known]).x, 0.0, 1.0)
+        low, high = few_events.ends_of(part, part.labels[0]) or (0.0, np.inf)
+        rising = np.clip(isotonic_regression(risk[known]).x, low, high)
         if (moved := np.abs(rising - risk[known]).max()) > 1e-9:
             notes.append(
-                f"Each time is estimated apart, and the risk{part.place} fell or left its range. "
-                f"It was made monotone between 0 and 1, which moved it by at most {moved:.2g}."
+                f"Each time is estimated apart, and the {part.labels[0].name}{part.place} fell or "
+                f"left its range. It was made monotone between {low:g} and {high:g}, which moved "
+                f"it by at most {moved:.2g}."
             )
         risk[known] = rising
     return risks, notes
@@ -239,31 +242,3 @@ def _combined(analysis: Analysis, risks: np.ndarray) -> tuple[np.ndarray, np.nda
     slopes = np.stack([x.jacobian for x in each], axis=-1)[..., np.cumsum(new) - 1]
     undefined = ((slopes != 0) & missing).any(axis=1) | ~np.isfinite(estimates + slopes.sum(axis=1))
     return np.where(undefined, np.nan, estimates), np.where(np.isfinite(slopes), slopes, 0.0)
-
-
-def of_visits(
-    fit_at: Callable[[Time], Fit], visits: Sequence[Time], name: str, may_skip: bool
-) -> CurveEstimates:
-    """A measured outcome has a fit of its own at each visit."""
-    fits: dict[Time, Fit] = {}
-    notes = []
-    for visit in listed_times(visits):
-        try:
-            fits[visit] = fit_at(visit)
-        except JaxCausalError as error:
-            if not may_skip:
-                raise
-            notes.append(f"There is no estimate at {name} {show(visit)}. {error}")
-    sample = next(iter(fits.values()))._analysis.subjects.sample
-    trajectories = {}
-    for label in dict.fromkeys(label for fit in fits.values() for label in fit._names):
-        estimate = np.array([fit.params.get(label, np.nan) for fit in fits.values()])
-        se = np.array([fit.se.get(label, np.nan) for fit in fits.values()])
-        own = {i: x._intervals[label] for i, x in enumerate(fits.values()) if label in x._names}
-        influence = np.zeros((sample.size, len(fits)))
-        for column, fit in zip(influence.T, fits.values(), strict=True):
-            column[:] = fit.influence.get(label, 0.0)
-        covariance = sample.covariance(influence)
-        sampled, band_df = np.arange(len(fits)), _band_df(sample.by_unit(influence))
-        trajectories[label] = Trajectory(estimate, se, covariance, sampled, band_df, intervals=own)
-    return CurveEstimates(name, pd.Index(list(fits)), trajectories, notes)

@@ -14,7 +14,7 @@ from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.sensitivity_parameters import selecting_on_outcome
 
 
 class RestrictedMean(Model):
@@ -93,7 +93,7 @@ def restricted_mean(part: Part, limit: float, last: float) -> Part:
         widths=np.pad(widths, (0, timeline.size - len(widths))),
         span=limit - timeline.origin,
     )
-    selects = part.model.selects_on_status and part.settings.keys() & {ALPHA3, PHI3}
+    selects = part.model.selects_on_status and selecting_on_outcome(part.settings)
     if selects and (beyond := last - round(last)):
         model = model.replace(other=round(last) + int(np.sign(beyond)), share=abs(beyond))
     return part.derive(model, [Label("rmst")])

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,9 +63,9 @@ def pool(
         np.array([fit.params[names] for fit in fits]), np.array(covariances), meanings
     )
     labels = getattr(fits[0], "_labels", [Label(name) for name in names])
-    pooled = Pooled(fits, labels, values, spreads, np.min(np.array(dfs, float), axis=0))
-    pooled._pool_alike = functools.partial(pool, df=df, draws=draws, seed=seed)
-    return pooled._with_meanings(meanings)
+    alike = functools.partial(pool, df=df, draws=draws, seed=seed)
+    complete_df = np.min(np.array(dfs, float), axis=0)
+    return Pooled(fits, labels, values, spreads, complete_df, meanings, alike)
 
 
 def _ratios_on_log_scale(
@@ -107,8 +106,8 @@ def _complete_df(fit: Estimates | Bootstrap) -> pd.Series:
     return fit.df.replace(np.inf, max(units - estimated, 1))
 
 
-def _checked(given: object) -> list[Any]:
-    fits: list[Any] = list(given) if isinstance(given, Iterable) else [given]
+def _checked(given: Iterable[Estimates | Bootstrap]) -> list[Estimates | Bootstrap]:
+    fits = list(given) if isinstance(given, Iterable) else [given]
     for fit in fits:
         if not isinstance(fit, Estimates | Bootstrap):
             raise SpecificationError(

@@ -40,11 +40,6 @@ from jaxcausal.results.scales import Scale
 class Pooled(Estimates):
     """Estimates combined over imputations. `fits` are the analyses that were pooled."""
 
-    _bounded = Fit._bounded  # none
-    _pool_alike: Callable[[list[Any]], Pooled]  # with the options of the call that gave this
-    _contrasts: tuple[ContrastFunction, ...] = ()  # taken in turn, after pooling
-    _contrast_of: tuple[Pooled, Contrast] | None = None
-
     def __init__(
         self,
         fits: Sequence[Estimates | Bootstrap],
@@ -52,15 +47,21 @@ class Pooled(Estimates):
         values: np.ndarray,
         covariances: np.ndarray,
         complete_df: np.ndarray,
+        meanings: Meanings,
+        pool_alike: Callable[[list[Fit]], Pooled],
+        contrast_of: tuple[Pooled, Contrast] | None = None,
+        contrasts: tuple[ContrastFunction, ...] = (),
     ) -> None:
         self.fits = tuple(fits)
+        self._pool_alike = pool_alike  # with the options of the call that gave this
+        self._contrast_of, self._contrasts = contrast_of, contrasts  # taken in turn, after pooling
         self._each, self._covariances, self._complete_df = values, covariances, complete_df
         between = between_variance(values)
         total = covariances.mean(axis=0) + between
         self._share = np.diag(between) / np.maximum(np.diag(total), 1e-300)
         df = barnard_rubin(self._share, len(values), complete_df)
         title = f"{getattr(fits[0], '_title', 'Bootstrap')}, pooled over {len(values)} imputations"
-        super().__init__(title, labels, values.mean(axis=0), total, df)
+        super().__init__(title, labels, values.mean(axis=0), total, df, meanings)
 
     @property
     def missing_information(self) -> pd.Series:
@@ -78,10 +79,6 @@ class Pooled(Estimates):
         """What the estimates rest on."""
         return self._sections()["Assumptions"]
 
-    @property
-    def _reported(self) -> Meanings:
-        return self._meanings
-
     def contrast(self, fn: ContrastFunction) -> Pooled:
         """A function of the pooled estimates, by the delta method, with its own df."""
         contrast = Contrast.of(fn, self.params, self.se.to_numpy(), self._meanings)
@@ -89,19 +86,26 @@ class Pooled(Estimates):
         values = value + (self._each - self._values) @ jacobian.T
         df = np.where(jacobian != 0, self._complete_df, np.inf).min(axis=1)
         covariances = jacobian @ self._covariances @ jacobian.T
-        result = Pooled(self.fits, contrast.labels, values, covariances, df)
-        result._pool_alike, result._contrasts = self._pool_alike, (*self._contrasts, snapshot(fn))
-        result._contrast_of = self, contrast
-        return result._with_meanings(contrast.meanings)
+        return Pooled(
+            self.fits,
+            contrast.labels,
+            values,
+            covariances,
+            df,
+            contrast.meanings,
+            self._pool_alike,
+            (self, contrast),
+            (*self._contrasts, snapshot(fn)),
+        )
 
     def _own_intervals(self) -> dict[str, Interval]:
         """Where a fit has score limits or inverts a test, its standard error says too little."""
         if self._contrast_of is not None:
             source, contrast = self._contrast_of
             return choice.of_contrast(source, source._own_intervals(), contrast)
-        if any(not isinstance(fit, Estimates) or fit._covariance is None for fit in self.fits):
+        fits = [x for x in self.fits if isinstance(x, Estimates) and x._covariance is not None]
+        if len(fits) < len(self.fits):
             return {}
-        fits: Sequence[Any] = self.fits
         spread, found = np.sqrt(np.diag(between_variance(self._each))), dict[str, Interval]()
         for (name, own), value, se in zip(
             self._meanings.items(), self._values, spread, strict=True
@@ -128,12 +132,16 @@ class Pooled(Estimates):
 
     def hazard_ratio(self, **options: Any) -> Pooled:
         """Each fit's `hazard_ratio`, pooled on the log scale."""
-        found = self._of_each("hazard_ratio", **options)
-        return self._pool_alike([x if isinstance(x, Fit) else x.fit for x in found])
+        return self._pool_alike(self._of_each("hazard_ratio", **options))
 
     def curve(self, level: float = 0.95, **options: Any) -> Curve:
         """Each fit's `curve`, pooled at each time. It has no simultaneous band."""
-        return pooled_curve(self._of_each("curve", level, **options), self)
+        return self._pooled_curve(self._of_each("curve", level, **options))
+
+    def _pooled_curve(self, curves: Sequence[Curve]) -> Curve:
+        """From those of its fits."""
+        complete_df = dict(zip(self._names, self._complete_df, strict=True))
+        return pooled_curve(curves, self._title, complete_df)
 
     def _of_each(self, method: str, *arguments: object, **options: object) -> list[Any]:
         if self._contrasts and method != "at":
@@ -157,14 +165,12 @@ class Pooled(Estimates):
 
     def goodness_of_fit(self, *arguments: object, **options: object) -> Test:
         """The fits' own `goodness_of_fit`, with these arguments, pooled."""
-        fits: Sequence[Any] = self.fits  # only some kinds of fit have these methods
-        first = fits[0]
-        if not hasattr(first, "goodness_of_fit"):
+        fits, method = [fit for fit in self.fits if isinstance(fit, Fit)], "goodness_of_fit"
+        if not (fits and hasattr(fits[0], method)):
             raise SpecificationError(f"{self._title}: these fits have no goodness-of-fit test.")
-        if hasattr(first, "_restrictions"):
-            restrictions = first._restrictions(fits, *arguments, **options)
+        if not arguments and (restrictions := fits[0]._restrictions(fits, **options)) is not None:
             return pooled_wald("Goodness of fit", *restrictions)
-        return pooled_statistics([fit.goodness_of_fit(*arguments, **options) for fit in fits])
+        return pooled_statistics([getattr(fit, method)(*arguments, **options) for fit in fits])
 
     def _sections(self) -> dict[str, list[str]]:
         fits = [fit for fit in self.fits if isinstance(fit, Fit)]

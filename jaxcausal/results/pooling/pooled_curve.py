@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,12 @@ from jaxcausal.results.intervals import inference
 from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.pooling.rubins_rules import barnard_rubin
 
-if TYPE_CHECKING:
-    from jaxcausal.results.pooling.pooled import Pooled
-
 COLUMNS = ["estimate", "se", "lower", "upper"]
 NO_BAND = "The curve is pooled at each time alone, so it has no simultaneous band."
 
 
-def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
-    """`pooled` combines the fits that gave these curves."""
+def pooled_curve(curves: Sequence[Curve], title: str, complete_df: Mapping[str, float]) -> Curve:
+    """`complete_df` has, by label, the degrees of freedom that complete data would give."""
     result, tables = copy.copy(curves[0]), []
     steps = any(not timeline.discrete for timeline in result._timelines.values())
     for name, meaning in result._meanings.items():
@@ -30,7 +26,7 @@ def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
         times, (values, errors, lowers, uppers) = _aligned(each, steps)
         between = (1 + 1 / len(curves)) * values.var(axis=0, ddof=1)
         total, estimate = (errors**2).mean(axis=0) + between, values.mean(axis=0)
-        complete = dict(zip(pooled._names, pooled._complete_df, strict=True)).get(name, np.inf)
+        complete = complete_df.get(name, np.inf)
         share, se = between / np.maximum(total, 1e-300), np.sqrt(total)
         df = barnard_rubin(share, len(curves), np.full(len(times), complete))
         reach = inference.critical(result.level, df) * se
@@ -41,7 +37,7 @@ def pooled_curve(curves: Sequence[Curve], pooled: Pooled) -> Curve:
         tables.append(pd.DataFrame({"time": times, "parameter": name, **found}))
     result.table = pd.concat(tables, ignore_index=True).reindex(columns=result.table.columns)
     result.notes = [*dict.fromkeys(note for curve in curves for note in curve.notes), NO_BAND]
-    result._title = pooled._title
+    result._title = title
     return result
 
 

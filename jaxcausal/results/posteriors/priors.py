@@ -14,9 +14,11 @@ import numpy as np
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.settings import Coordinate
+from jaxcausal.analysis.specification import Specification
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.results.sensitivity import grids
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -34,14 +36,20 @@ class Prior:
     sample: Callable[[], Any]
 
     @classmethod
-    def of(cls, fit: Any, priors: Mapping[str, Any], model: Callable[[], Any] | None) -> Prior:
+    def of(
+        cls,
+        estimator: Specification,
+        analysis: Analysis,
+        priors: Mapping[str, PriorOrOption],
+        model: Callable[[], object] | None,
+    ) -> Prior:
         """From a distribution (or a dict of them) per parameter, and a model."""
         import numpyro
 
         shapes = {} if model is None else _sites(model)
         if both := shapes.keys() & priors.keys():
             raise SpecificationError(f"{both.pop()} has a prior both as a keyword and in model=.")
-        analysis = settings.prepared(fit.estimator, fit._analysis, [*priors, *shapes])
+        analysis = settings.prepared(estimator, analysis, [*priors, *shapes])
         coordinates, direct = [], []
         for name, given in priors.items():
             for at, law in grids.unfolded(analysis, name, given):
@@ -91,10 +99,11 @@ def _sites(model: Callable[[], Any]) -> dict[str, tuple[int, ...]]:
         ) from error
     if any(site.get("is_observed") and site["type"] == "sample" for site in sites.values()):
         raise SpecificationError("model= is a prior, so it must observe no data and add no factor.")
-    shapes = {str(x): jnp.shape(sites[x]["value"]) for x in settings.NAMES if x in sites}
+    shapes = {x: jnp.shape(sites[x]["value"]) for x in PARAMETERS if x in sites}
     if not shapes:
+        *others, last = PARAMETERS
         raise SpecificationError(
-            "model= must have a sample or deterministic site named alpha3, phi3, eta or delta."
+            f"model= must have a sample or deterministic site named {', '.join(others)} or {last}."
         )
     return shapes
 

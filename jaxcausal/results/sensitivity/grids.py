@@ -260,5 +260,5 @@ def require_exact_slopes(analysis: Analysis) -> None:
 def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
     """Labels by coordinates."""
     require_exact_slopes(analysis)
-    found = analysis.linearised([part.solution for part in analysis.parts])
+    found = analysis.at_estimate
     return analysis.reported(found.values).jacobian @ _total_slopes(analysis, found, coordinates)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.specification import changed
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
@@ -19,7 +20,9 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.keywords import Numbers
 from jaxcausal.results import display
-from jaxcausal.sensitivity_parameters import ALPHA3, DELTA, ETA, PHI3
+from jaxcausal.results.meanings import of_data
+from jaxcausal.results.state import FitState
+from jaxcausal.sensitivity_parameters import COMPARES_DIRECTLY, PARAMETERS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +50,15 @@ class SensitivityGuide:
         return np.log(np.asarray(odds_ratio, float)) / self._per_sd()
 
     def _per_sd(self) -> float:
-        if self.name == ETA:
-            raise SpecificationError("eta is in the outcome's units, not a log odds ratio.")
+        if not PARAMETERS[self.name].selects_on_outcome:
+            raise SpecificationError(
+                f"{self.name} is in the outcome's units, not a log odds ratio."
+            )
         return self.spread
 
     def __repr__(self) -> str:
         lines = [f"The outcome's standard deviation is {self.spread:.4g}."]
-        if self.name != ETA:
+        if PARAMETERS[self.name].selects_on_outcome:
             ratios = ", ".join(f"{r:g} at {self.name} = {self.value(r):.3g}" for r in (1.25, 2, 4))
             lines.append(f"The odds ratio of staying per standard deviation is {ratios}.")
         if not self.covariates.empty:
@@ -61,7 +66,7 @@ class SensitivityGuide:
             lines.append(
                 f"Leaving out one covariate, and the {self.name} that makes up for it:\n{table}"
             )
-        if self.name == ALPHA3 and "regime" in self.covariates:
+        if PARAMETERS[self.name].differs_by_regime and "regime" in self.covariates:
             lines.append("Give each regime its own value, in a dict by regime.")
         return "\n".join(lines)
 
@@ -81,9 +86,9 @@ def _restoring(part: Part, name: str, label: int, goal: float) -> float:
     return np.nan
 
 
-def _main_targets(fit: Any, analysis: Analysis) -> list[int]:
+def _main_targets(state: FitState, analysis: Analysis) -> list[int]:
     """For each part, the position of its first target that is a mean or an effect, if any is."""
-    meanings = fit._over(analysis.of_parts(analysis.parts))._meanings
+    meanings = of_data(analysis.of_parts(analysis.parts), state.task.data, state.better)
     roles = (meaning.role for meaning in meanings.values())  # the parts' own come first, in order
     return [int(np.argmax([next(roles) != "other" for _ in p.labels])) for p in analysis.parts]
 
@@ -109,15 +114,23 @@ def _covariates(cohort: Cohort | Histories, columns: Set[str]) -> list[str]:
     return sorted(x for x in others if cohort.grid is None or not cohort.is_time(x))
 
 
-def guide(fit: Any, name: str | None) -> SensitivityGuide:
-    estimator, known = fit.estimator, settings.supported(fit.estimator)
-    name = name or next((n for n in settings.NAMES if n in known), ALPHA3)
-    analysis = settings.prepared(estimator, fit._analysis, [name])
-    cohorts = [part.cohort() for part in analysis.parts]
-    if name == DELTA:
-        raise SpecificationError("delta is in the outcome's own units, so it needs no guide.")
-    if name not in (ALPHA3, PHI3) and isinstance(cohorts[0], Histories):
-        raise SpecificationError(f"{name} compares times or effects directly, and needs no guide.")
+def _cohort(part: Part) -> Cohort | Histories:
+    cohort = part.cohort()
+    if not isinstance(cohort, Cohort | Histories):
+        raise SpecificationError("The guide needs a fit to a Panel or to Episodes.")
+    return cohort
+
+
+def guide(state: FitState, name: str | None) -> SensitivityGuide:
+    estimator = state.task.estimator
+    known = settings.supported(estimator)
+    name = name or min(PARAMETERS, key=lambda x: x not in known)
+    analysis = settings.prepared(estimator, state.analysis, [name])
+    parameter, cohorts = PARAMETERS[name], list(map(_cohort, analysis.parts))
+    if parameter.needs_no_guide:
+        raise SpecificationError(f"{name} {parameter.needs_no_guide}")
+    if state.task.data._in_continuous_time and not parameter.selects_on_outcome:
+        raise SpecificationError(f"{name} {COMPARES_DIRECTLY}")
     if len(settings.terms_of(analysis, name)) > 1:
         raise SpecificationError(f"The guide is for a single {name}, not one with several terms.")
     if any(part.labels is not part.setup.targets.labels for part in analysis.parts):
@@ -126,13 +139,13 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
             "that was made from it. Call sensitivity_guide() on that fit."
         )
     spread = np.sqrt(np.mean(list(map(_variance, analysis.parts, cohorts))))
-    keys = ["censoring"] if name == PHI3 else ["propensity", "outcome"]
+    keys = parameter.guide_formulas
     models: dict[str, Any] = {key: getattr(estimator, key, None) for key in keys}
     texts = {key: getattr(model, "formula", model) for key, model in models.items()}
     formulas = {k: cohorts[0].parse(text, k) for k, text in texts.items() if isinstance(text, str)}
     used = formulas[keys[0]].expression.columns() if keys[0] in formulas else set()
     rows: list[dict[str, Any]] = []
-    targets = _main_targets(fit, analysis)
+    targets = _main_targets(state, analysis)
     for column in _covariates(cohorts[0], used):
         changes: dict[str, Any] = {
             key: formula.without(column) for key, formula in formulas.items()
@@ -140,11 +153,12 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
         for key, text in changes.items():
             if not isinstance(models[key], str):
                 changes[key] = dataclasses.replace(models[key], formula=text)
-        if isinstance(covariates := getattr(estimator, "covariates", None), dict) and name != PHI3:
+        covariates = state.task.keyword("covariates")
+        if parameter.guide_drops_models and isinstance(covariates, dict):
             changes["covariates"] = {k: v for k, v in covariates.items() if k != column}
-        reduced = dataclasses.replace(estimator, **changes)
+        reduced = changed(estimator, **changes)
         try:
-            parts = fit._task.parts(reduced, analysis.parts[0].setup.active)
+            parts = state.task.parts(reduced, analysis.parts[0].setup.active)
         except JaxCausalError:
             rows.append({"covariate": column})
             continue
@@ -159,6 +173,6 @@ def guide(fit: Any, name: str | None) -> SensitivityGuide:
                     {**row, "parameter": str(part.labels[target]), "shift": shift, "value": value}
                 )
     table = pd.DataFrame(rows)
-    if name != ETA and "value" in table:
+    if parameter.selects_on_outcome and "value" in table:
         table["odds_ratio"] = np.exp(table["value"] * spread)
-    return SensitivityGuide(name, float(spread), table)
+    return SensitivityGuide(parameter.keyword, float(spread), table)

@@ -14,7 +14,7 @@ from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
 from jaxcausal.processes.staying.model import FollowUp
-from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 
 class _Lost(Model):
@@ -36,14 +36,14 @@ def implied_differences(analysis: Analysis, at: Coordinate, values: Sequence[flo
 
     At 0 they fare like similar subjects who stayed. Arms that share the value are pooled.
     """
-    if at.name not in (ALPHA3, PHI3):
+    if (selects := PARAMETERS[at.name].selects) is None:
         return np.array(values, float)  # these are in the outcome's units already
     assigned = settings.assign(analysis, [at], np.array([0.0, *values])[:, None])
     shifts, shares = np.zeros(len(values)), 0.0
     for part, own in zip(analysis.parts, assigned, strict=True):
         if at.positions(part):
             each = [{name: x[i] for name, x in own.items()} for i in range(len(values) + 1)]
-            totals, share = (_of_lost if at.name == PHI3 else _of_leavers)(part, each, at)
+            totals, share = (_of_lost if selects == "follow-up" else _of_leavers)(part, each, at)
             size = analysis.subjects.weights[part.members].sum()
             shifts, shares = (
                 shifts + at.sign(part) * size * (totals[1:] - totals[0]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 
 from jaxcausal import limits
 from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
 from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display
 from jaxcausal.results.equivalence import Rule
-from jaxcausal.results.intervals import choice
+from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.meanings import (
     controls,
@@ -29,11 +30,11 @@ from jaxcausal.results.sensitivity.intervals import IntervalMethod, Intervals, L
 from jaxcausal.results.sensitivity.outcome_units import implied_differences
 from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 from jaxcausal.results.sensitivity.tipping_search import TippingSearch
+from jaxcausal.results.state import FitState
+from jaxcausal.wording import agreeing, counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxcausal.results.fit import Fit
 
 MOST_REFITS = 10 * limits.DRAWS
 
@@ -51,7 +52,8 @@ class Sensitivity:
 
     def __init__(
         self,
-        fit: Fit,
+        state: FitState,
+        at_point: Callable[[Analysis], AtPoint],
         grid: Mapping[str, SensitivityGrid],
         *,
         level: float,
@@ -61,17 +63,17 @@ class Sensitivity:
         progress: bool | None,
     ) -> None:
         if not grid:
-            known = ", ".join(settings.supported(fit.estimator)) or "none"
+            known = ", ".join(settings.supported(state.task.estimator)) or "none"
             raise SpecificationError(
                 f"Give a grid, as in alpha3=[-1, 0, 1]. This fit has: {known}."
             )
         sandwich = one_of("interval", interval, ("sandwich", "bootstrap")) == "sandwich"
         draws = checked_draws(draws)
-        analysis = settings.prepared(fit.estimator, fit._analysis, list(grid))
+        analysis = settings.prepared(state.task.estimator, state.analysis, list(grid))
         coordinates, self._points = grids.product(analysis, grid)
         self.level, self._columns = checked_level(level), list(map(str, coordinates))
-        self._names, self._estimator = list(map(str, analysis.labels)), fit.estimator
-        self._meanings = fit._meanings
+        self._names, self._estimator = list(map(str, analysis.labels)), state.task.estimator
+        self._meanings = state.meanings
         self._mirrors = {str(x): x.mirror for x in coordinates if x.mirror}
         self.notes = [
             f"{name} stands for one hidden confounder: it is the value shown, and {words}."
@@ -82,7 +84,7 @@ class Sensitivity:
             coordinates,
             None if sandwich and analysis.smooth else draws,
             checked_count("seed", seed, 0),
-            choice.along_grid(fit, analysis),
+            at_point(analysis),
         )
         refits = len(self._points) * (self._method.draws or 0)
         remedy = "Use fewer draws=, or a smaller grid."
@@ -93,14 +95,14 @@ class Sensitivity:
         self._solved = self._found.solved
         self.failed = pd.DataFrame(self._points[~self._solved], columns=self._columns)
         self._report_failures()
-        fit._analysis.check_freed(analysis)
+        state.analysis.check_freed(analysis)
 
     def _report_failures(self) -> None:
         if len(self.failed):
             example = ", ".join(f"{k} = {v:g}" for k, v in self.failed.iloc[0].items())
             message = (
-                f"{len(self.failed)} of {len(self._points)} grid points have no solution (such as "
-                f"{example})."
+                f"{len(self.failed)} of {counted(len(self._points), 'grid point')} "
+                f"{agreeing(len(self.failed), 'has', 'have')} no solution (such as {example})."
             )
             if not self._solved.any():
                 raise ConvergenceError(f"{message} Use values nearer to 0.")

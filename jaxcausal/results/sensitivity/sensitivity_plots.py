@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcausal.results import plots
 from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
-from jaxcausal.sensitivity_parameters import EFFECT_RATIO
+from jaxcausal.sensitivity_parameters import PARAMETERS
 
 
 def verdict(rule: Rule) -> str:
@@ -43,7 +43,7 @@ def curves(
     low, high = ax.get_ylim()
     if low - (high - low) < null < high + (high - low):
         ax.axhline(null, color=GREY, linewidth=0.8)
-    unbiased = float(along == EFFECT_RATIO)
+    unbiased = PARAMETERS[str(along)].neutral if along in PARAMETERS else 0.0
     if table[along].min() <= unbiased <= table[along].max():
         ax.axvline(unbiased, color=GREY, linewidth=0.8, linestyle=":")
     for i, margin in enumerate([] if rule is None else _limits(rule)):

@@ -7,6 +7,7 @@ import dataclasses
 import pandas as pd
 
 from jaxcausal.results import display
+from jaxcausal.wording import counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,8 @@ class TippingPoints:
             )
         lines = [verdict, *self._notes]
         if self._unsolved:
-            lines.append(f"Nothing is known at {self._unsolved} point(s) that have no solution.")
+            points = counted(self._unsolved, "point that has", "points that have")
+            lines.append(f"Nothing is known at {points} no solution.")
         if self._compares:
             lines.append(f"{self.parameter} {self._compares}.")
         if not self.table.empty:

@@ -48,7 +48,7 @@ def test_at_is_the_fit_with_that_horizon(example, data):
     if refused(fit):
         fit = usual(example)
     found = attempt(fit.at, time)
-    assert_alike(found, direct if refused(direct) else direct._of_risks)
+    assert_alike(found, direct if refused(direct) else direct._curves.at_horizon())
     if not refused(found) and not refused(curve := attempt(fit.sandwich().curve, times=[time])):
         if curve.table.empty:  # no regression was fitted for a time after the horizon
             assert curve.notes and time > first
@@ -155,7 +155,7 @@ def test_at_adjusted_jackknife_and_contrast_may_come_in_any_order(example, data)
     if hasattr(example.estimator, "horizon"):
         time = data.draw(st.sampled_from(times(example)), label="time")
         steps["at"] = lambda x: x.at(time)
-        fit = fit._of_risks if example.better == "lower" else fit
+        fit = fit._curves.at_horizon() if example.better == "lower" else fit
     names = list(fit.params.index)
     possible = [name for name, step in steps.items() if not refused(attempt(step, fit))]
     chosen = [x for x in possible if not data.draw(st.booleans(), label=f"without {x}")]

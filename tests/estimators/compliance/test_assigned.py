@@ -224,7 +224,7 @@ def test_alpha3_recovers_the_truth_when_those_who_would_die_switch(wait):
 @pytest.mark.slow
 def test_alpha3_warns_when_few_are_followed_to_the_horizon():
     fit = dataclasses.replace(WEIGHTED, horizon=None).fit(TRIAL.data())
-    line = min(fit._timelines, key=lambda x: x.reach)
+    line = min(fit._curves.timelines, key=lambda x: x.reach)
     fit = fit.at(line.times[np.flatnonzero(line.at_risk >= 5)[-1]])
     with pytest.warns(jc.PositivityWarning, match="are followed that far"):
         fit.hazard_ratio().sensitivity(alpha3=[0, 1])

@@ -237,7 +237,8 @@ def test_the_default_horizon_is_the_last_time_with_ten_at_risk_in_every_arm():
     last = TRIAL.frame.groupby("arm")["stop"].max().min()
     frame = TRIAL.frame.assign(event=lambda x: x["event"] * (x["stop"] < 2))
     fit = jc.ITT().fit(jc.Episodes(frame, **TRIAL.roles))
-    assert fit._time == frame.groupby("arm")["stop"].apply(lambda x: x.nlargest(10).min()).min()
+    expected = frame.groupby("arm")["stop"].apply(lambda x: x.nlargest(10).min()).min()
+    assert fit._curves.horizon == expected
     assert not fit.bootstrap(25, progress=False).draws.isna().any(axis=None)
     with pytest.raises(jc.IdentificationError, match="nobody is still at risk in arm"):
         fit.at(last + 0.01)

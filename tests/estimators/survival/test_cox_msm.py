@@ -33,7 +33,7 @@ def test_cox_msm_matches_a_weighted_cox_fit_and_its_own_derivative(study, margin
     assert marginal.params["beta[a]"] == pytest.approx(beta(ones), rel=1e-7)
     slope = (beta(ones + step) - beta(ones - step)) / 2
     assert marginal.influence["beta[a]"] @ step == pytest.approx(slope, rel=1e-4)
-    assert marginal.hazard_ratio().iloc[0, 0] == pytest.approx(np.exp(beta(ones)))
+    assert marginal.hazard_ratio().params.iloc[0] == pytest.approx(np.exp(beta(ones)))
     table = marginal.diagnostics().weights.query("model == 'propensity'")
     np.testing.assert_array_equal(table["at_risk"], decides.sum(axis=0))
 
@@ -77,4 +77,4 @@ def test_the_hazard_ratio_keeps_the_jackknife():
     frame = jc.simulate.survival_cohort(1000).frame
     data = episodes(frame.assign(site=frame["id"] % 20), end=8, cluster="site")
     fit = jc.CoxMSM(propensity="x").fit(data).jackknife()
-    np.testing.assert_allclose(fit.hazard_ratio()[["lower", "upper"]], np.exp(fit.conf_int()))
+    np.testing.assert_allclose(fit.hazard_ratio().conf_int(), np.exp(fit.conf_int()))

@@ -40,7 +40,8 @@ def test_immdef(reference, name, recensor):
             ((low, high),) = reference["immdef_crossings"][key]
             assert low <= value <= high
         ratio = reference["immdef_trtswitch_vignette"]["hazard_ratio_and_ci"]
-        np.testing.assert_allclose(fit.hazard_ratio(method="itt"), ratio, atol=1e-4)
+        table = fit.hazard_ratio(method="itt").summary()
+        np.testing.assert_allclose(table.iloc[0][["estimate", "lower", "upper"]], ratio, atol=1e-4)
 
 
 def test_shiva(reference):

@@ -188,7 +188,7 @@ def test_the_untreated_arm_must_be_named():
 
 @pytest.mark.slow
 def test_a_verdict_on_a_resampled_ratio_agrees_with_its_interval():
-    ratio = jc.RPSFTM().fit(jc.simulate.switching_trial(200).data()).hazard_ratio(draws=200).fit
+    ratio = jc.RPSFTM().fit(jc.simulate.switching_trial(200).data()).hazard_ratio(draws=200)
     lower, upper = ratio.conf_int(0.9).iloc[0]
     for slack in (0.999, 1.001):
         test = ratio.equivalence((lower / slack, upper * slack), alpha=0.05)

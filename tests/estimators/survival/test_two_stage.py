@@ -92,7 +92,7 @@ def test_g_estimation_recovers_the_effect(study, covariates, kind):
         dataclasses.replace(switching.g_estimation, covariates=x).fit(data)
         for x in (covariates, "1")
     )
-    right, wrong = (abs(x._z(x._named(PSI)[1], np.array([-0.5])).item()) for x in (fit, naive))
+    right, wrong = (abs(x._test.z(PSI, np.array([-0.5])).item()) for x in (fit, naive))
     assert right < 3 and wrong > 4
     assert fit._parts[0].setup.account.models["switching [control]"].startswith(kind)
 

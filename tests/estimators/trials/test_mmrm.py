@@ -133,7 +133,7 @@ def test_a_baseline_row_is_not_modelled(value):
     plain = jc.MMRM(covariates="base").fit(STUDY.data())
     pd.testing.assert_frame_equal(fit.summary(), plain.summary())
     assert fit.curve().table["time"].min() == 1
-    assert fit.ratio()._variance == "Kenward-Roger"
+    assert fit.ratio()._state.variance == "Kenward-Roger"
 
 
 @pytest.mark.parametrize(

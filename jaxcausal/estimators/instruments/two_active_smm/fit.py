@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,7 @@ from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.inference import WEAK, Test
+from jaxcausal.results.intervals.standard_errors import OtherErrors
 from jaxcausal.results.task import Task
 
 GOODNESS_OF_FIT = "Goodness of fit"
@@ -59,7 +60,8 @@ class TwoActiveFit(Fit):
         covariance = np.linalg.inv(slopes @ notes["information"] @ slopes.T)
         jacobian = np.vstack([np.eye(len(slopes)), notes["difference slopes"]])
         covariance = jacobian @ covariance @ jacobian.T * notes["mean squares"][0] / df
-        return self._with_variance("classical", covariance, np.full(len(jacobian), float(df)))
+        kind = "classical, for a constant variance of H"
+        return self._with(errors=OtherErrors(kind, covariance, np.full(len(jacobian), float(df))))
 
     def goodness_of_fit(self, *, robust: bool | None = None) -> Test:
         """The test that H(psi) has the same regression on the covariates in both arms.
@@ -78,12 +80,12 @@ class TwoActiveFit(Fit):
         slopes = self._notes["interactions"][1:]
         gram = slopes @ self._notes["information"] @ slopes.T
         names = [Label(f"{labels[0]} - k {labels[1]}"), Label("k")]
-        contrast = self._derived(
+        analysis = self._analysis.derived(
             lambda part: part.derive(
                 ProportionalContrast(model=part.model.replace(stacked=True)), names
             )
         )
-        contrast.warnings = ()
+        contrast = self._derive(analysis)._with(warnings=())
         cosine = abs(gram[0, 1]) / np.sqrt(gram[0, 0] * gram[1, 1])
         return Identification(self._strength(), float(cosine), contrast.params["k"], contrast)
 
@@ -129,7 +131,8 @@ class TwoActiveFit(Fit):
 
     def _of_instruments(self, kind: type[Benefit] | type[Misfit]) -> Estimates:
         labels = [Label("instrument", str(i)) for i in range(self._basis.instruments)]
-        return self._derived(lambda part: part.derive(kind(model=part.model), labels))
+        analysis = self._analysis.derived(lambda part: part.derive(kind(model=part.model), labels))
+        return self._derive(analysis)
 
     def _is_plain(self) -> bool:
         part, subjects = self._parts[0], self._analysis.subjects
@@ -145,7 +148,7 @@ class TwoActiveFit(Fit):
                 + remedy
             )
 
-    def _misfit(self, robust: bool | None) -> tuple[np.ndarray, np.ndarray, float]:
+    def _misfit(self, robust: bool | None = None) -> tuple[np.ndarray, np.ndarray, float]:
         """The instruments' coefficients in the regression of H, their covariance, and its df."""
         notes, basis = self._notes, self._basis
         if one_of("robust", robust, (None, True, False)) or (
@@ -158,9 +161,8 @@ class TwoActiveFit(Fit):
         covariance = np.linalg.inv(notes["information"]) * notes["mean squares"][1] / df
         return notes["interactions"][0], covariance, df
 
-    @staticmethod
     def _restrictions(
-        fits: Sequence[TwoActiveFit], *, robust: bool | None = None
+        self, fits: Sequence[Self], **options: Any
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """For each fit, the same contrasts that no psi can move, with their covariance."""
         units = [fit._basis.units for fit in fits]
@@ -173,7 +175,7 @@ class TwoActiveFit(Fit):
                 "tested. Add a covariate."
             )
         changes = np.linalg.solve(units[0], np.array(units))
-        values, covariances, dfs = zip(*(fit._misfit(robust) for fit in fits), strict=True)
+        values, covariances, dfs = zip(*(fit._misfit(**options) for fit in fits), strict=True)
         slopes = (changes @ np.array([fit._notes["interactions"][1:].T for fit in fits])).mean(0)
         maps = np.linalg.qr(slopes, mode="complete")[0][:, count:].T @ changes
         return (
@@ -186,20 +188,17 @@ class TwoActiveFit(Fit):
         return cragg_donald(self._parts[0], self._analysis.subjects.sample)
 
     @classmethod
-    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
-        fit = cls(task, analysis, warnings)
-        fit.warnings += tuple(fit._identification_warnings())
-        return fit
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:
+        fit = super()._of(task, analysis, warnings)
+        return fit._with(warnings=(*warnings, *fit._identification_warnings()))
 
     def _identification_warnings(self) -> Iterator[IdentificationWarning]:
         if self._strength() < WEAK:
             arms = self._analysis.subjects.arms
-            yield weak_identification(self.identification(), self.estimator.covariates, arms)
+            yield weak_identification(self.identification(), self._task.keyword("covariates"), arms)
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
-        if self._variance == "classical":
-            sections["Notes"][-1] = "Standard errors: classical, for a constant variance of H."
         if len(self._labels) > 1:
             sections["Notes"].append(f"Strength of identification: F = {self._strength():.3g}.")
         return sections

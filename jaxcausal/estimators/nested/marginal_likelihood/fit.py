@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood import nested_fits, profile
 from jaxcausal.estimators.nested.marginal_likelihood.efficient_g import EfficientG
+from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
 from jaxcausal.keywords import Numbers
 from jaxcausal.results.fit import Fit
@@ -17,6 +18,7 @@ from jaxcausal.results.intervals import confidence
 from jaxcausal.results.intervals.confidence import ConfidenceSet
 from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.meanings import main_parameter
+from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior
 
 
@@ -26,6 +28,8 @@ class LikelihoodFit(Fit):
     These need independent subjects and an unweighted likelihood, so they are refused with clusters,
     sampling weights or weights for loss to follow-up. The sandwich holds in every case.
     """
+
+    _has_likelihood = True
 
     @property
     def log_likelihood(self) -> float:
@@ -88,9 +92,9 @@ class LikelihoodFit(Fit):
         """
         if self._parts[0].model_as(LikelihoodModel).blip is None:
             raise SpecificationError("g is for estimating psi, so fit the likelihood with blip=.")
-        return EfficientG(self.estimator, self._analysis)
+        return EfficientG(cast(LikelihoodKeywords, self.estimator), self._analysis)
 
-    def _nuts(self, prior: Prior, **options: Any) -> Any:
+    def _nuts(self, prior: Prior, **options: Any) -> Posterior:
         from jaxcausal.estimators.nested.marginal_likelihood import nuts
 
         self._require_likelihood("method='nuts'", "Use the default method of fit.posterior.")

@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.natural_course import NaturalCourse
 from jaxcausal.estimators.regimes.gformula.path_table import path_table
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Time
-from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import Resampling
+from jaxcausal.results.over_time.by_influence import ByInfluence
+from jaxcausal.results.over_time.by_visit import ByVisit
+from jaxcausal.results.over_time.curve_estimates import CurveEstimates
+from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+
+
+class _Extrapolated(ByInfluence):
+    """Simulated curves run on where few subjects follow the regime, and a note says so."""
+
+    def estimates(
+        self, times: Sequence[Time] | None, resampling: Resampling
+    ) -> tuple[Fit, CurveEstimates]:
+        (fit, found), notes = super().estimates(times, resampling), []
+        for part, line in zip(fit._parts, self.timelines, strict=True):
+            last = line.reach if times is None else min(line.reach, max(map(line.position, times)))
+            notes.append(cautions.extrapolation(part, last))
+        return fit, dataclasses.replace(found, notes=[*found.notes, *filter(None, notes)])
 
 
 class GFormulaFit(FitOverTime):
@@ -43,20 +62,6 @@ class GFormulaFit(FitOverTime):
             .assign(monte_carlo_error=error.where(error > 1e-9 * self.se, 0.0))
         )
 
-    def curve(
-        self, level: float = 0.95, *, times: Sequence[Time] | None = None, seed: int = 0
-    ) -> Curve:
-        curve = super().curve(level, times=times, seed=seed)
-        for part in self._parts:
-            if (line := part.setup.targets.timeline) is not None:
-                last = (
-                    line.reach if times is None else min(line.reach, max(map(line.position, times)))
-                )
-                curve.notes += filter(None, [cautions.extrapolation(part, last)])
-        return curve
-
-    curve.__doc__ = FitOverTime.curve.__doc__
-
     def simulated_paths(self) -> pd.DataFrame:
         """The simulated subjects of every arm and regime, with a row for each path and period.
 
@@ -82,18 +87,21 @@ class GFormulaFit(FitOverTime):
         By default both have an intercept per period, the covariates, the baseline columns that the
         models use, and the previous (for loss, the current) treatment.
         """
-        censoring = self.estimator.censoring if censoring is None else censoring
-        return NaturalCourse.of(self._parts, propensity, censoring, self.estimator.competing)
+        censoring = self._task.keyword("censoring") if censoring is None else censoring
+        return NaturalCourse.of(self._parts, propensity, censoring, self._task.keyword("competing"))
 
-    def _over(self, analysis: Analysis) -> GFormulaFit:
-        result = GFormulaFit(self._task, analysis, self.warnings)
-        result._steps, result._about = self._steps, self._about
-        return result
+    @functools.cached_property
+    def _curves(self) -> CurveSource[Fit]:
+        return _Extrapolated(self) if self._task.outcome.cumulative else ByVisit(self)
+
+    @property
+    def _derived_class(self) -> type[Fit]:
+        return GFormulaFit
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
         simulations = [simulated(part).simulation for part in self._parts]
-        if self._has_events:
+        if self._task.outcome.cumulative:
             sections["Notes"].append(
                 "natural_course() checks the models: it sets their risk with no intervention "
                 "beside the observed risk."
@@ -102,7 +110,7 @@ class GFormulaFit(FitOverTime):
             sections["Notes"].insert(
                 0,
                 f"Simulated {' or '.join(f'{size:,}' for size in sizes)} subjects for each "
-                f"{'risk' if self._has_events else 'mean'}, "
-                f"with seed {self.estimator.seed}. Standard errors include the Monte Carlo error.",
+                f"{self._task.outcome.quantity}, with seed {self._task.keyword('seed')}. Standard "
+                "errors include the Monte Carlo error.",
             )
         return sections

@@ -62,7 +62,7 @@ class NaturalHistory:
         censoring: ModelFormula | None,
         competing: ModelFormula | None,
     ) -> None:
-        self.part, self.cohort = part, part.cohort()
+        self.part, self.cohort = part, part.cohort_as(Cohort)
         cohort, fit = self.cohort, problem.simulated(part)
         self.simulation = simulation = fit.simulation
         self.last, self.weights = simulation.last, cohort.subjects.weights[cohort.members]

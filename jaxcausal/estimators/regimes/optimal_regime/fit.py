@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from jaxcausal.results.intervals.inference import (
     critical,
     tail,
 )
-from jaxcausal.results.meanings import Limits, Meanings, main_parameter
+from jaxcausal.results.meanings import Limits, main_parameter, of_data
 from jaxcausal.results.task import Task
 
 NEAR_ZERO = 1.96  # standard errors
@@ -114,18 +114,16 @@ class ProjectionInterval(Interval):
 class OptimalRegimeFit(Fit):
     """The blips' coefficients, and the mean outcome under the rule that they give."""
 
-    def __init__(
-        self,
-        task: Task[Fit],
-        analysis: Analysis,
-        warnings: Sequence[JaxCausalWarning] = (),
-    ) -> None:
-        super().__init__(task, analysis, warnings)
-        self._better = self.estimator.better or analysis.subjects.better
-
     @classmethod
-    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
-        return cls(task, analysis, [*warnings, *warnings_of_ties(analysis)])
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:
+        """The mean is the main result, and no single psi is the effect of treatment."""
+        better = task.keyword("better") or analysis.subjects.better
+        meanings = {
+            name: dataclasses.replace(x, role="other") if name.startswith("psi[") else x
+            for name, x in of_data(analysis, task.data, better).items()
+        }
+        fit = super()._of(task, analysis, [*warnings, *warnings_of_ties(analysis)])
+        return fit._with(better=better, meanings=meanings)
 
     @property
     def regime(self) -> DecisionRule | dict[Any, DecisionRule]:
@@ -141,7 +139,7 @@ class OptimalRegimeFit(Fit):
         """
         frame = df._frame if isinstance(df, Panel) else as_frame(df)
         index = (df if isinstance(df, pd.DataFrame) else frame).index
-        rules, column = self._rules, self._data._roles.arm
+        rules, column = self._rules, self._task.data._roles.arm
         if None in rules:
             return rules[None]._recommendations(frame).set_axis(index)
         require_columns(frame, {"arm": column})
@@ -214,14 +212,6 @@ class OptimalRegimeFit(Fit):
     @property
     def _rules(self) -> dict[Any, DecisionRule]:
         return {part.arm: fitted_rule(self._analysis, part) for part in self._parts}
-
-    @functools.cached_property
-    def _meanings(self) -> Meanings:
-        """The mean is the main result, and no single psi is the effect of treatment."""
-        return {
-            name: dataclasses.replace(x, role="other") if name.startswith("psi[") else x
-            for name, x in super()._meanings.items()
-        }
 
     def _sections(self) -> dict[str, list[str]]:
         lines = []

@@ -19,6 +19,9 @@ class SequentialTrialsFit(FitOverTime):
         """For each trial, how many were eligible, in each arm, and had the event in each arm."""
         return self._parts[0].model_as(TrialRisk).trials.copy()
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"trials": self.trials.reset_index()}
+
 
 def weights_by_followup(part: Part) -> pd.DataFrame:
     """In one arm. The effective size is of subjects, each with their weights in all trials."""

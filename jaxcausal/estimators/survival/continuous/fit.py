@@ -7,7 +7,6 @@ import numpy as np
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import SpecificationError
-from jaxcausal.estimators.survival.base import EpisodesFit
 from jaxcausal.estimators.survival.continuous.model import ContinuousModel
 from jaxcausal.results.fit import Fit
 
@@ -16,17 +15,20 @@ def _mixed(part: Part, mix: np.ndarray) -> Part:
     return part.derive(part.model_as(ContinuousModel).replace(mix=mix), part.labels)
 
 
-class ContinuousFit(EpisodesFit):
+class ContinuousFit(Fit):
     """A fitted continuous-time structural nested model."""
 
     def components(self) -> dict[str, Fit]:
         """The fits from the "hazard" and from the "dose" alone, which this one combines."""
-        if self.estimator.hazard is None or self.estimator.dose is None:
+        if self._task.keyword("hazard") is None or self._task.keyword("dose") is None:
             raise SpecificationError("This fit has one component. Give both hazard= and dose=.")
         return {"hazard": self._with_share(1.0), "dose": self._with_share(0.0)}
 
     def _with_share(self, of_hazard: float) -> Fit:
-        return self._derived(lambda part: _mixed(part, of_hazard * np.eye(len(part.labels) - 1)))
+        def mixed(part: Part) -> Part:
+            return _mixed(part, of_hazard * np.eye(len(part.labels) - 1))
+
+        return self._derive(self._analysis.derived(mixed))
 
 
 def combined(part: Part, sample: Sample) -> Part:

@@ -41,15 +41,13 @@ class CounterfactualCurves:
     sampler: Sampler
     about: str  # says whose times these are
 
-    def __post_init__(self) -> None:
+    def read(self, times: np.ndarray, name: str = "risk") -> Analysis:
+        """An analysis whose targets are each curve's `risk` or `rmst` at each time, padded."""
         if self.analysis.adjustment is not None:
             raise SpecificationError(
                 "Curves of counterfactual times are steps in psi, so they cannot take the "
                 "adjustment of this fit. Ask for them before adjusted()."
             )
-
-    def read(self, times: np.ndarray, name: str = "risk") -> Analysis:
-        """An analysis whose targets are each curve's `risk` or `rmst` at each time, padded."""
         padded = np.pad(np.asarray(times, float), (0, -len(times) % TIMES), mode="edge")
 
         def derive(part: Part) -> Part:
@@ -112,9 +110,7 @@ class CounterfactualCurves:
     def number(self, time: Time) -> float:
         return next(iter(self.timelines.values())).number(time)
 
-    def estimates(
-        self, times: Sequence[Time] | None, draws: int, seed: int
-    ) -> tuple[CurveEstimates, Meanings]:
+    def estimates(self, times: Sequence[Time] | None, draws: int, seed: int) -> CurveEstimates:
         """Every curve and difference, with the covariance of bootstrap replicates."""
         lines = list(self.timelines.values())
         clock = lines[0].clock if times is None else self._rising(times)
@@ -157,7 +153,7 @@ class CounterfactualCurves:
             if line.last_known < len(line.times) - 1
         ]
         shown = pd.Index(clock if times is None else list(times))
-        return CurveEstimates("time", shown, trajectories, notes, self.timelines), named
+        return CurveEstimates("time", shown, trajectories, notes, self.timelines)
 
     def table(self) -> pd.DataFrame:
         """The `time`, `parameter` and `estimate` of each curve, which take no bootstrap."""

@@ -1,76 +1,66 @@
-"""The results of a rank preserving structural failure time model."""
+"""The results of a rank preserving structural failure time model, by `RPSFTM` or by `IPE`."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
 import numpy as np
-import pandas as pd
 
+from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Part
-from jaxcausal.estimators.survival.counterfactual.fit import DRAWS
-from jaxcausal.estimators.survival.rpsftm.model import needs_robust_variance, rank_scores
-from jaxcausal.estimators.survival.switching.common_effect import CommonEffectFit
-from jaxcausal.estimators.survival.switching.fit import RatioInterval
-from jaxcausal.keywords import Strata
-from jaxcausal.results.fit import Fit
-from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.estimators.survival.rpsftm.model import (
+    RankPreserving,
+    needs_robust_variance,
+    rank_scores,
+)
+from jaxcausal.estimators.survival.score_tests import StepTest, require_finite
+from jaxcausal.estimators.survival.switching.common_effect import CommonEffect
+from jaxcausal.estimators.survival.switching.fit import SwitchingFit
+from jaxcausal.keywords import Numbers, Strata
 
 
-class HazardRatioSeries(pd.Series):
-    """A hazard ratio's `estimate`, `lower` and `upper`, with the methods of its `fit`."""
-
-    _internal_names_set = {*pd.Series._internal_names_set, "fit"}  # type: ignore  # noqa: RUF012
-
-    fit: Fit
-
-    def __getattr__(self, name: str) -> Any:
-        fit = self.__dict__.get("fit")
-        if not name.startswith("_") and name in dir(fit):
-            return getattr(fit, name)
-        return super().__getattr__(name)  # type: ignore[misc]
+class _RankTest(StepTest):
+    def at(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        return rank_scores(self.fit._analysis, part, part.model, values)
 
 
-class RPSFTMFit(CommonEffectFit):
-    """A fitted rank preserving structural failure time model."""
+class RPSFTMFit(SwitchingFit):
+    """A fit of one psi, whose interval inverts the comparison of the arms."""
 
-    def hazard_ratio(  # type: ignore[override]
-        self,
-        level: float = 0.95,
-        *,
-        covariates: str | None = None,
-        strata: Strata = None,
-        method: RatioInterval = "bootstrap",
-        draws: int = DRAWS,
-        seed: int = 0,
-    ) -> HazardRatioSeries:
-        """The hazard ratio of the experimental arm had nobody switched, with its interval.
+    _REGIMES = ("assigned", "never")
 
-        It is a Series of `estimate`, `lower` and `upper` that also answers as a fit does, with
-        `params`, `summary()`, `sensitivity()` and the rest. Its `fit` is that fit itself.
+    def z(self, psi: Numbers) -> np.ndarray | float:
+        """The test statistic at a value of psi, or an array of it at several.
 
-        Args:
-            covariates, strata: Of the Cox model. By default they are the estimator's own.
-            method: "bootstrap" finds psi again in each replicate; "itt" gives the interval the
-                p-value of the intention-to-treat test.
+        It is positive when the experimental arm has more events than expected in T(0).
         """
-        checked_level(level)
-        fit = super().hazard_ratio(
-            covariates=covariates, strata=strata, method=method, draws=draws, seed=seed
-        )
-        values = [fit.params.iloc[0], *fit.conf_int(level).iloc[0]]
-        result = HazardRatioSeries(values, ["estimate", "lower", "upper"], name="hazard_ratio")
-        result.fit = fit
-        return result
+        values = settings.floats("psi", psi)
+        found = require_finite(self._score_test().z(self._names[0], values.ravel()), psi)
+        return found.reshape(values.shape)[()]
+
+    @property
+    def _compares_ranks(self) -> bool:
+        return isinstance(self._parts[0].model, RankPreserving)
+
+    def _score_test(self) -> StepTest:
+        return _RankTest(self) if self._compares_ranks else StepTest(self)
+
+    def _own_terms(self) -> tuple[str | None, Strata]:
+        return self._task.keyword("covariates"), self._task.keyword("strata")
 
     def _intention_to_treat_z(self) -> float:
-        return float(self.z(0.0))
-
-    def _scores(self, part: Part, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return rank_scores(self._analysis, part, part.model, values)
+        """Of the fit's own rank test, or else of the log-rank test."""
+        if self._compares_ranks:
+            return float(self.z(0.0))
+        part = self._parts[0]
+        fields = {x.name: getattr(part.model, x.name) for x in dataclasses.fields(CommonEffect)}  # type: ignore[arg-type]
+        fields["adjustment"] = part.model.adjustment.replace(covariates=None)
+        log_rank = RankPreserving(**fields, stratified=False)
+        scores = rank_scores(self._analysis, part, log_rank, np.zeros((1, 1)))
+        return float(StepTest.signed(scores)[0])
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
-        if needs_robust_variance(self._analysis):
+        if self._compares_ranks and needs_robust_variance(self._analysis):
             sections["Notes"].append("The test's variance allows for the weights and clusters.")
         return sections

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -11,26 +10,26 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis import settings
-from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.errors import JaxCausalWarning, SpecificationError
-from jaxcausal.estimators.survival.base import EpisodesFit
+from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.survival.counterfactual.by_bootstrap import ByBootstrap
 from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
-from jaxcausal.estimators.survival.counterfactual.fit import CounterfactualFit
 from jaxcausal.estimators.survival.counterfactual.times import CounterfactualTimes, TimeSample
+from jaxcausal.estimators.survival.fit import FailureTimeFit
 from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
-from jaxcausal.estimators.survival.score_tests import FailureTimeFit, StepFit, require_finite
+from jaxcausal.estimators.survival.score_tests import FailureTimeTest, StepTest, require_finite
 from jaxcausal.estimators.survival.snftm.model import FailureTime
 from jaxcausal.keywords import Level, Numbers
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.confidence import Statistic
 from jaxcausal.results.intervals.inference import Test
-from jaxcausal.results.scores import Hypothesis, Scores
-from jaxcausal.results.task import Task
+from jaxcausal.results.scores import Hypothesis, Scores, ScoreTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,19 +106,46 @@ class _RegimeTimes(CounterfactualTimes):
 
 
 def _regime_times(part: Part, dose: float) -> tuple[CounterfactualTimes, list[Label]]:
-    cohort = part.cohort()
+    cohort = part.cohort_as(Histories)
     columns = np.asarray(part.model.blip.columns)[:, : len(cohort.dose)]
     always = np.allclose(columns, columns[:, cohort.opens][:, cohort.subject])
     model = _RegimeTimes(model=part.model, dose=dose / np.abs(cohort.dose).max(), always=always)
     return model, [Label("risk", regime=name) for name in ("never", "always")[: 1 + always]]
 
 
-class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
-    """A fitted structural nested failure time model."""
+def _gap(part: Part) -> Part:
+    return part.derive(_ExponentialMoment(model=part.model), [Label("gap")])
 
-    @classmethod
-    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Fit:
-        return (cls if analysis.smooth else SNFTMStepFit)(task, analysis, warnings)
+
+def _names_in(test: ScoreTest, part: Part) -> list[str]:
+    return [name for name in test.fit._names if test.part(name) is part]
+
+
+class _ProfileTest(FailureTimeTest):
+    """For X(psi), which is smooth, so that the components which are not tested can be solved."""
+
+    def scores(self, part: Part, names: list[str]) -> Scores:
+        own = _names_in(self, part)
+        positions = [own.index(name) for name in names]
+        if len(names) == len(own):
+            return lambda values: self.at(part, values[:, np.argsort(positions)])
+        units = np.asarray(part.model_as(FailureTime).blip.units)
+        hypothesis = Hypothesis.of(units[positions])
+        start = np.linalg.solve(units, part.solution.targets) @ hypothesis.free
+        model = _ProfileScore(model=part.model, start=start, **hypothesis._asdict())
+        return functools.partial(self.fit._analysis.scores, part, part.problem.with_model(model))
+
+    def searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
+        """As far as the rates stay within what can be computed."""
+        usual, part = super().searched(name, statistic, level), self.part(name)
+        blip = part.model_as(FailureTime).blip
+        unit = np.linalg.norm(np.asarray(blip.units)[_names_in(self, part).index(name)])
+        furthest = FURTHEST * unit / np.abs(np.asarray(blip.columns)).max()
+        return usual[np.abs(usual - self.fit.params[name]) < furthest]
+
+
+class SNFTMFit(FailureTimeFit):
+    """A fitted structural nested failure time model."""
 
     def _arm(self, arm: Level | None) -> Part:
         for part in self._parts:
@@ -147,7 +173,7 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         )
         with computing():
             units = np.array([float(part.model.score_unit(point)) for point in points])
-        scores = np.array([score for score, _ in self._scores(part, points)])
+        scores = np.array([score for score, _ in self._score_test().at(part, points)])
         return require_finite(total * units[:, None] * scores, psi).reshape(shape)[()]
 
     def score_test(self, psi: Numbers = 0.0, arm: Level | None = None) -> Test:
@@ -156,32 +182,14 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         points, _ = self._points(part, np.full(len(part.labels), psi) if np.ndim(psi) == 0 else psi)
         if len(points) > 1:
             raise SpecificationError("score_test takes one value of psi.")
-        ((score, covariance),) = self._scores(part, points)
-        inflation, df = self._correction(self._names_in(part))
+        test = self._score_test()
+        ((score, covariance),) = test.at(part, points)
+        inflation, df = test.correction(_names_in(test, part))
         title = f"Score test of psi = {psi}"
         return inference.wald(title, require_finite(score, psi), covariance * inflation**2, df)
 
-    def _names_in(self, part: Part) -> list[str]:
-        return [name for name in self._names if self._named(name)[1] is part]
-
-    def _score_test(self, part: Part, names: list[str]) -> Scores:
-        own = self._names_in(part)
-        positions = [own.index(name) for name in names]
-        if len(names) == len(own):
-            return lambda values: self._scores(part, values[:, np.argsort(positions)])
-        units = np.asarray(part.model_as(FailureTime).blip.units)
-        hypothesis = Hypothesis.of(units[positions])
-        start = np.linalg.solve(units, part.solution.targets) @ hypothesis.free
-        model = _ProfileScore(model=part.model, start=start, **hypothesis._asdict())
-        return functools.partial(self._analysis.scores, part, part.problem.with_model(model))
-
-    def _searched(self, name: str, statistic: Statistic, level: float) -> np.ndarray:
-        """As far as the rates stay within what can be computed."""
-        usual, part = super()._searched(name, statistic, level), self._named(name)[1]
-        blip = part.model_as(FailureTime).blip
-        unit = np.linalg.norm(np.asarray(blip.units)[self._names_in(part).index(name)])
-        furthest = FURTHEST * unit / np.abs(np.asarray(blip.columns)).max()
-        return usual[np.abs(usual - self.params[name]) < furthest]
+    def _score_test(self) -> FailureTimeTest:
+        return _ProfileTest(self) if self._analysis.smooth else StepTest(self)
 
     def survival(self, dose: float = 1.0) -> pd.DataFrame:
         """Kaplan-Meier curves had everyone been treated "never", and "always" at this dose.
@@ -189,7 +197,7 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         The model does not determine "always" if the blip uses what changes over time; that curve
         is then left out.
         """
-        samples = self._counterfactual_curves(float(settings.floats("dose", dose))).samples
+        samples = self._counterfactual_curves(float(settings.floats("dose", dose))).curves.samples
         tables = [
             kaplan_meier(*sample).assign(arm=label.arm, regime=label.regime)
             for label, sample in samples.items()
@@ -197,10 +205,10 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
         keys = ["regime"] if self._parts[0].arm is None else ["arm", "regime"]
         return pd.concat(tables, ignore_index=True)[[*keys, "time", "survival", "at_risk"]]
 
-    def _counterfactual_curves(self, dose: float = 1.0) -> CounterfactualCurves:
+    def _counterfactual_curves(self, dose: float = 1.0) -> ByBootstrap:
         about = f"The times are those had everyone been treated never, or always at dose {dose:g}."
         sampler = functools.partial(_regime_times, dose=dose)
-        return CounterfactualCurves(self._analysis, sampler, about)
+        return ByBootstrap(self, CounterfactualCurves(self._analysis, sampler, about))
 
     def plot_survival(self, dose: float = 1.0, ax: Axes | None = None) -> Axes:
         """Draw `survival(dose)`."""
@@ -219,15 +227,9 @@ class SNFTMFit(FailureTimeFit, EpisodesFit, CounterfactualFit):
 
     def exponential_test(self) -> Test:
         """Test that T(0) has a constant hazard, in which case psi is also a log hazard ratio."""
-        fit = self
+        fit: Fit = self
         if not self._analysis.smooth:
             fit = self._refit(artificial_censoring="time", search=None)
-        gaps = fit._derived(
-            lambda part: part.derive(_ExponentialMoment(model=part.model), [Label("gap")])
-        )
+        gaps = fit._derive(fit._analysis.derived(_gap))
         title = "Test that T(0) is exponential"
         return inference.wald(title, gaps.params.to_numpy(), gaps.cov.to_numpy(), gaps.df.min())
-
-
-class SNFTMStepFit(StepFit, SNFTMFit):
-    """The same from Delta(psi), with inference by test inversion."""

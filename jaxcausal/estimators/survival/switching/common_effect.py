@@ -17,12 +17,11 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, nearest
 from jaxcausal.estimators.base import Estimator, Result
 from jaxcausal.estimators.declarations import keyword
-from jaxcausal.estimators.survival.score_tests import FailureTimeModel, StepFit, require_finite
+from jaxcausal.estimators.survival.score_tests import FailureTimeModel
 from jaxcausal.estimators.survival.step_roots import crossing, search_grid, search_range
 from jaxcausal.estimators.survival.switching import trial
-from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 from jaxcausal.estimators.survival.switching.model import CoxAdjustment, SwitchingModel, rescaled
-from jaxcausal.keywords import Effect, Level, Numbers, Strata
+from jaxcausal.keywords import Effect, Level
 from jaxcausal.sensitivity_parameters import EFFECT_RATIO
 
 NEARLY_ALL = 0.8  # of an arm
@@ -160,21 +159,3 @@ def _arm_given_drug(
             "Recode that column, or leave drug_arm= out."
         )
     return arm == names.index(name)
-
-
-class CommonEffectFit(StepFit, SwitchingFit):
-    """A fit of one psi, whose interval inverts the comparison of the arms."""
-
-    _REGIMES = ("assigned", "never")
-
-    def z(self, psi: Numbers) -> np.ndarray | float:
-        """The test statistic at a value of psi, or an array of it at several.
-
-        It is positive when the experimental arm has more events than expected in T(0).
-        """
-        values = settings.floats("psi", psi)
-        found = require_finite(self._z(self._parts[0], values.ravel()), psi)
-        return found.reshape(values.shape)[()]
-
-    def _own_terms(self) -> tuple[str | None, Strata]:
-        return self.estimator.covariates, getattr(self.estimator, "strata", None)

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Literal, NoReturn, TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis import settings
-from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.runtime import computing
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.estimators.survival.counterfactual.by_bootstrap import ByBootstrap
 from jaxcausal.estimators.survival.counterfactual.curves import CounterfactualCurves
-from jaxcausal.estimators.survival.counterfactual.fit import DRAWS, CounterfactualFit
+from jaxcausal.estimators.survival.fit import FailureTimeFit
 from jaxcausal.estimators.survival.kaplan_meier import kaplan_meier, plot_curves
 from jaxcausal.estimators.survival.switching.model import (
     CoxAdjustment,
@@ -23,9 +26,11 @@ from jaxcausal.estimators.survival.switching.model import (
     UnswitchedTimes,
 )
 from jaxcausal.keywords import Numbers, Strata
-from jaxcausal.results.meanings import of_two_arms
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
+from jaxcausal.results.meanings import Meanings, of_two_arms
 from jaxcausal.results.over_time.cox_terms import cox_terms
-from jaxcausal.results.over_time.resampled_fit import ResampledFit
+from jaxcausal.wording import agreeing, counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,11 +42,10 @@ TITLES = {"assigned": "Survival had nobody switched", "never": "Survival had nob
 UNSWITCHED = "The times are those had nobody switched."
 
 
-class SwitchingFit(CounterfactualFit):
+class SwitchingFit(FailureTimeFit):
     """A trial adjusted for switching. Its curves and ratios are those had nobody switched."""
 
     _REGIMES: ClassVar[tuple[SwitchingRegime, ...]] = ("assigned",)
-    _resamples_hazard_ratio: ClassVar[bool] = True
 
     def counterfactual(
         self, regime: SwitchingRegime = "assigned", psi: Numbers | None = None
@@ -93,9 +97,9 @@ class SwitchingFit(CounterfactualFit):
         covariates: str | None = None,
         strata: Strata = None,
         method: RatioInterval = "bootstrap",
-        draws: int = DRAWS,
+        draws: int = 500,
         seed: int = 0,
-    ) -> ResampledFit:
+    ) -> Fit:
         """The hazard ratio of the experimental arm had nobody switched, from a Cox model.
 
         Args:
@@ -109,25 +113,31 @@ class SwitchingFit(CounterfactualFit):
         own_covariates, own_strata = self._own_terms()
         covariates = own_covariates if covariates is None else covariates
         strata = own_strata if strata is None else strata
-        terms = cox_terms(self._parts[0].cohort(), "the hazard ratio", covariates, strata)
+        terms = cox_terms(
+            self._parts[0].cohort_as(Histories), "the hazard ratio", covariates, strata
+        )
 
         def derive(part: Part) -> Part:
             model = UnswitchedHazardRatio(model=part.model, adjustment=CoxAdjustment.of(terms))
             return part.derive(model, [Label("hazard_ratio")])
 
-        analysis, subjects = self._analysis.derived(derive), self._analysis.subjects
-        result = ResampledFit(self._task, analysis, self.warnings)
-        meaning = of_two_arms(subjects, self._better).of_ratio()
-        meaning = dataclasses.replace(meaning, given=terms.words)
-        result._with_meanings({"hazard_ratio": meaning})
+        analysis = self._analysis.derived(derive)
+        meanings = {
+            name: dataclasses.replace(meaning, given=terms.words)
+            for name, meaning in self._hazard_ratio_meanings(analysis, self._meanings).items()
+        }
         about = f"The hazard ratio is that of a Cox model{terms.words}, with Efron's rule for ties."
-        result._about = (f"{about} {UNSWITCHED}",)
-        if method == "bootstrap":
-            return result._resampled(draws, seed)
+        resampling = Resampling(draws, seed) if method == "bootstrap" else None
+        result = self._derive(
+            analysis, Fit, resampling, meanings=meanings, about=f"{about} {UNSWITCHED}"
+        )
+        if resampling is not None:
+            return result
         if (z := abs(self._intention_to_treat_z())) <= 1e-8:
             raise IdentificationError("The intention-to-treat Z is 0: use method='bootstrap'.")
         se = result._values * np.abs(np.log(result._values)) / z
-        return result._with_variance("from the intention-to-treat test", np.diag(se**2), result._df)
+        kind = "from the intention-to-treat test"
+        return result._with(errors=OtherErrors(kind, np.diag(se**2), result._df))
 
     def sensitivity_guide(self, name: str | None = None) -> NoReturn:
         """There is none for switching, whose sensitivity parameters are on the scale of psi."""
@@ -135,6 +145,17 @@ class SwitchingFit(CounterfactualFit):
             f"{self._title} has no guide. effect_ratio is a multiple of psi, and eta a shift in "
             "it. To see the shift that a known confounder makes, fit again without that covariate."
         )
+
+    @property
+    def _gives_hazard_ratio(self) -> bool:
+        return True
+
+    def _hazard_ratio(self, options: Mapping[str, Any], resampling: Resampling) -> Fit:
+        return self.hazard_ratio(**resampling._asdict() | dict(options))
+
+    @classmethod
+    def _hazard_ratio_meanings(cls, analysis: Analysis, meanings: Meanings) -> Meanings:
+        return {"hazard_ratio": of_two_arms(analysis.subjects, analysis.subjects.better).of_ratio()}
 
     def _own_terms(self) -> tuple[str | None, Strata]:
         """The baseline covariates and strata of the estimator."""
@@ -146,20 +167,22 @@ class SwitchingFit(CounterfactualFit):
             "method='bootstrap'."
         )
 
-    def _counterfactual_curves(self) -> CounterfactualCurves:
+    def _counterfactual_curves(self) -> ByBootstrap:
         subjects = self._analysis.subjects
         arms = np.array([arm != subjects.control for arm in subjects.arms], float)
         labels = [Label("risk", arm=arm) for arm in subjects.arms]
-        return CounterfactualCurves(
+        curves = CounterfactualCurves(
             self._analysis,
             lambda part: (UnswitchedTimes(model=part.model, arms=arms), labels),
             UNSWITCHED,
         )
+        return ByBootstrap(self, curves, are_usual=True)
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
         sections["Data"] += [
-            f"[{show(arm)}] {lost} of {events} events are lost to recensoring"
+            f"[{show(arm)}] {lost} of {counted(events, 'event')} {agreeing(lost, 'is', 'are')} "
+            "lost to recensoring"
             for arm, events, lost in self.recensoring.itertuples()
             if lost
         ]

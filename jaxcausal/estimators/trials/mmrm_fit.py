@@ -1,0 +1,88 @@
+"""The means of a mixed model for repeated measures, and their model-based standard errors."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.engine.arrays import Array, descriptive, shared, static
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import JaxCausalWarning
+from jaxcausal.models.kenward_roger import small_sample
+from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import OtherErrors
+from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.state import FitState
+from jaxcausal.results.task import Task
+
+MODEL_BASED = {"kenward_roger": "Kenward-Roger", "model": "model-based"}
+
+
+class VisitMeans(Model):
+    """Each arm's fitted mean at one visit, averaged over all subjects' covariates."""
+
+    model: RepeatedMeasures
+    in_arm: Array  # subjects by arms by terms
+    visit: Array = shared()
+    origin: Array = shared()
+    unit: Array = shared()
+    errors: str = static()
+    visits: pd.Index = descriptive()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        fitted, typical = self.model.fit(solve, weights), jnp.tensordot(weights, self.in_arm, 1)
+        if solve.mode.is_fit:
+            solve.note("covariances", (self.unit**2 * fitted.covariances)[None])
+        if solve.mode.is_fit and self.errors in MODEL_BASED:
+            contrasts = self.unit * typical @ self.model.layout[:, self.visit]
+            inverse = solve.roots[REML].inverse
+            for name, value in (
+                small_sample(self.model, fitted, inverse, contrasts)._asdict().items()
+            ):
+                solve.note(name, value[None])
+        return self.origin + self.unit * typical @ fitted.coefficients[:, self.visit]
+
+
+def _model_based_errors(analysis: Analysis, kind: str) -> OtherErrors:
+    """With Satterthwaite's degrees of freedom."""
+    notes, contrasts = analysis.parts[0].solution.notes, analysis.matrix
+    assert contrasts is not None
+    chosen = notes["adjusted" if kind == "kenward_roger" else "model_based"][0]
+    variance, slopes = (
+        np.einsum("ja,...ab,jb->...j", contrasts, notes[name][0], contrasts)
+        for name in ("model_based", "slopes")
+    )
+    df = 2 * variance**2 / (slopes**2).sum(axis=0)
+    return OtherErrors(MODEL_BASED[kind], contrasts @ chosen @ contrasts.T, df)
+
+
+class MMRMFit(FitOverTime):
+    """A fitted MMRM. `at` and `curve` give the other visits."""
+
+    @classmethod
+    def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:
+        errors = analysis.parts[0].model_as(VisitMeans).errors
+        plain = analysis if errors == "robust" else dataclasses.replace(analysis, corrects=False)
+        state = FitState.of(task, plain, warnings)
+        if errors not in MODEL_BASED:
+            return cls(state)
+        # An adjustment has no model-based errors, so its sandwich is to be corrected.
+        stated = _model_based_errors(analysis, errors)
+        return cls(dataclasses.replace(state, analysis=analysis, errors=stated))
+
+    @property
+    def outcome_covariance(self) -> pd.DataFrame:
+        """The fitted covariance of the outcomes by visit, and by arm if each has its own."""
+        (part,) = self._parts
+        visits = part.model_as(VisitMeans).visits
+        tables = [pd.DataFrame(x, visits, visits) for x in part.solution.notes["covariances"][0]]
+        return (
+            tables[0] if len(tables) == 1 else pd.concat(tables, keys=self._analysis.subjects.arms)
+        )
