@@ -189,7 +189,7 @@ class Preparation:
                 if count := sum(group.select(condition, before) for group in self._absent):
                     remarks.append(f"It also leaves out {counted(count, 'subject')} without rows.")
             elif (shares == 0).any():
-                cause = f"with no rows left after keep = {condition!r}, which chooses among rows"
+                cause = f"no rows left after keep = {condition!r}, which chooses among rows"
                 self._absent.append(WithoutRows.left_by(before, self.frame, self.id, cause))
         self._record(f"Keep {condition}", *remarks)
 
@@ -235,7 +235,9 @@ class Preparation:
         unseen = chosen[chosen[by].isin(subjects[by]) & ~chosen[by].isin(known[by])]
         for group in (group for group in self._absent if by in group.table):
             unseen = unseen[~unseen[by].isin(group.table[by])]
-        cause = f"in {name} with no rows in the data"
+        cause = "no rows in the data"
         if not step.where:
             cause += " (where = on the join can say who belongs to the analysis)"
-        self._absent.append(WithoutRows(unseen, by, cause, belong=bool(step.where)))
+        self._absent.append(
+            WithoutRows(unseen, by, cause, belong=bool(step.where), place=f" in {name}")
+        )

@@ -12,7 +12,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError
 from jaxcausal.plans import conditions
-from jaxcausal.wording import counted
+from jaxcausal.wording import agreeing, counted
 
 CHOICES = ("keep", "drop")
 Start: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -24,8 +24,9 @@ class WithoutRows:
 
     table: pd.DataFrame  # a row for each, with what is known of them
     id: str
-    cause: str  # follows "The plan finds 3 subjects"
+    cause: str  # follows "3 subjects have"
     belong: bool = False  # the plan has said that they are part of the analysis
+    place: str = ""  # where they were found, as in " in adsl.csv"
 
     @classmethod
     def left_by(cls, before: pd.DataFrame, after: pd.DataFrame, id: str, cause: str) -> WithoutRows:
@@ -56,8 +57,9 @@ class WithoutRows:
 
     def require_choice(self) -> None:
         if len(self.table) and not self.belong:
+            subjects = counted(len(self.table), "subject") + self.place
             raise DataError(
-                f"The plan finds {counted(len(self.table), 'subject')} {self.cause}, such as "
+                f"{subjects} {agreeing(len(self.table), 'has', 'have')} {self.cause}, such as "
                 f"{show(self.table[self.id].iloc[0])}. Say under [data] what becomes of them: "
                 'without_rows = "keep" counts them as lost before the first visit, and '
                 'without_rows = "drop" says that they are no part of the analysis.'

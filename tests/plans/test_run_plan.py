@@ -187,7 +187,7 @@ def test_warnings_of_every_step_reach_the_report(earlier, tmp_path, capsys):
     body += "sensitivity.alpha3 = [0, 1e6]"
     assert run(tmp_path, body) == 0
     page, printed = (earlier / "report.html").read_text("utf-8"), capsys.readouterr().err
-    for words in ("Very few subjects carry", "1 of 2 grid points have no solution"):
+    for words in ("Very few subjects carry", "1 of 2 grid points has no solution"):
         assert words in page
         assert words in printed
 

@@ -78,9 +78,17 @@ def test_a_comparison_goes_into_the_report(tmp_path):
         ("hazard_ratio = { covariates = 'open(risk)' }", "open"),
         ("hazard_ratio = { stratum = 'site' }", "strata"),
         ("sensitivity = { eta = [0, 1], hazard_ratio = true, at = 1 }", "takes no time"),
+        ("hazard_ratio = { level = 95 }", "level"),
         ("sensitivity = { effect_ratio = [0, 1] }", "no sensitivity parameter"),
     ],
 )
 def test_mistakes_are_found_before_anything_is_fitted(tmp_path, text, message):
     with pytest.raises(jc.JaxCausalError, match=message):
         check_plan(written(tmp_path, METHODS + text))
+
+
+def test_a_stored_plan_may_give_a_hazard_ratio_a_level(tmp_path):
+    text = "[estimators.RPSFTM]\ncurve = false\nhazard_ratio = { level = 0.9, method = 'itt' }"
+    found = jc.run_plan(written(tmp_path, text))["over_time"]
+    expected = jc.RPSFTM().fit(TRIAL.data()).hazard_ratio(method="itt").conf_int()
+    assert found["lower"].item() == pytest.approx(expected["lower"].item())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -82,7 +83,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     about one of them is expected to stay. A learner shrinks that number, so their share counts too.
     """
     part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
-    rows = _needed(part, model, last)
+    rows, cohort = _needed(part, model, last), functools.partial(part.cohort_as, Cohort)
     lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
         return
@@ -100,7 +101,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
         what = "stays on the regime" if is_of_treatment(model) else "stays in follow-up"
         raise IdentificationError(
             f"Positivity fails{part.place}: of the {part.count(cells):,} rows with the lowest "
-            f"chance under the {model.name} model (such as {steps.part.cohort_as(Cohort).where(cells)}), none {what}, "
+            f"chance under the {model.name} model (such as {cohort().where(cells)}), none {what}, "
             f"so nobody in the data stands for {found.share:.0%} of the subjects. {NARROWER} "
             f"{EXTRAPOLATE}"
         )
@@ -153,9 +154,10 @@ def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
     what = "staying in follow-up"
     if is_of_treatment(model):
         what = "one of the treatments" if model.contrast else "staying on the regime"
+    example = part.cohort_as(Cohort).where(cells)
     return (
         f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
-        f"{part.count(cells)} rows (such as {part.cohort_as(Cohort).where(cells)}) have almost no chance of "
+        f"{part.count(cells)} rows (such as {example}) have almost no chance of "
         f"{what}"
     )
 
