@@ -33,7 +33,7 @@ from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
 from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.intervals import bootstrap, choice
-from jaxcausal.results.intervals.base import Interval, WaldInterval
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.intervals.confidence import ConfidenceSet
 from jaxcausal.results.intervals.confidence_region import ConfidenceRegion
@@ -50,7 +50,7 @@ from jaxcausal.results.posteriors import posterior
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior, PriorOrOption
 from jaxcausal.results.posteriors.widening import Widening
-from jaxcausal.results.provenance import Provenance, keywords_of
+from jaxcausal.results.provenance import Provenance, provenance_of
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.guide import SensitivityGuide, guide
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
@@ -322,7 +322,8 @@ class Fit(Estimates):
         else:
             prior = Prior.of(self.estimator, self._analysis, priors, model)
             self._analysis.check_freed(prior.analysis)
-            result = posterior.by_bootstrap(prior, draws, seed, progress, self._widening())
+            widening = Widening.of(self, self._state, self._inflation())
+            result = posterior.by_bootstrap(prior, draws, seed, progress, widening)
         posterior.record_meanings(result, self._meanings)
         return result
 
@@ -479,14 +480,7 @@ class Fit(Estimates):
 
     @property
     def _provenance(self) -> Provenance:
-        adjustment, subjects = self._analysis.adjustment, self._analysis.subjects
-        specification = keywords_of(self.estimator)
-        specification["adjusted()"] = repr(adjustment and "".join(adjustment.formula.split()))
-        found = Provenance(self._title, specification, subjects.control, len(subjects.ids))
-        if (curves := self._curves) is None or curves.read_at is None:
-            return found
-        since = None if curves.timeline is None else curves.timeline.since
-        return found._replace(time=curves.read_at, since=since)
+        return provenance_of(self._state, self._curves)
 
     def _require_smooth(self) -> None:
         if not self._analysis.smooth:
@@ -526,11 +520,3 @@ class Fit(Estimates):
             return self._by_tests()
         source, contrast = state.contrast_of
         return choice.of_contrast(source, source._from_tests(), contrast)
-
-    def _widening(self) -> Widening | None:
-        """None if the intervals are the plain sandwich's, or those of a step function."""
-        is_wald = all(isinstance(x, WaldInterval) for x in self._intervals.values())
-        if not self._analysis.smooth or (self._state.variance == "sandwich" and is_wald):
-            return None
-        sample, intervals = self._analysis.subjects.sample, list(self._intervals.values())
-        return Widening(sample, self._labels, self._meanings, intervals, self._inflation())

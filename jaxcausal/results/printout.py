@@ -90,7 +90,7 @@ def _listed(parts: Sequence[Part], lines: Callable[[Part], Sequence[str]]) -> li
 
 def _counts(part: Part) -> list[str]:
     named = {"subjects": len(part.members), **part.setup.account.counts}
-    return [", ".join(f"{count:,} {name}" for name, count in named.items())]
+    return [", ".join(f"{name}: {count:,}" for name, count in named.items())]
 
 
 def _models(part: Part) -> list[str]:

@@ -7,8 +7,9 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxcausal.analysis.specification import Specification
 from jaxcausal.keywords import Time
+from jaxcausal.results.over_time.curve_source import CurveSource
+from jaxcausal.results.state import FitState
 
 # These steer the computation and leave the model as it is. The horizon is compared as a time.
 NOT_OF_THE_MODEL = frozenset(
@@ -25,9 +26,17 @@ class Provenance(NamedTuple):
     since: float | None = None  # the start of its risks, if late entry has moved that
 
 
-def keywords_of(estimator: Specification) -> dict[str, str]:
+def provenance_of(state: FitState, curves: CurveSource | None) -> Provenance:
+    estimator, adjustment = state.task.estimator, state.analysis.adjustment
     names = (x.name for x in dataclasses.fields(estimator) if x.name not in NOT_OF_THE_MODEL)
-    return {f"{name}=": _text(getattr(estimator, name)) for name in names}
+    specification = {f"{name}=": _text(getattr(estimator, name)) for name in names}
+    specification["adjusted()"] = repr(adjustment and "".join(adjustment.formula.split()))
+    subjects = state.analysis.subjects
+    found = Provenance(type(estimator).__name__, specification, subjects.control, len(subjects.ids))
+    if curves is None or curves.read_at is None:
+        return found
+    since = None if curves.timeline is None else curves.timeline.since
+    return found._replace(time=curves.read_at, since=since)
 
 
 def _text(value: Any) -> str:

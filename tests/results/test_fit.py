@@ -38,7 +38,7 @@ def test_labels_and_tables(fit):
     np.testing.assert_allclose(
         fit.conf_int(0.9)["upper"], fit.params + stats.norm.ppf(0.95) * fit.se
     )
-    assert all(word in str(fit) for word in ("200 subjects", "C(time) + x", "Assumptions"))
+    assert all(word in str(fit) for word in ("subjects: 200", "C(time) + x", "Assumptions"))
     assert "<table" in fit._repr_html_()
     with pytest.raises(jc.SpecificationError, match="level=95"):
         fit.conf_int(95)

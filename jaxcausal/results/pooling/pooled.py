@@ -40,6 +40,10 @@ from jaxcausal.results.scales import Scale
 class Pooled(Estimates):
     """Estimates combined over imputations. `fits` are the analyses that were pooled."""
 
+    # A report compares these as it does fits. It has pooled their curves and ratios itself.
+    _curves = None
+    _gives_hazard_ratio = False
+
     def __init__(
         self,
         fits: Sequence[Estimates | Bootstrap],

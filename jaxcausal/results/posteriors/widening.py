@@ -12,8 +12,10 @@ import scipy
 from jaxcausal.analysis.labels import Label
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import IdentificationError
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals.base import NEAREST, Interval, WaldInterval, level_at
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.state import FitState
 
 DEVIATES = np.array([NEAREST, 0.5, 1.0, 1.5, 1.96, 2.5, 3.5])  # at which limits are interpolated
 
@@ -27,6 +29,15 @@ class Widening:
     meanings: Meanings
     intervals: Sequence[Interval]
     inflation: np.ndarray  # of the sandwich's standard error
+
+    @classmethod
+    def of(cls, fit: Estimates, state: FitState, inflation: np.ndarray) -> Widening | None:
+        """None if the intervals are the plain sandwich's, or those of a step function."""
+        intervals = list(fit._intervals.values())
+        is_wald = all(isinstance(x, WaldInterval) for x in intervals)
+        if not state.analysis.smooth or (state.variance == "sandwich" and is_wald):
+            return None
+        return cls(state.analysis.subjects.sample, fit._labels, fit._meanings, intervals, inflation)
 
     def applied(self, values: np.ndarray, centres: np.ndarray, seed: int) -> np.ndarray:
         """Stretch the sampling error of each draw, but not the prior's part, which is `centres`."""

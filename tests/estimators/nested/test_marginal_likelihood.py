@@ -219,7 +219,7 @@ def test_17_covers():
 def test_efficient_g_is_nearly_as_precise_as_the_likelihood(hidden, full):
     options = {"propensity": "x", "alpha3": 0.05}
     efficient = jc.SNDM(**options, g=full.efficient_g())
-    fit, linear = efficient.fit(full._data), jc.SNDM(**options).fit(hidden.data())
+    fit, linear = efficient.fit(full._task.data), jc.SNDM(**options).fit(hidden.data())
     assert_recovers(fit, hidden.truth)
     assert_same(fit, efficient.fit(hidden.data()))
     se = [x.se["psi[Intercept]"] for x in (full, fit, linear)]

@@ -12,7 +12,7 @@ ANTIDEPRESSANT |= {"control": "PLACEBO", "gaps": "missing"}
 
 def by_visit(fit, label="difference"):
     return pd.DataFrame(
-        {v: fit.at(v).summary().assign(df=fit.at(v).df).loc[label] for v in fit._data.periods}
+        {v: fit.at(v).summary().assign(df=fit.at(v).df).loc[label] for v in fit._task.data.periods}
     ).T
 
 
