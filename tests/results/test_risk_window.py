@@ -8,7 +8,8 @@ from lifelines import CoxPHFitter, KaplanMeierFitter
 import jaxcausal as jc
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
-from jaxcausal.estimators import base
+from jaxcausal.results import cautions
+from jaxcausal.results.over_time import curve_checks
 
 slow = pytest.mark.slow
 ROLES = {"stop": "stop", "event": "event", "arm": "arm"}
@@ -227,7 +228,8 @@ def test_a_curve_stops_where_a_risk_would_be_refused(monkeypatch):
             raise jc.IdentificationError("Nobody stands for them.")
         return []
 
-    monkeypatch.setattr(base, "risk_warnings", refuse_late)
+    for module in (cautions, curve_checks):
+        monkeypatch.setattr(module, "risk_warnings", refuse_late)
     frame = trial()
     fit = jc.ITT(horizon=1).fit(jc.Episodes(frame, **ROLES))
     for read in (lambda: fit.at(3), lambda: fit.rmst(3), lambda: fit.curve(times=[1, 3])):

@@ -250,6 +250,10 @@ def evaluate(
 
 
 def require_exact_slopes(analysis: Analysis) -> None:
+    if not analysis.smooth:
+        raise SpecificationError(
+            "A step function has no exact slopes. Take differences along a sensitivity curve."
+        )
     if analysis.adjustment is not None:
         raise SpecificationError(
             "An adjusted fit has no exact slopes. Take them from the fit before adjusted(), which "
