@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
 from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
@@ -81,7 +83,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     about one of them is expected to stay. A learner shrinks that number, so their share counts too.
     """
     part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
-    rows, cohort = _needed(part, model, last), steps.part.cohort
+    rows, cohort = _needed(part, model, last), functools.partial(part.cohort_as, Cohort)
     lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
         return
@@ -152,9 +154,10 @@ def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
     what = "staying in follow-up"
     if is_of_treatment(model):
         what = "one of the treatments" if model.contrast else "staying on the regime"
+    example = part.cohort_as(Cohort).where(cells)
     return (
         f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
-        f"{part.count(cells)} rows (such as {part.cohort().where(cells)}) have almost no chance of "
+        f"{part.count(cells)} rows (such as {example}) have almost no chance of "
         f"{what}"
     )
 

@@ -250,6 +250,10 @@ def evaluate(
 
 
 def require_exact_slopes(analysis: Analysis) -> None:
+    if not analysis.smooth:
+        raise SpecificationError(
+            "A step function has no exact slopes. Take differences along a sensitivity curve."
+        )
     if analysis.adjustment is not None:
         raise SpecificationError(
             "An adjusted fit has no exact slopes. Take them from the fit before adjusted(), which "
@@ -260,5 +264,5 @@ def require_exact_slopes(analysis: Analysis) -> None:
 def slopes_at_fit(analysis: Analysis, coordinates: Sequence[Coordinate]) -> np.ndarray:
     """Labels by coordinates."""
     require_exact_slopes(analysis)
-    found = analysis.linearised([part.solution for part in analysis.parts])
+    found = analysis.at_estimate
     return analysis.reported(found.values).jacobian @ _total_slopes(analysis, found, coordinates)

@@ -12,7 +12,7 @@ ANTIDEPRESSANT |= {"control": "PLACEBO", "gaps": "missing"}
 
 def by_visit(fit, label="difference"):
     return pd.DataFrame(
-        {v: fit.at(v).summary().assign(df=fit.at(v).df).loc[label] for v in fit._data.periods}
+        {v: fit.at(v).summary().assign(df=fit.at(v).df).loc[label] for v in fit._task.data.periods}
     ).T
 
 
@@ -133,7 +133,7 @@ def test_a_baseline_row_is_not_modelled(value):
     plain = jc.MMRM(covariates="base").fit(STUDY.data())
     pd.testing.assert_frame_equal(fit.summary(), plain.summary())
     assert fit.curve().table["time"].min() == 1
-    assert fit.ratio()._variance == "Kenward-Roger"
+    assert fit.ratio()._state.variance == "Kenward-Roger"
 
 
 @pytest.mark.parametrize(
