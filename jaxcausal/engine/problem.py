@@ -16,6 +16,7 @@ from jaxcausal.engine import paths, programs, recursions, spans
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import Program, compiled
 from jaxcausal.engine.newton import Root, Status
+from jaxcausal.engine.notes import Notes
 from jaxcausal.engine.placement import PlacedModel
 from jaxcausal.engine.runtime import computing, cores, on_each_core
 from jaxcausal.engine.solver import Model, Settings
@@ -59,7 +60,7 @@ class Solution:
     slopes: dict[str, np.ndarray]
     solved: bool
     roots: dict[str, Any]
-    notes: dict[str, np.ndarray]
+    notes: Notes
     reports: dict[str, np.ndarray]
     differentiate: Callable[[np.ndarray], Derivatives] | None = None  # a wide model's `along`
 
@@ -321,8 +322,7 @@ class Problem(PlacedModel):
             solved=bool(output.solved and np.isfinite(output.influence).all()),
             roots=output.roots,
             reports={name: x[~np.isnan(x)] for name, x in output.reports.items()},
-            notes={
-                name: self.fetch(note) if note.shape[:1] == (total,) else note
-                for name, note in output.notes.items()
-            },
+            notes=jax.tree.map(
+                lambda x: self.fetch(x) if x.shape[:1] == (total,) else x, output.notes
+            ),
         )

@@ -13,10 +13,11 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array, map_arrays
 from jaxcausal.engine.newton import Root
+from jaxcausal.engine.notes import RISK_WEIGHTS, SUBJECT_WEIGHTS, Notes
 from jaxcausal.engine.solver import WORKING_CELLS, Mode, Model, Settings, Solver, in_batches
 
 CACHED_CELLS = 2**16  # beyond this, backward passes are faster one at a time
-WEIGHTS = ("risk weights", "weights")  # the notes that may hold each subject's weight, best first
+WEIGHTS = (RISK_WEIGHTS, SUBJECT_WEIGHTS)  # the notes that may hold each weight, best first
 
 
 class Output(NamedTuple):
@@ -25,7 +26,7 @@ class Output(NamedTuple):
     slopes: Settings  # of the targets in each sensitivity parameter
     solved: Array
     roots: dict[str, Any]
-    notes: dict[str, Array]
+    notes: Notes
     reports: dict[str, Array]
 
 
@@ -107,7 +108,7 @@ def grid(model: Model, sampling: Array, settings: Settings, start: Any) -> Outpu
 
     def one(setting: Settings) -> Output:
         found = fit(model, sampling, jnp.ones_like(sampling), setting, start)
-        return found._replace(notes={x: found.notes[x] for x in WEIGHTS if x in found.notes})
+        return found._replace(notes=found.notes.only(*WEIGHTS))
 
     return jax.vmap(one)(settings)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import collections
 import enum
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ import jax.numpy as jnp
 from jaxcausal.engine import matrices, newton
 from jaxcausal.engine.arrays import Array, Arrays
 from jaxcausal.engine.newton import Point, Root, Status
+from jaxcausal.engine.notes import Note, Notes
 
+T = TypeVar("T")
 Function = Callable[[Array], Array]
 Settings = Mapping[str, Array]
 
@@ -130,7 +132,7 @@ class Solver:
         self.mode = mode
         self.uniform = uniform  # equal weights on the real subjects, whatever the replicate
         self.roots: dict[str, Any] = collections.OrderedDict()  # JAX sorts a plain dict
-        self.notes: dict[str, Array] = {}
+        self.notes = Notes()
         self.reports: dict[str, Array] = {}
         self.informed: Array = jnp.asarray(True)
         self.batch = max(1, WORKING_CELLS // cells)
@@ -240,9 +242,9 @@ class Solver:
         if self.mode is Mode.REPLICATE:
             self.informed &= holds()
 
-    def note(self, name: str, value: Array) -> None:
-        """Keep an array for warnings and diagnostics, subjects first if it has them."""
-        self.notes[name] = value
+    def note(self, note: Note[T] | str, value: T) -> None:
+        """Keep a value for warnings and diagnostics; see `engine.notes`."""
+        self.notes = self.notes.having(note, value)
 
     def report(self, name: str, coefficients: Array) -> None:
         """Offer a nuisance model's coefficients, in the user's units, to `Fit.nuisance`.

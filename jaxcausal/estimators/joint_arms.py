@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import map_containers
 from jaxcausal.models.design import Design
+from jaxcausal.processes.names import arm_tag, with_tag
 from jaxcausal.processes.staying.model import FollowUp
 
 Models = TypeVar("Models")
@@ -29,7 +29,7 @@ def each_arm(
         return (build(cohort, setup, ""),)
     arms, setup.targets.joint_arms = [], cohort.subjects.arms
     for name in cohort.subjects.arms:
-        tag, alone = f" [{show(name)}]", _alone(cohort, name)
+        tag, alone = arm_tag(name), _alone(cohort, name)
         checks = dataclasses.replace(setup.checks, weighting_models=[])
         own = dataclasses.replace(setup, account=setup.account.for_one_arm(), checks=checks)
         members = alone.present[:, 0]
@@ -37,7 +37,7 @@ def each_arm(
         arms.append(build(alone, own, tag))
         setup.account.add_arm(name, own.account)
         setup.checks.weighting_models += [
-            dataclasses.replace(w, name=w.name.removesuffix(tag) + tag, members=members)
+            dataclasses.replace(w, name=with_tag(w.name, tag), members=members)
             for w in checks.weighting_models
         ]
     return tuple(arms)

@@ -21,8 +21,9 @@ from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.models.laws import Law
 from jaxcausal.processes.learners.cross_fitting import Learned
+from jaxcausal.processes.names import is_numerator
 from jaxcausal.processes.period_formulas import pooled_matrix
-from jaxcausal.processes.treatment.chances import Treatment
+from jaxcausal.processes.treatment.chances import CHANCE_TAKEN, Treatment
 
 MOST_EXPECTED = 12  # to do otherwise in a period in which nobody does
 WORTH_A_FIT = 4  # the same at the other periods' rate, for the model's own number to be worked out
@@ -65,7 +66,7 @@ def amended(
         return Problem(trial, cohort.subjects.weights[cohort.members], cohort.devices).solve({})
 
     removed = "1" not in map(str, formula.terms) and not isinstance(model, Learned)
-    if removed and "numerator" not in name and _is_miscalibrated(cohort, fitted()):
+    if removed and not is_numerator(name) and _is_miscalibrated(cohort, fitted()):
         setup.account.warnings.append(
             ModelWarning(
                 f"The {name} model{cohort.place} has no intercept, and the data plainly need one: "
@@ -77,7 +78,7 @@ def amended(
     while (alike := _alike(cohort, rows, taken, levels, family is None)).any():
         if not (solution := fitted()).solved:
             break
-        expected = cohort.by_period(rows * (1 - solution.notes[f"{name} taken"]))
+        expected = cohort.by_period(rows * (1 - solution.notes[CHANCE_TAKEN.of(name)]))
         if not (certain := alike & (expected > MOST_EXPECTED)).any():
             break
         if not cohort.any(rows & ~certain):

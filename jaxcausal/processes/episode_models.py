@@ -5,10 +5,14 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, shared
+from jaxcausal.engine.notes import ModelNote, Note
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.rowwise import RowLayout
 from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import Leaving
+
+# 1 by the padded rows: `LossModels.weights`, under the name of the first stage.
+COMPLETER_WEIGHTS = ModelNote[Array]("{} weights")
 
 
 class LossModels(Arrays):
@@ -22,9 +26,9 @@ class LossModels(Arrays):
     selection: Leaving | None = None  # under phi3
 
     @property
-    def note(self) -> str:
-        """The name under which `weights` are noted."""
-        return f"{self.stages[0].design.name} weights"
+    def note(self) -> Note[Array]:
+        """Under which `weights` are noted."""
+        return COMPLETER_WEIGHTS.of(self.stages[0].design.name)
 
     def weights(
         self, solve: Solver, layout: RowLayout, weights: Array, sensitivity: Settings

@@ -12,10 +12,16 @@ import numpy as np
 from jaxcausal.data.episodes.modelled_rows import ModelledRows
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
 from jaxcausal.engine.newton import Root
+from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.cox import RiskSets, fit_cox
 from jaxcausal.models.regression import regress
 from jaxcausal.models.rowwise import RowDesign
+
+# 1 by the padded rows: `FittedRows.log_chance`.
+LOG_CHANCE = ModelNote[Array]("{}")
+# 1 by the padded slots of a Cox model's risk sets: the steps of its baseline hazard.
+BASELINE_STEPS = ModelNote[Array]("{} baseline hazard")
 
 
 class FittedRows(NamedTuple):
@@ -42,7 +48,7 @@ class Process(Arrays):
         """Fit the model, and its `entry` if it has one. `weights` are by row."""
         own = jnp.where(self.design.rows, weights, 0.0)
         fitted = (self._regression if self.risk_sets is None else self._cox)(solve, own)
-        solve.note(self.design.name, fitted.log_chance[None])
+        solve.note(LOG_CHANCE.of(self.design.name), fitted.log_chance[None])
         if self.entry is None:
             return fitted
         first = self.entry.fit(solve, weights)
@@ -83,6 +89,6 @@ class Process(Arrays):
         tied = sets.at_exit(steps)
         happens = sets.event & (weights > 0) & (tied > 0)
         last = jnp.where(happens, risk * tied, 1.0)
-        solve.note(f"{self.design.name} baseline hazard", steps[None])
+        solve.note(BASELINE_STEPS.of(self.design.name), steps[None])
         chance = jnp.where(happens, last + jnp.log(-jnp.expm1(-last)), 0) - risk * sets.over(steps)
         return FittedRows(sets.residuals(risk, weights), chance, risk, steps)

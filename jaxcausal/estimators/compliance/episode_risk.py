@@ -13,6 +13,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.engine.spans import Slopes, SpanPath, Spans
@@ -30,7 +31,8 @@ from jaxcausal.processes.loss.episode_events import Censoring, model_of
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.selective_leaving import risk_selection
 from jaxcausal.processes.weights.episodes import extreme_weights, weights_at_events
-from jaxcausal.processes.weights.quantiles import truncated_rows
+from jaxcausal.processes.weights.notes import SPAN_WEIGHTS, STABILISED_WEIGHTS
+from jaxcausal.processes.weights.quantiles import TRUNCATION, truncated_rows
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.weights.truncation import truncation_note
 from jaxcausal.sensitivity_parameters import PHI3
@@ -74,8 +76,8 @@ class EpisodeRisk(RiskModel, SpanPath):
             return jnp.ones_like(weights)[spans.subject]
         inverse = self._over_time(self.over_time, solve, weights, sensitivity)
         deciding = jnp.where(self._deciding(), inverse, 0.0)
-        solve.note("risk weights", jax.ops.segment_sum(deciding, spans.subject, len(weights)))
-        solve.note("span weights", inverse[None])
+        solve.note(RISK_WEIGHTS, jax.ops.segment_sum(deciding, spans.subject, len(weights)))
+        solve.note(SPAN_WEIGHTS, inverse[None])
         return inverse
 
     def _over_time(
@@ -89,7 +91,7 @@ class EpisodeRisk(RiskModel, SpanPath):
         if self.truncation is not None:
             stable = truncated_rows(solve, stable, models.of_subjects(weights), self.truncation)
             inverse = stable * usual
-        solve.note("stabilised weights", stable[None])
+        solve.note(STABILISED_WEIGHTS, stable[None])
         return stable if self.stabilised else inverse
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
@@ -175,7 +177,7 @@ def episode_risk(
     if stabiliser is None or over_time is None:
         return model
     setup.checks.of_solution.append(
-        functools.partial(extreme_weights, cohort, over_time, "stabilised weights")
+        functools.partial(extreme_weights, cohort, over_time, STABILISED_WEIGHTS)
     )
     setup.checks.of_solution.append(functools.partial(_note_weights, setup, truncation))
     used = cohort.parse(stabiliser.denominator.rows.formula, "numerator").expression.columns()
@@ -184,16 +186,15 @@ def episode_risk(
 
 
 def _note_weights(setup: Setup, quantiles: np.ndarray | None, solution: Solution) -> tuple[()]:
-    notes = solution.notes
-    weights = notes["stabilised weights"][notes["stabilised weights"] > 0]
+    weights = solution.notes[STABILISED_WEIGHTS]
+    weights = weights[weights > 0]
     setup.account.notes.append(
         f"The stabilised weights run from {weights.min():.3g} to {weights.max():.3g}, with a mean "
         f"of {weights.mean():.3g}."
     )
     if quantiles is not None:
-        setup.account.notes.append(
-            truncation_note(quantiles, notes["limits"], int(notes["truncated"]))
-        )
+        limits, changed = solution.notes[TRUNCATION]
+        setup.account.notes.append(truncation_note(quantiles, limits, int(changed)))
     return ()
 
 

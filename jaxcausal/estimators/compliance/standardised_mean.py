@@ -10,6 +10,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome import require_range
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import IdentificationError
 from jaxcausal.estimators.baseline_terms import BaselineTerms, require_arms
@@ -35,7 +36,7 @@ class StandardisedMean(Model):
             own = in_arm(sensitivity, i, len(self.follow_ups))
             inverse += arm.weights(solve, weights, own)[:, 0]
             outcome += arm.seen * arm.outcome
-        solve.note("weights", inverse)
+        solve.note(SUBJECT_WEIGHTS, inverse)
         mass = (weights * inverse)[:, None]
         theta = regress(solve, self.design, outcome[:, None], mass, self.link, name="outcome")
 

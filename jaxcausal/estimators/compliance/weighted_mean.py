@@ -9,6 +9,7 @@ from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError
 from jaxcausal.processes.loss.events import by_period
@@ -39,7 +40,7 @@ class WeightedMean(Model):
             followed = follow_up.fitted(solve, weights, sensitivity)
             stayed = fit_stages(solve, weights, [leaving], complete, outcome, after=followed)
             inverse = followed.onward()[:, 0] * stayed.onward()[:, 0]
-        solve.note("weights", inverse)
+        solve.note(SUBJECT_WEIGHTS, inverse)
         return ((weights * inverse) @ outcome / (weights @ inverse))[None]
 
 

@@ -12,6 +12,7 @@ from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.compliance.weighted_mean import rates_of_leaving
@@ -46,7 +47,7 @@ class WeightedRisk(RiskModel, SummedPath):
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         follow_up, w = self.follow_up, self._cumulative_weights(solve, weights, sensitivity)
-        solve.note("risk weights", follow_up.deciding_weights(w, self.last))
+        solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         terms = (w, w * follow_up.event)
         return terms if follow_up.competing is None else (*terms, w * follow_up.competing)
 

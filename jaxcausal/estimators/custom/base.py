@@ -14,7 +14,7 @@ from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.base import Estimator
-from jaxcausal.estimators.custom.model import UserModel
+from jaxcausal.estimators.custom.model import DEPENDENCE, UserModel
 from jaxcausal.estimators.custom.user_function import SubjectFunction, function_inputs
 from jaxcausal.keywords import DeviceChoice, Frame
 from jaxcausal.results.fit import Fit
@@ -59,7 +59,7 @@ class UserEstimator(Estimator[Fit]):
 
 
 def _require_separate_subjects(solution: Solution) -> Iterable[JaxCausalWarning]:
-    if solution.notes["dependence"] > ROUNDING:
+    if solution.notes[DEPENDENCE] > ROUNDING:
         raise SpecificationError(
             "One subject's contribution depends on other subjects' data, as it does if the "
             "function takes a mean or a sum over subjects. The estimate and its variance would be "

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Model, Solver
 from jaxcausal.estimators.custom.user_function import SubjectFunction, as_columns
+
+# One number: how far a subject's contribution moves with the others' data, over its typical size.
+DEPENDENCE = Note[Array]("dependence")
 
 
 def typical_size(solve: Solver, values: Array) -> Array:
@@ -66,4 +70,4 @@ class UserModel(Model):
             change = jnp.abs(others.contributions(solve, theta) - own) / typical_size(solve, own)
             return jnp.where(kept[:, None], change, 0.0).max()
 
-        solve.note("dependence", jax.lax.map(moved, jnp.arange(2)).max())
+        solve.note(DEPENDENCE, jax.lax.map(moved, jnp.arange(2)).max())

@@ -15,6 +15,7 @@ from jaxcausal.estimators.nested.blips import (
     Blip,
     FormulaBlip,
 )
+from jaxcausal.estimators.nested.model import ASSIGNMENT_VARIATION
 
 
 def few_treated(cohort: Cohort, blip: Blip, decisions: np.ndarray) -> list[IdentificationWarning]:
@@ -32,7 +33,7 @@ def few_treated(cohort: Cohort, blip: Blip, decisions: np.ndarray) -> list[Ident
 
 
 def require_variation(cohort: Cohort, column: str | None, solution: Solution) -> tuple[()]:
-    if solution.notes["variation"] < 1e-7:
+    if solution.notes[ASSIGNMENT_VARIATION] < 1e-7:
         raise IdentificationError(
             f"The blip is not identified{cohort.place}: the propensity model predicts {column!r} "
             "perfectly. Remove the term that determines it."

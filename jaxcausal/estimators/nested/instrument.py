@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import (
@@ -36,6 +37,18 @@ STRONG = 104.7  # the first-stage F from which Wald's 95% interval covers (Lee a
 SHARES = ("compliers", "always_takers", "never_takers")
 MISSED_Z = 4.5
 MISSED_CORRELATION = 0.05
+
+
+class InstrumentRows(NamedTuple):
+    """Subjects by periods."""
+
+    weights: Array  # in the estimating equation, and 0 outside the risk set
+    residual: Array  # the instrument less its expectation
+
+
+INSTRUMENT_ROWS = Note[InstrumentRows]("instrument rows")
+# For a multiplicative model, by step of the search: where the equation changes sign, or infinity.
+INSTRUMENT_ROOTS = Note[Array]("instrument roots")
 
 
 def read(
@@ -95,8 +108,7 @@ def prepared(equations: StackedEquations) -> StackedEquations:
     """
     model, solve, at_risk = equations.model, equations.solver, equations.at_risk
     blip, residual = model.blip, equations.residual
-    solve.note("instrument weights", at_risk)
-    solve.note("instrument residual", residual)
+    solve.note(INSTRUMENT_ROWS, InstrumentRows(at_risk, residual))
     if not (isinstance(blip, FormulaBlip) and blip.multiplicative) or equations.restriction:
         return equations
     index, axis = residual * blip.columns[0], jnp.eye(blip.start.size)[0]
@@ -114,7 +126,7 @@ def prepared(equations: StackedEquations) -> StackedEquations:
     values = jax.lax.map(moment, grid)
     between = grid[:-1] - values[:-1] * jnp.diff(grid) / jnp.diff(values)
     roots = jnp.where(values[:-1] * values[1:] < 0, between, jnp.inf)
-    solve.note("instrument roots", roots)
+    solve.note(INSTRUMENT_ROOTS, roots)
     nearest = jnp.nan_to_num(roots[jnp.argmin(jnp.abs(roots))], posinf=0.0)
     start = jax.lax.stop_gradient(nearest) * axis
     return dataclasses.replace(equations, model=model.replace(blip=blip.replace(start=start)))
@@ -127,8 +139,8 @@ class FirstStage:
         self.part, self.fetch = part, part.problem.fetch
         self.rows = self.fetch(part.model.risk)
         self.subject, self.period = np.nonzero(self.rows)
-        self.weights = part.solution.notes["instrument weights"][self.rows]
-        self.residual = part.solution.notes["instrument residual"][self.rows]
+        noted = part.solution.notes[INSTRUMENT_ROWS]
+        self.weights, self.residual = noted.weights[self.rows], noted.residual[self.rows]
 
     def strength(self, sample: Sample) -> float:
         """The robust F of the combination of the blip's terms that is predicted worst.
@@ -224,8 +236,8 @@ class _Compliance(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         self.model.solved(solve, weights, sensitivity)
-        z, at_risk = self.model.assignment.value, solve.notes["instrument weights"]
-        p = jnp.where(self.model.risk, z - solve.notes["instrument residual"], 0.5)
+        z, (at_risk, residual) = self.model.assignment.value, solve.notes[INSTRUMENT_ROWS]
+        p = jnp.where(self.model.risk, z - residual, 0.5)
         uptake = jnp.array(_uptake(at_risk, z, p, self.model.blip.dose != 0))
         return self.matrix @ (uptake[:, 0] / uptake[:, 1]) + jnp.array([0.0, 0, 1])
 
@@ -283,7 +295,7 @@ def review(part: Part, name: str, sample: Sample) -> Iterator[JaxCausalWarning]:
 
 def _require_one_root(part: Part) -> None:
     """The data cannot choose between the roots of a multiplicative model."""
-    roots, blip = part.solution.notes.get("instrument roots"), part.model.blip
+    roots, blip = part.solution.notes.get(INSTRUMENT_ROOTS), part.model.blip
     if roots is None or len(blip.terms) > 1:
         return
     values = np.sort(roots[np.isfinite(roots)] * float(np.asarray(blip.units)[0, 0]))

@@ -7,6 +7,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS, Note
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import (
@@ -19,6 +20,11 @@ from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.models.regression import regress
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.sensitivity_parameters import ETA
+
+# By subject: the outcome with every blip removed, which stands for Y(d).
+BLIPPED_DOWN = Note[Array]("blipped down")
+# One number: the mean size of the assignment's residual. It is 0 if that is predicted perfectly.
+ASSIGNMENT_VARIATION = Note[Array]("variation")
 
 
 class NestedModel(GEstimatingEquation):
@@ -44,7 +50,7 @@ class NestedModel(GEstimatingEquation):
     ) -> GEstimationState:
         """Fit every model, under a hypothesis about psi if one is given."""
         followed = self.follow_up.weights(solve, weights, sensitivity)
-        solve.note("weights", followed[:, 0])
+        solve.note(SUBJECT_WEIGHTS, followed[:, 0])
         residual = None if self.selects else self.assignment.residual(solve, weights, followed)
         equations = StackedEquations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)
@@ -53,8 +59,8 @@ class NestedModel(GEstimatingEquation):
             equations = instrument.prepared(equations)
         state = equations.solve("blip" if restriction is None else "restricted blip")
         self.blip.check(solve, state.psi, self.follow_up.outcome)
-        solve.note("blipped down", state.blipped_down[:, 0])
-        solve.note("variation", jnp.abs(state.contrast).sum() / equations.at_risk.sum())
+        solve.note(BLIPPED_DOWN, state.blipped_down[:, 0])
+        solve.note(ASSIGNMENT_VARIATION, jnp.abs(state.contrast).sum() / equations.at_risk.sum())
         return state
 
     def _optimal_index(self, equations: StackedEquations) -> Array:

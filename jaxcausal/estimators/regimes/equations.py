@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.models.design import Design
@@ -20,6 +21,7 @@ from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
 from jaxcausal.processes.weights.cumulative import bounded, weights_for_history, weights_for_regime
+from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
 from jaxcausal.processes.weights.quantiles import truncated
 
 
@@ -72,7 +74,8 @@ class RegimeModels(ArmModels):
         y, censoring = self.follow_up.outcome, self.retention(solve, weights, sensitivity)
         regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
         w = self._cumulative_weights(solve, censoring, regime)
-        solve.note(f"followers{self.tag}", censoring.through[:, -1] * self.follows[:, -1])
+        if not self.tag:  # it is read only where the arm is fitted alone
+            solve.note(FOLLOWER_WEIGHTS, censoring.through[:, -1] * self.follows[:, -1])
         if self.outcome is None:
             unweighted = self.propensity is None and self.inside is not None
             return w[:, -1] * self.inside if unweighted else w[:, -1], y
@@ -97,9 +100,8 @@ class RegimeModels(ArmModels):
         if self.propensity is None or regime is None:
             return censoring.through
         w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows, self.tag)
-        solve.note(f"untruncated{self.tag}", w[:, -1])
         w = bounded(solve, w, self.largest_weight, self.tag)
-        solve.note(f"weights{self.tag}", w[:, -1])
+        solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w[:, -1])
         return w
 
 
@@ -112,8 +114,7 @@ class HistoryModels(ArmModels):
         censoring, propensity = self.retention(solve, weights, sensitivity), self.propensity
         assert propensity is not None
         w = weights_for_history(solve, censoring, propensity, self.numerator, None, self.tag)[:, 0]
-        solve.note(f"weights{self.tag}", w)
-        solve.note(f"untruncated{self.tag}", w)
+        solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w)
         return w, self.follow_up.outcome
 
 
@@ -141,7 +142,7 @@ class MarginalMean(Model):
             mass, response = jnp.where(arm.members, u, mass), jnp.where(arm.members, v, response)
         if self.truncation is not None:
             mass = truncated(solve, mass, weights, self.truncation)
-            solve.note("weights", mass)
+            solve.note(SUBJECT_WEIGHTS, mass)
         mass = weights * mass / (weights @ mass)
         mean, design, link = (mass @ response)[None], self.structural, LINKS[self.link]
         if design is None:

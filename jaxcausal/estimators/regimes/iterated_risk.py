@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxcausal.analysis.timeline import RiskModel, risk_sets_of
 from jaxcausal.engine.arrays import Array, find, shared, static
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.recursions import RecursivePath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
@@ -59,7 +60,7 @@ class IteratedRisk(RiskModel, RecursivePath):
             mixing = regime.given_natural[:, :, : self.periods]
         if self.propensity is not None and regime is not None:
             w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
-            solve.note("risk weights", follow_up.deciding_weights(w, self.last))
+            solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
             in_regressions = follow_up.observed * stayed.standing(SEEN)
         return Weighting(in_regressions, censoring.onward, w, mixing)

@@ -19,6 +19,7 @@ from jaxcausal.analysis.timeline import EVERY_TIME
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
@@ -31,6 +32,9 @@ from jaxcausal.processes.learners.predictors import Predictor, is_classifier
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import regime_chances
 from jaxcausal.regimes.support import RegimeSupport
+
+# Subjects by periods by levels: the chance of each treatment under usual care.
+USUAL_CHANCES = Note[Array]("chances")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +147,9 @@ class _UsualCare(Model):
     treatment: Treatment
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        solve.note("chances", jnp.moveaxis(self.treatment.chances(solve, weights[:, None]), 0, 2))
+        solve.note(
+            USUAL_CHANCES, jnp.moveaxis(self.treatment.chances(solve, weights[:, None]), 0, 2)
+        )
         return jnp.zeros(1)
 
 
@@ -158,4 +164,6 @@ def chances_in_advance(support: RegimeSupport, setup: Setup) -> np.ndarray | Non
     sampling = cohort.subjects.weights[cohort.members]
     solution = Problem(_UsualCare(treatment=regime.observed), sampling, cohort.devices).solve({})
     require_solved(solution, apart, cohort.place)
-    return regime.h * regime.rule + (1 - regime.h) * np.moveaxis(solution.notes["chances"], 2, 0)
+    return regime.h * regime.rule + (1 - regime.h) * np.moveaxis(
+        solution.notes[USUAL_CHANCES], 2, 0
+    )

@@ -35,6 +35,7 @@ from jaxcausal.processes.loss.events import by_period
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import treatment_model
 from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.processes.weights.quantiles import TRUNCATION
 from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.regimes.known import TreatmentFormula
 
@@ -100,7 +101,7 @@ class MSM(Estimator[MSMFit]):
         self._check_formulas(cohort, setup, structural)
         arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
         if limits is not None:
-            _note_truncation(cohort, setup, limits, [x.tag for x in arms])
+            _note_truncation(cohort, setup, limits)
         model = MarginalMean(arms=arms, link=self.link or "identity", truncation=limits)
         unstated = None if self.link else "link"
         return with_regression(model, cohort, setup, structural, -1, cohort.seen, unstated)
@@ -125,7 +126,7 @@ class MSM(Estimator[MSMFit]):
         self._check_formulas(cohort, setup, structural)
         arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
         if limits is not None:
-            _note_truncation(cohort, setup, limits, [])
+            _note_truncation(cohort, setup, limits)
         setup.targets.timeline = outcome.timeline(cohort, cohort.present)
         last = outcome.last(cohort)
         return hazard_model(control_first(cohort), setup, structural, arms, limits, last)
@@ -200,14 +201,11 @@ def _saturated(cohort: Cohort, *, of_hazards: bool) -> str:
     )
 
 
-def _note_truncation(cohort: Cohort, setup: Setup, shares: np.ndarray, tags: list[str]) -> None:
+def _note_truncation(cohort: Cohort, setup: Setup, shares: np.ndarray) -> None:
     def note(solution: Solution) -> tuple[()]:
-        if "truncated" in solution.notes:  # each row has a weight of its own
-            changed = int(cohort.total(solution.notes["truncated"].sum()))
-        else:
-            before = sum(solution.notes[f"untruncated{tag}"] for tag in tags)
-            changed = cohort.count(~np.isclose(before, solution.notes["weights"], 1e-12, 0))
-        setup.account.notes.append(truncation_note(shares, solution.notes["limits"], changed))
+        limits, by_subject = solution.notes[TRUNCATION]
+        count = int(cohort.total(by_subject.sum()))
+        setup.account.notes.append(truncation_note(shares, limits, count))
         return ()
 
     setup.checks.of_solution.append(note)

@@ -14,6 +14,7 @@ from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
@@ -42,7 +43,7 @@ class HistoryWeights(Arrays):
         w = weights_for_history(
             solve, censoring, self.propensity, self.numerator, follow_up.observed, tag
         )
-        solve.note(f"weights{tag}", follow_up.deciding_weights(w, last))
+        solve.note(SUBJECT_WEIGHTS.in_arm(tag), follow_up.deciding_weights(w, last))
         return w
 
 

@@ -40,6 +40,7 @@ from jaxcausal.processes.treatment.episodes import (
     require_treatment_varies,
 )
 from jaxcausal.processes.weights.episodes import weights_by_arm
+from jaxcausal.processes.weights.quantiles import TRUNCATION
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
 
@@ -190,8 +191,8 @@ class CoxMSM(Estimator[CoxMSMFit]):
 
 
 def _note_truncation(setup: Setup, shares: np.ndarray, solution: Solution) -> tuple[()]:
-    notes = solution.notes
-    setup.account.notes.append(truncation_note(shares, notes["limits"], int(notes["truncated"])))
+    limits, count = solution.notes[TRUNCATION]
+    setup.account.notes.append(truncation_note(shares, limits, int(count)))
     return ()
 
 

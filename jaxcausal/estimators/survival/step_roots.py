@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Mode, Solver
+from jaxcausal.processes.names import arm_tag
 from jaxcausal.results.intervals.inference import checked_range
 
 POINTS = 121
@@ -28,6 +30,9 @@ NO_ROOT = (
     "look for few events, or groups that were treated much alike."
 )
 
+# One number: how often the function changes sign on the grid.
+SIGN_CHANGES = Note[Array]("sign changes")
+
 
 def search_range(name: str, search: object) -> tuple[float, float]:
     """Validates the keyword."""
@@ -45,16 +50,17 @@ def crossing(
     grid: Array,
     *,
     falling: bool = False,
-    tag: str = "",
+    arm: str | None = None,
 ) -> Array:
     """Where a function of order 1 changes sign on the grid; the middle place if there are several.
 
     A function that is known to be `falling` through its root may be mere noise far from it. The
-    place is then that at which its integral is greatest. `tag` tells apart one model's functions.
+    place is then that at which its integral is greatest. Name the `arm` if each has a function.
 
     A replicate bisects the whole range. If the signs at its ends agree, or it lands where the
     function is zero, it fails, and the engine solves it again on the grid.
     """
+    tag, which = ("", "") if arm is None else (arm_tag(arm), f" That is for arm {arm!r}.")
     quick = solve.mode is Mode.REPLICATE
     points = grid[jnp.array([0, -1])] if quick else grid
     values = jax.lax.map(function, points)
@@ -62,8 +68,8 @@ def crossing(
     previous = jnp.roll(jax.lax.cummax(jnp.where(signs != 0, index, 0)), 1).at[0].set(0)
     crosses = (signs * signs[previous] < 0) & ((signs < 0) | (not (falling and quick)))
     changes = jnp.cumsum(crosses)
-    solve.require(changes[-1] > 0, NO_ROOT + tag)
-    solve.note("sign changes" + tag, changes[-1])
+    solve.require(changes[-1] > 0, NO_ROOT + which)
+    solve.note(SIGN_CHANGES.in_arm(tag), changes[-1])
     right = jnp.argmax(2 * changes >= changes[-1])
     if falling:
         integral = jnp.cumsum(jnp.nan_to_num(values))[previous]
@@ -81,7 +87,7 @@ def crossing(
     at, heights = jax.lax.fori_loop(0, count, halve, (points[ends], values[ends]))
     narrow = jnp.abs(heights).min() > NOISE if quick else ends[1] - ends[0] <= WIDEST_ROOT
     informative = jnp.abs(values).max() > FLAT * solve.uniform.max()
-    solve.require((changes[-1] == 0) | (narrow & informative), IS_FLAT + tag)
+    solve.require((changes[-1] == 0) | (narrow & informative), IS_FLAT + which)
     if quick:
         return at[0] + (at[1] - at[0]) * heights[0] / (heights[0] - heights[1])
     return at[jnp.argmin(jnp.abs(heights))]  # of the jump's two sides, the one nearer to zero

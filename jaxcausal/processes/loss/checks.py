@@ -10,12 +10,14 @@ import scipy
 from jaxcausal.analysis.analysis import place
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.unrepresented import unrepresented
-from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
+from jaxcausal.processes.loss.event_follow_up import ONWARD_WEIGHTS
+from jaxcausal.processes.names import CENSORING, arm_tag
 from jaxcausal.processes.weights.mean_weights import means_far_from_one
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.sensitivity_parameters import PHI3
 
 NEAR_ONE = 0.15  # the mean weight of those who leave the protocol
@@ -133,8 +135,8 @@ def warn_if_latest_outcome_is_ignored(
 def _outcomes_add_up(
     cohort: Cohort, setup: Setup, leaves: np.ndarray, solution: Solution
 ) -> tuple[()]:
-    name = f"censoring [{show(cohort.arm)}]" if setup.targets.joint_arms else "censoring"
-    if (chances := solution.notes.get(name)) is not None:
+    tag = arm_tag(cohort.arm) if setup.targets.joint_arms else ""
+    if (chances := solution.notes.get(ROW_SUPPORT.of(CENSORING, tag))) is not None:
         staying = np.where(cohort.seen[:, None], chances, np.inf)
         _require_all_counted(cohort, setup, leaves, 1 / staying[:, ::-1].cumprod(axis=1)[:, ::-1])
     return ()
@@ -143,7 +145,7 @@ def _outcomes_add_up(
 def _events_add_up(
     cohort: Cohort, setup: Setup, leaves: np.ndarray, tag: str, solution: Solution
 ) -> tuple[()]:
-    if (onward := solution.notes.get(f"censoring{tag} onward")) is not None:
+    if (onward := solution.notes.get(ONWARD_WEIGHTS.of(CENSORING, tag))) is not None:
         _require_all_counted(cohort, setup, leaves, onward)
     return ()
 

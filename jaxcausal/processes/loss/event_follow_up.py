@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays
+from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.periods import running_product
 from jaxcausal.processes.staying.model import Stage, Stayed, Staying, fit_stages
@@ -15,6 +16,9 @@ from jaxcausal.sensitivity_parameters import PHI3
 
 WITHIN = 3  # how many of the `Ways` come before a period is seen
 SEEN = 2 * WITHIN  # the same among the `stages`
+
+# Subjects by periods, under phi3: `Stayed.onward`, and NaN after the horizon.
+ONWARD_WEIGHTS = ModelNote[Array]("{} onward")
 
 
 class Retention(NamedTuple):
@@ -97,7 +101,7 @@ class EventFollowUp(Arrays):
         stayed = fit_stages(solve, weights, stages, complete, self.failed(last))
         if self.selects and (model := self.loss or self.departure):  # for `loss.checks`
             onward = jnp.where(self.up_to(last), stayed.onward(), jnp.nan)
-            solve.note(f"{model.design.name} onward", onward)
+            solve.note(ONWARD_WEIGHTS.of(model.design.name), onward)
         return stayed
 
     def retention(

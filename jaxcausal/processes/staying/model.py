@@ -12,14 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, Arrays, find, static
+from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.design import Design
 from jaxcausal.models.periods import next_period, running_product, tail_product
 from jaxcausal.models.regression import regress
 from jaxcausal.models.selection import Extremes, Selection
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.sensitivity_parameters import PHI3
 
-UNSELECTED = "with no selection"  # ends the name of a model that is fitted as if it were ignorable
+# `ROW_SUPPORT` from a model that has a selection, when it is fitted as if it had none.
+UNSELECTED_SUPPORT = ModelNote[Array]("{} with no selection")
 
 
 class Staying(Arrays):
@@ -45,7 +48,7 @@ class Staying(Arrays):
     def odds(self, solve: Solver, weights: Array, row_weights: Array = 1.0) -> Array:
         """The fitted odds of leaving, so that 1 / P(stay) = 1 + odds."""
         if self.learned is not None:
-            solve.note(self.design.name, 1 / (1 + self.learned))
+            solve.note(ROW_SUPPORT.of(self.design.name), 1 / (1 + self.learned))
             return self.learned
         rows = self.rows(weights)
         fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
@@ -58,7 +61,7 @@ class Staying(Arrays):
         return rows.astype(float) * jnp.exp(jnp.minimum(-log_odds, 300.0))
 
     def noted(self, solve: Solver, odds: Array, theta: Array) -> Array:
-        solve.note(self.design.name, 1 / (1 + odds))
+        solve.note(ROW_SUPPORT.of(self.design.name), 1 / (1 + odds))
         solve.report(self.design.name, self.design.raw(-theta if self.reports_leaving else theta))
         return odds
 
@@ -68,10 +71,12 @@ class Staying(Arrays):
 
     def unselected(self, solve: Solver, weights: Array, row_weights: Array) -> Array:
         """The coefficients with no selection. A start further off may lead to another root."""
-        rows, name = self.rows(weights), f"{self.design.name} {UNSELECTED}"
+        rows, name = self.rows(weights), f"{self.design.name} with no selection"
         fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
         theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name)
-        solve.note(name, 1 / (1 + self.odds_at(theta, rows, 0.0)))
+        solve.note(
+            UNSELECTED_SUPPORT.of(self.design.name), 1 / (1 + self.odds_at(theta, rows, 0.0))
+        )
         return theta
 
     def centring(self, solve: Solver, offset: Array) -> Array:

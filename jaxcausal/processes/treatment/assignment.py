@@ -23,10 +23,12 @@ from jaxcausal.keywords import SelectionFunction
 from jaxcausal.models.design import Design
 from jaxcausal.models.regression import regress
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.processes.treatment.checks import check_known
 from jaxcausal.processes.weights.checks import missed_past
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.regimes.known import Known, TreatmentFormula
 
 
@@ -123,7 +125,7 @@ def build_assignment(
     after, again = events[:, :-1] & rows[:, 1:], events[:, 1:]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
-        untreated = solution.notes["propensity"][:, 1:]
+        untreated = solution.notes[ROW_SUPPORT.of(PROPENSITY)][:, 1:]
         own = np.where(again, 1 - untreated, untreated)
         subject, refuse = np.nonzero(after)[0], setup.checks.rests_on == "weights"
         yield from missed_past(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared, static
+from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.design import Design
 from jaxcausal.models.laws import Law
@@ -16,6 +17,9 @@ from jaxcausal.models.regression import regress
 TINY = 1e-300
 SEPARATED = 1e-4  # a fitted probability below this is taken for zero
 HUGE = 1e30  # and still a number in single precision
+
+# Subjects by periods: the fitted chance of the treatment that each row had.
+CHANCE_TAKEN = ModelNote[Array]("{} taken")
 
 
 class Treatment(Arrays):
@@ -34,7 +38,9 @@ class Treatment(Arrays):
         if (chances := self.known) is None:  # or else the law only holds a learner's features
             logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
             chances = jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
-        solve.note(f"{self.law.design.name} taken", (chances * self._indicators()).sum(axis=0))
+        solve.note(
+            CHANCE_TAKEN.of(self.law.design.name), (chances * self._indicators()).sum(axis=0)
+        )
         return chances
 
     def chances_at(self, solve: Solver, weights: Array, designs: Sequence[Design]) -> list[Array]:
@@ -47,7 +53,7 @@ class Treatment(Arrays):
             logs = law.log_probabilities(law.replace(design=design).linear(theta), extras)
             return jnp.where(design.rows[None], jnp.exp(logs), taken)
 
-        solve.note(f"{law.design.name} taken", (chances(law.design) * taken).sum(axis=0))
+        solve.note(CHANCE_TAKEN.of(law.design.name), (chances(law.design) * taken).sum(axis=0))
         return [chances(design) for design in designs]
 
     def log_own(self, chances: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas.regression import Regression, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.models.design import Design
+from jaxcausal.processes.names import for_treatment
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.joint_chances import JointTreatment
 from jaxcausal.processes.treatment.panel import TreatmentProcess, treatment_model
@@ -40,7 +41,7 @@ def propensity_of(
     values = coding.split(cohort.levels)
     for j, (alone, own) in enumerate(zip(cohort.each_treatment, models, strict=True)):
         process = treatment_model(
-            alone, setup, f"{name} of {alone.roles.exposure}", own, among=among
+            alone, setup, for_treatment(name, alone.roles.exposure), own, among=among
         )
         designs, which = _at_earlier_values(cohort, j, process, values)
         parts.append(process.treatment)

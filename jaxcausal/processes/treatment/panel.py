@@ -20,6 +20,7 @@ from jaxcausal.models.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
+from jaxcausal.processes.names import is_in_treatment_weights, is_propensity
 from jaxcausal.processes.period_formulas import pooled_matrix
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.treatment.checks import check_known, missed_persistence
@@ -30,7 +31,6 @@ from jaxcausal.regimes.prescription import Prescription
 from jaxcausal.regimes.support import RegimeSupport
 
 NAMES = {"binary": "logistic", "ordinal": "proportional odds", "normal": "normal density"}
-IN_WEIGHTS = ("propensity", "numerator", "observed")  # how the names of such models begin
 FOLLOWERS = "those who have followed the regime so far"
 
 
@@ -86,7 +86,7 @@ def treatment_model(
     family = _checked_family(cohort, name, own or family)
     formula = cohort.parse(text, name, past=True)
     warn_if_last_reads_outcome(cohort, setup, model, name)
-    if family != "normal" and name.startswith(IN_WEIGHTS):
+    if family != "normal" and is_in_treatment_weights(name):
         formula, rows = amended(cohort, setup, model, formula, rows, taken, family, count)
     encoder, matrix = pooled_matrix(cohort, model, formula, rows)
     design = matrix.design(paddable=True)
@@ -102,7 +102,7 @@ def treatment_model(
         size = cohort.count(rows)
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
-    elif name.startswith("propensity") and count == 2:
+    elif is_propensity(name) and count == 2:
         setup.checks.of_solution.append(
             functools.partial(missed_persistence, cohort, setup, name, rows)
         )

@@ -11,6 +11,7 @@ from jaxcausal.checks.positivity import crude_chances
 from jaxcausal.checks.unrepresented import FEWEST_SUBJECTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
+from jaxcausal.processes.weights.cumulative import UNBOUNDED_WEIGHTS
 from jaxcausal.regimes.support import RegimeSupport
 
 MUCH_REMOVED = 0.2  # of one period's total weight
@@ -48,7 +49,7 @@ def largest_weights(
     sampling = cohort.subjects.weights[cohort.members][:, None] * cohort.present[:, :1]
 
     def check(solution: Solution) -> Iterator[PositivityWarning]:
-        weights = solution.notes[f"unbounded weights{tag}"]
+        weights = solution.notes[UNBOUNDED_WEIGHTS.in_arm(tag)]
         rows, cut = cohort.count(weights > 0), weights > largest
         count = cohort.count(cut)
         setup.account.notes.append(

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.evidence import is_beyond_chance
+from jaxcausal.data.layout import Followed, Members
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import (
@@ -25,12 +26,13 @@ from jaxcausal.processes.weights.separation import check_hidden_separation, chec
 from jaxcausal.processes.weights.steps import WeightSteps, without_selection
 
 
-def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
+def weight_warnings(part: Part, cohort: Members) -> Iterator[JaxCausalWarning]:
     """The cautions about fitted weights. It raises if they cannot stand for the population."""
     if not _is_weighted_by_time(part.setup):
         yield from _check_support(part, None)
-    if "weights" in (notes := part.solution.notes):
-        yield from thin_support(notes["weights"], cohort, part.place)
+    if SUBJECT_WEIGHTS in (notes := part.solution.notes):
+        assert isinstance(cohort, Followed)
+        yield from thin_support(notes[SUBJECT_WEIGHTS], cohort, part.place)
 
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
@@ -60,7 +62,7 @@ def _is_weighted_by_time(setup: Setup) -> bool:
 
 
 def missed_past(
-    cohort: Any,
+    cohort: Cohort,
     name: str,
     repeats: np.ndarray,
     own: np.ndarray,
@@ -91,7 +93,10 @@ def missed_past(
 
 
 def thin_support(
-    own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
+    own: np.ndarray,
+    cohort: Followed,
+    place: str | None = None,
+    members: np.ndarray | slice = slice(None),
 ) -> Iterator[JaxCausalWarning]:
     """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
     weights = cohort.everyone(own[members])
@@ -112,7 +117,9 @@ def check_weights(cohort: Cohort, setup: Setup, tag: str) -> None:
     members = cohort.present[:, 0]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
-        return thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
+        return thin_support(
+            solution.notes[SUBJECT_WEIGHTS.in_arm(tag)], cohort, cohort.place, members
+        )
 
     if tag:
         setup.checks.of_solution.append(check)

@@ -2,7 +2,7 @@
 
     W_t = prod_{m <= t} (the factor for the treatment of period m) / P(uncensored through t).
 
-They are traced, and are subjects by periods. `tag` ends the names of an arm's notes, where arms
+They are traced, and are subjects by periods. `tag` marks an arm's notes, where arms
 are fitted jointly.
 """
 
@@ -13,10 +13,14 @@ from typing import Protocol
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.periods import running_product
 from jaxcausal.processes.treatment.chances import RegimeLaw, Treatment
 from jaxcausal.processes.weights.treatment_ratios import regime_log_ratios, stabilised_log_ratios
+
+# Subjects by periods: W_t before it is cut at a bound.
+UNBOUNDED_WEIGHTS = Note[Array]("unbounded weights")
 
 
 class CensoringWeights(Protocol):
@@ -76,5 +80,5 @@ def bounded(solve: Solver, cumulative: Array, largest: Array | None, tag: str = 
     """W_t cut at the `largest`, if there is one; see `weights.bound`."""
     if largest is None:
         return cumulative
-    solve.note(f"unbounded weights{tag}", cumulative)
+    solve.note(UNBOUNDED_WEIGHTS.in_arm(tag), cumulative)
     return jnp.minimum(cumulative, largest)

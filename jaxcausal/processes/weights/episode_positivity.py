@@ -13,7 +13,7 @@ from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning
-from jaxcausal.processes.process import Process
+from jaxcausal.processes.process import LOG_CHANCE, Process
 
 CERTAIN = 1e-4  # a chance that is this near to 1 leaves none for anything else
 IMPOSSIBLE = 1e-7  # a chance this small comes of separation, and not of a rare treatment
@@ -22,7 +22,7 @@ FEWEST_EXPECTED = 15  # who would have chosen otherwise at the usual rate, for n
 
 def log_chance(model: Process, solution: Solution) -> np.ndarray:
     """The fitted log chance of what happened on each row."""
-    return solution.notes[model.design.name][0, : len(model.rows.start)]
+    return solution.notes[LOG_CHANCE.of(model.design.name)][0, : len(model.rows.start)]
 
 
 def certain_rows(model: Process, solution: Solution, within: float = CERTAIN) -> np.ndarray:

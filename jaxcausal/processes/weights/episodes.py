@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.episodes.histories import Histories
-from jaxcausal.engine.arrays import find
+from jaxcausal.engine.arrays import Array, find
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, JaxCausalWarning
 from jaxcausal.formulas.regression import ModelFormula
@@ -95,7 +96,7 @@ def _weights(
     factors += [_for_loss(cohort, stage) for stage in models.stages]
     weights = _on_pieces(cohort, factors, times, WINDOWS, selection=selection)
     setup.checks.of_solution.append(
-        functools.partial(extreme_weights, cohort, weights, weights.name)
+        functools.partial(extreme_weights, cohort, weights, weights.note)
     )
     return weights
 
@@ -162,7 +163,7 @@ def _on_pieces(
         selection=selection,
         row=padded(pieces.row),
         needed=padded(needed),
-        name=f"weights over time{cohort.tag}",
+        tag=cohort.tag,
         pieces=pieces,
     )
 
@@ -230,9 +231,9 @@ def intercepts_of(cohort: Histories, model: Process) -> str:
 
 
 def extreme_weights(
-    cohort: Histories, weights: TimeVaryingWeights, name: str, solution: Solution
+    cohort: Histories, weights: TimeVaryingWeights, note: Note[Array], solution: Solution
 ) -> Iterator[JaxCausalWarning]:
-    """Warns of thin support, from each subject's largest weight in the note of this `name`."""
+    """Warns of thin support, from each subject's largest weight in this `note`."""
     row, largest = weights.pieces.row, np.zeros(len(cohort.members))
-    np.maximum.at(largest, cohort.subject[row], solution.notes[name][0, : len(row)])
+    np.maximum.at(largest, cohort.subject[row], solution.notes[note][0, : len(row)])
     yield from thin_support(largest, cohort)

@@ -8,12 +8,14 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.models.design import Design
+from jaxcausal.processes.names import belongs_to
+from jaxcausal.processes.weights.notes import ROW_FACTORS, ROW_SUPPORT
 
 
 def design_of(part: Part, weighting: WeightingModel) -> Design | None:
     """Where each of several treatments has a model, that of the first."""
     designs = find(Design, part.model)
-    return next((d for d in designs if d.name.partition(" of ")[0] == weighting.name), None)
+    return next((d for d in designs if belongs_to(d.name, weighting.name)), None)
 
 
 def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -30,8 +32,8 @@ def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
 def weight_factors(part: Part, weighting: WeightingModel) -> np.ndarray:
     """Each row's contribution to its subject's weight."""
     notes = part.solution.notes
-    if f"{weighting.name} weight" in notes:
-        return np.where(weighting.rows, notes[f"{weighting.name} weight"], 1.0)
-    support = notes[weighting.name]
+    if (factors := notes.get(ROW_FACTORS.of(weighting.name))) is not None:
+        return np.where(weighting.rows, factors, 1.0)
+    support = notes[ROW_SUPPORT.of(weighting.name)]
     own = np.maximum(np.where(weighting.events, 1 - support, support), 1e-300)
     return np.where(weighting.rows, (weighting.contrast | ~weighting.events) / own, 1.0)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcausal.checks.evidence import by_unit, is_beyond_chance
 from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.errors import IdentificationError, ModelWarning
+from jaxcausal.processes.names import tag_in
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
 
 RATES = 4.0 ** np.arange(-7, 2)  # at which Chernoff's bound is tried, for weights of mean 1
@@ -41,7 +42,7 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
 
     def problem(i: int) -> str:
         when = "" if timeline is None else f" by {timeline.when(periods[i])},"
-        arm = "".join(steps.models[0].name.partition(" [")[1:])
+        arm = tag_in(steps.models[0].name)
         return f"The weights{arm}{part.place} have mean {means[i]:.3g}{when} where it should be 1."
 
     worst = int(np.argmax(np.abs(means - 1)))

@@ -2,24 +2,44 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Solver, tangent_only
 
 
+class Truncated(NamedTuple):
+    """What truncation did to the weights."""
+
+    limits: Array  # the two quantiles
+    changed: Array  # how many weights: by subject, or one number where rows lie end to end
+
+
+TRUNCATION = Note[Truncated]("truncation")
+
+
 def truncated_rows(solve: Solver, values: Array, weights: Array, shares: Array | None) -> Array:
-    """`truncated`, if there are `shares`. It notes how many change, along the last axis."""
+    """Weights whose last axis runs over rows, truncated if there are `shares`."""
     if shares is None:
         return values
-    cut = truncated(solve, values, jnp.broadcast_to(weights, values.shape), shares)
-    solve.note("truncated", (cut != values).sum(axis=-1))
+    cut, limits = _pulled_in(values, jnp.broadcast_to(weights, values.shape), shares)
+    solve.note(TRUNCATION, Truncated(limits, (cut != values).sum(axis=-1)))
     return cut
 
 
 def truncated(solve: Solver, values: Array, weights: Array, shares: Array) -> Array:
-    """Positive `values` pulled in to two of their weighted quantiles, which are noted.
+    """One weight for each subject, truncated."""
+    cut, limits = _pulled_in(values, weights, shares)
+    solve.note(TRUNCATION, Truncated(limits, ~jnp.isclose(values, cut, 1e-12, 0)))
+    return cut
+
+
+def _pulled_in(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
+    """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
 
     A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
     version, so that its uncertainty reaches the variance.
@@ -41,5 +61,4 @@ def truncated(solve: Solver, values: Array, weights: Array, shares: Array) -> Ar
     limits = jnp.exp(cuts - tangent_only(share) / density)
     low = positive & (logs < cuts[0]) & (shares[0] > 0)
     high = positive & (logs > cuts[1]) & (shares[1] < 1)
-    solve.note("limits", limits)
-    return jnp.where(low, limits[0], jnp.where(high, limits[1], values))
+    return jnp.where(low, limits[0], jnp.where(high, limits[1], values)), limits

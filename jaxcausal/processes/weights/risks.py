@@ -10,6 +10,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
 from jaxcausal.engine.arrays import find
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
@@ -35,10 +36,7 @@ def _require_within(estimate: float, ends: tuple[float, float], what: str) -> No
 
 
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
-    """The cautions about a risk, or about a summary of the risks so far, such as an RMST.
-
-    The model notes its `risk weights`: those of the rows that decide each subject's status.
-    """
+    """The cautions about a risk, or about a summary of the risks so far, such as an RMST."""
     timeline, model = part.setup.targets.timeline, next(find(RiskModel, part.model), None)
     yield from part.complete_case_warnings()
     if timeline is None or model is None:
@@ -47,7 +45,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     risk = float(part.solution.targets[0]) if model is part.model else timeline.crude_risk(last)
     _require_within(risk, (0, 1), f"The risk{part.place} at {timeline.when(last)}")
     yield from weights_so_far(part, last)
-    weights = part.solution.notes.get("risk weights")
+    weights = part.solution.notes.get(RISK_WEIGHTS)
     if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
         yield from thin_support(weights, part.cohort(), part.place)
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)

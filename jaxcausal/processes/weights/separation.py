@@ -15,6 +15,7 @@ from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
 from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.fitted import covariates_of, design_of
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
 
 MOST_WHO_DO = 0.01  # of the rows with no chance; if more do it anyway, the model has overfitted
@@ -61,7 +62,9 @@ def check_hidden_separation(arms: Sequence[WeightSteps], last: int | None) -> No
 
 
 def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
-    return np.asarray(_needed(part, model, last) & (part.solution.notes[model.name] < SEPARATED))
+    return np.asarray(
+        _needed(part, model, last) & (part.solution.notes[ROW_SUPPORT.of(model.name)] < SEPARATED)
+    )
 
 
 def _needed(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
@@ -80,7 +83,10 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     So look at the rows whose chance is lower than that of anyone who stays. If the model is right,
     about one of them is expected to stay. A learner shrinks that number, so their share counts too.
     """
-    part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
+    part, chances = (
+        steps.part,
+        np.asarray(steps.part.solution.notes[ROW_SUPPORT.of(model.name)], float),
+    )
     rows, cohort = _needed(part, model, last), steps.part.cohort
     lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:

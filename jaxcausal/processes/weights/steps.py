@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
-from jaxcausal.processes.staying.model import UNSELECTED
+from jaxcausal.processes.names import is_propensity
+from jaxcausal.processes.staying.model import UNSELECTED_SUPPORT
 from jaxcausal.processes.treatment.chances import HUGE, SEPARATED
 from jaxcausal.processes.weights.fitted import weight_factors
+from jaxcausal.processes.weights.notes import FACTOR_MOMENTS, ROW_SUPPORT, FactorMoments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,20 +50,26 @@ class WeightSteps:
     def factors(self, model: WeightingModel) -> np.ndarray:
         """Each row's factor. Given the past it averages 1, or at first the subgroup's share."""
         factors = weight_factors(self.part, model)
-        mean = self.part.solution.notes.get(f"{model.name} mean")  # if they are not stabilised
-        return factors if mean is None else np.where(model.rows, factors / mean, 1.0)
+        if (moments := self._moments(model)) is None or moments.mean is None:
+            return factors
+        return np.where(model.rows, factors / moments.mean, 1.0)
 
     def squares(self, model: WeightingModel) -> np.ndarray:
         """The mean square that the model gives to each factor."""
-        notes = self.part.solution.notes
-        squares = notes.get(f"{model.name} square", 1 / np.maximum(notes[model.name], 1 / HUGE))
+        moments = self._moments(model)
+        squares = moments.square if moments else 1 / np.maximum(self._support(model), 1 / HUGE)
         return np.where(model.rows, np.asarray(squares, float), 1.0)
 
     def unmet(self, model: WeightingModel) -> np.ndarray:
         """The chance that a row is asked to do what the model says that it cannot."""
-        notes = self.part.solution.notes
-        hopeless = model.rows & (notes[model.name] < SEPARATED)
-        return hopeless * np.asarray(notes.get(f"{model.name} unmet", 1.0), float)
+        moments, hopeless = self._moments(model), model.rows & (self._support(model) < SEPARATED)
+        return hopeless * np.asarray(moments.unmet if moments else 1.0, float)
+
+    def _support(self, model: WeightingModel) -> np.ndarray:
+        return self.part.solution.notes[ROW_SUPPORT.of(model.name)]
+
+    def _moments(self, model: WeightingModel) -> FactorMoments | None:
+        return self.part.solution.notes.get(FACTOR_MOMENTS.of(model.name))
 
     @functools.cached_property
     def cumulative(self) -> np.ndarray:
@@ -86,9 +94,11 @@ def without_selection(part: Part) -> Part:
     Those are known for everyone, and what they show holds whatever the parameters are.
     """
     notes = part.solution.notes
-    plain = {name: notes.get(f"{name} {UNSELECTED}", value) for name, value in notes.items()}
-    return dataclasses.replace(part, solution=dataclasses.replace(part.solution, notes=plain))
+    for model in part.setup.checks.weighting_models:
+        if (plain := notes.get(UNSELECTED_SUPPORT.of(model.name))) is not None:
+            notes = notes.having(ROW_SUPPORT.of(model.name), plain)
+    return dataclasses.replace(part, solution=dataclasses.replace(part.solution, notes=notes))
 
 
 def is_of_treatment(model: WeightingModel) -> bool:
-    return model.name.startswith("propensity")
+    return is_propensity(model.name)

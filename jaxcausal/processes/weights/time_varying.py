@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.rowwise import Pieces, RowLayout
 from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import SelectionOverTime
 from jaxcausal.processes.weights.cox_windows import CoxWindows
+
+# 1 by the padded pieces of rows: the product of an arm's weights on each.
+PIECE_WEIGHTS = Note[Array]("weights over time")
 
 
 class StabilisedWeight(Arrays):
@@ -86,8 +90,13 @@ class TimeVaryingWeights(Arrays):
     selection: SelectionOverTime | None  # under alpha3 or phi3
     row: Array = shared()  # of each piece
     needed: Array = shared()  # the pieces that get a weight
-    name: str = static()  # under which the product is noted
+    tag: str = static()  # of the arm
     pieces: Pieces = descriptive()
+
+    @property
+    def note(self) -> Note[Array]:
+        """Under which the product is noted."""
+        return PIECE_WEIGHTS.in_arm(self.tag)
 
     def of_subjects(self, weights: Array) -> Array:
         """The subjects' `weights`, by piece."""
@@ -115,5 +124,5 @@ class TimeVaryingWeights(Arrays):
                 factors,
             )
         inverse = self.product(factors, solve, weights) * standing
-        solve.note(self.name, inverse[None])
+        solve.note(self.note, inverse[None])
         return inverse

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Solver
+from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.treatment.chances import HUGE, SEPARATED, TINY, RegimeLaw, Treatment
+from jaxcausal.processes.weights.notes import (
+    FACTOR_MOMENTS,
+    ROW_FACTORS,
+    ROW_SUPPORT,
+    FactorMoments,
+)
 
 NO_WEIGHT = -1e4  # a logarithm whose exponential is 0
 
@@ -28,13 +35,8 @@ def regime_log_ratios(
         stands = propensity.log_own(wanted)[:, :1] > jnp.log(2 * TINY)
         logs = jnp.where(stands, logs, NO_WEIGHT)
         support = jnp.where(stands | (jnp.arange(logs.shape[1]) == 0), support, 1.0)
-    _note_factors(
-        solve,
-        tag,
-        support,
-        jnp.where(follows, jnp.exp(logs), 0.0),
-        *_unmet_and_square(chances, wanted),
-    )
+    factors = jnp.where(follows, jnp.exp(logs), 0.0)
+    _note_factors(solve, tag, support, factors, _moments(chances, wanted))
     return logs
 
 
@@ -48,19 +50,21 @@ def stabilised_log_ratios(
         logs = below.log_own(wanted) - below.log_own(chances)
         support = _least_support(chances, wanted)
         if above is None:
-            solve.note(f"propensity{tag} mean", jnp.asarray(below.levels, float))
-            wanted = wanted / below.levels
-        unmet, square = _unmet_and_square(chances, wanted)
+            levels = jnp.asarray(below.levels, float)
+            moments = _moments(chances, wanted / below.levels)._replace(mean=levels)
+        else:
+            moments = _moments(chances, wanted)
     else:
         assert above is not None
         (mean, scale, log), (own_mean, own_scale, own_log) = (
             law.normal(solve, weights) for law in (above, below)
         )
         logs = log - own_log
-        support, unmet = jnp.exp(-jnp.maximum(logs, 0.0)), jnp.zeros_like(logs)
+        support = jnp.exp(-jnp.maximum(logs, 0.0))
         room = jnp.maximum(2 * jnp.exp(2 * own_scale) - jnp.exp(2 * scale), 1 / HUGE)
         square = jnp.exp(2 * own_scale - scale + (mean - own_mean) ** 2 / room) / jnp.sqrt(room)
-    _note_factors(solve, tag, support, jnp.exp(logs), unmet, square)
+        moments = FactorMoments(None, square, jnp.zeros_like(logs))
+    _note_factors(solve, tag, support, jnp.exp(logs), moments)
     return logs
 
 
@@ -69,17 +73,17 @@ def _least_support(chances: Array, wanted: Array) -> Array:
     return jnp.where(wanted > 0.01, chances, 1.0).min(axis=0)
 
 
-def _unmet_and_square(chances: Array, wanted: Array) -> tuple[Array, Array]:
-    """By row: the wanted chance of the levels that have none, and E[(wanted / chance)^2]."""
-    unmet = jnp.where(chances < SEPARATED, wanted, 0.0).sum(axis=0)
-    return unmet, (wanted**2 / jnp.maximum(chances, 1 / HUGE)).sum(axis=0)
+def _moments(chances: Array, wanted: Array) -> FactorMoments:
+    """Those of the factor `wanted` / `chances`, at the level that is taken."""
+    square = (wanted**2 / jnp.maximum(chances, 1 / HUGE)).sum(axis=0)
+    return FactorMoments(None, square, jnp.where(chances < SEPARATED, wanted, 0.0).sum(axis=0))
 
 
 def _note_factors(
-    solve: Solver, tag: str, support: Array, factors: Array, unmet: Array, square: Array
+    solve: Solver, tag: str, support: Array, factors: Array, moments: FactorMoments
 ) -> None:
-    """Keep what the checks and the diagnostics read; see `WeightingModel` and `weights.steps`."""
-    solve.note(f"propensity{tag}", support)
-    solve.note(f"propensity{tag} weight", factors)
-    solve.note(f"propensity{tag} unmet", unmet.astype(jnp.float32))
-    solve.note(f"propensity{tag} square", jnp.minimum(square, HUGE).astype(jnp.float32))
+    square = jnp.minimum(moments.square, HUGE).astype(jnp.float32)
+    compact = moments._replace(square=square, unmet=moments.unmet.astype(jnp.float32))
+    solve.note(ROW_SUPPORT.of(PROPENSITY, tag), support)
+    solve.note(ROW_FACTORS.of(PROPENSITY, tag), factors)
+    solve.note(FACTOR_MOMENTS.of(PROPENSITY, tag), compact)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.estimators.nested.marginal_likelihood.model import AT_MAXIMUM
 from tests.assertions import assert_recovers, assert_same
 from tests.unsolved import setups
 
@@ -87,7 +88,7 @@ def test_nodes_are_added_until_the_integrals_are_accurate():
     keywords = {"covariates": {"x": "lag(x)"}, "outcome": "age", "distribution": "t"}
     few, many = (jc.MarginalLikelihood(**keywords, nodes=x).fit(data) for x in (16, 128))
     assert few._parts[0].model.nodes > 16
-    assert few._parts[0].solution.notes["quadrature error"] <= 1e-4
+    assert few._parts[0].solution.notes[AT_MAXIMUM].quadrature_error <= 1e-4
     assert abs(few.params["mean"] - many.params["mean"]) < many.se["mean"] / 20
 
 

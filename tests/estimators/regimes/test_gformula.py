@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import jaxcausal as jc
 from jaxcausal.estimators.regimes.gformula import draws, simulation
+from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS
 from tests.assertions import (
     assert_biased,
     assert_matches,
@@ -245,7 +246,7 @@ class TestFamilies:
 
     def test_gradient_matches_differences_of_simulations(self, varied):
         part = varied._parts[0]
-        run, theta = part.problem.simulation, part.solution.notes["parameters"][0]
+        run, theta = part.problem.simulation, part.solution.notes[LAW_PARAMETERS][0]
         weights, generator = np.ones(2000), np.random.default_rng(0)
         for recipe in (*run.covariates, run.outcome, run.regime.law):
             step = np.zeros(len(theta))

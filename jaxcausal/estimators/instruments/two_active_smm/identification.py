@@ -11,7 +11,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.columns import show
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import IdentificationWarning
-from jaxcausal.estimators.instruments.two_active_smm.model import TwoActiveModel
+from jaxcausal.estimators.instruments.two_active_smm.model import PROJECTIONS, TwoActiveModel
 from jaxcausal.keywords import Level
 from jaxcausal.results import display
 from jaxcausal.results.fit import Fit
@@ -52,16 +52,16 @@ class Identification:
 
 def cragg_donald(part: Part, sample: Sample) -> float:
     """The statistic of strength, with each arm's own residual variance and any clustering."""
-    notes = part.solution.notes
-    slopes = notes["interactions"][1:]
+    noted = part.solution.notes[PROJECTIONS]
+    slopes = noted.interactions[1:]
     if not len(slopes):
         return np.inf
-    weights = part.everyone(notes["regression weights"])
+    weights = part.everyone(noted.weights)
     other = part.everyone(part.model_as(TwoActiveModel).basis.other)
     share = weights @ other
-    influence = part.everyone(notes["first stage"])[:, 1:] * (weights * (other - share))[:, None]
+    influence = part.everyone(noted.first_stage)[:, 1:] * (weights * (other - share))[:, None]
     noise = sample.covariance(influence, part.members)
-    signal = slopes @ notes["information"] @ slopes.T * share * (1 - share)
+    signal = slopes @ noted.information @ slopes.T * share * (1 - share)
     scale = np.sqrt(np.outer(np.diag(signal), np.diag(signal)))
     worst = np.linalg.eigvals(np.linalg.solve(signal / scale, noise / scale)).real.max()
     return float(1 / (worst * (slopes.shape[1] - len(slopes) + 1))) if worst > 1e-20 else np.inf

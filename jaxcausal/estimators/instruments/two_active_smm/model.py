@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS, Note
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
 from jaxcausal.estimators.instruments.two_active_smm.effects import Effect, LinearEffect
@@ -30,6 +31,20 @@ class TwoStageSolution(NamedTuple):
     residual: Array  # H - X alpha
     slopes: Array  # of the effect in psi: Z, parameters by subjects
     inverse: Array  # of the weighted Gram matrix of V
+
+
+class Projections(NamedTuple):
+    """H and its slopes Z regressed on V: for the classical variance, the F test and strength."""
+
+    interactions: Array  # the coefficients of R X: a row for H, then one for each parameter
+    information: Array  # of those coefficients, per subject and unit of variance
+    mean_squares: Array  # of H - X alpha, and of what V leaves of that
+    first_stage: Array  # subjects by a column of ones and then what V leaves of each slope
+    weights: Array  # by subject, in these regressions
+    difference_slopes: Array  # of the difference between full compliers, in psi
+
+
+PROJECTIONS = Note[Projections]("projections")
 
 
 class TwoActiveModel(Model):
@@ -49,8 +64,7 @@ class TwoActiveModel(Model):
             full = sum(e.sign * e.at_full_compliance(part) for e, part in self._split(psi))
             return (full * stage.followed).sum() / stage.followed.sum()
 
-        self._note(solve, stage)
-        solve.note("difference slopes", jax.grad(difference)(stage.psi))
+        solve.note(PROJECTIONS, self._projections(stage, jax.grad(difference)(stage.psi)))
         return jnp.append(stage.psi, difference(stage.psi))
 
     def effect(self, psi: Array) -> Array:
@@ -59,7 +73,7 @@ class TwoActiveModel(Model):
 
     def solved(self, solve: Solver, weights: Array, sensitivity: Settings) -> TwoStageSolution:
         inverse = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
-        solve.note("weights", inverse)
+        solve.note(SUBJECT_WEIGHTS, inverse)
         followed = weights * inverse
         if self.variance is None:
             return self._step(solve, "exposure", followed, followed)
@@ -120,16 +134,18 @@ class TwoActiveModel(Model):
         psi += self.spread * theta[p:] / sizes
         return TwoStageSolution(psi, followed, weights, residual, slopes, inverse)
 
-    def _note(self, solve: Solver, stage: TwoStageSolution) -> None:
-        """What the classical variance, the F test and the measure of identification need."""
+    def _projections(self, stage: TwoStageSolution, difference_slopes: Array) -> Projections:
         values = jnp.concatenate([stage.residual[None], stage.slopes])
         fitted = (stage.inverse @ (self.instruments * stage.weights) @ values.T).T
         left = values - fitted @ self.instruments
-        solve.note("interactions", fitted[:, self.covariates :])
-        solve.note("information", self.information(stage))
-        solve.note("mean squares", jnp.stack([stage.residual, left[0]]) ** 2 @ stage.weights)
-        solve.note("first stage", jnp.concatenate([jnp.ones_like(left[:1]), left[1:]]).T)
-        solve.note("regression weights", stage.weights)
+        return Projections(
+            interactions=fitted[:, self.covariates :],
+            information=self.information(stage),
+            mean_squares=jnp.stack([stage.residual, left[0]]) ** 2 @ stage.weights,
+            first_stage=jnp.concatenate([jnp.ones_like(left[:1]), left[1:]]).T,
+            weights=stage.weights,
+            difference_slopes=difference_slopes,
+        )
 
 
 class ProportionalContrast(Model):

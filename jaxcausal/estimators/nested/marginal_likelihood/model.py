@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS, Note
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.blips import Blip
 from jaxcausal.estimators.nested.marginal_likelihood import quadrature
@@ -33,6 +34,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.hessians import (
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_law import LOG_ROOT_2PI, OutcomeLaw
 from jaxcausal.models.design import RIDGE
 from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 
 # The solver forgives a fall of 1e-13 times the objective. Raised by this much, the objective may
 # also fall by the little that moving the quadrature nodes costs.
@@ -57,6 +59,17 @@ class Contributions(NamedTuple):
     error: Array  # of the quadrature
 
 
+class AtMaximum(NamedTuple):
+    """Weighted means over the subjects."""
+
+    log_likelihood: Array
+    quadrature_error: Array  # relative
+    variance_of_means: Array  # of Y(d) given the baseline covariates
+
+
+AT_MAXIMUM = Note[AtMaximum]("at the maximum")
+
+
 class LikelihoodModel(Model):
     """Parameters run: coefficients of the factors, their others, the outcome's, psi, alpha3."""
 
@@ -77,7 +90,7 @@ class LikelihoodModel(Model):
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         if self.follow_up is not None:
             followed = self.follow_up.weights(solve, weights, sensitivity)[:, 0]
-            solve.note("weights", followed)
+            solve.note(SUBJECT_WEIGHTS, followed)
             fitted_on = weights * followed / (weights @ followed)
         else:
             fitted_on = weights
@@ -290,10 +303,13 @@ class LikelihoodModel(Model):
 
     def _record(self, solve: Solver, parameters: LikelihoodParameters, weights: Array) -> None:
         subjects = self.contributions(parameters)
-        solve.note("log likelihood", weights @ subjects.log_likelihood)
-        solve.note("quadrature error", weights @ subjects.error)
         means = self.outcome.means(parameters.outcome)
-        solve.note("variance of the means", weights @ (means - weights @ means) ** 2)
+        summary = AtMaximum(
+            log_likelihood=weights @ subjects.log_likelihood,
+            quadrature_error=weights @ subjects.error,
+            variance_of_means=weights @ (means - weights @ means) ** 2,
+        )
+        solve.note(AT_MAXIMUM, summary)
         for name, (values, logged) in self.reported(parameters).items():
             plain = values.size - logged
             solve.report(name, jnp.concatenate([values[:plain], jnp.exp(values[plain:])]))
@@ -303,7 +319,7 @@ class LikelihoodModel(Model):
             name = factor.design.name
             if isinstance(factor, StayingFactor):
                 staying = jax.nn.sigmoid(factor.predictor(theta, subjects.mean)[0])
-                solve.note(name, jnp.where(factor.rows, staying, 1.0))
+                solve.note(ROW_SUPPORT.of(name), jnp.where(factor.rows, staying, 1.0))
             elif factor.normal:
                 solve.require(
                     ~(factor.others(theta)[1] < DEGENERATE).any(),

@@ -11,6 +11,7 @@ from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.nested.marginal_likelihood.model import (
+    AT_MAXIMUM,
     LikelihoodModel,
     LikelihoodParameters,
 )
@@ -59,9 +60,9 @@ class _Profile:
     def __call__(self, value: float) -> tuple[float, float]:
         """The fall in log-likelihood and its slope in `value`; NaN if there is no maximum."""
         part, count = self._part, len(self._part.members)
-        notes, chosen = part.solution.notes, np.eye(len(part.labels))[self._position]
+        maximum, chosen = part.solution.notes[AT_MAXIMUM], np.eye(len(part.labels))[self._position]
         slack = SLACK * self.variance
-        give = slack + chosen[0] * float(notes["variance of the means"]) / count
+        give = slack + chosen[0] * float(maximum.variance_of_means) / count
         spring = {"values": value * chosen, "stiffness": chosen / (count * give)}
         start = self._starts[min(self._starts, key=lambda known: abs(known - value))]
         solution = self._problem.solve({**part.settings, **spring}, start=start)
@@ -69,7 +70,7 @@ class _Profile:
             return np.nan, np.nan
         self._starts[value] = {"likelihood": solution.roots["likelihood"]}
         slope = -solution.targets[1 + self._position] / give
-        fall = count * (float(notes["log likelihood"]) - solution.targets[0])
+        fall = count * (float(maximum.log_likelihood) - solution.targets[0])
         return fall + (give + slack) * slope**2 / 2, slope  # with the slack removed, to first order
 
 

@@ -22,7 +22,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.covariate_models import bui
 from jaxcausal.estimators.nested.marginal_likelihood.factors import CovariateFactor, Factor
 from jaxcausal.estimators.nested.marginal_likelihood.fit import LikelihoodFit
 from jaxcausal.estimators.nested.marginal_likelihood.keywords import MOST_NODES, LikelihoodKeywords
-from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
+from jaxcausal.estimators.nested.marginal_likelihood.model import AT_MAXIMUM, LikelihoodModel
 from jaxcausal.estimators.nested.marginal_likelihood.outcome_model import build_outcome
 from jaxcausal.estimators.nested.marginal_likelihood.staying_models import (
     adherence_factors,
@@ -122,8 +122,9 @@ class MarginalLikelihood(LikelihoodKeywords[LikelihoodFit]):
         self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
     ) -> list[Part]:
         """With as many nodes as the integrals need."""
-        worst = max(parts, key=lambda part: float(part.solution.notes["quadrature error"]))
-        if (error := float(worst.solution.notes["quadrature error"])) <= QUADRATURE_TOLERANCE:
+        errors = [float(part.solution.notes[AT_MAXIMUM].quadrature_error) for part in parts]
+        error, worst = max(zip(errors, parts, strict=True), key=lambda pair: pair[0])
+        if error <= QUADRATURE_TOLERANCE:
             return parts
         if self.nodes == MOST_NODES or worst.model_as(LikelihoodModel).outcome.atoms is not None:
             raise ConvergenceError(

@@ -18,7 +18,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.estimators.regimes.gformula import draws, models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths
-from jaxcausal.estimators.regimes.gformula.regressions import LawParameters
+from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS, LawParameters
 from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_drawn_by_level, treatment_law
@@ -89,7 +89,7 @@ class NaturalHistory:
                 else models.event_model(cohort, model, self.rows & usable, ~leaves)
             )
         self._add_losses(self.stays & usable, censoring, competing)
-        self.theta = part.solution.notes["parameters"][0]
+        self.theta = part.solution.notes[LAW_PARAMETERS][0]
         fitted_laws = models.placed(list(self.built.values()), len(self.theta))
         self.fitted_laws: dict[str, FittedLaw] = dict(zip(self.built, fitted_laws, strict=True))
         if self.built:

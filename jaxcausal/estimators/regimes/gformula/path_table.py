@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.estimators.regimes.gformula.problem import simulated
+from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS
 from jaxcausal.estimators.regimes.gformula.simulation import PathBatch, Simulation
 from jaxcausal.limits import require_at_most
 
@@ -18,7 +19,7 @@ MOST_ROWS = 50_000_000
 
 def path_table(part: Part) -> pd.DataFrame:
     """One arm and regime, in order of path and period."""
-    simulation, theta = simulated(part).simulation, part.solution.notes["parameters"][0]
+    simulation, theta = simulated(part).simulation, part.solution.notes[LAW_PARAMETERS][0]
     rows = simulation.size * (simulation.last + 1)
     require_at_most(
         rows, MOST_ROWS, "rows of simulated paths", "Fit again with fewer simulations=."

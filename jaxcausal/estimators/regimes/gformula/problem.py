@@ -21,6 +21,7 @@ from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError
 from jaxcausal.estimators.regimes.gformula.regressions import (
+    LAW_PARAMETERS,
     HazardParameters,
     LinearisedGFormula,
     ReplicateParameters,
@@ -130,7 +131,9 @@ class SimulatedProblem(Problem):
 
     def _refitted_targets(self, output: Output) -> np.ndarray:
         """They follow the tangent, which says nothing once a coefficient has run off."""
-        step = self.devices.get(output.notes["parameters"])[0] - np.asarray(self.linearised.anchor)
+        step = self.devices.get(output.notes[LAW_PARAMETERS])[0] - np.asarray(
+            self.linearised.anchor
+        )
         slope = np.abs(self.result.gradient[:, np.abs(step) > FAR]).max(initial=0.0)
         astray = slope > 1e-6 * self.simulation.outcome.unit
         return np.where(astray, np.nan, super()._refitted_targets(output))
@@ -188,7 +191,7 @@ class SimulatedProblem(Problem):
         self, problem: Problem, fitted: Solution, sampling: np.ndarray
     ) -> tuple[Problem, SimulationResult]:
         """The problem whose model touches the g-formula at the fitted parameters."""
-        theta = fitted.notes["parameters"][0]
+        theta = fitted.notes[LAW_PARAMETERS][0]
         result = self.simulation.run(theta, sampling)
         touch = {
             "means": self._mine(result.means.T).T,

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcausal.analysis.timeline import RiskModel, risk_sets_of
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
+from jaxcausal.engine.notes import RISK_WEIGHTS, SUBJECT_WEIGHTS, Note
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
@@ -20,6 +21,9 @@ from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.regimes.kinds import Regime
 
 TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
+
+# 1 by parameters: those of every law, end to end.
+LAW_PARAMETERS = Note[Array]("parameters")
 
 
 def law_parameters(law: Law, solve: Solver, weights: Array) -> Array:
@@ -68,7 +72,7 @@ class LawParameters(Model):
         row_weights = weights[:, None]
         if self.follow_up is not None:
             inverse = self.follow_up.weights(solve, weights, sensitivity)[:, :1]
-            solve.note("weights", inverse[:, 0])
+            solve.note(SUBJECT_WEIGHTS, inverse[:, 0])
             row_weights = row_weights * inverse
         return jnp.concatenate([law_parameters(law, solve, row_weights) for law in self.laws])
 
@@ -83,7 +87,7 @@ class HazardParameters(LawParameters):
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         follow_up = self.censoring
         through, onward, _ = follow_up.retention(solve, weights, sensitivity, self.last)
-        solve.note("risk weights", (through * follow_up.deciding(self.last)).sum(axis=1))
+        solve.note(RISK_WEIGHTS, (through * follow_up.deciding(self.last)).sum(axis=1))
         entering = jnp.pad((through * onward)[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
         before, after = weights[:, None] * entering, weights[:, None] * through
         each = zip(self.laws, self.hazards, strict=True)
@@ -142,7 +146,7 @@ class LinearisedGFormula(Model):
         if self.parameters is None:
             return (self.means,)
         theta = self.regressions.estimate(solve, weights, sensitivity)
-        solve.note("parameters", theta[None])
+        solve.note(LAW_PARAMETERS, theta[None])
         means = self.means
         if self.inside is not None:
             means = means * self.inside[:, None] / (weights @ self.inside)

@@ -12,9 +12,12 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.equations import ArmModels
 from jaxcausal.models.design import RIDGE
+from jaxcausal.processes.names import PROPENSITY
+from jaxcausal.processes.weights.notes import ROW_FACTORS, ROW_SUPPORT
 from jaxcausal.regimes.decision_rule import DecisionRule
 
 RULE = "rule"  # a setting: the values of psi that make the decisions d, in place of the estimates
@@ -40,9 +43,9 @@ class Regrets(Model):
         kept, by_row, _ = self.arm.retention(solve, weights, sensitivity)
         assert self.arm.propensity is not None
         chances, treated = self.arm.propensity.chances(solve, by_row), self.arm.propensity.taken
-        solve.note("propensity", chances.min(axis=0))
-        solve.note("propensity weight", jnp.exp(-self.arm.propensity.log_own(chances)))
-        solve.note("weights", kept[:, -1])
+        solve.note(ROW_SUPPORT.of(PROPENSITY), chances.min(axis=0))
+        solve.note(ROW_FACTORS.of(PROPENSITY), jnp.exp(-self.arm.propensity.log_own(chances)))
+        solve.note(SUBJECT_WEIGHTS, kept[:, -1])
         mass, cut = weights * kept[:, -1], self.outcome.shape[1]
 
         def step(solve: Solver, outcome: Array, inputs: tuple) -> tuple[Array, Array]:

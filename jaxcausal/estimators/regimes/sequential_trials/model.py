@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal.analysis.timeline import RiskModel, Timeline, risk_sets_of
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
+from jaxcausal.engine.notes import RISK_WEIGHTS, Note
 from jaxcausal.engine.paths import LowRankPath, rank
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.regimes.sequential_trials.design import RowMass, Trial, TrialDesign
@@ -22,6 +23,16 @@ from jaxcausal.models.regression import LINKS
 
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
 WIDEST_RANGE = 600.0  # of one subject's log weights, for their exponentials to be held
+
+
+class LogWeights(NamedTuple):
+    """A row's log weight in a trial is `through` its period, less `before` that trial."""
+
+    through: Array  # subjects by periods
+    before: Array  # subjects by trials
+
+
+LOG_WEIGHTS = Note[LogWeights]("log weights")
 
 
 class TrialWeights(Arrays):
@@ -89,7 +100,7 @@ class TrialRisk(RiskModel, LowRankPath):
         theta = self._fitted(solve, EVENT_HAZARD, self.event, mass)
         other = self.competing and self._fitted(solve, COMPETING_HAZARD, self.competing, mass)
         solve.require_information(lambda: self._is_determined(weights))
-        solve.note("risk weights", self._deciding_weights(inverse))
+        solve.note(RISK_WEIGHTS, self._deciding_weights(inverse))
 
         # A scan, since on every trial's rows `product_limit.survival` takes three times as long.
         def step(at_risk: Array, log_odds: tuple[Array, Array]) -> tuple[Array, Any]:
@@ -120,8 +131,7 @@ class TrialRisk(RiskModel, LowRankPath):
             "Some weights are beyond all bounds. Look for a model of treatment or loss that "
             "separates the data, and give the weights a numerator with the same past treatment.",
         )
-        solve.note("log weights through", through)
-        solve.note("log weights before", before)
+        solve.note(LOG_WEIGHTS, LogWeights(through, before))
         padded = jnp.pad(jnp.exp(through).T, ((0, len(self._steps) - 1), (0, 0)))
         return TrialWeights(through=padded, scale=jnp.exp(-before).T)
 

@@ -15,10 +15,12 @@ from jaxcausal.estimators.regimes.sequential_trials.trials import Trials
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.processes.loss.event_follow_up import WITHIN
 from jaxcausal.processes.loss.events import EventProcess, censoring_assumption
+from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import treatment_model
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 
 NUMERATOR = " numerator"
 
@@ -44,7 +46,7 @@ class SwitchingFactor(Arrays):
             for model in (self.propensity, self.numerator)
         )
         staying = jnp.where(self.stays, jnp.exp(below), -jnp.expm1(below))
-        solve.note("propensity", jnp.where(self.continuing, staying, 1.0))
+        solve.note(ROW_SUPPORT.of(PROPENSITY), jnp.where(self.continuing, staying, 1.0))
         return LogFactors(jnp.where(self.stays, above - below, 0.0), 0.0)
 
 

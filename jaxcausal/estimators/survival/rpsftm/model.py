@@ -11,6 +11,7 @@ import numpy as np
 from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, static
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.survival.score_tests import ScoreAtPsi
 from jaxcausal.estimators.survival.switching.common_effect import CommonEffect
@@ -18,6 +19,9 @@ from jaxcausal.models.cox import fit_cox
 from jaxcausal.models.ranks import Ranking
 
 AT_ONCE = 200  # values of psi in one call
+
+# 2 by `AT_ONCE`: the score and its variance at each value of psi, or NaN.
+RANK_SCORES = Note[Array]("scores")
 
 
 class RankPreserving(CommonEffect):
@@ -60,7 +64,7 @@ class _ModelBasedScores(Model):
             return table.at[:, i].set(jnp.where(failed, jnp.nan, pair))
 
         table = jax.lax.fori_loop(0, sensitivity["count"], fill, jnp.zeros((2, AT_ONCE)))
-        solve.note("scores", table)
+        solve.note(RANK_SCORES, table)
         return jnp.zeros(1)
 
 
@@ -79,6 +83,6 @@ def rank_scores(
     for first in range(0, len(values), AT_ONCE):
         chunk = values[first : first + AT_ONCE, 0]
         at = {**part.settings, "psi": np.resize(chunk, AT_ONCE), "count": np.int32(len(chunk))}
-        pairs = problem.solve(at).notes["scores"].T[: len(chunk)]
+        pairs = problem.solve(at).notes[RANK_SCORES].T[: len(chunk)]
         found += [(pair[:1], pair[1:, None]) for pair in pairs]
     return found

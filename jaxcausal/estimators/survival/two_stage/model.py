@@ -16,6 +16,7 @@ from jaxcausal.models.cox import RiskSets, fit_cox
 from jaxcausal.models.ranks import Ranking
 from jaxcausal.models.regression import regress
 from jaxcausal.models.rowwise import RowDesign, RowLayout
+from jaxcausal.processes.names import arm_tag
 from jaxcausal.sensitivity_parameters import ETA
 
 
@@ -85,7 +86,11 @@ class SwitchGEstimation(SecondStage):
     before: Array  # from the secondary baseline to the switch, or to the end of follow-up
     after: Array
     end: Array
-    tag: str = static()
+    arm: str = static()  # as it is shown
+
+    @property
+    def tag(self) -> str:
+        return arm_tag(self.arm)
 
     def _residuals(self, solve: Solver, weights: Array) -> Array:
         return sum(model.residuals(solve, weights) for model in self.switching)
@@ -106,7 +111,7 @@ class SwitchGEstimation(SecondStage):
         def function(psi: Array) -> Array:
             return self._equation(residuals, weights, solve.uniform > 0, psi)
 
-        root = crossing(solve, function, self.grid, falling=True, tag=self.tag)
+        root = crossing(solve, function, self.grid, falling=True, arm=self.arm)
         return (root + self.bias(sensitivity))[None]
 
 

@@ -150,7 +150,7 @@ class StageBuilder:
             after=self.among_all(after),
             end=self.among_all(np.where(inside, end - baseline.time + self.offset, np.inf), np.inf),
             grid=grid,
-            tag=f" That is for arm {show(self.cohort.arm)!r}.",
+            arm=show(self.cohort.arm),
         )
 
     def _shared(self) -> dict:
