@@ -25,6 +25,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import PHI3
 
 UNRELATED = "Censoring is unrelated to prognosis, as Kaplan-Meier takes it."
+CONDITIONAL = "Censoring depends on prognosis only through the measured past."
 TOTAL = (
     "The risk is a cumulative incidence: those who have the competing event can no longer have "
     "the event. A treatment may lower it by causing the competing event."
@@ -68,6 +69,8 @@ class EventProcess:
     competing: ModelFormula | None
     weighted: bool = False  # the estimator weights for treatment, so it must be told about loss
     horizon: Time | None = None  # if the estimate rests on no later period
+    conditional: bool = False  # the estimator's own models allow for censoring by the measured past
+    removes_competing: bool = False  # those models, and no weights, give the direct effect
 
     def mentions_treatment(self, cohort: Cohort) -> bool:
         return self.loss.mentions_treatment(cohort) or (
@@ -205,11 +208,11 @@ class EventProcess:
             setup.account.counts["competing events"] = cohort.count(
                 rows & cohort.ends_in(Ending.COMPETING)
             )
-            if self.effect == "total":
-                setup.account.notes.append(TOTAL)
-            else:
+            if self.effect == "direct":
                 modelled = _has_terms(self.competing or self.loss.censoring)
                 setup.account.assumptions.append(direct_effect_assumption(modelled))
+            elif not self.removes_competing:
+                setup.account.notes.append(TOTAL)
         gone = cohort.ends_in(Ending.UNSEEN)
         censored = gone | stops
         if cohort.reasons is not None:
@@ -219,11 +222,12 @@ class EventProcess:
             setup.account.counts["lost to follow-up"] = lost
         if early:
             setup.account.counts["censored before the last period"] = early
-        if cohort.any(rows & cohort.censored_for(Reason.LOST)):
-            modelled, selects = _has_terms(self.loss.censoring), PHI3 in setup.active
+        any_lost = cohort.any(rows & cohort.censored_for(Reason.LOST))
+        modelled, selects = _has_terms(self.loss.censoring), PHI3 in setup.active
+        if any_lost and (modelled or selects):
             setup.account.assumptions.append(censoring_assumption(modelled, selects))
-        elif early:
-            setup.account.assumptions.append(UNRELATED)
+        elif any_lost or early:
+            setup.account.assumptions.append(CONDITIONAL if self.conditional else UNRELATED)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -142,17 +142,25 @@ def _check_choices(
         weights = missed * weights_on_reaching(cohort, model, solution)
         for regression in model.regressions:
             certain |= certain_rows(regression, solution)
-    asks = f"On {{rows}} the regime may ask for another {cohort.roles.treatment!r}"
+    asks = f"the regime may ask for another {cohort.roles.treatment!r}"
+
+    def no_choice(count: int, rows: str) -> str:
+        return (
+            f"nobody stands for some subjects. On {rows} {asks}, but in the data nobody has a "
+            "choice there, as when a treatment never stops."
+        )
+
+    def no_chance(count: int, rows: str) -> str:
+        return (
+            f"the propensity model separates the data. On {rows} {asks}, which had almost no "
+            "chance."
+        )
+
     for rows, problem, remedy in (
-        (
-            ~free,
-            f"nobody stands for some subjects. {asks}, but in the data nobody has a choice there, "
-            "as when a treatment never stops.",
-            "Give a regime that they could follow.",
-        ),
+        (~free, no_choice, "Give a regime that they could follow."),
         (
             certain,
-            f"the propensity model separates the data. {asks}, which had almost no chance.",
+            no_chance,
             "Restrict the population, merge rare levels, or give a regime that they could follow.",
         ),
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.process import LOG_CHANCE, Process
+from jaxcausal.wording import agreeing, counted
 
 CERTAIN = 1e-4  # a chance that is this near to 1 leaves none for anything else
 IMPOSSIBLE = 1e-7  # a chance this small comes of separation, and not of a rare treatment
@@ -59,7 +60,7 @@ class Unsupported:
     rows: np.ndarray
     times: np.ndarray
     weights: np.ndarray | float
-    problem: str  # with {rows} where they are to be counted
+    problem: Callable[[int, str], str]  # given the number of rows, and the words that point to them
     remedy: str
 
     def check(self, setup: Setup, until: float) -> Iterator[PositivityWarning]:
@@ -72,8 +73,9 @@ class Unsupported:
         found = bisect.bisect_left(moments, True, key=matter_by)
         limit = moments[found] if found < len(moments) else np.inf
         if np.any(early := self.rows & (self.times < until)):
-            rows = f"{early.sum()} rows (such as {cohort.where(early)})"
-            text = f"Positivity fails{cohort.place}: {self.problem.replace('{rows}', rows)} "
+            count = int(early.sum())
+            rows = f"{counted(count, 'row')} (such as {cohort.where(early)})"
+            text = f"Positivity fails{cohort.place}: {self.problem(count, rows)} "
             text += self.remedy
             if cohort.clock.times[1] <= limit < cohort.horizon < np.inf:
                 text += f" Or give a horizon of at most {limit - cohort.clock.zero:.10g}."
@@ -96,13 +98,20 @@ def separated_leavers(
     cohort: Histories, model: Process, at_start: bool, solution: Solution
 ) -> Unsupported:
     """The subjects who were certain to leave: as their row starts, or as it stops."""
+
+    def problem(count: int, rows: str) -> str:
+        return (
+            f"the {model.rows.model} model separates the data. {rows} "
+            f"{agreeing(count, 'has', 'have')} almost no chance of staying, so nobody stands for "
+            "them."
+        )
+
     return Unsupported(
         cohort,
         model.rows.happens & certain_rows(model, solution),
         cohort.start if at_start else cohort.stop,
         weights_on_reaching(cohort, model, solution),
-        f"the {model.rows.model} model separates the data. {{rows}} have almost no chance of "
-        "staying, so nobody stands for them.",
+        problem,
         "Restrict the population, or merge rare levels.",
     )
 
@@ -132,7 +141,7 @@ def separated_choices(
     if np.any(rows := rows & (otherwise > IMPOSSIBLE)):
         yield from refuse_or_warn(
             f"Positivity fails{cohort.place}: the propensity model separates the data. On "
-            f"{rows.sum()} rows (such as {cohort.where(rows)}) the other treatment was "
+            f"{counted(rows.sum(), 'row')} (such as {cohort.where(rows)}) the other treatment was "
             "impossible. Restrict the population, merge rare levels, or use SNFTM.",
             otherwise[rows].sum() >= FEWEST_EXPECTED and rows_matter(cohort, rows),
         )

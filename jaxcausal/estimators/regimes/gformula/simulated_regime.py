@@ -114,12 +114,16 @@ class SimulatedRule:
                 return Prescription(self.coding, condition_of(self.rule, inputs))
             return prescribe(self.rule, inputs, self.coding)
         except (KeyError, AttributeError) as error:
-            for name in paths.baseline.dtypes.keys() - set(inputs.table()):
-                if repr(name) in str(error):
+            absent = sorted(paths.baseline.dtypes.keys() - set(inputs.table()), key=str)
+            asked = (error.name,) if isinstance(error, AttributeError) else error.args
+            remedy = "A column that changes within subjects needs a model in covariates=."
+            for name in absent:
+                if name in asked:
                     raise SpecificationError(
-                        f"The regime's function reads {name!r}, which is not simulated. A column "
-                        "that changes within subjects needs a model in covariates=."
+                        f"The regime's function reads {name!r}, which is not simulated. {remedy}"
                     ) from None
+            if absent:  # pandas does not say which of a list of columns it lacks
+                error.add_note(f"Not simulated: {', '.join(map(repr, absent))}. {remedy}")
             raise
 
 

@@ -60,7 +60,6 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_count, checked_range
 
 MOST_SIMULATIONS = 10_000_000
-CONDITIONAL = "Censoring depends on prognosis only through the measured past."
 PREVENTED = (
     "The risk is that had competing events been prevented. They depend on prognosis only through "
     "the measured past."
@@ -276,13 +275,12 @@ class GFormula(Estimator[GFormulaFit]):
         competing events are removed with no weights.
         """
         borrows = any(map(joint.borrows, (*joint.drawn.values(), *joint.outcomes)))
-        process = events.EventProcess(loss_of(self), "total", None)
+        direct = self.effect == "direct"
+        process = events.EventProcess(
+            loss_of(self), "total", None, conditional=True, removes_competing=direct
+        )
         follow_up = process.under_regime(joint.support, setup, borrows=borrows)
-        setup.account.assumptions = [
-            CONDITIONAL if x == events.UNRELATED else x for x in setup.account.assumptions
-        ]
-        if self.effect == "direct":
-            setup.account.notes.remove(events.TOTAL)
+        if direct:
             setup.account.assumptions.append(PREVENTED)
         return None if follow_up.loss is None and follow_up.departure is None else follow_up
 
