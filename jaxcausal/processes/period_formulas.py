@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from jaxcausal.analysis.specification import S, changed
 from jaxcausal.columns import show
+from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
@@ -17,20 +18,20 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.formulas.syntax import Formula
 
-T = TypeVar("T")
-
 KEYWORDS = ("propensity", "censoring", "competing", "outcome", "blip")
 
 
-def with_period_formulas(estimator: T, data: Any) -> T:
+def with_period_formulas(estimator: S, data: Layout) -> S:
     """The specification with each list of formulas checked, and made a `PeriodFormulas`."""
+    if not isinstance(data, Panel):
+        return estimator
     changes = {}
-    for name in KEYWORDS if isinstance(data, Panel) else ():
+    for name in KEYWORDS:
         if isinstance(given := getattr(estimator, name, None), list | tuple):
             require_one_for_each_period(name, given, data)
             columns = [column for column in data._frame.columns if isinstance(column, str)]
             changes[name] = PeriodFormulas([Formula.parse(x, columns, name).text for x in given])
-    return dataclasses.replace(estimator, **changes) if changes else estimator  # type: ignore
+    return changed(estimator, **changes) if changes else estimator
 
 
 def require_one_for_each_period(name: str, given: Sequence[Any], data: Panel) -> None:

@@ -17,8 +17,10 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.keywords import BlipFunction
 from jaxcausal.models.periods import next_period, tail_sum
 from jaxcausal.models.selection import UserFunction
+from jaxcausal.wording import counted
 
 
 class Blip(Arrays):
@@ -252,11 +254,12 @@ def acting_periods(cohort: Cohort, latent: int) -> np.ndarray:
     return np.arange(len(cohort.periods)) < len(cohort.periods) - latent
 
 
-def describe_blip(setup: Setup, spec: Any, scale: str | None) -> None:
-    """From a specification with the keywords `blip`, `coarse` and `latent`."""
-    form = getattr(spec.blip, "__name__", None) or spec.blip or "no shift"
-    latent = f", no effect in the last {spec.latent} periods" if spec.latent else ""
-    setup.account.models["blip"] = f"{form}{', coarse' if spec.coarse else ''}{latent}"
+def describe_blip(
+    setup: Setup, blip: BlipFunction | None, scale: str | None, *, coarse: bool, latent: int
+) -> None:
+    form = getattr(blip, "__name__", None) or blip or "no shift"
+    late = f", no effect in the last {counted(latent, 'period')}" if latent else ""
+    setup.account.models["blip"] = f"{form}{', coarse' if coarse else ''}{late}"
     if scale is not None:
         setup.account.models["scale"] = scale
 

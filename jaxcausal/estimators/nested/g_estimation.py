@@ -149,7 +149,7 @@ class GEstimator(Estimator[Result]):
             setup.account.remedies["blip"] = (
                 "To estimate alpha3, g must differ from the selection function."
             )
-        describe_blip(setup, self, scale)
+        describe_blip(setup, self.blip, scale, coarse=self.coarse, latent=self.latent)
         self._describe(cohort, setup, selects)
         return NestedModel(
             follow_up=follow_up,

@@ -128,7 +128,7 @@ class Recursion:
         last = len(cohort.periods) - 1 - self.last_is_recorded
         for m in range(last + 1):
             learner = self.model.in_period(m)
-            if not is_classifier(learner.estimator):
+            if isinstance(learner.estimator, str) or not is_classifier(learner.estimator):
                 continue
             if cohort.any(cohort.seen & ~np.isin(cohort.outcome, (0, 1))):
                 raise SpecificationError(

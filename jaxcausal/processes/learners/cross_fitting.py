@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import S, changed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.progress import progress_bar
@@ -54,7 +55,7 @@ class LearnedByPeriod(Learned, PeriodFormulas):
     """A list with a `Learner` for each period."""
 
 
-def with_folds(estimator: T, data: Panel, folds: int | str, seed: int) -> T:
+def with_folds(estimator: S, data: Panel, folds: int | str, seed: int) -> S:
     """The specification with each `Learner` checked, and made a `Learned`."""
     models = {name: getattr(estimator, name) for name in KEYWORDS}
     if not (models := {name: model for name, model in models.items() if holds_learner(model)}):
@@ -69,7 +70,7 @@ def with_folds(estimator: T, data: Panel, folds: int | str, seed: int) -> T:
         for learner in model if listed else [model]:
             _check(name, learner, data)
         changes[name] = LearnedByPeriod(model, split) if listed else Learned([model], split)
-    return dataclasses.replace(estimator, **changes)  # type: ignore[type-var]
+    return changed(estimator, **changes)
 
 
 def _check(name: str, learner: Learner, data: Panel) -> None:

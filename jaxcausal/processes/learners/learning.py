@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
-from jaxcausal.processes.learners.metadata import parts_of
+from jaxcausal.formulas.learner import SupervisedEstimator
+from jaxcausal.processes.learners.metadata import Trainable, parts_of
 from jaxcausal.shared_state import filters_restored
 
 T = TypeVar("T")
 
 
-def fresh_copy(estimator: Any, seed: int, *, classifies: bool) -> Any:
+def fresh_copy(
+    estimator: SupervisedEstimator | Literal["default"], seed: int, *, classifies: bool
+) -> Trainable:
     """An unfitted copy, with the seed wherever `random_state` was left at None."""
     from sklearn.base import clone
 
@@ -27,7 +30,7 @@ def fresh_copy(estimator: Any, seed: int, *, classifies: bool) -> Any:
     return copy
 
 
-def selects_columns(estimator: Any) -> bool:
+def selects_columns(estimator: SupervisedEstimator) -> bool:
     """Whether it may ask for its features by name."""
     from sklearn.compose import ColumnTransformer
 

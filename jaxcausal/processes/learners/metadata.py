@@ -7,9 +7,26 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+
+from jaxcausal.formulas.learner import SupervisedEstimator
+
+
+class Trainable(SupervisedEstimator, Protocol):
+    """Our own copy of a learner. Only a classifier has `predict_proba`."""
+
+    def fit(self, X: Any, y: Any, **metadata: Any) -> Any: ...
+
+    def predict(self, X: Any) -> Any: ...
+
+    def predict_proba(self, X: Any) -> Any: ...
+
+
+@runtime_checkable
+class _CrossValidating(Protocol):
+    cv: Any  # a splitter, a number of folds, or the folds themselves
 
 
 def parts_of(thing: Any) -> Iterator[Any]:
@@ -23,14 +40,16 @@ def parts_of(thing: Any) -> Iterator[Any]:
             yield from parts_of(thing.get_params(deep=False))
 
 
-def weight_keyword(estimator: Any) -> str | None:
+def weight_keyword(estimator: SupervisedEstimator) -> str | None:
     """The argument of `fit` that takes weights to every part that predicts, if there is one."""
     from sklearn.pipeline import Pipeline
 
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         return (keyword := weight_keyword(last)) and f"{name}__{keyword}"
-    parts = [getattr(estimator, x, None) for x in ("estimator", "regressor", "final_estimator")]
+    parts: list[Any] = [
+        getattr(estimator, x, None) for x in ("estimator", "regressor", "final_estimator")
+    ]
     parts += [member for _, member in getattr(estimator, "estimators", None) or ()]
     inner = {weight_keyword(part) for part in parts if hasattr(part, "fit")}
     arguments = inspect.signature(estimator.fit).parameters
@@ -40,12 +59,12 @@ def weight_keyword(estimator: Any) -> str | None:
     return inner.pop() if passes_on and len(inner) == 1 else None
 
 
-def takes_weights(estimator: Any) -> bool:
+def takes_weights(estimator: SupervisedEstimator) -> bool:
     return weight_keyword(estimator) is not None or _routes_weights(estimator)
 
 
 def fit_with_metadata(
-    estimator: Any,
+    estimator: Trainable,
     features: Any,
     response: np.ndarray,
     weights: np.ndarray | None,
@@ -71,7 +90,7 @@ def fit_with_metadata(
 
 
 def _split_in_advance(
-    estimator: Any, features: Any, response: np.ndarray, groups: np.ndarray
+    estimator: object, features: Any, response: np.ndarray, groups: np.ndarray
 ) -> None:
     """Give the outermost grouped splitter's folds to its owner. Inner ones need routing."""
     from sklearn.pipeline import Pipeline
@@ -80,20 +99,19 @@ def _split_in_advance(
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps:
             _split_in_advance(step, features, response, groups)
-    splitter = getattr(estimator, "cv", None)
-    if hasattr(splitter, "split") and get_routing_for_object(splitter).consumes(
-        "split", ["groups"]
-    ):
+    if not (isinstance(estimator, _CrossValidating) and hasattr(estimator.cv, "split")):
+        return
+    if get_routing_for_object(estimator.cv).consumes("split", ["groups"]):
         estimator.cv = list(estimator.cv.split(features, response, groups))
 
 
-def _routes_weights(estimator: Any) -> bool:
+def _routes_weights(estimator: SupervisedEstimator) -> bool:
     """Whether the user has requested the weights for every part that predicts."""
     predictors = [x for x in parts_of(estimator) if hasattr(x, "fit") and hasattr(x, "predict")]
     return all(_requests(x, "sample_weight") for x in (estimator, *predictors))
 
 
-def _requests(estimator: Any, name: str) -> bool:
+def _requests(estimator: SupervisedEstimator, name: str) -> bool:
     import sklearn
     from sklearn.utils.metadata_routing import get_routing_for_object
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.processes.learners.metadata import fit_with_metadata
+from jaxcausal.formulas.learner import SupervisedEstimator
+from jaxcausal.processes.learners.metadata import Trainable, fit_with_metadata
 
 # From features to a column of means, or to a column of chances for each level.
 Predictor = Callable[[Any], np.ndarray]
 
 
-def is_classifier(estimator: Any) -> bool:
+def is_classifier(estimator: SupervisedEstimator) -> bool:
     from sklearn import base
 
     if hasattr(estimator, "predict_proba"):
@@ -29,7 +30,7 @@ def constant(response: np.ndarray, weights: np.ndarray | None, levels: int = 0) 
 
 
 def fitted(
-    estimator: Any,
+    estimator: Trainable,
     features: Any,
     response: np.ndarray,
     weights: np.ndarray | None,
@@ -53,7 +54,7 @@ def fitted(
 
 
 def _by_regression(
-    estimator: Any, features: Any, taken: np.ndarray, weights: Any, levels: int, groups: Any
+    estimator: Trainable, features: Any, taken: np.ndarray, weights: Any, levels: int, groups: Any
 ) -> Predictor:
     """Chances from a regressor: that of each level after the first is a mean."""
     from sklearn.base import clone
@@ -72,7 +73,7 @@ def _by_regression(
 
 
 def _by_classification(
-    estimator: Any, features: Any, shares: np.ndarray, weights: Any, groups: Any
+    estimator: Trainable, features: Any, shares: np.ndarray, weights: Any, groups: Any
 ) -> Predictor:
     """A mean from a classifier. A response between 0 and 1 counts in part as each."""
     shares = shares.clip(0, 1)

@@ -23,7 +23,7 @@ def likelihood_blip(
     """It acts on `rows`, or if it is coarse on those `at_risk` of a first departure."""
     acts = acting_periods(cohort, spec.latent)
     dose = cohort.treatment((at_risk if spec.coarse else rows) & acts)
-    describe_blip(setup, spec, spec.scale)
+    describe_blip(setup, spec.blip, spec.scale, coarse=spec.coarse, latent=spec.latent)
     return build_blip(
         cohort, spec.blip, dose, dose != 0, kind="distribution", scale=spec.scale, start=spec.start
     )
