@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,14 +20,82 @@ from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
+from jaxcausal.keywords import Link
 from jaxcausal.models.laws import Law
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.prescription import StatedRule, functions_in
 from jaxcausal.regimes.support import RegimeSupport
 
+OUTCOME_KINDS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
 # The names of other models.
 RESERVED = ("outcome", "competing", "censoring", "regime", "treatment", "weights", "parameters")
+
+
+@dataclasses.dataclass(frozen=True)
+class FinalRegression:
+    """The model of a measured outcome: one regression, on the last period's row."""
+
+    noun: ClassVar[str] = "outcome"
+    draws_last_treatment: ClassVar[bool] = False  # the regression is averaged over its levels
+    competing: ClassVar[None] = None
+
+    outcome: LawFormula
+    link: Link | None
+
+    @classmethod
+    def read(cls, cohort: Cohort, given: ModelFormula, link: Link | None) -> FinalRegression:
+        if isinstance(given, Regression) and given.per_period:  # it has one period
+            given = dataclasses.replace(given, per_period=None)
+        model = models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES)
+        name, expression = cohort.roles.outcome, model.formula.expression
+        single = cohort.planned_periods == 1
+        if name in (expression.columns() if single else expression.after_baseline(current=True)):
+            raise SpecificationError(
+                f"The outcome model uses {name!r}, whose value in the last period is the outcome "
+                f"itself. For its earlier values write lag({name})."
+            )
+        return cls(model, link)
+
+    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
+        support, cohort = joint.support, joint.support.cohort
+        name, everyone = cohort.roles.outcome, joint.borrows(model)
+        repeated = name in joint.covariates and cohort.planned_periods > 1
+        followers = support.at_risk if repeated else support.follows
+        rows = cohort.in_period(-1, cohort.seen) & (everyone | followers)
+        built = models.outcome_model(cohort, model, rows, self.link, joint.bounds.get(name))
+        cautions.describe(cohort, setup, model, built, everyone, OUTCOME_KINDS[built.law.family])
+        return built
+
+
+@dataclasses.dataclass(frozen=True)
+class Hazards:
+    """The models of an event. In a period loss comes first, then the competing event, then it."""
+
+    noun: ClassVar[str] = "hazards"
+    draws_last_treatment: ClassVar[bool] = True
+
+    outcome: LawFormula
+    competing: LawFormula | None
+
+    @classmethod
+    def read(cls, cohort: Cohort, event: ModelFormula, competing: ModelFormula | None) -> Hazards:
+        own = models.read_model(event, cohort, "outcome", ("binary",))
+        if competing is None:
+            return cls(own, None)
+        return cls(own, models.read_model(competing, cohort, "competing", ("binary",)))
+
+    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
+        cohort, everyone = joint.support.cohort, joint.borrows(model)
+        rows = cohort.present & ~cohort.ends_in(Ending.UNSEEN) & (everyone | joint.support.follows)
+        happens, of_event = cohort.ends_in(Ending.COMPETING), model is self.outcome
+        if of_event:
+            rows, happens = rows & ~happens, cohort.ends_in(Ending.EVENT)
+        built = joint.shared(model, rows, lambda: models.event_model(cohort, model, rows, happens))
+        cautions.describe(
+            cohort, setup, model, built, everyone, "pooled logistic", needs_events=of_event
+        )
+        return built
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +104,7 @@ class JointModel:
 
     support: RegimeSupport
     covariates: dict[str, LawFormula]
-    outcome: LawFormula
-    competing: LawFormula | None
+    response: FinalRegression | Hazards
     usual: StatedRule | LawFormula | None
     bounds: Mapping[str, Range]
     borrow: bool | None
@@ -47,8 +115,7 @@ class JointModel:
         cls,
         support: RegimeSupport,
         covariates: Mapping[str, ModelFormula],
-        outcome: ModelFormula,
-        competing: ModelFormula | None,
+        response: FinalRegression | Hazards,
         bounds: Mapping[str, Range],
         borrow: bool | None,
         propensity: object,
@@ -69,26 +136,16 @@ class JointModel:
         usual = treatment.usual_care(support)
         formulas = _covariate_formulas(cohort, covariates)
         natural = treatment.natural_formulas(support, propensity)
-        if cohort.endings is None:
-            return cls(
-                support,
-                formulas,
-                _outcome_formula(cohort, outcome),
-                None,
-                usual,
-                bounds,
-                borrow,
-                natural,
-            )
-        event, other = models.read_model(outcome, cohort, "outcome", ("binary",)), None
-        if competing is not None:
-            other = models.read_model(competing, cohort, "competing", ("binary",))
-        return cls(support, formulas, event, other, usual, bounds, borrow, natural)
+        return cls(support, formulas, response, usual, bounds, borrow, natural)
+
+    @property
+    def outcome(self) -> LawFormula:
+        return self.response.outcome
 
     @property
     def outcomes(self) -> list[LawFormula]:
         """The outcome's regression; or the hazards of the event and of any competing event."""
-        return [self.outcome, *filter(None, [self.competing])]
+        return [self.outcome, *filter(None, [self.response.competing])]
 
     @property
     def drawn(self) -> dict[str, LawFormula]:
@@ -108,8 +165,6 @@ class JointModel:
 
     def baseline_data(self) -> BaselineData:
         cohort, names, expressions = self.support.cohort, list(self.covariates), self._expressions()
-        if cohort.endings is None:
-            cohort.require_outcomes()
         used = {name for _, expression in expressions for name in expression.columns()}
         reads_table = any(functions_in(rule) for rule in self._rules())
         read = functools.partial(BaselineData.read, cohort, names, used, all_columns=reads_table)
@@ -118,7 +173,7 @@ class JointModel:
             baseline.require(expression.after_baseline(), names, model)
         return baseline
 
-    def laws(self, setup: Setup, counted: np.ndarray, link: str | None) -> list[LawModel]:
+    def laws(self, setup: Setup, counted: np.ndarray) -> list[LawModel]:
         """Those of the covariates, the outcome and usual care, on the `counted` rows."""
         support, cohort, built = self.support, self.support.cohort, []
         period, name = np.arange(len(cohort.periods)), cohort.roles.outcome
@@ -128,11 +183,9 @@ class JointModel:
                 rows[:, -1] &= cohort.seen
             bounds = self.bounds.get(column)
             build = functools.partial(models.column_model, cohort, column, model, rows, bounds)
-            built.append(self._shared(model, rows, build))
+            built.append(self.shared(model, rows, build))
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
-        for model in self.outcomes:
-            built.append(self._final(link) if cohort.endings is None else self._hazard(model))
-            cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
+        built += [self.response.law(self, setup, model) for model in self.outcomes]
         for alone in cohort.each_treatment:
             if (formula := self.natural.get(column := str(alone.roles.exposure))) is not None:
                 everyone = self.borrow is not False
@@ -146,30 +199,7 @@ class JointModel:
         check_normal_laws(support, built, self.drawn | self.natural)
         return built
 
-    def _final(self, link: str | None) -> LawModel:
-        """The regression of a measured outcome."""
-        support, cohort = self.support, self.support.cohort
-        name = cohort.roles.outcome
-        followers = (
-            support.at_risk
-            if name in self.covariates and cohort.planned_periods > 1
-            else support.follows
-        )
-        rows = cohort.in_period(-1, cohort.seen) & (self.borrows(self.outcome) | followers)
-        return models.outcome_model(cohort, self.outcome, rows, link, self.bounds.get(name))
-
-    def _hazard(self, model: LawFormula) -> LawModel:
-        """Within a period, loss comes first, then the competing event, then the event."""
-        cohort = self.support.cohort
-        rows = cohort.present & ~cohort.ends_in(Ending.UNSEEN)
-        rows &= self.borrows(model) | self.support.follows
-        competing = cohort.ends_in(Ending.COMPETING)
-        happens = competing
-        if model is not self.competing:
-            rows, happens = rows & ~competing, cohort.ends_in(Ending.EVENT)
-        return self._shared(model, rows, lambda: models.event_model(cohort, model, rows, happens))
-
-    def _shared(
+    def shared(
         self, model: LawFormula, rows: np.ndarray, build: Callable[[], LawModel]
     ) -> LawModel:
         """A model of everyone's rows is the same under each regime."""
@@ -187,7 +217,8 @@ class JointModel:
         regime = treatment.simulated_regime(self.support, list(self.covariates), usual)
         calls = (call for _, expression in self._expressions() for call in expression.histories())
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
-        draws_treatment = regime.levels is not None and (last > 0 or cohort.endings is not None)
+        draws_any = last > 0 or self.response.draws_last_treatment
+        draws_treatment = regime.levels is not None and draws_any
         natural, inside = (
             fitted[count + len(self.outcomes) :][: len(self.natural)],
             self.support.inside,
@@ -198,7 +229,7 @@ class JointModel:
             covariates=tuple(fitted[:count]),
             ranges={name: cautions.observed_range(cohort, name) for name in normal},
             outcome=fitted[count],
-            competing=None if self.competing is None else fitted[count + 1],
+            competing=None if self.response.competing is None else fitted[count + 1],
             last=last,
             regime=regime,
             natural=treatment.natural_values(self.support, natural, baseline),
@@ -235,19 +266,3 @@ def _covariate_formulas(
         check_covariate(cohort, name, current, list(covariates))
         found[name] = model
     return found
-
-
-def _outcome_formula(cohort: Cohort, given: ModelFormula) -> LawFormula:
-    if isinstance(given, Regression) and given.per_period:  # it has one period
-        given = dataclasses.replace(given, per_period=None)
-    model, name = (
-        models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES),
-        cohort.roles.outcome,
-    )
-    expression, single = model.formula.expression, cohort.planned_periods == 1
-    if name in (expression.columns() if single else expression.after_baseline(current=True)):
-        raise SpecificationError(
-            f"The outcome model uses {name!r}, whose value in the last period is the outcome "
-            f"itself. For its earlier values write lag({name})."
-        )
-    return model

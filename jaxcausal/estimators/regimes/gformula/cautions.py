@@ -25,22 +25,27 @@ from jaxcausal.estimators.regimes.gformula.regressions import LinearisedRisk
 from jaxcausal.formulas.regression import text_of
 from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import counted
 
-OUTCOME_KINDS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
 FAR_OUTSIDE = 0.1  # of a covariate's draws
 ROWS_PER_TERM = 3
 
 
 def describe(
-    cohort: Cohort, setup: Setup, stated: LawFormula, built: LawModel, everyone: bool
+    cohort: Cohort,
+    setup: Setup,
+    stated: LawFormula,
+    built: LawModel,
+    everyone: bool,
+    kind: str | None = None,
+    *,
+    needs_events: bool = False,
 ) -> None:
+    """`kind` is by default the law's family. Warns of few rows, or if it `needs_events` of few."""
     law, design = built.law, built.law.design
-    kind = OUTCOME_KINDS[law.family] if design.name == "outcome" else law.family
-    is_hazard = cohort.endings is not None and design.name in ("outcome", "competing")
-    kind = "pooled logistic" if is_hazard else kind
     text = text_of(stated.given) + ", in each period" * stated.separate
     who = "everyone" if everyone else FOLLOWERS
-    setup.account.models[design.name] = f"{kind}, {text}; fitted on {who}"
+    setup.account.models[design.name] = f"{kind or law.family}, {text}; fitted on {who}"
     setup.account.remedies[design.name] = "Use fewer terms, or merge rare levels."
     setup.account.terms[design.name] = design.shown_terms
     if law.predictors > 1:
@@ -52,18 +57,25 @@ def describe(
         )
     rows, terms = int(design.whitening.counts.sum()), int(design.estimable.sum())
     if rows < max(10, ROWS_PER_TERM * terms):
-        setup.account.warnings.append(too_few_rows(cohort, design.name, terms, f"{rows} rows"))
-    elif is_hazard and design.name == "outcome":
+        setup.account.warnings.append(
+            too_few_rows(cohort, design.name, terms, counted(rows, "row"))
+        )
+    elif needs_events:
         events = cohort.count(design.rows & (law.response > 0))
         slopes = int(design.whitening.kept.sum())
         if 0 < events < ROWS_PER_TERM * slopes:
             setup.account.warnings.append(
-                too_few_rows(cohort, design.name, slopes, f"{events} events")
+                too_few_rows(cohort, design.name, slopes, counted(events, "event"))
             )
 
 
-def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: bool) -> None:
-    """State the assumptions, and warn of a regime about which the data say little."""
+def check_support(
+    support: RegimeSupport, setup: Setup, dose: bool, borrows: bool, outcome: str
+) -> None:
+    """State the assumptions, and warn of a regime about which the data say little.
+
+    `outcome` is the noun for what is modelled after the covariates.
+    """
     cohort = support.cohort
     setup.checks.rests_on = "outcome model"
     if cohort.roles.exposure is not None:
@@ -72,7 +84,6 @@ def check_support(support: RegimeSupport, setup: Setup, dose: bool, borrows: boo
         setup.account.assumptions.append(
             f"{what} depends on prognosis only through the measured past."
         )
-    outcome = "outcome" if cohort.endings is None else "hazards"
     setup.account.assumptions.append(
         f"The models of the covariates and of the {outcome} are right."
     )

@@ -29,7 +29,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.gformula import cautions
-from jaxcausal.estimators.regimes.gformula.building import JointModel
+from jaxcausal.estimators.regimes.gformula.building import FinalRegression, Hazards, JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
 from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
 from jaxcausal.estimators.regimes.gformula.regressions import (
@@ -143,7 +143,9 @@ class GFormula(Estimator[GFormulaFit]):
 
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
-        joint = self._joint(self._support(cohort, setup), None)
+        support = self._support(cohort, setup)
+        joint = self._joint(support, FinalRegression.read(cohort, self.outcome, self.link))
+        cohort.require_outcomes()
         baseline = joint.baseline_data()
         borrows = any(map(joint.borrows, (*joint.covariates.values(), joint.outcome)))
         follow_up = self._follow_up(joint.support, setup, borrows)
@@ -159,7 +161,8 @@ class GFormula(Estimator[GFormulaFit]):
             raise SpecificationError(f"A hazard is logistic, so it cannot have link={self.link!r}.")
         last, dose = outcome.last(cohort), is_dose(cohort)
         support = dataclasses.replace(self._support(cohort, setup), last=last)
-        joint = self._joint(support, self._competing_hazard(cohort, setup))
+        competing = self._competing_hazard(cohort, setup)
+        joint = self._joint(support, Hazards.read(cohort, self.outcome, competing))
         baseline = joint.baseline_data()
         censoring = self._censoring(joint, setup)
         everyone = outcome.timeline(cohort, cohort.present)
@@ -202,12 +205,11 @@ class GFormula(Estimator[GFormulaFit]):
             raise SpecificationError("A regime other than 0 needs a Panel with treatment=.")
         return checked_regime(cohort, setup, regime, among=self.among)
 
-    def _joint(self, support: RegimeSupport, competing: ModelFormula | None) -> JointModel:
+    def _joint(self, support: RegimeSupport, response: FinalRegression | Hazards) -> JointModel:
         return JointModel.read(
             support,
             self.covariates or {},
-            self.outcome,
-            competing,
+            response,
             self.bounds or {},
             self.borrow,
             self.propensity,
@@ -222,9 +224,9 @@ class GFormula(Estimator[GFormulaFit]):
         last: int,
     ) -> tuple[Simulation, tuple[Law, ...]]:
         """The checked models, and the simulation from them through the period at `last`."""
-        support = joint.support
-        cautions.check_support(support, setup, is_dose(support.cohort), joint.all_borrow)
-        built = joint.laws(setup, counted, self.link)
+        support, noun = joint.support, joint.response.noun
+        cautions.check_support(support, setup, is_dose(support.cohort), joint.all_borrow, noun)
+        built = joint.laws(setup, counted)
         simulation, laws = joint.simulation(baseline, built, last, self.simulations, self.seed)
         pooled = (
             simulation.regime.levels is not None or support.reads_natural_value or bool(self.borrow)
