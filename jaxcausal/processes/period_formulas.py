@@ -17,6 +17,7 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.formulas.syntax import Formula
+from jaxcausal.wording import agreeing
 
 KEYWORDS = ("propensity", "censoring", "competing", "outcome", "blip")
 
@@ -38,7 +39,8 @@ def require_one_for_each_period(name: str, given: Sequence[Any], data: Panel) ->
     if len(given) != len(periods := data._all_periods):
         raise SpecificationError(
             f"{name}= is a list of {len(given)}, but a list gives one formula for each period, and "
-            f"there are {len(periods)}. To use several terms in one formula, join them with +."
+            f"there {agreeing(len(periods), 'is', 'are')} {len(periods)}. To use several terms in "
+            "one formula, join them with +."
         )
 
 

@@ -51,6 +51,7 @@ from jaxcausal.regimes.kinds import Rules
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import ALPHA3
+from jaxcausal.wording import agreeing, counted
 
 
 def _not_estimated(name: str, value: object) -> None:
@@ -203,7 +204,8 @@ class IPCW(Estimator[FitOverTime]):
     def _leaving(self, cohort: Histories, setup: Setup, support: RegimeSupport) -> CensoringCause:
         if self.propensity is None:
             raise SpecificationError(
-                f"{support.leaves.sum()} subjects{cohort.place} leave the regime, so give "
+                f"{counted(support.leaves.sum(), 'subject')}{cohort.place} "
+                f"{agreeing(support.leaves.sum(), 'leaves', 'leave')} the regime, so give "
                 "propensity= a formula for staying on it."
             )
         timing = self.timing

@@ -34,6 +34,7 @@ from jaxcausal.processes.formulas import formula_of
 from jaxcausal.regimes.kinds import deterministic
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import Test, wald
+from jaxcausal.wording import agreeing, counted
 
 LEAVERS_PER_TERM = 5
 
@@ -87,8 +88,10 @@ class _LeavingScores(Estimator[Fit]):
         if leaving.sum() < LEAVERS_PER_TERM * tested.sum():
             setup.account.warnings.append(
                 DataWarning(
-                    f"Only {leaving.sum()} subjects{cohort.place} leave the protocol, for "
-                    f"{tested.sum()} terms, so the test has little power and its p-value is rough."
+                    f"Only {counted(leaving.sum(), 'subject')}{cohort.place} "
+                    f"{agreeing(leaving.sum(), 'leaves', 'leave')} the protocol, for "
+                    f"{counted(tested.sum(), 'term')}, so the test has little power and its "
+                    "p-value is rough."
                 )
             )
         return _LeavingScore(design=design, leaves=leaves, tested=tested)

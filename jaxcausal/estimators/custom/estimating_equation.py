@@ -13,6 +13,7 @@ from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.custom.base import UserEstimator
 from jaxcausal.estimators.custom.model import UserModel, typical_size
 from jaxcausal.outcomes.user_defined import UserDefined
+from jaxcausal.wording import counted
 
 
 class EstimatingEquation(UserEstimator):
@@ -38,7 +39,8 @@ class EstimatingEquation(UserEstimator):
         model, equations = self._user_model(UserRoot, cohort, setup)
         if equations != (parameters := len(setup.targets.labels)):
             raise SpecificationError(
-                f"The function gives {equations} equations for {parameters} parameters."
+                f"The function gives {counted(equations, 'equation')} for "
+                f"{counted(parameters, 'parameter')}."
             )
         return model
 

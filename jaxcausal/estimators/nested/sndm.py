@@ -19,6 +19,7 @@ from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.keywords import Named, Terms
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.wording import counted
 
 
 class SNDM(GEstimator[DistributionFit]):
@@ -62,7 +63,7 @@ class SNDM(GEstimator[DistributionFit]):
         g = functions.selection(cohort, self.g, model.risk, "g", past=True)
         if len(g.terms) != len(model.blip.terms):
             raise SpecificationError(
-                f"g returns {len(g.terms)} terms, but the blip has {len(model.blip.terms)} "
-                "parameters. It must return one for each."
+                f"g returns {counted(len(g.terms), 'term')}, but the blip has "
+                f"{counted(len(model.blip.terms), 'parameter')}. It must return one for each."
             )
         return model.replace(centre=centre, spread=spread, response="custom", g=g)

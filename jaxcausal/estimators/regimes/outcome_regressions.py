@@ -36,6 +36,7 @@ from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.period_formulas import period_matrices
 from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import agreeing, counted
 
 
 def outcome_model(
@@ -247,12 +248,14 @@ def _by_period(
             if np.any(beyond := whitening.beyond(stack[m]) & rows[:, m]):
                 term = first(beyond.any(axis=1))
                 raise IdentificationError(
-                    f"The {name} model must predict for {cohort.where(beyond[term])}"
-                    f"{cohort.period(m)}, but the {whitening.counts[0]} rows on which it is fitted "
-                    f"there say nothing about its term {terms[term]}. Merge its rare levels, or "
-                    "share coefficients with jc.Regression(..., per_period=False). If such "
-                    "subjects never follow the regime, extrapolate from the others: add the "
-                    "treatment to the formula, with borrow=True."
+                    f"The {name} model must predict for "
+                    f"{cohort.where(beyond[term])}{cohort.period(m)}, but the "
+                    f"{counted(whitening.counts[0], 'row')} on which it is fitted there "
+                    f"{agreeing(whitening.counts[0], 'says', 'say')} nothing about its term "
+                    f"{terms[term]}. Merge its rare levels, or share coefficients with "
+                    "jc.Regression(..., per_period=False). If such subjects never follow the "
+                    "regime, extrapolate from the others: add the treatment to the formula, with "
+                    "borrow=True."
                 )
         for stack, rows in zip(stacks, [observed.rows, *needed], strict=False):
             stack[m] = whitening.apply(stack[m]) * rows[:, m]
@@ -280,6 +283,6 @@ def _warn_if_few(cohort: Cohort, setup: Setup, name: str, whitenings: list[White
     for m, whitening in reversed(list(enumerate(whitenings))):
         rows, rank = int(whitening.counts[0]), int(whitening.kept.sum())
         if rows < max(2 * rank, min(FEW_FOLLOWERS, everyone / 5)):
-            subjects = f"{rows} subjects{cohort.period(m)}"
+            subjects = f"{counted(rows, 'subject')}{cohort.period(m)}"
             setup.account.warnings.append(too_few_rows(cohort, name, rank, subjects))
             return

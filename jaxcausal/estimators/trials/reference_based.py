@@ -26,6 +26,7 @@ from jaxcausal.keywords import SensitivityValue
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import DELTA
+from jaxcausal.wording import agreeing, counted
 
 NOBODY_DROPS_OUT = "Hypothetical: the effect had nobody dropped out."
 TREATMENT_POLICY = (
@@ -138,8 +139,9 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             )
         if cohort.any(blank := needed & (strategy < 0)):
             raise DataError(
-                f"Column {self.strategy!r} is blank for {cohort.count(blank)} subjects whose "
-                f"outcome must be imputed, such as {cohort.where(blank)}. Give each a strategy."
+                f"Column {self.strategy!r} is blank for {counted(cohort.count(blank), 'subject')} "
+                f"whose outcome must be imputed, such as {cohort.where(blank)}. Give each a "
+                "strategy."
             )
         return strategy
 
@@ -155,9 +157,9 @@ def _goes_on_at_random(cohort: Cohort, strategy: np.ndarray, after: np.ndarray) 
         return at_random
     if cohort.any(left & ~at_random & ~blank) and cohort.any(open_ := blank & after.any(axis=1)):
         raise DataError(
-            f"The strategy is blank for {cohort.count(open_)} subjects with outcomes after their "
-            f"intercurrent event, such as {cohort.where(open_)}. Those outcomes belong in the "
-            "imputation model only under missing_at_random, so give each a strategy."
+            f"The strategy is blank for {counted(cohort.count(open_), 'subject')} with outcomes "
+            f"after their intercurrent event, such as {cohort.where(open_)}. Those outcomes belong "
+            "in the imputation model only under missing_at_random, so give each a strategy."
         )
     return at_random | blank
 
@@ -203,6 +205,6 @@ def _describe(
             setup.account.assumptions.append(f"Under {key.name}, subjects {course}.")
     if retained:
         setup.account.notes.append(
-            f"{retained:,} outcomes recorded after an intercurrent event are in the analysis, but "
-            "not in the imputation model."
+            f"{counted(retained, 'outcome')} recorded after an intercurrent event "
+            f"{agreeing(retained, 'is', 'are')} in the analysis, but not in the imputation model."
         )

@@ -19,6 +19,7 @@ from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
 from jaxcausal.models.covariances import Structure, StructureName
 from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
+from jaxcausal.wording import counted
 
 MOST_VISITS = 30
 FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that trials share programs
@@ -118,8 +119,9 @@ class TrialVisits:
                     )
             if (few := cohort.count(seen)) <= count:
                 raise DataError(
-                    f"Only {few} subjects have an outcome{cohort.period(period)}, too few for that "
-                    f"visit's {count} coefficients and its variance. {ONE_VISIT_FEWER}"
+                    f"Only {counted(few, 'subject has', 'subjects have')} an "
+                    f"outcome{cohort.period(period)}, too few for that visit's "
+                    f"{counted(count, 'coefficient')} and its variance. {ONE_VISIT_FEWER}"
                 )
             if cohort.any(lacking := terms.beyond(cohort, seen, count)):
                 raise DataError(

@@ -25,6 +25,7 @@ from jaxcausal.processes.learners.checks import record_loss
 from jaxcausal.processes.learners.folds import Folds
 from jaxcausal.processes.learners.metadata import takes_weights
 from jaxcausal.processes.period_formulas import require_one_for_each_period
+from jaxcausal.wording import counted
 
 T = TypeVar("T")
 
@@ -138,7 +139,7 @@ class Trainer:
             except Exception as error:
                 raise SpecificationError(
                     f"The {self.name} model{self.place}{when}, {learner!r}, failed when trained on "
-                    f"{len(response):,} rows. {type(error).__name__}: {error}"
+                    f"{counted(len(response), 'row')}. {type(error).__name__}: {error}"
                 ) from error
 
         estimator = learning.fresh_copy(learner.estimator, self.seed, classifies=levels > 0)

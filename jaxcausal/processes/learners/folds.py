@@ -10,6 +10,7 @@ from jaxcausal.columns import first, show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.subjects import per_subject
 from jaxcausal.errors import DataError, SpecificationError, nearest
+from jaxcausal.wording import counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Folds:
             return cls(found, int(found.max()) + 1, seed)
         sample, generator = everyone.subjects.sample, np.random.default_rng(seed)
         if folds > sample.unit_count:
-            units = "subjects" if sample.clusters is None else "clusters"
-            raise SpecificationError(f"folds={folds} is more than the {sample.unit_count} {units}.")
+            units = counted(sample.unit_count, "subject" if sample.clusters is None else "cluster")
+            raise SpecificationError(f"folds={folds} is more than the {units}.")
         order = np.concatenate([generator.permutation(group) for group in sample.groups])
         return cls((np.argsort(order) % folds)[sample.units], folds, seed)
 

@@ -19,6 +19,7 @@ from jaxcausal.processes.names import CENSORING, arm_tag
 from jaxcausal.processes.weights.mean_weights import means_far_from_one
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.wording import agreeing, counted
 
 NEAR_ONE = 0.15  # the mean weight of those who leave the protocol
 FEWEST_STAND_INS = 5
@@ -41,10 +42,12 @@ def require_outcomes_of_leavers(cohort: Cohort, leaves: np.ndarray) -> None:
         when = cohort.period(int(periods.argmax()))
         if periods.sum() > 1:
             when = f" in {periods.sum()} of the periods"
+        left, kept = cohort.count(scarce), cohort.count(scarce & seen)
         raise IdentificationError(
-            f"Of the {cohort.count(scarce)} subjects{cohort.place} who leave the protocol{when}, "
-            f"{cohort.count(scarce & seen)} have an outcome (see {cohort.where(scarce & ~seen)}), "
-            "so nobody stands for them. If follow-up ended on leaving, make the outcomes of all "
+            f"Of the {counted(left, 'subject')}{cohort.place} who "
+            f"{agreeing(left, 'leaves', 'leave')} the protocol{when}, {kept} "
+            f"{agreeing(kept, 'has', 'have')} an outcome (see {cohort.where(scarce & ~seen)}), so "
+            "nobody stands for them. If follow-up ended on leaving, make the outcomes of all "
             "leavers missing, and use jc.IPCW."
         )
 
@@ -66,11 +69,12 @@ def require_leavers_followed(cohort: Cohort, leaves: np.ndarray) -> None:
     could = again | cohort.lost  # the others had an event
     could[:, -1] = False
     if cohort.any(scarce := _unsupported(cohort, leaves, again, could)):
+        left, gone = cohort.count(scarce), cohort.count(scarce & ~again)
         raise IdentificationError(
-            f"Of {cohort.count(scarce)} subjects{cohort.place} who leave the protocol before the "
-            f"last period, {cohort.count(scarce & ~again)} are censored in that same period (see "
-            f"{cohort.where(scarce & ~again)}), so nobody stands for them. If follow-up ended on "
-            "leaving, use jc.IPCW."
+            f"Of {counted(left, 'subject')}{cohort.place} who {agreeing(left, 'leaves', 'leave')} "
+            f"the protocol before the last period, {gone} {agreeing(gone, 'is', 'are')} censored "
+            f"in that same period (see {cohort.where(scarce & ~again)}), so nobody stands for "
+            "them. If follow-up ended on leaving, use jc.IPCW."
         )
 
 

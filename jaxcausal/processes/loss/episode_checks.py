@@ -15,6 +15,7 @@ from jaxcausal.keywords import Effect
 from jaxcausal.processes.episode_models import LossModels
 from jaxcausal.processes.weights.checks import thin_support
 from jaxcausal.processes.weights.episode_positivity import refuse_or_warn, separated_leavers
+from jaxcausal.wording import agreeing, counted
 
 SHORTFALL = 0.15  # of the mean weight
 BEYOND_CHANCE = 5.0  # standard errors
@@ -31,9 +32,9 @@ def require_censoring(cohort: Histories, lost: np.ndarray, censoring: ModelFormu
     """Ask how loss depends on prognosis, if any subject is `lost`."""
     if censoring is None and lost.any():
         raise SpecificationError(
-            f"{lost.sum()} subjects{cohort.place} are lost to follow-up before the end (such as "
-            f"{cohort.who(lost)}). Give censoring= a formula for loss; censoring='1' assumes that "
-            "it is completely at random."
+            f"{counted(lost.sum(), 'subject')}{cohort.place} {agreeing(lost.sum(), 'is', 'are')} "
+            f"lost to follow-up before the end (such as {cohort.who(lost)}). Give censoring= a "
+            "formula for loss; censoring='1' assumes that it is completely at random."
         )
 
 

@@ -25,6 +25,7 @@ from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import Leaving, RowSelection, Way
 from jaxcausal.processes.treatment.episodes import AtRisk, just_before
 from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.wording import agreeing, counted
 
 
 class Losses(NamedTuple):
@@ -56,8 +57,9 @@ def losses_before_end(cohort: Histories, setup: Setup, end: np.ndarray) -> Losse
     lost = ~cohort.event & (cohort.exit < end)
     if complete := np.sum((cohort.lost | cohort.competing) & ~lost):
         setup.account.notes.append(
-            f"{complete} subjects who are marked as leaving were seen alive at the end of "
-            "follow-up, so nothing is missing for them."
+            f"{counted(complete, 'subject who is', 'subjects who are')} marked as leaving "
+            f"{agreeing(complete, 'was', 'were')} seen alive at the end of follow-up, so nothing "
+            "is missing for them."
         )
     return Losses(lost, ~lost, cohort.exit - cohort.entry)
 
@@ -70,9 +72,11 @@ def losses_of_outcome(cohort: Histories) -> Losses:
         lost |= cohort.exit < end
     elif np.any(early := ~lost & (cohort.exit < end)):
         raise SpecificationError(
-            f"{early.sum()} subjects{cohort.place} stop early but have a value of the outcome "
-            f"{cohort.roles.outcome!r} ({cohort.who(early)}), which may or may not be final. Give "
-            "Episodes end=, a column or one time, to say when each was due to be measured."
+            f"{counted(early.sum(), 'subject')}{cohort.place} "
+            f"{agreeing(early.sum(), 'stops early but has', 'stop early but have')} a value of the "
+            f"outcome {cohort.roles.outcome!r} ({cohort.who(early)}), which may or may not be "
+            "final. Give Episodes end=, a column or one time, to say when each was due to be "
+            "measured."
         )
     missed = lost & (cohort.exit == end)
     if np.ptp(end) > 0 and missed.any():  # no risk set holds just those who are due

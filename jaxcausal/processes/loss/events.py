@@ -23,6 +23,7 @@ from jaxcausal.processes.staying.model import Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.wording import agreeing, counted
 
 UNRELATED = "Censoring is unrelated to prognosis, as Kaplan-Meier takes it."
 CONDITIONAL = "Censoring depends on prognosis only through the measured past."
@@ -188,11 +189,13 @@ class EventProcess:
             last = period_at(cohort.periods, self.horizon, cohort.roles.time)
         if reach < last:
             early = lost & missed[:, : last + 1].any(axis=1, keepdims=True)
+            count = cohort.count(early)
             raise SpecificationError(
-                f"{cohort.count(early):,} subjects{cohort.place} are censored during the follow-up "
-                f"that the estimate uses (such as {cohort.where(early)}), and it depends on why. "
-                "Give censoring= a formula for staying in follow-up; censoring='1' states that it "
-                "is unrelated to prognosis, as when the study ended."
+                f"{counted(count, 'subject')}{cohort.place} {agreeing(count, 'is', 'are')} "
+                "censored during the follow-up that the estimate uses (such as "
+                f"{cohort.where(early)}), and it depends on why. Give censoring= a formula for "
+                "staying in follow-up; censoring='1' states that it is unrelated to prognosis, as "
+                "when the study ended."
             )
         if setup.targets.timeline is not None and reach < setup.targets.timeline.reach:
             setup.targets.timeline = dataclasses.replace(

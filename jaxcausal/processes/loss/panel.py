@@ -24,6 +24,7 @@ from jaxcausal.processes.staying.model import FollowUp, Leavers, Staying
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.wording import agreeing, counted
 
 AFTER_LEAVING = " after leaving"  # ends the name of a model of those who have left the regime
 
@@ -88,10 +89,10 @@ class LossProcess:
             return follow_up_of(cohort, seen, None)
         if self.censoring is None:
             raise DataError(
-                f"{count} subjects{cohort.place} are lost to follow-up: the outcome "
-                f"{cohort.roles.outcome!r} is missing (for example after {cohort.where(lost)}). "
-                "Give censoring= a formula for staying in follow-up; censoring='1' assumes that "
-                "loss is completely at random."
+                f"{counted(count, 'subject')}{cohort.place} {agreeing(count, 'is', 'are')} lost to "
+                f"follow-up: the outcome {cohort.roles.outcome!r} is missing (for example after "
+                f"{cohort.where(lost)}). Give censoring= a formula for staying in follow-up; "
+                "censoring='1' assumes that loss is completely at random."
             )
         q = self.selection if PHI3 in setup.active else None
         model = staying_model(

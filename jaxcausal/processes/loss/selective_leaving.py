@@ -19,6 +19,7 @@ from jaxcausal.processes.loss.panel import AFTER_LEAVING
 from jaxcausal.processes.staying.selective_model import Leaving, SelectionOverTime, Way
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, Weight, treatment_models
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.wording import agreeing, counted
 
 
 def risk_selection(
@@ -40,7 +41,8 @@ def risk_selection(
     if np.any(late := cohort.entry > cohort.entry.min()):
         raise DataError(
             f"{'phi3' if selects else 'alpha3'} concerns the event from the origin on, but "
-            f"{late.sum()} subjects{cohort.place} enter later ({cohort.who(late)}). Count time "
+            f"{counted(late.sum(), 'subject')}{cohort.place} "
+            f"{agreeing(late.sum(), 'enters', 'enter')} later ({cohort.who(late)}). Count time "
             "from each entry."
         )
     adherence = None

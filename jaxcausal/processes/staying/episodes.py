@@ -37,6 +37,7 @@ from jaxcausal.processes.weights.episode_positivity import check_leavers
 from jaxcausal.processes.weights.episodes import intercepts_of
 from jaxcausal.processes.weights.time_varying import StabilisedWeight
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import agreeing
 
 AS_OFTEN = 0.8  # the share of switches that bring news, over that of the other rows
 
@@ -64,9 +65,9 @@ def switch_timing(
         )
     if switches.mean() > 0.5:
         raise SpecificationError(
-            f"At {switches.sum()} of the {len(switches)} switches{cohort.place} a covariate "
-            "changes too, so the data do not show whether its new value was known first. "
-            f"{WHICH_TIMING}"
+            f"At {switches.sum()} of the {len(switches)} "
+            f"{agreeing(len(switches), 'switch', 'switches')}{cohort.place} a covariate changes "
+            f"too, so the data do not show whether its new value was known first. {WHICH_TIMING}"
         )
     if switches.any():
         setup.account.notes.append(

@@ -13,6 +13,7 @@ from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
 from jaxcausal.processes.process import Process
 from jaxcausal.processes.weights.checks import missed_past
 from jaxcausal.processes.weights.episode_positivity import rows_matter
+from jaxcausal.wording import agreeing
 
 BEYOND_CHANCE = 4.5  # standard errors
 MATERIAL = 0.25  # an error in the log odds of treatment
@@ -27,7 +28,10 @@ def staggered_entry(cohort: Histories, reference: float) -> Iterator[DataWarning
             "time since entry, that biases the estimate: count time from each entry."
         )
     if np.any(changed := _late_first_rows(cohort) & (cohort.dose != reference)):
-        evidence = f"{changed.sum()} are off treatment {reference:g} from their first row"
+        evidence = (
+            f"{changed.sum()} {agreeing(changed.sum(), 'is', 'are')} off treatment {reference:g} "
+            "from their first row"
+        )
         problem = _treated_before_entry(cohort, changed, evidence)
         if rows_matter(cohort, changed):
             raise DataError(problem)
@@ -71,7 +75,8 @@ def refuse_prevalent_users(cohort: Histories, chance: np.ndarray) -> None:
         return
     if rows_matter(cohort, late & treated, 1 - usual / seen):
         evidence = (
-            f"{seen} are treated on their first row, where about {usual:.0f} would start then"
+            f"{seen} {agreeing(seen, 'is', 'are')} treated on their first row, where about "
+            f"{usual:.0f} would start then"
         )
         raise DataError(_treated_before_entry(cohort, late & treated, evidence))
 

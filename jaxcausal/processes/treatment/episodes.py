@@ -25,6 +25,7 @@ from jaxcausal.processes.process import Process
 from jaxcausal.processes.treatment.episode_checks import missed_past_treatment
 from jaxcausal.processes.treatment.episode_terms import own_terms
 from jaxcausal.regimes.known import TreatmentFormula
+from jaxcausal.wording import counted
 
 Timing: TypeAlias = Literal["rows", "continuous"]
 TIMINGS = (None, *get_args(Timing))
@@ -259,9 +260,9 @@ def require_order_of_changes(cohort: Histories, text: str, leaving: np.ndarray) 
         return
     if cohort.grid is not None or _news_predicts_leaving(cohort, text, later):
         raise SpecificationError(
-            f"For {together.sum()} subjects{cohort.place}, a covariate of the hazard model changes "
-            f"at the very moment of leaving ({cohort.where(together)}). If the new value was known "
-            "first, give covariates='same_row'; if not, covariates='before'."
+            f"For {counted(together.sum(), 'subject')}{cohort.place}, a covariate of the hazard "
+            f"model changes at the very moment of leaving ({cohort.where(together)}). If the new "
+            "value was known first, give covariates='same_row'; if not, covariates='before'."
         )
 
 

@@ -13,6 +13,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.processes.weights.cumulative import UNBOUNDED_WEIGHTS
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import counted
 
 MUCH_REMOVED = 0.2  # of one period's total weight
 NEVER_CUT = 100.0  # by default, weights up to here
@@ -54,7 +55,8 @@ def largest_weights(
         count = cohort.count(cut)
         setup.account.notes.append(
             f"The {name} on the cumulative probabilities acts on {count:,} of the "
-            f"{rows:,} rows that have a weight ({count / max(rows, 1):.1%})."
+            f"{counted(rows, 'row that has', 'rows that have')} a weight "
+            f"({count / max(rows, 1):.1%})."
         )
         kept, whole = (cohort.by_period(sampling * np.minimum(weights, x)) for x in (largest, 1e30))
         removed = 1 - np.divide(kept, whole, out=np.ones_like(whole), where=whole > 0)

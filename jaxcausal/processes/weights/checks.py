@@ -24,6 +24,7 @@ from jaxcausal.errors import (
 from jaxcausal.processes.weights.mean_weights import check_mean_weights
 from jaxcausal.processes.weights.separation import check_hidden_separation, check_separation
 from jaxcausal.processes.weights.steps import WeightSteps, without_selection
+from jaxcausal.wording import agreeing
 
 
 def weight_warnings(part: Part, cohort: Members) -> Iterator[JaxCausalWarning]:
@@ -101,13 +102,14 @@ def thin_support(
     """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
     weights = cohort.everyone(own[members])
     place = cohort.place if place is None else place
-    counted, effective = np.count_nonzero(weights), float(effective_number(weights))
-    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
+    weighted, effective = np.count_nonzero(weights), float(effective_number(weights))
+    if effective < max(0.1 * weighted, min(10, len(weights) / 5)):
         yield PositivityWarning(
-            f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
-            f"and their effective number is {effective:.1f}. The largest weight is "
-            f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
+            f"Support is thin{place}: {weighted} of {len(weights)} "
+            f"{agreeing(len(weights), 'subject', 'subjects')} "
+            f"{agreeing(weighted, 'carries', 'carry')} weight, and their effective number is "
+            f"{effective:.1f}. The largest weight is {weights.max() / weights.sum():.0%} of the "
+            f"total ({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
             "fit.diagnostics()."
         )
 

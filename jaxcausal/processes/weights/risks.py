@@ -15,6 +15,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
 from jaxcausal.processes.weights.checks import thin_support, weights_so_far
+from jaxcausal.wording import agreeing
 
 ROUNDING = 1e-6  # of the range
 
@@ -54,6 +55,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
         enough = np.flatnonzero(timeline.at_risk >= FEW_FOLLOWERS)
         remedy = f" Read it at {timeline.when(enough[-1])} or earlier." if len(enough) else ""
         yield PositivityWarning(
-            f"Support is thin{part.place}: only {at_risk} of {everyone} subjects are at risk and "
-            f"on the regime at {timeline.when(last)}, so the risk there is unreliable.{remedy}"
+            f"Support is thin{part.place}: only {at_risk} of {everyone} subjects "
+            f"{agreeing(at_risk, 'is', 'are')} at risk and on the regime at {timeline.when(last)}, "
+            f"so the risk there is unreliable.{remedy}"
         )

@@ -17,6 +17,7 @@ from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.fitted import covariates_of, design_of
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
+from jaxcausal.wording import agreeing, counted
 
 MOST_WHO_DO = 0.01  # of the rows with no chance; if more do it anyway, the model has overfitted
 # For rows of which none stays: their least number, how many the model may expect to stay (chance
@@ -155,13 +156,13 @@ def _varied(part: Part, model: WeightingModel) -> np.ndarray | bool:
 
 
 def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
-    what = "staying in follow-up"
+    count, what = part.count(cells), "staying in follow-up"
     if is_of_treatment(model):
         what = "one of the treatments" if model.contrast else "staying on the regime"
     return (
         f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
-        f"{part.count(cells)} rows (such as {part.cohort().where(cells)}) have almost no chance of "
-        f"{what}"
+        f"{counted(count, 'row')} (such as {part.cohort().where(cells)}) "
+        f"{agreeing(count, 'has', 'have')} almost no chance of {what}"
     )
 
 

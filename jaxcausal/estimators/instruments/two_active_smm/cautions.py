@@ -10,6 +10,7 @@ from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.estimators.instruments.two_active_smm.basis import InstrumentBasis
 from jaxcausal.estimators.instruments.two_active_smm.keywords import TwoActiveKeywords
 from jaxcausal.results.intervals.inference import Test
+from jaxcausal.wording import counted
 
 IMBALANCE = 1e-5  # the p-value below which the covariates are taken to predict the arm
 _ONE_CONTRAST = (
@@ -48,15 +49,16 @@ def require_enough_equations(
 ) -> None:
     if parameters > basis.instruments:
         raise IdentificationError(
-            f"The exposure model's {parameters} parameters are not identified: randomisation "
-            f"and covariates={spec.covariates!r} give only {basis.instruments} equation(s). "
-            "Add baseline covariates that predict exposure differently in the two arms, or use "
-            "fewer exposure terms. " + _ONE_CONTRAST
+            f"The exposure model's {counted(parameters, 'parameter is', 'parameters are')} not "
+            f"identified: randomisation and covariates={spec.covariates!r} give only "
+            f"{counted(basis.instruments, 'equation')}. Add baseline covariates that predict "
+            "exposure differently in the two arms, or use fewer exposure terms. " + _ONE_CONTRAST
         )
     if basis.subjects <= basis.covariates + basis.instruments:
         raise IdentificationError(
-            f"Only {basis.subjects} subjects have the outcome {cohort.roles.outcome!r}, so "
-            f"covariates={spec.covariates!r} fits each arm perfectly. Use fewer covariates."
+            f"Only {counted(basis.subjects, 'subject has', 'subjects have')} the outcome "
+            f"{cohort.roles.outcome!r}, so covariates={spec.covariates!r} fits each arm perfectly. "
+            "Use fewer covariates."
         )
 
 

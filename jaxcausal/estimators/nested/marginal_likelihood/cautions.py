@@ -12,6 +12,7 @@ from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.marginal_likelihood import confounders
 from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.sensitivity_parameters import ALPHA3
+from jaxcausal.wording import counted
 
 FEW_OUTCOMES = 10
 
@@ -62,8 +63,8 @@ def describe(
     if (count := cohort.count(known)) < FEW_OUTCOMES:
         setup.account.warnings.append(
             PositivityWarning(
-                f"Support is thin{place}: Y(d) is known for only {count} subjects (such as "
-                f"{cohort.where(known)}). The estimate and its standard error are unreliable."
+                f"Support is thin{place}: Y(d) is known for only {counted(count, 'subject')} (such "
+                f"as {cohort.where(known)}). The estimate and its standard error are unreliable."
             )
         )
     setup.account.remedies["likelihood"] = (

@@ -16,6 +16,7 @@ from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import as_term
 from jaxcausal.keywords import BlipFunction
+from jaxcausal.wording import agreeing, counted
 
 STRAY_SHARE = 0.02  # of those who leave the protocol
 STRAY_COUNT = 2
@@ -25,15 +26,17 @@ def require_stated(spec: LikelihoodKeywords, cohort: Cohort, setup: Setup) -> No
     """With nothing modelled, the estimate would be the mean of those who stay."""
     if any(x is not None for x in (spec.covariates, spec.outcome, spec.propensity)):
         return
-    count, what = setup.account.counts["leave the protocol"], "leave the protocol"
+    count = setup.account.counts["leave the protocol"]
+    what = agreeing(count, "leaves the protocol", "leave the protocol")
     if not count and spec.censoring is None:
-        count, what = setup.account.counts.get("lost to follow-up", 0), "are lost to follow-up"
+        count = setup.account.counts.get("lost to follow-up", 0)
+        what = agreeing(count, "is lost to follow-up", "are lost to follow-up")
     if count:
         raise SpecificationError(
-            f"{count} subjects{cohort.place} {what}, and MarginalLikelihood is given nothing that "
-            "explains who. List the reasons that change over time in covariates=, as in "
-            "{'x': 'lag(x)'}, and put the baseline ones in outcome=. outcome='1' assumes that it "
-            "is completely at random."
+            f"{counted(count, 'subject')}{cohort.place} {what}, and MarginalLikelihood is given "
+            "nothing that explains who. List the reasons that change over time in covariates=, as "
+            "in {'x': 'lag(x)'}, and put the baseline ones in outcome=. outcome='1' assumes that "
+            "it is completely at random."
         )
 
 
@@ -79,16 +82,16 @@ def require_modelled_after_departure(
     count, listed = cohort.count(concerned.any(axis=1)), ", ".join(names)
     if count > max(STRAY_COUNT, STRAY_SHARE * setup.account.counts["leave the protocol"]):
         raise SpecificationError(
-            f"For {count} subjects{cohort.place}, the blip uses {listed} after the first "
-            "departure, where the likelihood models nothing that explains it. That biases the "
-            "estimates. Give borrow=True, with every such column in covariates= and past treatment "
-            f"in their formulas, as in 'lag(x) + lag({cohort.roles.exposure})'. Or give "
+            f"For {counted(count, 'subject')}{cohort.place}, the blip uses {listed} after the "
+            "first departure, where the likelihood models nothing that explains it. That biases "
+            "the estimates. Give borrow=True, with every such column in covariates= and past "
+            f"treatment in their formulas, as in 'lag(x) + lag({cohort.roles.exposure})'. Or give "
             "coarse=True, for the total effect of leaving. Or use SNMM."
         )
     if count:
         setup.account.assumptions.append(
-            f"In the {count} subjects for whom the blip uses {listed} after the first departure, "
-            "those values are unrelated to prognosis."
+            f"In the {counted(count, 'subject')} for whom the blip uses {listed} after the first "
+            "departure, those values are unrelated to prognosis."
         )
 
 

@@ -39,6 +39,7 @@ from jaxcausal.results.intervals.inference import checked_count, checked_draws
 from jaxcausal.results.posteriors.posterior import package, prior_labels
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.sensitivity_parameters import ALPHA3
+from jaxcausal.wording import counted
 
 FEW_EFFECTIVE = 400
 LARGEST_R_HAT = 1.01
@@ -179,8 +180,9 @@ def _chain_warnings(
         )
     if effective.min() < FEW_EFFECTIVE:
         yield ConvergenceWarning(
-            f"{labels[effective.argmin()]} has only {effective.min():.0f} effective draws, "
-            f"fewer than {FEW_EFFECTIVE}. Raise draws=."
+            f"{labels[effective.argmin()]} has only "
+            f"{counted(np.rint(effective.min()), 'effective draw')}, fewer than {FEW_EFFECTIVE}. "
+            "Raise draws=."
         )
 
 

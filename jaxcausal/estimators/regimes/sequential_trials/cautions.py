@@ -21,6 +21,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.regimes.sequential_trials.trials import ARMS, FOLLOWUP, Trials
 from jaxcausal.formulas.expression import Expression, History
 from jaxcausal.formulas.syntax import Formula
+from jaxcausal.wording import counted
 
 UNEVEN = 1.2  # the longest period over the shortest; months are within it
 
@@ -96,11 +97,12 @@ def design_warnings(trials: Trials, outcome: Formula) -> Iterator[JaxCausalWarni
         )
     lags = [x for x in outcome.expression.histories() if name in x.inner.columns()]
     if cohort.any(prevalent := trials.entries & _treated_before(cohort)) and not lags:
+        forms = "entry is of a subject who was", "entries are of subjects who were"
+        entries = counted(cohort.count(prevalent), *forms)
         yield ModelWarning(
-            f"{cohort.count(prevalent):,} entries are of subjects who were treated in the period "
-            f"before (such as {cohort.where(prevalent)}), so the arms mix starting with continuing "
-            f"treatment. For new users add (lag(cum({name})) == 0) to eligible=; or else adjust "
-            f"for lag({name}) in outcome=."
+            f"{entries} treated in the period before (such as {cohort.where(prevalent)}), so the "
+            "arms mix starting with continuing treatment. For new users add "
+            f"(lag(cum({name})) == 0) to eligible=; or else adjust for lag({name}) in outcome=."
         )
     for assigned, arm in enumerate(ARMS):
         if not trials.events(assigned).any():

@@ -62,6 +62,7 @@ from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.processes.loss.checks import check_follow_up_of_leavers
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.wording import agreeing, counted
 
 STRATEGIES = {
     "intention_to_treat": (
@@ -394,7 +395,8 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         whom = "all" if self.among is None else "the"
         where = "" if self.among is None else f" with {self.among}"
         setup.account.notes.append(
-            f"The risks are averaged over {whom} {count(population):,} entries{where}."
+            f"The risks are averaged over {whom} "
+            f"{counted(count(population), 'entry', 'entries')}{where}."
         )
         units = f"is in the units of {cohort.roles.time!r}"
         if trials.times[0]:
@@ -407,7 +409,8 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         before = cohort.present & ~np.logical_or.accumulate(trials.entries, axis=1)
         if unused := count(before):
             setup.account.notes.append(
-                f"{unused:,} rows come before eligibility, and enter no model."
+                f"{counted(unused, 'row comes', 'rows come')} before eligibility, and "
+                f"{agreeing(unused, 'enters', 'enter')} no model."
             )
         if self.max_weight is not None:
             setup.account.notes.append(

@@ -18,6 +18,7 @@ from jaxcausal.errors import (
     SpecificationError,
 )
 from jaxcausal.models.rowwise import RowDesign
+from jaxcausal.wording import agreeing, counted
 
 EVENTS_PER_TERM = 3
 
@@ -61,8 +62,12 @@ class Covariates:
                     "it is no reason for switching, remove it from covariates=."
                 )
 
-    def require_enough(self, count: int, what: str, terms: int) -> None:
-        text = f"There are only {count} {what}{self.cohort.place}, for {terms} coefficients."
+    def require_enough(self, count: int, what: tuple[str, str], terms: int) -> None:
+        """`what` is counted, in the singular and the plural."""
+        text = (
+            f"There {agreeing(count, 'is', 'are')} only "
+            f"{counted(count, *what)}{self.cohort.place}, for {counted(terms, 'coefficient')}."
+        )
         if count <= terms:
             raise IdentificationError(f"{text} Use fewer covariates. {OTHER_ARM}")
         if count < EVENTS_PER_TERM * terms:

@@ -18,6 +18,7 @@ from jaxcausal.estimators.survival.two_stage.model import SwitchGEstimation, Swi
 from jaxcausal.estimators.survival.two_stage.switch_models import CovariateRow, switch_models
 from jaxcausal.estimators.survival.two_stage.wait import Wait
 from jaxcausal.models.accelerated_failure import Distribution
+from jaxcausal.wording import agreeing, counted
 
 LONG_OFFSET = 0.1  # of the median time after progression
 
@@ -68,21 +69,22 @@ class StageBuilder:
         setup.account.counts[f"of arm {arm} progress"] = int(np.sum(~np.isnan(baseline.time)))
         setup.account.counts[f"of arm {arm} switch"] = int(switched.sum())
         check_progression(baseline, setup)
-        for name, group in (
-            ("switch", switched),
-            ("progress and do not switch", inside & ~switched),
+        for verbs, group in (
+            (("switches", "switch"), switched),
+            (("progresses and does not switch", "progress and do not switch"), inside & ~switched),
         ):
+            size = group.sum()
+            those = f"the {counted(size, 'subject')}{place} who {agreeing(size, *verbs)}"
             if not (events := np.sum(group & cohort.event)):
                 raise IdentificationError(
-                    f"Of the {group.sum()} subjects{place} who {name}, none has an event after "
-                    f"progression, so TwoStage has nothing to compare. {OTHER_ARM} RPSFTM needs no "
-                    "such comparison."
+                    f"Of {those}, none has an event after progression, so TwoStage has nothing to "
+                    f"compare. {OTHER_ARM} RPSFTM needs no such comparison."
                 )
             if events < FEW:
                 setup.account.warnings.append(
                     PositivityWarning(
-                        f"Of the {group.sum()} subjects{place} who {name}, only {events} have an "
-                        f"event, so that arm's psi and its interval are unreliable. {OTHER_ARM}"
+                        f"Of {those}, only {events} {agreeing(events, 'has', 'have')} an event, so "
+                        f"that arm's psi and its interval are unreliable. {OTHER_ARM}"
                     )
                 )
         last = int(np.sum(baseline.time == cohort.exit))
@@ -120,7 +122,8 @@ class StageBuilder:
         columns[:, inside] = design.columns[:, np.flatnonzero(rows)]
         scale = () if distribution == "exponential" else ("log scale",)
         events, terms = int(cohort.event[inside].sum()), design.estimable.sum() + 2 + len(scale)
-        self.covariates.require_enough(events, "events after progression", terms)
+        what = "event after progression", "events after progression"
+        self.covariates.require_enough(events, what, terms)
         self.covariates.require_overlap(columns[:, inside], switched[inside])
         self.setup.account.models[design.name] = (
             f"{distribution}, the switch + {self.formula}, read at progression"

@@ -114,7 +114,7 @@ def _model(
     covariates.require_measured(rows)
     design = covariates.design(rows, name, cox=risk_sets is not None)
     terms = design.estimable[design.intercepts :].sum() + design.per_period
-    covariates.require_enough(int(switches.sum()), "switches", terms)
+    covariates.require_enough(int(switches.sum()), ("switch", "switches"), terms)
     covariates.require_overlap(design.columns[:, np.flatnonzero(rows)], switches[rows])
     covariates.setup.account.models[design.name] = f"{kind}, {covariates.text}"
     layout = covariates.cohort.layout()
