@@ -42,7 +42,7 @@ def test_intention_to_treat_needs_outcomes_from_leavers():
 
 
 def test_phi3_is_refused_when_one_leaver_stands_for_all():
-    with pytest.raises(jc.IdentificationError, match="1 have an outcome"):
+    with pytest.raises(jc.IdentificationError, match="1 has an outcome"):
         jc.IPCW(propensity="x", censoring="x", phi3=0.0).fit(cut_at_leaving(spared=1))
 
 
