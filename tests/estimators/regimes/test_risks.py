@@ -191,11 +191,10 @@ def test_a_marginal_model_spans_the_arms_and_truncates():
 @pytest.mark.parametrize(
     ("model", "error", "message"),
     [
-        (jc.SNMM(propensity="x"), jc.DataError, "this one has event="),
+        (jc.SNMM(propensity="x"), jc.DataError, "these data have event="),
         (jc.IPW(propensity="x + y"), jc.SpecificationError, "known only as the period ends"),
         (jc.IPW(propensity="x", structural="1"), jc.SpecificationError, "use jc.MSM"),
         (jc.ITT(effect="direct"), jc.SpecificationError, "the data have none"),
-        (jc.ITT(effect="controlled"), jc.SpecificationError, "'total'"),
         (jc.ITT(horizon=30), jc.SpecificationError, "not one of the periods"),
         (jc.MSM(propensity="x", structural="a + x"), jc.SpecificationError, "changes over time"),
     ],
@@ -203,3 +202,8 @@ def test_a_marginal_model_spans_the_arms_and_truncates():
 def test_refusals(model, error, message):
     with pytest.raises(error, match=message):
         model.fit(jc.simulate.event_study(300).data())
+
+
+def test_an_unknown_effect_is_refused_before_any_fit():
+    with pytest.raises(jc.SpecificationError, match="'total'"):
+        jc.ITT(effect="controlled")
