@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.specification import S, changed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.progress import progress_bar
@@ -24,6 +25,7 @@ from jaxcausal.processes.learners.checks import record_loss
 from jaxcausal.processes.learners.folds import Folds
 from jaxcausal.processes.learners.metadata import takes_weights
 from jaxcausal.processes.period_formulas import require_one_for_each_period
+from jaxcausal.wording import counted
 
 T = TypeVar("T")
 
@@ -54,7 +56,7 @@ class LearnedByPeriod(Learned, PeriodFormulas):
     """A list with a `Learner` for each period."""
 
 
-def with_folds(estimator: T, data: Panel, folds: int | str, seed: int) -> T:
+def with_folds(estimator: S, data: Panel, folds: int | str, seed: int) -> S:
     """The specification with each `Learner` checked, and made a `Learned`."""
     models = {name: getattr(estimator, name) for name in KEYWORDS}
     if not (models := {name: model for name, model in models.items() if holds_learner(model)}):
@@ -69,7 +71,7 @@ def with_folds(estimator: T, data: Panel, folds: int | str, seed: int) -> T:
         for learner in model if listed else [model]:
             _check(name, learner, data)
         changes[name] = LearnedByPeriod(model, split) if listed else Learned([model], split)
-    return dataclasses.replace(estimator, **changes)  # type: ignore[type-var]
+    return changed(estimator, **changes)
 
 
 def _check(name: str, learner: Learner, data: Panel) -> None:
@@ -137,7 +139,7 @@ class Trainer:
             except Exception as error:
                 raise SpecificationError(
                     f"The {self.name} model{self.place}{when}, {learner!r}, failed when trained on "
-                    f"{len(response):,} rows. {type(error).__name__}: {error}"
+                    f"{counted(len(response), 'row')}. {type(error).__name__}: {error}"
                 ) from error
 
         estimator = learning.fresh_copy(learner.estimator, self.seed, classifies=levels > 0)

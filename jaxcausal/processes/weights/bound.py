@@ -11,7 +11,9 @@ from jaxcausal.checks.positivity import crude_chances
 from jaxcausal.checks.unrepresented import FEWEST_SUBJECTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
+from jaxcausal.processes.weights.cumulative import UNBOUNDED_WEIGHTS
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.wording import counted
 
 MUCH_REMOVED = 0.2  # of one period's total weight
 NEVER_CUT = 100.0  # by default, weights up to here
@@ -48,12 +50,13 @@ def largest_weights(
     sampling = cohort.subjects.weights[cohort.members][:, None] * cohort.present[:, :1]
 
     def check(solution: Solution) -> Iterator[PositivityWarning]:
-        weights = solution.notes[f"unbounded weights{tag}"]
+        weights = solution.notes[UNBOUNDED_WEIGHTS.in_arm(tag)]
         rows, cut = cohort.count(weights > 0), weights > largest
         count = cohort.count(cut)
         setup.account.notes.append(
             f"The {name} on the cumulative probabilities acts on {count:,} of the "
-            f"{rows:,} rows that have a weight ({count / max(rows, 1):.1%})."
+            f"{counted(rows, 'row that has', 'rows that have')} a weight "
+            f"({count / max(rows, 1):.1%})."
         )
         kept, whole = (cohort.by_period(sampling * np.minimum(weights, x)) for x in (largest, 1e30))
         removed = 1 - np.divide(kept, whole, out=np.ones_like(whole), where=whole > 0)

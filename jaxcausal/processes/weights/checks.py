@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.evidence import is_beyond_chance
+from jaxcausal.data.layout import Followed, Members
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import (
@@ -23,14 +24,16 @@ from jaxcausal.errors import (
 from jaxcausal.processes.weights.mean_weights import check_mean_weights
 from jaxcausal.processes.weights.separation import check_hidden_separation, check_separation
 from jaxcausal.processes.weights.steps import WeightSteps, without_selection
+from jaxcausal.wording import agreeing
 
 
-def weight_warnings(part: Part, cohort: Any) -> Iterator[JaxCausalWarning]:
+def weight_warnings(part: Part, cohort: Members) -> Iterator[JaxCausalWarning]:
     """The cautions about fitted weights. It raises if they cannot stand for the population."""
     if not _is_weighted_by_time(part.setup):
         yield from _check_support(part, None)
-    if "weights" in (notes := part.solution.notes):
-        yield from thin_support(notes["weights"], cohort, part.place)
+    if SUBJECT_WEIGHTS in (notes := part.solution.notes):
+        assert isinstance(cohort, Followed)
+        yield from thin_support(notes[SUBJECT_WEIGHTS], cohort, part.place)
 
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
@@ -60,7 +63,7 @@ def _is_weighted_by_time(setup: Setup) -> bool:
 
 
 def missed_past(
-    cohort: Any,
+    cohort: Cohort,
     name: str,
     repeats: np.ndarray,
     own: np.ndarray,
@@ -91,18 +94,22 @@ def missed_past(
 
 
 def thin_support(
-    own: np.ndarray, cohort: Any, place: str | None = None, members: Any = slice(None)
+    own: np.ndarray,
+    cohort: Followed,
+    place: str | None = None,
+    members: np.ndarray | slice = slice(None),
 ) -> Iterator[JaxCausalWarning]:
     """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
     weights = cohort.everyone(own[members])
     place = cohort.place if place is None else place
-    counted, effective = np.count_nonzero(weights), float(effective_number(weights))
-    if effective < max(0.1 * counted, min(10, len(weights) / 5)):
+    weighted, effective = np.count_nonzero(weights), float(effective_number(weights))
+    if effective < max(0.1 * weighted, min(10, len(weights) / 5)):
         yield PositivityWarning(
-            f"Support is thin{place}: {counted} of {len(weights)} subjects carry weight, "
-            f"and their effective number is {effective:.1f}. The largest weight is "
-            f"{weights.max() / weights.sum():.0%} of the total "
-            f"({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
+            f"Support is thin{place}: {weighted} of {len(weights)} "
+            f"{agreeing(len(weights), 'subject', 'subjects')} "
+            f"{agreeing(weighted, 'carries', 'carry')} weight, and their effective number is "
+            f"{effective:.1f}. The largest weight is {weights.max() / weights.sum():.0%} of the "
+            f"total ({cohort.rows.who(own == weights.max())}). The estimate is fragile; see "
             "fit.diagnostics()."
         )
 
@@ -112,7 +119,9 @@ def check_weights(cohort: Cohort, setup: Setup, tag: str) -> None:
     members = cohort.present[:, 0]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
-        return thin_support(solution.notes[f"weights{tag}"], cohort, cohort.place, members)
+        return thin_support(
+            solution.notes[SUBJECT_WEIGHTS.in_arm(tag)], cohort, cohort.place, members
+        )
 
     if tag:
         setup.checks.of_solution.append(check)

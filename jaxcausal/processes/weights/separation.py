@@ -17,7 +17,9 @@ from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
 from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.fitted import covariates_of, design_of
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
+from jaxcausal.wording import agreeing, counted
 
 MOST_WHO_DO = 0.01  # of the rows with no chance; if more do it anyway, the model has overfitted
 # For rows of which none stays: their least number, how many the model may expect to stay (chance
@@ -63,7 +65,9 @@ def check_hidden_separation(arms: Sequence[WeightSteps], last: int | None) -> No
 
 
 def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
-    return np.asarray(_needed(part, model, last) & (part.solution.notes[model.name] < SEPARATED))
+    return np.asarray(
+        _needed(part, model, last) & (part.solution.notes[ROW_SUPPORT.of(model.name)] < SEPARATED)
+    )
 
 
 def _needed(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
@@ -82,7 +86,8 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     So look at the rows whose chance is lower than that of anyone who stays. If the model is right,
     about one of them is expected to stay. A learner shrinks that number, so their share counts too.
     """
-    part, chances = steps.part, np.asarray(steps.part.solution.notes[model.name], float)
+    part = steps.part
+    chances = np.asarray(part.solution.notes[ROW_SUPPORT.of(model.name)], float)
     rows, cohort = _needed(part, model, last), functools.partial(part.cohort_as, Cohort)
     lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
@@ -151,14 +156,14 @@ def _varied(part: Part, model: WeightingModel) -> np.ndarray | bool:
 
 
 def _finding(part: Part, model: WeightingModel, cells: np.ndarray) -> str:
-    what = "staying in follow-up"
+    count, what = part.count(cells), "staying in follow-up"
     if is_of_treatment(model):
         what = "one of the treatments" if model.contrast else "staying on the regime"
     example = part.cohort_as(Cohort).where(cells)
     return (
         f"the {model.name} model separates the data{_culprit(part, model, cells)}. "
-        f"{part.count(cells)} rows (such as {example}) have almost no chance of "
-        f"{what}"
+        f"{counted(count, 'row')} (such as {example}) {agreeing(count, 'has', 'have')} almost no "
+        f"chance of {what}"
     )
 
 
