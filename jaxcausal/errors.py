@@ -28,10 +28,14 @@ class JaxCausalError(Exception):
     """
 
     _equation: str | None = None  # the name of the one that has no solution
-    _of_regime: bool = False  # it was raised inside `regime_at_fault`
+    _of_regime: bool = False  # a fit that compares several regimes will say which
 
     def _about(self, equation: str) -> Self:
         self._equation = equation
+        return self
+
+    def _about_regime(self) -> Self:
+        self._of_regime = True
         return self
 
 
@@ -170,7 +174,7 @@ def regime_at_fault() -> Iterator[None]:
     try:
         yield
     except JaxCausalError as error:
-        error._of_regime = True
+        error._about_regime()
         raise
 
 

@@ -3,6 +3,7 @@
 import ast
 import collections
 import dataclasses
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -13,23 +14,8 @@ from tests.public import exported
 PACKAGE = Path(jc.__file__).parent
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    *(
-        "shared_state",
-        "collector",
-        "singulars",
-        "wording",
-        "sensitivity_parameters",
-        "errors",
-        "limits",
-        "docstrings",
-        "keywords",
-        "engine",
-        "models",
-        "files",
-        "columns",
-        "formulas",
-        "data",
-    ),
+    *("shared_state", "collector", "wording", "sensitivity_parameters", "errors", "limits"),
+    *("docstrings", "keywords", "engine", "models", "files", "columns", "formulas", "data"),
     *("regimes", "analysis", "checks", "processes", "outcomes", "results", "estimators"),
     *("simulate", "reports", "plans"),
 ]
@@ -53,6 +39,20 @@ def test_imports_run_one_way():
             assert path.parent == PACKAGE, f"{layer} is not among the layers"
         if layer in ("engine", "models"):
             assert "pandas" not in names, path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those for annotations alone."""
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): source
+        for path, source in SOURCES.items()
+    }
+    graph = {
+        module: {x for name in imports(source) for x in (name, name.rpartition(".")[0])}
+        for module, source in modules.items()
+    }
+    assert any(used & modules.keys() for used in graph.values())
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_no_class_name_is_used_twice():

@@ -119,3 +119,10 @@ def test_a_warning_on_positivity_names_its_regime_once():
         "Under regime 'never': Second.",
         "Second.",
     ]
+
+
+def test_an_error_speaks_of_one_subject():
+    study = jc.simulate.equivalence_trial(50, periods=1)
+    study.frame.loc[0, "y"] = None
+    with pytest.raises(jc.DataError, match=r"^1 subject in arm '\w+' is lost"):
+        jc.SNMM(propensity="x").fit(study.data())

@@ -29,9 +29,9 @@ HYPOTHETICAL = (
 class WeightingModel:
     """A treatment or censoring model to be checked for positivity and shown in the diagnostics.
 
-    The model notes, under `name`, each row's probability of doing what the analysis needs (staying,
+    The model notes `ROW_SUPPORT`: each row's probability of doing what the analysis needs (staying,
     or taking the reference or the regime's treatment). Those who do so are weighted by its inverse,
-    unless the model notes other weights for each period under "`name` weight".
+    unless the model also notes `ROW_FACTORS`.
     """
 
     name: str  # also that of its Design, if it has one

@@ -39,7 +39,7 @@ ADVICE: dict[Extrapolation, str] = {
 def naming_regime(regime: str | None, warnings: list[JaxCausalWarning]) -> Iterator[None]:
     """Where several regimes are compared, say which one lacks support, or is at fault.
 
-    It names the errors of identification, those from `regime_at_fault`, and the warnings on
+    It names the errors of identification, those that concern the regime, and the warnings on
     positivity that the block adds to `warnings`. So code inside the block never names the regime.
     """
     earlier = len(warnings)

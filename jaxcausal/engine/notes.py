@@ -50,40 +50,22 @@ class Notes:
 
     by_key: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def __getitem__(self, note: Note[T] | str) -> T | Any:
-        if isinstance(note, str) and note in _FIELDS:
-            return getattr(self.by_key[_FIELDS[note][0]], _FIELDS[note][1])
-        return self.by_key[_key(note)]
+    def __getitem__(self, note: Note[T]) -> T:
+        return self.by_key[note.key]
 
-    def __contains__(self, note: Note[Any] | str) -> bool:
-        return _key(note) in self.by_key
+    def __contains__(self, note: Note[Any]) -> bool:
+        return note.key in self.by_key
 
-    def get(self, note: Note[Any] | str, default: Array = None) -> Array:
+    def get(self, note: Note[Any], default: Array = None) -> Array:
         """A value that only some models note."""
-        return self.by_key.get(_key(note), default)
+        return self.by_key.get(note.key, default)
 
-    def having(self, note: Note[T] | str, value: T) -> Notes:
+    def having(self, note: Note[T], value: T) -> Notes:
         """A copy in which the note has this value."""
-        return Notes(self.by_key | {_key(note): value})
+        return Notes(self.by_key | {note.key: value})
 
     def only(self, *notes: Note[Any]) -> Notes:
         return Notes({note.key: self[note] for note in notes if note in self})
-
-
-def _key(note: Note[Any] | str) -> str:
-    return note if isinstance(note, str) else note.key
-
-
-# For readers that still ask by a string: the record and the field that hold each such array.
-_FIELDS = {
-    "log likelihood": ("at the maximum", "log_likelihood"),
-    "log weights through": ("log weights", "through"),
-    "log weights before": ("log weights", "before"),
-    "interactions": ("projections", "interactions"),
-    "information": ("projections", "information"),
-    "mean squares": ("projections", "mean_squares"),
-    "difference slopes": ("projections", "difference_slopes"),
-}
 
 
 # By subject: the weight for treatment and loss, or 0 for one whose outcome does not count.

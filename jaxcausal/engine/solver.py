@@ -242,7 +242,7 @@ class Solver:
         if self.mode is Mode.REPLICATE:
             self.informed &= holds()
 
-    def note(self, note: Note[T] | str, value: T) -> None:
+    def note(self, note: Note[T], value: T) -> None:
         """Keep a value for warnings and diagnostics; see `engine.notes`."""
         self.notes = self.notes.having(note, value)
 

@@ -207,7 +207,7 @@ class IPCW(Estimator[FitOverTime]):
                 f"{counted(support.leaves.sum(), 'subject')}{cohort.place} "
                 f"{agreeing(support.leaves.sum(), 'leaves', 'leave')} the regime, so give "
                 "propensity= a formula for staying on it."
-            )
+            )._about_regime()
         timing = self.timing
         if is_assigned(self.regime) and timing is None and self.decisions is None:
             timing = switch_timing(cohort, setup, support, self.propensity)

@@ -19,10 +19,11 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.settings import floats
 from jaxcausal.columns import show
 from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver, tangent_only
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.fit import NestedFit
-from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.estimators.nested.model import BLIPPED_DOWN, NestedModel
 from jaxcausal.keywords import Numbers
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -76,8 +77,8 @@ class _Empirical:
 
     def __init__(self, part: Part, sampling: np.ndarray) -> None:
         notes = part.solution.notes
-        values = part.everyone(notes["blipped down"])
-        weights = part.everyone(notes["weights"]) * sampling[part.members]
+        values = part.everyone(notes[BLIPPED_DOWN])
+        weights = part.everyone(notes[SUBJECT_WEIGHTS]) * sampling[part.members]
         order = np.argsort(values)
         self.values, self.shares = values[order], np.cumsum([0, *weights[order]]) / weights.sum()
         low, high = np.interp([0.25, 0.75], self.shares[1:], self.values)
@@ -130,7 +131,7 @@ class DistributionFit(NestedFit):
 
         def derive(part: Part) -> Part:
             other = next(law for arm, law in laws.items() if arm != part.arm)
-            own = part.solution.notes["blipped down"]
+            own = part.solution.notes[BLIPPED_DOWN]
             model = _Placement(
                 model=part.model, placement=other.cdf(own), density=other.density(own)
             )

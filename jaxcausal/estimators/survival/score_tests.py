@@ -13,6 +13,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError, IdentificationWarning, SpecificationError
+from jaxcausal.estimators.survival.step_roots import SIGN_CHANGES
 from jaxcausal.keywords import Numbers
 from jaxcausal.results.fit import ConfidenceResult
 from jaxcausal.results.intervals import inference
@@ -114,7 +115,7 @@ class StepTest(FailureTimeTest):
     def warnings_of_roots(self) -> Iterator[IdentificationWarning]:
         """Sign changes between which Z hardly leaves zero are one root, blurred by the steps."""
         for name in self.fit._names:
-            if self.part(name).solution.notes["sign changes"] <= 1:
+            if self.part(name).solution.notes[SIGN_CHANGES] <= 1:
                 continue
             found = self.inverted(name).confidence_set(name, 0.95, None)
             between = found.table["value"].between(found.roots[0], found.roots[-1])

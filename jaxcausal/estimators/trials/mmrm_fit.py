@@ -12,9 +12,10 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.engine.arrays import Array, descriptive, shared, static
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import JaxCausalWarning
-from jaxcausal.models.kenward_roger import small_sample
+from jaxcausal.models.kenward_roger import SmallSample, small_sample
 from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors
@@ -23,6 +24,9 @@ from jaxcausal.results.state import FitState
 from jaxcausal.results.task import Task
 
 MODEL_BASED = {"kenward_roger": "Kenward-Roger", "model": "model-based"}
+# Each has a first axis of 1. The covariances of the outcomes are one for all arms, or one for each.
+COVARIANCES = Note[Array]("covariances")
+SMALL_SAMPLE = Note[SmallSample]("small sample")
 
 
 class VisitMeans(Model):
@@ -39,25 +43,23 @@ class VisitMeans(Model):
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         fitted, typical = self.model.fit(solve, weights), jnp.tensordot(weights, self.in_arm, 1)
         if solve.mode.is_fit:
-            solve.note("covariances", (self.unit**2 * fitted.covariances)[None])
+            solve.note(COVARIANCES, (self.unit**2 * fitted.covariances)[None])
         if solve.mode.is_fit and self.errors in MODEL_BASED:
             contrasts = self.unit * typical @ self.model.layout[:, self.visit]
             inverse = solve.roots[REML].inverse
-            for name, value in (
-                small_sample(self.model, fitted, inverse, contrasts)._asdict().items()
-            ):
-                solve.note(name, value[None])
+            found = small_sample(self.model, fitted, inverse, contrasts)
+            solve.note(SMALL_SAMPLE, SmallSample(*(x[None] for x in found)))
         return self.origin + self.unit * typical @ fitted.coefficients[:, self.visit]
 
 
 def _model_based_errors(analysis: Analysis, kind: str) -> OtherErrors:
     """With Satterthwaite's degrees of freedom."""
-    notes, contrasts = analysis.parts[0].solution.notes, analysis.matrix
+    found, contrasts = analysis.parts[0].solution.notes[SMALL_SAMPLE], analysis.matrix
     assert contrasts is not None
-    chosen = notes["adjusted" if kind == "kenward_roger" else "model_based"][0]
+    chosen = (found.adjusted if kind == "kenward_roger" else found.model_based)[0]
     variance, slopes = (
-        np.einsum("ja,...ab,jb->...j", contrasts, notes[name][0], contrasts)
-        for name in ("model_based", "slopes")
+        np.einsum("ja,...ab,jb->...j", contrasts, x[0], contrasts)
+        for x in (found.model_based, found.slopes)
     )
     df = 2 * variance**2 / (slopes**2).sum(axis=0)
     return OtherErrors(MODEL_BASED[kind], contrasts @ chosen @ contrasts.T, df)
@@ -82,7 +84,7 @@ class MMRMFit(FitOverTime):
         """The fitted covariance of the outcomes by visit, and by arm if each has its own."""
         (part,) = self._parts
         visits = part.model_as(VisitMeans).visits
-        tables = [pd.DataFrame(x, visits, visits) for x in part.solution.notes["covariances"][0]]
+        tables = [pd.DataFrame(x, visits, visits) for x in part.solution.notes[COVARIANCES][0]]
         return (
             tables[0] if len(tables) == 1 else pd.concat(tables, keys=self._analysis.subjects.arms)
         )

@@ -7,7 +7,6 @@ import functools
 import numpy as np
 import scipy
 
-from jaxcausal.analysis.analysis import place
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.unrepresented import unrepresented
 from jaxcausal.data.panel.cohort import Cohort
@@ -167,7 +166,7 @@ def _require_all_counted(
     missing = np.bincount(subject, minlength=len(sampling)) * sampling * abs(mean - 1)
     if unrepresented(cohort, missing, sampling).matters:
         raise IdentificationError(
-            f"The model of censoring{place(cohort.arm, setup.regime)} does not fit those who leave "
+            f"The model of censoring{cohort.place} does not fit those who leave "
             f"the protocol: its weights account for {mean:.0%} of them. Give censoring= a formula "
             f"that uses the treatment {cohort.roles.exposure!r}."
         )

@@ -98,7 +98,7 @@ class EventProcess:
             raise DataError(
                 f"phi3 needs those who leave the regime to be followed too, but all of them"
                 f"{cohort.place} are censored (see {cohort.where(leaves)}). Use jc.IPCW."
-            )
+            )._about_regime()
         if not (borrows and cohort.any(leaves & ~cohort.lost)):
             if selects and cohort.any(leaves):
                 return self.past_leaving(support, setup, rates=rates)

@@ -139,7 +139,7 @@ class LossProcess:
             raise DataError(
                 f"phi3 needs outcomes from those who leave the regime too, but none of them"
                 f"{cohort.place} has one (see {cohort.where(leaves)}). Use jc.IPCW."
-            )
+            )._about_regime()
         require_outcomes_of_leavers(cohort, leaves)
         left, apart = cohort.present & np.logical_or.accumulate(leaves, axis=1), Setup(setup.active)
         own = self.among(cohort, setup, cohort.present & ~left)

@@ -36,7 +36,7 @@ def propensity_of(
         raise SpecificationError(
             "The regime reads a natural value, so it needs each treatment's chance at every value "
             "of the treatments before it, which Known cannot give by row. Use a formula."
-        )
+        )._about_regime()
     parts, settings, positions = [], [], []
     values = coding.split(cohort.levels)
     for j, (alone, own) in enumerate(zip(cohort.each_treatment, models, strict=True)):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
+from jaxcausal.data.layout import Followed
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
@@ -48,7 +49,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     yield from weights_so_far(part, last)
     weights = part.solution.notes.get(RISK_WEIGHTS)
     if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
-        yield from thin_support(weights, part.cohort(), part.place)
+        yield from thin_support(weights, part.cohort_as(Followed), part.place)
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
     unexplained = (1 - risk) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
     if timeline.discrete and at_risk < FEW_FOLLOWERS and unexplained:

@@ -12,12 +12,14 @@ import pandas as pd
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.weights.fitted import covariates_of, design_of, weight_factors
+from jaxcausal.processes.weights.notes import ROW_FACTORS, ROW_SUPPORT
 from jaxcausal.results import plots
 
 
 def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
-    hosts, support = part.problem.devices.hosts, part.solution.notes[weighting.name]
+    hosts, support = part.problem.devices.hosts, part.solution.notes[ROW_SUPPORT.of(weighting.name)]
     members = np.broadcast_to(weighting.members, len(weighting.rows))
     last = np.cumprod(weight_factors(part, weighting), axis=1) * members[:, None]
     weights = last * weighting.rows
@@ -30,7 +32,10 @@ def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
         last,
     )
     population = members
-    if part.setup.checks.subgroup is not None and f"{weighting.name} weight" in part.solution.notes:
+    if (
+        part.setup.checks.subgroup is not None
+        and ROW_FACTORS.of(weighting.name) in part.solution.notes
+    ):
         population = part.setup.checks.subgroup
     at_risk, events, weighted, total, squares, all_weights = (
         hosts.total(x.sum(axis=0)) for x in masks
@@ -55,11 +60,11 @@ def _for_subgroup(
 
     The first treatment weight makes the followers stand for the subgroup, in every later step too.
     """
-    inside, first = part.setup.checks.subgroup, part.solution.notes.get("propensity weight")
+    inside, first = part.setup.checks.subgroup, part.solution.notes.get(ROW_FACTORS.of(PROPENSITY))
     if inside is None:
         return rows, rows
     carried = rows * (inside[:, None] if first is None else first[:, :1])
-    if weighting.name != "propensity":
+    if weighting.name != PROPENSITY:
         return carried, carried
     return (
         np.column_stack([rows[:, 0], carried[:, 1:]]),

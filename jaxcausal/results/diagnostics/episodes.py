@@ -10,7 +10,9 @@ import pandas as pd
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import find
 from jaxcausal.models.rowwise import Pieces
-from jaxcausal.processes.episode_models import LossModels, Process
+from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.names import is_propensity
+from jaxcausal.processes.process import BASELINE_STEPS, LOG_CHANCE, Process
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, StatedWeight
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 
@@ -35,7 +37,8 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
         sampling = part.cohort().subjects.weights
         for model in find(Process, part.model):
             name = model.design.name
-            if name in hidden or name not in part.solution.notes or model.rows.kind == "dose":
+            noted = LOG_CHANCE.of(name) in part.solution.notes
+            if name in hidden or not noted or model.rows.kind == "dose":
                 continue
             table = _pieces(part, model, numerators.get(name))
             if not table["weighted"].any():  # the regime is settled before this model starts
@@ -65,7 +68,7 @@ def _regime_chance(part: Part, model: Process) -> np.ndarray | None:
     for factor in find(StatedWeight, weights.factors) if model.rows.kind == "treatment" else ():
         stated = np.asarray(factor.share * factor.stated)[:size]
         if factor.usual is not None:
-            usual = np.exp(part.solution.notes[factor.usual.design.name][0, :size])
+            usual = np.exp(part.solution.notes[LOG_CHANCE.of(factor.usual.design.name)][0, :size])
             stated = stated + (1 - float(factor.share)) * usual
         chance *= np.where(np.asarray(factor.counted)[:size], stated, 1.0)
     return chance
@@ -93,9 +96,9 @@ def _pieces(part: Part, model: Process, numerator: Process | None) -> pd.DataFra
 
     def log_chance(process: Process) -> np.ndarray:
         name, sets = process.design.name, process.risk_sets
-        so_far = np.where(last, part.solution.notes[name][0, pieces.row], 0.0)
+        so_far = np.where(last, part.solution.notes[LOG_CHANCE.of(name)][0, pieces.row], 0.0)
         if sets is not None:
-            hazard = np.append(0.0, np.cumsum(part.solution.notes[f"{name} baseline hazard"]))
+            hazard = np.append(0.0, np.cumsum(part.solution.notes[BASELINE_STEPS.of(name)]))
             run = hazard[np.searchsorted(sets.times, pieces.stop, "right")]
             run -= hazard[np.asarray(sets.enter)[pieces.row]]
             risk = np.exp(process.linear_predictor(part.solution.roots))[pieces.row]
@@ -106,7 +109,7 @@ def _pieces(part: Part, model: Process, numerator: Process | None) -> pd.DataFra
     stays, weighted, regime = ~event, ~event | (rows.kind == "treatment"), np.zeros(len(event))
     if (wanted := _regime_chance(part, model)) is not None:
         follows, opens = wanted > 0, np.diff(rows.subject, prepend=-1) != 0
-        reached = opens | np.roll(follows, 1) if rows.model.startswith("propensity") else follows
+        reached = opens | np.roll(follows, 1) if is_propensity(rows.model) else follows
         at_risk = at_risk & reached[pieces.row]
         stays = weighted = follows[pieces.row] & (~event | at_entry)
         regime = np.log(np.where(follows, wanted, 1.0))[pieces.row]

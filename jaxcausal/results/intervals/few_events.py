@@ -14,6 +14,7 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
+from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.intervals.inference import critical
@@ -177,8 +178,8 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
     notes, line = part.solution.notes, part.setup.targets.timeline
     weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
     weights = weights * part.weights(part.solution)
-    if "followers" in notes:  # iterated regressions have no weights
-        weights = weights * (part.everyone(notes["followers"]) > 0)
+    if FOLLOWER_WEIGHTS in notes:  # iterated regressions have no weights
+        weights = weights * (part.everyone(notes[FOLLOWER_WEIGHTS]) > 0)
     size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
     if line is not None and risk is not None:
         size = min(size, line.number_followed(int(risk.last), time))

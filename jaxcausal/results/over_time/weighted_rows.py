@@ -6,21 +6,21 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.processes.weights.notes import SPAN_WEIGHTS, STABILISED_WEIGHTS
 
 
 def weighted_rows(analysis: Analysis, horizon: float) -> pd.DataFrame:
     """A row for each span of each part, indexed by subject."""
-    stabilised = any("stabilised weights" in part.solution.notes for part in analysis.parts)
+    stabilised = any(STABILISED_WEIGHTS in part.solution.notes for part in analysis.parts)
     return pd.concat([_rows(analysis, part, horizon, stabilised) for part in analysis.parts])
 
 
 def _rows(analysis: Analysis, part: Part, horizon: float, stabilised: bool) -> pd.DataFrame:
     spans, (start, stop), notes = part.model.spans, part.model.intervals, part.solution.notes
     subject, ending = (np.asarray(x)[: len(start)] for x in (spans.subject, spans.ending))
-    limit = (
-        horizon if part.setup.targets.parameters else np.inf
-    )  # complete cases are weighted up to it
-    weight = notes.get("span weights", np.ones((1, len(start))))
+    # Under a sensitivity parameter, complete cases are weighted up to the horizon.
+    limit = horizon if part.setup.targets.parameters else np.inf
+    weight = notes.get(SPAN_WEIGHTS, np.ones((1, len(start))))
     columns = {
         "arm": part.arm,
         "regime": part.regime,
@@ -31,6 +31,6 @@ def _rows(analysis: Analysis, part: Part, horizon: float, stabilised: bool) -> p
         "weight": weight[0, : len(start)],
     }
     if stabilised:
-        columns["stabilised_weight"] = notes.get("stabilised weights", weight)[0, : len(start)]
+        columns["stabilised_weight"] = notes.get(STABILISED_WEIGHTS, weight)[0, : len(start)]
     present = {name: values for name, values in columns.items() if values is not None}
     return pd.DataFrame(present, analysis.subjects.ids[part.members[subject]])[start < limit]

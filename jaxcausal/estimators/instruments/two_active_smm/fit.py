@@ -28,8 +28,10 @@ from jaxcausal.estimators.instruments.two_active_smm.identification import (
     weak_identification,
 )
 from jaxcausal.estimators.instruments.two_active_smm.model import (
+    PROJECTIONS,
     Benefit,
     Misfit,
+    Projections,
     ProportionalContrast,
     TwoActiveModel,
 )
@@ -55,11 +57,11 @@ class TwoActiveFit(Fit):
         """
         self._require_unadjusted("classical()", "Use the sandwich or jackknife().")
         self._require_plain("The classical variance", "Use the sandwich or jackknife().")
-        notes, slopes = self._notes, self._notes["interactions"][1:]
+        fitted, slopes = self._projections, self._projections.interactions[1:]
         df = self._basis.subjects - self._basis.covariates - len(slopes)
-        covariance = np.linalg.inv(slopes @ notes["information"] @ slopes.T)
-        jacobian = np.vstack([np.eye(len(slopes)), notes["difference slopes"]])
-        covariance = jacobian @ covariance @ jacobian.T * notes["mean squares"][0] / df
+        covariance = np.linalg.inv(slopes @ fitted.information @ slopes.T)
+        jacobian = np.vstack([np.eye(len(slopes)), fitted.difference_slopes])
+        covariance = jacobian @ covariance @ jacobian.T * fitted.mean_squares[0] / df
         kind = "classical, for a constant variance of H"
         return self._with(errors=OtherErrors(kind, covariance, np.full(len(jacobian), float(df))))
 
@@ -77,8 +79,8 @@ class TwoActiveFit(Fit):
         labels = self._labels[:-1]
         if len(labels) != 2 or labels[0].arm == labels[1].arm:
             return Identification(self._strength())
-        slopes = self._notes["interactions"][1:]
-        gram = slopes @ self._notes["information"] @ slopes.T
+        slopes = self._projections.interactions[1:]
+        gram = slopes @ self._projections.information @ slopes.T
         names = [Label(f"{labels[0]} - k {labels[1]}"), Label("k")]
         analysis = self._analysis.derived(
             lambda part: part.derive(
@@ -126,8 +128,8 @@ class TwoActiveFit(Fit):
         return self._parts[0].model_as(TwoActiveModel).basis
 
     @property
-    def _notes(self) -> dict[str, np.ndarray]:
-        return self._parts[0].solution.notes
+    def _projections(self) -> Projections:
+        return self._parts[0].solution.notes[PROJECTIONS]
 
     def _of_instruments(self, kind: type[Benefit] | type[Misfit]) -> Estimates:
         labels = [Label("instrument", str(i)) for i in range(self._basis.instruments)]
@@ -136,9 +138,8 @@ class TwoActiveFit(Fit):
 
     def _is_plain(self) -> bool:
         part, subjects = self._parts[0], self._analysis.subjects
-        weighted = part.setup.account.counts["lost to follow-up"] or np.ptp(
-            subjects.weights[part.members]
-        )
+        any_lost = part.model_as(TwoActiveModel).follow_up.model is not None
+        weighted = any_lost or np.ptp(subjects.weights[part.members])
         return subjects.sample.clusters is None and not weighted
 
     def _require_plain(self, what: str, remedy: str) -> None:
@@ -150,16 +151,16 @@ class TwoActiveFit(Fit):
 
     def _misfit(self, robust: bool | None = None) -> tuple[np.ndarray, np.ndarray, float]:
         """The instruments' coefficients in the regression of H, their covariance, and its df."""
-        notes, basis = self._notes, self._basis
+        fitted, basis = self._projections, self._basis
         if one_of("robust", robust, (None, True, False)) or (
             robust is None and not self._is_plain()
         ):
             misfit = self._of_instruments(Misfit)
-            return notes["interactions"][0], misfit.cov.to_numpy(), misfit.df.min()
+            return fitted.interactions[0], misfit.cov.to_numpy(), misfit.df.min()
         self._require_plain("The F test", "Use robust=True.")
         df = basis.subjects - basis.covariates - basis.instruments
-        covariance = np.linalg.inv(notes["information"]) * notes["mean squares"][1] / df
-        return notes["interactions"][0], covariance, df
+        covariance = np.linalg.inv(fitted.information) * fitted.mean_squares[1] / df
+        return fitted.interactions[0], covariance, df
 
     def _restrictions(
         self, fits: Sequence[Self], **options: Any
@@ -176,7 +177,7 @@ class TwoActiveFit(Fit):
             )
         changes = np.linalg.solve(units[0], np.array(units))
         values, covariances, dfs = zip(*(fit._misfit(**options) for fit in fits), strict=True)
-        slopes = (changes @ np.array([fit._notes["interactions"][1:].T for fit in fits])).mean(0)
+        slopes = (changes @ np.array([fit._projections.interactions[1:].T for fit in fits])).mean(0)
         maps = np.linalg.qr(slopes, mode="complete")[0][:, count:].T @ changes
         return (
             np.einsum("mij,mj->mi", maps, np.array(values)),

@@ -17,13 +17,13 @@ from jaxcausal.wording import counted
 FEW_OUTCOMES = 10
 
 
-def _assumptions(spec: LikelihoodKeywords, setup: Setup) -> None:
+def _assumptions(spec: LikelihoodKeywords, setup: Setup, leavers: int) -> None:
     if isinstance(spec.alpha3, str) or ALPHA3 in setup.targets.parameters:
         setup.account.assumptions.append(
             "Leaving the protocol depends on prognosis only as alpha3 says, and the propensity "
             "model is right."
         )
-    elif setup.account.counts["leave the protocol"]:
+    elif leavers:
         setup.account.assumptions.append(
             "Leaving the protocol depends on prognosis only through the columns in covariates= "
             "and outcome=."
@@ -38,18 +38,19 @@ def describe(
     cohort: Cohort,
     setup: Setup,
     at_risk: np.ndarray,
+    leaves: np.ndarray,
     known: np.ndarray,
     blip: Blip | None,
 ) -> None:
     """Add the assumptions, the warnings, and the remedy for a likelihood with no maximum."""
-    place = cohort.place
-    confounders.require_stated(spec, cohort, setup)
-    _assumptions(spec, setup)
+    place, leavers = cohort.place, cohort.count(leaves)
+    confounders.require_stated(spec, cohort, leavers)
+    _assumptions(spec, setup, leavers)
     confounders.require_modelled(spec, cohort, setup, at_risk)
     if blip is not None:
         setup.account.assumptions.append("The blip maps the quantiles of the outcome.")
         require_continuous(cohort, known, "SNMM")
-        confounders.require_modelled_after_departure(spec, cohort, setup, at_risk, blip)
+        confounders.require_modelled_after_departure(spec, cohort, setup, at_risk, leavers, blip)
         setup.account.warnings += few_treated(cohort, blip, at_risk & known[:, None])
         if 0 not in cohort.levels:
             setup.account.notes.append(

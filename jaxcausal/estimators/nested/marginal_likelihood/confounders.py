@@ -22,14 +22,14 @@ STRAY_SHARE = 0.02  # of those who leave the protocol
 STRAY_COUNT = 2
 
 
-def require_stated(spec: LikelihoodKeywords, cohort: Cohort, setup: Setup) -> None:
+def require_stated(spec: LikelihoodKeywords, cohort: Cohort, leavers: int) -> None:
     """With nothing modelled, the estimate would be the mean of those who stay."""
     if any(x is not None for x in (spec.covariates, spec.outcome, spec.propensity)):
         return
-    count = setup.account.counts["leave the protocol"]
+    count = leavers
     what = agreeing(count, "leaves the protocol", "leave the protocol")
     if not count and spec.censoring is None:
-        count = setup.account.counts.get("lost to follow-up", 0)
+        count = cohort.count(cohort.lost)
         what = agreeing(count, "is lost to follow-up", "are lost to follow-up")
     if count:
         raise SpecificationError(
@@ -65,7 +65,12 @@ def require_modelled(
 
 
 def require_modelled_after_departure(
-    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, blip: Blip
+    spec: LikelihoodKeywords,
+    cohort: Cohort,
+    setup: Setup,
+    at_risk: np.ndarray,
+    leavers: int,
+    blip: Blip,
 ) -> None:
     """The score for psi is biased if H uses later data that depend on Y(d) and have no law."""
     later = cohort.present & cohort.seen[:, None] & ~at_risk & acting_periods(cohort, spec.latent)
@@ -80,7 +85,7 @@ def require_modelled_after_departure(
         if cohort.any(changed):
             names, concerned = [*names, str(cohort.roles.exposure)], concerned | changed
     count, listed = cohort.count(concerned.any(axis=1)), ", ".join(names)
-    if count > max(STRAY_COUNT, STRAY_SHARE * setup.account.counts["leave the protocol"]):
+    if count > max(STRAY_COUNT, STRAY_SHARE * leavers):
         raise SpecificationError(
             f"For {counted(count, 'subject')}{cohort.place}, the blip uses {listed} after the "
             "first departure, where the likelihood models nothing that explains it. That biases "

@@ -11,7 +11,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood import nested_fits, profile
 from jaxcausal.estimators.nested.marginal_likelihood.efficient_g import EfficientG
 from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
-from jaxcausal.estimators.nested.marginal_likelihood.model import LikelihoodModel
+from jaxcausal.estimators.nested.marginal_likelihood.model import AT_MAXIMUM, LikelihoodModel
 from jaxcausal.keywords import Numbers
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import confidence
@@ -35,7 +35,9 @@ class LikelihoodFit(Fit):
     def log_likelihood(self) -> float:
         """The maximum, summed over the arms, of the log density of all that is modelled."""
         self._require_likelihood("log_likelihood")
-        return sum(len(p.members) * float(p.solution.notes["log likelihood"]) for p in self._parts)
+        return sum(
+            len(p.members) * float(p.solution.notes[AT_MAXIMUM].log_likelihood) for p in self._parts
+        )
 
     @property
     def parameter_count(self) -> int:

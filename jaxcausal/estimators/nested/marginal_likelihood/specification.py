@@ -104,7 +104,7 @@ class MarginalLikelihood(LikelihoodKeywords[LikelihoodFit]):
             several = isinstance(factor, CovariateFactor) and factor.law.predictors > 1
             return not factor.normal if integrates else several
 
-        cautions.describe(self, cohort, setup, at_risk, known, blip)
+        cautions.describe(self, cohort, setup, at_risk, leaves, known, blip)
         return LikelihoodModel(
             outcome=law,
             factors=tuple(sorted(factors, key=by_autodiff)),

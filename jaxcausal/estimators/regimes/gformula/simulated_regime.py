@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcausal.columns import first
 from jaxcausal.data.panel.treatment_coding import TreatmentCoding
-from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError, regime_at_fault
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.paths import Paths
@@ -51,6 +51,7 @@ class SimulatedRule:
     def reads_table(self) -> bool:
         return bool(functions_in(self.rule))
 
+    @regime_at_fault()
     def apply(self, paths: Paths, window: int | None, answers: list[Answer]) -> Prescription:
         """In the current period. A function sees the last `window` periods, or all of them.
 
@@ -80,6 +81,7 @@ class SimulatedRule:
         chance = chance_of_treatment(grace, elapsed, started, natural)
         return within_grace_period(grace, chance, self.coding)
 
+    @regime_at_fault()
     def verify(self, paths: Paths, answers: Sequence[Answer]) -> None:
         """Check that a function, given whole histories, repeats what it gave period by period."""
         if not answers:
@@ -122,8 +124,11 @@ class SimulatedRule:
                     raise SpecificationError(
                         f"The regime's function reads {name!r}, which is not simulated. {remedy}"
                     ) from None
-            if absent:  # pandas does not say which of a list of columns it lacks
-                error.add_note(f"Not simulated: {', '.join(map(repr, absent))}. {remedy}")
+            if absent and isinstance(error, KeyError):  # for a list of columns, its key is prose
+                raise SpecificationError(
+                    f"The regime's function raised {error!r}. Its rows lack what is not simulated: "
+                    f"{', '.join(map(repr, absent))}. {remedy}"
+                ) from error
             raise
 
 

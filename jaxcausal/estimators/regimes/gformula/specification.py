@@ -202,7 +202,9 @@ class GFormula(Estimator[GFormulaFit]):
     def _support(self, cohort: Cohort, setup: Setup) -> RegimeSupport:
         regime = in_arm(self.regime, cohort.arm, cohort.subjects.arms)
         if cohort.roles.exposure is None and not (np.isscalar(regime) and regime == 0):
-            raise SpecificationError("A regime other than 0 needs a Panel with treatment=.")
+            raise SpecificationError(
+                "A regime other than 0 needs a Panel with treatment=."
+            )._about_regime()
         return checked_regime(cohort, setup, regime, among=self.among)
 
     def _joint(self, support: RegimeSupport, response: FinalRegression | Hazards) -> JointModel:

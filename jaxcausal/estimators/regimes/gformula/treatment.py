@@ -92,7 +92,7 @@ def natural_formulas(support: RegimeSupport, propensity: Any) -> dict[str, LawFo
             raise SpecificationError(
                 f"The regime reads the natural value of treatment, so GFormula needs propensity=, "
                 f"a formula from which to draw {column!r} after the first period."
-            )
+            )._about_regime()
         name = "treatment" if cohort.joint is None else f"treatment {column}"
         found[column] = read_model(model, alone, name, FAMILIES if is_dose(cohort) else CATEGORICAL)
         alone.parse(found[column].formula, name, past=True)

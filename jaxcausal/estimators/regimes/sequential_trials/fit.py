@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import find
-from jaxcausal.estimators.regimes.sequential_trials.model import TrialRisk
+from jaxcausal.estimators.regimes.sequential_trials.model import LOG_WEIGHTS, TrialRisk
+from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
@@ -30,15 +31,17 @@ def weights_by_followup(part: Part) -> pd.DataFrame:
     lengths, fails = fetch(model.lengths, 1) * inside, fetch(model.event.fails, 1)
     trial, subject = np.nonzero(lengths)
     lengths, fails = lengths[trial, subject], fails[trial, subject]
-    period, before = np.asarray(model.starts)[trial], notes["log weights before"][subject, trial]
-    support = np.min([notes[x.name] for x in part.setup.checks.weighting_models], axis=0)
+    period, before = np.asarray(model.starts)[trial], notes[LOG_WEIGHTS].before[subject, trial]
+    support = np.min(
+        [notes[ROW_SUPPORT.of(x.name)] for x in part.setup.checks.weighting_models], axis=0
+    )
     rows = []
     for step, time in enumerate(model.timelines[0].times):
         on = lengths > step
         if not (entries := part.count(on)):
             break
         cells = subject[on], period[on] + step
-        logs = notes["log weights through"][cells] - before[on]
+        logs = notes[LOG_WEIGHTS].through[cells] - before[on]
         weights = np.minimum(np.exp(logs), np.inf if model.limit is None else float(model.limit))
         totals = np.bincount(subject[on], weights)
         total, squares = part.total(np.array([totals.sum(), totals @ totals]))

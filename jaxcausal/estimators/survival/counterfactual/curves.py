@@ -16,6 +16,7 @@ from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import show
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.survival.counterfactual.times import (
+    TIME_SAMPLES,
     TIMES,
     CounterfactualTimes,
     KaplanMeierAt,
@@ -79,8 +80,7 @@ class CounterfactualCurves:
         found, labels = {}, iter(self.at_origin.labels)
         for part in self.at_origin.parts:
             total = self.analysis.subjects.weights[part.members].sum()
-            for i in range(len(part.labels)):
-                time, event, weight = (part.solution.notes[f"{x} {i}"] for x in TimeSample._fields)
+            for time, event, weight in part.solution.notes[TIME_SAMPLES]:
                 kept = weight > 0
                 found[next(labels)] = TimeSample(time[kept], event[kept], weight[kept] * total)
         return found

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models.product_limit import cumulative_incidence, hazard
 from jaxcausal.models.ranks import Ranking
@@ -21,6 +22,9 @@ class TimeSample(NamedTuple):
     time: Array
     event: Array
     weight: Array
+
+
+TIME_SAMPLES = Note[list[TimeSample]]("time samples")  # one for each arm or regime
 
 
 class CounterfactualTimes(Model):
@@ -46,9 +50,7 @@ class KaplanMeierAt(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         samples = self.model.samples(solve, weights, sensitivity)
-        for i, sample in enumerate(samples):
-            for name, values in zip(TimeSample._fields, sample, strict=True):
-                solve.note(f"{name} {i}", values)
+        solve.note(TIME_SAMPLES, samples)
         return jnp.concatenate([self._read(sample) for sample in samples])
 
     def _read(self, sample: TimeSample) -> Array:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 
 from jaxcausal.analysis.analysis import Part
+from jaxcausal.engine.notes import Notes
 from jaxcausal.estimators.survival.score_tests import StepTest
+from jaxcausal.estimators.survival.step_roots import SIGN_CHANGES
 from jaxcausal.estimators.survival.switching.fit import SwitchingFit
 
 
@@ -16,7 +18,7 @@ class _StageTest(StepTest):
         """As it would be with that arm's stage alone."""
         part = self.fit._parts[0]
         stage = part.model.stages[self.fit._names.index(name)]
-        notes = {"sign changes": part.solution.notes["sign changes" + stage.tag]}
+        notes = Notes().having(SIGN_CHANGES, part.solution.notes[SIGN_CHANGES.in_arm(stage.tag)])
         solution = dataclasses.replace(part.solution, notes=notes)
         return dataclasses.replace(part, problem=part.problem.with_model(stage), solution=solution)
 
