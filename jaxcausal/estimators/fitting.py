@@ -11,7 +11,7 @@ from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis, Outline, Part, place, require_solved
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.analysis.specification import Specification, changed
-from jaxcausal.checks.data import check_arm_in_formulas, check_formulas
+from jaxcausal.checks.formula_keywords import check_arm_in_formulas, check_formulas
 from jaxcausal.checks.positivity import naming_regime
 from jaxcausal.data.layout import Followed, Layout, Members
 from jaxcausal.data.panel.cohort import Cohort

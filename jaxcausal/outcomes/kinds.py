@@ -30,13 +30,14 @@ IN_PERIODS = (
 
 def kind_of(data: Layout, taken: Collection[type[Outcome]], name: str) -> type[Outcome]:
     """The kind that the data record, among those `taken` by the estimator of this name."""
-    layouts = dict.fromkeys(kind.layout for kind in KINDS if kind in taken)
+    known = dict.fromkeys([*KINDS, *taken])
+    layouts = dict.fromkeys(kind.layout for kind in known if kind in taken)
     if not isinstance(data, tuple(layouts)):
         if isinstance(data, Episodes):
             raise DataError(IN_PERIODS.format(name=name))
         needed = " or ".join(f"jc.{layout.__name__}(df, ...)" for layout in layouts)
         raise DataError(f"{name}.fit needs {needed}, not a {type(data).__name__}.")
-    recorded = [kind for kind in KINDS if kind.is_in(data)]
+    recorded = [kind for kind in known if kind.is_in(data)]
     for kind in recorded:
         if kind in taken:
             return kind

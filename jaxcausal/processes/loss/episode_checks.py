@@ -12,7 +12,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect
-from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.weights.checks import thin_support
 from jaxcausal.processes.weights.episode_positivity import refuse_or_warn, separated_leavers
 from jaxcausal.wording import agreeing, counted

@@ -17,9 +17,9 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.models.cox import RiskSets
 from jaxcausal.models.rowwise import padded
-from jaxcausal.processes.episode_models import LossModels
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.episode_checks import loss_warnings, require_censoring
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.loss.panel import LossProcess, loss_assumption
 from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import Leaving, RowSelection, Way

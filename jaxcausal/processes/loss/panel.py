@@ -44,7 +44,7 @@ class LossProcess:
     """The user's model of loss to follow-up. Each method lays it on the rows that it concerns."""
 
     censoring: ModelFormula | None
-    selection: SelectionFunction
+    selection: SelectionFunction = "1"  # for phi3
 
     def by_arm(self, cohort: Cohort) -> LossProcess:
         """For arms fitted jointly: each gets its own model of loss, as if fitted alone."""

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import find
 from jaxcausal.models.rowwise import Pieces
-from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.names import is_propensity
 from jaxcausal.processes.process import BASELINE_STEPS, LOG_CHANCE, Process
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, StatedWeight

@@ -14,7 +14,7 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.risk_window import default_horizon, require_reached
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.analysis.timeline import Timeline
-from jaxcausal.checks.data import check_formulas
+from jaxcausal.checks.formula_keywords import check_formulas
 from jaxcausal.checks.subgroup import refuse_mark_of_ever_treated
 from jaxcausal.columns import first, show
 from jaxcausal.data.layout import Layout

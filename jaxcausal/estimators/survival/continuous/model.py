@@ -11,7 +11,7 @@ from jaxcausal.estimators.survival.continuous.blips import (
     BlipRate,
 )
 from jaxcausal.models.rowwise import RowLayout
-from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.process import Process
 
 

@@ -14,7 +14,7 @@ from jaxcausal.estimators.survival.blip_terms import BlipTerms
 from jaxcausal.estimators.survival.score_tests import FailureTimeModel
 from jaxcausal.estimators.survival.step_roots import crossing
 from jaxcausal.models.rowwise import RowLayout
-from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.process import Process
 
 

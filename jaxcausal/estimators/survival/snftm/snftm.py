@@ -28,7 +28,7 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue
 from jaxcausal.models.rowwise import padded
 from jaxcausal.outcomes.event_in_time import EventInTime
-from jaxcausal.processes.episode_models import LossModels
+from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.loss.episodes import loss_models, losses_before_end
 from jaxcausal.processes.treatment.episodes import (
     Timing,

@@ -66,8 +66,8 @@ class StageBuilder:
         """Count those who progress and switch, and refuse an arm that cannot be adjusted."""
         cohort, baseline, setup, inside = self.cohort, self.baseline, self.setup, self.inside
         switched, place, arm = baseline.switched, cohort.place, show(cohort.arm)
-        setup.account.counts[f"of arm {arm} progress"] = int(np.sum(~np.isnan(baseline.time)))
-        setup.account.counts[f"of arm {arm} switch"] = int(switched.sum())
+        setup.account.counts[f"progress in arm {arm}"] = int(np.sum(~np.isnan(baseline.time)))
+        setup.account.counts[f"switch in arm {arm}"] = int(switched.sum())
         check_progression(baseline, setup)
         for verbs, group in (
             (("switches", "switch"), switched),

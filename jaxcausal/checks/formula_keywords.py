@@ -1,4 +1,4 @@
-"""The checks on the formulas that every estimator gets."""
+"""The checks that every estimator gets, on the formulas among its keywords."""
 
 from __future__ import annotations
 
