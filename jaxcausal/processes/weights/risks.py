@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     yield from weights_so_far(part, last)
     weights = part.solution.notes.get(RISK_WEIGHTS)
     if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
-        yield from thin_support(weights, part.cohort_as(Followed), part.place)
+        yield from thin_support(weights, cast(Followed, part.cohort()), part.place)
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
     unexplained = (1 - risk) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
     if timeline.discrete and at_risk < FEW_FOLLOWERS and unexplained:
