@@ -52,9 +52,19 @@ def _detect(raw: bytes) -> tuple[str | None, str | None]:
     if _utf8_fault(raw) is None and b"\0" not in io.BytesIO(raw).readline():
         return "utf-8", "text/plain"
     found = chardet.detect(
-        raw, encoding_era=_ERAS, max_bytes=len(raw), prefer_superset=True, compat_names=False
+        _wording(raw), encoding_era=_ERAS, prefer_superset=True, compat_names=False
     )
     return found["encoding"], found["mime_type"]
+
+
+def _wording(raw: bytes) -> bytes:
+    """What tells the language: each cell once, without the numbers that would drown it."""
+    if b"\0" in raw:  # UTF-16, UTF-32 or no text at all
+        return raw
+    start = raw.rfind(b"\n", 0, _utf8_fault(raw)) + 1
+    cells = re.split(rb'[\t\r\n,;"]+', raw[: min(start, 1024)] + b" " + raw[start : start + 2**20])
+    words = (x for x in dict.fromkeys(cells) if not (x.isascii() and re.search(rb"\d", x)))
+    return b" ".join(words)
 
 
 def _is_unicode(encoding: str) -> bool:

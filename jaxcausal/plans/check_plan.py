@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.data.layout import Layout
 from jaxcausal.errors import (
     DataError,
+    JaxCausalError,
     SpecificationError,
     nearest,
     one_of,
@@ -66,8 +68,13 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
     """Validate a plan and its data. No formula is evaluated until all have been checked."""
     plan = read_plan(path)
     found: dict[str, list[Warning]] = {"": []}
-    with collecting(found[""]):
-        source = sources.load(plan, data)
+    try:
+        with collecting(found[""]):
+            source = sources.load(plan, data)
+    except JaxCausalError:
+        for warning in found[""]:  # a guessed encoding, say, may be the cause
+            warnings.warn(warning, stacklevel=2)
+        raise
     estimators, expected = {}, []
     with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:

@@ -505,9 +505,8 @@ class Fit(Estimates):
         state = self._state
         if state.analysis.smooth:
             return choice.of_few_events(state, self._risks_at) | self._from_tests()
-        if state.own_intervals is not None:
-            return state.own_intervals(self)
-        return self._by_tests() | choice.of_resampled_ratios(self, state)
+        own = self._by_tests() if state.own_intervals is None else state.own_intervals(self)
+        return choice.of_resampled_ratios(self, state) | own
 
     def _from_tests(self) -> dict[str, Interval]:
         """Those that invert a test, or what they come to after a contrast or an adjustment."""
@@ -519,4 +518,6 @@ class Fit(Estimates):
         if state.contrast_of is None:
             return self._by_tests()
         source, contrast = state.contrast_of
-        return choice.of_contrast(source, source._from_tests(), contrast)
+        return choice.of_contrast(
+            source, source._from_tests(), contrast.evaluate, contrast.meanings
+        )

@@ -31,7 +31,7 @@ def sections(fit: Estimates, state: FitState, of_time: Sequence[str]) -> dict[st
     return {
         display.CONTROL: controls(fit._reported),
         "Estimand": [*filter(None, [strategy(state)])],
-        "Data": [*_listed(parts, _counts), *conversion.sentences(data._conversions), *data._notes],
+        "Data": [*_counts_by_arm(parts), *conversion.sentences(data._conversions), *data._notes],
         "Models": _listed(parts, _models),
         "Sensitivity parameters": _listed(parts, _sensitivity_values),
         "Assumptions": assumptions(state),
@@ -91,6 +91,12 @@ def _listed(parts: Sequence[Part], lines: Callable[[Part], Sequence[str]]) -> li
 def _counts(part: Part) -> list[str]:
     named = {"subjects": len(part.members), **part.setup.account.counts}
     return [", ".join(f"{name}: {count:,}" for name, count in named.items())]
+
+
+def _counts_by_arm(parts: Sequence[Part]) -> list[str]:
+    lines = _listed(parts, _counts)
+    shared = len(lines) == 1 and len({part.arm for part in parts}) > 1
+    return [f"[each arm] {lines[0]}"] if shared else lines
 
 
 def _models(part: Part) -> list[str]:

@@ -41,6 +41,13 @@ def test_a_code_page_is_guessed_aloud(load, encoding, sites):
     assert load(raw, encoding=encoding).site.tolist() == sites * 2
 
 
+def test_a_few_words_among_many_numbers(load):
+    arms = ["Placébo", "Dose réduite", "Dose élevée"] * 100
+    rows = [f"{i},{arm},{i / 7},{i / 13}" for i, arm in enumerate(arms)]
+    with pytest.warns(DataWarning, match="read as cp1252"):
+        assert load("\n".join(["id,bras,âge,décès", *rows]).encode("cp1252")).bras.tolist() == arms
+
+
 @pytest.mark.parametrize("heading", ["dose (µg)", "temp °C", "cost €"])
 def test_a_lone_western_symbol(load, heading):
     with pytest.warns(DataWarning, match="from line 1"):

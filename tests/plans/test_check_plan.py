@@ -267,3 +267,11 @@ def test_a_plan_saved_by_notepad_is_read(encoding, write):
     plan = write(top='format = 1\ntitle = "Étude"')
     plan.write_bytes(plan.read_text("utf-8").replace("\n", "\r\n").encode(encoding))
     assert check_plan(plan).plan.title == "Étude"
+
+
+def test_a_guessed_encoding_is_told_even_if_the_plan_then_fails(tmp_path):
+    (tmp_path / "trial.csv").write_bytes("site,y\nZürich,1\nKöln,2\n".encode("cp1252"))
+    plan = tmp_path / "plan.toml"
+    plan.write_text("format = 1\ndata = {file = 'trial.csv', outcome = 'z'}\nestimators.ITT = {}")
+    with pytest.warns(jc.DataWarning, match="cp1252"), pytest.raises(jc.DataError, match="'z'"):
+        jc.run_plan(plan)

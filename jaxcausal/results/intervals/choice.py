@@ -6,8 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from jaxcausal.analysis.analysis import Analysis
-from jaxcausal.results.contrasts import Contrast
+from jaxcausal.analysis.analysis import Analysis, Map
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval, MovedInterval, WaldInterval
@@ -15,7 +14,7 @@ from jaxcausal.results.intervals.combined import CombinedInterval, component
 from jaxcausal.results.intervals.inverted import InvertedInterval
 from jaxcausal.results.intervals.percentile import PercentileInterval
 from jaxcausal.results.intervals.standard_errors import SANDWICHES, Inferred
-from jaxcausal.results.meanings import scales_of
+from jaxcausal.results.meanings import Meanings, scales_of
 from jaxcausal.results.state import FitState
 
 # From the estimates at one point of a grid, their standard errors and intervals.
@@ -54,15 +53,15 @@ def of_adjusted(
 
 
 def of_contrast(
-    source: Estimates, names: Collection[str], contrast: Contrast
+    source: Estimates, names: Collection[str], function: Map, meanings: Meanings
 ) -> dict[str, Interval]:
-    """For the values of a contrast that read any of these parameters, from their limits."""
+    """For the values of a function that read any of these parameters, from their limits."""
     if not names:
         return {}
     inputs, covariance = list(source._intervals.values()), source.cov.to_numpy()
-    slopes = zip(contrast.meanings.items(), contrast.evaluate(source._values)[1], strict=True)
+    slopes = zip(meanings.items(), function(source._values)[1], strict=True)
     return {
-        name: CombinedInterval(inputs, component(contrast.evaluate, i), row, covariance, own.scale)
+        name: CombinedInterval(inputs, component(function, i), row, covariance, own.scale)
         for i, ((name, own), row) in enumerate(slopes)
         if row[np.isin(source._names, list(names))].any()
     }

@@ -48,7 +48,7 @@ class Curve:
         self.level, resampling = checked_level(level), resampling or Resampling()
         seed = checked_count("seed", resampling.seed, 0)
         fit, found = source.estimates(times, resampling)
-        self.notes = list(found.notes)
+        self.notes, self._continuous = list(found.notes), found.continuous
         self._title, self._time, self._timelines = fit._title, found.name, found.timelines
         self._warnings = list(dict.fromkeys(map(str, [*fit.warnings, *found.warnings])))
         other = Meaning("other", None)
@@ -100,7 +100,9 @@ class Curve:
         if survival and not set(names) <= set(self._timelines):
             raise SpecificationError("survival=True draws one minus a risk, so it needs risks.")
         band = band and bool(self.table["band_lower"].notna().any())
-        style = curve_plots.CurveStyle(self._time, self.level, survival, band, at_risk)
+        style = curve_plots.CurveStyle(
+            self._time, self.level, survival, band, at_risk, self._continuous
+        )
         meanings = {name: self._meanings[name] for name in names}
         return curve_plots.draw(self.table, meanings, self._timelines, style, ax)
 

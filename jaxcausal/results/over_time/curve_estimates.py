@@ -61,6 +61,7 @@ class CurveEstimates:
     timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)  # of each risk
     warnings: Sequence[JaxCausalWarning] = ()  # about times after the horizon
     horizon: int | None = None  # the position of the time whose risks are the fit's, if any is
+    continuous: bool = False  # the times are those of events, and not periods or visits
 
 
 def of_risks(
@@ -129,9 +130,8 @@ def of_risks(
     if times is not None:
         own &= rising_numbers(timelines[0], times) == timelines[0].number(horizon)
     position = first(own) if own.any() else None
-    return CurveEstimates(
-        timelines[0].name, shown, trajectories, notes, of_risk, warnings, position
-    )
+    name, continuous = timelines[0].name, not timelines[0].discrete
+    return CurveEstimates(name, shown, trajectories, notes, of_risk, warnings, position, continuous)
 
 
 def band_df(influence: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class CurveStyle(NamedTuple):
     survival: bool
     band: bool
     at_risk: bool
+    continuous: bool
 
 
 def draw(
@@ -42,13 +43,12 @@ def draw(
     times = pd.Index(table["time"].unique())
     numeric = pd.api.types.is_numeric_dtype(times)
     places = pd.Series(times.to_numpy(float) if numeric else np.arange(len(times)), times)
-    continuous = any(not timeline.discrete for timeline in timelines.values())
     colours = {name: COLOURS[i % len(COLOURS)] for i, name in enumerate(meanings)}
     for name, meaning in meanings.items():
         rows = table[table["parameter"] == name]
         values = 1 - rows[list(LIMITS)] if style.survival else rows[list(LIMITS)]
         x = places[rows["time"]].to_numpy()
-        _one(ax, x, values, _short(name, meanings), colours[name], style.band, continuous)
+        _one(ax, x, values, _short(name, meanings), colours[name], style.band, style.continuous)
         if meaning.role == "difference":
             ax.axhline(meaning.null, color=plots.GREY, linewidth=0.8)
     kinds = list(dict.fromkeys(name.partition("[")[0] for name in meanings))
@@ -61,7 +61,7 @@ def draw(
     ax.set_title(shading, fontsize=8, color=plots.GREY, loc="right")
     if len(meanings) > 1:
         ax.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1.0, 0.5))
-    ticks = _ticks(ax, places, continuous)
+    ticks = _ticks(ax, places, style.continuous)
     if style.at_risk and risks:
         _numbers_at_risk(ax, ticks, risks, meanings, colours)
     return ax

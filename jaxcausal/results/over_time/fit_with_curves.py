@@ -9,6 +9,7 @@ from typing import Generic, TypeVar, cast
 
 from jaxcausal.keywords import Time
 from jaxcausal.results.fit import Changes, Fit
+from jaxcausal.results.intervals import choice
 from jaxcausal.results.intervals.standard_errors import RESAMPLING, Resampling
 from jaxcausal.results.over_time import ratios
 from jaxcausal.results.over_time.by_influence import ByInfluence
@@ -74,7 +75,7 @@ class FitWithCurves(Fit, Generic[Read]):
         """The ratio in place of each difference, with its interval from the log scale.
 
         For another time, use `at(time).ratio()`. `draws` and `seed` are for curves that take a
-        bootstrap, whose ratio has the percentile interval.
+        bootstrap, whose ratio has the percentile interval unless events are few.
         """
         fit = self._curves.at_horizon()
         pairs = ratios.pairs_of(fit._analysis, fit._meanings, "ratio")
@@ -85,6 +86,9 @@ class FitWithCurves(Fit, Generic[Read]):
         )
         if fit._state.variance not in RESAMPLING:
             named["errors"] = fit._errors_through(analysis.maps[-1])
+        if (own := fit._state.own_intervals) is not None:  # score limits, where events are few
+            function, meanings = analysis.maps[-1], named["meanings"]
+            named["own_intervals"] = lambda _: choice.of_contrast(fit, own(fit), function, meanings)
         return cast(Read, fit._derive(analysis, None, self._resampling(draws, seed), **named))
 
     @functools.cached_property

@@ -46,6 +46,5 @@ def made_from_risks(fit: Fit, method: str) -> SpecificationError:
     """For a method that needs the risks themselves."""
     return SpecificationError(
         f"{method}() needs a fit of {fit._task.outcome.quantity}s, but this one has "
-        f"{', '.join(fit._names)}. Call it on the first fit, as in fit.rmst(t).ratio() or "
-        "fit.at(t).hazard_ratio()."
+        f"{', '.join(fit._names)}. Call it on the first fit, as in fit.at(t).ratio()."
     )

@@ -38,6 +38,11 @@ def pairs_of(analysis: Analysis, meanings: Meanings, name: str) -> list[Pair]:
         if meaning.minuend is not None and meaning.subtrahend is not None:
             above, below = names.index(meaning.minuend), names.index(meaning.subtrahend)
             pairs.append(Pair(above, below, label._replace(name=name), meaning.of_ratio()))
+    if not pairs and any(x.compares for x in meanings.values()):
+        raise SpecificationError(
+            f"{name}() needs the means or risks themselves, but this fit has only "
+            f"{', '.join(names)}. Call it on the first fit."
+        )
     if not pairs:
         raise SpecificationError(
             f"{name}() needs two arms or two regimes to compare, but this fit has only "

@@ -106,7 +106,9 @@ class Pooled(Estimates):
         """Where a fit has score limits or inverts a test, its standard error says too little."""
         if self._contrast_of is not None:
             source, contrast = self._contrast_of
-            return choice.of_contrast(source, source._own_intervals(), contrast)
+            return choice.of_contrast(
+                source, source._own_intervals(), contrast.evaluate, contrast.meanings
+            )
         fits = [x for x in self.fits if isinstance(x, Estimates) and x._covariance is not None]
         if len(fits) < len(self.fits):
             return {}

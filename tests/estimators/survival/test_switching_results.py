@@ -194,3 +194,14 @@ def test_a_verdict_on_a_resampled_ratio_agrees_with_its_interval():
         test = ratio.equivalence((lower / slack, upper * slack), alpha=0.05)
         assert (test.lower, test.upper) == (lower, upper)
         assert test.equivalent == test.non_inferior == (slack > 1)
+
+
+def test_with_few_events_a_ratio_agrees_with_its_difference():
+    study = jc.simulate.switching_trial(160)
+    early = study.frame.loc[study.frame["event"] == 1, "stop"].nsmallest(12).max()
+    risks = jc.RPSFTM().fit(study.data()).at(early, draws=50)
+    ratio = risks.ratio()
+    assert "score limits" in str(risks) and "Interval of ratio: combined" in str(ratio)
+    lower, upper = ratio.conf_int().loc["ratio"]
+    assert 0 < lower < ratio.params["ratio"] < upper
+    assert (lower < 1 < upper) == (risks.conf_int().loc["difference"].prod() < 0)

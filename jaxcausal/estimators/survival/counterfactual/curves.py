@@ -153,7 +153,7 @@ class CounterfactualCurves:
             if line.last_known < len(line.times) - 1
         ]
         shown = pd.Index(clock if times is None else list(times))
-        return CurveEstimates("time", shown, trajectories, notes, self.timelines)
+        return CurveEstimates("time", shown, trajectories, notes, self.timelines, continuous=True)
 
     def table(self) -> pd.DataFrame:
         """The `time`, `parameter` and `estimate` of each curve, which take no bootstrap."""
