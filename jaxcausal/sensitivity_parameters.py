@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
+
+Assumption: TypeAlias = Literal["no hidden confounding", "ignorable loss", "a common effect"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -15,6 +17,7 @@ class SensitivityParameter(str):
     """A departure from an assumption that the data cannot test. It equals its keyword.
 
     Attributes:
+        relaxes: The assumption from which it departs.
         meaning: For a report's glossary.
         meaning_for_event: The same, if it differs where the outcome is an event.
         neutral: The value at which the assumption holds.
@@ -30,6 +33,7 @@ class SensitivityParameter(str):
 
     keyword: str
     _: dataclasses.KW_ONLY
+    relaxes: Assumption
     meaning: str
     meaning_for_event: str | None = None
     neutral: float = 0.0
@@ -60,6 +64,7 @@ COMPARES_DIRECTLY = "compares times or effects directly, and needs no guide."
 
 ALPHA3 = SensitivityParameter(
     "alpha3",
+    relaxes="no hidden confounding",
     meaning="the slope, in the on-protocol outcome, of the log odds of staying on protocol",
     meaning_for_event=(
         "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
@@ -69,6 +74,7 @@ ALPHA3 = SensitivityParameter(
 )
 PHI3 = SensitivityParameter(
     "phi3",
+    relaxes="ignorable loss",
     meaning="the slope, in the outcome, of the log odds of staying in follow-up",
     meaning_for_event=(
         "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
@@ -81,17 +87,20 @@ PHI3 = SensitivityParameter(
 )
 ETA = SensitivityParameter(
     "eta",
+    relaxes="no hidden confounding",
     meaning=(
         "how much higher the treated would have ended, had they not been treated, than the "
         "untreated with the same past"
     ),
     meaning_for_event=(
-        "the log of the factor by which those who switch would have lived longer after "
-        "progression anyway, beside similar patients who do not"
+        "the log of the ratio of the risk that the treated would have had anyway to that of the "
+        "untreated with the same past; in TwoStage, the log of the factor by which those who "
+        "switch would have lived longer after progression anyway"
     ),
 )
 DELTA = SensitivityParameter(
     "delta",
+    relaxes="ignorable loss",
     meaning=(
         "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
         "units"
@@ -100,6 +109,7 @@ DELTA = SensitivityParameter(
 )
 EFFECT_RATIO = SensitivityParameter(
     "effect_ratio",
+    relaxes="a common effect",
     meaning=(
         "the effect of treatment in controls who switch, as a multiple of its effect in the "
         "experimental arm: 1 is a common effect, and 0 is none"

@@ -32,6 +32,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import Level
 from jaxcausal.models.design import Design
+from jaxcausal.sensitivity_parameters import selecting_on_outcome
 
 M = TypeVar("M", bound=Model)
 C = TypeVar("C", bound=Members)
@@ -91,9 +92,9 @@ class Part(WholeStudy):
         return cohort
 
     def complete_case_warnings(self) -> list[PositivityWarning]:
-        """If the weights under a sensitivity parameter rest on few subjects."""
+        """If the weights under alpha3 or phi3 rest on few subjects."""
         risk, timeline = next(find(RiskModel, self.model), None), self.setup.targets.timeline
-        if risk is None or timeline is None or not self.setup.targets.parameters:
+        if risk is None or timeline is None or not selecting_on_outcome(self.settings):
             return []
         return timeline.few_complete_cases(int(risk.last), self.place) * risk.selects_on_status
 
@@ -107,6 +108,12 @@ class Part(WholeStudy):
         return dataclasses.replace(
             self, problem=problem, settings=settings, labels=labels, solution=solution, start=start
         )
+
+    def at(self, settings: Settings) -> Solution:
+        """Its solution at these values of the sensitivity parameters."""
+        if _key(settings) == _key(self.settings):
+            return self.solution
+        return self.problem.solve(settings, start=self.start)
 
     @functools.cached_property
     def covariate_count(self) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -255,13 +255,26 @@ def prepared(estimator: Specification, analysis: Analysis, names: Sequence[str])
     for name in names:
         if name not in known:
             raise SpecificationError(
-                f"This {kind} fit has no sensitivity parameter {name!r}. {nearest(name, known)}"
+                f"This {kind} fit has no sensitivity parameter {name!r}. {_instead(name, known)}"
             )
     analysis = analysis.varying(names)
     for name in names:
         if not terms_of(analysis, name):
             raise SpecificationError(no_effect(name))
     return analysis
+
+
+def _instead(name: str, known: Collection[str]) -> str:
+    """A parameter is never offered in place of one that concerns another assumption."""
+    if name not in PARAMETERS:
+        return nearest(name, known)
+    assumption = PARAMETERS[name].relaxes
+    for other in (x for x in known if PARAMETERS[x].relaxes == assumption):
+        return f"For a departure from {assumption}, vary {other}."
+    return (
+        f"It is a departure from {assumption}, which this fit cannot vary. "
+        f"Available: {', '.join(known) or 'none'}."
+    )
 
 
 def no_effect(name: str) -> str:

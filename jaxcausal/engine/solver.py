@@ -8,8 +8,9 @@ theorem assigns it, so differentiating an estimator never passes through an iter
 from __future__ import annotations
 
 import collections
+import contextlib
 import enum
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -228,6 +229,13 @@ class Solver:
     def apart(self) -> Solver:
         """A solver for use inside a loop. It starts afresh, and its roots are not kept."""
         return Solver(Mode.NEWTON, None, self.uniform, self._cells)
+
+    @contextlib.contextmanager
+    def in_passing(self) -> Iterator[None]:
+        """For working regressions, which report nothing, and which a replicate may leave open."""
+        reports, informed = dict(self.reports), self.informed
+        yield
+        self.reports, self.informed = reports, informed
 
     def require(self, holds: Array, message: str) -> None:
         """Fail the fit or the replicate, with this message, unless `holds`."""

@@ -136,7 +136,7 @@ def built_models(ready: Ready, active: frozenset[str], *, will_fit: bool = True)
         setup, arms = Setup(active, regime, will_fit), data._subjects.arms
         with naming_regime(regime, setup.account.warnings):
             model = checked_model(own, outcome, cohort, setup)
-        regimes = list(_by_regime(estimator, cohort.arm, arms))
+        regimes = estimator._traits.own_regimes or list(_by_regime(estimator, cohort.arm, arms))
         values = settings.specified(estimator, setup, cohort.arm, arms, regimes)
         yield Built(cohort, setup, model, values)
 

@@ -33,6 +33,9 @@ Args:
         risk had they been prevented.
     competing: For the direct effect, a formula for the log odds of escaping the competing
         event in a period. By default it is `censoring`.
+    eta: Hidden confounding: in each period, how much higher Y(d) is in the treated than in the
+        untreated with the same past. For an event it is a log ratio of risks.
+    bias: A formula in that past, whose terms eta multiplies.
     censoring: A formula for the log odds of not being lost after a row (Robins 1998, (19)).
     phi3: Adds phi3 times the outcome to those log odds, for loss that is not ignorable.
     censoring_selection: A formula that multiplies the outcome there, or a function q(y, row).

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,15 +39,41 @@ class Outcomes(NamedTuple):
         return later if self.decided is None else jnp.where(self.decided, self.values, later)
 
 
-def under_regime(means: Array, chances: Array | None) -> Array:
+class Predictions(NamedTuple):
+    """Subjects by periods."""
+
+    fitted: Array  # g_t at the treatment taken, or what takes its place in the residuals
+    expected: Array  # Q_t
+    means: Array  # g_t at the treatment taken, and then at each setting
+
+
+class Mixture(NamedTuple):
+    """In place of a regime's chances: Q_t = offset + the sum of loadings times g_t."""
+
+    loadings: Array  # settings by subjects by periods
+    offset: Array
+
+
+Chances: TypeAlias = Array | Mixture | None  # None for a deterministic regime
+
+
+def at_settings(means: Array, chances: Array) -> Array:
+    """The predictions that go with these chances of the settings."""
+    return means[-1:] if len(chances) == 1 or len(means) == 1 else means[1:]
+
+
+def under_regime(means: Array, chances: Chances) -> Array:
     """Q_t, from the predictions at the treatment taken and then at each setting, if any."""
+    if isinstance(chances, Mixture):
+        loadings = chances.loadings
+        return chances.offset + (loadings * at_settings(means, loadings)).sum(axis=0)
     return means[-1] if chances is None or len(means) == 1 else (chances * means[1:]).sum(axis=0)
 
 
-def _by_period(outcomes: Outcomes, chances: Array | None, fluctuation: Fluctuation | None) -> tuple:
+def _by_period(outcomes: Outcomes, chances: Chances, fluctuation: Fluctuation | None) -> tuple:
     """The inputs of a loop over the periods."""
     return (
-        None if chances is None else jnp.moveaxis(chances, 2, 0),
+        jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), chances),
         None if outcomes.decided is None else (outcomes.decided.T, outcomes.values.T),
         None if fluctuation is None else fluctuation.weights.T,
     )
@@ -57,27 +84,31 @@ def _from_predictors(
     linear: Array,
     link: str,
     outcomes: Outcomes,
-    chances: Array | None,
+    chances: Chances,
     fluctuation: Fluctuation | None,
-) -> tuple[Array, Array]:
+) -> Predictions:
     """g_t and Q_t, from predictors that are already fitted for all periods."""
     if fluctuation is None:
         means = LINKS[link].mean(linear)
-        return means[0], under_regime(means, chances)
+        return Predictions(means[0], under_regime(means, chances), means)
 
-    def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+    def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, Predictions]:
         linear, chances, known, targeting = inputs
         if known is not None:
             response = jnp.where(known[0], known[1], response)
         means = fluctuation.applied(solve, targeting, linear, link, response)
         expected = under_regime(means, chances)
-        return expected, (means[0], expected)
+        return expected, Predictions(means[0], expected, means)
 
     inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
-    _, (fitted, expected) = solve.scan(
+    _, found = solve.scan(
         "targeting", step, outcomes.final, inputs, reverse=True, needed=outcomes.needed
     )
-    return fitted.T, expected.T
+    return _periods_last(found)
+
+
+def _periods_last(found: Predictions) -> Predictions:
+    return Predictions(*(jnp.moveaxis(x, 0, -1) for x in found))
 
 
 def _unmoved(changes: Array, needed: Array) -> Array:
@@ -105,6 +136,10 @@ class PeriodRegressions(Widenable):
     def room_needed(self) -> dict[str, int]:
         return {self.name: self.columns.shape[1]}
 
+    def for_excess(self) -> PeriodRegressions:
+        """Linear regressions on the same terms, for what eta adds."""
+        return self.replace(name=f"{self.name} excess", link="identity")
+
     def widened(self, spare: int) -> PeriodRegressions:
         return self.replace(
             columns=with_zeros(self.columns, spare, 1),
@@ -120,18 +155,17 @@ class PeriodRegressions(Widenable):
         weights: Array,
         drawn: Array,
         outcomes: Outcomes,
-        chances: Array | None,
+        chances: Chances,
         fluctuation: Fluctuation | None = None,
-    ) -> tuple[Array, Array]:
-        """g_t at the treatment taken, and Q_t.
+    ) -> Predictions:
+        """`weights` are by row, and `drawn` marks the subjects who have any weight in a replicate.
 
-        `weights` are by row, and `drawn` marks the subjects who have any weight in a replicate.
-        `chances` are None for a deterministic regime. With a `fluctuation`, each period's
-        predictions are targeted before the period before is fitted.
+        With a `fluctuation`, each period's predictions are targeted before the period before is
+        fitted.
         """
         mean = LINKS[self.link].mean
 
-        def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, tuple]:
+        def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, Predictions]:
             columns, settings, rows, weights, transform, centres, chances, known, targeting = inputs
             if known is not None:
                 response = jnp.where(known[0], known[1], response)
@@ -164,7 +198,7 @@ class PeriodRegressions(Widenable):
             else:
                 means = fluctuation.applied(solve, targeting, linear, self.link, response)
             expected = under_regime(means, chances)
-            return expected, (means[0], expected)
+            return expected, Predictions(means[0], expected, means)
 
         empty = ~(jnp.where(self.rows, weights, 0.0).sum(axis=0) > 0)
         solve.require(
@@ -172,7 +206,7 @@ class PeriodRegressions(Widenable):
             f"In some period nobody is left on whom to fit the {self.name} model.",
         )
         inputs = (self.columns, self.settings, self.rows.T, weights.T)
-        _, (fitted, expected) = solve.scan(
+        _, found = solve.scan(
             self.name,
             step,
             outcomes.final,
@@ -180,7 +214,7 @@ class PeriodRegressions(Widenable):
             reverse=True,
             needed=outcomes.needed,
         )
-        return fitted.T, expected.T
+        return _periods_last(found)
 
 
 class SharedRegression(Arrays):
@@ -192,24 +226,28 @@ class SharedRegression(Arrays):
     settings: tuple[Design, ...]  # as in `PeriodRegressions`, and empty in place of None
     link: str = static()
 
+    def for_excess(self) -> SharedRegression:
+        design = self.design.replace(name=f"{self.design.name} excess")
+        return self.replace(design=design, link="identity")
+
     def fit(
         self,
         solve: Solver,
         weights: Array,
         drawn: Array,
         outcomes: Outcomes,
-        chances: Array | None,
+        chances: Chances,
         fluctuation: Fluctuation | None = None,
-    ) -> tuple[Array, Array]:
+    ) -> Predictions:
         design, link = self.design, LINKS[self.link]
         weights = jnp.where(design.rows, weights, 0.0)
 
-        def predictions(theta: Array, moved: Fluctuation | None = None) -> tuple[Array, Array]:
+        def predictions(theta: Array, moved: Fluctuation | None = None) -> Predictions:
             linear = jnp.stack([each.predict(theta) for each in (design, *self.settings)])
             return _from_predictors(solve, linear, self.link, outcomes, chances, moved)
 
         def equation(theta: Array) -> Array:
-            fitted, expected = predictions(theta)
+            fitted, expected, _ = predictions(theta)
             return design.score(weights * (outcomes.following(expected) - fitted), theta)
 
         def informed() -> Array:
@@ -238,6 +276,11 @@ class LearnedRegressions(Arrays):
 
     predictions: Array = by_subject(axis=2)  # horizons by those by subjects by periods
     horizons: Array = shared()  # the positions of their periods
+    features: PeriodRegressions | None = None  # under eta, on the learner's own terms
+
+    def for_excess(self) -> PeriodRegressions:
+        assert self.features is not None
+        return self.features.for_excess()
 
     def fit(
         self,
@@ -245,9 +288,9 @@ class LearnedRegressions(Arrays):
         weights: Array,
         drawn: Array,
         outcomes: Outcomes,
-        chances: Array | None,
+        chances: Chances,
         fluctuation: Fluctuation | None = None,
-    ) -> tuple[Array, Array]:
+    ) -> Predictions:
         wanted = self.horizons == (self.horizons[-1] if outcomes.last is None else outcomes.last)
         solve.require(wanted.any(), "The outcome model was learned for another horizon.")
         linear = self.predictions[wanted.argmax()]

@@ -50,6 +50,41 @@ def cumulative_incidence(event: Array, competing: Array | float = 0.0) -> Array:
     return (survival_before(event + competing) * event).cumsum(axis=-1)
 
 
+def counted_incidence(at_risk: Array, *totals: Array) -> Array:
+    """The risk if events count for more or less than 1. The last total is what they count for.
+
+    Those before it are the events and any competing ones, which still decide who is at risk.
+    """
+    *events, counted = totals
+    return (survival_before(hazard(sum(events), at_risk)) * hazard(counted, at_risk)).cumsum(-1)
+
+
+def counted_risk_sets(at_risk: Array, *totals: Array) -> tuple[Array, Array]:
+    """The events and the risk sets that go with that risk. That of a competing event stays."""
+    *events, counted = totals
+    free = survival_before(hazard(sum(events), at_risk))
+    added = previous_period((free * hazard(counted - events[0], at_risk)).cumsum(-1))
+    return counted, at_risk * (1 - hazard(added, free))
+
+
+def counted_slopes(at_risk: Array, *totals: Array) -> tuple[Array, Array, Array]:
+    """As `incidence_slopes`, for `counted_incidence`; and then its slope in the last total."""
+    *events, counted = totals
+    risk, leaving = counted_incidence(at_risk, *totals), hazard(sum(events), at_risk)
+    now, of_later = _slopes_by_time(at_risk, leaving, len(events))
+    of_now = jnp.zeros_like(of_later).at[0].set(-hazard(counted, at_risk) * now)
+    inner = jnp.stack([of_now + risk[None] * of_later, of_later])
+    return jnp.stack([jnp.ones_like(risk), -risk]), inner, now
+
+
+def _slopes_by_time(at_risk: Array, leaving: Array, kinds: int) -> tuple[Array, Array]:
+    """What a unit of events adds to the risk, and the slopes of minus the log of later survival."""
+    per_mass = jnp.where(leaving > 0, hazard(1.0, at_risk), 0.0)
+    survive = leaving < 1 - 1e-9  # or else nobody is left on whom the hazard could act
+    later = survive * per_mass / jnp.where(survive, 1 - leaving, 1.0)
+    return survival_before(leaving) * per_mass, jnp.stack([-leaving * later, *[later] * kinds])
+
+
 def incidence_slopes(at_risk: Array, *events: Array) -> tuple[Array, Array]:
     """g and b, such that the risk at t has the slope sum_k g[k, t] b[k, m, s] in total m at s <= t.
 
@@ -57,13 +92,9 @@ def incidence_slopes(at_risk: Array, *events: Array) -> tuple[Array, Array]:
     """
     hazards = [hazard(each, at_risk) for each in events]
     risk, leaving = cumulative_incidence(*hazards), jnp.stack(hazards).sum(axis=0)
-    per_mass = jnp.where(leaving > 0, hazard(1.0, at_risk), 0.0)
-    survive = leaving < 1 - 1e-9  # or else nobody is left on whom the hazard could act
-    later = survive * per_mass / jnp.where(survive, 1 - leaving, 1.0)
-    of_later = jnp.stack([-leaving * later, *(later for _ in events)])
+    now, of_later = _slopes_by_time(at_risk, leaving, len(events))
     if len(events) == 1:
         return (1 - risk)[None], of_later[None]
-    now = survival_before(leaving) * per_mass
     of_now = jnp.stack([-hazards[0] * now, now, jnp.zeros_like(now)])
     return jnp.stack([jnp.ones_like(risk), -risk]), jnp.stack(
         [of_now + risk[None] * of_later, of_later]

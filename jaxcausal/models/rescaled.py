@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jaxcausal.engine.arrays import Array, Arrays, shared
 from jaxcausal.engine.solver import Solver
-from jaxcausal.models.iterated import Outcomes, Regressions
+from jaxcausal.models.iterated import Outcomes, Predictions, Regressions
 
 
 class Rescaled(Arrays):
@@ -16,8 +16,8 @@ class Rescaled(Arrays):
 
     def fit(
         self, solve: Solver, weights: Array, drawn: Array, outcomes: Outcomes, chances: Array | None
-    ) -> tuple[Array, Array]:
-        """g_t and Q_t as in `PeriodRegressions.fit`, in the outcome's own units."""
+    ) -> Predictions:
+        """As in `PeriodRegressions.fit`, in the outcome's own units."""
         scaled = outcomes._replace(final=(outcomes.final - self.origin) / self.unit)
-        fitted, expected = self.regressions.fit(solve, weights, drawn, scaled, chances)
-        return self.origin + self.unit * fitted, self.origin + self.unit * expected
+        found = self.regressions.fit(solve, weights, drawn, scaled, chances)
+        return Predictions(*(self.origin + self.unit * x for x in found))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.fluctuation import Fluctuation
-from jaxcausal.models.iterated import Outcomes, Regressions
+from jaxcausal.models.iterated import Outcomes, Predictions, Regressions
 
 
 class Targeted(Arrays):
@@ -28,8 +28,8 @@ class Targeted(Arrays):
         outcomes: Outcomes,
         chances: Array | None,
         targeting: Array,
-    ) -> tuple[Array, Array]:
-        """g_t and Q_t as in `PeriodRegressions.fit`, in the outcome's own units.
+    ) -> Predictions:
+        """As in `PeriodRegressions.fit`, in the outcome's own units.
 
         `targeting` are the rows' weights in the fluctuations. These make the mean of the weighted
         residuals zero whatever the subjects' weights, so it has no derivative either. Then g_t is
@@ -41,11 +41,12 @@ class Targeted(Arrays):
             decided = jnp.zeros(targeting.shape, bool).at[:, -2].set(True)
             scaled = scaled._replace(decided=decided, values=decided * scaled.final[:, None])
         fluctuation = Fluctuation(targeting, held=self.efficient)
-        both = self.regressions.fit(solve, weights, drawn, scaled, chances, fluctuation)
+        found = self.regressions.fit(solve, weights, drawn, scaled, chances, fluctuation)
         if self.last_is_recorded:
-            both = tuple(x.at[:, -1].set(scaled.final) for x in both)  # type: ignore[assignment]
-        fitted, expected = (self.origin + self.unit * x for x in both)
+            found = Predictions(*(x.at[..., -1].set(scaled.final) for x in found))
+        fitted, expected, means = (self.origin + self.unit * x for x in found)
         if not self.efficient:
-            return outcomes.following(expected), expected
+            return Predictions(outcomes.following(expected), expected, means)
         left = (targeting * (outcomes.following(expected) - fitted)).sum() / targeting.sum()
-        return fitted + jax.lax.stop_gradient(left), expected  # or a risk of 0 could round below it
+        fitted += jax.lax.stop_gradient(left)  # or a risk of 0 could round below it
+        return Predictions(fitted, expected, means)

@@ -140,6 +140,32 @@ class World:
         ]
         return sum(share * mean for share, mean in starts) / sum(share for share, _ in starts)
 
+    def confounded_truth(self, arm, rule, g, among=None, prevented=False):
+        """The same if, given the past, a unit of treatment marks an outcome that is higher by g(x).
+
+        For an event, it marks a risk that is exp(g(x)) times as high.
+        """
+
+        def moved(value, by):
+            return value * math.exp(by) if self.outcome == "event" else value + by
+
+        def opened(past, x, natural):
+            total = 0
+            for a, given in rule(past, x, natural, self.treatment(arm, past, x)).items():
+                endings = self.endings(arm, past, x, a, prevented).items() if given else ()
+                seen = sum(share * later((*past, Period(x, a, *end))) for end, share in endings)
+                total += given * moved(seen, (natural - a) * g(x))
+            return total
+
+        def later(past):
+            if self.ended(past) or len(past) > self.horizon:
+                return self.value(past)
+            return sum(share * opened(past, x, a) for x, a, share in self.openings(arm, past))
+
+        starts = self.openings(arm, ())
+        starts = [s for s in starts if among is None or eval(among, {"x": s[0], "a": s[1]})]
+        return sum(share * opened((), x, a) for x, a, share in starts) / sum(s[2] for s in starts)
+
     def leaving_by_outcome(self, arm, rule, alpha3):
         """Paths on which staying on a rule depends on what the outcome would be under it."""
         found = Counter()

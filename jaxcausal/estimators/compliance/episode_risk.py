@@ -16,10 +16,13 @@ from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
 from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.engine.spans import Slopes, SpanPath, Spans
+from jaxcausal.engine.spans import FactoredPath, Slopes, SpanPath, Spans, own_part
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.models.cox import RiskSets
 from jaxcausal.models.product_limit import (
+    counted_incidence,
+    counted_risk_sets,
+    counted_slopes,
     cumulative_incidence,
     hazard,
     incidence_slopes,
@@ -27,6 +30,7 @@ from jaxcausal.models.product_limit import (
 )
 from jaxcausal.models.rowwise import padded
 from jaxcausal.models.selection import require_risk_sets
+from jaxcausal.processes.confounding.episodes import BiasAtEntry
 from jaxcausal.processes.loss.episode_events import Censoring, model_of
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.selective_leaving import risk_selection
@@ -35,7 +39,7 @@ from jaxcausal.processes.weights.notes import SPAN_WEIGHTS, STABILISED_WEIGHTS
 from jaxcausal.processes.weights.quantiles import TRUNCATION, truncated_rows
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.weights.truncation import truncation_note
-from jaxcausal.sensitivity_parameters import PHI3
+from jaxcausal.sensitivity_parameters import ETA, PHI3
 
 
 class EpisodeRisk(RiskModel, SpanPath):
@@ -49,6 +53,7 @@ class EpisodeRisk(RiskModel, SpanPath):
     """
 
     over_time: TimeVaryingWeights | None  # its pieces are the spans
+    bias: BiasAtEntry | None = None  # under eta
     first: Array = shared(default=0)  # events before this position do not enter the risk
     truncation: Array | None = shared(default=None)  # two quantiles
     stabilised: bool = static(default=False)
@@ -59,7 +64,8 @@ class EpisodeRisk(RiskModel, SpanPath):
     def has_low_rank(self) -> bool:
         """A baseline hazard is no root, and has as many steps as there are leavers."""
         factors = () if self.over_time is None else self.over_time.factors
-        return not (self._selects or self.truncation is not None or any(find(RiskSets, factors)))
+        moves = self._selects or self.truncation is not None or self.bias is not None
+        return not (moves or any(find(RiskSets, factors)))
 
     @property
     def _selects(self) -> bool:
@@ -106,7 +112,29 @@ class EpisodeRisk(RiskModel, SpanPath):
         if self._selects:
             require_risk_sets(solve, totals, position <= self.last)
         solve.require_information(someone_is_at_risk)
+        if self.bias is None:
+            return totals
+        totals += self._counted(spans.totals(self._biased(solve, weights, sensitivity, mass)))[1:2]
+        risk = self.from_totals(totals)[self.last]
+        self.bias.bias.require_possible(solve, sensitivity[ETA], risk, self.last)
         return totals
+
+    def direct(self, solve: Solver, weights: Array, sensitivity: Settings) -> FactoredPath:
+        if self.bias is None:
+            return super().direct(solve, weights, sensitivity)
+        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        biased = self._biased(solve, weights, sensitivity, mass)
+        totals = self._counted((*spans.totals(mass), spans.totals(biased)[1]))
+        risk, (outer, inner, now) = counted_incidence(*totals), counted_slopes(*totals)
+        plain = own_part(risk, spans, mass, mass, Slopes(outer, inner))
+        of_events = Slopes(outer[:1], jnp.zeros_like(inner[:1]).at[0, 1].set(now))
+        jumps = own_part(risk, spans, 0 * mass, biased, of_events).jumps
+        return plain._replace(jumps=plain.jumps.at[0].add(jumps[0]))
+
+    def _biased(self, solve: Solver, weights: Array, sensitivity: Settings, mass: Array) -> Array:
+        """What each span's event counts for under eta."""
+        assert self.bias is not None
+        return mass * self.bias.risk_factors(solve, weights, sensitivity)[self.spans.subject]
 
     def _mass(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return weights[self.spans.subject] * self.multipliers(solve, weights, sensitivity)
@@ -119,6 +147,8 @@ class EpisodeRisk(RiskModel, SpanPath):
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         at_risk, *events = self._counted(totals)
+        if self.bias is not None:
+            return counted_incidence(at_risk, *events)
         return cumulative_incidence(*(hazard(each, at_risk) for each in events))
 
     def slopes(self, totals: tuple[Array, ...]) -> Slopes:
@@ -128,8 +158,11 @@ class EpisodeRisk(RiskModel, SpanPath):
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
         mass = self._mass(solve, weights, sensitivity)
-        at_risk, events, *_ = self._counted(self.spans.totals(mass))
-        return events, at_risk
+        totals = self._counted(self.spans.totals(mass))
+        if self.bias is None:
+            return totals[1], totals[0]
+        biased = self._counted(self.spans.totals(self._biased(solve, weights, sensitivity, mass)))
+        return counted_risk_sets(*totals, biased[1])
 
     def _deciding(self) -> Array:
         """The spans that end in an event by `last`, or are at risk at the latest such event."""

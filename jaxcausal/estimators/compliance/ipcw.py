@@ -35,6 +35,8 @@ from jaxcausal.outcomes.base import EVERYONE, Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.episodes import bias_at_entry
+from jaxcausal.processes.confounding.panel import RegimeBias, unconfounded
 from jaxcausal.processes.loss.episode_events import CensoringCause
 from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
 from jaxcausal.processes.loss.events import EventProcess
@@ -102,6 +104,8 @@ class IPCW(Estimator[FitOverTime]):
     numerator: ModelFormula | None = for_episodes()
     truncate: Truncation = for_episodes(quantiles)
     arms: Level | Sequence[Level] | None = for_episodes()
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -119,7 +123,8 @@ class IPCW(Estimator[FitOverTime]):
             support, setup, self.propensity, self.selection, support.at_risk
         )
         setup.targets.labels.append(Label("mean"))
-        return mean.replace(adherence=adherence)
+        bias = RegimeBias(self.bias, None, outcome.two_values).of_leaving(support, setup)
+        return mean.replace(adherence=adherence, bias=bias)
 
     @builds(EventByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
@@ -129,7 +134,8 @@ class IPCW(Estimator[FitOverTime]):
         risk = risk_of_followers(support, setup, events_of(self, outcome), last)
         rows = rows_with_followers(support)
         adherence = adherence_model(support, setup, self.propensity, self.selection, rows)
-        return risk.replace(adherence=adherence)
+        bias = adherence and RegimeBias(self.bias, outcome.effect).of_leaving(support, setup)
+        return risk.replace(adherence=adherence, bias=bias)
 
     @builds(EventInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
@@ -145,6 +151,9 @@ class IPCW(Estimator[FitOverTime]):
             support = checked_on_rows(cohort, setup, following.regime, may_allow_any=True)
             follows = support.follows[:, 0]
             risk = self._weighted_for_leaving(cohort, setup, support, events, last)
+            if support.leaves.any():
+                given = (self.bias, self.propensity, support, outcome.effect)
+                risk = risk.replace(bias=bias_at_entry(cohort, setup, *given, models_leaving=True))
         if self.propensity is not None:
             require_models_of_loss(cohort, events, follows)
         return risk
@@ -180,7 +189,7 @@ class IPCW(Estimator[FitOverTime]):
         extent = (
             "the event only as alpha3 says"
             if selects
-            else "prognosis only through the measured past"
+            else unconfounded(setup, "prognosis only through the measured past.")[:-1]
         )
         setup.account.assumptions.append(
             f"Leaving the regime depends on {extent}, and its model is right."

@@ -12,13 +12,14 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError
+from jaxcausal.processes.confounding.bias import BiasOfLeaving
 from jaxcausal.processes.loss.events import by_period
 from jaxcausal.processes.loss.panel import LossProcess
 from jaxcausal.processes.staying.model import FollowUp, Stage, Staying, fit_stages, is_ignorable
 from jaxcausal.processes.staying.panel import staying_model
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
 class WeightedMean(Model):
@@ -26,6 +27,10 @@ class WeightedMean(Model):
 
     follow_up: FollowUp
     adherence: Staying | None = None
+    bias: BiasOfLeaving | None = None
+
+    def affine_in(self) -> tuple[str, ...]:
+        return (ETA,) if self.bias is None or self.bias.possible is None else ()
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
@@ -35,13 +40,22 @@ class WeightedMean(Model):
         outcome, complete = follow_up.outcome, follow_up.seen
         if follow_up.leavers is None:
             stages = [leaving, Stage(follow_up.model, sensitivity.get(PHI3))]
-            inverse = fit_stages(solve, weights, stages, complete, outcome).onward()[:, 0]
+            stayed = fit_stages(solve, weights, stages, complete, outcome)
+            inverse = stayed.onward()[:, 0]
         else:
             followed = follow_up.fitted(solve, weights, sensitivity)
             stayed = fit_stages(solve, weights, [leaving], complete, outcome, after=followed)
             inverse = followed.onward()[:, 0] * stayed.onward()[:, 0]
         solve.note(SUBJECT_WEIGHTS, inverse)
-        return ((weights * inverse) @ outcome / (weights @ inverse))[None]
+        if (bias := self.bias) is None:
+            return ((weights * inverse) @ outcome / (weights @ inverse))[None]
+        g = bias.g(sensitivity)
+        shifts, own = bias.on_leaving(stayed.typical[0]).shift(g), g * bias.gap * bias.leaves
+        first = bias.in_first_period(weights, own[:, 0], shifts[:, 0])
+        mean = (weights * inverse) @ (outcome + first + shifts[:, 1:].sum(axis=1))
+        mean /= weights @ inverse
+        bias.require_possible(solve, g, mean)
+        return mean[None]
 
 
 def followers_of(cohort: Cohort, setup: Setup, regime: Regime) -> RegimeSupport:

@@ -16,8 +16,15 @@ from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.estimators.compliance.weighted_mean import rates_of_leaving
-from jaxcausal.models.product_limit import cumulative_incidence, hazard, none_left
+from jaxcausal.models.product_limit import (
+    counted_incidence,
+    counted_risk_sets,
+    cumulative_incidence,
+    hazard,
+    none_left,
+)
 from jaxcausal.models.selection import require_risk_sets
+from jaxcausal.processes.confounding.bias import Bias, BiasOfLeaving, Natural, risk_factors
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
@@ -25,7 +32,7 @@ from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_adherence, weights_for_regime
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
-from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
+from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
 class WeightedRisk(RiskModel, SummedPath):
@@ -40,52 +47,74 @@ class WeightedRisk(RiskModel, SummedPath):
     adherence: Staying | None = None
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
+    bias: Bias | None = None
     covers_leavers: bool = static(default=True)  # phi3 has their own events too
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        follow_up, w = self.follow_up, self._cumulative_weights(solve, weights, sensitivity)
+        """Those at risk, the events, any competing ones, and under eta what events count for."""
+        follow_up, (w, natural) = self.follow_up, self._weights(solve, weights, sensitivity)
         solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
-        terms = (w, w * follow_up.event)
-        return terms if follow_up.competing is None else (*terms, w * follow_up.competing)
+        terms = [w, *(w * x for x in (follow_up.event, follow_up.competing) if x is not None)]
+        if self.bias is not None and natural is not None:
+            terms.append(terms[1] * risk_factors(natural, self.bias.g(sensitivity)))
+        return tuple(terms)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
+        if self.bias is not None:
+            return counted_incidence(*totals)
         at_risk, *events = totals
         return cumulative_incidence(*(hazard(each, at_risk) for each in events))
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        totals = super().totals(solve, weights, sensitivity)
+        totals = plain = super().totals(solve, weights, sensitivity)
+        if self.bias is not None:
+            plain, risk = totals[:-1], self.from_totals(totals)[self.last]
+            self.bias.require_possible(solve, sensitivity[ETA], risk, self.last)
         needed = self.follow_up.up_to(self.last)[0]
         needed &= (self.follow_up.event & self.follows).any(axis=0)
         if not is_ignorable(self):
-            require_risk_sets(solve, totals, self.follow_up.up_to(self.last)[0])
-        solve.require_information(lambda: (~needed | (totals[0] > 0) | none_left(*totals)).all())
+            require_risk_sets(solve, plain, self.follow_up.up_to(self.last)[0])
+        solve.require_information(lambda: (~needed | (plain[0] > 0) | none_left(*plain)).all())
         return totals
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        at_risk, events, *_ = super().totals(solve, weights, sensitivity)
-        return events, at_risk
+        totals = super().totals(solve, weights, sensitivity)
+        return (totals[1], totals[0]) if self.bias is None else counted_risk_sets(*totals)
 
-    def _cumulative_weights(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        if self.adherence is not None and not is_ignorable(self):
-            return self._under_selection(self.adherence, solve, weights, sensitivity)
-        censoring = self.follow_up.retention(solve, weights, sensitivity, self.last)
+    def _weights(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Natural | None]:
+        """W_t and, under eta, what those for whom a row stands would have taken."""
+        bias = self.bias
         if self.adherence is not None:
-            odds = self.adherence.odds(solve, weights)
-            return weights_for_adherence(censoring.through, odds, self.follows)
-        if self.propensity is not None and self.regime is not None:
-            regime = self.regime.chances(solve, censoring.by_row)
-            return weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
-        return censoring.through * self.follows
+            if is_ignorable(self):
+                uncensored = self.follow_up.retention(solve, weights, sensitivity, self.last)[0]
+                odds = self.adherence.odds(solve, weights)
+            else:
+                uncensored, odds = self._under_selection(
+                    self.adherence, solve, weights, sensitivity
+                )
+            natural = bias.on_leaving(odds) if isinstance(bias, BiasOfLeaving) else None
+            return weights_for_adherence(uncensored, odds, self.follows), natural
+        censoring = self.follow_up.retention(solve, weights, sensitivity, self.last)
+        if self.propensity is None or self.regime is None:
+            return censoring.through * self.follows, None
+        regime = self.regime.chances(solve, censoring.by_row)
+        w, chances = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
+        return w, None if bias is None else bias.natural(chances)
 
     def _under_selection(
         self, adherence: Staying, solve: Solver, weights: Array, sensitivity: Settings
-    ) -> Array:
-        """Leaving depends on the event by `last`. Those who have that status make up for it."""
+    ) -> tuple[Array, Array]:
+        """The weights for censoring and the odds of leaving, if either depends on the event.
+
+        Those whose status at `last` is known make up for that.
+        """
         follow_up, last = self.follow_up, self.last
         complete = (follow_up.deciding(last) & self.follows).any(axis=1)
         stages = [Stage(adherence, sensitivity.get(ALPHA3), follow_up.up_to(last))]
@@ -100,8 +129,7 @@ class WeightedRisk(RiskModel, SummedPath):
             stages += follow_up.stages(sensitivity, last)
             stayed = fit_stages(solve, weights, stages, complete, follow_up.failed(last))
             odds, standing = stayed.typical[1:], stayed.standing(1 + SEEN)
-        uncensored = follow_up.weights_at(odds)[0] * standing
-        return weights_for_adherence(uncensored, stayed.typical[0], self.follows)
+        return follow_up.weights_at(odds)[0] * standing, stayed.typical[0]
 
 
 def followers_through(cohort: Cohort, setup: Setup, regime: Regime, last: int) -> RegimeSupport:

@@ -32,6 +32,7 @@ from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.panel import RegimeBias
 from jaxcausal.processes.learners.cross_fitting import KEYWORDS, Learned, with_folds
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.weights.bound import checked_bound, largest_weights
@@ -91,6 +92,8 @@ class DoublyRobust(Estimator[FitOverTime]):
     among: str | None = among_keyword()
     structural: str | None = structural_keyword()
     structural_link: Link | None = None
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormulas | Learners | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -150,7 +153,8 @@ class DoublyRobust(Estimator[FitOverTime]):
     @property
     def _regressions(self) -> OutcomeRegressions:
         formulas = cast(ModelFormulas, self.outcome)  # `_for_data` has laid out any learner
-        return OutcomeRegressions(formulas, self.link, self.borrow, self.sweep)
+        bias = RegimeBias(self.bias, by_covariates=self.structural is not None)
+        return OutcomeRegressions(formulas, self.link, self.borrow, self.sweep, bias)
 
     @property
     def _learned(self) -> set[str]:

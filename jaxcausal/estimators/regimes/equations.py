@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcausal.engine.arrays import Array, Arrays, descriptive, shared, static
+from jaxcausal.engine.arrays import Array, Arrays, descriptive, find, shared, static
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
@@ -18,11 +18,19 @@ from jaxcausal.models.iterated import Outcomes, Regressions
 from jaxcausal.models.regression import LINKS
 from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
+from jaxcausal.processes.confounding.bias import Bias, Possible
+from jaxcausal.processes.confounding.excess import Excess
 from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
-from jaxcausal.processes.weights.cumulative import bounded, weights_for_history, weights_for_regime
+from jaxcausal.processes.weights.cumulative import (
+    Weighted,
+    bounded,
+    weights_for_history,
+    weights_for_regime,
+)
 from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
 from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.sensitivity_parameters import ETA
 
 
 class ArmModels(Arrays):
@@ -32,6 +40,7 @@ class ArmModels(Arrays):
     follow_up: FollowUp
     retained: Array  # rows after which the subject is seen again
     propensity: Treatment | None = None
+    bias: Bias | None = None  # under eta, if the estimate rests on the weights alone
     tag: str = static(default="")  # ends its models' names where arms are fitted jointly
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
@@ -64,6 +73,7 @@ class RegimeModels(ArmModels):
     inside: Array | None = None  # the subgroup that the estimate is for
     regime: RegimeChances | None = None
     outcome: Regressions | Targeted | Rescaled | None = None
+    excess: Excess | None = None  # under eta, with outcome models
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
 
@@ -73,36 +83,52 @@ class RegimeModels(ArmModels):
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         y, censoring = self.follow_up.outcome, self.retention(solve, weights, sensitivity)
         regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
-        w = self._cumulative_weights(solve, censoring, regime)
+        w, natural = self._cumulative_weights(solve, censoring, regime)
         if not self.tag:  # it is read only where the arm is fitted alone
             solve.note(FOLLOWER_WEIGHTS, censoring.through[:, -1] * self.follows[:, -1])
         if self.outcome is None:
+            if self.bias is not None and regime is not None:
+                y = y + _shift_under(self.bias, regime, natural, weights, sensitivity)
             unweighted = self.propensity is None and self.inside is not None
             return w[:, -1] * self.inside if unweighted else w[:, -1], y
         mixing = regime.given_natural if self.random and regime is not None else None
         outcomes, drawn = Outcomes(y), weights > 0
         if isinstance(self.outcome, Targeted):  # its regressions are weighted only for phi3
             by_row = weights[:, None] * self.retained * censoring.standing
-            targeting = weights[:, None] * w
-            fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, targeting)
+            found = self.outcome.fit(solve, by_row, drawn, outcomes, mixing, weights[:, None] * w)
         else:
             by_row = weights[:, None] * censoring.through
-            fitted, expected = self.outcome.fit(solve, by_row, drawn, outcomes, mixing)
-        correction = 0.0
-        if self.propensity is not None:  # (5.7), with its three sums gathered by period
-            correction = (w * (outcomes.following(expected) - fitted)).sum(axis=1)
-        return self.members * 1.0, corrected(expected[:, 0], correction, weights, self.inside)
+            found = self.outcome.fit(solve, by_row, drawn, outcomes, mixing)
+        first, residuals = found.expected[:, 0], outcomes.following(found.expected) - found.fitted
+        if self.excess is not None:
+            g = self.excess.bias.g(sensitivity)
+            added = self.excess.added(solve, self.outcome, g, by_row, outcomes, mixing, found)
+            first, residuals = first + added.first, residuals + added.residuals
+        # (5.7), with its three sums gathered by period
+        correction = 0.0 if self.propensity is None else (w * residuals).sum(axis=1)
+        return self.members * 1.0, corrected(first, correction, weights, self.inside)
 
     def _cumulative_weights(
         self, solve: Solver, censoring: MeasuredRetention, regime: RegimeLaw | None
-    ) -> Array:
+    ) -> Weighted:
         """W_t, which is for censoring alone if there is no propensity model."""
         if self.propensity is None or regime is None:
-            return censoring.through
-        w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows, self.tag)
+            return Weighted(censoring.through, None)
+        propensity, follows = self.propensity, self.follows
+        w, natural = weights_for_regime(solve, censoring, propensity, regime, follows, self.tag)
         w = bounded(solve, w, self.largest_weight, self.tag)
         solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w[:, -1])
-        return w
+        return Weighted(w, natural)
+
+
+def _shift_under(
+    bias: Bias, regime: RegimeLaw, natural: Array, weights: Array, sensitivity: Settings
+) -> Array:
+    """What eta adds to the outcome of each follower."""
+    g = bias.g(sensitivity)
+    shifts = bias.natural(natural).shift(g)
+    own = g[:, 0] * (bias.taken[:, 0] - bias.levels @ regime.given_natural[:, :, 0])
+    return bias.in_first_period(weights, own, shifts[:, 0]) + shifts[:, 1:].sum(axis=1)
 
 
 class HistoryModels(ArmModels):
@@ -113,9 +139,15 @@ class HistoryModels(ArmModels):
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         censoring, propensity = self.retention(solve, weights, sensitivity), self.propensity
         assert propensity is not None
-        w = weights_for_history(solve, censoring, propensity, self.numerator, None, self.tag)[:, 0]
+        found = weights_for_history(solve, censoring, propensity, self.numerator, None, self.tag)
+        w, y = found.cumulative[:, 0], self.follow_up.outcome
         solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w)
-        return w, self.follow_up.outcome
+        if (bias := self.bias) is None:
+            return w, y
+        g = bias.g(sensitivity)
+        shifts, own = bias.natural(found.natural).shift(g), g[:, 0] * bias.taken[:, 0]
+        first = bias.in_first_period(weights, own, shifts[:, 0] + own) - own
+        return w, y + first + shifts[:, 1:].sum(axis=1)
 
 
 class MarginalMean(Model):
@@ -131,8 +163,13 @@ class MarginalMean(Model):
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
 
+    def affine_in(self) -> tuple[str, ...]:
+        return (ETA,) if self.link == "identity" and not any(find(Possible, self.arms)) else ()
+
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta = self.coefficients(solve, weights, sensitivity)
+        for possible in find(Possible, self.arms):
+            possible.require(solve, sensitivity[ETA], theta[0])
         return theta if self.structural is None else self.structural.raw(theta)
 
     def coefficients(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:

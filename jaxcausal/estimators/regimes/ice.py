@@ -26,6 +26,7 @@ from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue
 from jaxcausal.outcomes.base import EVERYONE, Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.panel import RegimeBias
 from jaxcausal.processes.loss.checks import warn_if_latest_outcome_is_ignored
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.staying.model import FollowUp
@@ -68,6 +69,8 @@ class ICE(Estimator[FitOverTime]):
     among: str | None = among_keyword()
     structural: str | None = structural_keyword()
     structural_link: Link | None = None
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -128,7 +131,8 @@ class ICE(Estimator[FitOverTime]):
 
     @property
     def _regressions(self) -> OutcomeRegressions:
-        return OutcomeRegressions(self.outcome, self.link, self.borrow, self.sweep)
+        bias = RegimeBias(self.bias, by_covariates=self.structural is not None)
+        return OutcomeRegressions(self.outcome, self.link, self.borrow, self.sweep, bias)
 
     def _check_support(self, support: RegimeSupport, setup: Setup) -> None:
         check_positivity(support, setup, "always" if self.borrow else "with borrow=True")

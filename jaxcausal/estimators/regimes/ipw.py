@@ -31,6 +31,8 @@ from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.episodes import bias_at_entry
+from jaxcausal.processes.confounding.panel import RegimeBias, unconfounded
 from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment.episode_regimes import regime_over_propensity
@@ -76,6 +78,8 @@ class IPW(Estimator[FitOverTime]):
     structural_link: Link | None = None
     timing: Timing | None = for_episodes()
     decisions: str | None = for_episodes()
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -99,8 +103,10 @@ class IPW(Estimator[FitOverTime]):
             check_weights(support.cohort, setup, tag)
             borrows = loss.mentions_treatment(support.cohort)
             follow_up = loss.under_regime(support, setup, borrows=borrows)
-            return regime_models(support, follow_up, tag).weighted(weights)
+            models = regime_models(support, follow_up, tag).weighted(weights)
+            return models.replace(bias=bias.under(support, setup))
 
+        bias = RegimeBias(self.bias, None, outcome.two_values, self.structural is not None)
         return self._estimand.mean(cohort, setup, arm, of_followers=True)
 
     @builds(EventByPeriod)
@@ -118,6 +124,7 @@ class IPW(Estimator[FitOverTime]):
             follows=support.follows,
             propensity=weights.propensity,
             regime=weights.regime,
+            bias=RegimeBias(self.bias, outcome.effect).under(support, setup),
         )
 
     @builds(EventInTime)
@@ -128,7 +135,7 @@ class IPW(Estimator[FitOverTime]):
             )
         cohort, last = outcome.declare_risk(cohort, setup, self._following(cohort))
         setup.account.assumptions += [
-            "Treatment depends on prognosis only through the measured past.",
+            unconfounded(setup, "Treatment depends on prognosis only through the measured past."),
             ASSUMPTION,
         ]
         support = checked_on_rows(cohort, setup, self._estimand.regime_in(cohort))
@@ -138,7 +145,8 @@ class IPW(Estimator[FitOverTime]):
         risk = episode_risk(cohort, setup, events, follows, last, factors=factors)
         if self.propensity is not None:
             require_models_of_loss(cohort, events, follows)
-        return risk
+        bias = bias_at_entry(cohort, setup, self.bias, self.propensity, support, outcome.effect)
+        return risk.replace(bias=bias)
 
     @property
     def _estimand(self) -> RegimeEstimand:

@@ -23,6 +23,8 @@ from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.excess import Excess
+from jaxcausal.processes.confounding.panel import RegimeBias
 from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.panel import LossProcess
@@ -39,6 +41,7 @@ class OutcomeRegressions:
     link: Literal["identity", "logit"] | None
     borrow: bool | None
     sweep: bool
+    bias: RegimeBias
 
     def borrows(self, cohort: Cohort) -> bool:
         """Whether they are fitted on everyone, and not on the followers alone."""
@@ -57,7 +60,9 @@ class OutcomeRegressions:
         if fixed and not cohort.any(cohort.lost):
             setup.account.models[name] = "none, as nobody leaves the regime or is lost"
             return arm
-        return arm.replace(outcome=self._measured(outcome, support, setup, name, arm.retained))
+        regressions = self._measured(outcome, support, setup, name, arm.retained)
+        bias = self.bias._replace(two_values=outcome.two_values)
+        return arm.replace(outcome=regressions, excess=self._excess(bias, support, setup))
 
     def of_risk(
         self, outcome: EventByPeriod, support: RegimeSupport, setup: Setup, events: EventProcess
@@ -80,9 +85,14 @@ class OutcomeRegressions:
             follows=support.follows,
             inside=support.inside,
             outcome=self._of_event(support, setup, follow_up.observed),
+            excess=self._excess(self.bias._replace(effect=outcome.effect), support, setup),
             random=support.is_random,
             periods=last + 1,
         )
+
+    def _excess(self, bias: RegimeBias, support: RegimeSupport, setup: Setup) -> Excess | None:
+        rows = support.cohort.present if self.borrows(support.cohort) else support.at_risk
+        return Excess.of(support, bias.under(support, setup, rows), of_risk=bias.effect is not None)
 
     def _measured(
         self, outcome: Measured, support: RegimeSupport, setup: Setup, name: str, rows: np.ndarray

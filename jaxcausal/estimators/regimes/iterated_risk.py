@@ -15,6 +15,8 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.equations import corrected
 from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Regressions
 from jaxcausal.models.targeted import Targeted
+from jaxcausal.processes.confounding.bias import risk_factors
+from jaxcausal.processes.confounding.excess import Excess
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
@@ -28,6 +30,8 @@ class Weighting(NamedTuple):
     onward: Array  # as in `Retention`
     cumulative: Array | None  # W_t, if there is a propensity model
     mixing: Array | None  # a random regime's chance of each level
+    g: Array | None = None  # the bias function, under eta
+    factors: Array | None = None  # with it, what W_t is multiplied by
 
 
 class IteratedRisk(RiskModel, RecursivePath):
@@ -43,6 +47,7 @@ class IteratedRisk(RiskModel, RecursivePath):
     outcome: Regressions | Targeted
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
+    excess: Excess | None = None  # under eta
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
     periods: int = static()  # of the regressions
@@ -55,15 +60,18 @@ class IteratedRisk(RiskModel, RecursivePath):
         stayed = follow_up.fitted(solve, weights, sensitivity, self.last)
         censoring = follow_up.retained(stayed, weights)
         regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
-        in_regressions, mixing, w = censoring.through, None, None
+        in_regressions, mixing, w, factors = censoring.through, None, None, None
+        g = None if self.excess is None else self.excess.bias.g(sensitivity)
         if self.random and regime is not None:
             mixing = regime.given_natural[:, :, : self.periods]
         if self.propensity is not None and regime is not None:
-            w = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
+            w, natural = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
+            if self.excess is not None:
+                factors = risk_factors(self.excess.bias.natural(natural), g)[:, : self.periods]
             solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
             in_regressions = follow_up.observed * stayed.standing(SEEN)
-        return Weighting(in_regressions, censoring.onward, w, mixing)
+        return Weighting(in_regressions, censoring.onward, w, mixing, g, factors)
 
     def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
         return self._risk(solve, weights, common, self.follow_up.event, position)
@@ -84,7 +92,8 @@ class IteratedRisk(RiskModel, RecursivePath):
         risk = self._each_period(solve, "risks", weights, common, self.follow_up.event)
         if competing is None:
             return risk_sets_of(risk, 0.0)
-        return risk_sets_of(risk, self._each_period(solve, "competing", weights, common, competing))
+        plain = common._replace(g=None, factors=None)  # eta concerns the event alone
+        return risk_sets_of(risk, self._each_period(solve, "competing", weights, plain, competing))
 
     def _each_period(
         self, solve: Solver, name: str, weights: Array, common: Weighting, event: Array
@@ -102,20 +111,30 @@ class IteratedRisk(RiskModel, RecursivePath):
     ) -> Array:
         """The risk of the event that has these rows, through the period at position `last`."""
         follow_up, outcome, used = self.follow_up, self.outcome, slice(self.periods)
-        regressions = outcome.regressions if isinstance(outcome, Targeted) else outcome
         decided = follow_up.ended | ~follow_up.up_to(last - 1)
         continuing = jnp.where(decided, 1.0, common.onward) * follow_up.up_to(last)
         by_row = weights[:, None] * common.in_regressions * continuing
         values = event[:, used] * 1.0
         outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
         inputs = (solve, by_row[:, used], weights > 0, outcomes, common.mixing)
-        if common.cumulative is None:
-            _, expected = regressions.fit(*inputs)
-            return weights @ corrected(expected[:, 0], 0.0, weights, self.inside)
-        whole = bounded(solve, common.cumulative * continuing, self.largest_weight)[:, used]
+        whole = None
+        if common.cumulative is not None:
+            whole = bounded(solve, common.cumulative * continuing, self.largest_weight)[:, used]
         if isinstance(outcome, Targeted):
-            fitted, expected = outcome.fit(*inputs, weights[:, None] * whole)
+            found = outcome.fit(*inputs, weights[:, None] * whole)
         else:
-            fitted, expected = outcome.fit(*inputs)
-        correction = (whole * (outcomes.following(expected) - fitted)).sum(axis=1)
-        return weights @ corrected(expected[:, 0], correction, weights, self.inside)
+            found = outcome.fit(*inputs)
+        first, later = found.expected[:, 0], outcomes.following(found.expected)
+        residuals, excess = later - found.fitted, None if common.g is None else self.excess
+        if excess is not None:
+            added = excess.added(
+                solve, outcome, common.g, by_row[:, used], outcomes, common.mixing, found
+            )
+            first += added.first
+            if (factors := common.factors) is not None:
+                residuals += (factors - 1) * (later - found.means[0]) + factors * added.residuals
+        correction = 0.0 if whole is None else (whole * residuals).sum(axis=1)
+        risk = weights @ corrected(first, correction, weights, self.inside)
+        if excess is not None:
+            excess.bias.require_possible(solve, common.g, risk, last)
+        return risk

@@ -31,6 +31,7 @@ from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.panel import bias_function, unconfounded
 from jaxcausal.processes.loss.events import by_period
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import treatment_model
@@ -73,6 +74,8 @@ class MSM(Estimator[MSMFit]):
     numerator: TreatmentFormula | None = "1"
     link: Link | None = None
     truncate: Truncation = keyword(validator=quantiles)
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -86,12 +89,17 @@ class MSM(Estimator[MSMFit]):
     def _means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         def arm(cohort: Cohort, setup: Setup, tag: str) -> HistoryModels:
             below, above = self._treatment_models(cohort, setup, tag)
+            bias, roles = bias_function(cohort, setup, self.bias, cohort.present), cohort.roles
+            used = cohort.parse(structural, "structural").expression.columns()
+            if bias is not None and used <= {roles.exposure, roles.arm, roles.time}:
+                bias = bias.replace(population=cohort.present[:, 0] * 1.0)
             return HistoryModels(
                 members=cohort.present[:, 0],
                 follow_up=tagged(loss_of(self).among_everyone(cohort, setup), tag),
                 retained=cohort.retained,
                 propensity=below,
                 numerator=above,
+                bias=bias,
                 tag=tag,
             )
 
@@ -115,6 +123,7 @@ class MSM(Estimator[MSMFit]):
                 follow_up=events_of(self, outcome).among_everyone(cohort, setup, tag),
                 propensity=below,
                 numerator=above,
+                bias=bias_function(cohort, setup, self.bias, cohort.present),
                 tag=tag,
             )
 
@@ -139,7 +148,7 @@ class MSM(Estimator[MSMFit]):
         check_structural(cohort, structural)
         check_numerator(cohort, self.numerator, structural)
         setup.account.assumptions += [
-            SEQUENTIAL,
+            unconfounded(setup, SEQUENTIAL),
             "The propensity model is right, and no covariate history rules a treatment out.",
         ]
 

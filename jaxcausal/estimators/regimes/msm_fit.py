@@ -25,13 +25,15 @@ from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, war
 from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.regression import LINKS
+from jaxcausal.processes.confounding.panel import possible_risks
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.by_influence import ByPrediction
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.sensitivity_parameters import ETA
 
 TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
 
@@ -39,6 +41,9 @@ TreatmentHistory: TypeAlias = Level | Sequence[Level] | np.ndarray
 class _Predictions(Model):
     model: MarginalMean
     columns: Array = by_subject(axis=2)  # histories by terms by subjects
+
+    def affine_in(self) -> tuple[str, ...]:
+        return self.model.affine_in()
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         beta = self.model.estimate(solve, weights, sensitivity)
@@ -85,9 +90,11 @@ class MSMFit(FitOverTime):
         return self._analysis.derived(derive)
 
     def _risks(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Analysis:
+        effect = self._task.outcome.effect
+
         def predicted(analysis: Analysis) -> list[Part]:
             return [
-                _predicted_risk(part, None if name is None else str(name), levels, at)
+                _predicted_risk(part, None if name is None else str(name), levels, at, effect)
                 for part in analysis.parts
                 for name, levels in named.items()
             ]
@@ -115,7 +122,7 @@ class MSMFit(FitOverTime):
 
 
 def _predicted_risk(
-    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level]
+    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level], effect: Effect
 ) -> Part:
     cohort, model, timeline = (
         part.cohort_as(Cohort),
@@ -136,6 +143,9 @@ def _predicted_risk(
         competing_model=model.competing_model and matrix.like(model.competing_model),
     )
     followers = np.logical_and.accumulate(cohort.coded == _levels(cohort, history), axis=1)
+    if ETA in part.settings:  # a covariate that is held fixed makes another population
+        everyone, kept = cohort.present[:, 0], followers * float(not at)
+        risk = risk.replace(possible=possible_risks(cohort, kept, everyone, effect))
     at_risk = cohort.by_period(followers & ~cohort.ends_in(Ending.UNSEEN))
     setup = part.setup.with_timeline(dataclasses.replace(timeline, at_risk=at_risk))
     return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)

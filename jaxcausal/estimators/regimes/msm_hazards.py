@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,20 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.models.design import ARBITRARY, Design
 from jaxcausal.models.product_limit import survival_before
 from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.processes.confounding.bias import (
+    TOO_FAR,
+    Bias,
+    Possible,
+    relative_survival,
+    risk_factors,
+)
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_history
 from jaxcausal.processes.weights.quantiles import truncated_rows
+from jaxcausal.sensitivity_parameters import ETA
+
+BIASED = "structural (under eta)"
 
 
 class HistoryWeights(Arrays):
@@ -35,16 +46,22 @@ class HistoryWeights(Arrays):
     follow_up: EventFollowUp
     propensity: Treatment
     numerator: Treatment | None
+    bias: Bias | None = None
     tag: str = static(default="")
 
-    def by_row(self, solve: Solver, weights: Array, sensitivity: Settings, last: Array) -> Array:
+    def by_row(
+        self, solve: Solver, weights: Array, sensitivity: Settings, last: Array
+    ) -> tuple[Array, Array | float]:
+        """The weights, and what an event counts for under eta."""
         follow_up, tag = self.follow_up, self.tag
         censoring = follow_up.retention(solve, weights, sensitivity, last)
-        w = weights_for_history(
+        w, natural = weights_for_history(
             solve, censoring, self.propensity, self.numerator, follow_up.observed, tag
         )
         solve.note(SUBJECT_WEIGHTS.in_arm(tag), follow_up.deciding_weights(w, last))
-        return w
+        if self.bias is None:
+            return w, 1.0
+        return w, risk_factors(self.bias.natural(natural), self.bias.g(sensitivity))
 
 
 class MarginalHazards(Model):
@@ -70,13 +87,17 @@ class MarginalHazards(Model):
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array | None]:
         """Of the two hazards, on the scale of their designs."""
-        inverse: Array = sum(
+        each = [
             arm.by_row(solve, weights, in_arm(sensitivity, i, len(self.arms)), self.last)
             for i, arm in enumerate(self.arms)
-        )
+        ]
+        inverse: Array = sum(w for w, _ in each)
         inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
         mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
-        theta = self._of_event(solve, jnp.where(self.structural.rows, mass, 0.0))
+        at_risk = jnp.where(self.structural.rows, mass, 0.0)
+        theta = self._of_event(solve, at_risk)
+        if ETA in sensitivity:  # outside its own arm, a factor is 1
+            theta = self._under_bias(solve, at_risk, math.prod(x for _, x in each), theta)
         if self.competing_model is None:
             return theta, None
         return theta, regress(solve, self.competing_model, self.competing * 1.0, mass, "logit")
@@ -101,6 +122,18 @@ class MarginalHazards(Model):
             "structural", equation, start, jacobian=jacobian, nuisance=design.intercepts
         )
 
+    def _under_bias(self, solve: Solver, mass: Array, factors: Array, unbiased: Array) -> Array:
+        """The same equation, with the events and those at risk as they count under eta."""
+        design, plain = self.structural, self.structural.predict(unbiased)
+
+        def equation(theta: Array) -> Array:
+            log_odds = design.predict(theta)
+            expected = jax.nn.sigmoid(log_odds) * relative_survival(log_odds, plain, design.rows, 1)
+            residuals = mass * (self.event * factors - expected)
+            return design.score(residuals, theta * (jnp.arange(design.size) < design.intercepts))
+
+        return solve.root(BIASED, equation, unbiased, nuisance=design.intercepts)
+
 
 class PredictedRisk(RiskModel, SummedPath):
     """Each subject's cumulative incidence under one treatment history, averaged."""
@@ -108,6 +141,14 @@ class PredictedRisk(RiskModel, SummedPath):
     model: MarginalHazards
     structural: Design  # on every subject and period, under that history
     competing_model: Design | None
+    possible: Possible | None = None  # under eta
+
+    def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        totals = super().totals(solve, weights, sensitivity)
+        if self.possible is not None:
+            risk = self.from_totals(totals)[self.last]
+            self.possible.require(solve, sensitivity[ETA], risk, self.last)
+        return totals
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Each subject's chance of the event in each period."""
@@ -158,6 +199,7 @@ def hazard_model(
     setup.account.remedies["structural"] = (
         "Use fewer terms, and look for a group that has no events."
     )
+    setup.account.remedies[BIASED] = TOO_FAR
     return MarginalHazards(
         arms=arms,
         structural=design,

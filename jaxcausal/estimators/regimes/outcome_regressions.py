@@ -36,7 +36,10 @@ from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.period_formulas import period_matrices
 from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ETA
 from jaxcausal.wording import agreeing, counted
+
+ROWS_PER_FEATURE = 10
 
 
 def outcome_model(
@@ -119,7 +122,10 @@ def outcome_model(
             proportion=link == "logit" and not rescaled,
             last_is_recorded=last_row_records_outcome(support, model, borrow),
         )
-        return recursion.cross_fitted(cohort, setup, name, whom)
+        learned = recursion.cross_fitted(cohort, setup, name, whom)
+        if ETA not in setup.active:
+            return learned
+        return learned.replace(features=_on_features(cohort, name, stacks, fit, skip))
     if not pooled:
         return _by_period(cohort, setup, observed, settings, fit, link, sweep, rewrite)
     design = (_fitted_only(observed, fit) if settings else observed).design(fit, paddable=True)
@@ -266,9 +272,35 @@ def _by_period(
         for term, kept in zip(terms, whitening.kept, strict=True)
     )
     _warn_if_few(cohort, setup, name, whitenings)
+    return _stacked_regressions(name, stacks, whitenings, fit, link, skip)
+
+
+def _on_features(
+    cohort: Cohort, name: str, stacks: Sequence[np.ndarray], fit: np.ndarray, skip: int
+) -> PeriodRegressions:
+    """A learner's features as linear regressions. A period with too few rows for them has none."""
+    width = stacks[0].shape[1]
+    centre, whitenings = (np.arange(width) > 0) & bool(skip), []
+    for m in range(fit.shape[1]):
+        whitening = cohort.whitening(stacks[0][m][:, fit[:, m]], centre=centre)
+        used = width if whitening.counts[0] >= ROWS_PER_FEATURE * whitening.kept.sum() else 1
+        for stack in stacks:
+            stack[m] = whitening.apply(stack[m]) * (np.arange(width) < used)[:, None]
+        whitenings.append(whitening)
+    return _stacked_regressions(name, stacks, whitenings, fit, "identity", skip)
+
+
+def _stacked_regressions(
+    name: str,
+    stacks: Sequence[np.ndarray],
+    whitenings: Sequence[Whitening],
+    fit: np.ndarray,
+    link: str,
+    skip: int,
+) -> PeriodRegressions:
     return PeriodRegressions(
         columns=stacks[0],
-        settings=np.stack(stacks[1:], axis=1) if settings else None,
+        settings=np.stack(stacks[1:], axis=1) if len(stacks) > 1 else None,
         rows=fit,
         transforms=np.array([whitening.transform for whitening in whitenings]),
         centres=np.array([whitening.centres for whitening in whitenings]),

@@ -23,6 +23,7 @@ from jaxcausal.keywords import Link
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.panel import unconfounded
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.processes.treatment.joint import propensity_of
 from jaxcausal.processes.treatment.panel import regime_chances
@@ -113,7 +114,7 @@ class RegimeEstimand(NamedTuple):
 
 def _assume_exchangeable(cohort: Cohort, setup: Setup) -> None:
     if cohort.roles.exposure is not None:
-        setup.account.assumptions.append(SEQUENTIAL)
+        setup.account.assumptions.append(unconfounded(setup, SEQUENTIAL))
 
 
 def regime_models(support: RegimeSupport, follow_up: FollowUp, tag: str) -> RegimeModels:

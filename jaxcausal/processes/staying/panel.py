@@ -14,6 +14,7 @@ from jaxcausal.formulas.regression import ModelFormula, described
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.processes.amendments import amended
+from jaxcausal.processes.confounding.panel import unconfounded
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.period_formulas import pooled_matrix
@@ -85,7 +86,7 @@ def adherence_model(
     setup.checks.weighting_models.append(WeightingModel("propensity", rows, leaves))
     extent = "only as alpha3 says" if q else "only through the measured past"
     setup.account.assumptions += [
-        f"Leaving the protocol depends on prognosis {extent}.",
+        unconfounded(setup, f"Leaving the protocol depends on prognosis {extent}."),
         "The propensity model is right, and everyone has some chance of staying.",
     ]
     if model.selection is not None:

@@ -113,6 +113,14 @@ class RegimeLaw(NamedTuple):
             return self.given_natural
         return self.given_natural.at[:, :, 0].multiply(natural[:, :, 0].sum(axis=0))
 
+    def natural_given(self, natural: Array, taken: Array) -> Array:
+        """Up to a factor, the chance of each natural level in those who are given `taken`."""
+        if self.subgroup is not None:
+            natural = natural.at[:, :, 0].multiply(self.subgroup)
+        if self.kernel is None:
+            return natural
+        return natural * jnp.take_along_axis(self.kernel, taken[None, None], 1)[:, 0]
+
 
 class RegimeChances(Arrays):
     """A regime's chance of each level: h rule + (1 - h) observed (Murphy et al. 2001, 6)."""

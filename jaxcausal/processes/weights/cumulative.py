@@ -8,7 +8,7 @@ are fitted jointly.
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -16,6 +16,7 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.periods import running_product
+from jaxcausal.processes.confounding.bias import NaturalDose
 from jaxcausal.processes.treatment.chances import RegimeLaw, Treatment
 from jaxcausal.processes.weights.treatment_ratios import regime_log_ratios, stabilised_log_ratios
 
@@ -35,6 +36,12 @@ class CensoringWeights(Protocol):
         """Each row's weight in a model of the treatment."""
 
 
+class Weighted(NamedTuple):
+    cumulative: Array  # W_t
+    # What those for whom each row stands would have taken: each level's chance, or a dose's law.
+    natural: Array | NaturalDose
+
+
 def cumulative_weights(uncensored: Array, log_factors: Array, rows: Array) -> Array:
     """W_t on the `rows`, and 0 elsewhere. `uncensored` is the weight for censoring through t."""
     return uncensored * running_product(log_factors, rows)
@@ -47,10 +54,12 @@ def weights_for_regime(
     regime: RegimeLaw,
     follows: Array,
     tag: str = "",
-) -> Array:
+) -> Weighted:
     """W_t whose factor is a treatment's chance under the regime, over its propensity."""
-    logs = regime_log_ratios(solve, propensity, censoring.by_row, regime, follows, tag)
-    return cumulative_weights(censoring.through, logs, follows)
+    chances = jnp.asarray(propensity.chances(solve, censoring.by_row))
+    logs = regime_log_ratios(solve, propensity, chances, regime, follows, tag)
+    natural = regime.natural_given(chances, propensity.taken)
+    return Weighted(cumulative_weights(censoring.through, logs, follows), natural)
 
 
 def weights_for_adherence(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:
@@ -65,15 +74,16 @@ def weights_for_history(
     numerator: Treatment | None,
     rows: Array | None,
     tag: str = "",
-) -> Array:
+) -> Weighted:
     """W_t whose factor is a treatment's chance under the `numerator`, or 1, over its propensity.
 
     With no `rows`, only the last period's column is computed.
     """
-    logs = stabilised_log_ratios(solve, propensity, numerator, censoring.by_row, tag)
+    logs, natural = stabilised_log_ratios(solve, propensity, numerator, censoring.by_row, tag)
     if rows is None:
-        return cumulative_weights(censoring.through[:, -1:], logs.sum(axis=1, keepdims=True), True)
-    return cumulative_weights(censoring.through, logs, rows)
+        whole = logs.sum(axis=1, keepdims=True)
+        return Weighted(cumulative_weights(censoring.through[:, -1:], whole, True), natural)
+    return Weighted(cumulative_weights(censoring.through, logs, rows), natural)
 
 
 def bounded(solve: Solver, cumulative: Array, largest: Array | None, tag: str = "") -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.solver import Solver
+from jaxcausal.processes.confounding.bias import NaturalDose
 from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.treatment.chances import HUGE, SEPARATED, TINY, RegimeLaw, Treatment
 from jaxcausal.processes.weights.notes import (
@@ -21,14 +22,13 @@ NO_WEIGHT = -1e4  # a logarithm whose exponential is 0
 def regime_log_ratios(
     solve: Solver,
     propensity: Treatment,
-    weights: Array,
+    chances: Array,
     regime: RegimeLaw,
     follows: Array,
     tag: str,
 ) -> Array:
     """The log chance of each row's treatment under a regime, less that in the data."""
-    chances = propensity.chances(solve, weights)
-    wanted = regime.law(jnp.asarray(chances))
+    wanted = regime.law(chances)
     logs = propensity.log_own(wanted) - propensity.log_own(chances)
     support = _least_support(chances, wanted)
     if regime.subgroup is not None:  # those who stand for nobody have no weight, and need none
@@ -42,10 +42,14 @@ def regime_log_ratios(
 
 def stabilised_log_ratios(
     solve: Solver, below: Treatment, above: Treatment | None, weights: Array, tag: str
-) -> Array:
-    """The log chance or density of each row's treatment in the model `above`, less that `below`."""
+) -> tuple[Array, Array | NaturalDose]:
+    """The log chance or density of each row's treatment in the model `above`, less that `below`.
+
+    With it comes the law `below`: each level's chance, or that of a dose.
+    """
+    natural: Array | NaturalDose
     if below.levels:
-        chances = below.chances(solve, weights)
+        natural = chances = below.chances(solve, weights)
         wanted = jnp.ones_like(chances) if above is None else above.chances(solve, weights)
         logs = below.log_own(wanted) - below.log_own(chances)
         support = _least_support(chances, wanted)
@@ -55,7 +59,7 @@ def stabilised_log_ratios(
         else:
             moments = _moments(chances, wanted)
     else:
-        assert above is not None
+        assert above is not None and below.law is not None
         (mean, scale, log), (own_mean, own_scale, own_log) = (
             law.normal(solve, weights) for law in (above, below)
         )
@@ -64,8 +68,11 @@ def stabilised_log_ratios(
         room = jnp.maximum(2 * jnp.exp(2 * own_scale) - jnp.exp(2 * scale), 1 / HUGE)
         square = jnp.exp(2 * own_scale - scale + (mean - own_mean) ** 2 / room) / jnp.sqrt(room)
         moments = FactorMoments(None, square, jnp.zeros_like(logs))
+        unit, origin = below.law.unit, below.law.origin
+        gap = unit * (own_mean - below.law.response) - origin
+        natural = NaturalDose(gap, (unit * jnp.exp(own_scale)) ** 2)
     _note_factors(solve, tag, support, jnp.exp(logs), moments)
-    return logs
+    return logs, natural
 
 
 def _least_support(chances: Array, wanted: Array) -> Array:

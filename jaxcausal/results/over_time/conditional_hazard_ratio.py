@@ -19,11 +19,12 @@ from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.engine.spans import SpanPath
-from jaxcausal.errors import IdentificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.models.cox import RiskSets, fit_cox
 from jaxcausal.models.rowwise import Pieces, padded
 from jaxcausal.results.over_time.cox_terms import CoxTerms
 from jaxcausal.results.over_time.ratios import Pair
+from jaxcausal.sensitivity_parameters import ETA
 
 
 class _Rows(NamedTuple):
@@ -77,6 +78,11 @@ def conditional_hazard_ratios(
     analysis: Analysis, pairs: list[Pair], terms: CoxTerms, everyone: np.ndarray, *, beyond: bool
 ) -> Analysis:
     """`terms` are those of the subjects `everyone`. With `beyond`, the horizon sets no limit."""
+    if any(ETA in part.settings for part in analysis.parts):
+        raise SpecificationError(
+            "eta moves the risks, and not the rows of a Cox model with covariates or strata. Use "
+            "hazard_ratio() without them, or ratio()."
+        )
     rows = {(x.arm, x.regime): _Rows.of(x, beyond=beyond) for x in analysis.parts}
 
     def derive(part: Part) -> Part:

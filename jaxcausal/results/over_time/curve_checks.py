@@ -6,7 +6,14 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxcausal.analysis.analysis import Part
-from jaxcausal.errors import JaxCausalError, JaxCausalWarning, PositivityWarning
+from jaxcausal.engine.newton import Status
+from jaxcausal.errors import (
+    IdentificationError,
+    JaxCausalError,
+    JaxCausalWarning,
+    PositivityWarning,
+)
+from jaxcausal.processes.confounding.bias import IMPOSSIBLE
 from jaxcausal.processes.weights.risks import risk_warnings
 
 
@@ -48,6 +55,8 @@ def checked_end(part: Part, end: int, *, may_stop: bool) -> CheckedEnd:
 def _cautions_at(part: Part, position: int) -> list[JaxCausalWarning]:
     problem = part.problem.with_model(part.model.replace(last=position))
     solution = problem.roots(part.settings, start=part.solution.roots)
+    if (IMPOSSIBLE, Status.INVALID) in solution.failures():
+        raise IdentificationError(IMPOSSIBLE)
     if not solution.solved:
         return []
     return list(risk_warnings(dataclasses.replace(part, problem=problem, solution=solution)))

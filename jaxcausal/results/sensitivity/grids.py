@@ -197,11 +197,11 @@ def _affine(
     So one step along each coordinate gives every point of the grid.
     """
     steps = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    corners = points[:1] + np.concatenate([0 * steps[None], np.diag(steps)])
+    corners = np.concatenate([0 * steps[None], np.diag(steps)])
     assigned, found, refits = settings.assign(analysis, coordinates, corners), [], []
     for i in range(len(corners)):
         each = [_row(values, i) for values in assigned]
-        solutions = [x.problem.solve(own) for x, own in zip(analysis.parts, each, strict=True)]
+        solutions = [x.at(own) for x, own in zip(analysis.parts, each, strict=True)]
         if not all(x.solved for x in solutions):
             yield from [None] * len(points)
             return
@@ -213,7 +213,7 @@ def _affine(
     joint = analysis.subjects.sample.covariance(np.hstack(list(influence))).reshape(
         values.shape * 2
     )
-    slopes, shares = (values[1:] - values[0]).T / steps, (points - points[:1]) / steps
+    slopes, shares = (values[1:] - values[0]).T / steps, points / steps
     for mixing in np.column_stack([1 - shares.sum(axis=1), shares]):
 
         def mixed(units: np.ndarray, mixing: np.ndarray = mixing) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -16,12 +16,16 @@ from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
+from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
+from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
+from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
 from jaxcausal.keywords import Link
 from jaxcausal.models.laws import Law
+from jaxcausal.processes.confounding.panel import RegimeBias, declare
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.prescription import StatedRule, functions_in
 from jaxcausal.regimes.support import RegimeSupport
@@ -109,6 +113,7 @@ class JointModel:
     bounds: Mapping[str, Range]
     borrow: bool | None
     natural: dict[str, LawFormula]  # of the treatments, if the regime reads their natural values
+    bias: RegimeBias | None  # under eta, which needs those too
 
     @classmethod
     def read(
@@ -119,6 +124,7 @@ class JointModel:
         bounds: Mapping[str, Range],
         borrow: bool | None,
         propensity: object,
+        bias: RegimeBias | None,
     ) -> JointModel:
         cohort = support.cohort
         doses = cohort.roles.treatments if propensity and treatment.is_dose(cohort) else ()
@@ -135,8 +141,8 @@ class JointModel:
             )
         usual = treatment.usual_care(support)
         formulas = _covariate_formulas(cohort, covariates)
-        natural = treatment.natural_formulas(support, propensity)
-        return cls(support, formulas, response, usual, bounds, borrow, natural)
+        natural = treatment.natural_formulas(support, propensity, biased=bias is not None)
+        return cls(support, formulas, response, usual, bounds, borrow, natural, bias)
 
     @property
     def outcome(self) -> LawFormula:
@@ -209,7 +215,13 @@ class JointModel:
         return cohort.once((model.name, model.formula.text, rows.tobytes()), build)
 
     def simulation(
-        self, baseline: BaselineData, built: list[LawModel], last: int, simulations: int, seed: int
+        self,
+        setup: Setup,
+        baseline: BaselineData,
+        built: list[LawModel],
+        last: int,
+        simulations: int,
+        seed: int,
     ) -> tuple[Simulation, tuple[Law, ...]]:
         """The simulation, and the laws whose parameters it takes."""
         cohort, fitted, count = self.support.cohort, models.placed(built), len(self.drawn)
@@ -219,10 +231,10 @@ class JointModel:
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
         draws_any = last > 0 or self.response.draws_last_treatment
         draws_treatment = regime.levels is not None and draws_any
-        natural, inside = (
-            fitted[count + len(self.outcomes) :][: len(self.natural)],
-            self.support.inside,
-        )
+        laws = fitted[count + len(self.outcomes) :][: len(self.natural)]
+        reads, inside = self.support.reads_natural_value, self.support.inside
+        needed = reads or self.bias is not None
+        natural = treatment.natural_values(self.support, laws, baseline) if needed else ()
         simulation = Simulation(
             baseline=baseline,
             histories=tuple(dict.fromkeys(calls)),
@@ -232,13 +244,33 @@ class JointModel:
             competing=None if self.response.competing is None else fitted[count + 1],
             last=last,
             regime=regime,
-            natural=treatment.natural_values(self.support, natural, baseline),
+            natural=natural if reads else (),
+            bias=self._simulated_bias(setup, natural),
             inside=None if inside is None else cohort.everyone(inside),
-            random=count > 0 or draws_treatment or bool(natural),
+            random=count > 0 or draws_treatment or (reads and bool(laws)),
             simulations=simulations,
             seed=seed,
         )
         return simulation, tuple(model.law for model in built)
+
+    def _simulated_bias(
+        self, setup: Setup, natural: Sequence[NaturalValue]
+    ) -> SimulatedBias | None:
+        if self.bias is None:
+            return None
+        support, cohort, (own,) = self.support, self.support.cohort, natural
+        if own.law is not None and own.permanent is None and not support.reads_natural_value:
+            raise SpecificationError("For eta with a dose over several periods, use jc.MSM.")
+        rows = [(support.at_risk, None)]
+        encoder, (matrix,) = cohort.matrices(self.bias.formula, rows, "bias", past=True)
+        declare(setup, self.bias.formula, matrix)
+        return SimulatedBias(
+            terms=PathTerms("bias", encoder),
+            natural=own,
+            is_drawn=support.reads_natural_value,
+            possible=self.bias.possible(support),
+            horizon=support.last or 0,
+        )
 
     def _rules(self) -> list[StatedRule]:
         known = [] if isinstance(self.usual, LawFormula | None) else [self.usual]
@@ -249,6 +281,8 @@ class JointModel:
         usual = [self.usual] if isinstance(self.usual, LawFormula) else []
         formulas = [*self.covariates.values(), *self.outcomes, *usual, *self.natural.values()]
         found = [(model.name, model.formula.expression) for model in formulas]
+        if self.bias is not None:
+            found.append(("bias", self.support.cohort.parse(self.bias.formula, "bias").expression))
         for rule in self._rules():
             stated = treatment.expressions_of(self.support.cohort, rule)
             found += [("regime", expression) for expression in stated.values()]

@@ -23,6 +23,7 @@ from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.regressions import LinearisedRisk
 from jaxcausal.formulas.regression import text_of
+from jaxcausal.processes.confounding.panel import unconfounded
 from jaxcausal.processes.treatment.panel import FOLLOWERS
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import counted
@@ -82,7 +83,7 @@ def check_support(
         setup.account.counts["leave the protocol"] = cohort.count(support.leaves)
         what = "Leaving the protocol" if support.is_protocol and not setup.regime else "Treatment"
         setup.account.assumptions.append(
-            f"{what} depends on prognosis only through the measured past."
+            unconfounded(setup, f"{what} depends on prognosis only through the measured past.")
         )
     setup.account.assumptions.append(
         f"The models of the covariates and of the {outcome} are right."

@@ -183,9 +183,10 @@ class SimulatedProblem(Problem):
     def _estimable(self) -> np.ndarray:
         """Marks the coefficients of each law's first predictor that the fit determined."""
         laws = self.linearised.regressions.laws
-        return np.concatenate(
+        each = np.concatenate(
             [np.pad(x.design.estimable, (0, x.size - x.design.size)) for x in laws]
         )
+        return np.pad(each, (0, self.simulation.parameter_count - len(each)))
 
     def _linearised(
         self, problem: Problem, fitted: Solution, sampling: np.ndarray

@@ -16,13 +16,15 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.models.laws import MEAN_LINKS, Law
 from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.processes.confounding.bias import Possible
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.regimes.kinds import Regime
+from jaxcausal.sensitivity_parameters import ETA
 
 TINY = 1e-16  # keeps the logarithm of a dispersion finite when a model fits exactly
 
-# 1 by parameters: those of every law, end to end.
+# 1 by parameters: those of every law, end to end, and then eta.
 LAW_PARAMETERS = Note[Array]("parameters")
 
 
@@ -94,6 +96,11 @@ class HazardParameters(LawParameters):
         return jnp.concatenate([law_parameters(x, solve, after if y else before) for x, y in each])
 
 
+def _with_eta(theta: Array, sensitivity: Settings) -> Array:
+    """The simulation's parameters."""
+    return jnp.concatenate([theta, sensitivity[ETA]]) if ETA in sensitivity else theta
+
+
 class ReplicateParameters(Model):
     """The parameters, then the change in them about which a replicate's subjects say nothing."""
 
@@ -103,11 +110,12 @@ class ReplicateParameters(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         theta = self.model.estimate(solve, weights, sensitivity)
-        free = [
+        free: Array = [
             jnp.pad(law.design.undetermined(weights[:, None]), (0, law.size - law.design.size))
             for law in self.model.laws
         ]
-        return jnp.concatenate([theta, *free])
+        theta, free = _with_eta(theta, sensitivity), jnp.concatenate(free)
+        return jnp.concatenate([theta, jnp.pad(free, (0, len(theta) - len(free)))])
 
 
 class LinearisedGFormula(Model):
@@ -136,6 +144,10 @@ class LinearisedGFormula(Model):
     def passes(self) -> int:
         return 1 if self.parameters is None else self.parameters.passes()
 
+    def affine_in(self) -> tuple[str, ...]:
+        bias = self.simulation.bias
+        return (ETA,) if bias is None or bias.possible is None else ()
+
     def fixed_at(self, outputs: Array) -> Self:
         """With nothing to fit, and one subject who has these outputs."""
         return self.replace(
@@ -145,7 +157,7 @@ class LinearisedGFormula(Model):
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         if self.parameters is None:
             return (self.means,)
-        theta = self.regressions.estimate(solve, weights, sensitivity)
+        theta = _with_eta(self.regressions.estimate(solve, weights, sensitivity), sensitivity)
         solve.note(LAW_PARAMETERS, theta[None])
         means = self.means
         if self.inside is not None:
@@ -161,6 +173,7 @@ class LinearisedRisk(LinearisedGFormula, RiskModel, SummedPath):
 
     periods: int = static()
     followers: np.ndarray | None = descriptive()  # of the regime, by period; None for a dose
+    possible: Possible | None = None  # under eta
 
     @property
     def regressions(self) -> LawParameters:
@@ -169,6 +182,13 @@ class LinearisedRisk(LinearisedGFormula, RiskModel, SummedPath):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return RiskModel.estimate(self, solve, weights, sensitivity)
+
+    def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
+        totals = super().totals(solve, weights, sensitivity)
+        if self.possible is not None and ETA in sensitivity:
+            risk = self.from_totals(totals)[self.last]
+            self.possible.require(solve, sensitivity[ETA], risk, self.last)
+        return totals
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         return jnp.cumsum(totals[0][: self.periods])

@@ -103,6 +103,11 @@ class ScoreAccumulator:
         if self._weights is not None:
             self._add(rows, self._survival, self._values[rows] * self._weights)
 
+    def add_slopes(self, output: int, slopes: ByParameter, factor: np.ndarray | float) -> None:
+        """Add derivatives of an output that are known on each path, up to this factor."""
+        if self._weights is not None:
+            self._add([output], slopes, (factor * self._weights)[None])
+
     def close(self) -> np.ndarray:
         """Complete the gradient, and return the adjusted values as outputs by pairs by groups."""
         if not self._residuals:

@@ -14,6 +14,7 @@ from jaxcausal.errors import ConvergenceError, JaxCausalError
 from jaxcausal.estimators.regimes.gformula import draws
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
+from jaxcausal.estimators.regimes.gformula.path_bias import PathBias, SimulatedBias
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.scores import ScoreAccumulator
 from jaxcausal.estimators.regimes.gformula.simulated_regime import Answer, SimulatedRegime
@@ -62,6 +63,7 @@ class Simulation:
     last: int  # the position of the last period that is simulated
     regime: SimulatedRegime
     natural: tuple[NaturalValue, ...]  # of each treatment, if the regime reads any
+    bias: SimulatedBias | None  # under eta
     inside: np.ndarray | None  # the subgroup that the results are for
     random: bool  # something is drawn
     simulations: int
@@ -93,8 +95,13 @@ class Simulation:
     @property
     def laws(self) -> list[FittedLaw]:
         """All those that have parameters in theta."""
-        optional = (self.competing, self.regime.law, *(natural.law for natural in self.natural))
+        natural = self.natural or (() if self.bias is None else (self.bias.natural,))
+        optional = (self.competing, self.regime.law, *(x.law for x in natural))
         return [*self.covariates, self.outcome, *filter(None, optional)]
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(law.size for law in self.laws) + (0 if self.bias is None else self.bias.size)
 
     def batches(self) -> Iterator[PathBatch]:
         mirrors, groups, pairs = self.layout
@@ -164,10 +171,13 @@ class Simulation:
         scores: ScoreAccumulator | None,
         window: int | None,
         answers: list[list[Answer]],
+        bias: PathBias | None = None,
     ) -> None:
         """Set this period's treatment, or draw it if the regime is random."""
         regime = self.regime
         self.treat_naturally(paths, batch, theta, scores)
+        if bias is not None:
+            bias.open(paths)
         if regime.levels is None:
             self.treat(paths, regime.prescribed(paths, window, answers).levels)
             return
@@ -245,6 +255,8 @@ class Simulation:
             law.to_own_scale(total)
         values = np.concatenate(outcomes, axis=2).reshape(self.outputs, pairs, len(order), groups)
         means, count = values.mean(axis=(1, 3)), pairs * groups
+        if self.bias is not None:
+            self.bias.require_possible(theta, means @ weights)
         values -= means[:, None, :, None]
         values *= weights[:, None] / np.sqrt(max(1, count * (count - 1)))
         noise = values.reshape(self.outputs, -1).T
@@ -262,6 +274,7 @@ class Simulation:
         paths = self.start(batch)
         answers = self.regime.no_answers()
         event_free = np.ones(paths.size)
+        bias = None if self.bias is None else PathBias(self.bias, theta, paths.size)
         for period in range(self.last + 1):
             if period:
                 self.advance(paths, batch, theta, scores)
@@ -269,17 +282,25 @@ class Simulation:
                     beyond = (paths.now[name] < low) | (paths.now[name] > high)
                     outside[name] += np.count_nonzero(beyond) / (self.size * self.last)
             if self.has_events or period < self.last:
-                self.follow_regime(paths, batch, theta, scores, window, answers)
+                self.follow_regime(paths, batch, theta, scores, window, answers, bias)
+                if bias is not None:
+                    given = paths.treatment[self.regime.coding.column]
+                    (bias.multiply if self.has_events else bias.shift)(paths, given)
             if self.has_events:
-                event_free = self._events(paths, theta, scores, event_free)
+                event_free = self._events(paths, theta, scores, event_free, bias)
         if not self.has_events:
             self.treat_naturally(paths, batch, theta, scores)
-            scores.record({0: self._last_period(paths, theta, scores, window, answers)})
+            scores.record({0: self._last_period(paths, theta, scores, window, answers, bias)})
         for rule, own in zip(self.regime.rules, answers, strict=True):
             rule.verify(paths, own)
 
     def _events(
-        self, paths: Paths, theta: np.ndarray, scores: ScoreAccumulator, event_free: np.ndarray
+        self,
+        paths: Paths,
+        theta: np.ndarray,
+        scores: ScoreAccumulator,
+        event_free: np.ndarray,
+        bias: PathBias | None,
     ) -> np.ndarray:
         """Record the chance of each event in this period, and give that of none so far.
 
@@ -288,6 +309,9 @@ class Simulation:
         (event, competing), now = self.hazards(paths, theta), paths.period
         spared = event_free * (1 - competing.chance)
         fails = spared * event.chance
+        if bias is not None:
+            fails = fails * np.exp(np.minimum(bias.total, 300.0))
+            scores.add_slopes(now, bias.slopes, fails)
         scores.direct((fails * (1 - event.chance))[None], self.outcome, event.design, paths, now)
         if self.competing is None:
             scores.record({now: fails})
@@ -299,7 +323,7 @@ class Simulation:
             scores.record({now: fails, other: event_free * competing.chance})
             scores.survive(competing.chance, self.competing, competing.design, paths)
         scores.survive(event.chance, self.outcome, event.design, paths)
-        return spared - fails
+        return spared - spared * event.chance
 
     def _last_period(
         self,
@@ -308,9 +332,12 @@ class Simulation:
         scores: ScoreAccumulator,
         window: int | None,
         answers: list[list[Answer]],
+        bias: PathBias | None,
     ) -> np.ndarray:
         """Each path's expected outcome. A random last treatment is summed over, not drawn."""
         regime = self.regime
+        if bias is not None:
+            bias.open(paths)
         if regime.levels is None:
             levels = np.array([regime.prescribed(paths, window, answers).levels])
             chance = np.ones((1, paths.size))
@@ -323,6 +350,11 @@ class Simulation:
             self.treat(paths, level)
             means[i], slope, design = self.expected(paths, theta)
             scores.direct((chance[i] * slope)[None], self.outcome, design, paths)
+        expected = (chance * means).sum(axis=0)
+        if bias is not None:
+            bias.shift(paths, (chance * levels).sum(axis=0))
+            scores.add_slopes(0, bias.slopes, 1.0)
+            expected, means = expected + bias.total, means - bias.g * levels
         if regime.law is not None:
             scores.direct((slopes * means).sum(axis=1), regime.law, usual_design, paths)
-        return (chance * means).sum(axis=0)
+        return expected

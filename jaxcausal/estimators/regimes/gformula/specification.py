@@ -48,6 +48,7 @@ from jaxcausal.limits import require_at_most
 from jaxcausal.models.laws import Law
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.panel import RegimeBias, is_biased
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.processes.loss import events
 from jaxcausal.processes.loss.checks import check_outcomes_of_leavers
@@ -58,6 +59,7 @@ from jaxcausal.regimes.kinds import Regimes, in_arm
 from jaxcausal.regimes.prescription import reads_natural_value
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_count, checked_range
+from jaxcausal.sensitivity_parameters import ETA
 
 MOST_SIMULATIONS = 10_000_000
 PREVENTED = (
@@ -94,8 +96,9 @@ class GFormula(Estimator[GFormulaFit]):
         regime: A level, one level per period, a function from the data frame to levels, a
             `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, or a dict of named
             regimes.
-        propensity: The model of the treatment after the first period, if a regime reads its natural
-            value. It may instead be listed last among the `covariates`.
+        propensity: The model of the treatment after the first period, for `eta` or if a regime
+            reads its natural value. It may then
+            instead be listed last among the `covariates`.
         among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
         borrow: True fits every model on everyone, and False on those who have followed the regime
             so far. By default a model is fitted on everyone if its formula mentions the treatment.
@@ -130,6 +133,8 @@ class GFormula(Estimator[GFormulaFit]):
     bounds: Mapping[str, tuple[float, float]] | None = keyword(converter=_ranges)
     simulations: int = keyword(10_000, validator=_within_limit)
     seed: int = keyword(0, validator=at_least(0))
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -144,7 +149,9 @@ class GFormula(Estimator[GFormulaFit]):
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         support = self._support(cohort, setup)
-        joint = self._joint(support, FinalRegression.read(cohort, self.outcome, self.link))
+        bias = RegimeBias(self.bias, None, outcome.two_values)
+        response = FinalRegression.read(cohort, self.outcome, self.link)
+        joint = self._joint(support, setup, response, bias)
         cohort.require_outcomes()
         baseline = joint.baseline_data()
         borrows = any(map(joint.borrows, (*joint.covariates.values(), joint.outcome)))
@@ -162,7 +169,8 @@ class GFormula(Estimator[GFormulaFit]):
         last, dose = outcome.last(cohort), is_dose(cohort)
         support = dataclasses.replace(self._support(cohort, setup), last=last)
         competing = self._competing_hazard(cohort, setup)
-        joint = self._joint(support, Hazards.read(cohort, self.outcome, competing))
+        response = Hazards.read(cohort, self.outcome, competing)
+        joint = self._joint(support, setup, response, RegimeBias(self.bias, outcome.effect))
         baseline = joint.baseline_data()
         censoring = self._censoring(joint, setup)
         everyone = outcome.timeline(cohort, cohort.present)
@@ -187,6 +195,7 @@ class GFormula(Estimator[GFormulaFit]):
             **_unsimulated(joint, simulation, parameters),
             last=last,
             periods=len(cohort.periods),
+            possible=None if simulation.bias is None else simulation.bias.possible,
             followers=None if dose else cohort.by_period(support.counted),
         )
 
@@ -207,7 +216,13 @@ class GFormula(Estimator[GFormulaFit]):
             )._about_regime()
         return checked_regime(cohort, setup, regime, among=self.among)
 
-    def _joint(self, support: RegimeSupport, response: FinalRegression | Hazards) -> JointModel:
+    def _joint(
+        self,
+        support: RegimeSupport,
+        setup: Setup,
+        response: FinalRegression | Hazards,
+        bias: RegimeBias,
+    ) -> JointModel:
         return JointModel.read(
             support,
             self.covariates or {},
@@ -215,6 +230,7 @@ class GFormula(Estimator[GFormulaFit]):
             self.bounds or {},
             self.borrow,
             self.propensity,
+            bias if is_biased(support.cohort, setup) else None,
         )
 
     def _laws(
@@ -229,7 +245,9 @@ class GFormula(Estimator[GFormulaFit]):
         support, noun = joint.support, joint.response.noun
         cautions.check_support(support, setup, is_dose(support.cohort), joint.all_borrow, noun)
         built = joint.laws(setup, counted)
-        simulation, laws = joint.simulation(baseline, built, last, self.simulations, self.seed)
+        simulation, laws = joint.simulation(
+            setup, baseline, built, last, self.simulations, self.seed
+        )
         pooled = (
             simulation.regime.levels is not None or support.reads_natural_value or bool(self.borrow)
         )
@@ -243,7 +261,7 @@ class GFormula(Estimator[GFormulaFit]):
         if isinstance(parameters, HazardParameters) or parameters.follow_up is not None:
             return problem.roots(values)
         designs = tuple(law.design.whitening for law in parameters.laws)  # one for each build
-        return cohort.once(("roots", designs), lambda: problem.roots(values))
+        return cohort.once(("roots", designs, *values.get(ETA, ())), lambda: problem.roots(values))
 
     def _finished(
         self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
@@ -325,7 +343,7 @@ def _unsimulated(
     joint: JointModel, simulation: Simulation, parameters: LawParameters
 ) -> dict[str, Any]:
     """The fields of a `LinearisedGFormula` whose models have yet to be fitted."""
-    size = sum(law.size for law in parameters.laws)
+    size = simulation.parameter_count
     return {
         "parameters": parameters,
         "means": np.zeros((len(joint.support.follows), simulation.outputs)),

@@ -78,10 +78,12 @@ def treatment_law(cohort: Cohort, setup: Setup, formula: LawFormula, rows: np.nd
     return LawModel(law, FittedLaw.of(law, column, process.encoder, cohort.levels))
 
 
-def natural_formulas(support: RegimeSupport, propensity: Any) -> dict[str, LawFormula]:
-    """The model of each treatment whose natural value has to be drawn."""
+def natural_formulas(
+    support: RegimeSupport, propensity: Any, *, biased: bool
+) -> dict[str, LawFormula]:
+    """The model of each treatment whose natural value the regime reads, or eta needs."""
     cohort, found = support.cohort, {}
-    if not support.reads_natural_value or len(cohort.periods) == 1:
+    if not (support.reads_natural_value or biased) or len(cohort.periods) == 1:
         return {}
     models = models_by_treatment(cohort, propensity) if cohort.joint else [propensity]
     for alone, model in zip(cohort.each_treatment, models, strict=True):
@@ -89,6 +91,11 @@ def natural_formulas(support: RegimeSupport, propensity: Any) -> dict[str, LawFo
         if not alone.any((alone.present & ~alone.settled)[:, 1:]):
             continue
         if not isinstance(model, str | Regression):
+            if not support.reads_natural_value:
+                raise SpecificationError(
+                    "eta acts on those who would not have taken the regime's treatment. So fit "
+                    f"GFormula with propensity=, a formula for {column!r} given the past."
+                )
             raise SpecificationError(
                 f"The regime reads the natural value of treatment, so GFormula needs propensity=, "
                 f"a formula from which to draw {column!r} after the first period."
@@ -127,7 +134,7 @@ def natural_values(
             permanent=alone.permanent_levels if law and law.family in CATEGORICAL else None,
         )
 
-    return tuple(map(natural_value, cohort.each_treatment if support.reads_natural_value else ()))
+    return tuple(map(natural_value, cohort.each_treatment))
 
 
 def expressions_of(cohort: Cohort, rule: StatedRule) -> dict[str, Expression]:

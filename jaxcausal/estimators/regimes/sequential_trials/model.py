@@ -20,8 +20,10 @@ from jaxcausal.estimators.regimes.sequential_trials.design import RowMass, Trial
 from jaxcausal.estimators.regimes.sequential_trials.weights import CensoringFactor, SwitchingFactor
 from jaxcausal.models.design import ARBITRARY, RIDGE
 from jaxcausal.models.regression import LINKS
+from jaxcausal.processes.confounding.bias import Bias, relative_survival
 
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
+BIASED_HAZARD = "outcome (under eta)"
 WIDEST_RANGE = 600.0  # of one subject's log weights, for their exponentials to be held
 
 
@@ -40,6 +42,7 @@ class TrialWeights(Arrays):
 
     through: Array  # periods by subjects, with room for any trial's times after the last
     scale: Array  # trials by subjects
+    chances: Array | None  # of each treatment, if there are weights for switching
 
 
 class PooledHazard(Arrays):
@@ -62,6 +65,7 @@ class TrialRisk(RiskModel, LowRankPath):
     event: PooledHazard  # among those with no competing event in the period
     competing: PooledHazard | None  # for a cumulative incidence
     factors: tuple[SwitchingFactor | CensoringFactor, ...]
+    bias: Bias | None  # under eta. What is possible is by time, for one arm after the other.
     limit: Array | None = shared()  # of the weights
     starts: Array = shared()  # each trial's period
     rows_per_subject: Array = shared()
@@ -78,11 +82,11 @@ class TrialRisk(RiskModel, LowRankPath):
         return len(self.starts)
 
     def directions(self, roots: Any) -> int:
-        return rank([roots.get(EVENT_HAZARD), roots.get(COMPETING_HAZARD)])
+        return rank([roots.get(BIASED_HAZARD, roots[EVENT_HAZARD]), roots.get(COMPETING_HAZARD)])
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Each subject's number of entries in the population, and the sum of their risks."""
-        return self._incidences(solve, weights, both=False)
+        return self._incidences(solve, weights, sensitivity, both=False)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         return totals[1] / totals[0]
@@ -90,14 +94,20 @@ class TrialRisk(RiskModel, LowRankPath):
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        entries, risk, other = (weights @ x for x in self._incidences(solve, weights, both=True))
+        found = self._incidences(solve, weights, sensitivity, both=True)
+        entries, risk, other = (weights @ x for x in found)
         return risk_sets_of(risk / entries, other / entries)
 
-    def _incidences(self, solve: Solver, weights: Array, *, both: bool) -> tuple[Array, ...]:
+    def _incidences(
+        self, solve: Solver, weights: Array, sensitivity: Settings, *, both: bool
+    ) -> tuple[Array, ...]:
         """With `both`, that of the competing event follows."""
         inverse = self._inverse_chances(solve, weights)
         mass = functools.partial(self._mass, weights, inverse)
         theta = self._fitted(solve, EVENT_HAZARD, self.event, mass)
+        g = None if self.bias is None else self.bias.g(sensitivity)
+        if g is not None and inverse is not None and inverse.chances is not None:
+            theta = self._under_bias(solve, mass, self._later_factors(inverse.chances, g), theta)
         other = self.competing and self._fitted(solve, COMPETING_HAZARD, self.competing, mass)
         solve.require_information(lambda: self._is_determined(weights))
         solve.note(RISK_WEIGHTS, self._deciding_weights(inverse))
@@ -110,11 +120,52 @@ class TrialRisk(RiskModel, LowRankPath):
 
         def of_trial(trial: Trial) -> tuple[Array, ...]:
             log_odds = trial.predict(theta), None if other is None else trial.predict(other)
-            return jax.lax.scan(step, self.population[trial.number].astype(float), log_odds)[1]
+            start = self.population[trial.number].astype(float)
+            fails, *competes = jax.lax.scan(step, start, log_odds)[1]
+            if g is not None:  # those in the other arm would have fared otherwise
+                gap = self.design.treated[trial.number] - self.assigned * 1.0
+                fails *= jnp.exp(gap * g[:, self.starts[trial.number]])[None]
+            return fails, *competes
 
         by_time = self.design.summed(of_trial, self.population_trials, self.assigned)
         entries = self.population.sum(axis=0)[:, None].astype(float)
-        return entries, *(jnp.cumsum(x.T, axis=1) for x in by_time)
+        risks = [jnp.cumsum(x.T, axis=1) for x in by_time]
+        if self.bias is not None:
+            risk = weights @ risks[0][:, self.last] / (weights @ entries[:, 0])
+            position = self.assigned * len(self._steps) + self.last
+            self.bias.require_possible(solve, g, risk, position)
+        return entries, *risks
+
+    def _later_factors(self, chances: Array, g: Array) -> Array:
+        """Trials by subjects: what an event counts for, given the choices since the trial began."""
+        assert self.bias is not None
+        through = jnp.cumsum(self.bias.natural(chances).log_ratio(g), axis=1).T
+        ends = self.starts[:, None] + jnp.maximum(self.event.lengths - 1, 0)
+        return jnp.exp(jnp.take_along_axis(through, ends, axis=0) - through[self.starts])
+
+    def _under_bias(
+        self,
+        solve: Solver,
+        mass: Callable[[PooledHazard, Array], RowMass],
+        factors: Array,
+        unbiased: Array,
+    ) -> Array:
+        """The event's hazard, with the events and those at risk as they count under eta."""
+        design, hazard = self.design, self.event
+
+        def equation(theta: Array) -> Array:
+            def score(trial: Trial) -> Array:
+                lengths, log_odds = hazard.lengths[trial.number][None], trial.predict(theta)
+                event = (self._steps == lengths - 1) & hazard.fails[trial.number][None]
+                at_risk = relative_survival(
+                    log_odds, trial.predict(unbiased), self._steps < lengths, 0
+                )
+                residuals = event * factors[trial.number][None] - at_risk * jax.nn.sigmoid(log_odds)
+                return trial.total(residuals, mass(hazard, trial.number))
+
+            return design.summed(score) - RIDGE * theta
+
+        return solve.root(BIASED_HAZARD, equation, unbiased, nuisance=design.size)
 
     @property
     def _steps(self) -> Array:
@@ -133,7 +184,7 @@ class TrialRisk(RiskModel, LowRankPath):
         )
         solve.note(LOG_WEIGHTS, LogWeights(through, before))
         padded = jnp.pad(jnp.exp(through).T, ((0, len(self._steps) - 1), (0, 0)))
-        return TrialWeights(through=padded, scale=jnp.exp(-before).T)
+        return TrialWeights(through=padded, scale=jnp.exp(-before).T, chances=each[0].chances)
 
     def _mass(
         self, weights: Array, inverse: TrialWeights | None, hazard: PooledHazard, number: Array

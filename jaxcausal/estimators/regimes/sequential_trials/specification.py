@@ -9,6 +9,7 @@ from typing import Literal, Self
 
 import numpy as np
 
+from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Part, place, require_solved
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.risk_window import default_horizon, require_reached
@@ -40,6 +41,7 @@ from jaxcausal.estimators.regimes.sequential_trials.fit import (
     weights_by_followup,
 )
 from jaxcausal.estimators.regimes.sequential_trials.model import (
+    BIASED_HAZARD,
     COMPETING_HAZARD,
     EVENT_HAZARD,
     PooledHazard,
@@ -59,6 +61,8 @@ from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.processes.confounding.bias import TOO_FAR, Bias
+from jaxcausal.processes.confounding.panel import at_least, below, bias_function, unconfounded
 from jaxcausal.processes.loss.checks import check_follow_up_of_leavers
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.sensitivity_parameters import PHI3
@@ -130,6 +134,8 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
     max_followup: Time | None = None
     max_weight: float | None = keyword(validator=_above_one)
     same_row_censoring: str | None = None
+    eta: SensitivityValue | None = 0.0
+    bias: str = "1"
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -180,6 +186,7 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         self._describe(trials, setup, population)
         setup.targets.timeline = timelines[0]
         setup.checks.weight_table = weights_by_followup if factors else None
+        bias = self._bias(trials, setup, population)
         population = trials.by_trial(population)
         return TrialRisk(
             last=self._horizon(timelines, setup),
@@ -188,6 +195,7 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             event=event,
             competing=competing,
             factors=factors,
+            bias=bias,
             limit=None if self.max_weight is None else float(self.max_weight),
             starts=trials.starts,
             rows_per_subject=cohort.total(trials.lengths.sum()) / len(cohort.subjects.ids),
@@ -224,17 +232,23 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
     def _finished(
         self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
     ) -> list[Part]:
-        """The two arms share all their models and arrays."""
+        """The two arms share all their models and arrays. Each may have its own eta."""
         (untreated,) = parts
+        setups = [dataclasses.replace(untreated.setup, regime=arm) for arm in ARMS]
+        first, second = (settings.specified(self, x, None, (), ARMS) for x in setups)
+        if any((first[name] != untreated.settings[name]).any() for name in first):
+            untreated = untreated.derive(untreated.model, untreated.labels, first)
         model = untreated.model_as(TrialRisk)
         other, periods = model.replace(assigned=1), len(model.timelines[0].times)
         if model.lengths.size * periods > FEW_ROWS:
-            treated = untreated.derive(other, untreated.labels)
+            treated = untreated.derive(other, untreated.labels, second)
         else:
             problem = untreated.problem.with_model(other)
-            solution = problem.solve(untreated.settings)
+            solution = problem.solve(second)
             require_solved(solution, untreated.setup, place(None, ARMS[1]))
-            treated = dataclasses.replace(untreated, problem=problem, solution=solution)
+            treated = dataclasses.replace(
+                untreated, problem=problem, solution=solution, settings=second
+            )
         return [
             dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
             for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
@@ -276,6 +290,17 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             raise DataError(f"among={self.among!r} holds on no eligible row.")
         return chosen
 
+    def _bias(self, trials: Trials, setup: Setup, population: np.ndarray) -> Bias | None:
+        """It acts on the choice at a trial's start, and per protocol on every later one."""
+        cohort = trials.cohort
+        rows = trials.entries | (trials.continuing & self._per_protocol)
+        if (bias := bias_function(cohort, setup, self.bias, rows)) is None:
+            return None
+        setup.account.remedies[BIASED_HAZARD] = TOO_FAR
+        free = np.concatenate([trials.known_free(assigned, population) for assigned in (0, 1)])
+        count = cohort.count(population.sum(axis=1))
+        return bias.replace(possible=below(at_least(free, count)))
+
     def _switching(
         self, trials: Trials, setup: Setup, outcome: Formula, terms: HazardTerms
     ) -> list[weights.SwitchingFactor]:
@@ -306,7 +331,9 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             numerator = f"lag({quoted(cohort.roles.exposure)})" if lagged else "1"
         adjustment.check_numerator(trials, outcome, "numerator", numerator, per_protocol=True)
         setup.account.assumptions += [
-            "Changes of treatment depend on prognosis only through the measured past.",
+            unconfounded(
+                setup, "Changes of treatment depend on prognosis only through the measured past."
+            ),
             "The propensity model is right, and everyone has some chance of staying in their arm.",
         ]
         return [weights.switching(trials, setup, self.propensity, numerator)]
@@ -388,8 +415,12 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             **setup.account.counts,
         }
         setup.account.assumptions[:0] = [
-            "Among the eligible, treatment at a trial's start depends on prognosis only through "
-            "the outcome model's covariates, and anyone could have been in either arm.",
+            unconfounded(
+                setup,
+                "Among the eligible, treatment at a trial's start depends on prognosis only "
+                "through the outcome model's covariates.",
+            ),
+            "Anyone who is eligible could have been in either arm.",
             "The outcome model is right, in every trial.",
         ]
         whom = "all" if self.among is None else "the"

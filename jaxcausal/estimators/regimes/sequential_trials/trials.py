@@ -132,6 +132,14 @@ class Trials:
         lengths = self.lengths[self.ending_in(Ending.EVENT) & self.arm(assigned)]
         return self.cohort.total(np.bincount(lengths - 1, minlength=len(self.times)))
 
+    def known_free(self, assigned: int, population: np.ndarray) -> np.ndarray:
+        """The share of these entries that are seen to be event-free in one arm, by time."""
+        cohort, size = self.cohort, len(self.times)
+        weights = cohort.subjects.weights[cohort.members][:, None] * population
+        lengths = (self.lengths - self.ending_in(Ending.EVENT)) * self.arm(assigned)
+        ended = cohort.total(np.bincount(lengths.ravel(), weights.ravel(), size + 1))
+        return 1 - np.cumsum(ended)[:size] / ended.sum()
+
     def table(self) -> pd.DataFrame:
         cohort, fails = self.cohort, self.ending_in(Ending.EVENT)
         counts = {"eligible": self.entries}

@@ -30,6 +30,7 @@ class LogFactors(NamedTuple):
 
     later: Array  # in a trial that started before the row
     opening: Array | float  # in the trial that starts with it
+    chances: Array | None = None  # of each treatment, if the factor is for that
 
 
 class SwitchingFactor(Arrays):
@@ -41,13 +42,12 @@ class SwitchingFactor(Arrays):
     stays: Array
 
     def log_factors(self, solve: Solver, weights: Array) -> LogFactors:
-        below, above = (
-            model.log_own(model.chances(solve, weights[:, None]))
-            for model in (self.propensity, self.numerator)
-        )
+        chances = self.propensity.chances(solve, weights[:, None])
+        below = self.propensity.log_own(chances)
+        above = self.numerator.log_own(self.numerator.chances(solve, weights[:, None]))
         staying = jnp.where(self.stays, jnp.exp(below), -jnp.expm1(below))
         solve.note(ROW_SUPPORT.of(PROPENSITY), jnp.where(self.continuing, staying, 1.0))
-        return LogFactors(jnp.where(self.stays, above - below, 0.0), 0.0)
+        return LogFactors(jnp.where(self.stays, above - below, 0.0), 0.0, chances)
 
 
 class CensoringFactor(Arrays):

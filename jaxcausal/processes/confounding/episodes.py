@@ -1,0 +1,97 @@
+"""The bias function on start-stop rows, for a treatment that is chosen once, at entry."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.engine.arrays import Array, Arrays, by_subject
+from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.errors import SpecificationError
+from jaxcausal.formulas.matrix import Matrix
+from jaxcausal.formulas.regression import text_of
+from jaxcausal.keywords import Effect
+from jaxcausal.models.design import Design
+from jaxcausal.models.regression import regress
+from jaxcausal.processes.confounding.bias import Bias, NaturalLevels, Possible
+from jaxcausal.processes.confounding.panel import at_least, below, declare, is_biased
+from jaxcausal.regimes.known import Known, TreatmentFormula
+from jaxcausal.regimes.observed_rows import on_observed_rows
+from jaxcausal.regimes.support import RegimeSupport
+
+
+class BiasAtEntry(Arrays):
+    """Arrays have one period. A subject either `happens` to be treated, or to leave the regime."""
+
+    bias: Bias
+    happens: Array  # or its chance, if that is known
+    design: Design | None
+    gaps: Array = by_subject(axis=1)  # if it does not happen, and if it does
+
+    def risk_factors(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """What each subject's event counts for."""
+        chance = self.happens
+        if (design := self.design) is not None:
+            theta = regress(solve, design, chance, weights[:, None], "logit", name=design.name)
+            chance = jax.nn.sigmoid(design.predict(theta))
+        natural = NaturalLevels(jnp.stack([1 - chance, chance]), self.gaps)
+        return jnp.exp(natural.log_ratio(self.bias.g(sensitivity)))[:, 0]
+
+
+def bias_at_entry(
+    cohort: Histories,
+    setup: Setup,
+    formula: str,
+    propensity: TreatmentFormula | None,
+    support: RegimeSupport,
+    effect: Effect,
+    *,
+    models_leaving: bool = False,
+) -> BiasAtEntry | None:
+    """The `propensity` is of the treatment, or with `models_leaving` of staying on the regime."""
+    if not is_biased(cohort.cells, setup):
+        return None
+    if cohort.changes.any():
+        raise SpecificationError(
+            "On Episodes, eta is for a treatment that is chosen at entry, but it changes for "
+            f"{cohort.where(cohort.changes)}. Fit episodes.to_panel(width), or use alpha3 in "
+            "jc.IPCW."
+        )
+    cohort.require_binary("eta on Episodes", "Fit episodes.to_panel(width).")
+    assert propensity is not None
+    matrix = _by_subject(cohort, formula, "bias")
+    declare(setup, formula, matrix)
+    taken = cohort.dose[cohort.opens, None] * 1.0
+    kept = support.h * np.nan_to_num(support.prescription.chance_of(cohort.dose))[cohort.opens]
+    happens, gaps, design = taken, np.stack([-taken, 1 - taken]), None
+    if isinstance(propensity, Known):
+        chances = on_observed_rows(propensity, cohort.cells, "propensity")
+        happens = chances.chance_of(1.0)[cohort.opens, None]
+    else:
+        design = _by_subject(cohort, text_of(propensity), "treatment at entry").design()
+    if models_leaving:
+        happens, gaps = 1.0 * support.leaves[cohort.opens], np.stack([0 * taken, 1 - 2 * taken])
+    possible = _possible(cohort, setup, kept, effect)
+    bias = Bias(columns=matrix.dense(), taken=taken, levels=np.arange(2.0), possible=possible)
+    return BiasAtEntry(bias=bias, happens=happens, design=design, gaps=gaps)
+
+
+def _by_subject(cohort: Histories, formula: str, name: str) -> Matrix:
+    matrix = cohort.at_baseline(cohort.parse(formula, name), name)
+    return dataclasses.replace(matrix, rows=np.ones((len(cohort.members), 1), bool))
+
+
+def _possible(cohort: Histories, setup: Setup, kept: np.ndarray, effect: Effect) -> Possible:
+    """With late entry, those who are seen to be free of the event are no share of anything."""
+    timeline, weights = setup.targets.timeline, cohort.subjects.weights[cohort.members]
+    assert timeline is not None
+    ends = cohort.clock.after(cohort.exit) - cohort.event
+    ends = np.where(cohort.competing & (effect == "total"), timeline.size, ends)
+    gone = np.cumsum(np.bincount(ends, weights * kept, timeline.size + 1))[: timeline.size]
+    free = (weights @ kept - gone) / weights.sum() * (np.ptp(cohort.entry) == 0)
+    return below(at_least(free, len(kept)))
