@@ -7,9 +7,18 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Literal, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 Assumption: TypeAlias = Literal["no hidden confounding", "ignorable loss", "a common effect"]
+
+
+class Wording(NamedTuple):
+    """Clauses that follow "if", in which {} is an amount such as "2 lower" or "1.5 times"."""
+
+    mean: str = ""  # for a difference in a measured {outcome}
+    ratio: str = ""  # where it cannot be told as that
+    risk: str = ""
+    time: str = ""  # for the time to an event
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -20,15 +29,16 @@ class SensitivityParameter(str):
         relaxes: The assumption from which it departs.
         meaning: For a report's glossary.
         meaning_for_event: The same, if it differs where the outcome is an event.
+        violation: For a robustness statement.
         neutral: The value at which the assumption holds.
         concerns: Ends the sentence "It has no effect, since nobody ...".
         selects: What it makes depend on the outcome, if it is a log odds ratio for staying: on the
             protocol, or in follow-up. For a risk, that outcome is the event by the horizon.
         scales_effect: Whether it makes psi the effect in the experimental arm alone.
+        compares_treatments: Whether one value means the same under every regime, and so moves
+            their difference.
         guide_formulas: The keywords whose formulas `sensitivity_guide` leaves a covariate out of.
-            The first says which covariates there are.
         guide_drops_models: Whether that covariate's own model in `covariates=` goes too.
-        needs_no_guide: If it has none, ends the sentence that says so.
     """
 
     keyword: str
@@ -36,13 +46,14 @@ class SensitivityParameter(str):
     relaxes: Assumption
     meaning: str
     meaning_for_event: str | None = None
+    violation: Wording
     neutral: float = 0.0
     concerns: str = "leaves the protocol"
     selects: Literal["protocol", "follow-up"] | None = None
     scales_effect: bool = False
-    guide_formulas: tuple[str, ...] = ("propensity", "outcome")
+    compares_treatments: bool = False
+    guide_formulas: tuple[str, ...] = ("propensity", "outcome", "covariates", "numerator")
     guide_drops_models: bool = True
-    needs_no_guide: str | None = None
 
     def __new__(cls, keyword: str, **_: object) -> Self:
         return super().__new__(cls, keyword)
@@ -60,8 +71,6 @@ class SensitivityParameter(str):
         return (self.meaning_for_event if for_event else None) or self.meaning
 
 
-COMPARES_DIRECTLY = "compares times or effects directly, and needs no guide."
-
 ALPHA3 = SensitivityParameter(
     "alpha3",
     relaxes="no hidden confounding",
@@ -69,6 +78,13 @@ ALPHA3 = SensitivityParameter(
     meaning_for_event=(
         "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
         "leaving), for subjects who would have the event on it by the time in question"
+    ),
+    violation=Wording(
+        mean="{outcome} on protocol would have been {} in those who left it than in similar "
+        "subjects who stayed",
+        ratio="each standard deviation of {outcome} on protocol made the odds of staying on it {} "
+        "as high",
+        risk="the odds of staying on protocol were {} as high for those who would have the event",
     ),
     selects="protocol",
 )
@@ -79,6 +95,12 @@ PHI3 = SensitivityParameter(
     meaning_for_event=(
         "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
         "loss), for subjects who have the event by the time in question"
+    ),
+    violation=Wording(
+        mean="{outcome} was {} in those who were lost than in similar subjects who stayed",
+        ratio="each standard deviation of {outcome} made the odds of staying in follow-up {} as "
+        "high",
+        risk="the odds of staying in follow-up were {} as high for those who have the event",
     ),
     concerns="is lost to follow-up",
     selects="follow-up",
@@ -97,6 +119,17 @@ ETA = SensitivityParameter(
         "untreated with the same past; in TwoStage, the log of the factor by which those who "
         "switch would have lived longer after progression anyway"
     ),
+    violation=Wording(
+        mean="{outcome} would anyway have been {} in the treated than in the untreated with the "
+        "same measured past",
+        ratio="{outcome} would anyway have been {} as high in the treated as in the untreated with "
+        "the same measured past",
+        risk="the risk would anyway have been {} as high in the treated as in the untreated with "
+        "the same measured past",
+        time="those who switched would anyway have lived {} as long after progression as similar "
+        "patients who did not",
+    ),
+    compares_treatments=True,
 )
 DELTA = SensitivityParameter(
     "delta",
@@ -105,7 +138,7 @@ DELTA = SensitivityParameter(
         "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
         "units"
     ),
-    needs_no_guide="is in the outcome's own units, so it needs no guide.",
+    violation=Wording(mean="after an intercurrent event the {outcome} was {}, beside that imputed"),
 )
 EFFECT_RATIO = SensitivityParameter(
     "effect_ratio",
@@ -116,10 +149,13 @@ EFFECT_RATIO = SensitivityParameter(
     ),
     neutral=1.0,
     scales_effect=True,
-    needs_no_guide=COMPARES_DIRECTLY,
+    violation=Wording(
+        ratio="treatment had, in the controls who switched, {} its effect in the experimental arm"
+    ),
+    guide_formulas=(),
 )
 
-# By keyword, as plain text. Of those that a fit has, the first is the default of its guide.
+# By keyword, as plain text.
 PARAMETERS = {x.keyword: x for x in (ALPHA3, PHI3, ETA, DELTA, EFFECT_RATIO)}
 
 

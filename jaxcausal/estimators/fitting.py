@@ -83,6 +83,7 @@ def fit(estimator: Fittable, data: Layout, devices: Devices) -> Fit:
         estimator=estimator,
         data=ready.data,
         outcome=ready.outcome,
+        own_variables=estimator._traits.own_variables,
         fit=functools.partial(_other_fit, ready.data, devices),
         parts=functools.partial(_other_parts, ready.data, kind, devices),
     )

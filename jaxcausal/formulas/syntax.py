@@ -295,8 +295,8 @@ class Formula:
             if key in used
         }
 
-    def without(self, column: str) -> str:
-        """The text of the formula less every term that uses a column."""
+    def without(self, columns: Collection[str]) -> str:
+        """The text of the formula less every term that uses one of these columns."""
         named = self.expression.named
 
         def spelt(match: re.Match) -> str:
@@ -306,7 +306,7 @@ class Formula:
         kept = ["0"]
         for term in self.terms:
             variables = tuple(named[key] for key in PLACEHOLDER.findall(str(term)))
-            if column not in Expression("", variables).columns():
+            if Expression("", variables).columns().isdisjoint(columns):
                 plain = r"\w+|[\w.]+\(.*\)"
                 codes = (
                     f.expr if re.fullmatch(plain, f.expr) else f"{{{f.expr}}}" for f in term.factors

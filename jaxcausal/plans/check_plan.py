@@ -49,6 +49,7 @@ from jaxcausal.results.meanings import (
 from jaxcausal.results.over_time.cox_terms import cox_terms
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.sensitivity import grids
+from jaxcausal.results.sensitivity.robustness import RobustnessOptions
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
 LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
@@ -216,6 +217,9 @@ def _check_unfitted(
             if of is None and ("parameter" in tipping or with_role(meanings, "difference")):
                 searched(meanings, tipping.get("parameter"), plan.preferred)
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
+    with within("robustness"):
+        if entry.robustness is not None:
+            RobustnessOptions(**entry.robustness).conclusions(meanings, analysis.labels)
     with within("posterior"):
         if entry.posterior is not None:
             priors = {key: x for key, x in entry.posterior.items() if key in PARAMETERS}

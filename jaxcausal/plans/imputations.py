@@ -72,7 +72,7 @@ def require_poolable(entry: PlannedEstimator) -> None:
     if entry.kind._traits.result._gives_bounds:
         raise SpecificationError("Bounds cannot be pooled over imputations by Rubin's rules.")
     asked = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
-    asked |= {"posterior": entry.posterior}
+    asked |= {"robustness": entry.robustness, "posterior": entry.posterior}
     asked |= {name: x for name, x in entry.tests.items() if name not in POOLED_TESTS}
     for key in (key for key, x in asked.items() if x is not None):
         raise SpecificationError(

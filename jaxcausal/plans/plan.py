@@ -27,17 +27,24 @@ from jaxcausal.sensitivity_parameters import PARAMETERS
 FORMAT = 1
 MOST_BYTES = 10**6
 ERRORS = ("sandwich", "jackknife")  # the methods of a fit that give it other standard errors
-SHARED = (*ERRORS, "bootstrap", "hazard_ratio", "rmst")  # defaults for every estimator
+SHARED = (
+    *ERRORS,
+    "bootstrap",
+    "hazard_ratio",
+    "rmst",
+    "robustness",
+)  # defaults for every estimator
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
     *("estimand", "equivalence"),
     *SHARED,
 )
-STEPS = ("estimator", "adjusted", *ERRORS, "bootstrap", "sensitivity", "posterior")
+STEPS = ("estimator", "adjusted", *ERRORS, "bootstrap", "sensitivity", "robustness", "posterior")
 # Methods of a fit whose results a report shows as text.
 TESTS = (
     *("confidence_set", "test", "goodness_of_fit", "overidentification_test", "identification"),
     *("instrument_strength", "hazard_ratio", "quantile", "cdf"),
+    *("confounding_bounds", "e_value"),
 )
 TIPPING = ("parameter", "null", "along", "outcome_units")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
@@ -64,6 +71,7 @@ class PlannedEstimator:
     errors: str | None  # one of `ERRORS`, if not the fit's own
     bootstrap: dict[str, Any] | None
     sensitivity: list[PlannedSensitivity]
+    robustness: dict[str, Any] | None
     posterior: dict[str, Any] | None
     posterior_of: Reading | None
     readings: list[Reading]
@@ -244,6 +252,10 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         several = given.get("sensitivity", [])
         several = several if isinstance(several, list) else [several]
         sensitivity = [_sensitivity(x, seed, level, usual) for x in several]
+    with within("robustness"):
+        robustness = None
+        if (asked := given.get("robustness", False)) is not False:
+            robustness = {"level": level} | _options(asked, Fit.robustness, seed)
     with within("posterior"):
         posterior, priors = _posterior(given.get("posterior", False), seed)
     posterior_of = None if posterior is None else readings.taken_from(posterior, usual)
@@ -265,6 +277,7 @@ def _entry(name: str, given: dict[str, Any], seed: int, level: float) -> Planned
         errors,
         bootstrap,
         sensitivity,
+        robustness,
         posterior,
         posterior_of,
         wanted,

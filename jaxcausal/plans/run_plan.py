@@ -9,6 +9,7 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -26,7 +27,7 @@ from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.imputations import Given, Made
 from jaxcausal.plans.keys import keywords, within
 from jaxcausal.plans.messages import collecting
-from jaxcausal.plans.plan import PlannedEstimator
+from jaxcausal.plans.plan import Plan, PlannedEstimator
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output
 from jaxcausal.reports.contents import Contents, Finding, SensitivityFinding, first_fit
@@ -36,8 +37,10 @@ from jaxcausal.results import display
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.meanings import named_by
 from jaxcausal.results.pooling.pool import pool
 from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.sensitivity.robustness import Robustness
 
 
 def run(
@@ -134,6 +137,9 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
             finding.readings.append(read(reading))
             if reading.hazard_ratio and HAZARD_RATIO in kinds:
                 finding.hazard_ratio = read(reading)[1]
+    if entry.robustness is not None:
+        with step("The robustness statement"):
+            finding.robustness = _robustness(finding, plan, entry.robustness)
     for options, tipping, of in entry.sensitivity:
         with step("A sensitivity analysis"):
             (title, result), criterion = (
@@ -160,9 +166,25 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
     return finding
 
 
+def _robustness(finding: Finding, plan: Plan, options: dict[str, Any]) -> Robustness:
+    """Of what the plan compares, and against its margin, unless the `options` say otherwise."""
+    assert finding.fit is not None
+    fit, name, stated = first_fit(finding.fit), options.get("parameter", plan.preferred), {}
+    for result in (first_fit(x) for x in (finding.fit, finding.hazard_ratio) if x is not None):
+        if name is not None and named_by(result._meanings, name):
+            fit, stated = result, {"parameter": name}
+            if (criterion := plan.criterion) is not None and criterion.parameter == name:
+                stated |= {"margin": criterion.margin, "alpha": criterion.alpha}
+    return fit.robustness(**stated | options)
+
+
 def _as_text(result: object) -> str:
     if isinstance(result, dict):
         return "\n".join(map(_as_text, result.values()))
+    if isinstance(result, pd.DataFrame) and (tipping := result.attrs.get("tipping_gamma")):
+        words = "The conclusion about {} changes at gamma = {:.3g}."
+        lines = [words.format(*x) for x in tipping.items()]
+        return "\n".join([result.to_string(float_format=display.NUMBER), *lines])
     if isinstance(result, pd.DataFrame | pd.Series):
         return result.to_string(float_format=display.NUMBER)
     return _as_text(result.summary()) if isinstance(result, Estimates) else str(result)
@@ -176,24 +198,25 @@ def run_plan(
 ) -> Results:
     """Run an analysis plan, as `jaxcausal run` does.
 
-    A mistake in the plan or its data raises an error before anything is fitted. If an estimator
-    fails later, the others go on: there is a warning, and `complete` is False in the results.
+        A mistake in the plan or its data raises an error before anything is fitted. If an estimator
+        fails later, the others go on: there is a warning, and `complete` is False in the results.
 
-    Args:
-        plan: The TOML file.
-        data: A file or a data frame, in place of the plan's data. Joined files stay the same.
-        out: The folder for the report and the tables. By default nothing is written.
+        Args:
+            plan: The TOML file.
+            data: A file or a data frame, in place of the plan's data. Joined files stay the same.
+            out: The folder for the report and the tables. By default nothing is written.
 
-    Example:
-        >>> from pathlib import Path
-        >>> _ = Path("plan.toml").write_text(
-        ...     "format = 1\\n"
-        ...     "data = {id = 'id', time = 'time', arm = 'arm', treatment = 'a', outcome = 'y'}\\n"
-        ...     "estimators.assigned = {estimator = 'ITT'}"
-        ... )
-        >>> results = jc.run_plan("plan.toml", data=jc.simulate.equivalence_trial(500).frame)
-        >>> results["estimates"]["parameter"].tolist()
-        ['mean[new]', 'mean[standard]', 'difference']
+        Example:
+            >>> from pathlib import Path
+    from typing import Any
+            >>> _ = Path("plan.toml").write_text(
+            ...     "format = 1\\n"
+            ...     "data = {id = 'id', time = 'time', arm = 'arm', treatment = 'a', outcome = 'y'}\\n"
+            ...     "estimators.assigned = {estimator = 'ITT'}"
+            ... )
+            >>> results = jc.run_plan("plan.toml", data=jc.simulate.equivalence_trial(500).frame)
+            >>> results["estimates"]["parameter"].tolist()
+            ['mean[new]', 'mean[standard]', 'difference']
     """
     results = run(check_plan(plan, data), None if out is None else Path(out).expanduser())
     kinds = {kind.__name__: kind for kind in JaxCausalWarning.__subclasses__()}

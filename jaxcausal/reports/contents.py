@@ -31,6 +31,7 @@ from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.over_time.regime_plots import are_many
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
+from jaxcausal.results.sensitivity.robustness import Robustness
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 
@@ -159,6 +160,7 @@ class Finding:
     fit: Fit | Pooled | None = None
     bootstrap: Bootstrap | None = None
     curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
+    robustness: Robustness | None = None
     over_time: Curve | None = None
     readings: list[tuple[str, Estimates]] = dataclasses.field(default_factory=list)  # by title
     hazard_ratio: Fit | Pooled | None = None  # if the summary is to compare it

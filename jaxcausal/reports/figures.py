@@ -88,6 +88,8 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
                 ax, whole = plots.axes(size=(WIDTH, 3.9)), not isinstance(finding.fit, Pooled)
                 finding.over_time.plot(band=whole, at_risk=whole, ax=ax)
                 keep(ax.figure, "curve", finding.name)
+            if finding.robustness is not None and finding.robustness.table["name"].notna().any():
+                keep(finding.robustness.plot(), "robustness", finding.name)
             for number, curve in enumerate(finding.curves, 1):
                 margin, alpha = None, 0.05
                 if curve.rule is not None:

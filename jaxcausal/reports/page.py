@@ -65,6 +65,7 @@ def _strategies(results: Results) -> dict[str, list[str]]:
 def _glossary(results: Results, grids: list[dict[str, Any]]) -> dict[str, str]:
     tables = (results.tables[x] for x in ("estimates", "over_time") if x in results.tables)
     texts = [key for grid in grids for key in grid["ranges"]]
+    texts += list(results["robustness"]["name"].dropna()) if "robustness" in results.tables else []
     for estimator in results.estimators.values():
         texts += [*estimator["priors"], *itertools.chain(*estimator["sections"].values())]
     has_event = "event" in results.provenance["data"].get("roles", ())
@@ -211,6 +212,7 @@ def render(
         images=images,
         weights=_weights(results),
         grids=grids,
+        robustness={x.name: x.robustness._paragraphs() for x in contents.findings if x.robustness},
         glossary=_glossary(results, grids),
         strategies=_strategies(results),
         by_time=by_time,

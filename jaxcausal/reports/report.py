@@ -43,6 +43,7 @@ from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.summaries import posterior_draws
+from jaxcausal.results.sensitivity.robustness import Robustness
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 from jaxcausal.wording import agreeing, counted
 
@@ -64,6 +65,7 @@ def report(
     alpha: float | None = None,
     better: Better | None = None,
     sensitivity: Sensitivities | Mapping[str, Sensitivities] | None = None,
+    robustness: Robustness | Mapping[str, Robustness] | None = None,
     posterior: Posterior | Mapping[str, Posterior] | None = None,
     bootstrap: Bootstrap | Mapping[str, Bootstrap] | None = None,
     truth: Mapping[str, float] | pd.Series | None = None,
@@ -80,8 +82,9 @@ def report(
         parameter: The label to compare. By default every difference, the effect or the mean. With
             three arms, "hazard_ratio" stands for that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
-        sensitivity, posterior, bootstrap: Results of those methods, as dicts by the name of the
-            fit. With a single fit the dict may be left out. A fit may have a list of sensitivities.
+        sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
+            name of the fit. With a single fit the dict may be left out. A fit may have a list of
+            sensitivities.
         truth: True values by label, for simulated data.
         seed: Recorded in the report.
 
@@ -115,6 +118,9 @@ def report(
             finding.curves += SensitivityFinding.each(one, criterion, parameter)
             if len(one.failed):
                 finding.warnings.append(_left_out(len(one.failed), "grid point"))
+    for finding, given in _by_finding("robustness", robustness, findings):
+        finding.robustness = _require("robustness", given, Robustness)
+        _require_own("robustness", finding, repr(given._estimator) == finding.specification)
     for finding, given in _by_finding("posterior", posterior, findings):
         posterior_draws(given)
         finding.posterior = given

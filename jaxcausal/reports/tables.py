@@ -125,6 +125,8 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     for name in ("weights", "balance", "losses"):
         table = getattr(diagnostics, name)
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
+    if finding.robustness is not None:
+        yield "robustness", finding.robustness.table
     for number, curve in enumerate(finding.curves, 1):
         table, about = curve.sensitivity.table, {"result": curve.reading} if curve.reading else {}
         yield (

@@ -23,7 +23,7 @@ from jaxcausal.errors import (
     one_of,
     warn,
 )
-from jaxcausal.keywords import Better, IntervalKind, Numbers, SensitivityGrid
+from jaxcausal.keywords import Better, IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import printout
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.cautions import distinct
@@ -51,8 +51,11 @@ from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior, PriorOrOption
 from jaxcausal.results.posteriors.widening import Widening
 from jaxcausal.results.provenance import Provenance, provenance_of
-from jaxcausal.results.sensitivity import grids
-from jaxcausal.results.sensitivity.guide import SensitivityGuide, guide
+from jaxcausal.results.sensitivity import e_values, grids, guide
+from jaxcausal.results.sensitivity.benchmarks import Groups, require_groups
+from jaxcausal.results.sensitivity.confounding_bounds import confounding_bounds
+from jaxcausal.results.sensitivity.guide import SensitivityGuide
+from jaxcausal.results.sensitivity.robustness import DRAWS, Robustness, RobustnessOptions
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 from jaxcausal.results.state import FitState, OwnIntervals
 from jaxcausal.results.task import Task
@@ -262,11 +265,9 @@ class Fit(Estimates):
         replicates, the same ones at every point. A step function has no sandwich, and always gets
         those.
         """
-        state, tested = self._state, self._from_tests()
-        at_point = functools.partial(choice.along_grid, self, state, tested, self._risks_at)
         return Sensitivity(
-            state,
-            at_point,
+            self._state,
+            self._intervals_along,
             grids,
             level=level,
             interval=interval,
@@ -284,9 +285,71 @@ class Fit(Estimates):
         slopes = grids.slopes_at_fit(analysis, varied)
         return pd.DataFrame(slopes, self.params.index, list(map(str, varied)))
 
-    def sensitivity_guide(self, name: str | None = None) -> SensitivityGuide:
-        """Yardsticks for choosing the range of `alpha3` (the default), `phi3` or `eta`."""
-        return guide(self._state, name)
+    def sensitivity_guide(
+        self, name: str | None = None, *, groups: Groups | None = None
+    ) -> SensitivityGuide:
+        """Yardsticks for the range of a sensitivity parameter, from the measured covariates.
+
+        Args:
+            name: By default the fit's parameter for hidden confounding, or else that for loss.
+            groups: By name, lists of covariates that are also to be left out together.
+        """
+        name = name or guide.default_name(self._state)
+        require_groups(self._state, groups, PARAMETERS.keys() & {name})
+        return guide.guide(self._state, name, groups)
+
+    def robustness(
+        self,
+        margin: Margin | None = None,
+        *,
+        parameter: str | None = None,
+        groups: Groups | None = None,
+        level: float = 0.95,
+        alpha: float | None = None,
+        draws: int = DRAWS,
+        seed: int = 0,
+    ) -> Robustness:
+        """For each assumption, the smallest violation that changes the conclusion.
+
+        The conclusion is whether the interval excludes no effect or, given a `margin` and any
+        `alpha`, whether it shows equivalence or non-inferiority. Each arm and regime is biased in
+        its worst direction.
+
+        Args:
+            parameter: By default every comparison of arms or regimes, or every effect.
+            groups: As in `sensitivity_guide`, which gives the benchmarks.
+            draws, seed: Of the bootstrap, for a step function.
+        """
+        options = RobustnessOptions(level, seed, margin, parameter, groups, alpha, draws)
+        return Robustness(self, self._state, self._intervals_along, options)
+
+    def confounding_bounds(self, gamma: Numbers | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The range of each estimate under hidden confounding of any form, up to a strength.
+
+        `gamma` bounds the odds ratio of treatment given the past and Y(d), against the past alone,
+        in each period. By default it is 1, and each value at which a conclusion changes.
+
+        The columns are `gamma`, `parameter`, the bounds `least` and `greatest`, and `lower` and
+        `upper`, which add sampling error. The table's corner says whether the bounds are sharp or
+        conservative. In its `attrs` are `sharp`, and by label the `tipping_gamma`.
+        """
+        return confounding_bounds(self._state, self._intervals_along, gamma, level)
+
+    def e_value(
+        self, parameter: str | None = None, level: float = 0.95, *, rare: bool | None = None
+    ) -> pd.Series:
+        """The E-value of the `estimate`, and of the `limit` of its interval nearest to no effect.
+
+        It is the least ratio of risks that a hidden confounder needs, with both the treatment and
+        the outcome, to explain the effect away. A difference of risks is taken as their ratio.
+
+        Args:
+            rare: For a hazard ratio, whether it may stand for a ratio of risks. By default it does
+                if under 15% of the subjects have the event.
+        """
+        has_ratio = any(x.scale == "log" for x in self._meanings.values())
+        fit = self._relative() if e_values.is_of_risks(self._state) and not has_ratio else self
+        return e_values.e_value(fit, fit._state, parameter, level, rare)
 
     def posterior(
         self,
@@ -429,6 +492,10 @@ class Fit(Estimates):
         """What the labels of `hazard_ratio()` will mean, for a fit with these meanings."""
         return {}
 
+    def _relative(self) -> Fit:
+        """Its effects on a risk as ratios of risks or of hazards, if it can give those."""
+        return self
+
     def _by_tests(self) -> dict[str, Interval]:
         """By label, the intervals that come from a test, where Wald's would fail."""
         return {}
@@ -481,6 +548,10 @@ class Fit(Estimates):
     @property
     def _provenance(self) -> Provenance:
         return provenance_of(self._state, self._curves)
+
+    def _intervals_along(self, analysis: Analysis) -> choice.AtPoint:
+        """Those of this fit's kind, for the analysis at other sensitivity parameters."""
+        return choice.along_grid(self, self._state, self._from_tests(), self._risks_at, analysis)
 
     def _require_smooth(self) -> None:
         if not self._analysis.smooth:

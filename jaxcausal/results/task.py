@@ -23,6 +23,7 @@ class Task(Generic[Result]):
     Attributes:
         estimator: As the user wrote it.
         data: As the models saw them.
+        own_variables: What its formulas may use beside the columns.
         fit: The fit of a changed specification, to the same data on the same devices.
         parts: Its solved parts alone, with the given sensitivity parameters in their models.
     """
@@ -30,6 +31,7 @@ class Task(Generic[Result]):
     estimator: Specification
     data: Layout
     outcome: Outcome
+    own_variables: tuple[str, ...]
     fit: Callable[[Any], Result]
     parts: Callable[[Any, frozenset[str]], Sequence[Part]]
 

@@ -27,10 +27,12 @@ from jaxcausal.models.product_limit import (
     hazard,
     incidence_slopes,
     none_left,
+    survival_before,
 )
 from jaxcausal.models.rowwise import padded
 from jaxcausal.models.selection import require_risk_sets
 from jaxcausal.processes.confounding.episodes import BiasAtEntry
+from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers
 from jaxcausal.processes.loss.episode_events import Censoring, model_of
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.selective_leaving import risk_selection
@@ -42,7 +44,7 @@ from jaxcausal.processes.weights.truncation import truncation_note
 from jaxcausal.sensitivity_parameters import ETA, PHI3
 
 
-class EpisodeRisk(RiskModel, SpanPath):
+class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
     """The product limit of the hazards sum_i W_i(t) dN_i(t) / sum_i W_i(t) Y_i(t).
 
     W(t) is the inverse chance of being on the regime and uncensored just before t. Where leaving
@@ -130,6 +132,29 @@ class EpisodeRisk(RiskModel, SpanPath):
         of_events = Slopes(outer[:1], jnp.zeros_like(inner[:1]).at[0, 1].set(now))
         jumps = own_part(risk, spans, 0 * mass, biased, of_events).jumps
         return plain._replace(jumps=plain.jumps.at[0].add(jumps[0]))
+
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        """Each has the mass that the product limit gives the span that tells their status."""
+        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        at_risk, *events = self._counted(spans.totals(mass))
+        free = survival_before(hazard(sum(events), at_risk))
+        final = jnp.minimum(spans.leave - 1, self.last)
+        ends = (spans.ending > 0) & (spans.leave <= self.last + 1) & (final >= self.first)
+        tells = (ends | (final == self.last)) & (spans.enter <= final)
+
+        def by_subject(values: Array) -> Array:
+            return jax.ops.segment_sum(values, spans.subject, len(weights))
+
+        mass = by_subject(tells * mass * hazard(free, at_risk)[final])
+        failed = by_subject(1.0 * (tells & ends & (spans.ending == 1)))
+        if self.bias is None:
+            return Followers(mass, failed, *jnp.ones((2, len(weights), 1)))
+        chances, gaps = self.bias.natural(solve, weights)
+        return Followers(mass, failed, (chances * (gaps == 0)).sum(axis=0), self.bias.bias.taken)
+
+    @property
+    def choice(self) -> BiasAtEntry | None:
+        return self.bias
 
     def _biased(self, solve: Solver, weights: Array, sensitivity: Settings, mass: Array) -> Array:
         """What each span's event counts for under eta."""

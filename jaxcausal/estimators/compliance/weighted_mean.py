@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -10,9 +11,10 @@ from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import IdentificationError
 from jaxcausal.processes.confounding.bias import BiasOfLeaving
+from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers
 from jaxcausal.processes.loss.events import by_period
 from jaxcausal.processes.loss.panel import LossProcess
 from jaxcausal.processes.staying.model import FollowUp, Stage, Staying, fit_stages, is_ignorable
@@ -22,7 +24,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
-class WeightedMean(Model):
+class WeightedMean(WeightsFollowers):
     """sum(W Y) / sum(W), where W = complete / P(stay on the regime and in follow-up)."""
 
     follow_up: FollowUp
@@ -36,6 +38,37 @@ class WeightedMean(Model):
         return is_ignorable(self)
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        (inverse, odds), outcome = (
+            self._weights(solve, weights, sensitivity),
+            self.follow_up.outcome,
+        )
+        if (bias := self.bias) is None:
+            return ((weights * inverse) @ outcome / (weights @ inverse))[None]
+        g = bias.g(sensitivity)
+        shifts, own = bias.natural(odds).shift(g), g * bias.gap * bias.leaves
+        outcome = (
+            outcome
+            + bias.in_first_period(weights, own[:, 0], shifts[:, 0])
+            + shifts[:, 1:].sum(axis=1)
+        )
+        mean = (weights * inverse) @ outcome / (weights @ inverse)
+        bias.require_possible(solve, g, mean)
+        return mean[None]
+
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        inverse, odds = self._weights(solve, weights, sensitivity)
+        staying = jnp.ones((len(weights), 1)) if odds is None else 1 / (1 + odds)
+        mass = weights * inverse / (weights @ inverse)
+        return Followers(mass, self.follow_up.outcome, staying, jnp.zeros_like(staying))
+
+    @property
+    def choice(self) -> Staying | None:
+        return self.adherence
+
+    def _weights(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array | None]:
+        """W, and the odds of leaving the regime in each period."""
         follow_up, leaving = self.follow_up, Stage(self.adherence, sensitivity.get(ALPHA3))
         outcome, complete = follow_up.outcome, follow_up.seen
         if follow_up.leavers is None:
@@ -47,15 +80,7 @@ class WeightedMean(Model):
             stayed = fit_stages(solve, weights, [leaving], complete, outcome, after=followed)
             inverse = followed.onward()[:, 0] * stayed.onward()[:, 0]
         solve.note(SUBJECT_WEIGHTS, inverse)
-        if (bias := self.bias) is None:
-            return ((weights * inverse) @ outcome / (weights @ inverse))[None]
-        g = bias.g(sensitivity)
-        shifts, own = bias.on_leaving(stayed.typical[0]).shift(g), g * bias.gap * bias.leaves
-        first = bias.in_first_period(weights, own[:, 0], shifts[:, 0])
-        mean = (weights * inverse) @ (outcome + first + shifts[:, 1:].sum(axis=1))
-        mean /= weights @ inverse
-        bias.require_possible(solve, g, mean)
-        return mean[None]
+        return inverse, stayed.typical[0]
 
 
 def followers_of(cohort: Cohort, setup: Setup, regime: Regime) -> RegimeSupport:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
@@ -22,9 +23,11 @@ from jaxcausal.models.product_limit import (
     cumulative_incidence,
     hazard,
     none_left,
+    survival_before,
 )
 from jaxcausal.models.selection import require_risk_sets
-from jaxcausal.processes.confounding.bias import Bias, BiasOfLeaving, Natural, risk_factors
+from jaxcausal.processes.confounding.bias import Bias, risk_factors
+from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers, chance_taken
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
@@ -35,7 +38,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
-class WeightedRisk(RiskModel, SummedPath):
+class WeightedRisk(RiskModel, SummedPath, WeightsFollowers):
     """The product limit of the hazards sum_i W_it dN_it / sum_i W_it.
 
     W is the inverse chance of being on the regime and uncensored through period t. Staying on the
@@ -55,11 +58,11 @@ class WeightedRisk(RiskModel, SummedPath):
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Those at risk, the events, any competing ones, and under eta what events count for."""
-        follow_up, (w, natural) = self.follow_up, self._weights(solve, weights, sensitivity)
+        follow_up, (w, choice) = self.follow_up, self._weights(solve, weights, sensitivity)
         solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         terms = [w, *(w * x for x in (follow_up.event, follow_up.competing) if x is not None)]
-        if self.bias is not None and natural is not None:
-            terms.append(terms[1] * risk_factors(natural, self.bias.g(sensitivity)))
+        if (bias := self.bias) is not None:
+            terms.append(terms[1] * risk_factors(bias.natural(choice), bias.g(sensitivity)))
         return tuple(terms)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
@@ -86,11 +89,28 @@ class WeightedRisk(RiskModel, SummedPath):
         totals = super().totals(solve, weights, sensitivity)
         return (totals[1], totals[0]) if self.bias is None else counted_risk_sets(*totals)
 
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        """Each has the mass that the product limit gives the row that tells their status."""
+        follow_up, (w, choice) = self.follow_up, self._weights(solve, weights, sensitivity)
+        at_risk, rows = weights @ w, self.follows & follow_up.up_to(self.last)
+        free = survival_before(hazard(weights @ (w * follow_up.ended), at_risk))
+        mass = weights * follow_up.deciding_weights(w * hazard(free, at_risk), self.last)
+        if self.propensity is None:
+            taken = jnp.zeros(w.shape, int)
+            staying = 1 / (1 + rows * (0.0 if choice is None else choice))
+        else:
+            taken = self.propensity.taken
+            staying = chance_taken(choice, taken, rows)
+        return Followers(mass, follow_up.failed(self.last), staying, taken)
+
+    @property
+    def choice(self) -> Staying | Treatment | None:
+        return self.adherence or self.propensity
+
     def _weights(
         self, solve: Solver, weights: Array, sensitivity: Settings
-    ) -> tuple[Array, Natural | None]:
-        """W_t and, under eta, what those for whom a row stands would have taken."""
-        bias = self.bias
+    ) -> tuple[Array, Array | None]:
+        """W_t; and the odds of leaving the regime, or the chance of each natural treatment."""
         if self.adherence is not None:
             if is_ignorable(self):
                 uncensored = self.follow_up.retention(solve, weights, sensitivity, self.last)[0]
@@ -99,14 +119,12 @@ class WeightedRisk(RiskModel, SummedPath):
                 uncensored, odds = self._under_selection(
                     self.adherence, solve, weights, sensitivity
                 )
-            natural = bias.on_leaving(odds) if isinstance(bias, BiasOfLeaving) else None
-            return weights_for_adherence(uncensored, odds, self.follows), natural
+            return weights_for_adherence(uncensored, odds, self.follows), odds
         censoring = self.follow_up.retention(solve, weights, sensitivity, self.last)
         if self.propensity is None or self.regime is None:
             return censoring.through * self.follows, None
         regime = self.regime.chances(solve, censoring.by_row)
-        w, chances = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
-        return w, None if bias is None else bias.natural(chances)
+        return weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
 
     def _under_selection(
         self, adherence: Staying, solve: Solver, weights: Array, sensitivity: Settings

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, descriptive, find, shared, static
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
-from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
+from jaxcausal.engine.solver import Settings, Solver, in_arm
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.models.design import Design
 from jaxcausal.models.iterated import Outcomes, Regressions
@@ -20,6 +20,7 @@ from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.confounding.bias import Bias, Possible
 from jaxcausal.processes.confounding.excess import Excess
+from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers, chance_taken
 from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
 from jaxcausal.processes.weights.cumulative import (
@@ -108,6 +109,14 @@ class RegimeModels(ArmModels):
         correction = 0.0 if self.propensity is None else (w * residuals).sum(axis=1)
         return self.members * 1.0, corrected(first, correction, weights, self.inside)
 
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        assert self.propensity is not None and self.regime is not None
+        censoring, taken = self.retention(solve, weights, sensitivity), self.propensity.taken
+        regime = self.regime.chances(solve, censoring.by_row)
+        w, natural = self._cumulative_weights(solve, censoring, regime)
+        mass, staying = weights * w[:, -1], chance_taken(natural, taken, self.follows)
+        return Followers(mass / mass.sum(), self.follow_up.outcome, staying, taken)
+
     def _cumulative_weights(
         self, solve: Solver, censoring: MeasuredRetention, regime: RegimeLaw | None
     ) -> Weighted:
@@ -150,7 +159,7 @@ class HistoryModels(ArmModels):
         return w, y + first + shifts[:, 1:].sum(axis=1)
 
 
-class MarginalMean(Model):
+class MarginalMean(WeightsFollowers):
     """A weighted mean of the arms' responses, or with a `structural` design their regression."""
 
     arms: tuple[ArmModels, ...]
@@ -171,6 +180,15 @@ class MarginalMean(Model):
         for possible in find(Possible, self.arms):
             possible.require(solve, sensitivity[ETA], theta[0])
         return theta if self.structural is None else self.structural.raw(theta)
+
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        (arm,) = self.arms
+        assert isinstance(arm, RegimeModels)
+        return arm.followers(solve, weights, sensitivity)
+
+    @property
+    def choice(self) -> Treatment | None:
+        return self.arms[0].propensity
 
     def coefficients(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         mass = response = jnp.zeros_like(weights)

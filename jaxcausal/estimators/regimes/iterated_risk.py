@@ -12,11 +12,13 @@ from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.recursions import RecursivePath
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.regimes.equations import corrected
 from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Regressions
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.confounding.bias import risk_factors
 from jaxcausal.processes.confounding.excess import Excess
+from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
@@ -34,7 +36,7 @@ class Weighting(NamedTuple):
     factors: Array | None = None  # with it, what W_t is multiplied by
 
 
-class IteratedRisk(RiskModel, RecursivePath):
+class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
     """Q_{t+1} is 1 after the event, and 0 after a competing event or the period in question.
 
     The estimate is the mean of Q_0, plus sum_t W_t (Q_{t+1} - g_t) if there is a propensity model.
@@ -94,6 +96,20 @@ class IteratedRisk(RiskModel, RecursivePath):
             return risk_sets_of(risk, 0.0)
         plain = common._replace(g=None, factors=None)  # eta concerns the event alone
         return risk_sets_of(risk, self._each_period(solve, "competing", weights, plain, competing))
+
+    def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
+        weighted = WeightedRisk(
+            last=self.last,
+            follow_up=self.follow_up,
+            follows=self.follows,
+            propensity=self.propensity,
+            regime=self.regime,
+        )
+        return weighted.followers(solve, weights, sensitivity)
+
+    @property
+    def choice(self) -> Treatment | None:
+        return self.propensity
 
     def _each_period(
         self, solve: Solver, name: str, weights: Array, common: Weighting, event: Array

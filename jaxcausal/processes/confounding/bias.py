@@ -82,13 +82,13 @@ class Bias(Arrays):
     def g(self, sensitivity: Settings) -> Array:
         return jnp.tensordot(sensitivity[ETA], self.columns, 1)
 
-    def natural(self, chances: Array | NaturalDose) -> Natural:
+    def natural(self, choice: Array | NaturalDose) -> Natural:
         """From each level's chance, up to a factor."""
-        if isinstance(chances, NaturalDose):
-            return chances
-        total = chances.sum(axis=0, keepdims=True)
+        if isinstance(choice, NaturalDose):
+            return choice
+        total = choice.sum(axis=0, keepdims=True)
         gaps = self.levels[:, None, None] - self.taken[None]
-        return NaturalLevels(chances / jnp.where(total > 0, total, 1.0), gaps)
+        return NaturalLevels(choice / jnp.where(total > 0, total, 1.0), gaps)
 
     def in_first_period(self, weights: Array, own: Array, expected: Array) -> Array:
         """The mean of what is known of everyone, in place of its `expected` value given the past.
@@ -112,9 +112,9 @@ class BiasOfLeaving(Bias):
     gap: Array  # that treatment, less the regime's
     leaves: Array
 
-    def on_leaving(self, odds: Array) -> NaturalLevels:
+    def natural(self, choice: Array) -> NaturalLevels:
         """From the odds of leaving. Those who stay have no gap, and so add nothing."""
-        return NaturalLevels((odds / (1 + odds))[None], self.gap[None])
+        return NaturalLevels((choice / (1 + choice))[None], self.gap[None])
 
 
 def risk_factors(natural: Natural, g: Array) -> Array:

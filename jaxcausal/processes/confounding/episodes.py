@@ -33,14 +33,16 @@ class BiasAtEntry(Arrays):
     design: Design | None
     gaps: Array = by_subject(axis=1)  # if it does not happen, and if it does
 
-    def risk_factors(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        """What each subject's event counts for."""
+    def natural(self, solve: Solver, weights: Array) -> NaturalLevels:
         chance = self.happens
         if (design := self.design) is not None:
             theta = regress(solve, design, chance, weights[:, None], "logit", name=design.name)
             chance = jax.nn.sigmoid(design.predict(theta))
-        natural = NaturalLevels(jnp.stack([1 - chance, chance]), self.gaps)
-        return jnp.exp(natural.log_ratio(self.bias.g(sensitivity)))[:, 0]
+        return NaturalLevels(jnp.stack([1 - chance, chance]), self.gaps)
+
+    def risk_factors(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """What each subject's event counts for."""
+        return jnp.exp(self.natural(solve, weights).log_ratio(self.bias.g(sensitivity)))[:, 0]
 
 
 def bias_at_entry(
@@ -58,7 +60,7 @@ def bias_at_entry(
         return None
     if cohort.changes.any():
         raise SpecificationError(
-            "On Episodes, eta is for a treatment that is chosen at entry, but it changes for "
+            "On Episodes, eta and gamma are for a treatment chosen at entry, but it changes for "
             f"{cohort.where(cohort.changes)}. Fit episodes.to_panel(width), or use alpha3 in "
             "jc.IPCW."
         )

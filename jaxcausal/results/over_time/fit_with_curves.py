@@ -11,6 +11,7 @@ from jaxcausal.keywords import Time
 from jaxcausal.results.fit import Changes, Fit
 from jaxcausal.results.intervals import choice
 from jaxcausal.results.intervals.standard_errors import RESAMPLING, Resampling
+from jaxcausal.results.meanings import with_role
 from jaxcausal.results.over_time import ratios
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.by_visit import ByVisit
@@ -100,6 +101,11 @@ class FitWithCurves(Fit, Generic[Read]):
     @property
     def _derived_class(self) -> type[Fit]:
         return FitWithCurves
+
+    def _relative(self) -> Fit:
+        if self._gives_hazard_ratio and not with_role(self._meanings, "difference"):
+            return self._hazard_ratio({}, self._resampling(None, None))
+        return self.ratio()
 
     def _resampling(self, draws: int | None, seed: int | None) -> Resampling:
         own = self._state.resampling or Resampling()

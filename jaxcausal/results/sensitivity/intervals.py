@@ -78,7 +78,7 @@ class IntervalMethod:
         if analysis.smooth:
             estimate = analysis.replicates(np.ones((1, sample.size)), assigned)[0]
         else:
-            estimate = np.array([_as_fitted(analysis, assigned, i) for i in range(len(points))])
+            estimate = np.array([as_fitted(analysis, assigned, i) for i in range(len(points))])
         se, lower, upper = (np.full_like(estimate, np.nan) for _ in range(3))
         solved, failed = ~np.isnan(estimate).any(axis=1), 0
         if not solved.any():
@@ -95,7 +95,7 @@ class IntervalMethod:
         return Intervals(estimate, se, lower, upper, failed=failed)
 
 
-def _as_fitted(analysis: Analysis, assigned: Sequence[Settings], point: int) -> np.ndarray:
+def as_fitted(analysis: Analysis, assigned: Sequence[Settings], point: int) -> np.ndarray:
     """A replicate's quicker search may find another root, or the other side of a jump."""
     solutions = [
         part.problem.solve({name: x[point] for name, x in own.items()}, start=part.solution.roots)

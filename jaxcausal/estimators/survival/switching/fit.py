@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -138,13 +138,6 @@ class SwitchingFit(FailureTimeFit):
         se = result._values * np.abs(np.log(result._values)) / z
         kind = "from the intention-to-treat test"
         return result._with(errors=OtherErrors(kind, np.diag(se**2), result._df))
-
-    def sensitivity_guide(self, name: str | None = None) -> NoReturn:
-        """There is none for switching, whose sensitivity parameters are on the scale of psi."""
-        raise SpecificationError(
-            f"{self._title} has no guide. effect_ratio is a multiple of psi, and eta a shift in "
-            "it. To see the shift that a known confounder makes, fit again without that covariate."
-        )
 
     @property
     def _gives_hazard_ratio(self) -> bool:
