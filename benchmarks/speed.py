@@ -33,6 +33,16 @@ ROWS = {
         "our own single setting",
         "0.5x compiled",
     ),
+    "eta_curves.of_means": (
+        "A 41-point curve of eta, DoublyRobust, 10,000 subjects by 4 periods",
+        "our own fit alone",
+        "0.5x compiled",
+    ),
+    "eta_curves.of_risks": (
+        "The same for the risks of IPW",
+        "our own fit alone",
+        "0.5x compiled",
+    ),
     "likelihood.sandwich": (
         "Likelihood (17) and its sandwich",
         "NumPy, SciPy's BFGS",

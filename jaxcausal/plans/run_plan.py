@@ -198,25 +198,24 @@ def run_plan(
 ) -> Results:
     """Run an analysis plan, as `jaxcausal run` does.
 
-        A mistake in the plan or its data raises an error before anything is fitted. If an estimator
-        fails later, the others go on: there is a warning, and `complete` is False in the results.
+    A mistake in the plan or its data raises an error before anything is fitted. If an estimator
+    fails later, the others go on: there is a warning, and `complete` is False in the results.
 
-        Args:
-            plan: The TOML file.
-            data: A file or a data frame, in place of the plan's data. Joined files stay the same.
-            out: The folder for the report and the tables. By default nothing is written.
+    Args:
+        plan: The TOML file.
+        data: A file or a data frame, in place of the plan's data. Joined files stay the same.
+        out: The folder for the report and the tables. By default nothing is written.
 
-        Example:
-            >>> from pathlib import Path
-    from typing import Any
-            >>> _ = Path("plan.toml").write_text(
-            ...     "format = 1\\n"
-            ...     "data = {id = 'id', time = 'time', arm = 'arm', treatment = 'a', outcome = 'y'}\\n"
-            ...     "estimators.assigned = {estimator = 'ITT'}"
-            ... )
-            >>> results = jc.run_plan("plan.toml", data=jc.simulate.equivalence_trial(500).frame)
-            >>> results["estimates"]["parameter"].tolist()
-            ['mean[new]', 'mean[standard]', 'difference']
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("plan.toml").write_text(
+        ...     "format = 1\\n"
+        ...     "data = {id = 'id', time = 'time', arm = 'arm', treatment = 'a', outcome = 'y'}\\n"
+        ...     "estimators.assigned = {estimator = 'ITT'}"
+        ... )
+        >>> results = jc.run_plan("plan.toml", data=jc.simulate.equivalence_trial(500).frame)
+        >>> results["estimates"]["parameter"].tolist()
+        ['mean[new]', 'mean[standard]', 'difference']
     """
     results = run(check_plan(plan, data), None if out is None else Path(out).expanduser())
     kinds = {kind.__name__: kind for kind in JaxCausalWarning.__subclasses__()}

@@ -58,9 +58,12 @@ def _panel(ax: Any, found: Assessed) -> None:
     ax.set(
         visible=True,
         xlabel=plain(textwrap.fill(f"{varied}{signs}", 55)),
-        ylabel=f"{plain(conclusion.parameter)},\nwith {100 * conclusion.level:g}% interval",
+        ylabel=plain(conclusion.parameter),
         yscale="log" if conclusion.is_ratio else "linear",
     )
-    ax.set_title(statements.HEADINGS[found.assumption], fontsize=10, loc="left")
+    title = (
+        f"{statements.HEADINGS[found.assumption]} (shaded: {100 * conclusion.level:g}% interval)"
+    )
+    ax.set_title(title, fontsize=10, loc="left")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.24))
