@@ -163,6 +163,8 @@ def _kind(case: Case) -> str:
         return f"{name} of switches{'' if case.result is None else ', hazard ratio'}"
     if getattr(case.estimator, "method", None) == "g":
         return f"{name} by g-estimation"
+    if "hidden_confounding" in case.study.__module__:
+        return case.name
     if "grace period" in case.name:
         return f"{name}, grace period"
     return name if case.curve is None else f"{name}, risk on {case.study(50).layout.__name__}"

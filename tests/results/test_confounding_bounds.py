@@ -112,7 +112,7 @@ def test_over_two_periods_they_hold_the_truth_at_the_true_gamma(role):
         fit, truth = jc.IPW(regime=d, propensity=PAST).fit(data), under["y"] @ under["w"]
         table = fit.confounding_bounds([max(ratios) ** 0.2, max(ratios)])
         assert not table.attrs["sharp"] and "conservative" in str(table)
-        assert list(table.eval("least <= @truth <= greatest")) == [False, True]
+        assert list((table["least"] <= truth) & (truth <= table["greatest"])) == [False, True]
 
 
 @slow

@@ -79,7 +79,7 @@ def test_the_widest_prior_leaves_a_chance_of_95_percent(fit):
 @slow
 def test_each_arm_is_biased_in_its_worst_direction():
     study = jc.simulate.dropout_trial(300)
-    fit = jc.ReferenceBased(strategy="mar").fit(study.data())
+    fit = jc.ReferenceBased(strategy="missing_at_random").fit(study.data())
     (row,) = fit.robustness().table.to_dict("records")
     one, other = study.data().arms
     grid = {one: [row["value"]], other: [-row["value"]]}

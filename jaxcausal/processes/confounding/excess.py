@@ -25,7 +25,8 @@ from jaxcausal.processes.confounding.bias import Bias
 from jaxcausal.regimes.support import RegimeSupport
 
 LEAST_RISK = 1e-6  # by which an excess is divided
-ENOUGH_FOLLOWERS = 100  # to fit a period's excess on them alone
+ENOUGH_FOLLOWERS = 100  # for a period's excess to rest on them
+OTHERS = 1e-6  # then the weight of the others, who only settle the terms that followers leave open
 
 
 class Added(NamedTuple):
@@ -36,7 +37,7 @@ class Added(NamedTuple):
 class Excess(Arrays):
     bias: Bias
     gaps: Array = by_subject(axis=1)  # the treatment taken, less each that the regime may give
-    rows: Array  # on which it is fitted, if the outcome's regressions are
+    emphasis: Array  # on each row of the outcome's regressions
     of_risk: bool = static()
 
     @classmethod
@@ -47,7 +48,8 @@ class Excess(Arrays):
         cohort = support.cohort
         given = cohort.levels[:, None, None] if support.is_random else support.prescribed[None]
         rows = support.follows | (cohort.by_period(support.follows) < ENOUGH_FOLLOWERS)
-        return cls(bias=bias, gaps=np.nan_to_num(bias.taken - given), rows=rows, of_risk=of_risk)
+        gaps, emphasis = np.nan_to_num(bias.taken - given), np.where(rows, 1.0, OTHERS)
+        return cls(bias=bias, gaps=gaps, emphasis=emphasis, of_risk=of_risk)
 
     def added(
         self,
@@ -74,7 +76,7 @@ class Excess(Arrays):
             scale, mixture = 1.0, Mixture(chances, (chances * logs).sum(axis=0))
         values = None if outcomes.values is None else jnp.zeros_like(outcomes.values)
         none = outcomes._replace(final=jnp.zeros_like(outcomes.final), values=values)
-        weights = weights * scale * self.rows[:, used]
+        weights = weights * scale * self.emphasis[:, used]
         if isinstance(regressions, Targeted | Rescaled):
             regressions = regressions.regressions
         with solve.in_passing():

@@ -196,7 +196,7 @@ def _affine(
 
     So one step along each coordinate gives every point of the grid.
     """
-    steps = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
+    steps = np.where(points.any(axis=0), np.abs(points).max(axis=0), 1.0)
     corners = np.concatenate([0 * steps[None], np.diag(steps)])
     assigned, found, refits = settings.assign(analysis, coordinates, corners), [], []
     for i in range(len(corners)):

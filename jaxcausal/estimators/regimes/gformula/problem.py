@@ -129,6 +129,14 @@ class SimulatedProblem(Problem):
                 targets[i, j] = self._simulated(thetas[i, j], free[i, j], sampling)
         return targets
 
+    def refits(self, weights: np.ndarray, settings: Settings, start: Any) -> np.ndarray:
+        """Along the tangent at these settings."""
+        if self._is_fitted_at(settings):
+            return super().refits(weights, settings, start)
+        fitted = self._plain.roots(settings, None, start)
+        there = SimulatedProblem(self._plain, self.simulation, self._sampling, settings, fitted)
+        return there.refits(weights, settings, start)
+
     def _refitted_targets(self, output: Output) -> np.ndarray:
         """They follow the tangent, which says nothing once a coefficient has run off."""
         step = self.devices.get(output.notes[LAW_PARAMETERS])[0] - np.asarray(
