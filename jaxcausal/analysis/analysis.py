@@ -206,12 +206,17 @@ def require_solved(solution: Solution, setup: Setup, where: str) -> None:
     )
 
 
+def has_learner(parts: Iterable[Part]) -> bool:
+    return any(part.setup.checks.losses for part in parts)
+
+
 def require_no_learner(parts: Iterable[Part]) -> None:
-    if any(part.setup.checks.losses for part in parts):
+    if has_learner(parts):
         raise SpecificationError(
-            "A fit with a Learner has no bootstrap, jackknife or posterior. Training it again on "
-            "resamples is not valid, and to hold it fixed would only repeat the standard errors "
-            "that the fit has. To see how much the folds matter, fit with other values of seed=."
+            "A fit with a Learner has no bootstrap or jackknife. Training it again on resamples "
+            "is not valid, and to hold it fixed would only repeat the standard errors that the fit "
+            "has. Use conf_int() or posterior(), which rest on the influence function. To see how "
+            "much the folds matter, fit with other values of seed=."
         )
 
 

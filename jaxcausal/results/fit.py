@@ -304,8 +304,9 @@ class Fit(Estimates):
         regime or term. `model` is a NumPyro model with sites of those names, for any other prior.
 
         The default method pairs each prior draw with Bayesian-bootstrap weights and solves the
-        estimator, so the data do not update the sensitivity parameters. Likelihoods also have
-        `method="nuts"`, with options of its own.
+        estimator, so the data do not update the sensitivity parameters. With a `Learner` the
+        weights act through the influence function. `MarginalLikelihood` also has `method="nuts"`,
+        with options of its own.
         """
         if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
             self._require_unadjusted("method='nuts'", "Use the default method.")

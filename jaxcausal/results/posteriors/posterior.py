@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from jaxcausal.analysis import settings
+from jaxcausal.analysis.analysis import has_learner
 from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show
 from jaxcausal.results.intervals import bootstrap
 from jaxcausal.results.intervals.inference import checked_count, checked_draws
 from jaxcausal.results.meanings import Meaning, Meanings, from_name
+from jaxcausal.results.posteriors.linearised import linearised_draws
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.posteriors.widening import Widening
 from jaxcausal.shared_state import own_filters
@@ -122,17 +124,25 @@ def package(
 def by_bootstrap(
     prior: Prior, draws: int, seed: int, progress: bool | None, widening: Widening | None
 ) -> Posterior:
-    """Pair each prior draw with Dirichlet weights, and solve the estimator under both."""
+    """Pair each prior draw with Dirichlet weights, and solve the estimator under both.
+
+    A learner cannot be trained again, so there the weights act through the influence function.
+    """
     draws, seed = checked_draws(draws), checked_count("seed", seed, 0)
     analysis, points = prior.analysis, prior.draw(draws, seed)
     chunks = analysis.subjects.sample.bootstrap(draws, seed, bayesian=True)
-    values = _paired(prior, chunks, points, progress)
+    if has_learner(analysis.parts):
+        method = "influence function"
+        values, centres = linearised_draws(analysis, prior.coordinates, points, chunks, progress)
+    else:
+        method, values = "bootstrap", _paired(prior, chunks, points, progress)
+        centres = values if widening is None else _centres(prior, points, seed, progress)
     if widening is not None:
-        values = widening.applied(values, _centres(prior, points, seed, progress), seed)
+        values = widening.applied(values, centres, seed)
     solved = bootstrap.solved_rows(
         values, "posterior draws", "which cuts the prior down to the values that have one"
     )
-    attrs = {"method": "bootstrap", "seed": seed, "failed": int((~solved).sum())}
+    attrs = {"method": method, "seed": seed, "failed": int((~solved).sum())}
     joint = np.column_stack([values, points])[None, solved]
     return package([*analysis.labels, *prior_labels(prior)], joint, prior, points, attrs)
 

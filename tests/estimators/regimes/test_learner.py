@@ -228,10 +228,9 @@ def test_what_cannot_be_right_is_refused():
     for call in (
         fit.bootstrap,
         fit.jackknife,
-        fit.posterior,
         fit.contrast(lambda p: p["mean"]).bootstrap,
     ):
-        with pytest.raises(jc.SpecificationError, match="no bootstrap, jackknife or posterior"):
+        with pytest.raises(jc.SpecificationError, match="no bootstrap or jackknife"):
             call()
     for call in (
         lambda: fit.sensitivity(phi3=[0, 1]),
