@@ -60,6 +60,7 @@ from .reports.report import report
 from .results.estimates import Estimates
 from .results.fit import Fit
 from .results.pooling.pool import pool
+from .results.posteriors.posterior_plots import plot_posterior
 from .results.posteriors.summaries import posterior_probabilities, posterior_summary, save_posterior
 
 __version__: str
@@ -117,6 +118,7 @@ __all__ = [
     "compare",
     "iv_bounds",
     "load_results",
+    "plot_posterior",
     "pool",
     "posterior_probabilities",
     "posterior_summary",

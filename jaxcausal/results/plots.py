@@ -20,14 +20,16 @@ BELOW = {  # a legend under its axes
 }
 
 
-def figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> tuple[Any, list[Any]]:
-    """A new figure with a row of axes in the house style."""
+def figure(
+    columns: int = 1, size: tuple[float, float] = (6.4, 4.2), rows: int = 1
+) -> tuple[Any, list[Any]]:
+    """A new figure with axes in the house style, row by row."""
     import matplotlib.pyplot as plt
 
-    drawn, grid = plt.subplots(1, columns, figsize=size, layout="constrained", squeeze=False)
-    for ax in grid[0]:
+    drawn, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for ax in grid.flat:
         ax.spines[["top", "right"]].set_visible(False)
-    return drawn, list(grid[0])
+    return drawn, list(grid.flat)
 
 
 def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,13 +23,25 @@ from jaxcausal.results.meanings import (
 )
 from jaxcausal.results.posteriors.posterior import Posterior, recorded_meanings
 
+if TYPE_CHECKING:
+    import xarray
+
 
 def posterior_draws(posterior: Posterior) -> pd.DataFrame:
     """The draws of all chains, with a column for each of the fit's labels."""
-    if not hasattr(posterior, "posterior"):
+    if not hasattr(getattr(posterior, "posterior", None), "data_vars"):
         raise SpecificationError("Give the result of fit.posterior(...).")
+    return _by_label(posterior.posterior)
+
+
+def prior_draws(posterior: Posterior) -> pd.DataFrame:
+    """Those of the sensitivity parameters' prior. It has no columns if none was given."""
+    return _by_label(posterior.prior) if hasattr(posterior, "prior") else pd.DataFrame()
+
+
+def _by_label(group: xarray.Dataset) -> pd.DataFrame:
     columns = {}
-    for name, variable in posterior.posterior.data_vars.items():
+    for name, variable in group.data_vars.items():
         dimensions, values = variable.dims[2:], variable.to_numpy()
         for position in np.ndindex(values.shape[2:]):
             key = (str(variable[d].values[i]) for d, i in zip(dimensions, position, strict=True))
