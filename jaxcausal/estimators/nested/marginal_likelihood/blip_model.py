@@ -18,11 +18,11 @@ from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodK
 
 
 def likelihood_blip(
-    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, rows: np.ndarray
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, at_risk: np.ndarray, known: np.ndarray
 ) -> Blip:
-    """It acts on `rows`, or if it is coarse on those `at_risk` of a first departure."""
-    acts = acting_periods(cohort, spec.latent)
-    dose = cohort.treatment((at_risk if spec.coarse else rows) & acts)
+    """It acts on the `known` outcomes: if it is coarse, only while `at_risk` of a departure."""
+    acts = acting_periods(cohort, spec.latent) & known[:, None]
+    dose = cohort.treatment((at_risk if spec.coarse else cohort.present) & acts)
     describe_blip(setup, spec.blip, spec.scale, coarse=spec.coarse, latent=spec.latent)
     return build_blip(
         cohort, spec.blip, dose, dose != 0, kind="distribution", scale=spec.scale, start=spec.start

@@ -51,6 +51,8 @@ def describe(
         setup.account.assumptions.append("The blip maps the quantiles of the outcome.")
         require_continuous(cohort, known, "SNMM")
         confounders.require_modelled_after_departure(spec, cohort, setup, at_risk, leavers, blip)
+        if spec.integrate_loss:
+            confounders.require_loss_explained_after_departure(spec, cohort, at_risk)
         setup.account.warnings += few_treated(cohort, blip, at_risk & known[:, None])
         if 0 not in cohort.levels:
             setup.account.notes.append(

@@ -45,7 +45,9 @@ def require_modelled(
 ) -> None:
     """A column that is conditioned on but has no law is taken to say nothing about Y(d)."""
     covariates = spec.covariates or {}
-    drivers = _expressions(cohort, spec.propensity, spec.blip, spec.scale)
+    unweighted = spec.integrate_loss and cohort.any(cohort.lost)
+    loss = spec.censoring if unweighted else None
+    drivers = _expressions(cohort, spec.propensity, spec.blip, spec.scale, loss)
     used = [*drivers, *_expressions(cohort, *covariates.values())]
     baseline = _columns(_expressions(cohort, spec.outcome))
     fixed, changing = _kinds(cohort, used, at_risk, set(covariates))
@@ -98,6 +100,39 @@ def require_modelled_after_departure(
             f"In the {counted(count, 'subject')} for whom the blip uses {listed} after the first "
             "departure, those values are unrelated to prognosis."
         )
+
+
+def require_loss_explained_after_departure(
+    spec: LikelihoodKeywords, cohort: Cohort, at_risk: np.ndarray
+) -> None:
+    """A blip uses the leavers' outcomes, so what makes them go missing later needs a law too."""
+    later = cohort.present & ~at_risk
+    if not (count := cohort.count(cohort.lost & later)):
+        return
+    covariates, loss = set(spec.covariates or ()), _expressions(cohort, spec.censoring)
+    names = _kinds(cohort, loss, cohort.present, covariates if spec.borrow else set())[1]
+    if not spec.borrow:
+        names += sorted(covariates) if spec.censoring is None else []
+        if cohort.roles.exposure in _columns(loss) and varies(cohort, cohort.coded, later)[1].any():
+            names.append(str(cohort.roles.exposure))
+    if names:
+        raise SpecificationError(
+            f"{counted(count, 'subject')}{cohort.place} {agreeing(count, 'is', 'are')} lost to "
+            f"follow-up after the period of the first departure. That may depend on "
+            f"{', '.join(names)}, which the likelihood no longer models then. Give borrow=True, "
+            "with every such covariate in covariates= and past treatment in their formulas, as in "
+            f"'lag(x) + lag({cohort.roles.exposure})'. Or weight for loss: give censoring=, and "
+            "leave out integrate_loss=."
+        )
+
+
+def unmodelled_reasons_for_loss(
+    spec: LikelihoodKeywords, cohort: Cohort
+) -> tuple[list[str], list[str]]:
+    """The baseline columns of `censoring` that `outcome` lacks, and those `covariates` lacks."""
+    loss, baseline = (_expressions(cohort, x) for x in (spec.censoring, spec.outcome))
+    fixed, changing = _kinds(cohort, loss, cohort.present, set(spec.covariates or ()))
+    return [x for x in fixed if not _is_made_from(cohort, x, _columns(baseline))], changing
 
 
 def _expressions(cohort: Cohort, *models: ModelFormula | BlipFunction | None) -> list[Expression]:

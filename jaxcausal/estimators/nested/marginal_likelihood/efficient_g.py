@@ -38,6 +38,7 @@ from jaxcausal.formulas.regression import text_of
 from jaxcausal.models.selection import Selection, UserFunction
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import PHI3
 
 SHRINKAGE = 2.0  # subjects' worth of pull towards no slope, for periods in which few leave
 
@@ -64,6 +65,8 @@ def _pieces(model: LikelihoodModel, sampling: Array, theta: Array, sensitivity: 
     assert model.blip is not None
     covariates = stay = leave = jnp.zeros((*model.blip.dose.shape, 2))
     for factor, own in zip(model.factors, parameters.factors, strict=True):
+        if isinstance(factor, StayingFactor) and factor.name == PHI3:
+            continue  # loss follows the period's treatment, on which g must not depend
         if isinstance(factor, StayingFactor):
             stay, leave = (
                 line(factor.replace(staying=factor.staying.replace(leaves=leaves)), own)

@@ -43,6 +43,11 @@ class CovariateFactor(Arrays):
         return self.law.family == "normal"
 
     @property
+    def integrable(self) -> bool:
+        """Whether its log density is at most quadratic in Y(d), and so needs no quadrature."""
+        return self.normal
+
+    @property
     def groups(self) -> int:
         return self.law.response.shape[1] if self.law.separate else 1
 
@@ -132,6 +137,10 @@ class StayingFactor(Arrays):
     @property
     def design(self) -> Design:
         return self.staying.design
+
+    @property
+    def integrable(self) -> bool:
+        return self.staying.selection is None
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -7,11 +7,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested.marginal_likelihood import nested_fits, profile
 from jaxcausal.estimators.nested.marginal_likelihood.efficient_g import EfficientG
 from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.estimators.nested.marginal_likelihood.model import AT_MAXIMUM, LikelihoodModel
+from jaxcausal.estimators.nested.marginal_likelihood.unweighted_call import (
+    BY_DEFAULT,
+    remedy_for_nuts,
+)
 from jaxcausal.keywords import Numbers
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import confidence
@@ -20,6 +25,8 @@ from jaxcausal.results.intervals.inference import Test
 from jaxcausal.results.meanings import main_parameter
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior
+
+WEIGHTED = "it is weighted for loss to follow-up"
 
 
 class LikelihoodFit(Fit):
@@ -99,31 +106,42 @@ class LikelihoodFit(Fit):
     def _nuts(self, prior: Prior, **options: Any) -> Posterior:
         from jaxcausal.estimators.nested.marginal_likelihood import nuts
 
-        self._require_likelihood("method='nuts'", "Use the default method of fit.posterior.")
+        if (reason := _obstacle(prior.analysis)) == WEIGHTED:
+            spec = cast(LikelihoodKeywords, self.estimator)
+            remedy = remedy_for_nuts(spec, prior.analysis.parts, self._task.fit)
+            raise _no_likelihood("method='nuts'", reason, remedy)
+        if reason is not None:
+            raise _no_likelihood("method='nuts'", reason, BY_DEFAULT)
+        self._analysis.check_freed(prior.analysis)
         return nuts.posterior(prior, **options)
 
-    def _obstacle(self) -> str | None:
-        subjects = self._analysis.subjects
-        if subjects.sample.clusters is not None:
-            return "subjects in a cluster are dependent"
-        if not np.isin(subjects.weights, (0, 1)).all():
-            return "it has sampling weights"
-        if any(part.model_as(LikelihoodModel).follow_up is not None for part in self._parts):
-            return "it is weighted for loss to follow-up"
-        return None
-
-    def _require_likelihood(self, what: str, remedy: str | None = None) -> None:
-        if (reason := self._obstacle()) is not None:
-            remedy = remedy or "Use conf_int(), test() or bootstrap(), which rest on no likelihood."
-            raise SpecificationError(
-                f"{what} needs a true likelihood, which this fit lacks: {reason}. {remedy}"
-            )
+    def _require_likelihood(self, what: str) -> None:
+        if (reason := _obstacle(self._analysis)) is not None:
+            remedy = "Use conf_int(), test() or bootstrap(), which rest on no likelihood."
+            raise _no_likelihood(what, reason, remedy)
 
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
-        if self._obstacle() is None:
+        if _obstacle(self._analysis) is None:
             sections["Notes"].append(
                 f"Log-likelihood {self.log_likelihood:,.2f} with {self.parameter_count} "
                 f"parameters; AIC {self.aic:,.2f}."
             )
         return sections
+
+
+def _obstacle(analysis: Analysis) -> str | None:
+    """Why it is not a true likelihood, if it is not."""
+    if analysis.subjects.sample.clusters is not None:
+        return "subjects in a cluster are dependent"
+    if not np.isin(analysis.subjects.weights, (0, 1)).all():
+        return "it has sampling weights"
+    if any(part.model_as(LikelihoodModel).follow_up is not None for part in analysis.parts):
+        return WEIGHTED
+    return None
+
+
+def _no_likelihood(what: str, reason: str, remedy: str) -> SpecificationError:
+    return SpecificationError(
+        f"{what} needs a true likelihood, which this fit lacks: {reason}. {remedy}"
+    )

@@ -40,6 +40,7 @@ class LikelihoodKeywords(Estimator[Result]):
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
+    integrate_loss: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,7 +2,8 @@
 
     (dH/dY) f(H) prod_m f(L_m | past, H) prod_m P(R_m | past, H).
 
-Without a blip, H is Y for those who stay on protocol, and is integrated out for the rest.
+Without a blip, H is Y for those who stay on protocol, and is integrated out for the rest. With
+one, it is integrated out only for those who are lost to follow-up, unless weights stand for them.
 """
 
 from __future__ import annotations
@@ -78,7 +79,7 @@ class LikelihoodModel(Model):
     outcome: OutcomeLaw
     factors: tuple[Factor, ...]  # the first `blocks` have a Hessian in closed form
     y: Array  # a typical value stands in where it is not used
-    known: Array  # whose Y(d) is y; None unless it is integrated out for the others
+    known: Array  # whose Y(d) follows from y; None unless it is integrated out for the others
     spread: Array = shared()
     blocks: int = static()
     nodes: int = static()
@@ -112,7 +113,7 @@ class LikelihoodModel(Model):
         return jnp.concatenate([mean[None], others - less[1:]])
 
     def passes(self) -> int:
-        summed = self.known is not None and not all(factor.normal for factor in self.factors)
+        summed = self.known is not None and not all(factor.integrable for factor in self.factors)
         atoms = self.outcome.atoms
         return 1 if not summed else self.nodes if atoms is None else len(atoms)
 
@@ -180,48 +181,53 @@ class LikelihoodModel(Model):
 
     @property
     def closed_form(self) -> bool:
-        return self.outcome.family == "normal" and all(factor.normal for factor in self.factors)
+        return self.outcome.family == "normal" and all(factor.integrable for factor in self.factors)
 
     def contributions(self, parameters: LikelihoodParameters) -> Contributions:
         if self.known is not None:
-            return (
-                self._in_closed_form(parameters) if self.closed_form else self._summed(parameters)
-            )
+            y, log_slope = self._with_log_slope(parameters.psi)
+            model = self.replace(y=y)
+            found = (model._in_closed_form if self.closed_form else model._summed)(parameters)
+            return found._replace(log_likelihood=found.log_likelihood + self.known * log_slope)
         y, total = self.outcome_term(parameters)
         total += sum(self.factor(i, parameters, y) for i in range(len(self.factors)))
         return Contributions(total, y, jnp.zeros_like(y), jnp.zeros_like(y))
 
     def outcome_term(self, parameters: LikelihoodParameters) -> tuple[Array, Array]:
         """H, and log (dH/dY) f(H)."""
-        y, log_slope = self.y, jnp.zeros(())
-        if self.exposure is not None:
-            y = self.blipped_down(parameters.psi)
-        elif self.blip is not None:
-            remove = functools.partial(self.blipped_down, parameters.psi)
-            y, slope = jax.jvp(remove, (y,), (jnp.ones_like(y),))
-            log_slope = jnp.log(slope)
+        y, log_slope = self._with_log_slope(parameters.psi)
         return y, log_slope + self.outcome.log_density(parameters.outcome, y)
+
+    def _with_log_slope(self, psi: Array) -> tuple[Array, Array]:
+        """H, and log dH/dY."""
+        if self.blip is None or self.exposure is not None:
+            return self.y if self.blip is None else self.blipped_down(psi), jnp.zeros(())
+        remove = functools.partial(self.blipped_down, psi)
+        y, slope = jax.jvp(remove, (self.y,), (jnp.ones_like(self.y),))
+        return y, jnp.log(slope)
 
     def factor(self, i: int, parameters: LikelihoodParameters, y: Array) -> Array:
         factor, theta = self.factors[i], parameters.factors[i]
         return factor.log_density(theta, factor.predictor(theta, y)).sum(axis=1)
 
-    def _normal_factors(
+    def _integrable_factors(
         self, parameters: LikelihoodParameters, y: Array
     ) -> tuple[Array, Array, Array]:
         """Their log density is quadratic in Y(d): its value, slope and minus its curvature at y."""
         value = slope = precision = jnp.zeros_like(y)
         for factor, theta in zip(self.factors, parameters.factors, strict=True):
-            if isinstance(factor, CovariateFactor) and factor.normal:
-                predictor = factor.predictor(theta, y)
+            if not factor.integrable:
+                continue
+            predictor = factor.predictor(theta, y)
+            value += factor.log_density(theta, predictor).sum(axis=1)
+            if isinstance(factor, CovariateFactor):
                 first, second = factor.quadratic(theta, predictor)
-                value += factor.log_density(theta, predictor).sum(axis=1)
                 slope, precision = slope + first, precision + second
         return value, slope, precision
 
     def _in_closed_form(self, parameters: LikelihoodParameters) -> Contributions:
         y = jnp.where(self.known, self.y, self.outcome.means(parameters.outcome))
-        value, slope, precision = self._normal_factors(parameters, y)
+        value, slope, precision = self._integrable_factors(parameters, y)
         prior = (self.outcome.unit * jnp.exp(parameters.outcome[-1])) ** 2
         variance = 1 / (1 / prior + precision)
         integral = (slope**2 * variance + jnp.log(variance)) / 2 + LOG_ROOT_2PI
@@ -231,8 +237,9 @@ class LikelihoodModel(Model):
         return Contributions(value, y + slope * variance, variance, jnp.zeros_like(y))
 
     def _integrand(self, parameters: LikelihoodParameters) -> Callable[[Array], Array]:
-        value, slope, precision = self._normal_factors(parameters, self.y)
-        pairs = [x for x in zip(self.factors, parameters.factors, strict=True) if not x[0].normal]
+        value, slope, precision = self._integrable_factors(parameters, self.y)
+        each = zip(self.factors, parameters.factors, strict=True)
+        pairs = [(factor, theta) for factor, theta in each if not factor.integrable]
 
         @jax.checkpoint
         def others(y: Array) -> Array:
@@ -251,8 +258,9 @@ class LikelihoodModel(Model):
     def _summed(self, parameters: LikelihoodParameters) -> Contributions:
         atoms = self.outcome.atoms
         if atoms is None:
-            fixed = self._integrand(jax.lax.stop_gradient(parameters))
-            nodes, logs = quadrature.adapted(fixed, self.outcome, self.y, self.nodes)
+            y, fixed = jax.lax.stop_gradient((self.y, parameters))
+            integrand = self.replace(y=y)._integrand(fixed)
+            nodes, logs = quadrature.adapted(integrand, self.outcome, y, self.nodes)
         else:
             nodes, logs = atoms[:, None], jnp.zeros((len(atoms), 1))
         nodes = jnp.where(self.known, self.y, nodes)

@@ -44,6 +44,7 @@ from jaxcausal.wording import counted
 FEW_EFFECTIVE = 400
 LARGEST_R_HAT = 1.01
 DENSE_UP_TO = 50  # parameters; a short warm-up cannot estimate a larger mass matrix
+DENSE_WARMUP = 10  # draws for each parameter. From fewer, that matrix is close to singular.
 PRIOR_DRAWS = 4000
 MOST_CHAINS = 100
 
@@ -137,7 +138,7 @@ def _sampler(
             warmup,
             step_size=0.3,
             max_tree_depth=(6, 9),  # in the warm-up, and after it
-            dense_mass=sum(sizes) <= DENSE_UP_TO,
+            dense_mass=sum(sizes) <= min(DENSE_UP_TO, warmup / DENSE_WARMUP),
             target_accept_prob=accept,
             rng_key=second,
         )
@@ -221,11 +222,6 @@ def posterior(
     if not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise SpecificationError(f"target_accept={target_accept!r} must lie between 0 and 1.")
     analysis, before = prior.analysis, prior.draw(PRIOR_DRAWS, seed)
-    if any(part.model.follow_up is not None for part in analysis.parts):
-        raise SpecificationError(
-            "With phi3 this likelihood is weighted for loss to follow-up, so method='nuts' does "
-            "not apply. Use the default method."
-        )
     middle, get = np.median(before, axis=0), analysis.parts[0].problem.devices.get
     with computing(), progress_bar(chains, "NUTS chains", progress) as bar:
         given, names = {} if priors is None else priors, analysis.subjects.arms

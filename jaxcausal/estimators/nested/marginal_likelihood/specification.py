@@ -63,6 +63,8 @@ class MarginalLikelihood(LikelihoodKeywords[LikelihoodFit]):
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
         nodes: The number of quadrature nodes per subject, where there is no closed form. It is
             doubled until the integrals are accurate, up to 1,024.
+        integrate_loss: Integrate the outcomes of those lost to follow-up out, and never weight for
+            loss. `censoring` is then a factor of the likelihood, and `phi3` multiplies Y(d).
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -84,7 +86,7 @@ class MarginalLikelihood(LikelihoodKeywords[LikelihoodFit]):
         y = np.where(known, cohort.outcome, centre)
 
         rows = cohort.present & counted[:, None]
-        blip = likelihood_blip(self, cohort, setup, at_risk, rows) if self._has_blip else None
+        blip = likelihood_blip(self, cohort, setup, at_risk, known) if self._has_blip else None
         untreated = known if blip is None else known & ~blip.dose.any(axis=1)
         baseline, law, positive = build_outcome(self, cohort, setup, y, known, untreated)
         blip, exposure = linear_start(cohort, blip, y, known, positive)

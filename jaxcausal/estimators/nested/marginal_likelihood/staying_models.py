@@ -12,6 +12,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.factors import StayingFacto
 from jaxcausal.estimators.nested.marginal_likelihood.keywords import LikelihoodKeywords
 from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss.panel import loss_assumption
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.processes.staying.panel import name_alpha3, staying_model
 from jaxcausal.regimes.support import RegimeSupport
@@ -45,22 +46,14 @@ def loss_terms(
             f"Nobody{cohort.place} who stays on protocol has a value of the outcome "
             f"{cohort.roles.outcome!r}{cohort.period(-1)} (see {cohort.where(lost)})."
         )
+    if spec.integrate_loss or not (spec._has_blip or loss_of(spec).is_weighted(setup)):
+        rows = cohort.present if spec._has_blip else on_protocol
+        return None, _loss_factors(spec, cohort, setup, rows)
     if spec._has_blip:
         follow_up = loss_of(spec).among_everyone(cohort, setup)
     elif selects and cohort.any(left & cohort.seen):
         follow_up = loss_of(spec).past_leaving(cohort, setup, leaves)
         follow_up = follow_up.replace(seen=follow_up.seen | left)
-    elif spec.censoring is None and not selects:
-        setup.account.counts["lost to follow-up"] = count = cohort.count(lost)
-        if count:
-            setup.account.assumptions.append(
-                "Loss to follow-up is missing at random given the modelled covariates."
-            )
-            setup.account.notes.append(
-                "With no censoring=, the outcomes of those lost to follow-up are integrated "
-                "out as missing at random."
-            )
-        return None, []
     else:
         follow_up = loss_of(spec).among(cohort, setup, on_protocol)
         if follow_up.model is not None and selects and cohort.any(left):
@@ -76,6 +69,45 @@ def loss_terms(
         "The likelihood is weighted for loss to follow-up (Robins 1998, 10.1)."
     )
     return follow_up, []
+
+
+def _loss_factors(
+    spec: LikelihoodKeywords, cohort: Cohort, setup: Setup, rows: np.ndarray
+) -> list[StayingFactor]:
+    """With the lost outcomes integrated out: the factor for loss on `rows`, if it has a model."""
+    cohort.require_outcomes(rows)
+    lost, q = cohort.lost & rows, spec.censoring_selection if PHI3 in setup.active else None
+    setup.account.counts["lost to follow-up"] = count = cohort.count(lost)
+    if not count:
+        if spec.censoring is not None:
+            formula_of(spec.censoring, cohort, "censoring", ("binary",))
+        return []
+    if spec.censoring is None:
+        if q is not None:
+            raise SpecificationError(
+                "phi3 is a term of the model for staying in follow-up, so it needs censoring=, a "
+                "formula for the other terms."
+            )
+        setup.account.assumptions.append(
+            "Loss to follow-up is missing at random given the modelled covariates."
+        )
+        setup.account.notes.append(
+            "With no censoring=, the outcomes of those lost to follow-up are integrated out as "
+            "missing at random."
+        )
+        return []
+    staying = staying_model(
+        cohort, setup, "censoring", spec.censoring, rows, lost, past=False, selection=q
+    )
+    setup.checks.weighting_models.append(WeightingModel("censoring", rows, lost, weighs=False))
+    setup.account.assumptions.append(loss_assumption(q is not None))
+    setup.account.notes.append(
+        "The outcomes of those lost to follow-up are integrated out. The censoring model is a "
+        f"factor of the likelihood, not a weight{', and phi3 multiplies Y(d)' if q else ''}."
+    )
+    if staying.selection is not None:
+        setup.targets.parameters[PHI3] = staying.selection.terms
+    return [StayingFactor(staying=staying, name=PHI3)]
 
 
 def adherence_factors(
