@@ -70,7 +70,9 @@ def test_each_draw_is_close_to_the_refit_under_the_same_weights(estimator, prior
     column = list(fit.params.index).index("difference")
     gaps = found.values[:, column] - posterior.posterior["difference"].values[0]
     assert gaps.std() < 0.15 * fit.se["difference"]  # second order: a few times 1 / sqrt(n)
-    np.testing.assert_allclose(found.values.std(0, ddof=1), refitted["sd"][fit.params.index], rtol=0.05)
+    np.testing.assert_allclose(
+        found.values.std(0, ddof=1), refitted["sd"][fit.params.index], rtol=0.05
+    )
 
 
 def test_an_affine_model_is_solved_only_at_the_corners(monkeypatch):

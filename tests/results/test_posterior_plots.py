@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray
 
 import jaxcausal as jc
 from jaxcausal.results.posteriors.posterior import arviz
@@ -44,6 +45,13 @@ def test_it_shows_each_comparison_and_each_prior_after_a_reload(posterior, tmp_p
     heights, edges, _ = found["alpha3[low]"]["prior"].get_data()
     assert heights @ np.diff(edges) == pytest.approx(1) and 0 <= edges[0] < edges[-1] <= 0.03
     assert found["alpha3[high]"]["posterior"].get_xdata()[0] == pytest.approx(0.01)
+
+
+def test_it_reads_the_tree_of_arviz_1(posterior):
+    tree = xarray.DataTree.from_dict({x: getattr(posterior, x) for x in ("posterior", "prior")})
+    assert list(panels(jc.plot_posterior(tree))) == list(panels(jc.plot_posterior(posterior)))
+    alone = xarray.DataTree.from_dict({"posterior": posterior.posterior})
+    assert list(panels(jc.plot_posterior(alone))) == ["difference[high]", "difference[low]"]
 
 
 def test_another_parameter_may_be_named(posterior):

@@ -18,6 +18,7 @@ from jaxcausal.analysis.analysis import Analysis, Linearised, Part
 from jaxcausal.analysis.settings import Coordinate
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.progress import progress_bar
+from jaxcausal.engine.solver import Settings
 
 
 class Draws(NamedTuple):
@@ -87,7 +88,7 @@ def _is_affine(analysis: Analysis, coordinates: Sequence[Coordinate]) -> bool:
 def _solved(
     analysis: Analysis, coordinates: Sequence[Coordinate], points: np.ndarray
 ) -> Iterator[Linearised | None]:
-    def solutions(part: Part, values: dict[str, np.ndarray]) -> Iterator[Solution]:
+    def solutions(part: Part, values: Settings) -> Iterator[Solution]:
         if not any(at.positions(part) for at in coordinates):
             return itertools.repeat(part.solution, len(points))
         each = [{name: x[i] for name, x in values.items()} for i in range(len(points))]

@@ -73,7 +73,7 @@ def plot_posterior(
     for ax, name in zip(panels[len(shown) :], prior, strict=True):
         _density(ax, prior[name].to_numpy(), "prior")
         _density(ax, draws[name].to_numpy(), "posterior")
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax, name in zip(panels, [*shown, *prior], strict=True):
         ax.set(xlabel=plain(name), yticks=[])
         ax.spines["left"].set_visible(False)
@@ -122,7 +122,9 @@ def _density(ax: Any, values: np.ndarray, label: str, *, log: bool = False) -> N
     least, first, third, most = np.quantile(values, [0, 0.25, 0.75, 1])
     if least == most:
         style = {"color": GREY, "linewidth": 5, "alpha": 0.3} if label == "prior" else {}
-        ax.axvline(np.exp(least) if log else least, label=label, **{"color": BLUE} | style)
+        value = np.exp(least) if log else least
+        ax.plot([value, value], [0, 1], label=label, **{"color": BLUE} | style)
+        ax.set_ylim(0, 1)
         return
     reach = 4 * (third - first) or np.inf
     span = max(least, first - reach), min(most, third + reach)
