@@ -203,7 +203,7 @@ def _check_unfitted(
         with within("adjusted"):
             require_adjustable(data._subjects, bounds, smooth)
             baseline_adjustment(data, entry.adjusted)
-    if entry.errors == "jackknife" or entry.bootstrap is not None or entry.posterior is not None:
+    if entry.errors == "jackknife" or entry.bootstrap is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
         _check_reading(reading, analysis.parts[0].setup.targets.timeline, ready.outcome, data)
