@@ -45,6 +45,7 @@ def test_an_earlier_time_reports_its_own_regressions_alone():
     pd.testing.assert_frame_equal(moved, fitted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [

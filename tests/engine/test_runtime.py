@@ -142,6 +142,7 @@ assert maps_after(jc.ITT()) < before - 100
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent, env=settings)
 
 
+@pytest.mark.slow
 def test_slow_libraries_wait_until_they_are_needed():
     code = (
         "import sys; from jaxcausal import *; "

@@ -88,6 +88,7 @@ def test_weights_after_a_threshold_are_those_of_clones_made_by_hand(study):
     assert model.fit(study.data()).params["risk"] == pytest.approx(1 - (1 - hazard).prod(), 1e-7)
 
 
+@pytest.mark.slow
 def test_thirty_thresholds_compile_once_and_make_one_plot(study):
     data = study.data()
     first = weighted(data, jc.GracePeriod(3, when=lambda rows: rows["cd4"] < 400))

@@ -33,6 +33,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(fit, tmp_path):
     name, title = "-../<iframe>", "</title><script>"
     curve = fit.sensitivity(alpha3={arm: [-0.1, 0, 0.1] for arm in HOSTILE})

@@ -111,5 +111,5 @@ def test_arviz_needs_no_cache_folder(tmp_path):
     nowhere = str(tmp_path / "file" / "folder")
     settings = {"HOME": nowhere, "XDG_CACHE_HOME": nowhere}
     settings["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # spares a search for fonts
-    code = "from jaxcausal.results.posterior import arviz; arviz().summary"
+    code = "from jaxcausal.results.posteriors.posterior import arviz; arviz().summary"
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | settings)

@@ -45,6 +45,7 @@ def test_slopes_are_exact(fit, curve):
         np.testing.assert_allclose(slopes, change / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_each_arm_may_have_its_own_grid(cluster):
     data = jc.Panel(STUDY.frame.assign(site=STUDY.frame["id"] % 50), **STUDY.roles, cluster=cluster)
@@ -57,6 +58,7 @@ def test_each_arm_may_have_its_own_grid(cluster):
     assert found.plot(margin=3).get_ylabel() == "alpha3[standard]"
 
 
+@pytest.mark.slow
 def test_tipping_points_are_roots(fit, curve):
     found = curve.tipping_point()
     assert set(found.table["limit"]) == {"estimate", "lower"}

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 DRAWS = 200
 MOST_COMPARED = 8
-LARGEST_LOG_RATIO = 4.0  # that is searched: a ratio of 55, per standard deviation if it is of odds
+LARGEST_LOG_RATIO = 3.0  # that is searched: a ratio of 20, per standard deviation if it is of odds
 LARGEST_MULTIPLE = 2.0  # of the common effect, on either side
 COLUMNS = (
     *("parameter", "assumption", "name", "value", "direction", "shift", "benchmark"),

@@ -28,6 +28,7 @@ def test_recovers_the_truth_where_the_naive_analyses_do_not():
         assert_biased(naive.fit(study.data()), study.truth[["difference"]])
 
 
+@pytest.mark.slow
 def test_recovers_the_truth_under_hidden_confounding_and_hidden_loss():
     study = trial(8000, loss=0.2, alpha3=0.04, phi3=0.05)
     assert_biased(jc.IPCW(**MODELS, alpha3=0, phi3=0).fit(study.data()), study.truth)
@@ -35,6 +36,7 @@ def test_recovers_the_truth_under_hidden_confounding_and_hidden_loss():
     assert_recovers(jc.IPCW(**MODELS, alpha3=0.04, phi3=0.05).fit(study.data()), study.truth)
 
 
+@pytest.mark.slow
 def test_loss_may_depend_on_the_harm_of_stopping():
     study = trial(30_000, stopping=0.5, loss=0.3, psi=-8, phi3=0.05)
     assert_recovers(jc.IPCW(**MODELS, phi3=0.05).fit(study.data()), study.truth)

@@ -26,6 +26,7 @@ def p_values(count, **options):
     return np.array([jc.random_compliance_test(x.data(), "x + lag(x)").p_value for x in studies])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [150, pytest.param(2000, marks=pytest.mark.slow)])
 def test_size(count):
     assert abs((p_values(count) < 0.05).mean() - 0.05) < 3.3 * np.sqrt(0.0475 / count)

@@ -23,6 +23,7 @@ SMALL = trial(200, loss=0.1)
 ONE_ARM = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
 
 
+@pytest.mark.slow
 def test_nhefs(reference):
     frame, confounders = reference.frame("nhefs"), reference["nhefs_L"]
     roles = {"outcome": "wt82_71", "treatment": "qsmk"}
@@ -83,6 +84,7 @@ def test_matches_the_stacked_equations(propensity_on):
     np.testing.assert_allclose(fit.nuisance["propensity"].T, [theta[2:4], se[2:4]], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [{}, {"alpha3": 0.05}, {"phi3": 0.1}], ids=str)
 def test_recovers_the_truth(hidden):
     study = trial(8000, loss=0.25, **hidden)

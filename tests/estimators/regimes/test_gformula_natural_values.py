@@ -13,6 +13,7 @@ from validation.cases import target_trials
 from validation.cases.target_trials import CAPPED, PAIRS, SIMULATED, SIMULATED_DOSE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [

@@ -23,6 +23,7 @@ def assert_curve(table, label, expected, times=None):
     np.testing.assert_allclose(rows["se"], se, rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "options"),
     [
@@ -46,6 +47,7 @@ def test_weighted_curves_under_three_regimes(reference, entry, options):
     assert "under regime 'never' ends at t0 4" in curve.notes[0]
 
 
+@pytest.mark.slow
 def test_pooled_logistic_model_with_stabilised_weights(reference):
     expected = reference["ipw_msm_timevarying"]
     model = jc.MSM(

@@ -54,6 +54,7 @@ PEER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
 @pytest.mark.parametrize("curves", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("entry", PEER)
@@ -251,6 +252,7 @@ def test_a_long_curve_takes_few_passes_and_agrees_with_each_time():
 # How the data are laid out
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_rows_before_eligibility_enter_no_model(seed):
     generator, frame = np.random.default_rng(seed), SMALL.frame

@@ -21,6 +21,7 @@ def assert_like_ltmle(fit, entry, rtol):
     np.testing.assert_allclose(fit.sandwich().se, np.array(entry["se"])[LTMLE_ORDER], rtol=rtol)
 
 
+@pytest.mark.slow
 def test_matches_ltmle_for_an_event(reference):
     frame = reference.frame("ltmle_survival")
     data = jc.Panel(frame, id="id", time="time", treatment="A", event="Y")

@@ -38,6 +38,7 @@ def test_snftm_matches_stacked_equations(study, nested):
     assert nested.se[PSI] == pytest.approx(se[6], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_curves_and_the_median_ratio(nested):
     for regime, rate in (("never", 1.0), ("always", np.exp(-0.5))):
         curve = nested.survival().set_index("regime").loc[regime]

@@ -103,6 +103,7 @@ def test_outcomes_after_an_intercurrent_event_are_analysed_but_not_modelled():
     assert "not in the imputation model" in fits[0]._sections()["Notes"][0]
 
 
+@pytest.mark.slow
 def test_delta_gives_a_map_a_tipping_point_and_a_posterior():
     model = jc.ReferenceBased(covariates="base")
     fit = model.fit(STUDY.data())
