@@ -121,5 +121,4 @@ def test_the_posterior_covers_a_truth_that_is_drawn_from_the_prior():
         draws = fit.posterior(eta=dist.Normal(0, 0.2), draws=400, seed=seed).posterior["difference"]
         lower, upper = np.quantile(draws, [0.025, 0.975])
         covered.append(lower <= study.truth["difference"] <= upper)
-    print("covered", np.mean(covered))
     assert 0.93 <= np.mean(covered) <= 0.98

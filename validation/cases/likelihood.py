@@ -28,6 +28,13 @@ CASES = [
         "psi[standard, Intercept]",
     ),
     Case(
+        "beta**_mar, integrate_loss",
+        likelihood(covariates={"x": "lag(x) + lag(a)"}, blip="1", borrow=True, integrate_loss=True),
+        partial(trial, loss=0.15),
+        500,
+        "difference",
+    ),
+    Case(
         "Likelihood (17), alpha3",
         likelihood(blip="1", propensity="C(time) + x", alpha3=0.03, censoring="x"),
         partial(trial, alpha3=0.03, loss=0.15),
