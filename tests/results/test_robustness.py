@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from tests.estimators.common.fits import fitted
 from tests.estimators.examples import EXAMPLES
 from validation.cases import hidden_confounding
 
@@ -92,7 +93,7 @@ def test_each_arm_is_biased_in_its_worst_direction():
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda x: x.name)
 def test_every_fit_has_a_statement(example):
-    found = example.estimator.fit(example.study.data()).robustness(draws=20)
+    found = fitted(example).robustness(draws=20)
     assert str(found).endswith(".") and "nan" not in str(found) and "{" not in str(found)
     assert found.table["statement"].str.len().gt(40).all()
 
