@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
+from jaxcausal.results.plots import BLUE, GREY, ORANGE, figure, plain
 from jaxcausal.results.sensitivity import statements
 from jaxcausal.results.sensitivity.benchmarks import ALL
 from jaxcausal.results.sensitivity.statements import Assessed
@@ -18,19 +18,15 @@ GREEN = "#1b9e77"
 
 def draw(assessed: Sequence[Assessed]) -> Any:
     """A row for each parameter, and a column for each assumption."""
-    import matplotlib.pyplot as plt
-
     rows = list(dict.fromkeys(x.conclusion.parameter for x in assessed))
     columns = list(dict.fromkeys(x.assumption for x in assessed))
-    size = (2.2 + 4.0 * len(columns), 3.9 * len(rows))
-    figure, grid = plt.subplots(
-        len(rows), len(columns), figsize=size, layout="constrained", squeeze=False
-    )
-    for ax in grid.ravel():
+    drawn, axes = figure(len(columns), (1.6 + 4.2 * len(columns), 4.3 * len(rows)), len(rows))
+    for ax in axes:
         ax.set_visible(False)
     for found in assessed:
-        _panel(grid[rows.index(found.conclusion.parameter), columns.index(found.assumption)], found)
-    return figure
+        row = rows.index(found.conclusion.parameter)
+        _panel(axes[row * len(columns) + columns.index(found.assumption)], found)
+    return drawn
 
 
 def _panel(ax: Any, found: Assessed) -> None:
@@ -50,7 +46,7 @@ def _panel(ax: Any, found: Assessed) -> None:
         ax.axvline(tipping, color=ORANGE, linewidth=1.6, label=label)
     for name, style in ((found.strongest, ":"), (ALL, "--")):
         if name in found.benchmarks:
-            words = "all covariates" if name == ALL else plain(name)
+            words = "all covariates" if name == ALL else plain(textwrap.fill(name, 40))
             look = {"color": GREEN, "linestyle": style, "linewidth": 1.2}
             ax.axvline(origin - found.benchmarks[name], **look)
             ax.axvline(origin + found.benchmarks[name], label=f"as strong as {words}", **look)
@@ -65,5 +61,5 @@ def _panel(ax: Any, found: Assessed) -> None:
         f"{statements.HEADINGS[found.assumption]} (shaded: {100 * conclusion.level:g}% interval)"
     )
     ax.set_title(title, fontsize=10, loc="left")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.24))
+    # In one column: a legend wider than its panel pushes the labels off the figure.
+    ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(0, -0.22))
