@@ -37,7 +37,7 @@ from jaxcausal.results import display
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.meanings import named_by
+from jaxcausal.results.meanings import main_parameters, named_by
 from jaxcausal.results.pooling.pool import pool
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.sensitivity.robustness import Robustness
@@ -160,9 +160,11 @@ def _analyse(entry: PlannedEstimator, checked: CheckedPlan) -> Finding:
             shared = {"level": plan.level, "seed": plan.seed}
             shared = {key: x for key, x in shared.items() if key in keywords(method)}
             with within(name):
-                finding.tests[name.replace("_", " ").capitalize()] = _as_text(
-                    method(**shared | options)
-                )
+                if name == "e_value":
+                    finding.tests["E-values"] = _e_values(first_fit(fit), shared | options)
+                else:
+                    found = method(**shared | options)
+                    finding.tests[name.replace("_", " ").capitalize()] = _as_text(found)
     return finding
 
 
@@ -178,13 +180,25 @@ def _robustness(finding: Finding, plan: Plan, options: dict[str, Any]) -> Robust
     return fit.robustness(**stated | options)
 
 
+def _e_values(fit: Fit, options: dict[str, Any]) -> str:
+    """Of every comparison, unless the `options` name one."""
+    names = [] if "parameter" in options else main_parameters(fit._meanings)
+    each = [options | {"parameter": x} for x in names] or [options]
+    table = _as_text(pd.DataFrame([fit.e_value(**x) for x in each]))
+    return (
+        f"{table}\nA hidden confounder needs this ratio of risks, with treatment and with the "
+        "outcome,\nto move the estimate, or the interval's nearer limit, to no effect."
+    )
+
+
 def _as_text(result: object) -> str:
     if isinstance(result, dict):
         return "\n".join(map(_as_text, result.values()))
     if isinstance(result, pd.DataFrame) and (tipping := result.attrs.get("tipping_gamma")):
         words = "The conclusion about {} changes at gamma = {:.3g}."
         lines = [words.format(*x) for x in tipping.items()]
-        return "\n".join([result.to_string(float_format=display.NUMBER), *lines])
+        table = result.rename_axis(columns=None).to_string(index=False, float_format=display.NUMBER)
+        return "\n".join([table, f"These bounds are {result.columns.name}.", *lines])
     if isinstance(result, pd.DataFrame | pd.Series):
         return result.to_string(float_format=display.NUMBER)
     return _as_text(result.summary()) if isinstance(result, Estimates) else str(result)

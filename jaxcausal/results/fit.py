@@ -17,6 +17,7 @@ from jaxcausal.analysis.analysis import Analysis, Map, Part
 from jaxcausal.analysis.specification import Specification, changed
 from jaxcausal.data.functions.snapshots import fixed_afterwards, snapshot
 from jaxcausal.errors import (
+    IdentificationError,
     JaxCausalWarning,
     ModelWarning,
     SpecificationError,
@@ -348,7 +349,10 @@ class Fit(Estimates):
                 if under 15% of the subjects have the event.
         """
         has_ratio = any(x.scale == "log" for x in self._meanings.values())
-        fit = self._relative() if e_values.is_of_risks(self._state) and not has_ratio else self
+        try:
+            fit = self._relative() if e_values.is_of_risks(self._state) and not has_ratio else self
+        except IdentificationError as error:
+            raise IdentificationError(e_values.NO_RATIO) from error
         return e_values.e_value(fit, fit._state, parameter, level, rare)
 
     def posterior(

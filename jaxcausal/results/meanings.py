@@ -130,7 +130,7 @@ def known_parameter(names: Iterable[str], chosen: str) -> str:
 def no_default(names: Iterable[str]) -> str:
     return (
         "No single parameter is the effect of the arm or of the treatment. Name the parameter "
-        f"that you want, from: {', '.join(dict.fromkeys(names))}."
+        f"that you want, as parameter=, from: {', '.join(dict.fromkeys(names))}."
     )
 
 

@@ -179,3 +179,28 @@ def test_the_e_value_of_a_standardised_difference():
     np.testing.assert_allclose(fit.e_value(), expected, rtol=1e-3)
     with pytest.raises(jc.SpecificationError, match="ratio of risks or hazards"):
         fit.e_value("mean[0]")
+
+
+def rare(events):
+    """The treated have just so many events."""
+    generator, n = np.random.default_rng(4), 500
+    x = generator.normal(size=n)
+    a = generator.random(n) < 1 / (1 + np.exp(0.5 - x))
+    y = np.where(a, np.cumsum(a) <= events, generator.random(n) < 0.1)
+    data = jc.Panel(pd.DataFrame({"x": x, "a": a * 1, "y": y * 1}), event="y", treatment="a")
+    return jc.IPW(regime=BOTH, propensity="x").fit(data)
+
+
+def test_with_few_events_the_limits_contain_those_of_the_fit():
+    fit = rare(4)
+    for _, table in fit.confounding_bounds(gamma=[1.5, 2, 5]).groupby("gamma"):
+        wider = table[["lower", "upper"]].to_numpy() - fit.conf_int().to_numpy()
+        assert (wider * [-1, 1] > -1e-9).all()
+
+
+def test_what_multiplies_a_risk_is_refused_with_no_events():
+    fit = rare(0)
+    for asked in (fit.confounding_bounds, fit.e_value, lambda: fit.sensitivity(eta=[0, 1])):
+        with pytest.raises(jc.IdentificationError, match="regimes that have some events"):
+            asked()
+    assert "assessed. The risk under regime 'always' is 0" in fit.robustness().table.statement[0]

@@ -86,7 +86,7 @@ def test_each_arm_is_biased_in_its_worst_direction():
     grid = {one: [row["value"]], other: [-row["value"]]}
     there = fit.sensitivity(delta=grid).table.set_index("parameter").loc["difference"]
     assert min(abs(there[["lower", "upper"]])) < 1e-4
-    assert row["direction"] == f"minus it in arm {other!r}"
+    assert row["direction"] == f"the opposite sign in arm {other!r}"
 
 
 @slow
@@ -123,3 +123,22 @@ def test_the_posterior_covers_a_truth_that_is_drawn_from_the_prior():
         lower, upper = np.quantile(draws, [0.025, 0.975])
         covered.append(lower <= study.truth["difference"] <= upper)
     assert 0.93 <= np.mean(covered) <= 0.98
+
+
+def test_each_comparison_has_its_own_benchmarks_and_e_value(tmp_path):
+    study = jc.simulate.feedback_study(600, periods=2)
+    regimes = {"never": 0, "late": [0, 1], "always": 1}
+    fit = jc.IPW(regime=regimes, propensity="x + z + lag(a)").fit(study.data())
+    guide = fit.sensitivity_guide("eta").covariates.set_index(["covariate", "regime"])["value"]
+    found = fit.robustness().table.set_index("parameter")["all_value"]
+    (plan := tmp_path / "plan.toml").write_text(
+        "format = 1\ndata = {id = 'id', time = 'time', outcome = 'y', treatment = 'a'}\n"
+        "[estimators.IPW]\nregime = {never = 0, late = [0, 1], always = 1}\n"
+        "propensity = 'x + z + lag(a)'\ne_value = true"
+    )
+    assert jc.run_plan(plan, data=study.frame, out=tmp_path / "out").complete
+    page = (tmp_path / "out" / "report.html").read_text().partition("E-values")[2]
+    for regime in ("late", "always"):
+        name = f"difference[{regime}]"
+        assert found[name] == pytest.approx(abs(guide["all", f"{regime} - never"]))
+        assert f"{fit.e_value(name)['estimate']:.4g}" in page

@@ -14,6 +14,8 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
+from jaxcausal.errors import IdentificationError
+from jaxcausal.processes.confounding.bias import Bias
 from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.combined import CombinedInterval, component
@@ -26,6 +28,7 @@ from jaxcausal.results.scales import Scale
 FEW_EVENTS = 10 - 1e-6  # so that rounding does not decide for exactly ten
 NONE = 1e-7  # a share that only a logistic model's rounding keeps from 0
 SHARES = ("mean", "lower", "upper")  # labels of a proportion, if the outcome has two values
+INSTEAD = "Compare regimes that have some events, at a later horizon if there is one."
 
 
 def score_limits(
@@ -112,6 +115,13 @@ def intervals(
         for i, target in enumerate(targets)
         if (ends := ends_of(*target)) is not None
     }
+
+    for (part, label), value in zip(targets, found.basic.values, strict=False):
+        if label.name == "risk" and abs(value) <= NONE and list(find(Bias, part.model)):
+            raise IdentificationError(
+                f"The risk{part.place} is 0. eta multiplies a risk, so it would leave this one and "
+                f"its interval as they are, whatever the bias. {INSTEAD}"
+            )
 
     def df(slopes: np.ndarray) -> float:
         return _between_clusters(analysis, [targets[i] for i in np.flatnonzero(slopes)])

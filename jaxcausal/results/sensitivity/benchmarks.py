@@ -66,6 +66,23 @@ def benchmarks(
     return table[[x for x in order if x in table]]
 
 
+def about(table: pd.DataFrame, among: Sequence[Coordinate]) -> pd.DataFrame:
+    """The rows for these arms and regimes. Regimes that have none of their own take them all."""
+    arms = {show(at.arm) for at in among if at.arm is not None}
+    regimes = {str(at.regime) for at in among if at.regime is not None}
+    if arms and "arm" in table:
+        table = table[table["arm"].isin(arms)]
+    if regimes and "regime" in table:
+        compared = {_versus(*pair) for pair in itertools.permutations(regimes, 2)}
+        own = table["regime"].isin(regimes | compared)
+        table = table[own] if own.any() else table
+    return table
+
+
+def _versus(regime: object, control: object) -> str:
+    return f"{regime} - {control}"
+
+
 def require_groups(state: FitState, groups: Groups | None, names: Collection[str]) -> None:
     """Each must be of covariates that some of these sensitivity parameters' models use."""
     if groups is None:
@@ -166,7 +183,7 @@ def _quantities(analysis: Analysis, at: Coordinate, targets: list[int]) -> Itera
             continue
         if others and PARAMETERS[at.name].compares_treatments:
             for i, part in others:
-                versus = {"regime": f"{part.regime} - {control.regime}", "parameter": "difference"}
+                versus = {"regime": _versus(part.regime, control.regime), "parameter": "difference"}
                 yield _Quantity(where | versus, {i: 1, first: -1})
             continue
         for i, part in (x for x in own if at.name in x[1].settings):

@@ -16,11 +16,11 @@ from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Numbers
 from jaxcausal.models.design import Design
 from jaxcausal.processes.confounding.followers import FOLLOWERS, BoundsExcess, WeightsFollowers
-from jaxcausal.results.intervals import standard_errors
+from jaxcausal.results.intervals import few_events, standard_errors
 from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.intervals.inference import checked_level
 from jaxcausal.results.meanings import effects
@@ -86,6 +86,11 @@ class _PartBounds:
         self.ends = (0.0, 1.0) if self.is_risk else part.setup.targets.outcome_values
         none = np.zeros((2, len(part.cohort().members), 1))
         self.followers = self._derived(none, none, 1.0).solution.notes[FOLLOWERS]
+        if np.ptp(self.followers.outcome[self.followers.mass > 0]) == 0:
+            raise IdentificationError(
+                f"The followers{part.place} all have the same outcome, so nothing "
+                "shows how a confounder could act on the others. " + few_events.INSTEAD
+            )
         designs = find(Design, model.choice)
         self.choices = worst_cases.choices(
             self.followers, [part.problem.fetch(x.columns, 1) for x in designs]
@@ -146,6 +151,10 @@ class _Bounds:
             inferred = standard_errors.Inferred.of(there, found.values, variance)
             interval = self._at_point(there)(inferred)[1][i]
             table[i, [side, 2 + side]] = interval.estimate, interval.limits(self._level)[side]
+        if gamma > 1:  # every gamma allows that there is no confounding
+            unconfounded = self.at(1.0)
+            table[:, 2] = np.minimum(table[:, 2], unconfounded["lower"])
+            table[:, 3] = np.maximum(table[:, 3], unconfounded["upper"])
         return pd.DataFrame(table, list(map(str, own.labels)), COLUMNS)
 
     def tipping(self, name: str, null: float) -> float:

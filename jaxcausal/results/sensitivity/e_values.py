@@ -16,6 +16,10 @@ from jaxcausal.results.state import FitState
 
 RARE = 0.15  # below this share with the event, a hazard ratio stands for a ratio of risks
 PER_SD = 0.91  # the log ratio of risks that goes with a standardised difference of 1
+NO_RATIO = (
+    "An E-value is made from a ratio of risks, and there is none, since a risk is 0. Compare arms "
+    "or regimes that have some events, at a later horizon if there is one."
+)
 
 
 def is_of_risks(state: FitState) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxcausal.errors import IdentificationError, SpecificationError, nearest
 from jaxcausal.keywords import Numbers
 from jaxcausal.results import display
 from jaxcausal.results.intervals.inference import checked_level, critical
-from jaxcausal.results.sensitivity.benchmarks import Groups, benchmarks
+from jaxcausal.results.sensitivity.benchmarks import Groups, about, benchmarks
 from jaxcausal.results.state import FitState
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
@@ -84,12 +85,13 @@ class SensitivityGuide:
             return dict.fromkeys(self.covariates["regime"].dropna(), prior)
         return prior
 
-    def _sizes(self) -> pd.Series:
-        """By benchmark, its largest distance from no bias in any arm or regime."""
-        if self.covariates.empty:
+    def _sizes(self, among: Sequence[Coordinate] | None = None) -> pd.Series:
+        """By benchmark, its largest distance from no bias in these arms and regimes, or in any."""
+        table = self.covariates if among is None else about(self.covariates, among)
+        if table.empty:
             return pd.Series(dtype=float)
-        distance = (self.covariates["value"] - PARAMETERS[self.name].neutral).abs()
-        return distance.groupby(self.covariates["covariate"], sort=False).max().dropna()
+        distance = (table["value"] - PARAMETERS[self.name].neutral).abs()
+        return distance.groupby(table["covariate"], sort=False).max().dropna()
 
     def _per_sd(self) -> float:
         if not PARAMETERS[self.name].selects_on_outcome:

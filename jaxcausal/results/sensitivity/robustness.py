@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, get_args
@@ -195,7 +196,7 @@ def _varied(
     draws = None if analysis.smooth else options.draws
     method = IntervalMethod(analysis, coordinates, draws, options.seed, at_point(analysis))
     units = Units.of(state, analysis, parameter)
-    sizes = guide(state, parameter, options.groups)._sizes()
+    yardsticks = guide(state, parameter, options.groups)
     furthest = LARGEST_LOG_RATIO if units.is_log else np.inf
     if parameter.scales_effect:
         furthest = LARGEST_MULTIPLE
@@ -204,6 +205,7 @@ def _varied(
     for conclusion in conclusions:
         violation = violations.smallest(method, conclusion, furthest)
         if violation.signs.any():
+            sizes = yardsticks._sizes(list(itertools.compress(coordinates, violation.signs)))
             yield Assessed(conclusion, parameter.relaxes, parameter, violation, units, sizes)
 
 

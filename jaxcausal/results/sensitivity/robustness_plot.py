@@ -45,7 +45,7 @@ def _panel(ax: Any, found: Assessed) -> None:
         label = f"conclusion changes at {statements.number(tipping)}"
         ax.axvline(tipping, color=ORANGE, linewidth=1.6, label=label)
     for name, style in ((found.strongest, ":"), (ALL, "--")):
-        if name in found.benchmarks:
+        if name is not None and name in found.benchmarks:
             words = "all covariates" if name == ALL else plain(textwrap.fill(name, 40))
             look = {"color": GREEN, "linestyle": style, "linewidth": 1.2}
             ax.axvline(origin - found.benchmarks[name], **look)

@@ -108,7 +108,7 @@ def direction(violation: Violation) -> str:
     """The signs with which the arms and regimes take the value."""
     used = [(at, x) for at, x in zip(violation.coordinates, violation.signs, strict=True) if x]
     opposite = [_group(at) for at, sign in used if sign < 0]
-    return f"minus it {_listed(opposite)}" if opposite else "the same throughout"
+    return f"the opposite sign {_listed(opposite)}" if opposite else "the same throughout"
 
 
 def _what_it_takes(found: Assessed, violation: Violation) -> str:
@@ -124,8 +124,17 @@ def _what_it_takes(found: Assessed, violation: Violation) -> str:
         amounts = [f"{x} ({_group(at)})" for x, (at, _) in zip(amounts, used, strict=True)]
     what = template.format(_listed(list(dict.fromkeys(amounts))), outcome=units.outcome)
     value = f"{varied} = {number(varied.neutral + t)}"
-    signs = f", and {direction(violation)}" if (violation.signs < 0).any() else ""
-    return f"this conclusion would change if {what} ({value}{signs})."
+    signs = f", with {direction(violation)}" if (violation.signs < 0).any() else ""
+    return f"{_change(found.conclusion, violation)} if {what} ({value}{signs})."
+
+
+def _change(conclusion: Conclusion, violation: Violation) -> str:
+    """An interval that holds no effect may leave it on either side."""
+    fitted = violation.curve.loc[0.0]
+    if conclusion.rule is not None or conclusion.slack(fitted["lower"], fitted["upper"]) > 0:
+        return "this conclusion would change"
+    side = "above" if fitted["estimate"] + violation.shift > conclusion.null else "below"
+    return f"the interval would lie wholly {side} {conclusion.null:g}"
 
 
 def _amounts(
@@ -169,11 +178,12 @@ def _beside(found: Assessed, violation: Violation) -> str:
         each = [f"{number(sizes[x])} for {words}" for x, words in named.items()]
         return f"Leaving out measured covariates calls for {', and '.join(each)}."
     each = [
-        f"{abs(violation.tipping) / sizes[x]:,.3g} times the bias from leaving out {words} "
-        f"({number(sizes[x])})"
+        f"{abs(violation.tipping) / sizes[x]:,.3g} times the {found.varied} that makes up for "
+        f"leaving out {words} ({number(sizes[x])})"
         for x, words in named.items()
     ]
-    return f"That is {', and '.join(each)}."
+    opposed = " These signs are the worst case: with one sign, the biases would partly cancel."
+    return f"That is {', and '.join(each)}." + opposed * bool((violation.signs < 0).any())
 
 
 def _prior(found: Assessed, violation: Violation, meaning: Meaning) -> str:
