@@ -83,7 +83,7 @@ MISTAKES = [
     ({"body": IPCW + "regime.Rule = 'a'"}, "reads the treatment that it sets"),
     ({"body": IPCW + "jackknife = 'yes'"}, "true or false"),
     ({"body": IPCW + "bootstrap.draws = 1"}, "draws=1"),
-    ({"body": IPCW + "sensitivity.eta = [0, 1]"}, "no sensitivity parameter 'eta'"),
+    ({"body": IPCW + "sensitivity.delta = [0, 1]"}, "no sensitivity parameter 'delta'"),
     ({"body": IPCW + "sensitivity.phi3 = [0, 1]"}, "nobody is lost"),
     ({"body": IPCW + "sensitivity.alpha3 = [0, nan]"}, "finite numbers"),
     ({"body": IPCW + "sensitivity.alpha3.old = [0, 1]"}, "neither an arm"),

@@ -112,8 +112,8 @@ def test_a_longer_time_without_the_event_is_better(fit):
         (lambda fit: fit.rmst(7), jc.IdentificationError, "at most 6"),
         (lambda fit: fit.rmst(0), jc.SpecificationError, "must be later"),
         (lambda fit: fit.rmst(6).at(2), jc.SpecificationError, "needs a fit of risks"),
-        (lambda fit: fit.ratio().rmst(3), jc.SpecificationError, "fit.rmst"),
-        (lambda fit: fit.ratio().ratio(), jc.SpecificationError, "two arms or two regimes"),
+        (lambda fit: fit.ratio().rmst(3), jc.SpecificationError, "on the first fit"),
+        (lambda fit: fit.ratio().ratio(), jc.SpecificationError, "on the first fit"),
         (lambda fit: fit.curve(times=[3, 1]), jc.SpecificationError, "rising order"),
     ],
 )

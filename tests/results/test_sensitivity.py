@@ -116,7 +116,7 @@ def test_the_guide_finds_the_alpha3_that_stands_in_for_a_covariate(fit):
     [
         ({}, "Give a grid"),
         ({"alpha": [0]}, "Did you mean 'alpha3'"),
-        ({"eta": [0]}, "no sensitivity parameter 'eta'"),
+        ({"delta": [0]}, "no sensitivity parameter 'delta'"),
         ({"alpha3": [0, np.nan]}, "finite"),
         ({"alpha3": {"New": [0]}}, "Did you mean 'new'"),
     ],

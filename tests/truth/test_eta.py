@@ -28,6 +28,14 @@ def check(name, pick, study, rules, **keywords):
     world, keywords = study.world, study.follow_up | keywords | {"bias": "1 + x"}
     event = world.outcome == "event"
     road = pick("keyword", "grid", *["curve"] * event)
+    among, prevented = keywords.get("among"), study.effect == "direct"
+    truths = {
+        (arm, x): world.confounded_truth(arm, rules[x], g, among, prevented)
+        for arm in ARMS[: world.arms]
+        for x in rules
+    }
+    if event and min(truths.values()) < EXACT:
+        road = "keyword"  # a risk of 0 has an estimate under eta, but its interval is refused
     if event or world.horizon < world.periods - 1:
         keywords["horizon"] = study.horizon
     fit = getattr(jc, name)(**keywords, eta=0.0 if road == "grid" else ETA).fit(study.data())
@@ -38,12 +46,6 @@ def check(name, pick, study, rules, **keywords):
     elif road == "curve":
         table = fit.curve().table
         estimates = table[table["time"] <= study.horizon].groupby("parameter")["estimate"].last()
-    among, prevented = keywords.get("among"), study.effect == "direct"
-    truths = {
-        (arm, x): world.confounded_truth(arm, rules[x], g, among, prevented)
-        for arm in ARMS[: world.arms]
-        for x in rules
-    }
     error = fit.monte_carlo_error.max() if name == "GFormula" else 0
     assert_true(estimates, labelled(study.quantity, truths), EXACT + 5 * error)
 
