@@ -55,9 +55,10 @@ def _is_single(series: pd.Series) -> bool:
     with np.errstate(over="ignore"):
         for stretch in (series.iloc[:100], series):
             values = _floats(stretch)
-            if not np.array_equal(values, values.astype(np.float32), equal_nan=True):
+            single, known = values.astype(np.float32), ~np.isnan(values)
+            if np.any((values != single) & known):
                 return False
-    return bool(np.any(np.modf(values)[0] != 0, where=~np.isnan(values)))
+    return bool(np.any((np.trunc(single) != single) & known))
 
 
 def _as_written(values: np.ndarray) -> np.ndarray:

@@ -135,9 +135,12 @@ def followers_of_regime(cohort: Cohort, regime: Regime, among: str | None = None
 
 
 def _laid_over(cohort: Cohort, regime: Regime, among: str | None) -> RegimeSupport:
-    if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
-        cohort.require_reference()
-    return RegimeSupport.of(cohort, regime, among)
+    def build() -> RegimeSupport:
+        if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
+            cohort.require_reference()
+        return RegimeSupport.of(cohort, regime, among)
+
+    return cohort.once(("support", id(regime), among), build)  # it keeps the regime, and so its id
 
 
 def refuse_current_treatment(

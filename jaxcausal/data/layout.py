@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Generic, Self, TypeVar
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,8 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.keywords import Level
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,6 +70,20 @@ class Members(WholeStudy):
     def place(self) -> str:
         """Words that locate a message: " in arm 'new'", or nothing."""
         return "" if self.arm is None else f" in arm {show(self.arm)!r}"
+
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
+        """For what several regimes would each build alike. `key` is all that it depends on."""
+        if self.hosts.any(key not in self._built):
+            self._built[key] = build()
+        return self._built[key]
+
+    def forget(self) -> None:
+        """Let go of all that was built `once`, some of which refers back to this."""
+        self._built.clear()
+
+    @functools.cached_property
+    def _built(self) -> dict[Hashable, Any]:
+        return {}
 
 
 class Followed(Members, abc.ABC):

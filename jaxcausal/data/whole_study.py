@@ -41,6 +41,10 @@ class WholeStudy:
 
     def by_period(self, values: np.ndarray) -> np.ndarray:
         """The sum over subjects of a mask or of values that are subjects by periods."""
+        if values.dtype == bool:  # bytes add several times as fast, and hold the sum of 255
+            grouped, rest = np.split(values, [len(values) - len(values) % 255])
+            grouped = grouped.view(np.uint8).reshape(255, len(grouped) // 255, *values.shape[1:])
+            values = np.concatenate([grouped.sum(axis=0, dtype=np.uint8), rest], dtype=np.int64)
         return self.hosts.total(values.sum(axis=0))
 
     def least(self, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import gc
 import importlib
 import os
 import pickle
+import threading
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,8 +23,9 @@ from jax.stages import Compiled, Lowered
 
 from jaxcausal.collector import collection_paused
 from jaxcausal.engine import cache, program_keys
+from jaxcausal.engine.blocks import in_blocks
 from jaxcausal.engine.progress import notice
-from jaxcausal.engine.runtime import in_background, without_jax_cache
+from jaxcausal.engine.runtime import in_background, platform, without_jax_cache
 
 Meanwhile: TypeAlias = Callable[[Any], None]
 
@@ -33,7 +36,11 @@ COMPILING = "Compiling this model. The next fit of the same form will not wait."
 
 # Options of XLA, for a CPU.
 OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # they compile faster
-LEAN: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+BLOCKED: dict[str, Any] = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 FULL: dict[str, Any] = {"xla_backend_optimization_level": 2}
 QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
@@ -44,6 +51,7 @@ QUICK: dict[str, Any] = {
 
 _held: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
 _closures: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+_in_hand: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()  # locks, by form
 
 
 def always_optimises() -> bool:
@@ -51,13 +59,15 @@ def always_optimises() -> bool:
     return os.environ.get("JAXCAUSAL_COMPILE") == "full"
 
 
-def compiled(function: Callable[..., Any], small: bool, large: bool = False) -> Program:
-    """`jax.jit`. A `small` problem compiles fast and runs slower; a `large` one spares memory.
+def compiled(function: Callable[..., Any], small: bool, block: int | None = None) -> Program:
+    """`jax.jit`. A `small` problem compiles fast and runs slower.
+
+    A large one is given the cells of a `block`; see `engine.blocks`.
 
     The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides `small`.
     """
     quick = os.environ.get("JAXCAUSAL_COMPILE") == "quick" or (small and not always_optimises())
-    return Program(function, bool(quick), bool(large))
+    return Program(function, bool(quick), block)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +76,7 @@ class Program:
 
     function: Callable[..., Any]
     quick: bool
-    lean: bool
+    block: int | None
 
     def __call__(self, *arguments: Any) -> Any:
         return self.executable(*arguments)(*arguments)
@@ -83,12 +93,13 @@ class Program:
         form = (self, tree, types, places, jax.config.jax_default_device)  # type: ignore[attr-defined]
         is_closure = getattr(self.function, "__closure__", None) is not None
         held, most = (_closures, MOST_CLOSURES) if is_closure else (_held, MOST_HELD)
-        if (found := held.pop(form, None)) is None:
-            _spare_memory_maps()
-            shapes = tuple((x.shape, str(x.dtype), x.weak_type) for x in types)
-            build = functools.partial(self._compile, arguments, meanwhile)
-            found = self._stored(tree, shapes, arguments, build) or build()
-        held[form] = found
+        with _in_hand.setdefault(form, threading.Lock()):  # a second thread waits for the first
+            if (found := held.pop(form, None)) is None:
+                _spare_memory_maps()
+                shapes = tuple((x.shape, str(x.dtype), x.weak_type) for x in types)
+                build = functools.partial(self._compile, arguments, meanwhile)
+                found = self._stored(tree, shapes, arguments, build) or build()
+            held[form] = found
         if len(held) > most:
             held.popitem(last=False)
         return found
@@ -101,7 +112,7 @@ class Program:
         Then JAX's own cache serves, which saves the compiling but not the tracing.
         """
         folder = _folder()
-        key = folder and program_keys.key_of(self.function, tree, (shapes, self.quick, self.lean))
+        key = folder and program_keys.key_of(self.function, tree, (shapes, self.quick, self.block))
         if folder is None or not key:
             return None
         if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
@@ -117,7 +128,8 @@ class Program:
     ) -> Compiled:
         @functools.wraps(self.function)
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
-            return self.function(*arguments)
+            function = in_blocks(self.function, self.block) if self.block else self.function
+            return function(*arguments)
 
         def finish(lowered: Lowered) -> Compiled:
             executable = self._machine_code(lowered)
@@ -134,9 +146,10 @@ class Program:
             return compiling.result()
 
     def _machine_code(self, lowered: Lowered) -> Compiled:
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return lowered.compile()
-        options = OLDER_EMITTERS | (QUICK if self.quick else FULL) | (LEAN if self.lean else {})
+        options = (BLOCKED if self.block else OLDER_EMITTERS) | (QUICK if self.quick else FULL)
+        options |= eval(os.environ.get("XO", "{}"))  # TUNE
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError:
@@ -146,7 +159,7 @@ class Program:
 def _folder() -> Path | None:
     """Programs are stored for a lone CPU, unless the user has a cache of JAX's own."""
     folder = cache.folder()
-    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    alone = platform() == "cpu" and jax.device_count() == 1
     in_use = jax.config.values["jax_compilation_cache_dir"] == str(folder)
     return folder if alone and in_use else None
 

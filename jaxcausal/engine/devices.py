@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import pickle
+import weakref
 from typing import Any, TypeVar
 
 import jax
@@ -11,11 +12,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.runtime import computing, platform
 from jaxcausal.errors import SpecificationError
 
 T = TypeVar("T")
 
+HOST_CELLS = 2**15
 SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
 
 
@@ -62,20 +64,53 @@ def bucket(count: int) -> int:
     return max(128, -(-count // unit) * unit)
 
 
+def blocks_of_subjects(shape: tuple[int, ...]) -> list[slice]:
+    """For NumPy's work on subjects by periods: parts whose arrays stay in the cache."""
+    step = max(1, HOST_CELLS // shape[1])
+    return [slice(first, first + step) for first in range(0, shape[0], step)]
+
+
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that JAX can use on the CPU without copying it."""
+    """An array of zeros that JAX can use on the CPU without copying it."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
+    raw = np.zeros(size + 64, np.uint8)
     offset = -raw.ctypes.data % 64
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
+_with_room: dict[int, np.ndarray] = {}  # padded arrays, by the id of the one that each lengthens
+
+
+def _keep(padded: np.ndarray, array: np.ndarray) -> None:
+    """For as long as the array lives."""
+    _with_room[id(array)] = padded
+    weakref.finalize(array, _with_room.pop, id(array), None)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """The array itself, for several models to share. It is padded only once."""
+    array.flags.writeable = False
+    return array
+
+
+def zeros_with_room(shape: tuple[int, ...], axis: int) -> np.ndarray:
+    """An array that `pad` can lengthen where it lies. It must not change after that."""
+    whole = _aligned((*shape[:axis], bucket(shape[axis]), *shape[axis + 1 :]), float)
+    own = whole[(slice(None),) * axis + (slice(shape[axis]),)]
+    _keep(whole, own)
+    return own
+
+
 def pad(array: np.ndarray, axis: int, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the subject axis. Copies of the first subject keep every formula finite."""
-    padded = _aligned((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
-    target, source = np.moveaxis(padded, axis, 0), np.moveaxis(array, axis, 0)
-    target[: len(source)] = source
-    target[len(source) :] = source[:1] if fill is None else fill
+    shape, before = (*array.shape[:axis], size, *array.shape[axis + 1 :]), (slice(None),) * axis
+    padded, count = _with_room.get(id(array)) if fill is None else None, array.shape[axis]
+    if padded is None or padded.shape != shape:
+        padded = _aligned(shape, array.dtype)
+        padded[(*before, slice(count))] = array
+        if fill is None and array.flags.owndata and not array.flags.writeable:
+            _keep(padded, array)
+    padded[(*before, slice(count, None))] = array[(*before, slice(1))] if fill is None else fill
     return padded
 
 
@@ -119,7 +154,7 @@ class Devices:
 
     @property
     def is_one_cpu(self) -> bool:
-        return self.mesh is None and jax.default_backend() == "cpu"
+        return self.mesh is None and platform() == "cpu"
 
     def shards_subjects(self, size: int) -> bool:
         return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)

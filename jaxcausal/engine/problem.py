@@ -26,6 +26,7 @@ GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not draw
 DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
+BLOCKED_CELLS = 2**16
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # subject-periods by times: up to here, a few fits beat a compilation
@@ -165,6 +166,11 @@ class Problem(PlacedModel):
         return self._padded, self.sampling, self._weights(mine, 0), self._whole(settings)
 
     @property
+    def is_large(self) -> bool:
+        """Whether it is solved in blocks, on one device. Other work can then go on meanwhile."""
+        return self._cells > BLOCKED_CELLS and self.devices.mesh is None
+
+    @property
     def _passes_apart(self) -> bool:
         return self.model.wide or self._cells > APART_CELLS
 
@@ -295,7 +301,11 @@ class Problem(PlacedModel):
     def _compiled(self, program: Callable[..., Any]) -> Program:
         work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
         small = work <= SMALL_CELLS.get(program, 0)
-        return compiled(program, small=small, large=self._cells > APART_CELLS)
+        return compiled(
+            program,
+            small=small,
+            block=int(__import__("os").environ.get("BL", 8192)) if self.is_large else None,
+        )
 
     def _call_each(
         self,

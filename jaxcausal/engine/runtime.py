@@ -174,18 +174,50 @@ def computing() -> Iterator[None]:
         yield
 
 
+def default_device() -> jax.Device:
+    """Where a computation runs unless it is given devices: `jax.default_device` may choose it."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def platform() -> str:
+    """That of the `default_device`: "cpu", "gpu" or "tpu"."""
+    return str(default_device().platform)
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextlib.contextmanager
+def workers() -> Iterator[Callable[..., concurrent.futures.Future]]:
+    """Gives a function that starts a call on another thread. The block ends when all have ended.
+
+    There is a thread for each core, with our settings and the caller's default device.
+    """
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        with _own_settings(), jax.default_device(device):
+            return function(*arguments)
+
+    pool = concurrent.futures.ThreadPoolExecutor(cores())
+    try:
+        yield functools.partial(pool.submit, run)
+    except BaseException:
+        pool.shutdown(cancel_futures=True)
+        raise
+    pool.shutdown()
+
+
 def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`map` on as many threads as there are cores. Call it inside `computing()`."""
-    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(_own_settings()(function), items))
+    with workers() as start:
+        return [each.result() for each in [start(function, item) for item in items]]
 
 
 @contextlib.contextmanager
 def in_background(function: Callable[[], Any]) -> Iterator[concurrent.futures.Future]:
     """Run it on another thread until the block ends. Call it inside `computing()`."""
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        yield pool.submit(_own_settings()(function))
+    with workers() as start:
+        yield start(function)

@@ -226,6 +226,10 @@ class Solver:
         self.reports.update({key: value.ravel() for key, value in reports.items()})
         return carry, outputs
 
+    def starts_afresh(self, name: str) -> bool:
+        """Whether the equation will be solved from the start that it is given."""
+        return self.mode is Mode.NEWTON and name not in self._known
+
     def apart(self) -> Solver:
         """A solver for use inside a loop. It starts afresh, and its roots are not kept."""
         return Solver(Mode.NEWTON, None, self.uniform, self._cells)

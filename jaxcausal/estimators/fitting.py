@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar, NamedTuple, Protocol, Self
@@ -19,6 +20,7 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.runtime import cores, workers
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import DataError, JaxCausalWarning
 from jaxcausal.estimators import declarations
@@ -62,6 +64,7 @@ class Ready(NamedTuple):
     data: Layout
     outcome: Outcome
     warnings: tuple[JaxCausalWarning, ...]
+    cohorts: dict[Level | None, Members]  # those made on the way, until the first models take them
 
 
 class Built(NamedTuple):
@@ -112,28 +115,31 @@ def prepared(estimator: Fittable, data: Layout, kind: type[Outcome] | None = Non
     )
     if traits.competing in ("either", "modelled"):
         data = outcome.as_counted(data)
-    groups = (
-        Group(cohort, regime, own._following(cohort))
-        for cohort, regime, own in each_arm_and_regime(estimator, data)
-    )
-    outcome, data, warnings = outcome.prepare(data, groups if traits.horizon else None)
-    return Ready(estimator, data, outcome, warnings)
+    cohorts = {}
+
+    def groups() -> Iterator[Group]:
+        for cohort, regime, own in each_arm_and_regime(estimator, data, {}):
+            cohorts[cohort.arm] = cohort
+            yield Group(cohort, regime, own._following(cohort))
+
+    outcome, kept, warnings = outcome.prepare(data, groups() if traits.horizon else None)
+    return Ready(estimator, kept, outcome, warnings, cohorts if kept is data else {})
 
 
 def each_arm_and_regime(
-    estimator: Fittable, data: Layout
+    estimator: Fittable, data: Layout, made: dict[Level | None, Members]
 ) -> Iterator[tuple[Members, str | None, Fittable]]:
     """Each arm's cohort with the name of each regime, and the estimator for that regime alone."""
     for arm in _arms(estimator, data):
-        cohort = data._cohort(arm)
+        cohort = made.pop(arm) if arm in made else data._cohort(arm)
         for name, own in _by_regime(estimator, arm, data._subjects.arms).items():
             yield cohort, name, own
 
 
 def built_models(ready: Ready, active: frozenset[str], *, will_fit: bool = True) -> Iterator[Built]:
     """One at a time, since each holds a cohort. `active` are the sensitivity parameters in use."""
-    estimator, data, outcome, _ = ready
-    for cohort, regime, own in each_arm_and_regime(estimator, data):
+    estimator, data, outcome, _, cohorts = ready
+    for cohort, regime, own in each_arm_and_regime(estimator, data, cohorts):
         setup, arms = Setup(active, regime, will_fit), data._subjects.arms
         with naming_regime(regime, setup.account.warnings):
             model = checked_model(own, outcome, cohort, setup)
@@ -143,28 +149,26 @@ def built_models(ready: Ready, active: frozenset[str], *, will_fit: bool = True)
 
 
 def solved_parts(ready: Ready, devices: Devices, active: frozenset[str]) -> list[Part]:
-    estimator, data, subjects, parts = ready.estimator, ready.data, ready.data._subjects, []
+    """A large model is solved in the background, while the next is built or the last is checked."""
+    estimator, data, subjects = ready.estimator, ready.data, ready.data._subjects
     largest = max(subjects.largest_share(arm) for arm in _arms(estimator, data))
-    for cohort, setup, model, values in built_models(ready, active):
-        arm, regime = cohort.arm, setup.regime
-        shares_program = largest <= 2 * subjects.largest_share(arm)  # with the largest arm
-        sampling = subjects.weights[cohort.members]
-        problem = Problem(model, sampling, devices, largest if shares_program else None)
-        solution = estimator._solution(problem, values, cohort)
-        require_solved(solution, setup, place(arm, regime))
-        part = Part(
-            arm=arm,
-            regime=regime,
-            members=subjects.everywhere(cohort.members),
-            cohort=functools.partial(data._cohort, arm),
-            setup=setup,
-            problem=problem,
-            settings=values,
-            labels=setup.targets.labels,
-            solution=solution,
-        )
-        _check_solved(part, cohort)
-        parts.append(part)
+    parts, cohorts = [], []
+    started: collections.deque[tuple[Built, Problem, Callable[[], Solution]]] = collections.deque()
+    with workers() as start:
+        for built in built_models(ready, active):
+            cohorts.append(cohort := built.cohort)
+            shares_program = largest <= 2 * subjects.largest_share(cohort.arm)  # with the largest
+            sampling = subjects.weights[cohort.members]
+            problem = Problem(built.model, sampling, devices, largest if shares_program else None)
+            solve = functools.partial(estimator._solution, problem, built.values, cohort)
+            solution = start(solve).result if problem.is_large else solve
+            started.append((built._replace(model=problem.model), problem, solution))
+            del built  # with the arrays that have been copied to the device
+            while len(started) > cores() * problem.is_large:
+                parts.append(_checked_part(data, *started.popleft()))
+        for cohort in cohorts:
+            cohort.forget()
+        parts += [_checked_part(data, *each) for each in started]
     settings.require_unopposed_keywords(estimator, parts)
 
     def again(other: Fittable) -> list[Part]:
@@ -195,6 +199,26 @@ def checked_model(estimator: Fittable, outcome: Outcome, cohort: Members, setup:
             setup.account.notes += notes
             setup.account.assumptions.append(STAND_INS)
     return model
+
+
+def _checked_part(
+    data: Layout, built: Built, problem: Problem, solve: Callable[[], Solution]
+) -> Part:
+    (cohort, setup, _, values), solution = built, solve()
+    require_solved(solution, setup, place(cohort.arm, setup.regime))
+    part = Part(
+        arm=cohort.arm,
+        regime=setup.regime,
+        members=data._subjects.everywhere(cohort.members),
+        cohort=functools.partial(data._cohort, cohort.arm),
+        setup=setup,
+        problem=problem,
+        settings=values,
+        labels=setup.targets.labels,
+        solution=solution,
+    )
+    _check_solved(part, cohort)
+    return part
 
 
 def _check_solved(part: Part, cohort: Members) -> None:

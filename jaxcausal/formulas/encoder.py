@@ -153,7 +153,7 @@ class Encoder:
             sample[key] = sample[key].cat.remove_unused_categories()
         with explained(formula):
             _refuse_huge(formula, sample, max(cells, len(inputs)))
-            spec = ModelSpec(formula=formula.terms, na_action="ignore", output="numpy")
+            spec = ModelSpec(formula=formula.terms, na_action="ignore", output="pandas")
             built = spec.get_model_matrix(sample, context=FUNCTIONS)
         names = (formula.expression.restore(name) for name in built.model_spec.column_names)
         plain = tuple(name.replace(".0]", "]").replace("`", "") for name in names)

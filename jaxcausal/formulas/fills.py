@@ -61,13 +61,13 @@ def free_of_impossible_fills(
         call = formula.expression.named[key]
         if not isinstance(call, History) or call.kind != "lag" or inputs[key].dtype != float:
             continue
-        filled = rows.position[chosen] < call.k
+        filled = (rows.position < call.k)[chosen]
         if not (rows.hosts.any(filled) and rows.hosts.any(~filled)):
             continue
         if any(x.kind in ("lag", "cum") for x in call.inner.histories()):  # an empty sum is 0
             continue
         values = np.asarray(rows.evaluate(call.inner), float)
-        plausible = _nearest_if_impossible(call, values[np.isfinite(values)], rows)
+        plausible = _nearest_if_impossible(call, values, rows)
         if plausible is None or not _matters(formula, rows, inputs, key, filled, plausible):
             continue
         if add_terms:
@@ -92,8 +92,11 @@ def _impossible(formula: Formula, call: History, plausible: float) -> Specificat
 
 def _nearest_if_impossible(call: History, values: np.ndarray, rows: Rows) -> float | None:
     """A plausible fill if this one is no level of the column, or lies far outside its range."""
+    if rows.hosts.any(values == call.fill):
+        return None
+    values = values[np.isfinite(values)]
     levels = np.unique(rows.hosts.joined(pd.unique(values)[: FEW_LEVELS + 1]))
-    if len(levels) < 2 or rows.hosts.any(values == call.fill):
+    if len(levels) < 2:
         return None
     if len(levels) <= FEW_LEVELS:
         between = levels[0] < call.fill < levels[-1] and call.fill_is_known

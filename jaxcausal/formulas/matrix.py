@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.columns import Where, first
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Hosts, blocks_of_subjects, zeros_with_room
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.models.design import Design
 from jaxcausal.models.whitening import Whitening
@@ -67,7 +67,7 @@ class Matrix:
         if self.hosts.any(not everything):
             self._require_estimable(whitening)
         return Design(
-            columns=self.dense(whitening.apply(self.columns, group)),
+            columns=self._laid_out(whitening, group),
             rows=fit,
             transform=whitening.transform,
             centres=whitening.centres,
@@ -83,8 +83,19 @@ class Matrix:
     def like(self, design: Design) -> Design:
         """These columns in the basis of a fitted design, for predictions from its coefficients."""
         self._require_estimable(design.whitening)
-        columns = design.whitening.apply(self.columns, self._group())
-        return design.replace(columns=self.dense(columns), rows=self.rows)
+        columns = self._laid_out(design.whitening, self._group())
+        return design.replace(columns=columns, rows=self.rows)
+
+    def _laid_out(self, whitening: Whitening, group: np.ndarray | None) -> np.ndarray:
+        """`dense` in the orthonormal basis, made for a block of subjects at a time."""
+        dense, first = zeros_with_room((len(self.columns), *self.rows.shape), 1), 0
+        for subjects in blocks_of_subjects(self.rows.shape):
+            cells = self.rows[subjects]
+            own = slice(first, first := first + np.count_nonzero(cells))
+            white = whitening.apply(self.columns[:, own], None if group is None else group[own])
+            for target, column in zip(dense[:, subjects], white, strict=True):
+                target[cells] = column
+        return dense
 
     def _group(self) -> np.ndarray | None:
         periods = np.arange(self.rows.shape[1], dtype=np.int32)

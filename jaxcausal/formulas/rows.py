@@ -36,6 +36,15 @@ def shifted(values: Values, index: np.ndarray, valid: np.ndarray, fill: Any) -> 
     return np.where(valid, taken, np.nan if fill is None else fill)
 
 
+def _lagged(values: Values, rows: int, valid: np.ndarray, fill: Any) -> Values:
+    """The values of so many `rows` earlier. Numbers are moved as a whole, which is faster."""
+    if isinstance(values, pd.Categorical) or isinstance(fill, str):
+        return shifted(values, np.maximum(np.arange(len(values)) - rows, 0), valid, fill)
+    moved = np.roll(np.asarray(values, float), rows)
+    moved[~valid] = np.nan if fill is None else fill
+    return moved
+
+
 def computed(expression: Expression, inputs: Mapping[str, Values], length: int) -> Values:
     """An expression's value, missing wherever one of its inputs is."""
     if expression.code.strip() in inputs:
@@ -113,12 +122,20 @@ class Rows:
         subject = f"subject {show(self.ids[self.subject[i]])}"
         if self.time is None:
             return subject
-        return f"{subject}, {self.time} {show(self.series(self.time).iloc[i])}"
+        one = {name: getattr(self, name)[[i]] for name in ("index", "subject", "position")}
+        when = dataclasses.replace(self, **one).series(self.time).iloc[0]
+        return f"{subject}, {self.time} {show(when)}"
 
     def series(self, name: str) -> pd.Series:
         if name == self.time and self.times is not None:
             return pd.Series(self.times.take(self.period), name=name)
-        return pd.Series(self.frame[name].array.take(self.index), name=name, copy=False)
+        values = self.frame[name].array
+        own = values.copy() if self._is_whole_frame else values.take(self.index)
+        return pd.Series(own, name=name, copy=False)
+
+    @functools.cached_property
+    def _is_whole_frame(self) -> bool:
+        return len(self) == len(self.frame) and bool(np.all(self.index[1:] > self.index[:-1]))
 
     def codes(self, name: str) -> np.ndarray:
         """The rank of each row's value among the column's distinct values in the whole study."""
@@ -176,9 +193,9 @@ class Rows:
     def _history(self, call: History, override: Override, labels: bool) -> Values:
         if call.kind == "first":
             return (self.position < call.k) * 1.0
-        past, here = self.evaluate(call.inner, labels=labels), np.arange(len(self))
+        past = self.evaluate(call.inner, labels=labels)
         if call.kind == "lag":
-            return shifted(past, np.maximum(here - call.k, 0), self.position >= call.k, call.fill)
+            return _lagged(past, call.k, self.position >= call.k, call.fill)
         changed = bool(call.inner.columns(current=True) & set(override))
         summary = "axis" not in call.inner.code and SUMMARY.search(call.inner.code)
         if changed and summary:
@@ -190,7 +207,7 @@ class Rows:
                 return within_row(call, now)
             return carried_forward(past, self.position)
         if call.kind == "baseline":
-            result = past[here - self.position]
+            result = past[np.arange(len(self)) - self.position]
             result[self.position == 0] = now[self.position == 0]
             return result
         if isinstance(past, pd.Categorical):
@@ -199,7 +216,7 @@ class Rows:
             except ValueError:
                 raise SpecificationError(f"{call.text} needs numbers, not labels.") from None
         total = pd.Series(past).groupby(self.subject).cumsum(skipna=False).to_numpy()
-        return shifted(total, here - 1, self.position > 0, 0.0) + now if changed else total
+        return _lagged(total, 1, self.position > 0, 0.0) + now if changed else total
 
     def notes_on_missing_values(self) -> list[str]:
         """How many rows each locf(), missing() and fill() that was read has acted on."""
@@ -215,13 +232,13 @@ class Rows:
         self, formula: Formula, chosen: np.ndarray, override: Override | None = None
     ) -> pd.DataFrame:
         """The formula's variables on the chosen rows, none of them missing."""
-        named, inputs = formula.expression.named, {}
+        named, inputs, count = formula.expression.named, {}, np.count_nonzero(chosen)
         for key, labels in formula.inputs.items():
             values = self.value(named[key], override, labels=labels)
             self.require(values, chosen, named[key], f"The {formula.model} model")
-            inputs[key] = values[chosen]
+            inputs[key] = values if count == len(self) else values[chosen]
         self._check_equalities(formula.expression, inputs)
-        return pd.DataFrame(inputs, index=pd.RangeIndex(chosen.sum()), copy=False)
+        return pd.DataFrame(inputs, index=pd.RangeIndex(count), copy=False)
 
     def _check_equalities(self, expression: Expression, inputs: Mapping[str, Values]) -> None:
         """A comparison that can never hold would quietly empty a term, or decide a whole rule."""

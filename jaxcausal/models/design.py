@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,7 +14,6 @@ from jaxcausal.models.whitening import Whitening
 # separated coefficient stays finite and the fitted values stay differentiable.
 RIDGE = 1e-13
 ARBITRARY = 1e-3
-FEW_COLUMNS = 6  # up to here, a product per column is faster than one thin matrix product
 
 
 class Design(Widenable):
@@ -85,17 +83,11 @@ class Design(Widenable):
 
     def hessian(self, weights: Array) -> Array:
         """The Jacobian of `score`, given minus the slope of each residual in its predictor."""
-
-        def products(column: Array) -> Array:
-            return self.total(column * weights)
-
-        if len(self.columns) <= FEW_COLUMNS:
-            gram = jax.lax.map(products, self.columns)
-        else:
-            gram = jax.vmap(products)(self.columns)
+        weighted = self.columns * weights
+        gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))
         if self.per_period:
-            top = jnp.concatenate([jnp.diag(weights.sum(axis=0)), gram[:, : self.intercepts].T], 1)
-            gram = jnp.concatenate([top, gram])
+            mixed = weighted.sum(axis=1)
+            gram = jnp.block([[jnp.diag(weights.sum(axis=0)), mixed.T], [mixed, gram]])
         return -gram - RIDGE * jnp.eye(self.size)
 
     def undetermined(self, weights: Array) -> Array:

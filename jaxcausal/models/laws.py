@@ -73,6 +73,12 @@ class Law(Arrays):
         between = above[:-1] + below[1:] + jnp.log(-jnp.expm1(-gaps))
         return jnp.concatenate([below[:1], between, above[-1:]])
 
+    def probabilities(self, linear: Array, extras: Array) -> Array:
+        """The same without logarithms, which a binary law does not need."""
+        if self.family != "binary":
+            return jnp.exp(self.log_probabilities(linear, extras))
+        return jax.nn.sigmoid(jnp.array([-1.0, 1.0]).reshape(2, *[1] * linear[0].ndim) * linear)
+
     def log_density(self, linear: Array, extras: Array, response: Array) -> Array:
         """Of the response on its own scale; subtract log(unit) for that of the value."""
         eta = linear[0]

@@ -9,6 +9,8 @@ import numpy as np
 from jaxcausal.engine.arrays import Array
 from jaxcausal.models.namespace import namespace
 
+LARGEST = float(np.exp(300))  # a product stops here, so that its square is still a number
+
 
 def tail_sum(values: Array) -> Array:
     """At period m, the sum over periods m and later."""
@@ -31,12 +33,21 @@ def _tail_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return product, product * tail_sum(tangents[0] / primals[0])
 
 
-def running_product(logs: Array, rows: Array) -> Array:
-    """At period m, the product of exp(logs) over the `rows` up to m, and 0 outside those rows."""
-    total = jnp.where(rows, logs, 0.0)
-    if total.shape[-1] > 1:
-        total = jnp.cumsum(total, axis=-1)
-    return jnp.where(rows, jnp.exp(jnp.minimum(total, 300.0)), 0.0)
+@jax.custom_jvp
+def _head_product(factors: Array) -> Array:
+    return jnp.minimum(jax.lax.cumprod(factors, factors.ndim - 1), LARGEST)
+
+
+@_head_product.defjvp
+def _head_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    product = _head_product(primals[0])
+    relative = jnp.cumsum(tangents[0] / jnp.maximum(primals[0], 1e-300), axis=-1)
+    return product, jnp.where(product < LARGEST, product, 0.0) * relative
+
+
+def head_product(factors: Array, rows: Array) -> Array:
+    """At period m, the product of the factors of the `rows` up to m, and 0 outside those rows."""
+    return jnp.where(rows, _head_product(jnp.where(rows, factors, 1.0)), 0.0)
 
 
 def previous_period(values: Array) -> Array:

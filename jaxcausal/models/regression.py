@@ -9,8 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.solver import Solver
+from jaxcausal.engine.newton import Status
+from jaxcausal.engine.solver import Function, Solver
 from jaxcausal.models.design import Design
+
+PILOT_CELLS = 2**17  # from here, a regression is first fitted on a few of the subjects
+PILOT_SHARE = 16  # one in so many
 
 
 class Link(NamedTuple):
@@ -44,16 +48,45 @@ def regress(
     `weights` broadcast to subjects by periods. With a log link, scale the response to order 1.
     A regression given a `name` of its own is a working model, and is not reported.
     """
-    mean, slope, start = LINKS[link]
-    weights = jnp.where(design.rows, weights, 0.0)
+    weights, own_name = jnp.where(design.rows, weights, 0.0), name or design.name
+    start = design.constant(LINKS[link].start(design.average(response, weights)))
+    if link != "identity" and design.rows.size >= PILOT_CELLS and solve.starts_afresh(own_name):
+        start = _pilot(solve.apart(), design, response, weights, link, start)
+    score, hessian = _equations(design, response, weights, link)
     theta = solve.root(
-        name or design.name,
-        lambda theta: design.score(weights * (response - mean(design.predict(theta))), theta),
-        design.constant(start(design.average(response, weights))),
-        jacobian=lambda theta: design.hessian(weights * slope(mean(design.predict(theta)))),
-        nuisance=design.size,
-        linear=link == "identity",
+        own_name, score, start, jacobian=hessian, nuisance=design.size, linear=link == "identity"
     )
     if name is None:
         solve.report(design.name, design.raw(theta))
     return theta
+
+
+def _equations(
+    design: Design, response: Array, weights: Array, link: str
+) -> tuple[Function, Function]:
+    mean, slope, _ = LINKS[link]
+    return (
+        lambda theta: design.score(weights * (response - mean(design.predict(theta))), theta),
+        lambda theta: design.hessian(weights * slope(mean(design.predict(theta)))),
+    )
+
+
+def _pilot(
+    solve: Solver, design: Design, response: Array, weights: Array, link: str, start: Array
+) -> Array:
+    """A start from the first few subjects, which halves the steps that are taken on them all.
+
+    One row's worth of weight holds it to `start`, since so few may be separated.
+    """
+    few, response = len(weights) // PILOT_SHARE, jnp.broadcast_to(response, weights.shape)
+    design, weights = design.replace(columns=design.columns[:, :few]), weights[:few]
+    score, hessian = _equations(design, response[:few], weights, link)
+    pull = weights.sum() / (weights > 0).sum()
+    found = solve.root(
+        "pilot",
+        lambda theta: score(theta) - pull * (theta - start),
+        start,
+        jacobian=lambda theta: hessian(theta) - pull * jnp.eye(design.size),
+        nuisance=design.size,
+    )
+    return jnp.where(solve.roots["pilot"].status == Status.OK, found, start)

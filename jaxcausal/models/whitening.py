@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxcausal.engine.devices import Hosts
 
-BLOCK = 2**16
+BLOCK = 2**14  # rows that are worked on at once, so that they stay in the cache
 
 
-def _triangle(columns: np.ndarray, hosts: Hosts) -> np.ndarray:
-    """R with R'R = X'X. Cholesky serves unless the columns are nearly dependent."""
-    gram = hosts.total(columns @ columns.T)
+def _triangle(
+    columns: np.ndarray, centres: np.ndarray, group: np.ndarray | None, hosts: Hosts
+) -> np.ndarray:
+    """R with R'R = X'X, once centred. Cholesky serves unless the columns are nearly dependent."""
+
+    def blocks() -> Iterator[np.ndarray]:
+        for rows in (slice(i, i + BLOCK) for i in range(0, columns.shape[1], BLOCK)):
+            yield _centred(columns[:, rows], centres, None if group is None else group[rows])
+
+    gram = hosts.total(sum((x @ x.T for x in blocks()), np.zeros((len(columns),) * 2)))
     norms = np.sqrt(np.diag(gram))
     live = np.ix_(norms > 0, norms > 0)
     try:
@@ -24,11 +32,8 @@ def _triangle(columns: np.ndarray, hosts: Hosts) -> np.ndarray:
             return triangle * norms
     except np.linalg.LinAlgError:
         pass
-    blocks = [np.zeros_like(gram)] + [
-        np.linalg.qr(columns[:, i : i + BLOCK].T, mode="r")
-        for i in range(0, columns.shape[1], BLOCK)
-    ]
-    return np.asarray(np.linalg.qr(hosts.joined(np.concatenate(blocks)), mode="r"))
+    parts = [np.zeros_like(gram), *(np.linalg.qr(x.T, mode="r") for x in blocks())]
+    return np.asarray(np.linalg.qr(hosts.joined(np.concatenate(parts)), mode="r"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +67,7 @@ class Whitening:
         counts, sums = hosts.total(counts), hosts.total(sums)
         centres = sums / np.maximum(counts, 1)[:, None] * centre
         rows = max(counts.sum(), 1)
-        triangle = _triangle(_centred(columns, centres, group), hosts) / np.sqrt(rows)
+        triangle = _triangle(columns, centres, group, hosts) / np.sqrt(rows)
         sizes = np.linalg.norm(triangle, axis=0)
         noise = np.maximum(1e-9 * sizes, 5e-14 * np.sqrt(counts @ centres**2 / rows))
         transform, relations = np.zeros((width, width)), np.zeros((width, width))

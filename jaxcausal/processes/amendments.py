@@ -14,6 +14,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.evidence import by_unit
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.notes import Note
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import ModelWarning
@@ -22,11 +23,14 @@ from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.models.laws import Law
 from jaxcausal.processes.learners.cross_fitting import Learned
 from jaxcausal.processes.names import is_numerator
-from jaxcausal.processes.period_formulas import pooled_matrix
-from jaxcausal.processes.treatment.chances import CHANCE_TAKEN, Treatment
+from jaxcausal.processes.period_formulas import pooled_design
+from jaxcausal.processes.treatment.chances import Treatment
 
 MOST_EXPECTED = 12  # to do otherwise in a period in which nobody does
 WORTH_A_FIT = 4  # the same at the other periods' rate, for the model's own number to be worked out
+
+# Subjects by periods: the fitted chance of the treatment that each row had.
+CHANCE_TAKEN = Note[Array]("chance taken")
 
 
 class _Calibration(Model):
@@ -36,7 +40,9 @@ class _Calibration(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         own = self.treatment.taken[None] == jnp.arange(self.treatment.levels)[:, None, None]
-        return (own - self.treatment.chances(solve, weights[:, None])).sum(axis=2) @ weights
+        chances = self.treatment.chances(solve, weights[:, None])
+        solve.note(CHANCE_TAKEN, self.treatment.own(chances))
+        return (own - chances).sum(axis=2) @ weights
 
 
 def amended(
@@ -60,7 +66,7 @@ def amended(
         return formula, rows
 
     def fitted() -> Solution:
-        design = pooled_matrix(cohort, model, formula, rows)[1].design(paddable=True)
+        design = pooled_design(cohort, model, formula, rows)[1]
         law = Law(design=design, response=taken * 1.0, family=family or "binary", levels=levels)
         trial = _Calibration(treatment=Treatment(taken=taken * 1, levels=levels, law=law))
         return Problem(trial, cohort.subjects.weights[cohort.members], cohort.devices).solve({})
@@ -78,7 +84,7 @@ def amended(
     while (alike := _alike(cohort, rows, taken, levels, family is None)).any():
         if not (solution := fitted()).solved:
             break
-        expected = cohort.by_period(rows * (1 - solution.notes[CHANCE_TAKEN.of(name)]))
+        expected = cohort.by_period(rows * (1 - solution.notes[CHANCE_TAKEN]))
         if not (certain := alike & (expected > MOST_EXPECTED)).any():
             break
         if not cohort.any(rows & ~certain):

@@ -17,6 +17,7 @@ from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.regression import PeriodFormulas
 from jaxcausal.formulas.syntax import Formula
+from jaxcausal.models.design import Design
 from jaxcausal.wording import agreeing
 
 KEYWORDS = ("propensity", "censoring", "competing", "outcome", "blip")
@@ -42,6 +43,19 @@ def require_one_for_each_period(name: str, given: Sequence[Any], data: Panel) ->
             f"there {agreeing(len(periods), 'is', 'are')} {len(periods)}. To use several terms in "
             "one formula, join them with +."
         )
+
+
+def pooled_design(
+    cohort: Cohort, model: Any, formula: Formula, rows: np.ndarray
+) -> tuple[Encoder | None, Design]:
+    """The design of a nuisance regression. Regimes that fit it on the same rows share it."""
+
+    def build() -> tuple[Encoder | None, Design]:
+        encoder, matrix = pooled_matrix(cohort, model, formula, rows)
+        return encoder, matrix.design(paddable=True)
+
+    texts = model.formulas if isinstance(model, PeriodFormulas) else formula.text
+    return cohort.once(("design", formula.model, texts, np.packbits(rows).tobytes()), build)
 
 
 def pooled_matrix(

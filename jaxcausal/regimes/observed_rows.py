@@ -55,6 +55,11 @@ def chances_by_level(prescription: Prescription, cohort: Cohort) -> np.ndarray:
     return np.array([cohort.spread(prescription.chance_of(x), 0.0) for x in cohort.levels])
 
 
+def given_by_level(prescription: Prescription, cohort: Cohort) -> np.ndarray:
+    """The same as a mask: where the rule may give each level."""
+    return np.array([cohort.marked(prescription.may_give(x)) for x in cohort.levels])
+
+
 def chances_by_natural_value(rule: StatedRule, cohort: Cohort, usual: Prescription) -> np.ndarray:
     """Natural levels by given levels by subjects by periods. `usual` is the rule as observed.
 

@@ -56,6 +56,12 @@ class Prescription:
         each = [np.where(level == code, chance, 0.0) for code, chance in self.chances.items()]
         return np.clip(np.nan_to_num(each).sum(axis=0), 0, 1)
 
+    def may_give(self, level: float | np.ndarray) -> np.ndarray:
+        """The rows in which that chance is above 0."""
+        return (
+            np.asarray(self.levels == level) if self.chances is None else self.chance_of(level) > 0
+        )
+
     def given(self, rows: np.ndarray | bool = True) -> np.ndarray:
         """The distinct levels that have some chance in these rows."""
         if self.chances is not None:
@@ -63,7 +69,11 @@ class Prescription:
                 [x for x, chance in self.chances.items() if (rows & (chance > 0)).any()]
             )
         assert self.levels is not None
-        return np.asarray(pd.unique(self.levels[rows & ~np.isnan(self.levels)]))
+        needed = rows & ~np.isnan(self.levels)
+        one = self.levels[needed.argmax() :][: int(needed.any())]
+        if len(one) and not (needed & (self.levels != one)).any():  # which spares a search
+            return np.array(one)
+        return np.asarray(pd.unique(self.levels[needed]))
 
     def take(self, rows: np.ndarray | slice) -> Prescription:
         if self.chances is not None:
@@ -87,7 +97,8 @@ class Prescription:
         self, needed: np.ndarray | bool, where: Where, name: str = "regime"
     ) -> None:
         """Refuse a needed row that gets no level, or probabilities that do not sum to 1."""
-        table = np.array([self.levels] if self.chances is None else list(self.chances.values()))
+        stated = self.levels if self.chances is None else list(self.chances.values())
+        table = np.atleast_2d(np.asarray(stated))
         if np.any(bad := needed & np.isnan(table).any(axis=0)):
             what = "level" if self.chances is None else "level or probability"
             raise DataError(

@@ -16,8 +16,8 @@ from jaxcausal.regimes.inputs import columns_read
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.observed_rows import (
-    chances_by_level,
     chances_by_natural_value,
+    given_by_level,
     on_observed_rows,
     require_own_past,
 )
@@ -57,7 +57,7 @@ class RegimeSupport:
         prescription, allowed, kernel = _allowed_by(cohort, rule, h)
         follows = np.logical_and.accumulate(allowed, axis=1)
         at_risk = cohort.present & np.pad(follows[:, :-1], ((0, 0), (1, 0)), constant_values=True)
-        cohort.treatment(at_risk)
+        cohort.require_treatment(at_risk)
         subgroup = None if among is None else Subgroup.of(cohort, among)
         support = cls(
             cohort,
@@ -166,12 +166,12 @@ class RegimeSupport:
 
     def asks_for(self, level: float) -> np.ndarray:
         """The rows, reached on the regime, in which the rule may give this level."""
-        return self.concerned & (self.cohort.spread(self.prescription.chance_of(level)) > 0)
+        return self.concerned & self.cohort.marked(self.prescription.may_give(level))
 
     def possible(self, rows: np.ndarray) -> np.ndarray:
         """Observed levels by subjects by periods: where, in `rows`, the regime may give each."""
         cohort = self.cohort
-        result = chances_by_level(self.prescription, cohort) > 0
+        result = given_by_level(self.prescription, cohort)
         if self.h < 1:
             result = (result & (self.h > 0)) | cohort.attainable
         return result & rows
@@ -194,7 +194,7 @@ def _allowed_by(
         to_taken = np.take_along_axis(kernel, cohort.positions[None, None], 1)[:, 0]
         allowed &= ((to_taken > 0) & cohort.attainable).any(axis=0)
     elif h == 1:
-        allowed[cohort.present] = prescription.chance_of(cohort.coded[cohort.present]) > 0
+        allowed[cohort.present] = prescription.may_give(cohort.coded_by_row)
     return prescription, allowed, kernel
 
 

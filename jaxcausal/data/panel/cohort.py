@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.endings import Ending, Reason, final_status
 from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.devices import read_only
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
@@ -24,8 +25,6 @@ from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
 from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.laws import MOST_LEVELS
-
-T = TypeVar("T")
 
 KEYWORDS = (
     *("outcome", "treatment", "adherence", "id", "time", "arm", "cluster", "weights"),
@@ -81,16 +80,6 @@ class Cohort(Followed):
         """Who has an outcome."""
         return ~np.isnan(self.outcome)
 
-    def once(self, key: Hashable, build: Callable[[], T]) -> T:
-        """For what several regimes would each build alike. `key` is all that it depends on."""
-        if self.hosts.any(key not in self._built):
-            self._built[key] = build()
-        return self._built[key]
-
-    @functools.cached_property
-    def _built(self) -> dict[Hashable, Any]:
-        return {}
-
     @functools.cached_property
     def last_rows(self) -> np.ndarray:
         return self.present & ~np.pad(self.present[:, 1:], ((0, 0), (0, 1)))
@@ -98,7 +87,7 @@ class Cohort(Followed):
     @functools.cached_property
     def lost(self) -> np.ndarray:
         """The last row of each subject who has no outcome."""
-        return self.last_rows & ~self.seen[:, None]
+        return self._last_rows_of(~self.seen)
 
     def outcomes_by_visit(self) -> np.ndarray:
         """The outcome column, NaN where it was not measured: also on a row that is only carried."""
@@ -120,17 +109,36 @@ class Cohort(Followed):
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""
         assert self.endings is not None
-        return self.last_rows & (self.endings == ending)[:, None]
+        return self._kept(("ends in", ending), lambda: self._last_rows_of(self.endings == ending))
+
+    def _kept(self, key: Hashable, build: Callable[[], np.ndarray]) -> np.ndarray:
+        """Made once, and then shared by all regimes, on the device too."""
+        if key not in self._built:  # unlike `once`, it needs no word with other hosts
+            self._built[key] = read_only(build())
+        return self._built[key]
+
+    def _last_rows_of(self, subjects: np.ndarray) -> np.ndarray:
+        cells, (who, when) = np.zeros_like(self.present), self._last_cells
+        cells[who, when] = subjects[who]
+        return cells
+
+    @functools.cached_property
+    def _last_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.flatnonzero(self.last_rows), len(self.periods))
 
     def risk_sets(self, effect: Effect) -> np.ndarray:
         """The rows that are in their period's risk set for the event."""
-        observed = self.present & ~self.ends_in(Ending.UNSEEN)
-        return observed & ~self.ends_in(Ending.COMPETING) if effect == "direct" else observed
+
+        def build() -> np.ndarray:
+            observed = self.present & ~self.ends_in(Ending.UNSEEN)
+            return observed & ~self.ends_in(Ending.COMPETING) if effect == "direct" else observed
+
+        return self._kept(("risk sets", effect), build)
 
     def censored_for(self, reason: Reason) -> np.ndarray:
         """Those of `lost` who have this reason. Unless the data tell another, it is loss."""
-        reasons = np.full(len(self.lost), Reason.LOST) if self.reasons is None else self.reasons
-        return self.lost & (reasons == reason)[:, None]
+        reasons = Reason.LOST if self.reasons is None else self.reasons
+        return self._last_rows_of(~self.seen & (reasons == reason))
 
     def only(self, cells: np.ndarray) -> Cohort:
         """Without the rows outside `cells`, which must keep each subject's first rows or none."""
@@ -185,6 +193,12 @@ class Cohort(Followed):
         result[self.present] = values
         return result
 
+    def marked(self, rows: np.ndarray) -> np.ndarray:
+        """The same for a mask."""
+        cells = np.zeros_like(self.present)
+        cells[self.present] = rows
+        return cells
+
     def in_period(self, period: int, subjects: Any = True) -> np.ndarray:
         """The cells of the marked subjects in one period."""
         cells = np.zeros_like(self.present)
@@ -205,7 +219,12 @@ class Cohort(Followed):
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of `coded`."""
-        return self.distinct(self.coded[~np.isnan(self.coded)])
+        found = pd.unique(self.coded_by_row)
+        return self.distinct(found[~np.isnan(found)])
+
+    @property
+    def coded_by_row(self) -> np.ndarray:
+        return self._kept("coded by row", lambda: self.coded[self.present])
 
     @functools.cached_property
     def coding(self) -> TreatmentCoding:
@@ -237,9 +256,12 @@ class Cohort(Followed):
         """The cells from a subject's first row off protocol on."""
         return np.logical_or.accumulate(np.abs(self.coded) > 0, axis=1)
 
-    @property
+    @functools.cached_property
     def positions(self) -> np.ndarray:
         """Where each row's treatment stands among the levels; 0 if it is missing."""
+        if len(self.levels) <= MOST_LEVELS:
+            none = np.zeros(self.coded.shape, np.int8)
+            return read_only(sum((self.coded > level for level in self.levels[:-1]), none))
         coded = np.nan_to_num(self.coded, nan=-np.inf)
         return np.searchsorted(self.levels, coded).astype(np.int32)
 
@@ -261,6 +283,8 @@ class Cohort(Followed):
         """The rows whose treatment is certain, since an earlier row had a permanent level."""
         if len(self.levels) == 1:
             return self.present
+        if not len(self.permanent_levels):
+            return np.zeros_like(self.present)
         had = np.pad(np.isin(self.coded[:, :-1], self.permanent_levels), ((0, 0), (1, 0)))
         return np.logical_or.accumulate(had, axis=1) & self.present
 
@@ -292,11 +316,15 @@ class Cohort(Followed):
         """The values, one per row, that would record this treatment in the user's columns."""
         return {name: self.as_column(name, x) for name, x in self.setting(coded).items()}
 
+    def require_treatment(self, rows: np.ndarray) -> None:
+        """Refuse a treatment that is missing on one of these rows."""
+        for name in self.roles.treatments:
+            values = self.rows.column(name) if self.joint else self.coded_by_row
+            self.rows.require(values, rows[self.present], Column(name), "The analysis")
+
     def treatment(self, rows: np.ndarray) -> np.ndarray:
         """`coded` on the given rows, where it must not be missing, and 0 elsewhere."""
-        for name in self.roles.treatments:
-            values = self.rows.column(name) if self.joint else self.coded[self.present]
-            self.rows.require(values, rows[self.present], Column(name), "The analysis")
+        self.require_treatment(rows)
         return np.where(rows & self.present, self.coded, 0.0)
 
     def require_reference(self, *, doses: bool = False) -> None:

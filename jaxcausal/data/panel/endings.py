@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ class EventColumns:
 
     def at_risk(self, index: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The index without the rows that come after follow-up has ended, and notes on those."""
-        present, status = index >= 0, self._status(index)
+        present, status = index >= 0, self._status[index]
         ended = (status == Ending.EVENT) | (status == Ending.COMPETING)
         after = present & _after(ended)
         for name, ending in ((self.event, Ending.EVENT), (self.competing, Ending.COMPETING)):
@@ -74,23 +75,25 @@ class EventColumns:
         if self.hosts.any(blank):
             filler[:, 1:] |= (blank & self._empty(index, present & ~after & ~blank))[:, 1:]
         notes = []
-        if count := self.hosts.total(after.sum()):
+        if count := self.hosts.total(np.count_nonzero(after)):
             notes.append(_not_used(count, "row", "a subject's first event"))
-        if count := self.hosts.total(filler.sum()):
+        if count := self.hosts.total(np.count_nonzero(filler)):
             notes.append(_not_used(count, "blank row", "follow-up ended"))
         return np.where(after | filler, -1, index), notes
 
     def endings(self, index: np.ndarray) -> np.ndarray:
         """Each subject's `Ending`."""
         last = np.maximum((index >= 0).sum(axis=1) - 1, 0)
-        return self._status(index[np.arange(len(index)), last])
+        return self._status[index[np.arange(len(index)), last]]
 
-    def _status(self, index: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def _status(self) -> np.ndarray:
+        """The `Ending` of each row, and then that of a cell with no row."""
         event = self._flags(self.event)
-        status = np.where(np.isnan(event), Ending.UNSEEN, event == 1).astype(np.int8)
+        status = (event == 1) + np.isnan(event) * np.int8(Ending.UNSEEN)
         if self.competing is not None:
             status[self._flags(self.competing) == 1] = Ending.COMPETING
-        return np.where(index >= 0, status[index], np.int8(Ending.EVENT_FREE))
+        return np.append(status, np.int8(Ending.EVENT_FREE))
 
     def _flags(self, name: str) -> np.ndarray:
         values = columns.numbers(self.frame[name], self.where)
@@ -141,4 +144,6 @@ def _not_used(count: int, row: str, end: str) -> str:
 
 def _after(marks: np.ndarray) -> np.ndarray:
     """The cells that follow a subject's first marked one."""
-    return np.pad(np.logical_or.accumulate(marks, axis=1)[:, :-1], ((0, 0), (1, 0)))
+    first = marks.argmax(axis=1)
+    first[~marks[np.arange(len(marks)), first]] = marks.shape[1]
+    return np.arange(marks.shape[1], dtype=np.int32) > first.astype(np.int32)[:, None]

@@ -347,7 +347,8 @@ class Panel(Layout[Cohort]):
             if self._entries is not None:
                 self._index = _moved(self._index, self._entries)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
-        self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
+        treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
+        self._treatment = _narrowed(treatment)
 
     def _with_combinations(self, where: columns.Where, hosts: Hosts) -> pd.DataFrame:
         """The frame with a column for the combination of several treatments."""
@@ -484,12 +485,17 @@ class Panel(Layout[Cohort]):
         members = subjects.of_arm(arm)
         index = self._index[members]
         present = index >= 0
-        subject, position = (x[present] for x in np.indices(index.shape, np.int32))
+        subject, position = (
+            np.broadcast_to(x, index.shape)[present]
+            for x in np.indices(index.shape, np.int32, True)
+        )
+        used, coded = index[present], np.full(index.shape, np.nan)
+        coded[present] = self._treatment[used]
         ids = subjects.ids[members]
         entries = None if self._entries is None else self._entries[members]
         rows = Rows(
             self._table,
-            index[present],
+            used,
             subject,
             position if entries is None else position - entries[subject],
             ids,
@@ -507,7 +513,7 @@ class Panel(Layout[Cohort]):
             present=present,
             rows=rows,
             outcome=self._outcome[members],
-            coded=np.where(present, self._treatment[index], np.nan),
+            coded=coded,
             labels=self._labels,
             endings=None if self._endings is None else self._endings[members],
             later_periods=len(self._all_periods) - len(self._periods),
@@ -516,6 +522,13 @@ class Panel(Layout[Cohort]):
             spread_events=self._spread,
             reasons=None if self._reasons is None else self._reasons[index[:, 0]],
         )
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """As bytes, if they are all small whole numbers."""
+    with np.errstate(invalid="ignore"):
+        narrow = values.astype(np.int8)
+    return narrow if np.array_equal(narrow, values) else values
 
 
 def _moved(index: np.ndarray, periods: np.ndarray) -> np.ndarray:

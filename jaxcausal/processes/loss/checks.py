@@ -15,7 +15,7 @@ from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
 from jaxcausal.processes.loss.event_follow_up import ONWARD_WEIGHTS
 from jaxcausal.processes.names import CENSORING, arm_tag
-from jaxcausal.processes.weights.mean_weights import means_far_from_one
+from jaxcausal.processes.weights.mean_weights import means_far_from_one, moment_sums
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.sensitivity_parameters import PHI3
 from jaxcausal.wording import agreeing, counted
@@ -162,7 +162,8 @@ def _require_all_counted(
     if not cohort.any(len(subject) > 0):
         return
     weights = onward[subject, period, None]
-    mean = means_far_from_one(cohort, sampling[subject], weights, NEAR_ONE)[0]
+    sums = moment_sums(sampling[subject], weights)
+    mean = means_far_from_one(cohort, sampling[subject], sums, NEAR_ONE)[0]
     missing = np.bincount(subject, minlength=len(sampling)) * sampling * abs(mean - 1)
     if unrepresented(cohort, missing, sampling).matters:
         raise IdentificationError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array, Arrays
 from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.models.periods import running_product
+from jaxcausal.models.periods import head_product, previous_period
 from jaxcausal.processes.staying.model import Stage, Stayed, Staying, fit_stages
 from jaxcausal.sensitivity_parameters import PHI3
 
@@ -119,13 +120,15 @@ class EventFollowUp(Arrays):
 
     def weights_at(self, odds: Sequence[Array | None]) -> tuple[Array, Array]:
         """`through` and `onward` for ignorable censoring, with these odds in the `stages`."""
-        logs, onward = [], ~self.stops * 1.0
+        factors, onward = [], ~self.stops * 1.0
         for i, (model, own) in enumerate(zip(self.ways, odds[::2], strict=True)):
             if model is None or own is None or not model.weighs:
                 continue
             if i < WITHIN:
-                logs.append(jnp.log1p(own))
+                factors.append(1 + own)
             else:
-                logs.append(jnp.pad(jnp.log1p(own[:, :-1]), ((0, 0), (1, 0))))
+                factors.append(1 + previous_period(own))
                 onward *= 1 + own
-        return running_product(sum(logs), self.observed) if logs else self.observed * 1.0, onward
+        if not factors:
+            return self.observed * 1.0, onward
+        return head_product(math.prod(factors), self.observed), onward

@@ -15,7 +15,7 @@ from jaxcausal.engine.arrays import Array, Arrays, find, static
 from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.design import Design
-from jaxcausal.models.periods import next_period, running_product, tail_product
+from jaxcausal.models.periods import head_product, next_period, tail_product
 from jaxcausal.models.regression import regress
 from jaxcausal.models.selection import Extremes, Selection
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
@@ -281,7 +281,7 @@ class FollowUp(Arrays):
         """The censoring weights, where `retained` rows are those followed by another sighting."""
         stayed = self.fitted(solve, weights, sensitivity)
         odds, standing = stayed.typical[0], stayed.standing(len(stayed.own))
-        kept = retained if odds is None else running_product(jnp.log1p(odds), retained)
+        kept = retained if odds is None else head_product(1 + odds, retained)
         return MeasuredRetention(kept * standing, weights[:, None] * stayed.standing(), standing)
 
     def weights(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:

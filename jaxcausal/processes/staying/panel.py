@@ -17,7 +17,7 @@ from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.confounding.panel import unconfounded
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
-from jaxcausal.processes.period_formulas import pooled_matrix
+from jaxcausal.processes.period_formulas import pooled_design
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3
@@ -49,7 +49,7 @@ def staying_model(
     formula, rows = amended(cohort, setup, model, formula, rows & ~quiet, leaves)
     if past and not quiet[-1]:
         warn_if_last_reads_outcome(cohort, setup, model, name)
-    design = pooled_matrix(cohort, model, formula, rows)[1].design(paddable=True)
+    design = pooled_design(cohort, model, formula, rows)[1]
     setup.account.models[name] = f"logistic, {described(model, formula.text)}"
     q = None
     if selection is not None:

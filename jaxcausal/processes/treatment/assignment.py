@@ -26,6 +26,7 @@ from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.staying.model import Staying
 from jaxcausal.processes.staying.panel import staying_model
+from jaxcausal.processes.treatment.chances import Persistence
 from jaxcausal.processes.treatment.checks import check_known
 from jaxcausal.processes.weights.checks import missed_past
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
@@ -122,17 +123,12 @@ def build_assignment(
     setup.checks.weighting_models.append(
         WeightingModel("propensity", rows, events, contrast=True, weighs=False)
     )
-    after, again = events[:, :-1] & rows[:, 1:], events[:, 1:]
 
     def check(solution: Solution) -> Iterator[JaxCausalWarning]:
-        untreated = solution.notes[ROW_SUPPORT.of(PROPENSITY)][:, 1:]
-        own = np.where(again, 1 - untreated, untreated)
-        subject, refuse = np.nonzero(after)[0], setup.checks.rests_on == "weights"
-        yield from missed_past(
-            cohort, "propensity", again[after], own[after], subject, refuse=refuse
-        )
+        found = Persistence.of(rows, events, 1 - solution.notes[ROW_SUPPORT.of(PROPENSITY)])
+        return missed_past(cohort, "propensity", found, refuse=setup.checks.rests_on == "weights")
 
-    if instrument is None and cohort.any(after):
+    if instrument is None and cohort.any(events[:, :-1] & rows[:, 1:]):
         setup.checks.of_solution.append(check)
     return assignment.replace(binary=model.replace(reports_leaving=True))
 

@@ -12,14 +12,31 @@ from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.design import Design
 from jaxcausal.models.laws import Law
+from jaxcausal.models.periods import previous_period
 from jaxcausal.models.regression import regress
 
 TINY = 1e-300
 SEPARATED = 1e-4  # a fitted probability below this is taken for zero
 HUGE = 1e30  # and still a number in single precision
 
-# Subjects by periods: the fitted chance of the treatment that each row had.
-CHANCE_TAKEN = ModelNote[Array]("{} taken")
+
+class Persistence(NamedTuple):
+    """By subject, of a binary treatment: totals over the rows that come after a treated one."""
+
+    rows: Array
+    repeats: Array  # those that are treated again
+    expected: Array  # the model's mean of that number
+    variance: Array
+
+    @classmethod
+    def of(cls, rows: Array, treated: Array, chances: Array) -> Persistence:
+        """From subjects by periods: the model's `rows`, and their `chances` of being treated."""
+        after = rows & previous_period(treated)
+        terms = (1.0, treated, chances, chances * (1 - chances))
+        return cls(*((after * x).sum(axis=1) for x in terms))
+
+
+PERSISTENCE = ModelNote[Persistence]("{} persistence")
 
 
 class Treatment(Arrays):
@@ -36,11 +53,9 @@ class Treatment(Arrays):
         if self.law is None:
             return self._indicators() if self.known is None else self.known
         if (chances := self.known) is None:  # or else the law only holds a learner's features
-            logs = self.law.log_probabilities(*self._fit(self.law, solve, weights))
-            chances = jnp.where(self.law.design.rows[None], jnp.exp(logs), self._indicators())
-        solve.note(
-            CHANCE_TAKEN.of(self.law.design.name), (chances * self._indicators()).sum(axis=0)
-        )
+            fitted = self.law.probabilities(*self._fit(self.law, solve, weights))
+            chances = jnp.where(self.law.design.rows[None], fitted, self._indicators())
+        self._note_persistence(solve, self.law.design, chances)
         return chances
 
     def chances_at(self, solve: Solver, weights: Array, designs: Sequence[Design]) -> list[Array]:
@@ -50,15 +65,18 @@ class Treatment(Arrays):
         theta, extras = self._coefficients(law, solve, weights)
 
         def chances(design: Design) -> Array:
-            logs = law.log_probabilities(law.replace(design=design).linear(theta), extras)
-            return jnp.where(design.rows[None], jnp.exp(logs), taken)
+            fitted = law.probabilities(law.replace(design=design).linear(theta), extras)
+            return jnp.where(design.rows[None], fitted, taken)
 
-        solve.note(CHANCE_TAKEN.of(law.design.name), (chances(law.design) * taken).sum(axis=0))
+        self._note_persistence(solve, law.design, chances(law.design))
         return [chances(design) for design in designs]
 
+    def own(self, chances: Array) -> Array:
+        """The chance of the treatment that each row had."""
+        return jnp.maximum((chances * self._indicators()).sum(axis=0), TINY)
+
     def log_own(self, chances: Array) -> Array:
-        """The log chance of the treatment that each row had."""
-        return jnp.log(jnp.maximum((chances * self._indicators()).sum(axis=0), TINY))
+        return jnp.log(self.own(chances))
 
     def normal(self, solve: Solver, weights: Array) -> tuple[Array, Array, Array]:
         """Each row's mean dose, log standard deviation and log density, on the law's scale."""
@@ -67,6 +85,11 @@ class Treatment(Arrays):
         logs = self.law.log_density(linear, extras, self.law.response)
         mean = linear[0] + self.law.origin / self.law.unit
         return mean, extras[0], jnp.where(self.law.design.rows, logs, 0.0)
+
+    def _note_persistence(self, solve: Solver, design: Design, chances: Array) -> None:
+        if self.levels == 2:
+            found = Persistence.of(design.rows, self.taken == 1, chances[1])
+            solve.note(PERSISTENCE.of(design.name), found)
 
     def _indicators(self) -> Array:
         return (self.taken[None] == jnp.arange(self.levels)[:, None, None]) * 1.0
@@ -99,6 +122,7 @@ class RegimeLaw(NamedTuple):
     given_natural: Array  # each level's chance, if the natural value is the treatment taken
     kernel: Array | None = None  # the same for every natural value, if that matters
     subgroup: Array | None = None  # who belongs, at each natural level of the first treatment
+    is_certain: bool = False  # it gives one level, so a follower's factor is 1 over its chance
 
     def law(self, natural: Array) -> Array:
         """Each level's chance given the past alone, where `natural` are those in the data.
@@ -125,7 +149,7 @@ class RegimeLaw(NamedTuple):
 class RegimeChances(Arrays):
     """A regime's chance of each level: h rule + (1 - h) observed (Murphy et al. 2001, 6)."""
 
-    rule: Array = by_subject(axis=1)  # levels by subjects by periods
+    rule: Array = by_subject(axis=1)  # levels by subjects by periods; a mask if `is_certain`
     observed: Treatment | None = None
     h: Array = shared(default=1.0)
     kernel: Array | None = by_subject(axis=2, default=None)  # as in `RegimeSupport`
@@ -135,4 +159,5 @@ class RegimeChances(Arrays):
         chances = self.rule
         if self.observed is not None:
             chances = self.h * chances + (1 - self.h) * self.observed.chances(solve, weights)
-        return RegimeLaw(jnp.asarray(chances), self.kernel, self.subgroup)
+        is_certain = chances.dtype == bool
+        return RegimeLaw(jnp.asarray(chances, float), self.kernel, self.subgroup, is_certain)

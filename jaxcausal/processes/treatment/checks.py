@@ -11,7 +11,7 @@ from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
-from jaxcausal.processes.treatment.chances import CHANCE_TAKEN
+from jaxcausal.processes.treatment.chances import PERSISTENCE
 from jaxcausal.processes.weights.checks import missed_past
 
 
@@ -45,16 +45,8 @@ def check_known(
 
 
 def missed_persistence(
-    cohort: Cohort, setup: Setup, name: str, rows: np.ndarray, solution: Solution
+    cohort: Cohort, setup: Setup, name: str, solution: Solution
 ) -> Iterator[JaxCausalWarning]:
     """Whether the model of a binary treatment misses that it tends to go on."""
-    taken, own = cohort.positions, solution.notes[CHANCE_TAKEN.of(name)]
-    after = rows[:, 1:] & (taken[:, :-1] == 1)
-    return missed_past(
-        cohort,
-        name,
-        taken[:, 1:][after] == 1,
-        own[:, 1:][after],
-        np.nonzero(after)[0],
-        refuse=setup.checks.rests_on == "weights",
-    )
+    found = solution.notes[PERSISTENCE.of(name)]
+    return missed_past(cohort, name, found, refuse=setup.checks.rests_on == "weights")

@@ -11,6 +11,7 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import DataError, DataWarning, JaxCausalWarning
 from jaxcausal.processes.process import Process
+from jaxcausal.processes.treatment.chances import Persistence
 from jaxcausal.processes.weights.checks import missed_past
 from jaxcausal.processes.weights.episode_positivity import rows_matter
 from jaxcausal.wording import agreeing
@@ -46,7 +47,10 @@ def missed_past_treatment(
     after = process.rows.at_risk & ~cohort.opens & (np.roll(cohort.dose, 1) != 0)
     own = np.where(cohort.dose != 0, expected, 1 - expected)
     repeats, subject = ~cohort.changes[after], cohort.subject[after]
-    yield from missed_past(cohort.cells, "propensity", repeats, own[after], subject)
+    chances = np.where(repeats, own[after], 1 - own[after])
+    terms = (None, repeats, chances, chances * (1 - chances))
+    found = Persistence(*(np.bincount(subject, x, len(cohort.cells.members)) for x in terms))
+    yield from missed_past(cohort.cells, "propensity", found)
 
 
 def refuse_prevalent_users(cohort: Histories, chance: np.ndarray) -> None:

@@ -21,12 +21,12 @@ from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.names import is_in_treatment_weights, is_propensity
-from jaxcausal.processes.period_formulas import pooled_matrix
+from jaxcausal.processes.period_formulas import pooled_design
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.treatment.checks import check_known, missed_persistence
 from jaxcausal.regimes.known import Known, TreatmentFormula
 from jaxcausal.regimes.mixed_regime import MixedRegime
-from jaxcausal.regimes.observed_rows import chances_by_level, on_observed_rows
+from jaxcausal.regimes.observed_rows import chances_by_level, given_by_level, on_observed_rows
 from jaxcausal.regimes.prescription import Prescription
 from jaxcausal.regimes.support import RegimeSupport
 
@@ -59,7 +59,7 @@ def treatment_model(
     taken, count = cohort.positions, len(cohort.levels)
     needed = cohort.present if among is None else among
     if count == 1:
-        cohort.treatment(needed)
+        cohort.require_treatment(needed)
         if not isinstance(model, Known | None):
             formula_of(model, cohort, name, (*CATEGORICAL, "normal"))
         setup.account.models[name] = (
@@ -74,7 +74,7 @@ def treatment_model(
     if isinstance(model, Known):
         return _known(cohort, setup, name, model, taken, needed)
     rows = needed & ~cohort.settled
-    values = cohort.treatment(rows)
+    cohort.require_treatment(rows)
     if certain := cohort.count(needed & ~rows):
         setup.account.notes.append(
             "Some treatment never changes once it is taken, so the rows after that are left out of "
@@ -88,12 +88,12 @@ def treatment_model(
     warn_if_last_reads_outcome(cohort, setup, model, name)
     if family != "normal" and is_in_treatment_weights(name):
         formula, rows = amended(cohort, setup, model, formula, rows, taken, family, count)
-    encoder, matrix = pooled_matrix(cohort, model, formula, rows)
-    design = matrix.design(paddable=True)
+    encoder, design = pooled_design(cohort, model, formula, rows)
     separate = isinstance(model, Regression) and bool(model.per_period)
-    law = Law(design=design, response=taken * 1.0, family=family, levels=count, separate=separate)
+    law = Law(design=design, response=taken, family=family, levels=count, separate=separate)
     treatment = Treatment(taken=taken, levels=count, law=law)
     if family == "normal":
+        values = cohort.treatment(rows)
         origin, unit = cohort.moments(values[rows])
         origin *= design.intercept or design.per_period
         law = law.replace(
@@ -103,9 +103,7 @@ def treatment_model(
         widening = 0.5 * np.log(size / max(size - design.estimable.sum(), 1))
         treatment = Treatment(taken=taken, levels=0, law=law, widening=widening)
     elif is_propensity(name) and count == 2:
-        setup.checks.of_solution.append(
-            functools.partial(missed_persistence, cohort, setup, name, rows)
-        )
+        setup.checks.of_solution.append(functools.partial(missed_persistence, cohort, setup, name))
     whom = "" if among is None else f"; fitted on {FOLLOWERS}"
     setup.account.models[name] = (
         f"{NAMES.get(family, family)}, {described(model, formula.text)}{whom}"
@@ -121,8 +119,9 @@ def treatment_model(
 def regime_chances(support: RegimeSupport, setup: Setup, tag: str) -> RegimeChances:
     """The regime's chance of each level, with the model of usual care if it is a mixed one."""
     cohort, regime = support.cohort, support.regime
+    is_certain = not support.leaves_a_choice and support.subgroup is None
     chances = RegimeChances(
-        rule=chances_by_level(support.prescription, cohort),
+        rule=(given_by_level if is_certain else chances_by_level)(support.prescription, cohort),
         kernel=support.kernel,
         subgroup=None if support.subgroup is None else support.subgroup.by_level,
     )
@@ -186,7 +185,7 @@ def stated_probabilities(cohort: Cohort, model: Known, name: str, rows: np.ndarr
 def _known(
     cohort: Cohort, setup: Setup, name: str, model: Known, taken: np.ndarray, rows: np.ndarray
 ) -> TreatmentProcess:
-    cohort.treatment(rows)
+    cohort.require_treatment(rows)
     known = chances_by_level(stated_probabilities(cohort, model, name, rows), cohort)
     own = np.take_along_axis(known, taken[None], 0)[0]
     if np.any(impossible := rows & (own == 0)):

@@ -21,6 +21,7 @@ from jaxcausal.errors import (
     PositivityWarning,
     SpecificationError,
 )
+from jaxcausal.processes.treatment.chances import Persistence
 from jaxcausal.processes.weights.mean_weights import check_mean_weights
 from jaxcausal.processes.weights.separation import check_hidden_separation, check_separation
 from jaxcausal.processes.weights.steps import WeightSteps, without_selection
@@ -63,24 +64,13 @@ def _is_weighted_by_time(setup: Setup) -> bool:
 
 
 def missed_past(
-    cohort: Cohort,
-    name: str,
-    repeats: np.ndarray,
-    own: np.ndarray,
-    subject: np.ndarray,
-    *,
-    refuse: bool = True,
+    cohort: Cohort, name: str, found: Persistence, *, refuse: bool = True
 ) -> Iterator[JaxCausalWarning]:
-    """On the rows after a treated one: who `repeats` a binary treatment, and their `own` chance.
-
-    `subject` is the position of each row's subject among the cohort's members.
-    """
-    chance, size = np.where(repeats, own, 1 - own), len(cohort.members)
-    weights = cohort.subjects.weights[cohort.members][subject]
-    terms = (weights, weights * repeats, weights * chance, weights**2 * chance * (1 - chance))
-    by_subject = np.array([np.bincount(subject, x, size) for x in terms])
+    """Whether a binary treatment goes on much more or less often than its model expects."""
+    weights = cohort.subjects.weights[cohort.members]
+    by_subject = weights * np.array(found._replace(variance=weights * found.variance))
     count, seen, expected, variance = cohort.total(by_subject.sum(axis=1))
-    ten_rows = 10 * count / max(cohort.total(len(own)), 1)
+    ten_rows = 10 * count / max(cohort.total(found.rows.sum()), 1)
     if abs(seen - expected) <= max(6 * np.sqrt(variance), 0.15 * count, ten_rows):
         return
     message = (
@@ -93,6 +83,11 @@ def missed_past(
     yield ModelWarning(message)
 
 
+def is_thin(weights: np.ndarray) -> bool:
+    least = max(0.1 * np.count_nonzero(weights), min(10, len(weights) / 5))
+    return bool(effective_number(weights) < least)
+
+
 def thin_support(
     own: np.ndarray,
     cohort: Followed,
@@ -102,8 +97,8 @@ def thin_support(
     """Warn if the weights, of which `own` are those at hand, rest on few subjects."""
     weights = cohort.everyone(own[members])
     place = cohort.place if place is None else place
-    weighted, effective = np.count_nonzero(weights), float(effective_number(weights))
-    if effective < max(0.1 * weighted, min(10, len(weights) / 5)):
+    if is_thin(weights):
+        weighted, effective = np.count_nonzero(weights), float(effective_number(weights))
         yield PositivityWarning(
             f"Support is thin{place}: {weighted} of {len(weights)} "
             f"{agreeing(len(weights), 'subject', 'subjects')} "

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.notes import Note
 from jaxcausal.engine.solver import Solver
-from jaxcausal.models.periods import running_product
+from jaxcausal.models.periods import head_product
 from jaxcausal.processes.confounding.bias import NaturalDose
 from jaxcausal.processes.treatment.chances import RegimeLaw, Treatment
-from jaxcausal.processes.weights.treatment_ratios import regime_log_ratios, stabilised_log_ratios
+from jaxcausal.processes.weights.treatment_ratios import regime_ratios, stabilised_ratios
 
 # Subjects by periods: W_t before it is cut at a bound.
 UNBOUNDED_WEIGHTS = Note[Array]("unbounded weights")
@@ -42,9 +42,9 @@ class Weighted(NamedTuple):
     natural: Array | NaturalDose
 
 
-def cumulative_weights(uncensored: Array, log_factors: Array, rows: Array) -> Array:
+def cumulative_weights(uncensored: Array, factors: Array, rows: Array) -> Array:
     """W_t on the `rows`, and 0 elsewhere. `uncensored` is the weight for censoring through t."""
-    return uncensored * running_product(log_factors, rows)
+    return uncensored * head_product(factors, rows)
 
 
 def weights_for_regime(
@@ -57,14 +57,14 @@ def weights_for_regime(
 ) -> Weighted:
     """W_t whose factor is a treatment's chance under the regime, over its propensity."""
     chances = jnp.asarray(propensity.chances(solve, censoring.by_row))
-    logs = regime_log_ratios(solve, propensity, chances, regime, follows, tag)
+    ratios = regime_ratios(solve, propensity, chances, regime, follows, tag)
     natural = regime.natural_given(chances, propensity.taken)
-    return Weighted(cumulative_weights(censoring.through, logs, follows), natural)
+    return Weighted(cumulative_weights(censoring.through, ratios, follows), natural)
 
 
 def weights_for_adherence(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:
     """W_t whose factor is one over the chance of staying on the regime."""
-    return cumulative_weights(uncensored, jnp.log1p(odds_of_leaving), follows)
+    return cumulative_weights(uncensored, 1 + odds_of_leaving, follows)
 
 
 def weights_for_history(
@@ -79,11 +79,10 @@ def weights_for_history(
 
     With no `rows`, only the last period's column is computed.
     """
-    logs, natural = stabilised_log_ratios(solve, propensity, numerator, censoring.by_row, tag)
+    ratios, natural = stabilised_ratios(solve, propensity, numerator, censoring.by_row, tag)
     if rows is None:
-        whole = logs.sum(axis=1, keepdims=True)
-        return Weighted(cumulative_weights(censoring.through[:, -1:], whole, True), natural)
-    return Weighted(cumulative_weights(censoring.through, logs, rows), natural)
+        return Weighted(censoring.through[:, -1:] * head_product(ratios, True)[:, -1:], natural)
+    return Weighted(cumulative_weights(censoring.through, ratios, rows), natural)
 
 
 def bounded(solve: Solver, cumulative: Array, largest: Array | None, tag: str = "") -> Array:

@@ -29,11 +29,14 @@ def covariates_of(part: Part, design: Design) -> tuple[np.ndarray, np.ndarray]:
     return design.intercepts + np.flatnonzero(kept), values
 
 
-def weight_factors(part: Part, weighting: WeightingModel) -> np.ndarray:
+def weight_factors(
+    part: Part, weighting: WeightingModel, subjects: slice = slice(None)
+) -> np.ndarray:
     """Each row's contribution to its subject's weight."""
-    notes = part.solution.notes
+    notes, rows, events = part.solution.notes, weighting.rows[subjects], weighting.events[subjects]
     if (factors := notes.get(ROW_FACTORS.of(weighting.name))) is not None:
-        return np.where(weighting.rows, factors, 1.0)
-    support = notes[ROW_SUPPORT.of(weighting.name)]
-    own = np.maximum(np.where(weighting.events, 1 - support, support), 1e-300)
-    return np.where(weighting.rows, (weighting.contrast | ~weighting.events) / own, 1.0)
+        return np.where(rows, factors[subjects], 1.0)
+    support = notes[ROW_SUPPORT.of(weighting.name)][subjects]
+    if weighting.contrast:
+        return np.where(rows, 1 / np.maximum(np.where(events, 1 - support, support), 1e-300), 1.0)
+    return np.where(rows, ~events / np.maximum(support, 1e-300), 1.0)

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxcausal.checks.evidence import by_unit, is_beyond_chance
 from jaxcausal.data.whole_study import WholeStudy
+from jaxcausal.engine.devices import blocks_of_subjects
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.processes.names import tag_in
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
 
 RATES = 4.0 ** np.arange(-7, 2)  # at which Chernoff's bound is tried, for weights of mean 1
+POWERS = np.array([[1], [1], [2]])  # of the weights, in the `moment_sums`
 LEAST_EVIDENCE = 12.0  # chance reaches it at one of those rates in under 1 study in 10,000
 
 
@@ -35,8 +37,9 @@ def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterato
 def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterator[ModelWarning]:
     part, sampling, timeline = steps.part, steps.sampling, steps.part.setup.targets.timeline
     share = part.total(steps.population.sum()) / part.total(sampling.sum())
-    weights = steps.cumulative[:, periods] / share
-    means = means_far_from_one(part, sampling, weights)
+    blocks = blocks_of_subjects(steps.models[0].rows.shape)
+    sums = sum(moment_sums(sampling[x], steps.cumulative_of(x)) for x in blocks)
+    means = means_far_from_one(part, sampling, sums[:, periods] / share**POWERS)
     if not len(far := np.flatnonzero(means != 1).tolist()):
         return
 
@@ -53,6 +56,7 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
         )
         return
     cohort, usual = part.cohort(), _log_moments(steps, share)
+    weights = steps.cumulative[:, periods] / share
     for i in far:
         residuals = sampling * (weights[:, i] - 1)
         if not is_beyond_chance(cohort, residuals, sampling):
@@ -100,11 +104,17 @@ def _log_moments(steps: WeightSteps, share: float) -> np.ndarray:
     return np.cumsum(total, axis=1)
 
 
+def moment_sums(sampling: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each column of weights, the sums that give their mean and its standard error."""
+    return np.array([sampling @ weights, sampling**2 @ weights, sampling**2 @ weights**2])
+
+
 def means_far_from_one(
-    study: WholeStudy, sampling: np.ndarray, weights: np.ndarray, near: float = 0.25
+    study: WholeStudy, sampling: np.ndarray, sums: np.ndarray, near: float = 0.25
 ) -> np.ndarray:
     """The mean of each column of weights, with 1 for one that is `near` 1 or could be chance."""
-    shares = sampling / study.total(sampling.sum())
-    means = study.total(shares @ weights)
-    se = np.sqrt(study.total(shares**2 @ (weights - means) ** 2))
+    size, squares = study.total(np.array([sampling.sum(), sampling @ sampling]))
+    total, first, second = study.total(sums)
+    means = total / size
+    se = np.sqrt(np.maximum(second - 2 * means * first + means**2 * squares, 0.0)) / size
     return np.where(np.abs(means - 1) > np.maximum(near, 5 * se), means, 1.0)

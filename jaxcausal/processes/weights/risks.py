@@ -14,9 +14,8 @@ from jaxcausal.data.layout import Followed
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
-from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
-from jaxcausal.processes.weights.checks import thin_support, weights_so_far
+from jaxcausal.processes.weights.checks import is_thin, thin_support, weights_so_far
 from jaxcausal.wording import agreeing
 
 ROUNDING = 1e-6  # of the range
@@ -49,7 +48,7 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     _require_within(risk, (0, 1), f"The risk{part.place} at {timeline.when(last)}")
     yield from weights_so_far(part, last)
     weights = part.solution.notes.get(RISK_WEIGHTS)
-    if weights is not None and effective_number(part.everyone(weights)) < len(part.members) / 5:
+    if weights is not None and is_thin(part.everyone(weights)):
         yield from thin_support(weights, cast(Followed, part.cohort()), part.place)
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
     unexplained = (1 - risk) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone

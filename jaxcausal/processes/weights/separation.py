@@ -89,7 +89,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     part = steps.part
     chances = np.asarray(part.solution.notes[ROW_SUPPORT.of(model.name)], float)
     rows, cohort = _needed(part, model, last), functools.partial(part.cohort_as, Cohort)
-    lowest = np.min(part.everyone(np.where(rows & ~model.events, chances, 1.0).min(axis=1)))
+    lowest = np.min(part.everyone(chances.min(where=rows & ~model.events, initial=1.0)[None]))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
         return
     left_out = (steps.entering(model) * cells).sum(axis=1)

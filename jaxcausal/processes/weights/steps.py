@@ -47,12 +47,12 @@ class WeightSteps:
         inside = self.part.setup.checks.subgroup
         return self.sampling if inside is None else self.sampling * inside
 
-    def factors(self, model: WeightingModel) -> np.ndarray:
+    def factors(self, model: WeightingModel, subjects: slice = slice(None)) -> np.ndarray:
         """Each row's factor. Given the past it averages 1, or at first the subgroup's share."""
-        factors = weight_factors(self.part, model)
+        factors = weight_factors(self.part, model, subjects)
         if (moments := self._moments(model)) is None or moments.mean is None:
             return factors
-        return np.where(model.rows, factors / moments.mean, 1.0)
+        return np.where(model.rows[subjects], factors / moments.mean, 1.0)
 
     def squares(self, model: WeightingModel) -> np.ndarray:
         """The mean square that the model gives to each factor."""
@@ -74,9 +74,14 @@ class WeightSteps:
     @functools.cached_property
     def cumulative(self) -> np.ndarray:
         """The weight through each period. It stays as it is once follow-up has ended."""
+        return self.cumulative_of(slice(None))
+
+    def cumulative_of(self, subjects: slice) -> np.ndarray:
+        each = (self.factors(model, subjects) for model in self.models)
         with np.errstate(over="ignore", invalid="ignore"):
-            product = functools.reduce(np.multiply, map(self.factors, self.models)).cumprod(axis=1)
-        return np.minimum(np.nan_to_num(product), HUGE)
+            product = functools.reduce(np.multiply, each).cumprod(axis=1)
+        product[np.isnan(product)] = 0.0
+        return np.minimum(product, HUGE, out=product)
 
     def entering(self, model: WeightingModel) -> np.ndarray:
         """The weight with which a subject meets this model in each period."""

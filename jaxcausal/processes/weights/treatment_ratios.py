@@ -1,4 +1,4 @@
-"""Each period's factor in the weights for treatment: a ratio of two chances, as its logarithm."""
+"""Each period's factor in the weights for treatment: a ratio of two chances."""
 
 from __future__ import annotations
 
@@ -16,10 +16,8 @@ from jaxcausal.processes.weights.notes import (
     FactorMoments,
 )
 
-NO_WEIGHT = -1e4  # a logarithm whose exponential is 0
 
-
-def regime_log_ratios(
+def regime_ratios(
     solve: Solver,
     propensity: Treatment,
     chances: Array,
@@ -27,23 +25,26 @@ def regime_log_ratios(
     follows: Array,
     tag: str,
 ) -> Array:
-    """The log chance of each row's treatment under a regime, less that in the data."""
+    """The chance of each row's treatment under a regime, over that in the data."""
     wanted = regime.law(chances)
-    logs = propensity.log_own(wanted) - propensity.log_own(chances)
     support = _least_support(chances, wanted)
+    if regime.is_certain:
+        solve.note(ROW_SUPPORT.of(PROPENSITY, tag), support)
+        return 1 / jnp.maximum(support, TINY)
+    ratios = propensity.own(wanted) / propensity.own(chances)
     if regime.subgroup is not None:  # those who stand for nobody have no weight, and need none
-        stands = propensity.log_own(wanted)[:, :1] > jnp.log(2 * TINY)
-        logs = jnp.where(stands, logs, NO_WEIGHT)
-        support = jnp.where(stands | (jnp.arange(logs.shape[1]) == 0), support, 1.0)
-    factors = jnp.where(follows, jnp.exp(logs), 0.0)
+        stands = propensity.own(wanted)[:, :1] > 2 * TINY
+        ratios = jnp.where(stands, ratios, 0.0)
+        support = jnp.where(stands | (jnp.arange(ratios.shape[1]) == 0), support, 1.0)
+    factors = jnp.where(follows, ratios, 0.0)
     _note_factors(solve, tag, support, factors, _moments(chances, wanted))
-    return logs
+    return ratios
 
 
-def stabilised_log_ratios(
+def stabilised_ratios(
     solve: Solver, below: Treatment, above: Treatment | None, weights: Array, tag: str
 ) -> tuple[Array, Array | NaturalDose]:
-    """The log chance or density of each row's treatment in the model `above`, less that `below`.
+    """The chance or density of each row's treatment in the model `above`, over that `below`.
 
     With it comes the law `below`: each level's chance, or that of a dose.
     """
@@ -51,7 +52,7 @@ def stabilised_log_ratios(
     if below.levels:
         natural = chances = below.chances(solve, weights)
         wanted = jnp.ones_like(chances) if above is None else above.chances(solve, weights)
-        logs = below.log_own(wanted) - below.log_own(chances)
+        ratios = below.own(wanted) / below.own(chances)
         support = _least_support(chances, wanted)
         if above is None:
             levels = jnp.asarray(below.levels, float)
@@ -64,15 +65,15 @@ def stabilised_log_ratios(
             law.normal(solve, weights) for law in (above, below)
         )
         logs = log - own_log
-        support = jnp.exp(-jnp.maximum(logs, 0.0))
+        ratios, support = jnp.exp(jnp.minimum(logs, 300.0)), jnp.exp(-jnp.maximum(logs, 0.0))
         room = jnp.maximum(2 * jnp.exp(2 * own_scale) - jnp.exp(2 * scale), 1 / HUGE)
         square = jnp.exp(2 * own_scale - scale + (mean - own_mean) ** 2 / room) / jnp.sqrt(room)
         moments = FactorMoments(None, square, jnp.zeros_like(logs))
         unit, origin = below.law.unit, below.law.origin
         gap = unit * (own_mean - below.law.response) - origin
         natural = NaturalDose(gap, (unit * jnp.exp(own_scale)) ** 2)
-    _note_factors(solve, tag, support, jnp.exp(logs), moments)
-    return logs, natural
+    _note_factors(solve, tag, support, ratios, moments)
+    return ratios, natural
 
 
 def _least_support(chances: Array, wanted: Array) -> Array:

@@ -44,7 +44,7 @@ class Regrets(Model):
         assert self.arm.propensity is not None
         chances, treated = self.arm.propensity.chances(solve, by_row), self.arm.propensity.taken
         solve.note(ROW_SUPPORT.of(PROPENSITY), chances.min(axis=0))
-        solve.note(ROW_FACTORS.of(PROPENSITY), jnp.exp(-self.arm.propensity.log_own(chances)))
+        solve.note(ROW_FACTORS.of(PROPENSITY), 1 / self.arm.propensity.own(chances))
         solve.note(SUBJECT_WEIGHTS, kept[:, -1])
         mass, cut = weights * kept[:, -1], self.outcome.shape[1]
 
