@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.one_block import on_block
 from jaxcausal.engine.operations import CHEAP, Operation, Value, flattened
 
 FEWEST_BLOCKS = 4  # a shorter sweep takes its arrays whole
@@ -180,20 +181,16 @@ class _Schedule:
         self, values: Sequence[Value], steps: Sequence[Operation], first: Array, size: int
     ) -> list[Array]:
         """What the steps make of so many entries along the long axis, from the `first` on."""
-        own: dict[Value, Array] = {}
 
-        def read(value: Value) -> Array:
-            if value not in own:
-                own[value] = whole = self._array(value)
-                if value.long_axes and size < value.shape[value.axis]:
-                    own[value] = jax.lax.dynamic_slice_in_dim(
-                        whole, first, size, value.axis, allow_negative_indices=False
-                    )
-            return own[value]
+        def load(value: Value) -> Array:
+            whole = self._array(value)
+            if not value.long_axes or size == value.shape[value.axis]:
+                return whole
+            return jax.lax.dynamic_slice_in_dim(
+                whole, first, size, value.axis, allow_negative_indices=False
+            )
 
-        for step in steps:
-            own.update(zip(step.results, step(list(map(read, step.inputs)), size), strict=True))
-        return list(map(read, values))
+        return on_block(values, steps, load, size)
 
 
 def _joined(value: Value, so_far: Array, part: Array, i: Array, block: int) -> Array:

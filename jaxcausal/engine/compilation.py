@@ -38,7 +38,7 @@ COMPILING = "Compiling this model. The next fit of the same form will not wait."
 OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # they compile faster
 BLOCKED: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 FULL: dict[str, Any] = {"xla_backend_optimization_level": 2}

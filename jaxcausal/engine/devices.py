@@ -17,7 +17,7 @@ from jaxcausal.errors import SpecificationError
 
 T = TypeVar("T")
 
-HOST_CELLS = 2**15
+HOST_CELLS = 2**15  # subject-periods that NumPy works on at once
 SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
 
 

@@ -22,7 +22,6 @@ LONG = 1024  # an axis is long from here, if it is a multiple of `LEAST_BLOCK`, 
 LEAST_BLOCK = 128
 
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the option that has the callee
-SHAPES = ("shape", "new_sizes", "limit_indices", "slice_sizes")  # options that hold lengths
 
 # Those that take so little time that it is faster to repeat them than to store their results.
 CHEAP = {
@@ -30,14 +29,17 @@ CHEAP = {
     *("ge", "gt", "iota", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or"),
     *("reshape", "select_n", "slice", "squeeze", "stop_gradient", "sub", "xor"),
 }
-# Those for which no entry along an axis that keeps its length depends on another.
-ENTRY_BY_ENTRY = (CHEAP - {"iota", "reshape"}) | {
-    *("argmax", "argmin", "clamp", "digamma", "div", "dynamic_slice", "erf", "erfc", "exp"),
-    *("expm1", "floor", "integer_pow", "lgamma", "log", "log1p", "logistic", "pow", "rsqrt"),
-    *("sign", "split", "sqrt", "square", "tanh", "transpose", "unstack"),
+ENTRY_BY_ENTRY = (CHEAP - {"broadcast_in_dim", "iota", "reshape", "slice", "squeeze"}) | {
+    *("clamp", "digamma", "div", "erf", "erfc", "exp", "expm1", "floor", "integer_pow", "lgamma"),
+    *("log", "log1p", "logistic", "pow", "rsqrt", "sign", "sqrt", "square", "tanh"),
+}
+# Those that leave an axis as it is, unless they change its length.
+ALONG_OTHER_AXES = {
+    *("argmax", "argmin", "broadcast_in_dim", "dynamic_slice", "slice", "split", "squeeze"),
+    *("transpose", "unstack"),
 }
 Combine = Callable[[Array, Array], Array]
-RUNNING: dict[str, Combine] = {"cumsum": jnp.add, "cumprod": jnp.multiply}
+RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}  # with the value before the first
 REDUCTIONS: dict[str, Combine] = {
     "reduce_sum": jnp.add,
     "reduce_prod": jnp.multiply,
@@ -136,29 +138,12 @@ class Operation:
         if name == "dot_general":
             paired = zip(*options["dimension_numbers"][1], strict=True)
             return len(given) == 1 or tuple(x.axis for x in given) in paired
-        return name in ENTRY_BY_ENTRY or name in REDUCTIONS
+        return name in ENTRY_BY_ENTRY | ALONG_OTHER_AXES or name in REDUCTIONS
 
-    def __call__(self, inputs: Sequence[Array], block: int | None = None) -> list[Array]:
-        """Apply it to whole arrays, or to a `block` of so many entries along the long axis."""
-        options = dict(self.options)
-        if block and self.name in RUNNING:
-            return [_running(RUNNING[self.name], *inputs, **options)]
-        for key in SHAPES if block else ():
-            if key in options:
-                options[key] = tuple(block if n == self.length else n for n in options[key])
-        results = self.primitive.bind(*inputs, **options)
+    def __call__(self, inputs: Sequence[Array], **changes: Any) -> list[Array]:
+        """Apply it, with these changes to its options."""
+        results = self.primitive.bind(*inputs, **self.options | changes)
         return results if self.primitive.multiple_results else [results]
-
-
-def _running(combine: Combine, values: Array, axis: int, reverse: bool) -> Array:
-    """A period at a time, for all of a block at once. On a CPU, XLA's own way is much slower."""
-
-    def step(so_far: Array, own: Array) -> tuple[Array, Array]:
-        return (so_far := combine(so_far, own)), so_far
-
-    values = jnp.moveaxis(values, axis, 0)
-    start = jnp.full(values.shape[1:], combine is jnp.multiply, values.dtype)
-    return jnp.moveaxis(jax.lax.scan(step, start, values, reverse=reverse)[1], 0, axis)
 
 
 def flattened(

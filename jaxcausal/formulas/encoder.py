@@ -5,11 +5,12 @@ from __future__ import annotations
 import ast
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -133,12 +134,29 @@ def _called(node: ast.Call) -> str:
     return ast.unparse(node.func).rpartition(".")[2] + "("
 
 
+def _products(formula: Formula, inputs: pd.DataFrame) -> list[list[str]] | None:
+    """Each term's factors, if all are plain numbers. To multiply those needs no formulaic."""
+    numbers = {key for key, kind in inputs.dtypes.items() if kind == np.float64}
+    products = [[] if str(x) == "1" else [f.expr for f in x.factors] for x in formula.terms]
+    return products if all(map(numbers.issuperset, products)) else None
+
+
+def _materialised(formula: Formula, inputs: pd.DataFrame) -> Any:
+    spec = ModelSpec(formula=formula.terms, na_action="ignore", output="pandas")
+    return spec.get_model_matrix(inputs, context=FUNCTIONS)
+
+
+def _shown(formula: Formula, names: Iterable[str]) -> tuple[str, ...]:
+    restored = map(formula.expression.restore, names)
+    return tuple(name.replace(".0]", "]").replace("`", "") for name in restored)
+
+
 @dataclasses.dataclass(frozen=True)
 class Encoder:
     """A formula whose levels and knots are fixed. Matrices are columns by rows."""
 
     formula: Formula
-    spec: Any
+    learned: Any  # formulaic's specification; or if the terms are `_products`, a row of the inputs
     names: tuple[str, ...]
     summarised: list[tuple[str, np.ndarray]]  # what `_summarised` gave for the rows that fixed it
 
@@ -147,28 +165,48 @@ class Encoder:
         cls, formula: Formula, inputs: pd.DataFrame, where: Where, hosts: Hosts, cells: int = 0
     ) -> tuple[Encoder, np.ndarray]:
         """Fix the levels and knots on these rows, and encode them."""
+        if (products := _products(formula, inputs)) is not None:
+            _refuse_huge(formula, inputs, max(cells, len(inputs)))
+            names = _shown(formula, (":".join(factors) or "Intercept" for factors in products))
+            encoder = cls(formula, inputs[:1].copy(), names, [])
+            return encoder, encoder.matrix(inputs, where)
         sample = inputs if hosts.count == 1 else _agreed(formula, inputs, hosts)
         sample = sample.copy(deep=False)
         for key in sample.select_dtypes("category"):
             sample[key] = sample[key].cat.remove_unused_categories()
         with explained(formula):
             _refuse_huge(formula, sample, max(cells, len(inputs)))
-            spec = ModelSpec(formula=formula.terms, na_action="ignore", output="pandas")
-            built = spec.get_model_matrix(sample, context=FUNCTIONS)
-        names = (formula.expression.restore(name) for name in built.model_spec.column_names)
-        plain = tuple(name.replace(".0]", "]").replace("`", "") for name in names)
-        encoder = cls(formula, built.model_spec, plain, _summarised(formula, sample))
+            built = _materialised(formula, sample)
+        names = _shown(formula, built.model_spec.column_names)
+        encoder = cls(formula, built.model_spec, names, _summarised(formula, sample))
         if hosts.count > 1:
             return encoder, encoder.matrix(inputs, where)
         return encoder, encoder.checked(built, where)
 
+    @functools.cached_property
+    def spec(self) -> Any:
+        if isinstance(self.learned, ModelSpec):
+            return self.learned
+        return _materialised(self.formula, self.learned).model_spec
+
     @property
     def vanished(self) -> list[str]:
         """The terms that give no column, since a factor in them has one level on these rows."""
+        if not isinstance(self.learned, ModelSpec):
+            return []
         restore = self.formula.expression.restore
         return [restore(str(term)) for term, _, columns in self.spec.structure if not columns]
 
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
+        products = None if isinstance(self.learned, ModelSpec) else _products(self.formula, inputs)
+        if products is not None:
+            columns = np.empty((len(products), len(inputs)))
+            for column, factors in zip(columns, products, strict=True):
+                column[:] = inputs[factors[0]].to_numpy() if factors else 1.0
+                for key in factors[1:]:
+                    with np.errstate(all="ignore"):
+                        column *= inputs[key].to_numpy()
+            return self.checked(columns.T, where)
         again = _summarised(self.formula, inputs)
         for (name, was), (_, now) in zip(self.summarised, again, strict=True):
             if was.shape != now.shape or not np.allclose(was, now, rtol=1e-12, atol=0):

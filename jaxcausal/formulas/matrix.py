@@ -98,10 +98,13 @@ class Matrix:
         return dense
 
     def _group(self) -> np.ndarray | None:
-        periods = np.arange(self.rows.shape[1], dtype=np.int32)
-        return np.broadcast_to(periods, self.rows.shape)[self.rows] if self.intercepts else None
+        if not self.intercepts:
+            return None
+        return np.tile(np.arange(self.rows.shape[1]), len(self.rows))[self.rows.ravel()]
 
     def _require_estimable(self, whitening: Whitening) -> None:
+        if whitening.kept.all() and whitening.counts.all():
+            return
         if found := whitening.first_unestimable(self.columns, self._group()):
             raise IdentificationError(
                 f"The {self.model} model must predict for {self.where(found[1])}, but the rows on "

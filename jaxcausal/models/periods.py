@@ -50,6 +50,19 @@ def head_product(factors: Array, rows: Array) -> Array:
     return jnp.where(rows, _head_product(jnp.where(rows, factors, 1.0)), 0.0)
 
 
+def from_first(marks: np.ndarray, skip: int = 0) -> np.ndarray:
+    """Each subject's periods from their first marked one on, less the first `skip` of those."""
+    first, periods = marks.argmax(axis=1), marks.shape[1]
+    first[~marks[np.arange(len(marks)), first]] = periods
+    steps = np.lib.stride_tricks.sliding_window_view(np.arange(2 * periods) >= periods + skip, periods)
+    return np.asarray(steps[periods - first])
+
+
+def first_of(marks: np.ndarray) -> np.ndarray:
+    """Each subject's first marked period."""
+    return marks & ~from_first(marks, skip=1)
+
+
 def previous_period(values: Array) -> Array:
     """At period m, the value of period m - 1. It is 0 at the first."""
     xp = namespace(values)

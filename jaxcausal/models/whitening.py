@@ -88,7 +88,7 @@ class Whitening:
         return cls(centres, counts, transform, np.diag(transform) != 0, relations, sizes)
 
     def apply(self, columns: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
-        return self.transform.T @ _centred(columns, self.centres, group)
+        return np.dot(self.transform.T, _centred(columns, self.centres, group))
 
     @property
     def units(self) -> np.ndarray:
@@ -124,5 +124,7 @@ class Whitening:
 def _centred(columns: np.ndarray, centres: np.ndarray, group: np.ndarray | None) -> np.ndarray:
     if group is None:
         return columns - centres.T
-    centred = np.take(centres.T, group, axis=1)
-    return np.subtract(columns, centred, out=centred)
+    centred = np.empty(columns.shape)
+    for own, column, centre in zip(centred, columns, centres.T, strict=True):
+        np.subtract(column, centre.take(group), out=own)
+    return centred

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError, regime_at_fault
 from jaxcausal.models.laws import MOST_LEVELS
+from jaxcausal.models.periods import from_first
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.inputs import columns_read
 from jaxcausal.regimes.kinds import Regime
@@ -55,7 +56,7 @@ class RegimeSupport:
     def of(cls, cohort: Cohort, regime: Regime, among: str | None = None) -> RegimeSupport:
         rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
         prescription, allowed, kernel = _allowed_by(cohort, rule, h)
-        follows = np.logical_and.accumulate(allowed, axis=1)
+        follows = ~from_first(~allowed)
         at_risk = cohort.present & np.pad(follows[:, :-1], ((0, 0), (1, 0)), constant_values=True)
         cohort.require_treatment(at_risk)
         subgroup = None if among is None else Subgroup.of(cohort, among)

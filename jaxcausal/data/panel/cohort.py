@@ -25,6 +25,7 @@ from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
 from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.laws import MOST_LEVELS
+from jaxcausal.models.periods import from_first
 
 KEYWORDS = (
     *("outcome", "treatment", "adherence", "id", "time", "arm", "cluster", "weights"),
@@ -219,7 +220,9 @@ class Cohort(Followed):
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of `coded`."""
-        found = pd.unique(self.coded_by_row)
+        values = self.coded_by_row
+        usual = pd.unique(values[:1000])  # a few comparisons are faster than a search
+        found = np.append(usual, pd.unique(values[~np.isin(values, usual[:4])]))
         return self.distinct(found[~np.isnan(found)])
 
     @property
@@ -251,10 +254,15 @@ class Cohort(Followed):
             for part, coded in zip(self.joint.parts, self.joint.split(self.coded), strict=True)
         )
 
+    @functools.cached_property
+    def off_reference(self) -> np.ndarray:
+        """The rows whose treatment is known, and is not 0."""
+        return (self.coded > 0) | (self.coded < 0)
+
     @property
     def off_protocol(self) -> np.ndarray:
         """The cells from a subject's first row off protocol on."""
-        return np.logical_or.accumulate(np.abs(self.coded) > 0, axis=1)
+        return from_first(self.off_reference)
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
@@ -283,10 +291,7 @@ class Cohort(Followed):
         """The rows whose treatment is certain, since an earlier row had a permanent level."""
         if len(self.levels) == 1:
             return self.present
-        if not len(self.permanent_levels):
-            return np.zeros_like(self.present)
-        had = np.pad(np.isin(self.coded[:, :-1], self.permanent_levels), ((0, 0), (1, 0)))
-        return np.logical_or.accumulate(had, axis=1) & self.present
+        return from_first(np.isin(self.coded, self.permanent_levels), skip=1) & self.present
 
     @property
     def attainable(self) -> np.ndarray:
@@ -329,6 +334,8 @@ class Cohort(Followed):
 
     def require_reference(self, *, doses: bool = False) -> None:
         """Refuse a treatment that is never 0. A dose with many values may lack it, if `doses`."""
+        if self.labels is None and not self.hosts.any(not np.any(self.coded[:, 0] == 0)):
+            return
         name, example = self.roles.exposure, self.where(~np.isnan(self.coded))
         if self.labels is not None:
             raise DataError(

@@ -13,6 +13,7 @@ from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError
+from jaxcausal.models.periods import from_first
 from jaxcausal.wording import agreeing, counted
 
 SURE = 5  # subjects, for a pattern among them not to be chance
@@ -59,19 +60,19 @@ class EventColumns:
         """The index without the rows that come after follow-up has ended, and notes on those."""
         present, status = index >= 0, self._status[index]
         ended = (status == Ending.EVENT) | (status == Ending.COMPETING)
-        after = present & _after(ended)
+        after = present & from_first(ended, skip=1)
         for name, ending in ((self.event, Ending.EVENT), (self.competing, Ending.COMPETING)):
             self._refuse_final_status(name, (status == ending) & ~after, after)
         self._refuse_both(index[ended & ~after])
         blank = (status == Ending.UNSEEN) & ~after
-        if np.any(resumed := _after(blank) & present & ~after & ~blank):
+        if np.any(resumed := from_first(blank, skip=1) & present & ~after & ~blank):
             subject = first(resumed.any(axis=1))
             raise DataError(
                 f"The event {self.event!r} is blank for "
                 f"{self.where(index[subject, first(blank[subject])])}, but known on a later row. "
                 "A blank means lost to follow-up. Write 0 if the subject was event-free."
             )
-        filler = present & ~after & _after(blank)
+        filler = present & ~after & from_first(blank, skip=1)
         if self.hosts.any(blank):
             filler[:, 1:] |= (blank & self._empty(index, present & ~after & ~blank))[:, 1:]
         notes = []
@@ -140,10 +141,3 @@ class EventColumns:
 def _not_used(count: int, row: str, end: str) -> str:
     come, are = agreeing(count, "comes", "come"), agreeing(count, "is", "are")
     return f"{counted(count, row)} {come} after {end}, and {are} not used."
-
-
-def _after(marks: np.ndarray) -> np.ndarray:
-    """The cells that follow a subject's first marked one."""
-    first = marks.argmax(axis=1)
-    first[~marks[np.arange(len(marks)), first]] = marks.shape[1]
-    return np.arange(marks.shape[1], dtype=np.int32) > first.astype(np.int32)[:, None]

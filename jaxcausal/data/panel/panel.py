@@ -31,6 +31,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level, Time
+from jaxcausal.models.periods import from_first
 from jaxcausal.wording import agreeing, counted
 
 MANY_PERIODS = 50
@@ -429,8 +430,9 @@ class Panel(Layout[Cohort]):
         remedy = f"Group the values of {roles.time!r} into wider periods, or use Episodes."
         limits.require_at_most(shape[1], limits.PERIODS, "periods", remedy)
         index, order = np.full(shape, -1, np.int32), np.arange(len(codes), dtype=np.int32)
-        index[codes, period] = order
-        if np.any(twice := index[codes, period] != order):
+        index.ravel()[codes * np.int64(shape[1]) + period] = order
+        if np.count_nonzero(index >= 0) < len(order):
+            twice = index[codes, period] != order
             key = f"{roles.id!r} and {roles.time!r}" if roles.time else f"{roles.id!r} (no time=)"
             raise DataError(
                 f"There are duplicate rows for {where(first(twice))}. A panel needs one row for "
@@ -447,8 +449,8 @@ class Panel(Layout[Cohort]):
 
     def _without_gaps(self, index: np.ndarray) -> np.ndarray:
         present, subjects, time = index >= 0, self._subjects, self._roles.time
-        unbroken = np.logical_and.accumulate(present, axis=1)
-        skipping = (present & ~unbroken).any(axis=1)
+        unbroken, skipping = ~from_first(~present), np.zeros(len(index), bool)
+        skipping[np.flatnonzero(present & ~unbroken) // index.shape[1]] = True
         late = subjects.here & ~present[:, 0]
         if late.any() or (skipping.any() and self._gaps == "error"):
             i = first(late if late.any() else skipping)

@@ -31,6 +31,7 @@ from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import BlipFunction, SelectionFunction, SensitivityValue
+from jaxcausal.models.periods import from_first
 from jaxcausal.processes.staying.panel import name_alpha3
 from jaxcausal.processes.treatment.assignment import build_assignment
 from jaxcausal.regimes.known import TreatmentFormula
@@ -161,9 +162,9 @@ class GEstimator(Estimator[Result]):
 
     def _risk_set(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> np.ndarray:
         """The rows on which assignment is taken to be as good as random."""
-        off = cohort.present & (cohort.coded != 0) & ~np.isnan(cohort.coded)
-        before = np.cumsum(off, axis=1, dtype=np.int32) == off
-        setup.account.counts["ever off the reference"] = cohort.count(off.any(axis=1))
+        off = cohort.off_reference
+        before = ~from_first(off, skip=1)
+        setup.account.counts["ever off the reference"] = cohort.count(off & before)
         returns = cohort.any(~before & (cohort.coded == 0))
         choice = self.risk_set
         if choice == "auto":

@@ -14,6 +14,7 @@ from jaxcausal.checks.outcome_model import too_few_rows
 from jaxcausal.checks.positivity import FEW_FOLLOWERS
 from jaxcausal.columns import first
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.engine.devices import zeros_with_room
 from jaxcausal.errors import (
     IdentificationError,
     SpecificationError,
@@ -191,10 +192,11 @@ def _options(support: RegimeSupport, rows: np.ndarray) -> list[tuple[Any, np.nda
 
 def _stacked(matrix: Matrix) -> np.ndarray:
     """Periods by columns by subjects, with a plain intercept in place of one per period."""
-    subject, period = np.nonzero(matrix.rows)
-    extra = int(bool(matrix.intercepts))
-    stack = np.zeros((matrix.rows.shape[1], extra + len(matrix.names), len(matrix.rows)))
-    stack[period, extra:, subject] = matrix.columns.T
+    extra, cells = int(bool(matrix.intercepts)), np.zeros(matrix.rows.shape)
+    stack = zeros_with_room((cells.shape[1], extra + len(matrix.names), len(cells)), 2)
+    for j, column in enumerate(matrix.columns, extra):
+        cells[matrix.rows] = column
+        stack[:, j] = cells.T
     stack[:, :extra] = 1.0
     return stack
 
@@ -249,9 +251,11 @@ def _by_period(
     needed = [matrix.rows for matrix in settings] or [observed.rows]
     whitenings = []
     for m in range(periods):
-        whitening = cohort.whitening(stacks[0][m][:, fit[:, m]], centre=centre)
+        whitening = cohort.whitening(stacks[0][m].compress(fit[:, m], axis=1), centre=centre)
         for stack, rows in zip(stacks[1:] or stacks, needed, strict=True):
-            if np.any(beyond := whitening.beyond(stack[m]) & rows[:, m]):
+            if not whitening.kept.all() and np.any(
+                beyond := whitening.beyond(stack[m]) & rows[:, m]
+            ):
                 term = first(beyond.any(axis=1))
                 raise IdentificationError(
                     f"The {name} model must predict for "
@@ -264,7 +268,7 @@ def _by_period(
                     "borrow=True."
                 )
         for stack, rows in zip(stacks, [observed.rows, *needed], strict=False):
-            stack[m] = whitening.apply(stack[m]) * rows[:, m]
+            np.multiply(whitening.apply(stack[m]), rows[:, m] * 1.0, out=stack[m])
         whitenings.append(whitening)
     setup.account.terms[name] = tuple(
         term + cohort.period(m) if kept else ""
@@ -282,7 +286,7 @@ def _on_features(
     width = stacks[0].shape[1]
     centre, whitenings = (np.arange(width) > 0) & bool(skip), []
     for m in range(fit.shape[1]):
-        whitening = cohort.whitening(stacks[0][m][:, fit[:, m]], centre=centre)
+        whitening = cohort.whitening(stacks[0][m].compress(fit[:, m], axis=1), centre=centre)
         used = width if whitening.counts[0] >= ROWS_PER_FEATURE * whitening.kept.sum() else 1
         for stack in stacks:
             stack[m] = whitening.apply(stack[m]) * (np.arange(width) < used)[:, None]
@@ -298,9 +302,13 @@ def _stacked_regressions(
     link: str,
     skip: int,
 ) -> PeriodRegressions:
+    settings = None
+    if len(stacks) > 1:
+        periods, *rest = stacks[0].shape
+        settings = np.stack(stacks[1:], 1, zeros_with_room((periods, len(stacks) - 1, *rest), 3))
     return PeriodRegressions(
         columns=stacks[0],
-        settings=np.stack(stacks[1:], axis=1) if len(stacks) > 1 else None,
+        settings=settings,
         rows=fit,
         transforms=np.array([whitening.transform for whitening in whitenings]),
         centres=np.array([whitening.centres for whitening in whitenings]),

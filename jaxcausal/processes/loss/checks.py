@@ -13,6 +13,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.formulas.regression import ModelFormulas, text_of
+from jaxcausal.models.periods import from_first
 from jaxcausal.processes.loss.event_follow_up import ONWARD_WEIGHTS
 from jaxcausal.processes.names import CENSORING, arm_tag
 from jaxcausal.processes.weights.mean_weights import means_far_from_one, moment_sums
@@ -83,7 +84,7 @@ def _scarce(
     """The rows of leaving in periods whose leavers are `followed` under a tenth as often as those
     who stay, beyond all chance. Periods are judged together, and then each by itself.
     """
-    leaves, stays = leaves & could, cohort.present & could & ~np.logical_or.accumulate(leaves, 1)
+    leaves, stays = leaves & could, cohort.present & could & ~from_first(leaves)
     count, seen, others, kept = (
         cohort.by_period(x) for x in (leaves, leaves & followed, stays, stays & followed)
     )
@@ -92,6 +93,8 @@ def _scarce(
         np.append(x, x.sum())
         for x in (count, seen, others * (count > 0), kept * (count > 0), expected)
     )
+    if not np.any(seen < expected / 10):
+        return np.zeros_like(leaves)
     chance = scipy.stats.hypergeom.cdf(seen, np.maximum(count + others, 1), seen + kept, count)
     *alone, together = (seen < expected / 10) & (chance < CHANCE)
     return leaves & (np.array(alone) | together)

@@ -15,6 +15,7 @@ from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Effect, Time
+from jaxcausal.models.periods import first_of
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.checks import check_follow_up_of_leavers, require_leavers_followed
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp, Ways
@@ -82,8 +83,7 @@ class EventProcess:
     def among_everyone(self, cohort: Cohort, setup: Setup, tag: str = "") -> EventFollowUp:
         """The follow-up of all rows, whatever their treatment."""
         if cohort.labels is None:
-            off = np.abs(cohort.coded) > 0
-            leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
+            leaves = first_of(cohort.off_reference)
             check_follow_up_of_leavers(cohort, setup, leaves, tag)
         pooled = dataclasses.replace(self, horizon=None)
         return pooled.among(cohort, setup, cohort.present, tag=tag)

@@ -14,6 +14,7 @@ from jaxcausal.errors import DataError
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import SelectionFunction
+from jaxcausal.models.periods import first_of
 from jaxcausal.processes.formulas import formula_of
 from jaxcausal.processes.loss.checks import (
     check_outcomes_of_leavers,
@@ -68,8 +69,7 @@ class LossProcess:
     def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
         """The follow-up of all rows, whatever their treatment."""
         if cohort.labels is None and cohort.any(cohort.lost):
-            off = np.abs(cohort.coded) > 0
-            leaves = off & (np.cumsum(off, axis=1, dtype=np.int32) == 1)
+            leaves = first_of(cohort.off_reference)
             check_outcomes_of_leavers(cohort, setup, leaves)
         return self.among(cohort, setup, cohort.present)
 
