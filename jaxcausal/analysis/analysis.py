@@ -148,7 +148,9 @@ class Part(WholeStudy):
 
     def replicates(self, weights: np.ndarray, settings: Settings, paired: bool) -> np.ndarray:
         """Targets as replicates by settings by targets. `settings` have one leading axis."""
-        weights, start = weights[:, self.members], self.solution.roots
+        everyone, start = np.arange(weights.shape[1]), self.solution.roots
+        if not np.array_equal(self.members, everyone):
+            weights = weights.take(self.members, axis=1)
         if paired:
             settings = {name: value[:, None] for name, value in settings.items()}
             return self.problem.replicates(weights, settings, start, paired=True)

@@ -36,8 +36,9 @@ COMPILING = "Compiling this model. The next fit of the same form will not wait."
 
 # Options of XLA, for a CPU.
 OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # they compile faster
-BLOCKED: dict[str, Any] = {
+BLOCKED: dict[str, Any] = {  # with the newer emitters, which vectorise exponentials
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # A block is too small to share between threads, and its barriers must last until fusion.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
@@ -126,13 +127,16 @@ class Program:
         meanwhile: Meanwhile | None,
         store: Callable[[Compiled], None] | None = None,
     ) -> Compiled:
+        held = (x for x in jax.tree.leaves(arguments) if getattr(x, "committed", False))
+        where = next((device.platform for x in held for device in x.devices()), platform())
+
         @functools.wraps(self.function)
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
             function = in_blocks(self.function, self.block) if self.block else self.function
             return function(*arguments)
 
         def finish(lowered: Lowered) -> Compiled:
-            executable = self._machine_code(lowered)
+            executable = self._machine_code(lowered, where)
             if store is not None:
                 store(executable)
             return executable
@@ -145,11 +149,10 @@ class Program:
                 meanwhile(lowered.out_info)
             return compiling.result()
 
-    def _machine_code(self, lowered: Lowered) -> Compiled:
-        if platform() != "cpu":
+    def _machine_code(self, lowered: Lowered, where: str) -> Compiled:
+        if where != "cpu":
             return lowered.compile()
         options = (BLOCKED if self.block else OLDER_EMITTERS) | (QUICK if self.quick else FULL)
-        options |= eval(os.environ.get("XO", "{}"))  # TUNE
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError:
@@ -159,7 +162,7 @@ class Program:
 def _folder() -> Path | None:
     """Programs are stored for a lone CPU, unless the user has a cache of JAX's own."""
     folder = cache.folder()
-    alone = platform() == "cpu" and jax.device_count() == 1
+    alone = jax.device_count() == 1 and jax.devices()[0].platform == platform() == "cpu"
     in_use = jax.config.values["jax_compilation_cache_dir"] == str(folder)
     return folder if alone and in_use else None
 

@@ -12,11 +12,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import computing, platform
+from jaxcausal.engine.runtime import computing, default_device, platform
 from jaxcausal.errors import SpecificationError
 
 T = TypeVar("T")
 
+CPU_BLOCK_CELLS = 2**13  # the arrays of such a block stay in a core's cache
+BLOCKS_FROM = 2**17  # cells. On fewer, blocks save less time than they take to compile.
+CPU_BATCH_CELLS = 2**20
+BYTES_PER_CELL = 2**11  # of an accelerator's memory: room for 256 working arrays
+LEAST_MEMORY = 2**32  # of one that does not say
 HOST_CELLS = 2**15  # subject-periods that NumPy works on at once
 SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
 
@@ -155,6 +160,33 @@ class Devices:
     @property
     def is_one_cpu(self) -> bool:
         return self.mesh is None and platform() == "cpu"
+
+    @property
+    def _memory(self) -> int | None:
+        """The bytes that one device has for arrays, unless it is a CPU."""
+        device = default_device() if self.mesh is None else self.mesh.local_devices[0]
+        if device.platform == "cpu":
+            return None
+        return int((device.memory_stats() or {}).get("bytes_limit", LEAST_MEMORY))
+
+    @property
+    def batch_cells(self) -> int:
+        """The subject-periods in one batch of replicates or grid points. It is a power of 2."""
+        if (memory := self._memory) is None:
+            return CPU_BATCH_CELLS
+        return 1 << max(0, (memory // BYTES_PER_CELL).bit_length() - 1)
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self._memory is not None
+
+    def block_cells(self, cells: int) -> int | None:
+        """Those of one block, if a model of this size is solved in blocks; see `engine.blocks`."""
+        if self.mesh is not None:  # each device has its share already
+            return None
+        if self.is_accelerator:
+            return self.batch_cells if cells > self.batch_cells else None
+        return CPU_BLOCK_CELLS if cells > BLOCKS_FROM else None
 
     def shards_subjects(self, size: int) -> bool:
         return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)

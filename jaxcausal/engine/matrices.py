@@ -28,8 +28,9 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     def on_arrays(*arrays: Array) -> Any:  # sequential_vmap would trace the function's defaults
         return function(*arrays)
 
-    each = sequential_vmap(on_arrays) if jax.default_backend() == "cpu" else on_arrays
-    return lambda *arrays: each(*jax.lax.stop_gradient(arrays))
+    return lambda *arrays: jax.lax.platform_dependent(
+        *jax.lax.stop_gradient(arrays), cpu=sequential_vmap(on_arrays), default=on_arrays
+    )
 
 
 @jax.custom_jvp

@@ -21,12 +21,12 @@ from jaxcausal.engine.placement import PlacedModel
 from jaxcausal.engine.runtime import computing, cores, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 
-BATCH_CELLS = 2**20  # subject-periods in one batch of replicates or grid points
-GRID_CELLS = 2**14  # those of a batch of grid points on a CPU
+ACCELERATOR_BATCHES = (8, 64, 512)  # replicates or grid points
+QUEUED = 2  # batches that wait on an accelerator while it works
+GRID_CELLS = 2**14  # subject-periods in a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not draw
 DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
-BLOCKED_CELLS = 2**16
 APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
 LARGE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # subject-periods by times: up to here, a few fits beat a compilation
@@ -137,8 +137,12 @@ class Problem(PlacedModel):
         Given the `start` that the fit had, it runs the fit's own program, and compiles nothing.
         """
         with computing():
-            calls = [(*self._arguments(settings, row), self._whole(start)) for row in weights]
-            return np.array(self._call_each(programs.solve, calls, self._refitted_targets))
+
+            def arguments(row: np.ndarray) -> tuple[Any, ...]:
+                return *self._arguments(settings, row), self._whole(start)
+
+            read = self._refitted_targets
+            return np.array(self._call_each(programs.solve, arguments, list(weights), read))
 
     def _refitted_targets(self, output: programs.Output) -> np.ndarray:
         solved, targets = map(self.devices.get, (output.solved, output.targets))
@@ -167,8 +171,8 @@ class Problem(PlacedModel):
 
     @property
     def is_large(self) -> bool:
-        """Whether it is solved in blocks, on one device. Other work can then go on meanwhile."""
-        return self._cells > BLOCKED_CELLS and self.devices.mesh is None
+        """Whether one device takes so long over it that the host should go on meanwhile."""
+        return self._cells > APART_CELLS and self.devices.mesh is None
 
     @property
     def _passes_apart(self) -> bool:
@@ -180,8 +184,9 @@ class Problem(PlacedModel):
     def _passes(self, arguments: tuple[Any, ...], rows: np.ndarray) -> tuple[Array, Derivatives]:
         groups = np.split(np.asarray(rows, float), len(rows) if self._passes_apart else 1)
         with computing():
-            calls = [(*arguments, self._whole(own)) for own in groups]
-            passes = self._call_each(programs.differentiate, calls)
+            passes = self._call_each(
+                programs.differentiate, lambda own: (*arguments, self._whole(own)), groups
+            )
         influence, slopes = jax.tree.map(lambda *x: np.concatenate(x), *(x[1:] for x in passes))
         return passes[0][0], Derivatives(influence[:, self._real].T, dict(slopes))
 
@@ -225,21 +230,22 @@ class Problem(PlacedModel):
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """`solve` at each setting, in batches. A point that fails is tried again alone."""
-        if self._cells > BATCH_CELLS // 4 or self.model.wide:
+        if self._cells > self.devices.batch_cells // 4 or self.model.wide:
             yield from (self.solve(setting) for setting in settings)
             return
-        batch = self.batch_size(8)
+        batch = self._batch_size(8, len(settings))
         if self.devices.is_one_cpu:  # a search for one point would pay for a whole batch
             batch = int(np.clip(GRID_CELLS // self._cells, 1, batch))
+
+        def arguments(own: Sequence[Settings]) -> tuple[Any, ...]:
+            return self._padded, self.sampling, self._stacked(own), self._whole(start)
+
         for first in range(0, len(settings), batch * cores()):
             chunk = list(settings[first : first + batch * cores()])
             filled = chunk + chunk[-1:] * (-len(chunk) % batch)
             with computing():
-                calls = [
-                    (self._padded, self.sampling, self._stacked(own), self._whole(start))
-                    for own in (filled[i : i + batch] for i in range(0, len(filled), batch))
-                ]
-                outputs = self._call_each(programs.grid, calls)
+                batches = [filled[i : i + batch] for i in range(0, len(filled), batch)]
+                outputs = self._call_each(programs.grid, arguments, batches)
             for i, setting in enumerate(chunk):
                 output = jax.tree.map(operator.itemgetter(i % batch), outputs[i // batch])
                 solution = self._solution(output)
@@ -256,24 +262,27 @@ class Problem(PlacedModel):
         Each setting has a leading axis of settings, after one of replicates if `paired`. A
         replicate that stalls on the reused Jacobian is solved again by Newton's method.
         """
-        count, batch = len(weights), self.batch_size(25)
+        count, batch = len(weights), self._batch_size(25, len(weights))
         if not paired:
             settings = {key: np.broadcast_to(v, (count, *v.shape)) for key, v in settings.items()}
         program, room = self._replicate_program(weights)
+
+        def arguments(first: int) -> tuple[Any, ...]:
+            rows = np.minimum(np.arange(first, first + batch), count - 1)
+            own = {key: self._batch(value[rows]) for key, value in settings.items()}
+            chosen = weights[first : first + batch] if first + batch <= count else weights[rows]
+            counts = self._weights(self._mine(chosen), 1)
+            found: tuple[Any, ...] = (self._padded, self.sampling, counts, own, start)
+            if program is not programs.replicates:
+                found += (np.int32(min(batch, count - first)),)
+            if room is not None:
+                order = np.argsort(np.asarray(counts) == 0, axis=1, kind="stable")
+                found += (order[:, :room].astype(np.int32),)
+            return found
+
         with computing():
-            calls: list[tuple[Any, ...]] = []
             start = self._whole(start)
-            for first in range(0, count, batch):
-                rows = np.minimum(np.arange(first, first + batch), count - 1)
-                own = {key: self._batch(value[rows]) for key, value in settings.items()}
-                counts = self._weights(self._mine(weights[rows]), 1)
-                calls.append((self._padded, self.sampling, counts, own, start))
-                if program is not programs.replicates:
-                    calls[-1] += (np.int32(min(batch, count - first)),)
-                if room is not None:
-                    order = np.argsort(np.asarray(counts) == 0, axis=1, kind="stable")
-                    calls[-1] += (order[:, :room].astype(np.int32),)
-            results = self._call_each(program, calls)
+            results = self._call_each(program, arguments, range(0, count, batch))
         targets, stalled = (np.concatenate(each)[:count] for each in zip(*results, strict=True))
         for i, j in zip(*np.nonzero(stalled), strict=True):
             setting = {key: value[i, j] for key, value in settings.items()}
@@ -293,35 +302,48 @@ class Problem(PlacedModel):
             return programs.replicates_of_drawn, room
         return programs.replicates_in_turn, None
 
-    def batch_size(self, most: int) -> int:
-        """How many replicates or grid points are solved at once."""
-        batch = int(np.clip(BATCH_CELLS // self._cells, 1, most))
+    def _batch_size(self, on_cpu: int, count: int) -> int:
+        """How many of `count` replicates or grid points are solved at once.
+
+        An accelerator takes what its memory allows, in a few sizes so that programs are reused.
+        """
+        most = on_cpu
+        if self.devices.is_accelerator:
+            most = next((x for x in ACCELERATOR_BATCHES if x >= count), ACCELERATOR_BATCHES[-1])
+        batch = int(np.clip(self.devices.batch_cells // self._cells, 1, most))
         return batch if self._split else batch + -batch % self.devices.local_count
 
     def _compiled(self, program: Callable[..., Any]) -> Program:
         work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
         small = work <= SMALL_CELLS.get(program, 0)
-        return compiled(
-            program,
-            small=small,
-            block=int(__import__("os").environ.get("BL", 8192)) if self.is_large else None,
-        )
+        return compiled(program, small=small, block=self.devices.block_cells(self._cells))
 
     def _call_each(
         self,
         program: Callable[..., Any],
-        calls: Sequence[tuple[Any, ...]],
+        arguments: Callable[[Any], tuple[Any, ...]],
+        batches: Sequence[Any],
         read: Callable[[Any], Any] | None = None,
     ) -> list[Any]:
-        """Run a program on several sets of arguments: on a CPU at once, unless they are large."""
-        executable = self._compiled(program).executable(*calls[0])
-        at_once = len(calls) > 1 and self.devices.is_one_cpu and self._cells <= LARGE_CELLS
+        """Run a program on the arguments of each batch, without waiting for the one before.
 
-        def call(arguments: tuple[Any, ...]) -> Any:
-            output = executable(*arguments)
-            return read(output) if read else jax.tree.map(self.devices.get, output)
+        A CPU takes one on each core. Other devices have the next in their queue.
+        """
+        first = arguments(batches[0])
+        executable = self._compiled(program).executable(*first)
+        read = read or functools.partial(jax.tree.map, self.devices.get)
 
-        return on_each_core(call, calls) if at_once else list(map(call, calls))
+        def sent(i: int) -> Any:
+            return executable(*(arguments(batches[i]) if i else first))
+
+        if self.devices.is_one_cpu and len(batches) > 1 and self._cells <= LARGE_CELLS:
+            return on_each_core(lambda i: read(sent(i)), range(len(batches)))
+        found, queue = [], []
+        for i in range(len(batches)):
+            queue.append(sent(i))
+            if len(queue) > QUEUED * self.devices.is_accelerator:
+                found.append(read(queue.pop(0)))
+        return found + list(map(read, queue))
 
     def _solution(self, output: programs.Output) -> Solution:
         total = self._size * self.devices.hosts.count

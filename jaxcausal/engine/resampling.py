@@ -8,7 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-CHUNK_VALUES = 2**22  # weights held at once
+from jaxcausal.engine.runtime import platform
+
+# The most weights that are held at once, and the most replicates.
+CPU_CHUNK, ACCELERATOR_CHUNK = (2**22, 100), (2**26, 2048)
 MANY_CARRIERS = 60  # from this effective number, the sandwich's own error costs 0.25 points or less
 
 
@@ -16,6 +19,12 @@ def effective_number(shares: np.ndarray) -> np.ndarray:
     """(sum x)^2 / sum x^2 down the first axis: how many equal shares would be as concentrated."""
     shares = shares / np.maximum(shares.max(axis=0), 1e-300)
     return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
+
+
+def _as_slice(positions: np.ndarray) -> np.ndarray | slice:
+    """If they are consecutive. A slice picks them out with no copy."""
+    first, consecutive = int(positions[0]), bool(np.all(np.diff(positions) == 1))
+    return slice(first, first + len(positions)) if consecutive and first >= 0 else positions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,23 +101,24 @@ class Sample:
         return float(np.sqrt(np.mean(counts / (counts - 1)))), float(np.sum(counts - 1))
 
     def _chunks(self, count: int) -> Iterator[range]:
-        step = int(np.clip(CHUNK_VALUES // self.size, 1, 100))
+        values, rows = CPU_CHUNK if platform() == "cpu" else ACCELERATOR_CHUNK
+        step = int(np.clip(values // self.size, 1, rows))
         return (range(first, min(first + step, count)) for first in range(0, count, step))
 
     def bootstrap(self, draws: int, seed: int, *, bayesian: bool = False) -> Iterator[np.ndarray]:
         """Chunks of multinomial or Dirichlet weights, drawn over the units within strata."""
         generator, groups, units = np.random.default_rng(seed), self.groups, self.units
+        places = list(map(_as_slice, groups))
         for chunk in self._chunks(draws):
             weights = np.empty((len(chunk), self.unit_count))
             for row in weights:
-                for group in groups:
-                    n = len(group)
+                for n, group in zip(map(len, groups), places, strict=True):
                     if bayesian:
                         drawn = generator.standard_exponential(n)
                         row[group] = drawn / drawn.mean()
                     else:
                         row[group] = np.bincount(generator.integers(n, size=n), minlength=n)
-            yield weights[:, units]
+            yield weights[:, _as_slice(units)]
 
     def jackknife(self) -> Iterator[np.ndarray]:
         """Chunks of weights that leave out each unit in turn."""

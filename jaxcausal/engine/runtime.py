@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxcausal.engine import cache
@@ -214,6 +215,16 @@ def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
     """`map` on as many threads as there are cores. Call it inside `computing()`."""
     with workers() as start:
         return [each.result() for each in [start(function, item) for item in items]]
+
+
+def made_ahead(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Each is made on another thread while the one before is in use."""
+    rest = iter(arrays)
+    with workers() as start:
+        coming = start(next, rest, None)
+        while (array := coming.result()) is not None:
+            coming = start(next, rest, None)
+            yield array
 
 
 @contextlib.contextmanager

@@ -54,7 +54,9 @@ def from_first(marks: np.ndarray, skip: int = 0) -> np.ndarray:
     """Each subject's periods from their first marked one on, less the first `skip` of those."""
     first, periods = marks.argmax(axis=1), marks.shape[1]
     first[~marks[np.arange(len(marks)), first]] = periods
-    steps = np.lib.stride_tricks.sliding_window_view(np.arange(2 * periods) >= periods + skip, periods)
+    steps = np.lib.stride_tricks.sliding_window_view(
+        np.arange(2 * periods) >= periods + skip, periods
+    )
     return np.asarray(steps[periods - first])
 
 

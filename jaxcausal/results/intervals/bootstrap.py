@@ -12,6 +12,7 @@ from jaxcausal import limits
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.resampling import Sample
+from jaxcausal.engine.runtime import made_ahead
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
 from jaxcausal.results import display
@@ -36,7 +37,7 @@ def resample(
     """Replicates by settings by labels, NaN where a replicate has no solution."""
     pieces, done = [], 0
     with progress_bar(count, what, progress) as bar:
-        for weights in chunks:
+        for weights in made_ahead(chunks):
             chosen = settings
             if paired and settings is not None:
                 rows = slice(done, done + len(weights))
