@@ -89,9 +89,13 @@ def grid(points: str) -> tuple[float, float]:
     return measured(lambda: fit.sensitivity(eta=range(int(points)), progress=False), warm=False)
 
 
-def risk_curve() -> tuple[float, float]:
-    study = jc.simulate.event_study(100_000, periods=60, loss=0.2)
+def risk_curve(subjects: int = 100_000) -> tuple[float, float]:
+    study = jc.simulate.event_study(subjects, periods=60, loss=0.2)
     return measured(lambda: risk_curves.WEIGHTED.fit(study.data()).curve(), warm=False)
+
+
+def risk_curve_of_a_million() -> tuple[float, float]:
+    return risk_curve(1_000_000)
 
 
 def distinct_times() -> tuple[float, float]:
@@ -142,6 +146,7 @@ LARGE = {
     "G-estimation, 1,000 subjects by 1,000 periods, two intercepts a period, first call": ["daily"],
     "ContinuousSNMM, 100,000 subjects, first call": ["survival"],
     "IPW with its curve and band, 100,000 subjects by 60 periods, first call": ["risk_curve"],
+    "The same IPW, 1,000,000 subjects": ["risk_curve_of_a_million"],
     "ITT with its curves and bands, 100,000 distinct event times, first call": ["distinct_times"],
     "SequentialTrials, per protocol, 50,000 subjects by 60 periods, first call": [
         "sequential_trials",

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import dataclasses
 import pickle
 import weakref
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import computing, default_device, platform
+from jaxcausal.engine.runtime import computing, cores, default_device, platform
 from jaxcausal.errors import SpecificationError
 
 T = TypeVar("T")
@@ -22,7 +24,7 @@ BLOCKS_FROM = 2**17  # cells. On fewer, blocks save less time than they take to 
 CPU_BATCH_CELLS = 2**20
 BYTES_PER_CELL = 2**11  # of an accelerator's memory: room for 256 working arrays
 LEAST_MEMORY = 2**32  # of one that does not say
-HOST_CELLS = 2**15  # subject-periods that NumPy works on at once
+HOST_CELLS = 2**16  # subject-periods that NumPy works on at once
 SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
 
 
@@ -69,10 +71,14 @@ def bucket(count: int) -> int:
     return max(128, -(-count // unit) * unit)
 
 
-def blocks_of_subjects(shape: tuple[int, ...]) -> list[slice]:
-    """For NumPy's work on subjects by periods: parts whose arrays stay in the cache."""
+def for_blocks(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
+    """NumPy's work on subjects by periods, in parts that stay in the cache. Cores share many."""
     step = max(1, HOST_CELLS // shape[1])
-    return [slice(first, first + step) for first in range(0, shape[0], step)]
+    blocks = [slice(first, first + step) for first in range(0, shape[0], step)]
+    if len(blocks) < 8:
+        return list(map(function, blocks))
+    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(function, blocks))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -69,6 +69,12 @@ def solve(model: Model, sampling: Array, weights: Array, settings: Settings, sta
     return _output(*_run(Mode.NEWTON, model, sampling, weights, settings, start))
 
 
+def targets(model: Model, sampling: Array, weights: Array, settings: Settings) -> Array:
+    """`solve` with nothing else kept. They are 0 if there is no solution."""
+    output = solve(model, sampling, weights, settings, None)
+    return jnp.where(output.solved, output.targets, 0.0)
+
+
 def rescue(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:
     """`solve`, for a model on which that stalled. It is a longer program, and seldom needed."""
     return _output(*_run(Mode.RESCUE, model, sampling, weights, settings, start))

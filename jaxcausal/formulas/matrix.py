@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.columns import Where, first
-from jaxcausal.engine.devices import Hosts, blocks_of_subjects, zeros_with_room
+from jaxcausal.engine.devices import Hosts, for_blocks, zeros_with_room
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.models.design import Design
 from jaxcausal.models.whitening import Whitening
@@ -88,13 +88,17 @@ class Matrix:
 
     def _laid_out(self, whitening: Whitening, group: np.ndarray | None) -> np.ndarray:
         """`dense` in the orthonormal basis, made for a block of subjects at a time."""
-        dense, first = zeros_with_room((len(self.columns), *self.rows.shape), 1), 0
-        for subjects in blocks_of_subjects(self.rows.shape):
-            cells = self.rows[subjects]
-            own = slice(first, first := first + np.count_nonzero(cells))
+        dense = zeros_with_room((len(self.columns), *self.rows.shape), 1)
+        firsts = np.append(0, np.einsum("it->i", self.rows, dtype=np.int32).cumsum())
+
+        def lay_out(subjects: slice) -> None:
+            cells, first = self.rows[subjects], firsts[subjects.start]
+            own = slice(first, first + np.count_nonzero(cells))
             white = whitening.apply(self.columns[:, own], None if group is None else group[own])
             for target, column in zip(dense[:, subjects], white, strict=True):
                 target[cells] = column
+
+        for_blocks(lay_out, self.rows.shape)
         return dense
 
     def _group(self) -> np.ndarray | None:

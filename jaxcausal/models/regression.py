@@ -42,16 +42,21 @@ def regress(
     link: str = "identity",
     *,
     name: str | None = None,
+    near: Array | None = None,
 ) -> Array:
     """Coefficients solving sum w x (response - mean(x'theta)) = 0 over the design's rows.
 
     `weights` broadcast to subjects by periods. With a log link, scale the response to order 1.
-    A regression given a `name` of its own is a working model, and is not reported.
+    A regression given a `name` of its own is a working model, and is not reported. The search
+    starts `near` the root, if such coefficients are given.
     """
     weights, own_name = jnp.where(design.rows, weights, 0.0), name or design.name
     start = design.constant(LINKS[link].start(design.average(response, weights)))
-    if link != "identity" and design.rows.size >= PILOT_CELLS and solve.starts_afresh(own_name):
-        start = _pilot(solve.apart(), design, response, weights, link, start)
+    if link != "identity" and solve.starts_afresh(own_name):
+        if near is not None:
+            start = near
+        elif design.rows.ndim == 2 and design.rows.size >= PILOT_CELLS:
+            start = _pilot(solve.apart(), design, response, weights, link, start)
     score, hessian = _equations(design, response, weights, link)
     theta = solve.root(
         own_name, score, start, jacobian=hessian, nuisance=design.size, linear=link == "identity"

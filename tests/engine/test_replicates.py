@@ -115,9 +115,9 @@ def test_a_resample_is_the_same_without_those_whom_it_did_not_draw(
     fit, used = estimator.fit(data()), set()
     call_each = problem.Problem._call_each
 
-    def noted(self, program, calls):
+    def noted(self, program, *rest):
         used.add(program)
-        return call_each(self, program, calls)
+        return call_each(self, program, *rest)
 
     everyone = fit.bootstrap(10, progress=False).draws
     monkeypatch.setattr(problem.Problem, "_call_each", noted)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcausal.engine.arrays import Array, Arrays, find, static
+from jaxcausal.engine.arrays import Array, Arrays, find, shared, static
 from jaxcausal.engine.notes import ModelNote
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.models.design import Design
@@ -38,6 +38,7 @@ class Staying(Arrays):
     reports_leaving: bool = static(default=False)  # report the log odds of leaving instead
     weighs: bool = static(default=True)  # if not, it serves only to undo selection on the outcome
     learned: Array | None = None  # the odds of leaving, if a learner gave them from the design
+    near: Array | None = shared(default=None)  # a `head_start` for the coefficients
 
     def rows(self, weights: Array) -> Array:
         """The modelled rows, less any period whose leavers all have weight zero in a replicate."""
@@ -52,7 +53,7 @@ class Staying(Arrays):
             return self.learned
         rows = self.rows(weights)
         fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
-        theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit")
+        theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", near=self.near)
         return self.noted(solve, self.odds_at(theta, rows, 0.0), theta)
 
     def odds_at(self, theta: Array, rows: Array, offset: Array) -> Array:
@@ -73,7 +74,9 @@ class Staying(Arrays):
         """The coefficients with no selection. A start further off may lead to another root."""
         rows, name = self.rows(weights), f"{self.design.name} with no selection"
         fitted_on = jnp.where(rows, weights[:, None] * row_weights, 0.0)
-        theta = regress(solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name)
+        theta = regress(
+            solve, self.design, 1.0 - self.leaves, fitted_on, "logit", name=name, near=self.near
+        )
         solve.note(
             UNSELECTED_SUPPORT.of(self.design.name), 1 / (1 + self.odds_at(theta, rows, 0.0))
         )

@@ -16,6 +16,7 @@ from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.confounding.panel import unconfounded
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.head_start import head_start
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.period_formulas import pooled_design
 from jaxcausal.processes.staying.model import Staying
@@ -54,11 +55,13 @@ def staying_model(
     q = None
     if selection is not None:
         q = functions.selection(cohort, selection, rows, f"{name} selection", past=past)
-    odds = None
+    odds, near = None, None
     if isinstance(model, Learned):
         staying, leaving = learned_chances(cohort, setup, name, model, rows, leaves & rows, 2)
         odds = leaving / staying
-    return Staying(design=design, leaves=leaves & rows, selection=q, learned=odds)
+    else:
+        near = head_start(cohort, setup, design, ~leaves)
+    return Staying(design=design, leaves=leaves & rows, selection=q, learned=odds, near=near)
 
 
 def adherence_model(

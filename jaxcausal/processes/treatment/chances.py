@@ -47,6 +47,7 @@ class Treatment(Arrays):
     law: Law | None = None
     known: Array | None = by_subject(axis=1, default=None)  # stated, or learned beforehand
     widening: Array = shared(default=0.0)  # added to a dose's log standard deviation
+    near: Array | None = shared(default=None)  # a `head_start` for a binary law's coefficients
 
     def chances(self, solve: Solver, weights: Array) -> Array:
         """Each level's chance, by levels, subjects and periods. `weights` broadcast to rows."""
@@ -101,7 +102,9 @@ class Treatment(Arrays):
     def _coefficients(self, law: Law, solve: Solver, weights: Array) -> tuple[Array, Array]:
         design = law.design
         if law.family == "binary":  # the same root, without the eigenvalues that a maximum needs
-            theta = regress(solve, design, law.response, weights, "logit", name=design.name)
+            theta = regress(
+                solve, design, law.response, weights, "logit", name=design.name, near=self.near
+            )
         else:
             theta = law.fit(solve, weights)
         slopes, extras = law.split(theta)

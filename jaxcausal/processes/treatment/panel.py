@@ -19,6 +19,7 @@ from jaxcausal.formulas.regression import Regression, described
 from jaxcausal.models.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.processes.amendments import amended
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.head_start import head_start
 from jaxcausal.processes.learners.cross_fitting import Learned, learned_chances
 from jaxcausal.processes.names import is_in_treatment_weights, is_propensity
 from jaxcausal.processes.period_formulas import pooled_design
@@ -113,6 +114,8 @@ def treatment_model(
     if isinstance(model, Learned):
         learned = learned_chances(cohort, setup, name, model, rows, taken, count)
         treatment = treatment.replace(known=learned)
+    elif family == "binary":
+        treatment = treatment.replace(near=head_start(cohort, setup, design, taken))
     return TreatmentProcess(treatment, rows, encoder)
 
 

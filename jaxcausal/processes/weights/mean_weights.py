@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcausal.checks.evidence import by_unit, is_beyond_chance
 from jaxcausal.data.whole_study import WholeStudy
-from jaxcausal.engine.devices import blocks_of_subjects
+from jaxcausal.engine.devices import for_blocks
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.processes.names import tag_in
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
@@ -37,8 +37,8 @@ def check_mean_weights(arms: Sequence[WeightSteps], last: int | None) -> Iterato
 def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterator[ModelWarning]:
     part, sampling, timeline = steps.part, steps.sampling, steps.part.setup.targets.timeline
     share = part.total(steps.population.sum()) / part.total(sampling.sum())
-    blocks = blocks_of_subjects(steps.models[0].rows.shape)
-    sums = sum(moment_sums(sampling[x], steps.cumulative_of(x)) for x in blocks)
+    shape = steps.models[0].rows.shape
+    sums = np.sum(for_blocks(lambda x: moment_sums(sampling[x], steps.cumulative_of(x)), shape), 0)
     means = means_far_from_one(part, sampling, sums[:, periods] / share**POWERS)
     if not len(far := np.flatnonzero(means != 1).tolist()):
         return
