@@ -38,7 +38,6 @@ def descriptive(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"kind": "descriptive"})
 
 
-@functools.cache
 def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
     return [f for f in dataclasses.fields(container) if f.metadata.get("kind") == kind]
 
@@ -78,7 +77,7 @@ def map_arrays(function: Callable[[Any, int | None], Any], tree: Any, axis: int 
         return tree.replace(
             **{
                 f.name: map_arrays(function, getattr(tree, f.name), f.metadata.get("axis", axis))
-                for f in _fields(type(tree), None)
+                for f in _fields(tree, None)
             }
         )
     if isinstance(tree, dict):
@@ -93,7 +92,7 @@ def find(kind: type[T], tree: Any) -> Iterator[T]:
     if isinstance(tree, kind):
         yield tree
     if isinstance(tree, Arrays):
-        tree = [getattr(tree, f.name) for f in _fields(type(tree), None)]
+        tree = [getattr(tree, f.name) for f in _fields(tree, None)]
     if isinstance(tree, dict):
         tree = list(tree.values())
     if isinstance(tree, tuple | list):
@@ -107,9 +106,7 @@ def map_containers(kind: type[T], function: Callable[[T], T], tree: Any) -> Any:
         return function(tree)
     inside = functools.partial(map_containers, kind, function)
     if isinstance(tree, Arrays):
-        return tree.replace(
-            **{f.name: inside(getattr(tree, f.name)) for f in _fields(type(tree), None)}
-        )
+        return tree.replace(**{f.name: inside(getattr(tree, f.name)) for f in _fields(tree, None)})
     if isinstance(tree, dict):
         return {key: inside(value) for key, value in tree.items()}
     return tuple(map(inside, tree)) if isinstance(tree, tuple | list) else tree

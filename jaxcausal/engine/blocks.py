@@ -58,26 +58,27 @@ class _Schedule:
             totals = [x.results[0] for x in waiting if x.length]
             ready = [x for x in dict.fromkeys(totals + wanted) if self._can_sweep(x)]
             later = [*wanted, *(x for each in waiting for x in each.inputs)]
-            for length in dict.fromkeys(map(_length, ready)):
-                self._sweep([x for x in ready if _length(x) == length], length, later)
+            assert ready, "the program waits for itself"
+            for length in dict.fromkeys(x.source.length or 0 for x in ready):
+                self._sweep([x for x in ready if x.source.length == length], length, later)
 
     def _is_whole(self, value: Value) -> bool:
-        return value.source is None or value in self.whole
+        return value.is_given or value in self.whole
 
     def _array(self, value: Value) -> Array:
-        return value.array if value.source is None else self.whole[value]
+        return value.origin if value.is_given else self.whole[value]
 
     def _put_off(self, values: Sequence[Value]) -> list[Operation]:
         """The operations by block that lead to these values, in order."""
         return _behind(values, lambda x: self._is_whole(x) or not x.source.is_by_block)
 
     def _awaits(self, values: Sequence[Value]) -> bool:
+        """Whether they need a total, or some other whole array, that is not made yet."""
         read = [*values, *(x for each in self._put_off(values) for x in each.inputs)]
         return any(not (self._is_whole(x) or x.source.is_by_block) for x in read)
 
     def _can_sweep(self, value: Value) -> bool:
-        source = value.source
-        return source is not None and bool(source.length) and not self._awaits(source.inputs)
+        return bool(value.source.length) and not self._awaits(value.source.inputs)
 
     def _wanted_whole(self, operation: Operation) -> list[Value]:
         """A loop repeats the cheap work on its constants, and is given the rest."""
@@ -86,8 +87,9 @@ class _Schedule:
         constants, inputs = _constants(operation), operation.inputs
 
         def is_costly(value: Value) -> bool:
-            source = value.source
-            return self._is_whole(value) or not source.is_by_block or source.name not in CHEAP
+            if self._is_whole(value):
+                return True
+            return not value.source.is_by_block or value.source.name not in CHEAP
 
         repeated = _behind([inputs[i] for i in constants], is_costly)
         read = [*inputs, *(x for each in repeated for x in each.inputs)]
@@ -151,10 +153,10 @@ class _Schedule:
 
     def _sweep(self, values: list[Value], length: int, later: Sequence[Value]) -> None:
         """Make these values whole. So too any by subject that spares `later` ones the same work."""
-        shared = {x for x in self._steps(values) if x.name not in CHEAP and _largest(x) > length}
+        shared = {x for x in self._steps(values) if x.name not in CHEAP and x.size > length}
         for each in self._put_off(later):
             own = each.results[0]
-            is_by_subject = own.size == each.length == length < _largest(each)
+            is_by_subject = own.size == each.length == length < each.size
             if is_by_subject and self._can_sweep(own) and shared.intersection(self._steps([own])):
                 values = list(dict.fromkeys([*values, own]))
         steps = self._steps(values)
@@ -194,27 +196,19 @@ class _Schedule:
 
 
 def _joined(value: Value, so_far: Array, part: Array, i: Array, block: int) -> Array:
-    if value.long_axes:
+    if (combine := value.source.combine) is None:
         return jax.lax.dynamic_update_slice_in_dim(
             so_far, part, i * block, value.axis, allow_negative_indices=False
         )
-    return jnp.where(i == 0, part, value.source.combine(so_far, part))
+    return jnp.where(i == 0, part, combine(so_far, part))
 
 
 def _block(steps: Sequence[Operation], length: int, cells: int) -> int:
     """The power of 2 that gives the usual operation of a sweep about so many cells."""
-    sizes = sorted(map(_largest, steps))
+    sizes = sorted(x.size for x in steps)
     wanted = max(1, cells * length // max(sizes[len(sizes) // 2], sizes[-1] // 8, 1))
     block = math.gcd(length, 1 << (wanted.bit_length() - 1))
     return block if length >= FEWEST_BLOCKS * wanted else length
-
-
-def _largest(operation: Operation) -> int:
-    return max(x.size for x in (*operation.inputs, *operation.results))
-
-
-def _length(value: Value) -> int:
-    return value.source.length
 
 
 def _constants(operation: Operation) -> range:

@@ -52,17 +52,25 @@ REDUCTIONS: dict[str, Combine] = {
 
 @dataclasses.dataclass(eq=False)
 class Value:
-    """An array of the program. One with no `source` is an argument or a constant."""
+    """An array of the program: the result of an operation, or one that is given."""
 
     shape: tuple[int, ...]
     dtype: Any
-    source: Operation | None = None
-    array: Array = None
+    origin: Operation | Array
 
     @classmethod
     def of(cls, array: Array) -> Value:
         kind = jax.typeof(array)
-        return cls(kind.shape, kind.dtype, None, array)
+        return cls(kind.shape, kind.dtype, array)
+
+    @property
+    def is_given(self) -> bool:
+        return not isinstance(self.origin, Operation)
+
+    @property
+    def source(self) -> Operation:
+        assert isinstance(self.origin, Operation)
+        return self.origin
 
     @functools.cached_property
     def long_axes(self) -> list[int]:
@@ -106,6 +114,11 @@ class Operation:
             summed = zip(*self.options["dimension_numbers"][0], strict=True)
             return jnp.add if tuple(x.axis for x in self.inputs) in summed else None
         return REDUCTIONS.get(self.name)
+
+    @property
+    def size(self) -> int:
+        """Of its largest array."""
+        return max(x.size for x in (*self.inputs, *self.results))
 
     @property
     def is_by_block(self) -> bool:

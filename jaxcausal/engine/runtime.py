@@ -204,7 +204,7 @@ def workers() -> Iterator[Callable[..., concurrent.futures.Future]]:
 
     pool = concurrent.futures.ThreadPoolExecutor(cores())
     try:
-        yield functools.partial(pool.submit, run)
+        yield lambda *call: pool.submit(run, *call)
     except BaseException:
         pool.shutdown(cancel_futures=True)
         raise

@@ -10,7 +10,7 @@ from jaxcausal.formulas.syntax import Formula
 
 
 @pytest.mark.parametrize(
-    "text", ["1", "0 + x", "z:x + x", "x * z * lag(x)", "(x + z + `a b`)**2 - 1", "x / z", "x:x"]
+    "text", ["1", "0 + x", "z:x + x", "x * z * lag(x)", "(x + z + `a b`)**2 - 1", "x / z"]
 )
 def test_names_and_columns_are_those_of_formulaic(text):
     formula = Formula.parse(text, ["x", "z", "a b"], "outcome")

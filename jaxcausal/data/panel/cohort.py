@@ -109,8 +109,8 @@ class Cohort(Followed):
 
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""
-        assert self.endings is not None
-        return self._kept(("ends in", ending), lambda: self._last_rows_of(self.endings == ending))
+        endings = np.asarray(self.endings)
+        return self._kept(("ends in", ending), lambda: self._last_rows_of(endings == ending))
 
     def _kept(self, key: Hashable, build: Callable[[], np.ndarray]) -> np.ndarray:
         """Made once, and then shared by all regimes, on the device too."""

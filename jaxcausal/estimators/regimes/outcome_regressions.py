@@ -193,7 +193,7 @@ def _options(support: RegimeSupport, rows: np.ndarray) -> list[tuple[Any, np.nda
 def _stacked(matrix: Matrix) -> np.ndarray:
     """Periods by columns by subjects, with a plain intercept in place of one per period."""
     extra, cells = int(bool(matrix.intercepts)), np.zeros(matrix.rows.shape)
-    stack = zeros_with_room((cells.shape[1], extra + len(matrix.names), len(cells)), 2)
+    stack = zeros_with_room((matrix.rows.shape[1], extra + len(matrix.names), len(cells)), 2)
     for j, column in enumerate(matrix.columns, extra):
         cells[matrix.rows] = column
         stack[:, j] = cells.T
