@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
+from jaxcausal.engine.devices import BLOCKS_FROM
 from jaxcausal.engine.rooms import Widenable, with_zeros
 from jaxcausal.models.whitening import Whitening
 
@@ -14,6 +16,7 @@ from jaxcausal.models.whitening import Whitening
 # separated coefficient stays finite and the fitted values stay differentiable.
 RIDGE = 1e-13
 ARBITRARY = 1e-3
+FEW_COLUMNS = 6  # up to here, except in blocks, a product per column beats one thin matrix product
 
 
 class Design(Widenable):
@@ -84,7 +87,10 @@ class Design(Widenable):
     def hessian(self, weights: Array) -> Array:
         """The Jacobian of `score`, given minus the slope of each residual in its predictor."""
         weighted = self.columns * weights
-        gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))
+        if len(self.columns) <= FEW_COLUMNS and weights.size <= BLOCKS_FROM:
+            gram = jax.lax.map(lambda x: jnp.tensordot(self.columns, x * weights, 2), self.columns)
+        else:
+            gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))
         if self.per_period:
             mixed = weighted.sum(axis=1)
             gram = jnp.block([[jnp.diag(weights.sum(axis=0)), mixed.T], [mixed, gram]])
