@@ -38,6 +38,11 @@ def descriptive(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"kind": "descriptive"})
 
 
+def derived() -> Any:
+    """An inherited field that a subclass works out from its others, in `__getattr__`."""
+    return dataclasses.field(init=False, metadata={"kind": "derived"})
+
+
 def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
     return [f for f in dataclasses.fields(container) if f.metadata.get("kind") == kind]
 
@@ -45,7 +50,7 @@ def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
 @dataclass_transform(
     frozen_default=True,
     kw_only_default=True,
-    field_specifiers=(by_subject, shared, static, descriptive),
+    field_specifiers=(by_subject, shared, static, descriptive, derived),
 )
 class Arrays:
     """Base of every container of arrays."""

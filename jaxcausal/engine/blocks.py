@@ -31,7 +31,8 @@ def in_blocks(function: Callable[..., Any], cells: int) -> Callable[..., Any]:
     """The same function, which works on about so many `cells` at once. It has no derivative."""
 
     def blocked(*arguments: Any) -> Any:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        fresh = functools.partial(function)  # JAX keeps a trace for as long as its function lives
+        program, shapes = jax.make_jaxpr(fresh, return_shape=True)(*arguments)
         results = _Schedule(cells, {}).run(program, map(Value.of, jax.tree.leaves(arguments)))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

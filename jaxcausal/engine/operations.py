@@ -21,15 +21,33 @@ from jaxcausal.engine.arrays import Array
 LONG = 1024  # an axis is long from here, if it is a multiple of `LEAST_BLOCK`, as padding makes it
 LEAST_BLOCK = 128
 
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the option that has the callee
+# Each with the option that has what it calls. No derivative is taken afterwards.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 # Those that take so little time that it is faster to repeat them than to store their results.
 CHEAP = {
     *("abs", "add", "add_any", "and", "broadcast_in_dim", "convert_element_type", "copy", "eq"),
-    *("ge", "gt", "iota", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or"),
-    *("reshape", "select_n", "slice", "squeeze", "stop_gradient", "sub", "xor"),
+    *(
+        "concatenate",
+        "ge",
+        "gt",
+        "iota",
+        "is_finite",
+        "le",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+    ),
+    *("reshape", "select_n", "slice", "squeeze", "sub", "xor"),
 }
-ENTRY_BY_ENTRY = (CHEAP - {"broadcast_in_dim", "iota", "reshape", "slice", "squeeze"}) | {
+ENTRY_BY_ENTRY = (
+    CHEAP - {"broadcast_in_dim", "concatenate", "iota", "reshape", "slice", "squeeze"}
+) | {
     *("clamp", "digamma", "div", "erf", "erfc", "exp", "expm1", "floor", "integer_pow", "lgamma"),
     *("log", "log1p", "logistic", "pow", "rsqrt", "sign", "sqrt", "square", "tanh"),
 }
@@ -155,7 +173,8 @@ class Operation:
 
     def __call__(self, inputs: Sequence[Array], **changes: Any) -> list[Array]:
         """Apply it, with these changes to its options."""
-        results = self.primitive.bind(*inputs, **self.options | changes)
+        options = self.primitive.get_bind_params(self.options | changes)
+        results = self.primitive.bind(*inputs, **options)
         return results if self.primitive.multiple_results else [results]
 
 
@@ -174,6 +193,8 @@ def flattened(
         inputs = list(map(read, equation.invars))
         if callee := CALLS.get(equation.primitive.name):
             results = flattened(equation.params[callee], inputs, operations)
+        elif equation.primitive.name == "stop_gradient":
+            results = inputs
         else:
             operation = Operation(equation.primitive, equation.params, inputs)
             kinds: list[Any] = [x.aval for x in equation.outvars]

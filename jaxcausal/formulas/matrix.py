@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxcausal.columns import Where, first
+from jaxcausal.engine import devices
 from jaxcausal.engine.devices import Hosts, for_blocks, zeros_with_room
 from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.models.design import Design
+from jaxcausal.models.design import Design, LeanDesign
 from jaxcausal.models.whitening import Whitening
 
 
@@ -66,8 +69,14 @@ class Matrix:
             )
         if self.hosts.any(not everything):
             self._require_estimable(whitening)
-        return Design(
-            columns=self._laid_out(whitening, group),
+        build: Callable[..., Design]
+        is_large = self.hosts.count == 1 and self.rows.size > devices.BLOCKS_FROM
+        if paddable and is_large and intercept and everything:
+            build = functools.partial(LeanDesign, varying=self._laid_out(whitening, group, skip=1))
+            paddable = False
+        else:
+            build = functools.partial(Design, columns=self._laid_out(whitening, group))
+        return build(
             rows=fit,
             transform=whitening.transform,
             centres=whitening.centres,
@@ -83,19 +92,20 @@ class Matrix:
     def like(self, design: Design) -> Design:
         """These columns in the basis of a fitted design, for predictions from its coefficients."""
         self._require_estimable(design.whitening)
-        columns = self._laid_out(design.whitening, self._group())
-        return design.replace(columns=columns, rows=self.rows)
+        return design.on_rows(self._laid_out(design.whitening, self._group()), self.rows)
 
-    def _laid_out(self, whitening: Whitening, group: np.ndarray | None) -> np.ndarray:
-        """`dense` in the orthonormal basis, made for a block of subjects at a time."""
-        dense = zeros_with_room((len(self.columns), *self.rows.shape), 1)
+    def _laid_out(
+        self, whitening: Whitening, group: np.ndarray | None, skip: int = 0
+    ) -> np.ndarray:
+        """`dense` in the orthonormal basis, less the first `skip` columns."""
+        dense = zeros_with_room((len(self.columns) - skip, *self.rows.shape), 1)
         firsts = np.append(0, np.einsum("it->i", self.rows, dtype=np.int32).cumsum())
 
         def lay_out(subjects: slice) -> None:
             cells, first = self.rows[subjects], firsts[subjects.start]
             own = slice(first, first + np.count_nonzero(cells))
             white = whitening.apply(self.columns[:, own], None if group is None else group[own])
-            for target, column in zip(dense[:, subjects], white, strict=True):
+            for target, column in zip(dense[:, subjects], white[skip:], strict=True):
                 target[cells] = column
 
         for_blocks(lay_out, self.rows.shape)

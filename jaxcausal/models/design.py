@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine import matrices
-from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared, static
+from jaxcausal.engine.arrays import Array, by_subject, derived, descriptive, shared, static
 from jaxcausal.engine.devices import BLOCKS_FROM
 from jaxcausal.engine.rooms import Widenable, with_zeros
 from jaxcausal.models.whitening import Whitening
@@ -50,6 +52,10 @@ class Design(Widenable):
             centres=with_zeros(self.centres, spare, 1),
             spare=np.repeat([False, True], [len(self.columns), spare]),
         )
+
+    def on_rows(self, columns: Array, rows: Array) -> Design:
+        """The same regression with other rows, whose columns are in its basis."""
+        return self.replace(columns=columns, rows=rows)
 
     @property
     def intercepts(self) -> int:
@@ -137,3 +143,23 @@ class Design(Widenable):
         if self.per_period:
             return jnp.concatenate([theta[: self.intercepts] - shift, slopes])
         return slopes.at[0].add(-shift[0]) if self.intercept else slopes
+
+
+class LeanDesign(Design):
+    """A large design that does not store its intercept's column, which only marks its rows."""
+
+    columns: Array = derived()
+    varying: Array = by_subject(axis=1)
+
+    def __getattr__(self, name: str) -> Array:
+        if name != "columns":
+            raise AttributeError(name)
+        xp: Any = jnp if isinstance(self.varying, jax.core.Tracer) else np
+        return xp.concatenate([xp.asarray(self.rows, float)[None], self.varying])
+
+    @property
+    def size(self) -> int:
+        return 1 + len(self.varying)
+
+    def on_rows(self, columns: Array, rows: Array) -> Design:
+        return self.replace(varying=columns[1:], rows=rows)

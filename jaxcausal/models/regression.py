@@ -84,7 +84,7 @@ def _pilot(
     One row's worth of weight holds it to `start`, since so few may be separated.
     """
     few, response = len(weights) // PILOT_SHARE, jnp.broadcast_to(response, weights.shape)
-    design, weights = design.replace(columns=design.columns[:, :few]), weights[:few]
+    design, weights = design.on_rows(design.columns[:, :few], design.rows[:few]), weights[:few]
     score, hessian = _equations(design, response[:few], weights, link)
     pull = weights.sum() / (weights > 0).sum()
     found = solve.root(

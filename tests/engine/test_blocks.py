@@ -41,6 +41,9 @@ def influence(x, columns):
     return jax.value_and_grad(risk)(jnp.ones(N))
 
 
+doubled = jax.custom_vjp(lambda x: 2 * x)
+doubled.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+
 PROGRAMS = {
     "totals of totals": lambda x, c: ((x - x.mean(axis=0)) ** 2).sum(axis=0),
     "each reduction": lambda x, c: (x.max(), c.min(1), (x > 3).any(0), (x < 3).all(0), x.argmax(0)),
@@ -67,6 +70,11 @@ PROGRAMS = {
     "a loop over periods": by_period,
     "a branch": lambda x, c: jax.lax.cond(x.sum() > 0, jnp.exp, lambda y: y - y.mean(), 2 * x),
     "a derivative": influence,
+    "a user's own rules": lambda x, c: (
+        jax.grad(lambda y: jax.checkpoint(jnp.sin)(y).sum())(x),
+        doubled(x).sum(axis=0),
+        jnp.linalg.solve(x.T @ x, x.T),
+    ),
 }
 
 
@@ -111,7 +119,14 @@ def test_risks_their_curve_and_their_bootstrap_are_the_same_in_blocks(as_if_larg
 
     def tables():
         fit = estimator.fit(data)
-        return fit.summary(), fit.curve().table, fit.bootstrap(5, progress=False).draws
+        weights, balance = fit.diagnostics().weights, fit.diagnostics().balance
+        return (
+            weights,
+            balance,
+            fit.summary(),
+            fit.curve().table,
+            fit.bootstrap(5, progress=False).draws,
+        )
 
     whole = tables()
     as_if_large()

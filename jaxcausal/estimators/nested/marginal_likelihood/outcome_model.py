@@ -37,7 +37,7 @@ def build_outcome(
     text, stated = formula_of(model, cohort, "outcome", ("normal", "binary"))
     first = cohort.in_period(0)
     design = cohort.matrix(text, first, "outcome", past=True).design(first & known[:, None])
-    design = design.replace(columns=design.columns[:, :, :1], rows=design.rows[:, :1])
+    design = design.on_rows(design.columns[:, :, :1], design.rows[:, :1])
     require_intercept(design)
     family: str | NumPyroDistribution | None = (
         stated if spec.distribution is None else spec.distribution
