@@ -242,11 +242,29 @@ def test_finds_no_effect_where_immortal_time_shows_one():
 def test_a_long_curve_takes_few_passes_and_agrees_with_each_time():
     frame = jc.simulate.registry_cohort(3000, periods=20).frame
     fit = fitted(frame, outcome="a + bs(followup, df=3) + x").sandwich()
-    part = fit._parts[0]
-    assert 2 * part.model.directions(part.solution.roots) < 20
+    assert fit._parts[0].model.design.size < 20  # so there is a pass for each coefficient
     table = fit.curve().table
     found = table[table.time == 7][["estimate", "se"]]
     np.testing.assert_allclose(found, fit.at(7).summary()[["estimate", "se"]], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
+@pytest.mark.parametrize(
+    "changes", [{"max_weight": 1.5, "among": "x == 1"}, {"eta": 0.1}], ids=["cut weights", "eta"]
+)
+def test_tiles_give_what_whole_trials_do(changes):
+    """A lone CPU has two blocks here, whose 11 times are two tiles that overlap."""
+    data = jc.simulate.event_study(3000, periods=11, loss=0.2, competing=0.15).data()
+    estimator = dataclasses.replace(
+        PER_PROTOCOL, eligible="lag(a) == 0", outcome="a + time + x", censoring="x", **changes
+    )
+    found = []
+    for devices in (None, 1):
+        fit = estimator.fit(data, devices=devices).sandwich()
+        results = [fit.curve().table[["estimate", "se"]], fit.influence, fit.bootstrap(3).se]
+        found.append(np.concatenate([np.ravel(x) for x in results]))
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-9)
 
 
 # How the data are laid out

@@ -68,9 +68,9 @@ def _imbalances(
 
     They are net of what the outcome model adjusts for.
     """
-    cohort, (subject, period) = trials.cohort, np.nonzero(trials.entries)
+    cohort, (subject, trial) = trials.cohort, trials.places
     mass = cohort.subjects.weights[cohort.members][subject]
-    given = terms.design.columns[np.searchsorted(trials.starts, period), 0, :, subject]
+    given = terms.design.columns[trial, 0, :, subject]
     values = np.column_stack([trials.treated[trials.entries], columns.T])
     gram, cross = (cohort.total(given.T * mass @ x) for x in (given, values))
     residuals = values - given @ np.linalg.lstsq(gram, cross, rcond=1e-10)[0]

@@ -2,57 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared
-from jaxcausal.engine.solver import in_batches
+from jaxcausal.estimators.regimes.sequential_trials.tiles import ByTime
 
-COLUMNS_AT_ONCE = 8
-
-
-class RowMass(NamedTuple):
-    """The weights of a trial's rows as two factors, which makes their derivatives cheap."""
-
-    of_row: Array  # times by subjects
-    of_subject: Array
-
-
-class Trial(NamedTuple):
-    """One trial's share of a `TrialDesign`."""
-
-    number: Array
-    columns: Array  # columns by subjects
-    loadings: Array  # times by columns by coefficients
-
-    def predict(self, theta: Array) -> Array:
-        """The linear predictor, times by subjects."""
-        return (self.loadings @ theta) @ self.columns
-
-    def total(self, values: Array, mass: RowMass) -> Array:
-        """X' (mass values), for values by time and subject."""
-        weighted = self.columns * mass.of_subject[None]
-        return jnp.tensordot((mass.of_row * values) @ weighted.T, self.loadings, 2)
-
-    def gram(self, values: Array, mass: RowMass) -> Array:
-        """X' diag(mass values) X."""
-        by_row, weighted = mass.of_row * values, self.columns * mass.of_subject[None]
-
-        def products(column: Array) -> Array:
-            return by_row @ (weighted * column[None]).T
-
-        by_time = in_batches(products, self.columns, COLUMNS_AT_ONCE)
-        return jnp.einsum("ptq,tpi,tqj->ij", by_time, self.loadings, self.loadings)
+FEW_COLUMNS = 8  # up to here, a sum of products is faster than a thin matrix product
 
 
 class TrialDesign(Arrays):
     """Each term is a function of the subject at entry times a function of the trial and the time.
 
     So the row of subject i at time t of trial m is `columns[m, arm, :, i] @ loadings[m, t]`, and
-    only one trial's rows need exist at once. Coefficients are on an orthonormal scale.
+    no row need be written out. Coefficients are on an orthonormal scale.
     """
 
     columns: Array = by_subject(axis=3)  # trials by the two arms by columns by subjects
@@ -65,28 +27,40 @@ class TrialDesign(Arrays):
     def size(self) -> int:
         return self.loadings.shape[3]
 
-    def summed(
-        self,
-        function: Callable[[Trial], Any],
-        numbers: Array | None = None,
-        assigned: Array | None = None,
-    ) -> Any:
-        """The sum over all trials, or those in `numbers`, with everyone in the arm `assigned`.
+    @property
+    def times(self) -> int:
+        return self.loadings.shape[1]
 
-        By default subjects are in their own arms. A derivative computes each trial again, and so
-        keeps none of its rows.
-        """
+    def own_columns(self) -> Array:
+        """Trials by columns by subjects, with everyone in their own arm."""
+        return jnp.where(self.treated[:, None], self.columns[:, 1], self.columns[:, 0])
 
-        @jax.checkpoint
-        def of_trial(number: Array) -> Any:
-            treated = self.treated[number][None] if assigned is None else assigned == 1
-            columns = jnp.where(treated, self.columns[number, 1], self.columns[number, 0])
-            loadings = self.loadings[jnp.minimum(number, len(self.loadings) - 1)]
-            return function(Trial(number, columns, loadings))
+    def slopes(self, theta: Array) -> ByTime:
+        """The columns' coefficients at each time."""
+        return ByTime(values=self.loadings @ theta)
 
-        def add(total: Any, number: Array) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, of_trial(number)), None
+    def zeros(self, *more: int) -> ByTime:
+        """To hold a total for each time and column, with any further axes."""
+        return ByTime(values=jnp.zeros((*self.loadings.shape[:3], *more)))
 
-        numbers = jnp.arange(len(self.columns)) if numbers is None else numbers
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_trial, numbers[0]))
-        return jax.lax.scan(add, zeros, numbers)[0]
+    def total(self, by_column: Array) -> Array:
+        """X' values, from the totals of the columns times the values. Further axes come first."""
+        return jnp.einsum("mtp...,mtpi->...i", by_column, self.loadings)
+
+    def gram(self, by_pair: Array) -> Array:
+        """X' diag(values) X, from the totals of `products`."""
+        return self.total(by_pair @ self.loadings)
+
+
+def predicted(slopes: Array, columns: Array) -> Array:
+    """A tile's linear predictor, times by subjects."""
+    if len(columns) > FEW_COLUMNS:
+        return slopes @ columns
+    return sum(slopes[:, j, None] * columns[j] for j in range(len(columns)))
+
+
+def products(values: Array, columns: Array, others: Array) -> Array:
+    """A tile's totals of `values` times each column and each of `others`, at each time."""
+    if len(others) < len(values):
+        return jnp.tensordot(values, columns[:, None] * others[None], (1, 2))
+    return (values[:, None] * columns[None]) @ others.T

@@ -11,16 +11,20 @@ import jax.numpy as jnp
 import pandas as pd
 
 from jaxcausal.analysis.timeline import RiskModel, Timeline, risk_sets_of
-from jaxcausal.engine import matrices
-from jaxcausal.engine.arrays import Array, Arrays, by_subject, descriptive, shared
+from jaxcausal.engine import programs
+from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared
 from jaxcausal.engine.notes import RISK_WEIGHTS, Note
-from jaxcausal.engine.paths import LowRankPath, rank
-from jaxcausal.engine.solver import Settings, Solver
-from jaxcausal.estimators.regimes.sequential_trials.design import RowMass, Trial, TrialDesign
+from jaxcausal.engine.solver import WORKING_CELLS, Mode, Settings, Solver, in_batches, tangent_only
+from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign
+from jaxcausal.estimators.regimes.sequential_trials.hazard import (
+    HazardRows,
+    PooledHazard,
+    TrialWeights,
+)
+from jaxcausal.estimators.regimes.sequential_trials.population import Population
+from jaxcausal.estimators.regimes.sequential_trials.tiles import Tiling
 from jaxcausal.estimators.regimes.sequential_trials.weights import CensoringFactor, SwitchingFactor
-from jaxcausal.models.design import ARBITRARY, RIDGE
-from jaxcausal.models.regression import LINKS
-from jaxcausal.processes.confounding.bias import Bias, relative_survival
+from jaxcausal.processes.confounding.bias import Bias
 
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
 BIASED_HAZARD = "outcome (under eta)"
@@ -37,28 +41,8 @@ class LogWeights(NamedTuple):
 LOG_WEIGHTS = Note[LogWeights]("log weights")
 
 
-class TrialWeights(Arrays):
-    """An entry's weight at a time is `through` at that period times its own `scale`."""
-
-    through: Array  # periods by subjects, with room for any trial's times after the last
-    scale: Array  # trials by subjects
-    chances: Array | None  # of each treatment, if there are weights for switching
-
-
-class PooledHazard(Arrays):
-    """One kind of event. Arrays are trials by subjects."""
-
-    lengths: Array = by_subject(axis=1)  # the periods at risk
-    fails: Array = by_subject(axis=1)  # in the last of them
-    rate: Array = shared()  # crude, to start from
-
-
-class TrialRisk(RiskModel, LowRankPath):
-    """The risk had every entry in the population been in one arm.
-
-    It solves sum W z (dN - expit(beta' z)) = 0 over all subjects, trials and times. Every
-    coefficient is a nuisance, since a time of follow-up may have no event.
-    """
+class TrialRisk(RiskModel):
+    """The risk had every entry in the population been in one arm."""
 
     assigned: Array = shared()
     design: TrialDesign
@@ -70,7 +54,6 @@ class TrialRisk(RiskModel, LowRankPath):
     starts: Array = shared()  # each trial's period
     rows_per_subject: Array = shared()
     population: Array = by_subject(axis=1)  # trials by subjects
-    population_trials: Array = shared()  # the numbers of those in which it has anyone
     timelines: tuple[Timeline, ...] = descriptive()  # of the two arms
     trials: pd.DataFrame = descriptive()
 
@@ -81,60 +64,86 @@ class TrialRisk(RiskModel, LowRankPath):
     def passes(self) -> int:
         return len(self.starts)
 
-    def directions(self, roots: Any) -> int:
-        return rank([roots.get(BIASED_HAZARD, roots[EVENT_HAZARD]), roots.get(COMPETING_HAZARD)])
+    def passes_at_once(self, sampling: Array) -> int:
+        """A pass computes each tile again, so as many as fit in memory share that."""
+        return max(1, WORKING_CELLS * self.passes() // programs.cells(self, sampling.size))
 
-    def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        """Each subject's number of entries in the population, and the sum of their risks."""
-        return self._incidences(solve, weights, sensitivity, both=False)
+    def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return self._incidences(solve, weights, sensitivity, jnp.arange(self.design.times))[0]
 
-    def from_totals(self, totals: tuple[Array, ...]) -> Array:
-        return totals[1] / totals[0]
+    def path_at(self, solve: Solver, weights: Array, sensitivity: Settings, chosen: Array) -> Array:
+        """A curve goes back through the fitted models once for each coefficient or time."""
+        each = solve.mode is Mode.REPLAY and self.design.size * len(self._hazards) < len(chosen)
+        return self._incidences(solve, weights, sensitivity, chosen, by_coefficient=each)[0]
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        found = self._incidences(solve, weights, sensitivity, both=True)
-        entries, risk, other = (weights @ x for x in found)
-        return risk_sets_of(risk / entries, other / entries)
+        times, kinds = jnp.arange(self.design.times), len(self._hazards)
+        risk, *other = self._incidences(solve, weights, sensitivity, times, kinds=kinds)
+        return risk_sets_of(risk, sum(other))
+
+    @property
+    def _hazards(self) -> tuple[PooledHazard, ...]:
+        return (self.event,) if self.competing is None else (self.event, self.competing)
 
     def _incidences(
-        self, solve: Solver, weights: Array, sensitivity: Settings, *, both: bool
-    ) -> tuple[Array, ...]:
-        """With `both`, that of the competing event follows."""
-        inverse = self._inverse_chances(solve, weights)
-        mass = functools.partial(self._mass, weights, inverse)
-        theta = self._fitted(solve, EVENT_HAZARD, self.event, mass)
-        g = None if self.bias is None else self.bias.g(sensitivity)
-        if g is not None and inverse is not None and inverse.chances is not None:
-            theta = self._under_bias(solve, mass, self._later_factors(inverse.chances, g), theta)
-        other = self.competing and self._fitted(solve, COMPETING_HAZARD, self.competing, mass)
-        solve.require_information(lambda: self._is_determined(weights))
-        solve.note(RISK_WEIGHTS, self._deciding_weights(inverse))
+        self,
+        solve: Solver,
+        weights: Array,
+        sensitivity: Settings,
+        chosen: Array,
+        *,
+        kinds: int = 1,
+        by_coefficient: bool = False,
+    ) -> list[Array]:
+        """At the chosen times: the event's, and with two `kinds` the competing event's."""
+        wanted = (weights if solve.mode is Mode.REPLICATE else solve.uniform) > 0
+        entries = self.population | (self.lengths > 0)
+        tiling = Tiling.of(entries, wanted, self.starts, self.design.times)
+        population = Population.of(self.design, tiling, self.population, self.assigned)
+        fitted = functools.partial(self._coefficients, solve, population)
+        if by_coefficient:
+            thetas = _linearised(fitted, (weights, sensitivity), self.passes_at_once(weights))
+        else:
+            thetas = fitted(weights, sensitivity)
+        count = weights @ self.population.sum(axis=0)
 
-        # A scan, since on every trial's rows `product_limit.survival` takes three times as long.
-        def step(at_risk: Array, log_odds: tuple[Array, Array]) -> tuple[Array, Any]:
-            competes = 0 * at_risk if other is None else at_risk * jax.nn.sigmoid(log_odds[1])
-            fails = (at_risk - competes) * jax.nn.sigmoid(log_odds[0])
-            return at_risk - competes - fails, (fails, competes)[: 1 + both]
+        def incidence(kind: int, factors: Array | None, times: Array) -> Array:
+            replay = solve.mode is Mode.REPLAY
+            return (
+                population.total(kind, thetas, weights, factors, times, differentiable=replay)
+                / count
+            )
 
-        def of_trial(trial: Trial) -> tuple[Array, ...]:
-            log_odds = trial.predict(theta), None if other is None else trial.predict(other)
-            start = self.population[trial.number].astype(float)
-            fails, *competes = jax.lax.scan(step, start, log_odds)[1]
-            if g is not None:  # those in the other arm would have fared otherwise
-                gap = self.design.treated[trial.number] - self.assigned * 1.0
-                fails *= jnp.exp(gap * g[:, self.starts[trial.number]])[None]
-            return fails, *competes
+        if self.bias is None:
+            return [incidence(kind, None, chosen) for kind in range(kinds)]
+        g = self.bias.g(sensitivity)  # those in the other arm would have fared otherwise
+        factors = jnp.exp((self.design.treated - self.assigned * 1.0) * g[:, self.starts].T)
+        risks = incidence(0, factors, jnp.append(chosen, self.last))
+        position = self.assigned * self.design.times + self.last
+        self.bias.require_possible(solve, g, risks[-1], position)
+        return [risks[:-1], *(incidence(kind, None, chosen) for kind in range(1, kinds))]
 
-        by_time = self.design.summed(of_trial, self.population_trials, self.assigned)
-        entries = self.population.sum(axis=0)[:, None].astype(float)
-        risks = [jnp.cumsum(x.T, axis=1) for x in by_time]
-        if self.bias is not None:
-            risk = weights @ risks[0][:, self.last] / (weights @ entries[:, 0])
-            position = self.assigned * len(self._steps) + self.last
-            self.bias.require_possible(solve, g, risk, position)
-        return entries, *risks
+    def _coefficients(
+        self, solve: Solver, population: Population, weights: Array, sensitivity: Settings
+    ) -> Array:
+        """A row for each of the `_hazards`."""
+        inverse, chances = self._inverse_chances(solve, weights)
+        shares = weights / self.rows_per_subject
+        rows = HazardRows.of(self.design, population.tiling, shares, inverse)
+        thetas = [rows.fitted(solve, EVENT_HAZARD, self.event)]
+        if self.bias is not None and chances is not None:
+            factors = self._later_factors(chances, self.bias.g(sensitivity))
+            thetas = [rows.under_bias(solve, BIASED_HAZARD, self.event, factors, *thetas)]
+        if self.competing is not None:
+            thetas.append(rows.fitted(solve, COMPETING_HAZARD, self.competing))
+        solve.require_information(
+            lambda: ~population.is_moved_by(rows.undetermined(self.event), weights, self.last)
+        )
+        if solve.mode.is_fit:
+            solve.note(RISK_WEIGHTS, self._deciding_weights(inverse))
+        return jnp.stack(thetas)
 
     def _later_factors(self, chances: Array, g: Array) -> Array:
         """Trials by subjects: what an event counts for, given the choices since the trial began."""
@@ -143,108 +152,26 @@ class TrialRisk(RiskModel, LowRankPath):
         ends = self.starts[:, None] + jnp.maximum(self.event.lengths - 1, 0)
         return jnp.exp(jnp.take_along_axis(through, ends, axis=0) - through[self.starts])
 
-    def _under_bias(
-        self,
-        solve: Solver,
-        mass: Callable[[PooledHazard, Array], RowMass],
-        factors: Array,
-        unbiased: Array,
-    ) -> Array:
-        """The event's hazard, with the events and those at risk as they count under eta."""
-        design, hazard = self.design, self.event
-
-        def equation(theta: Array) -> Array:
-            def score(trial: Trial) -> Array:
-                lengths, log_odds = hazard.lengths[trial.number][None], trial.predict(theta)
-                event = (self._steps == lengths - 1) & hazard.fails[trial.number][None]
-                at_risk = relative_survival(
-                    log_odds, trial.predict(unbiased), self._steps < lengths, 0
-                )
-                residuals = event * factors[trial.number][None] - at_risk * jax.nn.sigmoid(log_odds)
-                return trial.total(residuals, mass(hazard, trial.number))
-
-            return design.summed(score) - RIDGE * theta
-
-        return solve.root(BIASED_HAZARD, equation, unbiased, nuisance=design.size)
-
-    @property
-    def _steps(self) -> Array:
-        return jnp.arange(self.design.loadings.shape[1])[:, None]
-
-    def _inverse_chances(self, solve: Solver, weights: Array) -> TrialWeights | None:
+    def _inverse_chances(
+        self, solve: Solver, weights: Array
+    ) -> tuple[TrialWeights | None, Array | None]:
+        """With the chances of each treatment, if there are weights for switching."""
         if not self.factors:
-            return None
+            return None, None
         each = [factor.log_factors(solve, weights) for factor in self.factors]
-        through = jnp.cumsum(sum(x.later for x in each), axis=1)
-        before = (through - sum(x.opening for x in each))[:, self.starts]
+        later = sum(x.later for x in each).T
+        periods = jnp.arange(len(later))  # as products, these sums have fast derivatives
+        through = (periods <= periods[:, None]) @ later
+        before = (periods <= self.starts[:, None]) @ later
+        for opening in (x.opening for x in each if x.opening is not None):
+            before -= (periods == self.starts[:, None]) @ opening.T
         solve.require(
             jnp.abs(through).max() < WIDEST_RANGE,
             "Some weights are beyond all bounds. Look for a model of treatment or loss that "
             "separates the data, and give the weights a numerator with the same past treatment.",
         )
-        solve.note(LOG_WEIGHTS, LogWeights(through, before))
-        padded = jnp.pad(jnp.exp(through).T, ((0, len(self._steps) - 1), (0, 0)))
-        return TrialWeights(through=padded, scale=jnp.exp(-before).T, chances=each[0].chances)
-
-    def _mass(
-        self, weights: Array, inverse: TrialWeights | None, hazard: PooledHazard, number: Array
-    ) -> RowMass:
-        at_risk = (self._steps < hazard.lengths[number][None]).astype(float)
-        weights = weights / self.rows_per_subject
-        if inverse is None:
-            return RowMass(at_risk, weights)
-        start, scale = self.starts[number], inverse.scale[number]
-        through = jax.lax.dynamic_slice_in_dim(inverse.through, start, len(self._steps))
-        if self.limit is not None:
-            through = jnp.minimum(through, self.limit / scale[None])
-        return RowMass(at_risk * through, weights * scale)
-
-    def _fitted(
-        self,
-        solve: Solver,
-        name: str,
-        hazard: PooledHazard,
-        mass: Callable[[PooledHazard, Array], RowMass],
-    ) -> Array:
-        design, link = self.design, LINKS["logit"]
-
-        def equation(theta: Array) -> Array:
-            def score(trial: Trial) -> Array:
-                last = self._steps == hazard.lengths[trial.number][None] - 1
-                event = last & hazard.fails[trial.number][None]
-                residuals = event.astype(float) - link.mean(trial.predict(theta))
-                return trial.total(residuals, mass(hazard, trial.number))
-
-            return design.summed(score) - RIDGE * theta
-
-        def jacobian(theta: Array) -> Array:
-            def information(trial: Trial) -> Array:
-                slopes = link.slope(link.mean(trial.predict(theta)))
-                return trial.gram(slopes, mass(hazard, trial.number))
-
-            return -design.summed(information) - RIDGE * jnp.eye(design.size)
-
-        start = design.constant * link.start(hazard.rate)
-        theta = solve.root(name, equation, start, jacobian=jacobian, nuisance=design.size)
-        solve.report(name, design.transform @ theta)
-        return theta
-
-    def _is_determined(self, weights: Array) -> Array:
-        """Whether these subjects fix the predictions up to `last`; see `Design.undetermined`."""
-        design, mass = self.design, functools.partial(self._mass, weights, None, self.event)
-        gram = design.summed(lambda trial: trial.gram(1.0, mass(trial.number)))
-        generic = matrices.generic(design.size)
-        free = matrices.in_turn(jnp.linalg.solve)(
-            gram + 1e-12 * jnp.eye(design.size), 1e-12 * generic
-        )
-
-        def moved(trial: Trial) -> Array:
-            needed = (self._steps <= self.last) & (self.population[trial.number] * weights > 0)[
-                None
-            ]
-            return jnp.sum(needed & (jnp.abs(trial.predict(free)) > ARBITRARY))
-
-        return design.summed(moved, self.population_trials, self.assigned) == 0
+        solve.note(LOG_WEIGHTS, LogWeights(through.T, before.T))
+        return TrialWeights(jnp.exp(through), jnp.exp(-before), self.limit), each[0].chances
 
     def _deciding_weights(self, inverse: TrialWeights | None) -> Array:
         """Each subject's total on this arm's rows that tell the status at `last`."""
@@ -253,5 +180,15 @@ class TrialRisk(RiskModel, LowRankPath):
         if inverse is None:
             return decides.sum(axis=0) * 1.0
         period = self.starts[:, None] + jnp.clip(self.lengths - 1, 0, self.last)
+        period = jnp.minimum(period, len(inverse.through) - 1)
         own = jnp.take_along_axis(inverse.through, period, axis=0) * inverse.scale
         return (decides * (own if self.limit is None else jnp.minimum(own, self.limit))).sum(axis=0)
+
+
+def _linearised(function: Callable[..., Array], arguments: tuple[Any, ...], most: int) -> Array:
+    """Its value, whose Jacobian is found at once, by a backward pass for each of its elements."""
+    value, pull = jax.vjp(function, *jax.lax.stop_gradient(arguments))
+    batch = -(-value.size // -(-value.size // most))  # as even as they can be
+    rows = in_batches(lambda row: pull(row.reshape(value.shape)), jnp.eye(value.size), batch)
+    changes = jax.tree.map(lambda row, x: row @ tangent_only(x), rows, arguments)
+    return value + sum(jax.tree.leaves(changes)).reshape(value.shape)

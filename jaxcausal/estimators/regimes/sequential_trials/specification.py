@@ -40,11 +40,11 @@ from jaxcausal.estimators.regimes.sequential_trials.fit import (
     SequentialTrialsFit,
     weights_by_followup,
 )
+from jaxcausal.estimators.regimes.sequential_trials.hazard import PooledHazard
 from jaxcausal.estimators.regimes.sequential_trials.model import (
     BIASED_HAZARD,
     COMPETING_HAZARD,
     EVENT_HAZARD,
-    PooledHazard,
     TrialRisk,
 )
 from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms, hazard_terms
@@ -200,7 +200,6 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             starts=trials.starts,
             rows_per_subject=cohort.total(trials.lengths.sum()) / len(cohort.subjects.ids),
             population=population,
-            population_trials=np.flatnonzero(cohort.by_period(population.T)),
             timelines=timelines,
             trials=trials.table(),
         )

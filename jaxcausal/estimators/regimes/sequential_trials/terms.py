@@ -47,12 +47,13 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
     # Both arms' columns get one orthonormal basis, in which `mixing` gives each of them back.
     both = at_entry.reshape(len(at_entry), -1)
     basis = cohort.whitening(both, centre=np.arange(len(both)) > 0)
-    columns = basis.apply(both)[basis.kept]
+    columns = basis.apply(both)
+    columns = columns if basis.kept.all() else columns[basis.kept]
     mixing = cohort.total(columns @ both.T) / basis.counts[0]
     loadings = mixing[:, source] * on_clock[:, :, None, :]
     columns = columns.reshape(len(columns), 2, -1)
 
-    trial = np.searchsorted(trials.starts, np.nonzero(entries)[1])
+    subject, trial = trials.places
     group, lengths = np.minimum(trial, len(on_clock) - 1), trials.lengths[entries]
     own = np.where(trials.treated[entries], at_entry[:, 1], at_entry[:, 0])
     factors = _triangles(own, group, lengths, on_clock.shape[:2])
@@ -63,7 +64,9 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
     ones = factors[..., 0].ravel()
 
     dense = np.zeros((len(trials.starts), 2, len(columns), len(entries)))
-    dense[trial, :, :, np.nonzero(entries)[0]] = columns.T
+    cells = trial * dense[0].size + subject
+    for j, arm in np.ndindex(columns.shape[:2]):
+        dense.ravel()[(arm * len(columns) + j) * len(entries) :][cells] = columns[j, arm]
     design = TrialDesign(
         columns=dense,
         loadings=loadings @ transform,
@@ -71,14 +74,14 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
         transform=transform,
         constant=transform.T @ cohort.total(rows @ ones) / whitening.counts[0],
     )
-    chosen, lacking = population[entries], []
-    for arm in (0, 1):
+    chosen, lacking = population[entries], np.full((2, len(trials.times)), -1)
+    for arm in () if whitening.kept.all() else (0, 1):
         once = np.ones(chosen.sum(), int)
         spans = _triangles(at_entry[:, arm, chosen], group[chosen], once, (len(on_clock), 1))
         spans /= np.sqrt(cohort.count(chosen))
-        lacking.append(_lacking(trials, whitening, spans[..., source] * on_clock[:, :, None, :]))
+        lacking[arm] = _lacking(trials, whitening, spans[..., source] * on_clock[:, :, None, :])
     shown = tuple(name if kept else "" for name, kept in zip(names, whitening.kept, strict=True))
-    return HazardTerms(design, shown, np.array([*names, ""])[np.array(lacking)])
+    return HazardTerms(design, shown, np.array([*names, ""])[lacking])
 
 
 def _products(trials: Trials, formula: Formula) -> Iterator[tuple[_Encoded, ...]]:
@@ -158,15 +161,16 @@ def _triangles(
     """By group and time, R with R'R = X'X over the entries that last beyond that time."""
     (groups, times), width = shape, len(columns)
     keys = group * (times + 1) + lengths
-    order = np.argsort(keys, kind="stable")
-    cuts = np.searchsorted(keys[order], np.arange(groups * (times + 1) + 1))
+    cuts = np.append(0, np.cumsum(np.bincount(keys, minlength=groups * (times + 1))))
+    short = keys.astype(np.min_scalar_type(len(cuts)))  # NumPy sorts those in linear time
+    columns = np.take(columns, np.argsort(short, kind="stable"), axis=1)
     result = np.zeros((groups, times, width, width))
     for g in range(groups):
         triangle: Any = np.zeros((width, width))
         for t in reversed(range(times)):
             key = g * (times + 1) + t + 1
-            if len(joining := order[cuts[key] : cuts[key + 1]]):
-                triangle = np.linalg.qr(np.vstack([triangle, columns[:, joining].T]), mode="r")
+            if (joining := columns[:, cuts[key] : cuts[key + 1]]).size:
+                triangle = np.linalg.qr(np.hstack([triangle.T, joining]).T, mode="r")
             result[g, t] = triangle
     return result
 

@@ -108,14 +108,23 @@ class Trials:
     def treated(self) -> np.ndarray:
         return self.entries & (self.cohort.coded == 1)
 
+    @functools.cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's subject, and the number of its trial."""
+        return np.nonzero(self.entries[:, self.starts])  # type: ignore[return-value]
+
     def arm(self, assigned: int) -> np.ndarray:
         return self.entries & (self.treated == assigned)
 
     def ending_in(self, ending: Ending) -> np.ndarray:
         """The entries whose last period in the risk sets ends in this way."""
+        return self._to_the_end & np.asarray(self.cohort.endings == ending)[:, None]
+
+    @functools.cached_property
+    def _to_the_end(self) -> np.ndarray:
+        """The entries that are in the risk sets through their subject's last row."""
         last = self.cohort.last_rows.argmax(axis=1)[:, None]
-        reaches = np.arange(self.lengths.shape[1]) + self.lengths - 1 == last
-        return reaches & (self.lengths > 0) & np.asarray(self.cohort.endings == ending)[:, None]
+        return (np.arange(self.lengths.shape[1]) + self.lengths - 1 == last) & (self.lengths > 0)
 
     def by_trial(self, values: np.ndarray) -> np.ndarray:
         """From subjects by periods to trials by subjects."""

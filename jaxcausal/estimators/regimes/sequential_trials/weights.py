@@ -29,7 +29,7 @@ class LogFactors(NamedTuple):
     """What each row adds to the log weight, subjects by periods."""
 
     later: Array  # in a trial that started before the row
-    opening: Array | float  # in the trial that starts with it
+    opening: Array | None = None  # in the trial that starts with it
     chances: Array | None = None  # of each treatment, if the factor is for that
 
 
@@ -47,7 +47,7 @@ class SwitchingFactor(Arrays):
         above = self.numerator.log_own(self.numerator.chances(solve, weights[:, None]))
         staying = jnp.where(self.stays, jnp.exp(below), -jnp.expm1(below))
         solve.note(ROW_SUPPORT.of(PROPENSITY), jnp.where(self.continuing, staying, 1.0))
-        return LogFactors(jnp.where(self.stays, above - below, 0.0), 0.0, chances)
+        return LogFactors(jnp.where(self.stays, above - below, 0.0), chances=chances)
 
 
 class CensoringFactor(Arrays):
@@ -61,8 +61,8 @@ class CensoringFactor(Arrays):
     def log_factors(self, solve: Solver, weights: Array) -> LogFactors:
         logs = jnp.log1p(self.model.odds(solve, weights)) * (-1 if self.in_numerator else 1)
         if self.after_row:
-            return LogFactors(jnp.pad(logs[:, :-1], ((0, 0), (1, 0))), 0.0)
-        return LogFactors(logs, logs if self.at_entry else 0.0)
+            return LogFactors(jnp.pad(logs[:, :-1], ((0, 0), (1, 0))))
+        return LogFactors(logs, logs if self.at_entry else None)
 
 
 def switching(
