@@ -4,9 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MINUTES ?= 10
 WORKERS ?= 1
-PEER := $(VENV)-pygformula
+PYGFORMULA := $(VENV)-pygformula
+PYSEQTARGET := $(VENV)-pyseqtarget
 
-.PHONY: demo docs test test-slow test-deep test-lowest lint bench growth validate clean
+.PHONY: demo docs test test-slow test-deep test-lowest lint bench gpu growth validate clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxcausal demo
@@ -34,8 +35,14 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
-bench: $(VENV)/.bench $(PEER)/.installed
-	PYGFORMULA_PYTHON=$(PEER)/bin/python $(BIN)/python -m benchmarks.speed
+# The rows against R's mmrm are skipped unless Rscript has that package.
+bench: $(VENV)/.bench $(PYGFORMULA)/.installed $(PYSEQTARGET)/.installed
+	PYGFORMULA_PYTHON=$(PYGFORMULA)/bin/python PYSEQTARGET_PYTHON=$(PYSEQTARGET)/bin/python \
+		$(BIN)/python -m benchmarks.speed
+
+# It uses a GPU if the environment has a build of JAX for one.
+gpu: $(VENV)/.base
+	$(BIN)/python -m benchmarks.gpu
 
 growth: $(VENV)/.base
 	$(BIN)/python -m benchmarks.growth
@@ -44,7 +51,7 @@ validate: $(VENV)/.base
 	$(BIN)/python -m validation
 
 clean:
-	rm -rf $(VENV) $(PEER) build dist *.egg-info
+	rm -rf $(VENV) $(PYGFORMULA) $(PYSEQTARGET) build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -58,7 +65,12 @@ $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/p
 	touch $@ $(VENV)/.base
 
 # pygformula needs an older pandas than the other peers.
-$(PEER)/.installed:
-	$(PYTHON) -m venv $(PEER)
-	$(PEER)/bin/python -m pip install -q "pygformula==1.1.6" "pandas<2.3"
+$(PYGFORMULA)/.installed:
+	$(PYTHON) -m venv $(PYGFORMULA)
+	$(PYGFORMULA)/bin/python -m pip install -q "pygformula==1.1.6" "pandas<2.3"
+	touch $@
+
+$(PYSEQTARGET)/.installed:
+	$(PYTHON) -m venv $(PYSEQTARGET)
+	$(PYSEQTARGET)/bin/python -m pip install -q "pySEQTarget==0.14.3" glum
 	touch $@

@@ -9,7 +9,7 @@ import importlib
 import json
 import sys
 
-from benchmarks.timing import Times, in_new_process, machine, publish
+from benchmarks.timing import PeerAbsent, Times, in_new_process, machine, publish
 
 # name: work, peer, target
 ROWS = {
@@ -63,6 +63,12 @@ ROWS = {
         "pygformula, without them",
         "50x compiled",
     ),
+    "by_hand.risks": ("IPW risks, 100,000 subjects by 60 periods", "NumPy by hand", "2x compiled"),
+    "by_hand.risks_with_a_marker": (
+        "The same with a continuous covariate",
+        "NumPy by hand",
+        "2x compiled",
+    ),
     "risk_curves.with_band": (
         "IPW with its curve and band, 100,000 subjects by 60 periods",
         "our own fit alone",
@@ -88,6 +94,18 @@ ROWS = {
         "lifelines' Kaplan-Meier",
         "0.33x compiled",
     ),
+    "sequential_trials.intention_to_treat": (
+        "SequentialTrials with curves and bands, 20,000 subjects by 24 periods",
+        "pySEQTarget with glum, no intervals",
+        "20x compiled",
+    ),
+    "sequential_trials.per_protocol": (
+        "The same per protocol, with weights",
+        "pySEQTarget with glum, no intervals",
+        "20x compiled",
+    ),
+    "mmrm.fev": ("MMRM with Kenward-Roger errors, 200 subjects by 4 visits", "R's mmrm", "none"),
+    "mmrm.bcva": ("The same, 1,000 subjects by 10 visits", "R's mmrm", "none"),
     "visits.to_intervals": (
         "Episodes.from_visits, 5 million shuffled rows",
         "one pandas sort",
@@ -132,16 +150,24 @@ HEADER = (
 def main(names: list[str]) -> None:
     if names[:1] == ["--here"]:
         module, function = names[1].split(".")
-        print(json.dumps(getattr(importlib.import_module(f"benchmarks.rows.{module}"), function)()))
+        row = getattr(importlib.import_module(f"benchmarks.rows.{module}"), function)
+        try:
+            print(json.dumps(row()))
+        except PeerAbsent as reason:
+            print(json.dumps(str(reason)))
         return
     table = []
     for name in names or ROWS:
         work, peer, target = ROWS[name]
-        times = Times(*in_new_process("benchmarks.speed", "--here", name))
+        if isinstance(found := in_new_process("benchmarks.speed", "--here", name), str):
+            print(f"{work} | {peer} | Skipped: {found}", flush=True)
+            continue
+        times = Times(*found)
         ratios = [f"{times.peer / own:.3g}x" for own in (times.first, times.compiled)]
         table.append([work, peer, *(f"{seconds:.3g}" for seconds in times), *ratios, target])
         print(" | ".join(table[-1]), flush=True)
-    publish("performance.md", "speed", HEADER, table, machine())
+    if table:
+        publish("performance.md", "speed", HEADER, table, machine())
 
 
 if __name__ == "__main__":

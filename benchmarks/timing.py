@@ -25,6 +25,10 @@ class Times(NamedTuple):
     compiled: float
 
 
+class PeerAbsent(Exception):
+    """The other side of a comparison is not installed, and `make bench` cannot install it."""
+
+
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The shortest of several wall-clock times, and the result."""
     times = []
