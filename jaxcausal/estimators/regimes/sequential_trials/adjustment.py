@@ -70,7 +70,7 @@ def _imbalances(
     """
     cohort, (subject, trial) = trials.cohort, trials.places
     mass = cohort.subjects.weights[cohort.members][subject]
-    given = terms.design.columns[trial, 0, :, subject]
+    given = terms.design.columns[trial, 0, :, terms.design.order.place(subject)]
     values = np.column_stack([trials.treated[trials.entries], columns.T])
     gram, cross = (cohort.total(given.T * mass @ x) for x in (given, values))
     residuals = values - given @ np.linalg.lstsq(gram, cross, rcond=1e-10)[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared
+from jaxcausal.estimators.regimes.sequential_trials.order import Order
 from jaxcausal.estimators.regimes.sequential_trials.tiles import ByTime
 
 FEW_COLUMNS = 8  # up to here, a sum of products is faster than a thin matrix product
@@ -18,6 +19,7 @@ class TrialDesign(Arrays):
     """
 
     columns: Array = by_subject(axis=3)  # trials by the two arms by columns by subjects
+    order: Order  # in which `columns` has the subjects
     loadings: Array = shared()  # one trial's stand for all, if no term uses the trial's start
     treated: Array = by_subject(axis=1)  # trials by subjects
     transform: Array = shared()  # to the coefficients of the user's terms
@@ -31,9 +33,9 @@ class TrialDesign(Arrays):
     def times(self) -> int:
         return self.loadings.shape[1]
 
-    def own_columns(self) -> Array:
-        """Trials by columns by subjects, with everyone in their own arm."""
-        return jnp.where(self.treated[:, None], self.columns[:, 1], self.columns[:, 0])
+    @property
+    def width(self) -> int:
+        return self.loadings.shape[2]
 
     def slopes(self, theta: Array) -> ByTime:
         """The columns' coefficients at each time."""
@@ -50,6 +52,11 @@ class TrialDesign(Arrays):
     def gram(self, by_pair: Array) -> Array:
         """X' diag(values) X, from the totals of `products`."""
         return self.total(by_pair @ self.loadings)
+
+
+def in_arm(columns: Array, treated: Array) -> Array:
+    """A tile's columns by subjects, from those of both arms."""
+    return jnp.where(treated, columns[1], columns[0])
 
 
 def predicted(slopes: Array, columns: Array) -> Array:

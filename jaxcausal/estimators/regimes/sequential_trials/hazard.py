@@ -10,7 +10,12 @@ import jax.numpy as jnp
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared
 from jaxcausal.engine.solver import Solver, in_batches
-from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign, predicted, products
+from jaxcausal.estimators.regimes.sequential_trials.design import (
+    TrialDesign,
+    in_arm,
+    predicted,
+    products,
+)
 from jaxcausal.estimators.regimes.sequential_trials.tiles import (
     ByPeriod,
     ByTrial,
@@ -53,11 +58,13 @@ class _Rows(NamedTuple):
 
     @classmethod
     def of(cls, steps: Array, *parts: Array) -> _Rows:
-        columns, lengths, fails, of_entry, through, highest = parts
+        both, treated, lengths, fails, of_entry, through, highest = parts
         at_risk, event = steps < lengths, (steps == lengths - 1) & fails
         through = 1.0 if through is None else through
         through = through if highest is None else jnp.minimum(through, highest)
-        return cls(columns, at_risk, event, jnp.where(at_risk, through, 0.0), of_entry)
+        return cls(
+            in_arm(both, treated), at_risk, event, jnp.where(at_risk, through, 0.0), of_entry
+        )
 
     def total(self, values: Array) -> Array:
         return (self.of_row * values) @ (self.columns * self.of_entry).T
@@ -94,24 +101,15 @@ class HazardRows(NamedTuple):
 
     design: TrialDesign
     tiling: Tiling
-    columns: Array  # this and the weights are arranged by the tiling
-    weights: Array
+    weights: Array  # these two have the subjects in the design's order
     inverse: TrialWeights | None
-
-    @classmethod
-    def of(
-        cls, design: TrialDesign, tiling: Tiling, weights: Array, inverse: TrialWeights | None
-    ) -> HazardRows:
-        if inverse is not None:
-            inverse = TrialWeights(*map(tiling.arranged, inverse[:2]), inverse.limit)
-        return cls(design, tiling, *map(tiling.arranged, (design.own_columns(), weights)), inverse)
 
     def fitted(self, solve: Solver, name: str, hazard: PooledHazard) -> Array:
         design, (tiles, inputs) = self.design, self._tiled(hazard)
         scores: dict[int, Array] = {}  # the sweep for a Jacobian also gives the score there
 
         def jacobian(theta: Array) -> Array:
-            totals = design.zeros(), design.zeros(self.columns.shape[1])
+            totals = design.zeros(), design.zeros(design.width)
             score, pairs = tiles.swept(_score_and_gram, (design.slopes(theta), *inputs), totals)
             scores[id(theta)] = score
             return -design.gram(pairs) - RIDGE * jnp.eye(design.size)
@@ -131,7 +129,7 @@ class HazardRows(NamedTuple):
     ) -> Array:
         """With the events, by these `factors`, and those at risk as they count under eta."""
         design, (tiles, inputs) = self.design, self._tiled(hazard, all_times=True)
-        inputs = (design.slopes(unbiased), ByTrial(values=self.tiling.arranged(factors)), *inputs)
+        inputs = (design.slopes(unbiased), ByTrial(values=design.order.arranged(factors)), *inputs)
 
         def equation(theta: Array) -> Array:
             score = tiles.summed(_biased_score, (design.slopes(theta), *inputs), design.zeros())
@@ -146,7 +144,7 @@ class HazardRows(NamedTuple):
     def undetermined(self, hazard: PooledHazard) -> Array:
         """A change of coefficients that these subjects leave free; see `Design.undetermined`."""
         design, (tiles, inputs) = self.design, self._replace(inverse=None)._tiled(hazard)
-        totals = (design.zeros(self.columns.shape[1]),)
+        totals = (design.zeros(design.width),)
         (pairs,) = tiles.swept(lambda *parts: [_Rows.of(*parts).gram(1.0)], inputs, totals)
         return matrices.in_turn(jnp.linalg.solve)(
             design.gram(pairs) + 1e-12 * jnp.eye(design.size), 1e-12 * matrices.generic(design.size)
@@ -154,7 +152,10 @@ class HazardRows(NamedTuple):
 
     def _tiled(self, hazard: PooledHazard, *, all_times: bool = False) -> tuple[Tiles, Inputs]:
         """The tiles in use, and what `_Rows.of` takes."""
-        lengths, fails = map(self.tiling.arranged, (hazard.lengths, hazard.fails))
+        design = self.design
+        treated, lengths, fails = map(
+            design.order.arranged, (design.treated, hazard.lengths, hazard.fails)
+        )
         tiles = self.tiling.tiles(lengths, all_times=all_times)
         of_entry = self.weights[None]
         through: Whole | None = None
@@ -164,5 +165,5 @@ class HazardRows(NamedTuple):
             through = ByPeriod(values=jnp.pad(inverse.through, ((0, tiles.times - 1), (0, 0))))
             if inverse.limit is not None:
                 highest = ByTrial(values=inverse.limit / inverse.scale)
-        by_trial = (ByTrial(values=x) for x in (self.columns, lengths, fails, of_entry))
+        by_trial = (ByTrial(values=x) for x in (design.columns, treated, lengths, fails, of_entry))
         return tiles, (*by_trial, through, highest)

@@ -23,7 +23,11 @@ from jaxcausal.estimators.regimes.sequential_trials.hazard import (
 )
 from jaxcausal.estimators.regimes.sequential_trials.population import Population
 from jaxcausal.estimators.regimes.sequential_trials.tiles import Tiling
-from jaxcausal.estimators.regimes.sequential_trials.weights import CensoringFactor, SwitchingFactor
+from jaxcausal.estimators.regimes.sequential_trials.weights import (
+    CensoringFactor,
+    LogFactors,
+    SwitchingFactor,
+)
 from jaxcausal.processes.confounding.bias import Bias
 
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
@@ -39,6 +43,7 @@ class LogWeights(NamedTuple):
 
 
 LOG_WEIGHTS = Note[LogWeights]("log weights")
+OTHER_ARM_WEIGHTS = Note[Array]("other arm's risk weights")
 
 
 class TrialRisk(RiskModel):
@@ -99,10 +104,9 @@ class TrialRisk(RiskModel):
     ) -> list[Array]:
         """At the chosen times: the event's, and with two `kinds` the competing event's."""
         wanted = (weights if solve.mode is Mode.REPLICATE else solve.uniform) > 0
-        entries = self.population | (self.lengths > 0)
-        tiling = Tiling.of(entries, wanted, self.starts, self.design.times)
+        tiling = Tiling.of(self.design.order, wanted, self.starts, self.design.times)
         population = Population.of(self.design, tiling, self.population, self.assigned)
-        fitted = functools.partial(self._coefficients, solve, population)
+        fitted = functools.partial(self._coefficients, solve, tiling, population)
         if by_coefficient:
             thetas = _linearised(fitted, (weights, sensitivity), self.passes_at_once(weights))
         else:
@@ -126,14 +130,20 @@ class TrialRisk(RiskModel):
         return [risks[:-1], *(incidence(kind, None, chosen) for kind in range(1, kinds))]
 
     def _coefficients(
-        self, solve: Solver, population: Population, weights: Array, sensitivity: Settings
+        self,
+        solve: Solver,
+        tiling: Tiling,
+        population: Population,
+        weights: Array,
+        sensitivity: Settings,
     ) -> Array:
         """A row for each of the `_hazards`."""
-        inverse, chances = self._inverse_chances(solve, weights)
-        shares = weights / self.rows_per_subject
-        rows = HazardRows.of(self.design, population.tiling, shares, inverse)
+        each = [factor.log_factors(solve, weights) for factor in self.factors]
+        inverse = self._inverse_chances(solve, each) if each else None
+        shares = self.design.order.arranged(weights) / self.rows_per_subject
+        rows = HazardRows(self.design, tiling, shares, inverse)
         thetas = [rows.fitted(solve, EVENT_HAZARD, self.event)]
-        if self.bias is not None and chances is not None:
+        if self.bias is not None and each and (chances := each[0].chances) is not None:
             factors = self._later_factors(chances, self.bias.g(sensitivity))
             thetas = [rows.under_bias(solve, BIASED_HAZARD, self.event, factors, *thetas)]
         if self.competing is not None:
@@ -142,7 +152,7 @@ class TrialRisk(RiskModel):
             lambda: ~population.is_moved_by(rows.undetermined(self.event), weights, self.last)
         )
         if solve.mode.is_fit:
-            solve.note(RISK_WEIGHTS, self._deciding_weights(inverse))
+            self._note_weights(solve, each)
         return jnp.stack(thetas)
 
     def _later_factors(self, chances: Array, g: Array) -> Array:
@@ -152,37 +162,36 @@ class TrialRisk(RiskModel):
         ends = self.starts[:, None] + jnp.maximum(self.event.lengths - 1, 0)
         return jnp.exp(jnp.take_along_axis(through, ends, axis=0) - through[self.starts])
 
-    def _inverse_chances(
-        self, solve: Solver, weights: Array
-    ) -> tuple[TrialWeights | None, Array | None]:
-        """With the chances of each treatment, if there are weights for switching."""
-        if not self.factors:
-            return None, None
-        each = [factor.log_factors(solve, weights) for factor in self.factors]
-        later = sum(x.later for x in each).T
-        periods = jnp.arange(len(later))  # as products, these sums have fast derivatives
-        through = (periods <= periods[:, None]) @ later
+    def _log_weights(self, each: list[LogFactors], arranged: Callable[..., Array]) -> LogWeights:
+        """With the subjects last. As products, these sums over periods have fast derivatives."""
+        later = arranged(sum(x.later for x in each), axis=0).T
+        periods = jnp.arange(len(later))
         before = (periods <= self.starts[:, None]) @ later
-        for opening in (x.opening for x in each if x.opening is not None):
-            before -= (periods == self.starts[:, None]) @ opening.T
+        if openings := [x.opening for x in each if x.opening is not None]:
+            before -= (periods == self.starts[:, None]) @ arranged(sum(openings), axis=0).T
+        return LogWeights((periods <= periods[:, None]) @ later, before)
+
+    def _inverse_chances(self, solve: Solver, each: list[LogFactors]) -> TrialWeights:
+        through, before = self._log_weights(each, self.design.order.arranged)
         solve.require(
             jnp.abs(through).max() < WIDEST_RANGE,
             "Some weights are beyond all bounds. Look for a model of treatment or loss that "
             "separates the data, and give the weights a numerator with the same past treatment.",
         )
-        solve.note(LOG_WEIGHTS, LogWeights(through.T, before.T))
-        return TrialWeights(jnp.exp(through), jnp.exp(-before), self.limit), each[0].chances
+        return TrialWeights(jnp.exp(through), jnp.exp(-before), self.limit)
 
-    def _deciding_weights(self, inverse: TrialWeights | None) -> Array:
-        """Each subject's total on this arm's rows that tell the status at `last`."""
+    def _note_weights(self, solve: Solver, each: list[LogFactors]) -> None:
+        """With each subject's total, in each arm, on the rows that tell the status at `last`."""
         ends = self.event.fails | (False if self.competing is None else self.competing.fails)
-        decides = (ends | (self.lengths > self.last)) & (self.design.treated == self.assigned)
-        if inverse is None:
-            return decides.sum(axis=0) * 1.0
-        period = self.starts[:, None] + jnp.clip(self.lengths - 1, 0, self.last)
-        period = jnp.minimum(period, len(inverse.through) - 1)
-        own = jnp.take_along_axis(inverse.through, period, axis=0) * inverse.scale
-        return (decides * (own if self.limit is None else jnp.minimum(own, self.limit))).sum(axis=0)
+        deciding = (ends | (self.lengths > self.last)) * 1.0
+        if each:
+            through, before = self._log_weights(each, lambda values, axis: values)
+            solve.note(LOG_WEIGHTS, LogWeights(through.T, before.T))
+            period = self.starts[:, None] + jnp.clip(self.lengths - 1, 0, self.last)
+            own = jnp.exp(jnp.take_along_axis(through, period, axis=0, mode="clip") - before)
+            deciding *= own if self.limit is None else jnp.minimum(own, self.limit)
+        for note, arm in ((RISK_WEIGHTS, self.assigned), (OTHER_ARM_WEIGHTS, 1 - self.assigned)):
+            solve.note(note, jnp.where(self.design.treated == arm, deciding, 0.0).sum(axis=0))
 
 
 def _linearised(function: Callable[..., Array], arguments: tuple[Any, ...], most: int) -> Array:
@@ -191,4 +200,4 @@ def _linearised(function: Callable[..., Array], arguments: tuple[Any, ...], most
     batch = -(-value.size // -(-value.size // most))  # as even as they can be
     rows = in_batches(lambda row: pull(row.reshape(value.shape)), jnp.eye(value.size), batch)
     changes = jax.tree.map(lambda row, x: row @ tangent_only(x), rows, arguments)
-    return value + sum(jax.tree.leaves(changes)).reshape(value.shape)
+    return sum((x.reshape(value.shape) for x in jax.tree.leaves(changes)), value)

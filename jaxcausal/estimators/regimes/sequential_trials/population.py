@@ -14,11 +14,24 @@ from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign, p
 from jaxcausal.estimators.regimes.sequential_trials.tiles import (
     ByTime,
     ByTrial,
+    Tile,
     Tiles,
     Tiling,
     Whole,
 )
 from jaxcausal.models.design import ARBITRARY
+
+
+class InArm(ByTrial):
+    """The design's columns, of which a tile has one arm's."""
+
+    arm: Array
+
+    def window(self, tile: Tile) -> dict[int, tuple[Array, int]]:
+        return {**super().window(tile), 1: (self.arm, 1)}
+
+    def part(self, tile: Tile) -> Array:
+        return super().part(tile)[0]
 
 
 class _Course(NamedTuple):
@@ -32,10 +45,10 @@ class _Course(NamedTuple):
         """A scan, since `product_limit.survival` takes three times as long on these rows."""
 
         def step(before: list[Array], hazards: list[Array]) -> tuple[Any, Any]:
-            at_risk, after = 1 - sum(before), []
-            for incidence, hazard in zip(before[::-1], hazards[::-1], strict=True):
-                after.insert(0, incidence + at_risk * hazard)  # a competing event comes first
-                at_risk = at_risk * (1 - hazard)
+            at_risk, after = 1 - sum(before), list(before)
+            for kind in reversed(kinds):  # a competing event comes first in its period
+                after[kind] += at_risk * hazards[kind]
+                at_risk *= 1 - hazards[kind]
             return after, after
 
         kinds = range(slopes.shape[2])
@@ -58,18 +71,19 @@ class _Course(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Arrays have trials first, and are arranged by the tiling."""
-
     design: TrialDesign
-    tiling: Tiling
     tiles: Tiles
-    columns: Array
-    entries: Array
+    entries: Array  # trials by subjects, in the design's order
+    assigned: Array
 
     @classmethod
     def of(cls, design: TrialDesign, tiling: Tiling, entries: Array, assigned: Array) -> Population:
-        columns, entries = map(tiling.arranged, (design.columns[:, assigned], entries))
-        return cls(design, tiling, tiling.tiles(entries, all_times=True), columns, entries)
+        entries = design.order.arranged(entries)
+        return cls(design, tiling.tiles(entries, all_times=True), entries, assigned)
+
+    @property
+    def _columns(self) -> InArm:
+        return InArm(values=self.design.columns, arm=self.assigned.astype(jnp.int32))
 
     def total(
         self,
@@ -85,11 +99,11 @@ class Population(NamedTuple):
 
         The sweep that gives it also gives its slopes, so a backward pass is two small products.
         """
-        design, arranged = self.design, self.tiling.arranged
+        design, arranged = self.design, self.design.order.arranged
         slopes = jnp.stack([design.slopes(theta).values for theta in thetas], axis=3)
         counts = self.entries if factors is None else self.entries * arranged(factors)
-        fixed = ByTime(values=slopes), Whole(values=chosen), ByTrial(values=self.columns)
-        fixed, shares = jax.lax.stop_gradient((fixed, ByTrial(values=arranged(weights)[None])))
+        slopes, shares = jax.lax.stop_gradient((slopes, arranged(weights)[None]))
+        fixed = ByTime(values=slopes), Whole(values=chosen), self._columns, ByTrial(values=shares)
 
         def of_tile(steps: Array, *parts: Array) -> list[Array]:
             slopes, chosen, columns, shares, counts = parts
@@ -103,17 +117,17 @@ class Population(NamedTuple):
             slopes, chosen, columns, shares, counts = parts
             return _Course.of(slopes, columns).incidences[kind][chosen] @ (shares * counts)
 
-        inputs = (*fixed, shares, ByTrial(values=counts))
+        inputs = (*fixed, ByTrial(values=jax.lax.stop_gradient(counts)))
         by_subject = ByTrial(values=jnp.zeros((1, len(chosen), len(weights))))
         totals = (by_subject, design.zeros(len(chosen), len(thetas)))[: 1 + differentiable]
         terms, *by_slope = self.tiles.swept(of_tile, inputs, totals)
-        total = self.tiling.restored(terms[0]) @ weights
+        total = design.order.restored(terms[0]) @ weights
         if differentiable:
             total += jnp.einsum(
                 "khi,hi->k", design.total(*by_slope), tangent_only(jnp.stack(thetas))
             )
             if factors is not None:
-                zeros = Whole(values=jnp.zeros(len(chosen)))
+                inputs, zeros = (*fixed, ByTrial(values=counts)), Whole(values=jnp.zeros(len(chosen)))
                 total += tangent_only(self.tiles.summed(of_counts, inputs, zeros))
         return total
 
@@ -124,6 +138,6 @@ class Population(NamedTuple):
             large = jnp.abs(predicted(slopes, columns)) > ARBITRARY
             return [jnp.any(large & counted & (steps <= last))]
 
-        counted = ByTrial(values=self.entries & (self.tiling.arranged(weights) > 0))
-        inputs = self.design.slopes(change), ByTrial(values=self.columns), counted
+        counted = ByTrial(values=self.entries & (self.design.order.arranged(weights) > 0))
+        inputs = self.design.slopes(change), self._columns, counted
         return self.tiles.swept(moved, inputs, (Whole(values=jnp.int32(0)),))[0] > 0

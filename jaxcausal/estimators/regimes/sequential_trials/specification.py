@@ -25,6 +25,7 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.panel.periods import period_at
 from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -45,6 +46,7 @@ from jaxcausal.estimators.regimes.sequential_trials.model import (
     BIASED_HAZARD,
     COMPETING_HAZARD,
     EVENT_HAZARD,
+    OTHER_ARM_WEIGHTS,
     TrialRisk,
 )
 from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms, hazard_terms
@@ -238,16 +240,18 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         if any((first[name] != untreated.settings[name]).any() for name in first):
             untreated = untreated.derive(untreated.model, untreated.labels, first)
         model = untreated.model_as(TrialRisk)
-        other, periods = model.replace(assigned=1), len(model.timelines[0].times)
-        if model.lengths.size * periods > FEW_ROWS:
-            treated = untreated.derive(other, untreated.labels, second)
+        problem, found = untreated.problem.with_model(model.replace(assigned=1)), untreated.solution
+        is_large = model.lengths.size * len(model.timelines[0].times) > FEW_ROWS
+        start = found.roots if is_large else None
+        if model.bias is None:  # then the roots are the same
+            notes = found.notes.having(RISK_WEIGHTS, found.notes[OTHER_ARM_WEIGHTS])
+            solution = problem.differentiated(dataclasses.replace(found, notes=notes), second)
         else:
-            problem = untreated.problem.with_model(other)
-            solution = problem.solve(second)
-            require_solved(solution, untreated.setup, place(None, ARMS[1]))
-            treated = dataclasses.replace(
-                untreated, problem=problem, solution=solution, settings=second
-            )
+            solution = problem.solve(second, start=start)
+        require_solved(solution, untreated.setup, place(None, ARMS[1]))
+        treated = dataclasses.replace(
+            untreated, problem=problem, solution=solution, settings=second, start=start
+        )
         return [
             dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
             for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)

@@ -14,6 +14,7 @@ from formulaic.parser.types import Term
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign
+from jaxcausal.estimators.regimes.sequential_trials.order import Order
 from jaxcausal.estimators.regimes.sequential_trials.trials import FOLLOWUP, Trials
 from jaxcausal.formulas.encoder import most_bytes
 from jaxcausal.formulas.expression import PLACEHOLDER, Column, Expression
@@ -64,11 +65,13 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
     ones = factors[..., 0].ravel()
 
     dense = np.zeros((len(trials.starts), 2, len(columns), len(entries)))
-    cells = trial * dense[0].size + subject
+    order = Order.of(trials)
+    cells = trial * dense[0].size + order.place(subject)
     for j, arm in np.ndindex(columns.shape[:2]):
         dense.ravel()[(arm * len(columns) + j) * len(entries) :][cells] = columns[j, arm]
     design = TrialDesign(
         columns=dense,
+        order=order,
         loadings=loadings @ transform,
         treated=trials.by_trial(trials.treated),
         transform=transform,

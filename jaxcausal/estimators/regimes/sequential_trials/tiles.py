@@ -7,17 +7,20 @@ the cache, and one with no row in use is skipped. On other devices it is a whole
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 
 from jaxcausal.engine.arrays import Array, Arrays, static
+from jaxcausal.estimators.regimes.sequential_trials.order import Order
 
 TILE_CELLS = 2**14  # subjects by times
-FEW_CELLS = 2**15  # up to here, a trial is one tile
+FEWEST_SUBJECTS = 1024  # a loop over the times is slow on shorter rows
 TIMES_AT_ONCE = 8
 
 
@@ -98,8 +101,7 @@ class Tiles(Arrays):
     def swept(
         self, function: Callable[..., Any], inputs: Inputs, totals: tuple[Whole, ...]
     ) -> tuple[Array, ...]:
-        """Add the function's results to their parts of `totals`. These have no derivative."""
-        inputs = jax.lax.stop_gradient(inputs)
+        """Add the function's results to their parts of `totals`. It has no backward pass."""
 
         def add(number: Array, totals: tuple[Whole, ...]) -> tuple[Whole, ...]:
             trial, subject, wanted = self.places[number]
@@ -148,57 +150,30 @@ def _backward(function: Callable[..., Array], kept: Any, cotangent: Array) -> tu
 _summed.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-@jax.custom_vjp
-def _permuted(values: Array, order: Array, ranks: Array) -> Array:
-    """Its backward pass takes the values back, which is much faster than to scatter them."""
-    return jnp.take(values, order, axis=-1, mode="clip")
-
-
-_permuted.defvjp(
-    lambda values, order, ranks: (_permuted(values, order, ranks), (ranks, order)),
-    lambda back, cotangent: (_permuted(cotangent, *back), None, None),
-)
-
-
 class Tiling(NamedTuple):
-    """The subjects in order of their last entry, so that those of a block share their trials."""
+    """How the trials are cut into tiles."""
 
     starts: Array
     longest: int
-    wanted: Array | None = None  # the subjects who count. With None, each trial is one tile.
-    order: Array | None = None
-    ranks: Array | None = None
+    wanted: Array | None  # the subjects who count, in order. With None, each trial is one tile.
 
     @classmethod
-    def of(cls, entries: Array, wanted: Array, starts: Array, longest: int) -> Tiling:
-        """`entries` are trials by subjects."""
-        starts = starts.astype(jnp.int32)
-        if wanted.size * longest <= FEW_CELLS or not _on_one_cpu(entries):
-            return cls(starts, longest)
-        last = jnp.max(entries * jnp.arange(1, len(entries) + 1)[:, None], axis=0) * wanted
-        order = jnp.sort(last * last.size + jnp.arange(last.size)) % last.size
-        ranks = jnp.sort(order * last.size + jnp.arange(last.size)) % last.size
-        return cls(starts, longest, wanted[order], order, ranks)
-
-    def arranged(self, values: Array) -> Array:
-        """With the subjects, who are on the last axis, as the tiles take them."""
-        return values if self.order is None else _permuted(values, self.order, self.ranks)
-
-    def restored(self, values: Array) -> Array:
-        return values if self.order is None else _permuted(values, self.ranks, self.order)
+    def of(cls, order: Order, wanted: Array, starts: Array, longest: int) -> Tiling:
+        on_one_cpu = jax.default_backend() == "cpu" and jax.typeof(starts).sharding.mesh.empty
+        in_blocks = on_one_cpu and order.sources is not None
+        return cls(starts.astype(jnp.int32), longest, order.arranged(wanted) if in_blocks else None)
 
     def tiles(self, lengths: Array, *, all_times: bool = False) -> Tiles:
-        """Those that hold the first `lengths` times of each entry, which are `arranged`."""
+        """Those that hold the first `lengths` times of each entry: trials by subjects in order."""
         (trials, everyone), longest = lengths.shape, self.longest
         subjects, times = everyone, longest
         if self.wanted is not None:
-            times = longest if all_times else -(-longest // -(-longest // TIMES_AT_ONCE))
-            most = min(
-                everyone, max(2 * TILE_CELLS // times, 1) if all_times else TILE_CELLS // times
-            )
+            if not all_times:
+                times = math.ceil(longest / math.ceil(longest / TIMES_AT_ONCE))
+            most = max(TILE_CELLS // times, FEWEST_SUBJECTS)
             subjects = next(size for size in range(most, 0, -1) if everyone % size == 0)
-        grid = jnp.mgrid[:trials, :everyone:subjects, :longest:times].astype(jnp.int32)
-        places, count = grid.reshape(3, -1).T, None
+        grid = np.mgrid[:trials, :everyone:subjects, :longest:times].astype(np.int32)
+        places, count = jnp.asarray(grid.reshape(3, -1).T), None
         if self.wanted is not None:
             reach = (lengths * self.wanted).reshape(trials, -1, subjects).max(axis=2)
             unused = (grid[2] >= reach[:, :, None]).ravel()
@@ -211,7 +186,3 @@ class Tiling(NamedTuple):
             times=times,
             longest=longest,
         )
-
-
-def _on_one_cpu(array: Array) -> bool:
-    return jax.default_backend() == "cpu" and jax.typeof(array).sharding.mesh.empty
