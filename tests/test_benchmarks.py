@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 
+import jaxcausal as jc
 from benchmarks import gpu, speed
-from jaxcausal.plans.plan import estimators
+from jaxcausal.estimators.base import Estimator
 
 
 @pytest.mark.parametrize("with_curves", [False, True])
 def test_every_estimator_is_held_to_the_cpu(with_curves):
     chosen = {type(case.estimator) for case in gpu.chosen_cases(with_curves=with_curves)}
-    assert chosen == set(estimators().values())
+    public = (getattr(jc, name) for name in jc.__all__)
+    assert chosen == {x for x in public if isinstance(x, type) and issubclass(x, Estimator)}
 
 
 def test_a_number_that_one_device_lacks_is_a_disagreement():

@@ -76,7 +76,7 @@ def _piled_at_the_end(event: np.ndarray, exit: np.ndarray, at_end: np.ndarray) -
         return 0.0  # as for the last few of a cohort that is followed until all have failed
     steps = np.unique(exit, return_inverse=True)[1] + ~at_end
     hazard = max(earlier.sum() / steps.sum(), HIGH_HAZARD)
-    if scipy.stats.binom.sf(piled - 1, reach, hazard) > BY_CHANCE:
+    if scipy.special.bdtrc(piled - 1, reach, hazard) > BY_CHANCE:  # scipy.stats is slow to import
         return 0.0
     share = piled / reach
     if share == 1 and hazard == HIGH_HAZARD and np.sum(~earlier) >= FEWEST:

@@ -54,6 +54,21 @@ def curves(devices, rank):
     yield curve.table[["estimate", "se"]]
 
 
+def trials(devices, rank):
+    """Large enough for the subjects to be put in another order, which each host does apart."""
+    study = jc.simulate.registry_cohort(4200, periods=9, loss=0.2)
+    estimator = jc.SequentialTrials(
+        eligible="(diagnosed == 1) & (lag(cum(a)) == 0)",
+        outcome="a + followup + x",
+        estimand="per_protocol",
+        propensity="x + lag(a)",
+        censoring="x",
+    )
+    fit = estimator.fit(share(study, rank), devices=devices)
+    yield fit.influence[::50]
+    yield fit.curve().table[["estimate", "se"]]
+
+
 def cases(devices, rank):
     placement.SHARD_SUBJECTS_FROM = 0
     for case in CASES:

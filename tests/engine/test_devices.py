@@ -19,7 +19,7 @@ from jaxcausal.engine.runtime import computing
 from tests.engine import spread
 from validation.cases import CASES
 
-SUITES = ["features", "curves", "cases"]
+SUITES = ["features", "curves", "trials", "cases"]
 QUICK = ("IPCW", "SNMM", "MMRM", "IPW, risk", "CoxMSM")
 alone = functools.cache(spread.results)
 

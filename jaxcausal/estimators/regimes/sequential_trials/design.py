@@ -23,7 +23,6 @@ class TrialDesign(Arrays):
     loadings: Array = shared()  # one trial's stand for all, if no term uses the trial's start
     treated: Array = by_subject(axis=1)  # trials by subjects
     transform: Array = shared()  # to the coefficients of the user's terms
-    constant: Array = shared()  # the coefficients that predict 1
 
     @property
     def size(self) -> int:

@@ -36,7 +36,7 @@ class PooledHazard(Arrays):
 
     lengths: Array = by_subject(axis=1)  # the periods at risk
     fails: Array = by_subject(axis=1)  # in the last of them
-    rate: Array = shared()  # crude, to start from
+    start: Array = shared()  # of the coefficients
 
 
 class TrialWeights(NamedTuple):
@@ -119,8 +119,7 @@ class HazardRows(NamedTuple):
                 score = tiles.summed(_score, (design.slopes(theta), *inputs), design.zeros())
             return design.total(score) - RIDGE * theta
 
-        start = design.constant * LOGIT.start(hazard.rate)
-        theta = solve.root(name, equation, start, jacobian=jacobian, nuisance=design.size)
+        theta = solve.root(name, equation, hazard.start, jacobian=jacobian, nuisance=design.size)
         solve.report(name, design.transform @ theta)
         return theta
 

@@ -14,7 +14,7 @@ from jaxcausal.analysis.timeline import RiskModel, Timeline, risk_sets_of
 from jaxcausal.engine import programs
 from jaxcausal.engine.arrays import Array, by_subject, descriptive, shared
 from jaxcausal.engine.notes import RISK_WEIGHTS, Note
-from jaxcausal.engine.solver import WORKING_CELLS, Mode, Settings, Solver, in_batches, tangent_only
+from jaxcausal.engine.solver import Mode, Settings, Solver, in_batches, tangent_only
 from jaxcausal.estimators.regimes.sequential_trials.design import TrialDesign
 from jaxcausal.estimators.regimes.sequential_trials.hazard import (
     HazardRows,
@@ -33,6 +33,7 @@ from jaxcausal.processes.confounding.bias import Bias
 EVENT_HAZARD, COMPETING_HAZARD = "outcome", "competing"
 BIASED_HAZARD = "outcome (under eta)"
 WIDEST_RANGE = 600.0  # of one subject's log weights, for their exponentials to be held
+PASSING_CELLS = 2**23  # subject-periods, by the backward passes that are taken at once
 
 
 class LogWeights(NamedTuple):
@@ -66,12 +67,18 @@ class TrialRisk(RiskModel):
     def lengths(self) -> Array:
         return (self.competing or self.event).lengths
 
+    def starting_at(self, roots: Any) -> TrialRisk:
+        """Then a refit takes fewer steps, and still runs on the fit's program."""
+        event = self.event.replace(start=roots[EVENT_HAZARD].value)
+        other = self.competing and self.competing.replace(start=roots[COMPETING_HAZARD].value)
+        return self.replace(event=event, competing=other)
+
     def passes(self) -> int:
         return len(self.starts)
 
     def passes_at_once(self, sampling: Array) -> int:
         """A pass computes each tile again, so as many as fit in memory share that."""
-        return max(1, WORKING_CELLS * self.passes() // programs.cells(self, sampling.size))
+        return max(1, PASSING_CELLS * self.passes() // programs.cells(self, sampling.size))
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return self._incidences(solve, weights, sensitivity, jnp.arange(self.design.times))[0]

@@ -127,7 +127,10 @@ class Population(NamedTuple):
                 "khi,hi->k", design.total(*by_slope), tangent_only(jnp.stack(thetas))
             )
             if factors is not None:
-                inputs, zeros = (*fixed, ByTrial(values=counts)), Whole(values=jnp.zeros(len(chosen)))
+                inputs, zeros = (
+                    (*fixed, ByTrial(values=counts)),
+                    Whole(values=jnp.zeros(len(chosen))),
+                )
                 total += tangent_only(self.tiles.summed(of_counts, inputs, zeros))
         return total
 

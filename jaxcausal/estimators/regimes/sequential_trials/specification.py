@@ -80,7 +80,6 @@ STRATEGIES = {
         "against staying off it, had everyone stayed in follow-up."
     ),
 }
-FEW_ROWS = 2**21  # up to here, solving again is quicker than compiling a start from the first arm
 
 
 def _above_one(name: str, limit: object) -> None:
@@ -239,18 +238,18 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         first, second = (settings.specified(self, x, None, (), ARMS) for x in setups)
         if any((first[name] != untreated.settings[name]).any() for name in first):
             untreated = untreated.derive(untreated.model, untreated.labels, first)
-        model = untreated.model_as(TrialRisk)
-        problem, found = untreated.problem.with_model(model.replace(assigned=1)), untreated.solution
-        is_large = model.lengths.size * len(model.timelines[0].times) > FEW_ROWS
-        start = found.roots if is_large else None
+        found = untreated.solution
+        model = untreated.model_as(TrialRisk).starting_at(found.roots)
+        untreated = dataclasses.replace(untreated, problem=untreated.problem.with_model(model))
+        problem = untreated.problem.with_model(model.replace(assigned=1))
         if model.bias is None:  # then the roots are the same
             notes = found.notes.having(RISK_WEIGHTS, found.notes[OTHER_ARM_WEIGHTS])
             solution = problem.differentiated(dataclasses.replace(found, notes=notes), second)
         else:
-            solution = problem.solve(second, start=start)
+            solution = problem.solve(second)
         require_solved(solution, untreated.setup, place(None, ARMS[1]))
         treated = dataclasses.replace(
-            untreated, problem=problem, solution=solution, settings=second, start=start
+            untreated, problem=problem, solution=solution, settings=second, start=None
         )
         return [
             dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
@@ -376,10 +375,11 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             setup.account.models[name] = f"logistic, pooled over the trials, {self.outcome}"
             setup.account.terms[name] = terms.names
             setup.account.remedies[name] = "Use fewer terms, and look for extreme weights."
+            rate = cohort.count(fails) / max(cohort.total(lengths.sum()), 1)
             return PooledHazard(
                 lengths=trials.by_trial(lengths),
                 fails=trials.by_trial(fails),
-                rate=cohort.count(fails) / max(cohort.total(lengths.sum()), 1),
+                start=terms.constant * np.log((rate + 1e-6) / (1 - rate + 1e-6)),
             )
 
         event = hazard(EVENT_HAZARD, trials.lengths - competes, trials.ending_in(Ending.EVENT))

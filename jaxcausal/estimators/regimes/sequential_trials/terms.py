@@ -35,6 +35,7 @@ class _Encoded(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class HazardTerms:
     design: TrialDesign
+    constant: np.ndarray  # the coefficients that predict 1
     names: tuple[str, ...]  # "" for a term that the data do not determine
     undetermined: np.ndarray  # arms by times: a term that the prediction needs and lacks, or ""
 
@@ -75,7 +76,6 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
         loadings=loadings @ transform,
         treated=trials.by_trial(trials.treated),
         transform=transform,
-        constant=transform.T @ cohort.total(rows @ ones) / whitening.counts[0],
     )
     chosen, lacking = population[entries], np.full((2, len(trials.times)), -1)
     for arm in () if whitening.kept.all() else (0, 1):
@@ -84,7 +84,8 @@ def hazard_terms(trials: Trials, formula: Formula, population: np.ndarray) -> Ha
         spans /= np.sqrt(cohort.count(chosen))
         lacking[arm] = _lacking(trials, whitening, spans[..., source] * on_clock[:, :, None, :])
     shown = tuple(name if kept else "" for name, kept in zip(names, whitening.kept, strict=True))
-    return HazardTerms(design, shown, np.array([*names, ""])[lacking])
+    constant = transform.T @ cohort.total(rows @ ones) / whitening.counts[0]
+    return HazardTerms(design, constant, shown, np.array([*names, ""])[lacking])
 
 
 def _products(trials: Trials, formula: Formula) -> Iterator[tuple[_Encoded, ...]]:

@@ -17,11 +17,15 @@ import numpy as np
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 
 from jaxcausal.engine.arrays import Array, Arrays, static
+from jaxcausal.engine.runtime import platform
 from jaxcausal.estimators.regimes.sequential_trials.order import Order
 
-TILE_CELLS = 2**14  # subjects by times
+TILE_CELLS = 2**13  # subjects by times
 FEWEST_SUBJECTS = 1024  # a loop over the times is slow on shorter rows
 TIMES_AT_ONCE = 8
+
+_slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
+_update = functools.partial(jax.lax.dynamic_update_slice, allow_negative_indices=False)
 
 
 class Tile(NamedTuple):
@@ -43,15 +47,15 @@ class Whole(Arrays):
         return {}
 
     def part(self, tile: Tile) -> Array:
-        return jax.lax.dynamic_slice(self.values, *self._box(tile))
+        return _slice(self.values, *self._box(tile))
 
     def plus(self, tile: Tile, part: Array) -> Self:
         corner, shape = self._box(tile)
-        total = jax.lax.dynamic_slice(self.values, corner, shape) + part.reshape(shape)
-        return self.replace(values=jax.lax.dynamic_update_slice(self.values, total, corner))
+        total = _slice(self.values, corner, shape) + part.reshape(shape)
+        return self.replace(values=_update(self.values, total, corner))
 
     def _box(self, tile: Tile) -> tuple[tuple[Array, ...], tuple[int, ...]]:
-        box = [(jnp.int32(0), length) for length in self.values.shape]
+        box = [(np.int32(0), length) for length in self.values.shape]
         for axis, (start, length) in self.window(tile).items():
             if length < box[axis][1]:  # an axis that is split over devices must stay whole
                 box[axis] = start, length
@@ -159,7 +163,7 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, order: Order, wanted: Array, starts: Array, longest: int) -> Tiling:
-        on_one_cpu = jax.default_backend() == "cpu" and jax.typeof(starts).sharding.mesh.empty
+        on_one_cpu = platform() == "cpu" and jax.typeof(starts).sharding.mesh.empty
         in_blocks = on_one_cpu and order.sources is not None
         return cls(starts.astype(jnp.int32), longest, order.arranged(wanted) if in_blocks else None)
 
