@@ -17,22 +17,20 @@ from scipy.special import expit
 import jaxcausal as jc
 from benchmarks.timing import Times, first_and_compiled
 
-# It runs in pySEQTarget's own environment, twice, with glum and no bootstrap. It prints its best
-# wall-clock time, its best CPU time, and the risks of the two arms at every time.
+# It runs in pySEQTarget's own environment, with glum and no bootstrap. It prints the better of two
+# wall-clock times and CPU times, and the risks of the two arms at every time.
 #
-# Its weights are fitted before it expands the data, which is its faster way. They then also have a
-# factor for the treatment at a trial's start, which ours lack. So once the clock has stopped, it
-# fits the hazard again without that factor, to give the risks that are compared.
+# Those risks are from a third run, off the clock, in which glum converges fully. That run also
+# drops the weights' factor for the treatment at a trial's start. Ours have none, but the peer's do
+# when they are fitted before the data are expanded, which is its faster way.
 PEER = """
-import json, sys, time, warnings
+import functools, json, sys, time, warnings
 import glum, polars as pl
 from pySEQTarget import SEQopts, SEQuential
 from pySEQTarget.analysis import _outcome_fit
 warnings.simplefilter("ignore")
-wall, cpu = [], []
-for _ in range(2):
-    data = pl.read_csv("study.csv")
-    start, used = time.perf_counter(), time.process_time()
+data, wall, cpu = pl.read_csv("study.csv"), [], []
+def fitted():
     options = SEQopts(
         km_curves=True, glm_package="glum", **json.loads(sys.argv[2]),
         covariates="a_bas * followup + followup_sq + trial + trial_sq + x_bas + z",
@@ -43,14 +41,19 @@ for _ in range(2):
     )
     model.expand()
     model.fit()
-    model.survival()
+    return model
+for _ in range(2):
+    start, used = time.perf_counter(), time.process_time()
+    fitted().survival()
     wall.append(time.perf_counter() - start)
     cpu.append(time.process_time() - used)
+strict = functools.partial(glum.GeneralizedLinearRegressor, gradient_tol=1e-9)
+sys.modules["pySEQTarget.helpers._glum_fit"].GeneralizedLinearRegressor = strict
+model = fitted()
 if model.weighted:
-    later = pl.col("weight") / pl.col("weight").first().over("id", "trial")
-    rows = model.DT.with_columns(later)
+    rows = model.DT.with_columns(pl.col("weight") / pl.col("weight").first().over("id", "trial"))
     model.outcome_model = [{"outcome": _outcome_fit(model, rows, "y", model.covariates, True)}]
-    model.survival()
+model.survival()
 risks = model.km_data.filter((pl.col("estimate") == "risk") & (pl.col("followup") > 0))
 risks = risks.sort("a", "followup")["pred"].to_numpy().reshape(2, -1)
 print(json.dumps([min(wall), min(cpu), risks.tolist()]))
@@ -75,12 +78,13 @@ def simulated(subjects: int = 20_000, periods: int = 24) -> pd.DataFrame:
     generator = np.random.default_rng(0)
     z, x = generator.normal(size=(2, subjects))
     a, treated, stopped, ended = np.zeros((4, subjects), bool)
-    rows = []
+    # The peer names an entry by the digits of its id and trial, so the ids must be equally long.
+    ids, rows = 10**6 + np.arange(subjects), []
     for period in range(periods):
         x = 0.7 * x - 0.2 * a + 0.7 * generator.normal(size=subjects)
         a = generator.random(subjects) < expit(-3.2 + 6 * a + 0.4 * x + 0.2 * z)
         y = generator.random(subjects) < expit(-4.8 + 0.4 * x + 0.3 * z - 0.4 * a)
-        columns = {"id": np.arange(subjects), "time": period, "x": x, "z": z}
+        columns = {"id": ids, "time": period, "x": x, "z": z}
         marks = {"eligible": ~treated, "in_trial": ~stopped, "a": a, "y": y}
         rows.append(pd.DataFrame(columns | {name: x * 1 for name, x in marks.items()})[~ended])
         treated, stopped, ended = treated | a, stopped | (treated & ~a), ended | y
@@ -93,20 +97,17 @@ def _compared(estimator: jc.SequentialTrials, method: str, **options: Any) -> Ti
     def work() -> pd.DataFrame:
         used, curve = time.process_time(), estimator.fit(jc.Panel(frame, **ROLES)).curve()
         cpu.append(time.process_time() - used)
-        return curve.table.pivot(index="parameter", columns="time")
+        return curve.table.pivot(index="parameter", columns="time", values="estimate")
 
-    first, compiled, table = first_and_compiled(work)
+    first, compiled, ours = first_and_compiled(work)
     python = os.path.abspath(os.environ["PYSEQTARGET_PYTHON"])
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(f"{folder}/study.csv", index=False)
         command = [python, "-c", PEER, method, json.dumps(options)]
         output = subprocess.check_output(command, cwd=folder)
     seconds, peer_cpu, theirs = json.loads(output.splitlines()[-1])
-    ours = table.loc[["risk[untreated]", "risk[treated]"]]
-    gap = np.abs((ours["estimate"] - np.array(theirs)) / ours["se"]).to_numpy().max()
-    print(f"The risks differ by {gap:.2g} standard errors at most", file=sys.stderr)
     print(f"CPU seconds: {peer_cpu:.3g} for pySEQTarget, {min(cpu):.3g} for ours", file=sys.stderr)
-    assert gap < 0.1  # glum stops at a gradient of 1e-4
+    np.testing.assert_allclose(ours.loc[["risk[untreated]", "risk[treated]"]], theirs, atol=1e-6)
     return Times(seconds, first, compiled)
 
 
