@@ -25,6 +25,7 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.panel.periods import period_at
 from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import (
     DataError,
@@ -40,11 +41,12 @@ from jaxcausal.estimators.regimes.sequential_trials.fit import (
     SequentialTrialsFit,
     weights_by_followup,
 )
+from jaxcausal.estimators.regimes.sequential_trials.hazard import PooledHazard
 from jaxcausal.estimators.regimes.sequential_trials.model import (
     BIASED_HAZARD,
     COMPETING_HAZARD,
     EVENT_HAZARD,
-    PooledHazard,
+    OTHER_ARM_WEIGHTS,
     TrialRisk,
 )
 from jaxcausal.estimators.regimes.sequential_trials.terms import HazardTerms, hazard_terms
@@ -78,7 +80,6 @@ STRATEGIES = {
         "against staying off it, had everyone stayed in follow-up."
     ),
 }
-FEW_ROWS = 2**21  # up to here, solving again is quicker than compiling a start from the first arm
 
 
 def _above_one(name: str, limit: object) -> None:
@@ -200,7 +201,6 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             starts=trials.starts,
             rows_per_subject=cohort.total(trials.lengths.sum()) / len(cohort.subjects.ids),
             population=population,
-            population_trials=np.flatnonzero(cohort.by_period(population.T)),
             timelines=timelines,
             trials=trials.table(),
         )
@@ -238,17 +238,19 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         first, second = (settings.specified(self, x, None, (), ARMS) for x in setups)
         if any((first[name] != untreated.settings[name]).any() for name in first):
             untreated = untreated.derive(untreated.model, untreated.labels, first)
-        model = untreated.model_as(TrialRisk)
-        other, periods = model.replace(assigned=1), len(model.timelines[0].times)
-        if model.lengths.size * periods > FEW_ROWS:
-            treated = untreated.derive(other, untreated.labels, second)
+        found = untreated.solution
+        model = untreated.model_as(TrialRisk).starting_at(found.roots)
+        untreated = dataclasses.replace(untreated, problem=untreated.problem.with_model(model))
+        problem = untreated.problem.with_model(model.replace(assigned=1))
+        if model.bias is None:  # then the roots are the same
+            notes = found.notes.having(RISK_WEIGHTS, found.notes[OTHER_ARM_WEIGHTS])
+            solution = problem.differentiated(dataclasses.replace(found, notes=notes), second)
         else:
-            problem = untreated.problem.with_model(other)
             solution = problem.solve(second)
-            require_solved(solution, untreated.setup, place(None, ARMS[1]))
-            treated = dataclasses.replace(
-                untreated, problem=problem, solution=solution, settings=second
-            )
+        require_solved(solution, untreated.setup, place(None, ARMS[1]))
+        treated = dataclasses.replace(
+            untreated, problem=problem, solution=solution, settings=second, start=None
+        )
         return [
             dataclasses.replace(part, regime=arm, setup=part.setup.with_timeline(timeline))
             for part, arm, timeline in zip((untreated, treated), ARMS, model.timelines, strict=True)
@@ -373,10 +375,11 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
             setup.account.models[name] = f"logistic, pooled over the trials, {self.outcome}"
             setup.account.terms[name] = terms.names
             setup.account.remedies[name] = "Use fewer terms, and look for extreme weights."
+            rate = cohort.count(fails) / max(cohort.total(lengths.sum()), 1)
             return PooledHazard(
                 lengths=trials.by_trial(lengths),
                 fails=trials.by_trial(fails),
-                rate=cohort.count(fails) / max(cohort.total(lengths.sum()), 1),
+                start=terms.constant * np.log((rate + 1e-6) / (1 - rate + 1e-6)),
             )
 
         event = hazard(EVENT_HAZARD, trials.lengths - competes, trials.ending_in(Ending.EVENT))
