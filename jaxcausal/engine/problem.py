@@ -39,7 +39,6 @@ SMALL_CELLS: dict[Any, int] = {
     programs.differentiate: 2**14,
     programs.grid: 2**13,
     paths.by_time: 2**12,
-    paths.by_totals: 2**12,
     paths.by_products: 2**12,
     spans.by_spans: 2**14,
     programs.replicates: 2**11,
@@ -201,7 +200,7 @@ class Problem(PlacedModel):
         """A `PathModel`'s values at the chosen times, and their influence: subjects by times."""
         with computing():
             arguments = (self._padded, self.sampling, *self._whole((settings, roots, chosen)))
-            for way in self._ways(roots, len(chosen)):
+            for way in self._ways(len(chosen)):
                 found = jax.tree.map(self.devices.get, self._compiled(way)(*arguments))
                 if found.exact:
                     return found.values, found.influence[:, self._real].T
@@ -212,17 +211,14 @@ class Problem(PlacedModel):
         values = [x.targets[0] if x.solved else np.nan for x in each]
         return np.array(values), np.hstack([x.along(np.eye(1)).influence for x in each])
 
-    def _ways(self, roots: Any, times: int) -> list[Callable[..., paths.Path]]:
+    def _ways(self, times: int) -> list[Callable[..., paths.Path]]:
         """The programs to try, cheapest first. If none serves, each time is fitted apart."""
         model = self.model
         assert isinstance(model, paths.PathModel)
         if isinstance(model, recursions.RecursivePath):
             worth_compiling = times > FEW_TIMES or self._cells * times > REFITTED_CELLS
             return [recursions.by_recursions] if worth_compiling else []
-        if isinstance(model, paths.LowRankPath):
-            if 2 * model.directions(roots) < times:
-                return [paths.by_totals, paths.by_time]
-        elif isinstance(model, paths.SummedPath) and times > FEW_TIMES:
+        if isinstance(model, paths.SummedPath) and times > FEW_TIMES:
             return [paths.by_products, paths.by_time]
         return [paths.by_time]
 

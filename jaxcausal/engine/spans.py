@@ -12,6 +12,7 @@ passes at a few knots, and interpolated between them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,10 @@ import numpy as np
 from jaxcausal.engine import paths, programs
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.devices import bucket, pad
-from jaxcausal.engine.solver import Mode, Settings, Solver
+from jaxcausal.engine.newton import Root
+from jaxcausal.engine.solver import Mode, Settings, Solver, in_batches
+
+SPARE_DIRECTIONS = 2  # for what moves with the weights but is no root, as a quantile does
 
 
 class Spans(Arrays):
@@ -158,7 +162,7 @@ def by_spans(model: StepPath, sampling: Array, settings: Settings, roots: Any) -
     path = model.direct(*begin(ones), settings)._replace(loadings=jnp.zeros((0, ones.size)))
     if not (isinstance(model, SpanPath) and model.has_low_rank):
         return path
-    if not (rank := paths.rank(roots)):
+    if not (rank := _rank(roots)):
         return path._replace(exact=jnp.asarray(True))
     shares = (sampling / sampling.sum())[model.spans.subject]
 
@@ -167,6 +171,25 @@ def by_spans(model: StepPath, sampling: Array, settings: Settings, roots: Any) -
         return model.from_totals(model.spans.totals(mass))
 
     push, batch = jax.linearize(through_models, ones)[1], programs.passes_at_once(model, sampling)
-    columns, loadings, error = paths.low_rank_factors(push, ones, rank, batch)
+    columns, loadings, error = _low_rank_factors(push, ones, rank, batch)
     exact = error <= paths.EXACT * (jnp.linalg.norm(loadings) + 1e-6)
     return path._replace(loadings=loadings, basis=columns.T, exact=exact)
+
+
+def _rank(roots: Any) -> int:
+    """The most directions in which the fitted models can move a path."""
+    found = jax.tree.leaves(roots, is_leaf=lambda x: isinstance(x, Root))
+    size = sum(root.value.size for root in found)
+    return size and size + SPARE_DIRECTIONS
+
+
+def _low_rank_factors(
+    push: Callable[[Array], Array], like: Array, rank: int, batch: int
+) -> tuple[Array, Array, Array]:
+    """A linear function's matrix as a product, and its error in a direction that was not used."""
+    directions = jax.random.normal(jax.random.key(0), (rank + 1, like.size))
+    images = in_batches(push, directions, batch)
+    basis = jnp.linalg.qr(images[1:].T)[0]
+    pull = jax.linear_transpose(push, like)
+    loadings = in_batches(lambda row: pull(row)[0], basis.T, batch)
+    return basis, loadings, jnp.linalg.norm(basis @ (loadings @ directions[0]) - images[0])
