@@ -141,6 +141,8 @@ def _barred(
 ) -> Iterator[str]:
     """The regime asks for a level that these subjects could not have had."""
     cohort = support.cohort
+    if known is None and cohort.joint is None and not cohort.any(cohort.settled):
+        return
     if known is None:
         barred = ~cohort.attainable[np.searchsorted(cohort.levels, level)] & ~np.isnan(cohort.coded)
         column = cohort.roles.exposure

@@ -66,7 +66,9 @@ class Subjects:
             ids = pd.RangeIndex(sum(counts))
         else:
             codes, ids = columns.encode(frame[id], lambda i: f"row {i}", hosts)
-        here = np.bincount(codes, minlength=len(ids)) > 0
+        here = (
+            np.full(len(ids), True) if hosts.count == 1 else np.bincount(codes, None, len(ids)) > 0
+        )
         if np.any(twice := hosts.total(here.astype(np.int8)) > 1):
             raise DataError(
                 f"Subject {show(ids[first(twice)])} (column {id!r}) is on two hosts. "

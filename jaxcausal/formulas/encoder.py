@@ -19,7 +19,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
 
 from jaxcausal.columns import Where, first
-from jaxcausal.engine.devices import Hosts
+from jaxcausal.engine.devices import Hosts, for_blocks
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import PLACEHOLDER, Expression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, compute, unrepeatable
@@ -200,19 +200,28 @@ class Encoder:
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
         products = None if isinstance(self.learned, ModelSpec) else _products(self.formula, inputs)
         if products is not None:
-            columns = np.empty((len(products), len(inputs)))
-            for column, factors in zip(columns, products, strict=True):
-                column[:] = inputs[factors[0]].to_numpy() if factors else 1.0
-                for key in factors[1:]:
-                    with np.errstate(all="ignore"):
-                        column *= inputs[key].to_numpy()
-            return self.checked(columns.T, where)
+            return self._multiplied(
+                [[inputs[x].to_numpy() for x in own] for own in products], len(inputs), where
+            )
         again = _summarised(self.formula, inputs)
         for (name, was), (_, now) in zip(self.summarised, again, strict=True):
             if was.shape != now.shape or not np.allclose(was, now, rtol=1e-12, atol=0):
                 raise unrepeatable(name, self.formula.model)
         with explained(self.formula):
             return self.checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
+
+    def _multiplied(self, products: list[list[np.ndarray]], rows: int, where: Where) -> np.ndarray:
+        columns = np.empty((len(products), rows))
+
+        def fill(own: slice) -> bool:
+            with np.errstate(all="ignore"):
+                for column, factors in zip(columns[:, own], products, strict=True):
+                    column[:] = factors[0][own] if factors else 1.0
+                    for factor in factors[1:]:
+                        column *= factor[own]
+            return bool(np.isfinite(columns[:, own]).all())
+
+        return columns if all(for_blocks(fill, (rows, 1))) else self.checked(columns.T, where)
 
     def checked(self, built: Any, where: Where) -> np.ndarray:
         columns = np.ascontiguousarray(np.asarray(built, dtype=float).T)

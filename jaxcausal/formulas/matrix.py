@@ -70,9 +70,10 @@ class Matrix:
         if self.hosts.any(not everything):
             self._require_estimable(whitening)
         build: Callable[..., Design]
+        lean: Callable[..., Design] = LeanDesign
         is_large = self.hosts.count == 1 and self.rows.size > devices.BLOCKS_FROM
         if paddable and is_large and intercept and everything:
-            build = functools.partial(LeanDesign, varying=self._laid_out(whitening, group, skip=1))
+            build = functools.partial(lean, varying=self._laid_out(whitening, group, skip=1))
             paddable = False
         else:
             build = functools.partial(Design, columns=self._laid_out(whitening, group))

@@ -234,11 +234,24 @@ class Rows:
         """The formula's variables on the chosen rows, none of them missing."""
         named, inputs, count = formula.expression.named, {}, np.count_nonzero(chosen)
         for key, labels in formula.inputs.items():
+            if not override and (numbers := self._finite_numbers(named[key], chosen)) is not None:
+                inputs[key] = numbers
+                continue
             values = self.value(named[key], override, labels=labels)
             self.require(values, chosen, named[key], f"The {formula.model} model")
             inputs[key] = values if count == len(self) else values[chosen]
         self._check_equalities(formula.expression, inputs)
         return pd.DataFrame(inputs, index=pd.RangeIndex(count), copy=False)
+
+    def _finite_numbers(self, variable: Variable, chosen: np.ndarray) -> np.ndarray | None:
+        """A column on the chosen rows, if it holds only such. The other rows are never read."""
+        if not isinstance(variable, Column) or variable.name == self.time:
+            return None
+        series = self.frame[variable.name]
+        if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"):
+            return None
+        values = series.to_numpy()[chosen if self._is_whole_frame else self.index[chosen]]
+        return values.astype(float, copy=False) if np.isfinite(values).all() else None
 
     def _check_equalities(self, expression: Expression, inputs: Mapping[str, Values]) -> None:
         """A comparison that can never hold would quietly empty a term, or decide a whole rule."""

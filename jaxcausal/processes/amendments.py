@@ -108,7 +108,9 @@ def _alike(
     cohort: Cohort, rows: np.ndarray, taken: np.ndarray, levels: int, staying: bool
 ) -> np.ndarray:
     """The periods in which all do the same, though at the other periods' rate some would not."""
-    counts = np.array([cohort.by_period(rows & (taken == level)) for level in range(levels)])
+    counts = np.array(
+        [cohort.by_period(rows & (taken == x)) for x in np.arange(levels, dtype=np.int8)]
+    )
     sizes, level = counts.sum(axis=0), counts.argmax(axis=0)
     otherwise = (sizes.sum() - counts.sum(axis=1)[level]) / np.maximum(sizes.sum() - sizes, 1)
     alike = (counts.max(axis=0) == sizes) & (sizes * otherwise > WORTH_A_FIT)

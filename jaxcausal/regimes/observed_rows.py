@@ -57,7 +57,14 @@ def chances_by_level(prescription: Prescription, cohort: Cohort) -> np.ndarray:
 
 def given_by_level(prescription: Prescription, cohort: Cohort) -> np.ndarray:
     """The same as a mask: where the rule may give each level."""
-    return np.array([cohort.marked(prescription.may_give(x)) for x in cohort.levels])
+    return np.array([given_in(prescription, cohort, x) for x in cohort.levels])
+
+
+def given_in(prescription: Prescription, cohort: Cohort, level: float) -> np.ndarray:
+    """The cells in which the rule may give this level."""
+    if (sole := prescription.sole_level) is not None:
+        return cohort.present.copy() if sole == level else np.zeros_like(cohort.present)
+    return cohort.marked(prescription.may_give(level))
 
 
 def chances_by_natural_value(rule: StatedRule, cohort: Cohort, usual: Prescription) -> np.ndarray:

@@ -49,6 +49,13 @@ class Prescription:
     levels: np.ndarray | None = None
     chances: Mapping[float, np.ndarray] | None = None
 
+    @property
+    def sole_level(self) -> float | None:
+        """If the rule is one number that was spread over the rows. Then no row need be read."""
+        if self.levels is None or self.levels.strides != (0,) or not len(self.levels):
+            return None
+        return None if np.isnan(self.levels[0]) else float(self.levels[0])
+
     def chance_of(self, level: float | np.ndarray) -> np.ndarray:
         """Each row's chance of one level, or of a level of its own."""
         if self.chances is None:
@@ -69,11 +76,9 @@ class Prescription:
                 [x for x, chance in self.chances.items() if (rows & (chance > 0)).any()]
             )
         assert self.levels is not None
-        needed = rows & ~np.isnan(self.levels)
-        one = self.levels[needed.argmax() :][: int(needed.any())]
-        if len(one) and not (needed & (self.levels != one)).any():  # which spares a search
-            return np.array(one)
-        return np.asarray(pd.unique(self.levels[needed]))
+        if self.sole_level is not None:
+            return np.full(int(np.any(rows)), self.sole_level)
+        return np.asarray(pd.unique(self.levels[rows & ~np.isnan(self.levels)]))
 
     def take(self, rows: np.ndarray | slice) -> Prescription:
         if self.chances is not None:

@@ -19,6 +19,7 @@ from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.observed_rows import (
     chances_by_natural_value,
     given_by_level,
+    given_in,
     on_observed_rows,
     require_own_past,
 )
@@ -158,7 +159,8 @@ class RegimeSupport:
     @regime_at_fault()
     def require_defined(self, rows: np.ndarray) -> None:
         """Refuse a regime that does not say what to do in one of these rows."""
-        self.prescription.require_defined(rows[self.cohort.present], self.cohort.rows.where)
+        if self.prescription.sole_level is None:
+            self.prescription.require_defined(rows[self.cohort.present], self.cohort.rows.where)
 
     def demanded(self) -> np.ndarray:
         """The levels that the rule may give to those who have followed it."""
@@ -167,7 +169,7 @@ class RegimeSupport:
 
     def asks_for(self, level: float) -> np.ndarray:
         """The rows, reached on the regime, in which the rule may give this level."""
-        return self.concerned & self.cohort.marked(self.prescription.may_give(level))
+        return self.concerned & given_in(self.prescription, self.cohort, level)
 
     def possible(self, rows: np.ndarray) -> np.ndarray:
         """Observed levels by subjects by periods: where, in `rows`, the regime may give each."""
@@ -194,8 +196,10 @@ def _allowed_by(
         kernel = chances_by_natural_value(rule, cohort, prescription)
         to_taken = np.take_along_axis(kernel, cohort.positions[None, None], 1)[:, 0]
         allowed &= ((to_taken > 0) & cohort.attainable).any(axis=0)
+    elif h == 1 and (level := prescription.sole_level) is not None:
+        allowed = cohort.coded == level
     elif h == 1:
-        allowed[cohort.present] = prescription.may_give(cohort.coded_by_row)
+        allowed[cohort.present] = prescription.may_give(cohort.coded[cohort.present])
     return prescription, allowed, kernel
 
 

@@ -15,7 +15,7 @@ from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.endings import Ending, Reason, final_status
 from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.engine.devices import read_only
+from jaxcausal.engine.devices import for_blocks, read_only
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
@@ -220,14 +220,14 @@ class Cohort(Followed):
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of `coded`."""
-        values = self.coded_by_row
-        usual = pd.unique(values[:1000])  # a few comparisons are faster than a search
-        found = np.append(usual, pd.unique(values[~np.isin(values, usual[:4])]))
-        return self.distinct(found[~np.isnan(found)])
+        usual = pd.unique(self.coded[:100].ravel())  # a few comparisons are faster than a search
 
-    @property
-    def coded_by_row(self) -> np.ndarray:
-        return self._kept("coded by row", lambda: self.coded[self.present])
+        def others(own: slice) -> np.ndarray:
+            values = self.coded[own]
+            return values[self.present[own] & ~np.isin(values, usual[:4])]
+
+        found = pd.unique(np.concatenate([usual, *for_blocks(others, self.coded.shape)]))
+        return self.distinct(found[~np.isnan(found)])
 
     @functools.cached_property
     def coding(self) -> TreatmentCoding:
@@ -281,6 +281,8 @@ class Cohort(Followed):
         before, after = self.coded[:, :-1], self.coded[:, 1:]
         fewest, found = 1 if len(self.levels) == 2 else FEWEST_UNCHANGED, []
         for level in self.levels:
+            if self.any((before[:100] == level) & (np.abs(after[:100] - level) > 0)):
+                continue  # which spares a look at everyone
             had = (before == level) & ~np.isnan(after)
             if self.count(had) >= fewest and not self.any(had & (after != level)):
                 found.append(level)
@@ -291,6 +293,8 @@ class Cohort(Followed):
         """The rows whose treatment is certain, since an earlier row had a permanent level."""
         if len(self.levels) == 1:
             return self.present
+        if not len(self.permanent_levels):
+            return np.zeros_like(self.present)
         return from_first(np.isin(self.coded, self.permanent_levels), skip=1) & self.present
 
     @property
@@ -323,8 +327,9 @@ class Cohort(Followed):
 
     def require_treatment(self, rows: np.ndarray) -> None:
         """Refuse a treatment that is missing on one of these rows."""
-        for name in self.roles.treatments:
-            values = self.rows.column(name) if self.joint else self.coded_by_row
+        usable = self._kept("usable treatment", lambda: np.isfinite(self.coded) | ~self.present)
+        for name in () if usable.all() and not self.joint else self.roles.treatments:
+            values = self.rows.column(name) if self.joint else self.coded[self.present]
             self.rows.require(values, rows[self.present], Column(name), "The analysis")
 
     def treatment(self, rows: np.ndarray) -> np.ndarray:

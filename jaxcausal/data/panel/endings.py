@@ -80,11 +80,12 @@ class EventColumns:
             notes.append(_not_used(count, "row", "a subject's first event"))
         if count := self.hosts.total(np.count_nonzero(filler)):
             notes.append(_not_used(count, "blank row", "follow-up ended"))
-        return np.where(after | filler, -1, index), notes
+        unused = after | filler
+        return np.where(unused, -1, index) if unused.any() else index, notes
 
     def endings(self, index: np.ndarray) -> np.ndarray:
         """Each subject's `Ending`."""
-        last = np.maximum((index >= 0).sum(axis=1) - 1, 0)
+        last = np.maximum(np.einsum("it->i", index >= 0, dtype=np.int32) - 1, 0)
         return self._status[index[np.arange(len(index)), last]]
 
     @functools.cached_property
@@ -108,9 +109,10 @@ class EventColumns:
 
     def _empty(self, index: np.ndarray, complete: np.ndarray) -> np.ndarray:
         """The cells that only fill out the table: they lack what every `complete` row has."""
-        if self.treatment is not None:
-            return self.frame[self.treatment].isna().to_numpy()[index]
         empty = np.zeros(index.shape, bool)
+        if self.treatment is not None:
+            missing = self.frame[self.treatment].isna().to_numpy()
+            return missing[index] if missing.any() else empty
         for name, series in self.frame.items():
             missing = series.isna().to_numpy()[index]
             if name not in (self.event, self.competing) and not self.hosts.any(missing & complete):
@@ -129,7 +131,7 @@ class EventColumns:
 
     def _refuse_final_status(self, name: str | None, ends: np.ndarray, after: np.ndarray) -> None:
         """A status that is repeated on all of a subject's rows would put every event first."""
-        followed_on = self.hosts.total((ends[:, 0] & after.any(axis=1)).sum())
+        followed_on = self.hosts.total(after[ends[:, 0]].any(axis=1).sum())
         if followed_on >= SURE and not self.hosts.any(ends[:, 1:]):
             raise DataError(
                 f"{followed_on} subjects have an event (column {name!r}) on their first row "

@@ -27,7 +27,7 @@ from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.visits.periods import event_periods
 from jaxcausal.data.visits.visits import Origin, Visits
 from jaxcausal.data.visits.windows import checked_schedule, planned_visits, require_every_visit
-from jaxcausal.engine.devices import Devices, Hosts
+from jaxcausal.engine.devices import Devices, Hosts, for_blocks
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level, Time
@@ -348,8 +348,7 @@ class Panel(Layout[Cohort]):
             if self._entries is not None:
                 self._index = _moved(self._index, self._entries)
             self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
-        treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
-        self._treatment = _narrowed(treatment)
+        self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
 
     def _with_combinations(self, where: columns.Where, hosts: Hosts) -> pd.DataFrame:
         """The frame with a column for the combination of several treatments."""
@@ -358,7 +357,7 @@ class Panel(Layout[Cohort]):
             values, labels = _read_treatment(
                 frame, Roles(outcome="", treatment=column), where, hosts
             )
-            read.append((values, TreatmentCoding(column, False, labels)))
+            read.append((values * 1.0, TreatmentCoding(column, False, labels)))
         coded, self._joint = combined(name, read, hosts)
         frame[name] = pd.Categorical.from_codes(
             np.nan_to_num(coded, nan=-1).astype(int), self._joint.labels
@@ -430,9 +429,13 @@ class Panel(Layout[Cohort]):
         remedy = f"Group the values of {roles.time!r} into wider periods, or use Episodes."
         limits.require_at_most(shape[1], limits.PERIODS, "periods", remedy)
         index, order = np.full(shape, -1, np.int32), np.arange(len(codes), dtype=np.int32)
-        index.ravel()[codes * np.int64(shape[1]) + period] = order
+
+        def fill(own: slice) -> None:
+            index.ravel()[codes[own] * np.int64(shape[1]) + period[own]] = order[own]
+
+        for_blocks(fill, (len(order), 1))
         if np.count_nonzero(index >= 0) < len(order):
-            twice = index[codes, period] != order
+            twice = pd.DataFrame({"id": codes, "period": period}).duplicated(keep="last")
             key = f"{roles.id!r} and {roles.time!r}" if roles.time else f"{roles.id!r} (no time=)"
             raise DataError(
                 f"There are duplicate rows for {where(first(twice))}. A panel needs one row for "
@@ -442,7 +445,10 @@ class Panel(Layout[Cohort]):
 
     def _nearly_empty(self, period: np.ndarray) -> bool:
         """Whether the periods are many, and most hold a row of hardly anyone still followed."""
-        counts = self._subjects.hosts.total(np.bincount(period, minlength=len(self._periods)))
+        each = for_blocks(
+            lambda x: np.bincount(period[x], None, len(self._periods)), (len(period), 1)
+        )
+        counts = self._subjects.hosts.total(np.sum(each, axis=0))
         skipping = np.maximum.accumulate(counts[::-1])[::-1] > counts  # else subjects just leave
         sparse = np.median(counts) < max(3, 0.02 * len(self._subjects.ids))
         return bool(len(counts) >= MANY_PERIODS and sparse and skipping.mean() > 0.2)
@@ -491,13 +497,17 @@ class Panel(Layout[Cohort]):
             np.broadcast_to(x, index.shape)[present]
             for x in np.indices(index.shape, np.int32, True)
         )
-        used, coded = index[present], np.full(index.shape, np.nan)
-        coded[present] = self._treatment[used]
+        coded = np.empty(index.shape)
+
+        def lay_out(own: slice) -> None:
+            coded[own] = np.where(present[own], self._treatment.take(index[own]), np.nan)
+
+        for_blocks(lay_out, index.shape)
         ids = subjects.ids[members]
         entries = None if self._entries is None else self._entries[members]
         rows = Rows(
             self._table,
-            used,
+            index[present],
             subject,
             position if entries is None else position - entries[subject],
             ids,
@@ -544,7 +554,7 @@ def _read_treatment(
 ) -> tuple[np.ndarray, pd.Index | None]:
     """Each row's treatment as a number, and the labels that the numbers index if it is text."""
     if roles.exposure is None:
-        return np.broadcast_to(0.0, len(frame)), None
+        return np.zeros(len(frame), np.int8), None
     series = frame[roles.exposure]
     if roles.adherence is not None:
         adherence = columns.numbers(series, where)
@@ -554,9 +564,11 @@ def _read_treatment(
                 f"{where(first(outside))}. Code adherence from 0 to 1, with 1 for on protocol."
             )
         return 1 - adherence, None
+    if series.dtype in (bool, np.int8):  # a cohort makes floats of them
+        return series.to_numpy(np.int8), None
     values = columns.values(series, where, labels=True)
     if isinstance(values, np.ndarray):
-        return values, None
+        return _narrowed(values), None
     digits = pd.to_numeric(values.categories, errors="coerce").notna()
     if np.asarray(digits).any():
         return columns.numbers(series, where), None

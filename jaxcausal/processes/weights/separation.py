@@ -13,6 +13,7 @@ from jaxcausal.checks.evidence import is_beyond_chance
 from jaxcausal.checks.unrepresented import LEAST_SHARE, unrepresented
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
+from jaxcausal.engine.devices import for_blocks
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
 from jaxcausal.processes.treatment.chances import SEPARATED
@@ -89,7 +90,9 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
     part = steps.part
     chances = np.asarray(part.solution.notes[ROW_SUPPORT.of(model.name)], float)
     rows, cohort = _needed(part, model, last), functools.partial(part.cohort_as, Cohort)
-    lowest = np.min(part.everyone(chances.min(where=rows & ~model.events, initial=1.0)[None]))
+    stays = rows & ~model.events
+    least = for_blocks(lambda x: chances[x][stays[x]].min(initial=1.0), rows.shape)
+    lowest = np.min(part.everyone(np.array(least)))
     if part.count(cells := rows & (chances < lowest)) < FEWEST_WITHOUT:
         return
     left_out = (steps.entering(model) * cells).sum(axis=1)
