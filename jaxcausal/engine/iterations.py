@@ -25,6 +25,7 @@ with own_filters():
     from jaxopt.base import IterativeSolver
 
 ROUNDING = 1e-6  # on a narrow ridge, rounding may keep the steps to a maximum from getting shorter
+ROUGH = 2e-5  # the last step then leaves an error of about its square, but that goes unchecked
 RESCUE_STEPS = 200
 RESCUE_TOLERANCE = 1e-10
 UNDEFINED = 1e50  # stands for a residual that is not a number, and can still be squared
@@ -76,9 +77,11 @@ def iterate(
     nuisance: int,
     maximise: bool = False,
     inverse: Array | None = None,
+    rough: bool = False,
 ) -> Root:
     """Solve from `start`: by Newton's method, or by Broyden's if given an inverse Jacobian."""
     tol, steps = (1e-9, 200) if inverse is None else (1e-7, 40)
+    tol = ROUGH if rough else tol
     solver = DampedNewton(evaluate, nuisance, maximise, inverse, tol, maxiter=steps + 1)
     theta, state = solver.run(start)
     return state.root(theta, ROUNDING if maximise else tol)

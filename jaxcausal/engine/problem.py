@@ -131,9 +131,9 @@ class Problem(PlacedModel):
             return found
 
     def begun(self, settings: Settings) -> Array:
-        """The targets, or 0 if unsolved. The host does not wait for the device to find them."""
+        """Rough targets, or 0 if unsolved. The host does not wait for the device to find them."""
         with computing():
-            return self._compiled(programs.targets)(*self._arguments(settings, None))
+            return self._compiled(programs.rough_targets)(*self._arguments(settings, None))
 
     def refits(self, weights: np.ndarray, settings: Settings, start: Any) -> np.ndarray:
         """The targets under each of a few rows of weights, NaN where there is no solution.

@@ -69,10 +69,11 @@ def solve(model: Model, sampling: Array, weights: Array, settings: Settings, sta
     return _output(*_run(Mode.NEWTON, model, sampling, weights, settings, start))
 
 
-def targets(model: Model, sampling: Array, weights: Array, settings: Settings) -> Array:
-    """`solve` with nothing else kept. They are 0 if there is no solution."""
-    output = solve(model, sampling, weights, settings, None)
-    return jnp.where(output.solved, output.targets, 0.0)
+def rough_targets(model: Model, sampling: Array, weights: Array, settings: Settings) -> Array:
+    """Roughly, as a start for another model. They are 0 if there is no solution."""
+    solve, weights = begin(Mode.NEWTON, model, sampling, weights, None)
+    found = model.estimate(solve := solve.apart(rough=True), weights, settings)
+    return jnp.where(solved(found, solve), found, 0.0)
 
 
 def rescue(model: Model, sampling: Array, weights: Array, settings: Settings, start: Any) -> Output:

@@ -139,6 +139,7 @@ class Solver:
         self.batch = max(1, WORKING_CELLS // cells)
         self._known = known or {}
         self._cells = cells
+        self._rough = False
 
     def root(
         self,
@@ -230,9 +231,14 @@ class Solver:
         """Whether the equation will be solved from the start that it is given."""
         return self.mode is Mode.NEWTON and name not in self._known
 
-    def apart(self) -> Solver:
-        """A solver for use inside a loop. It starts afresh, and its roots are not kept."""
-        return Solver(Mode.NEWTON, None, self.uniform, self._cells)
+    def apart(self, *, rough: bool = False) -> Solver:
+        """A solver for use inside a loop. It starts afresh, and its roots are not kept.
+
+        A `rough` one stops a step early. Its roots serve only as starts.
+        """
+        other = Solver(Mode.NEWTON, None, self.uniform, self._cells)
+        other._rough = rough
+        return other
 
     @contextlib.contextmanager
     def in_passing(self) -> Iterator[None]:
@@ -285,7 +291,12 @@ class Solver:
             return iterations.rescued(evaluate, start, nuisance=nuisance, objective=objective)
         maximise = objective is not None
         return iterations.iterate(
-            evaluate, start, nuisance=nuisance, maximise=maximise, inverse=inverse
+            evaluate,
+            start,
+            nuisance=nuisance,
+            maximise=maximise,
+            inverse=inverse,
+            rough=self._rough,
         )
 
     def _record(self, name: str, root: Root) -> Array:

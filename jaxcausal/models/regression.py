@@ -56,7 +56,7 @@ def regress(
         if near is not None:
             start = near
         elif design.rows.ndim == 2 and design.rows.size >= PILOT_CELLS:
-            start = _pilot(solve.apart(), design, response, weights, link, start)
+            start = _pilot(solve.apart(rough=True), design, response, weights, link, start)
     score, hessian = _equations(design, response, weights, link)
     theta = solve.root(
         own_name, score, start, jacobian=hessian, nuisance=design.size, linear=link == "identity"

@@ -15,7 +15,9 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models import regression
-from jaxcausal.models.design import Design
+from jaxcausal.models.design import Design, LeanDesign
+
+SPARSE = 16  # with fewer than one cell in so many in use, each row is taken for a subject
 
 
 class _Logistic(Model):
@@ -33,7 +35,16 @@ def head_start(cohort: Cohort, setup: Setup, design: Design, response: np.ndarra
         return None
 
     def begin() -> Array:
-        model, sampling = _Logistic(design=design, response=response), cohort.subjects.weights
-        return Problem(model, sampling[cohort.members], cohort.devices).begun({})
+        model, sampling = (
+            _Logistic(design=design, response=response),
+            cohort.subjects.weights[cohort.members],
+        )
+        room = design.rows.size // SPARSE
+        if not isinstance(design, LeanDesign) or np.count_nonzero(design.rows) > room:
+            return Problem(model, sampling, cohort.devices).begun({})
+        subject, period = np.divmod(np.flatnonzero(design.rows)[:, None], design.rows.shape[1])
+        packed = design.replace(varying=design.varying[:, subject, period], rows=subject >= 0)
+        model = _Logistic(design=packed, response=response[subject, period])
+        return Problem(model, sampling[subject[:, 0]], cohort.devices, room).begun({})
 
     return cohort.once(("start", design.whitening, np.packbits(response).tobytes()), begin)
