@@ -11,6 +11,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError, checked_keywords, one_of
 from jaxcausal.keywords import RowFunction
+from jaxcausal.models.namespace import namespace
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -73,10 +74,11 @@ def chance_of_treatment(
 
     It is NaN where that is not known. `started` marks treatment in an earlier period.
     """
-    left = grace.periods + 1 - elapsed
-    within = 1 / np.maximum(left, 1) if grace.uniform else natural
-    waiting = np.select([elapsed == 0, left <= 1, left > 1], [0.0, 1.0, within], np.nan)
-    return np.where(started, 1.0 if grace.stay else natural, waiting)
+    left, xp = grace.periods + 1 - elapsed, namespace(elapsed)
+    within = 1 / xp.maximum(left, 1) if grace.uniform else natural
+    begun = xp.where(left <= 1, 1.0, xp.where(left > 1, within, np.nan))
+    waiting = xp.where(elapsed == 0, 0.0, begun)
+    return xp.where(started, 1.0 if grace.stay else natural, waiting)
 
 
 def in_words(grace: GracePeriod, treatment: str) -> str:

@@ -21,6 +21,7 @@ from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
+from jaxcausal.estimators.regimes.gformula.terms.translator import giving_labels
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
 from jaxcausal.keywords import Link
@@ -227,7 +228,6 @@ class JointModel:
         cohort, fitted, count = self.support.cohort, models.placed(built), len(self.drawn)
         usual = fitted[-1] if isinstance(self.usual, LawFormula) else self.usual
         regime = treatment.simulated_regime(self.support, list(self.covariates), usual)
-        calls = (call for _, expression in self._expressions() for call in expression.histories())
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
         draws_any = last > 0 or self.response.draws_last_treatment
         draws_treatment = regime.levels is not None and draws_any
@@ -237,7 +237,7 @@ class JointModel:
         natural = treatment.natural_values(self.support, laws, baseline) if needed else ()
         simulation = Simulation(
             baseline=baseline,
-            histories=tuple(dict.fromkeys(calls)),
+            labelled=giving_labels(cohort, self._evaluated()),
             covariates=tuple(fitted[:count]),
             ranges={name: cautions.observed_range(cohort, name) for name in normal},
             outcome=fitted[count],
@@ -245,16 +245,17 @@ class JointModel:
             last=last,
             regime=regime,
             natural=natural if reads else (),
-            bias=self._simulated_bias(setup, natural),
+            bias=self._simulated_bias(setup, natural, sum(law.size for law in fitted)),
             inside=None if inside is None else cohort.everyone(inside),
             random=count > 0 or draws_treatment or (reads and bool(laws)),
             simulations=simulations,
+            arm_sizes=_arm_sizes(cohort),
             seed=seed,
         )
         return simulation, tuple(model.law for model in built)
 
     def _simulated_bias(
-        self, setup: Setup, natural: Sequence[NaturalValue]
+        self, setup: Setup, natural: Sequence[NaturalValue], start: int
     ) -> SimulatedBias | None:
         if self.bias is None:
             return None
@@ -264,8 +265,9 @@ class JointModel:
         rows = [(support.at_risk, None)]
         encoder, (matrix,) = cohort.matrices(self.bias.formula, rows, "bias", past=True)
         declare(setup, self.bias.formula, matrix)
+        periods, size = len(cohort.periods), len(encoder.names)
         return SimulatedBias(
-            terms=PathTerms("bias", encoder),
+            terms=PathTerms(name="bias", encoder=encoder, periods=periods, size=size, start=start),
             natural=own,
             is_drawn=support.reads_natural_value,
             possible=self.bias.possible(support),
@@ -275,6 +277,12 @@ class JointModel:
     def _rules(self) -> list[StatedRule]:
         known = [] if isinstance(self.usual, LawFormula | None) else [self.usual]
         return [self.support.rule, *known]
+
+    def _evaluated(self) -> list[Expression]:
+        """The expressions of the rules, and those inside every history call."""
+        found = [call.inner for _, each in self._expressions() for call in each.histories()]
+        stated = (treatment.expressions_of(self.support.cohort, rule) for rule in self._rules())
+        return found + [expression for each in stated for expression in each.values()]
 
     def _expressions(self) -> list[tuple[str, Expression]]:
         """Everything that the simulation evaluates, each with the name of its model."""
@@ -287,6 +295,11 @@ class JointModel:
             stated = treatment.expressions_of(self.support.cohort, rule)
             found += [("regime", expression) for expression in stated.values()]
         return found
+
+
+def _arm_sizes(cohort: Cohort) -> tuple[int, ...]:
+    subjects = cohort.subjects
+    return tuple(np.bincount(subjects.arm[subjects.weights > 0]).tolist())
 
 
 def _covariate_formulas(

@@ -170,11 +170,7 @@ def simulation_warnings(part: Part) -> Iterator[JaxCausalWarning]:
     problem = simulated(part)
     simulation, result, influence = problem.simulation, problem.result, part.solution.influence
     assert influence is not None
-    fitted_laws = (
-        *simulation.covariates,
-        simulation.outcome,
-        *filter(None, [simulation.competing]),
-    )
+    fitted_laws = (*simulation.covariates, *simulation.outcomes)
     formulas = [fitted.encoder.formula.expression for fitted in fitted_laws]
     for name, share in result.outside.items():
         if share > FAR_OUTSIDE:

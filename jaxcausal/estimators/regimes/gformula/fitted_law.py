@@ -1,4 +1,4 @@
-"""A fitted model as the simulation uses it: from paths to design rows, predictors and values."""
+"""A fitted model as the simulation uses it: its coefficients, its support and its values."""
 
 from __future__ import annotations
 
@@ -11,13 +11,19 @@ from jaxcausal.columns import first
 from jaxcausal.errors import ConvergenceError, IdentificationError
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.nodes import read
+from jaxcausal.estimators.regimes.gformula.terms.questions import Question
+from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
+from jaxcausal.estimators.regimes.gformula.traced.period import LARGEST
+from jaxcausal.estimators.regimes.gformula.traced.plan import Coefficients, Support, Terms, Variable
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.rows import Values
 from jaxcausal.models.laws import Law
 from jaxcausal.models.whitening import Whitening
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class FittedLaw(PathTerms):
     """All that is needed of a `Law` to predict or draw from it, without the data."""
 
@@ -27,20 +33,20 @@ class FittedLaw(PathTerms):
     terms: tuple[str, ...]
     intercepts: int  # one per period, or none
     predictors: int
-    size: int
     separate: bool
     origin: float
     unit: float
     levels: Any  # the value of each code, if the law is categorical
-    start: int = 0  # of its parameters among all
+    is_drawn: bool = True  # if not, only its mean is used
 
     @classmethod
-    def of(cls, law: Law, column: str, encoder: Encoder, levels: Any) -> FittedLaw:
+    def of(cls, law: Law, column: str, encoder: Encoder, levels: Any, periods: int) -> FittedLaw:
         return cls(
             name=law.design.name,
             column=column,
             family=law.family,
             encoder=encoder,
+            periods=periods,
             whitening=law.design.whitening,
             terms=law.design.terms,
             intercepts=law.design.intercepts,
@@ -52,70 +58,84 @@ class FittedLaw(PathTerms):
             levels=levels,
         )
 
-    def positions(self, period: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where the period's coefficients (predictors by design rows) and extras are in theta."""
-        width = self.intercepts + len(self.whitening.kept)
-        terms = np.arange(self.intercepts, width)
-        terms = np.append(period, terms) if self.intercepts else terms
-        coefficients = width * np.arange(self.predictors)[:, None] + terms
-        extras = np.arange(self.predictors * width, self.size)
-        return self.start + coefficients, self.start + (
-            extras[period::periods] if self.separate else extras
+    def planned(self, translator: Translator, law: int) -> Terms:
+        terms = super().planned(translator, law)
+        return terms.replace(
+            family=self.family, support=self._support(), origin=self.origin, unit=self.unit
         )
 
-    def predict(
-        self, paths: Paths, theta: np.ndarray, needed: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The design rows, the linear predictors and the extras in the paths' current period.
+    def variable(self, translator: Translator, law: int, noise: int) -> Variable:
+        """To be drawn."""
+        terms = self.planned(translator, law)
+        response = Value(read(f"response {len(translator.questions)}"))
+        question = translator.ask(_DrawQuestion(inputs={"response": response}, column=self.column))
+        return Variable(terms=terms, noise=noise, question=question)
 
-        Paths that are not `needed` get arbitrary values, and are not checked.
-        """
-        coefficients, extras = self.positions(paths.period, len(paths.baseline.periods))
-        if needed is None or needed.any():
-            design = self._design(paths, needed)
-        else:
-            design = np.zeros((coefficients.shape[1], paths.size))
-        own, skip = theta[coefficients], int(bool(self.intercepts))
-        own[:, skip:] = own[:, skip:] @ self.whitening.transform.T
-        return design, own @ design, theta[extras]
-
-    def to_own_scale(self, gradient: np.ndarray) -> None:
-        """Turn slopes in the coefficients of the design rows into slopes in theta, in place."""
-        width = self.intercepts + len(self.whitening.kept)
-        for first_term in self.start + self.intercepts + width * np.arange(self.predictors):
-            terms = slice(first_term, first_term + len(self.whitening.kept))
-            gradient[:, terms] = gradient[:, terms] @ self.whitening.transform
-
-    def values(self, response: np.ndarray, paths: Paths) -> Values:
-        """Drawn responses on the column's own scale."""
-        if self.levels is not None:
-            return self.levels[response]
-        if not np.abs(response).max() < 1e100:
-            raise ConvergenceError(
-                f"The simulation of {self.column!r} explodes (see "
-                f"{paths.where(first(~(np.abs(response) < 1e100)))}): its model feeds large values "
-                f"back into larger ones. Use a term that grows more slowly, such as "
-                f"log1p(lag({self.column})), or state its bounds=."
-            )
-        return self.origin + self.unit * response
-
-    def _design(self, paths: Paths, needed: np.ndarray | None) -> np.ndarray:
-        """Centred columns by paths. The period's own intercept, if there is one, is first.
-
-        It is much cheaper to transform the coefficients than to make these columns orthonormal.
-        """
-        skip, whitening = int(bool(self.intercepts)), self.whitening
-        design, group = self.columns(paths, needed), paths.period * skip
-        if not whitening.kept.all() or not whitening.counts[group]:
-            self._require_estimable(design[skip:], paths)
-        design[skip:] -= whitening.centres[group, :, None]
-        return design
-
-    def _require_estimable(self, columns: np.ndarray, paths: Paths) -> None:
+    def columns(self, inputs: dict[str, Values], paths: Paths) -> np.ndarray:
+        columns = super().columns(inputs, paths)
         group = np.full(paths.size, paths.period) if self.intercepts else None
-        if found := self.whitening.first_unestimable(columns, group):
+        if found := self.whitening.first_unestimable(columns[self._skipped :], group):
             raise IdentificationError(
                 f"The {self.name} model must predict for {paths.where(found[1])}, but the rows on "
                 f"which it is fitted say nothing about its term {self.terms[found[0]]}. Remove the "
                 "term, or choose a regime nearer to what was observed."
             )
+        return columns
+
+    @property
+    def _skipped(self) -> int:
+        """The formula's intercept is not among the whitened columns if each period has its own."""
+        return int(bool(self.intercepts))
+
+    def _by_column(self, values: np.ndarray) -> np.ndarray:
+        """From values by whitened column."""
+        return np.insert(values, 0, 0.0, axis=-1) if self.intercepts else values
+
+    @property
+    def _centres(self) -> np.ndarray:
+        """Periods by whitened columns."""
+        return np.broadcast_to(self.whitening.centres, (self.periods, len(self.whitening.kept)))
+
+    @property
+    def _centre(self) -> np.ndarray:
+        counts = self.whitening.counts
+        return self.as_design(self._by_column(counts @ self.whitening.centres / counts.sum()), 0.0)
+
+    def _uncentred(self, own: np.ndarray) -> Coefficients:
+        cut = self.predictors * (self.intercepts + len(self.whitening.kept))
+        by_predictor = own[:, :cut].reshape(len(own), self.predictors, -1)
+        slopes = by_predictor[..., self.intercepts :] @ self.whitening.transform.T
+        offsets = -slopes @ self._centres.T
+        if self.intercepts:
+            offsets += by_predictor[..., : self.intercepts]
+        if self.is_drawn:
+            extras = own[:, cut:].reshape(len(own), -1, self.periods if self.separate else 1)
+            offsets = np.hstack([offsets, extras + np.zeros(self.periods)])
+        return Coefficients(self._by_column(slopes), offsets.transpose(0, 2, 1))
+
+    def _support(self) -> Support | None:
+        """It holds where `Whitening.first_unestimable` finds nothing."""
+        whitening = self.whitening
+        relations = whitening.relations[:, ~whitening.kept].T
+        sizes = whitening.sizes + 1e-6 * np.abs(whitening.centres).max(axis=0)
+        limits, shifts = 1e-6 * np.abs(relations) @ sizes, -self._centres @ relations.T
+        if not whitening.counts.all():  # a relation that fails in the periods that have no rows
+            relations, limits = np.pad(relations, ((0, 1), (0, 0))), np.append(limits, 0.0)
+            shifts = np.column_stack([shifts, whitening.counts == 0])
+        if not len(relations):
+            return None
+        relations = self.as_design(self._by_column(relations), 0.0)
+        return Support(relations=relations, shifts=shifts + relations @ self._centre, limits=limits)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class _DrawQuestion(Question):
+    column: str
+
+    def answer(self, values: dict[str, Values], paths: Paths) -> None:
+        raise ConvergenceError(
+            f"The simulation of {self.column!r} explodes (see "
+            f"{paths.where(first(~(np.abs(values['response']) < LARGEST)))}): its model feeds "
+            "large values back into larger ones. Use a term that grows more slowly, such as "
+            f"log1p(lag({self.column})), or state its bounds=."
+        )

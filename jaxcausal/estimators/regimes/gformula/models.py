@@ -158,7 +158,7 @@ def column_model(
             levels, dtype=held.dtype if np.isin(levels, held.categories).all() else None
         )
     law = _uncentred(law)
-    return LawModel(law, FittedLaw.of(law, column, encoder, levels))
+    return LawModel(law, FittedLaw.of(law, column, encoder, levels, len(cohort.periods)))
 
 
 def event_model(
@@ -167,7 +167,7 @@ def event_model(
     """A logistic model for something that is not a column, such as staying in follow-up."""
     encoder, design = _design(cohort, stated, rows)
     law = Law(design=design, response=happens.astype(float), family="binary", levels=2)
-    return LawModel(law, FittedLaw.of(law, design.name, encoder, None))
+    return LawModel(law, FittedLaw.of(law, design.name, encoder, None, len(cohort.periods)))
 
 
 def outcome_model(
@@ -197,7 +197,8 @@ def outcome_model(
         family = "count" if link == "log" else "normal"
         law = Law(design=design, response=response, family=family, origin=origin, unit=unit)
     law = _uncentred(law)
-    return LawModel(law, FittedLaw.of(law, column, encoder, None))
+    fitted = FittedLaw.of(law, column, encoder, None, len(cohort.periods))
+    return LawModel(law, dataclasses.replace(fitted, is_drawn=False))
 
 
 def placed(models: list[LawModel], start: int = 0) -> list[FittedLaw]:

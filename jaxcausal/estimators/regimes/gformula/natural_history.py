@@ -9,27 +9,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcausal.analysis.analysis import Part, require_solved
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.estimators.regimes.gformula import draws, models, problem
+from jaxcausal.estimators.regimes.gformula import models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
-from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS, LawParameters
-from jaxcausal.estimators.regimes.gformula.simulated_regime import UsualCare
-from jaxcausal.estimators.regimes.gformula.simulation import Simulation
+from jaxcausal.estimators.regimes.gformula.simulation import SimulatedRows, Simulation
+from jaxcausal.estimators.regimes.gformula.terms.translator import giving_labels
 from jaxcausal.estimators.regimes.gformula.treatment import is_drawn_by_level, treatment_law
 from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.models.laws import CATEGORICAL
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.support import RegimeSupport
 
 Key = tuple[str, int]  # a variable and a period
-Tally = Callable[
-    [str, Any, Any, Paths, np.ndarray], None
-]  # of a name, values, levels, paths, weights
+Tally = Callable[[str, Any, Any, int, np.ndarray], None]  # a name, values, levels, period, weights
 
 
 def _measures(name: str, values: Any, levels: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -138,71 +136,78 @@ class NaturalHistory:
         )
         for model in added:
             baseline.require(model.formula.expression.after_baseline(), names, model.formula.model)
-        calls = [*simulation.histories, *(call for x in expressions for call in x.histories())]
-        histories, random = tuple(dict.fromkeys(calls)), simulation.random or self.everyone
+        inner = (call.inner for x in expressions for call in x.histories())
+        regime = dataclasses.replace(simulation.regime, usual=None)
+        watched = [(law, self._last_needed(name)) for name, law in self._watched.items()]
         return dataclasses.replace(
-            simulation, baseline=baseline, histories=histories, random=random
+            simulation,
+            baseline=baseline,
+            labelled=simulation.labelled | giving_labels(self.cohort, inner),
+            last=self.last,
+            regime=regime,
+            natural=self._natural(len(baseline.order)),
+            bias=None,
+            intervenes=not self.everyone and len(self.cohort.levels) > 1,
+            watched=tuple(watched),
+            random=simulation.random or self.everyone,
         )
 
-    def _chance(self, name: str, paths: Paths) -> Any:
-        if name not in self.fitted_laws or (
-            name == "censoring" and self.repeated and paths.period == self.last
-        ):
+    def _natural(self, subjects: int) -> tuple[NaturalValue, ...]:
+        cohort = self.cohort
+        if self.everyone:
+            law = self.fitted_laws["propensity"]
+            permanent = cohort.permanent_levels if law.family in CATEGORICAL else None
+            return (NaturalValue(cohort.coding, None, law, permanent),)
+        if len(cohort.levels) > 1:
+            return ()
+        return (NaturalValue(cohort.coding, np.full(subjects, cohort.levels[0]), None, None),)
+
+    @property
+    def _watched(self) -> dict[str, FittedLaw]:
+        """The laws of staying, on the regime or in follow-up."""
+        laws = self.fitted_laws.items()
+        return {name: law for name, law in laws if not (self.everyone and name == "propensity")}
+
+    def _last_needed(self, name: str) -> int:
+        """The last period in which a path must stay."""
+        return self.last - (name == "censoring" and self.repeated)
+
+    def _chance(self, name: str, period: int, rows: SimulatedRows) -> Any:
+        if name not in self._watched or period > self._last_needed(name):
             return 1.0
-        return special.expit(self.fitted_laws[name].predict(paths, self.theta)[1][0])
+        return rows.watched[list(self._watched).index(name)]
 
     def simulated(self) -> dict[Key, float]:
-        simulation, theta, roles = self.simulation, self.theta, self.cohort.roles
-        regime = simulation.regime
+        simulation, roles = self.simulation, self.cohort.roles
         sums: dict[Key, np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
         sampling = self.cohort.everyone(self.weights)[simulation.baseline.order]
 
-        def add(name: str, values: Any, levels: Any, paths: Paths, weights: np.ndarray) -> None:
+        def add(name: str, values: Any, levels: Any, period: int, weights: np.ndarray) -> None:
             for label, numbers in _measures(name, values, levels):
                 known = ~np.isnan(numbers)
-                sums[label, paths.period] += weights[known] @ numbers[known], weights[known].sum()
+                sums[label, period] += weights[known] @ numbers[known], weights[known].sum()
 
-        for batch in simulation.batches():
-            paths, weights = simulation.start(batch), simulation.spread(sampling[batch.subjects])
-            for period in range(self.last + 1):
-                if period:
-                    simulation.advance(paths, batch, theta, None)
-                for fitted in simulation.covariates:
-                    if fitted.column != roles.outcome or period < self.last:
-                        add(fitted.column, paths.now[fitted.column], fitted.levels, paths, weights)
-                if self.everyone:
-                    self._treat(paths, simulation.uniform(batch, period, 0))
-                    for alone in self.cohort.each_treatment:
-                        column = str(alone.roles.exposure)
-                        add(column, paths.now[column], alone.labels, paths, weights)
-                else:
-                    weights = weights * self._chance("propensity", paths)
-                    if len(self.cohort.levels) > 1:
-                        given = regime.prescribed(paths, None, regime.no_answers())
-                        simulation.treat(paths, given.levels)
-                    else:  # everyone had one level
-                        simulation.treat(paths, self.cohort.levels[0])
-                weights = self._end_period(paths, weights, add)
+        for batch in simulation.batches(self.part.problem.devices):
+            weights = sampling[batch.subjects]
+            for period, rows in enumerate(simulation.rows(batch, self.theta)):
+                for law in simulation.covariates:
+                    if law.column != roles.outcome or period < self.last:
+                        add(law.column, rows.columns[law.column], law.levels, period, weights)
+                for alone in self.cohort.each_treatment if self.everyone else ():
+                    column = str(alone.roles.exposure)
+                    add(column, rows.columns[column], alone.labels, period, weights)
+                weights = weights * self._chance("propensity", period, rows)
+                weights = self._end_period(period, rows, weights, add)
         return {key: total / weight for key, (total, weight) in sums.items() if weight > 0}
 
-    def _end_period(self, paths: Paths, weights: np.ndarray, add: Tally) -> np.ndarray:
+    def _end_period(
+        self, period: int, rows: SimulatedRows, weights: np.ndarray, add: Tally
+    ) -> np.ndarray:
         """Tally what follows the treatment, and give the weights of the paths that go on."""
-        weights = weights * self._chance("censoring", paths)
-        if paths.period == self.last:
-            expected = self.simulation.expected(paths, self.theta)[0]
-            add(self.cohort.roles.outcome, expected, None, paths, weights)
+        weights = weights * self._chance("censoring", period, rows)
+        if period == self.last:
+            add(self.cohort.roles.outcome, rows.predicted[0], None, period, weights)
         return weights
-
-    def _treat(self, paths: Paths, uniform: np.ndarray) -> None:
-        law = self.fitted_laws["propensity"]
-        if law.levels is None:
-            _, linear, extras = law.predict(paths, self.theta)
-            drawn = draws.draw(law.family, linear, extras, uniform)
-            paths.now[law.column] = law.values(drawn.response, paths)
-        else:
-            usual = UsualCare(law, self.cohort.permanent_levels).chances(paths, self.theta)
-            drawn = draws.categorical(usual.chance, usual.slopes, uniform)
-            self.simulation.treat(paths, law.levels[drawn.response])
 
     def observed(self) -> dict[Key, tuple[float, float]]:
         """Means with their standard errors."""

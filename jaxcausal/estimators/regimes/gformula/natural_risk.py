@@ -10,7 +10,7 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.natural_history import Key, NaturalHistory, Tally
-from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.simulation import SimulatedRows
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.namespace import namespace
 from jaxcausal.models.product_limit import cumulative_incidence, hazard
@@ -65,16 +65,18 @@ class NaturalRisk(NaturalHistory):
             self._add_staying(*stage)
         self.risks = [f"risk of {roles.event}", f"risk of {roles.competing}"][: 2 - removes]
 
-    def _end_period(self, paths: Paths, weights: np.ndarray, add: Tally) -> np.ndarray:
-        def staying(name: str) -> np.ndarray | float:
-            return 1.0 if name in self.weighted else self._chance(name, paths)
+    def _last_needed(self, name: str) -> int:
+        """The stages that are weighted out of the data are not simulated."""
+        return -1 if name in self.weighted else self.last - (name == DEPARTURE)
 
-        weights = weights * staying(LOSS) * staying(REMOVAL)
-        event, competing = (x.chance for x in self.simulation.hazards(paths, self.theta))
+    def _end_period(
+        self, period: int, rows: SimulatedRows, weights: np.ndarray, add: Tally
+    ) -> np.ndarray:
+        weights = weights * self._chance(LOSS, period, rows) * self._chance(REMOVAL, period, rows)
+        event, competing, *_ = (*rows.predicted, 0.0)
         for name, chance in zip(self.risks, (event * (1 - competing), competing), strict=False):
-            add(name, chance, None, paths, weights)
-        weights = weights * (1 - competing) * (1 - event)
-        return weights * staying(DEPARTURE) if paths.period < self.last else weights
+            add(name, chance, None, period, weights)
+        return weights * (1 - competing) * (1 - event) * self._chance(DEPARTURE, period, rows)
 
     def simulated(self) -> dict[Key, float]:
         found, hazards = super().simulated(), np.zeros((2, self.last + 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
+from jaxcausal.estimators.regimes.gformula.batches import PathBatch
 from jaxcausal.estimators.regimes.gformula.problem import simulated
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS
-from jaxcausal.estimators.regimes.gformula.simulation import PathBatch, Simulation
+from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.limits import require_at_most
 
 MOST_ROWS = 50_000_000
@@ -20,6 +22,7 @@ MOST_ROWS = 50_000_000
 def path_table(part: Part) -> pd.DataFrame:
     """One arm and regime, in order of path and period."""
     simulation, theta = simulated(part).simulation, part.solution.notes[LAW_PARAMETERS][0]
+    simulation = dataclasses.replace(simulation, sums_last=False)
     rows = simulation.size * (simulation.last + 1)
     require_at_most(
         rows, MOST_ROWS, "rows of simulated paths", "Fit again with fewer simulations=."
@@ -29,8 +32,8 @@ def path_table(part: Part) -> pd.DataFrame:
     keys = {roles.arm: part.arm, "regime": part.regime}
     keys = {name: value for name, value in keys.items() if value is not None}
     tables, first = [], 0
-    for batch in simulation.batches():
-        starts = simulation.spread(batch.subjects)
+    for batch in simulation.batches(part.problem.devices):
+        starts = batch.subjects
         own: dict[Any, Any] = {**keys, "path": first + np.arange(len(starts))}
         own[roles.id or "subject"] = simulation.baseline.ids[starts]
         if roles.weights is not None:
@@ -47,15 +50,14 @@ def _periods(
     simulation: Simulation, batch: PathBatch, theta: np.ndarray
 ) -> Iterator[dict[str, Any]]:
     """The columns of each period."""
-    paths, roles = simulation.start(batch), simulation.baseline.roles
-    risk, competing_risk = np.zeros(paths.size), np.zeros(paths.size)
-    for period in range(simulation.last + 1):
-        if period:
-            simulation.advance(paths, batch, theta, None)
-        simulation.follow_regime(paths, batch, theta, None, None, simulation.regime.no_answers())
-        row = {roles.time or "period": simulation.baseline.periods[period], **paths.now}
+    baseline, roles = simulation.baseline, simulation.baseline.roles
+    risk, competing_risk = np.zeros(batch.size), np.zeros(batch.size)
+    first = {name: values[batch.subjects] for name, values in baseline.first.items()}
+    for period, (columns, predicted, _) in enumerate(simulation.rows(batch, theta)):
+        known = {name: x for name, x in first.items() if not period or name in baseline.constant}
+        row = {roles.time or "period": baseline.periods[period], **known, **columns}
         if simulation.has_events:
-            event, competing = (hazard.chance for hazard in simulation.hazards(paths, theta))
+            event, competing, *_ = (*predicted, 0.0)
             event_free = 1 - risk - competing_risk
             risk = risk + event_free * (1 - competing) * event
             competing_risk = competing_risk + event_free * competing
@@ -64,5 +66,5 @@ def _periods(
                 row[f"{roles.competing}_hazard"] = competing
                 row[f"{roles.competing}_risk"] = competing_risk
         elif period == simulation.last:
-            row[f"{roles.outcome}_mean"] = simulation.expected(paths, theta)[0]
+            row[f"{roles.outcome}_mean"] = predicted[0]
         yield row

@@ -1,77 +1,109 @@
-"""The columns of a formula on simulated paths."""
+"""A formula's columns on simulated paths, and the linear predictors that they give."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import basis_spline, stateful_transform
 
 from jaxcausal.columns import first
 from jaxcausal.errors import DataError
 from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.terms.bases import SIMULATED_FUNCTIONS
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.design import design_of, inputs_of
+from jaxcausal.estimators.regimes.gformula.terms.nodes import read
+from jaxcausal.estimators.regimes.gformula.terms.questions import Question
+from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
+from jaxcausal.estimators.regimes.gformula.traced.plan import Coefficients, Terms
 from jaxcausal.formulas.encoder import Encoder, explained
-from jaxcausal.formulas.rows import computed
-from jaxcausal.formulas.transforms import FUNCTIONS
+from jaxcausal.formulas.rows import Values
 
 
-@stateful_transform
-def _level_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """bs(), held level beyond its boundary knots unless the formula says how to extrapolate."""
-    if options.get("extrapolation", "raise") == "raise":
-        x = np.clip(x, _state["lower_bound"], _state["upper_bound"])
-    return basis_spline(x, *arguments, _state=_state, **options)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class PathTerms:
+    """As it stands, it has one parameter for each column, and one predictor."""
+
     name: str  # of the model, for messages
     encoder: Encoder
+    periods: int
+    size: int
+    start: int = 0  # of its parameters among all
 
-    def columns(self, paths: Paths, needed: np.ndarray | None = None) -> np.ndarray:
-        """Terms by paths, in the current period. Those that are not `needed` are arbitrary."""
-        encoder, inputs = self.encoder, {}
-        expression = encoder.formula.expression
-        for key, labels in encoder.formula.inputs.items():
-            variable = expression.named[key]
-            inputs[key] = paths.value(variable, labels=labels)
-            if needed is not None:
-                inputs[key] = inputs[key][np.where(needed, np.arange(paths.size), first(needed))]
-            if key in self._categorical:  # the fill of a first lag() comes as a number
-                inputs[key] = pd.Categorical(inputs[key])
-            if (missing := pd.isna(inputs[key])).any():
+    @property
+    def parameters(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def coefficients(self, theta: np.ndarray) -> Coefficients:
+        """From all the parameters, which may have leading axes."""
+        own = theta[..., self.parameters]
+        return Coefficients(*(np.tensordot(own, matrix, 1) for matrix in self._linear_map))
+
+    def in_parameters(self, slopes: Coefficients) -> np.ndarray:
+        """From the slopes of some outputs in the coefficients, to those in its own parameters."""
+        pairs = zip(slopes, self._linear_map, strict=True)
+        return sum(np.tensordot(x, matrix, ((1, 2), (1, 2))) for x, matrix in pairs)  # type: ignore
+
+    def planned(self, translator: Translator, law: int) -> Terms:
+        """For the treatment that the translator now reads."""
+        inputs, columns = inputs_of(translator, self.encoder), design_of(translator, self.encoder)
+        number, centre = len(translator.questions), self._centre
+        inputs["needed"] = Value(read(f"needed {number}"))
+        shape = None if columns else centre.shape
+        translator.ask(TermsQuestion(inputs=inputs, shape=shape, terms=self))
+        columns = columns or read(f"answer {number}")
+        return Terms(law=law, family="", question=number, columns=columns, centre=centre)
+
+    def columns(self, inputs: dict[str, Values], paths: Paths) -> np.ndarray:
+        """The formula's own, by paths, as pandas and formulaic give them."""
+        encoder = self.encoder
+        for key, values in inputs.items():
+            if (missing := pd.isna(values)).any():
                 raise DataError(
-                    f"The {self.name} model needs {variable.text}, which is missing for "
-                    f"{paths.where(first(missing))}. Every subject's first row starts a "
-                    "simulation, so fill its values in."
+                    f"The {self.name} model needs {encoder.formula.expression.named[key].text}, "
+                    f"which is missing for {paths.where(first(missing))}. Every subject's first "
+                    "row starts a simulation, so fill its values in."
                 )
-        if self._products is None:
-            frame = pd.DataFrame(inputs, index=pd.RangeIndex(paths.size), copy=False)
-            with explained(encoder.formula):
-                built = encoder.spec.get_model_matrix(
-                    frame, context=FUNCTIONS | {"bs": _level_spline}
-                )
-            return encoder.checked(built, paths.where).copy()
-        columns = np.ones((len(self._products), paths.size))
-        for column, factors in zip(columns, self._products, strict=True):
-            for code in factors:
-                read = {key: values for key, values in inputs.items() if key in code}
-                column *= computed(dataclasses.replace(expression, code=code), read, paths.size)
-        return encoder.checked(columns.T, paths.where)
+        frame = pd.DataFrame(inputs, index=pd.RangeIndex(paths.size), copy=False)
+        with explained(encoder.formula):
+            built = encoder.spec.get_model_matrix(frame, context=SIMULATED_FUNCTIONS)
+        return encoder.checked(built, paths.where)
+
+    def as_design(self, values: np.ndarray, constant: float, axis: int = -1) -> np.ndarray:
+        """Values by column, after this one for the design's row of 1s if that is no column."""
+        has_intercept = self.encoder.names[:1] == ("Intercept",)
+        return values if has_intercept else np.insert(values, 0, constant, axis)
+
+    @property
+    def _centre(self) -> np.ndarray:
+        return self.as_design(np.zeros(len(self.encoder.names)), 0.0)
+
+    def _uncentred(self, own: np.ndarray) -> Coefficients:
+        """From rows of its own parameters, for the formula's columns as they stand."""
+        return Coefficients(own[:, None], np.zeros((len(own), self.periods, 1)))
 
     @functools.cached_property
-    def _categorical(self) -> set[str]:
-        state = self.encoder.spec.encoder_state
-        return {factor for factor, (kind, _) in state.items() if kind.value == "categorical"}
+    def _linear_map(self) -> Coefficients:
+        """The coefficients that each of its own parameters gives."""
+        slopes, offsets = self._uncentred(np.eye(self.size))
+        slopes = self.as_design(slopes, 0.0)
+        offsets[..., : slopes.shape[1]] += (slopes @ self._centre + slopes[..., 0])[:, None]
+        slopes[..., 0] = 0.0
+        return Coefficients(slopes, offsets)
 
-    @functools.cached_property
-    def _products(self) -> list[list[str]] | None:
-        """Each column's factors, if all are plain numbers. Multiplying them beats formulaic."""
-        spec = self.encoder.spec
-        single = all(len(columns) == 1 for _, _, columns in spec.structure)
-        if spec.transform_state or self._categorical or not single:
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class TermsQuestion(Question):
+    """Paths that are not needed get arbitrary values, and are not checked."""
+
+    terms: PathTerms
+
+    def answer(self, values: dict[str, Values], paths: Paths) -> np.ndarray | None:
+        needed = np.asarray(values.pop("needed"), bool)
+        if not needed.any():
             return None
-        return [[f.expr for f in term.factors if f.expr != "1"] for term, _, _ in spec.structure]
+        chosen = np.where(needed, np.arange(paths.size), first(needed))
+        columns = self.terms.columns({key: x[chosen] for key, x in values.items()}, paths)
+        return self.terms.as_design(columns, 1.0, axis=0)

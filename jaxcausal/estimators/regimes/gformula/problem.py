@@ -15,6 +15,7 @@ import numpy as np
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.compilation import compiled
+from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.programs import Output
 from jaxcausal.engine.runtime import computing
@@ -50,6 +51,11 @@ def _read_off(model: Model, outputs: Array) -> tuple[Array, Array]:
     return targets(outputs), jax.jacfwd(targets)(outputs)
 
 
+def _read_off_each(model: Model, outputs: Array) -> Array:
+    """The targets alone, for rows of outputs."""
+    return jax.vmap(lambda row: _read_off(model, row)[0])(outputs)
+
+
 class SimulatedProblem(Problem):
     """`model` is the g-formula linearised at the fit, and `result` the simulation behind it.
 
@@ -79,7 +85,8 @@ class SimulatedProblem(Problem):
         if inner is None:
             return plain
         other = copy.copy(self)
-        vars(other).pop("_reader", None)
+        for cached in ("_reader", "_slopes"):
+            vars(other).pop(cached, None)
         old, new = self.linearised.regressions, inner.regressions
         if isinstance(old, HazardParameters) and isinstance(new, HazardParameters):
             moved = old.censoring.selects and int(old.last) != int(new.last)
@@ -100,7 +107,7 @@ class SimulatedProblem(Problem):
         except ConvergenceError:
             fitted = dataclasses.replace(fitted, solved=False)
             return self._plain.differentiated(fitted, settings, weights)
-        return problem.solve(settings, weights, start)
+        return problem.differentiated(fitted, settings, weights)
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         return (self.solve(setting) for setting in settings)
@@ -118,15 +125,26 @@ class SimulatedProblem(Problem):
         thetas, free = np.split(refitted.replicates(weights, settings, start, paired=paired), 2, 2)
         free = np.where(np.abs(free) > ARBITRARY, free, 0.0) * self._estimable
         small = np.all(weights.std(axis=1) < SMALL_CHANGE * weights.mean(axis=1))
-        near, anchor = small and self._is_fitted_at(settings), np.asarray(model.anchor)
-        targets = np.full((*thetas.shape[:2], len(self._slopes)), np.nan)
-        for i, j in zip(*np.nonzero(np.isfinite(thetas).all(axis=2)), strict=True):
-            sampling = self._sampling * weights[i]
-            if near and not free[i, j].any():
-                change = self.result.gradient @ (thetas[i, j] - anchor)
-                targets[i, j] = self._read(self.result.means + change, sampling)[0]
-            else:
-                targets[i, j] = self._simulated(thetas[i, j], free[i, j], sampling)
+        found = np.isfinite(thetas).all(axis=2)
+        thetas, free, sampling = (
+            thetas[found],
+            free[found],
+            (self._sampling * weights)[np.nonzero(found)[0]],
+        )
+        loose = free.any(axis=1)
+        far = loose | (not (small and self._is_fitted_at(settings)))
+        outputs = (thetas - np.asarray(model.anchor)) @ self.result.gradient.T
+        outputs[~far] += self.simulation.within_subgroup(sampling[~far]) @ self.result.means
+        outputs[far] = self.simulation.replicates(thetas[far], sampling[far], self.devices)
+        own = self._targets(outputs)
+        if loose.any():  # NaN if they move with `free`, of which the replicate's data say nothing
+            moved = self.simulation.replicates(
+                (thetas + free)[loose], sampling[loose], self.devices
+            )
+            change = np.abs(self._targets(moved) - own[loose]).max(axis=1, keepdims=True)
+            own[loose] = np.where(change <= 1e-6 * self.simulation.outcome.unit, own[loose], np.nan)
+        targets = np.full((*found.shape, own.shape[1]), np.nan)
+        targets[found] = own
         return targets
 
     def refits(self, weights: np.ndarray, settings: Settings, start: Any) -> np.ndarray:
@@ -159,33 +177,19 @@ class SimulatedProblem(Problem):
         bare = _changed(self.model, lambda inner: inner.fixed_at(np.zeros(0)))
         return jax.tree.map(np.asarray, bare)
 
-    def _read(self, means: np.ndarray, sampling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outputs = self.simulation.within_subgroup(sampling) @ means
+    def _targets(self, outputs: np.ndarray) -> np.ndarray:
+        """For rows of the simulation's outputs."""
+        padded = pad(outputs, 0, bucket(len(outputs)), fill=0.0)
         with computing():
-            targets, slopes = compiled(_read_off, small=True)(self._reader, outputs)
-            return np.asarray(targets), np.asarray(slopes)
+            found = np.array(compiled(_read_off_each, small=True)(self._reader, padded))
+        return np.where(np.isnan(outputs).any(axis=1)[:, None], np.nan, found[: len(outputs)])
 
-    @property
+    @functools.cached_property
     def _slopes(self) -> np.ndarray:
         """Of the targets in the simulation's outputs."""
-        return self._read(self.result.means, self._sampling)[1]
-
-    def _simulated(
-        self, theta: np.ndarray, free: np.ndarray, sampling: np.ndarray
-    ) -> np.ndarray | float:
-        """One replicate's targets. NaN if they move with `free`, of which its data say nothing."""
-
-        def at(theta: np.ndarray) -> np.ndarray:
-            means = self.simulation.run(theta, sampling, gradient=False).means
-            return self._read(means, sampling)[0]
-
-        try:
-            targets, unit = at(theta), self.simulation.outcome.unit
-            if free.any() and np.abs(at(theta + free) - targets).max() > 1e-6 * unit:
-                return np.nan
-        except ConvergenceError:
-            return np.nan
-        return targets
+        outputs = self.simulation.within_subgroup(self._sampling) @ self.result.means
+        with computing():
+            return np.asarray(compiled(_read_off, small=True)(self._reader, outputs)[1])
 
     @property
     def _estimable(self) -> np.ndarray:
@@ -201,7 +205,7 @@ class SimulatedProblem(Problem):
     ) -> tuple[Problem, SimulationResult]:
         """The problem whose model touches the g-formula at the fitted parameters."""
         theta = fitted.notes[LAW_PARAMETERS][0]
-        result = self.simulation.run(theta, sampling)
+        result = self.simulation.run(theta, sampling, self.devices)
         touch = {
             "means": self._mine(result.means.T).T,
             "anchor": theta,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.runtime import computing, in_background
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
@@ -255,9 +257,15 @@ class GFormula(Estimator[GFormulaFit]):
         return simulation, laws
 
     def _solution(self, problem: Problem, values: Settings, cohort: Members) -> Solution:
-        """Only the roots, for the simulation. Regimes that share unweighted laws share those."""
+        """Only the roots, for the simulation, which is compiled meanwhile."""
         assert isinstance(problem.model, LinearisedGFormula) and isinstance(cohort, Cohort)
-        parameters = problem.model.regressions
+        with computing(), in_background(partial(problem.model.simulation.prepare, problem.devices)):
+            return self._roots(problem, problem.model.regressions, values, cohort)
+
+    def _roots(
+        self, problem: Problem, parameters: LawParameters, values: Settings, cohort: Cohort
+    ) -> Solution:
+        """Regimes that share unweighted laws share them."""
         if isinstance(parameters, HazardParameters) or parameters.follow_up is not None:
             return problem.roots(values)
         designs = tuple(law.design.whitening for law in parameters.laws)  # one for each build
@@ -361,7 +369,9 @@ def _simulated(part: Part, sampling: np.ndarray) -> SimulatedProblem:
     model, timeline = part.model_as(LinearisedGFormula), part.setup.targets.timeline
 
     def through(last: int) -> SimulatedProblem:
-        simulation = dataclasses.replace(model.simulation, last=last)
+        simulation = model.simulation
+        if last != simulation.last:
+            simulation = dataclasses.replace(simulation, last=last)
         return SimulatedProblem(part.problem, simulation, sampling, part.settings, part.solution)
 
     try:

@@ -20,12 +20,9 @@ from jaxcausal.estimators.regimes.gformula.models import (
     read_model,
     require_row_by_row,
 )
-from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
-from jaxcausal.estimators.regimes.gformula.simulated_regime import (
-    SimulatedRegime,
-    SimulatedRule,
-    UsualCare,
-)
+from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue, UsualCare
+from jaxcausal.estimators.regimes.gformula.simulated_regime import SimulatedRegime
+from jaxcausal.estimators.regimes.gformula.simulated_rule import SimulatedRule
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import FAMILIES, Regression
 from jaxcausal.models.laws import CATEGORICAL, MOST_LEVELS
@@ -75,7 +72,8 @@ def treatment_law(cohort: Cohort, setup: Setup, formula: LawFormula, rows: np.nd
     process = treatment_model(cohort, setup, formula.name, formula.given, among=rows)
     law, column = process.treatment.law, str(cohort.roles.exposure)
     assert law is not None and process.encoder is not None
-    return LawModel(law, FittedLaw.of(law, column, process.encoder, cohort.levels))
+    fitted = FittedLaw.of(law, column, process.encoder, cohort.levels, len(cohort.periods))
+    return LawModel(law, fitted)
 
 
 def natural_formulas(
@@ -159,10 +157,11 @@ def simulated_regime(
 
     def simulated(rule: StatedRule, alone: Cohort = cohort) -> SimulatedRule:
         own = levels if cohort.joint is None else alone.levels
-        return SimulatedRule(rule, alone.coding, own, expressions_of(cohort, rule), columns)
+        expressions = expressions_of(cohort, rule)
+        return SimulatedRule(rule, alone.coding, own, expressions, columns, cohort.place)
 
     stated = tuple(map(simulated, rules_in(support.rule), cohort.each_treatment))
-    regime = SimulatedRegime(stated, cohort.coding, levels, cohort.place, levels if draws else None)
+    regime = SimulatedRegime(stated, cohort.coding, levels, levels if draws else None)
     if usual is None:
         return regime
     care = (

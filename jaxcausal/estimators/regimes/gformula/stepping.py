@@ -1,0 +1,59 @@
+"""A batch taken a period at a time, so that the host can answer its questions in between.
+
+A period's draws are the same each time that it is run. So it is run again after each answer, and
+whatever comes later in the period then follows from that answer.
+"""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from jaxcausal.engine.compilation import Program
+from jaxcausal.estimators.regimes.gformula.batches import PathBatch
+from jaxcausal.estimators.regimes.gformula.paths import Paths
+from jaxcausal.estimators.regimes.gformula.planning import Course, Planned
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Value, decoded
+from jaxcausal.estimators.regimes.gformula.traced import walking
+from jaxcausal.estimators.regimes.gformula.traced.plan import Walk
+from jaxcausal.formulas.rows import Values
+
+
+def with_host(
+    course: Course,
+    planned: Planned,
+    batch: PathBatch,
+    walk: Walk,
+    step: Program,
+    window: int | None,
+) -> walking.Walked:
+    """`step` is `through_one_period`. A regime's function is shown the last `window` periods."""
+
+    def on_host(inputs: dict[str, Value], arrays: list) -> dict[str, Values]:
+        pairs = zip(inputs.items(), arrays, strict=True)
+        return {key: decoded(batch.fetched(x), value.book) for (key, value), x in pairs}
+
+    paths, records = Paths(course.baseline, batch.subjects, window), None
+    shapes = {i: x.shape for i, x in planned.questions.items() if x.shape is not None}
+    answers = {i: batch.put(np.zeros(x + walk.batch.shape)) for i, x in shapes.items()}
+    state = batch.put(walking.start(walk, np))
+    for period in range(course.last + 1):
+        if period and course.regime.reads_table:
+            paths.past.append(paths.now)
+        paths.period = period
+        after, record, asked = step(walk, state, np.uint32(period), answers)
+        for number, question in planned.questions.items():
+            if number in answers or np.asarray(asked.faults.get(number, False)).any():
+                answer = question.answer(on_host(question.inputs, asked.inputs[number]), paths)
+                if answer is not None and number in answers:
+                    answers[number] = batch.padded(answer)
+                    after, record, asked = step(walk, state, np.uint32(period), answers)
+        state, paths.now = batch.put(after), on_host(planned.shown, asked.shown)
+        if records is None:
+            records = jax.tree.map(lambda x: np.empty((course.last + 1, *x.shape), x.dtype), record)
+        for whole, own in zip(*map(jax.tree.leaves, (records, record)), strict=True):
+            whole[period] = own
+    for rule in course.regime.rules:
+        rule.verify(paths)
+    assert records is not None
+    return walking.finished(walk, jax.tree.map(np.asarray, state), records)

@@ -1,0 +1,1 @@
+"""Formulas and expressions, translated into nodes that compiled code evaluates."""

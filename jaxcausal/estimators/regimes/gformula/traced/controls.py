@@ -1,0 +1,130 @@
+"""Control variates, for the outputs and for their likelihood-ratio gradient.
+
+Each draw has a score s, and residuals u with mean zero given the past. For any coefficients c,
+
+    mean = E[Y - c'u],    gradient = E[s (Y - c'u - b)] + c' E[Cov(u, s | past)] + E[dY / dtheta],
+
+where b is the mean of the subject's other pairs of paths. The covariance is known exactly, and c is
+fitted by least squares. When Y is linear in normal draws, nothing random is left.
+
+A path may give several values of Y, such as its chance of the event in each period. Each uses only
+the draws that came before it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcausal.engine.arrays import Array, Arrays, static
+from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Coefficients, Walk
+from jaxcausal.estimators.regimes.gformula.traced.walking import Record, through_all_periods
+
+PATHS_PER_CONTROL = 20
+MOST_CONTROLS = 400
+RIDGE = 1e-13  # on a matrix of correlations
+
+
+class Controls(Arrays):
+    most: int = static()
+
+
+class Adjusted(NamedTuple):
+    """Outputs run over periods and then kinds, and residuals over periods and then draws."""
+
+    pairs: Array  # their mean outputs, as outputs by pairs by groups
+    coefficients: Array  # c, as residuals by outputs
+    # By law, the outputs' slopes through the scores:
+    in_slopes: dict[int, Array]  # periods by kinds by predictors by terms
+    in_offsets: dict[int, Array]  # outputs by periods by offsets, whichever period comes first
+    onward: dict[int, Array]  # the same, for the scores that are not of draws
+
+
+def _flat(array: Array) -> Array:
+    """With its first two axes as one."""
+    return array.reshape(-1, *array.shape[2:])
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Summed over the paths."""
+    return jnp.einsum("impg,jmpg->ij", left, right)
+
+
+def _controls(records: Record, batch: Batch, controls: Controls) -> tuple[Array, Array]:
+    """The residuals, and c. Of many, those most correlated with the outputs' total are used."""
+    assert records.values is not None
+    residuals, values = jnp.concatenate(records.residuals, axis=1), records.values
+    drawn_in = np.repeat(np.arange(len(residuals)), residuals.shape[1])
+    known_in = np.repeat(np.arange(len(residuals))[-len(values) :], values.shape[1])
+    residuals, values = _flat(residuals), _flat(values)
+    real = residuals * batch.real
+    centred = (real - real.sum(axis=(1, 2), keepdims=True) / (2 * batch.pairs)) * batch.real
+    products, allowed = _products(centred, values), drawn_in[:, None] <= known_in
+    squares = (real**2).sum(axis=(1, 2, 3))
+    # A level that was hardly ever drawn would be fitted by a few paths, and bias the mean.
+    scale = jnp.where(squares >= PATHS_PER_CONTROL, lax.rsqrt(squares), 0.0)[:, None]
+    if controls.most >= len(residuals):
+        gram = _products(centred, centred)
+        return residuals, scale * nested(gram * scale * scale.T, products * scale, allowed)
+    strength = jnp.abs(products.sum(axis=1)) * scale[:, 0]
+    chosen = jnp.sort(jnp.argsort(-strength, stable=True)[: controls.most])
+    scale, gram = scale[chosen], _products(centred[chosen], centred[chosen])
+    found = nested(gram * scale * scale.T, products[chosen] * scale, jnp.asarray(allowed)[chosen])
+    return residuals, jnp.zeros_like(products).at[chosen].set(scale * found)
+
+
+def nested(gram: Array, products: Array, allowed: Array) -> Array:
+    """Least squares for several responses, each on as many leading regressors as it is allowed."""
+    factor = lax.linalg.cholesky(gram + RIDGE * np.eye(len(gram)), symmetrize_input=False)
+    half = allowed * lax.linalg.triangular_solve(factor, products, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def adjusted(records: Record, batch: Batch, controls: Controls) -> Adjusted:
+    assert records.values is not None
+    values = _flat(records.values)
+    paths, coefficients = values, np.zeros((0, len(values)))
+    if records.residuals:
+        residuals, coefficients = _controls(records, batch, controls)
+        paths = values - jnp.tensordot(coefficients, residuals, (0, 0))
+    pairs = paths[:, 0] if batch.mirrors == 1 else (paths[:, 0] + paths[:, 1]) / 2
+    found = Adjusted(pairs, coefficients, {}, {}, {})
+    if records.slopes is None or records.scores is None:
+        return found
+    for law, scores in records.slopes.onward.items():
+        found.onward[law] = _products(values * batch.weights, _flat(scores))
+    if records.residuals:
+        others = ((pairs * batch.real).sum(axis=1, keepdims=True) - pairs) / (batch.pairs - 1)
+        left = (paths - others[:, None]) * batch.weights
+        by_period = left.reshape(records.values.shape)
+        for law, scores in records.slopes.likelihood.items():
+            found.in_offsets[law] = _products(left, _flat(scores))
+            found.in_slopes[law] = jnp.einsum("tkmpg,todmpg->tkod", by_period, records.scores[law])
+    return found
+
+
+def replicates(
+    walk: Walk, controls: Controls, shares: Array, count: Array, coefficients: tuple[Coefficients]
+) -> Array:
+    """The outputs under each of the first `count` rows of `shares` and of the `coefficients`.
+
+    They are NaN after a fault.
+    """
+
+    def fill(i: Array, found: Array) -> Array:
+        own = tuple(Coefficients(slopes[i], offsets[i]) for slopes, offsets in coefficients)
+        records, _, faulty = through_all_periods(walk.replace(coefficients=own))
+        assert records.values is not None
+        weights = (walk.batch.real * shares[i])[None]
+        totals = (_flat(records.values) * weights).sum(axis=(1, 2, 3))
+        if records.residuals:
+            residuals, slopes = _controls(records, walk.batch, controls)
+            totals -= (residuals * weights).sum(axis=(1, 2, 3)) @ slopes
+        return found.at[i].set(jnp.where(faulty.any(), jnp.nan, totals))
+
+    plan = walk.plan
+    outputs = (plan.last + 1) * len(plan.outcomes) if plan.has_events else 1
+    return lax.fori_loop(0, count, fill, jnp.zeros((len(shares), outputs)))

@@ -1,0 +1,74 @@
+"""A period's part in the gradient of the outputs.
+
+No draw is differentiated, since a level, a threshold or a rule would make that wrong. The draws are
+held fixed, and JAX differentiates their likelihood and the outputs in each law's offsets. A path's
+derivative in a coefficient is that in its predictor's offset, times the design.
+
+A score is the derivative of a factor's logarithm: the likelihood of a draw, or what scales the later
+chances of the events. Scores in the coefficients are totalled over the periods as they go, so the
+work is proportional to the number of periods.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array
+from jaxcausal.estimators.regimes.gformula.traced.outputs import Outputs
+from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
+
+
+class Slopes(NamedTuple):
+    """All are by law. A total over the paths is quantities by offsets by rows of the design."""
+
+    direct: dict[int, Array]  # totals, of the outputs
+    statistics: dict[int, Array]  # totals, of the means of a draw's statistics
+    likelihood: dict[int, Array]  # a draw's scores, as offsets by paths
+    onward: dict[int, Array]  # the other scores
+    earlier: dict[int, Array]  # totals, of the outputs through the earlier of those
+
+
+def _in_offsets(function: Callable[[Moved], Any], source: Prediction) -> Any:
+    """The derivatives of its results, each with a leading axis of offsets."""
+
+    def along(direction: Array) -> Any:
+        question = source.terms.question
+        return jax.jvp(lambda x: function({question: x}), (source.offsets,), (direction,))[1]
+
+    if len(source.offsets) == 1:
+        return jax.tree.map(lambda x: x[None], along(np.ones(1)))
+    return jax.vmap(along)(np.eye(len(source.offsets)))
+
+
+def _total(slopes: Array, weights: Array, source: Prediction) -> Array:
+    return jnp.einsum("oqmpg,dmpg->qod", slopes * weights, source.design)
+
+
+def of_period(period: Period, outputs: Outputs, values: Array) -> tuple[Slopes, dict[int, Array]]:
+    """With the scores so far, which are predictors by terms by paths."""
+    found, weights = Slopes({}, {}, {}, {}, {}), period.walk.batch.weights
+    scores = dict(period.before.scores)
+
+    def add_scores(source: Prediction, own: Array) -> None:
+        scores[source.terms.law] += own[: len(source.base), None] * source.design[1:]
+
+    for source, _, under, active in period.drawn:
+        if source is not None and period.walk.batch.mirrors > 1:
+            density, means = _in_offsets(under, source)
+            law = source.terms.law
+            found.statistics[law] = _total(means, weights * active, source)
+            found.likelihood[law] = jnp.where(active, density, 0.0)
+            add_scores(source, found.likelihood[law])
+    for source in outputs.sources:
+        (own, onward), law = _in_offsets(outputs.at, source), source.terms.law
+        found.direct[law] = found.direct.get(law, 0.0) + _total(own, weights, source)
+        if onward is not None:
+            found.onward[law] = onward
+            found.earlier[law] = jnp.einsum("qmpg,odmpg->qod", values * weights, scores[law])
+            add_scores(source, onward)
+    return found, scores
