@@ -94,8 +94,9 @@ class PathBatch(NamedTuple):
             counters=self.put(noise.counters(self.groups[groups] * MOST_PAIRS + pairs)),
             real=self.put(is_real),
             shares=self.by_group(shares / self.layout.each),
+            ones=self.put(np.ones((self.layout.mirrors, *self.room))),
             pairs=float(real[0]),
-            mirrors=self.layout.mirrors,
+            is_sharded=self.devices.mesh is not None,
         )
 
     def by_group(self, values: np.ndarray) -> Array:

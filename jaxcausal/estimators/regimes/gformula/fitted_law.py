@@ -96,11 +96,6 @@ class FittedLaw(PathTerms):
         """Periods by whitened columns."""
         return np.broadcast_to(self.whitening.centres, (self.periods, len(self.whitening.kept)))
 
-    @property
-    def _centre(self) -> np.ndarray:
-        counts = self.whitening.counts
-        return self.as_design(self._by_column(counts @ self.whitening.centres / counts.sum()), 0.0)
-
     def _uncentred(self, own: np.ndarray) -> Coefficients:
         cut = self.predictors * (self.intercepts + len(self.whitening.kept))
         by_predictor = own[:, :cut].reshape(len(own), self.predictors, -1)
@@ -124,8 +119,8 @@ class FittedLaw(PathTerms):
             shifts = np.column_stack([shifts, whitening.counts == 0])
         if not len(relations):
             return None
-        relations = self.as_design(self._by_column(relations), 0.0)
-        return Support(relations=relations, shifts=shifts + relations @ self._centre, limits=limits)
+        relations = self.as_design(self._by_column(relations))
+        return Support(relations=relations, shifts=shifts, limits=limits)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -32,7 +32,7 @@ def gathered(
         slopes, whole = (np.zeros((outputs, *x.shape)) for x in walk.coefficients[place])
         predictors, offsets = slopes.shape[1], whole[:, :periods]
         if place in own.direct:
-            direct = own.direct[place]
+            direct = own.direct[place].swapaxes(1, 2)
             if plan.has_events:
                 direct = direct.reshape(outputs, *direct.shape[2:])
                 slopes += direct[:, :predictors]
@@ -49,7 +49,7 @@ def gathered(
                 scaled * (period < known_in) * np.reshape(adjusted.onward[place], offsets.shape)
             )
         if place in own.statistics:
-            totals = own.statistics[place]
+            totals = own.statistics[place].swapaxes(1, 2)
             slopes += np.tensordot(by_law[place], totals[:, :, :predictors], ((0, 1), (0, 1)))
             offsets += np.einsum("trk,tro->kto", by_law[place], totals[..., 0])
             slopes[..., 1:] += np.reshape(adjusted.in_slopes[place], slopes[..., 1:].shape)

@@ -14,7 +14,7 @@ from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.terms.bases import SIMULATED_FUNCTIONS
 from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
 from jaxcausal.estimators.regimes.gformula.terms.design import design_of, inputs_of
-from jaxcausal.estimators.regimes.gformula.terms.nodes import read
+from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
 from jaxcausal.estimators.regimes.gformula.traced.plan import Coefficients, Terms
@@ -48,13 +48,12 @@ class PathTerms:
 
     def planned(self, translator: Translator, law: int) -> Terms:
         """For the treatment that the translator now reads."""
-        inputs, columns = inputs_of(translator, self.encoder), design_of(translator, self.encoder)
-        number, centre = len(translator.questions), self._centre
+        inputs, blocks = inputs_of(translator, self.encoder), design_of(translator, self.encoder)
+        number, width = len(translator.questions), self._linear_map.slopes.shape[-1]
         inputs["needed"] = Value(read(f"needed {number}"))
-        shape = None if columns else centre.shape
-        translator.ask(TermsQuestion(inputs=inputs, shape=shape, terms=self))
-        columns = columns or read(f"answer {number}")
-        return Terms(law=law, family="", question=number, columns=columns, centre=centre)
+        translator.ask(TermsQuestion(inputs=inputs, shape=None if blocks else (width - 1,), terms=self))
+        blocks = blocks or (ONE, read(f"answer {number}"))
+        return Terms(law=law, family="", question=number, blocks=blocks)
 
     def columns(self, inputs: dict[str, Values], paths: Paths) -> np.ndarray:
         """The formula's own, by paths, as pandas and formulaic give them."""
@@ -71,14 +70,10 @@ class PathTerms:
             built = encoder.spec.get_model_matrix(frame, context=SIMULATED_FUNCTIONS)
         return encoder.checked(built, paths.where)
 
-    def as_design(self, values: np.ndarray, constant: float, axis: int = -1) -> np.ndarray:
-        """Values by column, after this one for the design's row of 1s if that is no column."""
+    def as_design(self, values: np.ndarray) -> np.ndarray:
+        """Values by column, after a 0 for the design's row of 1s if that is no column."""
         has_intercept = self.encoder.names[:1] == ("Intercept",)
-        return values if has_intercept else np.insert(values, 0, constant, axis)
-
-    @property
-    def _centre(self) -> np.ndarray:
-        return self.as_design(np.zeros(len(self.encoder.names)), 0.0)
+        return values if has_intercept else np.insert(values, 0, 0.0, axis=-1)
 
     def _uncentred(self, own: np.ndarray) -> Coefficients:
         """From rows of its own parameters, for the formula's columns as they stand."""
@@ -88,8 +83,8 @@ class PathTerms:
     def _linear_map(self) -> Coefficients:
         """The coefficients that each of its own parameters gives."""
         slopes, offsets = self._uncentred(np.eye(self.size))
-        slopes = self.as_design(slopes, 0.0)
-        offsets[..., : slopes.shape[1]] += (slopes @ self._centre + slopes[..., 0])[:, None]
+        slopes = self.as_design(slopes)
+        offsets[..., : slopes.shape[1]] += slopes[:, None, :, 0]
         slopes[..., 0] = 0.0
         return Coefficients(slopes, offsets)
 
@@ -106,4 +101,4 @@ class TermsQuestion(Question):
             return None
         chosen = np.where(needed, np.arange(paths.size), first(needed))
         columns = self.terms.columns({key: x[chosen] for key, x in values.items()}, paths)
-        return self.terms.as_design(columns, 1.0, axis=0)
+        return self.terms.as_design(columns.T).T[1:]

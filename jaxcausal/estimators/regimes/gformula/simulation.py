@@ -25,7 +25,9 @@ from jaxcausal.formulas.rows import Values
 from jaxcausal.processes.confounding.bias import IMPOSSIBLE
 
 WINDOWS = (1, 2, 8)  # how few periods a regime's function is first offered
-SMALL_STEPS = 2**17  # paths by periods: up to here, optimising the code takes longer than it saves
+# Up to these sizes, optimising the machine code takes longer than it saves.
+SMALL_STUDY = 2**14  # subjects by periods
+SMALL_SIMULATION = 2**18  # paths by periods
 REPLICATES_AT_ONCE = 25
 
 
@@ -147,7 +149,9 @@ class Simulation(Course):
         return PathLayout.of(subjects, self.simulations if self.random else None, draws)
 
     def _compiled(self, program: Callable[..., Any], runs: int = 1) -> Program:
-        return compiled(program, small=runs * self.size * (self.last + 1) <= SMALL_STEPS)
+        rows, periods = len(self.baseline.order), self.last + 1
+        small = rows * periods <= SMALL_STUDY and runs * self.size * periods <= SMALL_SIMULATION
+        return compiled(program, small=small)
 
     def _walk(self, batch: PathBatch, theta: np.ndarray, shares: np.ndarray, wanted: Any) -> Walk:
         return Walk(

@@ -27,8 +27,8 @@ def inputs_of(translator: Translator, encoder: Encoder) -> dict[str, Value]:
     return {key: translator.variable(named[key], labels) for key, labels in inputs.items()}
 
 
-def design_of(translator: Translator, encoder: Encoder) -> Node | None:
-    """The block of its columns, after one of 1s if it has no intercept. None if it has no node."""
+def design_of(translator: Translator, encoder: Encoder) -> tuple[Node, ...] | None:
+    """Its blocks of columns, after one of 1s if it has no intercept. None if it needs pandas."""
     inputs, state = inputs_of(translator, encoder), encoder.spec.transform_state
     arithmetic = Arithmetic(translator.pool, encoder.formula.expression, inputs, state)
     factors, asked = _Factors(translator, arithmetic, encoder.spec), len(translator.questions)
@@ -42,7 +42,7 @@ def design_of(translator: Translator, encoder: Encoder) -> Node | None:
     except UntraceableError:
         del translator.questions[asked:]
         return None
-    return ("stack", *blocks)
+    return tuple(blocks)
 
 
 class _Factors:

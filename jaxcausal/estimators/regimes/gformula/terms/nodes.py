@@ -10,7 +10,7 @@ A value broadcasts to the three axes of the paths. A block has an axis of column
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -76,10 +76,7 @@ class Evaluator:
                 own = (tables[i] for i in (knots, frames, coefficients))
                 return _pieces(_on_paths(self(value)), *own)
             case "stack", blocks:
-                each = (_block(self(x)) for x in blocks)
-                return lax.concatenate(
-                    [jnp.broadcast_to(x, (len(x), *self._shape)) for x in each], 0
-                )
+                return stacked([as_block(self(x)) for x in blocks], self._shape)
         values = list(map(self, arguments))
         if operation in COMPARISONS:
             return getattr(jnp, operation)(*values).astype(float)
@@ -90,8 +87,14 @@ def _on_paths(value: Array) -> Array:
     return lax.broadcast_to_rank(value, 3)
 
 
-def _block(value: Array) -> Array:
+def as_block(value: Array) -> Array:
     return lax.broadcast_to_rank(value, 4)
+
+
+def stacked(blocks: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """End to end, on paths of this shape."""
+    whole = [lax.broadcast_in_dim(x, (len(x), *shape), range(4)) for x in blocks]
+    return lax.concatenate(whole, 0)
 
 
 def _lookup(table: Array, code: Array) -> Array:
@@ -124,7 +127,7 @@ def _crossed(*factors: Array) -> Array:
         products = slow[:, None] * fast[None]
         return products.reshape(-1, *products.shape[2:])
 
-    return functools.reduce(cross, map(_block, factors))
+    return functools.reduce(cross, map(as_block, factors))
 
 
 def _unless_missing(value: Array, *inputs: Array) -> Array:

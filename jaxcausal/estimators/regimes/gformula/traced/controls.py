@@ -38,7 +38,7 @@ class Adjusted(NamedTuple):
     pairs: Array  # their mean outputs, as outputs by pairs by groups
     coefficients: Array  # c, as residuals by outputs
     # By law, the outputs' slopes through the scores:
-    in_slopes: dict[int, Array]  # periods by kinds by predictors by terms
+    in_slopes: dict[int, Array]  # periods by kinds by coefficients
     in_offsets: dict[int, Array]  # outputs by periods by offsets, whichever period comes first
     onward: dict[int, Array]  # the same, for the scores that are not of draws
 
@@ -48,32 +48,32 @@ def _flat(array: Array) -> Array:
     return array.reshape(-1, *array.shape[2:])
 
 
-def _products(left: Array, right: Array) -> Array:
-    """Summed over the paths."""
-    return jnp.einsum("impg,jmpg->ij", left, right)
+def _controls(records: Record, batch: Batch, controls: Controls) -> Array:
+    """c, fitted within groups. Of many residuals, it uses those most like the outputs' total."""
+    assert records.values is not None and records.residuals is not None
+    periods, count = records.residuals.shape[:2]
+    stages, kinds = records.values.shape[:2]
+    period = np.arange(periods)
+    allowed = np.repeat(period, count)[:, None] <= np.repeat(period[-stages:], kinds)
+    residuals, values = _flat(records.residuals), _flat(records.values)
+    means = residuals.sum(axis=(1, 2)) / (2 * batch.pairs)
+    products = batch.products(residuals, values) - means @ (values * batch.real).sum(axis=(1, 2)).T
 
+    def scales(squares: Array) -> Array:
+        """A level that was hardly ever drawn would be fitted by a few paths, and bias the mean."""
+        return jnp.where(squares >= PATHS_PER_CONTROL, lax.rsqrt(squares), 0.0)[:, None]
 
-def _controls(records: Record, batch: Batch, controls: Controls) -> tuple[Array, Array]:
-    """The residuals, and c. Of many, those most correlated with the outputs' total are used."""
-    assert records.values is not None
-    residuals, values = jnp.concatenate(records.residuals, axis=1), records.values
-    drawn_in = np.repeat(np.arange(len(residuals)), residuals.shape[1])
-    known_in = np.repeat(np.arange(len(residuals))[-len(values) :], values.shape[1])
-    residuals, values = _flat(residuals), _flat(values)
-    real = residuals * batch.real
-    centred = (real - real.sum(axis=(1, 2), keepdims=True) / (2 * batch.pairs)) * batch.real
-    products, allowed = _products(centred, values), drawn_in[:, None] <= known_in
-    squares = (real**2).sum(axis=(1, 2, 3))
-    # A level that was hardly ever drawn would be fitted by a few paths, and bias the mean.
-    scale = jnp.where(squares >= PATHS_PER_CONTROL, lax.rsqrt(squares), 0.0)[:, None]
+    def fitted(residuals: Array, means: Array, products: Array, allowed: Array) -> Array:
+        gram = batch.products(residuals, residuals)
+        scale, gram = scales(jnp.diag(gram)), gram - 2 * batch.pairs * (means @ means.T)
+        return scale * nested(gram * scale * scale.T, products * scale, allowed)
+
     if controls.most >= len(residuals):
-        gram = _products(centred, centred)
-        return residuals, scale * nested(gram * scale * scale.T, products * scale, allowed)
-    strength = jnp.abs(products.sum(axis=1)) * scale[:, 0]
+        return fitted(residuals, means, products, allowed)
+    strength = jnp.abs(products.sum(axis=1)) * scales((residuals**2).sum(axis=(1, 2, 3)))[:, 0]
     chosen = jnp.sort(jnp.argsort(-strength, stable=True)[: controls.most])
-    scale, gram = scale[chosen], _products(centred[chosen], centred[chosen])
-    found = nested(gram * scale * scale.T, products[chosen] * scale, jnp.asarray(allowed)[chosen])
-    return residuals, jnp.zeros_like(products).at[chosen].set(scale * found)
+    found = fitted(*(jnp.asarray(x)[chosen] for x in (residuals, means, products, allowed)))
+    return jnp.zeros_like(products).at[chosen].set(found)
 
 
 def nested(gram: Array, products: Array, allowed: Array) -> Array:
@@ -87,22 +87,22 @@ def adjusted(records: Record, batch: Batch, controls: Controls) -> Adjusted:
     assert records.values is not None
     values = _flat(records.values)
     paths, coefficients = values, np.zeros((0, len(values)))
-    if records.residuals:
-        residuals, coefficients = _controls(records, batch, controls)
-        paths = values - jnp.tensordot(coefficients, residuals, (0, 0))
+    if records.residuals is not None:
+        coefficients = _controls(records, batch, controls)
+        paths = values - jnp.tensordot(coefficients, _flat(records.residuals), (0, 0))
     pairs = paths[:, 0] if batch.mirrors == 1 else (paths[:, 0] + paths[:, 1]) / 2
     found = Adjusted(pairs, coefficients, {}, {}, {})
     if records.slopes is None or records.scores is None:
         return found
     for law, scores in records.slopes.onward.items():
-        found.onward[law] = _products(values * batch.weights, _flat(scores))
-    if records.residuals:
+        found.onward[law] = batch.products(values, _flat(scores))
+    if records.residuals is not None:
         others = ((pairs * batch.real).sum(axis=1, keepdims=True) - pairs) / (batch.pairs - 1)
         left = (paths - others[:, None]) * batch.weights
         by_period = left.reshape(records.values.shape)
         for law, scores in records.slopes.likelihood.items():
-            found.in_offsets[law] = _products(left, _flat(scores))
-            found.in_slopes[law] = jnp.einsum("tkmpg,todmpg->tkod", by_period, records.scores[law])
+            found.in_offsets[law] = batch.products(left, _flat(scores))
+            found.in_slopes[law] = batch.products(by_period, records.scores[law])
     return found
 
 
@@ -120,8 +120,8 @@ def replicates(
         assert records.values is not None
         weights = (walk.batch.real * shares[i])[None]
         totals = (_flat(records.values) * weights).sum(axis=(1, 2, 3))
-        if records.residuals:
-            residuals, slopes = _controls(records, walk.batch, controls)
+        if records.residuals is not None:
+            residuals, slopes = _flat(records.residuals), _controls(records, walk.batch, controls)
             totals -= (residuals * weights).sum(axis=(1, 2, 3)) @ slopes
         return found.at[i].set(jnp.where(faulty.any(), jnp.nan, totals))
 

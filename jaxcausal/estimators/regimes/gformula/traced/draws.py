@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.estimators.regimes.gformula.traced.noise import Noise
+from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
 from jaxcausal.models.laws import CATEGORICAL
 
 LARGEST_COUNT = 1e12
@@ -57,11 +57,11 @@ def categorical(chances: Array, noise: Noise) -> Draw:
     """A code, given the chances of the levels after the first."""
     upper, count = 1 - noise.uniform(), len(chances)
     if count == 1:
-        chosen = (upper <= chances).astype(float)
-        code = chosen[0]
+        code = once((upper <= chances[0]).astype(float), noise.ones)
+        chosen = code[None]
     else:
         at_least = jnp.tensordot(np.tri(count).T, chances, 1)
-        code = (upper <= at_least).sum(axis=0).astype(float)
+        code = (upper <= at_least).astype(float).sum(axis=0)
         chosen = (code == np.arange(1, count + 1)[:, None, None, None]).astype(float)
 
     def under(chances: Array) -> tuple[Array, Array]:
@@ -86,7 +86,7 @@ def _normal(linear: Array, extras: Array, noise: Noise) -> Draw:
 
 
 def _count(linear: Array, extras: Array, noise: Noise) -> Draw:
-    count = poisson_quantile(jnp.exp(linear[0]), noise.uniform())
+    count = once(poisson_quantile(jnp.exp(linear[0]), noise.uniform()), noise.ones)
 
     def under(other: Array, _: Array) -> tuple[Array, Array]:
         return count * other[0] - jnp.exp(other[0]), jnp.exp(other)

@@ -38,15 +38,20 @@ def counters(pairs: np.ndarray) -> np.ndarray:
     return pairs.astype(np.uint64) * GAMMA
 
 
+def once(value: Array, ones: Array) -> Array:
+    """The value, computed once. XLA repeats cheap steps for each use, but never a division."""
+    return value / ones
+
+
 class Noise(NamedTuple):
     """Of one variable in one period. A pair's second path gets the opposite of its first."""
 
     state: Array  # pairs by groups
-    mirrors: int
+    ones: Array  # by paths; see `once`
 
     def later(self, turns: Array | int) -> Noise:
         """Other numbers, for a draw that needs several."""
-        return Noise(self.state + lax.convert_element_type(turns, np.uint64) * TURN, self.mirrors)
+        return Noise(self.state + lax.convert_element_type(turns, np.uint64) * TURN, self.ones)
 
     def uniform(self) -> Array:
         return 0.5 + self._signs * (self._own() - 0.5)
@@ -54,11 +59,11 @@ class Noise(NamedTuple):
     def normal(self) -> Array:
         """By Box and Muller's rule, which takes two turns."""
         radius = jnp.sqrt(-2 * jnp.log(self._own()))
-        return self._signs * (radius * jnp.cos(np.pi * self.later(1)._own()))
+        return self._signs * once(radius * jnp.cos(np.pi * self.later(1)._own()), self.ones[0])
 
     @property
     def _signs(self) -> np.ndarray:
-        return np.array([1.0, -1.0])[: self.mirrors, None, None]
+        return np.array([1.0, -1.0])[: len(self.ones), None, None]
 
     def _own(self) -> Array:
         """Strictly between 0 and 1."""

@@ -17,7 +17,7 @@ from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, P
 from jaxcausal.estimators.regimes.gformula.traced.plan import Bias
 from jaxcausal.estimators.regimes.gformula.traced.treatments import (
     Chances,
-    as_block,
+    by_level,
     usual_chances,
 )
 
@@ -50,7 +50,7 @@ class _Gaps(NamedTuple):
             own = jnp.where(period.is_later, period.before.treatments[name], first)
             return cls(function, own, Chances(lambda moved: 1.0))
         later = usual_chances(period, bias.care, period.is_later)
-        levels = as_block(bias.care.levels.values)
+        levels = by_level(bias.care.levels.values)
 
         def at(moved: Moved) -> Array:
             return jnp.where(period.is_later, later.at(moved), first == levels)
@@ -90,7 +90,7 @@ def of_events(period: Period) -> Outputs:
         if ratio is not None:
             chances, onward = chances * scaled(ratio), onward * ratio
         if competing:
-            is_event = as_block(jnp.arange(2) == 0)
+            is_event = by_level(jnp.arange(2) == 0)
             chances = jnp.where(is_event, chances * (1 - competing[0]), competing[0])
         return event_free * chances, jnp.log(onward + 1e-300)
 
@@ -120,7 +120,7 @@ def of_outcome(period: Period, chances: Chances | None) -> Outputs:
         given = period.known[f"given {plan.treatments[0]}"]
         if summed is not None:
             assert plan.regime is not None and plan.regime.levels is not None
-            mean = (summed.at(moved) * as_block(plan.regime.levels.values)).sum(axis=0)
+            mean = (summed.at(moved) * by_level(plan.regime.levels.values)).sum(axis=0)
             given = jnp.where(is_last, mean, given)
         return value + gaps.mean(moved, given, lambda x: x), None
 

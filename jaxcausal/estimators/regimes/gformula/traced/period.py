@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.estimators.regimes.gformula.terms.nodes import Evaluator
+from jaxcausal.estimators.regimes.gformula.terms.nodes import Evaluator, as_block, stacked
 from jaxcausal.estimators.regimes.gformula.traced import draws
-from jaxcausal.estimators.regimes.gformula.traced.noise import Noise
+from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
 from jaxcausal.estimators.regimes.gformula.traced.plan import Terms, Variable, Walk
 
 LARGEST = 1e100  # of a draw
@@ -33,7 +34,8 @@ class State(NamedTuple):
 
 class Prediction(NamedTuple):
     terms: Terms
-    design: Array  # rows by paths
+    blocks: list[Array]
+    needed: Any
     base: Array  # the linear predictors, less their offsets
     offsets: Array
 
@@ -41,6 +43,13 @@ class Prediction(NamedTuple):
         """The linear predictors and the extras."""
         offsets, count = moved.get(self.terms.question, self.offsets), len(self.base)
         return self.base + offsets[:count].reshape(-1, 1, 1, 1), offsets[count:]
+
+    def design(self) -> Array:
+        """Rows by paths. It is 0 where it is not needed, and so may not be finite."""
+        blocks = self.blocks
+        if self.needed is not True:
+            blocks = [blocks[0], *(jnp.where(self.needed, x, 0.0) for x in blocks[1:])]
+        return stacked(blocks, self.base.shape[1:])
 
 
 class Drawn(NamedTuple):
@@ -70,23 +79,32 @@ class Period:
     def by_path(self, value: Array) -> Array:
         return jnp.broadcast_to(value, self.shape)
 
+    def once(self, value: Array) -> Array:
+        """By path, for a value that has many uses."""
+        return once(value, self.walk.batch.ones)
+
     def noise(self, row: int) -> Noise:
         batch = self.walk.batch
-        return Noise(self.plan.keys[row, self.number] + batch.counters, batch.mirrors)
+        return Noise(self.now(self.plan.keys[row]) + batch.counters, batch.ones)
 
     def predict(self, terms: Terms, needed: Any = True) -> Prediction:
         """Paths that are not `needed` get arbitrary values, and are not checked."""
         slopes, offsets = self.walk.coefficients[terms.law]
-        design = self.value(terms.columns) - terms.centre.reshape(-1, 1, 1, 1)
-        if needed is not True:
-            design = jnp.where(needed, design, 0.0)
-        base = jnp.tensordot(slopes, design, 1)
+        blocks = [as_block(self.value(node)) for node in terms.blocks]
+        base = _combined(slopes, blocks)
+        base = jnp.broadcast_to(base, (len(base), *self.shape))
         fault = ~jnp.isfinite(base[0])
         if (support := terms.support) is not None:
-            left = jnp.tensordot(support.relations, design, 1).T + support.shifts[self.number]
-            fault |= needed & (jnp.abs(left) > support.limits).any(axis=-1).T
+            left = _combined(support.relations, blocks).T + self.now(support.shifts)
+            fault |= (jnp.abs(left) > support.limits).any(axis=-1).T
+        if needed is not True:
+            base, fault = jnp.where(needed, base, 0.0), fault & needed
         self.known[f"needed {terms.question}"], self.faults[terms.question] = needed, fault
-        return Prediction(terms, design, base, offsets[self.number])
+        return Prediction(terms, blocks, needed, base, self.now(offsets))
+
+    def now(self, values: Array) -> Array:
+        """From values by period."""
+        return lax.dynamic_index_in_dim(values, self.number, keepdims=False)
 
     def draw(self, variable: Variable, active: Array) -> Array:
         """On the column's own scale."""
@@ -100,6 +118,16 @@ class Period:
             return at_code(variable.levels, response)
         self.faults[variable.question] = active & ~(jnp.abs(response) < LARGEST)
         return terms.origin + terms.unit * response
+
+
+def _combined(coefficients: Array, blocks: list[Array]) -> Array:
+    """`coefficients @ design`, without laying the design out."""
+    each = lax.split(coefficients[..., None, None, None], [len(x) for x in blocks], axis=1)
+    terms = [
+        own[:, 0] * block if len(block) == 1 else jnp.tensordot(own[..., 0, 0, 0], block, 1)
+        for own, block in zip(each, blocks, strict=True)
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def at_code(values: Array, code: Array) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
+from jax import lax
+
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.estimators.regimes.gformula.terms.nodes import Constants, Node
 from jaxcausal.estimators.regimes.gformula.terms.translator import Memory
@@ -25,13 +27,12 @@ class Support(Arrays):
 
 
 class Terms(Arrays):
-    """One use of a law. Its design is `columns` less `centre`, and starts with a row of 1s."""
+    """One use of a law. Its design is its `blocks` end to end, and starts with a row of 1s."""
 
     law: int = static()  # its place among the coefficients
     family: str = static()
     question: int = static()
-    columns: Node = static()
-    centre: Array = shared()
+    blocks: tuple[Node, ...] = static()
     support: Support | None = None  # None if every prediction is estimable
     origin: Array = shared(default=0.0)  # with `unit`, from a response to the column's own scale
     unit: Array = shared(default=1.0)
@@ -158,16 +159,33 @@ class Batch(Arrays):
     counters: Array  # of the noise, as pairs by groups
     real: Array  # 1 or 0, likewise
     shares: Array  # in the results, of each path in a group
+    ones: Array  # by paths; see `noise.once`
     pairs: Array = shared()  # real ones, in a group
-    mirrors: int = static()
+    is_sharded: bool = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.mirrors, *self.real.shape)
+        return self.ones.shape
+
+    @property
+    def mirrors(self) -> int:
+        return len(self.ones)
 
     @property
     def weights(self) -> Array:
         return self.real * self.shares
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Of each row in one and each in the other, summed over the paths.
+
+        Any axes before the rows are matched. A CPU is fastest with the paths on one axis, but that
+        would move them between devices.
+        """
+        if not self.is_sharded:
+            left, right = (lax.collapse(x, x.ndim - 3) for x in (left, right))
+        first = left.ndim - (3 if self.is_sharded else 1)
+        paths, matched = tuple(range(first, left.ndim)), tuple(range(first - 1))
+        return lax.dot_general(left, right, ((paths, paths), (matched, matched)))
 
 
 class Walk(Arrays):

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.traced.outputs import Outputs
@@ -24,12 +25,12 @@ from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, P
 
 
 class Slopes(NamedTuple):
-    """All are by law. A total over the paths is quantities by offsets by rows of the design."""
+    """All are by law. A total over the paths is offsets by quantities by rows of the design."""
 
     direct: dict[int, Array]  # totals, of the outputs
     statistics: dict[int, Array]  # totals, of the means of a draw's statistics
     likelihood: dict[int, Array]  # a draw's scores, as offsets by paths
-    onward: dict[int, Array]  # the other scores
+    onward: dict[int, Array]  # the other scores, times the paths' weights
     earlier: dict[int, Array]  # totals, of the outputs through the earlier of those
 
 
@@ -45,30 +46,31 @@ def _in_offsets(function: Callable[[Moved], Any], source: Prediction) -> Any:
     return jax.vmap(along)(np.eye(len(source.offsets)))
 
 
-def _total(slopes: Array, weights: Array, source: Prediction) -> Array:
-    return jnp.einsum("oqmpg,dmpg->qod", slopes * weights, source.design)
-
-
 def of_period(period: Period, outputs: Outputs, values: Array) -> tuple[Slopes, dict[int, Array]]:
-    """With the scores so far, which are predictors by terms by paths."""
-    found, weights = Slopes({}, {}, {}, {}, {}), period.walk.batch.weights
-    scores = dict(period.before.scores)
+    """With the scores so far, which are coefficients by paths."""
+    batch, scores = period.walk.batch, dict(period.before.scores)
+    found, weights = Slopes({}, {}, {}, {}, {}), batch.weights
 
-    def add_scores(source: Prediction, own: Array) -> None:
-        scores[source.terms.law] += own[: len(source.base), None] * source.design[1:]
+    def total(slopes: Array, design: Array) -> Array:
+        sums = batch.products(lax.collapse(slopes, 0, 2), design)
+        return sums.reshape(*slopes.shape[:2], -1)
+
+    def add_scores(source: Prediction, own: Array, design: Array) -> None:
+        scores[source.terms.law] += lax.collapse(own[: len(source.base), None] * design[1:], 0, 2)
 
     for source, _, under, active in period.drawn:
-        if source is not None and period.walk.batch.mirrors > 1:
-            density, means = _in_offsets(under, source)
+        if source is not None and batch.mirrors > 1:
+            (density, means), design = _in_offsets(under, source), source.design()
             law = source.terms.law
-            found.statistics[law] = _total(means, weights * active, source)
+            found.statistics[law] = total(means * (weights * active), design)
             found.likelihood[law] = jnp.where(active, density, 0.0)
-            add_scores(source, found.likelihood[law])
+            add_scores(source, found.likelihood[law], design)
     for source in outputs.sources:
-        (own, onward), law = _in_offsets(outputs.at, source), source.terms.law
-        found.direct[law] = found.direct.get(law, 0.0) + _total(own, weights, source)
+        (own, onward), design = _in_offsets(outputs.at, source), source.design()
+        law = source.terms.law
+        found.direct[law] = found.direct.get(law, 0.0) + total(own * weights, design)
         if onward is not None:
-            found.onward[law] = onward
-            found.earlier[law] = jnp.einsum("qmpg,odmpg->qod", values * weights, scores[law])
-            add_scores(source, onward)
+            found.onward[law] = onward * weights
+            found.earlier[law] = batch.products(values, scores[law])
+            add_scores(source, found.onward[law], design)
     return found, scores

@@ -31,7 +31,7 @@ class Chances(NamedTuple):
     source: Prediction | None = None
 
 
-def as_block(values: Array) -> Array:
+def by_level(values: Array) -> Array:
     """One value for each level, ready to meet the paths."""
     return values.reshape(-1, 1, 1, 1)
 
@@ -40,8 +40,8 @@ def usual_chances(period: Period, care: Care, active: Array) -> Chances:
     choosing, kept, levels = active, None, care.levels
     if care.permanent is not None:
         pairs = zip(levels.treatments, levels.values, strict=True)
-        same = (period.before.treatments[name] == as_block(values) for name, values in pairs)
-        kept = functools.reduce(operator.and_, same, as_block(care.permanent))
+        same = (period.before.treatments[name] == by_level(values) for name, values in pairs)
+        kept = functools.reduce(operator.and_, same, by_level(care.permanent))
         choosing = active & ~kept.any(axis=0)
     source = period.predict(care.terms, choosing)
 
@@ -142,5 +142,5 @@ def _in_grace_period(period: Period, rule: Rule, holds: Array) -> Array:
 
 def _chances_of(levels: Array, given: Array, options: Array | None) -> Array:
     if options is None:
-        return (given == as_block(levels)).astype(float)
+        return (given == by_level(levels)).astype(float)
     return jnp.clip(jnp.tensordot((levels[:, None] == options).astype(float), given, 1), 0, 1)

@@ -28,7 +28,7 @@ class Record(NamedTuple):
     """What is kept of a period. Once the periods are stacked, each array has an axis for them."""
 
     values: Array | None = None  # of the outputs, as kinds by paths
-    residuals: tuple[Array, ...] = ()  # of each draw: its statistics less their means
+    residuals: Array | None = None  # the draws' statistics less their means, by real paths
     slopes: slopes.Slopes | None = None
     scores: dict[int, Array] | None = None  # of the draws so far
     rows: PathRows | None = None
@@ -56,7 +56,7 @@ def start(walk: Walk, xp: ModuleType) -> State:
     if walk.wanted == "slopes":
         for terms in (*(plan.drawn if walk.batch.mirrors > 1 else ()), *plan.carried):
             predictors, width = walk.coefficients[terms.law].slopes.shape
-            scores[terms.law] = xp.zeros((predictors, width - 1, *shape))
+            scores[terms.law] = xp.zeros((predictors * (width - 1), *shape))
     counted = [x.name for x in plan.covariates if x.extent is not None and walk.wanted == "slopes"]
     return State(
         memories=tuple(
@@ -68,7 +68,7 @@ def start(walk: Walk, xp: ModuleType) -> State:
         so_far=(zeros + 1,) * (1 + (plan.bias is not None)) if plan.has_events else (zeros,),
         scores=scores,
         outside=dict.fromkeys(counted, zeros),
-        faulty=nobody,
+        faulty=zeros,
     )
 
 
@@ -77,7 +77,7 @@ def _advanced(period: Period) -> tuple[State, Record]:
     outside = dict(before.outside)
     for covariate in plan.covariates:
         name, drawn = covariate.name, period.draw(covariate, period.is_later)
-        known[f"drawn {name}"] = jnp.where(period.is_later, drawn, known[f"first {name}"])
+        known[f"drawn {name}"] = drawn = period.once(jnp.where(period.is_later, drawn, known[f"first {name}"]))
         if name in outside and (extent := covariate.extent) is not None:
             outside[name] += period.is_later & ((drawn < extent[0]) | (drawn > extent[1]))
     for natural in plan.naturals:
@@ -96,7 +96,7 @@ def _advanced(period: Period) -> tuple[State, Record]:
         so_far=found.so_far,
         scores=scores,
         outside=outside,
-        faulty=functools.reduce(operator.or_, period.faults.values(), before.faulty),
+        faulty=jnp.where(functools.reduce(operator.or_, period.faults.values()), 1.0, before.faulty),
     ), record
 
 
@@ -110,7 +110,9 @@ def _recorded(period: Period, found: outputs.Outputs) -> tuple[Record, dict[int,
         return Record(rows=PathRows(shown, found.predicted, chances)), {}
     values = found.at({})[0] if plan.has_events else None
     drawn = period.drawn if walk.batch.mirrors > 1 else []
-    residuals = tuple(jnp.where(x.active, x.statistics - x.under({})[1], 0.0) for x in drawn)
+    real = walk.batch.real > 0
+    each = [jnp.where(x.active & real, x.statistics - x.under({})[1], 0.0) for x in drawn]
+    residuals = lax.concatenate(each, 0) if each else None
     if walk.wanted == "means":
         return Record(values, residuals), {}
     own, scores = slopes.of_period(period, found, values)
