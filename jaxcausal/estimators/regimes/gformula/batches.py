@@ -15,7 +15,7 @@ from jaxcausal.engine.devices import Devices, bucket
 from jaxcausal.estimators.regimes.gformula.traced import noise
 from jaxcausal.estimators.regimes.gformula.traced.plan import Batch
 
-BATCH_DRAWS = 2**21
+BATCH_DRAWS = 2**20
 FEWEST_PATHS = 4096  # in a batch, however long the study
 MOST_PAIRS = 64  # in a group; a subject who needs more paths gets several groups
 

@@ -41,6 +41,10 @@ def _changed(model: Any, change: Callable[[LinearisedGFormula], Model]) -> Any:
     return model.replace(model=_changed(model.model, change))
 
 
+def _without_data(model: Model) -> Model:
+    return jax.tree.map(np.asarray, _changed(model, lambda inner: inner.fixed_at(np.zeros(0))))
+
+
 def _read_off(model: Model, outputs: Array) -> tuple[Array, Array]:
     """The targets that a simulation's outputs give, and their slopes in those outputs."""
 
@@ -54,6 +58,15 @@ def _read_off(model: Model, outputs: Array) -> tuple[Array, Array]:
 def _read_off_each(model: Model, outputs: Array) -> Array:
     """The targets alone, for rows of outputs."""
     return jax.vmap(lambda row: _read_off(model, row)[0])(outputs)
+
+
+def prepare(blank: Problem) -> None:
+    """Compile what a `SimulatedProblem` will need, which can be done before the models are fitted."""
+    simulation = next(find(LinearisedGFormula, blank.model)).simulation
+    simulation.prepare(blank.devices)
+    with computing():
+        outputs = np.zeros(simulation.outputs)
+        compiled(_read_off, small=True).executable(_without_data(blank.model), outputs)
 
 
 class SimulatedProblem(Problem):
@@ -166,16 +179,14 @@ class SimulatedProblem(Problem):
 
     def noise(self, rows: np.ndarray) -> np.ndarray:
         """Pairs of paths by rows. Squares sum to the Monte Carlo variance of `rows @ targets`."""
-        return self.result.noise @ (rows @ self._slopes).T
+        return self.result.noise(rows @ self._slopes)
 
     def _is_fitted_at(self, settings: Settings) -> bool:
         return all(np.all(settings[name] == value) for name, value in self._settings.items())
 
     @functools.cached_property
     def _reader(self) -> Model:
-        """The model without its data."""
-        bare = _changed(self.model, lambda inner: inner.fixed_at(np.zeros(0)))
-        return jax.tree.map(np.asarray, bare)
+        return _without_data(self.model)
 
     def _targets(self, outputs: np.ndarray) -> np.ndarray:
         """For rows of the simulation's outputs."""

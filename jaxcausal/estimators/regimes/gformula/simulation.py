@@ -36,8 +36,18 @@ class SimulationResult(NamedTuple):
 
     means: np.ndarray  # subjects by outputs
     gradient: np.ndarray  # outputs by parameters
-    noise: np.ndarray  # pairs of paths by outputs; its sum of squares is the Monte Carlo variance
     outside: dict[str, float]  # the share of a covariate's draws beyond its observed range
+    pairs: np.ndarray  # their means: the outputs at `places`, by pairs by subjects by groups
+    places: np.ndarray
+    shares: np.ndarray  # of those subjects
+
+    def noise(self, rows: np.ndarray) -> np.ndarray:
+        """Pairs of paths by rows. Squares sum to the Monte Carlo variance of `rows @ outputs`."""
+        values = np.tensordot(rows[:, self.places], self.pairs, 1)
+        count = values.shape[1] * values.shape[3]
+        values -= values.mean(axis=(1, 3), keepdims=True)
+        values *= self.shares[:, None] / np.sqrt(max(1, count * (count - 1)))
+        return values.reshape(len(rows), -1).T
 
 
 class SimulatedRows(NamedTuple):
@@ -87,21 +97,22 @@ class Simulation(Course):
 
     def prepare(self, devices: Devices) -> None:
         """Compile what `run` will need, which can be done before the models are fitted."""
-        if self.planned.needs_host:
-            return
         batch, subjects = self.batches(devices)[0], len(self.baseline.order)
+        walk = self._walk(batch, np.zeros(self.parameter_count), np.zeros(subjects), "slopes")
+
+        def prepare_second_half(shapes: walking.Walked) -> None:
+            if devices.mesh is None:
+                records = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes.records)
+                self._compiled(controls.adjusted).executable(*self._halfway(batch, walk, records))
+
         with computing():
-            walk = self._walk(batch, np.zeros(self.parameter_count), np.zeros(subjects), "slopes")
-
-            def prepare_second_half(shapes: walking.Walked) -> None:
-                if devices.mesh is None:
-                    records = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes.records)
-                    self._compiled(controls.adjusted).executable(
-                        *self._halfway(batch, walk, records)
-                    )
-
-            program = self._compiled(walking.through_all_periods)
-            program.executable(walk, meanwhile=prepare_second_half)
+            if self.planned.needs_host:
+                state, answers = stepping.before_first_period(self.planned, batch, walk)
+                step = self._compiled(walking.through_one_period)
+                step.executable(walk, state, np.uint32(0), answers)
+            else:
+                whole = self._compiled(walking.through_all_periods)
+                whole.executable(walk, meanwhile=prepare_second_half)
 
     def run(
         self, theta: np.ndarray, weights: np.ndarray, devices: Devices, *, slopes: bool = True
@@ -122,8 +133,9 @@ class Simulation(Course):
         """The outputs for each row of both. They are NaN where the simulation does not converge."""
         shares, found = self.within_subgroup(weights), np.full((len(thetas), self.outputs), np.nan)
         if len(thetas) and not self.planned.needs_host:
-            each = (self._replicates(x, thetas, shares) for x in self.batches(devices))
-            found = self._as_outputs(sum(each).T).T  # type: ignore[union-attr]
+            found[:] = 0.0
+            for batch in self.batches(devices):
+                found[:, self._places] += self._replicates(batch, thetas, shares)
         for i, theta in enumerate(thetas):
             if np.isnan(found[i]).any():
                 with contextlib.suppress(ConvergenceError):
@@ -194,7 +206,8 @@ class Simulation(Course):
         window: int | None,
     ) -> SimulationResult:
         layout, order = self.layout, self.baseline.order
-        total, pairs, outside = 0.0, [], dict.fromkeys(self.ranges, 0.0)
+        places, pairs, outside = self._places, [], dict.fromkeys(self.ranges, 0.0)
+        means, total = np.zeros((len(order), self.outputs)), np.zeros((self.outputs, len(theta)))
         for batch in self.batches(devices):
             with computing():
                 walk = self._walk(batch, theta, shares, "slopes" if slopes else "means")
@@ -202,20 +215,16 @@ class Simulation(Course):
                 found = self._compiled(controls.adjusted)(*self._halfway(batch, walk, records))
                 pairs.append(np.asarray(found.pairs)[:, : layout.pairs, : len(batch.groups)])
                 if records.slopes is not None:
-                    total += gradient.gathered(walk, self.laws, records.slopes, found, len(theta))
+                    own = records.slopes
+                    total[places] += gradient.gathered(walk, self.laws, own, found, len(theta))
                 for name, counts in beyond.items():
                     outside[name] += batch.fetched(counts).sum() / (self.size * max(self.last, 1))
             del records, found
-        values = self._as_outputs(np.concatenate(pairs, axis=2))
-        values = values.reshape(self.outputs, layout.pairs, len(order), layout.groups)
-        means, count = values.mean(axis=(1, 3)), layout.pairs * layout.groups
-        if self.bias is not None and not self.bias.is_possible(theta, means @ shares):
+        values = np.concatenate(pairs, axis=2).reshape(-1, layout.pairs, len(order), layout.groups)
+        means[np.ix_(order, places)] = values.mean(axis=(1, 3)).T
+        if self.bias is not None and not self.bias.is_possible(theta, shares @ means[order]):
             raise ConvergenceError(IMPOSSIBLE)
-        values -= means[:, None, :, None]
-        values *= shares[:, None] / np.sqrt(max(1, count * (count - 1)))
-        noise = values.reshape(self.outputs, -1).T
-        total = self._as_outputs(total) if slopes else np.zeros((self.outputs, 0))  # type: ignore
-        return SimulationResult(means.T[np.argsort(order)], total, noise, outside)
+        return SimulationResult(means, total, outside, values, places, shares)
 
     def _replicates(self, batch: PathBatch, thetas: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """One batch's part in them. A CPU takes some on each core."""
@@ -236,11 +245,8 @@ class Simulation(Course):
 
             return np.concatenate(on_each_core(call, calls) if at_once else list(map(call, calls)))
 
-    def _as_outputs(self, values: np.ndarray) -> np.ndarray:
-        """From a first axis of the simulated periods and then kinds, to kinds and all periods."""
-        if not self.has_events:
-            return values
-        kinds, rest = len(self.outcomes), values.shape[1:]
-        whole = np.zeros((kinds, len(self.baseline.periods), *rest))
-        whole[:, : self.last + 1] = values.reshape(-1, kinds, *rest).swapaxes(0, 1)
-        return whole.reshape(-1, *rest)
+    @property
+    def _places(self) -> np.ndarray:
+        """Among the outputs, of those that are simulated, which run over periods and then kinds."""
+        every = np.arange(self.outputs).reshape(len(self.outcomes), -1)
+        return every[:, : self.last + 1].T.ravel()

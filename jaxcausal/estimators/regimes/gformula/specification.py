@@ -20,7 +20,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.problem import Problem, Solution
-from jaxcausal.engine.runtime import computing, in_background
+from jaxcausal.engine.runtime import computing, in_background, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
@@ -33,7 +33,7 @@ from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.building import FinalRegression, Hazards, JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
-from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
+from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem, prepare
 from jaxcausal.estimators.regimes.gformula.regressions import (
     HazardParameters,
     LawParameters,
@@ -259,7 +259,7 @@ class GFormula(Estimator[GFormulaFit]):
     def _solution(self, problem: Problem, values: Settings, cohort: Members) -> Solution:
         """Only the roots, for the simulation, which is compiled meanwhile."""
         assert isinstance(problem.model, LinearisedGFormula) and isinstance(cohort, Cohort)
-        with computing(), in_background(partial(problem.model.simulation.prepare, problem.devices)):
+        with computing(), in_background(partial(prepare, problem)):
             return self._roots(problem, problem.model.regressions, values, cohort)
 
     def _roots(
@@ -275,9 +275,16 @@ class GFormula(Estimator[GFormulaFit]):
         self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
     ) -> list[Part]:
         """The models are fitted first. Then the simulation linearises the g-formula in them."""
+
+        def simulate(part: Part) -> SimulatedProblem:
+            return _simulated(part, subjects.weights[part.members])
+
+        plans = (part.model_as(LinearisedGFormula).simulation.planned for part in parts)
+        at_once = parts[0].problem.devices.is_one_cpu and not any(x.needs_host for x in plans)
+        with computing():
+            problems = on_each_core(simulate, parts) if at_once else map(simulate, parts)
         finished = []
-        for part in parts:
-            problem = _simulated(part, subjects.weights[part.members])
+        for part, problem in zip(parts, problems, strict=True):
             solution = problem.differentiated(part.solution, part.settings)
             require_solved(solution, part.setup, part.place)
             finished.append(dataclasses.replace(part, problem=problem, solution=solution))

@@ -9,14 +9,25 @@ from __future__ import annotations
 import jax
 import numpy as np
 
+from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import Program
 from jaxcausal.estimators.regimes.gformula.batches import PathBatch
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.planning import Course, Planned
 from jaxcausal.estimators.regimes.gformula.terms.codebook import Value, decoded
 from jaxcausal.estimators.regimes.gformula.traced import walking
+from jaxcausal.estimators.regimes.gformula.traced.period import State
 from jaxcausal.estimators.regimes.gformula.traced.plan import Walk
 from jaxcausal.formulas.rows import Values
+
+
+def before_first_period(
+    planned: Planned, batch: PathBatch, walk: Walk
+) -> tuple[State, dict[int, Array]]:
+    """The state, and stand-ins for the answers."""
+    shapes = {i: x.shape for i, x in planned.questions.items() if x.shape is not None}
+    answers = {i: np.zeros(shape + walk.batch.shape) for i, shape in shapes.items()}
+    return batch.put((walking.start(walk, np), answers))
 
 
 def with_host(
@@ -34,9 +45,7 @@ def with_host(
         return {key: decoded(batch.fetched(x), value.book) for (key, value), x in pairs}
 
     paths, records = Paths(course.baseline, batch.subjects, window), None
-    shapes = {i: x.shape for i, x in planned.questions.items() if x.shape is not None}
-    answers = {i: batch.put(np.zeros(x + walk.batch.shape)) for i, x in shapes.items()}
-    state = batch.put(walking.start(walk, np))
+    state, answers = before_first_period(planned, batch, walk)
     for period in range(course.last + 1):
         if period and course.regime.reads_table:
             paths.past.append(paths.now)

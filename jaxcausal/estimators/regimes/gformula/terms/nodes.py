@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcausal.engine.arrays import Array, Arrays, shared
@@ -68,6 +69,8 @@ class Evaluator:
                 return lax.index_in_dim(self._constants.numbers, position, keepdims=False)
             case "whole_power", (power, base):
                 return self(base) ** power
+            case "by_period", (table,):
+                return at_period(tables[table], self.known["period number"])
             case "lookup", (table, code):
                 return _lookup(tables[table], _on_paths(self(code)))
             case "position", (table, value):
@@ -81,6 +84,12 @@ class Evaluator:
         if operation in COMPARISONS:
             return getattr(jnp, operation)(*values).astype(float)
         return (OTHERS.get(operation) or getattr(jnp, operation))(*values)
+
+
+def at_period(values: Array, number: Array) -> Array:
+    """From values by period."""
+    rest = values.shape[1:]
+    return lax.dynamic_slice(values, (number, *[np.uint32(0)] * len(rest)), (1, *rest)).reshape(rest)
 
 
 def _on_paths(value: Array) -> Array:

@@ -89,7 +89,7 @@ class Translator:
         return len(self.questions) - 1
 
     def by_period(self, values: np.ndarray) -> Node:
-        return self.pool.lookup(values, PERIOD)
+        return ("by_period", self.pool.table(values))
 
     def variable(self, variable: Variable, labels: bool = False) -> Value:
         current = Expression("", (variable,)).columns(current=True)

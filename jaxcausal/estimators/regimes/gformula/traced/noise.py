@@ -26,11 +26,11 @@ def _mixed(bits: Array) -> Array:
     return bits ^ (bits >> np.uint64(31))
 
 
-def keys(seed: int, stream: int, periods: int, variables: int) -> np.ndarray:
-    """Where the numbers of each variable start, as variables by periods."""
+def keys(seed: int, stream: int, periods: int, variables: int) -> tuple[np.ndarray, ...]:
+    """Where the numbers of each variable start, by period."""
     root = np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)
     variable, period = np.indices((variables, periods), np.uint64)
-    return _mixed(root + variable * TURN + period * GAMMA)
+    return tuple(_mixed(root + variable * TURN + period * GAMMA))
 
 
 def counters(pairs: np.ndarray) -> np.ndarray:

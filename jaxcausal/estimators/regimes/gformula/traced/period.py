@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.estimators.regimes.gformula.terms.nodes import Evaluator, as_block, stacked
+from jaxcausal.estimators.regimes.gformula.terms.nodes import Evaluator, as_block, at_period, stacked
 from jaxcausal.estimators.regimes.gformula.traced import draws
 from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
 from jaxcausal.estimators.regimes.gformula.traced.plan import Terms, Variable, Walk
@@ -42,7 +42,8 @@ class Prediction(NamedTuple):
     def law(self, moved: Moved) -> tuple[Array, Array]:
         """The linear predictors and the extras."""
         offsets, count = moved.get(self.terms.question, self.offsets), len(self.base)
-        return self.base + offsets[:count].reshape(-1, 1, 1, 1), offsets[count:]
+        own, extras = lax.split(offsets, (count, len(offsets) - count))
+        return self.base + lax.broadcast_in_dim(own, self.base.shape, (0,)), extras
 
     def design(self) -> Array:
         """Rows by paths. It is 0 where it is not needed, and so may not be finite."""
@@ -67,7 +68,8 @@ class Period:
     def __init__(self, walk: Walk, state: State, number: Array, answers: Mapping[int, Array]):
         self.walk, self.plan, self.before, self.number = walk, walk.plan, state, number
         self.shape, self.is_later = walk.batch.shape, number > 0
-        self.known: dict[str, Array] = {"period": number.astype(float), **walk.batch.first}
+        self.known: dict[str, Array] = {"period": number.astype(float), "period number": number}
+        self.known |= walk.batch.first
         self.known |= {f"answer {question}": value for question, value in answers.items()}
         for i, (memory, held) in enumerate(zip(self.plan.memories, state.memories, strict=True)):
             self.known[f"memory {i}"] = held if memory.delay == 1 else held[0]
@@ -85,7 +87,7 @@ class Period:
 
     def noise(self, row: int) -> Noise:
         batch = self.walk.batch
-        return Noise(self.now(self.plan.keys[row]) + batch.counters, batch.ones)
+        return Noise(at_period(self.plan.keys[row], self.number) + batch.counters, batch.ones)
 
     def predict(self, terms: Terms, needed: Any = True) -> Prediction:
         """Paths that are not `needed` get arbitrary values, and are not checked."""
@@ -95,16 +97,12 @@ class Period:
         base = jnp.broadcast_to(base, (len(base), *self.shape))
         fault = ~jnp.isfinite(base[0])
         if (support := terms.support) is not None:
-            left = _combined(support.relations, blocks).T + self.now(support.shifts)
+            left = _combined(support.relations, blocks).T + at_period(support.shifts, self.number)
             fault |= (jnp.abs(left) > support.limits).any(axis=-1).T
         if needed is not True:
             base, fault = jnp.where(needed, base, 0.0), fault & needed
         self.known[f"needed {terms.question}"], self.faults[terms.question] = needed, fault
-        return Prediction(terms, blocks, needed, base, self.now(offsets))
-
-    def now(self, values: Array) -> Array:
-        """From values by period."""
-        return lax.dynamic_index_in_dim(values, self.number, keepdims=False)
+        return Prediction(terms, blocks, needed, base, at_period(offsets, self.number))
 
     def draw(self, variable: Variable, active: Array) -> Array:
         """On the column's own scale."""
@@ -122,9 +120,9 @@ class Period:
 
 def _combined(coefficients: Array, blocks: list[Array]) -> Array:
     """`coefficients @ design`, without laying the design out."""
-    each = lax.split(coefficients[..., None, None, None], [len(x) for x in blocks], axis=1)
+    each = lax.split(coefficients, [len(x) for x in blocks], axis=1)
     terms = [
-        own[:, 0] * block if len(block) == 1 else jnp.tensordot(own[..., 0, 0, 0], block, 1)
+        own.reshape(-1, 1, 1, 1) * block if len(block) == 1 else jnp.tensordot(own, block, 1)
         for own, block in zip(each, blocks, strict=True)
     ]
     return sum(terms[1:], terms[0])

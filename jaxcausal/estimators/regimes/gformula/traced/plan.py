@@ -42,7 +42,7 @@ class Variable(Arrays):
     """Something that is drawn from a fitted law."""
 
     terms: Terms
-    noise: int = static()  # its row of `Plan.keys`
+    noise: int = static()  # its place among `Plan.keys`
     question: int = static()  # about a draw that explodes
     levels: Array | None = shared(default=None)  # the value of each code
 
@@ -125,7 +125,7 @@ class Plan(Arrays):
     memories: tuple[Memory, ...] = static()
     starts: Array = shared()  # of the memories
     constants: Constants
-    keys: Array = shared()  # of the noise
+    keys: tuple[Array, ...] = shared()  # of each variable's noise, by period
     treatments: tuple[str, ...] = static()
     has_events: bool = static()
     summed: bool = static()
