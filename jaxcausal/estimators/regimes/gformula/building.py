@@ -68,7 +68,9 @@ class FinalRegression:
         repeated = name in joint.covariates and cohort.planned_periods > 1
         followers = support.at_risk if repeated else support.follows
         rows = cohort.in_period(-1, cohort.seen) & (everyone | followers)
-        built = models.outcome_model(cohort, model, rows, self.link, joint.bounds.get(name))
+        bounds = joint.bounds.get(name)
+        build = functools.partial(models.outcome_model, cohort, model, rows, self.link, bounds)
+        built = joint.shared(model, rows, build)
         cautions.describe(cohort, setup, model, built, everyone, OUTCOME_KINDS[built.law.family])
         return built
 

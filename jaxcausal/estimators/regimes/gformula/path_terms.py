@@ -51,7 +51,9 @@ class PathTerms:
         inputs, blocks = inputs_of(translator, self.encoder), design_of(translator, self.encoder)
         number, width = len(translator.questions), self._linear_map.slopes.shape[-1]
         inputs["needed"] = Value(read(f"needed {number}"))
-        translator.ask(TermsQuestion(inputs=inputs, shape=None if blocks else (width - 1,), terms=self))
+        translator.ask(
+            TermsQuestion(inputs=inputs, shape=None if blocks else (width - 1,), terms=self)
+        )
         blocks = blocks or (ONE, read(f"answer {number}"))
         return Terms(law=law, family="", question=number, blocks=blocks)
 

@@ -18,7 +18,7 @@ from jaxcausal.engine.compilation import compiled
 from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.engine.problem import Problem, Solution
 from jaxcausal.engine.programs import Output
-from jaxcausal.engine.runtime import computing
+from jaxcausal.engine.runtime import computing, cores, on_each_core
 from jaxcausal.engine.solver import Mode, Model, Settings, Solver
 from jaxcausal.errors import ConvergenceError
 from jaxcausal.estimators.regimes.gformula.regressions import (
@@ -123,7 +123,14 @@ class SimulatedProblem(Problem):
         return problem.differentiated(fitted, settings, weights)
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
-        return (self.solve(setting) for setting in settings)
+        """Each point is simulated, and a CPU takes one on each core."""
+        at_once = self.simulation.runs_side_by_side(self.devices) and not self.is_large
+        for first in range(0, len(settings), step := cores() if at_once else 1):
+            solve = functools.partial(self.solve, start=start)
+            with computing():
+                chunk = settings[first : first + step]
+                found = on_each_core(solve, chunk) if at_once else list(map(solve, chunk))
+            yield from found
 
     def replicates(
         self, weights: np.ndarray, settings: Settings, start: Any, *, paired: bool = False

@@ -89,6 +89,10 @@ class Simulation(Course):
     def batches(self, devices: Devices) -> list[PathBatch]:
         return list(self.layout.batches(list(map(self._layout, self.arm_sizes)), devices))
 
+    def runs_side_by_side(self, devices: Devices) -> bool:
+        """Whether each core may take a run. A user's function is called from one thread alone."""
+        return devices.is_one_cpu and not self.planned.needs_host
+
     def within_subgroup(self, weights: np.ndarray) -> np.ndarray:
         """The subjects' shares in the results. They are NaN if none of them has any weight."""
         weights = weights if self.inside is None else weights * self.inside

@@ -279,8 +279,8 @@ class GFormula(Estimator[GFormulaFit]):
         def simulate(part: Part) -> SimulatedProblem:
             return _simulated(part, subjects.weights[part.members])
 
-        plans = (part.model_as(LinearisedGFormula).simulation.planned for part in parts)
-        at_once = parts[0].problem.devices.is_one_cpu and not any(x.needs_host for x in plans)
+        simulations = (part.model_as(LinearisedGFormula).simulation for part in parts)
+        at_once = all(x.runs_side_by_side(parts[0].problem.devices) for x in simulations)
         with computing():
             problems = on_each_core(simulate, parts) if at_once else map(simulate, parts)
         finished = []

@@ -21,6 +21,7 @@ from jaxcausal.engine.arrays import Array, Arrays, shared
 
 Node: TypeAlias = tuple[Any, ...]
 
+FEW_ROWS = 8
 PERIOD: Node = ("read", "period")  # from 0
 ONE: Node = ("literal", 1.0)
 
@@ -86,10 +87,19 @@ class Evaluator:
         return (OTHERS.get(operation) or getattr(jnp, operation))(*values)
 
 
+def added(block: Array) -> Array:
+    """Over its first axis. A CPU is much faster at a few additions than at a short reduction."""
+    if len(block) > FEW_ROWS:
+        return block.sum(axis=0)
+    return functools.reduce(lax.add, lax.split(block, [1] * len(block))).reshape(block.shape[1:])
+
+
 def at_period(values: Array, number: Array) -> Array:
     """From values by period."""
     rest = values.shape[1:]
-    return lax.dynamic_slice(values, (number, *[np.uint32(0)] * len(rest)), (1, *rest)).reshape(rest)
+    return lax.dynamic_slice(values, (number, *[np.uint32(0)] * len(rest)), (1, *rest)).reshape(
+        rest
+    )
 
 
 def _on_paths(value: Array) -> Array:
@@ -115,13 +125,13 @@ def _lookup(table: Array, code: Array) -> Array:
 def _position(levels: Array, value: Array) -> Array:
     """Among the levels, or -1."""
     ranks = jnp.arange(1.0, len(levels) + 1)[:, None, None, None]
-    return ((value == levels[:, None, None, None]) * ranks).sum(axis=0) - 1
+    return added((value == levels[:, None, None, None]) * ranks) - 1
 
 
 def _pieces(x: Array, knots: Array, frames: Array, coefficients: Array) -> Array:
     """A block of piecewise polynomials. Each knot is a piece, as is each interval beside one."""
     knots = knots[:, None, None, None]
-    piece = ((x > knots).astype(jnp.int32) + (x >= knots)).sum(axis=0)
+    piece = added((x > knots).astype(jnp.int32) + (x >= knots))
     centre, unit = jnp.take(frames, piece, axis=-1, mode="clip")
     within, block = (x - centre) / unit, 0.0
     for own in coefficients:

@@ -65,7 +65,10 @@ def _controls(records: Record, batch: Batch, controls: Controls) -> Array:
 
     def fitted(residuals: Array, means: Array, products: Array, allowed: Array) -> Array:
         gram = batch.products(residuals, residuals)
-        scale, gram = scales((gram * np.eye(len(gram))).sum(axis=0)), gram - 2 * batch.pairs * (means @ means.T)
+        scale, gram = (
+            scales((gram * np.eye(len(gram))).sum(axis=0)),
+            gram - 2 * batch.pairs * (means @ means.T),
+        )
         return scale * nested(gram * scale * scale.T, products * scale, allowed)
 
     if controls.most >= len(residuals):

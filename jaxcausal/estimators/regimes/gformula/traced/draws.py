@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
 from jaxcausal.models.laws import CATEGORICAL
 
@@ -47,7 +48,7 @@ def probabilities(family: str, linear: Array, extras: Array) -> Array:
     if family == "multinomial":
         top = lax.stop_gradient(jnp.maximum(linear.max(axis=0), 0.0))
         odds = jnp.exp(linear - top)
-        return odds / (jnp.exp(-top) + odds.sum(axis=0))
+        return odds / (jnp.exp(-top) + added(odds))
     cuts = np.tri(len(extras) + 1, len(extras), -1) @ jnp.exp(extras)
     above = lax.logistic(linear - cuts[:, None, None, None])
     return above - jnp.concatenate([above[1:], jnp.zeros_like(linear)])
@@ -61,11 +62,11 @@ def categorical(chances: Array, noise: Noise) -> Draw:
         chosen = code[None]
     else:
         at_least = jnp.tensordot(np.tri(count).T, chances, 1)
-        code = (upper <= at_least).astype(float).sum(axis=0)
+        code = added((upper <= at_least).astype(float))
         chosen = (code == np.arange(1, count + 1)[:, None, None, None]).astype(float)
 
     def under(chances: Array) -> tuple[Array, Array]:
-        own = jnp.where(code > 0, (chosen * chances).sum(axis=0), 1 - chances.sum(axis=0))
+        own = jnp.where(code > 0, added(chosen * chances), 1 - added(chances))
         return jnp.log(own), chances
 
     return Draw(code, chosen, under)
@@ -128,7 +129,7 @@ def _bounded(linear: Array, extras: Array, noise: Noise) -> Draw:
 
     def under(other: Array, others: Array) -> tuple[Array, Array]:
         mean, own = shapes(other, others)
-        return (own * logs - lax.lgamma(own)).sum(axis=0) + lax.lgamma(jnp.exp(others[0])), mean
+        return added(own * logs - lax.lgamma(own)) + lax.lgamma(jnp.exp(others[0])), mean
 
     return Draw(jnp.exp(logs[0]), jnp.exp(logs[:1]), under)
 

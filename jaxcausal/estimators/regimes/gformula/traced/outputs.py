@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
 from jaxcausal.estimators.regimes.gformula.traced.plan import Bias
 from jaxcausal.estimators.regimes.gformula.traced.treatments import (
@@ -64,7 +65,7 @@ class _Gaps(NamedTuple):
     def mean(self, moved: Moved, given: Array, change: Callable[[Array], Array]) -> Array:
         """Over the natural treatment, of a change to the function times its gap from the `given`."""
         biases = self.function.law(moved)[0] * (self.levels - given)
-        return (self.chances.at(moved) * change(biases)).sum(axis=0)
+        return added(self.chances.at(moved) * change(biases))
 
 
 def of_events(period: Period) -> Outputs:
@@ -111,7 +112,7 @@ def of_outcome(period: Period, chances: Chances | None) -> Outputs:
         means = [_mean(source, moved) for source in sources]
         if summed is None:
             return means[0]
-        return (summed.at(moved) * jnp.concatenate(means)).sum(axis=0, keepdims=True)
+        return added(summed.at(moved) * jnp.concatenate(means))[None]
 
     def at(moved: Moved) -> tuple[Array, None]:
         value = jnp.where(is_last, expected(moved), 0.0)
@@ -120,7 +121,7 @@ def of_outcome(period: Period, chances: Chances | None) -> Outputs:
         given = period.known[f"given {plan.treatments[0]}"]
         if summed is not None:
             assert plan.regime is not None and plan.regime.levels is not None
-            mean = (summed.at(moved) * by_level(plan.regime.levels.values)).sum(axis=0)
+            mean = added(summed.at(moved) * by_level(plan.regime.levels.values))
             given = jnp.where(is_last, mean, given)
         return value + gaps.mean(moved, given, lambda x: x), None
 

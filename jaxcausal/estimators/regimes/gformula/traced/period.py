@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.estimators.regimes.gformula.terms.nodes import Evaluator, as_block, at_period, stacked
+from jaxcausal.estimators.regimes.gformula.terms.nodes import (
+    Evaluator,
+    as_block,
+    at_period,
+    stacked,
+)
 from jaxcausal.estimators.regimes.gformula.traced import draws
 from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
 from jaxcausal.estimators.regimes.gformula.traced.plan import Terms, Variable, Walk

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced import draws
 from jaxcausal.estimators.regimes.gformula.traced.period import (
     Drawn,
@@ -47,7 +48,7 @@ def usual_chances(period: Period, care: Care, active: Array) -> Chances:
 
     def at(moved: Moved) -> Array:
         later = draws.probabilities(care.terms.family, *source.law(moved))
-        fitted = jnp.concatenate([1 - later.sum(axis=0, keepdims=True), later])
+        fitted = jnp.concatenate([1 - added(later)[None], later])
         return fitted if kept is None else jnp.where(choosing, fitted, kept)
 
     return Chances(at, source)
@@ -88,7 +89,7 @@ def follow(period: Period, regime: Regime) -> Chances | None:
     if levels is not None:
         each = (_chances_of(own, *x) for own, x in zip(levels.values, given, strict=True))
         stated = functools.reduce(operator.mul, each)
-        period.faults[regime.question] = stated.sum(axis=0) < 1 - 2 * len(given) * SLACK
+        period.faults[regime.question] = added(stated) < 1 - 2 * len(given) * SLACK
         if regime.is_random:
             chances, plan = _with_usual_care(period, regime, stated), period.plan
             active = period.number < plan.last + (not plan.summed)
@@ -106,7 +107,7 @@ def _with_usual_care(period: Period, regime: Regime, stated: Array) -> Chances:
         return Chances(lambda moved: h * stated + (1 - h) * usual.at(moved), usual.source)
     if regime.usual is not None:
         known = _chances_of(regime.levels.values[0], *_prescribed(period, regime.usual))
-        period.faults[regime.question] |= known.sum(axis=0) < 1 - 2 * SLACK
+        period.faults[regime.question] |= added(known) < 1 - 2 * SLACK
         stated = h * stated + (1 - h) * known
     return Chances(lambda moved: stated)
 
@@ -120,7 +121,7 @@ def _prescribed(period: Period, rule: Rule) -> tuple[Array, Array | None]:
     elif rule.options is None:
         period.faults[rule.question] = jnp.isnan(given)
     else:
-        proper = (given >= -SLACK).all(axis=0) & (jnp.abs(given.sum(axis=0) - 1) <= SLACK)
+        proper = (given >= -SLACK).all(axis=0) & (jnp.abs(added(given) - 1) <= SLACK)
         period.faults[rule.question] = ~proper
     period.known[f"prescribed {rule.question}"] = given
     return given, rule.options

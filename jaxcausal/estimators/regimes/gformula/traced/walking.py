@@ -77,7 +77,9 @@ def _advanced(period: Period) -> tuple[State, Record]:
     outside = dict(before.outside)
     for covariate in plan.covariates:
         name, drawn = covariate.name, period.draw(covariate, period.is_later)
-        known[f"drawn {name}"] = drawn = period.once(jnp.where(period.is_later, drawn, known[f"first {name}"]))
+        known[f"drawn {name}"] = drawn = period.once(
+            jnp.where(period.is_later, drawn, known[f"first {name}"])
+        )
         if name in outside and (extent := covariate.extent) is not None:
             outside[name] += period.is_later & ((drawn < extent[0]) | (drawn > extent[1]))
     for natural in plan.naturals:
@@ -96,7 +98,9 @@ def _advanced(period: Period) -> tuple[State, Record]:
         so_far=found.so_far,
         scores=scores,
         outside=outside,
-        faulty=jnp.where(functools.reduce(operator.or_, period.faults.values()), 1.0, before.faulty),
+        faulty=jnp.where(
+            functools.reduce(operator.or_, period.faults.values()), 1.0, before.faulty
+        ),
     ), record
 
 
