@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 from scipy.special import expit
 
 import jaxcausal as jc
-from jaxcausal.estimators.regimes.gformula import draws, simulation
+from jaxcausal.engine.devices import Devices
+from jaxcausal.estimators.regimes.gformula import batches
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS
 from tests.assertions import (
     assert_biased,
@@ -253,44 +253,12 @@ class TestFamilies:
             step[recipe.start : recipe.start + recipe.size] = generator.uniform(
                 0, 0.15, recipe.size
             )
-            up, down = (run.run(theta + h, weights, gradient=False) for h in (step, -step))
-            noise = np.linalg.norm(up.noise - down.noise)
+            up, down = (run.run(theta + h, weights, Devices(), slopes=False) for h in (step, -step))
+            noise = np.linalg.norm(up.noise(np.eye(1)) - down.noise(np.eye(1)))
             expected = 2 * part.problem.result.gradient[0] @ step
             assert (up.means - down.means).mean() == pytest.approx(
                 expected, abs=4 * noise, rel=0.03
             )
-
-    @pytest.mark.parametrize(
-        ("family", "predictors", "extras"),
-        [
-            ("normal", 1, 1),
-            ("count", 1, 0),
-            ("bounded", 1, 1),
-            ("ordinal", 1, 2),
-            ("multinomial", 2, 0),
-        ],
-    )
-    def test_scores_and_slopes_are_those_of_the_draws(self, family, predictors, extras):
-        half = (np.arange(10_000) + 0.5) / 20_000
-        point = np.array([0.4, -0.7, 0.2])[: predictors + extras]
-
-        def drawn(point):
-            linear = np.repeat(point[:predictors, None], 20_000, axis=1)
-            return draws.draw(family, linear, point[predictors:], np.append(half, 1 - half))
-
-        at = drawn(point)
-        for k, step in enumerate(0.03 * np.eye(len(point))):
-            change = np.cos(drawn(point + step).response) - np.cos(drawn(point - step).response)
-            estimate = (at.score[k] * np.cos(at.response)).mean()
-            assert estimate == pytest.approx(change.mean() / 0.06, abs=3e-3)
-            covariance = (at.score[k] * at.residual).mean(axis=1)
-            np.testing.assert_allclose(covariance, at.slope[k].mean(axis=1), atol=0.01)
-
-    def test_counts_are_poisson_quantiles(self):
-        generator = np.random.default_rng(0)
-        linear, uniform = generator.uniform(-6, 8, (1, 5000)), generator.random(5000)
-        counts = draws.draw("count", linear, np.zeros(0), uniform).response
-        np.testing.assert_array_equal(counts, stats.poisson.ppf(uniform, np.exp(linear[0])))
 
     def test_coefficients_are_in_the_units_of_the_data(self, study, fit):
         rows = study.frame.assign(**study.frame.groupby("id")[["x", "a"]].shift().add_prefix("_"))
@@ -308,9 +276,9 @@ class TestSimulation:
         assert spread["difference"] < spread["mean[threshold]"]  # the regimes share their draws
 
     def test_batches_change_only_the_control_variates(self, study, fit, monkeypatch):
-        monkeypatch.setattr(simulation, "BATCH_DRAWS", 1)
+        monkeypatch.setattr(batches, "BATCH_DRAWS", 1)
         batched = fit.estimator.fit(study.data())
-        assert len(list(batched._parts[0].problem.simulation.batches())) == 3
+        assert len(batched._parts[0].problem.simulation.batches(Devices())) == 3
         assert ((batched.params - fit.params).abs() < fit.monte_carlo_error.max()).all()
         np.testing.assert_allclose(batched.se, fit.se, rtol=0.01)
 

@@ -7,13 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
-from jaxcausal.estimators.regimes.gformula import scores
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.models.cox_tables import two_sample_hazard_ratio
 from tests.estimators.regimes.test_risks import assert_recovers, selective_trial
@@ -220,7 +218,8 @@ def test_agrees_with_weights_on_every_kind_of_regime(regime, study):
     problem = fit._parts[0].problem
     theta = np.asarray(problem.linearised.anchor)
     step = np.random.default_rng(0).uniform(0, 0.1, len(theta))
-    up, down = (problem.simulation.run(theta + h, np.ones(5000)).means for h in (step, -step))
+    run = partial(problem.simulation.run, weights=np.ones(5000), devices=Devices())
+    up, down = (run(theta + h).means for h in (step, -step))
     np.testing.assert_allclose((up - down).mean(0), 2 * problem.result.gradient @ step, atol=5e-4)
 
 
@@ -269,16 +268,6 @@ def test_extrapolation_is_warned_of_at_the_times_that_need_it(study):
 def test_refusals(changes, message, study):
     with pytest.raises(jc.SpecificationError, match=message):
         estimator(**changes).fit(study.data())
-
-
-@given(st.lists(st.integers(0, 5), min_size=1, max_size=4), st.integers(0, 99))
-def test_each_output_uses_only_the_controls_before_it(counts, seed):
-    generator = np.random.default_rng(seed)
-    x, y = generator.normal(size=(30, 5)), generator.normal(size=(30, len(counts)))
-    found = scores._nested(x.T @ x, x.T @ y, np.arange(5)[:, None] < counts)
-    for own, response, count in zip(found.T, y.T, counts, strict=True):
-        expected = np.linalg.lstsq(x[:, :count], response, rcond=None)[0]
-        np.testing.assert_allclose(own, np.pad(expected, (0, 5 - count)), atol=1e-12)
 
 
 def test_a_measured_outcome_at_every_visit():

@@ -15,7 +15,7 @@ from jaxcausal.engine.devices import Devices, bucket
 from jaxcausal.estimators.regimes.gformula.traced import noise
 from jaxcausal.estimators.regimes.gformula.traced.plan import Batch
 
-BATCH_DRAWS = 2**20
+BATCH_DRAWS = 2**21
 FEWEST_PATHS = 4096  # in a batch, however long the study
 MOST_PAIRS = 64  # in a group; a subject who needs more paths gets several groups
 
@@ -67,7 +67,7 @@ def _local(devices: Devices) -> Devices:
 class PathBatch(NamedTuple):
     """Some `groups`, in arrays that have `room` for so many pairs and groups.
 
-    On the host its real paths lie end to end. On the devices its groups are shared out.
+    In NumPy its real paths lie end to end. On the devices its groups are shared out.
     """
 
     layout: PathLayout

@@ -11,7 +11,7 @@ from jaxcausal.columns import first
 from jaxcausal.errors import ConvergenceError, IdentificationError
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.paths import Paths
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.nodes import read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
@@ -67,7 +67,7 @@ class FittedLaw(PathTerms):
     def variable(self, translator: Translator, law: int, noise: int) -> Variable:
         """To be drawn."""
         terms = self.planned(translator, law)
-        response = Value(read(f"response {len(translator.questions)}"))
+        response = Translated(read(f"response {len(translator.questions)}"))
         question = translator.ask(_DrawQuestion(inputs={"response": response}, column=self.column))
         return Variable(terms=terms, noise=noise, question=question)
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.traced.controls import Adjusted
 from jaxcausal.estimators.regimes.gformula.traced.plan import Coefficients, Walk
-from jaxcausal.estimators.regimes.gformula.traced.slopes import Slopes
+from jaxcausal.estimators.regimes.gformula.traced.slopes import PeriodSlopes
 
 
 def gathered(
-    walk: Walk, laws: Sequence[PathTerms], own: Slopes, adjusted: Adjusted, size: int
+    walk: Walk, laws: Sequence[PathTerms], own: PeriodSlopes, adjusted: Adjusted, size: int
 ) -> np.ndarray:
     """Outputs, which run over periods and then kinds, by `size` parameters."""
     own, adjusted = jax.tree.map(np.asarray, (own._replace(likelihood={}, onward={}), adjusted))

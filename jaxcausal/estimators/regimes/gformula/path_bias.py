@@ -9,7 +9,7 @@ import numpy as np
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
-from jaxcausal.estimators.regimes.gformula.traced.plan import Bias, Care
+from jaxcausal.estimators.regimes.gformula.traced.plan import Care, PlannedBias
 from jaxcausal.processes.confounding.bias import Possible
 
 
@@ -23,11 +23,11 @@ class SimulatedBias:
     possible: Possible | None
     horizon: int
 
-    def planned(self, translator: Translator, laws: list) -> Bias:
+    def planned(self, translator: Translator, laws: list) -> PlannedBias:
         terms = self.terms.planned(translator, laws.index(self.terms))
         care = None if self.is_drawn else self.natural.planned(translator, laws, 0).law
         assert isinstance(care, Care | None)
-        return Bias(terms=terms, care=care, is_drawn=self.is_drawn)
+        return PlannedBias(terms=terms, care=care, is_drawn=self.is_drawn)
 
     def is_possible(self, theta: np.ndarray, outputs: np.ndarray) -> bool:
         """`outputs` are the mean, or the chance of the event in each period."""

@@ -12,7 +12,7 @@ from jaxcausal.columns import first
 from jaxcausal.errors import DataError
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.terms.bases import SIMULATED_FUNCTIONS
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.design import design_of, inputs_of
 from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
@@ -50,7 +50,7 @@ class PathTerms:
         """For the treatment that the translator now reads."""
         inputs, blocks = inputs_of(translator, self.encoder), design_of(translator, self.encoder)
         number, width = len(translator.questions), self._linear_map.slopes.shape[-1]
-        inputs["needed"] = Value(read(f"needed {number}"))
+        inputs["needed"] = Translated(read(f"needed {number}"))
         translator.ask(
             TermsQuestion(inputs=inputs, shape=None if blocks else (width - 1,), terms=self)
         )

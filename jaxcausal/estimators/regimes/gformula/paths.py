@@ -1,4 +1,4 @@
-"""A batch of simulated subjects as the host sees them, for a regime's function and for messages."""
+"""A batch of simulated subjects in pandas's terms, for a regime's function and for messages."""
 
 from __future__ import annotations
 

@@ -12,26 +12,31 @@ from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.simulated_regime import SimulatedRegime
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value, encoded
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated, encoded
 from jaxcausal.estimators.regimes.gformula.terms.nodes import read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
 from jaxcausal.estimators.regimes.gformula.traced import noise
-from jaxcausal.estimators.regimes.gformula.traced.plan import Covariate, Plan, Regime, Terms
+from jaxcausal.estimators.regimes.gformula.traced.plan import (
+    Covariate,
+    PeriodPlan,
+    PlannedRegime,
+    Terms,
+)
 from jaxcausal.formulas.expression import Column, Expression
 from jaxcausal.processes.covariates.baseline import BaselineData
 
 
 class Planned(NamedTuple):
-    """A plan, and what the host keeps of it."""
+    """A plan, with what stays outside compiled code."""
 
-    plan: Plan
+    plan: PeriodPlan
     first: dict[str, np.ndarray]  # see `Batch`; here they are by subject
     questions: dict[int, Question]  # by number, in the order in which they arise
-    shown: dict[str, Value]
+    shown: dict[str, Translated]
 
     @property
-    def needs_host(self) -> bool:
+    def needs_pandas(self) -> bool:
         return any(question.shape is not None for question in self.questions.values())
 
 
@@ -52,7 +57,7 @@ class Course:
     seed: int
     intervenes: bool = True  # if not, the natural values stand
     sums_last: bool = True  # a measured outcome is averaged over a random last treatment
-    watched: tuple[tuple[FittedLaw, int], ...] = ()  # see `Plan`
+    watched: tuple[tuple[FittedLaw, int], ...] = ()  # see `PeriodPlan`
 
     @property
     def has_events(self) -> bool:
@@ -66,7 +71,8 @@ class Course:
     def laws(self) -> list[PathTerms]:
         """All those that have parameters in theta."""
         natural = self.natural or (() if self.bias is None else (self.bias.natural,))
-        optional = (self.regime.law, *(x.law for x in natural), self.bias and self.bias.terms)
+        optional: list[PathTerms | None] = [self.regime.law, *(x.law for x in natural)]
+        optional += [] if self.bias is None else [self.bias.terms]
         watched = (law for law, _ in self.watched)
         return [*self.covariates, *self.outcomes, *filter(None, optional), *watched]
 
@@ -89,7 +95,7 @@ def planned(course: Course) -> Planned:
     for i, natural in enumerate(course.natural, count + 1):
         naturals.append(natural.planned(translator, laws, i))
         translator.treatments = {x: read(f"natural {x}") for y in naturals for x in y.treatments}
-    bias = course.bias and course.bias.planned(translator, laws)
+    bias = None if course.bias is None else course.bias.planned(translator, laws)
     regime = course.regime.planned(translator, laws) if course.intervenes else None
     summed = course.sums_last and not course.has_events and regime is not None and regime.is_random
     outcomes = _under_each_level(course, translator, regime) if summed else []
@@ -98,7 +104,7 @@ def planned(course: Course) -> Planned:
     watched = [(law.planned(translator, laws.index(law)), last) for law, last in course.watched]
     shown = {name: translator.variable(Column(name)) for name in course.regime.stated[0].columns}
     questions, periods = translator.questions, len(course.baseline.periods)
-    plan = Plan(
+    plan = PeriodPlan(
         covariates=tuple(covariates),
         naturals=tuple(naturals),
         bias=bias,
@@ -120,7 +126,9 @@ def planned(course: Course) -> Planned:
     return Planned(plan, translator.first, {i: questions[i] for i in order}, shown)
 
 
-def _under_each_level(course: Course, translator: Translator, regime: Regime | None) -> list[Terms]:
+def _under_each_level(
+    course: Course, translator: Translator, regime: PlannedRegime | None
+) -> list[Terms]:
     assert regime is not None and regime.levels is not None
     found = []
     for values in regime.levels.values.T:

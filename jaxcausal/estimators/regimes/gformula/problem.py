@@ -61,7 +61,7 @@ def _read_off_each(model: Model, outputs: Array) -> Array:
 
 
 def prepare(blank: Problem) -> None:
-    """Compile what a `SimulatedProblem` will need, which can be done before the models are fitted."""
+    """Compile what a `SimulatedProblem` will need, before the models are fitted."""
     simulation = next(find(LinearisedGFormula, blank.model)).simulation
     simulation.prepare(blank.devices)
     with computing():

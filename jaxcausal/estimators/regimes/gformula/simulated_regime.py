@@ -11,11 +11,11 @@ from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import UsualCare, planned_levels
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.simulated_rule import SimulatedRule, require_observed
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.nodes import read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
-from jaxcausal.estimators.regimes.gformula.traced.plan import Care, Regime, Rule
+from jaxcausal.estimators.regimes.gformula.traced.plan import Care, PlannedRegime, PlannedRule
 from jaxcausal.formulas.rows import Values
 from jaxcausal.regimes.prescription import Prescription, together
 
@@ -43,14 +43,16 @@ class SimulatedRegime:
     def reads_table(self) -> bool:
         return any(rule.reads_table for rule in self.rules)
 
-    def planned(self, translator: Translator, laws: list) -> Regime:
+    def planned(self, translator: Translator, laws: list) -> PlannedRegime:
         rules = [rule.planned(translator) for rule in self.rules]
-        inputs = {str(x.question): Value(read(f"prescribed {x.question}")) for x in rules}
+        inputs = {str(x.question): Translated(read(f"prescribed {x.question}")) for x in rules}
         question = translator.ask(_LevelQuestion(inputs=inputs, regime=self, rules=rules))
-        usual: Care | Rule | None = rules[-1] if isinstance(self.usual, SimulatedRule) else None
+        usual: Care | PlannedRule | None = (
+            rules[-1] if isinstance(self.usual, SimulatedRule) else None
+        )
         if isinstance(self.usual, UsualCare):
             usual = self.usual.planned(translator, laws.index(self.law), self.coding)
-        return Regime(
+        return PlannedRegime(
             rules=tuple(rules[: len(self.stated)]),
             question=question,
             levels=None if self.observed is None else planned_levels(self.coding, self.observed),
@@ -63,7 +65,7 @@ class SimulatedRegime:
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class _LevelQuestion(Question):
     regime: SimulatedRegime
-    rules: list[Rule]
+    rules: list[PlannedRule]
 
     def answer(self, values: dict[str, Values], paths: Paths) -> None:
         regime, each = self.regime, []

@@ -1,4 +1,4 @@
-"""A stated rule on simulated rows: as a node if it can be, and otherwise asked of the host."""
+"""A stated rule on simulated rows: as a node if it can be, and otherwise through pandas."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from jaxcausal.data.panel.treatment_coding import TreatmentCoding
 from jaxcausal.errors import IdentificationError, SpecificationError, regime_at_fault
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.terms.arithmetic import UntraceableError
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, Node, read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
-from jaxcausal.estimators.regimes.gformula.traced.plan import Grace, Rule
+from jaxcausal.estimators.regimes.gformula.traced.plan import Grace, PlannedRule
 from jaxcausal.formulas.expression import Column, Expression
 from jaxcausal.formulas.rows import Values
 from jaxcausal.regimes.grace_period import GracePeriod
@@ -70,7 +70,7 @@ class SimulatedRule:
     def reads_table(self) -> bool:
         return bool(functions_in(self.rule))
 
-    def planned(self, translator: Translator) -> Rule:
+    def planned(self, translator: Translator) -> PlannedRule:
         values = {text: translator.expression(x) for text, x in self.expressions.items()}
         number, inputs = len(translator.questions), dict(values)
         shape: tuple[int, ...] | None = None
@@ -90,12 +90,14 @@ class SimulatedRule:
             grace = Grace(self.rule.periods, bool(self.rule.uniform), bool(self.rule.stay))
             options = np.array([0.0, 1.0]) if grace.uniform and grace.periods > 1 else None
         name = str(self.coding.column)
-        return Rule(treatment=name, question=number, gives=gives, options=options, grace=grace)
+        return PlannedRule(
+            treatment=name, question=number, gives=gives, options=options, grace=grace
+        )
 
     def _translated(
-        self, translator: Translator, values: dict[str, Value]
+        self, translator: Translator, values: dict[str, Translated]
     ) -> tuple[Node, np.ndarray | None]:
-        """As `Rule.gives` and `Rule.options`. It follows `prescribe`."""
+        """As `PlannedRule.gives` and `PlannedRule.options`. It follows `prescribe`."""
         rule, coding, pool = self.rule, self.coding, translator.pool
 
         def number(given: Any) -> Node:

@@ -91,7 +91,7 @@ class Simulation(Course):
 
     def runs_side_by_side(self, devices: Devices) -> bool:
         """Whether each core may take a run. A user's function is called from one thread alone."""
-        return devices.is_one_cpu and not self.planned.needs_host
+        return devices.is_one_cpu and not self.planned.needs_pandas
 
     def within_subgroup(self, weights: np.ndarray) -> np.ndarray:
         """The subjects' shares in the results. They are NaN if none of them has any weight."""
@@ -100,7 +100,7 @@ class Simulation(Course):
         return weights / np.where(total > 0, total, np.nan)
 
     def prepare(self, devices: Devices) -> None:
-        """Compile what `run` will need, which can be done before the models are fitted."""
+        """Compile what `run` will need."""
         batch, subjects = self.batches(devices)[0], len(self.baseline.order)
         walk = self._walk(batch, np.zeros(self.parameter_count), np.zeros(subjects), "slopes")
 
@@ -110,7 +110,7 @@ class Simulation(Course):
                 self._compiled(controls.adjusted).executable(*self._halfway(batch, walk, records))
 
         with computing():
-            if self.planned.needs_host:
+            if self.planned.needs_pandas:
                 state, answers = stepping.before_first_period(self.planned, batch, walk)
                 step = self._compiled(walking.through_one_period)
                 step.executable(walk, state, np.uint32(0), answers)
@@ -136,7 +136,7 @@ class Simulation(Course):
     def replicates(self, thetas: np.ndarray, weights: np.ndarray, devices: Devices) -> np.ndarray:
         """The outputs for each row of both. They are NaN where the simulation does not converge."""
         shares, found = self.within_subgroup(weights), np.full((len(thetas), self.outputs), np.nan)
-        if len(thetas) and not self.planned.needs_host:
+        if len(thetas) and not self.planned.needs_pandas:
             found[:] = 0.0
             for batch in self.batches(devices):
                 found[:, self._places] += self._replicates(batch, thetas, shares)
@@ -178,24 +178,18 @@ class Simulation(Course):
         )
 
     def _walked(self, batch: PathBatch, walk: Walk, window: int | None) -> walking.Walked:
-        """After a fault it is taken again with the host, which can say what is wrong."""
-        if not self.planned.needs_host:
+        """After a fault it is taken again with pandas, to say what is wrong."""
+        if not self.planned.needs_pandas:
             walked = self._compiled(walking.through_all_periods)(walk)
             if not np.asarray(walked.faulty).any():
                 return walked
         step = self._compiled(walking.through_one_period)
-        return stepping.with_host(self, self.planned, batch, walk, step, window)
+        return stepping.with_pandas(self, self.planned, batch, walk, step, window)
 
     def _controls(self, batch: PathBatch) -> controls.Controls:
-        """Where the limit cannot bind, it is one that other numbers of paths would give too."""
-        levels = (
-            len(x.levels)
-            for x in (*self.laws, self.regime)
-            if getattr(x, "levels", None) is not None
-        )
-        residuals = (self.last + 1) * (sum(levels) + 2 * len(self.planned.plan.drawn))
-        most = min(controls.MOST_CONTROLS, batch.size // controls.PATHS_PER_CONTROL)
-        return controls.Controls(most=min(most, residuals))
+        """Their limit is rounded down, so that batches of about one size share their programs."""
+        most = batch.size // controls.PATHS_PER_CONTROL
+        return controls.Controls(most=min(most - most % 10, controls.MOST_CONTROLS))
 
     def _halfway(self, batch: PathBatch, walk: Walk, records: walking.Record) -> tuple[Any, ...]:
         """The arguments of `controls.adjusted`."""

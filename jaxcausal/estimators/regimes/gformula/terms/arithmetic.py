@@ -17,7 +17,12 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.errors import JaxCausalError
 from jaxcausal.estimators.regimes.gformula.terms import nodes
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Codebook, Value, decoded, encoded
+from jaxcausal.estimators.regimes.gformula.terms.codebook import (
+    Codebook,
+    Translated,
+    decoded,
+    encoded,
+)
 from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, Constants, Node
 from jaxcausal.formulas import syntax
 from jaxcausal.formulas.expression import PLACEHOLDER, Expression
@@ -86,10 +91,10 @@ class Arithmetic:
 
     pool: Pool
     expression: Expression
-    inputs: Mapping[str, Value]
+    inputs: Mapping[str, Translated]
     state: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
-    def value(self, tree: ast.expr) -> Value:
+    def value(self, tree: ast.expr) -> Translated:
         """It is missing wherever one of its inputs is."""
         found, read = self._translated(tree), [self.inputs[key].node for key in self.keys(tree)]
         if not read or found.node in read:
@@ -99,22 +104,22 @@ class Arithmetic:
     def keys(self, tree: ast.expr) -> list[str]:
         return list(dict.fromkeys(PLACEHOLDER.findall(ast.unparse(tree))))
 
-    def _translated(self, tree: ast.expr) -> Value:
+    def _translated(self, tree: ast.expr) -> Translated:
         try:
             return self._by_parts(tree)
         except UntraceableError:
             return self._tabulated(tree)
 
-    def _by_parts(self, tree: ast.expr) -> Value:
+    def _by_parts(self, tree: ast.expr) -> Translated:
         match tree:
             case ast.Name(id=key) if key in self.inputs:
                 return self.inputs[key]
             case ast.Constant(value=str() as label):
-                return Value(("literal", 0.0), Codebook([label]))
+                return Translated(("literal", 0.0), Codebook([label]))
             case ast.Constant(value=int() | float() as number):
-                return Value(self.pool.number(number), is_condition=isinstance(number, bool))
+                return Translated(self.pool.number(number), is_condition=isinstance(number, bool))
             case ast.BinOp(base, ast.Pow(), ast.Constant(value=int() as power)):
-                return Value(("whole_power", int(power), self._number(base)))
+                return Translated(("whole_power", int(power), self._number(base)))
             case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
                 return self._applied(OPERATORS.get(type(operator), ""), left, right)
             case ast.UnaryOp(sign, operand):
@@ -123,7 +128,7 @@ class Arithmetic:
                 return self._called(tree)
         raise UntraceableError
 
-    def _called(self, call: ast.Call) -> Value:
+    def _called(self, call: ast.Call) -> Translated:
         name, arguments = ast.unparse(call.func).removeprefix("np."), call.args
         if name in ("center", "scale", "standardize") and arguments:
             return self._rescaled(self._number(arguments[0]), self.state.get(ast.unparse(call)))
@@ -138,30 +143,32 @@ class Arithmetic:
                 return self._chosen(self._number(condition), *map(self._translated, (yes, no)))
             case "clip", [x, low, high]:
                 raised = ("maximum", self._number(x), self._number(low))
-                return Value(("minimum", raised, self._number(high)))
+                return Translated(("minimum", raised, self._number(high)))
             case "between", [x, low, high]:
                 sides = self._applied("less_equal", low, x), self._applied("less_equal", x, high)
-                return Value(("minimum", *(side.node for side in sides)), is_condition=True)
+                return Translated(("minimum", *(side.node for side in sides)), is_condition=True)
             case "isin", [x, ast.List(elts=levels) | ast.Tuple(elts=levels)] if levels:
                 each = (self._applied("equal", x, level).node for level in levels)
-                return Value(functools.reduce(lambda *x: ("maximum", *x), each), is_condition=True)
+                return Translated(
+                    functools.reduce(lambda *x: ("maximum", *x), each), is_condition=True
+                )
             case "round", [x]:
                 return self._applied("rint", x)
         return self._applied(name.lstrip("."), *arguments)
 
-    def _applied(self, name: str, *arguments: ast.expr) -> Value:
+    def _applied(self, name: str, *arguments: ast.expr) -> Translated:
         values = list(map(self._translated, arguments))
         each, conditions = [x.node for x in values], all(x.is_condition for x in values)
         if any(x.book is not None for x in values):
             raise UntraceableError
         if name in nodes.COMPARISONS and len(each) == 2:
-            return Value((name, *each), is_condition=True)
+            return Translated((name, *each), is_condition=True)
         if conditions and name in LOGIC and len(each) == 2:
-            return Value((LOGIC[name], *each), is_condition=True)
+            return Translated((LOGIC[name], *each), is_condition=True)
         if conditions and name == "logical_not" and len(each) == 1:
-            return Value(("subtract", ONE, *each), is_condition=True)
+            return Translated(("subtract", ONE, *each), is_condition=True)
         if not conditions and name in {1: nodes.UNARY, 2: nodes.BINARY}.get(len(each), ()):
-            return Value((name, *each))
+            return Translated((name, *each))
         raise UntraceableError
 
     def _number(self, tree: ast.expr) -> Node:
@@ -169,7 +176,7 @@ class Arithmetic:
             raise UntraceableError
         return found.node
 
-    def _rescaled(self, node: Node, state: Mapping[str, Any] | None) -> Value:
+    def _rescaled(self, node: Node, state: Mapping[str, Any] | None) -> Translated:
         if not state:
             raise UntraceableError
         for operation, key in (("subtract", "center"), ("divide", "scale")):
@@ -177,12 +184,12 @@ class Arithmetic:
                 raise UntraceableError
             if state[key] is not None:
                 node = (operation, node, self.pool.number(state[key]))
-        return Value(node)
+        return Translated(node)
 
-    def _chosen(self, condition: Node, yes: Value, no: Value) -> Value:
+    def _chosen(self, condition: Node, yes: Translated, no: Translated) -> Translated:
         if yes.book is None and no.book is None:
             both = yes.is_condition and no.is_condition
-            return Value(("where", condition, yes.node, no.node), is_condition=both)
+            return Translated(("where", condition, yes.node, no.node), is_condition=both)
         if yes.book is None or no.book is None or yes.book.is_open or no.book.is_open:
             raise UntraceableError
         labels = {*yes.book.labels, *no.book.labels}
@@ -191,9 +198,9 @@ class Arithmetic:
         book = Codebook(sorted(labels))
         first = self.pool.lookup(yes.book.positions_in(book.labels), yes.node)
         second = self.pool.lookup(no.book.positions_in(book.labels), no.node)
-        return Value(("where", condition, first, second), book)
+        return Translated(("where", condition, first, second), book)
 
-    def _tabulated(self, tree: ast.expr) -> Value:
+    def _tabulated(self, tree: ast.expr) -> Translated:
         """Code that reads only labels is evaluated here, once for each combination of them."""
         code, inputs = ast.unparse(tree), {key: self.inputs[key] for key in self.keys(tree)}
         books = [x.book for x in inputs.values() if x.book is not None and not x.book.is_open]
@@ -214,4 +221,6 @@ class Arithmetic:
         for size, value in zip(sizes, inputs.values(), strict=True):
             index = ("add", ("multiply", index, ("literal", float(size))), value.node)
         book = Codebook.of(values)
-        return Value(self.pool.lookup(encoded(values, book), index), book, result.dtype == bool)
+        return Translated(
+            self.pool.lookup(encoded(values, book), index), book, result.dtype == bool
+        )

@@ -58,7 +58,7 @@ def decoded(numbers: np.ndarray, book: Codebook | None) -> Values:
     return pd.Categorical.from_codes(codes, pd.Index(book.labels), book.ordered)
 
 
-class Value(NamedTuple):
+class Translated(NamedTuple):
     """A node, and what its floats stand for."""
 
     node: Node

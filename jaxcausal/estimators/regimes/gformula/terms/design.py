@@ -16,13 +16,13 @@ from jaxcausal.estimators.regimes.gformula.terms.arithmetic import (
     parsed,
 )
 from jaxcausal.estimators.regimes.gformula.terms.bases import BASES, basis
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Value
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, Node
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
 from jaxcausal.formulas.encoder import Encoder
 
 
-def inputs_of(translator: Translator, encoder: Encoder) -> dict[str, Value]:
+def inputs_of(translator: Translator, encoder: Encoder) -> dict[str, Translated]:
     named, inputs = encoder.formula.expression.named, encoder.formula.inputs
     return {key: translator.variable(named[key], labels) for key, labels in inputs.items()}
 
@@ -100,7 +100,7 @@ class _Factors:
             raise UntraceableError
         return value.node
 
-    def _value(self, tree: ast.expr) -> Value:
+    def _value(self, tree: ast.expr) -> Translated:
         """If need be from pandas, which must then give one column of numbers."""
         arithmetic, code = self._arithmetic, ast.unparse(tree)
         try:

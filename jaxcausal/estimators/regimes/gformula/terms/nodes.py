@@ -50,7 +50,9 @@ def read(key: str) -> Node:
 class Evaluator:
     """The values of nodes in one period. `known` has all that they may `read`."""
 
-    def __init__(self, constants: Constants, shape: tuple[int, ...], known: dict[str, Array]):
+    def __init__(
+        self, constants: Constants, shape: tuple[int, ...], known: dict[str, Array]
+    ) -> None:
         self.known, self._constants, self._shape = known, constants, shape
         self._found: dict[Node, Array] = {}
 

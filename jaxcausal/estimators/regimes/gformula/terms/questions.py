@@ -1,4 +1,4 @@
-"""What compiled code may ask of the host: a value that needs pandas, or the words for a fault."""
+"""What compiled code may ask between periods: a value that needs pandas, or a fault's words."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.estimators.regimes.gformula.paths import Paths
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Codebook, Value, encoded
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Codebook, Translated, encoded
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.rows import Values, computed
 
@@ -16,7 +16,7 @@ from jaxcausal.formulas.rows import Values, computed
 class Question:
     """If it has a `shape`, it is asked in every period. Otherwise it is asked only of a fault."""
 
-    inputs: dict[str, Value]
+    inputs: dict[str, Translated]
     shape: tuple[int, ...] | None = None  # of the answer, before the axis of paths
 
     def answer(self, values: dict[str, Values], paths: Paths) -> np.ndarray | None:

@@ -19,7 +19,7 @@ from jaxcausal.estimators.regimes.gformula.terms.arithmetic import (
     UntraceableError,
     parsed,
 )
-from jaxcausal.estimators.regimes.gformula.terms.codebook import Codebook, Value, encoded
+from jaxcausal.estimators.regimes.gformula.terms.codebook import Codebook, Translated, encoded
 from jaxcausal.estimators.regimes.gformula.terms.nodes import ONE, PERIOD, Node, read
 from jaxcausal.estimators.regimes.gformula.terms.questions import ExpressionQuestion, Question
 from jaxcausal.formulas.expression import STRING, Column, Expression, History, Variable
@@ -41,7 +41,7 @@ def giving_labels(cohort: Cohort, expressions: Iterable[Expression]) -> frozense
         has_text = re.search(STRING, expression.restore(expression.code))
         if not has_text and all(map(pd.api.types.is_numeric_dtype, kinds)):
             return False
-        return cohort.hosts.any(isinstance(cohort.rows.evaluate(expression), pd.Categorical))
+        return cohort.any(np.array(isinstance(cohort.rows.evaluate(expression), pd.Categorical)))
 
     return frozenset(filter(gives_labels, (x for x in expressions if x.sole_variable is None)))
 
@@ -68,17 +68,17 @@ class Translator:
         self.starts: list[float] = []  # of the memories
         self.questions: list[Question] = []
         self.closing: set[int] = set()  # the questions that come at the end of the period
-        self._drawn: dict[str, Value] = {}
-        self._found: dict[Any, Value] = {}
+        self._drawn: dict[str, Translated] = {}
+        self._found: dict[Any, Translated] = {}
         self._held: dict[Any, Node] = {}
         self._is_closing = False
 
-    def draws(self, name: str, levels: Any) -> Value:
+    def draws(self, name: str, levels: Any) -> Translated:
         """Declare a covariate, with its levels if it has any."""
         first = self.baseline.first[name]
         book = Codebook.of(first, () if levels is None else levels)
         self.first[f"first {name}"] = encoded(first, book)
-        self._drawn[name] = Value(read(f"drawn {name}"), book)
+        self._drawn[name] = Translated(read(f"drawn {name}"), book)
         return self._drawn[name]
 
     def ask(self, question: Question) -> int:
@@ -91,7 +91,7 @@ class Translator:
     def by_period(self, values: np.ndarray) -> Node:
         return ("by_period", self.pool.table(values))
 
-    def variable(self, variable: Variable, labels: bool = False) -> Value:
+    def variable(self, variable: Variable, labels: bool = False) -> Translated:
         current = Expression("", (variable,)).columns(current=True)
         treatments = tuple(node for name, node in self.treatments.items() if name in current)
         labels = labels and self.baseline.roles.time in Expression("", (variable,)).columns()
@@ -104,7 +104,7 @@ class Translator:
                 self._found[key] = self._history(variable, labels)
         return self._found[key]
 
-    def expression(self, expression: Expression, labels: bool = False) -> Value:
+    def expression(self, expression: Expression, labels: bool = False) -> Translated:
         inputs = {key: self.variable(x, labels) for key, x in expression.named.items()}
         try:
             return Arithmetic(self.pool, expression, inputs).value(parsed(expression.code))
@@ -112,39 +112,39 @@ class Translator:
             return self.by_pandas(expression, inputs, self._open_books.get(expression))
 
     def by_pandas(
-        self, expression: Expression, inputs: dict[str, Value], book: Codebook | None = None
-    ) -> Value:
+        self, expression: Expression, inputs: dict[str, Translated], book: Codebook | None = None
+    ) -> Translated:
         question = ExpressionQuestion(inputs=inputs, shape=(), expression=expression, book=book)
-        return Value(read(f"answer {self.ask(question)}"), book)
+        return Translated(read(f"answer {self.ask(question)}"), book)
 
-    def _column(self, name: str, labels: bool) -> Value:
+    def _column(self, name: str, labels: bool) -> Translated:
         baseline = self.baseline
         if name in self._drawn:
             return self._drawn[name]
         if (coding := self.codings.get(name)) is not None:
             coded = self.treatments[name]
             if coding.labels is not None:
-                return Value(coded, Codebook(list(coding.labels)))
-            return Value(("subtract", ONE, coded) if coding.is_adherence else coded)
+                return Translated(coded, Codebook(list(coding.labels)))
+            return Translated(("subtract", ONE, coded) if coding.is_adherence else coded)
         if name in baseline.first:
             book = Codebook.of(baseline.first[name])
             self.first[f"first {name}"] = encoded(baseline.first[name], book)
-            return Value(read(f"first {name}"), book)
+            return Translated(read(f"first {name}"), book)
         timed = baseline.timed[name]
         if labels and name == baseline.roles.time and baseline.time_labels is not None:
             timed = baseline.time_labels
         book = Codebook.of(timed)
-        return Value(self.by_period(encoded(timed, book)), book)
+        return Translated(self.by_period(encoded(timed, book)), book)
 
-    def _history(self, call: History, labels: bool) -> Value:
+    def _history(self, call: History, labels: bool) -> Translated:
         if call.kind == "first":
-            return Value(("less", PERIOD, ("literal", float(call.k))))
+            return Translated(("less", PERIOD, ("literal", float(call.k))))
         if call.kind == "lag":
             with self._at_end_of_period():
                 inner = self.expression(call.inner, labels)
             book, fill = _with_fill(inner.book, call.fill)
             delay = min(call.k, len(self.baseline.periods))
-            return Value(self._remember(Memory(inner.node, delay), fill), book)
+            return Translated(self._remember(Memory(inner.node, delay), fill), book)
         inner = self.expression(call.inner, labels)._replace(is_condition=False)
         if call.stands_in:  # for a column that does not change; see `check_formulas`
             return self._stand_in(call, inner)
@@ -156,24 +156,24 @@ class Translator:
             with self._at_end_of_period():
                 self.memories[place] = Memory(self.variable(call, labels).node, 1)
         if call.kind == "cum":
-            return Value(("add", self._held[key], inner.node))
-        return Value(("where", PERIOD, self._held[key], inner.node), inner.book)
+            return Translated(("add", self._held[key], inner.node))
+        return Translated(("where", PERIOD, self._held[key], inner.node), inner.book)
 
-    def _stand_in(self, call: History, inner: Value) -> Value:
+    def _stand_in(self, call: History, inner: Translated) -> Translated:
         missing: Node = ("missing", inner.node)
         if call.kind != "fill":
-            return Value(missing) if call.kind == "missing" else inner
+            return Translated(missing) if call.kind == "missing" else inner
         as_text = inner.book is not None and show(call.fill) in inner.book.labels
         book, fill = _with_fill(inner.book, show(call.fill) if as_text else call.fill)
-        return Value(("where", missing, self.pool.number(fill), inner.node), book)
+        return Translated(("where", missing, self.pool.number(fill), inner.node), book)
 
-    def _as_numbers(self, value: Value) -> Value:
+    def _as_numbers(self, value: Translated) -> Translated:
         if value.book is None:
             return value
         if value.book.is_open:
             return self.by_pandas(Expression("_v0_", (Column(""),)), {"_v0_": value})
         numbers = pd.to_numeric(np.array(value.book.labels, object), errors="coerce")
-        return Value(self.pool.lookup(np.asarray(numbers, float), value.node))
+        return Translated(self.pool.lookup(np.asarray(numbers, float), value.node))
 
     def _remember(self, memory: Memory, start: float) -> Node:
         self.memories.append(memory)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
-from jaxcausal.estimators.regimes.gformula.traced.plan import Bias
+from jaxcausal.estimators.regimes.gformula.traced.plan import PlannedBias
 from jaxcausal.estimators.regimes.gformula.traced.treatments import (
     Chances,
     by_level,
@@ -42,7 +42,7 @@ class _Gaps(NamedTuple):
     chances: Chances
 
     @classmethod
-    def of(cls, period: Period, bias: Bias) -> _Gaps:
+    def of(cls, period: Period, bias: PlannedBias) -> _Gaps:
         function, (name,) = period.predict(bias.terms), period.plan.treatments
         if bias.is_drawn:
             return cls(function, period.known[f"natural {name}"], Chances(lambda moved: 1.0))
@@ -63,7 +63,7 @@ class _Gaps(NamedTuple):
         return [self.function, *filter(None, [self.chances.source])]
 
     def mean(self, moved: Moved, given: Array, change: Callable[[Array], Array]) -> Array:
-        """Over the natural treatment, of a change to the function times its gap from the `given`."""
+        """Over the natural treatment, of a change to the function times its gap from `given`."""
         biases = self.function.law(moved)[0] * (self.levels - given)
         return added(self.chances.at(moved) * change(biases))
 
@@ -71,7 +71,7 @@ class _Gaps(NamedTuple):
 def of_events(period: Period) -> Outputs:
     """The event's hazard is among those who escape the competing event."""
     plan, (event_free, *factor) = period.plan, period.before.so_far
-    gaps = plan.bias and _Gaps.of(period, plan.bias)
+    gaps = None if plan.bias is None else _Gaps.of(period, plan.bias)
     sources = [period.predict(terms) for terms in plan.outcomes]
 
     def parts(moved: Moved) -> tuple[list[Array], Array, Array | None]:
@@ -103,7 +103,7 @@ def of_events(period: Period) -> Outputs:
 def of_outcome(period: Period, chances: Chances | None) -> Outputs:
     """`chances` are those of a random regime's treatment."""
     plan, is_last = period.plan, period.number == period.plan.last
-    gaps = plan.bias and _Gaps.of(period, plan.bias)
+    gaps = None if plan.bias is None else _Gaps.of(period, plan.bias)
     summed = chances if plan.summed else None
     needed = [is_last] if summed is None else is_last & (summed.at({}) > 0)
     sources = [period.predict(*each) for each in zip(plan.outcomes, needed, strict=True)]

@@ -68,9 +68,11 @@ class Drawn(NamedTuple):
 
 
 class Period:
-    """`answers` are the host's, by question. `faults` marks the paths about which to ask it."""
+    """`answers` and `faults` are by question. A fault marks the paths about which to ask it."""
 
-    def __init__(self, walk: Walk, state: State, number: Array, answers: Mapping[int, Array]):
+    def __init__(
+        self, walk: Walk, state: State, number: Array, answers: Mapping[int, Array]
+    ) -> None:
         self.walk, self.plan, self.before, self.number = walk, walk.plan, state, number
         self.shape, self.is_later = walk.batch.shape, number > 0
         self.known: dict[str, Array] = {"period": number.astype(float), "period number": number}

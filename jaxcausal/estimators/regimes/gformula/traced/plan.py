@@ -42,7 +42,7 @@ class Variable(Arrays):
     """Something that is drawn from a fitted law."""
 
     terms: Terms
-    noise: int = static()  # its place among `Plan.keys`
+    noise: int = static()  # its place among `PeriodPlan.keys`
     question: int = static()  # about a draw that explodes
     levels: Array | None = shared(default=None)  # the value of each code
 
@@ -82,7 +82,7 @@ class Grace(NamedTuple):
     stay: bool
 
 
-class Rule(Arrays):
+class PlannedRule(Arrays):
     """It `gives` a coded level, the chance of each of its `options`, or a `grace` condition."""
 
     treatment: str = static()
@@ -92,18 +92,18 @@ class Rule(Arrays):
     grace: Grace | None = static(default=None)
 
 
-class Regime(Arrays):
+class PlannedRegime(Arrays):
     """p(a) = h rules(a) + (1 - h) usual(a)."""
 
-    rules: tuple[Rule, ...]
+    rules: tuple[PlannedRule, ...]
     question: int = static()  # about a level that is not among the `levels`
     levels: Levels | None  # those that it may give; None for a dose
     is_random: bool = static()
-    usual: Care | Rule | None
+    usual: Care | PlannedRule | None
     h: Array = shared()
 
 
-class Bias(Arrays):
+class PlannedBias(Arrays):
     """Under eta. The natural treatment is averaged over, unless the regime draws it."""
 
     terms: Terms
@@ -111,13 +111,13 @@ class Bias(Arrays):
     is_drawn: bool = static()
 
 
-class Plan(Arrays):
+class PeriodPlan(Arrays):
     """A period, in the order in which things happen."""
 
     covariates: tuple[Covariate, ...]
     naturals: tuple[Natural, ...]
-    bias: Bias | None
-    regime: Regime | None  # None leaves the natural values as they are
+    bias: PlannedBias | None
+    regime: PlannedRegime | None  # None leaves the natural values as they are
     # The hazards of the event and of any competing one. Or the regression of a measured outcome,
     # under each level if it is `summed` over a random last treatment.
     outcomes: tuple[Terms, ...]
@@ -145,8 +145,9 @@ class Plan(Arrays):
         """The laws through which one period scales the chances of the events in all later ones."""
         if not self.has_events:
             return []
-        bias = () if self.bias is None else filter(None, (self.bias, self.bias.care))
-        return [*self.outcomes, *(x.terms for x in bias)]
+        if (bias := self.bias) is None:
+            return list(self.outcomes)
+        return [*self.outcomes, bias.terms, *([] if bias.care is None else [bias.care.terms])]
 
 
 class Batch(Arrays):
@@ -191,7 +192,7 @@ class Batch(Arrays):
 class Walk(Arrays):
     """A batch to simulate, and what is `wanted` of it beside its outputs."""
 
-    plan: Plan
+    plan: PeriodPlan
     batch: Batch
     coefficients: tuple[Coefficients, ...]
     wanted: Literal["means", "slopes", "rows"] = static()

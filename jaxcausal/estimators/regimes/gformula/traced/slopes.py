@@ -4,9 +4,9 @@ No draw is differentiated, since a level, a threshold or a rule would make that 
 held fixed, and JAX differentiates their likelihood and the outputs in each law's offsets. A path's
 derivative in a coefficient is that in its predictor's offset, times the design.
 
-A score is the derivative of a factor's logarithm: the likelihood of a draw, or what scales the later
-chances of the events. Scores in the coefficients are totalled over the periods as they go, so the
-work is proportional to the number of periods.
+A score is the derivative of a factor's logarithm: the likelihood of a draw, or what scales the
+later chances of the events. Scores in the slopes are totalled over the periods as they go, and
+those in the offsets are kept for each period.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from jaxcausal.estimators.regimes.gformula.traced.outputs import Outputs
 from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
 
 
-class Slopes(NamedTuple):
+class PeriodSlopes(NamedTuple):
     """All are by law. A total over the paths is offsets by quantities by rows of the design."""
 
     direct: dict[int, Array]  # totals, of the outputs
@@ -46,10 +46,12 @@ def _in_offsets(function: Callable[[Moved], Any], source: Prediction) -> Any:
     return jax.vmap(along)(np.eye(len(source.offsets)))
 
 
-def of_period(period: Period, outputs: Outputs, values: Array) -> tuple[Slopes, dict[int, Array]]:
+def of_period(
+    period: Period, outputs: Outputs, values: Array
+) -> tuple[PeriodSlopes, dict[int, Array]]:
     """With the scores so far, which are coefficients by paths."""
     batch, scores = period.walk.batch, dict(period.before.scores)
-    found, weights = Slopes({}, {}, {}, {}, {}), batch.weights
+    found, weights = PeriodSlopes({}, {}, {}, {}, {}), batch.weights
 
     def total(slopes: Array, design: Array) -> Array:
         sums = batch.products(lax.collapse(slopes, 0, 2), design)

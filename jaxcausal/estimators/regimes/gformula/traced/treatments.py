@@ -20,7 +20,13 @@ from jaxcausal.estimators.regimes.gformula.traced.period import (
     Prediction,
     at_code,
 )
-from jaxcausal.estimators.regimes.gformula.traced.plan import Care, Levels, Natural, Regime, Rule
+from jaxcausal.estimators.regimes.gformula.traced.plan import (
+    Care,
+    Levels,
+    Natural,
+    PlannedRegime,
+    PlannedRule,
+)
 from jaxcausal.regimes.grace_period import GracePeriod, chance_of_treatment
 from jaxcausal.regimes.prescription import SLACK
 
@@ -82,7 +88,7 @@ def take_naturally(period: Period, natural: Natural) -> None:
         period.known[f"natural {name}"] = period.known[f"given {name}"] = value
 
 
-def follow(period: Period, regime: Regime) -> Chances | None:
+def follow(period: Period, regime: PlannedRegime) -> Chances | None:
     """Give the regime's treatment. If that is drawn, return the chances that it had."""
     given, levels = [_prescribed(period, rule) for rule in regime.rules], regime.levels
     values, chances = [x for x, _ in given], None
@@ -99,7 +105,7 @@ def follow(period: Period, regime: Regime) -> Chances | None:
     return chances
 
 
-def _with_usual_care(period: Period, regime: Regime, stated: Array) -> Chances:
+def _with_usual_care(period: Period, regime: PlannedRegime, stated: Array) -> Chances:
     assert regime.levels is not None
     h, stated = regime.h, jnp.broadcast_to(stated, (len(stated), *period.shape))
     if isinstance(regime.usual, Care):
@@ -112,7 +118,7 @@ def _with_usual_care(period: Period, regime: Regime, stated: Array) -> Chances:
     return Chances(lambda moved: stated)
 
 
-def _prescribed(period: Period, rule: Rule) -> tuple[Array, Array | None]:
+def _prescribed(period: Period, rule: PlannedRule) -> tuple[Array, Array | None]:
     """A coded level, with None; or the chance of each option, with the options."""
     given = period.value(rule.gives)
     if rule.grace is not None:
@@ -127,7 +133,7 @@ def _prescribed(period: Period, rule: Rule) -> tuple[Array, Array | None]:
     return given, rule.options
 
 
-def _in_grace_period(period: Period, rule: Rule, holds: Array) -> Array:
+def _in_grace_period(period: Period, rule: PlannedRule, holds: Array) -> Array:
     assert rule.grace is not None
     name, (periods, uniform, stay) = rule.treatment, rule.grace
     elapsed, started = period.grace[name]

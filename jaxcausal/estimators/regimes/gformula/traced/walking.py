@@ -19,7 +19,7 @@ from jaxcausal.estimators.regimes.gformula.traced.plan import Walk
 
 
 class PathRows(NamedTuple):
-    shown: list[Array]  # see `Plan`
+    shown: list[Array]  # see `PeriodPlan`
     predicted: list[Array]  # see `Outputs`
     watched: list[Array]  # their chances
 
@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
     values: Array | None = None  # of the outputs, as kinds by paths
     residuals: Array | None = None  # the draws' statistics less their means, by real paths
-    slopes: slopes.Slopes | None = None
+    slopes: slopes.PeriodSlopes | None = None
     scores: dict[int, Array] | None = None  # of the draws so far
     rows: PathRows | None = None
 
@@ -84,7 +84,7 @@ def _advanced(period: Period) -> tuple[State, Record]:
             outside[name] += period.is_later & ((drawn < extent[0]) | (drawn > extent[1]))
     for natural in plan.naturals:
         treatments.take_naturally(period, natural)
-    chances = plan.regime and treatments.follow(period, plan.regime)
+    chances = None if plan.regime is None else treatments.follow(period, plan.regime)
     found = outputs.of_events(period) if plan.has_events else outputs.of_outcome(period, chances)
     record, scores = _recorded(period, found)
     memories = []
@@ -133,7 +133,7 @@ def finished(walk: Walk, state: State, records: Record) -> Walked:
 
 
 def through_all_periods(walk: Walk) -> Walked:
-    """For a plan that needs no answers from the host."""
+    """For a plan that needs no answers from pandas."""
 
     def step(state: State, number: Array) -> tuple[State, Record]:
         return _advanced(Period(walk, state, number, {}))
