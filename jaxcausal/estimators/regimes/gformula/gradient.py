@@ -1,4 +1,7 @@
-"""The gradient of a batch's outputs in the parameters, from the totals that compiled code gives."""
+"""The gradient of a batch's outputs in the parameters, from the totals that compiled code gives.
+
+See `traced.slopes` for those totals, and `traced.controls` for the sum that they make.
+"""
 
 from __future__ import annotations
 
@@ -18,41 +21,40 @@ def gathered(
 ) -> np.ndarray:
     """Outputs, which run over periods and then kinds, by `size` parameters."""
     own, adjusted = jax.tree.map(np.asarray, (own._replace(likelihood={}, onward={}), adjusted))
-    plan, periods, outputs = walk.plan, walk.plan.last + 1, len(adjusted.pairs)
-    kinds = len(plan.outcomes) if plan.has_events else 1
-    known_in = np.repeat(np.arange(periods)[-outputs // kinds :], kinds)[:, None, None]
-    period = np.arange(periods)[:, None]
-    controls = adjusted.coefficients.reshape(periods, -1, outputs)
-    sizes = [own.statistics[x.law].shape[1] for x in plan.drawn if x.law in own.statistics]
-    by_law = dict(
-        zip([x.law for x in plan.drawn], np.split(controls, np.cumsum(sizes), axis=1), strict=False)
-    )
-    gradient = np.zeros((outputs, size))
+    plan, outputs = walk.plan, len(adjusted.pairs)
+    kinds, period = len(plan.outcomes) if plan.has_events else 1, np.arange(plan.last + 1)
+    known_in = np.repeat(period[-(outputs // kinds) :], kinds)
+    since = (known_in[:, None] - period)[..., None]  # as outputs by periods by 1
+    controls, gradient = _controls_by_law(walk, own, adjusted), np.zeros((outputs, size))
     for place, law in enumerate(laws):
-        slopes, whole = (np.zeros((outputs, *x.shape)) for x in walk.coefficients[place])
-        predictors, offsets = slopes.shape[1], whole[:, :periods]
-        if place in own.direct:
-            direct = own.direct[place].swapaxes(1, 2)
-            if plan.has_events:
-                direct = direct.reshape(outputs, *direct.shape[2:])
-                slopes += direct[:, :predictors]
-                offsets += direct[:, None, :, 0] * (period == known_in)
-            else:
-                slopes += direct[:, :, :predictors].sum(axis=0)
-                offsets += direct[:, 0, :, 0]
+        slopes, in_all_periods = (np.zeros((outputs, *x.shape)) for x in walk.coefficients[place])
+        predictors, offsets = slopes.shape[1], in_all_periods[:, : len(period)]
+        terms = slopes[..., 1:]
+        if place in own.direct and plan.has_events:
+            direct = own.direct[place].swapaxes(1, 2).reshape(outputs, offsets.shape[2], -1)
+            slopes += direct[:, :predictors]
+            offsets += (since == 0) * direct[:, None, :, 0]
+        elif place in own.direct:
+            slopes += own.direct[place][:, :predictors, 0].sum(axis=0)
+            offsets += own.direct[place][..., 0, 0]
         if place in own.earlier:
-            # The bias function scales only the event's chance.
-            scaled = (np.arange(outputs) % kinds == 0) | any(x.law == place for x in plan.outcomes)
-            scaled = scaled[:, None, None]
-            slopes[..., 1:] += scaled * np.reshape(own.earlier[place], slopes[..., 1:].shape)
-            offsets += (
-                scaled * (period < known_in) * np.reshape(adjusted.onward[place], offsets.shape)
-            )
+            is_hazard = any(x.law == place for x in plan.outcomes)  # eta scales the event alone
+            scaled = (is_hazard | (np.arange(outputs) % kinds == 0))[:, None, None]
+            terms += scaled * own.earlier[place].reshape(terms.shape)
+            offsets += scaled * (since > 0) * adjusted.onward[place].reshape(offsets.shape)
         if place in own.statistics:
-            totals = own.statistics[place].swapaxes(1, 2)
-            slopes += np.tensordot(by_law[place], totals[:, :, :predictors], ((0, 1), (0, 1)))
-            offsets += np.einsum("trk,tro->kto", by_law[place], totals[..., 0])
-            slopes[..., 1:] += np.reshape(adjusted.in_slopes[place], slopes[..., 1:].shape)
-            offsets += (period <= known_in) * np.reshape(adjusted.in_offsets[place], offsets.shape)
-        gradient[:, law.parameters] = law.in_parameters(Coefficients(slopes, whole))
+            means = own.statistics[place]
+            slopes += np.tensordot(controls[place], means[:, :predictors], ((0, 1), (0, 2)))
+            offsets += np.einsum("tsk,tos->kto", controls[place], means[..., 0])
+            terms += adjusted.in_slopes[place].reshape(terms.shape)
+            offsets += (since >= 0) * adjusted.in_offsets[place].reshape(offsets.shape)
+        gradient[:, law.parameters] = law.in_parameters(Coefficients(slopes, in_all_periods))
     return gradient
+
+
+def _controls_by_law(walk: Walk, own: PeriodSlopes, adjusted: Adjusted) -> dict[int, np.ndarray]:
+    """c, as periods by statistics by outputs. A draw from no law comes last."""
+    laws = [terms.law for terms in walk.plan.drawn if terms.law in own.statistics]
+    ends = np.cumsum([own.statistics[law].shape[2] for law in laws], dtype=int)
+    controls = adjusted.coefficients.reshape(walk.plan.last + 1, -1, len(adjusted.pairs))
+    return dict(zip(laws, np.split(controls, ends, axis=1), strict=False))

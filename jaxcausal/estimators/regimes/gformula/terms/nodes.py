@@ -91,7 +91,7 @@ class Evaluator:
 
 def added(block: Array) -> Array:
     """Over its first axis. A CPU is much faster at a few additions than at a short reduction."""
-    if len(block) > FEW_ROWS:
+    if not 0 < len(block) <= FEW_ROWS:
         return block.sum(axis=0)
     return functools.reduce(lax.add, lax.split(block, [1] * len(block))).reshape(block.shape[1:])
 
