@@ -80,6 +80,15 @@ class PathBatch(NamedTuple):
         return self.layout.mirrors * self.layout.pairs * len(self.groups)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.layout.mirrors, *self.room)
+
+    @property
+    def device_axes(self) -> int:
+        """How many come first in the arrays of compiled code; see `traced.sharing`."""
+        return int(self.devices.mesh is not None)
+
+    @property
     def subjects(self) -> np.ndarray:
         """Of each path."""
         return np.tile(self.groups // self.layout.groups, self.size // len(self.groups))
@@ -94,9 +103,9 @@ class PathBatch(NamedTuple):
             counters=self.put(noise.counters(self.groups[groups] * MOST_PAIRS + pairs)),
             real=self.put(is_real),
             shares=self.by_group(shares / self.layout.each),
-            ones=self.put(np.ones((self.layout.mirrors, *self.room))),
-            pairs=float(real[0]),
-            is_sharded=self.devices.mesh is not None,
+            ones=self.put(np.ones(self.shape)),
+            pairs=self.put(np.full(self.devices.local_count, float(real[0]))),
+            mesh=self.devices.mesh,
         )
 
     def by_group(self, values: np.ndarray) -> Array:
@@ -105,15 +114,31 @@ class PathBatch(NamedTuple):
 
     def put(self, tree: Any) -> Any:
         """Arrays whose last axis is of groups."""
-        if self.devices.mesh is None:
+        if not self.device_axes:
             return tree
-        return jax.tree.map(lambda x: self.devices.put(x, x.ndim - 1), tree)
+        count = self.devices.local_count
+        return jax.tree.map(lambda x: self.devices.put(np.stack(np.split(x, count, -1)), 0), tree)
+
+    def by_device(self, values: Array) -> np.ndarray:
+        return np.asarray(values) if self.device_axes else np.asarray(values)[None]
+
+    def total(self, tree: Any) -> Any:
+        """Over the devices."""
+        return jax.tree.map(lambda x: self.by_device(x).sum(axis=0), tree)
+
+    def joined(self, values: Array) -> np.ndarray:
+        """The real pairs and groups, from an array that ends in all of them."""
+        each = self.by_device(values)
+        whole = each[0] if len(each) == 1 else np.concatenate(each, axis=-1)
+        return whole[..., : self.layout.pairs, : len(self.groups)]
 
     def fetched(self, values: Array) -> np.ndarray:
         """The real paths, from an array that broadcasts to all of them."""
-        values, shape = np.asarray(values), (self.layout.mirrors, *self.room)
-        whole = np.broadcast_to(values, values.shape[:-3] + shape)
-        return whole[..., : self.layout.pairs, : len(self.groups)].reshape(*values.shape[:-3], -1)
+        each = self.by_device(values)
+        each = np.expand_dims(each, tuple(range(1, 5 - each.ndim)))
+        shape = (*each.shape[:-3], *self.shape[:2], self.shape[2] // len(each))
+        whole = np.broadcast_to(each, shape)
+        return self.joined(whole if self.device_axes else whole[0]).reshape(*shape[1:-3], -1)
 
     def padded(self, values: np.ndarray) -> Array:
         """The reverse."""

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
@@ -20,8 +19,7 @@ def gathered(
     walk: Walk, laws: Sequence[PathTerms], own: PeriodSlopes, adjusted: Adjusted, size: int
 ) -> np.ndarray:
     """Outputs, which run over periods and then kinds, by `size` parameters."""
-    own, adjusted = jax.tree.map(np.asarray, (own._replace(likelihood={}, onward={}), adjusted))
-    plan, outputs = walk.plan, len(adjusted.pairs)
+    plan, outputs = walk.plan, adjusted.coefficients.shape[1]
     kinds, period = len(plan.outcomes) if plan.has_events else 1, np.arange(plan.last + 1)
     known_in = np.repeat(period[-(outputs // kinds) :], kinds)
     since = (known_in[:, None] - period)[..., None]  # as outputs by periods by 1
@@ -56,5 +54,5 @@ def _controls_by_law(walk: Walk, own: PeriodSlopes, adjusted: Adjusted) -> dict[
     """c, as periods by statistics by outputs. A draw from no law comes last."""
     laws = [terms.law for terms in walk.plan.drawn if terms.law in own.statistics]
     ends = np.cumsum([own.statistics[law].shape[2] for law in laws], dtype=int)
-    controls = adjusted.coefficients.reshape(walk.plan.last + 1, -1, len(adjusted.pairs))
+    controls = adjusted.coefficients.reshape(walk.plan.last + 1, -1, adjusted.coefficients.shape[1])
     return dict(zip(laws, np.split(controls, ends, axis=1), strict=False))

@@ -21,6 +21,7 @@ from jaxcausal.estimators.regimes.gformula.planning import Course, Planned
 from jaxcausal.estimators.regimes.gformula.terms.codebook import decoded
 from jaxcausal.estimators.regimes.gformula.traced import controls, walking
 from jaxcausal.estimators.regimes.gformula.traced.plan import Walk
+from jaxcausal.estimators.regimes.gformula.traced.slopes import PeriodSlopes
 from jaxcausal.formulas.rows import Values
 from jaxcausal.processes.confounding.bias import IMPOSSIBLE
 
@@ -211,10 +212,9 @@ class Simulation(Course):
                 walk = self._walk(batch, theta, shares, "slopes" if slopes else "means")
                 records, beyond, _ = self._walked(batch, walk, window)
                 found = self._compiled(controls.adjusted)(*self._halfway(batch, walk, records))
-                pairs.append(np.asarray(found.pairs)[:, : layout.pairs, : len(batch.groups)])
+                pairs.append(batch.joined(found.pairs))
                 if records.slopes is not None:
-                    own = records.slopes
-                    total[places] += gradient.gathered(walk, self.laws, own, found, len(theta))
+                    total[places] += self._gradient(batch, walk, records.slopes, found)
                 for name, counts in beyond.items():
                     outside[name] += batch.fetched(counts).sum() / (self.size * max(self.last, 1))
             del records, found
@@ -223,6 +223,14 @@ class Simulation(Course):
         if self.bias is not None and not self.bias.is_possible(theta, shares @ means[order]):
             raise ConvergenceError(IMPOSSIBLE)
         return SimulationResult(means, total, outside, values, places, shares)
+
+    def _gradient(
+        self, batch: PathBatch, walk: Walk, own: PeriodSlopes, found: controls.Adjusted
+    ) -> np.ndarray:
+        own = batch.total(own._replace(likelihood={}, onward={}))
+        totals = batch.total(found._replace(pairs=None))
+        totals = totals._replace(coefficients=batch.by_device(found.coefficients)[0])
+        return gradient.gathered(walk, self.laws, own, totals, self.parameter_count)
 
     def _replicates(self, batch: PathBatch, thetas: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """One batch's part in them. A CPU takes some on each core."""
@@ -239,7 +247,7 @@ class Simulation(Course):
             program = self._compiled(controls.replicates, REPLICATES_AT_ONCE).executable(*calls[0])
 
             def call(arguments: tuple[Any, ...]) -> np.ndarray:
-                return np.asarray(program(*arguments))[: arguments[3]]
+                return batch.total(program(*arguments))[: arguments[3]]
 
             return np.concatenate(on_each_core(call, calls) if at_once else list(map(call, calls)))
 

@@ -26,8 +26,8 @@ def before_first_period(
 ) -> tuple[State, dict[int, Array]]:
     """The state, and stand-ins for the answers."""
     shapes = {i: x.shape for i, x in planned.questions.items() if x.shape is not None}
-    answers = {i: np.zeros(shape + walk.batch.shape) for i, shape in shapes.items()}
-    return batch.put((walking.start(walk, np), answers))
+    answers = {i: np.zeros(shape + batch.shape) for i, shape in shapes.items()}
+    return batch.put((walking.start(walk, batch.shape, np), answers))
 
 
 def with_pandas(
@@ -55,7 +55,7 @@ def with_pandas(
                 if answer is not None and number in answers:
                     answers[number] = batch.padded(answer)
                     after, record, asked = step(walk, state, np.uint32(period), answers)
-        state = batch.put(after)
+        state = after
         if course.regime.reads_table:
             paths.now = as_values(planned.shown, asked.shown)
             paths.past += [paths.now] * (period < course.last)
@@ -65,5 +65,6 @@ def with_pandas(
             whole[period] = own
     for rule in course.regime.rules:
         rule.verify(paths)
-    assert records is not None
-    return walking.finished(walk, jax.tree.map(np.asarray, state), records)
+    axis = batch.device_axes
+    stacked = jax.tree.map(lambda x: np.moveaxis(x, 0, axis), records)
+    return walking.finished(walk, jax.tree.map(np.asarray, state), stacked, axis)

@@ -13,7 +13,7 @@ the draws that came before it.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,9 @@ from jax import lax
 
 from jaxcausal.engine.arrays import Array, Arrays, static
 from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Coefficients, Walk
-from jaxcausal.estimators.regimes.gformula.traced.walking import Record, through_all_periods
+from jaxcausal.estimators.regimes.gformula.traced.sharing import on_each_device, over_devices
+from jaxcausal.estimators.regimes.gformula.traced.slopes import summed_products
+from jaxcausal.estimators.regimes.gformula.traced.walking import Record, scanned
 
 PATHS_PER_CONTROL = 20
 MOST_CONTROLS = 400
@@ -57,23 +59,23 @@ def _controls(records: Record, batch: Batch, controls: Controls) -> Array:
     allowed = np.repeat(period, count)[:, None] <= np.repeat(period[-stages:], kinds)
     residuals, values = _flat(records.residuals), _flat(records.values)
     means = residuals.sum(axis=(1, 2)) / (2 * batch.pairs)
-    products = batch.products(residuals, values) - means @ (values * batch.real).sum(axis=(1, 2)).T
+    products = summed_products(residuals, values) - means @ (values * batch.real).sum(axis=(1, 2)).T
 
     def scales(squares: Array) -> Array:
         """A level that was hardly ever drawn would be fitted by a few paths, and bias the mean."""
-        return jnp.where(squares >= PATHS_PER_CONTROL, lax.rsqrt(squares), 0.0)[:, None]
+        return jnp.where(squares >= PATHS_PER_CONTROL, lax.rsqrt(squares), 0.0)
 
     def fitted(residuals: Array, means: Array, products: Array, allowed: Array) -> Array:
-        gram = batch.products(residuals, residuals)
-        scale, gram = (
-            scales((gram * np.eye(len(gram))).sum(axis=0)),
-            gram - 2 * batch.pairs * (means @ means.T),
-        )
-        return scale * nested(gram * scale * scale.T, products * scale, allowed)
+        gram, between = summed_products(residuals, residuals), 2 * batch.pairs * (means @ means.T)
+        gram, between, products = over_devices(batch.mesh, gram, between, products)
+        scale = scales((gram * np.eye(len(gram))).sum(axis=1, keepdims=True))
+        return scale * nested((gram - between) * scale * scale.T, products * scale, allowed)
 
     if controls.most >= len(residuals):
         return fitted(residuals, means, products, allowed)
-    strength = jnp.abs(products.sum(axis=1)) * scales((residuals**2).sum(axis=(1, 2, 3)))[:, 0]
+    squares = (residuals**2).sum(axis=(1, 2, 3))[:, None]
+    squares, with_total = over_devices(batch.mesh, squares, products.sum(axis=1, keepdims=True))
+    strength = (jnp.abs(with_total) * scales(squares))[:, 0]
     chosen = jnp.sort(jnp.argsort(-strength, stable=True)[: controls.most])
     found = fitted(*(jnp.asarray(x)[chosen] for x in (residuals, means, products, allowed)))
     return jnp.zeros_like(products).at[chosen].set(found)
@@ -87,9 +89,13 @@ def nested(gram: Array, products: Array, allowed: Array) -> Array:
 
 
 def adjusted(records: Record, batch: Batch, controls: Controls) -> Adjusted:
+    return on_each_device(_adjusted, batch.mesh, controls, records, batch)
+
+
+def _adjusted(controls: Controls, records: Record, batch: Batch) -> Adjusted:
     assert records.values is not None
     values = _flat(records.values)
-    paths, coefficients = values, np.zeros((0, len(values)))
+    paths, coefficients = values, jnp.zeros((0, len(values)))
     if records.residuals is not None:
         coefficients = _controls(records, batch, controls)
         paths = values - jnp.tensordot(coefficients, _flat(records.residuals), (0, 0))
@@ -98,34 +104,40 @@ def adjusted(records: Record, batch: Batch, controls: Controls) -> Adjusted:
     if records.slopes is None or records.scores is None:
         return found
     for law, scores in records.slopes.onward.items():
-        found.onward[law] = batch.products(values, _flat(scores))
+        found.onward[law] = summed_products(values, _flat(scores))
     if records.residuals is not None:
         others = ((pairs * batch.real).sum(axis=1, keepdims=True) - pairs) / (batch.pairs - 1)
         left = (paths - others[:, None]) * batch.weights
         by_period = left.reshape(records.values.shape)
         for law, scores in records.slopes.likelihood.items():
-            found.in_offsets[law] = batch.products(left, _flat(scores))
-            found.in_slopes[law] = batch.products(by_period, records.scores[law])
+            found.in_offsets[law] = summed_products(left, _flat(scores))
+            found.in_slopes[law] = summed_products(by_period, records.scores[law])
     return found
 
 
 def replicates(
-    walk: Walk, controls: Controls, shares: Array, count: Array, coefficients: tuple[Coefficients]
+    walk: Walk, controls: Controls, shares: Array, count: Array, coefficients: Any
 ) -> Array:
     """The outputs under each of the first `count` rows of `shares` and of the `coefficients`.
 
     They are NaN after a fault.
     """
+    common = walk.replace(batch=None), controls, count, coefficients
+    return on_each_device(_replicates, walk.batch.mesh, common, walk.batch, shares)
+
+
+def _replicates(common: tuple[Any, ...], batch: Batch, shares: Array) -> Array:
+    walk, controls, count, coefficients = common
 
     def fill(i: Array, found: Array) -> Array:
         own = tuple(Coefficients(slopes[i], offsets[i]) for slopes, offsets in coefficients)
-        records, _, faulty = through_all_periods(walk.replace(coefficients=own))
+        records, _, faulty = scanned(walk.replace(batch=batch, coefficients=own))
         assert records.values is not None
-        weights = (walk.batch.real * shares[i])[None]
-        totals = (_flat(records.values) * weights).sum(axis=(1, 2, 3))
+        weights = jnp.broadcast_to(batch.real * shares[i], (1, *batch.shape))
+        totals = summed_products(weights, _flat(records.values))[0]
         if records.residuals is not None:
-            residuals, slopes = _flat(records.residuals), _controls(records, walk.batch, controls)
-            totals -= (residuals * weights).sum(axis=(1, 2, 3)) @ slopes
+            residuals = summed_products(weights, _flat(records.residuals))[0]
+            totals -= residuals @ _controls(records, batch, controls)
         return found.at[i].set(jnp.where(faulty.any(), jnp.nan, totals))
 
     plan = walk.plan

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from jax import lax
+from jax.sharding import Mesh
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.estimators.regimes.gformula.terms.nodes import Constants, Node
@@ -161,8 +161,8 @@ class Batch(Arrays):
     real: Array  # 1 or 0, likewise
     shares: Array  # in the results, of each path in a group
     ones: Array  # by paths; see `noise.once`
-    pairs: Array = shared()  # real ones, in a group
-    is_sharded: bool = static()
+    pairs: Array  # how many in a group are real
+    mesh: Mesh | None = static()  # see `sharing`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -175,18 +175,6 @@ class Batch(Arrays):
     @property
     def weights(self) -> Array:
         return self.real * self.shares
-
-    def products(self, left: Array, right: Array) -> Array:
-        """Of each row in one and each in the other, summed over the paths.
-
-        Any axes before the rows are matched. A CPU is fastest with the paths on one axis, but that
-        would move them between devices.
-        """
-        if not self.is_sharded:
-            left, right = (lax.collapse(x, x.ndim - 3) for x in (left, right))
-        first = left.ndim - (3 if self.is_sharded else 1)
-        paths, matched = tuple(range(first, left.ndim)), tuple(range(first - 1))
-        return lax.dot_general(left, right, ((paths, paths), (matched, matched)))
 
 
 class Walk(Arrays):

@@ -34,6 +34,13 @@ class PeriodSlopes(NamedTuple):
     earlier: dict[int, Array]  # totals, of the outputs through the earlier of those
 
 
+def summed_products(left: Array, right: Array) -> Array:
+    """Of each row in one and each in the other, over the paths. Any earlier axes are matched."""
+    left, right = (lax.collapse(x, x.ndim - 3) for x in (left, right))
+    paths, matched = (left.ndim - 1,), tuple(range(left.ndim - 2))
+    return lax.dot_general(left, right, ((paths, paths), (matched, matched)))
+
+
 def _in_offsets(function: Callable[[Moved], Any], source: Prediction) -> Any:
     """The derivatives of its results, each with a leading axis of offsets."""
 
@@ -54,7 +61,7 @@ def of_period(
     found, weights = PeriodSlopes({}, {}, {}, {}, {}), batch.weights
 
     def total(slopes: Array, design: Array) -> Array:
-        sums = batch.products(lax.collapse(slopes, 0, 2), design)
+        sums = summed_products(lax.collapse(slopes, 0, 2), design)
         return sums.reshape(*slopes.shape[:2], -1)
 
     def add_scores(source: Prediction, own: Array, design: Array) -> None:
@@ -73,6 +80,6 @@ def of_period(
         found.direct[law] = found.direct.get(law, 0.0) + total(own * weights, design)
         if onward is not None:
             found.onward[law] = onward * weights
-            found.earlier[law] = batch.products(values, scores[law])
+            found.earlier[law] = summed_products(values, scores[law])
             add_scores(source, found.onward[law], design)
     return found, scores

@@ -15,7 +15,8 @@ from jax import lax
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.traced import outputs, slopes, treatments
 from jaxcausal.estimators.regimes.gformula.traced.period import Period, State
-from jaxcausal.estimators.regimes.gformula.traced.plan import Walk
+from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Walk
+from jaxcausal.estimators.regimes.gformula.traced.sharing import on_each_device
 
 
 class PathRows(NamedTuple):
@@ -48,13 +49,13 @@ class Asked(NamedTuple):
     shown: list[Array]
 
 
-def start(walk: Walk, xp: ModuleType) -> State:
-    """Before the first period, as arrays of NumPy or of JAX."""
-    plan, shape = walk.plan, walk.batch.shape
+def start(walk: Walk, shape: tuple[int, ...], xp: ModuleType) -> State:
+    """Before the first period, for paths of this shape, as arrays of NumPy or of JAX."""
+    plan, is_random = walk.plan, shape[0] > 1
     rules = () if plan.regime is None else plan.regime.rules
     zeros, nobody, scores = xp.zeros(shape), xp.zeros(shape, bool), {}
     if walk.wanted == "slopes":
-        for terms in (*(plan.drawn if walk.batch.mirrors > 1 else ()), *plan.carried):
+        for terms in (*(plan.drawn if is_random else ()), *plan.carried):
             predictors, width = walk.coefficients[terms.law].slopes.shape
             scores[terms.law] = xp.zeros((predictors * (width - 1), *shape))
     counted = [x.name for x in plan.covariates if x.extent is not None and walk.wanted == "slopes"]
@@ -124,28 +125,45 @@ def _recorded(period: Period, found: outputs.Outputs) -> tuple[Record, dict[int,
     return Record(values, residuals, own, of_draws), scores
 
 
-def finished(walk: Walk, state: State, records: Record) -> Walked:
-    """From the state after the last period, and the records of them all."""
+def finished(walk: Walk, state: State, records: Record, axis: int = 0) -> Walked:
+    """From the state after the last period, and the records of them all along this axis."""
+
+    def inside(x: Array, axes: int) -> Array:
+        return x.reshape(*x.shape[:axis], *[1] * axes, *x.shape[axis:])
+
     if not walk.plan.has_events and walk.wanted != "rows":
-        scores = {law: x[None] for law, x in state.scores.items()}
-        records = records._replace(values=state.so_far[0][None, None], scores=scores)
+        scores = {law: inside(x, 1) for law, x in state.scores.items()}
+        records = records._replace(values=inside(state.so_far[0], 2), scores=scores)
     return Walked(records, state.outside, state.faulty)
 
 
-def through_all_periods(walk: Walk) -> Walked:
-    """For a plan that needs no answers from pandas."""
+def scanned(walk: Walk) -> Walked:
+    """On one device."""
 
     def step(state: State, number: Array) -> tuple[State, Record]:
         return _advanced(Period(walk, state, number, {}))
 
     numbers = np.arange(walk.plan.last + 1, dtype=np.uint32)
-    return finished(walk, *lax.scan(step, start(walk, jnp), numbers))
+    return finished(walk, *lax.scan(step, start(walk, walk.batch.shape, jnp), numbers))
+
+
+def through_all_periods(walk: Walk) -> Walked:
+    """For a plan that needs no answers from pandas."""
+
+    def own(common: Walk, batch: Batch) -> Walked:
+        return scanned(common.replace(batch=batch))
+
+    return on_each_device(own, walk.batch.mesh, walk.replace(batch=None), walk.batch)
 
 
 def through_one_period(
     walk: Walk, state: State, number: Array, answers: Mapping[int, Array]
 ) -> tuple[State, Record, Asked]:
-    period = Period(walk, state, number, answers)
-    state, record = _advanced(period)
-    values: Any = [list(map(period.value, nodes)) for nodes in (*walk.plan.asked, walk.plan.shown)]
-    return state, record, Asked(values[:-1], period.faults, values[-1])
+    def own(common: Any, batch: Batch, state: State, answers: Any) -> tuple[State, Record, Asked]:
+        period, plan = Period(common[0].replace(batch=batch), state, common[1], answers), walk.plan
+        state, record = _advanced(period)
+        values = [list(map(period.value, nodes)) for nodes in (*plan.asked, plan.shown)]
+        return state, record, Asked(values[:-1], period.faults, values[-1])
+
+    common = walk.replace(batch=None), number
+    return on_each_device(own, walk.batch.mesh, common, walk.batch, state, answers)
