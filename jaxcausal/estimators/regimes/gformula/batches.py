@@ -17,6 +17,7 @@ from jaxcausal.estimators.regimes.gformula.traced.plan import Batch
 
 BATCH_DRAWS = 2**21
 FEWEST_PATHS = 4096  # in a batch, however long the study
+MOST_PATHS = 2**15  # in a batch, however short
 MOST_PAIRS = 64  # in a group; a subject who needs more paths gets several groups
 
 
@@ -29,20 +30,27 @@ class PathLayout:
     groups: int  # of a subject
     pairs: int  # in a group
     batch: int  # the groups in one
+    draws: int  # about how many a path takes, with its hazards
 
     @classmethod
     def of(cls, subjects: int, simulations: int | None, draws: int) -> PathLayout:
-        """With no `simulations`, nothing is random. Each path takes about so many `draws`."""
+        """With no `simulations`, nothing is random."""
         pairs = 1 if simulations is None else max(2, -(-simulations // (2 * subjects)))
         mirrors, groups = 1 if simulations is None else 2, -(-pairs // MOST_PAIRS)
         pairs = -(-pairs // groups)
-        batches = -(-subjects * mirrors * groups * pairs // max(FEWEST_PATHS, BATCH_DRAWS // draws))
-        return cls(subjects, mirrors, groups, pairs, -(-subjects * groups // batches))
+        most = min(max(FEWEST_PATHS, BATCH_DRAWS // draws), MOST_PATHS)
+        batches = -(-subjects * mirrors * groups * pairs // most)
+        return cls(subjects, mirrors, groups, pairs, -(-subjects * groups // batches), draws)
 
     @property
     def each(self) -> int:
         """The paths of a subject."""
         return self.mirrors * self.groups * self.pairs
+
+    @property
+    def is_light(self) -> bool:
+        """Whether two of its batches take no more memory than one may."""
+        return 2 * self.mirrors * self.pairs * self.batch * self.draws <= BATCH_DRAWS
 
     def batches(self, others: Sequence[PathLayout], devices: Devices) -> Iterator[PathBatch]:
         """In arrays that the `others` fit too, unless that would more than double them."""

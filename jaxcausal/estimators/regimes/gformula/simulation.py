@@ -92,7 +92,7 @@ class Simulation(Course):
 
     def runs_side_by_side(self, devices: Devices) -> bool:
         """Whether each core may take a run. A user's function is called from one thread alone."""
-        return devices.is_one_cpu and not self.planned.needs_pandas
+        return devices.is_one_cpu and self.layout.is_light and not self.planned.needs_pandas
 
     def within_subgroup(self, weights: np.ndarray) -> np.ndarray:
         """The subjects' shares in the results. They are NaN if none of them has any weight."""
@@ -162,7 +162,10 @@ class Simulation(Course):
 
     def _layout(self, subjects: int) -> PathLayout:
         table = self.regime.reads_table * self.baseline.frame.shape[1] // 4
-        draws = len(self.baseline.periods) * (len(self.covariates) + len(self.natural) + 1 + table)
+        hazards = len(self.outcomes) * self.has_events
+        draws = len(self.baseline.periods) * (
+            len(self.covariates) + len(self.natural) + hazards + 1 + table
+        )
         return PathLayout.of(subjects, self.simulations if self.random else None, draws)
 
     def _compiled(self, program: Callable[..., Any], runs: int = 1) -> Program:
