@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import dataclasses
 import pickle
 import weakref
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,12 +14,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcausal.engine.arrays import Array
-from jaxcausal.engine.runtime import computing, platform
+from jaxcausal.engine.runtime import computing, cores, default_device, platform
 from jaxcausal.errors import SpecificationError
 
 T = TypeVar("T")
 
-HOST_CELLS = 2**15
+CPU_BLOCK_CELLS = 2**13  # the arrays of such a block stay in a core's cache
+BLOCKS_FROM = 2**17  # cells. On fewer, blocks save less time than they take to compile.
+CPU_BATCH_CELLS = 2**20
+BYTES_PER_CELL = 2**11  # of an accelerator's memory: room for 256 working arrays
+LEAST_MEMORY = 2**32  # of one that does not say
+HOST_CELLS = 2**16  # subject-periods that NumPy works on at once
 SHARD_SUBJECTS_FROM = 4096  # smaller fits spread their replicates and grid points instead
 
 
@@ -64,10 +71,14 @@ def bucket(count: int) -> int:
     return max(128, -(-count // unit) * unit)
 
 
-def blocks_of_subjects(shape: tuple[int, ...]) -> list[slice]:
-    """For NumPy's work on subjects by periods: parts whose arrays stay in the cache."""
+def for_blocks(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
+    """NumPy's work on subjects by periods, in parts that stay in the cache. Cores share many."""
     step = max(1, HOST_CELLS // shape[1])
-    return [slice(first, first + step) for first in range(0, shape[0], step)]
+    blocks = [slice(first, first + step) for first in range(0, shape[0], step)]
+    if len(blocks) < 8:
+        return list(map(function, blocks))
+    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(function, blocks))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -155,6 +166,33 @@ class Devices:
     @property
     def is_one_cpu(self) -> bool:
         return self.mesh is None and platform() == "cpu"
+
+    @property
+    def _memory(self) -> int | None:
+        """The bytes that one device has for arrays, unless it is a CPU."""
+        device = default_device() if self.mesh is None else self.mesh.local_devices[0]
+        if device.platform == "cpu":
+            return None
+        return int((device.memory_stats() or {}).get("bytes_limit", LEAST_MEMORY))
+
+    @property
+    def batch_cells(self) -> int:
+        """The subject-periods in one batch of replicates or grid points. It is a power of 2."""
+        if (memory := self._memory) is None:
+            return CPU_BATCH_CELLS
+        return 1 << max(0, (memory // BYTES_PER_CELL).bit_length() - 1)
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self._memory is not None
+
+    def block_cells(self, cells: int) -> int | None:
+        """Those of one block, if a model of this size is solved in blocks; see `engine.blocks`."""
+        if self.mesh is not None:  # each device has its share already
+            return None
+        if self.is_accelerator:
+            return self.batch_cells if cells > self.batch_cells else None
+        return CPU_BLOCK_CELLS if cells > BLOCKS_FROM else None
 
     def shards_subjects(self, size: int) -> bool:
         return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)
