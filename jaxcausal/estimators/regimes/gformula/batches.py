@@ -17,7 +17,7 @@ from jaxcausal.estimators.regimes.gformula.traced.plan import Batch
 
 BATCH_DRAWS = 2**21
 FEWEST_PATHS = 4096  # in a batch, however long the study
-MOST_PATHS = 2**15  # in a batch, however short
+MOST_PATHS = 12_288  # in a batch, however short: larger arrays would be mapped afresh at each run
 MOST_PAIRS = 64  # in a group; a subject who needs more paths gets several groups
 
 
