@@ -370,7 +370,10 @@ class TestSimulation:
         ({"regime": lambda rows: rows["x"] > rows["x"].median()}, "own past"),
         ({"regime": lambda rows: rows["a"] > 0}, "own treatment"),
         ({"regime": lambda rows: rows["y"].fillna(0) > 0}, "'y', which is not simulated"),
-        ({"regime": lambda rows: rows[["x", "y"]].fillna(0).sum(axis=1) > 0}, "not simulated: .*'y'"),
+        (
+            {"regime": lambda rows: rows[["x", "y"]].fillna(0).sum(axis=1) > 0},
+            "not simulated: .*'y'",
+        ),
     ],
 )
 def test_bad_input(study, changes, message):
