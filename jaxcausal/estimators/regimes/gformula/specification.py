@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.runtime import computing, in_background, on_each_core
 from jaxcausal.engine.solver import Model, Settings
 from jaxcausal.errors import (
     ConvergenceError,
@@ -31,7 +33,7 @@ from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.gformula import cautions
 from jaxcausal.estimators.regimes.gformula.building import FinalRegression, Hazards, JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
-from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem
+from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem, prepare
 from jaxcausal.estimators.regimes.gformula.regressions import (
     HazardParameters,
     LawParameters,
@@ -255,9 +257,15 @@ class GFormula(Estimator[GFormulaFit]):
         return simulation, laws
 
     def _solution(self, problem: Problem, values: Settings, cohort: Members) -> Solution:
-        """Only the roots, for the simulation. Regimes that share unweighted laws share those."""
+        """Only the roots, for the simulation, which is compiled meanwhile."""
         assert isinstance(problem.model, LinearisedGFormula) and isinstance(cohort, Cohort)
-        parameters = problem.model.regressions
+        with computing(), in_background(partial(prepare, problem)):
+            return self._roots(problem, problem.model.regressions, values, cohort)
+
+    def _roots(
+        self, problem: Problem, parameters: LawParameters, values: Settings, cohort: Cohort
+    ) -> Solution:
+        """Regimes that share unweighted laws share them."""
         if isinstance(parameters, HazardParameters) or parameters.follow_up is not None:
             return problem.roots(values)
         designs = tuple(law.design.whitening for law in parameters.laws)  # one for each build
@@ -267,9 +275,16 @@ class GFormula(Estimator[GFormulaFit]):
         self, parts: list[Part], subjects: Subjects, again: Callable[[Self], list[Part]]
     ) -> list[Part]:
         """The models are fitted first. Then the simulation linearises the g-formula in them."""
+
+        def simulate(part: Part) -> SimulatedProblem:
+            return _simulated(part, subjects.weights[part.members])
+
+        simulations = (part.model_as(LinearisedGFormula).simulation for part in parts)
+        at_once = all(x.runs_side_by_side(parts[0].problem.devices) for x in simulations)
+        with computing():
+            problems = on_each_core(simulate, parts) if at_once else map(simulate, parts)
         finished = []
-        for part in parts:
-            problem = _simulated(part, subjects.weights[part.members])
+        for part, problem in zip(parts, problems, strict=True):
             solution = problem.differentiated(part.solution, part.settings)
             require_solved(solution, part.setup, part.place)
             finished.append(dataclasses.replace(part, problem=problem, solution=solution))
@@ -361,7 +376,9 @@ def _simulated(part: Part, sampling: np.ndarray) -> SimulatedProblem:
     model, timeline = part.model_as(LinearisedGFormula), part.setup.targets.timeline
 
     def through(last: int) -> SimulatedProblem:
-        simulation = dataclasses.replace(model.simulation, last=last)
+        simulation = model.simulation
+        if last != simulation.last:
+            simulation = dataclasses.replace(simulation, last=last)
         return SimulatedProblem(part.problem, simulation, sampling, part.settings, part.solution)
 
     try:
