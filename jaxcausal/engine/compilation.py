@@ -129,6 +129,7 @@ class Program:
     ) -> Compiled:
         held = (x for x in jax.tree.leaves(arguments) if getattr(x, "committed", False))
         where = next((device.platform for x in held for device in x.devices()), platform())
+        there = contextlib.nullcontext() if where == platform() else jax.default_device(where)
 
         @functools.wraps(self.function)
         def fresh(*arguments: Any) -> Any:  # JAX would hold on to all it traced for the original
@@ -142,7 +143,8 @@ class Program:
             return executable
 
         with notice(COMPILING), collection_paused():
-            lowered = jax.jit(fresh).lower(*arguments)
+            with there:  # so that `platform()` tells traced code where it will run
+                lowered = jax.jit(fresh).lower(*arguments)
             if meanwhile is None:
                 return finish(lowered)
             with in_background(lambda: finish(lowered)) as compiling:

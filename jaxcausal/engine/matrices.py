@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.runtime import platform
 
 
 def generic(size: int) -> Array:
@@ -28,9 +29,8 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     def on_arrays(*arrays: Array) -> Any:  # sequential_vmap would trace the function's defaults
         return function(*arrays)
 
-    return lambda *arrays: jax.lax.platform_dependent(
-        *jax.lax.stop_gradient(arrays), cpu=sequential_vmap(on_arrays), default=on_arrays
-    )
+    each = sequential_vmap(on_arrays) if platform() == "cpu" else on_arrays
+    return lambda *arrays: each(*jax.lax.stop_gradient(arrays))
 
 
 @jax.custom_jvp

@@ -41,9 +41,14 @@ def test_batches_are_sent_before_the_last_is_read_and_give_the_same_draws(monkey
 
 
 def test_decompositions_are_batched_on_a_gpu_and_never_on_a_cpu_beside_it():
-    traced = jax.jit(jax.vmap(matrices.inverse)).trace(jnp.ones((8, 3, 3)))
+    def lowered():
+        return jax.jit(jax.vmap(lambda x: matrices.inverse(x))).lower(jnp.ones((8, 3, 3))).as_text()
+
     with mock.patch("jax.default_backend", return_value="gpu"):
-        cpu, gpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+        with jax.default_device(jax.devices("cpu")[0]):
+            cpu = lowered()
+        with mock.patch.object(matrices, "platform", return_value="gpu"):
+            gpu = lowered()
     for code, is_batched in ((cpu, False), (gpu, True)):
         assert ("8x3x3" in next(x for x in code.splitlines() if "getrf" in x)) == is_batched
 
