@@ -207,6 +207,10 @@ class Devices:
             return jax.device_put(array, sharding)
         return jax.make_array_from_process_local_data(sharding, array)
 
+    def put_all(self, arrays: list[np.ndarray], axes: list[int | None]) -> list[Array]:
+        """`put` for each. On one device a single call takes them all, which is much faster."""
+        return jax.device_put(arrays) if self.mesh is None else list(map(self.put, arrays, axes))
+
     def get(self, array: Array) -> np.ndarray:
         """The whole of an array, on the host."""
         if getattr(array, "is_fully_addressable", True):

@@ -51,11 +51,8 @@ ENTRY_BY_ENTRY = (
     *("clamp", "digamma", "div", "erf", "erfc", "exp", "expm1", "floor", "integer_pow", "lgamma"),
     *("log", "log1p", "logistic", "pow", "rsqrt", "sign", "sqrt", "square", "tanh"),
 }
-# Those that leave an axis as it is, unless they change its length.
-ALONG_OTHER_AXES = {
-    *("argmax", "argmin", "broadcast_in_dim", "dynamic_slice", "slice", "split", "squeeze"),
-    *("transpose", "unstack"),
-}
+# Those that leave an axis as it is, unless they remove it.
+ALONG_OTHER_AXES = {"argmax", "argmin", "broadcast_in_dim", "squeeze", "transpose", "unstack"}
 Combine = Callable[[Array, Array], Array]
 RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}  # with the value before the first
 REDUCTIONS: dict[str, Combine] = {
@@ -164,6 +161,8 @@ class Operation:
         if name == "reshape":
             before = {math.prod(x.shape[: x.axis]) for x in (*given, result)}
             return bool(given) and len(before) == 1 and options["dimensions"] is None
+        if name in ("slice", "dynamic_slice", "split"):  # not if the long axis is cut from a longer
+            return all(x.long_axes == self.inputs[0].long_axes for x in self.results)
         if name in ("concatenate", "stack"):
             return len(given) == len(self.inputs)
         if name == "dot_general":

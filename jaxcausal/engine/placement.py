@@ -60,16 +60,20 @@ class PlacedModel:
             self._padded = jax.device_put(self._room.filled(self.model))
 
     def _place(self, model: Model) -> Model:
-        def place(array: Any, axis: int | None) -> Array:
+        arrays, axes = [], []
+
+        def take(array: Any, axis: int | None) -> Array:
             if isinstance(array, jax.Array):
                 return array
             array = np.asarray(array)
-            if axis is None:
-                return self.devices.put(array, None)
-            assert array.shape[axis] == self._local, "an array is not by subject: mark it shared()"
-            return self.devices.put(pad(array, axis, self._size), axis if self._split else None)
+            if axis is not None:
+                assert array.shape[axis] == self._local, "it is not by subject: mark it shared()"
+            arrays.append(array if axis is None else pad(array, axis, self._size))
+            axes.append(axis if self._split else None)
+            return array
 
-        return map_arrays(place, model)
+        model, placed = map_arrays(take, model), iter(self.devices.put_all(arrays, axes))
+        return map_arrays(lambda x, _: x if isinstance(x, jax.Array) else next(placed), model)
 
     def _mine(self, weights: np.ndarray) -> np.ndarray:
         return weights[..., self._offset : self._offset + self._local]

@@ -63,6 +63,11 @@ PROGRAMS = {
         jnp.exp(x)[jnp.argsort(x[:, 0])],
     ),
     "some of the subjects": lambda x, c: (jnp.exp(x)[:80].sum(0), (2 * c)[:, 7:1100:3], x[256:]),
+    "cut from a longer axis": lambda x, c: (
+        (longer := jnp.append(0.0, x[:, 0]))[1:] * x[:, 1],
+        (jax.lax.dynamic_slice(longer, (1,), (N,)) * x[:, 1])[:-1],
+        jnp.split(longer, [1])[1] @ x,
+    ),
     "reshaped": lambda x, c: (x.reshape(T, N) * x.T, (x + 1).ravel().sum(), x.reshape(N, 1, T)),
     "products": lambda x, c: (x.T @ x, jnp.einsum("kit,it->ik", c, x), (x @ x.T).sum(axis=0)),
     "a loop": newton,
