@@ -253,6 +253,19 @@ def _in_time_order(distinct: pd.Index, name: Any) -> pd.Index:
     return distinct[np.argsort(keys.to_numpy())]
 
 
+def _counted_from_least(series: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+    """`pd.factorize` for integers that leave no gap, as ids and periods often are. It is faster."""
+    if series.dtype != np.int64 or series.empty:
+        return None
+    values = series.to_numpy()
+    least, count = values.min(), int(values.max()) - int(values.min()) + 1
+    if count > len(values):
+        return None
+    codes, seen = np.empty(len(values), np.int32), np.zeros(count, bool)
+    seen[np.subtract(values, least, out=codes, casting="unsafe")] = True
+    return (codes, pd.Index(least + np.arange(count))) if seen.all() else None
+
+
 def encode(
     series: pd.Series, where: Where, hosts: Hosts, *, time: bool = False, own_order: bool = False
 ) -> tuple[np.ndarray, pd.Index]:
@@ -260,7 +273,7 @@ def encode(
 
     With `time` or `own_order`, an ordered Categorical is sorted in its own order.
     """
-    codes, distinct = pd.factorize(series)
+    codes, distinct = _counted_from_least(series) or pd.factorize(series)
     if codes.min() < 0:
         raise DataError(
             f"Column {series.name!r} has a missing value ({where(first(codes < 0))}). "
@@ -273,4 +286,6 @@ def encode(
         levels = series.dtype.categories[series.dtype.categories.isin(everyone)]
     else:
         levels = _in_time_order(everyone, series.name) if time else _sorted(everyone)
-    return levels.get_indexer(mine).astype(np.int32)[codes], levels
+    places = levels.get_indexer(mine).astype(np.int32)
+    in_order = np.array_equal(places, np.arange(len(places)))
+    return codes.astype(np.int32, copy=False) if in_order else places[codes], levels

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxcausal.engine.devices import Hosts
-
-BLOCK = 2**14  # rows that are worked on at once, so that they stay in the cache
+from jaxcausal.engine.devices import Hosts, for_blocks
 
 
 def _triangle(
@@ -17,11 +15,15 @@ def _triangle(
 ) -> np.ndarray:
     """R with R'R = X'X, once centred. Cholesky serves unless the columns are nearly dependent."""
 
-    def blocks() -> Iterator[np.ndarray]:
-        for rows in (slice(i, i + BLOCK) for i in range(0, columns.shape[1], BLOCK)):
-            yield _centred(columns[:, rows], centres, None if group is None else group[rows])
+    def of_blocks(function: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        def one(rows: slice) -> np.ndarray:
+            return function(
+                _centred(columns[:, rows], centres, None if group is None else group[rows])
+            )
 
-    gram = hosts.total(sum((x @ x.T for x in blocks()), np.zeros((len(columns),) * 2)))
+        return [np.zeros((len(columns),) * 2), *for_blocks(one, (columns.shape[1], 1))]
+
+    gram = hosts.total(sum(of_blocks(lambda x: x @ x.T)))
     norms = np.sqrt(np.diag(gram))
     live = np.ix_(norms > 0, norms > 0)
     try:
@@ -32,7 +34,7 @@ def _triangle(
             return triangle * norms
     except np.linalg.LinAlgError:
         pass
-    parts = [np.zeros_like(gram), *(np.linalg.qr(x.T, mode="r") for x in blocks())]
+    parts = of_blocks(lambda x: np.asarray(np.linalg.qr(x.T, mode="r")))
     return np.asarray(np.linalg.qr(hosts.joined(np.concatenate(parts)), mode="r"))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.specification import Specification
+from jaxcausal.engine.runtime import on_each_core
 from jaxcausal.errors import DataWarning, JaxCausalWarning, warn
 from jaxcausal.processes.weights.risks import risk_warnings
 from jaxcausal.results.precision import precision_warnings
@@ -20,7 +21,9 @@ def warnings_of(estimator: Specification, analysis: Analysis) -> list[JaxCausalW
     for name in sorted(settings.active(estimator)):
         if not settings.terms_of(analysis, name) and np.any(getattr(estimator, name)):
             warnings.append(DataWarning(settings.no_effect(name)))
-    warnings += [warning for part in analysis.parts for warning in risk_warnings(part)]
+    each = on_each_core if all(part.problem.is_large for part in analysis.parts) else map
+    for own in each(lambda part: list(risk_warnings(part)), analysis.parts):
+        warnings += own
     warnings += precision_warnings(analysis)
     for part in analysis.parts:
         warnings += [warning for check in part.setup.checks.at_each_time for warning in check(part)]

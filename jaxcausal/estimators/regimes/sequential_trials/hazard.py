@@ -47,7 +47,7 @@ class TrialWeights(NamedTuple):
     limit: Array | None
 
 
-class _Rows(NamedTuple):
+class _TileRows(NamedTuple):
     """One tile's. Arrays are times by subjects, but for `columns`, which hold no weight."""
 
     columns: Array
@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
     of_entry: Array
 
     @classmethod
-    def of(cls, steps: Array, *parts: Array) -> _Rows:
+    def of(cls, steps: Array, *parts: Array) -> _TileRows:
         both, treated, lengths, fails, of_entry, through, highest = parts
         at_risk, event = steps < lengths, (steps == lengths - 1) & fails
         through = 1.0 if through is None else through
@@ -74,12 +74,12 @@ class _Rows(NamedTuple):
 
 
 def _score(steps: Array, slopes: Array, *parts: Array) -> Array:
-    rows = _Rows.of(steps, *parts)
+    rows = _TileRows.of(steps, *parts)
     return rows.total(rows.event - LOGIT.mean(predicted(slopes, rows.columns)))
 
 
 def _score_and_gram(steps: Array, slopes: Array, *parts: Array) -> tuple[Array, Array]:
-    rows = _Rows.of(steps, *parts)
+    rows = _TileRows.of(steps, *parts)
     mean = LOGIT.mean(predicted(slopes, rows.columns))
     return rows.total(rows.event - mean), rows.gram(LOGIT.slope(mean))
 
@@ -87,7 +87,7 @@ def _score_and_gram(steps: Array, slopes: Array, *parts: Array) -> tuple[Array, 
 def _biased_score(
     steps: Array, slopes: Array, unbiased: Array, factors: Array, *parts: Array
 ) -> Array:
-    rows = _Rows.of(steps, *parts)
+    rows = _TileRows.of(steps, *parts)
     log_odds = predicted(slopes, rows.columns)
     at_risk = relative_survival(log_odds, predicted(unbiased, rows.columns), rows.at_risk, 0)
     return rows.total(rows.event * factors - at_risk * LOGIT.mean(log_odds))
@@ -144,13 +144,13 @@ class HazardRows(NamedTuple):
         """A change of coefficients that these subjects leave free; see `Design.undetermined`."""
         design, (tiles, inputs) = self.design, self._replace(inverse=None)._tiled(hazard)
         totals = (design.zeros(design.width),)
-        (pairs,) = tiles.swept(lambda *parts: [_Rows.of(*parts).gram(1.0)], inputs, totals)
+        (pairs,) = tiles.swept(lambda *parts: [_TileRows.of(*parts).gram(1.0)], inputs, totals)
         return matrices.in_turn(jnp.linalg.solve)(
             design.gram(pairs) + 1e-12 * jnp.eye(design.size), 1e-12 * matrices.generic(design.size)
         )
 
     def _tiled(self, hazard: PooledHazard, *, all_times: bool = False) -> tuple[Tiles, Inputs]:
-        """The tiles in use, and what `_Rows.of` takes."""
+        """The tiles in use, and what `_TileRows.of` takes."""
         design = self.design
         treated, lengths, fails = map(
             design.order.arranged, (design.treated, hazard.lengths, hazard.fails)

@@ -16,7 +16,7 @@ FEW_CELLS = 2**15  # subjects by times: up to here, the subjects stay as they ar
 
 
 class Order(Arrays):
-    """Positions are held as distances, so they are right after any other host's subjects.
+    """Positions are held as distances, so they stay right after other subjects are put first.
 
     The first subject stays first. The copies of it that pad the arrays then stay where they are.
     """
@@ -37,7 +37,7 @@ class Order(Arrays):
         return cls(sources=order - own, places=np.argsort(order) - own)
 
     def place(self, subjects: np.ndarray) -> np.ndarray:
-        """On the host."""
+        """In NumPy."""
         return subjects if self.places is None else subjects + self.places[subjects]
 
     def arranged(self, values: Array, axis: int = -1) -> Array:

@@ -34,14 +34,14 @@ class InArm(ByTrial):
         return super().part(tile)[0]
 
 
-class _Course(NamedTuple):
+class _EntryCourse(NamedTuple):
     """A tile's entries, as times by subjects. Lists have the event, then any competing event."""
 
     hazards: list[Array]
     incidences: list[Array]
 
     @classmethod
-    def of(cls, slopes: Array, columns: Array) -> _Course:
+    def of(cls, slopes: Array, columns: Array) -> _EntryCourse:
         """A scan, since `product_limit.survival` takes three times as long on these rows."""
 
         def step(before: list[Array], hazards: list[Array]) -> tuple[Any, Any]:
@@ -107,7 +107,7 @@ class Population(NamedTuple):
 
         def of_tile(steps: Array, *parts: Array) -> list[Array]:
             slopes, chosen, columns, shares, counts = parts
-            course = _Course.of(slopes, columns)
+            course = _EntryCourse.of(slopes, columns)
             found = [course.incidences[kind][chosen] * counts]
             if differentiable:
                 found.append(course.slopes(kind, chosen, steps, columns * (shares * counts)))
@@ -115,7 +115,7 @@ class Population(NamedTuple):
 
         def of_counts(steps: Array, *parts: Array) -> Array:
             slopes, chosen, columns, shares, counts = parts
-            return _Course.of(slopes, columns).incidences[kind][chosen] @ (shares * counts)
+            return _EntryCourse.of(slopes, columns).incidences[kind][chosen] @ (shares * counts)
 
         inputs = (*fixed, ByTrial(values=jax.lax.stop_gradient(counts)))
         by_subject = ByTrial(values=jnp.zeros((1, len(chosen), len(weights))))
