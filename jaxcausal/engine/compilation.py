@@ -36,8 +36,8 @@ COMPILING = "Compiling this model. The next fit of the same form will not wait."
 
 # Options of XLA, for a CPU.
 OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # they compile faster
+LEAN: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 BLOCKED: dict[str, Any] = {  # with the newer emitters, which vectorise exponentials
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # A block is too small to share between threads, and its barriers must last until fusion.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -60,15 +60,17 @@ def always_optimises() -> bool:
     return os.environ.get("JAXCAUSAL_COMPILE") == "full"
 
 
-def compiled(function: Callable[..., Any], small: bool, block: int | None = None) -> Program:
-    """`jax.jit`. A `small` problem compiles fast and runs slower.
+def compiled(
+    function: Callable[..., Any], small: bool, large: bool = False, block: int | None = None
+) -> Program:
+    """`jax.jit`. A `small` problem compiles fast and runs slower; a `large` one spares memory.
 
-    A large one is given the cells of a `block`; see `engine.blocks`.
+    With the cells of a `block`, it runs a block at a time; see `engine.blocks`.
 
     The environment variable JAXCAUSAL_COMPILE, "quick" or "full", overrides `small`.
     """
     quick = os.environ.get("JAXCAUSAL_COMPILE") == "quick" or (small and not always_optimises())
-    return Program(function, bool(quick), block)
+    return Program(function, bool(quick), bool(large), block)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +79,7 @@ class Program:
 
     function: Callable[..., Any]
     quick: bool
+    lean: bool
     block: int | None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -113,7 +116,9 @@ class Program:
         Then JAX's own cache serves, which saves the compiling but not the tracing.
         """
         folder = _folder()
-        key = folder and program_keys.key_of(self.function, tree, (shapes, self.quick, self.block))
+        key = folder and program_keys.key_of(
+            self.function, tree, (shapes, self.quick, self.lean, self.block)
+        )
         if folder is None or not key:
             return None
         if (entry := cache.read(folder, key)) and (found := _loaded(entry, arguments)):
@@ -155,6 +160,7 @@ class Program:
         if where != "cpu":
             return lowered.compile()
         options = (BLOCKED if self.block else OLDER_EMITTERS) | (QUICK if self.quick else FULL)
+        options |= LEAN if self.lean else {}
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError:

@@ -317,7 +317,10 @@ class Problem(PlacedModel):
     def _compiled(self, program: Callable[..., Any]) -> Program:
         work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
         small = work <= SMALL_CELLS.get(program, 0)
-        return compiled(program, small=small, block=self.devices.block_cells(self._cells))
+        block = self.devices.block_cells(self._cells)
+        if block and programs.has_rows_end_to_end(self.model, self.sampling.size):
+            block = None
+        return compiled(program, small=small, large=self._cells > APART_CELLS, block=block)
 
     def _call_each(
         self,

@@ -38,6 +38,11 @@ def cells(model: Model, subjects: int) -> int:
     return model.passes() * max([subjects, *flat, *dense])
 
 
+def has_rows_end_to_end(model: Model, subjects: int) -> bool:
+    """As start-stop data have. Their sums by subject and by time need whole arrays."""
+    return any(np.ndim(x) == 1 and len(x) > subjects for x in jax.tree.leaves(model))
+
+
 def passes_at_once(model: Model, sampling: Array) -> int:
     size = cells(model, sampling.size)
     return 1 if size > CACHED_CELLS else WORKING_CELLS // size
