@@ -11,7 +11,6 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.plans.draft import Draft, equals, listed
-from jaxcausal.wording import counted
 
 # In order of preference. Letter case, spaces and punctuation are ignored.
 IDS = "usubjid subjid id subjectid subject patientid patient participantid participant pid seqn"
@@ -56,51 +55,8 @@ def direction(draft: Draft) -> None:
     )
 
 
-def adam_rows(draft: Draft, frame: pd.DataFrame, id: str) -> pd.DataFrame:
-    """Write the steps that choose the rows of one analysis, and give those rows."""
-    if (code := named(frame, "paramcd")) is not None and frame[code].notna().any():
-        codes = frame[code].dropna().unique()
-        draft.keep(equals(code, codes[0]), f"the parameter to analyse, of {listed(codes)}.")
-        frame = frame[frame[code] == codes[0]]
-    flag, base = named(frame, "anl01fl"), named(frame, "ablfl")
-    if flag is not None and is_yes(frame[flag]).any() and not is_yes(frame[flag]).all():
-        condition, kept = equals(flag, "Y"), is_yes(frame[flag])
-        if base is not None and (is_yes(frame[base]) & ~kept).any():
-            condition, kept = f"({condition}) | ({equals(base, 'Y')})", kept | is_yes(frame[base])
-        draft.keep(condition, "these are the rows that are flagged for analysis.")
-        frame = frame[kept]
-    if (kind := named(frame, "dtype")) is not None:
-        imputed = [x for x in frame[kind].dropna().unique() if re.fullmatch(r"\wOCF", str(x))]
-        if imputed:
-            each = [f"fill({quoted(kind)}, '') != '{x}'" for x in imputed]
-            draft.header("[[data.steps]]")
-            given = each if each[1:] else each[0]
-            draft.guess("keep", given, "values that were carried forward are not measurements.")
-            frame = frame[~frame[kind].isin(imputed)]
-    if (time := named(frame, "avisitn")) is None or named(frame, "cnsr") is not None:
-        return frame
-    if frame[time].isna().any():
-        draft.keep(f"missing({quoted(time)}) == 0", "rows without a planned visit are not used.")
-        frame = frame[frame[time].notna()]
-    if base is not None and frame.loc[is_yes(frame[base]), time].nunique() == 1:
-        start = frame.loc[is_yes(frame[base]), time].iloc[0]
-        if frame[time].dtype.kind in "if" and (frame[time] < start).any():
-            draft.keep(f"{quoted(time)} >= {show(start)}", "visits before baseline are not used.")
-            frame = frame[frame[time] >= start]
-    firsts = frame.groupby(id)[time].transform("min")
-    if frame[time].dtype.kind in "if" and (late := firsts > frame[time].min()).any():
-        draft.keep(
-            f"baseline({quoted(time)}) == {show(frame[time].min())}",
-            f"a Panel needs everyone's first visit, so this leaves out the "
-            f"{counted(frame.loc[late, id].nunique(), 'subject who lacks', 'subjects who lack')} "
-            "it. Consider what that selects.",
-        )
-        frame = frame[~late]
-    return frame
-
-
-def roles(draft: Draft, frame: pd.DataFrame, id: str | None) -> dict[str, Any]:
-    """Write the keys of the layout. Gives the estimator's keywords that they call for."""
+def roles(draft: Draft, frame: pd.DataFrame, id: str | None, for_mmrm: bool) -> dict[str, Any]:
+    """Write the keys of the layout. Gives the keywords of ITT that they call for."""
     _role(draft, "id", id, "what identifies a subject")
     repeated = id is not None and frame[id].duplicated().any()
     if id is None and (visit := named(frame, "avisitn visitnum visit period wave")) is not None:
@@ -130,7 +86,9 @@ def roles(draft: Draft, frame: pd.DataFrame, id: str | None) -> dict[str, Any]:
         draft.guess("outcome", outcome, "the outcome, which is read at the last visit.")
     treatment = named(frame, TREATMENTS)
     _role(draft, "treatment", treatment, "the treatment received, with 0 for the reference")
-    if stop is not None and event is not None:
+    if for_mmrm:
+        draft.guess("gaps", "missing", "a visit that was skipped has a missing outcome.")
+    if for_mmrm or (stop is not None and event is not None):
         return {}
     lost = outcome is not None and frame[outcome].isna().any()
     if time is not None and id is not None:

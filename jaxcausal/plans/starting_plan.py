@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +11,8 @@ import pandas as pd
 from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError, DataWarning, warn
 from jaxcausal.files.read import read
-from jaxcausal.plans import guesses
-from jaxcausal.plans.draft import Draft, equals, listed
+from jaxcausal.plans import adam, guesses
+from jaxcausal.plans.draft import Draft, equals, listed, toml
 from jaxcausal.plans.guesses import is_yes, named
 from jaxcausal.plans.plan import FORMAT
 from jaxcausal.wording import counted
@@ -44,21 +45,47 @@ def starting_plan(file: Path, folder: Path) -> str:
     draft.header("[data]")
     draft.set("file", _path(file, folder))
     draft.columns(file.name, frame)
-    id = named(frame, guesses.IDS)
+    id, for_mmrm = named(frame, guesses.IDS), False
     if id is not None:
         beside = _subject_file(file)
         joined = None if beside is None else _join(steps, frame, beside, folder, id)
         frame = _population(steps, frame) if joined is None else joined
         everyone = frame[id].nunique()
-        frame = guesses.adam_rows(steps, frame, id)
+        frame = adam.analysed_rows(steps, frame)
+        for_mmrm = adam.is_measured_at_visits(frame)
+        frame = (adam.with_baseline if for_mmrm else adam.with_first_visit)(steps, frame, id)
         if gone := everyone - frame[id].nunique():
             subjects = counted(gone, "subject")
             why = f"the steps leave {subjects} with no rows, and so out of the analysis."
             draft.guess("without_rows", "drop", f'{why} "keep" counts them as lost.')
-    keywords = guesses.roles(draft, frame, id)
+    keywords = guesses.roles(draft, frame, id, for_mmrm)
     guesses.arms(draft, frame)
     guesses.direction(draft)
     draft.lines += steps.lines
+    if for_mmrm:
+        _propose_mmrm(draft, adam.baseline_covariate(frame))
+    else:
+        _propose_itt(draft, frame, keywords)
+    return "\n".join(draft.lines) + "\n"
+
+
+def _propose_mmrm(draft: Draft, baseline: str | None) -> None:
+    draft.header("[estimators.MMRM]")
+    why = "a mixed model uses every observed visit, and takes the others to be missing at random."
+    draft.guess("estimator", "MMRM", why)
+    if baseline is None:
+        draft.offer("covariates", "No column holds a baseline value. Give the protocol's terms.")
+    else:
+        draft.guess(
+            "covariates", baseline, "the value at baseline. Add the protocol's other terms."
+        )
+    draft.guess("curve", True, "the report shows every visit, and not only the last.")
+    draft.header("# To see what remains if those who drop out lose the effect of treatment:")
+    draft.lines += ['# [estimators."Jump to reference"]', '# estimator = "ReferenceBased"']
+    draft.lines += ['# strategy = "jump_to_reference"', f"# covariates = {toml(baseline or '1')}"]
+
+
+def _propose_itt(draft: Draft, frame: pd.DataFrame, keywords: Mapping[str, str]) -> None:
     draft.header(
         '[estimators."As randomised"]' if named(frame, guesses.ARMS) else "[estimators.All]"
     )
@@ -68,7 +95,6 @@ def starting_plan(file: Path, folder: Path) -> str:
         draft.guess("censoring", keywords["censoring"], why)
     draft.header("# To correct for leaving the protocol, give [data] a treatment, and then:")
     draft.lines += ["# [estimators.Weighted]", '# estimator = "IPCW"', '# propensity = "x1 + x2"']
-    return "\n".join(draft.lines) + "\n"
 
 
 def _path(file: Path, folder: Path) -> str:

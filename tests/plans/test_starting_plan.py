@@ -3,6 +3,7 @@
 import itertools
 import tomllib
 
+import pandas as pd
 import pytest
 
 import jaxcausal as jc
@@ -81,8 +82,35 @@ def test_nothing_is_replaced(tmp_path, capsys):
     assert file.read_text() == "id,y\n1,2\n2,3\n"
 
 
-@pytest.mark.parametrize(("name", "subjects"), [("adtte", 254), ("adqscibc", 231)])
+@pytest.mark.parametrize(("name", "subjects"), [("adtte", 254), ("adqscibc", 234)])
 def test_the_cdisc_pilot(reference, tmp_path, name, subjects):
     data = started(reference.folder / "cdisc-pilot" / f"{name}.xpt", tmp_path / "plan.toml")
     assert len(data._subjects.ids) == subjects
     assert len(data.arms) == 3
+
+
+def test_the_pilot_gets_an_mmrm_that_runs_once_its_questions_are_answered(reference, tmp_path):
+    file, plan = reference.folder / "cdisc-pilot" / "adqscibc.xpt", tmp_path / "plan.toml"
+    started(file, plan)
+    text = plan.read_text().replace('# control = ""', 'control = "Placebo"')
+    plan.write_text(text.replace('# better = ""', 'better = "lower"'))
+    rows = jc.read(file).query("EFFFL == 1 and ANL01FL == 'Y' and DTYPE != 'LOCF'")
+    roles = {"id": "USUBJID", "time": "AVISITN", "outcome": "AVAL", "arm": "TRTP"}
+    expected = jc.MMRM().fit(jc.Panel(rows, **roles, control="Placebo", gaps="missing"))
+    pd.testing.assert_frame_equal(jc.run_plan(plan).fits["MMRM"].summary(), expected.summary())
+
+
+@pytest.mark.parametrize(
+    ("change", "covariates", "subjects"),
+    [
+        (lambda x: x, "BASE", 60),
+        (lambda x: x.assign(BASE=x["BASE"].mask(x["USUBJID"] == x["USUBJID"][0])), "BASE", 59),
+        (lambda x: x.drop(columns=["BASE", "CHG"]), "baseline(AVAL)", 60),
+    ],
+)
+def test_the_mmrm_is_adjusted_for_the_baseline(tmp_path, change, covariates, subjects):
+    tables = jc.simulate.adam_trial(60).tables
+    tables["adsl"].to_csv(tmp_path / "adsl.csv", index=False)
+    change(tables["adqs"]).to_csv(tmp_path / "adqs.csv", index=False)
+    assert len(started(tmp_path / "adqs.csv", tmp_path / "plan.toml")._subjects.ids) == subjects
+    assert check_plan(tmp_path / "plan.toml").estimators == {"MMRM": jc.MMRM(covariates=covariates)}
