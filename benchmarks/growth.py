@@ -60,9 +60,9 @@ def tenfold(name: str) -> list[Any]:
     for study in studies:
         try:
             found.append(measured(lambda s=study: result(case.estimator.fit(s.data()))))
-        except jc.IdentificationError:
-            if len(found) < 2:
-                raise  # otherwise the study is so long that nobody follows the regime to its end
+        except (jc.IdentificationError, jc.ConvergenceError):
+            if len(found) < 2:  # in a long study all may leave the regime, or eta be impossible
+                raise
     return found
 
 

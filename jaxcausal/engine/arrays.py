@@ -43,8 +43,9 @@ def derived() -> Any:
     return dataclasses.field(init=False, metadata={"kind": "derived"})
 
 
-def _fields(container: Any, kind: str | None) -> list[dataclasses.Field]:
-    return [f for f in dataclasses.fields(container) if f.metadata.get("kind") == kind]
+@functools.cache
+def _fields(container: type, kind: str | None) -> tuple[dataclasses.Field, ...]:
+    return tuple(f for f in dataclasses.fields(container) if f.metadata.get("kind") == kind)
 
 
 @dataclass_transform(
@@ -82,7 +83,7 @@ def map_arrays(function: Callable[[Any, int | None], Any], tree: Any, axis: int 
         return tree.replace(
             **{
                 f.name: map_arrays(function, getattr(tree, f.name), f.metadata.get("axis", axis))
-                for f in _fields(tree, None)
+                for f in _fields(type(tree), None)
             }
         )
     if isinstance(tree, dict):
@@ -97,7 +98,7 @@ def find(kind: type[T], tree: Any) -> Iterator[T]:
     if isinstance(tree, kind):
         yield tree
     if isinstance(tree, Arrays):
-        tree = [getattr(tree, f.name) for f in _fields(tree, None)]
+        tree = [getattr(tree, f.name) for f in _fields(type(tree), None)]
     if isinstance(tree, dict):
         tree = list(tree.values())
     if isinstance(tree, tuple | list):
@@ -111,7 +112,9 @@ def map_containers(kind: type[T], function: Callable[[T], T], tree: Any) -> Any:
         return function(tree)
     inside = functools.partial(map_containers, kind, function)
     if isinstance(tree, Arrays):
-        return tree.replace(**{f.name: inside(getattr(tree, f.name)) for f in _fields(tree, None)})
+        return tree.replace(
+            **{f.name: inside(getattr(tree, f.name)) for f in _fields(type(tree), None)}
+        )
     if isinstance(tree, dict):
         return {key: inside(value) for key, value in tree.items()}
     return tuple(map(inside, tree)) if isinstance(tree, tuple | list) else tree

@@ -20,7 +20,7 @@ from jaxcausal.errors import SpecificationError
 T = TypeVar("T")
 
 CPU_BLOCK_CELLS = 2**13  # the arrays of such a block stay in a core's cache
-BLOCKS_FROM = 2**17  # cells. On fewer, blocks save less time than they take to compile.
+LARGE_CELLS = 2**17  # see `is_large`
 CPU_BATCH_CELLS = 2**20
 BYTES_PER_CELL = 2**11  # of an accelerator's memory: room for 256 working arrays
 LEAST_MEMORY = 2**32  # of one that does not say
@@ -62,6 +62,14 @@ class Hosts:
     def joined(self, values: np.ndarray) -> np.ndarray:
         """All processes' values end to end. Meant for one value per subject at most."""
         return values if self.count == 1 else np.concatenate(self.gather(values))
+
+
+def is_large(cells: int) -> bool:
+    """Whether a model has so many subject-periods that running it costs more than compiling it.
+
+    Such a model gets blocks, a pilot fit, and a call of its own for each backward pass.
+    """
+    return cells > LARGE_CELLS
 
 
 def bucket(count: int) -> int:
@@ -192,7 +200,7 @@ class Devices:
             return None
         if self.is_accelerator:
             return self.batch_cells if cells > self.batch_cells else None
-        return CPU_BLOCK_CELLS if cells > BLOCKS_FROM else None
+        return CPU_BLOCK_CELLS if is_large(cells) else None
 
     def shards_subjects(self, size: int) -> bool:
         return self.hosts.count > 1 or (self.mesh is not None and size >= SHARD_SUBJECTS_FROM)

@@ -48,14 +48,11 @@ class PlacedModel:
         first = self.devices.hosts.index * self._size
         return whole[(slice(None),) * axis + (slice(first, first + self._local),)]
 
-    @property
-    def _cells(self) -> int:
-        return programs.cells(self.model, self.sampling.size)
-
     def _hold(self, model: Model) -> None:
         """Programs run on a copy that may have spare columns, which only its roots show."""
         self.model = self._place(model)
         self._padded = self.model
+        self._cells = programs.cells(self.model, self._size * self.devices.hosts.count)
         if self._room.columns:
             self._padded = jax.device_put(self._room.filled(self.model))
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxcausal.engine import paths, programs, recursions, spans
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.compilation import Program, compiled
+from jaxcausal.engine.devices import is_large
 from jaxcausal.engine.newton import Root, Status
 from jaxcausal.engine.notes import Notes
 from jaxcausal.engine.placement import PlacedModel
@@ -27,8 +28,7 @@ GRID_CELLS = 2**14  # subject-periods in a batch of grid points on a CPU
 IN_TURN_CELLS = 2**10  # from here, a CPU is faster at one replicate at a time
 DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not draw
 DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
-APART_CELLS = 2**17  # from here, each backward pass is a call of its own, which halves the memory
-LARGE_CELLS = 2**21  # from here, calls run one at a time
+ALONE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # subject-periods by times: up to here, a few fits beat a compilation
 FEW_TIMES = 8  # up to here, a backward pass for each is no slower than one that carries them all
 SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
@@ -174,13 +174,13 @@ class Problem(PlacedModel):
         return self._padded, self.sampling, self._weights(mine, 0), self._whole(settings)
 
     @property
-    def is_large(self) -> bool:
+    def is_slow(self) -> bool:
         """Whether one device takes so long over it that the host should go on meanwhile."""
-        return self._cells > APART_CELLS and self.devices.mesh is None
+        return is_large(self._cells) and self.devices.mesh is None
 
     @property
     def _passes_apart(self) -> bool:
-        return self.model.wide or self._cells > APART_CELLS
+        return self.model.wide or is_large(self._cells)
 
     def _along(self, arguments: tuple[Any, ...], rows: np.ndarray) -> Derivatives:
         return self._passes(arguments, rows)[1]
@@ -320,7 +320,7 @@ class Problem(PlacedModel):
         block = self.devices.block_cells(self._cells)
         if block and programs.has_rows_end_to_end(self.model, self.sampling.size):
             block = None
-        return compiled(program, small=small, large=self._cells > APART_CELLS, block=block)
+        return compiled(program, small=small, large=is_large(self._cells), block=block)
 
     def _call_each(
         self,
@@ -340,7 +340,7 @@ class Problem(PlacedModel):
         def sent(i: int) -> Any:
             return executable(*(arguments(batches[i]) if i else first))
 
-        if self.devices.is_one_cpu and len(batches) > 1 and self._cells <= LARGE_CELLS:
+        if self.devices.is_one_cpu and len(batches) > 1 and self._cells <= ALONE_CELLS:
             return on_each_core(lambda i: read(sent(i)), range(len(batches)))
         found, queue = [], []
         for i in range(len(batches)):

@@ -161,10 +161,10 @@ def solved_parts(ready: Ready, devices: Devices, active: frozenset[str]) -> list
             sampling = subjects.weights[cohort.members]
             problem = Problem(built.model, sampling, devices, largest if shares_program else None)
             solve = functools.partial(estimator._solution, problem, built.values, cohort)
-            solution = start(solve).result if problem.is_large else solve
+            solution = start(solve).result if problem.is_slow else solve
             started.append((built._replace(model=problem.model), problem, solution))
             del built  # with the arrays that have been copied to the device
-            while len(started) > cores() * problem.is_large:
+            while len(started) > cores() * problem.is_slow:
                 parts.append(_checked_part(data, *started.popleft()))
         for cohort in cohorts:
             cohort.forget()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import ast
 import contextlib
 import dataclasses
@@ -152,23 +153,22 @@ def _shown(formula: Formula, names: Iterable[str]) -> tuple[str, ...]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Encoder:
+class Encoder(abc.ABC):
     """A formula whose levels and knots are fixed. Matrices are columns by rows."""
 
     formula: Formula
-    learned: Any  # formulaic's specification; or if the terms are `_products`, a row of the inputs
     names: tuple[str, ...]
-    summarised: list[tuple[str, np.ndarray]]  # what `_summarised` gave for the rows that fixed it
 
-    @classmethod
+    @staticmethod
     def learn(
-        cls, formula: Formula, inputs: pd.DataFrame, where: Where, hosts: Hosts, cells: int = 0
+        formula: Formula, inputs: pd.DataFrame, where: Where, hosts: Hosts, cells: int = 0
     ) -> tuple[Encoder, np.ndarray]:
         """Fix the levels and knots on these rows, and encode them."""
+        encoder: Encoder
         if (products := _products(formula, inputs)) is not None:
             _refuse_huge(formula, inputs, max(cells, len(inputs)))
             names = _shown(formula, (":".join(factors) or "Intercept" for factors in products))
-            encoder = cls(formula, inputs[:1].copy(), names, [])
+            encoder = ProductEncoder(formula, names, tuple(inputs))
             return encoder, encoder.matrix(inputs, where)
         sample = inputs if hosts.count == 1 else _agreed(formula, inputs, hosts)
         sample = sample.copy(deep=False)
@@ -178,50 +178,24 @@ class Encoder:
             _refuse_huge(formula, sample, max(cells, len(inputs)))
             built = _materialised(formula, sample)
         names = _shown(formula, built.model_spec.column_names)
-        encoder = cls(formula, built.model_spec, names, _summarised(formula, sample))
+        encoder = LearnedEncoder(formula, names, built.model_spec, _summarised(formula, sample))
         if hosts.count > 1:
             return encoder, encoder.matrix(inputs, where)
         return encoder, encoder.checked(built, where)
 
-    @functools.cached_property
+    @property
+    @abc.abstractmethod
     def spec(self) -> Any:
-        if isinstance(self.learned, ModelSpec):
-            return self.learned
-        return _materialised(self.formula, self.learned).model_spec
+        """formulaic's specification of the columns."""
 
     @property
     def vanished(self) -> list[str]:
         """The terms that give no column, since a factor in them has one level on these rows."""
-        if not isinstance(self.learned, ModelSpec):
-            return []
-        restore = self.formula.expression.restore
-        return [restore(str(term)) for term, _, columns in self.spec.structure if not columns]
+        return []
 
     def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
-        products = None if isinstance(self.learned, ModelSpec) else _products(self.formula, inputs)
-        if products is not None:
-            return self._multiplied(
-                [[inputs[x].to_numpy() for x in own] for own in products], len(inputs), where
-            )
-        again = _summarised(self.formula, inputs)
-        for (name, was), (_, now) in zip(self.summarised, again, strict=True):
-            if was.shape != now.shape or not np.allclose(was, now, rtol=1e-12, atol=0):
-                raise unrepeatable(name, self.formula.model)
         with explained(self.formula):
             return self.checked(self.spec.get_model_matrix(inputs, context=FUNCTIONS), where)
-
-    def _multiplied(self, products: list[list[np.ndarray]], rows: int, where: Where) -> np.ndarray:
-        columns = np.empty((len(products), rows))
-
-        def fill(own: slice) -> bool:
-            with np.errstate(all="ignore"):
-                for column, factors in zip(columns[:, own], products, strict=True):
-                    column[:] = factors[0][own] if factors else 1.0
-                    for factor in factors[1:]:
-                        column *= factor[own]
-            return bool(np.isfinite(columns[:, own]).all())
-
-        return columns if all(for_blocks(fill, (rows, 1))) else self.checked(columns.T, where)
 
     def checked(self, built: Any, where: Where) -> np.ndarray:
         columns = np.ascontiguousarray(np.asarray(built, dtype=float).T)
@@ -235,3 +209,55 @@ class Encoder:
                     * ("lag(" in name)
                 )
         return columns
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedEncoder(Encoder):
+    """For a formula with factors or transforms, which formulaic has fitted to some rows."""
+
+    learned: ModelSpec
+    summarised: list[tuple[str, np.ndarray]]  # what `_summarised` gave for those rows
+
+    @property
+    def spec(self) -> Any:
+        return self.learned
+
+    @property
+    def vanished(self) -> list[str]:
+        restore = self.formula.expression.restore
+        return [restore(str(term)) for term, _, columns in self.spec.structure if not columns]
+
+    def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
+        again = _summarised(self.formula, inputs)
+        for (name, was), (_, now) in zip(self.summarised, again, strict=True):
+            if was.shape != now.shape or not np.allclose(was, now, rtol=1e-12, atol=0):
+                raise unrepeatable(name, self.formula.model)
+        return super().matrix(inputs, where)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductEncoder(Encoder):
+    """For a formula whose terms only multiply numbers, so that there is nothing to learn."""
+
+    inputs: tuple[str, ...]
+
+    @functools.cached_property
+    def spec(self) -> Any:
+        return _materialised(self.formula, pd.DataFrame(0.0, [0], self.inputs)).model_spec
+
+    def matrix(self, inputs: pd.DataFrame, where: Where) -> np.ndarray:
+        if (terms := _products(self.formula, inputs)) is None:
+            return super().matrix(inputs, where)
+        products = [[inputs[name].to_numpy() for name in factors] for factors in terms]
+        columns = np.empty((len(products), len(inputs)))
+
+        def fill(own: slice) -> bool:
+            with np.errstate(all="ignore"):
+                for column, factors in zip(columns[:, own], products, strict=True):
+                    column[:] = factors[0][own] if factors else 1.0
+                    for factor in factors[1:]:
+                        column *= factor[own]
+            return bool(np.isfinite(columns[:, own]).all())
+
+        is_finite = all(for_blocks(fill, (len(inputs), 1)))
+        return columns if is_finite else self.checked(columns.T, where)

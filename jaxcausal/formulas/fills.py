@@ -66,8 +66,8 @@ def free_of_impossible_fills(
             continue
         if any(x.kind in ("lag", "cum") for x in call.inner.histories()):  # an empty sum is 0
             continue
-        if rows.hosts.any((inputs[key].to_numpy() == call.fill) & ~filled):  # the column has it
-            continue
+        if rows.hosts.any((inputs[key].to_numpy() == call.fill) & ~filled):
+            continue  # the usual case, which is found without computing the whole column
         values = np.asarray(rows.evaluate(call.inner), float)
         plausible = _nearest_if_impossible(call, values, rows)
         if plausible is None or not _matters(formula, rows, inputs, key, filled, plausible):

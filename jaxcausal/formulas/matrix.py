@@ -9,8 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcausal.columns import Where, first
-from jaxcausal.engine import devices
-from jaxcausal.engine.devices import Hosts, for_blocks, zeros_with_room
+from jaxcausal.engine.devices import Hosts, for_blocks, is_large, zeros_with_room
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.models.design import Design, LeanDesign
 from jaxcausal.models.whitening import Whitening
@@ -71,8 +70,8 @@ class Matrix:
             self._require_estimable(whitening)
         build: Callable[..., Design]
         lean: Callable[..., Design] = LeanDesign
-        is_large = self.hosts.count == 1 and self.rows.size > devices.BLOCKS_FROM
-        if paddable and is_large and intercept and everything:
+        spares_memory = self.hosts.count == 1 and is_large(self.rows.size)
+        if paddable and spares_memory and intercept and everything:
             build = functools.partial(lean, varying=self._laid_out(whitening, group, skip=1))
             paddable = False
         else:

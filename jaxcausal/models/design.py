@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, by_subject, derived, descriptive, shared, static
-from jaxcausal.engine.devices import BLOCKS_FROM
+from jaxcausal.engine.devices import is_large
 from jaxcausal.engine.rooms import Widenable, with_zeros
 from jaxcausal.models.whitening import Whitening
 
@@ -93,7 +93,7 @@ class Design(Widenable):
     def hessian(self, weights: Array) -> Array:
         """The Jacobian of `score`, given minus the slope of each residual in its predictor."""
         weighted = self.columns * weights
-        if len(self.columns) <= FEW_COLUMNS and weights.size <= BLOCKS_FROM:
+        if len(self.columns) <= FEW_COLUMNS and not is_large(weights.size):
             gram = jax.lax.map(lambda x: jnp.tensordot(self.columns, x * weights, 2), self.columns)
         else:
             gram = jnp.tensordot(weighted, self.columns, ((1, 2), (1, 2)))

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.devices import is_large
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.solver import Function, Solver
 from jaxcausal.models.design import Design
 
-PILOT_CELLS = 2**17  # from here, a regression is first fitted on a few of the subjects
-PILOT_SHARE = 16  # one in so many
+PILOT_SHARE = 16  # a large regression is first fitted on one subject in so many
 
 
 class Link(NamedTuple):
@@ -55,7 +55,7 @@ def regress(
     if link != "identity" and solve.starts_afresh(own_name):
         if near is not None:
             start = near
-        elif design.rows.ndim == 2 and design.rows.size >= PILOT_CELLS:
+        elif design.rows.ndim == 2 and is_large(design.rows.size):
             start = _pilot(solve.apart(rough=True), design, response, weights, link, start)
     score, hessian = _equations(design, response, weights, link)
     theta = solve.root(

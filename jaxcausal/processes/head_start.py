@@ -12,6 +12,7 @@ import numpy as np
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.devices import is_large
 from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models import regression
@@ -31,7 +32,7 @@ class _Logistic(Model):
 
 def head_start(cohort: Cohort, setup: Setup, design: Design, response: np.ndarray) -> Array | None:
     """Coefficients that the device may still be computing, or None if the model is small."""
-    if design.rows.size < regression.PILOT_CELLS or not setup.will_fit or cohort.hosts.count > 1:
+    if not is_large(design.rows.size) or not setup.will_fit or cohort.hosts.count > 1:
         return None
 
     def begin() -> Array:

@@ -21,7 +21,7 @@ def warnings_of(estimator: Specification, analysis: Analysis) -> list[JaxCausalW
     for name in sorted(settings.active(estimator)):
         if not settings.terms_of(analysis, name) and np.any(getattr(estimator, name)):
             warnings.append(DataWarning(settings.no_effect(name)))
-    each = on_each_core if all(part.problem.is_large for part in analysis.parts) else map
+    each = on_each_core if all(part.problem.is_slow for part in analysis.parts) else map
     for own in each(lambda part: list(risk_warnings(part)), analysis.parts):
         warnings += own
     warnings += precision_warnings(analysis)

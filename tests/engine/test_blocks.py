@@ -10,7 +10,6 @@ import jaxcausal as jc
 from jaxcausal.engine import compilation, devices
 from jaxcausal.engine.blocks import in_blocks
 from jaxcausal.engine.runtime import computing
-from jaxcausal.models import regression
 from validation.cases import CASES
 
 N, T = 1280, 5
@@ -105,10 +104,8 @@ def as_if_large(monkeypatch):
     """Call it, and from then on every model is solved in blocks, from a pilot's start."""
 
     def start():
-        monkeypatch.setattr(devices, "BLOCKS_FROM", 0)
+        monkeypatch.setattr(devices, "LARGE_CELLS", 0)
         monkeypatch.setattr(devices, "CPU_BLOCK_CELLS", 256)
-        monkeypatch.setattr(regression, "PILOT_CELLS", 0)
-        monkeypatch.setattr("jaxcausal.engine.problem.APART_CELLS", 0)
         monkeypatch.setattr("jaxcausal.engine.rooms.MOST_CELLS", 0)
         monkeypatch.setattr(compilation, "_held", type(compilation._held)())
         monkeypatch.setattr(compilation, "_folder", lambda: None)

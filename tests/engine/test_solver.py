@@ -66,7 +66,7 @@ def test_replicates_equal_fresh_solves():
 def test_a_large_problem_takes_its_backward_passes_apart(monkeypatch):
     settings = {"shift": np.array([0.3])}
     together = problem("arctan").solve(settings)
-    monkeypatch.setattr("jaxcausal.engine.problem.APART_CELLS", 0)
+    monkeypatch.setattr("jaxcausal.engine.devices.LARGE_CELLS", 0)
     apart = problem("arctan").solve(settings)
     np.testing.assert_allclose(apart.influence, together.influence)
     np.testing.assert_allclose(apart.slopes["shift"], together.slopes["shift"])

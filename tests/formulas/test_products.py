@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxcausal.engine.devices import Hosts
-from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.encoder import Encoder, ProductEncoder
 from jaxcausal.formulas.syntax import Formula
 
 
@@ -17,7 +17,7 @@ def test_names_and_columns_are_those_of_formulaic(text):
     generator = np.random.default_rng(0)
     inputs = pd.DataFrame({key: generator.normal(size=9) for key in formula.inputs}, range(9))
     encoder, columns = Encoder.learn(formula, inputs, str, Hosts())
-    assert isinstance(encoder.learned, pd.DataFrame)
+    assert isinstance(encoder, ProductEncoder)
     expected = encoder.spec.get_model_matrix(inputs)
     np.testing.assert_allclose(columns.T, expected, rtol=1e-15)
     names = tuple(formula.expression.restore(x).replace("`", "") for x in expected.columns)

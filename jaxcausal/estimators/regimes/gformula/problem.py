@@ -85,8 +85,12 @@ class SimulatedProblem(Problem):
     ) -> None:
         self.__dict__.update(vars(blank))
         self.simulation, self._sampling, self._settings = simulation, sampling, settings
-        self._plain, self.result = self._linearised(blank, fitted, sampling)
-        self.model, self._padded = self._plain.model, self._plain._padded
+        plain, self.result = self._linearised(blank, fitted, sampling)
+        self._wrap(plain)
+
+    def _wrap(self, plain: Problem) -> None:
+        self._plain, self.model = plain, plain.model
+        self._padded, self._cells = plain._padded, plain._cells
 
     @property
     def linearised(self) -> LinearisedGFormula:
@@ -105,7 +109,7 @@ class SimulatedProblem(Problem):
             moved = old.censoring.selects and int(old.last) != int(new.last)
             if moved and (fitted := plain.roots(self._settings)).solved:
                 plain, other.result = self._linearised(plain, fitted, self._sampling)
-        other._plain, other.model, other._padded = plain, plain.model, plain._padded
+        other._wrap(plain)
         return other
 
     def solve(
@@ -124,7 +128,7 @@ class SimulatedProblem(Problem):
 
     def grid(self, settings: Sequence[Settings], start: Any = None) -> Iterator[Solution]:
         """Each point is simulated, and a CPU takes one on each core."""
-        at_once = self.simulation.runs_side_by_side(self.devices) and not self.is_large
+        at_once = self.simulation.runs_side_by_side(self.devices) and not self.is_slow
         for first in range(0, len(settings), step := cores() if at_once else 1):
             solve = functools.partial(self.solve, start=start)
             with computing():

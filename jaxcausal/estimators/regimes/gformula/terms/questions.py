@@ -21,7 +21,7 @@ class Question:
 
     def answer(self, values: dict[str, Values], paths: Paths) -> np.ndarray | None:
         """From the values of the `inputs`. It raises the error for any that it cannot accept."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} does not define answer()")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
