@@ -30,6 +30,12 @@ def check_shares(**shares: float) -> None:
             raise SpecificationError(f"{name} must be a share from 0 to below 1, not {share}.")
 
 
+def check_sd(sd: float) -> float:
+    if not 0 < sd < np.inf:
+        raise SpecificationError(f"sd must be a positive number, not {sd}.")
+    return sd
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Simulated data.

@@ -230,6 +230,15 @@ EXAMPLES = [
             (jc.ReferenceBased(covariates="base"), {}),
         )
     ),
+    Example(
+        estimator=jc.ReferenceBased(covariates="base", strategy="retrieved_dropout"),
+        study=jc.simulate.dropout_trial(100, visits=3, dropout=0.4, retrieved=0.6),
+        variant="retrieved dropouts",
+        covariates=("base",),
+        informative=lambda frame: frame["off"] == 1,
+        inapplicable={"function": "It takes no function."},
+        slow=True,
+    ),
     episodes_example(
         jc.IPW(propensity="x", censoring="x", regime={"never": 0, "always": 1}, horizon=2.5)
     ),

@@ -90,6 +90,66 @@ def test_dropout(name, pick, draw):
     assert_true(fit.params, labelled("mean", truths))
 
 
+@dataclass(frozen=True)
+class RetrievedTrial(Trial):
+    """Stopping shifts the later means, by arm and by when it came. Some who stop then leave.
+
+    Both stopping and leaving depend on the outcomes so far, and those who leave differ by delta.
+    """
+
+    def courses(self, arm):
+        """Each whole path with its share, and how much of it is seen."""
+        seed, visits, later = self.world.seed, self.world.periods, (-self.noise, self.noise)
+        for x, *errors in itertools.product((0, 1), (-1, 1), *[later] * (visits - 1)):
+            for stop in range(1, visits + 1):
+                share, path, means = (0.3 + 0.4 * x) / 2**visits, (), self.means(arm, x, visits)
+                means[stop:] = [
+                    means[t] + between(-2, 1, seed, arm, stop, t) for t in range(stop, visits)
+                ]
+                for t, error in enumerate(errors):
+                    stops = between(0.1, 0.4, seed, arm, path) if 0 < t <= stop else 0
+                    share *= stops if t == stop else 1 - stops
+                    y = self.expected(means, [p.y for p in path]) + error
+                    path += (Period(x, int(t >= stop), 0, y),)
+                for seen in range(stop, visits + 1):
+                    leaves = 1 if seen == visits else between(0.2, 0.6, seed, path[:seen], arm)
+                    yield path, share * leaves, seen
+                    share *= 1 - leaves
+
+    def observed(self, arm):
+        found = Counter()
+        for path, share, seen in self.courses(arm):
+            found[path[:seen]] += share
+        return found
+
+    def outcome(self, arm, visit):
+        return sum(
+            share * (path[visit].y + self.delta * (visit >= seen))
+            for path, share, seen in self.courses(arm)
+        )
+
+
+@exact("ReferenceBased")
+def test_retrieved_dropouts(name, pick, draw):
+    periods, arms = pick(3, 2), ARMS[: pick(2, 3)]
+    world = World(pick(*range(1000)), periods, periods - 1, len(arms), outcome="measured")
+    study, noise = Study(world, pick("long", "wide", "visits"), (1, 2, 3)), pick(1, 0.05)
+    delta = {arm: pick(-0.5, 0.0, 1.0) for arm in arms}
+    trials = {arm: RetrievedTrial(world, noise, delta=delta[arm]) for arm in arms}
+    fit = jc.ReferenceBased(
+        covariates="baseline(x)",
+        covariance_by_arm=pick(False, True),
+        strategy="retrieved_dropout",
+        delta=delta,
+    ).fit(study.data({arm: trial.observed(arm) for arm, trial in trials.items()}))
+    for result, visits in ((fit, [periods - 1]), (fit.average(), range(periods))):
+        truths = {
+            (arm, None): sum(trial.outcome(arm, visit) for visit in visits) / len(visits)
+            for arm, trial in trials.items()
+        }
+        assert_true(result.params, labelled("mean", truths))
+
+
 @exact("ITT")
 def test_adjustment_for_baseline(name, pick, draw):
     study = draw(studies(arms=[2, 3], outcome=["binary", "measured", "event"]))

@@ -40,6 +40,13 @@ def survival(n: int, *, seed: int = 0) -> Study:
     return Study(frame.assign(d=failure <= censoring), truth, roles, jc.Episodes)
 
 
+def averaged(n: int, *, seed: int = 0) -> Study:
+    """The effect grows in four equal steps, so its average is five eighths of the last."""
+    study = dropout(n, seed=seed)
+    return dataclasses.replace(study, truth=study.truth[["difference"]] * 5 / 8)
+
+
+mmrm = jc.MMRM(covariates="base")
 risk = Case("ITT, risk at a time", jc.ITT(horizon=1), survival, 400, "difference")
 nested = Case(
     "SNMM, unadjusted",
@@ -50,7 +57,7 @@ nested = Case(
 )
 
 CASES = [
-    Case("MMRM", jc.MMRM(covariates="base"), dropout, 50, "difference"),
+    Case("MMRM", mmrm, dropout, 50, "difference"),
     Case(
         "ReferenceBased",
         jc.ReferenceBased(covariates="base"),
@@ -58,6 +65,14 @@ CASES = [
         150,
         "difference",
     ),
+    Case(
+        "ReferenceBased, retrieved dropouts",
+        jc.ReferenceBased(covariates="base", strategy="retrieved_dropout"),
+        partial(dropout, dropout=0.3, strategy="jump_to_reference", retrieved=0.5),
+        150,
+        "difference",
+    ),
+    Case("MMRM, averaged over visits", mmrm, averaged, 50, "difference", lambda fit: fit.average()),
     Case("ITT, covariates", jc.ITT(covariates="x"), one_visit, 400, "difference"),
     risk,
     dataclasses.replace(risk, name=f"{risk.name}, adjusted", result=lambda fit: fit.adjusted("x")),

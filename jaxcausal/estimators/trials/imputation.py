@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxcausal.engine import matrices
 from jaxcausal.engine.arrays import Array, shared, static
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Settings, Solver
+from jaxcausal.estimators.trials.average import MeansOverVisits
 from jaxcausal.models.design import RIDGE
 from jaxcausal.models.repeated_measures import REML, FittedVisits, RepeatedMeasures, among_observed
 from jaxcausal.sensitivity_parameters import DELTA
@@ -23,27 +24,26 @@ class Strategy(enum.IntEnum):
     jump_to_reference = 1  # the control arm's
     copy_reference = 2  # the control arm's, and before the event too
     copy_increments = 3  # their own until then, and the control arm's changes after
+    retrieved_dropout = 4  # their own arm's, shifted as in those who stopped and stayed
 
 
-class ImputedMeans(Model):
+class ImputedMeans(MeansOverVisits):
     """Each missing outcome becomes m_t + S_to inverse(S_oo) (y_o - m_o), for observed visits o.
 
     Subjects of one `kind` share their arm, strategy, time of the event, and visits observed.
+    The model's terms are the baseline ones, and then any shifts after stopping treatment.
     """
 
     model: RepeatedMeasures
     in_arm: Array  # subjects by arms by terms
     outcomes: Array  # subjects by visits, 0 where not observed
     kind: Array  # by subject
-    steps: Array  # subjects by arms: how many times that arm's delta is added at this visit
+    steps: Array  # subjects by arms by visits: how many times that arm's delta is added
     anchor: Array | None  # the sampling weights, for information-anchored errors
     arm: Array = shared()  # these are by kind
-    strategy: Array = shared()
+    strategy: Array = shared()  # missing at random for retrieved_dropout, whose shifts do the rest
     before: Array = shared()  # kinds by visits: before the intercurrent event
     observed: Array = shared()
-    visit: Array = shared()
-    origin: Array = shared()
-    unit: Array = shared()
     control: int = static()
 
     def affine_in(self) -> tuple[str, ...]:
@@ -51,6 +51,7 @@ class ImputedMeans(Model):
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         fitted = self.model.fit(solve, weights)
+        solve.require_information(lambda: self._knows_the_shifts(weights))
         if self.anchor is None:
             y = self._completed(fitted, self.strategy)
         else:  # Lu's: the departure from missing at random is taken as known
@@ -58,24 +59,41 @@ class ImputedMeans(Model):
             whole = self.model.fit(solve, fixed / fixed.sum(), REML_ON_EVERYONE)
             departure = self._completed(whole, self.strategy) - self._completed(whole, at_random)
             y = self._completed(fitted, at_random) + departure
-        y = self.unit * y + self.steps @ sensitivity[DELTA]
-        terms = self.model.terms
+        y = self.unit * y + self.steps @ self.shares @ sensitivity[DELTA]
+        terms = self.model.terms[:, : self._baseline]
         weighted = weights[:, None] * terms
         gram = weighted.T @ terms + RIDGE * jnp.eye(terms.shape[1])
         beta = matrices.inverse(gram) @ (y @ weighted)
-        return self.origin + jnp.tensordot(weights, self.in_arm, 1) @ beta
+        return self.origins @ self.shares + jnp.tensordot(weights, self.in_arm, 1) @ beta
+
+    @property
+    def _baseline(self) -> int:
+        """The number of baseline terms."""
+        return self.in_arm.shape[2]
+
+    def _knows_the_shifts(self, weights: Array) -> Array:
+        """Whether each shift that some imputation needs has an outcome to estimate it from."""
+        terms, layout = self.model.terms[:, self._baseline :], self.model.layout[self._baseline :]
+        seen = self.observed[self.kind]
+        retrieved, imputed = (
+            jnp.tensordot((weights[:, None] * terms).T @ cells, layout, 2)
+            for cells in (seen, (1 - seen) * self.shares)
+        )
+        return ((retrieved > 0) | (imputed == 0)).all()
 
     def _completed(self, fitted: FittedVisits, strategy: Array) -> Array:
-        """Each subject's outcome at the visit: as observed, or its conditional mean."""
+        """Each subject's outcomes, as observed or as their conditional means, in their shares."""
         mean, covariance = self._means(fitted, strategy), self._covariances(fitted, strategy)
         inverse, _ = among_observed(covariance, self.observed)
-        slopes = jnp.einsum("ks,kst->kt", covariance[:, self.visit], inverse)
-        return mean[:, self.visit] + (slopes[self.kind] * (self.outcomes - mean)).sum(axis=1)
+        slopes = jnp.einsum("ks,kst->kt", self.shares @ covariance, inverse)
+        return mean @ self.shares + (slopes[self.kind] * (self.outcomes - mean)).sum(axis=1)
 
     def _means(self, fitted: FittedVisits, strategy: Array) -> Array:
         """Subjects by visits: the control arm's, plus what each keeps of their own arm's effect."""
-        reference = self.in_arm[:, self.control] @ fitted.coefficients
-        effect = self.model.terms @ fitted.coefficients - reference
+        terms, more = jnp.split(self.model.terms, [self._baseline], axis=1)
+        coefficients, shifts = jnp.split(fitted.coefficients, [self._baseline])
+        reference = self.in_arm[:, self.control] @ coefficients
+        effect = terms @ coefficients - reference
         before, strategy = self.before[self.kind], strategy[self.kind, None]
         latest = before * (1 - jnp.pad(before[:, 1:], ((0, 0), (0, 1))))
         reached = (latest * effect).sum(axis=1, keepdims=True)
@@ -84,7 +102,8 @@ class ImputedMeans(Model):
             Strategy.jump_to_reference: before * effect,
             Strategy.copy_increments: before * effect + (1 - before) * reached,
         }
-        return reference + sum((strategy == key) * value for key, value in kept.items())
+        own = sum((strategy == key) * value for key, value in kept.items())
+        return reference + own + more @ shifts
 
     def _covariances(self, fitted: FittedVisits, strategy: Array) -> Array:
         """By kind. After the event, the outcomes regress on earlier ones as in the control arm."""

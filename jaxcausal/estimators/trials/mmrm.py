@@ -67,11 +67,12 @@ class MMRM(ModelsVisits[MMRMFit]):
         return VisitMeans(
             model=self._repeated_measures(visits, setup, seen, "outcome"),
             in_arm=visits.terms.in_arm,
-            visit=visit,
-            origin=visits.origins[visit],
+            shares=np.eye(len(visits.periods))[visit],
+            origins=visits.origins,
             unit=visits.unit,
             errors=errors,
             visits=cohort.periods[visits.periods],
+            refusals={},
         )
 
     def _errors(self, cohort: Cohort) -> str:

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis
-from jaxcausal.engine.arrays import Array, descriptive, shared, static
+from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.notes import Note
-from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import JaxCausalWarning
+from jaxcausal.estimators.trials.average import FitOfVisits, MeansOverVisits
 from jaxcausal.models.kenward_roger import SmallSample, small_sample
 from jaxcausal.models.repeated_measures import REML, RepeatedMeasures
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.results.state import FitState
 from jaxcausal.results.task import Task
 
@@ -29,27 +29,23 @@ COVARIANCES = Note[Array]("covariances")
 SMALL_SAMPLE = Note[SmallSample]("small sample")
 
 
-class VisitMeans(Model):
-    """Each arm's fitted mean at one visit, averaged over all subjects' covariates."""
+class VisitMeans(MeansOverVisits):
+    """Each arm's fitted mean, averaged over all subjects' covariates."""
 
     model: RepeatedMeasures
     in_arm: Array  # subjects by arms by terms
-    visit: Array = shared()
-    origin: Array = shared()
-    unit: Array = shared()
     errors: str = static()
-    visits: pd.Index = descriptive()
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         fitted, typical = self.model.fit(solve, weights), jnp.tensordot(weights, self.in_arm, 1)
         if solve.mode.is_fit:
             solve.note(COVARIANCES, (self.unit**2 * fitted.covariances)[None])
         if solve.mode.is_fit and self.errors in MODEL_BASED:
-            contrasts = self.unit * typical @ self.model.layout[:, self.visit]
+            contrasts = self.unit * typical @ (self.shares @ self.model.layout)
             inverse = solve.roots[REML].inverse
             found = small_sample(self.model, fitted, inverse, contrasts)
             solve.note(SMALL_SAMPLE, SmallSample(*(x[None] for x in found)))
-        return self.origin + self.unit * typical @ fitted.coefficients[:, self.visit]
+        return (self.origins + self.unit * typical @ fitted.coefficients) @ self.shares
 
 
 def _model_based_errors(analysis: Analysis, kind: str) -> OtherErrors:
@@ -65,8 +61,8 @@ def _model_based_errors(analysis: Analysis, kind: str) -> OtherErrors:
     return OtherErrors(MODEL_BASED[kind], contrasts @ chosen @ contrasts.T, df)
 
 
-class MMRMFit(FitOverTime):
-    """A fitted MMRM. `at` and `curve` give the other visits."""
+class MMRMFit(FitOfVisits):
+    """A fitted MMRM. `at`, `curve` and `average` read the other visits."""
 
     @classmethod
     def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:
@@ -78,6 +74,11 @@ class MMRMFit(FitOverTime):
         # An adjustment has no model-based errors, so its sandwich is to be corrected.
         stated = _model_based_errors(analysis, errors)
         return cls(dataclasses.replace(state, analysis=analysis, errors=stated))
+
+    def _stated_errors(self, analysis: Analysis) -> OtherErrors | None:
+        if self._state.variance not in MODEL_BASED.values():
+            return None
+        return _model_based_errors(analysis, self._parts[0].model_as(VisitMeans).errors)
 
     @property
     def outcome_covariance(self) -> pd.DataFrame:

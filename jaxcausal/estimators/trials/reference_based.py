@@ -19,12 +19,13 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.base import builds
 from jaxcausal.estimators.traits import Traits
+from jaxcausal.estimators.trials import retrieved_dropouts
+from jaxcausal.estimators.trials.average import FitOfVisits
 from jaxcausal.estimators.trials.base import ModelsVisits
 from jaxcausal.estimators.trials.imputation import ImputedMeans, Strategy
 from jaxcausal.estimators.trials.visit_model import TrialVisits, distinct_rows
 from jaxcausal.keywords import SensitivityValue
 from jaxcausal.outcomes.measured import Measured
-from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import DELTA
 from jaxcausal.wording import agreeing, counted
 
@@ -41,20 +42,23 @@ AFTER_THE_EVENT = {
     Strategy.jump_to_reference: "lose all the effect of their arm at once",
     Strategy.copy_reference: "go on as if they had always been in the control arm",
     Strategy.copy_increments: "keep the effect gained so far, and then change as the controls do",
+    Strategy.retrieved_dropout: "go on like similar subjects of their arm who stopped and stayed",
 }
 
 
-class ReferenceBased(ModelsVisits[FitOverTime]):
+class ReferenceBased(ModelsVisits[FitOfVisits]):
     """Reference-based imputation by conditional means, then analysis of covariance.
 
     A subject's intercurrent event comes at their first row off protocol, or after their last
     observed outcome if that is earlier. The imputation model is fitted to the outcomes before it,
-    and under missing at random to those after it too. The reference is the data's `control`.
+    and under missing at random or retrieved dropout to those after it too. The reference is the
+    data's `control`.
 
     Args:
         strategy: What happens to a subject's mean after the event: "missing_at_random",
-            "jump_to_reference", "copy_reference" or "copy_increments". Or a column that holds one
-            of these for each subject.
+            "jump_to_reference", "copy_reference", "copy_increments", or "retrieved_dropout", under
+            which it is learned from those who stopped treatment and stayed. Or a column that holds
+            one of these for each subject.
         delta: Added to each imputed outcome after the event: a number, or a dict by arm.
         delta_accumulates: Add it k times at the k-th visit after the event.
         se: "frequentist" is the spread of this estimate over repeated trials. "anchored" is the
@@ -72,7 +76,7 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
     delta_accumulates: bool = False
     se: Literal["frequentist", "anchored"] = "frequentist"
 
-    _traits = Traits(result=FitOverTime, spans_arms=True)
+    _traits = Traits(result=FitOfVisits, spans_arms=True)
 
     @builds(Measured)
     def _imputed_means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
@@ -86,16 +90,26 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
         imputed = ~seen & ~before
         stated = self._strategies(cohort, ~before[:, -1], imputed.any(axis=1))
         strategy = np.where(imputed.any(axis=1), stated, Strategy.missing_at_random)
-        modelled = seen & (before | _goes_on_at_random(cohort, stated, seen & ~before)[:, None])
+        at_own_mean, retrieved = _in_the_model(cohort, stated, seen & ~before)
+        modelled = seen & (before | (at_own_mean | retrieved)[:, None])
+        _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~modelled))
+        strategy = np.where(retrieved, Strategy.missing_at_random, strategy)
         if cohort.any(strategy != Strategy.missing_at_random):
             cohort.subjects.stated_control("Dropouts are imputed from the control arm.")
-        _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~modelled))
+        if cohort.any(stopped := retrieved[:, None] & ~before):
+            retrieved_dropouts.require_stopping_recorded(cohort)
+        if visit in (refusals := retrieved_dropouts.too_few_retrieved(visits, stopped, seen)):
+            raise DataError(refusals[visit])
         if self.se == "anchored":
             setup.account.notes.append("The standard errors are information-anchored.")
         kind, kinds = distinct_rows(cohort, visits.arm, strategy, before, seen)
-        steps = np.cumsum(~before, axis=1)[:, visit] if self.delta_accumulates else 1.0
+        steps = np.cumsum(~before, axis=1) if self.delta_accumulates else 1.0
         setup.targets.parameters[DELTA], setup.targets.joint_arms = ("Intercept",), arms
         model = self._repeated_measures(visits, setup, modelled, "imputation")
+        if cohort.any(stopped):
+            shifts = retrieved_dropouts.shifts_after_stopping(visits, stopped, modelled)
+            model = shifts.added_to(model)
+            retrieved_dropouts.describe(visits, setup, (stopped & seen)[:, visit], visit)
         setup.account.models["analysis"] = "linear, the arm and the same covariates, at one visit"
         count = len(visits.periods)
         return ImputedMeans(
@@ -103,15 +117,17 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
             in_arm=visits.terms.in_arm,
             outcomes=np.nan_to_num(visits.outcomes),
             kind=kind,
-            steps=np.eye(len(arms))[visits.arm] * (steps * imputed[:, visit])[:, None],
+            steps=np.eye(len(arms))[visits.arm][:, :, None] * (steps * imputed)[:, None],
             anchor=cohort.subjects.weights[cohort.members] if self.se == "anchored" else None,
             arm=kinds[:, 0],
             strategy=kinds[:, 1],
             before=kinds[:, 2 : 2 + count] * 1.0,
             observed=kinds[:, 2 + count :] * 1.0,
-            visit=visit,
-            origin=visits.origins[visit],
+            shares=np.eye(count)[visit],
+            origins=visits.origins,
             unit=visits.unit,
+            visits=cohort.periods[visits.periods],
+            refusals=refusals,
             control=arms.index(cohort.subjects.control),
         )
 
@@ -146,22 +162,27 @@ class ReferenceBased(ModelsVisits[FitOverTime]):
         return strategy
 
 
-def _goes_on_at_random(cohort: Cohort, strategy: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _in_the_model(
+    cohort: Cohort, strategy: np.ndarray, after: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The subjects whose outcomes `after` the event follow the imputation model, and so inform it.
 
+    The first are those who go on at random, and the second those who follow the retrieved dropouts.
     Those with no strategy of their own go with the others who left the protocol.
     """
     at_random, blank = strategy == Strategy.missing_at_random, strategy == BLANK
+    retrieved = strategy == Strategy.retrieved_dropout
     left = cohort.off_protocol.any(axis=1) if cohort.any(after) else np.zeros_like(blank)
     if not cohort.any(left & at_random):
-        return at_random
-    if cohort.any(left & ~at_random & ~blank) and cohort.any(open_ := blank & after.any(axis=1)):
+        return at_random, retrieved | (blank & cohort.any(retrieved))
+    others = retrieved | (left & ~at_random & ~blank)
+    if cohort.any(others) and cohort.any(open_ := blank & after.any(axis=1)):
         raise DataError(
             f"The strategy is blank for {counted(cohort.count(open_), 'subject')} with outcomes "
-            f"after their intercurrent event, such as {cohort.where(open_)}. Those outcomes belong "
-            "in the imputation model only under missing_at_random, so give each a strategy."
+            f"after their intercurrent event, such as {cohort.where(open_)}. How those outcomes "
+            "enter the imputation model depends on it, so give each a strategy."
         )
-    return at_random | blank
+    return at_random | blank, retrieved
 
 
 def _before_the_event(visits: TrialVisits, seen: np.ndarray) -> np.ndarray:

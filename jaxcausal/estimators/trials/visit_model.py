@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -26,6 +27,19 @@ FEWEST_KINDS = 16  # patterns are padded to a power of 2 from here, so that tria
 ONE_VISIT_FEWER = (
     "Leave that visit out of the data, or move its rows to a planned one with Panel.from_visits."
 )
+
+
+class Shifts(NamedTuple):
+    """Terms of the mean that follow the baseline ones, with coefficients of their own."""
+
+    terms: np.ndarray  # subjects by terms
+    layout: np.ndarray  # terms by visits by coefficients, as in `RepeatedMeasures`
+
+    def added_to(self, model: RepeatedMeasures) -> RepeatedMeasures:
+        (terms, _, coefficients), (more, _, further) = model.layout.shape, self.layout.shape
+        layout = np.pad(model.layout, ((0, more), (0, 0), (0, further)))
+        layout[terms:, :, coefficients:] = self.layout
+        return model.replace(terms=np.hstack([model.terms, self.terms]), layout=layout)
 
 
 @dataclasses.dataclass(frozen=True)
