@@ -137,18 +137,20 @@ class RiskSets(Arrays):
         linear = theta @ columns
         return columns @ self.residuals(namespace(linear).exp(linear), weights)
 
-    def score_slopes(self, column: Array, risk: Array, weights: Array) -> tuple[Array, Array]:
-        """A covariate's score residuals and information, for code that JAX does not differentiate.
-
-        They are the slopes of its score in each row's weight, and minus that in its coefficient.
-        """
+    def score_residuals(self, column: Array, risk: Array, weights: Array) -> Array:
+        """The slopes of a covariate's score in each row's weight, for code JAX does not trace."""
         mass = weights * risk
-        total = self.total(mass * column)
-        mean = hazard(total, self.total(mass))
+        mean = hazard(self.total(mass * column), self.total(mass))
         residuals = column * self.martingale(risk, weights) - self.martingale(risk, weights, mean)
-        residuals += self.event * (mean[self._last_slot] - self.at_exit(self.share * mean))
-        spread = self.total(mass * column**2) - total * mean
-        return residuals, self.baseline(risk, weights).steps @ spread
+        return residuals + self.event * (mean[self._last_slot] - self.at_exit(self.share * mean))
+
+    def information(self, columns: Array, risk: Array, weights: Array) -> Array:
+        """Minus the slopes of the `score` in the coefficients."""
+        mass, (steps, unshared) = weights * risk, self.baseline(risk, weights)
+        totals = namespace(columns, mass).stack([self.total(mass * x) for x in columns])
+        expected = mass * (self.over(steps) - self._only(self.event, self.at_exit(unshared)))
+        means = hazard(totals, self.total(mass))
+        return (columns * expected) @ columns.T - (totals * steps) @ means.T
 
 
 def fit_cox(

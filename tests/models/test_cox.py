@@ -8,7 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from jaxcausal.engine.runtime import computing
 from jaxcausal.models.cox import RiskSets
-from jaxcausal.models.cox_tables import two_sample_hazard_ratio
+from jaxcausal.models.cox_tables import hazard_ratios_of_samples
 from jaxcausal.models.rowwise import padded
 
 SIZE, TIMES = 80, 6
@@ -23,11 +23,13 @@ def tables():
     return np.array([(masks & side).sum(axis=2) for side in (FIRST, ~FIRST)], float)
 
 
-def test_score_slopes_are_the_derivatives_of_the_score():
+def test_residuals_and_information_are_the_derivatives_of_the_score():
     sets = RiskSets.of(np.zeros(SIZE), TIME, np.ones(SIZE, bool), EVENT, subjects=SIZE)
     random = np.random.default_rng(1)
     column, weights = padded(random.normal(size=SIZE)), padded(random.random(SIZE))
-    residuals, information = sets.score_slopes(column, np.exp(0.3 * column), weights)
+    risk = np.exp(0.3 * column)
+    residuals = sets.score_residuals(column, risk, weights)
+    information = sets.information(column[None], risk, weights).item()
     with computing():
         slopes = jax.jit(jax.grad(lambda *x: sets.score(column[None], *x)[0], (0, 1)))
         in_theta, in_weights = map(np.asarray, slopes(jnp.array([0.3]), weights))
@@ -38,11 +40,11 @@ def test_score_slopes_are_the_derivatives_of_the_score():
 def test_tables_give_efron_s_hazard_ratio_and_its_slopes():
     counts = tables()
     tied = counts[:, 0].sum(axis=0).astype(int)
-    ratio, slopes = two_sample_hazard_ratio(counts, tied)
+    (ratio,), (slopes,) = hazard_ratios_of_samples(counts, tied)
     expected = PHReg(TIME, FIRST[:, None] * 1.0, EVENT, ties="efron").fit().params[0]
     assert np.log(ratio) == pytest.approx(expected, abs=1e-8)
     step = 1e-5 * np.random.default_rng(1).normal(size=counts.shape)
-    above, below = (two_sample_hazard_ratio(counts + x, tied)[0] for x in (step, -step))
+    above, below = (hazard_ratios_of_samples(counts + x, tied)[0][0] for x in (step, -step))
     assert (slopes * step).sum() == pytest.approx((above - below) / 2, rel=1e-6)
 
 
@@ -50,7 +52,7 @@ def test_tables_give_efron_s_hazard_ratio_and_its_slopes():
 def test_a_sample_with_no_events_has_no_hazard_ratio(side):
     counts = tables()
     counts[side, 0] = 0
-    assert np.isnan(two_sample_hazard_ratio(counts, counts[:, 0].sum(axis=0).astype(int))[0])
+    assert np.isnan(hazard_ratios_of_samples(counts, counts[:, 0].sum(axis=0).astype(int))[0])
 
 
 def test_samples_that_are_never_at_risk_together_have_no_hazard_ratio():
@@ -58,4 +60,4 @@ def test_samples_that_are_never_at_risk_together_have_no_hazard_ratio():
     for _ in range(100):  # the score is 0 at every ratio, but for rounding
         counts = tables() * random.random((2, 1, TIMES))
         counts[0, :, :3] = counts[1, :, 3:] = 0
-        assert np.isnan(two_sample_hazard_ratio(counts, np.full(TIMES, 3))[0])
+        assert np.isnan(hazard_ratios_of_samples(counts, np.full(TIMES, 3))[0])

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.product_limit_rows import ProductLimit, RowsAtRisk
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import Array, descriptive, find, shared, static
 from jaxcausal.engine.notes import RISK_WEIGHTS
@@ -44,7 +45,7 @@ from jaxcausal.processes.weights.truncation import truncation_note
 from jaxcausal.sensitivity_parameters import ETA, PHI3
 
 
-class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
+class EpisodeRisk(ProductLimit, SpanPath, WeightsFollowers):
     """The product limit of the hazards sum_i W_i(t) dN_i(t) / sum_i W_i(t) Y_i(t).
 
     W(t) is the inverse chance of being on the regime and uncensored just before t. Where leaving
@@ -72,6 +73,17 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
     @property
     def _selects(self) -> bool:
         return self.over_time is not None and self.over_time.selection is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.over_time is not None or self.bias is not None
+
+    def rows_at_risk(self, part: Part) -> RowsAtRisk:
+        spans = self.spans
+        columns = [np.asarray(x) for x in (spans.subject, spans.enter, spans.leave, spans.ending)]
+        real = np.flatnonzero(columns[2] > columns[1])
+        subject, enter, leave, ending = (x[real] for x in columns)
+        return RowsAtRisk(subject, enter, leave, ending, real)
 
     def for_hazard_ratio(self, given: Collection[str]) -> EpisodeRisk:
         if self.over_time is None or self.over_time.stabiliser is None:
@@ -103,7 +115,7 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
         return stable if self.stabilised else inverse
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        spans, mass = self.spans, self.row_masses(solve, weights, sensitivity)
         totals, position = self._counted(spans.totals(mass)), jnp.arange(spans.size)
 
         def someone_is_at_risk() -> Array:
@@ -124,7 +136,7 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
     def direct(self, solve: Solver, weights: Array, sensitivity: Settings) -> FactoredPath:
         if self.bias is None:
             return super().direct(solve, weights, sensitivity)
-        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        spans, mass = self.spans, self.row_masses(solve, weights, sensitivity)
         biased = self._biased(solve, weights, sensitivity, mass)
         totals = self._counted((*spans.totals(mass), spans.totals(biased)[1]))
         risk, (outer, inner, now) = counted_incidence(*totals), counted_slopes(*totals)
@@ -135,7 +147,7 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
 
     def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
         """Each has the mass that the product limit gives the span that tells their status."""
-        spans, mass = self.spans, self._mass(solve, weights, sensitivity)
+        spans, mass = self.spans, self.row_masses(solve, weights, sensitivity)
         at_risk, *events = self._counted(spans.totals(mass))
         free = survival_before(hazard(sum(events), at_risk))
         final = jnp.minimum(spans.leave - 1, self.last)
@@ -161,7 +173,7 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
         assert self.bias is not None
         return mass * self.bias.risk_factors(solve, weights, sensitivity)[self.spans.subject]
 
-    def _mass(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+    def row_masses(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return weights[self.spans.subject] * self.multipliers(solve, weights, sensitivity)
 
     def _counted(self, totals: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -182,7 +194,7 @@ class EpisodeRisk(RiskModel, SpanPath, WeightsFollowers):
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        mass = self._mass(solve, weights, sensitivity)
+        mass = self.row_masses(solve, weights, sensitivity)
         totals = self._counted(self.spans.totals(mass))
         if self.bias is None:
             return totals[1], totals[0]

@@ -19,6 +19,12 @@ from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import EpisodeRisk, episode_risk
+from jaxcausal.estimators.compliance.non_response import (
+    Missing,
+    missing_keyword,
+    require_one_rule,
+    rule_for_missing,
+)
 from jaxcausal.estimators.compliance.protocol import is_assigned, protocol_of, rule_in
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
@@ -27,7 +33,7 @@ from jaxcausal.estimators.compliance.weighted_risk import (
     rows_with_followers,
 )
 from jaxcausal.estimators.declarations import keyword
-from jaxcausal.estimators.shared_keywords import events_of, for_episodes, loss_of, quantiles
+from jaxcausal.estimators.shared_keywords import events_of, for_episodes, quantiles
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import Effect, Level, Rule, SelectionFunction, SensitivityValue, Time
@@ -86,6 +92,8 @@ class IPCW(Estimator[FitOverTime]):
         truncate: On Episodes, two quantiles to which the stabilised weights of each arm are pulled
             in, or the share at each end.
         arms: On Episodes, the arms in which subjects are censored. The others stay as observed.
+        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
+            the data's `better` tells it. It takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -106,6 +114,7 @@ class IPCW(Estimator[FitOverTime]):
     arms: Level | Sequence[Level] | None = for_episodes()
     eta: SensitivityValue | None = 0.0
     bias: str = "1"
+    missing: Missing | None = missing_keyword()
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -115,10 +124,14 @@ class IPCW(Estimator[FitOverTime]):
 
     _traits = Traits(result=FitOverTime, horizon="settles", competing="either")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_one_rule(self)
+
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         support = followers_of(cohort, setup, self._rule(cohort))
-        mean = mean_of_followers(support, setup, loss_of(self))
+        mean = mean_of_followers(support, setup, rule_for_missing(self, setup))
         adherence = adherence_model(
             support, setup, self.propensity, self.selection, support.at_risk
         )

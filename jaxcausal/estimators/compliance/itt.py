@@ -15,11 +15,17 @@ from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
+from jaxcausal.estimators.compliance.non_response import (
+    Missing,
+    missing_keyword,
+    require_one_rule,
+    rule_for_missing,
+)
 from jaxcausal.estimators.compliance.standardised_mean import standardised_mean
 from jaxcausal.estimators.compliance.weighted_mean import WeightedMean
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.declarations import keyword
-from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.shared_keywords import events_of
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
@@ -47,6 +53,8 @@ class ITT(Estimator[FitOverTime]):
             and each arm's mean is the average over all subjects of what is predicted in that arm.
         link: Of that regression: "identity" or "logit". By default it is logistic for an outcome
             of 0s and 1s.
+        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
+            the data's `better` tells it. It takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -57,6 +65,7 @@ class ITT(Estimator[FitOverTime]):
 
     covariates: str | None = keyword(only_for=(Measured,), otherwise=NOT_FOR_A_RISK)
     link: Literal["identity", "logit"] | None = None
+    missing: Missing | None = missing_keyword()
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -70,16 +79,18 @@ class ITT(Estimator[FitOverTime]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_one_rule(self)
         if self.link is not None and self.covariates is None:
             raise SpecificationError("link= is that of the regression on covariates=. Give those.")
 
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         _describe(setup)
+        loss = rule_for_missing(self, setup)
         if self.covariates is not None:
-            return standardised_mean(cohort, setup, self.covariates, self.link, loss_of(self))
+            return standardised_mean(cohort, setup, self.covariates, self.link, loss)
         setup.targets.labels.append(Label("mean"))
-        return WeightedMean(follow_up=loss_of(self).among_everyone(cohort, setup))
+        return WeightedMean(follow_up=loss.among_everyone(cohort, setup))
 
     @builds(EventByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:

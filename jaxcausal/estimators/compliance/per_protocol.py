@@ -14,6 +14,12 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
+from jaxcausal.estimators.compliance.non_response import (
+    Missing,
+    missing_keyword,
+    require_one_rule,
+    rule_for_missing,
+)
 from jaxcausal.estimators.compliance.protocol import is_assigned, protocol_of, rule_in
 from jaxcausal.estimators.compliance.weighted_mean import followers_of, mean_of_followers
 from jaxcausal.estimators.compliance.weighted_risk import (
@@ -21,7 +27,7 @@ from jaxcausal.estimators.compliance.weighted_risk import (
     risk_of_followers,
     with_rates_of_leaving,
 )
-from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.shared_keywords import events_of
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, Rule, SelectionFunction, SensitivityValue, Time
@@ -50,6 +56,8 @@ class PerProtocol(Estimator[FitOverTime]):
             levels, a dict by arm, or a dict of named regimes. On Episodes, "assigned" keeps each
             arm on its own treatment, and is the default if the data show which that is. Otherwise
             the default is 0, and a fit asks where the data leave that in doubt.
+        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
+            the data's `better` tells it. It takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -59,6 +67,7 @@ class PerProtocol(Estimator[FitOverTime]):
     """
 
     regime: Rules | None = None
+    missing: Missing | None = missing_keyword()
     censoring: ModelFormula | None = None
     phi3: SensitivityValue | None = None
     censoring_selection: SelectionFunction = "1"
@@ -68,12 +77,16 @@ class PerProtocol(Estimator[FitOverTime]):
 
     _traits = Traits(result=FitOverTime, horizon="settles", competing="either")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_one_rule(self)
+
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         setup.targets.labels.append(Label("mean"))
         _describe(setup)
         support = followers_of(cohort, setup, self._rule(cohort))
-        return mean_of_followers(support, setup, loss_of(self))
+        return mean_of_followers(support, setup, rule_for_missing(self, setup))
 
     @builds(EventByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:

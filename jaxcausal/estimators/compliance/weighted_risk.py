@@ -7,8 +7,9 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.product_limit_rows import ProductLimit, RowsAtRisk
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.checks.positivity import check_positivity, count_followers
 from jaxcausal.checks.rules import checked_regime
 from jaxcausal.data.panel.cohort import Cohort
@@ -38,7 +39,7 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
 
 
-class WeightedRisk(RiskModel, SummedPath, WeightsFollowers):
+class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
     """The product limit of the hazards sum_i W_it dN_it / sum_i W_it.
 
     W is the inverse chance of being on the regime and uncensored through period t. Staying on the
@@ -55,6 +56,26 @@ class WeightedRisk(RiskModel, SummedPath, WeightsFollowers):
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
+
+    @property
+    def is_weighted(self) -> bool:
+        of_loss = any(x is not None and x.weighs for x in self.follow_up.ways)
+        return of_loss or self.follow_up.selects or self.choice is not None
+
+    def rows_at_risk(self, part: Part) -> RowsAtRisk:
+        def whole(mask: Array) -> np.ndarray:
+            return part.everyone(part.problem.fetch(mask))
+
+        follow_up = self.follow_up
+        cells = subject, period = np.nonzero(whole(self.follows) & whole(follow_up.observed))
+        ending = whole(follow_up.event).astype(np.int8)
+        if follow_up.competing is not None:
+            ending[whole(follow_up.competing)] = 2
+        source = part.problem._real[subject] * ending.shape[1] + period
+        return RowsAtRisk(subject, period, period + 1, ending[cells], source)
+
+    def row_masses(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return (weights[:, None] * self._weights(solve, weights, sensitivity)[0]).ravel()
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Those at risk, the events, any competing ones, and under eta what events count for."""

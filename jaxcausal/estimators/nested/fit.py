@@ -19,6 +19,7 @@ from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.keywords import BlipFunction, Numbers
+from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.fit import ConfidenceResult, Fit
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.confidence import Statistic
@@ -67,7 +68,7 @@ class _RestrictedTest(ScoreTest):
         return np.concatenate([usual, instrument.plausible(self.part(name), self.label(name).term)])
 
 
-class NestedFit(Fit):
+class NestedFit(FitWithRatios):
     """A fitted structural nested model."""
 
     def confidence_set(

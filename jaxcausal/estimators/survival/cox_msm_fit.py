@@ -35,6 +35,7 @@ from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.over_time.by_influence import ByPrediction
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
+from jaxcausal.results.over_time.hazard_ratios import CoxErrors, require_robust
 from jaxcausal.results.over_time.other_times import rechecked
 
 FEW_PATTERNS = 8
@@ -58,8 +59,9 @@ class CoxMSMFit(FitOverTime):
     call them on the result of `predict`.
     """
 
-    def hazard_ratio(self) -> Fit:  # type: ignore[override]
-        """exp(beta), with its interval from the log scale."""
+    def hazard_ratio(self, *, se: CoxErrors = "robust") -> Fit:  # type: ignore[override]
+        """exp(beta), with its interval from the log scale. Its weights rule out `se="model"`."""
+        require_robust(se, "it is a weighted Cox model")
         labels = [label._replace(name="hazard_ratio") for label in self._labels]
         maps = (*self._analysis.maps, _exponentials)
         return self._derive(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.errors import JaxCausalWarning, SpecificationError
 from jaxcausal.estimators.survival.counterfactual.by_bootstrap import ByBootstrap
 from jaxcausal.estimators.survival.score_tests import FailureTimeTest, StepTest
-from jaxcausal.keywords import Numbers
+from jaxcausal.keywords import Numbers, Strata
 from jaxcausal.results.fit import ConfidenceResult, Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval
@@ -93,6 +93,14 @@ class FailureTimeFit(FitWithCurves[FitWithCurves], metaclass=abc.ABCMeta):
         names = self._tested(parameters)
         total = sum(chdtri(1, self._p_value(name)) for name in names)
         return Test(f"Test that {', '.join(names)} = 0", float(total), len(names))
+
+    def logrank(self, strata: Strata = None) -> NoReturn:
+        """Refuses, since a log-rank test of times that psi predicts would not hold its size."""
+        raise SpecificationError(
+            f"The times of {self._title} rest on an estimate of psi, so a log-rank test of them "
+            "would claim too much. test() tests that there is no effect, and summary() of at() or "
+            "rmst() compares the curves. For the arms as randomised, use logrank() of ITT."
+        )
 
     @classmethod
     def _of(cls, task: Task[Fit], analysis: Analysis, warnings: Sequence[JaxCausalWarning]) -> Self:

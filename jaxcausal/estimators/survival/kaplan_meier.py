@@ -11,6 +11,7 @@ from jaxcausal.columns import show
 from jaxcausal.models.periods import tail_sum
 from jaxcausal.models.product_limit import hazard, survival
 from jaxcausal.results import plots
+from jaxcausal.results.over_time.curve_plots import mark_censoring
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,16 @@ def plot_curves(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes
         colour = (plots.BLUE, plots.ORANGE)[i] if i < 2 else f"C{i}"
         label = plots.plain(", ".join(map(show, key)))
         ax.step(curve["time"], curve["survival"], where="post", color=colour, label=label)
+        censored = curve[_is_censored(curve)]
+        mark_censoring(ax, censored["time"].to_numpy(), censored["survival"].to_numpy(), colour)
     ax.set(xlabel="time since entry", ylabel="survival", xlim=(0, None), ylim=(0, 1.02))
     ax.set_title(title, fontsize=10)
     ax.legend(frameon=False)
     return ax
+
+
+def _is_censored(curve: pd.DataFrame) -> np.ndarray:
+    """Marks the times after which fewer are at risk than survived them."""
+    free, at_risk = curve["survival"].to_numpy(), curve["at_risk"].to_numpy()
+    survivors = at_risk * hazard(free, np.append(1.0, free[:-1]))
+    return survivors - np.append(at_risk[1:], 0.0) > 1e-9 * at_risk[0]

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_SHOWN = 12  # times, when a curve is printed
+HALF = 1e-9  # how far from one half a risk may lie by rounding
 
 
 class Curve:
@@ -63,7 +64,9 @@ class Curve:
     def median(self) -> pd.DataFrame:
         """For each risk, the first time at which it reaches one half, with an interval.
 
-        The limits are the times at which the pointwise limits do. One that is not reached is NaN.
+        If the risk stays at exactly one half until a later rise, it is midway between the two
+        times, as in R. The limits are the times at which the pointwise limits reach one half, by
+        the same rule. One that is not reached is NaN.
         """
         if not self._timelines:
             raise SpecificationError("A median time needs a curve of risks, from data with event=.")
@@ -71,7 +74,7 @@ class Curve:
         for name in self._timelines:
             rows = self.table[self.table["parameter"] == name]
             found[name] = {
-                limit: next(iter(rows["time"][rows[column] >= 0.5 - 1e-12]), np.nan)
+                limit: _time_at_half(rows["time"], rows[column])
                 for limit, column in (("estimate",) * 2, ("lower", "upper"), ("upper", "lower"))
             }
         return pd.DataFrame.from_dict(found, orient="index").rename_axis("parameter")
@@ -83,6 +86,7 @@ class Curve:
         survival: bool = False,
         band: bool = True,
         at_risk: bool = True,
+        censored: bool = True,
         ax: Axes | None = None,
     ) -> Axes:
         """Each arm's or regime's curve, or those of the named parameters. Returns the axes.
@@ -91,6 +95,7 @@ class Curve:
             survival: Draw one minus each risk.
             band: Outline the simultaneous band, around the shaded pointwise intervals.
             at_risk: Print the numbers at risk below the risks.
+            censored: Mark the times at which subjects are censored, on curves that count them.
         """
         if parameter is None:
             names = with_role(self._meanings, "outcome") or list(self._meanings)
@@ -101,7 +106,7 @@ class Curve:
             raise SpecificationError("survival=True draws one minus a risk, so it needs risks.")
         band = band and bool(self.table["band_lower"].notna().any())
         style = curve_plots.CurveStyle(
-            self._time, self.level, survival, band, at_risk, self._continuous
+            self._time, self.level, survival, band, at_risk, censored, self._continuous
         )
         meanings = {name: self._meanings[name] for name in names}
         return curve_plots.draw(self.table, meanings, self._timelines, style, ax)
@@ -124,6 +129,16 @@ class Curve:
 
     def _repr_html_(self) -> str:
         return display.as_html(*self._shown())
+
+
+def _time_at_half(times: pd.Series, risks: pd.Series) -> Time | float:
+    reached, passed = (times[risks > 0.5 + side * HALF] for side in (-1, 1))
+    if reached.empty:
+        return np.nan
+    start = reached.iloc[0]
+    if passed.empty or passed.iloc[0] == start or isinstance(start, str):  # text has no midpoint
+        return start
+    return start + (passed.iloc[0] - start) / 2
 
 
 def _following(

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 COLOURS = (plots.BLUE, plots.ORANGE, "#2c7d4f", "#7d4aa3", "#a02c44", "#7a6a1f")
 LIMITS = ("estimate", "lower", "upper", "band_lower", "band_upper")
 MOST_TICKS = 8
+MOST_MARKS = 200  # of censoring, along one curve: closer ones would merge
 LINE = 12  # points from one row of numbers at risk to the next
 
 
@@ -28,6 +29,7 @@ class CurveStyle(NamedTuple):
     survival: bool
     band: bool
     at_risk: bool
+    censored: bool
     continuous: bool
 
 
@@ -44,11 +46,17 @@ def draw(
     numeric = pd.api.types.is_numeric_dtype(times)
     places = pd.Series(times.to_numpy(float) if numeric else np.arange(len(times)), times)
     colours = {name: COLOURS[i % len(COLOURS)] for i, name in enumerate(meanings)}
+    marked = False
     for name, meaning in meanings.items():
         rows = table[table["parameter"] == name]
         values = 1 - rows[list(LIMITS)] if style.survival else rows[list(LIMITS)]
         x = places[rows["time"]].to_numpy()
         _one(ax, x, values, _short(name, meanings), colours[name], style.band, style.continuous)
+        if style.censored and name in risks and len(ends := _censored(risks[name], rows["time"])):
+            at = ends.to_numpy(float) if style.continuous else places[ends].to_numpy()
+            steps = np.searchsorted(x, at, "right") - 1
+            mark_censoring(ax, at, values["estimate"].to_numpy()[steps], colours[name])
+            marked = True
         if meaning.role == "difference":
             ax.axhline(meaning.null, color=plots.GREY, linewidth=0.8)
     kinds = list(dict.fromkeys(name.partition("[")[0] for name in meanings))
@@ -58,6 +66,7 @@ def draw(
         ax.set_ylim(*((None, 1.005) if style.survival else (0, None)))
     shading = f"Shaded: {100 * style.level:g}% pointwise intervals."
     shading += " Dotted: simultaneous band." if style.band else ""
+    shading += " Ticks: censoring." if marked else ""
     ax.set_title(shading, fontsize=8, color=plots.GREY, loc="right")
     if len(meanings) > 1:
         ax.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1.0, 0.5))
@@ -65,6 +74,28 @@ def draw(
     if style.at_risk and risks:
         _numbers_at_risk(ax, ticks, risks, meanings, colours)
     return ax
+
+
+def mark_censoring(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+    """Ticks on a curve. Of very many, those that would hide each other are drawn as one."""
+    if len(x) > MOST_MARKS:
+        kept = np.unique(np.round((x - x.min()) / np.ptp(x) * MOST_MARKS), return_index=True)[1]
+        x, y = x[kept], y[kept]
+    ax.scatter(x, y, s=80, marker="|", linewidths=0.8, color=colour, zorder=3, gid="censored")
+
+
+def _censored(line: Timeline, shown: pd.Series) -> pd.Index:
+    """The times within a drawn curve at which someone leaves its risk set with no event."""
+    ended = line.events if line.endings is None else line.endings
+    if line.followed is not None:
+        times, exits = np.unique(line.followed[1], return_counts=True)
+        position = np.minimum(np.searchsorted(line.clock, times), len(line.clock) - 1)
+        times = times[exits > ended[position] * (line.clock[position] == times)]
+        return pd.Index(times[(times >= shown.min()) & (times <= shown.max())])
+    if line.endings is None:  # its curve comes from a model, and its competing events are uncounted
+        return line.times[:0]
+    leaving = line.at_risk - np.append(line.at_risk[1:], 0) > ended
+    return line.times[leaving & line.times.isin(shown)]
 
 
 def _short(name: str, meanings: Meanings) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,19 +9,24 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.columns import show_time
-from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Strata
+from jaxcausal.results.endpoints.logrank import LogRank, logrank
+from jaxcausal.results.endpoints.mantel_haenszel import MantelHaenszel, mantel_haenszel
+from jaxcausal.results.endpoints.miettinen_nurminen import (
+    Measure,
+    MiettinenNurminen,
+    miettinen_nurminen,
+)
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meaning, Meanings, effects, with_role
-from jaxcausal.results.over_time import ratios, regime_plots
+from jaxcausal.results.over_time import regime_plots
 from jaxcausal.results.over_time.by_influence import ByInfluence
-from jaxcausal.results.over_time.conditional_hazard_ratio import conditional_hazard_ratios
-from jaxcausal.results.over_time.cox_terms import cox_terms, strata_names
 from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
-from jaxcausal.results.over_time.other_times import rechecked
+from jaxcausal.results.over_time.follow_up import FollowUpCompared
+from jaxcausal.results.over_time.hazard_ratios import CoxErrors, hazard_ratio
 from jaxcausal.results.over_time.weighted_rows import weighted_rows
 
 if TYPE_CHECKING:
@@ -30,51 +34,68 @@ if TYPE_CHECKING:
 
 
 class FitOverTime(FitWithCurves["FitOverTime"]):
-    """A fit with curves for arms or regimes, their hazard ratio, and the follow-up behind them."""
+    """A fit with curves for arms or regimes, their hazard ratios, and the tests of a trial."""
 
-    def hazard_ratio(self, *, covariates: str | None = None, strata: Strata = None) -> FitOverTime:
-        """The hazard ratio of a Cox model of the two curves: up to `horizon=`, or over all time.
+    def hazard_ratio(
+        self,
+        *,
+        covariates: str | None = None,
+        strata: Strata = None,
+        se: CoxErrors = "robust",
+        pairwise: bool = False,
+    ) -> FitOverTime:
+        """The hazard ratios of a Cox model of the curves: up to `horizon=`, or over all time.
 
-        If the hazards are not proportional it is an average over time. With competing events it is
-        that of the cause-specific hazards.
+        If the hazards are not proportional each is an average over time. With competing events they
+        are those of the cause-specific hazards.
 
         Args:
-            covariates, strata: On Episodes, a formula that is read on each subject's first row,
-                and one or more baseline columns. The ratio is then conditional on them.
+            covariates, strata: A formula that is read on each subject's first row, and one or more
+                baseline columns. The ratios are then conditional on them.
+            se: "robust" allows for weights, fitted models and clusters. "model" gives the usual
+                intervals of a Cox model, and is refused where those would be wrong.
+            pairwise: Compare each arm with the control in a model of those two alone. By default
+                one model holds all the arms. Regimes are always compared two at a time.
         """
-        curves = ByInfluence(self._curves.at_horizon())
-        curves.require_plain_risks("hazard_ratio")
-        risks, whole = curves.fit, curves.stated_horizon is None
-        pairs = ratios.pairs_of(risks._analysis, risks._meanings, "hazard_ratio")
-        words, given = "", frozenset[str]()
-        cut = "" if whole else f" through {curves.time_name} {show_time(curves.horizon)}"
-        if covariates is None and not strata_names(strata):
-            paths = curves.all_follow_up() if whole else curves.whole_path
-            analysis = ratios.hazard_ratios(paths, pairs, beyond=whole)
-        else:
-            _require_spans(risks, "A hazard ratio with covariates or strata")
-            everyone = self._task.data_as(Episodes)._cohort(None)
-            terms = cox_terms(everyone, "the hazard ratio", covariates, strata)
-            analysis = conditional_hazard_ratios(
-                risks._analysis, pairs, terms, everyone.members, beyond=whole
-            )
-            words, given = terms.words, terms.columns
-        meanings = {
-            str(x.label): dataclasses.replace(x.meaning, given=words, through=cut) for x in pairs
-        }
-        extent = cut or " of all follow-up"
-        about = (
-            f"The hazard ratio is that of a Cox model{extent}{words}, with Efron's rule for ties."
-        )
-        needed = (getattr(part.model, "numerator_columns", ()) for part in risks._parts)
-        if lacking := sorted(set[str]().union(*needed) - given):
-            about += (
-                " Its weights are not stabilised: that needs the numerator's "
-                f"{', '.join(lacking)} in covariates= or strata=."
-            )
-        warnings = rechecked(risks, analysis)
-        result = risks._derive(analysis, meanings=meanings, about=about, warnings=warnings)
-        return cast(FitOverTime, result)
+        risks = self._curves.at_horizon()
+        return cast(FitOverTime, hazard_ratio(risks, covariates, strata, se, pairwise=pairwise))
+
+    def logrank(self, strata: Strata = None) -> LogRank:
+        """The test that all arms or regimes have one hazard: up to `horizon=`, or over all time.
+
+        With weights, clusters, regimes that share subjects or `adjusted()`, the events and the risk
+        sets are weighted, and the variance comes from the influence functions.
+
+        Args:
+            strata: One or more baseline columns. Subjects are compared within their combinations.
+        """
+        risks = self._curves.at_horizon()
+        return logrank(FollowUpCompared.of(risks, "logrank", "difference"), strata)
+
+    def mantel_haenszel(self, strata: Strata = None, *, level: float = 0.95) -> MantelHaenszel:
+        """The Cochran-Mantel-Haenszel test of all the arms, with their common odds ratios.
+
+        It is for an outcome of 0s and 1s, or an event by the horizon. It counts subjects, so it
+        refuses weights, clusters and censoring before the horizon.
+
+        Args:
+            strata: One or more baseline columns. Subjects are compared within their combinations.
+            level: Of the limits of the odds ratios.
+        """
+        return mantel_haenszel(self._curves.at_horizon(), strata, level)
+
+    def miettinen_nurminen(
+        self, strata: Strata = None, *, measure: Measure = "difference"
+    ) -> MiettinenNurminen:
+        """Each arm against the control, with score limits that hold even where a count is 0.
+
+        It takes the same fits as `mantel_haenszel`.
+
+        Args:
+            strata: One or more baseline columns, whose combinations get Mantel-Haenszel weights.
+            measure: The "difference" of the proportions, or their "ratio".
+        """
+        return miettinen_nurminen(self._curves.at_horizon(), strata, measure)
 
     def counterfactual(self) -> pd.DataFrame:
         """On Episodes, each subject's follow-up on the regime: `start`, `time`, `event`, `weight`.
@@ -83,7 +104,11 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
         their weight is constant. Sampling weights are not included. `stabilised_weight` is that of
         the hazard ratio, where there is one.
         """
-        _require_spans(self, "counterfactual()")
+        if not isinstance(self._parts[0].model, SpanPath):
+            raise SpecificationError(
+                "counterfactual() needs the risks of ITT, PerProtocol, IPCW or IPW, fitted to "
+                "Episodes."
+            )
         curves = ByInfluence(self)
         return weighted_rows(self._analysis, curves.timeline.number(curves.horizon))
 
@@ -121,10 +146,3 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
             for label in analysis.labels
             if str(label) in compared
         }
-
-
-def _require_spans(fit: Fit, what: str) -> None:
-    if not isinstance(fit._parts[0].model, SpanPath):
-        raise SpecificationError(
-            f"{what} needs the risks of ITT, PerProtocol, IPCW or IPW, fitted to Episodes."
-        )

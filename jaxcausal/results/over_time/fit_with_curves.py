@@ -1,18 +1,16 @@
-"""A fit that can be read at any time: `at`, `curve`, `rmst` and `ratio`."""
+"""A fit that can be read at any time: `at`, `curve`, `rmst`, `ratio` and `odds_ratio`."""
 
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Generic, TypeVar, cast
 
 from jaxcausal.keywords import Time
-from jaxcausal.results.fit import Changes, Fit
-from jaxcausal.results.intervals import choice
-from jaxcausal.results.intervals.standard_errors import RESAMPLING, Resampling
+from jaxcausal.results.endpoints.fit_with_ratios import ratio_fit
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import with_role
-from jaxcausal.results.over_time import ratios
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve import Curve
@@ -79,18 +77,15 @@ class FitWithCurves(Fit, Generic[Read]):
         bootstrap, whose ratio has the percentile interval unless events are few.
         """
         fit = self._curves.at_horizon()
-        pairs = ratios.pairs_of(fit._analysis, fit._meanings, "ratio")
-        analysis = ratios.ratios(fit._analysis, pairs, fit._values)
-        named = Changes(
-            meanings={str(pair.label): pair.meaning for pair in pairs},
-            steps=(*fit._state.steps, operator.methodcaller("ratio")),
-        )
-        if fit._state.variance not in RESAMPLING:
-            named["errors"] = fit._errors_through(analysis.maps[-1])
-        if (own := fit._state.own_intervals) is not None:  # score limits, where events are few
-            function, meanings = analysis.maps[-1], named["meanings"]
-            named["own_intervals"] = lambda _: choice.of_contrast(fit, own(fit), function, meanings)
-        return cast(Read, fit._derive(analysis, None, self._resampling(draws, seed), **named))
+        return cast(Read, ratio_fit(fit, "ratio", self._resampling(draws, seed)))
+
+    def odds_ratio(self, *, draws: int | None = None, seed: int | None = None) -> Read:
+        """The ratio of the odds in place of each difference, for risks or an outcome of 0s and 1s.
+
+        It is marginal: that of the arms or regimes as wholes. In all else it is like `ratio`.
+        """
+        fit = self._curves.at_horizon()
+        return cast(Read, ratio_fit(fit, "odds_ratio", self._resampling(draws, seed)))
 
     @functools.cached_property
     def _curves(self) -> CurveSource[Fit]:

@@ -13,7 +13,7 @@ import jaxcausal as jc
 from jaxcausal.engine.devices import Devices
 from jaxcausal.engine.problem import Problem
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
-from jaxcausal.models.cox_tables import two_sample_hazard_ratio
+from jaxcausal.models.cox_tables import hazard_ratios_of_samples
 from tests.estimators.regimes.test_risks import assert_recovers, selective_trial
 
 pytestmark = pytest.mark.slow
@@ -122,7 +122,7 @@ def test_other_times_and_results_need_no_new_simulation(fit, study, monkeypatch)
 
 def test_the_hazard_ratio_is_of_the_cause_specific_hazards(fit, study):
     tables = np.array([exact(study.frame, treated)[2] for treated in (1, 0)])
-    expected, _ = two_sample_hazard_ratio(tables, np.full(PERIODS, 1000))
+    (expected,), _ = hazard_ratios_of_samples(tables, np.full(PERIODS, 1000))
     assert fit.hazard_ratio().params.item() == pytest.approx(expected, rel=0.003)
 
 

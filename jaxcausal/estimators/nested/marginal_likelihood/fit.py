@@ -18,7 +18,7 @@ from jaxcausal.estimators.nested.marginal_likelihood.unweighted_call import (
     remedy_for_nuts,
 )
 from jaxcausal.keywords import Numbers
-from jaxcausal.results.fit import Fit
+from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.intervals import confidence
 from jaxcausal.results.intervals.confidence import ConfidenceSet
 from jaxcausal.results.intervals.inference import Test
@@ -29,7 +29,7 @@ from jaxcausal.results.posteriors.priors import Prior
 WEIGHTED = "it is weighted for loss to follow-up"
 
 
-class LikelihoodFit(Fit):
+class LikelihoodFit(FitWithRatios):
     """A `Fit` with the likelihood's own summaries, tests and intervals.
 
     These need independent subjects and an unweighted likelihood, so they are refused with clusters,

@@ -19,6 +19,7 @@ from jaxcausal.errors import DataError, IdentificationWarning, JaxCausalWarning
 from jaxcausal.estimators.regimes.optimal_regime.model import RULE, Regrets
 from jaxcausal.keywords import Frame, Numbers
 from jaxcausal.regimes.decision_rule import Decision, DecisionRule
+from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.confidence import ConfidenceSet, checked_grid
@@ -111,7 +112,7 @@ class ProjectionInterval(Interval):
         return ConfidenceSet(name, level, ((low, high),), (self.estimate,), table, threshold)
 
 
-class OptimalRegimeFit(Fit):
+class OptimalRegimeFit(FitWithRatios):
     """The blips' coefficients, and the mean outcome under the rule that they give."""
 
     @classmethod

@@ -8,6 +8,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.survival.continuous.model import ContinuousModel
+from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.fit import Fit
 
 
@@ -15,7 +16,7 @@ def _mixed(part: Part, mix: np.ndarray) -> Part:
     return part.derive(part.model_as(ContinuousModel).replace(mix=mix), part.labels)
 
 
-class ContinuousFit(Fit):
+class ContinuousFit(FitWithRatios):
     """A fitted continuous-time structural nested model."""
 
     def components(self) -> dict[str, Fit]:

@@ -30,6 +30,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
 from jaxcausal.results.meanings import Meanings, of_two_arms
 from jaxcausal.results.over_time.cox_terms import cox_terms
+from jaxcausal.results.over_time.hazard_ratios import CoxErrors, require_robust
 from jaxcausal.wording import agreeing, counted
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class SwitchingFit(FailureTimeFit):
         *,
         covariates: str | None = None,
         strata: Strata = None,
+        se: CoxErrors = "robust",
         method: RatioInterval = "bootstrap",
         draws: int = 500,
         seed: int = 0,
@@ -105,10 +107,12 @@ class SwitchingFit(FailureTimeFit):
         Args:
             covariates, strata: A formula read on each subject's first row, and one or more columns.
                 For `RPSFTM` and `IPE` they are by default the estimator's own.
+            se: "model" is refused, since it would ignore that psi was estimated.
             method: "bootstrap" estimates psi again in each replicate. For `RPSFTM` and `IPE`, "itt"
                 gives the interval the p-value of the intention-to-treat test instead.
         """
         one_of("method", method, ("bootstrap", "itt"))
+        require_robust(se, "its times rest on an estimate of psi")
         self._require_unadjusted("hazard_ratio()", "Call it before adjusted(), with covariates=.")
         own_covariates, own_strata = self._own_terms()
         covariates = own_covariates if covariates is None else covariates

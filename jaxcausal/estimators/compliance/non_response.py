@@ -1,0 +1,103 @@
+"""Non-response imputation: a responder endpoint in which a missing outcome is no response."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from jaxcausal.analysis.setup import HYPOTHETICAL, Setup
+from jaxcausal.columns import first, show
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.errors import DataError, SpecificationError
+from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.shared_keywords import WeightsForLoss, loss_of
+from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.loss.panel import LossProcess
+from jaxcausal.processes.staying.model import FollowUp
+from jaxcausal.sensitivity_parameters import PHI3
+
+Missing: TypeAlias = Literal["non_response"]
+
+ON_PROTOCOL = "Hypothetical: the effect had everyone followed the stated treatment."
+COMPOSITE = "For dropout it is composite: a missing outcome counts as no response."
+
+
+class TakesMissing(WeightsForLoss, Protocol):
+    """An estimator that can impute non-response."""
+
+    @property
+    def missing(self) -> Missing | None: ...
+
+
+def missing_keyword() -> Any:
+    """Declares `missing=`."""
+    otherwise = (
+        "missing= is for an outcome of 0s and 1s at a visit. Give a Panel outcome=, or leave "
+        "missing= out, so that those who drop out before an event are censored."
+    )
+    return keyword(only_for=(Measured,), otherwise=otherwise)
+
+
+def require_one_rule(estimator: TakesMissing) -> None:
+    """Refuse both imputing the missing outcomes and weighting for them."""
+    if estimator.missing is not None and estimator.censoring is not None:
+        raise SpecificationError(
+            "missing='non_response' gives everyone an outcome, so censoring= has nobody to weight "
+            "for. Give one of the two."
+        )
+
+
+def rule_for_missing(estimator: TakesMissing, setup: Setup) -> LossProcess:
+    """What the estimator does about those with no outcome. Imputation changes its estimand."""
+    if estimator.missing is None:
+        return loss_of(estimator)
+    stated = setup.account.strategy
+    setup.account.strategy = f"{ON_PROTOCOL if stated == HYPOTHETICAL else stated} {COMPOSITE}"
+    return NonResponse(None)
+
+
+@dataclasses.dataclass(frozen=True)
+class NonResponse(LossProcess):
+    """Nobody is lost: whoever has no outcome gets the worse of 0 and 1."""
+
+    def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
+        return self.among(cohort, setup, cohort.present)
+
+    def among(
+        self, cohort: Cohort, setup: Setup, rows: np.ndarray, name: str = "censoring"
+    ) -> FollowUp:
+        if PHI3 in setup.active:
+            raise _no_phi3()
+        worse, imputed = _non_response(cohort), (cohort.lost & rows).any(axis=1)
+        setup.account.counts[f"with no outcome, counted as {worse:g}"] = cohort.count(imputed)
+        outcome = np.where(cohort.seen, cohort.outcome, worse)
+        return FollowUp(outcome=outcome, seen=imputed | (cohort.seen & rows[:, -1]), model=None)
+
+    def past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
+        raise _no_phi3()
+
+
+def _non_response(cohort: Cohort) -> float:
+    """The value that stands for no response."""
+    name, outcome = cohort.roles.outcome, cohort.outcome
+    if cohort.any(other := cohort.seen & (outcome != 0) & (outcome != 1)):
+        raise DataError(
+            f"missing='non_response' needs an outcome of 0s and 1s, but {name!r} is "
+            f"{show(outcome[first(other)])} for {cohort.where(other)}. Give the data an outcome= "
+            f"that says who responds, such as {f'{name} > 1'!r}."
+        )
+    if cohort.subjects.better is None:
+        raise SpecificationError(
+            f"missing='non_response' must know which value of {name!r} is the response. Give the "
+            "data better='higher' if it is 1, or better='lower' if it is 0."
+        )
+    return float(cohort.subjects.better == "lower")
+
+
+def _no_phi3() -> SpecificationError:
+    return SpecificationError(
+        "phi3 concerns missing outcomes, and missing='non_response' leaves none. To vary what is "
+        "assumed of them, fit with censoring= in place of missing=."
+    )

@@ -1,0 +1,228 @@
+"""The hazard ratios of Cox models that compare a fit's arms or regimes.
+
+Without other terms, a model is solved from tables of the risk sets. With them it is a second
+problem, whose subjects are the rows of follow-up.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.devices import Devices
+from jaxcausal.engine.problem import Problem
+from jaxcausal.engine.solver import Model, Settings, Solver
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.keywords import Strata
+from jaxcausal.models.cox import RiskSets, fit_cox
+from jaxcausal.models.cox_tables import hazard_ratios_of_samples
+from jaxcausal.models.rowwise import padded
+from jaxcausal.results.endpoints.groups import why_not_counted
+from jaxcausal.results.fit import Changes, Fit
+from jaxcausal.results.intervals.standard_errors import OtherErrors
+from jaxcausal.results.over_time import follow_up
+from jaxcausal.results.over_time.cox_terms import CoxTerms, terms_of
+from jaxcausal.results.over_time.follow_up import FollowUpCompared, StackedRows
+from jaxcausal.results.over_time.other_times import rechecked
+from jaxcausal.results.over_time.ratios import OTHERS, Pair
+
+CoxErrors: TypeAlias = Literal["robust", "model"]
+
+ROOT = "hazard ratio"
+MODEL_BASED = "from the information of the Cox model"
+REDUNDANT = 1e-10  # an eigenvalue of the information, relative to the largest
+
+
+class _Comparison(NamedTuple):
+    """What one Cox model holds."""
+
+    pairs: list[int]  # their positions among the fit's
+    parts: list[int]  # the first side of each, and then the one that they are all compared with
+
+
+def hazard_ratio(
+    risks: Fit, covariates: str | None, strata: Strata, se: CoxErrors, *, pairwise: bool
+) -> Fit:
+    compared = FollowUpCompared.of(risks, "hazard_ratio", "hazard_ratio")
+    require_robust(se, why_not_counted(risks._analysis))
+    models = _comparisons(compared.pairs, one_of("pairwise", pairwise, (False, True)))
+    terms = terms_of(risks._task.data, "the hazard ratio", covariates, strata)
+    named = Changes(
+        meanings={
+            str(x.label): dataclasses.replace(x.meaning, given=terms.words, through=compared.cut)
+            for x in compared.pairs
+        },
+        about=_about(compared, models, terms),
+    )
+    if terms.words:
+        follow_up.require_rows(compared.analysis, "A hazard ratio with covariates or strata")
+        analysis = _from_rows(compared, models, terms)
+    else:
+        analysis = _from_tables(compared, models)
+    if se == "model":
+        named["errors"] = _model_based(compared, models, terms)
+    named["warnings"] = rechecked(risks, analysis)
+    return risks._derive(analysis, **named)
+
+
+def require_robust(se: CoxErrors, reason: str | None) -> None:
+    """Refuse model-based errors if there is a `reason`, which is a clause about the fit."""
+    if one_of("se", se, ("robust", "model")) == "model" and reason is not None:
+        raise SpecificationError(
+            "se='model' is for plain counts of independent subjects, and would be wrong for this "
+            f"fit: {reason}. Leave se= out, for intervals that allow for that."
+        )
+
+
+def _comparisons(pairs: Sequence[Pair], pairwise: bool) -> list[_Comparison]:
+    """The arms share a model. Regimes are other fates of the same subjects, so they do not."""
+    shared_by: dict[tuple[int, int | None], list[int]] = {}
+    for i, pair in enumerate(pairs):
+        alone = pairwise or not pair.meaning.between_arms
+        shared_by.setdefault((pair.below, i if alone else None), []).append(i)
+    return [
+        _Comparison(own, [*(pairs[i].above for i in own), below])
+        for (below, _), own in shared_by.items()
+    ]
+
+
+def _about(compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms) -> str:
+    subject = "The hazard ratio is that of a Cox model"
+    if any(len(model.pairs) > 1 for model in models):
+        subject = "The hazard ratios of the arms are those of one Cox model"
+    elif len(models) > 1:
+        subject = "Each hazard ratio is that of its own Cox model"
+    extent = compared.cut or " of all follow-up"
+    about = f"{subject}{extent}{terms.words}, with Efron's rule for ties."
+    needed = (getattr(part.model, "numerator_columns", ()) for part in compared.risks._parts)
+    if lacking := sorted(set[str]().union(*needed) - terms.columns):
+        about += (
+            " Its weights are not stabilised: that needs the numerator's "
+            f"{', '.join(lacking)} in covariates= or strata=."
+        )
+    return about
+
+
+def _estimates(analysis: Analysis) -> np.ndarray:
+    return analysis.combine([part.solution.targets for part in analysis.parts]).estimate
+
+
+def _from_tables(compared: FollowUpCompared, models: Sequence[_Comparison]) -> Analysis:
+    lines = (part.setup.targets.timeline for part in compared.analysis.parts)
+    counts = np.array([line.events + line.earlier_events for line in lines if line is not None])
+    tables, scale = follow_up.risk_tables(compared.analysis, beyond=compared.beyond)
+    solve = functools.partial(_solved_on_tables, models, counts, scale)
+    labels = [pair.label for pair in compared.pairs]
+    result = dataclasses.replace(tables, labels=labels, matrix=None, maps=(solve,))
+    found = _estimates(result)
+    for model in (model for model in models if np.isnan(found[model.pairs]).any()):
+        *others, last = (str(compared.risks._labels[i]) for i in model.parts)
+        raise IdentificationError(
+            "A hazard ratio needs events on both sides while both have subjects at risk, and "
+            f"{', '.join(others)} and {last} do not {'all ' * (len(others) > 1)}have them. Use the "
+            f"difference of the risks.{OTHERS * (len(labels) > 1)}"
+        )
+    return result
+
+
+def _solved_on_tables(
+    models: Sequence[_Comparison], counts: np.ndarray, scale: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    tables, times = (scale * targets).reshape(len(counts), 2, -1), counts.shape[1]
+    size = sum(len(model.pairs) for model in models)
+    values, jacobian = np.full(size, np.nan), np.zeros((size, *tables.shape))
+    for pairs, parts in models if np.isfinite(tables).all() else []:
+        tied = np.maximum(counts[parts].sum(axis=0), 1)
+        values[pairs], slopes = hazard_ratios_of_samples(tables[parts, :, :times], tied)
+        for pair, own in zip(pairs, slopes, strict=True):
+            jacobian[pair, parts, :, :times] = own
+    return values, jacobian.reshape(size, -1) * scale
+
+
+class _SidesCompared(Model):
+    """The hazard ratios of the first columns. The others are nuisance."""
+
+    risk_sets: RiskSets
+    columns: Array = shared()
+    ratios: int = static()
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        sets, count = self.risk_sets, self.ratios
+        return jnp.exp(fit_cox(solve, ROOT, sets, self.columns, weights, structural=count)[:count])
+
+
+class _RowModel(NamedTuple):
+    """One Cox model on the rows of its parts."""
+
+    pairs: list[int]
+    model: _SidesCompared
+    problem: Problem
+    target: np.ndarray  # where each row's weight is among all the parts' targets
+
+    @classmethod
+    def of(cls, compared: FollowUpCompared, own: _Comparison, terms: CoxTerms) -> _RowModel:
+        rows = StackedRows.of(compared.analysis, own.parts, beyond=compared.beyond)
+        sides = [(rows.part == i) - 1 / len(own.parts) for i in own.parts[:-1]]
+        others = () if terms.covariates is None else terms.covariates[:, rows.subject]
+        columns = padded(np.array([*sides, *others]))
+        model = _SidesCompared(risk_sets=rows.risk_sets(terms), columns=columns, ratios=len(sides))
+        problem = Problem(model, np.ones(len(rows.target)), Devices.chosen(None))
+        return cls(own.pairs, model, problem, rows.target)
+
+
+def _from_rows(
+    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms
+) -> Analysis:
+    def remake(names: frozenset[str]) -> Analysis:
+        """A sensitivity parameter cuts the rows anew."""
+        varied = compared.analysis.varying(names)
+        follow_up.require_rows(varied, "A hazard ratio with covariates or strata")
+        return _from_rows(compared._replace(analysis=varied), models, terms)
+
+    weights, scale = follow_up.row_weights(compared.analysis, terms, beyond=compared.beyond)
+    problems = [_RowModel.of(compared, model, terms) for model in models]
+    solve = functools.partial(_solved_on_rows, problems, scale)
+    labels = [pair.label for pair in compared.pairs]
+    result = dataclasses.replace(weights, labels=labels, matrix=None, maps=(solve,), remake=remake)
+    if np.isnan(_estimates(result)).any():
+        raise IdentificationError(
+            f"The Cox model{terms.words}, has no finite hazard ratio. It needs events on both "
+            "sides while both have subjects at risk in the same stratum. Use fewer terms."
+        )
+    return result
+
+
+def _solved_on_rows(
+    models: Sequence[_RowModel], scale: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    size = sum(len(model.pairs) for model in models)
+    values, jacobian = np.full(size, np.nan), np.zeros((size, len(targets)))
+    for pairs, _, problem, target in models if np.isfinite(targets).all() else []:
+        found = problem.solve({}, (scale * targets)[target])
+        if found.solved:
+            values[pairs] = found.targets
+            slopes = found.along(np.eye(len(pairs))).influence.T
+            jacobian[np.array(pairs)[:, None], target] = slopes * scale[target]
+    return values, jacobian
+
+
+def _model_based(
+    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms
+) -> OtherErrors:
+    """The inverse of each model's information, with every row counted once."""
+    covariance = np.zeros((len(compared.pairs), len(compared.pairs)))
+    for pairs, model, problem, target in (_RowModel.of(compared, x, terms) for x in models):
+        theta = np.roll(problem.roots({}).roots[ROOT].value, len(pairs))  # nuisance comes first
+        risk, ones = np.exp(theta @ model.columns), padded(np.ones(len(target)))
+        information = model.risk_sets.information(model.columns, risk, ones)
+        inverse = np.linalg.pinv(information, REDUNDANT, hermitian=True)[: len(pairs), : len(pairs)]
+        ratios = np.exp(theta[: len(pairs)])
+        covariance[np.ix_(pairs, pairs)] = inverse * np.outer(ratios, ratios)
+    return OtherErrors(MODEL_BASED, covariance, np.full(len(covariance), np.inf))
