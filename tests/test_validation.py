@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from validation import coverage
+from validation import coverage, size
 
 
 def scripted(monkeypatch, covers, band=lambda seed: np.nan, fails=lambda seed: False, widened=1.0):
@@ -50,3 +50,23 @@ def test_a_case_that_breaks_an_assumption_is_shown_and_not_judged(monkeypatch):
     row = coverage.row("TMLE, linear formulas that miss the confounding")
     assert row.passes
     assert row.cells[7] == "50.0%"
+
+
+@pytest.mark.parametrize(
+    ("every", "refused", "studies", "passes"),
+    [
+        (40, 0, "1,000", True),
+        (25, 0, "4,000", False),
+        (100, 0, "4,000", False),
+        (40, 90, "4,000", False),
+    ],
+)
+def test_a_test_must_reject_about_as_often_as_its_level(
+    monkeypatch, every, refused, studies, passes
+):
+    def rejections(null, seed):
+        return [np.nan if seed < refused else float(seed % every == 0)]
+
+    monkeypatch.setattr(size, "_rejections", rejections)
+    (row,), missed = size.rows("SNMM, at the margin")
+    assert (row[2], not missed) == (studies, passes)
