@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import difflib
 import functools
 import inspect
@@ -13,6 +14,8 @@ from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
 class JaxCausalError(Exception):
@@ -223,8 +226,20 @@ def checked_keywords(function: F) -> F:
     return checked  # type: ignore[return-value]
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No warning of ours is given in here, since the caller reports those that the fits keep."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(warning: JaxCausalWarning) -> None:
     """Give a warning at the line of the user's code that led to it."""
+    if _is_quiet.get():
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -16,7 +16,9 @@ CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ
 FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "competing", "lost", "stop")
 
 
-def require_baseline(cohort: Followed, formula: Formula, what: str) -> None:
+def require_baseline(
+    cohort: Followed, formula: Formula, what: str, use: str = "Adjusting for"
+) -> None:
     """Refuse a column that treatment may have changed. `what` names the user's keyword."""
     rows, roles = cohort.rows, cohort.roles.given()
     used, later = formula.expression.columns(), formula.expression.after_baseline()
@@ -29,18 +31,18 @@ def require_baseline(cohort: Followed, formula: Formula, what: str) -> None:
         if name in read or (sources and sources <= read and sources != {roles["arm"]}):
             advice = f" For its first value write baseline({quoted(name)})." * first_value_will_do
             raise SpecificationError(
-                f"{what} reads {name!r}, the {role}, which is not known at baseline. Adjusting for "
+                f"{what} reads {name!r}, the {role}, which is not known at baseline. {use} "
                 f"it would bias the comparison of the arms.{advice}"
             )
     for name in sorted(used.intersection(cohort.roles.joint) - {roles["arm"]}):
         raise SpecificationError(
-            f"{what} reads {name!r}, a treatment, which is not known at baseline. Adjusting for it "
+            f"{what} reads {name!r}, a treatment, which is not known at baseline. {use} it "
             "would bias the comparison of the arms."
         )
     for name in sorted(later - {roles.get("time")}):
         if (where := _varies(cohort, name)) is not None:
             raise SpecificationError(
-                f"{what} reads {name!r}, which changes after baseline (see {where}). Adjusting for "
+                f"{what} reads {name!r}, which changes after baseline (see {where}). {use} "
                 "what treatment may have changed biases the comparison of the arms. For its first "
                 f"value write baseline({quoted(name)})."
             )
@@ -68,7 +70,7 @@ def warn_if_imbalanced(
                 DataWarning(
                     f"The covariate {names[first(far)]} differs between arm {show(arm)!r} and the "
                     "others by far more than randomisation explains. If it was measured after "
-                    "baseline, or the arms were not randomised, the adjusted estimate is biased."
+                    "baseline, or the arms were not randomised, estimates that use it are biased."
                 )
             )
             return

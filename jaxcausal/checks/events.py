@@ -97,7 +97,7 @@ def _rare_among_the_last(
 
 
 def check_event_column(cohort: Histories) -> None:
-    if (name := cohort.roles.event) is not None:
+    if (name := cohort.roles.event) is not None and not cohort.subjects.is_subgroup:
         refuse_censoring_flag(name, cohort.event, cohort.exit, cohort.end, cohort.place)
 
 

@@ -39,6 +39,8 @@ def require_within(cohort: Cohort, limits: tuple[float, float]) -> None:
 
 def check_outcome_is_not_an_event(cohort: Cohort, setup: Setup) -> None:
     """Person-period survival rows would have their early events taken for loss to follow-up."""
+    if cohort.subjects.is_subgroup:
+        return
     if len(cohort.periods) == 1 or len(cohort.distinct(cohort.outcome[cohort.seen], most=3)) > 2:
         return
     name = cohort.roles.outcome

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -97,6 +98,11 @@ class Followed(Members, abc.ABC):
     def hosts(self) -> Hosts:
         return self.rows.hosts
 
+    @property
+    @abc.abstractmethod
+    def has_event(self) -> np.ndarray:
+        """Marks the subjects who are seen to have the event."""
+
     @abc.abstractmethod
     def at_baseline(self, formula: Formula, model: str) -> Matrix:
         """The formula's terms on each subject's first row. `model` names it in messages."""
@@ -113,11 +119,22 @@ class Layout(abc.ABC, Generic[Arm_co]):
     _subjects: Subjects
     _notes: list[str]  # on how the rows were read
     _conversions: tuple[Conversion, ...] = ()  # that laid the rows out anew
+    _inside: np.ndarray | None = None  # marks the subjects of a subgroup, if these data are one
 
     @property
     def _in_continuous_time(self) -> bool:
         """Whether its rows start and stop at any moment, and not in periods."""
         return "stop" in self._roles.named
+
+    def _among(self, inside: np.ndarray) -> Self:
+        """These data for the marked subjects. The others keep their rows, and carry no weight.
+
+        So the periods, the arms and the coding of the treatment stay those of the whole study.
+        """
+        part = copy.copy(self)
+        part._inside = inside if self._inside is None else inside & self._inside
+        part._subjects = self._subjects.among(inside)
+        return part
 
     @abc.abstractmethod
     def _cohort(self, arm: Level | None) -> Arm_co:

@@ -15,6 +15,7 @@ from jaxcausal.data.layout import ColumnRoles, Layout, Members
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Frame, Level
 
 
@@ -49,7 +50,7 @@ class SubjectArrays(Members, Layout["SubjectArrays"]):
         share._subjects, codes = Subjects.read(
             self._frame, devices.hosts, id=None, cluster=cluster, weights=weights
         )
-        share.subjects = share._subjects
+        share.subjects = share._subjects = share._subjects.among(self._inside)
         share.members = share._subjects.of_arm(None)
         share._rows = share.members - codes[0]
         return share, devices
@@ -60,6 +61,13 @@ class SubjectArrays(Members, Layout["SubjectArrays"]):
 
     def _cohort(self, arm: Level | None) -> SubjectArrays:
         return self
+
+    def as_rows(self) -> Rows:
+        """A row for each subject, with the arrays that hold one value for each."""
+        flat = {name: pd.Series(x).array for name, x in self._arrays.items() if np.ndim(x) == 1}
+        frame, number = pd.DataFrame(flat), np.arange(len(self._rows))
+        ids = self.subjects.ids[self.members]
+        return Rows(frame, self._rows, number, np.zeros_like(number), ids, hosts=self.hosts)
 
     def array(self, name: str) -> np.ndarray:
         """The subjects' values as float64, int64 or bool, whatever narrower type stored them."""

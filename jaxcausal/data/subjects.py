@@ -30,6 +30,7 @@ class Subjects:
     hosts: Hosts
     control_stated: bool = False
     better: Better | None = None  # which direction of the outcome, or of the risk, is a benefit
+    is_subgroup: bool = False  # of a study that has passed the checks on how its columns are coded
 
     @classmethod
     def in_roles(
@@ -97,6 +98,14 @@ class Subjects:
         sample = Sample(arm_codes, clusters, None if sampling.all() else sampling > 0)
         found = (ids.rename(id), arm_codes, arms, control, sampling, sample, here, hosts)
         return cls(*found, control_stated=stated, better=better), codes
+
+    def among(self, inside: np.ndarray | None) -> Subjects:
+        """The same subjects, of whom only those marked carry weight. None marks everyone."""
+        if inside is None:
+            return self
+        weights = self.weights * inside
+        sample = dataclasses.replace(self.sample, counted=None if weights.all() else weights > 0)
+        return dataclasses.replace(self, weights=weights, sample=sample, is_subgroup=True)
 
     @property
     def listed_arms(self) -> str:

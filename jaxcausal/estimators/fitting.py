@@ -7,6 +7,8 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
+
 from jaxcausal import limits
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis, Outline, Part, place, require_solved
@@ -88,6 +90,7 @@ def fit(estimator: Fittable, data: Layout, devices: Devices) -> Fit:
         outcome=ready.outcome,
         own_variables=estimator._traits.own_variables,
         fit=functools.partial(_other_fit, ready.data, devices),
+        fit_among=functools.partial(_fit_among, data, devices, ready.estimator),
         parts=functools.partial(_other_parts, ready.data, kind, devices),
     )
     warnings = [*ready.warnings, *warnings_of(estimator, analysis)]
@@ -260,6 +263,15 @@ def _for_treatments(estimator: Fittable, data: Layout) -> Fittable:
 
 def _other_fit(data: Layout, devices: Devices, estimator: Fittable) -> Fit:
     return estimator._fit(data, devices)
+
+
+def _fit_among(
+    data: Layout, devices: Devices, settled: Fittable, estimator: Fittable, inside: np.ndarray
+) -> Fit:
+    """A protocol that the whole study has settled holds for every part of it."""
+    if getattr(estimator, "regime", 0) is None and not data._roles.joint:
+        estimator = changed(estimator, regime=getattr(settled, "regime", None))
+    return estimator._fit(data._among(inside), devices)
 
 
 def _other_parts(

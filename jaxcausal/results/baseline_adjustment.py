@@ -12,6 +12,10 @@ from jaxcausal.errors import IdentificationError, JaxCausalWarning, Specificatio
 from jaxcausal.formulas.syntax import Formula
 
 
+class NothingToAdjust(SpecificationError):
+    """Every term is the same for all the subjects, as it may be within a subgroup."""
+
+
 def baseline_adjustment(data: Layout, text: str) -> tuple[Adjustment, list[JaxCausalWarning]]:
     cohort = data._cohort(None)
     assert isinstance(cohort, Followed)  # as all data with arms are
@@ -24,7 +28,7 @@ def baseline_adjustment(data: Layout, text: str) -> tuple[Adjustment, list[JaxCa
     matrix = cohort.at_baseline(formula, "adjustment")
     whitening = cohort.whitening(matrix.columns, centre=np.ones(len(matrix.names), bool))
     if not whitening.kept.any():
-        raise SpecificationError(f"adjusted({text!r}) has no term that differs between subjects.")
+        raise NothingToAdjust(f"adjusted({text!r}) has no term that differs between subjects.")
     names, x = (
         np.array(matrix.names)[whitening.kept],
         np.zeros((len(subjects.ids), whitening.kept.sum())),

@@ -36,7 +36,7 @@ def as_html(title: str, table: pd.DataFrame, sections: Sections) -> str:
     for heading, items in sections.items():
         if items:
             entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-            opened = " open" if heading in (CONTROL, "Warnings", "Failed") else ""
+            opened = " open" if heading in (CONTROL, "Warnings", "Failed", "Not estimable") else ""
             pieces.append(
                 f"<details{opened}><summary>{heading}</summary><ul>{entries}</ul></details>"
             )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import numbers
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +46,61 @@ def margins(margin: Margin, scale: Scale = "identity") -> Limits:
             f"margin={margin!r} must be a positive number, or a pair (lower, upper)."
         )
     return low, high
+
+
+def one_limit(name: str, meaning: Meaning, distance: float, better: Better | None) -> Limits:
+    """A margin of non-inferiority as a pair of limits, of which the better side's is open."""
+    is_ratio = meaning.scale == "log"
+    is_number = isinstance(distance, numbers.Real) and not isinstance(distance, bool)
+    if not (is_number and float(is_ratio) < distance < math.inf):
+        wanted = "one positive number: by how much the new treatment may be worse"
+        if is_ratio:
+            wanted = "a factor above 1, such as 1.25, which where higher is better stands for 0.8"
+        raise SpecificationError(
+            f"The margin of non-inferiority is {distance!r}, but for {name} it must be {wanted}. "
+            "Its side follows from better=."
+        )
+    if meaning.of_proportions and distance >= 1:
+        raise SpecificationError(
+            f"{name} is between proportions, so a margin of {distance:g} allows any harm. For "
+            f"{distance:g} percentage points write {distance / 100:g}; for a factor, use ratio()."
+        )
+    if meaning.role == "outcome" or math.isnan(meaning.null):
+        raise SpecificationError(
+            f"{name} has no value that stands for no effect, so a margin has nothing to start "
+            "from. Name a difference or a ratio, or give equivalence() the limit itself, as in "
+            "margin=(0.6, float('inf'))."
+        )
+    if benefit(name, meaning, better) == "higher":
+        return 1 / distance if is_ratio else meaning.null - distance, math.inf
+    return (0.0, float(distance)) if is_ratio else (-math.inf, meaning.null + distance)
+
+
+class Criteria(NamedTuple):
+    """The keywords by which a search or a plot is told which verdict it is about."""
+
+    margin: Margin | None = None
+    non_inferiority: float | None = None
+    alpha: float | None = None
+    better: Better | None = None
+
+    def limits(self, name: str, meaning: Meaning) -> Limits | None:
+        """Those of whichever margin is given."""
+        if self.non_inferiority is None:
+            return None if self.margin is None else margins(self.margin, meaning.scale)
+        if self.margin is not None:
+            raise SpecificationError("Give margin= for equivalence, or non_inferiority=, not both.")
+        return one_limit(name, meaning, self.non_inferiority, self.better)
+
+    def rule(self, name: str, meaning: Meaning) -> Rule | None:
+        """What that margin decides about the parameter."""
+        limits = self.limits(name, meaning)
+        return None if limits is None else Rule.of(name, meaning, limits, self.alpha, self.better)
+
+    def level(self, name: str, meaning: Meaning, otherwise: float) -> float:
+        """The level of the interval that decides the verdict, if there is a margin."""
+        limits = self.limits(name, meaning)
+        return otherwise if limits is None else 1 - 2 * size(self.alpha, limits, meaning.scale)
 
 
 def size(alpha: float | None, margin: Margin | None, scale: Scale = "identity") -> float:
@@ -89,6 +146,17 @@ class Rule:
             if not two_sided:
                 raise
             return cls(limits, *sizes, two_sided, None, str(error))
+
+    @property
+    def verdict(self) -> str:
+        """What it would show."""
+        return "equivalence" if self.two_sided else "non-inferiority"
+
+    def slack(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """How far intervals lie inside the margin. The open side of a margin asks nothing."""
+        if self.two_sided:
+            return np.minimum(lower - self.margin[0], self.margin[1] - upper)
+        return lower - self.margin[0] if self.better == "higher" else self.margin[1] - upper
 
 
 @dataclasses.dataclass(frozen=True)

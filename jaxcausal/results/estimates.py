@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Map
 from jaxcausal.analysis.labels import Label
-from jaxcausal.errors import IdentificationError, SpecificationError
-from jaxcausal.keywords import Better, Margin, Numbers
+from jaxcausal.errors import IdentificationError, SpecificationError, one_of
+from jaxcausal.keywords import Better, Numbers
 from jaxcausal.results import display, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
-from jaxcausal.results.equivalence import Equivalence, Rule
+from jaxcausal.results.decisions import multiplicity
+from jaxcausal.results.decisions.multiplicity import Hypothesis, Procedure
+from jaxcausal.results.decisions.verdicts import Verdicts
+from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.base import Interval, WaldInterval
 from jaxcausal.results.intervals.inference import Test
@@ -31,7 +35,7 @@ def no_sandwich(title: str) -> SpecificationError:
     )
 
 
-class Estimates:
+class Estimates(Verdicts):
     """Estimates with their covariance. Intervals are normal, or t where `df` is finite.
 
     Example:
@@ -105,45 +109,37 @@ class Estimates:
         found = self._delta_method(contrast.evaluate)
         return Estimates(self._title, contrast.labels, *found, contrast.meanings)
 
-    def equivalence(
+    def multiplicity(
         self,
-        margin: Margin,
-        parameter: str | None = None,
+        method: Procedure,
+        parameters: str | Sequence[str] | None = None,
         *,
-        alpha: float | None = None,
+        level: float = 0.95,
+        non_inferiority: float | None = None,
         better: Better | None = None,
-    ) -> Equivalence:
-        """Two one-sided tests that a difference lies within the margin, and non-inferiority.
+    ) -> pd.DataFrame:
+        """Test several comparisons, with a chance of at most 1 - `level` of any false rejection.
+
+        By label, the table has `estimate`, `lower`, `upper` and the adjusted `p_value`.
 
         Args:
-            margin: A positive number or a pair of limits; for a ratio, 1.25 means (1 / 1.25, 1.25).
-                A pair with one infinite limit tests non-inferiority alone. Unless the margin is
-                symmetric, the data must name their control.
-            parameter: Needed if there are several differences.
-            alpha: The size of each test. By default 0.05 for equivalence, and 0.025 for
-                non-inferiority.
-            better: Which direction of the parameter favours the new arm. By default it follows from
-                the data's `better`. Non-inferiority needs one of them, and the data's control.
+            method: "dunnett" uses the correlations of the estimates, and its simultaneous intervals
+                agree with its p-values. "holm" needs none, and has Bonferroni's intervals.
+                "fixed_sequence" stops at the first failure, and its intervals are not adjusted.
+            parameters: By default every comparison with the control. A list gives the order of a
+                fixed sequence. Without one, each p-value is the largest that any order gives.
+            non_inferiority: A margin to test against, in place of no effect. The p-values are then
+                one-sided, and are to be held against half of 1 - `level`.
+            better: With that margin, as in `non_inferiority`.
         """
-        several = (
-            len(self._names) > 1 and len(meanings.with_role(self._meanings, "difference")) != 1
-        )
-        if parameter is None and several:
-            raise SpecificationError(
-                "This fit has no single `difference`: give two arms, or name the parameter to "
-                f"test. Available: {', '.join(self._names)}."
-            )
-        name = main_parameter(self._meanings, parameter)
-        meaning = self._meanings[name]
-        rule = Rule.of(name, meaning, margin, alpha, better)
-        interval = self._intervals[name]
-        if isinstance(interval, WaldInterval) and self._does_not_vary(name):
-            raise IdentificationError(
-                f"The standard error of {name} is 0, since everyone who informs it has the same "
-                "outcome, so it can show no margin. If that outcome is whether an event happened, "
-                "code it 0 and 1, and compare the risks of ITT or IPCW, which have score limits."
-            )
-        return Equivalence.test(name, interval, rule, meaning)
+        one_of("method", method, get_args(Procedure))
+        inference.checked_level(level)
+        if better is not None and non_inferiority is None:
+            raise SpecificationError("better= needs non_inferiority=. Other tests are two-sided.")
+        names, is_ordered = multiplicity.family(self._meanings, parameters)
+        tests = [self._hypothesis(name, non_inferiority, better) for name in names]
+        covariance = None if self._covariance is None else self.cov.loc[names, names].to_numpy()
+        return multiplicity.table(method, tests, covariance, level, is_ordered=is_ordered)
 
     def test(self, parameters: str | Sequence[str] | None = None) -> Test:
         """The joint Wald test that the named parameters show no effect: 0, or 1 for a ratio.
@@ -189,6 +185,25 @@ class Estimates:
     def _p_value(self, name: str) -> float:
         own = self._meanings[name]
         return self._intervals[name].p_value(1.0 if own.scale == "log" else meanings.null_of(own))
+
+    def _deciding_interval(self, name: str, rule: Rule) -> Interval:
+        if self._has_no_width(name):
+            raise IdentificationError(
+                f"The standard error of {name} is 0, since everyone who informs it has the same "
+                "outcome, so it can show no margin. If that outcome is whether an event happened, "
+                "code it 0 and 1, and compare the risks of ITT or IPCW, which have score limits."
+            )
+        return self._intervals[name]
+
+    def _hypothesis(self, name: str, margin: float | None, better: Better | None) -> Hypothesis:
+        own = (name, self._meanings[name], self._intervals[name], float(self.df[name]))
+        if margin is None:
+            return Hypothesis(*own, self._p_value(name))
+        test = self.non_inferiority(margin, name, better=better)
+        return Hypothesis(*own, test.p_value, test.better)
+
+    def _has_no_width(self, name: str) -> bool:
+        return isinstance(self._intervals[name], WaldInterval) and self._does_not_vary(name)
 
     def _does_not_vary(self, name: str) -> bool:
         """Whether it has no standard error, and not because two that it is made of cancel."""

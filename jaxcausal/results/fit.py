@@ -29,10 +29,12 @@ from jaxcausal.results import printout
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.cautions import distinct
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.decisions.replicates import BootstrapWithVerdicts
+from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.diagnostics import nuisance
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
-from jaxcausal.results.estimates import Estimates, no_sandwich
+from jaxcausal.results.estimates import no_sandwich
 from jaxcausal.results.intervals import bootstrap, choice
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.bootstrap import Bootstrap
@@ -46,6 +48,7 @@ from jaxcausal.results.intervals.standard_errors import (
     Sandwich,
 )
 from jaxcausal.results.meanings import Meanings, main_parameter
+from jaxcausal.results.origins import Traceable
 from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.posteriors import posterior
 from jaxcausal.results.posteriors.posterior import Posterior
@@ -84,7 +87,7 @@ class Changes(TypedDict, total=False):
     smooth_source: Fit | None
 
 
-class Fit(Estimates):
+class Fit(Traceable):
     """Estimates with a sandwich covariance through every fitted model.
 
     Where few subjects or clusters carry it, the sandwich is corrected and the intervals are t.
@@ -156,6 +159,24 @@ class Fit(Estimates):
             warn(warning)
         return result.jackknife() if self._state.variance == "jackknife" else result
 
+    def subgroups(
+        self, by: str | Sequence[str], parameter: str | None = None, *, level: float = 0.95
+    ) -> Subgroups:
+        """The whole analysis again in each level of some baseline covariates, at the same horizon.
+
+        Every model is fitted within the level, and all that made this fit is done again. A level
+        that cannot be fitted is shown as not estimable. Blank values form a level of their own.
+
+        Args:
+            by: Columns, or expressions such as "age > 65". Each divides all the subjects.
+            parameter: By default every comparison of arms or regimes, or the main effect.
+        """
+        if self._gives_bounds:
+            raise SpecificationError(
+                "Bounds have no estimate to compare between subgroups. Fit each subgroup's rows."
+            )
+        return Subgroups(self, [self], lambda fits: (fits[0], fits), by, parameter, level)
+
     def diagnostics(self) -> Diagnostics:
         """Weights, effective sample size, numbers at risk and covariate balance, by period.
 
@@ -206,7 +227,7 @@ class Fit(Estimates):
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
-        result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
+        result = BootstrapWithVerdicts.run(self._analysis, self.params, draws, seed, progress)
         return dataclasses.replace(
             result,
             warnings=self.warnings,
@@ -303,6 +324,8 @@ class Fit(Estimates):
         self,
         margin: Margin | None = None,
         *,
+        non_inferiority: float | None = None,
+        better: Better | None = None,
         parameter: str | None = None,
         groups: Groups | None = None,
         level: float = 0.95,
@@ -312,16 +335,18 @@ class Fit(Estimates):
     ) -> Robustness:
         """For each assumption, the smallest violation that changes the conclusion.
 
-        The conclusion is whether the interval excludes no effect or, given a `margin` and any
-        `alpha`, whether it shows equivalence or non-inferiority. Each arm and regime is biased in
-        its worst direction.
+        The conclusion is whether the interval excludes no effect. Given `margin` it is the verdict
+        of `equivalence`, and given `non_inferiority` the verdict of that method, with their `alpha`
+        and `better`. Each arm and regime is biased in its worst direction.
 
         Args:
             parameter: By default every comparison of arms or regimes, or every effect.
             groups: As in `sensitivity_guide`, which gives the benchmarks.
             draws, seed: Of the bootstrap, for a step function.
         """
-        options = RobustnessOptions(level, seed, margin, parameter, groups, alpha, draws)
+        options = RobustnessOptions(
+            level, seed, margin, parameter, groups, alpha, draws, non_inferiority, better
+        )
         return Robustness(self, self._state, self._intervals_along, options)
 
     def confounding_bounds(self, gamma: Numbers | None = None, level: float = 0.95) -> pd.DataFrame:

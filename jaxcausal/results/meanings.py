@@ -47,6 +47,7 @@ class Meaning:
     control_stated: bool = True  # by the data, or there is no choice
     outcome_better: Better | None = None  # as the data state it for the outcome or the risk
     spread: float = 0.0  # of a contrast, its standard error if no errors cancelled
+    of_proportions: bool = False  # it is a difference of risks, or of means of 0s and 1s
 
     @property
     def control_in_doubt(self) -> bool:
@@ -56,7 +57,13 @@ class Meaning:
         """For a difference, the meaning of the ratio of its two sides."""
         compares = self.compares.replace(" minus ", " over ")
         return dataclasses.replace(
-            self, compares=compares, null=1.0, scale="log", minuend=None, subtrahend=None
+            self,
+            compares=compares,
+            null=1.0,
+            scale="log",
+            minuend=None,
+            subtrahend=None,
+            of_proportions=False,
         )
 
     @property
@@ -221,12 +228,15 @@ def of_analysis(
     labels, subjects = analysis.labels, analysis.subjects
     assert analysis.matrix is not None
     first_regime = next((x.regime for x in labels if x.regime is not None), None)
+    is_binary = analysis.parts[0].setup.targets.outcome_values == (0, 1)
     found: dict[str, Meaning] = {}
     for label, row in zip(labels, analysis.matrix, strict=True):
         meaning = from_name(str(label), better)
         if sorted(row[row != 0]) == [-1, 1]:
             minuend, subtrahend = labels[row.argmax()], labels[row.argmin()]
             meaning = _difference(minuend, subtrahend, found[str(minuend)].better, subjects)
+            shares = minuend.name == "risk" or (minuend.name == "mean" and is_binary)
+            meaning = dataclasses.replace(meaning, of_proportions=shares)
         elif str(label) == "difference" and len(subjects.arms) == 2:
             meaning = of_two_arms(subjects, better)
         elif label.name == "beta" and label.term is not None:

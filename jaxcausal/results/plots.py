@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.errors import SpecificationError
+from jaxcausal.keywords import Better
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREY = "#1f5f9e", "#c8570a", "#666666"
 MOST_IN_LEGEND = 14
@@ -35,6 +39,45 @@ def figure(
 def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     """The caller's axes, or new ones."""
     return figure(size=size)[1][0] if ax is None else ax
+
+
+def ratio_axis(ax: Axes) -> None:
+    """A log axis, marked with plain numbers."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.5 else (1, 2, 5) if decades < 3 else (1,)
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])  # these steps put a mark at 1
+    marks = even if decades < 0.6 else ticker.LogLocator(subs=steps)
+    ax.xaxis.set(major_locator=marks, minor_locator=ticker.NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
+
+
+def interval(
+    ax: Axes, y: float, estimate: float, lower: float, upper: float, colour: str = BLUE
+) -> None:
+    """One row of a forest plot. A side with no limit on this axis has an arrow to the edge."""
+    ends, least = np.array([lower, upper]), 0 if ax.get_xscale() == "log" else -np.inf
+    is_open = (ends <= least) | np.isinf(ends)
+    shown = np.where(is_open, estimate, ends)
+    ax.plot(shown, [y, y], color=colour, linewidth=1.6)
+    for side in np.flatnonzero(is_open):
+        arrow = {"arrowstyle": "->", "color": colour, "linewidth": 1.6, "shrinkA": 0}
+        edge = ax.get_yaxis_transform()
+        ax.annotate("", (side, y), (shown[side], y), edge, "data", arrowprops=arrow)
+    ax.plot(estimate, y, "o", color=colour, markersize=6)
+
+
+def remark(ax: Axes, y: float, words: str) -> None:
+    """A row of a forest plot that has no interval."""
+    style: dict[str, Any] = {"color": GREY, "fontsize": 8, "style": "italic", "va": "center"}
+    ax.text(0.01, y, plain(words), transform=ax.get_yaxis_transform(), **style)
+
+
+def open_margin(threshold: float, better: Better) -> tuple[float, float]:
+    """The values on the better side of a threshold."""
+    return (threshold, np.inf) if better == "higher" else (-np.inf, threshold)
 
 
 def shade_margin(ax: Any, limits: tuple[float, float]) -> None:

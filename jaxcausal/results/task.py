@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.specification import Specification, changed
 from jaxcausal.data.layout import Layout
@@ -25,6 +27,7 @@ class Task(Generic[Result]):
         data: As the models saw them.
         own_variables: What its formulas may use beside the columns.
         fit: The fit of a changed specification, to the same data on the same devices.
+        fit_among: The same for the marked subjects alone.
         parts: Its solved parts alone, with the given sensitivity parameters in their models.
     """
 
@@ -33,6 +36,7 @@ class Task(Generic[Result]):
     outcome: Outcome
     own_variables: tuple[str, ...]
     fit: Callable[[Any], Result]
+    fit_among: Callable[[Any, np.ndarray], Result]
     parts: Callable[[Any, frozenset[str]], Sequence[Part]]
 
     def keyword(self, name: str) -> Any:

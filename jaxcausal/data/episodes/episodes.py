@@ -302,6 +302,11 @@ class Episodes(Layout[Histories]):
         whole._arrange()
         return whole, Devices.chosen(jax.local_devices())
 
+    def _among(self, inside: np.ndarray) -> Self:
+        part = super()._among(inside)
+        part._clock = part._own_clock()
+        return part
+
     def _for_risks(self) -> Episodes:
         """With dates as days since each subject's entry, and room for an event at the origin."""
         data = copy.copy(self)

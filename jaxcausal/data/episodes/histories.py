@@ -114,6 +114,10 @@ class Histories(Followed):
         return (self.dose != np.roll(self.dose, 1)) & ~self.opens
 
     @property
+    def has_event(self) -> np.ndarray:
+        return self.event
+
+    @property
     def entry(self) -> np.ndarray:
         return self.start[self.opens]
 

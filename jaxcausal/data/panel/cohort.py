@@ -107,6 +107,10 @@ class Cohort(Followed):
             )
         return values
 
+    @property
+    def has_event(self) -> np.ndarray:
+        return np.zeros(len(self.members), bool) | (self.endings == Ending.EVENT)
+
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""
         endings = np.asarray(self.endings)

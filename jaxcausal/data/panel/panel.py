@@ -314,6 +314,7 @@ class Panel(Layout[Cohort]):
     def _arrange(self, hosts: Hosts) -> None:
         frame, roles = self._frame, self._roles
         self._subjects, codes = Subjects.in_roles(frame, hosts, roles, self._control, self._better)
+        self._subjects = self._subjects.among(self._inside)
 
         def where(i: int) -> str:
             dated = roles.time is not None and i < len(frame)  # later rows fill skipped visits

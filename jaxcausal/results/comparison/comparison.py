@@ -20,10 +20,10 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
-from jaxcausal.keywords import Margin, Strata, Time
+from jaxcausal.keywords import Better, Margin, Strata, Time
 from jaxcausal.results import display, meanings, plots
 from jaxcausal.results.comparison import comparison_plots
-from jaxcausal.results.equivalence import margins
+from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.standard_errors import Resampling
@@ -220,27 +220,43 @@ class Comparison:
         parameter: str | None = None,
         *,
         margin: Margin | None = None,
+        non_inferiority: float | None = None,
+        alpha: float | None = None,
+        better: Better | None = None,
         truth: float | Mapping[str, float] | pd.Series | None = None,
         level: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """A forest plot. Returns the Axes.
 
-        `margin` is an equivalence margin, as a positive number or a pair of limits. `truth` is a
-        number, or true values by label such as a simulated study's `truth`.
+        `margin` is one of equivalence, and `non_inferiority` one of non-inferiority. With either,
+        the intervals are by default those that decide the verdict at `alpha`: 90% and 95%. `truth`
+        is a number, or true values by label such as a simulated study's `truth`.
         """
         names = (self._shown or [self.parameter]) if parameter is None else self._known(parameter)
+        criteria = Criteria(margin, non_inferiority, alpha, better)
         if self._is_derived(names[0]):
             return self._hazard_ratios.plot(
-                names[0], margin=margin, truth=truth, level=level, ax=ax
+                names[0], **criteria._asdict(), truth=truth, level=level, ax=ax
             )
-        table = self.summary(parameter, level)
         meaning = next(iter(meanings_in(self.fits, names[0]).values()))
-        limits = None if margin is None else margins(margin, meaning.scale)
+        limits = criteria.limits(names[0], meaning)
+        decides = limits is not None and level is None
+        level = criteria.level(names[0], meaning, self._level) if level is None else level
+        table = self.summary(parameter, level)
+        bounded = np.array(
+            [x in self.fits and y in self.fits[x]._bounded for x, y in table["parameter"].items()]
+        )
+        of_bounds = ""
+        if decides and bounded.any():  # either end of a bound may take all of alpha
+            table.loc[bounded] = self.summary(parameter, (1 + level) / 2).loc[bounded].to_numpy()
+            of_bounds = f" ({50 * (1 + level):g}% for bounds)"
         if isinstance(truth, Mapping | pd.Series):
             for name in (name for name in names if name not in truth):
                 raise SpecificationError(f"truth has no value for {name!r}.")
         ax = plots.axes(ax, (7.0, 1.5 + 0.36 * len(table)))
+        if meaning.scale == "log":
+            ax.set_xscale("log")
         if meaning.role in ("difference", "effect"):
             ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
         if truth is not None:
@@ -252,15 +268,12 @@ class Comparison:
         ]
         ax.set_yticks(np.arange(len(table)), labels)
         ax.tick_params(axis="y", length=0)
-        if meaning.scale == "log":
-            ax.set_xscale("log")
         if limits is not None:
             plots.shade_margin(ax, limits)
         if meaning.scale == "log":
-            comparison_plots.ratio_axis(ax)
-        shown = 100 * (self._level if level is None else level)
+            plots.ratio_axis(ax)
         ax.set(ylim=(len(table) - 0.4, -0.6))
-        ax.set_xlabel(f"{plots.plain(_together(names))}, with {shown:g}% interval")
+        ax.set_xlabel(f"{plots.plain(_together(names))}, with {100 * level:g}% interval{of_bounds}")
         if limits is not None or truth is not None:
             ax.legend(
                 frameon=False, ncols=2, reverse=True, loc="lower right", bbox_to_anchor=(1, 1)
@@ -338,29 +351,14 @@ class Comparison:
     def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""
         fit = self.fits.get(name)
-        ends = row[["lower", "upper"]].to_numpy(float)
-        if ends[0] <= ends[1]:
-            shown = np.where(np.isfinite(ends), ends, row["estimate"])
-            ax.plot(shown, [y, y], color=plots.BLUE, linewidth=1.6)
-            for side in np.flatnonzero(np.isinf(ends)):  # an arrow to the edge
-                arrow = {"arrowstyle": "->", "color": plots.BLUE, "linewidth": 1.6, "shrinkA": 0}
-                edge = ax.get_yaxis_transform()
-                ax.annotate("", (side, y), (shown[side], y), edge, "data", arrowprops=arrow)
+        if row["lower"] <= row["upper"]:
+            plots.interval(ax, y, row["estimate"], row["lower"], row["upper"])
         else:
-            words = row["remark"] or "empty interval"
-            style: dict[str, Any] = {"color": plots.GREY, "fontsize": 8, "style": "italic"}
-            ax.text(
-                0.01,
-                y,
-                plots.plain(words),
-                va="center",
-                transform=ax.get_yaxis_transform(),
-                **style,
-            )
+            plots.remark(ax, y, row["remark"] or "empty interval")
+            ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         if fit is not None and row["parameter"] in fit._bounded:
             bounds = fit._bounds(0.95).loc[row["parameter"], ["lower", "upper"]]
             ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
-        ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
         return plots.plain(name) + (" (see warnings)" if fit is not None and fit.warnings else "")
 
     def _usual(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""The curves of several estimators in one figure, and the axis of a forest plot of ratios."""
+"""The curves of several estimators in one figure."""
 
 from __future__ import annotations
 
@@ -14,19 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NOT_RECENSORED = ", not recensored"  # ends the name of an estimator's twin
-
-
-def ratio_axis(ax: Axes) -> None:
-    """A log axis, marked with plain numbers."""
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.5 else (1, 2, 5) if decades < 3 else (1,)
-    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])  # these steps put a mark at 1
-    marks = even if decades < 0.6 else ticker.LogLocator(subs=steps)
-    ax.xaxis.set(major_locator=marks, minor_locator=ticker.NullLocator())
-    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def curves(table: pd.DataFrame, survival: bool, until: float) -> list[Axes]:

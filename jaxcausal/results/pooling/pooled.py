@@ -17,6 +17,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import Time
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import choice
@@ -143,6 +144,20 @@ class Pooled(Estimates):
     def curve(self, level: float = 0.95, **options: Any) -> Curve:
         """Each fit's `curve`, pooled at each time. It has no simultaneous band."""
         return self._pooled_curve(self._of_each("curve", level, **options))
+
+    def subgroups(
+        self, by: str | Sequence[str], parameter: str | None = None, *, level: float = 0.95
+    ) -> Subgroups:
+        """As for a fit. Each level is fitted in every imputation, and then pooled."""
+        fits = [fit for fit in self.fits if isinstance(fit, Fit) and not fit._gives_bounds]
+        if len(fits) < len(self.fits):
+            raise SpecificationError("Subgroups need a pool of fits that give estimates.")
+
+        def combine(own: list[Fit]) -> tuple[Pooled, list[Fit]]:
+            each = [functools.reduce(Fit.contrast, self._contrasts, fit) for fit in own]
+            return functools.reduce(Pooled.contrast, self._contrasts, self._pool_alike(own)), each
+
+        return Subgroups(self, fits, combine, by, parameter, level)
 
     def _pooled_curve(self, curves: Sequence[Curve]) -> Curve:
         """From those of its fits."""

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcausal.keywords import Margin
+from jaxcausal.keywords import Better, Margin
 from jaxcausal.results import plots
-from jaxcausal.results.comparison.comparison_plots import ratio_axis
-from jaxcausal.results.equivalence import margins
+from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.intervals.inference import checked_level
 from jaxcausal.results.meanings import (
     Meaning,
@@ -38,14 +37,18 @@ def plot_posterior(
     margin: Margin | None = None,
     parameter: str | None = None,
     *,
-    level: float = 0.95,
+    non_inferiority: float | None = None,
+    alpha: float | None = None,
+    better: Better | None = None,
+    level: float | None = None,
 ) -> Figure:
     """The posterior of each main comparison, then each sensitivity parameter against its prior.
 
-    A comparison is drawn with its equal-tailed interval, the value of no effect, and the `margin`
-    if one is given. `parameter` names another to draw instead. Only `method="nuts"` lets the data
-    move a sensitivity parameter: otherwise its posterior is its prior, less any draws that had no
-    solution.
+    A comparison is drawn with its equal-tailed interval, the value of no effect, and any margin:
+    `margin` for equivalence, or `non_inferiority`. By default the `level` is 95%, or with a margin
+    that of its verdict at `alpha`, which for equivalence is 90%. `parameter` names another to draw
+    instead. Only `method="nuts"` lets the data move a sensitivity parameter: otherwise its
+    posterior is its prior, less any draws that had no solution.
 
     Example:
         >>> import numpyro.distributions as dist
@@ -56,20 +59,24 @@ def plot_posterior(
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['difference', 'alpha3']
     """
-    draws, prior, level = posterior_draws(posterior), prior_draws(posterior), checked_level(level)
+    draws, prior = posterior_draws(posterior), prior_draws(posterior)
     meanings = recorded_meanings(posterior, draws.columns.drop(prior.columns))
     shown = {
         name: meanings.get(name, Meaning("other", None, null=math.nan))
         for name in _chosen(meanings, draws, parameter)
     }
-    limits = {name: margins(margin, x.scale) for name, x in shown.items() if margin is not None}
+    criteria = Criteria(margin, non_inferiority, alpha, better)
+    limits = {name: criteria.limits(name, x) for name, x in shown.items()}
+    if level is None:
+        level = criteria.level(*next(iter(shown.items())), 0.95)
+    checked_level(level)
     drawn, panels = _panels(len(shown), len(prior.columns))
     for ax, (name, meaning) in zip(panels, shown.items(), strict=False):
         _comparison(ax, draws[name].to_numpy(), meaning, level)
-        if name in limits:
-            plots.shade_margin(ax, limits[name])
+        if (own := limits[name]) is not None:
+            plots.shade_margin(ax, own)
         if meaning.scale == "log":
-            ratio_axis(ax)
+            plots.ratio_axis(ax)
     for ax, name in zip(panels[len(shown) :], prior, strict=True):
         _density(ax, prior[name].to_numpy(), "prior")
         _density(ax, draws[name].to_numpy(), "posterior")

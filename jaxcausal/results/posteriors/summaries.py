@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcausal.errors import SpecificationError
 from jaxcausal.files.writing import replace_file
 from jaxcausal.keywords import Better, Margin
-from jaxcausal.results.equivalence import Rule
+from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.intervals.inference import checked_level
 from jaxcausal.results.meanings import (
     Meaning,
@@ -73,14 +73,16 @@ def posterior_probabilities(
     margin: Margin | None = None,
     parameter: str | None = None,
     *,
+    non_inferiority: float | None = None,
     better: Better | None = None,
 ) -> pd.Series:
     """The posterior probability of benefit and, given a margin, of equivalence and non-inferiority.
 
     They concern `difference` unless another parameter is named. As in `Fit.equivalence`, benefit
     and non-inferiority need the data's control, and `better` here or on the data. Without those a
-    symmetric margin still gives equivalence, and the others are blank. A margin with one limit
-    leaves equivalence blank. The heading of the index says what is compared, and what is lacking.
+    symmetric margin still gives equivalence, and the others are blank. `non_inferiority` in place
+    of `margin`, or a margin with one limit, leaves equivalence blank. The heading of the index says
+    what is compared, and what is lacking.
 
     Example:
         >>> import numpyro.distributions as dist
@@ -94,7 +96,7 @@ def posterior_probabilities(
     meanings = recorded_meanings(posterior, draws)
     name = main_parameter(meanings) if parameter is None else known_parameter(draws, parameter)
     meaning, values = meanings.get(name, Meaning("other", None)), draws[name]
-    rule = None if margin is None else Rule.of(name, meaning, margin, better=better)
+    rule = Criteria(margin, non_inferiority, better=better).rule(name, meaning)
     better = benefit(name, meaning, better) if rule is None else rule.better
 
     def beyond(low: float, high: float) -> float:

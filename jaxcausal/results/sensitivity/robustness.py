@@ -17,8 +17,8 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import JaxCausalError, SpecificationError
-from jaxcausal.keywords import Margin
-from jaxcausal.results.equivalence import Rule
+from jaxcausal.keywords import Better, Margin
+from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
@@ -65,6 +65,8 @@ class RobustnessOptions:
     groups: Groups | None = None
     alpha: float | None = None
     draws: int = DRAWS
+    non_inferiority: float | None = None
+    better: Better | None = None
 
     def conclusions(self, meanings: Meanings, labels: Sequence[Label]) -> dict[str, Conclusion]:
         """By parameter. Bounds have none."""
@@ -80,10 +82,9 @@ class RobustnessOptions:
         return {name: self._conclusion(name, meanings[name]) for name in found}
 
     def _conclusion(self, name: str, meaning: Meaning) -> Conclusion:
-        level, rule = checked_level(self.level), None
-        if self.margin is not None:
-            rule = Rule.of(name, meaning, self.margin, self.alpha)
-            level = 1 - 2 * rule.alpha
+        criteria = Criteria(self.margin, self.non_inferiority, self.alpha, self.better)
+        level = criteria.level(name, meaning, checked_level(self.level))
+        rule = criteria.rule(name, meaning)
         return Conclusion(name, null_of(meaning), level, rule, meaning.scale == "log")
 
 

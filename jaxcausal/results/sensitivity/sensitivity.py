@@ -13,9 +13,9 @@ from jaxcausal import limits
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, SpecificationError, one_of, warn
-from jaxcausal.keywords import IntervalKind, Margin, Numbers, SensitivityGrid
+from jaxcausal.keywords import Better, IntervalKind, Margin, Numbers, SensitivityGrid
 from jaxcausal.results import display
-from jaxcausal.results.equivalence import Rule
+from jaxcausal.results.equivalence import Criteria, Rule
 from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.meanings import (
@@ -147,9 +147,6 @@ class Sensitivity:
             )
         return pd.concat(tables, ignore_index=True)
 
-    def _rule(self, name: str, margin: Margin | None, alpha: float | None) -> Rule | None:
-        return None if margin is None else Rule.of(name, self._meanings[name], margin, alpha)
-
     def _criterion(self, rule: Rule | None) -> tuple[float, Intervals]:
         """The level of the interval that decides a conclusion, and its limits on the grid."""
         if rule is None:
@@ -182,14 +179,16 @@ class Sensitivity:
         *,
         null: float = 0.0,
         margin: Margin | None = None,
+        non_inferiority: float | None = None,
         alpha: float | None = None,
+        better: Better | None = None,
         along: str | None = None,
     ) -> TippingPoints:
-        """Find, by root finding, where significance or equivalence is lost or gained.
+        """Find, by root finding, where significance, equivalence or non-inferiority changes.
 
-        Without a `margin`, these are the values at which the interval's limits or the estimate
-        reach `null` (for a ratio, 1). With one, they are those at which the one-sided tests of size
-        `alpha` change their verdict: 0.05 for equivalence, and 0.025 for a margin with one limit.
+        Without a margin, these are the values at which the interval's limits or the estimate reach
+        `null` (for a ratio, 1). With `margin` for equivalence, or with `non_inferiority`, they are
+        those at which the verdict of that method of the fit changes, with its `alpha` and `better`.
         With several sensitivity parameters the search runs `along` one of them (by default the
         first), for each combination of the others. It covers the range of the grid, and tries more
         values between the grid's points. Among several differences, `parameter` is by default that
@@ -205,11 +204,12 @@ class Sensitivity:
             )
         null = null_of(self._meanings[name], null)
         thresholds: dict[Limit, float] = {"estimate": null, "lower": null, "upper": null}
-        if (rule := self._rule(name, margin, alpha)) is not None:
+        rule = Criteria(margin, non_inferiority, alpha, better).rule(name, self._meanings[name])
+        if rule is not None:
             thresholds = {"lower": rule.margin[0], "upper": rule.margin[1]}
         level, found = self._criterion(rule)
         label = self._names.index(name)
-        search = TippingSearch(self._method, label, axis, level, thresholds, margin is not None)
+        search = TippingSearch(self._method, label, axis, level, thresholds, rule is not None)
         rows = search.run(self._points, found)
         table = pd.DataFrame(rows, columns=[*self._columns, "limit", "threshold"])
         order = [column for column in self._columns if column != along] + [along]
@@ -217,9 +217,7 @@ class Sensitivity:
             parameter=name,
             along=along,
             searched=(float(span.min()), float(span.max())),
-            conclusion="significance"
-            if rule is None
-            else f"{sensitivity_plots.verdict(rule)} verdict",
+            conclusion="significance" if rule is None else f"{rule.verdict} verdict",
             table=table.sort_values(order, ignore_index=True),
             differs=search.differs,
             _compares=self._meanings[name].compares,
@@ -234,15 +232,18 @@ class Sensitivity:
         *,
         null: float = 0.0,
         margin: Margin | None = None,
+        non_inferiority: float | None = None,
         alpha: float | None = None,
+        better: Better | None = None,
         outcome_units: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
         """A curve with its band, or a contour map if two sensitivity parameters vary.
 
-        The map marks where the parameter differs significantly from `null` or, given a `margin`,
-        where equivalence or non-inferiority is shown. With `outcome_units`, the axes show `alpha3`
-        and `phi3` as `outcome_units()` does. Returns the axes.
+        The map marks where the parameter differs significantly from `null` or, given a margin as
+        in `tipping_point`, where equivalence or non-inferiority is shown. The band is the interval
+        that decides that verdict. With `outcome_units`, the axes show `alpha3` and `phi3` as
+        `outcome_units()` does. Returns the axes.
         """
         name = self._parameter(parameter)
         label, varied = self._names.index(name), self._varied()
@@ -258,7 +259,7 @@ class Sensitivity:
         if self._mirrors:
             words = [self._mirrors.get(self._columns[j]) for j in varied]
             table.columns = [f"{x} ({y})" if y else x for x, y in zip(table, words, strict=True)]
-        rule = self._rule(name, margin, alpha)
+        rule = Criteria(margin, non_inferiority, alpha, better).rule(name, self._meanings[name])
         level, found = self._criterion(rule)
         table = table.assign(
             **{k: getattr(found, k)[:, label] for k in ("estimate", "lower", "upper")}

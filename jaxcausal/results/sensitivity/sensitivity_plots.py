@@ -13,10 +13,6 @@ from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
 
-def verdict(rule: Rule) -> str:
-    return "equivalence" if rule.two_sided else "non-inferiority"
-
-
 def _limits(rule: Rule) -> list[float]:
     """Of the margin, less one that leaves the direction of benefit free."""
     return list(rule.margin) if rule.two_sided else [rule.margin[rule.better == "lower"]]
@@ -65,10 +61,10 @@ def contour_map(
         slack = np.maximum(table["lower"] - null, null - table["upper"])
         conclusion = f"{100 * level:g}% interval excludes {null:g}"
     else:
-        slack = np.minimum(table["lower"] - rule.margin[0], rule.margin[1] - table["upper"])
+        slack = rule.slack(table["lower"].to_numpy(), table["upper"].to_numpy())
         limits = ", ".join(f"{x:g}" for x in _limits(rule))
         margins = f"margins ({limits})" if rule.two_sided else f"margin {limits}"
-        conclusion = f"{verdict(rule)} shown, {margins}"
+        conclusion = f"{rule.verdict} shown by the {100 * level:g}% interval, {margins}"
     wide = table.assign(slack=slack).pivot(index=up, columns=across)
     estimate, holds = wide["estimate"], np.ma.masked_invalid(wide["slack"].to_numpy())
     x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
@@ -86,7 +82,7 @@ def contour_map(
         )
     if len(failed := table[table["estimate"].isna()]):
         handles += ax.plot(failed[across], failed[up], "x", color=ORANGE, label="no solution")
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 3}
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 2}
     ax.legend(handles=handles, frameon=False, fontsize=8, **below)
     ax.set(xlabel=plain(across), ylabel=plain(up))
     ax.set_title(f"Contours of {plain(name)}", fontsize=10)

@@ -84,8 +84,7 @@ def opening(fit: Estimates, conclusion: Conclusion) -> str:
     holds = conclusion.slack(lower, upper) > 0
     verdict = f"{'excludes' if holds else 'includes'} {conclusion.null:g}"
     if (rule := conclusion.rule) is not None:
-        what = "equivalence" if rule.two_sided else "non-inferiority"
-        verdict = f"{'shows' if holds else 'does not show'} {what}"
+        verdict = f"{'shows' if holds else 'does not show'} {rule.verdict}"
     return (
         f"The estimate of {name} is {number(fit.params[name])}. Its {100 * level:g}% interval, "
         f"{number(lower)} to {number(upper)}, {verdict}."
@@ -190,7 +189,7 @@ def _prior(found: Assessed, violation: Violation, meaning: Meaning) -> str:
     conclusion, sd = found.conclusion, violation.prior_sd
     higher = violation.curve.loc[0.0, "estimate"] > conclusion.null
     if conclusion.rule is not None:
-        what = "lying within the margin"
+        what = "lying within the margin" if conclusion.rule.two_sided else "non-inferiority"
     elif meaning.better is None or meaning.control_in_doubt or meaning.role == "outcome":
         what = f"a value {'above' if higher else 'below'} {conclusion.null:g}"
     else:

@@ -36,7 +36,7 @@ class Conclusion(NamedTuple):
         """Positive where it holds."""
         if self.rule is None:
             return np.maximum(lower - self.null, self.null - upper)
-        return np.minimum(lower - self.rule.margin[0], self.rule.margin[1] - upper)
+        return self.rule.slack(lower, upper)
 
     def chance(self, curve: pd.DataFrame, side: float) -> np.ndarray:
         """Normal scores: of lying on this side of the null, or within the margin."""

@@ -1,0 +1,1 @@
+"""The decisions of a confirmatory trial: non-inferiority, multiplicity and subgroups."""

@@ -1,0 +1,1 @@
+"""An analysis again in each level of baseline covariates."""

@@ -1,0 +1,174 @@
+"""Dividing the subjects by a baseline covariate, or by an expression in such covariates."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
+from jaxcausal.checks.covariates import FEWEST_TIES
+from jaxcausal.data.layout import Followed, Layout
+from jaxcausal.data.subject_arrays import SubjectArrays
+from jaxcausal.data.subjects import Subjects
+from jaxcausal.errors import JaxCausalWarning, SpecificationError
+from jaxcausal.formulas.expression import Column
+from jaxcausal.formulas.levels import require_levels_held
+from jaxcausal.formulas.syntax import Formula, as_term, parse_column, quoted
+from jaxcausal.keywords import Level
+
+BLANK = "(blank)"  # the level of those who have no value
+MOST_NUMBERS, MOST_LABELS = 10, 100  # distinct values that are taken for levels
+
+
+class Division(NamedTuple):
+    """One covariate's levels. Each marks its members among all the study's subjects."""
+
+    text: str
+    levels: dict[Level, np.ndarray]
+    warnings: list[JaxCausalWarning]
+
+
+def checked_covariates(by: str | Sequence[str]) -> list[str]:
+    given = [by] if isinstance(by, str) or not np.iterable(by) else list(by)
+    if not given or not all(isinstance(x, str) and x.strip() for x in given):
+        raise SpecificationError(
+            "subgroups() takes a list of columns or expressions, such as ['sex', 'age > 65']."
+        )
+    return list(dict.fromkeys(given))
+
+
+class Baseline:
+    """The first row of each subject who carries weight."""
+
+    def __init__(self, data: Layout) -> None:
+        self._cohort, self._roles = data._cohort(None), data._roles
+        self.subjects: Subjects = data._subjects
+        self._members = self.subjects.everywhere(self._cohort.members)
+        if isinstance(self._cohort, Followed):
+            rows = self._cohort.rows
+            kept = {
+                x: getattr(rows, x)[rows.position == 0] for x in ("index", "subject", "position")
+            }
+            self.rows = dataclasses.replace(rows, **kept, stand_ins={})
+        else:
+            assert isinstance(self._cohort, SubjectArrays)
+            self.rows = self._cohort.as_rows()
+
+    def divided(self, text: str) -> Division:
+        """Refuses whatever is not known at baseline, or has too many values to be levels."""
+        factor = None if text in self.rows.names else re.fullmatch(r"\s*C\((.*)\)\s*", text)
+        inner = text if factor is None else factor[1].strip()
+        values = self._everyone(self._values(inner))
+        labels = pd.Categorical(values).remove_unused_categories()
+        if values.dtype.kind == "b":  # a condition that nobody meets still has its row
+            labels = labels.set_categories([False, True])
+        _require_few_levels(text, labels, are_numbers=factor is None and values.dtype.kind in "fiu")
+        codes = np.full(len(self.subjects.ids), -2)
+        codes[self._members] = labels.codes
+        levels = {level: codes == code for code, level in enumerate(labels.categories.tolist())}
+        self._require_before_treatment(text, list(levels.values()))
+        warnings: list[JaxCausalWarning] = []
+        if len(self.subjects.arms) > 1:
+            marks = [x for x in levels.values() if FEWEST_TIES <= x.sum() < len(self._members)]
+            inside = np.array(marks, float).reshape(-1, len(codes)).T
+            warn_if_imbalanced(self.subjects, inside, [repr(text)] * len(marks), warnings)
+        return Division(text, levels | ({BLANK: codes == -1} if -1 in codes else {}), warnings)
+
+    def constant(self, inside: np.ndarray, names: set[str]) -> set[str]:
+        """Those of these columns that have one value on all the rows of the marked subjects."""
+        if not isinstance(cohort := self._cohort, Followed):
+            return set()
+        own = inside[cohort.members][cohort.rows.subject]
+        values = {x: self._everyone(cohort.rows.series(x)[own].drop_duplicates()) for x in names}
+        return {name for name, found in values.items() if found.nunique() == 1}
+
+    def events(self) -> np.ndarray | None:
+        """Marks who is seen to have the event, or an outcome of 1 where the other value is 0."""
+        if not isinstance(cohort := self._cohort, Followed):
+            return None
+        if self._roles.event is not None:
+            return self._marked(cohort.has_event)
+        outcome = cohort.outcome[~np.isnan(cohort.outcome)]
+        return (
+            None
+            if cohort.any((outcome != 0) & (outcome != 1))
+            else self._marked(cohort.outcome == 1)
+        )
+
+    def _values(self, text: str) -> pd.Series:
+        rows = self.rows
+        expression = parse_column(text, rows.names, "subgroups=")
+        if isinstance(self._cohort, Followed):
+            formula = Formula.parse(as_term(text, rows.names), rows.names, "subgroups=")
+            require_baseline(self._cohort, formula, f"The subgroup {text!r}", "Dividing by")
+        if self._roles.arm in expression.columns():
+            raise SpecificationError(
+                f"The subgroup {text!r} reads the arm {self._roles.arm!r}, but each level needs "
+                "subjects from every arm. Leave the arm out."
+            )
+        require_levels_held(expression, rows.frame, rows.hosts)
+        if isinstance(variable := expression.sole_variable, Column):
+            values = rows.series(variable.name)
+        else:
+            values = pd.Series(rows.evaluate(expression, labels=True))
+            if re.search(r"[<>=~]", text) and values.dropna().isin([0, 1]).all():
+                values = values.map({0: False, 1: True}).astype("boolean")
+        if values.dtype.kind == "O":  # SAS writes a missing label as spaces
+            values = values.mask(values.astype(str).str.strip() == "")
+        elif values.dtype.kind == "f" and (values.dropna() % 1 == 0).all():
+            values = values.astype("Int64")
+        return values
+
+    def _everyone(self, values: pd.Series) -> pd.Series:
+        return pd.concat(self.subjects.hosts.gather(values), ignore_index=True)
+
+    def _marked(self, marks: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(self.subjects.ids), bool)
+        found[self._members] = self._cohort.everyone(marks)
+        return found
+
+    def _later_facts(self) -> Iterator[tuple[str, np.ndarray]]:
+        """What follow-up shows of each subject, with words that follow "those who"."""
+        if not isinstance(cohort := self._cohort, Followed):
+            return
+        if (events := self.events()) is not None:
+            yield "have the event", events
+        if self._roles.event is None:
+            yield "have no outcome", self._marked(np.isnan(cohort.outcome))
+        for name in set(self._roles.treatments) - {self._roles.arm}:
+            taken = cohort.rows.series(name).groupby(cohort.rows.subject)
+            yield "change treatment", self._marked(taken.nunique().to_numpy() > 1)
+            if pd.api.types.is_numeric_dtype(taken.obj):
+                reference = float(name == self._roles.adherence)
+                left = (taken.min() < reference) | (taken.max() > reference)
+                yield "leave the reference treatment", self._marked(left.to_numpy(bool))
+
+    def _require_before_treatment(self, text: str, levels: Sequence[np.ndarray]) -> None:
+        """A column with one value for each subject may still be a record of their follow-up."""
+        for words, marks in self._later_facts():
+            sizes = marks.sum(), len(self._members) - marks.sum()
+            if min(sizes) >= FEWEST_TIES and any(np.array_equal(marks, x) for x in levels):
+                raise SpecificationError(
+                    f"The subgroup {text!r} marks exactly those who {words}, which is not known at "
+                    "baseline. Dividing by it would bias the comparison. Use baseline covariates."
+                )
+
+
+def _require_few_levels(text: str, labels: pd.Categorical, *, are_numbers: bool) -> None:
+    count = len(labels.categories)
+    if are_numbers and count > MOST_NUMBERS:
+        middle = np.quantile(np.asarray(labels.dropna(), float), 0.5, method="lower")
+        name = quoted(text) if re.fullmatch(r"[\w. ]+", text) else f"({text})"
+        raise SpecificationError(
+            f"The subgroup {text!r} has {count:,} distinct numbers. Give the protocol's cut, as in "
+            f"'{name} > {middle:g}'. If the numbers are labels, such as sites, write 'C({name})'."
+        )
+    if count > MOST_LABELS:
+        raise SpecificationError(
+            f"The subgroup {text!r} has {count:,} levels, over the limit of {MOST_LABELS}. Merge some."
+        )
