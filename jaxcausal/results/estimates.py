@@ -16,7 +16,7 @@ from jaxcausal.keywords import Better, Numbers
 from jaxcausal.results import display, meanings, scales
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.decisions import multiplicity
-from jaxcausal.results.decisions.multiplicity import Hypothesis, Procedure
+from jaxcausal.results.decisions.multiplicity import Procedure, SingleTest
 from jaxcausal.results.decisions.verdicts import Verdicts
 from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.intervals import inference
@@ -195,12 +195,12 @@ class Estimates(Verdicts):
             )
         return self._intervals[name]
 
-    def _hypothesis(self, name: str, margin: float | None, better: Better | None) -> Hypothesis:
+    def _hypothesis(self, name: str, margin: float | None, better: Better | None) -> SingleTest:
         own = (name, self._meanings[name], self._intervals[name], float(self.df[name]))
         if margin is None:
-            return Hypothesis(*own, self._p_value(name))
+            return SingleTest(*own, self._p_value(name))
         test = self.non_inferiority(margin, name, better=better)
-        return Hypothesis(*own, test.p_value, test.better)
+        return SingleTest(*own, test.p_value, test.better)
 
     def _has_no_width(self, name: str) -> bool:
         return isinstance(self._intervals[name], WaldInterval) and self._does_not_vary(name)

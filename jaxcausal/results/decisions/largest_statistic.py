@@ -26,14 +26,14 @@ def _directions(dimension: int) -> np.ndarray:
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
-class Projections(NamedTuple):
+class UnitStatistics(NamedTuple):
     """Values between -1 and 1 that a statistic takes at unit radius, grouped into narrow bins."""
 
     values: np.ndarray
     counts: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Projections:
+    def of(cls, values: np.ndarray) -> UnitStatistics:
         bins = ((values.ravel() + 1) * BINS / 2).astype(int).clip(0, BINS)
         counts, totals = np.bincount(bins), np.bincount(bins, values.ravel())
         return cls(totals[counts > 0] / counts[counts > 0], counts[counts > 0])
@@ -59,7 +59,7 @@ class LargestStatistic:
         root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
         each = _directions(self._count) @ root
         each = np.abs(each) if two_sided else np.concatenate([each, -each])
-        self._each, self._largest = Projections.of(each), Projections.of(each.max(axis=1))
+        self._each, self._largest = UnitStatistics.of(each), UnitStatistics.of(each.max(axis=1))
 
     def adjusted(self, p_value: float, df: float) -> float:
         """The chance, if no hypothesis is false, that some test has a p-value as small as this."""

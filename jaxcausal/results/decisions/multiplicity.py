@@ -19,7 +19,7 @@ from jaxcausal.results.meanings import Meaning, Meanings
 Procedure: TypeAlias = Literal["dunnett", "holm", "fixed_sequence"]
 
 
-class Hypothesis(NamedTuple):
+class SingleTest(NamedTuple):
     """One parameter's own test. `better` is the side of a one-sided test, and otherwise None."""
 
     name: str
@@ -30,7 +30,7 @@ class Hypothesis(NamedTuple):
     better: Better | None = None
 
 
-class Adjusted(NamedTuple):
+class FamilyTests(NamedTuple):
     p_values: np.ndarray
     levels: np.ndarray  # at which each parameter's own interval is read
     intervals: str  # says what kind those are
@@ -70,7 +70,7 @@ def _every_comparison(known: Meanings) -> list[str]:
     return names
 
 
-def dunnett(tests: Sequence[Hypothesis], covariance: np.ndarray, alpha: float) -> Adjusted:
+def dunnett(tests: Sequence[SingleTest], covariance: np.ndarray, alpha: float) -> FamilyTests:
     """Each p-value and interval is adjusted with its own degrees of freedom."""
     errors = [
         effective_error(x.interval, se, x.df, is_ratio=x.meaning.scale == "log")
@@ -82,23 +82,25 @@ def dunnett(tests: Sequence[Hypothesis], covariance: np.ndarray, alpha: float) -
     law, tails = LargestStatistic(joint, two_sided=two_sided), 1 if two_sided else 2
     levels = {df: 1 - tails * law.unadjusted(alpha, df) for df in {x.df for x in tests}}
     p_values = [law.adjusted(x.p_value, x.df) for x in tests]
-    return Adjusted(np.array(p_values), np.array([levels[x.df] for x in tests]), "simultaneous")
+    return FamilyTests(np.array(p_values), np.array([levels[x.df] for x in tests]), "simultaneous")
 
 
-def holm(p_values: np.ndarray, level: float) -> Adjusted:
+def holm(p_values: np.ndarray, level: float) -> FamilyTests:
     """The intervals are those of its first step, so a later step may reject what they hold."""
     order, count = np.argsort(p_values), len(p_values)
     adjusted = np.empty(count)
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(count, 0, -1))
-    return Adjusted(adjusted.clip(max=1.0), np.full(count, 1 - (1 - level) / count), "Bonferroni")
+    return FamilyTests(
+        adjusted.clip(max=1.0), np.full(count, 1 - (1 - level) / count), "Bonferroni"
+    )
 
 
-def fixed_sequence(p_values: np.ndarray, level: float) -> Adjusted:
+def fixed_sequence(p_values: np.ndarray, level: float) -> FamilyTests:
     """Each hypothesis is rejected only if all before it are."""
-    return Adjusted(np.maximum.accumulate(p_values), np.full(len(p_values), level), "nominal")
+    return FamilyTests(np.maximum.accumulate(p_values), np.full(len(p_values), level), "nominal")
 
 
-def any_sequence(tests: Sequence[Hypothesis], level: float, alpha: float) -> Adjusted:
+def any_sequence(tests: Sequence[SingleTest], level: float, alpha: float) -> FamilyTests:
     """What holds whatever the order is: each hypothesis is treated as the last."""
     p_values = np.array([x.p_value for x in tests])
     if p_values.min() < alpha <= p_values.max():
@@ -114,7 +116,7 @@ def any_sequence(tests: Sequence[Hypothesis], level: float, alpha: float) -> Adj
 
 def table(
     method: Procedure,
-    tests: Sequence[Hypothesis],
+    tests: Sequence[SingleTest],
     covariance: np.ndarray | None,
     level: float,
     *,

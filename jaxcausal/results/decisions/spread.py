@@ -26,6 +26,6 @@ def correlation(covariance: np.ndarray, errors: np.ndarray | None = None) -> np.
     """The correlations. What `errors` add to the covariance's own is taken to be independent."""
     errors = np.sqrt(np.abs(np.diag(covariance))) if errors is None else errors
     inverse = np.divide(1.0, errors, out=np.zeros(len(errors)), where=errors > 0)
-    found = covariance * np.outer(inverse, inverse)
+    found = np.nan_to_num(covariance) * np.outer(inverse, inverse)
     np.fill_diagonal(found, 1.0)
     return found

@@ -30,11 +30,13 @@ def calls(example, result, name):
     sensitive = settings.supported(example.estimator) or {"alpha3": 0.0}
     values = {
         "baseline": example.study.frame.head(),
+        "by": f"{example.study.roles.get('id')} % 2 == 0",
         "df": example.study.frame,
         "fn": lambda p: 2 * p[labels[-1]],
         "formula": example.covariates[0],
         "history": {"never": 0, "always": 1},
         "margin": 1.5,
+        "method": "dunnett",
         "odds_ratio": 2.0,
         "other": fit,
         "psi": 0.0,

@@ -140,4 +140,4 @@ def _joint_covariance(
     ]
     values = np.hstack([x[:, 0, own] for x, own in zip(each, places, strict=True)])
     values = values[np.isfinite(values).all(axis=1)]
-    return np.cov(values.T) if len(values) > 2 else np.full((values.shape[1],) * 2, np.nan)
+    return np.cov(values.T) if len(values) > 2 else np.ones((values.shape[1],) * 2)

@@ -42,7 +42,7 @@ def checked_covariates(by: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(given))
 
 
-class Baseline:
+class FirstRows:
     """The first row of each subject who carries weight."""
 
     def __init__(self, data: Layout) -> None:
@@ -170,5 +170,5 @@ def _require_few_levels(text: str, labels: pd.Categorical, *, are_numbers: bool)
         )
     if count > MOST_LABELS:
         raise SpecificationError(
-            f"The subgroup {text!r} has {count:,} levels, over the limit of {MOST_LABELS}. Merge some."
+            f"The subgroup {text!r} has {count:,} levels. Merge them into {MOST_LABELS} or fewer."
         )

@@ -15,7 +15,7 @@ from jaxcausal.formulas.expression import PLACEHOLDER, Expression
 from jaxcausal.formulas.on_rows import STRUCTURAL
 from jaxcausal.formulas.syntax import Formula
 from jaxcausal.results.baseline_adjustment import NothingToAdjust
-from jaxcausal.results.decisions.subgroups.levels import Baseline
+from jaxcausal.results.decisions.subgroups.levels import FirstRows
 from jaxcausal.results.origins import Origin
 from jaxcausal.results.provenance import Provenance
 from jaxcausal.results.state import FitState
@@ -56,7 +56,7 @@ class Recipe:
             calls.insert(0, ("adjusted", {"formula": adjustment.formula}))
         return cls(fit, tuple(calls), last)
 
-    def estimator(self, baseline: Baseline, text: str, inside: np.ndarray) -> Specification:
+    def estimator(self, baseline: FirstRows, text: str, inside: np.ndarray) -> Specification:
         """The specification for one level of the subgroup `text`."""
         task, keywords = self.first._state.task, dict[str, object]()
         uses_horizon = not any(method in WITHOUT_HORIZON for method, _ in self.calls)

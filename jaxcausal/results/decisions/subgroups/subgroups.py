@@ -15,7 +15,7 @@ from jaxcausal.results import display, meanings
 from jaxcausal.results.cautions import distinct
 from jaxcausal.results.decisions.subgroups import forest_plot
 from jaxcausal.results.decisions.subgroups.interaction import LevelFit, interaction
-from jaxcausal.results.decisions.subgroups.levels import BLANK, Baseline, checked_covariates
+from jaxcausal.results.decisions.subgroups.levels import BLANK, FirstRows, checked_covariates
 from jaxcausal.results.decisions.subgroups.repeating import Recipe, Repeatable
 from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.estimates import Estimates
@@ -86,7 +86,7 @@ class Subgroups:
         self.level, self._whole, self._combine = checked_level(level), whole, combine
         self._names = _parameters(whole, parameter)
         self._recipes = [Recipe.of(fit) for fit in fits]
-        self._baselines = [Baseline(fit._state.task.data) for fit in fits]
+        self._baselines = [FirstRows(fit._state.task.data) for fit in fits]
         self._events = [x.events() for x in self._baselines]
         divided = {x: [own.divided(x) for own in self._baselines] for x in checked_covariates(by)}
         self._cautions = distinct(
