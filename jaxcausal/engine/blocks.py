@@ -136,7 +136,7 @@ class _Schedule:
         return jax.lax.while_loop(lambda state: goes_on(state).any(), step, start)
 
     def _scan(self, inputs: list[Value], options: dict[str, Any]) -> list[Array]:
-        fixed, carried = options["num_consts"], options["num_carry"]
+        fixed, carried = _scan_inputs(options)
 
         def step(carry: list[Array], own: list[Array]) -> tuple[list[Array], list[Array]]:
             results = self._inside(options["jaxpr"], inputs[:fixed], [*carry, *own])
@@ -219,7 +219,15 @@ def _constants(operation: Operation) -> range:
         return range(options["cond_nconsts"] + options["body_nconsts"])
     if operation.name == "cond":
         return range(1, len(operation.inputs))
-    return range(options["num_consts"] if operation.name == "scan" else 0)
+    return range(_scan_inputs(options)[0] if operation.name == "scan" else 0)
+
+
+def _scan_inputs(options: dict[str, Any]) -> tuple[int, int]:
+    """How many are constant, and how many of those after them are carried."""
+    if "num_consts" in options:  # JAX 0.10
+        return options["num_consts"], options["num_carry"]
+    constant, carried, _ = options["ft_in"].unpack()
+    return len(list(constant)), len(list(carried))
 
 
 def _behind(values: Sequence[Value], is_given: Callable[[Value], bool]) -> list[Operation]:
