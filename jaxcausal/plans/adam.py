@@ -1,8 +1,9 @@
-"""Guessing which rows of an ADaM table to analyse, and whether they suit an MMRM."""
+"""Guessing which rows of an ADaM table to analyse, and what kind of endpoint they hold."""
 
 from __future__ import annotations
 
 import re
+from typing import Literal
 
 import pandas as pd
 
@@ -47,13 +48,14 @@ def analysed_rows(draft: Draft, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def is_measured_at_visits(frame: pd.DataFrame) -> bool:
-    """Whether these rows compare arms on a score at planned visits, as an MMRM does."""
+def endpoint(frame: pd.DataFrame) -> Literal["score", "response"] | None:
+    """What these rows compare the arms on, if they record it at several planned visits."""
     outcome, time, arm = (named(frame, x) for x in ("chg aval", "avisitn", ARMS))
     if outcome is None or time is None or arm is None or named(frame, "cnsr") is not None:
-        return False
-    is_score = frame[outcome].dtype.kind in "if" and frame[outcome].nunique() > 2
-    return is_score and frame[time].nunique() > 1 and frame[arm].nunique() > 1
+        return None
+    if frame[outcome].dtype.kind not in "if" or frame[[time, arm]].nunique().min() < 2:
+        return None
+    return "response" if frame[outcome].dropna().isin([0, 1]).all() else "score"
 
 
 def baseline_covariate(frame: pd.DataFrame) -> str | None:

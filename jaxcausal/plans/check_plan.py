@@ -4,41 +4,36 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import inspect
 import os
 import warnings
-from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.adjustment import require_adjustable
 from jaxcausal.analysis.analysis import Analysis, require_no_learner
 from jaxcausal.analysis.labels import Label
-from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.data.layout import Layout
 from jaxcausal.errors import (
-    DataError,
     JaxCausalError,
     SpecificationError,
-    nearest,
     one_of,
 )
 from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.formulas import restricted
-from jaxcausal.formulas.levels import require_levels_held
-from jaxcausal.formulas.syntax import Formula, parse_expression
-from jaxcausal.outcomes.base import Outcome
 from jaxcausal.plans import imputations, sources, values
+from jaxcausal.plans.check_methods import Unfitted
+from jaxcausal.plans.check_strings import check_strings
 from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
-from jaxcausal.plans.keys import keywords, table, within
+from jaxcausal.plans.keys import within
 from jaxcausal.plans.messages import collecting
-from jaxcausal.plans.plan import Plan, PlannedEstimator, read_plan
-from jaxcausal.plans.sources import DataSource, PlanData, is_level
-from jaxcausal.reports.contents import searched
-from jaxcausal.reports.over_time import Reading
+from jaxcausal.plans.plan import Plan, read_plan
+from jaxcausal.plans.planned_estimator import PlannedEstimator, require_methods
+from jaxcausal.plans.sources import DataSource, PlanData
+from jaxcausal.reports.criterion import Criterion
+from jaxcausal.reports.findings import searched
+from jaxcausal.reports.readings import Reading
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
-from jaxcausal.results.intervals.inference import checked_draws, checked_level
 from jaxcausal.results.meanings import (
     Meanings,
     known_parameter,
@@ -46,13 +41,10 @@ from jaxcausal.results.meanings import (
     of_data,
     with_role,
 )
-from jaxcausal.results.over_time.cox_terms import cox_terms
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.robustness import RobustnessOptions
 from jaxcausal.sensitivity_parameters import PARAMETERS
-
-LABELS = ("parameter", "parameters")  # which are looked up, and never evaluated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +55,13 @@ class CheckedPlan:
     source: PlanData
     estimators: dict[str, Estimator]
     warnings: dict[str, list[Warning]]  # by estimator, and under "" those about the data
+
+
+class Expected(NamedTuple):
+    """What an estimator's labels will mean."""
+
+    shown: Meanings  # of the results that the summary can compare
+    judged: Meanings  # of the result to which the plan's margin applies
 
 
 def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> CheckedPlan:
@@ -80,75 +79,23 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
     with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
             with within(entry.place):
-                _check_strings(entry, source.data)
+                check_strings(entry, source.data)
                 estimators[entry.name] = _estimator(entry, source.data)
         for entry in plan.entries:
             with within(entry.place), collecting(found.setdefault(entry.name, [])):
                 own, cautions = _check_each_copy(entry, estimators[entry.name], source, plan)
             expected.append(own)
             found[entry.name] += cautions
-    labels = [name for own in expected for name in own]
     with within(plan.file.name):
-        if plan.parameter is not None and not any(named_by(x, plan.parameter) for x in expected):
-            known_parameter(labels, plan.parameter)
-    with within("[equivalence]"):
-        if (criterion := plan.criterion) is not None:
-            criterion.require_among(labels)
-            for own in (own for own in expected if criterion.parameter in own):
-                criterion.rule(own[criterion.parameter])
+        shown = [x.shown for x in expected]
+        if plan.parameter is not None and not any(named_by(x, plan.parameter) for x in shown):
+            known_parameter([name for own in shown for name in own], plan.parameter)
+    if (criterion := plan.criterion) is not None:
+        with within(f"[{criterion.table}]"):
+            criterion.require_among([name for x in expected for name in x.judged])
+            for judged in (x.judged for x in expected if criterion.parameter in x.judged):
+                criterion.rule(judged[criterion.parameter])
     return CheckedPlan(plan, source, estimators, found)
-
-
-def _check_strings(entry: PlannedEstimator, data: Layout) -> None:
-    """Hold every string that could be read as code against the allow-list, and evaluate none.
-
-    The restricted mode checks each again when it is used, in the sense in which it is used.
-    """
-    columns = [name for name in data._frame.columns if isinstance(name, str)]
-    columns += entry.kind._traits.own_variables
-    given = entry.arguments | entry.tests | entry.ratio_terms | {"adjusted": entry.adjusted}
-    for path, text in values.strings(given):
-        with within(".".join(path)):
-            if is_level(path):
-                _require_level(text, data)
-            elif {"Rule", "GracePeriod", "ModifiedRegime", "among"} & set(
-                path
-            ) and text not in columns:
-                expression = parse_expression(" ".join(text.splitlines()), columns, "regime")
-                restricted.check_expression(expression)
-                require_levels_held(expression, data._frame, data._subjects.hosts)
-            elif not (
-                text in columns
-                or text.isidentifier()
-                or path[-1] in LABELS
-                or path[0] in ("horizon", "arms")
-            ):
-                _check_code(text, columns, path[0])
-
-
-def _check_code(text: str, columns: Collection[str], model: str) -> None:
-    """It must pass as a formula or as an expression."""
-    try:
-        Formula.parse(text, columns, model)
-    except DataError as as_formula:
-        try:
-            restricted.check_expression(parse_expression(text, columns, model))
-        except DataError:
-            raise as_formula from None
-
-
-def _require_level(text: str, data: Layout) -> None:
-    if text == "assigned" and data._in_continuous_time:
-        return
-    labels = getattr(data, "_labels", None)
-    if (joint := getattr(data, "_joint", None)) is not None:
-        labels = [x for part in joint.parts if part.labels is not None for x in part.labels] or None
-    if labels is None or text not in labels:
-        hint = "" if labels is None else f" {nearest(text, labels)}"
-        raise SpecificationError(
-            f"{text!r} is not a level of the treatment.{hint} Write a number without quotes, and "
-            'a rule as { Rule = "x < 0" }.'
-        )
 
 
 def _estimator(entry: PlannedEstimator, data: Layout) -> Estimator:
@@ -161,7 +108,7 @@ def _estimator(entry: PlannedEstimator, data: Layout) -> Estimator:
 
 def _check_each_copy(
     entry: PlannedEstimator, estimator: Estimator, source: PlanData, plan: Plan
-) -> tuple[Meanings, list[Warning]]:
+) -> tuple[Expected, list[Warning]]:
     if not source.imputed:
         return _check_unfitted(entry, estimator, source.data, plan)
     imputations.require_poolable(entry)
@@ -174,14 +121,14 @@ def _check_each_copy(
         labels.append(own)
         cautions += found
     imputations.require_one_estimand(
-        estimator, list(source.copies.values()), [list(x) for x in labels]
+        estimator, list(source.copies.values()), [list(x.shown) for x in labels]
     )
     return labels[0], cautions
 
 
 def _check_unfitted(
     entry: PlannedEstimator, estimator: Estimator, data: Layout, plan: Plan
-) -> tuple[Meanings, list[Warning]]:
+) -> tuple[Expected, list[Warning]]:
     """Make every check that precedes the fit. Gives what the labels mean, and the warnings."""
     result, ready = estimator._traits.result, fitting.prepared(estimator, data)
     bounds = result._gives_bounds
@@ -193,7 +140,9 @@ def _check_unfitted(
     analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
     smooth = analysis.smooth
     meanings = of_data(analysis, data, data._subjects.better)
-    labels = list(meanings)
+    unfitted = Unfitted(
+        estimator, data, ready.outcome, analysis, meanings, entry.adjusted is not None
+    )
     if entry.errors and not smooth:
         raise SpecificationError(
             f"{entry.kind.__name__} solves a step function here, so the {entry.errors} does not "
@@ -206,15 +155,12 @@ def _check_unfitted(
     if entry.errors == "jackknife" or entry.bootstrap is not None:
         require_no_learner(analysis.parts)
     for reading in entry.all_readings:
-        _check_reading(reading, analysis.parts[0].setup.targets.timeline, ready.outcome, data)
-        if reading.hazard_ratio:
-            with within("hazard_ratio"):
-                _check_hazard_ratio(reading, estimator, data, labels)
+        unfitted.check_reading(reading)
     with within("sensitivity"):
         for options, tipping, of in entry.sensitivity:
             given = {key: x for key, x in options.items() if key in PARAMETERS}
             varied, _ = grids.product(settings.prepared(estimator, analysis, list(given)), given)
-            if of is None and ("parameter" in tipping or with_role(meanings, "difference")):
+            if of == Reading() and ("parameter" in tipping or with_role(meanings, "difference")):
                 searched(meanings, tipping.get("parameter"), plan.preferred)
             one_of("along", tipping.get("along", str(varied[0])), map(str, varied))
     with within("robustness"):
@@ -226,58 +172,22 @@ def _check_unfitted(
             Prior.of(estimator, analysis, priors, None)
             if entry.posterior.get("method") == "nuts" and not result._has_likelihood:
                 raise SpecificationError(f"{entry.kind.__name__} has no likelihood for NUTS.")
-    for name, options in entry.tests.items():
-        with within(name):
-            _check_test(name, options, estimator, labels)
-    if Reading(hazard_ratio=True) in (dataclasses.replace(x, options=()) for x in entry.readings):
-        meanings |= result._hazard_ratio_meanings(analysis, meanings)
-    return meanings, [warning for part in analysis.parts for warning in part.setup.account.warnings]
+    for test in entry.tests:
+        with within(test.method):
+            reading = entry.decided_on(test, plan.preferred)
+            require_methods(entry.kind, reading.methods)
+            unfitted.check_reading(reading)
+            unfitted.check_test(test, reading, plan.preferred)
+    found: list[Warning] = [x for part in analysis.parts for x in part.setup.account.warnings]
+    return _expected(entry, unfitted, plan.criterion), found
 
 
-def _check_reading(
-    reading: Reading, timeline: Timeline | None, outcome: Outcome, data: Layout
-) -> None:
-    if outcome.quantity != "risk" and (reading.rmst is not None or reading.hazard_ratio):
-        raise SpecificationError("rmst and hazard_ratio need data with an event.")
-    if reading.at is not None and timeline is not None:
-        timeline.position(reading.at)
-    elif reading.at is not None and not outcome.cumulative:
-        dataclasses.replace(outcome, horizon=reading.at).prepare(data, ())
-    if timeline is not None and reading.rmst is not None and reading.rmst is not True:
-        timeline.number(reading.rmst)
-
-
-def _check_hazard_ratio(
-    reading: Reading, estimator: Estimator, data: Layout, labels: list[str]
-) -> None:
-    options = dict(reading.options)
-    _check_test("hazard_ratio", options, estimator, labels)
-    checked_draws(options.get("draws", 2))
-    one_of("method", options.get("method", "itt"), ("bootstrap", "itt"))
-    if estimator._traits.result._resamples_curves and (reading.at, reading.rmst) != (None, None):
-        raise SpecificationError(
-            "This hazard ratio is over all of the follow-up, and takes no time."
-        )
-    if options.keys() & {"covariates", "strata"}:
-        if not data._in_continuous_time:
-            raise SpecificationError("covariates and strata need Episodes, but this is a Panel.")
-        terms = (options.get("covariates"), options.get("strata"))
-        cox_terms(data._cohort(None), "the hazard ratio", *terms)
-
-
-def _check_test(
-    name: str, options: Mapping[str, Any], estimator: Estimator, labels: list[str]
-) -> None:
-    method = getattr(estimator._traits.result, name, None)
-    if not callable(method):
-        raise SpecificationError(f"A fit of {type(estimator).__name__} has no such result.")
-    signature = inspect.signature(method)
-    takes_any = any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values())
-    if not takes_any:
-        table(options, keywords(method, skip=1))
-    signature.bind(None, **options)
-    checked_level(options.get("level", 0.95))
-    if name == "goodness_of_fit" and takes_any and not options:
-        raise SpecificationError('Give the larger model, as in { blip = "1 + x" }.')
-    for _, label in values.strings([options.get(key) for key in LABELS]):
-        known_parameter(labels, label)
+def _expected(entry: PlannedEstimator, unfitted: Unfitted, criterion: Criterion | None) -> Expected:
+    shown, judged = dict(unfitted.meanings), None
+    for derived in (x for x in entry.readings if x.span == Reading()):
+        shown |= unfitted.meanings_of(derived) or {}
+    if criterion is not None and (reading := entry.judged_on(criterion)) is not None:
+        with within(f"[{criterion.table}]"):
+            unfitted.check_reading(reading)
+        judged = unfitted.meanings_of(reading)
+    return Expected(shown, judged or {})

@@ -55,8 +55,11 @@ def direction(draft: Draft) -> None:
     )
 
 
-def roles(draft: Draft, frame: pd.DataFrame, id: str | None, for_mmrm: bool) -> dict[str, Any]:
-    """Write the keys of the layout. Gives the keywords of ITT that they call for."""
+def roles(draft: Draft, frame: pd.DataFrame, id: str | None, *, may_skip: bool) -> dict[str, Any]:
+    """Write the keys of the layout. Gives the keywords of ITT that they call for.
+
+    With `may_skip`, the analysis has a rule of its own for a visit that was missed.
+    """
     _role(draft, "id", id, "what identifies a subject")
     repeated = id is not None and frame[id].duplicated().any()
     if id is None and (visit := named(frame, "avisitn visitnum visit period wave")) is not None:
@@ -86,9 +89,9 @@ def roles(draft: Draft, frame: pd.DataFrame, id: str | None, for_mmrm: bool) -> 
         draft.guess("outcome", outcome, "the outcome, which is read at the last visit.")
     treatment = named(frame, TREATMENTS)
     _role(draft, "treatment", treatment, "the treatment received, with 0 for the reference")
-    if for_mmrm:
+    if may_skip:
         draft.guess("gaps", "missing", "a visit that was skipped has a missing outcome.")
-    if for_mmrm or (stop is not None and event is not None):
+    if may_skip or (stop is not None and event is not None):
         return {}
     lost = outcome is not None and frame[outcome].isna().any()
     if time is not None and id is not None:

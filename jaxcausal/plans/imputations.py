@@ -18,12 +18,12 @@ from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.plans.keys import within
 from jaxcausal.plans.messages import collecting
-from jaxcausal.plans.plan import PlannedEstimator
+from jaxcausal.plans.planned_estimator import PlannedEstimator
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")
 
-POOLED_TESTS = ("test", "goodness_of_fit")
+POOLED_TESTS = ("test", "goodness_of_fit", "multiplicity", "subgroups")
 
 
 def split(frame: pd.DataFrame, name: str, id: str | None) -> dict[str, pd.DataFrame]:
@@ -71,10 +71,12 @@ def each(action: Callable[[Given], Made], given: Mapping[str, Given]) -> list[Ma
 def require_poolable(entry: PlannedEstimator) -> None:
     if entry.kind._traits.result._gives_bounds:
         raise SpecificationError("Bounds cannot be pooled over imputations by Rubin's rules.")
-    asked = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
-    asked |= {"robustness": entry.robustness, "posterior": entry.posterior}
-    asked |= {name: x for name, x in entry.tests.items() if name not in POOLED_TESTS}
-    for key in (key for key, x in asked.items() if x is not None):
+    steps = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
+    steps |= {"robustness": entry.robustness, "posterior": entry.posterior}
+    asked = [key for key, x in steps.items() if x is not None]
+    asked += [x.method for x in entry.tests if x.method not in POOLED_TESTS]
+    asked += [x.measure for x in entry.all_readings if x.measure == "miettinen_nurminen"]
+    for key in asked:
         raise SpecificationError(
             f"{key} cannot be pooled over imputations. Leave it out, or run it on one imputation "
             "in a plan of its own."

@@ -1,4 +1,4 @@
-"""A plan's keys that read a fit over time: at, rmst, ratio, hazard_ratio and curve."""
+"""A plan's keys that derive a result from a fit, such as at, rmst and hazard_ratio."""
 
 from __future__ import annotations
 
@@ -8,56 +8,82 @@ from typing import Any
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.plans.keys import typed, within
-from jaxcausal.reports.over_time import Reading
+from jaxcausal.reports.readings import Measure, Reading
 from jaxcausal.results.intervals.inference import checked_level
 
-KEYS = ("at", "rmst", "ratio", "hazard_ratio")
+SPANS = ("at", "rmst", "average")
+MEASURES: tuple[Measure, ...] = ("ratio", "odds_ratio", "hazard_ratio", "miettinen_nurminen")
+KEYS = (*SPANS, *MEASURES)
 
 
 def listed(given: Mapping[str, Any]) -> list[Reading]:
     """For an estimator's table, in which `at` and `rmst` may list several times."""
-    plain = [Reading(at=time) for time in _times("at", given.get("at", []))]
-    plain += [Reading(rmst=time) for time in _times("rmst", given.get("rmst", []))]
-    found = []
-    for reading in plain:
-        found.append(reading)
-        if _flag(given, "ratio"):
-            found.append(dataclasses.replace(reading, ratio=True))
-    if _flag(given, "ratio"):
-        found.insert(0, Reading(ratio=True))
-    ratio = _hazard_ratio(given)
-    return [*found, Reading(**ratio)] if ratio else found
+    spans = [Reading(at=time) for time in _times("at", given.get("at", []))]
+    spans += [Reading(rmst=time) for time in _times("rmst", given.get("rmst", []))]
+    spans += [Reading(average=visits)] if (visits := _averaged(given)) else []
+    measures = _measures(given)
+    found = [x for x in measures if x.measure != "hazard_ratio"]
+    for span in spans:
+        suited = ("ratio",) if span.at is None else ("ratio", "odds_ratio")
+        ratios = (x.measure for x in measures if x.measure in suited)
+        found += [span, *(dataclasses.replace(span, measure=x) for x in ratios)]
+    return found + [x for x in measures if x.measure == "hazard_ratio"]
 
 
-def taken_from(options: dict[str, Any], usual: Any) -> Reading | None:
-    """Remove the keys that say what a sensitivity analysis or a posterior is of.
+def taken_from(options: dict[str, Any], usual: Mapping[str, Any]) -> Reading:
+    """Remove the keys that say which result an analysis is of.
 
-    `hazard_ratio = true` stands for the estimator's `usual` one.
+    `hazard_ratio = true` stands for the one that is `usual` in the estimator's own table.
     """
     given = {key: options.pop(key) for key in KEYS if key in options}
     for key in ("at", "rmst"):
         if key in given and (isinstance(given[key], list) or not _times(key, given[key])):
             raise SpecificationError(f"Here {key} takes one time, not {given[key]!r}.")
-    if given.get("hazard_ratio") is True and usual:
-        given["hazard_ratio"] = usual
-    flags = {"ratio": _flag(given, "ratio"), **_hazard_ratio(given)}
-    return Reading(**given | flags) if given else None
+    given |= {x: usual[x] for x in MEASURES if given.get(x) is True and usual.get(x)}
+    if given.get("hazard_ratio", False) is not False and _flag(given, "ratio"):
+        del given["ratio"]  # format 1 allows both, and means the hazard ratio
+    first, *others = _measures(given) or [Reading()]
+    if others:
+        raise SpecificationError(f"Choose one of {first.measure} and {others[0].measure}.")
+    span: dict[str, Any] = {
+        "at": given.get("at"),
+        "rmst": given.get("rmst"),
+        "average": _averaged(given),
+    }
+    if span["average"] and given.keys() & {"at", "rmst"}:
+        raise SpecificationError("average is over several visits, so it cannot go with at or rmst.")
+    return dataclasses.replace(first, **span)
 
 
-def _hazard_ratio(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a `Reading`, from true, false or a table of arguments."""
-    if not isinstance(options := given.get("hazard_ratio"), Mapping):
-        return {"hazard_ratio": True} if _flag(given, "hazard_ratio") else {}
-    with within("hazard_ratio"):
-        for key, value in options.items():
-            for each in value if key == "strata" and isinstance(value, list) else [value]:
-                if not isinstance(each, str | int | float):
-                    raise SpecificationError(f"{key} takes text or a number, not {value!r}.")
-        # Format 1 has this key, though a report gives every interval at the plan's own level.
-        checked_level(options.get("level", 0.95))
+def _measures(given: Mapping[str, Any]) -> list[Reading]:
+    """Each is true, false or, if its method has any, a table of arguments."""
+    found = []
+    for name in MEASURES:
+        if name not in ("ratio", "odds_ratio") and isinstance(given.get(name), Mapping):
+            with within(name):
+                found.append(Reading(measure=name, options=_arguments(given[name])))
+        elif _flag(given, name):
+            found.append(Reading(measure=name))
+    return found
+
+
+def _arguments(options: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+    for key, value in options.items():
+        for each in value if key == "strata" and isinstance(value, list) else [value]:
+            if not isinstance(each, str | int | float):
+                raise SpecificationError(f"{key} takes text or a number, not {value!r}.")
+    # Format 1 has this key, though a report gives every interval at the plan's own level.
+    checked_level(options.get("level", 0.95))
     arguments = {key: x for key, x in options.items() if key != "level"}
-    pairs = ((key, tuple(x) if isinstance(x, list) else x) for key, x in arguments.items())
-    return {"hazard_ratio": True, "options": tuple(pairs)}
+    return tuple((key, tuple(x) if isinstance(x, list) else x) for key, x in arguments.items())
+
+
+def _averaged(given: Mapping[str, Any]) -> tuple[Any, ...] | bool:
+    if isinstance(visits := given.get("average", False), bool):
+        return visits
+    if not (isinstance(visits, list) and visits):
+        raise SpecificationError(f"average must be true or a list of visits, not {visits!r}.")
+    return tuple(_times("average", visits))
 
 
 def _flag(given: Mapping[str, Any], key: str) -> bool:
@@ -67,6 +93,6 @@ def _flag(given: Mapping[str, Any], key: str) -> bool:
 def _times(key: str, given: Any) -> list[Any]:
     times = [] if given is False else given if isinstance(given, list) else [given]
     for time in times:
-        if isinstance(time, list | Mapping) or (isinstance(time, bool) and key == "at"):
+        if isinstance(time, list | Mapping) or (isinstance(time, bool) and key != "rmst"):
             raise SpecificationError(f"{key} takes a time or a list of times, not {given!r}.")
     return times

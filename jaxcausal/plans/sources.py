@@ -306,7 +306,7 @@ def _analysed(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
     for entry in plan.entries:
         if isinstance(modelled := entry.arguments.get("covariates"), Mapping):
             yield from modelled
-        for path, text in strings([entry.arguments, entry.tests, entry.ratio_terms]):
+        for path, text in entry.strings:
             if not is_level(path):
                 yield from _names(text)
 

@@ -45,25 +45,32 @@ def starting_plan(file: Path, folder: Path) -> str:
     draft.header("[data]")
     draft.set("file", _path(file, folder))
     draft.columns(file.name, frame)
-    id, for_mmrm = named(frame, guesses.IDS), False
+    id, endpoint = named(frame, guesses.IDS), None
     if id is not None:
         beside = _subject_file(file)
         joined = None if beside is None else _join(steps, frame, beside, folder, id)
         frame = _population(steps, frame) if joined is None else joined
         everyone = frame[id].nunique()
         frame = adam.analysed_rows(steps, frame)
-        for_mmrm = adam.is_measured_at_visits(frame)
-        frame = (adam.with_baseline if for_mmrm else adam.with_first_visit)(steps, frame, id)
+        if (endpoint := adam.endpoint(frame)) is None:
+            frame = adam.with_first_visit(steps, frame, id)
+        elif endpoint == "score":
+            frame = adam.with_baseline(steps, frame, id)
         if gone := everyone - frame[id].nunique():
-            subjects = counted(gone, "subject")
-            why = f"the steps leave {subjects} with no rows, and so out of the analysis."
-            draft.guess("without_rows", "drop", f'{why} "keep" counts them as lost.')
-    keywords = guesses.roles(draft, frame, id, for_mmrm)
+            why = f"the steps leave {counted(gone, 'subject')} with no rows"
+            if endpoint == "response":
+                draft.guess("without_rows", "keep", f'{why}, and so no response. Or write "drop".')
+            else:
+                why += ', and so out of the analysis. "keep" counts them as lost.'
+                draft.guess("without_rows", "drop", why)
+    keywords = guesses.roles(draft, frame, id, may_skip=endpoint is not None)
     guesses.arms(draft, frame)
     guesses.direction(draft)
     draft.lines += steps.lines
-    if for_mmrm:
+    if endpoint == "score":
         _propose_mmrm(draft, adam.baseline_covariate(frame))
+    elif endpoint == "response":
+        _propose_responders(draft)
     else:
         _propose_itt(draft, frame, keywords)
     return "\n".join(draft.lines) + "\n"
@@ -83,6 +90,14 @@ def _propose_mmrm(draft: Draft, baseline: str | None) -> None:
     draft.header("# To see what remains if those who drop out lose the effect of treatment:")
     draft.lines += ['# [estimators."Jump to reference"]', '# estimator = "ReferenceBased"']
     draft.lines += ['# strategy = "jump_to_reference"', f"# covariates = {toml(baseline or '1')}"]
+
+
+def _propose_responders(draft: Draft) -> None:
+    draft.header("[estimators.Responders]")
+    draft.guess("estimator", "ITT", "the share of each arm who respond.")
+    why = "a missing outcome counts as no response. This needs better under [data]."
+    draft.guess("missing", "non_response", why)
+    draft.guess("miettinen_nurminen", True, "the difference gets score limits.")
 
 
 def _propose_itt(draft: Draft, frame: pd.DataFrame, keywords: Mapping[str, str]) -> None:

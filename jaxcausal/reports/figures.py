@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.keywords import Margin
-from jaxcausal.reports.contents import Contents, Criterion
+from jaxcausal.reports import forests
+from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
-from jaxcausal.results.comparison.comparison import Comparison
-from jaxcausal.results.equivalence import margins
+from jaxcausal.results.comparison.comparison import HAZARD_RATIO, Comparison, labels_named
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import main_parameters
 from jaxcausal.results.over_time import regime_plots
 from jaxcausal.results.pooling.pooled import Pooled
-from jaxcausal.results.posteriors.posterior import Posterior, recorded_meanings
+from jaxcausal.results.posteriors.posterior import recorded_meanings
 from jaxcausal.results.posteriors.summaries import posterior_draws
 from jaxcausal.sensitivity_parameters import PARAMETERS
 from jaxcausal.shared_state import filters_restored
@@ -59,16 +59,14 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
         adherence = results.tables.get("adherence")
         if adherence is not None and adherence["time"].nunique() > 1:
             keep(_adherence(adherence, results.provenance["data"]["roles"]), "adherence")
-        for comparison in contents.comparisons():
-            name, truth = comparison.parameter, contents.truth
-            ax = plots.axes(size=(WIDTH, 1.1 + 0.3 * len(comparison.fits)))
-            truth = None if truth is None else truth.get(name)
-            comparison.plot(margin=_margin(contents.criterion, name), truth=truth, ax=ax)
-            keep(ax.figure, "forest", name)
+        for ax, key in forests.draw(contents, results, WIDTH):
+            keep(ax.figure, *key)
         curves = {
             x.name: x.fit
             for x in contents.findings
-            if isinstance(x.fit, Fit) and x.hazard_ratio is not None and x.over_time is not None
+            if isinstance(x.fit, Fit)
+            and x.over_time is not None
+            and labels_named(HAZARD_RATIO, x.headlines)  # type: ignore[arg-type]
         }
         if len(curves) > 1:
             figure: Any = Comparison(curves, None, contents.level).plot_curves()[0].figure
@@ -91,30 +89,21 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             if finding.robustness is not None and finding.robustness.table["name"].notna().any():
                 keep(finding.robustness.plot(), "robustness", finding.name)
             for number, curve in enumerate(finding.curves, 1):
-                margin, alpha = None, 0.05
-                if curve.rule is not None:
-                    margin, alpha = curve.rule.margin, curve.rule.alpha
                 height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
                 ax = plots.axes(size=(WIDTH, height))
                 curve.sensitivity.plot(
                     curve.parameter,
                     null=curve.null,
-                    margin=margin,
-                    alpha=alpha,
+                    **curve.against,
                     outcome_units=curve.in_outcome_units is not None,
                     ax=ax,
                 )
                 keep(ax.figure, "sensitivity", finding.name, number)
-            if finding.posterior is not None:
-                criterion = None if finding.posterior_of else contents.criterion
-                figure = _posterior(finding.posterior, criterion, results.parameters)
-                if figure is not None:
-                    keep(figure, "posterior", finding.name)
+            for number, found in enumerate(finding.subgroups, 1):
+                keep(found.subgroups.plot().figure, "subgroups", finding.name, number)
+            if (figure := _posterior(finding, results.parameters)) is not None:
+                keep(figure, "posterior", finding.name)
     return images
-
-
-def _margin(criterion: Criterion | None, parameter: str) -> Margin | None:
-    return criterion.margin if criterion and criterion.parameter == parameter else None
 
 
 def _few_ticks(ax: Any, time: pd.Series) -> None:
@@ -176,12 +165,14 @@ def _weights(results: Results, name: str) -> Any:
     return figure
 
 
-def _posterior(posterior: Posterior, criterion: Criterion | None, compared: list[str]) -> Any:
+def _posterior(finding: Finding, compared: list[str]) -> Any:
     """The main parameter's draws, alone and against those of each sensitivity parameter.
 
     If there are several, it shows the draws of each.
     """
-    draws = posterior_draws(posterior)
+    if (posterior := finding.posterior) is None:
+        return None
+    draws, criterion = posterior_draws(posterior), finding.posterior_criterion
     meanings = recorded_meanings(posterior, draws)
     names = [x for x in compared if x in draws] or main_parameters(meanings)
     if not 0 < len(names) <= MOST_PANELS:
@@ -191,8 +182,9 @@ def _posterior(posterior: Posterior, criterion: Criterion | None, compared: list
     ][:2]
     figure, axes = plots.figure(len(names) + len(varied), (WIDTH, 2.6))
     for name, first in zip(names, axes, strict=False):
-        margin = _margin(criterion, name)
-        limits = () if margin is None else margins(margin, meanings[name].scale)
+        rule = finding.posterior_rule if criterion and criterion.parameter == name else None
+        least = 0 if meanings[name].scale == "log" else -np.inf
+        limits = () if rule is None else tuple(x for x in rule.margin if least < x < np.inf)
         _draws(draws, name, varied, limits, first, axes[len(names) :])
     return figure
 
@@ -211,6 +203,6 @@ def _draws(
     for ax, other in zip(others, varied, strict=True):
         ax.plot(shown[other], shown[name], ".", color=plots.BLUE, alpha=0.4, markersize=3)
         ax.set(xlabel=plots.plain(other), ylabel=plots.plain(name))
-    for limit in filter(np.isfinite, limits):
+    for limit in limits:
         for line in (first.axvline, *(ax.axhline for ax in others)):
             line(limit, color=plots.ORANGE, linestyle="--", linewidth=1)

@@ -16,7 +16,9 @@ PAGE = "report.html"
 TABLES = (
     "preparation",
     *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
-    *("losses", "curves", "medians", "over_time", "trials"),
+    *("losses", "curves", "medians", "over_time", "trials", "robustness"),
+    *("non_inferiority", "multiplicity", "tests", "test_counts", "power"),
+    *("subgroups", "subgroup_counts", "subgroup_notes"),
     *("sensitivity", "tipping_points", "posterior", "probabilities", "messages"),
 )
 

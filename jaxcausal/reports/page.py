@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from jaxcausal.reports import flow, over_time, sentences
-from jaxcausal.reports.contents import Contents, SensitivityFinding, first_fit
+from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.estimand import ATTRIBUTES
+from jaxcausal.reports.findings import SensitivityFinding, first_fit
+from jaxcausal.reports.readings import ratio_in
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison.comparison import controls_in, meanings_in
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.pooling.pooled import Pooled
 
 FLOW = {
     "left_protocol": "left the protocol",
@@ -34,7 +39,10 @@ ENDINGS = {
 
 def _scale(row: Mapping[str, Any]) -> float:
     spreads = (row.get("se"), row.get("sd"), (row["upper"] - row["lower"]) / 4)
-    return next((x for x in spreads if x is not None and math.isfinite(x)), math.nan)
+    scale = next((x for x in spreads if x is not None and math.isfinite(x)), math.nan)
+    if ratio_in(row.get("parameter")) and row["lower"] > 0:  # a wide one keeps its lower limit
+        return min(scale, 0.1, row["lower"])
+    return scale
 
 
 def _figure(row: Mapping[str, Any], key: str) -> str:
@@ -53,6 +61,13 @@ def _chance(value: float) -> str:
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
 
 
+def _equals(p_value: float) -> str:
+    """What follows "p" in a sentence."""
+    text = _chance(p_value)
+    sign, digits = (text[0], text[1:]) if text.startswith(("<", ">")) else ("=", text)
+    return f"{sign}\N{NO-BREAK SPACE}{digits}"
+
+
 def _strategies(results: Results) -> dict[str, list[str]]:
     """The estimators that take each strategy for intercurrent events."""
     found: dict[str, list[str]] = {}
@@ -63,7 +78,11 @@ def _strategies(results: Results) -> dict[str, list[str]]:
 
 
 def _glossary(results: Results, grids: list[dict[str, Any]]) -> dict[str, str]:
-    tables = (results.tables[x] for x in ("estimates", "over_time") if x in results.tables)
+    tables = (
+        results.tables[x]
+        for x in ("estimates", "over_time", "multiplicity", "subgroups")
+        if x in results.tables
+    )
     texts = [key for grid in grids for key in grid["ranges"]]
     texts += list(results["robustness"]["name"].dropna()) if "robustness" in results.tables else []
     for estimator in results.estimators.values():
@@ -163,6 +182,7 @@ def render(
         figure=_figure,
         interval=_interval,
         chance=_chance,
+        equals=_equals,
         count="{:,.0f}".format,
         percent=lambda share: f"{100 * share:g}%",
     )
@@ -171,28 +191,33 @@ def render(
     def rows(name: str, **keys: Any) -> list[dict[str, Any]]:
         return [row for row in records.get(name, []) if all(row[k] == x for k, x in keys.items())]
 
+    def analyses(name: str, key: str = "analysis") -> list[list[dict[str, Any]]]:
+        """The rows of a table, grouped by estimator and by this key."""
+        groups = itertools.groupby(rows(name), operator.itemgetter("estimator", key))
+        return [list(group) for _, group in groups]
+
     def control(parameter: str, estimator: str | None = None) -> str:
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = contents.having(parameter)
         fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
-        return " ".join(controls_in(fits, parameter, sentences.spoken(parameter, "The")))
+        return " ".join(controls_in(fits, parameter, sentences.spoken(parameter, "The")))  # type: ignore[arg-type]
 
     def in_words(row: Mapping[str, Any]) -> str:
         result = contents.having(row["parameter"])[row["estimator"]]
-        return sentences.in_words(result, row, results.level)
+        return sentences.in_words(result, row, results.level, contents.fits[row["estimator"]])
 
     def against(parameter: str) -> int:
         """The value that its p-values test."""
-        own = meanings_in(contents.having(parameter), parameter).values()
+        own = meanings_in(contents.having(parameter), parameter).values()  # type: ignore[arg-type]
         return int(any(meaning.scale == "log" for meaning in own))
 
     def flagged(estimator: str, parameter: str = "") -> bool:
-        """Whether it has messages. A hazard ratio does not take on those about the fit's risks."""
+        """Whether it has messages. A headline need not take on those about the fit's own risks."""
         messages = {row["message"] for row in rows("messages", estimator=estimator)}
         finding = next(x for x in contents.findings if x.name == estimator)
-        ratio = finding.hazard_ratio
-        if ratio is not None and finding.fit is not None and finding.result(parameter) is ratio:
-            messages -= set(map(str, finding.fit.warnings)) - set(map(str, ratio.warnings))
+        result = finding.result(parameter)
+        if finding.fit is not None and isinstance(result, Fit | Pooled):
+            messages -= set(map(str, finding.fit.warnings)) - set(map(str, result.warnings))
         return bool(messages)
 
     def by_time(estimator: str) -> over_time.VisitTable | None:
@@ -200,10 +225,13 @@ def render(
         return over_time.by_visit(fit, rows("curves", estimator=estimator))
 
     is_cohort = flow.is_cohort(results.provenance["data"].get("roles", {}))
-    grids = _grids(results, curves)
+    grids, judged = _grids(results, curves), {k: x.result for k, x in contents.verdicts.items()}
+    judged_label = contents.criterion.parameter if contents.criterion else ""
     page = environment.get_template("report.html").render(
         results=results,
         rows=rows,
+        analyses=analyses,
+        verdict_control=controls_in(judged, judged_label, sentences.spoken(judged_label, "The")),  # type: ignore[arg-type]
         control=control,
         in_words=in_words,
         against=against,

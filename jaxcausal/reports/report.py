@@ -23,8 +23,10 @@ from jaxcausal.errors import (
 )
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
-from jaxcausal.reports.contents import Contents, Criterion, Finding, SensitivityFinding
+from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.criterion import Criterion
 from jaxcausal.reports.estimand import checked_estimand
+from jaxcausal.reports.findings import Finding, SensitivityFinding
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.saved import Results
@@ -107,12 +109,13 @@ def report(
     if margin is not None:
         criterion = Criterion(margin, parameter or "difference", alpha, better)
         criterion.require_among([label for fit in fitted + ratios for label in labels(fit)])
+        for finding in findings.values():
+            if (tested := finding.result(criterion.parameter)) is not None:
+                finding.verdict = criterion.verdict(tested)
     for finding, given in _by_finding("sensitivity", sensitivity, findings):
         for one in given if isinstance(given, list | tuple) else [given]:
             _require("sensitivity", one, Sensitivity)
-            own = [
-                list(x.params.index) for x in (finding.fit, finding.hazard_ratio) if x is not None
-            ]
+            own = [list(x.params.index) for x in finding.results]
             _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
             _require_own("sensitivity", finding, one._names in own)
             finding.curves += SensitivityFinding.each(one, criterion, parameter)
@@ -123,7 +126,7 @@ def report(
         _require_own("robustness", finding, repr(given._estimator) == finding.specification)
     for finding, given in _by_finding("posterior", posterior, findings):
         posterior_draws(given)
-        finding.posterior = given
+        finding.posterior, finding.posterior_criterion = given, criterion
         if failed := given.posterior.attrs.get("failed"):
             finding.warnings.append(_left_out(failed, "posterior draw"))
     for finding, given in _by_finding("bootstrap", bootstrap, findings):
@@ -210,7 +213,7 @@ def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) ->
         if name in fits.errors and finding.fit is not None:
             finding.errors.append(f"The hazard ratio failed. {fits.errors[name]}")
         elif (ratio := fits.fits.get(name)) is not None and ratio is not finding.fit:
-            finding.hazard_ratio = ratio
+            finding.headlines.append(ratio)
             finding.warnings += ratio.warnings
     return list(fits.fits.values())
 

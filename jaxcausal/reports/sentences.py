@@ -10,8 +10,9 @@ from typing import Any
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show, show_time
-from jaxcausal.reports.contents import first_fit
+from jaxcausal.reports.findings import first_fit
 from jaxcausal.reports.rounding import number
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.sensitivity_parameters import PARAMETERS
@@ -22,6 +23,7 @@ SYMBOLS = {
     "rmst": "the average time without the event, up to the stated time",
     "difference": "one arm or regime minus the one with which it is compared",
     "ratio": "one arm or regime divided by the one with which it is compared",
+    "odds_ratio": "the odds in one arm or regime, over those in the one with which it is compared",
     "hazard_ratio": "one rate of the event over another; below 1, events come later",
     "psi": (
         "the effect of a period of treatment, in the model of that effect. For a time to an event, "
@@ -57,13 +59,25 @@ def spoken(label: str, article: str = "the") -> str:
     return f"{article} {label.replace('_', ' ')}" if is_word else label
 
 
-def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
-    """One of a fit's estimates as a sentence, or "" if it has no simple reading."""
-    name, source = row["parameter"], first_fit(fit)
+def in_words(fit: Estimates, row: Row, level: float, origin: Fit | Pooled | None = None) -> str:
+    """One of a result's estimates as a sentence, or "" if it has no simple reading.
+
+    A result that is not a fit, such as score limits, needs the fit that is its `origin`.
+    """
+    name, whole = row["parameter"], fit if isinstance(fit, Fit | Pooled) else origin
+    assert whole is not None
+    source = first_fit(whole)
     if name not in fit._meanings or not math.isfinite(row["lower"] + row["upper"]):
         return ""
     task, meaning, interval = source._task, fit._meanings[name], f"{100 * level:g}% interval"
-    labels = dict(zip(fit._names, fit._labels, strict=True))
+    method = "" if fit is whole else f" These are {fit._title}."
+    labels = {str(label): label for label in (*whole._labels, *fit._labels)}
+    if labels[name].name in ("ratio", "odds_ratio") and meaning.role == "difference":
+        ratio, lower, upper = (
+            number(row[x], min(0.1, row["lower"] or 0.1)) for x in ("estimate", "lower", "upper")
+        )
+        called = f"{spoken(labels[name].name, 'The')}{_among(labels[name])}"
+        return f"{called} is {ratio} ({interval} {lower} to {upper}).{method}"
     if labels[name].name == "hazard_ratio" and meaning.role == "difference":
         size = "lower" if row["estimate"] < 1 else "higher"
         about = _among(labels[name]) + meaning.through + (meaning.given and f"{meaning.given},")
@@ -89,21 +103,24 @@ def in_words(fit: Fit | Pooled, row: Row, level: float) -> str:
     kind = labels[str(sides[0])].name
     if (subject := _subject(source, kind)) is None:
         return ""
-    factor, unit = (100, "%") if kind == "risk" else (1, "")
+    is_share = kind == "risk" or meaning.of_proportions
+    factor, unit = (100, "%") if is_share else (1, "")
+    if is_share and kind == "mean":
+        subject = f"The share with {task.data._roles.outcome}"
 
     def shown(value: float) -> str:
         return number(factor * value, factor * (row["upper"] - row["lower"]) / 4)
 
     line = None if source._curves is None else source._curves.timeline
     start = f" {line.late_start}" if line is not None and line.late_start else ""
-    values = [f"{shown(fit.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
+    values = [f"{shown(whole.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
     limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
     if len(sides) == 1:
         return f"{subject} is {values[0]} {limits}.{start}"
-    points = " percentage points" if kind == "risk" else ""
+    points = " percentage points" if is_share else ""
     return (
         f"{subject} is {values[0]}, against {values[1]}: a difference of "
-        f"{shown(row['estimate'])}{points} {limits}.{start}"
+        f"{shown(row['estimate'])}{points} {limits}.{start}{method}"
     )
 
 

@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.reports import flow, over_time
-from jaxcausal.reports.contents import Contents, Criterion, Finding, first_fit
+from jaxcausal.reports import decisions, flow, over_time
+from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.criterion import VERDICTS
+from jaxcausal.reports.findings import Finding, first_fit
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison.comparison import row_of
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
@@ -25,8 +28,6 @@ from jaxcausal.results.printout import kind_of_errors
 from jaxcausal.results.sensitivity.tipping_points import TippingPoints
 
 PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic", "numpyro", "arviz")
-TESTED = ("estimate", "lower", "upper", "equivalent", "p_value", "non_inferior", "p_non_inferior")
-VERDICTS = ("equivalent", "non_inferior")
 Named = Iterator[tuple[str, pd.DataFrame]]
 
 
@@ -55,7 +56,7 @@ def results(contents: Contents) -> Results:
         title=contents.title,
         description=contents.description,
         level=contents.level,
-        parameters=[comparison.parameter for comparison in contents.comparisons()],
+        parameters=contents.compared(),
         estimators={x.name: _described(x) for x in contents.findings},
         tables=tables,
         provenance={
@@ -91,9 +92,8 @@ def _described(finding: Finding) -> dict[str, Any]:
     if isinstance(finding.fit, Pooled):
         own = first_fit(finding.fit)._sections()
         sections["In the first imputation"] = [*own["Data"], *own["Notes"]]
-    if isinstance(ratio := finding.hazard_ratio, Fit):
-        notes = (x for x in ratio._sections()["Notes"] if x != kind_of_errors(ratio._state))
-        sections["Notes"] = list(dict.fromkeys([*sections.get("Notes", []), *notes]))
+    for headline in finding.headlines:
+        sections["Notes"] = list(dict.fromkeys([*sections.get("Notes", []), *_notes(headline)]))
     if finding.over_time is not None and finding.over_time.notes:
         sections["Notes"] = [*sections.get("Notes", []), *finding.over_time.notes]
     if finding.posterior_of:
@@ -106,15 +106,25 @@ def _described(finding: Finding) -> dict[str, Any]:
     }
 
 
+def _notes(headline: Estimates) -> list[str]:
+    """What a derived result adds to the notes of its fit."""
+    if isinstance(headline, Pooled):
+        return []
+    notes = headline._sections().get("Notes", [])
+    if isinstance(headline, Fit):
+        return [x for x in notes if x != kind_of_errors(headline._state)]
+    return [f"{', '.join(headline._names)}: {headline._title}.", *notes]
+
+
 def _tables(finding: Finding, contents: Contents) -> Named:
     fit, level, criterion = finding.fit, contents.level, contents.criterion
     if fit is None:
         return
-    yield "estimates", _estimates(fit, level, contents.truth)
-    if finding.hazard_ratio is not None:
-        yield "estimates", _estimates(finding.hazard_ratio, level, contents.truth)
-    if criterion is not None and (tested := finding.result(criterion.parameter)) is not None:
-        yield "equivalence", pd.DataFrame([_verdict(tested, criterion)])
+    estimates = _joined([_estimates(x, level, contents.truth) for x in (fit, *finding.headlines)])
+    yield "estimates", estimates.drop_duplicates("parameter", keep="last")
+    if criterion is not None and finding.verdict is not None:
+        yield criterion.table, pd.DataFrame([finding.verdict.row])
+    yield from decisions.tables(finding.families, finding.arm_tests, finding.subgroups)
     if (replicates := finding.bootstrap) is not None:
         table = replicates.summary(level).rename_axis("parameter").reset_index()
         yield "bootstrap", table.assign(draws=len(replicates.draws), failed=replicates.failed)
@@ -139,14 +149,13 @@ def _tables(finding: Finding, contents: Contents) -> Named:
                 table["in_outcome_units"] = curve.in_outcome_units[i] or np.nan
             yield "tipping_points", table
     if finding.posterior is not None:
-        criterion = None if finding.posterior_of else criterion  # the margin is for the fit itself
-        yield from _posterior(finding.posterior, level, criterion)
+        yield from _posterior(finding, finding.posterior, level)
 
 
 def _estimates(
-    fit: Fit | Pooled, level: float, truth: Mapping[str, float] | pd.Series | None
+    fit: Estimates, level: float, truth: Mapping[str, float] | pd.Series | None
 ) -> pd.DataFrame:
-    rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
+    rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]  # type: ignore[arg-type]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
     columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
     table = pd.DataFrame(rows).reindex(columns=columns)
@@ -154,36 +163,6 @@ def _estimates(
     if truth is not None:
         table["truth"] = [float(truth.get(name, np.nan)) for name in table["parameter"]]
     return table
-
-
-def _verdict(fit: Fit | Pooled, criterion: Criterion) -> dict[str, Any]:
-    """The one-sided tests; for bounds, the same verdicts read off their interval.
-
-    A verdict that the margin cannot give is blank.
-    """
-    name = criterion.parameter
-    rule = criterion.rule({**fit._meanings, **fit._reported}[name])
-    (low, high), found = rule.margin, {}
-    if name in fit._bounded:
-        level = 1 - rule.alpha  # either end may take all of alpha
-        found = row_of(fit, name, level)
-        if rule.two_sided:
-            found["equivalent"] = bool(low < found["lower"] and found["upper"] < high)
-        if rule.better is not None:
-            ends = row_of(fit, name, 1 - rule.alpha_non_inferior)
-            inside = ends["lower"] > low if rule.better == "higher" else ends["upper"] < high
-            found["non_inferior"] = bool(inside)
-    else:
-        level = 1 - 2 * rule.alpha
-        test = fit.equivalence(rule.margin, name, alpha=criterion.alpha, better=criterion.better)
-        keys = ["estimate", "lower", "upper"]
-        keys += ["equivalent", "p_value"] if rule.two_sided else []
-        keys += ["non_inferior", "p_non_inferior"] if rule.better else []
-        found = {key: getattr(test, key) for key in keys}
-    row = {key: found.get(key, None if key in VERDICTS else np.nan) for key in TESTED}
-    row |= {"level": level, "margin_lower": low, "margin_upper": high, "alpha": rule.alpha}
-    row |= {"better": rule.better, "alpha_non_inferior": rule.alpha_non_inferior}
-    return {"parameter": name, **row, "remark": rule.lacking}
 
 
 def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:
@@ -210,18 +189,17 @@ def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:
     return pd.DataFrame([shared | row for row in rows])
 
 
-def _posterior(posterior: Posterior, level: float, criterion: Criterion | None) -> Named:
+def _posterior(finding: Finding, posterior: Posterior, level: float) -> Named:
     table, sizes = posterior_summary(posterior, level), posterior.posterior.sizes
     method = posterior.posterior.attrs.get("method", "")
     yield (
         "posterior",
         table.reset_index().assign(draws=sizes["chain"] * sizes["draw"], method=method),
     )
-    if criterion is not None and criterion.parameter in table.index:
-        chances = posterior_probabilities(
-            posterior, criterion.margin, criterion.parameter, better=criterion.better
-        )
-        yield "probabilities", pd.DataFrame([{"parameter": criterion.parameter, **chances}])
+    if (criterion := finding.posterior_criterion) and (rule := finding.posterior_rule):
+        name = criterion.parameter
+        chances = posterior_probabilities(posterior, rule.margin, name, better=criterion.better)
+        yield "probabilities", pd.DataFrame([{"parameter": name, **chances}])
 
 
 def _versions() -> dict[str, str]:

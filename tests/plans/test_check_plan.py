@@ -11,7 +11,7 @@ import jaxcausal as jc
 from jaxcausal.cli import main
 from jaxcausal.engine.problem import Problem
 from jaxcausal.formulas import syntax
-from jaxcausal.plans import plan as plans
+from jaxcausal.plans import planned_estimator as plans
 from jaxcausal.plans.check_plan import check_plan
 
 MODELS = sorted((Path(__file__).parents[2] / "models").glob("*.toml"))

@@ -114,3 +114,13 @@ def test_the_mmrm_is_adjusted_for_the_baseline(tmp_path, change, covariates, sub
     change(tables["adqs"]).to_csv(tmp_path / "adqs.csv", index=False)
     assert len(started(tmp_path / "adqs.csv", tmp_path / "plan.toml")._subjects.ids) == subjects
     assert check_plan(tmp_path / "plan.toml").estimators == {"MMRM": jc.MMRM(covariates=covariates)}
+
+
+def test_responders_who_drop_out_count_as_having_no_response(tmp_path):
+    rows = jc.simulate.adam_trial(60).frame.query("AVISITN > 0")
+    rows = rows.assign(AVAL=(rows["CHG"] < 0) * 1).drop(columns=["CHG", "BASE"])
+    rows.to_csv(file := tmp_path / "adrs.csv", index=False)
+    with pytest.raises(jc.SpecificationError, match="better"):
+        started(file, plan := tmp_path / "plan.toml")
+    plan.write_text(plan.read_text().replace('# better = ""', 'better = "higher"'))
+    assert check_plan(plan).estimators == {"Responders": jc.ITT(missing="non_response")}

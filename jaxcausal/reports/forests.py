@@ -1,0 +1,122 @@
+"""The report's forest plots. Each draws the intervals of the table that it stands beside."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.decisions import Family
+from jaxcausal.reports.readings import Reading
+from jaxcausal.reports.saved import Results
+from jaxcausal.results import plots
+from jaxcausal.results.comparison.comparison import meanings_in
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.meanings import Limits, Meaning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Row = Mapping[str, Any]
+
+
+def draw(
+    contents: Contents, results: Results, width: float
+) -> Iterator[tuple[Axes, tuple[Any, ...]]]:
+    """Each plot, with the key under which the page looks for it."""
+    verdicts = contents.verdicts
+    for name in results.parameters:
+        having = contents.having(name)
+        judged = [(x.row["parameter"], x.row["level"], x.result) for x in verdicts.values()]
+        if judged == [(name, contents.level, x) for x in having.values()]:
+            continue  # the verdict's plot has the same intervals
+        table = results["estimates"][results["estimates"]["parameter"] == name]
+        rows = {row["estimator"]: row for row in table.to_dict("records")}
+        ax = _of_estimators(contents, rows, having, width, None)
+        ax.set_xlabel(f"{plots.plain(name)}, with {100 * contents.level:g}% interval")
+        yield ax, ("forest", name)
+    if verdicts:
+        yield _of_verdicts(contents, width), ("verdict",)
+    for finding in contents.findings:
+        for number, family in enumerate(finding.families, 1):
+            yield _of_family(family, width), ("multiplicity", finding.name, number)
+
+
+def _of_verdicts(contents: Contents, width: float) -> Axes:
+    verdicts = contents.verdicts
+    rows, results = (
+        {k: getattr(x, part) for k, x in verdicts.items()} for part in ("row", "result")
+    )
+    first = next(iter(verdicts.values()))
+    ax = _of_estimators(contents, rows, results, width, first.rule.margin)
+    levels = sorted({row["level"] for row in rows.values()})
+    percents = " or, for bounds, ".join(f"{100 * x:g}%" for x in levels)
+    ax.set_xlabel(f"{plots.plain(first.row['parameter'])}, with {percents} interval")
+    return ax
+
+
+def _of_estimators(
+    contents: Contents,
+    rows: Mapping[str, Row],
+    results: Mapping[str, Estimates],
+    width: float,
+    margin: Limits | None,
+) -> Axes:
+    """One parameter, by estimator."""
+    first = next(iter(rows.values()))
+    name, fits = first["parameter"], contents.fits
+    meaning = next(iter(meanings_in(results, name).values()))  # type: ignore[arg-type]
+    ax = _forest(
+        {x + " (see warnings)" * bool(fits[x].warnings): rows[x] for x in rows}, meaning, width
+    )
+    for y, result in enumerate(results[x] for x in rows):
+        if name in result._bounded:
+            bounds = result._bounds(contents.level).loc[name, ["lower", "upper"]]
+            ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
+    is_elsewhere = margin and contents.criterion and contents.criterion.span != Reading()
+    truths = {} if contents.truth is None or is_elsewhere else contents.truth  # at the horizon
+    if (truth := truths.get(name)) is not None:
+        ax.axvline(truth, color=plots.ORANGE, linestyle="--", linewidth=1.2, label="truth")
+    return _finished(ax, meaning, margin)
+
+
+def _of_family(family: Family, width: float) -> Axes:
+    rows = {row["parameter"]: row for row in family.table.to_dict("records")}
+    first, meaning = next(iter(rows.values())), next(iter(family.meanings.values()))
+    ax, margin = _forest(rows, meaning, width), None
+    if first["sides"] == 1:
+        margin = plots.open_margin(
+            first["null"], "higher" if first["null"] < meaning.null else "lower"
+        )
+    ax.set_xlabel(f"estimate, with {first['intervals']} {100 * first['level']:g}% interval")
+    return _finished(ax, meaning, margin)
+
+
+def _forest(rows: Mapping[str, Row], meaning: Meaning, width: float) -> Axes:
+    ax = plots.axes(size=(width, 1.1 + 0.3 * len(rows)))
+    if meaning.scale == "log":
+        ax.set_xscale("log")
+    if meaning.role in ("difference", "effect"):
+        ax.axvline(meaning.null, color=plots.GREY, linewidth=0.8)
+    for y, row in enumerate(rows.values()):
+        if row["lower"] <= row["upper"]:
+            plots.interval(ax, y, row["estimate"], row["lower"], row["upper"])
+        else:
+            plots.remark(ax, y, row.get("remark") or "empty interval")
+            ax.plot(row["estimate"], y, "o", color=plots.BLUE, markersize=6)
+    ax.set_yticks(np.arange(len(rows)), list(map(plots.plain, rows)))
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    return ax
+
+
+def _finished(ax: Axes, meaning: Meaning, margin: Limits | None) -> Axes:
+    if margin is not None:
+        plots.shade_margin(ax, margin)
+    if meaning.scale == "log":
+        plots.ratio_axis(ax)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, ncols=2, reverse=True, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
