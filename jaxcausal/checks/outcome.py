@@ -61,7 +61,8 @@ def check_outcome_is_not_an_event(cohort: Cohort, setup: Setup) -> None:
                 f"{opening}: it is {level:g} only on a subject's last row, and "
                 f"{counted(count, 'such row comes', 'such rows come')} before the last period (see "
                 f"{cohort.where(marked & early)}). A Panel reads its outcome in the last period, "
-                f"and would count {agreeing(count, 'that subject', 'them')} as lost. {REMEDY}"
+                f"and would count {agreeing(count, 'that subject', 'them')} as lost. {REMEDY} "
+                "If it is a response that was assessed on leaving early, leave it blank there."
             )
             if count >= SURE:
                 raise DataError(message)

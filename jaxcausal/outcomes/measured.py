@@ -90,3 +90,5 @@ class MeasuredAtEnd(Outcome[Episodes, Histories]):
 
     def check(self, cohort: Histories, setup: Setup) -> None:
         check_event_column(cohort)
+        if set(cohort.distinct(cohort.outcome[~np.isnan(cohort.outcome)], 3)) == {0, 1}:
+            setup.targets.outcome_values = 0.0, 1.0

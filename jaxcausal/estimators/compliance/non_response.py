@@ -12,7 +12,7 @@ from jaxcausal.columns import first, show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.declarations import keyword
-from jaxcausal.estimators.shared_keywords import WeightsForLoss, loss_of
+from jaxcausal.estimators.shared_keywords import WeightsForLoss
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.loss.panel import LossProcess
 from jaxcausal.processes.staying.model import FollowUp
@@ -22,6 +22,7 @@ Missing: TypeAlias = Literal["non_response"]
 
 ON_PROTOCOL = "Hypothetical: the effect had everyone followed the stated treatment."
 COMPOSITE = "For dropout it is composite: a missing outcome counts as no response."
+OR_IMPUTE = "Or give missing='non_response', to count them as having no response."
 
 
 class TakesMissing(WeightsForLoss, Protocol):
@@ -52,10 +53,26 @@ def require_one_rule(estimator: TakesMissing) -> None:
 def rule_for_missing(estimator: TakesMissing, setup: Setup) -> LossProcess:
     """What the estimator does about those with no outcome. Imputation changes its estimand."""
     if estimator.missing is None:
-        return loss_of(estimator)
+        return WeightedForLoss(estimator.censoring, estimator.censoring_selection)
     stated = setup.account.strategy
     setup.account.strategy = f"{ON_PROTOCOL if stated == HYPOTHETICAL else stated} {COMPOSITE}"
     return NonResponse(None)
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightedForLoss(LossProcess):
+    """Where it asks for `censoring=` for a responder endpoint, it offers imputation too."""
+
+    def among(
+        self, cohort: Cohort, setup: Setup, rows: np.ndarray, name: str = "censoring"
+    ) -> FollowUp:
+        cohort.require_outcomes(rows)
+        try:
+            return super().among(cohort, setup, rows, name)
+        except DataError as error:
+            if self.censoring is None and setup.targets.outcome_values == (0, 1):
+                raise DataError(f"{error} {OR_IMPUTE}") from None
+            raise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +103,7 @@ def _non_response(cohort: Cohort) -> float:
         raise DataError(
             f"missing='non_response' needs an outcome of 0s and 1s, but {name!r} is "
             f"{show(outcome[first(other)])} for {cohort.where(other)}. Give the data an outcome= "
-            f"that says who responds, such as {f'{name} > 1'!r}."
+            f"that says who responds, as '{name} >= limit' does."
         )
     if cohort.subjects.better is None:
         raise SpecificationError(

@@ -8,8 +8,10 @@ from typing import Literal, TypeAlias
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results.contrasts import Contrast
 from jaxcausal.results.endpoints import responders
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Changes, Fit
 from jaxcausal.results.intervals import choice
+from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.standard_errors import RESAMPLING, Resampling
 from jaxcausal.results.over_time import ratios
 
@@ -47,7 +49,13 @@ def ratio_fit(fit: Fit, name: RatioName, resampling: Resampling | None = None) -
     if fit._state.variance not in RESAMPLING:
         named["errors"] = fit._errors_through(function)
     if (own := fit._state.own_intervals) is not None:  # score limits, where events are few
-        named["own_intervals"] = lambda _: choice.of_contrast(fit, own(fit), function, meanings)
+
+        def score_limits(_: Estimates) -> dict[str, Interval]:
+            has_errors = fit._covariance is not None  # risks that psi predicts have none yet
+            risks = fit if has_errors else fit._resampled(resampling or Resampling())
+            return choice.of_contrast(risks, own(risks), function, meanings)
+
+        named["own_intervals"] = score_limits
     return fit._derive(analysis, None, resampling, **named)
 
 

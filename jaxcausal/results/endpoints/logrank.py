@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from jaxcausal.errors import IdentificationError
 from jaxcausal.keywords import Strata
@@ -14,7 +15,7 @@ from jaxcausal.results import printout
 from jaxcausal.results.endpoints import groups, logrank_scores
 from jaxcausal.results.endpoints.tabled_test import TabledTest
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.intervals.inference import Test, tail, wald
+from jaxcausal.results.intervals.inference import Test, quadratic_form, tail, wald
 from jaxcausal.results.meanings import Meaning, controls
 from jaxcausal.results.over_time.cox_terms import CoxTerms, strata_of
 from jaxcausal.results.over_time.follow_up import FollowUpCompared
@@ -99,24 +100,53 @@ def _plain(name: str, compared: FollowUpCompared, terms: CoxTerms) -> _Tested:
 
 def _weighted(name: str, compared: FollowUpCompared, terms: CoxTerms, reason: str) -> _Tested:
     """The scores are a fit like any other, so they get its variance and its correction."""
-    analysis, observed, expected = logrank_scores.weighted_scores(compared, terms)
-    if not np.all(expected > logrank_scores.NONE * observed.sum()):
+    found = logrank_scores.weighted_scores(compared, terms)
+    observed, expected = found.observed, found.expected
+    if not observed.sum() > 0:
         raise _nothing_to_test(terms)
-    meanings = {str(label): Meaning("other", None) for label in analysis.labels}
-    scores = compared.risks._derive(analysis, Fit, meanings=meanings)
-    joint, each = slice(len(observed) - 1), slice(-len(compared.pairs), None)
-    values, covariance, se = scores._values, scores.cov.to_numpy(), scores._errors
-    if not np.all(se[joint] > logrank_scores.NONE * observed.sum()):
+    meanings = {str(label): Meaning("other", None) for label in found.analysis.labels}
+    scores = compared.risks._derive(found.analysis, Fit, meanings=meanings)
+    values, covariance = scores._values, scores.cov.to_numpy()
+    varies = scores._errors > logrank_scores.NONE * observed.sum()
+
+    def variance(tested: list[int], parts: list[int]) -> np.ndarray:
+        """Of the scores of all but the last of these parts."""
+        own = covariance[np.ix_(tested, tested)]
+        if not scores._analysis.corrects:
+            return own
+        return _without_effect(own, values[tested], observed[parts], found.event_weights[parts])
+
+    joint, z = list(range(len(observed) - 1)), np.full(len(compared.pairs), np.nan)
+    is_singular = np.isnan(quadratic_form(values[joint], covariance[np.ix_(joint, joint)]))
+    if is_singular or not varies[joint].all():
         raise _nothing_to_test(terms)
-    test = wald(name, values[joint], covariance[joint, joint], float(scores._df[joint].min()))
-    z = np.divide(values, se, out=np.full_like(se, np.nan), where=se > 0)
+    test = wald(name, values[joint], variance(joint, found.order), float(scores._df[joint].min()))
+    each = np.arange(len(values))[-len(z) :]
+    for i in np.flatnonzero(varies[each]):
+        z[i] = values[each[i]] / np.sqrt(variance([each[i]], list(compared.pairs[i][:2])).item())
     notes = [f"The test is weighted, since {reason}.", printout.kind_of_errors(scores._state)]
-    return _Tested(test, observed, expected, z[each], scores._df[each], notes)
+    return _Tested(test, observed, expected, z, scores._df[each], notes)
+
+
+def _without_effect(
+    covariance: np.ndarray, scores: np.ndarray, observed: np.ndarray, event_weights: np.ndarray
+) -> np.ndarray:
+    """The covariance of scores, raised if it would be larger with each group's expected events.
+
+    A sandwich takes the events as they fell. If a small or heavily weighted group happens to have
+    few, its score is far from 0 and the sandwich is too small, both at once.
+    """
+    excess = np.append(scores, -scores.sum())
+    contrasts = (np.eye(len(excess)) - (observed - excess) / observed.sum())[:, :-1]
+    change = -(contrasts.T * event_weights * excess) @ contrasts
+    growth, axes = scipy.linalg.eigh(change, covariance)
+    moved = covariance @ axes
+    return covariance + (moved * growth.clip(0)) @ moved.T
 
 
 def _nothing_to_test(terms: CoxTerms) -> IdentificationError:
     return IdentificationError(
-        "A log-rank test needs events at times when the arms or regimes have different subjects "
-        f"at risk{' in the same stratum' * bool(terms.columns)}, and there are none. "
+        "A log-rank test needs events at times when each arm or regime has subjects of its own at "
+        f"risk{' in the same stratum' * bool(terms.columns)}, and these data lack them. "
         f"Use {'fewer strata, or ' * bool(terms.columns)}the difference of the risks."
     )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.models import cox_tables
 from jaxcausal.models.contingency import Counts
 from jaxcausal.models.cox import RiskSets
@@ -19,15 +20,19 @@ from jaxcausal.results.over_time import follow_up
 from jaxcausal.results.over_time.cox_terms import CoxTerms
 from jaxcausal.results.over_time.follow_up import FollowUpCompared, StackedRows
 
+Comparison: TypeAlias = tuple[int, Sequence[int]]  # a part, and those among which it is scored
+
 NONE = 1e-9  # a share of all the events
 
 
 class WeightedScores(NamedTuple):
-    """The analysis reports the score of each part but the last, and then that of each pair."""
+    """The analysis reports the score of each part but the last, and then that of any pairs."""
 
     analysis: Analysis
-    observed: np.ndarray
+    order: list[int]  # of the parts, in those scores. Two parts are in the order of their pair.
+    observed: np.ndarray  # by part
     expected: np.ndarray
+    event_weights: np.ndarray  # what one more event would weigh, as a variance counts it
 
 
 class _Sample(NamedTuple):
@@ -37,7 +42,7 @@ class _Sample(NamedTuple):
     part: np.ndarray  # of each row
 
     def scores(
-        self, weights: np.ndarray, comparisons: Sequence[tuple[int, Sequence[int]]]
+        self, weights: np.ndarray, comparisons: Sequence[Comparison]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The score of each part among some parts, and its slopes in the rows' weights."""
         values, slopes, ones = [], [], np.ones_like(weights)
@@ -63,11 +68,10 @@ def counts_at_events(compared: FollowUpCompared, terms: CoxTerms) -> Counts:
 def weighted_scores(compared: FollowUpCompared, terms: CoxTerms) -> WeightedScores:
     """Without strata, tables of risk sets will do, and every model of a risk has those."""
     everyone = range(len(compared.analysis.parts))
-    comparisons: list[tuple[int, Sequence[int]]] = [(i, everyone) for i in everyone[:-1]]
+    order = list(everyone if len(everyone) > 2 else compared.pairs[0][:2])
+    comparisons: list[Comparison] = [(i, everyone) for i in order[:-1]]
     if len(everyone) > 2:
         comparisons += [(pair.above, pair[:2]) for pair in compared.pairs]
-    else:
-        comparisons = [(compared.pairs[0].above, everyone)]
     if terms.columns:
         follow_up.require_rows(compared.analysis, "A log-rank test with strata")
         analysis, scale = follow_up.row_weights(compared.analysis, terms, beyond=compared.beyond)
@@ -75,6 +79,7 @@ def weighted_scores(compared: FollowUpCompared, terms: CoxTerms) -> WeightedScor
         sample = _sample(rows, terms)
         function = functools.partial(_of_rows, sample, rows.target, comparisons)
         weights = padded((scale * _targets(analysis))[rows.target])
+        lengths = padded(rows.leave - rows.enter)
     else:
         analysis, scale = follow_up.risk_tables(compared.analysis, beyond=compared.beyond)
         shape = (len(everyone), 2, len(scale) // (2 * len(everyone)))
@@ -82,6 +87,7 @@ def weighted_scores(compared: FollowUpCompared, terms: CoxTerms) -> WeightedScor
         sample = _Sample(sets, np.repeat(everyone, 2 * shape[2]))
         function = functools.partial(_of_tables, sample, shape, comparisons)
         weights = cox_tables.table_weights((scale * _targets(analysis)).reshape(shape))
+        lengths = np.ones_like(weights)
 
     def scores(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, slopes = function(scale * targets)
@@ -91,7 +97,20 @@ def weighted_scores(compared: FollowUpCompared, terms: CoxTerms) -> WeightedScor
     observed = np.array([weights @ (sample.sets.event & (sample.part == i)) for i in everyone])
     excess = sample.scores(weights, [(i, everyone) for i in everyone])[0]
     analysis = dataclasses.replace(analysis, labels=labels, matrix=None, maps=(scores,))
-    return WeightedScores(analysis, observed, observed - excess)
+    event_weights = [
+        _event_weight(compared, i, weights @ (lengths * (sample.part == i))) for i in everyone
+    ]
+    return WeightedScores(analysis, order, observed, observed - excess, np.array(event_weights))
+
+
+def _event_weight(compared: FollowUpCompared, position: int, mass: float) -> float:
+    """A part's mean weight at risk, times Kish's factor. `mass` is at risk over all its times."""
+    part = compared.analysis.parts[position]
+    line, last = part.setup.targets.timeline, follow_up.last_compared(part, compared.beyond)
+    assert line is not None
+    weights = part.weights(part.solution) * compared.analysis.subjects.weights[part.members]
+    unevenness = np.count_nonzero(weights) / max(float(effective_number(weights)), 1.0)
+    return mass / max(line.at_risk[: last + 1].sum(), 1) * unevenness
 
 
 def _sample(rows: StackedRows, terms: CoxTerms) -> _Sample:
@@ -105,7 +124,7 @@ def _targets(analysis: Analysis) -> np.ndarray:
 def _of_rows(
     sample: _Sample,
     positions: np.ndarray,
-    comparisons: Sequence[tuple[int, Sequence[int]]],
+    comparisons: Sequence[Comparison],
     masses: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     values, slopes = sample.scores(padded(masses[positions]), comparisons)
@@ -117,7 +136,7 @@ def _of_rows(
 def _of_tables(
     sample: _Sample,
     shape: tuple[int, ...],
-    comparisons: Sequence[tuple[int, Sequence[int]]],
+    comparisons: Sequence[Comparison],
     tables: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     values, slopes = sample.scores(cox_tables.table_weights(tables.reshape(shape)), comparisons)

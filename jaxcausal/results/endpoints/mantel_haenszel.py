@@ -37,7 +37,7 @@ class MantelHaenszel(TabledTest):
 
     Example:
         >>> frame = jc.simulate.equivalence_trial(100, periods=1).frame
-        >>> data = jc.Panel(frame, arm="arm", control="standard", outcome="y > 0")
+        >>> data = jc.Panel(frame, arm="arm", control="standard", outcome="y > 50")
         >>> jc.ITT().fit(data).mantel_haenszel().df
         1
     """

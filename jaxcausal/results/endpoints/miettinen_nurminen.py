@@ -78,7 +78,7 @@ class MiettinenNurminen(Estimates):
 
     Example:
         >>> frame = jc.simulate.equivalence_trial(100, periods=1).frame
-        >>> data = jc.Panel(frame, arm="arm", control="standard", outcome="y > 0")
+        >>> data = jc.Panel(frame, arm="arm", control="standard", outcome="y > 50")
         >>> list(jc.ITT().fit(data).miettinen_nurminen(measure="ratio").conf_int().index)
         ['ratio']
     """

@@ -52,8 +52,7 @@ def require_proportions(fit: Fit, method: str) -> None:
         name = fit._task.data._roles.outcome
         raise SpecificationError(
             f"{method}() needs an event, or an outcome of 0s and 1s, but {name!r} has other "
-            "values. Give the data an outcome= that says who responds, such as "
-            f"{f'{name} > 1'!r}."
+            f"values. Give the data an outcome= that says who responds, as '{name} >= limit' does."
         )
 
 
@@ -91,8 +90,7 @@ def count_responders(fit: Fit, method: str, strata: Strata) -> Responders:
         )
     if alone := counts.subjects[:, ~counts.compared].sum():
         notes.append(
-            f"{counted(alone, 'subject is', 'subjects are')} in strata with one group alone, "
-            "which add nothing to the comparison."
+            f"Strata that hold one group alone add nothing. They have {counted(alone, 'subject')}."
         )
     return Responders(counts, groups.group_index(analysis), terms.words, notes)
 

@@ -114,7 +114,7 @@ def risk_tables(analysis: Analysis, *, beyond: bool) -> tuple[Analysis, np.ndarr
     """Parts whose targets are tables of risk sets, and the factors that make counts of those."""
 
     def derive(part: Part) -> Part:
-        model = _RiskTables(model=part.model.for_hazard_ratio(()), last=_last(part, beyond))
+        model = _RiskTables(model=part.model.for_hazard_ratio(()), last=last_compared(part, beyond))
         return part.derive(model, ())
 
     return _with_sizes(analysis.each_part(derive))
@@ -153,10 +153,10 @@ def _with_sizes(analysis: Analysis) -> tuple[Analysis, np.ndarray]:
 
 
 def _rows(part: Part, beyond: bool) -> RowsAtRisk:
-    return part.model_as(ProductLimit).rows_at_risk(part).through(_last(part, beyond))
+    return part.model_as(ProductLimit).rows_at_risk(part).through(last_compared(part, beyond))
 
 
-def _last(part: Part, beyond: bool) -> int:
+def last_compared(part: Part, beyond: bool) -> int:
     """The position of the last time that is compared."""
     line = part.setup.targets.timeline
     assert line is not None
