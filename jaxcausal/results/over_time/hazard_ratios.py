@@ -67,7 +67,7 @@ def hazard_ratio(
     else:
         analysis = _from_tables(compared, models)
     if se == "model":
-        named["errors"] = _model_based(compared, models, terms)
+        named["errors"] = _model_based(compared, models, terms, _estimates(analysis))
     named["warnings"] = rechecked(risks, analysis)
     return risks._derive(analysis, **named)
 
@@ -214,15 +214,16 @@ def _solved_on_rows(
 
 
 def _model_based(
-    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms
+    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms, ratios: np.ndarray
 ) -> OtherErrors:
     """The inverse of each model's information, with every row counted once."""
     covariance = np.zeros((len(compared.pairs), len(compared.pairs)))
     for pairs, model, problem, target in (_RowModel.of(compared, x, terms) for x in models):
-        theta = np.roll(problem.roots({}).roots[ROOT].value, len(pairs))  # nuisance comes first
+        theta = np.log(ratios[pairs])
+        if terms.covariates is not None:  # the root has their coefficients first
+            theta = np.roll(problem.roots({}).roots[ROOT].value, len(pairs))
         risk, ones = np.exp(theta @ model.columns), padded(np.ones(len(target)))
         information = model.risk_sets.information(model.columns, risk, ones)
         inverse = np.linalg.pinv(information, REDUNDANT, hermitian=True)[: len(pairs), : len(pairs)]
-        ratios = np.exp(theta[: len(pairs)])
-        covariance[np.ix_(pairs, pairs)] = inverse * np.outer(ratios, ratios)
+        covariance[np.ix_(pairs, pairs)] = inverse * np.outer(ratios[pairs], ratios[pairs])
     return OtherErrors(MODEL_BASED, covariance, np.full(len(covariance), np.inf))
