@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, NoReturn, TypeAlias
 
 import numpy as np
 import scipy
 
-from jaxcausal.errors import IdentificationError, JaxCausalWarning, one_of
+from jaxcausal.errors import IdentificationError, JaxCausalWarning, SpecificationError, one_of
 from jaxcausal.keywords import Strata
 from jaxcausal.models import two_proportions
 from jaxcausal.models.contingency import Counts
+from jaxcausal.results.contrasts import ContrastFunction
 from jaxcausal.results.endpoints.responders import Responders, count_responders
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -96,6 +97,13 @@ class MiettinenNurminen(Estimates):
         estimates = _estimates(found.counts, pairs, measure)
         labels, title = [x.label for x in pairs], f"Miettinen-Nurminen limits{found.words}"
         super().__init__(title, labels, *estimates, meanings=meanings)
+
+    def contrast(self, fn: ContrastFunction) -> NoReturn:
+        """Refuses, since the score test is of these comparisons alone."""
+        raise SpecificationError(
+            "A function of these estimates has no Miettinen-Nurminen limits. Call contrast() on "
+            "the fit itself."
+        )
 
     def _own_intervals(self) -> dict[str, Interval]:
         return {

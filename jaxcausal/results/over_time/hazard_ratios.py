@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def hazard_ratio(
     else:
         analysis = _from_tables(compared, models)
     if se == "model":
-        named["errors"] = _model_based(compared, models, terms, _estimates(analysis))
+        named["errors"] = _model_based(compared, models, terms, analysis)
     named["warnings"] = rechecked(risks, analysis)
     return risks._derive(analysis, **named)
 
@@ -114,6 +114,18 @@ def _estimates(analysis: Analysis) -> np.ndarray:
     return analysis.combine([part.solution.targets for part in analysis.parts]).estimate
 
 
+def _require_events(compared: FollowUpCompared, parts: Iterable[int]) -> None:
+    """Where a model has no solution, name the commonest cause."""
+    for part in (compared.analysis.parts[i] for i in parts):
+        line, last = part.setup.targets.timeline, follow_up.last_compared(part, compared.beyond)
+        if line is not None and not np.any((line.events + line.earlier_events)[: last + 1]):
+            raise IdentificationError(
+                f"A hazard ratio needs events on both sides, and there are none{part.place}"
+                f"{compared.cut}. Use logrank(), or the difference of the risks."
+                f"{OTHERS * (len(compared.pairs) > 1)}"
+            )
+
+
 def _from_tables(compared: FollowUpCompared, models: Sequence[_Comparison]) -> Analysis:
     lines = (part.setup.targets.timeline for part in compared.analysis.parts)
     counts = np.array([line.events + line.earlier_events for line in lines if line is not None])
@@ -123,6 +135,7 @@ def _from_tables(compared: FollowUpCompared, models: Sequence[_Comparison]) -> A
     result = dataclasses.replace(tables, labels=labels, matrix=None, maps=(solve,))
     found = _estimates(result)
     for model in (model for model in models if np.isnan(found[model.pairs]).any()):
+        _require_events(compared, model.parts)
         *others, last = (str(compared.risks._labels[i]) for i in model.parts)
         raise IdentificationError(
             "A hazard ratio needs events on both sides while both have subjects at risk, and "
@@ -192,6 +205,7 @@ def _from_rows(
     labels = [pair.label for pair in compared.pairs]
     result = dataclasses.replace(weights, labels=labels, matrix=None, maps=(solve,), remake=remake)
     if np.isnan(_estimates(result)).any():
+        _require_events(compared, range(len(weights.parts)))
         raise IdentificationError(
             f"The Cox model{terms.words}, has no finite hazard ratio. It needs events on both "
             "sides while both have subjects at risk in the same stratum. Use fewer terms."
@@ -214,10 +228,14 @@ def _solved_on_rows(
 
 
 def _model_based(
-    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms, ratios: np.ndarray
+    compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms, found: Analysis
 ) -> OtherErrors:
-    """The inverse of each model's information, with every row counted once."""
-    covariance = np.zeros((len(compared.pairs), len(compared.pairs)))
+    """The inverse of each model's information, with every row counted once.
+
+    Models of one pair each share the control, and only the sandwich has their correlation.
+    """
+    ratios, influence = found.solved()
+    covariance = np.zeros((len(ratios), len(ratios)))
     for pairs, model, problem, target in (_RowModel.of(compared, x, terms) for x in models):
         theta = np.log(ratios[pairs])
         if terms.covariates is not None:  # the root has their coefficients first
@@ -226,4 +244,7 @@ def _model_based(
         information = model.risk_sets.information(model.columns, risk, ones)
         inverse = np.linalg.pinv(information, REDUNDANT, hermitian=True)[: len(pairs), : len(pairs)]
         covariance[np.ix_(pairs, pairs)] = inverse * np.outer(ratios[pairs], ratios[pairs])
+    if len(models) > 1:
+        influence = influence * np.sqrt(np.diag(covariance)) / np.linalg.norm(influence, axis=0)
+        covariance = influence.T @ influence
     return OtherErrors(MODEL_BASED, covariance, np.full(len(covariance), np.inf))

@@ -112,6 +112,8 @@ def test_a_margin_is_tested_by_the_score(fit):
     limits = fit.miettinen_nurminen("stratum")
     lower = limits.conf_int().loc["difference[2]", "lower"]
     assert limits.non_inferiority(-lower, "difference[2]").p_value == pytest.approx(0.025)
+    with pytest.raises(jc.SpecificationError, match="the fit itself"):
+        limits.contrast(lambda p: 2 * p["difference[2]"])
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,9 @@ def test_the_arms_of_colon_share_one_cox_model(colon):
 
 def test_pairwise_ratios_are_those_of_two_arms_alone(colon, deaths):
     alone = in_time(deaths.query("rx != 'Lev'")).hazard_ratio(se="model").summary()
-    assert_allclose(colon.hazard_ratio(se="model", pairwise=True).summary()[1:], alone)
+    ratios = colon.hazard_ratio(se="model", pairwise=True)
+    assert_allclose(ratios.summary()[1:], alone)
+    assert 0.4 < ratios.cov.iloc[0, 1] / ratios.se.prod() < 0.6  # they share the control
 
 
 def test_a_panel_matches_r_on_its_periods(by_year):
@@ -162,6 +164,8 @@ def test_a_small_arm_with_no_events_does_not_fool_the_weighted_test():
     plain, fit = in_time(frame).logrank(), in_time(frame, weights="w")
     assert fit.sandwich().logrank().p_value < 0.001 < 0.05 < plain.p_value
     assert fit.logrank().statistic == pytest.approx(plain.statistic, rel=0.1)
+    with pytest.raises(jc.IdentificationError, match="none in arm 'new'"):
+        fit.hazard_ratio()
 
 
 def test_there_is_no_test_without_events():
@@ -207,7 +211,7 @@ def test_one_stratum_changes_nothing_in_a_weighted_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
+@pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")  # of weights, by chance
 def test_the_weighted_test_holds_its_size_where_the_unweighted_fails():
     estimators = jc.IPW(propensity="x", regime=REGIMES), jc.PerProtocol(regime=REGIMES)
     p_values = [[x.fit(cohort(i)).logrank().p_value for x in estimators] for i in range(300)]
