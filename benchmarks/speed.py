@@ -128,6 +128,11 @@ ROWS = {
         "0.5x compiled",
     ),
     "rpsftm.bootstrap": ("RPSFTM with 200 replicates", "lifelines, SciPy's brentq", "50x compiled"),
+    "power.of_equivalence": (
+        "The power of SNMM from 1,000 trials, 400 subjects by 4 periods, with dropout",
+        "a loop of our own fits",
+        "5x compiled",
+    ),
     "nhefs.script": (
         "A whole NHEFS script in a new process",
         "delicatessen",

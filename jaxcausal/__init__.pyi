@@ -62,6 +62,7 @@ from .results.fit import Fit
 from .results.pooling.pool import pool
 from .results.posteriors.posterior_plots import plot_posterior
 from .results.posteriors.summaries import posterior_probabilities, posterior_summary, save_posterior
+from .simulate.power.power import power
 
 __version__: str
 
@@ -122,6 +123,7 @@ __all__ = [
     "pool",
     "posterior_probabilities",
     "posterior_summary",
+    "power",
     "random_compliance_test",
     "read",
     "report",

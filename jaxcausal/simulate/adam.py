@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.data.episodes.episodes import Episodes
-from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import Study
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.simulate.study import Study, check_sd
 
 WEEKS = np.array([0, 4, 8, 12])
 LAST_DAY = 180
@@ -18,7 +18,11 @@ ELDERLY = 0.4  # the share who are 65 or older
 
 
 def adam_trial(
-    n: int = 600, *, endpoint: Literal["score", "event"] = "score", seed: int = 0
+    n: int = 600,
+    *,
+    endpoint: Literal["score", "event"] = "score",
+    sd: float | None = None,
+    seed: int = 0,
 ) -> Study:
     """`n` randomised subjects and some who failed screening, as ADaM tables.
 
@@ -32,6 +36,7 @@ def adam_trial(
             On placebo those who worsen drop out, and `censoring="CHG + ELDERLY"` is right.
             "event" gives "adtte", with two parameters. The truth is the risk of PFS by day 180.
             The elderly are lost sooner, and `censoring="ELDERLY"` is right.
+        sd: Of the CHG of SCORE at week 12, within an arm and age group. By default it is 5.2.
 
     Example:
         >>> study = jc.simulate.adam_trial(200)
@@ -39,6 +44,8 @@ def adam_trial(
         Panel(200 subjects, 4 periods, arms Active, Placebo)
     """
     one_of("endpoint", endpoint, ("score", "event"))
+    if sd is not None and endpoint == "event":
+        raise SpecificationError("sd= is for endpoint='score'.")
     generator = np.random.default_rng(seed)
     adsl = _subjects(n, generator)
     randomised = adsl[adsl["ITTFL"] == "Y"]
@@ -58,7 +65,8 @@ def adam_trial(
         roles |= {"stop": "AVAL", "event": "1 - CNSR"}
         frame = analysed(adtte[adtte["PARAMCD"] == "PFS"])
         return Study(frame, truth, roles, Episodes, tables={"adsl": adsl, "adtte": adtte})
-    adqs = _scores(ids, active, elderly, generator)
+    step = 3.0 if sd is None else check_sd(sd) / np.sqrt(len(WEEKS) - 1)
+    adqs = _scores(ids, active, elderly, step, generator)
     truth = _truth("mean", *(len(WEEKS) - 1) * _drift(np.array([0, 1]), ELDERLY))
     roles |= {"time": "AVISITN", "outcome": "CHG"}
     used = (adqs["PARAMCD"] == "SCORE") & (adqs["ANL01FL"] == "Y") & adqs["DTYPE"].isna()
@@ -94,7 +102,11 @@ def _drift(active: np.ndarray, elderly: np.ndarray | float) -> np.ndarray:
 
 
 def _scores(
-    ids: np.ndarray, active: np.ndarray, elderly: np.ndarray, generator: np.random.Generator
+    ids: np.ndarray,
+    active: np.ndarray,
+    elderly: np.ndarray,
+    step: float,
+    generator: np.random.Generator,
 ) -> pd.DataFrame:
     shape = (len(ids), len(WEEKS))
 
@@ -102,8 +114,8 @@ def _scores(
         steps = drift + generator.normal(0, spread, shape)
         return np.cumsum(steps * (WEEKS > 0), axis=1).round(1)
 
-    score = walk(_drift(active, elderly)[:, None], 3.0)
-    slope = np.where(active == 1, 0.05, 0.3)[:, None]
+    score = walk(_drift(active, elderly)[:, None], step)
+    slope = np.where(active == 1, 0.05, 0.3)[:, None] * (3 / step)
     stays = generator.random(shape) < expit(2.4 - slope * score - 0.6 * elderly[:, None])
     last = np.logical_and.accumulate(stays[:, :-1], axis=1).sum(axis=1)
     subject, visit = (x.ravel() for x in np.indices(shape))

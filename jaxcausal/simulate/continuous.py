@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.data.episodes.episodes import Episodes
-from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_shares
+from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_sd, check_shares
 
 
 def continuous_trial(
     n: int = 1000,
     *,
     periods: int = 4,
+    sd: float = 10.0,
     psi: float = -4.0,
     scale: float = 0.0,
     confounding: float = 0.7,
@@ -24,7 +25,7 @@ def continuous_trial(
 ) -> Study:
     """One arm followed from 0 to 2, with columns id, start, stop, x, a (off protocol) and y.
 
-    Y(d) is normal with mean 50 and standard deviation 10. The marker x follows it, is lowered by
+    Y(d) is normal with mean 50 and standard deviation `sd`. The marker x follows it, is lowered by
     leaving, and is measured `periods` times. Subjects leave for good at any moment, with a hazard
     of 0.35 exp(-confounding x). `hazard="x"`, `dose="x"` and `censoring="x"` are right.
 
@@ -39,6 +40,7 @@ def continuous_trial(
         Episodes(200 subjects, 906 rows)
     """
     check_shares(loss=loss)
+    check_sd(sd)
     generator = np.random.default_rng(seed)
     standard, edges = generator.standard_normal(n), np.linspace(0, 2, periods + 1)
     marker, dose, taken = np.zeros(n), np.zeros(n), np.zeros(n)
@@ -60,7 +62,7 @@ def continuous_trial(
         frames += [rows[followed]]
         taken, followed = taken + dose * (stop - moment), followed & (lost > stop)
     added = psi * taken if scale == 0 else psi * np.expm1(scale * taken) / scale
-    outcome = np.where(followed, (50 + 10 * standard) * np.exp(scale * taken) + added, np.nan)
+    outcome = np.where(followed, (50 + sd * standard) * np.exp(scale * taken) + added, np.nan)
     frame = pd.concat(frames).sort_values(["id", "start"], ignore_index=True)
     frame["y"] = np.where(frame["stop"] == 2, outcome[frame["id"]], np.nan)
     truth = {"psi[Intercept]": psi, "psi[scale:Intercept]": scale, "mean": 50.0}

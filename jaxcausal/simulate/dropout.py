@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import Study, check_chances, check_sd, check_shares
+from jaxcausal.simulate.study import Study, check_chances, check_shares, excess_spread
 
 CONTROL = "placebo"
 
@@ -76,7 +76,7 @@ def dropout_trial(
     effects = dict(effect) if isinstance(effect, Mapping) else {"drug": effect}
     if not effects or CONTROL in effects:
         raise SpecificationError(f"effect= names each arm other than {CONTROL!r}, with its effect.")
-    stretch = 0.0 if sd is None else check_sd(sd) / np.sqrt(10.25 + 2.25 * visits) - 1
+    stretch = excess_spread(sd, np.sqrt(10.25 + 2.25 * visits))
     generator, progress, arms = np.random.default_rng(seed), np.arange(1, visits + 1) / visits, []
     for number, (name, own) in enumerate({CONTROL: 0.0, **effects}.items()):
         base, gain, on = _course(n, visits, dropout, number > 0, generator)

@@ -8,14 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import PANEL_ROLES, Study, check_chances, check_shares, until_lost
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.simulate.study import (
+    PANEL_ROLES,
+    Study,
+    check_chances,
+    check_shares,
+    excess_spread,
+    until_lost,
+)
 
 
 def two_active_trial(
     n: int = 500,
     *,
     psi: tuple[float, float] = (-8.0, -5.0),
+    sd: float | None = None,
     separation: float = 1.0,
     ratio: float = 1.0,
     confounding: float = 3.0,
@@ -33,6 +41,8 @@ def two_active_trial(
     u also raises the dose. So `TwoActiveSMM(exposure="dose", covariates="x1 + x2")` is right.
 
     Args:
+        sd: Of the outcome with neither drug. By default it is sqrt(9 + confounding^2), and another
+            value scales all its random terms alike.
         separation: At 1, x1 predicts the dose in arm A and x2 in arm B. At 0, x1 does so in both,
             and the two effects are not identified.
         ratio: Multiplies the doses in arm B: it is k when `separation` is 0.
@@ -58,6 +68,7 @@ def two_active_trial(
     borrowed = (generator.random(2 * n) < contamination) * expit(-tendency)
     dose_a, dose_b = np.where(in_b, borrowed, dose), np.where(in_b, dose, borrowed)
     y = 20 + 2 * x1 + x2 - confounding * u + 2 * noise
+    y += excess_spread(sd, np.hypot(3, confounding)) * (y - 20)
     y += psi[0] * dose_a + psi[1] * dose_b + arm_effect * in_b
     if loss:
         log_odds = np.log(loss / (1 - loss)) - 2 * (dose - 0.62) + 0.4 * x1
@@ -78,6 +89,7 @@ def instrument_trial(
     *,
     periods: int = 1,
     psi: float | None = None,
+    sd: float | None = None,
     modification: float = 0.0,
     compliers: float = 0.6,
     link: Literal["identity", "log"] = "identity",
@@ -93,6 +105,7 @@ def instrument_trial(
 
     Args:
         psi: By default 2, or 0.4 with the log link.
+        sd: Of a normal outcome without treatment. By default it is sqrt(10).
         compliers: Their share, which sets the strength of the instrument.
         link: "identity" for a normal outcome, "log" for a count.
         stratified: The chance of z = 1 depends on x, so that `propensity="x"` is needed.
@@ -106,6 +119,10 @@ def instrument_trial(
     one_of("link", link, ("identity", "log"))
     check_shares(loss=loss)
     check_chances(compliers=compliers)
+    if sd is not None and link == "log":
+        raise SpecificationError(
+            "sd= is for link='identity'. The spread of a count follows its mean."
+        )
     psi = (2.0 if link == "identity" else 0.4) if psi is None else psi
     generator, shape = np.random.default_rng(seed), (n, periods)
     u, baseline = generator.standard_normal((2, n, 1))
@@ -120,6 +137,7 @@ def instrument_trial(
     if link == "identity":
         mean = 10.0
         y = mean + 3 * prognosis + effect + generator.standard_normal(n)
+        y += excess_spread(sd, np.sqrt(10)) * (y - mean - effect)
     else:
         mean = 3.0
         y = generator.poisson(mean * np.exp(0.5 * prognosis - 0.125 + effect))

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, until_lost
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.simulate.study import PANEL_ROLES, Study, check_shares, excess_spread, until_lost
 
 MEANS = {"normal": 50.0, "t": 50.0, "lognormal": 50 * np.exp(0.1), "binary": 0.5}
+VARIANCES = {"normal": 4**2 + 9**2, "t": 4**2 + 9**2 * 5 / 3}
 
 
 def marker_trial(
@@ -19,6 +20,7 @@ def marker_trial(
     *,
     periods: int = 4,
     distribution: Literal["normal", "t", "lognormal", "binary"] = "normal",
+    sd: float | None = None,
     psi: float = 0.0,
     scale: float = 0.0,
     loss: float = 0.0,
@@ -33,6 +35,7 @@ def marker_trial(
     Args:
         distribution: Of Y(d) given age: "normal", "t" (5 degrees of freedom), "lognormal" or
             "binary".
+        sd: Of a normal or t Y(d). By default it is 9.8 or 12.3.
         psi, scale: Each period off therapy multiplies a continuous outcome by exp(scale), then
             adds psi. Use `blip="1"` and `scale="1"`.
         loss: About the share lost to follow-up, more often when x is low.
@@ -44,6 +47,8 @@ def marker_trial(
     """
     one_of("distribution", distribution, MEANS)
     check_shares(loss=loss)
+    if sd is not None and distribution not in VARIANCES:
+        raise SpecificationError("sd= is for distribution='normal' or 't'.")
     generator, binary = np.random.default_rng(seed), distribution == "binary"
     age = generator.standard_normal(n)
     noise = generator.standard_t(5, n) if distribution == "t" else generator.standard_normal(n)
@@ -53,6 +58,8 @@ def marker_trial(
     elif binary:
         y = 1.0 * (generator.random(n) < expit(age))
     signal = (y - MEANS[distribution]) / {"binary": 0.6, "lognormal": 25}.get(distribution, 10)
+    if sd is not None:
+        y += excess_spread(sd, np.sqrt(VARIANCES[distribution])) * (y - MEANS[distribution])
     x, well, off = np.zeros((3, n, periods + 1))
     for m in range(1, periods + 1):
         x[:, m] = 0.4 * x[:, m - 1] + 0.5 * signal + 0.8 * generator.standard_normal(n)

@@ -36,6 +36,11 @@ def check_sd(sd: float) -> float:
     return sd
 
 
+def excess_spread(sd: float | None, usual: float) -> float:
+    """The share of itself that a deviation must grow by, for its `usual` spread to become `sd`."""
+    return 0.0 if sd is None else check_sd(sd) / usual - 1
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Simulated data.
@@ -78,6 +83,16 @@ def until_lost(
     `kept` and the `varying` columns are subjects by periods. `kept` marks the rows after which the
     subject could stay in follow-up.
     """
+    return pd.DataFrame(columns_until_lost(kept, y, baseline, varying))
+
+
+def columns_until_lost(
+    kept: np.ndarray,
+    y: np.ndarray,
+    baseline: Mapping[str, np.ndarray],
+    varying: Mapping[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """The same as arrays, so that several arms can go into one frame."""
     kept = np.logical_and.accumulate(kept, axis=1)
     present = np.column_stack([np.ones(len(kept), bool), kept[:, :-1]])
     subject, time = np.nonzero(present)
@@ -85,4 +100,4 @@ def until_lost(
     columns = {"id": subject, "time": time}
     columns |= {name: values[subject] for name, values in baseline.items()}
     columns |= {name: values[present] for name, values in varying.items()}
-    return pd.DataFrame(columns | {"y": np.where(seen, y[subject], np.nan)})
+    return columns | {"y": np.where(seen, y[subject], np.nan)}

@@ -1,0 +1,1 @@
+"""Power and sample size, by simulating the trial many times."""

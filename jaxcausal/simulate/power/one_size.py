@@ -1,0 +1,81 @@
+"""All the studies of one size: the first few alone, and the rest in batches if those agree."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+
+from jaxcausal.errors import JaxCausalError, SpecificationError
+from jaxcausal.results.fit import Fit
+from jaxcausal.simulate.power import batch
+from jaxcausal.simulate.power.batch import BatchEstimates, NeedsItsFit
+from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun, held_warnings
+
+CHECKED = 8  # studies that are fitted both ways
+FEWEST_STUDIES = 64  # with fewer, a batch does not repay its compilation
+BATCHES = (8, 256)  # the fewest and the most studies in one
+
+
+def runs_of_size(
+    trial: PlannedTrial, n: int, seeds: Sequence[int], may_batch: bool
+) -> Iterator[StudyRun]:
+    """In the order of the seeds."""
+    drawn = [trial.drawn(n, seed) for seed in seeds[:CHECKED]]
+    frames = [data._frame for _, data in drawn if data is not None]
+    if len(frames) == CHECKED and all(frames[0].equals(x) for x in frames[1:]):
+        raise SpecificationError(
+            "Every seed gives the same study. Let the simulator draw from "
+            "np.random.default_rng(seed)."
+        )
+    first: list[tuple[StudyRun, Fit | None]] = []
+    for study in drawn:
+        first.append(trial.alone(*study))
+        yield first[-1][0]
+    fits = [fit for run, fit in first if fit is not None and not (run.refusal or run.warnings)]
+    done = len(first)
+    if may_batch and len(seeds) >= FEWEST_STUDIES and len(fits) == CHECKED:
+        for run in _in_batches(trial, n, seeds, fits):
+            done += 1
+            yield run
+    yield from (trial.alone(*trial.drawn(n, seed))[0] for seed in seeds[done:])
+
+
+def _in_batches(
+    trial: PlannedTrial, n: int, seeds: Sequence[int], fits: Sequence[Fit]
+) -> Iterator[StudyRun]:
+    """Those after the studies that have `fits`. It ends early where batches do not serve."""
+    most = min(batch.most_in_a_batch(fits[0]), BATCHES[1])
+    if most < BATCHES[0] or _verdicts(trial, BatchEstimates.of(fits[0])) is None:
+        return
+    for number, own in enumerate(np.array_split(seeds, -(-len(seeds) // most))):
+        drawn = [trial.drawn(n, int(seed)) for seed in own]
+        found = batch.estimated_together(trial.estimator, [data for _, data in drawn], fits[0])
+        checked = fits if number == 0 else []
+        agree = [
+            x.agrees_with(fit) for x, fit in zip(found, checked, strict=False) if x is not None
+        ]
+        if not any(x is not None for x in found) or (checked and not (agree and all(agree))):
+            return
+        for (run, data), estimates in itertools.islice(
+            zip(drawn, found, strict=True), len(checked), None
+        ):
+            if (verdicts := _verdicts(trial, estimates)) is None:
+                yield trial.alone(run, data)[0]
+            else:
+                yield dataclasses.replace(run, verdicts=verdicts, in_batch=True)
+
+
+def _verdicts(trial: PlannedTrial, estimates: BatchEstimates | None) -> dict[str, bool] | None:
+    """None if the decision asks for more than the estimates, or objects to them."""
+    if estimates is None:
+        return None
+    with held_warnings() as found:
+        try:
+            verdicts = trial.criterion.verdicts(cast(Fit, estimates))
+        except (NeedsItsFit, JaxCausalError):
+            return None
+    return None if found else verdicts

@@ -1,0 +1,121 @@
+"""`jc.power`: simulate a trial many times at each size, and count how often it succeeds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import cast
+
+import numpy as np
+
+from jaxcausal import limits
+from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.engine.progress import progress_bar
+from jaxcausal.errors import SpecificationError, checked_keywords, one_of, warn
+from jaxcausal.estimators.base import Estimator, Result
+from jaxcausal.keywords import Better, Margin
+from jaxcausal.results.decisions.multiplicity import Procedure
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.intervals.inference import checked_count
+from jaxcausal.simulate.power.criteria import SuccessCriterion, DecisionFunction, DecisionName
+from jaxcausal.simulate.power.one_size import runs_of_size
+from jaxcausal.simulate.power.power_curve import PowerCurve
+from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun
+from jaxcausal.simulate.power.sources import Simulator, source_of
+
+HOPELESS = 40  # if so many of the largest studies are refused before any is not, all would be
+
+
+@checked_keywords
+def power(
+    estimator: Estimator[Result],
+    study: Simulator | Panel | Episodes,
+    sizes: int | Iterable[int],
+    *,
+    decision: DecisionName | DecisionFunction = "superiority",
+    margin: Margin | None = None,
+    parameter: str | Sequence[str] | None = None,
+    multiplicity: Procedure | None = None,
+    alpha: float | None = None,
+    better: Better | None = None,
+    studies: int = 1000,
+    seed: int = 0,
+    batch: bool = True,
+    progress: bool | None = None,
+) -> PowerCurve:
+    """The chance that a trial of each size reaches a decision, with its Monte Carlo error.
+
+    The result has `table`, `plot()` and `sample_size(target)`. A study whose analysis is refused
+    counts as one that showed nothing, and is listed in `refusals`.
+
+    Args:
+        study: A function `study(n, seed=)` that returns a `Study`, a `Panel` or `Episodes`, as
+            those of `jc.simulate` do. Or pilot data, from each arm of which n subjects are drawn
+            with replacement, or n clusters if the data have them.
+        sizes: The values of n.
+        decision: "superiority", "difference" (in either direction), "non_inferiority",
+            "equivalence" or "logrank". Or a function of the fit that returns True or False, or a
+            dict or Series of those.
+        margin: For non-inferiority or equivalence, as those methods of a fit take it.
+        parameter: One label or several. By default every comparison with the control. Several have
+            a power each, and one for `any` and for `all` of them.
+        multiplicity: "dunnett", "holm", or "fixed_sequence" in the order of `parameter`.
+        alpha: By default 0.05, two-sided. For non-inferiority it is one-sided and by default 0.025,
+            and for equivalence it is the size of each one-sided test.
+        better: Which direction of the parameter is a benefit, unless the data say.
+        studies: The number at each size. The standard error of a power is at most 0.016 with 1,000.
+        batch: False fits every study alone, even where a batch would give the same verdicts sooner.
+        progress: Whether to show a progress bar. By default a terminal or a notebook does.
+
+    Example:
+        >>> trial = jc.simulate.dropout_trial
+        >>> curve = jc.power(jc.MMRM(covariates="base"), trial, [20, 60], studies=50)
+        >>> 20 < curve.sample_size(0.8) < 60
+        True
+    """
+    if not isinstance(estimator, Estimator):
+        raise SpecificationError(
+            "power() takes an estimator first, such as jc.ITT(), then the simulator or the pilot "
+            f"data, and then the sizes. It was given a {type(estimator).__name__} first."
+        )
+    criterion = SuccessCriterion(
+        decision=decision,
+        margin=margin,
+        parameter=parameter,
+        multiplicity=multiplicity,
+        alpha=alpha,
+        better=better,
+    )
+    trial = PlannedTrial(source_of(study), cast("Estimator[Fit]", estimator), criterion)
+    listed = sizes if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
+    largest_first = sorted({checked_count("sizes", n, 2) for n in listed}, reverse=True)
+    if not largest_first:
+        raise SpecificationError("sizes must list at least one value of n.")
+    studies, seed = checked_count("studies", studies, 2), checked_count("seed", seed, 0)
+    limits.require_at_most(studies, limits.DRAWS, "studies", "A few thousand are enough.")
+    one_of("batch", batch, (True, False))
+    runs: list[StudyRun] = []
+    with progress_bar(studies * len(largest_first), "Studies", progress) as bar:
+        for n in largest_first:
+            for run in runs_of_size(trial, n, _seeds(seed, n, studies), batch):
+                runs.append(run)
+                bar.update()
+                if len(runs) == min(HOPELESS, studies):
+                    _require_some_fit(runs)
+    curve = PowerCurve(trial, runs)
+    for warning in curve.warnings:
+        warn(warning)
+    return curve
+
+
+def _seeds(seed: int, n: int, count: int) -> list[int]:
+    """A size has the same studies whatever the other sizes are, and more only add to them."""
+    return np.random.SeedSequence([seed, n]).generate_state(count).tolist()
+
+
+def _require_some_fit(runs: Sequence[StudyRun]) -> None:
+    if (error := runs[0].refusal) is not None and all(run.refusal for run in runs):
+        raise type(error)(
+            f"None of the first {len(runs)} studies with n = {runs[0].n:,} could be analysed. "
+            f"{error}"
+        )
