@@ -17,7 +17,7 @@ from jaxcausal.keywords import Better, Margin
 from jaxcausal.results.decisions.multiplicity import Procedure
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_count
-from jaxcausal.simulate.power.criteria import SuccessCriterion, DecisionFunction, DecisionName
+from jaxcausal.simulate.power.criteria import DecisionFunction, DecisionName, SuccessCriterion
 from jaxcausal.simulate.power.one_size import runs_of_size
 from jaxcausal.simulate.power.power_curve import PowerCurve
 from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun
