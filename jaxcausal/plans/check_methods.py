@@ -10,18 +10,19 @@ from typing import Any, get_args
 
 import numpy as np
 
+from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.analysis.labels import Label
 from jaxcausal.data.layout import Layout
-from jaxcausal.errors import (
-    SpecificationError,
-    one_of,
-)
+from jaxcausal.errors import SpecificationError, one_of
+from jaxcausal.estimators import fitting
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.survival.switching.fit import RatioInterval
 from jaxcausal.outcomes.base import Outcome
 from jaxcausal.plans.draft import toml
 from jaxcausal.plans.keys import keywords, table, within
-from jaxcausal.plans.planned_estimator import PlannedTest
+from jaxcausal.plans.planned_estimator import PlannedEstimator, PlannedTest
+from jaxcausal.plans.read_estimator import require_methods
 from jaxcausal.reports.findings import searched
 from jaxcausal.reports.readings import Reading
 from jaxcausal.results.decisions.multiplicity import Procedure, family
@@ -29,11 +30,7 @@ from jaxcausal.results.decisions.subgroups.levels import FirstRows, checked_cova
 from jaxcausal.results.endpoints import miettinen_nurminen
 from jaxcausal.results.equivalence import one_limit
 from jaxcausal.results.intervals.inference import checked_draws, checked_level
-from jaxcausal.results.meanings import (
-    Meanings,
-    known_parameter,
-    opposite,
-)
+from jaxcausal.results.meanings import Meanings, known_parameter, of_data, opposite
 from jaxcausal.results.over_time.cox_terms import terms_of
 from jaxcausal.results.over_time.hazard_ratios import CoxErrors
 
@@ -58,6 +55,19 @@ class Unfitted:
     analysis: Analysis
     meanings: Meanings
     is_adjusted: bool
+
+    @classmethod
+    def of(cls, entry: PlannedEstimator, estimator: Estimator, data: Layout) -> Unfitted:
+        """This makes every check that the estimator itself makes before it fits."""
+        ready, bounds = fitting.prepared(estimator, data), estimator._traits.result._gives_bounds
+
+        def parts(active: frozenset[str]) -> list[Any]:
+            found = fitting.outline(ready, active)
+            return [x._replace(labels=[Label("mean")]) for x in found] if bounds else found
+
+        analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
+        meanings = of_data(analysis, data, data._subjects.better)
+        return cls(estimator, data, ready.outcome, analysis, meanings, entry.adjusted is not None)
 
     def meanings_of(self, reading: Reading) -> Meanings | None:
         """What the labels of a reading will mean, or None if only the fit can tell."""
@@ -85,6 +95,7 @@ class Unfitted:
         }
 
     def check_reading(self, reading: Reading) -> None:
+        require_methods(type(self.estimator), reading.methods)
         outcome, timeline = self.outcome, self.analysis.parts[0].setup.targets.timeline
         needs_event = reading.rmst is not None or reading.measure == "hazard_ratio"
         if outcome.quantity != "risk" and needs_event:

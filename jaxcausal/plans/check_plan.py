@@ -6,19 +6,13 @@ import dataclasses
 import functools
 import os
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.adjustment import require_adjustable
-from jaxcausal.analysis.analysis import Analysis, require_no_learner
-from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.analysis import require_no_learner
 from jaxcausal.data.layout import Layout
-from jaxcausal.errors import (
-    JaxCausalError,
-    SpecificationError,
-    one_of,
-)
-from jaxcausal.estimators import fitting
+from jaxcausal.errors import JaxCausalError, SpecificationError, one_of
 from jaxcausal.estimators.base import Estimator
 from jaxcausal.formulas import restricted
 from jaxcausal.plans import imputations, sources, values
@@ -28,19 +22,14 @@ from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
 from jaxcausal.plans.keys import within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import Plan, read_plan
-from jaxcausal.plans.planned_estimator import PlannedEstimator, require_methods
+from jaxcausal.plans.planned_estimator import PlannedEstimator
+from jaxcausal.plans.power_study import PowerStudy
 from jaxcausal.plans.sources import DataSource, PlanData
 from jaxcausal.reports.criterion import Criterion
 from jaxcausal.reports.findings import searched
 from jaxcausal.reports.readings import Reading
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
-from jaxcausal.results.meanings import (
-    Meanings,
-    known_parameter,
-    named_by,
-    of_data,
-    with_role,
-)
+from jaxcausal.results.meanings import Meaning, Meanings, known_parameter, named_by, with_role
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.robustness import RobustnessOptions
@@ -55,13 +44,14 @@ class CheckedPlan:
     source: PlanData
     estimators: dict[str, Estimator]
     warnings: dict[str, list[Warning]]  # by estimator, and under "" those about the data
+    powers: dict[str, PowerStudy]  # by estimator
 
 
 class Expected(NamedTuple):
     """What an estimator's labels will mean."""
 
     shown: Meanings  # of the results that the summary can compare
-    judged: Meanings  # of the result to which the plan's margin applies
+    judged: Meanings | None  # of the result that the margin is for; None if only a fit can tell
 
 
 def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> CheckedPlan:
@@ -92,10 +82,17 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
             known_parameter([name for own in shown for name in own], plan.parameter)
     if (criterion := plan.criterion) is not None:
         with within(f"[{criterion.table}]"):
-            criterion.require_among([name for x in expected for name in x.judged])
-            for judged in (x.judged for x in expected if criterion.parameter in x.judged):
+            known = [x.judged for x in expected if x.judged is not None]
+            if len(known) == len(expected):
+                criterion.require_among([name for judged in known for name in judged])
+            for judged in (x for x in known if criterion.parameter in x):
                 criterion.rule(judged[criterion.parameter])
-    return CheckedPlan(plan, source, estimators, found)
+    powers = {}
+    with restricted.restricted(text_columns(source.data._frame)), collecting([]):
+        for entry in (entry for entry in plan.entries if entry.power is not None):
+            with within(entry.place), within("power"):
+                powers[entry.name] = PowerStudy.of(plan, entry, estimators[entry.name], source)
+    return CheckedPlan(plan, source, estimators, found, powers)
 
 
 def _estimator(entry: PlannedEstimator, data: Layout) -> Estimator:
@@ -130,19 +127,9 @@ def _check_unfitted(
     entry: PlannedEstimator, estimator: Estimator, data: Layout, plan: Plan
 ) -> tuple[Expected, list[Warning]]:
     """Make every check that precedes the fit. Gives what the labels mean, and the warnings."""
-    result, ready = estimator._traits.result, fitting.prepared(estimator, data)
-    bounds = result._gives_bounds
-
-    def parts(active: frozenset[str]) -> list[Any]:
-        found = fitting.outline(ready, active)
-        return [x._replace(labels=[Label("mean")]) for x in found] if bounds else found
-
-    analysis = Analysis.of(parts(settings.active(estimator)), data._subjects, parts)
-    smooth = analysis.smooth
-    meanings = of_data(analysis, data, data._subjects.better)
-    unfitted = Unfitted(
-        estimator, data, ready.outcome, analysis, meanings, entry.adjusted is not None
-    )
+    result, unfitted = estimator._traits.result, Unfitted.of(entry, estimator, data)
+    analysis, meanings = unfitted.analysis, unfitted.meanings
+    smooth, bounds = analysis.smooth, result._gives_bounds
     if entry.errors and not smooth:
         raise SpecificationError(
             f"{entry.kind.__name__} solves a step function here, so the {entry.errors} does not "
@@ -175,7 +162,6 @@ def _check_unfitted(
     for test in entry.tests:
         with within(test.method):
             reading = entry.decided_on(test, plan.preferred)
-            require_methods(entry.kind, reading.methods)
             unfitted.check_reading(reading)
             unfitted.check_test(test, reading, plan.preferred)
     found: list[Warning] = [x for part in analysis.parts for x in part.setup.account.warnings]
@@ -183,11 +169,12 @@ def _check_unfitted(
 
 
 def _expected(entry: PlannedEstimator, unfitted: Unfitted, criterion: Criterion | None) -> Expected:
-    shown, judged = dict(unfitted.meanings), None
+    shown = dict(unfitted.meanings)
     for derived in (x for x in entry.readings if x.span == Reading()):
-        shown |= unfitted.meanings_of(derived) or {}
-    if criterion is not None and (reading := entry.judged_on(criterion)) is not None:
-        with within(f"[{criterion.table}]"):
-            unfitted.check_reading(reading)
-        judged = unfitted.meanings_of(reading)
-    return Expected(shown, judged or {})
+        predicted = {str(derived.gives): Meaning("difference", None)}
+        shown |= unfitted.meanings_of(derived) or predicted
+    if criterion is None or (reading := entry.judged_on(criterion)) is None:
+        return Expected(shown, {})
+    with within(f"[{criterion.table}]"):
+        unfitted.check_reading(reading)
+    return Expected(shown, unfitted.meanings_of(reading))

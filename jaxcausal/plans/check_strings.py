@@ -5,11 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from jaxcausal.data.layout import Layout
-from jaxcausal.errors import (
-    DataError,
-    SpecificationError,
-    nearest,
-)
+from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.syntax import Formula, parse_expression

@@ -74,6 +74,7 @@ def require_poolable(entry: PlannedEstimator) -> None:
     steps = {"bootstrap": entry.bootstrap, "sensitivity": entry.sensitivity or None}
     steps |= {"robustness": entry.robustness, "posterior": entry.posterior}
     asked = [key for key, x in steps.items() if x is not None]
+    asked += [] if entry.power is None else ["power"]
     asked += [x.method for x in entry.tests if x.method not in POOLED_TESTS]
     asked += [x.measure for x in entry.all_readings if x.measure == "miettinen_nurminen"]
     for key in asked:

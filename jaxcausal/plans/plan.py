@@ -15,16 +15,8 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.files.decoding import declared_encoding
 from jaxcausal.plans import readings
 from jaxcausal.plans.keys import keywords, table, typed, within
-from jaxcausal.plans.planned_estimator import (
-    ARM_TESTS,
-    DECISIONS,
-    ERRORS,
-    PlannedEstimator,
-    checked_seed,
-    place_of,
-    planned_estimator,
-    resampling,
-)
+from jaxcausal.plans.planned_estimator import ARM_TESTS, DECISIONS, PlannedEstimator, place_of
+from jaxcausal.plans.read_estimator import ERRORS, checked_seed, read_estimator, resampling
 from jaxcausal.reports.criterion import CRITERIA, Criterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.readings import RATIOS, ratio_in
@@ -33,7 +25,17 @@ from jaxcausal.results.intervals.inference import checked_level
 FORMAT = 1
 MOST_BYTES = 10**6
 # These keys at the top of a plan are defaults for every estimator.
-SHARED = (*ERRORS, "bootstrap", *RATIOS, "rmst", "average", "robustness", *DECISIONS, *ARM_TESTS)
+SHARED = (
+    *ERRORS,
+    "bootstrap",
+    *RATIOS,
+    "rmst",
+    "average",
+    "robustness",
+    *DECISIONS,
+    *ARM_TESTS,
+    "power",
+)
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
     *("estimand", *CRITERIA),
@@ -112,7 +114,7 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
     entries = []
     for name, value in given.items():
         with within(place_of(name)):
-            entries.append(planned_estimator(name, shared | table(value), seed, level))
+            entries.append(read_estimator(name, shared | table(value), seed, level))
     digest = hashlib.sha256(raw).hexdigest()
     return Plan(
         file=file,

@@ -10,9 +10,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from jaxcausal.errors import (
-    JaxCausalError,
-)
+from jaxcausal.errors import JaxCausalError
 from jaxcausal.plans import imputations
 from jaxcausal.plans.check_plan import CheckedPlan
 from jaxcausal.plans.imputations import Given, Made
@@ -30,10 +28,9 @@ from jaxcausal.reports.findings import Finding, SensitivityFinding, first_fit
 from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.readings import Derived, Reading
 from jaxcausal.results import display
-from jaxcausal.results.comparison.comparison import labels
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.meanings import main_parameters, named_by
+from jaxcausal.results.meanings import known_parameter, main_parameters, named_by
 from jaxcausal.results.pooling.pool import pool
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.sensitivity.robustness import Robustness
@@ -45,6 +42,7 @@ class EstimatorRun:
     def __init__(self, entry: PlannedEstimator, checked: CheckedPlan) -> None:
         self._entry, self._plan, self._source = entry, checked.plan, checked.source
         self._estimator = checked.estimators[entry.name]
+        self._power = checked.powers.get(entry.name)
         self._finding = Finding(entry.name, repr(self._estimator), priors=entry.priors)
         self._fits: list[Fit] = []  # to every imputation, or the only one
         self._results: dict[Reading, Derived] = {}
@@ -81,6 +79,9 @@ class EstimatorRun:
         for test in entry.tests:
             with self._step(test.method), within(test.method):
                 self._test(test)
+        if self._power is not None:
+            with self._step("The study of power"):
+                finding.power = self._power.run()
         return finding
 
     @contextlib.contextmanager
@@ -103,11 +104,8 @@ class EstimatorRun:
         return pool(cast("list[Estimates]", results), seed=self._plan.seed)
 
     def _fit(self) -> Fit | Pooled:
-        entry, fits = self._entry, self._each(self._estimator.fit, self._source.copies.values())
-        if entry.adjusted is not None:
-            fits = self._each(operator.methodcaller("adjusted", entry.adjusted), fits)
-        if entry.errors is not None:
-            fits = self._each(operator.methodcaller(entry.errors), fits)
+        fits = self._each(self._estimator.fit, self._source.copies.values())
+        fits = self._each(self._entry.prepared, fits)
         fit = self._combined(fits)
         fit.summary(self._plan.level)  # intervals by test inversion can fail, or warn
         self._fits, self._results[Reading()] = fits, Derived("", fit)
@@ -138,7 +136,10 @@ class EstimatorRun:
         if reading is None or (reading in self._entry.readings and reading not in self._results):
             return  # a result that failed has been reported already
         title, result = self._read(reading)
-        if criterion.parameter in labels(result):  # type: ignore[arg-type]
+        names = [*result._bounded, *result._names]
+        if criterion.span != Reading() or reading.measure in ("ratio", "odds_ratio"):
+            known_parameter(names, criterion.parameter)  # the checks cannot always foresee these
+        if criterion.parameter in names:
             self._finding.verdict = criterion.verdict(result, title)
 
     def _criterion_for(self, reading: Reading) -> Criterion | None:
@@ -157,7 +158,8 @@ class EstimatorRun:
             reading = criterion.span
         if self._entry.gives(name):
             reading = self._entry.fit_for(name, reading)
-        fit, stated = first_fit(self._read(reading).result), {}
+        self._finding.robustness_of, result = self._read(reading)
+        fit, stated = first_fit(result), {}
         if name is not None and named_by(fit._meanings, name):
             stated = {"parameter": name}
             criterion = None if "non_inferiority" in options else self._criterion_for(reading)

@@ -6,12 +6,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxcausal.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    JaxCausalWarning,
-    warn,
-)
+from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
 from jaxcausal.formulas import restricted
 from jaxcausal.plans.check_plan import CheckedPlan, check_plan
 from jaxcausal.plans.expression_regime import text_columns

@@ -253,8 +253,13 @@ class _Files:
         return frame
 
 
+def simulation(given: Any) -> dict[str, Any]:
+    """A plan's `simulate` as a table, though it may be the simulator's name alone."""
+    return {"name": given} if isinstance(given, str) else table(given)
+
+
 def _simulate(given: Any, seed: int) -> tuple[Any, str]:
-    options: dict[str, Any] = {"name": given} if isinstance(given, str) else table(given)
+    options = simulation(given)
     simulators = {k: x for k, x in public("jaxcausal.simulate").items() if not isinstance(x, type)}
     name = options.pop("name", "")
     simulator = chosen("simulator", name, simulators)

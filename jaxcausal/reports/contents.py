@@ -17,10 +17,7 @@ from jaxcausal.reports.flow import FlowStage
 from jaxcausal.results.comparison.comparison import labels, labels_named
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.meanings import (
-    main_parameters,
-    no_default,
-)
+from jaxcausal.results.meanings import main_parameters, no_default
 from jaxcausal.results.over_time.regime_plots import are_many
 from jaxcausal.results.pooling.pooled import Pooled
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,11 +13,9 @@ from jaxcausal.errors import SpecificationError, nearest, one_of
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports.readings import Reading
 from jaxcausal.results.comparison.comparison import row_of
-from jaxcausal.results.equivalence import NON_INFERIORITY_ALPHA, Rule, margins, one_limit, size
+from jaxcausal.results.equivalence import Rule, margins, one_limit, size
 from jaxcausal.results.estimates import Estimates
-from jaxcausal.results.meanings import (
-    Meaning,
-)
+from jaxcausal.results.meanings import Meaning
 
 VERDICTS = ("equivalent", "non_inferior")
 OF_EQUIVALENCE = ("equivalent", "p_value")
@@ -100,13 +99,13 @@ class NonInferiorityCriterion(Criterion):
     """The arguments of `Fit.non_inferiority`, in which the margin is a distance from no effect."""
 
     margin: float
-    alpha: float = NON_INFERIORITY_ALPHA
 
     table = "non_inferiority"
     columns = OF_NON_INFERIORITY
 
     def __post_init__(self) -> None:
-        if type(self.margin) not in (int, float) or not self.margin > 0:
+        is_number = isinstance(self.margin, numbers.Real) and not isinstance(self.margin, bool)
+        if not (is_number and self.margin > 0):
             raise SpecificationError(
                 f"margin={self.margin!r} must be one positive number: the most harm that is "
                 "acceptable."

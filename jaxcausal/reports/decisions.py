@@ -1,4 +1,4 @@
-"""The tests that a protocol names, and their tables: multiplicity, the arms, and subgroups."""
+"""What a protocol asks for, and its tables: multiplicity, tests of the arms, subgroups, power."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.endpoints.logrank import LogRank
 from jaxcausal.results.endpoints.mantel_haenszel import MantelHaenszel
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.simulate.power.power_curve import PowerCurve
 
 ArmTest: TypeAlias = LogRank | MantelHaenszel
 
@@ -31,7 +32,7 @@ class Family(NamedTuple):
         margin, about = options.get("non_inferiority"), found.attrs
         meanings = {name: result._meanings[name] for name in found.index}
         nulls = [x.null for x in meanings.values()]
-        plain = result.summary(options["level"])["p_value"][found.index].to_list()
+        plain = [result._p_value(name) for name in meanings]
         if margin is not None:
             tests = [
                 result.non_inferiority(margin, x, better=options.get("better")) for x in meanings
@@ -69,6 +70,16 @@ class SubgroupFinding(NamedTuple):
             "subgroup_notes",
             _led_by(pd.DataFrame(notes, columns=["kind", "note"]), analysis=analysis),
         )
+
+
+class PowerFinding(NamedTuple):
+    curve: PowerCurve
+    decision: list[str]  # in sentences
+
+    def sections(self) -> dict[str, list[str]]:
+        """Its warnings are left to the report's messages."""
+        own = self.curve._sections()
+        return {"Decision": self.decision} | {x: own[x] for x in ("Studies", "Sample size")}
 
 
 def tables(

@@ -101,6 +101,10 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
                 keep(ax.figure, "sensitivity", finding.name, number)
             for number, found in enumerate(finding.subgroups, 1):
                 keep(found.subgroups.plot().figure, "subgroups", finding.name, number)
+            if finding.power is not None:
+                ax = finding.power.curve.plot(ax=plots.axes(size=(WIDTH, 3.4)))
+                ax.set_title("")  # the page states the decision
+                keep(ax.figure, "power", finding.name)
             if (figure := _posterior(finding, results.parameters)) is not None:
                 keep(figure, "posterior", finding.name)
     return images

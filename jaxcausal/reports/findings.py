@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.reports.criterion import Criterion, Verdict
-from jaxcausal.reports.decisions import ArmTest, Family, SubgroupFinding
+from jaxcausal.reports.decisions import ArmTest, Family, PowerFinding, SubgroupFinding
 from jaxcausal.reports.readings import Derived
 from jaxcausal.results.comparison.comparison import labels
 from jaxcausal.results.equivalence import Rule
@@ -119,6 +119,7 @@ class Finding:
     bootstrap: Bootstrap | None = None
     curves: list[SensitivityFinding] = dataclasses.field(default_factory=list)
     robustness: Robustness | None = None
+    robustness_of: str = ""  # the title of its reading, if it is not of the fit itself
     over_time: Curve | None = None
     readings: list[Derived] = dataclasses.field(default_factory=list)
     # Derived results that the summary compares. Their labels take precedence over the fit's.
@@ -127,6 +128,7 @@ class Finding:
     families: list[Family] = dataclasses.field(default_factory=list)
     arm_tests: list[ArmTest] = dataclasses.field(default_factory=list)
     subgroups: list[SubgroupFinding] = dataclasses.field(default_factory=list)
+    power: PowerFinding | None = None
     posterior: Posterior | None = None
     posterior_of: str = ""  # the title of its reading, if it is not of the fit itself
     posterior_criterion: Criterion | None = None  # unless the margin is for another result

@@ -46,9 +46,8 @@ def draw(
 
 def _of_verdicts(contents: Contents, width: float) -> Axes:
     verdicts = contents.verdicts
-    rows, results = (
-        {k: getattr(x, part) for k, x in verdicts.items()} for part in ("row", "result")
-    )
+    rows = {name: x.row for name, x in verdicts.items()}
+    results = {name: x.result for name, x in verdicts.items()}
     first = next(iter(verdicts.values()))
     ax = _of_estimators(contents, rows, results, width, first.rule.margin)
     levels = sorted({row["level"] for row in rows.values()})
@@ -68,9 +67,8 @@ def _of_estimators(
     first = next(iter(rows.values()))
     name, fits = first["parameter"], contents.fits
     meaning = next(iter(meanings_in(results, name).values()))  # type: ignore[arg-type]
-    ax = _forest(
-        {x + " (see warnings)" * bool(fits[x].warnings): rows[x] for x in rows}, meaning, width
-    )
+    marked = {x + " (see warnings)" * bool(fits[x].warnings): row for x, row in rows.items()}
+    ax = _forest(marked, meaning, width)
     for y, result in enumerate(results[x] for x in rows):
         if name in result._bounded:
             bounds = result._bounds(contents.level).loc[name, ["lower", "upper"]]
@@ -87,9 +85,8 @@ def _of_family(family: Family, width: float) -> Axes:
     first, meaning = next(iter(rows.values())), next(iter(family.meanings.values()))
     ax, margin = _forest(rows, meaning, width), None
     if first["sides"] == 1:
-        margin = plots.open_margin(
-            first["null"], "higher" if first["null"] < meaning.null else "lower"
-        )
+        is_below = first["null"] < meaning.null
+        margin = plots.open_margin(first["null"], "higher" if is_below else "lower")
     ax.set_xlabel(f"estimate, with {first['intervals']} {100 * first['level']:g}% interval")
     return _finished(ax, meaning, margin)
 

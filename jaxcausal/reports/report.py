@@ -24,7 +24,7 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import Better, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents
-from jaxcausal.reports.criterion import Criterion
+from jaxcausal.reports.criterion import Criterion, NonInferiorityCriterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.findings import Finding, SensitivityFinding
 from jaxcausal.reports.output import publish
@@ -64,6 +64,7 @@ def report(
     parameter: str | None = None,
     level: float = 0.95,
     margin: Margin | None = None,
+    non_inferiority: float | None = None,
     alpha: float | None = None,
     better: Better | None = None,
     sensitivity: Sensitivities | Mapping[str, Sensitivities] | None = None,
@@ -84,6 +85,7 @@ def report(
         parameter: The label to compare. By default every difference, the effect or the mean. With
             three arms, "hazard_ratio" stands for that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
+        non_inferiority: In place of `margin`, that of `Fit.non_inferiority`.
         sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
             name of the fit. With a single fit the dict may be left out. A fit may have a list of
             sensitivities.
@@ -105,9 +107,8 @@ def report(
     ratios = _hazard_ratios(fits, findings, level) if derived else []
     if parameter is not None:
         require_label(parameter, fitted + ratios)
-    criterion = None
-    if margin is not None:
-        criterion = Criterion(margin, parameter or "difference", alpha, better)
+    criterion = _criterion(margin, non_inferiority, parameter or "difference", alpha, better)
+    if criterion is not None:
         criterion.require_among([label for fit in fitted + ratios for label in labels(fit)])
         for finding in findings.values():
             if (tested := finding.result(criterion.parameter)) is not None:
@@ -156,6 +157,20 @@ def report(
     for warning in (*other_roles, *contents.without_headline().values()):
         warn(warning)
     return publish(contents, Path(path).expanduser())
+
+
+def _criterion(
+    margin: Margin | None,
+    non_inferiority: float | None,
+    parameter: str,
+    alpha: float | None,
+    better: Better | None,
+) -> Criterion | None:
+    if non_inferiority is None:
+        return None if margin is None else Criterion(margin, parameter, alpha, better)
+    if margin is not None:
+        raise SpecificationError("Give margin= for equivalence, or non_inferiority=, not both.")
+    return NonInferiorityCriterion(non_inferiority, parameter, alpha, better)
 
 
 def _left_out(count: int, what: str) -> ConvergenceWarning:

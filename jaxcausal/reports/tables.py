@@ -103,7 +103,7 @@ def _described(finding: Finding) -> dict[str, Any]:
         "sections": sections,
         "priors": finding.priors,
         "tests": finding.tests,
-    }
+    } | ({} if finding.power is None else {"power": finding.power.sections()})
 
 
 def _notes(headline: Estimates) -> list[str]:
@@ -136,7 +136,10 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         table = getattr(diagnostics, name)
         yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
     if finding.robustness is not None:
-        yield "robustness", finding.robustness.table
+        about = {"result": finding.robustness_of} if finding.robustness_of else {}
+        yield "robustness", finding.robustness.table.assign(**about)
+    if finding.power is not None:
+        yield "power", finding.power.curve.table
     for number, curve in enumerate(finding.curves, 1):
         table, about = curve.sensitivity.table, {"result": curve.reading} if curve.reading else {}
         yield (

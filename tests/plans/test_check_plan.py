@@ -11,7 +11,7 @@ import jaxcausal as jc
 from jaxcausal.cli import main
 from jaxcausal.engine.problem import Problem
 from jaxcausal.formulas import syntax
-from jaxcausal.plans import planned_estimator as plans
+from jaxcausal.plans import read_estimator as plans
 from jaxcausal.plans.check_plan import check_plan
 
 MODELS = sorted((Path(__file__).parents[2] / "models").glob("*.toml"))
@@ -51,7 +51,7 @@ def test_there_is_a_model_for_each_text_and_for_nhefs():
 def test_no_estimator_has_a_keyword_that_a_plan_reserves():
     assert {"IPCW", "RPSFTM", "GFormula"} <= plans.estimators().keys()
     for kind in plans.estimators().values():
-        assert not set(plans.STEPS) & set(plans.keywords(kind))
+        assert not {*plans.STEPS, *plans.readings.KEYS} & set(plans.keywords(kind))
 
 
 MISTAKES = [

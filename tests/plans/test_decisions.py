@@ -151,6 +151,20 @@ def test_decisions_are_pooled_over_imputations(tmp_path):
     same(results["subgroups"], pooled.subgroups("site").table)
 
 
+@pytest.mark.slow
+def test_a_margin_for_risks_that_only_the_fit_can_predict(tmp_path):
+    text = """format = 1
+        data.simulate = { name = "switching_trial", n = 200 }
+        non_inferiority = { margin = 0.2, rmst = 2, better = "higher" }
+        estimators.RPSFTM.curve = false"""
+    (tmp_path / "plan.toml").write_text(text)
+    area = jc.RPSFTM().fit(jc.simulate.switching_trial(200).data()).rmst(2)
+    same(jc.run_plan(tmp_path / "plan.toml")["non_inferiority"], area.summary().tail(1))
+    (tmp_path / "plan.toml").write_text(text.replace("rmst =", 'parameter = "diff", rmst ='))
+    with pytest.warns(jc.ConvergenceWarning, match="no parameter 'diff'"):
+        assert not jc.run_plan(tmp_path / "plan.toml").complete
+
+
 MARGIN = ITT + "[non_inferiority]\nparameter = 'difference[A]'\n"
 MISTAKES = [
     ("score", MARGIN, "The key margin is needed"),

@@ -1,5 +1,6 @@
 """A report says what was tested and estimated, and no more."""
 
+import base64
 import re
 
 import numpy as np
@@ -24,6 +25,15 @@ def test_a_margin_with_one_limit_is_reported_as_non_inferiority(tmp_path):
     assert "size 0.025" in said
     saved = jc.load_results(tmp_path)["equivalence"]
     assert saved["equivalent"].isna().all() and saved["non_inferior"].all()
+
+
+def test_a_verdict_has_the_interval_of_its_own_size(tmp_path):
+    fit = jc.ITT().fit(STUDY.data())
+    results = jc.report(fit, tmp_path / "report.html", non_inferiority=2.5, alpha=0.005)
+    assert results["non_inferiority"]["lower"].item() == fit.conf_int(0.99)["lower"]["difference"]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    images = re.findall(r'base64,([^"]+)" alt="The intervals against the margin', page)
+    assert b"with 99% interval" in base64.b64decode(*images)
 
 
 def test_what_is_not_stated_is_not_reported(tmp_path):
