@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.plans.plan import estimators
+from jaxcausal.plans.read_estimator import estimators
 
 ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
