@@ -42,7 +42,7 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
         covariates: str | None = None,
         strata: Strata = None,
         se: CoxErrors = "robust",
-        pairwise: bool = False,
+        pairwise: bool | None = None,
     ) -> FitOverTime:
         """The hazard ratios of a Cox model of the curves: up to `horizon=`, or over all time.
 
@@ -54,8 +54,9 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
                 baseline columns. The ratios are then conditional on them.
             se: "robust" allows for weights, fitted models and clusters. "model" gives the usual
                 intervals of a Cox model, and is refused where those would be wrong.
-            pairwise: Compare each arm with the control in a model of those two alone. By default
-                one model holds all the arms. Regimes are always compared two at a time.
+            pairwise: True compares each arm with the control in a model of those two alone, and
+                False puts all the arms in one model. By default it is False for `se="model"`, and
+                otherwise True. Regimes are always compared two at a time.
         """
         risks = self._curves.at_horizon()
         return cast(FitOverTime, hazard_ratio(risks, covariates, strata, se, pairwise=pairwise))

@@ -48,11 +48,12 @@ class _Comparison(NamedTuple):
 
 
 def hazard_ratio(
-    risks: Fit, covariates: str | None, strata: Strata, se: CoxErrors, *, pairwise: bool
+    risks: Fit, covariates: str | None, strata: Strata, se: CoxErrors, *, pairwise: bool | None
 ) -> Fit:
     compared = FollowUpCompared.of(risks, "hazard_ratio", "hazard_ratio")
     require_robust(se, why_not_counted(risks._analysis))
-    models = _comparisons(compared.pairs, one_of("pairwise", pairwise, (False, True)))
+    one_of("pairwise", pairwise, (None, False, True))
+    models = _comparisons(compared.pairs, se == "robust" if pairwise is None else pairwise)
     terms = terms_of(risks._task.data, "the hazard ratio", covariates, strata)
     named = Changes(
         meanings={

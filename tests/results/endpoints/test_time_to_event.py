@@ -61,7 +61,7 @@ def test_the_arms_of_colon_share_one_cox_model(colon):
     ratios = colon.hazard_ratio(se="model")
     assert_cox(ratios, [-0.02663746339, -0.3717102757], [0.1103039955, 0.1187539996])
     assert ratios.cov.iloc[0, 1] / ratios.params.prod() == pytest.approx(0.005955967103)
-    robust = colon.sandwich().hazard_ratio()
+    robust = colon.sandwich().hazard_ratio(pairwise=False)
     assert_cox(
         robust,
         [-0.02663746339, -0.3717102757],
@@ -75,6 +75,7 @@ def test_pairwise_ratios_are_those_of_two_arms_alone(colon, deaths):
     alone = in_time(deaths.query("rx != 'Lev'")).hazard_ratio(se="model").summary()
     ratios = colon.hazard_ratio(se="model", pairwise=True)
     assert_allclose(ratios.summary()[1:], alone)
+    assert_allclose(colon.hazard_ratio().params, ratios.params)
     assert 0.4 < ratios.cov.iloc[0, 1] / ratios.se.prod() < 0.6  # they share the control
 
 
