@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 
@@ -43,7 +43,6 @@ def derived() -> Any:
     return dataclasses.field(init=False, metadata={"kind": "derived"})
 
 
-@functools.cache
 def _fields(container: type, kind: str | None) -> tuple[dataclasses.Field, ...]:
     return tuple(f for f in dataclasses.fields(container) if f.metadata.get("kind") == kind)
 
@@ -56,8 +55,11 @@ def _fields(container: type, kind: str | None) -> tuple[dataclasses.Field, ...]:
 class Arrays:
     """Base of every container of arrays."""
 
+    _array_fields: ClassVar[tuple[dataclasses.Field, ...]]
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+        cls._array_fields = _fields(cls, None)
         data, options, notes = (
             [f.name for f in _fields(cls, kind)] for kind in (None, "static", "descriptive")
         )
@@ -83,7 +85,7 @@ def map_arrays(function: Callable[[Any, int | None], Any], tree: Any, axis: int 
         return tree.replace(
             **{
                 f.name: map_arrays(function, getattr(tree, f.name), f.metadata.get("axis", axis))
-                for f in _fields(type(tree), None)
+                for f in tree._array_fields
             }
         )
     if isinstance(tree, dict):
@@ -98,7 +100,7 @@ def find(kind: type[T], tree: Any) -> Iterator[T]:
     if isinstance(tree, kind):
         yield tree
     if isinstance(tree, Arrays):
-        tree = [getattr(tree, f.name) for f in _fields(type(tree), None)]
+        tree = [getattr(tree, f.name) for f in tree._array_fields]
     if isinstance(tree, dict):
         tree = list(tree.values())
     if isinstance(tree, tuple | list):
@@ -112,9 +114,7 @@ def map_containers(kind: type[T], function: Callable[[T], T], tree: Any) -> Any:
         return function(tree)
     inside = functools.partial(map_containers, kind, function)
     if isinstance(tree, Arrays):
-        return tree.replace(
-            **{f.name: inside(getattr(tree, f.name)) for f in _fields(type(tree), None)}
-        )
+        return tree.replace(**{f.name: inside(getattr(tree, f.name)) for f in tree._array_fields})
     if isinstance(tree, dict):
         return {key: inside(value) for key, value in tree.items()}
     return tuple(map(inside, tree)) if isinstance(tree, tuple | list) else tree
