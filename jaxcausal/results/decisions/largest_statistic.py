@@ -20,10 +20,19 @@ FARTHEST = 1e-200  # a p-value beyond which the tails underflow, and Bonferroni'
 
 @functools.lru_cache(maxsize=2)
 def _directions(dimension: int) -> np.ndarray:
-    """Points that cover the unit sphere evenly. They are the same in every call."""
-    cube = scipy.stats.qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(POINTS)
-    normal = scipy.special.ndtri(cube + 2.0**-31)
-    return normal / np.linalg.norm(normal, axis=1, keepdims=True)
+    """Points that with their opposites cover the unit sphere evenly, the same in every call.
+
+    Each pair of coordinates takes a share of the squared length that is left, and an angle.
+    """
+    pairs = dimension // 2
+    cube = scipy.stats.qmc.Sobol(max(2 * pairs, 1), rng=np.random.default_rng(0)).random(POINTS)
+    left, columns = np.ones(POINTS), []
+    for i in range(pairs):
+        others, angle = dimension - 2 * (i + 1), 2 * np.pi * cube[:, 2 * i]
+        kept = left * cube[:, 2 * i + 1] ** (2 / others) if others else 0 * left
+        columns += [np.sqrt(left - kept) * np.cos(angle), np.sqrt(left - kept) * np.sin(angle)]
+        left = kept
+    return np.column_stack([*columns, np.sqrt(left)][:dimension])
 
 
 class UnitStatistics(NamedTuple):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ROW = 0.25  # inches
+WIDEST = 2  # usual widths of an interval, beyond the furthest estimate
 COLUMNS = {"subjects": 42, "estimate": 172, "p": 240}  # each ends so many points right of the axes
 
 
@@ -37,6 +38,7 @@ def draw(
         ax.set_xscale("log")
     if meaning.has_null:
         ax.axvline(meaning.null, color=GREY, linewidth=0.8)
+    least, most = _reach(table, is_ratio=meaning.scale == "log")
     labels: list[tuple[str, bool]] = []
     for subgroup, own in subgroups:
         labels += [(str(subgroup), True)] if subgroup else []
@@ -49,7 +51,9 @@ def draw(
             if np.isnan(row["estimate"]):
                 _write(ax, y, "estimate", "not estimable", GREY)
                 continue
-            plots.interval(ax, y, row["estimate"], row["lower"], row["upper"], colour)
+            lower = row["lower"] if row["lower"] >= least else -np.inf
+            upper = row["upper"] if row["upper"] <= most else np.inf
+            plots.interval(ax, y, row["estimate"], lower, upper, colour)
             numbers = (_figure(row[x]) for x in ("estimate", "lower", "upper"))
             _write(ax, y, "estimate", "{} ({} to {})".format(*numbers))
             if not subgroup:
@@ -74,6 +78,16 @@ def draw(
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=8, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
+
+
+def _reach(table: pd.DataFrame, *, is_ratio: bool) -> Limits:
+    """The limits beyond which an interval is drawn as an arrow, lest it squeeze all the others."""
+    with np.errstate(all="ignore"):
+        values = table[["estimate", "lower", "upper"]].apply(np.log if is_ratio else np.positive)
+        usual = WIDEST * (values["upper"] - values["lower"]).median()
+        ends = np.array([values["estimate"].min() - usual, values["estimate"].max() + usual])
+        least, most = np.exp(ends) if is_ratio else ends
+    return float(least), float(most)
 
 
 def _figure(value: float) -> str:

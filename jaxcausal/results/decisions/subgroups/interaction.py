@@ -9,6 +9,8 @@ import numpy as np
 import scipy
 
 from jaxcausal.engine.resampling import Sample
+from jaxcausal.errors import JaxCausalWarning
+from jaxcausal.results.cautions import distinct
 from jaxcausal.results.decisions.spread import correlation, effective_error
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals import bootstrap
@@ -24,55 +26,48 @@ class LevelFit(NamedTuple):
     result: Estimates
     states: Sequence[FitState[Any]]
 
-    def errors(self, names: Sequence[str]) -> np.ndarray:
-        """The standard errors of the estimates, or for ratios of their logarithms."""
-        fit, found = self.result, []
-        for name in names:
-            is_ratio = fit._meanings[name].scale == "log"
-            own = effective_error(
-                fit._intervals[name], fit.se[name], fit.df[name], is_ratio=is_ratio
-            )
-            found.append(own / fit.params[name] if is_ratio else own)
-        return np.array(found)
+    @property
+    def warnings(self) -> tuple[JaxCausalWarning, ...]:
+        return distinct(x for state in self.states for x in state.warnings)
 
-    def values(self, names: Sequence[str]) -> np.ndarray:
-        """The estimates, or for ratios their logarithms."""
+    def scaled(self, name: str) -> tuple[float, float, float]:
+        """The estimate, its own standard error and its effective one. A ratio's are of its log."""
         fit = self.result
-        return np.array(
-            [
-                np.log(fit.params[x]) if fit._meanings[x].scale == "log" else fit.params[x]
-                for x in names
-            ]
-        )
+        value, se, is_ratio = fit.params[name], fit.se[name], fit._meanings[name].scale == "log"
+        effective = effective_error(fit._intervals[name], se, fit.df[name], is_ratio=is_ratio)
+        with np.errstate(all="ignore"):
+            return (
+                (np.log(value), se / value, effective / value)
+                if is_ratio
+                else (value, se, effective)
+            )
 
     def informs(self, name: str) -> bool:
         """Whether it has an estimate with a standard error that is neither 0 nor infinite."""
-        if name not in self.result._names:
-            return False
-        with np.errstate(all="ignore"):
-            return bool(np.isfinite(self.values([name])[0]) and 0 < self.errors([name])[0] < np.inf)
+        value, _, error = self.scaled(name)
+        return bool(np.isfinite(value) and 0 < error < np.inf)
 
 
 def interaction(levels: Sequence[LevelFit], names: Sequence[str], sample: Sample) -> Test | None:
-    """Wald's test that each parameter is the same in all the levels that inform it.
+    """Wald's test that each parameter is the same in all these levels.
 
     Where standard errors have finite degrees of freedom it is an F test, which for one parameter is
     Welch's analysis of variance. It is None if the levels cannot be compared.
     """
-    levels = [x for x in levels if all(map(x.informs, names))]
     if len(levels) < 2:
         return None
-    errors = np.concatenate([x.errors(names) for x in levels])
+    estimates, own, errors = np.transpose([x.scaled(name) for x in levels for name in names])
     shared = _share_clusters(levels, sample)
-    covariance = _correlation(levels, names, sample, shared=shared) * np.outer(errors, errors)
+    covariance = _correlation(levels, names, sample, shared=shared) * np.outer(own, own)
+    np.fill_diagonal(covariance, errors**2)
     contrasts = np.kron(np.diff(np.eye(len(levels)), axis=0), np.eye(len(names)))
-    values = contrasts @ np.concatenate([x.values(names) for x in levels])
+    values = contrasts @ estimates
     spread, size = contrasts @ covariance @ contrasts.T, len(contrasts)
     if np.isnan(statistic := quadratic_form(values, spread)):
         return None
     title, df = f"Interaction in {', '.join(names)}", [x.result.df[names].min() for x in levels]
     shares = covariance @ contrasts.T @ np.linalg.solve(spread, contrasts)
-    blocks = [shares[np.ix_(own, own)] for own in np.split(np.arange(len(errors)), len(levels))]
+    blocks = [shares[np.ix_(x, x)] for x in np.split(np.arange(len(errors)), len(levels))]
     doubt = sum(
         (np.trace(x @ x) + np.trace(x) ** 2) / 2 / n for x, n in zip(blocks, df, strict=True)
     )
@@ -111,18 +106,7 @@ def _correlation(
     total = np.mean(within, axis=0)
     if len(estimates) > 1:
         total += between_variance(np.array(estimates))
-    own = np.concatenate([x.result.se[names] for x in levels])
-    units = [
-        [
-            x.result.params[name] if x.result._meanings[name].scale == "log" else 1.0
-            for name in names
-        ]
-        for x in levels
-    ]
-    effective = np.concatenate([x.errors(names) for x in levels]) * np.ravel(units)
-    found = correlation(total) * np.outer(own / effective, own / effective)
-    np.fill_diagonal(found, 1.0)
-    return found
+    return correlation(total)
 
 
 def _joint_covariance(

@@ -12,14 +12,17 @@ import pandas as pd
 
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.checks.covariates import FEWEST_TIES
+from jaxcausal.columns import numbers
 from jaxcausal.data.layout import Followed, Layout
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.data.subject_arrays import SubjectArrays
 from jaxcausal.data.subjects import Subjects
-from jaxcausal.errors import JaxCausalWarning, SpecificationError
-from jaxcausal.formulas.expression import Column
+from jaxcausal.errors import IdentificationError, JaxCausalWarning, SpecificationError
+from jaxcausal.formulas.expression import Column, Expression
 from jaxcausal.formulas.levels import require_levels_held
 from jaxcausal.formulas.syntax import Formula, as_term, parse_column, quoted
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Level, Time
 
 BLANK = "(blank)"  # the level of those who have no value
 MOST_NUMBERS, MOST_LABELS = 10, 100  # distinct values that are taken for levels
@@ -29,6 +32,7 @@ class Division(NamedTuple):
     """One covariate's levels. Each marks its members among all the study's subjects."""
 
     text: str
+    columns: set[str]  # that it reads
     levels: dict[Level, np.ndarray]
     warnings: list[JaxCausalWarning]
 
@@ -63,7 +67,8 @@ class FirstRows:
         """Refuses whatever is not known at baseline, or has too many values to be levels."""
         factor = None if text in self.rows.names else re.fullmatch(r"\s*C\((.*)\)\s*", text)
         inner = text if factor is None else factor[1].strip()
-        values = self._everyone(self._values(inner))
+        expression = self._checked(inner)
+        values = self._everyone(self._values(inner, expression))
         labels = pd.Categorical(values).remove_unused_categories()
         if values.dtype.kind == "b":  # a condition that nobody meets still has its row
             labels = labels.set_categories([False, True])
@@ -77,7 +82,9 @@ class FirstRows:
             marks = [x for x in levels.values() if FEWEST_TIES <= x.sum() < len(self._members)]
             inside = np.array(marks, float).reshape(-1, len(codes)).T
             warn_if_imbalanced(self.subjects, inside, [repr(text)] * len(marks), warnings)
-        return Division(text, levels | ({BLANK: codes == -1} if -1 in codes else {}), warnings)
+        if -1 in codes:
+            levels[BLANK] = levels.pop(BLANK, False) | (codes == -1)
+        return Division(text, expression.columns(), levels, warnings)
 
     def constant(self, inside: np.ndarray, names: set[str]) -> set[str]:
         """Those of these columns that have one value on all the rows of the marked subjects."""
@@ -86,6 +93,22 @@ class FirstRows:
         own = inside[cohort.members][cohort.rows.subject]
         values = {x: self._everyone(cohort.rows.series(x)[own].drop_duplicates()) for x in names}
         return {name for name, found in values.items() if found.nunique() == 1}
+
+    def require_visits(self, inside: np.ndarray, until: Time | None, *, every: bool) -> None:
+        """Refuse a level with no outcome at the visit that is read, or at any if `every` one is.
+
+        A model of all the visits would pass over that one, and so estimate something else.
+        """
+        if not isinstance(cohort := self._cohort, Cohort) or self._roles.event is not None:
+            return
+        seen = ~np.isnan(cohort.spread(numbers(cohort.rows.series(cohort.roles.outcome), str)))
+        seen[cohort.present] &= np.diff(cohort.rows.index, prepend=-1) != 0  # not a carried row
+        if until is not None:
+            seen = seen[:, : 1 + period_at(cohort.periods, until, cohort.roles.time)]
+        visits, own = np.flatnonzero(cohort.by_period(seen)), seen[inside[cohort.members]]
+        for visit in visits if every else visits[-1:]:
+            if not cohort.any(own[:, visit]):
+                raise IdentificationError(f"Nobody in it has an outcome{cohort.period(visit)}.")
 
     def events(self) -> np.ndarray | None:
         """Marks who is seen to have the event, or an outcome of 1 where the other value is 0."""
@@ -100,7 +123,7 @@ class FirstRows:
             else self._marked(cohort.outcome == 1)
         )
 
-    def _values(self, text: str) -> pd.Series:
+    def _checked(self, text: str) -> Expression:
         rows = self.rows
         expression = parse_column(text, rows.names, "subgroups=")
         if isinstance(self._cohort, Followed):
@@ -112,6 +135,10 @@ class FirstRows:
                 "subjects from every arm. Leave the arm out."
             )
         require_levels_held(expression, rows.frame, rows.hosts)
+        return expression
+
+    def _values(self, text: str, expression: Expression) -> pd.Series:
+        rows = self.rows
         if isinstance(variable := expression.sole_variable, Column):
             values = rows.series(variable.name)
         else:

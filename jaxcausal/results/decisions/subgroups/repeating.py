@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from typing import Any, Protocol, Self
 
 import numpy as np
 
-from jaxcausal.analysis.specification import Specification, changed
+from jaxcausal.analysis.specification import changed
 from jaxcausal.columns import show_time
 from jaxcausal.errors import IdentificationError
 from jaxcausal.formulas.expression import PLACEHOLDER, Expression
 from jaxcausal.formulas.on_rows import STRUCTURAL
 from jaxcausal.formulas.syntax import Formula
+from jaxcausal.keywords import Time
 from jaxcausal.results.baseline_adjustment import NothingToAdjust
-from jaxcausal.results.decisions.subgroups.levels import FirstRows
+from jaxcausal.results.decisions.subgroups.levels import Division, FirstRows
 from jaxcausal.results.origins import Origin
 from jaxcausal.results.provenance import Provenance
 from jaxcausal.results.state import FitState
@@ -56,32 +58,36 @@ class Recipe:
             calls.insert(0, ("adjusted", {"formula": adjustment.formula}))
         return cls(fit, tuple(calls), last)
 
-    def estimator(self, baseline: FirstRows, text: str, inside: np.ndarray) -> Specification:
-        """The specification for one level of the subgroup `text`."""
-        task, keywords = self.first._state.task, dict[str, object]()
+    @property
+    def horizon(self) -> Time | None:
+        """The time at which the result is read, if its outcome builds up over time."""
+        return self.last.time if self.first._state.task.outcome.cumulative else None
+
+    @property
+    def reads_every_visit(self) -> bool:
+        """Whether the result is an average over whatever visits the data have."""
+        return any(method == "average" and x.get("visits") is None for method, x in self.calls)
+
+    def simpler_terms(
+        self, rows: FirstRows, division: Division, inside: np.ndarray
+    ) -> dict[str, str]:
+        """By keyword, the structural models that have terms too many for one level."""
+        task, found = self.first._state.task, {}
+        for name in STRUCTURAL:
+            if isinstance(model := task.keyword(name), str):
+                formula = Formula.parse(model, [*rows.rows.names, *task.own_variables], name)
+                constant = rows.constant(inside, division.columns)
+                if (simpler := _within(formula, constant, division.text)) is not None:
+                    found[name] = simpler
+        return found
+
+    def among(self, inside: np.ndarray, terms: Mapping[str, str]) -> Repeatable:
+        """The last fit for the marked subjects alone, with these formulas in its specification."""
+        task, keywords = self.first._state.task, dict[str, object](terms)
         uses_horizon = not any(method in WITHOUT_HORIZON for method, _ in self.calls)
         if uses_horizon and task.keyword("horizon") is None and task.outcome.horizon is not None:
             keywords["horizon"] = task.outcome.horizon
-        for name in STRUCTURAL:
-            if isinstance(model := task.keyword(name), str):
-                formula = Formula.parse(model, [*baseline.rows.names, *task.own_variables], name)
-                columns = formula.expression.columns().intersection(baseline.rows.names)
-                keywords[name] = _within(formula, baseline.constant(inside, columns), text)
-        return changed(task.estimator, **keywords)
-
-    def has_terms_of(self, estimator: Specification) -> bool:
-        """Whether a level's specification has the whole study's structural models."""
-        task = self.first._state.task
-        return all(getattr(estimator, x, None) is task.keyword(x) for x in STRUCTURAL)
-
-    @property
-    def is_over_time(self) -> bool:
-        """Whether the outcome builds up, so that the time at which it is read was a choice."""
-        return self.first._state.task.outcome.cumulative
-
-    def among(self, estimator: Specification, inside: np.ndarray) -> Any:
-        """The last fit, for the marked subjects alone."""
-        fit = self.first._state.task.fit_among(estimator, inside)
+        fit = task.fit_among(changed(task.estimator, **keywords), inside)
         for method, arguments in self.calls:
             try:
                 fit = getattr(fit, method)(**arguments)
@@ -97,24 +103,27 @@ class Recipe:
         return fit
 
 
-def _within(formula: Formula, constant: set[str], subgroup: str) -> str:
+def _within(formula: Formula, constant: set[str], subgroup: str) -> str | None:
     """The formula less each term that repeats another, once its constant factors are taken out.
 
-    So "a + a:sex" is "a" among women. Other models need no such help: they may be redundant.
+    So "a + a:sex" is "a" among women. It is None if no term repeats. Nuisance models need no such
+    help, since their terms may be redundant.
     """
     expression = formula.expression
 
     def varies(factor: str) -> bool:
         variables = tuple(expression.named[key] for key in PLACEHOLDER.findall(factor))
         is_subgroup = _bare(expression.restore(factor)) == _bare(subgroup)
-        return not (is_subgroup or Expression("", variables).columns() <= constant)
+        own = Expression("", variables)
+        is_fixed = all(x.kind not in ("lag", "cum") for x in own.histories())
+        return not (is_subgroup or (is_fixed and own.columns() <= constant))
 
     kept: dict[frozenset[str], object] = {}
     for term in sorted(formula.terms, key=lambda x: (str(x) != "1", len(x.factors))):
         kept.setdefault(frozenset(x.expr for x in term.factors if varies(x.expr)), term)
     terms = [term for term in formula.terms if term in kept.values()]
     if len(terms) == len(formula.terms):
-        return formula.text
+        return None
     return dataclasses.replace(formula, terms=terms).without(())
 
 
