@@ -38,7 +38,7 @@ def draw(
         ax.set_xscale("log")
     if meaning.has_null:
         ax.axvline(meaning.null, color=GREY, linewidth=0.8)
-    least, most = _reach(table, is_ratio=meaning.scale == "log")
+    least, most = _reach(table, meaning, margin)
     labels: list[tuple[str, bool]] = []
     for subgroup, own in subgroups:
         labels += [(str(subgroup), True)] if subgroup else []
@@ -80,14 +80,19 @@ def draw(
     return ax
 
 
-def _reach(table: pd.DataFrame, *, is_ratio: bool) -> Limits:
-    """The limits beyond which an interval is drawn as an arrow, lest it squeeze all the others."""
+def _reach(table: pd.DataFrame, meaning: Meaning, margin: Limits | None) -> Limits:
+    """The limits beyond which an interval is drawn as an arrow, lest it squeeze all the others.
+
+    They lie past no effect and past the margin, so an arrow crosses only what its interval does.
+    """
+    scaled, unscaled = (np.log, np.exp) if meaning.scale == "log" else (np.positive, np.positive)
     with np.errstate(all="ignore"):
-        values = table[["estimate", "lower", "upper"]].apply(np.log if is_ratio else np.positive)
-        usual = WIDEST * (values["upper"] - values["lower"]).median()
-        ends = np.array([values["estimate"].min() - usual, values["estimate"].max() + usual])
-        least, most = np.exp(ends) if is_ratio else ends
-    return float(least), float(most)
+        marks = scaled([*table["estimate"], meaning.null, *(margin or ())])
+        marks = marks[np.isfinite(marks)]
+        usual = WIDEST * (scaled(table["upper"]) - scaled(table["lower"])).median()
+        return float(unscaled(marks.min(initial=np.inf) - usual)), float(
+            unscaled(marks.max(initial=-np.inf) + usual)
+        )
 
 
 def _figure(value: float) -> str:
