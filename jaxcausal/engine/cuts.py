@@ -1,7 +1,7 @@
 """Many studies from one model: each is a cut along its subject axis.
 
 An estimator is a function of its subjects' arrays and weights. So a model that was built on studies
-laid end to end holds the model of each, and one program solves them all, with no host in between.
+laid end to end holds the model of each, and that of a pilot holds the model of each resample.
 """
 
 from __future__ import annotations
@@ -73,19 +73,15 @@ def refits_of_cut(
 
 
 class Cuts:
-    """A problem whose subjects are those of several studies, with so many in each, in turn."""
+    """A problem, and the positions among its subjects of those of each study. They may repeat."""
 
-    def __init__(self, problem: Problem, counts: Sequence[int], settings: Settings) -> None:
-        self._whole, self._counts, self._settings = (
-            (problem.model, problem.sampling),
-            counts,
-            settings,
-        )
-        step = max(16, (1 << max(counts).bit_length()) // (2 * STEPS))
-        within = np.arange(max(counts) + -max(counts) % step)
-        ends = np.cumsum(counts)[:, None]
-        positions = ends - np.array(counts)[:, None] + within
-        self._positions = np.where(positions < ends, positions, -1).astype(np.int32)
+    def __init__(self, problem: Problem, studies: Sequence[np.ndarray], settings: Settings) -> None:
+        self._whole, self._settings = (problem.model, problem.sampling), settings
+        self._counts = list(map(len, studies))
+        step = max(16, (1 << (most := max(self._counts)).bit_length()) // (2 * STEPS))
+        self._positions = np.full((len(studies), most + -most % step), -1, np.int32)
+        for row, own in zip(self._positions, studies, strict=True):
+            row[: len(own)] = own
         self._refit: Any = None
 
     def solutions(self, start: Any) -> list[Solution]:

@@ -1,4 +1,4 @@
-"""Many studies as one batch: laid end to end, built into one model, and cut apart on the device.
+"""Many studies as one batch: one model is built for them all, and is cut apart on the device.
 
 Each study gets the estimates, the corrected sandwich and the intervals of a fit of its own, by the
 same code. It does not get a fit's checks of its rows. Those are made on all the studies together,
@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import NoReturn, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,6 @@ from jaxcausal.engine.runtime import computing, on_each_core
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import JaxCausalError
 from jaxcausal.estimators import fitting
-from jaxcausal.estimators.base import Estimator
 from jaxcausal.estimators.compliance.standardised_mean import StandardisedMean
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.staying.model import is_ignorable
@@ -35,7 +34,8 @@ from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.standard_errors import SANDWICHES, Estimated, Sandwich
 from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.precision import precision_warnings
-from jaxcausal.simulate.power.sources import StudyData, end_to_end
+from jaxcausal.simulate.power.runs import PlannedTrial
+from jaxcausal.simulate.power.sources import StudyData
 from jaxcausal.simulate.power.support import BatchSupport
 
 AGREEMENT = 1e-5  # of the batch with a fit, relative to the standard errors
@@ -107,42 +107,45 @@ def _can_be_cut(part: Part) -> bool:
 
 
 def estimated_together(
-    estimator: Estimator[Fit], studies: Sequence[StudyData | None], like: Fit
-) -> list[BatchEstimates | None]:
-    """None for each that must be fitted alone. `like` is the fit of one such study."""
-    alike = {i: x for i, x in enumerate(studies) if _is_like(x, like._task.data_as(Panel))}
-    panels = cast("list[Panel]", list(alike.values()))
+    trial: PlannedTrial, n: int, studies: Mapping[int, StudyData | None], like: Fit
+) -> dict[int, BatchEstimates]:
+    """By seed, without those that must be fitted alone. `like` is the fit of one such study."""
+    estimator, usual = trial.estimator, like._task.data_as(Panel)
+    panels = {seed: x for seed, x in studies.items() if isinstance(x, Panel) and _is_like(x, usual)}
+    if not panels:
+        return {}
     try:
-        whole = estimator._fit(end_to_end(panels), Devices.chosen(None)) if panels else None
+        data, codes = trial.source.together(n, panels)
+        whole = estimator._fit(data, Devices.chosen(None))
     except JaxCausalError:
-        whole = None
-    if whole is None or whole.warnings or whole._names != like._names:
-        return [None] * len(studies)
-    each_part = [_cut(part, panels) for part in whole._parts]
-    supports = [BatchSupport(part) for part in whole._parts]
+        return {}
+    if whole.warnings or whole._names != like._names:
+        return {}
+    each_study = zip(*(_cut(part, codes) for part in whole._parts), strict=True)
 
-    def estimates(study: int) -> BatchEstimates | None:
-        parts, subjects = [own[study] for own in each_part], panels[study]._subjects
-        if not all(support.holds_in(x, x.span) for support, x in zip(supports, parts, strict=True)):
-            return None
+    def estimates(study: tuple[Panel, Sequence[CutPart]]) -> BatchEstimates | None:
+        panel, parts = study
         try:
-            if fitting.prepared(estimator, panels[study]).warnings:  # or it refuses the protocol
+            if not all(part.is_supported for part in parts):
                 return None
-            analysis = dataclasses.replace(whole._analysis, parts=parts, subjects=subjects)
-            return _estimates(analysis, like)
+            if fitting.prepared(estimator, panel).warnings:  # it may also ask for the protocol
+                return None
+            subjects = panel._subjects
+            return _estimates(
+                dataclasses.replace(whole._analysis, parts=parts, subjects=subjects), like
+            )
         except (NeedsItsFit, JaxCausalError):
             return None
 
     with computing():
-        found = dict(zip(alike, on_each_core(estimates, range(len(panels))), strict=True))
-    return [found.get(i) for i in range(len(studies))]
+        found = on_each_core(estimates, zip(panels.values(), each_study, strict=True))
+    return {seed: x for seed, x in zip(panels, found, strict=True) if x is not None}
 
 
-def _is_like(data: StudyData | None, other: Panel) -> bool:
+def _is_like(data: Panel, other: Panel) -> bool:
     """Whether it has the same roles, arms and periods, so that one panel can hold both."""
     return (
-        isinstance(data, Panel)
-        and (data._roles, data._gaps, data.arms) == (other._roles, other._gaps, other.arms)
+        (data._roles, data._gaps, data.arms) == (other._roles, other._gaps, other.arms)
         and (data._control, data._better) == (other._control, other._better)
         and data.periods.equals(other._all_periods)
     )
@@ -162,7 +165,7 @@ class CutPart(Part):
     """One study's part. Its `problem` and its `setup` are those of all the studies."""
 
     whole: Part
-    span: slice  # of its members, among those of the whole
+    is_supported: bool  # see `BatchSupport`
     refits: Callable[[np.ndarray], np.ndarray]  # the targets under rows of weights
 
     @property
@@ -179,22 +182,23 @@ class CutPart(Part):
         return changes
 
 
-def _cut(whole: Part, studies: Sequence[Panel]) -> list[CutPart]:
-    """The part of each study, solved."""
-    firsts = np.cumsum([0, *(len(x._subjects.ids) for x in studies)])
-    ends = np.searchsorted(whole.members, firsts)
-    cuts = Cuts(whole.problem, np.diff(ends).tolist(), whole.settings)
+def _cut(whole: Part, studies: Sequence[np.ndarray]) -> list[CutPart]:
+    """The part of each study, solved. Each is given as its subjects' codes in the whole."""
+    position = np.full(max(x.max() for x in (whole.members, *studies)) + 1, -1)
+    position[whole.members] = np.arange(len(whole.members))
+    members = [np.flatnonzero(position[codes] >= 0) for codes in studies]
+    places = [position[codes[own]] for codes, own in zip(studies, members, strict=True)]
+    cuts, support = Cuts(whole.problem, places, whole.settings), BatchSupport(whole)
     shared = {x.name: getattr(whole, x.name) for x in dataclasses.fields(whole)}
     del shared["members"], shared["solution"]
     return [
         CutPart(
             **shared,
-            members=whole.members[span] - firsts[i],
+            members=members[i],
             solution=solution,
             whole=whole,
-            span=span,
+            is_supported=support.holds_in(solution, places[i]),
             refits=functools.partial(cuts.refits, i, solution.roots),
         )
         for i, solution in enumerate(cuts.solutions(whole.solution.roots))
-        for span in [slice(ends[i], ends[i + 1])]
     ]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import cast
 
@@ -51,19 +50,15 @@ def _in_batches(
     most = min(batch.most_in_a_batch(fits[0]), BATCHES[1])
     if most < BATCHES[0] or _verdicts(trial, BatchEstimates.of(fits[0])) is None:
         return
-    for number, own in enumerate(np.array_split(seeds, -(-len(seeds) // most))):
+    checked = dict(zip(seeds, fits, strict=False))
+    for own in np.array_split(seeds, -(-len(seeds) // most)):
         drawn = [trial.drawn(n, int(seed)) for seed in own]
-        found = batch.estimated_together(trial.estimator, [data for _, data in drawn], fits[0])
-        checked = fits if number == 0 else []
-        agree = [
-            x.agrees_with(fit) for x, fit in zip(found, checked, strict=False) if x is not None
-        ]
-        if not any(x is not None for x in found) or (checked and not (agree and all(agree))):
+        found = batch.estimated_together(trial, n, {x.seed: data for x, data in drawn}, fits[0])
+        agree = [x.agrees_with(checked[seed]) for seed, x in found.items() if seed in checked]
+        if not found or not all(agree) or (own[0] in checked and not agree):
             return
-        for (run, data), estimates in itertools.islice(
-            zip(drawn, found, strict=True), len(checked), None
-        ):
-            if (verdicts := _verdicts(trial, estimates)) is None:
+        for run, data in (x for x in drawn if x[0].seed not in checked):
+            if (verdicts := _verdicts(trial, found.get(run.seed))) is None:
                 yield trial.alone(run, data)[0]
             else:
                 yield dataclasses.replace(run, verdicts=verdicts, in_batch=True)

@@ -23,6 +23,7 @@ from jaxcausal.simulate.power.power_curve import PowerCurve
 from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun
 from jaxcausal.simulate.power.sources import Simulator, source_of
 
+STRIDE = 1_327_217_885  # between seeds: none repeats, and `seed + 1` is not the next study's
 HOPELESS = 40  # if so many of the largest studies are refused before any is not, all would be
 
 
@@ -110,7 +111,8 @@ def power(
 
 def _seeds(seed: int, n: int, count: int) -> list[int]:
     """A size has the same studies whatever the other sizes are, and more only add to them."""
-    return np.random.SeedSequence([seed, n]).generate_state(count).tolist()
+    first = int(np.random.SeedSequence([seed, n]).generate_state(1)[0])
+    return [(first + STRIDE * i) % 2**31 for i in range(count)]
 
 
 def _require_some_fit(runs: Sequence[StudyRun]) -> None:

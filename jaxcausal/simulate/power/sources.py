@@ -6,8 +6,8 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Sequence
-from typing import Protocol, TypeAlias, TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,8 +29,18 @@ class Simulator(Protocol):
     def __call__(self, n: int, /, *, seed: int) -> Study | Panel | Episodes: ...
 
 
+class Together(NamedTuple):
+    """A panel that holds the subjects of several studies."""
+
+    whole: Panel
+    codes: list[np.ndarray]  # for each study, those that its subjects have in the whole
+
+
 class StudySource(Protocol):
     def draw(self, n: int, seed: int) -> StudyData: ...
+
+    def together(self, n: int, studies: Mapping[int, Panel]) -> Together:
+        """For studies that it has drawn, by seed."""
 
     @property
     def size_name(self) -> str:
@@ -78,6 +88,22 @@ class SimulatedSource:
             )
         return data
 
+    def together(self, n: int, studies: Mapping[int, Panel]) -> Together:
+        """They are laid end to end. No subject or cluster is in two of them."""
+        panels = list(studies.values())
+        data, roles = copy.copy(panels[0]), panels[0]._roles
+        frame = pd.concat([x._frame for x in panels], ignore_index=True)
+        ends = np.cumsum([0, *(len(x._subjects.ids) for x in panels)])
+        placed = list(zip(panels, ends, strict=False))
+        codes = np.concatenate([_subject_of_each_row(x) + first for x, first in placed])
+        if roles.id is not None:
+            frame[roles.id] = codes
+        if roles.cluster is not None:  # a formula may read the column as it is
+            units = np.concatenate([x._subjects.sample.units + first for x, first in placed])
+            data._roles = dataclasses.replace(roles, cluster=(name := unused("cluster", frame)))
+            frame[name] = units[codes]
+        return Together(_arranged(data, frame), np.split(np.arange(ends[-1]), ends[1:-1]))
+
     @property
     def description(self) -> str:
         function = getattr(self.simulator, "func", self.simulator)  # as `functools.partial` has
@@ -94,10 +120,7 @@ class PilotSource:
     pilot: StudyData
 
     def draw(self, n: int, seed: int) -> StudyData:
-        generator, pilot, roles = np.random.default_rng(seed), self.pilot, self.pilot._roles
-        drawn = np.concatenate([generator.choice(x, n) for x in pilot._subjects.sample.groups])
-        each = [self._rows[unit] for unit in drawn]
-        rows, unit = np.concatenate(each), np.repeat(np.arange(len(each)), list(map(len, each)))
+        pilot, roles, (rows, unit) = self.pilot, self.pilot._roles, self._drawn(n, seed)
         frame = pilot._frame.take(rows).reset_index(drop=True)
         if roles.cluster is not None:
             frame[roles.cluster] = unit
@@ -111,6 +134,14 @@ class PilotSource:
             for period in pilot.periods.difference(data.periods):
                 raise DataError(f"Nobody in this resample has a row at time {show(period)}.")
         return data
+
+    def together(self, n: int, studies: Mapping[int, Panel]) -> Together:
+        """The pilot holds them all."""
+        assert isinstance(self.pilot, Panel)
+        codes = [np.zeros(len(x._subjects.ids), int) for x in studies.values()]
+        for own, (seed, study) in zip(codes, studies.items(), strict=True):
+            own[_subject_of_each_row(study)] = self._codes[self._drawn(n, seed)[0]]
+        return Together(self.pilot, codes)
 
     @property
     def size_name(self) -> str:
@@ -127,6 +158,12 @@ class PilotSource:
             "the Monte Carlo error leaves out their own."
         )
 
+    def _drawn(self, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The pilot's rows that make up a study, and the number of the draw that took each."""
+        generator, groups = np.random.default_rng(seed), self.pilot._subjects.sample.groups
+        each = [self._rows[unit] for group in groups for unit in generator.choice(group, n)]
+        return np.concatenate(each), np.repeat(np.arange(len(each)), list(map(len, each)))
+
     @functools.cached_property
     def _codes(self) -> np.ndarray:
         return _subject_of_each_row(self.pilot)
@@ -136,23 +173,6 @@ class PilotSource:
         """Those of each unit."""
         units = self.pilot._subjects.sample.units[self._codes]
         return pd.Series(units).groupby(units).indices  # type: ignore[return-value]
-
-
-def end_to_end(studies: Sequence[Panel]) -> Panel:
-    """One panel of all their subjects, in turn. No subject or cluster is in two of them."""
-    data, roles = copy.copy(studies[0]), studies[0]._roles
-    frame = pd.concat([x._frame for x in studies], ignore_index=True)
-    firsts = np.cumsum([0, *(len(x._subjects.ids) for x in studies[:-1])])
-    codes = np.concatenate(
-        [_subject_of_each_row(x) + i for x, i in zip(studies, firsts, strict=True)]
-    )
-    if roles.id is not None:
-        frame[roles.id] = codes
-    if roles.cluster is not None:
-        units = [x._subjects.sample.units + i for x, i in zip(studies, firsts, strict=True)]
-        data._roles = dataclasses.replace(roles, cluster=(name := unused("cluster", frame)))
-        frame[name] = np.concatenate(units)[codes]
-    return _arranged(data, frame)
 
 
 def _subject_of_each_row(data: StudyData) -> np.ndarray:

@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import WeightingModel
+from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.programs import WEIGHTS
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.checks import is_thin
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
-from jaxcausal.processes.weights.separation import FEWEST_WITHOUT
+from jaxcausal.processes.weights.separation import MOST_EXPECTED
 
 FEWEST_CARRIERS = 10  # the effective number of an arm's weights
 NEAR_ONE = 0.2  # their mean. A fit looks into one that is further off.
@@ -20,36 +22,38 @@ class BatchSupport:
     """Judges the studies that are cut from one part, which holds an arm of them all."""
 
     def __init__(self, whole: Part) -> None:
-        self._models = whole.setup.checks.weighting_models
+        self._whole, self._models = whole, whole.setup.checks.weighting_models
         self._kinds = [_kinds_of_row(model, slice(None)) for model in self._models]
 
-    def holds_in(self, part: Part, span: slice) -> bool:
-        """For the solved part of the study whose members have this span in the whole."""
-        if not part.solution.solved:
+    def holds_in(self, solution: Solution, places: np.ndarray) -> bool:
+        """For the solution of the study whose members have these places in the whole."""
+        if not solution.solved:
             return False
-        weights = part.weights(part.solution)
+        weighted = any(note in solution.notes for note in WEIGHTS)
+        weights = self._whole.weights(solution) if weighted else np.ones(len(places))
         if is_thin(weights) or effective_number(weights) < FEWEST_CARRIERS:
             return False
         if any(x.weighs for x in self._models) and abs(weights.mean() - 1) > NEAR_ONE:
             return False
         return all(
-            np.array_equal(_kinds_of_row(model, span), kinds) and _has_overlap(part, model, span)
+            np.array_equal(_kinds_of_row(model, places), kinds)
+            and _has_overlap(solution, model, places)
             for model, kinds in zip(self._models, self._kinds, strict=True)
         )
 
 
-def _kinds_of_row(model: WeightingModel, span: slice) -> np.ndarray:
+def _kinds_of_row(model: WeightingModel, places: np.ndarray | slice) -> np.ndarray:
     """The periods in which anyone leaves, and those in which anyone stays.
 
     A fit leaves out of its model, or refuses, a period in which all do alike.
     """
-    rows, events = model.rows[span], model.events[span]
+    rows, events = model.rows[places], model.events[places]
     return np.array([(rows & events).any(axis=0), (rows & ~events).any(axis=0)])
 
 
-def _has_overlap(part: Part, model: WeightingModel, span: slice) -> bool:
-    """No row is without a chance of staying, and few have less than all who do stay."""
-    rows, chances = model.rows[span], part.solution.notes[ROW_SUPPORT.of(model.name)]
-    least = chances[rows & ~model.events[span]].min(initial=1.0)
+def _has_overlap(solution: Solution, model: WeightingModel, places: np.ndarray | slice) -> bool:
+    """No row is without a chance of staying, and few stays are expected where none are seen."""
+    rows, chances = model.rows[places], solution.notes[ROW_SUPPORT.of(model.name)]
+    least = chances[rows & ~model.events[places]].min(initial=1.0)
     below = chances[rows & (chances < least)]
-    return bool(len(below) < FEWEST_WITHOUT and below.min(initial=least) >= SEPARATED)
+    return bool(below.sum() <= MOST_EXPECTED and below.min(initial=least) >= SEPARATED)

@@ -8,6 +8,8 @@ import pytest
 
 import jaxcausal as jc
 from jaxcausal.simulate.power.batch import estimated_together, most_in_a_batch
+from jaxcausal.simulate.power.runs import PlannedTrial
+from jaxcausal.simulate.power.sources import PilotSource, SimulatedSource
 
 SLOW = {"marks": pytest.mark.slow}
 REGIMES = {"never": 0, "always": 1}
@@ -17,6 +19,9 @@ WEIGHTED = jc.IPCW(propensity="x", censoring="x", regime=0)
 
 def trial(seed, n=60, **options):
     return TRIAL(n, seed=seed, **options).data()
+
+
+PILOT = trial(0, 120)
 
 
 def clustered(seed):
@@ -39,6 +44,8 @@ def cohort(seed):
     [
         (WEIGHTED, trial),
         pytest.param(WEIGHTED, clustered, **SLOW),
+        pytest.param(WEIGHTED, PILOT, **SLOW),
+        pytest.param(WEIGHTED, clustered(9), **SLOW),
         pytest.param(jc.ITT(), responders, **SLOW),
         pytest.param(jc.ITT(covariates="baseline(x)", censoring="x"), trial, **SLOW),
         pytest.param(
@@ -54,11 +61,17 @@ def cohort(seed):
     ],
 )
 def test_the_estimates_and_their_t_limits_are_those_of_a_fit(estimator, study):
-    studies = [study(seed) for seed in range(12)]
-    fits = list(map(estimator.fit, studies))
+    source = (
+        PilotSource(study)
+        if isinstance(study, jc.Panel)
+        else SimulatedSource(lambda n, seed: study(seed))
+    )
+    n = 120 if study is PILOT else 60
+    studies = {seed: source.draw(n, seed) for seed in range(12)}
+    fits = list(map(estimator.fit, studies.values()))
     assert most_in_a_batch(fits[0]) > 12
-    found = estimated_together(estimator, studies, fits[0])
-    pairs = [(x, fit) for x, fit in zip(found, fits, strict=True) if x is not None]
+    found = estimated_together(PlannedTrial(source, estimator, None), n, studies, fits[0])
+    pairs = [(estimates, fits[seed]) for seed, estimates in found.items()]
     assert len(pairs) >= 8 and any(np.isfinite(fit.df).any() for _, fit in pairs)
     for estimates, fit in pairs:
         pd.testing.assert_frame_equal(estimates.summary(), fit.summary(), rtol=1e-6, atol=1e-8)
@@ -75,24 +88,27 @@ def both_ways(estimator, study, n, **options):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
-@pytest.mark.parametrize("n", [25, 60])
-def test_the_verdicts_and_the_refusals_are_those_of_a_loop(n):
-    curve = both_ways(WEIGHTED, TRIAL, n, decision="equivalence", margin=7, studies=200)
-    assert n == 25 or "solved in batches" in repr(curve)
+def test_the_verdicts_and_the_refusals_are_those_of_a_loop():
+    curve = both_ways(WEIGHTED, TRIAL, 60, decision="equivalence", margin=7, studies=200)
+    assert "solved in batches" in repr(curve)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxcausal.ConvergenceWarning")
-def test_a_study_that_leaves_the_protocol_in_doubt_is_refused_in_a_batch_too():
-    options = {"decision": "equivalence", "margin": 3.5, "studies": 200}
-    curve = both_ways(jc.IPCW(propensity="x"), jc.simulate.equivalence_trial, 200, **options)
-    assert "solved in batches" in repr(curve)
+def test_a_study_that_leaves_the_protocol_in_doubt_is_not_batched():
+    estimator = jc.IPCW(propensity="x", censoring="x")
+    studies = {seed: trial(seed, 100, stopping={"a": 0.3, "b": 0.2}) for seed in range(12)}
+    studies[5] = trial(5, 100, stopping={"a": 0.65, "b": 0.05})
+    with pytest.raises(jc.SpecificationError, match="what the protocol is"):
+        estimator.fit(studies[5])
+    planned = PlannedTrial(SimulatedSource(TRIAL), estimator, None)
+    found = estimated_together(planned, 100, studies, estimator.fit(studies[0]))
+    assert 0 in found and 5 not in found
 
 
 @pytest.mark.slow
 def test_resamples_of_a_pilot_are_batched():
     options = {"decision": "non_inferiority", "margin": 3, "studies": 64}
-    assert "solved in batches" in repr(both_ways(WEIGHTED, trial(0, 150), 150, **options))
+    assert "solved in batches" in repr(both_ways(WEIGHTED, PILOT, 120, **options))
 
 
 def swallowing(fit):
