@@ -27,7 +27,7 @@ from jaxcausal.estimators.compliance.standardised_mean import StandardisedMean
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.results.contrasts import ContrastFunction
-from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.estimates import NO_VARIANCE, Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval
@@ -62,7 +62,7 @@ class BatchEstimates(Estimates):
 
     @functools.cached_property
     def se(self) -> pd.Series:  # type: ignore[override]
-        """Made once, and with no table of the covariance, which would take most of a verdict."""
+        """Made once, and with no table of the covariance, which is slow to build."""
         assert self._covariance is not None
         return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)), "se")
 
@@ -80,6 +80,11 @@ class BatchEstimates(Estimates):
 
     def __getattr__(self, name: str) -> NoReturn:
         raise NeedsItsFit
+
+    def _does_not_vary(self, name: str) -> bool:
+        """The plain case is answered without pandas, which would take half of a verdict."""
+        varies = self._errors[self._names.index(name)] > NO_VARIANCE * np.abs(self._values).max()
+        return not varies and super()._does_not_vary(name)
 
     def _own_intervals(self) -> dict[str, Interval]:
         return self._scores
