@@ -87,17 +87,18 @@ class ReferenceBased(ModelsVisits[FitOfVisits]):
         setup.targets.jackknife_within_arms = False
         seen, visit = ~np.isnan(visits.outcomes), visits.position(self.horizon)
         before = _before_the_event(visits, seen)
-        imputed = ~seen & ~before
-        stated = self._strategies(cohort, ~before[:, -1], imputed.any(axis=1))
-        strategy = np.where(imputed.any(axis=1), stated, Strategy.missing_at_random)
+        stated = self._strategies(cohort, ~before[:, -1], (~seen & ~before).any(axis=1))
         at_own_mean, retrieved = _in_the_model(cohort, stated, seen & ~before)
+        if cohort.any(retrieved & ~before[:, -1]):
+            before |= retrieved[:, None] & retrieved_dropouts.on_treatment(visits)
+        imputed = ~seen & ~before
+        strategy = np.where(imputed.any(axis=1), stated, Strategy.missing_at_random)
         modelled = seen & (before | (at_own_mean | retrieved)[:, None])
         _describe(cohort, setup, strategy, imputed.any(axis=1), cohort.count(seen & ~modelled))
         strategy = np.where(retrieved, Strategy.missing_at_random, strategy)
         if cohort.any(strategy != Strategy.missing_at_random):
             cohort.subjects.stated_control("Dropouts are imputed from the control arm.")
-        if cohort.any(stopped := retrieved[:, None] & ~before):
-            retrieved_dropouts.require_stopping_recorded(cohort)
+        stopped = retrieved[:, None] & ~before
         if visit in (refusals := retrieved_dropouts.too_few_retrieved(visits, stopped, seen)):
             raise DataError(refusals[visit])
         if self.se == "anchored":

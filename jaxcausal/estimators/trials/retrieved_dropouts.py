@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
-from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.trials.visit_model import Shifts, TrialVisits
 from jaxcausal.wording import agreeing, counted
@@ -23,7 +22,9 @@ INSTEAD = (
 )
 
 
-def require_stopping_recorded(cohort: Cohort) -> None:
+def on_treatment(visits: TrialVisits) -> np.ndarray:
+    """Subjects by visits: up to the last row that records them on it, with an outcome or not."""
+    cohort = visits.cohort
     if cohort.roles.exposure is None:
         raise SpecificationError(
             "retrieved_dropout imputes from the subjects who stopped treatment and stayed, but "
@@ -31,6 +32,8 @@ def require_stopping_recorded(cohort: Cohort) -> None:
             "subject stops and 0 from then on. If nobody was followed after stopping, use "
             "strategy='jump_to_reference'."
         )
+    recorded = ((cohort.coded == 0) & ~cohort.off_protocol)[:, visits.periods]
+    return np.logical_or.accumulate(recorded[:, ::-1], axis=1)[:, ::-1]
 
 
 def shifts_after_stopping(visits: TrialVisits, stopped: np.ndarray, modelled: np.ndarray) -> Shifts:

@@ -18,7 +18,7 @@ import pandas as pd
 from jaxcausal.analysis.analysis import Analysis, Part, has_learner
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.engine.cuts import Cuts
-from jaxcausal.engine.devices import LARGE_CELLS, Devices
+from jaxcausal.engine.devices import LARGE_CELLS
 from jaxcausal.engine.runtime import computing, on_each_core
 from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import JaxCausalError
@@ -34,7 +34,7 @@ from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.standard_errors import SANDWICHES, Estimated, Sandwich
 from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.precision import precision_warnings
-from jaxcausal.simulate.power.runs import PlannedTrial
+from jaxcausal.simulate.power.runs import PlannedTrial, held_warnings
 from jaxcausal.simulate.power.sources import StudyData
 from jaxcausal.simulate.power.support import BatchSupport
 
@@ -120,8 +120,9 @@ def estimated_together(
     if not panels:
         return {}
     try:
-        data, codes = trial.source.together(n, panels)
-        whole = estimator._fit(data, Devices.chosen(None))
+        with held_warnings():
+            data, codes = trial.source.together(n, panels)
+            whole = estimator.fit(data)
     except JaxCausalError:
         return {}
     if whole.warnings or whole._names != like._names:

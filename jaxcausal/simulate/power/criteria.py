@@ -120,7 +120,7 @@ class SuccessCriterion:
                 f"{name} has no value that stands for no effect. Name a difference as parameter=, "
                 "or state the decision as a function of the fit."
             )
-        return fit._p_value(name) < self._alpha and self._is_on_its_side(fit, name)
+        return self._is_on_its_side(fit, name) and fit._p_value(name) < self._alpha
 
     def _adjusted(self, fit: Estimates) -> dict[str, bool]:
         assert self.multiplicity is not None

@@ -15,7 +15,7 @@ from jaxcausal.simulate.power.batch import BatchEstimates, NeedsItsFit
 from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun, held_warnings
 
 CHECKED = 8  # studies that are fitted both ways
-FEWEST_STUDIES = 64  # with fewer, a batch does not repay its compilation
+FEWEST_STUDIES = 200  # with fewer, a batch does not repay its compilation
 BATCHES = (8, 256)  # the fewest and the most studies in one
 
 

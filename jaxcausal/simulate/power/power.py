@@ -24,7 +24,8 @@ from jaxcausal.simulate.power.runs import PlannedTrial, StudyRun
 from jaxcausal.simulate.power.sources import Simulator, source_of
 
 STRIDE = 1_327_217_885  # between seeds: none repeats, and `seed + 1` is not the next study's
-HOPELESS = 40  # if so many of the largest studies are refused before any is not, all would be
+HOPELESS = 40  # refusals in a row, after which no study is likely to be analysed
+MISTAKEN = 5  # the same, if they are of what was asked and not of the data
 
 
 @checked_keywords
@@ -70,8 +71,8 @@ def power(
 
     Example:
         >>> trial = jc.simulate.dropout_trial
-        >>> curve = jc.power(jc.MMRM(covariates="base"), trial, [20, 60], studies=50)
-        >>> 20 < curve.sample_size(0.8) < 60
+        >>> curve = jc.power(jc.MMRM(covariates="base"), trial, [20, 45], studies=100)
+        >>> 20 < curve.sample_size(0.8) < 45
         True
     """
     if not isinstance(estimator, Estimator):
@@ -88,10 +89,7 @@ def power(
         better=better,
     )
     trial = PlannedTrial(source_of(study), cast("Estimator[Fit]", estimator), criterion)
-    listed = sizes if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
-    largest_first = sorted({checked_count("sizes", n, 2) for n in listed}, reverse=True)
-    if not largest_first:
-        raise SpecificationError("sizes must list at least one value of n.")
+    largest_first = _largest_first(sizes)
     studies, seed = checked_count("studies", studies, 2), checked_count("seed", seed, 0)
     limits.require_at_most(studies, limits.DRAWS, "studies", "A few thousand are enough.")
     one_of("batch", batch, (True, False))
@@ -101,8 +99,7 @@ def power(
             for run in runs_of_size(trial, n, _seeds(seed, n, studies), batch):
                 runs.append(run)
                 bar.update()
-                if len(runs) == min(HOPELESS, studies):
-                    _require_some_fit(runs)
+                _stop_if_hopeless(runs, studies)
     curve = PowerCurve(trial, runs)
     for warning in curve.warnings:
         warn(warning)
@@ -115,8 +112,22 @@ def _seeds(seed: int, n: int, count: int) -> list[int]:
     return [(first + STRIDE * i) % 2**31 for i in range(count)]
 
 
-def _require_some_fit(runs: Sequence[StudyRun]) -> None:
-    if (error := runs[0].refusal) is not None and all(run.refusal for run in runs):
+def _largest_first(sizes: int | Iterable[int]) -> list[int]:
+    listed: Iterable[object] = (
+        sizes if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
+    )
+    whole = (int(n) if isinstance(n, float) and n.is_integer() else n for n in listed)
+    if not (found := sorted({checked_count("sizes", n, 2) for n in whole}, reverse=True)):
+        raise SpecificationError("sizes must list at least one value of n.")
+    return found
+
+
+def _stop_if_hopeless(runs: Sequence[StudyRun], studies: int) -> None:
+    """Raise the refusal that all the first studies have met. Those are the largest."""
+    if (error := runs[0].refusal) is None:
+        return
+    enough = MISTAKEN if isinstance(error, SpecificationError) else HOPELESS
+    if len(runs) == min(enough, studies) and all(run.refusal for run in runs):
         raise type(error)(
             f"None of the first {len(runs)} studies with n = {runs[0].n:,} could be analysed. "
             f"{error}"

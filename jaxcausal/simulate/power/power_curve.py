@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 USUAL_TARGETS = (0.8, 0.9)
+NEAR = 1.25  # a ratio of two sizes
 ROUNDING = 1e-9
 
 
@@ -73,6 +74,13 @@ class PowerCurve:
         curve = self._curve(decision)
         if (found := _crossing(curve, "power", target)) is None:
             raise IdentificationError(_out_of_range(curve, target))
+        if (gap := _too_wide_a_gap(curve, found)) is not None:
+            between = np.unique(np.geomspace(*gap, 5).round().astype(int)).tolist()
+            raise IdentificationError(
+                f"A power of {target:g} lies between n = {gap[0]:,} and {gap[1]:,}. At one of them "
+                "all studies gave the same verdict, which does not show where. Run power() again "
+                f"with sizes={between}."
+            )
         return found
 
     def plot(self, target: float | None = 0.8, *, ax: Axes | None = None) -> Axes:
@@ -93,7 +101,7 @@ class PowerCurve:
             ax.axhline(target, color=plots.GREY, linewidth=0.8, linestyle="--")
         ax.set(xlabel=self._size_name, ylabel="power", ylim=(0, 1.02))
         ax.locator_params(axis="x", integer=True)
-        ax.set_title(plots.plain(textwrap.fill(self._decision.rstrip("."), 80)), fontsize=10)
+        ax.set_title(plots.plain(textwrap.fill(self._decision.rstrip("."), 90)), fontsize=9)
         if len(curves) > 1:
             ax.legend(**plots.BELOW)
         return ax
@@ -170,8 +178,24 @@ def _crossing(curve: pd.DataFrame, column: str, target: float) -> int | None:
     return math.ceil(np.interp(wanted, deviates[pair], roots[pair]) ** 2 - ROUNDING)
 
 
+def _too_wide_a_gap(curve: pd.DataFrame, n: int) -> tuple[int, int] | None:
+    """The sizes on either side of n, if it was read far towards a power of 0 or 1.
+
+    The normal deviate of such a power may be anything, and so may the slope of the curve.
+    """
+    below, above = curve[curve["n"] < n].tail(1), curve[curve["n"] >= n].head(1)
+    for low, high in zip(below.itertuples(), above.itertuples(), strict=False):
+        if (high.power == 1 and n > NEAR * low.n) or (low.power == 0 and NEAR * n < high.n):
+            return int(low.n), int(high.n)
+    return None
+
+
 def _size_in_words(curve: pd.DataFrame, target: float) -> Iterable[str]:
-    if (n := _crossing(curve, "power", target)) is not None:
+    if (n := _crossing(curve, "power", target)) is None:
+        return
+    if (gap := _too_wide_a_gap(curve, n)) is not None:
+        yield f"{target:.0%} power between n = {gap[0]:,} and {gap[1]:,}. Try sizes in between."
+    else:
         least, most = (_crossing(curve, column, target) for column in ("upper", "lower"))
         low = f"under {curve['n'].min():,}" if least is None else f"{least:,}"
         high = f"over {curve['n'].max():,}" if most is None else f"{most:,}"

@@ -53,13 +53,17 @@ class PlannedTrial:
         return run.warned(found), data
 
     def alone(self, run: StudyRun, data: StudyData | None) -> tuple[StudyRun, Fit | None]:
-        """A decision that makes no sense is the user's mistake, and not this study's."""
+        """The run of a study that has been `drawn`, and its fit if it has one.
+
+        A decision that makes no sense is the user's mistake, and is not held against the study.
+        """
         if data is None:
             return run, None
         fit = None
         with held_warnings() as found:
             try:
                 fit = self.estimator.fit(data)
+                run = dataclasses.replace(run, warnings=(*run.warnings, *fit.warnings))
                 run = dataclasses.replace(run, verdicts=self.criterion.verdicts(fit))
             except JaxCausalError as error:
                 if fit is not None and isinstance(error, SpecificationError):

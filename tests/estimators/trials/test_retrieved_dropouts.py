@@ -48,6 +48,17 @@ def test_delta_moves_only_those_who_left(fit):
     assert change["difference"] == pytest.approx(expected)
 
 
+def test_a_missed_outcome_on_treatment_is_not_imputed_as_after_stopping():
+    frame = STUDY.frame
+    missed = frame.eval("arm == 'drug' and visit == 4 and off == 0 and id % 2 == 0")
+    blank, gone = (
+        RETRIEVED.fit(panel(x)) for x in (frame.assign(y=frame["y"].mask(missed)), frame[~missed])
+    )
+    lost_effect = 3 * missed.sum() / 300
+    assert blank.params["difference"] == pytest.approx(FROM_R[-1], abs=lost_effect / 4)
+    assert gone.params["difference"] < FROM_R[-1] - lost_effect / 2
+
+
 def test_too_few_are_refused_and_the_ways_forward_work():
     frame = keeping(2)
     with pytest.raises(jc.DataError, match="'placebo' has too few retrieved dropouts at visit 4"):

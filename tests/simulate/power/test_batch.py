@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.simulate.power import one_size
 from jaxcausal.simulate.power.batch import estimated_together, most_in_a_batch
 from jaxcausal.simulate.power.runs import PlannedTrial
 from jaxcausal.simulate.power.sources import PilotSource, SimulatedSource
@@ -76,6 +77,11 @@ def test_the_estimates_and_their_t_limits_are_those_of_a_fit(estimator, study):
     for estimates, fit in pairs:
         pd.testing.assert_frame_equal(estimates.summary(), fit.summary(), rtol=1e-6, atol=1e-8)
         pd.testing.assert_series_equal(estimates.df, fit.df, rtol=1e-5)
+
+
+@pytest.fixture(autouse=True)
+def few_studies_make_a_batch(monkeypatch):
+    monkeypatch.setattr(one_size, "FEWEST_STUDIES", 64)
 
 
 def both_ways(estimator, study, n, **options):

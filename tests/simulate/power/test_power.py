@@ -26,14 +26,14 @@ def each_fit(curve, trial):
 
 @pytest.fixture(scope="module")
 def curve():
-    return jc.power(jc.ITT(), normal_trial, [100, 50], studies=150)
+    return jc.power(jc.ITT(), normal_trial, np.linspace(100, 50, 2), studies=200)
 
 
 def test_the_curve_is_that_of_the_t_test(curve):
     table = curve.table
     assert list(table["n"]) == [50, 100]
     assert (abs(table["power"] - t_test_power(table["n"])) < 3 * table["se"]).all()
-    np.testing.assert_allclose(table["se"] ** 2, table["power"] * (1 - table["power"]) / 150)
+    np.testing.assert_allclose(table["se"] ** 2, table["power"] * (1 - table["power"]) / 200)
     assert (table["lower"] < table["power"]).all() and (table["power"] < table["upper"]).all()
     assert "80% power at n = " in repr(curve) and "<table" in curve._repr_html_()
 
@@ -57,6 +57,13 @@ def test_a_target_beyond_the_sizes_is_refused(curve):
         curve.sample_size(0.2)
     with pytest.raises(jc.SpecificationError, match="a share"):
         curve.sample_size(80)
+
+
+def test_no_size_is_read_far_towards_a_power_of_one():
+    curve = jc.power(jc.ITT(), functools.partial(normal_trial, effects=(1,)), [4, 128], studies=10)
+    with pytest.raises(jc.IdentificationError, match=r"sizes=\[4, 10, 23, 54, 128\]"):
+        curve.sample_size(0.8)
+    assert "80% power between n = 4 and 128" in repr(curve)
 
 
 def test_a_size_keeps_its_studies_whatever_else_is_asked(curve):
