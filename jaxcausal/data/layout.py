@@ -20,7 +20,7 @@ from jaxcausal.engine.devices import Devices, Hosts
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Level, Time
 
 T = TypeVar("T")
 
@@ -98,10 +98,9 @@ class Followed(Members, abc.ABC):
     def hosts(self) -> Hosts:
         return self.rows.hosts
 
-    @property
     @abc.abstractmethod
-    def has_event(self) -> np.ndarray:
-        """Marks the subjects who are seen to have the event."""
+    def has_event(self, until: Time | None) -> np.ndarray:
+        """Marks the subjects who are seen to have the event by this time, or for None ever."""
 
     @abc.abstractmethod
     def at_baseline(self, formula: Formula, model: str) -> Matrix:

@@ -22,7 +22,7 @@ from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.formulas.syntax import Formula, as_term
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Level, Time
 from jaxcausal.models.rowwise import RowDesign, RowLayout, padded
 from jaxcausal.models.selection import UserFunction
 from jaxcausal.models.whitening import Whitening
@@ -113,9 +113,10 @@ class Histories(Followed):
         """Marks the rows whose treatment differs from the subject's previous one."""
         return (self.dose != np.roll(self.dose, 1)) & ~self.opens
 
-    @property
-    def has_event(self) -> np.ndarray:
-        return self.event
+    def has_event(self, until: Time | None) -> np.ndarray:
+        if until is None:
+            return self.event
+        return self.event & (self.exit - self.entry * bool(self.clock.zero) <= until)
 
     @property
     def entry(self) -> np.ndarray:

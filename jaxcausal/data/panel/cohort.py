@@ -23,7 +23,7 @@ from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.on_rows import encoded, in_study
 from jaxcausal.formulas.rows import Override, Rows
 from jaxcausal.formulas.syntax import Formula, parse_column
-from jaxcausal.keywords import Effect, Level
+from jaxcausal.keywords import Effect, Level, Time
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.models.periods import from_first
 
@@ -107,9 +107,13 @@ class Cohort(Followed):
             )
         return values
 
-    @property
-    def has_event(self) -> np.ndarray:
-        return np.zeros(len(self.members), bool) | (self.endings == Ending.EVENT)
+    def has_event(self, until: Time | None) -> np.ndarray:
+        count = len(self.periods)
+        if until is not None and until in self.periods:
+            count = 1 + self.periods.get_loc(until)
+        elif until is not None and pd.api.types.is_numeric_dtype(self.periods):
+            count = int(np.count_nonzero(self.periods <= until))
+        return self.ends_in(Ending.EVENT)[:, :count].sum(axis=1) > 0
 
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""

@@ -191,6 +191,10 @@ def test_every_level_is_read_at_the_whole_studys_time(colon):
         (fit.hazard_ratio(strata="sex"), women.hazard_ratio(), "hazard_ratio"),
     ):
         assert_row(whole.subgroups("sex"), 0, expected, name)
+    early = frame[frame["time"] <= 730].groupby("sex")["status"].sum().tolist()
+    yearly = jc.ITT(censoring="1", horizon=730).fit(survival(frame).to_panel(365))
+    for whole in (fit.at(730), yearly):
+        assert whole.subgroups("sex").table["events"].tolist() == early
 
 
 @pytest.mark.slow

@@ -110,12 +110,12 @@ class FirstRows:
             if not cohort.any(own[:, visit]):
                 raise IdentificationError(f"Nobody in it has an outcome{cohort.period(visit)}.")
 
-    def events(self) -> np.ndarray | None:
-        """Marks who is seen to have the event, or an outcome of 1 where the other value is 0."""
+    def events(self, until: Time | None = None) -> np.ndarray | None:
+        """Marks who has the event by then, or an outcome of 1 where the other value is 0."""
         if not isinstance(cohort := self._cohort, Followed):
             return None
         if self._roles.event is not None:
-            return self._marked(cohort.has_event)
+            return self._marked(cohort.has_event(until))
         outcome = cohort.outcome[~np.isnan(cohort.outcome)]
         return (
             None

@@ -56,7 +56,7 @@ class Divider:
     def __init__(self, fits: Sequence[Repeatable], combine: Combine) -> None:
         self._combine, self.recipes = combine, [Recipe.of(fit) for fit in fits]
         self._rows = [FirstRows(fit._state.task.data) for fit in fits]
-        self._events = [x.events() for x in self._rows]
+        self._events = [x.events(self.recipes[0].horizon) for x in self._rows]
         self.subjects = self._rows[0].subjects
 
     def divisions(self, text: str) -> list[Division]:
