@@ -55,6 +55,23 @@ def test_no_modules_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_every_method_that_derives_a_fit_can_be_repeated_in_a_subgroup():
+    def with_subclasses(kind):
+        return [kind, *(x for own in kind.__subclasses__() for x in with_subclasses(own))]
+
+    for name in jc.__all__:  # which imports every kind of fit
+        getattr(jc, name)
+    deriving = [
+        method
+        for kind in with_subclasses(jc.Fit)
+        for name, method in inspect.getmembers_static(kind, inspect.isfunction)
+        if re.fullmatch(r"\w*Fit\w*|Self|Read", str(method.__annotations__.get("return")))
+        and not name.startswith("_")
+    ]
+    assert deriving
+    assert [x.__qualname__ for x in deriving if not hasattr(x, "__wrapped__")] == []
+
+
 def test_no_class_name_is_used_twice():
     trees = map(ast.parse, SOURCES.values())
     names = (x.name for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ClassDef))

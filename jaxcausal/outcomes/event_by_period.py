@@ -63,9 +63,10 @@ class EventByPeriod(Outcome[Panel, Cohort]):
         return Prepared(dataclasses.replace(self, horizon=periods[last]), data, tuple(warnings))
 
     def check(self, cohort: Cohort, setup: Setup) -> None:
-        event = cohort.everyone(np.asarray(cohort.endings == Ending.EVENT))
-        exit = cohort.everyone(cohort.last_rows.argmax(axis=1) + 1)
-        refuse_censoring_flag(cohort.roles.outcome, event, exit, None, cohort.place, discrete=True)
+        if not cohort.subjects.is_subgroup:
+            event = cohort.everyone(np.asarray(cohort.endings == Ending.EVENT))
+            name, exit = cohort.roles.outcome, cohort.everyone(cohort.last_rows.argmax(axis=1) + 1)
+            refuse_censoring_flag(name, event, exit, None, cohort.place, discrete=True)
         setup.targets.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]
         setup.targets.outcome_values = 0.0, 1.0
 

@@ -55,7 +55,7 @@ class Contents:
         found, left = [], self.fits
         results = [result for x in self.findings for result in x.results]
         named = filter(None, [self.parameter, self.criterion.parameter if self.criterion else None])
-        wanted = list(dict.fromkeys(x for name in named for x in labels_named(name, results)))  # type: ignore[arg-type]
+        wanted = list(dict.fromkeys(x for name in named for x in labels_named(name, results)))
         left = {key: fit for key, fit in left.items() if main_parameters(fit._reported)}
         left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot
         while wanted or left:

@@ -124,11 +124,11 @@ CRITERIA = {kind.table: kind for kind in (Criterion, NonInferiorityCriterion)}
 
 
 def _of_bounds(result: Estimates, name: str, rule: Rule) -> dict[str, Any]:
-    (low, high), found = rule.margin, row_of(result, name, 1 - rule.alpha)  # type: ignore[arg-type]
+    (low, high), found = rule.margin, row_of(result, name, 1 - rule.alpha)
     if rule.two_sided:
         found["equivalent"] = bool(low < found["lower"] and found["upper"] < high)
     if rule.better is not None:
-        ends = row_of(result, name, 1 - rule.alpha_non_inferior)  # type: ignore[arg-type]
+        ends = row_of(result, name, 1 - rule.alpha_non_inferior)
         inside = ends["lower"] > low if rule.better == "higher" else ends["upper"] < high
         found["non_inferior"] = bool(inside)
     return found

@@ -66,7 +66,7 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
             for x in contents.findings
             if isinstance(x.fit, Fit)
             and x.over_time is not None
-            and labels_named(HAZARD_RATIO, x.headlines)  # type: ignore[arg-type]
+            and labels_named(HAZARD_RATIO, x.headlines)
         }
         if len(curves) > 1:
             figure: Any = Comparison(curves, None, contents.level).plot_curves()[0].figure

@@ -153,7 +153,7 @@ class Finding:
 
     def result(self, parameter: str) -> Estimates | None:
         """The first of its `results` with this label, if any has it."""
-        return next((x for x in self.results if parameter in labels(x)), None)  # type: ignore[arg-type]
+        return next((x for x in self.results if parameter in labels(x)), None)
 
 
 def first_fit(fit: Estimates) -> Fit:

@@ -66,7 +66,7 @@ def _of_estimators(
     """One parameter, by estimator."""
     first = next(iter(rows.values()))
     name, fits = first["parameter"], contents.fits
-    meaning = next(iter(meanings_in(results, name).values()))  # type: ignore[arg-type]
+    meaning = next(iter(meanings_in(results, name).values()))
     marked = {x + " (see warnings)" * bool(fits[x].warnings): row for x, row in rows.items()}
     ax = _forest(marked, meaning, width)
     for y, result in enumerate(results[x] for x in rows):

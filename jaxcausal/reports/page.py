@@ -200,7 +200,7 @@ def render(
         """What a parameter compares with what, in one estimator or in all that have it."""
         fits = contents.having(parameter)
         fits = {name: fit for name, fit in fits.items() if estimator in (None, name)}
-        return " ".join(controls_in(fits, parameter, sentences.spoken(parameter, "The")))  # type: ignore[arg-type]
+        return " ".join(controls_in(fits, parameter, sentences.spoken(parameter, "The")))
 
     def in_words(row: Mapping[str, Any]) -> str:
         result = contents.having(row["parameter"])[row["estimator"]]
@@ -208,7 +208,7 @@ def render(
 
     def against(parameter: str) -> int:
         """The value that its p-values test."""
-        own = meanings_in(contents.having(parameter), parameter).values()  # type: ignore[arg-type]
+        own = meanings_in(contents.having(parameter), parameter).values()
         return int(any(meaning.scale == "log" for meaning in own))
 
     def flagged(estimator: str, parameter: str = "") -> bool:
@@ -231,7 +231,7 @@ def render(
         results=results,
         rows=rows,
         analyses=analyses,
-        verdict_control=controls_in(judged, judged_label, sentences.spoken(judged_label, "The")),  # type: ignore[arg-type]
+        verdict_control=controls_in(judged, judged_label, sentences.spoken(judged_label, "The")),
         control=control,
         in_words=in_words,
         against=against,

@@ -158,7 +158,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
 def _estimates(
     fit: Estimates, level: float, truth: Mapping[str, float] | pd.Series | None
 ) -> pd.DataFrame:
-    rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]  # type: ignore[arg-type]
+    rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
     columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
     table = pd.DataFrame(rows).reindex(columns=columns)

@@ -29,12 +29,11 @@ from jaxcausal.results import printout
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.cautions import distinct
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
-from jaxcausal.results.decisions.replicates import BootstrapWithVerdicts
 from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.diagnostics import nuisance
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
-from jaxcausal.results.estimates import no_sandwich
+from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.intervals import bootstrap, choice
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.bootstrap import Bootstrap
@@ -48,7 +47,7 @@ from jaxcausal.results.intervals.standard_errors import (
     Sandwich,
 )
 from jaxcausal.results.meanings import Meanings, main_parameter
-from jaxcausal.results.origins import Traceable
+from jaxcausal.results.origins import Origin, repeatable
 from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.posteriors import posterior
 from jaxcausal.results.posteriors.posterior import Posterior
@@ -87,7 +86,7 @@ class Changes(TypedDict, total=False):
     smooth_source: Fit | None
 
 
-class Fit(Traceable):
+class Fit(Estimates):
     """Estimates with a sandwich covariance through every fitted model.
 
     Where few subjects or clusters carry it, the sandwich is corrected and the intervals are t.
@@ -103,6 +102,8 @@ class Fit(Traceable):
     _gives_bounds: ClassVar[bool] = False  # and no estimate of the quantities that they bound
     _has_likelihood: ClassVar[bool] = False  # for `_nuts` to sample
     _resamples_curves: ClassVar[bool] = False  # its results over time each take a bootstrap
+
+    _origin: Origin[Fit] | None = None  # None for an estimator's own fit
 
     def __init__(self, state: FitState[Fit]) -> None:
         self._state, title = state, type(state.task.estimator).__name__
@@ -141,6 +142,7 @@ class Fit(Traceable):
         """The strategy for intercurrent events that the fit estimates, as ICH E9(R1) names them."""
         return printout.strategy(self._state)
 
+    @repeatable
     def adjusted(self, formula: str) -> Self:
         """The same estimates, made more precise by covariates from before randomisation.
 
@@ -187,6 +189,7 @@ class Fit(Traceable):
             return episode_diagnostics(self._parts)
         return Diagnostics.of(self._parts)
 
+    @repeatable
     def contrast(self, fn: ContrastFunction) -> Fit:
         """A function of the estimates, by the delta method.
 
@@ -214,6 +217,7 @@ class Fit(Traceable):
         draws = result.bootstrap().draws
         return result._with(errors=bootstrap.errors_of(draws, analysis.subjects.sample))
 
+    @repeatable
     def sandwich(self) -> Self:
         """This fit with the plain sandwich and normal limits, as other software reports them.
 
@@ -227,7 +231,7 @@ class Fit(Traceable):
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
     ) -> Bootstrap:
         """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
-        result = BootstrapWithVerdicts.run(self._analysis, self.params, draws, seed, progress)
+        result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
         return dataclasses.replace(
             result,
             warnings=self.warnings,
@@ -236,6 +240,7 @@ class Fit(Traceable):
             _score_limits=choice.of_few_events(self._state, self._risks_at),
         )
 
+    @repeatable
     def jackknife(self, *, progress: bool | None = None) -> Self:
         """This fit with t intervals from leaving out every subject, or cluster, in turn.
 

@@ -5,16 +5,13 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-import re
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from jaxcausal.data.functions.snapshots import snapshot
-from jaxcausal.results.estimates import Estimates
 
 Made = TypeVar("Made")
-
-_GIVES_FIT = re.compile(r"Fit|Self|Read|Estimates")  # in the annotation of a method's result
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Origin(NamedTuple, Generic[Made]):
@@ -25,32 +22,18 @@ class Origin(NamedTuple, Generic[Made]):
     arguments: Mapping[str, Any]
 
 
-class Traceable(Estimates):
-    """Estimates that know the call that made them. No method of a subclass has code for that."""
-
-    _origin: Origin[Any] | None = None  # None for an estimator's own fit
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        for name, method in inspect.getmembers_static(cls, inspect.isfunction):
-            gives_fit = _GIVES_FIT.search(str(method.__annotations__.get("return")))
-            if gives_fit and not name.startswith("_") and not hasattr(method, "_is_traced"):
-                setattr(cls, name, _traced(name, method))
-
-
-def _traced(name: str, method: Callable[..., object]) -> Callable[..., object]:
-    """The method, with its call kept as the `_origin` of the fit that it returns."""
+def repeatable(method: Method) -> Method:
+    """For each public method of a fit that gives a fit. The call is kept as its `_origin`."""
     positions = list(inspect.signature(method).parameters)[1:]
 
     @functools.wraps(method)
-    def traced(self: Traceable, *arguments: object, **keywords: object) -> object:
+    def recorded(self: object, *arguments: object, **keywords: object) -> object:
         result = method(self, *arguments, **keywords)
-        if result is self or not isinstance(result, Traceable):
+        if result is self:
             return result
         named = dict(zip(positions, arguments, strict=False)) | keywords
         result = copy.copy(result)  # the method may have kept it for other callers
-        result._origin = Origin(self, name, snapshot(named))
+        result._origin = Origin(self, method.__name__, snapshot(named))
         return result
 
-    traced._is_traced = True  # type: ignore[attr-defined]
-    return traced
+    return cast(Method, recorded)

@@ -167,3 +167,15 @@ def test_bad_input(study, fits):
         jc.pool([fits[0], SMM.fit(jc.Panel(complete, outcome="y", arm="arm"))])
     with pytest.raises(jc.SpecificationError, match="control arms"):
         jc.pool([fits[0], SMM.fit(jc.Panel(complete, outcome="y", arm="arm", control="B"))])
+
+
+def test_the_tests_of_an_endpoint_are_pooled():
+    frame = jc.simulate.event_study(400, periods=3).frame
+    data = jc.Panel(frame.assign(arm=frame["id"] % 2), id="id", time="time", event="y", arm="arm")
+    fit = jc.ITT().fit(data)
+    pooled = jc.pool([fit, fit, fit])
+    for name in ("logrank", "mantel_haenszel"):
+        assert getattr(pooled, name)().p_value == pytest.approx(getattr(fit, name)().p_value)
+    for name in ("odds_ratio", "miettinen_nurminen"):
+        found, expected = (getattr(x, name)().conf_int() for x in (pooled, fit))
+        np.testing.assert_allclose(found, expected, atol=2e-3)

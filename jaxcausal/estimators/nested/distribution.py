@@ -28,6 +28,7 @@ from jaxcausal.keywords import Numbers
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import of_two_arms
+from jaxcausal.results.origins import repeatable
 
 
 class _Distribution(Model):
@@ -97,10 +98,12 @@ class _Empirical:
 class DistributionFit(NestedFit):
     """A fitted structural nested distribution model."""
 
+    @repeatable
     def cdf(self, values: Numbers) -> Fit:
         """P(Y(d) <= value), labelled `cdf[value]`, with a variance that allows for psi."""
         return self._distribution("cdf", floats("values", values).ravel())
 
+    @repeatable
     def quantile(self, probabilities: Numbers = 0.5) -> Fit:
         """Quantiles of Y(d), labelled `quantile[probability]`, with their intervals."""
         points = floats("probabilities", probabilities).ravel()

@@ -24,6 +24,7 @@ from jaxcausal.results.fit import ConfidenceResult, Fit
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.confidence import Statistic
 from jaxcausal.results.intervals.inference import Test
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.scores import Hypothesis, Scores, ScoreTest
 
 
@@ -101,6 +102,7 @@ class NestedFit(FitWithRatios):
         found = {p.arm: instrument.FirstStage(p).strength(sample) for p in self._instrumented()}
         return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
 
+    @repeatable
     def compliance(self) -> Fit:
         """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
         self._instrumented()

@@ -29,6 +29,7 @@ from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.regression import LINKS
 from jaxcausal.processes.confounding.panel import possible_risks
 from jaxcausal.results.fit import Fit
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.by_influence import ByPrediction
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve_source import CurveSource
@@ -57,6 +58,7 @@ class MSMFit(FitOverTime):
     treated. For other histories, call them on the result of `predict`.
     """
 
+    @repeatable
     def predict(
         self,
         history: TreatmentHistory | Mapping[Any, TreatmentHistory],

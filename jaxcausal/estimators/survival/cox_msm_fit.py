@@ -33,6 +33,7 @@ from jaxcausal.results.cautions import warn_of_new
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.by_influence import ByPrediction
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.results.over_time.hazard_ratios import CoxErrors, require_robust
@@ -59,6 +60,7 @@ class CoxMSMFit(FitOverTime):
     call them on the result of `predict`.
     """
 
+    @repeatable
     def hazard_ratio(self, *, se: CoxErrors = "robust") -> Fit:  # type: ignore[override]
         """exp(beta), with its interval from the log scale. Its weights rule out `se="model"`."""
         require_robust(se, "it is a weighted Cox model")
@@ -71,6 +73,7 @@ class CoxMSMFit(FitOverTime):
             errors=self._errors_through(_exponentials),
         )
 
+    @repeatable
     def predict(
         self,
         history: TreatmentHistory | Mapping[Any, TreatmentHistory],

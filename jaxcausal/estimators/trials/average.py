@@ -21,6 +21,7 @@ from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.keywords import Time
 from jaxcausal.results.fit import Changes, Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve_estimates import CurveEstimates
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
@@ -39,6 +40,7 @@ class MeansOverVisits(Model):
 class FitOfVisits(FitOverTime):
     """A fit of the outcome at every visit. `at`, `curve` and `average` read the other visits."""
 
+    @repeatable
     def average(self, visits: Sequence[Time] | None = None) -> FitOverTime:
         """The means and their differences, averaged over the visits with equal weights.
 

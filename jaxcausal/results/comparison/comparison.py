@@ -24,11 +24,11 @@ from jaxcausal.keywords import Better, Margin, Strata, Time
 from jaxcausal.results import display, meanings, plots
 from jaxcausal.results.comparison import comparison_plots
 from jaxcausal.results.equivalence import Criteria
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.over_time.curve_source import CurveSource
-from jaxcausal.results.pooling.pooled import Pooled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,12 +39,12 @@ HAZARD_RATIO = "hazard_ratio"
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
-def labels(fit: Fit | Pooled) -> list[str]:
+def labels(fit: Estimates) -> list[str]:
     """What a fit estimates or bounds."""
     return list(dict.fromkeys([*fit._bounded, *fit.params.index]))
 
 
-def labels_named(parameter: str, fits: Iterable[Fit | Pooled]) -> list[str]:
+def labels_named(parameter: str, fits: Iterable[Estimates]) -> list[str]:
     """The label itself, or those that it stands for, as "hazard_ratio" does with three arms."""
     each = (meanings.named_by({**x._meanings, **x._reported}, parameter) for x in fits)
     return list(dict.fromkeys(name for own in each for name in own))
@@ -59,14 +59,14 @@ def require_label(parameter: str, fits: Collection[Fit]) -> list[str]:
     return found
 
 
-def meanings_in(fits: Mapping[str, Fit | Pooled], parameter: str) -> dict[str, meanings.Meaning]:
+def meanings_in(fits: Mapping[str, Estimates], parameter: str) -> dict[str, meanings.Meaning]:
     """A parameter's meaning, by the name of each fit that has it."""
     known = {name: {**fit._meanings, **fit._reported} for name, fit in fits.items()}
     return {name: each[parameter] for name, each in known.items() if parameter in each}
 
 
 def controls_in(
-    fits: Mapping[str, Fit | Pooled], parameter: str, called: str | None = None
+    fits: Mapping[str, Estimates], parameter: str, called: str | None = None
 ) -> list[str]:
     """What a parameter compares: in one sentence, or in one for each fit if they differ.
 
@@ -91,7 +91,7 @@ def by_name(entries: Iterable[tuple[str | None, T]]) -> dict[str, T]:
     return found
 
 
-def row_of(fit: Fit | Pooled, parameter: str, level: float) -> dict[str, Any]:
+def row_of(fit: Estimates, parameter: str, level: float) -> dict[str, Any]:
     """An estimate with its interval, or a `remark` that says why there is none."""
     if parameter in fit._bounded:
         bounds = fit._bounds(level).loc[parameter].to_dict()

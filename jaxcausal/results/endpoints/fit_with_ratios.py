@@ -13,6 +13,7 @@ from jaxcausal.results.fit import Changes, Fit
 from jaxcausal.results.intervals import choice
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.standard_errors import RESAMPLING, Resampling
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time import ratios
 
 RatioName: TypeAlias = Literal["ratio", "odds_ratio"]
@@ -23,10 +24,12 @@ SCORE_LIMITS = " miettinen_nurminen(measure='ratio') gives limits for the ratio 
 class FitWithRatios(Fit):
     """A fit that compares the means of arms, at one time alone."""
 
+    @repeatable
     def ratio(self) -> Fit:
         """The ratio in place of each difference, with its interval from the log scale."""
         return ratio_fit(self, "ratio")
 
+    @repeatable
     def odds_ratio(self) -> Fit:
         """For an outcome of 0s and 1s, the ratio of the odds in place of each difference."""
         return ratio_fit(self, "odds_ratio")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -14,13 +15,21 @@ from jaxcausal.engine.progress import progress_bar
 from jaxcausal.engine.resampling import Sample
 from jaxcausal.engine.runtime import made_ahead
 from jaxcausal.engine.solver import Settings
-from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
+from jaxcausal.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    JaxCausalWarning,
+    SpecificationError,
+    warn,
+)
 from jaxcausal.results import display
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
+from jaxcausal.results.decisions.verdicts import Verdicts
+from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
-from jaxcausal.results.meanings import Meanings, controls
+from jaxcausal.results.meanings import Limits, Meanings, controls
 from jaxcausal.results.provenance import Provenance
 
 
@@ -60,10 +69,30 @@ def solved_rows(values: np.ndarray, what: str, consequence: str) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bootstrap:
+class ReplicateInterval(Interval):
+    """The percentiles of `replicates`, which are in order. Its tests read the same percentiles."""
+
+    estimate: float
+    replicates: np.ndarray
+
+    def limits(self, level: float) -> Limits:
+        lower, upper = np.quantile(self.replicates, [(1 - level) / 2, (1 + level) / 2])
+        return float(lower), float(upper)
+
+    def tails(self, value: float) -> tuple[float, float]:
+        """Replicates that equal the value count against both. No p-value is under half of one."""
+        shares = np.linspace(0, 1, len(self.replicates))
+        below = np.interp(value, self.replicates, shares, left=0.0)
+        above = np.interp(-value, -self.replicates[::-1], shares, left=0.0)
+        least = 0.5 / len(shares)
+        return max(float(below), least), max(float(above), least)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap(Verdicts):
     """`draws` has a row for each replicate that was solved; `failed` counts the others.
 
-    `warnings` are those of the fit.
+    `warnings` are those of the fit. `equivalence` and `non_inferiority` read its own `conf_int`.
     """
 
     params: pd.Series
@@ -117,6 +146,16 @@ class Bootstrap:
             _meanings=contrast.meanings,
             _score_limits={},
         )
+
+    def _deciding_interval(self, name: str, rule: Rule) -> Interval:
+        if name in self._score_limits:
+            return self._score_limits[name]
+        if (needed := math.ceil(1 / min(rule.alpha, rule.alpha_non_inferior))) > len(self.draws):
+            raise SpecificationError(
+                f"A test of this size needs at least {needed} replicates, and there are "
+                f"{len(self.draws)}. Raise draws=, to 2000 or more for a verdict to report."
+            )
+        return ReplicateInterval(float(self.params[name]), np.sort(self.draws[name].to_numpy()))
 
     def __repr__(self) -> str:
         lines = [*controls(self._meanings), *(f"Warning: {x}" for x in self.warnings)]

@@ -58,6 +58,8 @@ def checked_range(what: str, pair: Any) -> tuple[float, float]:
 def critical(level: float, df: Any = np.inf) -> Any:
     """The two-sided critical value of Student's t, or of the normal if `df` is infinite."""
     upper = (1 + checked_level(level)) / 2
+    if np.ndim(df) == 0 and df == np.inf:  # Student's is slow, and a map asks at every point
+        return scipy.special.ndtri(upper)
     return np.where(
         np.isinf(df), scipy.special.ndtri(upper), scipy.special.stdtrit(np.minimum(df, 1e9), upper)
     )

@@ -22,6 +22,7 @@ from jaxcausal.results.endpoints.miettinen_nurminen import (
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meaning, Meanings, effects, with_role
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time import regime_plots
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 class FitOverTime(FitWithCurves["FitOverTime"]):
     """A fit with curves for arms or regimes, their hazard ratios, and the tests of a trial."""
 
+    @repeatable
     def hazard_ratio(
         self,
         *,

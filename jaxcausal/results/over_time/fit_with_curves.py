@@ -11,6 +11,7 @@ from jaxcausal.results.endpoints.fit_with_ratios import ratio_fit
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import with_role
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve import Curve
@@ -30,6 +31,7 @@ class FitWithCurves(Fit, Generic[Read]):
     of this fit, or else 500 and 0. The other estimators need no bootstrap, and ignore `draws`.
     """
 
+    @repeatable
     def at(
         self, time: Time | None = None, *, draws: int | None = None, seed: int | None = None
     ) -> Read:
@@ -60,6 +62,7 @@ class FitWithCurves(Fit, Generic[Read]):
         """
         return Curve(self._curves, level, times, self._resampling(draws, seed))
 
+    @repeatable
     def rmst(
         self, time: Time | None = None, *, draws: int | None = None, seed: int | None = None
     ) -> Read:
@@ -70,6 +73,7 @@ class FitWithCurves(Fit, Generic[Read]):
         """
         return cast(Read, self._curves.rmst(time, self._resampling(draws, seed)))
 
+    @repeatable
     def ratio(self, *, draws: int | None = None, seed: int | None = None) -> Read:
         """The ratio in place of each difference, with its interval from the log scale.
 
@@ -79,6 +83,7 @@ class FitWithCurves(Fit, Generic[Read]):
         fit = self._curves.at_horizon()
         return cast(Read, ratio_fit(fit, "ratio", self._resampling(draws, seed)))
 
+    @repeatable
     def odds_ratio(self, *, draws: int | None = None, seed: int | None = None) -> Read:
         """The ratio of the odds in place of each difference, for risks or an outcome of 0s and 1s.
 

@@ -15,7 +15,7 @@ from jaxcausal.errors import (
     JaxCausalWarning,
     SpecificationError,
 )
-from jaxcausal.keywords import Time
+from jaxcausal.keywords import Strata, Time
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.estimates import Estimates
@@ -136,6 +136,26 @@ class Pooled(Estimates):
     def ratio(self, **options: int) -> Pooled:
         """Each fit's `ratio`, pooled on the log scale."""
         return self._pool_alike(self._of_each("ratio", **options))
+
+    def odds_ratio(self, **options: int) -> Pooled:
+        """Each fit's `odds_ratio`, pooled on the log scale."""
+        return self._pool_alike(self._of_each("odds_ratio", **options))
+
+    def average(self, visits: Sequence[Time] | None = None) -> Pooled:
+        """Each fit's `average`, pooled."""
+        return self._pool_alike(self._of_each("average", visits))
+
+    def miettinen_nurminen(self, strata: Strata = None, **options: str) -> Pooled:
+        """Each fit's score limits, widened by the spread between the imputations."""
+        return self._pool_alike(self._of_each("miettinen_nurminen", strata, **options))
+
+    def mantel_haenszel(self, strata: Strata = None) -> Test:
+        """The fits' Cochran-Mantel-Haenszel statistics, pooled."""
+        return pooled_statistics(self._of_each("mantel_haenszel", strata))
+
+    def logrank(self, strata: Strata = None) -> Test:
+        """The fits' log-rank statistics, pooled."""
+        return pooled_statistics(self._of_each("logrank", strata))
 
     def hazard_ratio(self, **options: Any) -> Pooled:
         """Each fit's `hazard_ratio`, pooled on the log scale."""

@@ -42,6 +42,7 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import inference
 from jaxcausal.results.intervals.inference import WEAK, Test
 from jaxcausal.results.intervals.standard_errors import OtherErrors
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.task import Task
 
 GOODNESS_OF_FIT = "Goodness of fit"
@@ -50,6 +51,7 @@ GOODNESS_OF_FIT = "Goodness of fit"
 class TwoActiveFit(Fit):
     """A fitted `TwoActiveSMM`. `test()` is the joint test of psi = 0."""
 
+    @repeatable
     def classical(self) -> Self:
         """This fit with the paper's variance (3.5), t intervals and F tests.
 

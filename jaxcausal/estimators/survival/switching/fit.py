@@ -29,6 +29,7 @@ from jaxcausal.keywords import Numbers, Strata
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors, Resampling
 from jaxcausal.results.meanings import Meanings, of_two_arms
+from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.cox_terms import cox_terms
 from jaxcausal.results.over_time.hazard_ratios import CoxErrors, require_robust
 from jaxcausal.wording import agreeing, counted
@@ -92,6 +93,7 @@ class SwitchingFit(FailureTimeFit):
         """Draw `survival(regime)`."""
         return plot_curves(self.survival(regime), TITLES[regime], ax)
 
+    @repeatable
     def hazard_ratio(
         self,
         *,
