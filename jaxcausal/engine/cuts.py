@@ -6,9 +6,8 @@ laid end to end holds the model of each, and that of a pilot holds the model of 
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from jaxcausal.engine.solver import Mode, Model, Settings
 from jaxcausal.engine.variance import ALL_LEFT_OUT, HEAVIEST
 
 MOST_REFITS = ALL_LEFT_OUT + HEAVIEST  # that the sandwich's correction asks for at once
-AT_ONCE = 16  # studies in one call, so that any number of them share a program
+AT_ONCE = 8  # studies in one call, so that any number of them share a program
 STEPS = 4  # padded lengths between one power of 2 and the next
 
 
@@ -57,56 +56,87 @@ def fits_of_cuts(
     return jax.lax.map(one, positions)
 
 
-def refits_of_cut(
-    model: Model,
-    sampling: Array,
-    positions: Array,
-    weights: Array,
-    settings: Settings,
-    roots: Any,
-    count: Array,
+class LeftOut(NamedTuple):
+    """Units that one study is to be solved without, in turn."""
+
+    study: int
+    units: np.ndarray  # of each of its subjects
+    chosen: np.ndarray  # at most `MOST_REFITS`
+
+
+def refits_of_cuts(
+    model: Model, sampling: Array, positions: Array, settings: Settings, left_out: Any
 ) -> Array:
-    """One cut's targets under the first `count` rows of weights, NaN where there is no solution."""
-    each = {name: jnp.tile(value, (len(weights), 1, 1)) for name, value in settings.items()}
-    cut = _cut(model, sampling, positions)
-    return programs.replicates_in_turn(*cut, weights, each, roots, count)[0][:, 0]
+    """For each cut, its targets without each chosen unit. They are NaN where there is no solution.
+
+    `left_out` holds, for each cut: its roots, its subjects' units, those chosen, and their number.
+    """
+    each = {name: jnp.tile(value, (MOST_REFITS, 1, 1)) for name, value in settings.items()}
+
+    def one(own: tuple[Array, Any]) -> Array:
+        cut, (roots, units, chosen, count) = _cut(model, sampling, own[0]), own[1]
+        weights = (units[None, :] != chosen[:, None]).astype(float)
+        return programs.replicates_in_turn(*cut, weights, each, roots, count)[0][:, 0]
+
+    return jax.lax.map(one, (positions, left_out))
 
 
 class Cuts:
-    """A problem, and the positions among its subjects of those of each study. They may repeat."""
+    """Solves the studies whose subjects have these positions in a problem. Positions may repeat."""
 
-    def __init__(self, problem: Problem, studies: Sequence[np.ndarray], settings: Settings) -> None:
-        self._whole, self._settings = (problem.model, problem.sampling), settings
-        self._counts = list(map(len, studies))
-        step = max(16, (1 << (most := max(self._counts)).bit_length()) // (2 * STEPS))
-        self._positions = np.full((len(studies), most + -most % step), -1, np.int32)
-        for row, own in zip(self._positions, studies, strict=True):
-            row[: len(own)] = own
-        self._refit: Any = None
-
-    def solutions(self, start: Any) -> list[Solution]:
-        """That of each study, from the roots of the whole. The cores share the calls."""
-        count, size = self._positions.shape
-        rows = np.minimum(np.arange(count + -count % AT_ONCE), count - 1).reshape(-1, AT_ONCE)
-        with computing():
-            calls = [(*self._whole, self._positions[x], self._settings, start) for x in rows]
-            program = compiled(fits_of_cuts, small=False).executable(*calls[0])
-            outputs = on_each_core(lambda x: jax.tree.map(np.asarray, program(*x)), calls)
-        return [
-            _solution(
-                jax.tree.map(operator.itemgetter(i % AT_ONCE), outputs[i // AT_ONCE]), size, n
-            )
-            for i, n in enumerate(self._counts)
+    def __init__(
+        self, problem: Problem, studies: Sequence[np.ndarray], settings: Settings, start: Any
+    ) -> None:
+        self._problem, self._settings = problem, settings
+        step = max(16, (1 << (most := max(map(len, studies))).bit_length()) // (2 * STEPS))
+        self._positions = _stacked(studies, size := most + -most % step)
+        self._output = self._run(fits_of_cuts, np.arange(len(studies)), lambda rows: start)
+        leaves, tree = jax.tree.flatten(self._output._replace(roots={}))
+        self.solutions = [
+            _solution(jax.tree.unflatten(tree, [x[i] for x in leaves]), size, len(own))
+            for i, own in enumerate(studies)
         ]
 
-    def refits(self, study: int, roots: Any, weights: np.ndarray) -> np.ndarray:
-        """One study's targets under a few rows of weights. Call it inside `computing()`."""
-        rows = np.zeros((MOST_REFITS, self._positions.shape[1]))
-        rows[: len(weights), : weights.shape[1]] = weights
-        own = (self._positions[study], rows, self._settings, roots, np.int32(len(weights)))
-        if self._refit is None:
-            self._refit = compiled(refits_of_cut, small=False).executable(*self._whole, *own)
-        return np.asarray(self._refit(*self._whole, *own))[: len(weights)]
+    def refits(self, wanted: Sequence[LeftOut]) -> list[np.ndarray]:
+        """For each of these, the targets without each of its chosen units."""
+        if not wanted:
+            return []
+        studies = np.array([x.study for x in wanted])
+        left_out = (
+            jax.tree.map(lambda x: x[studies], self._output.roots),
+            _stacked([x.units for x in wanted], self._positions.shape[1]),
+            _stacked([x.chosen for x in wanted], MOST_REFITS),
+            np.array([len(x.chosen) for x in wanted], np.int32),
+        )
+        found = self._run(
+            refits_of_cuts, studies, lambda rows: jax.tree.map(lambda x: x[rows], left_out)
+        )
+        return [own[: len(x.chosen)] for x, own in zip(wanted, found, strict=False)]
+
+    def _run(
+        self, program: Callable[..., Any], studies: np.ndarray, last: Callable[[np.ndarray], Any]
+    ) -> Any:
+        """A program's results for these studies, and then for a few that fill up the last call.
+
+        `last` gives its last argument, for some rows among the studies. The cores share the calls.
+        """
+        count, whole = len(studies), (self._problem.model, self._problem.sampling)
+        calls = [
+            (*whole, self._positions[studies[rows]], self._settings, last(rows))
+            for rows in np.arange(count + -count % AT_ONCE).clip(max=count - 1).reshape(-1, AT_ONCE)
+        ]
+        with computing():
+            executable = compiled(program, small=False).executable(*calls[0])
+            found = on_each_core(lambda x: jax.tree.map(np.asarray, executable(*x)), calls)
+        return jax.tree.map(lambda *each: np.concatenate(each), *found)
+
+
+def _stacked(rows: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """Each is filled up with -1."""
+    stacked = np.full((len(rows), size), -1, np.int32)
+    for row, own in zip(stacked, rows, strict=True):
+        row[: len(own)] = own
+    return stacked
 
 
 def _solution(output: programs.Output, size: int, count: int) -> Solution:

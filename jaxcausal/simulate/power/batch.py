@@ -7,9 +7,10 @@ which shows a wrong model sooner. A study that chance has left thin is fitted al
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import NoReturn
 
 import numpy as np
@@ -17,10 +18,7 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Analysis, Part, has_learner
 from jaxcausal.data.panel.panel import Panel
-from jaxcausal.engine.cuts import Cuts
 from jaxcausal.engine.devices import LARGE_CELLS
-from jaxcausal.engine.runtime import computing, on_each_core
-from jaxcausal.engine.solver import Settings
 from jaxcausal.errors import JaxCausalError
 from jaxcausal.estimators import fitting
 from jaxcausal.estimators.compliance.standardised_mean import StandardisedMean
@@ -31,12 +29,18 @@ from jaxcausal.results.estimates import NO_VARIANCE, Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval
-from jaxcausal.results.intervals.standard_errors import SANDWICHES, Estimated, Sandwich
+from jaxcausal.results.intervals.standard_errors import (
+    SANDWICHES,
+    Estimated,
+    Sandwich,
+    refits,
+    variance,
+)
 from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.precision import precision_warnings
+from jaxcausal.simulate.power.cut_parts import CutWhole
 from jaxcausal.simulate.power.runs import PlannedTrial, held_warnings
 from jaxcausal.simulate.power.sources import StudyData
-from jaxcausal.simulate.power.support import BatchSupport
 
 AGREEMENT = 1e-5  # of the batch with a fit, relative to the standard errors
 
@@ -115,37 +119,56 @@ def estimated_together(
     trial: PlannedTrial, n: int, studies: Mapping[int, StudyData | None], like: Fit
 ) -> dict[int, BatchEstimates]:
     """By seed, without those that must be fitted alone. `like` is the fit of one such study."""
-    estimator, usual = trial.estimator, like._task.data_as(Panel)
+    usual = like._task.data_as(Panel)
     panels = {seed: x for seed, x in studies.items() if isinstance(x, Panel) and _is_like(x, usual)}
     if not panels:
         return {}
     try:
         with held_warnings():
             data, codes = trial.source.together(n, panels)
-            whole = estimator.fit(data)
+            whole = trial.estimator.fit(data)
     except JaxCausalError:
         return {}
     if whole.warnings or whole._names != like._names:
         return {}
-    each_study = zip(*(_cut(part, codes) for part in whole._parts), strict=True)
+    cut = [CutWhole(part, codes) for part in whole._parts]
+    analyses = {
+        i: dataclasses.replace(whole._analysis, parts=parts, subjects=panel._subjects)
+        for i, panel in enumerate(panels.values())
+        if all(x.supports(i) for x in cut) and _is_ready(trial, panel)
+        for parts in [[x.parts[i] for x in cut]]
+    }
+    wanted = {i: _units_to_leave_out(analysis) for i, analysis in analyses.items()}
+    for each in cut:
+        each.refit(wanted, {i: x.subjects.sample.units for i, x in analyses.items()})
+    found, seeds = {}, list(panels)
+    for i, analysis in analyses.items():
+        if all(x.parts[i].has_every_refit for x in cut):
+            with contextlib.suppress(NeedsItsFit, JaxCausalError):
+                found[seeds[i]] = _estimates(analysis, like)
+    return found
 
-    def estimates(study: tuple[Panel, Sequence[CutPart]]) -> BatchEstimates | None:
-        panel, parts = study
-        try:
-            if not all(part.is_supported for part in parts):
-                return None
-            if fitting.prepared(estimator, panel).warnings:  # it may also ask for the protocol
-                return None
-            subjects = panel._subjects
-            return _estimates(
-                dataclasses.replace(whole._analysis, parts=parts, subjects=subjects), like
-            )
-        except (NeedsItsFit, JaxCausalError):
-            return None
 
-    with computing():
-        found = on_each_core(estimates, zip(panels.values(), each_study, strict=True))
-    return {seed: x for seed, x in zip(panels, found, strict=True) if x is not None}
+def _is_ready(trial: PlannedTrial, study: Panel) -> bool:
+    """Whether it passes the first steps of a fit, which may ask what its protocol is."""
+    try:
+        return not fitting.prepared(trial.estimator, study).warnings
+    except JaxCausalError:
+        return False
+
+
+def _units_to_leave_out(analysis: Analysis) -> list[np.ndarray]:
+    """Those that the sandwich's correction will ask for in each arm, found by a dry run."""
+    asked, found = [], analysis.at_estimate
+
+    def noted(units: np.ndarray) -> np.ndarray:
+        asked.append(units)
+        return np.full((len(units), len(found.values)), np.nan)
+
+    solutions, settings = zip(*((x.solution, x.settings) for x in analysis.parts), strict=True)
+    dry = refits(analysis, found, solutions, settings)._replace(changes=noted)
+    variance(analysis, found.influence, dry)
+    return asked
 
 
 def _is_like(data: Panel, other: Panel) -> bool:
@@ -164,47 +187,3 @@ def _estimates(analysis: Analysis, like: Fit) -> BatchEstimates:
     scores = few_events.intervals(analysis, sandwich.inferred, scales_of(like._meanings), None)
     by_label = {like._names[i]: x for i, x in scores.items()}
     return BatchEstimates(like, sandwich.inferred.reported, by_label)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class CutPart(Part):
-    """One study's part. Its `problem` and its `setup` are those of all the studies."""
-
-    whole: Part
-    is_supported: bool  # see `BatchSupport`
-    refits: Callable[[np.ndarray], np.ndarray]  # the targets under rows of weights
-
-    @property
-    def covariate_count(self) -> float:  # type: ignore[override]
-        return self.whole.covariate_count
-
-    def changes(self, units: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
-        weights, targets = weights[:, self.members], self.solution.targets
-        changes = np.zeros((len(units), len(targets)))
-        if (held := ~weights.all(axis=1)).any():
-            changes[held] = targets - self.refits(weights[held])
-        if np.isnan(changes).any():
-            raise NeedsItsFit
-        return changes
-
-
-def _cut(whole: Part, studies: Sequence[np.ndarray]) -> list[CutPart]:
-    """The part of each study, solved. Each is given as its subjects' codes in the whole."""
-    position = np.full(max(x.max() for x in (whole.members, *studies)) + 1, -1)
-    position[whole.members] = np.arange(len(whole.members))
-    members = [np.flatnonzero(position[codes] >= 0) for codes in studies]
-    places = [position[codes[own]] for codes, own in zip(studies, members, strict=True)]
-    cuts, support = Cuts(whole.problem, places, whole.settings), BatchSupport(whole)
-    shared = {x.name: getattr(whole, x.name) for x in dataclasses.fields(whole)}
-    del shared["members"], shared["solution"]
-    return [
-        CutPart(
-            **shared,
-            members=members[i],
-            solution=solution,
-            whole=whole,
-            is_supported=support.holds_in(solution, places[i]),
-            refits=functools.partial(cuts.refits, i, solution.roots),
-        )
-        for i, solution in enumerate(cuts.solutions(whole.solution.roots))
-    ]

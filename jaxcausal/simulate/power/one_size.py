@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -30,31 +30,35 @@ def runs_of_size(
             "Every seed gives the same study. Let the simulator draw from "
             "np.random.default_rng(seed)."
         )
-    first: list[tuple[StudyRun, Fit | None]] = []
+    clean: dict[int, Fit] = {}  # by seed, the fits that were neither refused nor warned of
     for study in drawn:
-        first.append(trial.alone(*study))
-        yield first[-1][0]
-    fits = [fit for run, fit in first if fit is not None and not (run.refusal or run.warnings)]
-    done = len(first)
-    if may_batch and len(seeds) >= FEWEST_STUDIES and len(fits) == CHECKED:
-        for run in _in_batches(trial, n, seeds, fits):
+        run, fit = trial.alone(*study)
+        if fit is not None and not (run.refusal or run.warnings):
+            clean[run.seed] = fit
+        yield run
+    done = len(drawn)
+    if may_batch and len(seeds) >= FEWEST_STUDIES and len(clean) > CHECKED / 2:
+        for run in _in_batches(trial, n, seeds, clean):
             done += 1
             yield run
     yield from (trial.alone(*trial.drawn(n, seed))[0] for seed in seeds[done:])
 
 
 def _in_batches(
-    trial: PlannedTrial, n: int, seeds: Sequence[int], fits: Sequence[Fit]
+    trial: PlannedTrial, n: int, seeds: Sequence[int], clean: Mapping[int, Fit]
 ) -> Iterator[StudyRun]:
-    """Those after the studies that have `fits`. It ends early where batches do not serve."""
-    most = min(batch.most_in_a_batch(fits[0]), BATCHES[1])
-    if most < BATCHES[0] or _verdicts(trial, BatchEstimates.of(fits[0])) is None:
+    """Those after the `CHECKED` studies. It ends early where batches do not serve.
+
+    A batch must agree with each of those that it takes, and so must take none that is not `clean`.
+    """
+    like, checked = next(iter(clean.values())), seeds[:CHECKED]
+    most = min(batch.most_in_a_batch(like), BATCHES[1])
+    if most < BATCHES[0] or _verdicts(trial, BatchEstimates.of(like)) is None:
         return
-    checked = dict(zip(seeds, fits, strict=False))
     for own in np.array_split(seeds, -(-len(seeds) // most)):
         drawn = [trial.drawn(n, int(seed)) for seed in own]
-        found = batch.estimated_together(trial, n, {x.seed: data for x, data in drawn}, fits[0])
-        agree = [x.agrees_with(checked[seed]) for seed, x in found.items() if seed in checked]
+        found = batch.estimated_together(trial, n, {x.seed: data for x, data in drawn}, like)
+        agree = [x in clean and found[x].agrees_with(clean[x]) for x in checked if x in found]
         if not found or not all(agree) or (own[0] in checked and not agree):
             return
         for run, data in (x for x in drawn if x[0].seed not in checked):

@@ -11,6 +11,7 @@ from jaxcausal.engine.programs import WEIGHTS
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.checks import is_thin
+from jaxcausal.processes.weights.fitted import design_of
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.separation import MOST_EXPECTED
 
@@ -23,7 +24,9 @@ class BatchSupport:
 
     def __init__(self, whole: Part) -> None:
         self._whole, self._models = whole, whole.setup.checks.weighting_models
-        self._kinds = [_kinds_of_row(model, slice(None)) for model in self._models]
+        designs = (design_of(whole, model) for model in self._models)
+        self._by_period = [x is not None and x.per_period for x in designs]
+        self._kinds = self._kinds_of_row(slice(None))
 
     def holds_in(self, solution: Solution, places: np.ndarray) -> bool:
         """For the solution of the study whose members have these places in the whole."""
@@ -35,20 +38,22 @@ class BatchSupport:
             return False
         if any(x.weighs for x in self._models) and abs(weights.mean() - 1) > NEAR_ONE:
             return False
-        return all(
-            np.array_equal(_kinds_of_row(model, places), kinds)
-            and _has_overlap(solution, model, places)
-            for model, kinds in zip(self._models, self._kinds, strict=True)
+        return all(map(np.array_equal, self._kinds_of_row(places), self._kinds)) and all(
+            _has_overlap(solution, model, places) for model in self._models
         )
 
+    def _kinds_of_row(self, places: np.ndarray | slice) -> list[np.ndarray]:
+        """For each model, the periods in which anyone stays, and those in which anyone leaves.
 
-def _kinds_of_row(model: WeightingModel, places: np.ndarray | slice) -> np.ndarray:
-    """The periods in which anyone leaves, and those in which anyone stays.
-
-    A fit leaves out of its model, or refuses, a period in which all do alike.
-    """
-    rows, events = model.rows[places], model.events[places]
-    return np.array([(rows & events).any(axis=0), (rows & ~events).any(axis=0)])
+        A fit may refuse a period in which all do alike, or leave it out of its model. With an
+        intercept for each period, one that nobody leaves drops out of the batch's model too.
+        """
+        found = []
+        for model, by_period in zip(self._models, self._by_period, strict=True):
+            rows, events = model.rows[places], model.events[places]
+            leaves = (rows & events).any(axis=0)
+            found += [(rows & ~events).any(axis=0), leaves.any() if by_period else leaves]
+        return found
 
 
 def _has_overlap(solution: Solution, model: WeightingModel, places: np.ndarray | slice) -> bool:

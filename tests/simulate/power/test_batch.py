@@ -48,6 +48,11 @@ def cohort(seed):
         pytest.param(WEIGHTED, PILOT, **SLOW),
         pytest.param(WEIGHTED, clustered(9), **SLOW),
         pytest.param(jc.ITT(), responders, **SLOW),
+        pytest.param(  # in some periods nobody stops, or nobody is lost
+            jc.SNMM(propensity="C(time) + x", censoring="C(time) + x"),
+            functools.partial(trial, n=100, periods=6, stopping=0.2, loss=0.12),
+            **SLOW,
+        ),
         pytest.param(jc.ITT(covariates="baseline(x)", censoring="x"), trial, **SLOW),
         pytest.param(
             jc.SNMM(propensity="C(time) + x", censoring="x"),
@@ -112,6 +117,7 @@ def test_a_study_that_leaves_the_protocol_in_doubt_is_not_batched():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
 def test_resamples_of_a_pilot_are_batched():
     options = {"decision": "non_inferiority", "margin": 3, "studies": 64}
     assert "solved in batches" in repr(both_ways(WEIGHTED, PILOT, 120, **options))
