@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
+from jaxcausal.checks.covariates import FEWEST_TIES
 from jaxcausal.columns import first, show
 from jaxcausal.data.layout import Followed
 from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataWarning, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.syntax import Formula, quoted
+from jaxcausal.keywords import Time
 
 CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ from the others'
 FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "competing", "lost", "stop")
@@ -29,7 +33,7 @@ def require_baseline(
         first_value_will_do = role == "outcome" and repeated and _varies(cohort, name) is not None
         read, sources = later if first_value_will_do else used, made_from(name, rows.names)
         if name in read or (sources and sources <= read and sources != {roles["arm"]}):
-            advice = f" For its first value write baseline({quoted(name)})." * first_value_will_do
+            advice = _first_value(name) * first_value_will_do
             raise SpecificationError(
                 f"{what} reads {name!r}, the {role}, which is not known at baseline. {use} "
                 f"it would bias the comparison of the arms.{advice}"
@@ -43,9 +47,54 @@ def require_baseline(
         if (where := _varies(cohort, name)) is not None:
             raise SpecificationError(
                 f"{what} reads {name!r}, which changes after baseline (see {where}). {use} "
-                "what treatment may have changed biases the comparison of the arms. For its first "
-                f"value write baseline({quoted(name)})."
+                "what treatment may have changed biases the comparison of the arms."
+                + _first_value(name)
             )
+
+
+def _first_value(name: str) -> str:
+    return f" If its first value precedes treatment, write baseline({quoted(name)})."
+
+
+def require_not_from_follow_up(cohort: Followed, codes: np.ndarray, what: str) -> None:
+    """A column with one value for each subject may still be a record of their follow-up.
+
+    `codes` number its levels for every subject, with -1 for a blank.
+    """
+    sizes = np.bincount(codes + 1)[1:]
+    for words, own in _facts_of_follow_up(cohort):
+        marks = cohort.everyone(own)
+        count, marked = marks.sum(), np.bincount(codes + 1, marks)[1:]
+        is_common = min(count, len(marks) - count) >= FEWEST_TIES
+        if is_common and np.any((marked == count) & (sizes == count)):
+            raise SpecificationError(
+                f"{what} marks exactly those who {words}, which is not known at baseline. To use "
+                "it would bias the comparison. Use baseline covariates."
+            )
+
+
+def marked_by_event(cohort: Followed, until: Time | None = None) -> np.ndarray | None:
+    """Who has the event by then, or an outcome of 1 where the other value is 0."""
+    if cohort.roles.event is not None:
+        return cohort.has_event(until)
+    outcome = cohort.outcome[~np.isnan(cohort.outcome)]
+    return None if cohort.any((outcome != 0) & (outcome != 1)) else cohort.outcome == 1
+
+
+def _facts_of_follow_up(cohort: Followed) -> Iterator[tuple[str, np.ndarray]]:
+    """What follow-up shows of each subject, with words that follow "those who"."""
+    roles = cohort.roles
+    if (events := marked_by_event(cohort)) is not None:
+        yield "have the event", events
+    if roles.event is None:
+        yield "have no outcome", np.isnan(cohort.outcome)
+    for name in sorted(set(roles.treatments) - {roles.arm}):
+        taken = cohort.rows.series(name).groupby(cohort.rows.subject)
+        yield "change treatment", taken.nunique().to_numpy() > 1
+        if pd.api.types.is_numeric_dtype(taken.obj):
+            reference = float(name == roles.adherence)
+            left = (taken.min() < reference) | (taken.max() > reference)
+            yield "leave the reference treatment", left.to_numpy(bool)
 
 
 def _varies(cohort: Followed, name: str) -> str | None:

@@ -12,7 +12,7 @@ from jaxcausal.reports.readings import Derived
 from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.endpoints.logrank import LogRank
 from jaxcausal.results.endpoints.mantel_haenszel import MantelHaenszel
-from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.meanings import Meaning, Meanings
 from jaxcausal.simulate.power.power_curve import PowerCurve
 
 ArmTest: TypeAlias = LogRank | MantelHaenszel
@@ -44,6 +44,7 @@ class Family(NamedTuple):
         table = table.assign(
             p_unadjusted=plain,
             rejected=table["p_value"] < about["alpha"],
+            harm=[_shows_harm(x, found.at[name, "estimate"]) for name, x in meanings.items()],
             null=nulls,
             sides=2 if margin is None else 1,
             alpha=about["alpha"],
@@ -51,6 +52,14 @@ class Family(NamedTuple):
             intervals=about["intervals"],
         )
         return cls(table, meanings)
+
+
+def _shows_harm(meaning: Meaning, estimate: float) -> bool:
+    """Whether it lies on the worse side of no effect, where the data say which that is."""
+    is_known = meaning.better is not None and not meaning.control_in_doubt
+    return is_known and bool(
+        (estimate - meaning.null) * (1 if meaning.better == "lower" else -1) > 0
+    )
 
 
 class SubgroupFinding(NamedTuple):

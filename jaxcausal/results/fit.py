@@ -518,6 +518,11 @@ class Fit(Estimates):
         """Whether a comparison of hazard ratios is to take its `hazard_ratio()`."""
         return False
 
+    @property
+    def _models_first_visit(self) -> bool:
+        """Whether it takes the outcome on each subject's first row to follow baseline."""
+        return False
+
     def _hazard_ratio(self, options: Mapping[str, Any], resampling: Resampling) -> Fit:
         """Its `hazard_ratio` with these arguments, and this bootstrap if it takes one."""
         raise SpecificationError(f"This fit of {self._title} has no hazard_ratio().")
@@ -579,6 +584,12 @@ class Fit(Estimates):
     def _risks_at(self) -> float | None:
         """In continuous time, when its risks are read."""
         return None if self._curves is None else self._curves.moment
+
+    @property
+    def _reading(self) -> str:
+        if self._curves is None or not self._task.outcome.cumulative:
+            return ""
+        return self._state.about or " ".join(self._curves.notes())
 
     @property
     def _provenance(self) -> Provenance:

@@ -62,7 +62,7 @@ def interval(
     is_open = (ends <= least) | np.isinf(ends)
     shown = np.where(is_open, estimate, ends)
     ax.plot(shown, [y, y], color=colour, linewidth=1.6)
-    for side in np.flatnonzero(is_open):
+    for side in np.flatnonzero(is_open & (ends != estimate)):
         arrow = {"arrowstyle": "->", "color": colour, "linewidth": 1.6, "shrinkA": 0}
         edge = ax.get_yaxis_transform()
         ax.annotate("", (side, y), (shown[side], y), edge, "data", arrowprops=arrow)

@@ -208,3 +208,12 @@ def test_mistakes_are_found_before_anything_is_fitted(tmp_path, monkeypatch, lay
     monkeypatch.setattr(Problem, "__init__", lambda *_: pytest.fail("check fitted a model"))
     with pytest.raises((jc.SpecificationError, jc.DataError), match=words):
         check_plan(plan(tmp_path, layout, body), TRIAL)
+
+
+def test_the_report_says_when_an_effect_is_one_of_harm(tmp_path):
+    body = "[non_inferiority]\nmargin = 0.1\nparameter = 'difference[B]'\n" + ITT
+    data = TRIAL.assign(score=-TRIAL["score"])
+    _, said = run(tmp_path, "score", body + "multiplicity = 'holm'", data=data)
+    assert "The effect is one of harm for difference[B]." in said
+    assert "The whole interval lies beyond the margin for ITT." in said
+    assert "not evidence of inferiority" not in said

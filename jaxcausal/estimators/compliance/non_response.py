@@ -13,6 +13,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.shared_keywords import WeightsForLoss
+from jaxcausal.keywords import Time
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.loss.panel import LossProcess
 from jaxcausal.processes.staying.model import FollowUp
@@ -30,6 +31,9 @@ class TakesMissing(WeightsForLoss, Protocol):
 
     @property
     def missing(self) -> Missing | None: ...
+
+    @property
+    def horizon(self) -> Time | None: ...
 
 
 def missing_keyword() -> Any:
@@ -56,7 +60,7 @@ def rule_for_missing(estimator: TakesMissing, setup: Setup) -> LossProcess:
         return WeightedForLoss(estimator.censoring, estimator.censoring_selection)
     stated = setup.account.strategy
     setup.account.strategy = f"{ON_PROTOCOL if stated == HYPOTHETICAL else stated} {COMPOSITE}"
-    return NonResponse(None)
+    return NonResponse(None, visit_is_stated=estimator.horizon is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +83,8 @@ class WeightedForLoss(LossProcess):
 class NonResponse(LossProcess):
     """Nobody is lost: whoever has no outcome gets the worse of 0 and 1."""
 
+    visit_is_stated: bool = dataclasses.field(kw_only=True)
+
     def among_everyone(self, cohort: Cohort, setup: Setup) -> FollowUp:
         return self.among(cohort, setup, cohort.present)
 
@@ -88,12 +94,27 @@ class NonResponse(LossProcess):
         if PHI3 in setup.active:
             raise _no_phi3()
         worse, imputed = _non_response(cohort), (cohort.lost & rows).any(axis=1)
-        setup.account.counts[f"with no outcome, counted as {worse:g}"] = cohort.count(imputed)
+        if not (self.visit_is_stated or cohort.subjects.is_subgroup):
+            _require_planned_last_visit(cohort)
+        cohort.require_outcomes()
+        when = cohort.period(len(cohort.periods) - 1)
+        setup.account.counts[f"with no outcome{when}, counted as {worse:g}"] = cohort.count(imputed)
         outcome = np.where(cohort.seen, cohort.outcome, worse)
         return FollowUp(outcome=outcome, seen=imputed | (cohort.seen & rows[:, -1]), model=None)
 
     def past_leaving(self, cohort: Cohort, setup: Setup, leaves: np.ndarray) -> FollowUp:
         raise _no_phi3()
+
+
+def _require_planned_last_visit(cohort: Cohort) -> None:
+    """One unscheduled row after the end would make nearly everyone a non-responder."""
+    attending = cohort.by_period(cohort.present)
+    if len(attending) > 1 and attending[-1] < max(attending[-2] / 2, attending[0] / 4):
+        raise SpecificationError(
+            f"Only {attending[-1]:,} of the {attending[0]:,} subjects{cohort.place} have a row"
+            f"{cohort.period(len(attending) - 1)}, the last in the data, so all the others would "
+            "count as having no response. State the protocol's visit, as horizon=."
+        )
 
 
 def _non_response(cohort: Cohort) -> float:

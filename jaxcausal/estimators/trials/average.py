@@ -14,6 +14,7 @@ import pandas as pd
 from jaxcausal.analysis.analysis import Analysis, Part, require_solved
 from jaxcausal.analysis.specification import Specification
 from jaxcausal.columns import show_time
+from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.panel.periods import period_at
 from jaxcausal.engine.arrays import Array, descriptive, shared
 from jaxcausal.engine.solver import Model
@@ -39,6 +40,11 @@ class MeansOverVisits(Model):
 
 class FitOfVisits(FitOverTime):
     """A fit of the outcome at every visit. `at`, `curve` and `average` read the other visits."""
+
+    @property
+    def _models_first_visit(self) -> bool:
+        first = self._task.data_as(Panel).periods[0]
+        return bool(self._parts[0].model_as(MeansOverVisits).visits[0] == first)
 
     @repeatable
     def average(self, visits: Sequence[Time] | None = None) -> FitOverTime:

@@ -40,9 +40,10 @@ class NonInferiority:
     alpha: float
     better: Better
     _meaning: Meaning
+    _reading: str  # says at what time it is read
 
     @classmethod
-    def of(cls, tests: Equivalence, meaning: Meaning) -> NonInferiority:
+    def of(cls, tests: Equivalence, meaning: Meaning, reading: str) -> NonInferiority:
         """The verdict of the tests against a margin that has one limit."""
         assert tests.better is not None
         return cls(
@@ -55,6 +56,7 @@ class NonInferiority:
             alpha=tests.alpha,
             better=tests.better,
             _meaning=meaning,
+            _reading=reading,
         )
 
     @property
@@ -101,4 +103,5 @@ class NonInferiority:
             f"{upper}, {lies} wholly {side} the margin of {threshold}."
         )
         compares = self._meaning.compares
-        return f"{sentence} {self.parameter} {compares}." if compares else sentence
+        about = [f"{self.parameter} {compares}." if compares else "", self._reading]
+        return " ".join(filter(None, [sentence, *about]))

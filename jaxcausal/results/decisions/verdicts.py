@@ -21,6 +21,11 @@ class Verdicts(abc.ABC):
     def _deciding_interval(self, name: str, rule: Rule) -> Interval:
         """The parameter's interval. It raises an error if that cannot decide by this rule."""
 
+    @property
+    def _reading(self) -> str:
+        """Sentences that say at what time the estimates are read, if that is in doubt."""
+        return ""
+
     def equivalence(
         self,
         margin: Margin,
@@ -68,7 +73,7 @@ class Verdicts(abc.ABC):
         meaning = self._meanings[name]
         limits = one_limit(name, meaning, margin, better)
         return NonInferiority.of(
-            self.equivalence(limits, name, alpha=alpha, better=better), meaning
+            self.equivalence(limits, name, alpha=alpha, better=better), meaning, self._reading
         )
 
     def _judged(self, parameter: str | None) -> str:

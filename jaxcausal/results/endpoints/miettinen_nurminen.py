@@ -105,6 +105,13 @@ class MiettinenNurminen(Estimates):
             "the fit itself."
         )
 
+    def subgroups(self, *arguments: object, **options: object) -> NoReturn:
+        """Refuses, since the test of interaction needs the fit's own variances."""
+        raise SpecificationError(
+            "Call subgroups() on the fit itself. Each of the result's `fits` then has "
+            "miettinen_nurminen()."
+        )
+
     def _own_intervals(self) -> dict[str, Interval]:
         return {
             name: TwoProportionsInterval(value, self._found.counts.of(*pair[:2]), self._measure)

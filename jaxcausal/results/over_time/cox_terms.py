@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal import columns
+from jaxcausal.checks.baseline import require_not_from_follow_up
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Followed, Layout
 from jaxcausal.data.panel.cohort import Cohort
@@ -88,6 +89,10 @@ def cox_terms(cohort: Followed, user: str, covariates: str | None, strata: Strat
                 "groups would then be compared only where the terms with it are 0. Remove those "
                 "terms. For the effect in a subgroup, fit the data of that subgroup."
             )
+    for name in sorted(used):
+        first_values = cohort.rows.series(name).groupby(cohort.rows.subject).first()
+        codes = pd.factorize(pd.concat(cohort.hosts.gather(first_values)))[0]
+        require_not_from_follow_up(cohort, codes, f"The column {name!r}, which {user} is given,")
     words += f", stratified by {', '.join(names)}" if names else ""
     return CoxTerms(stratum, values, frozenset(used), words)
 

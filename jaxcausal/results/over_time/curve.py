@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcausal.engine.resampling import MANY_CARRIERS
 from jaxcausal.errors import SpecificationError
 from jaxcausal.keywords import Time
 from jaxcausal.results import display
@@ -19,7 +20,7 @@ from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meaning, controls, known_parameter, with_role
 from jaxcausal.results.over_time import curve_bands, curve_plots
 from jaxcausal.results.over_time.curve_bands import PointwiseRule
-from jaxcausal.results.over_time.curve_estimates import Trajectory
+from jaxcausal.results.over_time.curve_estimates import Trajectory, band_df
 from jaxcausal.results.over_time.curve_source import CurveSource
 
 if TYPE_CHECKING:
@@ -147,16 +148,21 @@ def _following(
     """Each visit has a fit of its own. Risks borrow the correction of the fit at the horizon."""
     analysis = fit._analysis
     inflation, between = analysis.subjects.sample.few_clusters
-    df = between
+    df, borrowed = between, np.ones(len(trajectory.se))
     if analysis.smooth:
         inflation, df = 1.0, float(fit.df.get(name, np.inf))
     if analysis.smooth and fit._task.outcome.cumulative:
         i, own = fit._names.index(name), fit._intervals[name]
         inflation, df = fit._inflation()[i], df if isinstance(own, WaldInterval) else between
+        (few,) = band_df(analysis.subjects.sample.by_unit(fit._influence[:, [i]]))
+        if 0 < few < MANY_CARRIERS:  # the correction falls off as more units carry the variance
+            many = trajectory.carriers >= MANY_CARRIERS
+            borrowed[many] = few / trajectory.carriers[many]
         if horizon is not None and np.isclose(trajectory.estimate[horizon], own.estimate):
             trajectory = dataclasses.replace(trajectory, intervals={horizon: own})
-    rule = PointwiseRule(level, df, between, analysis.corrects)
-    return dataclasses.replace(trajectory, se=trajectory.se * inflation), rule
+    rule = PointwiseRule(level, df / borrowed, between, analysis.corrects)
+    se = trajectory.se * (1 + (inflation - 1) * borrowed)
+    return dataclasses.replace(trajectory, se=se), rule
 
 
 def _stacked(times: pd.Index, tables: Mapping[str, curve_bands.Limits]) -> pd.DataFrame:

@@ -30,7 +30,7 @@ COLUMNS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 
 class PointwiseRule(NamedTuple):
     level: float
-    df: float  # the most that any time has
+    df: np.ndarray  # the most that each time has
     between: float  # those of a score limit, which are finite with few clusters
     corrects: bool  # whether a time with few carriers or few events gets limits of its own
 
@@ -79,7 +79,7 @@ def limits(
 ) -> Limits:
     """At each time. `others` has the limits of a difference's two sides."""
     estimate, se, df = trajectory.estimate, trajectory.se, rule.df
-    carriers = np.interp(np.arange(len(se)), trajectory.sampled, trajectory.band_df)
+    carriers = trajectory.carriers
     own = np.where(
         rule.corrects & (carriers < MANY_CARRIERS), np.maximum(2 * carriers, FEWEST_DF), df
     )
@@ -118,7 +118,7 @@ def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule) -> N
 
 
 def _widest(
-    trajectory: Trajectory, regular: np.ndarray, level: float, df: float, seed: int
+    trajectory: Trajectory, regular: np.ndarray, level: float, df: np.ndarray, seed: int
 ) -> np.ndarray:
     """The band's reach at each time, in standard errors."""
     estimate, sampled = trajectory.estimate, trajectory.sampled
@@ -129,7 +129,7 @@ def _widest(
         steps = np.diff(np.cumsum(np.diff(estimate, prepend=0.0) != 0)[sampled[among]])
     normal = simultaneous_critical(trajectory.covariance[np.ix_(among, among)], level, seed, steps)
     # The far tail is heavy where a standard error rests on few subjects, as with uneven weights.
-    degrees = np.clip(trajectory.band_df, FEWEST_DF, max(df, FEWEST_DF))
+    degrees = np.clip(trajectory.band_df, FEWEST_DF, np.maximum(df[sampled], FEWEST_DF))
     widest = scipy.special.stdtrit(degrees, scipy.special.ndtr(normal))
     return np.interp(np.arange(len(estimate)), sampled, widest)
 

@@ -51,6 +51,11 @@ class Trajectory:
     intervals: Mapping[int, Interval] = dataclasses.field(default_factory=dict)
     remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
 
+    @property
+    def carriers(self) -> np.ndarray:
+        """The `band_df` at every time."""
+        return np.interp(np.arange(len(self.se)), self.sampled, self.band_df)
+
 
 @dataclasses.dataclass(frozen=True)
 class CurveEstimates:

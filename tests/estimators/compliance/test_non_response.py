@@ -1,6 +1,7 @@
 """Non-response imputation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcausal as jc
@@ -67,3 +68,14 @@ def test_nothing_is_guessed(rows):
         IMPUTING.fit(jc.simulate.switching_trial(50).data())
     with pytest.raises(jc.DataError, match=r"Give censoring=.*missing='non_response'"):
         jc.ITT().fit(panel(rows))
+
+
+def test_an_unscheduled_last_visit_does_not_become_the_endpoint(rows):
+    rows = rows.assign(r=(rows["x"] > 0) * 1.0)
+    stray = rows[rows["time"] == 3].groupby("arm").head(1).assign(time=4, r=1.0)
+    data = panel(pd.concat([rows, stray]))
+    with pytest.raises(jc.SpecificationError, match=r"Only 1 of .* at time 4.* as horizon="):
+        IMPUTING.fit(data)
+    stated = jc.ITT(missing="non_response", horizon=3).fit(data)
+    assert_same(stated, IMPUTING.fit(panel(rows)))
+    assert "with no outcome at time 3" in repr(stated)

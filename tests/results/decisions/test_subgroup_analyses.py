@@ -213,3 +213,9 @@ def test_a_level_is_not_asked_again_how_its_event_is_coded(reference):
     frame = reference.frame("actg175").query("arms in (1, 3)")
     fit = jc.ITT(horizon=700).fit(jc.Episodes(frame, stop="days", event="cens", arm="arms"))
     assert fit.subgroups("gender").table["estimate"].notna().all()
+
+
+def test_a_first_visit_that_is_modelled_is_no_baseline():
+    fit = jc.MMRM(covariates="base").fit(jc.simulate.dropout_trial(60).data())
+    with pytest.raises(jc.SpecificationError, match="models as a visit after baseline"):
+        fit.subgroups("baseline(y) > 20")

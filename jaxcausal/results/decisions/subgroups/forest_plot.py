@@ -42,15 +42,17 @@ def draw(
     labels: list[tuple[str, bool]] = []
     for subgroup, own in subgroups:
         labels += [(str(subgroup), True)] if subgroup else []
-        for i, row in enumerate(own.to_dict("records")):
+        untested = set(names)  # its test goes on the first row that has an estimate
+        for row in own.to_dict("records"):
             y, colour, opens = len(labels), colours[row["parameter"]], row["parameter"] == names[0]
             labels.append((show(row["level"]) * opens, not subgroup))
             _write(ax, y, "subjects", f"{row['subjects']:,}" * opens)
-            if i < len(names) and not np.isnan(p_value := row["p_interaction"]):
-                _write(ax, y, "p", "<0.001" if p_value < 0.001 else f"{p_value:.3f}", colour)
             if np.isnan(row["estimate"]):
                 _write(ax, y, "estimate", "not estimable", GREY)
                 continue
+            if row["parameter"] in untested and not np.isnan(p_value := row["p_interaction"]):
+                _write(ax, y, "p", "<0.001" if p_value < 0.001 else f"{p_value:.3f}", colour)
+                untested.remove(row["parameter"])
             lower = row["lower"] if row["lower"] >= least else -np.inf
             upper = row["upper"] if row["upper"] <= most else np.inf
             plots.interval(ax, y, row["estimate"], lower, upper, colour)
@@ -72,7 +74,10 @@ def draw(
     if meaning.scale == "log":
         plots.ratio_axis(ax)
     shown = names[0].partition("[")[0] if names[1:] else names[0]
-    ax.set(ylim=(len(labels) - 0.4, -1.4), xlabel=f"{plain(shown)}, with {100 * level:g}% interval")
+    title = f"{plain(shown)}, with {100 * level:g}% interval"
+    if meaning.better is not None and not meaning.control_in_doubt:
+        title += f"; {meaning.better} is better"
+    ax.set(ylim=(len(labels) - 0.4, -1.4), xlabel=title)
     for name in names if names[1:] else ():
         ax.plot([], [], "o-", color=colours[name], label=plain(name))
     if ax.get_legend_handles_labels()[0]:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
+from jaxcausal.checks.baseline import (
+    marked_by_event,
+    require_baseline,
+    require_not_from_follow_up,
+    warn_if_imbalanced,
+)
 from jaxcausal.checks.covariates import FEWEST_TIES
 from jaxcausal.columns import numbers
 from jaxcausal.data.layout import Followed, Layout
@@ -76,7 +81,8 @@ class FirstRows:
         codes = np.full(len(self.subjects.ids), -2)
         codes[self._members] = labels.codes
         levels = {level: codes == code for code, level in enumerate(labels.categories.tolist())}
-        self._require_before_treatment(text, list(levels.values()))
+        if isinstance(self._cohort, Followed):
+            require_not_from_follow_up(self._cohort, labels.codes, f"The subgroup {text!r}")
         warnings: list[JaxCausalWarning] = []
         if len(self.subjects.arms) > 1:
             marks = [x for x in levels.values() if FEWEST_TIES <= x.sum() < len(self._members)]
@@ -114,14 +120,11 @@ class FirstRows:
         """Marks who has the event by then, or an outcome of 1 where the other value is 0."""
         if not isinstance(cohort := self._cohort, Followed):
             return None
-        if self._roles.event is not None:
-            return self._marked(cohort.has_event(until))
-        outcome = cohort.outcome[~np.isnan(cohort.outcome)]
-        return (
-            None
-            if cohort.any((outcome != 0) & (outcome != 1))
-            else self._marked(cohort.outcome == 1)
-        )
+        if (marks := marked_by_event(cohort, until)) is None:
+            return None
+        found = np.zeros(len(self.subjects.ids), bool)
+        found[self._members] = cohort.everyone(marks)
+        return found
 
     def _checked(self, text: str) -> Expression:
         rows = self.rows
@@ -153,37 +156,6 @@ class FirstRows:
 
     def _everyone(self, values: pd.Series) -> pd.Series:
         return pd.concat(self.subjects.hosts.gather(values), ignore_index=True)
-
-    def _marked(self, marks: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(self.subjects.ids), bool)
-        found[self._members] = self._cohort.everyone(marks)
-        return found
-
-    def _later_facts(self) -> Iterator[tuple[str, np.ndarray]]:
-        """What follow-up shows of each subject, with words that follow "those who"."""
-        if not isinstance(cohort := self._cohort, Followed):
-            return
-        if (events := self.events()) is not None:
-            yield "have the event", events
-        if self._roles.event is None:
-            yield "have no outcome", self._marked(np.isnan(cohort.outcome))
-        for name in set(self._roles.treatments) - {self._roles.arm}:
-            taken = cohort.rows.series(name).groupby(cohort.rows.subject)
-            yield "change treatment", self._marked(taken.nunique().to_numpy() > 1)
-            if pd.api.types.is_numeric_dtype(taken.obj):
-                reference = float(name == self._roles.adherence)
-                left = (taken.min() < reference) | (taken.max() > reference)
-                yield "leave the reference treatment", self._marked(left.to_numpy(bool))
-
-    def _require_before_treatment(self, text: str, levels: Sequence[np.ndarray]) -> None:
-        """A column with one value for each subject may still be a record of their follow-up."""
-        for words, marks in self._later_facts():
-            sizes = marks.sum(), len(self._members) - marks.sum()
-            if min(sizes) >= FEWEST_TIES and any(np.array_equal(marks, x) for x in levels):
-                raise SpecificationError(
-                    f"The subgroup {text!r} marks exactly those who {words}, which is not known at "
-                    "baseline. Dividing by it would bias the comparison. Use baseline covariates."
-                )
 
 
 def _require_few_levels(text: str, labels: pd.Categorical, *, are_numbers: bool) -> None:

@@ -35,6 +35,9 @@ class Repeatable(Protocol):
     @property
     def _provenance(self) -> Provenance: ...
 
+    @property
+    def _models_first_visit(self) -> bool: ...
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxcausal.columns import show
-from jaxcausal.errors import JaxCausalError, quietly
+from jaxcausal.errors import JaxCausalError, SpecificationError, quietly
+from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Level
 from jaxcausal.results.decisions.subgroups.interaction import LevelFit
 from jaxcausal.results.decisions.subgroups.levels import BLANK, Division, FirstRows
@@ -61,7 +62,16 @@ class Divider:
 
     def divisions(self, text: str) -> list[Division]:
         """One for each imputation. This makes every check, and fits nothing."""
-        return [rows.divided(text) for rows in self._rows]
+        found, first = [rows.divided(text) for rows in self._rows], self.recipes[0].first
+        name = first._state.task.data._roles.outcome
+        if first._models_first_visit and name in found[0].columns:
+            raise SpecificationError(
+                f"The subgroup {text!r} reads the first value of the outcome {name!r}, which this "
+                "fit models as a visit after baseline. Divide by a column from before "
+                f"randomisation. If that visit is the baseline, add baseline({quoted(name)}) to "
+                "covariates=."
+            )
+        return found
 
     def subsets(self, divisions: Sequence[Division]) -> list[Subset]:
         """One for each level that any imputation has."""
