@@ -168,7 +168,7 @@ def _kind(case: Case) -> str:
         return f"{name} of switches{'' if case.result is None else ', hazard ratio'}"
     if getattr(case.estimator, "method", None) == "g":
         return f"{name} by g-estimation"
-    if "hidden_confounding" in case.study.__module__:
+    if "hidden_confounding" in case.study.__module__ or "retrieved" in case.name:
         return case.name
     if "grace period" in case.name:
         return f"{name}, grace period"

@@ -22,6 +22,7 @@ DecisionName: TypeAlias = Literal[
 ]
 DecisionFunction: TypeAlias = Callable[[Fit], "bool | np.bool_ | Mapping[str, bool] | pd.Series"]
 
+RATIOS = ("ratio", "odds_ratio", "hazard_ratio")
 WITH_MARGIN = ("non_inferiority", "equivalence")
 # How each test is described, given its size and its margin.
 WORDS = {
@@ -86,10 +87,19 @@ class SuccessCriterion:
             return _checked(self.decision(fit))
         if self.decision == "logrank":
             return {"logrank": bool(_logrank(fit) < self._alpha)}
+        fit = self._with_parameter(fit)
         shown = self._each(fit) if self.multiplicity is None else self._adjusted(fit)
         if len(shown) == 1:
             return {self.decision: all(shown.values())}
         return shown | {"any": any(shown.values()), "all": all(shown.values())}
+
+    def _with_parameter(self, fit: Fit) -> Fit:
+        """The fit itself, or the ratios that are made from it if `parameter` names one."""
+        names = [self.parameter] if isinstance(self.parameter, str) else self.parameter or [""]
+        kind = next(iter(names)).partition("[")[0]
+        if kind not in RATIOS or meanings.named_by(fit._meanings, kind):
+            return fit
+        return getattr(fit, kind, lambda: fit)()
 
     @property
     def _unread(self) -> tuple[str, ...]:

@@ -168,3 +168,15 @@ def test_mistakes_are_named(options, message):
     given = {"estimator": jc.ITT(), "study": normal_trial, "sizes": 50, "studies": 10}
     with pytest.raises(jc.JaxCausalError, match=message):
         jc.power(**given | options)
+
+
+def test_a_parameter_may_name_a_ratio():
+    def trial(n, seed):
+        frame = normal_trial(n, seed)._frame
+        return jc.Panel(frame.assign(y=frame["y"] + 5), **ROLES)
+
+    asked = {"decision": "non_inferiority", "margin": 1.01, "parameter": "ratio"}
+    curve = jc.power(jc.ITT(), trial, 20, studies=8, **asked)
+    by_hand = [fit.ratio().non_inferiority(1.01).shown for fit in each_fit(curve, trial)]
+    assert curve.verdicts["non_inferiority"].tolist() == by_hand
+    assert len(set(by_hand)) == 2
