@@ -30,6 +30,7 @@ DRAWN_CELLS = 2**13  # from here, a resample leaves out those whom it did not dr
 DRAWN_SHARE = 43 / 64  # of the subjects: a bootstrap draws about 63%
 ALONE_CELLS = 2**21  # from here, calls run one at a time
 REFITTED_CELLS = 2**20  # subject-periods by times: up to here, a few fits beat a compilation
+FEW_POINTS = 32  # of a grid: up to here, the fit's own programs may beat compiling one for batches
 FEW_TIMES = 8  # up to here, a backward pass for each is no slower than one that carries them all
 SEARCH_STEPS = 32  # a step function is evaluated about this many times as often as a smooth one
 # Up to these sizes, optimising the machine code takes longer than it saves.
@@ -234,6 +235,11 @@ class Problem(PlacedModel):
         if self._cells > self.devices.batch_cells // 4 or self.model.wide:
             yield from (self.solve(setting) for setting in settings)
             return
+        if self._is_slow_to_compile and len(settings) <= FEW_POINTS:
+            for setting in settings:
+                found = self.solve(setting)
+                yield found if found.solved else self.solve(setting, start=start)
+            return
         batch = self._batch_size(8, len(settings))
         if self.devices.is_one_cpu:  # a search for one point would pay for a whole batch
             batch = int(np.clip(GRID_CELLS // self._cells, 1, batch))
@@ -251,6 +257,12 @@ class Problem(PlacedModel):
                 output = jax.tree.map(operator.itemgetter(i % batch), outputs[i // batch])
                 solution = self._solution(output)
                 yield solution if solution.solved else self.solve(setting)
+
+    @property
+    def _is_slow_to_compile(self) -> bool:
+        """As on start-stop rows under phi3, where a program takes as long as a hundred fits."""
+        by_row = programs.has_rows_end_to_end(self.model, self.sampling.size)
+        return by_row and self._cells > GRID_CELLS
 
     def _stacked(self, settings: Sequence[Settings]) -> Settings:
         return {key: self._batch([each[key] for each in settings]) for key in settings[0]}
