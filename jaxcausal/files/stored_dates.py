@@ -93,5 +93,6 @@ def _moments(
             f"{agreeing(count, 'it should be a date', 'they should be dates')}."
         )
     whole, fraction = np.divmod(np.where(possible, seconds, earliest), 1)
-    moments = origin + (whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64))
+    microseconds = whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64)
+    moments = origin + microseconds.astype("timedelta64[us]")
     return pd.Series(moments.astype("datetime64[ns]"), name=series.name).where(possible)
