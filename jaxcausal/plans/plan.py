@@ -19,8 +19,9 @@ from jaxcausal.plans.planned_estimator import ARM_TESTS, DECISIONS, PlannedEstim
 from jaxcausal.plans.read_estimator import ERRORS, checked_seed, read_estimator, resampling
 from jaxcausal.reports.criterion import CRITERIA, Criterion
 from jaxcausal.reports.estimand import checked_estimand
-from jaxcausal.reports.readings import RATIOS, ratio_in
+from jaxcausal.reports.readings import ratio_in
 from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.meanings import RATIOS
 
 FORMAT = 1
 MOST_BYTES = 10**6

@@ -11,9 +11,9 @@ from jaxcausal.keywords import Time
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
+from jaxcausal.results.meanings import RATIOS
 
 Measure: TypeAlias = Literal["ratio", "odds_ratio", "hazard_ratio", "miettinen_nurminen"]
-RATIOS: tuple[Measure, ...] = ("ratio", "odds_ratio", "hazard_ratio")  # each is also a label
 
 
 class Derived(NamedTuple):

@@ -9,7 +9,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Final, Literal, TypeAlias
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import Label
@@ -26,6 +26,7 @@ Role: TypeAlias = Literal["difference", "effect", "outcome", "other"]
 
 # The labels that describe the outcome, and whether each rises (1) or falls (-1) with the outcome.
 OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1, "risk": 1, "rmst": -1}
+RATIOS: Final = ("ratio", "odds_ratio", "hazard_ratio")  # each is a label, and a method of a fit
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,6 @@ DecisionName: TypeAlias = Literal[
 ]
 DecisionFunction: TypeAlias = Callable[[Fit], "bool | np.bool_ | Mapping[str, bool] | pd.Series"]
 
-RATIOS = ("ratio", "odds_ratio", "hazard_ratio")
 WITH_MARGIN = ("non_inferiority", "equivalence")
 # How each test is described, given its size and its margin.
 WORDS = {
@@ -97,7 +96,7 @@ class SuccessCriterion:
         """The fit itself, or the ratios that are made from it if `parameter` names one."""
         names = [self.parameter] if isinstance(self.parameter, str) else self.parameter or [""]
         kind = next(iter(names)).partition("[")[0]
-        if kind not in RATIOS or meanings.named_by(fit._meanings, kind):
+        if kind not in meanings.RATIOS or meanings.named_by(fit._meanings, kind):
             return fit
         return getattr(fit, kind, lambda: fit)()
 
