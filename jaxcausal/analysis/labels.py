@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxcausal.columns import show
 
-COMPARED = ("mean", "risk", "rmst")  # the quantities whose differences are reported
+# The quantities whose differences are reported.
+COMPARED = ("mean", "risk", "rmst", "count", "rate")
 
 
 class Label(NamedTuple):

@@ -8,6 +8,8 @@ from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.layout import Layout
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.outcomes.base import Outcome
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured, MeasuredAtEnd
@@ -17,6 +19,8 @@ KINDS: tuple[type[Outcome], ...] = (
     Measured,
     EventByPeriod,
     EventInTime,
+    CountByPeriod,
+    CountInTime,
     MeasuredAtEnd,
     UserDefined,
 )

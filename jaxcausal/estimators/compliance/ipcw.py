@@ -38,6 +38,8 @@ from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import Effect, Level, Rule, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import EVERYONE, Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
@@ -139,7 +141,7 @@ class IPCW(Estimator[FitOverTime]):
         bias = RegimeBias(self.bias, None, outcome.two_values).of_leaving(support, setup)
         return mean.replace(adherence=adherence, bias=bias)
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
         last = outcome.last(cohort, self._following(cohort))
         support = followers_through(cohort, setup, self._rule(cohort), last)
@@ -150,7 +152,7 @@ class IPCW(Estimator[FitOverTime]):
         bias = adherence and RegimeBias(self.bias, outcome.effect).of_leaving(support, setup)
         return risk.replace(adherence=adherence, bias=bias)
 
-    @builds(EventInTime)
+    @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         following, events = self._following(cohort), events_of(self, outcome)
         cohort, last = outcome.declare_risk(cohort, setup, following)

@@ -29,6 +29,8 @@ from jaxcausal.estimators.shared_keywords import events_of
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, SelectionFunction, SensitivityValue, Time
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
@@ -92,14 +94,14 @@ class ITT(Estimator[FitOverTime]):
         setup.targets.labels.append(Label("mean"))
         return WeightedMean(follow_up=loss.among_everyone(cohort, setup))
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
         outcome.declare_risk(cohort, setup, cohort.present)
         _describe(setup)
         follow_up = events_of(self, outcome).among_everyone(cohort, setup)
         return WeightedRisk(last=outcome.last(cohort), follow_up=follow_up, follows=cohort.present)
 
-    @builds(EventInTime)
+    @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         cohort, last = outcome.declare_risk(cohort, setup)
         _describe(setup)

@@ -32,6 +32,8 @@ from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, Rule, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
@@ -88,7 +90,7 @@ class PerProtocol(Estimator[FitOverTime]):
         support = followers_of(cohort, setup, self._rule(cohort))
         return mean_of_followers(support, setup, rule_for_missing(self, setup))
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
         last = outcome.last(cohort, self._following(cohort))
         support = followers_through(cohort, setup, self._rule(cohort), last)
@@ -97,7 +99,7 @@ class PerProtocol(Estimator[FitOverTime]):
         risk = risk_of_followers(support, setup, events_of(self, outcome), last)
         return with_rates_of_leaving(risk, support, setup)
 
-    @builds(EventInTime)
+    @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         cohort, last = outcome.declare_risk(cohort, setup, self._following(cohort))
         _describe(setup)

@@ -28,6 +28,8 @@ from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
@@ -109,7 +111,7 @@ class IPW(Estimator[FitOverTime]):
         bias = RegimeBias(self.bias, None, outcome.two_values, self.structural is not None)
         return self._estimand.mean(cohort, setup, arm, of_followers=True)
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> WeightedRisk:
         last, events = outcome.last(cohort, self._following(cohort)), events_of(self, outcome)
         support = self._estimand.support_through(last, cohort, setup)
@@ -127,7 +129,7 @@ class IPW(Estimator[FitOverTime]):
             bias=RegimeBias(self.bias, outcome.effect).under(support, setup),
         )
 
-    @builds(EventInTime)
+    @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
         if isinstance(self.propensity, Mapping):
             raise SpecificationError(
