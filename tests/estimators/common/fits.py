@@ -1,4 +1,4 @@
-"""What the checks of every public estimator share. The examples are in examples.py."""
+"""What the checks of every public estimator share. The examples are in ../examples/."""
 
 import dataclasses
 import re

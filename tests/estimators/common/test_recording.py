@@ -15,7 +15,7 @@ from tests.estimators.common.fits import (
     subject_numbers,
     usual,
 )
-from tests.estimators.examples import Scale, Units
+from tests.estimators.examples.example import Scale, Units
 
 
 @for_each_example("unchanged data")

@@ -22,7 +22,7 @@ from tests.estimators.common.fits import (
     times,
     usual,
 )
-from tests.estimators.examples import Scale, Units
+from tests.estimators.examples.example import Scale, Units
 
 UNITS = st.sampled_from([1 / 30.4375, 0.1, 1 / 12, 1 / 365.25, 7.0, 86400.0])
 
