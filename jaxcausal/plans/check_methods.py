@@ -24,7 +24,7 @@ from jaxcausal.plans.keys import keywords, table, within
 from jaxcausal.plans.planned_estimator import PlannedEstimator, PlannedTest
 from jaxcausal.plans.read_estimator import require_methods
 from jaxcausal.reports.findings import searched
-from jaxcausal.reports.readings import Reading
+from jaxcausal.reports.readings import OVER_FOLLOW_UP, Reading
 from jaxcausal.results.decisions.multiplicity import Procedure, family
 from jaxcausal.results.decisions.subgroups.levels import FirstRows, checked_covariates
 from jaxcausal.results.endpoints import miettinen_nurminen
@@ -40,9 +40,9 @@ CHOICES = {
     ("miettinen_nurminen", "measure"): miettinen_nurminen.Measure,
     ("multiplicity", "method"): Procedure,
 }
-OF_COUNTS = ("mantel_haenszel", "miettinen_nurminen")
-OF_RESPONDERS = ("odds_ratio", *OF_COUNTS)
-STRATIFIED = ("hazard_ratio", "logrank", *OF_COUNTS)
+OF_TABLES = ("mantel_haenszel", "miettinen_nurminen")
+OF_RESPONDERS = ("odds_ratio", *OF_TABLES)
+STRATIFIED = (*OVER_FOLLOW_UP, "logrank", *OF_TABLES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +86,8 @@ class Unfitted:
                 )
                 for name, x in own.items()
             }
+        if reading.rate is not None:
+            own = {re.sub("^count", "rate", name): x for name, x in own.items()}
         if (kind := reading.gives) is None:
             return own
         return {
@@ -99,13 +101,21 @@ class Unfitted:
         outcome, timeline = self.outcome, self.analysis.parts[0].setup.targets.timeline
         needs_event = reading.rmst is not None or reading.measure == "hazard_ratio"
         if outcome.quantity != "risk" and needs_event:
-            raise SpecificationError("rmst and hazard_ratio need data with an event.")
+            other = " For a count, use rate and rate_ratio." * (outcome.quantity == "count")
+            raise SpecificationError(f"rmst and hazard_ratio need data with an event.{other}")
+        needs_count = reading.rate is not None or reading.measure == "rate_ratio"
+        if outcome.quantity != "count" and needs_count:
+            raise SpecificationError(
+                "rate and rate_ratio need events that recur: give count, or recurrent = true, "
+                "under [data]."
+            )
         if reading.at is not None and timeline is not None:
             timeline.position(reading.at)
         for visit in () if outcome.cumulative else reading.visits:
             dataclasses.replace(outcome, horizon=visit).prepare(self.data, ())
-        if timeline is not None and reading.rmst is not None and reading.rmst is not True:
-            timeline.number(reading.rmst)
+        for limit in (reading.rmst, reading.rate):
+            if timeline is not None and limit is not None and limit is not True:
+                timeline.number(limit)
         if reading.measure is not None:
             with within(reading.measure):
                 self._check_measure(reading.measure, reading)
@@ -146,8 +156,10 @@ class Unfitted:
             raise SpecificationError(
                 "This hazard ratio is over all of the follow-up, and takes no time."
             )
-        if name != "ratio" and reading.rmst is not None:
-            raise SpecificationError("This needs risks, and not a restricted mean. Use ratio.")
+        if name != "ratio" and (reading.rmst, reading.rate) != (None, None):
+            raise SpecificationError(
+                "This cannot be taken of a restricted mean or a rate. Use ratio."
+            )
 
     def _check_call(self, name: str, options: Mapping[str, Any]) -> None:
         """The method must take these arguments, and the data must suit it."""
@@ -178,7 +190,7 @@ class Unfitted:
         is_binary = self.analysis.parts[0].setup.targets.outcome_values == (0, 1)
         if name in OF_RESPONDERS and not (is_binary or self.outcome.quantity == "risk"):
             raise SpecificationError("This needs an event, or an outcome of 0s and 1s.")
-        if name in OF_COUNTS or options.get("se") == "model":
+        if name in OF_TABLES or options.get("se") == "model":
             self._require_plain_sample()
         if name in STRATIFIED:
             terms_of(self.data, f"{name}()", options.get("covariates"), options.get("strata"))

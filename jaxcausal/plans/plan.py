@@ -31,6 +31,7 @@ SHARED = (
     "bootstrap",
     *RATIOS,
     "rmst",
+    "rate",
     "average",
     "robustness",
     *DECISIONS,

@@ -19,7 +19,7 @@ from jaxcausal.plans.planned_estimator import (
     PlannedSensitivity,
     PlannedTest,
 )
-from jaxcausal.reports.readings import Reading
+from jaxcausal.reports.readings import OVER_FOLLOW_UP, Reading
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.sensitivity_parameters import PARAMETERS
@@ -119,7 +119,7 @@ def require_methods(kind: type[Estimator], names: Iterable[str]) -> None:
     """Refuse a result that the estimator's fit does not give."""
     over_time = hasattr(kind._traits.result, "curve")
     for name in names:
-        if name in ("at", "rmst", "hazard_ratio", "curve") and not over_time:
+        if name in (*readings.TIMED, *OVER_FOLLOW_UP, "curve") and not over_time:
             raise SpecificationError(
                 f"A fit of {kind.__name__} has no results over time, so it takes no {name}."
             )

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 from jaxcausal.errors import SpecificationError
 from jaxcausal.plans.keys import typed, within
-from jaxcausal.reports.readings import Measure, Reading
+from jaxcausal.reports.readings import OVER_FOLLOW_UP, Measure, Reading
 from jaxcausal.results.intervals.inference import checked_level
 
-SPANS = ("at", "rmst", "average")
-MEASURES: tuple[Measure, ...] = ("ratio", "odds_ratio", "hazard_ratio", "miettinen_nurminen")
+TIMED = ("at", "rmst", "rate")
+SPANS = (*TIMED, "average")
+MEASURES: tuple[Measure, ...] = get_args(Measure)
 KEYS = (*SPANS, *MEASURES)
 
 
 def listed(given: Mapping[str, Any]) -> list[Reading]:
-    """For an estimator's table, in which `at` and `rmst` may list several times."""
-    spans = [Reading(at=time) for time in _times("at", given.get("at", []))]
-    spans += [Reading(rmst=time) for time in _times("rmst", given.get("rmst", []))]
+    """For an estimator's table, in which `at`, `rmst` and `rate` may list several times."""
+    spans = [Reading(**{key: time}) for key in TIMED for time in _times(key, given.get(key, []))]
     spans += [Reading(average=visits)] if (visits := _averaged(given)) else []
     measures = _measures(given)
-    found = [x for x in measures if x.measure != "hazard_ratio"]
+    found = [x for x in measures if x.measure not in OVER_FOLLOW_UP]
     for span in spans:
         suited = ("ratio",) if span.at is None else ("ratio", "odds_ratio")
         ratios = (x.measure for x in measures if x.measure in suited)
         found += [span, *(dataclasses.replace(span, measure=x) for x in ratios)]
-    return found + [x for x in measures if x.measure == "hazard_ratio"]
+    return found + [x for x in measures if x.measure in OVER_FOLLOW_UP]
 
 
 def taken_from(options: dict[str, Any], usual: Mapping[str, Any]) -> Reading:
@@ -36,7 +36,7 @@ def taken_from(options: dict[str, Any], usual: Mapping[str, Any]) -> Reading:
     `hazard_ratio = true` stands for the one that is `usual` in the estimator's own table.
     """
     given = {key: options.pop(key) for key in KEYS if key in options}
-    for key in ("at", "rmst"):
+    for key in TIMED:
         if key in given and (isinstance(given[key], list) or not _times(key, given[key])):
             raise SpecificationError(f"Here {key} takes one time, not {given[key]!r}.")
     given |= {x: usual[x] for x in MEASURES if given.get(x) is True and usual.get(x)}
@@ -45,13 +45,11 @@ def taken_from(options: dict[str, Any], usual: Mapping[str, Any]) -> Reading:
     first, *others = _measures(given) or [Reading()]
     if others:
         raise SpecificationError(f"Choose one of {first.measure} and {others[0].measure}.")
-    span: dict[str, Any] = {
-        "at": given.get("at"),
-        "rmst": given.get("rmst"),
-        "average": _averaged(given),
-    }
-    if span["average"] and given.keys() & {"at", "rmst"}:
-        raise SpecificationError("average is over several visits, so it cannot go with at or rmst.")
+    span: dict[str, Any] = {key: given.get(key) for key in TIMED} | {"average": _averaged(given)}
+    if span["average"] and given.keys() & TIMED:
+        raise SpecificationError(
+            "average is over several visits, so it cannot go with at, rmst or rate."
+        )
     return dataclasses.replace(first, **span)
 
 
@@ -93,6 +91,6 @@ def _flag(given: Mapping[str, Any], key: str) -> bool:
 def _times(key: str, given: Any) -> list[Any]:
     times = [] if given is False else given if isinstance(given, list) else [given]
     for time in times:
-        if isinstance(time, list | Mapping) or (isinstance(time, bool) and key != "rmst"):
+        if isinstance(time, list | Mapping) or (isinstance(time, bool) and key == "at"):
             raise SpecificationError(f"{key} takes a time or a list of times, not {given!r}.")
     return times

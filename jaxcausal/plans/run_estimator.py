@@ -26,7 +26,7 @@ from jaxcausal.reports import decisions
 from jaxcausal.reports.criterion import Criterion
 from jaxcausal.reports.findings import Finding, SensitivityFinding, first_fit
 from jaxcausal.reports.over_time import usual_curves
-from jaxcausal.reports.readings import Derived, Reading
+from jaxcausal.reports.readings import OVER_FOLLOW_UP, Derived, Reading
 from jaxcausal.results import display
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -137,7 +137,7 @@ class EstimatorRun:
             return  # a result that failed has been reported already
         title, result = self._read(reading)
         names = [*result._bounded, *result._names]
-        if criterion.span != Reading() or reading.measure in ("ratio", "odds_ratio"):
+        if criterion.span != Reading() or reading.measure in ("ratio", "odds_ratio", "rate_ratio"):
             known_parameter(names, criterion.parameter)  # the checks cannot always foresee these
         if criterion.parameter in names:
             self._finding.verdict = criterion.verdict(result, title)
@@ -147,7 +147,7 @@ class EstimatorRun:
         criterion = self._plan.criterion
         if criterion is None or criterion.span == reading.span:
             return criterion
-        is_cut = reading.measure == "hazard_ratio" and criterion.span == Reading()
+        is_cut = reading.measure in OVER_FOLLOW_UP and criterion.span == Reading()
         return criterion if is_cut else None
 
     def _robustness(self, options: dict[str, Any]) -> Robustness:

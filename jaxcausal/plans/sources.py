@@ -31,6 +31,7 @@ from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.keywords import Frame
 from jaxcausal.plans import imputations, steps, without_rows
+from jaxcausal.plans.datasets import dataset
 from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
@@ -53,7 +54,7 @@ LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
     ("stop", "time"): (Episodes.from_visits, Episodes.from_visits),
     ("stop",): (Episodes, Episodes),
 }
-NOT_COLUMNS = ("control", "better", "gaps", "times", "delayed_entry")
+NOT_COLUMNS = ("control", "better", "gaps", "times", "delayed_entry", "recurrent")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,15 +106,15 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
             frame = files.table(own["table"]) if "table" in own else study.frame
             provenance = {"source": f"simulated by {words}"}
         else:
-            one_of("dataset", own["dataset"], ["nhefs"])
-            frame, provenance = _nhefs(), {"source": "NHEFS, from the package causaldata"}
+            frame, words = dataset(own["dataset"])
+            provenance = {"source": words}
         name = provenance["source"]
         name = name if files.study is None else own.get("table", "the simulated data")
         id, time = roles.get("id"), roles.get("time", roles.get("start"))
         prepared = steps.Preparation(frame, name, id, time, imputation)
     prepared.apply(prepare, files.joined)
     with within("[data]"):
-        outcome = [x for x in [roles.get("outcome")] if isinstance(x, str)]
+        outcome = [x for x in map(roles.get, ("outcome", "count")) if isinstance(x, str)]
         start = functools.partial(_start, prepared.frame, roles)
         restored = prepared.restore(own.get("without_rows"), outcome, start)
         parts = {"": prepared.frame}
@@ -267,19 +268,6 @@ def _simulate(given: Any, seed: int) -> tuple[Any, str]:
     options.setdefault("seed", seed)
     arguments = ", ".join(f"{key}={value!r}" for key, value in options.items())
     return simulator(**options), f"{name}({arguments})"
-
-
-def _nhefs() -> pd.DataFrame:
-    try:
-        from causaldata import nhefs
-    except ImportError:
-        raise DataError(
-            "The NHEFS data come with the package causaldata, which is not installed. Run "
-            "'pip install causaldata', or name a copy of the data with --data FILE."
-        ) from None
-    frame = nhefs.load_pandas().data
-    coded = frame.select_dtypes(exclude="number")  # its categories are numbers held as text
-    return frame.assign(**{key: pd.to_numeric(x.astype(object)) for key, x in coded.items()})
 
 
 class _AnyColumns:

@@ -13,7 +13,10 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import RATIOS
 
-Measure: TypeAlias = Literal["ratio", "odds_ratio", "hazard_ratio", "miettinen_nurminen"]
+Measure: TypeAlias = Literal[
+    "ratio", "odds_ratio", "hazard_ratio", "rate_ratio", "miettinen_nurminen"
+]
+OVER_FOLLOW_UP = ("hazard_ratio", "rate_ratio")  # the measures that a regression on time gives
 
 
 class Derived(NamedTuple):
@@ -27,18 +30,20 @@ class Derived(NamedTuple):
 class Reading:
     """One way to read a fit: over a span of time, and then perhaps by another measure.
 
-    The span is a time, a restricted mean or the average over visits. `Reading()` is the fit itself.
+    The span is a time, a restricted mean, a rate or the average over visits. `Reading()` is the fit
+    itself.
     """
 
     at: Time | None = None
     rmst: Time | bool | None = None  # True for the horizon
     average: tuple[Time, ...] | bool = False  # True for every visit
+    rate: Time | bool | None = None  # True for the horizon
     measure: Measure | None = None
     options: tuple[tuple[str, Any], ...] = ()  # the arguments of the measure's method
 
     @property
     def span(self) -> Reading:
-        return Reading(self.at, self.rmst, self.average)
+        return Reading(self.at, self.rmst, self.average, self.rate)
 
     @property
     def visits(self) -> list[Time]:
@@ -56,16 +61,24 @@ class Reading:
     @property
     def methods(self) -> list[str]:
         """Those that it calls on the fit, in turn."""
-        used = {"at": self.at is not None, "rmst": self.rmst is not None, "average": self.average}
-        return [name for name in used if used[name]] + ([self.measure] if self.measure else [])
+        used = {
+            "at": self.at,
+            "rmst": self.rmst,
+            "rate": self.rate,
+            "average": self.average or None,
+        }
+        return [name for name, x in used.items() if x is not None] + (
+            [self.measure] if self.measure else []
+        )
 
     def of(self, fit: Fit, seed: int = 0) -> Estimates:
         """`seed` is for the fits whose results come from a bootstrap."""
         times: dict[str, list[object]] = {
             "at": [self.at],
             "rmst": [self.at if self.rmst is True else self.rmst],
+            "rate": [self.at if self.rate is True else self.rate],
+            "average": [None if self.average is True else self.average],
         }
-        times["average"] = [None if self.average is True else self.average]
         for name in self.methods:
             if name == "hazard_ratio":
                 return fit._hazard_ratio(dict(self.options), Resampling(seed=seed))
@@ -79,10 +92,11 @@ class Reading:
         """Of the `result` that `of` gave for the `fit`."""
         if self == Reading():
             return ""
-        if self.measure == "hazard_ratio":
+        if self.measure in OVER_FOLLOW_UP:
             meanings = result._meanings.values()
             ratio = next((x for x in meanings if x.role == "difference"), next(iter(meanings)))
-            return f"Hazard ratio{ratio.through and f',{ratio.through}'}{ratio.given}"
+            name = self.measure.replace("_", " ").capitalize()
+            return f"{name}{ratio.through and f',{ratio.through}'}{ratio.given}"
         span = self._span_title(result if isinstance(result, Fit) else fit)
         return f"{span}, with {result._title}" if self.measure == "miettinen_nurminen" else span
 
@@ -98,6 +112,9 @@ class Reading:
         if self.rmst is not None:
             limit = time if self.rmst is True else self.rmst
             return f"Restricted mean time without the event, to {clock} {show_time(limit)}"
+        if self.rate is not None:
+            limit = time if self.rate is True else self.rate
+            return f"Rate of events while alive, to {clock} {show_time(limit)}"
         if outcome.cumulative:
             return f"{outcome.quantity.capitalize()} through {clock} {show_time(time)}"
         return "At the last visit" if time is None else f"At {clock} {show_time(time)}"

@@ -51,6 +51,7 @@ from jaxcausal.wording import agreeing, counted
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
 Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]
+UNLIKE = (("risk", "rmst", "restricted means"), ("count", "rate", "rates"))
 
 
 @checked_keywords
@@ -210,11 +211,13 @@ def _findings(fits: Fits) -> dict[str, Finding]:
 def _require_one_kind_of_difference(fits: Sequence[Fit | Pooled]) -> None:
     """Estimates with one label share a table, a plot and a margin."""
     sides = (x.minuend for fit in fits for x in fit._meanings.values() if x.minuend)
-    if {"risk", "rmst"} <= {side.partition("[")[0] for side in sides}:
-        raise SpecificationError(
-            "A difference of risks and one of restricted means have different units, so they "
-            "cannot share a table. Give each a report, or use a plan with rmst = for both."
-        )
+    kinds = {side.partition("[")[0] for side in sides}
+    for own, key, words in UNLIKE:
+        if {own, key} <= kinds:
+            raise SpecificationError(
+                f"A difference of {own}s and one of {words} have different units, so they cannot "
+                f"share a table. Give each a report, or use a plan with {key} = for both."
+            )
 
 
 def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:

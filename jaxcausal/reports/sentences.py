@@ -21,10 +21,13 @@ SYMBOLS = {
     "mean": "the average outcome in the arm, or under the regime, that is named in brackets",
     "risk": "the share who have had the event by the stated time",
     "rmst": "the average time without the event, up to the stated time",
+    "count": "the average number of events for each subject, up to the stated time",
+    "rate": "the number of events for each unit of time at risk",
     "difference": "one arm or regime minus the one with which it is compared",
     "ratio": "one arm or regime divided by the one with which it is compared",
     "odds_ratio": "the odds in one arm or regime, over those in the one with which it is compared",
     "hazard_ratio": "one rate of the event over another; below 1, events come later",
+    "rate_ratio": "one rate of events over another, averaged over the follow-up of the living",
     "psi": (
         "the effect of a period of treatment, in the model of that effect. For a time to an event, "
         "treatment multiplies the time that is lived on it by exp(\N{MINUS SIGN}psi)"
@@ -72,7 +75,7 @@ def in_words(fit: Estimates, row: Row, level: float, origin: Fit | Pooled | None
     task, meaning, interval = source._task, fit._meanings[name], f"{100 * level:g}% interval"
     method = "" if fit is whole else f" These are {fit._title}."
     labels = {str(label): label for label in (*whole._labels, *fit._labels)}
-    if labels[name].name in ("ratio", "odds_ratio") and meaning.role == "difference":
+    if labels[name].name in ("ratio", "odds_ratio", "rate_ratio") and meaning.role == "difference":
         ratio, lower, upper = (
             number(row[x], min(0.1, row["lower"] or 0.1)) for x in ("estimate", "lower", "upper")
         )
@@ -128,13 +131,16 @@ def _subject(fit: Fit, kind: str) -> str | None:
     """What a quantity of this kind is, to start a sentence. None if it has no such words."""
     if kind == "mean":
         return f"The mean of {fit._task.data._roles.outcome}"
+    if kind == "rate":
+        return "The number of events for each unit of time at risk"
     if (curves := fit._curves) is None:
         return None
     if kind == "rmst":
         limit = f"{curves.time_name} {show_time(curves.read_at)}"
         return f"The mean time without the event up to {limit}"
     if kind == fit._task.outcome.quantity:
-        return f"The {kind} of the event by {curves.time_name} {show_time(curves.horizon)}"
+        what = "mean number of events" if kind == "count" else f"{kind} of the event"
+        return f"The {what} by {curves.time_name} {show_time(curves.horizon)}"
     return None
 
 
