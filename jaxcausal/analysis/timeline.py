@@ -32,13 +32,17 @@ EVERY_TIME = "every time"
 
 
 class RiskModel(PathModel):
-    """Its path is the risk of the event through each time."""
+    """Its path is the risk of the event through each time, or the mean count if it recurs."""
 
     selects_on_status: ClassVar[bool] = True  # alpha3 and phi3 concern the event by `last`
 
     def for_hazard_ratio(self, given: Collection[str]) -> RiskModel:
         """With the weights that suit a Cox model which adjusts for these columns."""
         return self
+
+    def alive(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        """For a count, the chance of being alive after each time. It is 1 if death is prevented."""
+        raise TypeError(f"{type(self).__name__} does not define alive()")
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
@@ -75,6 +79,7 @@ class Timeline:
     since: float | None = None  # with late entry, the origin of the risks, if it is after the first
     earlier_events: np.ndarray | int = 0  # by position, those up to `since`, which `events` omits
     spread_from: float | None = None  # the first period's start, if events fall anywhere in theirs
+    recurs: bool = False  # the path is a mean count, so `events` end nobody's follow-up
 
     @classmethod
     def continuous(
@@ -133,7 +138,7 @@ class Timeline:
         Fewer will do at the end of the study, if it is events and not censoring that left so few.
         """
         found = self.at_risk >= self._enough
-        found[-1] |= self.at_risk[-1] > max(self.events[-1], 1) and self._little_censored(-1)
+        found[-1] |= self.at_risk[-1] > max(self._final_events[-1], 1) and self._little_censored(-1)
         found[self.reach + 1 :] = False
         found[: self.first_counted] = False
         return found
@@ -164,13 +169,23 @@ class Timeline:
         return 0 if self.since is None else self.position(self.since) + 1
 
     @property
+    def noun(self) -> str:
+        """What the path is, for a message."""
+        return "mean count" if self.recurs else "risk"
+
+    @property
+    def _final_events(self) -> np.ndarray:
+        """The events after which a subject is no longer at risk."""
+        return self.events * (not self.recurs)
+
+    @property
     def _enough(self) -> float:
         return min(FEW_FOLLOWED, self.at_risk.max() / 2)
 
     @functools.cached_property
     def _free(self) -> np.ndarray:
         """The share whose risk has not ended before each time, and after the last."""
-        ended = self.events if self.endings is None else self.endings
+        ended = self._final_events if self.endings is None else self.endings
         return np.append(1.0, survival(hazard(ended, self.at_risk)))
 
     def _little_censored(self, position: int) -> bool:
@@ -234,7 +249,9 @@ class Timeline:
         return self.numbers_followed(np.array([position]), None if time is None else [time])[0]
 
     def crude_risk(self, position: int) -> float:
-        """The unweighted Kaplan-Meier risk through the time at this position."""
+        """The unweighted Kaplan-Meier risk through this position: for a count, that of death."""
+        if self.recurs:
+            return float(1 - self._free[position + 1])
         return float(1 - np.append(1.0, survival(hazard(self.events, self.at_risk)))[position + 1])
 
     def number(self, time: Time) -> float:
@@ -262,7 +279,7 @@ class Timeline:
         """For alpha3 and phi3, under which those followed to `last` stand for all the censored."""
         if self.followed is None or (left := self.at_risk[last]) >= FEW_FOLLOWED:
             return []
-        censored = len(self.followed[0]) - self.events[:last].sum() - left
+        censored = len(self.followed[0]) - self._final_events[:last].sum() - left
         enough = np.flatnonzero(self.at_risk >= FEW_FOLLOWED)
         if censored < FEW_FOLLOWED or not len(enough):
             return []

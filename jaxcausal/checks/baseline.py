@@ -17,7 +17,7 @@ from jaxcausal.formulas.syntax import Formula, quoted
 from jaxcausal.keywords import Time
 
 CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ from the others'
-FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "competing", "lost", "stop")
+FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "count", "competing", "lost", "stop")
 
 
 def require_baseline(

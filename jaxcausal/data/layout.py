@@ -38,6 +38,7 @@ class ColumnRoles:
     joint: tuple[str, ...] = ()  # several treatments; `treatment` then names their combination
     outcome: str | None = None
     event: str | None = None
+    count: str | None = None  # of the events in each period; `event` then names that column too
     competing: str | None = None
 
     @property

@@ -9,6 +9,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.declarations import Validator, keyword
 from jaxcausal.keywords import SelectionFunction
 from jaxcausal.outcomes.base import Outcome
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.panel import LossProcess
@@ -45,7 +46,7 @@ Args:
 def for_episodes(validator: Validator | None = None) -> Any:
     """Declares a keyword that a Panel has no use for."""
     otherwise = "{name}= is for Episodes. With a Panel, leave it out."
-    return keyword(validator=validator, only_for=(EventInTime,), otherwise=otherwise)
+    return keyword(validator=validator, only_for=(EventInTime, CountInTime), otherwise=otherwise)
 
 
 def quantiles(name: str, value: Truncation) -> None:

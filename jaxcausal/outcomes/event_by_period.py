@@ -80,7 +80,7 @@ class EventByPeriod(Outcome[Panel, Cohort]):
         return min(last, line.reach) if line.settled else last
 
     def declare_risk(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> Timeline:
-        """Say that the model estimates the risk, from these rows."""
+        """Say that the model estimates the risk or the mean count, from these rows."""
         setup.targets.labels.append(Label(self.quantity))
         setup.targets.timeline = self.timeline(cohort, rows)
         return setup.targets.timeline
@@ -97,9 +97,10 @@ class EventByPeriod(Outcome[Panel, Cohort]):
 
     def _counted(self, cohort: Cohort, rows: np.ndarray) -> Timeline:
         at_risk = cohort.by_period(rows & cohort.risk_sets(self.effect))
-        endings = events = cohort.by_period(rows & cohort.ends_in(Ending.EVENT))
+        events = cohort.events_by_period(rows & cohort.risk_sets(self.effect))
+        endings = events * (not cohort.recurs)
         if cohort.roles.competing is not None and self.effect == "total":
-            endings = events + cohort.by_period(rows & cohort.ends_in(Ending.COMPETING))
+            endings = endings + cohort.by_period(rows & cohort.ends_in(Ending.COMPETING))
         return Timeline(
             name=cohort.roles.time or "period",
             times=cohort.periods,
@@ -110,6 +111,7 @@ class EventByPeriod(Outcome[Panel, Cohort]):
             ends_because=NOBODY_LEFT,
             spread_from=cohort.origin if cohort.spread_events else None,
             endings=endings if self.settles else None,
+            recurs=cohort.recurs,
         )
 
 
@@ -125,6 +127,6 @@ def _few_followers(lines: Lines, last: int) -> PositivityWarning:
     where, line = min(lines.items(), key=lambda item: default_horizon([item[1]]))
     left = NOBODY_LEFT if line.reach == last else "few are still at risk and on the regime"
     return PositivityWarning(
-        f"After {line.when(last)}, {left}{where}. The risks are at that time; horizon= sets "
-        "another."
+        f"After {line.when(last)}, {left}{where}. The {line.noun}s are at that time; "
+        "horizon= sets another."
     )

@@ -26,7 +26,8 @@ Role: TypeAlias = Literal["difference", "effect", "outcome", "other"]
 
 # The labels that describe the outcome, and whether each rises (1) or falls (-1) with the outcome.
 OUTCOMES = {"mean": 1, "quantile": 1, "cdf": -1, "risk": 1, "rmst": -1, "count": 1, "rate": 1}
-RATIOS: Final = ("ratio", "odds_ratio", "hazard_ratio")  # each is a label, and a method of a fit
+# Each is a label, and a method of a fit.
+RATIOS: Final = ("ratio", "odds_ratio", "hazard_ratio", "rate_ratio")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from jaxcausal.simulate.adam import adam_trial
 from jaxcausal.simulate.continuous import continuous_trial
+from jaxcausal.simulate.counts import exacerbation_trial
 from jaxcausal.simulate.decisions import decision_study
 from jaxcausal.simulate.dropout import dropout_trial
 from jaxcausal.simulate.equivalence import equivalence_trial
@@ -26,6 +27,7 @@ __all__ = [
     "dropout_trial",
     "equivalence_trial",
     "event_study",
+    "exacerbation_trial",
     "fast_track",
     "feedback_study",
     "initiation_cohort",

@@ -30,7 +30,7 @@ def lay_out(world, population, layout, times, staggered=False, **roles):
     rows, times = rows_of(population, times), list(times[: world.periods])
     event = world.outcome == "event"
     roles = {"id": "id", "treatment": "a", "weights": "w", **roles}
-    roles |= {"event" if event else "outcome": "y"}
+    roles |= {world.outcome if world.has_events else "outcome": "y"}
     roles |= {"competing": "d"} if world.competing else {}
     roles |= {"arm": "arm", "control": "placebo"} if world.arms > 1 else {}
     if layout == "long":

@@ -53,7 +53,7 @@ class Study:
 
     @property
     def quantity(self):
-        return "risk" if self.world.outcome == "event" else "mean"
+        return {"event": "risk", "count": "count"}.get(self.world.outcome, "mean")
 
     @property
     def past(self):
@@ -77,26 +77,30 @@ class Study:
 
 @st.composite
 def studies(draw, layouts=PANELS, **allowed):
-    """Keywords list the values that a field of the world may take, or the times or the effect."""
+    """Keywords list the values that a field of the world may take, or the times or the effect.
+
+    A count is drawn only on request, with `outcome=["count"]`.
+    """
 
     def pick(name, *values, only_if=True):
         return draw(st.sampled_from(allowed.get(name, values) if only_if else values[-1:]))
 
     periods = pick("periods", 2, 3, 1)
     outcome = pick("outcome", "event", "measured", "event", "binary")
-    event = outcome == "event"
+    event, count = outcome == "event", outcome == "count"
     unfit = () if event else ("episodes", "visits") if periods == 1 else ("episodes",)
+    unfit = START_STOP if count else unfit
     layout = draw(st.sampled_from([x for x in layouts if x not in unfit]))
     start_stop = layout in START_STOP if event else layout == "to_panel"
     levels = pick("levels", 2, 2, 3)
-    competing = pick("competing", True, False, only_if=event)
+    competing = pick("competing", True, False, only_if=event or count)
     effect = pick("effect", "direct", "total", only_if=competing)
     losses = [("after", "within"), ("after",), ("within",), ()]
     losses = [x for x in losses if not (event and start_stop and "within" in x)]
     loss = pick("loss", *(x for x in losses if periods > 1 or "after" not in x))
     last = not event and layout == "to_panel"  # Episodes have one outcome, at the end
     arms = pick("arms", 1, 2, 3)
-    absent = [*loss, *["d"] * competing, *["y"] * event]
+    absent = [*loss, *["d"] * competing, *["y"] * (event or count)]
     quiet = [(x, t) for x in absent for t in range(periods) if periods > 1]
     quiet += [(x, "drug") for x in absent if arms > 1]
     world = World(

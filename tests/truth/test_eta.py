@@ -26,7 +26,7 @@ def g(x):
 def check(name, pick, study, rules, **keywords):
     """At the estimator's own eta, along its curve over time, or on a grid."""
     world, keywords = study.world, study.follow_up | keywords | {"bias": "1 + x"}
-    event = world.outcome == "event"
+    event = world.has_events
     road = pick("keyword", "grid", *["curve"] * event)
     among, prevented = keywords.get("among"), study.effect == "direct"
     truths = {

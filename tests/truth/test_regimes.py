@@ -33,11 +33,11 @@ def truths_of(study, rules, among, restricted=False):
 def check(name, pick, study, rules, population=None, **keywords):
     """Reach the result by one of the roads that lead to it, and compare it with the truth."""
     world, keywords = study.world, study.follow_up | keywords
-    event, bias = world.outcome == "event", {"phi3", "alpha3"} & set(keywords)
+    event, bias = world.has_events, {"phi3", "alpha3"} & set(keywords)
     timed = event or world.horizon < world.periods - 1
     tilted = "phi3" in bias and world.loses_anyone()
     roads = ["horizon", *["at"] * timed, *["curve"] * event, *["sensitivity"] * tilted]
-    road = pick(*roads, *["rmst"] * (event and world.horizon > 0 and not bias))
+    road = pick(*roads, *["rmst"] * (study.quantity == "risk" and world.horizon > 0 and not bias))
     if timed and road != "at":
         keywords["horizon"] = study.horizon
     if road == "sensitivity":

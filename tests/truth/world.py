@@ -49,7 +49,7 @@ class World:
     horizon: int = 1  # the period, from 0, in which the result is read
     arms: int = 1
     levels: int = 2
-    outcome: str = "event"  # or "measured" or "binary"
+    outcome: str = "event"  # or "count", "measured" or "binary"
     competing: bool = False
     events_first: bool = False  # within a period, the event precedes the competing one
     loss: tuple = ()  # "after" a period, or "within" one, which leaves its outcome blank
@@ -58,6 +58,11 @@ class World:
     untreated_controls: bool = False
     quiet: tuple = ()  # what never happens ("y", "d" or a kind of loss), and in which period or arm
     phi3: float = 0.0
+
+    @property
+    def has_events(self):
+        """Whether the outcome builds up over the periods, as a risk or as a count."""
+        return self.outcome in ("event", "count")
 
     def number(self, low, high, name, arm, past, *now):
         return between(low, high, self.seed, name, arm, len(past), before(past), *now)
@@ -80,10 +85,19 @@ class World:
     def endings(self, arm, past, x, a, prevented=False):
         """The law of (d, y). Of the visits that no result reads, a measured outcome is x."""
         chance = self.number(0.1, 0.4, "y", arm, past, x, a)
+        other = self.number(0.05, 0.25, "d", arm, past, x, a)
+        other *= self.competing and not prevented and self.happens("d", arm, past)
+        if self.outcome == "count":  # those who die have had less time for their events
+            chance *= 2 * self.happens("y", arm, past)
+            size = int(self.number(1, 4, "size", arm, past, x, a))
+            return {
+                (d, size * y): share * own
+                for d, share in coin(other).items()
+                for y, own in coin(chance / (1 + d)).items()
+                if share * own
+            }
         if self.outcome == "event":
             chance *= self.happens("y", arm, past)
-            other = self.number(0.05, 0.25, "d", arm, past, x, a)
-            other *= self.competing and not prevented and self.happens("d", arm, past)
             event = chance if self.events_first else chance * (1 - other)
             first = other * (1 - chance) if self.events_first else other
             law = {(0, 0): 1 - event - first, (0, 1): event, (1, 0): first}
@@ -94,12 +108,12 @@ class World:
         return {(0, low): 1 - 2 * chance, (0, low + 1): 2 * chance}
 
     def ended(self, path):
-        died = self.outcome == "event" and path and (path[-1].y or path[-1].d)
+        died = path and (path[-1].d or (self.outcome == "event" and path[-1].y))
         return bool(died) or len(path) == self.periods
 
     def value(self, path, horizon=None):
         horizon = self.horizon if horizon is None else horizon
-        return max(p.y for p in path[: horizon + 1]) if self.outcome == "event" else path[horizon].y
+        return sum(p.y for p in path[: horizon + 1]) if self.has_events else path[horizon].y
 
     def futures(self, arm, rule=usual_care, past=(), prevented=False):
         """The whole paths that continue this past under the rule, if nobody is lost."""
@@ -132,7 +146,7 @@ class World:
         return sum(share * self.value(path, horizon) for path, share in paths.items())
 
     def truth(self, arm, rule, among=None, prevented=False):
-        """The mean or risk under the rule, for those whose first x and a meet the condition."""
+        """The result under the rule, for those whose first x and a meet the condition."""
         starts = [
             (share, self.mean(self.onward(arm, rule, (), x, a, prevented)))
             for x, a, share in self.openings(arm, ())
@@ -143,11 +157,11 @@ class World:
     def confounded_truth(self, arm, rule, g, among=None, prevented=False):
         """The same if, given the past, a unit of treatment marks an outcome that is higher by g(x).
 
-        For an event, it marks a risk that is exp(g(x)) times as high.
+        For an event or a count, it marks exp(g(x)) times as many events from then on.
         """
 
         def moved(value, by):
-            return value * math.exp(by) if self.outcome == "event" else value + by
+            return value * math.exp(by) if self.has_events else value + by
 
         def opened(past, x, natural):
             total = 0
@@ -158,9 +172,11 @@ class World:
             return total
 
         def later(past):
+            """The outcome, or the events from the last period of this past on."""
             if self.ended(past) or len(past) > self.horizon:
-                return self.value(past)
-            return sum(share * opened(past, x, a) for x, a, share in self.openings(arm, past))
+                return past[-1].y
+            onward = sum(share * opened(past, x, a) for x, a, share in self.openings(arm, past))
+            return past[-1].y * self.has_events + onward
 
         starts = self.openings(arm, ())
         starts = [s for s in starts if among is None or eval(among, {"x": s[0], "a": s[1]})]
@@ -187,7 +203,7 @@ class World:
             tilt = self.phi3 * self.value(path)
             for t, (x, a, _, _) in enumerate(path):
                 seen = {}
-                if "within" in self.loss and (self.outcome == "event" or t == self.periods - 1):
+                if "within" in self.loss and (self.has_events or t == self.periods - 1):
                     seen["within"] = (*path[:t], Period(x, a, None, None))
                 if "after" in self.loss and t < len(path) - 1:
                     seen["after"] = path[: t + 1]

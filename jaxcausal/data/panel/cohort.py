@@ -29,7 +29,7 @@ from jaxcausal.models.periods import from_first
 
 KEYWORDS = (
     *("outcome", "treatment", "adherence", "id", "time", "arm", "cluster", "weights"),
-    *("event", "competing"),
+    *("event", "count", "competing"),
 )
 FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be permanent
 
@@ -38,11 +38,14 @@ FEWEST_UNCHANGED = 10  # rows that show one of three or more levels to be perman
 class Roles(ColumnRoles):
     """The columns that play a part in a panel."""
 
-    outcome: str  # or the event
+    outcome: str  # or the event, or the count
     time: str | None = None
 
     def given(self) -> dict[str, str | None]:
         named = {role: getattr(self, role) for role in KEYWORDS}
+        if self.count is not None:
+            return named | {"outcome": None, "event": None}
+        del named["count"]
         return named | ({} if self.event is None else {"outcome": None})
 
 
@@ -65,6 +68,7 @@ class Cohort(Followed):
     coded: np.ndarray  # the treatment, NaN if missing; codes into `labels` if it is text
     labels: pd.Index | None
     endings: np.ndarray | None = None  # each subject's `Ending`, if the outcome is an event
+    recorded_counts: np.ndarray | None = None  # if it recurs: NaN if blank, 0 if there is no row
     later_periods: int = 0  # of the study, if these data stop at a horizon
     joint: JointCoding | None = None  # if there are several treatments
     # If the periods were cut from continuous time:
@@ -107,13 +111,36 @@ class Cohort(Followed):
             )
         return values
 
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The number of events in each period, and 0 where it is not seen."""
+        if self.recorded_counts is None:
+            return read_only(self.events * 1.0)
+        return read_only(np.where(self.present, np.nan_to_num(self.recorded_counts), 0.0))
+
+    @property
+    def events(self) -> np.ndarray:
+        """`counts`, but as a mask if the event cannot recur."""
+        return self.counts if self.recurs else self.ends_in(Ending.EVENT)
+
+    @property
+    def recurs(self) -> bool:
+        """Whether the outcome is a count, so that no subject's follow-up ends in an event."""
+        return self.recorded_counts is not None
+
+    def events_by_period(self, rows: np.ndarray) -> np.ndarray:
+        """The whole study's number of events on these rows, in each period."""
+        if not self.recurs:
+            return self.by_period(rows & self.events)
+        return self.total((rows * self.counts).sum(axis=0)).astype(np.int64)
+
     def has_event(self, until: Time | None) -> np.ndarray:
         count = len(self.periods)
         if until is not None and until in self.periods:
             count = 1 + self.periods.get_loc(until)
         elif until is not None and pd.api.types.is_numeric_dtype(self.periods):
             count = int(np.count_nonzero(self.periods <= until))
-        return self.ends_in(Ending.EVENT)[:, :count].sum(axis=1) > 0
+        return self.events[:, :count].sum(axis=1) > 0
 
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""
@@ -166,6 +193,7 @@ class Cohort(Followed):
         assert self.endings is not None
         early, kept = self.only(np.arange(len(self.periods)) <= last), slice(last + 1)
         endings = np.where(self.present[:, last + 1], Ending.EVENT_FREE, self.endings)
+        counts = None if self.recorded_counts is None else self.recorded_counts[:, kept]
         cut = dataclasses.replace(
             early,
             periods=self.periods[kept],
@@ -173,7 +201,8 @@ class Cohort(Followed):
             rows=dataclasses.replace(early.rows, times=self.periods[kept]),
             coded=early.coded[:, kept],
             endings=endings,
-            outcome=final_status(endings, self.present[:, last]),
+            recorded_counts=counts,
+            outcome=final_status(endings, self.present[:, last], counts),
             later_periods=self.later_periods + len(self.periods) - 1 - last,
         )
         vars(cut).update(levels=self.levels, permanent_levels=self.permanent_levels)

@@ -36,10 +36,16 @@ class Reason(enum.IntEnum):
     COMPETING = 2  # a competing event came so late that the subject was at risk through its period
 
 
-def final_status(endings: np.ndarray, reaches_end: np.ndarray) -> np.ndarray:
-    """1 for an event by the last period, 0 for none, and NaN for those who are censored."""
+def final_status(
+    endings: np.ndarray, reaches_end: np.ndarray, counts: np.ndarray | None = None
+) -> np.ndarray:
+    """The number of events by the last period, and NaN for those who are censored.
+
+    Without `counts`, which are subjects by periods, it is 1 or 0.
+    """
+    total = 0.0 if counts is None else np.nansum(counts, axis=1)
     spared = (endings == Ending.COMPETING) | ((endings == Ending.EVENT_FREE) & reaches_end)
-    return np.where(endings == Ending.EVENT, 1.0, np.where(spared, 0.0, np.nan))
+    return np.where(endings == Ending.EVENT, 1.0, np.where(spared, total, np.nan))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,30 +61,29 @@ class EventColumns:
     treatment: str | None
     where: Where
     hosts: Hosts
+    censors_at_blank: bool = False  # whatever later rows record
 
     def at_risk(self, index: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The index without the rows that come after follow-up has ended, and notes on those."""
         present, status = index >= 0, self._status[index]
         ended = (status == Ending.EVENT) | (status == Ending.COMPETING)
         after = present & from_first(ended, skip=1)
-        for name, ending in ((self.event, Ending.EVENT), (self.competing, Ending.COMPETING)):
-            self._refuse_final_status(name, (status == ending) & ~after, after)
-        self._refuse_both(index[ended & ~after])
+        self._check_ends(index, ended, after)
         blank = (status == Ending.UNSEEN) & ~after
-        if np.any(resumed := from_first(blank, skip=1) & present & ~after & ~blank):
-            subject = first(resumed.any(axis=1))
-            raise DataError(
-                f"The event {self.event!r} is blank for "
-                f"{self.where(index[subject, first(blank[subject])])}, but known on a later row. "
-                "A blank means lost to follow-up. Write 0 if the subject was event-free."
-            )
         filler = present & ~after & from_first(blank, skip=1)
+        resumed = filler & ~blank
+        if resumed.any() and not self.censors_at_blank:
+            subject = first(resumed.any(axis=1))
+            raise self._resumed(self.where(index[subject, first(blank[subject])]))
         if self.hosts.any(blank):
             filler[:, 1:] |= (blank & self._empty(index, present & ~after & ~blank))[:, 1:]
         notes = []
         if count := self.hosts.total(np.count_nonzero(after)):
-            notes.append(_not_used(count, "row", "a subject's first event"))
-        if count := self.hosts.total(np.count_nonzero(filler)):
+            remark = self._remark_on_later_rows(index, after)
+            notes.append(_not_used(count, "row", self._end) + remark)
+        if count := self.hosts.total(np.count_nonzero(resumed)):
+            notes.append(_not_used(count, "row", "a period that was not seen"))
+        if count := self.hosts.total(np.count_nonzero(filler & ~resumed)):
             notes.append(_not_used(count, "blank row", "follow-up ended"))
         unused = after | filler
         return np.where(unused, -1, index) if unused.any() else index, notes
@@ -91,19 +96,49 @@ class EventColumns:
     @functools.cached_property
     def _status(self) -> np.ndarray:
         """The `Ending` of each row, and then that of a cell with no row."""
-        event = self._flags(self.event)
-        status = (event == 1) + np.isnan(event) * np.int8(Ending.UNSEEN)
+        status = self._own_status()
         if self.competing is not None:
             status[self._flags(self.competing) == 1] = Ending.COMPETING
         return np.append(status, np.int8(Ending.EVENT_FREE))
 
+    def _own_status(self) -> np.ndarray:
+        """The `Ending` of each row, were there no competing event."""
+        event = self._flags(self.event)
+        return (event == 1) + np.isnan(event) * np.int8(Ending.UNSEEN)
+
+    @property
+    def _end(self) -> str:
+        return "a subject's first event"
+
+    def _check_ends(self, index: np.ndarray, ended: np.ndarray, after: np.ndarray) -> None:
+        """Refuse what is recorded as follow-up ends, or `after` that, if it cannot be right."""
+        for name, ending in ((self.event, Ending.EVENT), (self.competing, Ending.COMPETING)):
+            self._refuse_final_status(name, (self._status[index] == ending) & ~after, after)
+        self._refuse_both(index[ended & ~after])
+
+    def _resumed(self, where: str) -> DataError:
+        return DataError(
+            f"The event {self.event!r} is blank for {where}, but known on a later row. A blank "
+            "means lost to follow-up. Write 0 if the subject was event-free."
+        )
+
+    def _remark_on_later_rows(self, index: np.ndarray, after: np.ndarray) -> str:
+        """A column that is filled with 1s stays so. One that goes back to 0 records recurrences."""
+        event = np.append(self._flags(self.event), np.nan)[index]
+        if not self.hosts.any(from_first(after & (event == 0)) & (event == 1)):
+            return ""
+        return f" Some hold further events. To count those, give count={self.event!r} for event=."
+
     def _flags(self, name: str) -> np.ndarray:
         values = columns.numbers(self.frame[name], self.where)
         if np.any(bad := (values != 0) & (values != 1) & ~np.isnan(values)):
+            counts = name != self.competing and values[first(bad)] > 1
             raise DataError(
                 f"Column {name!r} must be 0, 1 or blank, but is {show(values[first(bad)])} for "
                 f"{self.where(first(bad))}. Recode it; a competing event goes in a column of its "
                 "own, named by competing=."
+                + f" If it is the number of events in the period, give count={name!r}."
+                * int(counts)
             )
         return values
 

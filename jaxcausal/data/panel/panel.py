@@ -16,6 +16,7 @@ from jaxcausal.data import conversion
 from jaxcausal.data.conversion import Conversion, Converted
 from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort, Roles
+from jaxcausal.data.panel.counts import CountColumns
 from jaxcausal.data.panel.endings import Ending, EventColumns, Reason, final_status
 from jaxcausal.data.panel.joint_treatment import combined, treatment_roles
 from jaxcausal.data.panel.periods import period_at
@@ -42,6 +43,7 @@ class PanelOptions(TypedDict, total=False):
     """The keywords that the other constructors pass on."""
 
     event: str | None
+    count: str | None
     competing: str | None
     treatment: str | Sequence[str] | None
     adherence: str | None
@@ -64,7 +66,10 @@ class Panel(Layout[Cohort]):
         event: In place of `outcome`: 1 in the period in which the event happens, and 0 before.
             Blank on a subject's last row means lost before that period could be seen. Rows may
             stop at the event, or go on filled or blank.
-        competing: 1 in the period of a competing event, after which the event cannot happen.
+        count: In place of either: the number of events in the period, if they can recur. Blank
+            means that the period was not seen, and that the subject was lost.
+        competing: 1 in the period of a competing event, after which the event cannot happen. That
+            period's `count` is of the events before it.
         treatment: 0 is the reference: on protocol, or untreated. A list of columns gives several
             treatments, which a regime sets together.
         adherence: The same coded the other way, with 1 for on protocol.
@@ -73,7 +78,8 @@ class Panel(Layout[Cohort]):
             from the first arm in sorted order (an ordered Categorical's own), and whatever depends
             on the control for more than its sign asks for it.
         better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
-            risk: "lower" for death, "higher" for recovery. Verdicts that depend on it ask for it.
+            risk: "lower" for death, "higher" for recovery. For a count it concerns the number of
+            events. Verdicts that depend on it ask for it.
         cluster: Subjects in one cluster may be dependent.
         weights: Sampling weights.
         gaps: What a skipped period means: "error", "censor" (lost from then on), "carry" (the
@@ -96,6 +102,7 @@ class Panel(Layout[Cohort]):
         *,
         outcome: str | None = None,
         event: str | None = None,
+        count: str | None = None,
         competing: str | None = None,
         treatment: str | Sequence[str] | None = None,
         adherence: str | None = None,
@@ -110,15 +117,17 @@ class Panel(Layout[Cohort]):
         delayed_entry: bool = False,
     ) -> None:
         self._frame = columns.as_frame(df)
-        if (outcome is None) == (event is None):
+        if sum(name is not None for name in (outcome, event, count)) != 1:
             raise SpecificationError(
                 "Panel needs outcome=, the column of a measured outcome, or else event=, the "
-                "column that marks an event. Give one of the two."
+                "column that marks an event, or count=, the number of events in each period. Give "
+                "one of the three."
             )
-        if competing is not None and event in (None, competing):
-            raise SpecificationError("competing= needs event= too, in another column.")
         if one_of("delayed_entry", delayed_entry, (False, True)) and event is None:
             raise SpecificationError("delayed_entry=True is for sequential trials, so give event=.")
+        event = event if count is None else count
+        if competing is not None and event in (None, competing):
+            raise SpecificationError("competing= needs event= or count= too, in another column.")
         self._delayed_entry = delayed_entry
         treatment, joint = treatment_roles(treatment)
         self._roles: Roles = Roles(
@@ -131,6 +140,7 @@ class Panel(Layout[Cohort]):
             cluster=cluster,
             weights=weights,
             event=event,
+            count=count,
             competing=competing,
             joint=joint,
         )
@@ -249,9 +259,9 @@ class Panel(Layout[Cohort]):
     def flow(self) -> pd.DataFrame:
         """By arm and period: who is followed, still on protocol, leaves it, and is then lost.
 
-        With an event there are also `events`, `competing`, and `censored`: those whose rows stop
-        early after an event-free period. After `to_panel` or `from_visits`, the censored are those
-        whose follow-up is known to have ended as planned.
+        With an event or a count there are also `events`, `competing`, and `censored`: those whose
+        rows stop early while they are at risk. After `to_panel` or `from_visits`, the censored are
+        those whose follow-up is known to have ended as planned.
         """
         tables = {}
         for arm in self._subjects.arms:
@@ -267,7 +277,7 @@ class Panel(Layout[Cohort]):
                 if cohort.reasons is not None:
                     gone = cohort.censored_for(Reason.LOST)
                 counts["lost"], counts["censored"] = gone.sum(axis=0), (cohort.lost & ~gone).sum(0)
-                counts["events"] = cohort.ends_in(Ending.EVENT).sum(axis=0)
+                counts["events"] = cohort.events.sum(axis=0).astype(int)
             if self._roles.competing is not None:
                 counts["competing"] = cohort.ends_in(Ending.COMPETING).sum(axis=0)
             tables[arm] = pd.DataFrame(counts, index=self._periods.rename("period"))
@@ -298,7 +308,7 @@ class Panel(Layout[Cohort]):
             return self
         data, late = copy.copy(self), self._reasons[self._index[:, 0]] == Reason.COMPETING
         data._endings = np.where(late, Ending.EVENT_FREE, self._endings)
-        data._outcome = final_status(data._endings, self._index[:, -1] >= 0)
+        data._outcome = final_status(data._endings, self._index[:, -1] >= 0, self._counts)
         return data
 
     def _visits_with_outcome(self) -> list[Time]:
@@ -331,6 +341,7 @@ class Panel(Layout[Cohort]):
         index = self._lay_out(codes, period, where)
         self._starts_at_zero = False  # the outcome is a change from the first period
         self._all_periods, self._endings, self._table = self._periods, None, frame
+        self._counts: np.ndarray | None = None
         self._entries: np.ndarray | None = None  # each subject's first period, if any is late
         if self._delayed_entry and hosts.any(entries := np.argmax(index >= 0, axis=1)):
             self._entries, index = entries, _moved(index, -entries)  # until the rows are checked
@@ -342,13 +353,18 @@ class Panel(Layout[Cohort]):
             self._start_change_at_zero(where)
             self._read_outcome(where)
         else:
-            events = EventColumns(frame, roles.event, roles.competing, roles.exposure, where, hosts)
+            given = (frame, roles.event, roles.competing, roles.exposure, where, hosts)
+            events = EventColumns(*given)
+            if roles.count is not None:
+                events = CountColumns(*given, censors_at_blank=self._gaps == "censor")
             index, self._notes = events.at_risk(index)
             self._index = self._without_gaps(index)
             self._endings = events.endings(self._index)
             if self._entries is not None:
                 self._index = _moved(self._index, self._entries)
-            self._outcome = final_status(self._endings, self._index[:, -1] >= 0)
+            if isinstance(events, CountColumns):
+                self._counts = events.counts(self._index)
+            self._outcome = final_status(self._endings, self._index[:, -1] >= 0, self._counts)
         self._treatment, self._labels = _read_treatment(self._table, roles, where, hosts)
 
     def _with_combinations(self, where: columns.Where, hosts: Hosts) -> pd.DataFrame:
@@ -367,8 +383,9 @@ class Panel(Layout[Cohort]):
 
     def _with_blank_rows(self, index: np.ndarray) -> np.ndarray:
         if self._roles.event is not None:
+            remedy = "count=, use" if self._roles.count else "event=, use 'carry' or"
             raise SpecificationError(
-                "gaps='missing' is for a measured outcome. With event=, use 'carry' or 'censor'."
+                f"gaps='missing' is for a measured outcome. With {remedy} 'censor'."
             )
         hosts = self._subjects.hosts
         self._table, index = with_blank_rows(self._frame, index, self._roles, hosts)
@@ -459,7 +476,9 @@ class Panel(Layout[Cohort]):
         unbroken, skipping = ~from_first(~present), np.zeros(len(index), bool)
         skipping[np.flatnonzero(present & ~unbroken) // index.shape[1]] = True
         late = subjects.here & ~present[:, 0]
-        if late.any() or (skipping.any() and self._gaps == "error"):
+        counts = self._roles.count is not None  # which no other row can stand in for
+        refused = self._gaps == "error" or (counts and self._gaps == "carry")
+        if late.any() or (skipping.any() and refused):
             i = first(late if late.any() else skipping)
             remedy = (
                 "Everyone must start in the first period: count time from each subject's entry. "
@@ -469,6 +488,12 @@ class Panel(Layout[Cohort]):
                 else "Say what a skipped period means with gaps='censor', 'carry' or 'missing'. If "
                 "visits fall on any day, use Panel.from_visits."
             )
+            if counts:
+                remedy = (
+                    "Its count is unknown. Add the row, with 0 if there was no event. "
+                    + "Count time from each subject's entry." * bool(late.any())
+                    + "Or gaps='censor' counts the subject as lost from then on." * (not late.any())
+                )
             missed = first(~present[i]) + (0 if self._entries is None else self._entries[i])
             raise DataError(
                 f"Subject {show(subjects.ids[i])} has a gap: no row at {time} "
@@ -529,6 +554,7 @@ class Panel(Layout[Cohort]):
             coded=coded,
             labels=self._labels,
             endings=None if self._endings is None else self._endings[members],
+            recorded_counts=None if self._counts is None else self._counts[members],
             later_periods=len(self._all_periods) - len(self._periods),
             joint=self._joint,
             origin=self._origin,

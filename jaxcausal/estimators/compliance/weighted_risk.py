@@ -24,6 +24,7 @@ from jaxcausal.models.product_limit import (
     cumulative_incidence,
     hazard,
     none_left,
+    survival,
     survival_before,
 )
 from jaxcausal.models.selection import require_risk_sets
@@ -31,7 +32,7 @@ from jaxcausal.processes.confounding.bias import Bias, risk_factors
 from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers, chance_taken
 from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.loss.events import EventProcess
-from jaxcausal.processes.staying.model import Stage, Staying, fit_stages, is_ignorable
+from jaxcausal.processes.staying.model import Staying, fit_stages, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_adherence, weights_for_regime
 from jaxcausal.regimes.kinds import Regime
@@ -44,6 +45,9 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
 
     W is the inverse chance of being on the regime and uncensored through period t. Staying on the
     regime has a model of `adherence` (IPCW), or of the treatment (IPW), or none.
+
+    Events that recur leave their subject at risk. The path is then the mean count of Ghosh and Lin
+    (2000): the sum of those hazards, each times the chance of being alive as its period starts.
     """
 
     follow_up: EventFollowUp
@@ -78,36 +82,51 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
         return (weights[:, None] * self._weights(solve, weights, sensitivity)[0]).ravel()
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        """Those at risk, the events, any competing ones, and under eta what events count for."""
+        """Those at risk, the events, any competing ones, and what events count for if not 1."""
         follow_up, (w, choice) = self.follow_up, self._weights(solve, weights, sensitivity)
         solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         terms = [w, *(w * x for x in (follow_up.event, follow_up.competing) if x is not None)]
         if (bias := self.bias) is not None:
-            terms.append(terms[1] * risk_factors(bias.natural(choice), bias.g(sensitivity)))
+            factors = risk_factors(bias.natural(choice), bias.g(sensitivity))
+            terms.append(w * follow_up.events * factors)
+        elif follow_up.counts is not None:
+            terms.append(w * follow_up.counts)
         return tuple(terms)
 
+    @property
+    def _has_tally(self) -> bool:
+        """Whether the last of the `terms` is what the events count for."""
+        return self.bias is not None or self.follow_up.counts is not None
+
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
-        if self.bias is not None:
+        if self._has_tally:
             return counted_incidence(*totals)
         at_risk, *events = totals
         return cumulative_incidence(*(hazard(each, at_risk) for each in events))
 
     def totals(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        totals = plain = super().totals(solve, weights, sensitivity)
+        totals = super().totals(solve, weights, sensitivity)
+        plain = totals[:-1] if self._has_tally else totals
         if self.bias is not None:
-            plain, risk = totals[:-1], self.from_totals(totals)[self.last]
+            risk = self.from_totals(totals)[self.last]
             self.bias.require_possible(solve, sensitivity[ETA], risk, self.last)
         needed = self.follow_up.up_to(self.last)[0]
-        needed &= (self.follow_up.event & self.follows).any(axis=0)
+        needed &= ((self.follow_up.events > 0) & self.follows).any(axis=0)
         if not is_ignorable(self):
             require_risk_sets(solve, plain, self.follow_up.up_to(self.last)[0])
         solve.require_information(lambda: (~needed | (plain[0] > 0) | none_left(*plain)).all())
         return totals
 
+    def alive(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        at_risk, *endings, _ = self.totals(solve, weights, sensitivity)
+        return survival(hazard(sum(endings), at_risk))
+
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
         totals = super().totals(solve, weights, sensitivity)
+        if self.follow_up.counts is not None:
+            return totals[-1], totals[0]
         return (totals[1], totals[0]) if self.bias is None else counted_risk_sets(*totals)
 
     def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
@@ -156,7 +175,7 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
         """
         follow_up, last = self.follow_up, self.last
         complete = (follow_up.deciding(last) & self.follows).any(axis=1)
-        stages = [Stage(adherence, sensitivity.get(ALPHA3), follow_up.up_to(last))]
+        stages = [follow_up.stage(adherence, sensitivity.get(ALPHA3), last)]
         if follow_up.selects and self.covers_leavers:  # censoring comes first, in everyone
             followed = follow_up.fitted(solve, weights, sensitivity, last)
             stayed = fit_stages(

@@ -21,6 +21,7 @@ from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, R
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, with_regression
 from jaxcausal.keywords import Link
 from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.panel import unconfounded
@@ -37,7 +38,7 @@ ArmBuilder: TypeAlias = Callable[[RegimeSupport, Setup, str], RegimeModels]
 
 def among_keyword() -> Any:
     otherwise = "among= needs a Panel. episodes.to_panel(width=...) makes one."
-    return keyword(only_for=(Measured, EventByPeriod), otherwise=otherwise)
+    return keyword(only_for=(Measured, EventByPeriod, CountByPeriod), otherwise=otherwise)
 
 
 def structural_keyword() -> Any:

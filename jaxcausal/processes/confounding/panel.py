@@ -98,7 +98,8 @@ class RegimeBias(NamedTuple):
         return BiasOfLeaving(**vars(bias), gap=2 * other - cohort.levels.sum(), leaves=leaves)
 
     def possible(self, support: RegimeSupport) -> Possible | None:
-        cohort = support.cohort
+        if (cohort := support.cohort).recurs:  # any ratio leaves a mean count positive
+            return None
         own = cohort.spread(support.prescription.chance_of(cohort.coded[cohort.present]), 0.0)
         kept = np.cumprod(support.h * np.nan_to_num(own), axis=1)
         inside = cohort.present[:, 0] if support.inside is None else support.inside

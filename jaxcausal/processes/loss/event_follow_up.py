@@ -44,13 +44,14 @@ class Ways(NamedTuple):
 class EventFollowUp(Arrays):
     """Masks are subjects by periods."""
 
-    event: Array
+    event: Array  # where it ends follow-up, as one that recurs never does
     competing: Array | None  # None if there are none, or if they are removed
     observed: Array  # the rows whose period is seen
     stops: Array  # those of them after which an event-free subject is censored
     ways: tuple[Staying | None, ...]  # in the order of `Ways`
     # Under phi3, the same for those who have left the regime, if `ways` omits them.
     after_leaving: tuple[Staying | None, ...] = tuple(Ways())
+    counts: Array | None = None  # the number of events, if they recur
 
     @property
     def loss(self) -> Staying | None:
@@ -74,9 +75,20 @@ class EventFollowUp(Arrays):
     def up_to(self, last: Array) -> Array:
         return jnp.arange(self.event.shape[1])[None] <= last
 
+    @property
+    def events(self) -> Array:
+        """The number of events in each period, whether or not they recur."""
+        return self.event if self.counts is None else self.counts
+
     def failed(self, last: Array) -> Array:
-        """1 for those who are seen to have the event by period `last`, and otherwise 0."""
+        """How many events each subject is seen to have by period `last`."""
+        if self.counts is not None:
+            return (self.counts * self.up_to(last)).sum(axis=1)
         return (self.event & self.up_to(last)).any(axis=1) * 1.0
+
+    def stage(self, model: Staying | None, value: Array | None, last: Array) -> Stage:
+        """A way of leaving that hides the outcome if it comes by period `last`."""
+        return Stage(model, value, self.up_to(last), binary=self.counts is None)
 
     def deciding(self, last: Array) -> Array:
         """The row that tells whether a subject has the event by period `last`, if one does."""
@@ -92,9 +104,7 @@ class EventFollowUp(Arrays):
         values = Ways(loss=sensitivity.get(PHI3), departure=sensitivity.get(PHI3))
         ways = enumerate(zip(self.ways, self.after_leaving, values, strict=True))
         return [
-            Stage(x, value, self.up_to(last - (i >= WITHIN)))
-            for i, (*pair, value) in ways
-            for x in pair
+            self.stage(x, value, last - (i >= WITHIN)) for i, (*pair, value) in ways for x in pair
         ]
 
     def fitted(self, solve: Solver, weights: Array, sensitivity: Settings, last: Array) -> Stayed:

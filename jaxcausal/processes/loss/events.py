@@ -32,6 +32,10 @@ TOTAL = (
     "The risk is a cumulative incidence: those who have the competing event can no longer have "
     "the event. A treatment may lower it by causing the competing event."
 )
+TOTAL_COUNT = (
+    "The competing event ends the count: those who have it keep the events that they had by then. "
+    "A treatment may lower the mean count by causing the competing event."
+)
 
 
 def censoring_assumption(modelled: bool, selects: bool) -> str:
@@ -44,11 +48,11 @@ def censoring_assumption(modelled: bool, selects: bool) -> str:
     return UNRELATED
 
 
-def direct_effect_assumption(modelled: bool) -> str:
+def direct_effect_assumption(modelled: bool, recurs: bool = False) -> str:
     extent = "depend on prognosis only through the measured past, and their model is right"
     return (
-        "The risk is that had competing events been prevented. They "
-        f"{extent if modelled else 'are unrelated to prognosis'}."
+        f"The {'mean count' if recurs else 'risk'} is that had competing events been prevented. "
+        f"They {extent if modelled else 'are unrelated to prognosis'}."
     )
 
 
@@ -175,6 +179,7 @@ class EventProcess:
             competing=competing if self.effect == "total" and cohort.roles.competing else None,
             observed=observed,
             stops=stops,
+            counts=cohort.counts if cohort.recurs else None,
             ways=tuple(Ways(cut_short, loss, removal, late_removal, closure, departure)),
         )
 
@@ -206,16 +211,18 @@ class EventProcess:
             )
 
     def _describe(self, cohort: Cohort, setup: Setup, rows: np.ndarray, stops: np.ndarray) -> None:
-        setup.account.counts["events"] = cohort.count(rows & cohort.ends_in(Ending.EVENT))
+        setup.account.counts["events"] = int(
+            cohort.events_by_period(rows & cohort.risk_sets(self.effect)).sum()
+        )
         if cohort.roles.competing is not None:
             setup.account.counts["competing events"] = cohort.count(
                 rows & cohort.ends_in(Ending.COMPETING)
             )
             if self.effect == "direct":
                 modelled = _has_terms(self.competing or self.loss.censoring)
-                setup.account.assumptions.append(direct_effect_assumption(modelled))
+                setup.account.assumptions.append(direct_effect_assumption(modelled, cohort.recurs))
             elif not self.removes_competing:
-                setup.account.notes.append(TOTAL)
+                setup.account.notes.append(TOTAL_COUNT if cohort.recurs else TOTAL)
         gone = cohort.ends_in(Ending.UNSEEN)
         censored = gone | stops
         if cohort.reasons is not None:

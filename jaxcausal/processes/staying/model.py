@@ -103,6 +103,7 @@ class Stage(NamedTuple):
     value: Array | None = None  # the coefficients of its selection function; None if ignorable
     # For an event, the periods in which leaving hides its status. It always hides a measurement.
     hides: Array = True
+    binary: bool = False  # the outcome is whether an event happens
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,8 +236,7 @@ class _Offsets(NamedTuple):
         assert model is not None and model.selection is not None
         y = jnp.broadcast_to(outcome[:, None], model.leaves.shape)
         own = model.selection.offset(stage.value, y)
-        measured = stage.hides is True
-        extremes = Extremes.of_measurement(outcome, known) if measured else Extremes.of_event()
+        extremes = Extremes.of_event() if stage.binary else Extremes.of_measurement(outcome, known)
         typical = jnp.where(
             stage.hides, model.selection.typical_offset(stage.value, extremes, y), own
         )

@@ -37,26 +37,38 @@ def _require_within(estimate: float, ends: tuple[float, float], what: str) -> No
         )
 
 
+def _require_not_negative(count: float, what: str) -> None:
+    if count < -ROUNDING:
+        raise IdentificationError(
+            f"{what} comes out as {count:.4g}, but cannot be negative. A linear outcome model can "
+            "do that, and so can a few large weights. Use link='log', or jc.IPW."
+        )
+
+
 def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
-    """The cautions about a risk, or about a summary of the risks so far, such as an RMST."""
+    """The cautions about a risk or a mean count, or about a summary of them, such as an RMST."""
     timeline, model = part.setup.targets.timeline, next(find(RiskModel, part.model), None)
     yield from part.complete_case_warnings()
     if timeline is None or model is None:
         return
     last = int(model.last)
-    risk = float(part.solution.targets[0]) if model is part.model else timeline.crude_risk(last)
-    _require_within(risk, (0, 1), f"The risk{part.place} at {timeline.when(last)}")
+    ended, what = timeline.crude_risk(last), f"The {timeline.noun}{part.place} at "
+    if model is part.model and timeline.recurs:
+        _require_not_negative(float(part.solution.targets[0]), what + timeline.when(last))
+    elif model is part.model:
+        ended = float(part.solution.targets[0])
+        _require_within(ended, (0, 1), what + timeline.when(last))
     yield from weights_so_far(part, last)
     weights = part.solution.notes.get(RISK_WEIGHTS)
     if weights is not None and is_thin(part.everyone(weights)):
         yield from thin_support(weights, cast(Followed, part.cohort()), part.place)
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
-    unexplained = (1 - risk) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
+    unexplained = (1 - ended) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
     if timeline.discrete and at_risk < FEW_FOLLOWERS and unexplained:
         enough = np.flatnonzero(timeline.at_risk >= FEW_FOLLOWERS)
         remedy = f" Read it at {timeline.when(enough[-1])} or earlier." if len(enough) else ""
         yield PositivityWarning(
             f"Support is thin{part.place}: only {at_risk} of {everyone} subjects "
             f"{agreeing(at_risk, 'is', 'are')} at risk and on the regime at {timeline.when(last)}, "
-            f"so the risk there is unreliable.{remedy}"
+            f"so the {timeline.noun} there is unreliable.{remedy}"
         )
