@@ -45,6 +45,7 @@ from .estimators.survival.rpsftm.rpsftm import RPSFTM
 from .estimators.survival.snftm.snftm import SNFTM
 from .estimators.survival.two_stage.two_stage import TwoStage
 from .estimators.trials.mmrm import MMRM
+from .estimators.trials.negative_binomial import NegativeBinomial
 from .estimators.trials.reference_based import ReferenceBased
 from .files.read import read
 from .formulas.learner import Learner
@@ -105,6 +106,7 @@ __all__ = [
     "MixedRegime",
     "ModelWarning",
     "ModifiedRegime",
+    "NegativeBinomial",
     "OptimalRegime",
     "Panel",
     "PerProtocol",

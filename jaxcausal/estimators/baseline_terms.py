@@ -10,9 +10,13 @@ import numpy as np
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.baseline import require_baseline, warn_if_imbalanced
 from jaxcausal.columns import first, show
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.syntax import Formula
+from jaxcausal.models.standardised import Standardised
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,23 +26,26 @@ class BaselineTerms:
     own: np.ndarray  # subjects by terms
     in_arm: np.ndarray  # subjects by arms by terms: had the subject been assigned to that arm
     names: tuple[str, ...]
+    units: np.ndarray  # from coefficients of these terms to those of the terms as they are named
     source: np.ndarray  # the position of each term's formula, with -1 for the intercept and arms
     columns: tuple[str, ...]  # of the data, that the terms read
 
     @classmethod
-    def of(cls, cohort: Cohort, setup: Setup, formulas: Sequence[Formula]) -> BaselineTerms:
-        subjects, first_rows = cohort.subjects, cohort.in_period(0)
+    def of(
+        cls, cohort: Cohort | Histories, setup: Setup, formulas: Sequence[Formula]
+    ) -> BaselineTerms:
+        subjects, (cells, first_rows) = cohort.subjects, _first_rows(cohort)
         arms, column = subjects.arms, cohort.roles.arm
-        assert column is not None
         others = [arm for arm in arms if arm != subjects.control]
         assigned = np.array([[True, *(arm == other for other in others)] for arm in arms], float)
         blocks = [np.repeat(assigned[:, :, None], len(cohort.members), axis=2)]
         names, source = ["Intercept", *(f"{column}[{show(x)}]" for x in others)], [-1] * len(arms)
         for position, formula in enumerate(formulas):
             require_baseline(cohort, formula, "covariates=")
-            settings = [{column: arm} for arm in arms if column in formula.expression.columns()]
+            read = formula.expression.columns()
+            settings = [{column: arm} for arm in arms if column in read]
             views = [(first_rows, setting) for setting in (None, *settings)]
-            encoder, matrices = cohort.matrices(formula, views, "covariates")
+            encoder, matrices = cells.matrices(formula, views, "covariates")
             blocks.append(np.array([x.columns for x in matrices[1:] or matrices * len(arms)]))
             names, source = [*names, *encoder.names], [*source, *[position] * len(encoder.names)]
         in_arm = np.concatenate(blocks, axis=1)
@@ -48,8 +55,9 @@ class BaselineTerms:
             own=whitening.apply(own)[whitening.kept].T,
             in_arm=np.stack([whitening.apply(x)[whitening.kept].T for x in in_arm], axis=1),
             names=tuple(np.array(names, object)[whitening.kept]),
+            units=whitening.units[np.ix_(whitening.kept, whitening.kept)],
             source=np.array(source)[whitening.kept],
-            columns=tuple(sorted(set(formulas[0].expression.columns()) - {cohort.roles.time})),
+            columns=tuple(sorted(set(formulas[0].expression.columns()) - {cells.roles.time})),
         )
         setup.targets.baseline_terms = len(result.names) - len(arms)
         alike = ~np.ptp(in_arm, axis=0).any(axis=1)  # the terms that do not involve the arm
@@ -58,7 +66,7 @@ class BaselineTerms:
         x[subjects.everywhere(cohort.members)] = cohort.everyone(
             (own - whitening.centres.T)[alike].T
         )
-        varies = np.ptp(x[subjects.weights > 0], axis=0) > 0
+        varies = (np.ptp(x[subjects.weights > 0], axis=0) > 0) & (len(arms) > 1)
         warn_if_imbalanced(
             subjects, x[:, varies], [*np.array(names)[alike][varies]], setup.account.warnings
         )
@@ -71,16 +79,42 @@ class BaselineTerms:
                 )
         return result
 
-    def beyond(self, cohort: Cohort, fitted: np.ndarray, count: int) -> np.ndarray:
+    def regression(self, cohort: Followed, seen: np.ndarray, link: str) -> Standardised:
+        """That of an outcome which the `seen` subjects have, with predictions for everyone."""
+        if cohort.any(lacking := self.beyond(cohort, seen, len(self.names))):
+            raise IdentificationError(
+                f"The subjects who have an outcome say nothing about {self.like(cohort, lacking)}. "
+                "Remove that term of covariates=, or merge its rare levels."
+            )
+        everyone = np.ones((len(self.own), 1), bool)
+
+        def who(i: int) -> str:
+            return cohort.rows.who(np.arange(len(everyone)) == i)
+
+        def matrix(columns: np.ndarray) -> Matrix:
+            return Matrix("outcome", columns, self.names, everyone, who, cohort.hosts)
+
+        design = matrix(self.own.T).design()
+        in_arms = tuple(matrix(x).like(design) for x in self.in_arm.transpose(1, 2, 0))
+        return Standardised(design=design, in_arms=in_arms, link=link)
+
+    def beyond(self, cohort: Followed, fitted: np.ndarray, count: int) -> np.ndarray:
         """The subjects about whose first `count` terms the `fitted` subjects say nothing."""
         whitening = cohort.whitening(self.own[fitted, :count].T, centre=np.zeros(count, bool))
         return whitening.beyond(self.own[:, :count].T).any(axis=0) & ~fitted
 
-    def like(self, cohort: Cohort, subjects: np.ndarray) -> str:
+    def like(self, cohort: Followed, subjects: np.ndarray) -> str:
         """Words for these subjects, by the covariates of one."""
         row = first(subjects[cohort.rows.subject])
         values = (f"{name} {show(cohort.rows.series(name).iloc[row])}" for name in self.columns)
-        return f"subjects like {cohort.where(subjects)} ({', '.join(values)})"
+        return f"subjects like {cohort.rows.who(subjects)} ({', '.join(values)})"
+
+
+def _first_rows(cohort: Cohort | Histories) -> tuple[Cohort, np.ndarray]:
+    """The cohort that reads formulas, and its cells that hold each subject's first row."""
+    if isinstance(cohort, Histories):
+        return cohort.cells, cohort.opens[:, None]
+    return cohort, cohort.in_period(0)
 
 
 def require_arms(cohort: Cohort, what: str) -> None:

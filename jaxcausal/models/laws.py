@@ -8,12 +8,19 @@ from jax.scipy.special import betaln, gammaln
 
 from jaxcausal.engine.arrays import Array, Arrays, shared, static
 from jaxcausal.engine.solver import Solver
+from jaxcausal.models import negative_binomial
 from jaxcausal.models.design import RIDGE, Design
 from jaxcausal.models.regression import LINKS
 
 MOST_LEVELS = 30
 CATEGORICAL = ("binary", "ordinal", "multinomial")
-MEAN_LINKS = {"normal": "identity", "binary": "logit", "count": "log", "bounded": "logit"}
+MEAN_LINKS = {
+    "normal": "identity",
+    "binary": "logit",
+    "count": "log",
+    "negative_binomial": "log",
+    "bounded": "logit",
+}
 
 
 class Law(Arrays):
@@ -27,6 +34,9 @@ class Law(Arrays):
     | binary      | 0 or 1                    | log odds            |                         |
     | ordinal     | code from 0               | logit P(code >= 1)  | log gaps of later cuts  |
     | multinomial | code from 0               | log odds against 0  |                         |
+
+    The family "negative_binomial" is a count with one extra for all periods, whose positive part is
+    the dispersion.
     """
 
     design: Design
@@ -43,6 +53,8 @@ class Law(Arrays):
 
     @property
     def _extra_shape(self) -> tuple[int, int, int]:
+        if self.family == "negative_binomial":
+            return 1, 1, 1
         count = {"normal": 1, "bounded": 1, "ordinal": self.levels - 2}.get(self.family, 0)
         return count, 1, self.response.shape[1] if self.separate else 1
 
@@ -89,6 +101,9 @@ class Law(Arrays):
             return response * eta - jax.nn.softplus(eta)
         if self.family == "count":
             return response * eta - jnp.exp(eta) - gammaln(response + 1)
+        if self.family == "negative_binomial":
+            dispersion = negative_binomial.dispersion_of(extras[0])
+            return negative_binomial.log_density(response, eta, dispersion)
         if self.family == "bounded":
             a, b = (jax.nn.sigmoid(sign * eta) * jnp.exp(extras[0]) for sign in (1, -1))
             return (a - 1) * jnp.log(response) + (b - 1) * jnp.log1p(-response) - betaln(a, b)
@@ -107,6 +122,9 @@ class Law(Arrays):
     def fit(self, solve: Solver, weights: Array) -> Array:
         """The maximum likelihood parameters. `weights` broadcast to subjects by periods."""
         weights = jnp.where(self.design.rows, weights, 0.0)
+        if self.family == "negative_binomial":
+            offset = jnp.zeros(weights.shape)
+            return negative_binomial.fit(solve, self.design, self.response, offset, weights)
 
         def total(linear: Array, extras: Array) -> Array:
             return (weights * self.log_density(linear, extras, self.response)).sum()
