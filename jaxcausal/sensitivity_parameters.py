@@ -18,6 +18,7 @@ class Wording(NamedTuple):
     mean: str = ""  # for a difference in a measured {outcome}
     ratio: str = ""  # where it cannot be told as that
     risk: str = ""
+    count: str = ""
     time: str = ""  # for the time to an event
 
 
@@ -29,11 +30,13 @@ class SensitivityParameter(str):
         relaxes: The assumption from which it departs.
         meaning: For a report's glossary.
         meaning_for_event: The same, if it differs where the outcome is an event.
+        meaning_for_count: The same, where it is a count of events.
         violation: For a robustness statement.
         neutral: The value at which the assumption holds.
         concerns: Ends the sentence "It has no effect, since nobody ...".
         selects: What it makes depend on the outcome, if it is a log odds ratio for staying: on the
-            protocol, or in follow-up. For a risk, that outcome is the event by the horizon.
+            protocol, or in follow-up. For a risk, that outcome is the event by the horizon, and
+            for a count the number of events by then.
         scales_effect: Whether it makes psi the effect in the experimental arm alone.
         compares_treatments: Whether one value means the same under every regime, and so moves
             their difference.
@@ -46,6 +49,7 @@ class SensitivityParameter(str):
     relaxes: Assumption
     meaning: str
     meaning_for_event: str | None = None
+    meaning_for_count: str | None = None
     violation: Wording
     neutral: float = 0.0
     concerns: str = "leaves the protocol"
@@ -67,7 +71,9 @@ class SensitivityParameter(str):
         """Whether one hidden confounder gives it opposite signs in two opposite regimes."""
         return self.selects == "protocol"
 
-    def explained(self, *, for_event: bool) -> str:
+    def explained(self, *, for_event: bool, for_count: bool = False) -> str:
+        if for_count and self.meaning_for_count:
+            return self.meaning_for_count
         return (self.meaning_for_event if for_event else None) or self.meaning
 
 
@@ -79,12 +85,18 @@ ALPHA3 = SensitivityParameter(
         "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
         "leaving), for subjects who would have the event on it by the time in question"
     ),
+    meaning_for_count=(
+        "the rise in the log odds of staying on protocol (or the fall in the log hazard of "
+        "leaving), for each event that a subject would have on it by the time in question"
+    ),
     violation=Wording(
         mean="{outcome} on protocol would have been {} in those who left it than in similar "
         "subjects who stayed",
         ratio="each standard deviation of {outcome} on protocol made the odds of staying on it {} "
         "as high",
         risk="the odds of staying on protocol were {} as high for those who would have the event",
+        count="each event that a subject would have on protocol made the odds of staying on it {} "
+        "as high",
     ),
     selects="protocol",
 )
@@ -96,11 +108,16 @@ PHI3 = SensitivityParameter(
         "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
         "loss), for subjects who have the event by the time in question"
     ),
+    meaning_for_count=(
+        "the rise in the log odds of staying in follow-up (or the fall in the log hazard of "
+        "loss), for each event that a subject has by the time in question"
+    ),
     violation=Wording(
         mean="{outcome} was {} in those who were lost than in similar subjects who stayed",
         ratio="each standard deviation of {outcome} made the odds of staying in follow-up {} as "
         "high",
         risk="the odds of staying in follow-up were {} as high for those who have the event",
+        count="each event that a subject has made the odds of staying in follow-up {} as high",
     ),
     concerns="is lost to follow-up",
     selects="follow-up",
@@ -119,6 +136,10 @@ ETA = SensitivityParameter(
         "untreated with the same past; in TwoStage, the log of the factor by which those who "
         "switch would have lived longer after progression anyway"
     ),
+    meaning_for_count=(
+        "the log of the ratio of the mean number of later events that the treated would have had "
+        "anyway to that of the untreated with the same past"
+    ),
     violation=Wording(
         mean="{outcome} would anyway have been {} in the treated than in the untreated with the "
         "same measured past",
@@ -126,6 +147,8 @@ ETA = SensitivityParameter(
         "the same measured past",
         risk="the risk would anyway have been {} as high in the treated as in the untreated with "
         "the same measured past",
+        count="later events would anyway have been {} as many in the treated as in the untreated "
+        "with the same measured past",
         time="those who switched would anyway have lived {} as long after progression as similar "
         "patients who did not",
     ),

@@ -11,6 +11,7 @@ from jaxcausal.columns import show
 
 # The quantities whose differences are reported.
 COMPARED = ("mean", "risk", "rmst", "count", "rate")
+COUNTS = ("count", "rate")  # those of them that count events which may recur
 
 
 class Label(NamedTuple):

@@ -54,7 +54,7 @@ def common_start(lines: Lines) -> float | None:
         where, last = _last_to_enter(lines, np.inf)
         raise IdentificationError(
             f"Nobody{where} is at risk until {last}, and at no time does every group have someone "
-            "at risk, so their risks cannot be compared. Keep to groups that are followed over the "
+            "at risk, so they cannot be compared. Keep to groups that are followed over the "
             "same times, or count time from each subject's entry."
         )
     filled = (x for x in shared if all(line.fills(*x) for line in lines.values()))
@@ -86,19 +86,20 @@ def late_start_warnings(lines: Lines, since: float, study: Timeline) -> list[Pos
     """
     before = study.position(since)
     events = int(study.events[: before + 1].sum())
-    if events < FEW_EVENTS or study.crude_risk(before) < SMALL_RISK:
+    line = next(iter(lines.values()))
+    if events < FEW_EVENTS or (not line.recurs and study.crude_risk(before) < SMALL_RISK):
         return []
     where, last = _last_to_enter(lines, since)
     come = counted(events, "event comes", "events come")
     problem = f"Hardly anyone{where} is at risk just before {last}, and {come} earlier."
     if len(lines) == 1:
         raise IdentificationError(
-            f"{problem} The risk from {study.when(0)} is unknown. For the risk from {last}, keep "
-            "the rows that stop after that time, and raise any earlier start to it."
+            f"{problem} The {line.noun} from {study.when(0)} is unknown. For the {line.noun} from "
+            f"{last}, keep the rows that stop after that time, and raise any earlier start to it."
         )
     return [
         PositivityWarning(
-            f"{problem} Every risk runs from that time, among those who have had no event by then."
+            f"{problem} Every {line.noun} runs from that time, among {line.survivors}."
         )
     ]
 

@@ -98,6 +98,11 @@ class Targets:
     jackknife_within_arms: bool = True  # False if leaving one out moves the other arms too
     inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it
 
+    @property
+    def names_its_labels(self) -> bool:
+        """False for a user's own parameters, which may have any name, such as "risk"."""
+        return self.timeline is not None or self.outcome_spread is not None
+
 
 @dataclasses.dataclass
 class Checks:

@@ -138,7 +138,7 @@ class Timeline:
         Fewer will do at the end of the study, if it is events and not censoring that left so few.
         """
         found = self.at_risk >= self._enough
-        found[-1] |= self.at_risk[-1] > max(self._final_events[-1], 1) and self._little_censored(-1)
+        found[-1] |= self.at_risk[-1] > max(self.final_events[-1], 1) and self._little_censored(-1)
         found[self.reach + 1 :] = False
         found[: self.first_counted] = False
         return found
@@ -174,7 +174,17 @@ class Timeline:
         return "mean count" if self.recurs else "risk"
 
     @property
-    def _final_events(self) -> np.ndarray:
+    def status(self) -> str:
+        """The outcome that alpha3 and phi3 select on, for a message."""
+        return "the count" if self.recurs else "the event"
+
+    @property
+    def survivors(self) -> str:
+        """Whom a path with a late start is about, for a message."""
+        return f"those who {'are alive' if self.recurs else 'have had no event by'} then"
+
+    @property
+    def final_events(self) -> np.ndarray:
         """The events after which a subject is no longer at risk."""
         return self.events * (not self.recurs)
 
@@ -185,7 +195,7 @@ class Timeline:
     @functools.cached_property
     def _free(self) -> np.ndarray:
         """The share whose risk has not ended before each time, and after the last."""
-        ended = self._final_events if self.endings is None else self.endings
+        ended = self.final_events if self.endings is None else self.endings
         return np.append(1.0, survival(hazard(ended, self.at_risk)))
 
     def _little_censored(self, position: int) -> bool:
@@ -265,8 +275,8 @@ class Timeline:
         if self.since is not None and number < self.since:
             start = f"{self.name} {show_time(self.since)}"
             raise IdentificationError(
-                f"Risks run from {start}, since before it some group has next to nobody at risk. "
-                "Choose a later time."
+                f"{self.noun.capitalize()}s run from {start}, since before it some group has next "
+                "to nobody at risk. Choose a later time."
             )
         if not self.origin <= number < np.inf:
             raise SpecificationError(
@@ -279,13 +289,13 @@ class Timeline:
         """For alpha3 and phi3, under which those followed to `last` stand for all the censored."""
         if self.followed is None or (left := self.at_risk[last]) >= FEW_FOLLOWED:
             return []
-        censored = len(self.followed[0]) - self._final_events[:last].sum() - left
+        censored = len(self.followed[0]) - self.final_events[:last].sum() - left
         enough = np.flatnonzero(self.at_risk >= FEW_FOLLOWED)
         if censored < FEW_FOLLOWED or not len(enough):
             return []
         return [
             PositivityWarning(
-                f"alpha3 and phi3 concern the event by {self.when(last)}, but only "
+                f"alpha3 and phi3 concern {self.status} by {self.when(last)}, but only "
                 f"{left} of the subjects{place} {agreeing(left, 'is', 'are')} followed that far, "
                 f"to stand for {censored} who are not. The result is unreliable: use a horizon of "
                 f"at most {self.clock[enough[-1]]:.4g}."
@@ -298,8 +308,8 @@ class Timeline:
         if self.since is None:
             return None
         return (
-            f"Risks run from {self.name} {show_time(self.since)}, among those who have had no "
-            "event by then, since before it some group has next to nobody at risk."
+            f"{self.noun.capitalize()}s run from {self.name} {show_time(self.since)}, among "
+            f"{self.survivors}, since before it some group has next to nobody at risk."
         )
 
     def when(self, position: int) -> str:

@@ -200,7 +200,7 @@ def _never_taken(
         earlier = f" It fails{cohort.period(start)}, so an earlier horizon= will also do."
         return [reason + earlier * (support.last is not None and start > 0)]
     if start is not None and extrapolation != "always":
-        refusal = _under(setup.regime, f"{reason} Read the risk at an earlier time.")
+        refusal = _under(setup.regime, f"{reason} Read the result at an earlier time.")
         setup.checks.unsupported.append((start, refusal))
     if cohort.any(cells[:, : last + 1]):
         setup.account.warnings.append(

@@ -88,5 +88,5 @@ def _check_competing(estimator: Specification, traits: Traits, column: str | Non
     if modelled and not direct and traits.competing != "modelled":
         raise SpecificationError(
             f"{type(estimator).__name__} needs a model of competing events only to remove them. "
-            "Set effect='direct', or leave competing= out for the cumulative incidence."
+            "Set effect='direct', or leave competing= out for the total effect."
         )

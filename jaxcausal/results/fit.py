@@ -372,7 +372,8 @@ class Fit(Estimates):
         """The E-value of the `estimate`, and of the `limit` of its interval nearest to no effect.
 
         It is the least ratio of risks that a hidden confounder needs, with both the treatment and
-        the outcome, to explain the effect away. A difference of risks is taken as their ratio.
+        the outcome, to explain the effect away. A difference of risks is taken as their ratio,
+        and so is one of mean counts or of rates.
 
         Args:
             rare: For a hazard ratio, whether it may stand for a ratio of risks. By default it does
@@ -380,7 +381,7 @@ class Fit(Estimates):
         """
         has_ratio = any(x.scale == "log" for x in self._meanings.values())
         try:
-            fit = self._relative() if e_values.is_of_risks(self._state) and not has_ratio else self
+            fit = self._relative() if e_values.is_of_events(self._state) and not has_ratio else self
         except IdentificationError as error:
             raise IdentificationError(e_values.NO_RATIO) from error
         return e_values.e_value(fit, fit._state, parameter, level, rare)

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Final, Literal, TypeAlias
 
 from jaxcausal.analysis.analysis import Analysis
-from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.labels import COUNTS, Label
 from jaxcausal.columns import show
 from jaxcausal.data.layout import Layout
 from jaxcausal.data.subjects import Subjects
@@ -147,7 +147,7 @@ def direction(meaning: Meaning, chosen: Better | None) -> Better | None:
     """The direction of benefit that the user has `chosen`, or else the parameter's own."""
     if chosen and chosen == meaning.outcome_better == opposite(meaning.better):
         raise SpecificationError(
-            f"The data say that a {chosen} outcome or risk is better, so for this parameter "
+            f"The data say that a {chosen} outcome is better, so for this parameter "
             f"{meaning.better} is better. Here better= is about the parameter itself: leave it out."
         )
     return one_of("better", chosen, ("higher", "lower")) if chosen else meaning.better
@@ -191,7 +191,7 @@ def require_control(name: str, meaning: Meaning) -> None:
 def no_direction(name: str) -> SpecificationError:
     return SpecificationError(
         f"Nothing says which direction of {name} is a benefit. Give the data better='higher' or "
-        "better='lower' for the outcome or the risk of the event, or give better= here for the "
+        "better='lower' for the outcome or the events, or give better= here for the "
         "parameter itself."
     )
 
@@ -234,6 +234,8 @@ def of_analysis(
     found: dict[str, Meaning] = {}
     for label, row in zip(labels, analysis.matrix, strict=True):
         meaning = from_name(str(label), better)
+        if label.name in COUNTS and analysis.parts[0].setup.targets.names_its_labels:
+            meaning = dataclasses.replace(meaning, scale="count")
         if sorted(row[row != 0]) == [-1, 1]:
             minuend, subtrahend = labels[row.argmax()], labels[row.argmin()]
             meaning = _difference(minuend, subtrahend, found[str(minuend)].better, subjects)

@@ -6,8 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcausal.analysis.analysis import Analysis
+from jaxcausal.analysis.analysis import Analysis, Part
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.checks.leverage import FEW_CARRIERS, NEARLY_ALL, unit_example
+from jaxcausal.engine.arrays import find
 from jaxcausal.errors import DataWarning, IdentificationError
 from jaxcausal.results.intervals import few_events
 
@@ -67,14 +70,26 @@ def _no_variance(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarn
         )
 
 
+def _shows_few_events(part: Part, label: Label) -> bool:
+    """A large count does not show that it is due to a few subjects."""
+    if (ends := few_events.ends_of(part, label)) is None:
+        return False
+    if np.isfinite(ends[1]):
+        return True
+    line, model = part.setup.targets.timeline, next(find(RiskModel, part.model), None)
+    if line is None or model is None:
+        return False
+    return bool(line.events[: int(model.last) + 1].sum() < 2 * few_events.FEW_EVENTS)
+
+
 def _few_carriers(analysis: Analysis, influence: np.ndarray) -> Iterator[DataWarning]:
     """Each unit's share of an estimate's variance is the square of its influence.
 
     Where there are so few units that chance alone would concentrate the variance, fewer of them
-    must carry it. That few events carry a proportion is plain from its value.
+    must carry it. That few events carry an estimate is plain from its value.
     """
     subjects, sample = analysis.subjects, analysis.subjects.sample
-    if any(few_events.ends_of(part, x) for part in analysis.parts for x in part.labels):
+    if any(_shows_few_events(part, x) for part in analysis.parts for x in part.labels):
         return
     found = {}
     for label, squares in zip(

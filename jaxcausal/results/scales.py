@@ -8,7 +8,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 # A ratio has the log scale. A risk has the complementary log-log scale, log(-log(1 - risk)).
-Scale: TypeAlias = Literal["identity", "log", "risk"]
+# A mean count or a rate has the log scale too, but it is no ratio, and it may be 0.
+Scale: TypeAlias = Literal["identity", "log", "risk", "count"]
+
+# The scales of what builds up from no events, each with the greatest value that it allows.
+GREATEST: dict[Scale, float] = {"risk": 1.0, "count": np.inf}
 
 
 def interval(scale: Scale, estimate: Any, reach: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -17,6 +21,10 @@ def interval(scale: Scale, estimate: Any, reach: Any) -> tuple[np.ndarray, np.nd
     with np.errstate(all="ignore"):
         if scale == "log":
             return estimate * np.exp(-reach / estimate), estimate * np.exp(reach / estimate)
+        if scale == "count":
+            factor, inside = np.exp(reach / np.maximum(estimate, 0.0)), estimate > 0
+            lower = np.where(inside, estimate / factor, np.maximum(lower, 0))
+            upper = np.where(inside, estimate * factor, np.maximum(upper, 0))
         if scale == "risk":
             hazard = -np.log1p(-estimate)
             factor = np.exp(reach / ((1 - estimate) * hazard))
@@ -35,7 +43,7 @@ def intervals(scales: Sequence[Scale], estimate: np.ndarray, reach: np.ndarray) 
 def distance(scale: Scale, estimate: float, value: Any) -> Any:
     """`estimate - value`, measured on the scale and given in the units of the standard error."""
     with np.errstate(all="ignore"):
-        if scale == "log":
+        if scale == "log" or (scale == "count" and estimate > 0):
             return estimate * np.log(estimate / np.maximum(value, 0.0))
         if scale == "risk" and 0 < estimate < 1:
             hazard = -np.log1p(-estimate)

@@ -135,12 +135,15 @@ class Cohort(Followed):
         return self.total((rows * self.counts).sum(axis=0)).astype(np.int64)
 
     def has_event(self, until: Time | None) -> np.ndarray:
+        return self.events_by(until) > 0
+
+    def events_by(self, until: Time | None) -> np.ndarray:
         count = len(self.periods)
         if until is not None and until in self.periods:
             count = 1 + self.periods.get_loc(until)
         elif until is not None and pd.api.types.is_numeric_dtype(self.periods):
             count = int(np.count_nonzero(self.periods <= until))
-        return self.events[:, :count].sum(axis=1) > 0
+        return self.events[:, :count].sum(axis=1)
 
     def ends_in(self, ending: Ending) -> np.ndarray:
         """The last rows of the subjects whose follow-up ends in this way."""

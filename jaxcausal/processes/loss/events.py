@@ -40,7 +40,7 @@ TOTAL_COUNT = (
 
 def censoring_assumption(modelled: bool, selects: bool) -> str:
     if selects:
-        return "Censoring depends on the event only as phi3 says, and its model is right."
+        return "Censoring depends on the outcome only as phi3 says, and its model is right."
     if modelled:
         return (
             "Censoring depends on prognosis only through the measured past, and its model is right."

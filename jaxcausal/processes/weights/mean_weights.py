@@ -67,7 +67,7 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
         shortfall = (1 - means[i]) * part.count(sampling > 0)
         evidence = np.max(RATES * shortfall - usual[:, periods[i]]) / clustering
         if means[i] > 1 or evidence > LEAST_EVIDENCE:
-            earlier = " Or read the risk earlier, with horizon=." * bool(by_time and periods[i])
+            earlier = " Or read the result earlier, with horizon=." * bool(by_time and periods[i])
             raise IdentificationError(
                 f"{problem(i)} Either a model for treatment or loss is wrong, or some treatment "
                 "histories never occur. Give the model the terms that it lacks, such as "

@@ -139,7 +139,9 @@ def _weigh(
         return
     start, remedies = [x.matters for x in found].index(True), [NARROWER]
     if by_time and timeline is not None and start > 0:
-        remedies.append(f"Or read the risk before {timeline.when(start)}, with horizon=.")
+        remedies.append(
+            f"Or read the {timeline.noun} before {timeline.when(start)}, with horizon=."
+        )
     if is_of_treatment(model) and model.contrast:
         remedies.append("If past treatment rules some levels out, give numerator= those terms too.")
     elif is_of_treatment(model):

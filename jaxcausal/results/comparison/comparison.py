@@ -311,20 +311,25 @@ class Comparison:
 
     @functools.cached_property
     def curves(self) -> pd.DataFrame:
-        """The fits' risks, with no intervals: `estimator`, `time`, `parameter` and `estimate`."""
+        """Risks or counts, with no intervals: `estimator`, `time`, `parameter` and `estimate`."""
         tables = {name: x.risk_table() for name, x in self._curve_sources.items()}
         found = [
             table.assign(estimator=name) for name, table in tables.items() if table is not None
         ]
         if not found:
-            raise SpecificationError("No fit has a curve of risks, which needs data with event=.")
+            raise SpecificationError(
+                "No fit has a curve of risks or counts, which needs data with event= or count=."
+            )
         return pd.concat(found, ignore_index=True)[["estimator", "time", "parameter", "estimate"]]
 
-    def plot_curves(self, *, survival: bool = True, until: float | None = None) -> list[Axes]:
+    def plot_curves(
+        self, *, survival: bool | None = None, until: float | None = None
+    ) -> list[Axes]:
         """One figure, with a panel for each arm or regime and a line for each estimator.
 
-        `survival=False` draws the risks. The figure ends at `until`, or else with the observed
-        follow-up, which adjusted times may outlast. Returns the panels.
+        Risks are drawn as the share without the event, unless `survival=False`. The figure ends at
+        `until`, or else with the observed follow-up, which adjusted times may outlast. Returns the
+        panels.
         """
         table = self.curves
         if until is None:
@@ -375,7 +380,7 @@ class Comparison:
 
         def preference(name: str) -> tuple[int, bool, bool]:
             role = next(iter(meanings_in(self.fits, name).values())).role
-            return every.count(name), role == "difference", name in ("mean", "risk")
+            return every.count(name), role == "difference", name in ("mean", "risk", "count")
 
         usual, fits = max(every, key=preference, default=None), self.fits.values()
         apart = _risk_times(self.fits)

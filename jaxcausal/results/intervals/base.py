@@ -90,7 +90,7 @@ class WaldInterval(Interval):
         return float(tail(statistic, self.df)), float(tail(-statistic, self.df))
 
     def p_value(self, null: float) -> float:
-        if self.scale == "risk":  # on whose scale no risk can be 0
+        if self.scale in scales.GREATEST:  # on such a scale no value can be 0
             return dataclasses.replace(self, scale="identity").p_value(null)
         return super().p_value(null)
 

@@ -1,4 +1,7 @@
-"""Score limits for risks with few events or none, and for what is made from them."""
+"""Score limits for risks and mean counts with few events or none, and for what is made from them.
+
+A mean count is taken as a proportion with no `top`, as Poisson's law is a limit of the binomial.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxcausal.analysis.analysis import Analysis, Map, Part
-from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.labels import COUNTS, Label
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.resampling import effective_number
@@ -32,7 +35,10 @@ INSTEAD = "Compare regimes that have some events, at a later horizon if there is
 
 
 def score_limits(
-    share: np.ndarray | float, size: np.ndarray | float, reach: np.ndarray | float
+    share: np.ndarray | float,
+    size: np.ndarray | float,
+    reach: np.ndarray | float,
+    top: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wilson's limits for a share of `size` subjects, with `reach` as the critical value.
 
@@ -43,9 +49,12 @@ def score_limits(
     def lower(share: np.ndarray | float) -> np.ndarray:
         events = share * size
         events = np.maximum(events - 0.5 * (events < FEW_EVENTS), 0.0)
-        half = reach * np.sqrt(events * (1 - events / size) + reach**2 / 4)
-        return np.maximum(events + reach**2 / 2 - half, 0.0) / (size + reach**2) * (events > 0)
+        half = reach * np.sqrt(events * (1 - events / (size * top)) + reach**2 / 4)
+        least = np.maximum(events + reach**2 / 2 - half, 0.0)
+        return least / (size + reach**2 / top) * (events > 0)
 
+    if np.isinf(top):
+        return lower(share), (reach / 2 + np.sqrt(share * size + reach**2 / 4)) ** 2 / size
     return lower(share), 1 - lower(1 - share)
 
 
@@ -60,11 +69,13 @@ class ScoreInterval(Interval):
 
     @property
     def share(self) -> float:
-        return float(np.clip((self.estimate - self.ends[0]) / np.ptp(self.ends), 0.0, 1.0))
+        unit, top = _unit_and_top(self.ends)
+        return float(np.clip((self.estimate - self.ends[0]) / unit, 0.0, top))
 
     def limits(self, level: float) -> Limits:
-        shares = np.array(score_limits(self.share, self.size, critical(level, self.df)))
-        lower, upper = self.ends[0] + shares * np.ptp(self.ends)
+        unit, top = _unit_and_top(self.ends)
+        shares = np.array(score_limits(self.share, self.size, critical(level, self.df), top))
+        lower, upper = self.ends[0] + shares * unit
         return float(min(lower, self.estimate)), float(max(upper, self.estimate))
 
 
@@ -72,29 +83,39 @@ class FewEventsInterval(CombinedInterval):
     method: ClassVar[str] = "from score limits, since few have the event, or few are free of it"
 
 
-def is_flat(share: Any, se: Any) -> np.ndarray:
+class FewCountedInterval(CombinedInterval):
+    method: ClassVar[str] = "from score limits, since few events or few subjects carry a count"
+
+
+def _unit_and_top(ends: Limits) -> tuple[float, float]:
+    """What makes an estimate a share, and the greatest value of that."""
+    return (1.0, np.inf) if np.isinf(ends[1]) else (ends[1] - ends[0], 1.0)
+
+
+def is_flat(share: Any, se: Any, top: float = 1.0) -> np.ndarray:
     """Whether a proportion has no standard error to go by."""
+    if np.isinf(top):
+        return (share <= NONE) | (se <= NONE * share)
     return np.minimum(share * (1 - share), se) <= NONE
 
 
-def plain_size(share: Any, se: Any) -> np.ndarray:
+def plain_size(share: Any, se: Any, top: float = 1.0) -> np.ndarray:
     """The number of subjects in whom a plain proportion would have this standard error."""
+    if np.isinf(top):
+        return share / np.maximum(se, NONE**2) ** 2
     return share * (1 - share) / np.maximum(se, NONE) ** 2
 
 
-def has_few(share: Any, size: Any) -> np.ndarray:
-    return np.minimum(share, 1 - share) * size < FEW_EVENTS
+def has_few(share: Any, size: Any, top: float = 1.0) -> np.ndarray:
+    return np.minimum(share, top - share) * size < FEW_EVENTS
 
 
 def ends_of(part: Part, label: Label) -> Limits | None:
-    """The least and the greatest value of a target that is a proportion, or made of risks."""
+    """The least and the greatest value of a target that is a proportion, or made of events."""
     if isinstance(part.model, RestrictedMean):
         return 0.0, float(part.model.span)
-    is_ours = (
-        part.setup.targets.timeline is not None or part.setup.targets.outcome_spread is not None
-    )
-    if label.name in ("risk", "cdf") and is_ours:  # a user may give any parameter that name
-        return 0.0, 1.0
+    if label.name in ("risk", "cdf", *COUNTS) and part.setup.targets.names_its_labels:
+        return 0.0, np.inf if label.name in COUNTS else 1.0
     return part.setup.targets.outcome_values if label.name in SHARES else None
 
 
@@ -117,10 +138,10 @@ def intervals(
     }
 
     for (part, label), value in zip(targets, found.basic.values, strict=False):
-        if label.name == "risk" and abs(value) <= NONE and list(find(Bias, part.model)):
+        if label.name in ("risk", *COUNTS) and abs(value) <= NONE and any(find(Bias, part.model)):
             raise IdentificationError(
-                f"The risk{part.place} is 0. eta multiplies a risk, so it would leave this one and "
-                f"its interval as they are, whatever the bias. {INSTEAD}"
+                f"The {label.name}{part.place} is 0. eta multiplies a {label.name}, so it would "
+                f"leave this one and its interval as they are, whatever the bias. {INSTEAD}"
             )
 
     def df(slopes: np.ndarray) -> float:
@@ -147,23 +168,26 @@ def of_functions(
     few: dict[int, ScoreInterval] = {}
     covariance = basic.covariance.copy()
     for i, ((low, high), followed) in proportions.items():
-        share, se = (basic.values[i] - low) / (high - low), basic.se[i] / (high - low)
-        flat = is_flat(share, se)
-        size = followed() if flat else float(plain_size(share, se))
+        unit, top = _unit_and_top((low, high))
+        share, se = (basic.values[i] - low) / unit, basic.se[i] / unit
+        flat = is_flat(share, se, top)
+        size = followed() if flat else float(plain_size(share, se, top))
         if flat:  # what is left of its correlations is rounding
             covariance[i] = covariance[:, i] = 0.0
-        elif df is not None and has_few(share, plain := min(size, followed())):
+        elif df is not None and has_few(share, plain := min(size, followed()), top):
             size = plain  # clusters that happen to be alike add no precision
         inputs[i] = own = ScoreInterval(basic.values[i], (low, high), size, basic.df[i])
-        if flat or has_few(share, size):
+        if flat or has_few(share, size, top):
             few[i] = own
     result: dict[int, Interval] = {}
+    counted = any(np.isinf(x.ends[1]) for x in few.values())
+    combined = FewCountedInterval if counted else FewEventsInterval
     for k, slopes in enumerate(reported(basic.values)[1] if few else ()):
         if slopes[list(few)].any():
             for i, own in few.items():
                 inputs[i] = dataclasses.replace(own, df=np.inf if df is None else df(slopes))
             function = component(reported, k)
-            result[k] = FewEventsInterval(inputs, function, slopes, covariance, scales[k])
+            result[k] = combined(inputs, function, slopes, covariance, scales[k])
     return result
 
 

@@ -154,7 +154,7 @@ class ByInfluence(CurveSource[Fit]):
         if isinstance(self._model, RiskModel):
             fewest = min(x.number_at_risk(self.horizon) for x in self.timelines)
             note = (
-                f"{self.fit._task.outcome.quantity.capitalize()}s are through {line.name} "
+                f"{line.noun.capitalize()}s are through {line.name} "
                 f"{show_time(self.horizon)}, when the smallest risk set has {fewest:,}."
             )
             if self.stated_horizon is None and self.horizon != line.times[-1]:

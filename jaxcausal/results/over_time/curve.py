@@ -69,6 +69,11 @@ class Curve:
         times, as in R. The limits are the times at which the pointwise limits reach one half, by
         the same rule. One that is not reached is NaN.
         """
+        if any(line.recurs for line in self._timelines.values()):
+            raise SpecificationError(
+                "A mean count has no median time. For the median time to the first event, give the "
+                "data that event alone, as event=."
+            )
         if not self._timelines:
             raise SpecificationError("A median time needs a curve of risks, from data with event=.")
         found = {}
@@ -103,7 +108,9 @@ class Curve:
         else:
             named = [parameter] if isinstance(parameter, str) else parameter
             names = [known_parameter(self._meanings, name) for name in named]
-        if survival and not set(names) <= set(self._timelines):
+        if survival and any(
+            self._meanings[name].scale != "risk" or name not in self._timelines for name in names
+        ):
             raise SpecificationError("survival=True draws one minus a risk, so it needs risks.")
         band = band and bool(self.table["band_lower"].notna().any())
         style = curve_plots.CurveStyle(

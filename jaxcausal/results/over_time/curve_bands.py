@@ -92,8 +92,9 @@ def limits(
     table |= {"band_lower": band[0], "band_upper": band[1]}
     sides = [others[x] for x in (meaning.minuend, meaning.subtrahend) if x and x in others]
     if trajectory.followed is not None:
-        _score_limits(table, trajectory.followed, rule)
-        _widen_risk(table, trajectory, early, late, rule.level)
+        top = scales.GREATEST[meaning.scale]
+        _score_limits(table, trajectory.followed, rule, top)
+        _widen_rising(table, trajectory, early, late, rule.level, top)
     elif len(sides) == 2 and trajectory.events is not None:
         _widen_difference(table, sides[0], sides[1], late | (trajectory.events < FEW_EVENTS))
     else:
@@ -105,14 +106,15 @@ def limits(
     return table
 
 
-def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule) -> None:
-    """For a risk, at the times with `few` events or few without one. Otherwise only at 0 and 1."""
-    risk, se = np.clip(table["estimate"], 0, 1), table["se"]
-    flat = few_events.is_flat(risk, se)
-    size = np.where(flat, followed, few_events.plain_size(risk, se))
-    few = table["few"] = flat | (rule.corrects & few_events.has_few(risk, size))
+def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule, top: float) -> None:
+    """At the times with `few` events or few without one. Otherwise only at 0 and at the `top`."""
+    value, se = np.clip(table["estimate"], 0, top), table["se"]
+    flat = few_events.is_flat(value, se, top)
+    size = np.where(flat, followed, few_events.plain_size(value, se, top))
+    few = table["few"] = flat | (rule.corrects & few_events.has_few(value, size, top))
     reach = critical(rule.level, rule.between)
-    table["lower"][few], table["upper"][few] = few_events.score_limits(risk[few], size[few], reach)
+    ends = few_events.score_limits(value[few], size[few], reach, top)
+    table["lower"][few], table["upper"][few] = ends
     table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
     table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
 
@@ -149,10 +151,15 @@ def _tails(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     return early, late
 
 
-def _widen_risk(
-    table: Limits, trajectory: Trajectory, early: np.ndarray, late: np.ndarray, level: float
+def _widen_rising(
+    table: Limits,
+    trajectory: Trajectory,
+    early: np.ndarray,
+    late: np.ndarray,
+    level: float,
+    top: float,
 ) -> None:
-    """A risk never falls, so early on it lies between 0 and the band's first upper limit.
+    """A risk or a count never falls, so early on it is at most the band's first upper limit.
 
     Late, it lies above the band's last lower limit, and the few who are left bound the rest.
     """
@@ -167,13 +174,17 @@ def _widen_risk(
             for x in (table["band_lower"], table["band_upper"], trajectory.events)
         )
         failed, left = trajectory.events[late] - events, trajectory.remaining[late]
-        surviving = scipy.special.betaincinv(np.maximum(left, 1), failed + 1, (1 - level) / 2)
+        tail, some = (1 - level) / 2, np.maximum(left, 1)
         table["band_lower"][late] = low
-        table["band_upper"][late] = 1 - (1 - high) * surviving * (left > 0)
+        if np.isinf(top):
+            table["band_upper"][late] = high + scipy.special.gammainccinv(failed + 1, tail) / some
+        else:
+            surviving = scipy.special.betaincinv(some, failed + 1, tail)
+            table["band_upper"][late] = 1 - (1 - high) * surviving * (left > 0)
 
 
 def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.ndarray) -> None:
-    """Where a side has too little information, the difference lies within what both risks allow."""
+    """Where a side has too little information, the difference lies within what both sides allow."""
     few = above["few"] | below["few"]
     one, other = ({name: x[few] for name, x in side.items()} for side in (above, below))
     shared = one["se"] ** 2 + other["se"] ** 2 - table["se"][few] ** 2

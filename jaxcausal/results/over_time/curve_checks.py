@@ -46,8 +46,8 @@ def checked_end(part: Part, end: int, *, may_stop: bool) -> CheckedEnd:
     if refusal is not None:
         end = sound
         notes.append(
-            f"The curve{part.place} ends at {line.when(end)}, since a later risk is refused. "
-            f"{refusal}"
+            f"The curve{part.place} ends at {line.when(end)}, since a later {line.noun} is "
+            f"refused. {refusal}"
         )
     return CheckedEnd(end, notes, [x for x in cautions if x not in thin])
 

@@ -22,6 +22,7 @@ from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.meanings import Meanings
 from jaxcausal.results.over_time import curve_times, part_paths
 from jaxcausal.results.over_time.curve_checks import checked_end
+from jaxcausal.results.scales import GREATEST
 from jaxcausal.sensitivity_parameters import selecting_on_outcome
 from jaxcausal.wording import agreeing
 
@@ -46,7 +47,7 @@ class Trajectory:
     sampled: np.ndarray  # their positions: all, unless there are very many
     band_df: np.ndarray  # at those times; see `band_df`
     events: np.ndarray | None = None  # so far, among those who inform it
-    followed: np.ndarray | None = None  # for a risk; see `Timeline.numbers_followed`
+    followed: np.ndarray | None = None  # for a risk or a count; see `Timeline.numbers_followed`
     # By position, the intervals of the times at which there is a fit.
     intervals: Mapping[int, Interval] = dataclasses.field(default_factory=dict)
     remaining: np.ndarray | None = None  # of those at risk, where the estimate rests on them alone
@@ -104,7 +105,9 @@ def of_risks(
         for line, reach in zip(timelines, reaches, strict=True)
     ]
     if times is not None and not np.all(reached) and not notes:
-        notes.append("A time after the end of a risk's follow-up has no row for it.")
+        notes.append(
+            f"A time after the end of a {timelines[0].noun}'s follow-up has no row for it."
+        )
     risks = np.where(reached, [path.values for path in paths], np.nan)
     if parts[0].model.solves_each_time or analysis.adjustment is not None:
         risks, changed = _never_falling(risks, parts)
@@ -118,7 +121,7 @@ def of_risks(
         variance, covariance, influence = joint.of(slope)
         logs = np.log(np.maximum(band_df(influence), 1.0))
         followed = None
-        if meaning.scale == "risk":
+        if meaning.scale in GREATEST:
             of_risk[name] = timelines[used[0]]
             followed = timelines[used[0]].numbers_followed(chosen, times)
         trajectories[name] = Trajectory(
@@ -154,7 +157,7 @@ def _remaining(parts: Sequence[Part], chosen: np.ndarray) -> np.ndarray | None:
     for part in parts:
         if not isinstance(part.model, SpanPath) or (line := part.setup.targets.timeline) is None:
             return None
-        counts.append(np.maximum.accumulate((line.at_risk - line.events)[::-1])[::-1][chosen])
+        counts.append(np.maximum.accumulate((line.at_risk - line.final_events)[::-1])[::-1][chosen])
     return np.min(counts, axis=0) if counts else None
 
 
@@ -164,8 +167,8 @@ def _reaches(parts: Sequence[Part], timelines: list[Timeline]) -> tuple[list[int
     if selects and parts[0].model.selects_on_status:
         last = max(int(part.model.last) for part in parts)
         note = (
-            f"{' and '.join(selects)} {agreeing(len(selects), 'concerns', 'concern')} the event "
-            f"by {timelines[0].when(last)}, so the curve ends there."
+            f"{' and '.join(selects)} {agreeing(len(selects), 'concerns', 'concern')} "
+            f"{timelines[0].status} by {timelines[0].when(last)}, so the curve ends there."
         )
         return [last] * len(parts), [note] * len(parts)
     notes = [

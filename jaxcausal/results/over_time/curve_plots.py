@@ -61,6 +61,7 @@ def draw(
             ax.axhline(meaning.null, color=plots.GREY, linewidth=0.8)
     kinds = list(dict.fromkeys(name.partition("[")[0] for name in meanings))
     ylabel = "share without the event" if style.survival else " and ".join(kinds)
+    ylabel = "mean cumulative count" if kinds == ["count"] else ylabel
     ax.set(xlabel=plots.plain(style.time), ylabel=plots.plain(ylabel))
     if len(risks) == len(meanings):
         ax.set_ylim(*((None, 1.005) if style.survival else (0, None)))
@@ -86,7 +87,7 @@ def mark_censoring(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
 
 def _censored(line: Timeline, shown: pd.Series) -> pd.Index:
     """The times within a drawn curve at which someone leaves its risk set with no event."""
-    ended = line.events if line.endings is None else line.endings
+    ended = line.final_events if line.endings is None else line.endings
     if line.followed is not None:
         times, exits = np.unique(line.followed[1], return_counts=True)
         position = np.minimum(np.searchsorted(line.clock, times), len(line.clock) - 1)

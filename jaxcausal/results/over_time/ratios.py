@@ -38,7 +38,7 @@ def pairs_of(
             pairs.append(Pair(above, below, own, meaning.of_ratio()))
     if not pairs and any(x.compares for x in meanings.values()):
         raise SpecificationError(
-            f"{name}() needs the means or risks themselves, but this fit has only "
+            f"{name}() needs the quantities themselves, but this fit has only "
             f"{', '.join(names)}. Call it on the first fit."
         )
     if not pairs:
@@ -94,6 +94,7 @@ def require_defined(analysis: Analysis, meanings: Meanings, when: str) -> None:
     for (name, meaning), value in zip(meanings.items(), values, strict=True):
         if meaning.scale == "log" and not NEGLIGIBLE < value < 1 / NEGLIGIBLE:
             raise IdentificationError(
-                f"A ratio needs two positive quantities, but at {when} one of the risks in {name} "
+                f"A ratio needs two positive quantities, but at {when} one of the "
+                f"{analysis.parts[0].labels[0].name}s in {name} "
                 f"is 0{' or 1' * name.startswith('odds_ratio')}. Use the difference."
             )

@@ -175,7 +175,7 @@ def _require_alike(one: Provenance, other: Provenance) -> None:
     if one.since != other.since:
         latest = max(x.since for x in (one, other) if x.since is not None)
         raise SpecificationError(
-            "With late entry the fits' risks start at different times, so they do not estimate one "
+            "With late entry the curves start at different times, so they do not estimate one "
             f"thing. In every data set keep the rows that stop after {show(latest)}, and raise any "
             "earlier start to it."
         )

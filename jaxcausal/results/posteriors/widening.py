@@ -15,6 +15,7 @@ from jaxcausal.errors import IdentificationError
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals.base import NEAREST, Interval, WaldInterval, level_at
 from jaxcausal.results.meanings import Meanings
+from jaxcausal.results.scales import GREATEST
 from jaxcausal.results.state import FitState
 
 DEVIATES = np.array([NEAREST, 0.5, 1.0, 1.5, 1.96, 2.5, 3.5])  # at which limits are interpolated
@@ -54,8 +55,8 @@ class Widening:
                 errors[:, i] = _by_rank(errors[:, i], interval, label, generator)
         draws = pd.DataFrame(centres + errors, columns=list(self.meanings))
         for name, own in self.meanings.items():
-            if own.scale == "risk":
-                draws[name] = draws[name].clip(0.0, 1.0)
+            if own.scale in GREATEST:
+                draws[name] = draws[name].clip(0.0, GREATEST[own.scale])
             elif own.minuend in draws and own.subtrahend in draws:
                 draws[name] = draws[own.minuend] - draws[own.subtrahend]
         return draws.to_numpy()

@@ -14,7 +14,6 @@ from jaxcausal import limits
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.labels import Label
-from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.engine.arrays import find
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.keywords import Numbers
@@ -58,11 +57,11 @@ def _with_followers(state: FitState) -> Analysis:
     analysis, task = state.analysis, state.task
     weighted = task.keyword("propensity") is not None and analysis.matrix is not None
     for part in analysis.parts:
-        plain = [x.name for x in part.labels] in (["mean"], ["risk"])
+        plain = [x.name for x in part.labels] in (["mean"], ["risk"], ["count"])
         if not (weighted and plain and isinstance(part.model, WeightsFollowers)):
             raise SpecificationError(
-                "confounding_bounds() needs the means or risks of IPW, IPCW, DoublyRobust or TMLE "
-                "with propensity=, or their ratio. Fit one of those under the same regimes."
+                "confounding_bounds() needs the means, risks or counts of IPW, IPCW, DoublyRobust "
+                "or TMLE with propensity=, or their ratio. Fit one of those under the same regimes."
             )
         if any(np.any(part.settings.get(name, 0)) for name in (ETA, ALPHA3)):
             raise SpecificationError(
@@ -82,8 +81,8 @@ class _PartBounds:
 
     def __init__(self, part: Part) -> None:
         model = part.model
-        self.part, self.is_risk = part, isinstance(model, RiskModel)
-        self.ends = (0.0, 1.0) if self.is_risk else part.setup.targets.outcome_values
+        self.part, is_risk = part, part.labels[0].name == "risk"
+        self.ends = (0.0, 1.0) if is_risk else part.setup.targets.outcome_values
         none = np.zeros((2, len(part.cohort().members), 1))
         self.followers = self._derived(none, none, 1.0).solution.notes[FOLLOWERS]
         if np.ptp(self.followers.outcome[self.followers.mass > 0]) == 0:

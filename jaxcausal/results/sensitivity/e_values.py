@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.labels import COUNTS
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
@@ -17,7 +18,7 @@ from jaxcausal.results.state import FitState
 RARE = 0.15  # below this share with the event, a hazard ratio stands for a ratio of risks
 PER_SD = 0.91  # the log ratio of risks that goes with a standardised difference of 1
 NO_RATIO = (
-    "An E-value is made from a ratio of risks, and there is none, since a risk is 0. Compare arms "
+    "An E-value is made from a ratio, and there is none, since one of its sides is 0. Compare arms "
     "or regimes that have some events, at a later horizon if there is one."
 )
 
@@ -28,10 +29,20 @@ def is_of_risks(state: FitState) -> bool:
     return binary or state.task.outcome.quantity == "risk"
 
 
+def is_of_events(state: FitState) -> bool:
+    """Whether it is that, or a count of events. The E-value then comes from a ratio."""
+    counts = any(
+        label.name in COUNTS and part.setup.targets.names_its_labels
+        for part in state.analysis.parts
+        for label in part.labels
+    )
+    return is_of_risks(state) or counts or state.task.outcome.quantity == "count"
+
+
 def e_value(
     fit: Estimates, state: FitState, parameter: str | None, level: float, rare: bool | None
 ) -> pd.Series:
-    """`fit` holds ratios, if its outcome `is_of_risks`."""
+    """`fit` holds ratios, if its outcome `is_of_events`."""
     one_of("rare", rare, (None, True, False))
     name = _chosen(state, parameter)
     meaning, kind = state.meanings[name], name.partition("[")[0]
@@ -44,21 +55,22 @@ def e_value(
         ratios = values if rare else _of_common_event(values)
     elif (
         meaning.scale == "log"
-        and kind == "ratio"
-        and is_of_risks(state)
+        and kind in ("ratio", "rate_ratio")
+        and is_of_events(state)
         and "rmst" not in quantities
     ):
         ratios = values
     elif (
         name in effects(state.meanings)
-        and not (is_of_risks(state) or on_link or state.analysis.maps)
+        and not (is_of_events(state) or on_link or state.analysis.maps)
         and spread
     ):
         ratios = np.exp(PER_SD * values / spread)
     else:
         raise SpecificationError(
-            f"An E-value is for a ratio of risks or hazards, or a difference of means, and {name} "
-            "is none of those. Call it on a fit that compares two arms or regimes."
+            f"An E-value is for a ratio of risks or hazards, of counts or rates, or a difference "
+            f"of means, and {name} is none of those. Call it on a fit that compares two arms or "
+            "regimes."
         )
     estimate, lower, upper = ratios
     limit = max(lower, 1.0) if estimate > 1 else min(upper, 1.0)

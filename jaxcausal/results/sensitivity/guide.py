@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.settings import Coordinate
-from jaxcausal.analysis.timeline import RiskModel
+from jaxcausal.analysis.timeline import RiskModel, Timeline
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
@@ -44,6 +44,7 @@ class SensitivityGuide:
     spread: float
     covariates: pd.DataFrame
     _of_event: bool = False
+    _of_count: bool = False
 
     def odds_ratio(self, value: Numbers) -> float | np.ndarray:
         """The odds ratio of staying, per standard deviation of the outcome, at alpha3 or phi3."""
@@ -100,8 +101,9 @@ class SensitivityGuide:
 
     def __repr__(self) -> str:
         parameter = PARAMETERS[self.name]
-        lines = [f"{self.name} is {parameter.explained(for_event=self._of_event)}."]
-        if parameter.selects_on_outcome or not self._of_event:
+        meaning = parameter.explained(for_event=self._of_event, for_count=self._of_count)
+        lines = [f"{self.name} is {meaning}."]
+        if parameter.selects_on_outcome or not (self._of_event or self._of_count):
             lines.append(f"The outcome's standard deviation is {self.spread:.4g}.")
         if parameter.selects_on_outcome:
             ratios = ", ".join(f"{r:g} at {self.name} = {self.value(r):.3g}" for r in (1.25, 2, 4))
@@ -125,6 +127,8 @@ def spread_of(analysis: Analysis) -> float:
 
 def _variance(part: Part) -> float:
     risk, timeline = next(find(RiskModel, part.model), None), part.setup.targets.timeline
+    if risk is not None and timeline is not None and timeline.recurs:
+        return _variance_of_count(part, timeline, int(risk.last))
     if risk is not None and risk.selects_on_status and timeline is not None:
         crude = timeline.crude_risk(int(risk.last))
         return crude * (1 - crude)
@@ -134,6 +138,17 @@ def _variance(part: Part) -> float:
     assert isinstance(cohort, Histories)
     outcome = cohort.outcome if cohort.roles.event is None else cohort.exit - cohort.entry
     return float(np.nanvar(outcome[~cohort.lost]))
+
+
+def _variance_of_count(part: Part, timeline: Timeline, last: int) -> float:
+    """Among those whose count through this position is known."""
+    cohort, time = part.cohort(), timeline.times[last]
+    if isinstance(cohort, Cohort):
+        known = cohort.until(last).seen
+    else:
+        assert isinstance(cohort, Histories)
+        known = (cohort.exit - cohort.entry * bool(cohort.clock.zero) >= time) | cohort.competing
+    return float(cohort.moments(cohort.events_by(time)[known])[1] ** 2)
 
 
 def constant_term(analysis: Analysis, name: str) -> Coordinate:
@@ -159,8 +174,8 @@ def guide(state: FitState, name: str, groups: Groups | None) -> SensitivityGuide
     spread = spread_of(analysis)
     if PARAMETERS[name].selects_on_outcome and "value" in table:
         table["odds_ratio"] = np.exp(table["value"] * spread)
-    of_event = task.outcome.quantity == "risk"
-    return SensitivityGuide(PARAMETERS[name].keyword, spread, table, of_event)
+    of_event, of_count = (task.outcome.quantity == x for x in ("risk", "count"))
+    return SensitivityGuide(PARAMETERS[name].keyword, spread, table, of_event, of_count)
 
 
 def default_name(state: FitState) -> str:

@@ -83,5 +83,5 @@ def _of_leavers(part: Part, each: Sequence[Settings], at: Coordinate) -> tuple[n
 def _not_a_mean(at: Coordinate) -> SpecificationError:
     return SpecificationError(
         f"{at.name} can be shown in the outcome's units only for a fit that weights for a measured "
-        "outcome, such as ITT, IPCW or SNMM. For an event it is already a log odds ratio."
+        "outcome, such as ITT, IPCW or SNMM. For events it is already a log odds ratio."
     )

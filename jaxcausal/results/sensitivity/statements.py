@@ -44,6 +44,7 @@ class Units(NamedTuple):
     of_event: bool
     of_risk: bool  # and not of the time to the event
     is_log: bool  # the parameter is the log of a ratio
+    of_count: bool
 
     @classmethod
     def of(cls, state: FitState, analysis: Analysis, parameter: SensitivityParameter) -> Units:
@@ -51,8 +52,9 @@ class Units(NamedTuple):
         of_event, roles = task.outcome.quantity == "risk", task.data._roles
         of_risk = of_event and analysis.parts[0].setup.targets.timeline is not None
         of_means = task.keyword("blip") is not None and task.keyword("link") == "log"
-        is_log = (of_event or of_means) and not parameter.scales_effect
-        return cls(analysis, str(roles.event or roles.outcome), of_event, of_risk, is_log)
+        of_count = task.outcome.quantity == "count"
+        is_log = (of_event or of_count or of_means) and not parameter.scales_effect
+        return cls(analysis, str(roles.event or roles.outcome), of_event, of_risk, is_log, of_count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,6 +154,8 @@ def _amounts(
         return words.ratio, [f"{number(varied.neutral + x)} times" for x in values]
     if units.of_risk:
         return words.risk, times(values)
+    if units.of_count:
+        return words.count, times(values)
     if not varied.selects_on_outcome:
         if units.is_log:
             return words.time if units.of_event else words.ratio, times(values)

@@ -101,7 +101,7 @@ class Recipe:
         if (since := fit._provenance.since) != self.last.since:
             start = "the origin" if since is None else f"time {show_time(since)}"
             raise IdentificationError(
-                f"With late entry its risks run from {start}, and those of the whole study do not."
+                f"With late entry its curves run from {start}, and those of the whole study do not."
             )
         return fit
 
