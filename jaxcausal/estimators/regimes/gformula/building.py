@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -14,17 +14,18 @@ from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
-from jaxcausal.estimators.regimes.gformula import cautions, models, treatment
+from jaxcausal.estimators.regimes.gformula import cautions, count_laws, models, treatment
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
+from jaxcausal.estimators.regimes.gformula.simulated_count import SimulatedCount
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.terms.translator import giving_labels
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.regression import ModelFormula, Regression
-from jaxcausal.keywords import Link
+from jaxcausal.keywords import Effect, Link
 from jaxcausal.models.laws import Law
 from jaxcausal.processes.confounding.panel import RegimeBias, declare
 from jaxcausal.processes.covariates.baseline import BaselineData
@@ -34,7 +35,16 @@ from jaxcausal.regimes.support import RegimeSupport
 OUTCOME_KINDS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
 OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
 # The names of other models.
-RESERVED = ("outcome", "competing", "censoring", "regime", "treatment", "weights", "parameters")
+RESERVED = (
+    "outcome",
+    "competing",
+    "censoring",
+    "regime",
+    "treatment",
+    "weights",
+    "parameters",
+    count_laws.DRAWN,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,28 +91,63 @@ class Hazards:
 
     noun: ClassVar[str] = "hazards"
     draws_last_treatment: ClassVar[bool] = True
+    families: ClassVar[tuple[str, ...]] = ("binary",)
+    link: ClassVar[Link] = "logit"
+    other_link: ClassVar[str] = "A hazard is logistic, so it cannot have link={link!r}."
 
     outcome: LawFormula
     competing: LawFormula | None
 
     @classmethod
-    def read(cls, cohort: Cohort, event: ModelFormula, competing: ModelFormula | None) -> Hazards:
-        own = models.read_model(event, cohort, "outcome", ("binary",))
+    def read(
+        cls, cohort: Cohort, event: ModelFormula, competing: ModelFormula | None, link: Link | None
+    ) -> Self:
+        if link not in (None, cls.link):
+            raise SpecificationError(cls.other_link.format(link=link))
+        own = models.read_model(event, cohort, "outcome", cls.families)
         if competing is None:
             return cls(own, None)
         return cls(own, models.read_model(competing, cohort, "competing", ("binary",)))
 
     def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
         cohort, everyone = joint.support.cohort, joint.borrows(model)
-        rows = cohort.present & ~cohort.ends_in(Ending.UNSEEN) & (everyone | joint.support.follows)
-        happens, of_event = cohort.ends_in(Ending.COMPETING), model is self.outcome
-        if of_event:
-            rows, happens = rows & ~happens, cohort.ends_in(Ending.EVENT)
+        of_event = model is self.outcome
+        rows = joint.seen_rows(model, "direct" if of_event else "total")
+        happens = cohort.ends_in(Ending.EVENT if of_event else Ending.COMPETING)
         built = joint.shared(model, rows, lambda: models.event_model(cohort, model, rows, happens))
         cautions.describe(
             cohort, setup, model, built, everyone, "pooled logistic", needs_events=of_event
         )
         return built
+
+
+class Counts(Hazards):
+    """The models of events that recur. In a period loss comes first, then they, then death."""
+
+    noun = "events"
+    families = count_laws.COUNT_FAMILIES
+    link = "log"
+    other_link = (
+        "The mean of a count is log-linear, so it cannot have link={link!r}. For a count that is "
+        "0 or 1, give outcome=jc.Regression(formula, family='binary')."
+    )
+
+    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
+        cohort, is_mean = joint.support.cohort, model is self.outcome
+        if model is self.competing:
+            return super().law(joint, setup, model)
+        rows = joint.seen_rows(model, "total" if is_mean and self.competing else "direct")
+        build = count_laws.mean_model if is_mean else count_laws.drawn_model
+        built = joint.shared(model, rows, functools.partial(build, cohort, model, rows))
+        family = built.law.family
+        kind = OUTCOME_KINDS.get(family) if is_mean else {"count": "Poisson"}.get(family)
+        cautions.describe(
+            cohort, setup, model, built, joint.borrows(model), kind, needs_events=is_mean
+        )
+        return built
+
+
+Response: TypeAlias = FinalRegression | Hazards
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +156,7 @@ class JointModel:
 
     support: RegimeSupport
     covariates: dict[str, LawFormula]
-    response: FinalRegression | Hazards
+    response: Response
     usual: StatedRule | LawFormula | None
     bounds: Mapping[str, Range]
     borrow: bool | None
@@ -123,7 +168,7 @@ class JointModel:
         cls,
         support: RegimeSupport,
         covariates: Mapping[str, ModelFormula],
-        response: FinalRegression | Hazards,
+        response: Response,
         bounds: Mapping[str, Range],
         borrow: bool | None,
         propensity: object,
@@ -132,6 +177,11 @@ class JointModel:
         cohort = support.cohort
         doses = cohort.roles.treatments if propensity and treatment.is_dose(cohort) else ()
         modelled = [*covariates, cohort.roles.outcome, *doses]
+        if cohort.recurs and (name := cohort.roles.outcome) in {*covariates, *bounds}:
+            raise SpecificationError(
+                f"{name!r} is the count, so it cannot be in covariates= or bounds=. Its model is "
+                f"outcome=, and any formula may read its earlier values, as lag({name})."
+            )
         for name in {*covariates, *bounds} & {cohort.roles.event, cohort.roles.competing}:
             raise SpecificationError(
                 f"{name!r} marks an event, so it cannot be in covariates= or bounds=. The hazards "
@@ -153,8 +203,20 @@ class JointModel:
 
     @property
     def outcomes(self) -> list[LawFormula]:
-        """The outcome's regression; or the hazards of the event and of any competing event."""
+        """The model of the outcome, and the hazard of any competing event."""
         return [self.outcome, *filter(None, [self.response.competing])]
+
+    @functools.cached_property
+    def feedback(self) -> list[LawFormula]:
+        """The model from which a count is drawn, if some model or rule reads its earlier values."""
+        support, cohort = self.support, self.support.cohort
+        if not cohort.recurs or len(cohort.periods) == 1:
+            return []
+        read = support.columns.union(*(x.columns() for _, x in self._expressions()))
+        if cohort.roles.outcome not in read and not any(map(functions_in, self._rules()[1:])):
+            return []
+        families = count_laws.COUNT_FAMILIES
+        return [models.read_model(self.outcome.given, cohort, count_laws.DRAWN, families)]
 
     @property
     def drawn(self) -> dict[str, LawFormula]:
@@ -168,6 +230,10 @@ class JointModel:
             return self.borrow
         return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
 
+    def seen_rows(self, model: LawFormula, effect: Effect) -> np.ndarray:
+        """Those of the risk sets for this effect on which a model is fitted."""
+        return self.support.cohort.risk_sets(effect) & (self.borrows(model) | self.support.follows)
+
     @property
     def all_borrow(self) -> bool:
         return all(map(self.borrows, (*self.drawn.values(), *self.outcomes)))
@@ -179,7 +245,7 @@ class JointModel:
         read = functools.partial(BaselineData.read, cohort, names, used, all_columns=reads_table)
         baseline = cohort.once((tuple(names), frozenset(used), reads_table), read)
         for model, expression in expressions:
-            baseline.require(expression.after_baseline(), names, model)
+            baseline.require(expression.after_baseline(), [*names, *models.counted(cohort)], model)
         return baseline
 
     def laws(self, setup: Setup, counted: np.ndarray) -> list[LawModel]:
@@ -194,7 +260,7 @@ class JointModel:
             build = functools.partial(models.column_model, cohort, column, model, rows, bounds)
             built.append(self.shared(model, rows, build))
             cautions.describe(cohort, setup, model, built[-1], self.borrows(model))
-        built += [self.response.law(self, setup, model) for model in self.outcomes]
+        built += [self.response.law(self, setup, x) for x in (*self.outcomes, *self.feedback)]
         for alone in cohort.each_treatment:
             if (formula := self.natural.get(column := str(alone.roles.exposure))) is not None:
                 everyone = self.borrow is not False
@@ -229,11 +295,13 @@ class JointModel:
         """The simulation, and the laws whose parameters it takes."""
         cohort, fitted, count = self.support.cohort, models.placed(built), len(self.drawn)
         usual = fitted[-1] if isinstance(self.usual, LawFormula) else self.usual
-        regime = treatment.simulated_regime(self.support, list(self.covariates), usual)
+        by_name = {law.name: law for law in fitted}
+        later = models.counted(cohort) if self.feedback else ()
+        regime = treatment.simulated_regime(self.support, list(self.covariates), usual, later)
         normal = [law.column for law in fitted[:count] if law.family == "normal"]
         draws_any = last > 0 or self.response.draws_last_treatment
         draws_treatment = regime.levels is not None and draws_any
-        laws = fitted[count + len(self.outcomes) :][: len(self.natural)]
+        laws = [by_name[model.name] for model in self.natural.values()]
         reads, inside = self.support.reads_natural_value, self.support.inside
         needed = reads or self.bias is not None
         natural = treatment.natural_values(self.support, laws, baseline) if needed else ()
@@ -242,14 +310,15 @@ class JointModel:
             labelled=giving_labels(cohort, self._evaluated()),
             covariates=tuple(fitted[:count]),
             ranges={name: cautions.observed_range(cohort, name) for name in normal},
-            outcome=fitted[count],
-            competing=None if self.response.competing is None else fitted[count + 1],
+            outcome=by_name["outcome"],
+            competing=by_name.get("competing"),
+            count=SimulatedCount.of(cohort, by_name.get(count_laws.DRAWN)),
             last=last,
             regime=regime,
             natural=natural if reads else (),
             bias=self._simulated_bias(setup, natural, sum(law.size for law in fitted)),
             inside=None if inside is None else cohort.everyone(inside),
-            random=count > 0 or draws_treatment or (reads and bool(laws)),
+            random=count > 0 or bool(later) or draws_treatment or (reads and bool(laws)),
             simulations=simulations,
             arm_sizes=_arm_sizes(cohort),
             seed=seed,

@@ -62,7 +62,7 @@ def describe(
             too_few_rows(cohort, design.name, terms, counted(rows, "row"))
         )
     elif needs_events:
-        events = cohort.count(design.rows & (law.response > 0))
+        events = int(cohort.events_by_period(design.rows).sum())
         slopes = int(design.whitening.kept.sum())
         if 0 < events < ROWS_PER_TERM * slopes:
             setup.account.warnings.append(
@@ -148,7 +148,7 @@ def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
 
 
 def extrapolation(part: Part, last: int | None = None) -> str | None:
-    """Words for a risk, by default the part's own, at a time when nobody follows the regime."""
+    """Words for an estimate, by default the part's own, at a time when nobody follows the regime."""
     model, timeline = simulated(part).linearised, part.setup.targets.timeline
     if not isinstance(model, LinearisedRisk) or timeline is None or model.followers is None:
         return None
@@ -157,7 +157,7 @@ def extrapolation(part: Part, last: int | None = None) -> str | None:
         return None
     return (
         f"From {timeline.when(first(followers == 0))}, nobody at risk follows the regime"
-        f"{part.place}. The risks from then on rest on extrapolation by the models."
+        f"{part.place}. The {timeline.noun}s from then on rest on extrapolation by the models."
     )
 
 

@@ -67,8 +67,10 @@ class GFormulaFit(FitOverTime):
 
         `path` numbers them, and the id is that of the subject whose first row started the path.
         For an event `y`, `y_hazard` is its hazard and `y_risk` the path's risk so far; a competing
-        event has the same two columns. For a measured outcome, `y_mean` is its expected value, in
-        the last period.
+        event has the same two columns. For a count, `y_mean` is the period's expected events if the
+        path is alive, `y_count` its expected events so far, and `y` the number that was drawn, if
+        anything reads it. For a measured outcome, `y_mean` is its expected value, in the last
+        period.
         """
         return pd.concat(map(path_table, self._parts), ignore_index=True)
 
@@ -78,17 +80,20 @@ class GFormulaFit(FitOverTime):
         """Observed means by period, beside those that the models give with no intervention.
 
         For an event, the means include the risk: Kaplan-Meier's or Aalen-Johansen's estimate,
-        weighted if a formula for censoring is given.
+        weighted if a formula for censoring is given. For a count, they include the mean count so
+        far in the same way.
 
         Args:
             propensity: A formula for the treatment as it was taken.
             censoring: A formula for staying in follow-up, by default the estimator's.
 
         By default both have an intercept per period, the covariates, the baseline columns that the
-        models use, and the previous (for loss, the current) treatment.
+        models use, and the previous (for loss, the current) treatment. If the fit reads earlier
+        counts, they have the last count and the total so far too.
         """
         censoring = self._task.keyword("censoring") if censoring is None else censoring
-        return NaturalCourse.of(self._parts, propensity, censoring, self._task.keyword("competing"))
+        competing, outcome = map(self._task.keyword, ("competing", "outcome"))
+        return NaturalCourse.of(self._parts, propensity, censoring, competing, outcome)
 
     @functools.cached_property
     def _curves(self) -> CurveSource[Fit]:
@@ -101,10 +106,10 @@ class GFormulaFit(FitOverTime):
     def _sections(self) -> dict[str, list[str]]:
         sections = super()._sections()
         simulations = [simulated(part).simulation for part in self._parts]
-        if self._task.outcome.cumulative:
+        if (timeline := self._parts[0].setup.targets.timeline) is not None:
             sections["Notes"].append(
-                "natural_course() checks the models: it sets their risk with no intervention "
-                "beside the observed risk."
+                f"natural_course() checks the models: it sets their {timeline.noun} with no "
+                f"intervention beside the observed {timeline.noun}."
             )
         if sizes := sorted({each.size for each in simulations if each.random}):
             sections["Notes"].insert(

@@ -15,6 +15,7 @@ from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
+from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.expression import Column, Expression, History
 from jaxcausal.formulas.regression import FAMILIES, ModelFormula, Regression
 from jaxcausal.formulas.syntax import SUMMARY, Formula, unrepeatable
@@ -62,6 +63,11 @@ def read_model(
     return LawFormula(model, formula, family)
 
 
+def counted(cohort: Cohort) -> tuple[str, ...]:
+    """The column of the outcome, if that is a count."""
+    return (cohort.roles.outcome,) * cohort.recurs
+
+
 def require_row_by_row(expression: Expression, model: str) -> None:
     """Refuse a term that reads other rows, since simulated rows would give it another meaning."""
     inner = [call.inner.code for call in expression.histories()]
@@ -91,9 +97,9 @@ def refuse_levels_of_numbers(built: list[LawModel], drawn: int) -> None:
                 )
 
 
-def _design(
+def encoded_design(
     cohort: Cohort, stated: LawFormula, rows: np.ndarray, *, last: bool = False
-) -> tuple[Any, Design]:
+) -> tuple[Encoder, Design]:
     """The encoder and the design. With `last`, the design has the last period alone."""
     name = stated.formula.model
     if not cohort.any(rows):
@@ -130,7 +136,7 @@ def column_model(
     cohort: Cohort, column: str, stated: LawFormula, rows: np.ndarray, bounds: Range | None = None
 ) -> LawModel:
     """The law of a covariate or of the treatment."""
-    encoder, design = _design(cohort, stated, rows)
+    encoder, design = encoded_design(cohort, stated, rows)
     if bounds is not None and stated.family not in (None, "bounded"):
         raise SpecificationError(
             f"{column!r} has bounds=, so it cannot have family={stated.family!r}."
@@ -165,9 +171,18 @@ def event_model(
     cohort: Cohort, stated: LawFormula, rows: np.ndarray, happens: np.ndarray
 ) -> LawModel:
     """A logistic model for something that is not a column, such as staying in follow-up."""
-    encoder, design = _design(cohort, stated, rows)
+    encoder, design = encoded_design(cohort, stated, rows)
     law = Law(design=design, response=happens.astype(float), family="binary", levels=2)
     return LawModel(law, FittedLaw.of(law, design.name, encoder, None, len(cohort.periods)))
+
+
+def log_linear(cohort: Cohort, design: Design, values: np.ndarray, rows: np.ndarray) -> Law:
+    """A Poisson regression of which only the mean is used, so that it may be scaled."""
+    mean = cohort.moments(values[rows])[0]
+    unit = mean if design.intercept and mean else 1.0
+    return Law(
+        design=design, response=np.where(rows, values / unit, 0.0), family="count", unit=unit
+    )
 
 
 def outcome_model(
@@ -175,7 +190,7 @@ def outcome_model(
 ) -> LawModel:
     """The regression of the outcome on the last period's rows. Only its mean is used."""
     column, values, chosen = cohort.roles.outcome, cohort.outcome[:, None], rows[:, -1:]
-    encoder, design = _design(cohort, stated, rows, last=True)
+    encoder, design = encoded_design(cohort, stated, rows, last=True)
     levels = cohort.distinct(cohort.outcome[cohort.seen], most=3)
     if link is not None and MEAN_LINKS.get(stated.family or "", link) != link:
         raise SpecificationError(
@@ -187,15 +202,13 @@ def outcome_model(
         low, high = bounds or (levels if len(levels) == 2 else (0.0, 1.0))
         response = _scaled(cohort, column, values, chosen, (low, high))
         law = Law(design=design, response=response, family="binary", origin=low, unit=high - low)
-    else:
-        mean, spread = cohort.moments(values[chosen])
+    elif link == "log":
         require_range(cohort, link, "outcome")
-        origin, unit = mean, spread
-        if link == "log":
-            origin, unit = 0.0, mean if design.intercept and mean else 1.0
+        law = log_linear(cohort, design, values, chosen)
+    else:
+        origin, unit = cohort.moments(values[chosen])
         response = np.where(chosen, (values - origin) / unit, 0.0)
-        family = "count" if link == "log" else "normal"
-        law = Law(design=design, response=response, family=family, origin=origin, unit=unit)
+        law = Law(design=design, response=response, family="normal", origin=origin, unit=unit)
     law = _uncentred(law)
     fitted = FittedLaw.of(law, column, encoder, None, len(cohort.periods))
     return LawModel(law, dataclasses.replace(fitted, is_drawn=False))

@@ -22,7 +22,7 @@ from jaxcausal.results import display, plots
 class NaturalCourse:
     """`table` has each variable's observed mean by period, its `se`, and its simulated mean.
 
-    An event `y` has the variable `risk of y`, through each period.
+    An event `y` has the variable `risk of y`, through each period, and a count `count of y`.
 
     `among` says whether they are those of everyone or of the regime's followers. A simulated mean
     several standard errors from the observed one points to a wrong model.
@@ -36,7 +36,8 @@ class NaturalCourse:
         parts: Sequence[Part],
         propensity: ModelFormula | None,
         censoring: ModelFormula | None,
-        competing: ModelFormula | None = None,
+        competing: ModelFormula | None,
+        outcome: ModelFormula,
     ) -> NaturalCourse:
         rows, done = [], set()
         for part in parts:
@@ -45,7 +46,7 @@ class NaturalCourse:
                 continue  # every regime has the same models
             done.add(part.arm)
             kind = NaturalHistory if part.setup.targets.timeline is None else NaturalRisk
-            check = kind(part, propensity, censoring, competing)
+            check = kind(part, propensity, censoring, competing, outcome)
             simulated, periods = check.simulated(), check.cohort.periods
             keys = {
                 "arm": part.arm,

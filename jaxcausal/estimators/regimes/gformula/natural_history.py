@@ -14,7 +14,8 @@ from jaxcausal.analysis.analysis import Part, require_solved
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.estimators.regimes.gformula import models, problem
+from jaxcausal.data.panel.endings import Ending
+from jaxcausal.estimators.regimes.gformula import count_laws, models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS, LawParameters
@@ -22,6 +23,7 @@ from jaxcausal.estimators.regimes.gformula.simulation import SimulatedRows, Simu
 from jaxcausal.estimators.regimes.gformula.terms.translator import giving_labels
 from jaxcausal.estimators.regimes.gformula.treatment import is_drawn_by_level, treatment_law
 from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.formulas.syntax import quoted
 from jaxcausal.models.laws import CATEGORICAL
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.support import RegimeSupport
@@ -59,6 +61,7 @@ class NaturalHistory:
         propensity: ModelFormula | None,
         censoring: ModelFormula | None,
         competing: ModelFormula | None,
+        outcome: ModelFormula,
     ) -> None:
         self.part, self.cohort = part, part.cohort_as(Cohort)
         cohort, fit = self.cohort, problem.simulated(part)
@@ -87,6 +90,7 @@ class NaturalHistory:
                 else models.event_model(cohort, model, self.rows & usable, ~leaves)
             )
         self._add_losses(self.stays & usable, censoring, competing)
+        self._add_drawn_counts(outcome)
         self.theta = part.solution.notes[LAW_PARAMETERS][0]
         fitted_laws = models.placed(list(self.built.values()), len(self.theta))
         self.fitted_laws: dict[str, FittedLaw] = dict(zip(self.built, fitted_laws, strict=True))
@@ -116,12 +120,26 @@ class NaturalHistory:
             model = self._stated(given, name, "`{}`")
             self.built[name] = models.event_model(self.cohort, model, rows, ~leaves)
 
+    def _add_drawn_counts(self, outcome: ModelFormula) -> None:
+        """If the added models read earlier counts, which the fit had no need to draw."""
+        cohort, count = self.cohort, self.simulation.count
+        read = {name for model in self.formulas for name in model.formula.expression.columns()}
+        if count is None or count.law is not None or count.column not in read or not self.last:
+            return
+        laws = problem.simulated(self.part).linearised.regressions.laws
+        rows = laws[len(self.covariates)].design.rows & ~cohort.ends_in(Ending.COMPETING)
+        model = models.read_model(outcome, cohort, count_laws.DRAWN, count_laws.COUNT_FAMILIES)
+        self.built[model.name] = count_laws.drawn_model(cohort, model, rows)
+
     def _formula(self, simulation: Simulation, treatment: str | None) -> str:
         roles, baseline = self.cohort.roles, simulation.baseline
         names = [*self.covariates, *(name for name in baseline.first if name in baseline.constant)]
         terms = [f"`{name}`" for name in names]
         if self.last:
             terms.insert(0, f"C(`{roles.time}`)")
+        if self.last and simulation.count is not None and simulation.count.law is not None:
+            name = quoted(simulation.count.column)
+            terms += [f"log1p(lag({name}))", *[f"log1p(cum(lag({name})))"] * (self.last > 1)]
         if treatment is not None and (self.last or not treatment.startswith("lag")):
             terms += map(treatment.format, roles.treatments)
         return " + ".join(terms) or "1"
@@ -130,12 +148,18 @@ class NaturalHistory:
         """The simulation with what the added models need."""
         expressions, old = [model.formula.expression for model in added], simulation.baseline
         used = {*old.first, *old.timed, *(name for x in expressions for name in x.columns())}
-        names = [x for x in simulation.regime.stated[0].columns if x not in old.roles.treatments]
+        count, columns = simulation.count, simulation.regime.stated[0].columns
+        names = [
+            x for x in columns if x not in (*old.roles.treatments, *models.counted(self.cohort))
+        ]
         baseline = BaselineData.read(
             self.cohort, names, used, all_columns=simulation.regime.reads_table
         )
         for model in added:
-            baseline.require(model.formula.expression.after_baseline(), names, model.formula.model)
+            known = [*names, *models.counted(self.cohort)]
+            baseline.require(model.formula.expression.after_baseline(), known, model.name)
+        if count is not None and count_laws.DRAWN in self.fitted_laws:
+            count = dataclasses.replace(count, law=self.fitted_laws[count_laws.DRAWN])
         inner = (call.inner for x in expressions for call in x.histories())
         regime = dataclasses.replace(simulation.regime, usual=None)
         watched = [(law, self._last_needed(name)) for name, law in self._watched.items()]
@@ -147,9 +171,10 @@ class NaturalHistory:
             regime=regime,
             natural=self._natural(len(baseline.order)),
             bias=None,
+            count=count,
             intervenes=not self.everyone and len(self.cohort.levels) > 1,
             watched=tuple(watched),
-            random=simulation.random or self.everyone,
+            random=simulation.random or self.everyone or count_laws.DRAWN in self.built,
         )
 
     def _natural(self, subjects: int) -> tuple[NaturalValue, ...]:
@@ -165,8 +190,8 @@ class NaturalHistory:
     @property
     def _watched(self) -> dict[str, FittedLaw]:
         """The laws of staying, on the regime or in follow-up."""
-        laws = self.fitted_laws.items()
-        return {name: law for name, law in laws if not (self.everyone and name == "propensity")}
+        drawn = (count_laws.DRAWN, *["propensity"] * self.everyone)
+        return {name: law for name, law in self.fitted_laws.items() if name not in drawn}
 
     def _last_needed(self, name: str) -> int:
         """The last period in which a path must stay."""

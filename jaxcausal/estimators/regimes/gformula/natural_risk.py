@@ -1,4 +1,4 @@
-"""The natural course of an event: its observed risk, and the same from the models."""
+"""The natural course of an event: its observed risk or mean count, and the same from the models."""
 
 from __future__ import annotations
 
@@ -6,35 +6,39 @@ import numpy as np
 from scipy import special
 
 from jaxcausal.data.panel.endings import Ending
-from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.arrays import Array, static
 from jaxcausal.engine.runtime import computing
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.estimators.regimes.gformula.natural_history import Key, NaturalHistory, Tally
 from jaxcausal.estimators.regimes.gformula.simulation import SimulatedRows
 from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.namespace import namespace
-from jaxcausal.models.product_limit import cumulative_incidence, hazard
+from jaxcausal.models.product_limit import cumulative_incidence, hazard, survival_before
 
 LOSS, REMOVAL, DEPARTURE = "censoring", "removal of competing events", "censoring between periods"
 
 
-def _incidences(event: Array, competing: Array) -> Array:
-    return namespace(event).stack(
-        [cumulative_incidence(event, competing), cumulative_incidence(competing, event)]
-    )
+def _incidences(event: Array, competing: Array, recurs: bool) -> Array:
+    """The risk or the mean count, and the risk of the competing event."""
+    if recurs:
+        own, ends = (survival_before(competing) * event).cumsum(axis=-1), 0.0
+    else:
+        own, ends = cumulative_incidence(event, competing), event
+    return namespace(event).stack([own, cumulative_incidence(competing, ends)])
 
 
 class _ObservedRisks(Model):
-    """Aalen-Johansen estimates of the event and of the competing event, with known row weights."""
+    """Aalen-Johansen's or Ghosh and Lin's estimates, with known row weights."""
 
     at_risk: Array
     event: Array
     competing: Array
+    recurs: bool = static()
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         total = weights @ self.at_risk
         each = (hazard(weights @ (self.at_risk * x), total) for x in (self.event, self.competing))
-        return _incidences(*each).ravel()
+        return _incidences(next(each), next(each), self.recurs).ravel()
 
 
 class NaturalRisk(NaturalHistory):
@@ -63,7 +67,8 @@ class NaturalRisk(NaturalHistory):
         self.weighted = {name for name, given, _, _ in stages if given is not None}
         for stage in stages:
             self._add_staying(*stage)
-        self.risks = [f"risk of {roles.event}", f"risk of {roles.competing}"][: 2 - removes]
+        own = f"{'count' if cohort.recurs else 'risk'} of {roles.outcome}"
+        self.risks = [own, f"risk of {roles.competing}"][: 2 - removes]
 
     def _last_needed(self, name: str) -> int:
         """The stages that are weighted out of the data are not simulated."""
@@ -74,16 +79,17 @@ class NaturalRisk(NaturalHistory):
     ) -> np.ndarray:
         weights = weights * self._chance(LOSS, period, rows) * self._chance(REMOVAL, period, rows)
         event, competing, *_ = (*rows.predicted, 0.0)
-        for name, chance in zip(self.risks, (event * (1 - competing), competing), strict=False):
-            add(name, chance, None, period, weights)
-        return weights * (1 - competing) * (1 - event) * self._chance(DEPARTURE, period, rows)
+        own, ends = (event, 0.0) if self.cohort.recurs else (event * (1 - competing), event)
+        for name, expected in zip(self.risks, (own, competing), strict=False):
+            add(name, expected, None, period, weights)
+        return weights * (1 - competing) * (1 - ends) * self._chance(DEPARTURE, period, rows)
 
     def simulated(self) -> dict[Key, float]:
         found, hazards = super().simulated(), np.zeros((2, self.last + 1))
         cells = [(i, m) for i in range(len(self.risks)) for m in range(self.last + 1)]
         for i, m in cells:
             hazards[i, m] = found.get((self.risks[i], m), 0.0)
-        risks = _incidences(*hazards)
+        risks = _incidences(hazards[0], hazards[1], self.cohort.recurs)
         return found | {(self.risks[i], m): risks[i, m] for i, m in cells}
 
     def observed(self) -> dict[Key, tuple[float, float]]:
@@ -93,8 +99,9 @@ class NaturalRisk(NaturalHistory):
         before = np.pad(through[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
         model = _ObservedRisks(
             at_risk=self.at_risk * before * within,
-            event=cohort.ends_in(Ending.EVENT),
+            event=cohort.events,
             competing=cohort.ends_in(Ending.COMPETING),
+            recurs=cohort.recurs,
         )
         solution = self.part.problem.with_model(model).solve({})
         assert solution.influence is not None

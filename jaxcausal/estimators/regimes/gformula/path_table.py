@@ -51,17 +51,22 @@ def _periods(
 ) -> Iterator[dict[str, Any]]:
     """The columns of each period."""
     baseline, roles = simulation.baseline, simulation.baseline.roles
-    risk, competing_risk = np.zeros(batch.size), np.zeros(batch.size)
+    so_far, competing_risk = np.zeros(batch.size), np.zeros(batch.size)
     first = {name: values[batch.subjects] for name, values in baseline.first.items()}
     for period, (columns, predicted, _) in enumerate(simulation.rows(batch, theta)):
         known = {name: x for name, x in first.items() if not period or name in baseline.constant}
         row = {roles.time or "period": baseline.periods[period], **known, **columns}
         if simulation.has_events:
             event, competing, *_ = (*predicted, 0.0)
-            event_free = 1 - risk - competing_risk
-            risk = risk + event_free * (1 - competing) * event
-            competing_risk = competing_risk + event_free * competing
-            row |= {f"{roles.event}_hazard": event, f"{roles.event}_risk": risk}
+            if simulation.count is None:
+                going_on = 1 - so_far - competing_risk
+                so_far = so_far + going_on * (1 - competing) * event
+                row |= {f"{roles.outcome}_hazard": event, f"{roles.outcome}_risk": so_far}
+            else:
+                going_on = 1 - competing_risk
+                so_far = so_far + going_on * event
+                row |= {f"{roles.outcome}_mean": event, f"{roles.outcome}_count": so_far}
+            competing_risk = competing_risk + going_on * competing
             if simulation.competing is not None:
                 row[f"{roles.competing}_hazard"] = competing
                 row[f"{roles.competing}_risk"] = competing_risk

@@ -11,6 +11,7 @@ from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
+from jaxcausal.estimators.regimes.gformula.simulated_count import SimulatedCount
 from jaxcausal.estimators.regimes.gformula.simulated_regime import SimulatedRegime
 from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated, encoded
 from jaxcausal.estimators.regimes.gformula.terms.nodes import read
@@ -48,8 +49,9 @@ class Course:
     labelled: frozenset[Expression]  # those of the expressions that give labels
     covariates: tuple[FittedLaw, ...]
     ranges: dict[str, tuple[float, float]]  # observed, of the normal covariates
-    outcome: FittedLaw  # its regression in the last period, or the hazard of the event
-    competing: FittedLaw | None  # the hazard of the competing event, which comes first
+    outcome: FittedLaw  # its regression in the last period, the event's hazard or the count's mean
+    competing: FittedLaw | None  # the hazard of the competing event
+    count: SimulatedCount | None  # if the events recur
     last: int  # the position of the last period that is simulated
     regime: SimulatedRegime
     natural: tuple[NaturalValue, ...]  # of each treatment, if the regime reads any
@@ -73,6 +75,7 @@ class Course:
         natural = self.natural or (() if self.bias is None else (self.bias.natural,))
         optional: list[PathTerms | None] = [self.regime.law, *(x.law for x in natural)]
         optional += [] if self.bias is None else [self.bias.terms]
+        optional += [] if self.count is None else [self.count.law]
         watched = (law for law, _ in self.watched)
         return [*self.covariates, *self.outcomes, *filter(None, optional), *watched]
 
@@ -84,6 +87,8 @@ def planned(course: Course) -> Planned:
         len(course.covariates),
     )
     books = [translator.draws(law.column, law.levels).book for law in course.covariates]
+    if course.count is not None and course.count.law is not None:
+        translator.draws_last(course.count.column)
     translator.treatments, covariates = {}, []
     for i, (law, book) in enumerate(zip(course.covariates, books, strict=True)):
         variable = law.variable(translator, i, i + 1).replace(
@@ -101,6 +106,8 @@ def planned(course: Course) -> Planned:
     outcomes = _under_each_level(course, translator, regime) if summed else []
     translator.treatments = translator.given
     outcomes = outcomes or [law.planned(translator, laws.index(law)) for law in course.outcomes]
+    noises = count + len(naturals) + 1  # the regime's is the first, and a count's comes after these
+    tally = course.count and course.count.planned(translator, laws, course.outcome, noises)
     watched = [(law.planned(translator, laws.index(law)), last) for law, last in course.watched]
     shown = {name: translator.variable(Column(name)) for name in course.regime.stated[0].columns}
     questions, periods = translator.questions, len(course.baseline.periods)
@@ -110,11 +117,12 @@ def planned(course: Course) -> Planned:
         bias=bias,
         regime=regime,
         outcomes=tuple(outcomes),
+        count=tally,
         watched=tuple(watched),
         memories=tuple(translator.memories),
         starts=np.array(translator.starts, float),
         constants=translator.pool.constants,
-        keys=noise.keys(course.seed, course.baseline.stream, periods, count + len(naturals) + 1),
+        keys=noise.keys(course.seed, course.baseline.stream, periods, noises + (tally is not None)),
         treatments=tuple(translator.given),
         has_events=course.has_events,
         summed=summed,

@@ -35,7 +35,7 @@ def law_parameters(law: Law, solve: Solver, weights: Array) -> Array:
     residuals, because the beta likelihood has no value on the bounds.
     """
     design = law.design
-    if law.family not in MEAN_LINKS:
+    if law.family not in MEAN_LINKS or law.family == "negative_binomial":
         theta = law.fit(solve, weights)
         solve.report(design.name, jax.vmap(design.raw)(law.split(theta)[0]).ravel())
         return theta
@@ -146,7 +146,8 @@ class LinearisedGFormula(Model):
 
     def affine_in(self) -> tuple[str, ...]:
         bias = self.simulation.bias
-        return (ETA,) if bias is None or bias.possible is None else ()
+        is_added = bias is None or (bias.possible is None and not self.simulation.has_events)
+        return (ETA,) if is_added else ()
 
     def fixed_at(self, outputs: Array) -> Self:
         """With nothing to fit, and one subject who has these outputs."""
@@ -198,3 +199,19 @@ class LinearisedRisk(LinearisedGFormula, RiskModel, SummedPath):
     ) -> tuple[Array, Array]:
         risks = self.totals(solve, weights, sensitivity)[0].reshape(-1, self.periods).cumsum(axis=1)
         return risk_sets_of(risks[0], risks[1:].sum(axis=0))
+
+
+class LinearisedCount(LinearisedRisk):
+    """The outputs are the expected events in each period, then the chance of death in it."""
+
+    def alive(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return self._alive(self.totals(solve, weights, sensitivity)[0])
+
+    def risk_sets(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        outputs = self.totals(solve, weights, sensitivity)[0]
+        return outputs[: self.periods], jnp.append(1.0, self._alive(outputs)[:-1])
+
+    def _alive(self, outputs: Array) -> Array:
+        return 1 - outputs.reshape(-1, self.periods)[1:].sum(axis=0).cumsum()

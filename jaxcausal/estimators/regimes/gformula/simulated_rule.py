@@ -65,6 +65,7 @@ class SimulatedRule:
     expressions: dict[str, Expression]
     columns: tuple[str, ...]  # the simulated ones
     place: str
+    later: tuple[str, ...] = ()  # those of the columns that come after the period's treatment
 
     @property
     def reads_table(self) -> bool:
@@ -81,7 +82,7 @@ class SimulatedRule:
             options = self.levels if isinstance(self.rule, RandomRegime | Known) else None
             shape = () if options is None else options.shape
         if self.reads_table:
-            unset = translator.given.keys() - translator.treatments.keys()
+            unset = {*(translator.given.keys() - translator.treatments.keys()), *self.later}
             known = (name for name in self.columns if name not in unset)
             inputs |= {f"column {name}": translator.variable(Column(name)) for name in known}
         translator.ask(RuleQuestion(inputs=inputs, shape=shape, rule=self))
@@ -162,7 +163,7 @@ class SimulatedRule:
                     f"The regime's function gives different answers for one row ({example}) when "
                     "other rows are added. It may read only the subject's own past and the row's "
                     "covariates: not other subjects, later rows, the row's own treatment or "
-                    "random numbers. For a random rule use jc.RandomRegime."
+                    "outcome, or random numbers. For a random rule use jc.RandomRegime."
                 )
 
     def _on_periods(self, paths: Paths, values: list[dict[str, Values]]) -> Prescription:

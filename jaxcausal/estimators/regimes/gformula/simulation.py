@@ -33,7 +33,7 @@ REPLICATES_AT_ONCE = 25
 
 
 class SimulationResult(NamedTuple):
-    """The outputs are the mean outcome; or the chance of each kind of event in each period."""
+    """The outputs are the mean outcome; or the expected events of each kind in each period."""
 
     means: np.ndarray  # subjects by outputs
     gradient: np.ndarray  # outputs by parameters
@@ -55,7 +55,7 @@ class SimulatedRows(NamedTuple):
     """One period of a batch, by path."""
 
     columns: dict[str, Values]
-    predicted: list[np.ndarray]  # the hazards, or in the last period the expected outcome
+    predicted: list[np.ndarray]  # the hazards or means, or in the last period the expected outcome
     watched: list[np.ndarray]  # the chance under each of those laws
 
 

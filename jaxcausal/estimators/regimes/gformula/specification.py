@@ -30,13 +30,20 @@ from jaxcausal.errors import (
 )
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import at_least, keyword
-from jaxcausal.estimators.regimes.gformula import cautions
-from jaxcausal.estimators.regimes.gformula.building import FinalRegression, Hazards, JointModel
+from jaxcausal.estimators.regimes.gformula import cautions, count_laws
+from jaxcausal.estimators.regimes.gformula.building import (
+    Counts,
+    FinalRegression,
+    Hazards,
+    JointModel,
+    Response,
+)
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
 from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem, prepare
 from jaxcausal.estimators.regimes.gformula.regressions import (
     HazardParameters,
     LawParameters,
+    LinearisedCount,
     LinearisedGFormula,
     LinearisedRisk,
 )
@@ -44,10 +51,11 @@ from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_dose
 from jaxcausal.estimators.shared_keywords import by_column, loss_of
 from jaxcausal.estimators.traits import Traits
-from jaxcausal.formulas.regression import ModelFormula
+from jaxcausal.formulas.regression import ModelFormula, Regression
 from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.limits import require_at_most
 from jaxcausal.models.laws import Law
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.panel import RegimeBias, is_biased
@@ -65,7 +73,7 @@ from jaxcausal.sensitivity_parameters import ETA
 
 MOST_SIMULATIONS = 10_000_000
 PREVENTED = (
-    "The risk is that had competing events been prevented. They depend on prognosis only through "
+    "The {} is that had competing events been prevented. They depend on prognosis only through "
     "the measured past."
 )
 
@@ -86,13 +94,16 @@ class GFormula(Estimator[GFormulaFit]):
         mean = integral of E[Y | l_0..l_K, a_0..a_K] prod_m dF(l_m | l_0..l_{m-1}, a_0..a_{m-1}),
 
     with each a_m set by the regime. First rows come from the data and later ones are simulated.
-    For an event, each simulated path's hazards give its risk through every period.
+    For an event, each simulated path's hazards give its risk through every period. For a count,
+    each period adds the path's expected events, times its chance of being alive at the start.
 
     Args:
         covariates: A formula or `Regression` for each time-varying covariate, in the order in
             which they are drawn. A formula may use the current values of those before it.
         outcome: The regression of the outcome on the last period's row. For an event, the pooled
-            logistic model of its hazard.
+            logistic model of its hazard. For a count, the pooled log-linear model of its mean. If
+            a formula or a rule reads earlier counts, they are drawn from a negative binomial law
+            with the same terms, unless a `Regression` states another family.
         competing: The pooled logistic model of the competing event's hazard. By default it has the
             terms of `outcome`. The direct effect needs none.
         regime: A level, one level per period, a function from the data frame to levels, a
@@ -166,18 +177,30 @@ class GFormula(Estimator[GFormulaFit]):
 
     @builds(EventByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
-        if self.link not in (None, "logit"):
-            raise SpecificationError(f"A hazard is logistic, so it cannot have link={self.link!r}.")
+        return self._over_time(outcome, cohort, setup, Hazards, LinearisedRisk)
+
+    @builds(CountByPeriod)
+    def _count(self, outcome: CountByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        return self._over_time(outcome, cohort, setup, Counts, LinearisedCount)
+
+    def _over_time(
+        self,
+        outcome: EventByPeriod,
+        cohort: Cohort,
+        setup: Setup,
+        models: type[Hazards],
+        linearised: type[LinearisedRisk],
+    ) -> Model:
         last, dose = outcome.last(cohort), is_dose(cohort)
         support = dataclasses.replace(self._support(cohort, setup), last=last)
         competing = self._competing_hazard(cohort, setup)
-        response = Hazards.read(cohort, self.outcome, competing)
+        response = models.read(cohort, self.outcome, competing, self.link)
         joint = self._joint(support, setup, response, RegimeBias(self.bias, outcome.effect))
         baseline = joint.baseline_data()
         censoring = self._censoring(joint, setup)
         everyone = outcome.timeline(cohort, cohort.present)
         simulation, laws = self._laws(joint, setup, baseline, cohort.present, everyone.reach)
-        setup.targets.labels.append(Label("risk"))
+        setup.targets.labels.append(Label(outcome.quantity))
         if joint.borrows(joint.outcome):
             setup.targets.timeline = everyone
         else:
@@ -188,12 +211,12 @@ class GFormula(Estimator[GFormulaFit]):
         setup.checks.at_each_time.append(_extrapolation)
         parameters = LawParameters(laws=laws)
         if censoring is not None:
-            names = [model.name for model in joint.outcomes]
+            names = [model.name for model in (*joint.outcomes, *joint.feedback)]
             hazards = tuple(law.design.name in names for law in laws)
             parameters = HazardParameters(
                 laws=laws, censoring=censoring, hazards=hazards, last=last
             )
-        return LinearisedRisk(
+        return linearised(
             **_unsimulated(joint, simulation, parameters),
             last=last,
             periods=len(cohort.periods),
@@ -222,7 +245,7 @@ class GFormula(Estimator[GFormulaFit]):
         self,
         support: RegimeSupport,
         setup: Setup,
-        response: FinalRegression | Hazards,
+        response: Response,
         bias: RegimeBias,
     ) -> JointModel:
         return JointModel.read(
@@ -279,6 +302,8 @@ class GFormula(Estimator[GFormulaFit]):
         def simulate(part: Part) -> SimulatedProblem:
             return _simulated(part, subjects.weights[part.members])
 
+        for part in () if _states_family(self.outcome) else parts:
+            count_laws.check_drawn_counts(part)
         simulations = (part.model_as(LinearisedGFormula).simulation for part in parts)
         at_once = all(x.runs_side_by_side(parts[0].problem.devices) for x in simulations)
         with computing():
@@ -299,11 +324,14 @@ class GFormula(Estimator[GFormulaFit]):
                     "In a direct effect, competing= serves natural_course() alone."
                 )
             return None
-        if self.competing is None:
-            setup.account.notes.append(
-                "The competing event's hazard has the terms of outcome=. competing= sets others."
-            )
-        return self.outcome if self.competing is None else self.competing
+        if self.competing is not None:
+            return self.competing
+        setup.account.notes.append(
+            "The competing event's hazard has the terms of outcome=. competing= sets others."
+        )
+        if isinstance(self.outcome, Regression):
+            return dataclasses.replace(self.outcome, family=None)
+        return self.outcome
 
     def _censoring(self, joint: JointModel, setup: Setup) -> EventFollowUp | None:
         """The weights for censoring, if it has a model.
@@ -312,13 +340,18 @@ class GFormula(Estimator[GFormulaFit]):
         competing events are removed with no weights.
         """
         borrows = any(map(joint.borrows, (*joint.drawn.values(), *joint.outcomes)))
-        direct = self.effect == "direct"
+        cohort, direct = joint.support.cohort, self.effect == "direct"
         process = events.EventProcess(
             loss_of(self), "total", None, conditional=True, removes_competing=direct
         )
         follow_up = process.under_regime(joint.support, setup, borrows=borrows)
-        if direct:
-            setup.account.assumptions.append(PREVENTED)
+        if direct:  # the period of a competing event does not count
+            rows = cohort.risk_sets("direct") & (borrows | joint.support.follows)
+            if cohort.recurs:
+                setup.account.counts["events"] = int(cohort.events_by_period(rows).sum())
+            setup.account.assumptions.append(
+                PREVENTED.format("mean count" if cohort.recurs else "risk")
+            )
         return None if follow_up.loss is None and follow_up.departure is None else follow_up
 
     def _follow_up(self, support: RegimeSupport, setup: Setup, borrows: bool) -> FollowUp | None:
@@ -342,10 +375,14 @@ class GFormula(Estimator[GFormulaFit]):
 
 
 def _extrapolation(part: Part) -> Iterator[PositivityWarning]:
-    """The checks of the models stop at the horizon, but a risk may be read later."""
+    """The checks of the models stop at the horizon, but a curve may be read later."""
     warned = any(isinstance(x, PositivityWarning) for x in part.setup.account.warnings)
     if not warned and (text := cautions.extrapolation(part)):
         yield PositivityWarning(text)
+
+
+def _states_family(model: ModelFormula) -> bool:
+    return isinstance(model, Regression) and model.family is not None
 
 
 def _reads_natural_value(regimes: Any) -> bool:

@@ -146,19 +146,23 @@ def expressions_of(cohort: Cohort, rule: StatedRule) -> dict[str, Expression]:
 
 
 def simulated_regime(
-    support: RegimeSupport, covariates: Sequence[str], usual: StatedRule | FittedLaw | None
+    support: RegimeSupport,
+    covariates: Sequence[str],
+    usual: StatedRule | FittedLaw | None,
+    later: tuple[str, ...],
 ) -> SimulatedRegime:
+    """The `later` columns are drawn after each period's treatment."""
     cohort = support.cohort
     draws = support.h < 1 or support.prescription.chances is not None
     levels = None if is_dose(cohort) else cohort.levels
     if draws and levels is None:
         levels = cohort.distinct(np.array(list(support.prescription.chances or ())))
-    columns = (*covariates, *cohort.roles.treatments)
+    columns = (*covariates, *cohort.roles.treatments, *later)
 
     def simulated(rule: StatedRule, alone: Cohort = cohort) -> SimulatedRule:
         own = levels if cohort.joint is None else alone.levels
         expressions = expressions_of(cohort, rule)
-        return SimulatedRule(rule, alone.coding, own, expressions, columns, cohort.place)
+        return SimulatedRule(rule, alone.coding, own, expressions, columns, cohort.place, later)
 
     stated = tuple(map(simulated, rules_in(support.rule), cohort.each_treatment))
     regime = SimulatedRegime(stated, cohort.coding, levels, levels if draws else None)

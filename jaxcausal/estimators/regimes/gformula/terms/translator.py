@@ -81,6 +81,10 @@ class Translator:
         self._drawn[name] = Translated(read(f"drawn {name}"), book)
         return self._drawn[name]
 
+    def draws_last(self, name: str) -> None:
+        """Declare a number that is drawn at the end of every period, the first one too."""
+        self._drawn[name] = Translated(read(f"drawn {name}"))
+
     def ask(self, question: Question) -> int:
         """Its number, under which its answer is read."""
         self.questions.append(question)

@@ -16,11 +16,14 @@ from jax import lax
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced.noise import Noise, once
+from jaxcausal.models import negative_binomial
 from jaxcausal.models.laws import CATEGORICAL
 
 LARGEST_COUNT = 1e12
 EXACT_COUNTS = 1e4  # beyond this mean, the Cornish-Fisher expansion gives the quantile
 MOST_TRIES = 40  # of a gamma draw, each of which fails one time in twenty at most
+GAMMA_TURNS = 4 * MOST_TRIES  # of the noise, which are kept for each gamma draw
+LEAST_DISPERSION = 1e-12
 
 
 class Draw(NamedTuple):
@@ -38,7 +41,13 @@ def draw(family: str, linear: Array, extras: Array, noise: Noise) -> Draw:
     if family in CATEGORICAL:
         drawn = categorical(probabilities(family, linear, extras), noise)
         return drawn._replace(under=lambda *law: drawn.under(probabilities(family, *law)))
-    return {"normal": _normal, "count": _count, "bounded": _bounded}[family](linear, extras, noise)
+    own = {
+        "normal": _normal,
+        "count": _count,
+        "negative_binomial": _overdispersed,
+        "bounded": _bounded,
+    }
+    return own[family](linear, extras, noise)
 
 
 def probabilities(family: str, linear: Array, extras: Array) -> Array:
@@ -95,6 +104,19 @@ def _count(linear: Array, extras: Array, noise: Noise) -> Draw:
     return Draw(count, count[None], under)
 
 
+def _overdispersed(linear: Array, extras: Array, noise: Noise) -> Draw:
+    """A Poisson count whose mean is multiplied by a gamma draw with mean 1."""
+    shape = 1 / jnp.maximum(extras[0], LEAST_DISPERSION)
+    factor = _log_gammas(jnp.broadcast_to(shape, linear.shape), noise.later(GAMMA_TURNS))
+    count = _count(linear + factor - jnp.log(shape), extras, noise).response
+
+    def under(other: Array, others: Array) -> tuple[Array, Array]:
+        dispersion = negative_binomial.dispersion_of(others[0])
+        return negative_binomial.log_density(count, other[0], dispersion), jnp.exp(other)
+
+    return Draw(count, count[None], under)
+
+
 def poisson_quantile(mean: Array, uniform: Array) -> Array:
     """It adds up the chances, from a count below which they are negligible."""
     exact = mean < EXACT_COUNTS
@@ -135,8 +157,8 @@ def _bounded(linear: Array, extras: Array, noise: Noise) -> Draw:
 
 
 def _log_gammas(shapes: Array, noise: Noise) -> Array:
-    """Two draws for each path, by Marsaglia and Tsang's method for a shape greater by 1."""
-    d, which = shapes + 2 / 3, np.arange(2)[:, None, None, None] * 4 * MOST_TRIES
+    """A draw for each shape and path, by Marsaglia and Tsang's method for a shape greater by 1."""
+    d, which = shapes + 2 / 3, np.arange(len(shapes))[:, None, None, None] * GAMMA_TURNS
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, found = state

@@ -1,7 +1,7 @@
-"""What a period adds to a path's outputs: its expected outcome, or its chance of each event.
+"""What a period adds to a path's outputs: its expected outcome, or its expected events.
 
-Events are not drawn: every path goes on, with its chance of being free of them. Under eta, see
-`processes.confounding.bias`, the paths are those of eta = 0.
+An event that ends follow-up is not drawn: every path goes on, with its chance of being free of it.
+Under eta, see `processes.confounding.bias`, the paths are those of eta = 0.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ from jax import lax
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.terms.nodes import added
+from jaxcausal.estimators.regimes.gformula.traced import draws
 from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
-from jaxcausal.estimators.regimes.gformula.traced.plan import PlannedBias
+from jaxcausal.estimators.regimes.gformula.traced.plan import Count, PlannedBias
 from jaxcausal.estimators.regimes.gformula.traced.treatments import (
     Chances,
     by_level,
@@ -31,7 +32,7 @@ class Outputs(NamedTuple):
     sources: list[Prediction]  # all that they depend on, the draws being held fixed
     at: Callable[[Moved], tuple[Array, Array | None]]
     so_far: tuple[Array, ...]  # their total; or the chance of no event, and eta's factor
-    predicted: list[Array]  # the expected outcome, or the hazards
+    predicted: list[Array]  # the expected outcome, hazard or count; then any competing hazard
 
 
 class _Gaps(NamedTuple):
@@ -69,14 +70,23 @@ class _Gaps(NamedTuple):
 
 
 def of_events(period: Period) -> Outputs:
-    """The event's hazard is among those who escape the competing event."""
+    """An event's hazard is among those who escape the competing event.
+
+    A count's mean is among all who start the period, and its events end nobody's follow-up.
+    """
     plan, (event_free, *factor) = period.plan, period.before.so_far
     gaps = None if plan.bias is None else _Gaps.of(period, plan.bias)
     sources = [period.predict(terms) for terms in plan.outcomes]
 
     def parts(moved: Moved) -> tuple[list[Array], Array, Array | None]:
-        hazards = [lax.logistic(source.law(moved)[0]) for source in sources]
-        spared = 1 - hazards[0] if len(hazards) == 1 else (1 - hazards[0]) * (1 - hazards[1])
+        competing = [lax.logistic(source.law(moved)[0]) for source in sources[1:]]
+        if plan.count is None:
+            own = lax.logistic(sources[0].law(moved)[0])
+            spared = 1 - own
+        else:
+            own = _mean_count(plan.count, sources[0], moved)
+            spared = jnp.ones_like(own)
+        hazards, spared = [own, *competing], spared * (1 - competing[0]) if competing else spared
         if gaps is None:
             return hazards, spared[0], None
         given = period.known[f"given {plan.treatments[0]}"]
@@ -91,13 +101,21 @@ def of_events(period: Period) -> Outputs:
         if ratio is not None:
             chances, onward = chances * scaled(ratio), onward * ratio
         if competing:
-            is_event = by_level(jnp.arange(2) == 0)
-            chances = jnp.where(is_event, chances * (1 - competing[0]), competing[0])
+            if plan.count is None:
+                chances *= 1 - competing[0]
+            chances = jnp.where(by_level(jnp.arange(2) == 0), chances, competing[0])
         return event_free * chances, jnp.log(onward + 1e-300)
 
     hazards, spared, ratio = parts({})
     so_far = (event_free * spared, *([] if ratio is None else [scaled(ratio)]))
     return Outputs(sources + (gaps.sources if gaps else []), at, so_far, [x[0] for x in hazards])
+
+
+def _mean_count(count: Count, source: Prediction, moved: Moved) -> Array:
+    if count.levels is None:
+        return _mean(source, moved)
+    chances = draws.probabilities(source.terms.family, *source.law(moved))
+    return count.levels[0] + added(by_level(count.levels[1:] - count.levels[0]) * chances)[None]
 
 
 def of_outcome(period: Period, chances: Chances | None) -> Outputs:

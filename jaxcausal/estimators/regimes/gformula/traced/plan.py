@@ -52,6 +52,16 @@ class Covariate(Variable):
     extent: Array | None = shared(default=None)  # observed, if the draws beyond it are counted
 
 
+class Count(Arrays):
+    """Events that recur. Their mean is an output, and their number is `drawn` if it is read."""
+
+    name: str = static()
+    question: int = static()  # about a mean beyond the `limit`
+    limit: Array = shared()
+    levels: Array | None = shared()  # the count of each code, if the law of the mean has codes
+    drawn: Variable | None
+
+
 class Levels(Arrays):
     """Of one or more treatments: each one's coded value at every level."""
 
@@ -118,9 +128,10 @@ class PeriodPlan(Arrays):
     naturals: tuple[Natural, ...]
     bias: PlannedBias | None
     regime: PlannedRegime | None  # None leaves the natural values as they are
-    # The hazards of the event and of any competing one. Or the regression of a measured outcome,
-    # under each level if it is `summed` over a random last treatment.
+    # The event's hazard or the count's mean, and the hazard of any competing event. Or the
+    # regression of a measured outcome, under each level if it is `summed` over a last treatment.
     outcomes: tuple[Terms, ...]
+    count: Count | None
     watched: tuple[tuple[Terms, Array], ...]  # logistic laws, each with the last period it is for
     memories: tuple[Memory, ...] = static()
     starts: Array = shared()  # of the memories
@@ -136,8 +147,8 @@ class PeriodPlan(Arrays):
     @property
     def drawn(self) -> list[Terms]:
         """The laws that are drawn from, in order."""
-        usual = self.regime and self.regime.usual
-        laws = (*self.covariates, *(x.law for x in self.naturals), usual)
+        usual, count = self.regime and self.regime.usual, self.count and self.count.drawn
+        laws = (*self.covariates, *(x.law for x in self.naturals), usual, count)
         return [law.terms for law in laws if isinstance(law, Care | Variable)]
 
     @property

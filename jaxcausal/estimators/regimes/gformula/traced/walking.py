@@ -15,7 +15,7 @@ from jax import lax
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.traced import outputs, slopes, treatments
 from jaxcausal.estimators.regimes.gformula.traced.period import Period, State
-from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Walk
+from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Count, Walk
 from jaxcausal.estimators.regimes.gformula.traced.sharing import on_each_device
 
 
@@ -87,6 +87,8 @@ def _advanced(period: Period) -> tuple[State, Record]:
         treatments.take_naturally(period, natural)
     chances = None if plan.regime is None else treatments.follow(period, plan.regime)
     found = outputs.of_events(period) if plan.has_events else outputs.of_outcome(period, chances)
+    if plan.count is not None:
+        _close_count(period, plan.count, found.predicted[0])
     record, scores = _recorded(period, found)
     memories = []
     for memory, held in zip(plan.memories, before.memories, strict=True):
@@ -103,6 +105,15 @@ def _advanced(period: Period) -> tuple[State, Record]:
             functools.reduce(operator.or_, period.faults.values()), 1.0, before.faulty
         ),
     ), record
+
+
+def _close_count(period: Period, count: Count, mean: Array) -> None:
+    """Check the period's mean count, and draw the count that later periods read."""
+    period.known[f"mean {count.question}"] = mean
+    period.faults[count.question] = mean > count.limit
+    if count.drawn is not None:
+        is_read = (period.number < period.plan.last) | (period.walk.wanted == "rows")
+        period.known[f"drawn {count.name}"] = period.once(period.draw(count.drawn, is_read))
 
 
 def _recorded(period: Period, found: outputs.Outputs) -> tuple[Record, dict[int, Array]]:
