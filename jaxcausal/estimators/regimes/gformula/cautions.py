@@ -148,7 +148,7 @@ def _outcome_precedes_treatment(cohort: Cohort, setup: Setup) -> None:
 
 
 def extrapolation(part: Part, last: int | None = None) -> str | None:
-    """Words for an estimate, by default the part's own, at a time when nobody follows the regime."""
+    """Words for a time, by default the horizon, at which nobody follows the regime."""
     model, timeline = simulated(part).linearised, part.setup.targets.timeline
     if not isinstance(model, LinearisedRisk) or timeline is None or model.followers is None:
         return None

@@ -63,8 +63,8 @@ class _RunawayQuestion(Question):
         count, means = self.count, np.asarray(values["mean"])
         path, name = int(np.nanargmax(means)), quoted(count.column)
         cause = (
-            "The outcome model is log-linear, and is taken far beyond the data. Use terms that grow "
-            "more slowly, or state the covariates' bounds="
+            "The outcome model is log-linear, and is taken far beyond the data. Use terms that "
+            "grow more slowly, or state the covariates' bounds="
         )
         if count.law is not None:
             cause = (
