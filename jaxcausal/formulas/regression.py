@@ -11,7 +11,9 @@ from jaxcausal.errors import (
     one_of,
 )
 
-Family: TypeAlias = Literal["normal", "binary", "ordinal", "multinomial", "count", "bounded"]
+Family: TypeAlias = Literal[
+    "normal", "binary", "ordinal", "multinomial", "count", "negative_binomial", "bounded"
+]
 FAMILIES: tuple[Family, ...] = get_args(Family)
 
 
@@ -20,8 +22,8 @@ class Regression:
     """A formula with its options. It can stand wherever a nuisance model's formula can.
 
     Args:
-        family: "normal", "binary", "ordinal", "multinomial", "count" or "bounded". By default it
-            follows from the column that is modelled.
+        family: "normal", "binary", "ordinal", "multinomial", "count", "negative_binomial" or
+            "bounded". By default it follows from the column that is modelled.
         per_period: True for separate coefficients in each period, False for shared ones. By default
             the formula is read as it stands, except in iterated outcome regressions.
 

@@ -76,7 +76,9 @@ estimator = partial(
 )
 
 CASES = [
-    Case("GFormula, count", estimator(), relapses, 1000, "difference", curve=truth_of("difference")),
+    Case(
+        "GFormula, count", estimator(), relapses, 1000, "difference", curve=truth_of("difference")
+    ),
     Case(
         "GFormula, count with death prevented",
         estimator(effect="direct", censoring="x + I(lag(y) > 0)"),

@@ -55,7 +55,7 @@ def build_law(
     numbers, origin, unit = cohort.spread(values), 0.0, 1.0
     if family == "normal":
         origin, unit = cohort.moments(numbers[rows])
-    elif family == "count":
+    elif family in ("count", "negative_binomial"):
         refuse((numbers < 0) | (numbers % 1 != 0), "whole numbers from 0")
     else:
         refuse((numbers <= 0) | (numbers >= 1), "values strictly between 0 and 1")

@@ -26,6 +26,7 @@ from jaxcausal.processes.formulas import formula_of
 EXACT = 1e-5  # a residual this small, relative to the spread, is rounding error
 FAR = 2.0  # standard deviations between a lag's fill and the mean of its measured values
 PLAIN = 4.0  # standard errors between it and the mean of the first period
+LAWS = tuple(x for x in FAMILIES if x != "negative_binomial")  # its dispersion has a boundary
 EXTRA_PARAMETERS = {"normal": "sd", "bounded": "precision"}
 
 
@@ -174,7 +175,7 @@ def build_covariates(
     plain = [text_of(model) for model in covariates.values()]
     for column, model in covariates.items():
         name = f"covariate {column}"
-        text, family = formula_of(model, cohort, name, FAMILIES)
+        text, family = formula_of(model, cohort, name, LAWS)
         formula = cohort.parse(text, name, past=True)
         used = formula.expression.columns(current=True)
         _check_order(cohort, column, used, order)

@@ -215,8 +215,7 @@ class JointModel:
         read = support.columns.union(*(x.columns() for _, x in self._expressions()))
         if cohort.roles.outcome not in read and not any(map(functions_in, self._rules()[1:])):
             return []
-        families = count_laws.COUNT_FAMILIES
-        return [models.read_model(self.outcome.given, cohort, count_laws.DRAWN, families)]
+        return [count_laws.drawn_formula(cohort, self.outcome)]
 
     @property
     def drawn(self) -> dict[str, LawFormula]:
@@ -312,7 +311,7 @@ class JointModel:
             ranges={name: cautions.observed_range(cohort, name) for name in normal},
             outcome=by_name["outcome"],
             competing=by_name.get("competing"),
-            count=SimulatedCount.of(cohort, by_name.get(count_laws.DRAWN)),
+            count=self._simulated_count(by_name.get(count_laws.DRAWN)) if cohort.recurs else None,
             last=last,
             regime=regime,
             natural=natural if reads else (),
@@ -324,6 +323,12 @@ class JointModel:
             seed=seed,
         )
         return simulation, tuple(model.law for model in built)
+
+    def _simulated_count(self, law: FittedLaw | None) -> SimulatedCount:
+        cohort = self.support.cohort
+        stated = count_laws.drawn_formula(cohort, self.outcome)
+        largest, rows = cohort.extent(cohort.counts.ravel())[1], self.seen_rows(stated, "direct")
+        return SimulatedCount(cohort.roles.outcome, largest, cohort.place, stated, rows, law)
 
     def _simulated_bias(
         self, setup: Setup, natural: Sequence[NaturalValue], start: int

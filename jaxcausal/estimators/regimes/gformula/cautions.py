@@ -46,7 +46,9 @@ def describe(
     law, design = built.law, built.law.design
     text = text_of(stated.given) + ", in each period" * stated.separate
     who = "everyone" if everyone else FOLLOWERS
-    setup.account.models[design.name] = f"{kind or law.family}, {text}; fitted on {who}"
+    setup.account.models[design.name] = (
+        f"{(kind or law.family).replace('_', ' ')}, {text}; fitted on {who}"
+    )
     setup.account.remedies[design.name] = "Use fewer terms, or merge rare levels."
     setup.account.terms[design.name] = design.shown_terms
     if law.predictors > 1:

@@ -19,7 +19,6 @@ from jaxcausal.estimators.regimes.gformula import models
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS, LinearisedGFormula
-from jaxcausal.estimators.regimes.gformula.traced.draws import LEAST_DISPERSION
 from jaxcausal.models.laws import CATEGORICAL, MOST_LEVELS, Law
 from jaxcausal.sensitivity_parameters import PHI3
 
@@ -29,6 +28,7 @@ COUNT_FAMILIES = (NEGATIVE_BINOMIAL, "count", *CATEGORICAL)
 # A count has a ceiling if it has few values, and the largest is on this many rows and this share.
 FEW_VALUES, ROWS_AT_CEILING, SHARE_AT_CEILING = 5, 20, 0.02
 FARTHEST = 0.05  # from the distribution of the counts to that of their law
+NEARLY_POISSON = 1e-6  # a dispersion
 COMPARED = 30  # those two are compared at no more than so many counts
 
 
@@ -41,6 +41,10 @@ def mean_model(cohort: Cohort, stated: LawFormula, rows: np.ndarray) -> LawModel
     return LawModel(
         law, FittedLaw.of(law, cohort.roles.outcome, encoder, None, len(cohort.periods))
     )
+
+
+def drawn_formula(cohort: Cohort, outcome: LawFormula) -> LawFormula:
+    return models.read_model(outcome.given, cohort, DRAWN, COUNT_FAMILIES)
 
 
 def drawn_model(cohort: Cohort, stated: LawFormula, rows: np.ndarray) -> LawModel:
@@ -78,20 +82,21 @@ def _model(cohort: Cohort, stated: LawFormula, rows: np.ndarray, family: str) ->
 
 
 def check_drawn_counts(part: Part) -> None:
-    """Refuse a fitted negative binomial law that the counts contradict.
+    """Refuse a fitted negative binomial law that the counts contradict, unless it is stated.
 
     Under phi3 the law is not meant to be that of the counts that were seen.
     """
-    model = part.model_as(LinearisedGFormula)
-    fitted = model.simulation.count and model.simulation.count.law
-    if not fitted or fitted.family != NEGATIVE_BINOMIAL or np.any(part.settings.get(PHI3, 0.0)):
+    count = part.model_as(LinearisedGFormula).simulation.count
+    if count is None or (fitted := count.law) is None or count.stated.family is not None:
         return
-    (law,) = (x for x in model.regressions.laws if x.design.name == DRAWN)
-    cohort, rows = part.cohort_as(Cohort), law.design.rows
+    if fitted.family != NEGATIVE_BINOMIAL or np.any(part.settings.get(PHI3, 0.0)):
+        return
+    cohort, rows = part.cohort_as(Cohort), count.rows
+    law = drawn_model(cohort, count.stated, rows).law
     theta = part.solution.notes[LAW_PARAMETERS][0][fitted.parameters]
     with computing():
-        means, excess = np.exp(law.linear(theta)[0])[rows], np.asarray(law.split(theta)[1][0])
-    size = 1 / np.maximum(np.broadcast_to(excess, rows.shape)[rows], 1e4 * LEAST_DISPERSION)
+        means = np.exp(np.asarray(law.design.predict(theta[:-1]))[rows])
+    size = 1 / max(theta[-1], NEARLY_POISSON)
     weights = np.broadcast_to(cohort.subjects.weights[cohort.members, None], rows.shape)[rows]
     weights, values = weights / cohort.total(weights.sum()), _values(cohort, rows)
     cuts, counts = np.unique(np.append(0.0, values[:: -(-len(values) // COMPARED)])), law.response

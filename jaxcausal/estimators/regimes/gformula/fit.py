@@ -92,8 +92,7 @@ class GFormulaFit(FitOverTime):
         counts, they have the last count and the total so far too.
         """
         censoring = self._task.keyword("censoring") if censoring is None else censoring
-        competing, outcome = map(self._task.keyword, ("competing", "outcome"))
-        return NaturalCourse.of(self._parts, propensity, censoring, competing, outcome)
+        return NaturalCourse.of(self._parts, propensity, censoring, self._task.keyword("competing"))
 
     @functools.cached_property
     def _curves(self) -> CurveSource[Fit]:

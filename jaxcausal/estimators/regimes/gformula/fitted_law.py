@@ -52,7 +52,7 @@ class FittedLaw(PathTerms):
             intercepts=law.design.intercepts,
             predictors=law.predictors,
             size=law.size,
-            separate=law.separate,
+            separate=law.separate and law.family != "negative_binomial",
             origin=float(law.origin),
             unit=float(law.unit),
             levels=levels,

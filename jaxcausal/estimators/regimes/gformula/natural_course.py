@@ -37,7 +37,6 @@ class NaturalCourse:
         propensity: ModelFormula | None,
         censoring: ModelFormula | None,
         competing: ModelFormula | None,
-        outcome: ModelFormula,
     ) -> NaturalCourse:
         rows, done = [], set()
         for part in parts:
@@ -46,7 +45,7 @@ class NaturalCourse:
                 continue  # every regime has the same models
             done.add(part.arm)
             kind = NaturalHistory if part.setup.targets.timeline is None else NaturalRisk
-            check = kind(part, propensity, censoring, competing, outcome)
+            check = kind(part, propensity, censoring, competing)
             simulated, periods = check.simulated(), check.cohort.periods
             keys = {
                 "arm": part.arm,

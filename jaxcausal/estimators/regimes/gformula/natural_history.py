@@ -14,7 +14,6 @@ from jaxcausal.analysis.analysis import Part, require_solved
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.data.panel.endings import Ending
 from jaxcausal.estimators.regimes.gformula import count_laws, models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
@@ -61,7 +60,6 @@ class NaturalHistory:
         propensity: ModelFormula | None,
         censoring: ModelFormula | None,
         competing: ModelFormula | None,
-        outcome: ModelFormula,
     ) -> None:
         self.part, self.cohort = part, part.cohort_as(Cohort)
         cohort, fit = self.cohort, problem.simulated(part)
@@ -90,7 +88,7 @@ class NaturalHistory:
                 else models.event_model(cohort, model, self.rows & usable, ~leaves)
             )
         self._add_losses(self.stays & usable, censoring, competing)
-        self._add_drawn_counts(outcome)
+        self._add_drawn_counts()
         self.theta = part.solution.notes[LAW_PARAMETERS][0]
         fitted_laws = models.placed(list(self.built.values()), len(self.theta))
         self.fitted_laws: dict[str, FittedLaw] = dict(zip(self.built, fitted_laws, strict=True))
@@ -120,16 +118,13 @@ class NaturalHistory:
             model = self._stated(given, name, "`{}`")
             self.built[name] = models.event_model(self.cohort, model, rows, ~leaves)
 
-    def _add_drawn_counts(self, outcome: ModelFormula) -> None:
+    def _add_drawn_counts(self) -> None:
         """If the added models read earlier counts, which the fit had no need to draw."""
         cohort, count = self.cohort, self.simulation.count
         read = {name for model in self.formulas for name in model.formula.expression.columns()}
         if count is None or count.law is not None or count.column not in read or not self.last:
             return
-        laws = problem.simulated(self.part).linearised.regressions.laws
-        rows = laws[len(self.covariates)].design.rows & ~cohort.ends_in(Ending.COMPETING)
-        model = models.read_model(outcome, cohort, count_laws.DRAWN, count_laws.COUNT_FAMILIES)
-        self.built[model.name] = count_laws.drawn_model(cohort, model, rows)
+        self.built[count_laws.DRAWN] = count_laws.drawn_model(cohort, count.stated, count.rows)
 
     def _formula(self, simulation: Simulation, treatment: str | None) -> str:
         roles, baseline = self.cohort.roles, simulation.baseline

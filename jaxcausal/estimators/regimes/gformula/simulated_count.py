@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.columns import show
-from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import ConvergenceError
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
+from jaxcausal.estimators.regimes.gformula.models import LawFormula
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
 from jaxcausal.estimators.regimes.gformula.paths import Paths
 from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
@@ -31,14 +31,9 @@ class SimulatedCount:
     column: str
     largest: float  # of the counts in the data, in one period
     place: str
-    law: FittedLaw | None  # among those who live through the period; None if nothing reads it
-
-    @classmethod
-    def of(cls, cohort: Cohort, law: FittedLaw | None) -> SimulatedCount | None:
-        """None if the outcome is no count."""
-        if not cohort.recurs:
-            return None
-        return cls(cohort.roles.outcome, cohort.extent(cohort.counts.ravel())[1], cohort.place, law)
+    stated: LawFormula  # the model from which it is drawn
+    rows: np.ndarray  # of this host, on which that is fitted
+    law: FittedLaw | None  # None if nothing reads the count, so that it is not drawn
 
     def planned(
         self, translator: Translator, laws: list[PathTerms], mean: FittedLaw, noise: int

@@ -302,7 +302,7 @@ class GFormula(Estimator[GFormulaFit]):
         def simulate(part: Part) -> SimulatedProblem:
             return _simulated(part, subjects.weights[part.members])
 
-        for part in () if _states_family(self.outcome) else parts:
+        for part in parts:
             count_laws.check_drawn_counts(part)
         simulations = (part.model_as(LinearisedGFormula).simulation for part in parts)
         at_once = all(x.runs_side_by_side(parts[0].problem.devices) for x in simulations)
@@ -379,10 +379,6 @@ def _extrapolation(part: Part) -> Iterator[PositivityWarning]:
     warned = any(isinstance(x, PositivityWarning) for x in part.setup.account.warnings)
     if not warned and (text := cautions.extrapolation(part)):
         yield PositivityWarning(text)
-
-
-def _states_family(model: ModelFormula) -> bool:
-    return isinstance(model, Regression) and model.family is not None
 
 
 def _reads_natural_value(regimes: Any) -> bool:
