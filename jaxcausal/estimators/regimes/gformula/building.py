@@ -15,6 +15,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, count_laws, models, treatment
+from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.models import LawFormula, LawModel, Range
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
