@@ -20,12 +20,15 @@ class RowsAtRisk(NamedTuple):
     leave: np.ndarray
     ending: np.ndarray  # at its last position: 1 for the event, 2 for a competing one, or 0
     source: np.ndarray  # where its weight is among the model's `row_masses`
+    events: np.ndarray | None = None  # if they recur, their number at its last position
 
     def through(self, last: int) -> RowsAtRisk:
         """The follow-up up to this position, at which whoever is still at risk is censored."""
         leave, ending = np.minimum(self.leave, last + 1), self.ending * (self.leave <= last + 1)
         cut = self._replace(leave=leave, ending=ending)
-        return RowsAtRisk(*(column[self.enter <= last] for column in cut))
+        kept = self.enter <= last
+        events = None if self.events is None else (self.events * (self.leave <= last + 1))[kept]
+        return RowsAtRisk._make([*(column[kept] for column in cut[:-1]), events])
 
 
 class ProductLimit(RiskModel):

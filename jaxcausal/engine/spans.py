@@ -37,6 +37,8 @@ class Spans(Arrays):
     ending: Array = shared()  # from 1, the way in which it ends at its last position; or 0
     endings: int = static()  # how many ways there are
     size: int = static()  # the number of positions, with padding
+    # Events at its last position that do not end follow-up. They take the place of the first way.
+    counts: Array | None = shared(default=None)
 
     @classmethod
     def of(cls, *columns: np.ndarray, endings: int, times: int) -> Spans:
@@ -61,8 +63,10 @@ class Spans(Arrays):
             return jax.ops.segment_sum(values, position, self.size + 1)[1:]
 
         covering = jax.lax.cumsum(at(self.leave, mass) - at(self.enter, mass), reverse=True)
-        ways = range(1, self.endings + 1)
-        return covering, *(at(self.leave, jnp.where(self.ending == x, mass, 0.0)) for x in ways)
+        ends = [jnp.where(self.ending == x, mass, 0.0) for x in range(1, self.endings + 1)]
+        if self.counts is not None:
+            ends[0] = mass * self.counts
+        return covering, *(at(self.leave, x) for x in ends)
 
 
 class FactoredPath(NamedTuple):
@@ -96,6 +100,8 @@ def own_part(
     run = jnp.pad(jnp.cumsum(slopes.inner[:, 0], axis=1), ((0, 0), (1, 0)))
     final = jnp.maximum(spans.leave - 1, 0)
     at_end = slopes.inner[:, spans.ending, final] * (ending * (spans.ending > 0))[None]
+    if spans.counts is not None:
+        at_end += slopes.inner[:, 1, final] * (ending * spans.counts)[None]
     opens = jnp.concatenate([-run[:, spans.enter] * covering[None], covering[None]])
     closes = jnp.concatenate([run[:, spans.leave] * covering[None] + at_end, -covering[None]])
     shape = jnp.concatenate([slopes.outer, (slopes.outer * run[:, 1:]).sum(axis=0, keepdims=True)])

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 
+from jaxcausal.analysis.setup import Setup
+from jaxcausal.checks.recurrences import require_follow_up_after_events
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.outcomes.event_in_time import EventInTime
 
 
@@ -13,4 +16,10 @@ class CountInTime(EventInTime):
 
     role = "recurrent"
     quantity = "count"
-    advice = "For a mean count, use ITT, PerProtocol, IPCW or IPW."
+    advice = (
+        "For a mean count, use ITT, PerProtocol, IPCW or IPW. For the time to the first event, "
+        "keep each subject's rows up to it, and leave out recurrent=True."
+    )
+
+    def check(self, cohort: Histories, setup: Setup) -> None:
+        require_follow_up_after_events(cohort)

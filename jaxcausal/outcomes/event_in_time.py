@@ -75,10 +75,10 @@ class EventInTime(Outcome[Episodes, Histories]):
         timeline = self._timeline(cohort, _followers(cohort, following, cohort.place))
         setup.targets.labels.append(Label(self.quantity))
         setup.targets.timeline, setup.targets.outcome_spread = timeline, 0.5
-        check_late_entry(cohort, setup, timeline)
+        check_late_entry(cohort, setup, timeline, self.quantity)
         if cohort.clock.from_entry:
             setup.account.notes.append(
-                "The times are dates, so risks are by days since each entry."
+                f"The times are dates, so {self.quantity}s are by days since each entry."
             )
         last = timeline.last_for(self.horizon)
         return dataclasses.replace(cohort, horizon=cohort.clock.times[last]), last

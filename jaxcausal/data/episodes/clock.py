@@ -13,17 +13,17 @@ import pandas as pd
 class Clock:
     """Of the whole study, so that all its arms share them."""
 
-    times: np.ndarray  # the origin, and then every distinct time at which follow-up ends
+    times: np.ndarray  # the origin, and then each time at which follow-up ends or an event recurs
     event_times: np.ndarray  # those of an event, or of a competing one
     zero: float = 0.0  # the time that the user calls 0
     from_entry: bool = False  # each subject's dates were made days since their entry
     since: float | None = None  # risks run from it, if some group has nobody at risk before
 
     @classmethod
-    def of(cls, entry: np.ndarray, exit: np.ndarray, ends: np.ndarray, *, dated: bool) -> Clock:
-        """By subject. `ends` marks those with an event of either kind."""
-        origin = float(entry.min())
-        return cls(np.unique(np.append(exit, origin)), np.unique(exit[ends]), origin * dated)
+    def of(cls, entry: np.ndarray, exit: np.ndarray, events: np.ndarray, *, dated: bool) -> Clock:
+        """From the subjects' entries and exits, and the times of their events of either kind."""
+        origin, events = float(entry.min()), np.unique(events)
+        return cls(np.unique(np.concatenate([exit, events, [origin]])), events, origin * dated)
 
     @functools.cached_property
     def index(self) -> pd.Index:

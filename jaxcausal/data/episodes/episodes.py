@@ -15,6 +15,7 @@ from pandas.api import types
 from jaxcausal import columns
 from jaxcausal.columns import Where, first, show
 from jaxcausal.data import conversion
+from jaxcausal.data.episodes import recurrences
 from jaxcausal.data.episodes.clock import Clock
 from jaxcausal.data.episodes.histories import EpisodeRoles, Histories, merged
 from jaxcausal.data.episodes.in_periods import even_cuts, in_periods
@@ -27,10 +28,22 @@ from jaxcausal.data.subjects import Subjects, by_id, per_subject
 from jaxcausal.data.visits.intervals import intervals
 from jaxcausal.data.visits.visits import Origin, Visits, is_moment
 from jaxcausal.engine.devices import Devices, Hosts
-from jaxcausal.errors import DataError, JaxCausalWarning, SpecificationError, checked_keywords
+from jaxcausal.errors import (
+    DataError,
+    JaxCausalWarning,
+    SpecificationError,
+    checked_keywords,
+    one_of,
+)
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level
 from jaxcausal.wording import counted
+
+IF_RECURRENT = " If the event can recur, give Episodes recurrent=True."
+GAP_BETWEEN_EVENTS = (
+    "If no event could start in the gap, as while the last one went on, add a row for it with no "
+    "event. If events may have gone unseen, end the subject's follow-up before it."
+)
 
 
 class Episodes(Layout[Histories]):
@@ -56,6 +69,10 @@ class Episodes(Layout[Histories]):
         weights: Sampling weights.
         lost: 1 on the last row of a subject who is lost, where `end` does not tell.
         competing: 1 on the last row of a subject who has a competing event.
+        recurrent: The event can recur. `event` is then the number of events as each row stops,
+            follow-up goes on after them, and fits give the mean count. `competing` marks a
+            terminal event such as death, which comes after any events at the same time. What a row
+            of no length records counts at the stop of the row before it.
 
     A role that is not the name of a column is read as an expression, as in `event="1 - CNSR"`.
 
@@ -84,7 +101,14 @@ class Episodes(Layout[Histories]):
         weights: str | None = None,
         lost: str | None = None,
         competing: str | None = None,
+        recurrent: bool = False,
     ) -> None:
+        if one_of("recurrent", recurrent, (False, True)) and (event is None or outcome is not None):
+            raise SpecificationError(
+                "recurrent=True needs event=, the column with the events that recur, and takes no "
+                "outcome=."
+            )
+        self._notes = []
         self._warnings: tuple[JaxCausalWarning, ...] = ()  # each fit gives them
         self._arms_differ = False  # the control is assigned treatment 0, and the other arm 1
         self._frame, self._control, self._given_end = columns.as_frame(df), control, end
@@ -101,6 +125,7 @@ class Episodes(Layout[Histories]):
             weights=weights,
             lost=lost,
             competing=competing,
+            recurrent=bool(recurrent),
         )
         roles = self._roles.given()
         if stop is None:
@@ -125,6 +150,7 @@ class Episodes(Layout[Histories]):
         start: str | None = None,
         control: Level | None = None,
         better: Better | None = None,
+        recurrent: bool = False,
         **options: str | None,
     ) -> Episodes:
         """Episodes from a two-arm trial's file, which gives each patient's time of switching.
@@ -183,6 +209,7 @@ class Episodes(Layout[Histories]):
             arm=arm,
             control=control,
             better=better,
+            recurrent=recurrent,
             **options,
         )
         episodes._warnings, episodes._arms_differ = tuple(found.warnings), True
@@ -251,6 +278,9 @@ class Episodes(Layout[Histories]):
 
         Of those who are censored inside a period, its risk set has as many as their time at risk
         amounts to. A last period that nobody completes is left out. `conversion` counts the rows.
+
+        Events that recur become the Panel's `count`, which is not seen in a period that follow-up
+        would not cover in full.
         """
         if self._roles.event is None and self._roles.outcome is None:
             raise SpecificationError("A Panel needs an event or an outcome. Give Episodes one.")
@@ -279,7 +309,7 @@ class Episodes(Layout[Histories]):
                 "subjects": len(rows.members),
                 "ever_treated": len(np.unique(rows.subject[rows.dose != 0])),
                 "change_treatment": len(np.unique(rows.subject[rows.changes])),
-                "events": int(rows.event.sum()),
+                "events": int(rows.events_at_stop.sum()),
                 "time": (rows.stop - rows.start).sum(),
                 "time_treated": (rows.stop - rows.start) @ (rows.dose != 0),
             }
@@ -315,7 +345,8 @@ class Episodes(Layout[Histories]):
             data._start, data._stop, data._end = everyone.start, everyone.stop, everyone.end
             data._clock = dataclasses.replace(data._own_clock(), from_entry=True)
         if np.any(data._stop == data._start):
-            data._start = np.nextafter(data._start, -np.inf)
+            opens = np.diff(data._codes, prepend=-1) != 0
+            data._start = np.where(opens, np.nextafter(data._start, -np.inf), data._start)
         return data
 
     def _own_clock(self) -> Clock:
@@ -323,21 +354,29 @@ class Episodes(Layout[Histories]):
         closes, kept = np.append(np.diff(self._codes) != 0, True), self._subjects.weights > 0
         kept = kept | ~kept.any()
         entry, exit = self._start[np.roll(closes, 1)][kept], self._stop[closes][kept]
-        return Clock.of(entry, exit, (event | competing)[kept], dated=self._dated)
+        events = exit[(event | competing)[kept]]
+        if self._counts is not None:
+            events = np.append(events, self._stop[(self._counts > 0) & kept[self._codes]])
+        return Clock.of(entry, exit, events, dated=self._dated)
 
     def _arrange(self) -> None:
         frame, roles = self._frame, self._roles
         stated = (self._control, self._better)
         self._subjects, codes = Subjects.in_roles(frame, Hosts(), roles, *stated)
-        self._notes = []
-
         where = by_id(self._subjects.ids, codes)
 
         start, stop, end = self._times(where)
-        order = self._order = by_subject_and_time(codes, start)
+        has_instants = roles.recurrent and np.any(start == stop)
+        order = self._order = (
+            np.lexsort((stop, start, codes)) if has_instants else by_subject_and_time(codes, start)
+        )
         self._codes, self._start, self._stop = codes[order], start[order], stop[order]
         closes = np.append(np.diff(self._codes) != 0, True)
         self._check_intervals(closes)
+        self._read_endings(closes, where)
+        if np.any(instant := (self._start == self._stop) & ~np.roll(closes, 1)):
+            self._join(instant, closes)
+            return
         self._end = None
         if end is not None:
             self._end = per_subject(end, codes, closes.sum(), str(self._given_end), where)
@@ -354,22 +393,6 @@ class Episodes(Layout[Histories]):
             f"has a missing or infinite treatment (column {roles.treatment!r})",
             "Fill it in.",
         )
-        self._endings = []
-        for name in (roles.event, roles.lost, roles.competing):
-            marks = (
-                np.zeros(len(order), bool) if name is None else _flags(frame[name], where)[order]
-            )
-            self._refuse(
-                np.roll(marks & ~closes, 1),
-                f"comes after an event (column {name!r})",
-                "Mark the last row alone, and remove rows after the event.",
-            )
-            self._endings.append(marks[closes])
-        self._refuse(
-            closes & (np.sum(self._endings, axis=0) > 1)[self._codes],
-            f"ends in two ways (columns {roles.event!r}, {roles.lost!r}, {roles.competing!r})",
-            "Keep the one that came first.",
-        )
         self._outcome = np.full(closes.sum(), np.nan)
         if roles.outcome is not None:
             values = columns.numbers(frame[roles.outcome], where)[order]
@@ -380,6 +403,50 @@ class Episodes(Layout[Histories]):
             )
             self._outcome = values[closes]
         self._clock = self._own_clock()
+
+    def _read_endings(self, closes: np.ndarray, where: Where) -> None:
+        """How each subject's follow-up ends, and the events that recur on the way."""
+        frame, roles, order = self._frame, self._roles, self._order
+        self._counts: np.ndarray | None = None
+        if roles.recurrent and (name := roles.event) is not None:
+            self._counts = recurrences.event_counts(frame[name], where)[order]
+            recurrences.refuse_status_codes(
+                frame, name, self._counts, closes, lambda i: where(order[i])
+            )
+        names = (None if roles.recurrent else roles.event, roles.lost, roles.competing)
+        latest = closes
+        if roles.recurrent:  # rows of no length may follow, since they add no time
+            latest = self._stop == self._stop[closes][self._codes]
+        self._endings = []
+        for name, advice in zip(names, (IF_RECURRENT, "", ""), strict=True):
+            marks = np.zeros(len(order), bool)
+            if name is not None:
+                marks = _flags(frame[name], where, advice)[order]
+            self._refuse(
+                np.roll(marks & ~latest, 1),
+                f"comes after an event that ends follow-up (column {name!r})"
+                if roles.recurrent
+                else f"comes after an event (column {name!r})",
+                f"Mark the last row alone, and remove rows after the event.{advice}",
+            )
+            self._endings.append(np.bincount(self._codes[marks], minlength=closes.sum()) > 0)
+        self._refuse(
+            closes & (np.sum(self._endings, axis=0) > 1)[self._codes],
+            f"ends in two ways (columns {', '.join(map(repr, filter(None, names)))})",
+            "Keep the one that came first.",
+        )
+
+    def _join(self, instant: np.ndarray, closes: np.ndarray) -> None:
+        """Arrange the rows again, with each of no length as part of the one before it."""
+        roles, (_, lost, competing) = self._roles, self._endings
+        marks = (closes & x[self._codes] for x in (lost, competing))
+        recorded = zip(
+            (roles.event, roles.lost, roles.competing), (self._counts, *marks), strict=True
+        )
+        values = {name: x for name, x in recorded if name is not None and x is not None}
+        self._frame, note = recurrences.joined_to_earlier(self._frame, self._order, instant, values)
+        self._notes = [*self._notes, note]
+        self._arrange()
 
     def _times(self, where: Where) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         frame, end = self._frame, self._given_end
@@ -407,8 +474,9 @@ class Episodes(Layout[Histories]):
             self._refuse(stop < 0, "is negative", "Give times since each subject's entry.")
             self._refuse(later, "is not that subject's only row", "Give Episodes start=.")
             return
+        only_row = closes & ~later & (self._dated | (start == start.min()))
         self._refuse(
-            stop <= start,
+            (stop < start) | ((stop == start) & ~(self._roles.recurrent & (later | only_row))),
             "has no length, or a negative one",
             "Each stop must be after its start. For an event on the day of entry, add half a day.",
         )
@@ -420,7 +488,9 @@ class Episodes(Layout[Histories]):
         self._refuse(
             later & (start > np.roll(stop, 1)),
             "leaves a gap after the row before it",
-            "Add a row for the gap, or end the subject's follow-up before it.",
+            GAP_BETWEEN_EVENTS
+            if self._roles.recurrent
+            else "Add a row for the gap, or end the subject's follow-up before it.",
         )
 
     def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
@@ -455,6 +525,7 @@ class Episodes(Layout[Histories]):
             start=self._start,
             stop=self._stop,
             dose=self._dose,
+            counts=self._counts,
             event=event,
             lost=lost,
             competing=competing,
@@ -485,12 +556,13 @@ def _as_reached(end: np.ndarray, stop: np.ndarray) -> np.ndarray:
     return np.where(np.isin(end, reached.index), reached.reindex(end), end)
 
 
-def _flags(series: pd.Series, where: Where) -> np.ndarray:
+def _flags(series: pd.Series, where: Where, advice: str = "") -> np.ndarray:
     values = columns.numbers(series, where)
     if np.any(bad := ~np.isin(values, (0, 1))):
         found = "missing" if np.isnan(values[first(bad)]) else show(values[first(bad)])
         raise DataError(
             f"Column {series.name!r} must be 0 or 1, but is {found} for {where(first(bad))}. "
             "Recode it; a competing event goes in a column of its own, named by competing=."
+            f"{advice}"
         )
     return values == 1

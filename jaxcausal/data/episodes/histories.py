@@ -17,11 +17,12 @@ from jaxcausal.data.episodes.modelled_rows import ModelledRows
 from jaxcausal.data.functions import functions
 from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.cohort import Cohort, Roles
+from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.formulas.rows import Rows
-from jaxcausal.formulas.syntax import Formula, as_term
+from jaxcausal.formulas.syntax import Formula, as_term, quoted
 from jaxcausal.keywords import Level, Time
 from jaxcausal.models.rowwise import RowDesign, RowLayout, padded
 from jaxcausal.models.selection import UserFunction
@@ -50,9 +51,11 @@ class OwnTerms(NamedTuple):
 
     first_rows: bool = False  # they have an intercept and slopes of their own
     time: tuple[tuple[str, np.ndarray], ...] = ()  # named columns, by row
+    splits: bool = False  # so have the rows that start at an event, between visits
 
     def __str__(self) -> str:
         first = "; first rows have terms of their own" if self.first_rows else ""
+        first += "; rows after an event have terms of their own" * self.splits
         return first + ("; with a linear spline in time" if self.time else "")
 
 
@@ -63,6 +66,11 @@ class EpisodeRoles(ColumnRoles):
     start: str | None
     stop: str
     lost: str | None
+    recurrent: bool = False  # `event` counts events that do not end follow-up
+
+    @property
+    def named(self) -> set[str]:
+        return super().named - {"event"} | {"recurrent"} if self.recurrent else super().named
 
     @property
     def time_name(self) -> str:
@@ -75,7 +83,7 @@ class EpisodeRoles(ColumnRoles):
 
 @dataclasses.dataclass(frozen=True)
 class Histories(Followed):
-    """`start`, `stop` and `dose` are by row. The arrays after them are by subject."""
+    """`start`, `stop`, `dose` and `counts` are by row. The arrays after them are by subject."""
 
     roles: EpisodeRoles
     subjects: Subjects  # the whole study's
@@ -85,7 +93,8 @@ class Histories(Followed):
     start: np.ndarray
     stop: np.ndarray
     dose: np.ndarray
-    event: np.ndarray
+    counts: np.ndarray | None  # the events as each row stops, if they recur
+    event: np.ndarray  # it ends follow-up, as one that recurs never does
     lost: np.ndarray  # as marked in the data
     competing: np.ndarray
     end: np.ndarray | None
@@ -114,9 +123,50 @@ class Histories(Followed):
         return (self.dose != np.roll(self.dose, 1)) & ~self.opens
 
     def has_event(self, until: Time | None) -> np.ndarray:
-        if until is None:
-            return self.event
-        return self.event & (self.exit - self.entry * bool(self.clock.zero) <= until)
+        return self.events_by(until) > 0
+
+    def events_by(self, until: Time | None) -> np.ndarray:
+        """The number of events that each subject is seen to have by this time, or for None ever."""
+        events = self.events_at_stop
+        if until is not None:
+            events = events * (
+                self.stop - self.entry[self.subject] * bool(self.clock.zero) <= until
+            )
+        return np.bincount(self.subject, events, len(self.members))
+
+    @property
+    def events_at_stop(self) -> np.ndarray:
+        """The number of events as each row stops, whether or not they recur."""
+        return self.last_row_of(self.event) * 1.0 if self.counts is None else self.counts
+
+    @property
+    def after_event(self) -> np.ndarray:
+        """Marks the rows that start as the subject has an event."""
+        return np.roll(self.events_at_stop > 0, 1) & ~self.opens
+
+    @functools.cached_property
+    def split_by_event(self) -> np.ndarray:
+        """Marks those of them that start at no common visit."""
+        if self.counts is None or self.grid is not None:
+            return np.zeros_like(self.opens)
+        visits = np.intersect1d(self._visits, self.start[~self.after_event])
+        return self.after_event & ~np.isin(self.start, visits)
+
+    @property
+    def changes_at_visits(self) -> bool:
+        """Whether the rows are on a grid, but for splits at events, which change no treatment."""
+        if self.grid is not None or self.counts is None:
+            return self.grid is not None
+        splits = self.split_by_event
+        at_visits = np.isin(self.start[~splits], self._visits).all()
+        return bool(at_visits and not self.changes[splits].any())
+
+    @property
+    def _visits(self) -> np.ndarray:
+        """The times at which rows start, and which no row runs past."""
+        starts = np.unique(self.start)
+        begun = np.searchsorted(np.sort(self.start), starts)
+        return starts[begun == np.searchsorted(np.sort(self.stop), starts, "right")]
 
     @property
     def entry(self) -> np.ndarray:
@@ -168,11 +218,8 @@ class Histories(Followed):
             if x.grid is not None and np.isin(x.stop[rows], [*x.grid, x.stop.max()]).all():
                 return np.ones_like(rows)
         for x in clocks:
-            starts, stops = np.unique(x.start), np.sort(x.stop)
-            begun = np.searchsorted(np.sort(x.start), starts)
-            visits = starts[begun == np.searchsorted(stops, starts, "right")]
-            at_visit = np.isin(x.stop, visits)
-            if at_visit[rows].any() and (at_visit | (x.stop == stops[-1]))[rows].all():
+            at_visit = np.isin(x.stop, x._visits)
+            if at_visit[rows].any() and (at_visit | (x.stop == x.stop.max()))[rows].all():
                 return at_visit | self.closes
         return None
 
@@ -220,6 +267,7 @@ class Histories(Followed):
             start=self.start[kept],
             stop=self.stop[kept],
             dose=self.dose[kept],
+            counts=None if self.counts is None else self.counts[kept],
             event=self.event[chosen],
             lost=self.lost[chosen],
             competing=self.competing[chosen],
@@ -296,7 +344,12 @@ class Histories(Followed):
         return self.closes & subjects[self.subject]
 
     def varies(self, name: str) -> np.ndarray:
-        """The rows on which a column differs from the subject's previous row."""
+        """The rows on which a column differs from the subject's previous row.
+
+        An event that recurs is news only on the row after it.
+        """
+        if self.counts is not None and name == self.roles.event:
+            return self.after_event
         codes, _ = pd.factorize(self.rows.series(name))
         return (codes != np.roll(codes, 1)) & ~self.opens
 
@@ -369,12 +422,24 @@ class Histories(Followed):
             future.add(roles.stop)
         if roles.outcome in used and not self.varies(roles.outcome).any():
             future.add(roles.outcome)
+        if roles.recurrent and roles.event in used:
+            raise SpecificationError(
+                f"The {model} model uses {roles.event!r}, which is not known when a row starts. "
+                f"For the number of earlier events, write {self.earlier_events}."
+            )
         for name in sorted(used & future):
             raise SpecificationError(
                 f"The {model} model uses {name!r}, which is not known when a row starts. Remove "
                 f"it{'' if roles.start is None else f'; for time, use {roles.start!r}'}."
             )
         return formula
+
+    @property
+    def earlier_events(self) -> str:
+        """The term for the number of events before a row starts."""
+        name = str(self.roles.event)
+        inner = name if made_from(name, self.rows.names) else quoted(name)
+        return f"cum(lag({inner}))"
 
     def _follows_start(self, values: np.ndarray) -> bool:
         """Whether rows that start together have the same value."""
@@ -441,11 +506,13 @@ class Histories(Followed):
         constant = matrix.names[:1] == ("Intercept",)
         skip = int(constant and (cox or bool(intercepts)))
         columns, names = matrix.columns[skip:], matrix.names[skip:]
-        if own is not None and own.first_rows:
-            opens, slopes = self.opens[rows] * 1.0, slice(int(constant), None)
-            columns = np.vstack([columns, opens, opens * matrix.columns[slopes]])
-            names += ("first row", *(f"first row:{x}" for x in matrix.names[slopes]))
-        for term, column in () if own is None else own.time:
+        own, slopes = own or OwnTerms(), slice(int(constant), None)
+        apart = [("first row", self.opens)] * own.first_rows
+        apart += [("after an event", self.split_by_event)] * own.splits
+        for term, marked in apart:
+            columns = np.vstack([columns, marked[rows], marked[rows] * matrix.columns[slopes]])
+            names += (term, *(f"{term}:{x}" for x in matrix.names[slopes]))
+        for term, column in own.time:
             columns, names = np.vstack([columns, column[rows]]), (*names, term)
         centre = np.full(len(names), constant or cox)
         centre[: int(constant and not skip)] = False

@@ -10,6 +10,7 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.data.conversion import Conversion, Converted, SetAside, changes_inside_periods
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.episodes.whole_periods import period_of, whole_periods
 from jaxcausal.data.panel.partial_periods import (
     ROUNDING,
     Exits,
@@ -72,7 +73,10 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
         table[given["id"]] = histories.members[subject]
     if ends is not None:
         table[roles.event] = np.where(last, ends.event[subject], 0.0)
-        given |= {"event": roles.event, "competing": roles.competing}
+        if roles.recurrent:
+            table[roles.event] += _counts(histories, cuts, subject, period)
+        given |= {"count" if roles.recurrent else "event": roles.event}
+        given["competing"] = roles.competing
         if roles.competing is not None:
             table[roles.competing] = (last & ends.competing[subject]) * 1
     else:
@@ -90,6 +94,8 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
 
 
 def _last_periods(histories: Histories, cuts: np.ndarray) -> LastPeriods:
+    if histories.roles.recurrent:
+        return whole_periods(histories, cuts, _ends_as_planned(histories))
     return Exits(
         time=histories.exit,
         event=histories.event,
@@ -99,6 +105,15 @@ def _last_periods(histories: Histories, cuts: np.ndarray) -> LastPeriods:
         weights=histories.subjects.weights,
         treatment=histories.dose[histories.closes],
     ).in_periods(cuts)
+
+
+def _counts(
+    histories: Histories, cuts: np.ndarray, subject: np.ndarray, period: np.ndarray
+) -> np.ndarray:
+    """The number of events of each of these subjects, in the period that goes with them."""
+    cells = histories.subject.astype(np.int64) * len(cuts) + period_of(histories.stop, cuts)
+    totals = np.bincount(cells, histories.events_at_stop, len(histories.members) * len(cuts))
+    return totals.reshape(-1, len(cuts))[subject, period]
 
 
 def _on_a_cut(times: np.ndarray, cuts: np.ndarray, slack: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
-from jaxcausal.estimators.compliance.episode_risk import EpisodeRisk, episode_risk
+from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.non_response import (
     Missing,
     missing_keyword,
@@ -32,6 +32,7 @@ from jaxcausal.estimators.compliance.weighted_risk import (
     risk_of_followers,
     rows_with_followers,
 )
+from jaxcausal.estimators.compliance.weighted_spans import WeightedSpans
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.shared_keywords import events_of, for_episodes, quantiles
 from jaxcausal.estimators.traits import Traits
@@ -191,7 +192,7 @@ class IPCW(Estimator[FitOverTime]):
         support: RegimeSupport,
         events: EventProcess,
         last: int,
-    ) -> EpisodeRisk:
+    ) -> WeightedSpans:
         risk = functools.partial(episode_risk, cohort, setup, events, support.follows[:, 0], last)
         if is_assigned(self.regime):
             check_assigned(cohort, setup)

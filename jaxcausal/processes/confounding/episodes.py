@@ -78,7 +78,7 @@ def bias_at_entry(
         design = _by_subject(cohort, text_of(propensity), "treatment at entry").design()
     if models_leaving:
         happens, gaps = 1.0 * support.leaves[cohort.opens], np.stack([0 * taken, 1 - 2 * taken])
-    possible = _possible(cohort, setup, kept, effect)
+    possible = None if cohort.roles.recurrent else _possible(cohort, setup, kept, effect)
     bias = Bias(columns=matrix.dense(), taken=taken, levels=np.arange(2.0), possible=possible)
     return BiasAtEntry(bias=bias, happens=happens, design=design, gaps=gaps)
 

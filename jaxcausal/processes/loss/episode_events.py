@@ -96,7 +96,7 @@ class Censoring:
 
     def describe(self, setup: Setup, *, selects: bool) -> None:
         cohort, given = self.cohort, self.process.loss.censoring
-        setup.account.counts["events"] = cohort.count(self.whole & cohort.event)
+        setup.account.counts["events"] = int(cohort.events_at_stop @ self.rows)
         if cohort.roles.competing is not None:
             setup.account.counts["competing events"] = cohort.count(self.whole & cohort.competing)
             if self.process.effect == "total":
@@ -188,7 +188,8 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
     """The timeline of follow-up on these rows, which are each subject's first few or none."""
     clock, followed = cohort.clock, rows[cohort.opens]
     entries, exits = np.sort(cohort.entry[followed]), np.sort(cohort.last_stop(rows)[followed])
-    failures = np.sort(cohort.exit[cohort.event & rows[cohort.closes]])
+    events = (cohort.events_at_stop * rows).astype(np.int64)
+    failures = np.sort(np.repeat(cohort.stop, events))
     timeline = Timeline.continuous(
         cohort.roles.time_name,
         clock.index,

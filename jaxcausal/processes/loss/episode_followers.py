@@ -21,6 +21,11 @@ def checked_on_rows(
 ) -> RegimeSupport:
     """The regime on the rows, once its rule has passed the checks on what it reads."""
     support = support_on_rows(cohort, regime)
+    if cohort.roles.recurrent and cohort.roles.event in support.columns:
+        raise SpecificationError(
+            f"The regime reads {cohort.roles.event!r}, which is known only as a row stops. For the "
+            f"number of earlier events, read {cohort.earlier_events!r}."
+        )
     check_rule(support, setup, may_allow_any=may_allow_any)
     setup.account.counts["leave the regime"] = cohort.count(support.leaves)
     return support

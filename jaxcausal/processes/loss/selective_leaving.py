@@ -16,7 +16,7 @@ from jaxcausal.processes.loss.checks import CHANCE, FEWEST_STAND_INS
 from jaxcausal.processes.loss.episode_events import Censoring, CensoringCause
 from jaxcausal.processes.loss.episodes import leaving_model, row_selection
 from jaxcausal.processes.loss.panel import AFTER_LEAVING
-from jaxcausal.processes.staying.selective_model import Leaving, SelectionOverTime, Way
+from jaxcausal.processes.staying.selective_model import Leaving, Recurrences, SelectionOverTime, Way
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, Weight, treatment_models
 from jaxcausal.sensitivity_parameters import ALPHA3, PHI3
 from jaxcausal.wording import agreeing, counted
@@ -90,12 +90,12 @@ def _way(censoring: Censoring, setup: Setup, way: CensoringCause, selective: boo
 def _leaving(
     censoring: Censoring, setup: Setup, parameter: str, ways: list[Way], q: SelectionFunction | None
 ) -> Leaving:
-    """The outcome is whether a subject has the event on the rows of `censoring`."""
+    """The outcome is whether a subject has the event on the rows of `censoring`, or how often."""
     cohort, selection = censoring.cohort, None
     if q is not None:
         rows = np.logical_or.reduce([x.model.rows.at_risk for x in ways if x.selective])
         name = "selection" if parameter == ALPHA3 else "censoring selection"
-        event = (censoring.whole & cohort.event)[cohort.subject] * 1.0
+        event = np.bincount(cohort.subject, cohort.events_at_stop * censoring.rows)[cohort.subject]
         selection, setup.targets.parameters[parameter] = row_selection(cohort, q, name, rows, event)
     return Leaving(
         ways=tuple(ways),
@@ -103,7 +103,10 @@ def _leaving(
         until=padded(cohort.last_stop(censoring.rows)[cohort.subject]),
         selection=selection,
         parameter=parameter,
-        of_event=True,
+        of_event=cohort.counts is None,
+        recurrences=None
+        if cohort.counts is None
+        else Recurrences(counts=padded(cohort.counts * censoring.rows), times=padded(cohort.stop)),
     )
 
 

@@ -196,11 +196,23 @@ class RowSelection(Selection):
     function: UserFunction | None = shared(default=None)
 
 
+class Recurrences(Arrays):
+    """The events that recur, by row."""
+
+    counts: Array = shared()
+    times: Array = shared()
+
+    def total(self, layout: RowLayout, horizon: Array) -> Array:
+        """On each row, its subject's count by the horizon."""
+        return layout.spread(layout.total(self.counts * (self.times <= horizon)))
+
+
 class Leaving(Arrays):
     """The ways in which subjects leave, in the order that breaks ties. Arrays are by row.
 
     A subject is complete who has `ended`, or is followed `until` the horizon. Their outcome is that
-    of the `selection` if they are followed no further, and otherwise 0.
+    of the `selection` if they are followed no further, and otherwise 0. With `recurrences` it is
+    their count by the horizon.
     """
 
     ways: tuple[Way, ...]
@@ -209,6 +221,7 @@ class Leaving(Arrays):
     selection: RowSelection | None
     parameter: str = static()
     of_event: bool = static(default=False)  # the outcome is whether it happens
+    recurrences: Recurrences | None = None
 
     def fit(
         self,
@@ -228,6 +241,8 @@ class Leaving(Arrays):
         if self.selection is None:
             return chances
         value, y = sensitivity[self.parameter], self.selection.outcome * (self.until <= horizon)
+        if self.recurrences is not None:
+            y = self.recurrences.total(layout, horizon)
         known = weights * complete * (layout.first == jnp.arange(len(weights)))
         extremes = Extremes.of_event() if self.of_event else Extremes.of_measurement(y, known)
         typical = self.selection.typical_offset(value, extremes, y)

@@ -1,7 +1,8 @@
 """The terms that a model of decisions on start-stop rows needs beside those of its formula.
 
 A Cox model has a baseline hazard, and a regression of decisions has one intercept. So where score
-tests show that the first rows or the time matter, they get terms. A needless term does no harm.
+tests show that the first rows, those that an event starts, or the time matter, they get terms. A
+needless term does no harm.
 """
 
 from __future__ import annotations
@@ -52,6 +53,10 @@ def own_terms(
     apart = np.vstack([first, first * columns])
     if fit.lacks(first[None]) or fit.lacks(apart):
         own, fit = own._replace(first_rows=True), fit.given(apart)
+    if (splits := cohort.split_by_event[chosen] * 1.0).any():
+        apart = np.vstack([splits, splits * columns])
+        if fit.lacks(splits[None]) or fit.lacks(apart):
+            own, fit = own._replace(splits=True), fit.given(apart)
     has_time = any(cohort.is_time(x) or cohort.keeps_time(x) for x in used)
     clocks = {} if has_time else {str(cohort.roles.start): cohort.start, **(since or {})}
     for clock, times in clocks.items():

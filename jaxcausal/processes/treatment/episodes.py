@@ -150,7 +150,7 @@ def timing_of(cohort: Histories, given: TreatmentKeywords, formula: str) -> Timi
     """When treatment can change: as the user says, or else as the rows plainly show."""
     if given.timing is not None:
         return given.timing
-    if given.decisions is None and cohort.grid is None and cohort.changes.any():
+    if given.decisions is None and not cohort.changes_at_visits and cohort.changes.any():
         return _evident_timing(cohort, formula, cohort.changes)
     return "rows"
 
@@ -294,7 +294,8 @@ def _reference(cohort: Histories) -> float:
 
 def _evident_timing(cohort: Histories, text: str, changes: np.ndarray) -> Timing:
     """Whether irregular rows are visits, or begin because the treatment changed."""
-    others, quiet = ~changes & ~cohort.opens, steady(cohort, text, "propensity")
+    others = ~changes & ~cohort.opens & ~cohort.split_by_event
+    quiet = steady(cohort, text, "propensity")
     if not others.any():
         return "continuous"
     scheduled = pd.Series(cohort.start[others]).duplicated(keep=False).mean() > 0.9
@@ -343,6 +344,11 @@ def _decision_rows(
         rows = flags == 1
     if np.ptp(cohort.dose[cohort.opens]) == 0:
         rows = rows & ~cohort.opens
+    if (splits := rows & cohort.split_by_event).any() and not changes[splits].any():
+        rows = rows & ~splits
+        setup.account.notes.append(
+            "Treatment never changes at an event, so the rows that start then are not decisions."
+        )
     for previous, verb in (
         (True, "changes once started"),
         (False, "starts after a row without it"),

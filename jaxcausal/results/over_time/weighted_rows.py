@@ -14,7 +14,7 @@ from jaxcausal.sensitivity_parameters import ETA, selecting_on_outcome
 def weighted_rows(analysis: Analysis, horizon: float) -> pd.DataFrame:
     """A row for each span of each part, indexed by subject."""
     if any(ETA in part.settings for part in analysis.parts):
-        raise SpecificationError("No weights give the risks under eta. Fit again without it.")
+        raise SpecificationError("No weights give the estimates under eta. Fit again without it.")
     stabilised = any(STABILISED_WEIGHTS in part.solution.notes for part in analysis.parts)
     return pd.concat([_rows(analysis, part, horizon, stabilised) for part in analysis.parts])
 
@@ -22,6 +22,7 @@ def weighted_rows(analysis: Analysis, horizon: float) -> pd.DataFrame:
 def _rows(analysis: Analysis, part: Part, horizon: float, stabilised: bool) -> pd.DataFrame:
     spans, (start, stop), notes = part.model.spans, part.model.intervals, part.solution.notes
     subject, ending = (np.asarray(x)[: len(start)] for x in (spans.subject, spans.ending))
+    events = ending == 1 if spans.counts is None else np.asarray(spans.counts)[: len(start)]
     # Under alpha3 or phi3, complete cases are weighted up to the horizon.
     limit = horizon if selecting_on_outcome(part.settings) else np.inf
     weight = notes.get(SPAN_WEIGHTS, np.ones((1, len(start))))
@@ -30,7 +31,7 @@ def _rows(analysis: Analysis, part: Part, horizon: float, stabilised: bool) -> p
         "regime": part.regime,
         "start": start,
         "time": np.minimum(stop, limit),
-        "event": ((ending == 1) & (stop <= limit)) * 1,
+        "event": events.astype(int) * (stop <= limit),
         "competing": ((ending == 2) & (stop <= limit)) * 1 if spans.endings > 1 else None,
         "weight": weight[0, : len(start)],
     }
