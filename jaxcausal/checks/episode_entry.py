@@ -16,10 +16,7 @@ from jaxcausal.wording import agreeing, counted
 FEW_AT_RISK = 5
 
 
-def check_late_entry(
-    cohort: Histories, setup: Setup, timeline: Timeline, quantity: str = "risk"
-) -> None:
-    """`quantity` is what is estimated."""
+def check_late_entry(cohort: Histories, setup: Setup, timeline: Timeline) -> None:
     late = cohort.entry > cohort.clock.times[0]
     if not late.any():
         return
@@ -34,17 +31,17 @@ def check_late_entry(
         "enter later join the risk sets then (left truncation)."
     )
     setup.account.assumptions.append("The time of entry is unrelated to prognosis.")
-    setup.account.warnings += _warnings(cohort, timeline, late, quantity)
+    setup.account.warnings += _warnings(cohort, timeline, late)
 
 
 def _warnings(
-    cohort: Histories, timeline: Timeline, late: np.ndarray, quantity: str
+    cohort: Histories, timeline: Timeline, late: np.ndarray
 ) -> Iterator[JaxCausalWarning]:
     roles = cohort.roles
     if roles.arm is not None:
         yield DataWarning(
-            f"Entry is staggered{cohort.place}, and {quantity}s are on the clock as given, with "
-            f"late entry. For the time since randomisation, subtract each subject's first "
+            f"Entry is staggered{cohort.place}, and {timeline.noun}s are on the clock as given, "
+            f"with late entry. For the time since randomisation, subtract each subject's first "
             f"{roles.start!r} from all their times."
         )
     at_risk = timeline.at_risk
@@ -56,8 +53,8 @@ def _warnings(
         yield PositivityWarning(
             f"At {timeline.when(first(thin))} only {counted(few, 'subject')}{cohort.place} "
             f"{agreeing(few, 'is', 'are')} at risk, before most have entered, and every later "
-            f"{quantity} rests on them. Start the clock later, by raising the earliest values of "
-            f"{roles.start!r}."
+            f"{timeline.noun} rests on them. Start the clock later, by raising the earliest values "
+            f"of {roles.start!r}."
         )
 
 

@@ -153,6 +153,21 @@ class RiskSets(Arrays):
         return (columns * expected) @ columns.T - (totals * steps) @ means.T
 
 
+class RecurrentRiskSets(RiskSets):
+    """Risk sets for the `score` of rows that may each end in several events."""
+
+    multiples: Array = shared()  # the number of a row's events, or 1 if it has none
+
+    @classmethod
+    def counting(cls, sets: RiskSets, events: np.ndarray) -> RecurrentRiskSets:
+        """The `sets` must have Breslow's rule for ties."""
+        return cls(**vars(sets), multiples=padded(np.maximum(events, 1.0), 1.0))
+
+    def residuals(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
+        """A row of k events counts as k rows, which share its relative risk between them."""
+        return super().residuals(risk / self.multiples, weights * self.multiples, by_slot)
+
+
 def fit_cox(
     solve: Solver,
     name: str,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.models.cox import RiskSets, efron
+from jaxcausal.models.product_limit import hazard
 
 INFINITE = 15.0  # a log hazard ratio beyond this is taken for infinite
 ROUNDING = 1e-8  # of the information, relative to all the events
@@ -29,6 +30,17 @@ def hazard_ratios_of_samples(tables: np.ndarray, tied: np.ndarray) -> tuple[np.n
     residuals = np.array([sets.score_residuals(column, risk, weights) for column in columns])
     slopes = np.linalg.solve(sets.information(columns, risk, weights), residuals)
     return np.exp(theta), slopes_in_tables(np.exp(theta)[:, None] * slopes, tables.shape)
+
+
+def rate_ratios_of_samples(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for events that recur, with Breslow's rule for ties.
+
+    There may be more events than subjects at risk. The ratios do not depend on the unit in which
+    events are counted, so it is made large enough that there are not.
+    """
+    unit = np.array([[2 * hazard(tables[:, 0], tables[:, 1]).max(initial=0.5)], [1.0]])
+    ratios, slopes = hazard_ratios_of_samples(tables / unit, np.ones(tables.shape[2], int))
+    return ratios, slopes / unit
 
 
 def table_risk_sets(samples: int, tied: np.ndarray) -> RiskSets:

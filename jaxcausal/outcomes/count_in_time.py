@@ -23,3 +23,6 @@ class CountInTime(EventInTime):
 
     def check(self, cohort: Histories, setup: Setup) -> None:
         require_follow_up_after_events(cohort)
+
+    def _spread(self, cohort: Histories) -> float:
+        return float(cohort.events_by(None).std())

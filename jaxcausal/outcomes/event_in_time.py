@@ -70,18 +70,23 @@ class EventInTime(Outcome[Episodes, Histories]):
     def declare_risk(
         self, cohort: Histories, setup: Setup, following: Following = EVERYONE
     ) -> tuple[Histories, int]:
-        """Say that the model estimates the risk. Gives the arm, and the horizon's position."""
+        """Say that the model estimates this quantity. Gives the arm, and the horizon's position."""
         assert self.horizon is not None
         timeline = self._timeline(cohort, _followers(cohort, following, cohort.place))
         setup.targets.labels.append(Label(self.quantity))
-        setup.targets.timeline, setup.targets.outcome_spread = timeline, 0.5
-        check_late_entry(cohort, setup, timeline, self.quantity)
+        setup.targets.timeline = timeline
+        setup.targets.outcome_spread = self._spread(cohort)
+        check_late_entry(cohort, setup, timeline)
         if cohort.clock.from_entry:
             setup.account.notes.append(
-                f"The times are dates, so {self.quantity}s are by days since each entry."
+                f"The times are dates, so {timeline.noun}s are by days since each entry."
             )
         last = timeline.last_for(self.horizon)
         return dataclasses.replace(cohort, horizon=cohort.clock.times[last]), last
+
+    def _spread(self, cohort: Histories) -> float:
+        """About the largest standard deviation that a subject's outcome can have."""
+        return 0.5
 
     def _timeline(self, cohort: Histories, rows: np.ndarray) -> Timeline:
         """The times at which a product limit on these rows gives a risk."""

@@ -13,6 +13,7 @@ from jaxcausal.simulate.initiation import initiation_cohort
 from jaxcausal.simulate.instruments import instrument_trial, two_active_trial
 from jaxcausal.simulate.markers import marker_trial
 from jaxcausal.simulate.nonlinear import nonlinear_study
+from jaxcausal.simulate.recurrent import admissions_trial
 from jaxcausal.simulate.registry import registry_cohort
 from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
@@ -22,6 +23,7 @@ from jaxcausal.simulate.thresholds import threshold_cohort
 __all__ = [
     "Study",
     "adam_trial",
+    "admissions_trial",
     "continuous_trial",
     "decision_study",
     "dropout_trial",

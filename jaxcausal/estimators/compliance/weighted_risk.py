@@ -76,7 +76,8 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
         if follow_up.competing is not None:
             ending[whole(follow_up.competing)] = 2
         source = part.problem._real[subject] * ending.shape[1] + period
-        return RowsAtRisk(subject, period, period + 1, ending[cells], source)
+        events = None if follow_up.counts is None else whole(follow_up.counts)[cells]
+        return RowsAtRisk(subject, period, period + 1, ending[cells], source, events)
 
     def row_masses(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         return (weights[:, None] * self._weights(solve, weights, sensitivity)[0]).ravel()

@@ -96,14 +96,15 @@ class Censoring:
 
     def describe(self, setup: Setup, *, selects: bool) -> None:
         cohort, given = self.cohort, self.process.loss.censoring
+        recurs = cohort.roles.recurrent
         setup.account.counts["events"] = int(cohort.events_at_stop @ self.rows)
         if cohort.roles.competing is not None:
             setup.account.counts["competing events"] = cohort.count(self.whole & cohort.competing)
             if self.process.effect == "total":
-                setup.account.notes.append(events.TOTAL)
+                setup.account.notes.append(events.TOTAL_COUNT if recurs else events.TOTAL)
             else:
                 modelled = _has_terms(self.process.competing or given)
-                setup.account.assumptions.append(events.direct_effect_assumption(modelled))
+                setup.account.assumptions.append(events.direct_effect_assumption(modelled, recurs))
         if self.tells_loss:
             setup.account.counts["lost to follow-up"] = cohort.count(self.lost)
             setup.account.counts["censored at the planned end"] = cohort.count(
@@ -197,7 +198,7 @@ def timeline_of(cohort: Histories, rows: np.ndarray) -> Timeline:
         ends_because="nobody is still at risk" if rows.all() else NOBODY_LEFT,
     )
     visits = () if cohort.grid is None else clock.after(cohort.grid) - 1
-    return dataclasses.replace(timeline, visits=tuple(visits))
+    return dataclasses.replace(timeline, visits=tuple(visits), recurs=cohort.roles.recurrent)
 
 
 def model_of(cohort: Histories, setup: Setup, way: CensoringCause) -> Process:

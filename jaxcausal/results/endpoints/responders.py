@@ -16,6 +16,7 @@ from jaxcausal.models.contingency import Counts
 from jaxcausal.processes.confounding.followers import WeightsFollowers
 from jaxcausal.processes.staying.model import FollowUp
 from jaxcausal.results.endpoints import groups
+from jaxcausal.results.endpoints.kinds_of_event import require_first_event
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time import ratios
 from jaxcausal.results.over_time.cox_terms import strata_of
@@ -44,6 +45,7 @@ class Responders(NamedTuple):
 
 def require_proportions(fit: Fit, method: str) -> None:
     """Refuse a fit whose compared quantities are not risks, or means of 0s and 1s."""
+    require_first_event(fit, method)
     if any(label.name == "rmst" for label in fit._labels):
         raise SpecificationError(
             f"{method}() needs risks, but this fit has restricted means. Call it on the first fit."

@@ -172,6 +172,10 @@ class ByInfluence(CurveSource[Fit]):
     def require_plain_risks(self, method: str) -> None:
         if self.fit._task.outcome.quantity != "risk":
             raise no_event(self.fit, method)
+        self.require_plain_path(method)
+
+    def require_plain_path(self, method: str) -> None:
+        """The estimates must be the risks or the mean counts themselves."""
         if not self.holds_risks:
             raise made_from_risks(self.fit, method)
 

@@ -11,7 +11,12 @@ from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.columns import show_time
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import SpecificationError
-from jaxcausal.keywords import Strata
+from jaxcausal.keywords import Strata, Time
+from jaxcausal.results.endpoints.kinds_of_event import (
+    counts_events,
+    require_count,
+    require_first_event,
+)
 from jaxcausal.results.endpoints.logrank import LogRank, logrank
 from jaxcausal.results.endpoints.mantel_haenszel import MantelHaenszel, mantel_haenszel
 from jaxcausal.results.endpoints.miettinen_nurminen import (
@@ -23,11 +28,11 @@ from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import Meaning, Meanings, effects, with_role
 from jaxcausal.results.origins import repeatable
-from jaxcausal.results.over_time import regime_plots
+from jaxcausal.results.over_time import rates, regime_plots
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
 from jaxcausal.results.over_time.follow_up import FollowUpCompared
-from jaxcausal.results.over_time.hazard_ratios import CoxErrors, hazard_ratio
+from jaxcausal.results.over_time.hazard_ratios import CoxErrors, hazard_ratio, rate_ratio
 from jaxcausal.results.over_time.weighted_rows import weighted_rows
 
 if TYPE_CHECKING:
@@ -35,7 +40,7 @@ if TYPE_CHECKING:
 
 
 class FitOverTime(FitWithCurves["FitOverTime"]):
-    """A fit with curves for arms or regimes, their hazard ratios, and the tests of a trial."""
+    """A fit with curves for arms or regimes, their hazard or rate ratios, and a trial's tests."""
 
     @repeatable
     def hazard_ratio(
@@ -60,8 +65,42 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
                 False puts all the arms in one model. By default it is False for `se="model"`, and
                 otherwise True. Regimes are always compared two at a time.
         """
+        require_first_event(self, "hazard_ratio")
         risks = self._curves.at_horizon()
         return cast(FitOverTime, hazard_ratio(risks, covariates, strata, se, pairwise=pairwise))
+
+    @repeatable
+    def rate(self, time: Time | None = None) -> FitOverTime:
+        """The rate while alive: the mean count by `time`, over the mean time alive until then.
+
+        It is per unit of the data's time. Unlike the mean count, an early death does not lower it
+        by cutting the count short. By default `time` is the horizon. `rate().ratio()` compares the
+        rates without assuming that they are proportional.
+        """
+        require_count(self, "rate")
+        counts = cast(FitOverTime, self._curves.at_horizon())
+        ByInfluence(counts).require_plain_path("rate")
+        if time is None:
+            return cast(FitOverTime, rates.rate(counts, ByInfluence(counts).horizon))
+        return cast(FitOverTime, rates.rate(counts.at(time), time))
+
+    @repeatable
+    def rate_ratio(
+        self, *, covariates: str | None = None, strata: Strata = None, pairwise: bool = True
+    ) -> FitOverTime:
+        """The ratios of a proportional rates model: up to `horizon=`, or over all time.
+
+        That is the model of Lin, Wei, Yang and Ying (2000), whose robust errors allow a subject's
+        events to depend on each other in any way. The rates are among those who are alive. If they
+        are not proportional, each ratio is an average over time.
+
+        Args:
+            covariates, strata: As in `hazard_ratio`.
+            pairwise: False puts all the arms in one model.
+        """
+        require_count(self, "rate_ratio")
+        counts = self._curves.at_horizon()
+        return cast(FitOverTime, rate_ratio(counts, covariates, strata, pairwise=pairwise))
 
     def logrank(self, strata: Strata = None) -> LogRank:
         """The test that all arms or regimes have one hazard: up to `horizon=`, or over all time.
@@ -72,6 +111,7 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
         Args:
             strata: One or more baseline columns. Subjects are compared within their combinations.
         """
+        require_first_event(self, "logrank")
         risks = self._curves.at_horizon()
         return logrank(FollowUpCompared.of(risks, "logrank", "difference"), strata)
 
@@ -104,12 +144,12 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
         """On Episodes, each subject's follow-up on the regime: `start`, `time`, `event`, `weight`.
 
         Subjects are censored as they leave the regime, and have a row for each interval over which
-        their weight is constant. Sampling weights are not included. `stabilised_weight` is that of
-        the hazard ratio, where there is one.
+        their weight is constant. Rows also stop at events that recur. Sampling weights are
+        not included. `stabilised_weight` is that of the hazard ratio, where there is one.
         """
         if not isinstance(self._parts[0].model, SpanPath):
             raise SpecificationError(
-                "counterfactual() needs the risks of ITT, PerProtocol, IPCW or IPW, fitted to "
+                "counterfactual() needs the curves of ITT, PerProtocol, IPCW or IPW, fitted to "
                 "Episodes."
             )
         curves = ByInfluence(self)
@@ -135,7 +175,8 @@ class FitOverTime(FitWithCurves["FitOverTime"]):
 
     @property
     def _gives_hazard_ratio(self) -> bool:
-        return self._curves.holds_risks and bool(effects(self._meanings))
+        of_risks = self._curves.holds_risks and not counts_events(self)
+        return of_risks and bool(effects(self._meanings))
 
     def _hazard_ratio(self, options: Mapping[str, Any], resampling: Resampling) -> Fit:
         return self.hazard_ratio(**options)

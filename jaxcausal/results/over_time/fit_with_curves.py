@@ -8,6 +8,7 @@ from typing import Generic, TypeVar, cast
 
 from jaxcausal.keywords import Time
 from jaxcausal.results.endpoints.fit_with_ratios import ratio_fit
+from jaxcausal.results.endpoints.kinds_of_event import require_first_event
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.meanings import with_role
@@ -71,6 +72,7 @@ class FitWithCurves(Fit, Generic[Read]):
         By default `time` is the horizon. With competing events this is `time` less the time that
         is lost to the event of interest. `draws` and `seed` are for curves that take a bootstrap.
         """
+        require_first_event(self, "rmst")
         return cast(Read, self._curves.rmst(time, self._resampling(draws, seed)))
 
     @repeatable

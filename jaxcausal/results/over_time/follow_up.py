@@ -16,13 +16,14 @@ from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.product_limit_rows import ProductLimit, RowsAtRisk
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show_time
-from jaxcausal.engine.arrays import Array, shared
+from jaxcausal.engine.arrays import Array, shared, static
 from jaxcausal.engine.devices import bucket
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.engine.spans import SpanPath
 from jaxcausal.errors import SpecificationError
 from jaxcausal.models.cox import RiskSets, Ties
 from jaxcausal.models.rowwise import padded
+from jaxcausal.results.endpoints.kinds_of_event import counts_events
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.by_influence import ByInfluence
 from jaxcausal.results.over_time.cox_terms import CoxTerms
@@ -42,7 +43,7 @@ class FollowUpCompared(NamedTuple):
     def of(cls, risks: Fit, method: str, label: str) -> FollowUpCompared:
         """`method` is the one that asks, and `label` names its comparisons."""
         curves = ByInfluence(risks)
-        curves.require_plain_risks(method)
+        (curves.require_plain_path if counts_events(risks) else curves.require_plain_risks)(method)
         pairs = pairs_of(risks._analysis, risks._meanings, method, label)
         if curves.stated_horizon is None:
             return cls(risks, curves.all_follow_up(), pairs, "")
@@ -62,7 +63,7 @@ class StackedRows(NamedTuple):
     subject: np.ndarray  # among the study's
     enter: np.ndarray
     leave: np.ndarray
-    event: np.ndarray
+    events: np.ndarray  # their number, at its last position
     target: np.ndarray  # where its weight is among all the targets of `row_weights`
 
     @classmethod
@@ -72,9 +73,13 @@ class StackedRows(NamedTuple):
         for i in chosen:
             rows, members = each[i], analysis.parts[i].members
             part, target = np.full(len(rows.source), i), starts[i] + np.arange(len(rows.source))
-            event = rows.ending == 1
-            pieces.append((part, members[rows.subject], rows.enter, rows.leave, event, target))
+            events = rows.ending == 1 if rows.events is None else rows.events
+            pieces.append((part, members[rows.subject], rows.enter, rows.leave, events, target))
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    @property
+    def event(self) -> np.ndarray:
+        return self.events > 0
 
     def risk_sets(self, terms: CoxTerms, ties: Ties = "efron") -> RiskSets:
         """On a clock that runs through one stratum after another."""
@@ -89,11 +94,17 @@ class _RiskTables(Model):
 
     model: RiskModel
     last: Array = shared()
+    of_living: bool = static(default=False)  # for a count with no rows, all the living are at risk
 
     wide: ClassVar[bool] = True
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        events, at_risk = self.model.risk_sets(solve, weights, sensitivity)
+        if self.of_living:
+            alive = self.model.alive(solve, weights, sensitivity)
+            events = jnp.diff(self.model.path(solve, weights, sensitivity), prepend=0.0)
+            at_risk = jnp.pad(alive[:-1], (1, 0), constant_values=1.0)
+        else:
+            events, at_risk = self.model.risk_sets(solve, weights, sensitivity)
         within = jnp.arange(events.size) <= self.last
         return jnp.concatenate([events * within, at_risk * within])
 
@@ -114,7 +125,12 @@ def risk_tables(analysis: Analysis, *, beyond: bool) -> tuple[Analysis, np.ndarr
     """Parts whose targets are tables of risk sets, and the factors that make counts of those."""
 
     def derive(part: Part) -> Part:
-        model = _RiskTables(model=part.model.for_hazard_ratio(()), last=last_compared(part, beyond))
+        line = part.setup.targets.timeline
+        model = _RiskTables(
+            model=part.model.for_hazard_ratio(()),
+            last=last_compared(part, beyond),
+            of_living=line is not None and line.recurs and not isinstance(part.model, ProductLimit),
+        )
         return part.derive(model, ())
 
     return _with_sizes(analysis.each_part(derive))
@@ -136,12 +152,12 @@ def require_rows(analysis: Analysis, what: str) -> None:
     """Refuse risks that are not counts of weighted rows. `what` starts a sentence."""
     if not all(isinstance(part.model, ProductLimit) for part in analysis.parts):
         raise SpecificationError(
-            f"{what} needs the risks of ITT, PerProtocol, IPCW or IPW, which count the subjects "
+            f"{what} needs the curves of ITT, PerProtocol, IPCW or IPW, which count the subjects "
             "at risk. Use one of those, or leave out the terms."
         )
     if any(ETA in part.settings for part in analysis.parts):
         raise SpecificationError(
-            "eta moves the risks, and not the rows that covariates or strata divide. Leave those "
+            "eta moves the curves, and not the rows that covariates or strata divide. Leave those "
             "out, or use ratio()."
         )
 

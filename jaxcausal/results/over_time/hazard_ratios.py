@@ -1,7 +1,8 @@
-"""The hazard ratios of Cox models that compare a fit's arms or regimes.
+"""The hazard ratios of Cox models that compare a fit's arms or regimes, and their rate ratios.
 
 Without other terms, a model is solved from tables of the risk sets. With them it is a second
-problem, whose subjects are the rows of follow-up.
+problem, whose subjects are the rows of follow-up. For events that recur the same equations give the
+ratio of the rates, with Breslow's rule for ties since an event removes nobody from its risk set.
 """
 
 from __future__ import annotations
@@ -21,10 +22,11 @@ from jaxcausal.engine.problem import Problem
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError, one_of
 from jaxcausal.keywords import Strata
-from jaxcausal.models.cox import RiskSets, fit_cox
-from jaxcausal.models.cox_tables import hazard_ratios_of_samples
+from jaxcausal.models.cox import RecurrentRiskSets, RiskSets, fit_cox
+from jaxcausal.models.cox_tables import hazard_ratios_of_samples, rate_ratios_of_samples
 from jaxcausal.models.rowwise import padded
 from jaxcausal.results.endpoints.groups import why_not_counted
+from jaxcausal.results.endpoints.kinds_of_event import counts_events
 from jaxcausal.results.fit import Changes, Fit
 from jaxcausal.results.intervals.standard_errors import OtherErrors
 from jaxcausal.results.over_time import follow_up
@@ -47,14 +49,64 @@ class _Comparison(NamedTuple):
     parts: list[int]  # the first side of each, and then the one that they are all compared with
 
 
+class _Words(NamedTuple):
+    """What the sentences about hazards and about rates differ in."""
+
+    ratio: str
+    model: str
+    ties: str
+    instead: str  # what to use if there is no such ratio
+    without_events: str  # the same, if one side has none
+
+    @property
+    def with_terms(self) -> str:
+        return f"A {self.ratio} with covariates or strata"
+
+
+_HAZARDS = _Words(
+    "hazard ratio",
+    "Cox model",
+    "Efron's",
+    "the difference of the risks",
+    "logrank(), or the difference of the risks",
+)
+_RATES = _Words(
+    "rate ratio",
+    "proportional rates model",
+    "Breslow's",
+    "the difference of the mean counts",
+    "the difference of the mean counts",
+)
+
+
+def _words(compared: FollowUpCompared) -> _Words:
+    return _RATES if counts_events(compared.risks) else _HAZARDS
+
+
 def hazard_ratio(
     risks: Fit, covariates: str | None, strata: Strata, se: CoxErrors, *, pairwise: bool | None
 ) -> Fit:
     compared = FollowUpCompared.of(risks, "hazard_ratio", "hazard_ratio")
+    return _ratios(compared, covariates, strata, se, pairwise)
+
+
+def rate_ratio(counts: Fit, covariates: str | None, strata: Strata, *, pairwise: bool) -> Fit:
+    compared = FollowUpCompared.of(counts, "rate_ratio", "rate_ratio")
+    return _ratios(compared, covariates, strata, "robust", pairwise)
+
+
+def _ratios(
+    compared: FollowUpCompared,
+    covariates: str | None,
+    strata: Strata,
+    se: CoxErrors,
+    pairwise: bool | None,
+) -> Fit:
+    risks, words = compared.risks, _words(compared)
     require_robust(se, why_not_counted(risks._analysis))
     one_of("pairwise", pairwise, (None, False, True))
     models = _comparisons(compared.pairs, se == "robust" if pairwise is None else pairwise)
-    terms = terms_of(risks._task.data, "the hazard ratio", covariates, strata)
+    terms = terms_of(risks._task.data, f"the {words.ratio}", covariates, strata)
     named = Changes(
         meanings={
             str(x.label): dataclasses.replace(x.meaning, given=terms.words, through=compared.cut)
@@ -63,7 +115,7 @@ def hazard_ratio(
         about=_about(compared, models, terms),
     )
     if terms.words:
-        follow_up.require_rows(compared.analysis, "A hazard ratio with covariates or strata")
+        follow_up.require_rows(compared.analysis, words.with_terms)
         analysis = _from_rows(compared, models, terms)
     else:
         analysis = _from_tables(compared, models)
@@ -95,13 +147,14 @@ def _comparisons(pairs: Sequence[Pair], pairwise: bool) -> list[_Comparison]:
 
 
 def _about(compared: FollowUpCompared, models: Sequence[_Comparison], terms: CoxTerms) -> str:
-    subject = "The hazard ratio is that of a Cox model"
+    words = _words(compared)
+    subject = f"The {words.ratio} is that of a {words.model}"
     if any(len(model.pairs) > 1 for model in models):
-        subject = "The hazard ratios of the arms are those of one Cox model"
+        subject = f"The {words.ratio}s of the arms are those of one {words.model}"
     elif len(models) > 1:
-        subject = "Each hazard ratio is that of its own Cox model"
+        subject = f"Each {words.ratio} is that of its own {words.model}"
     extent = compared.cut or " of all follow-up"
-    about = f"{subject}{extent}{terms.words}, with Efron's rule for ties."
+    about = f"{subject}{extent}{terms.words}, with {words.ties} rule for ties."
     needed = (getattr(part.model, "numerator_columns", ()) for part in compared.risks._parts)
     if lacking := sorted(set[str]().union(*needed) - terms.columns):
         about += (
@@ -117,12 +170,13 @@ def _estimates(analysis: Analysis) -> np.ndarray:
 
 def _require_events(compared: FollowUpCompared, parts: Iterable[int]) -> None:
     """Where a model has no solution, name the commonest cause."""
+    words = _words(compared)
     for part in (compared.analysis.parts[i] for i in parts):
         line, last = part.setup.targets.timeline, follow_up.last_compared(part, compared.beyond)
         if line is not None and not np.any((line.events + line.earlier_events)[: last + 1]):
             raise IdentificationError(
-                f"A hazard ratio needs events on both sides, and there are none{part.place}"
-                f"{compared.cut}. Use logrank(), or the difference of the risks."
+                f"A {words.ratio} needs events on both sides, and there are none{part.place}"
+                f"{compared.cut}. Use {words.without_events}."
                 f"{OTHERS * (len(compared.pairs) > 1)}"
             )
 
@@ -131,7 +185,8 @@ def _from_tables(compared: FollowUpCompared, models: Sequence[_Comparison]) -> A
     lines = (part.setup.targets.timeline for part in compared.analysis.parts)
     counts = np.array([line.events + line.earlier_events for line in lines if line is not None])
     tables, scale = follow_up.risk_tables(compared.analysis, beyond=compared.beyond)
-    solve = functools.partial(_solved_on_tables, models, counts, scale)
+    recurs, words = counts_events(compared.risks), _words(compared)
+    solve = functools.partial(_solved_on_tables, models, counts, scale, recurs=recurs)
     labels = [pair.label for pair in compared.pairs]
     result = dataclasses.replace(tables, labels=labels, matrix=None, maps=(solve,))
     found = _estimates(result)
@@ -139,22 +194,31 @@ def _from_tables(compared: FollowUpCompared, models: Sequence[_Comparison]) -> A
         _require_events(compared, model.parts)
         *others, last = (str(compared.risks._labels[i]) for i in model.parts)
         raise IdentificationError(
-            "A hazard ratio needs events on both sides while both have subjects at risk, and "
-            f"{', '.join(others)} and {last} do not {'all ' * (len(others) > 1)}have them. Use the "
-            f"difference of the risks.{OTHERS * (len(labels) > 1)}"
+            f"A {words.ratio} needs events on both sides while both have subjects at risk, and "
+            f"{', '.join(others)} and {last} do not {'all ' * (len(others) > 1)}have them. Use "
+            f"{words.instead}.{OTHERS * (len(labels) > 1)}"
         )
     return result
 
 
 def _solved_on_tables(
-    models: Sequence[_Comparison], counts: np.ndarray, scale: np.ndarray, targets: np.ndarray
+    models: Sequence[_Comparison],
+    counts: np.ndarray,
+    scale: np.ndarray,
+    targets: np.ndarray,
+    *,
+    recurs: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     tables, times = (scale * targets).reshape(len(counts), 2, -1), counts.shape[1]
     size = sum(len(model.pairs) for model in models)
     values, jacobian = np.full(size, np.nan), np.zeros((size, *tables.shape))
     for pairs, parts in models if np.isfinite(tables).all() else []:
-        tied = np.maximum(counts[parts].sum(axis=0), 1)
-        values[pairs], slopes = hazard_ratios_of_samples(tables[parts, :, :times], tied)
+        own_tables, tied = tables[parts, :, :times], np.maximum(counts[parts].sum(axis=0), 1)
+        values[pairs], slopes = (
+            rate_ratios_of_samples(own_tables)
+            if recurs
+            else hazard_ratios_of_samples(own_tables, tied)
+        )
         for pair, own in zip(pairs, slopes, strict=True):
             jacobian[pair, parts, :, :times] = own
     return values, jacobian.reshape(size, -1) * scale
@@ -186,7 +250,13 @@ class _RowModel(NamedTuple):
         sides = [(rows.part == i) - 1 / len(own.parts) for i in own.parts[:-1]]
         others = () if terms.covariates is None else terms.covariates[:, rows.subject]
         columns = padded(np.array([*sides, *others]))
-        model = _SidesCompared(risk_sets=rows.risk_sets(terms), columns=columns, ratios=len(sides))
+        if counts_events(compared.risks):
+            sets: RiskSets = RecurrentRiskSets.counting(
+                rows.risk_sets(terms, "breslow"), rows.events
+            )
+        else:
+            sets = rows.risk_sets(terms)
+        model = _SidesCompared(risk_sets=sets, columns=columns, ratios=len(sides))
         problem = Problem(model, np.ones(len(rows.target)), Devices.chosen(None))
         return cls(own.pairs, model, problem, rows.target)
 
@@ -197,7 +267,7 @@ def _from_rows(
     def remake(names: frozenset[str]) -> Analysis:
         """A sensitivity parameter cuts the rows anew."""
         varied = compared.analysis.varying(names)
-        follow_up.require_rows(varied, "A hazard ratio with covariates or strata")
+        follow_up.require_rows(varied, _words(compared).with_terms)
         return _from_rows(compared._replace(analysis=varied), models, terms)
 
     weights, scale = follow_up.row_weights(compared.analysis, terms, beyond=compared.beyond)
@@ -207,8 +277,9 @@ def _from_rows(
     result = dataclasses.replace(weights, labels=labels, matrix=None, maps=(solve,), remake=remake)
     if np.isnan(_estimates(result)).any():
         _require_events(compared, range(len(weights.parts)))
+        words = _words(compared)
         raise IdentificationError(
-            f"The Cox model{terms.words}, has no finite hazard ratio. It needs events on both "
+            f"The {words.model}{terms.words}, has no finite {words.ratio}. It needs events on both "
             "sides while both have subjects at risk in the same stratum. Use fewer terms."
         )
     return result
