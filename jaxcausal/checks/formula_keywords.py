@@ -9,12 +9,13 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.analysis.specification import Specification
 from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import JaxCausalError, SpecificationError
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.learner import holds_learner, no_learner
 from jaxcausal.formulas.regression import Regression, text_of
-from jaxcausal.formulas.syntax import parse_expression
+from jaxcausal.formulas.syntax import parse_expression, quoted
 
 # Keywords whose formulas have coefficients that the user reads or sets.
 EFFECT_FORMULAS = ("blip", "scale", "bias", "selection", "censoring_selection")
@@ -31,7 +32,9 @@ def check_formulas(estimator: Specification, cohort: Followed) -> None:
     modelled = set(covariates) if isinstance(covariates, Mapping) else set()
     for keyword, expression in _expressions(estimator, names):
         current = expression.columns(current=True)
-        for role in (roles.event, roles.competing):
+        if isinstance(cohort, Cohort) and cohort.recurs:
+            _refuse_own_count(estimator, cohort, keyword, current)
+        for role in (None if roles.count else roles.event, roles.competing):
             sources = made_from(role, names)
             if (isinstance(cohort, Cohort) and role in current) or (sources and sources <= current):
                 raise SpecificationError(
@@ -54,6 +57,30 @@ def check_formulas(estimator: Specification, cohort: Followed) -> None:
                     "missing. Complete that column in the data, or by multiple imputation and "
                     "jc.pool; or use IPW, ICE or DoublyRobust."
                 )
+
+
+def _refuse_own_count(
+    estimator: Specification, cohort: Cohort, keyword: str, current: set[str]
+) -> None:
+    """Only loss between two periods comes after the count of the first."""
+    name = str(cohort.roles.count)
+    sources = made_from(name, cohort.rows.names)
+    if name not in current and not (sources and sources <= current):
+        return
+    why = ""
+    if keyword == "censoring":
+        removes = getattr(estimator, "effect", None) == "direct"
+        if cohort.any(unseen := cohort.ends_in(Ending.UNSEEN)):
+            why = f", and is blank for those who are lost in it, such as {cohort.where(unseen)}"
+        elif removes and getattr(estimator, "competing", None) is None:
+            why = ". That formula serves for the competing event too, unless competing= is given"
+        else:
+            return
+    past = f"lag({name if sources else quoted(name)})"
+    raise SpecificationError(
+        f"{keyword}= reads {name!r}, which is known only as the period ends{why}. For earlier "
+        f"events, write {past} or cum({past})."
+    )
 
 
 def _expressions(estimator: Specification, names: list[str]) -> Iterator[tuple[str, Expression]]:

@@ -100,8 +100,12 @@ class Followed(Members, abc.ABC):
         return self.rows.hosts
 
     @abc.abstractmethod
+    def events_by(self, until: Time | None) -> np.ndarray:
+        """The number of events that each subject is seen to have by this time, or for None ever."""
+
     def has_event(self, until: Time | None) -> np.ndarray:
-        """Marks the subjects who are seen to have the event by this time, or for None ever."""
+        """Marks the subjects who have any of those."""
+        return self.events_by(until) > 0
 
     @abc.abstractmethod
     def at_baseline(self, formula: Formula, model: str) -> Matrix:

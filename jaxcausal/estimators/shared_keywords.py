@@ -28,17 +28,19 @@ Args:
     structural_link: "identity", "log" or "logit". By default it is "identity". For an outcome
         with two values it is required, unless the structural model is saturated.
     horizon: The time of `params`, by default the last visit of a measured outcome. For a
-        risk it is the last time at which every arm and regime has 10 subjects at risk, or half
-        of a group of under 20. A period's risk includes that period.
+        risk or a count it is the last time at which every arm and regime has 10 subjects at risk,
+        or half of a group of under 20. A period's result includes that period.
     effect: With competing events, "total" gives the cumulative incidence, and "direct" the
-        risk had they been prevented.
+        risk had they been prevented. Under "total" a competing event ends a count.
     competing: For the direct effect, a formula for the log odds of escaping the competing
         event in a period. By default it is `censoring`.
     eta: Hidden confounding: in each period, how much higher Y(d) is in the treated than in the
-        untreated with the same past. For an event it is a log ratio of risks.
+        untreated with the same past. For an event it is a log ratio of risks, and for a count
+        one of the mean numbers of events from that period on.
     bias: A formula in that past, whose terms eta multiplies.
     censoring: A formula for the log odds of not being lost after a row (Robins 1998, (19)).
-    phi3: Adds phi3 times the outcome to those log odds, for loss that is not ignorable.
+    phi3: Adds phi3 times the outcome to those log odds, for loss that is not ignorable. For a
+        count, that outcome is the subject's total by the horizon.
     censoring_selection: A formula that multiplies the outcome there, or a function q(y, row).
 """
 

@@ -134,9 +134,6 @@ class Cohort(Followed):
             return self.by_period(rows & self.events)
         return self.total((rows * self.counts).sum(axis=0)).astype(np.int64)
 
-    def has_event(self, until: Time | None) -> np.ndarray:
-        return self.events_by(until) > 0
-
     def events_by(self, until: Time | None) -> np.ndarray:
         count = len(self.periods)
         if until is not None and until in self.periods:

@@ -6,11 +6,24 @@ import dataclasses
 import functools
 
 import numpy as np
+import pandas as pd
 
 from jaxcausal import columns
-from jaxcausal.columns import first, show
+from jaxcausal.columns import Where, first, show
 from jaxcausal.data.panel.endings import Ending, EventColumns
 from jaxcausal.errors import DataError
+
+
+def checked_counts(series: pd.Series, where: Where) -> np.ndarray:
+    """Whole numbers from 0 up, with NaN for a blank."""
+    values = columns.numbers(series, where)
+    if np.any(bad := (values < 0) | np.isinf(values) | (np.floor(values) < values)):
+        raise DataError(
+            f"The count {series.name!r} is {show(values[first(bad)])} for {where(first(bad))}. It "
+            "must be the number of events in that period: a whole number from 0 up, or blank if "
+            "the period was not seen."
+        )
+    return values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,14 +36,7 @@ class CountColumns(EventColumns):
 
     @functools.cached_property
     def _values(self) -> np.ndarray:
-        values = columns.numbers(self.frame[self.event], self.where)
-        if np.any(bad := (values < 0) | np.isinf(values) | (np.floor(values) < values)):
-            raise DataError(
-                f"The count {self.event!r} is {show(values[first(bad)])} for "
-                f"{self.where(first(bad))}. It must be the number of events in that period: a "
-                "whole number from 0 up, or blank if the period was not seen."
-            )
-        return values
+        return checked_counts(self.frame[self.event], self.where)
 
     def _own_status(self) -> np.ndarray:
         return np.isnan(self._values) * np.int8(Ending.UNSEEN)

@@ -25,6 +25,7 @@ from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.data.panel.wide import to_long
 from jaxcausal.data.roles import with_expressions
 from jaxcausal.data.subjects import Subjects
+from jaxcausal.data.visits.counts import counted_visits
 from jaxcausal.data.visits.periods import event_periods
 from jaxcausal.data.visits.visits import Origin, Visits
 from jaxcausal.data.visits.windows import checked_schedule, planned_visits, require_every_visit
@@ -179,6 +180,12 @@ class Panel(Layout[Cohort]):
         options are those of `Panel`.
         """
         long = to_long(df, varying=varying, id=id, time=time, times=times, outcome=outcome)
+        names = [varying] if isinstance(varying, str) else list(varying)
+        if (count := options.get("count")) in columns.as_frame(df).columns.difference(names):
+            raise SpecificationError(
+                f"count={count!r} is one column, but a count needs one for each period. List "
+                "those in varying=, and give their long name as count=."
+            )
         return cls(long.frame, outcome=outcome, id=long.id, time=long.time, **options)
 
     @classmethod
@@ -201,7 +208,8 @@ class Panel(Layout[Cohort]):
         Each row goes to the nearest planned visit, or to the earlier of two that are as near. Of
         several rows there, the nearest is used, or the earlier of two. What it leaves blank is
         taken from the rows that were passed over. By default a visit that was skipped carries the
-        row before it, without its outcome. `conversion` counts the rows.
+        row before it, without its outcome. `conversion` counts the rows. With `count=`, each
+        visit has the events of all the rows in its window, and a skipped visit is never carried.
 
         Args:
             time: When each row was recorded: a number, or a date.
@@ -215,7 +223,14 @@ class Panel(Layout[Cohort]):
                 meet, and the first and the last are as wide on their outer sides.
             options: Those of `Panel`.
         """
-        given: dict[str, Any] = {"outcome": outcome, "gaps": "carry", **options}
+        given: dict[str, Any] = {"outcome": outcome, **options}
+        counts = given.get("count") is not None
+        given.setdefault("gaps", "error" if counts else "carry")
+        if counts and stop is not None:
+            raise SpecificationError(
+                "With count=, follow-up ends at each subject's last row, so leave stop= out. For "
+                "follow-up that ends on any day, use jc.Episodes(..., recurrent=True)."
+            )
         if (stop is None) != (given.get("event") is None):
             raise SpecificationError(
                 "In from_visits, event= and stop= go together: how follow-up ended, and when."
@@ -228,7 +243,9 @@ class Panel(Layout[Cohort]):
         rows = Visits.read(df, id, time, origin, subjects, {"stop": stop, **given})
         if stop is not None:
             return cls._of(event_periods(rows, planned, window, stop, given))
-        panel = cls._of(planned_visits(rows, planned, window, given))
+        panel = cls._of(
+            (counted_visits if counts else planned_visits)(rows, planned, window, given)
+        )
         require_every_visit(planned, panel.periods, time)
         panel._conversions = (panel._conversions[0].with_gaps(panel._index),)
         return panel

@@ -83,7 +83,8 @@ class IPCW(Estimator[FitOverTime]):
             the default is 0, and a fit asks where the data leave that in doubt.
         propensity: The formula h. Write C(time) for an intercept per period.
         alpha3: Positive if subjects with a higher Y(d) are likelier to stay. For an event, Y(d) is
-            1 if it happens by the horizon. Named regimes each need their own value, in a dict.
+            1 if it happens by the horizon, and for a count it is the number by then. Named regimes
+            each need their own value, in a dict.
         selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
         timing: On Episodes, "rows" if subjects leave only as a row starts, and "continuous" if at
             any moment, for a Cox model of leaving. By default it follows from the data.
@@ -203,7 +204,7 @@ class IPCW(Estimator[FitOverTime]):
             return risk()
         way, selects = self._leaving(cohort, setup, support), ALPHA3 in setup.active
         extent = (
-            "the event only as alpha3 says"
+            "the outcome only as alpha3 says"
             if selects
             else unconfounded(setup, "prognosis only through the measured past.")[:-1]
         )

@@ -42,13 +42,13 @@ ASSUMPTION = (
     "not change the outcome."
 )
 NOT_FOR_A_RISK = (
-    "covariates= regresses a measured outcome. To adjust a risk, leave it out and call "
+    "covariates= regresses a measured outcome. To adjust a risk or a count, leave it out and call "
     "fit.adjusted({value!r})."
 )
 
 
 class ITT(Estimator[FitOverTime]):
-    """Intention to treat: the mean outcome or the risk of each arm, as it was randomised.
+    """Intention to treat: the mean outcome, risk or mean count of each arm, as it was randomised.
 
     Args:
         covariates: A formula in baseline covariates. The outcome is regressed on it and on the arm,

@@ -51,7 +51,7 @@ ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 class PerProtocol(Estimator[FitOverTime]):
     """The mean outcome of those who stayed on protocol (Robins's beta_sa).
 
-    For an event, it is the risk when subjects are censored as they leave the protocol.
+    For events, it is the risk or the mean count when subjects are censored as they leave it.
 
     Args:
         regime: The protocol: a level, one level per period, a function from the data frame to

@@ -28,6 +28,7 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.keywords import DeviceChoice, Rule
 from jaxcausal.models.design import Design
 from jaxcausal.outcomes.base import Outcome
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.formulas import formula_of
@@ -64,7 +65,7 @@ class _LeavingScores(Estimator[Fit]):
     propensity: ModelFormula
     regime: Rule
 
-    @builds(Measured, EventByPeriod)
+    @builds(Measured, EventByPeriod, CountByPeriod)
     def _scores(self, outcome: Outcome, cohort: Cohort, setup: Setup) -> Model:
         support = checked_regime(cohort, setup, self.regime, may_allow_any=True)
         at_risk, leaves = support.at_risk, support.leaves

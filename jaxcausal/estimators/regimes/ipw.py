@@ -56,7 +56,8 @@ class IPW(Estimator[FitOverTime]):
 
     Subjects are weighted by W = prod_t p_t(A_t) / pi_t(A_t), where p is the regime's chance of the
     treatment that they had and pi its chance in the data. The weights are normalised. For an event,
-    the weights through each period give a Kaplan-Meier or Aalen-Johansen curve.
+    the weights through each period give a Kaplan-Meier or Aalen-Johansen curve, and for a count
+    that of Ghosh and Lin (2000).
 
     Args:
         propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`. For

@@ -43,8 +43,9 @@ def among_keyword() -> Any:
 
 def structural_keyword() -> Any:
     otherwise = (
-        "structural= regresses a measured outcome. For an event, use jc.MSM, whose structural "
-        "model may have baseline covariates and the arm; or on Episodes, jc.CoxMSM."
+        "structural= regresses a measured outcome. For an event or a count, use jc.MSM, whose "
+        "structural model may have baseline covariates and the arm. For an event on Episodes, use "
+        "jc.CoxMSM."
     )
     return keyword(only_for=(Measured,), otherwise=otherwise)
 

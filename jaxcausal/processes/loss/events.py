@@ -17,7 +17,11 @@ from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Effect, Time
 from jaxcausal.models.periods import first_of
 from jaxcausal.processes.formulas import formula_of
-from jaxcausal.processes.loss.checks import check_follow_up_of_leavers, require_leavers_followed
+from jaxcausal.processes.loss.checks import (
+    check_follow_up_of_leavers,
+    require_leavers_followed,
+    warn_if_latest_outcome_is_ignored,
+)
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp, Ways
 from jaxcausal.processes.loss.panel import AFTER_LEAVING, LossProcess
 from jaxcausal.processes.staying.model import Staying
@@ -163,6 +167,9 @@ class EventProcess:
             # Regressions that condition on the past need no weights for loss within a period.
             asked = (survivors & wanted_after) | (rows & unseen & self.weighted)
             self._require_no_loss(cohort, setup, lost & asked)
+        if cohort.recurs and self.loss.censoring and not (numerator or cohort.any(unseen)):
+            left = lost & survivors
+            warn_if_latest_outcome_is_ignored(cohort, setup, self.loss.censoring, "censoring", left)
         models = _Models(self, cohort, setup, rates, tag, numerator)
         cut_short = models.of_planned_ends("end of the study in a period", rows, unseen & planned)
         loss = models.of_censoring("censoring", rows & ~(unseen & planned), unseen)

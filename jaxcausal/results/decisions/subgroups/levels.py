@@ -117,12 +117,13 @@ class FirstRows:
                 raise IdentificationError(f"Nobody in it has an outcome{cohort.period(visit)}.")
 
     def events(self, until: Time | None = None) -> np.ndarray | None:
-        """Marks who has the event by then, or an outcome of 1 where the other value is 0."""
+        """Each subject's events by then, or their outcome if that is 0 or 1."""
         if not isinstance(cohort := self._cohort, Followed):
             return None
-        if (marks := marked_by_event(cohort, until)) is None:
+        marks = cohort.events_by(until) if self._roles.event else marked_by_event(cohort)
+        if marks is None:
             return None
-        found = np.zeros(len(self.subjects.ids), bool)
+        found = np.zeros(len(self.subjects.ids), int)
         found[self._members] = cohort.everyone(marks)
         return found
 

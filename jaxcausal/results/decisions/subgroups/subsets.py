@@ -106,12 +106,14 @@ class Divider:
     def _counts(self, members: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """Over imputations they are means, rounded."""
 
-        def by_arm(marks: Sequence[np.ndarray]) -> np.ndarray:
-            arms = (rows.subjects.arm[own] for rows, own in zip(self._rows, marks, strict=True))
-            each = [np.bincount(x, minlength=len(self.subjects.arms)) for x in arms]
+        def by_arm(numbers: Sequence[np.ndarray]) -> np.ndarray:
+            each = [
+                np.bincount(rows.subjects.arm, own, len(self.subjects.arms))
+                for rows, own in zip(self._rows, numbers, strict=True)
+            ]
             return np.rint(np.mean(each, axis=0)).astype(int)
 
         if any(x is None for x in self._events):
             return {"subjects": by_arm(members)}
-        events = [x & own for x, own in zip(members, self._events, strict=True)]
+        events = [x * own for x, own in zip(members, self._events, strict=True)]
         return {"subjects": by_arm(members), "events": by_arm(events)}
