@@ -1,7 +1,8 @@
 """Iterated outcome regressions: Murphy et al. (2001), equations (5.4) and (5.6).
 
 g_t is the regression of Q_{t+1} on the history through period t, where Q_{K+1} is the outcome and
-Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime.
+Q_t = sum_a p_t(a) g_t(a) is the prediction under the regime. For events, the response is those of
+period t plus Q_{t+1}, so that g_t predicts the events from period t on.
 """
 
 from __future__ import annotations
@@ -24,8 +25,8 @@ class Outcomes(NamedTuple):
     """What the iterated regressions start from."""
 
     final: Array  # by subject: the response in the last period
-    decided: Array | None = None  # the rows after which the outcome is known, as at an event
-    values: Array = None  # the outcome on those rows
+    decided: Array | None = None  # the rows after which no more is added, as after a death
+    values: Array = None  # with those, what each row adds to the outcome
     last: Array = None  # for an event, the position of the period through which its risk is wanted
 
     @property
@@ -34,9 +35,13 @@ class Outcomes(NamedTuple):
         return None if self.last is None else jnp.arange(self.values.shape[1]) <= self.last
 
     def following(self, expected: Array) -> Array:
-        """Q_{t+1} at period t."""
+        """The response of each period's regression."""
         later = jnp.concatenate([expected[:, 1:], self.final[:, None]], axis=1)
-        return later if self.decided is None else jnp.where(self.decided, self.values, later)
+        return later if self.decided is None else _response(later, self.decided, self.values)
+
+
+def _response(later: Array, decided: Array, values: Array) -> Array:
+    return values + jnp.where(decided, 0.0, later)
 
 
 class Predictions(NamedTuple):
@@ -81,6 +86,7 @@ def _by_period(outcomes: Outcomes, chances: Chances, fluctuation: Fluctuation | 
 
 def _from_predictors(
     solve: Solver,
+    name: str,
     linear: Array,
     link: str,
     outcomes: Outcomes,
@@ -95,14 +101,14 @@ def _from_predictors(
     def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, Predictions]:
         linear, chances, known, targeting = inputs
         if known is not None:
-            response = jnp.where(known[0], known[1], response)
+            response = _response(response, *known)
         means = fluctuation.applied(solve, targeting, linear, link, response)
         expected = under_regime(means, chances)
         return expected, Predictions(means[0], expected, means)
 
     inputs = (jnp.moveaxis(linear, 2, 0), *_by_period(outcomes, chances, fluctuation))
     _, found = solve.scan(
-        "targeting", step, outcomes.final, inputs, reverse=True, needed=outcomes.needed
+        f"targeting of {name}", step, outcomes.final, inputs, reverse=True, needed=outcomes.needed
     )
     return _periods_last(found)
 
@@ -138,7 +144,11 @@ class PeriodRegressions(Widenable):
 
     def for_excess(self) -> PeriodRegressions:
         """Linear regressions on the same terms, for what eta adds."""
-        return self.replace(name=f"{self.name} excess", link="identity")
+        return self.named("excess").replace(link="identity")
+
+    def named(self, response: str) -> PeriodRegressions:
+        """The same regressions under another name, for a second response in one estimate."""
+        return self.replace(name=f"{self.name} {response}")
 
     def widened(self, spare: int) -> PeriodRegressions:
         return self.replace(
@@ -168,7 +178,7 @@ class PeriodRegressions(Widenable):
         def step(solve: Solver, response: Array, inputs: tuple) -> tuple[Array, Predictions]:
             columns, settings, rows, weights, transform, centres, chances, known, targeting = inputs
             if known is not None:
-                response = jnp.where(known[0], known[1], response)
+                response = _response(response, *known)
             predicted = columns[None] if settings is None else settings
             design = Design(
                 columns=columns[:, :, None],
@@ -227,8 +237,10 @@ class SharedRegression(Arrays):
     link: str = static()
 
     def for_excess(self) -> SharedRegression:
-        design = self.design.replace(name=f"{self.design.name} excess")
-        return self.replace(design=design, link="identity")
+        return self.named("excess").replace(link="identity")
+
+    def named(self, response: str) -> SharedRegression:
+        return self.replace(design=self.design.replace(name=f"{self.design.name} {response}"))
 
     def fit(
         self,
@@ -244,7 +256,7 @@ class SharedRegression(Arrays):
 
         def predictions(theta: Array, moved: Fluctuation | None = None) -> Predictions:
             linear = jnp.stack([each.predict(theta) for each in (design, *self.settings)])
-            return _from_predictors(solve, linear, self.link, outcomes, chances, moved)
+            return _from_predictors(solve, design.name, linear, self.link, outcomes, chances, moved)
 
         def equation(theta: Array) -> Array:
             fitted, expected, _ = predictions(theta)
@@ -294,7 +306,9 @@ class LearnedRegressions(Arrays):
         wanted = self.horizons == (self.horizons[-1] if outcomes.last is None else outcomes.last)
         solve.require(wanted.any(), "The outcome model was learned for another horizon.")
         linear = self.predictions[wanted.argmax()]
-        return _from_predictors(solve, linear, "identity", outcomes, chances, fluctuation)
+        return _from_predictors(
+            solve, "outcome", linear, "identity", outcomes, chances, fluctuation
+        )
 
 
 Regressions: TypeAlias = PeriodRegressions | SharedRegression | LearnedRegressions

@@ -12,13 +12,14 @@ from jaxcausal.models.iterated import Outcomes, Predictions, Regressions
 
 
 class Targeted(Arrays):
-    """The `regressions` are of (outcome - origin) / unit, which lies between 0 and 1."""
+    """The `regressions` are of (outcome - origin) / unit, which lies from 0 to 1, or is a count."""
 
     regressions: Regressions
     origin: Array = shared()
     unit: Array = shared()
     last_is_recorded: bool = static()  # the last row only records the outcome
     efficient: bool = static()  # the influence function is the efficient one, as learners need
+    scale: str = static(default="logit")  # on which the predictions move
 
     def fit(
         self,
@@ -40,7 +41,7 @@ class Targeted(Arrays):
         if self.last_is_recorded:
             decided = jnp.zeros(targeting.shape, bool).at[:, -2].set(True)
             scaled = scaled._replace(decided=decided, values=decided * scaled.final[:, None])
-        fluctuation = Fluctuation(targeting, held=self.efficient)
+        fluctuation = Fluctuation(targeting, held=self.efficient, scale=self.scale)
         found = self.regressions.fit(solve, weights, drawn, scaled, chances, fluctuation)
         if self.last_is_recorded:
             found = Predictions(*(x.at[..., -1].set(scaled.final) for x in found))

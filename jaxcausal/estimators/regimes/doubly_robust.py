@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from jaxcausal.formulas.learner import Learners
 from jaxcausal.formulas.regression import ModelFormulas
 from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.panel import RegimeBias
@@ -83,7 +84,7 @@ class DoublyRobust(Estimator[FitOverTime]):
     regime: Regimes = DEFAULT_REGIME
     propensity: ModelFormulas | TreatmentFormulas | Learners | None = None
     outcome: ModelFormulas | Learners
-    link: Literal["identity", "logit"] | None = None
+    link: Link | None = None
     borrow: bool | None = None
     sweep: bool = False
     bound: float | None = keyword(validator=lambda name, value: checked_bound(value))
@@ -126,7 +127,7 @@ class DoublyRobust(Estimator[FitOverTime]):
             check_mean_is_possible(cohort, setup)
         return self._estimand.mean(cohort, setup, arm)
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> IteratedRisk:
         setup.checks.rests_on = "either"
         last = outcome.last(cohort, self._following(cohort))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, Self
+from typing import Self
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import check_outcome_model, require_structural_is_modelled
@@ -24,6 +24,7 @@ from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, ModelFormulas
 from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import EVERYONE, Following
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.panel import RegimeBias
@@ -42,12 +43,13 @@ class ICE(Estimator[FitOverTime]):
 
     The outcome is regressed on the last period's history. Its prediction under the regime is
     regressed on the period before, and so on. The estimate is the mean of the first predictions.
+    For a count, each regression predicts the events from its own period to the horizon.
 
     Args:
         outcome: The formula of each period's regression. `Regression(formula, per_period=False)`
             makes the periods share their coefficients.
-        link: "identity" or "logit". By default it is "logit" for an event or an outcome with two
-            values.
+        link: "identity" or "logit", or for a count "identity" or "log". By default it is "log" for
+            a count, and "logit" for an event or an outcome with two values.
         borrow: True fits on everyone, False on those who have followed the regime so far. By
             default, True if the formula mentions the treatment.
         sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
@@ -63,7 +65,7 @@ class ICE(Estimator[FitOverTime]):
 
     regime: Regimes = DEFAULT_REGIME
     outcome: ModelFormulas
-    link: Literal["identity", "logit"] | None = None
+    link: Link | None = None
     borrow: bool | None = None
     sweep: bool = False
     among: str | None = among_keyword()
@@ -105,7 +107,7 @@ class ICE(Estimator[FitOverTime]):
             check_mean_is_possible(cohort, setup)
         return self._estimand.mean(cohort, setup, arm)
 
-    @builds(EventByPeriod)
+    @builds(EventByPeriod, CountByPeriod)
     def _risk(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> IteratedRisk:
         setup.checks.rests_on = "outcome model"
         last = outcome.last(cohort, self._following(cohort))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Literal
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from jaxcausal.estimators.regimes.learned_regressions import chances_in_advance
 from jaxcausal.estimators.regimes.outcome_regressions import outcome_model
 from jaxcausal.estimators.regimes.regime_mean import regime_models
 from jaxcausal.formulas.regression import ModelFormulas, Regression, text_of
+from jaxcausal.keywords import Link
 from jaxcausal.models.iterated import Regressions
 from jaxcausal.models.rescaled import Rescaled
 from jaxcausal.models.targeted import Targeted
@@ -38,7 +38,7 @@ class OutcomeRegressions:
     """The keywords of those regressions. Each method lays them on one arm under its regime."""
 
     formulas: ModelFormulas
-    link: Literal["identity", "logit"] | None
+    link: Link | None
     borrow: bool | None
     sweep: bool
     bias: RegimeBias
@@ -79,6 +79,7 @@ class OutcomeRegressions:
         if isinstance(self.formulas, Learned) and last and EVERY_TIME not in setup.active:
             timeline = dataclasses.replace(timeline, horizon_only=True)
         setup.targets.timeline = timeline
+        smooths = cohort.recurs and not isinstance(self.formulas, Learned)
         return IteratedRisk(
             last=last,
             follow_up=follow_up,
@@ -88,6 +89,7 @@ class OutcomeRegressions:
             excess=self._excess(self.bias._replace(effect=outcome.effect), support, setup),
             random=support.is_random,
             periods=last + 1,
+            smooths_counts=smooths and cohort.any(follow_up.stops[:, :-1]),
         )
 
     def _excess(self, bias: RegimeBias, support: RegimeSupport, setup: Setup) -> Excess | None:
@@ -109,7 +111,7 @@ class OutcomeRegressions:
     def _of_event(
         self, support: RegimeSupport, setup: Setup, rows: np.ndarray
     ) -> Regressions | Targeted:
-        link = self._link("logit")
+        link = self._link("log" if support.cohort.recurs else "logit")
         return self._regressions(support, setup, "outcome", rows, link, rescaled=False)
 
     def _link(self, usual: str) -> str:

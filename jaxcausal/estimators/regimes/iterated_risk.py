@@ -1,4 +1,4 @@
-"""Iterated regressions for the risk of an event, alone or with weights."""
+"""Iterated regressions for a risk or a mean count, alone or with weights."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.regimes.equations import corrected
-from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Regressions
+from jaxcausal.models.iterated import LearnedRegressions, Outcomes, Predictions, Regressions
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.confounding.bias import risk_factors
 from jaxcausal.processes.confounding.excess import Excess
@@ -36,11 +36,30 @@ class Weighting(NamedTuple):
     factors: Array | None = None  # with it, what W_t is multiplied by
 
 
-class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
-    """Q_{t+1} is 1 after the event, and 0 after a competing event or the period in question.
+class Regressed(NamedTuple):
+    """One run of the regressions. Arrays are by row."""
 
-    The estimate is the mean of Q_0, plus sum_t W_t (Q_{t+1} - g_t) if there is a propensity model.
-    The regressions cover the periods up to the fit's horizon, and the other models cover all.
+    found: Predictions
+    by_row: Array  # the weights with which they were fitted
+    whole: Array | None  # W_t, if there is a propensity model
+    residuals: Array
+
+    def correction(self, residuals: Array) -> Array:
+        """Each subject's weighted sum of these."""
+        return 0.0 if self.whole is None else (self.whole * residuals).sum(axis=1)
+
+
+class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
+    """g_t predicts N_t + Q_{t+1}: the events of period t, and those to come.
+
+    Q_{t+1} is 0 once follow-up has ended in an event of either kind, and after the period in
+    question. The estimate is the mean of Q_0, plus sum_t W_t (N_t + Q_{t+1} - g_t) if there is a
+    propensity model. The regressions cover the periods up to the fit's horizon, and the other
+    models cover all.
+
+    A subject who is censored after period t has a count there, but no Q_{t+1}. So that those events
+    are used, N_t is first regressed among all who are seen. Its prediction then takes its place,
+    and its weighted residuals join the sum.
     """
 
     follow_up: EventFollowUp
@@ -53,6 +72,7 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
     periods: int = static()  # of the regressions
+    smooths_counts: bool = static(default=False)  # by that first regression
 
     def reads_only_the_drawn(self) -> bool:
         return is_ignorable(self)
@@ -76,26 +96,47 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
         return Weighting(in_regressions, censoring.onward, w, mixing, g, factors)
 
     def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
-        return self._risk(solve, weights, common, self.follow_up.event, position)
+        follow_up, used = self.follow_up, slice(self.periods)
+        decided = follow_up.ended | ~follow_up.up_to(position - 1)
+        continuing = jnp.where(decided, 1.0, common.onward) * follow_up.up_to(position)
+        events, correction = follow_up.events[:, used] * 1.0, 0.0
+        if self.smooths_counts:
+            seen = follow_up.up_to(position)
+            alone = Outcomes(events[:, -1], jnp.ones(events.shape, bool), events, position)
+            with solve.in_passing():
+                own = self._regressed(solve, _apart(self.outcome), weights, common, seen, alone)
+            events, correction = own.found.means[0], own.correction(own.residuals)
+        outcomes = Outcomes(events[:, -1], decided[:, used], events, position)
+        regressed = self._regressed(solve, self.outcome, weights, common, continuing, outcomes)
+        first, residuals = regressed.found.expected[:, 0], regressed.residuals
+        excess = None if common.g is None else self.excess
+        if excess is not None:
+            inputs = (regressed.by_row, outcomes, common.mixing, regressed.found)
+            added = excess.added(solve, self.outcome, common.g, *inputs)
+            first += added.first
+            if common.factors is not None:
+                residuals += common.factors * added.residuals
+        correction += regressed.correction(residuals)
+        value = weights @ corrected(first, correction, weights, self.inside)
+        if excess is not None:
+            excess.bias.require_possible(solve, common.g, value, position)
+        return value
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        common = self.common(solve, weights, sensitivity)
-        return self._each_period(solve, "risks", weights, common, self.follow_up.event)
+        return self._each_period(solve, "risks", weights, self.common(solve, weights, sensitivity))
+
+    def alive(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        return 1 - self._competing(solve, weights, self.common(solve, weights, sensitivity))
 
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        common, competing = self.common(solve, weights, sensitivity), self.follow_up.competing
-        if competing is not None and any(find(LearnedRegressions, self.outcome)):
-            raise SpecificationError(
-                "With competing events, a hazard ratio needs their risk too, which the outcome "
-                "Learner has not learned. Compare the risks with ratio(), or use a formula."
-            )
-        risk = self._each_period(solve, "risks", weights, common, self.follow_up.event)
-        if competing is None:
-            return risk_sets_of(risk, 0.0)
-        plain = common._replace(g=None, factors=None)  # eta concerns the event alone
-        return risk_sets_of(risk, self._each_period(solve, "competing", weights, plain, competing))
+        common = self.common(solve, weights, sensitivity)
+        path = self._each_period(solve, "risks", weights, common)
+        competing = self._competing(solve, weights, common)
+        if self.follow_up.counts is None:
+            return risk_sets_of(path, competing)
+        return jnp.diff(path, prepend=0.0), risk_sets_of(competing, 0.0)[1]
 
     def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
         weighted = WeightedRisk(
@@ -111,46 +152,77 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
     def choice(self) -> Treatment | None:
         return self.propensity
 
-    def _each_period(
-        self, solve: Solver, name: str, weights: Array, common: Weighting, event: Array
-    ) -> Array:
+    def _competing(self, solve: Solver, weights: Array, common: Weighting) -> Array:
+        """The risk of the competing event through each period, by regressions on the same terms."""
+        follow_up = self.follow_up
+        if follow_up.competing is None:
+            return jnp.zeros(follow_up.event.shape[1])
+        if any(find(LearnedRegressions, self.outcome)):
+            wanted, path = ("a hazard ratio", "risks")
+            if follow_up.counts is not None:
+                wanted, path = "a rate", "mean counts"
+            raise SpecificationError(
+                f"With competing events, {wanted} needs their risk too, which the outcome "
+                f"Learner has not learned. Compare the {path} with ratio(), or use a formula."
+            )
+        swapped = self.replace(
+            follow_up=follow_up.replace(
+                event=follow_up.competing, competing=follow_up.event, counts=None
+            ),
+            outcome=_of_risk(self.outcome),
+            smooths_counts=False,
+        )
+        plain = common._replace(g=None, factors=None)  # eta concerns the event alone
+        return swapped._each_period(solve, "competing", weights, plain)
+
+    def _each_period(self, solve: Solver, name: str, weights: Array, common: Weighting) -> Array:
         def step(solve: Solver, _: None, period: Array) -> tuple[None, Array]:
-            value = self._risk(solve, weights, common, event, jnp.minimum(period, self.last))
+            value = self.value_at(solve, weights, common, jnp.minimum(period, self.last))
             solve.reports.clear()
             return None, value
 
-        risks = solve.scan(f"{name} at each time", step, None, jnp.arange(self.periods))[1]
-        return jnp.pad(risks, (0, event.shape[1] - self.periods), mode="edge")
+        path = solve.scan(f"{name} at each time", step, None, jnp.arange(self.periods))[1]
+        return jnp.pad(path, (0, self.follow_up.event.shape[1] - self.periods), mode="edge")
 
-    def _risk(
-        self, solve: Solver, weights: Array, common: Weighting, event: Array, last: Array
-    ) -> Array:
-        """The risk of the event that has these rows, through the period at position `last`."""
-        follow_up, outcome, used = self.follow_up, self.outcome, slice(self.periods)
-        decided = follow_up.ended | ~follow_up.up_to(last - 1)
-        continuing = jnp.where(decided, 1.0, common.onward) * follow_up.up_to(last)
-        by_row = weights[:, None] * common.in_regressions * continuing
-        values = event[:, used] * 1.0
-        outcomes = Outcomes(values[:, -1], decided[:, used], values, last)
-        inputs = (solve, by_row[:, used], weights > 0, outcomes, common.mixing)
-        whole = None
+    def _regressed(
+        self,
+        solve: Solver,
+        regressions: Regressions | Targeted,
+        weights: Array,
+        common: Weighting,
+        rows: Array,
+        outcomes: Outcomes,
+    ) -> Regressed:
+        """`rows` multiplies the weight that each row has for being seen."""
+        used = slice(self.periods)
+        by_row = (weights[:, None] * common.in_regressions * rows)[:, used]
+        inputs, whole = (solve, by_row, weights > 0, outcomes, common.mixing), None
         if common.cumulative is not None:
-            whole = bounded(solve, common.cumulative * continuing, self.largest_weight)[:, used]
-        if isinstance(outcome, Targeted):
-            found = outcome.fit(*inputs, weights[:, None] * whole)
+            whole = bounded(solve, common.cumulative * rows, self.largest_weight)[:, used]
+        if isinstance(regressions, Targeted):
+            found = regressions.fit(*inputs, weights[:, None] * whole)
         else:
-            found = outcome.fit(*inputs)
-        first, later = found.expected[:, 0], outcomes.following(found.expected)
-        residuals, excess = later - found.fitted, None if common.g is None else self.excess
-        if excess is not None:
-            added = excess.added(
-                solve, outcome, common.g, by_row[:, used], outcomes, common.mixing, found
-            )
-            first += added.first
-            if (factors := common.factors) is not None:
-                residuals += (factors - 1) * (later - found.means[0]) + factors * added.residuals
-        correction = 0.0 if whole is None else (whole * residuals).sum(axis=1)
-        risk = weights @ corrected(first, correction, weights, self.inside)
-        if excess is not None:
-            excess.bias.require_possible(solve, common.g, risk, last)
-        return risk
+            found = regressions.fit(*inputs)
+        later = outcomes.following(found.expected)
+        residuals = later - found.fitted
+        if common.factors is not None:
+            residuals += (common.factors - 1) * (later - found.means[0])
+        return Regressed(found, by_row, whole, residuals)
+
+
+def _apart(outcome: Regressions | Targeted) -> Regressions | Targeted:
+    """The same regressions, for each period's own count."""
+    plain = outcome.regressions if isinstance(outcome, Targeted) else outcome
+    assert not isinstance(plain, LearnedRegressions)
+    plain = plain.named("of one period")
+    return outcome.replace(regressions=plain) if isinstance(outcome, Targeted) else plain
+
+
+def _of_risk(outcome: Regressions | Targeted) -> Regressions | Targeted:
+    """The same regressions, with the logit in place of a count's log."""
+    plain = outcome.regressions if isinstance(outcome, Targeted) else outcome
+    assert not isinstance(plain, LearnedRegressions)
+    plain = plain.replace(link="logit") if plain.link == "log" else plain
+    if isinstance(outcome, Targeted):
+        return outcome.replace(regressions=plain, scale="logit")
+    return plain

@@ -48,7 +48,7 @@ class Recursion:
     fit: np.ndarray
     chances: np.ndarray | None  # of the settings, under a random regime
     sweep: bool
-    proportion: bool  # predictions must lie from 0 to 1
+    limits: tuple[float, float]  # within which predictions must lie
     last_is_recorded: bool
 
     def cross_fitted(
@@ -57,9 +57,10 @@ class Recursion:
         trainer, last = Trainer.of(cohort, setup, name, self.model.folds), len(cohort.periods) - 1
         horizons = list(range(last + 1)) if EVERY_TIME in setup.active else [last]
         if cohort.endings is None:
-            ends, values = np.zeros_like(self.fit), cohort.outcome[:, None] * np.ones(last + 1)
+            ends, values = np.zeros_like(self.fit), np.zeros(self.fit.shape)
+            values[:, last] = cohort.outcome
         else:
-            values = cohort.ends_in(Ending.EVENT) * 1.0
+            values = cohort.counts
             ends = cohort.ends_in(Ending.EVENT) | cohort.ends_in(Ending.COMPETING)
         self._check_classifiers(cohort, name)
         whens = [cohort.period(m) for m in range(last + 1)]
@@ -85,25 +86,25 @@ class Recursion:
         held: np.ndarray,
     ) -> np.ndarray:
         """For those `held` out: the predictions, their squared errors, and a constant's."""
-        found, later = np.zeros((len(self.stacks) + 2, *self.fit.shape)), values[:, last]
+        found, later = np.zeros((len(self.stacks) + 2, *self.fit.shape)), np.zeros(len(held))
         if self.last_is_recorded:
-            found[:-2, :, last] = later = np.nan_to_num(later)
+            found[:-2, :, last] = later = np.nan_to_num(values[:, last])
         for m in reversed(range(last + 1 - self.last_is_recorded)):
             used = np.arange(len(self.terms))
             if self.sweep or isinstance(self.model, PeriodFormulas):  # some are other periods'
                 used = np.flatnonzero(np.any([stack[m].any(axis=1) for stack in self.stacks], 0))
             features, rows = [stack[m][used].T for stack in self.stacks], self.fit[:, m]
-            response = np.where(ends[:, m], values[:, m], later)
+            response = np.where(ends[:, m], 0.0, later)
             train = functools.partial(self._trained, trainer, m, whens[m], used, features[0])
             if m < last and np.any(stops := rows & ~ends[:, m] & ~present[:, m + 1]):
-                # Those who go on, event-free, stand for those whose rows stop after this period.
+                # Those who go on stand for those whose rows stop after this period.
                 onward = train(response, rows & ~ends[:, m] & ~stops & ~held)
                 response[stops] = onward(features[0][stops])[:, 0]
+            response += values[:, m]
             predict = train(response, rows & ~held)
             for means, view, needed in zip(found[:-2, :, m], features, self.needed, strict=True):
                 means[needed[:, m]] = predict(view[needed[:, m]])[:, 0]
-            if self.proportion:
-                found[:-2, :, m] = found[:-2, :, m].clip(0, 1)
+            found[:-2, :, m] = found[:-2, :, m].clip(*self.limits)
             found[-2, :, m] = (response - found[0, :, m]) ** 2
             found[-1, :, m] = (response - response[rows & ~held].mean()) ** 2
             chances = None if self.chances is None else self.chances[:, :, m]

@@ -41,6 +41,8 @@ from jaxcausal.sensitivity_parameters import ETA
 from jaxcausal.wording import agreeing, counted
 
 ROWS_PER_FEATURE = 10
+RANGES = {"identity": (-np.inf, np.inf), "logit": (0.0, 1.0), "log": (0.0, np.inf)}
+KINDS = {"identity": "linear", "logit": "logistic", "log": "log-linear"}
 
 
 def outcome_model(
@@ -62,14 +64,20 @@ def outcome_model(
     needs the regime's `chances` of each level in advance.
     """
     cohort = support.cohort
+    links = ("identity", "log" if cohort.recurs else "logit")
     family = model.family if isinstance(model, Regression) else None
     if family is not None:
-        if family == "count" or family not in MEAN_LINKS or (link, family) == ("logit", "normal"):
+        if MEAN_LINKS.get(family) not in links or (family == "normal" and link != "identity"):
             raise SpecificationError(
                 f"The {name} model cannot have family={family!r} with link={link!r}. Use "
-                "link='identity' or link='logit' alone."
+                f"link='identity' or link={links[1]!r} alone."
             )
         link = MEAN_LINKS[family]
+    if link not in links:
+        raise SpecificationError(
+            f"link={link!r} does not suit these data, which have {'a' if cohort.recurs else 'no'} "
+            f"count=. Use link='identity' or link={links[1]!r}, or leave it out."
+        )
     if not rescaled:
         require_range(cohort, link, name)
     pooled = isinstance(model, Regression) and model.per_period is False
@@ -102,11 +110,10 @@ def outcome_model(
         observed, *settings = period_matrices(cohort, model, predicted, matrices)
     else:
         observed, *settings = matrices(formula.text, predicted)
-    kind = "linear" if link == "identity" else "logistic"
     shape = "shared by all periods" if pooled else "on the whole history" if sweep else "by period"
     whom = "everyone" if borrow or cohort.roles.exposure is None else FOLLOWERS
     setup.account.models[name] = (
-        f"{kind}, {shape}, {described(model, formula.text)}; fitted on {whom}"
+        f"{KINDS[link]}, {shape}, {described(model, formula.text)}; fitted on {whom}"
     )
     setup.account.remedies[name] = "Use fewer terms."
     if isinstance(model, Learned):
@@ -120,7 +127,7 @@ def outcome_model(
             fit=fit,
             chances=chances(),
             sweep=sweep,
-            proportion=link == "logit" and not rescaled,
+            limits=RANGES["identity" if rescaled and not cohort.recurs else link],
             last_is_recorded=last_row_records_outcome(support, model, borrow),
         )
         learned = recursion.cross_fitted(cohort, setup, name, whom)

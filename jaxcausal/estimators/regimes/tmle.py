@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
 from jaxcausal.estimators.regimes.iterated import OutcomeRegressions
 from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_outcome
+from jaxcausal.keywords import Link
 from jaxcausal.models.iterated import LearnedRegressions
 from jaxcausal.models.targeted import Targeted
 from jaxcausal.outcomes.measured import Measured
@@ -29,7 +30,8 @@ class TMLE(DoublyRobust):
         sum W_t (Q_{t+1} - g_t) = 0,
 
     with the weights W of `IPW`. The estimate is the mean of Q_0. It is doubly robust, and lies
-    within the outcome's range.
+    within the outcome's range. A count has no greatest value, so it is not scaled, and the log
+    takes the place of the logit throughout.
 
     Args:
         propensity, censoring, outcome, regime, among, borrow, sweep, folds, seed: As in
@@ -47,7 +49,7 @@ class TMLE(DoublyRobust):
         5.0
     """
 
-    link: Literal["identity", "logit"] | None = "logit"
+    link: Link | None = "logit"
     range: tuple[float, float] | None = keyword(converter=checked_range)
 
     _bounds_by_default: ClassVar[bool] = True
@@ -81,6 +83,11 @@ class TargetedRegressions(OutcomeRegressions):
         return self._targeted(support, setup, name, rows, low, high)
 
     def _of_event(self, support: RegimeSupport, setup: Setup, rows: np.ndarray) -> Targeted:
+        if support.cohort.recurs:
+            if self.range is not None:
+                raise SpecificationError("range= is for a measured outcome. A count needs none.")
+            on_log_scale = dataclasses.replace(self, link="log") if self.link == "logit" else self
+            return on_log_scale._targeted(support, setup, "outcome", rows, 0.0, 1.0, "log")
         if self.range not in (None, (0, 1)):
             raise SpecificationError("range= is for a measured outcome. A risk lies from 0 to 1.")
         return self._targeted(support, setup, "outcome", rows, 0.0, 1.0)
@@ -93,8 +100,9 @@ class TargetedRegressions(OutcomeRegressions):
         rows: np.ndarray,
         low: float,
         high: float,
+        scale: str = "logit",
     ) -> Targeted:
-        link, borrows = self._link("logit"), self.borrows(support.cohort)
+        link, borrows = self._link(scale), self.borrows(support.cohort)
         regressions = self._regressions(support, setup, name, rows, link, rescaled=True)
         if isinstance(regressions, LearnedRegressions):  # a learner works in the outcome's units
             scaled = (regressions.predictions - low) / (high - low)
@@ -102,6 +110,7 @@ class TargetedRegressions(OutcomeRegressions):
         return Targeted(
             regressions=regressions,
             efficient=self.efficient,
+            scale=scale,
             origin=low,
             unit=high - low,
             last_is_recorded=last_row_records_outcome(support, self.formulas, borrows),
