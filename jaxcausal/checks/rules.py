@@ -23,12 +23,14 @@ from jaxcausal.regimes import inputs
 from jaxcausal.regimes.decision_rule import DecisionRule
 from jaxcausal.regimes.grace_period import GracePeriod, deadline_in_words, in_words
 from jaxcausal.regimes.kinds import Regime
+from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.observed_rows import on_observed_rows
 from jaxcausal.regimes.prescription import (
     Prescription,
     StatedRule,
+    expressions_in,
     functions_in,
     is_static,
     modifications_in,
@@ -94,12 +96,34 @@ def check_rule(support: RegimeSupport, setup: Setup, *, may_allow_any: bool) -> 
 
 def _refuse_events(support: RegimeSupport) -> None:
     roles = support.cohort.roles
-    for name in filter(None, (roles.event, roles.competing)):
+    for name in filter(None, (None if support.cohort.recurs else roles.event, roles.competing)):
         if name in support.columns:
             raise SpecificationError(
                 f"The regime reads {name!r}, which is known only as the period ends. A rule may "
                 "use the covariates, which come before the treatment."
             )
+
+
+@regime_at_fault()
+def _refuse_own_count(cohort: Cohort, rule: StatedRule) -> None:
+    """A function is tried with other counts on each subject's first row, and then on the last."""
+    name, rows = cohort.roles.outcome, cohort.rows
+    stated = (cohort.expression(text, "regime") for text in expressions_in(rule))
+
+    def changes(ends: np.ndarray) -> bool:
+        table, counts = rows.table(), cohort.counts[cohort.present]
+        other = np.where(counts > 0, 0.0, 1 + counts.max(initial=0.0))
+        table[name] = np.where(ends, other, np.asarray(rows.column(name), float))
+        usual, altered = (on_observed_rows(rule, cohort, "regime", x) for x in (None, table))
+        return cohort.any(usual.differs(altered) & ends)
+
+    ends = (rows.position == 0, cohort.last_rows[cohort.present]) if functions_in(rule) else ()
+    if any(name in x.columns(current=True) for x in stated) or any(map(changes, ends)):
+        raise SpecificationError(
+            f"The regime reads the period's own {name!r}, which is known only as the period ends. "
+            f"A rule may use earlier counts: write lag({name}), or in a function "
+            f"rows.groupby({cohort.roles.id!r})[{name!r}].shift(fill_value=0)."
+        )
 
 
 def _describe_grace_period(
@@ -136,8 +160,12 @@ def followers_of_regime(cohort: Cohort, regime: Regime, among: str | None = None
 
 def _laid_over(cohort: Cohort, regime: Regime, among: str | None) -> RegimeSupport:
     def build() -> RegimeSupport:
-        if is_reference(regime.rule if isinstance(regime, MixedRegime) else regime):
+        if is_reference(rule := regime.rule if isinstance(regime, MixedRegime) else regime):
             cohort.require_reference()
+        if cohort.recurs:
+            _refuse_own_count(cohort, rule)
+            if isinstance(regime, MixedRegime) and isinstance(regime.observed, Known):
+                _refuse_own_count(cohort, regime.observed)
         return RegimeSupport.of(cohort, regime, among)
 
     return cohort.once(("support", id(regime), among), build)  # it keeps the regime, and so its id

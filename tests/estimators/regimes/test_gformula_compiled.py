@@ -54,6 +54,22 @@ def test_counts_are_poisson_quantiles():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mean", "dispersion"), [(0.3, 4.0), (5.0, 0.5), (900.0, 1.5), (2.0, -0.2)]
+)
+def test_overdispersed_draws_have_a_negative_binomial_law(mean, dispersion):
+    def drawn(linear, extras, own):
+        return draws.draw("negative_binomial", linear * own.ones[None], extras, own).response
+
+    law = stats.poisson(mean)
+    if dispersion > 0:
+        law = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+    for half in run(drawn, np.log(mean), np.array([dispersion]), noise_of()):
+        values, times = np.unique(half, return_counts=True)
+        assert np.abs(times.cumsum() / PAIRS - law.cdf(values)).max() < 2 / np.sqrt(PAIRS)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("linear", "precision"), [(0.4, 0.5), (-2.0, 3.0), (1.0, 500.0)])
 def test_bounded_draws_have_a_beta_law(linear, precision):
     def drawn(own):
@@ -72,6 +88,7 @@ def test_bounded_draws_have_a_beta_law(linear, precision):
         ("binary", 1, 0),
         ("normal", 1, 1),
         ("count", 1, 0),
+        ("negative_binomial", 1, 1),
         ("bounded", 1, 1),
         ("ordinal", 1, 2),
         ("multinomial", 2, 0),
@@ -90,7 +107,8 @@ def test_scores_and_means_are_those_of_the_draws(family, predictors, extras):
         pairs = values.mean(axis=-3).reshape(-1, PAIRS)
         assert (np.abs(pairs.mean(axis=1)) <= 4 * pairs.std(axis=1) / PAIRS**0.5 + 1e-12).all()
 
-    point = np.array([0.4, -0.7, 0.2])[: predictors + extras]
+    point = np.array([0.4, 0.7 if family == "negative_binomial" else -0.7, 0.2])
+    point = point[: predictors + extras]
     values, residuals, scores, slopes = run(drawn, point, noise_of())
     assert_mean_is_zero(residuals)
     for k, step in enumerate(0.03 * np.eye(len(point))):

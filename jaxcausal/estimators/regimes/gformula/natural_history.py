@@ -14,6 +14,7 @@ from jaxcausal.analysis.analysis import Part, require_solved
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.regimes.gformula import count_laws, models, problem
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
 from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
@@ -101,10 +102,16 @@ class NaturalHistory:
 
     def _stated(self, given: ModelFormula | None, name: str, treatment: str) -> models.LawFormula:
         default = self._formula(self.simulation, treatment if self.everyone else None)
-        self.formulas.append(
-            models.read_model(default if given is None else given, self.cohort, name)
-        )
-        return self.formulas[-1]
+        model = models.read_model(default if given is None else given, self.cohort, name)
+        for count in model.formula.expression.columns(current=True) & {
+            *models.counted(self.cohort)
+        }:
+            raise SpecificationError(
+                f"The {name} model reads {count!r}, which is known only as the period ends. For "
+                f"earlier counts write lag({quoted(count)})."
+            )
+        self.formulas.append(model)
+        return model
 
     def _add_losses(
         self, rows: np.ndarray, censoring: ModelFormula | None, competing: ModelFormula | None
