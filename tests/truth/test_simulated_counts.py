@@ -67,5 +67,6 @@ def test_counts_that_feed_back(name, pick, draw):
     regime = jc.ModifiedRegime(f"where(time == {study.times[0]}, x, lag(y) >= {least})")
     saturated = f"{study.present} * C(lag(y))"
     keywords = {"covariates": {"x": "C(lag(a)) * C(lag(y))"}, "outcome": saturated}
+    keywords["propensity"] = "x"
     keywords |= {key: saturated for key in study.follow_up if key in ("censoring", "competing")}
     test_regimes.check(name, pick, study, {None: rule}, regime=regime, **keywords)

@@ -96,8 +96,9 @@ def planned(course: Course) -> Planned:
         )
         extent = np.array(course.ranges[law.column]) if law.column in course.ranges else None
         covariates.append(Covariate(**vars(variable), name=law.column, extent=extent))
-    naturals = []
-    for i, natural in enumerate(course.natural, count + 1):
+    # The noise of the regime, the covariates and a count comes first, so that all regimes share it.
+    naturals, shared = [], 1 + count + (course.count is not None)
+    for i, natural in enumerate(course.natural, shared):
         naturals.append(natural.planned(translator, laws, i))
         translator.treatments = {x: read(f"natural {x}") for y in naturals for x in y.treatments}
     bias = None if course.bias is None else course.bias.planned(translator, laws)
@@ -106,8 +107,7 @@ def planned(course: Course) -> Planned:
     outcomes = _under_each_level(course, translator, regime) if summed else []
     translator.treatments = translator.given
     outcomes = outcomes or [law.planned(translator, laws.index(law)) for law in course.outcomes]
-    noises = count + len(naturals) + 1  # the regime's is the first, and a count's comes after these
-    tally = course.count and course.count.planned(translator, laws, course.outcome, noises)
+    tally = course.count and course.count.planned(translator, laws, course.outcome, count + 1)
     watched = [(law.planned(translator, laws.index(law)), last) for law, last in course.watched]
     shown = {name: translator.variable(Column(name)) for name in course.regime.stated[0].columns}
     questions, periods = translator.questions, len(course.baseline.periods)
@@ -122,7 +122,7 @@ def planned(course: Course) -> Planned:
         memories=tuple(translator.memories),
         starts=np.array(translator.starts, float),
         constants=translator.pool.constants,
-        keys=noise.keys(course.seed, course.baseline.stream, periods, noises + (tally is not None)),
+        keys=noise.keys(course.seed, course.baseline.stream, periods, shared + len(naturals)),
         treatments=tuple(translator.given),
         has_events=course.has_events,
         summed=summed,
