@@ -94,6 +94,8 @@ class Targets:
     leaves_for: frozenset[float] = frozenset()
     outcome_spread: float | None = None  # to tell a variance from rounding
     outcome_values: tuple[float, float] | None = None  # if it can take only two
+    # For a rate: the mean time at risk of one subject, by the arm in its label.
+    exposures: dict[Level | None, float] = dataclasses.field(default_factory=dict)
     baseline_terms: int = 0  # the covariates of a model of all arms that is not a `Design`
     jackknife_within_arms: bool = True  # False if leaving one out moves the other arms too
     inverts_its_test: bool = False  # Wald's interval for psi would fail, so the score test gives it

@@ -40,7 +40,8 @@ def fit(solve: Solver, design: Design, counts: Array, offset: Array, weights: Ar
     `offset` is added to the log mean. `weights` are zero outside the design's rows. Each equation
     is divided by about its own slope, so that the size of the counts does not matter.
     """
-    typical = (weights * counts).sum() / weights.sum() + 1e-6
+    total = (weights * counts).sum()
+    typical = jnp.where(total > 0, total / weights.sum(), 1.0)
 
     def mean_of(beta: Array) -> Array:
         return jnp.exp(jnp.where(design.rows, design.predict(beta) + offset, 0.0))
@@ -60,6 +61,7 @@ def fit(solve: Solver, design: Design, counts: Array, offset: Array, weights: Ar
         score = jax.jvp(lambda k: _in_dispersion(counts, mean, k), (k,), (jnp.ones_like(k),))[1]
         information = (weights * (mean / (1 + k * mean)) ** 2).sum() / 2
         step = (weights * score).sum() / information / (1 + k)  # so that it falls as k rises
+        step = jnp.where(total > 0, step, -1 - k)  # with no event, nothing shows a dispersion
         return jnp.append(in_coefficients(beta, k), step + k - theta[-1])
 
     def profile(beta: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:

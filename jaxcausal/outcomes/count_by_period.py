@@ -19,7 +19,8 @@ class CountByPeriod(EventByPeriod):
     role = "count"
     quantity = "count"
     advice = (
-        "For a mean count, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, GFormula or MSM."
+        "For a mean count, use ITT, PerProtocol, IPCW, IPW, ICE, DoublyRobust, TMLE, GFormula or "
+        "MSM, and for a rate NegativeBinomial."
     )
 
     def check(self, cohort: Cohort, setup: Setup) -> None:

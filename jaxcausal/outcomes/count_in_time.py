@@ -17,12 +17,14 @@ class CountInTime(EventInTime):
     role = "recurrent"
     quantity = "count"
     advice = (
-        "For a mean count, use ITT, PerProtocol, IPCW or IPW. For the time to the first event, "
-        "keep each subject's rows up to it, and leave out recurrent=True."
+        "For a mean count, use ITT, PerProtocol, IPCW or IPW, and for a rate NegativeBinomial. For "
+        "the time to the first event, keep each subject's rows up to it, and leave out "
+        "recurrent=True."
     )
 
     def check(self, cohort: Histories, setup: Setup) -> None:
-        require_follow_up_after_events(cohort)
+        if self.horizon is not None or not cohort.opens.all():  # else totals are all that is read
+            require_follow_up_after_events(cohort)
 
     def _spread(self, cohort: Histories) -> float:
         return float(cohort.events_by(None).std())

@@ -7,7 +7,7 @@ from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.errors import IdentificationError, SpecificationError
+from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.baseline_terms import BaselineTerms
 from jaxcausal.estimators.traits import Traits
@@ -15,7 +15,10 @@ from jaxcausal.estimators.trials import subject_counts
 from jaxcausal.estimators.trials.negative_binomial_fit import NegativeBinomialFit, StandardisedRates
 from jaxcausal.estimators.trials.subject_counts import SubjectCounts
 from jaxcausal.formulas.syntax import Formula, parse_column
+from jaxcausal.outcomes.count_by_period import CountByPeriod
+from jaxcausal.outcomes.count_in_time import CountInTime
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.wording import counted
 
 STRATEGY = "Treatment policy: the effect of assignment, whatever treatment follows."
 ASSUMPTIONS = (
@@ -36,10 +39,14 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
     one unit of exposure. `ratio()` gives the rate ratio. It is the exponential of the arm's
     coefficient, unless the covariates interact with the arm.
 
+    It takes a Panel with one row for each subject, whose `outcome` is the count; a Panel with
+    `count`; or Episodes with `recurrent=True`. A competing event ends the time at risk.
+
     Args:
         covariates: A formula in baseline covariates.
         exposure: The time at risk of each row: a column, or an expression such as "days / 365.25".
-            By default it is 1 for each subject.
+            It is added up over a subject's rows. By default it is the length of follow-up, or 1 for
+            each subject of a Panel with `outcome`.
 
     Example:
         >>> frame = pd.DataFrame({"arm": ["placebo"] * 4 + ["drug"] * 4, "years": 2.0})
@@ -59,14 +66,31 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
     def _of_totals(self, outcome: Measured, cohort: Cohort, setup: Setup) -> StandardisedRates:
         return self._rates(cohort, setup, subject_counts.of_totals(cohort, self.exposure))
 
+    @builds(CountByPeriod)
+    def _of_periods(
+        self, outcome: CountByPeriod, cohort: Cohort, setup: Setup
+    ) -> StandardisedRates:
+        timeline = outcome.timeline(cohort, cohort.present)
+        return self._rates(
+            cohort, setup, subject_counts.of_periods(cohort, timeline, self.exposure)
+        )
+
+    @builds(CountInTime)
+    def _of_episodes(
+        self, outcome: CountInTime, cohort: Histories, setup: Setup
+    ) -> StandardisedRates:
+        return self._rates(cohort, setup, subject_counts.of_episodes(cohort, self.exposure))
+
     def _rates(
         self, cohort: Cohort | Histories, setup: Setup, counts: SubjectCounts
     ) -> StandardisedRates:
         formula = cohort.parse(self.covariates, "covariates", past=False)
         self._refuse_exposure_in(formula, cohort)
         terms = BaselineTerms.of(cohort, setup, [formula])
-        _count_events(cohort, setup, counts)
+        _describe_arms(cohort, setup, counts)
         setup.targets.labels += [Label("rate", arm=arm) for arm in cohort.subjects.arms]
+        setup.targets.outcome_spread = cohort.moments(counts.events[counts.seen])[1]
+        setup.targets.outcome_values = None  # a rate is no proportion, even if no count exceeds 1
         account = setup.account
         account.strategy = STRATEGY
         account.assumptions += ASSUMPTIONS
@@ -77,9 +101,9 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
         )
         account.terms["outcome"] = (*terms.names, "dispersion")
         account.remedies["outcome"] = "Use fewer terms in covariates=."
-        account.notes.append(f"A rate is per unit of exposure, which is {counts.described}.")
         return StandardisedRates(
             regression=terms.regression(cohort, counts.seen, "log"),
+            arm=cohort.subjects.arm[cohort.members],
             events=counts.events,
             exposure=counts.exposure,
             unit=cohort.moments(counts.exposure[counts.seen])[0],
@@ -97,20 +121,21 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
             )
 
 
-def _count_events(cohort: Cohort | Histories, setup: Setup, counts: SubjectCounts) -> None:
-    """Tell each arm's events, and refuse an arm that has none."""
-    subjects = cohort.subjects
+def _describe_arms(cohort: Cohort | Histories, setup: Setup, counts: SubjectCounts) -> None:
+    subjects, totals = cohort.subjects, []
     for code, arm in enumerate(subjects.arms):
-        own = subjects.arm[cohort.members] == code
-        events = int(cohort.total(counts.events[own].sum()))
-        if not events:
-            place = "" if arm is None else f" in arm {show(arm)!r}"
-            raise IdentificationError(
-                f"Nobody{place} has an event, so the log of that rate has no estimate, and no "
-                "interval. Compare the shares who have any event: give the data one row for each "
-                "subject, with an outcome= of 0s and 1s, and use jc.ITT."
+        own = (subjects.arm[cohort.members] == code) & counts.seen
+        place = "" if arm is None else f" in arm {show(arm)!r}"
+        if cohort.count(own) < 2:
+            raise DataError(
+                f"Fewer than two subjects{place} have a count and some time at risk, so that rate "
+                "has no standard error. Check the data, or leave that arm out."
             )
-        setup.account.counts["events" if arm is None else f"events [{show(arm)}]"] = events
+        events, exposure = (cohort.total(x[own].sum()) for x in (counts.events, counts.exposure))
+        setup.targets.exposures[arm] = exposure / cohort.count(own)
+        totals.append(f"{counted(int(events), 'event')} in {exposure:,.6g} units{place}")
+    setup.account.notes.append(f"A rate is per unit of exposure, which is {counts.described}.")
+    setup.account.notes.append(f"The data have {'; '.join(totals)}.")
     if unseen := cohort.count(~counts.seen):
         setup.account.counts["subjects with no count"] = unseen
         setup.account.assumptions.append(

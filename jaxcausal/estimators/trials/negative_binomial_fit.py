@@ -10,6 +10,7 @@ from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models import negative_binomial
 from jaxcausal.models.standardised import Standardised
 from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
+from jaxcausal.results.fit import Fit
 
 POISSON = "The counts vary no more than Poisson counts do, so the dispersion is 0."
 
@@ -18,6 +19,7 @@ class StandardisedRates(Model):
     """For each arm, the mean over all subjects of the rate that is predicted in that arm."""
 
     regression: Standardised
+    arm: Array  # each subject's position among the arms
     events: Array
     exposure: Array  # 0 for a subject whose events were never seen
     unit: Array = shared()  # a typical exposure
@@ -35,7 +37,9 @@ class StandardisedRates(Model):
         coefficients = (self.units @ design.raw(theta[:-1])).at[0].add(-jnp.log(self.unit))
         dispersion = negative_binomial.dispersion_of(theta[-1])
         solve.report(design.name, jnp.append(coefficients, dispersion))
-        return self.regression.means(solve, theta[:-1], mass, weights) / self.unit
+        rates = self.regression.means(solve, theta[:-1], mass, weights) / self.unit
+        events = (weights * self.events) @ (self.arm[:, None] == jnp.arange(len(rates))[None])
+        return jnp.where(events > 0, rates, 0.0)  # the limit, as an arm's coefficient runs off
 
 
 class NegativeBinomialFit(FitWithRatios):
@@ -48,6 +52,9 @@ class NegativeBinomialFit(FitWithRatios):
         R's `glm.nb` reports its inverse, as theta.
         """
         return float(self._parts[0].solution.reports["outcome"][-1])
+
+    def _relative(self) -> Fit:
+        return self.ratio()
 
     def _sections(self) -> dict[str, list[str]]:
         sections, k = super()._sections(), self.dispersion

@@ -7,11 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import first, show
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.syntax import parse_column
+from jaxcausal.results.over_time.rates import period_lengths
+
+BY_ROW = (
+    "exposure= is added up over a subject's rows, so it must be each row's own time at risk. Leave "
+    "it out to use the length of follow-up; or give a Panel one row for each subject, with their "
+    "total count as outcome=."
+)
 
 
 class SubjectCounts(NamedTuple):
@@ -45,11 +55,77 @@ def of_totals(cohort: Cohort, exposure: str | None) -> SubjectCounts:
         )
     if exposure is None:
         return SubjectCounts(np.nan_to_num(events), cohort.seen * 1.0, "1 for each subject")
-    return SubjectCounts(np.nan_to_num(events), _stated(cohort, exposure, cohort.seen), exposure)
+    stated = _stated(cohort, exposure, cohort.seen)
+    return SubjectCounts(np.nan_to_num(events), stated, exposure)
+
+
+def of_periods(cohort: Cohort, timeline: Timeline, exposure: str | None) -> SubjectCounts:
+    """From a Panel that has a count in each period. Those that were not seen add no time."""
+    seen, rows, name = cohort.risk_sets("total"), cohort.rows, cohort.roles.time
+    events = cohort.counts.sum(axis=1)
+    if exposure is not None:
+        stated = _stated(cohort, exposure, seen[cohort.present])
+        _require_by_row(cohort, exposure, stated, timeline.clock[rows.period], seen[cohort.present])
+        return SubjectCounts(events, _totals(cohort, stated), f"the sum of {exposure}")
+    shares = seen - 0.5 * (cohort.ends_in(Ending.COMPETING) & cohort.spread_events)
+    described = "1 for each subject" if name is None else f"the time seen, in units of {name}"
+    if cohort.roles.competing is not None:
+        share = "half" if cohort.spread_events else "whole"
+        described += f". The period of a competing event counts as a {share} one"
+    return SubjectCounts(events, shares @ period_lengths(timeline), described)
+
+
+def of_episodes(cohort: Histories, exposure: str | None) -> SubjectCounts:
+    """From start-stop rows whose event recurs."""
+    events, lengths = cohort.events_by(None), cohort.stop - cohort.start
+    if exposure is None:
+        time = _totals(cohort, lengths)
+        if np.any(instant := (time == 0) & (events > 0)):
+            raise DataError(
+                f"There is an event but no time at risk for {cohort.who(instant)}. For an event on "
+                "the day of entry, add half a day."
+            )
+        unit = "days" if cohort.clock.zero else f"units of {cohort.roles.stop}"
+        return SubjectCounts(events, time, f"the time at risk, in {unit}")
+    counted = (lengths > 0) | (cohort.events_at_stop > 0)
+    stated = _stated(cohort, exposure, counted)
+    _require_by_row(cohort, exposure, stated, cohort.stop, counted, lengths)
+    return SubjectCounts(events, _totals(cohort, stated), f"the sum of {exposure}")
+
+
+def _totals(cohort: Followed, by_row: np.ndarray) -> np.ndarray:
+    return np.bincount(cohort.rows.subject, by_row, len(cohort.members))
+
+
+def _require_by_row(
+    cohort: Followed,
+    text: str,
+    values: np.ndarray,
+    times: np.ndarray,
+    counted: np.ndarray,
+    lengths: np.ndarray | None = None,
+) -> None:
+    """Refuse a time since the start, and a subject's total that is repeated on all their rows."""
+    later = counted & np.roll(counted, 1) & (cohort.rows.position > 0)
+    if not cohort.any(later):
+        return
+
+    def changes(x: np.ndarray) -> bool:
+        return cohort.any(later & ~np.isclose(x, np.roll(x, 1), rtol=1e-9, atol=0))
+
+    example = cohort.rows.where(first(later)) if later.any() else "a subject on another host"
+    if not changes(times / np.where(counted, values, 1.0)):
+        raise DataError(f"The exposure {text!r} is the time so far (see {example}). {BY_ROW}")
+    differs = np.ptp(cohort.extent(values[counted])) > 0
+    if not changes(values) and (differs or (lengths is not None and changes(lengths))):
+        raise DataError(
+            f"The exposure {text!r} is the same on all of a subject's rows (see {example}), so it "
+            f"may be their total. {BY_ROW}"
+        )
 
 
 def _stated(cohort: Followed, text: str, counted: np.ndarray) -> np.ndarray:
-    """Each subject's total of a column or an expression, over the rows that are `counted`."""
+    """A column or an expression on the rows that are `counted`, and 0 on the others."""
     rows = cohort.rows
     values = rows.evaluate(parse_column(text, rows.names, "exposure"))
     if isinstance(values, pd.Categorical):
@@ -65,4 +141,4 @@ def _stated(cohort: Followed, text: str, counted: np.ndarray) -> np.ndarray:
             f"{'blank' if np.isnan(value) else show(value)} for {rows.where(first(unfit))}. "
             "Correct it. If no time at risk was seen there, make the count blank."
         )
-    return np.bincount(rows.subject, np.where(counted, values, 0.0), len(cohort.members))
+    return np.where(counted, values, 0.0)

@@ -132,7 +132,7 @@ def intervals(
         return {}
     targets = [(part, label) for part in analysis.parts for label in part.labels]
     proportions = {
-        i: Proportion(ends, functools.partial(number_followed, analysis, *target, time))
+        i: Proportion(ends, functools.partial(_size_followed, analysis, *target, time))
         for i, target in enumerate(targets)
         if (ends := ends_of(*target)) is not None
     }
@@ -205,6 +205,12 @@ def _between_clusters(analysis: Analysis, targets: Sequence[tuple[Part, Label]])
     members = np.concatenate([x.members[_members(analysis, x, label)] for x, label in targets])
     counts = [np.isin(group, sample.units[members]).sum() for group in sample.groups]
     return float(max(sum(count - 1 for count in counts if count), 1))
+
+
+def _size_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
+    """`number_followed`, or for a rate the time for which so many are at risk."""
+    exposure = part.setup.targets.exposures.get(label.arm, 1.0)
+    return number_followed(analysis, part, label, time) * exposure
 
 
 def number_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:

@@ -70,13 +70,13 @@ def _in_time(line: Timeline, limit: float) -> tuple[float, np.ndarray]:
 
 def _by_period(line: Timeline, last: int) -> tuple[float, np.ndarray]:
     """Death comes after a period's events, or midway if the periods were cut from time."""
-    lengths = _lengths(line)[: last + 1]
+    lengths = period_lengths(line)[: last + 1]
     late = lengths * (0.0 if line.spread_from is None else 0.5)
     early = lengths - late
     return float(early[0]), late + np.append(early[1:], 0.0)
 
 
-def _lengths(line: Timeline) -> np.ndarray:
+def period_lengths(line: Timeline) -> np.ndarray:
     """Uneven periods are named by their ends or by their starts, as for a restricted mean."""
     steps, before = np.diff(line.clock), line.clock[0] - line.origin
     if not len(steps):
