@@ -140,6 +140,7 @@ class Solver:
         self._known = known or {}
         self._cells = cells
         self._rough = False
+        self._repeats = False
 
     def root(
         self,
@@ -159,6 +160,8 @@ class Solver:
         start = self._start(name, start)
         if self.mode is Mode.REPLAY:
             return self._replay(name, equation)
+        if self._repeats and name in self.roots:
+            return self.roots[name].value
         if linear:
             residual, matrix = self._linearise(equation, jacobian, start)
             return self._record(name, newton.solve_linear(residual, matrix, start, nuisance))
@@ -247,6 +250,13 @@ class Solver:
         yield
         self.reports, self.informed = reports, informed
 
+    @contextlib.contextmanager
+    def repeating(self) -> Iterator[None]:
+        """For a second quantity of the same model, whose equations keep their roots."""
+        self._repeats = True
+        yield
+        self._repeats = False
+
     def require(self, holds: Array, message: str) -> None:
         """Fail the fit or the replicate, with this message, unless `holds`."""
         empty = jnp.zeros(0)
@@ -300,7 +310,7 @@ class Solver:
         )
 
     def _record(self, name: str, root: Root) -> Array:
-        assert name not in self.roots, f"two equations are named {name!r}"
+        assert self._repeats or name not in self.roots, f"two equations are named {name!r}"
         self.roots[name] = root
         return root.value
 

@@ -29,6 +29,7 @@ from jaxcausal.models.selection import UserFunction
 from jaxcausal.models.whitening import Whitening
 
 SAME_TIME = 1e-13  # times this close, relative to the largest, differ by rounding alone
+AS_ROWS_STOP = ("censoring", "competing")  # at visits, these models come after a row's events
 
 
 def merged(times: np.ndarray, largest: float) -> np.ndarray:
@@ -422,11 +423,10 @@ class Histories(Followed):
             future.add(roles.stop)
         if roles.outcome in used and not self.varies(roles.outcome).any():
             future.add(roles.outcome)
-        if roles.recurrent and roles.event in used:
-            raise SpecificationError(
-                f"The {model} model uses {roles.event!r}, which is not known when a row starts. "
-                f"For the number of earlier events, write {self.earlier_events}."
-            )
+        if roles.recurrent:
+            future.remove(roles.event)
+            if not model.startswith(AS_ROWS_STOP) or model.endswith("selection"):
+                self.refuse_own_events(formula, model)
         for name in sorted(used & future):
             raise SpecificationError(
                 f"The {model} model uses {name!r}, which is not known when a row starts. Remove "
@@ -434,12 +434,15 @@ class Histories(Followed):
             )
         return formula
 
-    @property
-    def earlier_events(self) -> str:
-        """The term for the number of events before a row starts."""
+    def refuse_own_events(self, formula: Formula, model: str) -> None:
+        """For a model of what happens before a row stops, if its events recur."""
         name = str(self.roles.event)
-        inner = name if made_from(name, self.rows.names) else quoted(name)
-        return f"cum(lag({inner}))"
+        if self.roles.recurrent and name in formula.expression.columns(current=True):
+            inner = name if made_from(name, self.rows.names) else quoted(name)
+            raise SpecificationError(
+                f"The {model} model uses {name!r}, which is not known when a row starts. For the "
+                f"number of earlier events, write cum(lag({inner}))."
+            )
 
     def _follows_start(self, values: np.ndarray) -> bool:
         """Whether rows that start together have the same value."""

@@ -23,8 +23,8 @@ def checked_on_rows(
     support = support_on_rows(cohort, regime)
     if cohort.roles.recurrent and cohort.roles.event in support.columns:
         raise SpecificationError(
-            f"The regime reads {cohort.roles.event!r}, which is known only as a row stops. For the "
-            f"number of earlier events, read {cohort.earlier_events!r}."
+            f"The regime reads {cohort.roles.event!r}, which is known only as a row stops. Give "
+            "the data a column with the number of earlier events, and read that."
         )
     check_rule(support, setup, may_allow_any=may_allow_any)
     setup.account.counts["leave the regime"] = cohort.count(support.leaves)

@@ -188,6 +188,7 @@ def at_risk_of_leaving(
             period, _ = pd.factorize(cohort.start)
             rows &= (np.bincount(period, happens) > 0)[period]
         return AtRisk(rows, happens)
+    cohort.refuse_own_events(cohort.parse(text, name, past=False), name)
     return leaving_in_time(cohort, leavers, safe, among)
 
 

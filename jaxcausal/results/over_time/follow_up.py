@@ -16,7 +16,7 @@ from jaxcausal.analysis.analysis import Analysis, Part
 from jaxcausal.analysis.product_limit_rows import ProductLimit, RowsAtRisk
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show_time
-from jaxcausal.engine.arrays import Array, shared, static
+from jaxcausal.engine.arrays import Array, shared
 from jaxcausal.engine.devices import bucket
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.engine.spans import SpanPath
@@ -94,17 +94,11 @@ class _RiskTables(Model):
 
     model: RiskModel
     last: Array = shared()
-    of_living: bool = static(default=False)  # for a count with no rows, all the living are at risk
 
     wide: ClassVar[bool] = True
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        if self.of_living:
-            alive = self.model.alive(solve, weights, sensitivity)
-            events = jnp.diff(self.model.path(solve, weights, sensitivity), prepend=0.0)
-            at_risk = jnp.pad(alive[:-1], (1, 0), constant_values=1.0)
-        else:
-            events, at_risk = self.model.risk_sets(solve, weights, sensitivity)
+        events, at_risk = self.model.risk_sets(solve, weights, sensitivity)
         within = jnp.arange(events.size) <= self.last
         return jnp.concatenate([events * within, at_risk * within])
 
@@ -125,12 +119,7 @@ def risk_tables(analysis: Analysis, *, beyond: bool) -> tuple[Analysis, np.ndarr
     """Parts whose targets are tables of risk sets, and the factors that make counts of those."""
 
     def derive(part: Part) -> Part:
-        line = part.setup.targets.timeline
-        model = _RiskTables(
-            model=part.model.for_hazard_ratio(()),
-            last=last_compared(part, beyond),
-            of_living=line is not None and line.recurs and not isinstance(part.model, ProductLimit),
-        )
+        model = _RiskTables(model=part.model.for_hazard_ratio(()), last=last_compared(part, beyond))
         return part.derive(model, ())
 
     return _with_sizes(analysis.each_part(derive))

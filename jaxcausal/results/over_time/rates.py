@@ -25,10 +25,10 @@ class RateWhileAlive(Model):
     widths: Array = shared()  # for how long the chance after each time holds, before the limit
 
     def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        with solve.in_passing():
+        count = self.model.estimate(solve, weights, sensitivity)
+        with solve.repeating():
             alive = self.model.alive(solve, weights, sensitivity)
-        lived = self.certain + self.widths[: alive.size] @ alive
-        return self.model.estimate(solve, weights, sensitivity) / lived
+        return count / (self.certain + self.widths[: alive.size] @ alive)
 
 
 def rate(counts: Fit, time: Time) -> Fit:
