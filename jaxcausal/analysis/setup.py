@@ -40,6 +40,7 @@ class WeightingModel:
     contrast: bool = False  # weight both groups and compare them, not the stayers with everyone
     members: Any = True  # the subjects whom it concerns, where arms are fitted jointly
     weighs: bool = True  # False if its inverse is no weight, as in g-estimation
+    accumulates: bool = True  # False if a row's factor weighs that row alone, as for a missed visit
 
 
 class LearnerLoss(NamedTuple):

@@ -41,8 +41,27 @@ def refuse_time_terms(cohort: Cohort, structural: str, period: int) -> None:
                 f"The structural model is a regression of the outcome{cohort.period(-1)}, with one "
                 f"row for each subject, so {time!r} is {show(cohort.periods[period])} in all of "
                 f"them. Remove {formula.expression.restore(factor.expr)}. For the outcome at "
-                "another time, set horizon=."
+                "another time, set horizon=. For those of all visits, give MSM repeated=True."
             )
+
+
+def check_order_within_visit(
+    cohort: Cohort, propensity: TreatmentFormula | None, structural: str
+) -> None:
+    """A visit's outcome either follows that row's treatment or helps to decide it, but not both."""
+    if propensity is None or isinstance(propensity, Known):
+        return
+    y, a = cohort.roles.outcome, cohort.roles.exposure
+    decides, follows = (
+        cohort.parse(text, name).expression.columns(current=True)
+        for name, text in (("propensity", text_of(propensity)), ("structural", structural))
+    )
+    if y in decides and a in follows:
+        raise SpecificationError(
+            f"The propensity model puts a row's outcome {y!r} before its treatment {a!r}, and the "
+            f"structural model puts it after. If it is measured after, write lag({y}) in "
+            f"propensity=. If before, write lag({a}) or lag(cum({a})) in structural=."
+        )
 
 
 def require_link(cohort: Cohort, matrix: Matrix, keyword: str) -> None:

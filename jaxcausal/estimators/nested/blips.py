@@ -23,6 +23,11 @@ from jaxcausal.models.selection import UserFunction
 from jaxcausal.wording import counted
 
 
+def as_columns(y: Array) -> Array:
+    """One outcome for each subject as a column. Repeated outcomes have a column for each pair."""
+    return y[:, None] if y.ndim == 1 else y
+
+
 class Blip(Arrays):
     """Parameters are solved for on a scale of order 1; `units` turns them into the user's."""
 
@@ -30,6 +35,13 @@ class Blip(Arrays):
     units: Array = shared()
     start: Array = shared()
     terms: tuple[str, ...] = descriptive()
+    # For repeated outcomes, whose last axis runs over `Pairs`: where each pair's outcome ends.
+    ends: Array | None = shared(default=None)
+
+    def onward(self, values: Array) -> Array:
+        """At period m, the sum over periods m and later, up to that of the outcome."""
+        total = tail_sum(values)
+        return total if self.ends is None else total - next_period(total, 0.0)[:, self.ends]
 
     def remove(self, psi: Array, y: Array) -> Array:
         """H_m: the outcome without the blips of periods m and later, subjects by periods."""
@@ -62,8 +74,8 @@ class MeanBlip(Blip):
         raise TypeError("MeanBlip is abstract")
 
     def remove(self, psi: Array, y: Array) -> Array:
-        total = tail_sum(self.effects(psi))
-        return y[:, None] * jnp.exp(-total) if self.multiplicative else y[:, None] - total
+        total, y = self.onward(self.effects(psi)), as_columns(y)
+        return y * jnp.exp(-total) if self.multiplicative else y - total
 
 
 class FormulaBlip(MeanBlip):

@@ -17,9 +17,8 @@ import numpy as np
 
 from jaxcausal.engine.arrays import Array, by_subject, shared, static
 from jaxcausal.engine.solver import Model, Settings, Solver
-from jaxcausal.estimators.nested.blips import Blip
+from jaxcausal.estimators.nested.blips import Blip, as_columns
 from jaxcausal.models.design import Design
-from jaxcausal.models.periods import tail_sum
 from jaxcausal.models.regression import LINKS
 from jaxcausal.models.selection import Selection
 from jaxcausal.processes.staying.model import FollowUp, Staying
@@ -136,7 +135,7 @@ class StackedEquations:
             starts[0] = selected.staying.start(self.weights)
             starts[3] = jnp.zeros(selected.sizes.size * model.estimates_alpha3)
         if outcome is not None:
-            typical = outcome.average(y[:, None] / model.spread, at_risk)
+            typical = outcome.average(as_columns(y) / model.spread, at_risk)
             starts[1] = outcome.constant(link.start(typical))
         if self.restriction is not None:
             starts[2] = starts[2] @ self.restriction.free
@@ -230,7 +229,8 @@ class StackedEquations:
         assert model.bias is not None
         bias = jnp.tensordot(self.sensitivity[ETA], model.bias, 1)
         if model.cumulative:
-            bias = tail_sum(jnp.where(model.risk, model.assignment.spread * residual * bias, 0.0))
+            excess = model.assignment.spread * residual * bias
+            bias = model.blip.onward(jnp.where(model.risk, excess, 0.0))
         else:
             bias = model.assignment.value * bias
         if model.link == "log":

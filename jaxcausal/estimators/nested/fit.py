@@ -18,6 +18,8 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.nested import instrument
 from jaxcausal.estimators.nested.equations import Restriction
 from jaxcausal.estimators.nested.model import NestedModel
+from jaxcausal.estimators.nested.pairs import Pairs
+from jaxcausal.estimators.nested.repeated import RepeatedNestedModel
 from jaxcausal.keywords import BlipFunction, Numbers
 from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.fit import ConfidenceResult, Fit
@@ -139,6 +141,9 @@ class NestedFit(FitWithRatios):
 
         def moments(part: Part) -> Part:
             cohort, risk = part.cohort_as(Cohort), part.problem.fetch(part.model.risk)
+            if isinstance(part.model, RepeatedNestedModel):
+                measured = part.problem.fetch(part.model.visits.measured)
+                cohort = Pairs.of(cohort, measured, [terms]).cohort
             design = cohort.matrix(terms, risk, "over-identification", past=True).design()
             labels = [Label("moment", term) for term in design.terms]
             return part.derive(_Moments(model=part.model, index=design.columns), labels)

@@ -104,9 +104,7 @@ class GEstimator(Estimator[Result]):
         self, cohort: Cohort, setup: Setup, kind: str, scale: str | None = None
     ) -> NestedModel:
         """The blip, the risk set and the models of treatment and loss, for a mean model."""
-        if cohort.roles.exposure is None:
-            raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
-        cohort.require_reference(doses=True)
+        self._require_treatment(cohort)
         estimates = is_estimated(self, ALPHA3)
         selects = estimates or ALPHA3 in setup.active
         if self.instrument is not None and (selects or ETA in setup.active):
@@ -159,6 +157,11 @@ class GEstimator(Estimator[Result]):
             risk=risk & seen,
             estimates_alpha3=estimates,
         )
+
+    def _require_treatment(self, cohort: Cohort) -> None:
+        if cohort.roles.exposure is None:
+            raise SpecificationError(f"{type(self).__name__} needs a Panel with treatment=.")
+        cohort.require_reference(doses=True)
 
     def _risk_set(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> np.ndarray:
         """The rows on which assignment is taken to be as good as random."""

@@ -49,9 +49,8 @@ class NestedModel(GEstimatingEquation):
         restriction: Restriction | None = None,
     ) -> GEstimationState:
         """Fit every model, under a hypothesis about psi if one is given."""
-        followed = self.follow_up.weights(solve, weights, sensitivity)
+        followed, residual = self._weights_and_residual(solve, weights, sensitivity)
         solve.note(SUBJECT_WEIGHTS, followed[:, 0])
-        residual = None if self.selects else self.assignment.residual(solve, weights, followed)
         equations = StackedEquations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)
         equations = dataclasses.replace(equations, index=index, restriction=restriction)
@@ -62,6 +61,14 @@ class NestedModel(GEstimatingEquation):
         solve.note(BLIPPED_DOWN, state.blipped_down[:, 0])
         solve.note(ASSIGNMENT_VARIATION, jnp.abs(state.contrast).sum() / equations.at_risk.sum())
         return state
+
+    def _weights_and_residual(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        """W_m, and the treatment less its expectation unless that is solved for with psi."""
+        followed = self.follow_up.weights(solve, weights, sensitivity)
+        residual = None if self.selects else self.assignment.residual(solve, weights, followed)
+        return followed, residual
 
     def _optimal_index(self, equations: StackedEquations) -> Array:
         """Yang and Lok's (3.6): the effect of A_m on H's slope in psi, over the variance of H."""

@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.settings import is_estimated
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.formulas import warn_if_it_reads_outcome
 from jaxcausal.checks.outcome import require_range
@@ -13,16 +15,30 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import builds
+from jaxcausal.estimators.nested.blips import build_blip, describe_blip
+from jaxcausal.estimators.nested.cautions import few_treated
 from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import OptimalIndex
+from jaxcausal.estimators.nested.pairs import ELAPSED, Pairs
+from jaxcausal.estimators.nested.repeated import (
+    RepeatedNestedModel,
+    meaning_of_blip,
+    read_by,
+    refuse_own_outcome,
+)
+from jaxcausal.estimators.shared_keywords import loss_of
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula, text_of
 from jaxcausal.keywords import SensitivityValue
 from jaxcausal.models.design import Design
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.formulas import formula_of
+from jaxcausal.processes.loss.events import by_period
+from jaxcausal.processes.loss.visits import VisitOutcomes, require_range_at_visits
+from jaxcausal.processes.treatment.assignment import build_assignment
+from jaxcausal.regimes.known import Known
 from jaxcausal.results.intervals.inference import checked_range
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA
 
@@ -49,6 +65,11 @@ class SNMM(GEstimator[NestedFit]):
             which needs the propensity model to be right.
         search: The range in which psi is known to lie, for a multiplicative model with an
             instrument and one blip term. Its equation may have several roots.
+        repeated: True uses the outcome of every visit, with a blip for each treatment up to it.
+            `blip`, `outcome` and `bias` may then use `elapsed`, the number of periods from the
+            treatment to the outcome, which is 0 on the treatment's own row. A blip without it lasts
+            undiminished. The propensity model is fitted on all rows, and `mean` is at the last
+            visit.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0
@@ -65,8 +86,9 @@ class SNMM(GEstimator[NestedFit]):
     eta: SensitivityValue | None = 0.0
     adjustment: Literal["current", "cumulative"] = "current"
     search: tuple[float, float] | None = None
+    repeated: bool = False
 
-    _traits = Traits(result=NestedFit)
+    _traits = Traits(result=NestedFit, own_variables=(ELAPSED,))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,13 +100,26 @@ class SNMM(GEstimator[NestedFit]):
             raise SpecificationError(
                 "adjustment='cumulative' is defined for the identity link only."
             )
+        if self.repeated:
+            self._refuse_for_repeated_outcomes()
+
+    def _refuse_for_repeated_outcomes(self) -> None:
+        for given, name, remedy in (
+            (self.instrument is not None, "instrument=", "Leave repeated= out."),
+            (self.q == "optimal", "q='optimal'", "Leave q= out."),
+        ):
+            if given:
+                raise SpecificationError(f"{name} is for the last visit's outcome alone. {remedy}")
 
     @builds(Measured)
     def _mean_model(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         require_range(cohort, self.link, "multiplicative")
+        if self.repeated:
+            model, cohort = self._repeated_model(cohort, setup)
+        else:
+            model = self._nested_model(cohort, setup, self.link)
         if self.outcome and cohort.parse(text_of(self.outcome), "outcome").expression.columns():
             setup.checks.rests_on = "either"
-        model = self._nested_model(cohort, setup, self.link)
         mean, spread = cohort.moments(cohort.outcome[cohort.seen])
         model = model.replace(
             spread=(mean or 1.0) if self.link == "log" else spread,
@@ -97,6 +132,49 @@ class SNMM(GEstimator[NestedFit]):
         )
         setup.account.assumptions.append(self._assumption(setup))
         return model
+
+    def _repeated_model(self, cohort: Cohort, setup: Setup) -> tuple[NestedModel, Cohort]:
+        """The model, and the `Pairs` on which its formulas are read."""
+        if ALPHA3 in setup.active or is_estimated(self, ALPHA3):
+            raise SpecificationError(
+                "alpha3 selects on one outcome, and repeated=True has several. Use eta for hidden "
+                "confounding, or leave repeated= out."
+            )
+        self._require_treatment(cohort)
+        visits = VisitOutcomes.of(cohort, setup)
+        cohort, follow_up = visits.cohort, visits.follow_up(loss_of(self), setup)
+        require_range_at_visits(cohort, visits.values, self.link, "multiplicative")
+        texts = {"blip": read_by(self.blip), "bias": [self.bias]}
+        texts |= {} if self.outcome is None else {"outcome": [text_of(self.outcome)]}
+        pairs = Pairs.of(cohort, visits.measured, [x for each in texts.values() for x in each])
+        assert self.propensity is not None
+        if not self.latent:
+            refuse_own_outcome(pairs.cohort, texts)
+        if not (self.latent or isinstance(self.propensity, Known)):
+            refuse_own_outcome(cohort, {"propensity": [text_of(self.propensity)]})
+        risk = self._risk_set(cohort, setup, cohort.present)
+        paired, acts = pairs.spread(risk), pairs.elapsed >= self.latent
+        dose = pairs.spread(cohort.treatment(risk if self.coarse else cohort.present)) * acts
+        blip = build_blip(
+            pairs.cohort, self.blip, dose, paired & acts, kind=self.link, start=self.start
+        )
+        setup.account.warnings += few_treated(pairs.cohort, blip, paired & acts)
+        values = cohort.treatment(risk)
+        assignment = build_assignment(
+            cohort,
+            setup,
+            self.propensity,
+            values,
+            risk,
+            instrument=None,
+            weighted=True,
+            selection=None,
+        )
+        setup.targets.labels += [Label("mean"), *(Label("psi", term) for term in blip.terms)]
+        describe_blip(setup, self.blip, None, coarse=self.coarse, latent=0)
+        setup.account.notes.append(meaning_of_blip(cohort, texts["blip"], self.latent))
+        self._describe(cohort, setup, selects=False)
+        return RepeatedNestedModel.of(pairs, follow_up, blip, assignment, paired), pairs.cohort
 
     def _search(self, model: NestedModel) -> np.ndarray | None:
         if self.search is None:
@@ -115,6 +193,8 @@ class SNMM(GEstimator[NestedFit]):
             return None
         text, _ = formula_of(given, cohort, "outcome", ("normal",))
         warn_if_it_reads_outcome(cohort, setup, cohort.parse(text, "outcome"))
+        if self.repeated:  # among `Pairs`, that is an intercept for each
+            text = f"{by_period(cohort)} + {text.strip().lstrip('~')}".removesuffix(" + 1")
         setup.account.models["outcome"] = f"{'log-' * (self.link == 'log')}linear, {text}"
         return cohort.matrix(text, model.risk, "outcome", past=True, implicit=True).design(
             paddable=True

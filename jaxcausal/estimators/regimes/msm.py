@@ -5,7 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup, WeightingModel
-from jaxcausal.checks.msm import check_dose, check_numerator, check_structural
+from jaxcausal.checks.msm import (
+    check_dose,
+    check_numerator,
+    check_order_within_visit,
+    check_structural,
+)
 from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.problem import Solution
@@ -17,6 +22,7 @@ from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import HistoryModels, MarginalMean
 from jaxcausal.estimators.regimes.msm_fit import MSMFit
 from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_model
+from jaxcausal.estimators.regimes.msm_repeated import VisitWeights, repeated_model
 from jaxcausal.estimators.regimes.structural import (
     SEQUENTIAL,
     control_first,
@@ -31,8 +37,10 @@ from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue
 from jaxcausal.models.laws import MOST_LEVELS
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
+from jaxcausal.processes.confounding.bias import Bias
 from jaxcausal.processes.confounding.panel import bias_function, unconfounded
 from jaxcausal.processes.loss.events import by_period
+from jaxcausal.processes.loss.visits import VisitOutcomes
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.treatment.panel import treatment_model
 from jaxcausal.processes.weights.checks import check_weights
@@ -61,6 +69,8 @@ class MSM(Estimator[MSMFit]):
             values it is required, unless the structural model is saturated.
         truncate: Two quantiles of the weights, such as (0.01, 0.99), beyond which they are pulled
             in. One number, such as 0.01, is the share at each end.
+        repeated: True regresses the outcome of every visit on the history so far, with the weights
+            through that visit. `structural` is then read off every row, and may use the time.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()  # each period of treatment gives -1
@@ -82,6 +92,7 @@ class MSM(Estimator[MSMFit]):
     horizon: Time | None = None
     effect: Effect = "total"
     competing: ModelFormula | None = None
+    repeated: bool = False
 
     _traits = Traits(result=MSMFit, horizon="common", competing="either")
 
@@ -89,10 +100,7 @@ class MSM(Estimator[MSMFit]):
     def _means(self, outcome: Measured, cohort: Cohort, setup: Setup) -> Model:
         def arm(cohort: Cohort, setup: Setup, tag: str) -> HistoryModels:
             below, above = self._treatment_models(cohort, setup, tag)
-            bias, roles = bias_function(cohort, setup, self.bias, cohort.present), cohort.roles
-            used = cohort.parse(structural, "structural").expression.columns()
-            if bias is not None and used <= {roles.exposure, roles.arm, roles.time}:
-                bias = bias.replace(population=cohort.present[:, 0] * 1.0)
+            bias = self._bias_of_means(cohort, setup, structural)
             return HistoryModels(
                 members=cohort.present[:, 0],
                 follow_up=tagged(loss_of(self).among_everyone(cohort, setup), tag),
@@ -103,16 +111,33 @@ class MSM(Estimator[MSMFit]):
                 tag=tag,
             )
 
+        if self.repeated:
+            return self._repeated_means(cohort, setup)
         structural = (
-            _saturated(cohort, of_hazards=False) if self.structural is None else self.structural
+            _saturated(cohort, by_row=False) if self.structural is None else self.structural
         )
         self._check_formulas(cohort, setup, structural)
-        arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
-        if limits is not None:
-            _note_truncation(cohort, setup, limits)
+        arms, limits = each_arm(cohort, setup, arm), self._truncation(cohort, setup)
         model = MarginalMean(arms=arms, link=self.link or "identity", truncation=limits)
         unstated = None if self.link else "link"
         return with_regression(model, cohort, setup, structural, -1, cohort.seen, unstated)
+
+    def _repeated_means(self, cohort: Cohort, setup: Setup) -> Model:
+        def arm(cohort: Cohort, setup: Setup, tag: str) -> VisitWeights:
+            visits = VisitOutcomes.of(cohort, setup)
+            below, above = self._treatment_models(visits.cohort, setup, tag)
+            return VisitWeights(
+                follow_up=visits.follow_up(loss_of(self), setup, tag),
+                propensity=below,
+                numerator=above,
+                bias=self._bias_of_means(visits.cohort, setup, structural),
+                tag=tag,
+            )
+
+        structural = self._structural_by_row(cohort, setup)
+        check_order_within_visit(cohort, self.propensity, structural)
+        arms, limits = each_arm(cohort, setup, arm), self._truncation(cohort, setup)
+        return repeated_model(control_first(cohort), setup, structural, arms, limits, self.link)
 
     @builds(EventByPeriod)
     def _hazards(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
@@ -129,19 +154,37 @@ class MSM(Estimator[MSMFit]):
 
         if self.link not in (None, "logit"):
             raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
-        structural = (
-            self.structural or f"{by_period(cohort)} + {_saturated(cohort, of_hazards=True)}"
-        )
-        self._check_formulas(cohort, setup, structural)
-        arms, limits = each_arm(cohort, setup, arm), truncation_quantiles(self.truncate)
-        if limits is not None:
-            _note_truncation(cohort, setup, limits)
+        if self.repeated:
+            raise SpecificationError(
+                "repeated=True is for a measured outcome. For an event, MSM uses every period "
+                "already, so leave it out."
+            )
+        structural = self._structural_by_row(cohort, setup)
+        arms, limits = each_arm(cohort, setup, arm), self._truncation(cohort, setup)
         setup.targets.timeline = outcome.timeline(cohort, cohort.present)
         last = outcome.last(cohort)
         return hazard_model(control_first(cohort), setup, structural, arms, limits, last)
 
     def _spans_arms(self, data: Layout) -> bool:
         return names_the_arm(self.structural, data)
+
+    def _structural_by_row(self, cohort: Cohort, setup: Setup) -> str:
+        """The formula of a regression on the rows of all periods, once it is checked."""
+        structural = self.structural or f"{by_period(cohort)} + {_saturated(cohort, by_row=True)}"
+        self._check_formulas(cohort, setup, structural)
+        return structural
+
+    def _truncation(self, cohort: Cohort, setup: Setup) -> np.ndarray | None:
+        if (shares := truncation_quantiles(self.truncate)) is not None:
+            _note_truncation(cohort, setup, shares)
+        return shares
+
+    def _bias_of_means(self, cohort: Cohort, setup: Setup, structural: str) -> Bias | None:
+        bias, roles = bias_function(cohort, setup, self.bias, cohort.present), cohort.roles
+        used = cohort.parse(structural, "structural").expression.columns()
+        if bias is not None and used <= {roles.exposure, roles.arm, roles.time}:
+            return bias.replace(population=cohort.present[:, 0] * 1.0)
+        return bias
 
     def _check_formulas(self, cohort: Cohort, setup: Setup, structural: str) -> None:
         _treatment(cohort)
@@ -185,24 +228,24 @@ def _treatment(cohort: Cohort) -> str:
     return quoted(cohort.roles.exposure)
 
 
-def _saturated(cohort: Cohort, *, of_hazards: bool) -> str:
+def _saturated(cohort: Cohort, *, by_row: bool) -> str:
     """The structural model where there is no other: one choice, among two levels or any labels."""
     a = _treatment(cohort)
     changes = cohort.any(np.abs(np.diff(cohort.coded, axis=1)) > 0)
-    if not changes and not (of_hazards and cohort.planned_periods > 1):
+    if not changes and not (by_row and cohort.planned_periods > 1):
         if cohort.labels is not None:
             return a
         if len(cohort.levels) <= 2:
             return f"cum({a})"
     choices = {f"cum({a})": "an equal effect of each period's treatment"}
-    choices[a if of_hazards else f"{a} + lag(cum({a}))"] = (
-        "the current treatment alone" if of_hazards else "the last period apart"
+    choices[a if by_row else f"{a} + lag(cum({a}))"] = (
+        "the current treatment alone" if by_row else "the last period apart"
     )
     if cohort.labels is not None:
         choices = {f"cum({a} == {cohort.labels[-1]!r})": "the number of periods on that treatment"}
     elif cohort.planned_periods == 1:
         choices = {a: "a straight line", f"C({a})": "a mean at each level"}
-    start = f"{by_period(cohort)} + " if of_hazards else ""
+    start = f"{by_period(cohort)} + " if by_row else ""
     raise SpecificationError(
         "MSM needs structural=, which says how the outcome depends on the treatment history: "
         + ", or ".join(f"{start + text!r} for {words}" for text, words in choices.items())

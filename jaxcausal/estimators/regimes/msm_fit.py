@@ -19,18 +19,22 @@ from jaxcausal.columns import show
 from jaxcausal.data.functions.snapshots import snapshot
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
 from jaxcausal.estimators.regimes.equations import MarginalMean
 from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
+from jaxcausal.estimators.regimes.msm_repeated import PredictedMeans, RepeatedMeans
 from jaxcausal.formulas.encoder import Encoder
+from jaxcausal.formulas.matrix import Matrix
 from jaxcausal.keywords import Effect, Level
 from jaxcausal.models.regression import LINKS
 from jaxcausal.processes.confounding.panel import possible_risks
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.origins import repeatable
 from jaxcausal.results.over_time.by_influence import ByPrediction
+from jaxcausal.results.over_time.by_modelled_visit import ByModelledVisit, ByPredictedVisit
 from jaxcausal.results.over_time.by_visit import ByVisit
 from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
@@ -54,8 +58,8 @@ class _Predictions(Model):
 class MSMFit(FitOverTime):
     """A fitted marginal structural model.
 
-    For an event, `at`, `curve`, `rmst`, `ratio` and `hazard_ratio` compare always with never being
-    treated. For other histories, call them on the result of `predict`.
+    For an event or repeated outcomes, `at`, `curve`, `ratio` and their like compare always with
+    never being treated. For other histories, call them on the result of `predict`.
     """
 
     @repeatable
@@ -75,19 +79,38 @@ class MSMFit(FitOverTime):
         named = history if isinstance(history, Mapping) else {None: history}
         if not named:
             raise SpecificationError("history={} names no history.")
-        predicted = self._risks if self._task.outcome.cumulative else self._means
         steps = (operator.methodcaller("predict", history, at=at),)
+        if self._task.keyword("repeated"):
+            curves = functools.partial(ByModelledVisit, coefficients=self)
+            found = self._derive(self._visit_means(named, at or {}), steps=steps, curves=curves)
+            return cast(FitOverTime, found)
+        predicted = self._risks if self._task.outcome.cumulative else self._means
         return cast(FitOverTime, self._derive(predicted(named, at or {}), steps=steps))
 
     def _means(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Analysis:
-        labels = [Label("mean", regime=None if name is None else str(name)) for name in named]
-
         def derive(part: Part) -> Part:
             cohort, encoder = part.cohort_as(Cohort), part.model_as(MarginalMean).encoder
             assert encoder is not None
             last = cohort.in_period(-1)
             columns = [_columns(cohort, encoder, levels, at, last) for levels in named.values()]
-            return part.derive(_Predictions(model=part.model, columns=np.array(columns)), labels)
+            means = _Predictions(model=part.model, columns=np.array(columns))
+            return part.derive(means, _mean_labels(named))
+
+        return self._analysis.derived(derive)
+
+    def _visit_means(
+        self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]
+    ) -> Analysis:
+        horizon = self._task.outcome.horizon
+
+        def derive(part: Part) -> Part:
+            cohort, model = part.cohort_as(Cohort), part.model_as(RepeatedMeans)
+            last = -1 if horizon is None else period_at(cohort.periods, horizon, cohort.roles.time)
+            designs = tuple(
+                _terms(cohort, model, history, at, cohort.in_period(last)).like(model.structural)
+                for history in named.values()
+            )
+            return part.derive(PredictedMeans(model=model, designs=designs), _mean_labels(named))
 
         return self._analysis.derived(derive)
 
@@ -110,6 +133,8 @@ class MSMFit(FitOverTime):
     def _curves(self) -> CurveSource[Fit]:
         if self._task.outcome.cumulative:
             return ByPrediction(self, self._always_and_never)
+        if self._task.keyword("repeated"):
+            return ByPredictedVisit(self, self._always_and_never)
         return ByVisit(self)
 
     def _always_and_never(self) -> FitOverTime:
@@ -123,6 +148,25 @@ class MSMFit(FitOverTime):
         return self.predict(dict(zip(names, (0, 1), strict=True)))
 
 
+def _mean_labels(named: Mapping[Any, TreatmentHistory]) -> list[Label]:
+    return [Label("mean", regime=None if name is None else str(name)) for name in named]
+
+
+def _terms(
+    cohort: Cohort,
+    model: MarginalHazards | RepeatedMeans,
+    history: TreatmentHistory,
+    at: Mapping[str, Level],
+    cells: np.ndarray,
+) -> Matrix:
+    """The terms of a regression on the rows of all periods, in these cells under this history."""
+    assert model.encoder is not None
+    skip = int(model.structural.per_period)
+    columns = _columns(cohort, model.encoder, history, at, cells)[skip:]
+    intercepts = model.structural.terms[: model.structural.intercepts]
+    return cohort.matrix_of("structural", columns, model.encoder.names[skip:], cells, intercepts)
+
+
 def _predicted_risk(
     part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level], effect: Effect
 ) -> Part:
@@ -131,13 +175,10 @@ def _predicted_risk(
         part.model_as(MarginalHazards),
         part.setup.targets.timeline,
     )
-    assert model.encoder is not None and timeline is not None
+    assert timeline is not None
     reached = np.arange(len(cohort.periods)) <= timeline.reach
     cells = np.broadcast_to(reached, cohort.present.shape)
-    skip = int(model.structural.per_period)
-    columns = _columns(cohort, model.encoder, history, at, cells)[skip:]
-    intercepts = model.structural.terms[: model.structural.intercepts]
-    matrix = cohort.matrix_of("structural", columns, model.encoder.names[skip:], cells, intercepts)
+    matrix = _terms(cohort, model, history, at, cells)
     risk = PredictedRisk(
         last=model.last,
         model=model,

@@ -19,10 +19,11 @@ from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.paths import SummedPath
 from jaxcausal.engine.solver import Model, Settings, Solver, in_arm
 from jaxcausal.errors import SpecificationError
+from jaxcausal.estimators.regimes.msm_rows import pooled_root
 from jaxcausal.formulas.encoder import Encoder
-from jaxcausal.models.design import ARBITRARY, Design
+from jaxcausal.models.design import Design
 from jaxcausal.models.product_limit import survival_before
-from jaxcausal.models.regression import LINKS, regress
+from jaxcausal.models.regression import regress
 from jaxcausal.processes.confounding.bias import (
     TOO_FAR,
     Bias,
@@ -95,32 +96,12 @@ class MarginalHazards(Model):
         inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
         mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
         at_risk = jnp.where(self.structural.rows, mass, 0.0)
-        theta = self._of_event(solve, at_risk)
+        theta = pooled_root(solve, self.structural, self.event, at_risk, "logit")
         if ETA in sensitivity:  # outside its own arm, a factor is 1
             theta = self._under_bias(solve, at_risk, math.prod(x for _, x in each), theta)
         if self.competing_model is None:
             return theta, None
         return theta, regress(solve, self.competing_model, self.competing * 1.0, mass, "logit")
-
-    def _of_event(self, solve: Solver, mass: Array) -> Array:
-        design, link = self.structural, LINKS["logit"]
-
-        def equation(theta: Array) -> Array:
-            residuals = mass * (self.event - link.mean(design.predict(theta)))
-            return design.score(residuals, theta * (jnp.arange(design.size) < design.intercepts))
-
-        def jacobian(theta: Array) -> Array:
-            return design.hessian(mass * link.slope(link.mean(design.predict(theta))))
-
-        def is_determined() -> Array:
-            """A term that a replicate lacks is collinear with the intercepts, but is not zero."""
-            return (jnp.abs(design.undetermined(mass)[design.intercepts :]) < ARBITRARY).all()
-
-        solve.require_information(is_determined)
-        start = design.constant(link.start(design.average(self.event, mass)))
-        return solve.root(
-            "structural", equation, start, jacobian=jacobian, nuisance=design.intercepts
-        )
 
     def _under_bias(self, solve: Solver, mass: Array, factors: Array, unbiased: Array) -> Array:
         """The same equation, with the events and those at risk as they count under eta."""

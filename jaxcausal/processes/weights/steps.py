@@ -77,7 +77,9 @@ class WeightSteps:
         return self.cumulative_of(slice(None))
 
     def cumulative_of(self, subjects: slice) -> np.ndarray:
-        each = (self.factors(model, subjects) for model in self.models)
+        each = [self.factors(model, subjects) for model in self.models if model.accumulates]
+        if not each:
+            return np.ones(self.models[0].rows[subjects].shape)
         with np.errstate(over="ignore", invalid="ignore"):
             product = functools.reduce(np.multiply, each).cumprod(axis=1)
         product[np.isnan(product)] = 0.0
@@ -89,7 +91,8 @@ class WeightSteps:
         for earlier in self.models:
             if earlier is model:
                 break
-            weights = weights * np.minimum(self.factors(earlier), HUGE)
+            if earlier.accumulates:
+                weights = weights * np.minimum(self.factors(earlier), HUGE)
         return weights
 
 

@@ -21,7 +21,8 @@ from jaxcausal.results import plots
 def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
     hosts, support = part.problem.devices.hosts, part.solution.notes[ROW_SUPPORT.of(weighting.name)]
     members = np.broadcast_to(weighting.members, len(weighting.rows))
-    last = np.cumprod(weight_factors(part, weighting), axis=1) * members[:, None]
+    factors = weight_factors(part, weighting)
+    last = (np.cumprod(factors, axis=1) if weighting.accumulates else factors) * members[:, None]
     weights = last * weighting.rows
     masks = (
         weighting.rows,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
@@ -27,7 +26,7 @@ from jaxcausal.results.over_time.other_times import no_event, refitted_at
 
 class ByVisit(CurveSource[Fit]):
     def at(self, time: Time | None, resampling: Resampling) -> Fit:
-        return self.fit if time is None else refitted_at(self.fit, time)
+        return self.fit if time is None else self._fit_at(time)
 
     def rmst(self, time: Time | None, resampling: Resampling) -> NoReturn:
         raise no_event(self.fit, "rmst")
@@ -35,9 +34,8 @@ class ByVisit(CurveSource[Fit]):
     def estimates(
         self, times: Sequence[Time] | None, resampling: Resampling
     ) -> tuple[Fit, CurveEstimates]:
-        visits = self._panel._visits_with_outcome() if times is None else times
-        fit_at = functools.partial(refitted_at, self.fit)
-        return self.fit, _of_visits(fit_at, visits, self.time_name, times is None)
+        visits = self._visits() if times is None else times
+        return self.fit, _of_visits(self._fit_at, visits, self.time_name, times is None)
 
     @property
     def time_name(self) -> str:
@@ -51,6 +49,12 @@ class ByVisit(CurveSource[Fit]):
         if (horizon := self.fit._task.keyword("horizon")) is None:
             return []
         return [f"The outcome is read at {self.time_name} {show_time(horizon)}."]
+
+    def _fit_at(self, time: Time) -> Fit:
+        return refitted_at(self.fit, time)
+
+    def _visits(self) -> list[Time]:
+        return self._panel._visits_with_outcome()
 
     @property
     def _panel(self) -> Panel:
