@@ -18,6 +18,7 @@ from jaxcausal.simulate.registry import registry_cohort
 from jaxcausal.simulate.sequential import sequential_study
 from jaxcausal.simulate.study import Study
 from jaxcausal.simulate.survival import survival_cohort, switching_trial
+from jaxcausal.simulate.symptoms import symptom_study
 from jaxcausal.simulate.thresholds import threshold_cohort
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "sequential_study",
     "survival_cohort",
     "switching_trial",
+    "symptom_study",
     "threshold_cohort",
     "two_active_trial",
 ]

@@ -20,8 +20,13 @@ from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import HistoryModels, MarginalMean
+from jaxcausal.estimators.regimes.msm_counts import MarginalCounts
 from jaxcausal.estimators.regimes.msm_fit import MSMFit
-from jaxcausal.estimators.regimes.msm_hazards import HistoryWeights, hazard_model
+from jaxcausal.estimators.regimes.msm_hazards import (
+    HistoryWeights,
+    MarginalHazards,
+    model_by_period,
+)
 from jaxcausal.estimators.regimes.msm_repeated import VisitWeights, repeated_model
 from jaxcausal.estimators.regimes.structural import (
     SEQUENTIAL,
@@ -35,6 +40,7 @@ from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
 from jaxcausal.models.laws import MOST_LEVELS
+from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.bias import Bias
@@ -54,13 +60,14 @@ class MSM(Estimator[MSMFit]):
 
     It solves sum SW z (Y - mu(beta' z)) = 0, where SW = prod_t f(A_t | past treatment, baseline) /
     f(A_t | past treatment, past covariates), times the censoring weight. For an event it is a
-    weighted pooled logistic model of the hazard, with the weights through each row.
+    weighted pooled logistic model of the hazard, with the weights through each row. For a count it
+    is a log-linear model of each period's count among the living, with a logistic one of death.
 
     Args:
         structural: The formula z, read off each subject's last row. It may use the treatment, its
-            lag() and cum(), baseline covariates and the arm. For an event it is read off every row,
-            and may use the time. It is required, unless one choice of treatment leaves only one
-            model.
+            lag() and cum(), baseline covariates and the arm. For an event or a count it is read off
+            every row, and may use the time. It is required, unless one choice of treatment leaves
+            only one model.
         propensity: The denominator: a formula, a `Regression`, or `Known`. A numeric treatment with
             more than 30 values is a dose, with a normal density that the data must bear out.
         numerator: A formula in past treatment and the structural model's baseline covariates. None
@@ -141,6 +148,21 @@ class MSM(Estimator[MSMFit]):
 
     @builds(EventByPeriod)
     def _hazards(self, outcome: EventByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        if self.link not in (None, "logit"):
+            raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
+        return self._by_period(MarginalHazards, outcome, cohort, setup)
+
+    @builds(CountByPeriod)
+    def _counts(self, outcome: CountByPeriod, cohort: Cohort, setup: Setup) -> Model:
+        if self.link not in (None, "log"):
+            raise SpecificationError("For a count, MSM is a log-linear model. Leave link= out.")
+        model = self._by_period(MarginalCounts, outcome, cohort, setup)
+        typical, _ = cohort.moments(cohort.counts[model.structural.rows])
+        return model.replace(unit=typical or 1.0)
+
+    def _by_period(
+        self, kind: type[MarginalHazards], outcome: EventByPeriod, cohort: Cohort, setup: Setup
+    ) -> MarginalHazards:
         def arm(cohort: Cohort, setup: Setup, tag: str) -> HistoryWeights:
             below, above = self._treatment_models(cohort, setup, tag)
             return HistoryWeights(
@@ -152,18 +174,16 @@ class MSM(Estimator[MSMFit]):
                 tag=tag,
             )
 
-        if self.link not in (None, "logit"):
-            raise SpecificationError("For an event, MSM is a logistic model. Leave link= out.")
         if self.repeated:
             raise SpecificationError(
-                "repeated=True is for a measured outcome. For an event, MSM uses every period "
-                "already, so leave it out."
+                "repeated=True is for a measured outcome. For an event or a count, MSM uses every "
+                "period already, so leave it out."
             )
         structural = self._structural_by_row(cohort, setup)
         arms, limits = each_arm(cohort, setup, arm), self._truncation(cohort, setup)
         setup.targets.timeline = outcome.timeline(cohort, cohort.present)
         last = outcome.last(cohort)
-        return hazard_model(control_first(cohort), setup, structural, arms, limits, last)
+        return model_by_period(kind, control_first(cohort), setup, structural, arms, limits, last)
 
     def _spans_arms(self, data: Layout) -> bool:
         return names_the_arm(self.structural, data)

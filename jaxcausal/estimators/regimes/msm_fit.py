@@ -24,12 +24,14 @@ from jaxcausal.engine.arrays import Array, by_subject
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import PositivityWarning, SpecificationError, nearest, warn
 from jaxcausal.estimators.regimes.equations import MarginalMean
+from jaxcausal.estimators.regimes.msm_counts import PredictedCount
 from jaxcausal.estimators.regimes.msm_hazards import MarginalHazards, PredictedRisk
 from jaxcausal.estimators.regimes.msm_repeated import PredictedMeans, RepeatedMeans
 from jaxcausal.formulas.encoder import Encoder
 from jaxcausal.formulas.matrix import Matrix
-from jaxcausal.keywords import Effect, Level
+from jaxcausal.keywords import Level
 from jaxcausal.models.regression import LINKS
+from jaxcausal.outcomes.base import Outcome
 from jaxcausal.processes.confounding.panel import possible_risks
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.origins import repeatable
@@ -58,8 +60,8 @@ class _Predictions(Model):
 class MSMFit(FitOverTime):
     """A fitted marginal structural model.
 
-    For an event or repeated outcomes, `at`, `curve`, `ratio` and their like compare always with
-    never being treated. For other histories, call them on the result of `predict`.
+    For an event, a count or repeated outcomes, `at`, `curve`, `ratio` and their like compare always
+    with never being treated. For other histories, call them on the result of `predict`.
     """
 
     @repeatable
@@ -69,7 +71,7 @@ class MSMFit(FitOverTime):
         *,
         at: Mapping[str, Level] | None = None,
     ) -> FitOverTime:
-        """The mean outcome had everyone had this treatment history: `mean`, or `risk`.
+        """The mean outcome had everyone had this treatment history: `mean`, `risk` or `count`.
 
         Args:
             history: A level, one level per period, or a dict of named histories to compare.
@@ -115,11 +117,11 @@ class MSMFit(FitOverTime):
         return self._analysis.derived(derive)
 
     def _risks(self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]) -> Analysis:
-        effect = self._task.outcome.effect
+        outcome = self._task.outcome
 
         def predicted(analysis: Analysis) -> list[Part]:
             return [
-                _predicted_risk(part, None if name is None else str(name), levels, at, effect)
+                _predicted_risk(part, None if name is None else str(name), levels, at, outcome)
                 for part in analysis.parts
                 for name, levels in named.items()
             ]
@@ -168,7 +170,11 @@ def _terms(
 
 
 def _predicted_risk(
-    part: Part, name: str | None, history: TreatmentHistory, at: Mapping[str, Level], effect: Effect
+    part: Part,
+    name: str | None,
+    history: TreatmentHistory,
+    at: Mapping[str, Level],
+    outcome: Outcome,
 ) -> Part:
     cohort, model, timeline = (
         part.cohort_as(Cohort),
@@ -179,19 +185,22 @@ def _predicted_risk(
     reached = np.arange(len(cohort.periods)) <= timeline.reach
     cells = np.broadcast_to(reached, cohort.present.shape)
     matrix = _terms(cohort, model, history, at, cells)
-    risk = PredictedRisk(
+    risk = (PredictedCount if model.recurs else PredictedRisk)(
         last=model.last,
         model=model,
         structural=matrix.like(model.structural),
         competing_model=model.competing_model and matrix.like(model.competing_model),
     )
     followers = np.logical_and.accumulate(cohort.coded == _levels(cohort, history), axis=1)
-    if ETA in part.settings:  # a covariate that is held fixed makes another population
-        everyone, kept = cohort.present[:, 0], followers * float(not at)
-        risk = risk.replace(possible=possible_risks(cohort, kept, everyone, effect))
+    if ETA in part.settings and not model.recurs:  # a count has no upper limit
+        everyone = cohort.present[:, 0]
+        kept = followers * float(not at)  # a covariate that is held fixed makes another population
+        risk = risk.replace(possible=possible_risks(cohort, kept, everyone, outcome.effect))
     at_risk = cohort.by_period(followers & ~cohort.ends_in(Ending.UNSEEN))
     setup = part.setup.with_timeline(dataclasses.replace(timeline, at_risk=at_risk))
-    return dataclasses.replace(part.derive(risk, [Label("risk")]), regime=name, setup=setup)
+    return dataclasses.replace(
+        part.derive(risk, [Label(outcome.quantity)]), regime=name, setup=setup
+    )
 
 
 def _levels(cohort: Cohort, history: Any) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +72,9 @@ class MarginalHazards(Model):
     Intercepts by period are nuisance coefficients, since a period may have no event.
     """
 
+    form: ClassVar[str] = "pooled logistic"
+    recurs: ClassVar[bool] = False  # if so, the period of a competing event may have events too
+
     arms: tuple[HistoryWeights, ...]
     structural: Design
     event: Array
@@ -96,12 +100,16 @@ class MarginalHazards(Model):
         inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
         mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
         at_risk = jnp.where(self.structural.rows, mass, 0.0)
-        theta = pooled_root(solve, self.structural, self.event, at_risk, "logit")
-        if ETA in sensitivity:  # outside its own arm, a factor is 1
-            theta = self._under_bias(solve, at_risk, math.prod(x for _, x in each), theta)
+        factors = math.prod(x for _, x in each)  # outside its own arm, a factor is 1
+        theta = self._of_event(solve, at_risk, factors if ETA in sensitivity else None)
         if self.competing_model is None:
             return theta, None
         return theta, regress(solve, self.competing_model, self.competing * 1.0, mass, "logit")
+
+    def _of_event(self, solve: Solver, mass: Array, factors: Array | None) -> Array:
+        """Under eta, each event counts for its `factors`."""
+        theta = pooled_root(solve, self.structural, self.event, mass, "logit")
+        return theta if factors is None else self._under_bias(solve, mass, factors, theta)
 
     def _under_bias(self, solve: Solver, mass: Array, factors: Array, unbiased: Array) -> Array:
         """The same equation, with the events and those at risk as they count under eta."""
@@ -132,9 +140,9 @@ class PredictedRisk(RiskModel, SummedPath):
         return totals
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
-        """Each subject's chance of the event in each period."""
-        event, competing = self._hazards(solve, weights, sensitivity)
-        return (survival_before(event + competing) * event,)
+        """Each subject's expected events in each period."""
+        at_risk, event = self._by_period(solve, weights, sensitivity)
+        return (at_risk * event,)
 
     def from_totals(self, totals: tuple[Array, ...]) -> Array:
         return jnp.cumsum(totals[0])
@@ -142,20 +150,24 @@ class PredictedRisk(RiskModel, SummedPath):
     def risk_sets(
         self, solve: Solver, weights: Array, sensitivity: Settings
     ) -> tuple[Array, Array]:
-        event, competing = self._hazards(solve, weights, sensitivity)
-        at_risk = survival_before(event + competing)
+        at_risk, event = self._by_period(solve, weights, sensitivity)
         return weights @ (at_risk * event), weights @ at_risk
 
-    def _hazards(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
+    def _by_period(
+        self, solve: Solver, weights: Array, sensitivity: Settings
+    ) -> tuple[Array, Array]:
+        """The chance of being at risk in each period, and the expected events of those who are."""
         theta, other = self.model.replace(last=self.last).coefficients(solve, weights, sensitivity)
         event = jax.nn.sigmoid(self.structural.predict(theta)) * self.structural.rows
         if self.competing_model is None:
-            return event, 0.0
+            return survival_before(event), event
         competing = jax.nn.sigmoid(self.competing_model.predict(other))
-        return event * (1 - competing), competing
+        event = event * (1 - competing)
+        return survival_before(event + competing), event
 
 
-def hazard_model(
+def model_by_period(
+    kind: type[MarginalHazards],
     cohort: Cohort,
     setup: Setup,
     structural: str,
@@ -168,23 +180,24 @@ def hazard_model(
     encoder, (matrix,) = cohort.matrices(
         structural, [(observed, None)], "structural", implicit=True
     )
-    design, of_competing = matrix.design(~competing, full_rank=True), None
+    design = matrix.design(None if kind.recurs else ~competing, full_rank=True)
+    of_competing = None
     if design.size == design.intercepts:
         raise SpecificationError("The structural model has no term but the period's. Add one.")
     if cohort.any(competing):
         of_competing = dataclasses.replace(matrix, model="competing").design()
         setup.account.models["competing"] = f"pooled logistic, {structural}"
     setup.targets.labels += [Label("beta", term) for term in design.terms[design.intercepts :]]
-    setup.account.models["structural"] = f"pooled logistic, {structural}"
+    setup.account.models["structural"] = f"{kind.form}, {structural}"
     setup.account.assumptions.append("The structural model is right.")
     setup.account.remedies["structural"] = (
         "Use fewer terms, and look for a group that has no events."
     )
     setup.account.remedies[BIASED] = TOO_FAR
-    return MarginalHazards(
+    return kind(
         arms=arms,
         structural=design,
-        event=cohort.ends_in(Ending.EVENT),
+        event=cohort.events,
         competing_model=of_competing,
         competing=competing,
         last=last,
