@@ -64,6 +64,7 @@ def assert_matches_by_hand(fit, frame=STUDY.frame, **options):
     np.testing.assert_allclose(fit.sandwich().se, se, rtol=1e-5)
 
 
+@slow
 def test_matches_stacked_equations(fit):
     assert_matches_by_hand(fit)
     assert "elapsed counts the periods" in " ".join(str(fit).split())

@@ -12,12 +12,13 @@ slow = pytest.mark.slow
 
 @slow
 @pytest.mark.parametrize(
-    "options", [{}, {"eta": 0.3}, {"phi3": -0.1}, {"effect": "direct", "competing": "x + a"}]
+    "options", [{}, {"eta": 0.3}, {"phi3": -0.1}, {"effect": "direct", "competing": SATURATED}]
 )
 def test_a_saturated_model_is_ipw(options):
     data = jc.simulate.exacerbation_trial(1000, periods=2, stopping=0.5, death=0.2).data()
-    weighted = jc.IPW(regime=0, **MODELS, **options).fit(data)
-    predicted = jc.MSM(structural=SATURATED, **MODELS, **options).fit(data).predict(0)
+    options = MODELS | {"censoring": SATURATED} | options  # IPW fits it on the followers alone
+    weighted = jc.IPW(regime=0, **options).fit(data)
+    predicted = jc.MSM(structural=SATURATED, **options).fit(data).predict(0)
     readings = [lambda fit: fit, lambda fit: fit.at(1), lambda fit: fit.ratio()]
     for read in [*readings, lambda fit: fit.rate()]:
         ours, theirs = (read(fit.sandwich()) for fit in (predicted, weighted))
@@ -58,8 +59,9 @@ def test_a_period_with_no_event_and_a_subject_with_very_many():
     frame = study.frame.assign(y=study.frame["y"] * (study.frame["time"] > 1))
     frame.loc[frame.query("time == 3 and y > 0").index[0], "y"] = 5000
     fit = jc.MSM(structural="C(time) + a", **MODELS | {"propensity": "x"})
-    predicted = fit.fit(jc.Panel(frame, **study.roles)).predict(0)
-    assert predicted.at(1).params.abs().max() < 1e-7
+    with pytest.warns(jc.DataWarning, match="Very few subjects carry"):
+        predicted = fit.fit(jc.Panel(frame, **study.roles)).predict(0)
+        assert predicted.at(1).params.abs().max() < 1e-7
     assert predicted.params["count[standard]"] > 5
 
 

@@ -53,6 +53,7 @@ def by_hand(frame, mean):
     return (values[-5:] for values in stacked_sandwich(equations, start))
 
 
+@slow
 def test_matches_stacked_equations(fit):
     estimate, se = by_hand(STUDY.frame, lambda linear: linear)
     np.testing.assert_allclose(fit.params, estimate, rtol=1e-7)
