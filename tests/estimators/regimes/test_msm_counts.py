@@ -20,7 +20,7 @@ def test_a_saturated_model_is_ipw(options):
     weighted = jc.IPW(regime=0, **options).fit(data)
     predicted = jc.MSM(structural=SATURATED, **options).fit(data).predict(0)
     readings = [lambda fit: fit, lambda fit: fit.at(1), lambda fit: fit.ratio()]
-    for read in [*readings, lambda fit: fit.rate()]:
+    for read in [*readings, lambda fit: fit.rate(), lambda fit: fit.rate_ratio()]:
         ours, theirs = (read(fit.sandwich()) for fit in (predicted, weighted))
         assert list(ours.params.index) == list(theirs.params.index)
         np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-7)
@@ -57,7 +57,7 @@ def test_recovers_the_count_that_an_unweighted_regression_misses():
 def test_a_period_with_no_event_and_a_subject_with_very_many():
     study = jc.simulate.exacerbation_trial(500, periods=3)
     frame = study.frame.assign(y=study.frame["y"] * (study.frame["time"] > 1))
-    frame.loc[frame.query("time == 3 and y > 0").index[0], "y"] = 5000
+    frame.loc[frame.query("time == 3 and y > 0 and a == 0").index[0], "y"] = 5000
     fit = jc.MSM(structural="C(time) + a", **MODELS | {"propensity": "x"})
     with pytest.warns(jc.DataWarning, match="Very few subjects carry"):
         predicted = fit.fit(jc.Panel(frame, **study.roles)).predict(0)
