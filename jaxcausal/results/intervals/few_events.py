@@ -8,14 +8,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from jaxcausal.analysis.analysis import Analysis, Map, Part
 from jaxcausal.analysis.labels import COUNTS, Label
 from jaxcausal.analysis.timeline import RiskModel
-from jaxcausal.engine.arrays import find
+from jaxcausal.engine.arrays import Array, find
 from jaxcausal.engine.resampling import effective_number
 from jaxcausal.errors import IdentificationError
 from jaxcausal.processes.confounding.bias import Bias
@@ -84,7 +84,7 @@ class FewEventsInterval(CombinedInterval):
 
 
 class FewCountedInterval(CombinedInterval):
-    method: ClassVar[str] = "from score limits, since few events or few subjects carry a count"
+    method: ClassVar[str] = "from score limits, since the events are few, or do not vary"
 
 
 def _unit_and_top(ends: Limits) -> tuple[float, float]:
@@ -114,9 +114,19 @@ def ends_of(part: Part, label: Label) -> Limits | None:
     """The least and the greatest value of a target that is a proportion, or made of events."""
     if isinstance(part.model, RestrictedMean):
         return 0.0, float(part.model.span)
-    if label.name in ("risk", "cdf", *COUNTS) and part.setup.targets.names_its_labels:
-        return 0.0, np.inf if label.name in COUNTS else 1.0
+    if label.name in ("risk", "cdf") and part.setup.targets.names_its_labels:
+        return 0.0, 1.0
+    if label.name in COUNTS and part.setup.targets.timeline is not None:
+        return 0.0, np.inf
     return part.setup.targets.outcome_values if label.name in SHARES else None
+
+
+@runtime_checkable
+class _PerUnitOfTime(Protocol):
+    """A model of a rate, whose longest time at risk is the sum of these."""
+
+    certain: Array
+    widths: Array
 
 
 class Proportion(NamedTuple):
@@ -176,6 +186,9 @@ def of_functions(
             covariance[i] = covariance[:, i] = 0.0
         elif df is not None and has_few(share, plain := min(size, followed()), top):
             size = plain  # clusters that happen to be alike add no precision
+        if np.isinf(top) and not (flat or has_few(share, followed(), top)):
+            inputs[i] = WaldInterval(basic.values[i], basic.se[i], basic.df[i], "count")
+            continue  # many events in a few subjects call for t, as their spread is in doubt
         inputs[i] = own = ScoreInterval(basic.values[i], (low, high), size, basic.df[i])
         if flat or has_few(share, size, top):
             few[i] = own
@@ -214,7 +227,10 @@ def _size_followed(analysis: Analysis, part: Part, label: Label, time: float | N
 
 
 def number_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
-    """The effective number of subjects in whom an event would have been seen."""
+    """The effective number of subjects in whom an event would have been seen.
+
+    For a rate it is their time at risk.
+    """
     notes, line = part.solution.notes, part.setup.targets.timeline
     weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
     weights = weights * part.weights(part.solution)
@@ -223,4 +239,6 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
     size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
     if line is not None and risk is not None:
         size = min(size, line.number_followed(int(risk.last), time))
+    if isinstance(model := part.model, _PerUnitOfTime):
+        return max(size, 1.0) * float(model.certain + np.sum(model.widths))
     return max(size, 1.0)

@@ -111,7 +111,8 @@ def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule, top:
     value, se = np.clip(table["estimate"], 0, top), table["se"]
     flat = few_events.is_flat(value, se, top)
     size = np.where(flat, followed, few_events.plain_size(value, se, top))
-    few = table["few"] = flat | (rule.corrects & few_events.has_few(value, size, top))
+    scarce = few_events.has_few(value, followed if np.isinf(top) else size, top)
+    few = table["few"] = flat | (rule.corrects & scarce)
     reach = critical(rule.level, rule.between)
     ends = few_events.score_limits(value[few], size[few], reach, top)
     table["lower"][few], table["upper"][few] = ends
