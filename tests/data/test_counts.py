@@ -47,7 +47,7 @@ def test_a_count_is_a_whole_number_from_zero(value):
 
 
 def test_no_event_follows_death():
-    with pytest.raises(jc.DataError, match="events for subject 2, t 3, after .*'d' is 1"):
+    with pytest.raises(jc.DataError, match=r"events for subject 2, t 3, after .*'d' is 1"):
         panel(rows([0, 1, 2], [0, 1, 1], died=[(2, 2)]))
 
 
@@ -55,21 +55,21 @@ def test_a_period_that_was_not_seen_is_never_filled_in():
     blank = rows([0, 1, 2], [1, NAN, 3])
     for frame in (blank, blank.dropna()):
         for gaps in ("error", "carry"):
-            with pytest.raises(jc.DataError, match="(?i)subject 2.*gaps='censor'"):
+            with pytest.raises(jc.DataError, match=r"(?i)subject 2.*gaps='censor'"):
                 panel(frame, gaps=gaps)
         assert panel(frame, gaps="censor")._cohort(None).counts[1].tolist() == [1, 0, 0]
 
 
 def test_a_blank_in_the_period_of_death_is_asked_about_where_it_counts():
     data = panel(rows([0, 1], [2, 0], [1, NAN], died=[(3, 2)]))
-    with pytest.raises(jc.DataError, match="blank for subject 3, t 2, .* or 0 if there were none"):
+    with pytest.raises(jc.DataError, match=r"blank for subject 3, t 2, .* or 0 if there were none"):
         checked(jc.ITT(), data)
     assert checked(jc.ITT(effect="direct"), data)
 
 
 def test_a_column_of_counts_given_as_the_event_names_the_keyword():
     roles = {"id": "id", "time": "t", "event": "y"}
-    with pytest.raises(jc.DataError, match="is 2 for subject 1, t 3.*count='y'"):
+    with pytest.raises(jc.DataError, match=r"is 2 for subject 1, t 3.*count='y'"):
         jc.Panel(rows([0, 0, 2], [0, 0, 0]), **roles)
     assert "count='y'" in jc.Panel(rows([1, 0, 1], [0, 0, 0]), **roles)._notes[0]
     assert "count=" not in jc.Panel(rows([0, 1, 1], [0, 0, 0]), **roles)._notes[0]
@@ -93,7 +93,7 @@ def test_only_loss_between_periods_may_depend_on_the_periods_own_count():
 
 @pytest.mark.parametrize("estimator", [jc.MMRM(), jc.Bounds(), jc.SNMM(propensity="x")])
 def test_an_estimator_that_takes_no_count_names_those_that_do(estimator):
-    with pytest.raises(jc.SpecificationError, match="have count=. For a mean count, use ITT"):
+    with pytest.raises(jc.SpecificationError, match=r"have count=. For a mean count, use ITT"):
         estimator.fit(panel(rows([0, 1], [2, 0])))
 
 
@@ -133,6 +133,6 @@ def test_no_event_is_set_aside_with_its_row():
     with pytest.raises(jc.DataError, match="is -1 for subject 1"):
         from_visits(DIARY.replace({"y": {1: -1}}))
     with pytest.raises(jc.DataError, match="Subject 2 has a gap"):
-        from_visits(DIARY, visits=[30, 50, 60])
+        from_visits(DIARY, visits=[30, 50, 65])
     with pytest.raises(jc.SpecificationError, match="recurrent=True"):
         from_visits(DIARY, stop="day")

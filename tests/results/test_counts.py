@@ -55,7 +55,7 @@ def test_the_mean_count_is_that_of_mets(fit):
     """
     for time, counts, errors in (
         (2, [16.78571429, 16.54838710], [3.103724501, 5.197905717]),
-        (4, [METS4, 24.95511921], [METS4SE, 5.965964958]),
+        (4, [27.54251701, 24.95511921], [5.272942003, 5.965964958]),
     ):
         found = fit.at(time).sandwich()
         np.testing.assert_allclose(found.params[COUNTS], counts, rtol=1e-8)
@@ -168,7 +168,7 @@ def test_fewer_events_are_the_benefit_and_the_e_value_is_that_of_the_ratio(fit):
 def test_subgroups_count_every_event(epil, fit):
     table = fit.subgroups(["age > 28"]).table
     expected = epil.groupby(epil["age"] > 28)["y"].sum()
-    assert sorted(table["events"]) == sorted([*expected, expected.sum()])
+    assert list(table["events"]) == list(expected)
 
 
 @slow
@@ -184,7 +184,9 @@ def test_comparisons_draw_counts_as_they_rise(fit):
 @slow
 def test_the_guide_and_the_statement_are_in_events(trial, weighted):
     guide = weighted.sensitivity_guide("alpha3")
-    totals = trial.frame.groupby(["arm", "id"]).agg(y=("y", "sum"), n=("y", "count"), d=("d", "max"))
+    totals = trial.frame.groupby(["arm", "id"]).agg(
+        y=("y", "sum"), n=("y", "count"), d=("d", "max")
+    )
     known = totals.query("n == 3 or d == 1")["y"]
     assert guide.spread == pytest.approx(np.sqrt(known.groupby("arm").var(ddof=0).mean()))
     text = " ".join(f"{guide} {weighted.robustness()}".split())

@@ -32,7 +32,9 @@ def plain_trial(n: int, *, mean: float, frailty: float, periods: int = 4, seed: 
     return Study(frame, truth, roles, curves=curves)
 
 
-def case(name: str, estimator: object, study: partial[Study], n: int, label: str, *, hard: bool = False) -> Case:
+def case(
+    name: str, estimator: object, study: partial[Study], n: int, label: str, *, hard: bool = False
+) -> Case:
     return Case(name, estimator, study, n, label, curve=truth_of(label), hard=hard)
 
 
@@ -43,7 +45,13 @@ skewed = partial(plain_trial, mean=30.0, frailty=2.0)
 CASES = [
     case("ITT, count by period", jc.ITT(), usual, 200, "count[1]"),
     Case("ITT, ratio of counts by period", jc.ITT(), usual, 200, "ratio", lambda x: x.ratio()),
-    case("PerProtocol, count by period", jc.PerProtocol(censoring=SICKNESS), partial(trial, stopping=0), 300, "difference"),
+    case(
+        "PerProtocol, count by period",
+        jc.PerProtocol(censoring=SICKNESS),
+        partial(trial, stopping=0),
+        300,
+        "difference",
+    ),
     case("IPCW, count by period", jc.IPCW(**weights), partial(trial), 500, "count[new]"),
     case("IPW, count by period", jc.IPW(**weights), partial(trial), 500, "difference"),
     case(
@@ -54,6 +62,13 @@ CASES = [
         "count[standard]",
     ),
     case("ITT, count by period with few events", jc.ITT(), rare, 60, "count[1]", hard=True),
-    case("ITT, difference of counts by period with few events", jc.ITT(), rare, 60, "difference", hard=True),
+    case(
+        "ITT, difference of counts by period with few events",
+        jc.ITT(),
+        rare,
+        60,
+        "difference",
+        hard=True,
+    ),
     case("ITT, skewed count by period", jc.ITT(), skewed, 30, "count[1]", hard=True),
 ]

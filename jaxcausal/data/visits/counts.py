@@ -56,5 +56,5 @@ def counted_visits(
     converted.table[name] = by_window[name].sum(min_count=1).to_numpy()
     if competing is not None:
         converted.table[competing] = by_window[competing].max().to_numpy()
-    remarks = (TOTALLED,) * (len(converted.table) < np.count_nonzero(inside))
+    remarks = (TOTALLED,) if len(converted.table) < inside.sum() else ()
     return converted._replace(conversion=dataclasses.replace(converted.conversion, remarks=remarks))

@@ -240,5 +240,5 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
     if line is not None and risk is not None:
         size = min(size, line.number_followed(int(risk.last), time))
     if isinstance(model := part.model, _PerUnitOfTime):
-        return max(size, 1.0) * float(model.certain + np.sum(model.widths))
+        return max(size, 1.0) * (float(model.certain) + np.asarray(model.widths).sum())
     return max(size, 1.0)
