@@ -114,10 +114,8 @@ def ends_of(part: Part, label: Label) -> Limits | None:
     """The least and the greatest value of a target that is a proportion, or made of events."""
     if isinstance(part.model, RestrictedMean):
         return 0.0, float(part.model.span)
-    if label.name in ("risk", "cdf") and part.setup.targets.names_its_labels:
-        return 0.0, 1.0
-    if label.name in COUNTS and part.setup.targets.timeline is not None:
-        return 0.0, np.inf
+    if label.name in ("risk", "cdf", *COUNTS) and part.setup.targets.names_its_labels:
+        return 0.0, np.inf if label.name in COUNTS else 1.0
     return part.setup.targets.outcome_values if label.name in SHARES else None
 
 
@@ -223,14 +221,13 @@ def _between_clusters(analysis: Analysis, targets: Sequence[tuple[Part, Label]])
 def _size_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
     """`number_followed`, or for a rate the time for which so many are at risk."""
     exposure = part.setup.targets.exposures.get(label.arm, 1.0)
+    if isinstance(model := part.model, _PerUnitOfTime):
+        exposure = float(model.certain) + np.asarray(model.widths).sum()
     return number_followed(analysis, part, label, time) * exposure
 
 
 def number_followed(analysis: Analysis, part: Part, label: Label, time: float | None) -> float:
-    """The effective number of subjects in whom an event would have been seen.
-
-    For a rate it is their time at risk.
-    """
+    """The effective number of subjects in whom an event would have been seen."""
     notes, line = part.solution.notes, part.setup.targets.timeline
     weights = analysis.subjects.weights[part.members] * _members(analysis, part, label)
     weights = weights * part.weights(part.solution)
@@ -239,6 +236,4 @@ def number_followed(analysis: Analysis, part: Part, label: Label, time: float | 
     size, risk = float(effective_number(weights)), next(find(RiskModel, part.model), None)
     if line is not None and risk is not None:
         size = min(size, line.number_followed(int(risk.last), time))
-    if isinstance(model := part.model, _PerUnitOfTime):
-        return max(size, 1.0) * (float(model.certain) + np.asarray(model.widths).sum())
     return max(size, 1.0)

@@ -62,13 +62,17 @@ def in_both_layouts(example):
     frame, roles = example.study.frame, dict(example.study.roles)
     time, periods = roles.pop("time"), times(example)
     frame = frame.assign(**{time: frame[time] - periods[0] + 1})
-    if "event" in roles:  # a period that was not seen has no start-stop row
+    in_time = dict(roles)
+    if "count" in roles:  # a period that was not seen has no start-stop row
+        frame = frame[frame[roles["count"]].notna()]
+        in_time |= {"event": in_time.pop("count"), "recurrent": True}
+    elif "event" in roles:
         frame = frame[frame[roles["event"]].notna() | (frame.get(roles.get("competing")) == 1)]
         frame = frame.fillna({roles["event"]: 0})
     else:  # and such rows hold only the final outcome
         frame[roles["outcome"]] = frame[roles["outcome"]].where(frame[time] == len(periods))
     rows = frame.assign(start=frame[time] - 1)
-    episodes = jc.Episodes(rows, start="start", stop=time, end=len(periods), **roles)
+    episodes = jc.Episodes(rows, start="start", stop=time, end=len(periods), **in_time)
     return jc.Panel(frame, time=time, **roles), episodes
 
 
@@ -80,7 +84,8 @@ def test_a_panel_made_from_episodes_is_the_panel(example):
 
 def takes_both(example):
     kinds = jc.ITT | jc.PerProtocol | jc.IPCW | jc.IPW
-    return isinstance(example.estimator, kinds) and on_panel(example) and has_role("event")(example)
+    has_events = has_role("event")(example) or has_role("count")(example)
+    return isinstance(example.estimator, kinds) and on_panel(example) and has_events
 
 
 @for_each_example("layouts", compiles=True, where=takes_both)

@@ -2,6 +2,7 @@
 
 import jaxcausal as jc
 from tests.estimators.examples.example import Example, unitless
+from tests.estimators.examples.means_and_risks import selection_for_loss
 
 TRIAL = jc.simulate.exacerbation_trial(200, periods=3, loss=0.15, death=0.15)
 WEIGHTS = {"propensity": "x + lag(y)", "censoring": "x"}
@@ -14,6 +15,7 @@ def example(estimator, informative):
         labels={"count": unitless, "difference": unitless},
         better="lower",
         informative=informative,
+        with_function=selection_for_loss(2),
         slow=True,
         variant="count",
     )
@@ -25,7 +27,7 @@ def on_protocol(frame):
 
 EXAMPLES = [
     example(jc.ITT(censoring="x"), lambda frame: frame["y"].notna()),
-    example(jc.PerProtocol(), on_protocol),
+    example(jc.PerProtocol(censoring="x"), on_protocol),
     example(jc.IPCW(**WEIGHTS), on_protocol),
     example(jc.IPW(regime=0, **WEIGHTS), on_protocol),
 ]
