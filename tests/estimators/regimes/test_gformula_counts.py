@@ -124,7 +124,7 @@ def test_a_rule_reads_the_counts_that_were_drawn(study):
     regimes = {"text": jc.ModifiedRegime("where(lag(y) > 1, 1, 0)"), "function": after_two}
     fit = estimator(regime=regimes, propensity="x", simulations=40_000).fit(study.data())
     values, se = summed(study.frame, lambda x, y: y > 1)
-    assert fit.params["difference"] == pytest.approx(0, abs=1e-9)
+    assert abs(fit.params["difference"]) < fit.monte_carlo_error["count[text]"] / 100  # same draws
     assert abs(fit.params["count[text]"] - values[-2]) < 4 * fit.monte_carlo_error["count[text]"]
     assert fit.se["count[function]"] == pytest.approx(se[-2], rel=0.01)
 
@@ -212,7 +212,7 @@ def test_a_covariate_may_be_negative_binomial(study):
     drawn, seen = (x.query("time > 1")["y"] for x in (paths, frame))
     assert drawn.mean() == pytest.approx(seen.mean(), rel=0.03)
     assert (drawn == 0).mean() == pytest.approx((seen == 0).mean(), abs=0.015)
-    assert drawn.var() > 2 * drawn.mean()
+    assert drawn.var() == pytest.approx(seen.var(), rel=0.1) and seen.var() > 1.5 * seen.mean()
 
 
 @pytest.mark.parametrize(

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Self, TypeAlias
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.formulas import check_covariate
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import SpecificationError, nearest
 from jaxcausal.estimators.regimes.gformula import cautions, count_laws, models, treatment
 from jaxcausal.estimators.regimes.gformula.fitted_law import FittedLaw
@@ -21,20 +19,18 @@ from jaxcausal.estimators.regimes.gformula.natural_value import NaturalValue
 from jaxcausal.estimators.regimes.gformula.normal_laws import check_normal_laws
 from jaxcausal.estimators.regimes.gformula.path_bias import SimulatedBias
 from jaxcausal.estimators.regimes.gformula.path_terms import PathTerms
+from jaxcausal.estimators.regimes.gformula.responses import Fitting, Response
 from jaxcausal.estimators.regimes.gformula.simulated_count import SimulatedCount
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.terms.translator import giving_labels
 from jaxcausal.formulas.expression import Expression
-from jaxcausal.formulas.regression import ModelFormula, Regression
-from jaxcausal.keywords import Effect, Link
+from jaxcausal.formulas.regression import ModelFormula
 from jaxcausal.models.laws import Law
 from jaxcausal.processes.confounding.panel import RegimeBias, declare
 from jaxcausal.processes.covariates.baseline import BaselineData
 from jaxcausal.regimes.prescription import StatedRule, functions_in
 from jaxcausal.regimes.support import RegimeSupport
 
-OUTCOME_KINDS = {"normal": "linear", "binary": "logistic", "count": "log-linear"}
-OUTCOME_FAMILIES = ("normal", "binary", "count", "bounded")
 # The names of other models.
 RESERVED = (
     "outcome",
@@ -49,118 +45,11 @@ RESERVED = (
 
 
 @dataclasses.dataclass(frozen=True)
-class FinalRegression:
-    """The model of a measured outcome: one regression, on the last period's row."""
-
-    noun: ClassVar[str] = "outcome"
-    draws_last_treatment: ClassVar[bool] = False  # the regression is averaged over its levels
-    competing: ClassVar[None] = None
-
-    outcome: LawFormula
-    link: Link | None
-
-    @classmethod
-    def read(cls, cohort: Cohort, given: ModelFormula, link: Link | None) -> FinalRegression:
-        if isinstance(given, Regression) and given.per_period:  # it has one period
-            given = dataclasses.replace(given, per_period=None)
-        model = models.read_model(given, cohort, "outcome", OUTCOME_FAMILIES)
-        name, expression = cohort.roles.outcome, model.formula.expression
-        single = cohort.planned_periods == 1
-        if name in (expression.columns() if single else expression.after_baseline(current=True)):
-            raise SpecificationError(
-                f"The outcome model uses {name!r}, whose value in the last period is the outcome "
-                f"itself. For its earlier values write lag({name})."
-            )
-        return cls(model, link)
-
-    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
-        support, cohort = joint.support, joint.support.cohort
-        name, everyone = cohort.roles.outcome, joint.borrows(model)
-        repeated = name in joint.covariates and cohort.planned_periods > 1
-        followers = support.at_risk if repeated else support.follows
-        rows = cohort.in_period(-1, cohort.seen) & (everyone | followers)
-        bounds = joint.bounds.get(name)
-        build = functools.partial(models.outcome_model, cohort, model, rows, self.link, bounds)
-        built = joint.shared(model, rows, build)
-        cautions.describe(cohort, setup, model, built, everyone, OUTCOME_KINDS[built.law.family])
-        return built
-
-
-@dataclasses.dataclass(frozen=True)
-class Hazards:
-    """The models of an event. In a period loss comes first, then the competing event, then it."""
-
-    noun: ClassVar[str] = "hazards"
-    draws_last_treatment: ClassVar[bool] = True
-    families: ClassVar[tuple[str, ...]] = ("binary",)
-    link: ClassVar[Link] = "logit"
-    other_link: ClassVar[str] = "A hazard is logistic, so it cannot have link={link!r}."
-
-    outcome: LawFormula
-    competing: LawFormula | None
-
-    @classmethod
-    def read(
-        cls, cohort: Cohort, event: ModelFormula, competing: ModelFormula | None, link: Link | None
-    ) -> Self:
-        if link not in (None, cls.link):
-            raise SpecificationError(cls.other_link.format(link=link))
-        own = models.read_model(event, cohort, "outcome", cls.families)
-        if competing is None:
-            return cls(own, None)
-        return cls(own, models.read_model(competing, cohort, "competing", ("binary",)))
-
-    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
-        cohort, everyone = joint.support.cohort, joint.borrows(model)
-        of_event = model is self.outcome
-        rows = joint.seen_rows(model, "direct" if of_event else "total")
-        happens = cohort.ends_in(Ending.EVENT if of_event else Ending.COMPETING)
-        built = joint.shared(model, rows, lambda: models.event_model(cohort, model, rows, happens))
-        cautions.describe(
-            cohort, setup, model, built, everyone, "pooled logistic", needs_events=of_event
-        )
-        return built
-
-
-class Counts(Hazards):
-    """The models of events that recur. In a period loss comes first, then they, then death."""
-
-    noun = "events"
-    families = count_laws.COUNT_FAMILIES
-    link = "log"
-    other_link = (
-        "The mean of a count is log-linear, so it cannot have link={link!r}. For a count that is "
-        "0 or 1, give outcome=jc.Regression(formula, family='binary')."
-    )
-
-    def law(self, joint: JointModel, setup: Setup, model: LawFormula) -> LawModel:
-        cohort, is_mean = joint.support.cohort, model is self.outcome
-        if model is self.competing:
-            return super().law(joint, setup, model)
-        rows = joint.seen_rows(model, "total" if is_mean and self.competing else "direct")
-        build = count_laws.mean_model if is_mean else count_laws.drawn_model
-        built = joint.shared(model, rows, functools.partial(build, cohort, model, rows))
-        family = built.law.family
-        kind = OUTCOME_KINDS.get(family) if is_mean else {"count": "Poisson"}.get(family)
-        cautions.describe(
-            cohort, setup, model, built, joint.borrows(model), kind, needs_events=is_mean
-        )
-        return built
-
-
-Response: TypeAlias = FinalRegression | Hazards
-
-
-@dataclasses.dataclass(frozen=True)
-class JointModel:
+class JointModel(Fitting):
     """The formulas of the covariates, the outcome and any usual care, read against one arm."""
 
-    support: RegimeSupport
-    covariates: dict[str, LawFormula]
     response: Response
     usual: StatedRule | LawFormula | None
-    bounds: Mapping[str, Range]
-    borrow: bool | None
     natural: dict[str, LawFormula]  # of the treatments, if the regime reads their natural values
     bias: RegimeBias | None  # under eta, which needs those too
 
@@ -196,7 +85,7 @@ class JointModel:
         usual = treatment.usual_care(support)
         formulas = _covariate_formulas(cohort, covariates)
         natural = treatment.natural_formulas(support, propensity, biased=bias is not None)
-        return cls(support, formulas, response, usual, bounds, borrow, natural, bias)
+        return cls(support, formulas, bounds, borrow, response, usual, natural, bias)
 
     @property
     def outcome(self) -> LawFormula:
@@ -222,17 +111,6 @@ class JointModel:
     def drawn(self) -> dict[str, LawFormula]:
         """The covariates that are simulated: none, if there is one period."""
         return self.covariates if len(self.support.cohort.periods) > 1 else {}
-
-    def borrows(self, model: LawFormula) -> bool:
-        """Whether a model is fitted on everyone, and not on the regime's followers alone."""
-        cohort = self.support.cohort
-        if self.borrow is not None and cohort.roles.exposure is not None:
-            return self.borrow
-        return cohort.roles.exposure is None or cohort.mentions_treatment(model.formula, "")
-
-    def seen_rows(self, model: LawFormula, effect: Effect) -> np.ndarray:
-        """Those of the risk sets for this effect on which a model is fitted."""
-        return self.support.cohort.risk_sets(effect) & (self.borrows(model) | self.support.follows)
 
     @property
     def all_borrow(self) -> bool:
@@ -273,15 +151,6 @@ class JointModel:
         models.refuse_levels_of_numbers(built, len(self.drawn))
         check_normal_laws(support, built, self.drawn | self.natural)
         return built
-
-    def shared(
-        self, model: LawFormula, rows: np.ndarray, build: Callable[[], LawModel]
-    ) -> LawModel:
-        """A model of everyone's rows is the same under each regime."""
-        cohort = self.support.cohort
-        if not self.borrows(model):
-            return build()
-        return cohort.once((model.name, model.formula.text, rows.tobytes()), build)
 
     def simulation(
         self,

@@ -31,13 +31,7 @@ from jaxcausal.errors import (
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.gformula import cautions, count_laws
-from jaxcausal.estimators.regimes.gformula.building import (
-    Counts,
-    FinalRegression,
-    Hazards,
-    JointModel,
-    Response,
-)
+from jaxcausal.estimators.regimes.gformula.building import JointModel
 from jaxcausal.estimators.regimes.gformula.fit import GFormulaFit
 from jaxcausal.estimators.regimes.gformula.problem import SimulatedProblem, prepare
 from jaxcausal.estimators.regimes.gformula.regressions import (
@@ -46,6 +40,12 @@ from jaxcausal.estimators.regimes.gformula.regressions import (
     LinearisedCount,
     LinearisedGFormula,
     LinearisedRisk,
+)
+from jaxcausal.estimators.regimes.gformula.responses import (
+    Counts,
+    FinalRegression,
+    Hazards,
+    Response,
 )
 from jaxcausal.estimators.regimes.gformula.simulation import Simulation
 from jaxcausal.estimators.regimes.gformula.treatment import is_dose
