@@ -2,6 +2,7 @@
 
 import jaxcausal as jc
 from tests.estimators.examples.example import Example, unitless
+from tests.estimators.examples.means_and_risks import fixed_regime
 
 EXAMPLES = [
     Example(  # nothing is drawn, since Monte Carlo error would differ between the variants
@@ -10,6 +11,7 @@ EXAMPLES = [
         labels={"count": unitless, "difference": unitless},
         better="lower",
         informative=lambda frame: frame["a"] == 0,
+        with_function=fixed_regime,
         slow=True,
         variant="count",
     )
