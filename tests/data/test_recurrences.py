@@ -98,6 +98,12 @@ def test_the_panel_has_the_count_of_each_period():
     np.testing.assert_equal(cohort.counts, [[1, 0, 2], [0, 1, 0], [0, 0, 0]])
 
 
+def test_periods_do_not_keep_what_the_events_were_read_from():
+    panel = episodes(event="n > 0").to_panel(2)
+    assert "n" not in panel._frame
+    np.testing.assert_equal(panel._cohort(None).counts[0], [1, 0, 1])
+
+
 def test_part_of_a_period_is_not_seen():
     panel = episodes([*ROWS, ("dan", 0, 2.5, 1, 0), ("dan", 2.5, 2.8, 0, 0)]).to_panel(2)
     assert panel._cohort(None).risk_sets("total")[3].tolist() == [True, False, False]

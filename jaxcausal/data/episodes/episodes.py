@@ -198,6 +198,10 @@ class Episodes(Layout[Histories]):
             **{start: np.where(splits, moment, begin), treated: (assigned ^ (moment < stop)) * 1}
         )
         rows = pd.concat([early, late]) if splits.any() else late
+        if recurrent and splits.any():
+            rows = recurrences.without_sources(
+                rows, event, [id, start, time, arm, *options.values()]
+            )
         episodes = cls(
             rows,
             id=id,
@@ -410,9 +414,7 @@ class Episodes(Layout[Histories]):
         self._counts: np.ndarray | None = None
         if roles.recurrent and (name := roles.event) is not None:
             self._counts = recurrences.event_counts(frame[name], where)[order]
-            recurrences.refuse_status_codes(
-                frame, name, self._counts, closes, lambda i: where(order[i])
-            )
+            recurrences.refuse_status_codes(name, self._counts, closes, lambda i: where(order[i]))
         names = (None if roles.recurrent else roles.event, roles.lost, roles.competing)
         latest = closes
         if roles.recurrent:  # rows of no length may follow, since they add no time
@@ -444,7 +446,8 @@ class Episodes(Layout[Histories]):
             (roles.event, roles.lost, roles.competing), (self._counts, *marks), strict=True
         )
         values = {name: x for name, x in recorded if name is not None and x is not None}
-        self._frame, note = recurrences.joined_to_earlier(self._frame, self._order, instant, values)
+        frame, note = recurrences.joined_to_earlier(self._frame, self._order, instant, values)
+        self._frame = recurrences.without_sources(frame, str(roles.event), roles.given().values())
         self._notes = [*self._notes, note]
         self._arrange()
 

@@ -17,7 +17,6 @@ from jaxcausal.data.episodes.modelled_rows import ModelledRows
 from jaxcausal.data.functions import functions
 from jaxcausal.data.layout import ColumnRoles, Followed
 from jaxcausal.data.panel.cohort import Cohort, Roles
-from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.matrix import Matrix
@@ -154,13 +153,16 @@ class Histories(Followed):
         return self.after_event & ~np.isin(self.start, visits)
 
     @property
+    def idle_splits(self) -> np.ndarray:
+        """All of those if treatment changes on none, so that they hold no choice; or else none."""
+        return self.split_by_event & ~np.any(self.changes & self.split_by_event)
+
+    @property
     def changes_at_visits(self) -> bool:
         """Whether the rows are on a grid, but for splits at events, which change no treatment."""
         if self.grid is not None or self.counts is None:
             return self.grid is not None
-        splits = self.split_by_event
-        at_visits = np.isin(self.start[~splits], self._visits).all()
-        return bool(at_visits and not self.changes[splits].any())
+        return bool(np.isin(self.start[~self.idle_splits], self._visits).all())
 
     @property
     def _visits(self) -> np.ndarray:
@@ -438,10 +440,9 @@ class Histories(Followed):
         """For a model of what happens before a row stops, if its events recur."""
         name = str(self.roles.event)
         if self.roles.recurrent and name in formula.expression.columns(current=True):
-            inner = name if made_from(name, self.rows.names) else quoted(name)
             raise SpecificationError(
                 f"The {model} model uses {name!r}, which is not known when a row starts. For the "
-                f"number of earlier events, write cum(lag({inner}))."
+                f"number of earlier events, write cum(lag({quoted(name)}))."
             )
 
     def _follows_start(self, values: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.data.conversion import Conversion, Converted, SetAside, changes_inside_periods
 from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.episodes.recurrences import without_sources
 from jaxcausal.data.episodes.whole_periods import period_of, whole_periods
 from jaxcausal.data.panel.partial_periods import (
     ROUNDING,
@@ -75,6 +76,7 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
         table[roles.event] = np.where(last, ends.event[subject], 0.0)
         if roles.recurrent:
             table[roles.event] += _counts(histories, cuts, subject, period)
+            table = without_sources(table, str(roles.event), roles.given().values())
         given |= {"count" if roles.recurrent else "event": roles.event}
         given["competing"] = roles.competing
         if roles.competing is not None:

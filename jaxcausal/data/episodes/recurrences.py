@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -28,12 +31,10 @@ def event_counts(series: pd.Series, where: Where) -> np.ndarray:
     return values * 1.0
 
 
-def refuse_status_codes(
-    frame: pd.DataFrame, name: str, counts: np.ndarray, closes: np.ndarray, where: Where
-) -> None:
+def refuse_status_codes(name: str, counts: np.ndarray, closes: np.ndarray, where: Where) -> None:
     """Values above 1 that come only on last rows are codes for death, and not numbers of events."""
     high, single = counts > 1, counts == 1
-    if not high.any() or (high & ~closes).any() or made_from(name, list(map(str, frame.columns))):
+    if not high.any() or (high & ~closes).any() or re.search(r"[=<>*]", name):
         return
     usually_last = (np.sum(single & closes) + 1) / (single.sum() + 2)
     if usually_last ** high.sum() < BY_CHANCE:
@@ -44,6 +45,14 @@ def refuse_status_codes(
             f"event={f'{column} == 1'!r} and competing={f'{column} > 1'!r}. If those are numbers "
             f"of events, say so with event={f'1 * {column}'!r}."
         )
+
+
+def without_sources(frame: pd.DataFrame, event: str, roles: Iterable[str | None]) -> pd.DataFrame:
+    """For rows that were split or joined: without what an `event` expression was made from.
+
+    Those columns no longer count the events, so a formula must not read its history in them.
+    """
+    return frame.drop(columns=list(made_from(event, list(map(str, frame.columns))) - set(roles)))
 
 
 def joined_to_earlier(

@@ -52,9 +52,7 @@ def switch_timing(
     if cohort.changes_at_visits:
         return "rows"
     text, _ = formula_of(propensity, cohort.cells, "propensity", ("binary",))
-    news, later = ~steady(cohort, text, "propensity"), ~cohort.opens
-    if not np.any(support.leaves[:, 0] & cohort.split_by_event):  # those rows are then no visits
-        later &= ~cohort.split_by_event
+    news, later = ~steady(cohort, text, "propensity"), ~cohort.opens & ~cohort.idle_splits
     switches, others = (news[x[:, 0] & later] for x in (support.leaves, support.follows))
     at_visits = switches.any() and others.any() and switches.mean() >= AS_OFTEN * others.mean()
     if at_visits or not len(switches):

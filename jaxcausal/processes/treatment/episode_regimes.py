@@ -52,7 +52,7 @@ def regime_over_propensity(
     The regime must be possible on the rows that start before `until`.
     """
     propensity, follows = given.propensity, support.follows[:, 0]
-    counted, decisions, model = follows, None, None
+    counted, decisions, model = follows & ~cohort.idle_splits, None, None
     if not cohort.changes.any():
         setup.account.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
         counted = follows & cohort.opens
@@ -77,8 +77,8 @@ def regime_over_propensity(
         free = decisions.at_risk.rows | (decisions.at_risk.risk_sets is not None)
     wanted = support.prescription.chance_of(cohort.dose)
     asked = support.at_risk[:, 0] & (wanted < 1) & (support.h > 0)
-    if support.is_random and not cohort.changes.any():
-        asked &= cohort.opens
+    if support.is_random:
+        asked &= ~cohort.idle_splits if cohort.changes.any() else cohort.opens
     missed = asked * (1 - wanted) * support.h
     setup.checks.of_solution.append(
         functools.partial(_check_choices, cohort, setup, model, missed, free, until)

@@ -344,7 +344,7 @@ def _decision_rows(
         rows = flags == 1
     if np.ptp(cohort.dose[cohort.opens]) == 0:
         rows = rows & ~cohort.opens
-    if (splits := rows & cohort.split_by_event).any() and not changes[splits].any():
+    if np.any(splits := rows & cohort.idle_splits):
         rows = rows & ~splits
         setup.account.notes.append(
             "Treatment never changes at an event, so the rows that start then are not decisions."

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from validation.cases.recurrent import PHI3, losing_the_often_admitted
 
 EARLIER = "np.minimum(cum(lag(event)), 2)"
 STUDY = jc.simulate.admissions_trial(60, death=0.3)
@@ -115,7 +116,7 @@ def test_weights_recover_the_count_that_censoring_at_stopping_misses():
 
 
 def with_visits(n=300):
-    """Treatment may stop, and subjects may be lost, only at the visits. Events come between."""
+    """Treatment may stop only at the visits. Events come between."""
     generator, rows = np.random.default_rng(0), []
     for i in range(n):
         count, a, frailty = 0, 1, generator.gamma(2, 0.5)
@@ -137,6 +138,22 @@ def test_rows_that_an_event_starts_between_visits_are_no_decisions(name):
     expected = jc.IPCW(regime=1, propensity=f"I(stop == 1) + {earlier}")
     expected = expected.fit(data.to_panel(1))
     np.testing.assert_allclose(found.params, expected.params, rtol=1e-6)
+
+
+@slow
+def test_a_known_chance_counts_once_for_each_visit():
+    data, known = with_visits(), jc.Known(0.8)
+    found, expected = (jc.IPW(regime=1, propensity=known).fit(x) for x in (data, data.to_panel(1)))
+    np.testing.assert_allclose(found.params, expected.params)
+
+
+@slow
+def test_phi3_recovers_the_count_when_the_often_admitted_are_lost():
+    study = losing_the_often_admitted(8000)
+    naive, fit = (jc.ITT(horizon=2, phi3=x).fit(study.data()) for x in (None, PHI3))
+    truth = study.truth["count"]
+    assert abs(fit.params["count"] - truth) < 3 * fit.se["count"]
+    assert truth - naive.params["count"] > 5 * naive.se["count"]
 
 
 @slow
