@@ -27,13 +27,16 @@ from jaxcausal.plans.power_study import PowerStudy
 from jaxcausal.plans.sources import DataSource, PlanData
 from jaxcausal.reports.criterion import Criterion
 from jaxcausal.reports.findings import searched
-from jaxcausal.reports.readings import Reading
+from jaxcausal.reports.readings import Reading, ratio_in
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
+from jaxcausal.results.comparison.units import require_one_unit
 from jaxcausal.results.meanings import Meaning, Meanings, known_parameter, named_by, with_role
 from jaxcausal.results.posteriors.priors import Prior
 from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.robustness import RobustnessOptions
 from jaxcausal.sensitivity_parameters import PARAMETERS
+
+BY_RATIOS = 'Compare their ratios, with parameter = "ratio" at the top of the plan.'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +83,8 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
         shown = [x.shown for x in expected]
         if plan.parameter is not None and not any(named_by(x, plan.parameter) for x in shown):
             known_parameter([name for own in shown for name in own], plan.parameter)
+        if not (plan.named and all(map(ratio_in, plan.named))):
+            require_one_unit((x for own in shown for x in own.values()), BY_RATIOS)
     if (criterion := plan.criterion) is not None:
         with within(f"[{criterion.table}]"):
             known = [x.judged for x in expected if x.judged is not None]

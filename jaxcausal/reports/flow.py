@@ -79,6 +79,8 @@ def _panel(data: Panel, arm: Level | None) -> tuple[dict[str, Any], pd.DataFrame
         names = {"competing": "competing_events"}
         endings = flow.columns.intersection(["lost", "censored", "competing", "events"])
         total |= {names.get(x, x): flow[x].sum() for x in endings if x == "events" or flow[x].any()}
+        if cohort.recurs:
+            total["with_events"] = cohort.counts.any(axis=1).sum()
         return total, flow
     total |= {"lost": flow["lost"].sum(), "with_outcome": cohort.seen.sum()}
     if "leave" in flow:
@@ -104,6 +106,8 @@ def _episodes(data: Episodes, arm: Level | None) -> tuple[dict[str, Any], pd.Dat
         total["competing_events"] = rows.competing.sum()
     if rows.roles.event is not None:
         total["events"] = flow["events"]
+    if rows.roles.recurrent:
+        total["with_events"] = np.count_nonzero(rows.events_by(None))
     if rows.roles.outcome is not None:
         total["with_outcome"] = np.isfinite(rows.outcome).sum()
     times = np.unique(rows.start)

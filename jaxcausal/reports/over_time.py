@@ -57,5 +57,5 @@ def tables(
     times = curve.table["time"].unique()
     kept = times[::-1][:: -(-len(times) // MOST_ROWS)]
     yield "curves", curve.table[curve.table["time"].isin(kept)]
-    if curve._timelines:
+    if curve._timelines and not any(x.recurs for x in curve._timelines.values()):
         yield "medians", curve.median.reset_index()

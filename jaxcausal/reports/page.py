@@ -31,6 +31,7 @@ FLOW = {
 }
 IN_A_COHORT = {"left_protocol": "were ever treated"}
 ENDINGS = {
+    "with_events": "had an event",
     "events": "had the event",
     "with_outcome": "have an outcome",
     "completed_on_protocol": "have an outcome and never left the protocol",
@@ -77,6 +78,10 @@ def _strategies(results: Results) -> dict[str, list[str]]:
     return found
 
 
+def _recurs(results: Results) -> bool:
+    return "with_events" in results.tables.get("subjects", ())
+
+
 def _glossary(results: Results, grids: list[dict[str, Any]]) -> dict[str, str]:
     tables = (
         results.tables[x]
@@ -89,7 +94,9 @@ def _glossary(results: Results, grids: list[dict[str, Any]]) -> dict[str, str]:
         texts += [*estimator["priors"], *itertools.chain(*estimator["sections"].values())]
     has_event = "event" in results.provenance["data"].get("roles", ())
     labels = (label for table in tables for label in table["parameter"])
-    return sentences.symbols(labels) | sentences.terms(texts, has_event=has_event)
+    return sentences.symbols(labels) | sentences.terms(
+        texts, has_event=has_event, has_count=_recurs(results)
+    )
 
 
 def _weights(results: Results) -> list[dict[str, Any]]:
@@ -248,6 +255,7 @@ def render(
         flow=FLOW | (IN_A_COHORT if is_cohort else {}),
         is_cohort=is_cohort,
         endings=ENDINGS,
+        recurs=_recurs(results),
         format=FORMAT,
     )
     return page.lstrip()

@@ -97,6 +97,8 @@ class Reading:
             ratio = next((x for x in meanings if x.role == "difference"), next(iter(meanings)))
             name = self.measure.replace("_", " ").capitalize()
             return f"{name}{ratio.through and f',{ratio.through}'}{ratio.given}"
+        if any(label.name == "rate" for label in fit._labels):
+            return "Rates over all of the follow-up"
         span = self._span_title(result if isinstance(result, Fit) else fit)
         return f"{span}, with {result._title}" if self.measure == "miettinen_nurminen" else span
 

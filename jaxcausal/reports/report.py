@@ -37,6 +37,7 @@ from jaxcausal.results.comparison.comparison import (
     labels,
     require_label,
 )
+from jaxcausal.results.comparison.units import require_one_unit
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.intervals.inference import checked_level
@@ -51,7 +52,6 @@ from jaxcausal.wording import agreeing, counted
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
 Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]
-UNLIKE = (("risk", "rmst", "restricted means"), ("count", "rate", "rates"))
 
 
 @checked_keywords
@@ -204,20 +204,11 @@ def _findings(fits: Fits) -> dict[str, Finding]:
             )
     if not findings:
         raise SpecificationError("report needs at least one fit.")
-    _require_one_kind_of_difference([x.fit for x in findings.values() if x.fit is not None])
+    require_one_unit(
+        (meaning for x in findings.values() if x.fit for meaning in x.fit._meanings.values()),
+        "Give each a report, or use a plan that asks each for the same result.",
+    )
     return findings
-
-
-def _require_one_kind_of_difference(fits: Sequence[Fit | Pooled]) -> None:
-    """Estimates with one label share a table, a plot and a margin."""
-    sides = (x.minuend for fit in fits for x in fit._meanings.values() if x.minuend)
-    kinds = {side.partition("[")[0] for side in sides}
-    for own, key, words in UNLIKE:
-        if {own, key} <= kinds:
-            raise SpecificationError(
-                f"A difference of {own}s and one of {words} have different units, so they cannot "
-                f"share a table. Give each a report, or use a plan with {key} = for both."
-            )
 
 
 def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:

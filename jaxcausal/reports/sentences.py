@@ -47,9 +47,12 @@ def symbols(labels: Iterable[str]) -> dict[str, str]:
     return {kind: meaning for kind, meaning in SYMBOLS.items() if kind in kinds}
 
 
-def terms(texts: Iterable[str], *, has_event: bool) -> dict[str, str]:
+def terms(texts: Iterable[str], *, has_event: bool, has_count: bool) -> dict[str, str]:
     """The meaning of each of our own terms that occurs in the texts."""
-    parameters = {name: x.explained(for_event=has_event) for name, x in PARAMETERS.items()}
+    parameters = {
+        name: x.explained(for_event=has_event, for_count=has_count)
+        for name, x in PARAMETERS.items()
+    }
     text, meanings = " ".join(texts), TERMS | parameters
     return {
         x: words for x, words in meanings.items() if re.search(rf"\b{re.escape(x)}(?!\w)", text)

@@ -23,6 +23,7 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import Better, Margin, Strata, Time
 from jaxcausal.results import display, meanings, plots
 from jaxcausal.results.comparison import comparison_plots
+from jaxcausal.results.comparison.units import require_one_unit
 from jaxcausal.results.equivalence import Criteria
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 HAZARD_RATIO = "hazard_ratio"
+BY_RATIOS = "Compare their ratios, as in jc.compare([first.ratio(), second.ratio()])."
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
@@ -198,6 +200,7 @@ class Comparison:
         return pd.concat([self._rows(name, level) for name in shown])
 
     def _rows(self, parameter: str, level: float) -> pd.DataFrame:
+        require_one_unit(meanings_in(self.fits, parameter).values(), BY_RATIOS)
         rows, times = [], _risk_times(self.fits)
         terms = _cox_terms(self.fits, parameter)
         for name, result in self._results.items():
