@@ -34,12 +34,12 @@ class Fluctuation(NamedTuple):
         `linear` has a row of predictors at the treatment taken, and then one for each setting.
         """
         if link != self.scale:
-            linear = jnp.maximum(linear, EDGE)
-            linear = (
-                jnp.log(linear) if self.scale == "log" else logit(jnp.minimum(linear, 1 - EDGE))
-            )
+            to_scale, most = (jnp.log, jnp.inf) if self.scale == "log" else (logit, 1 - EDGE)
+            linear = to_scale(jnp.clip(linear, EDGE, most))
         mean, total = LINKS[self.scale].mean, weights.sum()
         shares = weights / jnp.where(total > 0, total, 1.0)
+        if self.scale == "log":  # so that the equation is of order 1
+            shares /= jax.lax.stop_gradient(jnp.maximum(shares @ response, 1.0))
 
         def equation(shift: Array) -> Array:
             return shares @ (response - mean(linear[0] + shift)) - RIDGE * shift

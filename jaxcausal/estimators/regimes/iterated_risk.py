@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcausal.analysis.timeline import RiskModel, risk_sets_of
@@ -196,6 +197,8 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
         """`rows` multiplies the weight that each row has for being seen."""
         used = slice(self.periods)
         by_row = (weights[:, None] * common.in_regressions * rows)[:, used]
+        if self.follow_up.counts is not None:  # so that the equations are of order 1
+            by_row /= jax.lax.stop_gradient(jnp.maximum((by_row * outcomes.values).sum(), 1.0))
         inputs, whole = (solve, by_row, weights > 0, outcomes, common.mixing), None
         if common.cumulative is not None:
             whole = bounded(solve, common.cumulative * rows, self.largest_weight)[:, used]

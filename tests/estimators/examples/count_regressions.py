@@ -1,0 +1,47 @@
+"""The regressions for a count: the iterated ones, and the negative binomial."""
+
+import dataclasses
+
+import jaxcausal as jc
+from tests.estimators.examples.by_period import TRIAL, WEIGHTS, example, on_protocol
+from tests.estimators.examples.example import Example
+from tests.estimators.examples.recurrent import ADMISSIONS
+
+# Those who are lost have no row in that period, so their last counts are seen.
+RAGGED = dataclasses.replace(TRIAL, frame=TRIAL.frame.dropna(subset="y").reset_index(drop=True))
+
+
+def per_time(value, units):
+    return value / units.time.factor
+
+
+def iterated(estimator, study):
+    reason = {"function": "Another example of this estimator has a function."}
+    found = example(estimator, on_protocol)
+    return dataclasses.replace(found, study=study, with_function=None, inapplicable=reason)
+
+
+def rates(study, covariate, variant, informative):
+    return Example(
+        estimator=jc.NegativeBinomial(covariates=f"baseline({covariate})"),
+        study=study,
+        labels={"rate": per_time, "difference": per_time},
+        better="lower",
+        covariates=(covariate,),
+        informative=informative,
+        inapplicable={
+            "function": "It takes no function.",
+            "further arm": "All arms share the slopes and the dispersion.",
+        },
+        slow=True,
+        variant=variant,
+    )
+
+
+EXAMPLES = [
+    iterated(jc.ICE(outcome="x + lag(y)", censoring="x"), RAGGED),
+    iterated(jc.DoublyRobust(outcome="x", **WEIGHTS), TRIAL),
+    iterated(jc.TMLE(outcome="x", **WEIGHTS), RAGGED),
+    rates(TRIAL, "x", "by period", lambda frame: frame["arm"] == "new"),
+    rates(ADMISSIONS, "severe", "of events that recur", lambda frame: frame["arm"] == "new"),
+]
