@@ -3,10 +3,11 @@
 import dataclasses
 
 import jaxcausal as jc
-from tests.estimators.examples.by_period import TRIAL, WEIGHTS, example, on_protocol
-from tests.estimators.examples.example import Example
-from tests.estimators.examples.recurrent import ADMISSIONS
+from tests.estimators.examples.example import Example, unitless
 
+TRIAL = jc.simulate.exacerbation_trial(200, periods=3, loss=0.15, death=0.15)
+ADMISSIONS = jc.simulate.admissions_trial(100)
+WEIGHTS = {"propensity": "x + lag(y)", "censoring": "x"}
 # Those who are lost have no row in that period, so their last counts are seen.
 RAGGED = dataclasses.replace(TRIAL, frame=TRIAL.frame.dropna(subset="y").reset_index(drop=True))
 
@@ -16,9 +17,16 @@ def per_time(value, units):
 
 
 def iterated(estimator, study):
-    reason = {"function": "Another example of this estimator has a function."}
-    found = example(estimator, on_protocol)
-    return dataclasses.replace(found, study=study, with_function=None, inapplicable=reason)
+    return Example(
+        estimator=estimator,
+        study=study,
+        labels={"count": unitless, "difference": unitless},
+        better="lower",
+        informative=lambda frame: frame["a"] == 0,
+        inapplicable={"function": "Another example of this estimator has a function."},
+        slow=True,
+        variant="iterated count",
+    )
 
 
 def rates(study, covariate, variant, informative):
