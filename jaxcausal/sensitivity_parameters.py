@@ -18,7 +18,7 @@ class Wording(NamedTuple):
     mean: str = ""  # for a difference in a measured {outcome}
     ratio: str = ""  # where it cannot be told as that
     risk: str = ""
-    count: str = ""
+    counts: str = ""
     time: str = ""  # for the time to an event
 
 
@@ -95,7 +95,7 @@ ALPHA3 = SensitivityParameter(
         ratio="each standard deviation of {outcome} on protocol made the odds of staying on it {} "
         "as high",
         risk="the odds of staying on protocol were {} as high for those who would have the event",
-        count="each event that a subject would have on protocol made the odds of staying on it {} "
+        counts="each event that a subject would have on protocol made the odds of staying on it {} "
         "as high",
     ),
     selects="protocol",
@@ -117,7 +117,7 @@ PHI3 = SensitivityParameter(
         ratio="each standard deviation of {outcome} made the odds of staying in follow-up {} as "
         "high",
         risk="the odds of staying in follow-up were {} as high for those who have the event",
-        count="each event that a subject has made the odds of staying in follow-up {} as high",
+        counts="each event that a subject has made the odds of staying in follow-up {} as high",
     ),
     concerns="is lost to follow-up",
     selects="follow-up",
@@ -147,7 +147,7 @@ ETA = SensitivityParameter(
         "the same measured past",
         risk="the risk would anyway have been {} as high in the treated as in the untreated with "
         "the same measured past",
-        count="later events would anyway have been {} as many in the treated as in the untreated "
+        counts="later events would anyway have been {} as many in the treated as in the untreated "
         "with the same measured past",
         time="those who switched would anyway have lived {} as long after progression as similar "
         "patients who did not",

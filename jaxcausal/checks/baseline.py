@@ -14,7 +14,6 @@ from jaxcausal.data.roles import made_from
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.errors import DataWarning, JaxCausalWarning, SpecificationError
 from jaxcausal.formulas.syntax import Formula, quoted
-from jaxcausal.keywords import Time
 
 CHANCE = 5.0  # standard errors by which an arm's mean of a covariate may differ from the others'
 FOLLOW_RANDOMISATION = ("treatment", "adherence", "event", "count", "competing", "lost", "stop")
@@ -73,10 +72,10 @@ def require_not_from_follow_up(cohort: Followed, codes: np.ndarray, what: str) -
             )
 
 
-def marked_by_event(cohort: Followed, until: Time | None = None) -> np.ndarray | None:
-    """Who has the event by then, or an outcome of 1 where the other value is 0."""
+def marked_by_event(cohort: Followed) -> np.ndarray | None:
+    """Who has the event, or an outcome of 1 where the other value is 0."""
     if cohort.roles.event is not None:
-        return cohort.has_event(until)
+        return cohort.has_event(None)
     outcome = cohort.outcome[~np.isnan(cohort.outcome)]
     return None if cohort.any((outcome != 0) & (outcome != 1)) else cohort.outcome == 1
 

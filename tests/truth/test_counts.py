@@ -52,6 +52,15 @@ def test_leaving_by_the_total_count(name, pick, draw):
     check(name, pick, study, {None: rule}, population, propensity=study.past, **keywords)
 
 
+@slow
+@exact("IPW", "IPCW")
+def test_loss_by_the_total_count(name, pick, draw):
+    allowed = {"effect": ["total"], "loss": [("after", "within")], "periods": [2, 3]}
+    study = draw(studies(**COUNTS, **allowed, phi3=[0.4, -0.7], horizon=[1]))
+    rules, regime = draw_regimes(draw, study, ALL if name == "IPW" else FIXED)
+    check(name, pick, study, rules, regime=regime, propensity=study.past)
+
+
 @exact("IPW")
 def test_weighting(name, pick, draw):
     study = draw(cohorts(**COUNTS))

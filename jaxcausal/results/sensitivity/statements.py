@@ -155,7 +155,7 @@ def _amounts(
     if units.of_risk:
         return words.risk, times(values)
     if units.of_count:
-        return words.count, times(values)
+        return words.counts, times(values)
     if not varied.selects_on_outcome:
         if units.is_log:
             return words.time if units.of_event else words.ratio, times(values)
