@@ -107,7 +107,9 @@ def planned(course: Course) -> Planned:
     outcomes = _under_each_level(course, translator, regime) if summed else []
     translator.treatments = translator.given
     outcomes = outcomes or [law.planned(translator, laws.index(law)) for law in course.outcomes]
-    tally = course.count and course.count.planned(translator, laws, course.outcome, count + 1)
+    tally = None
+    if course.count is not None:
+        tally = course.count.planned(translator, laws, course.outcome, count + 1)
     watched = [(law.planned(translator, laws.index(law)), last) for law, last in course.watched]
     shown = {name: translator.variable(Column(name)) for name in course.regime.stated[0].columns}
     questions, periods = translator.questions, len(course.baseline.periods)

@@ -127,7 +127,7 @@ class Hazards:
         return built
 
 
-class Counts(Hazards):
+class CountModels(Hazards):
     """The models of events that recur. In a period loss comes first, then they, then death."""
 
     noun = "events"

@@ -32,7 +32,7 @@ class SimulatedCount:
     largest: float  # of the counts in the data, in one period
     place: str
     stated: LawFormula  # the model from which it is drawn
-    rows: np.ndarray  # of this host, on which that is fitted
+    rows: np.ndarray  # on which that is fitted
     law: FittedLaw | None  # None if nothing reads the count, so that it is not drawn
 
     def planned(

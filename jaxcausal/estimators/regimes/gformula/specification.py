@@ -42,7 +42,7 @@ from jaxcausal.estimators.regimes.gformula.regressions import (
     LinearisedRisk,
 )
 from jaxcausal.estimators.regimes.gformula.responses import (
-    Counts,
+    CountModels,
     FinalRegression,
     Hazards,
     Response,
@@ -181,7 +181,7 @@ class GFormula(Estimator[GFormulaFit]):
 
     @builds(CountByPeriod)
     def _count(self, outcome: CountByPeriod, cohort: Cohort, setup: Setup) -> Model:
-        return self._over_time(outcome, cohort, setup, Counts, LinearisedCount)
+        return self._over_time(outcome, cohort, setup, CountModels, LinearisedCount)
 
     def _over_time(
         self,
