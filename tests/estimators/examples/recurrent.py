@@ -7,7 +7,7 @@ EARLIER = "np.minimum(cum(lag(event)), 2)"
 ADMISSIONS = jc.simulate.admissions_trial(100)
 
 
-def example(estimator):
+def example(estimator, inapplicable):
     return Example(
         estimator=estimator,
         variant="of events that recur",
@@ -16,13 +16,20 @@ def example(estimator):
         better="lower",
         covariates=("severe",),
         keywords_in=lambda units: {"horizon": units.time(2)},
-        informative=lambda frame: frame["event"] == 1,
-        inapplicable={"function": "Another example of this estimator has a function."},
+        informative=lambda frame: frame["arm"] == "placebo",
+        inapplicable={
+            "function": "Another example of this estimator has a function.",
+            "other visits": "Episodes.from_visits has no times of events between the visits.",
+            **inapplicable,
+        },
         slow=True,
     )
 
 
 EXAMPLES = [
-    example(jc.ITT(horizon=2)),
-    example(jc.IPCW(regime="assigned", propensity=f"severe + {EARLIER}", censoring="1", horizon=2)),
+    example(jc.ITT(horizon=2), {}),
+    example(
+        jc.IPCW(regime="assigned", propensity=f"severe + {EARLIER}", censoring="1", horizon=2),
+        {"split rows": "Treatment stops at any moment, so no rows are decisions."},
+    ),
 ]
