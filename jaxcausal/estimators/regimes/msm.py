@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup, WeightingModel
+from jaxcausal.analysis.specification import changed
 from jaxcausal.checks.msm import (
     check_dose,
     check_numerator,
@@ -13,6 +16,8 @@ from jaxcausal.checks.msm import (
 )
 from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.data.panel.periods import period_at
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
@@ -78,6 +83,7 @@ class MSM(Estimator[MSMFit]):
             in. One number, such as 0.01, is the share at each end.
         repeated: True regresses the outcome of every visit on the history so far, with the weights
             through that visit. `structural` is then read off every row, and may use the time.
+            `horizon` says only for which visit the means are predicted.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()  # each period of treatment gives -1
@@ -184,6 +190,13 @@ class MSM(Estimator[MSMFit]):
         setup.targets.timeline = outcome.timeline(cohort, cohort.present)
         last = outcome.last(cohort)
         return model_by_period(kind, control_first(cohort), setup, structural, arms, limits, last)
+
+    def _for_data(self, data: Layout) -> Self:
+        """As for an event, the horizon of repeated outcomes only says when they are predicted."""
+        if not (self.repeated and self.horizon is not None and isinstance(data, Panel)):
+            return self
+        period_at(data.periods, self.horizon, data._roles.time)
+        return changed(self, horizon=None)
 
     def _spans_arms(self, data: Layout) -> bool:
         return names_the_arm(self.structural, data)

@@ -103,7 +103,7 @@ class MSMFit(FitOverTime):
     def _visit_means(
         self, named: Mapping[Any, TreatmentHistory], at: Mapping[str, Level]
     ) -> Analysis:
-        horizon = self._task.outcome.horizon
+        horizon = self._task.keyword("horizon")
 
         def derive(part: Part) -> Part:
             cohort, model = part.cohort_as(Cohort), part.model_as(RepeatedMeans)

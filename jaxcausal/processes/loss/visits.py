@@ -105,7 +105,7 @@ class VisitOutcomes:
             )
         measured = ~np.isnan(values)
         held = cohort.by_period(measured) > 0
-        if held.sum() == 1 and not cohort.later_periods:
+        if held.sum() == 1:
             raise DataError(
                 f"repeated=True uses the outcome of every visit, but {name!r} has values"
                 f"{cohort.place} at only one. Leave repeated= out."

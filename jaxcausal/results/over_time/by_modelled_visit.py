@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 from jaxcausal.columns import show_time
-from jaxcausal.data.panel.periods import period_at
 from jaxcausal.keywords import Time
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.standard_errors import Resampling
@@ -21,18 +20,17 @@ class ByModelledVisit(ByVisit):
 
     coefficients: Fit
 
+    @property
+    def read_at(self) -> Time | None:
+        task = self.fit._task
+        return dataclasses.replace(task.outcome, horizon=task.keyword("horizon")).read_at(task.data)
+
     def notes(self) -> list[str]:
         return [f"The means are predicted for {self.time_name} {show_time(self.read_at)}."]
 
     def _fit_at(self, time: Time) -> Fit:
-        panel, source = self._panel, self.coefficients
-        if period_at(panel._all_periods, time, panel._roles.time) >= len(panel.periods):
-            return super()._fit_at(time)  # it lies beyond the horizon of the regression
-        source = self.fit._treated_alike(source._with(task=source._task.at(time)), None)
-        return after_steps(self.fit, source)
-
-    def _visits(self) -> list[Time]:
-        return [visit for visit in super()._visits() if visit in self._panel.periods]
+        source = self.coefficients._with(task=self.coefficients._task.at(time))
+        return after_steps(self.fit, self.fit._treated_alike(source, None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +51,7 @@ class ByPredictedVisit(ByVisit):
         return self._predicted.estimates(times, resampling)
 
     def notes(self) -> list[str]:
-        if (horizon := self.fit._task.keyword("horizon")) is None:
-            return []
-        return [f"The outcome is read up to {self.time_name} {show_time(horizon)}."]
+        return []
 
     @property
     def _predicted(self) -> ByModelledVisit:

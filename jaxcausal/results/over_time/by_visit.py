@@ -34,7 +34,7 @@ class ByVisit(CurveSource[Fit]):
     def estimates(
         self, times: Sequence[Time] | None, resampling: Resampling
     ) -> tuple[Fit, CurveEstimates]:
-        visits = self._visits() if times is None else times
+        visits = self._panel._visits_with_outcome() if times is None else times
         return self.fit, _of_visits(self._fit_at, visits, self.time_name, times is None)
 
     @property
@@ -52,9 +52,6 @@ class ByVisit(CurveSource[Fit]):
 
     def _fit_at(self, time: Time) -> Fit:
         return refitted_at(self.fit, time)
-
-    def _visits(self) -> list[Time]:
-        return self._panel._visits_with_outcome()
 
     @property
     def _panel(self) -> Panel:

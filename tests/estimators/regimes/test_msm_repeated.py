@@ -96,11 +96,11 @@ def test_every_visit_is_predicted_from_the_same_coefficients(fit):
 
 
 @slow
-def test_a_horizon_leaves_out_later_visits():
+def test_a_horizon_chooses_the_visit_to_predict(fit):
     early = fitted(horizon=1)
-    assert_same(early, fitted(STUDY.frame.query("time <= 1")))
-    assert list(early.curve().table["time"].unique()) == [0, 1]
-    assert_same(early.at(2), fitted().at(2))
+    assert_same(early, fit)
+    assert_same(early.at(), fit.at(1))
+    assert "predicted for time 1" in str(early.predict(0))
 
 
 @slow
@@ -162,6 +162,7 @@ def test_one_regression_spans_the_arms():
         (STUDY.frame, {"structural": None}, "needs structural="),
         (STUDY.frame, {"structural": "a + x"}, "changes over time"),
         (STUDY.frame, {"propensity": "x + y"}, r"write lag\(y\) in propensity"),
+        (STUDY.frame, {"horizon": 7}, "7"),
         (STUDY.frame, {"repeated": False}, "repeated=True"),
         (STUDY.frame.assign(y=STUDY.frame["y"].where(STUDY.frame["time"] == 2)), {}, "only one"),
         (STUDY.frame.assign(y=STUDY.frame["id"]), {}, "one value for each subject"),
