@@ -79,20 +79,17 @@ class BaselineTerms:
                 )
         return result
 
-    def regression(self, cohort: Followed, seen: np.ndarray, link: str) -> Standardised:
+    def regression(self, cohort: Cohort | Histories, seen: np.ndarray, link: str) -> Standardised:
         """That of an outcome which the `seen` subjects have, with predictions for everyone."""
         if cohort.any(lacking := self.beyond(cohort, seen, len(self.names))):
             raise IdentificationError(
                 f"The subjects who have an outcome say nothing about {self.like(cohort, lacking)}. "
                 "Remove that term of covariates=, or merge its rare levels."
             )
-        everyone = np.ones((len(self.own), 1), bool)
-
-        def who(i: int) -> str:
-            return cohort.rows.who(np.arange(len(everyone)) == i)
+        cells, everyone = _first_rows(cohort)[0], np.ones((len(self.own), 1), bool)
 
         def matrix(columns: np.ndarray) -> Matrix:
-            return Matrix("outcome", columns, self.names, everyone, who, cohort.hosts)
+            return cells.matrix_of("outcome", columns, self.names, everyone, ())
 
         design = matrix(self.own.T).design()
         in_arms = tuple(matrix(x).like(design) for x in self.in_arm.transpose(1, 2, 0))

@@ -113,7 +113,7 @@ def _require_by_row(
     def changes(x: np.ndarray) -> bool:
         return cohort.any(later & ~np.isclose(x, np.roll(x, 1), rtol=1e-9, atol=0))
 
-    example = cohort.rows.where(first(later)) if later.any() else "a subject on another host"
+    example = cohort.rows.who(_totals(cohort, later) > 0)
     if not changes(times / np.where(counted, values, 1.0)):
         raise DataError(f"The exposure {text!r} is the time so far (see {example}). {BY_ROW}")
     differs = np.ptp(cohort.extent(values[counted])) > 0
