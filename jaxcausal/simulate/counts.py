@@ -16,7 +16,7 @@ from jaxcausal.simulate.study import Study, check_shares
 RATE_RATIOS = {"standard": 0.8, "new": 0.5}
 
 
-class _Course(NamedTuple):
+class _Arm(NamedTuple):
     """One arm in one period, given the marker `x`, and `a`, which is 1 after stopping."""
 
     periods: int
@@ -90,7 +90,7 @@ def exacerbation_trial(
         return (generator.random(len(chance)) < chance).astype(np.int8)
 
     for number, (arm, rate_ratio) in enumerate(RATE_RATIOS.items()):
-        course, ids = _Course(periods, rate_ratio, death), number * n + np.arange(n)
+        course, ids = _Arm(periods, rate_ratio, death), number * n + np.arange(n)
         counts[f"count[{arm}]"] = course.counts(effect)
         own = generator.gamma(1 / frailty, frailty, n) if frailty else np.ones(n)
         x, a, y = np.zeros(n), np.zeros(n, np.int8), np.zeros(n)

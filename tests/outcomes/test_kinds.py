@@ -41,7 +41,7 @@ def test_it_is_the_kind_in_the_data_that_the_estimator_builds_for(estimator, dat
         (jc.SNMM(propensity="1"), episodes(outcome="y"), "to_panel"),
         (jc.RPSFTM(), EVENT, r"needs jc.Episodes\(df, ...\), not a Panel"),
         (jc.RPSFTM(), episodes(), r"with event=\.$"),
-        (jc.ITT(), episodes(outcome="y"), "with event=, .* use ContinuousSNMM"),
+        (jc.ITT(), episodes(outcome="y"), "with event= or recurrent=, .* use ContinuousSNMM"),
         (jc.IPW(timing="rows"), EVENT, "timing= is for Episodes"),
         (jc.ITT(covariates="y"), EVENT, r"fit.adjusted\('y'\)"),
     ],

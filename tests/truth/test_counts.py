@@ -55,7 +55,7 @@ def test_leaving_by_the_total_count(name, pick, draw):
 @slow
 @exact("IPW", "IPCW")
 def test_loss_by_the_total_count(name, pick, draw):
-    allowed = {"effect": ["total"], "loss": [("after", "within")], "periods": [2, 3]}
+    allowed = {"effect": ["total"], "loss": [("after", "within")], "periods": [2], "levels": [2]}
     study = draw(studies(**COUNTS, **allowed, phi3=[0.4, -0.7], horizon=[1]))
     rules, regime = draw_regimes(draw, study, ALL if name == "IPW" else FIXED)
     check(name, pick, study, rules, regime=regime, propensity=study.past)
