@@ -7,6 +7,7 @@ from tests.estimators.examples.example import Example, unitless
 
 TRIAL = jc.simulate.exacerbation_trial(200, periods=3, loss=0.15, death=0.15)
 ADMISSIONS = jc.simulate.admissions_trial(100)
+NO_VISITS = "Episodes.from_visits has no times of events between the visits."
 WEIGHTS = {"propensity": "x + lag(y)", "censoring": "x"}
 # Those who are lost have no row in that period, so their last counts are seen.
 RAGGED = dataclasses.replace(TRIAL, frame=TRIAL.frame.dropna(subset="y").reset_index(drop=True))
@@ -29,17 +30,18 @@ def iterated(estimator, study):
     )
 
 
-def rates(study, covariate, variant, informative):
+def rates(study, covariate, variant, inapplicable):
     return Example(
         estimator=jc.NegativeBinomial(covariates=f"baseline({covariate})"),
         study=study,
         labels={"rate": per_time, "difference": per_time},
         better="lower",
         covariates=(covariate,),
-        informative=informative,
+        informative=lambda frame: frame["arm"] == "new",
         inapplicable={
             "function": "It takes no function.",
             "further arm": "All arms share the slopes and the dispersion.",
+            **inapplicable,
         },
         slow=True,
         variant=variant,
@@ -50,6 +52,6 @@ EXAMPLES = [
     iterated(jc.ICE(outcome="x + lag(y)", censoring="x"), RAGGED),
     iterated(jc.DoublyRobust(outcome="x", **WEIGHTS), TRIAL),
     iterated(jc.TMLE(outcome="x", **WEIGHTS), RAGGED),
-    rates(TRIAL, "x", "by period", lambda frame: frame["arm"] == "new"),
-    rates(ADMISSIONS, "severe", "of events that recur", lambda frame: frame["arm"] == "new"),
+    rates(TRIAL, "x", "by period", {}),
+    rates(ADMISSIONS, "severe", "of events that recur", {"other visits": NO_VISITS}),
 ]
