@@ -4,6 +4,7 @@ import jaxcausal as jc
 from tests.estimators.examples.example import Example, unitless
 
 EARLIER = "np.minimum(cum(lag(event)), 2)"
+TIED = "Copies are tied, which Efron's method tells from a weight."
 ADMISSIONS = jc.simulate.admissions_trial(100)
 
 
@@ -30,6 +31,10 @@ EXAMPLES = [
     example(jc.ITT(horizon=2), {}),
     example(
         jc.IPCW(regime="assigned", propensity=f"severe + {EARLIER}", censoring="1", horizon=2),
-        {"split rows": "Treatment stops at any moment, so no rows are decisions."},
+        {
+            "split rows": "Treatment stops at any moment, so no rows are decisions.",
+            "weights": TIED,
+            "duplicates": TIED,
+        },
     ),
 ]
