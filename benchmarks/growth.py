@@ -162,8 +162,12 @@ LARGE = {
 
 
 def _kind(case: Case) -> str:
-    """The estimator, and the layout of its data if it has a curve of risks."""
-    name = type(case.estimator).__name__
+    """The estimator, and the layout of its data if it counts events or has a curve of risks."""
+    name, study = type(case.estimator).__name__, case.study(50)
+    if "count" in study.roles or study.roles.get("recurrent"):
+        return f"{name}, count on {study.layout.__name__}"
+    if getattr(case.estimator, "repeated", False):
+        return f"{name}, repeated outcomes"
     if getattr(case.estimator, "regime", None) == "assigned":
         return f"{name} of switches{'' if case.result is None else ', hazard ratio'}"
     if getattr(case.estimator, "method", None) == "g":
@@ -172,7 +176,7 @@ def _kind(case: Case) -> str:
         return case.name
     if "grace period" in case.name:
         return f"{name}, grace period"
-    return name if case.curve is None else f"{name}, risk on {case.study(50).layout.__name__}"
+    return name if case.curve is None else f"{name}, risk on {study.layout.__name__}"
 
 
 def _record(section: str, header: tuple[str, ...], row: list[str]) -> None:
