@@ -163,7 +163,7 @@ LARGE = {
 
 def _kind(case: Case) -> str:
     """The estimator, and the layout of its data if it counts events or has a curve of risks."""
-    name, study = type(case.estimator).__name__, case.study(50)
+    name, study = type(case.estimator).__name__, case.study(50, seed=0)
     if "count" in study.roles or study.roles.get("recurrent"):
         return f"{name}, count on {study.layout.__name__}"
     if getattr(case.estimator, "repeated", False):
