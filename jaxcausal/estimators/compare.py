@@ -20,8 +20,10 @@ from jaxcausal.estimators.base import Estimator
 from jaxcausal.keywords import DeviceChoice
 from jaxcausal.results.comparison.comparison import Comparison, by_name
 from jaxcausal.results.comparison.comparison_plots import NOT_RECENSORED
+from jaxcausal.results.endpoints.fit_with_ratios import FitWithRatios
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_level
+from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
 
 Method: TypeAlias = Estimator | Fit
 Methods: TypeAlias = Method | Mapping[Any, Method] | Iterable[Method | tuple[str, Method]]
@@ -48,8 +50,8 @@ def compare(
 
     Args:
         parameter: The label to compare. By default every difference, or else the mean.
-            "hazard_ratio" takes each fit's `hazard_ratio()`, and is the default for survival fits
-            that have no label in common.
+            "ratio" and "hazard_ratio" take that method of each fit. The second is the default for
+            survival fits that have no label in common.
         level: Of the intervals.
         errors: With "warn", an estimator that fails gives a warning and keeps its row, with the
             reason. With "raise" its error is raised, as it is whenever all of them fail.
@@ -99,7 +101,18 @@ def compare(
         raise next(iter(failed.values()))
     for name, reason in failed.items():
         warn(ConvergenceWarning(f"{name} could not be fitted, so its row is empty. {reason}"))
+    if (parameter or "").partition("[")[0] == "ratio":
+        results = {name: _as_ratio(x) for name, x in results.items()}
     return Comparison(results, parameter, level)
+
+
+def _as_ratio(result: Fit | JaxCausalError) -> Fit | JaxCausalError:
+    """A fit's `ratio()`, if it compares means and is not that already."""
+    if isinstance(result, FitWithRatios | FitWithCurves) and any(
+        x.minuend and x.scale != "log" for x in result._meanings.values()
+    ):
+        return result.ratio()
+    return result
 
 
 def _also_not_recensored(chosen: Mapping[str, Method]) -> Iterator[tuple[str, Method]]:

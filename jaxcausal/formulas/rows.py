@@ -312,7 +312,7 @@ def _remedy(name: str, variable: Variable, kind: str) -> str:
     return (
         f"In a formula, locf({x}) carries the last value forward, fill({x}, value) puts one in, "
         f"and missing({x}) marks the rows. Or use multiple imputation and jc.pool, or remove the "
-        "rows of visits that never took place."
+        "rows of visits that never took place, and give gaps='carry' or 'censor'."
     )
 
 

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.checks.recurrences import refuse_totals
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError
 from jaxcausal.outcomes.event_by_period import EventByPeriod
@@ -33,4 +34,5 @@ class CountByPeriod(EventByPeriod):
                 f"0 if there were none: df.loc[(df[{competing!r}] == 1) & df[{name!r}].isna(), "
                 f"{name!r}] = 0."
             )
+        refuse_totals(cohort, cohort.recorded_counts[cohort.present])
         setup.targets.outcome_spread = cohort.moments(cohort.outcome[cohort.seen])[1]

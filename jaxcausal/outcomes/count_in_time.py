@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.checks.recurrences import require_follow_up_after_events
+from jaxcausal.checks.recurrences import refuse_totals, require_follow_up_after_events
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.outcomes.event_in_time import EventInTime
 
@@ -23,6 +23,7 @@ class CountInTime(EventInTime):
     )
 
     def check(self, cohort: Histories, setup: Setup) -> None:
+        refuse_totals(cohort, cohort.events_at_stop)
         if self.horizon is not None or not cohort.opens.all():  # else totals are all that is read
             require_follow_up_after_events(cohort)
 

@@ -206,7 +206,7 @@ def _findings(fits: Fits) -> dict[str, Finding]:
         raise SpecificationError("report needs at least one fit.")
     require_one_unit(
         (meaning for x in findings.values() if x.fit for meaning in x.fit._meanings.values()),
-        "Give each a report, or use a plan that asks each for the same result.",
+        "Report the ratio() of each, or give each a report.",
     )
     return findings
 

@@ -116,16 +116,24 @@ def from_visits(frame, **options):
     return jc.Panel.from_visits(frame, **{"visits": [30, 60]} | roles | options)
 
 
-def test_a_planned_visit_has_all_the_events_of_its_window():
-    data = from_visits(DIARY)
+def test_a_planned_visit_has_all_the_events_since_the_one_before():
+    data = from_visits(DIARY.replace({"day": {60: 40, 70: 44}}))
     assert data._cohort(None).counts.tolist() == [[2, 4], [0, 4]]
     assert data.flow()["competing"].tolist() == [0, 1]
-    assert "events of all the rows in its window" in repr(data)
+    assert "all the rows since the visit before" in repr(data)
 
 
-def test_no_event_is_set_aside_with_its_row():
-    with pytest.raises(jc.DataError, match="subject 2 on a row outside every window"):
-        from_visits(DIARY, window=6)
+def test_a_diary_is_totalled_up_to_each_visit():
+    days = [(1, day, 1, 0) for day in range(1, 66)] + [(2, day, 1, 0) for day in range(1, 51)]
+    data = from_visits(pd.DataFrame(days, columns=DIARY.columns))
+    assert data._cohort(None).counts.tolist() == [[30, 30], [30, 0]]
+    assert data.flow()["lost"].sum() == 1
+    assert "25 events after a subject's last whole period are not counted" in repr(data)
+
+
+def test_visits_that_would_give_a_wrong_count_are_refused():
+    with pytest.raises(jc.DataError, match="subject 1 at or before time 0"):
+        from_visits(DIARY.replace({"day": {29: 0}}))
     with pytest.raises(jc.DataError, match="Subject 1 has two rows that are the same"):
         from_visits(pd.concat([DIARY, DIARY[:1]]))
     with pytest.raises(jc.DataError, match="subject 2 after the row on which 'd' is 1"):
@@ -136,3 +144,34 @@ def test_no_event_is_set_aside_with_its_row():
         from_visits(DIARY, visits=[30, 50, 65])
     with pytest.raises(jc.SpecificationError, match="recurrent=True"):
         from_visits(DIARY, stop="day")
+
+
+def weekly(weeks, means):
+    rows = pd.DataFrame({"id": np.repeat(range(60), len(weeks)), "week": weeks * 60})
+    return rows.assign(y=np.random.default_rng(0).poisson(means * 60))
+
+
+def test_totals_are_not_taken_for_the_events_of_each_row():
+    rows = weekly([1, 2, 3], [1, 1, 1])
+    running, whole = rows.groupby("id")["y"].cumsum(), rows.groupby("id")["y"].transform("sum")
+    for totals in (running, whole):
+        given = rows.assign(y=totals, start=rows["week"] - 1)
+        for data in (
+            jc.Panel(given, id="id", time="week", count="y"),
+            jc.Episodes(given, id="id", start="start", stop="week", event="y", recurrent=True),
+        ):
+            with pytest.raises(jc.DataError, match="looks like a total"):
+                jc.ITT().fit(data)
+    mended = jc.Panel(rows.assign(y=running), id="id", time="week", count="y - lag(y)")
+    assert mended._cohort(None).counts.ravel().tolist() == rows["y"].tolist()
+
+
+@pytest.mark.slow
+def test_a_baseline_row_adds_no_time_at_risk():
+    rows = weekly([0, 4, 12], [0, 1, 2])
+    data = jc.Panel(rows, id="id", time="week", count="y")
+    for fit in (jc.ITT().fit(data).rate(), jc.NegativeBinomial().fit(data)):
+        assert fit.params["rate"] == pytest.approx(rows["y"].sum() / (60 * 12))
+    by_start = jc.Panel(weekly([0, 4, 12], [1, 1, 2]), id="id", time="week", count="y")
+    with pytest.raises(jc.DataError, match="by the time at which it ends"):
+        jc.NegativeBinomial().fit(by_start)

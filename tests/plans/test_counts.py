@@ -32,8 +32,10 @@ def test_counts_and_rates_reach_the_report(tmp_path):
 
     rates = results.fits["NegativeBinomial"]
     with pytest.raises(jc.SpecificationError, match="different units"):
-        jc.compare([fit, rates]).summary()
-    assert jc.compare([fit.ratio(), rates.ratio()]).table["estimate"].notna().all()
+        jc.compare([fit, rates])
+    assert jc.compare([fit, rates], parameter="ratio").table["estimate"].tolist() == [
+        x.ratio().params["ratio"] for x in (fit, rates)
+    ]
 
 
 @pytest.mark.parametrize(

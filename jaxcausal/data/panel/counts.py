@@ -57,8 +57,8 @@ class CountColumns(EventColumns):
     def _resumed(self, where: str) -> DataError:
         return DataError(
             f"The count {self.event!r} is blank for {where}, but known on a later row. Write 0 if "
-            "there was no event. If the period was not seen, gaps='censor' counts the subject as "
-            "lost from then on."
+            "there was no event, and leave out a baseline row. If the period was not seen, "
+            "gaps='censor' counts the subject as lost from then on."
         )
 
     def _remark_on_later_rows(self, index: np.ndarray, after: np.ndarray) -> str:

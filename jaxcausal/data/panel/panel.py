@@ -209,7 +209,7 @@ class Panel(Layout[Cohort]):
         several rows there, the nearest is used, or the earlier of two. What it leaves blank is
         taken from the rows that were passed over. By default a visit that was skipped carries the
         row before it, without its outcome. `conversion` counts the rows. With `count=`, each
-        visit has the events of all the rows in its window, and a skipped visit is never carried.
+        visit has the events of all the rows since the one before, and none is ever carried.
 
         Args:
             time: When each row was recorded: a number, or a date.

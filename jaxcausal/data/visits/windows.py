@@ -56,6 +56,17 @@ class Windows(NamedTuple):
             inside = np.abs(time - planned[period]) <= window
         return cls(period, inside)
 
+    def chosen(self, visits: Visits, planned: np.ndarray) -> np.ndarray:
+        """Marks the rows that stand for the planned visits."""
+        group, distance = self.distances(visits, planned)
+        return self.inside & (_nearest(group, distance) == np.arange(len(group)))
+
+    def distances(self, visits: Visits, planned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each row's subject and window, and how far the row is from its visit."""
+        period = self.period
+        group = np.cumsum(np.roll(visits.closes | (np.roll(period, -1) != period), 1)) - 1
+        return group, np.where(self.inside, np.abs(visits.time - planned[period]), np.inf)
+
 
 def planned_visits(
     visits: Visits, planned: np.ndarray, window: float | None, roles: Mapping[str, Any]
@@ -66,10 +77,9 @@ def planned_visits(
     blanks are filled from earlier rows. The outcome's is filled from the nearest row in the window,
     and so is any other that is left, if there is no treatment that it could have come after.
     """
-    period, inside = Windows.of(visits, planned, window)
+    period, inside = windows = Windows.of(visits, planned, window)
     require_first_visit(visits, planned, inside & (period == 0))
-    distance = np.where(inside, np.abs(visits.time - planned[period]), np.inf)
-    group = np.cumsum(np.roll(visits.closes | (np.roll(period, -1) != period), 1)) - 1
+    group, distance = windows.distances(visits, planned)
     nearest = _nearest(group, distance)
     kept = inside & (nearest == np.arange(len(group)))
     set_aside = {

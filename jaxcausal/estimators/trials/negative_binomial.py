@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from jaxcausal.analysis.labels import Label
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.columns import show
@@ -61,6 +63,16 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
     exposure: str | None = None
 
     _traits = Traits(result=NegativeBinomialFit, spans_arms=True, several_treatments=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if re.search(r"\boffset\(", self.covariates) or re.match(
+            r"(np\.)?log\(", self.exposure or ""
+        ):
+            raise SpecificationError(
+                "Give the time at risk itself, as in exposure='years'. The model takes its log as "
+                "the offset."
+            )
 
     @builds(Measured)
     def _of_totals(self, outcome: Measured, cohort: Cohort, setup: Setup) -> StandardisedRates:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcausal.analysis.period_lengths import period_lengths
 from jaxcausal.analysis.timeline import Timeline
 from jaxcausal.columns import first, show
 from jaxcausal.data.episodes.histories import Histories
@@ -15,7 +16,6 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.syntax import parse_column
-from jaxcausal.results.over_time.rates import period_lengths
 
 BY_ROW = (
     "exposure= is added up over a subject's rows, so it must be each row's own time at risk. Leave "
@@ -72,7 +72,7 @@ def of_periods(cohort: Cohort, timeline: Timeline, exposure: str | None) -> Subj
     if cohort.roles.competing is not None:
         share = "half" if cohort.spread_events else "whole"
         described += f". The period of a competing event counts as a {share} one"
-    return SubjectCounts(events, shares @ period_lengths(timeline), described)
+    return SubjectCounts(events, shares @ period_lengths(timeline, timeline.events), described)
 
 
 def of_episodes(cohort: Histories, exposure: str | None) -> SubjectCounts:

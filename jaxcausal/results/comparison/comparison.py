@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 HAZARD_RATIO = "hazard_ratio"
-BY_RATIOS = "Compare their ratios, as in jc.compare([first.ratio(), second.ratio()])."
+BY_RATIOS = "Compare their ratios, with parameter='ratio'."
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
@@ -153,6 +153,8 @@ class Comparison:
         self.errors = {name: x for name, x in results.items() if isinstance(x, Exception)}
         self._sources: Mapping[str, Fit] = self.fits  # those that have the curves
         self._shown = self._usual() if parameter is None else self._known(parameter)
+        for name in self._shown:
+            require_one_unit(meanings_in(self.fits, name).values(), BY_RATIOS)
 
     @property
     def parameter(self) -> str:

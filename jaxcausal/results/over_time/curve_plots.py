@@ -65,6 +65,8 @@ def draw(
     ax.set(xlabel=plots.plain(style.time), ylabel=plots.plain(ylabel))
     if len(risks) == len(meanings):
         ax.set_ylim(*((None, 1.005) if style.survival else (0, None)))
+    if kinds == ["count"]:  # a band has no ceiling, and its tail would flatten the curves
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.1 * table["upper"].max()))
     shading = f"Shaded: {100 * style.level:g}% pointwise intervals."
     shading += " Dotted: simultaneous band." if style.band else ""
     shading += " Ticks: censoring." if marked else ""

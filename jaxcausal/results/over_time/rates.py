@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.labels import Label
+from jaxcausal.analysis.period_lengths import period_lengths
 from jaxcausal.analysis.timeline import RiskModel, Timeline
 from jaxcausal.columns import show_time
 from jaxcausal.engine.arrays import Array, shared
@@ -36,13 +37,15 @@ def rate(counts: Fit, time: Time) -> Fit:
     curves = ByInfluence(counts)
     line = curves.timeline
     limit = line.number(time)
-    if not line.discrete and limit <= line.origin:
+    if line.discrete:
+        lengths = period_lengths(line, np.sum([x.events for x in curves.timelines], axis=0))
+        certain, widths = _by_period(line, lengths[: line.position(time) + 1])
+    else:
+        certain, widths = _in_time(line, limit)
+    if certain + widths.sum() <= 0:
         raise SpecificationError(
             f"A rate needs some time, so give one after {line.name} {show_time(line.origin)}."
         )
-    certain, widths = (
-        _by_period(line, line.position(time)) if line.discrete else _in_time(line, limit)
-    )
 
     def of_part(part: Part) -> Part:
         padded = np.pad(widths, (0, line.size - len(widths)))
@@ -68,19 +71,8 @@ def _in_time(line: Timeline, limit: float) -> tuple[float, np.ndarray]:
     return 0.0, np.diff(np.clip(np.append(line.clock, np.inf), line.origin, limit))
 
 
-def _by_period(line: Timeline, last: int) -> tuple[float, np.ndarray]:
+def _by_period(line: Timeline, lengths: np.ndarray) -> tuple[float, np.ndarray]:
     """Death comes after a period's events, or midway if the periods were cut from time."""
-    lengths = period_lengths(line)[: last + 1]
     late = lengths * (0.0 if line.spread_from is None else 0.5)
     early = lengths - late
     return float(early[0]), late + np.append(early[1:], 0.0)
-
-
-def period_lengths(line: Timeline) -> np.ndarray:
-    """Uneven periods are named by their ends or by their starts, as for a restricted mean."""
-    steps, before = np.diff(line.clock), line.clock[0] - line.origin
-    if not len(steps):
-        return np.array([before or 1.0])
-    if before > 0 and not np.allclose(steps, steps[0]):
-        return np.append(before, steps)
-    return np.append(steps, steps[-1])
