@@ -47,7 +47,7 @@ def symbols(labels: Iterable[str]) -> dict[str, str]:
     return {kind: meaning for kind, meaning in SYMBOLS.items() if kind in kinds}
 
 
-def terms(texts: Iterable[str], *, has_event: bool, has_count: bool) -> dict[str, str]:
+def terms(texts: Iterable[str], *, has_event: bool, has_count: bool = False) -> dict[str, str]:
     """The meaning of each of our own terms that occurs in the texts."""
     parameters = {
         name: x.explained(for_event=has_event, for_count=has_count)

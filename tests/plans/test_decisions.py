@@ -196,7 +196,11 @@ MISTAKES = [
     ("event", ITT + "logrank.strata = 'died'", "known at entry"),
     ("event", ITT + "hazard_ratio.se = 'naive'", "model"),
     ("event", ITT + "subgroups = { by = 'site', ratio = true, odds_ratio = true }", "Choose one"),
-    ("event", ITT + "subgroups = { by = 'site', rmst = 2, hazard_ratio = true }", "needs risks"),
+    (
+        "event",
+        ITT + "subgroups = { by = 'site', rmst = 2, hazard_ratio = true }",
+        "cannot be taken of a restricted mean",
+    ),
     ("event", ITT + "miettinen_nurminen.measure = 'odds'", "ratio"),
     ("event", "weights = 'score'\n" + ITT + "hazard_ratio.se = 'model'", "sampling weights"),
     ("event", ITT + "adjusted = 'site'\nmantel_haenszel = true", "adjusted"),
