@@ -33,6 +33,9 @@ Time: TypeAlias = Level | datetime.date | datetime.timedelta
 # "total" leaves competing events as they are, and "direct" removes them.
 Effect: TypeAlias = Literal["total", "direct"]
 
+# Whom an estimate is for: everyone, or those who might have had any of the treatments.
+Population: TypeAlias = Literal["all", "overlap"]
+
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray
 
 # "all", a count, or a list from jax.devices().

@@ -12,12 +12,13 @@ import numpy as np
 from jaxcausal.analysis.adjustment import Adjustment
 from jaxcausal.analysis.labels import Label, with_differences
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.stepped import Stepped
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show
 from jaxcausal.data.layout import Members
 from jaxcausal.data.subjects import Subjects
 from jaxcausal.data.whole_study import WholeStudy
-from jaxcausal.engine.arrays import find
+from jaxcausal.engine.arrays import find, map_containers
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.engine.newton import Status
 from jaxcausal.engine.problem import Derivatives, Problem, Solution
@@ -127,13 +128,21 @@ class Part(WholeStudy):
         noted = [solution.notes[name] for name in WEIGHTS if name in solution.notes]
         return np.abs(self.everyone(noted[0])) if noted else np.ones(len(self.members))
 
+    @property
+    def held(self) -> Part:
+        """The part from which to leave out a unit: see `Stepped`."""
+        if not any(find(Stepped, self.model)):
+            return self
+        model = map_containers(Stepped, lambda x: x.held(self.solution.notes), self.model)
+        return dataclasses.replace(self, problem=self.problem.with_model(model))
+
     def changes(self, units: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
         """What the targets lose without each of these units, whose rows of weights are given."""
         weights, known = weights[:, self.members], self._refitted(settings)
         held = {unit: row for unit, row in zip(units, weights, strict=True) if not row.all()}
         wanted = {None: np.ones(len(self.members)), **held} if held else {}
         if new := {unit: row for unit, row in wanted.items() if unit not in known}:
-            found = self.problem.refits(np.array([*new.values()]), settings, self.start)
+            found = self.held.problem.refits(np.array([*new.values()]), settings, self.start)
             known.update(zip(new, found, strict=True))
         none = np.zeros_like(self.solution.targets)
         return np.array([known[None] - known[unit] if unit in held else none for unit in units])

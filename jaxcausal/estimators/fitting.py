@@ -31,6 +31,7 @@ from jaxcausal.keywords import Level
 from jaxcausal.outcomes.base import Following, Group, Outcome
 from jaxcausal.outcomes.kinds import kind_of
 from jaxcausal.processes.weights.checks import weight_warnings
+from jaxcausal.processes.weights.population import require_population
 from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.results.cautions import warnings_of
@@ -208,6 +209,8 @@ def _checked_part(
     data: Layout, built: Built, problem: Problem, solve: Callable[[], Solution]
 ) -> Part:
     (cohort, setup, _, values), solution = built, solve()
+    with naming_regime(setup.regime, setup.account.warnings):
+        require_population(solution, setup, cohort)
     require_solved(solution, setup, place(cohort.arm, setup.regime))
     part = Part(
         arm=cohort.arm,

@@ -14,6 +14,7 @@ from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.intervals import choice
 from jaxcausal.results.intervals.standard_errors import CORRECTED, RESAMPLING
 from jaxcausal.results.meanings import controls
+from jaxcausal.results.population import population
 from jaxcausal.results.state import FitState
 
 
@@ -30,7 +31,7 @@ def sections(fit: Estimates, state: FitState, of_time: Sequence[str]) -> dict[st
         notes += [kind_of_errors(state), *_correction(state), *choice.named_methods(fit)]
     return {
         display.CONTROL: controls(fit._reported),
-        "Estimand": [*filter(None, [strategy(state)])],
+        "Estimand": [*filter(None, [population(state), strategy(state)])],
         "Data": [*_counts_by_arm(parts), *conversion.sentences(data._conversions), *data._notes],
         "Models": _listed(parts, _models),
         "Sensitivity parameters": _listed(parts, _sensitivity_values),

@@ -35,6 +35,7 @@ from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Staying, fit_stages, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_adherence, weights_for_regime
+from jaxcausal.processes.weights.restraint import Restraint
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.sensitivity_parameters import ALPHA3, ETA, PHI3
@@ -55,6 +56,7 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
     adherence: Staying | None = None
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
+    restraint: Restraint | None = None
     bias: Bias | None = None
     covers_leavers: bool = static(default=True)  # phi3 has their own events too
 
@@ -165,7 +167,9 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
         if self.propensity is None or self.regime is None:
             return censoring.through * self.follows, None
         regime = self.regime.chances(solve, censoring.by_row)
-        return weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
+        return weights_for_regime(
+            solve, censoring, self.propensity, regime, self.follows, self.restraint, weights
+        )[:2]
 
     def _under_selection(
         self, adherence: Staying, solve: Solver, weights: Array, sensitivity: Settings

@@ -17,6 +17,7 @@ from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.iterated import OutcomeRegressions, check_mean_is_possible
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
+from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
     among_keyword,
@@ -24,11 +25,11 @@ from jaxcausal.estimators.regimes.regime_mean import (
     structural_keyword,
 )
 from jaxcausal.estimators.regimes.structural import names_the_arm
-from jaxcausal.estimators.shared_keywords import events_of, loss_of
+from jaxcausal.estimators.shared_keywords import events_of, loss_of, quantiles
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.learner import Learners
 from jaxcausal.formulas.regression import ModelFormulas
-from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
+from jaxcausal.keywords import Effect, Link, Population, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
@@ -38,6 +39,7 @@ from jaxcausal.processes.learners.cross_fitting import KEYWORDS, Learned, with_f
 from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.weights.bound import checked_bound, largest_weights
 from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.processes.weights.truncation import Truncation
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.known import TreatmentFormulas
@@ -50,6 +52,14 @@ EITHER = "The propensity model is right, or the outcome model is right in every 
 LEARNED = (
     "The models of treatment, loss and the outcome all come close to the truth as the study grows. "
     "If only one side does, the estimate is consistent but its interval may be wrong."
+)
+FITTED_POPULATION = (
+    "If the propensity model is wrong, the estimate is for the population that its fitted values "
+    "define, and not for that of the true propensities."
+)
+TILTED = f"{EITHER} {FITTED_POPULATION}"
+TRUNCATED = (
+    "The outcome model is right in every period. Truncated weights remove only part of its error."
 )
 POSITIVITY = "Every treatment that the regime asks for has some chance in the data."
 
@@ -67,6 +77,8 @@ class DoublyRobust(Estimator[FitOverTime]):
 
     Args:
         propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
+        population, trim, truncate: As in `IPW`. With the first two, the propensity model defines
+            the population. With the last, the outcome model must be right.
         outcome, link, borrow, sweep: As in `ICE`.
         bound: The least cumulative probability of following the regime and staying in follow-up.
             No weight exceeds its inverse. By default there is none; with learners, `TMLE`'s.
@@ -91,6 +103,9 @@ class DoublyRobust(Estimator[FitOverTime]):
     folds: int | str = keyword(5, validator=_count_or_column)
     seed: int = keyword(0, validator=at_least(0))
     among: str | None = among_keyword()
+    population: Population = "all"
+    trim: float | None = trim_keyword()
+    truncate: Truncation = keyword(validator=quantiles)
     structural: str | None = structural_keyword()
     structural_link: Link | None = None
     eta: SensitivityValue | None = 0.0
@@ -110,6 +125,7 @@ class DoublyRobust(Estimator[FitOverTime]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._estimand.validate()
+        self._overlap.validate(self.structural, learned="propensity" in self._learned)
 
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> MarginalMean:
@@ -132,14 +148,18 @@ class DoublyRobust(Estimator[FitOverTime]):
         setup.checks.rests_on = "either"
         last = outcome.last(cohort, self._following(cohort))
         support = self._estimand.support_through(last, cohort, setup)
-        propensity, regime = self._weights(support, setup, "")
+        weights = self._weights(support, setup, "")
         risk = self._regressions.of_risk(outcome, support, setup, events_of(self, outcome))
         largest = self._largest_weight(support, setup, "")
-        return risk.replace(propensity=propensity, regime=regime, largest_weight=largest)
+        return risk.replace(**weights.for_events(risk.follow_up)._asdict(), largest_weight=largest)
 
     @property
     def _estimand(self) -> RegimeEstimand:
         return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
+
+    @property
+    def _overlap(self) -> PoorOverlap:
+        return PoorOverlap(self.population, self.trim, self.truncate)
 
     def _for_data(self, data: Layout) -> Self:
         assert isinstance(data, Panel)
@@ -162,6 +182,15 @@ class DoublyRobust(Estimator[FitOverTime]):
         """The keywords that hold a learner."""
         return {name for name in KEYWORDS if isinstance(getattr(self, name), Learned)}
 
+    @property
+    def _what_is_right(self) -> str:
+        """The assumption about the models."""
+        if self.truncate is not None:
+            return TRUNCATED + f" {FITTED_POPULATION}" * self._overlap.tilts
+        if self._overlap.tilts:
+            return TILTED
+        return LEARNED if self._learned else EITHER
+
     def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> np.ndarray | None:
         by_default = self._bounds_by_default or self._learned - {"outcome"}
         bounded = by_default if self.bound is None else self.bound
@@ -169,7 +198,7 @@ class DoublyRobust(Estimator[FitOverTime]):
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         outcome, propensity = cast(Any, self.outcome), cast(Any, self.propensity)  # as prepared
-        setup.account.assumptions += (LEARNED if self._learned else EITHER, POSITIVITY)
+        setup.account.assumptions += (self._what_is_right, POSITIVITY)
         if self._learned and PHI3 in setup.active:
             raise SpecificationError(
                 "phi3 cannot be used with a Learner. It makes loss depend on an outcome that was "
@@ -180,5 +209,7 @@ class DoublyRobust(Estimator[FitOverTime]):
         note_if_treatment_is_ignored(
             support, setup, outcome, borrows, "propensity" in self._learned
         )
-        among = support.at_risk if self.borrow is False and PHI3 not in setup.active else None
-        return regime_weights(support, setup, tag, propensity, among)
+        # A tilt must be the same under every regime, and so must the model that gives it.
+        apart = self.borrow is False and PHI3 not in setup.active and not self._overlap.tilts
+        among = support.at_risk if apart else None
+        return regime_weights(support, setup, tag, propensity, self._overlap, among)

@@ -5,6 +5,7 @@ Each method gives a subject a weight u and a response v, and solves sum u z (v -
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,16 +22,18 @@ from jaxcausal.models.targeted import Targeted
 from jaxcausal.processes.confounding.bias import Bias, Possible
 from jaxcausal.processes.confounding.excess import Excess
 from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers, chance_taken
+from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.staying.model import FollowUp, MeasuredRetention, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, RegimeLaw, Treatment
 from jaxcausal.processes.weights.cumulative import (
-    Weighted,
+    RegimeWeighted,
     bounded,
     weights_for_history,
     weights_for_regime,
 )
 from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
 from jaxcausal.processes.weights.quantiles import truncated
+from jaxcausal.processes.weights.restraint import Restraint
 from jaxcausal.sensitivity_parameters import ETA
 
 
@@ -52,19 +55,28 @@ class ArmModels(Arrays):
         return self.follow_up.retention(solve, weights, sensitivity, self.retained)
 
 
-def corrected(first: Array, correction: Array, weights: Array, inside: Array | None) -> Array:
-    """By subject. The mean is that of the `first` predictions in the subgroup, plus the correction.
+def corrected(first: Array, correction: Array, weights: Array, *factors: Array | None) -> Array:
+    """By subject. The mean is the population's of the `first` predictions, plus the correction.
 
-    Subjects outside the subgroup may stand for it, so they too add to the correction.
+    The `factors`, such as a subgroup's marks and a tilt, say how much each subject counts in that
+    population. Those outside it may stand for it, so they too add to the correction.
     """
-    if inside is None:
+    if not (given := [x for x in factors if x is not None]):
         return first + correction
-    return (inside * first + correction) / (weights @ inside)
+    population = math.prod(given)
+    return (population * first + correction) / (weights @ population)
 
 
 class RegimeWeights(NamedTuple):
     propensity: Treatment
     regime: RegimeChances
+    restraint: Restraint | None
+
+    def for_events(self, follow_up: EventFollowUp) -> RegimeWeights:
+        """Truncation must know whose follow-up has ended in an event."""
+        if self.restraint is None or self.restraint.truncation is None:
+            return self
+        return self._replace(restraint=self.restraint.replace(ended=follow_up.ended))
 
 
 class RegimeModels(ArmModels):
@@ -73,23 +85,26 @@ class RegimeModels(ArmModels):
     follows: Array  # rows through which the regime could have given the treatments taken
     inside: Array | None = None  # the subgroup that the estimate is for
     regime: RegimeChances | None = None
+    restraint: Restraint | None = None
     outcome: Regressions | Targeted | Rescaled | None = None
     excess: Excess | None = None  # under eta, with outcome models
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
 
     def weighted(self, weights: RegimeWeights) -> RegimeModels:
-        return self.replace(propensity=weights.propensity, regime=weights.regime)
+        return self.replace(**weights._asdict())
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, Array]:
         y, censoring = self.follow_up.outcome, self.retention(solve, weights, sensitivity)
         regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
-        w, natural = self._cumulative_weights(solve, censoring, regime)
+        w, natural, tilt = self._cumulative_weights(solve, censoring, regime, weights)
         if not self.tag:  # it is read only where the arm is fitted alone
-            solve.note(FOLLOWER_WEIGHTS, censoring.through[:, -1] * self.follows[:, -1])
+            followed = censoring.through[:, -1] * self.follows[:, -1]
+            solve.note(FOLLOWER_WEIGHTS, followed if tilt is None else followed * (tilt > 0))
         if self.outcome is None:
             if self.bias is not None and regime is not None:
-                y = y + _shift_under(self.bias, regime, natural, weights, sensitivity)
+                counted = weights if tilt is None else weights * tilt
+                y = y + _shift_under(self.bias, regime, natural, counted, sensitivity)
             unweighted = self.propensity is None and self.inside is not None
             return w[:, -1] * self.inside if unweighted else w[:, -1], y
         mixing = regime.given_natural if self.random and regime is not None else None
@@ -107,27 +122,35 @@ class RegimeModels(ArmModels):
             first, residuals = first + added.first, residuals + added.residuals
         # (5.7), with its three sums gathered by period
         correction = 0.0 if self.propensity is None else (w * residuals).sum(axis=1)
-        return self.members * 1.0, corrected(first, correction, weights, self.inside)
+        return self.members * 1.0, corrected(first, correction, weights, self.inside, tilt)
 
     def followers(self, solve: Solver, weights: Array, sensitivity: Settings) -> Followers:
         assert self.propensity is not None and self.regime is not None
         censoring, taken = self.retention(solve, weights, sensitivity), self.propensity.taken
         regime = self.regime.chances(solve, censoring.by_row)
-        w, natural = self._cumulative_weights(solve, censoring, regime)
+        w, natural, _ = self._cumulative_weights(solve, censoring, regime, weights)
         mass, staying = weights * w[:, -1], chance_taken(natural, taken, self.follows)
         return Followers(mass / mass.sum(), self.follow_up.outcome, staying, taken)
 
     def _cumulative_weights(
-        self, solve: Solver, censoring: MeasuredRetention, regime: RegimeLaw | None
-    ) -> Weighted:
+        self, solve: Solver, censoring: MeasuredRetention, regime: RegimeLaw | None, weights: Array
+    ) -> RegimeWeighted:
         """W_t, which is for censoring alone if there is no propensity model."""
         if self.propensity is None or regime is None:
-            return Weighted(censoring.through, None)
-        propensity, follows = self.propensity, self.follows
-        w, natural = weights_for_regime(solve, censoring, propensity, regime, follows, self.tag)
-        w = bounded(solve, w, self.largest_weight, self.tag)
+            return RegimeWeighted(censoring.through, None)
+        found = weights_for_regime(
+            solve,
+            censoring,
+            self.propensity,
+            regime,
+            self.follows,
+            self.restraint,
+            weights,
+            self.tag,
+        )
+        w = bounded(solve, found.cumulative, self.largest_weight, self.tag)
         solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w[:, -1])
-        return Weighted(w, natural)
+        return found._replace(cumulative=w)
 
 
 def _shift_under(

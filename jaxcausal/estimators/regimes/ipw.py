@@ -14,7 +14,9 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
+from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels
+from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
     among_keyword,
@@ -23,10 +25,10 @@ from jaxcausal.estimators.regimes.regime_mean import (
     structural_keyword,
 )
 from jaxcausal.estimators.regimes.structural import names_the_arm
-from jaxcausal.estimators.shared_keywords import events_of, for_episodes, loss_of
+from jaxcausal.estimators.shared_keywords import events_of, for_episodes, loss_of, quantiles
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.keywords import Effect, Link, SelectionFunction, SensitivityValue, Time
+from jaxcausal.keywords import Effect, Link, Population, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.count_in_time import CountInTime
@@ -40,6 +42,7 @@ from jaxcausal.processes.period_formulas import with_period_formulas
 from jaxcausal.processes.treatment.episode_regimes import regime_over_propensity
 from jaxcausal.processes.treatment.episodes import Timing, TreatmentKeywords
 from jaxcausal.processes.weights.checks import check_weights
+from jaxcausal.processes.weights.truncation import Truncation
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.known import TreatmentFormulas
@@ -62,6 +65,14 @@ class IPW(Estimator[FitOverTime]):
     Args:
         propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`. For
             several treatments, one of those for all or a dict with one for each.
+        population: "overlap" estimates for those who might have had any of the treatments at entry.
+            Each subject counts for 1 / sum_k (1 / e_k), where e_k are their first propensities. For
+            two treatments that is e (1 - e) (Li, Morgan and Zaslavsky 2018).
+        trim: Estimates for those whose first propensities are all from `trim` to 1 - `trim`. No
+            model is fitted again.
+        truncate: A quantile, such as 0.99, at which each regime's weights are capped in each
+            period; or two quantiles; or the share at each end, such as 0.01. The population stays
+            the same, and the estimate gains some bias.
         timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
             at any moment. By default it follows from the data.
         decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
@@ -77,6 +88,9 @@ class IPW(Estimator[FitOverTime]):
     regime: Regimes = DEFAULT_REGIME
     propensity: TreatmentFormulas | None = None
     among: str | None = among_keyword()
+    population: Population = "all"
+    trim: float | None = trim_keyword()
+    truncate: Truncation = keyword(validator=quantiles)
     structural: str | None = structural_keyword()
     structural_link: Link | None = None
     timing: Timing | None = for_episodes()
@@ -97,12 +111,14 @@ class IPW(Estimator[FitOverTime]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._estimand.validate()
+        self._overlap.validate(self.structural)
 
     @builds(Measured)
     def _mean(self, outcome: Measured, cohort: Cohort, setup: Setup) -> MarginalMean:
         def arm(support: RegimeSupport, setup: Setup, tag: str) -> RegimeModels:
             setup.account.assumptions.append(ASSUMPTION)
-            weights, loss = regime_weights(support, setup, tag, self.propensity), loss_of(self)
+            weights = regime_weights(support, setup, tag, self.propensity, self._overlap)
+            loss = loss_of(self)
             check_weights(support.cohort, setup, tag)
             borrows = loss.mentions_treatment(support.cohort)
             follow_up = loss.under_regime(support, setup, borrows=borrows)
@@ -117,21 +133,24 @@ class IPW(Estimator[FitOverTime]):
         last, events = outcome.last(cohort, self._following(cohort)), events_of(self, outcome)
         support = self._estimand.support_through(last, cohort, setup)
         setup.account.assumptions.append(ASSUMPTION)
-        weights = regime_weights(support, setup, "", self.propensity)
+        weights = regime_weights(support, setup, "", self.propensity, self._overlap)
         outcome.declare_risk(cohort, setup, support.counted)
+        follow_up = events.under_regime(support, setup, borrows=events.mentions_treatment(cohort))
         return WeightedRisk(
             last=last,
-            follow_up=events.under_regime(
-                support, setup, borrows=events.mentions_treatment(cohort)
-            ),
+            follow_up=follow_up,
             follows=support.follows,
-            propensity=weights.propensity,
-            regime=weights.regime,
+            **weights.for_events(follow_up)._asdict(),
             bias=RegimeBias(self.bias, outcome.effect).under(support, setup),
         )
 
     @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
+        if self._overlap.tilts or self.truncate is not None:
+            raise SpecificationError(
+                "population=, trim= and truncate= need a Panel. episodes.to_panel(width=...) "
+                "makes one."
+            )
         if isinstance(self.propensity, Mapping):
             raise SpecificationError(
                 "A dict for propensity= is for a Panel with several treatments."
@@ -154,6 +173,10 @@ class IPW(Estimator[FitOverTime]):
     @property
     def _estimand(self) -> RegimeEstimand:
         return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
+
+    @property
+    def _overlap(self) -> PoorOverlap:
+        return PoorOverlap(self.population, self.trim, self.truncate)
 
     def _for_data(self, data: Layout) -> Self:
         return with_period_formulas(self, data)

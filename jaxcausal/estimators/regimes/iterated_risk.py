@@ -24,6 +24,7 @@ from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import bounded, weights_for_regime
+from jaxcausal.processes.weights.restraint import Restraint
 
 
 class Weighting(NamedTuple):
@@ -35,6 +36,7 @@ class Weighting(NamedTuple):
     mixing: Array | None  # a random regime's chance of each level
     g: Array | None = None  # the bias function, under eta
     factors: Array | None = None  # with it, what W_t is multiplied by
+    tilt: Array | None = None  # by subject
 
 
 class Regressed(NamedTuple):
@@ -69,6 +71,7 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
     outcome: Regressions | Targeted
     propensity: Treatment | None = None
     regime: RegimeChances | None = None
+    restraint: Restraint | None = None
     excess: Excess | None = None  # under eta
     largest_weight: Array | None = shared(default=None)
     random: bool = static(default=False)
@@ -83,18 +86,20 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
         stayed = follow_up.fitted(solve, weights, sensitivity, self.last)
         censoring = follow_up.retained(stayed, weights)
         regime = None if self.regime is None else self.regime.chances(solve, censoring.by_row)
-        in_regressions, mixing, w, factors = censoring.through, None, None, None
+        in_regressions, mixing, w, factors, tilt = censoring.through, None, None, None, None
         g = None if self.excess is None else self.excess.bias.g(sensitivity)
         if self.random and regime is not None:
             mixing = regime.given_natural[:, :, : self.periods]
         if self.propensity is not None and regime is not None:
-            w, natural = weights_for_regime(solve, censoring, self.propensity, regime, self.follows)
+            w, natural, tilt = weights_for_regime(
+                solve, censoring, self.propensity, regime, self.follows, self.restraint, weights
+            )
             if self.excess is not None:
                 factors = risk_factors(self.excess.bias.natural(natural), g)[:, : self.periods]
             solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
             in_regressions = follow_up.observed * stayed.standing(SEEN)
-        return Weighting(in_regressions, censoring.onward, w, mixing, g, factors)
+        return Weighting(in_regressions, censoring.onward, w, mixing, g, factors, tilt)
 
     def value_at(self, solve: Solver, weights: Array, common: Weighting, position: Array) -> Array:
         follow_up, used = self.follow_up, slice(self.periods)
@@ -118,7 +123,7 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
             if common.factors is not None:
                 residuals += common.factors * added.residuals
         correction += regressed.correction(residuals)
-        value = weights @ corrected(first, correction, weights, self.inside)
+        value = weights @ corrected(first, correction, weights, self.inside, common.tilt)
         if excess is not None:
             excess.bias.require_possible(solve, common.g, value, position)
         return value
@@ -146,6 +151,7 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
             follows=self.follows,
             propensity=self.propensity,
             regime=self.regime,
+            restraint=self.restraint,
         )
         return weighted.followers(solve, weights, sensitivity)
 

@@ -18,6 +18,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.joint_arms import each_arm, tagged
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
+from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap
 from jaxcausal.estimators.regimes.structural import SEQUENTIAL, with_regression
 from jaxcausal.keywords import Link
 from jaxcausal.outcomes.base import Following
@@ -138,6 +139,7 @@ def regime_weights(
     setup: Setup,
     tag: str,
     propensity: TreatmentFormulas | None,
+    overlap: PoorOverlap,
     among: np.ndarray | None = None,
 ) -> RegimeWeights:
     """The chances of each treatment in the data and under the regime, whose ratio is the weight."""
@@ -148,6 +150,8 @@ def regime_weights(
             "A regime gives each level a probability, so the propensity model cannot be normal. "
             "Use family='ordinal' or 'multinomial', or jc.MSM for a dose."
         )
-    check_positivity(support, setup, known=treatment.known if treatment.law is None else None)
+    known = treatment.known if treatment.law is None else None
+    check_positivity(support, setup, known=None if known is None else overlap.needed(known))
     setup.checks.weighting_models.append(WeightingModel(name, support.at_risk, support.leaves))
-    return RegimeWeights(treatment, regime_chances(support, setup, tag))
+    restraint = overlap.restraint(support, setup, tag)
+    return RegimeWeights(treatment, regime_chances(support, setup, tag), restraint)

@@ -18,6 +18,7 @@ from jaxcausal.engine.solver import Solver
 from jaxcausal.models.periods import head_product
 from jaxcausal.processes.confounding.bias import NaturalDose
 from jaxcausal.processes.treatment.chances import RegimeLaw, Treatment
+from jaxcausal.processes.weights.restraint import Restraint
 from jaxcausal.processes.weights.treatment_ratios import regime_ratios, stabilised_ratios
 
 # Subjects by periods: W_t before it is cut at a bound.
@@ -42,6 +43,12 @@ class Weighted(NamedTuple):
     natural: Array | NaturalDose
 
 
+class RegimeWeighted(NamedTuple):
+    cumulative: Array  # W_t, with any tilt
+    natural: Array | None  # as in `Weighted`, if there is a model of the treatment
+    tilt: Array | None = None  # by subject; see `weights.population`
+
+
 def cumulative_weights(uncensored: Array, factors: Array, rows: Array) -> Array:
     """W_t on the `rows`, and 0 elsewhere. `uncensored` is the weight for censoring through t."""
     return uncensored * head_product(factors, rows)
@@ -53,13 +60,18 @@ def weights_for_regime(
     propensity: Treatment,
     regime: RegimeLaw,
     follows: Array,
+    restraint: Restraint | None,
+    weights: Array,
     tag: str = "",
-) -> Weighted:
+) -> RegimeWeighted:
     """W_t whose factor is a treatment's chance under the regime, over its propensity."""
     chances = jnp.asarray(propensity.chances(solve, censoring.by_row))
     ratios = regime_ratios(solve, propensity, chances, regime, follows, tag)
     natural = regime.natural_given(chances, propensity.taken)
-    return Weighted(cumulative_weights(censoring.through, ratios, follows), natural)
+    w, tilt = cumulative_weights(censoring.through, ratios, follows), None
+    if restraint is not None:
+        w, tilt = restraint.applied(solve, w, chances, weights, tag)
+    return RegimeWeighted(w, natural, tilt)
 
 
 def weights_for_adherence(uncensored: Array, odds_of_leaving: Array, follows: Array) -> Array:

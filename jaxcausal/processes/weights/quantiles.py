@@ -20,6 +20,8 @@ class Truncated(NamedTuple):
 
 
 TRUNCATION = Note[Truncated]("truncation")
+# Its limits are 1 by periods by 2, and what changed is subjects by periods.
+TRUNCATION_BY_PERIOD = Note[Truncated]("truncation by period")
 
 
 def truncated_rows(solve: Solver, values: Array, weights: Array, shares: Array | None) -> Array:
@@ -35,6 +37,21 @@ def truncated(solve: Solver, values: Array, weights: Array, shares: Array) -> Ar
     """One weight for each subject, truncated."""
     cut, limits = _pulled_in(values, weights, shares)
     solve.note(TRUNCATION, Truncated(limits, ~jnp.isclose(values, cut, 1e-12, 0)))
+    return cut
+
+
+def truncated_by_period(
+    solve: Solver, values: Array, weights: Array, shares: Array, tag: str
+) -> Array:
+    """Weights that are subjects by periods, truncated at each period's own quantiles.
+
+    They grow from period to period, so common quantiles would cut only the last.
+    """
+    counted = (values > 0) & (weights[:, None] > 0)
+    values = jnp.where(counted.any(axis=0), values, 1.0)  # which a period with none can ignore
+    cut, limits = jax.vmap(_pulled_in, (1, None, None), (1, 0))(values, weights, shares)
+    changed = counted & ~jnp.isclose(values, cut, 1e-12, 0)
+    solve.note(TRUNCATION_BY_PERIOD.in_arm(tag), Truncated(limits[None], changed))
     return cut
 
 

@@ -201,7 +201,8 @@ def jackknife(analysis: Analysis, progress: bool | None, within_arms: bool = Tru
     units = "subjects" if sample.clusters is None else "clusters"
     remedy = "The jackknife is for small samples: use the fit's own errors, or bootstrap()."
     limits.require_at_most(sample.unit_count, limits.LEFT_OUT, f"{units} to leave out", remedy)
-    values = resample(analysis, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
+    held = dataclasses.replace(analysis, parts=[part.held for part in analysis.parts])
+    values = resample(held, sample.jackknife(), sample.unit_count, "Jackknife", progress)[:, 0]
     if np.isnan(values).any():
         member = np.flatnonzero(sample.units == np.flatnonzero(np.isnan(values).any(axis=1))[0])[0]
         raise ConvergenceError(
