@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxcausal.engine.arrays import Array
 from jaxcausal.engine.notes import ModelNote, Note
+from jaxcausal.engine.solver import Mode, Solver
 
 # Subjects by periods: each row's chance of doing what the analysis needs, which is to stay, or to
 # take the reference or the regime's treatment. Every `WeightingModel` notes it.
@@ -30,3 +31,12 @@ FOLLOWER_WEIGHTS = Note[Array]("followers")
 SPAN_WEIGHTS = Note[Array]("span weights")
 # The same shape: those weights with their numerator, after any truncation.
 STABILISED_WEIGHTS = Note[Array]("stabilised weights")
+# Subjects by periods: the weight that each row of a Panel has in the estimate, after any bound,
+# truncation and tilt, and apart from the sampling weight.
+ROW_WEIGHTS = Note[Array]("row weights")
+
+
+def note_row_weights(solve: Solver, weights: Array, tag: str = "") -> None:
+    """They are large, so a fit does not keep them. Only a replay at its roots notes them."""
+    if solve.mode is Mode.REPLAY:
+        solve.note(ROW_WEIGHTS.in_arm(tag), weights)
