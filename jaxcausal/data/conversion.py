@@ -26,9 +26,22 @@ class SetAside(enum.Enum):
         "that is not in force as any period starts",
         "that are not in force as any period starts",
     )
+    NOT_SELECTED = "that no column asks for"
+    UNKNOWN_ID = "whose id is not among the subjects"
+    NOT_ELIGIBLE = "of a subject who is not in the cohort", "of subjects who are not in the cohort"
+    NO_VALUE = "with no value"
+    TOO_LATE = "that comes too late for any row", "that come too late for any row"
 
     def __init__(self, singular: str, plural: str | None = None) -> None:
         self.singular, self.plural = singular, plural or singular
+
+
+class Hurdle(NamedTuple):
+    """One step in the choice of a cohort: the subjects who pass it, and those who do not."""
+
+    step: str
+    subjects: int
+    excluded: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +54,8 @@ class Conversion:
     made: int
     carried: int = 0  # rows made by repeating an earlier one
     remarks: tuple[str, ...] = ()
+    hurdles: tuple[Hurdle, ...] = ()  # by which it chose its subjects
+    settled: tuple[str, ...] = ()  # columns whose blanks no earlier value may fill
 
     @property
     def used(self) -> int:
