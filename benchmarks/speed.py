@@ -117,6 +117,11 @@ ROWS = {
         "0.33x compiled",
     ),
     "visits.to_periods": ("to_panel, the same", "one pandas sort", "0.33x compiled"),
+    "records.to_episodes": (
+        "Records to Episodes, 5 million shuffled records in three tables",
+        "one pandas sort",
+        "0.33x compiled",
+    ),
     "tipping_map.of_delta": (
         "A 21 by 21 tipping map of delta, 500 subjects by 6 visits",
         "our own fit alone",

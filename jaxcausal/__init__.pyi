@@ -3,6 +3,12 @@
 from . import simulate
 from .data.episodes.episodes import Episodes
 from .data.panel.panel import Panel
+from .data.records.count import Count
+from .data.records.ever import Ever
+from .data.records.exposure import Exposure
+from .data.records.first import First
+from .data.records.latest import Latest
+from .data.records.records import Records
 from .errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -85,6 +91,7 @@ __all__ = [
     "ContinuousSNMM",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Count",
     "CoxMSM",
     "DataError",
     "DataWarning",
@@ -92,6 +99,9 @@ __all__ = [
     "Episodes",
     "Estimates",
     "EstimatingEquation",
+    "Ever",
+    "Exposure",
+    "First",
     "Fit",
     "GFormula",
     "GracePeriod",
@@ -100,6 +110,7 @@ __all__ = [
     "JaxCausalError",
     "JaxCausalWarning",
     "Known",
+    "Latest",
     "Learner",
     "Likelihood",
     "MarginalLikelihood",
@@ -112,6 +123,7 @@ __all__ = [
     "PerProtocol",
     "PositivityWarning",
     "RandomRegime",
+    "Records",
     "ReferenceBased",
     "Regression",
     "SequentialTrials",

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from jaxcausal.analysis import settings
 from jaxcausal.analysis.adjustment import require_adjustable
 from jaxcausal.analysis.analysis import require_no_learner
+from jaxcausal.data.conditions import text_columns
 from jaxcausal.data.layout import Layout
 from jaxcausal.errors import JaxCausalError, SpecificationError, one_of
 from jaxcausal.estimators.base import Estimator
@@ -18,7 +19,7 @@ from jaxcausal.formulas import restricted
 from jaxcausal.plans import imputations, sources, values
 from jaxcausal.plans.check_methods import Unfitted
 from jaxcausal.plans.check_strings import check_strings
-from jaxcausal.plans.expression_regime import ExpressionRegime, text_columns
+from jaxcausal.plans.expression_regime import ExpressionRegime
 from jaxcausal.plans.keys import within
 from jaxcausal.plans.messages import collecting
 from jaxcausal.plans.plan import Plan, read_plan

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxcausal.data.conditions import text_columns
 from jaxcausal.errors import SpecificationError
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.fills import from_reference
@@ -41,8 +42,3 @@ class ExpressionRegime:
 
     def __repr__(self) -> str:
         return f"Rule({self.text!r})"
-
-
-def text_columns(frame: pd.DataFrame) -> list[str]:
-    numeric = pd.api.types.is_numeric_dtype
-    return [str(name) for name, dtype in frame.dtypes.items() if not numeric(dtype)]

@@ -6,10 +6,10 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxcausal.data.conditions import text_columns
 from jaxcausal.errors import ConvergenceError, ConvergenceWarning, JaxCausalWarning, warn
 from jaxcausal.formulas import restricted
 from jaxcausal.plans.check_plan import CheckedPlan, check_plan
-from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.run_estimator import EstimatorRun
 from jaxcausal.plans.sources import DataSource
 from jaxcausal.reports import folder, output

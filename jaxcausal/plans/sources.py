@@ -14,9 +14,11 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxcausal import columns
+from jaxcausal.data.conditions import text_columns
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.data.panel.wide import in_other_case
+from jaxcausal.data.records.records import Records
 from jaxcausal.data.roles import OPERATOR
 from jaxcausal.errors import (
     DataError,
@@ -30,9 +32,8 @@ from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.keywords import Frame
-from jaxcausal.plans import imputations, steps, without_rows
+from jaxcausal.plans import imputations, linked_tables, steps, without_rows
 from jaxcausal.plans.datasets import dataset
-from jaxcausal.plans.expression_regime import text_columns
 from jaxcausal.plans.keys import chosen, keywords, public, table, typed, within
 from jaxcausal.plans.plan import BACKSLASHES, Plan
 from jaxcausal.plans.values import strings
@@ -47,6 +48,7 @@ SOURCES = ("file", "simulate", "dataset")
 OWN_KEYS = (*SOURCES, "read", "table", "steps", "imputation", "to_panel", "without_rows")
 # Each layout, under the keys that show it to be meant, and the class that takes its other options.
 LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
+    ("tables",): (Records, Records.to_episodes),
     ("varying",): (Panel.from_wide, Panel),
     ("switch",): (Episodes.from_switching, Episodes),
     ("visits",): (Panel.from_visits, Panel),
@@ -54,7 +56,7 @@ LAYOUTS: dict[tuple[str, ...], tuple[Any, Any]] = {
     ("stop", "time"): (Episodes.from_visits, Episodes.from_visits),
     ("stop",): (Episodes, Episodes),
 }
-NOT_COLUMNS = ("control", "better", "gaps", "times", "delayed_entry", "recurrent")
+NOT_COLUMNS = ("control", "better", "gaps", "times", "delayed_entry", "recurrent", "tables")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +92,7 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
     if "simulate" in own and (replacement is None or not roles):
         with within("[data.simulate]"), restricted.restricted():
             study, words = _simulate(own["simulate"], plan.seed)
-        if layout not in (Panel.from_visits, Episodes.from_visits):
+        if layout not in (Panel.from_visits, Episodes.from_visits, Records):
             layout, roles = study.layout, {**study.roles, **roles}
     wanted = list(_expected(plan, roles | {"imputation": imputation}, prepare))
     files = _Files(plan, wanted, replacement, study if replacement is None else None)
@@ -111,6 +113,7 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
         name = provenance["source"]
         name = name if files.study is None else own.get("table", "the simulated data")
         id, time = roles.get("id"), roles.get("time", roles.get("start"))
+        time = None if layout is Records else time  # which is then a column of the other tables
         prepared = steps.Preparation(frame, name, id, time, imputation)
     prepared.apply(prepare, files.joined)
     with within("[data]"):
@@ -122,6 +125,9 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
             parts = imputations.split(prepared.frame, imputation, id)
             provenance["imputations"] = {"column": imputation, "count": len(parts)}
             provenance["values_sha256"] = checksum(prepared.frame)
+    if layout is Records:
+        tables = linked_tables.opened(roles["tables"], files.linked)
+        layout, roles = linked_tables.from_records, roles | {"tables": tables}
     copies = {}
     for number, part in parts.items():
         with within(f"[data], imputation {number}" if number else "[data]"):
@@ -167,6 +173,11 @@ def _layout(roles: Mapping[str, Any], own: Mapping[str, Any], replaced: bool) ->
     if "subjects" in roles:
         raise SpecificationError(
             'A table of subjects is joined in a step: [[data.steps]] and then join = "FILE".'
+        )
+    if layout is Records and own.get("without_rows") == "keep":
+        raise SpecificationError(
+            "With tables, the data are the subjects, and those without records stay anyway. Leave "
+            "without_rows out."
         )
     table(roles, [*keywords(layout, skip=1), *keywords(base, skip=1), *OWN_KEYS])
     sources = own.keys() & SOURCES
@@ -236,11 +247,23 @@ class _Files:
             )
         return chosen("simulated table", name, self.study.tables)
 
+    def linked(self, source: dict[str, Any]) -> pd.DataFrame:
+        if "file" in source:
+            options = table(source.get("read", {}), keywords(read, skip=1))
+            return self._beside(source["file"], options, "[data.tables]")
+        frame, words = dataset(source["dataset"])
+        self.provenance.append({"source": words, "values_sha256": checksum(frame)})
+        return frame
+
     def joined(self, step: steps.Join) -> pd.DataFrame:
         if step.simulated:
             return self.table(step.source)
-        file = self.path(step.source)
-        frame, provenance = self.read(file, step.read)
+        return self._beside(step.source, step.read, "join")
+
+    def _beside(self, name: Any, options: dict[str, Any], key: str) -> pd.DataFrame:
+        """A file other than the main one. `key` is where the plan names it."""
+        file = self.path(name)
+        frame, provenance = self.read(file, options)
         self.provenance.append(provenance)
         if isinstance(self.replacement, str | os.PathLike):
             other = Path(self.replacement).expanduser().parent / file.name
@@ -248,7 +271,7 @@ class _Files:
                 warn(
                     DataWarning(
                         f"The plan joins {file}, and not the different {other} beside the data "
-                        "that replace its own. To use that one, change join."
+                        f"that replace its own. To use that one, change {key}."
                     )
                 )
         return frame
@@ -289,12 +312,14 @@ def _expected(plan: Plan, roles: Mapping[str, Any], prepare: list[steps.DataStep
     for text, made in steps.inputs(prepare):
         yield from (name for name in _names(text) if name not in derived)
         derived.add(made)
+    derived |= linked_tables.made(roles)
+    yield from linked_tables.filtered_on(roles)
     yield from (name for name in _analysed(plan, roles) if name not in derived)
 
 
 def _analysed(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
     for path, text in strings(roles):
-        if path[0] not in NOT_COLUMNS:
+        if path[0] not in NOT_COLUMNS and path[-1] not in ("table", "ties", "default"):
             yield from _names(text) if OPERATOR.search(text) else [text]
     for entry in plan.entries:
         if isinstance(modelled := entry.arguments.get("covariates"), Mapping):

@@ -12,10 +12,10 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import show
+from jaxcausal.data import conditions
 from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError, SpecificationError, nearest
 from jaxcausal.files.read import read
-from jaxcausal.plans import conditions
 from jaxcausal.plans.keys import keywords, table, typed, within
 from jaxcausal.plans.without_rows import Start, WithoutRows
 from jaxcausal.reports.flow import FlowStage

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxcausal.columns import show
+from jaxcausal.data import conditions
 from jaxcausal.data.visits.joins import with_subjects
 from jaxcausal.errors import DataError
-from jaxcausal.plans import conditions
 from jaxcausal.wording import agreeing, counted
 
 CHOICES = ("keep", "drop")

@@ -16,6 +16,7 @@ from jaxcausal.data.layout import Layout
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.keywords import Level
 from jaxcausal.results.fit import Fit
+from jaxcausal.wording import counted
 
 MOMENTS = 60  # at which start-stop data are summarised
 
@@ -40,9 +41,15 @@ def preparation(stages: Sequence[FlowStage], data: Layout, imputed: bool = False
     found, subjects = list(stages), len(data._subjects.ids)
     if imputed:
         rows = data._conversions[0].read if data._conversions else len(data._frame)
+        if data._conversions and (hurdles := data._conversions[0].hurdles):
+            rows = subjects = hurdles[0].subjects
         remark = "The counts from here on, and the diagnostics, are of this one."
         found.append(FlowStage("Take the first imputation", rows, subjects, remark))
+        subjects = len(data._subjects.ids)
     for done in data._conversions:
+        for step, count, excluded in done.hurdles[bool(stages) :]:  # a plan has read them already
+            remark = f"That excludes {counted(excluded, 'subject')}." if excluded else ""
+            found.append(FlowStage(step, count, count, remark))
         found.append(FlowStage(done.step, done.made, subjects, " ".join(done.sentences())))
     return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(FlowStage._fields))
 

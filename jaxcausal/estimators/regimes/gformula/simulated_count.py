@@ -16,7 +16,7 @@ from jaxcausal.estimators.regimes.gformula.terms.codebook import Translated
 from jaxcausal.estimators.regimes.gformula.terms.nodes import read
 from jaxcausal.estimators.regimes.gformula.terms.questions import Question
 from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
-from jaxcausal.estimators.regimes.gformula.traced.plan import Count
+from jaxcausal.estimators.regimes.gformula.traced.plan import PlannedCount
 from jaxcausal.formulas.rows import Values
 from jaxcausal.formulas.syntax import quoted
 
@@ -37,7 +37,7 @@ class SimulatedCount:
 
     def planned(
         self, translator: Translator, laws: list[PathTerms], mean: FittedLaw, noise: int
-    ) -> Count:
+    ) -> PlannedCount:
         inputs = {"mean": Translated(read(f"mean {len(translator.questions)}"))}
         question, drawn = translator.ask(_RunawayQuestion(inputs=inputs, count=self)), None
         if self.law is not None:
@@ -45,7 +45,7 @@ class SimulatedCount:
             drawn = drawn.replace(levels=self.law.levels)
         factor = RUNAWAY_WITHOUT_FEEDBACK if drawn is None else RUNAWAY
         limit = np.float64(factor * max(self.largest, 1.0))
-        return Count(
+        return PlannedCount(
             name=self.column, question=question, limit=limit, levels=mean.levels, drawn=drawn
         )
 

@@ -16,7 +16,7 @@ from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.terms.nodes import added
 from jaxcausal.estimators.regimes.gformula.traced import draws
 from jaxcausal.estimators.regimes.gformula.traced.period import Moved, Period, Prediction
-from jaxcausal.estimators.regimes.gformula.traced.plan import Count, PlannedBias
+from jaxcausal.estimators.regimes.gformula.traced.plan import PlannedBias, PlannedCount
 from jaxcausal.estimators.regimes.gformula.traced.treatments import (
     Chances,
     by_level,
@@ -111,7 +111,7 @@ def of_events(period: Period) -> Outputs:
     return Outputs(sources + (gaps.sources if gaps else []), at, so_far, [x[0] for x in hazards])
 
 
-def _mean_count(count: Count, source: Prediction, moved: Moved) -> Array:
+def _mean_count(count: PlannedCount, source: Prediction, moved: Moved) -> Array:
     if count.levels is None:
         return _mean(source, moved)
     chances = draws.probabilities(source.terms.family, *source.law(moved))

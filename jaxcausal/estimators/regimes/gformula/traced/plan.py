@@ -52,7 +52,7 @@ class Covariate(Variable):
     extent: Array | None = shared(default=None)  # observed, if the draws beyond it are counted
 
 
-class Count(Arrays):
+class PlannedCount(Arrays):
     """Events that recur. Their mean is an output, and their number is `drawn` if it is read."""
 
     name: str = static()
@@ -131,7 +131,7 @@ class PeriodPlan(Arrays):
     # The event's hazard or the count's mean, and the hazard of any competing event. Or the
     # regression of a measured outcome, under each level if it is `summed` over a last treatment.
     outcomes: tuple[Terms, ...]
-    count: Count | None
+    count: PlannedCount | None
     watched: tuple[tuple[Terms, Array], ...]  # logistic laws, each with the last period it is for
     memories: tuple[Memory, ...] = static()
     starts: Array = shared()  # of the memories

@@ -15,7 +15,7 @@ from jax import lax
 from jaxcausal.engine.arrays import Array
 from jaxcausal.estimators.regimes.gformula.traced import outputs, slopes, treatments
 from jaxcausal.estimators.regimes.gformula.traced.period import Period, State
-from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, Count, Walk
+from jaxcausal.estimators.regimes.gformula.traced.plan import Batch, PlannedCount, Walk
 from jaxcausal.estimators.regimes.gformula.traced.sharing import on_each_device
 
 
@@ -107,7 +107,7 @@ def _advanced(period: Period) -> tuple[State, Record]:
     ), record
 
 
-def _close_count(period: Period, count: Count, mean: Array) -> None:
+def _close_count(period: Period, count: PlannedCount, mean: Array) -> None:
     """Check the period's mean count, and draw the count that later periods read."""
     period.known[f"mean {count.question}"] = mean
     period.faults[count.question] = mean > count.limit

@@ -1,0 +1,1 @@
+"""A cohort from linked tables: its subjects, and their dated records."""
