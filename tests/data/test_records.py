@@ -17,9 +17,7 @@ SUBJECTS = pd.DataFrame(
         "death": [np.nan, 100, np.nan, np.nan, np.nan],
     }
 )
-RX = pd.DataFrame(
-    {"id": list("aabce"), "day": [10, 45, 20, 0, 5], "days": [30, 30, 30, 30, np.nan]}
-)
+RX = pd.DataFrame({"id": list("aabce"), "day": [10, 45, 20, 0, 5], "days": [30] * 4 + [np.nan]})
 DX = pd.DataFrame(
     {
         "id": list("aaaabbzc"),

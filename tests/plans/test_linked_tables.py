@@ -59,7 +59,7 @@ def test_files_give_the_cohort_its_flow_and_their_checksums(check, tmp_path):
     ("old", "new", "words"),
     [
         ("age >= 18", "age.sum() > 0", "not allowed"),
-        ('where.drug = "statin"', 'where = "drug * 9 == 1"', "not allowed"),
+        ('where.drug = "statin"', 'where = "days.max() > 1"', "not allowed"),
         ('supply = "days"', 'supply = "days.max()"', "not allowed"),
         ('event = "died"', 'event = "died.clip(0, 1)"', "not allowed"),
         ('treatment = "on"', 'treatment = "on.round()"', "not allowed"),
