@@ -26,6 +26,11 @@ FEW_FOLLOWERS = 10
 FEWEST_EXPECTED = 15  # who would have taken a level at its usual rate, for none to be a surprise
 MOST_BEYOND_RANGE = 0.01  # of the rows, under a modified dose
 
+BY_OVERLAP = (
+    " To estimate for those who might have had any of the treatments, give IPW or DoublyRobust "
+    "population='overlap', or trim=0.05."
+)
+
 # Whether an outcome model stands in where nobody follows the regime.
 Extrapolation = Literal["never", "with borrow=True", "always"]
 ADVICE: dict[Extrapolation, str] = {
@@ -152,11 +157,12 @@ def _barred(
     else:
         barred = known[np.searchsorted(cohort.levels, level)] == 0
         why = "its known probability there is 0"
-    if cohort.any(barred & rows):
+    if cohort.any(cells := barred & rows):
+        at_entry = known is not None and cohort.arm is None and not cohort.any(cells[:, 1:])
         yield (
             f"The regime asks for treatment {cohort.coding.name(level)} for "
-            f"{cohort.where(barred & rows)}, but {why}. Make the regime depend on past treatment, "
-            "so that it asks only for what can happen."
+            f"{cohort.where(cells)}, but {why}. Make the regime depend on past treatment, "
+            "so that it asks only for what can happen." + BY_OVERLAP * at_entry
         )
 
 

@@ -52,6 +52,7 @@ class RegimeSupport:
     # each natural one, as natural levels by given levels by subjects by periods.
     kernel: np.ndarray | None = None
     subgroup: Subgroup | None = None  # whom the estimate is for, if not everyone
+    tilt: np.ndarray | None = None  # by subject, if the propensity has been fitted beforehand
 
     @classmethod
     def of(cls, cohort: Cohort, regime: Regime, among: str | None = None) -> RegimeSupport:

@@ -17,7 +17,7 @@ from jaxcausal.estimators.declarations import at_least, keyword
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.iterated import OutcomeRegressions, check_mean_is_possible
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
-from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, trim_keyword
+from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, for_eta, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
     among_keyword,
@@ -134,6 +134,7 @@ class DoublyRobust(Estimator[FitOverTime]):
             check_weights(support.cohort, setup, tag)
             borrows = self._regressions.uses_leavers(support.cohort, loss)
             follow_up = loss.under_regime(support, setup, borrows=borrows)
+            support = for_eta(support, setup, weights)
             models = self._regressions.of_mean(outcome, support, setup, tag, follow_up)
             largest = self._largest_weight(support, setup, tag)
             return models.weighted(weights).replace(largest_weight=largest)
@@ -149,6 +150,7 @@ class DoublyRobust(Estimator[FitOverTime]):
         last = outcome.last(cohort, self._following(cohort))
         support = self._estimand.support_through(last, cohort, setup)
         weights = self._weights(support, setup, "")
+        support = for_eta(support, setup, weights)
         risk = self._regressions.of_risk(outcome, support, setup, events_of(self, outcome))
         largest = self._largest_weight(support, setup, "")
         return risk.replace(**weights.for_events(risk.follow_up)._asdict(), largest_weight=largest)

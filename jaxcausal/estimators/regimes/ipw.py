@@ -16,7 +16,7 @@ from jaxcausal.estimators.compliance.episode_risk import episode_risk
 from jaxcausal.estimators.compliance.weighted_risk import WeightedRisk
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels
-from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, trim_keyword
+from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, for_eta, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
     among_keyword,
@@ -123,7 +123,7 @@ class IPW(Estimator[FitOverTime]):
             borrows = loss.mentions_treatment(support.cohort)
             follow_up = loss.under_regime(support, setup, borrows=borrows)
             models = regime_models(support, follow_up, tag).weighted(weights)
-            return models.replace(bias=bias.under(support, setup))
+            return models.replace(bias=bias.under(for_eta(support, setup, weights), setup))
 
         bias = RegimeBias(self.bias, None, outcome.two_values, self.structural is not None)
         return self._estimand.mean(cohort, setup, arm, of_followers=True)
@@ -141,7 +141,9 @@ class IPW(Estimator[FitOverTime]):
             follow_up=follow_up,
             follows=support.follows,
             **weights.for_events(follow_up)._asdict(),
-            bias=RegimeBias(self.bias, outcome.effect).under(support, setup),
+            bias=RegimeBias(self.bias, outcome.effect).under(
+                for_eta(support, setup, weights), setup
+            ),
         )
 
     @builds(EventInTime, CountInTime)

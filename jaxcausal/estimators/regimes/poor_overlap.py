@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import numbers
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.data.layout import Members
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.endings import Ending
-from jaxcausal.engine.problem import Solution
+from jaxcausal.engine.arrays import Array
+from jaxcausal.engine.problem import Problem, Solution
+from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import IdentificationError, SpecificationError
 from jaxcausal.estimators.declarations import keyword
+from jaxcausal.estimators.regimes.equations import RegimeWeights
 from jaxcausal.keywords import Population
-from jaxcausal.processes.treatment.chances import SEPARATED
-from jaxcausal.processes.weights.population import Tilt, nobody_follows
+from jaxcausal.processes.treatment.chances import SEPARATED, Treatment
+from jaxcausal.processes.weights.population import (
+    POPULATION,
+    ROUNDING,
+    Tilt,
+    nobody_follows,
+    require_population,
+)
 from jaxcausal.processes.weights.quantiles import TRUNCATION_BY_PERIOD
 from jaxcausal.processes.weights.restraint import RESTRAINED_WEIGHTS, Restraint
 from jaxcausal.processes.weights.truncation import Truncation, truncation_note, truncation_quantiles
 from jaxcausal.regimes.support import RegimeSupport
+from jaxcausal.sensitivity_parameters import ETA
 
 
 def trim_keyword() -> Any:
@@ -100,7 +112,9 @@ class PoorOverlap(NamedTuple):
         """Stated chances, with 1 in place of each for the subjects whom the tilt leaves out."""
         if not self.tilts:
             return known
-        return np.where((known[:, :, :1] == 0).any(axis=0), 1.0, known)
+        return np.where(
+            known[:, :, :1].min(axis=0) <= (self.trim or 0.0) * (1 - ROUNDING), 1.0, known
+        )
 
     def _require_first_choice(self, cohort: Cohort) -> None:
         first = cohort.distinct(cohort.coded[cohort.present[:, 0], 0])
@@ -111,6 +125,26 @@ class PoorOverlap(NamedTuple):
                 f"period, but column {cohort.roles.exposure!r} then has only {had}. Start "
                 "follow-up when the treatment is chosen, or keep everyone, with truncate=."
             )
+
+
+class _TiltAlone(Model):
+    propensity: Treatment
+    tilt: Tilt
+
+    def estimate(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
+        chances = jnp.asarray(self.propensity.chances(solve, weights[:, None]))
+        return (weights @ self.tilt.of(solve, chances[:, :, 0], weights).h)[None]
+
+
+def for_eta(support: RegimeSupport, setup: Setup, weights: RegimeWeights) -> RegimeSupport:
+    """With the fitted tilt, on which it depends how far eta can move a bounded outcome."""
+    cohort, tilt = support.cohort, weights.restraint and weights.restraint.tilt
+    if tilt is None or ETA not in setup.active or not setup.will_fit:
+        return support
+    model = _TiltAlone(propensity=weights.propensity, tilt=tilt)
+    found = Problem(model, cohort.subjects.weights[cohort.members], cohort.devices).roots({})
+    require_population(found, setup, cohort)
+    return dataclasses.replace(support, tilt=found.notes[POPULATION]) if found.solved else support
 
 
 def _require_followers(support: RegimeSupport, setup: Setup, solution: Solution) -> tuple[()]:

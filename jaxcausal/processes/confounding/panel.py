@@ -103,6 +103,7 @@ class RegimeBias(NamedTuple):
         own = cohort.spread(support.prescription.chance_of(cohort.coded[cohort.present]), 0.0)
         kept = np.cumprod(support.h * np.nan_to_num(own), axis=1)
         inside = cohort.present[:, 0] if support.inside is None else support.inside
+        inside = inside if support.tilt is None else inside * support.tilt
         if self.effect is not None:
             return possible_risks(cohort, kept, inside, self.effect)
         if self.two_values is None:
@@ -137,4 +138,5 @@ def at_least(share: np.ndarray, count: int) -> np.ndarray:
 def _surely(cohort: Cohort, cells: np.ndarray, inside: np.ndarray) -> np.ndarray:
     weights = cohort.subjects.weights[cohort.members] * inside
     share = cohort.total(weights @ cells) / cohort.total(weights.sum())
-    return at_least(share, cohort.count(inside))
+    total, squares = cohort.total(np.array([inside.sum(), (inside**2).sum()], float))
+    return at_least(share, round(total**2 / squares))

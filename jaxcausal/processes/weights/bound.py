@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
-from jaxcausal.checks.positivity import crude_chances
+from jaxcausal.checks.positivity import BY_OVERLAP, crude_chances
 from jaxcausal.checks.unrepresented import FEWEST_SUBJECTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning, SpecificationError
 from jaxcausal.processes.weights.cumulative import UNBOUNDED_WEIGHTS
+from jaxcausal.processes.weights.population import POPULATION
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import counted
 
@@ -71,10 +72,13 @@ def largest_weights(
             f"{cohort.period(worst)} (see {cohort.where(cut)}). For subjects like those, the "
             "estimate rests on the outcome model alone"
         )
+        at_entry = worst == 0 and cohort.arm is None and POPULATION not in solution.notes
         if fails.any():
             raise IdentificationError(
                 f"{problem}, so it is not doubly robust. Give a smaller bound=, or 0 for none, or "
                 "choose a regime that more subjects follow. To rely on the outcome model, use ICE."
+                + BY_OVERLAP
+                * at_entry
             )
         if removed[worst] > MUCH_REMOVED:
             yield PositivityWarning(f"{problem}. Compare other values of bound=.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from jaxcausal.errors import (
 )
 from jaxcausal.processes.treatment.chances import Persistence
 from jaxcausal.processes.weights.mean_weights import check_mean_weights
+from jaxcausal.processes.weights.population import POPULATION
+from jaxcausal.processes.weights.remedies import for_large_weights
 from jaxcausal.processes.weights.separation import check_hidden_separation, check_separation
 from jaxcausal.processes.weights.steps import WeightSteps, without_selection
 from jaxcausal.wording import agreeing
@@ -34,7 +36,17 @@ def weight_warnings(part: Part, cohort: Members) -> Iterator[JaxCausalWarning]:
         yield from _check_support(part, None)
     if SUBJECT_WEIGHTS in (notes := part.solution.notes):
         assert isinstance(cohort, Followed)
-        yield from thin_support(notes[SUBJECT_WEIGHTS], cohort, part.place)
+        yield from thin_support_of(part, notes[SUBJECT_WEIGHTS], lambda: cohort)
+
+
+def thin_support_of(
+    part: Part, own: np.ndarray, cohort: Callable[[], Followed]
+) -> Iterator[JaxCausalWarning]:
+    """`thin_support` for a solved part, with its ways forward."""
+    weights, tilt = part.everyone(own), part.solution.notes.get(POPULATION)
+    if is_thin(weights, None if tilt is None else part.everyone(tilt)):
+        for warning in thin_support(own, cohort(), part.place):
+            yield PositivityWarning(f"{warning}{for_large_weights(part)}")
 
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:
@@ -83,8 +95,10 @@ def missed_past(
     yield ModelWarning(message)
 
 
-def is_thin(weights: np.ndarray) -> bool:
-    least = max(0.1 * np.count_nonzero(weights), min(10, len(weights) / 5))
+def is_thin(weights: np.ndarray, tilt: np.ndarray | None = None) -> bool:
+    """A `tilt` makes the weights unequal by design, which is no fault of theirs."""
+    count = np.count_nonzero(weights) if tilt is None else effective_number(tilt * (weights > 0))
+    least = max(0.1 * count, min(10, len(weights) / 5))
     return bool(effective_number(weights) < least)
 
 

@@ -12,6 +12,7 @@ from jaxcausal.data.whole_study import WholeStudy
 from jaxcausal.engine.devices import for_blocks
 from jaxcausal.errors import IdentificationError, ModelWarning
 from jaxcausal.processes.names import tag_in
+from jaxcausal.processes.weights.remedies import by_overlap
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
 
 RATES = 4.0 ** np.arange(-7, 2)  # at which Chernoff's bound is tried, for weights of mean 1
@@ -49,10 +50,12 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
         return f"The weights{arm}{part.place} have mean {means[i]:.3g}{when} where it should be 1."
 
     worst = int(np.argmax(np.abs(means - 1)))
+    remedy = by_overlap(part) * is_of_treatment(steps.models[0])
     if part.setup.checks.rests_on == "either" and is_of_treatment(steps.models[0]):
         yield ModelWarning(
             f"{problem(worst)} Either a model for treatment or loss is wrong, or some treatment "
             "histories never occur. The estimate is then right only if the outcome model is."
+            + remedy
         )
         return
     cohort, usual = part.cohort(), _log_moments(steps, share)
@@ -73,11 +76,11 @@ def _check(steps: WeightSteps, periods: np.ndarray, *, by_time: bool) -> Iterato
                 "histories never occur. Give the model the terms that it lacks, such as "
                 "interactions, splines or an intercept for each period; or choose a regime and a "
                 f"population that can follow it.{earlier} To rely on a model of the outcome "
-                "instead, use ICE or GFormula."
+                f"instead, use ICE or GFormula.{remedy}"
             )
     yield ModelWarning(
         f"{problem(worst)} Weights this unequal or this clustered can do so by chance, but the "
-        "estimate and its standard error are unreliable. See fit.diagnostics()."
+        f"estimate and its standard error are unreliable. See fit.diagnostics().{remedy}"
     )
 
 
@@ -93,7 +96,7 @@ def _log_moments(steps: WeightSteps, share: float) -> np.ndarray:
     for model in steps.models:
         entering, squares = steps.entering(model) / share, steps.squares(model)
         if model is steps.models[0]:
-            entering[:, 0], squares[:, 0] = 1.0, squares[:, 0] / share**2
+            entering[:, 0], squares[:, 0] = 1.0, squares[:, 0] * (steps.tilt / share) ** 2
         stake, squares = entering * steps.sampling[:, None] / unit, np.maximum(squares, 1 + 1e-9)
         total += np.array(
             [

@@ -15,7 +15,7 @@ from jaxcausal.engine.arrays import find
 from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, JaxCausalWarning, PositivityWarning
-from jaxcausal.processes.weights.checks import is_thin, thin_support, weights_so_far
+from jaxcausal.processes.weights.checks import thin_support_of, weights_so_far
 from jaxcausal.wording import agreeing
 
 ROUNDING = 1e-6  # of the range
@@ -59,9 +59,8 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
         ended = float(part.solution.targets[0])
         _require_within(ended, (0, 1), what + timeline.when(last))
     yield from weights_so_far(part, last)
-    weights = part.solution.notes.get(RISK_WEIGHTS)
-    if weights is not None and is_thin(part.everyone(weights)):
-        yield from thin_support(weights, cast(Followed, part.cohort()), part.place)
+    if (weights := part.solution.notes.get(RISK_WEIGHTS)) is not None:
+        yield from thin_support_of(part, weights, lambda: cast(Followed, part.cohort()))
     at_risk, everyone = int(timeline.at_risk[last]), len(part.members)
     unexplained = (1 - ended) * everyone > 5 * max(at_risk, FEW_FOLLOWERS)  # by events alone
     if timeline.discrete and at_risk < FEW_FOLLOWERS and unexplained:

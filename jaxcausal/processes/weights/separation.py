@@ -19,6 +19,8 @@ from jaxcausal.processes.loss.event_follow_up import WITHIN, EventFollowUp
 from jaxcausal.processes.treatment.chances import SEPARATED
 from jaxcausal.processes.weights.fitted import covariates_of, design_of
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
+from jaxcausal.processes.weights.population import POPULATION
+from jaxcausal.processes.weights.remedies import by_overlap
 from jaxcausal.processes.weights.steps import WeightSteps, is_of_treatment
 from jaxcausal.wording import agreeing, counted
 
@@ -74,6 +76,8 @@ def _hopeless(part: Part, model: WeightingModel, last: int | None) -> np.ndarray
 def _needed(part: Part, model: WeightingModel, last: int | None) -> np.ndarray:
     """The model's rows on which an estimate through the period at `last` rests."""
     cells = model.rows.copy()
+    if (tilt := part.solution.notes.get(POPULATION)) is not None:
+        cells[tilt < SEPARATED] = False
     if last is not None:
         between = (x for each in find(EventFollowUp, part.model) for x in each.ways[WITHIN:])
         follows_row = any(x is not None and x.design.name == model.name for x in between)
@@ -111,7 +115,7 @@ def _require_some_who_do(steps: WeightSteps, model: WeightingModel, last: int | 
             f"Positivity fails{part.place}: of the {part.count(cells):,} rows with the lowest "
             f"chance under the {model.name} model (such as {cohort().where(cells)}), none {what}, "
             f"so nobody in the data stands for {found.share:.0%} of the subjects. {NARROWER} "
-            f"{EXTRAPOLATE}"
+            f"{EXTRAPOLATE}{_by_overlap(part, model)}"
         )
 
 
@@ -134,7 +138,7 @@ def _weigh(
     if not (is_real and found[-1].matters):
         yield PositivityWarning(
             f"Support is thin{part.place}: {_finding(part, model, cells)}. Check those rows, and "
-            "see fit.diagnostics()."
+            f"see fit.diagnostics().{_by_overlap(part, model)}"
         )
         return
     start, remedies = [x.matters for x in found].index(True), [NARROWER]
@@ -149,7 +153,12 @@ def _weigh(
     raise IdentificationError(
         f"Positivity fails{part.place}: {_finding(part, model, cells)}, so nobody in the data "
         f"stands for {found[-1].share:.0%} of the subjects. {' '.join(remedies)} {EXTRAPOLATE}"
+        + _by_overlap(part, model)
     )
+
+
+def _by_overlap(part: Part, model: WeightingModel) -> str:
+    return by_overlap(part) if is_of_treatment(model) else ""
 
 
 def _varied(part: Part, model: WeightingModel) -> np.ndarray | bool:

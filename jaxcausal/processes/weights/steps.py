@@ -15,6 +15,7 @@ from jaxcausal.processes.staying.model import UNSELECTED_SUPPORT
 from jaxcausal.processes.treatment.chances import HUGE, SEPARATED
 from jaxcausal.processes.weights.fitted import weight_factors
 from jaxcausal.processes.weights.notes import FACTOR_MOMENTS, ROW_SUPPORT, FactorMoments
+from jaxcausal.processes.weights.population import population_of, tilt_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +44,13 @@ class WeightSteps:
 
     @property
     def population(self) -> np.ndarray:
-        """The sampling weights of those whom the estimate is for, and 0 for the others."""
-        inside = self.part.setup.checks.subgroup
-        return self.sampling if inside is None else self.sampling * inside
+        """How much each subject counts among those whom the estimate is for."""
+        return np.asarray(self.sampling * population_of(self.part))
+
+    @functools.cached_property
+    def tilt(self) -> np.ndarray:
+        """The weight with which each subject starts."""
+        return tilt_of(self.part)
 
     def factors(self, model: WeightingModel, subjects: slice = slice(None)) -> np.ndarray:
         """Each row's factor. Given the past it averages 1, or at first the subgroup's share."""
@@ -73,7 +78,7 @@ class WeightSteps:
 
     @functools.cached_property
     def cumulative(self) -> np.ndarray:
-        """The weight through each period. It stays as it is once follow-up has ended."""
+        """The weight through each period, untruncated. It stays as it is once follow-up ends."""
         return self.cumulative_of(slice(None))
 
     def cumulative_of(self, subjects: slice) -> np.ndarray:
@@ -82,12 +87,14 @@ class WeightSteps:
             return np.ones(self.models[0].rows[subjects].shape)
         with np.errstate(over="ignore", invalid="ignore"):
             product = functools.reduce(np.multiply, each).cumprod(axis=1)
+            product *= self.tilt[subjects, None]
         product[np.isnan(product)] = 0.0
         return np.minimum(product, HUGE, out=product)
 
     def entering(self, model: WeightingModel) -> np.ndarray:
         """The weight with which a subject meets this model in each period."""
         weights = np.pad(self.cumulative[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        weights[:, 0] = self.tilt
         for earlier in self.models:
             if earlier is model:
                 break

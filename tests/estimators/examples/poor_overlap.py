@@ -1,0 +1,30 @@
+"""Overlap weights, trimming and truncation."""
+
+import dataclasses
+
+import jaxcausal as jc
+from tests.estimators.examples.example import Example, unitless
+from validation.cases.poor_overlap import poor_overlap_study
+
+REGIMES = {"never": 0, "always": 1}
+MEASURED = poor_overlap_study(400, strength=1.2)
+EVENTS = poor_overlap_study(400, strength=1.2, periods=3)
+RISKS = {"labels": {"risk": unitless, "difference": unitless}, "better": "lower"}
+
+
+def example(estimator, variant, study=MEASURED, **expected):
+    return Example(
+        estimator=dataclasses.replace(estimator, regime=REGIMES, propensity="x"),
+        study=study,
+        informative=lambda frame: frame["a"] == 0,
+        slow=True,
+        variant=variant,
+        **expected,
+    )
+
+
+EXAMPLES = [
+    example(jc.IPW(population="overlap"), "overlap"),
+    example(jc.IPW(trim=0.1, truncate=0.95, censoring="x"), "trimmed risk", EVENTS, **RISKS),
+    example(jc.DoublyRobust(outcome="x", trim=0.1), "trimmed"),
+]
