@@ -35,6 +35,7 @@ from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.staying.model import Staying, fit_stages, is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_adherence, weights_for_regime
+from jaxcausal.processes.weights.notes import note_row_weights
 from jaxcausal.processes.weights.restraint import Restraint
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.support import RegimeSupport
@@ -82,12 +83,14 @@ class WeightedRisk(ProductLimit, SummedPath, WeightsFollowers):
         return RowsAtRisk(subject, period, period + 1, ending[cells], source, events)
 
     def row_masses(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
-        return (weights[:, None] * self._weights(solve, weights, sensitivity)[0]).ravel()
+        note_row_weights(solve, w := self._weights(solve, weights, sensitivity)[0])
+        return (weights[:, None] * w).ravel()
 
     def terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> tuple[Array, ...]:
         """Those at risk, the events, any competing ones, and what events count for if not 1."""
         follow_up, (w, choice) = self.follow_up, self._weights(solve, weights, sensitivity)
         solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
+        note_row_weights(solve, w)
         terms = [w, *(w * x for x in (follow_up.event, follow_up.competing) if x is not None)]
         if (bias := self.bias) is not None:
             factors = risk_factors(bias.natural(choice), bias.g(sensitivity))

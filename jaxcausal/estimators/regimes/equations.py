@@ -31,7 +31,7 @@ from jaxcausal.processes.weights.cumulative import (
     weights_for_history,
     weights_for_regime,
 )
-from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS
+from jaxcausal.processes.weights.notes import FOLLOWER_WEIGHTS, note_row_weights
 from jaxcausal.processes.weights.quantiles import truncated
 from jaxcausal.processes.weights.restraint import Restraint
 from jaxcausal.sensitivity_parameters import ETA
@@ -150,6 +150,7 @@ class RegimeModels(ArmModels):
         )
         w = bounded(solve, found.cumulative, self.largest_weight, self.tag)
         solve.note(SUBJECT_WEIGHTS.in_arm(self.tag), w[:, -1])
+        note_row_weights(solve, w, self.tag)
         return found._replace(cumulative=w)
 
 

@@ -24,6 +24,7 @@ from jaxcausal.processes.loss.event_follow_up import SEEN, EventFollowUp
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import RegimeChances, Treatment
 from jaxcausal.processes.weights.cumulative import bounded, weights_for_regime
+from jaxcausal.processes.weights.notes import note_row_weights
 from jaxcausal.processes.weights.restraint import Restraint
 
 
@@ -97,6 +98,8 @@ class IteratedRisk(RiskModel, RecursivePath, WeightsFollowers):
             if self.excess is not None:
                 factors = risk_factors(self.excess.bias.natural(natural), g)[:, : self.periods]
             solve.note(RISK_WEIGHTS, follow_up.deciding_weights(w, self.last))
+            largest = self.largest_weight
+            note_row_weights(solve, w if largest is None else jnp.minimum(w, largest))
         if isinstance(self.outcome, Targeted):  # those who stop are still weighted for
             in_regressions = follow_up.observed * stayed.standing(SEEN)
         return Weighting(in_regressions, censoring.onward, w, mixing, g, factors, tilt)
