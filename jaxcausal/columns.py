@@ -169,6 +169,11 @@ def is_dated(series: pd.Series) -> bool:
     return types.infer_dtype(series, skipna=True) in ("date", "datetime", "datetime64")
 
 
+def counts_days(values: pd.Series) -> bool:
+    """Whether these are dates or durations, which are read as numbers of days."""
+    return is_dated(values) or types.is_timedelta64_dtype(values)
+
+
 def _holds_numbers(series: pd.Series) -> bool:
     kinds = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
     return series.dtype == object and types.infer_dtype(series, skipna=True) in kinds

@@ -133,12 +133,13 @@ def _describe_grace_period(
         in_words(grace, str(cohort.roles.exposure)),
         *deadline_in_words(grace, cohort),
     ]
-    if grace.periods > cohort.planned_periods:
+    if grace.periods is not None and grace.periods > cohort.planned_periods:
+        units = f" periods= counts rows; for units of {cohort.roles.time or 'time'!r}, give time=."
         setup.account.warnings.append(
             DataWarning(
                 f"The grace period has {grace.periods} periods, but the data have only "
-                f"{cohort.planned_periods}, so nobody reaches its end. periods= counts rows, and "
-                f"not units of {cohort.roles.time or 'time'!r}."
+                f"{cohort.planned_periods}, so nobody reaches its end."
+                f"{units if grace.time is None else ''}"
             )
         )
     if grace.when is not None:

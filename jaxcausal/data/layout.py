@@ -123,6 +123,7 @@ class Layout(abc.ABC, Generic[Arm_co]):
     _subjects: Subjects
     _notes: list[str]  # on how the rows were read
     _conversions: tuple[Conversion, ...] = ()  # that laid the rows out anew
+    _in_days: bool = False  # the times came from dates or durations, and so count in days
     _inside: np.ndarray | None = None  # marks the subjects of a subgroup, if these data are one
 
     @property

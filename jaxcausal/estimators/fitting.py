@@ -32,6 +32,7 @@ from jaxcausal.outcomes.base import Following, Group, Outcome
 from jaxcausal.outcomes.kinds import kind_of
 from jaxcausal.processes.weights.checks import weight_warnings
 from jaxcausal.processes.weights.population import require_population
+from jaxcausal.regimes.grace_time import on_clock
 from jaxcausal.regimes.joint_rule import joint_regimes
 from jaxcausal.regimes.kinds import in_arm, names_arms
 from jaxcausal.results.cautions import warnings_of
@@ -111,7 +112,7 @@ def outline(ready: Ready, active: frozenset[str]) -> list[Outline]:
 def prepared(estimator: Fittable, data: Layout, kind: type[Outcome] | None = None) -> Ready:
     """Decide what all arms and regimes share. `kind` is given if the data are known to suit."""
     kind, traits = kind or suitable_kind(estimator, data), estimator._traits
-    estimator = _for_treatments(estimator, data)._for_data(data)
+    estimator = _on_clock(_for_treatments(estimator, data), data)._for_data(data)
     outcome = kind(
         horizon=getattr(estimator, "horizon", None),
         effect=getattr(estimator, "effect", None) or "total",
@@ -262,6 +263,12 @@ def _for_treatments(estimator: Fittable, data: Layout) -> Fittable:
         return estimator
     regime = joint_regimes(estimator.regime, data._roles.joint, len(data._all_periods))
     return changed(estimator, regime=regime)
+
+
+def _on_clock(estimator: Fittable, data: Layout) -> Fittable:
+    """With any grace period that is given as a time put on the data's clock."""
+    regime = on_clock(given := getattr(estimator, "regime", None), data)
+    return estimator if regime is given else changed(estimator, regime=regime)
 
 
 def _other_fit(data: Layout, devices: Devices, estimator: Fittable) -> Fit:

@@ -47,8 +47,7 @@ class EventInTime(Outcome[Episodes, Histories]):
         if groups is None:
             return Prepared(self, data)
         lines = {
-            x.place: self._timeline(x.cohort, _followers(x.cohort, x.following, x.place))
-            for x in groups
+            x.place: self._timeline(*_followers(x.cohort, x.following, x.place)) for x in groups
         }
         warnings: list[JaxCausalWarning] = []
         if (since := risk_window.common_start(lines)) is not None:
@@ -72,7 +71,7 @@ class EventInTime(Outcome[Episodes, Histories]):
     ) -> tuple[Histories, int]:
         """Say that the model estimates this quantity. Gives the arm, and the horizon's position."""
         assert self.horizon is not None
-        timeline = self._timeline(cohort, _followers(cohort, following, cohort.place))
+        timeline = self._timeline(*_followers(cohort, following, cohort.place))
         setup.targets.labels.append(Label(self.quantity))
         setup.targets.timeline = timeline
         setup.targets.outcome_spread = self._spread(cohort)
@@ -96,10 +95,10 @@ class EventInTime(Outcome[Episodes, Histories]):
         return dataclasses.replace(line, endings=endings).starting_at(clock.since)
 
 
-def _followers(cohort: Histories, following: Following, where: str) -> np.ndarray:
-    """The rows on the regime."""
+def _followers(cohort: Histories, following: Following, where: str) -> tuple[Histories, np.ndarray]:
+    """The rows on the regime, in a cohort whose rows stop where the regime ends."""
     if following.regime is None:
-        return np.ones_like(cohort.opens)
-    support = support_on_rows(cohort, following.regime)
+        return cohort, np.ones_like(cohort.opens)
+    support = support_on_rows(cohort, following.regime, takes_grace=True)
     require_followers(cohort, support, where)
-    return support.follows[:, 0]
+    return cohort.cut_at(support.stop), support.follows[:, 0]

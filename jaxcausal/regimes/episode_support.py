@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError, regime_at_fault
+from jaxcausal.regimes.grace_on_rows import GraceOnRows
 from jaxcausal.regimes.grace_period import GracePeriod
 from jaxcausal.regimes.kinds import Regime
 from jaxcausal.regimes.mixed_regime import MixedRegime
@@ -18,21 +21,37 @@ from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import agreeing, counted
 
 
-@regime_at_fault()
-def support_on_rows(cohort: Histories, regime: Regime) -> RegimeSupport:
+@dataclasses.dataclass(frozen=True)
+class SupportOnRows(RegimeSupport):
     """Its masks are rows by one column, as in `Histories.cells`."""
-    if isinstance(regime, GracePeriod | ModifiedRegime):
+
+    grace: GraceOnRows | None = None
+    stop: np.ndarray | None = None  # when each row stops counting, if the regime ends inside some
+
+
+@regime_at_fault()
+def support_on_rows(
+    cohort: Histories, regime: Regime, *, takes_grace: bool = False
+) -> SupportOnRows:
+    """Who follows the regime. A grace period is refused, unless the caller `takes_grace`."""
+    if isinstance(regime, ModifiedRegime) or (isinstance(regime, GracePeriod) and not takes_grace):
+        other = " On Episodes, jc.IPW takes it." if isinstance(regime, GracePeriod) else ""
         raise SpecificationError(
             f"A {type(regime).__name__} works period by period, so it needs a Panel. "
-            "episodes.to_panel(width=...) makes one."
+            f"episodes.to_panel(width=...) makes one.{other}"
         )
     rule, h = (regime.rule, regime.h) if isinstance(regime, MixedRegime) else (regime, 1.0)
-    prescription = _prescription(cohort, rule)
+    grace, stop = GraceOnRows.of(cohort, rule) if isinstance(rule, GracePeriod) else None, None
+    prescription = _prescription(cohort, rule) if grace is None else grace.prescription
     off = (prescription.chance_of(cohort.dose) == 0) & (h == 1)
-    count = np.cumsum(off)
-    count -= (count - off)[cohort.opens][cohort.subject]
+    if grace is not None and grace.overruns.any():
+        off |= np.roll(grace.overruns, 1) & ~cohort.opens
+        stop = np.where(grace.overruns, grace.deadline, cohort.stop)
+    count = cohort.so_far(off)
     at_risk, follows = (count - off == 0)[:, None], (count == 0)[:, None]
-    support = RegimeSupport(cohort.cells, regime, rule, h, prescription, at_risk, follows)
+    support = SupportOnRows(
+        cohort.cells, regime, rule, h, prescription, at_risk, follows, grace=grace, stop=stop
+    )
     support.require_defined(at_risk)
     return support
 

@@ -16,7 +16,7 @@ from jaxcausal.data.panel.treatment_coding import JointCoding, TreatmentCoding
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.formulas.rows import per_row
 from jaxcausal.keywords import RowFunction, Rule
-from jaxcausal.regimes.grace_period import GracePeriod, chance_of_treatment
+from jaxcausal.regimes.grace_period import GracePeriod, allows_a_wait, chance_of_treatment
 from jaxcausal.regimes.joint_rule import JointRule
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.modified_regime import ModifiedRegime
@@ -211,7 +211,7 @@ def reads_natural_value(rule: object) -> bool:
     if isinstance(rule, JointRule):
         return any(map(reads_natural_value, rule.rules))
     if isinstance(rule, GracePeriod):
-        return not rule.stay or (rule.periods > 1 and not rule.uniform)
+        return not rule.stay or (allows_a_wait(rule) and not rule.uniform)
     return isinstance(rule, ModifiedRegime)
 
 
@@ -234,7 +234,7 @@ def within_grace_period(
     grace: GracePeriod, chance: np.ndarray, coding: TreatmentCoding
 ) -> Prescription:
     """From each row's chance of treatment."""
-    if grace.uniform and grace.periods > 1:
+    if grace.uniform and allows_a_wait(grace):
         return Prescription(coding, chances={1.0: chance, 0.0: 1 - chance})
     return Prescription(coding, chance)
 

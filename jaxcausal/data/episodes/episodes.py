@@ -269,7 +269,7 @@ class Episodes(Layout[Histories]):
         visits = Visits.read(df, id, time, origin, subjects, roles | {"end": end})
         table, end, done = intervals(visits, stop, end, [*filter(None, endings.values())], outcome)
         episodes = cls(table, id=id, start=time, end=end, **roles)
-        episodes._conversions = (done,)
+        episodes._conversions, episodes._in_days = (done,), columns.counts_days(visits.frame[time])
         return episodes
 
     def to_panel(self, width: float) -> Panel:
@@ -292,7 +292,9 @@ class Episodes(Layout[Histories]):
         rows, remarks = recorded.since_entry(), []
         if not self._dated and (late := np.count_nonzero(recorded.entry)):
             remarks.append(f"Time now counts from each entry, which was not at 0 for {late:,}.")
-        return Panel._of(in_periods(rows, even_cuts(rows, width), remarks), self._conversions)
+        settled = [name for done in self._conversions for name in done.settled]
+        converted = in_periods(rows, even_cuts(rows, width), remarks, settled)
+        return Panel._of(converted, self._conversions, in_days=self._in_days)
 
     @property
     def conversion(self) -> pd.DataFrame:
@@ -467,6 +469,7 @@ class Episodes(Layout[Histories]):
             names = ", ".join(repr(x.name) for x in series if x.name is not None)
             raise DataError(f"The times {names} must be all dates or all numbers.")
         self._dated = read[0][1]
+        self._in_days |= columns.counts_days(stop)
         largest = max(np.abs(values).max() for values, _ in read[:2])
         times = merged(np.array([values for values, _ in read]), largest)
         return times[0], times[1], None if end is None else _as_reached(times[2], times[1])
@@ -542,7 +545,7 @@ class Episodes(Layout[Histories]):
 def _time(series: pd.Series, where: Where, *, finite: bool) -> tuple[np.ndarray, bool]:
     """Times as numbers, and whether they were dates."""
     dated = columns.is_dated(series)
-    read = columns.values if dated or types.is_timedelta64_dtype(series) else columns.numbers
+    read = columns.values if columns.counts_days(series) else columns.numbers
     values = np.asarray(read(series, where), float)
     if np.any(bad := ~np.isfinite(values) if finite else np.isnan(values)):
         raise DataError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -203,6 +203,24 @@ class Histories(Followed):
         """Each row's position on the `grid`."""
         assert self.grid is not None
         return np.searchsorted(self.grid, self.start)
+
+    def so_far(self, rows: np.ndarray) -> np.ndarray:
+        """By row, how many of these rows the subject has had, this one included."""
+        count = np.cumsum(rows)
+        return count - (count - rows)[self.opens][self.subject]
+
+    def cut_at(self, stop: np.ndarray | None) -> Histories:
+        """With rows that stop at these times. One that stops sooner than it did has no event."""
+        if stop is None:
+            return self
+        whole = stop == self.stop
+        return dataclasses.replace(
+            self,
+            stop=stop,
+            counts=None if self.counts is None else self.counts * whole,
+            event=self.event & whole[self.closes],
+            competing=self.competing & whole[self.closes],
+        )
 
     def last_stop(self, rows: np.ndarray) -> np.ndarray:
         """When `rows` stop, which are each subject's first few; -inf for a subject with none."""
@@ -435,6 +453,18 @@ class Histories(Followed):
                 f"it{'' if roles.start is None else f'; for time, use {roles.start!r}'}."
             )
         return formula
+
+    def refuse_endings(self, read: Collection[str], reader: str) -> None:
+        """Refuse a condition that reads how or when a row ends."""
+        roles = self.roles
+        future = {roles.event, roles.lost, roles.competing}
+        if not self._follows_start(self.stop):
+            future.add(roles.stop)
+        for name in sorted(x for x in read if x in future):
+            raise SpecificationError(
+                f"{reader} reads {name!r}, which is not known when a row starts. It may read the "
+                "covariates, which come before the treatment."
+            )
 
     def refuse_own_events(self, formula: Formula, model: str) -> None:
         """For a model of what happens before a row stops, if its events recur."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Collection
 
 import numpy as np
 
@@ -35,10 +36,13 @@ def even_cuts(histories: Histories, width: float) -> np.ndarray:
     return np.arange(count + 1) * width
 
 
-def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Converted:
+def in_periods(
+    histories: Histories, cuts: np.ndarray, remarks: list[str], settled: Collection[str] = ()
+) -> Converted:
     """A row for each subject and period, with the roles that a Panel needs.
 
-    The `cuts` are on the clock of `histories`, whose subjects all enter at the first of them.
+    The `cuts` are on the clock of `histories`, whose subjects all enter at the first of them. A
+    blank in a `settled` column takes no earlier value.
     """
     slack, roles = slack_of(cuts), histories.roles
     first_period, after_last = (
@@ -59,7 +63,7 @@ def in_periods(histories: Histories, cuts: np.ndarray, remarks: list[str]) -> Co
     used = marked(source, len(first_period))
 
     table = histories.rows.frame.take(histories.rows.index)
-    table = with_earlier_values(table, histories.subject, used, [roles.outcome])
+    table = with_earlier_values(table, histories.subject, used, [roles.outcome, *settled])
     table = table.take(source).reset_index(drop=True)
     table[roles.stop] = cuts[period + 1]
     if roles.start is not None:

@@ -241,21 +241,25 @@ class Panel(Layout[Cohort]):
             )
         planned = checked_schedule(visits)
         rows = Visits.read(df, id, time, origin, subjects, {"stop": stop, **given})
+        in_days = columns.counts_days(rows.frame[time])
         if stop is not None:
-            return cls._of(event_periods(rows, planned, window, stop, given))
+            return cls._of(event_periods(rows, planned, window, stop, given), in_days=in_days)
         panel = cls._of(
-            (counted_visits if counts else planned_visits)(rows, planned, window, given)
+            (counted_visits if counts else planned_visits)(rows, planned, window, given),
+            in_days=in_days,
         )
         require_every_visit(planned, panel.periods, time)
         panel._conversions = (panel._conversions[0].with_gaps(panel._index),)
         return panel
 
     @classmethod
-    def _of(cls, converted: Converted, earlier: tuple[Conversion, ...] = ()) -> Panel:
+    def _of(
+        cls, converted: Converted, earlier: tuple[Conversion, ...] = (), *, in_days: bool = False
+    ) -> Panel:
         panel = cls(converted.table, **converted.roles)
         panel._conversions = (*earlier, converted.conversion)
         panel._origin, panel._reasons = converted.origin, converted.reasons
-        panel._spread = converted.spread
+        panel._spread, panel._in_days = converted.spread, in_days
         return panel
 
     @property
@@ -354,6 +358,7 @@ class Panel(Layout[Cohort]):
         period, self._periods = np.zeros(len(frame), np.int32), pd.Index([0])
         if roles.time is not None:
             period, self._periods = columns.encode(frame[roles.time], where, hosts, time=True)
+            self._in_days |= columns.counts_days(self._periods.to_series())
         self._notes = []
         index = self._lay_out(codes, period, where)
         self._starts_at_zero = False  # the outcome is a change from the first period

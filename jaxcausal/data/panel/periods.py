@@ -16,14 +16,18 @@ SINGLE_PRECISION = 2e-7  # how far it may move a time, as a share of it
 
 def as_numbers(periods: pd.Index) -> np.ndarray:
     """Dates count in days from the first. Labels that are not numbers count 0, 1, 2 and so on."""
+    numbers = elapsed(periods)
+    return np.arange(len(periods)) * 1.0 if numbers is None else numbers
+
+
+def elapsed(periods: pd.Index) -> np.ndarray | None:
+    """As `as_numbers`, but None for labels that tell no time."""
     if isinstance(periods, pd.DatetimeIndex):
         periods = periods - periods[0]
     if isinstance(periods, pd.TimedeltaIndex):
         return np.asarray(periods / pd.Timedelta(days=1), float)
     numbers = np.asarray(pd.to_numeric(np.asarray(periods), errors="coerce"), float)
-    return (
-        numbers if np.all(np.diff(numbers, prepend=-np.inf) > 0) else np.arange(len(periods)) * 1.0
-    )
+    return numbers if np.all(np.diff(numbers, prepend=-np.inf) > 0) else None
 
 
 def period_at(periods: pd.Index, time: Time, name: str | None) -> int:

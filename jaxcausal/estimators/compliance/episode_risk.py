@@ -98,13 +98,16 @@ def episode_risk(
     informative: tuple[StabilisedWeight, SelectionFunction] | None = None,
     stabiliser: StabilisedWeight | None = None,
     truncation: np.ndarray | None = None,
+    stop: np.ndarray | None = None,
 ) -> WeightedSpans:
     """The risk or the mean count on the rows that follow a regime, with `factors` for that.
 
-    Leaving it may be `informative`, as alpha3 says, in the model of one of those factors.
+    Leaving it may be `informative`, as alpha3 says, in the model of one of those factors. If the
+    regime ends inside some rows, `stop` says when each stops counting.
     """
     own, everyone = (Censoring(cohort, events, x) for x in (follows, np.ones_like(follows)))
-    own.describe(setup, selects=PHI3 in setup.active and bool(everyone.lost.any()))
+    seen = own if stop is None else Censoring(cohort, events, follows & (stop == cohort.stop))
+    seen.describe(setup, selects=PHI3 in setup.active and bool(everyone.lost.any()))
     selection = risk_selection(own, setup, factors, informative)
     models = (everyone if events.mentions_treatment(cohort.cells) else own).modelled()
     never, over_time = padded(np.zeros_like(follows)), None
@@ -113,7 +116,7 @@ def episode_risk(
         *(StabilisedWeight(denominator=model_of(cohort, setup, x), at_start=never) for x in models),
     ]
     if factors or selection is not None:
-        over_time = weights_at_events(cohort, setup, factors, follows, stabiliser, selection)
+        over_time = weights_at_events(cohort, setup, factors, follows, stabiliser, selection, stop)
     spans, intervals = _spans(own, over_time)
     model = (EpisodeCount if cohort.roles.recurrent else EpisodeRisk)(
         last=last,

@@ -162,11 +162,13 @@ class IPW(Estimator[FitOverTime]):
             unconfounded(setup, "Treatment depends on prognosis only through the measured past."),
             ASSUMPTION,
         ]
-        support = checked_on_rows(cohort, setup, self._estimand.regime_in(cohort))
+        support = checked_on_rows(cohort, setup, self._estimand.regime_in(cohort), takes_grace=True)
         keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
         factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
         events, follows = events_of(self, outcome), support.follows[:, 0]
-        risk = episode_risk(cohort, setup, events, follows, last, factors=factors)
+        risk = episode_risk(
+            cohort, setup, events, follows, last, factors=factors, stop=support.stop
+        )
         if self.propensity is not None:
             require_models_of_loss(cohort, events, follows)
         bias = bias_at_entry(cohort, setup, self.bias, self.propensity, support, outcome.effect)

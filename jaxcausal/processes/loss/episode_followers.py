@@ -10,24 +10,32 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError
 from jaxcausal.processes.loss.episode_checks import require_censoring, stated_losses
 from jaxcausal.processes.loss.events import EventProcess
-from jaxcausal.regimes.episode_support import support_on_rows
+from jaxcausal.regimes.episode_support import SupportOnRows, support_on_rows
 from jaxcausal.regimes.kinds import Regime
-from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import counted
 
 
 def checked_on_rows(
-    cohort: Histories, setup: Setup, regime: Regime, *, may_allow_any: bool = False
-) -> RegimeSupport:
+    cohort: Histories,
+    setup: Setup,
+    regime: Regime,
+    *,
+    may_allow_any: bool = False,
+    takes_grace: bool = False,
+) -> SupportOnRows:
     """The regime on the rows, once its rule has passed the checks on what it reads."""
-    support = support_on_rows(cohort, regime)
+    support = support_on_rows(cohort, regime, takes_grace=takes_grace)
     if cohort.roles.recurrent and cohort.roles.event in support.columns:
         raise SpecificationError(
             f"The regime reads {cohort.roles.event!r}, which is known only as a row stops. Give "
             "the data a column with the number of earlier events, and read that."
         )
+    left = support.leaves[:, 0]
+    if support.grace is not None:
+        cohort.refuse_endings(support.columns, "The regime")
+        left = left | (support.grace.overruns & support.follows[:, 0] & cohort.closes)
     check_rule(support, setup, may_allow_any=may_allow_any)
-    setup.account.counts["leave the regime"] = cohort.count(support.leaves)
+    setup.account.counts["leave the regime"] = cohort.count(left)
     return support
 
 

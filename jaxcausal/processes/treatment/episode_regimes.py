@@ -19,6 +19,7 @@ from jaxcausal.errors import (
 )
 from jaxcausal.models.rowwise import padded
 from jaxcausal.processes.process import Process
+from jaxcausal.processes.treatment.episode_grace import check_grace_period, weight_in_time
 from jaxcausal.processes.treatment.episodes import (
     Decisions,
     TreatmentKeywords,
@@ -32,6 +33,7 @@ from jaxcausal.processes.weights.episode_positivity import (
 )
 from jaxcausal.processes.weights.episodes import inverse_propensity
 from jaxcausal.processes.weights.time_varying import StatedWeight, Weight
+from jaxcausal.regimes.episode_support import SupportOnRows
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.mixed_regime import MixedRegime
 from jaxcausal.regimes.observed_rows import on_observed_rows
@@ -45,7 +47,7 @@ AT_ANY_MOMENT = (
 
 
 def regime_over_propensity(
-    cohort: Histories, setup: Setup, support: RegimeSupport, given: TreatmentKeywords, until: float
+    cohort: Histories, setup: Setup, support: SupportOnRows, given: TreatmentKeywords, until: float
 ) -> list[Weight]:
     """The chance of the treatment so far under the regime, over that in the data.
 
@@ -56,6 +58,13 @@ def regime_over_propensity(
     if not cohort.changes.any():
         setup.account.notes.append("Nobody changes treatment, so it is chosen once, at entry.")
         counted = follows & cohort.opens
+    grace, at_any_moment = support.grace, False
+    natural = np.zeros_like(follows) if grace is None else grace.natural
+    counted = counted & ~natural
+    if np.ptp(cohort.dose) > 0 and propensity is not None and not isinstance(propensity, Known):
+        cohort.require_binary("IPW on Episodes", "For other levels, use jc.IPCW.")
+        decisions = treatment_decisions(cohort, setup, given)
+        at_any_moment = decisions.at_risk.risk_sets is not None
     factors: list[Weight] = []
     if np.ptp(cohort.dose) == 0:
         free = np.zeros_like(follows)
@@ -63,18 +72,22 @@ def regime_over_propensity(
         own = _known_chances(cohort, setup, propensity, counted)
         factors.append(StatedWeight(stated=padded(1 / own), counted=padded(counted)))
         free = np.ones_like(follows)
-    elif propensity is None:
+    elif propensity is None or decisions is None:
         raise SpecificationError(
             f"The treatment {cohort.roles.treatment!r} varies{cohort.place}, so give propensity= "
             "a formula for it."
         )
+    elif grace is not None and at_any_moment and (natural.any() or support.is_random):
+        check_grace_period(cohort, setup, grace, follows, at_any_moment=True)
+        return [weight_in_time(cohort, setup, grace, decisions, propensity, follows)]
     else:
-        cohort.require_binary("IPW on Episodes", "For other levels, use jc.IPCW.")
-        decisions = treatment_decisions(cohort, setup, given)
         _require_constant(cohort, support, decisions)
         weight = inverse_propensity(cohort, setup, decisions, propensity, follows)
+        weight = weight.replace(natural=padded(natural)) if natural.any() else weight
         factors, model = [weight], weight.denominator
         free = decisions.at_risk.rows | (decisions.at_risk.risk_sets is not None)
+    if grace is not None:
+        check_grace_period(cohort, setup, grace, follows, at_any_moment=at_any_moment)
     wanted = support.prescription.chance_of(cohort.dose)
     asked = support.at_risk[:, 0] & (wanted < 1) & (support.h > 0)
     if support.is_random:

@@ -62,8 +62,7 @@ def just_before(times: np.ndarray, where: np.ndarray | bool = True) -> np.ndarra
 def first_departure(cohort: Histories, reference: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The rows before any departure from the reference, and each subject's first row off it."""
     off = cohort.dose != reference
-    count = np.cumsum(off)
-    count -= (count - off)[cohort.opens][cohort.subject]
+    count = cohort.so_far(off)
     return count == 0, off & (count == 1)
 
 

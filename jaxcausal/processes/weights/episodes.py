@@ -38,6 +38,7 @@ from jaxcausal.processes.treatment.episodes import (
     treatment_model,
 )
 from jaxcausal.processes.weights.checks import thin_support
+from jaxcausal.processes.weights.closing import ClosingWeight
 from jaxcausal.processes.weights.episode_positivity import separated_choices
 from jaxcausal.processes.weights.time_varying import (
     StabilisedWeight,
@@ -108,8 +109,12 @@ def weights_at_events(
     rows: np.ndarray,
     stabiliser: StabilisedWeight | None = None,
     selection: SelectionOverTime | None = None,
+    stop: np.ndarray | None = None,
 ) -> TimeVaryingWeights:
-    """The product of the factors on the given rows, at the times of all the study's events."""
+    """The product of the factors on the given rows, at the times of all the study's events.
+
+    If there is a `stop`, it says when each row stops counting.
+    """
     times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
     count = max(WINDOWS, MOST_PIECES // len(cohort.members))
     if count < len(times) and any(find(RiskSets, (factors, stabiliser, selection))):
@@ -118,7 +123,13 @@ def weights_at_events(
             f"{len(times):,} times of an event."
         )
     return _on_pieces(
-        cohort, factors, times, count, only=rows, stabiliser=stabiliser, selection=selection
+        cohort.cut_at(stop),
+        factors,
+        times,
+        count,
+        only=rows,
+        stabiliser=stabiliser,
+        selection=selection,
     )
 
 
@@ -139,6 +150,9 @@ def _on_pieces(
     """A weight from a Cox model is held constant within each of `count` windows of the times."""
     moves = any(find(RiskSets, (factors, stabiliser, selection)))
     windows = np.array_split(times, min(count, len(times)) if moves else 1)
+    for closing in (x for x in factors if isinstance(x, ClosingWeight)):
+        parts = (np.split(x, np.searchsorted(x, closing.breaks, "right")) for x in windows)
+        windows = [x for each in parts for x in each if len(x)]
     pieces = Pieces.of(cohort.start, cohort.stop, np.array([x[-1] for x in windows[:-1]]))
     if only is not None:
         pieces = Pieces(*(x[only[pieces.row]] for x in pieces))

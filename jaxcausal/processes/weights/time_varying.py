@@ -28,11 +28,13 @@ class StabilisedWeight(Arrays):
     at_start: Array = shared()  # the rows whose own outcome is known as they start
     slot: Array | None = shared(default=None)  # how far a Cox model's hazard has run, by piece
     origin: Array = descriptive(default=None)  # by row, where that model's clock starts
+    natural: Array | None = shared(default=None)  # rows left to usual care, which have no factor
 
     def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
         def log_chance(model: Process) -> Array:
             fitted, sets = model.fit(solve, weights), model.risk_sets
-            total = (layout.before(fitted.log_chance) + fitted.log_chance * self.at_start)[row]
+            own = fitted.log_chance if self.natural is None else fitted.log_chance * ~self.natural
+            total = (layout.before(own) + own * self.at_start)[row]
             if sets is None:
                 return total
             if model.entry is not None:

@@ -21,7 +21,7 @@ from jaxcausal.estimators.regimes.gformula.terms.translator import Translator
 from jaxcausal.estimators.regimes.gformula.traced.plan import Grace, PlannedRule
 from jaxcausal.formulas.expression import Column, Expression
 from jaxcausal.formulas.rows import Values
-from jaxcausal.regimes.grace_period import GracePeriod
+from jaxcausal.regimes.grace_period import GracePeriod, count_of
 from jaxcausal.regimes.known import Known
 from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.prescription import (
@@ -88,7 +88,7 @@ class SimulatedRule:
         translator.ask(RuleQuestion(inputs=inputs, shape=shape, rule=self))
         grace = None
         if isinstance(self.rule, GracePeriod):
-            grace = Grace(self.rule.periods, bool(self.rule.uniform), bool(self.rule.stay))
+            grace = Grace(count_of(self.rule), bool(self.rule.uniform), bool(self.rule.stay))
             options = np.array([0.0, 1.0]) if grace.uniform and grace.periods > 1 else None
         name = str(self.coding.column)
         return PlannedRule(

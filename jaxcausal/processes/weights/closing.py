@@ -1,0 +1,49 @@
+"""The weight for the last stretch of a grace period, if treatment may start at any moment."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcausal.engine.arrays import Array, descriptive, shared
+from jaxcausal.engine.solver import Solver
+from jaxcausal.models.rowwise import RowLayout
+from jaxcausal.processes.process import FittedRows
+from jaxcausal.processes.weights.time_varying import StabilisedWeight
+
+NO_CHANCE = 1e-12
+
+
+class ClosingWeight(StabilisedWeight):
+    """Those who are still waiting start as others like them do, given that it is by the deadline.
+
+    Let G(t) be the model's chance of starting from t to the deadline, at the row's covariates. In
+    the last stretch the regime's hazard of starting is the model's over G(t). So to wait from s to
+    t has the weight G(t) / G(s), and to start after s has 1 / G(s). Earlier rows have no factor.
+    """
+
+    waiting: Array = shared()  # the rows before treatment
+    stretch: Array = shared()  # the model's first slot in it, and the first after it
+    breaks: np.ndarray = descriptive()  # times across it, at which the weights are updated
+
+    def log_weight(self, solve: Solver, layout: RowLayout, weights: Array, row: Array) -> Array:
+        fitted, sets = self.denominator.fit(solve, weights), self.denominator.risk_sets
+        if sets is None:  # nobody starts after entry
+            return jnp.zeros(len(row))
+        first, after = self.stretch
+        solve.require_information(
+            lambda: (first == after) | (sets.over(fitted.steps, first, after) > NO_CHANCE)
+        )
+        entering = self._log_chance(fitted, slice(None), sets.enter)
+        leaving = self._log_chance(fitted, slice(None), sets.leave)
+        whole = jnp.where(sets.event & self.waiting & (sets.leave > first), 0.0, leaving) - entering
+        now = self._log_chance(fitted, row, jnp.maximum(self.slot, sets.enter[row]))
+        return (layout.before(whole) - entering)[row] + now
+
+    def _log_chance(self, fitted: FittedRows, rows: Array | slice, slot: Array) -> Array:
+        """The log of G at these slots."""
+        sets, (first, after) = self.denominator.risk_sets, self.stretch
+        assert sets is not None
+        ahead = sets.over(fitted.steps, jnp.clip(slot, first, after), after)
+        chance = jnp.maximum(-jnp.expm1(-fitted.risk[rows] * ahead), NO_CHANCE)
+        return jnp.where(self.waiting[rows], jnp.log(chance), 0.0)
