@@ -99,6 +99,32 @@ def test_a_column_may_have_no_record_of_anyone_in_the_cohort():
     assert not frame[[*columns, "event"]].any(axis=None)
 
 
+def test_a_treatment_of_labels_is_told_how_to_become_a_number():
+    found = records(SUBJECTS.assign(drug=list("xxyyy")), event="died")
+    with pytest.raises(jc.DataError, match="treatment=\"drug == 'x'\""):
+        found.to_episodes(treatment="drug")
+    assert found.to_episodes(treatment="drug == 'x'").flow()["ever_treated"].item() == 2
+
+
+@pytest.mark.slow
+def test_a_drug_that_does_nothing_gets_no_credit_for_immortal_time():
+    rng, n = np.random.default_rng(0), 4000
+    death, prescribed = rng.exponential(6, n), rng.integers(0, 8, n)
+    subjects = pd.DataFrame({"id": np.arange(n), "death": death})
+    rx = pd.DataFrame({"id": np.arange(n), "month": prescribed})[prescribed < np.minimum(death, 4)]
+    subjects["ever"] = subjects["id"].isin(rx["id"]) * 1
+    given = {"id": "id", "time": "month", "end": 4, "event": jc.First("death")}
+    found = jc.Records(subjects, {"rx": rx}, updated={"on": jc.Ever("rx")}, **given)
+
+    def difference(treatment):
+        estimator = jc.IPW(regime={"never": 0, "always": 1}, propensity="C(stop)")
+        fit = estimator.fit(found.to_panel(1, treatment=treatment))
+        return fit.conf_int().loc["difference"].tolist()
+
+    assert difference("ever")[1] < -0.1
+    assert np.prod(difference("on")) < 0
+
+
 def test_the_callers_frames_are_unchanged():
     subjects, rx = SUBJECTS.copy(), RX.copy()
     records(subjects, rx, origin=jc.First("rx"), updated={"n": jc.Count("rx")}).to_episodes()

@@ -7,12 +7,12 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import first, show
+from jaxcausal.columns import first, is_dated, show
 from jaxcausal.data.records.course import Course
 from jaxcausal.data.records.query import RecordColumn, require_length
 from jaxcausal.data.records.table import Found
 from jaxcausal.data.records.times import days, tidy
-from jaxcausal.errors import DataError, one_of
+from jaxcausal.errors import DataError, SpecificationError, one_of
 from jaxcausal.formulas.syntax import quoted
 from jaxcausal.wording import counted
 
@@ -54,10 +54,9 @@ class Exposure(RecordColumn):
 
     def _course(self, found: Found, known: np.ndarray) -> Course:
         supply = pd.Series(self._supplies(found))
-        total = supply.groupby(found.subject).cumsum() if self.stockpile else None
+        total = supply.groupby(found.subject).cumsum() if self.stockpile else 0.0
         # A stock runs out as if all had been taken without a break from some one prescription on.
-        reach = known + supply - (0 if total is None else total)
-        runs_out = reach.groupby(found.subject).cummax() + (0 if total is None else total)
+        runs_out = (supply + known - total).groupby(found.subject).cummax() + total
         stop = tidy(runs_out.to_numpy() + self.gap)
         return Course.of_spells(found.subject, tidy(known), stop, 1.0, 0.0)
 
@@ -66,8 +65,12 @@ class Exposure(RecordColumn):
             return np.full(len(found.time), float(self.supply))
         series = found.column(self.supply, "supply")
         supply = days(series, found.where)
-        if series.dtype.kind == "M" or np.any(bad := ~((supply > 0) & np.isfinite(supply))):
-            bad = np.ones(len(supply), bool) if series.dtype.kind == "M" else bad
+        if is_dated(series):
+            raise SpecificationError(
+                f"supply={self.supply!r} holds dates. Give its length, as in "
+                f'supply="{quoted(self.supply)} - {quoted(found.table.time_name)}".'
+            )
+        if np.any(bad := ~((supply > 0) & np.isfinite(supply))):
             name = quoted(self.supply) if self.supply in found.table.frame else self.supply
             raise DataError(
                 f"supply={self.supply!r} is not a positive length of time in "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ class Linkage:
     def _series(self, given: str | float | datetime.date, key: str) -> pd.Series:
         if is_moment(given):
             return pd.Series(given, self.subjects.index)
-        series = conditions.column(self.subjects, given, key)
+        series = conditions.column(self.subjects, cast(str, given), key)
         if self.calendar.dated and given not in self.subjects:
             raise SpecificationError(
                 f"With dates, {key}= takes a column or one date, and not the expression {given!r}. "

@@ -19,7 +19,8 @@ from jaxcausal.data.records.first import First
 from jaxcausal.data.records.linkage import Linkage
 from jaxcausal.data.records.query import RecordColumn
 from jaxcausal.data.visits.visits import Origin
-from jaxcausal.errors import SpecificationError, checked_keywords
+from jaxcausal.errors import DataError, SpecificationError, checked_keywords
+from jaxcausal.formulas.syntax import quoted
 from jaxcausal.keywords import Better, Frame, Level
 from jaxcausal.wording import counted
 
@@ -37,7 +38,8 @@ class Records:
             zero, but for those that `stop` and the events read, which the rows do not keep.
         tables: Frames of records, each under a name of your choice. No frame is ever changed.
         id: The column that names the subject in every table.
-        time: The column with each record's date or time, or a dict of them by table.
+        time: The column with each record's date or time, or a dict of them by table. A date with a
+            time of day is that moment, and one without is the start of its day.
         origin: Time zero: a column of `subjects`, one time for all, or `First`, which gives them
             the column `origin`. Dates need it, and then count in days. For numbers it is 0.
         stop: When observation ended: a column of `subjects`, or one time. With dates and a stated
@@ -133,6 +135,8 @@ class Records:
         for key, text in roles.items():
             if text is not None and not (isinstance(text, str) and text in frame):
                 frame[text] = conditions.column(frame, text, key, own["id"], own["start"])
+        if treatment is not None and frame[treatment].dtype.kind == "O":
+            _require_numbers(frame[treatment])
         given: dict[str, Any] = roles | own
         episodes = Episodes(frame, control=control, better=better, **given)
         episodes._conversions = (self._cohort.conversion,)
@@ -167,8 +171,18 @@ class Records:
         return "\n".join([f"Records({size})", *done.sentences()])
 
 
+def _require_numbers(treatment: pd.Series) -> None:
+    labels = [x for x in treatment.dropna().unique() if isinstance(x, str)]
+    if pd.to_numeric(pd.Series(labels), errors="coerce").isna().any():
+        raise DataError(
+            f"The treatment {treatment.name!r} holds labels, and start-stop rows need numbers. Say "
+            f'who is treated, as in treatment="{quoted(str(treatment.name))} == {labels[0]!r}".'
+        )
+
+
 def _steps(eligible: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
     """Each condition, under its words in the flow chart."""
+    pairs: list[tuple[Any, Any]]
     if isinstance(eligible, Mapping):
         pairs = list(eligible.items())
     else:
