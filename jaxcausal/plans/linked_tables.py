@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -64,11 +63,7 @@ def _built(given: Any, kinds: Mapping[str, type]) -> Any:
         )
     ((name, inner),) = given.items()
     kind = chosen("builder", name, kinds)
-    arguments = table({"table": inner} if isinstance(inner, str) else inner, keywords(kind))
-    for key, parameter in inspect.signature(kind).parameters.items():
-        if parameter.default is parameter.empty and key not in arguments:
-            raise SpecificationError(f"The key {key} is needed.")
-    return kind(**arguments)
+    return kind(**table({"table": inner} if isinstance(inner, str) else inner))
 
 
 def made(roles: Mapping[str, Any]) -> set[str]:

@@ -73,20 +73,30 @@ def test_the_gap_is_exposed_whether_or_not_a_refill_comes():
     assert frame.loc["b", "start"].tolist() == [0, 20, 55]
 
 
-def test_dates_serve_in_expressions_and_conditions():
+@pytest.mark.parametrize("end", [datetime.date(2020, 2, 1), "2020-02-01"])
+def test_dates_serve_in_expressions_and_conditions(end):
     rx = RX.assign(day=pd.to_datetime(RX["day"], unit="D", origin="2020-01-01"))
     subjects = SUBJECTS.assign(born=pd.Timestamp("2019-12-31"))
     found = jc.Records(
         subjects,
-        {"rx": rx},
+        {"rx": rx.astype({"day": str}) if isinstance(end, str) else rx},
         id="id",
         time={"rx": "day"},
         origin=jc.First("rx"),
-        end=datetime.date(2020, 2, 1),
+        end=end,
         baseline={"days_old": "origin - born"},
         eligible="origin >= '2020-01-11'",
     )
     assert found.to_frame()[["days_old", "stop"]].to_numpy().tolist() == [[11, 21], [21, 11]]
+
+
+def test_beside_dates_a_number_is_days_since_time_zero_and_zones_must_agree():
+    rx = RX.assign(day=pd.to_datetime(RX["day"], unit="D"))
+    given = {"id": "id", "time": "day", "end": 70}
+    found = jc.Records(SUBJECTS, {"rx": rx}, origin=jc.First("rx"), **given)
+    assert found.to_frame()["stop"].tolist() == [70] * 4
+    with pytest.raises(jc.DataError, match="time zone"):
+        jc.Records(SUBJECTS, {"rx": rx}, origin=pd.Timestamp(0, tz="Asia/Tokyo"), **given)
 
 
 def test_a_column_may_have_no_record_of_anyone_in_the_cohort():

@@ -65,7 +65,7 @@ def test_files_give_the_cohort_its_flow_and_their_checksums(check, tmp_path):
         ('treatment = "on"', 'treatment = "on.round()"', "not allowed"),
         ("on.Exposure", "on.Exposed", "Did you mean 'Exposure'"),
         ("gap = 5", "gaps = 5", "updated.on: .*Did you mean 'gap'"),
-        (", gap = 5", "", "updated.on: .*key gap is needed"),
+        (", gap = 5", "", "updated.on: .*required.*'gap'"),
         ('drugs = "drugs.csv"', "drugs = {}", "either file"),
         ("eligible.", "eligable.", "Did you mean 'eligible'"),
     ],

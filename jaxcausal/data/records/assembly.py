@@ -13,12 +13,12 @@ from jaxcausal import columns
 from jaxcausal.columns import show
 from jaxcausal.data import conditions
 from jaxcausal.data.conversion import Conversion, Hurdle
-from jaxcausal.data.records.course import Course, lasts
 from jaxcausal.data.records.eligibility import Screening
 from jaxcausal.data.records.ending import Departures
 from jaxcausal.data.records.linkage import Linkage
 from jaxcausal.data.records.query import RecordColumn
 from jaxcausal.data.records.spans import cut
+from jaxcausal.data.records.step_function import StepFunction, lasts
 from jaxcausal.data.records.table import FATES, Found
 from jaxcausal.data.records.times import tidy
 from jaxcausal.errors import DataError, SpecificationError
@@ -39,7 +39,7 @@ class Assembled(NamedTuple):
 class _Built(NamedTuple):
     column: RecordColumn
     found: Found
-    course: Course
+    course: StepFunction
     lacking: np.ndarray  # marks the subjects with no value at time zero
 
 
@@ -174,4 +174,5 @@ def _about(name: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise type(error)(f"The column {name!r}: {error}") from error
+        kind = SpecificationError if isinstance(error, SpecificationError) else DataError
+        raise kind(f"The column {name!r}: {error}") from error

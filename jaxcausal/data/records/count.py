@@ -6,12 +6,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.data.records.course import Course, merging
-from jaxcausal.data.records.query import LookBack
+from jaxcausal.data.records.query import LookBack, with_checked_keywords
+from jaxcausal.data.records.step_function import StepFunction, merging
 from jaxcausal.data.records.table import Found
 from jaxcausal.data.records.times import tidy
 
 
+@with_checked_keywords
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Count(LookBack):
     """A column of `Records` with the number of such records that the subject has had.
@@ -31,8 +32,8 @@ class Count(LookBack):
         [[0.0, 1.0], [20.0, 2.0], [50.0, 1.0], [80.0, 0.0]]
     """
 
-    def _course(self, found: Found, known: np.ndarray) -> Course:
+    def _course(self, found: Found, known: np.ndarray) -> StepFunction:
         subject, time = np.tile(found.subject, 2), np.append(tidy(known), self._expiry(known))
         order = merging(subject, time)
         counts = np.cumsum(np.where(order < len(known), 1.0, -1.0))  # each subject ends at 0
-        return Course(subject[order], time[order], counts, 0.0)
+        return StepFunction(subject[order], time[order], counts, 0.0)

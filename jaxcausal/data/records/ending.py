@@ -13,7 +13,7 @@ from jaxcausal.data import conditions
 from jaxcausal.data.records.first import First
 from jaxcausal.data.records.linkage import Linkage
 from jaxcausal.data.records.table import Found
-from jaxcausal.data.records.times import tidy
+from jaxcausal.data.records.times import as_dates, is_written_date, tidy
 from jaxcausal.errors import DataError, SpecificationError
 from jaxcausal.wording import agreeing, counted
 
@@ -67,7 +67,7 @@ class Departures:
         return marks, remarks
 
     def _note(self, text: object) -> None:
-        if isinstance(text, str):
+        if isinstance(text, str) and not is_written_date(text):
             self.hindsight |= conditions.sources(text, self._linkage.subjects)
 
     def _time(self, key: str, way: str | First) -> np.ndarray:
@@ -90,7 +90,7 @@ class Departures:
 
     def _flagged(self, key: str, text: str) -> np.ndarray:
         series = conditions.column(self._linkage.subjects, text, key)
-        if columns.is_dated(series):
+        if columns.is_dated(as_dates(series, self._linkage.where)):
             raise SpecificationError(f"{text!r} holds dates, so write {key}=jc.First({text!r}).")
         self._note(text)
         self._flags[key] = columns.numbers(series, self._linkage.where)

@@ -6,12 +6,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxcausal.data.records.course import Course
-from jaxcausal.data.records.query import LookBack
+from jaxcausal.data.records.query import LookBack, with_checked_keywords
+from jaxcausal.data.records.step_function import StepFunction
 from jaxcausal.data.records.table import Found
 from jaxcausal.data.records.times import tidy
 
 
+@with_checked_keywords
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Ever(LookBack):
     """A column of `Records` that is 1 if the subject has had such a record, and otherwise 0.
@@ -35,5 +36,5 @@ class Ever(LookBack):
         [1.0, 0.0]
     """
 
-    def _course(self, found: Found, known: np.ndarray) -> Course:
-        return Course.of_spells(found.subject, tidy(known), self._expiry(known), 1.0, 0.0)
+    def _course(self, found: Found, known: np.ndarray) -> StepFunction:
+        return StepFunction.of_spells(found.subject, tidy(known), self._expiry(known), 1.0, 0.0)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, is_dated, show
-from jaxcausal.data.records.course import Course
-from jaxcausal.data.records.query import RecordColumn, require_length
+from jaxcausal.data.records.query import RecordColumn, require_length, with_checked_keywords
+from jaxcausal.data.records.step_function import StepFunction
 from jaxcausal.data.records.table import Found
 from jaxcausal.data.records.times import days, tidy
 from jaxcausal.errors import DataError, SpecificationError, one_of
@@ -17,6 +17,7 @@ from jaxcausal.formulas.syntax import quoted
 from jaxcausal.wording import counted
 
 
+@with_checked_keywords
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Exposure(RecordColumn):
     """A column of `Records` that is 1 from a prescription until its supply and the gap run out.
@@ -52,13 +53,13 @@ class Exposure(RecordColumn):
         if not isinstance(self.supply, str):
             require_length("supply", self.supply)
 
-    def _course(self, found: Found, known: np.ndarray) -> Course:
+    def _course(self, found: Found, known: np.ndarray) -> StepFunction:
         supply = pd.Series(self._supplies(found))
         total = supply.groupby(found.subject).cumsum() if self.stockpile else 0.0
         # A stock runs out as if all had been taken without a break from some one prescription on.
         runs_out = (supply + known - total).groupby(found.subject).cummax() + total
         stop = tidy(runs_out.to_numpy() + self.gap)
-        return Course.of_spells(found.subject, tidy(known), stop, 1.0, 0.0)
+        return StepFunction.of_spells(found.subject, tidy(known), stop, 1.0, 0.0)
 
     def _supplies(self, found: Found) -> np.ndarray:
         if not isinstance(self.supply, str):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 
-from jaxcausal.data.records.query import RecordQuery
+from jaxcausal.data.records.query import RecordQuery, with_checked_keywords
 from jaxcausal.errors import one_of
 
 
+@with_checked_keywords
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class First(RecordQuery):
     """The time of each subject's first such record, as time zero or as an event of `Records`.

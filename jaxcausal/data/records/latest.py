@@ -11,8 +11,8 @@ import pandas as pd
 
 from jaxcausal import columns
 from jaxcausal.columns import first
-from jaxcausal.data.records.course import DISPUTED, Course, lasts
-from jaxcausal.data.records.query import LookBack
+from jaxcausal.data.records.query import LookBack, with_checked_keywords
+from jaxcausal.data.records.step_function import DISPUTED, StepFunction, lasts
 from jaxcausal.data.records.table import Found
 from jaxcausal.data.records.times import tidy
 from jaxcausal.errors import DataError, SpecificationError, one_of
@@ -21,6 +21,7 @@ from jaxcausal.wording import counted
 TIES = {"mean": "their mean", "min": "the least", "max": "the greatest", "last": "the last"}
 
 
+@with_checked_keywords
 @dataclasses.dataclass(frozen=True)
 class Latest(LookBack):
     """A column of `Records` with the value of the subject's latest record that has one.
@@ -54,7 +55,7 @@ class Latest(LookBack):
     def _usable(self, found: Found) -> Found:
         return found.only(found.column(self.value, "value").notna().to_numpy(), "no_value")
 
-    def _course(self, found: Found, known: np.ndarray) -> Course:
+    def _course(self, found: Found, known: np.ndarray) -> StepFunction:
         values, labels, default = self._coded(found)
         start = tidy(known)
         closes = lasts(found.subject) | (start != np.roll(start, -1))
@@ -66,15 +67,14 @@ class Latest(LookBack):
                 times = counted(differ, "time")
                 remarks.append(f"has different values at {times}, and takes {TIES[self.ties]}.")
         spells = (found.subject[closes], start[closes], self._expiry(known[closes]))
-        course = Course.of_spells(*spells, values, np.nan)
+        course = StepFunction.of_spells(*spells, values, np.nan)
         return dataclasses.replace(course, labels=labels, default=default, remarks=tuple(remarks))
 
     def _coded(self, found: Found) -> tuple[np.ndarray, pd.Index | None, float]:
         """The values as numbers, the labels that those stand for if any, and the default."""
         series, default = found.column(self.value, "value"), self.default
-        if pd.api.types.is_string_dtype(series) and series.dtype != "category":
-            parsed = pd.to_numeric(series, errors="coerce")  # other tests may have text results
-            series = parsed if parsed.notna().all() else series
+        if series.dtype != "category" and pd.api.types.is_string_dtype(series):
+            series = _as_numbers(series, found)
         values = columns.values(series, found.where)
         if isinstance(values, pd.Categorical):
             if default is not None and default not in values.categories:
@@ -105,3 +105,15 @@ class Latest(LookBack):
         else:
             chosen = least if self.ties == "min" else most
         return chosen, int(differ.sum())
+
+
+def _as_numbers(text: pd.Series, found: Found) -> pd.Series:
+    """One test's results may be numbers, in a column where those of others are words."""
+    parsed = pd.to_numeric(text, errors="coerce")
+    if (words := parsed.isna().to_numpy()).any() and words.mean() <= 0.5:
+        raise DataError(
+            f"{text.name!r} is mostly numbers, but is {text.iloc[first(words)]!r} for "
+            f"{found.where(first(words))}. Recode it, or leave such records out with where=. If "
+            "the values are labels, make the column a pandas Categorical."
+        )
+    return text if words.any() else parsed

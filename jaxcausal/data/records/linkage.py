@@ -12,11 +12,11 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.columns import first, show
 from jaxcausal.data import conditions
-from jaxcausal.data.records.course import lasts
 from jaxcausal.data.records.first import First
 from jaxcausal.data.records.query import RecordQuery
+from jaxcausal.data.records.step_function import lasts
 from jaxcausal.data.records.table import Found, LinkedTable
-from jaxcausal.data.records.times import Calendar, days, tidy
+from jaxcausal.data.records.times import Calendar, as_dates, days, is_written_date, tidy
 from jaxcausal.data.visits.visits import Origin, is_moment
 from jaxcausal.engine.devices import Hosts
 from jaxcausal.errors import DataError, SpecificationError, nearest
@@ -77,24 +77,25 @@ class Linkage:
     def since_origin(self, given: str | float | datetime.date, key: str) -> np.ndarray:
         """A column of the subjects' table, or one time for all, since each time zero.
 
-        A length of time may go with dates, unless it cannot know of a time zero that was found.
+        A length of time may go with dates, but a column cannot know of a time zero that was found.
         """
         series = self._series(given, key)
-        is_length = self.calendar.dated and given in self.subjects and not columns.is_dated(series)
-        if is_length and self.openers is None:
+        is_length = self.calendar.dated and not columns.is_dated(series)
+        if is_length and (self.openers is None or is_moment(given)):
             return tidy(days(series, self.where))
         return tidy(self.calendar.read(series, self.where, f"{key}={given!r}") - self.origin)
 
     def _series(self, given: str | float | datetime.date, key: str) -> pd.Series:
-        if is_moment(given):
-            return pd.Series(given, self.subjects.index)
+        if is_moment(given) or is_written_date(given):
+            one = as_dates(pd.Series([given], name=key), lambda _: "for all")
+            return one.repeat(len(self.ids)).reset_index(drop=True)
         series = conditions.column(self.subjects, cast(str, given), key)
         if self.calendar.dated and given not in self.subjects:
             raise SpecificationError(
                 f"With dates, {key}= takes a column or one date, and not the expression {given!r}. "
                 "Follow-up ends at the earliest of stop=, end= and the events."
             )
-        return series
+        return as_dates(series, self.where)
 
     def _origin(self, given: Origin | First) -> np.ndarray:
         if given is None:

@@ -6,13 +6,22 @@ import abc
 import dataclasses
 import numbers
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
-from jaxcausal.data.records.course import Course
+from jaxcausal.data.records.step_function import StepFunction
 from jaxcausal.data.records.table import Found, RecordFilter
 from jaxcausal.data.records.times import tidy
-from jaxcausal.errors import SpecificationError
+from jaxcausal.errors import SpecificationError, checked_keywords
+
+Kind = TypeVar("Kind", bound=type)
+
+
+def with_checked_keywords(kind: Kind) -> Kind:
+    """The dataclass, whose unknown or missing arguments are then explained."""
+    kind.__init__ = checked_keywords(kind.__init__)  # type: ignore[misc]
+    return kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +61,7 @@ class RecordColumn(RecordQuery, abc.ABC):
         return found
 
     @abc.abstractmethod
-    def _course(self, found: Found, known: np.ndarray) -> Course:
+    def _course(self, found: Found, known: np.ndarray) -> StepFunction:
         """`known` is when each record starts to count, since its subject's time zero."""
 
 

@@ -42,8 +42,8 @@ class Records:
             time of day is that moment, and one without is the start of its day.
         origin: Time zero: a column of `subjects`, one time for all, or `First`, which gives them
             the column `origin`. Dates need it, and then count in days. For numbers it is 0.
-        stop: When observation ended: a column of `subjects`, or one time. With dates and a stated
-            time zero, a column of numbers is days since then.
+        stop: When observation ended: a column of `subjects`, or one time. Beside dates, a number
+            is days since time zero.
         end: The administrative end, in the same forms. Follow-up is cut there, and a blank `stop`
             means that it was reached.
         event, competing: `First`, or else a 0/1 column of `subjects` or a condition that says how

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcausal.data.records.course import Course, lasts, merging
+from jaxcausal.data.records.step_function import StepFunction, lasts, merging
 
 
 class CutFollowUp(NamedTuple):
@@ -19,7 +19,7 @@ class CutFollowUp(NamedTuple):
     values: list[np.ndarray]  # of each course, as the row starts
 
 
-def cut(exit: np.ndarray, courses: Sequence[Course]) -> CutFollowUp:
+def cut(exit: np.ndarray, courses: Sequence[StepFunction]) -> CutFollowUp:
     """Rows from time zero to each subject's `exit`, which is NaN for those who get none."""
     members = np.flatnonzero(exit > 0).astype(np.int32)
     changes = [course.changes(exit) for course in courses]

@@ -14,7 +14,7 @@ DISPUTED = -2.0  # in place of a label's code, where records of one time give di
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class StepFunction:
     """Each value holds from its time, inclusive, to the subject's next. They are in that order."""
 
     subject: np.ndarray
@@ -33,7 +33,7 @@ class Course:
         stop: np.ndarray,
         value: np.ndarray | float,
         otherwise: float,
-    ) -> Course:
+    ) -> StepFunction:
         """Each value holds from its start until its stop, or until the next one starts."""
         lapses = stop < np.where(lasts(subject), np.inf, np.roll(start, -1))
         source = np.repeat(np.arange(len(subject)), 1 + lapses)
@@ -49,14 +49,14 @@ class Course:
         values[self.subject[latest]] = self.value[latest]
         return values
 
-    def filled(self) -> Course:
+    def filled(self) -> StepFunction:
         """With its default in place of each blank."""
         if np.isnan(self.default):
             return self
         value = np.where(np.isnan(self.value), self.default, self.value)
         return dataclasses.replace(self, value=value, before=self.default)
 
-    def changes(self, exit: np.ndarray) -> Course:
+    def changes(self, exit: np.ndarray) -> StepFunction:
         """Those that alter the value, after time zero and before each subject's exit."""
         course = self._only(lasts(self.subject) | (self.time != np.roll(self.time, -1)))
         value, opens = course.value, np.roll(lasts(course.subject), 1)
@@ -76,7 +76,7 @@ class Course:
             )
         return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), self.labels)
 
-    def _only(self, kept: np.ndarray) -> Course:
+    def _only(self, kept: np.ndarray) -> StepFunction:
         if kept.all():
             return self
         i = np.flatnonzero(kept)
