@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.covariates import FEWEST_TIES, follows_from
+from jaxcausal.data.episodes.histories import Histories
+from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import SpecificationError
@@ -18,20 +20,43 @@ from jaxcausal.regimes.support import RegimeSupport
 def check_subgroup(cohort: Cohort, subgroup: Subgroup, setup: Setup) -> None:
     """Refuse one that is known only later, and describe it."""
     _refuse_outcomes(cohort, subgroup)
-    if subgroup.expression.columns().isdisjoint(cohort.roles.treatments):
-        for alone in cohort.each_treatment:
-            _refuse_stored_treatment(alone, subgroup)
-    elif len(cohort.subjects.arms) > 1:
+    for alone in () if _reads_treatment(cohort, subgroup) else cohort.each_treatment:
+        treated = np.abs(alone.coded - alone.levels[0]) > 0
+        _refuse_stored_treatment(alone, subgroup, treated[:, 0], treated.any(axis=1))
+    _declare(cohort, subgroup, setup)
+
+
+def check_subgroup_at_entry(cohort: Histories, subgroup: Subgroup, setup: Setup) -> None:
+    """The same on start-stop rows."""
+    cohort.refuse_endings(subgroup.expression.columns(), "among=")
+    if subgroup.by_level is None and _reads_treatment(cohort, subgroup):
+        raise SpecificationError(
+            f"among= reads the treatment {cohort.roles.treatment!r}, which has too many levels. "
+            "Merge them, or let among= read covariates alone."
+        )
+    if cohort.roles.treatment is not None and not _reads_treatment(cohort, subgroup):
+        treated = cohort.dose != cohort.dose.min()
+        ever = cohort.so_far(treated)[cohort.closes] > 0
+        _refuse_stored_treatment(cohort, subgroup, treated[cohort.opens], ever)
+    _declare(cohort, subgroup, setup)
+
+
+def _reads_treatment(cohort: Followed, subgroup: Subgroup) -> bool:
+    return not subgroup.expression.columns().isdisjoint(cohort.roles.treatments)
+
+
+def _declare(cohort: Followed, subgroup: Subgroup, setup: Setup) -> None:
+    if _reads_treatment(cohort, subgroup) and len(cohort.subjects.arms) > 1:
         raise SpecificationError(
             "among= reads the treatment, which follows randomisation, so it picks different kinds "
             "of subject in each arm, and the arms cannot be compared. To compare regimes within an "
-            "arm, give the Panel that arm's rows alone. To pool the arms, leave out arm=, and put "
+            "arm, give that arm's rows alone. To pool the arms, leave out arm=, and put "
             f"{cohort.roles.arm!r} in the models."
         )
     setup.checks.subgroup = subgroup.inside
     setup.account.counts["in the subgroup"] = cohort.count(subgroup.inside)
     setup.account.notes.append(
-        f"The estimates are for those with {subgroup.text} in the first period. The models are "
+        f"The estimates are for those with {subgroup.text} {subgroup.when}. The models are "
         "fitted as they would be without that restriction."
     )
 
@@ -52,17 +77,17 @@ def _refuse_outcomes(cohort: Cohort, subgroup: Subgroup) -> None:
         )
 
 
-def _refuse_stored_treatment(cohort: Cohort, subgroup: Subgroup) -> None:
-    """A column that marks the treated would be taken for a covariate."""
-    name, treated = cohort.roles.exposure, np.abs(cohort.coded - cohort.levels[0]) > 0
+def _refuse_stored_treatment(cohort: Followed, subgroup: Subgroup, *treated: np.ndarray) -> None:
+    """A column that marks either group of the `treated` would be taken for a covariate."""
+    name = cohort.roles.exposure
     sources = made_from(name, cohort.rows.names) - {cohort.roles.arm}
     copies = bool(sources) and sources <= subgroup.expression.columns()
-    for group in (treated[:, 0], treated.any(axis=1)):
+    for group in treated:
         copies |= _split_alike(cohort, group, subgroup.inside)
     if copies:
         raise SpecificationError(
             f"among={subgroup.text!r} follows from the treatment {name!r}. For those who are "
-            f"treated in the first period, let it read {name!r} itself. Those who are treated "
+            f"treated {subgroup.when}, let it read {name!r} itself. Those who are treated "
             "later are no subgroup at entry: they had to stay event-free until then."
         )
 
@@ -81,7 +106,7 @@ def refuse_mark_of_ever_treated(cohort: Cohort, keyword: str, read: Collection[s
             )
 
 
-def _split_alike(cohort: Cohort, one: np.ndarray, other: np.ndarray) -> bool:
+def _split_alike(cohort: Followed, one: np.ndarray, other: np.ndarray) -> bool:
     """Whether two marks divide the subjects into the same two groups, of some size."""
     large = min(cohort.count(one), cohort.count(~one)) >= FEWEST_TIES
     return large and not (cohort.any(one == other) and cohort.any(one != other))

@@ -253,9 +253,9 @@ class Solver:
     @contextlib.contextmanager
     def repeating(self) -> Iterator[None]:
         """For a second quantity of the same model, whose equations keep their roots."""
-        self._repeats = True
+        before, self._repeats = self._repeats, True
         yield
-        self._repeats = False
+        self._repeats = before
 
     def require(self, holds: Array, message: str) -> None:
         """Fail the fit or the replicate, with this message, unless `holds`."""

@@ -99,6 +99,6 @@ def _followers(cohort: Histories, following: Following, where: str) -> tuple[His
     """The rows on the regime, in a cohort whose rows stop where the regime ends."""
     if following.regime is None:
         return cohort, np.ones_like(cohort.opens)
-    support = support_on_rows(cohort, following.regime, takes_grace=True)
+    support = support_on_rows(cohort, following.regime, among=following.among, takes_grace=True)
     require_followers(cohort, support, where)
-    return cohort.cut_at(support.stop), support.follows[:, 0]
+    return cohort.cut_at(support.stop), support.counted[:, 0]

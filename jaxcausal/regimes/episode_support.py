@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from jaxcausal.regimes.modified_regime import ModifiedRegime
 from jaxcausal.regimes.observed_rows import on_observed_rows
 from jaxcausal.regimes.prescription import Prescription, StatedRule
 from jaxcausal.regimes.random_regime import RandomRegime
+from jaxcausal.regimes.subgroup import Subgroup
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.wording import agreeing, counted
 
@@ -28,10 +30,31 @@ class SupportOnRows(RegimeSupport):
     grace: GraceOnRows | None = None
     stop: np.ndarray | None = None  # when each row stops counting, if the regime ends inside some
 
+    @functools.cached_property
+    def members_by_level(self) -> np.ndarray | None:
+        """Levels at entry by subjects: who is in the subgroup, if the treatment decides that.
+
+        One whose first treatment is left to usual care stands only for themselves.
+        """
+        if self.subgroup is None or (members := self.subgroup.by_level) is None:
+            return None
+        if self.grace is not None:
+            natural = self.grace.natural[self.cohort.rows.position == 0]
+            members = np.where(natural, self.subgroup.inside, members)
+        return members if np.any(members != members[0]) else None
+
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        if self.subgroup is None:
+            return self.follows
+        members = self.members_by_level
+        stands = self.subgroup.inside if members is None else members.any(axis=0)
+        return self.follows & stands[self.cohort.rows.subject, None]
+
 
 @regime_at_fault()
 def support_on_rows(
-    cohort: Histories, regime: Regime, *, takes_grace: bool = False
+    cohort: Histories, regime: Regime, *, among: str | None = None, takes_grace: bool = False
 ) -> SupportOnRows:
     """Who follows the regime. A grace period is refused, unless the caller `takes_grace`."""
     if isinstance(regime, ModifiedRegime) or (isinstance(regime, GracePeriod) and not takes_grace):
@@ -50,7 +73,16 @@ def support_on_rows(
     count = cohort.so_far(off)
     at_risk, follows = (count - off == 0)[:, None], (count == 0)[:, None]
     support = SupportOnRows(
-        cohort.cells, regime, rule, h, prescription, at_risk, follows, grace=grace, stop=stop
+        cohort.cells,
+        regime,
+        rule,
+        h,
+        prescription,
+        at_risk,
+        follows,
+        subgroup=None if among is None else Subgroup.at_entry(cohort, among),
+        grace=grace,
+        stop=stop,
     )
     support.require_defined(at_risk)
     return support

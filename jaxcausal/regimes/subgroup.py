@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import first, show
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.errors import DataError, IdentificationError, SpecificationError
 from jaxcausal.formulas.expression import Expression
@@ -24,9 +25,15 @@ class Subgroup:
     inside: np.ndarray  # by subject
     by_level: np.ndarray | None  # the same at each level of the first treatment; None for a dose
     share: float  # of the sampling weight
+    when: str  # the words for the first period
 
     @classmethod
-    def of(cls, cohort: Cohort, text: str) -> Subgroup:
+    def at_entry(cls, cohort: Histories, text: str) -> Subgroup:
+        """On start-stop rows, where `by_level` has the levels that occur at entry."""
+        return cls.of(cohort.cells.only(cohort.opens[:, None]), text, "at entry")
+
+    @classmethod
+    def of(cls, cohort: Cohort, text: str, when: str = "in the first period") -> Subgroup:
         if not isinstance(text, str):
             raise SpecificationError(
                 "among= must be a column, or an expression such as 'age > 65', not a "
@@ -37,7 +44,7 @@ class Subgroup:
         inside, by_level = _holds(entry, expression, None), None
         if not cohort.any(inside):
             raise IdentificationError(
-                f"Nobody{cohort.place} has {text} in the first period, so among= leaves none."
+                f"Nobody{cohort.place} has {text} {when}, so among= leaves none."
             )
         if len(cohort.levels) <= MOST_LEVELS:
             by_level = np.array(
@@ -45,7 +52,7 @@ class Subgroup:
             )
         weights = cohort.subjects.weights[cohort.members]
         share = cohort.total(weights @ inside) / cohort.total(weights.sum())
-        return cls(text, expression, inside, by_level, float(share))
+        return cls(text, expression, inside, by_level, float(share), when)
 
 
 def _holds(entry: Cohort, expression: Expression, override: Override | None) -> np.ndarray:

@@ -29,11 +29,13 @@ from jaxcausal.models.rowwise import padded
 from jaxcausal.processes.loss.episode_events import Censoring, model_of
 from jaxcausal.processes.loss.events import EventProcess
 from jaxcausal.processes.loss.selective_leaving import risk_selection
+from jaxcausal.processes.weights.episode_restraint import RestraintOnRows
 from jaxcausal.processes.weights.episodes import extreme_weights, weights_at_events
 from jaxcausal.processes.weights.notes import STABILISED_WEIGHTS
 from jaxcausal.processes.weights.quantiles import TRUNCATION
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
 from jaxcausal.processes.weights.truncation import truncation_note
+from jaxcausal.regimes.episode_support import SupportOnRows
 from jaxcausal.sensitivity_parameters import ETA, PHI3
 
 
@@ -98,15 +100,18 @@ def episode_risk(
     informative: tuple[StabilisedWeight, SelectionFunction] | None = None,
     stabiliser: StabilisedWeight | None = None,
     truncation: np.ndarray | None = None,
-    stop: np.ndarray | None = None,
+    support: SupportOnRows | None = None,
+    restraint: RestraintOnRows | None = None,
 ) -> WeightedSpans:
     """The risk or the mean count on the rows that follow a regime, with `factors` for that.
 
-    Leaving it may be `informative`, as alpha3 says, in the model of one of those factors. If the
-    regime ends inside some rows, `stop` says when each stops counting.
+    Leaving it may be `informative`, as alpha3 says, in the model of one of those factors. Only a
+    part of those rows may count by their `support`, though the models of loss have them all.
     """
     own, everyone = (Censoring(cohort, events, x) for x in (follows, np.ones_like(follows)))
-    seen = own if stop is None else Censoring(cohort, events, follows & (stop == cohort.stop))
+    rows, stop = (follows, None) if support is None else (support.counted[:, 0], support.stop)
+    counted = Censoring(cohort, events, rows)
+    seen = counted if stop is None else Censoring(cohort, events, rows & (stop == cohort.stop))
     seen.describe(setup, selects=PHI3 in setup.active and bool(everyone.lost.any()))
     selection = risk_selection(own, setup, factors, informative)
     models = (everyone if events.mentions_treatment(cohort.cells) else own).modelled()
@@ -115,9 +120,11 @@ def episode_risk(
         *factors,
         *(StabilisedWeight(denominator=model_of(cohort, setup, x), at_start=never) for x in models),
     ]
-    if factors or selection is not None:
-        over_time = weights_at_events(cohort, setup, factors, follows, stabiliser, selection, stop)
-    spans, intervals = _spans(own, over_time)
+    if factors or selection is not None or restraint is not None:
+        over_time = weights_at_events(
+            cohort, setup, factors, rows, stabiliser, selection, stop, restraint
+        )
+    spans, intervals = _spans(counted, over_time)
     model = (EpisodeCount if cohort.roles.recurrent else EpisodeRisk)(
         last=last,
         first=0 if setup.targets.timeline is None else setup.targets.timeline.first_counted,

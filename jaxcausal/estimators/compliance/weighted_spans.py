@@ -24,6 +24,7 @@ from jaxcausal.models.product_limit import (
 from jaxcausal.models.selection import require_risk_sets
 from jaxcausal.processes.confounding.episodes import BiasAtEntry
 from jaxcausal.processes.confounding.followers import Followers, WeightsFollowers
+from jaxcausal.processes.weights.episode_restraint import Periods
 from jaxcausal.processes.weights.notes import SPAN_WEIGHTS, STABILISED_WEIGHTS
 from jaxcausal.processes.weights.quantiles import truncated_rows
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
@@ -52,7 +53,7 @@ class WeightedSpans(ProductLimit, SpanPath, WeightsFollowers):
         """A baseline hazard is no root, and has as many steps as there are leavers."""
         factors = () if self.over_time is None else self.over_time.factors
         moves = self._selects or self.truncation is not None or self.bias is not None
-        return not (moves or any(find(RiskSets, factors)))
+        return not (moves or any(find(RiskSets, factors)) or any(find(Periods, self.over_time)))
 
     @property
     def _selects(self) -> bool:

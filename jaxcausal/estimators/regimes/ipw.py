@@ -19,7 +19,6 @@ from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels
 from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, for_eta, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
-    among_keyword,
     regime_models,
     regime_weights,
     structural_keyword,
@@ -39,10 +38,11 @@ from jaxcausal.processes.confounding.episodes import bias_at_entry
 from jaxcausal.processes.confounding.panel import RegimeBias, unconfounded
 from jaxcausal.processes.loss.episode_followers import checked_on_rows, require_models_of_loss
 from jaxcausal.processes.period_formulas import with_period_formulas
+from jaxcausal.processes.treatment.episode_population import restraint_on_rows
 from jaxcausal.processes.treatment.episode_regimes import regime_over_propensity
 from jaxcausal.processes.treatment.episodes import Timing, TreatmentKeywords
 from jaxcausal.processes.weights.checks import check_weights
-from jaxcausal.processes.weights.truncation import Truncation
+from jaxcausal.processes.weights.truncation import Truncation, truncation_quantiles
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes
 from jaxcausal.regimes.known import TreatmentFormulas
@@ -87,7 +87,7 @@ class IPW(Estimator[FitOverTime]):
 
     regime: Regimes = DEFAULT_REGIME
     propensity: TreatmentFormulas | None = None
-    among: str | None = among_keyword()
+    among: str | None = None
     population: Population = "all"
     trim: float | None = trim_keyword()
     truncate: Truncation = keyword(validator=quantiles)
@@ -148,11 +148,6 @@ class IPW(Estimator[FitOverTime]):
 
     @builds(EventInTime, CountInTime)
     def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> Model:
-        if self._overlap.tilts or self.truncate is not None:
-            raise SpecificationError(
-                "population=, trim= and truncate= need a Panel. episodes.to_panel(width=...) "
-                "makes one."
-            )
         if isinstance(self.propensity, Mapping):
             raise SpecificationError(
                 "A dict for propensity= is for a Panel with several treatments."
@@ -162,16 +157,30 @@ class IPW(Estimator[FitOverTime]):
             unconfounded(setup, "Treatment depends on prognosis only through the measured past."),
             ASSUMPTION,
         ]
-        support = checked_on_rows(cohort, setup, self._estimand.regime_in(cohort), takes_grace=True)
+        regime = self._estimand.regime_in(cohort)
+        support = checked_on_rows(cohort, setup, regime, among=self.among, takes_grace=True)
         keywords = TreatmentKeywords(self.propensity, self.timing, self.decisions)
         factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
         events, follows = events_of(self, outcome), support.follows[:, 0]
+        tilt, shares = self._overlap.tilt(cohort), truncation_quantiles(self.truncate)
+        restraint = restraint_on_rows(
+            cohort, setup, support, self.propensity, factors, tilt=tilt, truncation=shares
+        )
         risk = episode_risk(
-            cohort, setup, events, follows, last, factors=factors, stop=support.stop
+            cohort,
+            setup,
+            events,
+            follows,
+            last,
+            factors=factors,
+            support=support,
+            restraint=restraint,
         )
         if self.propensity is not None:
             require_models_of_loss(cohort, events, follows)
-        bias = bias_at_entry(cohort, setup, self.bias, self.propensity, support, outcome.effect)
+        bias = bias_at_entry(
+            cohort, setup, self.bias, self.propensity, support, outcome.effect, tilt=tilt
+        )
         return risk.replace(bias=bias)
 
     @property

@@ -38,7 +38,7 @@ ArmBuilder: TypeAlias = Callable[[RegimeSupport, Setup, str], RegimeModels]
 
 
 def among_keyword() -> Any:
-    otherwise = "among= needs a Panel. episodes.to_panel(width=...) makes one."
+    otherwise = "among= needs a Panel, which episodes.to_panel(width=...) makes, or else jc.IPW."
     return keyword(only_for=(Measured, EventByPeriod, CountByPeriod), otherwise=otherwise)
 
 

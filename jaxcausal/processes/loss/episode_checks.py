@@ -64,7 +64,7 @@ def loss_warnings(
     size = len(cohort.start)
     for stage in loss.stages:
         until = np.inf if loss.note in solution.notes else cohort.exit.max()
-        yield from separated_leavers(cohort, stage, False, solution).check(setup, until)
+        yield from separated_leavers(cohort, stage, False, solution).check(setup, until, solution)
     if loss.note not in solution.notes:
         return
     weights = solution.notes[loss.note][0, :size][cohort.opens]

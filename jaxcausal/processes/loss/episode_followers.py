@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.rules import check_rule
+from jaxcausal.checks.subgroup import check_subgroup_at_entry
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.errors import SpecificationError
 from jaxcausal.processes.loss.episode_checks import require_censoring, stated_losses
@@ -20,11 +21,14 @@ def checked_on_rows(
     setup: Setup,
     regime: Regime,
     *,
+    among: str | None = None,
     may_allow_any: bool = False,
     takes_grace: bool = False,
 ) -> SupportOnRows:
     """The regime on the rows, once its rule has passed the checks on what it reads."""
-    support = support_on_rows(cohort, regime, takes_grace=takes_grace)
+    support = support_on_rows(cohort, regime, among=among, takes_grace=takes_grace)
+    if support.subgroup is not None:
+        check_subgroup_at_entry(cohort, support.subgroup, setup)
     if cohort.roles.recurrent and cohort.roles.event in support.columns:
         raise SpecificationError(
             f"The regime reads {cohort.roles.event!r}, which is known only as a row stops. Give "

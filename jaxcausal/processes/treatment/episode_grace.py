@@ -150,4 +150,4 @@ def _check_starters(
     remedy = "Give a longer last=, restrict the population, or merge rare levels."
     times = np.maximum(cohort.start, weight.breaks[0])
     found = Unsupported(cohort, rows & (chance < CERTAIN), times, 1.0, problem, remedy)
-    return found.check(setup, cohort.horizon)
+    return found.check(setup, cohort.horizon, solution)

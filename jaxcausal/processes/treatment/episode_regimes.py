@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.checks.positivity import BY_OVERLAP
 from jaxcausal.checks.rules import refuse_current_treatment
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
@@ -32,6 +33,7 @@ from jaxcausal.processes.weights.episode_positivity import (
     weights_on_reaching,
 )
 from jaxcausal.processes.weights.episodes import inverse_propensity
+from jaxcausal.processes.weights.population import POPULATION
 from jaxcausal.processes.weights.time_varying import StatedWeight, Weight
 from jaxcausal.regimes.episode_support import SupportOnRows
 from jaxcausal.regimes.known import Known
@@ -71,7 +73,8 @@ def regime_over_propensity(
     elif isinstance(propensity, Known):
         own = _known_chances(cohort, setup, propensity, counted)
         factors.append(StatedWeight(stated=padded(1 / own), counted=padded(counted)))
-        free = np.ones_like(follows)
+        taken = on_observed_rows(propensity, cohort.cells, "propensity").chance_of(cohort.dose)
+        free = ~cohort.opens | (taken < 1)
     elif propensity is None or decisions is None:
         raise SpecificationError(
             f"The treatment {cohort.roles.treatment!r} varies{cohort.place}, so give propensity= "
@@ -155,6 +158,8 @@ def _check_choices(
         weights = missed * weights_on_reaching(cohort, model, solution)
         for regression in model.regressions:
             certain |= certain_rows(regression, solution)
+    has_choice = np.ptp(cohort.dose[cohort.opens]) > 0 and np.any(cohort.opens & free & ~certain)
+    offers_tilt = has_choice and cohort.arm is None and POPULATION not in solution.notes
     asks = f"the regime may ask for another {cohort.roles.treatment!r}"
 
     def no_choice(count: int, rows: str) -> str:
@@ -177,11 +182,19 @@ def _check_choices(
             "Restrict the population, merge rare levels, or give a regime that they could follow.",
         ),
     ):
-        found = Unsupported(cohort, rows & (missed > 0), cohort.start, weights, problem, remedy)
-        yield from found.check(setup, until)
+        rows = rows & (missed > 0)
+        if offers_tilt and not np.any(rows & ~cohort.opens):
+            remedy += BY_OVERLAP
+        found = Unsupported(cohort, rows, cohort.start, weights, problem, remedy)
+        yield from found.check(setup, until, solution)
 
 
 def require_followers(cohort: Histories, support: RegimeSupport, where: str) -> None:
+    if support.subgroup is not None and support.follows.any() and not support.counted.any():
+        raise IdentificationError(
+            f"Nobody{where} with {support.subgroup.text} follows the regime from entry, nor does "
+            "anyone who could stand for them. Widen among=, or give a regime that they follow."
+        )
     if not support.follows.any():
         raise IdentificationError(
             f"Nobody{where} follows the regime from entry: the first treatment (column "

@@ -14,6 +14,7 @@ from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.problem import Solution
 from jaxcausal.errors import IdentificationError, PositivityWarning
 from jaxcausal.processes.process import LOG_CHANCE, Process
+from jaxcausal.processes.weights.episode_restraint import Standing
 from jaxcausal.wording import agreeing, counted
 
 CERTAIN = 1e-4  # a chance that is this near to 1 leaves none for anything else
@@ -37,13 +38,21 @@ def weights_on_reaching(cohort: Histories, model: Process, solution: Solution) -
     return np.exp(np.minimum(earlier[cohort.opens][cohort.subject] - earlier, 50))
 
 
-def rows_matter(cohort: Histories, rows: np.ndarray, weights: np.ndarray | float = 1.0) -> bool:
-    """Whether the subjects who reach these rows, with these `weights`, are enough to matter."""
+def rows_matter(
+    cohort: Histories,
+    rows: np.ndarray,
+    weights: np.ndarray | float = 1.0,
+    tilt: np.ndarray | float = 1.0,
+) -> bool:
+    """Whether the subjects who reach these rows, with these `weights`, are enough to matter.
+
+    The population has each subject's `tilt`.
+    """
     subjects, first = np.unique(cohort.subject[rows], return_index=True)
     population = cohort.subjects.weights[cohort.members]
     marked = np.zeros(len(population))
     marked[subjects] = population[subjects] * np.broadcast_to(weights, rows.shape)[rows][first]
-    return unrepresented(cohort, marked, population).matters
+    return unrepresented(cohort, marked, population * tilt).matters
 
 
 def refuse_or_warn(problem: str, matters: bool) -> Iterator[PositivityWarning]:
@@ -63,16 +72,23 @@ class Unsupported:
     problem: Callable[[int, str], str]  # given the number of rows, and the words that point to them
     remedy: str
 
-    def check(self, setup: Setup, until: float) -> Iterator[PositivityWarning]:
+    def check(self, setup: Setup, until: float, solution: Solution) -> Iterator[PositivityWarning]:
         """Judge those before `until`. If later ones matter, the risks end where they begin to."""
-        cohort, moments = self.cohort, np.unique(self.times[self.rows])
+        cohort = self.cohort
+        population, factor = Standing.of(setup, solution, len(cohort.members))
+        at_entry = cohort.opens & (self.times == cohort.start)
+        weights = self.weights * np.where(
+            at_entry, population[cohort.subject], factor[cohort.subject]
+        )
+        needed = self.rows & (weights > CERTAIN * np.any(population < 1))
+        moments = np.unique(self.times[needed])
 
         def matter_by(time: float) -> bool:
-            return rows_matter(cohort, self.rows & (self.times <= time), self.weights)
+            return rows_matter(cohort, needed & (self.times <= time), weights, population)
 
         found = bisect.bisect_left(moments, True, key=matter_by)
         limit = moments[found] if found < len(moments) else np.inf
-        if np.any(early := self.rows & (self.times < until)):
+        if np.any(early := needed & (self.times < until)):
             count = int(early.sum())
             rows = f"{counted(count, 'row')} (such as {cohort.where(early)})"
             text = f"Positivity fails{cohort.place}: {self.problem(count, rows)} "
@@ -80,18 +96,18 @@ class Unsupported:
             if cohort.clock.times[1] <= limit < cohort.horizon < np.inf:
                 text += f" Or give a horizon of at most {limit - cohort.clock.zero:.10g}."
             yield from refuse_or_warn(text, limit < until)
-        if (
-            setup.targets.timeline is None
-            or limit >= cohort.clock.times[setup.targets.timeline.reach]
-        ):
-            return
-        reach = int(np.searchsorted(cohort.clock.times, limit))  # so that `limit` can be read
-        if cohort.clock.times[reach] > limit and setup.targets.timeline.events[reach] > 1:
-            reach -= 1
-        why = "positivity fails: nobody stands for some subjects"
-        setup.targets.timeline = dataclasses.replace(
-            setup.targets.timeline, reach=reach, ends_because=why
-        )
+        end_risks_at(cohort, setup, limit, "positivity fails: nobody stands for some subjects")
+
+
+def end_risks_at(cohort: Histories, setup: Setup, limit: float, why: str) -> None:
+    """No risk is to be read after this time."""
+    timeline, times = setup.targets.timeline, cohort.clock.times
+    if timeline is None or limit >= times[timeline.reach]:
+        return
+    reach = int(np.searchsorted(times, limit))  # so that `limit` can be read
+    if times[reach] > limit and timeline.events[reach] > 1:
+        reach -= 1
+    setup.targets.timeline = dataclasses.replace(timeline, reach=reach, ends_because=why)
 
 
 def separated_leavers(
@@ -120,7 +136,9 @@ def check_leavers(
     cohort: Histories, setup: Setup, model: Process, at_start: bool, solution: Solution
 ) -> Iterator[PositivityWarning]:
     """Check that others can stand for the leavers up to a risk's horizon."""
-    return separated_leavers(cohort, model, at_start, solution).check(setup, cohort.horizon)
+    return separated_leavers(cohort, model, at_start, solution).check(
+        setup, cohort.horizon, solution
+    )
 
 
 def separated_choices(

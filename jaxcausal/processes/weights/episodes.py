@@ -40,6 +40,7 @@ from jaxcausal.processes.treatment.episodes import (
 from jaxcausal.processes.weights.checks import thin_support
 from jaxcausal.processes.weights.closing import ClosingWeight
 from jaxcausal.processes.weights.episode_positivity import separated_choices
+from jaxcausal.processes.weights.episode_restraint import RestraintOnRows
 from jaxcausal.processes.weights.time_varying import (
     StabilisedWeight,
     TimeVaryingWeights,
@@ -95,7 +96,8 @@ def _weights(
             censoring=models.selection, adherence=None, treatments=treatment_models(factors)
         )
     factors += [_for_loss(cohort, stage) for stage in models.stages]
-    weights = _on_pieces(cohort, factors, times, WINDOWS, selection=selection)
+    count = WINDOWS if any(find(RiskSets, (factors, selection))) else 1
+    weights = _on_pieces(cohort, factors, times, count, selection=selection)
     setup.checks.of_solution.append(
         functools.partial(extreme_weights, cohort, weights, weights.note)
     )
@@ -110,6 +112,7 @@ def weights_at_events(
     stabiliser: StabilisedWeight | None = None,
     selection: SelectionOverTime | None = None,
     stop: np.ndarray | None = None,
+    restraint: RestraintOnRows | None = None,
 ) -> TimeVaryingWeights:
     """The product of the factors on the given rows, at the times of all the study's events.
 
@@ -117,20 +120,32 @@ def weights_at_events(
     """
     times = cohort.clock.event_times if len(cohort.clock.event_times) else cohort.clock.times[-1:]
     count = max(WINDOWS, MOST_PIECES // len(cohort.members))
-    if count < len(times) and any(find(RiskSets, (factors, stabiliser, selection))):
+    by_cox = any(find(RiskSets, (factors, stabiliser, selection)))
+    if count < len(times) and by_cox:
         setup.account.notes.append(
             f"Weights from a Cox model are updated {count} times, and not at each of the "
             f"{len(times):,} times of an event."
         )
-    return _on_pieces(
+    truncates = restraint is not None and restraint.truncation is not None
+    # Weights that change off a grid are truncated window by window.
+    windowed = truncates and cohort.grid is None and _change_over_time(cohort, factors)
+    weights = _on_pieces(
         cohort.cut_at(stop),
         factors,
         times,
-        count,
+        count if by_cox else WINDOWS if windowed else 1,
         only=rows,
         stabiliser=stabiliser,
         selection=selection,
     )
+    if restraint is None:
+        return weights
+    return weights.replace(restraint=restraint.on_pieces(cohort, weights.pieces, windowed=by_cox))
+
+
+def _change_over_time(cohort: Histories, factors: list[Weight]) -> bool:
+    models = list(find(Process, factors))
+    return bool(cohort.changes.any()) or any(x.rows.kind == "loss" for x in models)
 
 
 def _risk_sets_of(factor: Weight | None) -> RiskSets | None:
@@ -148,8 +163,7 @@ def _on_pieces(
     stabiliser: StabilisedWeight | None = None,
 ) -> TimeVaryingWeights:
     """A weight from a Cox model is held constant within each of `count` windows of the times."""
-    moves = any(find(RiskSets, (factors, stabiliser, selection)))
-    windows = np.array_split(times, min(count, len(times)) if moves else 1)
+    windows = np.array_split(times, min(count, len(times)))
     for closing in (x for x in factors if isinstance(x, ClosingWeight)):
         parts = (np.split(x, np.searchsorted(x, closing.breaks, "right")) for x in windows)
         windows = [x for each in parts for x in each if len(x)]

@@ -47,12 +47,28 @@ def truncated_by_period(
 
     They grow from period to period, so common quantiles would cut only the last.
     """
+    return _by_period(solve, values, weights, shares, tag)[0]
+
+
+def truncated_in_periods(
+    solve: Solver, values: Array, period: Array, table: Array, weights: Array, shares: Array
+) -> Array:
+    """Weights that lie end to end, pulled in to their period's quantiles in the `table`."""
+    low, high = _by_period(solve, table, weights, shares, "")[1][period].T
+    below = (values > 0) & (values < low * (1 - 1e-12)) & (shares[0] > 0)
+    above = (values > high * (1 + 1e-12)) & (shares[1] < 1)
+    return jnp.where(below, low, jnp.where(above, high, values))
+
+
+def _by_period(
+    solve: Solver, values: Array, weights: Array, shares: Array, tag: str
+) -> tuple[Array, Array]:
     counted = (values > 0) & (weights[:, None] > 0)
     values = jnp.where(counted.any(axis=0), values, 1.0)  # which a period with none can ignore
     cut, limits = jax.vmap(_pulled_in, (1, None, None), (1, 0))(values, weights, shares)
     changed = counted & ~jnp.isclose(values, cut, 1e-12, 0)
     solve.note(TRUNCATION_BY_PERIOD.in_arm(tag), Truncated(limits[None], changed))
-    return cut
+    return cut, limits
 
 
 def _pulled_in(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:

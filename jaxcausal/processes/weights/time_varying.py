@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcausal.models.rowwise import Pieces, RowLayout
 from jaxcausal.processes.process import Process
 from jaxcausal.processes.staying.selective_model import SelectionOverTime
 from jaxcausal.processes.weights.cox_windows import CoxWindows
+from jaxcausal.processes.weights.episode_restraint import RestraintOnRows
 
 # 1 by the padded pieces of rows: the product of an arm's weights on each.
 PIECE_WEIGHTS = Note[Array]("weights over time")
@@ -65,6 +66,11 @@ class StatedWeight(Arrays):
 Weight: TypeAlias = StabilisedWeight | StatedWeight
 
 
+def first_model(factors: Sequence[Weight]) -> Process | None:
+    """That of the first factor, which is for the treatment if any is."""
+    return factors[0].denominator if factors and isinstance(factors[0], StabilisedWeight) else None
+
+
 def treatment_models(factors: Iterable[Weight]) -> dict[str, CoxWindows | None]:
     """The names of the treatment models in these factors, with the windows of each Cox model.
 
@@ -90,6 +96,7 @@ class TimeVaryingWeights(Arrays):
     factors: tuple[Weight, ...]
     stabiliser: StabilisedWeight | None = None  # over which the product is the stabilised weight
     selection: SelectionOverTime | None  # under alpha3 or phi3
+    restraint: RestraintOnRows | None = None
     row: Array = shared()  # of each piece
     needed: Array = shared()  # the pieces that get a weight
     tag: str = static()  # of the arm
@@ -126,5 +133,8 @@ class TimeVaryingWeights(Arrays):
                 factors,
             )
         inverse = self.product(factors, solve, weights) * standing
+        if self.restraint is not None:
+            model = first_model(factors)
+            inverse = self.restraint.applied(solve, self.layout, weights, model, self.row, inverse)
         solve.note(self.note, inverse[None])
         return inverse
