@@ -26,6 +26,7 @@ class PathModel(Model):
     last: Array = shared()
 
     solves_each_time: ClassVar[bool] = False  # see `recursions`
+    is_augmented: ClassVar[bool] = False  # so it may fall, and moves at other subjects' events too
 
     def path(self, solve: Solver, weights: Array, sensitivity: Settings) -> Array:
         """The value at every time."""

@@ -329,7 +329,7 @@ class Problem(PlacedModel):
     def _compiled(self, program: Callable[..., Any]) -> Program:
         work = self._cells * (1 if self.model.smooth else SEARCH_STEPS)
         small = work <= SMALL_CELLS.get(program, 0)
-        block = self.devices.block_cells(self._cells)
+        block = self.devices.block_cells(self._cells) if self.model.suits_blocks() else None
         if block and programs.has_rows_end_to_end(self.model, self.sampling.size):
             block = None
         return compiled(program, small=small, large=is_large(self._cells), block=block)

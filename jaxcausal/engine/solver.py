@@ -58,6 +58,11 @@ class Model(Arrays):
         inner = getattr(self, "model", None)
         return inner.passes() if isinstance(inner, Model) else 1
 
+    def suits_blocks(self) -> bool:
+        """Not if it has a loop of its own that holds only a few arrays by subject."""
+        inner = getattr(self, "model", None)
+        return not isinstance(inner, Model) or inner.suits_blocks()
+
     def has_smooth_equations(self) -> bool:
         """A model that is not `smooth` may only rank the times that a smooth one gives it."""
         inner = getattr(self, "model", None)

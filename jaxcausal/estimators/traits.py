@@ -34,6 +34,7 @@ class Traits:
         competing: What it does with competing events. "either" gives the total or the direct
             effect, and models them only to remove them. "modelled" has a model for the total effect
             too. "prevented" gives only the direct effect, on Episodes with a treatment.
+        models_causes: On Episodes it has a model of competing events for the total effect too.
     """
 
     result: type[Fit] = Fit
@@ -44,6 +45,7 @@ class Traits:
     own_regimes: tuple[str, ...] = ()
     horizon: Literal["common", "settles"] | None = None
     competing: Literal["either", "modelled", "prevented"] | None = None
+    models_causes: bool = False
 
 
 def require_suitable(estimator: Specification, traits: Traits, data: Layout) -> None:
@@ -73,10 +75,12 @@ def require_suitable(estimator: Specification, traits: Traits, data: Layout) -> 
         require_direct_effect(name, data._roles.competing, getattr(estimator, "effect", None))
         data._everyone().require_length(name)
     elif traits.competing is not None:
-        _check_competing(estimator, traits, data._roles.competing)
+        _check_competing(estimator, traits, data)
 
 
-def _check_competing(estimator: Specification, traits: Traits, column: str | None) -> None:
+def _check_competing(estimator: Specification, traits: Traits, data: Layout) -> None:
+    column = data._roles.competing
+    needed = traits.competing == "modelled" or (traits.models_causes and isinstance(data, Episodes))
     direct = getattr(estimator, "effect", None) == "direct"
     modelled = getattr(estimator, "competing", None) is not None
     if column is None and (direct or modelled):
@@ -85,7 +89,7 @@ def _check_competing(estimator: Specification, traits: Traits, column: str | Non
             f"{keyword} concerns competing events, but the data have none. Give the data "
             "competing=, the column that marks them."
         )
-    if modelled and not direct and traits.competing != "modelled":
+    if modelled and not direct and not needed:
         raise SpecificationError(
             f"{type(estimator).__name__} needs a model of competing events only to remove them. "
             "Set effect='direct', or leave competing= out for the total effect."

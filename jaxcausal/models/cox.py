@@ -16,7 +16,7 @@ from jaxcausal.engine.solver import Solver
 from jaxcausal.models.design import RIDGE
 from jaxcausal.models.namespace import namespace, segment_sum
 from jaxcausal.models.periods import tail_sum
-from jaxcausal.models.product_limit import hazard
+from jaxcausal.models.product_limit import cumulative_hazard_steps, hazard
 from jaxcausal.models.rowwise import padded
 
 Ties: TypeAlias = Literal["efron", "breslow"]
@@ -115,6 +115,17 @@ class RiskSets(Arrays):
         events, at_risk = self.share * self._tied(weights), self.total(weights * risk)
         steps = events / namespace(at_risk).where(events != 0, at_risk, 1.0)
         return Baseline(steps, self.fraction * steps)
+
+    def survival_steps(self, risk: Array, weights: Array) -> Array:
+        """The steps for which exp(-risk * their sum) is a product limit, however many times tie.
+
+        They are Efron's for events that are infinitely divided, so a weight counts as copies do.
+        With equal risks they give the Kaplan-Meier curve.
+        """
+        ending = self._tied(weights * risk)
+        at_risk = self.total(weights * risk) + self.fraction * ending
+        steps = cumulative_hazard_steps(hazard(ending, at_risk))
+        return self.share * steps * hazard(self._tied(weights), ending)
 
     def residuals(self, risk: Array, weights: Array, by_slot: Array = None) -> Array:
         """Weighted martingale residuals: their product with a covariate is its score.

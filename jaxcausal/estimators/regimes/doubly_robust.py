@@ -8,19 +8,22 @@ import numpy as np
 
 from jaxcausal.analysis.setup import Setup
 from jaxcausal.checks.outcome_model import note_if_treatment_is_ignored
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Layout, Members
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import at_least, keyword
+from jaxcausal.estimators.regimes.augmented.building import Models, augmented_risk
+from jaxcausal.estimators.regimes.augmented.model import AugmentedRisk
+from jaxcausal.estimators.regimes.augmented.requirements import require_keywords_in_time
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
 from jaxcausal.estimators.regimes.iterated import OutcomeRegressions, check_mean_is_possible
 from jaxcausal.estimators.regimes.iterated_risk import IteratedRisk
 from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap, for_eta, trim_keyword
 from jaxcausal.estimators.regimes.regime_mean import (
     RegimeEstimand,
-    among_keyword,
     regime_weights,
     structural_keyword,
 )
@@ -28,11 +31,12 @@ from jaxcausal.estimators.regimes.structural import names_the_arm
 from jaxcausal.estimators.shared_keywords import events_of, loss_of, quantiles
 from jaxcausal.estimators.traits import Traits
 from jaxcausal.formulas.learner import Learners
-from jaxcausal.formulas.regression import ModelFormulas
+from jaxcausal.formulas.regression import ModelFormula, ModelFormulas
 from jaxcausal.keywords import Effect, Link, Population, SelectionFunction, SensitivityValue, Time
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.count_by_period import CountByPeriod
 from jaxcausal.outcomes.event_by_period import EventByPeriod
+from jaxcausal.outcomes.event_in_time import EventInTime
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.processes.confounding.panel import RegimeBias
 from jaxcausal.processes.learners.cross_fitting import KEYWORDS, Learned, with_folds
@@ -42,13 +46,16 @@ from jaxcausal.processes.weights.checks import check_weights
 from jaxcausal.processes.weights.truncation import Truncation
 from jaxcausal.regimes.default_regime import DEFAULT_REGIME
 from jaxcausal.regimes.kinds import Regimes
-from jaxcausal.regimes.known import TreatmentFormulas
+from jaxcausal.regimes.known import TreatmentFormula, TreatmentFormulas
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_count
 from jaxcausal.results.over_time.fit_over_time import FitOverTime
 from jaxcausal.sensitivity_parameters import PHI3
 
 EITHER = "The propensity model is right, or the outcome model is right in every period."
+EITHER_IN_TIME = "The models of treatment and loss are right, or the Cox model of each event is."
+OUTCOME = "The outcome model is right in every period."
+OUTCOME_IN_TIME = "The Cox model of each event is right."
 LEARNED = (
     "The models of treatment, loss and the outcome all come close to the truth as the study grows. "
     "If only one side does, the estimate is consistent but its interval may be wrong."
@@ -57,10 +64,7 @@ FITTED_POPULATION = (
     "If the propensity model is wrong, the estimate is for the population that its fitted values "
     "define, and not for that of the true propensities."
 )
-TILTED = f"{EITHER} {FITTED_POPULATION}"
-TRUNCATED = (
-    "The outcome model is right in every period. Truncated weights remove only part of its error."
-)
+TRUNCATED = "Truncated weights remove only part of its error."
 POSITIVITY = "Every treatment that the regime asks for has some chance in the data."
 
 
@@ -74,6 +78,10 @@ class DoublyRobust(Estimator[FitOverTime]):
 
     The estimate is the mean of Q_0 + sum_t W_t (Q_{t+1} - g_t), with the predictions g and Q of
     `ICE` and the weights W of `IPW` through period t. One of the two models may be wrong.
+
+    On Episodes it gives the risk under a treatment chosen at entry (Ozenne et al. 2020). Then
+    `outcome`, `censoring` and `competing` are Cox models in covariates from entry. For the total
+    effect `competing` has by default the terms of `outcome`.
 
     Args:
         propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
@@ -102,7 +110,7 @@ class DoublyRobust(Estimator[FitOverTime]):
     bound: float | None = keyword(validator=lambda name, value: checked_bound(value))
     folds: int | str = keyword(5, validator=_count_or_column)
     seed: int = keyword(0, validator=at_least(0))
-    among: str | None = among_keyword()
+    among: str | None = None
     population: Population = "all"
     trim: float | None = trim_keyword()
     truncate: Truncation = keyword(validator=quantiles)
@@ -118,7 +126,11 @@ class DoublyRobust(Estimator[FitOverTime]):
     competing: ModelFormulas | Learners | None = None
 
     _traits = Traits(
-        result=FitOverTime, several_treatments=True, horizon="settles", competing="either"
+        result=FitOverTime,
+        several_treatments=True,
+        horizon="settles",
+        competing="either",
+        models_causes=True,
     )
     _bounds_by_default: ClassVar[bool] = False  # even if the weights' models are formulas
 
@@ -155,6 +167,19 @@ class DoublyRobust(Estimator[FitOverTime]):
         largest = self._largest_weight(support, setup, "")
         return risk.replace(**weights.for_events(risk.follow_up)._asdict(), largest_weight=largest)
 
+    @builds(EventInTime)
+    def _risk_in_time(self, outcome: EventInTime, cohort: Histories, setup: Setup) -> AugmentedRisk:
+        propensity, formula = (
+            cast(TreatmentFormula, self.propensity),
+            cast(ModelFormula, self.outcome),
+        )
+        given = Models(propensity, formula, self.borrow, events_of(self, outcome), self._overlap)
+        setup.account.assumptions += (
+            self._what_is_right(EITHER_IN_TIME, OUTCOME_IN_TIME),
+            POSITIVITY,
+        )
+        return augmented_risk(outcome, cohort, setup, self._following(cohort), given)
+
     @property
     def _estimand(self) -> RegimeEstimand:
         return RegimeEstimand(self.regime, self.among, self.structural, self.structural_link)
@@ -164,7 +189,9 @@ class DoublyRobust(Estimator[FitOverTime]):
         return PoorOverlap(self.population, self.trim, self.truncate)
 
     def _for_data(self, data: Layout) -> Self:
-        assert isinstance(data, Panel)
+        if not isinstance(data, Panel):
+            require_keywords_in_time(self)
+            return self
         return with_period_formulas(with_folds(self, data, self.folds, self.seed), data)
 
     def _spans_arms(self, data: Layout) -> bool:
@@ -184,14 +211,12 @@ class DoublyRobust(Estimator[FitOverTime]):
         """The keywords that hold a learner."""
         return {name for name in KEYWORDS if isinstance(getattr(self, name), Learned)}
 
-    @property
-    def _what_is_right(self) -> str:
-        """The assumption about the models."""
+    def _what_is_right(self, either: str, outcome: str) -> str:
+        """The assumption about the models, from those that `either` or the `outcome` is right."""
+        tilted = f" {FITTED_POPULATION}" * self._overlap.tilts
         if self.truncate is not None:
-            return TRUNCATED + f" {FITTED_POPULATION}" * self._overlap.tilts
-        if self._overlap.tilts:
-            return TILTED
-        return LEARNED if self._learned else EITHER
+            return f"{outcome} {TRUNCATED}{tilted}"
+        return LEARNED if self._learned and not tilted else either + tilted
 
     def _largest_weight(self, support: RegimeSupport, setup: Setup, tag: str) -> np.ndarray | None:
         by_default = self._bounds_by_default or self._learned - {"outcome"}
@@ -200,7 +225,7 @@ class DoublyRobust(Estimator[FitOverTime]):
 
     def _weights(self, support: RegimeSupport, setup: Setup, tag: str) -> RegimeWeights:
         outcome, propensity = cast(Any, self.outcome), cast(Any, self.propensity)  # as prepared
-        setup.account.assumptions += (self._what_is_right, POSITIVITY)
+        setup.account.assumptions += (self._what_is_right(EITHER, OUTCOME), POSITIVITY)
         if self._learned and PHI3 in setup.active:
             raise SpecificationError(
                 "phi3 cannot be used with a Learner. It makes loss depend on an outcome that was "

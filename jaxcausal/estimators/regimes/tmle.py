@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
 from jaxcausal.analysis.setup import Setup
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.engine.solver import Model
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.declarations import keyword
 from jaxcausal.estimators.regimes.doubly_robust import DoublyRobust
@@ -16,6 +19,7 @@ from jaxcausal.estimators.regimes.outcome_regressions import last_row_records_ou
 from jaxcausal.keywords import Link
 from jaxcausal.models.iterated import LearnedRegressions
 from jaxcausal.models.targeted import Targeted
+from jaxcausal.outcomes.base import Outcome
 from jaxcausal.outcomes.measured import Measured
 from jaxcausal.regimes.support import RegimeSupport
 from jaxcausal.results.intervals.inference import checked_range
@@ -53,6 +57,9 @@ class TMLE(DoublyRobust):
     range: tuple[float, float] | None = keyword(converter=checked_range)
 
     _bounds_by_default: ClassVar[bool] = True
+    _builders: ClassVar[dict[type[Outcome], Callable[..., Model]]] = {
+        kind: builder for kind, builder in DoublyRobust._builders.items() if kind.layout is Panel
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,6 +19,15 @@ from jaxcausal.processes.weights.checks import thin_support_of, weights_so_far
 from jaxcausal.wording import agreeing
 
 ROUNDING = 1e-6  # of the range
+LINEAR = (
+    "A linear outcome model can do that, and so can a few large weights. Use link='logit'; or "
+    "jc.TMLE, whose estimate always lies in that range."
+)
+AUGMENTED = (
+    "A few large weights can do that, and so can a time by which next to none of the regime's "
+    "followers have had the event. Choose another time; or use jc.IPW, whose risk always lies in "
+    "that range."
+)
 
 
 def require_possible_mean(values: tuple[float, float], place: str, solution: Solution) -> tuple[()]:
@@ -27,13 +36,13 @@ def require_possible_mean(values: tuple[float, float], place: str, solution: Sol
     return ()
 
 
-def _require_within(estimate: float, ends: tuple[float, float], what: str) -> None:
+def _require_within(
+    estimate: float, ends: tuple[float, float], what: str, remedy: str = LINEAR
+) -> None:
     low, high = ends
     if not -ROUNDING <= (estimate - low) / (high - low) <= 1 + ROUNDING:
         raise IdentificationError(
-            f"{what} comes out as {estimate:.4g}, but must lie from {low:g} to {high:g}. A linear "
-            "outcome model can do that, and so can a few large weights. Use link='logit'; or "
-            "jc.TMLE, whose estimate always lies in that range."
+            f"{what} comes out as {estimate:.4g}, but must lie from {low:g} to {high:g}. {remedy}"
         )
 
 
@@ -57,7 +66,8 @@ def risk_warnings(part: Part) -> Iterator[JaxCausalWarning]:
         _require_not_negative(float(part.solution.targets[0]), what + timeline.when(last))
     elif model is part.model:
         ended = float(part.solution.targets[0])
-        _require_within(ended, (0, 1), what + timeline.when(last))
+        remedy = AUGMENTED if model.is_augmented else LINEAR
+        _require_within(ended, (0, 1), what + timeline.when(last), remedy)
     yield from weights_so_far(part, last)
     if (weights := part.solution.notes.get(RISK_WEIGHTS)) is not None:
         yield from thin_support_of(part, weights, lambda: cast(Followed, part.cohort()))

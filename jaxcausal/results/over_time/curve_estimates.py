@@ -109,7 +109,8 @@ def of_risks(
             f"A time after the end of a {timelines[0].noun}'s follow-up has no row for it."
         )
     risks = np.where(reached, [path.values for path in paths], np.nan)
-    if parts[0].model.solves_each_time or analysis.adjustment is not None:
+    model = parts[0].model
+    if model.solves_each_time or model.is_augmented or analysis.adjustment is not None:
         risks, changed = _never_falling(risks, parts)
         notes += changed
     estimates, slopes = _combined(analysis, risks)
@@ -214,7 +215,11 @@ def _reached(timeline: Timeline, reach: int, times: Sequence[Time]) -> np.ndarra
 
 
 def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray, list[str]]:
-    """The nearest curves that rise and stay within their range, and a note on each that changes."""
+    """The nearest curves that rise and stay within their range, and a note on each that changes.
+
+    An augmented curve in continuous time keeps its highest value so far. Its few last subjects can
+    make it plunge, and must not pull down the earlier risks.
+    """
     from scipy.optimize import isotonic_regression
 
     risks, notes = risks.copy(), []
@@ -222,8 +227,12 @@ def _never_falling(risks: np.ndarray, parts: Sequence[Part]) -> tuple[np.ndarray
         if not np.any(known := ~np.isnan(risk)):
             continue
         low, high = few_events.ends_of(part, part.labels[0]) or (0.0, np.inf)
-        rising = np.clip(isotonic_regression(risk[known]).x, low, high)
-        if (moved := np.abs(rising - risk[known]).max()) > 1e-9:
+        own = risk[known]
+        rising = (
+            np.maximum.accumulate(own) if part.model.is_augmented else isotonic_regression(own).x
+        )
+        rising = np.clip(rising, low, high)
+        if (moved := np.abs(rising - own).max()) > 1e-9:
             notes.append(
                 f"Each time is estimated apart, and the {part.labels[0].name}{part.place} fell or "
                 f"left its range. It was made monotone between {low:g} and {high:g}, which moved "

@@ -91,7 +91,8 @@ def _steps(part: Part, chosen: np.ndarray, reach: int) -> np.ndarray:
     """Parts that reach different times share a program, if all are asked for as many."""
     line = part.setup.targets.timeline
     assert line is not None
-    return curve_times.steps_of(line, np.where(chosen <= reach, np.minimum(chosen, line.reach), 0))
+    positions = np.where(chosen <= reach, np.minimum(chosen, line.reach), 0)
+    return positions if part.model.is_augmented else curve_times.steps_of(line, positions)
 
 
 def _by_passes(part: Part, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

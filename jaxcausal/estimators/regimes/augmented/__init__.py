@@ -1,0 +1,1 @@
+"""`DoublyRobust` on Episodes, for a treatment that is chosen at entry."""
