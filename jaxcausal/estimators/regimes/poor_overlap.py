@@ -92,7 +92,12 @@ class PoorOverlap(NamedTuple):
                 "leave out arm= and put the arm in the models. Or keep everyone, with truncate=."
             )
         margins = np.zeros(len(cohort.members)) if self.trim else None
-        return Tilt(overlap=self.population == "overlap", trim=self.trim or None, margins=margins)
+        return Tilt(
+            overlap=self.population == "overlap",
+            trim=self.trim or None,
+            margins=margins,
+            units=_units(cohort),
+        )
 
     def restraint(self, support: RegimeSupport, setup: Setup, tag: str) -> Restraint | None:
         """For one arm of a Panel under one regime."""
@@ -106,7 +111,7 @@ class PoorOverlap(NamedTuple):
         if shares is not None:
             note = functools.partial(_note_truncation, support, setup, tag, shares)
             setup.checks.of_solution.append(note)
-        return Restraint(tilt=tilt, truncation=shares)
+        return Restraint(tilt=tilt, truncation=shares, units=_units(cohort))
 
     def needed(self, known: np.ndarray) -> np.ndarray:
         """Stated chances, with 1 in place of each for the subjects whom the tilt leaves out."""
@@ -125,6 +130,12 @@ class PoorOverlap(NamedTuple):
                 f"period, but column {cohort.roles.exposure!r} then has only {had}. Start "
                 "follow-up when the treatment is chosen, or keep everyone, with truncate=."
             )
+
+
+def _units(cohort: Members) -> float:
+    """The subjects, or the clusters, that have some weight."""
+    subjects, members = cohort.subjects, cohort.everyone(cohort.members)
+    return float(len(np.unique(subjects.sample.units[members[subjects.weights[members] > 0]])))
 
 
 class _TiltAlone(Model):

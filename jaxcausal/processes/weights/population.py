@@ -31,7 +31,8 @@ POPULATION = Note[Array]("population")
 MARGIN = Note[Array]("margin of trimming")
 
 ROUNDING = 1e-9  # of a margin, so that a chance that is stated to be the limit is kept
-WINDOW = 4.0  # times n^(-1/3), in log odds: how far each way a step is spread for its derivative
+# How far each way, in log odds, a step is spread for its derivative: n^(-1/3) times the first.
+WINDOW, WIDEST = 4.0, 0.7
 
 
 class Tilted(NamedTuple):
@@ -51,6 +52,7 @@ class Tilt(Stepped):
     overlap: bool = static()
     trim: Array | None = shared(default=None)
     margins: Array | None = None  # by subject, under trimming: those of the fit, once `is_held`
+    units: Array = shared(default=1.0)  # how many independent ones the study has
     is_held: Array = shared(default=False)
 
     def of(self, solve: Solver, chances: Array, weights: Array) -> Tilted:
@@ -75,7 +77,7 @@ class Tilt(Stepped):
         fixed = jax.lax.stop_gradient(jnp.where(self.is_held, self.margins, margins))
         shares = jax.lax.stop_gradient(weights)
         spread = jnp.sqrt(shares @ (fixed - shares @ fixed) ** 2)
-        width = WINDOW * jnp.clip(spread, 1e-3, 1.0) * (shares @ shares) ** (1 / 3)
+        width = jnp.minimum(WINDOW * self.units ** (-1 / 3), WIDEST) * jnp.clip(spread, 1e-3, 1.0)
 
         def step(margins: Array) -> Array:
             """The integral of Epanechnikov's kernel, less a half."""

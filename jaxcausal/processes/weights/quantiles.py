@@ -41,7 +41,7 @@ def truncated(solve: Solver, values: Array, weights: Array, shares: Array) -> Ar
 
 
 def truncated_by_period(
-    solve: Solver, values: Array, weights: Array, shares: Array, tag: str
+    solve: Solver, values: Array, weights: Array, shares: Array, units: Array, tag: str
 ) -> Array:
     """Weights that are subjects by periods, truncated at each period's own quantiles.
 
@@ -65,17 +65,22 @@ def _by_period(
 ) -> tuple[Array, Array]:
     counted = (values > 0) & (weights[:, None] > 0)
     values = jnp.where(counted.any(axis=0), values, 1.0)  # which a period with none can ignore
-    cut, limits = jax.vmap(_pulled_in, (1, None, None), (1, 0))(values, weights, shares)
+    cut, limits = jax.vmap(_pulled_in, (1, None, None, None), (1, 0))(
+        values, weights, shares, units
+    )
     changed = counted & ~jnp.isclose(values, cut, 1e-12, 0)
     solve.note(TRUNCATION_BY_PERIOD.in_arm(tag), Truncated(limits[None], changed))
     return cut, limits
 
 
-def _pulled_in(values: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
+def _pulled_in(
+    values: Array, weights: Array, shares: Array, units: Array | None = None
+) -> tuple[Array, Array]:
     """Positive `values` pulled in to two of their weighted quantiles, and those quantiles.
 
     A quantile is a step function of the data. It is given the derivative of its kernel-smoothed
-    version, so that its uncertainty reaches the variance.
+    version, so that its uncertainty reaches the variance. The kernel narrows with the number of
+    independent `units`, or else with that of the values.
     """
     fixed, positive = jax.lax.stop_gradient, values > 0
     logs, mass = jnp.log(jnp.where(positive, values, 1.0)), jnp.where(positive, weights, 0.0)
@@ -88,7 +93,8 @@ def _pulled_in(values: Array, weights: Array, shares: Array) -> tuple[Array, Arr
         return jnp.tensordot(array, mass, mass.ndim)
 
     spread = jnp.sqrt(mean((logs - mean(logs)) ** 2))
-    width = fixed(0.5 * spread * mean(mass) ** (1 / 3)) + 1e-9
+    fineness = mean(mass) if units is None else 1 / (units * (weights * positive).sum())
+    width = fixed(0.5 * spread * fineness ** (1 / 3)) + 1e-9
     below = jax.nn.sigmoid(jnp.stack([cut - logs for cut in cuts]) / width)
     share, density = mean(below), fixed(mean(below * (1 - below)) / width)
     limits = jnp.exp(cuts - tangent_only(share) / density)

@@ -17,6 +17,7 @@ RESTRAINED_WEIGHTS = Note[Array]("restrained weights")
 class Restraint(Arrays):
     tilt: Tilt | None = None
     truncation: Array | None = shared(default=None)  # two quantiles
+    units: Array = shared(default=1.0)  # how many independent ones the arm has
     ended: Array | None = None  # for truncation: the rows on which an event ends follow-up
 
     def applied(
@@ -31,7 +32,9 @@ class Restraint(Arrays):
             # One whose follow-up has ended in an event still stands for others, as they did then.
             final = 0.0 if self.ended is None else jnp.where(self.ended, w, 0.0)
             past = 0.0 if self.ended is None else jnp.cumsum(final, axis=1) - final
-            cut = truncated_by_period(solve, w + past, weights * kept, self.truncation, tag)
+            cut = truncated_by_period(
+                solve, w + past, weights * kept, self.truncation, self.units, tag
+            )
             w = jnp.where(w > 0, cut, 0.0)
         w *= kept[:, None]
         solve.note(RESTRAINED_WEIGHTS.in_arm(tag), w)

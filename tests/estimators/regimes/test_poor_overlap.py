@@ -274,3 +274,30 @@ def test_studies_with_no_one_population_are_refused():
         given(overlap, propensity="C(time) + x").fit(panel(late, id="id", time="time"))
     with pytest.raises(jc.SpecificationError, match="Give propensity= a formula"):
         given(AUGMENTED, trim=0.1, propensity=jc.Learner("default", "x")).fit(panel(frame))
+
+
+PLAN = """format = 1
+[data]
+file = "cohort.csv"
+outcome = "y"
+treatment = "a"
+[estimators.Weighted]
+estimator = "IPW"
+regime = { never = 0, always = 1 }
+propensity = "x"
+population = "overlap"
+trim = 0.05
+truncate = 0.99
+robustness = true
+"""
+
+
+@slow
+def test_a_plan_gives_the_same_and_names_the_population(tmp_path):
+    frame = poor_overlap_study(400).frame
+    frame.to_csv(tmp_path / "cohort.csv", index=False)
+    (tmp_path / "plan.toml").write_text(PLAN)
+    results = jc.run_plan(tmp_path / "plan.toml", out=tmp_path / "out")
+    fit = given(IPW, population="overlap", trim=0.05, truncate=0.99).fit(panel(frame))
+    np.testing.assert_allclose(results.fits["Weighted"].params, fit.params)
+    assert "the overlap population of" in (tmp_path / "out" / "report.html").read_text()
