@@ -26,6 +26,7 @@ from jaxcausal.processes.weights.population import (
     POPULATION,
     ROUNDING,
     Tilt,
+    independent_units,
     nobody_follows,
     require_population,
 )
@@ -96,7 +97,7 @@ class PoorOverlap(NamedTuple):
             overlap=self.population == "overlap",
             trim=self.trim or None,
             margins=margins,
-            units=_units(cohort),
+            units=independent_units(cohort),
         )
 
     def restraint(self, support: RegimeSupport, setup: Setup, tag: str) -> Restraint | None:
@@ -111,7 +112,7 @@ class PoorOverlap(NamedTuple):
         if shares is not None:
             note = functools.partial(_note_truncation, support, setup, tag, shares)
             setup.checks.of_solution.append(note)
-        return Restraint(tilt=tilt, truncation=shares, units=_units(cohort))
+        return Restraint(tilt=tilt, truncation=shares, units=independent_units(cohort))
 
     def needed(self, known: np.ndarray) -> np.ndarray:
         """Stated chances, with 1 in place of each for the subjects whom the tilt leaves out."""
@@ -130,12 +131,6 @@ class PoorOverlap(NamedTuple):
                 f"period, but column {cohort.roles.exposure!r} then has only {had}. Start "
                 "follow-up when the treatment is chosen, or keep everyone, with truncate=."
             )
-
-
-def _units(cohort: Members) -> float:
-    """The subjects, or the clusters, that have some weight."""
-    subjects, members = cohort.subjects, cohort.everyone(cohort.members)
-    return float(len(np.unique(subjects.sample.units[members[subjects.weights[members] > 0]])))
 
 
 class _TiltAlone(Model):

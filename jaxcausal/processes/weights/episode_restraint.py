@@ -15,7 +15,7 @@ from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.rowwise import Pieces, RowLayout, padded
 from jaxcausal.processes.process import Process
-from jaxcausal.processes.weights.population import POPULATION, Tilt, Tilted
+from jaxcausal.processes.weights.population import POPULATION, Tilt, Tilted, independent_units
 from jaxcausal.processes.weights.quantiles import truncated_in_periods
 
 # By subject: the factor that makes the followers stand for the population.
@@ -40,6 +40,7 @@ class Periods(Arrays):
     """The stretches of time that each have their own quantiles of the weights."""
 
     of_piece: Array = shared()
+    units: Array = shared()  # how many independent ones the arm has
     piece: Array  # subjects by periods: the one that tells their weight then, or -1
 
     @classmethod
@@ -51,7 +52,9 @@ class Periods(Arrays):
         ends = (cohort.event | cohort.competing)[subject] & (pieces.stop == cohort.exit[subject])
         ended = subject[ends]
         piece[ended] = np.maximum.accumulate(piece[ended], axis=1)
-        return cls(of_piece=padded(period.astype(np.int32)), piece=piece)
+        return cls(
+            of_piece=padded(period.astype(np.int32)), piece=piece, units=independent_units(cohort)
+        )
 
 
 class RestraintOnRows(Arrays):
@@ -94,7 +97,13 @@ class RestraintOnRows(Arrays):
         if (periods := self.periods) is not None:
             table = jnp.where(periods.piece >= 0, inverse[periods.piece], 0.0)
             inverse = truncated_in_periods(
-                solve, inverse, periods.of_piece, table, weights * kept, self.truncation
+                solve,
+                inverse,
+                periods.of_piece,
+                table,
+                weights * kept,
+                self.truncation,
+                periods.units,
             )
         return inverse * kept[subject]
 

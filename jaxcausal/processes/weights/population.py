@@ -88,6 +88,12 @@ class Tilt(Stepped):
         return (fixed >= 0) + jnp.where(self.is_held, moved, tangent_only(moved))
 
 
+def independent_units(cohort: Members) -> float:
+    """The subjects, or the clusters, that have some weight."""
+    subjects, members = cohort.subjects, cohort.everyone(cohort.members)
+    return float(len(np.unique(subjects.sample.units[members[subjects.weights[members] > 0]])))
+
+
 def require_population(solution: Solution, setup: Setup, cohort: Members) -> None:
     """Refuse a tilt that leaves nobody, before that shows as a failure of some other equation."""
     tilt, inside = solution.notes.get(POPULATION), setup.checks.subgroup

@@ -47,21 +47,27 @@ def truncated_by_period(
 
     They grow from period to period, so common quantiles would cut only the last.
     """
-    return _by_period(solve, values, weights, shares, tag)[0]
+    return _by_period(solve, values, weights, shares, units, tag)[0]
 
 
 def truncated_in_periods(
-    solve: Solver, values: Array, period: Array, table: Array, weights: Array, shares: Array
+    solve: Solver,
+    values: Array,
+    period: Array,
+    table: Array,
+    weights: Array,
+    shares: Array,
+    units: Array,
 ) -> Array:
     """Weights that lie end to end, pulled in to their period's quantiles in the `table`."""
-    low, high = _by_period(solve, table, weights, shares, "")[1][period].T
+    low, high = _by_period(solve, table, weights, shares, units, "")[1][period].T
     below = (values > 0) & (values < low * (1 - 1e-12)) & (shares[0] > 0)
     above = (values > high * (1 + 1e-12)) & (shares[1] < 1)
     return jnp.where(below, low, jnp.where(above, high, values))
 
 
 def _by_period(
-    solve: Solver, values: Array, weights: Array, shares: Array, tag: str
+    solve: Solver, values: Array, weights: Array, shares: Array, units: Array, tag: str
 ) -> tuple[Array, Array]:
     counted = (values > 0) & (weights[:, None] > 0)
     values = jnp.where(counted.any(axis=0), values, 1.0)  # which a period with none can ignore
