@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -41,6 +41,14 @@ class WeightingModel:
     members: Any = True  # the subjects whom it concerns, where arms are fitted jointly
     weighs: bool = True  # False if its inverse is no weight, as in g-estimation
     accumulates: bool = True  # False if a row's factor weighs that row alone, as for a missed visit
+
+
+class RowWeights(NamedTuple):
+    """The weights of a cohort's rows. A row comes again for each piece of it, or each trial."""
+
+    row: np.ndarray  # positions among the cohort's rows
+    weight: np.ndarray
+    times: Mapping[str, np.ndarray | pd.Index]  # the columns that say when each applies
 
 
 class LearnerLoss(NamedTuple):
@@ -118,6 +126,8 @@ class Checks:
     unsupported: list[tuple[int, str]] = dataclasses.field(default_factory=list)
     # Given the solved part, its table of weights, if they do not accumulate from the first period.
     weight_table: Callable[[Any], pd.DataFrame] | None = None
+    # And the weight of each row in each trial, with the times "trial" and "time".
+    row_weights: Callable[[Any], RowWeights] | None = None
     losses: list[LearnerLoss] = dataclasses.field(default_factory=list)  # if any model is learned
     # Run once. Each returns warnings, or raises.
     of_solution: list[Callable[[Solution], Iterable[JaxCausalWarning]]] = dataclasses.field(

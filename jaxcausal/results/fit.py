@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,17 @@ from jaxcausal.errors import (
     warn,
 )
 from jaxcausal.keywords import Better, IntervalKind, Margin, Numbers, SensitivityGrid
+from jaxcausal.processes.names import is_propensity
 from jaxcausal.results import printout
 from jaxcausal.results.baseline_adjustment import baseline_adjustment
 from jaxcausal.results.cautions import distinct
 from jaxcausal.results.contrasts import Contrast, ContrastFunction
 from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
-from jaxcausal.results.diagnostics import nuisance
+from jaxcausal.results.diagnostics import balance_plots, nuisance
+from jaxcausal.results.diagnostics.baseline_table import BaselineTable
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
+from jaxcausal.results.diagnostics.row_weights import weights_table
 from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.intervals import bootstrap, choice
 from jaxcausal.results.intervals.base import Interval
@@ -63,6 +66,9 @@ from jaxcausal.results.sensitivity.sensitivity import Sensitivity
 from jaxcausal.results.state import FitState, OwnIntervals
 from jaxcausal.results.task import Task
 from jaxcausal.sensitivity_parameters import PARAMETERS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # One label gives a set. A g-estimator gives a region for two, and a dict by label for more.
 ConfidenceResult: TypeAlias = "ConfidenceSet | ConfidenceRegion | Mapping[str, ConfidenceResult]"
@@ -188,6 +194,64 @@ class Fit(Estimates):
         if self._task.data._in_continuous_time:
             return episode_diagnostics(self._parts)
         return Diagnostics.of(self._parts)
+
+    def weights(self) -> pd.DataFrame:
+        """A row for each `id`, `time` and `regime`, with its `propensity` and its `weight`.
+
+        The propensity is the fitted chance, given the past, of the higher of two treatments, and so
+        P(A = 1) for 0 and 1. With more levels it is the chance of the one that was taken, and each
+        level has a column too; a model of leaving a regime then gives the chance of staying. For a
+        dose it is the expected dose, and with an instrument it concerns that. It is blank where no
+        model applies. A Cox model of a change of treatment gives a `relative_hazard` instead.
+
+        The weight is the one in the estimate, through that time. It is for treatment and loss, has
+        any sampling weight, tilt, bound and truncation, and is 0 off the regime. A measured outcome
+        takes that of the subject's last row. G-estimators weight by no propensity, so theirs is for
+        loss alone. On Episodes a row runs from `start` to `time`, and is cut where its weight
+        changes. Sequential trials have the rows of every `trial`.
+        """
+        return weights_table(self._parts, self._task)
+
+    def baseline_table(self, covariates: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Table 1: the covariates on each subject's first row, by arm, regime or first treatment.
+
+        Each group has its `n` with a value, the `count` of a level, the `mean` (for a level, its
+        share) and the `sd`. Blanks have a row of their own. If the fit weights for treatment, the
+        same follow after weighting. `smd_before` and `smd_after` are standardised differences from
+        the first group, with one denominator. `attrs["about"]` says which, and who is compared.
+
+        Args:
+            covariates: Columns. Write "C(stage)" for numbers that are labels. By default they are
+                those in the fit's models, and for an unweighted trial all that never change.
+        """
+        return BaselineTable.of(self._parts, self._task, covariates).wide()
+
+    def plot_balance(
+        self, covariates: str | Sequence[str] | None = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """The standardised differences of `baseline_table`, before and after weighting.
+
+        If all subjects start on one treatment, it draws those of each period, from `diagnostics`.
+        """
+        lines = BaselineTable.of(self._parts, self._task, covariates).lines
+        if "smd_before" in lines and not lines.empty:
+            return balance_plots.plot_balance(lines, ax)
+        if covariates is not None:
+            raise SpecificationError(
+                "All subjects start in one group, so there are no columns to compare at baseline. "
+                "With no arguments, plot_balance() draws the treatment model's terms by period."
+            )
+        balance = self.diagnostics().balance
+        own = balance if balance.empty else balance[balance["model"].map(is_propensity)]
+        return balance_plots.plot_balance_by_period(own, ax)
+
+    def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
+        """Mirrored histograms of the propensity, for the treated above and the untreated below.
+
+        They cover every row on which the treatment was chosen, with an outline for each arm, and
+        for each level if there are more than two.
+        """
+        return balance_plots.plot_overlap(self._parts, self._task, ax)
 
     @repeatable
     def contrast(self, fn: ContrastFunction) -> Fit:

@@ -96,10 +96,26 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$").lstrip("_")
 
 
-def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
+def balance(ax: Axes, names: pd.Index, before: pd.Series, after: pd.Series | None) -> None:
+    """Standardised differences, on a line for each distinct name."""
+    rows, distinct = pd.factorize(names)
+    series = [(before, "unweighted", ORANGE, 0.0)]
+    if after is not None:
+        series = [
+            (before, "before weighting", ORANGE, -0.12),
+            (after, "after weighting", BLUE, 0.12),
+        ]
+    for values, label, colour, shift in series:
+        ax.scatter(values, rows + shift, s=14, color=colour, alpha=0.7, label=label)
+    ax.set_yticks(np.arange(len(distinct)), list(map(plain, distinct)), fontsize=8)
+    ax.set(ylim=(len(distinct) - 0.5, -0.5), xlabel="standardised mean difference")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+
+
+def diagnostics(weights: pd.DataFrame, differences: pd.DataFrame) -> Any:
     if weights.empty:
         raise SpecificationError("This fit has no weights, so there is nothing to plot.")
-    drawn, (left, *rest) = figure() if balance.empty else figure(2, (10.5, 4.2))
+    drawn, (left, *rest) = figure() if differences.empty else figure(2, (10.5, 4.2))
     keys = [name for name in ("arm", "regime", "model") if name in weights]
     for key, table in weights.groupby(keys, sort=False):
         marker = "o" if len(table) < 30 else None
@@ -114,13 +130,8 @@ def diagnostics(weights: pd.DataFrame, balance: pd.DataFrame) -> Any:
         left.legend(**BELOW)
     for right in rest:
         right.set_title("Covariate balance in each period", fontsize=10)
-        rows, names = pd.factorize(balance["model"] + ": " + balance["term"])
-        for name, colour, shift in (("before", ORANGE, -0.12), ("after", BLUE, 0.12)):
-            label = f"{name} weighting"
-            right.scatter(balance[name], rows + shift, s=14, color=colour, alpha=0.7, label=label)
-        right.set_yticks(np.arange(len(names)), list(map(plain, names)), fontsize=8)
-        right.set(ylim=(len(names) - 0.5, -0.5), xlabel="standardised mean difference")
-        right.axvline(0, color=GREY, linewidth=0.8)
+        names = pd.Index(differences["model"] + ": " + differences["term"])
+        balance(right, names, differences["before"], differences["after"])
         right.legend(**BELOW)
-        drawn.set_figheight(max(4.2, 0.25 * len(names)))
+        drawn.set_figheight(max(4.2, 0.25 * names.nunique()))
     return drawn

@@ -19,6 +19,7 @@ from jaxcausal.estimators.nested.equations import (
 from jaxcausal.estimators.nested.optimal import OptimalIndex
 from jaxcausal.models.regression import regress
 from jaxcausal.processes.staying.model import is_ignorable
+from jaxcausal.processes.weights.notes import note_row_weights
 from jaxcausal.sensitivity_parameters import ETA
 
 # By subject: the outcome with every blip removed, which stands for Y(d).
@@ -51,6 +52,7 @@ class NestedModel(GEstimatingEquation):
         """Fit every model, under a hypothesis about psi if one is given."""
         followed, residual = self._weights_and_residual(solve, weights, sensitivity)
         solve.note(SUBJECT_WEIGHTS, followed[:, 0])
+        note_row_weights(solve, followed)
         equations = StackedEquations(self, solve, weights, followed, residual, sensitivity)
         index = None if self.optimal is None else self._optimal_index(equations)
         equations = dataclasses.replace(equations, index=index, restriction=restriction)

@@ -35,6 +35,7 @@ from jaxcausal.processes.confounding.bias import (
 from jaxcausal.processes.loss.event_follow_up import EventFollowUp
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_history
+from jaxcausal.processes.weights.notes import note_row_weights
 from jaxcausal.processes.weights.quantiles import truncated_rows
 from jaxcausal.sensitivity_parameters import ETA
 
@@ -98,6 +99,7 @@ class MarginalHazards(Model):
         ]
         inverse: Array = sum(w for w, _ in each)
         inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
+        note_row_weights(solve, inverse)
         mass = weights[:, None] * inverse / (weights @ inverse[:, 0])
         at_risk = jnp.where(self.structural.rows, mass, 0.0)
         factors = math.prod(x for _, x in each)  # outside its own arm, a factor is 1

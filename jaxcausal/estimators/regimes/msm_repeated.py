@@ -24,6 +24,7 @@ from jaxcausal.processes.loss.visits import VisitFollowUp, require_range_at_visi
 from jaxcausal.processes.staying.model import is_ignorable
 from jaxcausal.processes.treatment.chances import Treatment
 from jaxcausal.processes.weights.cumulative import weights_for_history
+from jaxcausal.processes.weights.notes import note_row_weights
 from jaxcausal.processes.weights.quantiles import truncated_rows
 from jaxcausal.sensitivity_parameters import ETA
 
@@ -81,7 +82,9 @@ class RepeatedMeans(Model):
             for i, arm in enumerate(self.arms)
         ]
         inverse, outcomes = (sum(x) for x in zip(*each, strict=True))
-        mass = weights[:, None] * truncated_rows(solve, inverse, weights[:, None], self.truncation)
+        inverse = truncated_rows(solve, inverse, weights[:, None], self.truncation)
+        note_row_weights(solve, inverse)
+        mass = weights[:, None] * inverse
         return pooled_root(
             solve, self.structural, outcomes, mass / mass.sum(), self.link, self.unit
         )

@@ -53,6 +53,20 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
     return Diagnostics(_stacked(weights), _stacked(balance))
 
 
+def staying_weights(part: Part, models: Sequence[Process], until: float) -> np.ndarray:
+    """For each of the study's subjects, one over the chance of keeping to the regime, or 0.
+
+    It covers the periods that start before `until`.
+    """
+    weights = np.ones(part.members.max() + 1)
+    for model in models:
+        pieces = _pieces(part, model, None)
+        pieces = pieces[pieces["period"] < until]
+        factors = np.exp(pieces["regime"] - pieces["own"].where(pieces["stays"], np.inf))
+        np.multiply.at(weights, pieces["subject"].to_numpy(), factors.to_numpy())
+    return weights
+
+
 def _is_decision(model: Process) -> bool:
     """Whether it is about a choice made as a row starts, and not about leaving a state."""
     return model.rows.kind == "treatment" and model.risk_sets is None

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.setup import RowWeights
+from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
 from jaxcausal.estimators.regimes.sequential_trials.model import LOG_WEIGHTS, TrialRisk
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
@@ -24,14 +28,56 @@ class SequentialTrialsFit(FitOverTime):
         return {"trials": self.trials.reset_index()}
 
 
+class _ArmEntries(NamedTuple):
+    """The entries of one arm that are in some risk set. Arrays are by entry."""
+
+    part: Part
+    model: TrialRisk
+    trial: np.ndarray
+    subject: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, part: Part) -> _ArmEntries:
+        model, fetch = next(find(TrialRisk, part.model)), part.problem.fetch
+        inside = fetch(model.design.treated, 1) == int(model.assigned)
+        lengths = fetch(model.lengths, 1) * inside
+        trial, subject = np.nonzero(lengths)
+        return cls(part, model, trial, subject, lengths[trial, subject])
+
+    def periods(self, chosen: np.ndarray, step: np.ndarray | int) -> np.ndarray:
+        """The position of the period that comes so many steps after each chosen entry."""
+        return np.asarray(self.model.starts)[self.trial[chosen]] + step
+
+    def weights(self, chosen: np.ndarray, step: np.ndarray | int) -> np.ndarray:
+        subject, limit = self.subject[chosen], self.model.limit
+        if (logs := self.part.solution.notes.get(LOG_WEIGHTS)) is None:
+            return np.ones(len(subject))
+        own = logs.through[subject, self.periods(chosen, step)]
+        own = own - logs.before[subject, self.trial[chosen]]
+        return np.minimum(np.exp(own), np.inf if limit is None else float(limit))
+
+
+def weights_in_trials(part: Part) -> RowWeights:
+    """The rows of every trial in one arm, written out."""
+    entries, cohort = _ArmEntries.of(part), part.cohort_as(Cohort)
+    order = np.lexsort((entries.trial, entries.subject))
+    lengths = entries.lengths[order]
+    chosen = np.repeat(order, lengths)
+    step = np.arange(len(chosen)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    period = entries.periods(chosen, step)
+    numbers = np.cumsum(cohort.present).reshape(cohort.present.shape) - 1
+    times = {"trial": cohort.periods.take(period - step), "time": cohort.periods.take(period)}
+    return RowWeights(
+        numbers[entries.subject[chosen], period], entries.weights(chosen, step), times
+    )
+
+
 def weights_by_followup(part: Part) -> pd.DataFrame:
     """In one arm. The effective size is of subjects, each with their weights in all trials."""
-    model, notes, fetch = next(find(TrialRisk, part.model)), part.solution.notes, part.problem.fetch
-    inside = fetch(model.design.treated, 1) == int(model.assigned)
-    lengths, fails = fetch(model.lengths, 1) * inside, fetch(model.event.fails, 1)
-    trial, subject = np.nonzero(lengths)
-    lengths, fails = lengths[trial, subject], fails[trial, subject]
-    period, before = np.asarray(model.starts)[trial], notes[LOG_WEIGHTS].before[subject, trial]
+    found, notes = _ArmEntries.of(part), part.solution.notes
+    _, model, trial, subject, lengths = found
+    fails = part.problem.fetch(model.event.fails, 1)[trial, subject]
     support = np.min(
         [notes[ROW_SUPPORT.of(x.name)] for x in part.setup.checks.weighting_models], axis=0
     )
@@ -40,9 +86,7 @@ def weights_by_followup(part: Part) -> pd.DataFrame:
         on = lengths > step
         if not (entries := part.count(on)):
             break
-        cells = subject[on], period[on] + step
-        logs = notes[LOG_WEIGHTS].through[cells] - before[on]
-        weights = np.minimum(np.exp(logs), np.inf if model.limit is None else float(model.limit))
+        cells, weights = (subject[on], found.periods(on, step)), found.weights(on, step)
         totals = np.bincount(subject[on], weights)
         total, squares = part.total(np.array([totals.sum(), totals @ totals]))
         rows.append(

@@ -40,6 +40,7 @@ from jaxcausal.estimators.regimes.sequential_trials import adjustment, cautions,
 from jaxcausal.estimators.regimes.sequential_trials.fit import (
     SequentialTrialsFit,
     weights_by_followup,
+    weights_in_trials,
 )
 from jaxcausal.estimators.regimes.sequential_trials.hazard import PooledHazard
 from jaxcausal.estimators.regimes.sequential_trials.model import (
@@ -187,6 +188,7 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
         self._describe(trials, setup, population)
         setup.targets.timeline = timelines[0]
         setup.checks.weight_table = weights_by_followup if factors else None
+        setup.checks.row_weights = weights_in_trials
         bias = self._bias(trials, setup, population)
         population = trials.by_trial(population)
         return TrialRisk(

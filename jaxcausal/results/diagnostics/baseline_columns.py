@@ -1,0 +1,147 @@
+"""Which columns a table of baseline covariates shows, and the rows that each gives it."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcausal import columns
+from jaxcausal.analysis.specification import Specification
+from jaxcausal.checks.formula_keywords import NUISANCE_FORMULAS
+from jaxcausal.data.layout import Followed
+from jaxcausal.data.roles import made_from
+from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, nearest
+from jaxcausal.formulas.expression import Expression
+from jaxcausal.formulas.syntax import parse_expression
+from jaxcausal.results.task import Task
+
+MOST_LEVELS = 50  # of a column that is named, or that is in a model
+USUAL_LEVELS = 12  # of one that is merely in the data
+MISSING = "missing"
+
+
+class TableRow(NamedTuple):
+    covariate: str
+    level: str  # or nothing
+    values: np.ndarray  # on each of the study's rows, and NaN if there is none
+    is_share: bool
+
+
+def named_columns(given: str | Sequence[str], known: Collection[str]) -> dict[str, bool]:
+    """The columns that the user lists, each with whether its numbers are to be read as labels."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not len(names):
+        raise SpecificationError(
+            f"List one or more columns, such as ['age', 'sex'], not {given!r}."
+        )
+    found = {}
+    for text in names:
+        factor = isinstance(text, str) and text not in known and re.fullmatch(r"C\((.+)\)", text)
+        name = factor[1].strip("` ") if factor else text
+        if not isinstance(name, str) or name not in known:
+            raise DataError(f"The data have no column {name!r}. {nearest(name, known)}")
+        found[name] = bool(factor)
+    return found
+
+
+def usual_columns(task: Task[object], study: Followed, *, is_weighted: bool) -> dict[str, bool]:
+    """The covariates of the models; and without weights, whatever else never changes."""
+    found, spoken_for = {}, _with_roles(task, study)
+    for expression in _formulas(task.estimator, study.rows.names):
+        factors = {expression.restore(x) for x in re.findall(r"\bC\((\w+)", expression.code)}
+        at_baseline = expression.columns() - expression.after_baseline()
+        for name in _in_order(expression):
+            if name not in spoken_for or (name == study.roles.outcome and name in at_baseline):
+                found[name] = found.get(name, False) or name in factors
+    if found and (is_weighted or study.roles.arm is None):
+        return found
+    others = [x for x in study.rows.names if x not in spoken_for and _suits_a_table(study, x)]
+    constant = [name for name in others if _is_constant(study, name)]
+    return found | {
+        name: False for name in (constant if found else constant or others) if name not in found
+    }
+
+
+def _with_roles(task: Task[object], study: Followed) -> set[str]:
+    """The columns that record the design, the treatment or follow-up."""
+    roles, names = study.roles, study.rows.names
+    given = [*roles.given().values(), *roles.treatments, getattr(task.data, "_given_end", None)]
+    given += [task.keyword(x) for x in ("progression", "decisions", "folds", "instrument")]
+    found = {x for x in given if isinstance(x, str)}
+    return found.union(*(made_from(x, names) for x in found))
+
+
+def _formulas(estimator: Specification, names: list[str]) -> Iterator[Expression]:
+    def texts(model: object) -> Iterator[str]:
+        if isinstance(model, Mapping | list | tuple):
+            for each in model.values() if isinstance(model, Mapping) else model:
+                yield from texts(each)
+        elif isinstance(text := getattr(model, "formula", model), str):
+            yield text
+
+    keywords = {field.name for field in dataclasses.fields(estimator)}
+    for keyword in (*NUISANCE_FORMULAS, "hazard", "competing", "structural", "covariates"):
+        for text in texts(getattr(estimator, keyword) if keyword in keywords else None):
+            try:
+                yield parse_expression(text.strip().removeprefix("~"), names, keyword)
+            except JaxCausalError:  # it has a variable of the estimator's own
+                words = re.findall(r"`([^`]+)`|([\w.]+)", text)
+                for name in (a or b for a, b in words if (a or b) in names):
+                    yield parse_expression(f"`{name}`", names, keyword)
+
+
+def _in_order(expression: Expression) -> Iterator[str]:
+    for variable in expression.variables:
+        yield from sorted(Expression("", (variable,)).columns())
+
+
+def _suits_a_table(study: Followed, name: str) -> bool:
+    series = study.rows.series(name)
+    if columns.is_dated(series):
+        return False
+    try:
+        distinct = series.nunique()
+    except TypeError:  # its cells are lists, or the like
+        return False
+    return distinct > 1 and (pd.api.types.is_numeric_dtype(series) or distinct <= USUAL_LEVELS)
+
+
+def _is_constant(study: Followed, name: str) -> bool:
+    codes = pd.factorize(study.rows.series(name))[0]
+    first = codes[np.arange(len(codes)) - study.rows.position]
+    return bool(np.all((codes == first) | (codes < 0)))
+
+
+def table_rows(
+    study: Followed, name: str, as_labels: bool, read: np.ndarray, *, is_named: bool
+) -> Iterator[TableRow]:
+    """One for a number or a 0/1 column, one for each level of any other, and one for blanks.
+
+    `read` are the rows that the table reads.
+    """
+    values = study.rows.column(name, labels=True)
+    blank = np.asarray(pd.isna(values))
+    if not isinstance(values, pd.Categorical) and np.isinf(values[read]).any():
+        where = study.rows.where(read[columns.first(np.isinf(values[read]))])
+        raise DataError(f"Column {name!r} is infinite for {where}. Correct it, or list others.")
+    if isinstance(values, pd.Categorical) or as_labels:
+        labels = pd.Categorical(values)
+        seen = np.unique(labels.codes[read][~blank[read]])
+        if len(seen) > MOST_LEVELS and is_named:
+            raise DataError(
+                f"Column {name!r} has {len(seen)} levels, which is too many for a table. Merge "
+                "some, or leave it out."
+            )
+        for code in seen:
+            marks = np.where(blank, np.nan, labels.codes == code)
+            yield TableRow(name, columns.show(labels.categories[code]), marks, True)
+    else:
+        is_flag = np.isin(values[~blank], (0, 1)).all()
+        yield TableRow(name, "", values, bool(is_flag))
+    if blank[read].any():
+        yield TableRow(name, f"({MISSING})", blank * 1.0, True)
