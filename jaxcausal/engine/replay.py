@@ -1,4 +1,4 @@
-"""Arrays that are too large for a fit to keep, computed again from its roots when they are wanted."""
+"""Arrays that are too large for a fit to keep, computed again from its roots on request."""
 
 from __future__ import annotations
 

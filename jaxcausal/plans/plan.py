@@ -34,6 +34,7 @@ SHARED = (
     "rate",
     "average",
     "robustness",
+    "baseline_table",
     *DECISIONS,
     *ARM_TESTS,
     "power",

@@ -64,6 +64,7 @@ class PlannedEstimator:
     priors: list[str]
     tests: list[PlannedTest]
     power: PlannedTest | None
+    baseline_table: list[str] | bool  # its columns, or whether to have the usual ones
 
     @property
     def place(self) -> str:

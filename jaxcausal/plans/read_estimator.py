@@ -27,7 +27,7 @@ from jaxcausal.sensitivity_parameters import PARAMETERS
 ERRORS = ("sandwich", "jackknife")  # the methods of a fit that give it other standard errors
 STEPS = (
     *("estimator", "adjusted", *ERRORS, "bootstrap"),
-    *("sensitivity", "robustness", "posterior", "power"),
+    *("sensitivity", "robustness", "posterior", "power", "baseline_table"),
 )
 TIPPING = ("parameter", "null", "along", "outcome_units")
 NUTS = ("chains", "warmup", "target_accept", "priors", "nuisance")
@@ -109,10 +109,21 @@ def read_estimator(name: str, given: dict[str, Any], seed: int, level: float) ->
         priors,
         tests,
         power,
+        _baseline_columns(given.get("baseline_table", True)),
     )
     require_methods(kind, [x for reading in entry.all_readings for x in reading.methods])
     require_methods(kind, ["curve"] if curve else [])
     return entry
+
+
+def _baseline_columns(given: object) -> list[str] | bool:
+    if isinstance(given, bool):
+        return given
+    if isinstance(given, list) and given and all(isinstance(x, str) for x in given):
+        return given
+    raise SpecificationError(
+        'baseline_table must be true, false or a list of columns, such as ["age", "sex"].'
+    )
 
 
 def require_methods(kind: type[Estimator], names: Iterable[str]) -> None:

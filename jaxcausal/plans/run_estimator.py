@@ -43,7 +43,12 @@ class EstimatorRun:
         self._entry, self._plan, self._source = entry, checked.plan, checked.source
         self._estimator = checked.estimators[entry.name]
         self._power = checked.powers.get(entry.name)
-        self._finding = Finding(entry.name, repr(self._estimator), priors=entry.priors)
+        self._finding = Finding(
+            entry.name,
+            repr(self._estimator),
+            priors=entry.priors,
+            baseline_table=entry.baseline_table,
+        )
         self._fits: list[Fit] = []  # to every imputation, or the only one
         self._results: dict[Reading, Derived] = {}
 

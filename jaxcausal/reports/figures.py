@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcausal.reports import forests
+from jaxcausal.reports import baseline, forests
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
@@ -75,6 +75,8 @@ def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
         for finding in contents.findings:
             if (figure := _weights(results, finding.name)) is not None:
                 keep(figure, "weights", finding.name)
+            if (figure := baseline.figure(finding, results, WIDTH)) is not None:
+                keep(figure, "overlap", finding.name)
             if finding.fit is not None and regime_plots.are_many(finding.fit._labels):
                 table = regime_plots.by_regime(
                     finding.fit._labels, finding.fit.summary(contents.level)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from jaxcausal.errors import SpecificationError
@@ -133,6 +134,7 @@ class Finding:
     posterior_of: str = ""  # the title of its reading, if it is not of the fit itself
     posterior_criterion: Criterion | None = None  # unless the margin is for another result
     priors: list[str] = dataclasses.field(default_factory=list)
+    baseline_table: Sequence[str] | bool = True  # its columns, or whether to have the usual ones
     tests: dict[str, str] = dataclasses.field(default_factory=dict)
     warnings: list[Warning] = dataclasses.field(default_factory=list)
     errors: list[str] = dataclasses.field(default_factory=list)

@@ -15,7 +15,16 @@ from jaxcausal.results.posteriors.summaries import save_posterior
 PAGE = "report.html"
 TABLES = (
     "preparation",
-    *("subjects", "adherence", "estimates", "equivalence", "bootstrap", "weights", "balance"),
+    *(
+        "subjects",
+        "adherence",
+        "estimates",
+        "equivalence",
+        "bootstrap",
+        "weights",
+        "balance",
+        "baseline",
+    ),
     *("losses", "curves", "medians", "over_time", "trials", "robustness"),
     *("non_inferiority", "multiplicity", "tests", "test_counts", "power"),
     *("subgroups", "subgroup_counts", "subgroup_notes"),

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcausal.reports import flow, over_time, sentences
+from jaxcausal.reports import baseline, flow, over_time, sentences
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.estimand import ATTRIBUTES
 from jaxcausal.reports.findings import SensitivityFinding, first_fit
@@ -20,6 +20,7 @@ from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.results.comparison.comparison import controls_in, meanings_in
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.results.population import population
 
 FLOW = {
     "left_protocol": "left the protocol",
@@ -75,6 +76,15 @@ def _strategies(results: Results) -> dict[str, list[str]]:
     for name, estimator in results.estimators.items():
         for strategy in estimator["sections"].get("Estimand", ()):
             found.setdefault(strategy, []).append(name)
+    return found
+
+
+def _populations(contents: Contents) -> dict[str, list[str]]:
+    """The estimators that are for each population other than everyone."""
+    found: dict[str, list[str]] = {}
+    for name, fit in contents.fits.items():
+        if (words := population(first_fit(fit)._state)) is not None:
+            found.setdefault(words, []).append(name)
     return found
 
 
@@ -246,6 +256,8 @@ def render(
         symbols=sentences.symbols,
         images=images,
         weights=_weights(results),
+        baseline=baseline.shown(results),
+        populations=_populations(contents),
         grids=grids,
         robustness={x.name: x.robustness._paragraphs() for x in contents.findings if x.robustness},
         glossary=_glossary(results, grids),

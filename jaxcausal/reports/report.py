@@ -72,6 +72,7 @@ def report(
     robustness: Robustness | Mapping[str, Robustness] | None = None,
     posterior: Posterior | Mapping[str, Posterior] | None = None,
     bootstrap: Bootstrap | Mapping[str, Bootstrap] | None = None,
+    baseline_table: Sequence[str] | bool = True,
     truth: Mapping[str, float] | pd.Series | None = None,
     seed: int | None = None,
 ) -> Results:
@@ -90,6 +91,8 @@ def report(
         sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
             name of the fit. With a single fit the dict may be left out. A fit may have a list of
             sensitivities.
+        baseline_table: The columns of `Fit.baseline_table`, if not its usual ones. False leaves
+            the table out, with the plots of balance and overlap.
         truth: True values by label, for simulated data.
         seed: Recorded in the report.
 
@@ -139,6 +142,7 @@ def report(
         if given.failed:
             finding.warnings.append(_left_out(given.failed, "bootstrap replicate"))
     for finding in findings.values():
+        finding.baseline_table = baseline_table
         if isinstance(finding.fit, Fit) and (curves := usual_curves(finding.fit)) is not None:
             finding.over_time = Curve(curves, level, None, Resampling(seed=seed or 0))
     other_roles = list(_other_roles(findings.values()))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.reports import decisions, flow, over_time
+from jaxcausal.reports import baseline, decisions, flow, over_time
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.criterion import VERDICTS
 from jaxcausal.reports.findings import Finding, first_fit
@@ -131,6 +131,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     yield from over_time.tables(finding.over_time, finding.readings, level)
     first = first_fit(fit)
     yield from first._tables().items()
+    yield "baseline", baseline.lines(first, finding.baseline_table)
     diagnostics = first.diagnostics()
     for name in ("weights", "balance", "losses"):
         table = getattr(diagnostics, name)

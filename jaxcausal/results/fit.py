@@ -251,7 +251,7 @@ class Fit(Estimates):
         They cover every row on which the treatment was chosen, with an outline for each arm, and
         for each level if there are more than two.
         """
-        return balance_plots.plot_overlap(self._parts, self._task, ax)
+        return balance_plots.plot_overlap(balance_plots.histograms_of(self._parts, self._task), ax)
 
     @repeatable
     def contrast(self, fn: ContrastFunction) -> Fit:

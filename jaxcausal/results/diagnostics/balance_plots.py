@@ -13,14 +13,20 @@ from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results import plots
 from jaxcausal.results.diagnostics.baseline_table import row_labels
-from jaxcausal.results.diagnostics.propensities import Propensities, propensities_of
+from jaxcausal.results.diagnostics.propensities import (
+    Propensities,
+    models_treatment,
+    propensities_of,
+)
 from jaxcausal.results.diagnostics.row_weights import followed
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
+from jaxcausal.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BINS = 40
+CHANCE = "fitted chance of"
 NEGLIGIBLE = 0.1  # a standardised difference, by convention
 
 
@@ -31,7 +37,7 @@ def plot_balance(lines: pd.DataFrame, ax: Axes | None) -> Axes:
     after = lines.get("smd_after")
     compared = others[0] if len(others) == 1 else "each other group"
     ax = _drawn(row_labels(lines), lines["smd_before"], after, ax)
-    ax.set_xlabel(plots.plain(f"standardised difference: {compared} against {first}"))
+    ax.set_xlabel(plots.plain(f"standardised difference,\n{compared} against {first}"))
     return ax
 
 
@@ -59,7 +65,7 @@ def _legend_above(ax: Axes) -> None:
     ax.legend(frameon=False, fontsize=8, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1.0))
 
 
-class _Histograms(NamedTuple):
+class Histograms(NamedTuple):
     """One score, on the rows that make a choice and on those that do not."""
 
     scores: np.ndarray
@@ -67,109 +73,96 @@ class _Histograms(NamedTuple):
     sampling: np.ndarray
     names: tuple[str, str]  # of those two sets of rows
     axis: str
+    arm: str = ""
+    regime: str = ""
+
+    def repeats(self, other: Histograms) -> bool:
+        """As when regimes share a model."""
+        if (self.arm, self.names, len(self.scores)) != (other.arm, other.names, len(other.scores)):
+            return False
+        return np.allclose(self.scores, other.scores, atol=1e-6)
+
+    def shares(self, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        totals = np.histogram(self.scores[rows], edges, weights=self.sampling[rows])[0]
+        return totals / (totals.sum() or 1)
 
 
-def _histograms(
-    found: Propensities, rows: np.ndarray, weights: np.ndarray
-) -> Iterator[_Histograms]:
+def histograms_of(parts: Sequence[Part], task: Task[Result]) -> list[Histograms]:
+    """For each arm and choice. There are none if no model gives propensities."""
+    study, found = followed(task.data._cohort(None)), list[Histograms]()
+    for part in (part for part in parts if models_treatment(part, task)):
+        cohort, subjects = followed(part.cohort()), study.subjects
+        fitted = propensities_of(part, task, cohort, study)
+        codes = cohort.members[cohort.rows.subject]
+        for i, arm in enumerate(subjects.arms):
+            for own in _histograms(fitted, subjects.arm[codes] == i, subjects.weights[codes]):
+                named = own._replace(arm="" if arm is None else show(arm), regime=part.regime or "")
+                if not any(map(named.repeats, found)):
+                    found.append(named)
+    return [x for x in found if x.axis == found[0].axis]
+
+
+def _histograms(found: Propensities, rows: np.ndarray, weights: np.ndarray) -> Iterator[Histograms]:
     names, taken = found.choices.names, found.choices.taken
     if np.any(own := rows & ~np.isnan(found.doses)):
-        chose, ends = taken[own] > 0, (names[-1] if len(names) == 2 else "the others", names[0])
-        yield _Histograms(found.doses[own], chose, weights[own], ends, "expected dose")
+        ends = (names[1] if len(names) == 2 else "the others", names[0])
+        yield Histograms(found.doses[own], taken[own] > 0, weights[own], ends, "expected dose")
     elif np.any(own := rows & found.modelled):
         for level in range(len(names)) if len(names) > 2 else [1]:
-            ends, axis = (names[level], "the others"), "fitted chance of each level"
+            ends, axis = (names[level], "the others"), f"{CHANCE} each level"
             if len(names) == 2:
-                ends, axis = (names[1], names[0]), f"fitted chance of {names[1]}"
-            yield _Histograms(
-                found.chances[level, own], taken[own] == level, weights[own], ends, axis
-            )
+                ends, axis = (names[1], names[0]), f"{CHANCE} {names[1]}"
+            chances = found.chances[level, own]
+            yield Histograms(chances, taken[own] == level, weights[own], ends, axis)
     elif np.any(own := rows & ~np.isnan(found.hazards)):
         ends, axis = ("changes", "does not change"), "log relative hazard of a change of treatment"
-        yield _Histograms(np.log(found.hazards[own]), found.changes[own], weights[own], ends, axis)
+        yield Histograms(np.log(found.hazards[own]), found.changes[own], weights[own], ends, axis)
 
 
-def _distinct_histograms(
-    parts: Sequence[Part], task: Task[object]
-) -> dict[tuple[str, ...], _Histograms]:
-    """By arm, regime and choice. Regimes that share a model are drawn once."""
-    study, found = followed(task.data._cohort(None)), dict[tuple[str, ...], _Histograms]()
-    for part in parts:
-        cohort, subjects = followed(part.cohort()), study.subjects
-        fitted, codes = (
-            propensities_of(part, task, cohort, study),
-            cohort.members[cohort.rows.subject],
-        )
-        for i, arm in enumerate(subjects.arms):
-            for x in _histograms(fitted, subjects.arm[codes] == i, subjects.weights[codes]):
-                key = ("" if arm is None else show(arm), part.regime or "", x.names[0])
-                alike = (
-                    y
-                    for k, y in found.items()
-                    if k[::2] == key[::2] and len(y.scores) == len(x.scores)
-                )
-                if not any(np.allclose(x.scores, y.scores, atol=1e-6) for y in alike):
-                    found[key] = x
-    return found
-
-
-def plot_overlap(parts: Sequence[Part], task: Task[object], ax: Axes | None) -> Axes:
+def plot_overlap(found: Sequence[Histograms], ax: Axes | None) -> Axes:
     """Mirrored histograms: those who make the choice above, and the others below."""
     from matplotlib.ticker import FuncFormatter
 
-    if not (found := _distinct_histograms(parts, task)):
+    if not found:
         raise SpecificationError(
-            f"This fit of {type(task.estimator).__name__} has no model of the treatment, so there "
-            "are no propensities to plot. fit.baseline_table() describes its subjects."
+            "This fit has no model of a treatment that varies, so there are no propensities to "
+            "plot. fit.baseline_table() describes its subjects."
         )
-    first = next(iter(found.values()))
-    found = {key: x for key, x in found.items() if x.axis == first.axis}
-    scores = np.concatenate([x.scores for x in found.values()])
-    is_chance = first.axis.startswith("fitted chance")
-    edges = np.histogram_bin_edges(
-        scores,
-        BINS,
-        (0, 1)
-        if is_chance and np.ptp(scores) > 0.3
-        else None
-        if np.ptp(scores) > 1e-6
-        else (scores[0] - 0.5, scores[0] + 0.5),
-    )
     own: Axes = plots.axes(ax)
-    differ = [len(set(each)) > 1 for each in zip(*found, strict=True)]
-    for i, (key, x) in enumerate(found.items()):
-        for sign, rows, name in zip((1, -1), (x.chose, ~x.chose), x.names, strict=True):
-            totals = np.histogram(
-                np.clip(x.scores[rows], *edges[[0, -1]]), edges, weights=x.sampling[rows]
-            )[0]
-            shares = sign * totals / (totals.sum() or 1)
-            if len(found) == 1:
-                colour, label = (
-                    plots.BLUE if sign > 0 else plots.ORANGE,
-                    f"{name} (n = {rows.sum():,})",
-                )
-                own.stairs(
-                    shares, edges, fill=True, color=colour, alpha=0.7, label=plots.plain(label)
-                )
-            else:
-                label = ", ".join(word for word, shown in zip(key, differ, strict=True) if shown)
-                own.stairs(
-                    shares, edges, color=f"C{i}", label=plots.plain(label) if sign > 0 else None
-                )
+    (_filled if len(found) == 1 else _outlined)(found, _edges(found), own)
     own.axhline(0, color=plots.GREY, linewidth=0.8)
     own.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * abs(y):.3g}%"))
-    above, below = ("those who take it", "the others") if differ[2] else first.names
-    own.set(xlabel=plots.plain(first.axis), ylabel="share of the rows in the group")
-    if len(found) > 1:
-        for y, words in ((0.96, above), (0.04, below)):
-            own.text(
-                0.5,
-                y,
-                plots.plain(words),
-                transform=own.transAxes,
-                ha="center",
-                va="center",
-                color=plots.GREY,
-            )
+    own.set(xlabel=plots.plain(found[0].axis), ylabel="share of the group's rows")
     _legend_above(own)
     return own
+
+
+def _edges(found: Sequence[Histograms]) -> np.ndarray:
+    """Chances fill the range from 0 to 1, unless they are all close together."""
+    scores = np.concatenate([x.scores for x in found])
+    low, high = scores.min() - 1e-3, scores.max() + 1e-3
+    if found[0].axis.startswith(CHANCE) and not 0.01 < high - low < 0.3:
+        low, high = min(0, scores.min()), max(1, scores.max())
+    return np.linspace(low, high, BINS + 1)
+
+
+def _filled(found: Sequence[Histograms], edges: np.ndarray, ax: Axes) -> None:
+    (x,) = found
+    sides = ((1, x.chose, plots.BLUE), (-1, ~x.chose, plots.ORANGE))
+    for name, (sign, rows, colour) in zip(x.names, sides, strict=True):
+        label = plots.plain(f"{name} ({counted(rows.sum(), 'row')})")
+        ax.stairs(sign * x.shares(rows, edges), edges, fill=True, color=colour, label=label)
+
+
+def _outlined(found: Sequence[Histograms], edges: np.ndarray, ax: Axes) -> None:
+    keys = [(x.arm, x.regime, x.names[0]) for x in found]
+    differ = [len(set(each)) > 1 for each in zip(*keys, strict=True)]
+    for i, (key, x) in enumerate(zip(keys, found, strict=True)):
+        label = ", ".join(word for word, shown in zip(key, differ, strict=True) if shown)
+        ax.stairs(x.shares(x.chose, edges), edges, color=f"C{i}", label=plots.plain(label))
+        ax.stairs(-x.shares(~x.chose, edges), edges, color=f"C{i}")
+    sides = ("those who take it", "the others") if differ[2] else found[0].names
+    for y, words in zip((0.96, 0.04), sides, strict=True):
+        where = {"ha": "center", "va": "center"}
+        ax.text(0.5, y, plots.plain(words), where, color=plots.GREY, transform=ax.transAxes)
+    ax.margins(y=0.12)

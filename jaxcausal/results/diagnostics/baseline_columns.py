@@ -13,14 +13,14 @@ import pandas as pd
 from jaxcausal import columns
 from jaxcausal.analysis.specification import Specification
 from jaxcausal.checks.formula_keywords import NUISANCE_FORMULAS
-from jaxcausal.data.layout import Followed
+from jaxcausal.data.layout import Followed, Layout
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, nearest
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.syntax import parse_expression
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
 
-MOST_LEVELS = 50  # of a column that is named, or that is in a model
+MOST_LEVELS = 50  # of a column that the user names
 USUAL_LEVELS = 12  # of one that is merely in the data
 MISSING = "missing"
 
@@ -49,7 +49,16 @@ def named_columns(given: str | Sequence[str], known: Collection[str]) -> dict[st
     return found
 
 
-def usual_columns(task: Task[object], study: Followed, *, is_weighted: bool) -> dict[str, bool]:
+def require_fit_for_table(data: Layout, given: str | Sequence[str]) -> None:
+    """Refuse, before any fit, the columns that a table could not show."""
+    study = data._cohort(None)
+    assert isinstance(study, Followed)
+    first_rows = np.flatnonzero(study.rows.position == 0)
+    for name, as_labels in named_columns(given, study.rows.names).items():
+        list(table_rows(study, name, as_labels, first_rows, is_named=True))
+
+
+def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> dict[str, bool]:
     """The covariates of the models; and without weights, whatever else never changes."""
     found, spoken_for = {}, _with_roles(task, study)
     for expression in _formulas(task.estimator, study.rows.names):
@@ -67,7 +76,7 @@ def usual_columns(task: Task[object], study: Followed, *, is_weighted: bool) -> 
     }
 
 
-def _with_roles(task: Task[object], study: Followed) -> set[str]:
+def _with_roles(task: Task[Result], study: Followed) -> set[str]:
     """The columns that record the design, the treatment or follow-up."""
     roles, names = study.roles, study.rows.names
     given = [*roles.given().values(), *roles.treatments, getattr(task.data, "_given_end", None)]
@@ -108,7 +117,9 @@ def _suits_a_table(study: Followed, name: str) -> bool:
         distinct = series.nunique()
     except TypeError:  # its cells are lists, or the like
         return False
-    return distinct > 1 and (pd.api.types.is_numeric_dtype(series) or distinct <= USUAL_LEVELS)
+    if pd.api.types.is_numeric_dtype(series):
+        return distinct > 1 and not series.isin((-np.inf, np.inf)).any()
+    return 1 < distinct <= USUAL_LEVELS
 
 
 def _is_constant(study: Followed, name: str) -> bool:

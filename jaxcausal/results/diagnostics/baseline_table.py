@@ -20,7 +20,7 @@ from jaxcausal.results.diagnostics.baseline_columns import (
 )
 from jaxcausal.results.diagnostics.groups import ComparedGroups, compared_groups
 from jaxcausal.results.diagnostics.row_weights import followed
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
 
 BEFORE = ("n", "count", "mean", "sd")
 AFTER = ("effective_n", "weighted_mean", "weighted_sd")
@@ -54,7 +54,7 @@ class BaselineTable:
 
     @classmethod
     def of(
-        cls, parts: Sequence[Part], task: Task[object], covariates: str | Sequence[str] | None
+        cls, parts: Sequence[Part], task: Task[Result], covariates: str | Sequence[str] | None
     ) -> BaselineTable:
         study = followed(task.data._cohort(None))
         if study.hosts.count > 1:

@@ -15,13 +15,23 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.weights.fitted import covariates_of, design_of, weight_factors
 from jaxcausal.processes.weights.notes import ROW_FACTORS, ROW_SUPPORT
+from jaxcausal.processes.weights.population import tilt_of
 from jaxcausal.results import plots
+
+
+def _tilts(part: Part, weighting: WeightingModel) -> np.ndarray:
+    """Subjects by periods. The tilt towards a population is in the first weight for treatment."""
+    tilts = np.ones(weighting.rows.shape)
+    if weighting.name == PROPENSITY:
+        tilts[:, 0] = tilt_of(part)
+    return tilts
 
 
 def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
     hosts, support = part.problem.devices.hosts, part.solution.notes[ROW_SUPPORT.of(weighting.name)]
     members = np.broadcast_to(weighting.members, len(weighting.rows))
-    factors = weight_factors(part, weighting)
+    tilts = _tilts(part, weighting)
+    factors = weight_factors(part, weighting) * tilts
     last = (np.cumprod(factors, axis=1) if weighting.accumulates else factors) * members[:, None]
     weights = last * weighting.rows
     masks = (
@@ -48,7 +58,7 @@ def _by_period(part: Part, weighting: WeightingModel) -> dict[str, np.ndarray]:
         "min_probability": np.min(
             hosts.gather(np.where(weighting.rows, support, 1).min(axis=0)), 0
         ),
-        "mean_weight": all_weights / hosts.total(population.sum()),
+        "mean_weight": all_weights / hosts.total(population @ tilts[:, 0]),
         "max_weight": np.max(hosts.gather(weights.max(axis=0)), axis=0),
         "effective_size": total**2 / np.maximum(squares, 1e-300),
     }
@@ -84,6 +94,7 @@ def _balance(
     if not weighting.contrast:
         rows = rows * weighting.rows
     rows, population = _for_subgroup(part, weighting, rows)
+    population = population * (tilts := _tilts(part, weighting))
 
     def mean(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return hosts.total((x * weights).sum(axis=1)) / hosts.total(weights.sum(axis=0))
@@ -103,7 +114,7 @@ def _balance(
             return (mean(values, rows * factors) - overall) / spread
 
         factors = weight_factors(part, weighting)
-        before, after = difference(factors > 0), difference(factors)
+        before, after = difference(factors > 0), difference(factors * tilts)
     index = pd.MultiIndex.from_product([[design.terms[i] for i in positions], periods])
     table = pd.DataFrame({"before": before.ravel(), "after": after.ravel()}, index).dropna()
     return table.rename_axis(["term", "period"]).swaplevel().reset_index()

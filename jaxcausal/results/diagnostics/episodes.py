@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
+from jaxcausal.analysis.product_limit_rows import ProductLimit
+from jaxcausal.analysis.timeline import RiskModel
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import find
 from jaxcausal.models.rowwise import Pieces
 from jaxcausal.processes.loss.episode_models import LossModels
@@ -34,13 +37,14 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
         hidden |= {
             x.usual.design.name for x in find(StatedWeight, part.model) if x.usual is not None
         }
-        sampling = part.cohort().subjects.weights
+        cohort = part.cohort_as(Histories)
+        sampling = cohort.subjects.weights
         for model in find(Process, part.model):
             name = model.design.name
             noted = LOG_CHANCE.of(name) in part.solution.notes
             if name in hidden or not noted or model.rows.kind == "dose":
                 continue
-            table = _pieces(part, model, numerators.get(name))
+            table = _pieces(part, model, numerators.get(name), _horizon(part, model, cohort))
             if not table["weighted"].any():  # the regime is settled before this model starts
                 continue
             contrast = _is_decision(model) and _regime_chance(part, model) is None
@@ -53,18 +57,25 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
     return Diagnostics(_stacked(weights), _stacked(balance))
 
 
-def staying_weights(part: Part, models: Sequence[Process], until: float) -> np.ndarray:
-    """For each of the study's subjects, one over the chance of keeping to the regime, or 0.
-
-    It covers the periods that start before `until`.
-    """
-    weights = np.ones(part.members.max() + 1)
+def staying_weights(part: Part, models: Sequence[Process], cohort: Histories) -> np.ndarray:
+    """By subject, one over the chance of keeping to the regime up to the horizon, or 0."""
+    weights = np.ones(len(cohort.subjects.ids))
     for model in models:
-        pieces = _pieces(part, model, None)
-        pieces = pieces[pieces["period"] < until]
+        pieces = _pieces(part, model, None, _horizon(part, model, cohort))
         factors = np.exp(pieces["regime"] - pieces["own"].where(pieces["stays"], np.inf))
         np.multiply.at(weights, pieces["subject"].to_numpy(), factors.to_numpy())
-    return weights
+    return weights[cohort.members]
+
+
+def _horizon(part: Part, model: Process, cohort: Histories) -> float:
+    """When a risk is read, on the model's clock. A hazard ratio rests on all of follow-up."""
+    stabilised = find(StabilisedWeight, part.model)
+    own_clock = any(x.denominator is model and x.origin is not None for x in stabilised)
+    if own_clock or not (
+        isinstance(part.model, RiskModel) and isinstance(part.model, ProductLimit)
+    ):
+        return np.inf
+    return float(cohort.clock.times[int(part.model.last)])
 
 
 def _is_decision(model: Process) -> bool:
@@ -88,15 +99,21 @@ def _regime_chance(part: Part, model: Process) -> np.ndarray | None:
     return chance
 
 
-def _pieces(part: Part, model: Process, numerator: Process | None) -> pd.DataFrame:
-    """The rows at risk, cut at the periods, with the log chance of what happens on each piece."""
+def _pieces(part: Part, model: Process, numerator: Process | None, horizon: float) -> pd.DataFrame:
+    """The rows at risk, cut at the periods, with the log chance of what happens on each piece.
+
+    They end just before the `horizon`, since those who leave at that time are still at risk then.
+    """
     rows = model.rows
     if _is_decision(model):
         window = np.searchsorted(rows.periods, rows.start, "right") - 1
         pieces = Pieces(np.arange(len(window)), window, rows.start, rows.stop)
     else:
         pieces = Pieces.of(rows.start, rows.stop, rows.periods[1:])
-    last = pieces.stop == rows.stop[pieces.row]
+    pieces = Pieces(*(x[pieces.start < horizon] for x in pieces))
+    is_cut = (pieces.stop >= horizon) & (not _is_decision(model))
+    last = (pieces.stop == rows.stop[pieces.row]) & ~is_cut
+    moment = np.where(is_cut, np.nextafter(horizon, -np.inf), pieces.stop)
     event = rows.happens[pieces.row] & last
     at_risk = rows.at_risk[pieces.row]
     at_entry = np.full(len(event), _is_decision(model))
@@ -113,7 +130,7 @@ def _pieces(part: Part, model: Process, numerator: Process | None) -> pd.DataFra
         so_far = np.where(last, part.solution.notes[LOG_CHANCE.of(name)][0, pieces.row], 0.0)
         if sets is not None:
             hazard = np.append(0.0, np.cumsum(part.solution.notes[BASELINE_STEPS.of(name)]))
-            run = hazard[np.searchsorted(sets.times, pieces.stop, "right")]
+            run = hazard[np.searchsorted(sets.times, moment, "right")]
             run -= hazard[np.asarray(sets.enter)[pieces.row]]
             risk = np.exp(process.linear_predictor(part.solution.roots))[pieces.row]
             so_far = np.where(last, so_far, -risk * run)

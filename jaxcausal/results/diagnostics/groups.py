@@ -16,7 +16,7 @@ from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.processes.weights.fitted import weight_factors
-from jaxcausal.processes.weights.population import population_of
+from jaxcausal.processes.weights.population import population_of, tilt_of
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 from jaxcausal.results.diagnostics.episodes import staying_weights
 from jaxcausal.results.diagnostics.propensities import (
@@ -28,7 +28,7 @@ from jaxcausal.results.diagnostics.propensities import (
     treatment_weightings,
 )
 from jaxcausal.results.diagnostics.row_weights import followed, row_weights
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
 
 MOST_GROUPS = 6  # of treatment levels in a fit that does not weight for them
 AT_ENTRY = "The weights are those of each subject's first row."
@@ -54,7 +54,7 @@ class ComparedGroups(NamedTuple):
     first_is_everyone: bool = False
 
 
-def compared_groups(parts: Sequence[Part], task: Task[object], study: Followed) -> ComparedGroups:
+def compared_groups(parts: Sequence[Part], task: Task[Result], study: Followed) -> ComparedGroups:
     if parts[0].setup.checks.row_weights is not None:
         return _trial_entries(parts, study)
     if not any(_weighs(part, task) for part in parts):
@@ -65,7 +65,7 @@ def compared_groups(parts: Sequence[Part], task: Task[object], study: Followed) 
     return ComparedGroups(groups, f"Subjects are grouped by their first treatment. {AT_ENTRY}")
 
 
-def _weighs(part: Part, task: Task[object]) -> bool:
+def _weighs(part: Part, task: Task[Result]) -> bool:
     """Whether it weights for the treatment, as a g-estimator does not."""
     if not task.data._in_continuous_time:
         return any(x.weighs for x in treatment_weightings(part))
@@ -101,7 +101,7 @@ def _joined(*names: str | None) -> str:
     return ", ".join(filter(None, names))
 
 
-def _unweighted(parts: Sequence[Part], task: Task[object], study: Followed) -> ComparedGroups:
+def _unweighted(parts: Sequence[Part], task: Task[Result], study: Followed) -> ComparedGroups:
     rows, modelled = _first_rows(study, study), any(models_treatment(x, task) for x in parts)
     sets, about = dict(_arms_in(study)), "Subjects are grouped by arm."
     if study.roles.arm is None:
@@ -149,7 +149,7 @@ def _by_choice(part: Part, study: Followed) -> Iterator[ComparedGroup]:
             yield ComparedGroup(name, rows, counted, weights * counted, population_of(part))
 
 
-def _by_regime(parts: Sequence[Part], task: Task[object], study: Followed) -> ComparedGroups:
+def _by_regime(parts: Sequence[Part], task: Task[Result], study: Followed) -> ComparedGroups:
     """Where groups are not formed by a choice at entry, only later weights have work to do."""
     cohorts = [followed(part.cohort()) for part in parts]
     starters = [_starters(*pair) for pair in zip(parts, cohorts, strict=True)]
@@ -183,7 +183,7 @@ def _by_regime(parts: Sequence[Part], task: Task[object], study: Followed) -> Co
     )
 
 
-def _is_outside_by_treatment(task: Task[object], study: Followed) -> bool:
+def _is_outside_by_treatment(task: Task[Result], study: Followed) -> bool:
     """Whether the subgroup is defined by the treatment, so that those outside may stand for it."""
     used = as_cells(study).expression(task.keyword("among"), "among").columns()
     return not used.isdisjoint(study.roles.treatments)
@@ -205,15 +205,12 @@ def _starters(part: Part, cohort: Followed) -> np.ndarray:
 
 def _to_the_end(part: Part, cohort: Followed) -> np.ndarray:
     """Each subject's weight for the treatment alone, which stays as it is once follow-up ends."""
-    risk = next(find(RiskModel, part.model), None)
     if isinstance(cohort, Histories):
-        if risk is None or not (models := treatment_processes(part)):
+        if not (models := treatment_processes(part)):
             return _first_weights(part, cohort)
-        return staying_weights(part, models, cohort.clock.times[int(risk.last)])[cohort.members]
-    weights, periods = (
-        np.ones(len(cohort.members)),
-        slice(None if risk is None else int(risk.last) + 1),
-    )
+        return tilt_of(part) * staying_weights(part, models, cohort)
+    risk, weights = next(find(RiskModel, part.model), None), tilt_of(part)
+    periods = slice(None if risk is None else int(risk.last) + 1)
     for weighting in treatment_weightings(part):
-        weights *= weight_factors(part, weighting)[:, periods].prod(axis=1)
+        weights = weights * weight_factors(part, weighting)[:, periods].prod(axis=1)
     return weights

@@ -26,7 +26,7 @@ from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.steps import is_of_treatment
 from jaxcausal.processes.weights.time_varying import StatedWeight
 from jaxcausal.regimes.known import Known
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +116,7 @@ def treatment_processes(part: Part) -> list[Process]:
     ]
 
 
-def models_treatment(part: Part, task: Task[object]) -> bool:
+def models_treatment(part: Part, task: Task[Result]) -> bool:
     """Whether it has a model of the treatment, or chances that are known by design."""
     if treatment_weightings(part) or any(find(Assignment, part.model)):
         return True
@@ -124,7 +124,7 @@ def models_treatment(part: Part, task: Task[object]) -> bool:
 
 
 def propensities_of(
-    part: Part, task: Task[object], cohort: Followed, study: Followed
+    part: Part, task: Task[Result], cohort: Followed, study: Followed
 ) -> Propensities:
     """`cohort` is the part's own, and `study` has the subjects of all arms."""
     if not models_treatment(part, task):
@@ -198,7 +198,7 @@ def _from_laws(part: Part, cohort: Cohort, study: Cohort, choices: Choices) -> P
     return found
 
 
-def _from_staying(part: Part, task: Task[object], cohort: Cohort, choices: Choices) -> Propensities:
+def _from_staying(part: Part, task: Task[Result], cohort: Cohort, choices: Choices) -> Propensities:
     """From a model of staying on a regime, or from that of g-estimation."""
     present, instrument = cohort.present, task.keyword("instrument")
     assignment = next(find(Assignment, part.model), None)
@@ -236,7 +236,7 @@ def _from_staying(part: Part, task: Task[object], cohort: Cohort, choices: Choic
 # On Episodes
 
 
-def _known_on_rows(part: Part, task: Task[object]) -> StatedWeight | None:
+def _known_on_rows(part: Part, task: Task[Result]) -> StatedWeight | None:
     """The factor that is one over a known chance. It comes before that of a random regime."""
     if not isinstance(task.keyword("propensity"), Known) or not part.smooth:
         return None
@@ -244,7 +244,7 @@ def _known_on_rows(part: Part, task: Task[object]) -> StatedWeight | None:
 
 
 def _on_episodes(
-    part: Part, task: Task[object], cohort: Histories, choices: Choices
+    part: Part, task: Task[Result], cohort: Histories, choices: Choices
 ) -> Propensities:
     size, models = len(cohort.rows), treatment_processes(part)
     is_binary = len(choices.names) == 2 and len(cohort.cells.levels) <= 2

@@ -25,10 +25,10 @@ from jaxcausal.processes.weights.notes import ROW_WEIGHTS, SPAN_WEIGHTS
 from jaxcausal.processes.weights.quantiles import TRUNCATION
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
 from jaxcausal.results.diagnostics.propensities import models_treatment, propensities_of
-from jaxcausal.results.task import Task
+from jaxcausal.results.task import Result, Task
 
 
-def weights_table(parts: Sequence[Part], task: Task[object]) -> pd.DataFrame:
+def weights_table(parts: Sequence[Part], task: Task[Result]) -> pd.DataFrame:
     """The result of `Fit.weights`."""
     if not any(models_treatment(x, task) or _weighs_for_loss(x) for x in parts):
         raise SpecificationError(
@@ -57,7 +57,7 @@ def _weighs_for_loss(part: Part) -> bool:
     )
 
 
-def _table(part: Part, task: Task[object], study: Followed) -> pd.DataFrame:
+def _table(part: Part, task: Task[Result], study: Followed) -> pd.DataFrame:
     cohort = followed(part.cohort())
     found, subjects = row_weights(part, cohort), cohort.subjects
     codes = cohort.members[cohort.rows.subject[found.row]]
