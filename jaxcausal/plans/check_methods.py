@@ -27,6 +27,7 @@ from jaxcausal.reports.findings import searched
 from jaxcausal.reports.readings import OVER_FOLLOW_UP, Reading
 from jaxcausal.results.decisions.multiplicity import Procedure, family
 from jaxcausal.results.decisions.subgroups.levels import FirstRows, checked_covariates
+from jaxcausal.results.diagnostics.baseline_columns import require_fit_for_table
 from jaxcausal.results.endpoints import miettinen_nurminen
 from jaxcausal.results.equivalence import one_limit
 from jaxcausal.results.intervals.inference import checked_draws, checked_level
@@ -59,6 +60,9 @@ class Unfitted:
     @classmethod
     def of(cls, entry: PlannedEstimator, estimator: Estimator, data: Layout) -> Unfitted:
         """This makes every check that the estimator itself makes before it fits."""
+        if isinstance(entry.baseline_table, list):
+            with within("baseline_table"):
+                require_fit_for_table(data, entry.baseline_table)
         ready, bounds = fitting.prepared(estimator, data), estimator._traits.result._gives_bounds
 
         def parts(active: frozenset[str]) -> list[Any]:

@@ -189,7 +189,8 @@ class Fit(Estimates):
         """Weights, effective sample size, numbers at risk and covariate balance, by period.
 
         On Episodes, weights are stabilised where the estimator does so. Irregular rows fall into up
-        to ten periods, each named by the time at which it starts.
+        to ten periods, each named by the time at which it starts. Those of a weighted risk end at
+        its horizon.
         """
         if self._task.data._in_continuous_time:
             return episode_diagnostics(self._parts)
@@ -208,7 +209,8 @@ class Fit(Estimates):
         any sampling weight, tilt, bound and truncation, and is 0 off the regime. A measured outcome
         takes that of the subject's last row. G-estimators weight by no propensity, so theirs is for
         loss alone. On Episodes a row runs from `start` to `time`, and is cut where its weight
-        changes. Sequential trials have the rows of every `trial`.
+        changes; that of `DoublyRobust` is there for treatment alone. Sequential trials have the
+        rows of every `trial`.
         """
         return weights_table(self._parts, self._task)
 

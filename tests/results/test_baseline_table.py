@@ -124,7 +124,11 @@ def test_sampling_weights_and_truncation_are_in_the_weights(lalonde):
     for name, own in table.groupby("regime"):
         mean = np.average(own["re78"], weights=own["weight"])
         assert mean == pytest.approx(fit.params[f"mean[{name}]"])
-    used, a, s = frame["rownames"].map(table.groupby("id")["weight"].sum()), frame["treat"], frame["s"]
+    used, a, s = (
+        frame["rownames"].map(table.groupby("id")["weight"].sum()),
+        frame["treat"],
+        frame["s"],
+    )
     assert_balance(fit.baseline_table(), frame, used, [a * s, (1 - a) * s], s)
 
 
@@ -145,7 +149,7 @@ def test_each_of_three_labels_has_its_multinomial_chance(lalonde):
 @pytest.mark.slow
 def test_nhefs_has_stabilised_weights_for_treatment_and_loss():
     frame = pytest.importorskip("causaldata").nhefs.load_pandas().data
-    frame = frame.astype({x: float for x in ("qsmk", "sex", "race", "age", "wt71", "wt82_71")})
+    frame = frame.astype(dict.fromkeys(("qsmk", "sex", "race", "age", "wt71", "wt82_71"), float))
     terms = "sex + race + age + I(age**2) + C(education) + smokeintensity + smokeyrs + wt71"
     frame["seen"], a = frame["wt82_71"].notna() * 1, frame["qsmk"]
     e = smf.logit(f"qsmk ~ {terms}", frame).fit(disp=0).predict()
@@ -197,9 +201,14 @@ def test_episodes_have_the_weights_of_a_choice_at_entry(lalonde):
 
 @pytest.mark.slow
 def test_a_risk_by_period_is_the_product_limit_of_the_weights():
-    study = jc.simulate.initiation_cohort(1500)
-    roles, fit = study.roles, jc.IPW(regime=0, propensity="x").fit(study.data())
-    rows = fit.weights().join(study.frame.set_index([roles["id"], roles["time"]]), on=["id", "time"])
+    study = jc.simulate.event_study(1500, loss=0.1)
+    roles, fit = (
+        study.roles,
+        jc.IPW(regime=0, propensity="x + lag(a)", censoring="x").fit(study.data()),
+    )
+    rows = fit.weights().join(
+        study.frame.set_index([roles["id"], roles["time"]]), on=["id", "time"]
+    )
     rows["events"] = rows["weight"] * rows[roles["event"]]
     totals = rows.groupby("time")[["events", "weight"]].sum()
     risks = 1 - (1 - totals["events"] / totals["weight"]).cumprod()

@@ -27,12 +27,12 @@ AFTER = ("effective_n", "weighted_mean", "weighted_sd")
 DIFFERENCES = ("smd_before", "smd_after")
 
 
-class _Moments(NamedTuple):
+class _Described(NamedTuple):
     mean: float
     variance: float
 
     @classmethod
-    def of(cls, values: np.ndarray, weights: np.ndarray, is_share: bool) -> _Moments:
+    def of(cls, values: np.ndarray, weights: np.ndarray, is_share: bool) -> _Described:
         """A share has the variance p(1 - p). With equal weights, any other divides by n - 1."""
         known = ~np.isnan(values) & (weights != 0)
         if not known.any():
@@ -136,7 +136,7 @@ class _Denominator(NamedTuple):
 
     def spread(self, row: TableRow, sampling: np.ndarray) -> float:
         each = [
-            _Moments.of(row.values[rows], weights * sampling[rows], row.is_share).variance
+            _Described.of(row.values[rows], weights * sampling[rows], row.is_share).variance
             for rows, weights in self.samples
         ]
         return float(np.sqrt(np.mean(each))) if each else np.nan
@@ -152,7 +152,7 @@ def _lines(
         known = ~np.isnan(values)
         weights = own * known * (group.counted if group.weights is None else group.weights)
         before, after = (
-            _Moments.of(values, x, row.is_share) for x in (own * group.counted, weights)
+            _Described.of(values, x, row.is_share) for x in (own * group.counted, weights)
         )
         means.append((before.mean, after.mean))
         lines.append(

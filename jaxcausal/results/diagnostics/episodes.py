@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
-from jaxcausal.analysis.product_limit_rows import ProductLimit
 from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.engine.arrays import find
@@ -16,6 +15,7 @@ from jaxcausal.models.rowwise import Pieces
 from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.names import is_propensity
 from jaxcausal.processes.process import BASELINE_STEPS, LOG_CHANCE, Process
+from jaxcausal.processes.weights.episode_restraint import Standing
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, StatedWeight
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 
@@ -44,7 +44,10 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
             noted = LOG_CHANCE.of(name) in part.solution.notes
             if name in hidden or not noted or model.rows.kind == "dose":
                 continue
-            table = _pieces(part, model, numerators.get(name), _horizon(part, model, cohort))
+            own_clock = any(x.denominator is model and x.origin is not None for x in stabilised)
+            horizon = np.inf if own_clock else horizon_of(part, cohort)
+            table = _pieces(part, model, numerators.get(name), horizon)
+            table = _for_population(table, part, model)
             if not table["weighted"].any():  # the regime is settled before this model starts
                 continue
             contrast = _is_decision(model) and _regime_chance(part, model) is None
@@ -57,25 +60,21 @@ def episode_diagnostics(parts: Sequence[Part]) -> Diagnostics:
     return Diagnostics(_stacked(weights), _stacked(balance))
 
 
-def staying_weights(part: Part, models: Sequence[Process], cohort: Histories) -> np.ndarray:
-    """By subject, one over the chance of keeping to the regime up to the horizon, or 0."""
-    weights = np.ones(len(cohort.subjects.ids))
-    for model in models:
-        pieces = _pieces(part, model, None, _horizon(part, model, cohort))
-        factors = np.exp(pieces["regime"] - pieces["own"].where(pieces["stays"], np.inf))
-        np.multiply.at(weights, pieces["subject"].to_numpy(), factors.to_numpy())
-    return weights[cohort.members]
-
-
-def _horizon(part: Part, model: Process, cohort: Histories) -> float:
-    """When a risk is read, on the model's clock. A hazard ratio rests on all of follow-up."""
-    stabilised = find(StabilisedWeight, part.model)
-    own_clock = any(x.denominator is model and x.origin is not None for x in stabilised)
-    if own_clock or not (
-        isinstance(part.model, RiskModel) and isinstance(part.model, ProductLimit)
-    ):
+def horizon_of(part: Part, cohort: Histories) -> float:
+    """When its weighted risk is read. A Cox model of the event rests on all of follow-up."""
+    if not (isinstance(part.model, RiskModel) and hasattr(part.model, "over_time")):
         return np.inf
     return float(cohort.clock.times[int(part.model.last)])
+
+
+def _for_population(pieces: pd.DataFrame, part: Part, model: Process) -> pd.DataFrame:
+    """With how much each subject counts in the population, and what that does to their weight."""
+    if not is_propensity(model.rows.model):
+        return pieces.assign(population=1.0, standing=1.0)
+    found = Standing.of(part.setup, part.solution, len(part.members))
+    population, factor = (x[np.searchsorted(part.members, pieces["subject"])] for x in found)
+    weighted = pieces["weighted"] & (factor > 0)
+    return pieces.assign(population=population, standing=factor, weighted=weighted)
 
 
 def _is_decision(model: Process) -> bool:
@@ -111,8 +110,9 @@ def _pieces(part: Part, model: Process, numerator: Process | None, horizon: floa
     else:
         pieces = Pieces.of(rows.start, rows.stop, rows.periods[1:])
     pieces = Pieces(*(x[pieces.start < horizon] for x in pieces))
-    is_cut = (pieces.stop >= horizon) & (not _is_decision(model))
-    last = (pieces.stop == rows.stop[pieces.row]) & ~is_cut
+    is_cut, last = pieces.stop >= horizon, pieces.stop == rows.stop[pieces.row]
+    as_row_starts = _is_decision(model) or (is_propensity(rows.model) and model.risk_sets is None)
+    last = last | is_cut if as_row_starts else last & ~is_cut
     moment = np.where(is_cut, np.nextafter(horizon, -np.inf), pieces.stop)
     event = rows.happens[pieces.row] & last
     at_risk = rows.at_risk[pieces.row]
@@ -144,12 +144,16 @@ def _pieces(part: Part, model: Process, numerator: Process | None, horizon: floa
         at_risk = at_risk & reached[pieces.row]
         stays = weighted = follows[pieces.row] & (~event | at_entry)
         regime = np.log(np.where(follows, wanted, 1.0))[pieces.row]
+    natural = np.zeros(len(rows.start), bool)  # a grace period leaves these rows' choices free
+    for x in find(StabilisedWeight, part.model):
+        if x.denominator is model and x.natural is not None:
+            natural = np.asarray(x.natural)[: len(natural)]
     table = {
         "row": pieces.row,
         "subject": rows.subject[pieces.row],
         "period": rows.periods[pieces.window],
         "event": event,
-        "own": log_chance(model),
+        "own": log_chance(model) * ~natural[pieces.row],
         "numerator": regime if numerator is None else log_chance(numerator),
         "regime": regime,
         "stays": stays,
@@ -162,6 +166,7 @@ def _by_subject(pieces: pd.DataFrame) -> pd.DataFrame:
     """One line for each subject and period."""
     rules = {"row": "first", "event": "any", "stays": "all", "weighted": "all"}
     rules |= dict.fromkeys(("own", "numerator", "regime"), "sum")
+    rules |= dict.fromkeys(("population", "standing"), "first")
     return pieces.groupby(["subject", "period"], as_index=False).agg(rules)
 
 
@@ -169,6 +174,7 @@ def _weights(pieces: pd.DataFrame) -> pd.DataFrame:
     lines = _by_subject(pieces)
     weighted = lines["weighted"]
     weight = np.exp((lines["numerator"] - lines["own"]).groupby(lines["subject"]).cumsum())
+    weight *= lines["standing"]
     lines["weight"], lines["square"] = weight.where(weighted), weight.where(weighted) ** 2
     lines["chance"] = np.exp(lines["own"]).where(weighted)
     table = lines.groupby("period", as_index=False).agg(
@@ -193,6 +199,9 @@ def _balance(
     inverse = np.exp(-np.maximum(lines["own"].to_numpy(), -600))
     inverse, stays = inverse * np.exp(lines["regime"].to_numpy()), lines["stays"].to_numpy()
     index, periods = pd.factorize(lines["period"], sort=True)
+    carried, at_entry = own * lines["standing"].to_numpy(), ~lines["subject"].duplicated()
+    unweighted = np.where(at_entry, own, carried)
+    population = np.where(at_entry, own * lines["population"], carried)
 
     def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(index, values * weights) / np.bincount(index, weights)
@@ -200,15 +209,17 @@ def _balance(
     def difference(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if contrast:
             return mean(values, weights * event) - mean(values, weights * ~event)
-        return mean(values, weights * stays) - mean(values, own)
+        return mean(values, weights * stays) - mean(values, population)
 
     tables = []
     for term, column in _covariates(model).items():
         values = column[lines["row"]]
         with np.errstate(divide="ignore", invalid="ignore"):
-            spread = np.sqrt(mean((values - mean(values, own)[index]) ** 2, own))
+            spread = np.sqrt(mean((values - mean(values, population)[index]) ** 2, population))
             spread[~(spread > 1e-9 * np.abs(values).max())] = np.nan
-            before, after = (difference(values, x) / spread for x in (own, own * inverse))
+            before, after = (
+                difference(values, x) / spread for x in (unweighted, carried * inverse)
+            )
         table = {"period": periods, "term": term, "before": before, "after": after}
         tables.append(pd.DataFrame(table).dropna())
     return pd.concat(tables) if tables else pd.DataFrame()

@@ -8,26 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcausal.analysis.analysis import Part
-from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import find
-from jaxcausal.engine.notes import SUBJECT_WEIGHTS
-from jaxcausal.processes.weights.fitted import weight_factors
-from jaxcausal.processes.weights.population import population_of, tilt_of
+from jaxcausal.processes.weights.population import population_of
 from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
-from jaxcausal.results.diagnostics.episodes import staying_weights
 from jaxcausal.results.diagnostics.propensities import (
     Choices,
     as_cells,
     models_treatment,
     propensities_of,
-    treatment_processes,
     treatment_weightings,
 )
-from jaxcausal.results.diagnostics.row_weights import followed, row_weights
+from jaxcausal.results.diagnostics.row_weights import followed, row_weights, weights_for_keeping
 from jaxcausal.results.task import Result, Task
 
 MOST_GROUPS = 6  # of treatment levels in a fit that does not weight for them
@@ -69,10 +64,7 @@ def _weighs(part: Part, task: Task[Result]) -> bool:
     """Whether it weights for the treatment, as a g-estimator does not."""
     if not task.data._in_continuous_time:
         return any(x.weighs for x in treatment_weightings(part))
-    has_weights = (
-        any(find(TimeVaryingWeights, part.model)) or SUBJECT_WEIGHTS in part.solution.notes
-    )
-    return has_weights and models_treatment(part, task)
+    return any(find(TimeVaryingWeights, part.model)) and models_treatment(part, task)
 
 
 def _first_rows(cohort: Followed, study: Followed) -> np.ndarray:
@@ -158,7 +150,7 @@ def _by_regime(parts: Sequence[Part], task: Task[Result], study: Followed) -> Co
     first_choice, ranked = Choices.of_treatment(study, study).taken, []
     for part, cohort, counted in zip(parts, cohorts, starters, strict=True):
         rows, tilt = _first_rows(cohort, study), population_of(part)
-        weights = _to_the_end(part, cohort) if later else _first_weights(part, cohort)
+        weights = weights_for_keeping(part, cohort) if later else _first_weights(part, cohort)
         if is_trial:
             counted = np.ones_like(counted)
         elif later:
@@ -197,20 +189,6 @@ def _starters(part: Part, cohort: Followed) -> np.ndarray:
             starts &= ~(weighting.events[:, 0] & weighting.members)
         return starts
     assert isinstance(cohort, Histories)
-    if (weights := next(find(TimeVaryingWeights, part.model), None)) is not None:
-        return np.isin(np.arange(len(starts)), cohort.subject[weights.pieces.row])
-    weighted, first = _first_weights(part, cohort) > 0, cohort.dose[cohort.opens]
-    return first == first[weighted][0] if np.ptp(first[weighted]) == 0 else weighted
-
-
-def _to_the_end(part: Part, cohort: Followed) -> np.ndarray:
-    """Each subject's weight for the treatment alone, which stays as it is once follow-up ends."""
-    if isinstance(cohort, Histories):
-        if not (models := treatment_processes(part)):
-            return _first_weights(part, cohort)
-        return tilt_of(part) * staying_weights(part, models, cohort)
-    risk, weights = next(find(RiskModel, part.model), None), tilt_of(part)
-    periods = slice(None if risk is None else int(risk.last) + 1)
-    for weighting in treatment_weightings(part):
-        weights = weights * weight_factors(part, weighting)[:, periods].prod(axis=1)
-    return weights
+    if (weights := next(find(TimeVaryingWeights, part.model), None)) is None:
+        return _first_weights(part, cohort) > 0
+    return np.isin(np.arange(len(starts)), cohort.subject[weights.pieces.row])

@@ -17,7 +17,7 @@ from jaxcausal.engine.arrays import Array, Arrays, find
 from jaxcausal.engine.replay import Reader, replayed
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.models.laws import MOST_LEVELS
-from jaxcausal.processes.names import is_numerator
+from jaxcausal.processes.names import is_numerator, is_propensity
 from jaxcausal.processes.process import LOG_CHANCE, Process
 from jaxcausal.processes.treatment.assignment import Assignment
 from jaxcausal.processes.treatment.chances import Treatment
@@ -109,7 +109,7 @@ def treatment_processes(part: Part) -> list[Process]:
     return [
         x
         for x in find(Process, part.model)
-        if x.rows.kind != "loss"
+        if (x.rows.kind != "loss" or is_propensity(x.rows.model))
         and not is_numerator(x.rows.model)
         and x.design.name not in usual
         and LOG_CHANCE.of(x.design.name) in part.solution.notes
@@ -255,7 +255,7 @@ def _on_episodes(
         result[np.isin(cohort.members[cohort.subject], model.rows.subject)] = values
         return result
 
-    leaving = [x for x in models if x.rows.kind == "treatment" and x.risk_sets is None]
+    leaving = [x for x in models if x.rows.kind != "dose" and x.risk_sets is None]
     if leaving and not is_binary:
         leaves = np.any([spread(x, x.rows.happens & x.rows.at_risk) for x in leaving], axis=0)
         choices = Choices(("leaves it", "stays on the regime"), 1 - leaves)

@@ -9,22 +9,29 @@ import pandas as pd
 
 from jaxcausal.analysis.analysis import Part
 from jaxcausal.analysis.setup import RowWeights
+from jaxcausal.analysis.timeline import RiskModel
 from jaxcausal.columns import is_dated
 from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Followed
 from jaxcausal.data.panel.cohort import Cohort
-from jaxcausal.engine.arrays import Array, find
+from jaxcausal.engine.arrays import Array, find, static
 from jaxcausal.engine.notes import SUBJECT_WEIGHTS
 from jaxcausal.engine.replay import Reader, replayed
 from jaxcausal.engine.solver import Model, Settings, Solver
 from jaxcausal.errors import SpecificationError
 from jaxcausal.processes.loss.episode_models import LossModels
-from jaxcausal.processes.names import arm_tag
+from jaxcausal.processes.names import arm_tag, is_propensity
 from jaxcausal.processes.weights.fitted import weight_factors
 from jaxcausal.processes.weights.notes import ROW_WEIGHTS, SPAN_WEIGHTS
+from jaxcausal.processes.weights.population import tilt_of
 from jaxcausal.processes.weights.quantiles import TRUNCATION
-from jaxcausal.processes.weights.time_varying import TimeVaryingWeights
-from jaxcausal.results.diagnostics.propensities import models_treatment, propensities_of
+from jaxcausal.processes.weights.time_varying import StabilisedWeight, TimeVaryingWeights, Weight
+from jaxcausal.results.diagnostics.episodes import horizon_of
+from jaxcausal.results.diagnostics.propensities import (
+    models_treatment,
+    propensities_of,
+    treatment_weightings,
+)
 from jaxcausal.results.task import Result, Task
 
 
@@ -99,6 +106,8 @@ def _by_period(part: Part, cohort: Cohort) -> np.ndarray:
     by_row = {}
     if len(cohort.periods) > 1 or part.setup.targets.timeline is not None:
         by_row = replayed(part.problem, part.settings, part.solution.roots, _NotedRowWeights())
+        # The repeated outcomes of a nested model have a weight for each pair of periods instead.
+        by_row = {key: x for key, x in by_row.items() if x.shape[1] in (1, weights.shape[1])}
     arm = cohort.subjects.arm[cohort.members]
     tags = {arm_tag(x): arm == i for i, x in enumerate(part.setup.targets.joint_arms)}
     for tag, members in (*tags.items(), ("", np.ones(len(arm), bool))):
@@ -112,11 +121,54 @@ def _by_period(part: Part, cohort: Cohort) -> np.ndarray:
 class _EveryPiece(Reader):
     """A fit spares itself the weights of the pieces on which nobody has an event."""
 
+    with_loss: bool = static()
+
     def read(
         self, model: Model, solve: Solver, weights: Array, sensitivity: Settings
     ) -> dict[str, Array]:
-        arms = find(TimeVaryingWeights, model)
-        return {x.tag: x.replace(needed=True).inverse(solve, weights, sensitivity) for x in arms}
+        found = {}
+        for arm in find(TimeVaryingWeights, model):
+            factors = arm.factors if self.with_loss else _for_treatment(arm)
+            every = arm.replace(needed=True, factors=factors)
+            found[arm.tag] = every.inverse(solve, weights, sensitivity)
+        return found
+
+
+def _for_treatment(arm: TimeVaryingWeights) -> tuple[Weight, ...]:
+    """Its factors without those for loss, unless a selection ties them together."""
+    return tuple(
+        x
+        for x in arm.factors
+        if arm.selection is not None
+        or not isinstance(x, StabilisedWeight)
+        or is_propensity(x.denominator.design.name)
+    )
+
+
+def weights_for_keeping(part: Part, cohort: Followed) -> np.ndarray:
+    """Each subject's weight for treatment at the horizon, or when their follow-up ended before it.
+
+    It is 0 for those who leave the regime by then.
+    """
+    if not isinstance(cohort, Histories):
+        risk, weights = next(find(RiskModel, part.model), None), tilt_of(part)
+        periods = slice(None if risk is None else int(risk.last) + 1)
+        for weighting in treatment_weightings(part):
+            weights = weights * weight_factors(part, weighting)[:, periods].prod(axis=1)
+        return weights
+    weights = np.zeros(len(cohort.members))
+    if (arm := next(find(TimeVaryingWeights, part.model), None)) is None:
+        return _by_whole_row(part, cohort)[cohort.closes]
+    (row, _, start, stop), by_piece = arm.pieces, part.solution.notes[SPAN_WEIGHTS][0]
+    if not (factors := _for_treatment(arm)):
+        by_piece = np.ones(len(row))
+    elif len(factors) < len(arm.factors):
+        reader = _EveryPiece(with_loss=False)
+        by_piece = replayed(part.problem, part.settings, part.solution.roots, reader)[arm.tag]
+    end = np.minimum(cohort.exit, horizon_of(part, cohort))[cohort.subject[row]]
+    final = np.flatnonzero((start < end) & (end <= stop))
+    weights[cohort.subject[row[final]]] = by_piece[final]
+    return weights
 
 
 def _on_episodes(part: Part, cohort: Histories) -> RowWeights:
@@ -128,7 +180,9 @@ def _on_episodes(part: Part, cohort: Histories) -> RowWeights:
     if SPAN_WEIGHTS in notes:
         by_arm = {arms[0].tag: notes[SPAN_WEIGHTS][0]}
     else:
-        by_arm = replayed(part.problem, part.settings, part.solution.roots, _EveryPiece())
+        by_arm = replayed(
+            part.problem, part.settings, part.solution.roots, _EveryPiece(with_loss=True)
+        )
         if TRUNCATION in notes:
             limits = notes[TRUNCATION].limits
             by_arm = {tag: np.where(x > 0, np.clip(x, *limits), x) for tag, x in by_arm.items()}
