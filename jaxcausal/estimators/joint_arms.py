@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxcausal.analysis.setup import Setup
+from jaxcausal.analysis.setup import Account, Setup
 from jaxcausal.data.panel.cohort import Cohort
 from jaxcausal.engine.arrays import map_containers
+from jaxcausal.engine.problem import Solution
+from jaxcausal.keywords import Level
 from jaxcausal.models.design import Design
 from jaxcausal.processes.names import arm_tag, with_tag
 from jaxcausal.processes.staying.model import FollowUp
@@ -36,11 +39,19 @@ def each_arm(
         own.account.counts["subjects"] = alone.count(members)
         arms.append(build(alone, own, tag))
         setup.account.add_arm(name, own.account)
+        own.account.notes.clear()
+        setup.checks.of_solution.append(functools.partial(_add_notes, setup, name, own.account))
         setup.checks.weighting_models += [
             dataclasses.replace(w, name=with_tag(w.name, tag), members=members)
             for w in checks.weighting_models
         ]
     return tuple(arms)
+
+
+def _add_notes(setup: Setup, arm: Level, own: Account, solution: Solution) -> tuple[()]:
+    """Those that an arm's checks write once the model is solved."""
+    setup.account.add_arm(arm, Account(notes=own.notes))
+    return ()
 
 
 def tagged(follow_up: FollowUp, tag: str) -> FollowUp:

@@ -144,7 +144,7 @@ class _TiltAlone(Model):
 
 def for_eta(support: RegimeSupport, setup: Setup, weights: RegimeWeights) -> RegimeSupport:
     """With the fitted tilt, on which it depends how far eta can move a bounded outcome."""
-    cohort, tilt = support.cohort, weights.restraint and weights.restraint.tilt
+    cohort, tilt = support.cohort, None if weights.restraint is None else weights.restraint.tilt
     if tilt is None or ETA not in setup.active or not setup.will_fit:
         return support
     model = _TiltAlone(propensity=weights.propensity, tilt=tilt)

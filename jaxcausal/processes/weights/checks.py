@@ -46,7 +46,7 @@ def thin_support_of(
     weights, tilt = part.everyone(own), part.solution.notes.get(POPULATION)
     if is_thin(weights, None if tilt is None else part.everyone(tilt)):
         for warning in thin_support(own, cohort(), part.place):
-            yield PositivityWarning(f"{warning}{for_large_weights(part)}")
+            yield PositivityWarning(f"{warning}{for_large_weights(part, weights)}")
 
 
 def weights_so_far(part: Part, last: int) -> Iterator[JaxCausalWarning]:

@@ -73,6 +73,7 @@ class Tilt(Stepped):
 
     def _kept(self, solve: Solver, margins: Array, weights: Array) -> Array:
         """Exactly 0 or 1, with the derivative of a smooth step, as who is kept is estimated too."""
+        assert self.margins is not None
         solve.note(MARGIN, margins)
         fixed = jax.lax.stop_gradient(jnp.where(self.is_held, self.margins, margins))
         shares = jax.lax.stop_gradient(weights)

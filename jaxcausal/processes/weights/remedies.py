@@ -8,6 +8,7 @@ from jaxcausal.analysis.analysis import Part
 from jaxcausal.checks.positivity import BY_OVERLAP
 from jaxcausal.checks.unrepresented import FEWEST_SUBJECTS
 from jaxcausal.engine.arrays import find
+from jaxcausal.engine.resampling import effective_number
 from jaxcausal.processes.names import PROPENSITY
 from jaxcausal.processes.treatment.chances import RegimeChances
 from jaxcausal.processes.weights.notes import ROW_SUPPORT
@@ -31,10 +32,11 @@ def by_overlap(part: Part) -> str:
     return BY_OVERLAP * (helps and part.any(first < POOR))
 
 
-def for_large_weights(part: Part) -> str:
-    """Those to append where a few subjects carry the weight."""
+def for_large_weights(part: Part, weights: np.ndarray) -> str:
+    """Those to append where a few subjects carry the study's `weights`."""
     truncates = _has_regime_weights(part) and TRUNCATION_BY_PERIOD not in part.solution.notes
-    return by_overlap(part) + TRUNCATE * truncates
+    uneven = bool(effective_number(weights) < np.count_nonzero(weights) / 2)
+    return by_overlap(part) + TRUNCATE * (truncates and uneven)
 
 
 def _has_regime_weights(part: Part) -> bool:

@@ -146,6 +146,36 @@ def test_truncation_caps_each_regimes_weights(periods):
 
 
 @slow
+def test_arms_of_one_regression_each_tell_of_their_truncation():
+    frame = poor_overlap_study(400, strength=1.0).frame
+    estimator = given(IPW, regime=1, truncate=0.95, structural="arm + x")
+    shown = str(estimator.fit(panel(frame.assign(arm=frame["id"] % 2), arm="arm")))
+    assert all(f"[{arm}] Weights are truncated" in shown for arm in (0, 1))
+
+
+@slow
+@pytest.mark.parametrize("estimator", [IPW, given(AUGMENTED, link="identity")])
+def test_a_count_is_the_mean_of_each_subjects_total(estimator):
+    frame = poor_overlap_study(400).frame
+    rows = pd.concat([frame.assign(time=time) for time in (1, 2)], ignore_index=True)
+    rows["y"] = np.random.default_rng(0).poisson(np.exp(0.3 * rows["x"] - 0.5 * rows["a"]))
+    data = jc.Panel(rows, id="id", time="time", treatment="a", count="y")
+    totals = frame.assign(y=rows.groupby("id")["y"].sum())
+    found = given(estimator, population="overlap").fit(data).sandwich().summary()
+    estimates, errors = stacked(totals, "x", lambda e: e * (1 - e), estimator is not IPW)
+    np.testing.assert_allclose(found["estimate"], estimates, rtol=1e-6)
+    np.testing.assert_allclose(found["se"], errors, rtol=1e-5)
+
+
+@slow
+def test_a_bound_that_removes_too_much_names_ways_that_work():
+    data, bounded = poor_overlap_study(1000).data(), given(AUGMENTED, bound=0.2)
+    with pytest.raises(jc.IdentificationError, match=r"(?s)removes.*population='overlap'"):
+        bounded.fit(data)
+    assert not given(bounded, population="overlap").fit(data).warnings
+
+
+@slow
 def test_three_treatments_with_text_labels():
     frame = poor_overlap_study(600).frame
     frame["a"] = np.where(frame["id"] % 3 == 0, 2, frame["a"])
@@ -191,8 +221,8 @@ def test_a_known_chance_of_zero_names_them_too():
 
 @slow
 def test_a_warning_of_thin_support_names_ways_that_work():
-    frame = poor_overlap_study(1000).frame
-    frame.loc[(frame["x"] + 2.5).abs().idxmin(), "a"] = 1
+    frame = poor_overlap_study(1000, strength=1.5).frame
+    frame.loc[frame["x"].idxmin(), "a"] = 1
     with pytest.warns(jc.PositivityWarning) as caught:
         IPW.fit(panel(frame))
     assert any("population='overlap'" in str(x.message) for x in caught)
