@@ -28,6 +28,7 @@ from jaxcausal.models.product_limit import hazard
 
 FEWEST_WINDOWS = 128
 MOST_CELLS = 2**20  # subjects by windows, unless that leaves too few windows
+KEPT_CELLS = 2**22  # beyond these, a backward pass computes each window again to spare memory
 LARGEST_LOG = 300.0  # of a weight
 
 
@@ -38,14 +39,14 @@ class Hazard(NamedTuple):
     steps: Array  # by position
 
 
-class Windows(Arrays):
+class TimeWindows(Arrays):
     """Runs of a clock's positions. Those that only pad are empty."""
 
     last: Array = shared()  # of each window's positions
     of_position: Array = shared()
 
     @classmethod
-    def of(cls, exits: np.ndarray, followers: np.ndarray, size: int) -> Windows:
+    def of(cls, exits: np.ndarray, followers: np.ndarray, size: int) -> TimeWindows:
         """From the positions at which subjects exit, on a clock with `size` of them.
 
         Each has a window if there is room. If not, windows are short where many exit, and where few
@@ -80,7 +81,7 @@ class Windows(Arrays):
         return hazard(totals, self.total(steps))[self.of_position] * steps
 
 
-class FollowUp(NamedTuple):
+class Presence(NamedTuple):
     """How each subject's follow-up ends, and the hazards of each way of being censored."""
 
     exit: Array  # a position
@@ -101,7 +102,7 @@ class FollowUp(NamedTuple):
 
 
 def modelled_steps(
-    causes: Sequence[Hazard], follow_up: FollowUp, windows: Windows, share: Array, mass: Array
+    causes: Sequence[Hazard], follow_up: Presence, windows: TimeWindows, share: Array, mass: Array
 ) -> list[Array]:
     """For the event and any competing one, the sum of share dF - mass Z h at each position.
 
@@ -128,5 +129,6 @@ def modelled_steps(
 
     start = (share - mass, jnp.ones(len(follow_up.exit)))  # the first is share S - mass Z
     by_window = (windows.last, totals, early, rival_first)
-    steps = jax.lax.scan(jax.checkpoint(window), start, by_window)[1]
+    body = jax.checkpoint(window) if share.size * len(windows.last) > KEPT_CELLS else window
+    steps = jax.lax.scan(body, start, by_window)[1]
     return [windows.spread(x, cause.steps) for x, cause in zip(steps, causes, strict=True)]

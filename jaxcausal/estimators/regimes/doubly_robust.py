@@ -15,7 +15,7 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
 from jaxcausal.estimators.base import Estimator, builds
 from jaxcausal.estimators.declarations import at_least, keyword
-from jaxcausal.estimators.regimes.augmented.building import Models, augmented_risk
+from jaxcausal.estimators.regimes.augmented.building import AugmentedModels, augmented_risk
 from jaxcausal.estimators.regimes.augmented.model import AugmentedRisk
 from jaxcausal.estimators.regimes.augmented.requirements import require_keywords_in_time
 from jaxcausal.estimators.regimes.equations import MarginalMean, RegimeModels, RegimeWeights
@@ -173,7 +173,9 @@ class DoublyRobust(Estimator[FitOverTime]):
             cast(TreatmentFormula, self.propensity),
             cast(ModelFormula, self.outcome),
         )
-        given = Models(propensity, formula, self.borrow, events_of(self, outcome), self._overlap)
+        given = AugmentedModels(
+            propensity, formula, self.borrow, events_of(self, outcome), self._overlap
+        )
         setup.account.assumptions += (
             self._what_is_right(EITHER_IN_TIME, OUTCOME_IN_TIME),
             POSITIVITY,

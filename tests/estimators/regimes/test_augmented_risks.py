@@ -94,8 +94,8 @@ def test_the_steps_sum_to_the_integral_over_the_censoring_martingale():
     ]
     expected = (share - mass) @ risk + np.array(integrals) @ mass
     hazards = [augmented_incidence.Hazard(*x) for x in zip(risks[:, None], steps, strict=True)]
-    follow_up = augmented_incidence.FollowUp(exits, ended, [hazards[2]._replace(risk=risks[2])])
-    windows = augmented_incidence.Windows(last=np.arange(size), of_position=np.arange(size))
+    follow_up = augmented_incidence.Presence(exits, ended, [hazards[2]._replace(risk=risks[2])])
+    windows = augmented_incidence.TimeWindows(last=np.arange(size), of_position=np.arange(size))
     with computing():
         found = augmented_incidence.modelled_steps(
             hazards[:2], follow_up, windows, share[None], mass[None]

@@ -20,7 +20,7 @@ from jaxcausal.estimators.regimes.augmented.requirements import (
 )
 from jaxcausal.estimators.regimes.poor_overlap import PoorOverlap
 from jaxcausal.formulas.regression import ModelFormula
-from jaxcausal.models.augmented_incidence import Windows
+from jaxcausal.models.augmented_incidence import TimeWindows
 from jaxcausal.models.rowwise import RowDesign
 from jaxcausal.outcomes.base import Following
 from jaxcausal.outcomes.event_in_time import EventInTime
@@ -42,7 +42,7 @@ from jaxcausal.regimes.support import RegimeSupport
 UNCONFOUNDED = "Treatment depends on prognosis only through the covariates at entry."
 
 
-class Models(NamedTuple):
+class AugmentedModels(NamedTuple):
     """The keywords of `DoublyRobust` that describe its models."""
 
     propensity: TreatmentFormula | None
@@ -57,14 +57,18 @@ class Treatments(NamedTuple):
 
     levels: np.ndarray
     wanted: np.ndarray  # the regime's chance of each
+    needed: np.ndarray  # marks the subjects whose predictions enter the estimate
 
     @classmethod
     def of(cls, cohort: Histories, support: RegimeSupport) -> Treatments:
         given, opens = support.prescription, cohort.opens
+        needed = np.ones(opens.sum(), bool)
+        if support.inside is not None:
+            needed = support.inside | support.counted[opens, 0]
         if given.levels is not None:
-            return cls(given.levels[None, opens], np.ones((1, opens.sum())))
+            return cls(given.levels[None, opens], np.ones((1, opens.sum())), needed)
         wanted = np.array([given.chance_of(level)[opens] for level in given.given(opens)])
-        return cls(np.broadcast_to(given.given(opens)[:, None], wanted.shape), wanted)
+        return cls(np.broadcast_to(given.given(opens)[:, None], wanted.shape), wanted, needed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +83,11 @@ class CensoringInTime(Censoring):
 
 
 def augmented_risk(
-    outcome: EventInTime, cohort: Histories, setup: Setup, following: Following, given: Models
+    outcome: EventInTime,
+    cohort: Histories,
+    setup: Setup,
+    following: Following,
+    given: AugmentedModels,
 ) -> AugmentedRisk:
     """The model of one arm under one regime."""
     assert following.regime is not None
@@ -102,7 +110,7 @@ def augmented_risk(
     over_time = weights_at_events(cohort, setup, factors, counted, restraint=restraint)
     causes = _causes(cohort, setup, support, given, treatments)
     exits, followers = cohort.clock.after(cohort.exit) - 1, counted[cohort.opens]
-    windows = Windows.of(exits, followers, bucket(len(cohort.clock.times)))
+    windows = TimeWindows.of(exits, followers, bucket(len(cohort.clock.times)))
     if len(windows.last) < (count := len(np.unique(exits))):
         setup.account.notes.append(
             f"The Cox models' predictions are carried through {len(windows.last):,} windows, and "
@@ -127,7 +135,11 @@ def augmented_risk(
 
 
 def _causes(
-    cohort: Histories, setup: Setup, support: RegimeSupport, given: Models, treatments: Treatments
+    cohort: Histories,
+    setup: Setup,
+    support: RegimeSupport,
+    given: AugmentedModels,
+    treatments: Treatments,
 ) -> tuple[CoxHazard, ...]:
     """Each is fitted on everyone if it mentions the treatment, and otherwise on the followers."""
     causes = [("outcome", given.outcome, cohort.event, np.zeros_like(cohort.event))]
@@ -163,21 +175,21 @@ def _under(
         formula = by_period[1]
     settings = [cells.setting(levels[cohort.subject, None]) for levels in treatments.levels]
     views = [(rows[:, None], None), *((cohort.opens[:, None], x) for x in settings)]
-    each = []
+    needed, each = np.flatnonzero(treatments.needed), []
     for matrix in cells.matrices(formula, views, name)[1][1:]:
         columns = matrix.columns[len(matrix.names) - len(design.terms) :]
-        if lacking := design.whitening.first_unestimable(columns):
+        if lacking := design.whitening.first_unestimable(columns[:, needed]):
             raise IdentificationError(
-                f"The {name} model must predict for {matrix.where(lacking[1])}, but the rows on "
-                f"which it is fitted say nothing about its term {design.terms[lacking[0]]}. Remove "
-                "the term, or merge its rare levels."
+                f"The {name} model must predict for {matrix.where(needed[lacking[1]])}, but the "
+                f"rows on which it is fitted say nothing about its term {design.terms[lacking[0]]}."
+                " Remove the term, or merge its rare levels."
             )
         each.append(design.whitening.apply(columns))
     return np.stack(each, axis=1)
 
 
 def _leaving(
-    cohort: Histories, setup: Setup, support: RegimeSupport, given: Models
+    cohort: Histories, setup: Setup, support: RegimeSupport, given: AugmentedModels
 ) -> tuple[CoxHazard, ...]:
     """The models of loss and of prevented competing events, and one of all other censoring."""
     events, follows = given.events, support.follows[:, 0]

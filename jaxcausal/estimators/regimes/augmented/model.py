@@ -12,7 +12,7 @@ from jaxcausal.engine.arrays import Array, Arrays, by_subject, shared
 from jaxcausal.engine.notes import RISK_WEIGHTS
 from jaxcausal.engine.solver import Settings, Solver
 from jaxcausal.engine.spans import FactoredPath, Slopes, Spans, StepPath, own_part
-from jaxcausal.models.augmented_incidence import FollowUp, Hazard, Windows, modelled_steps
+from jaxcausal.models.augmented_incidence import Hazard, Presence, TimeWindows, modelled_steps
 from jaxcausal.models.cox import fit_cox
 from jaxcausal.models.product_limit import hazard
 from jaxcausal.models.rowwise import RowLayout
@@ -47,7 +47,7 @@ class CoxHazard(Arrays):
         return Hazard(risk, steps)
 
 
-class Terms(NamedTuple):
+class Increments(NamedTuple):
     """What a path is made of."""
 
     modelled: list[Array]  # for each cause, its steps through the Cox models
@@ -62,7 +62,7 @@ class AugmentedRisk(RiskModel, StepPath):
     piece: Array  # each follower's first
     causes: tuple[CoxHazard, ...]  # the event, and any competing one that is not prevented
     leaving: tuple[CoxHazard, ...]  # each way of being censored
-    windows: Windows
+    windows: TimeWindows
     exit: Array  # a position on the clock
     ending: Array  # from 1, the cause of it; or 0
     inside: Array | None  # marks any subgroup that the estimate is for
@@ -107,7 +107,7 @@ class AugmentedRisk(RiskModel, StepPath):
         jumps = terms.observed + through_model
         return own_part(self._incidence(terms, 0), spans, weights, jumps, slopes)
 
-    def _terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> Terms:
+    def _terms(self, solve: Solver, weights: Array, sensitivity: Settings) -> Increments:
         by_piece = self.over_time.inverse(solve, weights, sensitivity)
         solve.note(SPAN_WEIGHTS, by_piece[None])
         inverse = self.taken.any(axis=0) * by_piece[self.piece]
@@ -118,14 +118,14 @@ class AugmentedRisk(RiskModel, StepPath):
             [model.fit(solve, self.layout, weights, self._size) for model in models]
             for models in (self.causes, self.leaving)
         )
-        follow_up = FollowUp(self.exit, self.ending > 0, leaving)
+        follow_up = Presence(self.exit, self.ending > 0, leaving)
         staying = follow_up.weights()
         solve.note(RISK_WEIGHTS, inverse * staying(self.last))
         share, mass = self.wanted * (shares * tilt)[None], self.taken * (shares * inverse)[None]
         modelled = modelled_steps(causes, follow_up, self.windows, share, mass)
-        return Terms(modelled, shares * inverse * staying(self._size - 1))
+        return Increments(modelled, shares * inverse * staying(self._size - 1))
 
-    def _incidence(self, terms: Terms, cause: int) -> Array:
+    def _incidence(self, terms: Increments, cause: int) -> Array:
         observed = self._at_exits(terms.observed * (self.ending == cause + 1))
         return jnp.cumsum(terms.modelled[cause] + observed)
 
