@@ -1,0 +1,35 @@
+"""Populations and grace periods on start-stop rows."""
+
+import jaxcausal as jc
+from tests.estimators.examples.example import Example, unitless
+from validation.cases.episode_populations import waiting_cohort
+
+
+def example(variant, study, keywords_in, inapplicable=None, **keywords):
+    def in_units(units):
+        return {"horizon": units.time(240)} | keywords_in(units.time.factor)
+
+    given = {"regime": {"never": 0, "always": 1}, "propensity": "x", "horizon": 240}
+    return Example(
+        estimator=jc.IPW(**given | keywords | keywords_in(1)),
+        variant=f"on Episodes {variant}",
+        study=study,
+        labels={"risk": unitless, "difference": unitless},
+        better="lower",
+        keywords_in=in_units,
+        informative=lambda frame: frame["a"] == 1,
+        inapplicable=inapplicable or {},
+        slow=True,
+    )
+
+
+def grace(unit):
+    return {"regime": {"never": 0, "grace": jc.GracePeriod(time=90 * unit, last=45 * unit)}}
+
+
+AT_ENTRY = waiting_cohort(300, later=False, loss=False)
+EXAMPLES = [
+    example("among the treated", AT_ENTRY, lambda _: {}, among="a == 1"),
+    example("tilted", AT_ENTRY, lambda _: {}, population="overlap", trim=0.1, truncate=0.95),
+    example("with a grace period", waiting_cohort(300, loss=False), grace, propensity="x + ill"),
+]
