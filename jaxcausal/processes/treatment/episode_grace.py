@@ -20,7 +20,6 @@ from jaxcausal.errors import (
 )
 from jaxcausal.models.rowwise import padded
 from jaxcausal.processes.confounding.panel import is_biased
-from jaxcausal.processes.process import BASELINE_STEPS
 from jaxcausal.processes.treatment.episodes import Decisions, first_changes
 from jaxcausal.processes.weights.closing import ClosingWeight
 from jaxcausal.processes.weights.episode_positivity import CERTAIN, Unsupported
@@ -106,9 +105,8 @@ def weight_in_time(
     laid: GraceOnRows,
     decisions: Decisions,
     formula: TreatmentFormula,
-    concerned: np.ndarray,
 ) -> StabilisedWeight:
-    """For a treatment that may start at any moment. The estimate needs the `concerned` rows."""
+    """For a treatment that may start at any moment."""
     grace = laid.grace
     if decisions.reference != 0:
         decisions = first_changes(cohort, np.ones_like(cohort.opens))
@@ -126,7 +124,7 @@ def weight_in_time(
         breaks=np.linspace(end - last, end, WINDOWS + 1),
     )
     if last:
-        inside = laid.waiting & concerned & (cohort.stop > end - last) & (cohort.start < end)
+        inside = laid.waiting & (cohort.stop > end - last) & (cohort.start < end)
         check = functools.partial(_check_starters, cohort, setup, weight, inside)
         setup.checks.of_solution.append(check)
     return weight
@@ -136,10 +134,9 @@ def _check_starters(
     cohort: Histories, setup: Setup, weight: ClosingWeight, rows: np.ndarray, solution: Solution
 ) -> Iterator[PositivityWarning]:
     """Those who are waiting on these `rows` need some chance of starting in the last stretch."""
-    model, chance = weight.denominator, np.zeros(len(rows))
-    if model.risk_sets is not None:
-        steps = solution.notes[BASELINE_STEPS.of(model.design.name)][0, slice(*weight.stretch)]
-        chance = np.exp(model.linear_predictor(solution.roots)) * steps.sum()
+    chance = np.zeros(len(rows))
+    if weight.denominator.risk_sets is not None:
+        chance = weight.chances(solution, slice(None), 0)
 
     def problem(count: int, rows: str) -> str:
         return (

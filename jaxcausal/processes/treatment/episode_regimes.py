@@ -82,7 +82,7 @@ def regime_over_propensity(
         )
     elif grace is not None and at_any_moment and (natural.any() or support.is_random):
         check_grace_period(cohort, setup, grace, follows, at_any_moment=True)
-        return [weight_in_time(cohort, setup, grace, decisions, propensity, follows)]
+        return [weight_in_time(cohort, setup, grace, decisions, propensity)]
     else:
         _require_constant(cohort, support, decisions)
         weight = inverse_propensity(cohort, setup, decisions, propensity, follows)

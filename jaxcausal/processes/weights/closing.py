@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcausal.engine.arrays import Array, descriptive, shared
+from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Solver
-from jaxcausal.models.rowwise import RowLayout
-from jaxcausal.processes.process import FittedRows
+from jaxcausal.models.rowwise import Pieces, RowLayout
+from jaxcausal.processes.process import BASELINE_STEPS, FittedRows
 from jaxcausal.processes.weights.time_varying import StabilisedWeight
 
 NO_CHANCE = 1e-12
@@ -39,6 +40,24 @@ class ClosingWeight(StabilisedWeight):
         whole = jnp.where(sets.event & self.waiting & (sets.leave > first), 0.0, leaving) - entering
         now = self._log_chance(fitted, row, jnp.maximum(self.slot, sets.enter[row]))
         return (layout.before(whole) - entering)[row] + now
+
+    def chances(self, solution: Solution, row: np.ndarray | slice, slot: Array) -> np.ndarray:
+        """G on these rows and at these slots, outside compiled code."""
+        model, (first, after) = self.denominator, np.asarray(self.stretch)
+        hazard = np.append(0.0, np.cumsum(solution.notes[BASELINE_STEPS.of(model.design.name)]))
+        risk = np.exp(model.linear_predictor(solution.roots))[row]
+        return -np.expm1(-risk * (hazard[after] - hazard[np.clip(slot, first, after)]))
+
+    def log_factors(self, solution: Solution, pieces: Pieces, starts: np.ndarray) -> np.ndarray:
+        """What each piece adds to the log weight. Treatment `starts` as some of them stop."""
+        sets, row = self.denominator.risk_sets, pieces.row
+        assert sets is not None
+        slots = [np.searchsorted(sets.times, x, "right") for x in (pieces.start, pieces.stop)]
+        before, after = (
+            np.log(np.maximum(self.chances(solution, row, x), NO_CHANCE)) for x in slots
+        )
+        after[starts & (slots[1] > int(self.stretch[0]))] = 0.0
+        return np.where(np.asarray(self.waiting)[row], after - before, 0.0)
 
     def _log_chance(self, fitted: FittedRows, rows: Array | slice, slot: Array) -> Array:
         """The log of G at these slots."""
