@@ -70,7 +70,7 @@ def test_a_time_is_the_periods_that_start_within_it(data, time, periods):
         (lambda: panel([7, 30, 90]), {"time": 23}, "when each starts or when it ends"),
         (lambda: panel([0, 30]), {"time": 30 * DAYS}, "unit is not known"),
         (
-            lambda: panel(pd.CategoricalIndex([*"ab"], ordered=True)),
+            lambda: panel(["week 0", "week 1"]),
             {"time": 1},
             "numbers or dates",
         ),

@@ -9,7 +9,7 @@ from jaxcausal.engine.arrays import Array, descriptive, shared
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Solver
 from jaxcausal.models.rowwise import Pieces, RowLayout
-from jaxcausal.processes.process import BASELINE_STEPS, FittedRows
+from jaxcausal.processes.process import BASELINE_STEPS, FittedRows, Process
 from jaxcausal.processes.weights.time_varying import StabilisedWeight
 
 NO_CHANCE = 1e-12
@@ -48,16 +48,23 @@ class ClosingWeight(StabilisedWeight):
         risk = np.exp(model.linear_predictor(solution.roots))[row]
         return -np.expm1(-risk * (hazard[after] - hazard[np.clip(slot, first, after)]))
 
-    def log_factors(self, solution: Solution, pieces: Pieces, starts: np.ndarray) -> np.ndarray:
-        """What each piece adds to the log weight. Treatment `starts` as some of them stop."""
-        sets, row = self.denominator.risk_sets, pieces.row
-        assert sets is not None
+    def on_pieces(
+        self, solution: Solution, model: Process, pieces: Pieces, starts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What each piece adds to the log weight by this model, and those that wait too long.
+
+        Treatment `starts` as some of them stop.
+        """
+        sets, row = model.risk_sets, pieces.row
+        if sets is None:  # the choice at entry is left to usual care
+            return np.zeros(len(row)), np.zeros(len(row), bool)
         slots = [np.searchsorted(sets.times, x, "right") for x in (pieces.start, pieces.stop)]
         before, after = (
             np.log(np.maximum(self.chances(solution, row, x), NO_CHANCE)) for x in slots
         )
         after[starts & (slots[1] > int(self.stretch[0]))] = 0.0
-        return np.where(np.asarray(self.waiting)[row], after - before, 0.0)
+        waiting = np.asarray(self.waiting)[row]
+        return np.where(waiting, after - before, 0.0), waiting & (pieces.stop > self.breaks[-1])
 
     def _log_chance(self, fitted: FittedRows, rows: Array | slice, slot: Array) -> Array:
         """The log of G at these slots."""

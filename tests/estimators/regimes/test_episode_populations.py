@@ -74,7 +74,9 @@ def test_bad_subgroups(keywords, message):
 def test_a_tilt_needs_a_choice_at_entry():
     rows = STUDY.frame[STUDY.frame.groupby("id")["a"].transform("first") == 0]
     with pytest.raises(jc.SpecificationError, match="then has only 0"):
-        jc.IPW(regime=0, propensity="x", trim=0.05).fit(jc.Episodes(rows, **STUDY.roles))
+        jc.IPW(regime=0, propensity="x", trim=0.05, timing="continuous").fit(
+            jc.Episodes(rows, **STUDY.roles)
+        )
 
 
 def barred():
