@@ -69,11 +69,12 @@ def _as_text(name: str, table: pd.DataFrame) -> ShownTable:
     if "effective_n" in table:
         stages.append(("After weighting", "weighted_", "effective_n", "smd_after"))
     spans, headings, columns = {}, [], []
+    scales = groups[0].reindex(columns=["sd"])["sd"].to_numpy() / 10  # one for each row
     for title, prefix, size, difference in stages:
         for own in groups:
             words = "effective n" if prefix else "n"
             headings.append((own["group"].iloc[0], f"{words} = {own[size].max():,.0f}"))
-            columns.append([_cell(row, prefix) for _, row in own.iterrows()])
+            columns.append([_cell(own.iloc[i], prefix, x) for i, x in enumerate(scales)])
         if compares := difference in table and len(groups) > 1:
             each = pd.concat([x[difference].reset_index(drop=True) for x in groups[1:]], axis=1)
             headings.append(("SMD", "" if len(groups) == 2 else "largest size"))
@@ -84,7 +85,7 @@ def _as_text(name: str, table: pd.DataFrame) -> ShownTable:
     return ShownTable([name], about, spans if len(spans) > 1 else {}, headings, rows)
 
 
-def _cell(row: pd.Series, prefix: str) -> str:
+def _cell(row: pd.Series, prefix: str, scale: float) -> str:
     """A mean with its standard deviation, or a share with its count."""
     mean, sd, count = (row.get(x) for x in (f"{prefix}mean", f"{prefix}sd", "count"))
     if pd.isna(mean):
@@ -92,8 +93,8 @@ def _cell(row: pd.Series, prefix: str) -> str:
     if not pd.isna(count):
         return f"{mean:.1%}" if prefix else f"{count:,.0f} ({mean:.1%})"
     if pd.isna(sd):
-        return number(mean)
-    return f"{number(mean, sd / 10)} ({number(sd, sd / 10)})"
+        return number(mean, scale)
+    return f"{number(mean, scale)} ({number(sd, scale)})"
 
 
 def figure(finding: Finding, results: Results, width: float) -> Figure | None:
