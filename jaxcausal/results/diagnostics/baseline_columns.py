@@ -60,7 +60,8 @@ def require_fit_for_table(data: Layout, given: str | Sequence[str]) -> None:
 
 def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> dict[str, bool]:
     """The covariates of the models; and without weights, whatever else never changes."""
-    found, spoken_for = {}, _with_roles(task, study)
+    found: dict[str, bool] = {}
+    spoken_for = _with_roles(task, study)
     for expression in _formulas(task.estimator, study.rows.names):
         factors = {expression.restore(x) for x in re.findall(r"\bC\((\w+)", expression.code)}
         at_baseline = expression.columns() - expression.after_baseline()

@@ -89,7 +89,8 @@ class BaselineTable:
     def wide(self) -> pd.DataFrame:
         """A row for each covariate or level, and columns for each group."""
         lines = self.lines.set_index(row_labels(self.lines))
-        groups, found = dict(iter(lines.groupby("group", sort=False))), {}
+        groups = dict(iter(lines.groupby("group", sort=False)))
+        found: dict[str, pd.Series] = {}
         for statistics, difference in zip((BEFORE, AFTER), DIFFERENCES, strict=True):
             for name, own in groups.items():
                 found |= {f"{x}[{name}]": own[x] for x in statistics if x in own}

@@ -107,7 +107,7 @@ def _by_period(part: Part, cohort: Cohort) -> np.ndarray:
     if len(cohort.periods) > 1 or part.setup.targets.timeline is not None:
         by_row = replayed(part.problem, part.settings, part.solution.roots, _NotedRowWeights())
         # The repeated outcomes of a nested model have a weight for each pair of periods instead.
-        by_row = {key: x for key, x in by_row.items() if x.shape[1] in (1, weights.shape[1])}
+        by_row = {key: x for key, x in by_row.items() if x.shape[1] in (1, len(cohort.periods))}
     arm = cohort.subjects.arm[cohort.members]
     tags = {arm_tag(x): arm == i for i, x in enumerate(part.setup.targets.joint_arms)}
     for tag, members in (*tags.items(), ("", np.ones(len(arm), bool))):
