@@ -134,7 +134,7 @@ def test_the_page_has_every_section(results, out):
         "reproducing",
     ):
         assert f'<h2 id="{heading}">' in page
-    assert page.count("<img") == 5
+    assert page.count("<img") == 6
     for assumption in results.fits[NAME].assumptions:
         assert assumption in page
     assert "incomplete" not in page
@@ -146,7 +146,9 @@ def test_a_second_run_removes_its_own_stale_files_and_no_others(earlier, tmp_pat
         (earlier / name).write_bytes(content)
     assert run(tmp_path, "[estimators.ITT]") == 0
     own = {"report.html", "results.json", ".jaxcausal-files"}
-    own |= {f"{name}.csv" for name in ("subjects", "adherence", "estimates", "messages")}
+    own |= {
+        f"{name}.csv" for name in ("subjects", "baseline", "adherence", "estimates", "messages")
+    }
     assert {name: x for name, x in files(earlier).items() if name not in own} == mine
     assert own <= files(earlier).keys()
     assert "balance.csv is from an earlier report" in capsys.readouterr().err
