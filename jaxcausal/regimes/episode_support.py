@@ -48,7 +48,7 @@ class SupportOnRows(RegimeSupport):
         if self.subgroup is None:
             return self.follows
         members = self.members_by_level
-        stands = self.subgroup.inside if members is None else members.any(axis=0)
+        stands = self.subgroup.inside if members is None else members.max(axis=0)
         return self.follows & stands[self.cohort.rows.subject, None]
 
 

@@ -87,7 +87,9 @@ class GracePeriod:
         )
 
     def __repr__(self) -> str:
-        length = {"periods": self.periods} if self.time is None else {"time": self.time}
+        length: dict[str, object] = (
+            {"periods": self.periods} if self.time is None else {"time": self.time}
+        )
         length |= {} if self.last is None else {"last": self.last}
         given = length | {"uniform": self.uniform, "when": self.when, "stay": self.stay}
         return f"GracePeriod({', '.join(f'{key}={x!r}' for key, x in given.items())})"

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.plans.values import argument
 from jaxcausal.regimes.grace_time import on_clock
 from validation.cases.episode_populations import waiting_cohort
 
@@ -116,6 +117,11 @@ def test_visits_must_fall_at_the_deadline():
 def test_bad_lengths(keywords):
     with pytest.raises(jc.SpecificationError, match="time="):
         jc.GracePeriod(**keywords)
+
+
+def test_a_plan_gives_a_time():
+    regime = argument({"GracePeriod": {"time": 90, "last": 30}}, rule=None)
+    assert regime == SOON
 
 
 @pytest.mark.slow

@@ -38,8 +38,10 @@ class ClosingWeight(StabilisedWeight):
         entering = self._log_chance(fitted, slice(None), sets.enter)
         leaving = self._log_chance(fitted, slice(None), sets.leave)
         whole = jnp.where(sets.event & self.waiting & (sets.leave > first), 0.0, leaving) - entering
-        now = self._log_chance(fitted, row, jnp.maximum(self.slot, sets.enter[row]))
-        return (layout.before(whole) - entering)[row] + now
+        now = self._log_chance(fitted, row, jnp.maximum(jnp.asarray(self.slot), sets.enter[row]))
+        least = np.log(2 * NO_CHANCE)
+        too_late = (now < least) & (self._log_chance(fitted, row, first) > least)
+        return jnp.where(too_late, -jnp.inf, (layout.before(whole) - entering)[row] + now)
 
     def chances(self, solution: Solution, row: np.ndarray | slice, slot: Array) -> np.ndarray:
         """G on these rows and at these slots, outside compiled code."""

@@ -112,7 +112,7 @@ class RestraintOnRows(Arrays):
     ) -> Array:
         if self.known is not None:
             return self.known
-        assert model is not None
+        assert model is not None and self.treated is not None
         with solve.repeating():
             fitted = model.regressions[0].fit(solve, layout.spread(weights))
         own = fitted.log_chance[layout.opening]
