@@ -27,7 +27,7 @@ from jaxcausal.engine.devices import bucket, pad
 from jaxcausal.models.product_limit import hazard
 
 FEWEST_WINDOWS = 128
-MOST_CELLS = 2**20  # subjects by windows, unless that leaves too few windows
+MOST_CELLS = 2**18  # subjects by windows, unless that leaves too few windows
 KEPT_CELLS = 2**22  # beyond these, a backward pass computes each window again to spare memory
 LARGEST_LOG = 300.0  # of a weight
 

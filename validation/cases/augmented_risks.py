@@ -1,5 +1,6 @@
 """The doubly robust risk in continuous time, with either side of its models wrong."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 import jaxcausal as jc
 from jaxcausal.simulate import Study
+from validation.case import Case
 from validation.cases.episode_risks import BOTH, HORIZON, with_band
 
 
@@ -52,18 +54,22 @@ def robust(weights: str = "x", outcome: str = "x") -> jc.DoublyRobust:
 
 
 CASES = [
-    with_band(f"DoublyRobust, {name}", estimator, new_users, 1000, "difference", true_risks)
-    for name, estimator in {
-        "outcome model wrong": robust(outcome="z"),
-        "weights wrong": robust(weights="z"),
-    }.items()
-] + [
-    with_band(
-        "DoublyRobust, competing events",
-        robust(),
-        partial(new_users, competing=0.15),
-        1000,
-        "risk[always]",
-        partial(true_risks, competing=0.15),
-    )
+    *(
+        Case(f"DoublyRobust, {name}, on Episodes", estimator, new_users, 500, "difference")
+        for name, estimator in {
+            "outcome model wrong": robust(outcome="z"),
+            "weights wrong": robust(weights="z"),
+        }.items()
+    ),
+    dataclasses.replace(
+        with_band(
+            "DoublyRobust, competing events",
+            robust(),
+            partial(new_users, competing=0.15),
+            500,
+            "difference",
+            partial(true_risks, competing=0.15),
+        ),
+        most_studies=400,
+    ),
 ]

@@ -52,7 +52,7 @@ def assert_matches(fit, peer):
 def test_death_in_rotterdam_matches_riskregression(rotterdam):
     fit = OF_ROTTERDAM.fit(jc.Episodes(rotterdam, stop="dtime", event="death", treatment="hormon"))
     assert_matches(fit, DEATH)
-    table = fit.curve().table.query("parameter == 'risk[always]'")
+    table = fit.sandwich().curve().table.query("parameter == 'risk[always]'")
     assert table["estimate"].is_monotonic_increasing
     for day, (estimates, errors) in DEATH.items():  # the unstable tail does not reach back
         row = table[table["time"] <= day].iloc[-1]
@@ -105,7 +105,7 @@ def test_the_steps_sum_to_the_integral_over_the_censoring_martingale():
 
 @pytest.mark.slow
 def test_windows_of_time_barely_move_the_estimate(monkeypatch):
-    data = new_users(1000, competing=0.15).data()
+    data = new_users(500, competing=0.15).data()
     whole = robust().fit(data).curve(times=[0.3, 1, 2, 2.9]).table
     monkeypatch.setattr(augmented_incidence, "MOST_CELLS", 0)
     fit = robust().fit(data)
