@@ -225,3 +225,15 @@ def test_a_cox_model_by_hand_with_the_weights_gives_the_estimate():
         own = risk * ((rows["start"] < row.time) & (rows["time"] >= row.time))
         score += row.weight * (row.a - np.average(rows["a"], weights=own))
     assert abs(score) < 1e-6
+
+
+@pytest.mark.slow
+def test_known_chances_and_dates_on_episodes_are_the_users_own(lalonde):
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(lalonde.index % 5, "D")
+    frame = lalonde.assign(start=start, stop=start + pd.to_timedelta(lalonde["age"], "D"), event=1)
+    roles = {x: x for x in ("start", "stop", "event")}
+    data = jc.Episodes(frame, id="rownames", treatment="treat", **roles)
+    table = jc.IPW(regime=REGIMES, propensity=jc.Known("e"), horizon=25).fit(data).weights()
+    own = frame.set_index("rownames").loc[table["id"]]
+    np.testing.assert_allclose(table["propensity"], own["e"])
+    np.testing.assert_array_equal(table[["start", "time"]], own[["start", "stop"]])

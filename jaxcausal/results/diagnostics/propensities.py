@@ -26,6 +26,7 @@ from jaxcausal.processes.weights.notes import ROW_SUPPORT
 from jaxcausal.processes.weights.steps import is_of_treatment
 from jaxcausal.processes.weights.time_varying import StatedWeight
 from jaxcausal.regimes.known import Known
+from jaxcausal.regimes.observed_rows import on_observed_rows
 from jaxcausal.results.task import Result, Task
 
 
@@ -131,7 +132,7 @@ def propensities_of(
         return Propensities.blank(Choices(("",), np.full(len(cohort.rows), -1)))
     choices = Choices.of_treatment(cohort, study)
     if isinstance(cohort, Histories):
-        return _on_episodes(part, task, cohort, choices)
+        return _on_episodes(part, task, cohort, study, choices)
     assert isinstance(cohort, Cohort) and isinstance(study, Cohort)
     if any(_laws(part.model)):
         found = _from_laws(part, cohort, study, choices)
@@ -236,15 +237,14 @@ def _from_staying(part: Part, task: Task[Result], cohort: Cohort, choices: Choic
 # On Episodes
 
 
-def _known_on_rows(part: Part, task: Task[Result]) -> StatedWeight | None:
-    """The factor that is one over a known chance. It comes before that of a random regime."""
-    if not isinstance(task.keyword("propensity"), Known) or not part.smooth:
-        return None
-    return next(find(StatedWeight, part.model), None)
+def _known_on_rows(part: Part, task: Task[Result]) -> Known | None:
+    """The chances that are known by design, if the weights use them."""
+    known = task.keyword("propensity")
+    return known if isinstance(known, Known) and any(find(StatedWeight, part.model)) else None
 
 
 def _on_episodes(
-    part: Part, task: Task[Result], cohort: Histories, choices: Choices
+    part: Part, task: Task[Result], cohort: Histories, study: Followed, choices: Choices
 ) -> Propensities:
     size, models = len(cohort.rows), treatment_processes(part)
     is_binary = len(choices.names) == 2 and len(cohort.cells.levels) <= 2
@@ -271,9 +271,9 @@ def _on_episodes(
             found.hazards[rows] = np.exp(linear[rows])
             found.changes[rows] = spread(model, model.rows.happens)[rows]
     if (known := _known_on_rows(part, task)) is not None:
-        rows, own = np.asarray(known.counted)[:size], 1 / np.asarray(known.stated)[:size]
-        if is_binary:
-            found.put_own(rows, own)
-        elif len(cohort.cells.levels) <= MOST_LEVELS:
-            found.chances[choices.taken[rows], rows] = own[rows]
+        stated, levels = on_observed_rows(known, cohort.cells, "propensity"), as_cells(study).levels
+        rows = cohort.opens | (cohort.changes.any() & ~cohort.idle_splits)
+        for position, level in enumerate(levels if len(levels) <= MOST_LEVELS else ()):
+            found.chances[position, rows] = stated.chance_of(np.full(size, level))[rows]
+        found.modelled[:] = ~np.isnan(found.chances).any(axis=0)
     return found
