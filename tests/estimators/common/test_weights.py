@@ -34,7 +34,7 @@ def test_the_baseline_table_counts_subjects_and_has_each_groups_mean(example):
         assert weighted.empty != isinstance(example.estimator, WEIGHTED)
 
 
-@for_each_example("weights", compiles=True, where=has_treatment_model)
+@for_each_example("table of weights", compiles=True, where=has_treatment_model)
 def test_weights_name_the_users_rows_and_both_plots_are_drawn(example):
     fit, frame, roles = usual(example), example.study.frame, example.study.roles
     table = fit.weights()
