@@ -124,7 +124,8 @@ def test_a_model_without_the_treatment_is_fitted_on_the_followers():
     np.testing.assert_allclose(fit.params, crude.params, atol=1e-9)
     np.testing.assert_allclose(fit.rmst().params, crude.rmst().params, atol=1e-9)
     np.testing.assert_allclose(fit.sandwich().summary()["se"], crude.sandwich().summary()["se"])
-    pd.testing.assert_frame_equal(fit.diagnostics().weights, crude.diagnostics().weights)
+    of_treatment = fit.diagnostics().weights.query("model == 'propensity'")
+    pd.testing.assert_frame_equal(of_treatment.reset_index(drop=True), crude.diagnostics().weights)
     assert "on those who follow the regime" in str(fit)
 
 
