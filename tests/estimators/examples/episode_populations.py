@@ -2,10 +2,11 @@
 
 import jaxcausal as jc
 from tests.estimators.examples.example import Example, unitless
+from tests.estimators.examples.means_and_risks import fixed_regime
 from validation.cases.episode_populations import waiting_cohort
 
 
-def example(variant, study, keywords_in, inapplicable=None, **keywords):
+def example(variant, study, keywords_in, **keywords):
     def in_units(units):
         return {"horizon": units.time(240)} | keywords_in(units.time.factor)
 
@@ -18,7 +19,7 @@ def example(variant, study, keywords_in, inapplicable=None, **keywords):
         better="lower",
         keywords_in=in_units,
         informative=lambda frame: frame["a"] == 1,
-        inapplicable=inapplicable or {},
+        with_function=fixed_regime,
         slow=True,
     )
 
