@@ -15,6 +15,7 @@ from jaxcausal.models.rowwise import Pieces
 from jaxcausal.processes.loss.episode_models import LossModels
 from jaxcausal.processes.names import is_propensity
 from jaxcausal.processes.process import BASELINE_STEPS, LOG_CHANCE, Process
+from jaxcausal.processes.weights.closing import ClosingWeight
 from jaxcausal.processes.weights.episode_restraint import Standing
 from jaxcausal.processes.weights.time_varying import StabilisedWeight, StatedWeight
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
@@ -148,12 +149,17 @@ def _pieces(part: Part, model: Process, numerator: Process | None, horizon: floa
     for x in find(StabilisedWeight, part.model):
         if x.denominator is model and x.natural is not None:
             natural = np.asarray(x.natural)[: len(natural)]
+    own = log_chance(model) * ~natural[pieces.row]
+    for closing in find(ClosingWeight, part.model) if rows.kind == "treatment" else ():
+        factors, late = closing.on_pieces(part.solution, model, pieces._replace(stop=moment), event)
+        regime, at_risk = own + factors, at_risk & (pieces.start < closing.breaks[-1])
+        stays = weighted = follows[pieces.row] & ~late
     table = {
         "row": pieces.row,
         "subject": rows.subject[pieces.row],
         "period": rows.periods[pieces.window],
         "event": event,
-        "own": log_chance(model) * ~natural[pieces.row],
+        "own": own,
         "numerator": regime if numerator is None else log_chance(numerator),
         "regime": regime,
         "stays": stays,
