@@ -27,7 +27,7 @@ def on_protocol(frame):
 
 EXAMPLES = [
     example(jc.ITT(censoring="x"), lambda frame: frame["y"].notna()),
-    example(jc.PerProtocol(censoring="x"), on_protocol),
+    example(jc.PerProtocol(regime=0, censoring="x"), on_protocol),
     example(jc.IPCW(**WEIGHTS), on_protocol),
     example(jc.IPW(regime=0, **WEIGHTS), on_protocol),
 ]

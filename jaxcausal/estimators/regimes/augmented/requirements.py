@@ -19,7 +19,7 @@ from jaxcausal.sensitivity_parameters import PHI3
 
 NAME = "DoublyRobust on Episodes"
 OTHERWISE = "Use jc.IPW, or fit episodes.to_panel(width)."
-OF_A_PANEL = ("link", "sweep", "bound", "folds", "seed")
+OF_A_PANEL = ("link", "sweep", "bound", "folds")
 MODELS = ("propensity", "outcome", "censoring", "competing")
 
 
