@@ -30,6 +30,7 @@ FLOW = {
     "censored": "were censored before the last period",
     "competing_events": "had a competing event",
 }
+ENDINGS_IN_A_COHORT = {"completed_on_protocol": "have an outcome and were never treated"}
 IN_A_COHORT = {"left_protocol": "were ever treated"}
 ENDINGS = {
     "with_events": "had an event",
@@ -266,7 +267,7 @@ def render(
         attributes=ATTRIBUTES,
         flow=FLOW | (IN_A_COHORT if is_cohort else {}),
         is_cohort=is_cohort,
-        endings=ENDINGS,
+        endings=ENDINGS | (ENDINGS_IN_A_COHORT if is_cohort else {}),
         recurs=_recurs(results),
         format=FORMAT,
     )

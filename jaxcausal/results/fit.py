@@ -36,6 +36,7 @@ from jaxcausal.results.diagnostics.baseline_table import BaselineTable
 from jaxcausal.results.diagnostics.diagnostics import Diagnostics
 from jaxcausal.results.diagnostics.episodes import episode_diagnostics
 from jaxcausal.results.diagnostics.row_weights import weights_table
+from jaxcausal.results.diagnostics.truncated import with_truncated
 from jaxcausal.results.estimates import Estimates, no_sandwich
 from jaxcausal.results.intervals import bootstrap, choice
 from jaxcausal.results.intervals.base import Interval
@@ -52,6 +53,7 @@ from jaxcausal.results.intervals.standard_errors import (
 from jaxcausal.results.meanings import Meanings, main_parameter
 from jaxcausal.results.origins import Origin, repeatable
 from jaxcausal.results.over_time.curve_source import CurveSource
+from jaxcausal.results.population import truncates_last
 from jaxcausal.results.posteriors import posterior
 from jaxcausal.results.posteriors.posterior import Posterior
 from jaxcausal.results.posteriors.priors import Prior, PriorOrOption
@@ -192,9 +194,11 @@ class Fit(Estimates):
         to ten periods, each named by the time at which it starts. Those of a weighted risk end at
         its horizon.
         """
-        if self._task.data._in_continuous_time:
-            return episode_diagnostics(self._parts)
-        return Diagnostics.of(self._parts)
+        in_time = self._task.data._in_continuous_time
+        own = episode_diagnostics(self._parts) if in_time else Diagnostics.of(self._parts)
+        if truncates_last(self._state) and not own.weights.empty:
+            return with_truncated(own, self.weights())
+        return own
 
     def weights(self) -> pd.DataFrame:
         """A row for each `id`, `time` and `regime`, with its `propensity` and its `weight`.

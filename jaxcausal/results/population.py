@@ -1,4 +1,4 @@
-"""Whom the estimates are for, in words, where poor overlap has been dealt with."""
+"""Whom the estimates are for, in words, if that is not simply everyone."""
 
 from __future__ import annotations
 
@@ -12,13 +12,19 @@ TRUNCATED = (
 )
 
 
+def truncates_last(state: FitState) -> bool:
+    """Whether it is an estimator of a regime that caps the product of all its weights."""
+    return None not in (state.task.keyword("population"), state.task.keyword("truncate"))
+
+
 def population(state: FitState) -> str | None:
-    """None unless the estimator has a tilt, or truncates where it might have had one."""
-    part, keyword = state.analysis.parts[0], state.task.keyword
-    truncates = keyword("population") is not None and keyword("truncate") is not None
+    """None unless the estimator has a subgroup or a tilt, or truncates in place of one."""
+    part, keyword, truncates = state.analysis.parts[0], state.task.keyword, truncates_last(state)
     whom = "subjects" if keyword("among") is None else f"subjects with {keyword('among')}"
     if POPULATION not in part.solution.notes:
-        return f"Population: all {whom}. {TRUNCATED}" if truncates else None
+        if truncates:
+            return f"Population: all {whom}. {TRUNCATED}"
+        return None if keyword("among") is None else f"Population: the {whom}."
     sampling = state.analysis.subjects.weights[part.members]
     counted, inside = part.everyone(population_of(part)) * sampling, sampling > 0
     if part.setup.checks.subgroup is not None:

@@ -103,7 +103,9 @@ def test_the_plots_draw_the_table_and_the_propensities(fit):
 @pytest.mark.slow
 def test_each_population_has_its_own_denominator(lalonde):
     a, e, w = lalonde["treat"], lalonde["e"], inverse(lalonde)
-    assert_balance(fitted(lalonde, among="treat == 1").baseline_table(), lalonde, w * e, [a])
+    treated = fitted(lalonde, among="treat == 1")
+    assert_balance(treated.baseline_table(), lalonde, w * e, [a])
+    assert "Population: the subjects with treat == 1" in repr(treated)
     overlap = fitted(lalonde, population="overlap")
     assert_balance(overlap.baseline_table(), lalonde, w * e * (1 - e), [w * e * (1 - e)])
     assert overlap.baseline_table()["smd_after"].abs().max() < 1e-7
@@ -124,6 +126,8 @@ def test_sampling_weights_and_truncation_are_in_the_weights(lalonde):
     for name, own in table.groupby("regime"):
         mean = np.average(own["re78"], weights=own["weight"])
         assert mean == pytest.approx(fit.params[f"mean[{name}]"])
+    shown = fit.diagnostics().weights.query("model == 'all, after truncation'").set_index("regime")
+    assert shown["max_weight"].to_dict() == table.groupby("regime")["weight"].max().to_dict()
     used, a, s = (
         frame["rownames"].map(table.groupby("id")["weight"].sum()),
         frame["treat"],

@@ -64,7 +64,9 @@ def regime_over_propensity(
     natural = np.zeros_like(follows) if grace is None else grace.natural
     counted = counted & ~natural
     if np.ptp(cohort.dose) > 0 and propensity is not None and not isinstance(propensity, Known):
-        cohort.require_binary("IPW on Episodes", "For other levels, use jc.IPCW.")
+        cohort.require_binary(
+            "IPW on Episodes", "For other levels, use jc.IPCW, or fit episodes.to_panel(width)."
+        )
         decisions = treatment_decisions(cohort, setup, given)
         at_any_moment = decisions.at_risk.risk_sets is not None
     factors: list[Weight] = []

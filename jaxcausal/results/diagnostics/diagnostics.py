@@ -135,6 +135,7 @@ class Diagnostics:
     weights: pd.DataFrame
     balance: pd.DataFrame
     losses: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    remark: str = ""
 
     @classmethod
     def of(cls, parts: Sequence[Part]) -> Diagnostics:
@@ -172,6 +173,7 @@ class Diagnostics:
         if self.weights.empty:
             return "This fit has no treatment or censoring model, so it has no weights."
         text = "Weights\n" + self.weights.to_string(index=False, float_format="{:.3f}".format)
+        text += self.remark and f"\n{self.remark}"
         if self.balance.empty:
             return text
         keys = [c for c in self.balance if c not in ("period", "before", "after")]

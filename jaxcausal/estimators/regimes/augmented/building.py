@@ -99,7 +99,8 @@ def augmented_risk(
     counted, treatments = support.counted[:, 0], Treatments.of(cohort, support)
     if isinstance(given.propensity, str) and np.ptp(cohort.dose):
         cohort.require_binary(
-            NAME, "Compare two levels at a time, or fit episodes.to_panel(width)."
+            NAME,
+            "Keep two levels and recode them, or fit episodes.to_panel(width) with censoring=.",
         )
     keywords = TreatmentKeywords(given.propensity, None, None)
     factors = regime_over_propensity(cohort, setup, support, keywords, cohort.clock.times[last])
