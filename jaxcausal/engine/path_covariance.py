@@ -159,13 +159,16 @@ def by_subject(path: FactoredPath, positions: np.ndarray) -> np.ndarray:
     return FactoredInfluence(path, positions, np.arange(count), count).at(np.arange(len(positions)))
 
 
-def through_knots(path: FactoredPath, knots: np.ndarray, influence: np.ndarray) -> FactoredPath:
-    """Complete a rising path's influence, given the whole of it at the knots: subjects by knots.
+def through_knots(
+    path: FactoredPath, knots: np.ndarray, influence: np.ndarray, *, rises: bool = True
+) -> FactoredPath:
+    """Complete a path's influence, given the whole of it at the knots: subjects by knots.
 
-    What the subjects' own parts leave is taken as linear in the path's value between two knots.
+    What the subjects' own parts leave is taken as linear between two knots: in the path's value if
+    that only `rises`, and otherwise in the position.
     """
     own = path._replace(loadings=path.loadings[:0], basis=path.basis[:0])
-    level = np.fmax.accumulate(np.nan_to_num(path.values))
+    level = np.fmax.accumulate(np.nan_to_num(path.values)) if rises else np.arange(len(path.values))
     basis = np.array([np.interp(level, level[knots], unit) for unit in np.eye(len(knots))])
     basis[:, knots] = np.eye(len(knots))  # even where two knots have one value
     return own._replace(loadings=(influence - by_subject(own, knots)).T, basis=basis)

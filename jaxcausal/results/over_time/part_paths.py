@@ -14,7 +14,7 @@ from jaxcausal.engine.path_covariance import DenseInfluence, FactoredInfluence
 from jaxcausal.engine.spans import SpanPath, StepPath
 from jaxcausal.results.over_time import curve_times
 
-KNOTS = 32  # the most backward passes that a whole curve takes in continuous time
+KNOTS = 32  # the most backward passes of a whole curve in continuous time; twice that if augmented
 FEW_TIMES = (8, 16, KNOTS, 64)  # a program serves up to each of these many, at a pass for each
 DENSE_CELLS = 2**24  # subjects by times, where the influence function must be spelled out
 
@@ -62,7 +62,11 @@ def _factored(analysis: Analysis, part: Part, reach: int, chosen: np.ndarray) ->
             knots = curve_times.knots(
                 part.setup.targets.timeline, steps, int(part.model.last), KNOTS
             )
-        path = path_covariance.through_knots(path, knots, _by_passes(part, knots)[1])
+            if part.model.is_augmented:  # its influence moves at every exit, and not only at events
+                even = np.linspace(0, len(steps) - 1, KNOTS).round().astype(int)
+                knots = np.union1d(knots, steps[even])
+        at_knots, rises = _by_passes(part, knots)[1], not part.model.is_augmented
+        path = path_covariance.through_knots(path, knots, at_knots, rises=rises)
     influence = FactoredInfluence(path, chosen, sample.units[part.members], sample.unit_count)
     return PartPath(path.values[chosen], influence, interpolated)
 

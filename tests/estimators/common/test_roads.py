@@ -120,6 +120,8 @@ def test_a_sensitivity_curve_starts_at_the_fit_and_passes_through_its_refits(exa
 
 
 def toml(value):
+    if isinstance(value, jc.GracePeriod):
+        return toml({"GracePeriod": {"time": value.time, "last": value.last}})
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(k)} = {toml(x)}" for k, x in value.items()) + "}"
     return json.dumps(value)
