@@ -175,7 +175,9 @@ def _kind(case: Case) -> str:
     if "hidden_confounding" in case.study.__module__ or "retrieved" in case.name:
         return case.name
     if "grace period" in case.name:
-        return f"{name}, grace period"
+        return f"{name}, grace period{' on Episodes' * (study.layout is jc.Episodes)}"
+    if any(word in case.name for word in ("overlap weights", "trimmed", "truncated")):
+        return case.name
     return name if case.curve is None else f"{name}, risk on {study.layout.__name__}"
 
 

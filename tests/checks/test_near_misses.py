@@ -124,6 +124,7 @@ def test_a_restricted_mean_keeps_its_own_direction_and_units(tmp_path):
     assert "without the event up to day 317 is" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_period_of_to_panel_is_time_in_a_structural_model():
     rng, a = np.random.default_rng(8), np.arange(400) % 2
     life = 4 * rng.weibull(2, 400) * (1 + a / 2)

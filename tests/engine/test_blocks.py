@@ -113,6 +113,7 @@ def as_if_large(monkeypatch):
     return start
 
 
+@pytest.mark.slow
 def test_risks_their_curve_and_their_bootstrap_are_the_same_in_blocks(as_if_large):
     frame = jc.simulate.event_study(1000, periods=10, loss=0.2).frame
     rare = (frame["id"] % 20 == 0) & ((frame["id"] > 64) | (frame["a"] == 0))  # separates a pilot

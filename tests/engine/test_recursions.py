@@ -37,6 +37,7 @@ def test_one_program_equals_a_fit_for_each_time(monkeypatch, estimator):
         np.testing.assert_allclose(together[column], apart[column], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_earlier_time_reports_its_own_regressions_alone():
     data = jc.simulate.event_study(500, periods=4).data()
     moved = jc.ICE(outcome="x", regime=0).fit(data).at(1).nuisance["outcome"]

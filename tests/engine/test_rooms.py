@@ -33,6 +33,7 @@ def test_more_terms_and_subgroups_compile_nothing():
     assert not events and len({x.params["difference"] for x in fits}) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -42,6 +42,7 @@ def written(folder, text):
     return folder / "plan.toml"
 
 
+@pytest.mark.slow
 def test_every_result_in_the_report_is_pooled(tmp_path):
     text = HEAD + WEIGHTING + "at = [1]\nratio = true\n[equivalence]\nmargin = 0.5"
     jc.run_plan(written(tmp_path, text), data=STACKED, out=tmp_path / "out")

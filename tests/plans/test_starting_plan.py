@@ -89,6 +89,7 @@ def test_the_cdisc_pilot(reference, tmp_path, name, subjects):
     assert len(data.arms) == 3
 
 
+@pytest.mark.slow
 def test_the_pilot_gets_an_mmrm_that_runs_once_its_questions_are_answered(reference, tmp_path):
     file, plan = reference.folder / "cdisc-pilot" / "adqscibc.xpt", tmp_path / "plan.toml"
     started(file, plan)

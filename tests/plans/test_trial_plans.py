@@ -20,6 +20,7 @@ def written(tmp_path, body, **estimand):
     return tmp_path / "plan.toml"
 
 
+@pytest.mark.slow
 def test_an_adjusted_fit_with_its_estimand_and_a_tipping_point_in_outcome_units(tmp_path):
     fit = jc.ITT(censoring="y", phi3=0.0).fit(jc.simulate.dropout_trial(90).data()).adjusted("base")
     null = fit.sensitivity(phi3={"drug": [0.1]}).table["estimate"].iloc[-1]

@@ -29,6 +29,7 @@ def weighted(data, regime, **options):
     return jc.IPW(**WEIGHTS, regime=regime, **options).fit(data)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
 @pytest.mark.parametrize(
     "name", ["grace_natural", pytest.param("grace_uniform", marks=pytest.mark.slow)]

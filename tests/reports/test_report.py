@@ -132,6 +132,7 @@ def test_numbers_are_rounded_by_their_standard_error(value, scale, text):
     assert page.number(value, scale) == text.replace("-", "\N{MINUS SIGN}")
 
 
+@pytest.mark.slow
 def test_a_verdict_that_changes_only_along_the_second_parameter(fit, tmp_path):
     curve = fit.sensitivity(alpha3={HOSTILE[0]: [0, 1e-4], HOSTILE[1]: [-0.3, 0, 0.3]})
     test = fit.equivalence(100)

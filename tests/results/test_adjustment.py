@@ -49,6 +49,7 @@ def test_weights_clusters_and_replicates_agree_with_the_regression():
     pd.testing.assert_frame_equal(adjusted.ratio().summary(), direct.ratio().summary(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_is_made_from_an_adjusted_fit_stays_adjusted():
     data = STUDY.data()
     fit = jc.ITT(**LOSS).fit(data).adjusted("base")

@@ -155,6 +155,7 @@ def test_the_plot_has_the_numbers_at_risk(trial):
     assert fit.curve().plot("difference").get_ylabel() == "difference"
 
 
+@pytest.mark.slow
 def test_a_measured_outcome_at_each_visit():
     frame = jc.simulate.feedback_study(600, periods=3, loss=0.2).frame
     frame["y"] = frame["x"] - frame["a"]

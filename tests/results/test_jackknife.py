@@ -25,6 +25,7 @@ def sndm():
     return jc.SNDM(propensity="1").fit(clustered(arm="arm"))
 
 
+@pytest.mark.slow
 def test_a_prediction():
     fit = jc.MSM(structural="a", propensity="1").fit(clustered()).jackknife()
     np.testing.assert_allclose(fit.predict(0).conf_int().iloc[0], fit.conf_int().iloc[0])
@@ -55,6 +56,7 @@ def test_bounds():
     assert reach == pytest.approx(stats.t.ppf(0.95, 7) * fit.se["lower"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", [{}, {"alpha3": dist.Normal(0, 1e-6)}])
 def test_a_posterior_has_the_jackknifes_interval(priors):
     fit = jc.IPCW(propensity="1").fit(clustered()).jackknife()

@@ -37,6 +37,7 @@ def passes(monkeypatch):
     return asked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fitted",
     [

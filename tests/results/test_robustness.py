@@ -125,6 +125,7 @@ def test_the_posterior_covers_a_truth_that_is_drawn_from_the_prior():
     assert 0.93 <= np.mean(covered) <= 0.98
 
 
+@pytest.mark.slow
 def test_each_comparison_has_its_own_benchmarks_and_e_value(tmp_path):
     study = jc.simulate.feedback_study(600, periods=2)
     regimes = {"never": 0, "late": [0, 1], "always": 1}

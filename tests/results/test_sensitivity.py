@@ -82,6 +82,7 @@ def test_a_point_with_no_solution_spares_its_neighbours(fit, curve):
     assert "no solution" in found.plot().get_legend_handles_labels()[1]
 
 
+@pytest.mark.slow
 def test_several_parameters_at_once(fit):
     found = fit.sensitivity(alpha3=[0, 0.05], phi3=[-0.05, 0.05])
     expected = jc.IPCW(**MODELS, alpha3=0.05, phi3=-0.05).fit(STUDY.data()).params

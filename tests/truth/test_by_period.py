@@ -4,6 +4,8 @@ import itertools
 from collections import Counter
 from dataclasses import replace
 
+import pytest
+
 import jaxcausal as jc
 from tests.truth.studies import assert_true, exact, label, labelled, studies
 from tests.truth.test_structural import by_period, histories, pasts, predictions, with_events
@@ -59,6 +61,7 @@ def test_means_at_every_visit(name, pick, draw):
         assert_true(predicted.at(study.times[visit]).params, labelled("mean", truths))
 
 
+@pytest.mark.slow
 @exact("MSM")
 def test_hidden_confounding_of_every_visit(name, pick, draw):
     study, population, keywords = repeated_outcomes(draw, pick, phi3=[0.0], levels=[2])
@@ -111,6 +114,7 @@ def test_blips_of_every_past_at_every_visit(name, pick, draw):
     assert_true(fit.params, truths)
 
 
+@pytest.mark.slow
 @exact("MSM")
 def test_counts_of_every_period(name, pick, draw):
     study = with_events(draw(studies(outcome=["count"])))

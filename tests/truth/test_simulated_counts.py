@@ -20,6 +20,7 @@ def models(study):
     return {"outcome": study.present, "covariates": covariates, "propensity": study.past}
 
 
+@pytest.mark.slow
 @exact("GFormula")
 def test_counts(name, pick, draw):
     study = draw(cohorts(outcome=["count"]))

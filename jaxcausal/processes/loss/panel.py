@@ -78,11 +78,8 @@ class LossProcess:
     ) -> FollowUp:
         """The outcome, and the model for loss on the given rows."""
         lost, seen = cohort.lost & rows, cohort.seen & rows[:, -1]
-        count = cohort.count(lost)
+        count = _count_lost(cohort, setup, rows)
         cohort.require_outcomes(rows)
-        setup.account.counts["lost to follow-up"] = count
-        if later := cohort.count(cohort.lost) - count:
-            setup.account.counts["more lost after leaving the protocol"] = later
         if not count:
             if self.censoring is not None:
                 formula_of(self.censoring, cohort, "censoring", ("binary",))
@@ -116,7 +113,9 @@ class LossProcess:
             return self.among(cohort, setup, support.follows)
         if selects or not self.mentions_treatment(cohort):
             check_outcomes_of_leavers(cohort, setup, leaves)
-        return self.among(cohort, setup, cohort.present)
+        follow_up = self.among(cohort, setup, cohort.present)
+        _count_lost(cohort, setup, support.follows)
+        return follow_up
 
     def unweighted(self, cohort: Cohort, setup: Setup, rows: np.ndarray) -> FollowUp:
         """No model of loss: the models of the outcome condition on still being followed."""
@@ -161,3 +160,11 @@ class LossProcess:
         q = functions.selection(cohort, self.selection, anywhere, name, past=False)
         setup.targets.parameters[PHI3] = q.terms
         return [x if x is None or x.selection is None else x.replace(selection=q) for x in models]
+
+
+def _count_lost(cohort: Cohort, setup: Setup, rows: np.ndarray) -> int:
+    """How many are lost on these rows. The account has that number, and that of the others."""
+    setup.account.counts["lost to follow-up"] = count = cohort.count(cohort.lost & rows)
+    if later := cohort.count(cohort.lost) - count:
+        setup.account.counts["more lost after leaving the protocol"] = later
+    return count

@@ -32,8 +32,9 @@ THINNED = (
     "alone. times= asks for others."
 )
 INTERPOLATED = (
-    "Every estimate is exact. The part of a standard error that comes from the fitted models is "
-    "exact at {knots} times, and interpolated between them. at() and times= give it exactly."
+    "No estimate is interpolated. The part of a standard error that comes from the fitted models "
+    "is exact at {knots} times or more, and interpolated between them. at() and times= give it "
+    "exactly."
 )
 
 

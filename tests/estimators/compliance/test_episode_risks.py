@@ -78,6 +78,7 @@ def test_aalen_johansen_matches_survival(reference, cause, other):
         assert mean.se[f"rmst[{arm}]"] == pytest.approx(peer["rmtl_se"], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
     known, frame = reference["weighted_km"], reference.frame("rotterdam")
     model = jc.IPW(

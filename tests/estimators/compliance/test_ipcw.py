@@ -189,6 +189,7 @@ def test_regimes_are_compared_on_the_same_subjects():
     assert fit.cov.loc["mean[late]", "mean[late too]"] == pytest.approx(fit.se["mean[late]"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_curve_has_a_root_throughout_when_loss_follows_the_latest_outcome():
     frame = jc.simulate.dropout_trial(80, seed=2).frame.dropna(subset="y")
     roles = {"outcome": "y", "id": "id", "time": "visit", "arm": "arm"}

@@ -407,6 +407,7 @@ EXAMPLES = [
     Example(
         estimator=jc.TwoStage(progression="progression", covariates="risk + marker", method="g"),
         variant="by g-estimation",
+        slow=True,
         study=PROGRESSION,
         labels={"psi": unitless},
         better="lower",

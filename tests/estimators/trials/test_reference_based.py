@@ -41,6 +41,7 @@ def test_matches_rbmi(reference, entry, options):
     assert fit.se["difference"] == pytest.approx(expected["se"][-1], rel=0.03)
 
 
+@pytest.mark.slow
 def test_recovers_the_effect_when_dropouts_lose_it():
     study = jc.simulate.dropout_trial(5000, strategy="jump_to_reference")
     fit = jc.ReferenceBased(covariates="base").fit(study.data())
@@ -164,6 +165,7 @@ def stopping_trial(n=3000):
 STOPPING = {"id": "id", "time": "visit", "outcome": "y", "arm": "arm", "control": 0}
 
 
+@pytest.mark.slow
 def test_missing_at_random_learns_from_outcomes_after_the_event():
     frame, whole = stopping_trial()
     needs = frame["y"].isna().groupby(frame["id"]).transform("any")

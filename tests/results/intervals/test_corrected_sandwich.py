@@ -107,6 +107,7 @@ def test_each_point_of_a_curve_has_the_interval_of_a_fit_there(trial, kind, name
     np.testing.assert_allclose(found, there.conf_int(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_posterior_has_the_corrected_interval_and_stays_coherent():
     frame = two_arms(160, site=np.arange(160) % 12, a=(np.arange(160) % 7 == 0) * 1)
     data = jc.Panel(frame, outcome="y", arm="arm", control=0, treatment="a", cluster="site")
