@@ -15,14 +15,14 @@ def poor_overlap_study(
     n: int,
     *,
     strength: float = 2.5,
-    periods: int = 1,
+    length: int = 1,
     overlap: bool = False,
     trim: float = 0.0,
     seed: int = 0,
 ) -> Study:
     """A treatment chosen at entry, whose effect varies with x. Several periods record an event.
 
-    The truth is for the population that `overlap` and `trim` define.
+    The truth is for the population that `overlap` and `trim` define. `length` is in periods.
     """
 
     def propensity(x: np.ndarray) -> np.ndarray:
@@ -37,9 +37,9 @@ def poor_overlap_study(
     grid = np.linspace(-7, 7, 56001)
     e = propensity(grid)
     tilt = np.exp(-(grid**2) / 2) * (e * (1 - e)) ** overlap * (np.minimum(e, 1 - e) >= trim)
-    each = [mean(grid, a) if periods == 1 else 1 - (1 - hazard(grid, a)) ** periods for a in (0, 1)]
+    each = [mean(grid, a) if length == 1 else 1 - (1 - hazard(grid, a)) ** length for a in (0, 1)]
     never, always = np.average(each, axis=1, weights=tilt)
-    name = "mean" if periods == 1 else "risk"
+    name = "mean" if length == 1 else "risk"
     truth = {f"{name}[never]": never, f"{name}[always]": always, "difference": always - never}
 
     generator = np.random.default_rng(seed)
@@ -49,11 +49,11 @@ def poor_overlap_study(
         pd.DataFrame({"id": np.arange(n), "x": x, "a": a}),
         {"id": "id", "treatment": "a"},
     )
-    if periods == 1:
+    if length == 1:
         frame["y"] = mean(x, a) + generator.normal(size=n)
         return Study(frame, pd.Series(truth), roles | {"outcome": "y"})
     event, loss = generator.geometric(hazard(x, a)), generator.geometric(expit(0.4 * x - 2.5))
-    frame = frame.loc[frame.index.repeat(np.minimum(np.minimum(event, loss), periods))]
+    frame = frame.loc[frame.index.repeat(np.minimum(np.minimum(event, loss), length))]
     frame = frame.assign(time=frame.groupby("id").cumcount() + 1).reset_index(drop=True)
     frame["y"] = (frame["time"] == event[frame["id"]]) * 1
     return Study(frame, pd.Series(truth), roles | {"time": "time", "event": "y"})
@@ -71,7 +71,7 @@ def case(name: str, estimator: object, **design: float) -> Case:
 CASES = [
     case("IPW, overlap weights", weighted(population="overlap"), overlap=True),
     case("IPW, trimmed", weighted(trim=0.1), trim=0.1),
-    case("IPW, trimmed risk", weighted(trim=0.1, censoring="x"), trim=0.1, periods=3),
+    case("IPW, trimmed risk", weighted(trim=0.1, censoring="x"), trim=0.1, length=3),
     case("DoublyRobust, overlap weights", augmented(population="overlap"), overlap=True),
     case("DoublyRobust, trimmed", augmented(trim=0.05), trim=0.05),
     case("DoublyRobust, truncated", augmented(truncate=0.95), strength=1.5),
@@ -79,6 +79,6 @@ CASES = [
         "DoublyRobust, risk with overlap weights",
         augmented(population="overlap", censoring="x"),
         overlap=True,
-        periods=3,
+        length=3,
     ),
 ]

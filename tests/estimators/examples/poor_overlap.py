@@ -9,7 +9,7 @@ from validation.cases.poor_overlap import poor_overlap_study
 
 REGIMES = {"never": 0, "always": 1}
 MEASURED = poor_overlap_study(400, strength=1.2)
-EVENTS = poor_overlap_study(400, strength=1.2, periods=3)
+EVENTS = poor_overlap_study(400, strength=1.2, length=3)
 ONE_ARM = {"further arm": "Arms would each have a population of their own, so they are refused."}
 RISKS = {"labels": {"risk": unitless, "difference": unitless}, "better": "lower"}
 

@@ -43,7 +43,7 @@ def test_rotterdam_matches_survival(keywords, expected):
     ],
 )
 def test_a_panel_gives_the_same(keywords):
-    rows = poor_overlap_study(400, strength=1.2, periods=3).frame.assign(start=lambda x: x.time - 1)
+    rows = poor_overlap_study(400, strength=1.2, length=3).frame.assign(start=lambda x: x.time - 1)
     roles = {"id": "id", "treatment": "a", "event": "y"}
     estimator = jc.IPW(regime=REGIMES, propensity="x", censoring="1", horizon=3, **keywords)
     layouts = (
