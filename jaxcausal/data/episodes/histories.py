@@ -122,9 +122,6 @@ class Histories(Followed):
         """Marks the rows whose treatment differs from the subject's previous one."""
         return (self.dose != np.roll(self.dose, 1)) & ~self.opens
 
-    def has_event(self, until: Time | None) -> np.ndarray:
-        return self.events_by(until) > 0
-
     def events_by(self, until: Time | None) -> np.ndarray:
         """The number of events that each subject is seen to have by this time, or for None ever."""
         events = self.events_at_stop
