@@ -12,7 +12,7 @@ from jaxcausal.formulas import restricted
 from jaxcausal.plans.check_plan import CheckedPlan, check_plan
 from jaxcausal.plans.run_estimator import EstimatorRun
 from jaxcausal.plans.sources import DataSource
-from jaxcausal.reports import folder, output
+from jaxcausal.reports import output
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.saved import Results
 
@@ -22,9 +22,8 @@ def run(
 ) -> Results:
     """Do what the plan says. A step that fails is recorded in the results, and the rest go on."""
     plan, source = checked.plan, checked.source
-    if out is not None and not output.is_page(out):
-        wanted = [entry.name for entry in plan.entries if entry.posterior is not None]
-        folder.require_free(out, output.file_names(wanted))
+    if out is not None:
+        output.require_place(out, [x.name for x in plan.entries if x.posterior is not None])
     findings = []
     with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
@@ -67,7 +66,8 @@ def run_plan(
     Args:
         plan: The TOML file.
         data: A file or a data frame, in place of the plan's data. Joined files stay the same.
-        out: The folder for the report and the tables. By default nothing is written.
+        out: The folder for the report and the tables, or a file that ends in `.html` or `.docx`
+            for the report alone. By default nothing is written.
 
     Example:
         >>> from pathlib import Path

@@ -1,9 +1,7 @@
-"""The report's figures, as SVG images that the page embeds."""
+"""The report's figures, drawn from its contents and tables."""
 
 from __future__ import annotations
 
-import base64
-import io
 import warnings
 from typing import Any
 
@@ -14,6 +12,7 @@ from jaxcausal.reports import baseline, forests
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
+from jaxcausal.reports.images import Images
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO, Comparison, labels_named
@@ -37,25 +36,17 @@ MOST_PANELS = 4
 WIDTH = 8.4  # inches, which the page shows at its full width
 
 
-def draw(contents: Contents, results: Results) -> dict[tuple[Any, ...], str]:
-    """Each figure as a data address, under its kind and what it is about."""
+def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) -> Images:
+    """Every figure that the report may show."""
     import matplotlib.pyplot as plt
 
-    images: dict[tuple[Any, ...], str] = {}
+    images = Images(with_bitmaps=with_bitmaps)
+    keep = images.keep
     colours = {"axes.prop_cycle": plt.cycler(color=COLOURS)}  # type: ignore[attr-defined]
     style = plt.style.context(["default", STYLE, colours])
     with style, plt.ioff(), filters_restored(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "constrained_layout not applied")
-
-        def keep(figure: Any, *key: Any) -> None:
-            stream = io.BytesIO()
-            figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
-            plt.close(figure)
-            images[key] = (
-                "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
-            )
-
         adherence = results.tables.get("adherence")
         if adherence is not None and adherence["time"].nunique() > 1:
             keep(_adherence(adherence, results.provenance["data"]["roles"]), "adherence")

@@ -37,6 +37,12 @@ def file_names(posteriors: Iterable[str]) -> list[str]:
     return [PAGE, saved.FILE, *(f"{x}.csv" for x in TABLES), *_posterior_files(posteriors).values()]
 
 
+def require_place(path: Path, posteriors: Iterable[str]) -> None:
+    """Refuse, before anything is fitted, a folder that the report could not be written to."""
+    if not is_page(path):
+        folder.require_free(path, file_names(posteriors))
+
+
 def _posterior_files(names: Iterable[str]) -> dict[str, str]:
     return {name: f"posterior-{slug}.nc" for name, slug in folder.slugs(names).items()}
 

@@ -80,8 +80,8 @@ def report(
 
     Args:
         fits: A `Fit`, a list of them, a dict of them by name, or the result of `compare`.
-        path: A folder for the page, the tables and the posteriors; or a file that ends in `.html`
-            for the page alone.
+        path: A file that ends in `.docx` for the report in Word, or in `.html` for it as a web
+            page. Any other is a folder for both, with the tables and the posteriors.
         estimand: A sentence for each of treatment, population, variable, intercurrent_events and
             summary. The report opens with them.
         parameter: The label to compare. By default every difference, the effect or the mean. With
