@@ -1,7 +1,11 @@
 """How time and memory grow: `python -m benchmarks.growth [WORD ...]`.
 
 Each measurement is a new process. Memory is the peak resident size during a compiled fit, above
-that with the data frame loaded; it is read from Linux's /proc.
+that with the data frame loaded; it is read from Linux's /proc. Ten times the data should take at
+most 13 times as long, wherever the number of parameters stays fixed.
+
+Words choose estimators, or functions of this module. Each kind of fit is printed, and the page
+gets one row for each estimator.
 """
 
 from __future__ import annotations
@@ -28,6 +32,7 @@ from validation.case import Case
 from validation.cases import CASES
 
 SUBJECTS, PERIODS = 5000, 4
+HEADER = ("Estimator", "Seconds", "Time, 10x subjects", "Time, 10x periods", "MB, 10x subjects")
 
 
 def _resident(field: str) -> float:
@@ -181,9 +186,15 @@ def _kind(case: Case) -> str:
     return name if case.curve is None else f"{name}, risk on {study.layout.__name__}"
 
 
-def _record(section: str, header: tuple[str, ...], row: list[str]) -> None:
-    print(" | ".join(row), flush=True)
-    publish("performance.md", section, header, [row], machine())
+def largest(measurements: list[list[Any]]) -> list[str]:
+    """The cells of one estimator's row. Each is the largest over its results of `tenfold`."""
+
+    def growth(shape: int) -> str:
+        ratios = [x[shape][0] / x[0][0] for x in measurements if len(x) > shape]
+        return f"{max(ratios):.1f}x" if ratios else "n/a"
+
+    seconds, size = max(x[0][0] for x in measurements), max(x[1][1] for x in measurements)
+    return [f"{seconds:.3f}", growth(1), growth(2), f"{size * 1e3:.0f}"]
 
 
 def main(words: list[str]) -> None:
@@ -191,21 +202,22 @@ def main(words: list[str]) -> None:
         warnings.simplefilter("ignore", jc.JaxCausalWarning)
         print(json.dumps(globals()[words[1]](*words[2:])))
         return
-    first_of_kind = {_kind(case): case for case in reversed(CASES)}
-    for kind, case in sorted(first_of_kind.items()):
-        if any(word in kind for word in words or [""]):
-            base, *others = in_new_process("benchmarks.growth", "--here", "tenfold", case.name)
-            ratios = [f"{seconds / base[0]:.1f}x, {size * 1e3:.0f} MB" for seconds, size in others]
-            row = [kind, f"{base[0]:.3f} s, {base[1] * 1e3:.0f} MB", *ratios, "n/a"][:4]
-            _record(
-                "growth", ("Estimator", "Base: time, memory", "10x subjects", "10x periods"), row
-            )
+    kinds: dict[str, dict[str, Case]] = {}
+    for case in CASES:
+        kinds.setdefault(type(case.estimator).__name__, {}).setdefault(_kind(case), case)
+    for estimator, cases in sorted(kinds.items()):
+        if any(word in estimator for word in words or [""]):
+            found = []
+            for kind, case in cases.items():
+                found.append(in_new_process("benchmarks.growth", "--here", "tenfold", case.name))
+                print(kind, *largest(found[-1:]), sep=" | ", flush=True)
+            publish("performance.md", "growth", HEADER, [[estimator, *largest(found)]], machine())
     for work, arguments in LARGE.items():
         if any(word in arguments[0] for word in words or [""]):
             seconds, size = in_new_process("benchmarks.growth", "--here", *arguments)
-            _record(
-                "large", ("Work", "Seconds", "Peak GB"), [work, f"{seconds:.1f}", f"{size:.2f}"]
-            )
+            row = [work, f"{seconds:.1f}", f"{size:.2f}"]
+            print(*row, sep=" | ", flush=True)
+            publish("performance.md", "large", ("Work", "Seconds", "Peak GB"), [row], machine())
 
 
 if __name__ == "__main__":

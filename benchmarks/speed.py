@@ -11,7 +11,7 @@ import sys
 
 from benchmarks.timing import PeerAbsent, Times, in_new_process, machine, publish
 
-# name: work, peer, target
+# name: work, peer, and the target, which is only printed
 ROWS = {
     "g_estimation.from_matrices": (
         "G-estimation and its sandwich, from design matrices",
@@ -44,7 +44,7 @@ ROWS = {
         "0.5x compiled",
     ),
     "likelihood.sandwich": (
-        "Likelihood (17) and its sandwich",
+        "MarginalLikelihood and its sandwich",
         "NumPy, SciPy's BFGS",
         "20x compiled",
     ),
@@ -143,41 +143,37 @@ ROWS = {
         "delicatessen",
         "0.83x with a warm cache",
     ),
-    "nhefs.edits": ("Four edits of that model, together", "our own first fit", "none"),
+    "nhefs.edits": ("Four edits of a model of NHEFS, together", "our own first fit", "none"),
 }
 HEADER = (
     "Work",
-    "Peer",
-    "Peer (s)",
+    "Compared with",
+    "Its time (s)",
     "First call (s)",
     "Compiled (s)",
-    "First",
-    "Compiled",
-    "Target",
+    "Times as fast",
 )
 
 
 def main(names: list[str]) -> None:
     if names[:1] == ["--here"]:
         module, function = names[1].split(".")
-        row = getattr(importlib.import_module(f"benchmarks.rows.{module}"), function)
+        compare = getattr(importlib.import_module(f"benchmarks.rows.{module}"), function)
         try:
-            print(json.dumps(row()))
+            print(json.dumps(compare()))
         except PeerAbsent as reason:
             print(json.dumps(str(reason)))
         return
-    table = []
     for name in names or ROWS:
         work, peer, target = ROWS[name]
         if isinstance(found := in_new_process("benchmarks.speed", "--here", name), str):
             print(f"{work} | {peer} | Skipped: {found}", flush=True)
             continue
         times = Times(*found)
-        ratios = [f"{times.peer / own:.3g}x" for own in (times.first, times.compiled)]
-        table.append([work, peer, *(f"{seconds:.3g}" for seconds in times), *ratios, target])
-        print(" | ".join(table[-1]), flush=True)
-    if table:
-        publish("performance.md", "speed", HEADER, table, machine())
+        row = [work, peer, *(f"{x:.3g}" for x in times), f"{times.peer / times.compiled:.3g}"]
+        print(*row, f"Target: {target}", sep=" | ", flush=True)
+        section = "extras" if "our own" in peer else "speed"
+        publish("performance.md", section, HEADER, [row], machine())
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from validation import coverage, size
+from validation.__main__ import TABLES
 
 
 def scripted(monkeypatch, covers, band=lambda seed: np.nan, fails=lambda seed: False, widened=1.0):
@@ -49,7 +50,14 @@ def test_a_case_that_breaks_an_assumption_is_shown_and_not_judged(monkeypatch):
     scripted(monkeypatch, covers=one_in(2))
     row = coverage.row("TMLE, linear formulas that miss the confounding")
     assert row.passes
-    assert row.cells[7] == "50.0%"
+    assert row.cells[7:] == ["50.0%", ""]
+
+
+@pytest.mark.parametrize(("name", "hard"), [("SNMM", False), ("ITT, 6 clusters", True)])
+def test_a_row_fits_its_table_and_notes_the_fits_that_failed(monkeypatch, name, hard):
+    scripted(monkeypatch, one_in(20), fails=lambda seed: seed % 500 == 1)
+    cells = dict(zip(TABLES[hard][1], coverage.row(name).cells, strict=True))
+    assert (cells["Coverage"], cells["Notes"]) == ("95.0%", "0.2% failed")
 
 
 @pytest.mark.parametrize(

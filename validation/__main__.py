@@ -19,9 +19,11 @@ from validation.coverage import row, take_a_core
 from validation.null_studies import NULL_STUDIES
 
 SEEDS = "Seeds count up from 0."
-DESIGN, ERRORS = ("Case", "Parameter", "n", "Studies"), ("Bias", "Spread", "SE / spread")
-FIGURES = ("Coverage", "Sandwich", "Width", "Failed", "Warned")
-TABLES = (("coverage", (*DESIGN, *ERRORS, *FIGURES)), ("hard designs", (*DESIGN, *FIGURES)))
+DESIGN = ("Case", "Parameter", "n", "Studies")
+TABLES = (
+    ("coverage", (*DESIGN, "Bias", "Spread", "SE / spread", "Coverage", "Notes")),
+    ("hard designs", (*DESIGN, "Coverage", "Sandwich", "Width", "Notes")),
+)
 
 
 def main() -> None:

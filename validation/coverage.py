@@ -119,20 +119,21 @@ def _cells(case: Case, solved: Outcome, studies: int, failed: float) -> list[str
     def shown(value: float, form: str) -> str:
         return "n/a" if np.isnan(value) else format(value, form)
 
+    design = [case.name, f"`{case.label}`", f"{case.n:,}", f"{studies:,}"]
+    coverage = f"{solved.covers.mean():.1%}"
+    notes = [] if case.curve is None else [f"band {solved.band_covers.mean():.1%}"]
+    notes += remarks(failed=failed, warned=solved.warned.mean())
+    if case.hard:  # no bias or spread, since a weak instrument's estimate has no moments
+        sandwich = shown(solved.sandwich_covers.mean(), ".1%")
+        return [*design, coverage, sandwich, shown(_widening(solved), ".2f"), "; ".join(notes)]
     spread = solved.error.std(ddof=1)
-    band = "" if case.curve is None else f"; band {solved.band_covers.mean():.1%}"
-    cells = [case.name, f"`{case.label}`", f"{case.n:,}", f"{studies:,}"]
-    if not case.hard:  # a weak instrument's estimate has no moments
-        cells += [f"{solved.error.mean():+.3f}", f"{spread:.3f}"]
-        cells.append(shown(solved.se.mean() / spread, ".2f"))
-    return [
-        *cells,
-        f"{solved.covers.mean():.1%}{band}",
-        shown(solved.sandwich_covers.mean(), ".1%"),
-        shown(_widening(solved), ".2f"),
-        f"{failed:.1%}",
-        f"{solved.warned.mean():.1%}",
-    ]
+    errors = f"{solved.error.mean():+.3f}", f"{spread:.3f}", shown(solved.se.mean() / spread, ".2f")
+    return [*design, *errors, coverage, "; ".join(notes)]
+
+
+def remarks(**shares: float) -> list[str]:
+    """Those shares of the fits that do not round to nothing, as in "0.2% failed"."""
+    return [f"{share:.1%} {word}" for word, share in shares.items() if round(share, 3)]
 
 
 def take_a_core(cores: multiprocessing.Queue) -> None:

@@ -7,10 +7,10 @@ import warnings
 import numpy as np
 
 import jaxcausal as jc
-from validation.coverage import MOST_FAILED
+from validation.coverage import MOST_FAILED, remarks
 from validation.null_studies import NULL_STUDIES, NullStudy
 
-HEADER = ("Test", "n", "Studies", "Level", "Rejected", "Failed")
+HEADER = ("Test", "n", "Studies", "Level", "Rejected")
 STAGES = (1000, 4000)  # a study stops at the first of these at which all its tests pass
 SLACK = 2.0  # Monte Carlo errors
 
@@ -48,8 +48,9 @@ def rows(name: str, studies: int | None = None) -> tuple[list[list[str]], list[s
         if (passes := holds & (failed <= MOST_FAILED)).all():
             break
     names = [f"{test.name}, {null.name}" for test in null.tests]
+    found = ([f"{x:.1%}", *remarks(failed=y)] for x, y in zip(rejected, failed, strict=True))
     cells = [
-        [name, f"{null.n:,}", f"{count:,}", *(f"{share:.1%}" for share in shares)]
-        for name, *shares in zip(names, levels, rejected, failed, strict=True)
+        [name, f"{null.n:,}", f"{count:,}", f"{level:.1%}", "; ".join(shares)]
+        for name, level, shares in zip(names, levels, found, strict=True)
     ]
     return cells, [x for x, ok in zip(names, passes, strict=True) if not ok and studies is None]

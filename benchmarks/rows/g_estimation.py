@@ -1,4 +1,8 @@
-"""G-estimation with censoring weights: 12 periods and 29 nuisance parameters."""
+"""G-estimation with censoring weights: 12 periods and 29 nuisance parameters.
+
+delicatessen gets vectorised equations on only the rows in use, good starting values and its faster
+solver. The statsmodels loop starts from the fit, and drops the subjects outside each resample.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The g-formula: 5,000 subjects, 12 periods, two regimes, at least 5,000 simulated for each."""
+"""The g-formula: 5,000 subjects, 12 periods, two regimes, at least 5,000 simulated for each.
+
+The peer simulates 5,000 paths for each regime and for the natural course, and we simulate 20,000
+for each regime. It is slow at running averages, so `risks` has none.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Likelihood (17) at a fixed alpha3, with its sandwich: 20,000 subjects, 12 periods."""
+"""Likelihood (17) at a fixed alpha3, with its sandwich: 20,000 subjects, 12 periods.
+
+The peer has numerical derivatives. Our time includes building the designs.
+"""
 
 from __future__ import annotations
 
