@@ -40,6 +40,7 @@ def case(
 
 usual = partial(plain_trial, mean=2.0, frailty=0.7)
 rare = partial(plain_trial, mean=0.08, frailty=1.0)
+scarce = partial(plain_trial, mean=0.4, frailty=1.0)  # about 22 and 13 events among 60 an arm
 skewed = partial(plain_trial, mean=30.0, frailty=2.0)
 
 CASES = [
@@ -66,6 +67,14 @@ CASES = [
         "ITT, difference of counts by period with few events",
         jc.ITT(),
         rare,
+        60,
+        "difference",
+        hard=True,
+    ),
+    case(
+        "ITT, difference of counts with 10 to 20 events",
+        jc.ITT(),
+        scarce,
         60,
         "difference",
         hard=True,

@@ -83,8 +83,27 @@ class FewEventsInterval(CombinedInterval):
     method: ClassVar[str] = "from score limits, since few have the event, or few are free of it"
 
 
-class FewCountedInterval(CombinedInterval):
+@dataclasses.dataclass(frozen=True)
+class FewCountedInterval(Interval):
+    """Limits that lie the share `weight` of the way from the `usual` ones to those for few."""
+
+    estimate: float
+    for_few: Interval
+    usual: Interval
+    weight: float
+
     method: ClassVar[str] = "from score limits, since the events are few, or do not vary"
+
+    def limits(self, level: float) -> Limits:
+        own, usual = np.array(self.for_few.limits(level)), np.array(self.usual.limits(level))
+        lower, upper = between(own, usual, self.weight)
+        return float(lower), float(upper)
+
+
+def between(for_few: np.ndarray, usual: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
+    """The weighted mean of two limits, in which one with no weight may be infinite or missing."""
+    some, others = np.where(weight > 0, for_few, 0.0), np.where(weight < 1, usual, 0.0)
+    return weight * some + (1 - weight) * others
 
 
 def _unit_and_top(ends: Limits) -> tuple[float, float]:
@@ -106,8 +125,15 @@ def plain_size(share: Any, se: Any, top: float = 1.0) -> np.ndarray:
     return share * (1 - share) / np.maximum(se, NONE) ** 2
 
 
-def has_few(share: Any, size: Any, top: float = 1.0) -> np.ndarray:
-    return np.minimum(share, top - share) * size < FEW_EVENTS
+def scarcity(share: Any, size: Any, top: float = 1.0) -> np.ndarray:
+    """The weight of the score limits: 1 where the events are few, and 0 where they are many.
+
+    Counts are skewed, so the limits of their difference are far from symmetric at ten events. The
+    weight falls steadily from there to twice as many, or a step would pass for a tipping point.
+    """
+    if np.isinf(top):
+        return np.clip(2 - share * size / FEW_EVENTS, 0.0, 1.0)
+    return 1.0 * (np.minimum(share, top - share) * size < FEW_EVENTS)
 
 
 def ends_of(part: Part, label: Label) -> Limits | None:
@@ -156,8 +182,9 @@ def intervals(
         return _between_clusters(analysis, [targets[i] for i in np.flatnonzero(slopes)])
 
     clustered = analysis.subjects.sample.unit_count < np.count_nonzero(analysis.subjects.weights)
+    usual = found.reported.walds(scales)
     return of_functions(
-        found.basic, proportions, analysis.reported, scales, df if clustered else None
+        found.basic, proportions, analysis.reported, usual, df if clustered else None
     )
 
 
@@ -165,7 +192,7 @@ def of_functions(
     basic: Estimated,
     proportions: Mapping[int, Proportion],
     reported: Map,
-    scales: Sequence[Scale],
+    usual: Sequence[WaldInterval],
     df: Callable[[np.ndarray], float] | None,
 ) -> dict[int, Interval]:
     """By position among the `reported`. With clusters, `df` gives theirs from its slopes.
@@ -173,33 +200,54 @@ def of_functions(
     Without, a score limit needs none, since it allows for a binomial variance being estimated.
     """
     inputs: list[Interval] = list(map(WaldInterval, basic.values, basic.se, basic.df))
-    few: dict[int, ScoreInterval] = {}
+    few: dict[int, tuple[ScoreInterval, float]] = {}
     covariance = basic.covariance.copy()
-    for i, ((low, high), followed) in proportions.items():
-        unit, top = _unit_and_top((low, high))
-        share, se = (basic.values[i] - low) / unit, basic.se[i] / unit
-        flat = is_flat(share, se, top)
-        size = followed() if flat else float(plain_size(share, se, top))
+    for i, proportion in proportions.items():
+        score, weight, flat = _scored(basic, i, proportion, clustered=df is not None)
+        counted = np.isinf(score.ends[1])
+        inputs[i] = (
+            WaldInterval(score.estimate, basic.se[i], score.df, "count") if counted else score
+        )
         if flat:  # what is left of its correlations is rounding
             covariance[i] = covariance[:, i] = 0.0
-        elif df is not None and has_few(share, plain := min(size, followed()), top):
-            size = plain  # clusters that happen to be alike add no precision
-        if np.isinf(top) and not (flat or has_few(share, followed(), top)):
-            inputs[i] = WaldInterval(basic.values[i], basic.se[i], basic.df[i], "count")
-            continue  # many events in a few subjects call for t, as their spread is in doubt
-        inputs[i] = own = ScoreInterval(basic.values[i], (low, high), size, basic.df[i])
-        if flat or has_few(share, size, top):
-            few[i] = own
+        if weight > 0:
+            few[i] = score, weight
     result: dict[int, Interval] = {}
-    counted = any(np.isinf(x.ends[1]) for x in few.values())
-    combined = FewCountedInterval if counted else FewEventsInterval
     for k, slopes in enumerate(reported(basic.values)[1] if few else ()):
-        if slopes[list(few)].any():
-            for i, own in few.items():
-                inputs[i] = dataclasses.replace(own, df=np.inf if df is None else df(slopes))
-            function = component(reported, k)
-            result[k] = combined(inputs, function, slopes, covariance, scales[k])
+        if not (used := [i for i in few if slopes[i]]):
+            continue
+        own = list(inputs)
+        for i in used:
+            score, weight = few[i]
+            score = dataclasses.replace(score, df=np.inf if df is None else df(slopes))
+            own[i] = (
+                score if weight == 1 else FewCountedInterval(score.estimate, score, own[i], weight)
+            )
+        combined = FewEventsInterval(
+            own, component(reported, k), slopes, covariance, usual[k].scale
+        )
+        result[k] = combined
+        if any(np.isinf(proportions[i].ends[1]) for i in used):
+            weight = max(few[i][1] for i in used)
+            result[k] = FewCountedInterval(combined.estimate, combined, usual[k], weight)
     return result
+
+
+def _scored(
+    basic: Estimated, i: int, proportion: Proportion, clustered: bool
+) -> tuple[ScoreInterval, float, bool]:
+    """The score interval of one estimate, its `scarcity`, and whether the estimate `is_flat`."""
+    ends, followed = proportion
+    unit, top = _unit_and_top(ends)
+    share, se = (basic.values[i] - ends[0]) / unit, basic.se[i] / unit
+    if is_flat(share, se, top):
+        return ScoreInterval(basic.values[i], ends, followed(), basic.df[i]), 1.0, True
+    size = float(plain_size(share, se, top))
+    if clustered and scarcity(share, plain := min(size, followed()), top):
+        size = plain  # clusters that happen to be alike add no precision
+    # Many events in a few subjects call for t, as their spread is in doubt.
+    weight = scarcity(share, max(size, followed()) if np.isinf(top) else size, top)
+    return ScoreInterval(basic.values[i], ends, size, basic.df[i]), float(weight), False
 
 
 def _members(analysis: Analysis, part: Part, label: Label) -> np.ndarray:

@@ -12,6 +12,8 @@ from jaxcausal.analysis.analysis import Analysis, Linearised
 from jaxcausal.engine.problem import Solution
 from jaxcausal.engine.solver import Settings
 from jaxcausal.engine.variance import Refits, Variance, corrected
+from jaxcausal.results.intervals.base import WaldInterval
+from jaxcausal.results.scales import Scale
 
 CORRECTED = "corrected sandwich"
 SANDWICHES = ("sandwich", CORRECTED)  # the variances that an analysis makes for itself
@@ -30,6 +32,9 @@ class Estimated(NamedTuple):
     @property
     def se(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+
+    def walds(self, scales: Sequence[Scale]) -> list[WaldInterval]:
+        return list(map(WaldInterval, self.values, self.se, self.df, scales))
 
 
 class Inferred(NamedTuple):

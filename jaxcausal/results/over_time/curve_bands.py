@@ -24,7 +24,7 @@ FEW_EVENTS = 10  # before so many, the largest of many statistics is far from no
 FEW_LEFT = 10  # and so it is once fewer remain at risk
 OVERSHOOT = 0.5826  # of a random walk over a level, in standard deviations of its step
 
-Limits: TypeAlias = dict[str, np.ndarray]  # by column of a curve's table; a risk's marks `few` too
+Limits: TypeAlias = dict[str, np.ndarray]  # by column of a curve's table; a risk adds `scarcity`
 COLUMNS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 
 
@@ -107,15 +107,16 @@ def limits(
 
 
 def _score_limits(table: Limits, followed: np.ndarray, rule: PointwiseRule, top: float) -> None:
-    """At the times with `few` events or few without one. Otherwise only at 0 and at the `top`."""
+    """At the times with few events or few without one. Otherwise only at 0 and at the `top`."""
     value, se = np.clip(table["estimate"], 0, top), table["se"]
     flat = few_events.is_flat(value, se, top)
     size = np.where(flat, followed, few_events.plain_size(value, se, top))
-    scarce = few_events.has_few(value, followed if np.isinf(top) else size, top)
-    few = table["few"] = flat | (rule.corrects & scarce)
-    reach = critical(rule.level, rule.between)
+    scarce = few_events.scarcity(value, np.maximum(size, followed) if np.isinf(top) else size, top)
+    weight = table["scarcity"] = np.where(flat, 1.0, rule.corrects * scarce)
+    few, reach = weight > 0, critical(rule.level, rule.between)
     ends = few_events.score_limits(value[few], size[few], reach, top)
-    table["lower"][few], table["upper"][few] = ends
+    for name, end in zip(("lower", "upper"), ends, strict=True):
+        table[name][few] = few_events.between(end, table[name][few], weight[few])
     table["band_lower"] = np.minimum(table["band_lower"], table["lower"])
     table["band_upper"] = np.maximum(table["band_upper"], table["upper"])
 
@@ -186,7 +187,8 @@ def _widen_rising(
 
 def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.ndarray) -> None:
     """Where a side has too little information, the difference lies within what both sides allow."""
-    few = above["few"] | below["few"]
+    weight = np.maximum(above["scarcity"], below["scarcity"])
+    few = weight > 0
     one, other = ({name: x[few] for name, x in side.items()} for side in (above, below))
     shared = one["se"] ** 2 + other["se"] ** 2 - table["se"][few] ** 2
     both = np.minimum(one["se"], other["se"]) > few_events.NONE
@@ -196,7 +198,8 @@ def _widen_difference(table: Limits, above: Limits, below: Limits, tails: np.nda
     def reach(own: np.ndarray, against: np.ndarray) -> np.ndarray:
         return total_distance(np.abs([own - one["estimate"], against - other["estimate"]]), opposed)
 
-    table["lower"][few] = table["estimate"][few] - reach(one["lower"], other["upper"])
-    table["upper"][few] = table["estimate"][few] + reach(one["upper"], other["lower"])
+    for name, opposite, sign in (("lower", "upper", -1), ("upper", "lower", 1)):
+        end = table["estimate"][few] + sign * reach(one[name], other[opposite])
+        table[name][few] = few_events.between(end, table[name][few], weight[few])
     table["band_lower"][tails] = above["band_lower"][tails] - below["band_upper"][tails]
     table["band_upper"][tails] = above["band_upper"][tails] - below["band_lower"][tails]

@@ -7,7 +7,10 @@ from scipy import stats
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
 import jaxcausal as jc
+from jaxcausal.results.intervals import few_events
+from jaxcausal.results.intervals.base import WaldInterval
 from jaxcausal.results.intervals.few_events import score_limits
+from jaxcausal.results.intervals.standard_errors import Estimated
 
 
 def trial(events, n=20):
@@ -135,3 +138,24 @@ def test_clusters_that_happen_to_be_alike_add_no_precision():
 def test_a_ratio_of_zero_is_refused():
     with pytest.raises(jc.IdentificationError, match="comes out as 0"):
         itt([7, 0]).contrast(lambda p: p["mean[1]"] / p["mean[0]"])
+
+
+def test_the_limits_of_a_difference_of_counts_take_no_step_as_the_events_become_many():
+    def limits(events):
+        values = np.array([1.26, events / 63])
+        covariance = np.diag([0.26**2, events / 63**2])
+        matrix = np.array([[-1.0, 1.0]])
+        usual = WaldInterval(values[1] - values[0], np.sqrt(np.trace(covariance)), 8.6)
+        found = few_events.of_functions(
+            Estimated(values, covariance, np.array([6.5, 6.3])),
+            {i: few_events.Proportion((0.0, np.inf), lambda: 63.0) for i in range(2)},
+            lambda x: (matrix @ x, matrix),
+            [usual],
+            None,
+        )
+        return found.get(0, usual).limits(0.95), usual.limits(0.95)
+
+    own, usual = np.moveaxis([limits(x) for x in np.arange(8, 22, 0.05)], 1, 0)
+    assert np.abs(np.diff(own, axis=0)).max() < 0.005
+    assert (own[0] < usual[0]).all()  # the larger count may well be larger still
+    assert (own[-1] == usual[-1]).all()

@@ -20,7 +20,6 @@ from jaxcausal.results.intervals import few_events
 from jaxcausal.results.intervals.base import Interval
 from jaxcausal.results.intervals.few_events import Proportion
 from jaxcausal.results.intervals.standard_errors import Estimated, Resampling
-from jaxcausal.results.meanings import scales_of
 from jaxcausal.results.over_time.curve_estimates import CurveEstimates
 from jaxcausal.results.over_time.curve_source import CurveSource
 from jaxcausal.results.over_time.fit_with_curves import FitWithCurves
@@ -130,7 +129,7 @@ def _score_limits(
         basic,
         proportions,
         lambda x: (matrix @ x, matrix),
-        scales_of(fit._meanings),
+        [fit._wald(name) for name in fit._names],
         None if np.isinf(df) else lambda _: df,
     )
     return {fit._names[i]: x for i, x in found.items()}
