@@ -21,12 +21,25 @@ class SupervisedEstimator(Protocol):
 class Learner:
     """A scikit-learn estimator in place of a formula, in `TMLE` and `DoublyRobust`.
 
-    It is cross-fitted: each subject's predictions come from a copy that was trained on the other
+    It is cross-fitted, so each subject's predictions come from a copy that was trained on the other
     folds. The object that is given is never fitted or changed.
 
+    As `propensity`, `censoring` or `competing`, one learner is pooled over the periods, so give it
+    the time among its features, or give a list with a learner for each period. As `outcome` it is
+    trained in each period, and on the regime's followers unless the treatment is a feature.
+
+    Sampling weights reach it as `sample_weight`, through pipelines, searches and stacks, and a
+    learner that cannot take them is refused. Metadata routing is respected. A splitter such as
+    `GroupKFold` gets the subjects, or their clusters, as its groups. The folds are trained on
+    threads. For processes, fit inside `joblib.parallel_config(backend="loky")`.
+
     Args:
-        estimator: A regressor, a classifier, a pipeline or a stack. "default" is a weighted
-            average of a linear model, splines with interactions, and boosted trees.
+        estimator: A regressor, a classifier, a pipeline or a stack. "default" is a weighted average
+            of a linear model, splines with interactions, and boosted trees. A regressor always
+            serves, and its chances are cut to lie from 0 to 1. A classifier serves as `outcome`
+            before the last period only if it takes `sample_weight`, since its response is then a
+            probability. A pipeline with a `ColumnTransformer` gets a data frame that is named by
+            the formula's terms, and any other learner gets an array.
         formula: The features, in order, as in "x + z + lag(a)". There is no intercept among them.
 
     Example:

@@ -19,13 +19,19 @@ FAMILIES: tuple[Family, ...] = get_args(Family)
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Regression:
-    """A formula with its options. It can stand wherever a nuisance model's formula can.
+    """A formula with its options. It can stand wherever a supporting model's formula can.
 
     Args:
-        family: "normal", "binary", "ordinal", "multinomial", "count", "negative_binomial" or
-            "bounded". By default it follows from the column that is modelled.
-        per_period: True for separate coefficients in each period, False for shared ones. By default
-            the formula is read as it stands, except in iterated outcome regressions.
+        formula: The right-hand side of the regression.
+        family: "normal" is linear with a constant variance, "binary" is logistic, and "multinomial"
+            is a multinomial logit. "count" is Poisson and "negative_binomial" allows for more
+            spread, both with a log link. "bounded" is a beta law with a logit link, from 0 to 1
+            unless the estimator has other `bounds`. "ordinal" has proportional odds: the log odds
+            of a level or a higher one are the linear predictor minus that level's `cut`, which is 0
+            for the second level. By default the family follows from the column.
+        per_period: True gives each period its own coefficients, and False shares them. By default
+            they are shared, except in the iterated regressions of `ICE`, `DoublyRobust` and `TMLE`
+            and in `OptimalRegime`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -22,22 +22,25 @@ from jaxcausal.models.namespace import namespace
 class GracePeriod:
     """Start a 0/1 treatment within some time of entry, or of a condition first holding.
 
-    With `IPW` this is the clone-censor-weight analysis, and no data are cloned.
+    With `IPW` this is the clone-censor-weight analysis, although no data are cloned. Give either
+    `periods` or `time`.
 
     Args:
-        periods: On a Panel, how many there are in which to start; 3 if `time` is not given. The
-            first is that of entry, or that in which `when` first holds, so 1 means at once.
+        periods: On a Panel, the number of periods in which to start, which is 3 if `time` is not
+            given. The first is that of entry, or that in which `when` first holds, so 1 means at
+            once.
         uniform: False lets subjects start when they naturally would, and makes the rest start in
             the last of the periods. True makes each of the periods equally likely.
         when: A column, an expression such as "cd4 < 350", or a function of the data frame. Nobody
-            starts before it first holds.
+            starts before it first holds, and it need not hold afterwards.
         stay: True keeps subjects on treatment once they start. False leaves that to usual care.
         time: How long there is in which to start, in the units of the data's time. For dates it is
-            in days, or a timedelta. To start just as it ends is in time, and a period or a visit
-            must start then. After `to_panel(30)`, `time=90` is `periods=4`.
+            in days, or a timedelta. A period or a visit must start just as this time ends, and
+            starting treatment then is in time. So after `to_panel(30)`, `time=90` is `periods=4`.
         last: On Episodes in which treatment may start at any moment, the length of the last stretch
             of `time`. Those who are still waiting as it begins start within it, at times that are
-            spread as those of similar subjects who do so.
+            spread as those of similar subjects who do so. A shorter stretch rests on fewer
+            subjects.
 
     Example:
         >>> data = jc.simulate.threshold_cohort(2000).data()

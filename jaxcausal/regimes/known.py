@@ -12,10 +12,11 @@ from jaxcausal.keywords import Probability
 
 @dataclasses.dataclass(frozen=True)
 class Known:
-    """Treatment probabilities fixed by design, in place of a fitted model.
+    """Treatment probabilities that were fixed by design, in place of a fitted model.
 
-    `probability` is that of treatment 1, as a number or a column. For more levels it is a dict from
-    each level to its number or column.
+    Args:
+        probability: The probability of treatment 1, as a number or a column. For more levels, give
+            a dict from each level to its number or column.
 
     Example:
         >>> study = jc.simulate.equivalence_trial(500, periods=1, stopping=0.5, confounding=0)

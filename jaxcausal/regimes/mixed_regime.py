@@ -18,12 +18,15 @@ from jaxcausal.regimes.random_regime import RandomRegime
 class MixedRegime:
     """In each period, follow `rule` with probability `h`, and otherwise treat as in the data.
 
-    p(a) = h rule(a) + (1 - h) q(a), where q is fitted, and its uncertainty enters the variance.
+    The regime gives treatment a with the chance h rule(a) + (1 - h) q(a). The model q is fitted,
+    and the standard errors allow for that.
 
     Args:
-        rule: A level, one level per period, a function of the data frame, or a `RandomRegime`.
-        observed: The formula, or `Regression`, for q.
-        h: From 0 to 1.
+        rule: A level, a list with one level for each period, a function of the data frame, or a
+            `RandomRegime`.
+        observed: The formula or `Regression` for q, the treatment as it was given. It cannot be a
+            `Learner`, since this model defines the regime, and so its error would count in full.
+        h: The chance of following the rule in a period, from 0 to 1.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()

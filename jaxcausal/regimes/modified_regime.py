@@ -12,12 +12,14 @@ from jaxcausal.keywords import RowFunction
 class ModifiedRegime:
     """In each period, change the treatment that the subject would naturally have had.
 
-    The rule that changes nothing, `ModifiedRegime("a")`, gives the natural course.
+    The rule that changes nothing, `ModifiedRegime("a")`, gives the natural course. Several
+    treatments are set at the same moment, so a rule reads the natural values of all of them.
 
     Args:
         rule: An expression such as "minimum(a, 2)", or a function of the data frame. It gives each
             row's new value of the treatment column. In the row itself that column holds the natural
-            value, and in earlier rows the treatment that was given.
+            value, and in earlier rows the treatment that was given. A function is called for each
+            level in each period, so an expression is faster in a long study.
 
     Example:
         >>> data = jc.simulate.threshold_cohort(2000).data()

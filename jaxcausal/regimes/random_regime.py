@@ -17,9 +17,9 @@ class RandomRegime:
     """A regime that draws each period's treatment at random, given the subject's history.
 
     Args:
-        probabilities: A dict from each level to its probability: a number, a column, an expression
-            such as "0.2 + 0.6 * (x > 0)", or a function of the data frame. Or one function from
-            the data frame to a data frame with a column for each level.
+        probabilities: A dict from each level to its probability, which is a number, a column, an
+            expression such as "0.2 + 0.6 * (x > 0)", or a function of the data frame. It may
+            instead be one function that returns a data frame with a column for each level.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()

@@ -74,24 +74,40 @@ def _count_or_column(name: str, value: int | str) -> None:
 
 
 class DoublyRobust(Estimator[FitOverTime]):
-    """Weighting and iterated regressions together: Murphy et al. (2001), equation (5.7).
+    """The mean, risk or count under a regime, by weighting and regression together.
 
     The estimate is the mean of Q_0 + sum_t W_t (Q_{t+1} - g_t), with the predictions g and Q of
-    `ICE` and the weights W of `IPW` through period t. One of the two models may be wrong.
+    `ICE` and the weights W of `IPW` through period t (Murphy et al. 2001, equation 5.7). Either the
+    weights or the regressions may be wrong. A `difference` is a later regime minus the first, or
+    another arm minus the control.
 
-    On Episodes it gives the risk under a treatment chosen at entry (Ozenne et al. 2020). Then
-    `outcome`, `censoring` and `competing` are Cox models in covariates from entry. For the total
-    effect `competing` has by default the terms of `outcome`.
+    On Episodes it gives the risk under a 0/1 treatment that is chosen at entry (Ozenne et al.
+    2020). Then `outcome`, `censoring` and `competing` are Cox models in covariates from entry, and
+    a positive coefficient raises the hazard. One that mentions the treatment is fitted on everyone,
+    and any other on each regime's followers. For the total effect `competing` has by default the
+    terms of `outcome`. Ties follow Efron's rule, and `truncate` caps only the weights for
+    treatment. In a large study the predictions are carried through windows of time, which moves an
+    estimate by a small fraction of its standard error. For late entry, recurrent events, `eta` or
+    `phi3` on Episodes, use `IPW`.
 
     Args:
-        propensity: As in `IPW`. With borrow=False it too is fitted on the regime's followers.
-        population, trim, truncate: As in `IPW`. With the first two, the propensity model defines
-            the population. With the last, the outcome model must be right.
-        outcome, link, borrow, sweep: As in `ICE`.
-        bound: The least cumulative probability of following the regime and staying in follow-up.
-            No weight exceeds its inverse. By default there is none; with learners, `TMLE`'s.
-        folds, seed: For a `Learner`, which may stand for any of the models: the number of folds of
-            cross-fitting, or a column that holds them; and the seed of the folds and the learners.
+        propensity: The model of treatment, as in `IPW`, or a `Learner`.
+        outcome: The formula of each period's regression, as in `ICE`, or a `Learner`. Under a
+            random regime, a formula without the treatment is right only if treatment has no effect,
+            so the estimate then relies on `propensity`.
+        link: The link of those regressions, as in `ICE`.
+        borrow: True fits the regressions on everyone, and False on those who have followed the
+            regime so far. By default it is True if `outcome` mentions the treatment. False fits
+            `propensity` and `censoring` on the followers too, so later values may be missing.
+        truncate: The quantile at which the weights are capped, as in `IPW`. The outcome model must
+            then be right.
+        bound: A floor on a subject's chance of having followed the regime and stayed in follow-up
+            so far, so that no weight exceeds its inverse. By default there is none, unless the
+            chances are learned, when it is that of `TMLE`.
+        folds: For a `Learner`, the number of folds of cross-fitting, or a column that holds each
+            subject's fold. Folds are drawn within each arm, and keep a cluster together.
+        seed: The seed that draws the folds, and fills every `random_state` that a learner leaves at
+            None.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()

@@ -39,22 +39,32 @@ from jaxcausal.results.over_time.fit_over_time import FitOverTime
 
 
 class ICE(Estimator[FitOverTime]):
-    """Iterated conditional expectations: Robins (1998), 3.3 and 4.1; Murphy et al. (2001), (5.9).
+    """The mean, risk or count under a regime, by iterated conditional expectations.
 
     The outcome is regressed on the last period's history. Its prediction under the regime is
-    regressed on the period before, and so on. The estimate is the mean of the first predictions.
-    For a count, each regression predicts the events from its own period to the horizon.
+    regressed on the period before, and so on. The estimate is the mean of the first predictions
+    (Robins 1998, sections 3.3 and 4.1; Murphy et al. 2001, equation 5.9). For a count, each
+    regression predicts the events from its own period to the horizon.
+
+    A `difference` is a later regime minus the first, or another arm minus the control. The default
+    regime is 0, which in a study of compliance is staying on protocol.
 
     Args:
-        outcome: The formula of each period's regression. `Regression(formula, per_period=False)`
-            makes the periods share their coefficients.
-        link: "identity" or "logit", or for a count "identity" or "log". By default it is "log" for
-            a count, and "logit" for an event or an outcome with two values.
-        borrow: True fits on everyone, False on those who have followed the regime so far. By
-            default, True if the formula mentions the treatment.
-        sweep: Add the formula's terms from all earlier periods: the extended sweep estimator.
-        censoring: Without it, each regression is fitted on those seen at the next visit. With it,
-            they are also weighted, as in Robins's section 10.1.
+        outcome: The formula of each period's regression, or a list with one for each period. Each
+            period has its own coefficients, unless `Regression(formula, per_period=False)` shares
+            them, which suits periods that are alike. A term that is redundant in some period, such
+            as lag(x) in the first, is dropped there. The formula must have the covariates of
+            `structural` and of `among`.
+        link: The link of the regressions, which is "identity" or "logit", or for a count "identity"
+            or "log". By default it is "log" for a count, "logit" for an event or an outcome with
+            two values, and otherwise "identity". "logit" suits any outcome from 0 to 1.
+        borrow: True fits the regressions on everyone, and the formula must then have the current
+            treatment. False fits them on those who have followed the regime so far, and reads
+            nothing after a subject leaves it. By default it is True if the formula mentions the
+            treatment.
+        censoring: A formula for the log odds of staying in follow-up. Each regression is always
+            fitted on those who were seen at the next visit. With this formula they are also
+            weighted by one over their chance of staying that long (Robins 1998, section 10.1).
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -55,27 +55,35 @@ ASSUMPTION = (
 
 
 class IPW(Estimator[FitOverTime]):
-    """Inverse probability weighting for a regime: Murphy et al. (2001), equation (4.5).
+    """The mean, risk or count under a regime, by inverse probability weighting.
 
     Subjects are weighted by W = prod_t p_t(A_t) / pi_t(A_t), where p is the regime's chance of the
-    treatment that they had and pi its chance in the data. The weights are normalised. For an event,
-    the weights through each period give a Kaplan-Meier or Aalen-Johansen curve, and for a count
-    that of Ghosh and Lin (2000).
+    treatment that they had and pi its chance in the data. The weights are normalised (Murphy et al.
+    2001, equation 4.5). For an event, the weights through each period give a Kaplan-Meier or
+    Aalen-Johansen curve, and for a count that of Ghosh and Lin (2000).
+
+    A `difference` is a later regime minus the first, or another arm minus the control.
 
     Args:
-        propensity: The model pi, fitted on everyone: a formula, a `Regression`, or `Known`. For
-            several treatments, one of those for all or a dict with one for each.
-        population: "overlap" estimates for those who might have had any of the treatments at entry.
-            Each subject counts for 1 / sum_k (1 / e_k), where e_k are their first propensities. For
-            two treatments that is e (1 - e) (Li, Morgan and Zaslavsky 2018).
-        trim: Estimates for those whose first propensities are all from `trim` to 1 - `trim`. No
-            model is fitted again.
-        truncate: A quantile, such as 0.99, at which each regime's weights are capped in each
-            period; or two quantiles; or the share at each end, such as 0.01. The population stays
-            the same, and the estimate gains some bias.
-        timing: On Episodes, "rows" if treatment is chosen as each row starts, and "continuous" if
-            at any moment. By default it follows from the data.
-        decisions: On Episodes, a 0/1 column that marks the only rows on which it could change.
+        propensity: The model of treatment, which is fitted on everyone. Give a formula, a
+            `Regression`, `Known`, or a list with a formula for each period. A positive coefficient
+            makes treatment more likely. For several treatments, give a dict with a model for each,
+            which may read the current values of those listed before it. One formula serves each of
+            them in turn, with those values added. A multinomial `Regression` or a list is instead
+            one model of their combinations, of which there may be up to 30.
+        truncate: The quantile, such as 0.99, at which each regime's weights are capped in each
+            period. You may instead give two quantiles, or the share at each end, such as 0.01. The
+            population stays the same, and the estimate gains some bias.
+        timing: On Episodes, give "rows" if treatment is chosen as each row starts, and "continuous"
+            if it may change at any moment. By default it follows from the data.
+        decisions: On Episodes, a 0/1 column that marks the only rows on which treatment could
+            change.
+        censoring: A formula for the log odds of staying in follow-up after a row, so a positive
+            coefficient means less loss. It is fitted on those who still follow the regime, since
+            nobody else has a weight. It is fitted on everyone if it mentions the treatment and some
+            who left the regime have an outcome. `phi3` needs those who left too, and otherwise
+            gives them a model of their own. On Episodes it may be a Cox model of loss, in which a
+            positive coefficient means more loss.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()

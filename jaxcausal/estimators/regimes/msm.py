@@ -61,29 +61,39 @@ from jaxcausal.regimes.known import TreatmentFormula
 
 
 class MSM(Estimator[MSMFit]):
-    """A regression of the outcome on the treatment history, had that history been assigned.
+    """A marginal structural model: a regression on the treatment history, had that been assigned.
 
     It solves sum SW z (Y - mu(beta' z)) = 0, where SW = prod_t f(A_t | past treatment, baseline) /
     f(A_t | past treatment, past covariates), times the censoring weight. For an event it is a
     weighted pooled logistic model of the hazard, with the weights through each row. For a count it
-    is a log-linear model of each period's count among the living, with a logistic one of death.
+    is a log-linear model of each period's count among the living. Under the total effect, a
+    competing event or death gets a logistic model with the same terms.
+
+    A positive `beta` means that its term raises the outcome, the odds of the event, or the rate of
+    the count. Where treatment 1 marks being off protocol, that is the effect of being off it.
 
     Args:
-        structural: The formula z, read off each subject's last row. It may use the treatment, its
-            lag() and cum(), baseline covariates and the arm. For an event or a count it is read off
-            every row, and may use the time. It is required, unless one choice of treatment leaves
-            only one model.
-        propensity: The denominator: a formula, a `Regression`, or `Known`. A numeric treatment with
-            more than 30 values is a dose, with a normal density that the data must bear out.
+        structural: The formula z, which is read from each subject's last row. It may use the
+            treatment, its lag() and cum(), baseline covariates and the arm. Write baseline(x) for
+            the first value of a covariate that changes. For an event or a count it is read from
+            every row, and may use the time, though the intercepts of the periods are not reported.
+            If it names the arm, one regression spans the arms. It is required, unless treatment is
+            chosen once, between two levels or among labels.
+        propensity: The denominator of the weights, which is a formula, a `Regression` or `Known`. A
+            numeric treatment with more than 30 values is a dose, with a normal density that the
+            data must bear out. With fewer, `Regression(formula, family="normal")` asks for one.
         numerator: A formula in past treatment and the structural model's baseline covariates. None
-            gives unstabilised weights.
-        link: "identity", "log" or "logit". By default it is "identity". For an outcome with two
-            values it is required, unless the structural model is saturated.
-        truncate: Two quantiles of the weights, such as (0.01, 0.99), beyond which they are pulled
-            in. One number, such as 0.01, is the share at each end.
+            gives unstabilised weights, which a dose cannot have, as their variance is infinite.
+        link: The link of the structural model, which is "identity" by default, "log" or "logit".
+            For an outcome with two values you must state it, unless the model is saturated.
+        truncate: Two quantiles, such as (0.01, 0.99), at which the weights are capped. One number
+            is the share at each end if it is small, such as 0.01, and otherwise the upper quantile.
+            For an event, a count or repeated outcomes, the quantiles are over all the rows.
         repeated: True regresses the outcome of every visit on the history so far, with the weights
-            through that visit. `structural` is then read off every row, and may use the time.
-            `horizon` says only for which visit the means are predicted.
+            through that visit. `structural` is then read from every row, and may use the time.
+            `horizon` says only for which visit the means are predicted. `eta` moves the outcome of
+            its own period and of every later one. `phi3` makes loss depend on the last visit's
+            outcome, while missed visits still depend on the measured past alone.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()  # each period of treatment gives -1

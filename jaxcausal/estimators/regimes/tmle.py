@@ -26,25 +26,31 @@ from jaxcausal.results.intervals.inference import checked_range
 
 
 class TMLE(DoublyRobust):
-    """Longitudinal targeted minimum loss-based estimation: van der Laan and Gruber (2012).
+    """The mean, risk or count under a regime, by targeted maximum likelihood estimation.
 
     The outcome is scaled to lie from 0 to 1 and regressed as in `ICE`. In each period the
     predictions g_t then move by one amount on the logit scale, so that
 
         sum W_t (Q_{t+1} - g_t) = 0,
 
-    with the weights W of `IPW`. The estimate is the mean of Q_0. It is doubly robust, and lies
-    within the outcome's range. A count has no greatest value, so it is not scaled, and the log
-    takes the place of the logit throughout.
+    with the weights W of `IPW` (van der Laan and Gruber 2012). The estimate is the mean of Q_0. It
+    is doubly robust, and lies within the outcome's range. A count has no greatest value, so it is
+    not scaled, and the log takes the place of the logit throughout. A last row that only records
+    the outcome, with no loss and no treatment to set, gets no regression.
+
+    A `difference` is a later regime minus the first, or another arm minus the control.
 
     Args:
-        propensity, censoring, outcome, regime, among, borrow, sweep, folds, seed: As in
+        bound: A floor on a subject's chance of having followed the regime and stayed in follow-up
+            so far, so that no weight exceeds its inverse. In an arm of n subjects, of whom a share
+            s have done so, the default is the lesser of 0.01 and 5 s / (sqrt(n) log n). Give 0 to
+            switch it off.
+        range: The least and the greatest possible outcome. By default they are those observed in
+            all the arms together. The bootstrap holds them fixed.
+        link: "logit" fits logistic regressions. "identity" fits linear ones, whose predictions are
+            then cut to the range.
+        structural, structural_link: A regression for the mean is not available here. Use
             `DoublyRobust`.
-        bound: The least cumulative probability of following the regime and staying in follow-up.
-            No weight exceeds its inverse. By default it is at most 0.01, and shrinks as the study
-            grows and as fewer follow the regime. 0 switches it off.
-        range: The least and the greatest possible outcome. By default, those observed.
-        link: "identity" fits linear regressions, whose predictions are then cut to the range.
 
     Example:
         >>> data = jc.simulate.sequential_study(1000).data()

@@ -46,27 +46,40 @@ from jaxcausal.processes.weights.truncation import Truncation, truncation_note, 
 
 
 class CoxMSM(Estimator[CoxMSMFit]):
-    """Marginal structural Cox model: hazard of T(a) at t = baseline(t) exp(beta' f(a, t)).
+    """The hazard ratio of a 0/1 treatment, from a marginal structural Cox model.
 
-    The variance includes the fitted weights. Each arm has weights and a Cox model of its own. One
-    Cox model spans the arms if `structural` names the arm, or if some arm is all treated alike.
+    Under the treatment history a, the hazard at time t is baseline(t) exp(beta' f(a, t)). So `beta`
+    is a log hazard ratio, and a negative one means that treatment protects. The variance includes
+    the fitted weights.
+
+    Each arm has weights and a Cox model of its own, with labels such as `beta[control, a]`. One Cox
+    model spans the arms if `structural` or `strata` names the arm, or if some arm is all treated
+    alike. Nobody is censored at a switch, so `structural` must use the treatment.
 
     Args:
-        structural: The formula f, of the treatment history, the arm and baseline covariates. By
-            default it is the current treatment.
-        propensity: A formula for the treatment given the past.
+        structural: The formula f, in the treatment history, time, the arm and baseline covariates,
+            such as "a + a:sex" or "cum(a)". By default it is the current treatment.
+        propensity: A formula for the treatment given the past, which is the denominator of the
+            weights.
         numerator: The formula that stabilises the weights. By default it has the previous
-            treatment, and an intercept per period if `propensity` has them.
-        competing: A formula for competing events. By default it is `censoring`.
-        timing: "rows" if treatment is chosen as each row starts; "continuous" if at any moment.
-            By default it follows from the data, and the summary says which.
+            treatment, and an intercept for each period if `propensity` has them. Any baseline
+            covariate in it must be in `structural` or `strata` too.
+        censoring: A formula for who is lost. If losses fall at times that the subjects share, it is
+            a logistic model of staying, and otherwise a Cox model of loss. The lost are those whom
+            the data's `lost` marks, or else those who stop without an event before `end`, or
+            without that before the last time in the data.
+        competing: A formula that gives competing events a model of their own. By default they count
+            as loss.
+        timing: Give "rows" if treatment is chosen as each row starts, and "continuous" if it may
+            change at any moment. By default it follows from the data, and the printout says which.
         decisions: A 0/1 column that marks the only rows on which treatment could change.
-        ties: "efron" or "breslow".
+        ties: The rule for tied times, which is "efron" or "breslow".
         strata: A baseline column, or a list of them. Each stratum has its own baseline hazard.
-        truncate: Two quantiles to which the weights are pulled in, or the share at each end.
-        horizon: The time of the risks that `predict` gives. It does not change beta.
-        effect: Data with competing events need "direct", which says that the effect had they been
-            prevented is the one wanted. They are then weighted for, as loss is.
+        truncate: Two quantiles over the rows, such as (0.01, 0.99), at which the weights are
+            capped, or the share at each end, such as 0.01. It lets some confounding back in.
+        horizon: The time of the risks that `predict` gives. It does not change `beta`.
+        effect: Data with competing events need "direct", which says that you want the effect had
+            they been prevented. They are then weighted for, as loss is.
 
     Example:
         >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()

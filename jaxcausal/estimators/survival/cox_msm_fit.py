@@ -80,11 +80,14 @@ class CoxMSMFit(FitOverTime):
         *,
         at: Mapping[str, Level] | None = None,
     ) -> FitOverTime:
-        """The `risk` had everyone had this treatment history.
+        """The `risk` had everyone had this treatment history, and no competing event.
+
+        It is 1 - exp(-cumulative hazard), averaged over the subjects' baseline covariates and
+        strata. For a list, or a term such as cum(a), the subjects' rows must start at common times.
 
         Args:
-            history: 0 or 1; on a common grid, a list with one for each period; or a dict of named
-                histories to compare.
+            history: 0 or 1, a list with one for each period, or a dict of named histories to
+                compare.
             at: Values for baseline covariates. Those left out are averaged over the subjects.
         """
         history, at = snapshot(history), snapshot(at)  # a sensitivity analysis reads them again

@@ -79,9 +79,12 @@ class GFormulaFit(FitOverTime):
     ) -> NaturalCourse:
         """Observed means by period, beside those that the models give with no intervention.
 
-        For an event, the means include the risk: Kaplan-Meier's or Aalen-Johansen's estimate,
-        weighted if a formula for censoring is given. For a count, they include the mean count so
-        far in the same way.
+        If a model was fitted on the regime's followers alone, the check is made among them. For an
+        event, the means are among those still at risk, and include the risk itself. That is
+        Kaplan-Meier's or Aalen-Johansen's estimate, weighted if a formula for censoring is given.
+        Otherwise the simulation is censored as the data were. For a count, the means include the
+        mean count so far in the same way. The check ignores `phi3`, and its standard errors take
+        any weights as known.
 
         Args:
             propensity: A formula for the treatment as it was taken.

@@ -89,41 +89,56 @@ def _ranges(name: str, value: object) -> dict[str, tuple[float, float]]:
 
 
 class GFormula(Estimator[GFormulaFit]):
-    """The parametric g-formula: Robins (1998), sections 3.1, 4.1 and 10.
+    """The mean, risk or count under a regime, by simulating from the parametric g-formula.
 
         mean = integral of E[Y | l_0..l_K, a_0..a_K] prod_m dF(l_m | l_0..l_{m-1}, a_0..a_{m-1}),
 
-    with each a_m set by the regime. First rows come from the data and later ones are simulated.
-    For an event, each simulated path's hazards give its risk through every period. For a count,
-    each period adds the path's expected events, times its chance of being alive at the start.
+    with each a_m set by the regime (Robins 1998, sections 3.1, 4.1 and 10). First rows come from
+    the data and later ones are simulated. For an event, each simulated path's hazards give its risk
+    through every period. For a count, each period adds the path's expected events, times its chance
+    of being alive at the start.
+
+    A `difference` is a later regime minus the first, or another arm minus the control. A regime
+    that is a function gets the simulated rows, in which the current treatment is missing. It may
+    not read later rows or other subjects, and it is slower if it looks back more than eight
+    periods.
 
     Args:
-        covariates: A formula or `Regression` for each time-varying covariate, in the order in
-            which they are drawn. A formula may use the current values of those before it.
-        outcome: The regression of the outcome on the last period's row. For an event, the pooled
-            logistic model of its hazard. For a count, the pooled log-linear model of its mean. If
-            a formula or a rule reads earlier counts, they are drawn from a negative binomial law
-            with the same terms, unless a `Regression` states another family.
-        competing: The pooled logistic model of the competing event's hazard. By default it has the
-            terms of `outcome`. The direct effect needs none.
-        regime: A level, one level per period, a function from the data frame to levels, a
-            `RandomRegime`, a `MixedRegime`, a `GracePeriod`, a `ModifiedRegime`, or a dict of named
-            regimes.
-        propensity: The model of the treatment after the first period, for `eta` or if a regime
-            reads its natural value. It may then
-            instead be listed last among the `covariates`.
-        among: The subgroup that the estimates are for, such as "age > 65", or "a == 1".
+        covariates: A dict with a formula or a `Regression` for each time-varying covariate, in the
+            order in which they are drawn. A formula may use the current values of those before it.
+            An outcome that is measured at every visit may be among them. It is then taken to
+            precede its row's treatment, so the last treatment cannot affect it. A bs() spline is
+            constant beyond the range that it was fitted on, unless it has `extrapolation=`.
+        outcome: The formula for the outcome, which is read from the last period's row. For an event
+            it is a pooled logistic model of the hazard, and for a count a pooled log-linear model
+            of the mean. If a formula or a rule reads earlier counts, they are drawn from a negative
+            binomial law with the same terms, fitted on those who survive the period. A `Regression`
+            can state another family, such as "ordinal" for a count with a ceiling.
+        competing: A formula for the log odds of having the competing event in a period. By default
+            it has the terms of `outcome`. The direct effect needs none.
+        propensity: The model of the treatment after the first period. It is needed only for `eta`,
+            or if a regime reads the treatment's natural value. It may instead be listed last among
+            the `covariates`. A treatment with up to 30 values is drawn by level, and one with more
+            from a normal law, unless a `Regression` or `bounds` says otherwise. For several
+            treatments, give one formula or a dict with one for each.
         borrow: True fits every model on everyone, and False on those who have followed the regime
             so far. By default a model is fitted on everyone if its formula mentions the treatment.
-        link: "identity", "logit" or "log", for the outcome. By default it is "logit" if the
-            outcome has two values or stated bounds.
-        bounds: (low, high) for each bounded covariate, and for the outcome if it is bounded.
-        simulations: The least number of simulated subjects for each arm and regime. Every subject
-            starts the same number, and at least four. The limit is ten million.
-        seed: Of the random numbers, which all regimes share.
-        censoring: If given, the models are fitted on those followed to the end, weighted for loss.
-            With events, each row is weighted for the censoring before it. Otherwise the models
-            condition on still being followed.
+        link: The link of the outcome model, which is "identity", "logit" or "log". By default it is
+            "logit" if the outcome has two values or stated bounds.
+        bounds: A dict with (low, high) for each bounded covariate, and for the outcome if it is
+            bounded. Observed values may equal the bounds, and simulated ones lie inside them.
+        simulations: The least number of simulated subjects for each arm and regime. Every real
+            subject starts the same number, and at least four. The limit is ten million.
+        seed: The seed of the random numbers. All regimes share them, as do the refits of a
+            bootstrap or a sensitivity analysis, and they do not depend on the devices.
+        censoring: A formula for the log odds of staying in follow-up. Without it, each model is
+            fitted on those who are still followed. With it, the models of a measured outcome are
+            fitted on those who have that outcome, weighted for loss, and for an event each row is
+            weighted for the censoring before it. Loss after leaving the regime is ignored if every
+            model is fitted on the followers, or if nobody who leaves has an outcome.
+        phi3: Adds phi3 times the outcome to those log odds, for loss that is not at random. It
+            needs outcomes from those who leave the regime, and for a measured outcome it needs
+            `censoring`. For an event, each time then has its own models and its own simulation.
 
     Example:
         >>> data = jc.simulate.feedback_study(1000).data()

@@ -54,22 +54,28 @@ ASSUMPTIONS = (
 
 
 class OptimalRegime(Estimator[OptimalRegimeFit]):
-    """The best rule for a treatment coded 0 or 1, by backward g-estimation: Robins (2004).
+    """The best rule for a treatment coded 0 or 1, by the backward g-estimation of Robins (2004).
 
     A period's blip is the effect of treating then, given the past, if treatment is optimal
     afterwards. The rule treats where the blip is a benefit. `psi[PERIOD, term]` are the blips'
-    coefficients, and `mean` is the mean outcome under the rule.
+    coefficients, and a positive blip raises the outcome, whichever direction is better. `mean` is
+    the mean outcome under the rule.
 
-    Each formula may be a list with one for each period. Every period has its own coefficients.
+    Each formula may be a list with one for each period, and every period has its own coefficients.
+    Where there was no choice, the rule gives the one treatment that was possible. That applies to a
+    period in which everyone is treated alike, to a `Known` probability of 0 or 1, and after the
+    start of a treatment that nobody stops. The blip is then that of starting now.
 
     Args:
-        blip: The terms on which the effect of treatment depends, as in "1 + x".
-        propensity: A formula for the log odds of treatment, or `Known`.
-            `Regression(formula, per_period=False)` makes the periods share its coefficients.
+        blip: The terms on which the effect of treatment depends, as in "1 + x". A term that adds
+            nothing in some period, as lag(a) in the first, is left out there.
+        propensity: A formula for the log odds of treatment, or `Known`. `Regression(formula,
+            per_period=False)` makes the periods share its coefficients.
         outcome: A formula for the mean outcome without this period's treatment, and with optimal
-            treatment afterwards. By default it has the blip's terms.
-        better: Whether a "higher" or a "lower" outcome is the better one. By default, as the data
-            state it.
+            treatment afterwards. By default it has the blip's terms. Strong predictors of the
+            outcome add precision.
+        better: Whether a "higher" or a "lower" outcome is the better one. You must state it here
+            unless the data do.
 
     Example:
         >>> data = jc.simulate.decision_study(2000).data()  # the true blip is 0.5 + 1.5 x

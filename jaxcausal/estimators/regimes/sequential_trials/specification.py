@@ -93,30 +93,48 @@ class SequentialTrials(Estimator[SequentialTrialsFit]):
 
     A subject enters each trial for which they are eligible, in the arm of that period's treatment.
     One weighted logistic model of the hazard is pooled over the trials, and its risks are averaged
-    over the entries. Results and `horizon` are by `followup`, the time since a trial's start.
-    If periods are named by their ends, as after `to_panel`, `horizon=180` is the risk by time 180.
+    over the entries. `difference` is the risk of the treated minus that of the untreated. The
+    model's coefficients are in `nuisance["outcome"]`, where a positive one raises the hazard.
 
-        jc.SequentialTrials(eligible="lag(cum(a)) == 0", outcome="a * followup + x").fit(data)
+    The models of treatment and loss are fitted on the rows that are in some trial, each row once.
 
     Args:
-        eligible: A column or a condition that is 1 on the rows that start a trial.
-        outcome: A formula for the log odds of the event. It may use `followup`, which there is 0
-            in a trial's first period. All else is read at the trial's start: the treatment, which
-            is the arm; the time, which tells the trial; and the covariates, which alone remove
-            confounding at that start.
-        estimand: "per_protocol" ends a subject's follow-up in a trial when their treatment changes.
-        propensity: For that, a formula for the log odds of treatment in a period.
-        numerator: Stabilises those weights. It may use past treatment, the time, and covariates of
-            `outcome` that never change. By default it is the last period's treatment, if
-            `propensity` uses the treatment, and otherwise "1".
-        censoring_numerator: The same for `censoring`. By default there is none. Under
-            intention to treat it may not use treatment.
-        among: A condition on the row of entry, such as "time == 0" or "a == 1". The risks are
-            averaged over the entries that meet it; by default over all.
+        eligible: A column or a condition that is 1 on the rows that start a trial. It may not read
+            that period's own treatment.
+        outcome: A formula for the log odds of the event. It may use `followup`, which is 0 in a
+            trial's first period. That is in the units of the time column if it holds evenly spaced
+            numbers, and otherwise counts periods. Write a product with it as x:followup, and not
+            inside I(). Everything else is read at the trial's start, and these covariates alone
+            remove the confounding there. A spline in `followup` or in the time has evenly spaced
+            knots, unless you give them.
+        estimand: "intention_to_treat" follows subjects whatever they take later. "per_protocol"
+            ends a subject's follow-up in a trial when their treatment changes.
+        propensity: For the per-protocol effect, a formula for the log odds of treatment in a
+            period. "lag(a) * (x + z)" gives starting and continuing a model each.
+        numerator: A formula that stabilises those weights. It may use past treatment, the time, and
+            covariates of `outcome` that never change. By default it is the last period's treatment
+            if `propensity` uses the treatment, and otherwise "1".
+        censoring: A formula for the log odds of staying in follow-up. It is required if anyone is
+            lost from a trial. Reaching the last period, or a planned end, is not loss.
+        censoring_numerator: A formula that stabilises the weights for loss, with the terms that
+            `numerator` may have. Under intention to treat it may not use the treatment, which can
+            change during a trial. By default there is none.
+        among: A condition on the row of entry, such as "time == 0" for the first trial or "a == 1"
+            for the treated. The risks are averaged over the entries that meet it, and the models
+            are still fitted on everyone.
+        horizon: The time since a trial's start at which the risks are reported. By default it is
+            the last at which both arms have 10 subjects at risk. If periods are named by their
+            ends, as after `to_panel`, `horizon=180` is the risk by 180 after the start. Otherwise a
+            trial's first period is named 0, and its risk includes that period.
         max_followup: The last time of follow-up that the models use.
-        max_weight: Larger weights are cut down to this.
+        max_weight: Larger weights are cut down to this, which trades variance for bias.
+        effect: With competing events, "total" gives the cumulative incidence, for which they get a
+            second model with the terms of `outcome`. "direct" gives the risk had they been
+            prevented.
         same_row_censoring: To reproduce R's TrialEmulation, the column that is 1 on the row after
-            which a subject is censored. A row is then weighted for the loss that follows it.
+            which a subject is censored. A row is then weighted for the loss that follows it, any
+            `censoring_numerator` is allowed, and the fit warns.
+        phi3, censoring_selection: Loss that depends on the outcome is not available here.
 
     Example:
         >>> data = jc.simulate.registry_cohort(4000, periods=4).data()
