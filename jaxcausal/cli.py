@@ -42,10 +42,15 @@ def _parser() -> argparse.ArgumentParser:
         parsers[name].add_argument(
             "--data", type=Path, metavar="FILE", help="use in place of the plan's main table"
         )
-    for name, default in (("run", "PLAN-results"), ("demo", "jaxcausal-demo")):
-        parsers[name].add_argument(
-            "--out", type=Path, metavar="DIR", help=f"the folder to write (default: {default})"
-        )
+    parsers["run"].add_argument(
+        "--out",
+        type=Path,
+        metavar="PATH",
+        help="the folder to write (default: PLAN-results), or a .docx or .html file for the report",
+    )
+    parsers["demo"].add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder to write (default: jaxcausal-demo)"
+    )
     parsers["init"].add_argument("file", type=Path, metavar="FILE", help="the data")
     parsers["init"].add_argument(
         "--out", type=Path, metavar="PLAN.toml", help="the plan to write (default: plan.toml)"
@@ -106,10 +111,8 @@ def _run(arguments: argparse.Namespace) -> int:
     out = (arguments.out or Path(f"{arguments.plan.stem}-results")).expanduser()
     announce = (lambda name: _say(f"Fitting {name}")) if sys.stderr.isatty() else None
     results = run(check_plan(arguments.plan, arguments.data), out, announce)
-    _say(
-        f"{results!r}\n\nThe report is {out if output.is_page(out) else out / output.PAGE}",
-        sys.stdout,
-    )
+    written = f"{out / output.PAGE}, and in Word {out / output.DOCUMENT}" if out.is_dir() else out
+    _say(f"{results!r}\n\nThe report is {written}", sys.stdout)
     for row in (
         results["messages"]
         .sort_values("severity", ascending=False, kind="stable")

@@ -18,7 +18,7 @@ from jaxcausal.errors import DataError, DataWarning, warn
 from jaxcausal.files.writing import Writer, changing, drafts_folder
 
 MANIFEST = ".jaxcausal-files"
-_ENTRY = re.compile(r"^([0-9a-f]{64})  ([a-z0-9][a-z0-9_-]*\.(?:html|json|csv|nc))$", re.MULTILINE)
+_ENTRY = re.compile(r"^([0-9a-f]{64})  ([a-z0-9][a-z0-9_-]*\.(?:html|docx|json|csv|nc))$", re.M)
 
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
@@ -50,17 +50,29 @@ def _listed(folder: Path) -> set[tuple[str, str]]:
 
 
 def require_free(folder: Path, names: Iterable[str]) -> None:
-    """Refuse a folder that cannot be written, or in which someone else's file would be replaced."""
+    """Refuse a folder that cannot be written, or in which someone's work would be replaced.
+
+    That is any file that is not from an earlier report, and a Word document that has been edited.
+    """
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise DataError(f"{existing} is not a folder that can be written to. Choose another.")
-    own = {name for _, name in _listed(folder)}
+    listed = _listed(folder)
+    own = {name for _, name in listed}
     for name in names:
         if (folder / name).is_dir() or (os.path.lexists(folder / name) and name not in own):
             raise DataError(
                 f"{folder / name} exists, and is not from an earlier report. Move it, or choose "
                 "another folder for the output."
             )
+        if name.endswith(".docx") and (folder / name).is_file():
+            with changing(folder / name):
+                is_edited = (sha256(folder / name), name) not in listed
+            if is_edited:
+                raise DataError(
+                    f"{folder / name} has been edited since it was written, and a new report would "
+                    "replace it. Rename it to keep the edits, or delete it."
+                )
 
 
 def _manifest(entries: set[tuple[str, str]]) -> str:

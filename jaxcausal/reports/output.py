@@ -6,13 +6,17 @@ import functools
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxcausal.errors import DataWarning, warn
 from jaxcausal.files.writing import Writer, replace_file
 from jaxcausal.reports import figures, folder, page, saved, tables
 from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.images import Images
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.posteriors.summaries import save_posterior
 
-PAGE = "report.html"
+PAGE, DOCUMENT = "report.html", "report.docx"
+SUFFIXES = {".html": PAGE, ".htm": PAGE, ".docx": DOCUMENT}
+NOT_WRITTEN = (".pdf", ".doc", ".odt", ".rtf", ".tex", ".md", ".txt", ".xlsx", ".csv", ".json")
 TABLES = (
     "preparation",
     *(
@@ -32,15 +36,16 @@ TABLES = (
 )
 
 
-def file_names(posteriors: Iterable[str]) -> list[str]:
-    """Every file that a report with posteriors from these estimators may write."""
-    return [PAGE, saved.FILE, *(f"{x}.csv" for x in TABLES), *_posterior_files(posteriors).values()]
+def single_file(path: Path) -> str | None:
+    """Which of a folder's files this path asks for alone. None means that it is a folder."""
+    return None if path.is_dir() else SUFFIXES.get(path.suffix.lower())
 
 
 def require_place(path: Path, posteriors: Iterable[str]) -> None:
     """Refuse, before anything is fitted, a folder that the report could not be written to."""
-    if not is_page(path):
-        folder.require_free(path, file_names(posteriors))
+    if single_file(path) is None:
+        names = [PAGE, DOCUMENT, saved.FILE, *(f"{x}.csv" for x in TABLES)]
+        folder.require_free(path, [*names, *_posterior_files(posteriors).values()])
 
 
 def _posterior_files(names: Iterable[str]) -> dict[str, str]:
@@ -51,16 +56,30 @@ def _text(text: str, encoding: str = "utf-8") -> Writer:
     return lambda path: path.write_bytes(text.encode(encoding, "backslashreplace"))
 
 
-def is_page(path: Path) -> bool:
-    return path.suffix.lower() in (".html", ".htm") and not path.is_dir()
+def _document(html: str, images: Images) -> Writer:
+    from jaxcausal.reports.word.document import from_page  # python-docx is slow to import
+
+    content = from_page(html, images.bitmaps)
+    return lambda path: path.write_bytes(content)
+
+
+def _warn_if_named_like_a_file(path: Path) -> None:
+    if path.suffix.lower() in NOT_WRITTEN and not path.exists():
+        warn(
+            DataWarning(
+                f"{path} will be a folder that holds the report and its tables, and not a "
+                f"{path.suffix} file. For one file, give a name that ends in .docx or .html. Word "
+                "or a browser can save that in other formats."
+            )
+        )
 
 
 def publish(contents: Contents, path: Path | None) -> Results:
-    """Write the page alone to a path that ends in .html, and everything to any other, a folder."""
+    """Write the report alone to a .html or .docx file, and everything to any other, a folder."""
     results = tables.results(contents)
     if path is None:
         return results
-    alone = is_page(path)
+    alone = single_file(path)
     names = {} if alone else _posterior_files(results.posteriors)
     for name, file in names.items():
         results.estimators[name]["posterior_file"] = file
@@ -69,15 +88,18 @@ def publish(contents: Contents, path: Path | None) -> Results:
         for finding in contents.findings
         for number, curve in enumerate(finding.curves, 1)
     }
-    html = _text(page.render(contents, results, figures.draw(contents, results), curves))
+    images = figures.draw(contents, results, with_bitmaps=alone != PAGE)
+    html = page.render(contents, results, images, curves)
     if alone:
-        replace_file(path, html)
+        replace_file(path, _text(html) if alone == PAGE else _document(html, images))
         return results
+    _warn_if_named_like_a_file(path)
     files: dict[str, Writer] = {
         f"{name}.csv": _text(saved.to_csv(table), "utf-8-sig")  # Excel needs the mark
         for name, table in results.tables.items()
     }
     for name, file in names.items():
         files[file] = functools.partial(save_posterior, results.posteriors[name])
-    folder.replace_files(path, {**files, saved.FILE: _text(saved.to_json(results)), PAGE: html})
+    files |= {saved.FILE: _text(saved.to_json(results)), DOCUMENT: _document(html, images)}
+    folder.replace_files(path, {**files, PAGE: _text(html)})
     return results

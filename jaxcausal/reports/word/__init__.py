@@ -1,0 +1,1 @@
+"""The report as a Word document, which is made from the rendered page."""
