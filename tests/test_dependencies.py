@@ -3,6 +3,7 @@
 `make test-lowest` runs these on the installed wheel, so they import no development tool but pytest.
 """
 
+import docx
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,6 +41,9 @@ def test_a_plan_runs_to_a_report_that_can_be_opened(tmp_path):
     results = jc.run_plan(tmp_path / "plan.toml", out=tmp_path / "out")
     assert results.complete
     assert "image/svg" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    document = docx.Document(tmp_path / "out" / "report.docx")
+    assert document.tables
+    assert document.inline_shapes
     saved = jc.load_results(tmp_path / "out")
     np.testing.assert_array_equal(saved["estimates"]["se"], results["estimates"]["se"])
     draws = arviz().from_netcdf(tmp_path / "out" / "posterior-ipcw.nc")

@@ -145,7 +145,7 @@ def test_a_second_run_removes_its_own_stale_files_and_no_others(earlier, tmp_pat
     for name, content in mine.items():
         (earlier / name).write_bytes(content)
     assert run(tmp_path, "[estimators.ITT]") == 0
-    own = {"report.html", "results.json", ".jaxcausal-files"}
+    own = {"report.html", "report.docx", "results.json", ".jaxcausal-files"}
     own |= {
         f"{name}.csv" for name in ("subjects", "baseline", "adherence", "estimates", "messages")
     }

@@ -58,6 +58,21 @@ def test_a_change_that_cannot_be_undone_is_reported(tmp_path, monkeypatch):
     assert {contents(tmp_path)[name] for name in NEW} == {"new"}
 
 
+def test_an_edited_word_document_is_never_replaced(tmp_path):
+    names = ("report.docx", "a.csv")
+    write(tmp_path, names, "first")
+    write(tmp_path, names, "second")
+    (tmp_path / "report.docx").write_text("with a discussion")
+    before = contents(tmp_path)
+    with pytest.raises(jc.DataError, match=r"report\.docx has been edited.*Rename it"):
+        write(tmp_path, names, "third")
+    assert contents(tmp_path) == before
+    (tmp_path / "report.docx").rename(tmp_path / "final.docx")
+    write(tmp_path, names, "third")
+    assert contents(tmp_path)["report.docx"] == "third"
+    assert contents(tmp_path)["final.docx"] == "with a discussion"
+
+
 def test_file_names_are_plain_and_distinct():
     names = ["../../etc", "A b", "a-B", "日本", "中文", "Étude", "x" * 300]
     expected = ["etc", "a-b", "a-b-2", "estimator", "estimator-2", "etude", "x" * 60]

@@ -9,6 +9,7 @@ import collections
 import io
 import itertools
 import re
+import string
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,7 +24,9 @@ from jaxcausal.reports.word import runs, tables, widths
 from jaxcausal.reports.word.blank import NUMBERED_LIST, TEXT_WIDTH, blank_document
 from jaxcausal.reports.word.runs import Piece
 
-STYLES = {
+STYLES = {  # by tag or class; the first that applies is taken
+    ".appendix": "Appendix Heading",
+    ".conclusion": "Conclusion",
     "h1": "Title",
     "h2": "Heading 1",
     "h3": "Heading 2",
@@ -98,7 +101,7 @@ class _Converter:
         for html_id in self._ids:
             runs.add_bookmark(paragraph, html_id, self._next("bookmark"))
         runs.add_text(paragraph, text)
-        if self._follows_table and not setting.style.startswith("Heading"):
+        if self._follows_table and "Heading" not in setting.style:
             paragraph.paragraph_format.space_before = Pt(12)  # a table has no space of its own
         if setting.style == "Flow Box" and setting.place is self._document:
             _centre(paragraph, TEXT_WIDTH)
@@ -111,10 +114,12 @@ class _Converter:
 
     def _contents(self, element: HtmlElement, setting: _Setting) -> None:
         """A table of contents. It has no page numbers, since only Word knows where pages end."""
-        for number, heading in enumerate(element.xpath("//h2"), 1):
+        numbers, letters = itertools.count(1), iter(string.ascii_uppercase)
+        for i, heading in enumerate(element.xpath("//h2")):
+            number = next(letters) if ".appendix" in runs.marks_of(heading) else next(numbers)
             paragraph = self._paragraph(setting._replace(style="toc 1"), [])
-            if number == 1:
-                runs.begin_field(paragraph, r'TOC \o "1-1" \h \n')
+            if i == 0:
+                runs.begin_field(paragraph, r'TOC \o "1-1" \u \h \n')
             title = runs.plain(runs.pieces(runs.children(heading)))
             runs.add_text(paragraph, [Piece(f"{number}\t{title}", link=heading.get("id", ""))])
         runs.end_field(paragraph)

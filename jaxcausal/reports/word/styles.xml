@@ -44,6 +44,10 @@
     <w:pPr><w:keepNext/><w:keepLines/><w:spacing w:before="180" w:after="60"/><w:outlineLvl w:val="2"/></w:pPr>
     <w:rPr><w:b/><w:bCs/><w:color w:val="5A616A"/><w:sz w:val="19"/><w:szCs w:val="19"/></w:rPr>
   </w:style>
+  <w:style w:type="paragraph" w:customStyle="1" w:styleId="AppendixHeading">
+    <w:name w:val="Appendix Heading"/><w:basedOn w:val="Heading1"/><w:next w:val="BodyText"/><w:qFormat/>
+    <w:pPr><w:numPr><w:numId w:val="4"/></w:numPr><w:outlineLvl w:val="0"/></w:pPr>
+  </w:style>
   <w:style w:type="paragraph" w:styleId="TOC1">
     <w:name w:val="toc 1"/><w:basedOn w:val="Normal"/><w:qFormat/>
     <w:pPr><w:tabs><w:tab w:val="left" w:pos="400"/></w:tabs><w:spacing w:before="0" w:after="20"/></w:pPr>
@@ -75,6 +79,10 @@
       <w:keepLines/><w:pBdr><w:left w:val="single" w:sz="18" w:space="6" w:color="9A4A06"/></w:pBdr>
       <w:ind w:left="170"/>
     </w:pPr>
+  </w:style>
+  <w:style w:type="paragraph" w:customStyle="1" w:styleId="Conclusion">
+    <w:name w:val="Conclusion"/><w:basedOn w:val="Notice"/><w:qFormat/>
+    <w:pPr><w:pBdr><w:left w:val="single" w:sz="18" w:space="6" w:color="1F5F9E"/></w:pBdr></w:pPr>
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="Listing">
     <w:name w:val="Listing"/><w:basedOn w:val="Normal"/><w:qFormat/>
