@@ -20,8 +20,8 @@ def name(path):
     return str(path.relative_to(ROOT))
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,11 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
     namespace = {}
     for block in blocks(page):
         exec(compile(block, name(page), "exec"), namespace)
-    assert capsys.readouterr().out
+    printed = capsys.readouterr().out.split()
+    assert printed
+    if page == README:  # which shows its first result
+        (shown,) = map(str.split, blocks(page, "text"))
+        assert printed[: len(shown)] == shown
 
 
 @pytest.mark.slow

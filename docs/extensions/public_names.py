@@ -39,7 +39,7 @@ def classes() -> dict[str, list[type]]:
 
 
 def results_of(value: object) -> Iterator[type]:
-    """What a function returns. For a class, its kinds of fit, and what its public methods return."""
+    """What a function returns. For a class, its kinds of fit, and what its methods return."""
     if inspect.isclass(value):
         if hasattr(value, "_traits"):
             yield value._traits.result
