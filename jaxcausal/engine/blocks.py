@@ -7,6 +7,11 @@ store it, so the only whole arrays are the program's arguments and results.
 
 An operation that cannot be split gets whole arrays. So any program gives what it would without
 this, apart from the order of its sums.
+
+The rewriting follows differentiation, so it serves influence functions, curves and replicates
+alike. It about doubles the time to compile, so a CPU uses it only for a large model, and a GPU only
+where memory requires it. A fit that is spread over devices has no blocks. Nor has one on start-stop
+rows, whose sums by subject and by time need whole arrays.
 """
 
 from __future__ import annotations

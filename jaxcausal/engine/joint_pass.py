@@ -7,6 +7,10 @@ So the outputs share all the work on those arrays, and differ only in matrix pro
 Two things are assumed: that an operation which is not named here treats each subject's period
 alone, and that an axis with as many entries as there are subjects is theirs. Where either is false
 the result is wrong, so the caller must check it against one ordinary pass.
+
+So a model must keep subjects and periods as the last two axes of its arrays, without flattening
+them or looping over them. It may take one running total over the periods between a coefficient and
+the next sum over subjects. A model that does otherwise has a slow curve, but not a wrong one.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A stale program would give wrong numbers in silence. So the key covers all that could change one:
 the arguments' structure and shapes, our source, the libraries, their settings and the processor.
 A program that holds anything else, such as a user's function, has no key.
+
+This is sound only while traced code depends on nothing but its arguments and our source. It must
+read no environment variable, and no global that changes.
 """
 
 from __future__ import annotations

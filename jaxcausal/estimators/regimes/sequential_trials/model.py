@@ -1,4 +1,9 @@
-"""A weighted logistic model of the hazard, pooled over trials, and the risk that it gives."""
+"""A weighted logistic model of the hazard, pooled over trials, and the risk that it gives.
+
+The engine's joint pass cannot follow the loop over tiles. But a curve depends on the weights only
+through each subject's own terms and through the hazard's coefficients, so one sweep gives the risks
+with their slopes in both.
+"""
 
 from __future__ import annotations
 

@@ -30,6 +30,8 @@ from jaxcausal.results.over_time.other_times import after_steps, made_from_risks
 class ByBootstrap(CurveSource[Fit]):
     """Each replicate estimates psi again. The fit is of psi, or was read off its curves.
 
+    The predicted times move with psi, so their ranks are steps and a curve has no derivative in it.
+
     Attributes:
         curves: At the estimate of psi.
         are_usual: Whether they are the results that the method is used for.
