@@ -21,6 +21,10 @@ _LITERAL = rf"(?:{STRING}|-?\d[\d.]*|True|False)"
 _EQUALITY = re.compile(
     rf"(_v\d+_)\s*[=!]=\s*({_LITERAL})|(?<![\w.])({_LITERAL})\s*[=!]=\s*(_v\d+_)"
 )
+_SIGN = r"\s*(?:[=!]=|[<>]=?)\s*"
+_WHOLE_COMPARISON = re.compile(
+    rf"(?:^|[({{,])\s*(?:(_v\d+_){_SIGN}({_LITERAL})|({_LITERAL}){_SIGN}(_v\d+_))\s*(?=$|[)}},])"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +96,14 @@ class Expression:
 
     def equalities(self) -> Iterator[tuple[str, str | float]]:
         """Each placeholder that is compared with a constant by == or !=, and that constant."""
-        for key, after, before, last in _EQUALITY.findall(self.code):
+        return self._compared(_EQUALITY)
+
+    def comparisons(self) -> Iterator[tuple[str, str | float]]:
+        """The same by any sign, where neither side is part of a longer sum."""
+        return self._compared(_WHOLE_COMPARISON)
+
+    def _compared(self, pattern: re.Pattern[str]) -> Iterator[tuple[str, str | float]]:
+        for key, after, before, last in pattern.findall(self.code):
             with contextlib.suppress(SyntaxError, ValueError):
                 yield key or last, ast.literal_eval(after or before)
 

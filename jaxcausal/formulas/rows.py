@@ -186,6 +186,7 @@ class Rows:
         self, expression: Expression, override: Override | None = None, *, labels: bool = False
     ) -> Values:
         inputs = {k: self.value(v, override, labels=labels) for k, v in expression.named.items()}
+        self._check_dates(expression, inputs)
         values = computed(expression, inputs, len(self))
         self._check_equalities(expression, inputs)
         return values
@@ -240,6 +241,7 @@ class Rows:
             values = self.value(named[key], override, labels=labels)
             self.require(values, chosen, named[key], f"The {formula.model} model")
             inputs[key] = values if count == len(self) else values[chosen]
+        self._check_dates(formula.expression, inputs)
         self._check_equalities(formula.expression, inputs)
         return pd.DataFrame(inputs, index=pd.RangeIndex(count), copy=False)
 
@@ -252,6 +254,23 @@ class Rows:
             return None
         values = series.to_numpy()[chosen if self._is_whole_frame else self.index[chosen]]
         return values.astype(float, copy=False) if np.isfinite(values).all() else None
+
+    def _check_dates(self, expression: Expression, inputs: Mapping[str, Values]) -> None:
+        """Dates are read as days, so every one of them would be later than the number 2012."""
+        for key, constant in expression.comparisons():
+            variable = expression.named[key]
+            if key not in inputs or not isinstance(variable, Column) or variable.name == self.time:
+                continue
+            if not pd.api.types.is_datetime64_any_dtype(self.frame[variable.name]):
+                continue
+            if isinstance(constant, str) or not np.any(np.asarray(inputs[key]) <= constant):
+                day = pd.to_datetime(str(constant), format="ISO8601", errors="coerce", utc=True)
+                if day is not pd.NaT:
+                    raise DataError(
+                        f"{variable.text!r} is compared with {constant!r}, but a formula reads its "
+                        f"dates as days from the start of 1970. For {day:%Y-%m-%d}, write "
+                        f"{day.timestamp() / 86400:.10g}."
+                    )
 
     def _check_equalities(self, expression: Expression, inputs: Mapping[str, Values]) -> None:
         """A comparison that can never hold would quietly empty a term, or decide a whole rule."""

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.formulas.syntax import parse_expression
 
 FRAME = pd.DataFrame(
     {
@@ -159,3 +160,18 @@ def test_a_mean_is_not_taken_again_under_another_treatment():
         "I(a * (x - x.mean())) + C(g, contr.diff())", views, "test"
     )
     np.testing.assert_array_equal(observed.columns[1] * FRAME["a"], treated.columns[1] * FRAME["a"])
+
+
+def test_a_date_is_not_compared_with_a_year_or_with_text():
+    frame = FRAME.assign(day=pd.Timestamp("2011-12-30") + pd.to_timedelta(np.arange(6), "D"))
+    frame["born"] = pd.Timestamp("2007-01-01")
+
+    def holds(term):
+        return cohort(frame).rows.evaluate(parse_expression(term, list(frame), "test")).sum()
+
+    for term in ("day > 2012", "(day >= '2012-01-01') & (x > 0)", "2012 < day"):
+        with pytest.raises(jc.DataError, match="For 2012-01-01, write 15340"):
+            holds(term)
+    with pytest.raises(jc.DataError, match="days from the start of 1970"):
+        matrix("x + I(day > 2012)", frame)
+    assert [holds(x) for x in ("day > 15340", "day > 15000", "day - born > 1825")] == [3, 6, 4]

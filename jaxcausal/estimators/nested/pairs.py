@@ -21,6 +21,15 @@ def mentions(text: str, name: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
 
 
+def refuse_elapsed(cohort: Cohort, blip: Sequence[str]) -> None:
+    """For a model of the last visit alone, which has no pairs."""
+    if ELAPSED not in cohort.rows.names and any(mentions(text, ELAPSED) for text in blip):
+        raise SpecificationError(
+            f"The blip uses {ELAPSED!r}, the number of periods from a treatment to an outcome. "
+            "That needs the outcome of every visit: give repeated=True."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Pairs:
     """The pairs run back from the last visit, and within a visit through the periods in order.

@@ -21,7 +21,7 @@ from jaxcausal.estimators.nested.fit import NestedFit
 from jaxcausal.estimators.nested.g_estimation import GEstimator
 from jaxcausal.estimators.nested.model import NestedModel
 from jaxcausal.estimators.nested.optimal import OptimalIndex
-from jaxcausal.estimators.nested.pairs import ELAPSED, Pairs
+from jaxcausal.estimators.nested.pairs import ELAPSED, Pairs, refuse_elapsed
 from jaxcausal.estimators.nested.repeated import (
     RepeatedNestedModel,
     meaning_of_blip,
@@ -117,6 +117,7 @@ class SNMM(GEstimator[NestedFit]):
         if self.repeated:
             model, cohort = self._repeated_model(cohort, setup)
         else:
+            refuse_elapsed(cohort, read_by(self.blip))
             model = self._nested_model(cohort, setup, self.link)
         if self.outcome and cohort.parse(text_of(self.outcome), "outcome").expression.columns():
             setup.checks.rests_on = "either"

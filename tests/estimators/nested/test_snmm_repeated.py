@@ -152,3 +152,8 @@ def test_a_coarse_blip_is_the_effect_of_having_started():
 def test_bad_input(frame, changes, message):
     with pytest.raises(jc.JaxCausalError, match=message):
         fitted(frame, **changes)
+
+
+def test_a_blip_by_elapsed_time_asks_for_repeated_outcomes():
+    with pytest.raises(jc.SpecificationError, match="give repeated=True"):
+        fitted(repeated=False)
