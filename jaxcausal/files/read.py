@@ -63,16 +63,16 @@ def read(
             among them stays text, with a warning.
         text: Columns to keep as text, in which `NA` is a value like any other.
         missing: Further markers of a missing value, such as `["ND", -99]`, or a dict of them by
-            column.
+            column. A number stands for its other spellings too, such as `-99.0`.
         skip: The lines that are neither header nor data, counted from 1. The first other line
-            that is not empty is then the header.
+            that is not empty is then the header. `[]` takes the file as it is.
         sheet: The name of the worksheet, if several hold data.
         separator: The character between fields.
-        decimal: The decimal mark, `"."` or `","`.
+        decimal: The decimal mark, `"."` or `","`. The other one then separates thousands.
         encoding: The text encoding, such as `"cp1250"`.
         dates: The order in a date such as 01/02/2024: `"dmy"`, `"mdy"` or `"ymd"`.
         labels: Whether to apply the value labels of Stata and SPSS. Codes of 0 and 1 stay numbers
-            either way.
+            either way, unless their column is named in `text`.
 
     Example:
         >>> from pathlib import Path

@@ -61,16 +61,19 @@ class Estimates(Verdicts):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by label."""
         return self._series(self._values, "estimate")
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
         if self._covariance is None:
             raise no_sandwich(self._title)
         return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
 
     @property
     def se(self) -> pd.Series:
+        """The standard errors. Take intervals from `conf_int`, since not all are Wald's."""
         return self._series(np.sqrt(np.maximum(np.diag(self.cov), 0)), "se")
 
     @property
@@ -126,8 +129,10 @@ class Estimates(Verdicts):
             method: "dunnett" uses the correlations of the estimates, and its simultaneous intervals
                 agree with its p-values. "holm" needs none, and has Bonferroni's intervals.
                 "fixed_sequence" stops at the first failure, and its intervals are not adjusted.
-            parameters: By default every comparison with the control. A list gives the order of a
-                fixed sequence. Without one, each p-value is the largest that any order gives.
+            parameters: The labels to test, by default every comparison with the control. A list
+                gives the order of a fixed sequence. Without one, each p-value is the largest that
+                any order gives.
+            level: The confidence level. At 0.95 the chance of any false rejection is 5%.
             non_inferiority: A margin to test against, in place of no effect. The p-values are then
                 one-sided, and are to be held against half of 1 - `level`.
             better: With that margin, as in `non_inferiority`.

@@ -137,7 +137,12 @@ class Fit(Estimates):
 
     @functools.cached_property
     def nuisance(self) -> dict[str, pd.DataFrame]:
-        """For each nuisance model, its coefficients with their sandwich standard errors."""
+        """For each supporting model, its coefficients with their sandwich standard errors.
+
+        A logistic model of loss gives the log odds of staying, and so does the propensity model of
+        `IPCW` and `MarginalLikelihood`. Other propensity models give the log odds of treatment. A
+        Cox model gives the log hazard of loss, or of a change of treatment.
+        """
         return nuisance.coefficients(self._analysis)
 
     @property
@@ -175,11 +180,15 @@ class Fit(Estimates):
         """The whole analysis again in each level of some baseline covariates, at the same horizon.
 
         Every model is fitted within the level, and all that made this fit is done again. A level
-        that cannot be fitted is shown as not estimable. Blank values form a level of their own.
+        that cannot be fitted is shown as not estimable. Blank values form a level of their own. If
+        a model uses the covariate, its terms drop out within a level.
 
         Args:
-            by: Columns, or expressions such as "age > 65". Each divides all the subjects.
-            parameter: By default every comparison of arms or regimes, or the main effect.
+            by: Columns, or expressions such as "age > 65". Each divides all the subjects. Write
+                "C(site)" for a column of many numbers that are labels.
+            parameter: The label to compare. By default it is every comparison of arms or regimes,
+                or else the main effect.
+            level: The confidence level of the intervals.
         """
         if self._gives_bounds:
             raise SpecificationError(
@@ -192,7 +201,7 @@ class Fit(Estimates):
 
         On Episodes, weights are stabilised where the estimator does so. Irregular rows fall into up
         to ten periods, each named by the time at which it starts. Those of a weighted risk end at
-        its horizon.
+        its horizon. Balance is after weighting for that period alone, not by the cumulative weight.
         """
         in_time = self._task.data._in_continuous_time
         own = episode_diagnostics(self._parts) if in_time else Diagnostics.of(self._parts)
@@ -238,6 +247,10 @@ class Fit(Estimates):
         """The standardised differences of `baseline_table`, before and after weighting.
 
         If all subjects start on one treatment, it draws those of each period, from `diagnostics`.
+
+        Args:
+            covariates: The columns, as in `baseline_table`.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
         """
         lines = BaselineTable.of(self._parts, self._task, covariates).lines
         if "smd_before" in lines and not lines.empty:
@@ -255,7 +268,7 @@ class Fit(Estimates):
         """Mirrored histograms of the propensity, for the treated above and the untreated below.
 
         They cover every row on which the treatment was chosen, with an outline for each arm, and
-        for each level if there are more than two.
+        for each level if there are more than two. They are drawn on `ax`, or on a new figure.
         """
         return balance_plots.plot_overlap(balance_plots.histograms_of(self._parts, self._task), ax)
 
@@ -267,6 +280,10 @@ class Fit(Estimates):
         returns a number (labelled `contrast`) or a dict of named numbers. The result is a `Fit`,
         so it has its own bootstrap, sensitivity curves and posterior. A step function has no delta
         method, so its contrast gets the standard error of a bootstrap.
+
+        A positive contrast that would be 1 without an effect is a ratio, and has its interval from
+        the log scale. Which direction is better follows from how it moves with the estimates. Where
+        that is not clear, as for a square, a verdict that needs it asks for `better=`.
         """
         state, has_errors, fn = self._state, self._covariance is not None, snapshot(fn)
         scale = self.se.to_numpy() if has_errors else np.abs(self._values) / 100
@@ -300,7 +317,16 @@ class Fit(Estimates):
     def bootstrap(
         self, draws: int = 500, seed: int = 0, *, progress: bool | None = None
     ) -> Bootstrap:
-        """Refit every model on resamples of the subjects (or clusters), drawn within arms."""
+        """Refit every model on resamples of the subjects (or clusters), drawn within arms.
+
+        The result has percentile intervals, `contrast`, and the tests against a margin. A replicate
+        with no solution is left out of its `draws` and counted in its `failed`.
+
+        Args:
+            draws: The number of resamples.
+            seed: The same seed gives the same resamples.
+            progress: Whether to show a progress bar. By default a terminal or a notebook does.
+        """
         result = Bootstrap.run(self._analysis, self.params, draws, seed, progress)
         return dataclasses.replace(
             result,
@@ -314,8 +340,9 @@ class Fit(Estimates):
     def jackknife(self, *, progress: bool | None = None) -> Self:
         """This fit with t intervals from leaving out every subject, or cluster, in turn.
 
-        By default only the most influential are left out, which gives much the same. Its contrasts,
-        predictions, sensitivity curves and posteriors keep them.
+        A fit's own correction leaves out only the most influential, which gives much the same. The
+        result's contrasts, predictions, sensitivity curves and posteriors keep its intervals.
+        `progress` is as in `bootstrap`.
         """
         self._require_smooth()
         if (source := self._state.smooth_source) is None:
@@ -336,6 +363,11 @@ class Fit(Estimates):
 
         Here the set is `conf_int`. Estimators that have a better test to invert (g-estimators and
         likelihoods) use it instead.
+
+        Args:
+            parameter: Its label. By default it is the difference, or else the main effect.
+            level: The confidence level.
+            grid: The values at which to try an inverted test, in place of its own search.
         """
         name = main_parameter(self._meanings, parameter)
         found = self._intervals[name].confidence_set(name, checked_level(level), grid)
@@ -358,9 +390,16 @@ class Fit(Estimates):
         A grid is a list of values, used in all arms at once; or a dict with a grid for each arm,
         each named regime, or each term of a vector; or a list of whole vectors. For two regimes
         such as "never" and "always", one list of `alpha3` stands for one confounder: the control
-        gets minus each value. `interval="bootstrap"` gives percentile intervals from `draws`
-        replicates, the same ones at every point. A step function has no sandwich, and always gets
-        those.
+        gets minus each value. Dicts by arm and by regime may be nested. Whatever is not varied
+        stays as it was fitted.
+
+        Args:
+            level: The confidence level of the intervals.
+            interval: "sandwich" gives each point the fit's own kind of interval. "bootstrap" gives
+                percentile intervals, from the same replicates at every point. A step function has
+                no sandwich, and always gets those.
+            draws, seed, progress: As in `bootstrap`.
+            grids: The grid of each parameter, as in `alpha3=[-0.1, 0, 0.1]`.
         """
         return Sensitivity(
             self._state,
@@ -388,7 +427,8 @@ class Fit(Estimates):
         """Yardsticks for the range of a sensitivity parameter, from the measured covariates.
 
         Args:
-            name: By default the fit's parameter for hidden confounding, or else that for loss.
+            name: The sensitivity parameter. By default it is the fit's parameter for hidden
+                confounding, or else that for loss.
             groups: By name, lists of covariates that are also to be left out together.
         """
         name = name or guide.default_name(self._state)
@@ -410,14 +450,20 @@ class Fit(Estimates):
     ) -> Robustness:
         """For each assumption, the smallest violation that changes the conclusion.
 
-        The conclusion is whether the interval excludes no effect. Given `margin` it is the verdict
-        of `equivalence`, and given `non_inferiority` the verdict of that method, with their `alpha`
-        and `better`. Each arm and regime is biased in its worst direction.
+        By default the conclusion is whether the interval excludes no effect. Each arm and regime is
+        biased in its worst direction. Hidden confounding is varied by `eta` if the fit can take it,
+        and otherwise by `alpha3`. A bias with several terms is varied through its intercept.
 
         Args:
-            parameter: By default every comparison of arms or regimes, or every effect.
-            groups: As in `sensitivity_guide`, which gives the benchmarks.
-            draws, seed: Of the bootstrap, for a step function.
+            margin: With it, the conclusion is the verdict of `equivalence` on this margin.
+            non_inferiority: With it, the conclusion is the verdict of that method on this margin.
+            better, alpha: As in those two methods.
+            parameter: The label to assess. By default it is every comparison of arms or regimes, or
+                else every effect.
+            groups: As in `sensitivity_guide`, which gives the benchmarks. Each benchmark is a
+                further fit, so with a `Learner` the call is slow.
+            level: The confidence level of the interval, if there is no margin.
+            draws, seed: As in `bootstrap`, for a step function.
         """
         options = RobustnessOptions(
             level, seed, margin, parameter, groups, alpha, draws, non_inferiority, better
@@ -427,12 +473,16 @@ class Fit(Estimates):
     def confounding_bounds(self, gamma: Numbers | None = None, level: float = 0.95) -> pd.DataFrame:
         """The range of each estimate under hidden confounding of any form, up to a strength.
 
-        `gamma` bounds the odds ratio of treatment given the past and Y(d), against the past alone,
-        in each period. By default it is 1, and each value at which a conclusion changes.
-
         The columns are `gamma`, `parameter`, the bounds `least` and `greatest`, and `lower` and
         `upper`, which add sampling error. The table's corner says whether the bounds are sharp or
-        conservative. In its `attrs` are `sharp`, and by label the `tipping_gamma`.
+        conservative. In its `attrs` are `sharp`, and by label the `tipping_gamma`, which is
+        infinite if no value up to 1,024 changes the conclusion.
+
+        Args:
+            gamma: One value or several. Each bounds the odds ratio of treatment given the past and
+                Y(d), against the past alone, in each period. By default the rows are for 1, and for
+                each value at which a conclusion changes.
+            level: The confidence level of `lower` and `upper`.
         """
         return confounding_bounds(self._state, self._intervals_along, gamma, level)
 
@@ -443,11 +493,15 @@ class Fit(Estimates):
 
         It is the least ratio of risks that a hidden confounder needs, with both the treatment and
         the outcome, to explain the effect away. A difference of risks is taken as their ratio,
-        and so is one of mean counts or of rates.
+        and so is one of mean counts or of rates. A difference of means is taken as the ratio
+        exp(0.91 d), where d is that difference over the outcome's standard deviation within arms.
 
         Args:
+            parameter: The label of the comparison, if there are several.
+            level: The confidence level of the interval.
             rare: For a hazard ratio, whether it may stand for a ratio of risks. By default it does
-                if under 15% of the subjects have the event.
+                if under 15% of the subjects have the event. Otherwise the ratio of risks is taken
+                as (1 - 0.5^sqrt(HR)) / (1 - 0.5^sqrt(1 / HR)).
         """
         has_ratio = any(x.scale == "log" for x in self._meanings.values())
         try:
@@ -468,13 +522,21 @@ class Fit(Estimates):
     ) -> Posterior:
         """Posterior draws, as ArviZ data, under NumPyro priors on the sensitivity parameters.
 
-        A prior is a distribution, whose draw all arms share, or a dict of independent ones by arm,
-        regime or term. `model` is a NumPyro model with sites of those names, for any other prior.
+        It is `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x. Its groups `posterior`
+        and `prior` have variables such as `mean` and `difference`, over `arm`, `regime` and `term`.
 
-        The default method pairs each prior draw with Bayesian-bootstrap weights and solves the
-        estimator, so the data do not update the sensitivity parameters. With a `Learner` the
-        weights act through the influence function. `MarginalLikelihood` also has `method="nuts"`,
-        with options of its own.
+        Args:
+            draws: The number of posterior draws.
+            seed, progress: As in `bootstrap`.
+            method: "bootstrap" pairs each prior draw with Bayesian-bootstrap weights and solves the
+                estimator, so the data do not update the sensitivity parameters. With a `Learner`
+                the weights act through the influence function. `MarginalLikelihood` also has
+                "nuts", with options of its own.
+            model: A NumPyro model, for correlated or hierarchical priors. It calls `numpyro.sample`
+                with each parameter's name. A site's first axis has the arms in sorted order, and
+                then any regimes in their own order.
+            priors: The prior of each parameter, as in `alpha3=dist.Normal(0, 0.02)`. All arms share
+                each draw from one distribution. A dict by arm, regime or term has independent ones.
         """
         if one_of("method", method, ("bootstrap", "nuts")) == "nuts":
             self._require_unadjusted("method='nuts'", "Use the default method.")

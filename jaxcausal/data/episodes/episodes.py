@@ -53,24 +53,26 @@ class Episodes(Layout[Histories]):
 
     Args:
         df: A pandas or polars frame. It is never changed.
-        id, start, stop: A subject's intervals must join up. Dates count in days. Without `id`
-            each row is a subject, and without `start` each starts at 0.
-        treatment: Its value throughout the interval; 0 is the reference. `ITT` needs none.
-        event: 1 on the row at whose stop the subject fails, and 0 elsewhere.
-        end: The administrative end of follow-up, on the clock of `stop`: a column, or one time. It
-            is known at entry, also for those who fail earlier. Whoever stops before it without an
-            event is lost to follow-up.
-        outcome: Measured at the end of follow-up, and read from the last row.
-        arm, control: Differences are from `control`. Without it they are from the first arm in
-            sorted order, and whatever depends on the control for more than its sign asks for it.
-        better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
-            risk: "lower" for death, "higher" for recovery. Verdicts that depend on it ask for it.
-        cluster: Subjects in one cluster may be dependent.
-        weights: Sampling weights.
-        lost: 1 on the last row of a subject who is lost, where `end` does not tell.
-        competing: 1 on the last row of a subject who has a competing event.
-        recurrent: The event can recur. `event` is then the number of events as each row stops,
-            follow-up goes on after them, and fits give the mean count. `competing` marks a
+        id: The column that names the subject. Without it each row is a subject.
+        start, stop: The ends of each interval, as numbers, or as dates that count in days. A
+            subject's intervals must join up. Without `start` each row starts at 0.
+        treatment: A number that holds throughout the interval. It is 0 for the untreated or, in a
+            study of compliance, for those on protocol. `ITT` needs none.
+        event: A column that is 1 on the row at whose stop the subject has the event, and 0
+            elsewhere. For a flag of censoring, write an expression such as "1 - CNSR".
+        end: The administrative end of follow-up, on the clock of `stop`, as a column or one time.
+            It must be known at entry, also for those who fail earlier. Whoever stops before it
+            without an event is lost to follow-up.
+        outcome: For the continuous-time models, an outcome that is measured at the end of
+            follow-up. It is read from the last row. If `end` differs between subjects and some who
+            reach it have no outcome, the formula of `censoring` also gives a logistic model of
+            having one, called "measurement".
+        arm, control, better, cluster, weights: As in `Panel`.
+        lost: A column that is 1 on the last row of a subject who is lost. Give it if stopping
+            before `end` does not show who they are.
+        competing: A column that is 1 on the last row of a subject who has a competing event.
+        recurrent: Whether the event can recur. `event` is then the number of events as each row
+            stops, follow-up goes on after them, and fits give the mean count. `competing` marks a
             terminal event such as death, which comes after any events at the same time. What a row
             of no length records counts at the stop of the row before it.
 
@@ -155,13 +157,19 @@ class Episodes(Layout[Histories]):
     ) -> Episodes:
         """Episodes from a two-arm trial's file, which gives each patient's time of switching.
 
-        The arm that `control` names starts untreated and the other treated; each changes over at
-        `switch`. That time is missing (or equal to `time`) for those who never switch, or else the
-        0/1 column `switched` says who did. The rows get the new column `treated`.
+        The control arm starts untreated and the other treated, and each patient changes over at
+        most once. The rows get the new columns `treated` and, if they lack one, `start`.
 
-        The file has one row per patient, with times since randomisation, and gets the column
-        `start` too. Or else it has start-stop rows: give `id` and `start`, and the stop as `time`.
-        Other options are those of `Episodes`.
+        Args:
+            time: The time from randomisation to the event or to censoring.
+            arm, control: The column of the two arms, and the arm that starts untreated.
+            switch: The time of switching. It is blank, or equal to `time`, for those who never
+                switch. It is not a share of the time on treatment.
+            switched: A 0/1 column that says who switched, if `switch` holds other values for those
+                who did not.
+            id, start: For a file of start-stop rows, whose stop is then `time`. The row in which a
+                patient switches is cut in two.
+            event, end, better, recurrent, options: As in `Episodes`.
         """
         named = {"time": time, "event": event, "arm": arm, "switch": switch, "switched": switched}
         frame = with_expressions(columns.as_frame(df), named | options, None, None)
@@ -247,7 +255,8 @@ class Episodes(Layout[Histories]):
 
         Follow-up starts at time 0 with the last visit up to then, or else at the first visit.
         What that visit left blank is taken from the visits before it. Visits from `stop` on are
-        set aside. `conversion` counts the rows.
+        set aside. `conversion` counts the rows. In the result, the `time` column holds the start of
+        each interval. The keywords that are not listed here are those of `Episodes`.
 
         Args:
             time: When each visit took place: a number, or a date.
@@ -282,6 +291,9 @@ class Episodes(Layout[Histories]):
 
         Of those who are censored inside a period, its risk set has as many as their time at risk
         amounts to. A last period that nobody completes is left out. `conversion` counts the rows.
+        Someone who is censored counts as lost, unless `end` or `lost` shows that their follow-up
+        ended as planned. The new column `period` numbers the periods from 0. For a restricted mean,
+        the risk rises evenly through a period, or in a step if most events fall at periods' ends.
 
         Events that recur become the Panel's `count`, which is not seen in a period that follow-up
         would not cover in full.

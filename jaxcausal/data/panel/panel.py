@@ -62,31 +62,40 @@ class Panel(Layout[Cohort]):
 
     Args:
         df: A pandas or polars frame. It is never changed.
-        outcome: Read from the last period's row. A subject without that row, or without a value
-            there, was lost after their last row.
-        event: In place of `outcome`: 1 in the period in which the event happens, and 0 before.
-            Blank on a subject's last row means lost before that period could be seen. Rows may
-            stop at the event, or go on filled or blank.
-        count: In place of either: the number of events in the period, if they can recur. Blank
+        outcome: The measured outcome, which is read from the last period's row. A subject without
+            that row, or without a value there, was lost after their last row.
+        event: In place of `outcome`, a column that is 1 in the period in which the event happens,
+            and 0 before. A blank on a subject's last row means that they were lost before that
+            period could be seen. Rows may stop at the event, or go on filled or blank.
+        count: In place of either, the number of events in the period, if they can recur. A blank
             means that the period was not seen, and that the subject was lost.
-        competing: 1 in the period of a competing event, after which the event cannot happen. That
-            period's `count` is of the events before it.
-        treatment: 0 is the reference: on protocol, or untreated. A list of columns gives several
-            treatments, which a regime sets together.
-        adherence: The same coded the other way, with 1 for on protocol.
-        id, time: Without them each row is a subject. Periods are the sorted distinct times.
-        arm, control: Each arm is fitted alone. Differences are from `control`. Without it they are
-            from the first arm in sorted order (an ordered Categorical's own), and whatever depends
-            on the control for more than its sign asks for it.
+        competing: A column that is 1 in the period of a competing event, after which the event
+            cannot happen. That period's `count` is of the events before it.
+        treatment: In a study of compliance it is 0 on protocol and 1 off protocol. Otherwise it is
+            what the subject received, and 0 is untreated. The estimators for regimes also take text
+            labels, or a list of columns for several treatments that a regime sets together.
+        adherence: In place of `treatment`, a column from 0 to 1 in which 1 is on protocol. The
+            treatment is 1 minus it. With neither, everyone is on protocol while they are followed.
+        id: The column that names the subject. Without it each row is a subject.
+        time: The column whose sorted distinct values are the periods. They may be numbers, dates,
+            durations, an ordered Categorical, or text whose order is plain, such as "week 10". In a
+            formula, dates count in days from the first period.
+        arm: The randomised arm. Each arm is fitted alone, with its own levels of a factor and its
+            own knots of a spline.
+        control: The arm that differences are from. Without it they are from the first arm in sorted
+            order, or in the order of an ordered Categorical, and whatever depends on the control
+            for more than its sign asks for it.
         better: Whether a "higher" or a "lower" outcome is a benefit. For an event it concerns the
             risk: "lower" for death, "higher" for recovery. For a count it concerns the number of
             events. Verdicts that depend on it ask for it.
-        cluster: Subjects in one cluster may be dependent.
-        weights: Sampling weights.
-        gaps: What a skipped period means: "error", "censor" (lost from then on), "carry" (the
-            last row still holds) or "missing" (nothing was measured, perhaps at the first visit).
-        delayed_entry: Subjects may enter in any period, as in a registry on calendar time. It needs
-            `event`, and only `SequentialTrials` takes such data.
+        cluster: A column that groups subjects who may be dependent. Variances and resampling treat
+            each cluster as one unit. A cluster may span the arms.
+        weights: A column of sampling weights. They are not counts, so scaling them changes nothing.
+        gaps: What a skipped period means. "error" refuses it, "censor" counts the subject as lost
+            from then on, and "carry" repeats their last row. "missing", for `MMRM` and
+            `ReferenceBased`, says that nothing was measured, perhaps at the first visit.
+        delayed_entry: Whether subjects may enter in any period, as in a registry on calendar time.
+            It needs `event`, and only `SequentialTrials` takes such data.
 
     A role that is not the name of a column is read as an expression, as in `treatment="dose > 0"`.
 
@@ -175,9 +184,20 @@ class Panel(Layout[Cohort]):
     ) -> Panel:
         """A panel from one row per subject with a column per visit.
 
-        `varying` maps each long name to its columns in visit order, or lists stubs such as "cd4"
-        for `cd4_0, cd4_12`. `time` names the new column and `times` gives its values. Other
-        options are those of `Panel`.
+        A subject gets a row for the first visit, and for each later one at which they have any of
+        the `varying` values. The other columns are repeated on each row.
+
+        Args:
+            varying: What was measured at each visit. A list such as `["cd4"]` finds `cd4_0`,
+                `cd4.0` or `cd40`, where the number is the visit. A dict gives each long name its
+                columns in visit order, with None where nothing was measured.
+            outcome: A long name, or a single column. Whoever has a value in a single column also
+                gets a row for the last visit, which is where it is read.
+            id: The column that names the subject. Without it they are numbered from 1.
+            time: The name of the new column of visits.
+            times: Its values. By default they are the numbers in the columns' names, or else 0, 1,
+                2 and so on.
+            options: The other keywords of `Panel`.
         """
         long = to_long(df, varying=varying, id=id, time=time, times=times, outcome=outcome)
         names = [varying] if isinstance(varying, str) else list(varying)
@@ -211,17 +231,23 @@ class Panel(Layout[Cohort]):
         row before it, without its outcome. `conversion` counts the rows. With `count=`, each
         visit has the events of all the rows since the one before, and none is ever carried.
 
+        If the row that is used has no outcome, the nearest in its window that has one supplies it.
+        Without a treatment, the same goes for any covariate that is still blank. In the result,
+        `time` holds the planned time, and a new column such as `actual_day` the recorded one.
+
         Args:
+            id, outcome: As in `Panel`.
             time: When each row was recorded: a number, or a date.
             visits: The planned times, counted from the origin.
             stop: With `event=`, when follow-up ended. `event` and `competing` say how. Each period
                 then runs from one planned visit to the next, and is named by its end. It takes the
-                latest row up to its start, and counts follow-up as `Episodes.to_panel` does.
+                latest row up to its start, and counts follow-up as `Episodes.to_panel` does. A
+                subject with no row by the first planned time starts with their first in its window.
             origin: A column with each subject's time of entry, or one time for all. Dates need it.
             subjects: A table with one row for each subject, whose columns are joined by `id`.
             window: The furthest that a row may lie from its planned visit. By default the windows
                 meet, and the first and the last are as wide on their outer sides.
-            options: Those of `Panel`.
+            options: The other keywords of `Panel`.
         """
         given: dict[str, Any] = {"outcome": outcome, **options}
         counts = given.get("count") is not None

@@ -31,7 +31,8 @@ class Latest(LookBack):
         value: The table's column of numbers or labels, or an expression.
         default: What stands while the window holds no value. Without it the column is blank
             there, and the subject stays in the cohort.
-        ties: What to take of different values at one time. "last" is the one lowest in the table.
+        ties: What to take of different values at one time: "mean", "min", "max", or "last", which
+            is the one lowest in the table.
 
     Example:
         >>> import pandas as pd

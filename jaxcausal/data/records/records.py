@@ -48,7 +48,7 @@ class Records:
             means that it was reached.
         event, competing: `First`, or else a 0/1 column of `subjects` or a condition that says how
             observation ended at `stop`. If both come at one time, it is the event.
-        lost: Such a column or condition, as in `Episodes`.
+        lost: A 0/1 column of `subjects`, or a condition, that marks those lost to follow-up.
         baseline: By name, columns that are fixed at time zero: `Latest`, `Ever`, `Count`,
             `Exposure`, or an expression in the columns before it.
         updated: By name, those that change as records arrive and grow old.

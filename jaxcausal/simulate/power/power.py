@@ -51,6 +51,7 @@ def power(
     counts as one that showed nothing, and is listed in `refusals`.
 
     Args:
+        estimator: The analysis of each study, such as `jc.MMRM(covariates="base")`.
         study: A function `study(n, seed=)` that returns a `Study`, a `Panel` or `Episodes`, as
             those of `jc.simulate` do. Or pilot data, from each arm of which n subjects are drawn
             with replacement, or n clusters if the data have them.
@@ -59,13 +60,16 @@ def power(
             "equivalence" or "logrank". Or a function of the fit that returns True or False, or a
             dict or Series of those.
         margin: For non-inferiority or equivalence, as those methods of a fit take it.
-        parameter: One label or several. By default every comparison with the control. Several have
-            a power each, and one for `any` and for `all` of them.
-        multiplicity: "dunnett", "holm", or "fixed_sequence" in the order of `parameter`.
-        alpha: By default 0.05, two-sided. For non-inferiority it is one-sided and by default 0.025,
-            and for equivalence it is the size of each one-sided test.
+        parameter: One label or several, or "ratio", "odds_ratio" or "hazard_ratio". By default it
+            is every comparison with the control. Several have a power each, and one for `any` and
+            for `all` of them.
+        multiplicity: How several comparisons are adjusted: by "dunnett", by "holm", or by
+            "fixed_sequence" in the order of `parameter`.
+        alpha: The size of the test, by default 0.05 and two-sided. For non-inferiority it is
+            one-sided and by default 0.025, and for equivalence it is that of each one-sided test.
         better: Which direction of the parameter is a benefit, unless the data say.
         studies: The number at each size. The standard error of a power is at most 0.016 with 1,000.
+        seed: It chooses the studies. Each one's own seed is in the result's `verdicts`.
         batch: False fits every study alone, even where a batch would give the same verdicts sooner.
         progress: Whether to show a progress bar. By default a terminal or a notebook does.
 
