@@ -367,7 +367,7 @@ class Fit(Estimates):
         Args:
             parameter: Its label. By default it is the difference, or else the main effect.
             level: The confidence level.
-            grid: The values at which to try an inverted test, in place of its own search.
+            grid: The values at which to try the test, in place of its own search.
         """
         name = main_parameter(self._meanings, parameter)
         found = self._intervals[name].confidence_set(name, checked_level(level), grid)

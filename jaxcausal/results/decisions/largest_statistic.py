@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+# P-values near 0.05 are then right to about 1e-5 for up to five comparisons, and 1e-4 for twenty.
 POINTS, BINS = 2**17, 4096
 FARTHEST = 1e-200  # a p-value beyond which the tails underflow, and Bonferroni's rule is used
 
