@@ -49,7 +49,8 @@ GAP_BETWEEN_EVENTS = (
 class Episodes(Layout[Histories]):
     """A study with one row per subject and interval (start, stop], in any order.
 
-    One row for each subject needs only `stop` and `event`.
+    One row for each subject needs only `stop` and `event`. A time of 0 then counts as it does in
+    Kaplan-Meier, for `ITT`, `PerProtocol`, `IPCW` and `IPW`.
 
     Args:
         df: A pandas or polars frame. It is never changed.
