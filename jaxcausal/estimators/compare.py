@@ -45,18 +45,23 @@ def compare(
     """Fit several estimators to the same data, and set them side by side.
 
     Write `compare(data, {"naive": jc.PerProtocol(), "weighted": jc.IPCW(...)})`. The estimators may
-    also be a list, separate arguments or keywords. Ready fits can stand among them, and if all are
-    fits no data are needed.
+    also be a list, separate arguments or keywords. A fit that you have already made can take an
+    estimator's place, and if all are fits then no data are needed.
+
+    The result has a `table`, a `summary(parameter, level)` and a forest `plot`. Its `params` holds
+    every estimate of every fit, `fits` the fits by name, and `errors` the error of each estimator
+    that failed. For survival fits it also has `hazard_ratios`, `curves` and `plot_curves`.
 
     Args:
-        parameter: The label to compare. By default every difference, or else the mean.
-            "ratio" and "hazard_ratio" take that method of each fit. The second is the default for
-            survival fits that have no label in common.
-        level: Of the intervals.
+        parameter: The label to compare. By default it is every difference, or else the effect or
+            mean that most of the fits report. "ratio" and "hazard_ratio" take that method of each
+            fit. The second is the default for survival fits that have no label in common, or whose
+            risks are at different times.
+        level: The confidence level of the intervals.
         errors: With "warn", an estimator that fails gives a warning and keeps its row, with the
             reason. With "raise" its error is raised, as it is whenever all of them fail.
         recensor: "both" adds a row without recensoring after each estimator that recensors.
-        devices: As in `fit`.
+        devices: The devices to compute on, as in an estimator's `fit`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -86,8 +86,8 @@ def fast_track(
     `problems` their level at the start. Visits help most when they match the rule.
 
     Args:
-        n, controls: The sizes of the arms; by default in the paper's ratio, 202 to 377.
-        h: The truth is that of the paper's mixed regime with this weight on the rule, to within
+        n, controls: The sizes of the arms; by default 202 to 377, as in Murphy et al. (2001).
+        h: The truth is that of their mixed regime with this weight on the rule, to within
             about 0.001. At 1 it is exact.
 
     Example:

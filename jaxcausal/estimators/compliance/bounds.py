@@ -35,16 +35,22 @@ class _Extremes(Model):
 
 
 class Bounds(Estimator[BoundsFit]):
-    """Sharp bounds on E[Y(d)] and on the effect, for a binary or bounded outcome.
+    """Sharp bounds on the mean outcome on protocol and on the effect, for a bounded outcome.
 
-    Y(d) is known for those who follow the regime to the end and have an outcome. For everyone else
-    it may be anywhere in its range. `lower` and `upper` bound the difference (or the mean, if there
-    is only one), and `lower[new]` and `upper[new]` bound an arm's mean.
+    The outcome on protocol is known for those who follow it to the end and have an outcome. For
+    everyone else it may be anywhere in its range. By default the treatment is 0 on protocol and 1
+    off it.
+
+    `lower` and `upper` bound the other arm minus the control, or the mean if there is only one.
+    `lower[new]` and `upper[new]` bound an arm's mean, and `lower[new, difference]` is one of
+    several differences. The fit's `bounds()` gives intervals that cover the true values, whereas
+    its `conf_int()` gives an interval for each bound.
 
     Args:
-        range: (low, high), the values that the outcome can take. Not needed if it is 0 or 1.
-        regime: A level, one level per period, a function from the data frame to levels, or a dict
-            of named regimes.
+        range: The pair (low, high) of values that the outcome could take, and not merely those that
+            were seen. It is not needed for an outcome of 0s and 1s.
+        regime: What counts as the protocol. It may be a level of the treatment, one level for each
+            period, a function from the data frame to levels, or a dict of named regimes.
 
     Example:
         >>> study = jc.simulate.equivalence_trial(500, stopping=0.1)

@@ -62,7 +62,9 @@ class BoundsFit(Fit):
     def bounds(self, level: float = 0.95) -> pd.DataFrame:
         """For each mean and difference, its bounds and a confidence interval for its true value.
 
-        The interval, from `ci_lower` to `ci_upper`, is that of Imbens and Manski (2004).
+        The interval, from `ci_lower` to `ci_upper`, is that of Imbens and Manski (2004). At 95% it
+        reaches 1.96 standard errors beyond the bounds when they meet, and 1.64 when they are far
+        apart. A bound with few events takes its score limit.
         """
         level, rows = checked_level(level), []
         intervals = list(self._intervals.values())

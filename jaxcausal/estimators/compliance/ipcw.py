@@ -73,31 +73,47 @@ def _not_estimated(name: str, value: object) -> None:
 class IPCW(Estimator[FitOverTime]):
     """Inverse probability of censoring weighting: Robins (1998), sections 3.2, 9.1 and 10.
 
-    Those who follow the regime to the end are weighted by 1 / prod_m pi_m, where
-    logit pi_m = alpha' h(L_m) + alpha3' q(Y(d), L_m) is the log odds of staying on it.
+    It estimates the mean outcome, or the risk, had everyone stayed on protocol. Those who did stay
+    are weighted by one over their chance of doing so. By default the treatment is 0 on protocol and
+    1 off it. `difference` is the other arm minus the control.
 
     Args:
-        regime: The protocol: a level, one level per period, a function from the data frame to
-            levels, a dict by arm, or a dict of named regimes. On Episodes, "assigned" keeps each
-            arm on its own treatment, and is the default if the data show which that is. Otherwise
-            the default is 0, and a fit asks where the data leave that in doubt.
-        propensity: The formula h. Write C(time) for an intercept per period.
-        alpha3: Positive if subjects with a higher Y(d) are likelier to stay. For an event, Y(d) is
-            1 if it happens by the horizon, and for a count it is the number by then. Named regimes
-            each need their own value, in a dict.
-        selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
-        timing: On Episodes, "rows" if subjects leave only as a row starts, and "continuous" if at
-            any moment, for a Cox model of leaving. By default it follows from the data.
-        decisions: On Episodes, a 0/1 column that marks the only rows on which they could leave.
-        progression: On Episodes, a column with the time from which they could leave. It is missing
-            for those who never progress. A Cox model then runs on the time since.
-        numerator: On Episodes, a formula in baseline covariates that stabilises the weights of a
-            hazard ratio that adjusts for them. For "assigned" they are stabilised by time alone.
-        truncate: On Episodes, two quantiles to which the stabilised weights of each arm are pulled
-            in, or the share at each end.
-        arms: On Episodes, the arms in which subjects are censored. The others stay as observed.
-        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
-            the data's `better` tells it. It takes the place of `censoring`.
+        regime: What counts as the protocol. It may be a level of the treatment, one level for each
+            period, a function from the data frame to levels, a dict by arm, or a dict of named
+            regimes. On Episodes, "assigned" keeps each arm on its own treatment, and is the default
+            if the data show which that is. Otherwise the default is 0, and the fit asks if the data
+            leave that in doubt.
+        propensity: A formula for the log odds of staying on protocol, among those who are still on
+            it. A positive coefficient therefore means that such subjects are less likely to leave.
+            In a Cox model (see `timing`) it means the opposite, since that models the hazard of
+            leaving. Write `C(time)` for an intercept in each period. It is not needed if nobody
+            leaves.
+        alpha3: A sensitivity parameter, which adds alpha3 times Y(d), the outcome on protocol, to
+            the log odds of staying. It is positive if subjects with a higher Y(d) are likelier to
+            stay. For an event, Y(d) is 1 if it happens by the horizon, and for a count it is the
+            number by then. A dict gives each arm its own value, and named regimes each need their
+            own.
+        selection: A formula whose terms multiply Y(d) there, each with its own alpha3, or a
+            function q(y, row) that replaces Y(d).
+        timing: On Episodes, "rows" says that subjects leave only as a row starts, and gives a
+            logistic model that reads that row. "continuous" says that they leave at any moment, and
+            gives a Cox model that reads the row that ends then. By default it follows from the
+            data, and the fit asks if they leave it in doubt.
+        decisions: On Episodes, a column of 0s and 1s that marks the only rows on which a subject
+            could leave.
+        progression: On Episodes, a column with the time from which a subject could leave. It is
+            missing for those who never progress. A Cox model then runs on the time since
+            progression.
+        numerator: On Episodes, a formula in baseline covariates for the numerator of stabilised
+            weights. They are used by a hazard ratio that adjusts for the same covariates. Without
+            it, the weights of "assigned" are stabilised by time alone. The numerator ignores
+            `progression` and `decisions`, since both carry information about prognosis.
+        truncate: On Episodes, two quantiles at which each arm's stabilised weights are capped, such
+            as (0.01, 0.99), or 0.01 for the same. It cannot be combined with `alpha3`.
+        arms: On Episodes, the arms in which subjects are censored when they leave. By default that
+            is all of them. The others stay as they were observed.
+        missing: With "non_response", a missing outcome of 0s and 1s counts as the worse of the two
+            values, which the data's `better` identifies. This takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -50,13 +50,17 @@ NOT_FOR_A_RISK = (
 class ITT(Estimator[FitOverTime]):
     """Intention to treat: the mean outcome, risk or mean count of each arm, as it was randomised.
 
+    The treatment that subjects took plays no part. `difference` is the other arm minus the control.
+
     Args:
         covariates: A formula in baseline covariates. The outcome is regressed on it and on the arm,
             and each arm's mean is the average over all subjects of what is predicted in that arm.
-        link: Of that regression: "identity" or "logit". By default it is logistic for an outcome
-            of 0s and 1s.
-        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
-            the data's `better` tells it. It takes the place of `censoring`.
+            To give the arms their own slopes, mention the arm, as in "arm * age". For a time to an
+            event, use the fit's `adjusted` instead.
+        link: The link of that regression, "identity" or "logit". By default it is "logit" for an
+            outcome of 0s and 1s. Either way, the results are means and their difference.
+        missing: With "non_response", a missing outcome of 0s and 1s counts as the worse of the two
+            values, which the data's `better` identifies. This takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -49,17 +49,20 @@ ASSUMPTION = "Leaving the protocol is unrelated to prognosis."
 
 
 class PerProtocol(Estimator[FitOverTime]):
-    """The mean outcome of those who stayed on protocol (Robins's beta_sa).
+    """The mean outcome of those who stayed on protocol.
 
-    For events, it is the risk or the mean count when subjects are censored as they leave it.
+    By default the treatment is 0 on protocol and 1 off it. For events, the result is the risk or
+    the mean count when subjects are censored as they leave the protocol. `difference` is the other
+    arm minus the control. The estimate is biased unless leaving is unrelated to prognosis.
 
     Args:
-        regime: The protocol: a level, one level per period, a function from the data frame to
-            levels, a dict by arm, or a dict of named regimes. On Episodes, "assigned" keeps each
-            arm on its own treatment, and is the default if the data show which that is. Otherwise
-            the default is 0, and a fit asks where the data leave that in doubt.
-        missing: "non_response" counts a missing outcome of 0s and 1s as the worse of the two, as
-            the data's `better` tells it. It takes the place of `censoring`.
+        regime: What counts as the protocol. It may be a level of the treatment, one level for each
+            period, a function from the data frame to levels, a dict by arm, or a dict of named
+            regimes. On Episodes, "assigned" keeps each arm on its own treatment, and is the default
+            if the data show which that is. Otherwise the default is 0, and the fit asks if the data
+            leave that in doubt.
+        missing: With "non_response", a missing outcome of 0s and 1s counts as the worse of the two
+            values, which the data's `better` identifies. This takes the place of `censoring`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

@@ -117,16 +117,23 @@ class ComplianceTest(Test):
 def random_compliance_test(
     data: Panel, propensity: ModelFormula, *, regime: Rule = 0, devices: DeviceChoice = None
 ) -> ComplianceTest:
-    """Test alpha2 = 0 in logit pi_m = alpha1_m + alpha2' h(L_m), Robins's (4) and (6).
+    """Test whether the measured past predicts who leaves the protocol (Robins 1998, 2.3 and 3.2).
 
+    The hypothesis is that the terms of `propensity` have no effect in a logistic model of staying.
     It is a score test with a sandwich variance, so it allows for clusters and sampling weights. A
     small p-value says that those who stay are not like those who leave, so `PerProtocol` is
-    suspect. An arm in which nobody leaves has no test.
+    suspect.
+
+    The result's `statistic`, `df` and `p_value` are for all arms together. Its `arms` has the test
+    of each arm in which somebody leaves.
 
     Args:
-        data: A `Panel`.
-        propensity: The formula h. Each period has its own intercept, which is not tested.
-        regime: What counts as staying: a level, one level per period, or a function.
+        data: A `Panel`, whose treatment is by default 0 on protocol and 1 off it.
+        propensity: A formula of the terms to test. Each period has its own intercept, so terms in
+            time alone are not tested.
+        regime: What counts as staying. It may be a level of the treatment, one level for each
+            period, or a function from the data frame to levels.
+        devices: The devices to compute on, as in an estimator's `fit`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()

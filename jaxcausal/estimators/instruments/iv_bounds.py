@@ -174,10 +174,22 @@ def iv_bounds(
 ) -> InstrumentBounds:
     """Bound the average effect of treatment with no model for the effect or for compliance.
 
+    The effect is the risk had everyone been treated, minus the risk had nobody been. The result's
+    `lower` and `upper` are the bounds of Balke and Pearl, and `risks` bounds each of the two risks.
+    `natural` has the simpler bounds of Robins and of Manski, and `monotonicity` those that hold if
+    there are no defiers. `summary()` shows all three, `conf_int()` gives bootstrap intervals that
+    cover both ends of each, and `bootstrap()` gives the replicates.
+
+    `inequality_holds` says whether the data agree with a valid instrument, and `monotonicity_holds`
+    whether they agree with there being no defiers. Both use the observed proportions and are not
+    significance tests, so a small violation can be chance.
+
     Args:
-        df: One row per subject, or per cell of a table if `counts` names its column of counts.
+        df: A data frame with one row for each subject, or for each cell of a table.
         instrument: A randomised column with two levels, which acts only through the treatment.
-        treatment, outcome: Columns coded 0 and 1.
+        treatment: A column that is 1 for those who received the treatment, and otherwise 0.
+        outcome: A column of 0s and 1s.
+        counts: The column with the number of subjects in each cell, if `df` is a table.
 
     Example:
         >>> import pandas as pd

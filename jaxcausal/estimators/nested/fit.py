@@ -99,14 +99,21 @@ class NestedFit(FitWithRatios):
         return self._test.intervals()
 
     def instrument_strength(self) -> float | pd.Series:
-        """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak."""
+        """The robust first-stage F statistic, by arm if there are arms. Below 10 is weak.
+
+        If the blip has several terms, it is for the combination that the instrument predicts worst.
+        """
         sample = self._analysis.subjects.sample
         found = {p.arm: instrument.FirstStage(p).strength(sample) for p in self._instrumented()}
         return found[None] if None in found else pd.Series(found, name="F").rename_axis("arm")
 
     @repeatable
     def compliance(self) -> Fit:
-        """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier."""
+        """The shares `compliers`, `always_takers` and `never_takers`, if nobody is a defier.
+
+        They need a binary instrument and treatment, and are adjusted for the terms of `propensity`
+        by weighting. With many periods, they are shares of the rows at risk.
+        """
         self._instrumented()
         return self._derive(self._analysis.derived(instrument.compliance))
 

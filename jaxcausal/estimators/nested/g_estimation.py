@@ -48,20 +48,34 @@ class GEstimator(Estimator[Result]):
 
     Args:
         blip: A formula that multiplies the treatment, or a JAX function.
-        propensity: A formula for the treatment (or the instrument) given the past, or `Known`.
-        coarse: One blip, on the row of first departure, stands for all that follows it.
-        latent: Treatment in this many last periods has no effect.
-        start: Starting values by name for a blip function's parameters; by default 0.
-        instrument: A column that is as good as randomised, in place of the treatment. If it is the
-            Panel's arm, the arms are fitted jointly.
-        risk_set: "until_departure" (Robins's assumption 3) or "all" (assumption 9). "auto" takes
-            the second if there is an instrument or anyone returns to the reference, unless the
-            model is `coarse`.
-        propensity_on: With loss to follow-up, fit the propensity on the weighted "completers" or
-            unweighted on "all".
-        alpha3: Adds alpha3' q(Y(d), L) to the log odds of staying on protocol. "estimate" solves
-            for it too (Robins 1998, 9.1), which rests on the form of q alone.
-        selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
+        propensity: A formula for the treatment given the past, which is logistic for two levels and
+            linear for a dose. A positive coefficient means more treatment, and so in a study of
+            compliance a greater chance of leaving. `Known` states a probability that the design
+            fixed. With an `instrument` it models the instrument instead, and is "1" by default.
+        coarse: True models the total effect of first leaving the protocol, whatever follows. Each
+            subject then has at most one blip, whose terms are read on the row of that departure.
+        latent: The number of final periods in which treatment comes too late to affect the outcome.
+        start: A dict of starting values for the parameters of a blip function. By default they
+            start at 0.
+        instrument: A column or expression that is as good as randomised, and on which the estimate
+            then relies in place of no unmeasured confounding. If it is the Panel's arm, the arms
+            are fitted jointly, with the control coded 0. One that never changes within a subject is
+            taken to be assigned once. One that changes is taken to be assigned anew in each period,
+            and `propensity` must then hold all that it depends on, such as "lag(z) + lag(a)".
+        risk_set: The periods that enter the equation. "until_departure" stops at a subject's first
+            departure from treatment 0, and assumes nothing of later treatment (Robins 1998,
+            assumption 3). "all" uses every period (assumption 9). "auto" takes "all" if there is an
+            instrument or anyone returns to 0, unless the model is `coarse`. If a dose is never 0,
+            everyone departs in the first period, so give "all" to use the later ones.
+        propensity_on: When some subjects are lost, "completers" fits the propensity model on those
+            who have an outcome, with weights. "all" fits it on everyone, without weights.
+        alpha3: A sensitivity parameter, which adds alpha3 times Y(d), the outcome on protocol, to
+            the log odds of staying on protocol. It is positive if subjects with a higher Y(d) are
+            likelier to stay. In a mean model it multiplies the outcome with the blips removed,
+            which equals Y(d) only on average. "estimate" solves for it too, which rests on the form
+            of the model alone (Robins 1998, 9.2).
+        selection: A formula whose terms multiply Y(d) there, each with its own alpha3, or a
+            function q(y, row) that replaces Y(d).
     """
 
     blip: BlipFunction | None = "1"

@@ -23,20 +23,26 @@ from jaxcausal.wording import counted
 
 
 class SNDM(GEstimator[DistributionFit]):
-    """G-estimation of a structural nested distribution model.
+    """G-estimation of a structural nested distribution model (Robins 1998, sections 4.3 and 7.2).
 
-    H_m is the outcome mapped back through the blips of periods m and later, and psi solves
-
-        sum_m W_m (A_m - P(A_m = 1 | past, H)) g_m(H_m) = 0.
-
-    H_0 then has the distribution of Y(d).
+    The blip is the effect of one period's treatment on every quantile of a continuous outcome.
+    `psi` holds its coefficients, and is positive if treatment raises the outcome. In a study of
+    compliance the treatment is 1 when off protocol, so a negative `psi` means that leaving lowers
+    the outcome. `mean`, and the fit's `quantile`, `cdf` and `rank_comparison`, describe the outcome
+    had the treatment been 0 throughout.
 
     Args:
-        blip: A formula for the shift, which multiplies the treatment; None for no shift; or a JAX
-            function(psi, y, a, row) that returns y without the row's treatment and increases in y.
-        scale: A formula for the log of the factor by which treatment multiplies the outcome.
-        g: "linear" in H, "bounded" (no single outcome has much influence), or a function(y, row)
-            that returns one term for each parameter.
+        blip: A formula that multiplies the treatment, for the amount by which it shifts the
+            outcome. None means no shift. It may instead be a function blip(psi, y, a, row), written
+            with `jax.numpy`. That returns the outcome y with the effect of the row's treatment a
+            taken out, and must increase in y.
+        scale: A formula for the log of the factor by which treatment multiplies the outcome. Its
+            labels are like `psi[scale:Intercept]`, and a negative value shrinks the outcome towards
+            0.
+        g: The function of the outcome, with the blips removed, that must be unrelated to treatment.
+            It affects only the precision. "linear" takes that outcome itself. "bounded" takes 2
+            tanh(z / 2) of its standardised value z, which limits the pull of outliers. A function
+            g(y, row) returns one term for each parameter, as a likelihood's `efficient_g()` does.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

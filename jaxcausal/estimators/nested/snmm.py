@@ -44,32 +44,44 @@ from jaxcausal.sensitivity_parameters import ALPHA3, ETA
 
 
 class SNMM(GEstimator[NestedFit]):
-    """G-estimation of a structural nested mean model.
+    """G-estimation of a structural nested mean model (Robins 1998, sections 6.1 and 7.1).
 
-    With H_m the outcome less the blips of periods m and later, psi solves
-
-        sum_m W_m q_m (A_m - E[A_m | past]) (H_m - A_m g_m(eta) - b_m) = 0,
-
-    and `mean` is the weighted mean of H_0.
+    The blip is the effect of one period's treatment on the mean of the final outcome. `psi` holds
+    its coefficients, and is positive if treatment raises the outcome. In a study of compliance the
+    treatment is 1 when off protocol, so a negative `psi` means that leaving lowers the outcome.
+    `mean` is the mean outcome had the treatment been 0 throughout.
 
     Args:
-        blip: A formula that multiplies the treatment, or a JAX function(psi, a, row).
-        outcome: A formula for b_m, solved jointly with psi. It makes psi doubly robust. With
-            the identity link it is "1" by default.
-        link: "identity" for additive blips, "log" for multiplicative ones.
-        q: "blip" for the blip's design row, or "optimal" (needs `outcome`).
-        variance: With the optimal q, a formula for the log variance of H_m; by default constant.
-        bias, eta: g_m = eta' bias is how much higher Y(d) is among the treated than among the
-            untreated with the same past, on the scale of the link.
-        adjustment: "current" subtracts A_m g_m. "cumulative" subtracts sum_{k>=m} (A_k - p_k) g_k,
-            which needs the propensity model to be right.
-        search: The range in which psi is known to lie, for a multiplicative model with an
-            instrument and one blip term. Its equation may have several roots.
+        blip: A formula that multiplies the treatment, so that "1 + x" gives the effect a * (psi0 +
+            psi1 * x). It may instead be a function blip(psi, a, row) that returns the effect,
+            written with `jax.numpy`. The names that it reads, as in `psi["size"]`, become its
+            parameters, and it reads columns or expressions as in `row["lag(x)"]`.
+        outcome: A formula in the past, for the outcome with the blips removed. It usually adds
+            precision, and `psi` is then right if either this model or `propensity` is. With the
+            identity link it is "1" by default, so that `psi` does not depend on the outcome's
+            origin. With an instrument, it should hold any covariates of `blip`.
+        link: With "identity", `psi` is a difference of means. With "log" it is a log ratio of
+            means, and the outcome must not be negative.
+        q: The multipliers of the estimating equation. "blip" takes the blip's own terms. "optimal"
+            takes those that are most precise if all models are right (Yang and Lok 2018, Theorem
+            3), and needs `outcome`.
+        variance: With the optimal `q`, a formula for the log variance of the outcome with the blips
+            removed. By default that variance is constant.
+        eta: A sensitivity parameter, which says how much higher Y(d) is in the treated than in the
+            untreated with the same past. With the log link it is a log ratio of means.
+        bias: A formula in that past, whose terms eta multiplies.
+        adjustment: How the bias from `eta` is removed. "current" subtracts each period's own bias,
+            and stays doubly robust. "cumulative" subtracts that of later periods too, as Yang and
+            Lok (2018) do in equation 3.1. It needs the identity link and a correct propensity
+            model.
+        search: The range (low, high) in which `psi` is known to lie. It is for a model with an
+            instrument, the log link and one blip term, whose equation may have several roots.
         repeated: True uses the outcome of every visit, with a blip for each treatment up to it.
-            `blip`, `outcome` and `bias` may then use `elapsed`, the number of periods from the
-            treatment to the outcome, which is 0 on the treatment's own row. A blip without it lasts
-            undiminished. The propensity model is fitted on all rows, and `mean` is at the last
-            visit.
+            `blip`, `outcome` and `bias` are read on the treatment's row. They may use `elapsed`,
+            the number of periods from the treatment to the outcome, which is 0 on the same row. The
+            propensity model is fitted on all rows, and `mean` is that of the last visit. The work
+            grows with the square of the number of visits. It cannot be combined with `instrument`,
+            `alpha3` or the optimal `q`.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

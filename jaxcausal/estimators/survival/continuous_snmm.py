@@ -6,13 +6,18 @@ from jaxcausal.estimators.survival.continuous.specification import ContinuousNes
 
 
 class ContinuousSNMM(ContinuousNested):
-    """Continuous-time structural nested mean model: H = Y - integral of D(t, psi) dt.
+    """A structural nested mean model in continuous time (Robins 1998, section 8.1).
 
-    psi makes the score for H zero in a Cox model for the time of first leaving the protocol.
+    The treatment is 0 on protocol and 1 off it. `psi` is what one unit of time off protocol adds to
+    the outcome, so it is negative if leaving lowers the outcome. `mean` is the mean outcome had
+    nobody left.
 
     Args:
-        blip: A formula x, for D = A(t) x(t)'psi; or a function D(t, psi) or D(t, psi, row), which
-            is multiplied by the treatment unless it reads the treatment from `row`.
+        blip: A formula that multiplies the treatment, for the rate at which it changes the outcome.
+            It may instead be a function D(t, psi) that returns that rate, written with `jax.numpy`.
+            Its t is the time since the subject's entry, and it reads parameters as in
+            `psi["size"]`. An optional last argument `row` gives it columns and expressions. Its
+            result is multiplied by the treatment, unless it reads the treatment from `row` itself.
 
     Example:
         >>> data = jc.simulate.continuous_trial(4000, psi=-4).data()

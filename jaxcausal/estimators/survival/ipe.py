@@ -44,13 +44,15 @@ class ParametricComparison(CommonEffect):
 class IPE(CommonEffectEstimator[RPSFTMFit]):
     """Iterative parameter estimation for a two-arm trial with switching.
 
-    The untreated time is T(0) = integral of exp(psi A(t)) dt, as in `RPSFTM`, so psi < 0 is a
-    benefit. The estimate is the psi at which the arm has no effect on T(0) in an accelerated
-    failure time model.
+    The treatment is 1 while a patient is on the experimental drug, in either arm. The drug
+    stretches the time spent on it by the factor exp(-psi), so a negative `psi` means that it delays
+    the event. The estimate is the `psi` at which the arm has no effect on the times without the
+    drug, in an accelerated failure time model. The fit has the methods of an `RPSFTM` fit.
 
     Args:
-        covariates: That model's formula of baseline covariates, without the arm.
-        distribution: "weibull", "exponential", "lognormal" or "loglogistic".
+        covariates: That model's formula in baseline covariates, without the arm.
+        distribution: The distribution of the time without the drug, which is "weibull",
+            "exponential", "lognormal" or "loglogistic".
 
     Example:
         >>> data = jc.simulate.switching_trial(300, psi=-0.5).data()

@@ -41,13 +41,16 @@ class ModelsVisits(Estimator[Result]):
 
     Args:
         covariates: A formula in baseline covariates. Like the arm, each term has its own
-            coefficient at each visit. A formula that mentions the visit is taken as written: in
+            coefficient at each visit. A formula that mentions the visit is taken as written, so in
             "site + base * C(visit)", site has one coefficient for all visits.
-        covariance: "unstructured", "toeplitz", "ar1" or "compound_symmetry". With `heterogeneous_`
-            before it, each of the last three gives each visit its own variance.
-        covariance_by_arm: Each arm has its own covariance.
+        covariance: The structure of the covariance between visits. It is "unstructured",
+            "toeplitz", "ar1" or "compound_symmetry". With `heterogeneous_` before it, each of the
+            last three gives each visit its own variance.
+        covariance_by_arm: True gives each arm its own covariance.
         fallback: The structures to try in turn, with a warning, if `covariance` cannot be fitted.
-        horizon: The visit of `params`, by default the last. All visits inform the model.
+            An empty tuple gives an error instead.
+        horizon: The visit that `params` describes, by default the last. All visits inform the
+            model.
     """
 
     covariates: str = "1"

@@ -26,15 +26,17 @@ ASSUMPTIONS = (
 
 
 class MMRM(ModelsVisits[MMRMFit]):
-    """The mixed model for repeated measures: y_it = z_i' beta_t + e_it, fitted by REML.
+    """The mixed model for repeated measures, fitted by restricted maximum likelihood.
 
-    It uses every observed visit. The means are averaged over the covariates of all subjects.
+    It uses every observed visit, whether or not the subject was on protocol then. Each arm's `mean`
+    is averaged over the covariates of all subjects, including any who have no outcome. `difference`
+    is the other arm minus the control. The fit's `at`, `curve` and `average` read the other visits.
 
     Args:
-        se: "kenward_roger" or "model", each with Satterthwaite's degrees of freedom; "robust", the
-            sandwich with the small-sample correction that other estimators have; or "sandwich",
-            the plain one. By default it is Kenward and Roger's, but "robust" for data with clusters
-            or weights, and after a fallback.
+        se: The kind of standard error. "kenward_roger" and "model" both have Satterthwaite's
+            degrees of freedom. "robust" is the sandwich with the small-sample correction that other
+            estimators have, and "sandwich" is the plain one. The default is Kenward and Roger's,
+            but it is "robust" after a fallback, and for data with clusters or unequal weights.
 
     Example:
         >>> data = jc.simulate.dropout_trial(150).data()  # the true difference is 3

@@ -50,19 +50,28 @@ class ReferenceBased(ModelsVisits[FitOfVisits]):
     """Reference-based imputation by conditional means, then analysis of covariance.
 
     A subject's intercurrent event comes at their first row off protocol, or after their last
-    observed outcome if that is earlier. The imputation model is fitted to the outcomes before it,
-    and under missing at random or retrieved dropout to those after it too. The reference is the
-    data's `control`.
+    observed outcome if that is earlier. So a treatment column must be 0 on protocol and 1 off it,
+    in every arm. The reference is the data's `control`, and `difference` is the other arm minus the
+    control.
+
+    The imputation model is fitted to the outcomes before the event, and under missing at random or
+    retrieved dropout to those after it too. A visit that is skipped before the event is imputed as
+    missing at random. In the analysis, every covariate has its own coefficient at each visit.
 
     Args:
-        strategy: What happens to a subject's mean after the event: "missing_at_random",
-            "jump_to_reference", "copy_reference", "copy_increments", or "retrieved_dropout", under
-            which it is learned from those who stopped treatment and stayed. Or a column that holds
-            one of these for each subject.
-        delta: Added to each imputed outcome after the event: a number, or a dict by arm.
-        delta_accumulates: Add it k times at the k-th visit after the event.
+        strategy: What happens to a subject's mean after the event. It is "missing_at_random",
+            "jump_to_reference", "copy_reference", "copy_increments" or "retrieved_dropout". The
+            last learns a shift in the mean from those who stopped treatment and stayed, for each
+            arm, visit and visit of stopping. It may instead name a column that holds a strategy for
+            each subject, and may be blank for those with nothing to impute.
+        delta: A sensitivity parameter, which is added to each outcome that is imputed after the
+            event. A positive value says that those subjects had higher outcomes than the strategy
+            implies. It is a number, or a dict by arm.
+        delta_accumulates: True adds k times `delta` at the k-th visit after the event.
         se: "frequentist" is the spread of this estimate over repeated trials. "anchored" is the
-            information-anchored error, which is larger, and close to that of Rubin's rules.
+            information-anchored error, which takes as known the difference between the strategy's
+            imputations and those under missing at random. It is larger, and close to that of
+            Rubin's rules. Under retrieved dropout the two are the same.
 
     Example:
         >>> data = jc.simulate.dropout_trial(150).data()

@@ -37,12 +37,21 @@ def pool(
 ) -> Pooled:
     """Combine fits of one estimator to multiply imputed data sets, by Rubin's rules.
 
+    The result has a fit's estimates, intervals, contrasts and tests. Its `at`, `rmst`, `average`,
+    `curve`, ratios and tests of an endpoint call that method of each fit, and pool what it gives.
+    Several parameters are tested together by the rule D1, a Wald test with the degrees of freedom
+    of Reiter (2007). Tests that give only a statistic, such as the log-rank test, are pooled by the
+    rougher rule D2.
+
     Args:
         fits: Two or more fits, contrasts of fits, or results of `bootstrap()`. They must have one
-            specification, and be read at one time.
-        df: The degrees of freedom that complete data would give. By default they are each fit's
-            own if finite, and otherwise its subjects (or clusters) less its parameters.
-        draws, seed: A fit of a step function has no `cov`, so it is bootstrapped with these.
+            specification and be read at one time, so state any `horizon`, whose default can differ
+            between imputations.
+        df: The degrees of freedom that complete data would give. By default they are each fit's own
+            if those are finite, and otherwise its number of subjects (or clusters) minus its number
+            of parameters. `float("inf")` gives Rubin's large-sample rule.
+        draws, seed: The size and the seed of the bootstrap that gives the variance of a fit with no
+            `cov`, such as an `RPSFTM` fit.
 
     Example:
         >>> trials = (jc.simulate.dropout_trial(100, dropout=0, seed=i) for i in range(3))

@@ -53,7 +53,7 @@ class TwoActiveFit(Fit):
 
     @repeatable
     def classical(self) -> Self:
-        """This fit with the paper's variance (3.5), t intervals and F tests.
+        """This fit with the variance (3.5) of Fischer et al. (2011), t intervals and F tests.
 
         It assumes that H has the same variance in everyone, after any variance weights.
         """
@@ -70,8 +70,9 @@ class TwoActiveFit(Fit):
     def goodness_of_fit(self, *, robust: bool | None = None) -> Test:
         """The test that H(psi) has the same regression on the covariates in both arms.
 
-        It is the paper's F test, or with `robust` a sandwich score test. By default it is robust
-        only where the F test does not hold: with clusters, sampling weights or censoring weights.
+        It is the F test of Fischer et al. (2011), section 5.2, or with `robust` a sandwich score
+        test. By default it is robust only where the F test does not hold: with clusters, sampling
+        weights or censoring weights.
         """
         (values,), (covariance,), df = self._restrictions([self], robust=robust)
         return inference.wald(GOODNESS_OF_FIT, values, covariance, df)

@@ -28,28 +28,37 @@ from jaxcausal.outcomes.measured import Measured
 class TwoActiveSMM(TwoActiveKeywords[TwoActiveFit]):
     """The effects of two active treatments, with randomisation as the instrument.
 
-    With R the arm, X the baseline covariates and H = Y - gamma(exposure; psi), it solves
-
-        sum (R - E[R]) (E[dH/dpsi | X, R = 1] - E[dH/dpsi | X, R = 0]) (H - X alpha) = 0
-
-    jointly with the regression of H on X. `difference` is the other arm's effect minus the control
-    arm's, at full compliance with both. The model of `censoring` is crossed with the arm
-    unless it mentions the arm.
+    This is the structural mean model of Fischer et al. (2011). An exposure is how much of a drug
+    was taken, so 0 means no treatment. `psi` is what one unit of it adds to the outcome.
+    `difference` is the other arm's effect minus the control's, both at full compliance, and
+    averaged over the trial's subjects if covariates modify the effects.
 
     Args:
-        exposure: A formula of exposure summaries and their interactions with the covariates, a JAX
-            function(psi, row), or a dict by arm in which None means no effect. It is read on each
-            subject's last row. By default it is the Panel's treatment or adherence column.
-        covariates: A formula for the baseline covariates, read on each subject's first row.
-        full_compliance: The value of the exposure summaries in a full complier: a number, a dict
-            by column, or a dict of either by arm. For a share from 0 to 1, it is 1 by default.
-        contamination: Each arm's treatment has the same effect when taken in the other arm.
-            `exposure` is then a dict that names each treatment's own columns.
-        arm_effect: Adds a constant effect of assignment, which relaxes the exclusion restriction.
-        variance: A formula in baseline covariates for the log variance of H, to weight by.
-        start: Starting values by name for the parameters of a function, or a dict of them by arm.
-        stacked: Count the estimation of the first stage and of the variance weights in the
-            sandwich. It adds nothing in large samples if the model is right.
+        exposure: A formula such as "dose + dose:x", whose terms must be 0 when nothing is taken. It
+            may instead be a function exposure(psi, row) that returns the effect, of whose
+            parameters each arm gets its own copy. A dict by arm gives each its own model, with None
+            for no effect. It is read on each subject's last row, so "cum(taken)" is a total. By
+            default it is the Panel's treatment or adherence column, summed over the periods.
+        covariates: A formula in baseline covariates, which is read on each subject's first row. It
+            must hold any covariate that modifies the effect.
+        full_compliance: The exposures of a full complier. It is a number, a dict by column, or a
+            dict of either by arm. With several periods it is the value in each period, and not the
+            total. For a share from 0 to 1 it is 1 by default, and otherwise the fit asks for it.
+        contamination: True is for trials in which some take the other arm's drug, and gives each
+            drug one effect in whichever arm it is taken. `exposure` must then name each drug's
+            column, as in `{"A": "dose_a", "B": "dose_b"}`.
+        arm_effect: True adds a constant effect of being assigned to the arm that is not the
+            control, which relaxes the exclusion restriction. `difference` includes it.
+        variance: A formula in baseline covariates for the log variance of the outcome without
+            treatment. Subjects are weighted by one over their fitted variance.
+        start: A dict of starting values for a function's parameters, or a dict of such dicts by
+            arm.
+        stacked: True lets the sandwich allow for the estimation of the expected exposures and of
+            the variance weights. That adds nothing in large samples if the exposure model is right.
+        censoring: A formula for the log odds of staying in follow-up. It is crossed with the arm
+            unless it mentions the arm.
+        phi3: A sensitivity parameter, which adds phi3 times the outcome to those log odds. It has
+            one value for both arms. For one each, give `censoring_selection="0 + C(arm)"`.
 
     Example:
         >>> data = jc.simulate.two_active_trial(500, psi=(-8, -5)).data()

@@ -36,35 +36,66 @@ QUADRATURE_TOLERANCE = 1e-4
 
 
 class MarginalLikelihood(LikelihoodKeywords[LikelihoodFit]):
-    """Maximum likelihood for the law of Y(d): Robins (1998), sections 3.4, 4.2, 9.1 and 10.
+    """Maximum likelihood for Y(d), the outcome on protocol (Robins 1998, 3.4, 4.2, 9.1 and 10).
 
-    Each subject contributes (dH/dY) f(H) prod_m f(L_m | past, H) prod_m P(R_m | past, H). With no
-    `blip` this is beta_mar: H is Y for those who stay on protocol and is integrated out for the
-    others. A `blip` gives beta*_mar, `borrow` beta**_mar, and `propensity` with `alpha3` gives
-    (17).
+    It models the distribution of Y(d), and that of each covariate given Y(d). The treatment is 0 on
+    protocol and 1 off it, and `mean` is the mean of Y(d). With a blip, `psi` is what a period off
+    protocol adds to the outcome, so it is negative if leaving lowers the outcome.
+
+    The fit's `posterior(method="nuts")` has options of its own. `chains` is 4 by default, and
+    `warmup` is 500 draws in each. `target_accept` is 0.85, and should be raised if transitions
+    diverge. `nuisance=True` also returns every other parameter. `priors` is a dict whose keys are
+    "psi", "mean" or those of `fit.nuisance`. Each holds one NumPyro distribution for all its terms,
+    or a dict by term, and may be nested under an arm's name. The default priors are normal, with
+    mean 0 and a standard deviation of at least 10 on the scale of standardised data. The log of a t
+    distribution's degrees of freedom has the prior N(log 10, 1).
 
     Args:
-        covariates: For each time-varying covariate, a formula or a `Regression` on the past and on
-            the covariates listed before it. Y(d) is added to each.
-        outcome: A formula for Y(d) in the first row's covariates. `mean` averages over them.
-            One of these two keywords must be given; "1" alone says that leaving is at random.
-        distribution: Of Y(d): "normal", "lognormal", "t", "binary", or a NumPyro distribution
-            whose parameters are all estimated. By default binary for two values, or else normal.
-        blip: A formula for the shift, which multiplies the treatment, or a JAX
-            function(psi, y, a, row) that returns y without the row's treatment and increases in y.
-        scale: A formula for the log of the factor by which treatment multiplies the outcome.
-        coarse: One blip, on the row of first departure, stands for all that follows it.
-        latent: Treatment in this many last periods has no effect.
-        start: Starting values by name for a blip function's parameters; by default 0.
-        borrow: Model the covariates after departure too.
-        propensity: A formula for the log odds of staying on protocol.
-        alpha3: Adds alpha3' q(Y(d), L) to those log odds. "estimate" maximises over it too, which
-            rests on the parametric forms alone.
-        selection: A formula that multiplies Y(d) to give q, or a function q(y, row).
-        nodes: The number of quadrature nodes per subject, where there is no closed form. It is
-            doubled until the integrals are accurate, up to 1,024.
-        integrate_loss: Integrate the outcomes of those lost to follow-up out, and never weight for
-            loss. `censoring` is then a factor of the likelihood, and `phi3` multiplies Y(d).
+        covariates: A dict with a formula or a `Regression` for each column that changes over time.
+            A formula may use the past, and the current values of the columns listed before it. Y(d)
+            is added to each as a linear term. The first period is modelled too, and gets its own
+            intercept if a lag of 0 would be unlike the column's values. Values that only restate
+            the outcome or an earlier value are left out, and the summary says so.
+        outcome: A formula for Y(d) in the covariates of each subject's first row, over which `mean`
+            averages. Give this or `covariates`, or both. "1" alone says that leaving is completely
+            at random.
+        distribution: The distribution of Y(d), which is "normal", "lognormal", "t" or "binary". By
+            default it is binary for an outcome with two values, and otherwise normal. It may also
+            be a NumPyro class, or an instance that gives starting values, and all its continuous
+            parameters are then estimated. `outcome` is a regression for the first that it has of
+            `loc`, `mean`, `rate`, `scale`, `logits` and `probs`, on a scale without limits.
+        blip: A formula that multiplies the treatment, for the amount by which it shifts the
+            outcome. By default there is none, and nothing is used after a subject leaves the
+            protocol. It may instead be a function blip(psi, y, a, row), written with `jax.numpy`.
+            That returns the outcome y with the effect of the row's treatment a taken out, and must
+            increase in y.
+        scale: A formula for the log of the factor by which treatment multiplies the outcome. Its
+            labels are like `psi[scale:Intercept]`, and a negative value shrinks the outcome towards
+            0.
+        coarse: True models the total effect of first leaving the protocol, whatever follows. Each
+            subject then has at most one blip, whose terms are read on the row of that departure.
+        latent: The number of final periods in which treatment comes too late to affect the outcome.
+        start: A dict of starting values for the parameters of a blip function. By default they
+            start at 0.
+        borrow: With a blip, True also models the covariates after a departure. Put past treatment
+            in their formulas, as in "lag(x) + lag(a)".
+        propensity: A formula for the log odds of staying on protocol, so a positive coefficient
+            means that such subjects are less likely to leave. It changes the estimate only if
+            `alpha3` is not 0.
+        alpha3: A sensitivity parameter, which adds alpha3 times Y(d) to those log odds. It is
+            positive if subjects with a higher Y(d) are likelier to stay. "estimate" maximises over
+            it too, which rests on the assumed distributions alone.
+        selection: A formula whose terms multiply Y(d) there, each with its own alpha3, or a
+            function q(y, row) that replaces Y(d).
+        nodes: The number of quadrature points for each subject, where the integral over an unknown
+            Y(d) has no closed form. It is doubled until the integrals are accurate, up to 1,024.
+        phi3: A sensitivity parameter, which adds phi3 times the outcome to the log odds of staying
+            in follow-up. Loss is then handled by weights, and that outcome is the recorded one. But
+            with `integrate_loss`, or if there is no blip and nobody who left the protocol has an
+            outcome, `censoring` is a factor of the likelihood and phi3 multiplies Y(d).
+        integrate_loss: True integrates out the outcomes of those who are lost, and never weights
+            for loss. Each column of `censoring` must then be in `covariates` or `outcome`. With a
+            blip, loss after a departure generally needs `borrow` too.
 
     Example:
         >>> data = jc.simulate.equivalence_trial(500).data()  # the true difference is 0

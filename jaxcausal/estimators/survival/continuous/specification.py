@@ -49,16 +49,23 @@ class ContinuousNested(Estimator[ContinuousFit]):
     """The keywords of both models.
 
     Args:
-        hazard: The Cox model's formula, Robins's (12).
+        hazard: A formula for the Cox model of first leaving the protocol (Robins 1998, equation
+            12). A positive coefficient means leaving sooner. If many subjects are off protocol from
+            entry, a logistic model with the same formula describes who they are.
         dose: A formula for the mean size of the first departure. It gives a second estimate, which
-            is combined with the first by inverse variance.
-        covariates: "before" reads them from the row that ends at the departure; "same_row" from
-            the row that starts then, as in a `Panel`. It is needed if the two differ.
-        ties: "efron" or "breslow".
-        start: Starting values for a function's parameters, by name.
-        steps: The Runge-Kutta steps in each treated row, for a function. The error is checked.
-        effect: Data with competing events need "direct", which says that the effect had they been
-            prevented is the one wanted. They are then weighted for, as loss is.
+            is combined with the first by inverse variance. If departures average about 0, because
+            some take more than the protocol's dose and others less, give this without `hazard`.
+        covariates: Which values the Cox model sees at a departure. "before" reads the row that ends
+            then. "same_row" reads the row that starts then, which suits a covariate that is
+            measured at the visit at which treatment is changed. The fit asks for it if the two
+            differ.
+        ties: The Cox model's rule for tied times, "efron" or "breslow".
+        start: A dict of starting values for the parameters of a blip function. By default they
+            start at 0. At those values, a small change in any one of them must change the effect.
+        steps: The number of Runge-Kutta steps with which a blip function is integrated over each
+            treated row. The fit checks that doubling it would change nothing.
+        effect: Data with competing events need "direct", which asks for the results had those
+            events been prevented. They are then weighted for, as loss is.
     """
 
     _distribution: ClassVar[bool] = False

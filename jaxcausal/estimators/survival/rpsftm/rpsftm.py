@@ -23,14 +23,23 @@ from jaxcausal.results.over_time.cox_terms import at_baseline, cox_terms, strata
 class RPSFTM(CommonEffectEstimator[RPSFTMFit]):
     """Rank preserving structural failure time model for a two-arm trial with switching.
 
-    The untreated time is T(0) = integral of exp(psi A(t)) dt, so psi < 0 is a benefit. The estimate
-    is the psi at which T(0) does not differ between the randomised arms.
+    The treatment is 1 while a patient is on the experimental drug, in either arm. The drug
+    stretches the time spent on it by the factor exp(-psi), so a negative `psi` means that it delays
+    the event. The estimate is the `psi` at which the times without the drug do not differ between
+    the arms, by the log-rank test.
+
+    The fit's `hazard_ratio`, `at`, `rmst`, `curve`, `survival` and `counterfactual` describe the
+    trial had nobody switched. Its `z(psi)` is the test statistic, which is positive if the
+    experimental arm has too many events. That moves in jumps, so the fit has no `cov`, `influence`
+    or `jackknife`.
 
     Args:
         strata: A column or a list of columns, for a stratified test.
-        covariates: A formula of baseline covariates. The score test of the arm in a Cox model
-            with them then replaces the log-rank test.
-        modifier: A column of positive numbers k, one per subject, whose effect is then k psi.
+        covariates: A formula in baseline covariates. The score test of the arm in a Cox model with
+            those terms then replaces the log-rank test.
+        modifier: A column with a positive number k for each patient, whose effect is then k times
+            `psi`. It should depend only on the arm and on baseline covariates, since it also sets
+            the time of recensoring.
 
     Example:
         >>> data = jc.simulate.switching_trial(300, psi=-0.5).data()

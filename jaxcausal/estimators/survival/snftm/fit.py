@@ -161,9 +161,12 @@ class SNFTMFit(FailureTimeFit):
         return values.reshape(-1, size), values.shape
 
     def estimating_function(self, psi: Numbers, arm: Level | None = None) -> np.ndarray | float:
-        """U(psi) = sum of W q (A - E[A | past]) times the centred X(psi) or Delta(psi).
+        """The sum whose root is the estimate, at the given `psi`.
 
-        `psi` is one value or several (rows, if it has several terms); the result has its shape.
+        It runs over the treatment decisions. Each adds the treatment minus its expected value,
+        times the blip's terms, the weight for loss, and the centred time without treatment (or its
+        indicator) after artificial censoring. `psi` is one value or several, in rows if it has
+        several terms, and the result has its shape.
         """
         part = self._arm(arm)
         points, shape = self._points(part, psi)

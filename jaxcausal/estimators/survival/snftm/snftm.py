@@ -39,23 +39,34 @@ from jaxcausal.processes.treatment.episodes import (
 
 
 class SNFTM(Estimator[SNFTMFit]):
-    """Structural nested failure time model: T(0) = integral of exp(A(t) x(t)'psi) dt.
+    """G-estimation of a structural nested failure time model.
 
-    A positive psi shortens life. The estimate makes T(0), censored artificially, unrelated to each
-    treatment decision given the past.
+    Treatment stretches the time spent on it by the factor exp(-psi), so a negative `psi` means that
+    it delays the event. The estimate makes the time without treatment, artificially censored,
+    unrelated to each treatment decision given the past. With arms, each has its own `psi`.
+
+    The fit's `survival`, `at`, `rmst` and `curve` compare "always" treated, at dose 1, with
+    "never". Its `score_test(psi)` tests any value, and `estimating_function(psi)` gives the sum
+    whose root is the estimate.
 
     Args:
-        blip: The formula x, which may use covariates that change over time.
-        propensity: A formula for the treatment given the past.
-        artificial_censoring: "time" uses X(psi), which has a sandwich variance. "indicator" uses
-            Delta(psi), a step function, with an interval by test inversion.
-        competing: A formula for competing events. By default they share the model of loss.
-        timing: "rows" if treatment is chosen as each row starts; "continuous" if at any moment.
-            By default it follows from the data, and the summary says which.
-        decisions: A 0/1 column that marks the only rows on which treatment could change.
-        search: The range in which the roots of Delta(psi)'s equation are sought.
-        effect: Data with competing events need "direct", which says that the effect had they been
-            prevented is the one wanted. They are then weighted for, as loss is.
+        blip: A formula for what modifies the effect, so that "1 + x" gives `psi[Intercept]` and
+            `psi[x]`. It may use covariates that change over time.
+        propensity: A formula for the treatment given the past. The model is logistic, linear for a
+            dose, or Cox's in continuous time.
+        artificial_censoring: "time" uses the artificially censored time, and has a sandwich
+            variance. "indicator" uses only whether the event comes before that censoring. It needs
+            a blip with one term and a finite `end`, and like `RPSFTM` it has no sandwich.
+        competing: A formula for the model of competing events. By default they share the model of
+            loss.
+        timing: "rows" says that treatment is chosen as each row starts, and "continuous" that it
+            may change at any moment. By default it follows from the data, and the summary says
+            which.
+        decisions: A column of 0s and 1s that marks the only rows on which treatment could change.
+        search: For "indicator", the range (low, high) of `psi` in which a root is sought. By
+            default it covers effects that stretch or shrink time by a factor of up to exp(3).
+        effect: Data with competing events need "direct", which asks for the results had those
+            events been prevented. They are then weighted for, as loss is.
 
     Example:
         >>> data = jc.simulate.survival_cohort(2000, psi=-0.5).data()

@@ -71,13 +71,15 @@ class CommonEffectEstimator(Estimator[Result]):
     """The keywords of an estimator of one psi.
 
     Args:
-        recensor: True recensors the arms in which somebody switched, "all" both, False neither.
-        search: The range in which roots are sought.
-        effect_ratio: A sensitivity parameter: the control arm's effect is this times psi.
+        recensor: True recensors each arm in which somebody switched, as R's rpsftm does. "all"
+            recensors both arms, and False neither.
+        search: The range (low, high) of `psi` in which a root is sought.
+        effect_ratio: A sensitivity parameter, which gives the drug's effect in controls who switch
+            as a multiple of `psi`. At 0 they gain nothing from it.
         drug_arm: The arm that is assigned the drug. Giving it states that the treatment is 1 while
             on the drug. It is needed only if the treatments at entry do not tell the arms apart.
-        effect: "direct" says that competing events are supposed prevented, and censored as loss
-            is. Data with competing events need it.
+        effect: Data with competing events need "direct", which asks for the results had those
+            events been prevented. They are then censored, as loss is.
     """
 
     recensor: bool | Literal["all"] = True

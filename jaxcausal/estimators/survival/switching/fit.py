@@ -104,14 +104,17 @@ class SwitchingFit(FailureTimeFit):
         draws: int = 500,
         seed: int = 0,
     ) -> Fit:
-        """The hazard ratio of the experimental arm had nobody switched, from a Cox model.
+        """The hazard ratio of the other arm over the control had nobody switched, by a Cox model.
 
         Args:
-            covariates, strata: A formula read on each subject's first row, and one or more columns.
-                For `RPSFTM` and `IPE` they are by default the estimator's own.
+            covariates, strata: A formula that is read on each subject's first row, and one or more
+                columns. For `RPSFTM` and `IPE` they are by default the estimator's own.
             se: "model" is refused, since it would ignore that psi was estimated.
-            method: "bootstrap" estimates psi again in each replicate. For `RPSFTM` and `IPE`, "itt"
-                gives the interval the p-value of the intention-to-treat test instead.
+            method: "bootstrap" estimates psi again in each replicate, and gives the percentile
+                interval. For `RPSFTM` and `IPE`, "itt" instead gives the interval that matches the
+                p-value of the intention-to-treat test.
+            draws, seed: The size and the seed of that bootstrap, which resamples patients within
+                arms.
         """
         one_of("method", method, ("bootstrap", "itt"))
         require_robust(se, "its times rest on an estimate of psi")

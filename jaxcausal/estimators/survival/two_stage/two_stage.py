@@ -44,31 +44,37 @@ class TwoStage(Estimator[TwoStageFit]):
     """Two-stage estimation for a two-arm trial in which patients switch after progression.
 
     Among an arm's patients who progress, those who switch are compared with those who do not.
-    Switching stretches the time that is left by exp(-psi), so psi < 0 is a benefit of switching.
-    Each switcher's time is then shrunk back.
+    Switching stretches the time that is left by exp(-psi), so a negative `psi` means that it delays
+    the event. That holds whether the switch is onto the drug or off it. Each switcher's time is
+    then rescaled to what it would have been without the switch.
 
     Args:
         progression: The column with the time of progression, on the clock of `stop`. It is missing
             for those who never progress.
         covariates: A formula of the reasons for switching that also predict survival. It must be
-            given; "1" says that there are none.
-        distribution: Of the simple method's accelerated failure time model: "weibull",
-            "exponential", "lognormal" or "loglogistic".
+            given, and "1" says that patients switch at random.
+        distribution: The distribution in the simple method's accelerated failure time model, which
+            is "weibull", "exponential", "lognormal" or "loglogistic".
         recensor: Whether to recensor the arms that are adjusted.
-        offset: Added to each time after progression: 1 counts the day of progression itself.
+        offset: An amount that is added to each time after progression. With whole days, 1 counts
+            the day of progression itself.
         method: "simple" reads the covariates at progression, and takes the switch to follow at
-            once. "g" is g-estimation, for later switches and covariates that change meanwhile.
-            By default it is "g" unless the switches come at progression.
-        arms: The arms to adjust. By default, those in which somebody switches.
-        covariates_from: For g-estimation. "before" reads them from the row that ends at a switch.
-            "same_row" takes each row for a visit, at which they precede the decision. It is asked
-            for if the data speak against "before".
-        search: The range in which g-estimation seeks roots, by default (-3, 3).
-        eta: A sensitivity parameter: had they not switched, switchers would have lived exp(eta)
-            times as long after progression as others with their covariates. A dict by arm gives
-            each its own.
-        effect: "direct" says that competing events are supposed prevented, and censored as loss
-            is. Data with competing events need it.
+            once. "g" is g-estimation, for later switches and covariates that change meanwhile. Its
+            model of switching is logistic if switches come at progression or at shared visits, and
+            otherwise Cox's. A positive coefficient there means more switching. By default the
+            method is "g" unless the wait for a switch is negligible.
+        arms: The arms to adjust. By default they are those in which somebody switches. The others
+            stay as they were observed.
+        covariates_from: Which values g-estimation sees at a switch. "before" reads the row that
+            ends then. "same_row" takes the start of each row for a visit, whose values are known
+            when the switch is decided. The fit asks for it if the data speak against "before".
+        search: The range (low, high) of `psi` in which g-estimation seeks a root, by default (-3,
+            3).
+        eta: A sensitivity parameter. Had they not switched, switchers would have lived exp(eta)
+            times as long after progression as others with their covariates. It is added to `psi`,
+            so a positive value shrinks a benefit of switching. A dict gives each arm its own.
+        effect: Data with competing events need "direct", which asks for the results had those
+            events been prevented. They are then censored, as loss is.
 
     Example:
         >>> data = jc.simulate.switching_trial(300, psi=-0.5, progression=True).data()
