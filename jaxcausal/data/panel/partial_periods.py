@@ -73,8 +73,8 @@ class Exits:
         if censored.any():
             remarks.append(
                 f"{counted(censored.sum(), 'subject is', 'subjects are')} censored inside a "
-                f"period. Their time at risk amounts to {counted(kept.sum(), 'whole period')}, so "
-                f"{agreeing(kept.sum(), 'one is', 'that many are')} in its risk set."
+                f"period. To match their time at risk, {kept.sum():,} of them "
+                f"{agreeing(kept.sum(), 'counts', 'count')} in its risk set."
             )
         # The end of the study is no loss: the subject's rows just stop, after a whole period.
         unseen = censored & ~kept

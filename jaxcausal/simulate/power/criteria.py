@@ -115,7 +115,10 @@ class SuccessCriterion:
         return self.alpha or (0.025 if self.decision == "non_inferiority" else 0.05)
 
     def _each(self, fit: Estimates) -> dict[str, bool]:
-        return {name: bool(self._shown(fit, name)) for name in self._names(fit._meanings)}
+        names = self._names(fit._meanings)
+        if self.margin is not None and not meanings.with_role(fit._meanings, "difference"):
+            names = names if self.parameter else [fit._judged(None)]  # as the fit's own verdict
+        return {name: bool(self._shown(fit, name)) for name in names}
 
     def _shown(self, fit: Estimates, name: str) -> bool:
         if self.decision == "equivalence":

@@ -170,6 +170,13 @@ def test_mistakes_are_named(options, message):
         jc.power(**given | options)
 
 
+@pytest.mark.slow
+def test_a_margin_is_not_put_on_a_blip_for_want_of_a_second_arm():
+    trial = functools.partial(jc.simulate.equivalence_trial, stopping=0.25)
+    with pytest.raises(jc.JaxCausalError, match="no single `difference`"):
+        jc.power(jc.SNMM(propensity="x"), trial, 200, decision="non_inferiority", margin=2)
+
+
 def test_a_parameter_may_name_a_ratio():
     def trial(n, seed):
         frame = normal_trial(n, seed)._frame
