@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import SupportsInt
 
 
@@ -13,3 +14,8 @@ def agreeing(count: SupportsInt, singular: str, plural: str) -> str:
 def counted(count: SupportsInt, singular: str, plural: str | None = None) -> str:
     """As in "1 subject" or "1,200 subjects". Phrases serve too: "subject is", "subjects are"."""
     return f"{int(count):,} {agreeing(count, singular, plural or singular + 's')}"
+
+
+def joined(items: Sequence[str], last: str = " and ") -> str:
+    """As in "a, b and c"."""
+    return last.join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

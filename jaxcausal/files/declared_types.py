@@ -15,7 +15,7 @@ from pandas.api.extensions import take
 from jaxcausal.errors import DataError
 from jaxcausal.files import names, stored_dates
 from jaxcausal.files.infer import convert
-from jaxcausal.files.labels import apply_labels
+from jaxcausal.files.labels import LABELS, apply_labels
 from jaxcausal.files.levels import flags
 from jaxcausal.files.limits import check_bytes, check_cells, check_shape
 from jaxcausal.files.numbers import narrowed
@@ -91,7 +91,11 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> dict[str, A
     for name, style in about.original_variable_types.items():
         if style and about.readstat_variable_types[name] != "string":
             frame[name] = stored_dates.to_dates(frame[name], style, kind, options)
-    return _tidied(frame, about.variable_value_labels, options)
+    columns = _tidied(frame, about.variable_value_labels, options)
+    labels = (tidy(about.column_names_to_labels.get(name) or "") for name in frame.columns)
+    if labelled := {name: label for name, label in zip(columns, labels, strict=True) if label}:
+        options.attrs[LABELS] = labelled
+    return columns
 
 
 def _iconv_name(encoding: str) -> str:

@@ -1,12 +1,34 @@
-"""The value labels of Stata and SPSS files."""
+"""The labels of variables and of their values, in SAS, Stata and SPSS files."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
 from jaxcausal.files.levels import flags
 from jaxcausal.files.options import ReadOptions
 from jaxcausal.files.text_column import tidy
+
+# The keys of a frame's `attrs`. Each holds a dict by column.
+LABELS, VALUE_LABELS = "labels", "value_labels"
+
+
+def labels_of(frames: Iterable[pd.DataFrame]) -> dict[Any, Any]:
+    """The `attrs` of a table that is made from these. For a column, the first label holds."""
+    found: dict[str, dict[str, Any]] = {}
+    for frame in frames:
+        for key in (LABELS, VALUE_LABELS):
+            if isinstance(own := frame.attrs.get(key), dict):
+                found[key] = own | found.get(key, {})
+    return found
+
+
+def _kept_as_codes(series: pd.Series, named: dict, options: ReadOptions) -> pd.Series:
+    spelled = {f"{code:.15g}": label for code, label in named.items()}
+    options.attrs.setdefault(VALUE_LABELS, {})[str(series.name)] = spelled
+    return series
 
 
 def apply_labels(series: pd.Series, labels: dict, options: ReadOptions) -> pd.Series:
@@ -27,7 +49,7 @@ def apply_labels(series: pd.Series, labels: dict, options: ReadOptions) -> pd.Se
                 f"Column {series.name!r} keeps its codes, although its labels {named} run the "
                 "other way. Confirm with labels=False."
             )
-        return series
+        return _kept_as_codes(series, named, options)
     if flag is not None:
         return series.map(dict(zip(codes, flag.tolist(), strict=True)))
     if len(named) < len(codes) or len(set(named.values())) < len(codes):
@@ -37,5 +59,5 @@ def apply_labels(series: pd.Series, labels: dict, options: ReadOptions) -> pd.Se
             f"own, but {code:g} is labelled {named[code]!r}. If that means missing, pass "
             f"missing={{{series.name!r}: [{code:g}]}}. Otherwise confirm with labels=False."
         )
-        return series
+        return _kept_as_codes(series, named, options)
     return series.map(named).astype(pd.CategoricalDtype(list(named.values())))

@@ -1,4 +1,4 @@
-"""The keyword options of `read`, validated, and the warnings gathered while reading."""
+"""The keyword options of `read`, validated, and what is gathered while reading."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class ReadOptions:
     dates: str | None
     labels: bool
     warnings: list[str] = field(default_factory=list)
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)  # for the frame: its labels
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

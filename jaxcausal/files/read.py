@@ -56,6 +56,9 @@ def read(
     `DataError` that names the option to pass. The limit is 1 GB uncompressed (250 MB for a
     workbook) and 100 million cells.
 
+    The variable labels of SAS, Stata and SPSS are kept in the frame's `attrs["labels"]`, and the
+    labels of codes that stay numbers in `attrs["value_labels"]`. A report uses both.
+
     Args:
         path: The file. A text file may be compressed with gzip.
         columns: The names that an analysis expects. A header that matches one, ignoring case and
@@ -97,6 +100,7 @@ def read(
     file = Path(os.path.expanduser(path))
     try:
         frame = pd.DataFrame(_columns(file, options))
+        frame.attrs = options.attrs
     except JaxCausalError as error:
         raise type(error)(f"{file.name}: {error}") from None
     except OSError as error:

@@ -110,6 +110,7 @@ class Fit(Estimates):
     _gives_bounds: ClassVar[bool] = False  # and no estimate of the quantities that they bound
     _has_likelihood: ClassVar[bool] = False  # for `_nuts` to sample
     _resamples_curves: ClassVar[bool] = False  # its results over time each take a bootstrap
+    _leads_with_hazard_ratio: ClassVar[bool] = False  # a report gives its psi as a detail
 
     _origin: Origin[Fit] | None = None  # None for an estimator's own fit
 
@@ -237,7 +238,8 @@ class Fit(Estimates):
 
         Args:
             covariates: Columns. Write "C(stage)" for numbers that are labels. By default they are
-                those in the fit's models, and for an unweighted trial all that never change.
+                those in the fit's models. An unweighted trial adds those whose name or label shows
+                them to be of baseline, such as age, sex or `WEIGHTBL`.
         """
         return BaselineTable.of(self._parts, self._task, covariates).wide()
 

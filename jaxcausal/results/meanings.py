@@ -9,7 +9,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Final, Literal, TypeAlias
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 from jaxcausal.analysis.analysis import Analysis
 from jaxcausal.analysis.labels import COUNTS, Label
@@ -89,6 +89,25 @@ def scales_of(meanings: Meanings) -> list[Scale]:
 def null_of(meaning: Meaning, given: float = 0.0) -> float:
     """The value to test against. 0 stands for no effect, which for a ratio is 1."""
     return meaning.null if given == 0 and math.isfinite(meaning.null) else given
+
+
+class Directions(NamedTuple):
+    """What an interval shows if it lies wholly below a value, and if it lies wholly above it."""
+
+    below: str
+    above: str
+
+    @classmethod
+    def of(cls, meaning: Meaning, null: float) -> Directions:
+        """Benefit and harm, where the data say which is which and `null` stands for no effect."""
+        is_effect = meaning.role in ("difference", "effect") and null == meaning.null
+        if meaning.better is None or meaning.control_in_doubt or not is_effect:
+            return cls(f"a value below {null:g}", f"a value above {null:g}")
+        return cls("harm", "benefit") if meaning.better == "higher" else cls("benefit", "harm")
+
+    def shown_by(self, lower: float, upper: float, null: float) -> str | None:
+        """None if the interval holds `null`."""
+        return self.above if lower > null else self.below if upper < null else None
 
 
 def effects(meanings: Meanings) -> list[str]:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import Study, check_sd
+from jaxcausal.simulate.study import TrueEstimand, Study, check_sd
 
 WEEKS = np.array([0, 4, 8, 12])
 LAST_DAY = 180
@@ -33,7 +33,8 @@ def adam_trial(
     Args:
         endpoint: "score" gives "adqs", with two parameters at four visits, repeated measurements
             that ANL01FL leaves out, and LOCF rows. The truth is the mean CHG of SCORE at week 12.
-            On placebo those who worsen drop out, and `censoring="CHG + ELDERLY"` is right.
+            On placebo those who worsen drop out, and `censoring="CHG + ELDERLY"` is right. ADSL
+            then has each dropout's reason, in DCSREAS.
             "event" gives "adtte", with two parameters. The truth is the risk of PFS by day 180.
             The elderly are lost sooner, and `censoring="ELDERLY"` is right.
         sd: Of the CHG of SCORE at week 12, within an arm and age group. By default it is 5.2.
@@ -67,6 +68,7 @@ def adam_trial(
         return Study(frame, truth, roles, Episodes, tables={"adsl": adsl, "adtte": adtte})
     step = 3.0 if sd is None else check_sd(sd) / np.sqrt(len(WEEKS) - 1)
     adqs = _scores(ids, active, elderly, step, generator)
+    adsl = adsl.assign(DCSREAS=adsl["USUBJID"].map(_reasons(adqs, generator)))
     truth = _truth("mean", *(len(WEEKS) - 1) * _drift(np.array([0, 1]), ELDERLY))
     roles |= {"time": "AVISITN", "outcome": "CHG"}
     used = (adqs["PARAMCD"] == "SCORE") & (adqs["ANL01FL"] == "Y") & adqs["DTYPE"].isna()
@@ -74,9 +76,19 @@ def adam_trial(
 
 
 def _truth(name: str, placebo: float, active: float) -> pd.Series:
-    return pd.Series(
-        {f"{name}[Active]": active, f"{name}[Placebo]": placebo, "difference": active - placebo}
-    )
+    """Nobody changes treatment, so the two strategies have one estimand."""
+    truth = {f"{name}[Active]": active, f"{name}[Placebo]": placebo, "difference": active - placebo}
+    stated = TrueEstimand(("Hypothetical", "Treatment policy"), horizon=LAST_DAY)
+    return stated.marked(pd.Series(truth))
+
+
+def _reasons(adqs: pd.DataFrame, generator: np.random.Generator) -> pd.Series:
+    """By subject, for those who dropped out: their score had worsened, or something else."""
+    carried = adqs[(adqs["PARAMCD"] == "SCORE") & (adqs["DTYPE"] == "LOCF")]
+    change = carried.groupby("USUBJID")["CHG"].last()
+    others = ["ADVERSE EVENT", "WITHDRAWAL BY SUBJECT", "LOST TO FOLLOW-UP"]
+    drawn = generator.choice(others, len(change), p=[0.45, 0.35, 0.2])
+    return pd.Series(np.where(change > 2, "LACK OF EFFICACY", drawn), change.index)
 
 
 def _subjects(n: int, generator: np.random.Generator) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.keywords import Effect
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
 
 # The rate on each arm's treatment, over that after stopping it.
 RATE_RATIOS = {"standard": 0.8, "new": 0.5}
@@ -109,4 +109,5 @@ def exacerbation_trial(
     curves["difference"] = curves["count[new]"] - curves["count[standard]"]
     roles = {"count": "y", "treatment": "a", "id": "id", "time": "time", "better": "lower"}
     roles |= {"arm": "arm", "control": "standard"} | ({"competing": "d"} if death else {})
-    return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)
+    truth = TrueEstimand(effect=effect).marked(curves.iloc[-1].rename(None))
+    return Study(frame, truth, roles, curves=curves)

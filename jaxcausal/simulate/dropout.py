@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import Study, check_chances, check_shares, excess_spread
+from jaxcausal.simulate.study import TrueEstimand, Study, check_chances, check_shares, excess_spread
 
 CONTROL = "placebo"
 
@@ -93,4 +93,5 @@ def dropout_trial(
         truth["difference" if len(effects) == 1 else f"difference[{name}]"] = own * kept
     roles = {"outcome": "y", "id": "id", "time": "visit", "arm": "arm", "control": CONTROL}
     roles |= {"better": "higher"} | ({"treatment": "off"} if retrieved else {})
-    return Study(pd.concat(arms, ignore_index=True), pd.Series(truth), roles)
+    stated = TrueEstimand(("Treatment policy" if jumps else "Hypothetical",))
+    return Study(pd.concat(arms, ignore_index=True), stated.marked(pd.Series(truth)), roles)

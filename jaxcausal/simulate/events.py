@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.errors import one_of
 from jaxcausal.keywords import Effect
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
 
 
 class _Chances(NamedTuple):
@@ -100,4 +100,5 @@ def event_study(
     curves = curves.assign(difference=always - never).rename_axis("time")
     roles = {"event": "y", "treatment": "a", "id": "id", "time": "time", "better": "lower"}
     roles |= {"competing": "d"} if competing else {}
-    return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)
+    truth = TrueEstimand(effect=effect).marked(curves.iloc[-1].rename(None))
+    return Study(frame, truth, roles, curves=curves)

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from jaxcausal.data.episodes.episodes import Episodes
-from jaxcausal.simulate.study import EPISODE_ROLES, Study, check_shares
+from jaxcausal.simulate.study import TrueEstimand, EPISODE_ROLES, Study, check_shares
 
 ROLES = EPISODE_ROLES | {
     "event": "event",
@@ -76,7 +76,8 @@ def admissions_trial(
     )
     frame = pd.concat(rows).join(patients).rename_axis("id").reset_index()
     frame = frame.sort_values(["id", "start"], ignore_index=True)
-    return Study(frame, _truth(rate_ratio, death), ROLES, Episodes)
+    truth = TrueEstimand(horizon=HORIZON).marked(_truth(rate_ratio, death))
+    return Study(frame, truth, ROLES, Episodes)
 
 
 def _truth(rate_ratio: float, death: float) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import Study, check_shares
+from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
 
 DIAGNOSIS = 0.5  # the chance in each period, until it comes
 
@@ -123,4 +123,5 @@ def registry_cohort(
     curves = curves.assign(difference=treated - untreated).rename_axis("followup")
     roles = {"event": "y", "treatment": "a", "id": "id", "time": "time", "delayed_entry": True}
     roles |= {"better": "lower"}
-    return Study(frame, curves.iloc[-1].rename(None), roles, curves=curves)
+    stated = TrueEstimand(("Hypothetical" if estimand == "per_protocol" else "Treatment policy",))
+    return Study(frame, stated.marked(curves.iloc[-1].rename(None)), roles, curves=curves)

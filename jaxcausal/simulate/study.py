@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import SpecificationError
-from jaxcausal.keywords import Level
+from jaxcausal.keywords import Effect, Level
 
 PANEL_ROLES = {"outcome": "y", "treatment": "a", "id": "id", "time": "time", "better": "higher"}
 EPISODE_ROLES = {"id": "id", "start": "start", "stop": "stop", "treatment": "a"}
@@ -41,6 +41,28 @@ def excess_spread(sd: float | None, usual: float) -> float:
     return 0.0 if sd is None else check_sd(sd) / usual - 1
 
 
+class TrueEstimand(NamedTuple):
+    """What a simulator's true values are of, so that a report shows them beside no other."""
+
+    # For intercurrent events. Each is how an estimator's own `estimand` begins.
+    strategies: tuple[Literal["Hypothetical", "Treatment policy"], ...] = ("Hypothetical",)
+    horizon: float | None = None  # of risks and counts in continuous time
+    given: str = ""  # what the hazard ratio is conditional on, as in `Meaning.given`
+    effect: Effect = "total"  # if an event competes
+    control: Level | None = None  # as the study's roles name it
+
+    def marked(self, truth: pd.Series) -> pd.Series:
+        """The true values, which carry this with them."""
+        truth.attrs["estimand"] = self._asdict()
+        return truth
+
+    @classmethod
+    def of(cls, truth: Mapping[str, float] | pd.Series) -> TrueEstimand | None:
+        """None for values that are not a simulator's."""
+        stated = truth.attrs.get("estimand") if isinstance(truth, pd.Series) else None
+        return None if stated is None else cls(**stated)
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Simulated data.
@@ -66,6 +88,11 @@ class Study:
     layout: type = Panel
     curves: pd.DataFrame | None = None
     tables: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.truth, pd.Series):
+            stated = TrueEstimand.of(self.truth) or TrueEstimand()
+            stated._replace(control=self.roles.get("control")).marked(self.truth)
 
     def data(self, **changes: Level | None) -> Any:
         """The data, ready for an estimator's `fit`. Keywords replace those in `roles`."""

@@ -31,6 +31,7 @@ from jaxcausal.data.visits.visits import Origin, Visits
 from jaxcausal.data.visits.windows import checked_schedule, planned_visits, require_every_visit
 from jaxcausal.engine.devices import Devices, Hosts, for_blocks
 from jaxcausal.errors import DataError, SpecificationError, checked_keywords, nearest, one_of
+from jaxcausal.files.labels import labels_of
 from jaxcausal.formulas.rows import Rows
 from jaxcausal.keywords import Better, Frame, Level, Time
 from jaxcausal.models.periods import from_first
@@ -206,6 +207,7 @@ class Panel(Layout[Cohort]):
                 f"count={count!r} is one column, but a count needs one for each period. List "
                 "those in varying=, and give their long name as count=."
             )
+        long.frame.attrs = labels_of([columns.as_frame(df)])
         return cls(long.frame, outcome=outcome, id=long.id, time=long.time, **options)
 
     @classmethod

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcausal.columns import first, show
 from jaxcausal.errors import DataError, nearest
+from jaxcausal.files.labels import labels_of
 from jaxcausal.wording import agreeing, counted
 
 
@@ -44,6 +45,7 @@ def with_subjects(
             "them from that table if they are not part of the analysis."
         )
     joined = rows.copy(deep=False)
+    joined.attrs = rows.attrs | labels_of([rows, subjects])
     for name in subjects.columns.drop(id):
         values = subjects[name].take(position).set_axis(rows.index)
         joined[name] = _agreed(rows[name], values, rows[id]) if name in rows.columns else values

@@ -16,6 +16,7 @@ from jaxcausal.checks.formula_keywords import NUISANCE_FORMULAS
 from jaxcausal.data.layout import Followed, Layout
 from jaxcausal.data.roles import made_from
 from jaxcausal.errors import DataError, JaxCausalError, SpecificationError, nearest
+from jaxcausal.files.labels import LABELS, labels_of
 from jaxcausal.formulas.expression import Expression
 from jaxcausal.formulas.syntax import parse_expression
 from jaxcausal.results.task import Result, Task
@@ -23,6 +24,16 @@ from jaxcausal.results.task import Result, Task
 MOST_LEVELS = 50  # of a column that the user names
 USUAL_LEVELS = 12  # of one that is merely in the data
 MISSING = "missing"
+# A column that never changes may be a fact of follow-up, such as a reason for dropout or the best
+# response. So it counts as a baseline covariate only if its name or its label says that it is one.
+OF_ENTRY = re.compile(
+    r"(age(gr\d*|grp|_?group|_?cat)?|sex|gender|(fe)?male|race|ethnic(ity)?|site(id)?|cent(re|er)"
+    r"|country|region\d*|bmi|height|weight|ecog|stage|smoker|smoking|education|strat(a|um|\d+)"
+    r"|base|base(line)?[_ ].+|baseline.*|bl_.+|.+[_ ](bl|base|baseline)|(?-i:[A-Z]{2,}BL))",
+    re.IGNORECASE,
+)
+SAYS_ENTRY = re.compile(r"^baseline|at (baseline|randomi[sz]ation|entry|screening)\b", re.IGNORECASE)
+SAYS_LATER = re.compile(r"\b(change|flag|post|since|from)\b|^a?blfl$|chg", re.IGNORECASE)
 
 
 class TableRow(NamedTuple):
@@ -59,7 +70,7 @@ def require_fit_for_table(data: Layout, given: str | Sequence[str]) -> None:
 
 
 def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> dict[str, bool]:
-    """The covariates of the models; and without weights, whatever else never changes."""
+    """The covariates of the models; and without weights, others that are plainly of baseline."""
     found: dict[str, bool] = {}
     spoken_for = _with_roles(task, study)
     for expression in _formulas(task.estimator, study.rows.names):
@@ -72,9 +83,23 @@ def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> 
         return found
     others = [x for x in study.rows.names if x not in spoken_for and _suits_a_table(study, x)]
     constant = [name for name in others if _is_constant(study, name)]
-    return found | {
-        name: False for name in (constant if found else constant or others) if name not in found
-    }
+    labels = labels_of([task.data._frame]).get(LABELS, {})
+    added = [name for name in constant if _is_of_entry(name, str(labels.get(name, "")))]
+    if not (found or added):  # what is measured again and again has its baseline on the first row
+        first_rows = study.rows.position == 0
+        repeated = (name for name in others if name not in constant)
+        added = [x for x in repeated if _varies_among(study.rows.series(x)[first_rows])]
+    return found | {name: False for name in added if name not in found}
+
+
+def _is_of_entry(name: str, label: str) -> bool:
+    says_so = OF_ENTRY.fullmatch(name) or SAYS_ENTRY.search(label)
+    return bool(says_so) and not any(SAYS_LATER.search(x.replace("_", " ")) for x in (name, label))
+
+
+def _varies_among(values: pd.Series) -> bool:
+    """A reason on each subject's last row is on the first row of only a few."""
+    return pd.api.types.is_numeric_dtype(values) and values.nunique() > 1 and values.notna().all()
 
 
 def _with_roles(task: Task[Result], study: Followed) -> set[str]:

@@ -147,6 +147,13 @@ class Robustness:
             "prior_sd": violation.prior_sd,
         }
 
+    def _about(self, outcome: str) -> list[Assessed]:
+        """What was assessed, to be told with these words for the outcome's column."""
+        return [
+            dataclasses.replace(x, units=x.units and x.units._replace(outcome=outcome))
+            for x in self._assessed
+        ]
+
     def _paragraphs(self) -> list[str]:
         """For each parameter: its conclusion, and then a statement for each assumption."""
         found = []

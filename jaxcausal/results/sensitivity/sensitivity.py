@@ -19,6 +19,7 @@ from jaxcausal.results.equivalence import Criteria, Rule
 from jaxcausal.results.intervals.choice import AtPoint
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.results.meanings import (
+    Directions,
     controls,
     default_parameter,
     main_parameter,
@@ -28,9 +29,10 @@ from jaxcausal.results.meanings import (
 from jaxcausal.results.sensitivity import grids, sensitivity_plots
 from jaxcausal.results.sensitivity.intervals import IntervalMethod, Intervals, Limit
 from jaxcausal.results.sensitivity.outcome_units import implied_differences
-from jaxcausal.results.sensitivity.tipping_points import TippingPoints
+from jaxcausal.results.sensitivity.tipping_points import TippingPoints, change_at
 from jaxcausal.results.sensitivity.tipping_search import TippingSearch
 from jaxcausal.results.state import FitState
+from jaxcausal.sensitivity_parameters import PARAMETERS
 from jaxcausal.wording import agreeing, counted
 
 if TYPE_CHECKING:
@@ -209,9 +211,16 @@ class Sensitivity:
             thresholds = {"lower": rule.margin[0], "upper": rule.margin[1]}
         level, found = self._criterion(rule)
         label = self._names.index(name)
-        search = TippingSearch(self._method, label, axis, level, thresholds, rule is not None)
-        rows = search.run(self._points, found)
-        table = pd.DataFrame(rows, columns=[*self._columns, "limit", "threshold"])
+        each = zip(self._columns, self._method.coordinates, strict=True)
+        neutral = {column: PARAMETERS[at.name].neutral for column, at in each}
+        search = TippingSearch(
+            self._method, label, axis, level, thresholds, rule is not None, neutral[along]
+        )
+        shows = Directions.of(self._meanings[name], null)
+        if rule is not None:
+            shows = Directions(rule.verdict, rule.verdict)
+        rows = [(*x[:-1], change_at(*x[-3:], shows)) for x in search.run(self._points, found)]
+        table = pd.DataFrame(rows, columns=[*self._columns, "limit", "threshold", "change"])
         order = [column for column in self._columns if column != along] + [along]
         return TippingPoints(
             parameter=name,
@@ -222,6 +231,7 @@ class Sensitivity:
             differs=search.differs,
             _compares=self._meanings[name].compares,
             _notes=tuple(self.notes),
+            _neutral=neutral,
             _solved=len(search.solved),
             _unsolved=len(search.tried) - len(search.solved),
         )
@@ -240,9 +250,10 @@ class Sensitivity:
     ) -> Axes:
         """A curve with its band, or a contour map if two sensitivity parameters vary.
 
-        The map marks where the parameter differs significantly from `null` or, given a margin as
-        in `tipping_point`, where equivalence or non-inferiority is shown. The band is the interval
-        that decides that verdict. With `outcome_units`, the axes show `alpha3` and `phi3` as
+        The map has one colour where benefit is shown and another where harm is. If the data do not
+        say which is which, they mark values above and below `null`. Given a margin as in
+        `tipping_point`, it marks where equivalence or non-inferiority is shown. The band is the
+        interval that decides. With `outcome_units`, the axes show `alpha3` and `phi3` as
         `outcome_units()` does. Returns the axes.
         """
         name = self._parameter(parameter)
@@ -264,10 +275,11 @@ class Sensitivity:
         table = table.assign(
             **{k: getattr(found, k)[:, label] for k in ("estimate", "lower", "upper")}
         )
-        draw = sensitivity_plots.contour_map if is_map else sensitivity_plots.curves
-        return draw(
-            table.drop_duplicates(), name, level, null_of(self._meanings[name], null), rule, ax
-        )
+        table, null = table.drop_duplicates(), null_of(self._meanings[name], null)
+        if not is_map:
+            return sensitivity_plots.curves(table, name, level, null, rule, ax)
+        shows = Directions.of(self._meanings[name], null)
+        return sensitivity_plots.contour_map(table, name, level, null, rule, shows, ax)
 
     def __repr__(self) -> str:
         names = main_parameters(self._meanings) if self._default is None else [self._default]

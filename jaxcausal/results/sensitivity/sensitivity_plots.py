@@ -9,8 +9,13 @@ import pandas as pd
 
 from jaxcausal.results import plots
 from jaxcausal.results.equivalence import Rule
+from jaxcausal.results.meanings import Directions
 from jaxcausal.results.plots import BLUE, GREY, ORANGE, plain
 from jaxcausal.sensitivity_parameters import PARAMETERS
+
+# Where it is not known which side is a benefit, the colours suggest neither.
+SHADES = {"benefit": BLUE, "harm": ORANGE}
+ABOVE, BELOW = "#7d4aa3", "#7a6a1f"
 
 
 def _limits(rule: Rule) -> list[float]:
@@ -51,38 +56,51 @@ def curves(
 
 
 def contour_map(
-    table: pd.DataFrame, name: str, level: float, null: float, rule: Rule | None, ax: Any
+    table: pd.DataFrame,
+    name: str,
+    level: float,
+    null: float,
+    rule: Rule | None,
+    shows: Directions,
+    ax: Any,
 ) -> Any:
-    """Contours of the estimate, with the region in which the conclusion holds shaded."""
+    """Contours of the estimate, with a colour for each thing that the interval can show."""
     from matplotlib.patches import Patch
 
     ax, (across, up) = plots.axes(ax, (6.4, 5.4)), table.columns[:2]
+    wide = table.pivot(index=up, columns=across)
+    estimate, lower, upper = wide["estimate"], wide["lower"].to_numpy(), wide["upper"].to_numpy()
+    x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
     if rule is None:
-        slack = np.maximum(table["lower"] - null, null - table["upper"])
-        conclusion = f"{100 * level:g}% interval excludes {null:g}"
+        regions = [
+            (f"{shows.above} is shown", SHADES.get(shows.above, ABOVE), lower - null),
+            (f"{shows.below} is shown", SHADES.get(shows.below, BELOW), null - upper),
+        ]
+        otherwise = f"the {100 * level:g}% interval includes {null:g}"
     else:
-        slack = rule.slack(table["lower"].to_numpy(), table["upper"].to_numpy())
         limits = ", ".join(f"{x:g}" for x in _limits(rule))
         margins = f"margins ({limits})" if rule.two_sided else f"margin {limits}"
-        conclusion = f"{rule.verdict} shown by the {100 * level:g}% interval, {margins}"
-    wide = table.assign(slack=slack).pivot(index=up, columns=across)
-    estimate, holds = wide["estimate"], np.ma.masked_invalid(wide["slack"].to_numpy())
-    x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
-    if holds.max() > 0:
-        ax.contourf(x, y, holds, [0, np.inf], colors=[BLUE], alpha=0.18)
-    if holds.min() < 0 < holds.max():
-        ax.contour(x, y, holds, [0], colors=[ORANGE], linewidths=1.8)
+        regions = [(f"{rule.verdict} is shown, {margins}", BLUE, rule.slack(lower, upper))]
+        otherwise = f"not shown by the {100 * level:g}% interval"
+    handles = []
+    for words, colour, slack in regions:
+        holds = np.ma.masked_invalid(slack)
+        if holds.max() > 0:
+            ax.contourf(x, y, holds, [0, np.inf], colors=[colour], alpha=0.25)
+            handles.append(Patch(facecolor=(colour, 0.25), edgecolor=colour, label=words))
+        if holds.min() < 0 < holds.max():
+            ax.contour(x, y, holds, [0], colors=[colour], linewidths=1.8)
+    handles.insert(1, Patch(facecolor="white", edgecolor=GREY, label=otherwise))
     style = {"colors": [GREY], "linewidths": 0.7, "linestyles": "solid"}
     lines = ax.contour(x, y, np.ma.masked_invalid(estimate.to_numpy()), 9, **style)
     ax.clabel(lines, fontsize=8, fmt="%g")
-    handles = [Patch(facecolor=(BLUE, 0.18), edgecolor=ORANGE, label=conclusion)]
     if x[0] <= 0 <= x[-1] and y[0] <= 0 <= y[-1]:
         handles += ax.plot(
             0, 0, "o", color="black", markersize=5, clip_on=False, label="no hidden bias"
         )
     if len(failed := table[table["estimate"].isna()]):
         handles += ax.plot(failed[across], failed[up], "x", color=ORANGE, label="no solution")
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 2}
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 2}
     ax.legend(handles=handles, frameon=False, fontsize=8, **below)
     ax.set(xlabel=plain(across), ylabel=plain(up))
     ax.set_title(f"Contours of {plain(name)}", fontsize=10)

@@ -14,17 +14,18 @@ from jaxcausal.analysis.settings import Coordinate
 from jaxcausal.columns import show
 from jaxcausal.errors import SpecificationError
 from jaxcausal.results.estimates import Estimates
-from jaxcausal.results.meanings import Meaning
+from jaxcausal.results.meanings import Directions, Meaning
 from jaxcausal.results.sensitivity.benchmarks import ALL
 from jaxcausal.results.sensitivity.guide import spread_of
 from jaxcausal.results.sensitivity.outcome_units import implied_differences
 from jaxcausal.results.sensitivity.violations import SURE, Conclusion, Violation
 from jaxcausal.results.state import FitState
 from jaxcausal.sensitivity_parameters import Assumption, SensitivityParameter
+from jaxcausal.wording import joined
 
 HEADINGS: dict[Assumption, str] = {
     "no hidden confounding": "Hidden confounding",
-    "ignorable loss": "Loss to follow-up",
+    "ignorable loss": "Dropout or loss to follow-up",
     "a common effect": "A common effect",
 }
 INSTEAD: dict[Assumption, str] = {
@@ -98,21 +99,28 @@ def no_parameter(state: FitState, assumption: Assumption) -> str:
 
 
 def statement(found: Assessed, meaning: Meaning) -> str:
+    if (violation := found.violation) is None:
+        return f"{lead(found, meaning)} {found.refusal}"
+    rest = (_beside(found, violation), _prior(found, violation, meaning))
+    return " ".join([lead(found, meaning), *filter(None, rest)])
+
+
+def lead(found: Assessed, meaning: Meaning) -> str:
+    """The first sentence of the statement: what it takes to change the conclusion."""
     heading, violation = HEADINGS[found.assumption], found.violation
     if violation is None:
-        return f"{heading}: this was not assessed. {found.refusal}"
-    sentences = (_what_it_takes(found, violation), _beside(found, violation))
-    return " ".join([f"{heading}:", *filter(None, sentences), _prior(found, violation, meaning)])
+        return f"{heading}: this was not assessed."
+    return f"{heading}: {_what_it_takes(found, violation, meaning)}"
 
 
 def direction(violation: Violation) -> str:
     """The signs with which the arms and regimes take the value."""
     used = [(at, x) for at, x in zip(violation.coordinates, violation.signs, strict=True) if x]
     opposite = [_group(at) for at, sign in used if sign < 0]
-    return f"the opposite sign {_listed(opposite)}" if opposite else "the same throughout"
+    return f"the opposite sign {joined(opposite)}" if opposite else "the same throughout"
 
 
-def _what_it_takes(found: Assessed, violation: Violation) -> str:
+def _what_it_takes(found: Assessed, violation: Violation, meaning: Meaning) -> str:
     varied, units, t = found.varied, found.units, violation.tipping
     assert varied is not None and units is not None
     if np.isnan(t):
@@ -123,19 +131,22 @@ def _what_it_takes(found: Assessed, violation: Violation) -> str:
     template, amounts = _amounts(varied, units, used)
     if len(set(amounts)) > 1:
         amounts = [f"{x} ({_group(at)})" for x, (at, _) in zip(amounts, used, strict=True)]
-    what = template.format(_listed(list(dict.fromkeys(amounts))), outcome=units.outcome)
+    what = template.format(joined(list(dict.fromkeys(amounts))), outcome=units.outcome)
     value = f"{varied} = {number(varied.neutral + t)}"
     signs = f", with {direction(violation)}" if (violation.signs < 0).any() else ""
-    return f"{_change(found.conclusion, violation)} if {what} ({value}{signs})."
+    return f"{_change(found.conclusion, violation, meaning)} if {what} ({value}{signs})."
 
 
-def _change(conclusion: Conclusion, violation: Violation) -> str:
-    """An interval that holds no effect may leave it on either side."""
+def _change(conclusion: Conclusion, violation: Violation, meaning: Meaning) -> str:
+    """What is shown may be lost. An interval that holds no effect may leave it on either side."""
     fitted = violation.curve.loc[0.0]
-    if conclusion.rule is not None or conclusion.slack(fitted["lower"], fitted["upper"]) > 0:
-        return "this conclusion would change"
-    side = "above" if fitted["estimate"] + violation.shift > conclusion.null else "below"
-    return f"the interval would lie wholly {side} {conclusion.null:g}"
+    holds = conclusion.slack(fitted["lower"], fitted["upper"]) > 0
+    if conclusion.rule is not None:
+        what = conclusion.rule.verdict
+    else:
+        estimate = fitted["estimate"] + (0.0 if holds else violation.shift)
+        what = Directions.of(meaning, conclusion.null)[bool(estimate > conclusion.null)]
+    return f"{what} would {'no longer ' if holds else ''}be shown"
 
 
 def _amounts(
@@ -194,10 +205,8 @@ def _prior(found: Assessed, violation: Violation, meaning: Meaning) -> str:
     higher = violation.curve.loc[0.0, "estimate"] > conclusion.null
     if conclusion.rule is not None:
         what = "lying within the margin" if conclusion.rule.two_sided else "non-inferiority"
-    elif meaning.better is None or meaning.control_in_doubt or meaning.role == "outcome":
-        what = f"a value {'above' if higher else 'below'} {conclusion.null:g}"
     else:
-        what = "benefit" if higher == (meaning.better == "higher") else "harm"
+        what = Directions.of(meaning, conclusion.null)[bool(higher)]
     chance = f"chance of {what}"
     if sd == 0:
         return f"Even with no such bias, the {chance} is below {SURE:.0%}."
@@ -210,7 +219,3 @@ def _prior(found: Assessed, violation: Violation, meaning: Meaning) -> str:
 def _group(at: Coordinate) -> str:
     arm = [] if at.arm is None else [f"in arm {show(at.arm)!r}"]
     return " ".join(arm + ([] if at.regime is None else [f"under regime {at.regime!r}"]))
-
-
-def _listed(items: Sequence[str]) -> str:
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Mapping
 
 import pandas as pd
 
 from jaxcausal.results import display
-from jaxcausal.wording import counted
+from jaxcausal.results.meanings import Directions
+from jaxcausal.wording import counted, joined
+
+
+def change_at(limit: str, threshold: float, rises: bool, shows: Directions) -> str:
+    """What happens as a limit crosses its threshold, on the way out from no bias."""
+    if limit == "estimate":
+        return f"the estimate {'rises above' if rises else 'falls below'} {threshold:g}"
+    what, is_gained = (shows.above, rises) if limit == "lower" else (shows.below, not rises)
+    return f"{what} is {'' if is_gained else 'no longer '}shown"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +26,8 @@ class TippingPoints:
 
     `table` has the sensitivity parameters' values at each crossing, then `limit` (the `estimate`,
     or the `lower` or `upper` end of its interval) and the `threshold` that it crosses there.
+    `change` says what happens there as the bias grows, such as "benefit is no longer shown" or
+    "harm is shown".
     `differs` says whether the conclusion differs between any two of the points tried, which it
     can do with no crossing `along` one parameter if there are others.
     """
@@ -28,6 +40,7 @@ class TippingPoints:
     differs: bool = False
     _compares: str = ""  # see `Meaning.compares`
     _notes: tuple[str, ...] = ()  # see `Sensitivity.notes`
+    _neutral: Mapping[str, float] = dataclasses.field(default_factory=dict)  # where nothing is biased
     _solved: int = 0  # of the points tried, on the grid and between its points
     _unsolved: int = 0
 
@@ -45,24 +58,42 @@ class TippingPoints:
             raise ValueError(repr(self))
         return self.value
 
-    def __repr__(self) -> str:
-        span = f"{self.along} from {self.searched[0]:g} to {self.searched[1]:g}"
-        conclusion = f"{self.conclusion} of {self.parameter}"
-        if self.value is not None:
-            verdict = (
-                f"The {conclusion} changes at {self.along} = {self.value:.4g} (searched: {span})."
-            )
-        elif self.differs:
-            verdict = (
-                f"The {conclusion} differs within the grid, but not along {span} with the other "
+    def _sentences(self, shown: Callable[[float], str]) -> list[str]:
+        """Where the conclusion changes. On a map, first where the other parameters are neutral."""
+        span = f"{self.along} from {shown(self.searched[0])} to {shown(self.searched[1])}"
+        found = self.table[self.table["limit"] != "estimate"]
+        if found.empty and self.differs:
+            return [
+                f"The conclusion differs within the grid, but not along {span} with the other "
                 "parameters held fixed. Search along= another."
-            )
-        else:
-            verdict = (
-                f"No tipping point was found: the {conclusion} is the same at all {self._solved} "
-                f"points tried, with {span}."
-            )
-        lines = [verdict, *self._notes]
+            ]
+        if found.empty:
+            return [
+                f"No tipping point was found: the {self.conclusion} is the same at all "
+                f"{self._solved} points tried, with {span}."
+            ]
+        distance = (found[self.along] - self._neutral[self.along]).abs()
+        found = found.loc[distance.sort_values(kind="stable").index]
+        others = {name: x for name, x in self._neutral.items() if name != self.along}
+        unbiased = found[(found[list(others)] == pd.Series(others, dtype=float)).all(axis=1)]
+        sentences = []
+        if len(unbiased):
+            each = zip(unbiased["change"], unbiased[self.along], strict=True)
+            text = joined([f"{change} at {self.along} = {shown(x)}" for change, x in each], ", and ")
+            held = joined([f"{name} = {shown(x)}" for name, x in others.items()])
+            sentences.append(f"With {held}, {text}." if others else f"{text[0].upper()}{text[1:]}.")
+        if len(unbiased) < len(found):
+            changes = []
+            for change, values in found.groupby("change", sort=False)[self.along]:
+                low, high = shown(values.min()), shown(values.max())
+                where = f"= {low}" if low == high else f"between {low} and {high}"
+                changes.append(f"{change} at {self.along} {where}")
+            sentences.append(f"Depending on {joined(list(others))}, {joined(changes, ', and ')}.")
+        return [*sentences, f"The search covered {span}."]
+
+    def __repr__(self) -> str:
+        said = self._sentences("{:.4g}".format)
+        lines = [f"Tipping points of {self.parameter}", *said, *self._notes]
         if self._unsolved:
             points = counted(self._unsolved, "point that has", "points that have")
             lines.append(f"Nothing is known at {points} no solution.")

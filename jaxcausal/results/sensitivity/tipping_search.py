@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,11 +37,16 @@ class TippingSearch:
     level: float
     thresholds: Mapping[Limit, float]
     equivalence: bool  # the thresholds are margins, and not one null value
+    neutral: float  # the value of the coordinate searched at which there is no bias
     tried: pd.DataFrame = dataclasses.field(init=False)
     _grid: pd.DataFrame = dataclasses.field(init=False)  # the user's own points
 
-    def run(self, points: np.ndarray, found: Intervals) -> list[tuple[float | str, ...]]:
-        """For each crossing: the coordinates, the limit that crosses, and its threshold."""
+    def run(self, points: np.ndarray, found: Intervals) -> list[tuple[Any, ...]]:
+        """For each crossing: the coordinates, the limit, its threshold, and whether it `rises`.
+
+        That is whether the limit lies above its threshold just beyond the crossing, on the side
+        that is further from `neutral`.
+        """
         self.tried = self._rows(points, found).drop_duplicates(self._coordinates)
         self._grid = self.tried[self._coordinates]
         self._refine()
@@ -146,7 +152,7 @@ class TippingSearch:
         """Whether the grid is anything but every combination of the coordinates' values."""
         return len(self._grid) < self._grid.nunique().prod()
 
-    def _crossings(self, line: pd.DataFrame) -> Iterator[tuple[float | str, ...]]:
+    def _crossings(self, line: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
         def curve(values: np.ndarray, limit: Limit) -> np.ndarray:
             return getattr(self.method.at(self._on(line, values), self.level), limit)[:, self.label]
 
@@ -160,7 +166,16 @@ class TippingSearch:
                 else:
                     roots = roots[curve(roots, "lower") > self.thresholds["lower"]]
             for point in self._on(line, roots):
-                yield (*point, limit, threshold)
+                rises = self._rises(grid, values - threshold, point[self.axis])
+                yield (*point, limit, threshold, rises)
+
+    def _rises(self, grid: np.ndarray, heights: np.ndarray, root: float) -> bool:
+        """Judged by the next point outwards; or by the last one inwards, if the grid ends there."""
+        outwards = (grid - root) * (-1 if root < self.neutral else 1)
+        beyond = outwards > 0
+        if beyond.any():
+            return bool(heights[beyond][outwards[beyond].argmin()] > 0)
+        return bool(heights[np.argsort(outwards)[-2]] < 0)
 
 
 def _filled(values: np.ndarray, steps: int) -> np.ndarray:

@@ -48,6 +48,7 @@ class SwitchingFit(FailureTimeFit):
     """A trial adjusted for switching. Its curves and ratios are those had nobody switched."""
 
     _REGIMES: ClassVar[tuple[SwitchingRegime, ...]] = ("assigned",)
+    _leads_with_hazard_ratio = True
 
     def counterfactual(
         self, regime: SwitchingRegime = "assigned", psi: Numbers | None = None
